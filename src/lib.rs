@@ -1,0 +1,10 @@
+//! Evenkeel, a Redis Cluster-compatible sharded server.
+//!
+//! This library exists for the `evenkeel` binary, its tests and its benchmarks. The public interface
+//! is the protocol, the command line and the files; `docs/architecture.md` maps the code.
+
+mod glob;
+mod number;
+mod slot;
+mod time;
+mod words;

@@ -1,0 +1,42 @@
+//! Wall-clock time, in the unit that the protocol uses.
+
+use std::ops::{Add, Sub};
+use std::time::{Duration, SystemTime};
+
+/// Milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UnixMillis(pub u64);
+
+impl UnixMillis {
+    pub const NEVER: UnixMillis = UnixMillis(u64::MAX);
+
+    pub fn now() -> UnixMillis {
+        let elapsed = since_epoch();
+        UnixMillis(elapsed.as_secs() * 1000 + u64::from(elapsed.subsec_millis()))
+    }
+
+    pub fn seconds(self) -> u64 {
+        self.0 / 1000
+    }
+}
+
+pub fn since_epoch() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl Add<Duration> for UnixMillis {
+    type Output = UnixMillis;
+
+    fn add(self, span: Duration) -> UnixMillis {
+        UnixMillis(self.0.saturating_add(span.as_millis().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// Zero when `earlier` is the later one, since a wall clock can step back.
+impl Sub for UnixMillis {
+    type Output = Duration;
+
+    fn sub(self, earlier: UnixMillis) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+}
