@@ -1,0 +1,59 @@
+//! Turns the declarations in `table.rs` into the `Settings` struct and its table.
+
+use super::Settings;
+
+/// One row of the table.
+pub struct Setting {
+    /// The main name, then any aliases.
+    pub names: &'static [&'static str],
+    /// Lines that each start with a space, as doc comments do.
+    pub help: &'static str,
+    pub default: &'static str,
+    pub change: Change,
+    pub is_list: fn() -> bool,
+    pub set: fn(&mut Settings, &str) -> Result<(), String>,
+    pub show: fn(&Settings) -> String,
+}
+
+/// When a setting may be given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    AtStart,
+    /// Only at start, because it would let a client choose where files are written.
+    Protected,
+    /// Also by CONFIG SET.
+    Live,
+}
+
+macro_rules! settings {
+    ($(
+        $(#[doc = $help:literal])+
+        $($name:literal)|+ => $field:ident: $type:ty, $change:ident, $default:literal, $syntax:expr;
+    )+) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Settings {
+            $($(#[doc = $help])+ pub $field: $type,)+
+            /// The absolute path of the file that the node was started with.
+            pub config_file: Option<std::path::PathBuf>,
+        }
+
+        impl Default for Settings {
+            fn default() -> Settings {
+                Settings {
+                    $($field: $syntax.parse($default).expect("a default is valid"),)+
+                    config_file: None,
+                }
+            }
+        }
+
+        pub static TABLE: &[super::declare::Setting] = &[$(super::declare::Setting {
+            names: &[$($name),+],
+            help: concat!($($help),+),
+            default: $default,
+            change: super::declare::Change::$change,
+            is_list: || Syntax::<$type>::is_list(&$syntax),
+            set: |settings, text| $syntax.parse(text).map(|value| settings.$field = value),
+            show: |settings| $syntax.show(&settings.$field),
+        }),+];
+    };
+}

@@ -1,0 +1,111 @@
+//! A node's settings. The start-up parser, CONFIG GET, CONFIG SET and `--help` all read one table.
+//!
+//! Every value in a [`Settings`] has been checked. This module never applies one.
+
+#[macro_use]
+mod declare;
+mod load;
+mod syntax;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::num::NonZero;
+
+use declare::{Change, Setting};
+pub use syntax::BindAddress;
+use table::TABLE;
+pub use table::{EndpointType, LogLevel, Permission, Settings};
+
+use crate::glob;
+
+/// How far the bus port is above the client port, unless `cluster-port` is set.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
+impl Settings {
+    pub fn bus_port(&self) -> u16 {
+        match self.cluster_port {
+            // Loading refuses a port that would overflow.
+            0 => self.port.saturating_add(BUS_PORT_OFFSET),
+            port => port,
+        }
+    }
+
+    pub fn worker_count(&self) -> usize {
+        match self.workers {
+            0 => std::thread::available_parallelism().map_or(1, NonZero::get),
+            count => count,
+        }
+    }
+
+    /// The names and values for CONFIG GET. As in Redis, a name asked for in full keeps its case.
+    pub fn matching(&self, patterns: &[&[u8]]) -> Vec<(String, String)> {
+        let spelling = |name: &str| {
+            patterns.iter().find_map(|pattern| {
+                if pattern.eq_ignore_ascii_case(name.as_bytes()) {
+                    return Some(lossy(pattern));
+                }
+                glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()).then(|| name.into())
+            })
+        };
+        let mut found = Vec::new();
+        for setting in TABLE {
+            let names = setting.names.iter().filter_map(|name| spelling(name));
+            found.extend(names.map(|name| (name, (setting.show)(self))));
+        }
+        found
+    }
+
+    /// The settings after CONFIG SET. As in Redis, every name is checked before any value.
+    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])]) -> Result<Settings, SetError> {
+        let mut settings: Vec<&Setting> = Vec::new();
+        for (name, _) in pairs {
+            let setting = find(name).ok_or_else(|| SetError::Unknown(lossy(name)))?;
+            let refuse = |reason: &str| SetError::Refused(lossy(name), reason.into());
+            match setting.change {
+                Change::AtStart => return Err(refuse("can't set immutable config")),
+                Change::Protected => return Err(refuse("can't set protected config")),
+                Change::Live if settings.iter().any(|seen| seen.names == setting.names) => {
+                    return Err(refuse("duplicate parameter"));
+                }
+                Change::Live => settings.push(setting),
+            }
+        }
+        let mut changed = self.clone();
+        for (setting, (_, value)) in settings.iter().zip(pairs) {
+            let refuse = |reason| SetError::Refused(setting.names[0].into(), reason);
+            changed.set(setting, value).map_err(refuse)?;
+        }
+        Ok(changed)
+    }
+
+    fn set(&mut self, setting: &Setting, value: &[u8]) -> Result<(), String> {
+        (setting.set)(self, str::from_utf8(value).map_err(|_| "argument must be UTF-8 text")?)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SetError {
+    #[error("Unknown option or number of arguments for CONFIG SET - '{0}'")]
+    Unknown(String),
+    #[error("CONFIG SET failed (possibly related to argument '{0}') - {1}")]
+    Refused(String, String),
+}
+
+/// The list of settings for `--help`.
+pub fn help() -> String {
+    let describe = |Setting { names, help, default, .. }: &Setting| {
+        let default = if default.is_empty() { "\"\"" } else { default };
+        format!("  --{} [default: {default}]\n     {help}\n", names.join(", --"))
+    };
+    TABLE.iter().map(describe).collect()
+}
+
+fn find(name: &[u8]) -> Option<&'static Setting> {
+    let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
+    TABLE.iter().find(|setting| setting.names.iter().any(is_named))
+}
+
+fn lossy(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).into_owned()
+}

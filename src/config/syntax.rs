@@ -1,0 +1,272 @@
+//! The ways in which values are written. Where Redis refuses a value too, the reason is its text.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::number::parse_integer;
+
+pub trait Syntax<T> {
+    fn parse(&self, text: &str) -> Result<T, String>;
+
+    /// The text that CONFIG GET gives, which parses back to the same value.
+    fn show(&self, value: &T) -> String;
+
+    /// Whether a file or command line may give several words, which are then joined by spaces.
+    fn is_list(&self) -> bool {
+        false
+    }
+}
+
+pub struct YesNo;
+
+impl Syntax<bool> for YesNo {
+    fn parse(&self, text: &str) -> Result<bool, String> {
+        let answer = OneOf(&[("yes", true), ("no", false)]).parse(text);
+        answer.map_err(|_| "argument must be 'yes' or 'no'".into())
+    }
+
+    fn show(&self, value: &bool) -> String {
+        if *value { "yes" } else { "no" }.into()
+    }
+}
+
+pub type Names<T> = &'static [(&'static str, T)];
+
+pub struct OneOf<T: 'static>(pub Names<T>);
+
+impl<T: Copy + PartialEq> Syntax<T> for OneOf<T> {
+    fn parse(&self, text: &str) -> Result<T, String> {
+        let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        found.map(|(_, value)| *value).ok_or_else(|| {
+            let names: Vec<_> = self.0.iter().map(|(name, _)| *name).collect();
+            format!("argument(s) must be one of the following: {}", names.join(", "))
+        })
+    }
+
+    fn show(&self, value: &T) -> String {
+        self.0.iter().find(|(_, named)| named == value).expect("every value has a name").0.into()
+    }
+}
+
+pub struct Integer(pub RangeInclusive<i64>);
+
+impl<T: TryFrom<i64> + ToString> Syntax<T> for Integer {
+    fn parse(&self, text: &str) -> Result<T, String> {
+        let number = parse_integer(text.as_bytes());
+        within(&self.0, number.ok_or("argument couldn't be parsed into an integer")?)
+    }
+
+    fn show(&self, value: &T) -> String {
+        value.to_string()
+    }
+}
+
+fn within<T: TryFrom<i64>>(range: &RangeInclusive<i64>, number: i64) -> Result<T, String> {
+    T::try_from(number).ok().filter(|_| range.contains(&number)).ok_or_else(|| {
+        format!("argument must be between {} and {} inclusive", range.start(), range.end())
+    })
+}
+
+/// Bytes, with an optional unit: `1k` is 1000 and `1kb` is 1024.
+pub struct Memory(pub RangeInclusive<i64>);
+
+impl Syntax<usize> for Memory {
+    fn parse(&self, text: &str) -> Result<usize, String> {
+        const UNITS: Names<i64> = &[
+            ("", 1),
+            ("b", 1),
+            ("k", 1_000),
+            ("kb", 1 << 10),
+            ("m", 1_000_000),
+            ("mb", 1 << 20),
+            ("g", 1_000_000_000),
+            ("gb", 1 << 30),
+        ];
+        let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+        let factors = digits.parse::<i64>().ok().zip(OneOf(UNITS).parse(unit).ok());
+        let bytes = factors.and_then(|(count, unit)| count.checked_mul(unit));
+        within(&self.0, bytes.ok_or("argument must be a memory value")?)
+    }
+
+    fn show(&self, value: &usize) -> String {
+        value.to_string()
+    }
+}
+
+pub struct Milliseconds;
+
+impl Syntax<Duration> for Milliseconds {
+    fn parse(&self, text: &str) -> Result<Duration, String> {
+        Integer(0..=i64::MAX).parse(text).map(Duration::from_millis)
+    }
+
+    fn show(&self, value: &Duration) -> String {
+        value.as_millis().to_string()
+    }
+}
+
+/// Any words, in lower case.
+pub struct Words;
+
+impl Syntax<String> for Words {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        Ok(text.to_ascii_lowercase())
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+
+    fn is_list(&self) -> bool {
+        true
+    }
+}
+
+pub struct FilePath;
+
+impl Syntax<PathBuf> for FilePath {
+    fn parse(&self, text: &str) -> Result<PathBuf, String> {
+        if text.is_empty() { Err("the path can't be empty".into()) } else { Ok(text.into()) }
+    }
+
+    fn show(&self, value: &PathBuf) -> String {
+        value.display().to_string()
+    }
+}
+
+pub struct Ip;
+
+impl Syntax<IpAddr> for Ip {
+    fn parse(&self, text: &str) -> Result<IpAddr, String> {
+        text.parse().map_err(|_| format!("'{}' is not an IP address", text.escape_debug()))
+    }
+
+    fn show(&self, value: &IpAddr) -> String {
+        value.to_string()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BindAddress {
+    pub ip: IpAddr,
+    /// The node starts even if the machine has no such address.
+    pub optional: bool,
+}
+
+pub struct Addresses;
+
+const WILDCARDS: Names<IpAddr> =
+    &[("*", IpAddr::V4(Ipv4Addr::UNSPECIFIED)), ("::*", IpAddr::V6(Ipv6Addr::UNSPECIFIED))];
+
+impl Syntax<Vec<BindAddress>> for Addresses {
+    fn parse(&self, text: &str) -> Result<Vec<BindAddress>, String> {
+        if text.trim_ascii().is_empty() {
+            return Err("at least one address is needed".into());
+        }
+        let parse_one = |word: &str| {
+            let address = word.strip_prefix('-').unwrap_or(word);
+            let ip = OneOf(WILDCARDS).parse(address).or_else(|_| Ip.parse(address))?;
+            Ok(BindAddress { ip, optional: word.starts_with('-') })
+        };
+        text.split_ascii_whitespace().map(parse_one).collect()
+    }
+
+    fn show(&self, value: &Vec<BindAddress>) -> String {
+        let show_one = |BindAddress { ip, optional }: &BindAddress| {
+            let address = if ip.is_unspecified() { OneOf(WILDCARDS).show(ip) } else { Ip.show(ip) };
+            if *optional { format!("-{address}") } else { address }
+        };
+        value.iter().map(show_one).collect::<Vec<_>>().join(" ")
+    }
+
+    fn is_list(&self) -> bool {
+        true
+    }
+}
+
+pub struct Hostname;
+
+impl Syntax<String> for Hostname {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        if text.len() >= 256 {
+            Err("Hostnames must be less than 256 characters".into())
+        } else if !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte)) {
+            Err("Hostnames may only contain alphanumeric characters, hyphens or dots".into())
+        } else {
+            Ok(text.into())
+        }
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+/// Stricter than Redis, which accepts separators and then writes a `nodes.conf` that it cannot read.
+pub struct NodeName;
+
+impl Syntax<String> for NodeName {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"-._/".contains(&byte);
+        if text.len() >= 256 {
+            Err("Node names must be less than 256 characters".into())
+        } else if !text.bytes().all(is_safe) {
+            Err("Announced human node name contained invalid character".into())
+        } else {
+            Ok(text.into())
+        }
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
+/// The spelling of "none", and the syntax of everything else.
+pub struct Optional<S>(pub &'static str, pub S);
+
+impl<T, S: Syntax<T>> Syntax<Option<T>> for Optional<S> {
+    fn parse(&self, text: &str) -> Result<Option<T>, String> {
+        (text != self.0).then(|| self.1.parse(text)).transpose()
+    }
+
+    fn show(&self, value: &Option<T>) -> String {
+        value.as_ref().map_or(self.0.into(), |value| self.1.show(value))
+    }
+}
+
+/// A Redis setting of which one value describes this server: its syntax, that value, and why.
+pub struct Only<S, T>(pub S, pub T, pub &'static str);
+
+impl<T: PartialEq, S: Syntax<T>> Syntax<()> for Only<S, T> {
+    fn parse(&self, text: &str) -> Result<(), String> {
+        if self.0.parse(text)? == self.1 {
+            Ok(())
+        } else {
+            Err(format!("only '{}' is supported: {}", self.show(&()), self.2))
+        }
+    }
+
+    fn show(&self, (): &()) -> String {
+        self.0.show(&self.1)
+    }
+
+    fn is_list(&self) -> bool {
+        self.0.is_list()
+    }
+}
+
+/// Redis in cluster mode also takes any count of databases and then has one.
+pub struct OneDatabase;
+
+impl Syntax<()> for OneDatabase {
+    fn parse(&self, text: &str) -> Result<(), String> {
+        Integer(1..=i32::MAX.into()).parse(text).map(|_: i32| ())
+    }
+
+    fn show(&self, (): &()) -> String {
+        "1".into()
+    }
+}

@@ -1,0 +1,134 @@
+//! Every setting, declared once.
+//!
+//! An entry is its help text, its names (the first is the main one), its field, when it may change,
+//! its default as a user would write it, and the [`Syntax`] that reads and shows it.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::syntax::*;
+
+settings! {
+    /// The port for clients.
+    "port" => port: u16, AtStart, "6379", Integer(1..=65_535);
+    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 one. One with
+    /// `-` in front is skipped if the machine lacks it.
+    "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
+    /// Serve only clients that connect over loopback.
+    "protected-mode" => protected_mode: bool, Live, "yes", YesNo;
+    /// The folder for the node's files. It must exist.
+    "dir" => dir: PathBuf, Protected, ".", FilePath;
+    /// The file to append the log to, relative to `dir`. Empty means standard output.
+    "logfile" => logfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
+    /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
+    "loglevel" => loglevel: LogLevel, Live, "notice", OneOf(LogLevel::NAMES);
+    /// The number of threads that serve clients. 0 means one per core.
+    "workers" => workers: usize, AtStart, "0", Integer(0..=1024);
+    /// Who may run DEBUG: `no`, `yes`, or `local` for clients on loopback.
+    "enable-debug-command" => enable_debug_command: Permission, AtStart, "no",
+        OneOf(Permission::NAMES);
+
+    /// The longest argument or string value. At least 1mb.
+    "proto-max-bulk-len" => proto_max_bulk_len: usize, Live, "512mb", Memory(MB..=i64::MAX);
+    /// The most input that one client may have waiting, from 1mb to 3gb. Past it, the client is
+    /// disconnected.
+    "client-query-buffer-limit" => client_query_buffer_limit: usize, Live, "1gb",
+        Memory(MB..=3 * GB);
+
+    /// Only `yes`: a node always runs in cluster mode.
+    "cluster-enabled" => cluster_enabled: (), AtStart, "yes",
+        Only(YesNo, true, "cluster mode is the only mode");
+    /// The file in which the node keeps its identity and its view of the cluster, relative to `dir`.
+    "cluster-config-file" => cluster_config_file: PathBuf, AtStart, "nodes.conf", FilePath;
+    /// The port for the cluster bus. 0 means `port` + 10000.
+    "cluster-port" => cluster_port: u16, AtStart, "0", PORT;
+    /// Milliseconds that a node may stay silent before it is suspected to have failed.
+    "cluster-node-timeout" => cluster_node_timeout: Duration, Live, "15000", Milliseconds;
+    /// Refuse commands on all keys while any slot has no working owner.
+    "cluster-require-full-coverage" => cluster_require_full_coverage: bool, Live, "yes", YesNo;
+    /// Serve reads of this node's slots while the cluster is down.
+    "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool, Live, "no", YesNo;
+    /// The IP address that others are told to use. Empty means the one that they see.
+    "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
+    /// The client port that others are told to use. 0 means `port`.
+    "cluster-announce-port" => cluster_announce_port: Option<u16>, Live, "0", Optional("0", PORT);
+    /// The bus port that other nodes are told to use. 0 means the one listened on.
+    "cluster-announce-bus-port" => cluster_announce_bus_port: Option<u16>, Live, "0",
+        Optional("0", PORT);
+    /// The hostname that clients are told.
+    "cluster-announce-hostname" => cluster_announce_hostname: Option<String>, Live, "",
+        Optional("", Hostname);
+    /// A name for this node in other nodes' logs.
+    "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String>, Live, "",
+        Optional("", NodeName);
+    /// How redirections and CLUSTER SLOTS name a node: `ip`, `hostname`, or `unknown-endpoint` for
+    /// the host that the client is already using.
+    "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType, Live, "ip",
+        OneOf(EndpointType::NAMES);
+
+    /// Only the empty value: a node writes no snapshots.
+    "save" => save: (), Live, "", Only(Words, String::new(), "a node writes no snapshots");
+    /// Only `no`: a node writes no append-only file.
+    "appendonly" => appendonly: (), Live, "no",
+        Only(YesNo, false, "a node writes no append-only file");
+    /// Only 0: a node has no memory limit.
+    "maxmemory" => maxmemory: (), Live, "0",
+        Only(Memory(0..=i64::MAX), 0, "a node has no memory limit");
+    /// Only `noeviction`: a node evicts no keys.
+    "maxmemory-policy" => maxmemory_policy: (), Live, "noeviction",
+        Only(Words, "noeviction".to_owned(), "a node evicts no keys");
+    /// Always 1, as in Redis Cluster, whatever number is given.
+    "databases" => databases: (), AtStart, "1", OneDatabase;
+}
+
+const PORT: Integer = Integer(0..=65_535);
+const MB: i64 = 1 << 20;
+const GB: i64 = 1 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LogLevel {
+    Debug,
+    Verbose,
+    Notice,
+    Warning,
+    Nothing,
+}
+
+impl LogLevel {
+    const NAMES: Names<Self> = &[
+        ("debug", Self::Debug),
+        ("verbose", Self::Verbose),
+        ("notice", Self::Notice),
+        ("warning", Self::Warning),
+        ("nothing", Self::Nothing),
+    ];
+}
+
+/// Which clients may do something risky.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Permission {
+    No,
+    Yes,
+    Local,
+}
+
+impl Permission {
+    const NAMES: Names<Self> = &[("no", Self::No), ("yes", Self::Yes), ("local", Self::Local)];
+}
+
+/// How a node is named to clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndpointType {
+    Ip,
+    Hostname,
+    UnknownEndpoint,
+}
+
+impl EndpointType {
+    const NAMES: Names<Self> = &[
+        ("ip", Self::Ip),
+        ("hostname", Self::Hostname),
+        ("unknown-endpoint", Self::UnknownEndpoint),
+    ];
+}
