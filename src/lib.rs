@@ -9,4 +9,5 @@ mod glob;
 mod number;
 mod slot;
 mod time;
-mod words;
+#[doc(hidden)]
+pub mod words;

@@ -1,0 +1,106 @@
+//! A blocking client for RESP2 and RESP3. It follows no redirections.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+
+use bytes::BytesMut;
+use redis_protocol::resp2::encode::extend_encode_borrowed;
+use redis_protocol::resp2::types::BorrowedFrame;
+
+use super::{PATIENCE, Reply};
+
+pub struct Client {
+    stream: BufReader<TcpStream>,
+}
+
+impl Client {
+    pub fn connect(address: impl ToSocketAddrs) -> io::Result<Client> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        Ok(Client { stream: BufReader::new(stream) })
+    }
+
+    /// Switches to RESP3.
+    #[track_caller]
+    pub fn resp3(mut self) -> Client {
+        assert_eq!(self.run("HELLO 3").get("proto").integer(), 3);
+        self
+    }
+
+    /// Compares the reply as [`Reply`] displays it.
+    #[track_caller]
+    pub fn check(&mut self, command: &str, expected: &str) {
+        assert_eq!(self.run(command).to_string(), expected, "{command}");
+    }
+
+    /// Runs a command written with Redis's quoting.
+    #[track_caller]
+    pub fn run(&mut self, command: &str) -> Reply {
+        self.send(command);
+        self.receive()
+    }
+
+    #[track_caller]
+    pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
+        self.send_args(args);
+        self.receive()
+    }
+
+    #[track_caller]
+    pub fn send(&mut self, command: &str) {
+        self.send_args(&evenkeel::words::split(command.as_bytes()).unwrap());
+    }
+
+    #[track_caller]
+    pub fn send_args(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.send_raw(Client::encode(args));
+    }
+
+    #[track_caller]
+    pub fn send_raw(&mut self, bytes: impl AsRef<[u8]>) {
+        self.stream.get_mut().write_all(bytes.as_ref()).expect("the request is sent");
+    }
+
+    /// The bytes of one request, for building a pipeline.
+    pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
+        let args: Vec<_> = args.iter().map(|arg| BorrowedFrame::BulkString(arg.as_ref())).collect();
+        let mut bytes = BytesMut::new();
+        extend_encode_borrowed(&mut bytes, &BorrowedFrame::Array(&args), false).unwrap();
+        bytes.into()
+    }
+
+    #[track_caller]
+    pub fn receive(&mut self) -> Reply {
+        Reply::read(&mut self.stream, &mut Vec::new()).expect("a reply arrives")
+    }
+
+    /// The exact bytes of the next reply.
+    #[track_caller]
+    pub fn receive_raw(&mut self) -> Vec<u8> {
+        let mut raw = Vec::new();
+        Reply::read(&mut self.stream, &mut raw).expect("a reply arrives");
+        raw
+    }
+
+    /// Compares the next reply as [`Reply`] displays it.
+    #[track_caller]
+    pub fn expect(&mut self, expected: &str) {
+        assert_eq!(self.receive().to_string(), expected);
+    }
+
+    /// Waits for the server to close the connection, having sent nothing more.
+    #[track_caller]
+    pub fn expect_closed(&mut self) {
+        match self.stream.fill_buf() {
+            Ok(bytes) => assert!(bytes.is_empty(), "received {}", bytes.escape_ascii()),
+            Err(error) => assert_eq!(error.kind(), io::ErrorKind::ConnectionReset),
+        }
+    }
+
+    /// The socket, for what the methods above cannot do.
+    pub fn socket(&self) -> &TcpStream {
+        self.stream.get_ref()
+    }
+}

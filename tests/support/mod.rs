@@ -1,0 +1,59 @@
+//! Runs real servers for tests: Evenkeel, and the peers that it must work with.
+//!
+//! Each file directly in `tests/` is linked as its own binary, which is slow, so there are only two.
+//! Add a module to one of them:
+//!
+//! - `tests/node/` needs only Rust, and `cargo test` runs it.
+//! - `tests/interop/` needs redis-cli, peers, Python or Docker. Each test there is marked
+//!   `#[ignore = "needs ..."]` and fails if what it needs is missing. CI runs them with `--ignored`.
+//!
+//! ```ignore
+//! let node = Node::solo();
+//! let mut client = node.client();
+//! client.check("SET n 1", "+OK");
+//! client.check("MGET {n}x n", r#"[nil, "1"]"#);
+//! ```
+
+// Each binary uses its own part of the harness.
+#![allow(dead_code, unused_imports)]
+
+mod client;
+mod cluster;
+mod node;
+mod ports;
+mod process;
+mod reply;
+
+use std::time::{Duration, Instant};
+
+pub use client::Client;
+pub use cluster::Cluster;
+pub use node::{Node, Server};
+pub use ports::Ports;
+pub use process::{Process, run};
+pub use reply::Reply;
+
+/// How long anything may take. Only a failing test waits this long, so it is generous.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}

@@ -1,0 +1,182 @@
+//! One server process, in its own folder and on its own loopback ports.
+
+use std::env;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use evenkeel::config::BUS_PORT_OFFSET;
+use tempfile::TempDir;
+
+use super::{Client, Ports, Process, Reply, wait_until};
+
+/// A program that takes redis-server's arguments.
+#[derive(Clone, Debug)]
+pub struct Server(pub PathBuf);
+
+impl Server {
+    pub fn evenkeel() -> Server {
+        Server(env!("CARGO_BIN_EXE_evenkeel").into())
+    }
+
+    /// `redis7`, `redis8` or `valkey9`, from `$PEERS` or else `~/.cache/peers`.
+    #[track_caller]
+    pub fn peer(name: &str) -> Server {
+        let default = || env::home_dir().unwrap().join(".cache/peers");
+        let path = env::var_os("PEERS").map_or_else(default, PathBuf::from).join(name);
+        assert!(path.exists(), "{} is missing: run .ci/install-peers", path.display());
+        Server(path)
+    }
+
+    pub fn command(&self) -> Command {
+        Command::new(&self.0)
+    }
+
+    /// A node with no slots. `args` override the harness's settings.
+    #[track_caller]
+    pub fn start(&self, args: &[&str]) -> Node {
+        let (dir, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+        let mut command = self.command();
+        command.current_dir(&dir).args(["--port", &ports.first.to_string()]);
+        command.args(["--bind", "127.0.0.1", "--cluster-enabled", "yes", "--save", ""]);
+        command.args(["--enable-debug-command", "yes"]).args(args);
+        let mut node = Node { process: Process::spawn(&mut command), command, dir, ports };
+        node.wait_until_serving();
+        node
+    }
+
+    /// A node that owns every slot and is ready for keys.
+    #[track_caller]
+    pub fn solo(&self, args: &[&str]) -> Node {
+        let node = self.start(args);
+        node.check("CLUSTER ADDSLOTSRANGE 0 16383", "+OK");
+        node.wait_until_ok();
+        node
+    }
+}
+
+/// Listens on 127.0.0.1 with DEBUG enabled, and is killed when dropped.
+pub struct Node {
+    pub process: Process,
+    command: Command,
+    dir: TempDir,
+    ports: Ports,
+}
+
+impl Node {
+    #[track_caller]
+    pub fn start() -> Node {
+        Node::start_with(&[])
+    }
+
+    #[track_caller]
+    pub fn start_with(args: &[&str]) -> Node {
+        Server::evenkeel().start(args)
+    }
+
+    #[track_caller]
+    pub fn solo() -> Node {
+        Node::solo_with(&[])
+    }
+
+    #[track_caller]
+    pub fn solo_with(args: &[&str]) -> Node {
+        Server::evenkeel().solo(args)
+    }
+
+    pub fn port(&self) -> u16 {
+        self.ports.first
+    }
+
+    pub fn bus_port(&self) -> u16 {
+        self.port() + BUS_PORT_OFFSET
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.port()).into()
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// The log since the latest start.
+    pub fn log(&self) -> String {
+        self.process.output()
+    }
+
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        Client::connect(self.address()).expect("the node accepts a connection")
+    }
+
+    /// [`Client::run`] on a new connection.
+    #[track_caller]
+    pub fn run(&self, command: &str) -> Reply {
+        self.client().run(command)
+    }
+
+    /// [`Client::check`] on a new connection.
+    #[track_caller]
+    pub fn check(&self, command: &str, expected: &str) {
+        self.client().check(command, expected);
+    }
+
+    #[track_caller]
+    pub fn id(&self) -> String {
+        self.run("CLUSTER MYID").text()
+    }
+
+    #[track_caller]
+    pub fn meet(&self, other: &Node) {
+        self.check(&format!("CLUSTER MEET 127.0.0.1 {}", other.port()), "+OK");
+    }
+
+    #[track_caller]
+    pub fn wait_until_ok(&self) {
+        let mut client = self.client();
+        wait_until("the cluster is ok", || {
+            client.run("CLUSTER INFO").field("cluster_state") == "ok"
+        });
+    }
+
+    /// As `kill -9` does.
+    pub fn kill(&mut self) {
+        self.process.kill();
+    }
+
+    /// Kills the node if it is running, and starts it in the same folder and on the same ports.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.restart_with(&[]);
+    }
+
+    /// `args` override the earlier ones, for later restarts too.
+    #[track_caller]
+    pub fn restart_with(&mut self, args: &[&str]) {
+        self.respawn(args);
+        self.wait_until_serving();
+    }
+
+    /// Restarts a node that must refuse to start, and returns what it printed.
+    #[track_caller]
+    pub fn fail_to_restart(&mut self) -> String {
+        self.respawn(&[]);
+        self.process.fail()
+    }
+
+    fn respawn(&mut self, args: &[&str]) {
+        self.kill();
+        self.process = Process::spawn(self.command.args(args));
+    }
+
+    #[track_caller]
+    fn wait_until_serving(&mut self) {
+        wait_until("the node listens", || {
+            assert!(self.process.is_running(), "the node stopped while starting");
+            Client::connect(self.address()).is_ok()
+        });
+        // Any reply shows that start-up is over, even a refusal for want of a password.
+        self.run("PING");
+    }
+}

@@ -1,0 +1,41 @@
+//! Free loopback ports that no parallel test, in any process, will also be given.
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::ops::Range;
+
+use evenkeel::config::BUS_PORT_OFFSET;
+use socket2::{Domain, Socket, Type};
+
+/// These and their bus ports lie below the range that the kernel gives to outgoing connections.
+const CLIENT_PORTS: Range<u16> = 13_000..20_000;
+
+/// Consecutive client ports, each with its default bus port, reserved until dropped.
+///
+/// The reservation is the UDP port of the same number. It excludes other tests without being in the
+/// way of the server, lasts across the server's restarts, and ends with the process.
+pub struct Ports {
+    pub first: u16,
+    _locks: Vec<UdpSocket>,
+}
+
+impl Ports {
+    pub fn reserve(count: u16) -> Ports {
+        let attempt = |_| {
+            let first = fastrand::u16(CLIENT_PORTS.start..CLIENT_PORTS.end - count);
+            Some(Ports { first, _locks: (first..first + count).map(lock).collect::<Option<_>>()? })
+        };
+        (0..1000).find_map(attempt).expect("no free ports")
+    }
+}
+
+fn lock(port: u16) -> Option<UdpSocket> {
+    let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?;
+    (is_free(port) && is_free(port + BUS_PORT_OFFSET)).then_some(lock)
+}
+
+/// Binds without listening, because a child forked meanwhile holds the socket until its `exec`.
+fn is_free(port: u16) -> bool {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into()).is_ok()
+}

@@ -1,0 +1,101 @@
+//! Child processes whose output is kept, and which end with the test.
+
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::{wait_for, wait_until};
+
+/// Runs a command that must succeed, and returns its output.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    Process::spawn(command).succeed()
+}
+
+/// Killed when dropped. If the test is failing, the end of its output is printed.
+pub struct Process {
+    name: String,
+    child: Child,
+    output: NamedTempFile,
+}
+
+impl Process {
+    #[track_caller]
+    pub fn spawn(command: &mut Command) -> Process {
+        let name = format!("{command:?}");
+        let output = tempfile::Builder::new().append(true).tempfile().unwrap();
+        let sink = || output.as_file().try_clone().unwrap();
+        match command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn() {
+            Ok(child) => Process { name, child, output },
+            Err(error) => panic!("cannot run {name}: {error}"),
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Standard output and standard error so far.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.output).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_output(&mut self, text: &str) {
+        wait_until(&format!("{text:?} is printed"), || {
+            let was_running = self.is_running();
+            let is_printed = self.output().contains(text);
+            assert!(is_printed || was_running, "ended without printing {text:?}");
+            is_printed
+        });
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        // The id of a process that has been waited for may already be another's.
+        if self.is_running() {
+            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        }
+    }
+
+    pub fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.child.wait().unwrap();
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for(&format!("{} ends", self.name), || self.child.try_wait().unwrap())
+    }
+
+    /// Waits for a successful end, and returns the output.
+    #[track_caller]
+    pub fn succeed(&mut self) -> String {
+        let status = self.wait();
+        assert!(status.success(), "{} ended with {status}", self.name);
+        self.output()
+    }
+
+    /// Waits for exit code 1, and returns the output.
+    #[track_caller]
+    pub fn fail(&mut self) -> String {
+        assert_eq!(self.wait().code(), Some(1), "{}", self.name);
+        self.output()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let output = self.output();
+            let lines: Vec<_> = output.lines().collect();
+            let tail = lines[lines.len().saturating_sub(30)..].join("\n");
+            eprintln!("--- output of {}\n{tail}", self.name);
+        }
+    }
+}
