@@ -4,6 +4,8 @@
 //! is the protocol, the command line and the files; `docs/architecture.md` maps the code.
 
 #[doc(hidden)]
+pub mod admin;
+#[doc(hidden)]
 pub mod config;
 mod glob;
 mod number;

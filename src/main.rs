@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
+use evenkeel::admin::{self, Tool};
 use evenkeel::config::{self, Settings};
 
 #[global_allocator]
@@ -12,15 +13,42 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A Redis Cluster-compatible sharded server. With no command, runs one node.
 #[derive(Parser)]
-#[command(version, after_help = format!("Settings:\n{}", config::help()))]
+#[command(version, args_conflicts_with_subcommands = true)]
+#[command(after_help = format!("Settings:\n{}", config::help()))]
 struct CommandLine {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    node: NodeArguments,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Tool(Tool),
+    /// One of the nodes that `up` starts
+    #[command(hide = true)]
+    Child(NodeArguments),
+}
+
+#[derive(clap::Args)]
+struct NodeArguments {
     /// A redis.conf file, if any, and then settings as `--name value`
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     settings: Vec<OsString>,
 }
 
 fn main() -> ExitCode {
-    match run_node(&CommandLine::parse().settings) {
+    let CommandLine { command, node } = CommandLine::parse();
+    let outcome = match command {
+        None => run_node(&node.settings),
+        Some(Command::Child(node)) => {
+            admin::stop_with_parent();
+            run_node(&node.settings)
+        }
+        Some(Command::Tool(tool)) => tool.run().map_err(Into::into),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("evenkeel: {error}");

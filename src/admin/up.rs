@@ -1,0 +1,180 @@
+//! `evenkeel up`: a cluster of child processes on loopback.
+//!
+//! A child stops when its standard input closes. `up` holds the other end, so the children stop
+//! however `up` ends, even by `kill -9`.
+
+use std::net::{Ipv4Addr, TcpListener};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+use std::{env, fs, io, thread};
+
+use rustix::process::{Signal, getpid, kill_process};
+use tokio::process::{ChildStdin, Command};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+
+use super::client::Client;
+use super::form::Formation;
+use super::{Context, Error};
+use crate::config::BUS_PORT_OFFSET;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How many nodes to run [default: as in the last run, or 3]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=100))]
+    nodes: Option<u16>,
+    /// The first node's port; the others follow it [default: as in the last run, or 7000]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    port: Option<u16>,
+    /// The folder for the nodes' files and logs
+    #[arg(long, default_value = "evenkeel-data")]
+    dir: PathBuf,
+}
+
+pub async fn run(options: Options) -> Result<(), Error> {
+    let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
+    let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
+    let layout = Layout::choose(options)?;
+    layout.ports.clone().try_for_each(check_is_free)?;
+
+    let mut children = Children::default();
+    let outcome = tokio::select! {
+        outcome = serve(&layout, &mut children) => outcome,
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    };
+    children.stop().await;
+    outcome
+}
+
+async fn serve(layout: &Layout, children: &mut Children) -> Result<(), Error> {
+    for port in layout.ports.clone() {
+        let dir = layout.dir.join(port.to_string());
+        children.spawn(port, &dir).context(format!("cannot start a node in {}", dir.display()))?;
+    }
+    tokio::select! {
+        formed = form(layout) => formed?,
+        Some(exit) = children.next_exit() => return Err(Error(exit)),
+    }
+    println!("Logs are in {}. Ctrl-C stops the cluster.", layout.dir.join("*/log").display());
+    println!("Connect with: redis-cli -c -p {}", layout.ports.start);
+    // Stopping a node is a fair experiment, so the others carry on.
+    while let Some(exit) = children.next_exit().await {
+        eprintln!("evenkeel: {exit}");
+    }
+    Err(Error("every node has stopped".into()))
+}
+
+async fn form(layout: &Layout) -> Result<(), Error> {
+    let addresses: Vec<_> = layout.ports.clone().map(|port| format!("127.0.0.1:{port}")).collect();
+    for address in &addresses {
+        Client::connect(address).await?;
+    }
+    // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
+    layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
+    match async { Formation::survey(&addresses).await?.complete().await }.await {
+        Ok(()) => println!("The cluster is ready: {}", addresses.join(" ")),
+        // Its user may have reshaped it, and can only mend it while it runs.
+        Err(error) if layout.is_resumed => eprintln!("evenkeel: warning: {error}"),
+        Err(error) => return Err(error),
+    }
+    Ok(())
+}
+
+/// Otherwise we might take whatever listens there for our node.
+fn check_is_free(port: u16) -> Result<(), Error> {
+    for port in [port, port + BUS_PORT_OFFSET] {
+        TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+            .context(format!("cannot use port {port}"))?;
+    }
+    Ok(())
+}
+
+/// Which nodes a folder holds. Its `ports` file has the first port and the count.
+struct Layout {
+    dir: PathBuf,
+    ports: Range<u16>,
+    is_resumed: bool,
+}
+
+impl Layout {
+    fn choose(Options { nodes, port, dir }: Options) -> Result<Layout, Error> {
+        let file = dir.join("ports");
+        let recorded = Layout::read(&file).context(format!("cannot read {}", file.display()))?;
+        let (usual_port, usual_nodes) = recorded.unwrap_or((7000, 3));
+        let (port, nodes) = (port.unwrap_or(usual_port), nodes.unwrap_or(usual_nodes));
+        if recorded.is_some_and(|recorded| recorded != (port, nodes)) {
+            return Err(Error(format!(
+                "{} holds a cluster made with --nodes {usual_nodes} --port {usual_port}; \
+                 use those, choose another --dir, or delete the folder",
+                dir.display()
+            )));
+        }
+        let highest = u16::MAX - BUS_PORT_OFFSET;
+        if port.saturating_add(nodes - 1) > highest {
+            return Err(Error(format!("--port is too high: no node's port may pass {highest}")));
+        }
+        Ok(Layout { dir, ports: port..port + nodes, is_resumed: recorded.is_some() })
+    }
+
+    fn read(file: &Path) -> io::Result<Option<(u16, u16)>> {
+        if !file.try_exists()? {
+            return Ok(None);
+        }
+        let text = fs::read_to_string(file)?;
+        match text.split_whitespace().map(str::parse).collect::<Vec<_>>()[..] {
+            [Ok(port), Ok(nodes @ 1..)] => Ok(Some((port, nodes))),
+            _ => Err(io::Error::other("expected the first port and the number of nodes")),
+        }
+    }
+
+    fn record(&self) -> io::Result<()> {
+        let draft = self.dir.join("ports.new");
+        fs::write(&draft, format!("{} {}\n", self.ports.start, self.ports.len()))?;
+        fs::rename(draft, self.dir.join("ports"))
+    }
+}
+
+#[derive(Default)]
+struct Children {
+    inputs: Vec<ChildStdin>,
+    exits: JoinSet<(u16, io::Result<ExitStatus>)>,
+}
+
+impl Children {
+    fn spawn(&mut self, port: u16, dir: &Path) -> io::Result<()> {
+        fs::create_dir_all(dir)?;
+        let mut child = Command::new(env::current_exe()?)
+            .args(["child", "--bind", "127.0.0.1", "--logfile", "log", "--port", &port.to_string()])
+            .current_dir(dir)
+            .stdin(Stdio::piped())
+            // Keeps the terminal's Ctrl-C from the child, whose end would look like a failure.
+            .process_group(0)
+            .spawn()?;
+        self.inputs.extend(child.stdin.take());
+        self.exits.spawn(async move { (port, child.wait().await) });
+        Ok(())
+    }
+
+    /// Describes the next child to end, or gives `None` once all have.
+    async fn next_exit(&mut self) -> Option<String> {
+        let (port, status) = self.exits.join_next().await?.expect("waiting does not panic");
+        let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
+        Some(format!("the node on port {port} stopped ({how})"))
+    }
+
+    async fn stop(self) {
+        drop(self.inputs);
+        self.exits.join_all().await;
+    }
+}
+
+/// The child's half: turns the end of standard input into an orderly shutdown.
+pub fn stop_with_parent() {
+    thread::spawn(|| {
+        // An error means as surely as the end of input that the parent is gone.
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        kill_process(getpid(), Signal::TERM).expect("a process may signal itself");
+    });
+}
