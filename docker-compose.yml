@@ -1,0 +1,68 @@
+# A cluster of three nodes: `docker compose up`, then `redis-cli -c -p 7000`.
+#
+# Nodes redirect clients to each other's addresses, so those are fixed: containers on this network
+# can reach them, and so can a Linux host. With Docker Desktop the host cannot, and its clients need
+# EVENKEEL_ANNOUNCE=127.0.0.1. See docs/running.md.
+
+x-evenkeel: &evenkeel
+  build:
+    context: .
+    args: [EVENKEEL_BUILDER, EVENKEEL_BASE]
+
+x-node: &node
+  <<: *evenkeel
+  restart: unless-stopped
+  # Clients arrive over the network below, not over the container's loopback.
+  entrypoint:
+    - bash
+    - -c
+    - >-
+      announce='${EVENKEEL_ANNOUNCE:-}';
+      exec evenkeel --port $$PORT --protected-mode no
+      $${announce:+--cluster-announce-hostname $$announce --cluster-preferred-endpoint-type hostname}
+  healthcheck:
+    test:
+      - CMD
+      - bash
+      - -c
+      - exec 3<>/dev/tcp/127.0.0.1/$$PORT && printf 'CLUSTER INFO\nQUIT\n' >&3 && grep cluster_state:ok <&3
+    interval: 2s
+    timeout: 2s
+    start_period: 60s
+
+services:
+  node1:
+    <<: *node
+    environment: {PORT: 7000}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7000:7000"]
+    volumes: ["node1:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.201"}}
+
+  node2:
+    <<: *node
+    environment: {PORT: 7001}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7001:7001"]
+    volumes: ["node2:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.202"}}
+
+  node3:
+    <<: *node
+    environment: {PORT: 7002}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7002:7002"]
+    volumes: ["node3:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.203"}}
+
+  # Forms the cluster on the first start. It then idles, because `docker compose up --wait` counts
+  # a container that has ended as a failure.
+  create:
+    <<: *evenkeel
+    init: true
+    depends_on: [node1, node2, node3]
+    entrypoint: [bash, -c, 'evenkeel create --yes node1:7000 node2:7001 node3:7002 && exec sleep infinity']
+
+volumes: {node1: {}, node2: {}, node3: {}}
+
+networks:
+  default:
+    ipam:
+      config: [{subnet: "${EVENKEEL_SUBNET:-10.213.70}.0/24"}]
