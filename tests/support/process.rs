@@ -1,11 +1,12 @@
 //! Child processes whose output is kept, and which end with the test.
 
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::{wait_for, wait_until};
+use super::{PATIENCE, wait_until, wait_up_to};
 
 /// Runs a command that must succeed, and returns its output.
 #[track_caller]
@@ -18,6 +19,7 @@ pub struct Process {
     name: String,
     child: Child,
     output: NamedTempFile,
+    patience: Duration,
 }
 
 impl Process {
@@ -27,9 +29,15 @@ impl Process {
         let output = tempfile::Builder::new().append(true).tempfile().unwrap();
         let sink = || output.as_file().try_clone().unwrap();
         match command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn() {
-            Ok(child) => Process { name, child, output },
+            Ok(child) => Process { name, child, output, patience: PATIENCE },
             Err(error) => panic!("cannot run {name}: {error}"),
         }
+    }
+
+    /// Allows longer for a process that has much to do.
+    pub fn slow(mut self) -> Process {
+        self.patience *= 5;
+        self
     }
 
     pub fn id(&self) -> u32 {
@@ -69,7 +77,7 @@ impl Process {
 
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
-        wait_for(&format!("{} ends", self.name), || self.child.try_wait().unwrap())
+        wait_up_to(self.patience, &format!("{} ends", self.name), || self.child.try_wait().unwrap())
     }
 
     /// Waits for a successful end, and returns the output.
