@@ -5,6 +5,7 @@
 
 #[doc(hidden)]
 pub mod admin;
+mod cluster;
 #[doc(hidden)]
 pub mod config;
 mod glob;

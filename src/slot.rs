@@ -1,7 +1,7 @@
 //! Hash slots: which of the 16,384 a key belongs to, and sets of them.
 
 use std::fmt;
-use std::ops::RangeInclusive;
+use std::ops::{BitAnd, BitOrAssign, RangeInclusive, Sub, SubAssign};
 
 /// One of the cluster's hash slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -49,76 +49,138 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     (!tag.is_empty()).then_some(tag)
 }
 
-/// A set of slots, as a bitmap.
+/// A set of slots, as a bitmap that knows its size.
 #[derive(Clone, PartialEq, Eq)]
-pub struct SlotSet(Box<[u64; Slot::COUNT / 64]>);
+pub struct SlotSet {
+    len: usize,
+    words: Box<[u64; Slot::COUNT / 64]>,
+}
 
 impl SlotSet {
     /// The size of the bitmap on the cluster bus.
     pub const BYTES: usize = Slot::COUNT / 8;
 
     pub fn from_bytes(bytes: &[u8; SlotSet::BYTES]) -> SlotSet {
-        let (words, _) = bytes.as_chunks::<8>();
-        SlotSet(Box::new(std::array::from_fn(|at| u64::from_le_bytes(words[at]))))
+        let mut set = SlotSet::default();
+        for (word, bytes) in set.words.iter_mut().zip(bytes.as_chunks().0) {
+            *word = u64::from_le_bytes(*bytes);
+            set.len += word.count_ones() as usize;
+        }
+        set
     }
 
-    pub fn bytes(&self) -> impl Iterator<Item = u8> {
-        self.0.iter().flat_map(|word| word.to_le_bytes())
+    pub fn to_bytes(&self) -> [u8; SlotSet::BYTES] {
+        let mut bitmap = [0; SlotSet::BYTES];
+        for (bytes, word) in bitmap.as_chunks_mut().0.iter_mut().zip(self.words.iter()) {
+            *bytes = word.to_le_bytes();
+        }
+        bitmap
     }
 
     pub fn contains(&self, slot: Slot) -> bool {
-        self.0[slot.index() / 64] >> (slot.index() % 64) & 1 == 1
+        self.words[slot.index() / 64] >> (slot.index() % 64) & 1 == 1
     }
 
     /// Returns whether the slot is new to the set.
     pub fn insert(&mut self, slot: Slot) -> bool {
         let absent = !self.contains(slot);
-        self.0[slot.index() / 64] |= 1 << (slot.index() % 64);
+        self.words[slot.index() / 64] |= 1 << (slot.index() % 64);
+        self.len += usize::from(absent);
         absent
     }
 
     pub fn remove(&mut self, slot: Slot) {
-        self.0[slot.index() / 64] &= !(1 << (slot.index() % 64));
+        self.len -= usize::from(self.contains(slot));
+        self.words[slot.index() / 64] &= !(1 << (slot.index() % 64));
     }
 
     pub fn len(&self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
+        self.len
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(|&word| word == 0)
-    }
-
-    /// The slots that are here and not in `other`.
-    pub fn without(&self, other: &SlotSet) -> SlotSet {
-        SlotSet(Box::new(std::array::from_fn(|at| self.0[at] & !other.0[at])))
+        self.len == 0
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Slot> {
-        self.0.iter().enumerate().flat_map(|(at, &word)| {
-            let unvisited = |bits: u64| (bits != 0).then_some(bits);
-            std::iter::successors(unvisited(word), move |bits| unvisited(bits & (bits - 1)))
-                .map(move |bits| Slot(at as u16 * 64 + bits.trailing_zeros() as u16))
-        })
+        self.ranges().flat_map(|run| run.start().through(*run.end()))
     }
 
     /// The runs of consecutive slots, in order.
     pub fn ranges(&self) -> impl Iterator<Item = RangeInclusive<Slot>> {
-        let mut slots = self.iter().peekable();
+        let mut end = 0;
         std::iter::from_fn(move || {
-            let first = slots.next()?;
-            let mut last = first;
-            while let Some(next) = slots.next_if(|next| next.0 == last.0 + 1) {
-                last = next;
-            }
-            Some(first..=last)
+            let first = self.seek(end, true)?;
+            end = self.seek(first, false).unwrap_or(Slot::COUNT);
+            Some(Slot(first as u16)..=Slot(end as u16 - 1))
         })
+    }
+
+    /// The first index from `start` on whose slot is in the set, or is not.
+    fn seek(&self, start: usize, member: bool) -> Option<usize> {
+        let mut unvisited = u64::MAX << (start % 64);
+        for at in start / 64..self.words.len() {
+            let found = unvisited & if member { self.words[at] } else { !self.words[at] };
+            if found != 0 {
+                return Some(at * 64 + found.trailing_zeros() as usize);
+            }
+            unvisited = u64::MAX;
+        }
+        None
+    }
+
+    fn combine(&mut self, other: &SlotSet, operation: impl Fn(u64, u64) -> u64) {
+        for (word, &theirs) in self.words.iter_mut().zip(other.words.iter()) {
+            let new = operation(*word, theirs);
+            if new != *word {
+                self.len = self.len + new.count_ones() as usize - word.count_ones() as usize;
+                *word = new;
+            }
+        }
+    }
+}
+
+impl BitOrAssign<&SlotSet> for SlotSet {
+    fn bitor_assign(&mut self, other: &SlotSet) {
+        self.combine(other, |ours, theirs| ours | theirs);
+    }
+}
+
+impl SubAssign<&SlotSet> for SlotSet {
+    fn sub_assign(&mut self, other: &SlotSet) {
+        self.combine(other, |ours, theirs| ours & !theirs);
+    }
+}
+
+impl Sub for &SlotSet {
+    type Output = SlotSet;
+
+    fn sub(self, other: &SlotSet) -> SlotSet {
+        let mut rest = self.clone();
+        rest -= other;
+        rest
+    }
+}
+
+impl BitAnd for &SlotSet {
+    type Output = SlotSet;
+
+    fn bitand(self, other: &SlotSet) -> SlotSet {
+        let mut shared = self.clone();
+        shared.combine(other, u64::bitand);
+        shared
     }
 }
 
 impl Default for SlotSet {
     fn default() -> SlotSet {
-        SlotSet(Box::new([0; Slot::COUNT / 64]))
+        SlotSet { len: 0, words: Box::new([0; Slot::COUNT / 64]) }
+    }
+}
+
+impl From<Slot> for SlotSet {
+    fn from(slot: Slot) -> SlotSet {
+        SlotSet::from_iter([slot])
     }
 }
 
@@ -162,8 +224,20 @@ mod tests {
     fn a_set_lists_its_runs_and_survives_the_wire() {
         let set: SlotSet = [0, 1, 63, 64, 65, 300, 16_383].map(Slot).into_iter().collect();
         assert_eq!(format!("{set:?}"), "[0..=1, 63..=65, 300..=300, 16383..=16383]");
-        let bytes: Vec<u8> = set.bytes().collect();
+        let bytes = set.to_bytes();
         assert_eq!((bytes[0], bytes[37]), (0b11, 1 << 4));
-        assert_eq!(SlotSet::from_bytes(bytes.as_slice().try_into().unwrap()), set);
+        assert_eq!(SlotSet::from_bytes(&bytes), set);
+    }
+
+    #[test]
+    fn set_operations_keep_the_size() {
+        let mut low: SlotSet = Slot(0).through(Slot(99)).collect();
+        let high: SlotSet = Slot(60).through(Slot(199)).collect();
+        assert_eq!(&low - &high, Slot(0).through(Slot(59)).collect());
+        assert_eq!(&low & &high, Slot(60).through(Slot(99)).collect());
+        low |= &high;
+        low.remove(Slot(7));
+        low.remove(Slot(7));
+        assert_eq!((low.len(), low.iter().count()), (199, 199));
     }
 }

@@ -1,0 +1,229 @@
+//! What an operator can ask for. Each operation checks everything before it changes anything.
+
+use std::net::IpAddr;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::membership::BAN;
+use super::names::{Epoch, NodeId, ShardId};
+use super::node::{Address, Node};
+use super::ownership::OpenSlot;
+use crate::slot::{Slot, SlotSet};
+
+/// Refusals, in Redis's words.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AdminError {
+    #[error("Slot {0} is already busy")]
+    SlotBusy(Slot),
+    #[error("Slot {0} is already unassigned")]
+    SlotUnassigned(Slot),
+    #[error("Slot {0} specified multiple times")]
+    SlotRepeated(Slot),
+    #[error("I'm not the owner of hash slot {0}")]
+    NotOwner(Slot),
+    #[error("I'm already the owner of hash slot {0}")]
+    AlreadyOwner(Slot),
+    #[error("I don't know about node {0}")]
+    UnknownPartner(String),
+    #[error("Unknown node {0}")]
+    UnknownNode(String),
+    #[error("Target node is not a master")]
+    TargetIsReplica,
+    #[error("The specified node is not a master")]
+    NotPrimary,
+    #[error(
+        "Can't assign hashslot {0} to a different node while I still hold keys for this hash slot."
+    )]
+    SlotHasKeys(Slot),
+    #[error("I tried hard but I can't forget myself...")]
+    ForgetMyself,
+    #[error("The user can assign a config epoch only when the node does not know any other node.")]
+    NotAlone,
+    #[error("Node config epoch is already non-zero")]
+    EpochAlreadySet,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reset {
+    /// Forgets the other nodes and all slots.
+    Soft,
+    /// Also takes a new id and starts the epochs again.
+    Hard,
+}
+
+impl Cluster {
+    pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
+        self.start_handshake(Address { ip: Some(ip.into()), port, bus_port });
+    }
+
+    pub fn forget(&mut self, name: &[u8]) -> Result<(), AdminError> {
+        let is_banned = NodeId::parse(name).is_some_and(|id| self.bans.contains_key(&id));
+        match self.find(name).map(|node| node.id) {
+            Ok(id) if id == self.my_id => return Err(AdminError::ForgetMyself),
+            Ok(id) => self.ban(id, BAN),
+            // Gossip of the ban got here before the operator did.
+            Err(_) if is_banned => return Ok(()),
+            Err(unknown) => return Err(unknown),
+        }
+        self.has_news = true;
+        Ok(())
+    }
+
+    pub fn reset(&mut self, reset: Reset) {
+        for id in self.peers_where(|_| true) {
+            self.remove_node(id);
+        }
+        self.strip_of_slots(self.my_id);
+        self.bans.clear();
+        self.service = Default::default();
+        if reset == Reset::Hard {
+            let (id, shard) = (NodeId::random(&mut self.rng), ShardId::random(&mut self.rng));
+            let me = Node::new(id, shard, self.me().address.clone());
+            (self.my_id, self.nodes) = (id, [(id, me)].into());
+            (self.current_epoch, self.last_vote_epoch) = (Epoch(0), Epoch(0));
+            self.describe_myself();
+        }
+        self.note(Level::INFO, format!("Reset: this node is now alone, as {}", self.my_id));
+    }
+
+    pub fn add_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result<(), AdminError> {
+        let slots = self.distinct(slots, false, AdminError::SlotBusy)?;
+        self.assign(&slots, Some(self.my_id));
+        self.has_news = true;
+        Ok(())
+    }
+
+    /// Unassigns the slots in this view only, whoever owns them.
+    pub fn delete_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result<(), AdminError> {
+        let slots = self.distinct(slots, true, AdminError::SlotUnassigned)?;
+        self.open_slots.retain(|&slot, _| !slots.contains(slot));
+        self.assign(&slots, None);
+        Ok(())
+    }
+
+    pub fn flush_slots(&mut self) {
+        self.assign(&self.me().slots.clone(), None);
+    }
+
+    /// Collects slots that are named once each, and must all be assigned or all be unassigned.
+    fn distinct(
+        &self,
+        slots: impl Iterator<Item = Slot>,
+        assigned: bool,
+        otherwise: fn(Slot) -> AdminError,
+    ) -> Result<SlotSet, AdminError> {
+        let mut set = SlotSet::default();
+        for slot in slots {
+            if self.owner(slot).is_some() != assigned {
+                return Err(otherwise(slot));
+            }
+            if !set.insert(slot) {
+                return Err(AdminError::SlotRepeated(slot));
+            }
+        }
+        Ok(set)
+    }
+
+    pub fn set_config_epoch(&mut self, epoch: Epoch) -> Result<(), AdminError> {
+        if self.nodes.len() > 1 {
+            return Err(AdminError::NotAlone);
+        }
+        if self.me().epoch != Epoch(0) {
+            return Err(AdminError::EpochAlreadySet);
+        }
+        self.me_mut().epoch = epoch;
+        self.observe_epoch(epoch);
+        self.request_save();
+        Ok(())
+    }
+
+    /// Takes a new epoch unless ours is the greatest already. Returns whether it did.
+    pub fn bump_epoch(&mut self) -> bool {
+        let is_greatest = self.me().epoch == self.current_epoch && self.current_epoch != Epoch(0);
+        !is_greatest && self.outbid(self.current_epoch)
+    }
+
+    pub fn set_migrating(&mut self, slot: Slot, target: &[u8]) -> Result<(), AdminError> {
+        if !self.me().slots.contains(slot) {
+            return Err(AdminError::NotOwner(slot));
+        }
+        let target = self.find_primary(target, AdminError::UnknownPartner)?;
+        self.set_open(slot, Some(OpenSlot::MigratingTo(target)));
+        Ok(())
+    }
+
+    pub fn set_importing(&mut self, slot: Slot, source: &[u8]) -> Result<(), AdminError> {
+        if self.me().slots.contains(slot) {
+            return Err(AdminError::AlreadyOwner(slot));
+        }
+        let source = self.find_primary(source, AdminError::UnknownPartner)?;
+        self.set_open(slot, Some(OpenSlot::ImportingFrom(source)));
+        Ok(())
+    }
+
+    pub fn set_stable(&mut self, slot: Slot) {
+        self.set_open(slot, None);
+    }
+
+    /// SETSLOT NODE. `has_keys` tells whether this node holds any in the slot.
+    pub fn set_owner(
+        &mut self,
+        slot: Slot,
+        owner: &[u8],
+        has_keys: bool,
+    ) -> Result<(), AdminError> {
+        let owner = self.find_primary(owner, AdminError::UnknownNode)?;
+        let is_mine = self.me().slots.contains(slot);
+        if is_mine && has_keys && owner != self.my_id {
+            return Err(AdminError::SlotHasKeys(slot));
+        }
+        if is_mine && !has_keys {
+            self.set_open(slot, None);
+        }
+        if self.nodes[&owner].slots.contains(slot) {
+            return Ok(());
+        }
+        let was_open = self.open_slots.contains_key(&slot);
+        self.assign(&slot.into(), Some(owner));
+        if owner != self.my_id {
+            self.unconfirmed.insert(slot);
+            return Ok(());
+        }
+        if was_open {
+            self.bump_epoch();
+            self.begin_handover(slot);
+        }
+        self.has_news = true;
+        Ok(())
+    }
+
+    fn set_open(&mut self, slot: Slot, open: Option<OpenSlot>) {
+        let before = match open {
+            Some(open) => self.open_slots.insert(slot, open),
+            None => self.open_slots.remove(&slot),
+        };
+        if before != open {
+            self.route_changes.changed.insert(slot);
+            self.request_save();
+        }
+    }
+
+    pub fn find(&self, name: &[u8]) -> Result<&Node, AdminError> {
+        let node = NodeId::parse(name).and_then(|id| self.nodes.get(&id));
+        node.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(name).into()))
+    }
+
+    /// A handshake does not count: its id is about to change.
+    fn find_primary(
+        &self,
+        name: &[u8],
+        unknown: fn(String) -> AdminError,
+    ) -> Result<NodeId, AdminError> {
+        match self.find(name) {
+            Ok(node) if node.is_replica() => Err(AdminError::TargetIsReplica),
+            Ok(node) if node.is_member() => Ok(node.id),
+            _ => Err(unknown(String::from_utf8_lossy(name).into())),
+        }
+    }
+}

@@ -1,0 +1,438 @@
+//! The bytes of bus messages. Numbers are big-endian, and text is padded with zeros.
+//!
+//! ```text
+//! frame      "RCmb" | length:4 | version:2 | port:2 | type:2 | gossip count:2
+//! header     current epoch:8 | config epoch:8 | offset:8 | sender:40 | slots:2048 | primary:40 |
+//!            ip:46 | extension count:2 | unused:30 | TLS port:2 | bus port:2 | flags:2 |
+//!            state:1 | options:1 | unused:2
+//! PING, PONG, MEET   gossip entries, then extensions
+//!   gossip     id:40 | ping sent:4 | pong received:4 | ip:46 | port:2 | bus port:2 | flags:2 |
+//!              TLS port:2 | unused:2
+//!   extension  length:4 | type:2 | unused:2 | data, padded to a multiple of 8
+//! FAIL       id:40
+//! UPDATE     config epoch:8 | id:40 | slots:2048
+//! ```
+
+use std::time::Duration;
+
+use bytes::BufMut;
+
+use super::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Message};
+use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use super::node::Address;
+use crate::slot::SlotSet;
+use crate::time::UnixMillis;
+
+const SIGNATURE: &[u8; 4] = b"RCmb";
+const VERSION: u16 = 1;
+const IP_LEN: usize = 46;
+/// Above the largest heartbeat that the 16-bit counts allow.
+const MAX_READ_LEN: usize = 16 << 20;
+
+const OPTION_FORCED_VOTE: u8 = 1 << 1;
+const OPTION_EXTENSIONS: u8 = 1 << 2;
+
+const EXTENSION_HEAD_LEN: usize = 8;
+const EXTENSION_HOSTNAME: u16 = 0;
+const EXTENSION_NAME: u16 = 1;
+const EXTENSION_BAN: u16 = 2;
+const EXTENSION_SHARD: u16 = 3;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("it does not start with the bus signature")]
+    Signature,
+    #[error("its protocol version is {0}, not {VERSION}")]
+    Version(u16),
+    #[error("its length of {0} bytes is impossible")]
+    Length(usize),
+    #[error("it ends before its contents do")]
+    Truncated,
+    #[error("it has {0} bytes after its contents")]
+    Trailing(usize),
+    #[error("it has an invalid {0}")]
+    Invalid(&'static str),
+}
+
+/// The start of a message, which says how much follows and whether that is worth keeping.
+pub struct Frame {
+    pub kind: Kind,
+    pub rest_len: usize,
+    port: u16,
+    gossip_count: u16,
+}
+
+impl Frame {
+    pub const LEN: usize = 16;
+
+    pub fn parse(bytes: &[u8; Frame::LEN]) -> Result<Frame, DecodeError> {
+        let mut reader = Reader(bytes);
+        if reader.array()? != SIGNATURE {
+            return Err(DecodeError::Signature);
+        }
+        let (len, version) = (reader.u32()? as usize, reader.u16()?);
+        if version != VERSION {
+            return Err(DecodeError::Version(version));
+        }
+        let frame = Frame {
+            rest_len: len.checked_sub(Frame::LEN).ok_or(DecodeError::Length(len))?,
+            port: reader.u16()?,
+            kind: Kind(reader.u16()?),
+            gossip_count: reader.u16()?,
+        };
+        if frame.is_wanted() && len > MAX_READ_LEN {
+            return Err(DecodeError::Length(len));
+        }
+        Ok(frame)
+    }
+
+    /// The rest of any other message can be dropped as it arrives: it is [`Message::Skipped`].
+    pub fn is_wanted(&self) -> bool {
+        matches!(
+            self.kind,
+            Kind::PING | Kind::PONG | Kind::MEET | Kind::FAIL | Kind::UPDATE | Kind::VOTE_REQUEST
+        )
+    }
+
+    pub fn decode(&self, rest: &[u8]) -> Result<Message, DecodeError> {
+        if !self.is_wanted() {
+            return Ok(Message::Skipped(self.kind));
+        }
+        let mut reader = Reader(rest);
+        let (header, options, extension_count) = reader.header(self.port)?;
+        let extension_count = (options & OPTION_EXTENSIONS != 0).then_some(extension_count);
+        let body = match self.kind {
+            Kind::PING => Body::Ping(reader.heartbeat(self.gossip_count, extension_count)?),
+            Kind::PONG => Body::Pong(reader.heartbeat(self.gossip_count, extension_count)?),
+            Kind::MEET => Body::Meet(reader.heartbeat(self.gossip_count, extension_count)?),
+            Kind::FAIL => Body::Fail(reader.id()?),
+            Kind::UPDATE => {
+                let (epoch, owner) = (Epoch(reader.u64()?), reader.id()?);
+                Body::Update(owner, Claim { epoch, slots: SlotSet::from_bytes(reader.array()?) })
+            }
+            _ => Body::VoteRequest { forced: options & OPTION_FORCED_VOTE != 0 },
+        };
+        match reader.0.len() {
+            0 => Ok(Message::Read(header, body)),
+            extra => Err(DecodeError::Trailing(extra)),
+        }
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    /// Also returns the options and the number of extensions, which describe the body.
+    fn header(&mut self, port: u16) -> Result<(Header, u8, u16), DecodeError> {
+        let (current_epoch, epoch) = (Epoch(self.u64()?), Epoch(self.u64()?));
+        let (replication_offset, sender) = (self.u64()?, self.id()?);
+        let claim = Claim { epoch, slots: SlotSet::from_bytes(self.array()?) };
+        let primary = match self.array::<{ NodeId::LEN }>()? {
+            [0, ..] => None,
+            id => Some(Reader(id).id()?),
+        };
+        let (ip, extension_count) = (self.ip()?, self.u16()?);
+        self.bytes(32)?;
+        let address = Address { ip, port, bus_port: self.u16()? };
+        let flags = Flags::from_bits_truncate(self.u16()?);
+        let &[state, options, _, _] = self.array()?;
+        let header = Header {
+            sender,
+            address,
+            flags,
+            primary,
+            current_epoch,
+            claim,
+            replication_offset,
+            cluster_is_up: state == 0,
+        };
+        Ok((header, options, extension_count))
+    }
+
+    fn heartbeat(
+        &mut self,
+        gossip: u16,
+        extensions: Option<u16>,
+    ) -> Result<Heartbeat, DecodeError> {
+        Ok(Heartbeat {
+            gossip: (0..gossip).map(|_| self.gossip()).collect::<Result<_, _>>()?,
+            extensions: extensions.map(|count| self.extensions(count)).transpose()?,
+        })
+    }
+
+    fn gossip(&mut self) -> Result<Gossip, DecodeError> {
+        let gossip = Gossip {
+            id: self.id()?,
+            awaited_since: UnixMillis(u64::from(self.u32()?) * 1000),
+            pong_at: UnixMillis(u64::from(self.u32()?) * 1000),
+            address: Address { ip: self.ip()?, port: self.u16()?, bus_port: self.u16()? },
+            flags: Flags::from_bits_truncate(self.u16()?),
+        };
+        self.bytes(4)?;
+        Ok(gossip)
+    }
+
+    fn extensions(&mut self, count: u16) -> Result<Extensions, DecodeError> {
+        let mut extensions = Extensions::default();
+        for _ in 0..count {
+            let (len, kind, _) = (self.u32()? as usize, self.u16()?, self.u16()?);
+            let data_len = len.checked_sub(EXTENSION_HEAD_LEN).filter(|len| len % 8 == 0);
+            let mut data =
+                Reader(self.bytes(data_len.ok_or(DecodeError::Invalid("extension length"))?)?);
+            match kind {
+                EXTENSION_HOSTNAME => extensions.hostname = host(data.0, "hostname")?,
+                // Redis accepts names that would corrupt its own file. We do without those.
+                EXTENSION_NAME => extensions.name = NodeName::parse(unpadded(data.0)),
+                EXTENSION_BAN => {
+                    extensions.bans.push((data.id()?, Duration::from_secs(data.u64()?)));
+                }
+                EXTENSION_SHARD => {
+                    let shard = ShardId::parse(data.bytes(NodeId::LEN)?);
+                    extensions.shard = Some(shard.ok_or(DecodeError::Invalid("shard id"))?);
+                }
+                _ => {}
+            }
+        }
+        Ok(extensions)
+    }
+
+    fn id(&mut self) -> Result<NodeId, DecodeError> {
+        NodeId::parse(self.bytes(NodeId::LEN)?).ok_or(DecodeError::Invalid("node id"))
+    }
+
+    fn ip(&mut self) -> Result<Option<Host>, DecodeError> {
+        host(self.bytes(IP_LEN)?, "IP address")
+    }
+
+    fn u16(&mut self) -> Result<u16, DecodeError> {
+        self.array().copied().map(u16::from_be_bytes)
+    }
+
+    fn u32(&mut self) -> Result<u32, DecodeError> {
+        self.array().copied().map(u32::from_be_bytes)
+    }
+
+    fn u64(&mut self) -> Result<u64, DecodeError> {
+        self.array().copied().map(u64::from_be_bytes)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<&'a [u8; N], DecodeError> {
+        let (array, rest) = self.0.split_first_chunk().ok_or(DecodeError::Truncated)?;
+        self.0 = rest;
+        Ok(array)
+    }
+
+    fn bytes(&mut self, len: usize) -> Result<&'a [u8], DecodeError> {
+        self.0.split_off(..len).ok_or(DecodeError::Truncated)
+    }
+}
+
+fn host(field: &[u8], what: &'static str) -> Result<Option<Host>, DecodeError> {
+    match unpadded(field) {
+        [] => Ok(None),
+        text => Host::parse(text).map(Some).ok_or(DecodeError::Invalid(what)),
+    }
+}
+
+fn unpadded(field: &[u8]) -> &[u8] {
+    &field[..memchr::memchr(0, field).unwrap_or(field.len())]
+}
+
+pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
+    let heartbeat = body.heartbeat();
+    let gossip = heartbeat.map_or(&[][..], |heartbeat| &heartbeat.gossip);
+    let gossip = &gossip[..gossip.len().min(u16::MAX.into())];
+    let extensions = heartbeat.and_then(|heartbeat| heartbeat.extensions.as_ref());
+    let options = match body {
+        Body::VoteRequest { forced: true } => OPTION_FORCED_VOTE,
+        _ if extensions.is_some() => OPTION_EXTENSIONS,
+        _ => 0,
+    };
+    let mut extensions = extensions.map(extension_data).unwrap_or_default();
+    extensions.truncate(u16::MAX.into());
+
+    let mut out = Vec::with_capacity(3 << 10);
+    out.put_slice(SIGNATURE);
+    out.put_u32(0);
+    out.put_u16(VERSION);
+    out.put_u16(header.address.port);
+    out.put_u16(body.kind().0);
+    out.put_u16(gossip.len() as u16);
+    put_header(&mut out, header, options, extensions.len() as u16);
+    for entry in gossip {
+        put_gossip(&mut out, entry);
+    }
+    for (kind, data) in extensions {
+        let padded_len = data.len().next_multiple_of(8);
+        out.put_u32((EXTENSION_HEAD_LEN + padded_len) as u32);
+        out.put_u16(kind);
+        out.put_u16(0);
+        put_padded(&mut out, &data, padded_len);
+    }
+    match body {
+        Body::Fail(id) => out.put_slice(id.as_bytes()),
+        Body::Update(owner, claim) => {
+            out.put_u64(claim.epoch.0);
+            out.put_slice(owner.as_bytes());
+            out.put_slice(&claim.slots.to_bytes());
+        }
+        _ => {}
+    }
+    let len = out.len() as u32;
+    out[4..8].copy_from_slice(&len.to_be_bytes());
+    out
+}
+
+fn put_header(out: &mut Vec<u8>, header: &Header, options: u8, extension_count: u16) {
+    out.put_u64(header.current_epoch.0);
+    out.put_u64(header.claim.epoch.0);
+    out.put_u64(header.replication_offset);
+    out.put_slice(header.sender.as_bytes());
+    out.put_slice(&header.claim.slots.to_bytes());
+    out.put_slice(&header.primary.map_or([0; NodeId::LEN], |primary| *primary.as_bytes()));
+    put_ip(out, &header.address);
+    out.put_u16(extension_count);
+    out.put_bytes(0, 32);
+    out.put_u16(header.address.bus_port);
+    out.put_u16(header.flags.bits());
+    out.put_slice(&[u8::from(!header.cluster_is_up), options, 0, 0]);
+}
+
+fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
+    out.put_slice(gossip.id.as_bytes());
+    out.put_u32(gossip.awaited_since.seconds() as u32);
+    out.put_u32(gossip.pong_at.seconds() as u32);
+    put_ip(out, &gossip.address);
+    out.put_u16(gossip.address.port);
+    out.put_u16(gossip.address.bus_port);
+    out.put_u16(gossip.flags.bits());
+    out.put_u32(0);
+}
+
+/// Always ends in a zero, which peers rely on.
+fn put_ip(out: &mut Vec<u8>, address: &Address) {
+    let ip = address.ip_text().as_bytes();
+    put_padded(out, &ip[..ip.len().min(IP_LEN - 1)], IP_LEN);
+}
+
+fn put_padded(out: &mut Vec<u8>, data: &[u8], len: usize) {
+    out.put_slice(data);
+    out.put_bytes(0, len - data.len());
+}
+
+fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
+    let text = |text: &str| [text.as_bytes(), b"\0"].concat();
+    let Extensions { hostname, name, shard, bans } = extensions;
+    let hostname = hostname.iter().map(|host| (EXTENSION_HOSTNAME, text(host.as_str())));
+    let name = name.iter().map(|name| (EXTENSION_NAME, text(name.as_str())));
+    let shard = shard.iter().map(|shard| (EXTENSION_SHARD, shard.as_bytes().to_vec()));
+    let bans = bans.iter().map(|(id, rest)| {
+        (EXTENSION_BAN, [&id.as_bytes()[..], &rest.as_secs().to_be_bytes()].concat())
+    });
+    hostname.chain(name).chain(shard).chain(bans).collect()
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+    use crate::slot::Slot;
+
+    const HEADER_END: usize = 2256;
+    const GOSSIP_END: usize = HEADER_END + 104;
+
+    pub fn decode(bytes: &[u8]) -> Result<Message, DecodeError> {
+        let (frame, rest) = bytes.split_first_chunk().ok_or(DecodeError::Truncated)?;
+        Frame::parse(frame)?.decode(rest)
+    }
+
+    fn id(letter: u8) -> NodeId {
+        NodeId::parse(&[letter; 40]).unwrap()
+    }
+
+    fn header() -> Header {
+        Header {
+            sender: id(b'a'),
+            address: Address { ip: Host::parse(b"::1"), port: 7000, bus_port: 17000 },
+            flags: Flags::REPLICA,
+            primary: Some(id(b'b')),
+            current_epoch: Epoch(9),
+            claim: Claim { epoch: Epoch(5), slots: Slot::new(9).unwrap().into() },
+            replication_offset: 77,
+            cluster_is_up: false,
+        }
+    }
+
+    fn heartbeat() -> Heartbeat {
+        let gossip = Gossip {
+            id: id(b'c'),
+            address: Address { ip: Host::parse(b"10.0.0.3"), port: 1, bus_port: 2 },
+            flags: Flags::PRIMARY | Flags::SUSPECTED,
+            awaited_since: UnixMillis(3000),
+            pong_at: UnixMillis(2000),
+        };
+        let extensions = Extensions {
+            hostname: Host::parse(b"a.example"),
+            name: NodeName::parse(b"alpha"),
+            shard: ShardId::parse(&[b'd'; 40]),
+            bans: vec![(id(b'e'), Duration::from_secs(59))],
+        };
+        Heartbeat { gossip: vec![gossip], extensions: Some(extensions) }
+    }
+
+    fn ping_with(at: usize, patch: &[u8]) -> Result<Message, DecodeError> {
+        let mut bytes = encode(&header(), &Body::Ping(heartbeat()));
+        bytes[at..at + patch.len()].copy_from_slice(patch);
+        decode(&bytes)
+    }
+
+    #[test]
+    fn every_message_survives_the_wire_and_no_prefix_of_it_passes() {
+        for body in [
+            Body::Ping(heartbeat()),
+            Body::Pong(Heartbeat { gossip: vec![], extensions: None }),
+            Body::Meet(heartbeat()),
+            Body::Fail(id(b'f')),
+            Body::Update(id(b'f'), header().claim),
+            Body::VoteRequest { forced: true },
+        ] {
+            let bytes = encode(&header(), &body);
+            assert!((0..bytes.len()).all(|len| decode(&bytes[..len]).is_err()));
+            assert_eq!(decode(&bytes), Ok(Message::Read(header(), body)));
+        }
+    }
+
+    #[test]
+    fn fields_lie_where_redis_puts_them() {
+        let bytes = encode(&header(), &Body::Meet(heartbeat()));
+        assert_eq!(bytes[8..16], [0, 1, 0x1b, 0x58, 0, 2, 0, 1]);
+        assert_eq!((bytes[40], bytes[81], bytes[2128]), (b'a', 0b10, b'b'));
+        assert_eq!((&bytes[2168..2172], bytes[2215]), (&b"::1\0"[..], 4));
+        assert_eq!(bytes[2248..2257], [0x42, 0x68, 0, 2, 1, 4, 0, 0, b'c']);
+        assert_eq!(bytes[GOSSIP_END..][..9], [0, 0, 0, 24, 0, 0, 0, 0, b'a']);
+    }
+
+    #[test]
+    fn damage_is_refused_with_its_cause() {
+        use DecodeError::*;
+        assert_eq!(ping_with(0, b"GET "), Err(Signature));
+        assert_eq!(ping_with(4, &[0, 0, 0, 15]), Err(Length(15)));
+        assert_eq!(ping_with(4, &[0xff; 4]), Err(Length(u32::MAX as usize)));
+        assert_eq!(ping_with(8, &[0, 2]), Err(Version(2)));
+        assert_eq!(ping_with(40, b" "), Err(Invalid("node id")));
+        assert_eq!(ping_with(2168, b"\n"), Err(Invalid("IP address")));
+        assert_eq!(ping_with(2214, &[0, 5]), Err(Truncated));
+        assert_eq!(ping_with(2214, &[0, 3]), Err(Trailing(56)));
+        assert_eq!(ping_with(GOSSIP_END, &[0; 4]), Err(Invalid("extension length")));
+        assert_eq!(ping_with(GOSSIP_END + 9, b","), Err(Invalid("hostname")));
+    }
+
+    #[test]
+    fn what_later_versions_add_is_skipped() {
+        assert_eq!(ping_with(12, &[0x80, 4]), Ok(Message::Skipped(Kind(0x8004))));
+        assert_eq!(ping_with(2250, &[0xf8]), Ok(Message::Read(header(), Body::Ping(heartbeat()))));
+        let mut nameless = heartbeat();
+        nameless.extensions.as_mut().unwrap().hostname = None;
+        let expected = Message::Read(header(), Body::Ping(nameless));
+        assert_eq!(ping_with(GOSSIP_END + 4, &[0, 99]), Ok(expected));
+    }
+}

@@ -1,0 +1,174 @@
+//! Failure detection, and whether the cluster as a whole may serve.
+//!
+//! A node that stays silent for the node timeout is suspected. Suspicion spreads by gossip, and the
+//! first node to see most voting primaries share it declares the failure to all.
+
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::message::Body;
+use super::names::NodeId;
+use super::node::{Health, Node};
+use crate::slot::Slot;
+use crate::time::UnixMillis;
+
+/// The longest that a restarted primary waits to hear whether its slots are still its own.
+const RESTART_DELAY: Duration = Duration::from_secs(2);
+/// The bounds on the same wait after a partition, which is otherwise the node timeout.
+const MIN_REJOIN_DELAY: Duration = Duration::from_millis(500);
+const MAX_REJOIN_DELAY: Duration = Duration::from_secs(5);
+/// A gap between ticks above this means that the process itself stood still.
+const PAUSE: Duration = Duration::from_millis(300);
+
+#[derive(Default)]
+pub(super) struct Service {
+    is_up: bool,
+    /// After a restart: down until this time, or until every peer has answered.
+    restart_ends: UnixMillis,
+    /// After being cut off from the majority: down until this time.
+    rejoin_ends: UnixMillis,
+}
+
+impl Cluster {
+    /// Whether this node may serve keys: `cluster_state:ok`.
+    pub fn is_up(&self) -> bool {
+        self.service.is_up
+    }
+
+    pub(super) fn begin_service(&mut self) {
+        if self.me().has_vote() {
+            self.service.restart_ends = self.now + RESTART_DELAY;
+        }
+    }
+
+    pub(super) fn review_service(&mut self) {
+        let obstacle = self.obstacle_to_service();
+        if self.service.is_up != obstacle.is_none() {
+            self.service.is_up = obstacle.is_none();
+            match obstacle {
+                None => self.note(Level::INFO, "Cluster state changed: ok".into()),
+                Some(why) => self.note(Level::WARN, format!("Cluster state changed: fail ({why})")),
+            }
+        }
+    }
+
+    fn obstacle_to_service(&mut self) -> Option<&'static str> {
+        let reachable = self.voters().filter(|node| node.health == Health::Up).count();
+        let served = self.voters().filter(|node| !node.has_failed()).map(|node| node.slots.len());
+        let is_covered = served.sum::<usize>() == Slot::COUNT;
+        if self.voters().next().is_none() {
+            return Some("no slot has an owner");
+        }
+        if reachable < self.quorum() {
+            let delay = self.config.node_timeout.clamp(MIN_REJOIN_DELAY, MAX_REJOIN_DELAY);
+            self.service.rejoin_ends = self.now + delay;
+            return Some("most primaries are out of reach");
+        }
+        if self.config.require_full_coverage && !is_covered {
+            return Some("some slots have no working owner");
+        }
+        let has_answered = |node: &Node| node.pong_at != UnixMillis(0);
+        if self.now < self.service.restart_ends && self.peers().all(has_answered) {
+            self.service.restart_ends = self.now;
+        }
+        let is_waiting = self.now < self.service.restart_ends.max(self.service.rejoin_ends);
+        is_waiting.then_some("waiting for news of the slots")
+    }
+
+    pub(super) fn voters(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().filter(|node| node.has_vote())
+    }
+
+    fn quorum(&self) -> usize {
+        self.voters().count() / 2 + 1
+    }
+
+    /// Time in which we could not have read an answer does not count against those who owe one.
+    pub(super) fn excuse_own_pause(&mut self, since_last_tick: Duration) {
+        if since_last_tick > PAUSE {
+            for since in self.nodes.values_mut().filter_map(|node| node.awaited_since.as_mut()) {
+                *since = self.now.min(*since + (since_last_tick - Cluster::TICK));
+            }
+        }
+    }
+
+    pub(super) fn silence_of(&self, node: &Node) -> Duration {
+        node.heard_at.map_or(Duration::MAX, |at| self.now - at)
+    }
+
+    pub(super) fn suspect_the_silent(&mut self) {
+        let (now, timeout) = (self.now, self.config.node_timeout);
+        for node in self.nodes.values_mut() {
+            node.failure_reports.retain(|_, at| (now - *at) / 2 <= timeout);
+        }
+        let is_silent = |node: &Node| {
+            let is_overdue = node.awaited_since.is_some_and(|since| now - since > timeout);
+            is_overdue && self.silence_of(node) > timeout
+        };
+        for id in self.peers_where(|node| node.is_member() && is_silent(node)) {
+            if self.nodes[&id].health == Health::Up {
+                self.node_mut(id).health = Health::Suspected;
+                self.note(Level::INFO, format!("Node {} does not answer", self.nodes[&id]));
+                self.has_news |= self.me().has_vote();
+            }
+            self.declare_failure_if_agreed(id);
+        }
+    }
+
+    pub(super) fn hear_report(&mut self, reporter: NodeId, id: NodeId, is_reachable: bool) {
+        let now = self.now;
+        if is_reachable {
+            self.node_mut(id).failure_reports.remove(&reporter);
+        } else if self.nodes[&reporter].has_vote() {
+            self.node_mut(id).failure_reports.insert(reporter, now);
+            self.declare_failure_if_agreed(id);
+        }
+    }
+
+    fn declare_failure_if_agreed(&mut self, id: NodeId) {
+        let node = &self.nodes[&id];
+        let agrees =
+            |voter: &&Node| voter.id == self.my_id || node.failure_reports.contains_key(&voter.id);
+        if node.health != Health::Suspected || self.voters().filter(agrees).count() < self.quorum()
+        {
+            return;
+        }
+        self.note(Level::WARN, format!("Node {node} has failed: most primaries cannot reach it"));
+        self.set_health(id, Health::Failed(self.now));
+        for link in self.peers().filter_map(|node| node.outbound).collect::<Vec<_>>() {
+            self.send(link, Body::Fail(id));
+        }
+    }
+
+    pub(super) fn hear_failure(&mut self, sender: NodeId, id: NodeId) {
+        let Some(node) = self.nodes.get(&id) else { return };
+        if id != self.my_id && node.is_member() && !node.has_failed() {
+            self.note(Level::WARN, format!("Node {node} has failed, says {}", self.nodes[&sender]));
+            self.set_health(id, Health::Failed(self.now));
+        }
+    }
+
+    /// The node has answered our PING.
+    pub(super) fn hear_answer(&mut self, id: NodeId) {
+        let (now, timeout) = (self.now, self.config.node_timeout);
+        let node = self.node_mut(id);
+        (node.awaited_since, node.pong_at) = (None, now);
+        let has_recovered = match node.health {
+            Health::Up => false,
+            Health::Suspected => true,
+            // A primary stays failed for long enough that its replicas can finish an election.
+            Health::Failed(since) => !node.has_vote() || (now - since) / 2 > timeout,
+        };
+        if has_recovered {
+            self.note(Level::INFO, format!("Node {} is reachable again", self.nodes[&id]));
+            self.set_health(id, Health::Up);
+        }
+    }
+
+    fn set_health(&mut self, id: NodeId, health: Health) {
+        self.node_mut(id).health = health;
+        self.request_save();
+    }
+}

@@ -1,0 +1,177 @@
+//! Heartbeats: when they are sent, what goes into them and what is learned from them.
+
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::links::LinkId;
+use super::message::{Body, Extensions, Flags, Gossip, Header, Heartbeat};
+use super::names::{Epoch, NodeId};
+use super::node::{Health, Node, Role};
+
+/// How often one peer is pinged out of turn, which keeps gossip moving under a long node timeout.
+const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// For this long after a MEET, the newcomer is told about everyone and everyone about it.
+const INTRODUCTION: Duration = Duration::from_secs(2);
+/// How far ahead of our clock a time in gossip may be and still be believed.
+const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
+
+impl Cluster {
+    pub(super) fn send_due_pings(&mut self) {
+        let is_due = |node: &Node| {
+            self.now - node.pong_at > self.config.node_timeout / 2 || node.handover.is_some()
+        };
+        for id in self.peers_where(is_due) {
+            self.ping(id);
+        }
+        if self.now >= self.next_spot_check {
+            self.next_spot_check = self.now + SPOT_CHECK_INTERVAL;
+            let idle = self.peers_where(|node| node.awaited_since.is_none());
+            let sample = self.rng.choose_multiple(idle, 5);
+            if let Some(id) = sample.into_iter().min_by_key(|id| self.nodes[id].pong_at) {
+                self.ping(id);
+            }
+        }
+    }
+
+    pub(super) fn spread_news(&mut self) {
+        for id in self.peers_where(Node::is_member) {
+            if !self.ping(id)
+                && let Some(link) = self.nodes[&id].outbound
+            {
+                let heartbeat = self.heartbeat_for(id);
+                self.send(link, Body::Pong(heartbeat));
+            }
+        }
+    }
+
+    /// The receiver may be a stranger.
+    pub(super) fn heartbeat_for(&mut self, receiver: NodeId) -> Heartbeat {
+        let is_newcomer = |node: &Node| node.met_at.is_some_and(|at| self.now - at < INTRODUCTION);
+        let tell_all = self.nodes.get(&receiver).is_some_and(is_newcomer);
+        let (mut subjects, others): (Vec<&Node>, Vec<&Node>) = (self.nodes.values())
+            .filter(|node| node.is_member() && node.id != self.my_id && node.id != receiver)
+            .partition(|node| tell_all || is_newcomer(node) || node.health != Health::Up);
+        // Redis's share, at which a node hears of every other several times per node timeout.
+        subjects.extend(self.rng.choose_multiple(others, (self.nodes.len() / 10).max(3)));
+        let gossip = subjects.into_iter().map(|node| Gossip {
+            id: node.id,
+            address: node.address.clone(),
+            flags: self.flags_of(node),
+            awaited_since: node.awaited_since.unwrap_or_default(),
+            pong_at: node.pong_at,
+        });
+        Heartbeat { gossip: gossip.collect(), extensions: Some(self.extensions_for(receiver)) }
+    }
+
+    fn extensions_for(&self, receiver: NodeId) -> Extensions {
+        let me = self.me();
+        let mut extensions = Extensions { hostname: me.hostname.clone(), ..Extensions::default() };
+        if self.nodes.get(&receiver).is_some_and(|node| node.reads_all_extensions) {
+            extensions.name = me.name.clone();
+            extensions.shard = Some(me.shard);
+            extensions.bans = self.bans.iter().map(|(&id, &end)| (id, end - self.now)).collect();
+        }
+        extensions
+    }
+
+    /// `probe` is present if this is the answer to our PING, and holds the sender's epoch as we
+    /// knew it then.
+    pub(super) fn hear_heartbeat(
+        &mut self,
+        link: LinkId,
+        header: &Header,
+        heartbeat: &Heartbeat,
+        probe: Option<Epoch>,
+    ) {
+        let sender = header.sender;
+        let node = self.node_mut(sender);
+        node.replication_offset = header.replication_offset;
+        node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
+        self.hear_standing(link, header, probe);
+        if probe.is_some() {
+            self.hear_answer(sender);
+        }
+        self.hear_extensions(header, heartbeat.extensions.as_ref());
+        for gossip in &heartbeat.gossip {
+            if gossip.id != sender && gossip.id != self.my_id {
+                self.hear_gossip(sender, gossip);
+            }
+        }
+    }
+
+    fn hear_extensions(&mut self, header: &Header, extensions: Option<&Extensions>) {
+        let (sender, none) = (header.sender, Extensions::default());
+        let node = self.node_mut(sender);
+        // Later versions signal extensions even while they hold them back from a node that they
+        // have not heard yet. Redis 7.0 signals them only to send a hostname, and sends no more.
+        let is_holding_back = extensions == Some(&none);
+        let Extensions { hostname, name, shard, bans } = extensions.unwrap_or(&none);
+        node.reads_all_extensions =
+            is_holding_back || shard.is_some() || header.flags.contains(Flags::EXTENSIONS);
+        if let Some(shard) = *shard
+            && (node.shard != shard || node.name != *name)
+        {
+            (node.shard, node.name) = (shard, name.clone());
+            self.request_save();
+        }
+        if !is_holding_back && self.nodes[&sender].hostname != *hostname {
+            self.node_mut(sender).hostname = hostname.clone();
+            self.reroute_to(sender);
+        }
+        for &(id, span) in bans {
+            if id != sender && id != self.my_id && self.nodes.contains_key(&id) {
+                self.ban(id, span);
+            }
+        }
+    }
+
+    fn hear_gossip(&mut self, sender: NodeId, gossip: &Gossip) {
+        let has_address = gossip.address.ip.is_some() && !gossip.flags.contains(Flags::NO_ADDRESS);
+        let is_reachable = !gossip.flags.intersects(Flags::SUSPECTED | Flags::FAILED);
+        let Some(node) = self.nodes.get_mut(&gossip.id) else {
+            if has_address && !self.bans.contains_key(&gossip.id) {
+                self.discover(gossip);
+            }
+            return;
+        };
+        if !node.is_member() {
+            return;
+        }
+        // Another node's recent PONG saves us a PING, as long as nobody has doubts.
+        let is_undoubted = node.awaited_since.is_none() && node.failure_reports.is_empty();
+        if is_reachable && is_undoubted && gossip.pong_at <= self.now + CLOCK_TOLERANCE {
+            node.pong_at = node.pong_at.max(gossip.pong_at);
+        }
+        if is_reachable && has_address && node.health != Health::Up {
+            self.set_address(gossip.id, gossip.address.clone());
+        }
+        self.hear_report(sender, gossip.id, is_reachable);
+    }
+
+    fn discover(&mut self, gossip: &Gossip) {
+        let node = self.add_node(gossip.id, gossip.address.clone());
+        if gossip.flags.contains(Flags::REPLICA) {
+            node.role = Role::Replica(None);
+        }
+        let text = format!("Learned of node {node}");
+        self.note(Level::INFO, text);
+        self.request_save();
+        self.dial(gossip.id);
+    }
+
+    pub(super) fn flags_of(&self, node: &Node) -> Flags {
+        let mut flags = match node.role {
+            Role::Handshake => Flags::HANDSHAKE,
+            Role::Primary => Flags::PRIMARY,
+            Role::Replica(_) => Flags::REPLICA,
+        };
+        flags.set(Flags::MYSELF, node.id == self.my_id);
+        flags.set(Flags::SUSPECTED, node.health == Health::Suspected);
+        flags.set(Flags::FAILED, node.has_failed());
+        flags.set(Flags::NO_ADDRESS, node.id != self.my_id && node.address.ip.is_none());
+        flags.set(Flags::NO_FAILOVER, node.never_fails_over);
+        flags
+    }
+}

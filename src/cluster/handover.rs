@@ -1,0 +1,97 @@
+//! Keeps a slot that we have just imported from being taken back by an old claim.
+//!
+//! `SETSLOT NODE` ends a move by giving the target what it believes to be the greatest epoch. But
+//! the source may have a greater one that the target has not heard of, or may take one a moment
+//! later for reasons of its own, while it still claims the slot. In Redis that claim wins, and the
+//! target deletes the only copy of the keys. A delayed message from any earlier owner does the same.
+//!
+//! So the target holds the slot against each peer until that peer has answered, without claiming
+//! it, a PING sent after the move. Until then a claim by that peer, direct or in an UPDATE, is
+//! outbid instead of obeyed. At the answer the target also rises above the peer's epoch. Every claim
+//! that the peer ever made on the slot is then below ours, however late it arrives.
+
+use super::Cluster;
+use super::message::Claim;
+use super::names::NodeId;
+use super::node::Node;
+use crate::slot::{Slot, SlotSet};
+
+/// Two nodes that were both told to take one slot would outbid each other for ever. After this many
+/// rounds we let the epochs decide. A real source gives way in the first round that it loses.
+const MAX_ROUNDS: u32 = 32;
+
+/// The slots that we hold against one peer.
+#[derive(Default)]
+pub(super) struct Handover {
+    slots: SlotSet,
+    /// Those of them that were held when the PING now under way was sent.
+    asked: SlotSet,
+    rounds: u32,
+}
+
+impl Handover {
+    pub(super) fn of(slots: SlotSet) -> Handover {
+        Handover { slots, ..Handover::default() }
+    }
+
+    pub(super) fn slots(&self) -> &SlotSet {
+        &self.slots
+    }
+
+    pub(super) fn ask(&mut self) {
+        self.asked.clone_from(&self.slots);
+    }
+}
+
+impl Node {
+    pub(super) fn end_handover(&mut self, slots: &SlotSet) {
+        self.handover.take_if(|handover| {
+            handover.slots -= slots;
+            handover.asked -= slots;
+            handover.slots.is_empty()
+        });
+    }
+}
+
+impl Cluster {
+    pub(super) fn begin_handover(&mut self, slot: Slot) {
+        let my_id = self.my_id;
+        for id in self.peers_where(|node| node.is_member() && node.primary() != Some(my_id)) {
+            let handover = self.node_mut(id).handover.get_or_insert_default();
+            handover.slots.insert(slot);
+            handover.rounds = 0;
+        }
+    }
+
+    /// Stops holding the slots that we have since emptied for another move. There is nothing left in
+    /// them to lose, and the claims that now follow may be rightful ones.
+    pub(super) fn release_drained_slots(&mut self, has_keys: &dyn Fn(Slot) -> bool) {
+        if self.peers().all(|node| node.handover.is_none()) {
+            return;
+        }
+        let open = self.open_slots.keys().copied();
+        let drained: SlotSet = open.filter(|&slot| !has_keys(slot)).collect();
+        if !drained.is_empty() {
+            self.nodes.values_mut().for_each(|node| node.end_handover(&drained));
+        }
+    }
+
+    /// Takes in the claim with which a peer answered our PING. Returns whether it let go of a slot.
+    pub(super) fn settle_handover(&mut self, peer: NodeId, claim: &Claim) -> bool {
+        let node = self.node_mut(peer);
+        let Some(handover) = &mut node.handover else { return false };
+        let released = &handover.asked - &claim.slots;
+        handover.rounds += u32::from(released != handover.asked);
+        let settled =
+            if handover.rounds > MAX_ROUNDS { &handover.asked } else { &released }.clone();
+        node.end_handover(&settled);
+        self.file_lags |= !settled.is_empty();
+        !released.is_empty()
+    }
+
+    /// Whether the claim covers a slot that we hold against this peer.
+    pub(super) fn is_contested(&self, peer: NodeId, claim: &Claim) -> bool {
+        let handover = self.nodes[&peer].handover.as_ref();
+        handover.is_some_and(|handover| !(&handover.slots & &claim.slots).is_empty())
+    }
+}

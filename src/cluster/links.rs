@@ -1,0 +1,184 @@
+//! Opening links, sending on them and giving up on them.
+//!
+//! Two nodes have two links: each dials the other, pings on the link that it dialled and answers on
+//! the one that it accepted. Each link keeps its own order, but one may overtake the other.
+
+use std::net::IpAddr;
+
+use tracing::Level;
+
+use super::message::{Body, Claim, Flags, Header, Kind};
+use super::names::{Epoch, NodeId};
+use super::node::Address;
+use super::{Action, Cluster, codec};
+use crate::time::UnixMillis;
+
+/// A link whose peer leaves this much unread is closed, and dialled again if it is ours.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId(u64);
+
+pub struct Link {
+    pub direction: Direction,
+    /// Unknown on an accepted link until a member speaks on it.
+    pub(super) peer: Option<NodeId>,
+    pub created_at: UnixMillis,
+    pub queued_bytes: usize,
+    /// While our one PING awaits its PONG: the epoch that we knew the peer by when we sent it.
+    pub(super) probe: Option<Epoch>,
+    pub(super) has_answered: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Dialled,
+    Accepted { remote: IpAddr, local: IpAddr },
+}
+
+/// The counters of `CLUSTER INFO`.
+#[derive(Default)]
+pub(super) struct Traffic {
+    pub sent: [u64; Kind::NAMES.len()],
+    pub received: [u64; Kind::NAMES.len()],
+    pub overflowed_links: u64,
+}
+
+impl Cluster {
+    pub fn accept(&mut self, now: UnixMillis, remote: IpAddr, local: IpAddr) -> LinkId {
+        self.now = now;
+        self.add_link(Direction::Accepted { remote, local }, None)
+    }
+
+    /// Closes the links that have stopped working, and dials the nodes that have none.
+    pub(super) fn tend_links(&mut self) {
+        let dead = self.links.iter().filter(|(_, link)| self.is_dead(link));
+        for link in dead.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.close(link);
+        }
+        for id in self.peers_where(|node| node.outbound.is_none()) {
+            self.dial(id);
+        }
+    }
+
+    fn is_dead(&self, link: &Link) -> bool {
+        let age = self.now - link.created_at;
+        let Some(peer) = link.peer else { return age / 2 > self.handshake_timeout() };
+        let node = &self.nodes[&peer];
+        let Some(since) = link.probe.and(node.awaited_since) else { return false };
+        // Half the timeout leaves a new link the other half to clear the node of suspicion.
+        // A node that is talking may only be slow to reach our PING, so it gets longer.
+        let (waited, timeout) = (age.min(self.now - since), self.config.node_timeout);
+        waited > timeout || waited.min(self.silence_of(node)) > timeout / 2
+    }
+
+    /// Opens our link to the node, unless there is one.
+    pub(super) fn dial(&mut self, id: NodeId) {
+        let now = self.now;
+        let node = self.node_mut(id);
+        if node.outbound.is_some() {
+            return;
+        }
+        // The wait starts even without an address, so that such a node comes to be suspected.
+        node.awaited_since.get_or_insert(now);
+        if let Address { ip: Some(ip), bus_port, .. } = node.address.clone() {
+            let link = self.add_link(Direction::Dialled, Some(id));
+            self.node_mut(id).outbound = Some(link);
+            self.actions.push(Action::Connect(link, ip, bus_port));
+            self.ping(id);
+        }
+    }
+
+    /// Sends a PING unless one is under way, and says whether it did. With one at a time, a PONG
+    /// on our link is known to have been written after that PING.
+    pub(super) fn ping(&mut self, id: NodeId) -> bool {
+        let node = self.nodes.get_mut(&id).expect("only known nodes are pinged");
+        let Some(link) = node.outbound else { return false };
+        let Some(probe @ None) = self.links.get_mut(&link).map(|link| &mut link.probe) else {
+            return false;
+        };
+        *probe = Some(node.epoch);
+        node.awaited_since.get_or_insert(self.now);
+        if let Some(handover) = &mut node.handover {
+            handover.ask();
+        }
+        let body = if node.is_member() { Body::Ping } else { Body::Meet };
+        let heartbeat = self.heartbeat_for(id);
+        self.send(link, body(heartbeat));
+        true
+    }
+
+    pub(super) fn send(&mut self, id: LinkId, body: Body) {
+        let bytes = codec::encode(&self.header(), &body);
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.queued_bytes += bytes.len();
+        if link.queued_bytes > MAX_QUEUED_BYTES {
+            self.traffic.overflowed_links += 1;
+            self.note(Level::WARN, "Closing a bus link whose peer does not read".into());
+            return self.close(id);
+        }
+        self.traffic.sent[usize::from(body.kind().0)] += 1;
+        self.actions.push(Action::Send(id, bytes));
+    }
+
+    pub(super) fn header(&self) -> Header {
+        let me = self.me();
+        Header {
+            sender: me.id,
+            address: self.config.address.clone(),
+            flags: self.flags_of(me) | Flags::EXTENSIONS,
+            primary: me.primary(),
+            current_epoch: self.current_epoch,
+            claim: Claim { epoch: me.epoch, slots: me.slots.clone() },
+            replication_offset: me.replication_offset,
+            cluster_is_up: self.is_up(),
+        }
+    }
+
+    /// This many of the bytes given in [`Action::Send`] have left.
+    pub fn count_written(&mut self, link: LinkId, bytes: usize) {
+        if let Some(link) = self.links.get_mut(&link) {
+            link.queued_bytes -= bytes;
+        }
+    }
+
+    fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
+        self.last_link.0 += 1;
+        let created_at = self.now;
+        let link =
+            Link { direction, peer, created_at, queued_bytes: 0, probe: None, has_answered: false };
+        self.links.insert(self.last_link, link);
+        self.last_link
+    }
+
+    pub(super) fn attach(&mut self, id: LinkId, peer: NodeId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.peer = Some(peer);
+        match link.direction {
+            Direction::Dialled => self.node_mut(peer).outbound = Some(id),
+            Direction::Accepted { .. } => self.node_mut(peer).inbound = Some(id),
+        }
+    }
+
+    pub(super) fn close(&mut self, link: LinkId) {
+        self.forget_link(link);
+        self.actions.push(Action::Close(link));
+    }
+
+    /// The link has closed, or could not be opened.
+    pub fn forget_link(&mut self, link: LinkId) {
+        if let Some(Link { peer: Some(peer), direction, .. }) = self.links.remove(&link) {
+            match direction {
+                Direction::Dialled => self.node_mut(peer).outbound = None,
+                Direction::Accepted { .. } => self.node_mut(peer).inbound = None,
+            }
+        }
+    }
+}
+
+impl Link {
+    pub(super) fn take_probe(&mut self) -> Option<Epoch> {
+        self.has_answered = true;
+        self.probe.take()
+    }
+}

@@ -1,0 +1,214 @@
+//! Who belongs to the cluster, and so whose messages are heard.
+//!
+//! A node is known by its id and never by its address, and only a MEET makes a stranger known. We
+//! send MEET to nothing but an address that an operator has just named. So whatever turns up at a
+//! dead node's address is not believed, and is given no reason to believe us.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::links::{Direction, Link, LinkId};
+use super::message::{Body, Header, Message};
+use super::names::NodeId;
+use super::node::{Address, Role};
+
+/// How long gossip cannot bring a forgotten node back: time enough to tell every other node.
+pub(super) const BAN: Duration = Duration::from_secs(60);
+
+impl Cluster {
+    /// Hears the message if it comes from a member.
+    pub(super) fn screen(&mut self, id: LinkId, message: &Message) {
+        let Some(link) = self.links.get(&id) else { return };
+        let (direction, peer) = (link.direction, link.peer);
+        let kind = match message {
+            Message::Read(_, body) => body.kind(),
+            Message::Skipped(kind) => *kind,
+        };
+        if let Some(count) = self.traffic.received.get_mut(usize::from(kind.0)) {
+            *count += 1;
+        }
+        let Message::Read(header, body) = message else {
+            if let Some(peer) = peer {
+                self.node_mut(peer).heard_at = Some(self.now);
+            }
+            return;
+        };
+        let is_member = match direction {
+            Direction::Dialled => peer.is_some_and(|peer| self.identify_callee(peer, header)),
+            Direction::Accepted { remote, local } => {
+                self.identify_caller(id, header, body, remote, local)
+            }
+        };
+        if is_member {
+            self.hear(id, header, body);
+        }
+        // Strangers get an answer too: it is how they learn who lives here.
+        if let Body::Ping(_) | Body::Meet(_) = body {
+            let heartbeat = self.heartbeat_for(header.sender);
+            self.send(id, Body::Pong(heartbeat));
+        }
+    }
+
+    fn hear(&mut self, link: LinkId, header: &Header, body: &Body) {
+        self.node_mut(header.sender).heard_at = Some(self.now);
+        self.observe_epoch(header.current_epoch);
+        match body {
+            Body::Ping(heartbeat) | Body::Meet(heartbeat) => {
+                self.hear_heartbeat(link, header, heartbeat, None);
+            }
+            Body::Pong(heartbeat) => {
+                let probe = self.links.get_mut(&link).and_then(Link::take_probe);
+                self.hear_heartbeat(link, header, heartbeat, probe);
+            }
+            Body::Fail(id) => self.hear_failure(header.sender, *id),
+            Body::Update(owner, claim) => self.hear_update(*owner, claim),
+            Body::VoteRequest { forced } => self.hear_vote_request(link, header, *forced),
+            Body::Vote => {}
+        }
+    }
+
+    /// Whether the node that answered our call is the one that we meant to reach.
+    fn identify_callee(&mut self, expected: NodeId, header: &Header) -> bool {
+        let node = &self.nodes[&expected];
+        if node.role == Role::Handshake {
+            return self.finish_handshake(expected, header);
+        }
+        if header.sender != expected {
+            let text = format!("Node {node} is gone: {} now has its address", header.sender);
+            self.note(Level::WARN, text);
+            self.set_address(expected, Address::default());
+        }
+        header.sender == expected
+    }
+
+    /// Whether the caller is a member, which a MEET makes it.
+    fn identify_caller(
+        &mut self,
+        link: LinkId,
+        header: &Header,
+        body: &Body,
+        remote: IpAddr,
+        local: IpAddr,
+    ) -> bool {
+        let (sender, is_meet) = (header.sender, matches!(body, Body::Meet(_)));
+        let ip = header.address.ip.clone().unwrap_or_else(|| remote.into());
+        let address = Address { ip: Some(ip), ..header.address };
+        if is_meet && !self.nodes.contains_key(&sender) {
+            self.add_node(sender, address.clone());
+            self.welcome(sender);
+        }
+        let is_member = self.nodes.get(&sender).is_some_and(|node| node.is_member());
+        let is_impostor = self.links[&link].peer.is_some_and(|peer| peer != sender);
+        if !is_member || is_impostor || sender == self.my_id {
+            return false;
+        }
+        if self.config.address.ip.is_none() && (is_meet || self.me().address.ip.is_none()) {
+            let mine = Address { ip: Some(local.into()), ..self.config.address };
+            self.set_address(self.my_id, mine);
+        }
+        self.set_address(sender, address);
+        self.dial(sender);
+        if self.links[&link].peer.is_none() {
+            // A node dials again only once it has given up on its last link.
+            if let Some(abandoned) = self.nodes[&sender].inbound {
+                self.close(abandoned);
+            }
+            self.attach(link, sender);
+        }
+        true
+    }
+
+    pub(super) fn start_handshake(&mut self, address: Address) {
+        if self.peers().all(|node| node.is_member() || node.address != address) {
+            let (id, now) = (NodeId::random(&mut self.rng), self.now);
+            let node = self.add_node(id, address);
+            (node.role, node.met_at) = (Role::Handshake, Some(now));
+            self.dial(id);
+        }
+    }
+
+    /// Gives the node its real id. Returns false if that turns out to be known already.
+    fn finish_handshake(&mut self, placeholder: NodeId, header: &Header) -> bool {
+        let id = header.sender;
+        if self.nodes.contains_key(&id) {
+            let dialled = self.nodes[&placeholder].address.ip.clone();
+            self.remove_node(placeholder);
+            if id != self.my_id && self.nodes[&id].is_member() {
+                let ip = header.address.ip.clone().or(dialled);
+                self.set_address(id, Address { ip, ..header.address });
+            }
+            return false;
+        }
+        let Some(mut node) = self.nodes.remove(&placeholder) else { return false };
+        (node.id, node.role, node.address.port) = (id, Role::Primary, header.address.port);
+        let link = node.outbound;
+        self.nodes.insert(id, node);
+        if let Some(link) = link {
+            self.attach(link, id);
+        }
+        self.welcome(id);
+        true
+    }
+
+    fn welcome(&mut self, id: NodeId) {
+        self.node_mut(id).met_at = Some(self.now);
+        self.bans.remove(&id);
+        self.note(Level::INFO, format!("Met node {}", self.nodes[&id]));
+        self.request_save();
+        self.has_news = true;
+    }
+
+    pub(super) fn expire_handshakes(&mut self) {
+        let is_late = |since| self.now - since > self.handshake_timeout();
+        for id in self.peers_where(|node| !node.is_member() && node.met_at.is_some_and(is_late)) {
+            let address = &self.nodes[&id].address;
+            self.note(Level::WARN, format!("No node answered CLUSTER MEET at {address}"));
+            self.remove_node(id);
+        }
+    }
+
+    pub(super) fn handshake_timeout(&self) -> Duration {
+        self.config.node_timeout.max(Duration::from_secs(1))
+    }
+
+    pub(super) fn set_address(&mut self, id: NodeId, address: Address) {
+        let node = self.node_mut(id);
+        if node.address == address {
+            return;
+        }
+        node.address = address;
+        if let Some(link) = node.outbound {
+            self.close(link);
+        }
+        if let address @ Address { ip: Some(_), .. } = &self.nodes[&id].address {
+            self.note(Level::INFO, format!("Node {id} is now at {address}"));
+        }
+        self.reroute_to(id);
+    }
+
+    pub(super) fn ban(&mut self, id: NodeId, span: Duration) {
+        self.note(Level::INFO, format!("Forgetting node {}", self.nodes[&id]));
+        self.bans.insert(id, self.now + span.min(BAN));
+        self.remove_node(id);
+    }
+
+    /// Removes the node and every mention of it.
+    pub(super) fn remove_node(&mut self, id: NodeId) {
+        self.strip_of_slots(id);
+        let node = &self.nodes[&id];
+        for link in [node.outbound, node.inbound].into_iter().flatten() {
+            self.close(link);
+        }
+        self.nodes.remove(&id);
+        for node in self.nodes.values_mut() {
+            node.failure_reports.remove(&id);
+            if node.primary() == Some(id) {
+                node.role = Role::Replica(None);
+            }
+        }
+        self.request_save();
+    }
+}

@@ -1,0 +1,149 @@
+//! What nodes say to each other. `codec` has the bytes.
+
+use std::time::Duration;
+
+use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use super::node::Address;
+use crate::slot::SlotSet;
+use crate::time::UnixMillis;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Read(Header, Body),
+    /// A message that this node has no use for, and that only shows the link to be alive.
+    Skipped(Kind),
+}
+
+/// The sender's description of itself, which starts every message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub sender: NodeId,
+    /// Has an IP only if the sender was configured to announce one.
+    pub address: Address,
+    pub flags: Flags,
+    /// The node that the sender replicates.
+    pub primary: Option<NodeId>,
+    pub current_epoch: Epoch,
+    /// A replica gives its primary's claim, as far as it knows it.
+    pub claim: Claim,
+    pub replication_offset: u64,
+    pub cluster_is_up: bool,
+}
+
+/// A primary's word that it owns these slots, and the config epoch at which it said so.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Claim {
+    pub epoch: Epoch,
+    pub slots: SlotSet,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Body {
+    Ping(Heartbeat),
+    Pong(Heartbeat),
+    /// A PING that also tells a stranger to accept the sender into its cluster.
+    Meet(Heartbeat),
+    /// Most primaries cannot reach this node.
+    Fail(NodeId),
+    /// This node's claim beats the one that the receiver made.
+    Update(NodeId, Claim),
+    /// A replica asks to replace its primary; if forced, even one that has not failed.
+    VoteRequest {
+        forced: bool,
+    },
+    Vote,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Heartbeat {
+    pub gossip: Vec<Gossip>,
+    /// Absent when the sender does not even signal that it knows of extensions.
+    pub extensions: Option<Extensions>,
+}
+
+/// The sender's view of a third node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gossip {
+    pub id: NodeId,
+    pub address: Address,
+    pub flags: Flags,
+    pub awaited_since: UnixMillis,
+    pub pong_at: UnixMillis,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Extensions {
+    pub hostname: Option<Host>,
+    pub name: Option<NodeName>,
+    pub shard: Option<ShardId>,
+    /// Forgotten nodes, each with the rest of its ban.
+    pub bans: Vec<(NodeId, Duration)>,
+}
+
+bitflags::bitflags! {
+    /// The node flags that we know. Others are dropped on arrival, so none is ever passed on.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Flags: u16 {
+        const PRIMARY = 1;
+        const REPLICA = 1 << 1;
+        const SUSPECTED = 1 << 2;
+        const FAILED = 1 << 3;
+        const MYSELF = 1 << 4;
+        const HANDSHAKE = 1 << 5;
+        const NO_ADDRESS = 1 << 6;
+        const NO_FAILOVER = 1 << 9;
+        const EXTENSIONS = 1 << 10;
+    }
+}
+
+/// A message's type number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Kind(pub(super) u16);
+
+impl Kind {
+    pub(super) const PING: Kind = Kind(0);
+    pub(super) const PONG: Kind = Kind(1);
+    pub(super) const MEET: Kind = Kind(2);
+    pub(super) const FAIL: Kind = Kind(3);
+    pub(super) const VOTE_REQUEST: Kind = Kind(5);
+    pub(super) const VOTE: Kind = Kind(6);
+    pub(super) const UPDATE: Kind = Kind(7);
+
+    /// The names in `CLUSTER INFO`, by number.
+    pub(super) const NAMES: [&str; 11] = [
+        "ping",
+        "pong",
+        "meet",
+        "fail",
+        "publish",
+        "auth-req",
+        "auth-ack",
+        "update",
+        "mfstart",
+        "module",
+        "publishshard",
+    ];
+}
+
+impl Body {
+    pub(super) fn kind(&self) -> Kind {
+        match self {
+            Body::Ping(_) => Kind::PING,
+            Body::Pong(_) => Kind::PONG,
+            Body::Meet(_) => Kind::MEET,
+            Body::Fail(_) => Kind::FAIL,
+            Body::Update(..) => Kind::UPDATE,
+            Body::VoteRequest { .. } => Kind::VOTE_REQUEST,
+            Body::Vote => Kind::VOTE,
+        }
+    }
+
+    pub(super) fn heartbeat(&self) -> Option<&Heartbeat> {
+        match self {
+            Body::Ping(heartbeat) | Body::Pong(heartbeat) | Body::Meet(heartbeat) => {
+                Some(heartbeat)
+            }
+            _ => None,
+        }
+    }
+}

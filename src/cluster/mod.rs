@@ -1,0 +1,308 @@
+//! Membership, failure detection and the slot map, as a state machine that speaks Redis's bus.
+//!
+//! A slot has at most one owner in this view. The machine never touches keys, sockets, files or
+//! clocks, and its only chance comes from a seed, so tests can run whole clusters. Its driver
+//!
+//! 1. feeds it messages, ticks, news of its links and the operations in `admin`;
+//! 2. after each of those, applies [`Cluster::take_route_changes`] to the data;
+//! 3. soon after, takes [`Cluster::ready`], writes its file and only then carries out its actions.
+
+mod admin;
+mod codec;
+mod failure;
+mod gossip;
+mod handover;
+mod links;
+mod membership;
+mod message;
+mod names;
+mod node;
+mod nodes_file;
+mod ownership;
+#[cfg(test)]
+mod simulation;
+mod view;
+mod vote;
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::time::Duration;
+
+use tracing::Level;
+
+pub use self::admin::{AdminError, Reset};
+pub use self::codec::Frame;
+pub use self::links::{Direction, LinkId};
+pub use self::message::{Kind, Message};
+pub use self::names::{Epoch, Host, NodeId, NodeName};
+pub use self::node::{Address, Node};
+pub use self::nodes_file::Saved;
+pub use self::view::Route;
+
+use self::failure::Service;
+use self::links::{Link, Traffic};
+use self::names::ShardId;
+use self::ownership::OpenSlot;
+use crate::config::{EndpointType, Settings};
+use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
+
+/// One node's view of its cluster.
+pub struct Cluster {
+    config: Config,
+    rng: fastrand::Rng,
+    /// The time of the latest message or tick.
+    now: UnixMillis,
+    last_tick: UnixMillis,
+    next_spot_check: UnixMillis,
+
+    my_id: NodeId,
+    /// Every known node, this one included.
+    nodes: BTreeMap<NodeId, Node>,
+    /// Forgotten nodes, and until when gossip may not bring them back.
+    bans: BTreeMap<NodeId, UnixMillis>,
+    current_epoch: Epoch,
+    last_vote_epoch: Epoch,
+    /// Slots whose owner in this view did not claim them when it was last heard.
+    unconfirmed: SlotSet,
+    open_slots: BTreeMap<Slot, OpenSlot>,
+    service: Service,
+
+    links: BTreeMap<LinkId, Link>,
+    last_link: LinkId,
+    traffic: Traffic,
+
+    revision: Revision,
+    /// The revision that the driver was last given to save.
+    saved_revision: Revision,
+    /// Whether the file lacks a change that can wait for the next tick or ride with another.
+    file_lags: bool,
+    /// Whether every peer should hear from us now, rather than in its turn.
+    has_news: bool,
+    route_changes: RouteChanges,
+    actions: Vec<Action>,
+    notes: Vec<Note>,
+}
+
+/// The settings that the machine follows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// What to tell the others. Without an IP, they use the one that they see us at.
+    pub address: Address,
+    pub hostname: Option<Host>,
+    pub name: Option<NodeName>,
+    pub node_timeout: Duration,
+    pub require_full_coverage: bool,
+    pub endpoint_type: EndpointType,
+}
+
+impl From<&Settings> for Config {
+    fn from(settings: &Settings) -> Config {
+        let hostname = settings.cluster_announce_hostname.as_ref();
+        let name = settings.cluster_announce_human_nodename.as_ref();
+        Config {
+            address: Address {
+                ip: settings.cluster_announce_ip.map(Host::from),
+                port: settings.cluster_announce_port.unwrap_or(settings.port),
+                bus_port: settings.cluster_announce_bus_port.unwrap_or(settings.bus_port()),
+            },
+            hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
+            name: name.and_then(|text| NodeName::parse(text.as_bytes())),
+            node_timeout: settings.cluster_node_timeout,
+            require_full_coverage: settings.cluster_require_full_coverage,
+            endpoint_type: settings.cluster_preferred_endpoint_type,
+        }
+    }
+}
+
+/// Work for the driver. The actions must wait for the file, since they show what it holds.
+pub struct Ready {
+    /// The new text of `nodes.conf`, if it changed.
+    pub file: Option<String>,
+    /// What is on disk once the file is written.
+    pub revision: Revision,
+    pub actions: Vec<Action>,
+    pub notes: Vec<Note>,
+}
+
+pub enum Action {
+    Connect(LinkId, Host, u16),
+    /// May follow `Connect` at once; the driver holds the bytes until the link is up.
+    Send(LinkId, Vec<u8>),
+    Close(LinkId),
+}
+
+/// A line for the log.
+pub struct Note {
+    pub level: Level,
+    pub text: String,
+}
+
+/// Counts the changes to what `nodes.conf` holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Revision(u64);
+
+#[derive(Default)]
+pub struct RouteChanges {
+    /// Slots for which [`Cluster::route`] may have a new answer.
+    pub changed: SlotSet,
+    /// Slots that another node took from this one, whose keys are now stale.
+    pub lost: SlotSet,
+}
+
+impl Cluster {
+    /// How often the driver should call [`Cluster::tick`].
+    pub const TICK: Duration = Duration::from_millis(100);
+
+    /// Starts from the contents of `nodes.conf`, or else as a new node that knows no other.
+    pub fn new(config: Config, saved: Option<Saved>, seed: u64, now: UnixMillis) -> Cluster {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let saved = saved.unwrap_or_else(|| Saved::lone_node(&mut rng));
+        let mut cluster = Cluster {
+            config,
+            rng,
+            now,
+            last_tick: now,
+            next_spot_check: now,
+            my_id: saved.my_id,
+            nodes: saved.nodes,
+            bans: BTreeMap::new(),
+            current_epoch: saved.current_epoch,
+            last_vote_epoch: saved.last_vote_epoch,
+            unconfirmed: saved.unconfirmed,
+            open_slots: saved.open_slots,
+            service: Service::default(),
+            links: BTreeMap::new(),
+            last_link: LinkId::default(),
+            traffic: Traffic::default(),
+            revision: Revision::default(),
+            saved_revision: Revision::default(),
+            file_lags: false,
+            has_news: false,
+            route_changes: RouteChanges::default(),
+            actions: Vec::new(),
+            notes: Vec::new(),
+        };
+        // The saved IP may date from another network, so it is learned afresh.
+        cluster.me_mut().address.ip = None;
+        cluster.describe_myself();
+        cluster.begin_service();
+        cluster.tick(now);
+        cluster
+    }
+
+    pub fn reconfigure(&mut self, config: Config) {
+        if config != self.config {
+            if self.config.address.ip != config.address.ip {
+                self.me_mut().address.ip = None;
+            }
+            self.config = config;
+            self.describe_myself();
+            self.has_news = true;
+        }
+    }
+
+    /// `has_keys` tells whether this node holds any key in a slot.
+    pub fn receive(
+        &mut self,
+        now: UnixMillis,
+        link: LinkId,
+        message: &Message,
+        has_keys: &dyn Fn(Slot) -> bool,
+    ) {
+        self.now = now;
+        self.release_drained_slots(has_keys);
+        self.screen(link, message);
+    }
+
+    pub fn tick(&mut self, now: UnixMillis) {
+        self.now = now;
+        let since_last_tick = now - mem::replace(&mut self.last_tick, now);
+        self.excuse_own_pause(since_last_tick);
+        self.bans.retain(|_, until| *until > now);
+        self.expire_handshakes();
+        self.tend_links();
+        self.send_due_pings();
+        self.suspect_the_silent();
+        if self.file_lags {
+            self.request_save();
+        }
+    }
+
+    /// Also brings [`Cluster::is_up`] up to date.
+    pub fn take_route_changes(&mut self) -> Option<RouteChanges> {
+        self.review_service();
+        (!self.route_changes.changed.is_empty()).then(|| mem::take(&mut self.route_changes))
+    }
+
+    /// Whether [`Cluster::ready`] has anything to hand out.
+    pub fn has_work(&self) -> bool {
+        self.has_news
+            || self.revision != self.saved_revision
+            || !self.actions.is_empty()
+            || !self.notes.is_empty()
+    }
+
+    pub fn ready(&mut self) -> Ready {
+        if mem::take(&mut self.has_news) {
+            self.spread_news();
+        }
+        let changed = mem::replace(&mut self.saved_revision, self.revision) != self.revision;
+        Ready {
+            file: changed.then(|| self.render_file()),
+            revision: self.revision,
+            actions: mem::take(&mut self.actions),
+            notes: mem::take(&mut self.notes),
+        }
+    }
+
+    pub fn revision(&self) -> Revision {
+        self.revision
+    }
+
+    /// Has the next [`Cluster::ready`] write `nodes.conf`.
+    pub fn request_save(&mut self) {
+        self.revision.0 += 1;
+        self.file_lags = false;
+    }
+
+    fn describe_myself(&mut self) {
+        let Config { address, hostname, name, .. } = self.config.clone();
+        let me = self.me_mut();
+        me.address = Address { ip: address.ip.or(me.address.ip.take()), ..address };
+        (me.hostname, me.name) = (hostname, name);
+        self.route_changes.changed = Slot::all().collect();
+        self.request_save();
+    }
+
+    pub fn me(&self) -> &Node {
+        &self.nodes[&self.my_id]
+    }
+
+    fn me_mut(&mut self) -> &mut Node {
+        self.node_mut(self.my_id)
+    }
+
+    #[track_caller]
+    fn node_mut(&mut self, id: NodeId) -> &mut Node {
+        self.nodes.get_mut(&id).expect("the node was looked up earlier in this step")
+    }
+
+    fn peers(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().filter(|node| node.id != self.my_id)
+    }
+
+    /// The peers that pass the test, as ids, so that the caller can go on to change them.
+    fn peers_where(&self, test: impl Fn(&Node) -> bool) -> Vec<NodeId> {
+        self.peers().filter(|node| test(node)).map(|node| node.id).collect()
+    }
+
+    fn add_node(&mut self, id: NodeId, address: Address) -> &mut Node {
+        let node = Node::new(id, ShardId::random(&mut self.rng), address);
+        self.nodes.entry(id).or_insert(node)
+    }
+
+    fn note(&mut self, level: Level, text: String) {
+        self.notes.push(Note { level, text });
+    }
+}

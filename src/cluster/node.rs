@@ -1,0 +1,145 @@
+//! What one node knows about another.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::handover::Handover;
+use super::links::LinkId;
+use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use crate::slot::SlotSet;
+use crate::time::UnixMillis;
+
+pub struct Node {
+    pub id: NodeId,
+    pub address: Address,
+    pub hostname: Option<Host>,
+    pub(super) name: Option<NodeName>,
+    pub shard: ShardId,
+    pub(super) role: Role,
+    /// The config epoch of its latest claim as a primary.
+    pub epoch: Epoch,
+    /// The slots that it owns in this view, which may differ from those that it claims.
+    pub slots: SlotSet,
+    pub replication_offset: u64,
+    pub(super) never_fails_over: bool,
+    /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
+    pub(super) reads_all_extensions: bool,
+    /// When a MEET, sent or received, made it known.
+    pub(super) met_at: Option<UnixMillis>,
+    pub(super) handover: Option<Handover>,
+    /// When we last voted for one of its replicas to replace it.
+    pub(super) voted_at: Option<UnixMillis>,
+
+    pub(super) health: Health,
+    /// The primaries that cannot reach it, and when each last said so.
+    pub failure_reports: BTreeMap<NodeId, UnixMillis>,
+    /// Since when it has owed us a PONG, over however many links.
+    pub(super) awaited_since: Option<UnixMillis>,
+    /// Its latest PONG, to us or, by their gossip, to others.
+    pub(super) pong_at: UnixMillis,
+    /// Its latest message to us of any kind.
+    pub(super) heard_at: Option<UnixMillis>,
+    pub(super) outbound: Option<LinkId>,
+    pub(super) inbound: Option<LinkId>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Address {
+    /// Absent for this node until a peer reaches it, and for a peer whose place a stranger took.
+    pub ip: Option<Host>,
+    pub port: u16,
+    pub bus_port: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    /// An address named in CLUSTER MEET, under a made-up id until it answers.
+    Handshake,
+    Primary,
+    /// Of the given node, if we know it.
+    Replica(Option<NodeId>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Health {
+    Up,
+    /// PFAIL: it has not answered us for the node timeout.
+    Suspected,
+    /// FAIL: most primaries agreed, at the given time.
+    Failed(UnixMillis),
+}
+
+impl Node {
+    pub(super) fn new(id: NodeId, shard: ShardId, address: Address) -> Node {
+        Node {
+            id,
+            address,
+            hostname: None,
+            name: None,
+            shard,
+            role: Role::Primary,
+            epoch: Epoch(0),
+            slots: SlotSet::default(),
+            replication_offset: 0,
+            never_fails_over: false,
+            reads_all_extensions: false,
+            met_at: None,
+            handover: None,
+            voted_at: None,
+            health: Health::Up,
+            failure_reports: BTreeMap::new(),
+            awaited_since: None,
+            pong_at: UnixMillis(0),
+            heard_at: None,
+            outbound: None,
+            inbound: None,
+        }
+    }
+
+    pub fn is_replica(&self) -> bool {
+        matches!(self.role, Role::Replica(_))
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.health, Health::Failed(_))
+    }
+
+    pub(super) fn is_member(&self) -> bool {
+        self.role != Role::Handshake
+    }
+
+    /// Only the primaries that own slots count toward a majority.
+    pub(super) fn has_vote(&self) -> bool {
+        !self.slots.is_empty()
+    }
+
+    pub(super) fn primary(&self) -> Option<NodeId> {
+        match self.role {
+            Role::Replica(primary) => primary,
+            Role::Primary | Role::Handshake => None,
+        }
+    }
+}
+
+/// How the log names a node.
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            Some(name) => write!(f, "{} ({})", self.id, name.as_str()),
+            None => write!(f, "{} ({})", self.id, self.address),
+        }
+    }
+}
+
+impl Address {
+    pub fn ip_text(&self) -> &str {
+        self.ip.as_ref().map_or("", Host::as_str)
+    }
+}
+
+/// As in `CLUSTER NODES`, where an IPv6 address has no brackets.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}@{}", self.ip_text(), self.port, self.bus_port)
+    }
+}

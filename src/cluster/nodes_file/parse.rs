@@ -1,0 +1,262 @@
+//! Reads `nodes.conf`, as Evenkeel, Redis or Valkey wrote it.
+
+use std::collections::BTreeMap;
+
+use super::FLAG_NAMES;
+use crate::cluster::handover::Handover;
+use crate::cluster::message::Flags;
+use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use crate::cluster::node::{Address, Health, Node, Role};
+use crate::cluster::ownership::OpenSlot;
+use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
+
+/// What a node remembers across a restart.
+pub struct Saved {
+    pub(in crate::cluster) my_id: NodeId,
+    pub(in crate::cluster) nodes: BTreeMap<NodeId, Node>,
+    pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
+    pub(in crate::cluster) unconfirmed: SlotSet,
+    pub(in crate::cluster) current_epoch: Epoch,
+    pub(in crate::cluster) last_vote_epoch: Epoch,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct ParseError {
+    line: usize,
+    cause: Cause,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+enum Cause {
+    #[error("a node needs at least 8 fields")]
+    TooFewFields,
+    #[error("invalid {0} {1:?}")]
+    Invalid(&'static str, String),
+    #[error("node {0} is listed twice")]
+    RepeatedNode(NodeId),
+    #[error("slot {0} already has an owner")]
+    RepeatedSlot(Slot),
+    #[error("a second node is marked as myself")]
+    RepeatedMyself,
+    #[error("this node is a replica, and Evenkeel cannot run as one yet")]
+    MyselfIsReplica,
+    #[error("slot {0} is moving to or from a node that is not listed")]
+    UnknownPartner(Slot),
+    #[error("the variable {0:?} has no value")]
+    NoValue(String),
+    #[error("the file ends without a node marked as myself")]
+    NoMyself,
+    #[error("the file ends without its line of vars, so it was cut short")]
+    NoVars,
+}
+
+impl Saved {
+    pub(in crate::cluster) fn lone_node(rng: &mut fastrand::Rng) -> Saved {
+        let me = Node::new(NodeId::random(rng), ShardId::random(rng), Address::default());
+        Saved::of(me.id, [(me.id, me)].into())
+    }
+
+    fn of(my_id: NodeId, nodes: BTreeMap<NodeId, Node>) -> Saved {
+        Saved {
+            my_id,
+            current_epoch: nodes.values().map(|node| node.epoch).max().unwrap_or_default(),
+            nodes,
+            open_slots: BTreeMap::new(),
+            unconfirmed: SlotSet::default(),
+            last_vote_epoch: Epoch(0),
+        }
+    }
+
+    /// A blank file stands for a new node.
+    pub fn parse(text: &str) -> Result<Option<Saved>, ParseError> {
+        let at = |line| move |cause| ParseError { line, cause };
+        let (mut listing, mut vars, mut last_line) = (Listing::default(), None, 0);
+        for (line, content) in (1..).zip(text.lines()) {
+            match content.split_ascii_whitespace().collect::<Vec<_>>().as_slice() {
+                [] => continue,
+                ["vars", pairs @ ..] => vars = Some((line, pairs.to_vec())),
+                fields => listing.add_node(line, fields).map_err(at(line))?,
+            }
+            last_line = line;
+        }
+        if last_line == 0 {
+            return Ok(None);
+        }
+        let (my_line, my_id) = listing.myself.ok_or(Cause::NoMyself).map_err(at(last_line))?;
+        let (vars_line, vars) = vars.ok_or(Cause::NoVars).map_err(at(last_line))?;
+        let mut saved = Saved::of(my_id, listing.nodes);
+        saved.unlink_unlisted_primaries();
+        saved.set_open_slots(listing.open_slots).map_err(at(my_line))?;
+        vars.chunks(2).try_for_each(|pair| saved.set_variable(pair)).map_err(at(vars_line))?;
+        Ok(Some(saved))
+    }
+
+    fn unlink_unlisted_primaries(&mut self) {
+        let listed: Vec<NodeId> = self.nodes.keys().copied().collect();
+        for node in self.nodes.values_mut() {
+            if node.primary().is_some_and(|primary| listed.binary_search(&primary).is_err()) {
+                node.role = Role::Replica(None);
+            }
+        }
+    }
+
+    fn set_open_slots(&mut self, open_slots: Vec<(Slot, OpenSlot)>) -> Result<(), Cause> {
+        for (slot, open) in open_slots {
+            if !self.nodes.contains_key(&open.partner()) {
+                return Err(Cause::UnknownPartner(slot));
+            }
+            // Redis leaves the mark on a slot that has changed hands, where it has no effect.
+            let is_mine = self.nodes[&self.my_id].slots.contains(slot);
+            if is_mine == matches!(open, OpenSlot::MigratingTo(_)) {
+                self.open_slots.insert(slot, open);
+            }
+        }
+        Ok(())
+    }
+
+    fn set_variable(&mut self, pair: &[&str]) -> Result<(), Cause> {
+        let &[name, value] = pair else { return Err(Cause::NoValue(pair.concat())) };
+        let mine = &self.nodes[&self.my_id].slots;
+        match name {
+            "currentEpoch" => self.current_epoch = self.current_epoch.max(epoch(value)?),
+            "lastVoteEpoch" => self.last_vote_epoch = epoch(value)?,
+            "unconfirmedSlots" => self.unconfirmed = &slot_list(value)? - mine,
+            "handover" => {
+                let (peer, slots) = value.split_once(':').ok_or(invalid("handover", value))?;
+                let slots = &slot_list(slots)? & mine;
+                if let Some(peer) = self.nodes.get_mut(&node_id(peer)?) {
+                    peer.handover = Some(Handover::of(slots));
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The node lines read so far.
+#[derive(Default)]
+struct Listing {
+    nodes: BTreeMap<NodeId, Node>,
+    /// With the number of its line.
+    myself: Option<(usize, NodeId)>,
+    assigned: SlotSet,
+    open_slots: Vec<(Slot, OpenSlot)>,
+}
+
+impl Listing {
+    fn add_node(&mut self, line: usize, fields: &[&str]) -> Result<(), Cause> {
+        let [id, location, flags, primary, _ping, _pong, config_epoch, _link, slots @ ..] = fields
+        else {
+            return Err(Cause::TooFewFields);
+        };
+        let mut node = located_node(node_id(id)?, location)?;
+        let (flags, config_epoch) = (flag_list(flags)?, epoch(config_epoch)?);
+        let primary = (*primary != "-").then(|| node_id(primary)).transpose()?;
+        if flags.contains(Flags::REPLICA) {
+            // The epoch on a replica's line is its primary's.
+            node.role = Role::Replica(primary);
+        } else {
+            node.epoch = config_epoch;
+        }
+        node.never_fails_over = flags.contains(Flags::NO_FAILOVER);
+        if flags.contains(Flags::MYSELF) {
+            if node.is_replica() {
+                return Err(Cause::MyselfIsReplica);
+            }
+            if self.myself.replace((line, node.id)).is_some() {
+                return Err(Cause::RepeatedMyself);
+            }
+        } else if flags.contains(Flags::FAILED) {
+            // Any election that the failure began is long over, so its first answer clears it.
+            node.health = Health::Failed(UnixMillis(0));
+        }
+        for &field in slots {
+            if field.starts_with('[') {
+                self.open_slots.push(open_slot(field).ok_or(invalid("open slot", field))?);
+                continue;
+            }
+            for slot in slot_run(field)? {
+                if !self.assigned.insert(slot) {
+                    return Err(Cause::RepeatedSlot(slot));
+                }
+                node.slots.insert(slot);
+            }
+        }
+        self.nodes.insert(node.id, node).map_or(Ok(()), |twin| Err(Cause::RepeatedNode(twin.id)))
+    }
+}
+
+fn located_node(id: NodeId, location: &str) -> Result<Node, Cause> {
+    let mut parts = location.split(',');
+    let address = parts.next().and_then(address).ok_or(invalid("address", location))?;
+    let mut node = Node::new(id, ShardId::named_after(id), address);
+    if let Some(hostname) = parts.next().filter(|hostname| !hostname.is_empty()) {
+        let host = Host::parse(hostname.as_bytes());
+        node.hostname = Some(host.ok_or(invalid("hostname", hostname))?);
+    }
+    for part in parts {
+        match part.split_once('=').ok_or(invalid("field", part))? {
+            ("shard-id", shard) => {
+                node.shard = ShardId::parse(shard.as_bytes()).ok_or(invalid("shard id", shard))?;
+            }
+            ("nodename", name) => node.name = NodeName::parse(name.as_bytes()),
+            _ => {}
+        }
+    }
+    Ok(node)
+}
+
+fn address(text: &str) -> Option<Address> {
+    let (endpoint, bus_port) = text.split_once('@')?;
+    let (ip, port) = endpoint.rsplit_once(':')?;
+    let ip = if ip.is_empty() { None } else { Some(Host::parse(ip.as_bytes())?) };
+    Some(Address { ip, port: port.parse().ok()?, bus_port: bus_port.parse().ok()? })
+}
+
+fn flag_list(text: &str) -> Result<Flags, Cause> {
+    let flag = |name| FLAG_NAMES.iter().find(|known| known.1 == name).map(|known| known.0);
+    let names = text.split(',').filter(|&name| name != "noflags");
+    names.map(|name| flag(name).ok_or(invalid("flag", name))).collect()
+}
+
+fn open_slot(text: &str) -> Option<(Slot, OpenSlot)> {
+    let (number, rest) = text.strip_prefix('[')?.strip_suffix(']')?.split_once('-')?;
+    let open = match rest.split_once('-')? {
+        (">", target) => OpenSlot::MigratingTo(node_id(target).ok()?),
+        ("<", source) => OpenSlot::ImportingFrom(node_id(source).ok()?),
+        _ => return None,
+    };
+    Some((slot(number)?, open))
+}
+
+fn slot_list(text: &str) -> Result<SlotSet, Cause> {
+    let runs: Result<Vec<_>, _> = text.split(',').map(slot_run).collect();
+    Ok(runs?.into_iter().flatten().collect())
+}
+
+fn slot_run(text: &str) -> Result<impl Iterator<Item = Slot>, Cause> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (slot(first), slot(last)) {
+        (Some(first), Some(last)) if first <= last => Ok(first.through(last)),
+        _ => Err(invalid("slot range", text)),
+    }
+}
+
+fn slot(text: &str) -> Option<Slot> {
+    Slot::new(text.parse::<u16>().ok()?)
+}
+
+fn node_id(text: &str) -> Result<NodeId, Cause> {
+    NodeId::parse(text.as_bytes()).ok_or(invalid("node id", text))
+}
+
+fn epoch(text: &str) -> Result<Epoch, Cause> {
+    text.parse().map(Epoch).map_err(|_| invalid("epoch", text))
+}
+
+fn invalid(what: &'static str, text: &str) -> Cause {
+    Cause::Invalid(what, text.chars().take(80).collect())
+}

@@ -1,0 +1,89 @@
+//! Writes `nodes.conf` and `CLUSTER NODES`.
+
+use std::fmt::{self, Write};
+
+use super::FLAG_NAMES;
+use crate::cluster::ownership::OpenSlot;
+use crate::cluster::{Address, Cluster, Host, Node};
+use crate::slot::SlotSet;
+
+impl Cluster {
+    /// The text of `CLUSTER NODES`. `my_ip` stands in for this node's IP while that is unknown.
+    pub fn describe_nodes(&self, my_ip: &Host) -> String {
+        self.nodes.values().map(|node| self.describe(node, my_ip) + "\n").collect()
+    }
+
+    /// One line of `CLUSTER NODES`, without its end.
+    pub fn describe(&self, node: &Node, my_ip: &Host) -> String {
+        let Address { port, bus_port, .. } = node.address;
+        let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, my_ip));
+        if let Some(hostname) = &node.hostname {
+            line.extend([",", hostname.as_str()]);
+        }
+        self.write_status(&mut line, node).expect("writing to a string cannot fail");
+        line
+    }
+
+    pub(in crate::cluster) fn render_file(&self) -> String {
+        let mut text = String::new();
+        self.write_file(&mut text).expect("writing to a string cannot fail");
+        text
+    }
+
+    fn write_file(&self, out: &mut String) -> fmt::Result {
+        for node in self.nodes.values().filter(|node| node.is_member()) {
+            let hostname = node.hostname.as_ref().map_or("", Host::as_str);
+            write!(out, "{} {},{hostname},tls-port=0", node.id, node.address)?;
+            if let Some(name) = &node.name {
+                write!(out, ",nodename={}", name.as_str())?;
+            }
+            write!(out, ",shard-id={}", self.primary_of(node).shard)?;
+            self.write_status(out, node)?;
+            writeln!(out)?;
+        }
+        let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
+        write!(out, "vars currentEpoch {current} lastVoteEpoch {last_vote}")?;
+        write_runs(out, " unconfirmedSlots ", &self.unconfirmed, ",")?;
+        for node in self.peers() {
+            if let Some(handover) = &node.handover {
+                write_runs(out, &format!(" handover {}:", node.id), handover.slots(), ",")?;
+            }
+        }
+        writeln!(out)
+    }
+
+    /// Writes everything that follows the address.
+    fn write_status(&self, out: &mut String, node: &Node) -> fmt::Result {
+        let flags = self.flags_of(node);
+        let names = FLAG_NAMES.iter().filter(|(flag, _)| flags.contains(*flag));
+        write!(out, " {}", names.map(|(_, name)| *name).collect::<Vec<_>>().join(","))?;
+        match node.primary() {
+            Some(primary) => write!(out, " {primary}")?,
+            None => write!(out, " -")?,
+        }
+        let (ping, pong) = (node.awaited_since.unwrap_or_default().0, node.pong_at.0);
+        let is_myself = node.id == self.my_id;
+        let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
+        let link = if is_myself || has_answered { "connected" } else { "disconnected" };
+        write!(out, " {ping} {pong} {} {link}", self.primary_of(node).epoch)?;
+        write_runs(out, " ", &node.slots, " ")?;
+        for (slot, open) in self.open_slots.iter().filter(|_| is_myself) {
+            match open {
+                OpenSlot::MigratingTo(target) => write!(out, " [{slot}->-{target}]")?,
+                OpenSlot::ImportingFrom(source) => write!(out, " [{slot}-<-{source}]")?,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Writes nothing at all for an empty set.
+fn write_runs(out: &mut String, prefix: &str, slots: &SlotSet, separator: &str) -> fmt::Result {
+    for (at, run) in slots.ranges().enumerate() {
+        write!(out, "{}{}", if at == 0 { prefix } else { separator }, run.start())?;
+        if run.end() != run.start() {
+            write!(out, "-{}", run.end())?;
+        }
+    }
+    Ok(())
+}

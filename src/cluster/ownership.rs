@@ -1,0 +1,220 @@
+//! The slot map, and the epochs that settle rival claims on it.
+//!
+//! A claim wins a slot that has no owner, or whose owner has a lower epoch, or whose owner no longer
+//! claims it. That last slot stays mapped meanwhile, so that clients see no gap, but is
+//! *unconfirmed*. We never vouch for it in an UPDATE: pairing a node's new epoch with a slot that
+//! it gave away would make the real owner drop its keys.
+
+use tracing::Level;
+
+use super::Cluster;
+use super::links::LinkId;
+use super::message::{Body, Claim, Header};
+use super::names::{Epoch, NodeId};
+use super::node::{Node, Role};
+use crate::slot::{Slot, SlotSet};
+
+/// A slot whose keys are moving one by one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum OpenSlot {
+    /// Always a slot of ours.
+    MigratingTo(NodeId),
+    /// Never a slot of ours.
+    ImportingFrom(NodeId),
+}
+
+impl OpenSlot {
+    pub(super) fn partner(self) -> NodeId {
+        let (OpenSlot::MigratingTo(id) | OpenSlot::ImportingFrom(id)) = self;
+        id
+    }
+}
+
+impl Cluster {
+    /// Takes in the role and the claim that a heartbeat's header gives for its sender.
+    pub(super) fn hear_standing(&mut self, link: LinkId, header: &Header, probe: Option<Epoch>) {
+        let Header { sender, claim, .. } = header;
+        let node = &self.nodes[sender];
+        // A lower epoch marks a message that was overtaken, unless we asked for it after learning
+        // the higher one: then the node has really gone back, say to an older `nodes.conf`.
+        let is_overtaken = claim.epoch < node.epoch && probe != Some(node.epoch);
+        // A replica gives its primary's epoch, which may well be below the one it had itself.
+        if is_overtaken && (header.primary.is_none() || node.has_vote()) {
+            return;
+        }
+        let has_released = probe.is_some() && self.settle_handover(*sender, claim);
+        match header.primary {
+            Some(primary) => self.hear_replica(*sender, primary, claim),
+            None => {
+                self.weigh_claim(*sender, claim);
+                // Of two primaries with one epoch, the one with the lower id moves on.
+                let collides = claim.epoch == self.me().epoch && self.my_id < *sender;
+                if has_released || collides || self.is_contested(*sender, claim) {
+                    self.outbid(claim.epoch);
+                }
+            }
+        }
+        self.correct_stale_claim(link, header);
+    }
+
+    pub(super) fn hear_update(&mut self, owner: NodeId, claim: &Claim) {
+        if owner == self.my_id || !self.nodes.get(&owner).is_some_and(Node::is_member) {
+            return;
+        }
+        if claim.epoch > self.nodes[&owner].epoch {
+            self.weigh_claim(owner, claim);
+        }
+        if self.is_contested(owner, claim) {
+            self.outbid(claim.epoch);
+        }
+    }
+
+    fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
+        self.set_role(claimant, Role::Primary);
+        self.observe_epoch(claim.epoch);
+        if self.nodes[&claimant].epoch != claim.epoch {
+            self.node_mut(claimant).epoch = claim.epoch;
+            self.request_save();
+        }
+        let node = &self.nodes[&claimant];
+        if node.slots == claim.slots && self.unconfirmed.is_empty() {
+            return;
+        }
+        self.unconfirmed |= &node.slots;
+        self.unconfirmed -= &(&node.slots & &claim.slots);
+
+        let mut won = &claim.slots - &node.slots;
+        if won.is_empty() {
+            return;
+        }
+        for rival in self.voters().filter(|rival| rival.epoch >= claim.epoch) {
+            won -= &(&rival.slots - &self.unconfirmed);
+        }
+        if let Some(handover) = &node.handover {
+            won -= handover.slots();
+        }
+        let lost = &won & &self.me().slots;
+        if !lost.is_empty() {
+            // The end of a move is routine, and a rebalance has thousands.
+            let is_expected = lost.iter().all(|slot| self.open_slots.contains_key(&slot));
+            let level = if is_expected { Level::DEBUG } else { Level::WARN };
+            self.note(level, format!("Node {node} took over slots {lost:?}"));
+            self.route_changes.lost |= &lost;
+        }
+        self.assign(&won, Some(claimant));
+    }
+
+    fn hear_replica(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
+        let is_known = primary != id && self.nodes.get(&primary).is_some_and(Node::is_member);
+        if self.nodes[&id].role == Role::Primary {
+            // Its successor's own claim may be a moment behind. Until then the slots go there on
+            // this node's word, since slots without an owner would take the cluster down.
+            if is_known && self.nodes[&primary].primary() == Some(id) {
+                self.set_role(primary, Role::Primary);
+            }
+            if is_known && primary != self.my_id && self.nodes[&primary].role == Role::Primary {
+                let inherited = &self.nodes[&id].slots & &claim.slots;
+                self.assign(&inherited, Some(primary));
+                self.unconfirmed |= &inherited;
+            }
+            self.assign(&self.nodes[&id].slots.clone(), None);
+        }
+        self.set_role(id, Role::Replica(is_known.then_some(primary)));
+        if primary == self.my_id {
+            // It will claim our slots only by rightly replacing us.
+            self.node_mut(id).handover = None;
+        }
+    }
+
+    fn set_role(&mut self, id: NodeId, role: Role) {
+        let node = &self.nodes[&id];
+        if node.role != role {
+            // A promoted replica stays in the shard that it served.
+            let shard = self.primary_of(node).shard;
+            let node = self.node_mut(id);
+            (node.role, node.shard) = (role, shard);
+            self.request_save();
+        }
+    }
+
+    /// Tells the sender of one owner that outranks its claim. Its next heartbeat draws the next.
+    pub(super) fn correct_stale_claim(&mut self, link: LinkId, header: &Header) {
+        let claimant = self.primary_of(&self.nodes[&header.sender]);
+        if claimant.slots == header.claim.slots {
+            return;
+        }
+        let disputed = &(&header.claim.slots - &claimant.slots) - &self.unconfirmed;
+        let outranks = |owner: &&Node| {
+            owner.epoch > header.claim.epoch && !(&owner.slots & &disputed).is_empty()
+        };
+        let update = self.voters().find(outranks).map(|owner| {
+            let slots = &owner.slots - &self.unconfirmed;
+            Body::Update(owner.id, Claim { epoch: owner.epoch, slots })
+        });
+        if let Some(update) = update {
+            self.send(link, update);
+        }
+    }
+
+    /// The one way in which slots change hands.
+    pub(super) fn assign(&mut self, slots: &SlotSet, owner: Option<NodeId>) {
+        if slots.is_empty() {
+            return;
+        }
+        let is_mine = owner == Some(self.my_id);
+        for node in self.nodes.values_mut() {
+            if Some(node.id) == owner {
+                node.slots |= slots;
+            } else {
+                node.slots -= slots;
+            }
+            if !is_mine {
+                node.end_handover(slots);
+            }
+        }
+        self.open_slots.retain(|&slot, open| {
+            !slots.contains(slot) || is_mine == matches!(open, OpenSlot::MigratingTo(_))
+        });
+        self.unconfirmed -= slots;
+        self.route_changes.changed |= slots;
+        self.request_save();
+    }
+
+    /// Takes a node off the map, along with the moves to and from it.
+    pub(super) fn strip_of_slots(&mut self, id: NodeId) {
+        self.reroute_to(id);
+        self.open_slots.retain(|_, open| open.partner() != id);
+        self.assign(&self.nodes[&id].slots.clone(), None);
+    }
+
+    /// Records that clients must be sent to this node in a new way.
+    pub(super) fn reroute_to(&mut self, id: NodeId) {
+        self.route_changes.changed |= &self.nodes[&id].slots;
+        for (&slot, _) in self.open_slots.iter().filter(|(_, open)| open.partner() == id) {
+            self.route_changes.changed.insert(slot);
+        }
+        self.request_save();
+    }
+
+    /// Keeps the current epoch at or above every epoch that we know of.
+    pub(super) fn observe_epoch(&mut self, epoch: Epoch) {
+        if epoch > self.current_epoch {
+            self.current_epoch = epoch;
+            self.request_save();
+        }
+    }
+
+    /// Makes our epoch greater than `rival`, by taking a new one without asking anyone. Returns
+    /// whether that was needed, and possible: a peer may have used up the numbers.
+    pub(super) fn outbid(&mut self, rival: Epoch) -> bool {
+        let Some(next) = self.current_epoch.0.checked_add(1).map(Epoch) else { return false };
+        if self.me().epoch > rival {
+            return false;
+        }
+        self.observe_epoch(next);
+        self.me_mut().epoch = next;
+        self.note(Level::DEBUG, format!("The config epoch is now {next}"));
+        self.has_news = true;
+        true
+    }
+}

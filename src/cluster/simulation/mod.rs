@@ -1,0 +1,242 @@
+//! Whole clusters in one thread: the real machines, messages and files on a simulated network and
+//! clock. `seeded` runs them at random, and `scenarios` by script.
+
+mod network;
+mod scenarios;
+mod seeded;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use self::network::Network;
+use super::{
+    Action, Address, Cluster, Config, EndpointType, LinkId, Message, NodeId, Route, Saved,
+};
+use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
+
+const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub fn config() -> Config {
+    Config {
+        address: Address { ip: None, port: 7000, bus_port: 17000 },
+        hostname: None,
+        name: None,
+        node_timeout: NODE_TIMEOUT,
+        require_full_coverage: true,
+        endpoint_type: EndpointType::Ip,
+    }
+}
+
+/// Servers are named by their index.
+struct World {
+    rng: fastrand::Rng,
+    now: UnixMillis,
+    servers: Vec<Server>,
+    network: Network,
+}
+
+struct Server {
+    ip: IpAddr,
+    /// Absent while the server is down.
+    cluster: Option<Cluster>,
+    file: String,
+    next_tick: UnixMillis,
+    /// The slots in which it holds the only copy of some keys. They outlive a crash.
+    keys: SlotSet,
+    /// What the machine has told its data path about the slots that tests move.
+    routes: BTreeMap<Slot, String>,
+}
+
+impl World {
+    fn new(seed: u64) -> World {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let network = Network::new(rng.fork());
+        World { rng, now: UnixMillis(1_700_000_000_000), servers: Vec::new(), network }
+    }
+
+    /// A settled cluster that shares out the slots evenly.
+    fn formed(seed: u64, size: usize) -> World {
+        let mut world = World::new(seed);
+        world.form(size);
+        world.settle();
+        world
+    }
+
+    /// Starts servers that share out the slots and meet the first of them.
+    fn form(&mut self, size: usize) {
+        let first = self.servers.len();
+        for part in 0..size {
+            let server = self.add_server();
+            let share = Slot::all().filter(|slot| slot.index() * size / Slot::COUNT == part);
+            self.admin(server, |cluster| cluster.add_slots(share)).unwrap();
+            self.meet(server, first);
+        }
+    }
+
+    fn add_server(&mut self) -> usize {
+        let server = self.servers.len();
+        self.servers.push(Server {
+            ip: Ipv4Addr::new(10, 0, 0, server as u8).into(),
+            cluster: None,
+            file: String::new(),
+            next_tick: self.now,
+            keys: SlotSet::default(),
+            routes: BTreeMap::new(),
+        });
+        self.start(server);
+        server
+    }
+
+    fn start(&mut self, server: usize) {
+        let saved = Saved::parse(&self.servers[server].file).unwrap();
+        self.servers[server].cluster =
+            Some(Cluster::new(config(), saved, self.rng.u64(..), self.now));
+        self.servers[server].next_tick = self.now + Duration::from_millis(self.rng.u64(..100));
+        self.drive(server);
+    }
+
+    /// What the server had already sent may still arrive.
+    fn crash(&mut self, server: usize) {
+        self.servers[server].cluster = None;
+        self.network.close_all(self.now, server);
+    }
+
+    fn is_running(&self, server: usize) -> bool {
+        self.servers[server].cluster.is_some()
+    }
+
+    #[track_caller]
+    fn view(&self, server: usize) -> &Cluster {
+        self.servers[server].cluster.as_ref().expect("the server is running")
+    }
+
+    fn id(&self, server: usize) -> NodeId {
+        Saved::parse(&self.servers[server].file).unwrap().unwrap().my_id
+    }
+
+    #[track_caller]
+    fn admin<T>(&mut self, server: usize, operation: impl FnOnce(&mut Cluster) -> T) -> T {
+        let result = operation(self.servers[server].cluster.as_mut().expect("it is running"));
+        self.drive(server);
+        result
+    }
+
+    fn meet(&mut self, server: usize, other: usize) {
+        let (ip, Address { port, bus_port, .. }) = (self.servers[other].ip, config().address);
+        self.admin(server, |cluster| cluster.meet(ip, port, bus_port));
+    }
+
+    fn receive(&mut self, server: usize, link: LinkId, message: &Message) {
+        let Server { cluster, keys, .. } = &mut self.servers[server];
+        cluster.as_mut().unwrap().receive(self.now, link, message, &|slot| keys.contains(slot));
+    }
+
+    /// Does what a node's shell does after each input, and checks that no keys are lost.
+    fn drive(&mut self, index: usize) {
+        let server = &mut self.servers[index];
+        let cluster = server.cluster.as_mut().unwrap();
+        if let Some(changes) = cluster.take_route_changes() {
+            let dropped = &changes.lost & &server.keys;
+            assert!(dropped.is_empty(), "server {index} dropped the keys of slots {dropped:?}");
+            for slot in busy_slots().filter(|&slot| changes.changed.contains(slot)) {
+                server.routes.insert(slot, route_text(cluster, slot));
+            }
+        }
+        let ready = cluster.ready();
+        if let Some(file) = ready.file {
+            server.file = file;
+        }
+        for action in ready.actions {
+            match action {
+                Action::Connect(link, ip, _) => {
+                    self.network.connect(index, link, ip.as_str().parse().unwrap());
+                }
+                Action::Send(link, bytes) => {
+                    cluster.count_written(link, bytes.len());
+                    self.network.send(self.now, index, link, bytes);
+                }
+                Action::Close(link) => self.network.close(self.now, index, link),
+            }
+        }
+    }
+
+    fn run_for(&mut self, span: Duration) {
+        let end = self.now + span;
+        loop {
+            let ticks = self.servers.iter().enumerate().filter(|(_, it)| it.cluster.is_some());
+            let next_tick = ticks.map(|(index, server)| (server.next_tick, index)).min();
+            let (tick_at, server) = next_tick.unwrap_or((UnixMillis::NEVER, 0));
+            let arrival_at = self.network.next_arrival();
+            self.now = self.now.max(tick_at.min(arrival_at).min(end));
+            if arrival_at <= self.now {
+                self.deliver_next();
+            } else if tick_at <= self.now {
+                let now = self.now;
+                self.servers[server].next_tick = now + Cluster::TICK;
+                self.admin(server, |cluster| cluster.tick(now));
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Returns how long it took.
+    #[track_caller]
+    fn run_until(&mut self, what: &str, holds: impl Fn(&World) -> bool) -> Duration {
+        let start = self.now;
+        while !holds(self) {
+            let files = || self.servers.iter().map(|it| it.file.clone() + "\n").collect::<String>();
+            assert!(self.now - start < NODE_TIMEOUT * 20, "never happened: {what}\n{}", files());
+            self.run_for(Duration::from_millis(10));
+        }
+        self.now - start
+    }
+
+    #[track_caller]
+    fn settle(&mut self) -> Duration {
+        let all: Vec<usize> = (0..self.servers.len()).filter(|&it| self.is_running(it)).collect();
+        self.run_until("one map", |world| world.agree(&all))
+    }
+
+    /// Whether these servers are up, know just each other, and have one map and distinct epochs.
+    fn agree(&self, servers: &[usize]) -> bool {
+        let views = || servers.iter().map(|&server| self.view(server));
+        views().all(|view| {
+            let is_known = |other: &Cluster| {
+                let (truth, is_other) = (other.me(), other.my_id != view.my_id);
+                view.nodes.get(&truth.id).is_some_and(|node| {
+                    (node.epoch, &node.slots) == (truth.epoch, &truth.slots)
+                        && node.handover.is_none()
+                        && !(is_other && truth.epoch == view.me().epoch)
+                })
+            };
+            let is_whole = view.is_up() && view.nodes.len() == servers.len();
+            is_whole && view.unconfirmed.is_empty() && views().all(is_known)
+        })
+    }
+
+    /// Checks that every change of route was reported.
+    #[track_caller]
+    fn check_routes(&self, server: usize) {
+        for (&slot, route) in &self.servers[server].routes {
+            assert_eq!(*route, route_text(self.view(server), slot), "slot {slot} on {server}");
+        }
+    }
+}
+
+/// The slots that tests move: so few that each soon has several former owners.
+fn busy_slots() -> impl Iterator<Item = Slot> {
+    Slot::all().step_by(1400)
+}
+
+fn route_text(cluster: &Cluster, slot: Slot) -> String {
+    match cluster.route(slot) {
+        Route::Unassigned => "unassigned".into(),
+        Route::Owned => "owned".into(),
+        Route::Migrating { to } => format!("migrating to {}", to.address.ip_text()),
+        Route::Importing { owner } => format!("importing, at {}", owner.address.ip_text()),
+        Route::Elsewhere { owner } => format!("at {}", owner.address.ip_text()),
+    }
+}

@@ -1,0 +1,165 @@
+//! Connections that keep their order, but may be slow, cut, reset or lose a message.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::World;
+use crate::cluster::LinkId;
+use crate::cluster::codec::tests::decode;
+use crate::time::UnixMillis;
+
+const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(50);
+
+pub struct Network {
+    rng: fastrand::Rng,
+    pub weather: Weather,
+    /// Ordered pairs of servers. What the first sends the second waits until the cut heals.
+    pub cuts: BTreeSet<(usize, usize)>,
+    /// Connection `n` has the ends `2n`, which dialled, and `2n + 1`.
+    ends: Vec<End>,
+    open_links: BTreeMap<(usize, LinkId), usize>,
+    /// When each end that has packets on their way is due its next one.
+    arrivals: BTreeSet<(UnixMillis, usize)>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Weather {
+    /// The share of messages that are held up, each for as much as `max_delay_ms`.
+    pub delay_rate: f64,
+    pub max_delay_ms: u64,
+    pub loss_rate: f64,
+    pub reset_rate: f64,
+}
+
+struct End {
+    state: State,
+    /// Known from when the connection reaches it.
+    server: Option<usize>,
+    incoming: VecDeque<Packet>,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    Dialled(IpAddr),
+    Open(LinkId),
+    Closed,
+}
+
+enum Packet {
+    Message(Vec<u8>),
+    Close,
+}
+
+impl Network {
+    pub fn new(rng: fastrand::Rng) -> Network {
+        Network {
+            rng,
+            weather: Weather::default(),
+            cuts: BTreeSet::new(),
+            ends: Vec::new(),
+            open_links: BTreeMap::new(),
+            arrivals: BTreeSet::new(),
+        }
+    }
+
+    pub fn connect(&mut self, server: usize, link: LinkId, ip: IpAddr) {
+        let end = || End { state: State::Dialled(ip), server: None, incoming: VecDeque::new() };
+        self.ends.extend([end(), end()]);
+        self.open(self.ends.len() - 2, server, link);
+    }
+
+    fn open(&mut self, end: usize, server: usize, link: LinkId) {
+        (self.ends[end].state, self.ends[end].server) = (State::Open(link), Some(server));
+        self.open_links.insert((server, link), end);
+    }
+
+    pub fn send(&mut self, now: UnixMillis, server: usize, link: LinkId, bytes: Vec<u8>) {
+        let end = self.open_links[&(server, link)];
+        if self.rng.f64() < self.weather.reset_rate {
+            self.post(now, end, Packet::Close);
+            self.post(now, end ^ 1, Packet::Close);
+        } else if self.rng.f64() >= self.weather.loss_rate {
+            self.post(now, end ^ 1, Packet::Message(bytes));
+        }
+    }
+
+    pub fn close(&mut self, now: UnixMillis, server: usize, link: LinkId) {
+        if let Some(end) = self.open_links.remove(&(server, link)) {
+            self.ends[end].state = State::Closed;
+            self.post(now, end ^ 1, Packet::Close);
+        }
+    }
+
+    pub fn close_all(&mut self, now: UnixMillis, server: usize) {
+        let links = self.open_links.keys().filter(|(owner, _)| *owner == server);
+        for (_, link) in links.copied().collect::<Vec<_>>() {
+            self.close(now, server, link);
+        }
+    }
+
+    /// Cuts both ways between the server and each of the others.
+    pub fn separate(&mut self, server: usize, others: impl IntoIterator<Item = usize>) {
+        self.cuts.extend(others.into_iter().flat_map(|other| [(server, other), (other, server)]));
+    }
+
+    pub fn next_arrival(&self) -> UnixMillis {
+        self.arrivals.first().map_or(UnixMillis::NEVER, |&(at, _)| at)
+    }
+
+    fn post(&mut self, now: UnixMillis, end: usize, packet: Packet) {
+        self.ends[end].incoming.push_back(packet);
+        if self.ends[end].incoming.len() == 1 {
+            let is_held_up = self.rng.f64() < self.weather.delay_rate;
+            let delay = self.rng.u64(1..=if is_held_up { self.weather.max_delay_ms } else { 3 });
+            self.arrivals.insert((now + Duration::from_millis(delay), end));
+        }
+    }
+}
+
+impl World {
+    pub(super) fn deliver_next(&mut self) {
+        let (now, network) = (self.now, &mut self.network);
+        let (_, end) = network.arrivals.pop_first().unwrap();
+        let sender = network.ends[end ^ 1].server;
+        let receiver = match network.ends[end].state {
+            State::Dialled(ip) => {
+                self.servers.iter().position(|server| server.ip == ip && server.cluster.is_some())
+            }
+            State::Open(_) => network.ends[end].server,
+            State::Closed => return network.ends[end].incoming.clear(),
+        };
+        let Some(receiver) = receiver else {
+            network.ends[end].state = State::Closed;
+            return network.post(now, end ^ 1, Packet::Close);
+        };
+        if sender.is_some_and(|sender| network.cuts.contains(&(sender, receiver))) {
+            network.arrivals.insert((now + RETRANSMIT_INTERVAL, end));
+            return;
+        }
+        let link = match network.ends[end].state {
+            State::Open(link) => link,
+            _ => {
+                let (remote, server) =
+                    (self.servers[sender.unwrap()].ip, &mut self.servers[receiver]);
+                let link = server.cluster.as_mut().unwrap().accept(now, remote, server.ip);
+                network.open(end, receiver, link);
+                link
+            }
+        };
+        let packet = network.ends[end].incoming.pop_front().unwrap();
+        if !network.ends[end].incoming.is_empty() {
+            network.arrivals.insert((now + Duration::from_millis(network.rng.u64(..3)), end));
+        }
+        match packet {
+            Packet::Message(bytes) => {
+                self.receive(receiver, link, &decode(&bytes).unwrap());
+                self.drive(receiver);
+            }
+            Packet::Close => {
+                network.close(now, receiver, link);
+                self.admin(receiver, |cluster| cluster.forget_link(link));
+            }
+        }
+    }
+}

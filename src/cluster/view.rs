@@ -1,0 +1,131 @@
+//! Questions about the cluster, answered from this node's view.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::ops::RangeInclusive;
+
+use super::Cluster;
+use super::links::Link;
+use super::message::Kind;
+use super::names::{Host, NodeId};
+use super::node::{Health, Node};
+use super::ownership::OpenSlot;
+use crate::config::EndpointType;
+use crate::slot::Slot;
+
+/// Where a slot's keys are served.
+#[derive(Clone, Copy)]
+pub enum Route<'a> {
+    Unassigned,
+    Owned,
+    Migrating { to: &'a Node },
+    Importing { owner: &'a Node },
+    Elsewhere { owner: &'a Node },
+}
+
+impl Cluster {
+    pub fn route(&self, slot: Slot) -> Route<'_> {
+        let Some(owner) = self.owner(slot) else { return Route::Unassigned };
+        match self.open_slots.get(&slot) {
+            Some(OpenSlot::MigratingTo(target)) => Route::Migrating { to: &self.nodes[target] },
+            Some(OpenSlot::ImportingFrom(_)) => Route::Importing { owner },
+            None if owner.id == self.my_id => Route::Owned,
+            None => Route::Elsewhere { owner },
+        }
+    }
+
+    pub(super) fn owner(&self, slot: Slot) -> Option<&Node> {
+        self.nodes.values().find(|node| node.slots.contains(slot))
+    }
+
+    pub fn endpoint_type(&self) -> EndpointType {
+        self.config.endpoint_type
+    }
+
+    /// The host that clients are sent to for this node, given its IP.
+    pub fn endpoint<'a>(&self, node: &'a Node, ip: &'a str) -> &'a str {
+        match self.config.endpoint_type {
+            EndpointType::Ip => ip,
+            EndpointType::Hostname => node.hostname.as_ref().map_or("?", Host::as_str),
+            EndpointType::UnknownEndpoint => "",
+        }
+    }
+
+    /// `my_ip` stands in for this node's IP while that is unknown.
+    pub fn ip_of<'a>(&self, node: &'a Node, my_ip: &'a Host) -> &'a str {
+        match node.address.ip {
+            None if node.id == self.my_id => my_ip.as_str(),
+            _ => node.address.ip_text(),
+        }
+    }
+
+    /// Every run of slots with its owner, in slot order.
+    pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &Node)> {
+        let runs = self.voters().flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
+        let mut runs: Vec<_> = runs.collect();
+        runs.sort_by_key(|(run, _)| *run.start());
+        runs
+    }
+
+    pub fn replicas_of(&self, primary: NodeId) -> impl Iterator<Item = &Node> {
+        self.nodes.values().filter(move |node| node.primary() == Some(primary))
+    }
+
+    /// The node's primary, or the node itself if it has none that we know.
+    pub(super) fn primary_of<'a>(&'a self, node: &'a Node) -> &'a Node {
+        node.primary().map_or(node, |primary| &self.nodes[&primary])
+    }
+
+    /// The nodes of each shard, starting with the one that has its slots.
+    pub fn shards(&self) -> Vec<Vec<&Node>> {
+        let owners: BTreeMap<_, _> = self.voters().map(|node| (node.shard, node)).collect();
+        let mut shards = BTreeMap::new();
+        for node in self.nodes.values().filter(|node| node.is_member()) {
+            let primary = self.primary_of(node);
+            // A primary that was replaced stays with its shard while it is away.
+            let successor = owners.get(&primary.shard).filter(|_| !primary.has_vote());
+            let head = successor.copied().unwrap_or(primary);
+            let shard = shards.entry(head.id).or_insert_with(|| vec![head]);
+            if node.id != head.id {
+                shard.push(node);
+            }
+        }
+        let mut shards: Vec<_> = shards.into_values().collect();
+        shards.sort_by_key(|shard| (!shard[0].has_vote(), shard[0].slots.iter().next()));
+        shards
+    }
+
+    /// The links to and from known nodes.
+    pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
+        let links = |node: &Node| [node.outbound, node.inbound].into_iter().flatten();
+        self.peers().flat_map(move |node| links(node).map(|link| (node.id, &self.links[&link])))
+    }
+
+    /// The text of `CLUSTER INFO`.
+    pub fn info(&self) -> String {
+        let slots = |test: fn(&Node) -> bool| -> usize {
+            self.voters().filter(|node| test(node)).map(|node| node.slots.len()).sum()
+        };
+        let mut text = String::new();
+        let mut field = |name: &str, value: &dyn std::fmt::Display| {
+            let _ = write!(text, "{name}:{value}\r\n");
+        };
+        field("cluster_state", &if self.is_up() { "ok" } else { "fail" });
+        field("cluster_slots_assigned", &slots(|_| true));
+        field("cluster_slots_ok", &slots(|node| node.health == Health::Up));
+        field("cluster_slots_pfail", &slots(|node| node.health == Health::Suspected));
+        field("cluster_slots_fail", &slots(Node::has_failed));
+        field("cluster_known_nodes", &self.nodes.len());
+        field("cluster_size", &self.voters().count());
+        field("cluster_current_epoch", &self.current_epoch);
+        field("cluster_my_epoch", &self.me().epoch);
+        for (way, counts) in [("sent", &self.traffic.sent), ("received", &self.traffic.received)] {
+            for (kind, count) in Kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
+                field(&format!("cluster_stats_messages_{kind}_{way}"), count);
+            }
+            field(&format!("cluster_stats_messages_{way}"), &counts.iter().sum::<u64>());
+        }
+        field("total_cluster_links_buffer_limit_exceeded", &self.traffic.overflowed_links);
+        text
+    }
+}

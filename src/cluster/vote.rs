@@ -1,0 +1,69 @@
+//! Votes in the elections by which replicas replace their primaries.
+
+use tracing::Level;
+
+use super::Cluster;
+use super::links::LinkId;
+use super::message::{Body, Header};
+use super::names::NodeId;
+
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("its election is for a past epoch")]
+    PastEpoch,
+    #[error("we have voted in this epoch")]
+    AlreadyVoted,
+    #[error("it is not the replica of a primary that we know")]
+    NoPrimary,
+    #[error("its primary has not failed")]
+    PrimaryIsUp,
+    #[error("we voted to replace its primary only a moment ago")]
+    TooSoon,
+    #[error("some of the slots that it asks for have a newer owner")]
+    StaleClaim,
+}
+
+impl Cluster {
+    pub(super) fn hear_vote_request(&mut self, link: LinkId, request: &Header, forced: bool) {
+        if !self.me().has_vote() {
+            return;
+        }
+        let (candidate, epoch) = (&self.nodes[&request.sender], request.current_epoch);
+        match self.primary_to_replace(request, forced) {
+            Ok(primary) => {
+                self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
+                self.last_vote_epoch = epoch;
+                self.node_mut(primary).voted_at = Some(self.now);
+                self.request_save();
+                self.send(link, Body::Vote);
+            }
+            Err(why) => {
+                self.note(Level::WARN, format!("No vote for {candidate} in epoch {epoch}: {why}"));
+                self.correct_stale_claim(link, request);
+            }
+        }
+    }
+
+    fn primary_to_replace(&self, request: &Header, forced: bool) -> Result<NodeId, Refusal> {
+        if request.current_epoch < self.current_epoch {
+            return Err(Refusal::PastEpoch);
+        }
+        if self.last_vote_epoch >= request.current_epoch {
+            return Err(Refusal::AlreadyVoted);
+        }
+        let primary = self.nodes[&request.sender].primary().ok_or(Refusal::NoPrimary)?;
+        let primary = &self.nodes[&primary];
+        if !primary.has_failed() && !forced {
+            return Err(Refusal::PrimaryIsUp);
+        }
+        if primary.voted_at.is_some_and(|at| (self.now - at) / 2 < self.config.node_timeout) {
+            return Err(Refusal::TooSoon);
+        }
+        let wanted = &request.claim.slots - &self.unconfirmed;
+        let mut newer = self.voters().filter(|owner| owner.epoch > request.claim.epoch);
+        if newer.any(|owner| !(&owner.slots & &wanted).is_empty()) {
+            return Err(Refusal::StaleClaim);
+        }
+        Ok(primary.id)
+    }
+}
