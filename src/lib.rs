@@ -6,11 +6,22 @@
 #[doc(hidden)]
 pub mod admin;
 mod cluster;
+mod command;
 #[doc(hidden)]
 pub mod config;
 mod glob;
+mod migration;
+#[doc(hidden)]
+pub mod node;
 mod number;
+mod prefetch;
+mod rdb;
+mod resp;
 mod slot;
+mod store;
+mod text;
 mod time;
+mod value;
 #[doc(hidden)]
 pub mod words;
+mod worker;

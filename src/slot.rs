@@ -9,6 +9,7 @@ pub struct Slot(u16);
 
 impl Slot {
     pub const COUNT: usize = 16_384;
+    pub const FIRST: Slot = Slot(0);
 
     pub fn new(number: impl TryInto<u16>) -> Option<Slot> {
         number.try_into().ok().filter(|&number| usize::from(number) < Slot::COUNT).map(Slot)

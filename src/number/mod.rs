@@ -1,4 +1,8 @@
-//! Numbers as Redis reads them.
+//! Numbers as Redis reads and writes them.
+
+mod long_double;
+
+pub use long_double::LongDouble;
 
 /// Reads an integer in its one canonical spelling: no `+`, no spaces, no leading zeros.
 #[inline]

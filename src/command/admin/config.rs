@@ -1,0 +1,53 @@
+//! CONFIG.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::spec::{Command, Flags};
+use crate::resp::Args;
+
+pub fn command() -> Command {
+    let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
+    let subcommands = [
+        Command::on_node("config|get", -3, get).doc("pattern...", "Returns the settings whose names match."),
+        Command::on_node("config|set", -4, set).tips(everywhere).doc("<name value>...", "Changes settings, all or none."),
+        Command::on_node("config|resetstat", 2, resetstat).tips(everywhere).doc("", "Sets INFO's counters to zero."),
+    ];
+    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    Command::container("config", subcommands.map(|command| command.flags(flags))).doc("", "Manages settings.")
+}
+
+fn get(ctx: &mut NodeCtx, args: Args) -> Result {
+    let found = ctx.session.settings.matching(&args.from(2).iter().collect::<Vec<_>>());
+    ctx.reply.map(found.len());
+    for (name, value) in found {
+        ctx.reply.bulk(name);
+        ctx.reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn set(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.len() % 2 == 1 {
+        return Err(Error::Syntax);
+    }
+    let pairs: Vec<_> = (2..args.len()).step_by(2).map(|name| (args.bytes(name), args.bytes(name + 1))).collect();
+    let mut outcome = Ok(());
+    ctx.server.settings.send_if_modified(|settings| {
+        outcome = settings.with_changes(&pairs).map(|changed| *settings = Arc::new(changed));
+        outcome.is_ok()
+    });
+    outcome.map_err(|error| Error::new(error.to_string()))?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.session.publish(ctx.server, ctx.reply.protocol);
+    ctx.server.stats.reset();
+    ctx.server.store.expired_keys.0.store(0, Relaxed);
+    ctx.reply.ok();
+    Ok(())
+}

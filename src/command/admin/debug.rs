@@ -1,0 +1,85 @@
+//! DEBUG: what redis-cli and tests need.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use sha1_smol::Sha1;
+
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::parse::Parse;
+use crate::command::spec::{Command, Flags};
+use crate::resp::Args;
+use crate::slot::Slot;
+use crate::text::Text;
+use crate::value::Entry;
+use crate::worker::step_aside;
+
+pub fn command() -> Command {
+    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    Command::on_node("debug", -2, debug).flags(flags | Flags::PROTECTED).doc(
+        "<DIGEST-VALUE key... | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
+        "Gives a checksum of values, switches active expiry, or stops every slot for a time.",
+    )
+}
+
+fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.is(1, "DIGEST-VALUE") {
+        digest_values(ctx, args.from(2));
+        return Ok(());
+    }
+    if args.is(1, "SET-ACTIVE-EXPIRE") && args.len() == 3 {
+        ctx.server.active_expiry.store(args.integer(2)? != 0, Relaxed);
+    } else if args.is(1, "SLEEP") && args.len() == 3 {
+        let seconds = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
+        let pause = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).ok_or(Error::NotFloat)?;
+        ctx.hold_all_slots()?;
+        step_aside(|| std::thread::sleep(pause));
+    } else if args.is(1, "HELP") && args.len() == 2 {
+        ctx.reply.array(2);
+        ctx.reply.status(&format!("DEBUG {}", ctx.command.syntax));
+        ctx.reply.status(ctx.command.summary);
+        return Ok(());
+    } else {
+        return Err(Error::SubcommandSyntax);
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn digest_values(ctx: &mut NodeCtx, keys: Args) {
+    ctx.reply.array(keys.len());
+    for key in keys.iter() {
+        let entry = ctx.locks.with(Slot::of_key(key), |db| db.peek(key).cloned());
+        let Digest(bytes) = entry.map_or_else(Digest::default, |entry| step_aside(|| Digest::of(&entry)));
+        ctx.reply.status(&bytes.map(|byte| format!("{byte:02x}")).concat());
+    }
+}
+
+/// Redis's checksum of a value, by which redis-cli compares a key on two nodes of any make.
+#[derive(Default)]
+struct Digest([u8; 20]);
+
+impl Digest {
+    fn of(entry: &Entry) -> Digest {
+        const STRING_TYPE: u32 = 0;
+        let mut digest = Digest::default();
+        digest.add_in_order(Text::Flat(&STRING_TYPE.to_be_bytes()));
+        digest.add_in_order(entry.string().unwrap_or(Text::EMPTY));
+        if entry.deadline().is_some() {
+            digest.add(Text::Flat(b"!!expire!!"));
+        }
+        digest
+    }
+
+    fn add(&mut self, text: Text) {
+        let mut hash = Sha1::new();
+        text.pieces().for_each(|piece| hash.update(piece));
+        self.0.iter_mut().zip(hash.digest().bytes()).for_each(|(own, added)| *own ^= added);
+    }
+
+    fn add_in_order(&mut self, text: Text) {
+        self.add(text);
+        self.0 = Sha1::from(self.0).digest().bytes();
+    }
+}

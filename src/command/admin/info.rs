@@ -1,0 +1,176 @@
+//! INFO.
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::command::REDIS_VERSION;
+use crate::command::context::NodeCtx;
+use crate::command::error::Result;
+use crate::command::server::Server;
+use crate::command::spec::{Categories, Command, Flags};
+use crate::command::stats::Counter;
+use crate::config::Settings;
+use crate::resp::Args;
+use crate::store::Store;
+use crate::time::{self, UnixMillis};
+
+pub fn command() -> Command {
+    Command::on_node("info", -1, info)
+        .flags(Flags::LOADING | Flags::STALE)
+        .categories(Categories::DANGEROUS)
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .doc("[section...]", "Reports on the node.")
+}
+
+const SECTIONS: &[(&str, fn(&mut Report))] = &[
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Persistence", persistence),
+    ("Stats", stats),
+    ("Replication", replication),
+    ("CPU", cpu),
+    ("Modules", |_| {}),
+    ("Cluster", |report| report.field("cluster_enabled", 1)),
+    ("Keyspace", keyspace),
+];
+
+struct Report<'a> {
+    server: &'a Server,
+    settings: &'a Settings,
+    text: String,
+}
+
+impl Report<'_> {
+    fn field(&mut self, name: &str, value: impl Display) {
+        let value = value.to_string().replace(['\r', '\n'], " ");
+        write!(self.text, "{name}:{value}\r\n").expect("a string has room");
+    }
+
+    /// A size, and the same for people.
+    fn size(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let human = match bytes.max(1).ilog2() / 10 {
+            0 => format!("{bytes}B"),
+            power => format!("{:.2}{}", bytes as f64 / (1u64 << (10 * power)) as f64, char::from(b" KMGTPE"[power as usize])),
+        };
+        self.field(&format!("{name}_human"), human);
+    }
+}
+
+fn info(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.session.publish(ctx.server, ctx.reply.protocol);
+    let asked = |word: &str| (1..args.len()).any(|position| args.is(position, word));
+    let all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asked);
+    let mut report = Report { server: ctx.server, settings: &ctx.session.settings, text: String::new() };
+    for (name, fill) in SECTIONS.iter().filter(|(name, _)| all || asked(name)) {
+        let gap = if report.text.is_empty() { "" } else { "\r\n" };
+        report.text += &format!("{gap}# {name}\r\n");
+        fill(&mut report);
+    }
+    ctx.reply.verbatim(report.text);
+    Ok(())
+}
+
+fn server(report: &mut Report) {
+    let (server, settings, system) = (report.server, report.settings, rustix::system::uname());
+    let uptime = server.started.elapsed().as_secs();
+    report.field("redis_version", REDIS_VERSION);
+    report.field("evenkeel_version", env!("CARGO_PKG_VERSION"));
+    report.field("redis_mode", "cluster");
+    let os = [system.sysname(), system.release(), system.machine()].map(|part| part.to_string_lossy());
+    report.field("os", os.join(" "));
+    report.field("arch_bits", usize::BITS);
+    report.field("process_id", std::process::id());
+    report.field("run_id", &server.run_id);
+    report.field("tcp_port", settings.port);
+    report.field("server_time_usec", time::since_epoch().as_micros());
+    report.field("uptime_in_seconds", uptime);
+    report.field("uptime_in_days", uptime / 86_400);
+    report.field("executable", std::env::current_exe().unwrap_or_default().display());
+    report.field("config_file", settings.config_file.clone().unwrap_or_default().display());
+}
+
+fn clients(report: &mut Report) {
+    report.field("connected_clients", report.server.clients.count());
+    report.field("blocked_clients", 0);
+}
+
+fn memory(report: &mut Report) {
+    let server = report.server;
+    let dataset = server.store.totals().bytes;
+    let (used, resident) = (server.used_memory_bytes(dataset), resident_bytes().unwrap_or(0));
+    report.size("used_memory", used);
+    report.size("used_memory_rss", resident);
+    report.size("used_memory_peak", server.stats.peak_memory_bytes.load(Relaxed));
+    report.field("used_memory_overhead", used - dataset);
+    report.field("used_memory_startup", Store::FIXED_BYTES);
+    report.field("used_memory_dataset", dataset);
+    report.size("maxmemory", 0);
+    report.field("maxmemory_policy", "noeviction");
+    report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
+    report.field("mem_clients_normal", server.clients.memory_bytes());
+    report.field("mem_allocator", "mimalloc");
+    report.field("lazyfree_pending_objects", server.store.reaper.pending_keys());
+    report.field("lazyfreed_objects", server.store.reaper.freed_keys());
+}
+
+/// Known on Linux only.
+fn resident_bytes() -> Option<u64> {
+    let pages: u64 = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}
+
+fn persistence(report: &mut Report) {
+    for name in ["loading", "async_loading", "rdb_bgsave_in_progress", "aof_enabled", "aof_rewrite_in_progress"] {
+        report.field(name, 0);
+    }
+}
+
+fn stats(report: &mut Report) {
+    let server = report.server;
+    let (totals, rates) = (server.stats.totals(), server.stats.per_second());
+    let kbps = |counter| format!("{:.2}", rates.get(counter) as f64 / 1024.0);
+    report.field("total_connections_received", totals.get(Counter::Connections));
+    report.field("total_commands_processed", totals.get(Counter::Commands));
+    report.field("instantaneous_ops_per_sec", rates.get(Counter::Commands));
+    report.field("total_net_input_bytes", totals.get(Counter::InputBytes));
+    report.field("total_net_output_bytes", totals.get(Counter::OutputBytes));
+    report.field("instantaneous_input_kbps", kbps(Counter::InputBytes));
+    report.field("instantaneous_output_kbps", kbps(Counter::OutputBytes));
+    report.field("rejected_connections", totals.get(Counter::RejectedConnections));
+    report.field("expired_keys", server.store.expired_keys.0.load(Relaxed));
+    report.field("evicted_keys", 0);
+    report.field("keyspace_hits", totals.get(Counter::Hits));
+    report.field("keyspace_misses", totals.get(Counter::Misses));
+    report.field("migrate_cached_sockets", server.courier.cached_links());
+    report.field("total_error_replies", totals.get(Counter::ErrorReplies));
+}
+
+fn replication(report: &mut Report) {
+    report.field("role", "master");
+    report.field("connected_slaves", 0);
+    report.field("master_repl_offset", 0);
+}
+
+fn cpu(report: &mut Report) {
+    let Some([user, system]) = cpu_seconds() else { return };
+    report.field("used_cpu_sys", format!("{system:.6}"));
+    report.field("used_cpu_user", format!("{user:.6}"));
+}
+
+/// In user mode and in the kernel. Known on Linux only.
+fn cpu_seconds() -> Option<[f64; 2]> {
+    let status = std::fs::read_to_string("/proc/self/stat").ok()?;
+    // They are the 12th and 13th fields after the program's name, which may itself hold spaces.
+    let mut ticks = status.rsplit_once(") ")?.1.split(' ').skip(11).map_while(|field| field.parse::<f64>().ok());
+    Some([ticks.next()?, ticks.next()?].map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64))
+}
+
+fn keyspace(report: &mut Report) {
+    let totals = report.server.store.totals();
+    if totals.keys > 0 {
+        let mean_ttl = totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
+        report.field("db0", format!("keys={},expires={},avg_ttl={mean_ttl}", totals.keys, totals.expiring));
+    }
+}

@@ -1,0 +1,176 @@
+//! COMMAND: the table, as cluster clients read it to route requests.
+
+use super::syntax;
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::parse::Parse;
+use crate::command::spec::{Begin, Categories, Command, Flags, KeySpec};
+use crate::glob;
+use crate::resp::{Args, Reply};
+
+pub fn command() -> Command {
+    let unordered = "nondeterministic_output_order";
+    let subcommands = [
+        Command::on_node("command|count", 2, count).doc("", "Counts the commands."),
+        Command::on_node("command|info", -2, info).tips(unordered).doc("[name...]", "Describes commands to a client."),
+        Command::on_node("command|docs", -2, docs).tips(unordered).doc("[name...]", "Describes commands to a person."),
+        Command::on_node("command|list", -2, list)
+            .tips(unordered)
+            .doc("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]", "Lists the commands' names."),
+        Command::on_node("command|getkeys", -3, |ctx, args| getkeys(ctx, args, false))
+            .doc("command [argument...]", "Picks the keys out of a request."),
+        Command::on_node("command|getkeysandflags", -3, |ctx, args| getkeys(ctx, args, true))
+            .doc("command [argument...]", "Picks the keys out of a request, with what it does to each."),
+    ];
+    let bare = Command::on_node("command", -1, info).tips(unordered).doc("", "Describes every command to a client.");
+    let everyday = |command: Command| command.flags(Flags::LOADING | Flags::STALE).categories(Categories::CONNECTION);
+    let subcommands = Command::container("command", subcommands).subcommands.into_iter().map(everyday).collect();
+    Command { subcommands, ..everyday(bare) }
+}
+
+fn count(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.server.commands.all().len());
+    Ok(())
+}
+
+/// The commands that the request names, or all if it names none.
+fn chosen(ctx: &NodeCtx, args: Args) -> Vec<Option<&'static Command>> {
+    match args.from(2) {
+        names if names.is_empty() => ctx.server.commands.all().iter().map(Some).collect(),
+        names => names.iter().map(|name| ctx.server.commands.named(name)).collect(),
+    }
+}
+
+fn info(ctx: &mut NodeCtx, args: Args) -> Result {
+    let commands = chosen(ctx, args);
+    ctx.reply.array(commands.len());
+    ctx.reply.stream_items(commands, |reply, command| match command {
+        Some(command) => write_info(reply, command),
+        None => reply.null(),
+    });
+    Ok(())
+}
+
+fn write_info(reply: &mut Reply, command: &Command) {
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity);
+    let flags = command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
+    write_statuses(reply, flags.map(|(name, _)| name.to_lowercase()));
+    let range = command.key_range.map_or([0; 3], |keys| [keys.first as i32, keys.last, keys.step as i32]);
+    range.into_iter().for_each(|number| reply.integer(number));
+    write_statuses(reply, command.all_categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())));
+    reply.set(command.tips.split_whitespace().count());
+    command.tips.split_whitespace().for_each(|tip| reply.bulk(tip));
+    reply.set(command.key_specs.len());
+    command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
+    if command.subcommands.is_empty() { reply.set(0) } else { reply.array(command.subcommands.len()) }
+    command.subcommands.iter().for_each(|subcommand| write_info(reply, subcommand));
+}
+
+fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
+    let write_step = |reply: &mut Reply, step: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, i32)]| {
+        reply.bulk(step);
+        reply.map(2);
+        ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
+        reply.map(usize::from(keyword.is_some()) + numbers.len());
+        keyword.iter().flat_map(|keyword| ["keyword", keyword]).for_each(|word| reply.bulk(word));
+        for (name, number) in numbers {
+            reply.bulk(name);
+            reply.integer(*number);
+        }
+    };
+    reply.map(3);
+    reply.bulk("flags");
+    write_statuses(reply, spec.flags.split_whitespace());
+    match spec.begin {
+        Begin::At(position) => write_step(reply, "begin_search", "index", None, &[("index", position as i32)]),
+        Begin::After(word, from) => write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)]),
+    }
+    let range = [("lastkey", spec.last), ("keystep", spec.step as i32), ("limit", 0)];
+    write_step(reply, "find_keys", "range", None, &range);
+}
+
+fn write_statuses(reply: &mut Reply, words: impl Iterator<Item: AsRef<str>>) {
+    let words: Vec<_> = words.collect();
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.status(word.as_ref()));
+}
+
+fn docs(ctx: &mut NodeCtx, args: Args) -> Result {
+    let commands: Vec<_> = chosen(ctx, args).into_iter().flatten().collect();
+    ctx.reply.map(commands.len());
+    ctx.reply.stream_items(commands, write_docs);
+    Ok(())
+}
+
+fn write_docs(reply: &mut Reply, command: &Command) {
+    let arguments = syntax::parse(command.syntax);
+    reply.bulk(command.name);
+    reply.map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
+    ["summary", command.summary, "group", command.group.describe().0].iter().for_each(|word| reply.bulk(word));
+    if !arguments.is_empty() {
+        reply.bulk("arguments");
+        syntax::write(reply, &arguments);
+    }
+    if !command.subcommands.is_empty() {
+        reply.bulk("subcommands");
+        reply.map(command.subcommands.len());
+        command.subcommands.iter().for_each(|subcommand| write_docs(reply, subcommand));
+    }
+}
+
+fn list(ctx: &mut NodeCtx, args: Args) -> Result {
+    let mut commands: Vec<_> = ctx.server.commands.with_subcommands().collect();
+    if args.len() > 2 {
+        if args.len() != 5 || !args.is(2, "FILTERBY") {
+            return Err(Error::Syntax);
+        }
+        let filters: [(&str, fn(&Command, &[u8]) -> bool); 3] = [
+            ("MODULE", |_, _| false),
+            ("ACLCAT", |command, wanted| {
+                command.all_categories().iter_names().any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted))
+            }),
+            ("PATTERN", |command, pattern| glob::matches(&pattern.to_ascii_lowercase(), command.name.as_bytes())),
+        ];
+        let filter = args.choice(3, &filters)?;
+        commands.retain(|command| filter(command, &args[4]));
+    }
+    ctx.reply.bulks(commands.iter().map(|command| command.name));
+    Ok(())
+}
+
+fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
+    let request = args.from(2);
+    let command = ctx.server.commands.find(request).ok_or(Error::new("Invalid command specified"))?;
+    if command.key_specs.is_empty() {
+        return Err(Error::new("The command has no key arguments"));
+    }
+    if !command.accepts(request.len()) {
+        return Err(Error::new("Invalid number of arguments specified for command"));
+    }
+    let positions: Vec<_> = command.key_positions(request).collect();
+    if positions.is_empty() && !command.flags.contains(Flags::NO_MANDATORY_KEYS) {
+        return Err(Error::new("Invalid arguments specified for command"));
+    }
+    ctx.reply.array(positions.len());
+    for (number, position) in positions.into_iter().enumerate() {
+        if with_flags {
+            ctx.reply.array(2);
+        }
+        ctx.reply.bulk(&request[position]);
+        if with_flags {
+            write_statuses(ctx.reply, key_flags(command, request, number).split(' ').filter(|&flag| flag != "incomplete"));
+        }
+    }
+    Ok(())
+}
+
+/// What a request does to its key of this number. Only a command's last spec covers several keys.
+fn key_flags(command: &Command, request: Args, number: usize) -> &'static str {
+    match command.name {
+        "set" if (3..request.len()).any(|position| request.is(position, "GET")) => "RW access update",
+        "set" => "OW update",
+        _ => command.key_specs[number.min(command.key_specs.len() - 1)].flags,
+    }
+}

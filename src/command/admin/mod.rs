@@ -1,0 +1,115 @@
+//! Commands about the node as a whole.
+
+mod config;
+mod debug;
+mod function;
+mod info;
+mod introspection;
+mod syntax;
+
+use super::context::NodeCtx;
+use super::error::{Error, Result};
+use super::parse::Parse;
+use super::session::ReplyMode;
+use super::spec::{Categories, Command, Flags, Group};
+use crate::resp::Args;
+use crate::slot::Slot;
+use crate::time;
+use crate::worker::step_aside;
+
+pub fn commands() -> Vec<Command> {
+    let anytime = Flags::LOADING | Flags::STALE;
+    let destructive = Categories::KEYSPACE | Categories::DANGEROUS;
+    let flushing = |name| {
+        Command::on_node(name, -1, flush)
+            .flags(Flags::WRITE)
+            .categories(destructive)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+            .doc("[ASYNC | SYNC]", "Deletes all of this node's keys.")
+    };
+    vec![
+        Command::on_node("dbsize", 1, dbsize)
+            .flags(Flags::READONLY | Flags::FAST)
+            .categories(Categories::KEYSPACE)
+            .tips("request_policy:all_shards response_policy:agg_sum")
+            .doc("", "Counts this node's keys."),
+        flushing("flushall"),
+        flushing("flushdb"),
+        Command::on_node("swapdb", 3, |_, _| Err(Error::new("SWAPDB is not allowed in cluster mode")))
+            .flags(Flags::WRITE | Flags::FAST)
+            .categories(destructive)
+            .doc("database1 database2", "Is refused, since a cluster has one database."),
+        Command::on_node("time", 1, time)
+            .flags(anytime | Flags::FAST)
+            .tips("nondeterministic_output")
+            .doc("", "Returns the node's clock, in seconds and microseconds."),
+        Command::on_node("role", 1, role)
+            .flags(anytime | Flags::NOSCRIPT | Flags::FAST)
+            .categories(Categories::ADMIN | Categories::DANGEROUS)
+            .doc("", "Returns the node's role in replication."),
+        Command::on_node("shutdown", -1, shutdown)
+            .flags(anytime | Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI | Flags::ALLOW_BUSY)
+            .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the node."),
+        config::command(),
+        debug::command(),
+        info::command(),
+        introspection::command(),
+        function::command().in_group(Group::Scripting),
+    ]
+}
+
+fn dbsize(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.server.store.totals().keys);
+    Ok(())
+}
+
+fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
+    let waits = match args.len() {
+        1 => true,
+        2 => args.choice(1, &[("SYNC", true), ("ASYNC", false)])?,
+        _ => return Err(Error::Syntax),
+    };
+    ctx.hold_all_slots()?;
+    Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
+    ctx.leave_slots();
+    let reaper = &ctx.server.store.reaper;
+    if waits && !ctx.nested && reaper.pending_keys() > 0 {
+        step_aside(|| reaper.wait());
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn time(ctx: &mut NodeCtx, _: Args) -> Result {
+    let now = time::since_epoch();
+    ctx.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
+    Ok(())
+}
+
+fn role(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.array(3);
+    ctx.reply.bulk("master");
+    ctx.reply.integer(0);
+    ctx.reply.array(0);
+    Ok(())
+}
+
+fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
+    const OPTIONS: [&str; 5] = ["NOSAVE", "SAVE", "NOW", "FORCE", "ABORT"];
+    let [no_save, save, now, force, abort] = OPTIONS.map(|word| (1..args.len()).any(|at| args.is(at, word)));
+    let all_known = (1..args.len()).all(|at| OPTIONS.iter().any(|word| args.is(at, word)));
+    if !all_known || (save && no_save) || (abort && (no_save || save || now || force)) {
+        return Err(Error::Syntax);
+    }
+    if abort {
+        return Err(Error::new("No shutdown in progress."));
+    }
+    if save && !force {
+        return Err(Error::new("SHUTDOWN SAVE is refused: this node cannot save its keys"));
+    }
+    ctx.server.shutdown.notify_one();
+    // The connection closes with the process, so that a client can rely on the ports being free.
+    ctx.session.gates.push(Box::pin(std::future::pending()));
+    (ctx.session.closing, ctx.session.reply_mode) = (true, ReplyMode::Off);
+    Ok(())
+}

@@ -1,0 +1,144 @@
+//! The node's connections, as other connections see them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::task::Waker;
+
+use atomic_waker::AtomicWaker;
+use dashmap::DashMap;
+use parking_lot::Mutex;
+
+use crate::resp::Protocol;
+use crate::time::UnixMillis;
+
+#[derive(Default)]
+pub struct Clients {
+    all: DashMap<ClientId, Arc<Client>>,
+    last_id: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+pub struct Client {
+    pub id: ClientId,
+    pub address: SocketAddr,
+    pub local_address: SocketAddr,
+    descriptor: i32,
+    connected: UnixMillis,
+    pub details: Mutex<Details>,
+    input_bytes: AtomicUsize,
+    output_bytes: AtomicUsize,
+    killed: AtomicBool,
+    waker: AtomicWaker,
+}
+
+/// As of the end of the connection's last batch of requests.
+#[derive(Default)]
+pub struct Details {
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub last_command: Option<&'static str>,
+    pub last_active: UnixMillis,
+    pub protocol: Protocol,
+    /// How many commands are queued, and in how many bytes.
+    pub transaction: Option<(usize, usize)>,
+    pub readonly: bool,
+    pub no_touch: bool,
+    pub no_evict: bool,
+}
+
+impl Clients {
+    pub fn add(&self, address: SocketAddr, local_address: SocketAddr, descriptor: i32) -> Arc<Client> {
+        let (id, now) = (ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1), UnixMillis::now());
+        let client = Arc::new(Client {
+            id,
+            address,
+            local_address,
+            descriptor,
+            connected: now,
+            details: Mutex::new(Details { last_active: now, ..Details::default() }),
+            input_bytes: AtomicUsize::new(0),
+            output_bytes: AtomicUsize::new(0),
+            killed: AtomicBool::new(false),
+            waker: AtomicWaker::new(),
+        });
+        self.all.insert(id, client.clone());
+        client
+    }
+
+    pub fn remove(&self, id: ClientId) {
+        self.all.remove(&id);
+    }
+
+    /// Closes a connection once its current command has ended. It leaves the list at once.
+    pub fn kill(&self, client: &Client) {
+        client.killed.store(true, Ordering::Release);
+        client.waker.wake();
+        self.remove(client.id);
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.len()
+    }
+
+    /// Oldest first.
+    pub fn list(&self) -> Vec<Arc<Client>> {
+        let mut clients: Vec<_> = self.all.iter().map(|client| client.clone()).collect();
+        clients.sort_by_key(|client| client.id);
+        clients
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.all.iter().map(|client| client.buffer_bytes().iter().sum::<usize>()).sum()
+    }
+}
+
+impl Client {
+    pub fn is_local(&self) -> bool {
+        self.address.ip().is_loopback()
+    }
+
+    /// If it is not killed yet, `waker` is woken when it is.
+    pub fn is_killed(&self, waker: &Waker) -> bool {
+        self.waker.register(waker);
+        self.killed.load(Ordering::Acquire)
+    }
+
+    pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
+        self.input_bytes.store(input_bytes, Ordering::Relaxed);
+        self.output_bytes.store(output_bytes, Ordering::Relaxed);
+    }
+
+    fn buffer_bytes(&self) -> [usize; 2] {
+        [&self.input_bytes, &self.output_bytes].map(|bytes| bytes.load(Ordering::Relaxed))
+    }
+
+    /// Its line in CLIENT LIST.
+    pub fn describe(&self, now: UnixMillis) -> String {
+        let Client { id: ClientId(id), address, local_address, descriptor, .. } = self;
+        let details = self.details.lock();
+        let Details { name, library_name, library_version, .. } = &*details;
+        let letters = [
+            (details.transaction.is_some(), 'x'),
+            (details.readonly, 'r'),
+            (details.no_evict, 'e'),
+            (details.no_touch, 'T'),
+        ];
+        let flags: String = letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
+        let flags = if flags.is_empty() { "N" } else { &flags };
+        let (age, idle) = ((now - self.connected).as_secs(), (now - details.last_active).as_secs());
+        let (queued, queued_bytes) = details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
+        let [input, output] = self.buffer_bytes();
+        let (total, command) = (input + output + queued_bytes, details.last_command.unwrap_or("NULL"));
+        format!(
+            "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
+             flags={flags} db=0 sub=0 psub=0 ssub=0 multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
+             multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
+             user=default redir=-1 resp={} lib-name={library_name} lib-ver={library_version}\n",
+            details.protocol as u8,
+        )
+    }
+}

@@ -1,0 +1,57 @@
+//! What a handler is given.
+
+use super::error::Result;
+use super::route::{self, Claim};
+use super::server::Server;
+use super::session::Session;
+use super::spec::Command;
+use crate::config::Settings;
+use crate::resp::{Args, Reply};
+use crate::slot::Slot;
+use crate::store::{Db, Locks};
+
+/// For a command on keys of one slot, which is locked and served here.
+pub struct Ctx<'a, 's> {
+    pub db: &'a mut Db<'s>,
+    pub reply: &'a mut Reply,
+    pub settings: &'a Settings,
+}
+
+/// For a command about the connection or the node, or one that does slow work outside the lock.
+pub struct NodeCtx<'a, 's> {
+    pub server: &'s Server,
+    pub session: &'a mut Session,
+    pub locks: &'a mut Locks<'s>,
+    pub reply: &'a mut Reply,
+    pub command: &'static Command,
+    /// Part of a transaction, whose locks stay held and whose keys are checked already.
+    pub nested: bool,
+}
+
+impl NodeCtx<'_, '_> {
+    /// Holds the slot of the command's keys, if it has any, and checks that it may run here.
+    /// As this may fail with `Busy`, it comes before any change.
+    pub fn enter_slot(&mut self, args: Args<'_>) -> Result<Option<Slot>> {
+        let keys = self.command.key_positions(args).map(|position| args.bytes(position));
+        let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(None) };
+        if !self.nested {
+            let claim = Claim::new(self.session, self.command.flags);
+            route::check(&self.server.store, self.locks.try_hold(slot)?, keys, claim)?;
+        }
+        Ok(Some(slot))
+    }
+
+    /// Lets other connections at the slots, unless a transaction needs them.
+    pub fn leave_slots(&mut self) {
+        if !self.nested {
+            self.locks.release();
+        }
+    }
+
+    /// Stops every slot until the command or its transaction ends. May fail with `Busy`.
+    pub fn hold_all_slots(&mut self) -> Result {
+        self.locks.try_take_token()?;
+        Slot::all().for_each(|slot| self.locks.with(slot, |_| ()));
+        Ok(())
+    }
+}

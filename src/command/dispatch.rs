@@ -1,0 +1,251 @@
+//! The request path: look up, prefetch, lock the slot, check the route, run.
+
+use super::context::{Ctx, NodeCtx};
+use super::error::{Error, Result, shown};
+use super::route::{self, Claim};
+use super::server::Server;
+use super::session::{ReplyMode, Session};
+use super::spec::{Command, Flags, Handler, SlotHandler};
+use super::stats::Counter;
+use crate::config::Permission;
+use crate::resp::{Args, Inbox, Reply};
+use crate::slot::Slot;
+use crate::store::{Db, KeyHint, Locks};
+use crate::time::UnixMillis;
+
+/// How many requests have their cache misses overlapped.
+const WINDOW: usize = 16;
+/// How many windows a connection gets before the worker's other connections have their turn.
+const WINDOWS_PER_TURN: usize = 128;
+
+/// What the connection does next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flow {
+    /// Every request has run.
+    Drained,
+    /// More requests wait: send what there is and come back.
+    Yield,
+    /// The next request needs something that is held for long: come back later.
+    Park,
+    /// Send what there is and close.
+    Close,
+}
+
+/// A request's command, and the slot of its first key if that has a fixed place.
+#[derive(Clone, Copy, Default)]
+struct Plan {
+    command: Option<&'static Command>,
+    slot: Option<Slot>,
+}
+
+/// Runs the requests that wait in `inbox`.
+pub fn run_requests(server: &Server, session: &mut Session, inbox: &mut Inbox, reply: &mut Reply) -> Flow {
+    for _ in 0..WINDOWS_PER_TURN {
+        let count = inbox.waiting().min(WINDOW);
+        if count == 0 {
+            return Flow::Drained;
+        }
+        let plans = plan_window(server, inbox, count);
+        session.refresh();
+        for (number, plan) in plans[..count].iter().enumerate() {
+            if let Some((flow, ran)) = run_request(server, session, *plan, inbox.request(number), reply) {
+                inbox.finish(number + usize::from(ran));
+                return flow;
+            }
+        }
+        inbox.finish(count);
+        if reply.cut_if_full() {
+            break;
+        }
+    }
+    Flow::Yield
+}
+
+fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
+    let mut plans = [Plan::default(); WINDOW];
+    let (mut hints, mut hinted) = ([None::<KeyHint>; WINDOW], 0);
+    for (number, plan) in plans[..count].iter_mut().enumerate() {
+        let args = inbox.request(number);
+        plan.command = server.commands.find(args);
+        if let Some(command) = plan.command
+            && let (Some(keys), None) = (command.key_range, command.key_finder)
+            && let Some(key) = args.get(keys.first)
+        {
+            let slot = Slot::of_key(key);
+            plan.slot = Some(slot);
+            if count > 1 {
+                hints[hinted] = Some(server.store.hint(slot, key, command.flags.contains(Flags::WRITE)));
+                hinted += 1;
+            }
+        }
+    }
+    server.store.prefetch(hints[..hinted].iter().flatten());
+    plans
+}
+
+/// Gives a reason to stop, if there is one, and whether this request ran before it.
+#[inline]
+fn run_request(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, reply: &mut Reply) -> Option<(Flow, bool)> {
+    let (mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
+    session.last_command = plan.command;
+    match execute(server, session, plan, args, reply) {
+        Ok(()) => {}
+        Err(Error::Busy) => return Some((Flow::Park, false)),
+        Err(error) => {
+            reply.rewind(mark);
+            write_error(session, plan.command, args, &error, reply);
+        }
+    }
+    // ASKING lasts for one command, or one transaction.
+    if asked && session.transaction.is_none() && plan.command.is_none_or(|command| command.name != "asking") {
+        session.asking = false;
+    }
+    if (mode, session.reply_mode) != (ReplyMode::On, ReplyMode::On) && session.silences(mode) {
+        reply.rewind(mark);
+    }
+    session.closing.then_some((Flow::Close, true))
+}
+
+#[inline]
+fn execute(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, reply: &mut Reply) -> Result {
+    let command = admit(server, session, plan.command, args)?;
+    if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
+        return queue(server, session, command, args, reply);
+    }
+    match command.handler {
+        Handler::Slot(handler) => {
+            let mut keys = command.key_positions(args).map(|position| args.bytes(position));
+            let slot = plan.slot.or_else(|| keys.next().map(Slot::of_key));
+            // A request whose keys cannot be told is malformed, as its handler will say.
+            let mut db = server.store.try_lock(slot.unwrap_or(Slot::FIRST), session.now)?;
+            let one_key = plan.slot.is_some() && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
+            let plain = one_key && server.store.serves_plainly(db.slot()) && !db.has_keys_in_flight();
+            if !plain && slot.is_some() {
+                let keys = command.key_positions(args).map(|position| args.bytes(position));
+                let routed = route::check(&server.store, &db, keys, Claim::new(session, command.flags));
+                routed.inspect_err(|_| session.count_lookups(&mut db))?;
+            }
+            run_on_slot(handler, &mut db, session, args, reply)
+        }
+        Handler::Node(handler) => {
+            let locks = &mut Locks::new(&server.store, session.now);
+            let result = handler(&mut NodeCtx { server, session, locks, reply, command, nested: false }, args);
+            session.counts.add(Counter::Commands, u64::from(!matches!(result, Err(Error::Busy))));
+            // It may have taken long, or changed a setting.
+            session.refresh();
+            result
+        }
+    }
+}
+
+/// The checks that do not depend on keys.
+#[inline]
+fn admit(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>) -> Result<&'static Command> {
+    match command {
+        Some(command) if command.accepts(args.len()) && !command.flags.contains(Flags::PROTECTED) => Ok(command),
+        _ => admit_slowly(server, session, command, args).map_err(|error| refuse(server, session, command, args, error)),
+    }
+}
+
+#[cold]
+fn admit_slowly(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>) -> Result<&'static Command> {
+    let Some(command) = command else {
+        // A web page can make a browser post lines here that would otherwise run as commands.
+        if args.is(0, "POST") || args.is(0, "Host:") {
+            tracing::warn!("Closed a connection from {} that spoke HTTP", session.client.address);
+            (session.closing, session.reply_mode) = (true, ReplyMode::Off);
+        }
+        return server.commands.unknown(args);
+    };
+    if !command.accepts(args.len()) {
+        return Err(Error::Arity);
+    }
+    match session.settings.enable_debug_command {
+        Permission::Yes => Ok(command),
+        Permission::Local if session.client.is_local() => Ok(command),
+        _ => Err(Error::new(
+            "DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it \
+             from a local connection, otherwise you need to set this option in the configuration file, and then \
+             restart the server.",
+        )),
+    }
+}
+
+/// A request that is refused before it runs spoils the transaction that it was meant for.
+#[cold]
+fn refuse(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>, error: Error) -> Error {
+    if command.is_some_and(|command| command.name == "exec") {
+        session.end_transaction(&mut Locks::new(&server.store, session.now));
+        let text = error_text(command, args, &error);
+        let reason = text.strip_prefix("ERR ").unwrap_or(&text);
+        return Error::coded("EXECABORT", format!("Transaction discarded because of: {reason}"));
+    }
+    session.spoil_transaction(error)
+}
+
+fn queue(server: &Server, session: &mut Session, command: &'static Command, args: Args<'_>, reply: &mut Reply) -> Result {
+    if command.flags.contains(Flags::NO_MULTI) {
+        return Err(session.spoil_transaction(Error::new("Command not allowed inside a transaction")));
+    }
+    let locks = &mut Locks::new(&server.store, session.now);
+    let routed = NodeCtx { server, session, locks, reply, command, nested: false }.enter_slot(args);
+    routed.map_err(|error| session.spoil_transaction(error))?;
+    let limit = session.settings.client_query_buffer_limit;
+    let transaction = session.transaction.as_mut().expect("only called inside MULTI");
+    if transaction.push(command, args) > limit {
+        return Err(session.spoil_transaction(Error::new("transaction exceeds client-query-buffer-limit")));
+    }
+    reply.status("QUEUED");
+    Ok(())
+}
+
+/// Runs one command of a transaction, whose locks `ctx` holds and whose keys it has checked.
+pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Args<'_>) {
+    let NodeCtx { server, session, locks, reply, .. } = ctx;
+    let mark = reply.mark();
+    let result = match command.handler {
+        Handler::Slot(handler) => {
+            let slot = command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
+            let slot = slot.or(locks.home()).unwrap_or(Slot::FIRST);
+            locks.with(slot, |db| run_on_slot(handler, db, session, args, reply))
+        }
+        Handler::Node(handler) => {
+            session.counts.add(Counter::Commands, 1);
+            let result = handler(&mut NodeCtx { server, session, locks, reply, command, nested: true }, args);
+            session.refresh();
+            result
+        }
+    };
+    if let Err(error) = result {
+        reply.rewind(mark);
+        write_error(session, Some(command), args, &error, reply);
+    }
+}
+
+#[inline]
+fn run_on_slot(handler: SlotHandler, db: &mut Db<'_>, session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+    db.touching = !session.no_touch;
+    let result = handler(&mut Ctx { db, reply, settings: &session.settings }, args);
+    session.counts.add(Counter::Commands, 1);
+    session.count_lookups(db);
+    result
+}
+
+#[cold]
+fn write_error(session: &mut Session, command: Option<&Command>, args: Args<'_>, error: &Error, reply: &mut Reply) {
+    session.counts.add(Counter::ErrorReplies, 1);
+    reply.error(error_text(command, args, error).as_bytes());
+}
+
+fn error_text(command: Option<&Command>, args: Args<'_>, error: &Error) -> String {
+    let name = command.map_or("", |command| command.name);
+    match error {
+        Error::Arity => format!("{error} for '{name}' command"),
+        Error::ExpireTime => format!("{error} in '{name}' command"),
+        Error::SubcommandSyntax => {
+            let (word, container) = (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
+            format!("{error} for '{word}'. Try {container} HELP.")
+        }
+        _ => error.to_string(),
+    }
+}

@@ -1,0 +1,83 @@
+//! Why a command fails, in Redis's words. Clients act on the first word.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use crate::slot::Slot;
+use crate::store::Busy;
+
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Never sent: nothing has changed yet, and the request runs again later.
+    #[error("TRYAGAIN The slot is busy")]
+    Busy,
+    /// The dispatcher adds the command's name to these three.
+    #[error("ERR wrong number of arguments")]
+    Arity,
+    #[error("ERR invalid expire time")]
+    ExpireTime,
+    #[error("ERR unknown subcommand or wrong number of arguments")]
+    SubcommandSyntax,
+
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotInteger,
+    #[error("ERR value is not a valid float")]
+    NotFloat,
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR no such key")]
+    NoSuchKey,
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+
+    #[error("MOVED {0} {1}")]
+    Moved(Slot, Arc<str>),
+    #[error("ASK {0} {1}")]
+    Ask(Slot, Arc<str>),
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("CLUSTERDOWN Hash slot not served")]
+    SlotNotServed,
+    #[error("CLUSTERDOWN The cluster is down")]
+    ClusterDown,
+    #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
+    ClusterReadOnly,
+
+    /// A text that one command alone uses, after its code.
+    #[error("{0} {1}")]
+    Other(&'static str, Cow<'static, str>),
+}
+
+impl Error {
+    /// An error with the general code, `ERR`.
+    pub fn new(text: impl Into<Cow<'static, str>>) -> Error {
+        Error::coded("ERR", text)
+    }
+
+    pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
+        Error::Other(code, text.into())
+    }
+}
+
+impl From<Busy> for Error {
+    fn from(_: Busy) -> Error {
+        Error::Busy
+    }
+}
+
+impl From<crate::rdb::Damage> for Error {
+    fn from(damage: crate::rdb::Damage) -> Error {
+        Error::new(damage.to_string())
+    }
+}
+
+/// A user's bytes as they are quoted in an error.
+pub fn shown(bytes: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&bytes[..bytes.len().min(128)])
+}

@@ -1,0 +1,108 @@
+//! DUMP and RESTORE. A large value is encoded and decoded outside its slot's lock.
+
+use std::time::Duration;
+
+use crate::command::context::{Ctx, NodeCtx};
+use crate::command::error::{Error, Result};
+use crate::command::parse::{Parse, TimeForm};
+use crate::command::spec::{Categories, Command, Flags};
+use crate::rdb;
+use crate::resp::Args;
+use crate::worker::{step_aside, step_aside_if};
+
+/// Encoding or decoding more than this would be felt by the worker's other connections.
+const QUICK_BYTES: usize = 256 * 1024;
+
+pub fn commands() -> [Command; 3] {
+    let restoring = |name, summary| {
+        Command::on_node(name, -4, restore)
+            .flags(Flags::WRITE | Flags::DENYOOM)
+            .key(1, "OW update")
+            .categories(Categories::DANGEROUS)
+            .doc("key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", summary)
+    };
+    [
+        Command::on_slot("dump", 2, dump)
+            .flags(Flags::READONLY)
+            .key(1, "RO access")
+            .tips("nondeterministic_output")
+            .doc("key", "Returns a key's value as a payload for RESTORE."),
+        restoring("restore", "Creates a key from a payload that DUMP gave."),
+        restoring("restore-asking", "Is RESTORE after ASKING, as MIGRATE sends it.").flags(Flags::ASKING),
+    ]
+}
+
+fn dump(ctx: &mut Ctx, args: Args) -> Result {
+    match ctx.db.read(&args[1]) {
+        None => ctx.reply.null(),
+        Some(entry) if entry.memory_bytes() <= QUICK_BYTES => ctx.reply.text(rdb::dump(entry).text()),
+        Some(entry) => {
+            let view = entry.clone();
+            ctx.reply.defer(move |reply| reply.text(step_aside(|| rdb::dump(&view)).text()));
+        }
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct Options {
+    replace: bool,
+    absolute: bool,
+    idle_seconds: Option<u64>,
+    has_frequency: bool,
+}
+
+fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (key, payload) = (&args[1], args.text(3));
+    let decoded = step_aside_if(payload.len() > QUICK_BYTES, || rdb::restore(payload, key, None));
+    let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
+    let options = parse_options(args)?;
+    ctx.locks.with(slot, |db| {
+        if !options.replace && db.peek(key).is_some() {
+            return Err(Error::coded("BUSYKEY", "Target key name already exists."));
+        }
+        let form = if options.absolute { TimeForm::PxAt } else { TimeForm::Px };
+        let deadline = match args.integer(2)? {
+            ..0 => return Err(Error::new("Invalid TTL value, must be >= 0")),
+            0 => None,
+            ttl => Some(form.deadline(ttl, db.now())?),
+        };
+        let mut entry = decoded?;
+        if deadline.is_some_and(|deadline| deadline <= db.now()) {
+            db.delete(key);
+        } else {
+            entry.set_deadline(deadline);
+            db.insert(entry);
+            db.set_idle_time(key, Duration::from_secs(options.idle_seconds.unwrap_or(0)));
+        }
+        Ok(())
+    })?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn parse_options(args: Args) -> Result<Options> {
+    let (mut options, mut position) = (Options::default(), 4);
+    while position < args.len() {
+        if args.is(position, "REPLACE") {
+            options.replace = true;
+        } else if args.is(position, "ABSTTL") {
+            options.absolute = true;
+        } else if args.is(position, "IDLETIME") && !options.has_frequency {
+            position += 1;
+            let seconds = args.integer(position)?.try_into();
+            options.idle_seconds = Some(seconds.map_err(|_| Error::new("Invalid IDLETIME value, must be >= 0"))?);
+        } else if args.is(position, "FREQ") && options.idle_seconds.is_none() {
+            // As in Redis, it means nothing unless keys are evicted by frequency.
+            position += 1;
+            if u8::try_from(args.integer(position)?).is_err() {
+                return Err(Error::new("Invalid FREQ value, must be >= 0 and <= 255"));
+            }
+            options.has_frequency = true;
+        } else {
+            return Err(Error::Syntax);
+        }
+        position += 1;
+    }
+    Ok(options)
+}

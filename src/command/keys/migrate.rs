@@ -1,0 +1,119 @@
+//! MIGRATE.
+//!
+//! The keys are marked as in flight under their slot's lock, sent from frozen views without it, and
+//! deleted under it again once the target has them. Commands on marked keys wait, so none can write
+//! to a copy that is about to go; every other command goes on.
+
+use std::time::Duration;
+
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::parse::Parse;
+use crate::command::server::{Shipment, Target};
+use crate::command::spec::{Begin, Categories, Command, Flags, KeySpec};
+use crate::resp::Args;
+use crate::worker::step_aside;
+
+const FIRST_OPTION: usize = 6;
+
+pub fn command() -> Command {
+    let listed = KeySpec { flags: "RW access delete incomplete", begin: Begin::After("KEYS", -2), last: -1, step: 1 };
+    Command::on_node("migrate", -6, migrate)
+        .flags(Flags::WRITE | Flags::MOVES_KEYS)
+        .key(3, "RW access delete")
+        .movable_keys(listed, key_positions)
+        .categories(Categories::DANGEROUS)
+        .tips("nondeterministic_output")
+        .doc(
+            "host port key database timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key...]",
+            "Moves keys to another server.",
+        )
+}
+
+#[derive(Default)]
+struct Options {
+    copy: bool,
+    replace: bool,
+    credentials: Vec<Vec<u8>>,
+    /// The position of the first key after KEYS.
+    listed_from: Option<usize>,
+}
+
+fn key_positions(args: Args) -> Vec<usize> {
+    match parse_options(args) {
+        Ok(options) => options.listed_from.map_or(3..4, |first| first..args.len()).collect(),
+        Err(_) => Vec::new(),
+    }
+}
+
+fn parse_options(args: Args) -> Result<Options> {
+    let (mut options, mut position) = (Options::default(), FIRST_OPTION);
+    while position < args.len() && options.listed_from.is_none() {
+        if args.is(position, "COPY") {
+            options.copy = true;
+        } else if args.is(position, "REPLACE") {
+            options.replace = true;
+        } else if args.is(position, "KEYS") {
+            options.listed_from = Some(position + 1);
+        } else {
+            let words = args.choice(position, &[("AUTH", 1), ("AUTH2", 2)])?;
+            let credentials = (1..=words).map(|word| args.required(position + word).map(<[u8]>::to_vec));
+            options.credentials = credentials.collect::<Result<_>>()?;
+            position += words;
+        }
+        position += 1;
+    }
+    if options.listed_from.is_some() && !args[3].is_empty() {
+        return Err(Error::new("When using MIGRATE KEYS option, the key argument must be set to the empty string"));
+    }
+    Ok(options)
+}
+
+fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slot = ctx.enter_slot(args)?;
+    let Options { copy, replace, credentials, .. } = parse_options(args)?;
+    let timeout = u64::try_from(args.integer(5)?).ok().filter(|&millis| millis > 0).unwrap_or(1000);
+    let target = Target {
+        host: String::from_utf8_lossy(&args[1]).into_owned(),
+        // Like any port that nothing listens on, a bad one fails to connect.
+        port: args.integer(2).ok().and_then(|port| port.try_into().ok()).unwrap_or(0),
+        database: args.integer(4)?,
+        credentials,
+    };
+    let take_keys = |slot| {
+        ctx.locks.with(slot, |db| {
+            let mut entries = Vec::new();
+            for key in key_positions(args).into_iter().map(|position| args.bytes(position)) {
+                if let Some(entry) = db.peek(key).filter(|_| !db.is_in_flight(key)) {
+                    entries.push(entry.clone());
+                    db.set_in_flight(key, true);
+                }
+            }
+            db.end_command();
+            (!entries.is_empty()).then_some((slot, entries))
+        })
+    };
+    let Some((slot, entries)) = slot.and_then(take_keys) else {
+        ctx.reply.status("NOKEY");
+        return Ok(());
+    };
+    ctx.leave_slots();
+    let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
+    let failure = step_aside(|| {
+        let delivery = ctx.server.courier.deliver(&shipment);
+        ctx.locks.with(slot, |db| {
+            for &number in delivery.stored.iter().filter(|_| !copy) {
+                db.delete(shipment.entries[number].key());
+            }
+            shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
+        });
+        // These may be the last references to large values.
+        drop(shipment);
+        delivery.failure
+    });
+    if let Some((code, text)) = failure {
+        return Err(Error::coded(code, text));
+    }
+    ctx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,68 @@
+//! OBJECT.
+
+use crate::command::context::Ctx;
+use crate::command::error::{Error, Result};
+use crate::command::spec::{Command, Flags, SlotHandler};
+use crate::number::parse_integer;
+use crate::resp::Args;
+use crate::value::{Entry, Payload, Value};
+
+pub fn command() -> Command {
+    let subcommand = |name, handler: SlotHandler, summary| {
+        Command::on_slot(name, 3, handler)
+            .flags(Flags::READONLY)
+            .key(2, "RO")
+            .tips("nondeterministic_output")
+            .doc("key", summary)
+    };
+    let subcommands = [
+        subcommand("object|encoding", encoding, "Returns the name of Redis's nearest encoding for a value."),
+        subcommand("object|freq", freq, "Returns how often a key is used, under an LFU eviction policy."),
+        subcommand("object|idletime", idletime, "Returns the seconds since a key was last used."),
+        subcommand("object|refcount", refcount, "Returns 1 for a key that exists."),
+    ];
+    Command::container("object", subcommands).doc("", "Tells how a key is stored.")
+}
+
+fn encoding(ctx: &mut Ctx, args: Args) -> Result {
+    match ctx.db.inspect(&args[2]) {
+        Some(entry) => ctx.reply.bulk(encoding_name(entry)),
+        None => ctx.reply.null(),
+    }
+    Ok(())
+}
+
+fn encoding_name(entry: &Entry) -> &'static str {
+    match entry.payload() {
+        Payload::Bytes(bytes) if parse_integer(bytes).is_some() => "int",
+        Payload::Bytes(bytes) if bytes.len() <= 44 => "embstr",
+        Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "raw",
+    }
+}
+
+fn freq(ctx: &mut Ctx, args: Args) -> Result {
+    if ctx.db.inspect(&args[2]).is_some() {
+        return Err(Error::new(
+            "An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when \
+             switching between policies at runtime LRU and LFU data will take some time to adjust.",
+        ));
+    }
+    ctx.reply.null();
+    Ok(())
+}
+
+fn idletime(ctx: &mut Ctx, args: Args) -> Result {
+    match ctx.db.inspect(&args[2]) {
+        Some(entry) => ctx.reply.integer(ctx.db.idle_time(entry).as_secs()),
+        None => ctx.reply.null(),
+    }
+    Ok(())
+}
+
+fn refcount(ctx: &mut Ctx, args: Args) -> Result {
+    match ctx.db.inspect(&args[2]) {
+        Some(_) => ctx.reply.integer(1),
+        None => ctx.reply.null(),
+    }
+    Ok(())
+}

@@ -1,0 +1,40 @@
+//! Commands: one table, one dispatcher, and handlers by family. Knows nothing of sockets.
+//!
+//! Handlers are synchronous and check everything before their first change.
+
+mod admin;
+mod client;
+mod cluster;
+mod context;
+mod dispatch;
+mod error;
+mod keys;
+mod parse;
+mod registry;
+mod route;
+mod server;
+mod session;
+mod spec;
+mod stats;
+mod strings;
+mod transaction;
+
+pub use dispatch::{Flow, run_requests};
+pub use server::{Courier, Delivery, Server, Shipment, Target};
+pub use session::Session;
+pub use stats::Counter;
+
+/// The version of Redis whose behaviour this is. Tools choose their commands by it.
+const REDIS_VERSION: &str = "7.2.4";
+
+pub fn table() -> registry::Registry {
+    let families = [
+        admin::commands(),
+        client::commands(),
+        cluster::commands(),
+        keys::commands(),
+        strings::commands(),
+        transaction::commands(),
+    ];
+    registry::Registry::new(families.into_iter().flatten())
+}

@@ -1,0 +1,78 @@
+//! Finds a request's command, in any letter case and without allocating.
+
+use super::error::{Error, Result, shown};
+use super::spec::Command;
+use crate::resp::Args;
+
+const BUCKETS: usize = 1024;
+
+pub struct Registry {
+    commands: &'static [Command],
+    /// Open addressing, mostly empty.
+    buckets: Box<[Option<&'static Command>; BUCKETS]>,
+}
+
+impl Registry {
+    pub fn new(commands: impl IntoIterator<Item = Command>) -> Registry {
+        let mut commands: Vec<_> = commands.into_iter().collect();
+        commands.sort_by_key(|command| command.name);
+        let mut registry = Registry { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
+        for command in registry.commands {
+            assert!(registry.top_level(command.name.as_bytes()).is_none(), "two of {}", command.name);
+            let free = probes(command.name.as_bytes()).find(|&at| registry.buckets[at].is_none());
+            registry.buckets[free.expect("more buckets than commands")] = Some(command);
+        }
+        registry
+    }
+
+    /// Without the subcommands.
+    pub fn all(&self) -> &'static [Command] {
+        self.commands
+    }
+
+    pub fn with_subcommands(&self) -> impl Iterator<Item = &'static Command> + use<> {
+        self.commands.iter().flat_map(|command| [command].into_iter().chain(&command.subcommands))
+    }
+
+    #[inline]
+    pub fn top_level(&self, name: &[u8]) -> Option<&'static Command> {
+        let mut candidates = probes(name).map_while(|at| self.buckets[at]);
+        candidates.find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+    }
+
+    /// By a name such as `get` or `config|get`.
+    pub fn named(&self, name: &[u8]) -> Option<&'static Command> {
+        self.with_subcommands().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+    }
+
+    /// The command or subcommand of a request, whatever its arity.
+    #[inline]
+    pub fn find(&self, args: Args<'_>) -> Option<&'static Command> {
+        let command = self.top_level(args.text(0).flat()?)?;
+        if command.subcommands.is_empty() || args.len() == 1 {
+            return Some(command);
+        }
+        command.subcommands.iter().find(|subcommand| args.is(1, subcommand.short_name()))
+    }
+
+    /// The error for a request that `find` had nothing for.
+    pub fn unknown<T>(&self, args: Args<'_>) -> Result<T> {
+        let start = |position| args.text(position).pieces().next().unwrap_or_default();
+        if let Some(container) = self.top_level(start(0)) {
+            let (word, name) = (shown(start(1)), container.name.to_uppercase());
+            return Err(Error::new(format!("unknown subcommand '{word}'. Try {name} HELP.")));
+        }
+        let mut quoted = String::new();
+        for argument in (1..args.len()).map(start) {
+            let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };
+            quoted += &format!("'{}' ", shown(&argument[..argument.len().min(room)]));
+        }
+        Err(Error::new(format!("unknown command '{}', with args beginning with: {quoted}", shown(start(0)))))
+    }
+}
+
+#[inline]
+fn probes(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
+    let hash = name.iter().fold(0usize, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
+    (0..BUCKETS).map(move |step| hash.wrapping_add(step) % BUCKETS)
+}

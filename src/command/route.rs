@@ -1,0 +1,63 @@
+//! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
+
+use super::error::{Error, Result};
+use super::session::Session;
+use super::spec::Flags;
+use crate::slot::Slot;
+use crate::store::{Db, Route, Store};
+
+/// What besides its keys bears on where a request may run.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    flags: Flags,
+    reads_when_down: bool,
+}
+
+impl Claim {
+    /// For a transaction, `flags` are those of all its commands.
+    pub fn new(session: &Session, mut flags: Flags) -> Claim {
+        if session.asking {
+            flags |= Flags::ASKING;
+        }
+        Claim { flags, reads_when_down: session.settings.cluster_allow_reads_when_down }
+    }
+}
+
+/// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
+pub fn check<'k>(store: &Store, db: &Db<'_>, keys: impl Iterator<Item = &'k [u8]> + Clone, claim: Claim) -> Result {
+    let slot = db.slot();
+    let route = if store.serves_plainly(slot) { Route::Owned } else { store.route(slot) };
+    if route == Route::Unassigned {
+        return Err(Error::SlotNotServed);
+    }
+    if keys.clone().skip(1).any(|key| Slot::of_key(key) != slot) {
+        return Err(Error::CrossSlot);
+    }
+    if !store.is_cluster_up() {
+        if !claim.reads_when_down {
+            return Err(Error::ClusterDown);
+        }
+        if claim.flags.contains(Flags::WRITE) {
+            return Err(Error::ClusterReadOnly);
+        }
+    }
+    // Whether such a key ends up here or there is not known yet.
+    if db.has_keys_in_flight() && keys.clone().any(|key| db.is_in_flight(key)) {
+        return Err(Error::Busy);
+    }
+    let any_missing = || keys.clone().any(|key| db.peek(key).is_none());
+    match route {
+        Route::Migrating { .. } | Route::Importing { .. } if claim.flags.contains(Flags::MOVES_KEYS) => Ok(()),
+        Route::Migrating { to } if any_missing() => {
+            let any_here = keys.clone().any(|key| db.peek(key).is_some());
+            Err(if any_here { Error::TryAgain } else { Error::Ask(slot, to) })
+        }
+        Route::Importing { .. } if claim.flags.contains(Flags::ASKING) => {
+            let first = keys.clone().next();
+            let several = keys.clone().any(|key| Some(key) != first);
+            if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
+        }
+        Route::Importing { owner } | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner)),
+        Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
+    }
+}

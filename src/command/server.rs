@@ -1,0 +1,92 @@
+//! What all connections share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Notify, watch};
+
+use super::client::Clients;
+use super::registry::Registry;
+use super::stats::Stats;
+use crate::config::Settings;
+use crate::store::Store;
+use crate::value::Entry;
+
+pub struct Server {
+    pub store: Arc<Store>,
+    pub commands: Registry,
+    pub settings: watch::Sender<Arc<Settings>>,
+    pub clients: Clients,
+    pub stats: Stats,
+    pub courier: Box<dyn Courier>,
+    pub active_expiry: AtomicBool,
+    pub shutdown: Notify,
+    pub started: Instant,
+    pub run_id: String,
+}
+
+impl Server {
+    pub fn new(settings: watch::Sender<Arc<Settings>>, store: Arc<Store>, courier: Box<dyn Courier>) -> Server {
+        let workers = settings.borrow().worker_count();
+        Server {
+            store,
+            commands: super::table(),
+            settings,
+            clients: Clients::default(),
+            stats: Stats::new(workers),
+            courier,
+            active_expiry: AtomicBool::new(true),
+            shutdown: Notify::new(),
+            started: Instant::now(),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+        }
+    }
+
+    /// Called about once a second.
+    pub fn tick(&self) {
+        self.stats.take_sample();
+        self.used_memory_bytes(self.store.totals().bytes);
+        self.courier.close_idle_links();
+    }
+
+    /// The keys, the slots that hold them and the clients' buffers.
+    pub fn used_memory_bytes(&self, dataset_bytes: u64) -> u64 {
+        let used = dataset_bytes + (Store::FIXED_BYTES + self.clients.memory_bytes()) as u64;
+        self.stats.peak_memory_bytes.fetch_max(used, Relaxed);
+        used
+    }
+}
+
+/// Carries keys to another server, for MIGRATE.
+pub trait Courier: Send + Sync {
+    /// Blocks until the target has answered for every key, or has failed to.
+    fn deliver(&self, shipment: &Shipment) -> Delivery;
+    fn cached_links(&self) -> usize;
+    fn close_idle_links(&self);
+}
+
+pub struct Shipment {
+    pub target: Target,
+    pub entries: Vec<Entry>,
+    pub replace: bool,
+    /// For each wait on the target, not for the whole.
+    pub timeout: Duration,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Target {
+    pub host: String,
+    pub port: u16,
+    pub database: i64,
+    /// The arguments of AUTH, if any.
+    pub credentials: Vec<Vec<u8>>,
+}
+
+#[derive(Default)]
+pub struct Delivery {
+    /// The numbers of the entries that the target has stored.
+    pub stored: Vec<usize>,
+    /// The code and text of the first failure.
+    pub failure: Option<(&'static str, String)>,
+}

@@ -1,0 +1,178 @@
+//! One connection's state, as commands see it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::client::Client;
+use super::error::Error;
+use super::server::Server;
+use super::spec::{Command, Flags};
+use super::stats::{Counter, Counts};
+use crate::config::Settings;
+use crate::resp::{Args, Limits, OwnedArgs, Protocol};
+use crate::slot::Slot;
+use crate::store::{Db, Locks, Watch};
+use crate::time::UnixMillis;
+
+pub struct Session {
+    pub client: Arc<Client>,
+    worker: usize,
+    pub settings: Arc<Settings>,
+    settings_source: watch::Receiver<Arc<Settings>>,
+    /// Read once for a window of requests.
+    pub now: UnixMillis,
+    pub counts: Counts,
+    pub last_command: Option<&'static Command>,
+    pub asking: bool,
+    pub readonly: bool,
+    pub no_touch: bool,
+    pub no_evict: bool,
+    pub reply_mode: ReplyMode,
+    pub closing: bool,
+    pub transaction: Option<Transaction>,
+    pub watch: Arc<Watch>,
+    pub watched: Vec<(Slot, Box<[u8]>)>,
+    /// No further reply is sent until these are done, as when a change must reach the disk first.
+    pub gates: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplyMode {
+    On,
+    Off,
+    SkipNext,
+}
+
+/// What MULTI has queued.
+pub struct Transaction {
+    pub queued: Vec<(&'static Command, OwnedArgs)>,
+    /// The flags of all the queued commands.
+    pub flags: Flags,
+    pub spoiled: bool,
+    memory_bytes: usize,
+}
+
+impl Transaction {
+    pub fn new() -> Transaction {
+        Transaction { queued: Vec::new(), flags: Flags::empty(), spoiled: false, memory_bytes: 0 }
+    }
+
+    /// Returns the memory that the transaction now takes.
+    pub fn push(&mut self, command: &'static Command, args: Args<'_>) -> usize {
+        // Nothing of a spoiled transaction will run.
+        if !self.spoiled {
+            let args = args.to_owned();
+            self.memory_bytes += args.memory_bytes();
+            self.flags |= command.flags;
+            self.queued.push((command, args));
+        }
+        self.memory_bytes
+    }
+}
+
+impl Session {
+    pub fn new(server: &Server, client: Arc<Client>, worker: usize) -> Session {
+        let mut settings_source = server.settings.subscribe();
+        let settings = settings_source.borrow_and_update().clone();
+        Session {
+            client,
+            worker,
+            settings,
+            settings_source,
+            now: UnixMillis::now(),
+            counts: Counts::default(),
+            last_command: None,
+            asking: false,
+            readonly: false,
+            no_touch: false,
+            no_evict: false,
+            reply_mode: ReplyMode::On,
+            closing: false,
+            transaction: None,
+            watch: Arc::default(),
+            watched: Vec::new(),
+            gates: Vec::new(),
+        }
+    }
+
+    /// Reads the clock, and any settings that changed.
+    #[inline]
+    pub fn refresh(&mut self) {
+        self.now = UnixMillis::now();
+        self.refresh_settings();
+    }
+
+    pub fn limits(&mut self) -> Limits {
+        self.refresh_settings();
+        Limits {
+            argument_bytes: self.settings.proto_max_bulk_len,
+            buffered_bytes: self.settings.client_query_buffer_limit,
+        }
+    }
+
+    #[inline]
+    fn refresh_settings(&mut self) {
+        if self.settings_source.has_changed().unwrap_or(false) {
+            self.settings = self.settings_source.borrow_and_update().clone();
+        }
+    }
+
+    /// Makes the connection's state and counts visible to CLIENT LIST and INFO.
+    pub fn publish(&mut self, server: &Server, protocol: Protocol) {
+        server.stats.hand_in(self.worker, &mut self.counts);
+        let mut details = self.client.details.lock();
+        details.last_command = self.last_command.map(|command| command.name);
+        details.last_active = self.now;
+        details.protocol = protocol;
+        details.transaction = self.transaction.as_ref().map(|it| (it.queued.len(), it.memory_bytes));
+        (details.readonly, details.no_touch, details.no_evict) = (self.readonly, self.no_touch, self.no_evict);
+    }
+
+    /// Lets go of all that the connection held.
+    pub fn close(mut self, server: &Server) {
+        self.end_transaction(&mut Locks::new(&server.store, self.now));
+        server.stats.hand_in(self.worker, &mut self.counts);
+        server.clients.remove(self.client.id);
+    }
+
+    #[inline]
+    pub(super) fn count_lookups(&mut self, db: &mut Db<'_>) {
+        let lookups = db.end_command();
+        self.counts.add(Counter::Hits, lookups.hits.into());
+        self.counts.add(Counter::Misses, lookups.misses.into());
+    }
+
+    /// Whether CLIENT REPLY suppresses the reply of a command that began in mode `before`.
+    pub(super) fn silences(&mut self, before: ReplyMode) -> bool {
+        let set_mode = self.last_command.is_some_and(|command| matches!(command.name, "client|reply" | "reset"));
+        let silent = self.reply_mode != ReplyMode::On;
+        if before == ReplyMode::SkipNext && !set_mode {
+            self.reply_mode = ReplyMode::On;
+        }
+        silent
+    }
+
+    /// Makes the coming EXEC fail because of `error`, and passes that on.
+    pub(super) fn spoil_transaction(&mut self, error: Error) -> Error {
+        if let Some(transaction) = self.transaction.as_mut().filter(|_| !matches!(error, Error::Busy)) {
+            *transaction = Transaction { spoiled: true, ..Transaction::new() };
+        }
+        error
+    }
+
+    pub(super) fn end_transaction(&mut self, locks: &mut Locks<'_>) -> Option<Transaction> {
+        self.unwatch(locks);
+        self.transaction.take()
+    }
+
+    pub(super) fn unwatch(&mut self, locks: &mut Locks<'_>) {
+        if !self.watched.is_empty() {
+            let watch = std::mem::take(&mut self.watch);
+            for (slot, key) in self.watched.drain(..) {
+                locks.with(slot, |db| db.unwatch(&key, &watch));
+            }
+        }
+    }
+}

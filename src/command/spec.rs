@@ -1,0 +1,294 @@
+//! What the table knows of a command: arity, flags, where its keys are, and its manual entry.
+
+use bitflags::bitflags;
+
+use super::context::{Ctx, NodeCtx};
+use super::error::Result;
+use crate::resp::Args;
+
+pub struct Command {
+    /// In lower case; `config|get` for a subcommand.
+    pub name: &'static str,
+    /// The number of words, or the least number negated.
+    pub arity: i32,
+    pub handler: Handler,
+    pub flags: Flags,
+    pub key_specs: Vec<KeySpec>,
+    /// The keys of a command whose keys are always in the same places.
+    pub key_range: Option<KeyRange>,
+    /// For keys whose places depend on the other arguments.
+    pub key_finder: Option<fn(Args<'_>) -> Vec<usize>>,
+    pub group: Group,
+    /// ACL categories that follow from neither the flags nor the group.
+    pub categories: Categories,
+    pub tips: &'static str,
+    /// The arguments: `TOKEN`, `value`, `[optional]`, `<one | of>` and `repeated...`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub subcommands: Vec<Command>,
+}
+
+pub type SlotHandler = fn(&mut Ctx<'_, '_>, Args<'_>) -> Result;
+pub type NodeHandler = fn(&mut NodeCtx<'_, '_>, Args<'_>) -> Result;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    /// Runs with the slot of its keys locked and checked.
+    Slot(SlotHandler),
+    /// Takes the locks that it needs by itself; if `FAST`, none but that of its keys.
+    Node(NodeHandler),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Group {
+    Cluster,
+    Connection,
+    Generic,
+    Scripting,
+    Server,
+    String,
+    Transactions,
+}
+
+bitflags! {
+    /// COMMAND shows these by name and in this order, up to `ALLOW_BUSY`.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const ASKING = 1 << 11;
+        const FAST = 1 << 12;
+        const NO_AUTH = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
+        const NO_ASYNC_LOADING = 1 << 15;
+        const NO_MULTI = 1 << 16;
+        const MOVABLEKEYS = 1 << 17;
+        const ALLOW_BUSY = 1 << 18;
+
+        /// Runs at once inside MULTI.
+        const UNQUEUED = 1 << 25;
+        /// Runs on a slot that is being moved, whether or not its keys are still here.
+        const MOVES_KEYS = 1 << 26;
+        /// Needs `enable-debug-command`.
+        const PROTECTED = 1 << 27;
+    }
+
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Categories: u32 {
+        const KEYSPACE = 1;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
+    }
+}
+
+/// Where some of a command's keys are, as COMMAND describes it.
+#[derive(Clone, Copy)]
+pub struct KeySpec {
+    /// What the command does with them, such as `RW access update`.
+    pub flags: &'static str,
+    pub begin: Begin,
+    /// The last key, counted from the first, or from the end if negative.
+    pub last: i32,
+    pub step: usize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Begin {
+    At(usize),
+    /// After a word that is sought from a position on, or backward from the end if that is negative.
+    After(&'static str, i32),
+}
+
+#[derive(Clone, Copy)]
+pub struct KeyRange {
+    pub first: usize,
+    /// From the end if negative.
+    pub last: i32,
+    pub step: usize,
+}
+
+impl Command {
+    /// A command on keys of one slot.
+    pub fn on_slot(name: &'static str, arity: i32, handler: SlotHandler) -> Command {
+        Command::new(name, arity, Handler::Slot(handler))
+    }
+
+    pub fn on_node(name: &'static str, arity: i32, handler: NodeHandler) -> Command {
+        Command::new(name, arity, Handler::Node(handler))
+    }
+
+    /// A command made of subcommands, to which this adds HELP.
+    pub fn container(name: &'static str, subcommands: impl IntoIterator<Item = Command>) -> Command {
+        let help = Command::on_node(format!("{name}|help").leak(), 2, help)
+            .flags(Flags::LOADING | Flags::STALE)
+            .doc("", "Lists the subcommands.");
+        let subcommands = subcommands.into_iter().chain([help]).collect();
+        Command { subcommands, ..Command::on_node(name, -2, |_, _| Err(super::error::Error::Arity)) }
+    }
+
+    fn new(name: &'static str, arity: i32, handler: Handler) -> Command {
+        Command {
+            name,
+            arity,
+            handler,
+            flags: Flags::empty(),
+            key_specs: Vec::new(),
+            key_range: None,
+            key_finder: None,
+            group: Group::Server,
+            categories: Categories::empty(),
+            tips: "",
+            syntax: "",
+            summary: "",
+            subcommands: Vec::new(),
+        }
+    }
+
+    pub fn flags(self, flags: Flags) -> Command {
+        Command { flags: self.flags | flags, ..self }
+    }
+
+    /// One key.
+    pub fn key(self, position: usize, flags: &'static str) -> Command {
+        self.keys(position, 0, 1, flags)
+    }
+
+    /// Keys from `position` on; see [`KeySpec`].
+    pub fn keys(mut self, position: usize, last: i32, step: usize, flags: &'static str) -> Command {
+        let first = self.key_range.map_or(position, |range| range.first);
+        self.key_range = Some(KeyRange { first, last: if last < 0 { last } else { position as i32 + last }, step });
+        self.key_specs.push(KeySpec { flags, begin: Begin::At(position), last, step });
+        self
+    }
+
+    /// Keys that `finder` locates, and that `spec` describes to clients.
+    pub fn movable_keys(mut self, spec: KeySpec, finder: fn(Args<'_>) -> Vec<usize>) -> Command {
+        self.key_specs.push(spec);
+        Command { key_finder: Some(finder), ..self.flags(Flags::MOVABLEKEYS) }
+    }
+
+    pub fn categories(self, categories: Categories) -> Command {
+        Command { categories, ..self }
+    }
+
+    /// How a cluster client should send the command, in Redis's words, separated by spaces.
+    pub fn tips(self, tips: &'static str) -> Command {
+        Command { tips, ..self }
+    }
+
+    pub fn doc(self, syntax: &'static str, summary: &'static str) -> Command {
+        Command { syntax, summary, ..self }
+    }
+
+    pub fn in_group(self, group: Group) -> Command {
+        let subcommands = self.subcommands.into_iter().map(|command| command.in_group(group)).collect();
+        Command { group, subcommands, ..self }
+    }
+
+    /// The name without its container's.
+    pub fn short_name(&self) -> &'static str {
+        self.name.rsplit('|').next().unwrap_or(self.name)
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        if self.arity < 0 { words >= arity } else { words == arity }
+    }
+
+    /// Whether it may lock slots besides that of its keys, so that a transaction needs the token.
+    pub fn may_span_slots(&self) -> bool {
+        matches!(self.handler, Handler::Node(_)) && !self.flags.contains(Flags::FAST)
+    }
+
+    /// The positions of the keys, in a request of the right arity.
+    pub fn key_positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + Clone + use<> {
+        let found = self.key_finder.map(|find| find(args));
+        let fixed = match self.key_range {
+            Some(KeyRange { first, last, step }) if found.is_none() => {
+                let last = if last < 0 { args.len() - last.unsigned_abs() as usize } else { last as usize };
+                (first..last + 1).step_by(step)
+            }
+            _ => (0..0).step_by(1),
+        };
+        fixed.chain(found.unwrap_or_default())
+    }
+
+    pub fn all_categories(&self) -> Categories {
+        let implied = [
+            (Flags::WRITE, Categories::WRITE),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+            (Flags::PUBSUB, Categories::PUBSUB),
+            (Flags::BLOCKING, Categories::BLOCKING),
+        ];
+        let implied = implied.into_iter().filter(|(flag, _)| self.flags.contains(*flag));
+        let mut all = implied.map(|(_, category)| category).collect::<Categories>() | self.categories;
+        if self.subcommands.is_empty() || self.arity == -1 {
+            all |= self.group.describe().1;
+        }
+        if self.flags.contains(Flags::READONLY) && self.group != Group::Scripting {
+            all |= Categories::READ;
+        }
+        all | if self.flags.contains(Flags::FAST) { Categories::FAST } else { Categories::SLOW }
+    }
+}
+
+impl Group {
+    /// Puts a family's commands in this group.
+    pub fn of(self, commands: impl IntoIterator<Item = Command>) -> Vec<Command> {
+        commands.into_iter().map(|command| command.in_group(self)).collect()
+    }
+
+    /// Its name, and the ACL category that its commands share.
+    pub fn describe(self) -> (&'static str, Categories) {
+        match self {
+            Group::Cluster => ("cluster", Categories::empty()),
+            Group::Connection => ("connection", Categories::CONNECTION),
+            Group::Generic => ("generic", Categories::KEYSPACE),
+            Group::Scripting => ("scripting", Categories::SCRIPTING),
+            Group::Server => ("server", Categories::empty()),
+            Group::String => ("string", Categories::STRING),
+            Group::Transactions => ("transactions", Categories::TRANSACTION),
+        }
+    }
+}
+
+/// HELP of any container
+fn help(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
+    let container = ctx.server.commands.top_level(&args[0]).expect("HELP was found through it");
+    let name = container.name.to_uppercase();
+    ctx.reply.array(1 + 2 * container.subcommands.len());
+    ctx.reply.status(&format!("{name} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"));
+    for command in &container.subcommands {
+        ctx.reply.status(format!("{} {}", command.short_name().to_uppercase(), command.syntax).trim_end());
+        ctx.reply.status(&format!("    {}", command.summary));
+    }
+    Ok(())
+}

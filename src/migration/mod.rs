@@ -1,0 +1,5 @@
+//! Moves data to other nodes.
+
+mod courier;
+
+pub use courier::TcpCourier;

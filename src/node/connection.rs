@@ -1,0 +1,163 @@
+//! One client's connection: read, run what arrived, write once.
+//!
+//! It goes on reading while its output is stuck, as Redis does: many clients send a whole pipeline
+//! before they read any reply, and would otherwise wait for ever.
+
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::BufMut;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::command::{Counter, Flow, Server, Session, run_requests};
+use crate::resp::{Inbox, Reply};
+
+/// How much a connection writes before the worker's other connections have their turn.
+const BYTES_PER_TURN: usize = 256 * 1024;
+const LONGEST_PARK: Duration = Duration::from_millis(8);
+/// Frees the connections of hosts that vanished.
+const KEEPALIVE: Duration = Duration::from_secs(300);
+const LINGER: Duration = Duration::from_secs(1);
+
+const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
+    is set for the default user. In this mode connections are only accepted from the loopback interface. On a \
+    trusted network, start the node with '--protected-mode no', or send 'CONFIG SET protected-mode no' over loopback.";
+
+struct Connection {
+    server: &'static Server,
+    stream: TcpStream,
+    session: Session,
+    inbox: Inbox,
+    reply: Reply,
+    /// Why no more input will be read, and the error to send after the last request's reply.
+    input_end: Option<Option<String>>,
+}
+
+enum Event {
+    Input,
+    /// All output is sent.
+    Flushed,
+    /// There is more to do, after the other connections.
+    TurnOver,
+    Killed,
+}
+
+pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    let client = server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd());
+    let mut session = Session::new(server, client, worker);
+    let denied = session.settings.protected_mode && !session.client.is_local();
+    session.counts.add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
+    let (inbox, reply) = Default::default();
+    let input_end = denied.then(|| Some(DENIED.to_owned()));
+    let mut connection = Connection { server, stream, session, inbox, reply, input_end };
+    let outcome = connection.run().await;
+    connection.session.close(server);
+    outcome
+}
+
+impl Connection {
+    async fn run(&mut self) -> io::Result<()> {
+        let mut park = Duration::ZERO;
+        loop {
+            let flow = run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
+            self.session.publish(self.server, self.reply.protocol);
+            while let Some(gate) = self.session.gates.pop() {
+                gate.await;
+            }
+            if flow == Flow::Close || (flow == Flow::Drained && self.input_end.is_some()) {
+                return self.finish(flow).await;
+            }
+            let reading = flow == Flow::Drained;
+            let event = poll_fn(|cx| match self.poll_event(cx, reading) {
+                // With requests left to run, stuck output is no reason to wait.
+                Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
+                polled => polled,
+            });
+            match (event.await?, flow) {
+                (Event::Killed, _) => return Ok(()),
+                (_, Flow::Park) => {
+                    park = (park + Duration::from_millis(1)).min(LONGEST_PARK);
+                    tokio::time::sleep(park / 2).await;
+                    continue;
+                }
+                (Event::Input, _) => {}
+                (Event::Flushed | Event::TurnOver, _) => tokio::task::yield_now().await,
+            }
+            park = Duration::ZERO;
+        }
+    }
+
+    /// Sends what is left, and then any error that ended the input.
+    async fn finish(&mut self, flow: Flow) -> io::Result<()> {
+        let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
+        if let Some(error) = &error {
+            tracing::debug!("Closing the connection from {}: {error:?}", self.session.client.address);
+            self.reply.error(error.as_bytes());
+        }
+        self.inbox = Inbox::default();
+        loop {
+            match poll_fn(|cx| self.poll_event(cx, false)).await? {
+                Event::TurnOver => tokio::task::yield_now().await,
+                Event::Killed => return Ok(()),
+                Event::Input | Event::Flushed => break,
+            }
+        }
+        self.server.clients.remove(self.session.client.id);
+        self.stream.shutdown().await?;
+        // Closing with input unread would reset the connection, and the last reply might be lost.
+        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+        Ok(())
+    }
+
+    fn poll_event(&mut self, cx: &mut Context<'_>, reading: bool) -> Poll<io::Result<Event>> {
+        if self.session.client.is_killed(cx.waker()) {
+            return Poll::Ready(Ok(Event::Killed));
+        }
+        let written = self.poll_write(cx)?;
+        let polled = match written {
+            Poll::Ready(Event::TurnOver) => written.map(Ok),
+            _ if reading => self.poll_read(cx),
+            _ => written.map(Ok),
+        };
+        self.session.client.record_buffers(self.inbox.memory_bytes(), self.reply.memory_bytes());
+        polled
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
+        let mut written = 0;
+        while !self.reply.is_empty() {
+            if written >= BYTES_PER_TURN {
+                return Poll::Ready(Ok(Event::TurnOver));
+            }
+            let count = std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
+            self.reply.advance(count);
+            self.session.counts.add(Counter::OutputBytes, count as u64);
+            written += count;
+        }
+        Poll::Ready(Ok(Event::Flushed))
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
+        let (buffer, room) = self.inbox.room();
+        let count = std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
+        self.session.counts.add(Counter::InputBytes, count as u64);
+        if count == 0 {
+            self.input_end = Some(None);
+        } else if let Err(error) = self.inbox.parse(self.session.limits()) {
+            self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+        }
+        if count < room {
+            return Poll::Ready(Ok(Event::Input));
+        }
+        self.inbox.widen();
+        Poll::Ready(Ok(Event::TurnOver))
+    }
+}

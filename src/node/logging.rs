@@ -1,0 +1,40 @@
+//! The log: where it goes, and how much of it.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::prelude::*;
+
+use super::{StartError, failed};
+use crate::config::{LogLevel, Settings};
+
+pub fn start(settings: watch::Receiver<Arc<Settings>>) -> Result<(), StartError> {
+    let writer = match settings.borrow().logfile.clone() {
+        None => BoxMakeWriter::new(std::io::stdout),
+        Some(path) => {
+            let what = format!("cannot open logfile '{}'", path.display());
+            // Opened for each line, as in Redis, so that logrotate needs no signal.
+            let open = move || std::fs::File::options().create(true).append(true).open(&path);
+            open().map_err(failed(what))?;
+            BoxMakeWriter::new(move || tracing_subscriber::fmt::writer::OptionalWriter::from(open().ok()))
+        }
+    };
+    let filter = dynamic_filter_fn(move |event, _| *event.level() <= most_detailed(settings.borrow().loglevel));
+    // A log that cannot be written is no reason to stop serving.
+    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false).with_writer(writer);
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+    Ok(())
+}
+
+fn most_detailed(level: LogLevel) -> LevelFilter {
+    match level {
+        LogLevel::Debug => LevelFilter::TRACE,
+        LogLevel::Verbose => LevelFilter::DEBUG,
+        LogLevel::Notice => LevelFilter::INFO,
+        LogLevel::Warning => LevelFilter::WARN,
+        LogLevel::Nothing => LevelFilter::OFF,
+    }
+}

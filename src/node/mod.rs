@@ -1,0 +1,87 @@
+//! A running node: start-up, threads, sockets and shutdown.
+
+mod connection;
+mod listen;
+mod logging;
+mod workers;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tracing::info;
+
+use self::workers::Workers;
+use crate::command::Server;
+use crate::config::Settings;
+use crate::migration::TcpCourier;
+use crate::store::Store;
+
+/// Names the setting or the resource at fault.
+#[derive(Debug, thiserror::Error)]
+#[error("{what}: {cause}")]
+pub struct StartError {
+    what: String,
+    cause: io::Error,
+}
+
+/// For `map_err`.
+fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
+    |cause| StartError { what: what.into(), cause }
+}
+
+/// Serves until SHUTDOWN, SIGTERM or SIGINT. The process is meant to exit then.
+pub fn run(mut settings: Settings) -> Result<(), StartError> {
+    let dir = format!("cannot use dir '{}'", settings.dir.display());
+    settings.dir = std::env::set_current_dir(&settings.dir).and(std::env::current_dir()).map_err(failed(dir))?;
+    let source = watch::Sender::new(Arc::new(settings));
+    let settings = source.borrow().clone();
+    logging::start(source.subscribe())?;
+    raise_open_file_limit();
+
+    let listeners = listen::bind(&settings.bind, settings.port, "port")?;
+    let store = Arc::new(Store::new().map_err(failed("cannot start a thread"))?);
+    // It lasts as long as the process, whose exit is the fastest way to free the keys.
+    let server: &Server = Box::leak(Box::new(Server::new(source, store, Box::new(TcpCourier::default()))));
+    let workers = Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
+    let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
+    std::thread::Builder::new().name("expiry".into()).spawn(expire).map_err(failed("cannot start a thread"))?;
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let served = runtime.and_then(|runtime| runtime.block_on(serve(server, workers, listeners)));
+    served.map_err(failed("cannot start serving"))
+}
+
+async fn serve(server: &'static Server, workers: &'static Workers, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    for listener in listeners {
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
+    }
+    let port = server.settings.borrow().port;
+    info!("Evenkeel {} is ready to accept connections on port {port}", env!("CARGO_PKG_VERSION"));
+    let mut ticks = tokio::time::interval(Duration::from_secs(1));
+    let reason = loop {
+        tokio::select! {
+            _ = ticks.tick() => server.tick(),
+            () = server.shutdown.notified() => break "SHUTDOWN",
+            _ = terminate.recv() => break "SIGTERM",
+            _ = interrupt.recv() => break "SIGINT",
+        }
+    };
+    info!("Stopping on {reason}");
+    Ok(())
+}
+
+/// Each connection takes a descriptor, and the usual soft limit is a mere 1,024.
+fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(10_240).max(limit.current.unwrap_or(0));
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit }) {
+        tracing::warn!("Cannot raise the limit on open files to {wanted}: {error}");
+    }
+}

@@ -1,0 +1,45 @@
+//! The threads that serve clients.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Runtime};
+
+use super::connection;
+use crate::command::Server;
+
+/// More than can be needed at once: were they to run out, a worker would wait for one.
+const SPARE_THREADS: usize = 1 << 16;
+
+/// Each worker is a runtime of its own with one thread, so that no connection changes cores. It is
+/// of tokio's multi-threaded kind because only that can hand its connections to a spare thread.
+pub struct Workers {
+    runtimes: Vec<Runtime>,
+    adopted: AtomicUsize,
+}
+
+impl Workers {
+    /// They last as long as the process.
+    pub fn start(count: usize) -> io::Result<&'static Workers> {
+        let build = |number| {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(1).max_blocking_threads(SPARE_THREADS).thread_name(format!("worker-{number}"));
+            builder.enable_io().enable_time().build()
+        };
+        let runtimes = (0..count).map(build).collect::<io::Result<_>>()?;
+        Ok(Box::leak(Box::new(Workers { runtimes, adopted: AtomicUsize::new(0) })))
+    }
+
+    /// Gives a new connection to the next worker in turn.
+    pub fn adopt(&self, server: &'static Server, stream: TcpStream) {
+        let worker = self.adopted.fetch_add(1, Relaxed) % self.runtimes.len();
+        let stream = stream.into_std();
+        self.runtimes[worker].spawn(async move {
+            let served = async { connection::serve(server, TcpStream::from_std(stream?)?, worker).await };
+            if let Err(error) = served.await {
+                tracing::debug!("A connection ended: {error}");
+            }
+        });
+    }
+}

@@ -1,0 +1,34 @@
+//! Redis's serialisation of values, as DUMP payloads carry it. Knows nothing of files.
+
+mod lzf;
+mod payload;
+mod read;
+mod write;
+
+pub use payload::{dump, dump_no_functions, first_library_name, restore};
+pub use read::Damage;
+
+/// The newest version that Redis 7.0, Redis 8 and Valkey all load.
+const WRITTEN_VERSION: u16 = 10;
+
+/// Valkey's own numbering starts at 80.
+fn is_readable(version: u16) -> bool {
+    version <= 12 || version == 80
+}
+
+/// The first byte of a value.
+mod kind {
+    pub const STRING: u8 = 0;
+    pub const FUNCTION: u8 = 245;
+}
+
+/// The first byte of a length, or of a string that has an encoding in its place.
+mod length {
+    pub const BITS_14: u8 = 0x40;
+    pub const BITS_32: u8 = 0x80;
+    pub const BITS_64: u8 = 0x81;
+    pub const INT_8: u8 = 0xc0;
+    pub const INT_16: u8 = 0xc1;
+    pub const INT_32: u8 = 0xc2;
+    pub const LZF: u8 = 0xc3;
+}

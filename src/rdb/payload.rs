@@ -1,0 +1,141 @@
+//! DUMP payloads: `| value | version: 2 bytes | CRC-64 of all before: 8 bytes |`, little-endian.
+
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+
+use crc::{CRC_64_REDIS, Crc, Table};
+
+use super::read::{Damage, Reader};
+use super::write::Writer;
+use super::{WRITTEN_VERSION, is_readable, kind};
+use crate::text::{PAGE_BYTES, Text, TextBuf};
+use crate::time::UnixMillis;
+use crate::value::Entry;
+
+static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+const FOOTER_BYTES: usize = 10;
+
+pub fn dump(entry: &Entry) -> TextBuf {
+    let (mut payload, mut pending) = (TextBuf::default(), Vec::new());
+    let sink = |bytes: &[u8]| {
+        pending.extend_from_slice(bytes);
+        if pending.len() >= PAGE_BYTES {
+            payload.append(&pending);
+            pending.clear();
+        }
+    };
+    Writer { sink }.value(entry);
+    payload.append(&pending);
+    seal(payload)
+}
+
+pub fn restore(payload: Text<'_>, key: &[u8], deadline: Option<UnixMillis>) -> Result<Entry, Damage> {
+    unseal(payload)?.value(key, deadline)
+}
+
+/// What FUNCTION DUMP gives on a node without libraries.
+pub fn dump_no_functions() -> TextBuf {
+    seal(TextBuf::default())
+}
+
+/// The name of the first library in a payload from FUNCTION DUMP, if it has any.
+pub fn first_library_name(payload: Text<'_>) -> Result<Option<String>, Damage> {
+    let mut reader = unseal(payload)?;
+    if reader.is_at_end() {
+        return Ok(None);
+    }
+    if reader.byte()? != kind::FUNCTION {
+        return Err(Damage::Format("given type is not a function"));
+    }
+    let source = reader.string()?;
+    let source = String::from_utf8_lossy(&source.text().contiguous()).into_owned();
+    let name = source.split_whitespace().find_map(|word| word.strip_prefix("name="));
+    Ok(Some(name.unwrap_or_default().to_owned()))
+}
+
+fn seal(mut payload: TextBuf) -> TextBuf {
+    payload.append(&WRITTEN_VERSION.to_le_bytes());
+    let checksum = checksum(payload.text().pieces());
+    payload.append(&checksum.to_le_bytes());
+    payload
+}
+
+fn unseal(payload: Text<'_>) -> Result<Reader<TextReader<'_>>, Damage> {
+    let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
+    let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
+    let version = u16::from_le_bytes([footer[0], footer[1]]);
+    if !is_readable(version) || footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes() {
+        return Err(Damage::VersionOrChecksum);
+    }
+    Ok(Reader { input: TextReader { text: payload, unread: 0..body_len } })
+}
+
+fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
+    let mut digest = CHECKSUM.digest();
+    pieces.for_each(|piece| digest.update(piece));
+    digest.finalize()
+}
+
+struct TextReader<'a> {
+    text: Text<'a>,
+    unread: Range<usize>,
+}
+
+impl Read for TextReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
+
+impl BufRead for TextReader<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        Ok(self.text.piece(self.unread.clone()))
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.unread.start += count;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn dumped(value: &[u8]) -> Vec<u8> {
+        dump(&Entry::with_string(b"k", Text::Flat(value), None)).text().contiguous().into_owned()
+    }
+
+    #[test]
+    fn strings_of_every_encoding_come_back() {
+        let numbers = ["-1", "127", "128", "-32769", "2147483647", "2147483648", "007"].map(Vec::from);
+        let texts = [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
+        for value in numbers.iter().chain(&texts) {
+            let payload = Text::Flat(&dumped(value)).to_pages();
+            let entry = restore(Text::Paged(&payload), b"k", None).unwrap();
+            assert!(entry.string().unwrap().contiguous() == *value);
+        }
+    }
+
+    #[test]
+    fn any_changed_byte_is_noticed() {
+        let payload = dumped(b"hello");
+        for at in 0..payload.len() {
+            let mut damaged = payload.clone();
+            damaged[at] ^= 1;
+            assert_eq!(restore(Text::Flat(&damaged), b"k", None).err(), Some(Damage::VersionOrChecksum));
+        }
+    }
+
+    #[test]
+    fn a_sound_checksum_does_not_excuse_a_bad_value() {
+        let refusal = |body: &[u8]| {
+            let payload = seal(TextBuf::Flat(body.to_vec()));
+            restore(payload.text(), b"k", None).err().unwrap().to_string()
+        };
+        assert_eq!(refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"), "Bad data format: the value is cut off");
+        assert_eq!(refusal(b"\0\xc3\x02\x3f\x20\x00"), "Bad data format: invalid LZF data");
+        assert_eq!(refusal(b"\x07"), "Bad data format: a module's value cannot be stored here");
+    }
+}

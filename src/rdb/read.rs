@@ -1,0 +1,103 @@
+//! Decodes values. Memory grows with the bytes that are there, never with a length that they claim.
+
+use std::io::BufRead;
+
+use super::{kind, length, lzf};
+use crate::text::TextBuf;
+use crate::time::UnixMillis;
+use crate::value::Entry;
+
+/// Why a payload is refused. Clients know the start of each text from Redis.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("DUMP payload version or checksum are wrong")]
+    VersionOrChecksum,
+    #[error("Bad data format: {0}")]
+    Format(&'static str),
+    #[error("Bad data format: {0} cannot be stored here")]
+    Unsupported(&'static str),
+}
+
+const CUT_OFF: Damage = Damage::Format("the value is cut off");
+
+pub struct Reader<R> {
+    pub input: R,
+}
+
+impl<R: BufRead> Reader<R> {
+    /// The kind of a value, and then the value.
+    pub fn value(&mut self, key: &[u8], deadline: Option<UnixMillis>) -> Result<Entry, Damage> {
+        match self.byte()? {
+            kind::STRING => Ok(Entry::with_string(key, self.string()?.text(), deadline)),
+            1 | 10 | 14 | 18 => Err(Damage::Unsupported("a list")),
+            2 | 11 | 20 => Err(Damage::Unsupported("a set")),
+            3 | 5 | 12 | 17 => Err(Damage::Unsupported("a sorted set")),
+            4 | 9 | 13 | 16 => Err(Damage::Unsupported("a hash")),
+            15 | 19 | 21 => Err(Damage::Unsupported("a stream")),
+            6 | 7 => Err(Damage::Unsupported("a module's value")),
+            22..=25 => Err(Damage::Unsupported("a hash with expiring fields")),
+            _ => Err(Damage::Format("unknown type of value")),
+        }
+    }
+
+    pub fn string(&mut self) -> Result<TextBuf, Damage> {
+        let number = match self.byte()? {
+            length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
+            length::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),
+            length::INT_32 => i32::from_le_bytes(self.array()?),
+            length::LZF => {
+                let (compressed_len, len) = (self.length()?, self.length()?);
+                let compressed = self.bytes(compressed_len)?;
+                let len = u32::try_from(len).map_err(|_| Damage::Format("a string is too long"))?;
+                let expanded = lzf::expand(&compressed.text().contiguous(), len as usize);
+                return expanded.map(TextBuf::Flat).ok_or(Damage::Format("invalid LZF data"));
+            }
+            first => {
+                let len = self.length_from(first)?;
+                return self.bytes(len);
+            }
+        };
+        Ok(TextBuf::Flat(number.to_string().into_bytes()))
+    }
+
+    pub fn byte(&mut self) -> Result<u8, Damage> {
+        self.array().map(|[byte]| byte)
+    }
+
+    pub fn is_at_end(&mut self) -> bool {
+        self.input.fill_buf().is_ok_and(<[u8]>::is_empty)
+    }
+
+    fn length(&mut self) -> Result<u64, Damage> {
+        let first = self.byte()?;
+        self.length_from(first)
+    }
+
+    fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
+        match first {
+            ..length::BITS_14 => Ok(first.into()),
+            length::BITS_14..length::BITS_32 => Ok(u64::from(first & 0x3f) << 8 | u64::from(self.byte()?)),
+            length::BITS_32 => Ok(u32::from_be_bytes(self.array()?).into()),
+            length::BITS_64 => Ok(u64::from_be_bytes(self.array()?)),
+            _ => Err(Damage::Format("unknown encoding of a length")),
+        }
+    }
+
+    fn bytes(&mut self, mut missing: u64) -> Result<TextBuf, Damage> {
+        let mut bytes = TextBuf::default();
+        while missing > 0 {
+            let available = self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;
+            let taken = missing.min(available.len() as u64);
+            bytes.append(&available[..taken as usize]);
+            self.input.consume(taken as usize);
+            missing -= taken;
+        }
+        Ok(bytes)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
+        let mut bytes = [0; N];
+        self.input.read_exact(&mut bytes).map_err(|_| CUT_OFF)?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,51 @@
+//! Encodes values.
+
+use super::{kind, length};
+use crate::number::parse_integer;
+use crate::text::Text;
+use crate::value::{Entry, Payload, Value};
+
+/// Hands the encoding to `sink`, a piece at a time.
+pub struct Writer<S> {
+    pub sink: S,
+}
+
+impl<S: FnMut(&[u8])> Writer<S> {
+    /// The kind of the entry's value, and then the value.
+    pub fn value(&mut self, entry: &Entry) {
+        self.bytes(&[kind::STRING]);
+        match entry.payload() {
+            Payload::Bytes(bytes) => self.string(Text::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => self.string(Text::Paged(pages)),
+        }
+    }
+
+    fn string(&mut self, text: Text<'_>) {
+        let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok()) else {
+            self.length(text.len() as u64);
+            return text.pieces().for_each(|piece| self.bytes(piece));
+        };
+        let (marker, width) = match number {
+            -0x80..0x80 => (length::INT_8, 1),
+            -0x8000..0x8000 => (length::INT_16, 2),
+            _ => (length::INT_32, 4),
+        };
+        self.bytes(&[marker]);
+        self.bytes(&number.to_le_bytes()[..width]);
+    }
+
+    fn length(&mut self, len: u64) {
+        let (first, width) = match len {
+            0..0x40 => (len as u8, 0),
+            0x40..0x4000 => (length::BITS_14 | (len >> 8) as u8, 1),
+            0x4000..=0xffff_ffff => (length::BITS_32, 4),
+            _ => (length::BITS_64, 8),
+        };
+        self.bytes(&[first]);
+        self.bytes(&len.to_be_bytes()[8 - width..]);
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) {
+        (self.sink)(bytes);
+    }
+}

@@ -1,0 +1,136 @@
+//! The words of one request.
+
+use std::ops::Index;
+use std::sync::OnceLock;
+
+use crate::text::{PAGE_BYTES, Pages, Text};
+
+/// A request's arguments, borrowed from where they were read. The command's name is number 0.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) spans: &'a [Span],
+    pub(super) large: &'a [LargeArg],
+}
+
+/// Where an argument lies: at `start` in the bytes or, if longer than a page, in the large ones.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub start: usize,
+    pub len: usize,
+}
+
+impl Span {
+    pub fn is_large(self) -> bool {
+        self.len > PAGE_BYTES
+    }
+}
+
+pub(super) struct LargeArg {
+    pub pages: Pages,
+    /// Made only for a command that needs the argument in one piece.
+    flattened: OnceLock<Vec<u8>>,
+}
+
+impl LargeArg {
+    pub fn new(pages: Pages) -> LargeArg {
+        LargeArg { pages, flattened: OnceLock::new() }
+    }
+
+    #[cold]
+    fn bytes(&self) -> &[u8] {
+        self.flattened.get_or_init(|| Text::Paged(&self.pages).contiguous().into_owned())
+    }
+}
+
+impl<'a> Args<'a> {
+    #[inline]
+    pub fn len(self) -> usize {
+        self.spans.len()
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.spans.is_empty()
+    }
+
+    #[inline]
+    pub fn bytes(self, position: usize) -> &'a [u8] {
+        match self.spans[position] {
+            span if span.is_large() => self.large[span.start].bytes(),
+            span => &self.bytes[span.start..span.start + span.len],
+        }
+    }
+
+    /// The argument as it arrived, for a value that may be huge.
+    #[inline]
+    pub fn text(self, position: usize) -> Text<'a> {
+        match self.spans[position] {
+            span if span.is_large() => Text::Paged(&self.large[span.start].pages),
+            _ => Text::Flat(self.bytes(position)),
+        }
+    }
+
+    pub fn get(self, position: usize) -> Option<&'a [u8]> {
+        (position < self.len()).then(|| self.bytes(position))
+    }
+
+    /// Whether the argument at `position` exists and is `word`, in any letter case.
+    #[inline]
+    pub fn is(self, position: usize, word: &str) -> bool {
+        self.spans.get(position).is_some_and(|span| span.len == word.len())
+            && self.bytes(position).eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    /// The arguments from `position` on, numbered from 0 again.
+    pub fn from(self, position: usize) -> Args<'a> {
+        Args { spans: &self.spans[position.min(self.len())..], ..self }
+    }
+
+    pub fn iter(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {
+        (0..self.len()).map(move |position| self.bytes(position))
+    }
+
+    pub fn to_owned(self) -> OwnedArgs {
+        let mut owned = OwnedArgs::default();
+        (0..self.len()).for_each(|position| owned.push(self.text(position)));
+        owned
+    }
+}
+
+impl Index<usize> for Args<'_> {
+    type Output = [u8];
+
+    #[inline]
+    fn index(&self, position: usize) -> &[u8] {
+        self.bytes(position)
+    }
+}
+
+/// A request that outlives the connection's input buffer.
+#[derive(Default)]
+pub struct OwnedArgs {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    large: Vec<LargeArg>,
+}
+
+impl OwnedArgs {
+    pub fn push(&mut self, argument: Text<'_>) {
+        let len = argument.len();
+        if len > PAGE_BYTES {
+            self.spans.push(Span { start: self.large.len(), len });
+            self.large.push(LargeArg::new(argument.to_pages()));
+        } else {
+            self.spans.push(Span { start: self.bytes.len(), len });
+            self.bytes.extend_from_slice(&argument.contiguous());
+        }
+    }
+
+    pub fn args(&self) -> Args<'_> {
+        Args { bytes: &self.bytes, spans: &self.spans, large: &self.large }
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<OwnedArgs>() + self.spans.iter().map(|span| size_of::<Span>() + span.len).sum::<usize>()
+    }
+}

@@ -1,0 +1,356 @@
+//! A connection's output, in RESP2 or RESP3.
+//!
+//! Most replies are encoded at once into one buffer. A huge one is a stream over a frozen view,
+//! encoded a piece at a time as the socket takes it, long after the slot's lock was released.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::text::Text;
+
+/// About how much is encoded, and written, in one go.
+const PIECE_BYTES: usize = 64 * 1024;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+#[derive(Default)]
+pub struct Reply {
+    pub protocol: Protocol,
+    /// What goes out before `tail`.
+    parts: VecDeque<Part>,
+    parts_bytes: usize,
+    tail: Vec<u8>,
+    /// How much of the first part, or else of the tail, is sent.
+    sent: usize,
+}
+
+enum Part {
+    Bytes(Vec<u8>),
+    Stream(Protocol, Box<Stream>),
+}
+
+/// Writes some more of a reply, and returns whether any is left.
+type Stream = dyn FnMut(&mut Reply) -> bool + Send;
+
+/// A place in the output, good until any of it is sent.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    parts: usize,
+    tail: usize,
+}
+
+impl Reply {
+    #[inline]
+    pub fn ok(&mut self) {
+        self.tail.extend_from_slice(b"+OK\r\n");
+    }
+
+    pub fn status(&mut self, text: &str) {
+        self.line(b'+', text.as_bytes());
+    }
+
+    /// `text` starts with the error's code, such as `ERR`.
+    pub fn error(&mut self, text: &[u8]) {
+        self.line(b'-', text);
+    }
+
+    #[inline]
+    pub fn integer(&mut self, number: impl itoa::Integer) {
+        self.header(b':', number);
+    }
+
+    /// 1 or 0.
+    pub fn flag(&mut self, flag: bool) {
+        self.integer(u8::from(flag));
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        self.length(b'$', bytes.len());
+        self.tail.extend_from_slice(bytes);
+        self.end_line();
+    }
+
+    #[inline]
+    pub fn text(&mut self, text: Text<'_>) {
+        match text {
+            Text::Flat(bytes) => self.bulk(bytes),
+            Text::Paged(pages) => self.text_range(text, 0..pages.len()),
+        }
+    }
+
+    #[inline]
+    pub fn text_or_null(&mut self, text: Option<Text<'_>>) {
+        match text {
+            Some(text) => self.text(text),
+            None => self.null(),
+        }
+    }
+
+    pub fn text_range(&mut self, text: Text<'_>, mut range: Range<usize>) {
+        let pages = match text {
+            Text::Flat(bytes) => return self.bulk(&bytes[range]),
+            Text::Paged(pages) => pages.clone(),
+        };
+        self.length(b'$', range.len());
+        self.stream(move |reply| {
+            if range.is_empty() {
+                reply.end_line();
+                return false;
+            }
+            let piece = Text::Paged(&pages).piece(range.clone());
+            reply.tail.extend_from_slice(piece);
+            range.start += piece.len();
+            true
+        });
+    }
+
+    /// Text for people, which redis-cli prints as it is.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if self.protocol == Protocol::Resp2 {
+            return self.bulk(text);
+        }
+        self.length(b'=', text.len() + 4);
+        self.tail.extend_from_slice(b"txt:");
+        self.tail.extend_from_slice(text);
+        self.end_line();
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.tail.extend_from_slice(self.either(b"$-1\r\n", b"_\r\n"));
+    }
+
+    pub fn null_array(&mut self) {
+        self.tail.extend_from_slice(self.either(b"*-1\r\n", b"_\r\n"));
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        self.length(b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.length(self.either(b'*', b'~'), len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        self.length(self.either(b'*', b'%'), self.either(2 * pairs, pairs));
+    }
+
+    /// An array of strings.
+    pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    /// Calls `more` until it returns false. Calls past the first piece happen as the client reads.
+    pub fn stream(&mut self, mut more: impl FnMut(&mut Reply) -> bool + Send + 'static) {
+        if self.encode_piece(&mut more) {
+            self.push_stream(Box::new(more));
+        }
+    }
+
+    /// Streams `items`, each written by `write`.
+    pub fn stream_items<I>(&mut self, items: I, mut write: impl FnMut(&mut Reply, I::Item) + Send + 'static)
+    where
+        I: IntoIterator<IntoIter: Send + 'static>,
+    {
+        let mut items = items.into_iter();
+        self.stream(move |reply| items.next().map(|item| write(reply, item)).is_some());
+    }
+
+    /// Leaves a slow reply to be worked out when its turn to be sent comes, and no lock is held.
+    pub fn defer(&mut self, write: impl FnOnce(&mut Reply) + Send + 'static) {
+        let mut write = Some(write);
+        self.push_stream(Box::new(move |reply| {
+            write.take().into_iter().for_each(|write| write(reply));
+            false
+        }));
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark { parts: self.parts.len(), tail: self.tail.len() }
+    }
+
+    /// Takes back everything written since `mark`.
+    pub fn rewind(&mut self, mark: Mark) {
+        for part in self.parts.drain(mark.parts..).rev() {
+            if let Part::Bytes(bytes) = part {
+                self.parts_bytes -= bytes.len();
+                self.tail = bytes;
+            }
+        }
+        self.tail.truncate(mark.tail);
+    }
+
+    /// To be called between replies, so that a backlog is never moved to a larger buffer whole.
+    /// Returns whether enough has gathered to be worth sending at once.
+    #[inline]
+    pub fn cut_if_full(&mut self) -> bool {
+        let full = self.tail.len() > 2 * PIECE_BYTES;
+        if full {
+            self.seal_tail();
+        }
+        full
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.parts.is_empty() && self.tail.is_empty()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.parts_bytes + self.tail.capacity()
+    }
+
+    /// The next bytes to send; empty only if there are none.
+    pub fn unsent(&mut self) -> &[u8] {
+        loop {
+            match self.parts.front() {
+                Some(Part::Stream(..)) => self.expand_stream(),
+                Some(Part::Bytes(bytes)) if bytes.is_empty() => drop(self.parts.pop_front()),
+                _ => break,
+            }
+        }
+        match self.parts.front() {
+            Some(Part::Bytes(bytes)) => &bytes[self.sent..],
+            _ => &self.tail[self.sent..],
+        }
+    }
+
+    /// Records that `count` of the bytes from `unsent` went out.
+    pub fn advance(&mut self, count: usize) {
+        self.sent += count;
+        match self.parts.front() {
+            Some(Part::Bytes(bytes)) if self.sent == bytes.len() => {
+                self.parts_bytes -= std::mem::take(&mut self.sent);
+                self.parts.pop_front();
+            }
+            None if self.sent == self.tail.len() => {
+                self.sent = 0;
+                self.tail.clear();
+                self.tail.shrink_to(2 * PIECE_BYTES);
+            }
+            _ => {}
+        }
+    }
+
+    /// Puts the first stream's next piece in front of it.
+    fn expand_stream(&mut self) {
+        let Some(Part::Stream(protocol, mut more)) = self.parts.pop_front() else { return };
+        let mut piece = Reply { protocol, tail: Vec::with_capacity(2 * PIECE_BYTES), ..Reply::default() };
+        if piece.encode_piece(&mut more) {
+            self.parts.push_front(Part::Stream(protocol, more));
+        }
+        piece.seal_tail();
+        self.parts_bytes += piece.parts_bytes;
+        piece.parts.into_iter().rev().for_each(|part| self.parts.push_front(part));
+    }
+
+    /// Returns whether the stream goes on. Stops early while much is waiting to be sent already.
+    fn encode_piece(&mut self, more: &mut (impl FnMut(&mut Reply) -> bool + ?Sized)) -> bool {
+        while self.parts_bytes + self.tail.len() < PIECE_BYTES {
+            if !more(self) {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn push_stream(&mut self, more: Box<Stream>) {
+        self.seal_tail();
+        self.parts.push_back(Part::Stream(self.protocol, more));
+    }
+
+    fn seal_tail(&mut self) {
+        self.parts_bytes += self.tail.len();
+        self.parts.push_back(Part::Bytes(std::mem::take(&mut self.tail)));
+    }
+
+    fn either<T>(&self, resp2: T, resp3: T) -> T {
+        if self.protocol == Protocol::Resp2 { resp2 } else { resp3 }
+    }
+
+    /// Line breaks become spaces, or a user's text could pose as a further reply.
+    fn line(&mut self, marker: u8, text: &[u8]) {
+        self.tail.push(marker);
+        self.tail.extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));
+        self.end_line();
+    }
+
+    #[inline]
+    fn length(&mut self, marker: u8, len: usize) {
+        let (tens, ones) = (b'0'.wrapping_add((len / 10) as u8), b'0' + (len % 10) as u8);
+        match len {
+            0..10 => self.tail.extend_from_slice(&[marker, ones, b'\r', b'\n']),
+            10..100 => self.tail.extend_from_slice(&[marker, tens, ones, b'\r', b'\n']),
+            _ => self.header(marker, len),
+        }
+    }
+
+    fn header(&mut self, marker: u8, number: impl itoa::Integer) {
+        self.tail.push(marker);
+        self.tail.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.end_line();
+    }
+
+    #[inline]
+    fn end_line(&mut self) {
+        self.tail.extend_from_slice(b"\r\n");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn drain(reply: &mut Reply, step: usize) -> Vec<u8> {
+        let mut sent = Vec::new();
+        while !reply.is_empty() {
+            let unsent = reply.unsent();
+            let count = unsent.len().min(step);
+            sent.extend_from_slice(&unsent[..count]);
+            reply.advance(count);
+        }
+        sent
+    }
+
+    #[test]
+    fn a_huge_reply_is_encoded_as_it_is_sent_and_keeps_its_place() {
+        let value = vec![b'x'; 40 * PIECE_BYTES + 7];
+        let pages = Text::Flat(&value).to_pages();
+        let mut reply = Reply::default();
+        reply.ok();
+        reply.text(Text::Paged(&pages));
+        reply.integer(-5);
+        assert!(reply.memory_bytes() < 3 * PIECE_BYTES);
+        let header = format!("+OK\r\n${}\r\n", value.len());
+        assert!(drain(&mut reply, 10_000) == [header.as_bytes(), &value, b"\r\n:-5\r\n"].concat());
+    }
+
+    #[test]
+    fn rewinding_takes_back_streams_too() {
+        let mut reply = Reply::default();
+        reply.ok();
+        let mark = reply.mark();
+        reply.text(Text::Paged(&Text::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
+        reply.null();
+        reply.rewind(mark);
+        assert_eq!(drain(&mut reply, 2), b"+OK\r\n");
+    }
+
+    #[test]
+    fn an_error_stays_on_one_line() {
+        let mut reply = Reply::default();
+        reply.error(b"ERR no 'a\r\n+OK'");
+        assert_eq!(drain(&mut reply, 99), b"-ERR no 'a  +OK'\r\n");
+    }
+}

@@ -1,0 +1,22 @@
+//! The keys: 16,384 small databases, each behind its own lock.
+//!
+//! Data changes only through [`Db`], the write door. Whether the node may serve a slot is read under
+//! the slot's lock. Only the holder of the node's one token may wait for a slot while it holds
+//! another, so nothing can deadlock. Knows nothing of RESP or the network.
+
+mod db;
+mod expiry;
+mod locks;
+mod reaper;
+mod route;
+mod shelf;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+pub use db::{Db, Expiry};
+pub use locks::{Busy, Locks};
+pub use route::Route;
+pub use shelf::{KeyHint, Store};
+pub use watch::Watch;

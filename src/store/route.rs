@@ -1,0 +1,14 @@
+//! Who serves a slot, as far as a request needs to know.
+
+use std::sync::Arc;
+
+/// Addresses are the `endpoint:port` of a redirection.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Route {
+    #[default]
+    Unassigned,
+    Owned,
+    Migrating { to: Arc<str> },
+    Importing { owner: Arc<str> },
+    Elsewhere { owner: Arc<str> },
+}

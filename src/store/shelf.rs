@@ -1,0 +1,165 @@
+//! Where the slots lie, and all that can be done with one without holding its lock.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+use super::reaper::Reaper;
+use super::route::Route;
+use super::tally::{Tally, Totals};
+use super::watch::Interests;
+use crate::prefetch::prefetch;
+use crate::slot::Slot;
+use crate::time::UnixMillis;
+use crate::value::{KeyTable, hash_key};
+
+/// Each part of a slot has its own array, so that a read touches one cache line that is ever written.
+pub struct Store {
+    pub(super) contents: PerSlot<CacheLine<Mutex<Contents>>>,
+    pub(super) flags: PerSlot<Flags>,
+    pub(super) tallies: PerSlot<Tally>,
+    /// No key of the slot expires earlier.
+    pub(super) next_deadlines: PerSlot<AtomicU64>,
+    routes: PerSlot<Mutex<Route>>,
+    cluster_up: AtomicBool,
+    pub(super) token: CacheLine<(Mutex<()>, AtomicBool)>,
+    pub expired_keys: CacheLine<AtomicU64>,
+    pub reaper: Reaper,
+}
+
+/// What a slot's lock guards.
+#[derive(Default)]
+pub(super) struct Contents {
+    pub keys: KeyTable,
+    pub interests: Option<Box<Interests>>,
+}
+
+#[derive(Default)]
+pub(super) struct Flags {
+    /// The route is [`Route::Owned`].
+    owned: AtomicBool,
+    /// The slot was lost, and whoever locks it next drops its keys.
+    pub forfeited: AtomicBool,
+    /// The lock's holder has outlasted a waiter's patience.
+    pub stalled: AtomicBool,
+}
+
+pub(super) struct PerSlot<T>(Box<[T; Slot::COUNT]>);
+
+#[derive(Default)]
+#[repr(align(64))]
+pub struct CacheLine<T>(pub T);
+
+const _: () = assert!(size_of::<CacheLine<Mutex<Contents>>>() == 64);
+
+/// A key that a request is about to use.
+#[derive(Clone, Copy)]
+pub struct KeyHint {
+    slot: Slot,
+    hash: u64,
+    to_write: bool,
+}
+
+impl Store {
+    /// What the slots take while they are empty.
+    pub const FIXED_BYTES: usize = Slot::COUNT * size_of::<(Contents, Flags, Tally, AtomicU64, Mutex<Route>)>();
+
+    pub fn new() -> std::io::Result<Store> {
+        Ok(Store {
+            contents: PerSlot::new(CacheLine::default),
+            flags: PerSlot::new(Flags::default),
+            tallies: PerSlot::new(Tally::default),
+            next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
+            routes: PerSlot::new(Mutex::default),
+            cluster_up: AtomicBool::new(false),
+            token: CacheLine::default(),
+            expired_keys: CacheLine::default(),
+            reaper: Reaper::start()?,
+        })
+    }
+
+    /// Does not wait for the slot's lock, so the bus is never held up. A command that is running
+    /// counts as having come first.
+    pub fn set_route(&self, slot: Slot, route: Route) {
+        let mut current = self.routes[slot].lock();
+        self.flags[slot].owned.store(route == Route::Owned, Release);
+        *current = route;
+    }
+
+    pub fn route(&self, slot: Slot) -> Route {
+        self.routes[slot].lock().clone()
+    }
+
+    /// The common case, in which a request needs no look at the route.
+    #[inline]
+    pub fn serves_plainly(&self, slot: Slot) -> bool {
+        self.flags[slot].owned.load(Acquire) && self.is_cluster_up()
+    }
+
+    pub fn set_cluster_up(&self, up: bool) {
+        self.cluster_up.store(up, Release);
+    }
+
+    #[inline]
+    pub fn is_cluster_up(&self) -> bool {
+        self.cluster_up.load(Acquire)
+    }
+
+    /// Drops the keys of a slot that went to another node. Does not wait: the keys are gone for
+    /// everyone who locks the slot from now on.
+    pub fn discard_keys(&self, slot: Slot) {
+        self.flags[slot].forfeited.store(true, SeqCst);
+        // The next round of expiry will lock it.
+        self.next_deadlines[slot].store(0, SeqCst);
+    }
+
+    pub fn slot_totals(&self, slot: Slot) -> Totals {
+        if self.flags[slot].forfeited.load(Relaxed) { Totals::default() } else { self.tallies[slot].read() }
+    }
+
+    pub fn totals(&self) -> Totals {
+        Slot::all().fold(Totals::default(), |sum, slot| sum + self.slot_totals(slot))
+    }
+
+    /// Starts loading a key's slot; `prefetch` goes on from there.
+    #[inline]
+    pub fn hint(&self, slot: Slot, key: &[u8], to_write: bool) -> KeyHint {
+        prefetch(&self.contents[slot]);
+        prefetch(&self.flags[slot]);
+        if to_write {
+            prefetch(&self.tallies[slot]);
+        }
+        KeyHint { slot, hash: hash_key(key), to_write }
+    }
+
+    /// Brings the keys' entries into the cache, overlapping the misses that each would take alone.
+    pub fn prefetch<'h>(&self, hints: impl Iterator<Item = &'h KeyHint> + Clone) {
+        for hint in hints.clone() {
+            if let Some(contents) = self.contents[hint.slot].0.try_lock() {
+                contents.keys.prefetch_cells(hint.hash, hint.to_write);
+            }
+        }
+        for hint in hints {
+            if let Some(contents) = self.contents[hint.slot].0.try_lock() {
+                contents.keys.prefetch_entry(hint.hash);
+            }
+        }
+    }
+}
+
+impl<T> PerSlot<T> {
+    fn new(make: impl FnMut() -> T) -> PerSlot<T> {
+        let items: Box<[T]> = std::iter::repeat_with(make).take(Slot::COUNT).collect();
+        PerSlot(items.try_into().ok().expect("one for each slot"))
+    }
+}
+
+impl<T> std::ops::Index<Slot> for PerSlot<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &T {
+        &self.0[slot.index() % Slot::COUNT]
+    }
+}

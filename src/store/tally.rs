@@ -1,0 +1,75 @@
+//! A slot's sizes: written under its lock, read without it.
+
+use std::ops::Add;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::time::UnixMillis;
+use crate::value::KeyTable;
+
+#[derive(Default)]
+pub struct Tally {
+    keys: AtomicU64,
+    bytes: AtomicU64,
+    expiring: AtomicU64,
+    deadline_seconds: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub keys: u64,
+    pub bytes: u64,
+    /// How many keys have a deadline.
+    pub expiring: u64,
+    deadline_seconds: u64,
+}
+
+impl Tally {
+    pub fn read(&self) -> Totals {
+        Totals {
+            keys: self.keys.load(Relaxed),
+            bytes: self.bytes.load(Relaxed),
+            expiring: self.expiring.load(Relaxed),
+            deadline_seconds: self.deadline_seconds.load(Relaxed),
+        }
+    }
+
+    #[inline]
+    pub fn record_size(&self, table: &KeyTable) {
+        self.keys.store(table.len() as u64, Relaxed);
+        self.bytes.store(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, Relaxed);
+    }
+
+    pub fn record_deadline(&self, old: Option<UnixMillis>, new: Option<UnixMillis>) {
+        // Capped at the year 2106, so that the sum cannot overflow.
+        let seconds = |at: Option<UnixMillis>| at.map_or(0, |at| at.seconds().min(u32::MAX.into()));
+        let shift = |total: &AtomicU64, old, new| total.store(total.load(Relaxed) + new - old, Relaxed);
+        shift(&self.expiring, u64::from(old.is_some()), u64::from(new.is_some()));
+        shift(&self.deadline_seconds, seconds(old), seconds(new));
+    }
+
+    pub fn reset(&self) {
+        for total in [&self.keys, &self.bytes, &self.expiring, &self.deadline_seconds] {
+            total.store(0, Relaxed);
+        }
+    }
+}
+
+impl Totals {
+    /// To within a second.
+    pub fn mean_deadline(self) -> Option<UnixMillis> {
+        self.deadline_seconds.checked_div(self.expiring).map(|seconds| UnixMillis(seconds * 1000 + 500))
+    }
+}
+
+impl Add for Totals {
+    type Output = Totals;
+
+    fn add(self, other: Totals) -> Totals {
+        Totals {
+            keys: self.keys + other.keys,
+            bytes: self.bytes + other.bytes,
+            expiring: self.expiring + other.expiring,
+            deadline_seconds: self.deadline_seconds + other.deadline_seconds,
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Byte strings of any size. A large one lives in pages, from the socket to the store and back, so
+//! that no step copies all of it at once.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub const PAGE_BYTES: usize = 32 * 1024;
+
+/// A borrowed byte string.
+#[derive(Clone, Copy)]
+pub enum Text<'a> {
+    Flat(&'a [u8]),
+    Paged(&'a Pages),
+}
+
+impl<'a> Text<'a> {
+    pub const EMPTY: Text<'static> = Text::Flat(b"");
+
+    pub fn len(self) -> usize {
+        match self {
+            Text::Flat(bytes) => bytes.len(),
+            Text::Paged(pages) => pages.len(),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// The bytes, unless they are in pages and so far too long for a number.
+    pub fn flat(self) -> Option<&'a [u8]> {
+        match self {
+            Text::Flat(bytes) => Some(bytes),
+            Text::Paged(_) => None,
+        }
+    }
+
+    pub fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
+        self.slice(0..self.len())
+    }
+
+    /// The start of `range`, as far as it lies in one piece.
+    pub fn piece(self, range: Range<usize>) -> &'a [u8] {
+        match self {
+            Text::Paged(pages) if !range.is_empty() => {
+                let rest = &pages.0[range.start / PAGE_BYTES][range.start % PAGE_BYTES..];
+                &rest[..rest.len().min(range.len())]
+            }
+            Text::Paged(_) => &[],
+            Text::Flat(bytes) => &bytes[range],
+        }
+    }
+
+    /// The pieces that make up `range`.
+    pub fn slice(self, mut range: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
+        std::iter::from_fn(move || {
+            let piece = self.piece(range.clone());
+            range.start += piece.len();
+            (!piece.is_empty()).then_some(piece)
+        })
+    }
+
+    pub fn contiguous(self) -> Cow<'a, [u8]> {
+        match self {
+            Text::Flat(bytes) => Cow::Borrowed(bytes),
+            Text::Paged(_) => Cow::Owned(self.pieces().collect::<Vec<_>>().concat()),
+        }
+    }
+
+    pub fn to_pages(self) -> Pages {
+        match self {
+            Text::Flat(bytes) => {
+                let mut pages = Pages::default();
+                pages.write(0, bytes);
+                pages
+            }
+            Text::Paged(pages) => pages.clone(),
+        }
+    }
+}
+
+/// An owned byte string that moves into pages as it grows.
+pub enum TextBuf {
+    Flat(Vec<u8>),
+    Paged(Pages),
+}
+
+impl TextBuf {
+    pub fn text(&self) -> Text<'_> {
+        match self {
+            TextBuf::Flat(bytes) => Text::Flat(bytes),
+            TextBuf::Paged(pages) => Text::Paged(pages),
+        }
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) {
+        match self {
+            TextBuf::Flat(flat) if flat.len() + bytes.len() <= PAGE_BYTES => flat.extend_from_slice(bytes),
+            TextBuf::Flat(flat) => {
+                *self = TextBuf::Paged(Text::Flat(flat).to_pages());
+                self.append(bytes);
+            }
+            TextBuf::Paged(pages) => pages.append(bytes),
+        }
+    }
+}
+
+impl Default for TextBuf {
+    fn default() -> TextBuf {
+        TextBuf::Flat(Vec::new())
+    }
+}
+
+/// A byte string in pages that are shared and copied on write, so a clone is a frozen view.
+/// Every page but the last is full.
+#[derive(Clone, Default)]
+pub struct Pages(Arc<Vec<Arc<Vec<u8>>>>);
+
+impl Pages {
+    pub fn len(&self) -> usize {
+        self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.write(self.len(), bytes);
+    }
+
+    /// Overwrites from `offset` on, first padding with zeros if the string is too short.
+    pub fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
+        self.pad_to(offset + bytes.len());
+        let pages = Arc::make_mut(&mut self.0);
+        while !bytes.is_empty() {
+            let room = &mut Arc::make_mut(&mut pages[offset / PAGE_BYTES])[offset % PAGE_BYTES..];
+            let (now, later) = bytes.split_at(room.len().min(bytes.len()));
+            room[..now.len()].copy_from_slice(now);
+            (offset, bytes) = (offset + now.len(), later);
+        }
+    }
+
+    fn pad_to(&mut self, len: usize) {
+        let mut missing = len.saturating_sub(self.len());
+        let pages = Arc::make_mut(&mut self.0);
+        if let Some(last) = pages.last_mut().filter(|last| missing > 0 && last.len() < PAGE_BYTES) {
+            let added = missing.min(PAGE_BYTES - last.len());
+            let last = Arc::make_mut(last);
+            last.reserve_exact(added);
+            last.resize(last.len() + added, 0);
+            missing -= added;
+        }
+        // A gap of any width costs one page of zeros.
+        pages.extend(
+            std::iter::once_with(|| Arc::new(vec![0; PAGE_BYTES]))
+                .take(missing / PAGE_BYTES)
+                .flat_map(|zeros| std::iter::repeat_n(zeros, missing / PAGE_BYTES)),
+        );
+        if !missing.is_multiple_of(PAGE_BYTES) {
+            pages.push(Arc::new(vec![0; missing % PAGE_BYTES]));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_act_as_a_vector_and_their_clones_stay_frozen() {
+        for seed in 0..20 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut pages, mut model) = (Pages::default(), Vec::new());
+            let mut views = Vec::new();
+            for step in 1..30 {
+                let offset = random.usize(..model.len() + 3 * PAGE_BYTES);
+                let offset = if random.bool() { offset } else { offset / PAGE_BYTES * PAGE_BYTES };
+                let bytes = vec![step; random.usize(1..2 * PAGE_BYTES)];
+                pages.write(offset, &bytes);
+                model.resize(model.len().max(offset + bytes.len()), 0);
+                model[offset..][..bytes.len()].copy_from_slice(&bytes);
+                views.push((pages.clone(), model.clone()));
+            }
+            for (view, model) in views {
+                assert_eq!(view.len(), model.len(), "seed {seed}");
+                assert!(Text::Paged(&view).contiguous() == model, "seed {seed}");
+            }
+        }
+    }
+}

@@ -1,0 +1,382 @@
+//! A key with its deadline and value, in one allocation behind one word.
+//!
+//! ```text
+//! word:        | tag: 16 bits | address: 47 bits | has a deadline: 1 bit |
+//! allocation:  | Header | lengths? | deadline? | object? | key | bytes |
+//!                  8         8          8        padded
+//! ```
+//!
+//! Invariants:
+//! - The allocation has the layout of its [`Shape`], which the header and the word record.
+//! - `Header::owners` counts the words that point at it; the last one frees it. The owners are the
+//!   chunks that list the entry, so an entry shared with a frozen view belongs to both.
+//! - Apart from the header's atomics, it changes only while it has one owner.
+#![allow(unsafe_code)]
+
+use std::alloc::{self, Layout};
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
+
+use crate::prefetch::prefetch;
+use crate::time::UnixMillis;
+
+const TAG_SHIFT: u32 = 48;
+const HAS_DEADLINE: usize = 1;
+const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - 1 - HAS_DEADLINE;
+const WORD: usize = 8;
+
+const HAS_OBJECT: u8 = 1;
+/// The lengths did not fit in the header and follow it.
+const WIDE: u8 = 2;
+
+/// What an entry may hold in place of plain bytes. Cloning one must be cheap.
+pub trait Object: Clone {
+    /// The memory that it keeps alive besides itself.
+    fn heap_bytes(&self) -> usize;
+}
+
+pub struct Entry<V: Object> {
+    word: NonNull<u8>,
+    object: PhantomData<V>,
+}
+
+pub enum Payload<'a, V> {
+    Bytes(&'a [u8]),
+    Object(&'a V),
+}
+
+#[repr(C)]
+struct Header {
+    owners: AtomicU8,
+    flags: u8,
+    key_len: u8,
+    bytes_len: u8,
+    /// When the key was last used. Readers update it, so that a read never copies a chunk.
+    access: AtomicU32,
+}
+
+/// The sizes of an allocation's parts.
+#[derive(Clone, Copy)]
+struct Shape {
+    wide: bool,
+    has_deadline: bool,
+    has_object: bool,
+    key_len: usize,
+    bytes_len: usize,
+}
+
+impl Shape {
+    #[inline]
+    fn deadline_at(self) -> usize {
+        size_of::<Header>() + WORD * usize::from(self.wide)
+    }
+
+    #[inline]
+    fn object_at(self) -> usize {
+        self.deadline_at() + WORD * usize::from(self.has_deadline)
+    }
+
+    #[inline]
+    fn key_at<V>(self) -> usize {
+        self.object_at() + size_of::<V>() * usize::from(self.has_object)
+    }
+
+    #[inline]
+    fn bytes_at<V>(self) -> usize {
+        self.key_at::<V>() + self.key_len
+    }
+
+    #[inline]
+    fn layout<V>(self) -> Layout {
+        const { assert!(align_of::<V>() <= WORD) };
+        Layout::from_size_align(self.bytes_at::<V>() + self.bytes_len, WORD).expect("sums of u32s")
+    }
+}
+
+// SAFETY: like an `Arc<V>`: the count is atomic, and shared contents are only read.
+unsafe impl<V: Object + Send + Sync> Send for Entry<V> {}
+// SAFETY: as for `Send`.
+unsafe impl<V: Object + Send + Sync> Sync for Entry<V> {}
+
+impl<V: Object> Entry<V> {
+    #[inline]
+    pub fn with_bytes(key: &[u8], bytes: &[u8], deadline: Option<UnixMillis>) -> Entry<V> {
+        Entry::allocate(key, bytes, None, deadline)
+    }
+
+    pub fn with_object(key: &[u8], object: V, deadline: Option<UnixMillis>) -> Entry<V> {
+        Entry::allocate(key, &[], Some(object), deadline)
+    }
+
+    /// A separate entry with this one's value and time of last use.
+    pub fn copy_as(&self, key: &[u8], deadline: Option<UnixMillis>) -> Entry<V> {
+        let mut copy = match self.payload() {
+            Payload::Bytes(bytes) => Entry::with_bytes(key, bytes, deadline),
+            Payload::Object(object) => Entry::with_object(key, object.clone(), deadline),
+        };
+        copy.set_access(self.access());
+        copy.set_tag(self.tag());
+        copy
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        let shape = self.shape();
+        // SAFETY: the shape says where the key lies, and it was initialised by `allocate`.
+        unsafe { std::slice::from_raw_parts(self.at(shape.key_at::<V>()), shape.key_len) }
+    }
+
+    #[inline]
+    pub fn payload(&self) -> Payload<'_, V> {
+        let shape = self.shape();
+        // SAFETY: the shape says which part exists and where; nothing changes it while it is shared.
+        unsafe {
+            if shape.has_object {
+                Payload::Object(&*self.at(shape.object_at()))
+            } else {
+                Payload::Bytes(std::slice::from_raw_parts(self.at(shape.bytes_at::<V>()), shape.bytes_len))
+            }
+        }
+    }
+
+    /// Does not touch the allocation of an entry without one.
+    #[inline]
+    pub fn deadline(&self) -> Option<UnixMillis> {
+        // SAFETY: the flag says that the deadline exists.
+        self.has_deadline().then(|| unsafe { *self.at(self.shape().deadline_at()) })
+    }
+
+    /// A key lives through the millisecond of its deadline.
+    #[inline]
+    pub fn is_expired(&self, now: UnixMillis) -> bool {
+        self.deadline().is_some_and(|deadline| deadline < now)
+    }
+
+    #[inline]
+    pub fn set_deadline(&mut self, deadline: Option<UnixMillis>) {
+        match deadline {
+            _ if deadline == self.deadline() => {}
+            Some(deadline) if self.has_deadline() && self.is_sole_owner() => {
+                // SAFETY: the deadline exists, and nobody else can be reading it.
+                unsafe { *self.at(self.shape().deadline_at()) = deadline }
+            }
+            _ => *self = self.copy_as(self.key(), deadline),
+        }
+    }
+
+    /// The plain bytes, if nothing else shares them.
+    #[inline]
+    pub fn unshared_bytes(&mut self) -> Option<&mut [u8]> {
+        let shape = self.shape();
+        (!shape.has_object && self.is_sole_owner()).then(|| {
+            // SAFETY: the bytes exist, and this is their one owner, borrowed exclusively.
+            unsafe { std::slice::from_raw_parts_mut(self.at(shape.bytes_at::<V>()), shape.bytes_len) }
+        })
+    }
+
+    /// The object, copied first if a frozen view shares it.
+    pub fn object_mut(&mut self) -> Option<&mut V> {
+        if !self.shape().has_object {
+            return None;
+        }
+        if !self.is_sole_owner() {
+            *self = self.copy_as(self.key(), self.deadline());
+        }
+        // SAFETY: the object exists, and this is its one owner, borrowed exclusively.
+        Some(unsafe { &mut *self.at(self.shape().object_at()) })
+    }
+
+    #[inline]
+    pub fn access(&self) -> u32 {
+        self.header().access.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn set_access(&self, access: u32) {
+        // An unchanged cache line need not be written back.
+        if self.access() != access {
+            self.header().access.store(access, Ordering::Relaxed);
+        }
+    }
+
+    /// The memory that the entry keeps alive.
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        let own = self.shape().layout::<V>().size().next_multiple_of(2 * WORD);
+        match self.payload() {
+            Payload::Bytes(_) => own,
+            Payload::Object(object) => own + object.heap_bytes(),
+        }
+    }
+
+    /// Sixteen bits for the table's use, readable without touching the allocation.
+    #[inline]
+    pub(super) fn tag(&self) -> u16 {
+        (self.word.addr().get() >> TAG_SHIFT) as u16
+    }
+
+    #[inline]
+    pub(super) fn set_tag(&mut self, tag: u16) {
+        let retag = |word| word & (ADDRESS_MASK | HAS_DEADLINE) | usize::from(tag) << TAG_SHIFT;
+        self.word = NonNull::new(self.word.as_ptr().map_addr(retag)).expect("the address stays");
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch(self.at::<u8>(0));
+        prefetch(self.at::<u8>(63));
+    }
+
+    #[inline]
+    fn allocate(key: &[u8], bytes: &[u8], object: Option<V>, deadline: Option<UnixMillis>) -> Entry<V> {
+        let lengths = [key.len(), bytes.len()].map(|len| u32::try_from(len).expect("requests are smaller"));
+        let shape = Shape {
+            wide: key.len().max(bytes.len()) > usize::from(u8::MAX),
+            has_deadline: deadline.is_some(),
+            has_object: object.is_some(),
+            key_len: key.len(),
+            bytes_len: bytes.len(),
+        };
+        // SAFETY: the header makes the size non-zero.
+        let start = NonNull::new(unsafe { alloc::alloc(shape.layout::<V>()) })
+            .unwrap_or_else(|| alloc::handle_alloc_error(shape.layout::<V>()));
+        assert!(start.addr().get() & !ADDRESS_MASK == 0, "an address needs more than 48 bits");
+        let header = Header {
+            owners: AtomicU8::new(1),
+            flags: HAS_OBJECT * u8::from(shape.has_object) + WIDE * u8::from(shape.wide),
+            key_len: key.len() as u8,
+            bytes_len: bytes.len() as u8,
+            access: AtomicU32::new(0),
+        };
+        // SAFETY: each part is written where the shape puts it, inside the new allocation. The
+        // offsets of the typed parts are multiples of the allocation's alignment.
+        unsafe {
+            start.cast().write(header);
+            if shape.wide {
+                start.add(size_of::<Header>()).cast().write(lengths);
+            }
+            if let Some(deadline) = deadline {
+                start.add(shape.deadline_at()).cast().write(deadline);
+            }
+            if let Some(object) = object {
+                start.add(shape.object_at()).cast().write(object);
+            }
+            start.add(shape.key_at::<V>()).as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
+            start.add(shape.bytes_at::<V>()).as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        }
+        let word = start.map_addr(|address| address | (HAS_DEADLINE * usize::from(shape.has_deadline)));
+        Entry { word, object: PhantomData }
+    }
+
+    #[inline]
+    fn at<T>(&self, offset: usize) -> *mut T {
+        self.word.as_ptr().map_addr(|word| (word & ADDRESS_MASK) + offset).cast()
+    }
+
+    #[inline]
+    fn header(&self) -> &Header {
+        // SAFETY: every allocation starts with a header, and this owner keeps it alive.
+        unsafe { &*self.at(0) }
+    }
+
+    #[inline]
+    fn has_deadline(&self) -> bool {
+        self.word.addr().get() & HAS_DEADLINE != 0
+    }
+
+    #[inline]
+    fn shape(&self) -> Shape {
+        let header = self.header();
+        let wide = header.flags & WIDE != 0;
+        let [key_len, bytes_len] = if wide {
+            // SAFETY: the flag says that the lengths follow the header.
+            unsafe { *self.at::<[u32; 2]>(size_of::<Header>()) }.map(|len| len as usize)
+        } else {
+            [header.key_len, header.bytes_len].map(usize::from)
+        };
+        let has_object = header.flags & HAS_OBJECT != 0;
+        Shape { wide, has_deadline: self.has_deadline(), has_object, key_len, bytes_len }
+    }
+
+    #[inline]
+    fn is_sole_owner(&self) -> bool {
+        self.header().owners.load(Ordering::Acquire) == 1
+    }
+}
+
+impl<V: Object> Clone for Entry<V> {
+    fn clone(&self) -> Entry<V> {
+        let one_more = |owners: u8| owners.checked_add(1);
+        match self.header().owners.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more) {
+            Ok(_) => Entry { word: self.word, object: PhantomData },
+            // The count is one byte; the rare 256th owner gets a copy.
+            Err(_) => self.copy_as(self.key(), self.deadline()),
+        }
+    }
+}
+
+impl<V: Object> Drop for Entry<V> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_sole_owner() {
+            if self.header().owners.fetch_sub(1, Ordering::Release) != 1 {
+                return;
+            }
+            fence(Ordering::Acquire);
+        }
+        let shape = self.shape();
+        // SAFETY: this was the last owner, and the shape gives the layout that was allocated.
+        unsafe {
+            if shape.has_object {
+                self.at::<V>(shape.object_at()).drop_in_place();
+            }
+            alloc::dealloc(self.at(0), shape.layout::<V>());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    impl Object for Arc<u32> {
+        fn heap_bytes(&self) -> usize {
+            0
+        }
+    }
+
+    #[test]
+    fn every_shape_reads_back() {
+        let lengths = [0, 1, 255, 256, 70_000];
+        for (key_len, bytes_len) in lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes))) {
+            let (key, bytes) = (vec![b'k'; key_len], vec![b'v'; bytes_len]);
+            let mut entry = Entry::<Arc<u32>>::with_bytes(&key, &bytes, None);
+            entry.set_tag(0xffff);
+            entry.set_access(77);
+            for deadline in [Some(UnixMillis(5)), Some(UnixMillis(6)), None] {
+                entry.set_deadline(deadline);
+                assert_eq!((entry.key(), entry.deadline()), (&key[..], deadline));
+                assert!(matches!(entry.payload(), Payload::Bytes(stored) if stored == bytes));
+                assert_eq!((entry.tag(), entry.access()), (0xffff, 77));
+            }
+        }
+    }
+
+    #[test]
+    fn a_change_leaves_other_owners_alone_and_the_last_one_frees() {
+        let object = Arc::new(1);
+        let mut entry = Entry::with_object(b"k", object.clone(), Some(UnixMillis(5)));
+        let views = vec![entry.clone(); 300];
+        entry.set_deadline(Some(UnixMillis(9)));
+        *entry.object_mut().unwrap() = Arc::new(2);
+        for view in &views {
+            assert_eq!(view.deadline(), Some(UnixMillis(5)));
+            assert!(matches!(view.payload(), Payload::Object(held) if **held == 1));
+        }
+        drop(views);
+        assert_eq!(Arc::strong_count(&object), 1);
+    }
+}

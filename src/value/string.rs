@@ -1,0 +1,65 @@
+//! String values: inside the entry up to a page, and in pages beyond.
+
+use super::{Entry, Payload, Value};
+use crate::text::{PAGE_BYTES, Text};
+use crate::time::UnixMillis;
+
+impl Entry {
+    #[inline]
+    pub fn with_string(key: &[u8], text: Text<'_>, deadline: Option<UnixMillis>) -> Entry {
+        match text {
+            Text::Flat(bytes) if bytes.len() <= PAGE_BYTES => Entry::with_bytes(key, bytes, deadline),
+            _ => Entry::with_object(key, Value::LargeString(text.to_pages()), deadline),
+        }
+    }
+
+    /// `None` for a value of another type.
+    #[inline]
+    pub fn string(&self) -> Option<Text<'_>> {
+        match self.payload() {
+            Payload::Bytes(bytes) => Some(Text::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => Some(Text::Paged(pages)),
+        }
+    }
+
+    /// Makes the value `text`. Returns the old entry, unless its allocation could be reused.
+    #[inline]
+    pub fn set_string(&mut self, text: Text<'_>, deadline: Option<UnixMillis>) -> Option<Entry> {
+        if let (Text::Flat(new), Some(old)) = (text, self.unshared_bytes())
+            && new.len() == old.len()
+        {
+            old.copy_from_slice(new);
+            self.set_deadline(deadline);
+            return None;
+        }
+        let new = Entry::with_string(self.key(), text, deadline);
+        Some(std::mem::replace(self, new))
+    }
+
+    /// Overwrites part of a string, padding it with zeros as needed.
+    pub fn write_string(&mut self, mut offset: usize, text: Text<'_>) {
+        let end = offset + text.len();
+        if let Some(bytes) = self.unshared_bytes().and_then(|bytes| bytes.get_mut(offset..end)) {
+            return bytes.copy_from_slice(&text.contiguous());
+        }
+        if let Payload::Bytes(old) = self.payload() {
+            if end <= PAGE_BYTES {
+                let mut bytes = Vec::with_capacity(old.len().max(end));
+                bytes.extend_from_slice(old);
+                bytes.resize(old.len().max(end), 0);
+                bytes[offset..end].copy_from_slice(&text.contiguous());
+                *self = Entry::with_bytes(self.key(), &bytes, self.deadline());
+                return;
+            }
+            let pages = Text::Flat(old).to_pages();
+            *self = Entry::with_object(self.key(), Value::LargeString(pages), self.deadline());
+        }
+        let Some(Value::LargeString(pages)) = self.object_mut() else {
+            unreachable!("the caller checked the type");
+        };
+        for piece in text.pieces() {
+            pages.write(offset, piece);
+            offset += piece.len();
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! One chunk of a table: the entries whose hashes share a prefix.
+//!
+//! An entry's tag is the 16 bits of its hash after that prefix. Cells are sorted by tag, each entry
+//! at or after the home cell that its tag gives, with no gap in between. So a lookup stops at the
+//! first larger tag, a chunk of any size is rebuilt without touching an entry, and a whole table is
+//! in hash order, which is what makes a scan's cursor survive any change.
+
+use triomphe::Arc;
+
+use crate::prefetch::prefetch;
+use crate::time::UnixMillis;
+use crate::value::entry::{Entry, Object};
+
+/// With its reference count, a full-sized chunk takes 4 KB.
+pub const FULL_CELLS: usize = 511;
+
+#[derive(Clone)]
+pub struct Chunk<V: Object> {
+    cells: Arc<[Option<Entry<V>>]>,
+    /// No entry's deadline is earlier. This is all the expiry index there is.
+    pub earliest: UnixMillis,
+    len: u32,
+    pub prefix: Prefix,
+}
+
+/// The leading bits of a hash, behind a 1 that marks how many they are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Prefix(u32);
+
+impl Prefix {
+    pub const EMPTY: Prefix = Prefix(1);
+
+    #[inline]
+    pub fn depth(self) -> u32 {
+        self.0.ilog2()
+    }
+
+    pub fn halves(self) -> [Prefix; 2] {
+        [Prefix(2 * self.0), Prefix(2 * self.0 + 1)]
+    }
+
+    pub fn parent(self) -> Option<Prefix> {
+        (self != Prefix::EMPTY).then_some(Prefix(self.0 / 2))
+    }
+
+    pub fn first_hash(self) -> u64 {
+        u64::from(self.0).unbounded_shl(64 - self.depth())
+    }
+
+    pub fn last_hash(self) -> u64 {
+        self.first_hash() | u64::MAX >> self.depth()
+    }
+
+    #[inline]
+    pub fn tag(self, hash: u64) -> u16 {
+        (hash << self.depth() >> 48) as u16
+    }
+
+    /// The lowest hash with this prefix and `tag`.
+    pub fn hash(self, tag: u16) -> u64 {
+        self.first_hash() | u64::from(tag) << 48 >> self.depth()
+    }
+}
+
+impl<V: Object> Chunk<V> {
+    /// `entries` are sorted by tag.
+    pub fn new(prefix: Prefix, entries: Vec<Entry<V>>, earliest: UnixMillis) -> Chunk<V> {
+        let fits = |&size: &usize| {
+            let end = entries.iter().fold(0, |next, entry| home(entry.tag(), size).max(next) + 1);
+            end <= size
+        };
+        let roomy = |&size: &usize| capacity(size) >= entries.len();
+        let size = sizes().filter(roomy).find(fits).expect("sizes have no end");
+        let len = entries.len() as u32;
+        let mut entries = entries.into_iter().peekable();
+        let cells = (0..size).map(|cell| entries.next_if(|entry| home(entry.tag(), size) <= cell));
+        Chunk { cells: cells.collect(), earliest, len, prefix }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    pub fn cells(&self) -> &[Option<Entry<V>>] {
+        &self.cells
+    }
+
+    pub fn cell_bytes(&self) -> usize {
+        size_of_val(self.cells())
+    }
+
+    /// The entries with `tag` or a larger one, in order.
+    pub fn entries_from(&self, tag: u16) -> impl Iterator<Item = &Entry<V>> {
+        self.cells[self.home(tag)..].iter().flatten().skip_while(move |entry| entry.tag() < tag)
+    }
+
+    /// The cell that holds `key`, or else the one where it belongs.
+    #[inline]
+    pub fn find(&self, tag: u16, key: &[u8]) -> Result<usize, usize> {
+        let mut cell = self.first_candidate(tag);
+        while let Some(Some(entry)) = self.cells.get(cell)
+            && entry.tag() == tag
+        {
+            if entry.key() == key {
+                return Ok(cell);
+            }
+            cell += 1;
+        }
+        Err(cell)
+    }
+
+    /// Copies the cells first if a frozen view shares them.
+    #[inline]
+    pub fn cells_mut(&mut self) -> &mut [Option<Entry<V>>] {
+        if !self.cells.is_unique() {
+            self.cells = self.cells.iter().cloned().collect();
+        }
+        Arc::get_mut(&mut self.cells).expect("just copied")
+    }
+
+    /// Adds an entry at the cell that `find` gave.
+    pub fn insert(&mut self, cell: usize, entry: Entry<V>) {
+        self.note_deadline(entry.deadline());
+        let gap = self.cells[cell..].iter().position(Option::is_none);
+        match gap.filter(|_| self.len() < capacity(self.cells.len())) {
+            Some(gap) => {
+                let mut carried = Some(entry);
+                for cell in &mut self.cells_mut()[cell..=cell + gap] {
+                    std::mem::swap(cell, &mut carried);
+                }
+                self.len += 1;
+            }
+            None => {
+                let mut entries = self.take_entries();
+                entries.insert(entries.partition_point(|other| other.tag() <= entry.tag()), entry);
+                *self = Chunk::new(self.prefix, entries, self.earliest);
+            }
+        }
+    }
+
+    pub fn remove(&mut self, mut cell: usize) -> Entry<V> {
+        let cells = self.cells_mut();
+        let size = cells.len();
+        let removed = cells[cell].take().expect("a found cell");
+        while let Some(Some(next)) = cells.get(cell + 1)
+            && home(next.tag(), size) <= cell
+        {
+            cells.swap(cell, cell + 1);
+            cell += 1;
+        }
+        self.len -= 1;
+        if self.len() < size / 4 && size > 8 {
+            *self = Chunk::new(self.prefix, self.take_entries(), self.earliest);
+        }
+        removed
+    }
+
+    /// Empties the chunk, which must then be replaced.
+    pub fn take_entries(&mut self) -> Vec<Entry<V>> {
+        let mut entries = Vec::with_capacity(self.len() + 1);
+        entries.extend(self.cells_mut().iter_mut().filter_map(Option::take));
+        entries
+    }
+
+    #[inline]
+    pub fn note_deadline(&mut self, deadline: Option<UnixMillis>) {
+        if let Some(deadline) = deadline {
+            self.earliest = self.earliest.min(deadline);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_cells(&self, tag: u16, to_write: bool) {
+        let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
+        prefetch(home);
+        prefetch(home.wrapping_add(7));
+        if to_write {
+            prefetch(self.cells.heap_ptr());
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, tag: u16) {
+        if let Some(Some(entry)) = self.cells.get(self.first_candidate(tag))
+            && entry.tag() == tag
+        {
+            entry.prefetch();
+        }
+    }
+
+    #[inline]
+    fn first_candidate(&self, tag: u16) -> usize {
+        let mut cell = self.home(tag);
+        while let Some(Some(entry)) = self.cells.get(cell)
+            && entry.tag() < tag
+        {
+            cell += 1;
+        }
+        cell
+    }
+
+    #[inline]
+    fn home(&self, tag: u16) -> usize {
+        home(tag, self.cells.len())
+    }
+}
+
+/// The last few cells are home to no tag: they take the overflow, so that runs never wrap around.
+#[inline]
+fn homes(size: usize) -> usize {
+    size.saturating_sub(size / 32 + 2)
+}
+
+#[inline]
+fn home(tag: u16, size: usize) -> usize {
+    (usize::from(tag) * homes(size)) >> 16
+}
+
+fn capacity(size: usize) -> usize {
+    size.min(homes(size) * 7 / 8 + 3)
+}
+
+/// Numbers of cells that, with the reference count, fill the allocator's size classes: four to
+/// each doubling.
+fn sizes() -> impl Iterator<Item = usize> {
+    let next = |&words: &usize| Some(words + ((1 << words.ilog2()) / 4).max(2));
+    std::iter::successors(Some(2), next).map(|words| words - 1)
+}

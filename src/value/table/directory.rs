@@ -1,0 +1,97 @@
+//! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
+
+use super::chunk::{Chunk, Prefix};
+use crate::value::hashing::hash_key;
+use crate::value::entry::{Entry, Object};
+
+/// Two sibling chunks merge when they hold no more than this together.
+const MERGE_ENTRIES: usize = 96;
+
+#[derive(Clone)]
+pub struct Directory<V: Object> {
+    /// In no order. Their prefixes cover every hash once.
+    pub chunks: Vec<Chunk<V>>,
+    /// The number of the chunk for each value of a hash's first `depth` bits.
+    index: Vec<u32>,
+    depth: u32,
+}
+
+impl<V: Object> Directory<V> {
+    pub fn new(only: Chunk<V>) -> Directory<V> {
+        Directory { chunks: vec![only], index: vec![0], depth: 0 }
+    }
+
+    #[inline]
+    pub fn locate(&self, hash: u64) -> usize {
+        self.index[self.index_of(hash)] as usize
+    }
+
+    /// Returns by how many bytes the cells grew.
+    pub fn split(&mut self, number: usize) -> isize {
+        let chunk = &mut self.chunks[number];
+        let (halves, earliest, bytes_before) = (chunk.prefix.halves(), chunk.earliest, chunk.cell_bytes());
+        let entries = chunk.take_entries();
+        entries.iter().for_each(|entry| entry.prefetch());
+        let mut sides = [Vec::new(), Vec::new()];
+        for mut entry in entries {
+            let side = usize::from(entry.tag() >> 15);
+            entry.set_tag(halves[side].tag(hash_key(entry.key())));
+            sides[side].push(entry);
+        }
+        let [low, high] = [0, 1].map(|side| {
+            let mut entries = std::mem::take(&mut sides[side]);
+            entries.sort_by_key(|entry| entry.tag());
+            Chunk::new(halves[side], entries, earliest)
+        });
+        let growth = (low.cell_bytes() + high.cell_bytes()) as isize - bytes_before as isize;
+        if halves[0].depth() > self.depth {
+            self.index = self.index.iter().flat_map(|&number| [number; 2]).collect();
+            self.depth += 1;
+        }
+        self.chunks[number] = low;
+        self.chunks.push(high);
+        self.point_at(self.chunks.len() - 1);
+        growth
+    }
+
+    /// Merges the chunk for `hash` with its sibling if both are sparse, and then returns by how
+    /// many bytes the cells grew.
+    pub fn merge(&mut self, hash: u64) -> Option<isize> {
+        let chunk = &self.chunks[self.locate(hash)];
+        let parent = chunk.prefix.parent().filter(|_| chunk.len() <= MERGE_ENTRIES)?;
+        let numbers = parent.halves().map(|half| self.locate(half.first_hash()));
+        let [low, high] = self.chunks.get_disjoint_mut(numbers).expect("siblings differ");
+        if [low.prefix, high.prefix] != parent.halves() || low.len() + high.len() > MERGE_ENTRIES {
+            return None;
+        }
+        let bytes_before = low.cell_bytes() + high.cell_bytes();
+        let entries = [retagged(low, parent), retagged(high, parent)].into_iter().flatten();
+        *low = Chunk::new(parent, entries.collect(), low.earliest.min(high.earliest));
+        let growth = low.cell_bytes() as isize - bytes_before as isize;
+        self.point_at(numbers[0]);
+        self.chunks.swap_remove(numbers[1]);
+        if numbers[1] < self.chunks.len() {
+            self.point_at(numbers[1]);
+        }
+        Some(growth)
+    }
+
+    fn point_at(&mut self, number: usize) {
+        let prefix = self.chunks[number].prefix;
+        let covered = self.index_of(prefix.first_hash())..=self.index_of(prefix.last_hash());
+        self.index[covered].fill(number as u32);
+    }
+
+    #[inline]
+    fn index_of(&self, hash: u64) -> usize {
+        hash.unbounded_shr(64 - self.depth) as usize
+    }
+}
+
+fn retagged<V: Object>(chunk: &mut Chunk<V>, parent: Prefix) -> Vec<Entry<V>> {
+    let mut entries = chunk.take_entries();
+    for entry in &mut entries {
+        entry.set_tag(parent.tag(chunk.prefix.hash(entry.tag())));
+    }
+    entries
+}

@@ -1,0 +1,268 @@
+//! A hash table made of bounded chunks that are shared and copied on write.
+//!
+//! A clone is a frozen view: it costs one reference count, and a later write copies the pointers of
+//! one chunk, never its entries. No operation touches more than two chunks, however large the table.
+
+mod chunk;
+mod directory;
+#[cfg(test)]
+mod tests;
+
+
+use triomphe::Arc;
+
+use self::chunk::{Chunk, FULL_CELLS, Prefix};
+use self::directory::Directory;
+use super::entry::{Entry, Object};
+use super::hashing::hash_key;
+use crate::time::UnixMillis;
+
+/// A cursor is the leading bits of a hash: a chunk's prefix and then a tag.
+pub const CURSOR_BITS: u32 = 38;
+const MAX_DEPTH: u32 = CURSOR_BITS - 16;
+
+#[derive(Clone)]
+pub struct Table<V: Object> {
+    chunks: Chunks<V>,
+    len: usize,
+    memory_bytes: usize,
+}
+
+/// Most tables have one chunk, which is then a pointer closer.
+#[derive(Clone)]
+enum Chunks<V: Object> {
+    One(Chunk<V>),
+    Many(Arc<Directory<V>>),
+}
+
+/// Where an entry is, until the table next changes.
+#[derive(Clone, Copy)]
+pub struct Found(Place);
+
+/// Where a missing key belongs, until the table next changes.
+#[derive(Clone, Copy)]
+pub struct Vacant(Place);
+
+#[derive(Clone, Copy)]
+struct Place {
+    hash: u64,
+    chunk: usize,
+    cell: usize,
+}
+
+/// What one step of a search for expired entries saw.
+pub struct Sweep<V: Object> {
+    pub expired: Vec<Entry<V>>,
+    /// How many entries with a deadline it looked at.
+    pub examined: usize,
+    /// Where to go on.
+    pub next: usize,
+}
+
+impl<V: Object> Default for Table<V> {
+    fn default() -> Table<V> {
+        let chunk = Chunk::new(Prefix::EMPTY, Vec::new(), UnixMillis::NEVER);
+        Table { len: 0, memory_bytes: chunk.cell_bytes(), chunks: Chunks::One(chunk) }
+    }
+}
+
+impl<V: Object> Table<V> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The memory of the entries and their cells.
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_bytes
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&Entry<V>> {
+        self.find(key).ok().map(|found| self.at(found))
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Result<Found, Vacant> {
+        let hash = hash_key(key);
+        let (number, chunk) = self.locate(hash);
+        let place = |cell| Place { hash, chunk: number, cell };
+        chunk.find(chunk.prefix.tag(hash), key).map(|cell| Found(place(cell))).map_err(|cell| Vacant(place(cell)))
+    }
+
+    #[inline]
+    pub fn at(&self, Found(place): Found) -> &Entry<V> {
+        self.chunks()[place.chunk].cells()[place.cell].as_ref().expect("a found cell")
+    }
+
+    /// Lets `change` alter or replace an entry, but not its key.
+    #[inline]
+    pub fn update<R>(&mut self, Found(place): Found, change: impl FnOnce(&mut Entry<V>) -> R) -> R {
+        let chunk = self.chunk_mut(place.chunk);
+        let entry = chunk.cells_mut()[place.cell].as_mut().expect("a found cell");
+        let (tag, bytes_before) = (entry.tag(), entry.memory_bytes());
+        let result = change(entry);
+        entry.set_tag(tag);
+        let (deadline, bytes_after) = (entry.deadline(), entry.memory_bytes());
+        chunk.note_deadline(deadline);
+        self.memory_bytes = self.memory_bytes + bytes_after - bytes_before;
+        result
+    }
+
+    pub fn insert(&mut self, Vacant(place): Vacant, mut entry: Entry<V>) {
+        self.len += 1;
+        self.memory_bytes += entry.memory_bytes();
+        let chunk = self.change_chunk(place.chunk, |chunk| {
+            entry.set_tag(chunk.prefix.tag(place.hash));
+            chunk.insert(place.cell, entry);
+            (chunk.cells().len(), chunk.prefix.depth())
+        });
+        if matches!(chunk, (cells, depth) if cells > FULL_CELLS && depth < MAX_DEPTH) {
+            let growth = self.directory_mut().split(place.chunk);
+            self.grow(growth);
+        }
+    }
+
+    pub fn remove(&mut self, Found(place): Found) -> Entry<V> {
+        let removed = self.change_chunk(place.chunk, |chunk| chunk.remove(place.cell));
+        self.len -= 1;
+        self.memory_bytes -= removed.memory_bytes();
+        while let Chunks::Many(directory) = &mut self.chunks {
+            let directory = Arc::make_mut(directory);
+            let Some(growth) = directory.merge(place.hash) else { break };
+            if directory.chunks.len() == 1 {
+                self.chunks = Chunks::One(directory.chunks.remove(0));
+            }
+            self.grow(growth);
+        }
+        removed
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry<V>> {
+        self.chunks().iter().flat_map(|chunk| chunk.cells().iter().flatten())
+    }
+
+    /// Visits about `count` entries, one at least, and returns the cursor of the rest, if any.
+    ///
+    /// Starting from cursor 0, every entry that stays in the table is visited, whatever else changes.
+    /// None is visited twice unless the table shrinks meanwhile.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry<V>)) -> Option<u64> {
+        let (mut hash, mut visited) = (cursor << (64 - CURSOR_BITS), 0);
+        loop {
+            let (_, chunk) = self.locate(hash);
+            let mut last_tag = None;
+            for entry in chunk.entries_from(chunk.prefix.tag(hash)) {
+                // A cursor cannot point between two entries with one tag.
+                if visited >= count.max(1) && last_tag != Some(entry.tag()) {
+                    return Some(chunk.prefix.hash(entry.tag()) >> (64 - CURSOR_BITS));
+                }
+                visit(entry);
+                (visited, last_tag) = (visited + 1, Some(entry.tag()));
+            }
+            hash = chunk.prefix.last_hash().checked_add(1)?;
+        }
+    }
+
+    /// Every entry is equally likely.
+    pub fn random(&self) -> Option<&Entry<V>> {
+        let cells = match self.chunks() {
+            _ if self.is_empty() => return None,
+            [only] => only.cells().len(),
+            _ => FULL_CELLS,
+        };
+        std::iter::repeat_with(|| &self.chunks()[fastrand::usize(..self.chunks().len())])
+            .find_map(|chunk| chunk.cells().get(fastrand::usize(..cells))?.as_ref())
+    }
+
+    /// Examines the first chunk, from number `from` on, that may hold an entry expired by `now`.
+    /// The caller must remove the entries found.
+    pub fn sweep(&mut self, from: usize, now: UnixMillis) -> Option<Sweep<V>> {
+        let number = from + self.chunks().get(from..)?.iter().position(|chunk| chunk.earliest < now)?;
+        let chunk = self.chunk_mut(number);
+        let mut sweep = Sweep { expired: Vec::new(), examined: 0, next: number + 1 };
+        let mut earliest = UnixMillis::NEVER;
+        for entry in chunk.cells().iter().flatten() {
+            let Some(deadline) = entry.deadline() else { continue };
+            sweep.examined += 1;
+            if deadline < now {
+                sweep.expired.push(entry.clone());
+            } else {
+                earliest = earliest.min(deadline);
+            }
+        }
+        chunk.earliest = earliest;
+        Some(sweep)
+    }
+
+    /// No entry's deadline is earlier.
+    pub fn earliest_deadline(&self) -> UnixMillis {
+        self.chunks().iter().map(|chunk| chunk.earliest).min().unwrap_or(UnixMillis::NEVER)
+    }
+
+    /// The first step toward having the entry for `hash` in the cache.
+    #[inline]
+    pub fn prefetch_cells(&self, hash: u64, to_write: bool) {
+        let (_, chunk) = self.locate(hash);
+        chunk.prefetch_cells(chunk.prefix.tag(hash), to_write);
+    }
+
+    /// The second step, once the cells have had time to arrive.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64) {
+        let (_, chunk) = self.locate(hash);
+        chunk.prefetch_entry(chunk.prefix.tag(hash));
+    }
+
+    #[inline]
+    fn chunks(&self) -> &[Chunk<V>] {
+        match &self.chunks {
+            Chunks::One(chunk) => std::slice::from_ref(chunk),
+            Chunks::Many(directory) => &directory.chunks,
+        }
+    }
+
+    #[inline]
+    fn locate(&self, hash: u64) -> (usize, &Chunk<V>) {
+        match &self.chunks {
+            Chunks::One(chunk) => (0, chunk),
+            Chunks::Many(directory) => {
+                let number = directory.locate(hash);
+                (number, &directory.chunks[number])
+            }
+        }
+    }
+
+    #[inline]
+    fn chunk_mut(&mut self, number: usize) -> &mut Chunk<V> {
+        match &mut self.chunks {
+            Chunks::One(chunk) => chunk,
+            Chunks::Many(directory) => &mut Arc::make_mut(directory).chunks[number],
+        }
+    }
+
+    fn change_chunk<R>(&mut self, number: usize, change: impl FnOnce(&mut Chunk<V>) -> R) -> R {
+        let chunk = self.chunk_mut(number);
+        let bytes_before = chunk.cell_bytes();
+        let result = change(chunk);
+        let growth = chunk.cell_bytes() as isize - bytes_before as isize;
+        self.grow(growth);
+        result
+    }
+
+    fn directory_mut(&mut self) -> &mut Directory<V> {
+        if let Chunks::One(chunk) = &self.chunks {
+            self.chunks = Chunks::Many(Arc::new(Directory::new(chunk.clone())));
+        }
+        match &mut self.chunks {
+            Chunks::Many(directory) => Arc::make_mut(directory),
+            Chunks::One(_) => unreachable!("just replaced"),
+        }
+    }
+
+    fn grow(&mut self, bytes: isize) {
+        self.memory_bytes = self.memory_bytes.wrapping_add_signed(bytes);
+    }
+}

@@ -1,0 +1,12 @@
+//! How slow work stays out of the way of a worker's other connections.
+
+/// Runs `work` on this thread while a spare thread takes over the worker's other connections.
+/// Off a worker, it just runs `work`.
+pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
+    tokio::task::block_in_place(work)
+}
+
+/// Steps aside only for work that is `slow`, since the hand-over costs some microseconds.
+pub fn step_aside_if<R>(slow: bool, work: impl FnOnce() -> R) -> R {
+    if slow { step_aside(work) } else { work() }
+}
