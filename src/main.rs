@@ -58,6 +58,5 @@ fn main() -> ExitCode {
 }
 
 fn run_node(arguments: &[OsString]) -> Result<(), Box<dyn Error>> {
-    let settings = Settings::load(arguments)?;
-    Err(format!("this build only checks settings: {settings:?}").into())
+    Ok(evenkeel::node::run(Settings::load(arguments)?)?)
 }

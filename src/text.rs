@@ -96,7 +96,9 @@ impl TextBuf {
 
     pub fn append(&mut self, bytes: &[u8]) {
         match self {
-            TextBuf::Flat(flat) if flat.len() + bytes.len() <= PAGE_BYTES => flat.extend_from_slice(bytes),
+            TextBuf::Flat(flat) if flat.len() + bytes.len() <= PAGE_BYTES => {
+                flat.extend_from_slice(bytes)
+            }
             TextBuf::Flat(flat) => {
                 *self = TextBuf::Paged(Text::Flat(flat).to_pages());
                 self.append(bytes);

@@ -39,7 +39,12 @@ struct Plan {
 }
 
 /// Runs the requests that wait in `inbox`.
-pub fn run_requests(server: &Server, session: &mut Session, inbox: &mut Inbox, reply: &mut Reply) -> Flow {
+pub fn run_requests(
+    server: &Server,
+    session: &mut Session,
+    inbox: &mut Inbox,
+    reply: &mut Reply,
+) -> Flow {
     for _ in 0..WINDOWS_PER_TURN {
         let count = inbox.waiting().min(WINDOW);
         if count == 0 {
@@ -48,7 +53,9 @@ pub fn run_requests(server: &Server, session: &mut Session, inbox: &mut Inbox, r
         let plans = plan_window(server, inbox, count);
         session.refresh();
         for (number, plan) in plans[..count].iter().enumerate() {
-            if let Some((flow, ran)) = run_request(server, session, *plan, inbox.request(number), reply) {
+            if let Some((flow, ran)) =
+                run_request(server, session, *plan, inbox.request(number), reply)
+            {
                 inbox.finish(number + usize::from(ran));
                 return flow;
             }
@@ -74,7 +81,8 @@ fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
             let slot = Slot::of_key(key);
             plan.slot = Some(slot);
             if count > 1 {
-                hints[hinted] = Some(server.store.hint(slot, key, command.flags.contains(Flags::WRITE)));
+                hints[hinted] =
+                    Some(server.store.hint(slot, key, command.flags.contains(Flags::WRITE)));
                 hinted += 1;
             }
         }
@@ -85,7 +93,13 @@ fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
 
 /// Gives a reason to stop, if there is one, and whether this request ran before it.
 #[inline]
-fn run_request(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, reply: &mut Reply) -> Option<(Flow, bool)> {
+fn run_request(
+    server: &Server,
+    session: &mut Session,
+    plan: Plan,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Option<(Flow, bool)> {
     let (mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
     session.last_command = plan.command;
     match execute(server, session, plan, args, reply) {
@@ -97,7 +111,10 @@ fn run_request(server: &Server, session: &mut Session, plan: Plan, args: Args<'_
         }
     }
     // ASKING lasts for one command, or one transaction.
-    if asked && session.transaction.is_none() && plan.command.is_none_or(|command| command.name != "asking") {
+    if asked
+        && session.transaction.is_none()
+        && plan.command.is_none_or(|command| command.name != "asking")
+    {
         session.asking = false;
     }
     if (mode, session.reply_mode) != (ReplyMode::On, ReplyMode::On) && session.silences(mode) {
@@ -107,7 +124,13 @@ fn run_request(server: &Server, session: &mut Session, plan: Plan, args: Args<'_
 }
 
 #[inline]
-fn execute(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, reply: &mut Reply) -> Result {
+fn execute(
+    server: &Server,
+    session: &mut Session,
+    plan: Plan,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Result {
     let command = admit(server, session, plan.command, args)?;
     if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
         return queue(server, session, command, args, reply);
@@ -118,18 +141,24 @@ fn execute(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, r
             let slot = plan.slot.or_else(|| keys.next().map(Slot::of_key));
             // A request whose keys cannot be told is malformed, as its handler will say.
             let mut db = server.store.try_lock(slot.unwrap_or(Slot::FIRST), session.now)?;
-            let one_key = plan.slot.is_some() && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
-            let plain = one_key && server.store.serves_plainly(db.slot()) && !db.has_keys_in_flight();
+            let one_key = plan.slot.is_some()
+                && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
+            let plain =
+                one_key && server.store.serves_plainly(db.slot()) && !db.has_keys_in_flight();
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));
-                let routed = route::check(&server.store, &db, keys, Claim::new(session, command.flags));
+                let routed =
+                    route::check(&server.store, &db, keys, Claim::new(session, command.flags));
                 routed.inspect_err(|_| session.count_lookups(&mut db))?;
             }
             run_on_slot(handler, &mut db, session, args, reply)
         }
         Handler::Node(handler) => {
             let locks = &mut Locks::new(&server.store, session.now);
-            let result = handler(&mut NodeCtx { server, session, locks, reply, command, nested: false }, args);
+            let result = handler(
+                &mut NodeCtx { server, session, locks, reply, command, nested: false },
+                args,
+            );
             session.counts.add(Counter::Commands, u64::from(!matches!(result, Err(Error::Busy))));
             // It may have taken long, or changed a setting.
             session.refresh();
@@ -140,15 +169,30 @@ fn execute(server: &Server, session: &mut Session, plan: Plan, args: Args<'_>, r
 
 /// The checks that do not depend on keys.
 #[inline]
-fn admit(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>) -> Result<&'static Command> {
+fn admit(
+    server: &Server,
+    session: &mut Session,
+    command: Option<&'static Command>,
+    args: Args<'_>,
+) -> Result<&'static Command> {
     match command {
-        Some(command) if command.accepts(args.len()) && !command.flags.contains(Flags::PROTECTED) => Ok(command),
-        _ => admit_slowly(server, session, command, args).map_err(|error| refuse(server, session, command, args, error)),
+        Some(command)
+            if command.accepts(args.len()) && !command.flags.contains(Flags::PROTECTED) =>
+        {
+            Ok(command)
+        }
+        _ => admit_slowly(server, session, command, args)
+            .map_err(|error| refuse(server, session, command, args, error)),
     }
 }
 
 #[cold]
-fn admit_slowly(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>) -> Result<&'static Command> {
+fn admit_slowly(
+    server: &Server,
+    session: &mut Session,
+    command: Option<&'static Command>,
+    args: Args<'_>,
+) -> Result<&'static Command> {
     let Some(command) = command else {
         // A web page can make a browser post lines here that would otherwise run as commands.
         if args.is(0, "POST") || args.is(0, "Host:") {
@@ -173,7 +217,13 @@ fn admit_slowly(server: &Server, session: &mut Session, command: Option<&'static
 
 /// A request that is refused before it runs spoils the transaction that it was meant for.
 #[cold]
-fn refuse(server: &Server, session: &mut Session, command: Option<&'static Command>, args: Args<'_>, error: Error) -> Error {
+fn refuse(
+    server: &Server,
+    session: &mut Session,
+    command: Option<&'static Command>,
+    args: Args<'_>,
+    error: Error,
+) -> Error {
     if command.is_some_and(|command| command.name == "exec") {
         session.end_transaction(&mut Locks::new(&server.store, session.now));
         let text = error_text(command, args, &error);
@@ -183,9 +233,17 @@ fn refuse(server: &Server, session: &mut Session, command: Option<&'static Comma
     session.spoil_transaction(error)
 }
 
-fn queue(server: &Server, session: &mut Session, command: &'static Command, args: Args<'_>, reply: &mut Reply) -> Result {
+fn queue(
+    server: &Server,
+    session: &mut Session,
+    command: &'static Command,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Result {
     if command.flags.contains(Flags::NO_MULTI) {
-        return Err(session.spoil_transaction(Error::new("Command not allowed inside a transaction")));
+        return Err(
+            session.spoil_transaction(Error::new("Command not allowed inside a transaction"))
+        );
     }
     let locks = &mut Locks::new(&server.store, session.now);
     let routed = NodeCtx { server, session, locks, reply, command, nested: false }.enter_slot(args);
@@ -193,7 +251,9 @@ fn queue(server: &Server, session: &mut Session, command: &'static Command, args
     let limit = session.settings.client_query_buffer_limit;
     let transaction = session.transaction.as_mut().expect("only called inside MULTI");
     if transaction.push(command, args) > limit {
-        return Err(session.spoil_transaction(Error::new("transaction exceeds client-query-buffer-limit")));
+        return Err(
+            session.spoil_transaction(Error::new("transaction exceeds client-query-buffer-limit"))
+        );
     }
     reply.status("QUEUED");
     Ok(())
@@ -205,13 +265,17 @@ pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Ar
     let mark = reply.mark();
     let result = match command.handler {
         Handler::Slot(handler) => {
-            let slot = command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
+            let slot =
+                command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
             let slot = slot.or(locks.home()).unwrap_or(Slot::FIRST);
             locks.with(slot, |db| run_on_slot(handler, db, session, args, reply))
         }
         Handler::Node(handler) => {
             session.counts.add(Counter::Commands, 1);
-            let result = handler(&mut NodeCtx { server, session, locks, reply, command, nested: true }, args);
+            let result = handler(
+                &mut NodeCtx { server, session, locks, reply, command, nested: true },
+                args,
+            );
             session.refresh();
             result
         }
@@ -223,7 +287,13 @@ pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Ar
 }
 
 #[inline]
-fn run_on_slot(handler: SlotHandler, db: &mut Db<'_>, session: &mut Session, args: Args<'_>, reply: &mut Reply) -> Result {
+fn run_on_slot(
+    handler: SlotHandler,
+    db: &mut Db<'_>,
+    session: &mut Session,
+    args: Args<'_>,
+    reply: &mut Reply,
+) -> Result {
     db.touching = !session.no_touch;
     let result = handler(&mut Ctx { db, reply, settings: &session.settings }, args);
     session.counts.add(Counter::Commands, 1);
@@ -232,7 +302,13 @@ fn run_on_slot(handler: SlotHandler, db: &mut Db<'_>, session: &mut Session, arg
 }
 
 #[cold]
-fn write_error(session: &mut Session, command: Option<&Command>, args: Args<'_>, error: &Error, reply: &mut Reply) {
+fn write_error(
+    session: &mut Session,
+    command: Option<&Command>,
+    args: Args<'_>,
+    error: &Error,
+    reply: &mut Reply,
+) {
     session.counts.add(Counter::ErrorReplies, 1);
     reply.error(error_text(command, args, error).as_bytes());
 }
@@ -243,7 +319,8 @@ fn error_text(command: Option<&Command>, args: Args<'_>, error: &Error) -> Strin
         Error::Arity => format!("{error} for '{name}' command"),
         Error::ExpireTime => format!("{error} in '{name}' command"),
         Error::SubcommandSyntax => {
-            let (word, container) = (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
+            let (word, container) =
+                (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
             format!("{error} for '{word}'. Try {container} HELP.")
         }
         _ => error.to_string(),

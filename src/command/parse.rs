@@ -24,7 +24,11 @@ impl<'a> Parse<'a> for Args<'a> {
     }
 
     fn choice<T: Copy>(self, position: usize, words: &[(&str, T)]) -> Result<T> {
-        words.iter().find(|(word, _)| self.is(position, word)).map(|found| found.1).ok_or(Error::Syntax)
+        words
+            .iter()
+            .find(|(word, _)| self.is(position, word))
+            .map(|found| found.1)
+            .ok_or(Error::Syntax)
     }
 }
 
@@ -38,13 +42,18 @@ pub enum TimeForm {
 }
 
 impl TimeForm {
-    pub const OPTIONS: &[(&str, TimeForm)] =
-        &[("EX", TimeForm::Ex), ("PX", TimeForm::Px), ("EXAT", TimeForm::ExAt), ("PXAT", TimeForm::PxAt)];
+    pub const OPTIONS: &[(&str, TimeForm)] = &[
+        ("EX", TimeForm::Ex),
+        ("PX", TimeForm::Px),
+        ("EXAT", TimeForm::ExAt),
+        ("PXAT", TimeForm::PxAt),
+    ];
 
     /// A time before 1970 comes out as 1970.
     pub fn deadline(self, amount: i64, now: UnixMillis) -> Result<UnixMillis> {
         let (unit, origin) = self.unit_and_origin(now);
-        let millis = amount.checked_mul(unit as i64).and_then(|millis| millis.checked_add(origin as i64));
+        let millis =
+            amount.checked_mul(unit as i64).and_then(|millis| millis.checked_add(origin as i64));
         millis.map(|millis| UnixMillis(millis.max(0) as u64)).ok_or(Error::ExpireTime)
     }
 

@@ -16,9 +16,14 @@ impl Registry {
     pub fn new(commands: impl IntoIterator<Item = Command>) -> Registry {
         let mut commands: Vec<_> = commands.into_iter().collect();
         commands.sort_by_key(|command| command.name);
-        let mut registry = Registry { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
+        let mut registry =
+            Registry { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
         for command in registry.commands {
-            assert!(registry.top_level(command.name.as_bytes()).is_none(), "two of {}", command.name);
+            assert!(
+                registry.top_level(command.name.as_bytes()).is_none(),
+                "two of {}",
+                command.name
+            );
             let free = probes(command.name.as_bytes()).find(|&at| registry.buckets[at].is_none());
             registry.buckets[free.expect("more buckets than commands")] = Some(command);
         }
@@ -67,12 +72,17 @@ impl Registry {
             let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };
             quoted += &format!("'{}' ", shown(&argument[..argument.len().min(room)]));
         }
-        Err(Error::new(format!("unknown command '{}', with args beginning with: {quoted}", shown(start(0)))))
+        Err(Error::new(format!(
+            "unknown command '{}', with args beginning with: {quoted}",
+            shown(start(0))
+        )))
     }
 }
 
 #[inline]
 fn probes(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
-    let hash = name.iter().fold(0usize, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
+    let hash = name
+        .iter()
+        .fold(0usize, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
     (0..BUCKETS).map(move |step| hash.wrapping_add(step) % BUCKETS)
 }

@@ -24,7 +24,12 @@ impl Claim {
 }
 
 /// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
-pub fn check<'k>(store: &Store, db: &Db<'_>, keys: impl Iterator<Item = &'k [u8]> + Clone, claim: Claim) -> Result {
+pub fn check<'k>(
+    store: &Store,
+    db: &Db<'_>,
+    keys: impl Iterator<Item = &'k [u8]> + Clone,
+    claim: Claim,
+) -> Result {
     let slot = db.slot();
     let route = if store.serves_plainly(slot) { Route::Owned } else { store.route(slot) };
     if route == Route::Unassigned {
@@ -47,7 +52,11 @@ pub fn check<'k>(store: &Store, db: &Db<'_>, keys: impl Iterator<Item = &'k [u8]
     }
     let any_missing = || keys.clone().any(|key| db.peek(key).is_none());
     match route {
-        Route::Migrating { .. } | Route::Importing { .. } if claim.flags.contains(Flags::MOVES_KEYS) => Ok(()),
+        Route::Migrating { .. } | Route::Importing { .. }
+            if claim.flags.contains(Flags::MOVES_KEYS) =>
+        {
+            Ok(())
+        }
         Route::Migrating { to } if any_missing() => {
             let any_here = keys.clone().any(|key| db.peek(key).is_some());
             Err(if any_here { Error::TryAgain } else { Error::Ask(slot, to) })

@@ -27,7 +27,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(settings: watch::Sender<Arc<Settings>>, store: Arc<Store>, courier: Box<dyn Courier>) -> Server {
+    pub fn new(
+        settings: watch::Sender<Arc<Settings>>,
+        store: Arc<Store>,
+        courier: Box<dyn Courier>,
+    ) -> Server {
         let workers = settings.borrow().worker_count();
         Server {
             store,

@@ -126,8 +126,10 @@ impl Session {
         details.last_command = self.last_command.map(|command| command.name);
         details.last_active = self.now;
         details.protocol = protocol;
-        details.transaction = self.transaction.as_ref().map(|it| (it.queued.len(), it.memory_bytes));
-        (details.readonly, details.no_touch, details.no_evict) = (self.readonly, self.no_touch, self.no_evict);
+        details.transaction =
+            self.transaction.as_ref().map(|it| (it.queued.len(), it.memory_bytes));
+        (details.readonly, details.no_touch, details.no_evict) =
+            (self.readonly, self.no_touch, self.no_evict);
     }
 
     /// Lets go of all that the connection held.
@@ -146,7 +148,9 @@ impl Session {
 
     /// Whether CLIENT REPLY suppresses the reply of a command that began in mode `before`.
     pub(super) fn silences(&mut self, before: ReplyMode) -> bool {
-        let set_mode = self.last_command.is_some_and(|command| matches!(command.name, "client|reply" | "reset"));
+        let set_mode = self
+            .last_command
+            .is_some_and(|command| matches!(command.name, "client|reply" | "reset"));
         let silent = self.reply_mode != ReplyMode::On;
         if before == ReplyMode::SkipNext && !set_mode {
             self.reply_mode = ReplyMode::On;
@@ -156,7 +160,9 @@ impl Session {
 
     /// Makes the coming EXEC fail because of `error`, and passes that on.
     pub(super) fn spoil_transaction(&mut self, error: Error) -> Error {
-        if let Some(transaction) = self.transaction.as_mut().filter(|_| !matches!(error, Error::Busy)) {
+        if let Some(transaction) =
+            self.transaction.as_mut().filter(|_| !matches!(error, Error::Busy))
+        {
             *transaction = Transaction { spoiled: true, ..Transaction::new() };
         }
         error

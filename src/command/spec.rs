@@ -145,12 +145,18 @@ impl Command {
     }
 
     /// A command made of subcommands, to which this adds HELP.
-    pub fn container(name: &'static str, subcommands: impl IntoIterator<Item = Command>) -> Command {
+    pub fn container(
+        name: &'static str,
+        subcommands: impl IntoIterator<Item = Command>,
+    ) -> Command {
         let help = Command::on_node(format!("{name}|help").leak(), 2, help)
             .flags(Flags::LOADING | Flags::STALE)
             .doc("", "Lists the subcommands.");
         let subcommands = subcommands.into_iter().chain([help]).collect();
-        Command { subcommands, ..Command::on_node(name, -2, |_, _| Err(super::error::Error::Arity)) }
+        Command {
+            subcommands,
+            ..Command::on_node(name, -2, |_, _| Err(super::error::Error::Arity))
+        }
     }
 
     fn new(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -183,7 +189,11 @@ impl Command {
     /// Keys from `position` on; see [`KeySpec`].
     pub fn keys(mut self, position: usize, last: i32, step: usize, flags: &'static str) -> Command {
         let first = self.key_range.map_or(position, |range| range.first);
-        self.key_range = Some(KeyRange { first, last: if last < 0 { last } else { position as i32 + last }, step });
+        self.key_range = Some(KeyRange {
+            first,
+            last: if last < 0 { last } else { position as i32 + last },
+            step,
+        });
         self.key_specs.push(KeySpec { flags, begin: Begin::At(position), last, step });
         self
     }
@@ -208,7 +218,8 @@ impl Command {
     }
 
     pub fn in_group(self, group: Group) -> Command {
-        let subcommands = self.subcommands.into_iter().map(|command| command.in_group(group)).collect();
+        let subcommands =
+            self.subcommands.into_iter().map(|command| command.in_group(group)).collect();
         Command { group, subcommands, ..self }
     }
 
@@ -233,7 +244,11 @@ impl Command {
         let found = self.key_finder.map(|find| find(args));
         let fixed = match self.key_range {
             Some(KeyRange { first, last, step }) if found.is_none() => {
-                let last = if last < 0 { args.len() - last.unsigned_abs() as usize } else { last as usize };
+                let last = if last < 0 {
+                    args.len() - last.unsigned_abs() as usize
+                } else {
+                    last as usize
+                };
                 (first..last + 1).step_by(step)
             }
             _ => (0..0).step_by(1),
@@ -249,7 +264,8 @@ impl Command {
             (Flags::BLOCKING, Categories::BLOCKING),
         ];
         let implied = implied.into_iter().filter(|(flag, _)| self.flags.contains(*flag));
-        let mut all = implied.map(|(_, category)| category).collect::<Categories>() | self.categories;
+        let mut all =
+            implied.map(|(_, category)| category).collect::<Categories>() | self.categories;
         if self.subcommands.is_empty() || self.arity == -1 {
             all |= self.group.describe().1;
         }
@@ -287,7 +303,9 @@ fn help(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
     ctx.reply.array(1 + 2 * container.subcommands.len());
     ctx.reply.status(&format!("{name} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"));
     for command in &container.subcommands {
-        ctx.reply.status(format!("{} {}", command.short_name().to_uppercase(), command.syntax).trim_end());
+        ctx.reply.status(
+            format!("{} {}", command.short_name().to_uppercase(), command.syntax).trim_end(),
+        );
         ctx.reply.status(&format!("    {}", command.summary));
     }
     Ok(())

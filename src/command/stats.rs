@@ -70,7 +70,9 @@ impl Stats {
     }
 
     pub fn totals(&self) -> Counts {
-        Counts(std::array::from_fn(|at| self.lanes.iter().map(|lane| lane.0[at].load(Relaxed)).sum()))
+        Counts(std::array::from_fn(|at| {
+            self.lanes.iter().map(|lane| lane.0[at].load(Relaxed)).sum()
+        }))
     }
 
     /// The rates between the last two samples.
@@ -81,8 +83,10 @@ impl Stats {
     pub fn take_sample(&self) {
         let (totals, mut last) = (self.totals(), self.sample.lock());
         let seconds = last.taken.elapsed().as_secs_f64();
-        let rate = |at: usize| (totals.0[at].saturating_sub(last.totals.0[at]) as f64 / seconds) as u64;
-        *last = Sample { taken: Instant::now(), totals, per_second: Counts(std::array::from_fn(rate)) };
+        let rate =
+            |at: usize| (totals.0[at].saturating_sub(last.totals.0[at]) as f64 / seconds) as u64;
+        *last =
+            Sample { taken: Instant::now(), totals, per_second: Counts(std::array::from_fn(rate)) };
     }
 
     pub fn reset(&self) {

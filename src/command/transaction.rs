@@ -13,11 +13,15 @@ pub fn commands() -> Vec<Command> {
     let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     let quick = anytime | Flags::FAST | Flags::ALLOW_BUSY;
     Group::Transactions.of([
-        Command::on_node("multi", 1, multi).flags(quick | Flags::UNQUEUED).doc("", "Starts queueing a transaction."),
+        Command::on_node("multi", 1, multi)
+            .flags(quick | Flags::UNQUEUED)
+            .doc("", "Starts queueing a transaction."),
         Command::on_node("exec", 1, exec)
             .flags(anytime | Flags::SKIP_SLOWLOG | Flags::UNQUEUED)
             .doc("", "Runs the queued commands as one step."),
-        Command::on_node("discard", 1, discard).flags(quick | Flags::UNQUEUED).doc("", "Drops the queued commands."),
+        Command::on_node("discard", 1, discard)
+            .flags(quick | Flags::UNQUEUED)
+            .doc("", "Drops the queued commands."),
         Command::on_node("watch", -2, watch)
             .flags(quick | Flags::UNQUEUED)
             .keys(1, -1, 1, "RO")

@@ -46,7 +46,10 @@ impl Courier for TcpCourier {
         let mut stored = Vec::new();
         let cached = {
             let mut cached = self.cached.lock();
-            cached.iter().rposition(|link| link.target == shipment.target).map(|at| cached.remove(at))
+            cached
+                .iter()
+                .rposition(|link| link.target == shipment.target)
+                .map(|at| cached.remove(at))
         };
         let outcome = match cached.map(|link| self.send(link, shipment, &mut stored)) {
             // The target may have closed a cached connection since its last use.
@@ -56,8 +59,13 @@ impl Courier for TcpCourier {
         let outcome = outcome.unwrap_or_else(|| {
             self.send(Link::open(&shipment.target, shipment.timeout)?, shipment, &mut stored)
         });
-        let code = |failure: &Failure| if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" };
-        Delivery { stored, failure: outcome.err().map(|failure| (code(&failure), failure.to_string())) }
+        let code = |failure: &Failure| {
+            if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" }
+        };
+        Delivery {
+            stored,
+            failure: outcome.err().map(|failure| (code(&failure), failure.to_string())),
+        }
     }
 
     fn cached_links(&self) -> usize {
@@ -65,19 +73,27 @@ impl Courier for TcpCourier {
     }
 
     fn close_idle_links(&self) {
-        let idle: Vec<_> = self.cached.lock().extract_if(.., |link| link.last_used.elapsed() > MAX_IDLE).collect();
+        let idle: Vec<_> =
+            self.cached.lock().extract_if(.., |link| link.last_used.elapsed() > MAX_IDLE).collect();
         drop(idle);
     }
 }
 
 impl TcpCourier {
-    fn send(&self, mut link: Link, shipment: &Shipment, stored: &mut Vec<usize>) -> Result<(), Failure> {
+    fn send(
+        &self,
+        mut link: Link,
+        shipment: &Shipment,
+        stored: &mut Vec<usize>,
+    ) -> Result<(), Failure> {
         link.set_timeout(shipment.timeout)?;
         let mut requests = Reply::default();
         for entry in &shipment.entries {
             let payload = rdb::dump(entry);
             // A time to live, since the target's clock may differ. Zero would mean none.
-            let ttl = entry.deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis().max(1));
+            let ttl = entry
+                .deadline()
+                .map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis().max(1));
             requests.array(4 + usize::from(shipment.replace));
             requests.bulk("RESTORE-ASKING");
             requests.bulk(entry.key());
@@ -95,7 +111,9 @@ impl TcpCourier {
         for number in 0..shipment.entries.len() {
             match link.read_answer() {
                 Ok(()) => stored.push(number),
-                Err(refusal @ Failure::Refused(_)) => first_refusal = first_refusal.or(Some(refusal)),
+                Err(refusal @ Failure::Refused(_)) => {
+                    first_refusal = first_refusal.or(Some(refusal))
+                }
                 Err(broken) => return Err(first_refusal.unwrap_or(broken)),
             }
         }
@@ -113,10 +131,18 @@ impl TcpCourier {
 impl Link {
     /// Waits for AUTH and SELECT to succeed, so that no key is sent to the wrong place.
     fn open(target: &Target, timeout: Duration) -> Result<Link, Failure> {
-        let mut addresses = (target.host.as_str(), target.port).to_socket_addrs().map_err(|_| Failure::Connecting)?;
-        let stream = addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
-        let stream = stream.filter(|stream| stream.set_nodelay(true).is_ok()).ok_or(Failure::Connecting)?;
-        let mut link = Link { target: target.clone(), stream: BufReader::new(stream), last_used: Instant::now() };
+        let mut addresses = (target.host.as_str(), target.port)
+            .to_socket_addrs()
+            .map_err(|_| Failure::Connecting)?;
+        let stream =
+            addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
+        let stream =
+            stream.filter(|stream| stream.set_nodelay(true).is_ok()).ok_or(Failure::Connecting)?;
+        let mut link = Link {
+            target: target.clone(),
+            stream: BufReader::new(stream),
+            last_used: Instant::now(),
+        };
         link.set_timeout(timeout)?;
         if !target.credentials.is_empty() {
             link.call("AUTH", &target.credentials)?;
@@ -127,7 +153,10 @@ impl Link {
 
     fn set_timeout(&self, timeout: Duration) -> Result<(), Failure> {
         let stream = self.stream.get_ref();
-        stream.set_write_timeout(Some(timeout)).and(stream.set_read_timeout(Some(timeout))).map_err(Failure::Writing)
+        stream
+            .set_write_timeout(Some(timeout))
+            .and(stream.set_read_timeout(Some(timeout)))
+            .map_err(Failure::Writing)
     }
 
     fn call(&mut self, name: &str, arguments: &[Vec<u8>]) -> Result<(), Failure> {
@@ -152,7 +181,11 @@ impl Link {
     /// Only `+OK` counts as success: whatever else listens there has not stored the key.
     fn read_answer(&mut self) -> Result<(), Failure> {
         let mut line = Vec::new();
-        self.stream.by_ref().take(MAX_ANSWER_BYTES).read_until(b'\n', &mut line).map_err(Failure::Reading)?;
+        self.stream
+            .by_ref()
+            .take(MAX_ANSWER_BYTES)
+            .read_until(b'\n', &mut line)
+            .map_err(Failure::Reading)?;
         // The decoder would reserve memory for the length of an array.
         match decode(if matches!(line.first(), Some(b'+' | b'-')) { &line } else { b"" }) {
             Ok(Some((OwnedFrame::SimpleString(status), _))) if status == b"OK" => Ok(()),

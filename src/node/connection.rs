@@ -67,7 +67,8 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         let mut park = Duration::ZERO;
         loop {
-            let flow = run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
+            let flow =
+                run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
             self.session.publish(self.server, self.reply.protocol);
             while let Some(gate) = self.session.gates.pop() {
                 gate.await;
@@ -99,7 +100,10 @@ impl Connection {
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
         let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
         if let Some(error) = &error {
-            tracing::debug!("Closing the connection from {}: {error:?}", self.session.client.address);
+            tracing::debug!(
+                "Closing the connection from {}: {error:?}",
+                self.session.client.address
+            );
             self.reply.error(error.as_bytes());
         }
         self.inbox = Inbox::default();
@@ -113,7 +117,9 @@ impl Connection {
         self.server.clients.remove(self.session.client.id);
         self.stream.shutdown().await?;
         // Closing with input unread would reset the connection, and the last reply might be lost.
-        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+        let _ =
+            tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink()))
+                .await;
         Ok(())
     }
 
@@ -137,7 +143,8 @@ impl Connection {
             if written >= BYTES_PER_TURN {
                 return Poll::Ready(Ok(Event::TurnOver));
             }
-            let count = std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
+            let count =
+                std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
             self.reply.advance(count);
             self.session.counts.add(Counter::OutputBytes, count as u64);
             written += count;
@@ -147,7 +154,8 @@ impl Connection {
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
         let (buffer, room) = self.inbox.room();
-        let count = std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
+        let count =
+            std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
         self.session.counts.add(Counter::InputBytes, count as u64);
         if count == 0 {
             self.input_end = Some(None);

@@ -14,17 +14,27 @@ use crate::config::BindAddress;
 const BACKLOG: i32 = 4096;
 
 /// Non-blocking listeners on `port`, which the setting called `setting` gave.
-pub fn bind(addresses: &[BindAddress], port: u16, setting: &str) -> Result<Vec<TcpListener>, StartError> {
+pub fn bind(
+    addresses: &[BindAddress],
+    port: u16,
+    setting: &str,
+) -> Result<Vec<TcpListener>, StartError> {
     let mut listeners = Vec::new();
     for BindAddress { ip, optional } in addresses {
         let address = SocketAddr::new(*ip, port);
         match listen(address) {
-            Err(error) if *optional && is_absent(&error) => tracing::debug!("Not listening on {address}: {error}"),
-            result => listeners.push(result.map_err(failed(format!("cannot listen on {address} ({setting}, bind)")))?),
+            Err(error) if *optional && is_absent(&error) => {
+                tracing::debug!("Not listening on {address}: {error}")
+            }
+            result => listeners.push(
+                result.map_err(failed(format!("cannot listen on {address} ({setting}, bind)")))?,
+            ),
         }
     }
     if listeners.is_empty() {
-        return Err(failed("cannot listen on any address in bind")(io::ErrorKind::AddrNotAvailable.into()));
+        return Err(failed("cannot listen on any address in bind")(
+            io::ErrorKind::AddrNotAvailable.into(),
+        ));
     }
     Ok(listeners)
 }
@@ -43,7 +53,10 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// The machine has no such address, or no IPv6.
 fn is_absent(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::PROTONOSUPPORT))
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT | Errno::PROTONOSUPPORT)
+    )
 }
 
 pub async fn accept_each(listener: tokio::net::TcpListener, mut adopt: impl FnMut(TcpStream)) {

@@ -19,12 +19,19 @@ pub fn start(settings: watch::Receiver<Arc<Settings>>) -> Result<(), StartError>
             // Opened for each line, as in Redis, so that logrotate needs no signal.
             let open = move || std::fs::File::options().create(true).append(true).open(&path);
             open().map_err(failed(what))?;
-            BoxMakeWriter::new(move || tracing_subscriber::fmt::writer::OptionalWriter::from(open().ok()))
+            BoxMakeWriter::new(move || {
+                tracing_subscriber::fmt::writer::OptionalWriter::from(open().ok())
+            })
         }
     };
-    let filter = dynamic_filter_fn(move |event, _| *event.level() <= most_detailed(settings.borrow().loglevel));
+    let filter = dynamic_filter_fn(move |event, _| {
+        *event.level() <= most_detailed(settings.borrow().loglevel)
+    });
     // A log that cannot be written is no reason to stop serving.
-    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false).with_writer(writer);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(writer);
     tracing_subscriber::registry().with(lines.with_filter(filter)).init();
     Ok(())
 }

@@ -36,7 +36,9 @@ fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
 /// Serves until SHUTDOWN, SIGTERM or SIGINT. The process is meant to exit then.
 pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let dir = format!("cannot use dir '{}'", settings.dir.display());
-    settings.dir = std::env::set_current_dir(&settings.dir).and(std::env::current_dir()).map_err(failed(dir))?;
+    settings.dir = std::env::set_current_dir(&settings.dir)
+        .and(std::env::current_dir())
+        .map_err(failed(dir))?;
     let source = watch::Sender::new(Arc::new(settings));
     let settings = source.borrow().clone();
     logging::start(source.subscribe())?;
@@ -45,18 +47,28 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
     let store = Arc::new(Store::new().map_err(failed("cannot start a thread"))?);
     // It lasts as long as the process, whose exit is the fastest way to free the keys.
-    let server: &Server = Box::leak(Box::new(Server::new(source, store, Box::new(TcpCourier::default()))));
-    let workers = Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
+    let server: &Server =
+        Box::leak(Box::new(Server::new(source, store, Box::new(TcpCourier::default()))));
+    let workers =
+        Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
-    std::thread::Builder::new().name("expiry".into()).spawn(expire).map_err(failed("cannot start a thread"))?;
+    std::thread::Builder::new()
+        .name("expiry".into())
+        .spawn(expire)
+        .map_err(failed("cannot start a thread"))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| runtime.block_on(serve(server, workers, listeners)));
     served.map_err(failed("cannot start serving"))
 }
 
-async fn serve(server: &'static Server, workers: &'static Workers, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+async fn serve(
+    server: &'static Server,
+    workers: &'static Workers,
+    listeners: Vec<std::net::TcpListener>,
+) -> io::Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     for listener in listeners {
         let listener = tokio::net::TcpListener::from_std(listener)?;
         tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));

@@ -24,7 +24,10 @@ impl Workers {
     pub fn start(count: usize) -> io::Result<&'static Workers> {
         let build = |number| {
             let mut builder = Builder::new_multi_thread();
-            builder.worker_threads(1).max_blocking_threads(SPARE_THREADS).thread_name(format!("worker-{number}"));
+            builder
+                .worker_threads(1)
+                .max_blocking_threads(SPARE_THREADS)
+                .thread_name(format!("worker-{number}"));
             builder.enable_io().enable_time().build()
         };
         let runtimes = (0..count).map(build).collect::<io::Result<_>>()?;
@@ -36,7 +39,8 @@ impl Workers {
         let worker = self.adopted.fetch_add(1, Relaxed) % self.runtimes.len();
         let stream = stream.into_std();
         self.runtimes[worker].spawn(async move {
-            let served = async { connection::serve(server, TcpStream::from_std(stream?)?, worker).await };
+            let served =
+                async { connection::serve(server, TcpStream::from_std(stream?)?, worker).await };
             if let Err(error) = served.await {
                 tracing::debug!("A connection ended: {error}");
             }

@@ -14,11 +14,16 @@ pub struct LongDouble(X87DoubleExtended);
 impl LongDouble {
     /// Takes what C's `strtold` takes whole, except NaN and what is too large or small to hold.
     pub fn parse(text: &[u8]) -> Option<LongDouble> {
-        let text = str::from_utf8(text).ok().filter(|text| text.len() <= LONGEST_TEXT)?.to_ascii_lowercase();
+        let text = str::from_utf8(text)
+            .ok()
+            .filter(|text| text.len() <= LONGEST_TEXT)?
+            .to_ascii_lowercase();
         let magnitude = match text.strip_prefix(['+', '-']).unwrap_or(&text) {
             "inf" | "infinity" => X87DoubleExtended::INFINITY,
             digits => {
-                let read = X87DoubleExtended::from_str_r(&normalized(digits)?, Round::NearestTiesToEven).ok()?;
+                let read =
+                    X87DoubleExtended::from_str_r(&normalized(digits)?, Round::NearestTiesToEven)
+                        .ok()?;
                 let vanished = read.value.is_zero() && read.status.contains(Status::UNDERFLOW);
                 Some(read.value).filter(|value| value.is_finite() && !vanished)?
             }
@@ -33,11 +38,15 @@ impl LongDouble {
 
 /// An unsigned decimal or hexadecimal number, respelled with all its parts and a bounded exponent.
 fn normalized(text: &str) -> Option<String> {
-    let (prefix, radix, marker) = if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
-    let (mantissa, exponent) = text[prefix.len()..].split_once(marker).unwrap_or((&text[prefix.len()..], "0"));
+    let (prefix, radix, marker) =
+        if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
+    let (mantissa, exponent) =
+        text[prefix.len()..].split_once(marker).unwrap_or((&text[prefix.len()..], "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let power = exponent.strip_prefix(['+', '-']).unwrap_or(exponent);
-    let all_digits = |digits: &str, radix| !digits.is_empty() && digits.chars().all(|digit| digit.is_digit(radix));
+    let all_digits = |digits: &str, radix| {
+        !digits.is_empty() && digits.chars().all(|digit| digit.is_digit(radix))
+    };
     if !all_digits(&format!("{whole}{fraction}"), radix) || !all_digits(power, 10) {
         return None;
     }
@@ -111,7 +120,9 @@ mod tests {
 
     #[test]
     fn what_is_no_finite_number_is_refused() {
-        for text in ["", " 1", "1 ", ".", "e5", "1e", "--1", "nan", "0x", "1e5000", "1e-5000", "inf", "1é"] {
+        for text in
+            ["", " 1", "1 ", ".", "e5", "1e", "--1", "nan", "0x", "1e5000", "1e-5000", "inf", "1é"]
+        {
             assert_eq!(sum(text, "0"), None, "{text:?}");
         }
     }

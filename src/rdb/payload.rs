@@ -29,7 +29,11 @@ pub fn dump(entry: &Entry) -> TextBuf {
     seal(payload)
 }
 
-pub fn restore(payload: Text<'_>, key: &[u8], deadline: Option<UnixMillis>) -> Result<Entry, Damage> {
+pub fn restore(
+    payload: Text<'_>,
+    key: &[u8],
+    deadline: Option<UnixMillis>,
+) -> Result<Entry, Damage> {
     unseal(payload)?.value(key, deadline)
 }
 
@@ -64,7 +68,9 @@ fn unseal(payload: Text<'_>) -> Result<Reader<TextReader<'_>>, Damage> {
     let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
-    if !is_readable(version) || footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes() {
+    if !is_readable(version)
+        || footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes()
+    {
         return Err(Damage::VersionOrChecksum);
     }
     Ok(Reader { input: TextReader { text: payload, unread: 0..body_len } })
@@ -109,8 +115,10 @@ mod tests {
 
     #[test]
     fn strings_of_every_encoding_come_back() {
-        let numbers = ["-1", "127", "128", "-32769", "2147483647", "2147483648", "007"].map(Vec::from);
-        let texts = [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
+        let numbers =
+            ["-1", "127", "128", "-32769", "2147483647", "2147483648", "007"].map(Vec::from);
+        let texts =
+            [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
         for value in numbers.iter().chain(&texts) {
             let payload = Text::Flat(&dumped(value)).to_pages();
             let entry = restore(Text::Paged(&payload), b"k", None).unwrap();
@@ -124,7 +132,10 @@ mod tests {
         for at in 0..payload.len() {
             let mut damaged = payload.clone();
             damaged[at] ^= 1;
-            assert_eq!(restore(Text::Flat(&damaged), b"k", None).err(), Some(Damage::VersionOrChecksum));
+            assert_eq!(
+                restore(Text::Flat(&damaged), b"k", None).err(),
+                Some(Damage::VersionOrChecksum)
+            );
         }
     }
 
@@ -134,7 +145,10 @@ mod tests {
             let payload = seal(TextBuf::Flat(body.to_vec()));
             restore(payload.text(), b"k", None).err().unwrap().to_string()
         };
-        assert_eq!(refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"), "Bad data format: the value is cut off");
+        assert_eq!(
+            refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),
+            "Bad data format: the value is cut off"
+        );
         assert_eq!(refusal(b"\0\xc3\x02\x3f\x20\x00"), "Bad data format: invalid LZF data");
         assert_eq!(refusal(b"\x07"), "Bad data format: a module's value cannot be stored here");
     }

@@ -76,7 +76,9 @@ impl<R: BufRead> Reader<R> {
     fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
         match first {
             ..length::BITS_14 => Ok(first.into()),
-            length::BITS_14..length::BITS_32 => Ok(u64::from(first & 0x3f) << 8 | u64::from(self.byte()?)),
+            length::BITS_14..length::BITS_32 => {
+                Ok(u64::from(first & 0x3f) << 8 | u64::from(self.byte()?))
+            }
             length::BITS_32 => Ok(u32::from_be_bytes(self.array()?).into()),
             length::BITS_64 => Ok(u64::from_be_bytes(self.array()?)),
             _ => Err(Damage::Format("unknown encoding of a length")),
@@ -86,7 +88,8 @@ impl<R: BufRead> Reader<R> {
     fn bytes(&mut self, mut missing: u64) -> Result<TextBuf, Damage> {
         let mut bytes = TextBuf::default();
         while missing > 0 {
-            let available = self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;
+            let available =
+                self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;
             let taken = missing.min(available.len() as u64);
             bytes.append(&available[..taken as usize]);
             self.input.consume(taken as usize);

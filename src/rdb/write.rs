@@ -21,7 +21,8 @@ impl<S: FnMut(&[u8])> Writer<S> {
     }
 
     fn string(&mut self, text: Text<'_>) {
-        let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok()) else {
+        let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok())
+        else {
             self.length(text.len() as u64);
             return text.pieces().for_each(|piece| self.bytes(piece));
         };

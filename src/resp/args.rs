@@ -131,6 +131,7 @@ impl OwnedArgs {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<OwnedArgs>() + self.spans.iter().map(|span| size_of::<Span>() + span.len).sum::<usize>()
+        size_of::<OwnedArgs>()
+            + self.spans.iter().map(|span| size_of::<Span>() + span.len).sum::<usize>()
     }
 }

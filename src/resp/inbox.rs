@@ -197,7 +197,10 @@ impl Inbox {
 
     /// Consumes a line such as `$5\r\n`, if all there, and gives its number, if it is one.
     #[inline(always)]
-    fn length_line(&mut self, too_long: ProtocolError) -> Result<Option<Option<i64>>, ProtocolError> {
+    fn length_line(
+        &mut self,
+        too_long: ProtocolError,
+    ) -> Result<Option<Option<i64>>, ProtocolError> {
         let rest = &self.bytes[self.parsed..];
         let digit = |byte: u8| i64::from(byte - b'0');
         let (number, digits) = match *rest {
@@ -260,7 +263,8 @@ impl Inbox {
             true => 0,
             false => self.spans[..first_span].iter().filter(|span| span.is_large()).count(),
         };
-        self.large_bytes -= self.large.drain(..dropped_large).map(|arg| arg.pages.len()).sum::<usize>();
+        self.large_bytes -=
+            self.large.drain(..dropped_large).map(|arg| arg.pages.len()).sum::<usize>();
         self.spans.drain(..first_span);
         let kept = self.spans.iter().find(|span| !span.is_large());
         let dropped_bytes = kept.map_or(self.parsed, |span| span.start);
@@ -287,7 +291,10 @@ mod tests {
     type Request = Vec<Vec<u8>>;
 
     /// Feeds `input` in pieces of the sizes that `cut` gives.
-    fn parse(mut input: &[u8], mut cut: impl FnMut() -> usize) -> (Vec<Request>, Option<ProtocolError>) {
+    fn parse(
+        mut input: &[u8],
+        mut cut: impl FnMut() -> usize,
+    ) -> (Vec<Request>, Option<ProtocolError>) {
         let (mut inbox, mut requests) = (Inbox::default(), Vec::new());
         while !input.is_empty() {
             let (piece, rest) = input.split_at(cut().min(input.len()));
@@ -324,7 +331,9 @@ mod tests {
             let count = random.usize(1..14);
             input.extend(format!("*{count}\r\n").bytes());
             for _ in 0..count {
-                let len = random.choice([0, 1, 9, 10, 100, longest / 2, longest / 2 + 1, longest]).unwrap();
+                let len = random
+                    .choice([0, 1, 9, 10, 100, longest / 2, longest / 2 + 1, longest])
+                    .unwrap();
                 input.extend(format!("${len}\r\n").bytes());
                 input.extend((0..len).map(|_| random.choice(*b"a1$*\r\n\0").unwrap()));
                 input.extend(b"\r\n");
@@ -360,8 +369,10 @@ mod tests {
 
     #[test]
     fn inline_and_empty_requests_mix_with_the_others() {
-        let (requests, error) = parse(b"SET k \"a b\"\r\n\r\n*0\r\n*-1\r\n*1\r\n$4\r\nPING\r\nGET k\n", || 5);
-        let words = |line: &[&str]| line.iter().map(|word| word.as_bytes().to_vec()).collect::<Vec<_>>();
+        let (requests, error) =
+            parse(b"SET k \"a b\"\r\n\r\n*0\r\n*-1\r\n*1\r\n$4\r\nPING\r\nGET k\n", || 5);
+        let words =
+            |line: &[&str]| line.iter().map(|word| word.as_bytes().to_vec()).collect::<Vec<_>>();
         assert_eq!(requests, [words(&["SET", "k", "a b"]), words(&["PING"]), words(&["GET", "k"])]);
         assert_eq!(error, None);
     }

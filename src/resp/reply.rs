@@ -146,7 +146,10 @@ impl Reply {
     }
 
     /// An array of strings.
-    pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>) {
+    pub fn bulks(
+        &mut self,
+        items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    ) {
         let items = items.into_iter();
         self.array(items.len());
         items.for_each(|item| self.bulk(item));
@@ -160,8 +163,11 @@ impl Reply {
     }
 
     /// Streams `items`, each written by `write`.
-    pub fn stream_items<I>(&mut self, items: I, mut write: impl FnMut(&mut Reply, I::Item) + Send + 'static)
-    where
+    pub fn stream_items<I>(
+        &mut self,
+        items: I,
+        mut write: impl FnMut(&mut Reply, I::Item) + Send + 'static,
+    ) where
         I: IntoIterator<IntoIter: Send + 'static>,
     {
         let mut items = items.into_iter();
@@ -246,7 +252,8 @@ impl Reply {
     /// Puts the first stream's next piece in front of it.
     fn expand_stream(&mut self) {
         let Some(Part::Stream(protocol, mut more)) = self.parts.pop_front() else { return };
-        let mut piece = Reply { protocol, tail: Vec::with_capacity(2 * PIECE_BYTES), ..Reply::default() };
+        let mut piece =
+            Reply { protocol, tail: Vec::with_capacity(2 * PIECE_BYTES), ..Reply::default() };
         if piece.encode_piece(&mut more) {
             self.parts.push_front(Part::Stream(protocol, more));
         }
@@ -282,7 +289,8 @@ impl Reply {
     /// Line breaks become spaces, or a user's text could pose as a further reply.
     fn line(&mut self, marker: u8, text: &[u8]) {
         self.tail.push(marker);
-        self.tail.extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));
+        self.tail
+            .extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));
         self.end_line();
     }
 

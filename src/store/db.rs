@@ -48,7 +48,12 @@ pub enum Expiry {
 
 impl<'s> Db<'s> {
     #[inline]
-    pub(super) fn open(store: &'s Store, slot: Slot, contents: MutexGuard<'s, Contents>, now: UnixMillis) -> Db<'s> {
+    pub(super) fn open(
+        store: &'s Store,
+        slot: Slot,
+        contents: MutexGuard<'s, Contents>,
+        now: UnixMillis,
+    ) -> Db<'s> {
         let (lookups, seen_expired) = Default::default();
         let mut db = Db { store, slot, contents, now, touching: true, lookups, seen_expired };
         let forfeited = &store.flags[slot].forfeited;
@@ -127,7 +132,8 @@ impl<'s> Db<'s> {
         };
         match self.find(key) {
             Ok(found) => {
-                let old = self.update(found, |entry| entry.set_string(text, deadline(entry.deadline())));
+                let old =
+                    self.update(found, |entry| entry.set_string(text, deadline(entry.deadline())));
                 old.into_iter().for_each(|old| self.dispose(old));
             }
             Err(vacant) => self.add(vacant, Entry::with_string(key, text, deadline(None))),
@@ -160,7 +166,9 @@ impl<'s> Db<'s> {
     /// A deadline that is not in the future deletes the key.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
         match self.find(key) {
-            Ok(found) if deadline.is_some_and(|deadline| deadline <= self.now) => self.remove(found),
+            Ok(found) if deadline.is_some_and(|deadline| deadline <= self.now) => {
+                self.remove(found)
+            }
             Ok(found) => self.update(found, |entry| entry.set_deadline(deadline)),
             Err(_) => {}
         }
@@ -270,7 +278,8 @@ impl<'s> Db<'s> {
     #[inline]
     fn update<R>(&mut self, found: Found, change: impl FnOnce(&mut Entry) -> R) -> R {
         let old = self.table().at(found);
-        let (old_deadline, old_access, old_bytes) = (old.deadline(), old.access(), self.table().memory_bytes());
+        let (old_deadline, old_access, old_bytes) =
+            (old.deadline(), old.access(), self.table().memory_bytes());
         let result = self.contents.keys.update(found, change);
         let entry = self.table().at(found);
         entry.set_access(if self.touching { access_clock(self.now) } else { old_access });
@@ -296,7 +305,9 @@ impl<'s> Db<'s> {
         if deadline != old_deadline {
             self.store.tallies[self.slot].record_deadline(old_deadline, deadline);
             let next_deadline = &self.store.next_deadlines[self.slot];
-            if let Some(deadline) = deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed)) {
+            if let Some(deadline) =
+                deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed))
+            {
                 next_deadline.fetch_min(deadline.0, Relaxed);
             }
         }

@@ -28,13 +28,17 @@ impl Store {
 
     /// The caller holds no slot, or else the token.
     pub fn lock(&self, slot: Slot, now: UnixMillis) -> Db<'_> {
-        self.try_lock(slot, now)
-            .unwrap_or_else(|Busy| Db::open(self, slot, step_aside(|| self.contents[slot].0.lock()), now))
+        self.try_lock(slot, now).unwrap_or_else(|Busy| {
+            Db::open(self, slot, step_aside(|| self.contents[slot].0.lock()), now)
+        })
     }
 }
 
 #[inline]
-fn lock_briefly<'a, T>(mutex: &'a Mutex<T>, stalled: &AtomicBool) -> Result<MutexGuard<'a, T>, Busy> {
+fn lock_briefly<'a, T>(
+    mutex: &'a Mutex<T>,
+    stalled: &AtomicBool,
+) -> Result<MutexGuard<'a, T>, Busy> {
     // One waiter's wasted patience is enough: the others need not each hold up their worker.
     let was_stalled = stalled.load(Relaxed);
     let guard = if was_stalled { mutex.try_lock() } else { mutex.try_lock_for(PATIENCE) };

@@ -8,7 +8,13 @@ pub enum Route {
     #[default]
     Unassigned,
     Owned,
-    Migrating { to: Arc<str> },
-    Importing { owner: Arc<str> },
-    Elsewhere { owner: Arc<str> },
+    Migrating {
+        to: Arc<str>,
+    },
+    Importing {
+        owner: Arc<str>,
+    },
+    Elsewhere {
+        owner: Arc<str>,
+    },
 }

@@ -63,7 +63,8 @@ pub struct KeyHint {
 
 impl Store {
     /// What the slots take while they are empty.
-    pub const FIXED_BYTES: usize = Slot::COUNT * size_of::<(Contents, Flags, Tally, AtomicU64, Mutex<Route>)>();
+    pub const FIXED_BYTES: usize =
+        Slot::COUNT * size_of::<(Contents, Flags, Tally, AtomicU64, Mutex<Route>)>();
 
     pub fn new() -> std::io::Result<Store> {
         Ok(Store {
@@ -115,7 +116,11 @@ impl Store {
     }
 
     pub fn slot_totals(&self, slot: Slot) -> Totals {
-        if self.flags[slot].forfeited.load(Relaxed) { Totals::default() } else { self.tallies[slot].read() }
+        if self.flags[slot].forfeited.load(Relaxed) {
+            Totals::default()
+        } else {
+            self.tallies[slot].read()
+        }
     }
 
     pub fn totals(&self) -> Totals {

@@ -42,7 +42,8 @@ impl Tally {
     pub fn record_deadline(&self, old: Option<UnixMillis>, new: Option<UnixMillis>) {
         // Capped at the year 2106, so that the sum cannot overflow.
         let seconds = |at: Option<UnixMillis>| at.map_or(0, |at| at.seconds().min(u32::MAX.into()));
-        let shift = |total: &AtomicU64, old, new| total.store(total.load(Relaxed) + new - old, Relaxed);
+        let shift =
+            |total: &AtomicU64, old, new| total.store(total.load(Relaxed) + new - old, Relaxed);
         shift(&self.expiring, u64::from(old.is_some()), u64::from(new.is_some()));
         shift(&self.deadline_seconds, seconds(old), seconds(new));
     }
@@ -57,7 +58,9 @@ impl Tally {
 impl Totals {
     /// To within a second.
     pub fn mean_deadline(self) -> Option<UnixMillis> {
-        self.deadline_seconds.checked_div(self.expiring).map(|seconds| UnixMillis(seconds * 1000 + 500))
+        self.deadline_seconds
+            .checked_div(self.expiring)
+            .map(|seconds| UnixMillis(seconds * 1000 + 500))
     }
 }
 

@@ -135,7 +135,10 @@ impl<V: Object> Entry<V> {
             if shape.has_object {
                 Payload::Object(&*self.at(shape.object_at()))
             } else {
-                Payload::Bytes(std::slice::from_raw_parts(self.at(shape.bytes_at::<V>()), shape.bytes_len))
+                Payload::Bytes(std::slice::from_raw_parts(
+                    self.at(shape.bytes_at::<V>()),
+                    shape.bytes_len,
+                ))
             }
         }
     }
@@ -171,7 +174,9 @@ impl<V: Object> Entry<V> {
         let shape = self.shape();
         (!shape.has_object && self.is_sole_owner()).then(|| {
             // SAFETY: the bytes exist, and this is their one owner, borrowed exclusively.
-            unsafe { std::slice::from_raw_parts_mut(self.at(shape.bytes_at::<V>()), shape.bytes_len) }
+            unsafe {
+                std::slice::from_raw_parts_mut(self.at(shape.bytes_at::<V>()), shape.bytes_len)
+            }
         })
     }
 
@@ -229,8 +234,14 @@ impl<V: Object> Entry<V> {
     }
 
     #[inline]
-    fn allocate(key: &[u8], bytes: &[u8], object: Option<V>, deadline: Option<UnixMillis>) -> Entry<V> {
-        let lengths = [key.len(), bytes.len()].map(|len| u32::try_from(len).expect("requests are smaller"));
+    fn allocate(
+        key: &[u8],
+        bytes: &[u8],
+        object: Option<V>,
+        deadline: Option<UnixMillis>,
+    ) -> Entry<V> {
+        let lengths =
+            [key.len(), bytes.len()].map(|len| u32::try_from(len).expect("requests are smaller"));
         let shape = Shape {
             wide: key.len().max(bytes.len()) > usize::from(u8::MAX),
             has_deadline: deadline.is_some(),
@@ -262,10 +273,17 @@ impl<V: Object> Entry<V> {
             if let Some(object) = object {
                 start.add(shape.object_at()).cast().write(object);
             }
-            start.add(shape.key_at::<V>()).as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
-            start.add(shape.bytes_at::<V>()).as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            start
+                .add(shape.key_at::<V>())
+                .as_ptr()
+                .copy_from_nonoverlapping(key.as_ptr(), key.len());
+            start
+                .add(shape.bytes_at::<V>())
+                .as_ptr()
+                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
-        let word = start.map_addr(|address| address | (HAS_DEADLINE * usize::from(shape.has_deadline)));
+        let word =
+            start.map_addr(|address| address | (HAS_DEADLINE * usize::from(shape.has_deadline)));
         Entry { word, object: PhantomData }
     }
 
@@ -351,7 +369,9 @@ mod tests {
     #[test]
     fn every_shape_reads_back() {
         let lengths = [0, 1, 255, 256, 70_000];
-        for (key_len, bytes_len) in lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes))) {
+        for (key_len, bytes_len) in
+            lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes)))
+        {
             let (key, bytes) = (vec![b'k'; key_len], vec![b'v'; bytes_len]);
             let mut entry = Entry::<Arc<u32>>::with_bytes(&key, &bytes, None);
             entry.set_tag(0xffff);

@@ -8,7 +8,9 @@ impl Entry {
     #[inline]
     pub fn with_string(key: &[u8], text: Text<'_>, deadline: Option<UnixMillis>) -> Entry {
         match text {
-            Text::Flat(bytes) if bytes.len() <= PAGE_BYTES => Entry::with_bytes(key, bytes, deadline),
+            Text::Flat(bytes) if bytes.len() <= PAGE_BYTES => {
+                Entry::with_bytes(key, bytes, deadline)
+            }
             _ => Entry::with_object(key, Value::LargeString(text.to_pages()), deadline),
         }
     }

@@ -11,12 +11,18 @@ use crate::resp::Args;
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
     let subcommands = [
-        Command::on_node("config|get", -3, get).doc("pattern...", "Returns the settings whose names match."),
-        Command::on_node("config|set", -4, set).tips(everywhere).doc("<name value>...", "Changes settings, all or none."),
-        Command::on_node("config|resetstat", 2, resetstat).tips(everywhere).doc("", "Sets INFO's counters to zero."),
+        Command::on_node("config|get", -3, get)
+            .doc("pattern...", "Returns the settings whose names match."),
+        Command::on_node("config|set", -4, set)
+            .tips(everywhere)
+            .doc("<name value>...", "Changes settings, all or none."),
+        Command::on_node("config|resetstat", 2, resetstat)
+            .tips(everywhere)
+            .doc("", "Sets INFO's counters to zero."),
     ];
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    Command::container("config", subcommands.map(|command| command.flags(flags))).doc("", "Manages settings.")
+    Command::container("config", subcommands.map(|command| command.flags(flags)))
+        .doc("", "Manages settings.")
 }
 
 fn get(ctx: &mut NodeCtx, args: Args) -> Result {
@@ -33,7 +39,8 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() % 2 == 1 {
         return Err(Error::Syntax);
     }
-    let pairs: Vec<_> = (2..args.len()).step_by(2).map(|name| (args.bytes(name), args.bytes(name + 1))).collect();
+    let pairs: Vec<_> =
+        (2..args.len()).step_by(2).map(|name| (args.bytes(name), args.bytes(name + 1))).collect();
     let mut outcome = Ok(());
     ctx.server.settings.send_if_modified(|settings| {
         outcome = settings.with_changes(&pairs).map(|changed| *settings = Arc::new(changed));

@@ -32,7 +32,9 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.server.active_expiry.store(args.integer(2)? != 0, Relaxed);
     } else if args.is(1, "SLEEP") && args.len() == 3 {
         let seconds = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
-        let pause = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).ok_or(Error::NotFloat)?;
+        let pause = seconds
+            .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+            .ok_or(Error::NotFloat)?;
         ctx.hold_all_slots()?;
         step_aside(|| std::thread::sleep(pause));
     } else if args.is(1, "HELP") && args.len() == 2 {
@@ -51,7 +53,8 @@ fn digest_values(ctx: &mut NodeCtx, keys: Args) {
     ctx.reply.array(keys.len());
     for key in keys.iter() {
         let entry = ctx.locks.with(Slot::of_key(key), |db| db.peek(key).cloned());
-        let Digest(bytes) = entry.map_or_else(Digest::default, |entry| step_aside(|| Digest::of(&entry)));
+        let Digest(bytes) =
+            entry.map_or_else(Digest::default, |entry| step_aside(|| Digest::of(&entry)));
         ctx.reply.status(&bytes.map(|byte| format!("{byte:02x}")).concat());
     }
 }

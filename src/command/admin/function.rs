@@ -11,7 +11,8 @@ pub fn command() -> Command {
         Command::on_node("function|list", -2, list)
             .tips("nondeterministic_output_order")
             .doc("[LIBRARYNAME pattern] [WITHCODE]", "Lists the libraries."),
-        Command::on_node("function|dump", 2, dump).doc("", "Returns the libraries as a payload for FUNCTION RESTORE."),
+        Command::on_node("function|dump", 2, dump)
+            .doc("", "Returns the libraries as a payload for FUNCTION RESTORE."),
         Command::on_node("function|restore", -3, restore)
             .flags(Flags::WRITE | Flags::DENYOOM)
             .tips("request_policy:all_shards response_policy:all_succeeded")
@@ -46,11 +47,15 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::SubcommandSyntax);
     }
     if args.len() == 4 && !["FLUSH", "APPEND", "REPLACE"].iter().any(|policy| args.is(3, policy)) {
-        return Err(Error::new("Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE."));
+        return Err(Error::new(
+            "Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+        ));
     }
     if let Some(name) = rdb::first_library_name(args.text(2))? {
         let name = shown(name.as_bytes());
-        return Err(Error::new(format!("library '{name}' cannot be restored: this node does not run functions")));
+        return Err(Error::new(format!(
+            "library '{name}' cannot be restored: this node does not run functions"
+        )));
     }
     ctx.reply.ok();
     Ok(())

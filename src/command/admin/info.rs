@@ -52,7 +52,11 @@ impl Report<'_> {
         self.field(name, bytes);
         let human = match bytes.max(1).ilog2() / 10 {
             0 => format!("{bytes}B"),
-            power => format!("{:.2}{}", bytes as f64 / (1u64 << (10 * power)) as f64, char::from(b" KMGTPE"[power as usize])),
+            power => format!(
+                "{:.2}{}",
+                bytes as f64 / (1u64 << (10 * power)) as f64,
+                char::from(b" KMGTPE"[power as usize])
+            ),
         };
         self.field(&format!("{name}_human"), human);
     }
@@ -62,7 +66,8 @@ fn info(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     let asked = |word: &str| (1..args.len()).any(|position| args.is(position, word));
     let all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asked);
-    let mut report = Report { server: ctx.server, settings: &ctx.session.settings, text: String::new() };
+    let mut report =
+        Report { server: ctx.server, settings: &ctx.session.settings, text: String::new() };
     for (name, fill) in SECTIONS.iter().filter(|(name, _)| all || asked(name)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         report.text += &format!("{gap}# {name}\r\n");
@@ -78,7 +83,8 @@ fn server(report: &mut Report) {
     report.field("redis_version", REDIS_VERSION);
     report.field("evenkeel_version", env!("CARGO_PKG_VERSION"));
     report.field("redis_mode", "cluster");
-    let os = [system.sysname(), system.release(), system.machine()].map(|part| part.to_string_lossy());
+    let os =
+        [system.sysname(), system.release(), system.machine()].map(|part| part.to_string_lossy());
     report.field("os", os.join(" "));
     report.field("arch_bits", usize::BITS);
     report.field("process_id", std::process::id());
@@ -117,12 +123,19 @@ fn memory(report: &mut Report) {
 
 /// Known on Linux only.
 fn resident_bytes() -> Option<u64> {
-    let pages: u64 = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    let pages: u64 =
+        std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * rustix::param::page_size() as u64)
 }
 
 fn persistence(report: &mut Report) {
-    for name in ["loading", "async_loading", "rdb_bgsave_in_progress", "aof_enabled", "aof_rewrite_in_progress"] {
+    for name in [
+        "loading",
+        "async_loading",
+        "rdb_bgsave_in_progress",
+        "aof_enabled",
+        "aof_rewrite_in_progress",
+    ] {
         report.field(name, 0);
     }
 }
@@ -163,14 +176,26 @@ fn cpu(report: &mut Report) {
 fn cpu_seconds() -> Option<[f64; 2]> {
     let status = std::fs::read_to_string("/proc/self/stat").ok()?;
     // They are the 12th and 13th fields after the program's name, which may itself hold spaces.
-    let mut ticks = status.rsplit_once(") ")?.1.split(' ').skip(11).map_while(|field| field.parse::<f64>().ok());
-    Some([ticks.next()?, ticks.next()?].map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64))
+    let mut ticks = status
+        .rsplit_once(") ")?
+        .1
+        .split(' ')
+        .skip(11)
+        .map_while(|field| field.parse::<f64>().ok());
+    Some(
+        [ticks.next()?, ticks.next()?]
+            .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
+    )
 }
 
 fn keyspace(report: &mut Report) {
     let totals = report.server.store.totals();
     if totals.keys > 0 {
-        let mean_ttl = totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
-        report.field("db0", format!("keys={},expires={},avg_ttl={mean_ttl}", totals.keys, totals.expiring));
+        let mean_ttl =
+            totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
+        report.field(
+            "db0",
+            format!("keys={},expires={},avg_ttl={mean_ttl}", totals.keys, totals.expiring),
+        );
     }
 }

@@ -12,19 +12,31 @@ pub fn command() -> Command {
     let unordered = "nondeterministic_output_order";
     let subcommands = [
         Command::on_node("command|count", 2, count).doc("", "Counts the commands."),
-        Command::on_node("command|info", -2, info).tips(unordered).doc("[name...]", "Describes commands to a client."),
-        Command::on_node("command|docs", -2, docs).tips(unordered).doc("[name...]", "Describes commands to a person."),
-        Command::on_node("command|list", -2, list)
+        Command::on_node("command|info", -2, info)
             .tips(unordered)
-            .doc("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]", "Lists the commands' names."),
+            .doc("[name...]", "Describes commands to a client."),
+        Command::on_node("command|docs", -2, docs)
+            .tips(unordered)
+            .doc("[name...]", "Describes commands to a person."),
+        Command::on_node("command|list", -2, list).tips(unordered).doc(
+            "[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]",
+            "Lists the commands' names.",
+        ),
         Command::on_node("command|getkeys", -3, |ctx, args| getkeys(ctx, args, false))
             .doc("command [argument...]", "Picks the keys out of a request."),
-        Command::on_node("command|getkeysandflags", -3, |ctx, args| getkeys(ctx, args, true))
-            .doc("command [argument...]", "Picks the keys out of a request, with what it does to each."),
+        Command::on_node("command|getkeysandflags", -3, |ctx, args| getkeys(ctx, args, true)).doc(
+            "command [argument...]",
+            "Picks the keys out of a request, with what it does to each.",
+        ),
     ];
-    let bare = Command::on_node("command", -1, info).tips(unordered).doc("", "Describes every command to a client.");
-    let everyday = |command: Command| command.flags(Flags::LOADING | Flags::STALE).categories(Categories::CONNECTION);
-    let subcommands = Command::container("command", subcommands).subcommands.into_iter().map(everyday).collect();
+    let bare = Command::on_node("command", -1, info)
+        .tips(unordered)
+        .doc("", "Describes every command to a client.");
+    let everyday = |command: Command| {
+        command.flags(Flags::LOADING | Flags::STALE).categories(Categories::CONNECTION)
+    };
+    let subcommands =
+        Command::container("command", subcommands).subcommands.into_iter().map(everyday).collect();
     Command { subcommands, ..everyday(bare) }
 }
 
@@ -55,21 +67,34 @@ fn write_info(reply: &mut Reply, command: &Command) {
     reply.array(10);
     reply.bulk(command.name);
     reply.integer(command.arity);
-    let flags = command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
+    let flags =
+        command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
     write_statuses(reply, flags.map(|(name, _)| name.to_lowercase()));
-    let range = command.key_range.map_or([0; 3], |keys| [keys.first as i32, keys.last, keys.step as i32]);
+    let range =
+        command.key_range.map_or([0; 3], |keys| [keys.first as i32, keys.last, keys.step as i32]);
     range.into_iter().for_each(|number| reply.integer(number));
-    write_statuses(reply, command.all_categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())));
+    write_statuses(
+        reply,
+        command.all_categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())),
+    );
     reply.set(command.tips.split_whitespace().count());
     command.tips.split_whitespace().for_each(|tip| reply.bulk(tip));
     reply.set(command.key_specs.len());
     command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
-    if command.subcommands.is_empty() { reply.set(0) } else { reply.array(command.subcommands.len()) }
+    if command.subcommands.is_empty() {
+        reply.set(0)
+    } else {
+        reply.array(command.subcommands.len())
+    }
     command.subcommands.iter().for_each(|subcommand| write_info(reply, subcommand));
 }
 
 fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
-    let write_step = |reply: &mut Reply, step: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, i32)]| {
+    let write_step = |reply: &mut Reply,
+                      step: &str,
+                      kind: &str,
+                      keyword: Option<&str>,
+                      numbers: &[(&str, i32)]| {
         reply.bulk(step);
         reply.map(2);
         ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
@@ -84,8 +109,12 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
     reply.bulk("flags");
     write_statuses(reply, spec.flags.split_whitespace());
     match spec.begin {
-        Begin::At(position) => write_step(reply, "begin_search", "index", None, &[("index", position as i32)]),
-        Begin::After(word, from) => write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)]),
+        Begin::At(position) => {
+            write_step(reply, "begin_search", "index", None, &[("index", position as i32)])
+        }
+        Begin::After(word, from) => {
+            write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)])
+        }
     }
     let range = [("lastkey", spec.last), ("keystep", spec.step as i32), ("limit", 0)];
     write_step(reply, "find_keys", "range", None, &range);
@@ -107,8 +136,11 @@ fn docs(ctx: &mut NodeCtx, args: Args) -> Result {
 fn write_docs(reply: &mut Reply, command: &Command) {
     let arguments = syntax::parse(command.syntax);
     reply.bulk(command.name);
-    reply.map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
-    ["summary", command.summary, "group", command.group.describe().0].iter().for_each(|word| reply.bulk(word));
+    reply
+        .map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
+    ["summary", command.summary, "group", command.group.describe().0]
+        .iter()
+        .for_each(|word| reply.bulk(word));
     if !arguments.is_empty() {
         reply.bulk("arguments");
         syntax::write(reply, &arguments);
@@ -129,9 +161,14 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
         let filters: [(&str, fn(&Command, &[u8]) -> bool); 3] = [
             ("MODULE", |_, _| false),
             ("ACLCAT", |command, wanted| {
-                command.all_categories().iter_names().any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted))
+                command
+                    .all_categories()
+                    .iter_names()
+                    .any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted))
             }),
-            ("PATTERN", |command, pattern| glob::matches(&pattern.to_ascii_lowercase(), command.name.as_bytes())),
+            ("PATTERN", |command, pattern| {
+                glob::matches(&pattern.to_ascii_lowercase(), command.name.as_bytes())
+            }),
         ];
         let filter = args.choice(3, &filters)?;
         commands.retain(|command| filter(command, &args[4]));
@@ -142,7 +179,8 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
     let request = args.from(2);
-    let command = ctx.server.commands.find(request).ok_or(Error::new("Invalid command specified"))?;
+    let command =
+        ctx.server.commands.find(request).ok_or(Error::new("Invalid command specified"))?;
     if command.key_specs.is_empty() {
         return Err(Error::new("The command has no key arguments"));
     }
@@ -160,7 +198,10 @@ fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
         }
         ctx.reply.bulk(&request[position]);
         if with_flags {
-            write_statuses(ctx.reply, key_flags(command, request, number).split(' ').filter(|&flag| flag != "incomplete"));
+            write_statuses(
+                ctx.reply,
+                key_flags(command, request, number).split(' ').filter(|&flag| flag != "incomplete"),
+            );
         }
     }
     Ok(())
@@ -169,7 +210,9 @@ fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
 /// What a request does to its key of this number. Only a command's last spec covers several keys.
 fn key_flags(command: &Command, request: Args, number: usize) -> &'static str {
     match command.name {
-        "set" if (3..request.len()).any(|position| request.is(position, "GET")) => "RW access update",
+        "set" if (3..request.len()).any(|position| request.is(position, "GET")) => {
+            "RW access update"
+        }
         "set" => "OW update",
         _ => command.key_specs[number.min(command.key_specs.len() - 1)].flags,
     }

@@ -35,10 +35,12 @@ pub fn commands() -> Vec<Command> {
             .doc("", "Counts this node's keys."),
         flushing("flushall"),
         flushing("flushdb"),
-        Command::on_node("swapdb", 3, |_, _| Err(Error::new("SWAPDB is not allowed in cluster mode")))
-            .flags(Flags::WRITE | Flags::FAST)
-            .categories(destructive)
-            .doc("database1 database2", "Is refused, since a cluster has one database."),
+        Command::on_node("swapdb", 3, |_, _| {
+            Err(Error::new("SWAPDB is not allowed in cluster mode"))
+        })
+        .flags(Flags::WRITE | Flags::FAST)
+        .categories(destructive)
+        .doc("database1 database2", "Is refused, since a cluster has one database."),
         Command::on_node("time", 1, time)
             .flags(anytime | Flags::FAST)
             .tips("nondeterministic_output")
@@ -96,7 +98,8 @@ fn role(ctx: &mut NodeCtx, _: Args) -> Result {
 
 fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     const OPTIONS: [&str; 5] = ["NOSAVE", "SAVE", "NOW", "FORCE", "ABORT"];
-    let [no_save, save, now, force, abort] = OPTIONS.map(|word| (1..args.len()).any(|at| args.is(at, word)));
+    let [no_save, save, now, force, abort] =
+        OPTIONS.map(|word| (1..args.len()).any(|at| args.is(at, word)));
     let all_known = (1..args.len()).all(|at| OPTIONS.iter().any(|word| args.is(at, word)));
     if !all_known || (save && no_save) || (abort && (no_save || save || now || force)) {
         return Err(Error::Syntax);

@@ -46,11 +46,14 @@ fn sequence(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Vec<A
     while let Some(symbol) = symbols.next_if(|symbol| !["]", ">", "|"].contains(symbol)) {
         let mut argument = match symbol {
             "[" | "<" => Argument { optional: symbol == "[", ..alternatives(symbols) },
-            word if word.starts_with(char::is_lowercase) => Argument { kind: Kind::Value(word), ..Argument::default() },
+            word if word.starts_with(char::is_lowercase) => {
+                Argument { kind: Kind::Value(word), ..Argument::default() }
+            }
             word => Argument { token: Some(word), ..Argument::default() },
         };
         argument.multiple |= symbols.next_if_eq(&"...").is_some();
-        let introduces = |last: &mut Argument| last.kind == Kind::PureToken && !last.optional && !last.multiple;
+        let introduces =
+            |last: &mut Argument| last.kind == Kind::PureToken && !last.optional && !last.multiple;
         if argument.token.is_none() && !argument.optional {
             argument.token = arguments.pop_if(introduces).and_then(|last| last.token);
         }
@@ -61,10 +64,11 @@ fn sequence(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Vec<A
 
 /// What stands between brackets; consumes the closing one.
 fn alternatives(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Argument {
-    let single = |mut arguments: Vec<Argument>, kind: fn(Vec<Argument>) -> Kind| match arguments.len() {
-        1 => arguments.remove(0),
-        _ => Argument { kind: kind(arguments), ..Argument::default() },
-    };
+    let single =
+        |mut arguments: Vec<Argument>, kind: fn(Vec<Argument>) -> Kind| match arguments.len() {
+            1 => arguments.remove(0),
+            _ => Argument { kind: kind(arguments), ..Argument::default() },
+        };
     let mut choices = vec![single(sequence(symbols), Kind::Block)];
     while symbols.next() == Some("|") {
         choices.push(single(sequence(symbols), Kind::Block));
@@ -110,7 +114,10 @@ mod tests {
     #[test]
     fn a_token_joins_the_value_that_it_introduces() {
         let argument = |token, kind| Argument { token, kind, ..Argument::default() };
-        let choices = vec![argument(Some("NX"), Kind::PureToken), argument(Some("EX"), Kind::Value("seconds"))];
+        let choices = vec![
+            argument(Some("NX"), Kind::PureToken),
+            argument(Some("EX"), Kind::Value("seconds")),
+        ];
         let pair = vec![argument(None, Kind::Value("key")), argument(None, Kind::Value("value"))];
         let expected = [
             Argument { optional: true, ..argument(None, Kind::OneOf(choices)) },
@@ -125,7 +132,12 @@ mod tests {
             let mut symbols = symbols(command.syntax).peekable();
             sequence(&mut symbols);
             let count = |brackets: [char; 2]| command.syntax.matches(brackets).count();
-            assert_eq!((symbols.next(), count(['[', '<'])), (None, count([']', '>'])), "{}", command.name);
+            assert_eq!(
+                (symbols.next(), count(['[', '<'])),
+                (None, count([']', '>'])),
+                "{}",
+                command.name
+            );
             assert!(command.summary.ends_with('.'), "{}", command.name);
         }
     }

@@ -22,21 +22,41 @@ pub fn commands() -> Vec<Command> {
             .tips("request_policy:all_shards response_policy:all_succeeded")
             .doc("[message]", "Returns PONG, or the message."),
         Command::on_node("echo", 2, echo).flags(anytime).doc("message", "Returns the message."),
-        Command::on_node("select", 2, select).flags(anytime).doc("database", "Selects database 0, the only one."),
-        Command::on_node("hello", -1, hello)
-            .flags(basic)
-            .doc("[version [AUTH username password] [SETNAME name]]", "Chooses the protocol and describes the node."),
+        Command::on_node("select", 2, select)
+            .flags(anytime)
+            .doc("database", "Selects database 0, the only one."),
+        Command::on_node("hello", -1, hello).flags(basic).doc(
+            "[version [AUTH username password] [SETNAME name]]",
+            "Chooses the protocol and describes the node.",
+        ),
         Command::on_node("auth", -2, auth).flags(basic).doc("[username] password", "Logs in."),
-        Command::on_node("quit", -1, quit).flags(basic | Flags::UNQUEUED).doc("", "Closes the connection."),
-        Command::on_node("reset", 1, reset).flags(basic | Flags::UNQUEUED).doc("", "Makes the connection as new."),
+        Command::on_node("quit", -1, quit)
+            .flags(basic | Flags::UNQUEUED)
+            .doc("", "Closes the connection."),
+        Command::on_node("reset", 1, reset)
+            .flags(basic | Flags::UNQUEUED)
+            .doc("", "Makes the connection as new."),
         subcommands::command(),
     ]);
     let routing = |name, handler: NodeHandler, flags, summary| {
-        Command::on_node(name, 1, handler).flags(flags).categories(Categories::CONNECTION).doc("", summary)
+        Command::on_node(name, 1, handler)
+            .flags(flags)
+            .categories(Categories::CONNECTION)
+            .doc("", summary)
     };
     commands.extend(Group::Cluster.of([
-        routing("asking", asking, Flags::FAST, "Lets the next command use a slot that is being imported."),
-        routing("readonly", |ctx, _| set_readonly(ctx, true), anytime, "Accepts reads from a replica."),
+        routing(
+            "asking",
+            asking,
+            Flags::FAST,
+            "Lets the next command use a slot that is being imported.",
+        ),
+        routing(
+            "readonly",
+            |ctx, _| set_readonly(ctx, true),
+            anytime,
+            "Accepts reads from a replica.",
+        ),
         routing("readwrite", |ctx, _| set_readonly(ctx, false), anytime, "Undoes READONLY."),
     ]));
     commands
@@ -70,7 +90,9 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
         Some(Ok(2)) => Protocol::Resp2,
         Some(Ok(3)) => Protocol::Resp3,
         Some(Ok(_)) => return Err(Error::coded("NOPROTO", "unsupported protocol version")),
-        Some(Err(_)) => return Err(Error::new("Protocol version is not an integer or out of range")),
+        Some(Err(_)) => {
+            return Err(Error::new("Protocol version is not an integer or out of range"));
+        }
     };
     let (mut user, mut name, mut position) = (None, None, 2);
     while position < args.len() {
@@ -81,7 +103,10 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
             name = Some(subcommands::client_name(&args[position + 1])?);
             position += 2;
         } else {
-            return Err(Error::new(format!("Syntax error in HELLO option '{}'", shown(&args[position]))));
+            return Err(Error::new(format!(
+                "Syntax error in HELLO option '{}'",
+                shown(&args[position])
+            )));
         }
     }
     user.map(log_in).transpose()?;
@@ -116,7 +141,10 @@ fn auth(ctx: &mut NodeCtx, args: Args) -> Result {
 /// There is one user, who needs no password and so, as in Redis, may give any.
 fn log_in(user: &[u8]) -> Result {
     if user != b"default" {
-        return Err(Error::coded("WRONGPASS", "invalid username-password pair or user is disabled."));
+        return Err(Error::coded(
+            "WRONGPASS",
+            "invalid username-password pair or user is disabled.",
+        ));
     }
     Ok(())
 }

@@ -51,8 +51,14 @@ pub struct Details {
 }
 
 impl Clients {
-    pub fn add(&self, address: SocketAddr, local_address: SocketAddr, descriptor: i32) -> Arc<Client> {
-        let (id, now) = (ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1), UnixMillis::now());
+    pub fn add(
+        &self,
+        address: SocketAddr,
+        local_address: SocketAddr,
+        descriptor: i32,
+    ) -> Arc<Client> {
+        let (id, now) =
+            (ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1), UnixMillis::now());
         let client = Arc::new(Client {
             id,
             address,
@@ -127,12 +133,15 @@ impl Client {
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),
         ];
-        let flags: String = letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
+        let flags: String =
+            letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
         let flags = if flags.is_empty() { "N" } else { &flags };
         let (age, idle) = ((now - self.connected).as_secs(), (now - details.last_active).as_secs());
-        let (queued, queued_bytes) = details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
+        let (queued, queued_bytes) =
+            details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
         let [input, output] = self.buffer_bytes();
-        let (total, command) = (input + output + queued_bytes, details.last_command.unwrap_or("NULL"));
+        let (total, command) =
+            (input + output + queued_bytes, details.last_command.unwrap_or("NULL"));
         format!(
             "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
              flags={flags} db=0 sub=0 psub=0 ssub=0 multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \

@@ -34,7 +34,8 @@ pub fn command() -> Command {
             .doc("<ON | OFF>", "Keeps the connection from being closed to save memory."),
     ];
     let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    Command::container("client", subcommands.map(|command| command.flags(anytime))).doc("", "Manages connections.")
+    Command::container("client", subcommands.map(|command| command.flags(anytime)))
+        .doc("", "Manages connections.")
 }
 
 const SWITCH: &[(&str, bool)] = &[("ON", true), ("OFF", false)];
@@ -65,7 +66,9 @@ pub fn client_name(name: &[u8]) -> Result<String> {
 /// CLIENT LIST separates its fields by spaces, so these can hold none.
 fn one_word(what: &str, text: &[u8]) -> Result<String> {
     if !text.iter().all(u8::is_ascii_graphic) {
-        return Err(Error::new(format!("{what} cannot contain spaces, newlines or special characters.")));
+        return Err(Error::new(format!(
+            "{what} cannot contain spaces, newlines or special characters."
+        )));
     }
     Ok(String::from_utf8_lossy(text).into_owned())
 }
@@ -95,8 +98,10 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
             describe(ctx, |_| is_normal)
         }
         4.. if args.is(2, "ID") => {
-            let ids = (3..args.len()).map(|position| args.integer(position).map(|id| ClientId(id as u64)));
-            let ids = ids.collect::<Result<Vec<_>>>().map_err(|_| Error::new("Invalid client ID"))?;
+            let ids = (3..args.len())
+                .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
+            let ids =
+                ids.collect::<Result<Vec<_>>>().map_err(|_| Error::new("Invalid client ID"))?;
             describe(ctx, |client| ids.contains(&client.id))
         }
         _ => Err(Error::Syntax),
@@ -106,14 +111,23 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     let clients = ctx.server.clients.list();
-    let lines = clients.iter().filter(|client| is_wanted(client)).map(|client| client.describe(ctx.session.now));
+    let lines = clients
+        .iter()
+        .filter(|client| is_wanted(client))
+        .map(|client| client.describe(ctx.session.now));
     ctx.reply.verbatim(lines.collect::<String>());
     Ok(())
 }
 
 /// Every connection is of the normal type.
 fn is_normal_type(args: Args, position: usize) -> Result<bool> {
-    let types = [("normal", true), ("master", false), ("replica", false), ("slave", false), ("pubsub", false)];
+    let types = [
+        ("normal", true),
+        ("master", false),
+        ("replica", false),
+        ("slave", false),
+        ("pubsub", false),
+    ];
     let unknown = |_| Error::new(format!("Unknown client type '{}'", shown(&args[position])));
     args.choice(position, &types).map_err(unknown)
 }

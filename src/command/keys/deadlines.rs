@@ -17,12 +17,16 @@ pub fn commands() -> [Command; 9] {
     [
         setter("expire", -3, |ctx, args| expire(ctx, args, TimeForm::Ex))
             .doc("key seconds [NX | XX | GT | LT]", "Makes a key expire in so many seconds."),
-        setter("pexpire", -3, |ctx, args| expire(ctx, args, TimeForm::Px))
-            .doc("key milliseconds [NX | XX | GT | LT]", "Makes a key expire in so many milliseconds."),
+        setter("pexpire", -3, |ctx, args| expire(ctx, args, TimeForm::Px)).doc(
+            "key milliseconds [NX | XX | GT | LT]",
+            "Makes a key expire in so many milliseconds.",
+        ),
         setter("expireat", -3, |ctx, args| expire(ctx, args, TimeForm::ExAt))
             .doc("key unix-seconds [NX | XX | GT | LT]", "Sets a key's deadline, in seconds."),
-        setter("pexpireat", -3, |ctx, args| expire(ctx, args, TimeForm::PxAt))
-            .doc("key unix-milliseconds [NX | XX | GT | LT]", "Sets a key's deadline, in milliseconds."),
+        setter("pexpireat", -3, |ctx, args| expire(ctx, args, TimeForm::PxAt)).doc(
+            "key unix-milliseconds [NX | XX | GT | LT]",
+            "Sets a key's deadline, in milliseconds.",
+        ),
         setter("persist", 2, persist).doc("key", "Removes a key's deadline."),
         getter("ttl", |ctx, args| ttl(ctx, args, TimeForm::Ex))
             .tips("nondeterministic_output")
@@ -39,7 +43,9 @@ pub fn commands() -> [Command; 9] {
 
 fn expire(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     const CONDITIONS: [&str; 4] = ["NX", "XX", "GT", "LT"];
-    if let Some(unknown) = (3..args.len()).find(|&at| !CONDITIONS.iter().any(|word| args.is(at, word))) {
+    if let Some(unknown) =
+        (3..args.len()).find(|&at| !CONDITIONS.iter().any(|word| args.is(at, word)))
+    {
         return Err(Error::new(format!("Unsupported option {}", shown(&args[unknown]))));
     }
     let [nx, xx, gt, lt] = CONDITIONS.map(|word| (3..args.len()).any(|at| args.is(at, word)));
@@ -52,7 +58,12 @@ fn expire(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     let new = form.deadline(args.integer(2)?, ctx.db.now())?;
     let allowed = ctx.db.peek(&args[1]).is_some_and(|entry| {
         let old = entry.deadline().unwrap_or(UnixMillis::NEVER);
-        let refusals = [nx && old != UnixMillis::NEVER, xx && old == UnixMillis::NEVER, gt && new <= old, lt && new >= old];
+        let refusals = [
+            nx && old != UnixMillis::NEVER,
+            xx && old == UnixMillis::NEVER,
+            gt && new <= old,
+            lt && new >= old,
+        ];
         !refusals.contains(&true)
     });
     if allowed {

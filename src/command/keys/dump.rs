@@ -28,14 +28,17 @@ pub fn commands() -> [Command; 3] {
             .tips("nondeterministic_output")
             .doc("key", "Returns a key's value as a payload for RESTORE."),
         restoring("restore", "Creates a key from a payload that DUMP gave."),
-        restoring("restore-asking", "Is RESTORE after ASKING, as MIGRATE sends it.").flags(Flags::ASKING),
+        restoring("restore-asking", "Is RESTORE after ASKING, as MIGRATE sends it.")
+            .flags(Flags::ASKING),
     ]
 }
 
 fn dump(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(&args[1]) {
         None => ctx.reply.null(),
-        Some(entry) if entry.memory_bytes() <= QUICK_BYTES => ctx.reply.text(rdb::dump(entry).text()),
+        Some(entry) if entry.memory_bytes() <= QUICK_BYTES => {
+            ctx.reply.text(rdb::dump(entry).text())
+        }
         Some(entry) => {
             let view = entry.clone();
             ctx.reply.defer(move |reply| reply.text(step_aside(|| rdb::dump(&view)).text()));
@@ -91,7 +94,8 @@ fn parse_options(args: Args) -> Result<Options> {
         } else if args.is(position, "IDLETIME") && !options.has_frequency {
             position += 1;
             let seconds = args.integer(position)?.try_into();
-            options.idle_seconds = Some(seconds.map_err(|_| Error::new("Invalid IDLETIME value, must be >= 0"))?);
+            options.idle_seconds =
+                Some(seconds.map_err(|_| Error::new("Invalid IDLETIME value, must be >= 0"))?);
         } else if args.is(position, "FREQ") && options.idle_seconds.is_none() {
             // As in Redis, it means nothing unless keys are evicted by frequency.
             position += 1;

@@ -21,7 +21,10 @@ pub fn commands() -> [Command; 3] {
             .doc("pattern", "Lists this node's keys that match a pattern."),
         Command::on_node("scan", -2, scan)
             .tips("nondeterministic_output request_policy:special response_policy:special")
-            .doc("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Lists this node's keys, some at a time."),
+            .doc(
+                "cursor [MATCH pattern] [COUNT count] [TYPE type]",
+                "Lists this node's keys, some at a time.",
+            ),
         Command::on_node("randomkey", 1, randomkey)
             .tips("request_policy:all_shards response_policy:special nondeterministic_output")
             .doc("", "Returns one of this node's keys at random."),
@@ -36,7 +39,8 @@ struct Search<'a> {
 }
 
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (_, found) = search(ctx, 0, Search { pattern: &args[1], type_name: None, count: usize::MAX });
+    let (_, found) =
+        search(ctx, 0, Search { pattern: &args[1], type_name: None, count: usize::MAX });
     write_keys(ctx.reply, found);
     Ok(())
 }
@@ -73,12 +77,15 @@ fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> (u64, Vec<Entry>) {
     let is_wanted = |entry: &Entry| {
         !entry.is_expired(now)
             && glob::matches(search.pattern, entry.key())
-            && search.type_name.is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
+            && search
+                .type_name
+                .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
     };
     let slow = search.count > QUICK_KEYS && store.totals().keys > QUICK_KEYS as u64;
     let next = step_aside_if(slow, || {
         let mut budget = search.count;
-        for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0) {
+        for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
+        {
             if budget == 0 {
                 return cursor_at(slot, 0);
             }

@@ -17,7 +17,12 @@ use crate::worker::step_aside;
 const FIRST_OPTION: usize = 6;
 
 pub fn command() -> Command {
-    let listed = KeySpec { flags: "RW access delete incomplete", begin: Begin::After("KEYS", -2), last: -1, step: 1 };
+    let listed = KeySpec {
+        flags: "RW access delete incomplete",
+        begin: Begin::After("KEYS", -2),
+        last: -1,
+        step: 1,
+    };
     Command::on_node("migrate", -6, migrate)
         .flags(Flags::WRITE | Flags::MOVES_KEYS)
         .key(3, "RW access delete")
@@ -57,14 +62,17 @@ fn parse_options(args: Args) -> Result<Options> {
             options.listed_from = Some(position + 1);
         } else {
             let words = args.choice(position, &[("AUTH", 1), ("AUTH2", 2)])?;
-            let credentials = (1..=words).map(|word| args.required(position + word).map(<[u8]>::to_vec));
+            let credentials =
+                (1..=words).map(|word| args.required(position + word).map(<[u8]>::to_vec));
             options.credentials = credentials.collect::<Result<_>>()?;
             position += words;
         }
         position += 1;
     }
     if options.listed_from.is_some() && !args[3].is_empty() {
-        return Err(Error::new("When using MIGRATE KEYS option, the key argument must be set to the empty string"));
+        return Err(Error::new(
+            "When using MIGRATE KEYS option, the key argument must be set to the empty string",
+        ));
     }
     Ok(options)
 }

@@ -23,7 +23,8 @@ pub fn commands() -> Vec<Command> {
     };
     let own = [
         counting("del", del, write, "RM delete").doc("key...", "Deletes keys."),
-        counting("unlink", del, write | fast, "RM delete").doc("key...", "Deletes keys, as DEL does."),
+        counting("unlink", del, write | fast, "RM delete")
+            .doc("key...", "Deletes keys, as DEL does."),
         counting("exists", exists, read | fast, "RO").doc("key...", "Counts the keys that exist."),
         counting("touch", touch, read | fast, "RO").doc("key...", "Marks keys as just used."),
         Command::on_slot("type", 2, type_of)
@@ -44,7 +45,10 @@ pub fn commands() -> Vec<Command> {
             .flags(write | Flags::DENYOOM)
             .key(1, "RO access")
             .key(2, "OW update")
-            .doc("source destination [DB database] [REPLACE]", "Copies a key's value and deadline."),
+            .doc(
+                "source destination [DB database] [REPLACE]",
+                "Copies a key's value and deadline.",
+            ),
         Command::on_slot("move", 3, |_, _| Err(Error::new("MOVE is not allowed in cluster mode")))
             .flags(write | fast)
             .key(1, "RW access update")
@@ -52,7 +56,11 @@ pub fn commands() -> Vec<Command> {
         object::command(),
         migrate::command(),
     ];
-    Group::Generic.of(own.into_iter().chain(deadlines::commands()).chain(dump::commands()).chain(listing::commands()))
+    Group::Generic.of(own
+        .into_iter()
+        .chain(deadlines::commands())
+        .chain(dump::commands())
+        .chain(listing::commands()))
 }
 
 fn del(ctx: &mut Ctx, args: Args) -> Result {

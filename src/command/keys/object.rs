@@ -16,8 +16,16 @@ pub fn command() -> Command {
             .doc("key", summary)
     };
     let subcommands = [
-        subcommand("object|encoding", encoding, "Returns the name of Redis's nearest encoding for a value."),
-        subcommand("object|freq", freq, "Returns how often a key is used, under an LFU eviction policy."),
+        subcommand(
+            "object|encoding",
+            encoding,
+            "Returns the name of Redis's nearest encoding for a value.",
+        ),
+        subcommand(
+            "object|freq",
+            freq,
+            "Returns how often a key is used, under an LFU eviction policy.",
+        ),
         subcommand("object|idletime", idletime, "Returns the seconds since a key was last used."),
         subcommand("object|refcount", refcount, "Returns 1 for a key that exists."),
     ];

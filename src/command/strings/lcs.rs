@@ -33,13 +33,17 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     let (a, b, options) = (read(1)?, read(2)?, parse_options(args)?);
     let cells = (a.len() + 1).saturating_mul(b.len() + 1);
     if cells > ctx.settings.proto_max_bulk_len / size_of::<u32>() {
-        return Err(Error::new("Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
+        return Err(Error::new(
+            "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
+        ));
     }
     if cells <= QUICK_CELLS {
         answer(ctx.reply, a, b, options);
     } else {
         let (a, b) = (a.to_pages(), b.to_pages());
-        ctx.reply.defer(move |reply| step_aside(|| answer(reply, Text::Paged(&a), Text::Paged(&b), options)));
+        ctx.reply.defer(move |reply| {
+            step_aside(|| answer(reply, Text::Paged(&a), Text::Paged(&b), options))
+        });
     }
     Ok(())
 }
@@ -75,7 +79,13 @@ fn answer(reply: &mut Reply, a: Text, b: Text, options: Options) {
         return reply.integer(total);
     }
     if !options.idx {
-        return reply.bulk(runs.iter().rev().map(|run| &a[run.starts[0]..][..run.len]).collect::<Vec<_>>().concat());
+        return reply.bulk(
+            runs.iter()
+                .rev()
+                .map(|run| &a[run.starts[0]..][..run.len])
+                .collect::<Vec<_>>()
+                .concat(),
+        );
     }
     runs.retain(|run| run.len as i64 >= options.min_match_len);
     reply.map(2);

@@ -21,7 +21,10 @@ pub fn commands() -> Vec<Command> {
             .doc("key start end", "Returns part of a string.")
     };
     let own = [
-        Command::on_slot("get", 2, get).flags(read | fast).key(1, "RO access").doc("key", "Returns a key's string."),
+        Command::on_slot("get", 2, get)
+            .flags(read | fast)
+            .key(1, "RO access")
+            .doc("key", "Returns a key's string."),
         Command::on_slot("mget", -2, mget)
             .flags(read | fast)
             .keys(1, -1, 1, "RO access")
@@ -31,17 +34,20 @@ pub fn commands() -> Vec<Command> {
             .flags(Flags::WRITE | fast)
             .key(1, "RW access delete")
             .doc("key", "Returns a key's string and deletes the key."),
-        Command::on_slot("strlen", 2, strlen).flags(read | fast).key(1, "RO").doc("key", "Returns a string's length."),
+        Command::on_slot("strlen", 2, strlen)
+            .flags(read | fast)
+            .key(1, "RO")
+            .doc("key", "Returns a string's length."),
         range("getrange"),
         range("substr"),
         Command::on_slot("append", 3, append)
             .flags(write | fast)
             .key(1, "RW insert")
             .doc("key value", "Adds to the end of a string."),
-        Command::on_slot("setrange", 4, setrange)
-            .flags(write)
-            .key(1, "RW update")
-            .doc("key offset value", "Overwrites part of a string, padding it with zeros if need be."),
+        Command::on_slot("setrange", 4, setrange).flags(write).key(1, "RW update").doc(
+            "key offset value",
+            "Overwrites part of a string, padding it with zeros if need be.",
+        ),
         Command::on_slot("lcs", -3, lcs::lcs).flags(read).keys(1, 1, 1, "RO access").doc(
             "key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]",
             "Finds the longest common subsequence of two strings.",
@@ -100,7 +106,8 @@ fn append(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn setrange(ctx: &mut Ctx, args: Args) -> Result {
-    let offset = usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
+    let offset =
+        usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
     let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, Text::len);
     if args.text(3).is_empty() {
         ctx.reply.integer(len);

@@ -12,14 +12,19 @@ use crate::text::Text;
 
 pub fn commands() -> [Command; 5] {
     [
-        Command::on_slot("incr", 2, |ctx, args| add(ctx, &args[1], 1)).doc("key", "Adds one to an integer."),
-        Command::on_slot("decr", 2, |ctx, args| add(ctx, &args[1], -1)).doc("key", "Takes one from an integer."),
+        Command::on_slot("incr", 2, |ctx, args| add(ctx, &args[1], 1))
+            .doc("key", "Adds one to an integer."),
+        Command::on_slot("decr", 2, |ctx, args| add(ctx, &args[1], -1))
+            .doc("key", "Takes one from an integer."),
         Command::on_slot("incrby", 3, |ctx, args| add(ctx, &args[1], args.integer(2)?))
             .doc("key increment", "Adds to an integer."),
         Command::on_slot("decrby", 3, decrby).doc("key decrement", "Takes from an integer."),
-        Command::on_slot("incrbyfloat", 3, incrbyfloat).doc("key increment", "Adds to a decimal number."),
+        Command::on_slot("incrbyfloat", 3, incrbyfloat)
+            .doc("key increment", "Adds to a decimal number."),
     ]
-    .map(|command| command.flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST).key(1, "RW access update"))
+    .map(|command| {
+        command.flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST).key(1, "RW access update")
+    })
 }
 
 fn decrby(ctx: &mut Ctx, args: Args) -> Result {
@@ -28,7 +33,8 @@ fn decrby(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
-    let old = string_of(ctx.db.peek(key))?.map_or(Some(0), |text| text.flat().and_then(parse_integer));
+    let old =
+        string_of(ctx.db.peek(key))?.map_or(Some(0), |text| text.flat().and_then(parse_integer));
     let new = old.ok_or(Error::NotInteger)?.checked_add(delta).ok_or(Error::Overflow)?;
     ctx.db.set_string(key, Text::Flat(itoa::Buffer::new().format(new).as_bytes()), Expiry::Keep);
     ctx.reply.integer(new);
@@ -38,7 +44,9 @@ fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
 fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
     let parse = |text: Text| text.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
     let old = parse(string_of(ctx.db.peek(&args[1]))?.unwrap_or(Text::Flat(b"0")))?;
-    let new = old.finite_sum(parse(args.text(2))?).ok_or(Error::new("increment would produce NaN or Infinity"))?;
+    let new = old
+        .finite_sum(parse(args.text(2))?)
+        .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
     ctx.db.set_string(&args[1], Text::Flat(new.as_bytes()), Expiry::Keep);
     ctx.reply.bulk(new);

@@ -69,7 +69,11 @@ impl Options {
     /// An option may be repeated, but not contradicted.
     fn parse(args: Args, mut position: usize, bare_word: &str) -> Result<Options> {
         fn agree<T: PartialEq + Copy>(held: &mut Option<T>, given: T) -> Result {
-            if held.replace(given).is_some_and(|old| old != given) { Err(Error::Syntax) } else { Ok(()) }
+            if held.replace(given).is_some_and(|old| old != given) {
+                Err(Error::Syntax)
+            } else {
+                Ok(())
+            }
         }
         let mut options = Options::default();
         while position < args.len() {
@@ -83,7 +87,10 @@ impl Options {
             } else if args.is(position, "GET") {
                 options.get = true;
             } else {
-                agree(&mut options.must_exist, args.choice(position, &[("NX", false), ("XX", true)])?)?;
+                agree(
+                    &mut options.must_exist,
+                    args.choice(position, &[("NX", false), ("XX", true)])?,
+                )?;
             }
             position += 1;
         }
@@ -100,9 +107,12 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
     let expiry = match options.time {
         None => Expiry::Never,
         Some(TimeOption::Bare) => Expiry::Keep,
-        Some(TimeOption::Form(form)) => Expiry::At(positive_deadline(ctx, form, args.integer(options.amount_at)?)?),
+        Some(TimeOption::Form(form)) => {
+            Expiry::At(positive_deadline(ctx, form, args.integer(options.amount_at)?)?)
+        }
     };
-    let allowed = options.must_exist.is_none_or(|must_exist| must_exist == ctx.db.peek(key).is_some());
+    let allowed =
+        options.must_exist.is_none_or(|must_exist| must_exist == ctx.db.peek(key).is_some());
     match (options.get, allowed) {
         (true, _) => get(ctx, args)?,
         (false, true) => ctx.reply.ok(),
@@ -139,7 +149,9 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
             let deadline = positive_deadline(ctx, form, args.integer(options.amount_at)?)?;
             ctx.db.set_deadline(key, Some(deadline));
         }
-        (Some(entry), Some(TimeOption::Bare)) if entry.deadline().is_some() => ctx.db.set_deadline(key, None),
+        (Some(entry), Some(TimeOption::Bare)) if entry.deadline().is_some() => {
+            ctx.db.set_deadline(key, None)
+        }
         _ => {}
     }
     Ok(())

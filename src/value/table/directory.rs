@@ -1,8 +1,8 @@
 //! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
 
 use super::chunk::{Chunk, Prefix};
-use crate::value::hashing::hash_key;
 use crate::value::entry::{Entry, Object};
+use crate::value::hashing::hash_key;
 
 /// Two sibling chunks merge when they hold no more than this together.
 const MERGE_ENTRIES: usize = 96;
@@ -29,7 +29,8 @@ impl<V: Object> Directory<V> {
     /// Returns by how many bytes the cells grew.
     pub fn split(&mut self, number: usize) -> isize {
         let chunk = &mut self.chunks[number];
-        let (halves, earliest, bytes_before) = (chunk.prefix.halves(), chunk.earliest, chunk.cell_bytes());
+        let (halves, earliest, bytes_before) =
+            (chunk.prefix.halves(), chunk.earliest, chunk.cell_bytes());
         let entries = chunk.take_entries();
         entries.iter().for_each(|entry| entry.prefetch());
         let mut sides = [Vec::new(), Vec::new()];

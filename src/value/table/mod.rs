@@ -8,7 +8,6 @@ mod directory;
 #[cfg(test)]
 mod tests;
 
-
 use triomphe::Arc;
 
 use self::chunk::{Chunk, FULL_CELLS, Prefix};
@@ -90,7 +89,10 @@ impl<V: Object> Table<V> {
         let hash = hash_key(key);
         let (number, chunk) = self.locate(hash);
         let place = |cell| Place { hash, chunk: number, cell };
-        chunk.find(chunk.prefix.tag(hash), key).map(|cell| Found(place(cell))).map_err(|cell| Vacant(place(cell)))
+        chunk
+            .find(chunk.prefix.tag(hash), key)
+            .map(|cell| Found(place(cell)))
+            .map_err(|cell| Vacant(place(cell)))
     }
 
     #[inline]
@@ -149,7 +151,12 @@ impl<V: Object> Table<V> {
     ///
     /// Starting from cursor 0, every entry that stays in the table is visited, whatever else changes.
     /// None is visited twice unless the table shrinks meanwhile.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a Entry<V>)) -> Option<u64> {
+    pub fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&'a Entry<V>),
+    ) -> Option<u64> {
         let (mut hash, mut visited) = (cursor << (64 - CURSOR_BITS), 0);
         loop {
             let (_, chunk) = self.locate(hash);
@@ -180,7 +187,8 @@ impl<V: Object> Table<V> {
     /// Examines the first chunk, from number `from` on, that may hold an entry expired by `now`.
     /// The caller must remove the entries found.
     pub fn sweep(&mut self, from: usize, now: UnixMillis) -> Option<Sweep<V>> {
-        let number = from + self.chunks().get(from..)?.iter().position(|chunk| chunk.earliest < now)?;
+        let number =
+            from + self.chunks().get(from..)?.iter().position(|chunk| chunk.earliest < now)?;
         let chunk = self.chunk_mut(number);
         let mut sweep = Sweep { expired: Vec::new(), examined: 0, next: number + 1 };
         let mut earliest = UnixMillis::NEVER;

@@ -42,7 +42,10 @@ fn assert_equal(table: &Table<u64>, model: &Model, seed: u64) {
     };
     let listed: Model = table.iter().map(|entry| (entry.key().to_vec(), contents(entry))).collect();
     assert!(listed == *model && table.len() == model.len(), "seed {seed}");
-    assert!(model.iter().all(|(key, held)| table.get(key).map(contents) == Some(*held)), "seed {seed}");
+    assert!(
+        model.iter().all(|(key, held)| table.get(key).map(contents) == Some(*held)),
+        "seed {seed}"
+    );
     let cells: usize = table.chunks().iter().map(Chunk::cell_bytes).sum();
     let entries: usize = table.iter().map(Entry::memory_bytes).sum();
     assert_eq!(table.memory_bytes(), cells + entries, "seed {seed}");
