@@ -113,7 +113,7 @@ impl Frame {
             _ => Body::VoteRequest { forced: options & OPTION_FORCED_VOTE != 0 },
         };
         match reader.0.len() {
-            0 => Ok(Message::Read(header, body)),
+            0 => Ok(Message::Read(header.into(), body)),
             extra => Err(DecodeError::Trailing(extra)),
         }
     }
@@ -397,7 +397,7 @@ pub(super) mod tests {
         ] {
             let bytes = encode(&header(), &body);
             assert!((0..bytes.len()).all(|len| decode(&bytes[..len]).is_err()));
-            assert_eq!(decode(&bytes), Ok(Message::Read(header(), body)));
+            assert_eq!(decode(&bytes), Ok(Message::Read(header().into(), body)));
         }
     }
 
@@ -429,10 +429,13 @@ pub(super) mod tests {
     #[test]
     fn what_later_versions_add_is_skipped() {
         assert_eq!(ping_with(12, &[0x80, 4]), Ok(Message::Skipped(Kind(0x8004))));
-        assert_eq!(ping_with(2250, &[0xf8]), Ok(Message::Read(header(), Body::Ping(heartbeat()))));
+        assert_eq!(
+            ping_with(2250, &[0xf8]),
+            Ok(Message::Read(header().into(), Body::Ping(heartbeat())))
+        );
         let mut nameless = heartbeat();
         nameless.extensions.as_mut().unwrap().hostname = None;
-        let expected = Message::Read(header(), Body::Ping(nameless));
+        let expected = Message::Read(header().into(), Body::Ping(nameless));
         assert_eq!(ping_with(GOSSIP_END + 4, &[0, 99]), Ok(expected));
     }
 }

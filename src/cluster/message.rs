@@ -9,7 +9,7 @@ use crate::time::UnixMillis;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
-    Read(Header, Body),
+    Read(Box<Header>, Body),
     /// A message that this node has no use for, and that only shows the link to be alive.
     Skipped(Kind),
 }

@@ -31,9 +31,9 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
-pub use self::codec::Frame;
+pub use self::codec::{DecodeError, Frame};
 pub use self::links::{Direction, LinkId};
-pub use self::message::{Kind, Message};
+pub use self::message::Message;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, Node};
 pub use self::nodes_file::Saved;

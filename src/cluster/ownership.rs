@@ -12,7 +12,7 @@ use super::links::LinkId;
 use super::message::{Body, Claim, Header};
 use super::names::{Epoch, NodeId};
 use super::node::{Node, Role};
-use crate::slot::{Slot, SlotSet};
+use crate::slot::SlotSet;
 
 /// A slot whose keys are moving one by one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +49,10 @@ impl Cluster {
                 self.weigh_claim(*sender, claim);
                 // Of two primaries with one epoch, the one with the lower id moves on.
                 let collides = claim.epoch == self.me().epoch && self.my_id < *sender;
-                if has_released || collides || self.is_contested(*sender, claim) {
+                // A tie is left to that rule. Two nodes that swap slots would otherwise rise in
+                // step, and neither would ever see the greater epoch that makes it let go.
+                let threatens = claim.epoch > self.me().epoch && self.is_contested(*sender, claim);
+                if has_released || collides || threatens {
                     self.outbid(claim.epoch);
                 }
             }

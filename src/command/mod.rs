@@ -19,6 +19,7 @@ mod stats;
 mod strings;
 mod transaction;
 
+pub use cluster::SharedCluster;
 pub use dispatch::{Flow, run_requests};
 pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;

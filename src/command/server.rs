@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, watch};
 
 use super::client::Clients;
+use super::cluster::SharedCluster;
 use super::registry::Registry;
 use super::stats::Stats;
 use crate::config::Settings;
@@ -15,6 +16,7 @@ use crate::value::Entry;
 
 pub struct Server {
     pub store: Arc<Store>,
+    pub cluster: &'static SharedCluster,
     pub commands: Registry,
     pub settings: watch::Sender<Arc<Settings>>,
     pub clients: Clients,
@@ -30,11 +32,13 @@ impl Server {
     pub fn new(
         settings: watch::Sender<Arc<Settings>>,
         store: Arc<Store>,
+        cluster: &'static SharedCluster,
         courier: Box<dyn Courier>,
     ) -> Server {
         let workers = settings.borrow().worker_count();
         Server {
             store,
+            cluster,
             commands: super::table(),
             settings,
             clients: Clients::default(),

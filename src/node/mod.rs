@@ -1,5 +1,6 @@
 //! A running node: start-up, threads, sockets and shutdown.
 
+mod bus;
 mod connection;
 mod listen;
 mod logging;
@@ -46,9 +47,10 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
 
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
     let store = Arc::new(Store::new().map_err(failed("cannot start a thread"))?);
+    let cluster = bus::start(&settings, store.clone())?;
     // It lasts as long as the process, whose exit is the fastest way to free the keys.
     let server: &Server =
-        Box::leak(Box::new(Server::new(source, store, Box::new(TcpCourier::default()))));
+        Box::leak(Box::new(Server::new(source, store, cluster, Box::new(TcpCourier::default()))));
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));

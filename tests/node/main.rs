@@ -3,4 +3,6 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod cluster_bus;
+mod cluster_commands;
 mod command_line;

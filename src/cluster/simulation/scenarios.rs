@@ -29,13 +29,13 @@ impl World {
     }
 
     /// Runs a move up to the target's SETSLOT NODE.
-    fn hand_over(&mut self, source: usize, target: usize) {
+    fn hand_over(&mut self, slot: Slot, source: usize, target: usize) {
         let (from, to) = (self.id(source), self.id(target));
-        self.admin(target, |it| it.set_importing(slot(), from.as_bytes())).unwrap();
-        self.admin(source, |it| it.set_migrating(slot(), to.as_bytes())).unwrap();
-        self.servers[source].keys.remove(slot());
-        self.servers[target].keys.insert(slot());
-        self.admin(target, |it| it.set_owner(slot(), to.as_bytes(), true)).unwrap();
+        self.admin(target, |it| it.set_importing(slot, from.as_bytes())).unwrap();
+        self.admin(source, |it| it.set_migrating(slot, to.as_bytes())).unwrap();
+        self.servers[source].keys.remove(slot);
+        self.servers[target].keys.insert(slot);
+        self.admin(target, |it| it.set_owner(slot, to.as_bytes(), true)).unwrap();
     }
 
     /// Gives the server an epoch above any that the others will reach without hearing of it.
@@ -237,7 +237,7 @@ fn a_target_keeps_its_slot_from_a_source_with_a_greater_epoch_even_across_a_rest
     let mut world = World::formed(1, 3);
     world.network.separate(1, [0, 2]);
     world.race_ahead(0);
-    world.hand_over(0, 1);
+    world.hand_over(slot(), 0, 1);
     world.crash(1);
     world.start(1);
     world.network.cuts.clear();
@@ -254,17 +254,36 @@ fn a_target_keeps_its_slot_from_an_update_about_an_earlier_owner() {
     world.crash(0);
     world.start(0);
     world.network.separate(0, [3]);
-    world.hand_over(0, 1);
-    world.hand_over(1, 2);
+    world.hand_over(slot(), 0, 1);
+    world.hand_over(slot(), 1, 2);
     world.run_for(NODE_TIMEOUT * 2);
     assert_eq!(route_text(world.view(3), slot()), "at 10.0.0.2");
 }
 
 #[test]
+fn two_nodes_that_swap_slots_at_one_moment_both_keep_what_they_took() {
+    for seed in 0..20 {
+        let mut world = World::formed(seed, 2);
+        world.race_ahead(0);
+        world.settle();
+        world.network.separate(0, [1]);
+        world.hand_over(slot(), 0, 1);
+        world.hand_over(Slot::new(16_383).unwrap(), 1, 0);
+        world.race_ahead(1);
+        world.admin(0, |it| it.observe_epoch(Epoch(it.current_epoch.0 + 1)));
+        world.race_ahead(0);
+        assert_eq!(world.view(0).me().epoch, world.view(1).me().epoch);
+        world.network.cuts.clear();
+        world.settle();
+        assert_eq!(route_text(world.view(0), slot()), "at 10.0.0.1");
+    }
+}
+
+#[test]
 fn two_targets_of_one_slot_stop_outbidding_each_other() {
     let mut world = World::formed(1, 3);
-    world.hand_over(0, 1);
-    world.hand_over(0, 2);
+    world.hand_over(slot(), 0, 1);
+    world.hand_over(slot(), 0, 2);
     world.servers.iter_mut().for_each(|server| server.keys = SlotSet::default());
     world.settle();
     assert_eq!((0..3).filter(|&it| world.view(it).me().slots.contains(slot())).count(), 1);

@@ -47,6 +47,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
         outcome.is_ok()
     });
     outcome.map_err(|error| Error::new(error.to_string()))?;
+    ctx.server.cluster.follow(&ctx.server.settings);
     ctx.reply.ok();
     Ok(())
 }

@@ -1,0 +1,193 @@
+//! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
+
+use super::VARIES;
+use crate::cluster::{AdminError, Cluster, Direction, Host, Node};
+use crate::command::context::NodeCtx;
+use crate::command::error::Result;
+use crate::command::spec::{Command, Flags};
+use crate::config::EndpointType;
+use crate::resp::{Args, Reply};
+
+pub fn commands() -> Vec<Command> {
+    let varying = |name, arity, handler| Command::on_node(name, arity, handler).tips(VARIES);
+    vec![
+        varying("cluster|info", 2, info).doc("", "Reports the cluster's state and counters."),
+        Command::on_node("cluster|myid", 2, myid).doc("", "Returns this node's id."),
+        varying("cluster|myshardid", 2, myshardid).doc("", "Returns the id of this node's shard."),
+        varying("cluster|nodes", 2, nodes).doc("", "Describes each known node on a line."),
+        varying("cluster|slots", 2, slots)
+            .flags(Flags::LOADING)
+            .doc("", "Lists each range of slots with the nodes that serve it."),
+        varying("cluster|shards", 2, shards)
+            .flags(Flags::LOADING)
+            .doc("", "Lists each shard with its slots and nodes."),
+        varying("cluster|links", 2, links).doc("", "Lists this node's bus connections."),
+        varying("cluster|replicas", 3, replicas)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Describes the replicas of a primary."),
+        varying("cluster|slaves", 3, replicas)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Is the old name of CLUSTER REPLICAS."),
+        varying("cluster|count-failure-reports", 3, count_failure_reports)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Counts the other primaries that cannot reach a node."),
+    ]
+}
+
+/// Where this client reached us, which is all that a lone node knows of its own address.
+fn reached_at(ctx: &NodeCtx) -> Host {
+    ctx.session.client.local_address.ip().into()
+}
+
+fn info(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.verbatim(ctx.server.cluster.view().info());
+    Ok(())
+}
+
+fn myid(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulk(ctx.server.cluster.view().me().id.as_bytes());
+    Ok(())
+}
+
+fn myshardid(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulk(ctx.server.cluster.view().me().shard.as_bytes());
+    Ok(())
+}
+
+fn nodes(ctx: &mut NodeCtx, _: Args) -> Result {
+    let my_ip = reached_at(ctx);
+    ctx.reply.verbatim(ctx.server.cluster.view().describe_nodes(&my_ip));
+    Ok(())
+}
+
+fn replicas(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let primary = cluster.find(args.bytes(2))?;
+    if primary.is_replica() {
+        return Err(AdminError::NotPrimary.into());
+    }
+    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &my_ip));
+    ctx.reply.bulks(lines.collect::<Vec<_>>());
+    Ok(())
+}
+
+fn count_failure_reports(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.reply.integer(ctx.server.cluster.view().find(args.bytes(2))?.failure_reports.len());
+    Ok(())
+}
+
+fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let ranges = cluster.slot_ranges();
+    ctx.reply.array(ranges.len());
+    for (range, owner) in ranges {
+        let replicas = cluster.replicas_of(owner.id).filter(|node| health(node) == "online");
+        let servers: Vec<&Node> = [owner].into_iter().chain(replicas).collect();
+        ctx.reply.array(2 + servers.len());
+        ctx.reply.integer(range.start().index());
+        ctx.reply.integer(range.end().index());
+        for node in servers {
+            write_slot_server(ctx.reply, &cluster, node, cluster.ip_of(node, &my_ip));
+        }
+    }
+    Ok(())
+}
+
+/// The preferred name of the node comes first, and its others last.
+fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str) {
+    let preferred = cluster.endpoint_type();
+    reply.array(4);
+    match preferred {
+        EndpointType::UnknownEndpoint => reply.null(),
+        _ => reply.bulk(cluster.endpoint(node, ip)),
+    }
+    reply.integer(node.address.port);
+    reply.bulk(node.id.as_bytes());
+    let ip = Some(ip).filter(|_| preferred != EndpointType::Ip);
+    let hostname = node.hostname.as_ref().filter(|_| preferred != EndpointType::Hostname);
+    reply.map(usize::from(ip.is_some()) + usize::from(hostname.is_some()));
+    if let Some(ip) = ip {
+        text_field(reply, "ip", ip);
+    }
+    if let Some(hostname) = hostname {
+        text_field(reply, "hostname", hostname.as_str());
+    }
+}
+
+fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let shards = cluster.shards();
+    ctx.reply.array(shards.len());
+    for shard in shards {
+        ctx.reply.map(2);
+        ctx.reply.bulk("slots");
+        ctx.reply.array(2 * shard[0].slots.ranges().count());
+        for range in shard[0].slots.ranges() {
+            ctx.reply.integer(range.start().index());
+            ctx.reply.integer(range.end().index());
+        }
+        ctx.reply.bulk("nodes");
+        ctx.reply.array(shard.len());
+        for node in shard {
+            write_shard_member(ctx.reply, &cluster, node, cluster.ip_of(node, &my_ip));
+        }
+    }
+    Ok(())
+}
+
+fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str) {
+    let has_port = node.address.port != 0;
+    reply.map(6 + usize::from(has_port) + usize::from(node.hostname.is_some()));
+    text_field(reply, "id", node.id.as_bytes());
+    if has_port {
+        integer_field(reply, "port", node.address.port);
+    }
+    text_field(reply, "ip", ip);
+    text_field(reply, "endpoint", cluster.endpoint(node, ip));
+    if let Some(hostname) = &node.hostname {
+        text_field(reply, "hostname", hostname.as_str());
+    }
+    text_field(reply, "role", if node.is_replica() { "replica" } else { "master" });
+    // RESP's integers are signed, and so is this one at its source.
+    integer_field(reply, "replication-offset", node.replication_offset.cast_signed());
+    text_field(reply, "health", health(node));
+}
+
+fn health(node: &Node) -> &'static str {
+    if node.has_failed() {
+        "fail"
+    } else if node.is_replica() && node.replication_offset == 0 {
+        "loading"
+    } else {
+        "online"
+    }
+}
+
+fn links(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (cluster, reply) = (ctx.server.cluster.view(), &mut *ctx.reply);
+    reply.array(cluster.links().count());
+    for (peer, link) in cluster.links() {
+        let direction = match link.direction {
+            Direction::Dialled => "to",
+            Direction::Accepted { .. } => "from",
+        };
+        reply.map(6);
+        text_field(reply, "direction", direction);
+        text_field(reply, "node", peer.as_bytes());
+        integer_field(reply, "create-time", link.created_at.0);
+        text_field(reply, "events", if link.queued_bytes > 0 { "rw" } else { "r" });
+        integer_field(reply, "send-buffer-allocated", link.queued_bytes);
+        integer_field(reply, "send-buffer-used", link.queued_bytes);
+    }
+    Ok(())
+}
+
+fn text_field(reply: &mut Reply, name: &str, value: impl AsRef<[u8]>) {
+    reply.bulk(name);
+    reply.bulk(value);
+}
+
+fn integer_field(reply: &mut Reply, name: &str, value: impl itoa::Integer) {
+    reply.bulk(name);
+    reply.integer(value);
+}

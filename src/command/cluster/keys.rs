@@ -1,0 +1,48 @@
+//! The CLUSTER subcommands about keys.
+
+use super::VARIES;
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::parse::Parse;
+use crate::command::spec::Command;
+use crate::resp::Args;
+use crate::slot::Slot;
+use crate::worker::step_aside_if;
+
+/// Listing more keys than this would be felt by the worker's other connections.
+const QUICK_KEYS: usize = 5000;
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        Command::on_node("cluster|keyslot", 3, keyslot).doc("key", "Returns the slot of a key."),
+        Command::on_node("cluster|countkeysinslot", 3, countkeysinslot)
+            .doc("slot", "Counts this node's keys in a slot."),
+        Command::on_node("cluster|getkeysinslot", 4, getkeysinslot)
+            .tips(VARIES)
+            .doc("slot count", "Lists some of this node's keys in a slot."),
+    ]
+}
+
+fn keyslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.reply.integer(Slot::of_key(args.bytes(2)).index());
+    Ok(())
+}
+
+fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slot = Slot::new(args.integer(2)?).ok_or(Error::new("Invalid slot"))?;
+    ctx.reply.integer(ctx.locks.with(slot, |db| db.table().len()));
+    Ok(())
+}
+
+/// Lists expired keys too, as Redis does: SETSLOT NODE counts them, and MIGRATE clears them.
+fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (slot, count) = (Slot::new(args.integer(2)?), usize::try_from(args.integer(3)?).ok());
+    let (slot, count) = slot.zip(count).ok_or(Error::new("Invalid slot or number of keys"))?;
+    let view = ctx.locks.with(slot, |db| db.table().clone());
+    let entries: Vec<_> = step_aside_if(count.min(view.len()) > QUICK_KEYS, || {
+        view.iter().take(count).cloned().collect()
+    });
+    ctx.reply.array(entries.len());
+    ctx.reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! The cluster's state machine, as handlers and the bus thread share it.
+//!
+//! Its lock comes after the token and the slots, and is never held across a syscall. Each change
+//! reaches the store's routes before the lock is released, so routes change in the machine's order.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::cluster::{self, Cluster, LinkId, Message, Node, Revision, RouteChanges};
+use crate::config::Settings;
+use crate::store::{Route, Store};
+use crate::time::UnixMillis;
+
+pub struct SharedCluster {
+    machine: Mutex<Cluster>,
+    store: Arc<Store>,
+    work: Notify,
+    saved: watch::Sender<Revision>,
+}
+
+impl SharedCluster {
+    pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
+        let (work, saved) = Default::default();
+        SharedCluster { machine: Mutex::new(machine), store, work, saved }
+    }
+
+    pub fn view(&self) -> impl Deref<Target = Cluster> {
+        self.machine.lock()
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> T {
+        let mut machine = self.machine.lock();
+        let outcome = change(&mut machine);
+        if let Some(changes) = machine.take_route_changes() {
+            self.publish(&machine, &changes);
+        }
+        // Every request reads this flag, so its cache line is written only when it changes.
+        if self.store.is_cluster_up() != machine.is_up() {
+            self.store.set_cluster_up(machine.is_up());
+        }
+        let has_work = machine.has_work();
+        drop(machine);
+        if has_work {
+            self.work.notify_one();
+        }
+        outcome
+    }
+
+    /// Reads the settings under the lock, so that of two racing changes the later one stays.
+    pub fn follow(&self, settings: &watch::Sender<Arc<Settings>>) {
+        self.change(|machine| machine.reconfigure(settings.borrow().as_ref().into()));
+    }
+
+    pub fn receive(&self, now: UnixMillis, link: LinkId, message: &Message) {
+        let has_keys = |slot| self.store.slot_totals(slot).keys > 0;
+        self.change(|machine| machine.receive(now, link, message, &has_keys));
+    }
+
+    fn publish(&self, machine: &Cluster, changes: &RouteChanges) {
+        let mut addresses = BTreeMap::new();
+        let mut address = |node: &Node| -> Arc<str> {
+            let endpoint = machine.endpoint(node, node.address.ip_text());
+            let format = || format!("{endpoint}:{}", node.address.port).into();
+            Arc::clone(addresses.entry(node.id).or_insert_with(format))
+        };
+        for slot in changes.changed.iter() {
+            let route = match machine.route(slot) {
+                cluster::Route::Unassigned => Route::Unassigned,
+                cluster::Route::Owned => Route::Owned,
+                cluster::Route::Migrating { to } => Route::Migrating { to: address(to) },
+                cluster::Route::Importing { owner } => Route::Importing { owner: address(owner) },
+                cluster::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
+            };
+            self.store.set_route(slot, route);
+        }
+        // After the routes, or a write could slip in behind the discard.
+        changes.lost.iter().for_each(|slot| self.store.discard_keys(slot));
+    }
+
+    /// Returns when the machine may have something ready for the bus.
+    pub async fn wait_for_work(&self) {
+        self.work.notified().await;
+    }
+
+    pub fn mark_saved(&self, revision: Revision) {
+        self.saved.send_if_modified(|saved| std::mem::replace(saved, revision) != revision);
+    }
+
+    /// Ends once every change made before this call is on disk.
+    pub fn all_saved(&self) -> impl Future<Output = ()> + use<> {
+        let (revision, mut saved) = (self.view().revision(), self.saved.subscribe());
+        async move { drop(saved.wait_for(|&saved| saved >= revision).await) }
+    }
+}

@@ -1,0 +1,63 @@
+//! `nodes.conf` on disk: replaced atomically, and locked for as long as the node runs.
+//!
+//! The lock is an `flock` on the file itself, the one that Redis tests. A rename would leave it
+//! behind on the old file, so each new file is locked before it takes the name.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+
+use crate::cluster::Saved;
+
+pub struct NodesFile {
+    path: PathBuf,
+    folder: File,
+    locked: File,
+    /// Closed just before a write, which then finds a descriptor even if clients took all others.
+    spare: Option<File>,
+}
+
+impl NodesFile {
+    /// Creates the file if need be, and returns what it held.
+    pub fn open(path: &Path) -> io::Result<(NodesFile, Option<Saved>)> {
+        let mut locked = File::options().read(true).append(true).create(true).open(path)?;
+        lock(&locked)?;
+        // We may have locked a file that its owner had just replaced.
+        if locked.metadata()?.ino() != fs::metadata(path)?.ino() {
+            return Err(in_use());
+        }
+        let mut bytes = Vec::new();
+        locked.read_to_end(&mut bytes)?;
+        let saved = Saved::parse(&String::from_utf8_lossy(&bytes)).map_err(io::Error::other)?;
+        let path = fs::canonicalize(path)?;
+        let folder = File::open(path.parent().unwrap_or(&path))?;
+        Ok((NodesFile { path, folder, locked, spare: None }, saved))
+    }
+
+    /// Returns once the text would survive a power cut.
+    pub fn write(&mut self, text: &str) -> io::Result<()> {
+        let mut draft_path = self.path.clone().into_os_string();
+        draft_path.push(".tmp");
+        self.spare = None;
+        let mut draft = File::create(&draft_path)?;
+        lock(&draft)?;
+        draft.write_all(text.as_bytes())?;
+        draft.sync_data()?;
+        fs::rename(&draft_path, &self.path)?;
+        self.spare = Some(std::mem::replace(&mut self.locked, draft));
+        self.folder.sync_all()
+    }
+}
+
+fn lock(file: &File) -> io::Result<()> {
+    let locked = flock(file, FlockOperation::NonBlockingLockExclusive);
+    locked.map_err(|errno| if errno == Errno::WOULDBLOCK { in_use() } else { errno.into() })
+}
+
+fn in_use() -> io::Error {
+    io::Error::other("another node is using it; give each node its own dir")
+}

@@ -1,0 +1,197 @@
+//! The thread that drives the cluster's state machine: its clock, its sockets and its file.
+//!
+//! It takes no slot's lock, so no work on keys can delay a heartbeat. It writes `nodes.conf` itself,
+//! between polls: whatever it would send meanwhile has to wait for that write anyway.
+
+mod file;
+mod link;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::net::TcpStream;
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::MissedTickBehavior;
+use tracing::{Level, debug, error, info, warn};
+
+use self::file::NodesFile;
+use self::link::Link;
+use super::{StartError, failed, listen};
+use crate::cluster::{Action, Cluster, LinkId, Note};
+use crate::command::SharedCluster;
+use crate::config::Settings;
+use crate::store::Store;
+use crate::time::UnixMillis;
+
+/// Loads or creates `nodes.conf`, and starts the bus.
+pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCluster, StartError> {
+    let listeners = listen::bind(&settings.bind, settings.bus_port(), "cluster-port")?;
+    let path = &settings.cluster_config_file;
+    let unusable = format!("cannot use cluster-config-file '{}'", path.display());
+    let (file, saved) = NodesFile::open(path).map_err(failed(&unusable))?;
+    let seed = getrandom::u64().map_err(|error| io::Error::other(error.to_string()));
+    let seed = seed.map_err(failed("cannot get random bytes"))?;
+
+    let clock = Clock::start();
+    let machine = Cluster::new(settings.into(), saved, seed, clock.now());
+    introduce(&machine, settings.port);
+    let cluster = &*Box::leak(Box::new(SharedCluster::new(machine, store)));
+    let listening = listeners.iter().flat_map(TcpListener::local_addr).map(|at| at.ip()).collect();
+    let mut bus =
+        Bus { cluster, clock, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(failed("cannot start the bus"))?;
+    // No client may learn this node's id before it is on disk.
+    runtime.block_on(async { bus.flush() }).map_err(failed(unusable))?;
+    let callers = runtime.block_on(async { accept_all(listeners) });
+    let callers = callers.map_err(failed("cannot start the bus"))?;
+    let thread = std::thread::Builder::new().name("bus".into()).spawn(move || {
+        let cause = runtime.block_on(bus.run(callers));
+        // A node that went on could break its word after a restart, say by voting twice.
+        error!("Stopping, because cluster-config-file cannot be written: {cause}");
+        std::process::exit(1);
+    });
+    thread.map_err(failed("cannot start a thread"))?;
+    Ok(cluster)
+}
+
+fn introduce(machine: &Cluster, port: u16) {
+    info!("This node is {}", machine.me().id);
+    if machine.me().slots.is_empty() {
+        info!(
+            "It has no slots, so it serves no keys. To run it alone: redis-cli -p {port} CLUSTER \
+             ADDSLOTSRANGE 0 16383. To form a cluster: redis-cli --cluster create. To join one: \
+             redis-cli --cluster add-node, then rebalance --cluster-use-empty-masters."
+        );
+    }
+}
+
+fn accept_all(listeners: Vec<TcpListener>) -> io::Result<UnboundedReceiver<TcpStream>> {
+    // The limit on open files bounds this queue.
+    let (queue, callers) = mpsc::unbounded_channel();
+    for listener in listeners {
+        let (listener, queue) = (tokio::net::TcpListener::from_std(listener)?, queue.clone());
+        tokio::spawn(listen::accept_each(listener, move |stream| drop(queue.send(stream))));
+    }
+    Ok(callers)
+}
+
+struct Bus {
+    cluster: &'static SharedCluster,
+    clock: Clock,
+    file: NodesFile,
+    listening: Arc<[IpAddr]>,
+    links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
+    /// One for each link, which returns the link's id when it ends.
+    tasks: JoinSet<LinkId>,
+}
+
+impl Bus {
+    /// Returns only when the file cannot be written.
+    async fn run(mut self, mut callers: UnboundedReceiver<TcpStream>) -> io::Error {
+        let mut ticks = tokio::time::interval(Cluster::TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = ticks.tick() => self.cluster.change(|machine| machine.tick(self.clock.now())),
+                () = self.cluster.wait_for_work() => {}
+                Some(stream) = callers.recv() => self.adopt(stream),
+                Some(ended) = self.tasks.join_next() => {
+                    // An error is a task that we aborted.
+                    if let Ok(id) = ended {
+                        self.links.remove(&id);
+                        self.cluster.change(|machine| machine.forget_link(id));
+                    }
+                }
+            }
+            if let Err(cause) = self.flush() {
+                return cause;
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let ready = self.cluster.change(Cluster::ready);
+        ready.notes.into_iter().for_each(log);
+        if let Some(text) = ready.file {
+            self.file.write(&text)?;
+            self.cluster.mark_saved(ready.revision);
+        }
+        ready.actions.into_iter().for_each(|action| self.carry_out(action));
+        Ok(())
+    }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Connect(id, host, port) => {
+                let listening = self.listening.clone();
+                self.open(id, async move { link::connect(&host, port, &listening).await });
+            }
+            Action::Send(id, bytes) => {
+                // If the link has just ended, the machine is about to hear of it.
+                if let Some((outbox, _)) = self.links.get(&id) {
+                    drop(outbox.send(bytes));
+                }
+            }
+            Action::Close(id) => {
+                if let Some((_, task)) = self.links.remove(&id) {
+                    task.abort();
+                }
+            }
+        }
+    }
+
+    fn adopt(&mut self, stream: TcpStream) {
+        if let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) {
+            let now = self.clock.now();
+            let id = self.cluster.change(|machine| machine.accept(now, remote.ip(), local.ip()));
+            self.open(id, async { Ok(stream) });
+        }
+    }
+
+    fn open(
+        &mut self,
+        id: LinkId,
+        stream: impl Future<Output = io::Result<TcpStream>> + Send + 'static,
+    ) {
+        let (sender, outbox) = mpsc::unbounded_channel();
+        let link = Link { id, cluster: self.cluster, clock: self.clock };
+        let task = self.tasks.spawn(async move {
+            if let Ok(stream) = stream.await {
+                link.serve(stream, outbox).await;
+            }
+            id
+        });
+        self.links.insert(id, (sender, task));
+    }
+}
+
+fn log(Note { level, text }: Note) {
+    match level {
+        Level::WARN => warn!("{text}"),
+        Level::INFO => info!("{text}"),
+        _ => debug!("{text}"),
+    }
+}
+
+/// Wall-clock time that never steps, so that setting the system's clock fails no node.
+#[derive(Clone, Copy)]
+struct Clock {
+    started: Instant,
+    started_at: UnixMillis,
+}
+
+impl Clock {
+    fn start() -> Clock {
+        Clock { started: Instant::now(), started_at: UnixMillis::now() }
+    }
+
+    fn now(self) -> UnixMillis {
+        self.started_at + self.started.elapsed()
+    }
+}
