@@ -6,3 +6,5 @@ mod support;
 mod cluster_bus;
 mod cluster_commands;
 mod command_line;
+mod create;
+mod up;

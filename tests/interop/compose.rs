@@ -1,0 +1,129 @@
+//! Builds the real Dockerfile and runs the real compose file, on images made from this machine.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::support::{Client, Process, Server, assert_contains, run, wait_until};
+use crate::tools::{project_file, python};
+
+/// One key on each of the three nodes.
+const KEYS: [&str; 3] = ["b", "c", "a"];
+
+#[test]
+#[ignore = "needs Docker, Compose, redis-cli and redis-py"]
+fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
+    let mut project = Project::new();
+    project.up();
+    for key in KEYS {
+        assert_eq!(project.cli_on_host(&["SET", key, "from the host"]), "OK\n");
+        assert_eq!(project.cli_in_container(&["GET", key]), "from the host\n");
+    }
+    let seed = format!("{}:7000", project.publish);
+    let mut load = Process::spawn(python("counters.py").args([&seed, "100"]));
+    load.wait_for_output("incrementing");
+    load.signal(Signal::TERM);
+    assert_contains(&load.succeed(), "100 counters match");
+
+    let id = project.cli_on_host(&["CLUSTER", "MYID"]);
+    for stop in ["restart", "down"] {
+        run(project.compose().arg(stop));
+        project.up();
+        assert_eq!(project.cli_on_host(&["CLUSTER", "MYID"]), id);
+        for key in KEYS {
+            assert_eq!(project.cli_in_container(&["SET", key, stop]), "OK\n");
+        }
+    }
+
+    // The way for a host that has no route to containers.
+    project.announce = project.publish.clone();
+    project.up();
+    let moved = format!("-MOVED 15495 {}:7002", project.publish);
+    wait_until("clients are sent to the published ports", || {
+        Client::connect(&seed).unwrap().run("GET a").to_string() == moved
+    });
+    assert_eq!(project.cli_on_host(&["SET", "a", "1"]), "OK\n");
+}
+
+/// Has its own name, subnet and loopback address, and removes all that it made when dropped.
+struct Project {
+    name: String,
+    subnet: String,
+    publish: String,
+    announce: String,
+}
+
+impl Project {
+    fn new() -> Project {
+        let number = fastrand::u8(100..250);
+        let project = Project {
+            name: format!("evenkeel-test-{}", std::process::id()),
+            subnet: format!("10.213.{number}"),
+            publish: format!("127.213.{number}.1"),
+            announce: String::new(),
+        };
+        let make_image = || Command::new(project_file("tests/interop/make-image"));
+        run(make_image().args([&project.image("builder"), "bash"]).arg(Server::evenkeel().0));
+        let programs = ["bash", "grep", "install", "sleep", "redis-cli"];
+        run(make_image().arg(project.image("base")).args(programs));
+        project
+    }
+
+    fn image(&self, role: &str) -> String {
+        format!("{}-{role}", self.name)
+    }
+
+    fn compose(&self) -> Command {
+        let plugin = Command::new("docker").args(["compose", "version"]).output();
+        let has_plugin = plugin.is_ok_and(|output| output.status.success());
+        let mut command = Command::new(if has_plugin { "docker" } else { "docker-compose" });
+        command.args(has_plugin.then_some("compose")).current_dir(project_file(""));
+        command.envs([
+            ("COMPOSE_PROJECT_NAME", &self.name),
+            ("EVENKEEL_BUILDER", &self.image("builder")),
+            ("EVENKEEL_BASE", &self.image("base")),
+            ("EVENKEEL_SUBNET", &self.subnet),
+            ("EVENKEEL_PUBLISH", &self.publish),
+            ("EVENKEEL_ANNOUNCE", &self.announce),
+        ]);
+        command
+    }
+
+    fn up(&self) {
+        Process::spawn(self.compose().args(["up", "--detach"])).slow().succeed();
+        let ours = format!("label=com.docker.compose.project={}", self.name);
+        wait_until("all containers run and the nodes are healthy", || {
+            let listed =
+                run(Command::new("docker").args(["ps", "-f", &ours, "--format={{.Status}}"]));
+            listed.lines().count() == 4 && listed.matches("(healthy)").count() == 3
+        });
+    }
+
+    fn cli_on_host(&self, args: &[&str]) -> String {
+        run(Command::new("redis-cli").args(["-c", "-h", &self.publish, "-p", "7000"]).args(args))
+    }
+
+    fn cli_in_container(&self, args: &[&str]) -> String {
+        let network = format!("--network={}_default", self.name);
+        run(Command::new("docker")
+            .args(["run", "--rm", &network, &self.image("base")])
+            .args(["redis-cli", "-c", "-h", "node1", "-p", "7000"])
+            .args(args))
+    }
+}
+
+impl Drop for Project {
+    fn drop(&mut self) {
+        if std::thread::panicking()
+            && let Ok(logs) = self.compose().args(["logs", "--tail=20"]).output()
+        {
+            eprintln!("{}", String::from_utf8_lossy(&logs.stdout));
+        }
+        // A failure here would only hide the test's own.
+        let _ = self.compose().args(["down", "--volumes", "--rmi", "local"]).output();
+        for role in ["builder", "base"] {
+            let ours = format!("--filter=label=built-on={}", self.image(role));
+            let _ = Command::new("docker").args(["image", "prune", "-af", &ours]).output();
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests against other people's software. `.ci/run` installs it and runs them with `--ignored`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod compose;
+mod keys;
+mod moving_a_slot;
+mod peers;
+mod redis_cli;
+mod tools;
+mod under_load;

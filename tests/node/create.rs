@@ -1,0 +1,42 @@
+//! `evenkeel create`.
+
+use crate::support::{Cluster, Node, Ports, Process, Server, assert_contains};
+
+fn create<'a>(nodes: impl IntoIterator<Item = &'a Node>, flags: &[&str]) -> Process {
+    let addresses = nodes.into_iter().map(|node| node.address().to_string());
+    Process::spawn(Server::evenkeel().command().arg("create").args(addresses).args(flags))
+}
+
+#[test]
+fn create_asks_first_and_can_be_repeated() {
+    let bus = Ports::reserve(1);
+    let own_bus_port = Node::start_with(&["--cluster-port", &bus.first.to_string()]);
+    let cluster = Cluster { nodes: vec![own_bus_port, Node::start(), Node::start()] };
+    let plan = create(&cluster.nodes, &[]).fail();
+    assert_contains(&plan, &format!("{}  slots 5461-10921", cluster[1].address()));
+    cluster[1].check("CLUSTER SLOTS", "[]");
+
+    create(&cluster.nodes, &["--yes"]).succeed();
+    cluster.settle();
+    assert_contains(&create(cluster.nodes.iter().rev(), &[]).succeed(), "already form a cluster");
+}
+
+#[test]
+fn create_finishes_a_run_that_was_cut_off() {
+    let cluster = Cluster { nodes: vec![Node::start(), Node::start(), Node::start()] };
+    cluster[0].check("CLUSTER SET-CONFIG-EPOCH 1", "+OK");
+    cluster[0].check("CLUSTER ADDSLOTSRANGE 0 5460", "+OK");
+    cluster[1].check("CLUSTER SET-CONFIG-EPOCH 2", "+OK");
+    create(&cluster.nodes, &["--yes"]).succeed();
+    cluster.settle();
+}
+
+#[test]
+fn create_refuses_nodes_that_are_in_use_and_changes_nothing() {
+    let (fresh, solo, other) = (Node::start(), Node::solo(), Cluster::start(2));
+    let refusal = |second| create([&fresh, second], &["--yes"]).fail();
+    assert_contains(&refusal(&solo), "already owns slots 0-16383");
+    assert_contains(&refusal(&other[1]), "belongs to another cluster");
+    assert_contains(&refusal(&fresh), "is the same node as");
+    fresh.check("CLUSTER SLOTS", "[]");
+}
