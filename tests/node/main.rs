@@ -7,4 +7,5 @@ mod cluster_bus;
 mod cluster_commands;
 mod command_line;
 mod create;
+mod start_up;
 mod up;
