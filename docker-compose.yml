@@ -57,6 +57,8 @@ services:
   create:
     <<: *evenkeel
     init: true
+    # In place of the image's unnamed volume, which each `down` would leave behind.
+    tmpfs: [/data]
     depends_on: [node1, node2, node3]
     entrypoint: [bash, -c, 'evenkeel create --yes node1:7000 node2:7001 node3:7002 && exec sleep infinity']
 
