@@ -99,6 +99,7 @@ impl Cluster {
         let slots = self.distinct(slots, true, AdminError::SlotUnassigned)?;
         self.open_slots.retain(|&slot, _| !slots.contains(slot));
         self.assign(&slots, None);
+        self.request_save();
         Ok(())
     }
 
@@ -186,6 +187,7 @@ impl Cluster {
         }
         let was_open = self.open_slots.contains_key(&slot);
         self.assign(&slot.into(), Some(owner));
+        self.request_save();
         if owner != self.my_id {
             self.unconfirmed.insert(slot);
             return Ok(());

@@ -89,9 +89,12 @@ impl Cluster {
         !released.is_empty()
     }
 
-    /// Whether the claim covers a slot that we hold against this peer.
-    pub(super) fn is_contested(&self, peer: NodeId, claim: &Claim) -> bool {
-        let handover = self.nodes[&peer].handover.as_ref();
-        handover.is_some_and(|handover| !(&handover.slots & &claim.slots).is_empty())
+    /// Whether the claim outranks ours on a slot that we hold against this peer.
+    ///
+    /// A tie is left to the rule for collisions. Two nodes that swap slots would otherwise rise in
+    /// step, and neither would ever see the greater epoch that makes it let go.
+    pub(super) fn is_threat(&self, peer: NodeId, claim: &Claim) -> bool {
+        let overlaps = |handover: &Handover| !(&handover.slots & &claim.slots).is_empty();
+        claim.epoch > self.me().epoch && self.nodes[&peer].handover.as_ref().is_some_and(overlaps)
     }
 }

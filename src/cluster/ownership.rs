@@ -49,10 +49,7 @@ impl Cluster {
                 self.weigh_claim(*sender, claim);
                 // Of two primaries with one epoch, the one with the lower id moves on.
                 let collides = claim.epoch == self.me().epoch && self.my_id < *sender;
-                // A tie is left to that rule. Two nodes that swap slots would otherwise rise in
-                // step, and neither would ever see the greater epoch that makes it let go.
-                let threatens = claim.epoch > self.me().epoch && self.is_contested(*sender, claim);
-                if has_released || collides || threatens {
+                if has_released || collides || self.is_threat(*sender, claim) {
                     self.outbid(claim.epoch);
                 }
             }
@@ -67,7 +64,7 @@ impl Cluster {
         if claim.epoch > self.nodes[&owner].epoch {
             self.weigh_claim(owner, claim);
         }
-        if self.is_contested(owner, claim) {
+        if self.is_threat(owner, claim) {
             self.outbid(claim.epoch);
         }
     }
@@ -165,6 +162,12 @@ impl Cluster {
             return;
         }
         let is_mine = owner == Some(self.my_id);
+        if is_mine || !(slots & &self.me().slots).is_empty() {
+            self.request_save();
+        } else {
+            // What others own we would hear again after a restart, so it holds up no message.
+            self.file_lags = true;
+        }
         for node in self.nodes.values_mut() {
             if Some(node.id) == owner {
                 node.slots |= slots;
@@ -180,7 +183,6 @@ impl Cluster {
         });
         self.unconfirmed -= slots;
         self.route_changes.changed |= slots;
-        self.request_save();
     }
 
     /// Takes a node off the map, along with the moves to and from it.

@@ -143,7 +143,7 @@ fn the_file_stays_locked_after_it_is_rewritten() {
 #[test]
 fn a_node_that_cannot_save_stops_without_acknowledging() {
     let mut node = Node::start();
-    fs::create_dir(node.dir().join("nodes.conf.tmp")).unwrap();
+    fs::remove_dir_all(node.dir()).unwrap();
     let mut client = node.client();
     client.send("CLUSTER ADDSLOTS 1");
     client.expect_closed();

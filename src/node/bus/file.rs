@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FlockOperation, flock};
+use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, rename, renameat_with};
 use rustix::io::Errno;
 
 use crate::cluster::Saved;
@@ -17,7 +17,8 @@ pub struct NodesFile {
     path: PathBuf,
     folder: File,
     locked: File,
-    /// Closed just before a write, which then finds a descriptor even if clients took all others.
+    /// The previous file. It is closed just before a write, which then finds a descriptor even if
+    /// clients have taken all the others.
     spare: Option<File>,
 }
 
@@ -41,13 +42,18 @@ impl NodesFile {
     /// Returns once the text would survive a power cut.
     pub fn write(&mut self, text: &str) -> io::Result<()> {
         let mut draft_path = self.path.clone().into_os_string();
-        draft_path.push(".tmp");
+        draft_path.push(".prev");
         self.spare = None;
-        let mut draft = File::create(&draft_path)?;
+        let mut draft =
+            File::options().write(true).create(true).truncate(false).open(&draft_path)?;
         lock(&draft)?;
         draft.write_all(text.as_bytes())?;
+        draft.set_len(text.len() as u64)?;
         draft.sync_data()?;
-        fs::rename(&draft_path, &self.path)?;
+        // Two files that swap names allocate and free no blocks, which halves the cost of a write,
+        // and a rebalance waits for thousands. Not every file system can do it.
+        renameat_with(CWD, &draft_path, CWD, &self.path, RenameFlags::EXCHANGE)
+            .or_else(|_| rename(&draft_path, &self.path))?;
         self.spare = Some(std::mem::replace(&mut self.locked, draft));
         self.folder.sync_all()
     }
