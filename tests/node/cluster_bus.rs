@@ -79,6 +79,14 @@ fn announced_addresses_reach_clients() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_node_calls_from_an_address_that_it_listens_on() {
+    let (callee, caller) = (Node::start(), Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]));
+    caller.meet(&callee);
+    wait_for_line(&callee, &caller.id(), &format!(" 127.0.0.2:{}@", caller.port()));
+}
+
+#[test]
 fn a_cluster_forms_over_ipv6() {
     if TcpListener::bind((Ipv6Addr::LOCALHOST, 0)).is_err() {
         return eprintln!("skipped: this machine has no IPv6 loopback");
