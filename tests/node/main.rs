@@ -9,3 +9,8 @@ mod command_line;
 mod create;
 mod start_up;
 mod up;
+mod connections;
+mod keys;
+mod moving;
+mod strings;
+mod transactions;

@@ -1,0 +1,162 @@
+//! Redirections while a slot moves, and MIGRATE.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+
+use crate::support::{Cluster, Node, Ports};
+
+/// The slot of the tag `{b}`, which the first of two nodes owns.
+const SLOT: u16 = 3300;
+
+fn moving_cluster() -> Cluster {
+    let cluster = Cluster::start(2);
+    cluster[0].check("MSET {b}here 1 {b}moved 2", "+OK");
+    cluster[1].check(&format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", cluster[0].id()), "+OK");
+    cluster[0].check(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", cluster[1].id()), "+OK");
+    cluster[0].check(&format!("MIGRATE 127.0.0.1 {} {{b}}moved 0 60000", cluster[1].port()), "+OK");
+    cluster
+}
+
+#[test]
+fn the_source_serves_what_it_still_has() {
+    let cluster = moving_cluster();
+    let (mut source, ask) = (cluster[0].client(), format!("-ASK {SLOT} {}", cluster[1].address()));
+    source.check("GET {b}here", r#""1""#);
+    source.check("GET {b}moved", &ask);
+    source.check("MSET {b}new 1 {b}moved 1", &ask);
+    source
+        .check("MGET {b}here {b}moved", "-TRYAGAIN Multiple keys request during rehashing of slot");
+    source.check("MGET {b}here a", "-CROSSSLOT Keys in request don't hash to the same slot");
+    source.check("MULTI", "+OK");
+    source.check("INCR {b}here", "+QUEUED");
+    cluster[0].check(&format!("MIGRATE 127.0.0.1 {} {{b}}here 0 60000", cluster[1].port()), "+OK");
+    source.check("EXEC", &ask);
+}
+
+#[test]
+fn the_target_serves_only_who_is_asking() {
+    let cluster = moving_cluster();
+    let (mut target, moved) =
+        (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
+    target.check("GET {b}moved", &moved);
+    target.check("ASKING", "+OK");
+    target.check("GET {b}moved", r#""2""#);
+    target.check("GET {b}moved", &moved);
+    target.check("ASKING", "+OK");
+    target
+        .check("MGET {b}here {b}moved", "-TRYAGAIN Multiple keys request during rehashing of slot");
+    target
+        .send_raw("ASKING\r\nMULTI\r\nINCR {b}moved\r\nINCR {b}moved\r\nEXEC\r\nGET {b}moved\r\n");
+    ["+OK", "+OK", "+QUEUED", "+QUEUED", "[:3, :4]", &moved]
+        .iter()
+        .for_each(|reply| target.expect(reply));
+}
+
+#[test]
+fn a_cluster_with_a_gap_is_down() {
+    let node = Node::solo();
+    node.check("CLUSTER DELSLOTS 15495", "+OK");
+    node.check("GET a", "-CLUSTERDOWN Hash slot not served");
+    node.check("GET b", "-CLUSTERDOWN The cluster is down");
+    node.check("CONFIG SET cluster-allow-reads-when-down yes", "+OK");
+    node.check("GET b", "nil");
+    node.check("SET b 1", "-CLUSTERDOWN The cluster is down and only accepts read commands");
+    node.check("CONFIG SET cluster-require-full-coverage no", "+OK");
+    node.wait_until_ok();
+    node.check("SET b 1", "+OK");
+}
+
+#[test]
+fn migrate_copies_replaces_and_keeps_deadlines_over_one_connection() {
+    let (source, target) = (Node::solo(), Node::solo());
+    let migrate =
+        |rest: &str| source.run(&format!("MIGRATE 127.0.0.1 {} {rest}", target.port())).to_string();
+    source.check("MSET {k}a 1 {k}b 2", "+OK");
+    source.check("EXPIRE {k}a 5000", ":1");
+    source.check("SETRANGE {k}big 3000000 x", ":3000001");
+    assert_eq!(migrate("{k}none 0 60000"), "+NOKEY");
+    assert_eq!(migrate("{k}a 0 60000 COPY"), "+OK");
+    let busy = "-ERR Target instance replied with error: BUSYKEY Target key name already exists.";
+    assert_eq!(migrate(r#""" 0 60000 KEYS {k}a {k}b {k}none {k}big"#), busy);
+    source.check("KEYS *", r#"["{k}a"]"#);
+    assert_eq!(source.run("INFO").field("migrate_cached_sockets"), "1");
+    target.run("CLIENT KILL TYPE normal");
+    assert_eq!(migrate("{k}a 0 60000 REPLACE"), "+OK");
+    source.check("DBSIZE", ":0");
+    target.check("MGET {k}a {k}b", r#"["1", "2"]"#);
+    target.check("STRLEN {k}big", ":3000001");
+    assert!((4000..=5000).contains(&target.run("TTL {k}a").integer()));
+}
+
+#[test]
+fn migrate_works_inside_a_transaction() {
+    let (source, target) = (Node::solo(), Node::solo());
+    let mut client = source.client();
+    let migrate = format!("MIGRATE 127.0.0.1 {} k 0 60000 AUTH2 default any", target.port());
+    client.send_raw(format!("MULTI\r\nSET k v\r\n{migrate}\r\nGET k\r\nEXEC\r\n"));
+    ["+OK", "+QUEUED", "+QUEUED", "+QUEUED", "[+OK, +OK, nil]"]
+        .iter()
+        .for_each(|reply| client.expect(reply));
+    target.check("GET k", r#""v""#);
+}
+
+#[test]
+fn a_failed_migrate_leaves_the_keys_on_the_source() {
+    let (source, slotless, closed) = (Node::solo(), Node::start(), Ports::reserve(1));
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    source.check("SET k v", "+OK");
+    let refused = "ERR Target instance replied with error:";
+    for (port, rest, error) in [
+        (closed.first, "0 60000", "IOERR error or timeout connecting to the client".to_string()),
+        (
+            silent.local_addr().unwrap().port(),
+            "0 50",
+            "IOERR error or timeout reading to target instance".into(),
+        ),
+        (slotless.port(), "0 60000", format!("{refused} CLUSTERDOWN Hash slot not served")),
+        (
+            slotless.port(),
+            "1 60000",
+            format!("{refused} ERR SELECT is not allowed in cluster mode"),
+        ),
+        (
+            slotless.port(),
+            "0 60000 AUTH2 x y",
+            format!("{refused} WRONGPASS invalid username-password pair or user is disabled."),
+        ),
+    ] {
+        source.check(&format!("MIGRATE 127.0.0.1 {port} k {rest}"), &format!("-{error}"));
+        source.check("GET k", r#""v""#);
+    }
+}
+
+/// Reads up to the line `word`.
+fn read_past(link: &mut BufReader<TcpStream>, word: &str) {
+    let found = link.split(b'\n').any(|line| line.unwrap() == format!("{word}\r").as_bytes());
+    assert!(found, "the source never sent {word}");
+}
+
+#[test]
+fn only_commands_on_the_keys_in_flight_wait() {
+    let source = Node::solo_with(&["--workers", "1"]);
+    let target = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (mut mover, mut waiter, mut neighbour) =
+        (source.client(), source.client(), source.client());
+    mover.check("MSET {k}flying 10 {k}staying 20", "+OK");
+    mover.send(&format!(
+        "MIGRATE 127.0.0.1 {} {{k}}flying 0 60000",
+        target.local_addr().unwrap().port()
+    ));
+    let mut link = BufReader::new(target.accept().unwrap().0);
+    read_past(&mut link, "SELECT");
+    link.get_mut().write_all(b"+OK\r\n").unwrap();
+    read_past(&mut link, "{k}flying");
+
+    waiter.send_raw("PING\r\nINCR {k}flying\r\n");
+    waiter.expect("+PONG");
+    neighbour.check("INCR {k}staying", ":21");
+    link.get_mut().write_all(b"+OK\r\n").unwrap();
+    mover.expect("+OK");
+    // Had it not waited, it would have made 11, and that write would be lost.
+    waiter.expect(":1");
+}
