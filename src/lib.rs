@@ -16,6 +16,7 @@ pub mod node;
 mod number;
 mod prefetch;
 mod rdb;
+mod reaper;
 mod resp;
 mod slot;
 mod store;

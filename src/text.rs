@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::reaper;
+
 pub const PAGE_BYTES: usize = 32 * 1024;
 
 /// A borrowed byte string.
@@ -118,6 +120,14 @@ impl Default for TextBuf {
 /// Every page but the last is full.
 #[derive(Clone, Default)]
 pub struct Pages(Arc<Vec<Arc<Vec<u8>>>>);
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        if self.0.len() > reaper::HEAVY_CHUNKS {
+            reaper::free(std::mem::take(&mut self.0));
+        }
+    }
+}
 
 impl Pages {
     pub fn len(&self) -> usize {

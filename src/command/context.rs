@@ -1,5 +1,6 @@
 //! What a handler is given.
 
+use super::blocking::Block;
 use super::error::Result;
 use super::route::{self, Claim};
 use super::server::Server;
@@ -15,6 +16,8 @@ pub struct Ctx<'a, 's> {
     pub db: &'a mut Db<'s>,
     pub reply: &'a mut Reply,
     pub settings: &'a Settings,
+    /// Set by a blocking command that found nothing.
+    pub block: Option<Box<Block>>,
 }
 
 /// For a command about the connection or the node, or one that does slow work outside the lock.
@@ -36,7 +39,7 @@ impl NodeCtx<'_, '_> {
         let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(None) };
         if !self.nested {
             let claim = Claim::new(self.session, self.command.flags);
-            route::check(&self.server.store, self.locks.try_hold(slot)?, keys, claim)?;
+            route::check(self.locks.try_hold(slot)?, keys, claim)?;
         }
         Ok(Some(slot))
     }

@@ -1,5 +1,6 @@
 //! The request path: look up, prefetch, lock the slot, check the route, run.
 
+use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
 use super::error::{Error, Result, shown};
 use super::route::{self, Claim};
@@ -27,6 +28,8 @@ pub enum Flow {
     Yield,
     /// The next request needs something that is held for long: come back later.
     Park,
+    /// A request waits for a key: come back when the session has news of it.
+    Blocked,
     /// Send what there is and close.
     Close,
 }
@@ -45,6 +48,11 @@ pub fn run_requests(
     inbox: &mut Inbox,
     reply: &mut Reply,
 ) -> Flow {
+    if let Some(flow) =
+        session.blocked.clone().and_then(|blocked| resume(server, session, &blocked, reply))
+    {
+        return flow;
+    }
     for _ in 0..WINDOWS_PER_TURN {
         let count = inbox.waiting().min(WINDOW);
         if count == 0 {
@@ -68,6 +76,35 @@ pub fn run_requests(
     Flow::Yield
 }
 
+/// Writes the reply of a request that has been waiting, or else says why there is none yet.
+fn resume(
+    server: &Server,
+    session: &mut Session,
+    blocked: &Blocked,
+    reply: &mut Reply,
+) -> Option<Flow> {
+    session.refresh();
+    let lock = || server.store.try_lock(blocked.slot, session.now);
+    let is_stuck =
+        blocked.needs_recheck() && !lock().is_ok_and(|mut db| blocked.recheck(&mut db).is_ok());
+    let Some(outcome) = blocked.take_outcome(session.now) else {
+        return Some(if is_stuck { Flow::Park } else { Flow::Blocked });
+    };
+    session.stop_waiting(server);
+    match outcome {
+        _ if session.reply_mode == ReplyMode::Off => {}
+        Ok(served) => reply.append(served),
+        Err(error) => write_error(
+            session,
+            Some(blocked.request.command),
+            blocked.request.args.args(),
+            &error,
+            reply,
+        ),
+    }
+    None
+}
+
 fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
     let mut plans = [Plan::default(); WINDOW];
     let (mut hints, mut hinted) = ([None::<KeyHint>; WINDOW], 0);
@@ -75,7 +112,8 @@ fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
         let args = inbox.request(number);
         plan.command = server.commands.find(args);
         if let Some(command) = plan.command
-            && let (Some(keys), None) = (command.key_range, command.key_finder)
+            && let Some(keys) =
+                command.key_range.filter(|_| !command.flags.contains(Flags::MOVABLEKEYS))
             && let Some(key) = args.get(keys.first)
         {
             let slot = Slot::of_key(key);
@@ -120,6 +158,10 @@ fn run_request(
     if (mode, session.reply_mode) != (ReplyMode::On, ReplyMode::On) && session.silences(mode) {
         reply.rewind(mark);
     }
+    if session.blocked.is_some() {
+        reply.rewind(mark);
+        return Some((Flow::Blocked, true));
+    }
     session.closing.then_some((Flow::Close, true))
 }
 
@@ -147,11 +189,23 @@ fn execute(
                 one_key && server.store.serves_plainly(db.slot()) && !db.has_keys_in_flight();
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));
-                let routed =
-                    route::check(&server.store, &db, keys, Claim::new(session, command.flags));
+                let routed = route::check(&db, keys, Claim::new(session, command.flags));
                 routed.inspect_err(|_| session.count_lookups(&mut db))?;
             }
-            run_on_slot(handler, &mut db, session, args, reply)
+            if let Some(block) = run_on_slot(handler, &mut db, session, args, reply)? {
+                let (claim, settings) =
+                    (Claim::new(session, command.flags), session.settings.clone());
+                let request = Request {
+                    command,
+                    handler,
+                    args: args.to_owned(),
+                    claim,
+                    protocol: reply.protocol,
+                    settings,
+                };
+                session.start_waiting(Blocked::start(&mut db, *block, request));
+            }
+            Ok(())
         }
         Handler::Node(handler) => {
             let locks = &mut Locks::new(&server.store, session.now);
@@ -268,7 +322,7 @@ pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Ar
             let slot =
                 command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
             let slot = slot.or(locks.home()).unwrap_or(Slot::FIRST);
-            locks.with(slot, |db| run_on_slot(handler, db, session, args, reply))
+            locks.with(slot, |db| run_on_slot(handler, db, session, args, reply)).map(drop)
         }
         Handler::Node(handler) => {
             session.counts.add(Counter::Commands, 1);
@@ -293,9 +347,10 @@ fn run_on_slot(
     session: &mut Session,
     args: Args<'_>,
     reply: &mut Reply,
-) -> Result {
+) -> Result<Option<Box<Block>>> {
     db.touching = !session.no_touch;
-    let result = handler(&mut Ctx { db, reply, settings: &session.settings }, args);
+    let mut ctx = Ctx { db, reply, settings: &session.settings, block: None };
+    let result = handler(&mut ctx, args).map(|()| ctx.block);
     session.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     result

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::slot::Slot;
-use crate::store::Busy;
+use crate::store::{Busy, WrongType};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -62,6 +62,12 @@ impl Error {
 
     pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
         Error::Other(code, text.into())
+    }
+}
+
+impl From<WrongType> for Error {
+    fn from(_: WrongType) -> Error {
+        Error::WrongType
     }
 }
 

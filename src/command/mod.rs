@@ -3,15 +3,19 @@
 //! Handlers are synchronous and check everything before their first change.
 
 mod admin;
+mod blocking;
 mod client;
 mod cluster;
 mod context;
 mod dispatch;
+mod elements;
 mod error;
+mod hashes;
 mod keys;
 mod parse;
 mod registry;
 mod route;
+mod scan;
 mod server;
 mod session;
 mod spec;
@@ -33,6 +37,7 @@ pub fn table() -> registry::Registry {
         admin::commands(),
         client::commands(),
         cluster::commands(),
+        hashes::commands(),
         keys::commands(),
         strings::commands(),
         transaction::commands(),

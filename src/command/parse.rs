@@ -1,7 +1,9 @@
 //! Reading arguments, with Redis's errors.
 
+use std::ops::{Range, RangeInclusive};
+
 use super::error::{Error, Result};
-use crate::number::parse_integer;
+use crate::number::{parse_double, parse_integer};
 use crate::resp::Args;
 use crate::time::UnixMillis;
 
@@ -9,6 +11,10 @@ use crate::time::UnixMillis;
 pub trait Parse<'a> {
     fn required(self, position: usize) -> Result<&'a [u8]>;
     fn integer(self, position: usize) -> Result<i64>;
+    fn integer_within(self, position: usize, range: RangeInclusive<i64>) -> Result<i64>;
+    /// An integer of `least` or more. Anything else gets `error`.
+    fn count(self, position: usize, least: usize, error: &'static str) -> Result<usize>;
+    fn double(self, position: usize) -> Result<f64>;
     /// The meaning of whichever of `words` the argument is, in any letter case.
     fn choice<T: Copy>(self, position: usize, words: &[(&str, T)]) -> Result<T>;
 }
@@ -23,12 +29,66 @@ impl<'a> Parse<'a> for Args<'a> {
         parse_integer(self.required(position)?).ok_or(Error::NotInteger)
     }
 
+    fn integer_within(self, position: usize, range: RangeInclusive<i64>) -> Result<i64> {
+        Some(self.integer(position)?).filter(|number| range.contains(number)).ok_or_else(|| {
+            Error::new(format!(
+                "value is out of range, value must between {} and {}",
+                range.start(),
+                range.end()
+            ))
+        })
+    }
+
+    fn count(self, position: usize, least: usize, error: &'static str) -> Result<usize> {
+        let count =
+            parse_integer(self.required(position)?).and_then(|count| usize::try_from(count).ok());
+        count.filter(|&count| count >= least).ok_or(Error::new(error))
+    }
+
+    fn double(self, position: usize) -> Result<f64> {
+        parse_double(self.required(position)?).ok_or(Error::NotFloat)
+    }
+
     fn choice<T: Copy>(self, position: usize, words: &[(&str, T)]) -> Result<T> {
         words
             .iter()
             .find(|(word, _)| self.is(position, word))
             .map(|found| found.1)
             .ok_or(Error::Syntax)
+    }
+}
+
+/// The error for the count of a pop.
+pub const NOT_POSITIVE: &str = "value is out of range, must be positive";
+
+/// The indexes from `start` to `stop` that exist. Both are included, and from the end if negative.
+pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
+    let resolve = |index: i64| if index < 0 { index + len as i64 } else { index };
+    let [start, end] = [resolve(start), resolve(stop).saturating_add(1)]
+        .map(|index| index.clamp(0, len as i64) as usize);
+    start..end.max(start)
+}
+
+/// The arguments of LMPOP, ZMPOP and their blocking forms: `numkeys key... end [COUNT count]`.
+pub struct MultiPop<T> {
+    /// The positions of the keys.
+    pub keys: Range<usize>,
+    pub end: T,
+    pub count: usize,
+}
+
+impl<T: Copy> MultiPop<T> {
+    pub fn parse(args: Args, numkeys_at: usize, ends: &[(&str, T)]) -> Result<MultiPop<T>> {
+        let end_at =
+            numkeys_at + 1 + args.count(numkeys_at, 1, "numkeys should be greater than 0")?;
+        let (end, options) = (args.choice(end_at, ends)?, args.from(end_at + 1));
+        let has_count = options.is(0, "COUNT");
+        let count =
+            if has_count { options.count(1, 1, "count should be greater than 0")? } else { 1 };
+        if options.len() != 2 * usize::from(has_count) {
+            return Err(Error::Syntax);
+        }
+        Ok(MultiPop { keys: numkeys_at + 1..end_at, end, count })
     }
 }
 

@@ -4,7 +4,7 @@ use super::error::{Error, Result};
 use super::session::Session;
 use super::spec::Flags;
 use crate::slot::Slot;
-use crate::store::{Db, Route, Store};
+use crate::store::{Db, Route};
 
 /// What besides its keys bears on where a request may run.
 #[derive(Clone, Copy)]
@@ -25,12 +25,11 @@ impl Claim {
 
 /// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
 pub fn check<'k>(
-    store: &Store,
     db: &Db<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,
 ) -> Result {
-    let slot = db.slot();
+    let (store, slot) = (db.store(), db.slot());
     let route = if store.serves_plainly(slot) { Route::Owned } else { store.route(slot) };
     if route == Route::Unassigned {
         return Err(Error::SlotNotServed);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
+use super::blocking::Blocked;
 use super::client::Client;
 use super::error::Error;
 use super::server::Server;
@@ -31,6 +32,7 @@ pub struct Session {
     pub no_evict: bool,
     pub reply_mode: ReplyMode,
     pub closing: bool,
+    pub blocked: Option<Arc<Blocked>>,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
     pub watched: Vec<(Slot, Box<[u8]>)>,
@@ -90,6 +92,7 @@ impl Session {
             no_evict: false,
             reply_mode: ReplyMode::On,
             closing: false,
+            blocked: None,
             transaction: None,
             watch: Arc::default(),
             watched: Vec::new(),
@@ -134,9 +137,23 @@ impl Session {
 
     /// Lets go of all that the connection held.
     pub fn close(mut self, server: &Server) {
+        self.stop_waiting(server);
         self.end_transaction(&mut Locks::new(&server.store, self.now));
         server.stats.hand_in(self.worker, &mut self.counts);
         server.clients.remove(self.client.id);
+    }
+
+    pub(super) fn start_waiting(&mut self, blocked: Arc<Blocked>) {
+        self.client.details.lock().blocked = Some(blocked.clone());
+        self.blocked = Some(blocked);
+    }
+
+    pub fn stop_waiting(&mut self, server: &Server) {
+        if let Some(blocked) = self.blocked.take() {
+            blocked.interrupt(None);
+            self.client.details.lock().blocked = None;
+            server.store.lock(blocked.slot, self.now).remove_waiter(&*blocked);
+        }
     }
 
     #[inline]

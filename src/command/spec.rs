@@ -3,7 +3,8 @@
 use bitflags::bitflags;
 
 use super::context::{Ctx, NodeCtx};
-use super::error::Result;
+use super::error::{Error, Result};
+use super::parse::Parse;
 use crate::resp::Args;
 
 pub struct Command {
@@ -44,6 +45,7 @@ pub enum Group {
     Cluster,
     Connection,
     Generic,
+    Hash,
     Scripting,
     Server,
     String,
@@ -114,9 +116,7 @@ pub struct KeySpec {
     /// What the command does with them, such as `RW access update`.
     pub flags: &'static str,
     pub begin: Begin,
-    /// The last key, counted from the first, or from the end if negative.
-    pub last: i32,
-    pub step: usize,
+    pub find: Find,
 }
 
 #[derive(Clone, Copy)]
@@ -124,6 +124,21 @@ pub enum Begin {
     At(usize),
     /// After a word that is sought from a position on, or backward from the end if that is negative.
     After(&'static str, i32),
+    Unknown,
+}
+
+#[derive(Clone, Copy)]
+pub enum Find {
+    /// The last key is counted from the first, or from the end if negative. A `limit` of 2 means
+    /// that only the first half of what remains is keys.
+    Range {
+        last: i32,
+        step: usize,
+        limit: usize,
+    },
+    /// A number, and then so many keys.
+    Counted,
+    Unknown,
 }
 
 #[derive(Clone, Copy)]
@@ -153,10 +168,7 @@ impl Command {
             .flags(Flags::LOADING | Flags::STALE)
             .doc("", "Lists the subcommands.");
         let subcommands = subcommands.into_iter().chain([help]).collect();
-        Command {
-            subcommands,
-            ..Command::on_node(name, -2, |_, _| Err(super::error::Error::Arity))
-        }
+        Command { subcommands, ..Command::on_node(name, -2, |_, _| Err(Error::Arity)) }
     }
 
     fn new(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -194,8 +206,18 @@ impl Command {
             last: if last < 0 { last } else { position as i32 + last },
             step,
         });
-        self.key_specs.push(KeySpec { flags, begin: Begin::At(position), last, step });
+        self.key_specs.push(KeySpec {
+            flags,
+            begin: Begin::At(position),
+            find: Find::Range { last, step, limit: 0 },
+        });
         self
+    }
+
+    /// A number at `position`, and then so many keys.
+    pub fn counted_keys(mut self, position: usize, flags: &'static str) -> Command {
+        self.key_specs.push(KeySpec { flags, begin: Begin::At(position), find: Find::Counted });
+        self.flags(Flags::MOVABLEKEYS)
     }
 
     /// Keys that `finder` locates, and that `spec` describes to clients.
@@ -239,11 +261,15 @@ impl Command {
         matches!(self.handler, Handler::Node(_)) && !self.flags.contains(Flags::FAST)
     }
 
-    /// The positions of the keys, in a request of the right arity.
+    /// The positions of the keys, in a request of the right arity. A request for which they cannot
+    /// be told has none, and its handler must refuse it.
     pub fn key_positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + Clone + use<> {
-        let found = self.key_finder.map(|find| find(args));
+        let is_movable = self.flags.contains(Flags::MOVABLEKEYS);
+        let found = is_movable.then(|| {
+            self.key_finder.map_or_else(|| self.counted_key_positions(args), |find| find(args))
+        });
         let fixed = match self.key_range {
-            Some(KeyRange { first, last, step }) if found.is_none() => {
+            Some(KeyRange { first, last, step }) if !is_movable => {
                 let last = if last < 0 {
                     args.len() - last.unsigned_abs() as usize
                 } else {
@@ -254,6 +280,17 @@ impl Command {
             _ => (0..0).step_by(1),
         };
         fixed.chain(found.unwrap_or_default())
+    }
+
+    fn counted_key_positions(&self, args: Args<'_>) -> Vec<usize> {
+        let Some(&KeySpec { begin: Begin::At(position), .. }) = self.key_specs.last() else {
+            return Vec::new();
+        };
+        let count = args.count(position, 1, "").ok().filter(|&count| count < args.len() - position);
+        let destination = self.key_range.map(|keys| keys.first);
+        count.map_or(Vec::new(), |count| {
+            destination.into_iter().chain(position + 1..=position + count).collect()
+        })
     }
 
     pub fn all_categories(&self) -> Categories {
@@ -288,6 +325,7 @@ impl Group {
             Group::Cluster => ("cluster", Categories::empty()),
             Group::Connection => ("connection", Categories::CONNECTION),
             Group::Generic => ("generic", Categories::KEYSPACE),
+            Group::Hash => ("hash", Categories::HASH),
             Group::Scripting => ("scripting", Categories::SCRIPTING),
             Group::Server => ("server", Categories::empty()),
             Group::String => ("string", Categories::STRING),

@@ -118,5 +118,5 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     slots.try_for_each(|slot| ctx.locks.try_hold(slot).map(drop))?;
     let Some(home) = home else { return Ok(()) };
     let claim = Claim::new(ctx.session, transaction.flags - Flags::MOVES_KEYS - Flags::ASKING);
-    route::check(&ctx.server.store, ctx.locks.try_hold(home)?, keys, claim)
+    route::check(ctx.locks.try_hold(home)?, keys, claim)
 }

@@ -67,6 +67,25 @@ settings! {
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType, Live, "ip",
         OneOf(EndpointType::NAMES);
 
+    /// The most fields that a hash keeps in one packed allocation.
+    "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize, Live, "512", COUNT;
+    /// The longest field or value in such a hash.
+    "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: usize, Live, "64", SIZE;
+    /// The size of a list's chunks: that many elements or, from -1 to -5, 4 KB to 64 KB.
+    "list-max-listpack-size" | "list-max-ziplist-size" => list_max_listpack_size: i32, Live, "-2",
+        Integer(i32::MIN as i64..=i32::MAX as i64);
+    /// Has no effect: lists are not compressed.
+    "list-compress-depth" => list_compress_depth: i32, Live, "0", Integer(0..=i32::MAX as i64);
+    /// The most members that a set of integers keeps in one sorted array.
+    "set-max-intset-entries" => set_max_intset_entries: usize, Live, "512", COUNT;
+    /// The most members that any other set keeps in one packed allocation.
+    "set-max-listpack-entries" => set_max_listpack_entries: usize, Live, "128", COUNT;
+    /// The longest member in such a set.
+    "set-max-listpack-value" => set_max_listpack_value: usize, Live, "64", COUNT;
+    /// Has no effect: every payload is checked in full.
+    "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
+        OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
+
     /// Only the empty value: a node writes no snapshots.
     "save" => save: (), Live, "", Only(Words, String::new(), "a node writes no snapshots");
     /// Only `no`: a node writes no append-only file.
@@ -83,6 +102,8 @@ settings! {
 }
 
 const PORT: Integer = Integer(0..=65_535);
+const COUNT: Integer = Integer(0..=i64::MAX);
+const SIZE: Memory = Memory(0..=i64::MAX);
 const MB: i64 = 1 << 20;
 const GB: i64 = 1 << 30;
 

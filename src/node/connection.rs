@@ -40,6 +40,7 @@ struct Connection {
 }
 
 enum Event {
+    /// There may be a request to run or to finish.
     Input,
     /// All output is sent.
     Flushed,
@@ -73,16 +74,29 @@ impl Connection {
             while let Some(gate) = self.session.gates.pop() {
                 gate.await;
             }
-            if flow == Flow::Close || (flow == Flow::Drained && self.input_end.is_some()) {
+            // A blocked client is read too, or nobody would notice that it left.
+            let reading = matches!(flow, Flow::Drained | Flow::Blocked);
+            if flow == Flow::Close || (reading && self.input_end.is_some()) {
                 return self.finish(flow).await;
             }
-            let reading = flow == Flow::Drained;
+
+            let blocked = self.session.blocked.clone();
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
                 Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
+                Poll::Pending => match &blocked {
+                    Some(blocked) => blocked.poll_news(cx).map(|()| Ok(Event::Input)),
+                    None => Poll::Pending,
+                },
                 polled => polled,
             });
-            match (event.await?, flow) {
+            let event = match &blocked {
+                Some(blocked) => tokio::time::timeout(blocked.time_left(), event)
+                    .await
+                    .unwrap_or(Ok(Event::Input)),
+                None => event.await,
+            };
+            match (event?, flow) {
                 (Event::Killed, _) => return Ok(()),
                 (_, Flow::Park) => {
                     park = (park + Duration::from_millis(1)).min(LONGEST_PARK);
@@ -107,6 +121,7 @@ impl Connection {
             self.reply.error(error.as_bytes());
         }
         self.inbox = Inbox::default();
+        self.session.stop_waiting(self.server);
         loop {
             match poll_fn(|cx| self.poll_event(cx, false)).await? {
                 Event::TurnOver => tokio::task::yield_now().await,

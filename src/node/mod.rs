@@ -44,9 +44,10 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let settings = source.borrow().clone();
     logging::start(source.subscribe())?;
     raise_open_file_limit();
+    abort_on_panic();
 
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
-    let store = Arc::new(Store::new().map_err(failed("cannot start a thread"))?);
+    let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
     // It lasts as long as the process, whose exit is the fastest way to free the keys.
     let server: &Server =
@@ -98,4 +99,13 @@ fn raise_open_file_limit() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit }) {
         tracing::warn!("Cannot raise the limit on open files to {wanted}: {error}");
     }
+}
+
+/// A broken invariant must stop the node, not just one of its threads, however it was built.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }

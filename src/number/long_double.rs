@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 const LONGEST_TEXT: usize = 5 * 1024 - 1;
 const DECIMALS: usize = 17;
@@ -29,6 +29,22 @@ impl LongDouble {
             }
         };
         Some(LongDouble(if text.starts_with('-') { -magnitude } else { magnitude }))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    /// `None` if it is too large or small for that.
+    pub(super) fn to_double(self) -> Option<f64> {
+        let narrow: Double = self.0.convert(&mut false).value;
+        (narrow.category() == self.0.category()).then(|| f64::from_bits(narrow.to_bits() as u64))
+    }
+
+    /// Stops at the ends of the range.
+    pub fn thousandths_rounded_up(self) -> i64 {
+        let thousandths = (self.0 * X87DoubleExtended::from_u128(1000).value).value;
+        thousandths.to_i128_r(64, Round::TowardPositive, &mut false).value as i64
     }
 
     pub fn finite_sum(self, other: LongDouble) -> Option<LongDouble> {

@@ -1,7 +1,9 @@
 //! Numbers as Redis reads and writes them.
 
+mod double;
 mod long_double;
 
+pub use double::{Double, parse_double};
 pub use long_double::LongDouble;
 
 /// Reads an integer in its one canonical spelling: no `+`, no spaces, no leading zeros.

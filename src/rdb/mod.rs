@@ -1,6 +1,8 @@
 //! Redis's serialisation of values, as DUMP payloads carry it. Knows nothing of files.
 
+mod hash;
 mod lzf;
+mod packed;
 mod payload;
 mod read;
 mod write;
@@ -19,6 +21,10 @@ fn is_readable(version: u16) -> bool {
 /// The first byte of a value.
 mod kind {
     pub const STRING: u8 = 0;
+    pub const HASH: u8 = 4;
+    pub const HASH_ZIPMAP: u8 = 9;
+    pub const HASH_ZIPLIST: u8 = 13;
+    pub const HASH_LISTPACK: u8 = 16;
     pub const FUNCTION: u8 = 245;
 }
 

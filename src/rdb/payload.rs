@@ -8,8 +8,9 @@ use crc::{CRC_64_REDIS, Crc, Table};
 use super::read::{Damage, Reader};
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind};
+use crate::config::Settings;
 use crate::text::{PAGE_BYTES, Text, TextBuf};
-use crate::time::UnixMillis;
+
 use crate::value::Entry;
 
 static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
@@ -29,12 +30,8 @@ pub fn dump(entry: &Entry) -> TextBuf {
     seal(payload)
 }
 
-pub fn restore(
-    payload: Text<'_>,
-    key: &[u8],
-    deadline: Option<UnixMillis>,
-) -> Result<Entry, Damage> {
-    unseal(payload)?.value(key, deadline)
+pub fn restore(payload: Text<'_>, key: &[u8], settings: &Settings) -> Result<Entry, Damage> {
+    Reader { input: unseal(payload)?, settings }.value(key)
 }
 
 /// What FUNCTION DUMP gives on a node without libraries.
@@ -44,7 +41,7 @@ pub fn dump_no_functions() -> TextBuf {
 
 /// The name of the first library in a payload from FUNCTION DUMP, if it has any.
 pub fn first_library_name(payload: Text<'_>) -> Result<Option<String>, Damage> {
-    let mut reader = unseal(payload)?;
+    let mut reader = Reader { input: unseal(payload)?, settings: &Settings::default() };
     if reader.is_at_end() {
         return Ok(None);
     }
@@ -64,7 +61,7 @@ fn seal(mut payload: TextBuf) -> TextBuf {
     payload
 }
 
-fn unseal(payload: Text<'_>) -> Result<Reader<TextReader<'_>>, Damage> {
+fn unseal(payload: Text<'_>) -> Result<TextReader<'_>, Damage> {
     let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
@@ -73,7 +70,7 @@ fn unseal(payload: Text<'_>) -> Result<Reader<TextReader<'_>>, Damage> {
     {
         return Err(Damage::VersionOrChecksum);
     }
-    Ok(Reader { input: TextReader { text: payload, unread: 0..body_len } })
+    Ok(TextReader { text: payload, unread: 0..body_len })
 }
 
 fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
@@ -121,7 +118,7 @@ mod tests {
             [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
         for value in numbers.iter().chain(&texts) {
             let payload = Text::Flat(&dumped(value)).to_pages();
-            let entry = restore(Text::Paged(&payload), b"k", None).unwrap();
+            let entry = restore(Text::Paged(&payload), b"k", &Settings::default()).unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
         }
     }
@@ -133,7 +130,7 @@ mod tests {
             let mut damaged = payload.clone();
             damaged[at] ^= 1;
             assert_eq!(
-                restore(Text::Flat(&damaged), b"k", None).err(),
+                restore(Text::Flat(&damaged), b"k", &Settings::default()).err(),
                 Some(Damage::VersionOrChecksum)
             );
         }
@@ -143,7 +140,7 @@ mod tests {
     fn a_sound_checksum_does_not_excuse_a_bad_value() {
         let refusal = |body: &[u8]| {
             let payload = seal(TextBuf::Flat(body.to_vec()));
-            restore(payload.text(), b"k", None).err().unwrap().to_string()
+            restore(payload.text(), b"k", &Settings::default()).err().unwrap().to_string()
         };
         assert_eq!(
             refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),

@@ -2,10 +2,10 @@
 
 use std::io::BufRead;
 
-use super::{kind, length, lzf};
+use super::{kind, length, lzf, packed};
+use crate::config::Settings;
 use crate::text::TextBuf;
-use crate::time::UnixMillis;
-use crate::value::Entry;
+use crate::value::{Collection, Entry, Item, Listpack};
 
 /// Why a payload is refused. Clients know the start of each text from Redis.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,24 +20,80 @@ pub enum Damage {
 
 const CUT_OFF: Damage = Damage::Format("the value is cut off");
 
-pub struct Reader<R> {
+pub struct Reader<'a, R> {
     pub input: R,
+    /// They decide how a collection is held, whichever way it was saved.
+    pub settings: &'a Settings,
 }
 
-impl<R: BufRead> Reader<R> {
+/// How a collection's elements are laid out.
+#[derive(Clone, Copy)]
+pub enum Packing {
+    /// A count of elements, and then their strings.
+    Plain,
+    Listpack,
+    Ziplist,
+    Zipmap,
+}
+
+impl<R: BufRead> Reader<'_, R> {
     /// The kind of a value, and then the value.
-    pub fn value(&mut self, key: &[u8], deadline: Option<UnixMillis>) -> Result<Entry, Damage> {
+    pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
         match self.byte()? {
-            kind::STRING => Ok(Entry::with_string(key, self.string()?.text(), deadline)),
+            kind::STRING => Ok(Entry::with_string(key, self.string()?.text(), None)),
+            kind::HASH => entry(key, self.hash(Packing::Plain)?),
+            kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
+            kind::HASH_ZIPLIST => entry(key, self.hash(Packing::Ziplist)?),
+            kind::HASH_LISTPACK => entry(key, self.hash(Packing::Listpack)?),
             1 | 10 | 14 | 18 => Err(Damage::Unsupported("a list")),
             2 | 11 | 20 => Err(Damage::Unsupported("a set")),
             3 | 5 | 12 | 17 => Err(Damage::Unsupported("a sorted set")),
-            4 | 9 | 13 | 16 => Err(Damage::Unsupported("a hash")),
+
             15 | 19 | 21 => Err(Damage::Unsupported("a stream")),
             6 | 7 => Err(Damage::Unsupported("a module's value")),
             22..=25 => Err(Damage::Unsupported("a hash with expiring fields")),
             _ => Err(Damage::Format("unknown type of value")),
         }
+    }
+
+    /// Passes on elements of `N` strings each. `add` returns false for one that is there already,
+    /// or not valid.
+    pub fn elements<const N: usize>(
+        &mut self,
+        packing: Packing,
+        mut add: impl FnMut([&[u8]; N]) -> bool,
+    ) -> Result<(), Damage> {
+        let mut add = |element: [&[u8]; N]| {
+            add(element).then_some(()).ok_or(Damage::Format("an element is repeated or not valid"))
+        };
+        let unpack: fn(&[u8]) -> Option<Vec<Item>> = match packing {
+            Packing::Listpack => |bytes| Listpack::read(bytes).map(Iterator::collect),
+            Packing::Ziplist => packed::ziplist,
+            Packing::Zipmap => packed::zipmap,
+            Packing::Plain => {
+                for _ in 0..self.length()? {
+                    let mut strings = [const { TextBuf::Flat(Vec::new()) }; N];
+                    for string in &mut strings {
+                        *string = self.string()?;
+                    }
+                    add(strings
+                        .each_ref()
+                        .map(|string| string.text().contiguous())
+                        .each_ref()
+                        .map(|bytes| &**bytes))?;
+                }
+                return Ok(());
+            }
+        };
+        let packed = self.string()?;
+        let packed = packed.text().contiguous();
+        let items = unpack(&packed).filter(|items| items.len() % N == 0);
+        let items = items.ok_or(Damage::Format("a packed collection is damaged"))?;
+        items
+            .as_chunks::<N>()
+            .0
+            .iter()
+            .try_for_each(|element| add(element.map(Item::bytes).each_ref().map(|bytes| &**bytes)))
     }
 
     pub fn string(&mut self) -> Result<TextBuf, Damage> {
@@ -68,7 +124,7 @@ impl<R: BufRead> Reader<R> {
         self.input.fill_buf().is_ok_and(<[u8]>::is_empty)
     }
 
-    fn length(&mut self) -> Result<u64, Damage> {
+    pub fn length(&mut self) -> Result<u64, Damage> {
         let first = self.byte()?;
         self.length_from(first)
     }
@@ -103,4 +159,11 @@ impl<R: BufRead> Reader<R> {
         self.input.read_exact(&mut bytes).map_err(|_| CUT_OFF)?;
         Ok(bytes)
     }
+}
+
+fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, Damage> {
+    if collection.is_spent() {
+        return Err(Damage::Format("a collection is empty"));
+    }
+    Ok(Entry::with_object(key, collection.into(), None))
 }

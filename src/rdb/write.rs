@@ -3,7 +3,7 @@
 use super::{kind, length};
 use crate::number::parse_integer;
 use crate::text::Text;
-use crate::value::{Entry, Payload, Value};
+use crate::value::{Entry, Item, Payload, Value};
 
 /// Hands the encoding to `sink`, a piece at a time.
 pub struct Writer<S> {
@@ -13,14 +13,23 @@ pub struct Writer<S> {
 impl<S: FnMut(&[u8])> Writer<S> {
     /// The kind of the entry's value, and then the value.
     pub fn value(&mut self, entry: &Entry) {
-        self.bytes(&[kind::STRING]);
         match entry.payload() {
-            Payload::Bytes(bytes) => self.string(Text::Flat(bytes)),
-            Payload::Object(Value::LargeString(pages)) => self.string(Text::Paged(pages)),
+            Payload::Bytes(bytes) => self.string_value(Text::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => self.string_value(Text::Paged(pages)),
+            Payload::Object(Value::Hash(hash)) => self.hash(hash),
         }
     }
 
-    fn string(&mut self, text: Text<'_>) {
+    fn string_value(&mut self, text: Text<'_>) {
+        self.bytes(&[kind::STRING]);
+        self.string(text);
+    }
+
+    pub(super) fn item(&mut self, item: Item<'_>) {
+        self.string(Text::Flat(&item.bytes()));
+    }
+
+    pub(super) fn string(&mut self, text: Text<'_>) {
         let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok())
         else {
             self.length(text.len() as u64);
@@ -35,7 +44,7 @@ impl<S: FnMut(&[u8])> Writer<S> {
         self.bytes(&number.to_le_bytes()[..width]);
     }
 
-    fn length(&mut self, len: u64) {
+    pub(super) fn length(&mut self, len: u64) {
         let (first, width) = match len {
             0..0x40 => (len as u8, 0),
             0x40..0x4000 => (length::BITS_14 | (len >> 8) as u8, 1),
@@ -46,7 +55,7 @@ impl<S: FnMut(&[u8])> Writer<S> {
         self.bytes(&len.to_be_bytes()[8 - width..]);
     }
 
-    fn bytes(&mut self, bytes: &[u8]) {
+    pub(super) fn bytes(&mut self, bytes: &[u8]) {
         (self.sink)(bytes);
     }
 }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::number::Double;
 use crate::text::Text;
 
 /// About how much is encoded, and written, in one go.
@@ -45,6 +46,21 @@ pub struct Mark {
 }
 
 impl Reply {
+    pub fn new(protocol: Protocol) -> Reply {
+        Reply { protocol, ..Reply::default() }
+    }
+
+    /// Adds a reply that was written apart, none of which is sent.
+    pub fn append(&mut self, mut other: Reply) {
+        if other.parts.is_empty() {
+            return self.tail.extend_from_slice(&other.tail);
+        }
+        self.seal_tail();
+        self.parts_bytes += other.parts_bytes;
+        self.parts.append(&mut other.parts);
+        self.tail = other.tail;
+    }
+
     #[inline]
     pub fn ok(&mut self) {
         self.tail.extend_from_slice(b"+OK\r\n");
@@ -75,6 +91,23 @@ impl Reply {
         self.length(b'$', bytes.len());
         self.tail.extend_from_slice(bytes);
         self.end_line();
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn double(&mut self, number: f64) {
+        let text = Double(number).to_string();
+        if self.protocol == Protocol::Resp2 {
+            self.bulk(text)
+        } else {
+            self.line(b',', text.as_bytes())
+        }
     }
 
     #[inline]

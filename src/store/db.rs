@@ -1,35 +1,40 @@
-//! A locked slot, and the one door for writes.
+//! A locked slot: reading it, and who waits on it. Writing is in `door.rs`.
 //!
-//! Every change passes through `changed`, which keeps sizes, the expiry index and watchers up to
-//! date, so that no handler can forget to. An expired key is never seen: a write removes it first,
-//! and a read hides it and leaves it for `end_command`.
+//! An expired key is never seen: a write removes it first, and a read hides it and leaves it for
+//! `end_command`.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::event::Event;
+use super::interests::{Interests, Waiter, Watch};
 use super::shelf::{Contents, Store};
-use super::watch::{Interests, Watch};
 use crate::slot::Slot;
-use crate::text::Text;
 use crate::time::UnixMillis;
-use crate::value::{Entry, Found, KeyTable, Vacant};
-
-/// Anything larger is freed in the background.
-const HEAVY_BYTES: usize = 128 * 1024;
+use crate::value::{Collection, Entry, KeyTable};
 
 pub struct Db<'s> {
-    store: &'s Store,
-    slot: Slot,
-    contents: MutexGuard<'s, Contents>,
-    now: UnixMillis,
+    pub(super) store: &'s Store,
+    pub(super) slot: Slot,
+    pub(super) contents: MutexGuard<'s, Contents>,
+    pub(super) now: UnixMillis,
     /// Whether using a key counts toward its idle time.
     pub touching: bool,
     lookups: Cell<Lookups>,
-    seen_expired: RefCell<Vec<Entry>>,
+    chores: RefCell<Option<Box<Chores>>>,
+}
+
+/// What a command leaves to be done before the slot is unlocked.
+#[derive(Default)]
+pub(super) struct Chores {
+    seen_expired: Vec<Entry>,
+    /// Changed keys that clients wait for.
+    pub ready: VecDeque<Box<[u8]>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -38,13 +43,9 @@ pub struct Lookups {
     pub misses: u32,
 }
 
-/// What a new value does with its key's deadline.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Expiry {
-    Never,
-    Keep,
-    At(UnixMillis),
-}
+/// The key holds a value of another type.
+#[derive(Debug)]
+pub struct WrongType;
 
 impl<'s> Db<'s> {
     #[inline]
@@ -54,14 +55,31 @@ impl<'s> Db<'s> {
         contents: MutexGuard<'s, Contents>,
         now: UnixMillis,
     ) -> Db<'s> {
-        let (lookups, seen_expired) = Default::default();
-        let mut db = Db { store, slot, contents, now, touching: true, lookups, seen_expired };
-        let forfeited = &store.flags[slot].forfeited;
-        if forfeited.load(SeqCst) {
-            db.clear();
-            forfeited.store(false, SeqCst);
+        let (lookups, chores) = Default::default();
+        let mut db = Db { store, slot, contents, now, touching: true, lookups, chores };
+        if store.flags[slot].want_visit() {
+            db.catch_up();
         }
         db
+    }
+
+    /// Does what the bus could not, since it never waits for a slot's lock.
+    #[cold]
+    fn catch_up(&mut self) {
+        let flags = &self.store.flags[self.slot];
+        if flags.forfeited.load(SeqCst) {
+            self.clear();
+            flags.forfeited.store(false, SeqCst);
+        }
+        if flags.rerouted.swap(false, SeqCst) {
+            let queues =
+                self.contents.interests.iter().flat_map(|interests| interests.queues.values());
+            queues.flat_map(|queue| &queue.waiters).for_each(|waiter| waiter.nudge());
+        }
+    }
+
+    pub fn store(&self) -> &'s Store {
+        self.store
     }
 
     pub fn slot(&self) -> Slot {
@@ -78,10 +96,26 @@ impl<'s> Db<'s> {
         &self.contents.keys
     }
 
+    /// `read`, for a collection.
+    #[inline]
+    pub fn get<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+        self.read(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
+    }
+
+    /// `peek`, for a collection.
+    #[inline]
+    pub fn peek_at<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
+        self.peek(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
+    }
+
     /// Looks a key up for a client: it counts as used, and as a hit or a miss.
     #[inline]
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
-        self.inspect(key).inspect(|entry| self.touch(entry))
+        self.inspect(key).inspect(|entry| {
+            if self.touching {
+                entry.set_access(self.access_clock());
+            }
+        })
     }
 
     /// Counts as a hit or a miss, but not as use.
@@ -92,10 +126,13 @@ impl<'s> Db<'s> {
             hits: hits.wrapping_add(u32::from(entry.is_some())),
             misses: misses.wrapping_add(u32::from(entry.is_none())),
         });
+        if entry.is_none() {
+            self.notify(key, Event::KEY_MISS);
+        }
         entry
     }
 
-    /// Leaves no trace in any statistic.
+    /// Leaves no trace in any statistic, as befits the checks before a write.
     #[inline]
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
         self.table().get(key).filter(|entry| self.is_live(entry))
@@ -106,105 +143,39 @@ impl<'s> Db<'s> {
     pub fn is_live(&self, entry: &Entry) -> bool {
         let expired = entry.is_expired(self.now);
         if expired {
-            self.seen_expired.borrow_mut().push(entry.clone());
+            self.with_chores(|chores| chores.seen_expired.push(entry.clone()));
         }
         !expired
     }
 
     pub fn idle_time(&self, entry: &Entry) -> Duration {
-        Duration::from_secs(access_clock(self.now).saturating_sub(entry.access()).into())
+        Duration::from_secs(self.access_clock().saturating_sub(entry.access()).into())
     }
 
     pub fn set_idle_time(&self, key: &[u8], idle: Duration) {
         let idle = idle.as_secs().try_into().unwrap_or(u32::MAX);
         if let Some(entry) = self.peek(key) {
-            entry.set_access(access_clock(self.now).saturating_sub(idle));
+            entry.set_access(self.access_clock().saturating_sub(idle));
         }
     }
 
-    /// Gives `key` a string, whatever it held.
+    /// Announces an event besides the one that a write names, or one that changes no value.
     #[inline]
-    pub fn set_string(&mut self, key: &[u8], text: Text<'_>, expiry: Expiry) {
-        let deadline = |old| match expiry {
-            Expiry::Never => None,
-            Expiry::Keep => old,
-            Expiry::At(deadline) => Some(deadline),
-        };
-        match self.find(key) {
-            Ok(found) => {
-                let old =
-                    self.update(found, |entry| entry.set_string(text, deadline(entry.deadline())));
-                old.into_iter().for_each(|old| self.dispose(old));
-            }
-            Err(vacant) => self.add(vacant, Entry::with_string(key, text, deadline(None))),
+    pub fn notify(&self, key: &[u8], event: Event) {
+        if self.store.event_classes.load(Relaxed) & event.class.bits() != 0 {
+            self.store.listener.get().inspect(|listener| listener(event, key));
         }
-    }
-
-    /// Overwrites part of the string at `key`, which is a string or missing.
-    pub fn write_string(&mut self, key: &[u8], offset: usize, text: Text<'_>) {
-        match self.find(key) {
-            Ok(found) => self.update(found, |entry| entry.write_string(offset, text)),
-            Err(vacant) => {
-                let mut entry = Entry::with_string(key, Text::EMPTY, None);
-                entry.write_string(offset, text);
-                self.add(vacant, entry);
-            }
-        }
-    }
-
-    /// Stores an entry, in place of any with its key.
-    pub fn insert(&mut self, entry: Entry) {
-        match self.find(entry.key()) {
-            Ok(found) => {
-                let old = self.update(found, |old| std::mem::replace(old, entry));
-                self.dispose(old);
-            }
-            Err(vacant) => self.add(vacant, entry),
-        }
-    }
-
-    /// A deadline that is not in the future deletes the key.
-    pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
-        match self.find(key) {
-            Ok(found) if deadline.is_some_and(|deadline| deadline <= self.now) => {
-                self.remove(found)
-            }
-            Ok(found) => self.update(found, |entry| entry.set_deadline(deadline)),
-            Err(_) => {}
-        }
-    }
-
-    /// Returns whether the key existed.
-    pub fn delete(&mut self, key: &[u8]) -> bool {
-        self.find(key).map(|found| self.remove(found)).is_ok()
-    }
-
-    /// Deletes every key, in bounded time.
-    pub fn clear(&mut self) {
-        if self.table().is_empty() {
-            return;
-        }
-        let keys = std::mem::take(&mut self.contents.keys);
-        if let Some(interests) = &self.contents.interests {
-            let existing = interests.watched_keys().filter(|key| keys.get(key).is_some());
-            existing.for_each(|key| interests.key_changed(key));
-        }
-        self.store.tallies[self.slot].reset();
-        let count = keys.len();
-        self.store.reaper.free(keys, count);
     }
 
     /// Removes the expired keys that reads came across, and returns the command's hits and misses.
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
-        while let Some(entry) = self.seen_expired.get_mut().pop() {
+        while let Some(entry) =
+            self.chores.get_mut().as_mut().and_then(|chores| chores.seen_expired.pop())
+        {
             self.expire(entry);
         }
         self.lookups.take()
-    }
-
-    pub fn expire_if_due(&mut self, key: &[u8]) {
-        let _ = self.find(key);
     }
 
     /// Returns whether the key is new to `watch`.
@@ -216,6 +187,14 @@ impl<'s> Db<'s> {
 
     pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
         self.change_interests(|interests| interests.unwatch(key, watch));
+    }
+
+    pub fn add_waiter(&mut self, waiter: Arc<dyn Waiter>) {
+        self.change_interests(|interests| interests.add_waiter(&waiter));
+    }
+
+    pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
+        self.change_interests(|interests| interests.remove_waiter(waiter));
     }
 
     /// Marks a key as on its way to another node, or no longer so. Commands on it wait meanwhile.
@@ -235,100 +214,36 @@ impl<'s> Db<'s> {
         self.contents.interests.as_ref().is_some_and(|interests| interests.in_flight.contains(key))
     }
 
-    /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
-    /// chunk and how many keys it examined and removed, or `None` at the end of the slot.
-    pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, Lookups)> {
-        let Some(sweep) = self.contents.keys.sweep(from, self.now) else {
-            let next_deadline = &self.store.next_deadlines[self.slot];
-            next_deadline.store(self.table().earliest_deadline().0, SeqCst);
-            if self.store.flags[self.slot].forfeited.load(SeqCst) {
-                next_deadline.store(0, SeqCst);
-            }
-            return None;
-        };
-        let hits = sweep.expired.len() as u32;
-        sweep.expired.into_iter().for_each(|entry| self.expire(entry));
-        Some((sweep.next, Lookups { hits, misses: sweep.examined as u32 - hits }))
-    }
-
-    fn expire(&mut self, entry: Entry) {
-        self.expire_if_due(entry.key());
-        self.dispose(entry);
-    }
-
-    /// Finds a key in order to change it, removing it first if it has expired.
+    /// The clock of an entry's last use, in seconds.
     #[inline]
-    fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
-        let found = self.table().find(key)?;
-        if !self.table().at(found).is_expired(self.now) {
-            return Ok(found);
-        }
-        self.remove(found);
-        self.store.expired_keys.0.fetch_add(1, Relaxed);
-        self.table().find(key)
+    pub(super) fn access_clock(&self) -> u32 {
+        self.now.seconds() as u32
     }
 
-    fn add(&mut self, vacant: Vacant, entry: Entry) {
-        entry.set_access(access_clock(self.now));
-        self.changed(entry.key(), None, entry.deadline());
-        self.contents.keys.insert(vacant, entry);
-        self.resized();
+    #[cold]
+    pub(super) fn with_chores<R>(&self, work: impl FnOnce(&mut Chores) -> R) -> R {
+        work(self.chores.borrow_mut().get_or_insert_default())
     }
 
-    #[inline]
-    fn update<R>(&mut self, found: Found, change: impl FnOnce(&mut Entry) -> R) -> R {
-        let old = self.table().at(found);
-        let (old_deadline, old_access, old_bytes) =
-            (old.deadline(), old.access(), self.table().memory_bytes());
-        let result = self.contents.keys.update(found, change);
-        let entry = self.table().at(found);
-        entry.set_access(if self.touching { access_clock(self.now) } else { old_access });
-        self.changed(entry.key(), old_deadline, entry.deadline());
-        if self.table().memory_bytes() != old_bytes {
-            self.resized();
-        }
-        result
-    }
-
-    fn remove(&mut self, found: Found) {
-        let entry = self.contents.keys.remove(found);
-        self.changed(entry.key(), entry.deadline(), None);
-        self.resized();
-        self.dispose(entry);
-    }
-
-    #[inline]
-    fn changed(&self, key: &[u8], old_deadline: Option<UnixMillis>, deadline: Option<UnixMillis>) {
-        if let Some(interests) = &self.contents.interests {
-            interests.key_changed(key);
-        }
-        if deadline != old_deadline {
-            self.store.tallies[self.slot].record_deadline(old_deadline, deadline);
-            let next_deadline = &self.store.next_deadlines[self.slot];
-            if let Some(deadline) =
-                deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed))
+    /// Serving one waiter may make another key ready, as BLMOVE does.
+    #[cold]
+    fn serve_waiters(&mut self) {
+        while let Some(key) = self.with_chores(|chores| chores.ready.pop_front()) {
+            let (existed, mut passed_over) = (self.peek(&key).is_some(), 0);
+            while let Some(waiter) = self.waiter(&key, passed_over)
+                && self.peek(&key).is_some() == existed
             {
-                next_deadline.fetch_min(deadline.0, Relaxed);
+                if waiter.offer(self, &key) {
+                    self.remove_waiter(&*waiter);
+                } else {
+                    passed_over += 1;
+                }
             }
         }
     }
 
-    #[inline]
-    fn resized(&self) {
-        self.store.tallies[self.slot].record_size(self.table());
-    }
-
-    #[inline]
-    fn touch(&self, entry: &Entry) {
-        if self.touching {
-            entry.set_access(access_clock(self.now));
-        }
-    }
-
-    fn dispose(&self, entry: Entry) {
-        if entry.memory_bytes() > HEAVY_BYTES {
-            self.store.reaper.free(entry, 1);
-        }
+    fn waiter(&self, key: &[u8], place: usize) -> Option<Arc<dyn Waiter>> {
+        self.contents.interests.as_ref()?.queues.get(key)?.waiters.get(place).cloned()
     }
 
     fn change_interests<R>(&mut self, change: impl FnOnce(&mut Interests) -> R) -> R {
@@ -338,8 +253,12 @@ impl<'s> Db<'s> {
     }
 }
 
-/// The clock of an entry's last use, in seconds.
-#[inline]
-fn access_clock(now: UnixMillis) -> u32 {
-    now.seconds() as u32
+/// Blocked clients are served after the whole command, transaction or script, and before the unlock.
+impl Drop for Db<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.chores.get_mut().is_some() {
+            self.serve_waiters();
+        }
+    }
 }

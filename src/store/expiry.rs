@@ -32,10 +32,10 @@ impl Store {
         for slot in Slot::all().filter(|&slot| self.next_deadlines[slot].load(SeqCst) < now.0) {
             let mut chunk = 0;
             // The lock is held for one chunk at a time. A busy slot is left for the next round.
-            while let Some((next, seen)) =
+            while let Some((next, swept)) =
                 self.try_lock(slot, now).ok().and_then(|mut db| db.sweep(chunk))
             {
-                (chunk, expired, alive) = (next, expired + seen.hits, alive + seen.misses);
+                (chunk, expired, alive) = (next, expired + swept.0, alive + swept.1);
                 if started.elapsed() > STINT {
                     rest(STINT * if 9 * expired >= alive { 3 } else { 30 });
                     (started, expired, alive) = (Instant::now(), 0, 0);

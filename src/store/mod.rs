@@ -5,18 +5,21 @@
 //! another, so nothing can deadlock. Knows nothing of RESP or the network.
 
 mod db;
+mod door;
+mod event;
 mod expiry;
+mod interests;
 mod locks;
-mod reaper;
 mod route;
 mod shelf;
 mod tally;
 #[cfg(test)]
 mod tests;
-mod watch;
 
-pub use db::{Db, Expiry};
+pub use db::{Db, WrongType};
+pub use door::Expiry;
+pub use event::{Event, EventClass};
+pub use interests::{Waiter, Watch};
 pub use locks::{Busy, Locks};
 pub use route::Route;
 pub use shelf::{KeyHint, Store};
-pub use watch::Watch;

@@ -1,14 +1,15 @@
 //! Where the slots lie, and all that can be done with one without holding its lock.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::reaper::Reaper;
+use super::event::{EventClass, Listener};
+use super::interests::Interests;
 use super::route::Route;
 use super::tally::{Tally, Totals};
-use super::watch::Interests;
 use crate::prefetch::prefetch;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
@@ -25,7 +26,9 @@ pub struct Store {
     cluster_up: AtomicBool,
     pub(super) token: CacheLine<(Mutex<()>, AtomicBool)>,
     pub expired_keys: CacheLine<AtomicU64>,
-    pub reaper: Reaper,
+    /// The classes of event that the listener wants.
+    pub(super) event_classes: AtomicU32,
+    pub listener: OnceLock<Listener>,
 }
 
 /// What a slot's lock guards.
@@ -41,6 +44,8 @@ pub(super) struct Flags {
     owned: AtomicBool,
     /// The slot was lost, and whoever locks it next drops its keys.
     pub forfeited: AtomicBool,
+    /// The route changed, and whoever locks the slot next tells its blocked clients.
+    pub rerouted: AtomicBool,
     /// The lock's holder has outlasted a waiter's patience.
     pub stalled: AtomicBool,
 }
@@ -66,8 +71,8 @@ impl Store {
     pub const FIXED_BYTES: usize =
         Slot::COUNT * size_of::<(Contents, Flags, Tally, AtomicU64, Mutex<Route>)>();
 
-    pub fn new() -> std::io::Result<Store> {
-        Ok(Store {
+    pub fn new() -> Store {
+        Store {
             contents: PerSlot::new(CacheLine::default),
             flags: PerSlot::new(Flags::default),
             tallies: PerSlot::new(Tally::default),
@@ -76,8 +81,9 @@ impl Store {
             cluster_up: AtomicBool::new(false),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),
-            reaper: Reaper::start()?,
-        })
+            event_classes: AtomicU32::new(0),
+            listener: OnceLock::new(),
+        }
     }
 
     /// Does not wait for the slot's lock, so the bus is never held up. A command that is running
@@ -86,6 +92,7 @@ impl Store {
         let mut current = self.routes[slot].lock();
         self.flags[slot].owned.store(route == Route::Owned, Release);
         *current = route;
+        self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }
 
     pub fn route(&self, slot: Slot) -> Route {
@@ -99,7 +106,9 @@ impl Store {
     }
 
     pub fn set_cluster_up(&self, up: bool) {
-        self.cluster_up.store(up, Release);
+        if self.cluster_up.swap(up, Release) && !up {
+            Slot::all().for_each(|slot| self.ask_for_visit(slot, &self.flags[slot].rerouted));
+        }
     }
 
     #[inline]
@@ -110,9 +119,17 @@ impl Store {
     /// Drops the keys of a slot that went to another node. Does not wait: the keys are gone for
     /// everyone who locks the slot from now on.
     pub fn discard_keys(&self, slot: Slot) {
-        self.flags[slot].forfeited.store(true, SeqCst);
-        // The next round of expiry will lock it.
+        self.ask_for_visit(slot, &self.flags[slot].forfeited);
+    }
+
+    /// Raises one of the slot's flags, and has the next round of expiry lock it if nobody else does.
+    fn ask_for_visit(&self, slot: Slot, flag: &AtomicBool) {
+        flag.store(true, SeqCst);
         self.next_deadlines[slot].store(0, SeqCst);
+    }
+
+    pub fn set_event_classes(&self, classes: EventClass) {
+        self.event_classes.store(classes.bits(), Relaxed);
     }
 
     pub fn slot_totals(&self, slot: Slot) -> Totals {
@@ -150,6 +167,13 @@ impl Store {
                 contents.keys.prefetch_entry(hint.hash);
             }
         }
+    }
+}
+
+impl Flags {
+    #[inline]
+    pub fn want_visit(&self) -> bool {
+        self.forfeited.load(SeqCst) | self.rerouted.load(SeqCst)
     }
 }
 

@@ -8,8 +8,10 @@ use crate::time::UnixMillis;
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<UnixMillis>)>;
 
+const SET: Event = EventClass::STRING.event("set");
+
 fn slot() -> Slot {
-    Slot::new(300).unwrap()
+    Slot::of_key(b"b")
 }
 
 fn contents(table: &crate::value::KeyTable) -> Model {
@@ -21,11 +23,11 @@ fn contents(table: &crate::value::KeyTable) -> Model {
 fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
     for seed in 0..8 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (store, mut model, mut views) = (Store::new().unwrap(), Model::new(), Vec::new());
+        let (store, mut model, mut views) = (Store::new(), Model::new(), Vec::new());
         for now in (1..3000).map(UnixMillis) {
             model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= now));
             let mut db = store.lock(slot(), now);
-            let key = random.u32(..[20, 1500][seed as usize % 2]).to_string().into_bytes();
+            let key = format!("{{b}}{}", random.u32(..[20, 1500][seed as usize % 2])).into_bytes();
             let len = if random.u8(..50) == 0 { PAGE_BYTES + 9 } else { random.usize(1..5) };
             let (bytes, later) = (vec![random.u8(..); len], UnixMillis(now.0 + random.u64(1..200)));
             match random.u8(..7) {
@@ -36,21 +38,21 @@ fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
                 }
                 2 => {
                     let offset = random.usize(..8);
-                    db.write_string(&key, offset, Text::Flat(&bytes));
+                    db.write_string(&key, offset, Text::Flat(&bytes), SET);
                     let (held, _) = model.entry(key).or_default();
                     held.resize(held.len().max(offset + len), 0);
                     held[offset..offset + len].copy_from_slice(&bytes);
                 }
                 3 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::Keep);
+                    db.set_string(&key, Text::Flat(&bytes), Expiry::Keep, SET);
                     model.entry(key).or_default().0 = bytes;
                 }
                 4 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::At(later));
+                    db.set_string(&key, Text::Flat(&bytes), Expiry::At(later), SET);
                     model.insert(key, (bytes, Some(later)));
                 }
                 5 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::Never);
+                    db.set_string(&key, Text::Flat(&bytes), Expiry::Never, SET);
                     model.insert(key, (bytes, None));
                 }
                 _ => assert_eq!(db.read(&key).is_some(), model.contains_key(&key), "seed {seed}"),
@@ -72,20 +74,25 @@ fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
 
 #[test]
 fn a_read_removes_the_expired_key_that_it_hides() {
-    let store = Store::new().unwrap();
-    store.lock(slot(), UnixMillis(1)).set_string(b"k", Text::EMPTY, Expiry::At(UnixMillis(5)));
-    assert!(store.lock(slot(), UnixMillis(5)).read(b"k").is_some());
+    let store = Store::new();
+    store.lock(slot(), UnixMillis(1)).set_string(
+        b"{b}",
+        Text::EMPTY,
+        Expiry::At(UnixMillis(5)),
+        SET,
+    );
+    assert!(store.lock(slot(), UnixMillis(5)).read(b"{b}").is_some());
     let mut db = store.lock(slot(), UnixMillis(6));
-    assert!(db.read(b"k").is_none());
+    assert!(db.read(b"{b}").is_none());
     assert_eq!((db.end_command().misses, store.totals().keys), (1, 0));
 }
 
 #[test]
 fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
-    let (store, watch) = (Store::new().unwrap(), Arc::new(Watch::default()));
+    let (store, watch) = (Store::new(), Arc::new(Watch::default()));
     let mut db = store.lock(slot(), UnixMillis(1));
-    db.set_string(b"k", Text::EMPTY, Expiry::Never);
-    db.watch(b"k", &watch);
+    db.set_string(b"{b}", Text::EMPTY, Expiry::Never, SET);
+    db.watch(b"{b}", &watch);
     store.discard_keys(slot());
     assert_eq!(store.totals().keys, 0);
     drop(db);
@@ -96,7 +103,7 @@ fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
 
 #[test]
 fn a_held_slot_is_busy_and_the_others_are_not() {
-    let store = Store::new().unwrap();
+    let store = Store::new();
     let mut locks = Locks::new(&store, UnixMillis(1));
     locks.try_take_token().unwrap();
     locks.with(slot(), |_| ());

@@ -31,9 +31,16 @@ const HAS_OBJECT: u8 = 1;
 const WIDE: u8 = 2;
 
 /// What an entry may hold in place of plain bytes. Cloning one must be cheap.
-pub trait Object: Clone {
+pub trait Object: Clone + Send + Sync + 'static {
     /// The memory that it keeps alive besides itself.
     fn heap_bytes(&self) -> usize;
+}
+
+/// For entries that hold only bytes.
+impl Object for std::convert::Infallible {
+    fn heap_bytes(&self) -> usize {
+        match *self {}
+    }
 }
 
 pub struct Entry<V: Object> {
@@ -95,9 +102,9 @@ impl Shape {
 }
 
 // SAFETY: like an `Arc<V>`: the count is atomic, and shared contents are only read.
-unsafe impl<V: Object + Send + Sync> Send for Entry<V> {}
+unsafe impl<V: Object> Send for Entry<V> {}
 // SAFETY: as for `Send`.
-unsafe impl<V: Object + Send + Sync> Sync for Entry<V> {}
+unsafe impl<V: Object> Sync for Entry<V> {}
 
 impl<V: Object> Entry<V> {
     #[inline]

@@ -1,14 +1,21 @@
 //! What keys hold, and the chunked table that holds the keys.
 //!
-//! Everything here clones in bounded time and copies on write, so a clone is a frozen view.
+//! Everything here clones in bounded time and copies on write, so a clone is a frozen view. Whatever
+//! is large is freed in the background, whoever drops it last.
 
 mod entry;
+mod hash;
 mod hashing;
+mod item;
+mod listpack;
 mod string;
 mod table;
 
 pub use entry::Payload;
+pub use hash::Hash;
 pub use hashing::hash_key;
+pub use item::Item;
+pub use listpack::{Items, Listpack, signed_little_endian};
 pub use table::{CURSOR_BITS, Found, Vacant};
 
 use crate::text::Pages;
@@ -17,25 +24,87 @@ use crate::text::Pages;
 pub type Entry = entry::Entry<Value>;
 pub type KeyTable = table::Table<Value>;
 
-/// A value that is more than a few plain bytes.
-#[derive(Clone)]
-pub enum Value {
-    LargeString(Pages),
+/// One of the types of value that hold elements.
+pub trait Collection: Default + Clone + Into<Value> + Send + Sync + 'static {
+    /// The name that TYPE gives.
+    const NAME: &str;
+
+    fn of(value: &Value) -> Option<&Self>;
+    fn of_mut(value: &mut Value) -> Option<&mut Self>;
+    /// Whether its key should cease to exist.
+    fn is_spent(&self) -> bool;
 }
 
-impl entry::Object for Value {
-    fn heap_bytes(&self) -> usize {
-        match self {
-            Value::LargeString(pages) => pages.len(),
+/// Each type has `heap_bytes`. It is listed with its name and the test for `is_spent`.
+macro_rules! collections {
+    ($($type:ident: $name:literal, $is_spent:expr;)+) => {
+        /// A value that is more than a few plain bytes.
+        #[derive(Clone)]
+        pub enum Value {
+            LargeString(Pages),
+            $($type($type),)+
         }
-    }
+
+        impl entry::Object for Value {
+            fn heap_bytes(&self) -> usize {
+                match self {
+                    Value::LargeString(pages) => pages.len(),
+                    $(Value::$type(collection) => collection.heap_bytes(),)+
+                }
+            }
+        }
+
+        impl Entry {
+            /// The name that TYPE gives.
+            pub fn type_name(&self) -> &'static str {
+                match self.payload() {
+                    Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "string",
+                    $(Payload::Object(Value::$type(_)) => $name,)+
+                }
+            }
+        }
+
+        $(impl From<$type> for Value {
+            fn from(collection: $type) -> Value {
+                Value::$type(collection)
+            }
+        }
+
+        impl Collection for $type {
+            const NAME: &str = $name;
+
+            #[inline]
+            fn of(value: &Value) -> Option<&$type> {
+                if let Value::$type(collection) = value { Some(collection) } else { None }
+            }
+
+            #[inline]
+            fn of_mut(value: &mut Value) -> Option<&mut $type> {
+                if let Value::$type(collection) = value { Some(collection) } else { None }
+            }
+
+            #[inline]
+            fn is_spent(&self) -> bool {
+                ($is_spent as fn(&$type) -> bool)(self)
+            }
+        })+
+    };
 }
+
+collections! {
+    Hash: "hash", |hash| hash.len() == 0;
+}
+
+// Each key of these types pays for the largest.
+const _: () = assert!(size_of::<Value>() <= 24);
 
 impl Entry {
-    /// The name that TYPE gives.
-    pub fn type_name(&self) -> &'static str {
+    /// `None` for a value of another type.
+    #[inline]
+    pub fn collection<T: Collection>(&self) -> Option<&T> {
         match self.payload() {
-            Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "string",
+            Payload::Object(value) => T::of(value),
+            Payload::Bytes(_) => None,
         }
     }
 }

@@ -21,6 +21,7 @@ impl Entry {
         match self.payload() {
             Payload::Bytes(bytes) => Some(Text::Flat(bytes)),
             Payload::Object(Value::LargeString(pages)) => Some(Text::Paged(pages)),
+            Payload::Object(_) => None,
         }
     }
 

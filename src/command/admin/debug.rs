@@ -12,7 +12,7 @@ use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::text::Text;
-use crate::value::Entry;
+use crate::value::{Entry, Payload, Value};
 use crate::worker::step_aside;
 
 pub fn command() -> Command {
@@ -65,14 +65,35 @@ struct Digest([u8; 20]);
 
 impl Digest {
     fn of(entry: &Entry) -> Digest {
-        const STRING_TYPE: u32 = 0;
         let mut digest = Digest::default();
-        digest.add_in_order(Text::Flat(&STRING_TYPE.to_be_bytes()));
-        digest.add_in_order(entry.string().unwrap_or(Text::EMPTY));
+        match entry.payload() {
+            Payload::Bytes(bytes) => digest.of_type(0).add_in_order(Text::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => {
+                digest.of_type(0).add_in_order(Text::Paged(pages))
+            }
+            Payload::Object(Value::Hash(hash)) => {
+                digest.of_type(4);
+                hash.iter()
+                    .for_each(|(name, value)| digest.add_pair(&name.bytes(), &value.bytes()));
+            }
+        }
         if entry.deadline().is_some() {
             digest.add(Text::Flat(b"!!expire!!"));
         }
         digest
+    }
+
+    /// Starts with Redis's number for the type.
+    fn of_type(&mut self, number: u32) -> &mut Digest {
+        self.add_in_order(Text::Flat(&number.to_be_bytes()));
+        self
+    }
+
+    fn add_pair(&mut self, name: &[u8], value: &[u8]) {
+        let mut pair = Digest::default();
+        pair.add_in_order(Text::Flat(name));
+        pair.add_in_order(Text::Flat(value));
+        self.add(Text::Flat(&pair.0));
     }
 
     fn add(&mut self, text: Text) {

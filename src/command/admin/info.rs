@@ -10,6 +10,7 @@ use crate::command::server::Server;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::command::stats::Counter;
 use crate::config::Settings;
+use crate::reaper;
 use crate::resp::Args;
 use crate::store::Store;
 use crate::time::{self, UnixMillis};
@@ -22,7 +23,9 @@ pub fn command() -> Command {
         .doc("[section...]", "Reports on the node.")
 }
 
-const SECTIONS: &[(&str, fn(&mut Report))] = &[
+type Section = fn(&mut Report);
+
+const SECTIONS: &[(&str, Section)] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
@@ -99,7 +102,7 @@ fn server(report: &mut Report) {
 
 fn clients(report: &mut Report) {
     report.field("connected_clients", report.server.clients.count());
-    report.field("blocked_clients", 0);
+    report.field("blocked_clients", report.server.clients.count_blocked());
 }
 
 fn memory(report: &mut Report) {
@@ -117,8 +120,8 @@ fn memory(report: &mut Report) {
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
     report.field("mem_clients_normal", server.clients.memory_bytes());
     report.field("mem_allocator", "mimalloc");
-    report.field("lazyfree_pending_objects", server.store.reaper.pending_keys());
-    report.field("lazyfreed_objects", server.store.reaper.freed_keys());
+    report.field("lazyfree_pending_objects", reaper::pending_keys());
+    report.field("lazyfreed_objects", reaper::freed_keys());
 }
 
 /// Known on Linux only.

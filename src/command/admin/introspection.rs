@@ -4,7 +4,7 @@ use super::syntax;
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::command::spec::{Begin, Categories, Command, Flags, KeySpec};
+use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::glob;
 use crate::resp::{Args, Reply};
 
@@ -115,9 +115,16 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         Begin::After(word, from) => {
             write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)])
         }
+        Begin::Unknown => write_step(reply, "begin_search", "unknown", None, &[]),
     }
-    let range = [("lastkey", spec.last), ("keystep", spec.step as i32), ("limit", 0)];
-    write_step(reply, "find_keys", "range", None, &range);
+    let (kind, numbers): (_, &[_]) = match spec.find {
+        Find::Range { last, step, limit } => {
+            ("range", &[("lastkey", last), ("keystep", step as i32), ("limit", limit as i32)])
+        }
+        Find::Counted => ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        Find::Unknown => ("unknown", &[]),
+    };
+    write_step(reply, "find_keys", kind, None, numbers);
 }
 
 fn write_statuses(reply: &mut Reply, words: impl Iterator<Item: AsRef<str>>) {
@@ -158,7 +165,8 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
         if args.len() != 5 || !args.is(2, "FILTERBY") {
             return Err(Error::Syntax);
         }
-        let filters: [(&str, fn(&Command, &[u8]) -> bool); 3] = [
+        type Filter = fn(&Command, &[u8]) -> bool;
+ let filters: [(&str, Filter); 3] = [
             ("MODULE", |_, _| false),
             ("ACLCAT", |command, wanted| {
                 command

@@ -12,6 +12,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::session::ReplyMode;
 use super::spec::{Categories, Command, Flags, Group};
+use crate::reaper;
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::time;
@@ -74,9 +75,9 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.hold_all_slots()?;
     Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
     ctx.leave_slots();
-    let reaper = &ctx.server.store.reaper;
-    if waits && !ctx.nested && reaper.pending_keys() > 0 {
-        step_aside(|| reaper.wait());
+
+    if waits && !ctx.nested && reaper::pending_keys() > 0 {
+        step_aside(reaper::wait);
     }
     ctx.reply.ok();
     Ok(())

@@ -9,6 +9,7 @@ use atomic_waker::AtomicWaker;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
+use crate::command::blocking::Blocked;
 use crate::resp::Protocol;
 use crate::time::UnixMillis;
 
@@ -45,9 +46,16 @@ pub struct Details {
     pub protocol: Protocol,
     /// How many commands are queued, and in how many bytes.
     pub transaction: Option<(usize, usize)>,
+    pub blocked: Option<Arc<Blocked>>,
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+}
+
+impl Details {
+    fn is_blocked(&self) -> bool {
+        self.blocked.as_ref().is_some_and(|blocked| blocked.is_waiting())
+    }
 }
 
 impl Clients {
@@ -81,13 +89,26 @@ impl Clients {
 
     /// Closes a connection once its current command has ended. It leaves the list at once.
     pub fn kill(&self, client: &Client) {
+        // Nothing may be popped for it from now on.
+        let blocked = client.details.lock().blocked.clone();
         client.killed.store(true, Ordering::Release);
+        if let Some(blocked) = blocked {
+            blocked.interrupt(None);
+        }
         client.waker.wake();
         self.remove(client.id);
     }
 
     pub fn count(&self) -> usize {
         self.all.len()
+    }
+
+    pub fn get(&self, id: ClientId) -> Option<Arc<Client>> {
+        self.all.get(&id).map(|client| client.clone())
+    }
+
+    pub fn count_blocked(&self) -> usize {
+        self.list().iter().filter(|client| client.details.lock().is_blocked()).count()
     }
 
     /// Oldest first.
@@ -129,6 +150,7 @@ impl Client {
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
             (details.transaction.is_some(), 'x'),
+            (details.is_blocked(), 'b'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),

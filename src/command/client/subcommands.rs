@@ -26,6 +26,9 @@ pub fn command() -> Command {
             "<address | <ID id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>",
             "Closes connections.",
         ),
+        Command::on_node("client|unblock", -3, unblock)
+            .flags(Flags::ADMIN)
+            .doc("id [TIMEOUT | ERROR]", "Ends another connection's blocking command."),
         Command::on_node("client|reply", 3, reply).doc("<ON | OFF | SKIP>", "Switches replies off or on."),
         Command::on_node("client|no-touch", 3, no_touch)
             .doc("<ON | OFF>", "Keeps the connection's commands from counting as use of their keys."),
@@ -174,6 +177,21 @@ fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
         (true, _) => ctx.reply.ok(),
         (false, count) => ctx.reply.integer(count),
     }
+    Ok(())
+}
+
+fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
+    let fails = match args.len() {
+        3 => false,
+        4 => args
+            .choice(3, &[("TIMEOUT", false), ("ERROR", true)])
+            .map_err(|_| Error::new("CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let client = ctx.server.clients.get(ClientId(args.integer(2)? as u64));
+    let blocked = client.and_then(|client| client.details.lock().blocked.clone());
+    let error = fails.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
+    ctx.reply.flag(blocked.is_some_and(|blocked| blocked.interrupt(error)));
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Categories, Command, Flags};
 use crate::rdb;
 use crate::resp::Args;
+use crate::store::EventClass;
 use crate::worker::{step_aside, step_aside_if};
 
 /// Encoding or decoding more than this would be felt by the worker's other connections.
@@ -57,7 +58,9 @@ struct Options {
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     let (key, payload) = (&args[1], args.text(3));
-    let decoded = step_aside_if(payload.len() > QUICK_BYTES, || rdb::restore(payload, key, None));
+    let decoded = step_aside_if(payload.len() > QUICK_BYTES, || {
+        rdb::restore(payload, key, &ctx.session.settings)
+    });
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
     let options = parse_options(args)?;
     ctx.locks.with(slot, |db| {
@@ -75,7 +78,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
             db.delete(key);
         } else {
             entry.set_deadline(deadline);
-            db.insert(entry);
+            db.insert(entry, EventClass::GENERIC.event("restore"));
             db.set_idle_time(key, Duration::from_secs(options.idle_seconds.unwrap_or(0)));
         }
         Ok(())

@@ -1,17 +1,14 @@
 //! KEYS, SCAN and RANDOMKEY, which go through the slots one at a time.
 
 use crate::command::context::NodeCtx;
-use crate::command::error::{Error, Result};
-use crate::command::parse::Parse;
+use crate::command::error::Result;
+use crate::command::scan::{QUICK_ELEMENTS, Search, parse_cursor, write_page};
 use crate::command::spec::{Categories, Command, Flags};
-use crate::glob;
+
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
 use crate::value::{CURSOR_BITS, Entry};
 use crate::worker::{step_aside, step_aside_if};
-
-/// Looking at more keys than this would be felt by the worker's other connections.
-const QUICK_KEYS: usize = 5000;
 
 pub fn commands() -> [Command; 3] {
     [
@@ -32,39 +29,16 @@ pub fn commands() -> [Command; 3] {
     .map(|command| command.flags(Flags::READONLY))
 }
 
-struct Search<'a> {
-    pattern: &'a [u8],
-    type_name: Option<&'a [u8]>,
-    count: usize,
-}
-
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
     let (_, found) =
-        search(ctx, 0, Search { pattern: &args[1], type_name: None, count: usize::MAX });
+        search(ctx, 0, Search { pattern: args[1].into(), type_name: None, count: usize::MAX });
     write_keys(ctx.reply, found);
     Ok(())
 }
 
 fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
-    let cursor = str::from_utf8(&args[1]).ok().and_then(|text| text.parse::<i128>().ok());
-    let cursor = cursor.filter(|cursor| cursor.unsigned_abs() <= u64::MAX.into());
-    let cursor = cursor.ok_or(Error::new("invalid cursor"))? as u64;
-    let mut wanted = Search { pattern: b"*", type_name: None, count: 10 };
-    for position in (2..args.len()).step_by(2) {
-        let value = args.required(position + 1)?;
-        if args.is(position, "COUNT") {
-            let count = usize::try_from(args.integer(position + 1)?);
-            wanted.count = count.ok().filter(|&count| count > 0).ok_or(Error::Syntax)?;
-        } else if args.choice(position, &[("MATCH", true), ("TYPE", false)])? {
-            wanted.pattern = value;
-        } else {
-            wanted.type_name = Some(value);
-        }
-    }
-    let (next, found) = search(ctx, cursor, wanted);
-    ctx.reply.array(2);
-    ctx.reply.bulk(next.to_string());
-    write_keys(ctx.reply, found);
+    let (next, found) = search(ctx, parse_cursor(&args[1])?, Search::parse(args.from(2), true)?);
+    write_page(ctx.reply, next, |reply| write_keys(reply, found));
     Ok(())
 }
 
@@ -76,12 +50,13 @@ fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> (u64, Vec<Entry>) {
     let cursor_at = |slot: Slot, place: u64| (slot.index() as u64) << CURSOR_BITS | place;
     let is_wanted = |entry: &Entry| {
         !entry.is_expired(now)
-            && glob::matches(search.pattern, entry.key())
+            && search.matches(entry.key())
             && search
                 .type_name
+                .as_ref()
                 .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
     };
-    let slow = search.count > QUICK_KEYS && store.totals().keys > QUICK_KEYS as u64;
+    let slow = search.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
     let next = step_aside_if(slow, || {
         let mut budget = search.count;
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
@@ -114,10 +89,7 @@ fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
     let key = try_random_key(ctx).unwrap_or_else(|| {
         step_aside(|| std::iter::repeat_with(|| try_random_key(ctx)).flatten().next().flatten())
     });
-    match key {
-        Some(key) => ctx.reply.bulk(key),
-        None => ctx.reply.null(),
-    }
+    ctx.reply.bulk_or_null(key);
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::server::{Shipment, Target};
-use crate::command::spec::{Begin, Categories, Command, Flags, KeySpec};
+use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::resp::Args;
 use crate::worker::step_aside;
 
@@ -20,8 +20,7 @@ pub fn command() -> Command {
     let listed = KeySpec {
         flags: "RW access delete incomplete",
         begin: Begin::After("KEYS", -2),
-        last: -1,
-        step: 1,
+        find: Find::Range { last: -1, step: 1, limit: 0 },
     };
     Command::on_node("migrate", -6, migrate)
         .flags(Flags::WRITE | Flags::MOVES_KEYS)

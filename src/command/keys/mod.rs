@@ -11,6 +11,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
 use crate::resp::Args;
+use crate::store::EventClass;
 use crate::value::Entry;
 
 pub fn commands() -> Vec<Command> {
@@ -104,8 +105,8 @@ fn rename_key(ctx: &mut Ctx, args: Args, replace: bool) -> Result<bool> {
         return Ok(false);
     }
     let renamed = entry.copy_as(to, entry.deadline());
-    ctx.db.delete(from);
-    ctx.db.insert(renamed);
+    ctx.db.delete_as(from, EventClass::GENERIC.event("rename_from"));
+    ctx.db.insert(renamed, EventClass::GENERIC.event("rename_to"));
     Ok(true)
 }
 
@@ -131,6 +132,6 @@ fn copy(ctx: &mut Ctx, args: Args) -> Result {
     let source = ctx.db.read(from).filter(|_| replace || ctx.db.peek(to).is_none());
     let copy = source.map(|entry| entry.copy_as(to, entry.deadline()));
     ctx.reply.flag(copy.is_some());
-    copy.into_iter().for_each(|copy| ctx.db.insert(copy));
+    copy.into_iter().for_each(|copy| ctx.db.insert(copy, EventClass::GENERIC.event("copy_to")));
     Ok(())
 }

@@ -5,7 +5,7 @@ use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_integer;
 use crate::resp::Args;
-use crate::value::{Entry, Payload, Value};
+use crate::value::{Entry, Hash, Payload, Value};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {
@@ -33,10 +33,7 @@ pub fn command() -> Command {
 }
 
 fn encoding(ctx: &mut Ctx, args: Args) -> Result {
-    match ctx.db.inspect(&args[2]) {
-        Some(entry) => ctx.reply.bulk(encoding_name(entry)),
-        None => ctx.reply.null(),
-    }
+    ctx.reply.bulk_or_null(ctx.db.inspect(&args[2]).map(encoding_name));
     Ok(())
 }
 
@@ -45,6 +42,8 @@ fn encoding_name(entry: &Entry) -> &'static str {
         Payload::Bytes(bytes) if parse_integer(bytes).is_some() => "int",
         Payload::Bytes(bytes) if bytes.len() <= 44 => "embstr",
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "raw",
+        Payload::Object(Value::Hash(Hash::Packed(_))) => "listpack",
+        Payload::Object(Value::Hash(Hash::Table(_))) => "hashtable",
     }
 }
 

@@ -9,6 +9,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
 use crate::resp::Args;
+use crate::store::EventClass;
 use crate::text::Text;
 use crate::value::Entry;
 
@@ -102,7 +103,7 @@ pub fn clamp_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
 
 fn append(ctx: &mut Ctx, args: Args) -> Result {
     let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, Text::len);
-    write_at(ctx, &args[1], len, len, args.text(2))
+    write_at(ctx, &args[1], len, len, args.text(2), "append")
 }
 
 fn setrange(ctx: &mut Ctx, args: Args) -> Result {
@@ -113,15 +114,22 @@ fn setrange(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.integer(len);
         return Ok(());
     }
-    write_at(ctx, &args[1], len, offset, args.text(3))
+    write_at(ctx, &args[1], len, offset, args.text(3), "setrange")
 }
 
-fn write_at(ctx: &mut Ctx, key: &[u8], len: usize, offset: usize, text: Text) -> Result {
+fn write_at(
+    ctx: &mut Ctx,
+    key: &[u8],
+    len: usize,
+    offset: usize,
+    text: Text,
+    event: &'static str,
+) -> Result {
     let end = offset + text.len();
     if end > ctx.settings.proto_max_bulk_len {
         return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
-    ctx.db.write_string(key, offset, text);
+    ctx.db.write_string(key, offset, text, EventClass::STRING.event(event));
     ctx.reply.integer(len.max(end));
     Ok(())
 }

@@ -7,7 +7,7 @@ use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
 use crate::number::{LongDouble, parse_integer};
 use crate::resp::Args;
-use crate::store::Expiry;
+use crate::store::{EventClass, Expiry};
 use crate::text::Text;
 
 pub fn commands() -> [Command; 5] {
@@ -36,7 +36,12 @@ fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
     let old =
         string_of(ctx.db.peek(key))?.map_or(Some(0), |text| text.flat().and_then(parse_integer));
     let new = old.ok_or(Error::NotInteger)?.checked_add(delta).ok_or(Error::Overflow)?;
-    ctx.db.set_string(key, Text::Flat(itoa::Buffer::new().format(new).as_bytes()), Expiry::Keep);
+    ctx.db.set_string(
+        key,
+        Text::Flat(itoa::Buffer::new().format(new).as_bytes()),
+        Expiry::Keep,
+        EventClass::STRING.event("incrby"),
+    );
     ctx.reply.integer(new);
     Ok(())
 }
@@ -48,7 +53,12 @@ fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         .finite_sum(parse(args.text(2))?)
         .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
-    ctx.db.set_string(&args[1], Text::Flat(new.as_bytes()), Expiry::Keep);
+    ctx.db.set_string(
+        &args[1],
+        Text::Flat(new.as_bytes()),
+        Expiry::Keep,
+        EventClass::STRING.event("incrbyfloat"),
+    );
     ctx.reply.bulk(new);
     Ok(())
 }

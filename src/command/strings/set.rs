@@ -6,8 +6,10 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
-use crate::store::Expiry;
+use crate::store::{Event, EventClass, Expiry};
 use crate::time::UnixMillis;
+
+const SET: Event = EventClass::STRING.event("set");
 
 pub fn commands() -> [Command; 8] {
     let (write, fast) = (Flags::WRITE | Flags::DENYOOM, Flags::FAST);
@@ -119,21 +121,21 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
         (false, false) => ctx.reply.null(),
     }
     if allowed {
-        ctx.db.set_string(key, args.text(2), expiry);
+        ctx.db.set_string(key, args.text(2), expiry, SET);
     }
     Ok(())
 }
 
 fn setex(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     let deadline = positive_deadline(ctx, form, args.integer(2)?)?;
-    ctx.db.set_string(&args[1], args.text(3), Expiry::At(deadline));
+    ctx.db.set_string(&args[1], args.text(3), Expiry::At(deadline), SET);
     ctx.reply.ok();
     Ok(())
 }
 
 fn getset(ctx: &mut Ctx, args: Args) -> Result {
     get(ctx, args)?;
-    ctx.db.set_string(&args[1], args.text(2), Expiry::Never);
+    ctx.db.set_string(&args[1], args.text(2), Expiry::Never, SET);
     Ok(())
 }
 
@@ -159,7 +161,7 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
 
 fn mset(ctx: &mut Ctx, args: Args) -> Result {
     for key in pair_positions(args)? {
-        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never);
+        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never, SET);
     }
     ctx.reply.ok();
     Ok(())
@@ -168,7 +170,7 @@ fn mset(ctx: &mut Ctx, args: Args) -> Result {
 fn msetnx(ctx: &mut Ctx, args: Args) -> Result {
     let all_new = pair_positions(args)?.all(|key| ctx.db.peek(&args[key]).is_none());
     for key in pair_positions(args)?.filter(|_| all_new) {
-        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never);
+        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never, SET);
     }
     ctx.reply.flag(all_new);
     Ok(())

@@ -91,7 +91,14 @@ impl<V: Object> Chunk<V> {
 
     /// The entries with `tag` or a larger one, in order.
     pub fn entries_from(&self, tag: u16) -> impl Iterator<Item = &Entry<V>> {
-        self.cells[self.home(tag)..].iter().flatten().skip_while(move |entry| entry.tag() < tag)
+        const LOOKAHEAD: usize = 12;
+        let cells = &self.cells[self.first_candidate(tag)..];
+        cells.iter().enumerate().filter_map(|(at, cell)| {
+            if let Some(Some(coming)) = cells.get(at + LOOKAHEAD) {
+                coming.prefetch();
+            }
+            cell.as_ref()
+        })
     }
 
     /// The cell that holds `key`, or else the one where it belongs.

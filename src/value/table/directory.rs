@@ -1,6 +1,7 @@
 //! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
 
 use super::chunk::{Chunk, Prefix};
+use crate::reaper;
 use crate::value::entry::{Entry, Object};
 use crate::value::hashing::hash_key;
 
@@ -14,6 +15,14 @@ pub struct Directory<V: Object> {
     /// The number of the chunk for each value of a hash's first `depth` bits.
     index: Vec<u32>,
     depth: u32,
+}
+
+impl<V: Object> Drop for Directory<V> {
+    fn drop(&mut self) {
+        if self.chunks.len() > reaper::HEAVY_CHUNKS {
+            reaper::free(std::mem::take(&mut self.chunks));
+        }
+    }
 }
 
 impl<V: Object> Directory<V> {

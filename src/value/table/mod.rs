@@ -65,6 +65,14 @@ impl<V: Object> Default for Table<V> {
     }
 }
 
+impl<V: Object> FromIterator<Entry<V>> for Table<V> {
+    fn from_iter<I: IntoIterator<Item = Entry<V>>>(entries: I) -> Table<V> {
+        let mut table = Table::default();
+        entries.into_iter().for_each(|entry| drop(table.put(entry)));
+        table
+    }
+}
+
 impl<V: Object> Table<V> {
     pub fn len(&self) -> usize {
         self.len
@@ -114,6 +122,17 @@ impl<V: Object> Table<V> {
         result
     }
 
+    /// Stores an entry, and returns the one that had its key.
+    pub fn put(&mut self, entry: Entry<V>) -> Option<Entry<V>> {
+        match self.find(entry.key()) {
+            Ok(found) => Some(self.update(found, |old| std::mem::replace(old, entry))),
+            Err(vacant) => {
+                self.insert(vacant, entry);
+                None
+            }
+        }
+    }
+
     pub fn insert(&mut self, Vacant(place): Vacant, mut entry: Entry<V>) {
         self.len += 1;
         self.memory_bytes += entry.memory_bytes();
@@ -144,7 +163,7 @@ impl<V: Object> Table<V> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry<V>> {
-        self.chunks().iter().flat_map(|chunk| chunk.cells().iter().flatten())
+        self.chunks().iter().flat_map(|chunk| chunk.entries_from(0))
     }
 
     /// Visits about `count` entries, one at least, and returns the cursor of the rest, if any.

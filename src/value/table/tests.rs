@@ -17,11 +17,7 @@ fn key(number: u64) -> Vec<u8> {
 }
 
 fn put(table: &mut Table<u64>, key: &[u8], value: u64, deadline: Option<UnixMillis>) {
-    let entry = Entry::with_object(key, value, deadline);
-    match table.find(key) {
-        Ok(found) => table.update(found, |old| *old = entry),
-        Err(vacant) => table.insert(vacant, entry),
-    }
+    table.put(Entry::with_object(key, value, deadline));
 }
 
 fn take(table: &mut Table<u64>, key: &[u8]) -> bool {
@@ -106,7 +102,7 @@ fn a_scan_misses_no_lasting_entry_while_the_table_grows_and_shrinks() {
     let (mut cursor, mut seen) = (Some(0), BTreeSet::new());
     for round in 0.. {
         let Some(at) = cursor else { break };
-        cursor = table.scan(at, 7, |entry| drop(seen.insert(entry.key().to_vec())));
+        cursor = table.scan(at, 7, |entry| seen.extend([entry.key().to_vec()]));
         for passing in (1000..3000).map(key) {
             if round % 2 == 0 {
                 put(&mut table, &passing, 0, None);

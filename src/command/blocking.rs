@@ -1,0 +1,223 @@
+//! Commands that wait for a key.
+//!
+//! A handler that finds nothing writes the reply for that case and sets [`Ctx::block`]. Inside a
+//! transaction or script, that is the end of it. Otherwise the reply is taken back and the request
+//! joins its keys' queues. Each writer runs it again before unlocking the slot, until it finds
+//! something, and posts the finished reply. One lock decides between served, timed out and gone.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use atomic_waker::AtomicWaker;
+use parking_lot::Mutex;
+
+use super::context::Ctx;
+use super::error::{Error, Result};
+use super::parse::Parse;
+use super::route::{self, Claim};
+use super::spec::{Command, SlotHandler};
+use crate::config::Settings;
+use crate::number::LongDouble;
+use crate::resp::{Args, OwnedArgs, Protocol, Reply};
+use crate::slot::Slot;
+use crate::store::{Db, Waiter};
+use crate::time::UnixMillis;
+use crate::value::Collection;
+
+/// What a handler wants to wait for.
+pub struct Block {
+    /// The positions of the keys.
+    keys: Range<usize>,
+    deadline: UnixMillis,
+    type_name: &'static str,
+    /// Run again also when a key is deleted or gets another type.
+    pub on_any_change: bool,
+    /// The request to run again, if not the same one. Its keys are in the same positions.
+    pub rewritten: Option<OwnedArgs>,
+}
+
+impl Block {
+    /// Until one of the keys at `keys` holds a `T`.
+    pub fn on<T: Collection>(keys: Range<usize>, deadline: UnixMillis) -> Box<Block> {
+        Box::new(Block {
+            keys,
+            deadline,
+            type_name: T::NAME,
+            on_any_change: false,
+            rewritten: None,
+        })
+    }
+}
+
+/// The deadline for a timeout in seconds, which may have a fraction. Zero means never.
+pub fn deadline_in_seconds(ctx: &Ctx, args: Args, position: usize) -> Result<UnixMillis> {
+    let seconds = LongDouble::parse(args.required(position)?);
+    let millis = seconds
+        .ok_or(Error::new("timeout is not a float or out of range"))?
+        .thousandths_rounded_up();
+    deadline_in_millis(ctx, millis)
+}
+
+pub fn deadline_in_millis(ctx: &Ctx, millis: i64) -> Result<UnixMillis> {
+    match millis {
+        ..0 => Err(Error::new("timeout is negative")),
+        0 => Ok(UnixMillis::NEVER),
+        _ => match millis.checked_add(ctx.db.now().0 as i64) {
+            Some(deadline) => Ok(UnixMillis(deadline as u64)),
+            None => Err(Error::new("timeout is out of range")),
+        },
+    }
+}
+
+/// A request that waits.
+pub struct Blocked {
+    pub slot: Slot,
+    pub request: Request,
+    block: Block,
+    state: Mutex<State>,
+    /// The connection should look at the slot itself: its route changed, or keys were in flight.
+    recheck: AtomicBool,
+    waker: AtomicWaker,
+}
+
+/// All that it takes to run a request without its connection.
+pub struct Request {
+    pub command: &'static Command,
+    pub handler: SlotHandler,
+    pub args: OwnedArgs,
+    pub claim: Claim,
+    pub protocol: Protocol,
+    pub settings: Arc<Settings>,
+}
+
+enum State {
+    Waiting,
+    Decided(Result<Reply>),
+    Over,
+}
+
+impl Blocked {
+    pub fn start(db: &mut Db, mut block: Block, mut request: Request) -> Arc<Blocked> {
+        request.args = block.rewritten.take().unwrap_or(request.args);
+        let (recheck, waker) = Default::default();
+        let state = Mutex::new(State::Waiting);
+        let blocked = Arc::new(Blocked { slot: db.slot(), request, block, state, recheck, waker });
+        db.add_waiter(blocked.clone());
+        blocked
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        matches!(*self.state.lock(), State::Waiting)
+    }
+
+    pub fn time_left(&self) -> Duration {
+        self.block.deadline + Duration::from_millis(1) - UnixMillis::now()
+    }
+
+    /// Ready when `take_outcome` or `recheck` has something to do.
+    pub fn poll_news(&self, cx: &mut Context) -> Poll<()> {
+        self.waker.register(cx.waker());
+        if self.is_waiting() && !self.needs_recheck() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    /// Ends the wait with `error`, or as if it had timed out. Returns whether it was still waiting.
+    pub fn interrupt(&self, error: Option<Error>) -> bool {
+        let mut timed_out = Reply::new(self.request.protocol);
+        timed_out.null_array();
+        self.decide(|| Some(error.map_or(Ok(timed_out), Err))) == Some(true)
+    }
+
+    pub fn take_outcome(&self, now: UnixMillis) -> Option<Result<Reply>> {
+        if self.block.deadline < now {
+            self.interrupt(None);
+        }
+        let mut state = self.state.lock();
+        match std::mem::replace(&mut *state, State::Over) {
+            State::Decided(outcome) => Some(outcome),
+            undecided => {
+                *state = undecided;
+                None
+            }
+        }
+    }
+
+    pub fn needs_recheck(&self) -> bool {
+        self.recheck.load(Ordering::Acquire)
+    }
+
+    /// Run by the connection under the slot's lock. Fails while keys are in flight.
+    pub fn recheck(&self, db: &mut Db) -> Result {
+        self.recheck.store(false, Ordering::Release);
+        match self.check_route(db) {
+            Err(Error::Busy) => {
+                self.recheck.store(true, Ordering::Release);
+                return Err(Error::Busy);
+            }
+            // While the slot is only on its way, the key may yet turn up here.
+            Err(Error::Ask(..) | Error::TryAgain) => {}
+            Err(error) => _ = self.interrupt(Some(error)),
+ Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
+        }
+        Ok(())
+    }
+
+    fn check_route(&self, db: &Db) -> Result {
+        let args = self.request.args.args();
+        let keys = self.request.command.key_positions(args).map(|position| args.bytes(position));
+        route::check(db, keys, self.request.claim)
+    }
+
+    /// Unless the wait is over (`None`), lets `attempt` end it, and says whether it did.
+    fn decide(&self, attempt: impl FnOnce() -> Option<Result<Reply>>) -> Option<bool> {
+        let mut state = self.state.lock();
+        if !matches!(*state, State::Waiting) {
+            return None;
+        }
+        let Some(outcome) = attempt() else { return Some(false) };
+        *state = State::Decided(outcome);
+        drop(state);
+        self.waker.wake();
+        Some(true)
+    }
+}
+
+impl Waiter for Blocked {
+    fn keys(&self) -> Vec<&[u8]> {
+        self.block.keys.clone().map(|position| self.request.args.args().bytes(position)).collect()
+    }
+
+    fn minds_deletion(&self) -> bool {
+        self.block.on_any_change
+    }
+
+    fn offer(&self, db: &mut Db, key: &[u8]) -> bool {
+        if !self.block.on_any_change
+            && db.peek(key).is_none_or(|entry| entry.type_name() != self.block.type_name)
+        {
+            return false;
+        }
+        let Request { handler, args, protocol, settings, .. } = &self.request;
+        let attempt = || match self.check_route(db) {
+            Err(Error::Busy) => {
+                self.nudge();
+                None
+            }
+            Err(error) => Some(Err(error)),
+            Ok(()) => {
+                let mut reply = Reply::new(*protocol);
+                let mut ctx = Ctx { db, reply: &mut reply, settings, block: None };
+                let result = handler(&mut ctx, args.args());
+                ctx.block.is_none().then(|| result.map(|()| reply))
+            }
+        };
+        self.decide(attempt).unwrap_or(true)
+    }
+
+    fn nudge(&self) {
+        self.recheck.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+}

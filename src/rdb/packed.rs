@@ -1,0 +1,67 @@
+//! The packed encodings that only older servers and files use.
+
+use crate::value::{Item, signed_little_endian};
+
+/// `| total bytes: u32 | offset of the last entry: u32 | count: u16 | entry... | 0xff |`, where an
+/// entry is `| the size of the one before | encoding | data |`.
+pub fn ziplist(bytes: &[u8]) -> Option<Vec<Item<'_>>> {
+    let (header, [body @ .., 0xff]) = bytes.split_first_chunk::<10>()? else { return None };
+    let (mut rest, mut items) = (body, Vec::new());
+    while let Some(&before) = rest.split_off_first() {
+        rest.split_off(..if before == 254 { 4 } else { 0 })?;
+        let encoding = *rest.split_off_first()?;
+        let mut take = |len: usize| rest.split_off(..len);
+        let big_endian = |high: u8, low: &[u8]| {
+            low.iter().fold(usize::from(high), |sum, &byte| sum << 8 | usize::from(byte))
+        };
+        items.push(match encoding {
+            ..0xc0 => {
+                let len = big_endian(encoding & 0x3f, take([0, 1, 4][usize::from(encoding >> 6)])?);
+                Item::Bytes(take(len)?)
+            }
+            0xf1..=0xfd => Item::Int(i64::from(encoding - 0xf1)),
+            _ => {
+                let widths = [(0xfe, 1), (0xc0, 2), (0xf0, 3), (0xd0, 4), (0xe0, 8)];
+                let (_, width) = widths.into_iter().find(|(known, _)| *known == encoding)?;
+                Item::Int(signed_little_endian(take(width)?))
+            }
+        });
+    }
+    let (total, count) =
+        (u32::from_le_bytes(*header.first_chunk()?), u16::from_le_bytes(*header.last_chunk()?));
+    (total as usize == bytes.len() && (usize::from(count) == items.len() || count == u16::MAX))
+        .then_some(items)
+}
+
+/// `| count: u8 | (length, field, length, unused: u8, value, unused bytes)... | 0xff |`
+pub fn zipmap(bytes: &[u8]) -> Option<Vec<Item<'_>>> {
+    let [_, body @ .., 0xff] = bytes else { return None };
+    let (mut rest, mut items) = (body, Vec::new());
+    while let Some(&first) = rest.split_off_first() {
+        let len = match first {
+            254 => u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?) as usize,
+            short => usize::from(short),
+        };
+        let unused = if items.len() % 2 == 1 { *rest.split_off_first()? } else { 0 };
+        items.push(Item::Bytes(rest.split_off(..len)?));
+        rest.split_off(..usize::from(unused))?;
+    }
+    Some(items)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn old_encodings_give_their_items() {
+        let packed = b"\x16\0\0\0\x10\0\0\0\x03\0\0\x02ab\x04\xf6\x02\xf0\xff\xff\xff\xff";
+        assert_eq!(ziplist(packed).unwrap(), [Item::Bytes(b"ab"), Item::Int(5), Item::Int(-1)]);
+        assert_eq!(ziplist(&packed[1..]), None);
+        assert_eq!(
+            zipmap(b"\x01\x01f\x02\x01ab_\xff").unwrap(),
+            [Item::Bytes(b"f"), Item::Bytes(b"ab")]
+        );
+        assert_eq!(zipmap(b"\x01\x09f\xff"), None);
+    }
+}

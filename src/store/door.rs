@@ -1,0 +1,272 @@
+//! The one door for writes.
+//!
+//! Every change keeps sizes, the expiry index, watchers, blocked clients and keyspace events up to
+//! date here, so that no handler can forget to.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::db::{Db, WrongType};
+use super::event::Event;
+use crate::reaper;
+use crate::slot::Slot;
+use crate::text::Text;
+use crate::time::UnixMillis;
+use crate::value::{Collection, Entry, Found, Vacant};
+
+/// Anything larger is freed in the background.
+const HEAVY_BYTES: usize = 128 * 1024;
+
+/// What a new value does with its key's deadline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    Keep,
+    At(UnixMillis),
+}
+
+impl Db<'_> {
+    /// Gives `key` a string, whatever it held.
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], text: Text<'_>, expiry: Expiry, event: Event) {
+        let deadline = |old| match expiry {
+            Expiry::Never => None,
+            Expiry::Keep => old,
+            Expiry::At(deadline) => Some(deadline),
+        };
+        match self.find(key) {
+            Ok(found) => {
+                let old = self.update(found, |entry| {
+                    (entry.set_string(text, deadline(entry.deadline())), Some(event))
+                });
+                old.into_iter().for_each(dispose);
+            }
+            Err(vacant) => self.add(vacant, Entry::with_string(key, text, deadline(None)), event),
+        }
+        if matches!(expiry, Expiry::At(_)) {
+            self.notify(key, Event::EXPIRE);
+        }
+    }
+
+    /// Overwrites part of the string at `key`, which is a string or missing.
+    pub fn write_string(&mut self, key: &[u8], offset: usize, text: Text<'_>, event: Event) {
+        self.edit_string(key, |entry| (entry.write_string(offset, text), Some(event)));
+    }
+
+    /// As `edit`, for a key that is a string or missing.
+    pub fn edit_string<R>(
+        &mut self,
+        key: &[u8],
+        change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
+    ) -> R {
+        match self.find(key) {
+            Ok(found) => self.update(found, change),
+            Err(vacant) => {
+                let mut entry = Entry::with_string(key, Text::EMPTY, None);
+                let (result, event) = change(&mut entry);
+                if let Some(event) = event {
+                    self.add(vacant, entry, event);
+                }
+                result
+            }
+        }
+    }
+
+    /// Lets `change` at the collection at `key`, or at an empty one if the key is missing. With its
+    /// result it returns an event if, and only if, it changed something. A collection that it
+    /// empties is deleted.
+    #[inline]
+    pub fn edit<T: Collection, R>(
+        &mut self,
+        key: &[u8],
+        change: impl FnOnce(&mut T) -> (R, Option<Event>),
+    ) -> Result<R, WrongType> {
+        let found = match self.find(key) {
+            Ok(found) => found,
+            Err(vacant) => {
+                let mut collection = T::default();
+                let (result, event) = change(&mut collection);
+                if let Some(event) = event.filter(|_| !collection.is_spent()) {
+                    self.add(vacant, Entry::with_object(key, collection.into(), None), event);
+                }
+                return Ok(result);
+            }
+        };
+        self.table().at(found).collection::<T>().ok_or(WrongType)?;
+        let (result, is_spent) = self.update(found, |entry| {
+            let collection = entry.object_mut().and_then(T::of_mut).expect("checked above");
+            let (result, event) = change(collection);
+            ((result, collection.is_spent()), event)
+        });
+        if is_spent {
+            self.remove(found, Event::DEL);
+        }
+        Ok(result)
+    }
+
+    /// Gives `key` a collection without a deadline, whatever it held. An empty one deletes it.
+    pub fn set_collection(&mut self, key: &[u8], collection: impl Collection, event: Event) {
+        if collection.is_spent() {
+            self.delete(key);
+        } else {
+            self.insert(Entry::with_object(key, collection.into(), None), event);
+        }
+    }
+
+    /// Stores an entry, in place of any with its key.
+    pub fn insert(&mut self, entry: Entry, event: Event) {
+        match self.find(entry.key()) {
+            Ok(found) => {
+                dispose(self.update(found, |old| (std::mem::replace(old, entry), Some(event))))
+            }
+            Err(vacant) => self.add(vacant, entry, event),
+        }
+    }
+
+    /// A deadline that is not in the future deletes the key.
+    pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
+        let Ok(found) = self.find(key) else { return };
+        if deadline.is_some_and(|deadline| deadline <= self.now) {
+            return self.remove(found, Event::DEL);
+        }
+        let event = if deadline.is_some() { Event::EXPIRE } else { Event::PERSIST };
+        self.update(found, |entry| (entry.set_deadline(deadline), Some(event)));
+    }
+
+    /// Returns whether the key existed.
+    pub fn delete(&mut self, key: &[u8]) -> bool {
+        self.delete_as(key, Event::DEL)
+    }
+
+    pub fn delete_as(&mut self, key: &[u8], event: Event) -> bool {
+        self.find(key).map(|found| self.remove(found, event)).is_ok()
+    }
+
+    /// Deletes every key, in bounded time.
+    pub fn clear(&mut self) {
+        if self.table().is_empty() {
+            return;
+        }
+        let keys = std::mem::take(&mut self.contents.keys);
+        let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
+        interesting
+            .filter(|key| keys.get(key).is_some())
+            .for_each(|key| self.tell_interested(key, false));
+        self.store.tallies[self.slot].reset();
+        let count = keys.len();
+        reaper::free_keys(keys, count);
+    }
+
+    pub fn expire_if_due(&mut self, key: &[u8]) {
+        let _ = self.find(key);
+    }
+
+    pub(super) fn expire(&mut self, entry: Entry) {
+        self.expire_if_due(entry.key());
+    }
+
+    /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
+    /// chunk and how many keys with deadlines it removed and kept, or `None` at the end of the slot.
+    pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, (usize, usize))> {
+        let Some(sweep) = self.contents.keys.sweep(from, self.now) else {
+            let next_deadline = &self.store.next_deadlines[self.slot];
+            next_deadline.store(self.table().earliest_deadline().0, SeqCst);
+            if self.store.flags[self.slot].want_visit() {
+                next_deadline.store(0, SeqCst);
+            }
+            return None;
+        };
+        let removed = sweep.expired.len();
+        sweep.expired.into_iter().for_each(|entry| self.expire(entry));
+        Some((sweep.next, (removed, sweep.examined - removed)))
+    }
+
+    /// Finds a key in order to change it, removing it first if it has expired.
+    #[inline]
+    fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
+        debug_assert_eq!(Slot::of_key(key), self.slot);
+        let found = self.table().find(key)?;
+        if !self.table().at(found).is_expired(self.now) {
+            return Ok(found);
+        }
+        self.remove(found, Event::EXPIRED);
+        self.store.expired_keys.0.fetch_add(1, Relaxed);
+        self.table().find(key)
+    }
+
+    fn add(&mut self, vacant: Vacant, entry: Entry, event: Event) {
+        entry.set_access(self.access_clock());
+        self.notify(entry.key(), Event::NEW);
+        self.changed(&entry, None, true, event);
+        self.contents.keys.insert(vacant, entry);
+        self.resized();
+    }
+
+    #[inline]
+    fn update<R>(
+        &mut self,
+        found: Found,
+        change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
+    ) -> R {
+        let old = self.table().at(found);
+        let (old_deadline, old_access, old_bytes) =
+            (old.deadline(), old.access(), self.table().memory_bytes());
+        let (result, event) = self.contents.keys.update(found, change);
+        let entry = self.table().at(found);
+        entry.set_access(if self.touching { self.access_clock() } else { old_access });
+        if let Some(event) = event {
+            self.changed(entry, old_deadline, true, event);
+        }
+        if self.table().memory_bytes() != old_bytes {
+            self.resized();
+        }
+        result
+    }
+
+    fn remove(&mut self, found: Found, event: Event) {
+        let entry = self.contents.keys.remove(found);
+        self.changed(&entry, entry.deadline(), false, event);
+        self.resized();
+        dispose(entry);
+    }
+
+    #[inline]
+    fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
+        if self.contents.interests.is_some() {
+            self.tell_interested(entry.key(), exists);
+        }
+        let deadline = entry.deadline().filter(|_| exists);
+        if deadline != old_deadline {
+            self.store.tallies[self.slot].record_deadline(old_deadline, deadline);
+            let next_deadline = &self.store.next_deadlines[self.slot];
+            if let Some(deadline) =
+                deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed))
+            {
+                next_deadline.fetch_min(deadline.0, Relaxed);
+            }
+        }
+        self.notify(entry.key(), event);
+    }
+
+    fn tell_interested(&self, key: &[u8], exists: bool) {
+        let Some(interests) = &self.contents.interests else { return };
+        interests.break_watches(key);
+        if interests.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
+            self.with_chores(|chores| {
+                if chores.ready.back().is_none_or(|last| **last != *key) {
+                    chores.ready.push_back(key.into());
+                }
+            });
+        }
+    }
+
+    #[inline]
+    fn resized(&self) {
+        self.store.tallies[self.slot].record_size(self.table());
+    }
+}
+
+fn dispose(entry: Entry) {
+    if entry.memory_bytes() > HEAVY_BYTES {
+        reaper::free_keys(entry, 1);
+    }
+}

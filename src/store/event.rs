@@ -1,0 +1,49 @@
+//! Keyspace events: what a write says that it did.
+
+use bitflags::bitflags;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub class: EventClass,
+    pub name: &'static str,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct EventClass: u32 {
+        const GENERIC = 1;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const ZSET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const KEY_MISS = 1 << 9;
+        const NEW = 1 << 10;
+    }
+}
+
+impl EventClass {
+    pub const fn event(self, name: &'static str) -> Event {
+        Event { class: self, name }
+    }
+}
+
+impl Event {
+    pub const DEL: Event = EventClass::GENERIC.event("del");
+    pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
+    pub(super) const PERSIST: Event = EventClass::GENERIC.event("persist");
+    pub(super) const EXPIRED: Event = EventClass::EXPIRED.event("expired");
+    pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
+    pub(super) const NEW: Event = EventClass::NEW.event("new");
+
+    /// For an edit that may have changed nothing.
+    pub fn when(self, happened: bool) -> Option<Event> {
+        happened.then_some(self)
+    }
+}
+
+/// Hears events under their slot's lock, and so in each key's order.
+pub type Listener = Box<dyn Fn(Event, &[u8]) + Send + Sync>;

@@ -1,0 +1,107 @@
+//! Who cares about which keys of a slot.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::db::Db;
+
+/// A client that is blocked until one of its keys has something for it.
+pub trait Waiter: Send + Sync {
+    fn keys(&self) -> Vec<&[u8]>;
+    fn minds_deletion(&self) -> bool;
+    /// Tries to serve it after `key` changed. Returns whether it waits no longer.
+    fn offer(&self, db: &mut Db<'_>, key: &[u8]) -> bool;
+    /// Tells it that the slot's route changed.
+    fn nudge(&self);
+}
+
+/// The waiters for one key, first come first.
+#[derive(Default)]
+pub struct Queue {
+    pub waiters: VecDeque<Arc<dyn Waiter>>,
+    /// Spares a long queue a round of offers each time that its key is emptied.
+    pub minds_deletion: bool,
+}
+
+/// One client's WATCH, over any number of keys.
+#[derive(Default)]
+pub struct Watch {
+    broken: AtomicBool,
+}
+
+impl Watch {
+    /// Whether a watched key has changed. Reliable under the locks of the watched slots.
+    pub fn is_broken(&self) -> bool {
+        self.broken.load(Relaxed)
+    }
+}
+
+/// Allocated only while it is not empty, so that a write to a plain slot checks one pointer.
+#[derive(Default)]
+pub struct Interests {
+    watches: HashMap<Box<[u8]>, Vec<Arc<Watch>>>,
+    pub queues: HashMap<Box<[u8]>, Queue>,
+    /// Keys that a MIGRATE is sending.
+    pub in_flight: HashSet<Box<[u8]>>,
+}
+
+impl Interests {
+    pub fn is_empty(&self) -> bool {
+        self.watches.is_empty() && self.queues.is_empty() && self.in_flight.is_empty()
+    }
+
+    /// Returns whether `watch` is new to the key.
+    pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
+        let watches = self.watches.entry(key.into()).or_default();
+        let is_new = !watches.iter().any(|other| Arc::ptr_eq(other, watch));
+        if is_new {
+            watches.push(watch.clone());
+        }
+        is_new
+    }
+
+    pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
+        if let Some(watches) = self.watches.get_mut(key) {
+            watches.retain(|other| !Arc::ptr_eq(other, watch));
+            if watches.is_empty() {
+                self.watches.remove(key);
+            }
+        }
+    }
+
+    pub fn add_waiter(&mut self, waiter: &Arc<dyn Waiter>) {
+        for key in waiter.keys() {
+            let queue = self.queues.entry(key.into()).or_default();
+            if !queue.waiters.back().is_some_and(|last| Arc::ptr_eq(last, waiter)) {
+                queue.waiters.push_back(waiter.clone());
+                queue.minds_deletion |= waiter.minds_deletion();
+            }
+        }
+    }
+
+    pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
+        for key in waiter.keys() {
+            let Some(Queue { waiters, .. }) = self.queues.get_mut(key) else { continue };
+            if let Some(place) =
+                waiters.iter().position(|other| std::ptr::addr_eq(&**other, waiter))
+            {
+                waiters.remove(place);
+            }
+            if waiters.is_empty() {
+                self.queues.remove(key);
+            }
+        }
+    }
+
+    pub fn break_watches(&self, key: &[u8]) {
+        for watch in self.watches.get(key).into_iter().flatten() {
+            watch.broken.store(true, Relaxed);
+        }
+    }
+
+    /// The keys that are watched or waited for.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.watches.keys().chain(self.queues.keys()).map(|key| &**key)
+    }
+}

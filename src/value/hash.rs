@@ -1,0 +1,177 @@
+//! Hashes: a listpack of fields and values while small, then a table.
+
+use std::convert::Infallible;
+
+use either::Either;
+use triomphe::Arc;
+
+use super::entry::{Entry, Payload};
+use super::item::Item;
+use super::listpack::Listpack;
+use super::table::Table;
+use crate::config::Settings;
+
+#[derive(Clone)]
+pub enum Hash {
+    /// In the order in which the fields were added.
+    Packed(Listpack),
+    Table(Arc<Table<Infallible>>),
+}
+
+pub type Field<'a> = (Item<'a>, Item<'a>);
+
+impl Default for Hash {
+    fn default() -> Hash {
+        Hash::Packed(Listpack::default())
+    }
+}
+
+impl Hash {
+    pub fn len(&self) -> usize {
+        match self {
+            Hash::Packed(pack) => pack.len() / 2,
+            Hash::Table(table) => table.len(),
+        }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Hash::Packed(pack) => pack.as_bytes().len(),
+            Hash::Table(table) => size_of_val(&**table) + table.memory_bytes(),
+        }
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<Item<'_>> {
+        match self {
+            Hash::Packed(pack) => find(pack, name).map(|(_, value)| value),
+            Hash::Table(table) => table.get(name).map(|entry| field(entry).1),
+        }
+    }
+
+    /// Returns whether the field is new.
+    pub fn set(&mut self, name: &[u8], value: &[u8], settings: &Settings) -> bool {
+        if let Hash::Packed(pack) = self {
+            let index = find(pack, name).map(|(index, _)| index);
+            let fits = name.len().max(value.len()) <= settings.hash_max_listpack_value
+                && pack.len() / 2 + usize::from(index.is_none())
+                    <= settings.hash_max_listpack_entries
+                && pack.as_bytes().len() + name.len() + value.len() < Listpack::MAX_BYTES;
+            match index {
+                Some(index) if fits => pack.splice(index + 1..index + 2, &[Item::Bytes(value)]),
+                None if fits => pack.push(&[Item::Bytes(name), Item::Bytes(value)]),
+                _ => {
+                    let entry = |(name, value): Field| {
+                        Entry::with_bytes(&name.bytes(), &value.bytes(), None)
+                    };
+                    *self = Hash::Table(Arc::new(pack.iter().pairs().map(entry).collect()));
+                    return self.set(name, value, settings);
+                }
+            }
+            return index.is_none();
+        }
+        let Hash::Table(table) = self else { unreachable!("handled above") };
+        Arc::make_mut(table).put(Entry::with_bytes(name, value, None)).is_none()
+    }
+
+    /// Returns whether the field existed.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        match self {
+            Hash::Packed(pack) => {
+                let index = find(pack, name).map(|(index, _)| index);
+                index.map(|index| pack.splice(index..index + 2, &[])).is_some()
+            }
+            Hash::Table(table) => {
+                table.find(name).map(|found| Arc::make_mut(table).remove(found)).is_ok()
+            }
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
+        match self {
+            Hash::Packed(pack) => Either::Left(pack.iter().pairs()),
+            Hash::Table(table) => Either::Right(table.iter().map(field)),
+        }
+    }
+
+    /// As [`Table::scan`]; a packed hash is visited whole.
+    pub fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(Field<'a>),
+    ) -> Option<u64> {
+        match self {
+            Hash::Packed(_) => {
+                self.iter().for_each(visit);
+                None
+            }
+            Hash::Table(table) => table.scan(cursor, count, |entry| visit(field(entry))),
+        }
+    }
+
+    pub fn random(&self) -> Option<Field<'_>> {
+        match self {
+            Hash::Packed(_) => self.iter().nth(fastrand::choice(0..self.len())?),
+            Hash::Table(table) => table.random().map(field),
+        }
+    }
+}
+
+/// The index of a field's name in the listpack, and its value.
+fn find<'a>(pack: &'a Listpack, name: &[u8]) -> Option<(usize, Item<'a>)> {
+    let name = Item::packed(name);
+    (0..)
+        .step_by(2)
+        .zip(pack.iter().pairs())
+        .find(|(_, field)| field.0 == name)
+        .map(|(index, field)| (index, field.1))
+}
+
+fn field(entry: &Entry<Infallible>) -> Field<'_> {
+    let value = match entry.payload() {
+        Payload::Bytes(value) => value,
+        Payload::Object(never) => match *never {},
+    };
+    (Item::Bytes(entry.key()), Item::Bytes(value))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn a_hash_acts_as_a_map_and_its_clones_stay_frozen() {
+        for seed in 0..12 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut hash, mut model, mut views) = (Hash::default(), BTreeMap::new(), Vec::new());
+            let names = [9, 300, 2000][seed as usize % 3];
+            for step in 0..3 * names {
+                let name = format!("{}{}", ["", "f"][random.usize(..2)], random.i32(-9..names))
+                    .into_bytes();
+                let value = step.to_string().repeat(random.usize(..4)).into_bytes();
+                assert_eq!(
+                    hash.get(&name).map(|item| item.bytes().to_vec()).as_ref(),
+                    model.get(&name)
+                );
+                if random.u8(..4) == 0 {
+                    assert_eq!(hash.remove(&name), model.remove(&name).is_some(), "seed {seed}");
+                } else {
+                    assert_eq!(
+                        hash.set(&name, &value, &Settings::default()),
+                        model.insert(name, value).is_none()
+                    );
+                }
+                if step % (names / 3) == 0 {
+                    views.push((hash.clone(), model.clone()));
+                }
+            }
+            for (view, model) in views {
+                let listed: BTreeMap<_, _> =
+                    view.iter().map(|(a, b)| (a.bytes().to_vec(), b.bytes().to_vec())).collect();
+                assert!(listed == model && view.len() == model.len(), "seed {seed}");
+            }
+        }
+    }
+}

@@ -1,0 +1,350 @@
+//! A short sequence of items in one allocation, in Redis's listpack format so that it is saved as
+//! it is.
+//!
+//! ```text
+//! listpack:  | total bytes: u32 | count: u16 | element... | 0xff |
+//! element:   | encoding | data | the size of those two, to be read from its end |
+//! ```
+
+use std::ops::Range;
+
+use super::item::Item;
+
+const HEADER_BYTES: usize = 6;
+const END: u8 = 0xff;
+const STRING_32: u8 = 0xf0;
+/// The encodings of integers that have whole bytes, with how many.
+const WIDE_INTEGERS: [(u8, usize); 4] = [(0xf1, 2), (0xf2, 3), (0xf3, 4), (0xf4, 8)];
+
+#[derive(Clone)]
+pub struct Listpack(Box<[u8]>);
+
+/// The items between two places in a listpack.
+#[derive(Clone)]
+pub struct Items<'a> {
+    bytes: &'a [u8],
+    count: usize,
+}
+
+impl Listpack {
+    /// No listpack of several items grows past this, whatever the settings say. That bounds the
+    /// cost of any change, and keeps the count within its 16 bits.
+    pub const MAX_BYTES: usize = 120 * 1024;
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        usize::from(u16::from_le_bytes([self.0[4], self.0[5]]))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Items<'_> {
+        Items { bytes: &self.0[HEADER_BYTES..self.0.len() - 1], count: self.len() }
+    }
+
+    /// Walks from the nearer end.
+    pub fn get(&self, index: usize) -> Option<Item<'_>> {
+        self.range(index..self.len().max(index)).next()
+    }
+
+    /// The items whose indexes are in `range` and exist.
+    pub fn range(&self, range: Range<usize>) -> Items<'_> {
+        let range = range.start.min(self.len())..range.end.min(self.len());
+        Items {
+            bytes: &self.0[self.offset(range.start)..self.offset(range.end)],
+            count: range.len(),
+        }
+    }
+
+    pub fn push(&mut self, items: &[Item<'_>]) {
+        self.splice(self.len()..self.len(), items);
+    }
+
+    /// Replaces the items in `range`, which may be empty, with `items`.
+    pub fn splice(&mut self, range: Range<usize>, items: &[Item<'_>]) {
+        let count = self.len() - range.len() + items.len();
+        let start = self.offset(range.start);
+        let mut removed = Items { bytes: &self.0[start..self.0.len() - 1], count: range.len() };
+        removed.by_ref().for_each(drop);
+        let end = self.0.len() - 1 - removed.bytes.len();
+        let added: usize = items.iter().map(|item| Listpack::size_of(*item)).sum();
+
+        let mut bytes = std::mem::take(&mut self.0).into_vec();
+        let (old_len, new_len) = (bytes.len(), bytes.len() + added - (end - start));
+        bytes.reserve_exact(new_len.saturating_sub(old_len));
+        bytes.resize(new_len.max(old_len), 0);
+        bytes.copy_within(end..old_len, start + added);
+        bytes.truncate(new_len);
+        let mut room = &mut bytes[start..];
+        for item in items {
+            encode(*item, |piece| {
+                room.split_off_mut(..piece.len()).expect("measured").copy_from_slice(piece)
+            });
+        }
+        *self = Listpack::seal(bytes, count);
+    }
+
+    /// The bytes that `item` takes in a listpack.
+    pub fn size_of(item: Item<'_>) -> usize {
+        let mut size = 0;
+        encode(item, |piece| size += piece.len());
+        size
+    }
+
+    /// The items of a listpack from outside, of any length; `None` if it is damaged.
+    pub fn read(bytes: &[u8]) -> Option<Items<'_>> {
+        let (header, [body @ .., END]) = bytes.split_first_chunk::<HEADER_BYTES>()? else {
+            return None;
+        };
+        let (mut rest, mut count) = (body, 0);
+        while !rest.is_empty() {
+            let (_, size) = decode(rest)?;
+            let (element, after) = rest.split_at_checked(size + trailer_bytes(size))?;
+            if read_trailer(element) != Some(size) {
+                return None;
+            }
+            (rest, count) = (after, count + 1);
+        }
+        let [a, b, c, d, low, high] = *header;
+        let stated = usize::from(u16::from_le_bytes([low, high]));
+        let agrees = u32::from_le_bytes([a, b, c, d]) as usize == bytes.len()
+            && (stated == count || stated == 0xffff);
+        agrees.then_some(Items { bytes: body, count })
+    }
+
+    fn offset(&self, index: usize) -> usize {
+        let mut items = self.iter();
+        if index <= self.len() / 2 {
+            items.by_ref().take(index).for_each(drop);
+            self.0.len() - 1 - items.bytes.len()
+        } else {
+            items.by_ref().rev().take(self.len() - index).for_each(drop);
+            HEADER_BYTES + items.bytes.len()
+        }
+    }
+
+    fn seal(mut bytes: Vec<u8>, count: usize) -> Listpack {
+        let len = u32::try_from(bytes.len()).expect("requests are smaller");
+        bytes[..4].copy_from_slice(&len.to_le_bytes());
+        bytes[4..HEADER_BYTES]
+            .copy_from_slice(&u16::try_from(count).expect("within MAX_BYTES").to_le_bytes());
+        Listpack(bytes.into_boxed_slice())
+    }
+}
+
+impl Default for Listpack {
+    fn default() -> Listpack {
+        std::iter::empty().collect()
+    }
+}
+
+impl<'a> FromIterator<Item<'a>> for Listpack {
+    fn from_iter<I: IntoIterator<Item = Item<'a>>>(items: I) -> Listpack {
+        let mut bytes = vec![0; HEADER_BYTES];
+        let count = items
+            .into_iter()
+            .map(|item| encode(item, |piece| bytes.extend_from_slice(piece)))
+            .count();
+        bytes.push(END);
+        Listpack::seal(bytes, count)
+    }
+}
+
+impl<'a> Items<'a> {
+    /// Two at a time, as a hash or a sorted set keeps them.
+    pub fn pairs(mut self) -> impl Iterator<Item = (Item<'a>, Item<'a>)> + Clone {
+        std::iter::from_fn(move || self.next().zip(self.next()))
+    }
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Item<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Item<'a>> {
+        self.count = self.count.checked_sub(1)?;
+        let (item, size) = decode(self.bytes)?;
+        self.bytes = &self.bytes[size + trailer_bytes(size)..];
+        Some(item)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.count, Some(self.count))
+    }
+}
+
+impl DoubleEndedIterator for Items<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.count = self.count.checked_sub(1)?;
+        let size = read_trailer(self.bytes)?;
+        let element = self.bytes.split_off(self.bytes.len() - size - trailer_bytes(size)..)?;
+        decode(element).map(|(item, _)| item)
+    }
+}
+
+impl ExactSizeIterator for Items<'_> {}
+
+/// The first element's item, and its size without the trailer.
+#[inline]
+fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
+    let string =
+        |head: usize, len: usize| Some((Item::Bytes(bytes.get(head..head + len)?), head + len));
+    match *bytes {
+        [small @ ..0x80, ..] => Some((Item::Int(small.into()), 1)),
+        [first @ 0x80..0xc0, ..] => string(1, usize::from(first & 0x3f)),
+        [first @ 0xc0..0xe0, low, ..] => {
+            Some((Item::Int((i16::from_be_bytes([first, low]) << 3 >> 3).into()), 2))
+        }
+        [first @ 0xe0..0xf0, low, ..] => {
+            string(2, usize::from(first & 0x0f) << 8 | usize::from(low))
+        }
+        [STRING_32, a, b, c, d, ..] => string(5, u32::from_le_bytes([a, b, c, d]) as usize),
+        _ => {
+            let (_, width) =
+                *WIDE_INTEGERS.get(usize::from(bytes.first()?.checked_sub(WIDE_INTEGERS[0].0)?))?;
+            Some((Item::Int(signed_little_endian(bytes.get(1..=width)?)), 1 + width))
+        }
+    }
+}
+
+/// An integer of one to eight bytes.
+pub fn signed_little_endian(bytes: &[u8]) -> i64 {
+    let mut padded = [0; 8];
+    padded[8 - bytes.len()..].copy_from_slice(bytes);
+    i64::from_le_bytes(padded) >> (64 - 8 * bytes.len())
+}
+
+#[inline]
+fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
+    let mut size = 0;
+    let mut put_counted = |piece: &[u8]| {
+        size += piece.len();
+        put(piece);
+    };
+    match (item.integer(), item) {
+        (Some(small @ 0..0x80), _) => put_counted(&[small as u8]),
+        (Some(number @ -0x1000..0x1000), _) => {
+            put_counted(&(number as u16 & 0x1fff | 0xc000).to_be_bytes())
+        }
+        (Some(number), _) => {
+            let fits = |&(_, width): &(u8, usize)| {
+                signed_little_endian(&number.to_le_bytes()[..width]) == number
+            };
+            let (encoding, width) =
+                WIDE_INTEGERS.into_iter().find(fits).expect("the widest fits all");
+            put_counted(&[encoding]);
+            put_counted(&number.to_le_bytes()[..width]);
+        }
+        (None, item) => {
+            let bytes = item.bytes();
+            match bytes.len() {
+                len @ ..0x40 => put_counted(&[0x80 | len as u8]),
+                len @ ..0x1000 => put_counted(&(0xe000 | len as u16).to_be_bytes()),
+                len => {
+                    put_counted(&[STRING_32]);
+                    put_counted(&(len as u32).to_le_bytes());
+                }
+            }
+            put_counted(&bytes);
+        }
+    }
+    // Seven bits a byte; all but the first say that another comes before them.
+    let digits = trailer_bytes(size);
+    for digit in (0..digits).rev() {
+        put(&[(size >> (7 * digit)) as u8 & 0x7f | if digit + 1 < digits { 0x80 } else { 0 }]);
+    }
+}
+
+/// The format's limits are each one lower than they need be, but the first.
+#[inline]
+fn trailer_bytes(size: usize) -> usize {
+    match size {
+        ..0x80 => 1,
+        0x80..0x3fff => 2,
+        0x3fff..0x1f_ffff => 3,
+        0x1f_ffff..0xfff_ffff => 4,
+        _ => 5,
+    }
+}
+
+#[inline]
+fn read_trailer(bytes: &[u8]) -> Option<usize> {
+    let mut size = 0;
+    for (digit, byte) in bytes.iter().rev().take(5).enumerate() {
+        size |= usize::from(byte & 0x7f) << (7 * digit);
+        if byte & 0x80 == 0 {
+            return Some(size);
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn listed<'a>(items: impl Iterator<Item = Item<'a>>) -> Vec<Vec<u8>> {
+        items.map(|item| item.bytes().to_vec()).collect()
+    }
+
+    fn random_bytes(random: &mut fastrand::Rng) -> Vec<u8> {
+        match random.bool() {
+            true => (random.i64(..) >> random.u32(..64)).to_string().into_bytes(),
+            false => {
+                vec![
+                    b'x';
+                    random.choice([0, 1, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378]).unwrap()
+                ]
+            }
+        }
+    }
+
+    #[test]
+    fn a_listpack_acts_as_a_vector() {
+        for seed in 0..30 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut pack, mut model) = (Listpack::default(), Vec::new());
+            for _ in 0..60 {
+                let start = random.usize(..=model.len());
+                let range = start..random.usize(start..=model.len().min(start + 2));
+                let added: Vec<_> =
+                    (0..random.usize(..4)).map(|_| random_bytes(&mut random)).collect();
+                assert!(listed(pack.range(range.clone())) == model[range.clone()], "seed {seed}");
+                pack.splice(
+                    range.clone(),
+                    &added.iter().map(|bytes| Item::Bytes(bytes)).collect::<Vec<_>>(),
+                );
+                model.splice(range, added);
+            }
+            assert!(listed(Listpack::read(pack.as_bytes()).unwrap()) == model, "seed {seed}");
+            model.reverse();
+            assert!(listed(pack.iter().rev()) == model, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn whatever_damage_passes_reads_the_same_both_ways() {
+        let sound: Listpack = ["7", "-300", "word", "70000", ""]
+            .map(|text| Item::Bytes(text.as_bytes()))
+            .into_iter()
+            .collect();
+        for (at, byte) in
+            (0..sound.as_bytes().len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)))
+        {
+            let mut damaged = sound.as_bytes().to_vec();
+            damaged[at] = byte;
+            if let Some(items) = Listpack::read(&damaged) {
+                let backward: Vec<_> = listed(items.clone().rev()).into_iter().rev().collect();
+                assert_eq!((listed(items), backward.len()), (backward, 5));
+            }
+        }
+    }
+}
