@@ -159,7 +159,7 @@ impl Blocked {
             // While the slot is only on its way, the key may yet turn up here.
             Err(Error::Ask(..) | Error::TryAgain) => {}
             Err(error) => _ = self.interrupt(Some(error)),
- Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
+            Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
         }
         Ok(())
     }

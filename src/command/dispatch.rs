@@ -12,7 +12,6 @@ use crate::config::Permission;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, KeyHint, Locks};
-use crate::time::UnixMillis;
 
 /// How many requests have their cache misses overlapped.
 const WINDOW: usize = 16;
@@ -304,7 +303,8 @@ fn queue(
     routed.map_err(|error| session.spoil_transaction(error))?;
     let limit = session.settings.client_query_buffer_limit;
     let transaction = session.transaction.as_mut().expect("only called inside MULTI");
-    if transaction.push(command, args) > limit {
+    // Nothing will run once a watched key has changed.
+    if !session.watch.is_broken() && transaction.push(command, args) > limit {
         return Err(
             session.spoil_transaction(Error::new("transaction exceeds client-query-buffer-limit"))
         );

@@ -226,7 +226,7 @@ fn hkeys(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn hvals(ctx: &mut Ctx, args: Args) -> Result {
-    list_fields(ctx, args, Reply::array, Hash::write_value)
+    list_fields(ctx, args, Reply::array, |reply, (_, value)| reply.bulk(value.bytes()))
 }
 
 fn list_fields(

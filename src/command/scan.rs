@@ -41,9 +41,11 @@ impl Search {
     }
 }
 
-/// Like C's `strtoul`, it takes a negative number for a large one.
+/// Like C's `strtoul`, it takes a negative number for a large one, and nothing for 0.
 pub fn parse_cursor(text: &[u8]) -> Result<u64> {
-    let cursor = str::from_utf8(text).ok().and_then(|text| text.parse::<i128>().ok());
+    let cursor = str::from_utf8(if text.is_empty() { b"0" } else { text })
+        .ok()
+        .and_then(|text| text.parse::<i128>().ok());
     let cursor = cursor.filter(|cursor| cursor.unsigned_abs() <= u64::MAX.into());
     cursor.map(|cursor| cursor as u64).ok_or(Error::new("invalid cursor"))
 }

@@ -15,7 +15,7 @@ pub use entry::Payload;
 pub use hash::Hash;
 pub use hashing::hash_key;
 pub use item::Item;
-pub use listpack::{Items, Listpack, signed_little_endian};
+pub use listpack::{Listpack, signed_little_endian};
 pub use table::{CURSOR_BITS, Found, Vacant};
 
 use crate::text::Pages;

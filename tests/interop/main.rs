@@ -8,5 +8,6 @@ mod keys;
 mod moving_a_slot;
 mod peers;
 mod redis_cli;
+mod replies;
 mod tools;
 mod under_load;

@@ -166,7 +166,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
             return Err(Error::Syntax);
         }
         type Filter = fn(&Command, &[u8]) -> bool;
- let filters: [(&str, Filter); 3] = [
+        let filters: [(&str, Filter); 3] = [
             ("MODULE", |_, _| false),
             ("ACLCAT", |command, wanted| {
                 command

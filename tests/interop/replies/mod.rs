@@ -1,0 +1,109 @@
+//! Seeded random command sequences must give the same reply bytes as a real server.
+//!
+//! `$ORACLE` names a Redis or Valkey 7.2 to compare with. Without it, since no package offers one,
+//! each reply must equal that of Redis 7.0 or of Redis 8.2, between which 7.2 lies.
+
+mod hashes;
+mod strings;
+mod template;
+
+use self::template::Generator;
+use crate::support::{Client, Node, Reply, Server};
+
+/// Each scenario's own words come on top of these.
+const WORDS: &[(&str, &[&str])] = &[
+    ("key", &["{t}a", "{t}a", "{t}a", "{t}b", "{t}b", "{t}c", "{t}other"]),
+    ("int", &["0", "1", "-1", "7", "-300", "70000", "9223372036854775807", "-9223372036854775808"]),
+    ("float", &["0", "1.5", "-2.25", "0.1", "1e3", "3.0e-2", "inf", "17"]),
+    ("count", &["0", "1", "1", "2", "3", "10", "400"]),
+    (
+        "index",
+        &["0", "0", "1", "2", "5", "-1", "-1", "-2", "-7", "300", "-300", "100000", "-100000"],
+    ),
+    ("pattern", &["*", "1*", "m?", "*[0-4]"]),
+];
+
+pub struct Scenario {
+    /// See [`template`]. A leading `~` means that the reply's order does not matter, `~~` the same
+    /// for pairs, and `#` that only its length does.
+    pub commands: &'static [&'static str],
+    pub words: &'static [(&'static str, &'static [&'static str])],
+    /// Gives `{t}other` a value of another type, at the start of each round.
+    pub other_type: &'static str,
+}
+
+impl Scenario {
+    /// Each round takes one protocol, and small or large values. `$SEEDS` asks for more rounds.
+    pub fn compare(&self) {
+        let peers = match std::env::var_os("ORACLE") {
+            Some(path) => vec![Server(path.into())],
+            None => vec![Server::peer("redis7"), Server::peer("redis8")],
+        };
+        let nodes: Vec<_> = [Node::solo()]
+            .into_iter()
+            .chain(peers.iter().map(|peer| peer.solo(&["--hz", "500"])))
+            .collect();
+        for seed in 0..std::env::var("SEEDS").map_or(8, |seeds| seeds.parse().unwrap()) {
+            let connect =
+                |node: &Node| if seed % 2 == 0 { node.client() } else { node.client().resp3() };
+            let mut clients: Vec<_> = nodes.iter().map(connect).collect();
+            for client in &mut clients {
+                client.check("FLUSHALL", "+OK");
+                client.run(self.other_type);
+            }
+            let mut generator = Generator::new(seed, [self.words, WORDS].concat(), seed % 4 >= 2);
+            for step in 0..1000 {
+                let command = self.commands[generator.random.usize(..self.commands.len())];
+                let template = command.trim_start_matches(['~', '#']);
+                let (request, mark) =
+                    (generator.request(template), &command[..command.len() - template.len()]);
+                agree(&mut clients, &request, mark, seed);
+                if step % 20 == 19 {
+                    // Redis's DEBUG sees an expired key until something else has looked at it.
+                    for command in ["EXISTS", "DEBUG DIGEST-VALUE"] {
+                        let request =
+                            generator.request(&format!("!{command} {{t}}a {{t}}b {{t}}c"));
+                        agree(&mut clients, &request, "", seed);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The first client is Evenkeel's.
+fn agree(clients: &mut [Client], request: &[String], mark: &str, seed: u64) {
+    clients.iter_mut().for_each(|client| client.send_args(request));
+    let replies: Vec<_> =
+        clients.iter_mut().map(|client| comparable(client.receive_raw(), mark)).collect();
+    let short = |text: String| text.chars().take(600).collect::<String>();
+    assert!(
+        replies[1..].contains(&replies[0]),
+        "seed {seed}: {}\n  ours: {}\ntheirs: {}",
+        short(format!("{request:?}")),
+        short(replies[0].escape_ascii().to_string()),
+        short(replies[replies.len() - 1].escape_ascii().to_string()),
+    );
+}
+
+fn comparable(raw: Vec<u8>, mark: &str) -> Vec<u8> {
+    let header_len = raw.iter().position(|&byte| byte == b'\n').unwrap() + 1;
+    let (header, mut body) = raw.split_at(header_len);
+    match (mark, header[0]) {
+        ("#", b'$') if header != b"$-1\r\n" => b"$".to_vec(),
+        ("#", _) => header.to_vec(),
+        ("~" | "~~", b'*' | b'~' | b'%') => {
+            let mut groups = Vec::new();
+            while !body.is_empty() {
+                let mut group = Vec::new();
+                // RESP3 nests some of the pairs that RESP2 leaves flat.
+                let size = if body[0] == b'*' { 1 } else { mark.len() };
+                (0..size).for_each(|_| drop(Reply::read(&mut body, &mut group).unwrap()));
+                groups.push(group);
+            }
+            groups.sort();
+            [header.to_vec(), groups.concat()].concat()
+        }
+        _ => raw,
+    }
+}
