@@ -12,12 +12,14 @@ mod elements;
 mod error;
 mod hashes;
 mod keys;
+mod lists;
 mod parse;
 mod registry;
 mod route;
 mod scan;
 mod server;
 mod session;
+mod sets;
 mod spec;
 mod stats;
 mod strings;
@@ -39,6 +41,8 @@ pub fn table() -> registry::Registry {
         cluster::commands(),
         hashes::commands(),
         keys::commands(),
+        lists::commands(),
+        sets::commands(),
         strings::commands(),
         transaction::commands(),
     ];

@@ -46,8 +46,10 @@ pub enum Group {
     Connection,
     Generic,
     Hash,
+    List,
     Scripting,
     Server,
+    Set,
     String,
     Transactions,
 }
@@ -303,7 +305,8 @@ impl Command {
         let implied = implied.into_iter().filter(|(flag, _)| self.flags.contains(*flag));
         let mut all =
             implied.map(|(_, category)| category).collect::<Categories>() | self.categories;
-        if self.subcommands.is_empty() || self.arity == -1 {
+        // Redis leaves containers out of their group's category, and SORT, which names its types.
+        if self.subcommands.is_empty() && !self.categories.contains(Categories::LIST) {
             all |= self.group.describe().1;
         }
         if self.flags.contains(Flags::READONLY) && self.group != Group::Scripting {
@@ -327,6 +330,8 @@ impl Group {
             Group::Generic => ("generic", Categories::KEYSPACE),
             Group::Hash => ("hash", Categories::HASH),
             Group::Scripting => ("scripting", Categories::SCRIPTING),
+            Group::List => ("list", Categories::LIST),
+            Group::Set => ("set", Categories::SET),
             Group::Server => ("server", Categories::empty()),
             Group::String => ("string", Categories::STRING),
             Group::Transactions => ("transactions", Categories::TRANSACTION),

@@ -1,10 +1,12 @@
 //! Redis's serialisation of values, as DUMP payloads carry it. Knows nothing of files.
 
 mod hash;
+mod list;
 mod lzf;
 mod packed;
 mod payload;
 mod read;
+mod set;
 mod write;
 
 pub use payload::{dump, dump_no_functions, first_library_name, restore};
@@ -21,6 +23,13 @@ fn is_readable(version: u16) -> bool {
 /// The first byte of a value.
 mod kind {
     pub const STRING: u8 = 0;
+    pub const LIST: u8 = 1;
+    pub const LIST_ZIPLIST: u8 = 10;
+    pub const LIST_QUICKLIST: u8 = 14;
+    pub const LIST_QUICKLIST_2: u8 = 18;
+    pub const SET: u8 = 2;
+    pub const SET_INTSET: u8 = 11;
+    pub const SET_LISTPACK: u8 = 20;
     pub const HASH: u8 = 4;
     pub const HASH_ZIPMAP: u8 = 9;
     pub const HASH_ZIPLIST: u8 = 13;

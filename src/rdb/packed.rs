@@ -1,6 +1,14 @@
-//! The packed encodings that only older servers and files use.
+//! The packed encodings that are only ever read.
 
 use crate::value::{Item, signed_little_endian};
+
+/// `| width: u32 | count: u32 | integer... |`
+pub fn intset(bytes: &[u8]) -> Option<Vec<Item<'_>>> {
+    let (header, body) = bytes.split_at_checked(8)?;
+    let [width, count] = [&header[..4], &header[4..]].map(signed_little_endian);
+    let is_sound = matches!(width, 2 | 4 | 8) && width * count == body.len() as i64;
+    is_sound.then(|| body.chunks(width as usize).map(signed_little_endian).map(Item::Int).collect())
+}
 
 /// `| total bytes: u32 | offset of the last entry: u32 | count: u16 | entry... | 0xff |`, where an
 /// entry is `| the size of the one before | encoding | data |`.

@@ -32,6 +32,7 @@ pub enum Packing {
     /// A count of elements, and then their strings.
     Plain,
     Listpack,
+    Intset,
     Ziplist,
     Zipmap,
 }
@@ -45,8 +46,13 @@ impl<R: BufRead> Reader<'_, R> {
             kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
             kind::HASH_ZIPLIST => entry(key, self.hash(Packing::Ziplist)?),
             kind::HASH_LISTPACK => entry(key, self.hash(Packing::Listpack)?),
-            1 | 10 | 14 | 18 => Err(Damage::Unsupported("a list")),
-            2 | 11 | 20 => Err(Damage::Unsupported("a set")),
+            kind @ (kind::LIST
+            | kind::LIST_ZIPLIST
+            | kind::LIST_QUICKLIST
+            | kind::LIST_QUICKLIST_2) => entry(key, self.list(kind)?),
+            kind::SET => entry(key, self.set(Packing::Plain)?),
+            kind::SET_INTSET => entry(key, self.set(Packing::Intset)?),
+            kind::SET_LISTPACK => entry(key, self.set(Packing::Listpack)?),
             3 | 5 | 12 | 17 => Err(Damage::Unsupported("a sorted set")),
 
             15 | 19 | 21 => Err(Damage::Unsupported("a stream")),
@@ -68,6 +74,7 @@ impl<R: BufRead> Reader<'_, R> {
         };
         let unpack: fn(&[u8]) -> Option<Vec<Item>> = match packing {
             Packing::Listpack => |bytes| Listpack::read(bytes).map(Iterator::collect),
+            Packing::Intset => packed::intset,
             Packing::Ziplist => packed::ziplist,
             Packing::Zipmap => packed::zipmap,
             Packing::Plain => {

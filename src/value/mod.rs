@@ -7,7 +7,9 @@ mod entry;
 mod hash;
 mod hashing;
 mod item;
+mod list;
 mod listpack;
+mod set;
 mod string;
 mod table;
 
@@ -15,7 +17,9 @@ pub use entry::Payload;
 pub use hash::Hash;
 pub use hashing::hash_key;
 pub use item::Item;
+pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
+pub use set::Set;
 pub use table::{CURSOR_BITS, Found, Vacant};
 
 use crate::text::Pages;
@@ -93,6 +97,8 @@ macro_rules! collections {
 
 collections! {
     Hash: "hash", |hash| hash.len() == 0;
+    List: "list", |list| list.len() == 0;
+    Set: "set", |set| set.len() == 0;
 }
 
 // Each key of these types pays for the largest.

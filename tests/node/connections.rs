@@ -164,8 +164,16 @@ fn no_arguments_stop_a_node() {
     let mut client = node.client();
     let disruptive =
         ["shutdown", "quit", "client|kill", "client|reply", "debug", "migrate", "cluster|meet"];
-    let mut names: Vec<_> =
-        client.run("COMMAND LIST").items().iter().map(|name| name.text()).collect();
+    let mut list = |filter: &str| -> Vec<_> {
+        client
+            .run(&format!("COMMAND LIST {filter}"))
+            .items()
+            .iter()
+            .map(|name| name.text())
+            .collect()
+    };
+    let (mut names, blocking) = (list(""), list("FILTERBY ACLCAT blocking"));
+    names.retain(|name| !blocking.contains(name));
     names.retain(|name| !disruptive.contains(&name.as_str()) && !name.starts_with("cluster|"));
     let words = "k|{k}2||0|1|-1|2|3|9223372036854775807|-9223372036854775808|1e400|*|[|EX|NX|COUNT|DB|GET|IDX|\u{e9}";
     let words: Vec<_> = words.split('|').collect();

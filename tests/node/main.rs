@@ -3,8 +3,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod blocking;
 mod cluster_bus;
 mod cluster_commands;
+mod collections;
 mod command_line;
 mod connections;
 mod create;

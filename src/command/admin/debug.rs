@@ -71,6 +71,14 @@ impl Digest {
             Payload::Object(Value::LargeString(pages)) => {
                 digest.of_type(0).add_in_order(Text::Paged(pages))
             }
+            Payload::Object(Value::List(list)) => {
+                digest.of_type(1);
+                list.iter().for_each(|element| digest.add_in_order(Text::Flat(&element.bytes())));
+            }
+            Payload::Object(Value::Set(set)) => {
+                digest.of_type(2);
+                set.iter().for_each(|member| digest.add(Text::Flat(&member.bytes())));
+            }
             Payload::Object(Value::Hash(hash)) => {
                 digest.of_type(4);
                 hash.iter()

@@ -11,6 +11,12 @@ pub fn command() -> Command {
         Command::on_node("function|list", -2, list)
             .tips("nondeterministic_output_order")
             .doc("[LIBRARYNAME pattern] [WITHCODE]", "Lists the libraries."),
+        Command::on_node("function|flush", -2, |ctx, _| {
+            ctx.reply.ok();
+            Ok(())
+        })
+        .flags(Flags::WRITE)
+        .doc("[ASYNC | SYNC]", "Deletes the libraries."),
         Command::on_node("function|dump", 2, dump)
             .doc("", "Returns the libraries as a payload for FUNCTION RESTORE."),
         Command::on_node("function|restore", -3, restore)

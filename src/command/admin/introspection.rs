@@ -222,6 +222,7 @@ fn key_flags(command: &Command, request: Args, number: usize) -> &'static str {
             "RW access update"
         }
         "set" => "OW update",
+        "sort" if number == 1 => "OW update",
         _ => command.key_specs[number.min(command.key_specs.len() - 1)].flags,
     }
 }

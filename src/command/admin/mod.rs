@@ -5,6 +5,7 @@ mod debug;
 mod function;
 mod info;
 mod introspection;
+mod memory;
 mod syntax;
 
 use super::context::NodeCtx;
@@ -57,6 +58,7 @@ pub fn commands() -> Vec<Command> {
         debug::command(),
         info::command(),
         introspection::command(),
+        memory::command(),
         function::command().in_group(Group::Scripting),
     ]
 }

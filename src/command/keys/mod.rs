@@ -5,6 +5,7 @@ mod dump;
 mod listing;
 mod migrate;
 mod object;
+mod sort;
 
 use super::context::Ctx;
 use super::error::{Error, Result};
@@ -61,7 +62,8 @@ pub fn commands() -> Vec<Command> {
         .into_iter()
         .chain(deadlines::commands())
         .chain(dump::commands())
-        .chain(listing::commands()))
+        .chain(listing::commands())
+        .chain(sort::commands()))
 }
 
 fn del(ctx: &mut Ctx, args: Args) -> Result {

@@ -5,7 +5,7 @@ use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_integer;
 use crate::resp::Args;
-use crate::value::{Entry, Hash, Payload, Value};
+use crate::value::{Entry, Hash, List, Payload, Set, Value};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {
@@ -44,6 +44,11 @@ fn encoding_name(entry: &Entry) -> &'static str {
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "raw",
         Payload::Object(Value::Hash(Hash::Packed(_))) => "listpack",
         Payload::Object(Value::Hash(Hash::Table(_))) => "hashtable",
+        Payload::Object(Value::List(List::Packed(_))) => "listpack",
+        Payload::Object(Value::List(List::Chunked(_))) => "quicklist",
+        Payload::Object(Value::Set(Set::Integers(_))) => "intset",
+        Payload::Object(Value::Set(Set::Packed(_))) => "listpack",
+        Payload::Object(Value::Set(Set::Table(_))) => "hashtable",
     }
 }
 

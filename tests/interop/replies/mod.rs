@@ -4,6 +4,8 @@
 //! each reply must equal that of Redis 7.0 or of Redis 8.2, between which 7.2 lies.
 
 mod hashes;
+mod lists;
+mod sets;
 mod strings;
 mod template;
 

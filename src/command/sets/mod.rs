@@ -1,0 +1,179 @@
+//! The set commands.
+
+mod algebra;
+
+use super::context::Ctx;
+use super::elements::{Elements, sample, write_all};
+use super::error::{Error, Result};
+use super::parse::{NOT_POSITIVE, Parse};
+use super::scan::{QUICK_ELEMENTS, scan_collection};
+use super::spec::{Command, Flags, Group, SlotHandler};
+use crate::resp::{Args, Reply};
+use crate::store::{Event, EventClass};
+use crate::value::{Item, Set};
+use crate::worker::step_aside_if;
+
+const SADD: Event = EventClass::SET.event("sadd");
+const SREM: Event = EventClass::SET.event("srem");
+
+pub fn commands() -> Vec<Command> {
+    let reading = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler).flags(Flags::READONLY).key(1, key_flags)
+    };
+    let writing = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler).flags(Flags::WRITE | Flags::FAST).key(1, key_flags)
+    };
+    let (fast, varying) = (Flags::FAST, "nondeterministic_output");
+    let own = [
+        writing("sadd", -3, sadd, "RW insert")
+            .flags(Flags::DENYOOM)
+            .doc("key member...", "Adds members."),
+        writing("srem", -3, srem, "RW delete").doc("key member...", "Removes members."),
+        writing("spop", -2, spop, "RW access delete")
+            .tips(varying)
+            .doc("key [count]", "Removes members at random."),
+        writing("smove", 4, smove, "RW access delete")
+            .key(2, "RW insert")
+            .doc("source destination member", "Moves a member to another set."),
+        reading("scard", 2, scard, "RO").flags(fast).doc("key", "Counts the members."),
+        reading("sismember", 3, sismember, "RO")
+            .flags(fast)
+            .doc("key member", "Tells whether it is a member."),
+        reading("smismember", -3, smismember, "RO access")
+            .flags(fast)
+            .doc("key member...", "Tells which are members."),
+        reading("smembers", 2, smembers, "RO access")
+            .tips("nondeterministic_output_order")
+            .doc("key", "Returns all members."),
+        reading("srandmember", -2, |ctx, args| sample::<Set>(ctx, args, None), "RO access")
+            .tips(varying)
+            .doc("key [count]", "Returns members at random."),
+        reading("sscan", -3, sscan, "RO access")
+            .tips(varying)
+            .doc("key cursor [MATCH pattern] [COUNT count]", "Lists members, some at a time."),
+    ];
+    Group::Set.of(own.into_iter().chain(algebra::commands()))
+}
+
+impl Elements for Set {
+    type Element<'a> = Item<'a>;
+
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    fn scan_elements<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        visit: impl FnMut(Item<'a>),
+    ) -> Option<u64> {
+        self.scan(cursor, count, visit)
+    }
+
+    fn random_element(&self) -> Option<Item<'_>> {
+        self.random()
+    }
+
+    fn name<'a>(member: Self::Element<'a>) -> Item<'a> {
+        member
+    }
+
+    /// A member has none.
+    fn write_value(_: &mut Reply, _: Item<'_>) {}
+}
+
+fn sadd(ctx: &mut Ctx, args: Args) -> Result {
+    let added = ctx.db.edit(&args[1], |set: &mut Set| {
+        let added = args.from(2).iter().filter(|member| set.insert(member, ctx.settings)).count();
+        (added, SADD.when(added > 0))
+    })?;
+    ctx.reply.integer(added);
+    Ok(())
+}
+
+fn srem(ctx: &mut Ctx, args: Args) -> Result {
+    let removed = ctx.db.edit(&args[1], |set: &mut Set| {
+        let removed = args.from(2).iter().filter(|member| set.remove(member)).count();
+        (removed, SREM.when(removed > 0))
+    })?;
+    ctx.reply.integer(removed);
+    Ok(())
+}
+
+fn spop(ctx: &mut Ctx, args: Args) -> Result {
+    let count = match args.len() {
+        2 => None,
+        3 => Some(args.count(2, 0, NOT_POSITIVE)?),
+        _ => return Err(Error::Syntax),
+    };
+    Ok(ctx.db.edit(&args[1], |set: &mut Set| {
+        let popped = set.len().min(count.unwrap_or(1));
+        match count {
+            Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
+            Some(_) => {
+                ctx.reply.set(popped);
+                step_aside_if(popped > QUICK_ELEMENTS, || {
+                    (0..popped).for_each(|_| pop_one(ctx.reply, set))
+                });
+            }
+            None => pop_one(ctx.reply, set),
+        }
+        ((), EventClass::SET.event("spop").when(popped > 0))
+    })?)
+}
+
+fn pop_one(reply: &mut Reply, set: &mut Set) {
+    let member = set.random().map(|member| member.bytes().to_vec());
+    reply.bulk_or_null(member.filter(|member| set.remove(member)));
+}
+
+fn smove(ctx: &mut Ctx, args: Args) -> Result {
+    let (from, to, member) = (&args[1], &args[2], &args[3]);
+    let source = ctx.db.peek_at::<Set>(from)?;
+    if source.is_some() {
+        ctx.db.peek_at::<Set>(to)?;
+    }
+    let is_member = source.is_some_and(|set| set.contains(member));
+    if is_member && from != to {
+        ctx.db.edit(from, |set: &mut Set| (set.remove(member), Some(SREM)))?;
+        ctx.db.edit(to, |set: &mut Set| ((), SADD.when(set.insert(member, ctx.settings))))?;
+    }
+    ctx.reply.flag(is_member);
+    Ok(())
+}
+
+fn scard(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.integer(ctx.db.get::<Set>(&args[1])?.map_or(0, Set::len));
+    Ok(())
+}
+
+fn sismember(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.flag(ctx.db.get::<Set>(&args[1])?.is_some_and(|set| set.contains(&args[2])));
+    Ok(())
+}
+
+fn smismember(ctx: &mut Ctx, args: Args) -> Result {
+    let set = ctx.db.get::<Set>(&args[1])?;
+    ctx.reply.array(args.len() - 2);
+    args.from(2)
+        .iter()
+        .for_each(|member| ctx.reply.flag(set.is_some_and(|set| set.contains(member))));
+    Ok(())
+}
+
+fn smembers(ctx: &mut Ctx, args: Args) -> Result {
+    write_members(ctx.reply, ctx.db.get::<Set>(&args[1])?.unwrap_or(&Set::default()));
+    Ok(())
+}
+
+fn write_members(reply: &mut Reply, set: &Set) {
+    reply.set(set.len());
+    write_all(reply, set, |reply, member| reply.bulk(member.bytes()));
+}
+
+fn sscan(ctx: &mut Ctx, args: Args) -> Result {
+    scan_collection::<Set>(ctx, args, |set, cursor, count, visit| {
+        set.scan(cursor, count, |member| visit(&member.bytes(), None))
+    })
+}

@@ -1,0 +1,47 @@
+//! Lists.
+
+use std::io::BufRead;
+
+use super::kind;
+use super::read::{Damage, Packing, Reader};
+use super::write::Writer;
+use crate::text::Text;
+use crate::value::List;
+
+/// What a node of a quicklist holds.
+const PLAIN_ELEMENT: u64 = 1;
+const LISTPACK: u64 = 2;
+
+impl<S: FnMut(&[u8])> Writer<S> {
+    pub(super) fn list(&mut self, list: &List) {
+        self.bytes(&[kind::LIST_QUICKLIST_2]);
+        self.length(list.packs().len() as u64);
+        for pack in list.packs() {
+            self.length(LISTPACK);
+            self.string(Text::Flat(pack.as_bytes()));
+        }
+    }
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    pub(super) fn list(&mut self, kind: u8) -> Result<List, Damage> {
+        let (mut list, settings) = (List::default(), self.settings);
+        let mut push = |[element]: [&[u8]; 1]| {
+            list.insert(list.len(), element, settings);
+            true
+        };
+        let has_nodes = matches!(kind, kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2);
+        for _ in 0..if has_nodes { self.length()? } else { 1 } {
+            match kind {
+                kind::LIST => self.elements(Packing::Plain, &mut push)?,
+                kind::LIST_QUICKLIST_2 => match self.length()? {
+                    PLAIN_ELEMENT => _ = push([&self.string()?.text().contiguous()]),
+                    LISTPACK => self.elements(Packing::Listpack, &mut push)?,
+                    _ => return Err(Damage::Format("unknown kind of list node")),
+                },
+                _ => self.elements(Packing::Ziplist, &mut push)?,
+            }
+        }
+        Ok(list)
+    }
+}

@@ -1,0 +1,25 @@
+//! Sets.
+
+use std::io::BufRead;
+
+use super::kind;
+use super::read::{Damage, Packing, Reader};
+use super::write::Writer;
+use crate::value::Set;
+
+impl<S: FnMut(&[u8])> Writer<S> {
+    /// Member by member, since version 10 has no listpack for sets.
+    pub(super) fn set(&mut self, set: &Set) {
+        self.bytes(&[kind::SET]);
+        self.length(set.len() as u64);
+        set.iter().for_each(|member| self.item(member));
+    }
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    pub(super) fn set(&mut self, packing: Packing) -> Result<Set, Damage> {
+        let (mut set, settings) = (Set::default(), self.settings);
+        self.elements(packing, |[member]| set.insert(member, settings))?;
+        Ok(set)
+    }
+}

@@ -1,0 +1,374 @@
+//! Lists: one listpack while small, then a sequence of shared ones.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use either::Either;
+use triomphe::Arc;
+
+use super::item::Item;
+use super::listpack::{Items, Listpack};
+use crate::config::Settings;
+use crate::reaper;
+
+#[derive(Clone)]
+pub enum List {
+    Packed(Listpack),
+    Chunked(Arc<Chunks>),
+}
+
+/// No chunk is empty.
+#[derive(Clone, Default)]
+pub struct Chunks {
+    chunks: VecDeque<Chunk>,
+    len: usize,
+    packed_bytes: usize,
+}
+
+#[derive(Clone)]
+struct Chunk {
+    pack: Arc<Listpack>,
+    /// Kept here so that seeking an index touches no listpack.
+    len: usize,
+}
+
+/// A frozen view of some neighbouring elements.
+pub struct Piece(Arc<Listpack>, Range<usize>);
+
+impl Piece {
+    pub fn iter(&self) -> Items<'_> {
+        self.0.range(self.1.clone())
+    }
+}
+
+impl Default for List {
+    fn default() -> List {
+        List::Packed(Listpack::default())
+    }
+}
+
+impl List {
+    pub fn len(&self) -> usize {
+        match self {
+            List::Packed(pack) => pack.len(),
+            List::Chunked(chunks) => chunks.len,
+        }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            List::Packed(pack) => pack.as_bytes().len(),
+            List::Chunked(chunks) => {
+                chunks.packed_bytes + chunks.chunks.len() * (size_of::<Chunk>() + 32)
+            }
+        }
+    }
+
+    pub fn packs(&self) -> impl ExactSizeIterator<Item = &Listpack> + DoubleEndedIterator {
+        match self {
+            List::Packed(pack) => Either::Left(std::iter::once(pack)),
+            List::Chunked(chunks) => Either::Right(chunks.chunks.iter().map(|chunk| &*chunk.pack)),
+        }
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Item<'_>> {
+        self.packs().flat_map(Listpack::iter)
+    }
+
+    /// `range` lies within the list, here and below.
+    pub fn range(&self, range: Range<usize>) -> impl DoubleEndedIterator<Item = Item<'_>> {
+        match self {
+            List::Packed(pack) => Either::Left(pack.range(range)),
+            List::Chunked(chunks) => {
+                Either::Right(chunks.parts(range).flat_map(|(pack, part)| pack.range(part)))
+            }
+        }
+    }
+
+    pub fn pieces(&self, range: Range<usize>) -> Vec<Piece> {
+        match self {
+            List::Packed(pack) => vec![Piece(Arc::new(pack.clone()), range)],
+            List::Chunked(chunks) => {
+                chunks.parts(range).map(|(pack, part)| Piece(pack.clone(), part)).collect()
+            }
+        }
+    }
+
+    pub fn insert(&mut self, index: usize, element: &[u8], settings: &Settings) {
+        let (item, limit) = (Item::packed(element), Limit::of(settings));
+        match self {
+            List::Packed(pack) if limit.has_room(pack, item) => pack.splice(index..index, &[item]),
+            List::Packed(pack) => {
+                let mut chunks = Chunks::default();
+                chunks.add(0, std::mem::take(pack));
+                chunks.insert(index, item, limit);
+                *self = List::Chunked(Arc::new(chunks));
+            }
+            List::Chunked(chunks) => Arc::make_mut(chunks).insert(index, item, limit),
+        }
+    }
+
+    pub fn remove(&mut self, range: Range<usize>, settings: &Settings) {
+        match self {
+            List::Packed(pack) => pack.splice(range, &[]),
+            List::Chunked(chunks) => Arc::make_mut(chunks).remove(range),
+        }
+        self.repack_if_small(settings);
+    }
+
+    /// Removes up to `most` elements equal to `element`, and returns how many.
+    pub fn remove_equal(
+        &mut self,
+        element: &[u8],
+        most: usize,
+        from_back: bool,
+        settings: &Settings,
+    ) -> usize {
+        let (unwanted, mut left) = (Item::packed(element), most);
+        let mut thinned = |pack: &Listpack| {
+            let matches =
+                pack.iter().take_while(|_| left > 0).filter(|&item| item == unwanted).count();
+            let removed = Some(matches.min(left)).filter(|&removed| removed > 0)?;
+            left -= removed;
+            let doomed = if from_back { matches - removed..matches } else { 0..removed };
+            let mut ranks = 0..;
+            let survives = |item: &Item| {
+                *item != unwanted || ranks.next().is_some_and(|rank| !doomed.contains(&rank))
+            };
+            Some(pack.iter().filter(survives).collect::<Listpack>())
+        };
+        match self {
+            List::Packed(pack) => thinned(pack).into_iter().for_each(|thinned| *pack = thinned),
+            List::Chunked(chunks) => {
+                let chunks = Arc::make_mut(chunks);
+                let numbers = 0..chunks.chunks.len();
+                for number in
+                    if from_back { Either::Left(numbers.rev()) } else { Either::Right(numbers) }
+                {
+                    if let Some(thinned) = thinned(&chunks.chunks[number].pack) {
+                        chunks.change(number, |pack| *pack = thinned);
+                    }
+                }
+                chunks.drop_empty();
+            }
+        }
+        self.repack_if_small(settings);
+        most - left
+    }
+
+    /// Only at half the limit, so that a list near it does not change its form back and forth.
+    fn repack_if_small(&mut self, settings: &Settings) {
+        if let List::Chunked(chunks) = self
+            && chunks.chunks.len() <= 1
+            && Limit::of(settings).allows(2 * chunks.len, 2 * chunks.packed_bytes)
+        {
+            *self = List::Packed(self.iter().collect());
+        }
+    }
+}
+
+/// How large a chunk may grow. An element that is larger by itself has a chunk of its own.
+#[derive(Clone, Copy)]
+struct Limit {
+    elements: usize,
+    bytes: usize,
+}
+
+impl Limit {
+    fn of(settings: &Settings) -> Limit {
+        match settings.list_max_listpack_size {
+            class @ ..0 => {
+                Limit { elements: usize::MAX, bytes: 2048 << class.unsigned_abs().min(5) }
+            }
+            elements => Limit { elements: elements.max(1) as usize, bytes: 8192 },
+        }
+    }
+
+    fn allows(self, elements: usize, bytes: usize) -> bool {
+        elements <= self.elements && bytes <= self.bytes
+    }
+
+    fn has_room(self, pack: &Listpack, item: Item) -> bool {
+        self.allows(pack.len() + 1, pack.as_bytes().len() + Listpack::size_of(item))
+    }
+}
+
+impl Chunks {
+    /// The chunk that holds `index`, and the place in it. The end of the list is in no chunk.
+    fn locate(&self, index: usize) -> (usize, usize) {
+        let (mut number, mut start) =
+            if index < self.len / 2 { (0, 0) } else { (self.chunks.len(), self.len) };
+        while start > index {
+            number -= 1;
+            start -= self.chunks[number].len;
+        }
+        while let Some(chunk) = self.chunks.get(number).filter(|chunk| start + chunk.len <= index) {
+            (number, start) = (number + 1, start + chunk.len);
+        }
+        (number, index - start)
+    }
+
+    /// The chunks that `range` touches, each with its share of it.
+    fn parts(
+        &self,
+        range: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (&Arc<Listpack>, Range<usize>)> {
+        let ((first, start), (last, end)) = (self.locate(range.start), self.locate(range.end));
+        (first..last + usize::from(end > 0)).map(move |number| {
+            let Chunk { pack, len } = &self.chunks[number];
+            (pack, if number == first { start } else { 0 }..if number == last { end } else { *len })
+        })
+    }
+
+    fn insert(&mut self, index: usize, item: Item, limit: Limit) {
+        let (number, place) = self.locate(index);
+        let has_room = |number| {
+            self.chunks.get(number).is_some_and(|chunk: &Chunk| limit.has_room(&chunk.pack, item))
+        };
+        if has_room(number) {
+            self.change(number, |pack| pack.splice(place..place, &[item]));
+        } else if place > 0 {
+            let Chunk { pack, len } = &self.chunks[number];
+            let (back, len) = (pack.range(place..*len).collect(), *len);
+            self.change(number, |pack| pack.splice(place..len, &[]));
+            self.add(number + 1, back);
+            self.insert(index, item, limit);
+        } else if number > 0 && has_room(number - 1) {
+            self.change(number - 1, |pack| pack.push(&[item]));
+        } else {
+            self.add(number, [item].into_iter().collect());
+        }
+    }
+
+    fn remove(&mut self, range: Range<usize>) {
+        let ((mut first, start), (last, end)) = (self.locate(range.start), self.locate(range.end));
+        if end > 0 {
+            self.change(last, |pack| pack.splice(if first == last { start } else { 0 }..end, &[]));
+        }
+        if start > 0 && first < last {
+            self.change(first, |pack| pack.splice(start..pack.len(), &[]));
+            first += 1;
+        }
+        if first < last {
+            let chunks: VecDeque<_> = self.chunks.drain(first..last).collect();
+            let sum = |amount: fn(&Chunk) -> usize| chunks.iter().map(amount).sum::<usize>();
+            let (len, packed_bytes) =
+                (sum(|chunk| chunk.len), sum(|chunk| chunk.pack.as_bytes().len()));
+            (self.len, self.packed_bytes) = (self.len - len, self.packed_bytes - packed_bytes);
+            drop(Chunks { chunks, len, packed_bytes });
+        }
+    }
+
+    fn add(&mut self, number: usize, pack: Listpack) {
+        if !pack.is_empty() {
+            self.len += pack.len();
+            self.packed_bytes += pack.as_bytes().len();
+            self.chunks.insert(number, Chunk { len: pack.len(), pack: Arc::new(pack) });
+        }
+    }
+
+    fn change(&mut self, number: usize, change: impl FnOnce(&mut Listpack)) {
+        let chunk = &mut self.chunks[number];
+        let pack = Arc::make_mut(&mut chunk.pack);
+        let bytes_before = pack.as_bytes().len();
+        change(pack);
+        self.packed_bytes = self.packed_bytes + pack.as_bytes().len() - bytes_before;
+        self.len = self.len + pack.len() - std::mem::replace(&mut chunk.len, pack.len());
+    }
+
+    fn drop_empty(&mut self) {
+        self.chunks.retain(|chunk| {
+            self.packed_bytes -= if chunk.len == 0 { chunk.pack.as_bytes().len() } else { 0 };
+            chunk.len > 0
+        });
+    }
+}
+
+impl Drop for Chunks {
+    fn drop(&mut self) {
+        if self.chunks.len() > reaper::HEAVY_CHUNKS {
+            reaper::free(std::mem::take(&mut self.chunks));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn listed<'a>(items: impl Iterator<Item = Item<'a>>) -> Vec<Vec<u8>> {
+        items.map(|item| item.bytes().to_vec()).collect()
+    }
+
+    #[test]
+    fn a_list_acts_as_a_vector_and_its_clones_stay_frozen() {
+        for seed in 0..40 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let settings = Settings {
+                list_max_listpack_size: [-1, 0, 3, 20][seed as usize % 4],
+                ..Settings::default()
+            };
+            let (mut list, mut model, mut views) = (List::default(), Vec::new(), Vec::new());
+            for step in 0..400 {
+                let element = random
+                    .u8(..6)
+                    .to_string()
+                    .repeat(random.choice([1, 1, 1, 300, 5000]).unwrap())
+                    .into_bytes();
+                let index =
+                    random.choice([0, model.len(), random.clone().usize(..=model.len())]).unwrap();
+                let range = index..model.len().min(index + random.choice([0, 1, 2, 30]).unwrap());
+                assert!(listed(list.range(range.clone())) == model[range.clone()], "seed {seed}");
+                assert!(
+                    listed(list.pieces(range.clone()).iter().flat_map(Piece::iter))
+                        == model[range.clone()]
+                );
+                match random.u8(..16) {
+                    0 => {
+                        list.remove(range.clone(), &settings);
+                        model.drain(range);
+                    }
+                    1 => {
+                        let (most, from_back) = (random.usize(1..5), random.bool());
+                        let mut doomed: Vec<_> =
+                            (0..model.len()).filter(|&at| model[at] == element).collect();
+                        let spared = doomed.len().saturating_sub(most);
+                        doomed.drain(if from_back {
+                            0..spared
+                        } else {
+                            doomed.len() - spared..doomed.len()
+                        });
+                        doomed.iter().rev().for_each(|&at| drop(model.remove(at)));
+                        assert_eq!(
+                            list.remove_equal(&element, most, from_back, &settings),
+                            doomed.len(),
+                            "seed {seed}"
+                        );
+                    }
+                    _ => {
+                        list.insert(index, &element, &settings);
+                        model.insert(index, element);
+                    }
+                }
+                if step % 40 == 39 {
+                    views.push((list.clone(), model.clone()));
+                }
+            }
+            for (view, model) in views {
+                assert!(listed(view.iter()) == model && view.len() == model.len(), "seed {seed}");
+                if let List::Chunked(chunks) = &view {
+                    assert_eq!(
+                        chunks.packed_bytes,
+                        view.packs().map(|pack| pack.as_bytes().len()).sum(),
+                        "seed {seed}"
+                    );
+                    assert!(
+                        view.packs()
+                            .all(|pack| pack.len() == 1
+                                || (8..=8192).contains(&pack.as_bytes().len()))
+                    );
+                }
+            }
+        }
+    }
+}
