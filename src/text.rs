@@ -88,6 +88,15 @@ pub enum TextBuf {
     Paged(Pages),
 }
 
+impl From<Text<'_>> for TextBuf {
+    fn from(text: Text<'_>) -> TextBuf {
+        match text {
+            Text::Flat(bytes) => TextBuf::Flat(bytes.to_vec()),
+            Text::Paged(pages) => TextBuf::Paged(pages.clone()),
+        }
+    }
+}
+
 impl TextBuf {
     pub fn text(&self) -> Text<'_> {
         match self {

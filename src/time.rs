@@ -1,6 +1,7 @@
-//! Wall-clock time, in the unit that the protocol uses.
+//! Wall-clock time, in the unit that the protocol uses, and a cheaper clock for short spans.
 
 use std::ops::{Add, Sub};
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 /// Milliseconds since the Unix epoch.
@@ -38,5 +39,28 @@ impl Sub for UnixMillis {
 
     fn sub(self, earlier: UnixMillis) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A reading of the processor's counter where that is steady, and else of the monotonic clock.
+#[derive(Clone, Copy)]
+pub struct Ticks(u64);
+
+static COUNTER: LazyLock<quanta::Clock> = LazyLock::new(quanta::Clock::new);
+
+impl Ticks {
+    /// Measures the counter's rate, which the first reading would otherwise have to wait for.
+    pub fn calibrate() {
+        LazyLock::force(&COUNTER);
+    }
+
+    #[inline]
+    pub fn now() -> Ticks {
+        Ticks(COUNTER.raw())
+    }
+
+    #[inline]
+    pub fn nanos_since(self, earlier: Ticks) -> u64 {
+        COUNTER.delta_as_nanos(earlier.0, self.0)
     }
 }

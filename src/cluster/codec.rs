@@ -11,6 +11,7 @@
 //!   extension  length:4 | type:2 | unused:2 | data, padded to a multiple of 8
 //! FAIL       id:40
 //! UPDATE     config epoch:8 | id:40 | slots:2048
+//! PUBLISH, PUBLISHSHARD   channel length:4 | message length:4 | channel | message
 //! ```
 
 use std::time::Duration;
@@ -20,6 +21,7 @@ use bytes::BufMut;
 use super::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Message};
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
+use super::publish::Publication;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
 
@@ -86,7 +88,12 @@ impl Frame {
         Ok(frame)
     }
 
-    /// The rest of any other message can be dropped as it arrives: it is [`Message::Skipped`].
+    /// Such a message may be huge, so it is read in parts, starting with a [`PublicationHead`].
+    pub fn is_publication(&self) -> bool {
+        matches!(self.kind, Kind::PUBLISH | Kind::PUBLISH_SHARD)
+    }
+
+    /// The machine needs none of the rest of any other message: it is [`Message::Skipped`].
     pub fn is_wanted(&self) -> bool {
         matches!(
             self.kind,
@@ -116,6 +123,29 @@ impl Frame {
             0 => Ok(Message::Read(header.into(), body)),
             extra => Err(DecodeError::Trailing(extra)),
         }
+    }
+}
+
+/// What lies between the frame of a publication and its channel.
+#[derive(Debug, PartialEq, Eq)]
+pub struct PublicationHead {
+    pub sender: NodeId,
+    pub sharded: bool,
+    pub channel_len: usize,
+    pub message_len: usize,
+}
+
+impl PublicationHead {
+    pub const LEN: usize = 2248;
+
+    pub fn parse(frame: &Frame, bytes: &[u8; Self::LEN]) -> Result<PublicationHead, DecodeError> {
+        let (sender, mut lengths) = (Reader(&bytes[24..]).id()?, Reader(&bytes[Self::LEN - 8..]));
+        let (channel_len, message_len) = (lengths.u32()? as usize, lengths.u32()? as usize);
+        if Self::LEN + channel_len + message_len != frame.rest_len {
+            return Err(DecodeError::Length(Frame::LEN + frame.rest_len));
+        }
+        let sharded = frame.kind == Kind::PUBLISH_SHARD;
+        Ok(PublicationHead { sender, sharded, channel_len, message_len })
     }
 }
 
@@ -251,13 +281,7 @@ pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
     let mut extensions = extensions.map(extension_data).unwrap_or_default();
     extensions.truncate(u16::MAX.into());
 
-    let mut out = Vec::with_capacity(3 << 10);
-    out.put_slice(SIGNATURE);
-    out.put_u32(0);
-    out.put_u16(VERSION);
-    out.put_u16(header.address.port);
-    out.put_u16(body.kind().0);
-    out.put_u16(gossip.len() as u16);
+    let mut out = start_frame(header, body.kind(), gossip.len() as u16);
     put_header(&mut out, header, options, extensions.len() as u16);
     for entry in gossip {
         put_gossip(&mut out, entry);
@@ -278,7 +302,38 @@ pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
         }
         _ => {}
     }
-    let len = out.len() as u32;
+    end_frame(out, 0)
+}
+
+/// The part of [`publication_head`] that many can share.
+pub(super) fn publication_start(header: &Header) -> Vec<u8> {
+    let mut out = start_frame(header, Kind::PUBLISH, 0);
+    put_header(&mut out, header, 0, 0);
+    out
+}
+
+/// All of a publication but its channel and its message.
+pub(super) fn publication_head(start: &[u8], publication: &Publication) -> Vec<u8> {
+    let lens = [&publication.channel, &publication.message].map(|text| text.text().len() as u32);
+    let mut out = [start, &lens[0].to_be_bytes(), &lens[1].to_be_bytes()].concat();
+    out[12..14].copy_from_slice(&publication.kind().0.to_be_bytes());
+    end_frame(out, lens[0] + lens[1])
+}
+
+fn start_frame(header: &Header, kind: Kind, gossip_count: u16) -> Vec<u8> {
+    let mut out = Vec::with_capacity(3 << 10);
+    out.put_slice(SIGNATURE);
+    out.put_u32(0);
+    out.put_u16(VERSION);
+    out.put_u16(header.address.port);
+    out.put_u16(kind.0);
+    out.put_u16(gossip_count);
+    out
+}
+
+/// Fills in the length, for `out` and so many bytes that follow it.
+fn end_frame(mut out: Vec<u8>, following: u32) -> Vec<u8> {
+    let len = out.len() as u32 + following;
     out[4..8].copy_from_slice(&len.to_be_bytes());
     out
 }

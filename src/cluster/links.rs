@@ -10,6 +10,7 @@ use tracing::Level;
 use super::message::{Body, Claim, Flags, Header, Kind};
 use super::names::{Epoch, NodeId};
 use super::node::Address;
+use super::publish::Backlog;
 use super::{Action, Cluster, codec};
 use crate::time::UnixMillis;
 
@@ -28,6 +29,7 @@ pub struct Link {
     /// While our one PING awaits its PONG: the epoch that we knew the peer by when we sent it.
     pub(super) probe: Option<Epoch>,
     pub(super) has_answered: bool,
+    pub(super) backlog: Backlog,
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +44,7 @@ pub(super) struct Traffic {
     pub sent: [u64; Kind::NAMES.len()],
     pub received: [u64; Kind::NAMES.len()],
     pub overflowed_links: u64,
+    pub dropped_publications: u64,
 }
 
 impl Cluster {
@@ -145,8 +148,15 @@ impl Cluster {
     fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
         self.last_link.0 += 1;
         let created_at = self.now;
-        let link =
-            Link { direction, peer, created_at, queued_bytes: 0, probe: None, has_answered: false };
+        let link = Link {
+            direction,
+            peer,
+            created_at,
+            queued_bytes: 0,
+            probe: None,
+            has_answered: false,
+            backlog: Backlog::default(),
+        };
         self.links.insert(self.last_link, link);
         self.last_link
     }

@@ -10,7 +10,7 @@ use crate::time::UnixMillis;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Read(Box<Header>, Body),
-    /// A message that this node has no use for, and that only shows the link to be alive.
+    /// A message that the machine has no use for, and that only shows the link to be alive.
     Skipped(Kind),
 }
 
@@ -105,9 +105,11 @@ impl Kind {
     pub(super) const PONG: Kind = Kind(1);
     pub(super) const MEET: Kind = Kind(2);
     pub(super) const FAIL: Kind = Kind(3);
+    pub(super) const PUBLISH: Kind = Kind(4);
     pub(super) const VOTE_REQUEST: Kind = Kind(5);
     pub(super) const VOTE: Kind = Kind(6);
     pub(super) const UPDATE: Kind = Kind(7);
+    pub(super) const PUBLISH_SHARD: Kind = Kind(10);
 
     /// The names in `CLUSTER INFO`, by number.
     pub(super) const NAMES: [&str; 11] = [

@@ -19,6 +19,7 @@ mod names;
 mod node;
 mod nodes_file;
 mod ownership;
+mod publish;
 #[cfg(test)]
 mod simulation;
 mod view;
@@ -31,12 +32,13 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
-pub use self::codec::{DecodeError, Frame};
+pub use self::codec::{DecodeError, Frame, PublicationHead};
 pub use self::links::{Direction, LinkId};
 pub use self::message::Message;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, Node};
 pub use self::nodes_file::Saved;
+pub use self::publish::Publication;
 pub use self::view::Route;
 
 use self::failure::Service;

@@ -14,17 +14,20 @@ use std::time::Duration;
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
 
+use super::client::Client;
 use super::context::Ctx;
 use super::error::{Error, Result};
 use super::parse::Parse;
 use super::route::{self, Claim};
+use super::server::Server;
 use super::spec::{Command, SlotHandler};
+use super::trace::Call;
 use crate::config::Settings;
 use crate::number::LongDouble;
 use crate::resp::{Args, OwnedArgs, Protocol, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, Waiter};
-use crate::time::UnixMillis;
+use crate::time::{Ticks, UnixMillis};
 use crate::value::Collection;
 
 /// What a handler wants to wait for.
@@ -85,6 +88,8 @@ pub struct Blocked {
 
 /// All that it takes to run a request without its connection.
 pub struct Request {
+    pub server: &'static Server,
+    pub client: Arc<Client>,
     pub command: &'static Command,
     pub handler: SlotHandler,
     pub args: OwnedArgs,
@@ -128,6 +133,11 @@ impl Blocked {
         let mut timed_out = Reply::new(self.request.protocol);
         timed_out.null_array();
         self.decide(|| Some(error.map_or(Ok(timed_out), Err))) == Some(true)
+    }
+
+    /// Ends the wait of a client that will read no reply.
+    pub fn abandon(&self) {
+        *self.state.lock() = State::Over;
     }
 
     pub fn take_outcome(&self, now: UnixMillis) -> Option<Result<Reply>> {
@@ -176,9 +186,13 @@ impl Blocked {
         if !matches!(*state, State::Waiting) {
             return None;
         }
+        let started = Ticks::now();
         let Some(outcome) = attempt() else { return Some(false) };
+        let (nanos, failed) = (Ticks::now().nanos_since(started), outcome.is_err());
         *state = State::Decided(outcome);
         drop(state);
+        let Request { server, client, command, args, .. } = &self.request;
+        Call { command, args: args.args() }.record_served(server, client, nanos, failed);
         self.waker.wake();
         Some(true)
     }

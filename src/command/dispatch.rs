@@ -8,10 +8,12 @@ use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
+use super::trace::Call;
 use crate::config::Permission;
-use crate::resp::{Args, Inbox, Reply};
+use crate::resp::{Args, Inbox, Protocol, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, KeyHint, Locks};
+use crate::time::Ticks;
 
 /// How many requests have their cache misses overlapped.
 const WINDOW: usize = 16;
@@ -40,9 +42,22 @@ struct Plan {
     slot: Option<Slot>,
 }
 
-/// Runs the requests that wait in `inbox`.
+/// Runs the requests that wait in `inbox`, and collects the connection's mail.
 pub fn run_requests(
-    server: &Server,
+    server: &'static Server,
+    session: &mut Session,
+    inbox: &mut Inbox,
+    reply: &mut Reply,
+) -> Flow {
+    let flow = run_turn(server, session, inbox, reply);
+    if flow != Flow::Close {
+        session.collect_mail(server, reply);
+    }
+    flow
+}
+
+fn run_turn(
+    server: &'static Server,
     session: &mut Session,
     inbox: &mut Inbox,
     reply: &mut Reply,
@@ -59,6 +74,7 @@ pub fn run_requests(
         }
         let plans = plan_window(server, inbox, count);
         session.refresh();
+        session.ticks = Ticks::now();
         for (number, plan) in plans[..count].iter().enumerate() {
             if let Some((flow, ran)) =
                 run_request(server, session, *plan, inbox.request(number), reply)
@@ -94,6 +110,7 @@ fn resume(
         _ if session.reply_mode == ReplyMode::Off => {}
         Ok(served) => reply.append(served),
         Err(error) => write_error(
+            server,
             session,
             Some(blocked.request.command),
             blocked.request.args.args(),
@@ -131,20 +148,29 @@ fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
 /// Gives a reason to stop, if there is one, and whether this request ran before it.
 #[inline]
 fn run_request(
-    server: &Server,
+    server: &'static Server,
     session: &mut Session,
     plan: Plan,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Option<(Flow, bool)> {
-    let (mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
+    if session.listens() {
+        session.collect_mail(server, reply);
+    }
+    let (mut mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
     session.last_command = plan.command;
     match execute(server, session, plan, args, reply) {
+        Ok(())
+            if mode != ReplyMode::On
+                && plan.command.is_some_and(|it| it.flags.contains(Flags::PUSHES)) =>
+        {
+            mark = reply.mark()
+        }
         Ok(()) => {}
         Err(Error::Busy) => return Some((Flow::Park, false)),
         Err(error) => {
             reply.rewind(mark);
-            write_error(session, plan.command, args, &error, reply);
+            write_error(server, session, plan.command, args, &error, reply);
         }
     }
     // ASKING lasts for one command, or one transaction.
@@ -166,16 +192,21 @@ fn run_request(
 
 #[inline]
 fn execute(
-    server: &Server,
+    server: &'static Server,
     session: &mut Session,
     plan: Plan,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result {
-    let command = admit(server, session, plan.command, args)?;
+    let command = admit(server, session, plan.command, args, reply.protocol)?;
     if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
-        return queue(server, session, command, args, reply);
+        return queue(server, session, command, args, reply).inspect_err(|error| {
+            if !matches!(error, Error::Busy) {
+                session.calls.reject(command);
+            }
+        });
     }
+    let (call, started) = (Call { command, args }, session.ticks);
     match command.handler {
         Handler::Slot(handler) => {
             let mut keys = command.key_positions(args).map(|position| args.bytes(position));
@@ -189,12 +220,19 @@ fn execute(
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));
                 let routed = route::check(&db, keys, Claim::new(session, command.flags));
-                routed.inspect_err(|_| session.count_lookups(&mut db))?;
+                if routed.is_err() {
+                    session.count_lookups(&mut db);
+                    call.record(server, session, started, &routed);
+                    return routed;
+                }
             }
-            if let Some(block) = run_on_slot(handler, &mut db, session, args, reply)? {
+            let result = run_on_slot(handler, &mut db, session, args, reply).map(|block| {
+                let Some(block) = block else { return };
                 let (claim, settings) =
                     (Claim::new(session, command.flags), session.settings.clone());
                 let request = Request {
+                    server,
+                    client: session.client.clone(),
                     command,
                     handler,
                     args: args.to_owned(),
@@ -203,8 +241,9 @@ fn execute(
                     settings,
                 };
                 session.start_waiting(Blocked::start(&mut db, *block, request));
-            }
-            Ok(())
+            });
+            call.record(server, session, started, &result);
+            result
         }
         Handler::Node(handler) => {
             let locks = &mut Locks::new(&server.store, session.now);
@@ -215,6 +254,7 @@ fn execute(
             session.counts.add(Counter::Commands, u64::from(!matches!(result, Err(Error::Busy))));
             // It may have taken long, or changed a setting.
             session.refresh();
+            call.record(server, session, started, &result);
             result
         }
     }
@@ -227,14 +267,18 @@ fn admit(
     session: &mut Session,
     command: Option<&'static Command>,
     args: Args<'_>,
+    protocol: Protocol,
 ) -> Result<&'static Command> {
     match command {
         Some(command)
-            if command.accepts(args.len()) && !command.flags.contains(Flags::PROTECTED) =>
+            if command.accepts(args.len())
+                && !command.flags.contains(Flags::PROTECTED)
+                && !session.listens() =>
         {
             Ok(command)
         }
         _ => admit_slowly(server, session, command, args)
+            .and_then(|command| admit_listener(session, command, protocol))
             .map_err(|error| refuse(server, session, command, args, error)),
     }
 }
@@ -258,6 +302,7 @@ fn admit_slowly(
         return Err(Error::Arity);
     }
     match session.settings.enable_debug_command {
+        _ if !command.flags.contains(Flags::PROTECTED) => Ok(command),
         Permission::Yes => Ok(command),
         Permission::Local if session.client.is_local() => Ok(command),
         _ => Err(Error::new(
@@ -266,6 +311,30 @@ fn admit_slowly(
              restart the server.",
         )),
     }
+}
+
+/// What a subscriber or a monitor may not do.
+fn admit_listener(
+    session: &Session,
+    command: &'static Command,
+    protocol: Protocol,
+) -> Result<&'static Command> {
+    let Command { name, flags, .. } = *command;
+    if session.is_in_subscribed_mode(protocol)
+        && !flags.contains(Flags::PUSHES)
+        && !matches!(name, "ping" | "quit" | "reset")
+    {
+        return Err(Error::new(format!(
+            "Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
+             are allowed in this context"
+        )));
+    }
+    let uses_data = flags.intersects(Flags::READONLY | Flags::WRITE)
+        || matches!(name, "publish" | "spublish" | "eval" | "evalsha" | "fcall");
+    if session.monitoring && uses_data {
+        return Err(Error::new("Replica can't interact with the keyspace"));
+    }
+    Ok(command)
 }
 
 /// A request that is refused before it runs spoils the transaction that it was meant for.
@@ -277,7 +346,10 @@ fn refuse(
     args: Args<'_>,
     error: Error,
 ) -> Error {
-    if command.is_some_and(|command| command.name == "exec") {
+    command.inspect(|command| session.calls.reject(command));
+    if let Some(exec) = command.filter(|command| command.name == "exec") {
+        // Monitors have seen the MULTI, and should see that it is over.
+        server.monitors.show(Call { command: exec, args }, session);
         session.end_transaction(&mut Locks::new(&server.store, session.now));
         let text = error_text(command, args, &error);
         let reason = text.strip_prefix("ERR ").unwrap_or(&text);
@@ -316,7 +388,7 @@ fn queue(
 /// Runs one command of a transaction, whose locks `ctx` holds and whose keys it has checked.
 pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Args<'_>) {
     let NodeCtx { server, session, locks, reply, .. } = ctx;
-    let mark = reply.mark();
+    let (mark, started) = (reply.mark(), session.ticks);
     let result = match command.handler {
         Handler::Slot(handler) => {
             let slot =
@@ -334,9 +406,10 @@ pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Ar
             result
         }
     };
+    Call { command, args }.record(server, session, started, &result);
     if let Err(error) = result {
         reply.rewind(mark);
-        write_error(session, Some(command), args, &error, reply);
+        write_error(server, session, Some(command), args, &error, reply);
     }
 }
 
@@ -358,6 +431,7 @@ fn run_on_slot(
 
 #[cold]
 fn write_error(
+    server: &Server,
     session: &mut Session,
     command: Option<&Command>,
     args: Args<'_>,
@@ -365,7 +439,9 @@ fn write_error(
     reply: &mut Reply,
 ) {
     session.counts.add(Counter::ErrorReplies, 1);
-    reply.error(error_text(command, args, error).as_bytes());
+    let text = error_text(command, args, error);
+    server.calls.count_error(text.as_bytes());
+    reply.error(text.as_bytes());
 }
 
 fn error_text(command: Option<&Command>, args: Args<'_>, error: &Error) -> String {

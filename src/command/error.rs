@@ -63,6 +63,21 @@ impl Error {
     pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
         Error::Other(code, text.into())
     }
+
+    /// Whether the command could not run here, as opposed to having run and failed.
+    pub fn is_about_routing(&self) -> bool {
+        use Error::*;
+        matches!(
+            self,
+            Moved(..)
+                | Ask(..)
+                | TryAgain
+                | CrossSlot
+                | SlotNotServed
+                | ClusterDown
+                | ClusterReadOnly
+        )
+    }
 }
 
 impl From<WrongType> for Error {

@@ -14,6 +14,7 @@ mod hashes;
 mod keys;
 mod lists;
 mod parse;
+mod pubsub;
 mod registry;
 mod route;
 mod scan;
@@ -23,10 +24,12 @@ mod sets;
 mod spec;
 mod stats;
 mod strings;
+mod trace;
 mod transaction;
 
-pub use cluster::SharedCluster;
+pub use cluster::{Arrival, SharedCluster};
 pub use dispatch::{Flow, run_requests};
+pub use pubsub::relay;
 pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;
 pub use stats::Counter;
@@ -43,7 +46,9 @@ pub fn table() -> registry::Registry {
         keys::commands(),
         lists::commands(),
         sets::commands(),
+        pubsub::commands(),
         strings::commands(),
+        trace::commands(),
         transaction::commands(),
     ];
     registry::Registry::new(families.into_iter().flatten())

@@ -16,6 +16,12 @@ impl Registry {
     pub fn new(commands: impl IntoIterator<Item = Command>) -> Registry {
         let mut commands: Vec<_> = commands.into_iter().collect();
         commands.sort_by_key(|command| command.name);
+        let mut numbers = 0..;
+        for command in &mut commands {
+            let subcommands = command.subcommands.iter_mut().map(|command| &mut command.number);
+            let places = [&mut command.number].into_iter().chain(subcommands);
+            places.zip(&mut numbers).for_each(|(place, number)| *place = number);
+        }
         let mut registry =
             Registry { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
         for command in registry.commands {

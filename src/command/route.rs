@@ -10,7 +10,7 @@ use crate::store::{Db, Route};
 #[derive(Clone, Copy)]
 pub struct Claim {
     flags: Flags,
-    reads_when_down: bool,
+    runs_when_down: bool,
 }
 
 impl Claim {
@@ -19,7 +19,11 @@ impl Claim {
         if session.asking {
             flags |= Flags::ASKING;
         }
-        Claim { flags, reads_when_down: session.settings.cluster_allow_reads_when_down }
+        let runs_when_down = match flags.contains(Flags::PUBSUB) {
+            true => session.settings.cluster_allow_pubsubshard_when_down,
+            false => session.settings.cluster_allow_reads_when_down,
+        };
+        Claim { flags, runs_when_down }
     }
 }
 
@@ -38,7 +42,7 @@ pub fn check<'k>(
         return Err(Error::CrossSlot);
     }
     if !store.is_cluster_up() {
-        if !claim.reads_when_down {
+        if !claim.runs_when_down {
             return Err(Error::ClusterDown);
         }
         if claim.flags.contains(Flags::WRITE) {
@@ -49,7 +53,9 @@ pub fn check<'k>(
     if db.has_keys_in_flight() && keys.clone().any(|key| db.is_in_flight(key)) {
         return Err(Error::Busy);
     }
-    let any_missing = || keys.clone().any(|key| db.peek(key).is_none());
+    // A shard channel stays with the slot's owner until the move is over.
+    let are_keys = !claim.flags.contains(Flags::PUBSUB);
+    let any_missing = || are_keys && keys.clone().any(|key| db.peek(key).is_none());
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
             if claim.flags.contains(Flags::MOVES_KEYS) =>

@@ -8,8 +8,10 @@ use tokio::sync::{Notify, watch};
 
 use super::client::Clients;
 use super::cluster::SharedCluster;
+use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
 use super::stats::Stats;
+use super::trace::{CallStats, Monitors, SlowLog};
 use crate::config::Settings;
 use crate::store::Store;
 use crate::value::Entry;
@@ -21,6 +23,11 @@ pub struct Server {
     pub settings: watch::Sender<Arc<Settings>>,
     pub clients: Clients,
     pub stats: Stats,
+    pub calls: CallStats,
+    pub slowlog: SlowLog,
+    pub monitors: Monitors,
+    pub hub: Hub,
+    notifier: Notifier,
     pub courier: Box<dyn Courier>,
     pub active_expiry: AtomicBool,
     pub shutdown: Notify,
@@ -29,26 +36,48 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(
+    /// It lasts as long as the process, whose exit is the fastest way to free the keys.
+    pub fn start(
         settings: watch::Sender<Arc<Settings>>,
         store: Arc<Store>,
         cluster: &'static SharedCluster,
         courier: Box<dyn Courier>,
-    ) -> Server {
+    ) -> &'static Server {
         let workers = settings.borrow().worker_count();
-        Server {
+        let commands = super::table();
+        let calls = CallStats::new(workers, commands.with_subcommands().count());
+        let server: &Server = Box::leak(Box::new(Server {
             store,
             cluster,
-            commands: super::table(),
+            commands,
             settings,
             clients: Clients::default(),
             stats: Stats::new(workers),
+            calls,
+            slowlog: SlowLog::default(),
+            monitors: Monitors::default(),
+            hub: Hub::default(),
+            notifier: Notifier::default(),
             courier,
             active_expiry: AtomicBool::new(true),
             shutdown: Notify::new(),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
-        }
+        }));
+        server.store.listener.get_or_init(|| {
+            Box::new(|event, key| server.notifier.announce(&server.hub, event, key))
+        });
+        server.apply_settings();
+        server
+    }
+
+    /// Passes the settings on to the parts that do not read them by themselves.
+    pub fn apply_settings(&self) {
+        self.cluster.follow(&self.settings);
+        // No change can be made while they are borrowed, so of two that race the later one stays.
+        let settings = self.settings.borrow();
+        self.notifier.configure(&settings.notify_keyspace_events, &self.store);
+        self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
     }
 
     /// Called about once a second.

@@ -6,25 +6,29 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::blocking::Blocked;
-use super::client::Client;
+use super::client::{Backlog, Client};
 use super::error::Error;
+use super::pubsub::Subscriptions;
 use super::server::Server;
 use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
+use super::trace::Calls;
 use crate::config::Settings;
 use crate::resp::{Args, Limits, OwnedArgs, Protocol};
 use crate::slot::Slot;
 use crate::store::{Db, Locks, Watch};
-use crate::time::UnixMillis;
+use crate::time::{Ticks, UnixMillis};
 
 pub struct Session {
     pub client: Arc<Client>,
-    worker: usize,
     pub settings: Arc<Settings>,
     settings_source: watch::Receiver<Arc<Settings>>,
     /// Read once for a window of requests.
     pub now: UnixMillis,
+    /// When the last command ended, or the window of requests began.
+    pub ticks: Ticks,
     pub counts: Counts,
+    pub calls: Calls,
     pub last_command: Option<&'static Command>,
     pub asking: bool,
     pub readonly: bool,
@@ -33,6 +37,9 @@ pub struct Session {
     pub reply_mode: ReplyMode,
     pub closing: bool,
     pub blocked: Option<Arc<Blocked>>,
+    pub subscriptions: Option<Box<Subscriptions>>,
+    pub monitoring: bool,
+    pub backlog: Backlog,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
     pub watched: Vec<(Slot, Box<[u8]>)>,
@@ -75,16 +82,17 @@ impl Transaction {
 }
 
 impl Session {
-    pub fn new(server: &Server, client: Arc<Client>, worker: usize) -> Session {
+    pub fn new(server: &Server, client: Arc<Client>) -> Session {
         let mut settings_source = server.settings.subscribe();
         let settings = settings_source.borrow_and_update().clone();
         Session {
             client,
-            worker,
             settings,
             settings_source,
             now: UnixMillis::now(),
+            ticks: Ticks::now(),
             counts: Counts::default(),
+            calls: Calls::default(),
             last_command: None,
             asking: false,
             readonly: false,
@@ -93,6 +101,9 @@ impl Session {
             reply_mode: ReplyMode::On,
             closing: false,
             blocked: None,
+            subscriptions: None,
+            monitoring: false,
+            backlog: Backlog::Within,
             transaction: None,
             watch: Arc::default(),
             watched: Vec::new(),
@@ -124,11 +135,12 @@ impl Session {
 
     /// Makes the connection's state and counts visible to CLIENT LIST and INFO.
     pub fn publish(&mut self, server: &Server, protocol: Protocol) {
-        server.stats.hand_in(self.worker, &mut self.counts);
+        self.hand_in(server);
         let mut details = self.client.details.lock();
         details.last_command = self.last_command.map(|command| command.name);
         details.last_active = self.now;
         details.protocol = protocol;
+        (details.subscriptions, details.monitoring) = (self.subscription_counts(), self.monitoring);
         details.transaction =
             self.transaction.as_ref().map(|it| (it.queued.len(), it.memory_bytes));
         (details.readonly, details.no_touch, details.no_evict) =
@@ -139,8 +151,19 @@ impl Session {
     pub fn close(mut self, server: &Server) {
         self.stop_waiting(server);
         self.end_transaction(&mut Locks::new(&server.store, self.now));
-        server.stats.hand_in(self.worker, &mut self.counts);
+        self.stop_listening(server);
+        self.hand_in(server);
         server.clients.remove(self.client.id);
+    }
+
+    fn hand_in(&mut self, server: &Server) {
+        server.stats.hand_in(self.client.worker, &mut self.counts);
+        server.calls.hand_in(self.client.worker, &mut self.calls);
+    }
+
+    /// RESP2 cannot tell a message from a reply, so it allows a subscriber only a few commands.
+    pub(super) fn is_in_subscribed_mode(&self, protocol: Protocol) -> bool {
+        self.subscriptions.is_some() && protocol == Protocol::Resp2
     }
 
     pub(super) fn start_waiting(&mut self, blocked: Arc<Blocked>) {
@@ -150,7 +173,7 @@ impl Session {
 
     pub fn stop_waiting(&mut self, server: &Server) {
         if let Some(blocked) = self.blocked.take() {
-            blocked.interrupt(None);
+            blocked.abandon();
             self.client.details.lock().blocked = None;
             server.store.lock(blocked.slot, self.now).remove_waiter(&*blocked);
         }

@@ -10,6 +10,8 @@ use crate::resp::Args;
 pub struct Command {
     /// In lower case; `config|get` for a subcommand.
     pub name: &'static str,
+    /// Its place among all commands and subcommands, which the registry gives it.
+    pub number: usize,
     /// The number of words, or the least number negated.
     pub arity: i32,
     pub handler: Handler,
@@ -47,6 +49,7 @@ pub enum Group {
     Generic,
     Hash,
     List,
+    PubSub,
     Scripting,
     Server,
     Set,
@@ -78,6 +81,8 @@ bitflags! {
         const MOVABLEKEYS = 1 << 17;
         const ALLOW_BUSY = 1 << 18;
 
+        /// Answers with pushes, which CLIENT REPLY does not silence.
+        const PUSHES = 1 << 20;
         /// Runs at once inside MULTI.
         const UNQUEUED = 1 << 25;
         /// Runs on a slot that is being moved, whether or not its keys are still here.
@@ -176,6 +181,7 @@ impl Command {
     fn new(name: &'static str, arity: i32, handler: Handler) -> Command {
         Command {
             name,
+            number: 0,
             arity,
             handler,
             flags: Flags::empty(),
@@ -329,6 +335,7 @@ impl Group {
             Group::Connection => ("connection", Categories::CONNECTION),
             Group::Generic => ("generic", Categories::KEYSPACE),
             Group::Hash => ("hash", Categories::HASH),
+            Group::PubSub => ("pubsub", Categories::empty()),
             Group::Scripting => ("scripting", Categories::SCRIPTING),
             Group::List => ("list", Categories::LIST),
             Group::Set => ("set", Categories::SET),

@@ -12,6 +12,7 @@ pub enum Counter {
     RejectedConnections,
     Commands,
     ErrorReplies,
+    OutputLimitDisconnections,
     Hits,
     Misses,
     InputBytes,

@@ -117,6 +117,9 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     }
     slots.try_for_each(|slot| ctx.locks.try_hold(slot).map(drop))?;
     let Some(home) = home else { return Ok(()) };
-    let claim = Claim::new(ctx.session, transaction.flags - Flags::MOVES_KEYS - Flags::ASKING);
+    let claim = Claim::new(
+        ctx.session,
+        transaction.flags - Flags::MOVES_KEYS - Flags::ASKING - Flags::PUBSUB,
+    );
     route::check(ctx.locks.try_hold(home)?, keys, claim)
 }

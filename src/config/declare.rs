@@ -52,7 +52,7 @@ macro_rules! settings {
             default: $default,
             change: super::declare::Change::$change,
             is_list: || Syntax::<$type>::is_list(&$syntax),
-            set: |settings, text| $syntax.parse(text).map(|value| settings.$field = value),
+            set: |settings, text| $syntax.update(&mut settings.$field, text),
             show: |settings| $syntax.show(&settings.$field),
         }),+];
     };

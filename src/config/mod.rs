@@ -5,6 +5,7 @@
 #[macro_use]
 mod declare;
 mod load;
+mod output_limits;
 mod syntax;
 mod table;
 #[cfg(test)]
@@ -13,6 +14,7 @@ mod tests;
 use std::num::NonZero;
 
 use declare::{Change, Setting};
+pub use output_limits::OutputLimit;
 pub use syntax::BindAddress;
 use table::TABLE;
 pub use table::{EndpointType, LogLevel, Permission, Settings};

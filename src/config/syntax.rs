@@ -10,6 +10,11 @@ use crate::number::parse_integer;
 pub trait Syntax<T> {
     fn parse(&self, text: &str) -> Result<T, String>;
 
+    /// Differs from `parse` where a text may give only a part of the value.
+    fn update(&self, value: &mut T, text: &str) -> Result<(), String> {
+        self.parse(text).map(|parsed| *value = parsed)
+    }
+
     /// The text that CONFIG GET gives, which parses back to the same value.
     fn show(&self, value: &T) -> String;
 
@@ -121,6 +126,28 @@ impl Syntax<String> for Words {
 
     fn is_list(&self) -> bool {
         true
+    }
+}
+
+/// The letters of `notify-keyspace-events`, kept in Redis's order and with `A` spelled out.
+pub struct EventLetters;
+
+impl EventLetters {
+    const A: &str = "g$lshzxetd";
+    const ALL: &str = "g$lshzxetdnKEm";
+}
+
+impl Syntax<String> for EventLetters {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        let given = text.replace('A', Self::A);
+        if !given.chars().all(|letter| Self::ALL.contains(letter)) {
+            return Err("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into());
+        }
+        Ok(Self::ALL.chars().filter(|&letter| given.contains(letter)).collect())
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.replace(Self::A, "A")
     }
 }
 

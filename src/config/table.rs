@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::output_limits::{LimitsByClass, OutputLimits};
 use super::syntax::*;
 
 settings! {
@@ -35,6 +36,17 @@ settings! {
     /// disconnected.
     "client-query-buffer-limit" => client_query_buffer_limit: usize, Live, "1gb",
         Memory(MB..=3 * GB);
+    /// For each class of client: the unsent output at which it is disconnected at once, and that at
+    /// which it is after so many seconds. 0 means no limit. Monitors count as `pubsub`.
+    "client-output-buffer-limit" => output_limits: OutputLimits, Live,
+        "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", LimitsByClass;
+    /// Which changes to keys are published, in Redis's letters. Empty means none.
+    "notify-keyspace-events" => notify_keyspace_events: String, Live, "", EventLetters;
+    /// Microseconds that a command must take to enter the slow log. -1 means never.
+    "slowlog-log-slower-than" => slowlog_log_slower_than: i64, Live, "10000",
+        Integer(-1..=i64::MAX);
+    /// The most entries in the slow log.
+    "slowlog-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
 
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",
@@ -49,6 +61,9 @@ settings! {
     "cluster-require-full-coverage" => cluster_require_full_coverage: bool, Live, "yes", YesNo;
     /// Serve reads of this node's slots while the cluster is down.
     "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool, Live, "no", YesNo;
+    /// Serve the shard channels of this node's slots while the cluster is down.
+    "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool, Live, "yes",
+        YesNo;
     /// The IP address that others are told to use. Empty means the one that they see.
     "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
     /// The client port that others are told to use. 0 means `port`.

@@ -52,8 +52,9 @@ enum Event {
 pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) -> io::Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-    let client = server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd());
-    let mut session = Session::new(server, client, worker);
+    let client =
+        server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd(), worker);
+    let mut session = Session::new(server, client);
     let denied = session.settings.protected_mode && !session.client.is_local();
     session.counts.add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
     let (inbox, reply) = Default::default();
@@ -71,6 +72,9 @@ impl Connection {
             let flow =
                 run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
             self.session.publish(self.server, self.reply.protocol);
+            if self.session.exceeds_output_limit(self.reply.unsent_bytes()) {
+                return Ok(());
+            }
             while let Some(gate) = self.session.gates.pop() {
                 gate.await;
             }
@@ -81,19 +85,25 @@ impl Connection {
             }
 
             let blocked = self.session.blocked.clone();
+            let blocked_for = blocked.as_ref().map(|blocked| blocked.time_left());
+            let time_left =
+                blocked_for.into_iter().chain(self.session.soft_limit_time_left()).min();
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
                 Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
+                Poll::Pending if self.session.listens() && self.session.client.has_mail() => {
+                    Poll::Ready(Ok(Event::TurnOver))
+                }
                 Poll::Pending => match &blocked {
                     Some(blocked) => blocked.poll_news(cx).map(|()| Ok(Event::Input)),
                     None => Poll::Pending,
                 },
                 polled => polled,
             });
-            let event = match &blocked {
-                Some(blocked) => tokio::time::timeout(blocked.time_left(), event)
-                    .await
-                    .unwrap_or(Ok(Event::Input)),
+            let event = match time_left {
+                Some(time_left) => {
+                    tokio::time::timeout(time_left, event).await.unwrap_or(Ok(Event::Input))
+                }
                 None => event.await,
             };
             match (event?, flow) {
@@ -122,6 +132,7 @@ impl Connection {
         }
         self.inbox = Inbox::default();
         self.session.stop_waiting(self.server);
+        self.session.stop_listening(self.server);
         loop {
             match poll_fn(|cx| self.poll_event(cx, false)).await? {
                 Event::TurnOver => tokio::task::yield_now().await,
@@ -143,6 +154,7 @@ impl Connection {
             return Poll::Ready(Ok(Event::Killed));
         }
         let written = self.poll_write(cx)?;
+        self.session.note_sent(self.reply.unsent_bytes());
         let polled = match written {
             Poll::Ready(Event::TurnOver) => written.map(Ok),
             _ if reading => self.poll_read(cx),

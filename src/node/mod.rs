@@ -16,10 +16,11 @@ use tokio::sync::watch;
 use tracing::info;
 
 use self::workers::Workers;
-use crate::command::Server;
+use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::TcpCourier;
 use crate::store::Store;
+use crate::time::Ticks;
 
 /// Names the setting or the resource at fault.
 #[derive(Debug, thiserror::Error)]
@@ -45,24 +46,29 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     logging::start(source.subscribe())?;
     raise_open_file_limit();
     abort_on_panic();
+    Ticks::calibrate();
 
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
     let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
-    // It lasts as long as the process, whose exit is the fastest way to free the keys.
-    let server: &Server =
-        Box::leak(Box::new(Server::new(source, store, cluster, Box::new(TcpCourier::default()))));
+    let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
-    std::thread::Builder::new()
-        .name("expiry".into())
-        .spawn(expire)
-        .map_err(failed("cannot start a thread"))?;
+    spawn("expiry", expire)?;
+    spawn("relay", || command::relay(server))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| runtime.block_on(serve(server, workers, listeners)));
     served.map_err(failed("cannot start serving"))
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<(), StartError> {
+    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
+    thread.map(drop).map_err(failed("cannot start a thread"))
 }
 
 async fn serve(

@@ -178,6 +178,35 @@ impl Reply {
         self.length(self.either(b'*', b'%'), self.either(2 * pairs, pairs));
     }
 
+    /// Starts data that is no reply to a request.
+    pub fn push(&mut self, len: usize) {
+        self.length(self.either(b'*', b'>'), len);
+    }
+
+    /// Adds the bytes of an array as a push.
+    pub fn push_encoded(&mut self, array: &[u8]) {
+        self.tail.push(self.either(b'*', b'>'));
+        self.encoded(&array[1..]);
+    }
+
+    pub fn encoded(&mut self, bytes: &[u8]) {
+        self.tail.extend_from_slice(bytes);
+    }
+
+    /// All that was written, none of which is sent.
+    pub fn into_bytes(mut self) -> Vec<u8> {
+        if self.parts.is_empty() {
+            return self.tail;
+        }
+        let mut bytes = Vec::new();
+        while !self.is_empty() {
+            let before = bytes.len();
+            bytes.extend_from_slice(self.unsent());
+            self.advance(bytes.len() - before);
+        }
+        bytes
+    }
+
     /// An array of strings.
     pub fn bulks(
         &mut self,
@@ -244,6 +273,11 @@ impl Reply {
 
     pub fn is_empty(&self) -> bool {
         self.parts.is_empty() && self.tail.is_empty()
+    }
+
+    /// Without what streams have yet to encode.
+    pub fn unsent_bytes(&self) -> usize {
+        self.parts_bytes + self.tail.len() - self.sent
     }
 
     pub fn memory_bytes(&self) -> usize {

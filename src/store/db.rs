@@ -26,6 +26,8 @@ pub struct Db<'s> {
     /// Whether using a key counts toward its idle time.
     pub touching: bool,
     lookups: Cell<Lookups>,
+    /// Whether the running command is counted among the slot's changes yet.
+    pub(super) has_changed: Cell<bool>,
     chores: RefCell<Option<Box<Chores>>>,
 }
 
@@ -55,8 +57,9 @@ impl<'s> Db<'s> {
         contents: MutexGuard<'s, Contents>,
         now: UnixMillis,
     ) -> Db<'s> {
-        let (lookups, chores) = Default::default();
-        let mut db = Db { store, slot, contents, now, touching: true, lookups, chores };
+        let (lookups, has_changed, chores) = Default::default();
+        let mut db =
+            Db { store, slot, contents, now, touching: true, lookups, has_changed, chores };
         if store.flags[slot].want_visit() {
             db.catch_up();
         }
@@ -175,6 +178,7 @@ impl<'s> Db<'s> {
         {
             self.expire(entry);
         }
+        self.has_changed.set(false);
         self.lookups.take()
     }
 
@@ -233,6 +237,7 @@ impl<'s> Db<'s> {
             while let Some(waiter) = self.waiter(&key, passed_over)
                 && self.peek(&key).is_some() == existed
             {
+                self.has_changed.set(false);
                 if waiter.offer(self, &key) {
                     self.remove_waiter(&*waiter);
                 } else {

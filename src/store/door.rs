@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::db::{Db, WrongType};
-use super::event::Event;
+use super::event::{Event, EventClass};
 use crate::reaper;
 use crate::slot::Slot;
 use crate::text::Text;
@@ -233,6 +233,9 @@ impl Db<'_> {
     fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
         if self.contents.interests.is_some() {
             self.tell_interested(entry.key(), exists);
+        }
+        if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
+            self.store.tallies[self.slot].record_changes(1);
         }
         let deadline = entry.deadline().filter(|_| exists);
         if deadline != old_deadline {

@@ -18,3 +18,10 @@ pub enum Route {
         owner: Arc<str>,
     },
 }
+
+impl Route {
+    /// Whether no request for the slot can run here, even after ASKING.
+    pub fn is_away(&self) -> bool {
+        matches!(self, Route::Unassigned | Route::Elsewhere { .. })
+    }
+}

@@ -144,6 +144,11 @@ impl Store {
         Slot::all().fold(Totals::default(), |sum, slot| sum + self.slot_totals(slot))
     }
 
+    /// How many commands have changed keys, and how many keys were flushed.
+    pub fn changes(&self) -> u64 {
+        Slot::all().map(|slot| self.tallies[slot].changes()).sum()
+    }
+
     /// Starts loading a key's slot; `prefetch` goes on from there.
     #[inline]
     pub fn hint(&self, slot: Slot, key: &[u8], to_write: bool) -> KeyHint {

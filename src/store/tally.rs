@@ -1,4 +1,4 @@
-//! A slot's sizes: written under its lock, read without it.
+//! A slot's sizes and its count of changes: written under its lock, read without it.
 
 use std::ops::Add;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -7,11 +7,13 @@ use crate::time::UnixMillis;
 use crate::value::KeyTable;
 
 #[derive(Default)]
+#[repr(align(64))]
 pub struct Tally {
     keys: AtomicU64,
     bytes: AtomicU64,
     expiring: AtomicU64,
     deadline_seconds: AtomicU64,
+    changes: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +50,19 @@ impl Tally {
         shift(&self.deadline_seconds, seconds(old), seconds(new));
     }
 
+    #[inline]
+    pub fn record_changes(&self, count: u64) {
+        self.changes.store(self.changes() + count, Relaxed);
+    }
+
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Relaxed)
+    }
+
+    /// For a slot that has become empty.
     pub fn reset(&self) {
+        self.record_changes(self.keys.load(Relaxed));
         for total in [&self.keys, &self.bytes, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);
         }

@@ -7,6 +7,7 @@ mod compose;
 mod keys;
 mod moving_a_slot;
 mod peers;
+mod pubsub;
 mod redis_cli;
 mod replies;
 mod tools;

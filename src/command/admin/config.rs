@@ -47,7 +47,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
         outcome.is_ok()
     });
     outcome.map_err(|error| Error::new(error.to_string()))?;
-    ctx.server.cluster.follow(&ctx.server.settings);
+    ctx.server.apply_settings();
     ctx.reply.ok();
     Ok(())
 }
@@ -55,6 +55,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
 fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     ctx.server.stats.reset();
+    ctx.server.calls.reset();
     ctx.server.store.expired_keys.0.store(0, Relaxed);
     ctx.reply.ok();
     Ok(())

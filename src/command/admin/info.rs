@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::command::REDIS_VERSION;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
+use crate::command::pubsub::Kind;
 use crate::command::server::Server;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::command::stats::Counter;
@@ -34,6 +35,9 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Replication", replication),
     ("CPU", cpu),
     ("Modules", |_| {}),
+    ("Commandstats", commandstats),
+    ("Errorstats", errorstats),
+    ("Bus", bus),
     ("Cluster", |report| report.field("cluster_enabled", 1)),
     ("Keyspace", keyspace),
 ];
@@ -68,10 +72,11 @@ impl Report<'_> {
 fn info(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     let asked = |word: &str| (1..args.len()).any(|position| args.is(position, word));
-    let all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asked);
+    let (all, usual) = (asked("all") || asked("everything"), args.len() == 1 || asked("default"));
+    let is_wanted = |name| all || asked(name) || (usual && name != "Commandstats");
     let mut report =
         Report { server: ctx.server, settings: &ctx.session.settings, text: String::new() };
-    for (name, fill) in SECTIONS.iter().filter(|(name, _)| all || asked(name)) {
+    for (name, fill) in SECTIONS.iter().filter(|(name, _)| is_wanted(name)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         report.text += &format!("{gap}# {name}\r\n");
         fill(&mut report);
@@ -141,6 +146,7 @@ fn persistence(report: &mut Report) {
     ] {
         report.field(name, 0);
     }
+    report.field("rdb_changes_since_last_save", report.server.store.changes());
 }
 
 fn stats(report: &mut Report) {
@@ -159,8 +165,39 @@ fn stats(report: &mut Report) {
     report.field("evicted_keys", 0);
     report.field("keyspace_hits", totals.get(Counter::Hits));
     report.field("keyspace_misses", totals.get(Counter::Misses));
+    report.field("pubsub_channels", server.hub.count_names(Kind::Channel));
+    report.field("pubsub_patterns", server.hub.count_names(Kind::Pattern));
+    report.field("pubsubshard_channels", server.hub.count_names(Kind::Shard));
     report.field("migrate_cached_sockets", server.courier.cached_links());
     report.field("total_error_replies", totals.get(Counter::ErrorReplies));
+    report.field(
+        "client_output_buffer_limit_disconnections",
+        totals.get(Counter::OutputLimitDisconnections),
+    );
+}
+
+fn commandstats(report: &mut Report) {
+    for command in report.server.commands.with_subcommands() {
+        let Some(usage) = report.server.calls.usage(command) else { continue };
+        let (calls, micros) = (usage.calls, usage.nanos / 1000);
+        let mean = usage.nanos as f64 / 1000.0 / calls.max(1) as f64;
+        let times = format!("calls={calls},usec={micros},usec_per_call={mean:.2}");
+        let errors = format!("rejected_calls={},failed_calls={}", usage.rejected, usage.failed);
+        report.field(&format!("cmdstat_{}", command.name), format!("{times},{errors}"));
+    }
+}
+
+fn errorstats(report: &mut Report) {
+    for (code, count) in report.server.calls.errors() {
+        let code = String::from_utf8_lossy(&code).replace(['#', ':', '\r', '\n'], "_");
+        report.field(&format!("errorstat_{code}"), format!("count={count}"));
+    }
+}
+
+fn bus(report: &mut Report) {
+    let cluster = report.server.cluster;
+    report.field("bus_dropped_outgoing_messages", cluster.view().dropped_publications());
+    report.field("bus_dropped_incoming_messages", cluster.arrivals.dropped());
 }
 
 fn replication(report: &mut Report) {

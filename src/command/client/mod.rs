@@ -1,9 +1,13 @@
 //! Commands about the connection itself.
 
+mod mailbox;
+mod output;
 mod registry;
 mod subcommands;
 
-pub use registry::{Client, Clients};
+pub use mailbox::Mail;
+pub use output::Backlog;
+pub use registry::{Client, ClientId, Clients};
 
 use super::REDIS_VERSION;
 use super::context::NodeCtx;
@@ -64,6 +68,10 @@ pub fn commands() -> Vec<Command> {
 
 fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
     match args.len() {
+        // A client in this mode reads nothing but arrays.
+        1 | 2 if ctx.session.is_in_subscribed_mode(ctx.reply.protocol) => {
+            ctx.reply.bulks([b"pong", args.get(1).unwrap_or_default()]);
+        }
         1 => ctx.reply.status("PONG"),
         2 => ctx.reply.text(args.text(1)),
         _ => return Err(Error::Arity),
@@ -158,6 +166,8 @@ fn quit(ctx: &mut NodeCtx, _: Args) -> Result {
 fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     let session = &mut *ctx.session;
     session.end_transaction(ctx.locks);
+    session.stop_listening(ctx.server);
+    session.collect_mail(ctx.server, ctx.reply);
     (session.asking, session.readonly, session.no_touch, session.no_evict) = Default::default();
     session.reply_mode = ReplyMode::On;
     session.client.details.lock().name.clear();

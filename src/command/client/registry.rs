@@ -9,6 +9,7 @@ use atomic_waker::AtomicWaker;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
+use super::mailbox::{Mail, Mailbox};
 use crate::command::blocking::Blocked;
 use crate::resp::Protocol;
 use crate::time::UnixMillis;
@@ -17,6 +18,7 @@ use crate::time::UnixMillis;
 pub struct Clients {
     all: DashMap<ClientId, Arc<Client>>,
     last_id: AtomicU64,
+    mail_limit_bytes: Arc<AtomicUsize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,8 +29,11 @@ pub struct Client {
     pub address: SocketAddr,
     pub local_address: SocketAddr,
     descriptor: i32,
+    pub worker: usize,
     connected: UnixMillis,
     pub details: Mutex<Details>,
+    pub(super) mailbox: Mutex<Mailbox>,
+    mail_limit_bytes: Arc<AtomicUsize>,
     input_bytes: AtomicUsize,
     output_bytes: AtomicUsize,
     killed: AtomicBool,
@@ -47,12 +52,19 @@ pub struct Details {
     /// How many commands are queued, and in how many bytes.
     pub transaction: Option<(usize, usize)>,
     pub blocked: Option<Arc<Blocked>>,
+    /// To channels, to patterns and to shard channels.
+    pub subscriptions: [usize; 3],
+    pub monitoring: bool,
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
 }
 
 impl Details {
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions != [0; 3]
+    }
+
     fn is_blocked(&self) -> bool {
         self.blocked.as_ref().is_some_and(|blocked| blocked.is_waiting())
     }
@@ -64,6 +76,7 @@ impl Clients {
         address: SocketAddr,
         local_address: SocketAddr,
         descriptor: i32,
+        worker: usize,
     ) -> Arc<Client> {
         let (id, now) =
             (ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1), UnixMillis::now());
@@ -72,6 +85,9 @@ impl Clients {
             address,
             local_address,
             descriptor,
+            worker,
+            mailbox: Mutex::default(),
+            mail_limit_bytes: self.mail_limit_bytes.clone(),
             connected: now,
             details: Mutex::new(Details { last_active: now, ..Details::default() }),
             input_bytes: AtomicUsize::new(0),
@@ -81,6 +97,11 @@ impl Clients {
         });
         self.all.insert(id, client.clone());
         client
+    }
+
+    /// A connection that is held up cannot enforce its output limit, so those who post to it do.
+    pub fn limit_mail(&self, bytes: Option<usize>) {
+        self.mail_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
     }
 
     pub fn remove(&self, id: ClientId) {
@@ -93,7 +114,7 @@ impl Clients {
         let blocked = client.details.lock().blocked.clone();
         client.killed.store(true, Ordering::Release);
         if let Some(blocked) = blocked {
-            blocked.interrupt(None);
+            blocked.abandon();
         }
         client.waker.wake();
         self.remove(client.id);
@@ -128,10 +149,22 @@ impl Client {
         self.address.ip().is_loopback()
     }
 
-    /// If it is not killed yet, `waker` is woken when it is.
+    /// If it is not killed yet, `waker` is woken when it is, and when it gets mail.
     pub fn is_killed(&self, waker: &Waker) -> bool {
         self.waker.register(waker);
         self.killed.load(Ordering::Acquire)
+    }
+
+    pub fn post(&self, mail: Mail) {
+        let needs_waking =
+            self.mailbox.lock().add(mail, self.mail_limit_bytes.load(Ordering::Relaxed));
+        if needs_waking {
+            self.waker.wake();
+        }
+    }
+
+    pub fn has_mail(&self) -> bool {
+        !self.mailbox.lock().is_empty()
     }
 
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
@@ -149,6 +182,8 @@ impl Client {
         let details = self.details.lock();
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
+            (details.monitoring, 'O'),
+            (details.is_subscriber(), 'P'),
             (details.transaction.is_some(), 'x'),
             (details.is_blocked(), 'b'),
             (details.readonly, 'r'),
@@ -161,12 +196,13 @@ impl Client {
         let (age, idle) = ((now - self.connected).as_secs(), (now - details.last_active).as_secs());
         let (queued, queued_bytes) =
             details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
+        let [sub, psub, ssub] = details.subscriptions;
         let [input, output] = self.buffer_bytes();
         let (total, command) =
             (input + output + queued_bytes, details.last_command.unwrap_or("NULL"));
         format!(
             "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
-             flags={flags} db=0 sub=0 psub=0 ssub=0 multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
+             flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
              multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
              user=default redir=-1 resp={} lib-name={library_name} lib-ver={library_version}\n",
             details.protocol as u8,

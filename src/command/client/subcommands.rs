@@ -96,10 +96,7 @@ fn info(ctx: &mut NodeCtx, _: Args) -> Result {
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     match args.len() {
         2 => describe(ctx, |_| true),
-        4 if args.is(2, "TYPE") => {
-            let is_normal = is_normal_type(args, 3)?;
-            describe(ctx, |_| is_normal)
-        }
+        4 if args.is(2, "TYPE") => describe(ctx, type_test(args, 3)?),
         4.. if args.is(2, "ID") => {
             let ids = (3..args.len())
                 .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
@@ -122,14 +119,15 @@ fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
     Ok(())
 }
 
-/// Every connection is of the normal type.
-fn is_normal_type(args: Args, position: usize) -> Result<bool> {
+/// Tells the connections of the type that is named at `position`.
+fn type_test(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
+    let none: fn(&Client) -> bool = |_| false;
     let types = [
-        ("normal", true),
-        ("master", false),
-        ("replica", false),
-        ("slave", false),
-        ("pubsub", false),
+        ("master", none),
+        ("replica", none),
+        ("slave", none),
+        ("normal", |client| !client.details.lock().is_subscriber()),
+        ("pubsub", |client| client.details.lock().is_subscriber()),
     ];
     let unknown = |_| Error::new(format!("Unknown client type '{}'", shown(&args[position])));
     args.choice(position, &types).map_err(unknown)
@@ -150,8 +148,8 @@ fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
             let id = ClientId(id.ok_or(Error::new("client-id should be greater than 0"))? as u64);
             victims.retain(|client| client.id == id);
         } else if args.is(position, "TYPE") {
-            let is_normal = is_normal_type(args, position + 1)?;
-            victims.retain(|_| is_normal);
+            let is_of_type = type_test(args, position + 1)?;
+            victims.retain(|client| is_of_type(client));
         } else if args.is(position, "ADDR") {
             victims.retain(|client| is(client.address, value));
         } else if args.is(position, "LADDR") {

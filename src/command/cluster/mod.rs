@@ -1,11 +1,13 @@
 //! CLUSTER: `inspect` reads this node's view, `manage` changes it, and `keys` looks into slots.
 
+mod arrivals;
 mod inspect;
 mod keys;
 mod manage;
 mod shared;
 
 pub use self::shared::SharedCluster;
+pub use arrivals::Arrival;
 
 use super::error::Error;
 use super::spec::{Command, Flags, Group};

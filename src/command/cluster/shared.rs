@@ -10,9 +10,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::cluster::{self, Cluster, LinkId, Message, Node, Revision, RouteChanges};
+use super::arrivals::{Arrival, Arrivals};
+use crate::cluster::{self, Cluster, LinkId, Message, Node, Publication, Revision, RouteChanges};
 use crate::config::Settings;
-use crate::store::{Route, Store};
+use crate::store::{Busy, Route, Store};
 use crate::time::UnixMillis;
 
 pub struct SharedCluster {
@@ -20,12 +21,14 @@ pub struct SharedCluster {
     store: Arc<Store>,
     work: Notify,
     saved: watch::Sender<Revision>,
+    published: Notify,
+    pub arrivals: Arrivals,
 }
 
 impl SharedCluster {
     pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
-        let (work, saved) = Default::default();
-        SharedCluster { machine: Mutex::new(machine), store, work, saved }
+        let (work, saved, published, arrivals) = Default::default();
+        SharedCluster { machine: Mutex::new(machine), store, work, saved, published, arrivals }
     }
 
     pub fn view(&self) -> impl Deref<Target = Cluster> {
@@ -36,7 +39,7 @@ impl SharedCluster {
         let mut machine = self.machine.lock();
         let outcome = change(&mut machine);
         if let Some(changes) = machine.take_route_changes() {
-            self.publish(&machine, &changes);
+            self.reroute(&machine, &changes);
         }
         // Every request reads this flag, so its cache line is written only when it changes.
         if self.store.is_cluster_up() != machine.is_up() {
@@ -60,7 +63,39 @@ impl SharedCluster {
         self.change(|machine| machine.receive(now, link, message, &has_keys));
     }
 
-    fn publish(&self, machine: &Cluster, changes: &RouteChanges) {
+    /// Queues a message for the other nodes. A publisher that `can_wait` is turned away while the
+    /// bus is behind.
+    pub fn broadcast(
+        &self,
+        sharded: bool,
+        make: impl Fn() -> Publication,
+        can_wait: bool,
+    ) -> Result<(), Busy> {
+        let mut machine = self.machine.lock();
+        if can_wait && machine.is_congested(sharded) {
+            return Err(Busy);
+        }
+        let any_was_idle = machine.publish(sharded, make);
+        drop(machine);
+        if any_was_idle {
+            self.published.notify_waiters();
+        }
+        Ok(())
+    }
+
+    /// Waits for [`Cluster::take_publications`] to have some. Loses none if it is cancelled.
+    pub async fn next_publications(&self, link: LinkId) -> Vec<(Vec<u8>, Arc<Publication>)> {
+        loop {
+            let published = self.published.notified();
+            let batch = self.machine.lock().take_publications(link);
+            if !batch.is_empty() {
+                return batch;
+            }
+            published.await;
+        }
+    }
+
+    fn reroute(&self, machine: &Cluster, changes: &RouteChanges) {
         let mut addresses = BTreeMap::new();
         let mut address = |node: &Node| -> Arc<str> {
             let endpoint = machine.endpoint(node, node.address.ip_text());
@@ -75,7 +110,11 @@ impl SharedCluster {
                 cluster::Route::Importing { owner } => Route::Importing { owner: address(owner) },
                 cluster::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
             };
+            let leaves = route.is_away() && !self.store.route(slot).is_away();
             self.store.set_route(slot, route);
+            if leaves {
+                self.arrivals.add(Arrival::SlotLeft(slot));
+            }
         }
         // After the routes, or a write could slip in behind the discard.
         changes.lost.iter().for_each(|slot| self.store.discard_keys(slot));

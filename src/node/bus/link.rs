@@ -3,14 +3,19 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{
+    AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter,
+};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
 use super::Clock;
-use crate::cluster::{DecodeError, Frame, Host, LinkId, Message};
-use crate::command::SharedCluster;
+use crate::cluster::{DecodeError, Frame, Host, LinkId, Message, Publication, PublicationHead};
+use crate::command::{Arrival, SharedCluster};
+use crate::text::{Text, TextBuf};
+
+const BUFFER_BYTES: usize = 16 << 10;
 
 pub struct Link {
     pub id: LinkId,
@@ -33,9 +38,12 @@ impl Link {
     /// Returns when the connection ends.
     pub async fn serve(&self, mut stream: TcpStream, outbox: Outbox) {
         let (Ok(peer), Ok(())) = (stream.peer_addr(), stream.set_nodelay(true)) else { return };
+        // What the kernel has taken, no heartbeat can overtake.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(128 << 10);
         let (reader, writer) = stream.split();
         let end = tokio::select! {
-            end = self.read_all(BufReader::new(reader)) => end,
+            end = self.read_all(BufReader::with_capacity(BUFFER_BYTES, reader)) => end,
             end = self.write_all(writer, outbox) => end,
         };
         match end {
@@ -45,11 +53,57 @@ impl Link {
         }
     }
 
-    async fn read_all(&self, mut reader: impl AsyncRead + Unpin) -> Result<(), LinkError> {
+    async fn read_all(&self, mut reader: impl AsyncBufRead + Unpin) -> Result<(), LinkError> {
         loop {
-            let message = read_message(&mut reader).await?;
+            let message = self.read_message(&mut reader).await?;
             self.cluster.receive(self.clock.now(), self.id, &message);
         }
+    }
+
+    async fn read_message(
+        &self,
+        reader: &mut (impl AsyncBufRead + Unpin),
+    ) -> Result<Message, LinkError> {
+        let mut start = [0; Frame::LEN];
+        reader.read_exact(&mut start).await?;
+        let frame = Frame::parse(&start)?;
+        // Grows as bytes arrive, so a length that is only announced costs nothing.
+        let mut kept = Vec::new();
+        let mut rest = reader.take(frame.rest_len as u64);
+        if frame.is_wanted() {
+            rest.read_to_end(&mut kept).await?;
+        } else if frame.is_publication() {
+            self.read_publication(&frame, &mut rest).await?;
+        }
+        if rest.limit() > 0 {
+            tokio::io::copy_buf(&mut rest, &mut tokio::io::sink()).await?;
+        }
+        if rest.limit() > 0 {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+        }
+        Ok(frame.decode(&kept)?)
+    }
+
+    /// Leaves a stranger's channel and message unread.
+    async fn read_publication(
+        &self,
+        frame: &Frame,
+        reader: &mut (impl AsyncBufRead + Unpin),
+    ) -> Result<(), LinkError> {
+        let mut head = [0; PublicationHead::LEN];
+        reader.read_exact(&mut head).await?;
+        let PublicationHead { sender, sharded, channel_len, message_len } =
+            PublicationHead::parse(frame, &head)?;
+        if self.cluster.view().is_peer(sender) {
+            let channel = read_text(reader, channel_len).await?;
+            let message = read_text(reader, message_len).await?;
+            self.cluster.arrivals.add(Arrival::Published(Publication {
+                sharded,
+                channel,
+                message,
+            }));
+        }
+        Ok(())
     }
 
     async fn write_all(
@@ -57,30 +111,43 @@ impl Link {
         mut writer: impl AsyncWrite + Unpin,
         mut outbox: Outbox,
     ) -> Result<(), LinkError> {
-        while let Some(bytes) = outbox.recv().await {
-            writer.write_all(&bytes).await?;
-            self.cluster.change(|cluster| cluster.count_written(self.id, bytes.len()));
+        loop {
+            tokio::select! {
+                biased;
+                bytes = outbox.recv() => {
+                    let Some(bytes) = bytes else { return Ok(()) };
+                    writer.write_all(&bytes).await?;
+                    self.cluster.change(|cluster| cluster.count_written(self.id, bytes.len()));
+                }
+                batch = self.cluster.next_publications(self.id) => {
+                    self.cluster.all_saved().await;
+                    let mut writer = BufWriter::with_capacity(4 * BUFFER_BYTES, &mut writer);
+                    for (head, publication) in batch {
+                        let texts = [Text::Flat(&head), publication.channel.text(), publication.message.text()];
+                        for text in texts {
+                            for piece in text.pieces() {
+                                writer.write_all(piece).await?;
+                            }
+                        }
+                    }
+                    writer.flush().await?;
+                    tokio::task::yield_now().await;
+                }
+            }
         }
-        Ok(())
     }
 }
 
-async fn read_message(reader: &mut (impl AsyncRead + Unpin)) -> Result<Message, LinkError> {
-    let mut start = [0; Frame::LEN];
-    reader.read_exact(&mut start).await?;
-    let frame = Frame::parse(&start)?;
-    // Grows as bytes arrive, so a length that is only announced costs nothing.
-    let mut kept = Vec::with_capacity(4 << 10);
-    let mut rest = reader.take(frame.rest_len as u64);
-    if frame.is_wanted() {
-        rest.read_to_end(&mut kept).await?;
-    } else {
-        tokio::io::copy(&mut rest, &mut tokio::io::sink()).await?;
+/// Into pages, so that a huge one is never moved whole.
+async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::Result<TextBuf> {
+    let (mut text, mut rest) = (TextBuf::from(Text::EMPTY), reader.take(len as u64));
+    while rest.limit() > 0 {
+        let piece = rest.fill_buf().await?;
+        let count @ 1.. = piece.len() else { return Err(io::ErrorKind::UnexpectedEof.into()) };
+        text.append(piece);
+        rest.consume(count);
     }
-    if rest.limit() > 0 {
-        return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
-    }
-    Ok(frame.decode(&kept)?)
+    Ok(text)
 }
 
 /// Calls from an address that we listen on, since peers call back the one that they see.

@@ -20,7 +20,7 @@ use tracing::{Level, debug, error, info, warn};
 
 use self::file::NodesFile;
 use self::link::Link;
-use super::{StartError, failed, listen};
+use super::{StartError, failed, listen, spawn};
 use crate::cluster::{Action, Cluster, LinkId, Note};
 use crate::command::SharedCluster;
 use crate::config::Settings;
@@ -50,13 +50,12 @@ pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCl
     runtime.block_on(async { bus.flush() }).map_err(failed(unusable))?;
     let callers = runtime.block_on(async { accept_all(listeners) });
     let callers = callers.map_err(failed("cannot start the bus"))?;
-    let thread = std::thread::Builder::new().name("bus".into()).spawn(move || {
+    spawn("bus", move || {
         let cause = runtime.block_on(bus.run(callers));
         // A node that went on could break its word after a restart, say by voting twice.
         error!("Stopping, because cluster-config-file cannot be written: {cause}");
         std::process::exit(1);
-    });
-    thread.map_err(failed("cannot start a thread"))?;
+    })?;
     Ok(cluster)
 }
 

@@ -1,0 +1,118 @@
+//! The numbers behind INFO commandstats and errorstats. A connection counts calls by itself, and
+//! hands them in to its worker's table once per batch.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use crate::command::spec::Command;
+
+/// Scripts can make up error codes without end. Those past this many count only toward the total.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_CODE_BYTES: usize = 31;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub calls: u64,
+    pub nanos: u64,
+    /// Refused before they ran, and so not among the calls.
+    pub rejected: u64,
+    pub failed: u64,
+}
+
+impl Usage {
+    fn add(&mut self, other: Usage) {
+        self.calls += other.calls;
+        self.nanos += other.nanos;
+        self.rejected += other.rejected;
+        self.failed += other.failed;
+    }
+}
+
+/// One batch's calls, by command number. A batch has few distinct commands.
+#[derive(Default)]
+pub struct Calls(Vec<(usize, Usage)>);
+
+impl Calls {
+    #[inline]
+    pub fn count(&mut self, command: &Command, nanos: u64, failed: bool) {
+        self.add(command, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
+    }
+
+    pub fn reject(&mut self, command: &Command) {
+        self.add(command, Usage { rejected: 1, ..Usage::default() });
+    }
+
+    #[inline]
+    fn add(&mut self, command: &Command, usage: Usage) {
+        match self.0.iter_mut().find(|(number, _)| *number == command.number) {
+            Some((_, total)) => total.add(usage),
+            None => self.0.push((command.number, usage)),
+        }
+    }
+}
+
+pub struct CallStats {
+    lanes: Box<[Lane]>,
+    errors: Mutex<BTreeMap<Vec<u8>, u64>>,
+}
+
+/// One worker's totals, by command number.
+#[repr(align(128))]
+struct Lane(Mutex<Box<[Usage]>>);
+
+impl CallStats {
+    pub fn new(workers: usize, commands: usize) -> CallStats {
+        let lane = |_| Lane(Mutex::new(vec![Usage::default(); commands].into()));
+        CallStats { lanes: (0..workers).map(lane).collect(), errors: Mutex::default() }
+    }
+
+    /// Takes `calls` over and leaves it empty.
+    pub fn hand_in(&self, worker: usize, calls: &mut Calls) {
+        if !calls.0.is_empty() {
+            let mut totals = self.lanes[worker].0.lock();
+            calls.0.drain(..).for_each(|(number, usage)| totals[number].add(usage));
+        }
+    }
+
+    /// `None` for a command that nobody has tried.
+    pub fn usage(&self, command: &Command) -> Option<Usage> {
+        let mut total = Usage::default();
+        self.lanes.iter().for_each(|lane| total.add(lane.0.lock()[command.number]));
+        (total != Usage::default()).then_some(total)
+    }
+
+    /// Counts an error under its first word.
+    pub fn count_error(&self, text: &[u8]) {
+        let end = text.iter().take(MAX_CODE_BYTES).position(|&byte| byte == b' ');
+        let (code, mut errors) = (end.map_or(&b"ERR"[..], |end| &text[..end]), self.errors.lock());
+        if let Some(count) = errors.get_mut(code) {
+            *count += 1;
+        } else if errors.len() < MAX_ERROR_CODES {
+            errors.insert(code.to_vec(), 1);
+        }
+    }
+
+    pub fn errors(&self) -> BTreeMap<Vec<u8>, u64> {
+        self.errors.lock().clone()
+    }
+
+    pub fn reset(&self) {
+        self.lanes.iter().for_each(|lane| lane.0.lock().fill(Usage::default()));
+        self.errors.lock().clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn made_up_error_codes_do_not_grow_the_table_without_end() {
+        let stats = CallStats::new(1, 0);
+        stats.count_error(b"wordless");
+        (0..1000).for_each(|number| stats.count_error(format!("E{number} text").as_bytes()));
+        stats.count_error(b"ERR again");
+        assert_eq!((stats.errors().len(), stats.errors()[&b"ERR"[..]]), (MAX_ERROR_CODES, 2));
+    }
+}

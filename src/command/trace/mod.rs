@@ -1,0 +1,95 @@
+//! What each call of a command leaves behind: statistics, the slow log, and lines for monitors.
+//!
+//! A call costs one reading of the processor's counter, as its end is the next one's start, and
+//! writes to no memory that another thread uses unless it is slow or somebody monitors.
+
+mod calls;
+mod monitor;
+mod slowlog;
+
+pub use calls::{CallStats, Calls};
+pub use monitor::Monitors;
+pub use slowlog::SlowLog;
+
+use super::client::Client;
+use super::error::{Error, Result};
+use super::server::Server;
+use super::session::Session;
+use super::spec::{Command, Flags};
+use crate::config::Settings;
+use crate::resp::Args;
+use crate::text::Text;
+use crate::time::Ticks;
+
+pub fn commands() -> Vec<Command> {
+    vec![monitor::command(), slowlog::command()]
+}
+
+/// A command and its words.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub command: &'static Command,
+    pub args: Args<'a>,
+}
+
+impl<'a> Call<'a> {
+    /// Comes before the call's slots are unlocked, so that monitors see each slot's true order.
+    #[inline]
+    pub fn record(self, server: &Server, session: &mut Session, started: Ticks, result: &Result) {
+        session.ticks = Ticks::now();
+        match result {
+            Err(Error::Busy) => return,
+            Err(error) if error.is_about_routing() => return session.calls.reject(self.command),
+            _ => {}
+        }
+        if server.monitors.any() && !self.command.flags.contains(Flags::SKIP_MONITOR) {
+            server.monitors.show(self, session);
+        }
+        // One that waits is counted when its wait ends.
+        if session.blocked.is_none() {
+            let nanos = session.ticks.nanos_since(started);
+            session.calls.count(self.command, nanos, result.is_err());
+            self.log_if_slow(server, &session.client, &session.settings, nanos);
+        }
+    }
+
+    /// For a call whose wait has ended, on whichever thread ended it.
+    pub fn record_served(self, server: &Server, client: &Client, nanos: u64, failed: bool) {
+        let (mut calls, settings) = (Calls::default(), server.settings.borrow().clone());
+        calls.count(self.command, nanos, failed);
+        server.calls.hand_in(client.worker, &mut calls);
+        self.log_if_slow(server, client, &settings, nanos);
+    }
+
+    #[inline]
+    fn log_if_slow(self, server: &Server, client: &Client, settings: &Settings, nanos: u64) {
+        let micros = nanos / 1000;
+        if u64::try_from(settings.slowlog_log_slower_than).is_ok_and(|least| micros >= least)
+            && !self.command.flags.contains(Flags::SKIP_SLOWLOG)
+        {
+            server.slowlog.add(self, client, micros, settings.slowlog_max_len);
+        }
+    }
+
+    /// The words as others may see them: without user names and passwords.
+    fn public_words(self) -> impl Iterator<Item = Text<'a>> {
+        let Call { command, args } = self;
+        let (mut secrets, mut in_options) = (0, true);
+        (0..args.len()).map(move |position| {
+            if secrets > 0 {
+                secrets -= 1;
+                return Text::Flat(b"(redacted)");
+            }
+            let is = |word| in_options && args.is(position, word);
+            match (command.name, position) {
+                ("auth", 0) => secrets = args.len(),
+                ("hello", _) if is("AUTH") => secrets = 2,
+                ("migrate", 6..) if is("AUTH") => secrets = 1,
+                ("migrate", 6..) if is("AUTH2") => secrets = 2,
+                ("migrate", 6..) if is("KEYS") => in_options = false,
+                _ => {}
+            }
+            args.text(position)
+        })
+    }
+}

@@ -1,0 +1,86 @@
+//! MONITOR.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+
+use super::Call;
+use crate::command::client::{Client, Mail};
+use crate::command::context::NodeCtx;
+use crate::command::error::{Error, Result};
+use crate::command::session::Session;
+use crate::command::spec::{Command, Flags};
+use crate::resp::Args;
+use crate::time;
+
+pub fn command() -> Command {
+    Command::on_node("monitor", 1, monitor)
+        .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE)
+        .doc("", "Shows the commands that this node runs, as it runs them.")
+}
+
+fn monitor(ctx: &mut NodeCtx, _: Args) -> Result {
+    if ctx.nested {
+        return Err(Error::new("MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    // As in Redis, asking again gets no reply.
+    if !std::mem::replace(&mut ctx.session.monitoring, true) {
+        ctx.server.monitors.change(|clients| clients.push(ctx.session.client.clone()));
+        ctx.reply.ok();
+    }
+    Ok(())
+}
+
+/// Every command reads `any`, so it shares its cache line with nothing that is written otherwise.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Monitors {
+    any: AtomicBool,
+    clients: RwLock<Vec<Arc<Client>>>,
+}
+
+impl Monitors {
+    #[inline]
+    pub fn any(&self) -> bool {
+        self.any.load(Relaxed)
+    }
+
+    pub fn remove(&self, client: &Client) {
+        self.change(|clients| clients.retain(|monitor| monitor.id != client.id));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Vec<Arc<Client>>)) {
+        let mut clients = self.clients.write();
+        change(&mut clients);
+        self.any.store(!clients.is_empty(), Relaxed);
+    }
+
+    /// Administrative commands are left out, since their arguments may be secret.
+    #[cold]
+    pub fn show(&self, call: Call, session: &Session) {
+        if call.command.flags.contains(Flags::ADMIN) {
+            return;
+        }
+        let (now, origin) = (time::since_epoch(), session.client.address);
+        let mut line =
+            format!("+{}.{:06} [0 {origin}]", now.as_secs(), now.subsec_micros()).into_bytes();
+        for word in call.public_words() {
+            line.extend_from_slice(b" \"");
+            word.pieces().flatten().for_each(|&byte| escape(byte, &mut line));
+            line.push(b'"');
+        }
+        line.extend_from_slice(b"\r\n");
+        let line = Mail::Line(line.into());
+        self.clients.read().iter().for_each(|client| client.post(line.clone()));
+    }
+}
+
+fn escape(byte: u8, line: &mut Vec<u8>) {
+    match byte {
+        b'\'' => line.push(byte),
+        0x07 => line.extend_from_slice(b"\\a"),
+        0x08 => line.extend_from_slice(b"\\b"),
+        _ => line.extend(byte.escape_ascii()),
+    }
+}
