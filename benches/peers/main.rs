@@ -11,6 +11,7 @@ mod support;
 
 mod report;
 mod rig;
+mod stalls;
 mod strings;
 
 use clap::Parser;
@@ -21,7 +22,8 @@ use support::Server;
 
 type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 
-const SCENARIOS: &[Scenario] = &[strings::measure];
+const SCENARIOS: &[(&str, Scenario)] =
+    &[("strings", strings::measure), ("stalls", stalls::measure)];
 
 #[derive(Parser)]
 struct Options {
@@ -37,6 +39,12 @@ struct Options {
     /// How many requests make one measurement
     #[arg(long, default_value_t = 4_000_000)]
     requests: u64,
+    /// How many elements make a huge collection
+    #[arg(long, default_value_t = 3_000_000)]
+    elements: u64,
+    /// The one scenario to run
+    #[arg(long, value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
+    only: Option<String>,
     /// Passed by `cargo bench`, but not by `cargo test --all-targets`
     #[arg(long, hide = true)]
     bench: bool,
@@ -66,7 +74,8 @@ fn main() {
         if round % 2 == 0 {
             order.reverse();
         }
-        for scenario in SCENARIOS {
+        let is_wanted = |name: &str| options.only.as_ref().is_none_or(|only| only == name);
+        for (_, scenario) in SCENARIOS.iter().filter(|(name, _)| is_wanted(name)) {
             for &(index, (name, server)) in &order {
                 eprintln!("round {round} of {}: {name}", options.rounds);
                 report.add(index, scenario(&Rig::start(server, cores), &options));

@@ -6,6 +6,7 @@ mod support;
 mod compose;
 mod keys;
 mod moving_a_slot;
+mod payloads;
 mod peers;
 mod pubsub;
 mod redis_cli;

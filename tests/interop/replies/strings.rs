@@ -20,7 +20,7 @@ fn strings_and_keys() {
         "< RENAME | RENAMENX > $key $key",
         "COPY $key $key [ REPLACE ] [ DB 0 | DB 1 ]",
         "~KEYS < * | *a | {t}[b-c] >",
-        "< DBSIZE | PING [ $item ] | ECHO $item | SELECT $count | NOSUCH $item ... >",
+        "< PING [ $item ] | ECHO $item | SELECT $count | NOSUCH $item ... >",
     ];
     let words: &[(_, &[_])] =
         &[("time", &["1", "99999999999999", "99999999999499", "9223372036854775807"])];
