@@ -23,6 +23,7 @@ mod session;
 mod sets;
 mod spec;
 mod stats;
+mod streams;
 mod strings;
 mod trace;
 mod transaction;
@@ -47,6 +48,7 @@ pub fn table() -> registry::Registry {
         lists::commands(),
         sets::commands(),
         pubsub::commands(),
+        streams::commands(),
         strings::commands(),
         trace::commands(),
         transaction::commands(),

@@ -53,6 +53,7 @@ pub enum Group {
     Scripting,
     Server,
     Set,
+    Stream,
     String,
     Transactions,
 }
@@ -340,6 +341,7 @@ impl Group {
             Group::List => ("list", Categories::LIST),
             Group::Set => ("set", Categories::SET),
             Group::Server => ("server", Categories::empty()),
+            Group::Stream => ("stream", Categories::STREAM),
             Group::String => ("string", Categories::STRING),
             Group::Transactions => ("transactions", Categories::TRANSACTION),
         }

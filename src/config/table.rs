@@ -97,6 +97,11 @@ settings! {
     "set-max-listpack-entries" => set_max_listpack_entries: usize, Live, "128", COUNT;
     /// The longest member in such a set.
     "set-max-listpack-value" => set_max_listpack_value: usize, Live, "64", COUNT;
+    /// The most entries in one node of a stream, which is the unit of trimming with `~`. 0 means any
+    /// number.
+    "stream-node-max-entries" => stream_node_max_entries: usize, Live, "100", COUNT;
+    /// The size at which such a node is full. 0, or more than 120 KB, means 120 KB.
+    "stream-node-max-bytes" => stream_node_max_bytes: usize, Live, "4096", SIZE;
     /// Has no effect: every payload is checked in full.
     "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
         OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);

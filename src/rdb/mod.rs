@@ -7,6 +7,7 @@ mod packed;
 mod payload;
 mod read;
 mod set;
+mod stream;
 mod write;
 
 pub use payload::{dump, dump_no_functions, first_library_name, restore};
@@ -34,6 +35,9 @@ mod kind {
     pub const HASH_ZIPMAP: u8 = 9;
     pub const HASH_ZIPLIST: u8 = 13;
     pub const HASH_LISTPACK: u8 = 16;
+    pub const STREAM: u8 = 15;
+    pub const STREAM_WITH_COUNTERS: u8 = 19;
+    pub const STREAM_WITH_ACTIVITY: u8 = 21;
     pub const FUNCTION: u8 = 245;
 }
 

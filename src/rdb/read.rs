@@ -55,7 +55,9 @@ impl<R: BufRead> Reader<'_, R> {
             kind::SET_LISTPACK => entry(key, self.set(Packing::Listpack)?),
             3 | 5 | 12 | 17 => Err(Damage::Unsupported("a sorted set")),
 
-            15 | 19 | 21 => Err(Damage::Unsupported("a stream")),
+            kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
+                entry(key, self.stream(kind)?)
+            }
             6 | 7 => Err(Damage::Unsupported("a module's value")),
             22..=25 => Err(Damage::Unsupported("a hash with expiring fields")),
             _ => Err(Damage::Format("unknown type of value")),
@@ -161,7 +163,7 @@ impl<R: BufRead> Reader<'_, R> {
         Ok(bytes)
     }
 
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
         let mut bytes = [0; N];
         self.input.read_exact(&mut bytes).map_err(|_| CUT_OFF)?;
         Ok(bytes)

@@ -17,6 +17,7 @@ impl<S: FnMut(&[u8])> Writer<S> {
             Payload::Bytes(bytes) => self.string_value(Text::Flat(bytes)),
             Payload::Object(Value::LargeString(pages)) => self.string_value(Text::Paged(pages)),
             Payload::Object(Value::Hash(hash)) => self.hash(hash),
+            Payload::Object(Value::Stream(stream)) => self.stream(stream),
             Payload::Object(Value::List(list)) => self.list(list),
             Payload::Object(Value::Set(set)) => self.set(set),
         }

@@ -249,6 +249,19 @@ impl Reply {
         Mark { parts: self.parts.len(), tail: self.tail.len() }
     }
 
+    /// Lets `write` put a header at `mark`, for a length that was not known then.
+    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Reply)) {
+        let old_len = self.tail.len();
+        write(self);
+        let added = self.tail.len() - old_len;
+        if let Some(Part::Bytes(bytes)) = self.parts.get_mut(mark.parts) {
+            bytes.splice(mark.tail..mark.tail, self.tail.drain(old_len..));
+            self.parts_bytes += added;
+        } else {
+            self.tail[mark.tail..].rotate_right(added);
+        }
+    }
+
     /// Takes back everything written since `mark`.
     pub fn rewind(&mut self, mark: Mark) {
         for part in self.parts.drain(mark.parts..).rev() {

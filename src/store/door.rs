@@ -231,7 +231,7 @@ impl Db<'_> {
 
     #[inline]
     fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
-        if self.contents.interests.is_some() {
+        if self.contents.interests.is_some() && !event.is_quiet {
             self.tell_interested(entry.key(), exists);
         }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {

@@ -6,6 +6,7 @@ use bitflags::bitflags;
 pub struct Event {
     pub class: EventClass,
     pub name: &'static str,
+    pub(super) is_quiet: bool,
 }
 
 bitflags! {
@@ -27,17 +28,24 @@ bitflags! {
 
 impl EventClass {
     pub const fn event(self, name: &'static str) -> Event {
-        Event { class: self, name }
+        Event { class: self, name, is_quiet: false }
     }
 }
 
 impl Event {
     pub const DEL: Event = EventClass::GENERIC.event("del");
+    /// For a change of which Redis tells no subscriber.
+    pub const UNANNOUNCED: Event = EventClass::empty().event("");
     pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
     pub(super) const PERSIST: Event = EventClass::GENERIC.event("persist");
     pub(super) const EXPIRED: Event = EventClass::EXPIRED.event("expired");
     pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
     pub(super) const NEW: Event = EventClass::NEW.event("new");
+
+    /// For a change to a stream's bookkeeping, which breaks no WATCH and wakes no blocked client.
+    pub const fn quiet(self) -> Event {
+        Event { is_quiet: true, ..self }
+    }
 
     /// For an edit that may have changed nothing.
     pub fn when(self, happened: bool) -> Option<Event> {

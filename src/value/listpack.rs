@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use super::item::Item;
 
-const HEADER_BYTES: usize = 6;
-const END: u8 = 0xff;
+pub(super) const HEADER_BYTES: usize = 6;
+pub(super) const END: u8 = 0xff;
 const STRING_32: u8 = 0xf0;
 /// The encodings of integers that have whole bytes, with how many.
 const WIDE_INTEGERS: [(u8, usize); 4] = [(0xf1, 2), (0xf2, 3), (0xf3, 4), (0xf4, 8)];
@@ -22,8 +22,8 @@ pub struct Listpack(Box<[u8]>);
 /// The items between two places in a listpack.
 #[derive(Clone)]
 pub struct Items<'a> {
-    bytes: &'a [u8],
-    count: usize,
+    pub(super) bytes: &'a [u8],
+    pub(super) count: usize,
 }
 
 impl Listpack {
@@ -223,7 +223,7 @@ pub fn signed_little_endian(bytes: &[u8]) -> i64 {
 }
 
 #[inline]
-fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
+pub(super) fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
     let mut size = 0;
     let mut put_counted = |piece: &[u8]| {
         size += piece.len();

@@ -10,6 +10,7 @@ mod item;
 mod list;
 mod listpack;
 mod set;
+pub mod stream;
 mod string;
 mod table;
 
@@ -20,6 +21,7 @@ pub use item::Item;
 pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
 pub use set::Set;
+pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
 
 use crate::text::Pages;
@@ -99,6 +101,7 @@ collections! {
     Hash: "hash", |hash| hash.len() == 0;
     List: "list", |list| list.len() == 0;
     Set: "set", |set| set.len() == 0;
+    Stream: "stream", |_| false;
 }
 
 // Each key of these types pays for the largest.

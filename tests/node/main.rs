@@ -14,6 +14,7 @@ mod keys;
 mod moving;
 mod pubsub;
 mod start_up;
+mod streams;
 mod strings;
 mod tracing;
 mod transactions;

@@ -12,6 +12,7 @@ use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::text::Text;
+use crate::value::stream::{Log, StreamId};
 use crate::value::{Entry, Payload, Value};
 use crate::worker::step_aside;
 
@@ -79,6 +80,7 @@ impl Digest {
                 digest.of_type(2);
                 set.iter().for_each(|member| digest.add(Text::Flat(&member.bytes())));
             }
+            Payload::Object(Value::Stream(stream)) => digest.of_type(6).add_log(stream.log()),
             Payload::Object(Value::Hash(hash)) => {
                 digest.of_type(4);
                 hash.iter()
@@ -95,6 +97,14 @@ impl Digest {
     fn of_type(&mut self, number: u32) -> &mut Digest {
         self.add_in_order(Text::Flat(&number.to_be_bytes()));
         self
+    }
+
+    fn add_log(&mut self, log: &Log) {
+        for entry in log.range(StreamId::ALL) {
+            let id = format!("{}.{}", entry.id.millis, entry.id.sequence);
+            self.add_in_order(Text::Flat(id.as_bytes()));
+            entry.words().for_each(|word| self.add_in_order(Text::Flat(&word.bytes())));
+        }
     }
 
     fn add_pair(&mut self, name: &[u8], value: &[u8]) {

@@ -1,0 +1,140 @@
+//! Streams. Each of the three kinds adds fields to the one before.
+
+use std::collections::BTreeMap;
+use std::io::BufRead;
+
+use super::kind;
+use super::read::{Damage, Reader};
+use super::write::Writer;
+use crate::text::Text;
+use crate::time::UnixMillis;
+use crate::value::stream::{Group, Log, Node, Stream, StreamId};
+
+/// Stands for a number or a time that is not known.
+const UNKNOWN: u64 = u64::MAX;
+
+impl<S: FnMut(&[u8])> Writer<S> {
+    /// The kind that has consumers' active times is too new for the version that we write.
+    pub(super) fn stream(&mut self, stream: &Stream) {
+        let log = stream.log();
+        self.bytes(&[kind::STREAM_WITH_COUNTERS]);
+        self.length(log.nodes().len() as u64);
+        for (base, node) in log.nodes().iter() {
+            self.string(Text::Flat(&raw(*base)));
+            self.string(Text::Flat(&node.to_listpack()));
+        }
+        self.length(log.len() as u64);
+        [log.last_id, log.first_id(), log.max_deleted_id].into_iter().for_each(|id| self.id(id));
+        self.length(log.entries_added);
+        self.length(stream.groups().len() as u64);
+        for (name, group) in stream.groups().iter() {
+            self.string(Text::Flat(name));
+            self.group(group);
+        }
+    }
+
+    fn group(&mut self, group: &Group) {
+        self.id(group.last_delivered_id);
+        self.length(group.entries_read.unwrap_or(UNKNOWN));
+        self.length(group.pending().len() as u64);
+        for (id, pending) in group.pending().iter() {
+            self.bytes(&raw(*id));
+            self.bytes(&pending.delivered_at.0.to_le_bytes());
+            self.length(pending.deliveries);
+        }
+        self.length(group.consumers().len() as u64);
+        for (name, consumer) in group.consumers().iter() {
+            self.string(Text::Flat(name));
+            self.bytes(&consumer.seen_at.0.to_le_bytes());
+            self.length(consumer.held().len() as u64);
+            consumer.held().iter().for_each(|(id, ())| self.bytes(&raw(*id)));
+        }
+    }
+
+    fn id(&mut self, id: StreamId) {
+        self.length(id.millis);
+        self.length(id.sequence);
+    }
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    pub(super) fn stream(&mut self, kind: u8) -> Result<Stream, Damage> {
+        let mut stream = Stream::default();
+        *stream.log_mut() = self.log(kind)?;
+        for _ in 0..self.length()? {
+            let (name, group) = (self.string()?, self.group(kind, stream.log())?);
+            ensure(stream.add_group(&name.text().contiguous(), group), "a group is repeated")?;
+        }
+        Ok(stream)
+    }
+
+    fn log(&mut self, kind: u8) -> Result<Log, Damage> {
+        let mut log = Log::default();
+        for _ in 0..self.length()? {
+            let (base, listpack) = (self.string()?, self.string()?);
+            let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(from_raw);
+            let node = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
+            ensure(node.is_some_and(|node| log.push_node(node)), "a stream's node is damaged")?;
+        }
+        ensure(self.length()? == log.len() as u64, "a stream's length is wrong")?;
+        (log.last_id, log.entries_added) = (self.id()?, log.len() as u64);
+        let in_range = log.count(StreamId::ZERO.onward(), usize::MAX) == log.len()
+            && log.count(log.last_id.onward(), 1) == 0;
+        ensure(in_range, "an entry's ID is out of its stream's range")?;
+        if kind >= kind::STREAM_WITH_COUNTERS {
+            // The first ID, which the entries have told.
+            self.id()?;
+            (log.max_deleted_id, log.entries_added) = (self.id()?, self.length()?);
+        }
+        Ok(log)
+    }
+
+    fn group(&mut self, kind: u8, log: &Log) -> Result<Group, Damage> {
+        let last_delivered_id = self.id()?;
+        let entries_read = match kind {
+            kind::STREAM => log.entries_added_until(last_delivered_id),
+            _ => Some(self.length()?).filter(|&read| read != UNKNOWN),
+        };
+        let (mut group, mut unheld) =
+            (Group::new(last_delivered_id, entries_read), BTreeMap::new());
+        for _ in 0..self.length()? {
+            let (id, delivery) = (from_raw(self.array()?), (self.time()?, self.length()?));
+            ensure(unheld.insert(id, delivery).is_none(), "a pending entry is repeated")?;
+        }
+        for _ in 0..self.length()? {
+            let (name, seen_at) = (self.string()?, self.time()?);
+            let name = name.text().contiguous();
+            ensure(group.add_consumer(&name, seen_at), "a consumer is repeated")?;
+            let active_at = if kind == kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
+            group.consumer_mut(&name).active_at = Some(active_at).filter(|at| at.0 != UNKNOWN);
+            for _ in 0..self.length()? {
+                let id = from_raw(self.array()?);
+                let not_pending = Damage::Format("a consumer holds an entry that is not its own");
+                let (delivered_at, deliveries) = unheld.remove(&id).ok_or(not_pending)?;
+                group.assign(id, &name, delivered_at, deliveries);
+            }
+        }
+        ensure(unheld.is_empty(), "a pending entry has no consumer")?;
+        Ok(group)
+    }
+
+    fn id(&mut self) -> Result<StreamId, Damage> {
+        Ok(StreamId { millis: self.length()?, sequence: self.length()? })
+    }
+
+    fn time(&mut self) -> Result<UnixMillis, Damage> {
+        self.array().map(u64::from_le_bytes).map(UnixMillis)
+    }
+}
+
+fn ensure(is_sound: bool, damage: &'static str) -> Result<(), Damage> {
+    is_sound.then_some(()).ok_or(Damage::Format(damage))
+}
+
+fn raw(id: StreamId) -> [u8; 16] {
+    u128::from(id).to_be_bytes()
+}
+
+fn from_raw(bytes: [u8; 16]) -> StreamId {
+    u128::from_be_bytes(bytes).into()
+}

@@ -1,0 +1,142 @@
+//! A consumer group: how far it has read, and who holds each entry that is not acknowledged.
+//!
+//! An ID is in a consumer's set if, and only if, the group's pending entry names that consumer.
+
+use std::sync::Arc;
+
+use either::Either;
+
+use super::id::{IdRange, StreamId};
+use super::log::Log;
+use super::sorted_map::SortedMap;
+use crate::time::UnixMillis;
+
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Default)]
+pub struct Group {
+    pub last_delivered_id: StreamId,
+    /// How many of the entries ever added come up to that ID, if known.
+    pub entries_read: Option<u64>,
+    pending: SortedMap<StreamId, Pending>,
+    consumers: SortedMap<Name, Arc<Consumer>>,
+    consumers_bytes: usize,
+}
+
+#[derive(Clone)]
+pub struct Pending {
+    pub consumer: Name,
+    pub delivered_at: UnixMillis,
+    pub deliveries: u64,
+}
+
+#[derive(Clone)]
+pub struct Consumer {
+    name: Name,
+    /// When it last asked for entries.
+    pub seen_at: UnixMillis,
+    /// When it last got one to hold.
+    pub active_at: Option<UnixMillis>,
+    held: SortedMap<StreamId, ()>,
+}
+
+impl Group {
+    pub fn new(last_delivered_id: StreamId, entries_read: Option<u64>) -> Group {
+        Group { last_delivered_id, entries_read, ..Group::default() }
+    }
+
+    pub fn pending(&self) -> &SortedMap<StreamId, Pending> {
+        &self.pending
+    }
+
+    pub fn consumers(&self) -> &SortedMap<Name, Arc<Consumer>> {
+        &self.consumers
+    }
+
+    /// The pending entries in `ids`: those of one consumer, or else all.
+    pub fn pending_in<'a>(
+        &'a self,
+        consumer: Option<&'a Consumer>,
+        ids: IdRange,
+    ) -> impl Iterator<Item = (StreamId, &'a Pending)> {
+        match consumer {
+            None => Either::Left(self.pending.range(ids).map(|(id, pending)| (*id, pending))),
+            Some(Consumer { held, .. }) => Either::Right(
+                held.range(ids).filter_map(|(id, ())| Some((*id, self.pending.get(id)?))),
+            ),
+        }
+    }
+
+    /// How many entries are yet to be delivered, if that can be told without counting.
+    pub fn lag(&self, log: &Log) -> Option<i64> {
+        let is_exact = log.entries_added > 0 && !log.has_holes_from(self.last_delivered_id);
+        let read = self.entries_read.filter(|_| is_exact);
+        let read = read.or_else(|| log.entries_added_until(self.last_delivered_id))?;
+        Some(log.entries_added.wrapping_sub(read) as i64)
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        let each_pending = size_of::<(StreamId, Pending)>() + size_of::<StreamId>();
+        size_of::<Group>() + self.pending.len() * each_pending + self.consumers_bytes
+    }
+
+    /// Returns false if it exists.
+    pub fn add_consumer(&mut self, name: &[u8], now: UnixMillis) -> bool {
+        let is_new = self.consumers.get(name).is_none();
+        if is_new {
+            let (name, held) = (Name::from(name), SortedMap::default());
+            let consumer = Consumer { name: name.clone(), seen_at: now, active_at: None, held };
+            self.consumers_bytes += consumer.memory_bytes();
+            self.consumers.insert(name, Arc::new(consumer));
+        }
+        is_new
+    }
+
+    /// Returns how many pending entries went with it.
+    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.consumers.remove(name)?;
+        self.consumers_bytes -= consumer.memory_bytes();
+        consumer.held.iter().for_each(|(id, ())| drop(self.pending.remove(id)));
+        Some(consumer.held.len())
+    }
+
+    /// Of a consumer that exists.
+    pub fn consumer_mut(&mut self, name: &[u8]) -> &mut Consumer {
+        Arc::make_mut(self.consumers.get_mut(name).expect("the consumer exists"))
+    }
+
+    /// Moves past the next entry of `log`, which has this ID.
+    pub fn advance(&mut self, id: StreamId, log: &Log) {
+        let counted = self.entries_read.filter(|_| !log.has_holes_from(id));
+        self.entries_read =
+            counted.map(|read| read.wrapping_add(1)).or_else(|| log.entries_added_until(id));
+        self.last_delivered_id = id;
+    }
+
+    /// Makes an entry pending for a consumer that exists, whoever held it.
+    pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at: UnixMillis, deliveries: u64) {
+        let holder = self.consumer_mut(name);
+        holder.held.insert(id, ());
+        let pending = Pending { consumer: holder.name.clone(), delivered_at, deliveries };
+        if let Some(old) = self.pending.insert(id, pending).filter(|old| *old.consumer != *name) {
+            self.consumer_mut(&old.consumer).held.remove(&id);
+        }
+    }
+
+    /// Returns whether the entry was pending.
+    pub fn acknowledge(&mut self, id: StreamId) -> bool {
+        let old = self.pending.remove(&id);
+        old.and_then(|old| self.consumer_mut(&old.consumer).held.remove(&id)).is_some()
+    }
+}
+
+impl Consumer {
+    /// The IDs of its pending entries.
+    pub fn held(&self) -> &SortedMap<StreamId, ()> {
+        &self.held
+    }
+
+    fn memory_bytes(&self) -> usize {
+        size_of::<(Name, Arc<Consumer>, Consumer)>() + self.name.len()
+    }
+}

@@ -1,0 +1,87 @@
+//! Streams: a log of entries, and the consumer groups that read it.
+//!
+//! Every part that can grow is a [`SortedMap`] of shared chunks, so the first change after a clone
+//! copies only the directories and chunks on its way.
+
+mod group;
+mod id;
+mod log;
+mod node;
+mod sorted_map;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use self::group::{Consumer, Group, Name, Pending};
+pub use self::id::{IdRange, StreamId};
+pub use self::log::{Log, Threshold, Trim};
+pub use self::node::{Node, StreamEntry};
+pub use self::sorted_map::SortedMap;
+
+#[derive(Clone, Default)]
+pub struct Stream(triomphe::Arc<Parts>);
+
+#[derive(Clone, Default)]
+struct Parts {
+    log: Log,
+    groups: SortedMap<Name, Arc<Group>>,
+    groups_bytes: usize,
+}
+
+impl Stream {
+    pub fn heap_bytes(&self) -> usize {
+        size_of::<Parts>() + self.0.log.heap_bytes() + self.0.groups_bytes
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.0.log
+    }
+
+    pub fn log_mut(&mut self) -> &mut Log {
+        &mut self.parts_mut().log
+    }
+
+    pub fn groups(&self) -> &SortedMap<Name, Arc<Group>> {
+        &self.0.groups
+    }
+
+    pub fn group(&self, name: &[u8]) -> Option<&Arc<Group>> {
+        self.0.groups.get(name)
+    }
+
+    /// Returns false if the name is taken.
+    pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
+        let is_new = self.group(name).is_none();
+        if is_new {
+            let parts = self.parts_mut();
+            parts.groups_bytes += name.len() + group.memory_bytes();
+            parts.groups.insert(name.into(), Arc::new(group));
+        }
+        is_new
+    }
+
+    /// Returns whether the group existed.
+    pub fn remove_group(&mut self, name: &[u8]) -> bool {
+        let Parts { groups, groups_bytes, .. } = self.parts_mut();
+        groups.remove(name).map(|old| *groups_bytes -= name.len() + old.memory_bytes()).is_some()
+    }
+
+    /// `None` if there is no such group.
+    pub fn edit_group<R>(
+        &mut self,
+        name: &[u8],
+        change: impl FnOnce(&mut Group, &Log) -> R,
+    ) -> Option<R> {
+        let Parts { log, groups, groups_bytes } = self.parts_mut();
+        let group = Arc::make_mut(groups.get_mut(name)?);
+        *groups_bytes -= group.memory_bytes();
+        let result = change(group, log);
+        *groups_bytes += group.memory_bytes();
+        Some(result)
+    }
+
+    fn parts_mut(&mut self) -> &mut Parts {
+        triomphe::Arc::make_mut(&mut self.0)
+    }
+}

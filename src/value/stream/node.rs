@@ -1,0 +1,268 @@
+//! A run of consecutive entries, laid out as the listpack of one of Redis's stream nodes.
+//!
+//! ```text
+//! node:    | live | deleted | number of names | name... | 0 | record... |
+//! record:  | flags | millis | sequence | value...                       | items before this one |
+//!      or  | flags | millis | sequence | number of fields | name, value... | items before this one |
+//! ```
+//!
+//! The names at the front are those of the first entry; a later entry with the same names has only
+//! its values. IDs are offsets from the node's base, and ascend. A deleted entry keeps its record.
+//! The two counts and the listpack's frame change with each entry, so they are added only on saving.
+
+use triomphe::Arc;
+
+use super::id::{IdRange, StreamId};
+use crate::value::listpack::{self, Items};
+use crate::value::{Item, Listpack};
+
+const DELETED: i64 = 1;
+const SHARES_NAMES: i64 = 2;
+
+#[derive(Clone)]
+pub struct Node {
+    base: StreamId,
+    /// Of the last record, even a deleted one.
+    last_id: StreamId,
+    live: usize,
+    deleted: usize,
+    item_count: usize,
+    bytes: Arc<Vec<u8>>,
+}
+
+pub struct StreamEntry<'a> {
+    pub id: StreamId,
+    flags: i64,
+    shared_names: Items<'a>,
+    items: Items<'a>,
+}
+
+/// Deleted entries too. Stops early at damage.
+struct Records<'a> {
+    base: StreamId,
+    shared_names: Items<'a>,
+    rest: Items<'a>,
+}
+
+impl Node {
+    /// A node for a first entry with these names and values in turn, which is yet to be pushed.
+    pub(super) fn new<'a>(id: StreamId, words: impl ExactSizeIterator<Item = &'a [u8]>) -> Node {
+        let mut node = Node::without_items(id);
+        let count = Item::Int(words.len() as i64 / 2);
+        node.extend([count].into_iter().chain(words.step_by(2).map(Item::Bytes)));
+        node.extend([Item::Int(0)]);
+        node
+    }
+
+    /// A node from outside; `None` if it is damaged in any way.
+    pub fn read(base: StreamId, listpack: &[u8]) -> Option<Node> {
+        let mut items = Listpack::read(listpack)?;
+        let stated = (take_count(&mut items)?, take_count(&mut items)?);
+        let mut node = Node::without_items(base);
+        // Encoding them anew gives the flags the one byte that `delete` counts on.
+        node.extend(items);
+        Arc::make_mut(&mut node.bytes).shrink_to_fit();
+        let (mut records, mut counts, mut last_id) = (node.checked_records()?, (0, 0), None);
+        while records.rest.len() > 0 {
+            let record = records.next()?;
+            if record.id < base || Some(record.id) <= last_id || !(0..4).contains(&record.flags) {
+                return None;
+            }
+            *(if record.is_live() { &mut counts.0 } else { &mut counts.1 }) += 1;
+            last_id = Some(record.id);
+        }
+        (counts == stated).then_some(Node {
+            last_id: last_id?,
+            live: counts.0,
+            deleted: counts.1,
+            ..node
+        })
+    }
+
+    pub fn to_listpack(&self) -> Vec<u8> {
+        let mut counts = Vec::new();
+        for count in self.counts() {
+            listpack::encode(count, |piece| counts.extend_from_slice(piece));
+        }
+        let total = (self.listpack_bytes() as u32).to_le_bytes();
+        let count = u16::try_from(2 + self.item_count).unwrap_or(u16::MAX).to_le_bytes();
+        [&total[..], &count, &counts, &self.bytes, &[listpack::END]].concat()
+    }
+
+    pub fn base(&self) -> StreamId {
+        self.base
+    }
+
+    pub(super) fn last_id(&self) -> StreamId {
+        self.last_id
+    }
+
+    /// Without the deleted entries.
+    pub(super) fn len(&self) -> usize {
+        self.live
+    }
+
+    pub(super) fn record_count(&self) -> usize {
+        self.live + self.deleted
+    }
+
+    pub(super) fn listpack_bytes(&self) -> usize {
+        let counts: usize = self.counts().map(Listpack::size_of).iter().sum();
+        listpack::HEADER_BYTES + counts + self.bytes.len() + 1
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        size_of::<(StreamId, Node)>() + size_of::<(usize, Vec<u8>)>() + self.bytes.len()
+    }
+
+    pub(super) fn entries(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
+        self.records().filter(StreamEntry::is_live)
+    }
+
+    pub(super) fn push<'a>(
+        &mut self,
+        id: StreamId,
+        words: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+    ) {
+        let (field_count, words) = (words.len() as i64 / 2, words.map(Item::Bytes));
+        let names = self.records().shared_names;
+        let shares_names = 2 * names.len() == words.len()
+            && names.zip(words.clone().step_by(2)).all(|(shared, name)| shared == name);
+        let ([millis, sequence], old_count) = (id.offsets_from(self.base), self.item_count);
+        if shares_names {
+            self.extend([Item::Int(SHARES_NAMES), millis, sequence]);
+            self.extend(words.skip(1).step_by(2));
+        } else {
+            self.extend([Item::Int(0), millis, sequence, Item::Int(field_count)]);
+            self.extend(words);
+        }
+        self.extend([Item::Int((self.item_count - old_count) as i64)]);
+        (self.last_id, self.live) = (id, self.live + 1);
+    }
+
+    /// Gives back the room that it kept for more entries.
+    pub(super) fn seal(&mut self) {
+        Arc::get_mut(&mut self.bytes).map(Vec::shrink_to_fit);
+    }
+
+    /// Deletes up to `limit` of the entries in `ids`, and returns how many.
+    pub(super) fn delete(&mut self, ids: IdRange, limit: usize) -> usize {
+        let (mut records, mut marks) = (self.records(), Vec::new());
+        while marks.len() < limit {
+            let offset = self.bytes.len() - records.rest.bytes.len();
+            let Some(record) = records.next().filter(|it| it.id <= *ids.end()) else { break };
+            if record.is_live() && record.id >= *ids.start() {
+                marks.push(offset);
+            }
+        }
+        for &offset in &marks {
+            Arc::make_mut(&mut self.bytes)[offset] |= DELETED as u8;
+        }
+        (self.live, self.deleted) = (self.live - marks.len(), self.deleted + marks.len());
+        marks.len()
+    }
+
+    /// Forgets the last record, which is of a deleted entry.
+    pub(super) fn pop_deleted(&mut self) {
+        let mut records = self.records();
+        let before = records.rest.clone();
+        records.next_back();
+        let bytes = before.bytes.len() - records.rest.bytes.len();
+        let items = before.len() - records.rest.len();
+        self.last_id = records.next_back().map_or(self.base, |record| record.id);
+        let len = self.bytes.len() - bytes;
+        Arc::make_mut(&mut self.bytes).truncate(len);
+        (self.item_count, self.deleted) = (self.item_count - items, self.deleted - 1);
+    }
+
+    fn without_items(base: StreamId) -> Node {
+        Node { base, last_id: base, live: 0, deleted: 0, item_count: 0, bytes: Arc::default() }
+    }
+
+    fn counts(&self) -> [Item<'static>; 2] {
+        [self.live, self.deleted].map(|count| Item::Int(count as i64))
+    }
+
+    fn extend<'a>(&mut self, items: impl IntoIterator<Item = Item<'a>>) {
+        let bytes = Arc::make_mut(&mut self.bytes);
+        for item in items {
+            listpack::encode(item, |piece| bytes.extend_from_slice(piece));
+            self.item_count += 1;
+        }
+    }
+
+    fn records(&self) -> Records<'_> {
+        self.checked_records().expect("checked when the node was read")
+    }
+
+    fn checked_records(&self) -> Option<Records<'_>> {
+        let mut rest = Items { bytes: &self.bytes, count: self.item_count };
+        let name_count = take_count(&mut rest)?;
+        let shared_names = take_items(&mut rest, name_count)?;
+        (take_count(&mut rest)? == 0).then_some(Records { base: self.base, shared_names, rest })
+    }
+}
+
+impl<'a> StreamEntry<'a> {
+    /// Names and values in turn.
+    pub fn words(&self) -> impl Iterator<Item = Item<'a>> + use<'a> {
+        let (mut names, mut items) = (self.shared_names.clone(), self.items.clone());
+        let shares_names = self.flags & SHARES_NAMES != 0;
+        (0..self.word_count()).map_while(move |index| {
+            if shares_names && index % 2 == 0 { names.next() } else { items.next() }
+        })
+    }
+
+    pub fn word_count(&self) -> usize {
+        self.items.len() * if self.flags & SHARES_NAMES != 0 { 2 } else { 1 }
+    }
+
+    fn is_live(&self) -> bool {
+        self.flags & DELETED == 0
+    }
+}
+
+impl<'a> Iterator for Records<'a> {
+    type Item = StreamEntry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<StreamEntry<'a>> {
+        let (before, rest) = (self.rest.len(), &mut self.rest);
+        let flags = rest.next()?.integer()?;
+        let id = self.base.offset_by(rest.next()?.integer()?, rest.next()?.integer()?);
+        let count = match flags & SHARES_NAMES {
+            0 => take_count(rest)?.checked_mul(2)?,
+            _ => self.shared_names.len(),
+        };
+        let items = take_items(rest, count)?;
+        let shared_names = self.shared_names.clone();
+        (before - rest.len() == take_count(rest)?).then_some(StreamEntry {
+            id,
+            flags,
+            shared_names,
+            items,
+        })
+    }
+}
+
+impl DoubleEndedIterator for Records<'_> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let whole = self.rest.bytes;
+        let count = self.rest.next_back()?.integer()? as usize;
+        self.rest.nth_back(count - 1)?;
+        let rest = Items { bytes: &whole[self.rest.bytes.len()..], count: count + 1 };
+        Records { base: self.base, shared_names: self.shared_names.clone(), rest }.next()
+    }
+}
+
+#[inline]
+fn take_count(items: &mut Items) -> Option<usize> {
+    items.next()?.integer()?.try_into().ok()
+}
+
+#[inline]
+fn take_items<'a>(items: &mut Items<'a>, count: usize) -> Option<Items<'a>> {
+    let whole = items.bytes;
+    (0..count).try_for_each(|_| items.next().map(drop))?;
+    Some(Items { bytes: &whole[..whole.len() - items.bytes.len()], count })
+}

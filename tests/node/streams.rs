@@ -1,0 +1,103 @@
+use crate::support::{Client, Node, Reply, wait_until};
+
+fn wait_for_blocked(client: &mut Client, count: usize) {
+    wait_until("the readers are blocked", || {
+        client.run("INFO clients").field("blocked_clients") == count.to_string()
+    });
+}
+
+/// Entries `1-0` to `count-0`.
+fn fill(client: &mut Client, count: usize) {
+    client.send_raw(String::from_iter((1..=count).map(|id| format!("XADD s {id} f {id}\r\n"))));
+    (0..count).for_each(|_| drop(client.receive()));
+}
+
+fn assert_ids(list: &Reply, expected: impl Iterator<Item = usize>) {
+    let ids = list.items().iter().map(|entry| entry.items()[0].text());
+    assert!(ids.eq(expected.map(|id| format!("{id}-0"))));
+}
+
+#[test]
+fn a_blocked_reader_gets_what_came_after_the_end_that_it_saw() {
+    let node = Node::solo();
+    let (mut reader, mut writer) = (node.client(), node.client());
+    writer.run("XADD {k}s 1 f old");
+    reader.check("XREAD BLOCK 1 STREAMS {k}s $", "nil");
+    reader.send("XREAD BLOCK 0 STREAMS {k}none {k}s $ $");
+    wait_for_blocked(&mut writer, 1);
+    writer.check("XDEL {k}s 1", ":1");
+    writer.run("XADD {k}s 2 f new");
+    reader.expect(r#"[["{k}s", [["2-0", ["f", "new"]]]]]"#);
+}
+
+#[test]
+fn blocked_consumers_take_turns_until_their_group_is_gone() {
+    let node = Node::solo();
+    let (mut readers, mut writer) = ([(); 3].map(|()| node.client()), node.client());
+    writer.check("XGROUP CREATE s g $ MKSTREAM", "+OK");
+    for (number, reader) in readers.iter_mut().enumerate() {
+        reader.send(&format!("XREADGROUP GROUP g c{number} BLOCK 0 STREAMS s >"));
+        wait_for_blocked(&mut writer, number + 1);
+    }
+    writer.run("XADD s 1 f a");
+    writer.run("XADD s 2 f b");
+    readers[0].expect(r#"[["s", [["1-0", ["f", "a"]]]]]"#);
+    readers[1].expect(r#"[["s", [["2-0", ["f", "b"]]]]]"#);
+    writer.check("XPENDING s g", r#"[:2, "1-0", "2-0", [["c0", "1"], ["c1", "1"]]]"#);
+    writer.check("XGROUP DESTROY s g", ":1");
+    readers[2]
+        .expect("-NOGROUP No such key 's' or consumer group 'g' in XREADGROUP with GROUP option");
+}
+
+#[test]
+fn consuming_breaks_no_watch() {
+    let node = Node::solo();
+    let mut client = node.client();
+    fill(&mut client, 1);
+    for command in ["WATCH s", "XGROUP CREATE s g 0", "XREADGROUP GROUP g c STREAMS s >", "MULTI"] {
+        client.run(command);
+    }
+    client.check("XACK s g 1", "+QUEUED");
+    client.check("EXEC", "[:1]");
+}
+
+#[test]
+fn long_replies_keep_the_stream_that_they_saw() {
+    const COUNT: usize = 6000;
+    let node = Node::solo();
+    let mut client = node.client();
+    fill(&mut client, COUNT);
+    client.check("XGROUP CREATE s g 0", "+OK");
+    client.send_raw(
+        "MULTI\r\nXREVRANGE s + (1 COUNT 5000\r\nXREADGROUP GROUP g c STREAMS s >\r\n\
+         XREADGROUP GROUP g c STREAMS s 10\r\nXCLAIM s g d 0 7 5999 TIME 5 JUSTID\r\n\
+         XPENDING s g IDLE 999999999 - + 9\r\nXPENDING s g (7 5998 99999 c\r\n\
+         XINFO STREAM s FULL COUNT 0\r\nXGROUP DELCONSUMER s g c\r\nXTRIM s MAXLEN 0\r\nEXEC\r\n",
+    );
+    (0..10).for_each(|_| drop(client.receive()));
+    let replies = client.receive();
+    let replies = replies.items();
+    assert_ids(&replies[0], (1001..=COUNT).rev());
+    assert_ids(&replies[1].items()[0].items()[1], 1..=COUNT);
+    assert_ids(&replies[2].items()[0].items()[1], 11..=COUNT);
+    assert_ids(&replies[4], [7, 5999].into_iter());
+    assert_ids(&replies[5], 8..=5998);
+    assert_ids(replies[6].get("entries"), 1..=COUNT);
+    assert_ids(replies[6].get("groups").items()[0].get("pending"), 1..=COUNT);
+    assert_eq!([replies[7].integer(), replies[8].integer()], [5998, 6000]);
+}
+
+#[test]
+fn a_dump_carries_entries_and_groups() {
+    let node = Node::solo();
+    let mut client = node.client();
+    fill(&mut client, 250);
+    let wide = ["XADD", "s", "251"].into_iter().chain(std::iter::repeat_n("x", 70_000));
+    assert_eq!(client.call(&wide.collect::<Vec<_>>()).text(), "251-0");
+    client.run("XGROUP CREATE s g 0");
+    client.run("XREADGROUP GROUP g c COUNT 150 STREAMS s >");
+    client.check("XDEL s 1 120", ":2");
+    let (before, payload) = (client.run("XINFO STREAM s FULL COUNT 0"), client.run("DUMP s"));
+    assert_eq!(client.call(&[b"RESTORE", &b"t"[..], b"0", payload.bytes()]).to_string(), "+OK");
+    assert!(client.run("XINFO STREAM t FULL COUNT 0").to_string() == before.to_string());
+}
