@@ -75,6 +75,24 @@ pub fn deadline_in_millis(ctx: &Ctx, millis: i64) -> Result<UnixMillis> {
     }
 }
 
+/// Starts a pop's reply with the first of `keys` that exists, and returns it.
+pub fn choose_key<'a>(
+    ctx: &mut Ctx,
+    args: Args<'a>,
+    keys: Range<usize>,
+    reply_len: usize,
+) -> Option<&'a [u8]> {
+    let key = keys.map(|position| args.bytes(position)).find(|key| ctx.db.peek(key).is_some());
+    match key {
+        Some(key) => {
+            ctx.reply.array(reply_len);
+            ctx.reply.bulk(key);
+        }
+        None => ctx.reply.null_array(),
+    }
+    key
+}
+
 /// A request that waits.
 pub struct Blocked {
     pub slot: Slot,

@@ -10,6 +10,7 @@ mod context;
 mod dispatch;
 mod elements;
 mod error;
+mod geo;
 mod hashes;
 mod keys;
 mod lists;
@@ -21,6 +22,7 @@ mod scan;
 mod server;
 mod session;
 mod sets;
+mod sorted_sets;
 mod spec;
 mod stats;
 mod streams;
@@ -43,12 +45,14 @@ pub fn table() -> registry::Registry {
         admin::commands(),
         client::commands(),
         cluster::commands(),
+        geo::commands(),
         hashes::commands(),
         keys::commands(),
         lists::commands(),
         sets::commands(),
         pubsub::commands(),
         streams::commands(),
+        sorted_sets::commands(),
         strings::commands(),
         trace::commands(),
         transaction::commands(),

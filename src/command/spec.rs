@@ -47,6 +47,7 @@ pub enum Group {
     Cluster,
     Connection,
     Generic,
+    Geo,
     Hash,
     List,
     PubSub,
@@ -54,6 +55,7 @@ pub enum Group {
     Server,
     Set,
     Stream,
+    SortedSet,
     String,
     Transactions,
 }
@@ -335,6 +337,7 @@ impl Group {
             Group::Cluster => ("cluster", Categories::empty()),
             Group::Connection => ("connection", Categories::CONNECTION),
             Group::Generic => ("generic", Categories::KEYSPACE),
+            Group::Geo => ("geo", Categories::GEO),
             Group::Hash => ("hash", Categories::HASH),
             Group::PubSub => ("pubsub", Categories::empty()),
             Group::Scripting => ("scripting", Categories::SCRIPTING),
@@ -342,6 +345,7 @@ impl Group {
             Group::Set => ("set", Categories::SET),
             Group::Server => ("server", Categories::empty()),
             Group::Stream => ("stream", Categories::STREAM),
+            Group::SortedSet => ("sorted-set", Categories::SORTEDSET),
             Group::String => ("string", Categories::STRING),
             Group::Transactions => ("transactions", Categories::TRANSACTION),
         }

@@ -102,6 +102,10 @@ settings! {
     "stream-node-max-entries" => stream_node_max_entries: usize, Live, "100", COUNT;
     /// The size at which such a node is full. 0, or more than 120 KB, means 120 KB.
     "stream-node-max-bytes" => stream_node_max_bytes: usize, Live, "4096", SIZE;
+    /// The most members that a sorted set keeps in one packed allocation.
+    "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize, Live, "128", COUNT;
+    /// The longest member in such a sorted set.
+    "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize, Live, "64", SIZE;
     /// Has no effect: every payload is checked in full.
     "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
         OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);

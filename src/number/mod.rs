@@ -1,6 +1,7 @@
 //! Numbers as Redis reads and writes them.
 
 mod double;
+mod grisu;
 mod long_double;
 
 pub use double::{Double, parse_double};

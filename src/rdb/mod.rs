@@ -7,6 +7,7 @@ mod packed;
 mod payload;
 mod read;
 mod set;
+mod sorted_set;
 mod stream;
 mod write;
 
@@ -38,6 +39,10 @@ mod kind {
     pub const STREAM: u8 = 15;
     pub const STREAM_WITH_COUNTERS: u8 = 19;
     pub const STREAM_WITH_ACTIVITY: u8 = 21;
+    pub const ZSET: u8 = 3;
+    pub const ZSET_2: u8 = 5;
+    pub const ZSET_ZIPLIST: u8 = 12;
+    pub const ZSET_LISTPACK: u8 = 17;
     pub const FUNCTION: u8 = 245;
 }
 

@@ -19,6 +19,7 @@ pub enum Damage {
 }
 
 const CUT_OFF: Damage = Damage::Format("the value is cut off");
+pub const BAD_ELEMENT: Damage = Damage::Format("an element is repeated or not valid");
 
 pub struct Reader<'a, R> {
     pub input: R,
@@ -53,7 +54,10 @@ impl<R: BufRead> Reader<'_, R> {
             kind::SET => entry(key, self.set(Packing::Plain)?),
             kind::SET_INTSET => entry(key, self.set(Packing::Intset)?),
             kind::SET_LISTPACK => entry(key, self.set(Packing::Listpack)?),
-            3 | 5 | 12 | 17 => Err(Damage::Unsupported("a sorted set")),
+            kind::ZSET => entry(key, self.sorted_set(Self::decimal_score)?),
+            kind::ZSET_2 => entry(key, self.sorted_set(Self::binary_score)?),
+            kind::ZSET_ZIPLIST => entry(key, self.packed_sorted_set(Packing::Ziplist)?),
+            kind::ZSET_LISTPACK => entry(key, self.packed_sorted_set(Packing::Listpack)?),
 
             kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
                 entry(key, self.stream(kind)?)
@@ -71,9 +75,7 @@ impl<R: BufRead> Reader<'_, R> {
         packing: Packing,
         mut add: impl FnMut([&[u8]; N]) -> bool,
     ) -> Result<(), Damage> {
-        let mut add = |element: [&[u8]; N]| {
-            add(element).then_some(()).ok_or(Damage::Format("an element is repeated or not valid"))
-        };
+        let mut add = |element: [&[u8]; N]| add(element).then_some(()).ok_or(BAD_ELEMENT);
         let unpack: fn(&[u8]) -> Option<Vec<Item>> = match packing {
             Packing::Listpack => |bytes| Listpack::read(bytes).map(Iterator::collect),
             Packing::Intset => packed::intset,
@@ -150,7 +152,7 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
-    fn bytes(&mut self, mut missing: u64) -> Result<TextBuf, Damage> {
+    pub fn bytes(&mut self, mut missing: u64) -> Result<TextBuf, Damage> {
         let mut bytes = TextBuf::default();
         while missing > 0 {
             let available =

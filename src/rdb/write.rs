@@ -20,6 +20,7 @@ impl<S: FnMut(&[u8])> Writer<S> {
             Payload::Object(Value::Stream(stream)) => self.stream(stream),
             Payload::Object(Value::List(list)) => self.list(list),
             Payload::Object(Value::Set(set)) => self.set(set),
+            Payload::Object(Value::SortedSet(set)) => self.sorted_set(set),
         }
     }
 

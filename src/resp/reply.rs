@@ -102,7 +102,11 @@ impl Reply {
     }
 
     pub fn double(&mut self, number: f64) {
-        let text = Double(number).to_string();
+        self.decimal(&Double(number).text());
+    }
+
+    /// A double that is spelled out already.
+    pub fn decimal(&mut self, text: &str) {
         if self.protocol == Protocol::Resp2 {
             self.bulk(text)
         } else {

@@ -10,6 +10,7 @@ mod item;
 mod list;
 mod listpack;
 mod set;
+mod sorted_set;
 pub mod stream;
 mod string;
 mod table;
@@ -21,6 +22,7 @@ pub use item::Item;
 pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
 pub use set::Set;
+pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
 
@@ -102,6 +104,7 @@ collections! {
     List: "list", |list| list.len() == 0;
     Set: "set", |set| set.len() == 0;
     Stream: "stream", |_| false;
+    SortedSet: "zset", |set| set.len() == 0;
 }
 
 // Each key of these types pays for the largest.

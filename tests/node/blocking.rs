@@ -91,3 +91,16 @@ fn a_waiter_is_redirected_when_its_slot_leaves() {
     cluster[1].check("CLUSTER DELSLOTS 16000", "+OK");
     waiter.expect("-CLUSTERDOWN The cluster is down");
 }
+
+#[test]
+fn pops_from_a_sorted_set_wait_for_the_whole_write() {
+    let node = Node::solo();
+    let [mut first, mut second] = ["BZPOPMAX {z}a {z}b 0", "BZMPOP 0 1 {z}b MIN COUNT 2"]
+        .map(|command| blocked(&node, command));
+    node.check("ZADD {z}b 1 a 2 b 3 c 4.5 d", ":4");
+    first.expect(r#"["{z}b", "d", "4.5"]"#);
+    second.expect(r#"["{z}b", [["a", "1"], ["b", "2"]]]"#);
+    node.check("ZRANGE {z}b 0 -1", r#"["c"]"#);
+    first.send("BZPOPMIN {z}a 0.01");
+    assert_eq!(first.receive_raw(), b"*-1\r\n");
+}

@@ -13,6 +13,7 @@ mod create;
 mod keys;
 mod moving;
 mod pubsub;
+mod sorted_sets;
 mod start_up;
 mod streams;
 mod strings;

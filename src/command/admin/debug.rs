@@ -9,6 +9,7 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
+use crate::number::Double;
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::text::Text;
@@ -85,6 +86,12 @@ impl Digest {
                 digest.of_type(4);
                 hash.iter()
                     .for_each(|(name, value)| digest.add_pair(&name.bytes(), &value.bytes()));
+            }
+            Payload::Object(Value::SortedSet(set)) => {
+                digest.of_type(3);
+                for (name, score) in set.iter() {
+                    digest.add_pair(&name.bytes(), Double(score).float_text().as_bytes());
+                }
             }
         }
         if entry.deadline().is_some() {

@@ -5,7 +5,7 @@ use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_integer;
 use crate::resp::Args;
-use crate::value::{Entry, Hash, List, Payload, Set, Value};
+use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Value};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {
@@ -50,6 +50,8 @@ fn encoding_name(entry: &Entry) -> &'static str {
         Payload::Object(Value::Set(Set::Integers(_))) => "intset",
         Payload::Object(Value::Set(Set::Packed(_))) => "listpack",
         Payload::Object(Value::Set(Set::Table(_))) => "hashtable",
+        Payload::Object(Value::SortedSet(SortedSet::Packed(_))) => "listpack",
+        Payload::Object(Value::SortedSet(SortedSet::Indexed(_))) => "skiplist",
     }
 }
 

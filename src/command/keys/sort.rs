@@ -134,6 +134,7 @@ fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {
     match source {
         Value::List(list) => Ok(Box::new(list.iter())),
         Value::Set(set) => Ok(Box::new(set.iter())),
+        Value::SortedSet(set) => Ok(Box::new(set.iter().map(|(name, _)| name))),
         _ => Err(Error::WrongType),
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::write_range;
-use crate::command::blocking::{Block, deadline_in_seconds};
+use crate::command::blocking::{Block, choose_key, deadline_in_seconds};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
@@ -168,23 +168,10 @@ fn pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     }
 }
 
-/// Starts the reply with the first of `keys` that exists, and returns it.
-fn choose_key<'a>(ctx: &mut Ctx, args: Args<'a>, keys: Range<usize>) -> Option<&'a [u8]> {
-    let key = keys.map(|position| args.bytes(position)).find(|key| ctx.db.peek(key).is_some());
-    match key {
-        Some(key) => {
-            ctx.reply.array(2);
-            ctx.reply.bulk(key);
-        }
-        None => ctx.reply.null_array(),
-    }
-    key
-}
-
 fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     let keys = 1..args.len() - 1;
     let deadline = deadline_in_seconds(ctx, args, keys.end)?;
-    match choose_key(ctx, args, keys.clone()) {
+    match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => take(ctx, key, end, 1, write_one)?,
         None => ctx.block = Some(Block::on::<List>(keys, deadline)),
     }
@@ -195,7 +182,7 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
 fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
     let MultiPop { keys, end, count } = MultiPop::parse(args, numkeys_at, ENDS)?;
     let deadline = (numkeys_at > 1).then(|| deadline_in_seconds(ctx, args, 1)).transpose()?;
-    match choose_key(ctx, args, keys.clone()) {
+    match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => take(ctx, key, end, count, |reply, list, place| {
             write_range(reply, list, place, end == Right)
         })?,

@@ -6,6 +6,7 @@
 mod hashes;
 mod lists;
 mod sets;
+mod sorted_sets;
 mod streams;
 mod strings;
 mod template;

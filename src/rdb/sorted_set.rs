@@ -1,0 +1,71 @@
+//! Sorted sets.
+
+use std::io::BufRead;
+
+use super::kind;
+use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
+use super::write::Writer;
+use crate::config::Settings;
+use crate::number::parse_double;
+use crate::text::Text;
+use crate::value::SortedSet;
+
+impl<S: FnMut(&[u8])> Writer<S> {
+    pub(super) fn sorted_set(&mut self, set: &SortedSet) {
+        if let SortedSet::Packed(pack) = set {
+            self.bytes(&[kind::ZSET_LISTPACK]);
+            return self.string(Text::Flat(pack.as_bytes()));
+        }
+        self.bytes(&[kind::ZSET_2]);
+        self.length(set.len() as u64);
+        // Redis loads the highest first fastest, since each then goes to the head of its list.
+        for (name, score) in set.range(0..set.len(), true) {
+            self.item(name);
+            self.bytes(&score.to_le_bytes());
+        }
+    }
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    /// A count, and then each member with its score.
+    pub(super) fn sorted_set(
+        &mut self,
+        read_score: fn(&mut Self) -> Result<f64, Damage>,
+    ) -> Result<SortedSet, Damage> {
+        let mut set = SortedSet::default();
+        for _ in 0..self.length()? {
+            let (name, score) = (self.string()?, read_score(self)?);
+            if !add(&mut set, &name.text().contiguous(), score, self.settings) {
+                return Err(BAD_ELEMENT);
+            }
+        }
+        Ok(set)
+    }
+
+    pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, Damage> {
+        let (mut set, settings) = (SortedSet::default(), self.settings);
+        self.elements(packing, |[name, score]| {
+            parse_double(score).is_some_and(|score| add(&mut set, name, score, settings))
+        })?;
+        Ok(set)
+    }
+
+    pub(super) fn binary_score(&mut self) -> Result<f64, Damage> {
+        self.array().map(f64::from_le_bytes)
+    }
+
+    /// Text behind a length, whose three highest values stand for the scores without digits.
+    pub(super) fn decimal_score(&mut self) -> Result<f64, Damage> {
+        match self.byte()? {
+            255 => Ok(f64::NEG_INFINITY),
+            254 => Ok(f64::INFINITY),
+            253 => Ok(f64::NAN),
+            len => parse_double(&self.bytes(len.into())?.text().contiguous()).ok_or(BAD_ELEMENT),
+        }
+    }
+}
+
+/// Returns whether the member is new and valid.
+fn add(set: &mut SortedSet, name: &[u8], score: f64, settings: &Settings) -> bool {
+    !score.is_nan() && set.update(name, settings, |_| Some(score)).is_none()
+}

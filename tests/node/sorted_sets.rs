@@ -1,0 +1,97 @@
+use crate::support::{Client, Node, Reply, assert_contains};
+
+/// Adds `m0` and so on, scored by their numbers.
+fn fill(client: &mut Client, key: &str, count: usize) {
+    let members: String = (0..count).map(|number| format!(" {number} m{number}")).collect();
+    client.check(&format!("ZADD {key}{members}"), &format!(":{count}"));
+}
+
+/// RESTORE of a value's bytes.
+fn restore(client: &mut Client, value: &[u8]) -> Reply {
+    let payload = [value, &[10, 0]].concat();
+    let checksum = crc::Crc::<u64>::new(&crc::CRC_64_REDIS).checksum(&payload);
+    let payload = [&payload[..], &checksum.to_le_bytes()].concat();
+    client.call(&[&b"RESTORE"[..], b"z", b"0", &payload, b"REPLACE"])
+}
+
+#[test]
+fn long_replies_show_the_set_as_it_was() {
+    const MEMBERS: usize = 20_000;
+    let node = Node::solo();
+    let mut client = node.client();
+    fill(&mut client, "z", MEMBERS);
+    client.check("MULTI", "+OK");
+    for command in [
+        "ZRANGE z 0 -1 REV",
+        "ZUNION 2 z z",
+        "GEOSEARCH z FROMMEMBER m0 BYRADIUS 100 km",
+        "ZPOPMIN z 9000",
+        "ZREMRANGEBYRANK z 0 -2",
+    ] {
+        client.check(command, "+QUEUED");
+    }
+    let replies = client.run("EXEC");
+    let [reversed, union, near, popped, removed] = replies.items() else { panic!("{replies}") };
+    let names = || (0..MEMBERS).map(|number| format!("m{number}"));
+    assert!(reversed.items().iter().map(Reply::text).eq(names().rev()));
+    assert!(union.items().iter().map(Reply::text).eq(names()));
+    assert!(near.items().iter().map(Reply::text).eq(names()));
+    assert!(popped.items().iter().step_by(2).map(Reply::text).eq(names().take(9000)));
+    assert_eq!(removed.integer(), 10_999);
+    client.check("ZRANGE z 0 -1 WITHSCORES", r#"["m19999", "19999"]"#);
+}
+
+#[test]
+fn the_settings_decide_when_a_set_stops_being_packed() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.check("CONFIG SET zset-max-ziplist-entries 2 zset-max-listpack-value 3", "+OK");
+    client.check("ZADD z 0.1 a 2 b", ":2");
+    client.check("OBJECT ENCODING z", r#""listpack""#);
+    client.check("ZSCAN z 0 MATCH a", r#"["0", ["a", "0.1"]]"#);
+    client.check("ZADD z 3 c", ":1");
+    client.check("OBJECT ENCODING z", r#""skiplist""#);
+    client.check("ZSCAN z 0 MATCH a", r#"["0", ["a", "0.10000000000000001"]]"#);
+    client.check("ZRANGESTORE z z 0 0", ":1");
+    client.check("OBJECT ENCODING z", r#""listpack""#);
+    client.check("ZADD z 1 long", ":1");
+    client.check("OBJECT ENCODING z", r#""skiplist""#);
+}
+
+#[test]
+fn old_encodings_are_restored_and_damaged_ones_refused() {
+    let node = Node::solo();
+    let mut client = node.client();
+    let decimal = b"\x03\x02\x01b\xfe\x01a\x031.5";
+    let ziplist = b"\x0c\x1b\x1b\0\0\0\x15\0\0\0\x04\0\0\x01a\x03\x031.5\x05\x01b\x03\x03inf\xff";
+    for value in [&decimal[..], ziplist] {
+        assert_eq!(restore(&mut client, value).to_string(), "+OK");
+        client.check("ZRANGE z 0 -1 WITHSCORES", r#"["a", "1.5", "b", "inf"]"#);
+    }
+    let binary_nan = [b"\x05\x01\x01a", &f64::NAN.to_le_bytes()[..]].concat();
+    let packed_nan = b"\x11\x0f\x0f\0\0\0\x02\0\x81a\x02\x83nan\x04\xff";
+    let (decimal_nan, repeated) = (b"\x03\x01\x01a\xfd", b"\x03\x02\x01a\x011\x01a\x012");
+    for value in [&binary_nan[..], packed_nan, decimal_nan, repeated] {
+        assert_contains(&restore(&mut client, value).to_string(), "repeated or not valid");
+    }
+    client.check("ZCARD z", ":2");
+}
+
+#[test]
+fn a_search_with_a_count_takes_the_nearest_and_can_store_distances() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.check("GEOADD {g} 0 3 far 0 1 near 0 2 middle", ":3");
+    client.check("GEORADIUS {g} 0 0 500 km COUNT 2 STOREDIST {g}km", ":2");
+    client.check("ZRANGE {g}km 111 223 BYSCORE", r#"["near", "middle"]"#);
+    client.check("GEOSEARCH {g} FROMLONLAT 0 0 BYBOX 10 700 km COUNT 1 DESC", r#"["far"]"#);
+    assert_contains(&client.run("GEORADIUS {g} 0 0 1 m STORE other").to_string(), "CROSSSLOT");
+}
+
+#[test]
+fn sort_goes_by_name_unless_told_to_keep_the_order() {
+    let node = Node::solo();
+    node.check("ZADD z 1 30 2 10 3 20", ":3");
+    node.check("SORT z", r#"["10", "20", "30"]"#);
+    node.check("SORT z BY nosort DESC LIMIT 1 2", r#"["10", "30"]"#);
+}
