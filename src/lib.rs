@@ -18,6 +18,7 @@ mod prefetch;
 mod rdb;
 mod reaper;
 mod resp;
+mod script;
 mod slot;
 mod store;
 mod text;
@@ -26,3 +27,6 @@ mod value;
 #[doc(hidden)]
 pub mod words;
 mod worker;
+
+/// The version of Redis whose behaviour this is. Tools choose their commands by it.
+const REDIS_VERSION: &str = "7.2.4";

@@ -10,3 +10,14 @@ pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
 pub fn step_aside_if<R>(slow: bool, work: impl FnOnce() -> R) -> R {
     if slow { step_aside(work) } else { work() }
 }
+
+/// Gives the worker's other connections to a spare thread for good, for work that finds out halfway
+/// that it is slow. This thread goes on with its own connection until that next has to wait.
+pub fn hand_over() {
+    let (has_run, wait) = std::sync::mpsc::channel();
+    // `step_aside` takes the worker back unless the spare has begun, which a finished task proves.
+    step_aside(|| {
+        tokio::spawn(async move { has_run.send(()) });
+        wait.recv().ok();
+    });
+}

@@ -31,7 +31,7 @@ pub struct NodeCtx<'a, 's> {
     pub nested: bool,
 }
 
-impl NodeCtx<'_, '_> {
+impl<'s> NodeCtx<'_, 's> {
     /// Holds the slot of the command's keys, if it has any, and checks that it may run here.
     /// As this may fail with `Busy`, it comes before any change.
     pub fn enter_slot(&mut self, args: Args<'_>) -> Result<Option<Slot>> {
@@ -54,7 +54,15 @@ impl NodeCtx<'_, '_> {
     /// Stops every slot until the command or its transaction ends. May fail with `Busy`.
     pub fn hold_all_slots(&mut self) -> Result {
         self.locks.try_take_token()?;
-        Slot::all().for_each(|slot| self.locks.with(slot, |_| ()));
-        Ok(())
+        Slot::all().try_for_each(|slot| self.with_slot(slot, |_| ()))
+    }
+
+    /// Runs `work` under a slot's lock. Fails rather than wait for a long script, unless nested.
+    pub fn with_slot<R>(&mut self, slot: Slot, work: impl FnOnce(&mut Db<'s>) -> R) -> Result<R> {
+        Ok(if self.nested {
+            self.locks.with(slot, work)
+        } else {
+            self.locks.try_with(slot, work)?
+        })
     }
 }

@@ -199,6 +199,9 @@ fn execute(
     reply: &mut Reply,
 ) -> Result {
     let command = admit(server, session, plan.command, args, reply.protocol)?;
+    if session.transaction.is_some() || matches!(command.handler, Handler::Node(_)) {
+        admit_beside_scripts(server, session, command, args)?;
+    }
     if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
         return queue(server, session, command, args, reply).inspect_err(|error| {
             if !matches!(error, Error::Busy) {
@@ -337,6 +340,22 @@ fn admit_listener(
     Ok(command)
 }
 
+/// A script without keys is taken to be about the node as a whole. Once overdue, it is in the way of
+/// all else that is: commands without keys, and transactions.
+fn admit_beside_scripts(
+    server: &Server,
+    session: &mut Session,
+    command: &'static Command,
+    args: Args<'_>,
+) -> Result {
+    let admitted = server.scripts.running.refuse_if_overdue(|script| {
+        script.is_keyless
+            && !command.flags.contains(Flags::ALLOW_BUSY)
+            && (session.transaction.is_some() || command.key_positions(args).next().is_none())
+    });
+    admitted.map_err(|error| refuse(server, session, Some(command), args, error))
+}
+
 /// A request that is refused before it runs spoils the transaction that it was meant for.
 #[cold]
 fn refuse(
@@ -351,9 +370,7 @@ fn refuse(
         // Monitors have seen the MULTI, and should see that it is over.
         server.monitors.show(Call { command: exec, args }, session);
         session.end_transaction(&mut Locks::new(&server.store, session.now));
-        let text = error_text(command, args, &error);
-        let reason = text.strip_prefix("ERR ").unwrap_or(&text);
-        return Error::coded("EXECABORT", format!("Transaction discarded because of: {reason}"));
+        return Error::discarded(&error_text(command, args, &error));
     }
     session.spoil_transaction(error)
 }
@@ -438,9 +455,8 @@ fn write_error(
     error: &Error,
     reply: &mut Reply,
 ) {
-    session.counts.add(Counter::ErrorReplies, 1);
     let text = error_text(command, args, error);
-    server.calls.count_error(text.as_bytes());
+    session.count_error(server, text.as_bytes());
     reply.error(text.as_bytes());
 }
 

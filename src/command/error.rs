@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::slot::Slot;
-use crate::store::{Busy, WrongType};
+use crate::store::{Busy, ScriptKind, WrongType};
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -13,6 +13,8 @@ pub enum Error {
     /// Never sent: nothing has changed yet, and the request runs again later.
     #[error("TRYAGAIN The slot is busy")]
     Busy,
+    #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
+    Overdue(ScriptKind),
     /// The dispatcher adds the command's name to these three.
     #[error("ERR wrong number of arguments")]
     Arity,
@@ -64,6 +66,12 @@ impl Error {
         Error::Other(code, text.into())
     }
 
+    /// What EXEC says when it is itself refused with the text `refusal`.
+    pub fn discarded(refusal: &str) -> Error {
+        let reason = refusal.strip_prefix("ERR ").unwrap_or(refusal);
+        Error::coded("EXECABORT", format!("Transaction discarded because of: {reason}"))
+    }
+
     /// Whether the command could not run here, as opposed to having run and failed.
     pub fn is_about_routing(&self) -> bool {
         use Error::*;
@@ -76,6 +84,7 @@ impl Error {
                 | SlotNotServed
                 | ClusterDown
                 | ClusterReadOnly
+                | Overdue(_)
         )
     }
 }
@@ -87,8 +96,8 @@ impl From<WrongType> for Error {
 }
 
 impl From<Busy> for Error {
-    fn from(_: Busy) -> Error {
-        Error::Busy
+    fn from(busy: Busy) -> Error {
+        busy.overdue.map_or(Error::Busy, Error::Overdue)
     }
 }
 

@@ -19,6 +19,7 @@ mod pubsub;
 mod registry;
 mod route;
 mod scan;
+mod scripting;
 mod server;
 mod session;
 mod sets;
@@ -37,9 +38,6 @@ pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;
 pub use stats::Counter;
 
-/// The version of Redis whose behaviour this is. Tools choose their commands by it.
-const REDIS_VERSION: &str = "7.2.4";
-
 pub fn table() -> registry::Registry {
     let families = [
         admin::commands(),
@@ -53,6 +51,7 @@ pub fn table() -> registry::Registry {
         pubsub::commands(),
         streams::commands(),
         sorted_sets::commands(),
+        scripting::commands(),
         strings::commands(),
         trace::commands(),
         transaction::commands(),

@@ -10,6 +10,7 @@ use super::client::Clients;
 use super::cluster::SharedCluster;
 use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
+use super::scripting::Scripts;
 use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
 use crate::config::Settings;
@@ -28,6 +29,7 @@ pub struct Server {
     pub monitors: Monitors,
     pub hub: Hub,
     notifier: Notifier,
+    pub scripts: Scripts,
     pub courier: Box<dyn Courier>,
     pub active_expiry: AtomicBool,
     pub shutdown: Notify,
@@ -58,6 +60,7 @@ impl Server {
             monitors: Monitors::default(),
             hub: Hub::default(),
             notifier: Notifier::default(),
+            scripts: Scripts::new(workers),
             courier,
             active_expiry: AtomicBool::new(true),
             shutdown: Notify::new(),

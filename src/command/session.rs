@@ -39,6 +39,7 @@ pub struct Session {
     pub blocked: Option<Arc<Blocked>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
+    pub in_script: bool,
     pub backlog: Backlog,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
@@ -103,6 +104,7 @@ impl Session {
             blocked: None,
             subscriptions: None,
             monitoring: false,
+            in_script: false,
             backlog: Backlog::Within,
             transaction: None,
             watch: Arc::default(),
@@ -184,6 +186,11 @@ impl Session {
         let lookups = db.end_command();
         self.counts.add(Counter::Hits, lookups.hits.into());
         self.counts.add(Counter::Misses, lookups.misses.into());
+    }
+
+    pub(super) fn count_error(&mut self, server: &Server, text: &[u8]) {
+        self.counts.add(Counter::ErrorReplies, 1);
+        server.calls.count_error(text);
     }
 
     /// Whether CLIENT REPLY suppresses the reply of a command that began in mode `before`.

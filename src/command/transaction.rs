@@ -79,7 +79,10 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
         Err(error) => {
             ctx.locks.release();
             ctx.session.end_transaction(ctx.locks);
-            return Err(error);
+            return Err(match error {
+                Error::Overdue(_) => Error::discarded(&error.to_string()),
+                _ => error,
+            });
         }
     }
     for (slot, key) in &ctx.session.watched {
@@ -121,5 +124,11 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         ctx.session,
         transaction.flags - Flags::MOVES_KEYS - Flags::ASKING - Flags::PUBSUB,
     );
-    route::check(ctx.locks.try_hold(home)?, keys, claim)
+    let db = ctx.locks.try_hold(home)?;
+    // A script may name any key of the slot.
+    let is_script = |(command, _): &(&Command, _)| command.group == Group::Scripting;
+    if db.has_keys_in_flight() && transaction.queued.iter().any(is_script) {
+        return Err(Error::Busy);
+    }
+    route::check(db, keys, claim)
 }

@@ -47,6 +47,8 @@ settings! {
         Integer(-1..=i64::MAX);
     /// The most entries in the slow log.
     "slowlog-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
+    /// Milliseconds after which the commands that wait for a script get BUSY. 0 means never.
+    "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: Duration, Live, "5000", Milliseconds;
 
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",

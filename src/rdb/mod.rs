@@ -11,7 +11,7 @@ mod sorted_set;
 mod stream;
 mod write;
 
-pub use payload::{dump, dump_no_functions, first_library_name, restore};
+pub use payload::{dump, dump_libraries, restore, restore_libraries};
 pub use read::Damage;
 
 /// The newest version that Redis 7.0, Redis 8 and Valkey all load.

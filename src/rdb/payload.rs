@@ -34,24 +34,28 @@ pub fn restore(payload: Text<'_>, key: &[u8], settings: &Settings) -> Result<Ent
     Reader { input: unseal(payload)?, settings }.value(key)
 }
 
-/// What FUNCTION DUMP gives on a node without libraries.
-pub fn dump_no_functions() -> TextBuf {
-    seal(TextBuf::default())
+/// What FUNCTION DUMP gives.
+pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> TextBuf {
+    let mut payload = TextBuf::default();
+    let mut writer = Writer { sink: |bytes: &[u8]| payload.append(bytes) };
+    for source in sources {
+        writer.bytes(&[kind::FUNCTION]);
+        writer.string(Text::Flat(source));
+    }
+    seal(payload)
 }
 
-/// The name of the first library in a payload from FUNCTION DUMP, if it has any.
-pub fn first_library_name(payload: Text<'_>) -> Result<Option<String>, Damage> {
+/// The sources in a payload from FUNCTION DUMP.
+pub fn restore_libraries(payload: Text<'_>) -> Result<Vec<Vec<u8>>, Damage> {
     let mut reader = Reader { input: unseal(payload)?, settings: &Settings::default() };
-    if reader.is_at_end() {
-        return Ok(None);
+    let mut sources = Vec::new();
+    while !reader.is_at_end() {
+        if reader.byte()? != kind::FUNCTION {
+            return Err(Damage::NotFunction);
+        }
+        sources.push(reader.string()?.text().contiguous().into_owned());
     }
-    if reader.byte()? != kind::FUNCTION {
-        return Err(Damage::Format("given type is not a function"));
-    }
-    let source = reader.string()?;
-    let source = String::from_utf8_lossy(&source.text().contiguous()).into_owned();
-    let name = source.split_whitespace().find_map(|word| word.strip_prefix("name="));
-    Ok(Some(name.unwrap_or_default().to_owned()))
+    Ok(sources)
 }
 
 fn seal(mut payload: TextBuf) -> TextBuf {

@@ -12,6 +12,8 @@ use crate::value::{Collection, Entry, Item, Listpack};
 pub enum Damage {
     #[error("DUMP payload version or checksum are wrong")]
     VersionOrChecksum,
+    #[error("given type is not a function")]
+    NotFunction,
     #[error("Bad data format: {0}")]
     Format(&'static str),
     #[error("Bad data format: {0} cannot be stored here")]

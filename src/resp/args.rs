@@ -126,6 +126,14 @@ impl OwnedArgs {
         }
     }
 
+    /// Keeps room for a small request.
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(PAGE_BYTES);
+        self.spans.clear();
+        self.large.clear();
+    }
+
     pub fn args(&self) -> Args<'_> {
         Args { bytes: &self.bytes, spans: &self.spans, large: &self.large }
     }

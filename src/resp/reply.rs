@@ -67,7 +67,11 @@ impl Reply {
     }
 
     pub fn status(&mut self, text: &str) {
-        self.line(b'+', text.as_bytes());
+        self.status_bytes(text.as_bytes());
+    }
+
+    pub fn status_bytes(&mut self, text: &[u8]) {
+        self.line(b'+', text);
     }
 
     /// `text` starts with the error's code, such as `ERR`.
@@ -78,6 +82,18 @@ impl Reply {
     #[inline]
     pub fn integer(&mut self, number: impl itoa::Integer) {
         self.header(b':', number);
+    }
+
+    pub fn boolean(&mut self, flag: bool) {
+        self.line(self.either(b':', b'#'), &[self.either(b"01", b"ft")[usize::from(flag)]]);
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        if self.protocol == Protocol::Resp2 {
+            self.bulk(on_one_line(digits).collect::<Vec<_>>())
+        } else {
+            self.line(b'(', digits)
+        }
     }
 
     /// 1 or 0.
@@ -150,12 +166,16 @@ impl Reply {
 
     /// Text for people, which redis-cli prints as it is.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
-        let text = text.as_ref();
+        self.verbatim_as(*b"txt", text.as_ref());
+    }
+
+    pub fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         if self.protocol == Protocol::Resp2 {
             return self.bulk(text);
         }
         self.length(b'=', text.len() + 4);
-        self.tail.extend_from_slice(b"txt:");
+        self.tail.extend_from_slice(&format);
+        self.tail.push(b':');
         self.tail.extend_from_slice(text);
         self.end_line();
     }
@@ -370,11 +390,9 @@ impl Reply {
         if self.protocol == Protocol::Resp2 { resp2 } else { resp3 }
     }
 
-    /// Line breaks become spaces, or a user's text could pose as a further reply.
     fn line(&mut self, marker: u8, text: &[u8]) {
         self.tail.push(marker);
-        self.tail
-            .extend(text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }));
+        self.tail.extend(on_one_line(text));
         self.end_line();
     }
 
@@ -398,6 +416,11 @@ impl Reply {
     fn end_line(&mut self) {
         self.tail.extend_from_slice(b"\r\n");
     }
+}
+
+/// Line breaks become spaces, or a user's text could pose as a further reply.
+fn on_one_line(text: &[u8]) -> impl Iterator<Item = u8> {
+    text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte })
 }
 
 #[cfg(test)]

@@ -1,51 +1,39 @@
 //! Taking slots' locks without deadlock, and without holding up a worker.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 
+use super::contention::{Busy, Holder};
 use super::db::Db;
 use super::shelf::Store;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::worker::step_aside;
 
-/// How long a worker waits for a lock before it turns to its other connections.
-const PATIENCE: Duration = Duration::from_micros(300);
-
-/// Something is held for long; try again later.
-#[derive(Debug)]
-pub struct Busy;
-
 impl Store {
     #[inline]
     pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
-        let contents = lock_briefly(&self.contents[slot].0, &self.flags[slot].stalled)?;
+        let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
         Ok(Db::open(self, slot, contents, now))
     }
 
     /// The caller holds no slot, or else the token.
     pub fn lock(&self, slot: Slot, now: UnixMillis) -> Db<'_> {
-        self.try_lock(slot, now).unwrap_or_else(|Busy| {
+        self.try_lock(slot, now).unwrap_or_else(|_| {
             Db::open(self, slot, step_aside(|| self.contents[slot].0.lock()), now)
         })
     }
-}
 
-#[inline]
-fn lock_briefly<'a, T>(
-    mutex: &'a Mutex<T>,
-    stalled: &AtomicBool,
-) -> Result<MutexGuard<'a, T>, Busy> {
-    // One waiter's wasted patience is enough: the others need not each hold up their worker.
-    let was_stalled = stalled.load(Relaxed);
-    let guard = if was_stalled { mutex.try_lock() } else { mutex.try_lock_for(PATIENCE) };
-    if was_stalled != guard.is_none() {
-        stalled.store(guard.is_none(), Relaxed);
+    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
+        let (contention, mutex) = (&self.flags[slot].contention, &self.contents[slot].0);
+        match self.try_lock(slot, now) {
+            Err(_) if contention.holder() == Holder::Brief => {
+                Ok(Db::open(self, slot, step_aside(|| contention.lock_unless_script(mutex))?, now))
+            }
+            locked => locked,
+        }
     }
-    guard.ok_or(Busy)
 }
 
 /// The locks of one command or transaction.
@@ -55,6 +43,7 @@ fn lock_briefly<'a, T>(
 pub struct Locks<'s> {
     store: &'s Store,
     now: UnixMillis,
+    holder: Holder,
     home: Option<Db<'s>>,
     others: BTreeMap<Slot, Db<'s>>,
     // Last, so that it is released last.
@@ -63,7 +52,14 @@ pub struct Locks<'s> {
 
 impl<'s> Locks<'s> {
     pub fn new(store: &'s Store, now: UnixMillis) -> Locks<'s> {
-        Locks { store, now, home: None, others: BTreeMap::new(), token: None }
+        Locks {
+            store,
+            now,
+            holder: Holder::Brief,
+            home: None,
+            others: BTreeMap::new(),
+            token: None,
+        }
     }
 
     pub fn now(&self) -> UnixMillis {
@@ -75,37 +71,61 @@ impl<'s> Locks<'s> {
         self.home.as_ref().map(Db::slot)
     }
 
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
     /// Comes before any slot.
     pub fn try_take_token(&mut self) -> Result<(), Busy> {
+        assert!(self.home.is_none() || self.has_token(), "the token comes first");
+        self.try_take_token_late()
+    }
+
+    /// The caller must not try for ever, since the token's holder may be waiting for its slot.
+    pub fn try_take_token_late(&mut self) -> Result<(), Busy> {
         if self.token.is_none() {
-            assert!(self.home.is_none(), "the token comes first");
-            let (token, stalled) = &self.store.token.0;
-            self.token = Some(lock_briefly(token, stalled)?);
+            let (token, contention) = &self.store.token.0;
+            self.token = Some(contention.lock_briefly(token)?);
+            contention.set_holder(self.holder);
         }
         Ok(())
     }
 
+    /// Tells those who want its locks who has them. It must be `Brief` again before they are released.
+    pub fn mark(&mut self, holder: Holder) {
+        self.holder = holder;
+        for db in self.home.iter().chain(self.others.values()) {
+            self.store.flags[db.slot()].contention.set_holder(holder);
+        }
+        if self.has_token() {
+            self.store.token.0.1.set_holder(holder);
+        }
+    }
+
     /// Keeps `slot` locked until `release`.
     pub fn try_hold(&mut self, slot: Slot) -> Result<&mut Db<'s>, Busy> {
-        if !self.holds(slot) {
-            self.check_may_lock_another();
-            let db = self.store.try_lock(slot, self.now)?;
-            self.keep(db);
-        }
-        Ok(self.held(slot))
+        self.try_hold_if(slot, |_| true)
+    }
+
+    /// `try_hold`, but a slot that it does not hold yet must have no keys in flight.
+    pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut Db<'s>, Busy> {
+        self.try_hold_if(slot, |db| !db.has_keys_in_flight())
     }
 
     /// Runs `work` under the slot's lock, waiting for it if need be.
     pub fn with<R>(&mut self, slot: Slot, work: impl FnOnce(&mut Db<'s>) -> R) -> R {
-        if !self.holds(slot) {
-            self.check_may_lock_another();
-            let mut db = self.store.lock(slot, self.now);
-            if self.token.is_none() {
-                return work(&mut db);
-            }
-            self.keep(db);
-        }
-        work(self.held(slot))
+        let db = self.lacks(slot).then(|| self.store.lock(slot, self.now));
+        self.visit(slot, db, work)
+    }
+
+    /// `with`, but does not wait for a long script.
+    pub fn try_with<R>(
+        &mut self,
+        slot: Slot,
+        work: impl FnOnce(&mut Db<'s>) -> R,
+    ) -> Result<R, Busy> {
+        let db = self.lacks(slot).then(|| self.store.lock_unless_script(slot, self.now));
+        Ok(self.visit(slot, db.transpose()?, work))
     }
 
     pub fn release(&mut self) {
@@ -114,15 +134,43 @@ impl<'s> Locks<'s> {
         self.token = None;
     }
 
-    fn check_may_lock_another(&self) {
-        assert!(self.home.is_none() || self.token.is_some(), "a second slot needs the token");
+    fn try_hold_if(&mut self, slot: Slot, wanted: fn(&Db) -> bool) -> Result<&mut Db<'s>, Busy> {
+        if self.lacks(slot) {
+            let db = Some(self.store.try_lock(slot, self.now)?).filter(wanted);
+            self.keep(db.ok_or(Busy::default())?);
+        }
+        Ok(self.held(slot))
     }
 
-    fn holds(&self, slot: Slot) -> bool {
-        self.home.as_ref().is_some_and(|db| db.slot() == slot) || self.others.contains_key(&slot)
+    /// `locked` is the slot, unless that was held already.
+    fn visit<R>(
+        &mut self,
+        slot: Slot,
+        locked: Option<Db<'s>>,
+        work: impl FnOnce(&mut Db<'s>) -> R,
+    ) -> R {
+        match locked {
+            Some(mut db) if self.token.is_none() => return work(&mut db),
+            Some(db) => self.keep(db),
+            None => {}
+        }
+        work(self.held(slot))
+    }
+
+    /// Whether the slot has yet to be locked.
+    fn lacks(&self, slot: Slot) -> bool {
+        let is_held = self.home() == Some(slot) || self.others.contains_key(&slot);
+        assert!(
+            is_held || self.home.is_none() || self.has_token(),
+            "a second slot needs the token"
+        );
+        !is_held
     }
 
     fn keep(&mut self, db: Db<'s>) {
+        if self.holder != Holder::Brief {
+            self.store.flags[db.slot()].contention.set_holder(self.holder);
+        }
         match self.home {
             None => self.home = Some(db),
             Some(_) => drop(self.others.insert(db.slot(), db)),

@@ -4,6 +4,7 @@
 //! the slot's lock. Only the holder of the node's one token may wait for a slot while it holds
 //! another, so nothing can deadlock. Knows nothing of RESP or the network.
 
+mod contention;
 mod db;
 mod door;
 mod event;
@@ -16,10 +17,11 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
+pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
 pub use db::{Db, WrongType};
 pub use door::Expiry;
 pub use event::{Event, EventClass};
 pub use interests::{Waiter, Watch};
-pub use locks::{Busy, Locks};
+pub use locks::Locks;
 pub use route::Route;
 pub use shelf::{KeyHint, Store};

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 
+use super::contention::Contention;
 use super::event::{EventClass, Listener};
 use super::interests::Interests;
 use super::route::Route;
@@ -24,7 +25,7 @@ pub struct Store {
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
     cluster_up: AtomicBool,
-    pub(super) token: CacheLine<(Mutex<()>, AtomicBool)>,
+    pub(super) token: CacheLine<(Mutex<()>, Contention)>,
     pub expired_keys: CacheLine<AtomicU64>,
     /// The classes of event that the listener wants.
     pub(super) event_classes: AtomicU32,
@@ -46,8 +47,7 @@ pub(super) struct Flags {
     pub forfeited: AtomicBool,
     /// The route changed, and whoever locks the slot next tells its blocked clients.
     pub rerouted: AtomicBool,
-    /// The lock's holder has outlasted a waiter's patience.
-    pub stalled: AtomicBool,
+    pub contention: Contention,
 }
 
 pub(super) struct PerSlot<T>(Box<[T; Slot::COUNT]>);

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::command::REDIS_VERSION;
+use crate::REDIS_VERSION;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::pubsub::Kind;
@@ -120,6 +120,7 @@ fn memory(report: &mut Report) {
     report.field("used_memory_overhead", used - dataset);
     report.field("used_memory_startup", Store::FIXED_BYTES);
     report.field("used_memory_dataset", dataset);
+    script_memory(report);
     report.size("maxmemory", 0);
     report.field("maxmemory_policy", "noeviction");
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
@@ -127,6 +128,23 @@ fn memory(report: &mut Report) {
     report.field("mem_allocator", "mimalloc");
     report.field("lazyfree_pending_objects", reaper::pending_keys());
     report.field("lazyfreed_objects", reaper::freed_keys());
+}
+
+fn script_memory(report: &mut Report) {
+    let (cache, catalog) = (&report.server.scripts.cache, report.server.scripts.catalog.read());
+    let (eval_vms, eval_sources) = (cache.interpreter_bytes(), cache.source_bytes());
+    let function_vms: usize = catalog.libraries().map(|it| it.interpreter_bytes()).sum();
+    let function_sources: usize = catalog.libraries().map(|it| it.source.len()).sum();
+    report.size("used_memory_lua", eval_vms as u64);
+    report.field("used_memory_vm_eval", eval_vms);
+    report.field("used_memory_scripts_eval", eval_sources);
+    report.field("number_of_cached_scripts", cache.count());
+    report.field("number_of_functions", catalog.function_count());
+    report.field("number_of_libraries", catalog.libraries().len());
+    report.field("used_memory_vm_functions", function_vms);
+    report.size("used_memory_vm_total", (eval_vms + function_vms) as u64);
+    report.field("used_memory_functions", function_sources);
+    report.size("used_memory_scripts", (eval_sources + function_sources) as u64);
 }
 
 /// Known on Linux only.

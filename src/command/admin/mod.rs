@@ -2,7 +2,6 @@
 
 mod config;
 mod debug;
-mod function;
 mod info;
 mod introspection;
 mod memory;
@@ -12,7 +11,7 @@ use super::context::NodeCtx;
 use super::error::{Error, Result};
 use super::parse::Parse;
 use super::session::ReplyMode;
-use super::spec::{Categories, Command, Flags, Group};
+use super::spec::{Categories, Command, Flags};
 use crate::reaper;
 use crate::resp::Args;
 use crate::slot::Slot;
@@ -59,7 +58,6 @@ pub fn commands() -> Vec<Command> {
         info::command(),
         introspection::command(),
         memory::command(),
-        function::command().in_group(Group::Scripting),
     ]
 }
 
@@ -109,6 +107,9 @@ fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     if abort {
         return Err(Error::new("No shutdown in progress."));
+    }
+    if !no_save {
+        ctx.server.scripts.running.refuse_if_overdue(|_| true)?;
     }
     if save && !force {
         return Err(Error::new("SHUTDOWN SAVE is refused: this node cannot save its keys"));

@@ -9,12 +9,12 @@ pub use mailbox::Mail;
 pub use output::Backlog;
 pub use registry::{Client, ClientId, Clients};
 
-use super::REDIS_VERSION;
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
 use super::parse::Parse;
 use super::session::ReplyMode;
 use super::spec::{Categories, Command, Flags, Group, NodeHandler};
+use crate::REDIS_VERSION;
 use crate::resp::{Args, Protocol};
 
 pub fn commands() -> Vec<Command> {

@@ -163,7 +163,7 @@ fn slot_at(args: Args, position: usize) -> Result<Slot> {
 fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let (slot, shared) = (slot_at(args, 2)?, &ctx.server.cluster);
     let action = args.bytes(3).to_ascii_uppercase();
-    ctx.locks.with(slot, |db| {
+    ctx.with_slot(slot, |db| {
         shared.change(|cluster| match (action.as_slice(), args.len()) {
             (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
             (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
@@ -176,7 +176,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
                 "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
             )),
         })
-    })?;
+    })??;
     reply_once_saved(ctx, "OK")
 }
 

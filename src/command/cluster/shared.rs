@@ -73,7 +73,7 @@ impl SharedCluster {
     ) -> Result<(), Busy> {
         let mut machine = self.machine.lock();
         if can_wait && machine.is_congested(sharded) {
-            return Err(Busy);
+            return Err(Busy::default());
         }
         let any_was_idle = machine.publish(sharded, make);
         drop(machine);

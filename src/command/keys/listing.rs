@@ -31,22 +31,22 @@ pub fn commands() -> [Command; 3] {
 
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
     let (_, found) =
-        search(ctx, 0, Search { pattern: args[1].into(), type_name: None, count: usize::MAX });
+        search(ctx, 0, Search { pattern: args[1].into(), type_name: None, count: usize::MAX })?;
     write_keys(ctx.reply, found);
     Ok(())
 }
 
 fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (next, found) = search(ctx, parse_cursor(&args[1])?, Search::parse(args.from(2), true)?);
+    let (next, found) = search(ctx, parse_cursor(&args[1])?, Search::parse(args.from(2), true)?)?;
     write_page(ctx.reply, next, |reply| write_keys(reply, found));
     Ok(())
 }
 
 /// A cursor is a slot followed by a place in its table, 52 bits in all. Each slot is locked just
 /// long enough to take a frozen view.
-fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> (u64, Vec<Entry>) {
+fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> Result<(u64, Vec<Entry>)> {
     let (store, now, mut found) = (&ctx.server.store, ctx.locks.now(), Vec::new());
-    let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return (0, found) };
+    let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
     let cursor_at = |slot: Slot, place: u64| (slot.index() as u64) << CURSOR_BITS | place;
     let is_wanted = |entry: &Entry| {
         !entry.is_expired(now)
@@ -62,21 +62,21 @@ fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> (u64, Vec<Entry>) {
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
         {
             if budget == 0 {
-                return cursor_at(slot, 0);
+                return Ok(cursor_at(slot, 0));
             }
             let place = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
-            let view = ctx.locks.with(slot, |db| db.table().clone());
+            let view = ctx.with_slot(slot, |db| db.table().clone())?;
             let rest = view.scan(place, budget, |entry| {
                 budget = budget.saturating_sub(1);
                 found.extend(is_wanted(entry).then(|| entry.clone()));
             });
             if let Some(place) = rest {
-                return cursor_at(slot, place);
+                return Ok(cursor_at(slot, place));
             }
         }
-        0
+        Ok(0)
     });
-    (next, found)
+    next.map(|next| (next, found))
 }
 
 fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
@@ -87,27 +87,30 @@ fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
 fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
     // Each failed try removes expired keys, so the tries come to an end.
     let key = try_random_key(ctx).unwrap_or_else(|| {
-        step_aside(|| std::iter::repeat_with(|| try_random_key(ctx)).flatten().next().flatten())
-    });
+        step_aside(|| {
+            std::iter::repeat_with(|| try_random_key(ctx)).flatten().next().unwrap_or(Ok(None))
+        })
+    })?;
     ctx.reply.bulk_or_null(key);
     Ok(())
 }
 
 /// `None` if the slot that it picked gave only expired keys.
-fn try_random_key(ctx: &mut NodeCtx) -> Option<Option<Vec<u8>>> {
+fn try_random_key(ctx: &mut NodeCtx) -> Option<Result<Option<Vec<u8>>>> {
     let store = &ctx.server.store;
     let mut rank = match store.totals().keys {
-        0 => return Some(None),
+        0 => return Some(Ok(None)),
         keys => fastrand::u64(..keys),
     };
     let slot = Slot::all().find(|&slot| {
         let left = rank.checked_sub(store.slot_totals(slot).keys);
         left.map(|left| rank = left).is_none()
     })?;
-    ctx.locks.with(slot, |db| {
+    let picked = ctx.with_slot(slot, |db| {
         let live = (0..64).find_map(|_| db.table().random().filter(|entry| db.is_live(entry)));
         let key = live.map(|entry| Some(entry.key().to_vec()));
         db.end_command();
         key
-    })
+    });
+    picked.transpose()
 }

@@ -39,6 +39,11 @@ impl Calls {
         self.add(command, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
     }
 
+    /// For a call that is counted as a success although its reply is an error.
+    pub fn fail(&mut self, command: &Command) {
+        self.add(command, Usage { failed: 1, ..Usage::default() });
+    }
+
     pub fn reject(&mut self, command: &Command) {
         self.add(command, Usage { rejected: 1, ..Usage::default() });
     }

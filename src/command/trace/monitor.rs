@@ -62,7 +62,9 @@ impl Monitors {
         if call.command.flags.contains(Flags::ADMIN) {
             return;
         }
-        let (now, origin) = (time::since_epoch(), session.client.address);
+        let now = time::since_epoch();
+        let origin =
+            if session.in_script { "lua".into() } else { session.client.address.to_string() };
         let mut line =
             format!("+{}.{:06} [0 {origin}]", now.as_secs(), now.subsec_micros()).into_bytes();
         for word in call.public_words() {

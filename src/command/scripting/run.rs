@@ -1,0 +1,305 @@
+//! One run of a script: the locks that it takes, the commands that it may call, and its clock.
+//!
+//! A script that may leave its slot takes the token first and keeps each slot that it enters. Any
+//! other holds just its slot. Neither enters a slot while MIGRATE has keys of it in flight, since
+//! MIGRATE needs the slot back to finish, and the script could name any of its keys.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::running::{Fate, LongRun};
+use crate::command::context::NodeCtx;
+use crate::command::dispatch::run_nested;
+use crate::command::error::{Error, Result};
+use crate::command::route::{self, Claim};
+use crate::command::server::Server;
+use crate::command::session::Session;
+use crate::command::spec::{Command, Flags};
+use crate::command::trace;
+use crate::resp::{Args, Reply};
+use crate::script::{Call, Host, Needs, ScriptFlags};
+use crate::slot::Slot;
+use crate::store::{Holder, Locks, Route, ScriptKind};
+use crate::time::Ticks;
+use crate::worker::hand_over;
+
+/// How long a script may keep its worker's other connections waiting.
+const LONG: Duration = Duration::from_millis(2);
+const RETRY: Duration = Duration::from_millis(1);
+/// How long a script waits for the token once it holds a slot, which the token's holder may want.
+const TOKEN_PATIENCE: Duration = Duration::from_millis(100);
+
+const NON_LOCAL: &str = "Script attempted to access a non local key in a cluster node";
+
+#[derive(Clone, Copy)]
+pub struct Script<'a> {
+    pub kind: ScriptKind,
+    pub name: &'a [u8],
+    pub needs: &'a Needs,
+    /// The whole request.
+    pub args: Args<'a>,
+    pub key_count: usize,
+}
+
+impl<'a> Script<'a> {
+    /// Takes what the script starts with, and checks its keys. May fail with `Busy`.
+    pub fn lock(self, ctx: &mut NodeCtx) -> Result {
+        if ctx.nested {
+            return Ok(());
+        }
+        if self.key_count == 0 || self.needs.may_leave_slot() {
+            ctx.locks.try_take_token()?;
+        }
+        let Some(slot) = self.slot() else { return Ok(()) };
+        let flags = if self.declares_writes() { Flags::WRITE } else { Flags::empty() };
+        route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), Claim::new(ctx.session, flags))
+    }
+
+    /// Has `engine` run it, under the locks that `lock` took.
+    pub fn run(self, ctx: &mut NodeCtx, engine: impl FnOnce(Call<'_>)) -> Result {
+        let flags = self.needs.flags.unwrap_or_default();
+        let is_read_only_form = ctx.command.flags.contains(Flags::READONLY);
+        if flags.contains(ScriptFlags::NO_CLUSTER) {
+            return Err(Error::new("Can not run script on cluster, 'no-cluster' flag is set."));
+        }
+        if is_read_only_form && self.declares_writes() {
+            return Err(Error::new("Can not execute a script with write flag using *_ro command."));
+        }
+        // Monitors see it before the commands that it calls.
+        if ctx.server.monitors.any() {
+            ctx.server
+                .monitors
+                .show(trace::Call { command: ctx.command, args: self.args }, ctx.session);
+        }
+        ctx.session.in_script = true;
+        let mut run = Run {
+            script: self,
+            server: ctx.server,
+            session: ctx.session,
+            locks: ctx.locks,
+            slot: self.slot(),
+            is_read_only: is_read_only_form || flags.contains(ScriptFlags::NO_WRITES),
+            has_written: false,
+            has_failed: false,
+            started: Instant::now(),
+            long: None,
+        };
+        let (args, key_count) = (self.args.from(3), self.key_count);
+        engine(Call { args, key_count, host: &mut run, reply: ctx.reply });
+        if let Some(long) = &run.long {
+            run.locks.mark(Holder::Brief);
+            run.server.scripts.running.remove(long);
+        }
+        if run.has_failed {
+            ctx.session.calls.fail(ctx.command);
+        }
+        ctx.session.in_script = false;
+        // Before the interpreter is put away, which others need not wait for.
+        ctx.leave_slots();
+        Ok(())
+    }
+
+    fn declares_writes(self) -> bool {
+        self.needs.flags.is_some_and(|flags| !flags.contains(ScriptFlags::NO_WRITES))
+    }
+
+    fn keys(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+        self.args.from(3).iter().take(self.key_count)
+    }
+
+    fn slot(self) -> Option<Slot> {
+        self.keys().next().map(Slot::of_key)
+    }
+}
+
+/// SCRIPT KILL and FUNCTION KILL
+pub fn kill(ctx: &mut NodeCtx, kind: ScriptKind) -> Result {
+    ctx.server.scripts.running.kill(kind)?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+struct Run<'a, 's> {
+    script: Script<'a>,
+    server: &'s Server,
+    session: &'a mut Session,
+    locks: &'a mut Locks<'s>,
+    /// That of its keys or, without any, the first that it entered.
+    slot: Option<Slot>,
+    is_read_only: bool,
+    has_written: bool,
+    has_failed: bool,
+    started: Instant,
+    long: Option<Arc<LongRun>>,
+}
+
+impl Host for Run<'_, '_> {
+    fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
+        let command = self.server.commands.find(args);
+        match self.admit(command, args) {
+            Ok(command) => {
+                self.session.ticks = Ticks::now();
+                let (server, session, locks) = (self.server, &mut *self.session, &mut *self.locks);
+                let mut ctx = NodeCtx { server, session, locks, reply, command, nested: true };
+                run_nested(&mut ctx, command, args);
+            }
+            Err(error) => {
+                let text = error.to_string();
+                command.inspect(|command| self.session.calls.reject(command));
+                self.session.count_error(self.server, text.as_bytes());
+                reply.error(text.as_bytes());
+            }
+        }
+    }
+
+    /// The one user may run everything.
+    fn permits(&self, args: Args<'_>) -> Option<bool> {
+        self.server.commands.find(args).map(|_| true)
+    }
+
+    fn goes_on(&mut self) -> bool {
+        let elapsed = self.started.elapsed();
+        if elapsed < LONG {
+            return true;
+        }
+        let long = self.long.take().unwrap_or_else(|| self.become_long());
+        let long = self.long.insert(long);
+        let threshold = self.session.settings.busy_reply_threshold;
+        if !threshold.is_zero() && elapsed >= threshold && !long.is_overdue.load(Relaxed) {
+            let (name, kind) = (String::from_utf8_lossy(&long.name), long.kind);
+            tracing::warn!(
+                "Script {name} is still running after {elapsed:.0?}; {kind} KILL may stop it"
+            );
+            self.locks.mark(Holder::Overdue(kind));
+            long.is_overdue.store(true, Relaxed);
+        }
+        *long.fate.lock() != Fate::Killed
+    }
+
+    fn note_error(&mut self, text: &[u8], is_passed_on: bool) {
+        self.has_failed = true;
+        if !is_passed_on {
+            self.session.count_error(self.server, text);
+        }
+    }
+}
+
+impl Run<'_, '_> {
+    #[cold]
+    fn become_long(&mut self) -> Arc<LongRun> {
+        let long = Arc::new(LongRun {
+            kind: self.script.kind,
+            name: self.script.name.to_vec(),
+            request: self.script.args.to_owned(),
+            is_keyless: self.script.key_count == 0,
+            started: self.started,
+            is_overdue: false.into(),
+            fate: if self.has_written { Fate::Wrote } else { Fate::Open }.into(),
+        });
+        self.server.scripts.running.add(long.clone());
+        self.locks.mark(Holder::LongScript);
+        hand_over();
+        long
+    }
+
+    /// Checks a command, and holds what it needs.
+    fn admit(&mut self, command: Option<&'static Command>, args: Args) -> Result<&'static Command> {
+        let command = command.ok_or(Error::new("Unknown Redis command called from script"))?;
+        let Command { name, flags, .. } = *command;
+        if !command.accepts(args.len()) {
+            return Err(Error::new("Wrong number of args calling Redis command from script"));
+        }
+        if flags.contains(Flags::NOSCRIPT) {
+            return Err(Error::new("This Redis command is not allowed from script"));
+        }
+        let writes = flags.contains(Flags::WRITE);
+        if self.is_read_only && (writes || matches!(name, "publish" | "spublish" | "pfcount")) {
+            return Err(Error::new("Write commands are not allowed from read-only scripts."));
+        }
+        if flags.contains(Flags::BLOCKING) && asks_to_block_on_streams(name, args) {
+            let name = String::from_utf8_lossy(&args[0]);
+            return Err(Error::new(format!(
+                "{name} command is not allowed with BLOCK option from scripts"
+            )));
+        }
+        if command.may_span_slots() && !self.locks.has_token() {
+            self.take_token_late(name)?;
+        }
+        self.enter_slot(command, args)?;
+        if writes && !self.has_written {
+            self.has_written = self.long.as_ref().is_none_or(|long| long.seal(Fate::Wrote));
+            self.has_written.then_some(()).ok_or_else(killed)?;
+        }
+        Ok(command)
+    }
+
+    /// Only a script's first run can fail here, since later ones start with the token.
+    fn take_token_late(&mut self, command: &str) -> Result {
+        self.script.needs.used_whole_node.store(true, Relaxed);
+        let deadline = Instant::now() + TOKEN_PATIENCE;
+        while self.locks.try_take_token_late().is_err() {
+            if Instant::now() > deadline {
+                let text =
+                    format!("'{command}' needs all slots, and another script or command has them");
+                return Err(Error::coded("TRYAGAIN", text));
+            }
+            self.pause()?;
+        }
+        Ok(())
+    }
+
+    fn enter_slot(&mut self, command: &Command, args: Args) -> Result {
+        let keys = command.key_positions(args).map(|position| args.bytes(position));
+        let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(()) };
+        if self.slot.is_some_and(|own| own != slot) && !self.script.needs.allows_cross_slot_keys() {
+            return Err(Error::new(match self.server.store.route(slot) {
+                Route::Owned | Route::Migrating { .. } => {
+                    "Script attempted to access keys that do not hash to the same slot"
+                }
+                _ => NON_LOCAL,
+            }));
+        }
+        let claim = Claim::new(self.session, command.flags);
+        let routed = loop {
+            match self.locks.try_hold_settled(slot) {
+                Ok(db) => break route::check(db, keys, claim),
+                Err(_) => self.pause()?,
+            }
+        };
+        routed.map_err(|error| match error {
+            // The slot was held before the script entered it, so waiting would never end.
+            Error::Busy => Error::coded("TRYAGAIN", "Script attempted to access a key that is being migrated"),
+            Error::ClusterDown => Error::new("Script attempted to execute a command while the cluster is down"),
+            Error::ClusterReadOnly => Error::new(
+                "Script attempted to execute a write command while the cluster is down and readonly",
+            ),
+            _ => Error::new(NON_LOCAL),
+        })?;
+        self.slot.get_or_insert(slot);
+        Ok(())
+    }
+
+    /// Waits a little, and stays killable.
+    fn pause(&mut self) -> Result {
+        self.goes_on().then_some(()).ok_or_else(killed)?;
+        std::thread::sleep(RETRY);
+        Ok(())
+    }
+}
+
+fn killed() -> Error {
+    Error::new("Script killed by user with SCRIPT KILL...")
+}
+
+/// Other blocking commands just answer as if they had timed out.
+fn asks_to_block_on_streams(command: &str, args: Args) -> bool {
+    let mut position = 1;
+    while command.starts_with("xread") && position < args.len() && !args.is(position, "STREAMS") {
+        if args.is(position, "BLOCK") {
+            return true;
+        }
+        position += if args.is(position, "GROUP") { 3 } else { 1 };
+    }
+    false
+}

@@ -1,0 +1,142 @@
+//! An interpreter with its sandbox, and one run in it.
+
+use super::arguments::kept;
+use super::convert::{read_error, write_error, write_result};
+use super::host::{Buffers, Host};
+use super::vm::{Lua, Value, Vm};
+use super::{api, libs, sandbox};
+use crate::resp::{Args, Protocol, Reply};
+
+/// How much garbage a run may leave behind.
+const SLACK_BYTES: usize = 4 << 20;
+
+pub struct Engine {
+    pub vm: Vm,
+    /// As of the last run.
+    pub memory_bytes: usize,
+    /// As of the last full collection.
+    live_bytes: usize,
+}
+
+/// How a script gets its keys and arguments.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    /// As the globals `KEYS` and `ARGV`.
+    Eval,
+    /// As two parameters.
+    Function,
+}
+
+/// What one run is given.
+pub struct Call<'a> {
+    /// The keys, and then the other arguments.
+    pub args: Args<'a>,
+    pub key_count: usize,
+    pub host: &'a mut dyn Host,
+    pub reply: &'a mut Reply,
+}
+
+impl Engine {
+    /// `before_publishing` runs while the globals are still out of any script's reach.
+    pub fn new<R>(style: Style, before_publishing: impl FnOnce(&mut Lua) -> R) -> (Engine, R) {
+        let mut vm = Vm::new();
+        let (memory_bytes, outcome) = vm.enter(None, |lua| {
+            sandbox::prepare(lua);
+            libs::add_all(lua);
+            api::push_table(lua);
+            if style == Style::Eval {
+                api::add_eval_functions(lua);
+            }
+            lua.set_field(-2, "redis");
+            lua.push_native(|lua| {
+                lua.run().failed_at = lua.failed_at();
+                Ok(1)
+            });
+            lua.keep(kept::ERROR_HANDLER);
+            let outcome = before_publishing(lua);
+            lua.truncate(1);
+            sandbox::publish(lua);
+            (lua.memory_bytes(), outcome)
+        });
+        (Engine { vm, memory_bytes, live_bytes: memory_bytes }, outcome)
+    }
+
+    /// Runs the function that is kept under `number`. Errors call it `name`.
+    pub fn run(&mut self, number: i32, name: &[u8], style: Style, call: Call<'_>) {
+        let Call { args, key_count, host, reply } = call;
+        self.vm.enter(Some(host), |lua| {
+            lua.buffers().reply.protocol = Protocol::Resp2;
+            lua.push_kept(kept::ERROR_HANDLER);
+            lua.push_kept(number);
+            push_strings(lua, args.iter().take(key_count));
+            push_strings(lua, args.from(key_count).iter());
+            if style == Style::Eval {
+                set_keys_and_arguments(lua);
+                // The last run may have called `setfenv`, on itself or, below, on the interpreter.
+                lua.push_kept(kept::GLOBALS);
+                lua.set_environment(-2);
+            }
+            lua.push_kept(kept::GLOBALS);
+            lua.set_globals();
+            if lua.call(lua.top() - 2, Some(1)) {
+                // With no result, the handler is on top, and a function converts as nil does.
+                lua.truncate(lua.top().min(2));
+                write_result(lua, reply);
+            } else {
+                let (mut text, is_passed_on) = describe_error(lua);
+                if let Some(place) = lua.run().failed_at.take() {
+                    text.extend([b" script: ", name, b", on ", place.as_bytes(), b"."].concat());
+                }
+                write_error(lua, &text, is_passed_on, reply);
+            }
+
+            if lua.run().changed_settings || lua.memory_bytes() > 2 * self.live_bytes + SLACK_BYTES
+            {
+                tidy(lua, style);
+                self.live_bytes = lua.memory_bytes();
+            }
+            self.memory_bytes = lua.memory_bytes();
+        });
+    }
+}
+
+/// The error on top as a reply's text, and whether a command gave it.
+pub fn describe_error(lua: &mut Lua) -> (Vec<u8>, bool) {
+    if lua.get(-1) == Value::Table {
+        return read_error(lua).unwrap_or((b"ERR unknown error".to_vec(), false));
+    }
+    let text = match lua.get(-1) {
+        Value::Boolean(flag) => flag.to_string().into_bytes(),
+        value => lua.text(-1).unwrap_or(value.type_name().as_bytes()).to_vec(),
+    };
+    ([b"ERR ", &text[..]].concat(), false)
+}
+
+fn push_strings<'a>(lua: &mut Lua, strings: impl ExactSizeIterator<Item = &'a [u8]>) {
+    lua.push_array(strings.len());
+    for (string, number) in strings.zip(1..) {
+        lua.push(Value::String(string));
+        lua.set_item(-2, number);
+    }
+}
+
+/// Pops them both.
+fn set_keys_and_arguments(lua: &mut Lua) {
+    lua.push_kept(kept::REAL_GLOBALS);
+    lua.insert(-3);
+    lua.set_field(-3, "ARGV");
+    lua.set_field(-2, "KEYS");
+    lua.pop(1);
+}
+
+fn tidy(lua: &mut Lua, style: Style) {
+    lua.truncate(0);
+    if style == Style::Eval {
+        lua.push(Value::Nil);
+        lua.push(Value::Nil);
+        set_keys_and_arguments(lua);
+    }
+    libs::reset_settings(lua);
+    *lua.buffers() = Buffers::default();
+    lua.collect();
+}

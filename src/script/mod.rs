@@ -1,0 +1,22 @@
+//! Lua 5.1: the interpreter, its sandbox and libraries, and the scripts and functions that a node
+//! keeps. Knows nothing of commands, keys or locks: a script reaches those through a [`Host`].
+
+mod api;
+mod arguments;
+mod cache;
+mod catalog;
+mod convert;
+mod engine;
+mod header;
+mod host;
+mod library;
+mod libs;
+mod sandbox;
+mod vm;
+
+pub use cache::{Cache, Digest};
+pub use catalog::{Catalog, Policy};
+pub use engine::Call;
+pub use header::{Needs, ScriptFlags};
+pub use host::Host;
+pub use library::Library;

@@ -1,0 +1,91 @@
+//! What those who want a lock know of its holder, and so how long they wait.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+/// How long a worker waits for a lock before it turns to its other connections.
+pub const PATIENCE: Duration = Duration::from_micros(300);
+
+/// Something is held for long.
+#[derive(Debug, Default)]
+pub struct Busy {
+    /// The holder is a script that is not worth waiting for. Otherwise, try again later.
+    pub overdue: Option<ScriptKind>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holder {
+    Brief,
+    LongScript,
+    Overdue(ScriptKind),
+}
+
+/// Shows as the command that has a KILL for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptKind {
+    Eval,
+    Function,
+}
+
+const HOLDERS: [Holder; 4] = [
+    Holder::Brief,
+    Holder::LongScript,
+    Holder::Overdue(ScriptKind::Eval),
+    Holder::Overdue(ScriptKind::Function),
+];
+
+/// Lies beside a lock.
+#[derive(Default)]
+pub struct Contention {
+    /// The holder has outlasted a waiter's patience.
+    stalled: AtomicBool,
+    /// A place in `HOLDERS`, written only under the lock.
+    holder: AtomicU8,
+}
+
+impl Contention {
+    #[inline]
+    pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, Busy> {
+        // One waiter's wasted patience is enough: the others need not each hold up their worker.
+        let was_stalled = self.stalled.load(Relaxed);
+        let guard = if was_stalled { mutex.try_lock() } else { mutex.try_lock_for(PATIENCE) };
+        if was_stalled != guard.is_none() {
+            self.stalled.store(guard.is_none(), Relaxed);
+        }
+        guard.ok_or_else(|| self.busy())
+    }
+
+    /// Waits for any holder but a long script.
+    pub fn lock_unless_script<'a, T>(
+        &self,
+        mutex: &'a Mutex<T>,
+    ) -> Result<MutexGuard<'a, T>, Busy> {
+        let tries = std::iter::from_fn(|| {
+            (self.holder() == Holder::Brief).then(|| mutex.try_lock_for(10 * PATIENCE))
+        });
+        tries.flatten().next().ok_or_else(|| self.busy())
+    }
+
+    pub fn holder(&self) -> Holder {
+        HOLDERS[usize::from(self.holder.load(Relaxed))]
+    }
+
+    pub fn set_holder(&self, holder: Holder) {
+        let place = HOLDERS.iter().position(|known| *known == holder).expect("all are listed");
+        self.holder.store(place as u8, Relaxed);
+    }
+
+    #[cold]
+    fn busy(&self) -> Busy {
+        Busy { overdue: if let Holder::Overdue(kind) = self.holder() { Some(kind) } else { None } }
+    }
+}
+
+impl fmt::Display for ScriptKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == ScriptKind::Eval { "SCRIPT" } else { "FUNCTION" })
+    }
+}
