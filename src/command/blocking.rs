@@ -136,6 +136,11 @@ impl Blocked {
         matches!(*self.state.lock(), State::Waiting)
     }
 
+    /// Its keys, each with whether it minds that key's deletion.
+    pub fn awaited_keys(&self) -> impl Iterator<Item = (&[u8], bool)> {
+        self.keys().into_iter().map(|key| (key, self.minds_deletion()))
+    }
+
     pub fn time_left(&self) -> Duration {
         self.block.deadline + Duration::from_millis(1) - UnixMillis::now()
     }

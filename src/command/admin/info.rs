@@ -1,5 +1,6 @@
 //! INFO.
 
+use std::collections::HashMap;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -107,7 +108,13 @@ fn server(report: &mut Report) {
 
 fn clients(report: &mut Report) {
     report.field("connected_clients", report.server.clients.count());
-    report.field("blocked_clients", report.server.clients.count_blocked());
+    let (blocked, mut keys) = (report.server.clients.blocked(), HashMap::new());
+    for (key, minds_deletion) in blocked.iter().flat_map(|blocked| blocked.awaited_keys()) {
+        *keys.entry(key).or_insert(false) |= minds_deletion;
+    }
+    report.field("blocked_clients", blocked.len());
+    report.field("total_blocking_keys", keys.len());
+    report.field("total_blocking_keys_on_nokey", keys.into_values().filter(|&it| it).count());
 }
 
 fn memory(report: &mut Report) {

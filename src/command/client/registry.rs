@@ -128,8 +128,10 @@ impl Clients {
         self.all.get(&id).map(|client| client.clone())
     }
 
-    pub fn count_blocked(&self) -> usize {
-        self.list().iter().filter(|client| client.details.lock().is_blocked()).count()
+    /// The requests that wait for keys.
+    pub fn blocked(&self) -> Vec<Arc<Blocked>> {
+        let requests = self.list().into_iter().filter_map(|it| it.details.lock().blocked.clone());
+        requests.filter(|blocked| blocked.is_waiting()).collect()
     }
 
     /// Oldest first.

@@ -29,8 +29,8 @@ fn assert_holds(log: &Log, model: &Entries, ids: IdRange, seed: u64) {
 fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
     for seed in 0..12 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut settings = Settings::default();
-        settings.stream_node_max_entries = [1, 4, 100][seed as usize % 3];
+        let stream_node_max_entries = [1, 4, 100][seed as usize % 3];
+        let settings = Settings { stream_node_max_entries, ..Settings::default() };
         let (mut stream, mut model, mut views) = (Stream::default(), Entries::new(), Vec::new());
         let mut top = 0;
         for step in 0..700 {
