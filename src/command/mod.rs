@@ -3,6 +3,7 @@
 //! Handlers are synchronous and check everything before their first change.
 
 mod admin;
+mod bitmaps;
 mod blocking;
 mod client;
 mod cluster;
@@ -12,6 +13,7 @@ mod elements;
 mod error;
 mod geo;
 mod hashes;
+mod hyperloglogs;
 mod keys;
 mod lists;
 mod parse;
@@ -41,10 +43,12 @@ pub use stats::Counter;
 pub fn table() -> registry::Registry {
     let families = [
         admin::commands(),
+        bitmaps::commands(),
         client::commands(),
         cluster::commands(),
         geo::commands(),
         hashes::commands(),
+        hyperloglogs::commands(),
         keys::commands(),
         lists::commands(),
         sets::commands(),

@@ -44,11 +44,13 @@ pub enum Handler {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Group {
+    Bitmap,
     Cluster,
     Connection,
     Generic,
     Geo,
     Hash,
+    HyperLogLog,
     List,
     PubSub,
     Scripting,
@@ -334,11 +336,13 @@ impl Group {
     /// Its name, and the ACL category that its commands share.
     pub fn describe(self) -> (&'static str, Categories) {
         match self {
+            Group::Bitmap => ("bitmap", Categories::BITMAP),
             Group::Cluster => ("cluster", Categories::empty()),
             Group::Connection => ("connection", Categories::CONNECTION),
             Group::Generic => ("generic", Categories::KEYSPACE),
             Group::Geo => ("geo", Categories::GEO),
             Group::Hash => ("hash", Categories::HASH),
+            Group::HyperLogLog => ("hyperloglog", Categories::HYPERLOGLOG),
             Group::PubSub => ("pubsub", Categories::empty()),
             Group::Scripting => ("scripting", Categories::SCRIPTING),
             Group::List => ("list", Categories::LIST),

@@ -108,6 +108,8 @@ settings! {
     "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize, Live, "128", COUNT;
     /// The longest member in such a sorted set.
     "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize, Live, "64", SIZE;
+    /// The size past which a sparse HyperLogLog turns dense.
+    "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize, Live, "3000", SIZE;
     /// Has no effect: every payload is checked in full.
     "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
         OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);

@@ -3,9 +3,11 @@
 //! Everything here clones in bounded time and copies on write, so a clone is a frozen view. Whatever
 //! is large is freed in the background, whoever drops it last.
 
+pub mod bitmap;
 mod entry;
 mod hash;
 mod hashing;
+pub mod hyperloglog;
 mod item;
 mod list;
 mod listpack;

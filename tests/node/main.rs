@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bits;
 mod blocking;
 mod cluster_bus;
 mod cluster_commands;

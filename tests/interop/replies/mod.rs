@@ -3,7 +3,9 @@
 //! `$ORACLE` names a Redis or Valkey 7.2 to compare with. Without it, since no package offers one,
 //! each reply must equal that of Redis 7.0 or of Redis 8.2, between which 7.2 lies.
 
+mod bitmaps;
 mod hashes;
+mod hyperloglogs;
 mod lists;
 mod sets;
 mod sorted_sets;
