@@ -138,3 +138,70 @@ fn raw(id: StreamId) -> [u8; 16] {
 fn from_raw(bytes: [u8; 16]) -> StreamId {
     u128::from_be_bytes(bytes).into()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Settings;
+
+    fn written(stream: &Stream) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        Writer { sink: |piece: &[u8]| bytes.extend_from_slice(piece) }.stream(stream);
+        bytes
+    }
+
+    fn read(bytes: &[u8], settings: &Settings) -> Result<Stream, Damage> {
+        Reader { input: &bytes[1..], settings }.stream(bytes[0])
+    }
+
+    /// Two nodes, a deleted entry, and two consumers with an entry each.
+    fn sample() -> Stream {
+        let settings = Settings { stream_node_max_entries: 2, ..Settings::default() };
+        let (mut stream, ids) = (Stream::default(), [1, 2, 3].map(StreamId::from));
+        for id in ids {
+            stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), &settings);
+        }
+        stream.log_mut().delete(ids[1]);
+        let mut group = Group::new(ids[1], None);
+        for (id, name) in ids.into_iter().zip([b"a", b"b"]) {
+            group.add_consumer(name, UnixMillis(7));
+            group.assign(id, name, UnixMillis(7), 1);
+        }
+        stream.add_group(b"g", group);
+        stream
+    }
+
+    #[test]
+    fn whatever_damage_passes_leaves_a_stream_that_agrees_with_itself() {
+        let (sound, settings) = (written(&sample()), Settings::default());
+        assert_eq!(written(&read(&sound, &settings).unwrap()), sound);
+        for at in 1..sound.len() {
+            assert!(read(&sound[..at], &settings).is_err());
+            for byte in [0, 1, 2, 3, b'a', 0x7f, 0x81, 0xc0, 0xff] {
+                let mut damaged = sound.clone();
+                damaged[at] = byte;
+                let Ok(stream) = read(&damaged, &settings) else { continue };
+                let log = stream.log();
+                let ids: Vec<_> = log.range(StreamId::ALL).map(|entry| entry.id).collect();
+                assert!(ids.len() == log.len() && ids.is_sorted_by(|a, b| a < b));
+                assert!(ids.iter().all(|&id| id <= log.last_id && log.get(id).is_some()));
+                for (_, group) in stream.groups().iter() {
+                    let held = group.consumers().iter().map(|(_, it)| it.held().len());
+                    assert_eq!(held.sum::<usize>(), group.pending().len());
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_oldest_kind_gets_its_counters_from_its_entries() {
+        let listpack = sample().log().nodes().last().unwrap().1.to_listpack();
+        let node = [&[16][..], &raw(3.into()), &[listpack.len() as u8], &listpack].concat();
+        let (length_and_last_id, groups) = ([1, 0, 3], [1, 1, b'g', 0, 0, 0, 0]);
+        let bytes = [&[kind::STREAM, 1][..], &node, &length_and_last_id, &groups].concat();
+        let stream = read(&bytes, &Settings::default()).unwrap();
+        let (log, group) = (stream.log(), stream.group(b"g").unwrap());
+        assert_eq!((log.first_id(), log.entries_added), (3.into(), 1));
+        assert_eq!((group.entries_read, group.lag(log)), (Some(0), Some(1)));
+    }
+}

@@ -22,18 +22,17 @@ fn streams() {
         "XSETID $key $id [ ENTRIESADDED $count ] [ MAXDELETEDID $id ]",
         "< XLEN | TYPE | OBJECT ENCODING | XINFO GROUPS > $key",
         "< XRANGE | XREVRANGE > $key $bound $bound [ COUNT $index ]",
-        "XREAD [ COUNT $index ] STREAMS < $key < $id | $ > | $key $key $id $id >",
+        "!XREAD [ COUNT $index ] STREAMS < $key < $id | $ > | $key $key $id $id >",
         "#XINFO STREAM $key [ FULL [ COUNT $count ] ]",
         "< COPY {t}a {t}b REPLACE | DEL $key | CONFIG SET stream-node-max-entries < 2 | 3 | 0 > >",
     ];
     Scenario { commands, words: WORDS, other_type: "SET {t}other v" }.compare();
 }
 
-/// Templates cannot hold `>`, so it is a word.
 #[test]
 #[ignore = "needs Redis"]
 fn consumer_groups() {
-    let commands = &[
+    let commands = vec![
         "XADD $key 1-* f $item",
         "XADD $key [ MAXLEN 20 ] < 1-* | 1-* | 2-* > f $item",
         "< XDEL $key $id | XTRIM $key MINID $id | COPY {t}a {t}b REPLACE >",
@@ -47,10 +46,16 @@ fn consumer_groups() {
         "XAUTOCLAIM $key $group $consumer < 0 | 0 | 999999999 > $bound [ COUNT $count ] [ JUSTID ]",
         "XPENDING $key $group",
         "#XPENDING $key $group [ IDLE < 0 | 999999999 > ] $bound $bound $count [ $consumer ]",
-        "XINFO GROUPS $key",
+        // Neither 7.0 nor 8.2 has both 7.2's consumers and its lag.
+        if std::env::var_os("ORACLE").is_some() {
+            "XINFO GROUPS $key"
+        } else {
+            "#XINFO GROUPS $key"
+        },
         "#XINFO CONSUMERS $key $group",
     ];
+    // A template cannot hold `>` itself.
     let from: &[(_, &[_])] = &[("from", &[">", ">", ">", ">", "0", "1-3", "$"])];
-    Scenario { commands, words: [from, WORDS].concat().leak(), other_type: "SET {t}other v" }
-        .compare();
+    let (commands, words) = (commands.leak(), [from, WORDS].concat().leak());
+    Scenario { commands, words, other_type: "SET {t}other v" }.compare();
 }
