@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod clients;
 mod compose;
 mod keys;
 mod moving_a_slot;
