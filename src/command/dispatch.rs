@@ -1,16 +1,16 @@
 //! The request path: look up, prefetch, lock the slot, check the route, run.
 
+use super::admission::admit;
 use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
-use super::error::{Error, Result, shown};
+use super::error::{Error, Result};
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
 use super::trace::Call;
-use crate::config::Permission;
-use crate::resp::{Args, Inbox, Protocol, Reply};
+use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, KeyHint, Locks};
 use crate::time::Ticks;
@@ -199,9 +199,6 @@ fn execute(
     reply: &mut Reply,
 ) -> Result {
     let command = admit(server, session, plan.command, args, reply.protocol)?;
-    if session.transaction.is_some() || matches!(command.handler, Handler::Node(_)) {
-        admit_beside_scripts(server, session, command, args)?;
-    }
     if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
         return queue(server, session, command, args, reply).inspect_err(|error| {
             if !matches!(error, Error::Busy) {
@@ -261,118 +258,6 @@ fn execute(
             result
         }
     }
-}
-
-/// The checks that do not depend on keys.
-#[inline]
-fn admit(
-    server: &Server,
-    session: &mut Session,
-    command: Option<&'static Command>,
-    args: Args<'_>,
-    protocol: Protocol,
-) -> Result<&'static Command> {
-    match command {
-        Some(command)
-            if command.accepts(args.len())
-                && !command.flags.contains(Flags::PROTECTED)
-                && !session.listens() =>
-        {
-            Ok(command)
-        }
-        _ => admit_slowly(server, session, command, args)
-            .and_then(|command| admit_listener(session, command, protocol))
-            .map_err(|error| refuse(server, session, command, args, error)),
-    }
-}
-
-#[cold]
-fn admit_slowly(
-    server: &Server,
-    session: &mut Session,
-    command: Option<&'static Command>,
-    args: Args<'_>,
-) -> Result<&'static Command> {
-    let Some(command) = command else {
-        // A web page can make a browser post lines here that would otherwise run as commands.
-        if args.is(0, "POST") || args.is(0, "Host:") {
-            tracing::warn!("Closed a connection from {} that spoke HTTP", session.client.address);
-            (session.closing, session.reply_mode) = (true, ReplyMode::Off);
-        }
-        return server.commands.unknown(args);
-    };
-    if !command.accepts(args.len()) {
-        return Err(Error::Arity);
-    }
-    match session.settings.enable_debug_command {
-        _ if !command.flags.contains(Flags::PROTECTED) => Ok(command),
-        Permission::Yes => Ok(command),
-        Permission::Local if session.client.is_local() => Ok(command),
-        _ => Err(Error::new(
-            "DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it \
-             from a local connection, otherwise you need to set this option in the configuration file, and then \
-             restart the server.",
-        )),
-    }
-}
-
-/// What a subscriber or a monitor may not do.
-fn admit_listener(
-    session: &Session,
-    command: &'static Command,
-    protocol: Protocol,
-) -> Result<&'static Command> {
-    let Command { name, flags, .. } = *command;
-    if session.is_in_subscribed_mode(protocol)
-        && !flags.contains(Flags::PUSHES)
-        && !matches!(name, "ping" | "quit" | "reset")
-    {
-        return Err(Error::new(format!(
-            "Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
-             are allowed in this context"
-        )));
-    }
-    let uses_data = flags.intersects(Flags::READONLY | Flags::WRITE)
-        || matches!(name, "publish" | "spublish" | "eval" | "evalsha" | "fcall");
-    if session.monitoring && uses_data {
-        return Err(Error::new("Replica can't interact with the keyspace"));
-    }
-    Ok(command)
-}
-
-/// A script without keys is taken to be about the node as a whole. Once overdue, it is in the way of
-/// all else that is: commands without keys, and transactions.
-fn admit_beside_scripts(
-    server: &Server,
-    session: &mut Session,
-    command: &'static Command,
-    args: Args<'_>,
-) -> Result {
-    let admitted = server.scripts.running.refuse_if_overdue(|script| {
-        script.is_keyless
-            && !command.flags.contains(Flags::ALLOW_BUSY)
-            && (session.transaction.is_some() || command.key_positions(args).next().is_none())
-    });
-    admitted.map_err(|error| refuse(server, session, Some(command), args, error))
-}
-
-/// A request that is refused before it runs spoils the transaction that it was meant for.
-#[cold]
-fn refuse(
-    server: &Server,
-    session: &mut Session,
-    command: Option<&'static Command>,
-    args: Args<'_>,
-    error: Error,
-) -> Error {
-    command.inspect(|command| session.calls.reject(command));
-    if let Some(exec) = command.filter(|command| command.name == "exec") {
-        // Monitors have seen the MULTI, and should see that it is over.
-        server.monitors.show(Call { command: exec, args }, session);
-        session.end_transaction(&mut Locks::new(&server.store, session.now));
-        return Error::discarded(&error_text(command, args, &error));
-    }
-    session.spoil_transaction(error)
 }
 
 fn queue(
@@ -455,21 +340,7 @@ fn write_error(
     error: &Error,
     reply: &mut Reply,
 ) {
-    let text = error_text(command, args, error);
+    let text = error.text_for(command.map_or("", |it| it.name), args);
     session.count_error(server, text.as_bytes());
     reply.error(text.as_bytes());
-}
-
-fn error_text(command: Option<&Command>, args: Args<'_>, error: &Error) -> String {
-    let name = command.map_or("", |command| command.name);
-    match error {
-        Error::Arity => format!("{error} for '{name}' command"),
-        Error::ExpireTime => format!("{error} in '{name}' command"),
-        Error::SubcommandSyntax => {
-            let (word, container) =
-                (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
-            format!("{error} for '{word}'. Try {container} HELP.")
-        }
-        _ => error.to_string(),
-    }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use crate::resp::Args;
 use crate::slot::Slot;
 use crate::store::{Busy, ScriptKind, WrongType};
 
@@ -15,7 +16,7 @@ pub enum Error {
     Busy,
     #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
     Overdue(ScriptKind),
-    /// The dispatcher adds the command's name to these three.
+    /// `text_for` adds the command's name to these three.
     #[error("ERR wrong number of arguments")]
     Arity,
     #[error("ERR invalid expire time")]
@@ -64,6 +65,20 @@ impl Error {
 
     pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
         Error::Other(code, text.into())
+    }
+
+    /// The whole text, for a request to the command called `name`.
+    pub fn text_for(&self, name: &str, args: Args<'_>) -> String {
+        match self {
+            Error::Arity => format!("{self} for '{name}' command"),
+            Error::ExpireTime => format!("{self} in '{name}' command"),
+            Error::SubcommandSyntax => {
+                let (word, container) =
+                    (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
+                format!("{self} for '{word}'. Try {container} HELP.")
+            }
+            _ => self.to_string(),
+        }
     }
 
     /// What EXEC says when it is itself refused with the text `refusal`.

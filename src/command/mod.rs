@@ -3,6 +3,7 @@
 //! Handlers are synchronous and check everything before their first change.
 
 mod admin;
+mod admission;
 mod bitmaps;
 mod blocking;
 mod client;

@@ -91,6 +91,9 @@ fn a_monitor_sees_what_runs_but_no_secrets() {
         let expected = format!("[0 {}] {words}", client.socket().local_addr().unwrap());
         assert_eq!(monitor.receive().text().split_once(' ').unwrap().1, expected);
     }
+    client.run(r#"EVAL "redis.call('ping')" 0"#);
+    assert_contains(&monitor.receive().text(), r#"] "EVAL" "redis.call('ping')" "0""#);
+    assert_contains(&monitor.receive().text(), r#" [0 lua] "ping""#);
     monitor.check("GET k", "-ERR Replica can't interact with the keyspace");
     monitor.check("RESET", "+RESET");
     monitor.check("EXISTS k", ":1");
