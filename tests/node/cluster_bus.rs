@@ -105,13 +105,17 @@ fn a_cluster_forms_over_ipv6() {
 fn a_damaged_message_loses_only_its_own_link() {
     let cluster = Cluster::start(2);
     let truncated = [frame(20, 0), vec![0; 4]].concat();
-    // A published message, which is dropped, leaves the link open for the one that follows.
-    let after_publish = [frame(100_016, 4), vec![0; 100_000], frame(3, 0)].concat();
+    let publish = |len, message_len: u32| {
+        [&frame(len, 4), &[b'a'; 2240][..], &[0; 4], &message_len.to_be_bytes()].concat()
+    };
+    // A stranger's published message, which is dropped, leaves the link open for the next.
+    let after_publish = [publish(102_264, 100_000), vec![0; 100_000], frame(3, 0)].concat();
     for (bytes, cause) in [
         (b"GET / HTTP/1.1\r\n".to_vec(), "it does not start with the bus signature"),
         (frame(u32::MAX, 0), "its length of 4294967295 bytes is impossible"),
         (truncated, "it ends before its contents do"),
         ([frame(2256, 0), vec![0; 2240]].concat(), "it has an invalid node id"),
+        (publish(2264, 1), "its length of 2264 bytes is impossible"),
         (after_publish, "its length of 3 bytes is impossible"),
     ] {
         let mut link = Client::connect((Ipv4Addr::LOCALHOST, cluster[0].bus_port())).unwrap();
