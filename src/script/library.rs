@@ -37,6 +37,10 @@ pub struct Turn<'a> {
 }
 
 impl Library {
+    pub fn name_in(source: &[u8]) -> Result<String, String> {
+        header::read_library(source).map(|(name, _)| name)
+    }
+
     /// Runs the library's code, which may take half a second.
     pub fn load(source: &[u8]) -> Result<Library, String> {
         let (name, code) = header::read_library(source)?;

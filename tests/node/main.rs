@@ -14,6 +14,8 @@ mod create;
 mod keys;
 mod moving;
 mod pubsub;
+mod sandbox;
+mod scripts;
 mod sorted_sets;
 mod start_up;
 mod streams;

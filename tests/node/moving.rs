@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{Cluster, Node, Ports};
+use crate::support::{Client, Cluster, Node, Ports, wait_until};
 
 /// The slot of the tag `{b}`, which the first of two nodes owns.
 const SLOT: u16 = 3300;
@@ -136,13 +136,9 @@ fn read_past(link: &mut BufReader<TcpStream>, word: &str) {
     assert!(found, "the source never sent {word}");
 }
 
-#[test]
-fn only_commands_on_the_keys_in_flight_wait() {
-    let source = Node::solo_with(&["--workers", "1"]);
+/// Migrates `{k}flying` to a target that has yet to answer for it.
+fn start_flight(mover: &mut Client) -> BufReader<TcpStream> {
     let target = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (mut mover, mut waiter, mut neighbour) =
-        (source.client(), source.client(), source.client());
-    mover.check("MSET {k}flying 10 {k}staying 20", "+OK");
     mover.send(&format!(
         "MIGRATE 127.0.0.1 {} {{k}}flying 0 60000",
         target.local_addr().unwrap().port()
@@ -151,6 +147,16 @@ fn only_commands_on_the_keys_in_flight_wait() {
     read_past(&mut link, "SELECT");
     link.get_mut().write_all(b"+OK\r\n").unwrap();
     read_past(&mut link, "{k}flying");
+    link
+}
+
+#[test]
+fn only_commands_on_the_keys_in_flight_wait() {
+    let source = Node::solo_with(&["--workers", "1"]);
+    let (mut mover, mut waiter, mut neighbour) =
+        (source.client(), source.client(), source.client());
+    mover.check("MSET {k}flying 10 {k}staying 20", "+OK");
+    let mut link = start_flight(&mut mover);
 
     waiter.send_raw("PING\r\nINCR {k}flying\r\n");
     waiter.expect("+PONG");
@@ -159,4 +165,45 @@ fn only_commands_on_the_keys_in_flight_wait() {
     mover.expect("+OK");
     // Had it not waited, it would have made 11, and that write would be lost.
     waiter.expect(":1");
+}
+
+#[test]
+fn a_script_waits_for_a_slot_with_keys_in_flight() {
+    let source = Node::solo_with(&["--workers", "1"]);
+    let [mut mover, mut declaring, mut straying] = [(); 3].map(|()| source.client());
+    mover.check("SET {k}flying 10", "+OK");
+    let mut link = start_flight(&mut mover);
+
+    declaring
+        .send_raw("PING\r\nEVAL \"return redis.call('incr', '{k}flying') < 3\" 1 {k}other\r\n");
+    declaring.expect("+PONG");
+    let script =
+        "redis.log(redis.LOG_WARNING, 'has begun') return redis.call('incr', '{k}flying') < 3";
+    straying.send_args(&["EVAL", script, "1", "elsewhere"]);
+    wait_until("the script runs", || source.log().contains("has begun"));
+    link.get_mut().write_all(b"+OK\r\n").unwrap();
+    mover.expect("+OK");
+    declaring.expect(":1");
+    straying.expect(":1");
+    source.check("GET {k}flying", r#""2""#);
+}
+
+#[test]
+fn a_script_reaches_only_the_keys_that_its_node_serves() {
+    let cluster = moving_cluster();
+    let get = |client: &mut Client, declared: &str, key: &str| {
+        let script = "return redis.pcall('get', ARGV[1])";
+        client.call(&["EVAL", script, "1", declared, key]).to_string()
+    };
+    let non_local = "-ERR Script attempted to access a non local key in a cluster node";
+    let (source, target) = (&mut cluster[0].client(), &mut cluster[1].client());
+    assert_eq!(get(source, "{b}here", "{b}here"), r#""1""#);
+    assert_eq!(get(source, "{b}here", "{b}moved"), non_local);
+    assert_eq!(get(source, "{b}here", "a"), non_local);
+    assert_eq!(get(source, "{b}moved", "{b}here"), format!("-ASK {SLOT} {}", cluster[1].address()));
+    assert_eq!(get(target, "a", "{b}moved"), non_local);
+    target.check("ASKING", "+OK");
+    assert_eq!(get(target, "{b}moved", "{b}moved"), r#""2""#);
+    // A redirection comes before NOSCRIPT.
+    source.check("EVALSHA unknown 1 a", &format!("-MOVED 15495 {}", cluster[1].address()));
 }

@@ -81,12 +81,14 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     if let Some(position) = (2..last).find(|&position| !args.is(position, "REPLACE")) {
         return Err(Error::new(format!("Unknown option given: {}", shown(&args[position]))));
     }
-    let library = step_aside(|| Library::load(&args[last])).map_err(Error::new)?;
-    let (name, mut catalog) = (library.name.clone(), ctx.server.scripts.catalog.write());
-    if last == 2 && catalog.contains(&name) {
+    let (name, catalog) =
+        (Library::name_in(&args[last]).map_err(Error::new)?, &ctx.server.scripts.catalog);
+    let policy = if last == 2 { Policy::Append } else { Policy::Replace };
+    if policy == Policy::Append && catalog.read().contains(&name) {
         return Err(Error::new(format!("Library '{name}' already exists")));
     }
-    catalog.add(vec![library], Policy::Replace).map_err(Error::new)?;
+    let library = step_aside(|| Library::load(&args[last])).map_err(Error::new)?;
+    catalog.write().add(vec![library], policy).map_err(Error::new)?;
     ctx.reply.bulk(name);
     Ok(())
 }

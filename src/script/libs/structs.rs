@@ -108,7 +108,9 @@ fn pack(lua: &mut Lua) -> Result {
             Kind::Characters | Kind::ZeroTerminated => {
                 let text = lua.text_argument(argument)?;
                 let text = if field.size == 0 { Some(text) } else { text.get(..field.size) };
-                packed.extend(text.ok_or_else(|| Raise::argument(argument, "string too short"))?);
+                // Redis, too, blames the next argument.
+                packed
+                    .extend(text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?);
                 packed.extend((field.kind == Kind::ZeroTerminated).then_some(0));
             }
             Kind::Signed | Kind::Unsigned | Kind::Float => {

@@ -1,0 +1,96 @@
+//! What a script cannot do to the node, or to the next script.
+
+use crate::support::{Client, Node, assert_contains};
+
+fn eval(client: &mut Client, script: &str) -> String {
+    client.call(&["EVAL", script, "0"]).to_string()
+}
+
+#[test]
+fn nothing_leads_out_of_the_sandbox() {
+    let node = Node::solo();
+    let client = &mut node.client();
+    for name in
+        ["io", "os", "debug", "package", "require", "dofile", "loadfile", "print", "newproxy"]
+    {
+        assert_contains(&eval(client, &format!("return {name}")), "nonexistent global variable");
+    }
+    let bytecode = "local code = string.dump(function() end)";
+    assert_eq!(eval(client, &format!("{bytecode} return not loadstring(code)")), ":1");
+    let piecewise = "return not load(function() local piece = code code = nil return piece end)";
+    assert_eq!(eval(client, &format!("{bytecode} {piecewise}")), ":1");
+    assert_contains(&eval(client, "\x1bLuaQ"), "Error compiling script");
+}
+
+#[test]
+fn shared_tables_can_be_read_but_not_changed() {
+    let node = Node::solo();
+    let client = &mut node.client();
+    let tables = [
+        "_G",
+        "getfenv(0)",
+        "getfenv(pcall)",
+        "redis",
+        "rawget(_G, 'string')",
+        "select(2, pairs(math))",
+        "getmetatable('')",
+        "getmetatable('').__index",
+        "getmetatable(cjson)",
+    ];
+    for table in tables {
+        for change in ["t.x = 1", "rawset(t, 'x', 1)", "setmetatable(t, nil)", "table.insert(t, 1)"]
+        {
+            let reply = eval(client, &format!("local t = {table} {change}"));
+            assert_contains(&reply, "Attempt to modify a readonly table");
+        }
+    }
+    let count = "local n = 0 for _ in pairs(struct) do n = n + 1 end return n";
+    assert_eq!(eval(client, count), ":3");
+}
+
+#[test]
+fn a_script_leaves_nothing_to_the_next() {
+    let node = Node::solo();
+    let client = &mut node.client();
+    let meddler = "local seen = {type(1), loadstring('return type(1)')(), cjson.encode(0.125),
+            collectgarbage('setpause', 900)}
+        cjson.encode_number_precision(1)
+        local setfenv = setfenv
+        setfenv(0, {}) setfenv(1, {})
+        return seen";
+    for _ in 0..2 {
+        assert_eq!(eval(client, meddler), r#"["number", "number", "0.125", :200]"#);
+    }
+    let random = "return tostring(math.random())";
+    let after_seeding = |client: &mut Client| {
+        eval(client, "math.randomseed(1)");
+        eval(client, random)
+    };
+    assert_ne!(after_seeding(client), after_seeding(client));
+}
+
+#[test]
+fn endless_nesting_gets_an_error() {
+    let node = Node::solo();
+    let client = &mut node.client();
+    for (script, error) in [
+        ("local function f() return 1 + f() end f()", "stack overflow"),
+        ("local function f() string.gsub('a', 'a', f) end f()", "stack overflow"),
+        ("local function f() coroutine.wrap(f)() end f()", "stack overflow"),
+        ("return assert(loadstring(('('):rep(1e5)))", "too many syntax levels"),
+        ("return ('a'):rep(3e5):find(('a?'):rep(3e5))", "pattern too complex"),
+        ("return unpack({}, 0, 2^31 - 1)", "too many results"),
+        ("cjson.encode_max_depth(1e9) local t = {} t[1] = t cjson.encode(t)", "excessive nesting"),
+        ("cjson.decode_max_depth(1e9) cjson.decode(('['):rep(1e5))", "too many nested"),
+        ("cmsgpack.unpack(('\\145'):rep(1e5))", "stack overflow"),
+        ("cmsgpack.unpack(('\\1'):rep(1e5))", "too many return values"),
+        ("struct.unpack(('b'):rep(1e5), ('x'):rep(1e5))", "too many results"),
+    ] {
+        assert_contains(&eval(client, script), error);
+    }
+    // The test's own reader recurses too.
+    let reader = std::thread::Builder::new().stack_size(64 << 20).spawn(move || {
+        eval(&mut node.client(), "local t = {} t[1] = t t[2] = {map = {[t] = t}} return t")
+    });
+    assert_contains(&reader.unwrap().join().unwrap(), "-ERR reached lua stack limit");
+}
