@@ -1,14 +1,22 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\` escapes, over bytes.
 
+/// Redis takes a pattern that needs more runs of stars than this to match nothing.
+const MOST_STARS: usize = 1000;
+
 /// Takes time proportional to pattern × text at worst, whatever the pattern.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     let (mut pattern_left, mut text_left) = (pattern, text);
     // Only the latest star ever needs to take more text.
     let mut after_star: Option<(&[u8], &[u8])> = None;
+    let mut stars = 0;
     while let [byte, text_rest @ ..] = text_left {
         if let [b'*', pattern_rest @ ..] = pattern_left {
             if pattern_rest.is_empty() {
                 return true;
+            }
+            stars += usize::from(pattern_rest[0] != b'*');
+            if stars > MOST_STARS {
+                return false;
             }
             pattern_left = pattern_rest;
             after_star = Some((pattern_left, text_rest));
@@ -82,5 +90,7 @@ mod tests {
     #[test]
     fn many_stars_do_not_take_exponential_time() {
         check(&("a*".repeat(200) + "b"), &[], &[&"a".repeat(2000)]);
+        check(&"*?".repeat(1000), &[&"a".repeat(2000)], &[]);
+        check(&"*?".repeat(1001), &[], &[&"a".repeat(2000)]);
     }
 }

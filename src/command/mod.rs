@@ -63,3 +63,36 @@ pub fn table() -> registry::Registry {
     ];
     registry::Registry::new(families.into_iter().flatten())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    #[test]
+    fn the_manual_lists_every_command() {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for command in super::table().all() {
+            let mut subcommands: Vec<_> =
+                command.subcommands.iter().map(|it| it.short_name()).collect();
+            subcommands.sort_unstable();
+            let listed = if subcommands.is_empty() {
+                String::new()
+            } else {
+                format!(" ({})", subcommands.join(", "))
+            };
+            groups
+                .entry(command.group.describe().0)
+                .or_default()
+                .push(format!("{}{listed}", command.name).to_uppercase());
+        }
+        let rows: String = groups
+            .iter()
+            .map(|(group, names)| format!("| {group} | {} |\n", names.join(", ")))
+            .collect();
+        let page = include_str!("../../docs/compatibility.md");
+        assert!(
+            page.contains(&format!("---|\n{rows}\n")),
+            "docs/compatibility.md should list:\n{rows}"
+        );
+    }
+}
