@@ -136,7 +136,7 @@ impl Cluster {
         if self.nodes.contains_key(&id) {
             let dialled = self.nodes[&placeholder].address.ip.clone();
             self.remove_node(placeholder);
-            if id != self.my_id && self.nodes[&id].is_member() {
+            if id != self.my_id && self.nodes.get(&id).is_some_and(|node| node.is_member()) {
                 let ip = header.address.ip.clone().or(dialled);
                 self.set_address(id, Address { ip, ..header.address });
             }

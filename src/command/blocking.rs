@@ -26,9 +26,11 @@ use crate::config::Settings;
 use crate::number::LongDouble;
 use crate::resp::{Args, OwnedArgs, Protocol, Reply};
 use crate::slot::Slot;
-use crate::store::{Db, Waiter};
+use crate::store::{Db, Store, Waiter};
 use crate::time::{Ticks, UnixMillis};
 use crate::value::Collection;
+
+const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a handler wants to wait for.
 pub struct Block {
@@ -100,7 +102,9 @@ pub struct Blocked {
     block: Block,
     state: Mutex<State>,
     /// The connection should look at the slot itself: its route changed, or keys were in flight.
-    recheck: AtomicBool,
+    nudged: AtomicBool,
+    /// Its last look found the slot busy, so it should look again soon.
+    stuck: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -125,9 +129,10 @@ enum State {
 impl Blocked {
     pub fn start(db: &mut Db, mut block: Block, mut request: Request) -> Arc<Blocked> {
         request.args = block.rewritten.take().unwrap_or(request.args);
-        let (recheck, waker) = Default::default();
+        let (nudged, stuck, waker) = Default::default();
         let state = Mutex::new(State::Waiting);
-        let blocked = Arc::new(Blocked { slot: db.slot(), request, block, state, recheck, waker });
+        let blocked =
+            Arc::new(Blocked { slot: db.slot(), request, block, state, nudged, stuck, waker });
         db.add_waiter(blocked.clone());
         blocked
     }
@@ -142,13 +147,18 @@ impl Blocked {
     }
 
     pub fn time_left(&self) -> Duration {
-        self.block.deadline + Duration::from_millis(1) - UnixMillis::now()
+        let left = self.block.deadline + Duration::from_millis(1) - UnixMillis::now();
+        if self.stuck.load(Ordering::Relaxed) { left.min(RECHECK_INTERVAL) } else { left }
     }
 
     /// Ready when `take_outcome` or `recheck` has something to do.
     pub fn poll_news(&self, cx: &mut Context) -> Poll<()> {
         self.waker.register(cx.waker());
-        if self.is_waiting() && !self.needs_recheck() { Poll::Pending } else { Poll::Ready(()) }
+        if self.is_waiting() && !self.nudged.load(Ordering::Acquire) {
+            Poll::Pending
+        } else {
+            Poll::Ready(())
+        }
     }
 
     /// Ends the wait with `error`, or as if it had timed out. Returns whether it was still waiting.
@@ -177,24 +187,24 @@ impl Blocked {
         }
     }
 
-    pub fn needs_recheck(&self) -> bool {
-        self.recheck.load(Ordering::Acquire)
+    /// Run by the connection whenever it wakes.
+    pub fn recheck_if_needed(&self, store: &Store, now: UnixMillis) {
+        if self.nudged.swap(false, Ordering::AcqRel) || self.stuck.load(Ordering::Relaxed) {
+            let locked = store.try_lock(self.slot, now);
+            self.stuck.store(!locked.is_ok_and(|mut db| self.recheck(&mut db)), Ordering::Relaxed);
+        }
     }
 
-    /// Run by the connection under the slot's lock. Fails while keys are in flight.
-    pub fn recheck(&self, db: &mut Db) -> Result {
-        self.recheck.store(false, Ordering::Release);
+    /// Returns false if keys in flight kept it from telling.
+    fn recheck(&self, db: &mut Db) -> bool {
         match self.check_route(db) {
-            Err(Error::Busy) => {
-                self.recheck.store(true, Ordering::Release);
-                return Err(Error::Busy);
-            }
+            Err(Error::Busy) => return false,
             // While the slot is only on its way, the key may yet turn up here.
             Err(Error::Ask(..) | Error::TryAgain) => {}
             Err(error) => _ = self.interrupt(Some(error)),
             Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
         }
-        Ok(())
+        true
     }
 
     fn check_route(&self, db: &Db) -> Result {
@@ -254,7 +264,7 @@ impl Waiter for Blocked {
     }
 
     fn nudge(&self) {
-        self.recheck.store(true, Ordering::Release);
+        self.nudged.store(true, Ordering::Release);
         self.waker.wake();
     }
 }

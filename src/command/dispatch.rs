@@ -99,15 +99,11 @@ fn resume(
     reply: &mut Reply,
 ) -> Option<Flow> {
     session.refresh();
-    let lock = || server.store.try_lock(blocked.slot, session.now);
-    let is_stuck =
-        blocked.needs_recheck() && !lock().is_ok_and(|mut db| blocked.recheck(&mut db).is_ok());
-    let Some(outcome) = blocked.take_outcome(session.now) else {
-        return Some(if is_stuck { Flow::Park } else { Flow::Blocked });
-    };
+    blocked.recheck_if_needed(&server.store, session.now);
+    let Some(outcome) = blocked.take_outcome(session.now) else { return Some(Flow::Blocked) };
     session.stop_waiting(server);
     match outcome {
-        _ if session.reply_mode == ReplyMode::Off => {}
+        _ if session.silences(session.reply_mode) => {}
         Ok(served) => reply.append(served),
         Err(error) => write_error(
             server,
@@ -180,13 +176,14 @@ fn run_request(
     {
         session.asking = false;
     }
-    if (mode, session.reply_mode) != (ReplyMode::On, ReplyMode::On) && session.silences(mode) {
-        reply.rewind(mark);
-    }
     if session.blocked.is_some() {
         reply.rewind(mark);
         return Some((Flow::Blocked, true));
     }
+    if (mode, session.reply_mode) != (ReplyMode::On, ReplyMode::On) && session.silences(mode) {
+        reply.rewind(mark);
+    }
+
     session.closing.then_some((Flow::Close, true))
 }
 

@@ -14,6 +14,8 @@ use crate::time::UnixMillis;
 
 const MAX_CACHED_LINKS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(10);
+/// Leaves the target room to add its clock.
+const LONGEST_TTL_MILLIS: u128 = i64::MAX as u128 - (1 << 44);
 const MAX_ANSWER_BYTES: u64 = 64 * 1024;
 
 #[derive(Default)]
@@ -91,9 +93,9 @@ impl TcpCourier {
         for entry in &shipment.entries {
             let payload = rdb::dump(entry);
             // A time to live, since the target's clock may differ. Zero would mean none.
-            let ttl = entry
-                .deadline()
-                .map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis().max(1));
+            let ttl = entry.deadline().map_or(0, |deadline| {
+                (deadline - UnixMillis::now()).as_millis().clamp(1, LONGEST_TTL_MILLIS)
+            });
             requests.array(4 + usize::from(shipment.replace));
             requests.bulk("RESTORE-ASKING");
             requests.bulk(entry.key());

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
@@ -20,7 +20,8 @@ use crate::resp::{Inbox, Reply};
 
 /// How much a connection writes before the worker's other connections have their turn.
 const BYTES_PER_TURN: usize = 256 * 1024;
-const LONGEST_PARK: Duration = Duration::from_millis(8);
+const SHORTEST_PARK: Duration = Duration::from_micros(500);
+const LONGEST_PARK: Duration = Duration::from_millis(50);
 /// Frees the connections of hosts that vanished.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 const LINGER: Duration = Duration::from_secs(1);
@@ -67,10 +68,12 @@ pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) ->
 
 impl Connection {
     async fn run(&mut self) -> io::Result<()> {
-        let mut park = Duration::ZERO;
+        let mut parked_since = None;
         loop {
+            let waiting = self.inbox.waiting();
             let flow =
                 run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
+            parked_since = parked_since.filter(|_| self.inbox.waiting() == waiting);
             self.session.publish(self.server, self.reply.protocol);
             if self.session.exceeds_output_limit(self.reply.unsent_bytes()) {
                 return Ok(());
@@ -109,14 +112,14 @@ impl Connection {
             match (event?, flow) {
                 (Event::Killed, _) => return Ok(()),
                 (_, Flow::Park) => {
-                    park = (park + Duration::from_millis(1)).min(LONGEST_PARK);
-                    tokio::time::sleep(park / 2).await;
+                    // Adds at most a quarter to the wait, and little work however many wait.
+                    let pause = parked_since.get_or_insert_with(Instant::now).elapsed() / 4;
+                    tokio::time::sleep(pause.clamp(SHORTEST_PARK, LONGEST_PARK)).await;
                     continue;
                 }
                 (Event::Input, _) => {}
                 (Event::Flushed | Event::TurnOver, _) => tokio::task::yield_now().await,
             }
-            park = Duration::ZERO;
         }
     }
 

@@ -117,7 +117,10 @@ impl<R: BufRead> Reader<'_, R> {
             length::LZF => {
                 let (compressed_len, len) = (self.length()?, self.length()?);
                 let compressed = self.bytes(compressed_len)?;
-                let len = u32::try_from(len).map_err(|_| Damage::Format("a string is too long"))?;
+                // No request could carry more, and the values' own lengths rely on that.
+                let len = Some(len)
+                    .filter(|&len| len <= 3 << 30)
+                    .ok_or(Damage::Format("a string is too long"))?;
                 let expanded = lzf::expand(&compressed.text().contiguous(), len as usize);
                 return expanded.map(TextBuf::Flat).ok_or(Damage::Format("invalid LZF data"));
             }

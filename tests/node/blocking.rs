@@ -104,3 +104,11 @@ fn pops_from_a_sorted_set_wait_for_the_whole_write() {
     first.send("BZPOPMIN {z}a 0.01");
     assert_eq!(first.receive_raw(), b"*-1\r\n");
 }
+
+#[test]
+fn a_skipped_reply_stays_skipped_when_its_command_blocks() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.send_raw("CLIENT REPLY SKIP\r\nBLPOP q 0.01\r\nPING\r\n");
+    client.expect("+PONG");
+}

@@ -207,3 +207,47 @@ fn a_script_reaches_only_the_keys_that_its_node_serves() {
     // A redirection comes before NOSCRIPT.
     source.check("EVALSHA unknown 1 a", &format!("-MOVED 15495 {}", cluster[1].address()));
 }
+
+#[test]
+fn a_key_with_the_latest_possible_deadline_can_move() {
+    let (source, target) = (Node::solo(), Node::solo());
+    source.check("SETRANGE k 3000000 x", ":3000001");
+    source.check("PEXPIREAT k 9223372036854775807", ":1");
+    let payload = source.run("DUMP k");
+    let restored = target.client().call(&[
+        b"RESTORE",
+        b"j".as_slice(),
+        b"9223372036854775807",
+        payload.bytes(),
+    ]);
+    assert_eq!(restored.to_string(), "+OK");
+    source.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.port()), "+OK");
+    assert!(target.run("PEXPIRETIME k").integer() > 9_000_000_000_000_000_000);
+}
+
+#[test]
+fn a_waiter_held_up_by_a_key_in_flight_is_served_afterwards_unless_it_has_left() {
+    for leaves in [false, true] {
+        let (source, target) = (Node::solo(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let (mut mover, mut waiter) = (source.client(), source.client());
+        let blocked_are =
+            |count: &str| source.run("INFO clients").field("blocked_clients") == count;
+        mover.check("RPUSH {k}to old", ":1");
+        waiter.send("BLMOVE {k}from {k}to LEFT LEFT 0");
+        wait_until("it has blocked", || blocked_are("1"));
+        mover.send(&format!(
+            "MIGRATE 127.0.0.1 {} {{k}}to 0 60000",
+            target.local_addr().unwrap().port()
+        ));
+        let mut link = target.accept().unwrap().0;
+        source.check("RPUSH {k}from new", ":1");
+        if leaves {
+            drop(waiter);
+            wait_until("its leaving is noticed", || blocked_are("0"));
+        }
+        link.write_all(b"-ERR no\r\n").unwrap();
+        mover.expect("-ERR Target instance replied with error: ERR no");
+        wait_until("nobody waits", || blocked_are("0"));
+        source.check("LLEN {k}to", if leaves { ":1" } else { ":2" });
+    }
+}

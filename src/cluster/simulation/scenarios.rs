@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{NODE_TIMEOUT, World, config, route_text};
 use crate::cluster::codec::tests::decode;
-use crate::cluster::message::{Body, Claim, Extensions, Flags, Header, Heartbeat};
-use crate::cluster::node::Health;
+use crate::cluster::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat};
+use crate::cluster::node::{Address, Health};
 use crate::cluster::{
     Action, Cluster, Config, Epoch, Host, Message, NodeId, NodeName, Reset, codec,
 };
@@ -383,5 +383,51 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
         cluster.ready();
         assert!(crate::cluster::Saved::parse(&cluster.render_file()).is_ok());
         assert!(cluster.shards().concat().len() >= cluster.nodes.len());
+    }
+}
+
+/// The ids include the node's own, a stranger's, and those made up for handshakes under way.
+#[test]
+fn no_id_in_any_field_on_any_link_stops_a_node() {
+    for seed in 0..30 {
+        let mut world = World::formed(seed, 3);
+        let (mut rng, template, now) = (world.rng.fork(), world.view(0).header(), world.now);
+        let cluster = world.servers[1].cluster.as_mut().unwrap();
+        for _ in 0..150 {
+            let address = Address { port: rng.u16(1..4), ..cluster.me().address.clone() };
+            cluster.start_handshake(address.clone());
+            cluster.accept(now, [10, 9, 9, 9].into(), [10, 0, 0, 1].into());
+            let mut ids: Vec<_> = cluster.nodes.keys().copied().collect();
+            ids.push(NodeId::random(&mut rng));
+            let [sender, primary, subject, other] = [(); 4].map(|()| ids[rng.usize(..ids.len())]);
+            let (primary, flags) =
+                (rng.bool().then_some(primary), Flags::from_bits_truncate(rng.u16(..)));
+            let claim = Claim { epoch: Epoch(rng.u64(..9)), ..template.claim.clone() };
+            let header =
+                Header { sender, primary, flags, claim: claim.clone(), ..template.clone() };
+            let gossip =
+                vec![Gossip { id: subject, address, flags, awaited_since: now, pong_at: now }];
+            let bans = rng.bool().then_some((other, MOMENT)).into_iter().collect();
+            let heartbeat = Heartbeat {
+                gossip,
+                extensions: Some(Extensions { bans, ..Extensions::default() }),
+            };
+            let bodies = [
+                Body::Meet(heartbeat.clone()),
+                Body::Ping(heartbeat.clone()),
+                Body::Pong(heartbeat),
+                Body::Fail(subject),
+                Body::Update(subject, claim),
+                Body::VoteRequest { forced: true },
+            ];
+            let message = decode(&codec::encode(&header, rng.choice(&bodies).unwrap())).unwrap();
+            let link = *rng.choice(cluster.links.keys()).unwrap();
+            cluster.receive(now, link, &message, &|_| false);
+            cluster.tick(now);
+            cluster.ready();
+            assert!(crate::cluster::Saved::parse(&cluster.render_file()).is_ok(), "seed {seed}");
+            let members = cluster.nodes.values().filter(|node| node.is_member()).count();
+            assert!(cluster.shards().concat().len() >= members, "seed {seed}");
+        }
     }
 }

@@ -9,6 +9,7 @@ use crate::command::spec::{Categories, Command, Flags};
 use crate::rdb;
 use crate::resp::Args;
 use crate::store::EventClass;
+use crate::time::UnixMillis;
 use crate::worker::{step_aside, step_aside_if};
 
 /// Encoding or decoding more than this would be felt by the worker's other connections.
@@ -58,6 +59,11 @@ struct Options {
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     let (key, payload) = (&args[1], args.text(3));
+    if payload.len() > QUICK_BYTES {
+        // Not worth decoding if it would only be redirected, or parked and decoded again.
+        ctx.enter_slot(args)?;
+        ctx.leave_slots();
+    }
     let decoded = step_aside_if(payload.len() > QUICK_BYTES, || {
         rdb::restore(payload, key, &ctx.session.settings)
     });
@@ -71,7 +77,8 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         let deadline = match args.integer(2)? {
             ..0 => return Err(Error::new("Invalid TTL value, must be >= 0")),
             0 => None,
-            ttl => Some(form.deadline(ttl, db.now())?),
+            // A key that was to live "for ever" must still be able to move.
+            ttl => Some(form.deadline(ttl, db.now()).unwrap_or(UnixMillis(i64::MAX as u64))),
         };
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| deadline <= db.now()) {

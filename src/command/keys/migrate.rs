@@ -46,7 +46,8 @@ struct Options {
 fn key_positions(args: Args) -> Vec<usize> {
     match parse_options(args) {
         Ok(options) => options.listed_from.map_or(3..4, |first| first..args.len()).collect(),
-        Err(_) => Vec::new(),
+        Err(_) if args[3].is_empty() => Vec::new(),
+        Err(_) => vec![3],
     }
 }
 

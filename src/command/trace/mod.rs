@@ -50,6 +50,10 @@ impl<'a> Call<'a> {
             let nanos = session.ticks.nanos_since(started);
             session.calls.count(self.command, nanos, result.is_err());
             self.log_if_slow(server, &session.client, &session.settings, nanos);
+            // The rest of its window must not set deadlines by a clock that was read before it.
+            if nanos > 1_000_000 {
+                session.refresh();
+            }
         }
     }
 

@@ -1,9 +1,10 @@
 //! One chunk of a table: the entries whose hashes share a prefix.
 //!
-//! An entry's tag is the 16 bits of its hash after that prefix. Cells are sorted by tag, each entry
-//! at or after the home cell that its tag gives, with no gap in between. So a lookup stops at the
-//! first larger tag, a chunk of any size is rebuilt without touching an entry, and a whole table is
-//! in hash order, which is what makes a scan's cursor survive any change.
+//! An entry's tag is the 16 bits of its hash after that prefix. Cells are sorted by tag, with no gap
+//! between an entry and the home cell that its tag gives. An entry lies at or after its home, unless
+//! the end of the chunk has pushed it back, so any tags fit. A lookup stops at the first larger tag,
+//! a chunk is resized without touching an entry, and a whole table is in hash order, which is what
+//! makes a scan's cursor survive any change.
 
 use triomphe::Arc;
 
@@ -65,15 +66,14 @@ impl Prefix {
 impl<V: Object> Chunk<V> {
     /// `entries` are sorted by tag.
     pub fn new(prefix: Prefix, entries: Vec<Entry<V>>, earliest: UnixMillis) -> Chunk<V> {
-        let fits = |&size: &usize| {
-            let end = entries.iter().fold(0, |next, entry| home(entry.tag(), size).max(next) + 1);
-            end <= size
-        };
-        let roomy = |&size: &usize| capacity(size) >= entries.len();
-        let size = sizes().filter(roomy).find(fits).expect("sizes have no end");
+        let size =
+            sizes().find(|&size| capacity(size) >= entries.len()).expect("sizes have no end");
         let len = entries.len() as u32;
         let mut entries = entries.into_iter().peekable();
-        let cells = (0..size).map(|cell| entries.next_if(|entry| home(entry.tag(), size) <= cell));
+        let cells = (0..size).map(|cell| {
+            let is_last_chance = entries.len() == size - cell;
+            entries.next_if(|entry| is_last_chance || home(entry.tag(), size) <= cell)
+        });
         Chunk { cells: cells.collect(), earliest, len, prefix }
     }
 
@@ -128,21 +128,24 @@ impl<V: Object> Chunk<V> {
     /// Adds an entry at the cell that `find` gave.
     pub fn insert(&mut self, cell: usize, entry: Entry<V>) {
         self.note_deadline(entry.deadline());
-        let gap = self.cells[cell..].iter().position(Option::is_none);
-        match gap.filter(|_| self.len() < capacity(self.cells.len())) {
-            Some(gap) => {
-                let mut carried = Some(entry);
-                for cell in &mut self.cells_mut()[cell..=cell + gap] {
-                    std::mem::swap(cell, &mut carried);
-                }
-                self.len += 1;
-            }
-            None => {
-                let mut entries = self.take_entries();
-                entries.insert(entries.partition_point(|other| other.tag() <= entry.tag()), entry);
-                *self = Chunk::new(self.prefix, entries, self.earliest);
-            }
+        if self.len() == capacity(self.cells.len()) {
+            let mut entries = self.take_entries();
+            entries.insert(entries.partition_point(|other| other.tag() <= entry.tag()), entry);
+            *self = Chunk::new(self.prefix, entries, self.earliest);
+            return;
         }
+        self.len += 1;
+        let (before, after) = self.cells_mut().split_at_mut(cell);
+        let mut carried = Some(entry);
+        let mut pass_on = |cell: &mut Option<Entry<V>>| {
+            std::mem::swap(cell, &mut carried);
+            carried.is_none()
+        };
+        let found_gap = match after.iter().any(Option::is_none) {
+            true => after.iter_mut().any(pass_on),
+            false => before.iter_mut().rev().any(&mut pass_on),
+        };
+        assert!(found_gap, "a chunk below its capacity has a gap");
     }
 
     pub fn remove(&mut self, mut cell: usize) -> Entry<V> {
@@ -154,6 +157,12 @@ impl<V: Object> Chunk<V> {
         {
             cells.swap(cell, cell + 1);
             cell += 1;
+        }
+        while let Some(Some(previous)) = cells[..cell].last()
+            && home(previous.tag(), size) >= cell
+        {
+            cells.swap(cell - 1, cell);
+            cell -= 1;
         }
         self.len -= 1;
         if self.len() < size / 4 && size > 8 {
@@ -179,7 +188,7 @@ impl<V: Object> Chunk<V> {
     #[inline]
     pub fn prefetch_cells(&self, tag: u16, to_write: bool) {
         let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
-        prefetch(home);
+        prefetch(home.wrapping_sub(1));
         prefetch(home.wrapping_add(7));
         if to_write {
             prefetch(self.cells.heap_ptr());
@@ -198,6 +207,11 @@ impl<V: Object> Chunk<V> {
     #[inline]
     fn first_candidate(&self, tag: u16) -> usize {
         let mut cell = self.home(tag);
+        while let Some(Some(previous)) = self.cells[..cell].last()
+            && previous.tag() >= tag
+        {
+            cell -= 1;
+        }
         while let Some(Some(entry)) = self.cells.get(cell)
             && entry.tag() < tag
         {
@@ -212,19 +226,13 @@ impl<V: Object> Chunk<V> {
     }
 }
 
-/// The last few cells are home to no tag: they take the overflow, so that runs never wrap around.
-#[inline]
-fn homes(size: usize) -> usize {
-    size.saturating_sub(size / 32 + 2)
-}
-
 #[inline]
 fn home(tag: u16, size: usize) -> usize {
-    (usize::from(tag) * homes(size)) >> 16
+    (usize::from(tag) * size) >> 16
 }
 
 fn capacity(size: usize) -> usize {
-    size.min(homes(size) * 7 / 8 + 3)
+    size - size / 8
 }
 
 /// Numbers of cells that, with the reference count, fill the allocator's size classes: four to

@@ -136,13 +136,16 @@ impl<V: Object> Table<V> {
     pub fn insert(&mut self, Vacant(place): Vacant, mut entry: Entry<V>) {
         self.len += 1;
         self.memory_bytes += entry.memory_bytes();
-        let chunk = self.change_chunk(place.chunk, |chunk| {
+        self.change_chunk(place.chunk, |chunk| {
             entry.set_tag(chunk.prefix.tag(place.hash));
             chunk.insert(place.cell, entry);
-            (chunk.cells().len(), chunk.prefix.depth())
         });
-        if matches!(chunk, (cells, depth) if cells > FULL_CELLS && depth < MAX_DEPTH) {
-            let growth = self.directory_mut().split(place.chunk);
+        // Entries that arrive in hash order may all fall into one half.
+        while let (number, chunk) = self.locate(place.hash)
+            && chunk.cells().len() > FULL_CELLS
+            && chunk.prefix.depth() < MAX_DEPTH
+        {
+            let growth = self.directory_mut().split(number);
             self.grow(growth);
         }
     }

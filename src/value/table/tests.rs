@@ -128,3 +128,27 @@ fn an_emptied_table_gives_its_memory_back() {
     (0..20_000).for_each(|number| assert!(take(&mut table, &key(number))));
     assert!(table.memory_bytes() < 100);
 }
+
+#[test]
+fn entries_that_come_and_go_in_hash_order_keep_chunks_small() {
+    let mut keys: Vec<_> = (0..6000).map(key).collect();
+    keys.sort_by_key(|key| hash_key(key));
+    for keys in [keys.clone(), keys.into_iter().rev().collect()] {
+        let (mut table, mut model) = (Table::default(), Model::new());
+        for (step, key) in keys.iter().chain(&keys[..5940]).enumerate() {
+            if model.remove(key).is_some() {
+                assert!(take(&mut table, key));
+            } else {
+                put(&mut table, key, 0, None);
+                model.insert(key.clone(), (0, None));
+            }
+            if step % 449 == 0 {
+                assert_equal(&table, &model, 0);
+            }
+        }
+        put(&mut table, &keys[5939], 0, None);
+        let picked: BTreeSet<_> = (0..5000).map(|_| table.random().unwrap().key()).collect();
+        assert_eq!(picked.len(), 61);
+        assert!(table.memory_bytes() < 61 * 100);
+    }
+}
