@@ -9,6 +9,7 @@ mod cluster;
 mod command;
 #[doc(hidden)]
 pub mod config;
+mod feed;
 mod glob;
 mod migration;
 #[doc(hidden)]

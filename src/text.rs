@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::reaper;
 
 pub const PAGE_BYTES: usize = 32 * 1024;
@@ -138,7 +140,21 @@ impl Drop for Pages {
     }
 }
 
+/// Lends a page to [`Bytes`].
+struct SharedPage(Arc<Vec<u8>>);
+
+impl AsRef<[u8]> for SharedPage {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl Pages {
+    /// Each page, without a copy.
+    pub fn shared(&self) -> impl Iterator<Item = Bytes> {
+        self.0.iter().map(|page| Bytes::from_owner(SharedPage(page.clone())))
+    }
+
     pub fn len(&self) -> usize {
         self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
     }

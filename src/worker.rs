@@ -1,5 +1,10 @@
 //! How slow work stays out of the way of a worker's other connections.
 
+use std::time::Duration;
+
+/// Between two attempts at a lock, for a thread that may sleep.
+pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
+
 /// Runs `work` on this thread while a spare thread takes over the worker's other connections.
 /// Off a worker, it just runs `work`.
 pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {

@@ -1,6 +1,7 @@
 //! Whether a request may run at all: the checks that come before any look at its keys.
 
 use super::error::{Error, Result};
+use super::holds;
 use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler};
@@ -31,6 +32,11 @@ pub fn admit(
     };
     if session.transaction.is_some() || matches!(command.handler, Handler::Node(_)) {
         admit_beside_scripts(server, session, command, args)?;
+        // One with keys meets the holds after its route, under its slot's lock.
+        if !server.store.holds().is_empty() && command.key_positions(args).next().is_none() {
+            holds::check(&server.store, command.flags)
+                .map_err(|error| refuse(server, session, Some(command), args, error))?;
+        }
     }
     Ok(command)
 }
@@ -114,6 +120,9 @@ fn refuse(
     args: Args<'_>,
     error: Error,
 ) -> Error {
+    if matches!(error, Error::Busy) {
+        return error;
+    }
     command.inspect(|command| session.calls.reject(command));
     if let Some(exec) = command.filter(|command| command.name == "exec") {
         // Monitors have seen the MULTI, and should see that it is over.

@@ -257,7 +257,9 @@ impl Waiter for Blocked {
                 let mut reply = Reply::new(*protocol);
                 let mut ctx = Ctx { db, reply: &mut reply, settings, block: None };
                 let result = handler(&mut ctx, args.args());
-                ctx.block.is_none().then(|| result.map(|()| reply))
+                let is_served = ctx.block.is_none();
+                db.record_if_changed(args.args());
+                is_served.then(|| result.map(|()| reply))
             }
         };
         self.decide(attempt).unwrap_or(true)

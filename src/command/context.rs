@@ -2,11 +2,13 @@
 
 use super::blocking::Block;
 use super::error::Result;
+use super::holds;
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::Session;
 use super::spec::Command;
 use crate::config::Settings;
+use crate::feed::Word;
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, Locks};
@@ -51,9 +53,20 @@ impl<'s> NodeCtx<'_, 's> {
         }
     }
 
+    /// Takes the token, for a change to the node as a whole. May fail with `Busy`.
+    pub fn enter_node(&mut self) -> Result {
+        self.locks.try_take_token()?;
+        if self.nested { Ok(()) } else { holds::check(&self.server.store, self.command.flags) }
+    }
+
+    /// Records a change that was made under the token.
+    pub fn record(&self, words: &[Word<'_>]) {
+        self.server.store.feed.record(|tape| tape.words(words));
+    }
+
     /// Stops every slot until the command or its transaction ends. May fail with `Busy`.
     pub fn hold_all_slots(&mut self) -> Result {
-        self.locks.try_take_token()?;
+        self.enter_node()?;
         Slot::all().try_for_each(|slot| self.with_slot(slot, |_| ()))
     }
 

@@ -16,7 +16,7 @@ use crate::store::{Db, KeyHint, Locks};
 use crate::time::Ticks;
 
 /// How many requests have their cache misses overlapped.
-const WINDOW: usize = 16;
+pub const WINDOW: usize = 16;
 /// How many windows a connection gets before the worker's other connections have their turn.
 const WINDOWS_PER_TURN: usize = 128;
 
@@ -37,7 +37,7 @@ pub enum Flow {
 
 /// A request's command, and the slot of its first key if that has a fixed place.
 #[derive(Clone, Copy, Default)]
-struct Plan {
+pub struct Plan {
     command: Option<&'static Command>,
     slot: Option<Slot>,
 }
@@ -50,6 +50,7 @@ pub fn run_requests(
     reply: &mut Reply,
 ) -> Flow {
     let flow = run_turn(server, session, inbox, reply);
+    session.announce_writes(server);
     if flow != Flow::Close {
         session.collect_mail(server, reply);
     }
@@ -102,6 +103,8 @@ fn resume(
     blocked.recheck_if_needed(&server.store, session.now);
     let Some(outcome) = blocked.take_outcome(session.now) else { return Some(Flow::Blocked) };
     session.stop_waiting(server);
+    // Whoever served it has committed, since that has had to wait for the slot.
+    session.written = server.store.feed.end();
     match outcome {
         _ if session.silences(session.reply_mode) => {}
         Ok(served) => reply.append(served),
@@ -117,7 +120,7 @@ fn resume(
     None
 }
 
-fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
+pub fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
     let mut plans = [Plan::default(); WINDOW];
     let (mut hints, mut hinted) = ([None::<KeyHint>; WINDOW], 0);
     for (number, plan) in plans[..count].iter_mut().enumerate() {
@@ -212,8 +215,10 @@ fn execute(
             let mut db = server.store.try_lock(slot.unwrap_or(Slot::FIRST), session.now)?;
             let one_key = plan.slot.is_some()
                 && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
-            let plain =
-                one_key && server.store.serves_plainly(db.slot()) && !db.has_keys_in_flight();
+            let plain = one_key
+                && server.store.serves_plainly(db.slot())
+                && !db.has_keys_in_flight()
+                && server.store.holds().is_empty();
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));
                 let routed = route::check(&db, keys, Claim::new(session, command.flags));
@@ -287,29 +292,36 @@ fn queue(
 /// Runs one command of a transaction, whose locks `ctx` holds and whose keys it has checked.
 pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Args<'_>) {
     let NodeCtx { server, session, locks, reply, .. } = ctx;
-    let (mark, started) = (reply.mark(), session.ticks);
-    let result = match command.handler {
-        Handler::Slot(handler) => {
-            let slot =
-                command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
-            let slot = slot.or(locks.home()).unwrap_or(Slot::FIRST);
-            locks.with(slot, |db| run_on_slot(handler, db, session, args, reply)).map(drop)
-        }
-        Handler::Node(handler) => {
-            session.counts.add(Counter::Commands, 1);
-            let result = handler(
-                &mut NodeCtx { server, session, locks, reply, command, nested: true },
-                args,
-            );
-            session.refresh();
-            result
-        }
-    };
-    Call { command, args }.record(server, session, started, &result);
+    let mark = reply.mark();
+    let result =
+        run_held(&mut NodeCtx { server, session, locks, reply, command, nested: true }, args);
     if let Err(error) = result {
         reply.rewind(mark);
         write_error(server, session, Some(command), args, &error, reply);
     }
+}
+
+/// `run_nested` for the command of `ctx`, but leaves an error to the caller.
+pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
+    let (command, started) = (ctx.command, ctx.session.ticks);
+    let result = match command.handler {
+        Handler::Slot(handler) => {
+            let slot =
+                command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
+            let slot = slot.or(ctx.locks.home()).unwrap_or(Slot::FIRST);
+            ctx.locks
+                .with(slot, |db| run_on_slot(handler, db, ctx.session, args, ctx.reply))
+                .map(drop)
+        }
+        Handler::Node(handler) => {
+            ctx.session.counts.add(Counter::Commands, 1);
+            let result = handler(ctx, args);
+            ctx.session.refresh();
+            result
+        }
+    };
+    Call { command, args }.record(ctx.server, ctx.session, started, &result);
+    result
 }
 
 #[inline]
@@ -323,6 +335,7 @@ fn run_on_slot(
     db.touching = !session.no_touch;
     let mut ctx = Ctx { db, reply, settings: &session.settings, block: None };
     let result = handler(&mut ctx, args).map(|()| ctx.block);
+    db.record_if_changed(args);
     session.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     result

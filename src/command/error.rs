@@ -52,6 +52,10 @@ pub enum Error {
     #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
     ClusterReadOnly,
 
+    /// The node as a whole cannot run such a command now.
+    #[error("{0} {1}")]
+    Held(&'static str, &'static str),
+
     /// A text that one command alone uses, after its code.
     #[error("{0} {1}")]
     Other(&'static str, Cow<'static, str>),
@@ -100,6 +104,7 @@ impl Error {
                 | ClusterDown
                 | ClusterReadOnly
                 | Overdue(_)
+                | Held(..)
         )
     }
 }

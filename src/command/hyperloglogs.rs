@@ -23,7 +23,7 @@ pub fn commands() -> Vec<Command> {
             .key(1, "RW insert")
             .doc("key [element...]", "Adds elements to a HyperLogLog."),
         Command::on_slot("pfcount", -2, pfcount)
-            .flags(Flags::READONLY)
+            .flags(Flags::READONLY | Flags::MAY_WRITE)
             .keys(1, -1, 1, "RW access")
             .doc("key...", "Estimates the number of distinct elements in HyperLogLogs."),
         Command::on_slot("pfmerge", -2, pfmerge)

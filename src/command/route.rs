@@ -1,6 +1,7 @@
 //! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
 
 use super::error::{Error, Result};
+use super::holds;
 use super::session::Session;
 use super::spec::Flags;
 use crate::slot::Slot;
@@ -29,6 +30,15 @@ impl Claim {
 
 /// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
 pub fn check<'k>(
+    db: &Db<'_>,
+    keys: impl Iterator<Item = &'k [u8]> + Clone,
+    claim: Claim,
+) -> Result {
+    check_place(db, keys, claim)?;
+    holds::check(db.store(), claim.flags)
+}
+
+fn check_place<'k>(
     db: &Db<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,

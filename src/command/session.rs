@@ -14,6 +14,7 @@ use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
 use crate::config::Settings;
+use crate::feed::Position;
 use crate::resp::{Args, Limits, OwnedArgs, Protocol};
 use crate::slot::Slot;
 use crate::store::{Db, Locks, Watch};
@@ -41,6 +42,8 @@ pub struct Session {
     pub monitoring: bool,
     pub in_script: bool,
     pub backlog: Backlog,
+    /// The end of its last write in the feed.
+    pub written: Position,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
     pub watched: Vec<(Slot, Box<[u8]>)>,
@@ -106,6 +109,7 @@ impl Session {
             monitoring: false,
             in_script: false,
             backlog: Backlog::Within,
+            written: Position::default(),
             transaction: None,
             watch: Arc::default(),
             watched: Vec::new(),
@@ -150,12 +154,20 @@ impl Session {
     }
 
     /// Lets go of all that the connection held.
-    pub fn close(mut self, server: &Server) {
+    pub fn close(&mut self, server: &Server) {
         self.stop_waiting(server);
         self.end_transaction(&mut Locks::new(&server.store, self.now));
         self.stop_listening(server);
         self.hand_in(server);
         server.clients.remove(self.client.id);
+    }
+
+    /// Comes when no lock is held.
+    #[inline]
+    pub(super) fn announce_writes(&mut self, server: &Server) {
+        if let Some(end) = server.store.feed.announce_commits() {
+            self.written = end;
+        }
     }
 
     fn hand_in(&mut self, server: &Server) {

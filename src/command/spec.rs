@@ -88,6 +88,10 @@ bitflags! {
 
         /// Answers with pushes, which CLIENT REPLY does not silence.
         const PUSHES = 1 << 20;
+        /// Is no write, but may change data, and so waits while writes are paused.
+        const MAY_WRITE = 1 << 21;
+        /// Of a request, not a command: it is part of a script that has met the holds already.
+        const UNDER_WAY = 1 << 22;
         /// Runs at once inside MULTI.
         const UNQUEUED = 1 << 25;
         /// Runs on a slot that is being moved, whether or not its keys are still here.

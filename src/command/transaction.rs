@@ -3,6 +3,7 @@
 use super::context::NodeCtx;
 use super::dispatch::run_nested;
 use super::error::{Error, Result};
+use super::holds;
 use super::route::{self, Claim};
 use super::session::Transaction;
 use super::spec::{Command, Flags, Group};
@@ -80,7 +81,7 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
             ctx.locks.release();
             ctx.session.end_transaction(ctx.locks);
             return Err(match error {
-                Error::Overdue(_) => Error::discarded(&error.to_string()),
+                Error::Overdue(_) | Error::Held(..) => Error::discarded(&error.to_string()),
                 _ => error,
             });
         }
@@ -119,11 +120,22 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         ctx.locks.try_take_token()?;
     }
     slots.try_for_each(|slot| ctx.locks.try_hold(slot).map(drop))?;
-    let Some(home) = home else { return Ok(()) };
-    let claim = Claim::new(
-        ctx.session,
-        transaction.flags - Flags::MOVES_KEYS - Flags::ASKING - Flags::PUBSUB,
-    );
+    // It may run while loading, or on stale data, only if each of its commands may.
+    let tolerance = Flags::LOADING | Flags::STALE;
+    let lacking = transaction.queued.iter().map(|(command, _)| tolerance - command.flags).collect();
+    let may_write = |(command, _): &(&Command, _)| {
+        command.group == Group::Scripting && !command.flags.contains(Flags::READONLY)
+    };
+    let mut flags = (transaction.flags | tolerance)
+        - lacking
+        - Flags::MOVES_KEYS
+        - Flags::ASKING
+        - Flags::PUBSUB;
+    if transaction.queued.iter().any(may_write) {
+        flags |= Flags::MAY_WRITE;
+    }
+    let Some(home) = home else { return holds::check(&ctx.server.store, flags) };
+    let claim = Claim::new(ctx.session, flags);
     let db = ctx.locks.try_hold(home)?;
     // A script may name any key of the slot.
     let is_script = |(command, _): &(&Command, _)| command.group == Group::Scripting;

@@ -1,7 +1,7 @@
 //! A locked slot: reading it, and who waits on it. Writing is in `door.rs`.
 //!
-//! An expired key is never seen: a write removes it first, and a read hides it and leaves it for
-//! `end_command`.
+//! A client never sees an expired key: a write removes it first, and a read hides it and leaves it
+//! for `end_command`. On a replica, or while writes are paused, it stays hidden and is not removed.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -22,12 +22,20 @@ pub struct Db<'s> {
     pub(super) store: &'s Store,
     pub(super) slot: Slot,
     pub(super) contents: MutexGuard<'s, Contents>,
-    pub(super) now: UnixMillis,
+    now: UnixMillis,
+    /// The writes come from the primary or the disk, so no key expires by this node's clock.
+    pub(super) is_replaying: bool,
     /// Whether using a key counts toward its idle time.
     pub touching: bool,
     lookups: Cell<Lookups>,
     /// Whether the running command is counted among the slot's changes yet.
     pub(super) has_changed: Cell<bool>,
+    /// Whether the running command has recorded its changes in words of its own.
+    pub(super) is_rewritten: bool,
+    /// Whether the thread's record has changes of this slot, to be committed before the unlock.
+    pub(super) has_recorded: bool,
+    /// Whether that is left to the holder of the token, whose record may go on.
+    pub(super) is_one_of_many: bool,
     chores: RefCell<Option<Box<Chores>>>,
 }
 
@@ -58,8 +66,21 @@ impl<'s> Db<'s> {
         now: UnixMillis,
     ) -> Db<'s> {
         let (lookups, has_changed, chores) = Default::default();
-        let mut db =
-            Db { store, slot, contents, now, touching: true, lookups, has_changed, chores };
+        let (is_replaying, is_rewritten, has_recorded, is_one_of_many) = Default::default();
+        let mut db = Db {
+            store,
+            slot,
+            contents,
+            now,
+            is_replaying,
+            touching: true,
+            lookups,
+            has_changed,
+            is_rewritten,
+            has_recorded,
+            is_one_of_many,
+            chores,
+        };
         if store.flags[slot].want_visit() {
             db.catch_up();
         }
@@ -71,6 +92,7 @@ impl<'s> Db<'s> {
     fn catch_up(&mut self) {
         let flags = &self.store.flags[self.slot];
         if flags.forfeited.load(SeqCst) {
+            self.record_loss();
             self.clear();
             flags.forfeited.store(false, SeqCst);
         }
@@ -92,6 +114,16 @@ impl<'s> Db<'s> {
     /// The one reading of the clock that the whole command or transaction sees.
     pub fn now(&self) -> UnixMillis {
         self.now
+    }
+
+    /// Whether a key that is given this deadline is deleted at once.
+    pub fn is_past(&self, deadline: UnixMillis) -> bool {
+        deadline <= self.now && !self.is_replaying
+    }
+
+    #[inline]
+    pub(super) fn has_expired(&self, entry: &Entry) -> bool {
+        entry.is_expired(self.now) && !self.is_replaying
     }
 
     /// All entries, the expired ones too. A clone of it is a frozen view of the slot.
@@ -144,7 +176,7 @@ impl<'s> Db<'s> {
     /// For entries from `table`. One that has expired is removed when the command ends.
     #[inline]
     pub fn is_live(&self, entry: &Entry) -> bool {
-        let expired = entry.is_expired(self.now);
+        let expired = self.has_expired(entry);
         if expired {
             self.with_chores(|chores| chores.seen_expired.push(entry.clone()));
         }
@@ -173,13 +205,20 @@ impl<'s> Db<'s> {
     /// Removes the expired keys that reads came across, and returns the command's hits and misses.
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
+        self.remove_seen_expired();
+
+        self.has_changed.set(false);
+        self.is_rewritten = false;
+        self.lookups.take()
+    }
+
+    #[inline]
+    pub(super) fn remove_seen_expired(&mut self) {
         while let Some(entry) =
             self.chores.get_mut().as_mut().and_then(|chores| chores.seen_expired.pop())
         {
-            self.expire(entry);
+            self.expire_if_due(entry.key());
         }
-        self.has_changed.set(false);
-        self.lookups.take()
     }
 
     /// Returns whether the key is new to `watch`.
@@ -229,15 +268,24 @@ impl<'s> Db<'s> {
         work(self.chores.borrow_mut().get_or_insert_default())
     }
 
+    /// Comes after the whole command, transaction or script, and before the unlock.
+    #[inline]
+    pub(super) fn serve_waiters(&mut self) {
+        if self.chores.get_mut().is_some() {
+            self.serve_ready_keys();
+        }
+    }
+
     /// Serving one waiter may make another key ready, as BLMOVE does.
     #[cold]
-    fn serve_waiters(&mut self) {
+    fn serve_ready_keys(&mut self) {
         while let Some(key) = self.with_chores(|chores| chores.ready.pop_front()) {
             let (existed, mut passed_over) = (self.peek(&key).is_some(), 0);
             while let Some(waiter) = self.waiter(&key, passed_over)
                 && self.peek(&key).is_some() == existed
             {
                 self.has_changed.set(false);
+                self.is_rewritten = false;
                 if waiter.offer(self, &key) {
                     self.remove_waiter(&*waiter);
                 } else {
@@ -258,12 +306,12 @@ impl<'s> Db<'s> {
     }
 }
 
-/// Blocked clients are served after the whole command, transaction or script, and before the unlock.
 impl Drop for Db<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.chores.get_mut().is_some() {
-            self.serve_waiters();
+        self.serve_waiters();
+        if self.has_recorded && !self.is_one_of_many {
+            self.store.feed.commit();
         }
     }
 }

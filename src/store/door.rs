@@ -1,12 +1,13 @@
 //! The one door for writes.
 //!
 //! Every change keeps sizes, the expiry index, watchers, blocked clients and keyspace events up to
-//! date here, so that no handler can forget to.
+//! date here, so that no handler can forget to. How it reaches the feed is in `recording.rs`.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::db::{Db, WrongType};
 use super::event::{Event, EventClass};
+use super::holds::Holds;
 use crate::reaper;
 use crate::slot::Slot;
 use crate::text::Text;
@@ -125,7 +126,7 @@ impl Db<'_> {
     /// A deadline that is not in the future deletes the key.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
         let Ok(found) = self.find(key) else { return };
-        if deadline.is_some_and(|deadline| deadline <= self.now) {
+        if deadline.is_some_and(|deadline| self.is_past(deadline)) {
             return self.remove(found, Event::DEL);
         }
         let event = if deadline.is_some() { Event::EXPIRE } else { Event::PERSIST };
@@ -157,17 +158,20 @@ impl Db<'_> {
     }
 
     pub fn expire_if_due(&mut self, key: &[u8]) {
-        let _ = self.find(key);
+        if self.may_remove_expired() {
+            let _ = self.find(key);
+        }
     }
 
-    pub(super) fn expire(&mut self, entry: Entry) {
-        self.expire_if_due(entry.key());
+    fn may_remove_expired(&self) -> bool {
+        !self.store.holds().intersects(Holds::STILL)
     }
 
     /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
     /// chunk and how many keys with deadlines it removed and kept, or `None` at the end of the slot.
     pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, (usize, usize))> {
-        let Some(sweep) = self.contents.keys.sweep(from, self.now) else {
+        let (now, may_remove) = (self.now(), self.may_remove_expired());
+        let Some(sweep) = may_remove.then(|| self.contents.keys.sweep(from, now)).flatten() else {
             let next_deadline = &self.store.next_deadlines[self.slot];
             next_deadline.store(self.table().earliest_deadline().0, SeqCst);
             if self.store.flags[self.slot].want_visit() {
@@ -176,7 +180,7 @@ impl Db<'_> {
             return None;
         };
         let removed = sweep.expired.len();
-        sweep.expired.into_iter().for_each(|entry| self.expire(entry));
+        sweep.expired.into_iter().for_each(|entry| _ = self.find(entry.key()));
         Some((sweep.next, (removed, sweep.examined - removed)))
     }
 
@@ -185,10 +189,11 @@ impl Db<'_> {
     fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
         debug_assert_eq!(Slot::of_key(key), self.slot);
         let found = self.table().find(key)?;
-        if !self.table().at(found).is_expired(self.now) {
+        if !self.has_expired(self.table().at(found)) {
             return Ok(found);
         }
         self.remove(found, Event::EXPIRED);
+        self.record_removal(key);
         self.store.expired_keys.0.fetch_add(1, Relaxed);
         self.table().find(key)
     }

@@ -21,6 +21,7 @@ impl Store {
             std::thread::sleep(ROUND_INTERVAL);
             if enabled() {
                 self.expiry_round(UnixMillis::now(), std::thread::sleep);
+                self.feed.announce_commits();
             }
         }
     }
@@ -35,6 +36,7 @@ impl Store {
             while let Some((next, swept)) =
                 self.try_lock(slot, now).ok().and_then(|mut db| db.sweep(chunk))
             {
+                self.feed.announce_commits();
                 (chunk, expired, alive) = (next, expired + swept.0, alive + swept.1);
                 if started.elapsed() > STINT {
                     rest(STINT * if 9 * expired >= alive { 3 } else { 30 });

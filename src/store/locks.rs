@@ -43,10 +43,11 @@ impl Store {
 pub struct Locks<'s> {
     store: &'s Store,
     now: UnixMillis,
+    is_replaying: bool,
     holder: Holder,
     home: Option<Db<'s>>,
     others: BTreeMap<Slot, Db<'s>>,
-    // Last, so that it is released last.
+
     token: Option<MutexGuard<'s, ()>>,
 }
 
@@ -55,11 +56,19 @@ impl<'s> Locks<'s> {
         Locks {
             store,
             now,
+            is_replaying: false,
             holder: Holder::Brief,
             home: None,
             others: BTreeMap::new(),
             token: None,
         }
+    }
+
+    /// For writes from the primary or the disk.
+    pub fn replaying(store: &'s Store, now: UnixMillis) -> Locks<'s> {
+        let mut locks = Locks::new(store, now);
+        locks.is_replaying = true;
+        locks
     }
 
     pub fn now(&self) -> UnixMillis {
@@ -87,6 +96,7 @@ impl<'s> Locks<'s> {
             let (token, contention) = &self.store.token.0;
             self.token = Some(contention.lock_briefly(token)?);
             contention.set_holder(self.holder);
+            self.home.iter_mut().for_each(|db| db.is_one_of_many = true);
         }
         Ok(())
     }
@@ -112,6 +122,12 @@ impl<'s> Locks<'s> {
         self.try_hold_if(slot, |db| !db.has_keys_in_flight())
     }
 
+    /// Fails with the slot that is in the way, unless that is the token.
+    pub(super) fn try_hold_all(&mut self) -> Result<(), Option<Slot>> {
+        self.try_take_token().map_err(|_| None)?;
+        Slot::all().try_for_each(|slot| self.try_hold(slot).map(drop).map_err(|_| Some(slot)))
+    }
+
     /// Runs `work` under the slot's lock, waiting for it if need be.
     pub fn with<R>(&mut self, slot: Slot, work: impl FnOnce(&mut Db<'s>) -> R) -> R {
         let db = self.lacks(slot).then(|| self.store.lock(slot, self.now));
@@ -128,7 +144,12 @@ impl<'s> Locks<'s> {
         Ok(self.visit(slot, db.transpose()?, work))
     }
 
+    #[inline]
     pub fn release(&mut self) {
+        if self.has_token() {
+            self.home.iter_mut().chain(self.others.values_mut()).for_each(Db::serve_waiters);
+            self.store.feed.commit();
+        }
         self.home = None;
         self.others.clear();
         self.token = None;
@@ -136,7 +157,7 @@ impl<'s> Locks<'s> {
 
     fn try_hold_if(&mut self, slot: Slot, wanted: fn(&Db) -> bool) -> Result<&mut Db<'s>, Busy> {
         if self.lacks(slot) {
-            let db = Some(self.store.try_lock(slot, self.now)?).filter(wanted);
+            let db = Some(self.adopt(self.store.try_lock(slot, self.now)?)).filter(wanted);
             self.keep(db.ok_or(Busy::default())?);
         }
         Ok(self.held(slot))
@@ -149,7 +170,7 @@ impl<'s> Locks<'s> {
         locked: Option<Db<'s>>,
         work: impl FnOnce(&mut Db<'s>) -> R,
     ) -> R {
-        match locked {
+        match locked.map(|db| self.adopt(db)) {
             Some(mut db) if self.token.is_none() => return work(&mut db),
             Some(db) => self.keep(db),
             None => {}
@@ -167,6 +188,11 @@ impl<'s> Locks<'s> {
         !is_held
     }
 
+    fn adopt(&self, mut db: Db<'s>) -> Db<'s> {
+        (db.is_replaying, db.is_one_of_many) = (self.is_replaying, self.has_token());
+        db
+    }
+
     fn keep(&mut self, db: Db<'s>) {
         if self.holder != Holder::Brief {
             self.store.flags[db.slot()].contention.set_holder(self.holder);
@@ -180,5 +206,12 @@ impl<'s> Locks<'s> {
     fn held(&mut self, slot: Slot) -> &mut Db<'s> {
         let home = self.home.as_mut().filter(|db| db.slot() == slot);
         home.or_else(|| self.others.get_mut(&slot)).expect("a held slot")
+    }
+}
+
+impl Drop for Locks<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.release();
     }
 }

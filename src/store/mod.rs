@@ -2,15 +2,17 @@
 //!
 //! Data changes only through [`Db`], the write door. Whether the node may serve a slot is read under
 //! the slot's lock. Only the holder of the node's one token may wait for a slot while it holds
-//! another, so nothing can deadlock. Knows nothing of RESP or the network.
+//! another, so nothing can deadlock. Knows nothing of replies or the network.
 
 mod contention;
 mod db;
 mod door;
 mod event;
 mod expiry;
+mod holds;
 mod interests;
 mod locks;
+mod recording;
 mod route;
 mod shelf;
 mod tally;
@@ -21,6 +23,7 @@ pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
 pub use db::{Db, WrongType};
 pub use door::Expiry;
 pub use event::{Event, EventClass};
+pub use holds::Holds;
 pub use interests::{Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;

@@ -11,6 +11,7 @@ use super::event::{EventClass, Listener};
 use super::interests::Interests;
 use super::route::Route;
 use super::tally::{Tally, Totals};
+use crate::feed::Feed;
 use crate::prefetch::prefetch;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
@@ -25,6 +26,8 @@ pub struct Store {
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
     cluster_up: AtomicBool,
+    pub(super) holds: AtomicU32,
+    pub feed: Feed,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
     pub expired_keys: CacheLine<AtomicU64>,
     /// The classes of event that the listener wants.
@@ -79,6 +82,8 @@ impl Store {
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
             cluster_up: AtomicBool::new(false),
+            holds: AtomicU32::new(0),
+            feed: Feed::new(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),
             event_classes: AtomicU32::new(0),

@@ -12,6 +12,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::session::ReplyMode;
 use super::spec::{Categories, Command, Flags};
+use crate::feed::words;
 use crate::reaper;
 use crate::resp::Args;
 use crate::slot::Slot;
@@ -74,6 +75,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     ctx.hold_all_slots()?;
     Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
+    ctx.record(&words!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();
 
     if waits && !ctx.nested && reaper::pending_keys() > 0 {

@@ -99,6 +99,14 @@ impl Clients {
         client
     }
 
+    /// The sender of commands that come from a file. It is not listed.
+    pub fn add_unconnected(&self) -> Arc<Client> {
+        let nowhere = SocketAddr::from(([0; 4], 0));
+        let client = self.add(nowhere, nowhere, -1, 0);
+        self.remove(client.id);
+        client
+    }
+
     /// A connection that is held up cannot enforce its output limit, so those who post to it do.
     pub fn limit_mail(&self, bytes: Option<usize>) {
         self.mail_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);

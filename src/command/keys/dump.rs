@@ -81,7 +81,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
             ttl => Some(form.deadline(ttl, db.now()).unwrap_or(UnixMillis(i64::MAX as u64))),
         };
         let mut entry = decoded?;
-        if deadline.is_some_and(|deadline| deadline <= db.now()) {
+        if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
         } else {
             entry.set_deadline(deadline);

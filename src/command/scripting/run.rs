@@ -12,6 +12,7 @@ use super::running::{Fate, LongRun};
 use crate::command::context::NodeCtx;
 use crate::command::dispatch::run_nested;
 use crate::command::error::{Error, Result};
+use crate::command::holds;
 use crate::command::route::{self, Claim};
 use crate::command::server::Server;
 use crate::command::session::Session;
@@ -22,11 +23,11 @@ use crate::script::{Call, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
 use crate::store::{Holder, Locks, Route, ScriptKind};
 use crate::time::Ticks;
-use crate::worker::hand_over;
+use crate::worker::{RETRY_PAUSE, hand_over};
 
 /// How long a script may keep its worker's other connections waiting.
 const LONG: Duration = Duration::from_millis(2);
-const RETRY: Duration = Duration::from_millis(1);
+
 /// How long a script waits for the token once it holds a slot, which the token's holder may want.
 const TOKEN_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -51,9 +52,19 @@ impl<'a> Script<'a> {
         if self.key_count == 0 || self.needs.may_leave_slot() {
             ctx.locks.try_take_token()?;
         }
-        let Some(slot) = self.slot() else { return Ok(()) };
-        let flags = if self.declares_writes() { Flags::WRITE } else { Flags::empty() };
+        let flags = self.flags(ctx.command);
+        let Some(slot) = self.slot() else { return holds::check(&ctx.server.store, flags) };
         route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), Claim::new(ctx.session, flags))
+    }
+
+    /// What it is treated as before it runs.
+    fn flags(self, command: &Command) -> Flags {
+        let mut flags = command.flags & Flags::READONLY;
+        let Some(declared) = self.needs.flags else {
+            return if flags.is_empty() { Flags::MAY_WRITE } else { flags };
+        };
+        flags.set(Flags::STALE, declared.contains(ScriptFlags::ALLOW_STALE));
+        flags | if self.declares_writes() { Flags::WRITE } else { Flags::READONLY }
     }
 
     /// Has `engine` run it, under the locks that `lock` took.
@@ -223,6 +234,12 @@ impl Run<'_, '_> {
                 "{name} command is not allowed with BLOCK option from scripts"
             )));
         }
+        // A pause lets a script finish, and nothing stops one that is half done.
+        if !self.has_written
+            && let Err(error @ Error::Held(..)) = holds::check(&self.server.store, flags)
+        {
+            return Err(error);
+        }
         if command.may_span_slots() && !self.locks.has_token() {
             self.take_token_late(name)?;
         }
@@ -251,7 +268,10 @@ impl Run<'_, '_> {
 
     fn enter_slot(&mut self, command: &Command, args: Args) -> Result {
         let keys = command.key_positions(args).map(|position| args.bytes(position));
-        let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(()) };
+
+        let Some(slot) = keys.clone().next().map(Slot::of_key) else {
+            return Ok(());
+        };
         if self.slot.is_some_and(|own| own != slot) && !self.script.needs.allows_cross_slot_keys() {
             return Err(Error::new(match self.server.store.route(slot) {
                 Route::Owned | Route::Migrating { .. } => {
@@ -260,7 +280,7 @@ impl Run<'_, '_> {
                 _ => NON_LOCAL,
             }));
         }
-        let claim = Claim::new(self.session, command.flags);
+        let claim = Claim::new(self.session, command.flags | Flags::UNDER_WAY);
         let routed = loop {
             match self.locks.try_hold_settled(slot) {
                 Ok(db) => break route::check(db, keys, claim),
@@ -274,8 +294,7 @@ impl Run<'_, '_> {
             Error::ClusterReadOnly => Error::new(
                 "Script attempted to execute a write command while the cluster is down and readonly",
             ),
-            _ => Error::new(NON_LOCAL),
-        })?;
+_ => Error::new(NON_LOCAL), })?;
         self.slot.get_or_insert(slot);
         Ok(())
     }
@@ -283,7 +302,7 @@ impl Run<'_, '_> {
     /// Waits a little, and stays killable.
     fn pause(&mut self) -> Result {
         self.goes_on().then_some(()).ok_or_else(killed)?;
-        std::thread::sleep(RETRY);
+        std::thread::sleep(RETRY_PAUSE);
         Ok(())
     }
 }

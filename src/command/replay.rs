@@ -1,0 +1,154 @@
+//! Applies writes that were accepted elsewhere: by the primary, or before a restart.
+//!
+//! They skip the checks of ownership and the holds, and no key expires for them. A command that
+//! cannot be applied is an error, and is never skipped.
+
+use std::sync::Arc;
+
+use super::client::Client;
+use super::context::NodeCtx;
+use super::dispatch::{WINDOW, plan_window, run_held};
+use super::error::shown;
+use super::server::Server;
+use super::session::Session;
+use super::spec::{Command, Flags};
+use crate::config::Settings;
+use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
+use crate::slot::Slot;
+use crate::store::Locks;
+use crate::time::Ticks;
+use crate::worker::RETRY_PAUSE;
+
+/// Blocks while it waits for locks, so it is not for workers.
+pub struct Replayer {
+    server: &'static Server,
+    session: Session,
+    reply: Reply,
+    transaction: Option<Vec<(&'static Command, OwnedArgs)>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot apply '{}': {reason}", .name.escape_debug())]
+pub struct Refusal {
+    name: String,
+    reason: String,
+    /// The data is then in a state that no position in the stream names.
+    pub is_partly_applied: bool,
+}
+
+impl Replayer {
+    /// Whatever was accepted once is accepted again.
+    pub const LIMITS: Limits = Limits { argument_bytes: 3 << 30, buffered_bytes: usize::MAX };
+
+    /// `client` is who monitors and the slow log show as the sender.
+    pub fn new(server: &'static Server, client: Arc<Client>) -> Replayer {
+        let session = Session::new(server, client);
+        Replayer { server, session, reply: Reply::default(), transaction: None }
+    }
+
+    /// Whether a MULTI still lacks its EXEC. Nothing of it has been applied.
+    pub fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    /// Hands each request that waits in `inbox` to `take`, which will want to `apply` it.
+    pub fn drain<E>(
+        &mut self,
+        inbox: &mut Inbox,
+        mut take: impl FnMut(&mut Replayer, Args<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.session.refresh();
+        if self.session.settings.proto_max_bulk_len != Self::LIMITS.argument_bytes {
+            let (proto_max_bulk_len, rest) = (Self::LIMITS.argument_bytes, &*self.session.settings);
+            self.session.settings = Arc::new(Settings { proto_max_bulk_len, ..rest.clone() });
+        }
+        while let count @ 1.. = inbox.waiting().min(WINDOW) {
+            plan_window(self.server, inbox, count);
+            self.session.ticks = Ticks::now();
+            (0..count).try_for_each(|number| take(self, inbox.request(number)))?;
+            inbox.finish(count);
+        }
+        self.session.publish(self.server, self.reply.protocol);
+        Ok(())
+    }
+
+    pub fn apply(&mut self, args: Args<'_>) -> Result<(), Refusal> {
+        let command = self.server.commands.find(args);
+        let command = command.ok_or_else(|| Refusal::new(args, "unknown command"))?;
+        self.session.last_command = Some(command);
+        match (command.name, &mut self.transaction) {
+            _ if !command.accepts(args.len()) => {
+                Err(Refusal::new(args, "wrong number of arguments"))
+            }
+            ("ping", _) => Ok(()),
+            ("select", _) if &args[1] == b"0" => Ok(()),
+            ("select", _) => Err(Refusal::new(args, "a cluster has only database 0")),
+            ("multi", None) => {
+                self.transaction = Some(Vec::new());
+                Ok(())
+            }
+            ("exec", Some(_)) => {
+                let queued = self.transaction.take().unwrap_or_default();
+                self.run(queued.iter().map(|(command, args)| (*command, args.args())))
+            }
+            _ if !is_replayable(command) => Err(Refusal::new(args, "it is not expected here")),
+            (_, Some(queued)) => {
+                queued.push((command, args.to_owned()));
+                Ok(())
+            }
+            (_, None) => self.run(std::iter::once((command, args))),
+        }
+    }
+
+    fn run<'a>(
+        &mut self,
+        requests: impl Iterator<Item = (&'static Command, Args<'a>)> + Clone,
+    ) -> Result<(), Refusal> {
+        let (server, session, reply) = (self.server, &mut self.session, &mut self.reply);
+        let locks = &mut Locks::replaying(&server.store, session.now);
+        while !hold(locks, requests.clone()) {
+            std::thread::sleep(RETRY_PAUSE);
+        }
+        for (number, (command, args)) in requests.enumerate() {
+            let mark = reply.mark();
+            let ctx = &mut NodeCtx { server, session, locks, reply, command, nested: true };
+            run_held(ctx, args).map_err(|error| Refusal {
+                is_partly_applied: number > 0,
+                ..Refusal::new(args, &error.text_for(command.name, args))
+            })?;
+            reply.rewind(mark);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Replayer {
+    fn drop(&mut self) {
+        self.session.close(self.server);
+    }
+}
+
+impl Refusal {
+    fn new(args: Args<'_>, reason: &str) -> Refusal {
+        let (name, reason) = (shown(&args[0]).to_uppercase(), reason.escape_debug().to_string());
+        Refusal { name, reason, is_partly_applied: false }
+    }
+}
+
+fn is_replayable(command: &Command) -> bool {
+    command.flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && command.name != "migrate"
+}
+
+/// Takes the one slot that the requests need, or else the token. Returns whether it could.
+fn hold<'a>(
+    locks: &mut Locks<'_>,
+    requests: impl Iterator<Item = (&'static Command, Args<'a>)>,
+) -> bool {
+    let mut slots = requests.map(|(command, args)| {
+        command.key_positions(args).next().map(|position| Slot::of_key(&args[position]))
+    });
+    match slots.next().flatten().filter(|first| slots.all(|slot| slot == Some(*first))) {
+        Some(slot) => locks.try_hold(slot).is_ok(),
+        None => locks.try_take_token().is_ok(),
+    }
+}

@@ -1,0 +1,174 @@
+//! The end of the feed that is kept for replicas: what any of them has yet to be sent, and at least
+//! `repl-backlog-size` bytes, for those that come back.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::history::{Bookmark, HistoryId, Position};
+use super::tape::Tape;
+use super::words::Word;
+use super::{Feed, State};
+
+pub(super) struct Backlog {
+    /// Its places are positions. Without it, writes go uncounted and the history means nothing.
+    pub tape: Option<Tape>,
+    least_bytes: u64,
+    history: HistoryId,
+    /// Where this history branched off another.
+    branch: Option<Bookmark>,
+    cursors: BTreeMap<u64, Position>,
+    last_cursor: u64,
+}
+
+/// A reader's place. Nothing after it is dropped.
+pub struct Cursor<'f> {
+    feed: &'f Feed,
+    number: u64,
+}
+
+/// For INFO.
+pub struct Summary {
+    pub end: Bookmark,
+    pub branch: Option<Bookmark>,
+    pub backlog_start: Option<Position>,
+}
+
+impl Backlog {
+    pub fn new() -> Backlog {
+        let (tape, least_bytes, branch, cursors, last_cursor) = Default::default();
+        Backlog { tape, least_bytes, history: HistoryId::random(), branch, cursors, last_cursor }
+    }
+
+    pub fn trim(&mut self, end: Position) {
+        if let Some(tape) = &mut self.tape {
+            let unsent = self.cursors.values().map(|position| position.0);
+            tape.cut(unsent.fold(end.0.saturating_sub(self.least_bytes), u64::min));
+        }
+    }
+}
+
+impl Feed {
+    pub fn set_backlog_size(&self, bytes: u64) {
+        self.state.lock().backlog.least_bytes = bytes;
+    }
+
+    /// The state of the data, if a replica could go on from it.
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        let state = self.state.lock();
+        state.backlog.tape.as_ref().map(|_| state.bookmark())
+    }
+
+    pub fn summary(&self) -> Summary {
+        let state = self.state.lock();
+        let backlog_start = state.backlog.tape.as_ref().map(|tape| Position(tape.start()));
+        Summary { end: state.bookmark(), branch: state.backlog.branch, backlog_start }
+    }
+
+    /// Reads on from the end. The caller holds all slots.
+    pub fn follow(&self) -> (Cursor<'_>, Bookmark) {
+        self.change_readers(|state| {
+            state.backlog.tape.get_or_insert_with(|| Tape::starting_at(state.end.0));
+            (self.open_cursor(state, state.end), state.bookmark())
+        })
+    }
+
+    /// Reads on from `bookmark`, if that is in this feed's past and still kept.
+    pub fn follow_from(&self, bookmark: Bookmark) -> Option<(Cursor<'_>, HistoryId)> {
+        let state = &mut *self.state.lock();
+        let tape = state.backlog.tape.as_ref()?;
+        let is_past = [Some(state.bookmark()), state.backlog.branch]
+            .iter()
+            .flatten()
+            .any(|last| last.history == bookmark.history && bookmark.position <= last.position);
+        (is_past && tape.start() <= bookmark.position.0)
+            .then(|| (self.open_cursor(state, bookmark.position), state.backlog.history))
+    }
+
+    /// For data that was replaced as a whole: by the state at `bookmark`, or by one without a name.
+    /// Nothing is writing.
+    pub fn restart_at(&self, bookmark: Option<Bookmark>) {
+        self.change_readers(|state| {
+            let backlog = &mut state.backlog;
+            backlog.tape = bookmark.map(|it| Tape::starting_at(it.position.0));
+            backlog.history = bookmark.map_or_else(HistoryId::random, |it| it.history);
+            backlog.branch = None;
+            backlog.cursors.clear();
+            state.end = bookmark.map_or(Position(0), |it| it.position);
+        });
+        self.announce();
+    }
+
+    /// Goes on under a new name. Readers are dropped, so that they come back and learn it.
+    pub fn branch(&self, history: HistoryId) {
+        let mut state = self.state.lock();
+        state.backlog.branch = state.backlog.tape.as_ref().map(|_| state.bookmark());
+        state.backlog.history = history;
+        state.backlog.cursors.clear();
+        drop(state);
+        self.announce();
+    }
+
+    /// Whether the backlog takes a primary's bytes, or this node's own records. Nothing is writing.
+    pub fn set_relaying(&self, is_relaying: bool) {
+        self.change_readers(|state| state.is_relaying = is_relaying);
+    }
+
+    /// Adds bytes from the primary that have been applied.
+    pub fn relay(&self, bytes: &Tape) {
+        let state = &mut *self.state.lock();
+        state.backlog.tape.iter_mut().for_each(|tape| tape.append(bytes));
+        state.end.0 += bytes.len();
+    }
+
+    /// Sends replicas a command that changes no data, unless `is_allowed` says no under the lock.
+    pub fn tell_replicas(&self, words: &[Word<'_>], is_allowed: impl FnOnce() -> bool) {
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        if let Some(tape) =
+            state.backlog.tape.as_mut().filter(|_| !state.is_relaying && is_allowed())
+        {
+            tape.words(words);
+            state.end = Position(tape.end());
+            drop(guard);
+            self.announce();
+        }
+    }
+
+    fn open_cursor(&self, state: &mut State, position: Position) -> Cursor<'_> {
+        let backlog = &mut state.backlog;
+        backlog.last_cursor += 1;
+        backlog.cursors.insert(backlog.last_cursor, position);
+        Cursor { feed: self, number: backlog.last_cursor }
+    }
+}
+
+impl State {
+    fn bookmark(&self) -> Bookmark {
+        Bookmark { history: self.backlog.history, position: self.end }
+    }
+}
+
+/// Each method gives `None` once the history has changed.
+impl Cursor<'_> {
+    /// Takes the next bytes up to `until`, which are none if it is there.
+    pub fn read(&self, until: Position) -> Option<Bytes> {
+        let Backlog { tape, cursors, .. } = &mut self.feed.state.lock().backlog;
+        let position = cursors.get_mut(&self.number)?;
+        let mut piece = tape.as_ref()?.piece_at(position.0);
+        piece.truncate(until.0.saturating_sub(position.0).try_into().unwrap_or(usize::MAX));
+        position.0 += piece.len() as u64;
+        Some(piece)
+    }
+
+    pub fn unread_bytes(&self) -> Option<u64> {
+        let state = self.feed.state.lock();
+        state.backlog.cursors.get(&self.number).map(|position| state.end.0 - position.0)
+    }
+}
+
+impl Drop for Cursor<'_> {
+    fn drop(&mut self) {
+        self.feed.state.lock().backlog.cursors.remove(&self.number);
+    }
+}

@@ -1,0 +1,121 @@
+//! The change feed: every write, as commands that Redis 7.0 can apply, in one order.
+//!
+//! A record takes its place while its slots are locked, so every prefix of the feed respects the
+//! order of each slot and of each connection. It goes to the *journal*, which the append-only file
+//! drains, and to the *backlog*, which replicas read. On a replica the backlog and the position
+//! follow the primary's bytes instead. With neither of the two, nothing is recorded.
+
+mod backlog;
+mod history;
+mod record;
+mod tape;
+mod words;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::watch;
+
+use self::backlog::Backlog;
+pub use self::backlog::{Cursor, Summary};
+pub use self::history::{Bookmark, HistoryId, Position};
+pub use self::tape::Tape;
+pub use self::words::Word;
+pub(crate) use self::words::words;
+
+pub struct Feed {
+    has_readers: AtomicBool,
+    /// Boxed, to keep what every record writes away from the flag that every write reads.
+    state: Box<Mutex<State>>,
+    announced: watch::Sender<()>,
+    relay_turn: Box<Mutex<()>>,
+}
+
+struct State {
+    end: Position,
+    journal: Option<Tape>,
+    backlog: Backlog,
+    is_relaying: bool,
+}
+
+impl Feed {
+    pub fn new() -> Feed {
+        let state =
+            State { end: Position(0), journal: None, backlog: Backlog::new(), is_relaying: false };
+        let (has_readers, announced, relay_turn) = Default::default();
+        Feed { has_readers, state: Box::new(Mutex::new(state)), announced, relay_turn }
+    }
+
+    /// It becomes true only while all slots are held, so no record is ever partly there.
+    #[inline]
+    pub fn has_readers(&self) -> bool {
+        self.has_readers.load(Relaxed)
+    }
+
+    pub fn end(&self) -> Position {
+        self.state.lock().end
+    }
+
+    /// Changes when there may be more to read.
+    pub fn news(&self) -> watch::Receiver<()> {
+        self.announced.subscribe()
+    }
+
+    pub fn announce(&self) {
+        let mut state = self.state.lock();
+        let end = state.end;
+        state.backlog.trim(end);
+        drop(state);
+        self.announced.send_replace(());
+    }
+
+    /// The caller holds all slots, or else nothing is writing yet.
+    pub fn start_journal(&self) {
+        self.change_readers(|state| _ = state.journal.get_or_insert_default());
+    }
+
+    pub fn stop_journal(&self) {
+        self.change_readers(|state| state.journal = None);
+    }
+
+    /// The whole records since the last call, and a position up to which none is missing.
+    pub fn drain_journal(&self) -> (Tape, Position) {
+        let mut state = self.state.lock();
+        (state.journal.as_mut().map(std::mem::take).unwrap_or_default(), state.end)
+    }
+
+    /// Held by a replica from applying its primary's bytes until it has relayed them, and so by
+    /// whoever needs the data and the position to agree. It comes before the token.
+    pub fn relay_turn(&self) -> MutexGuard<'_, ()> {
+        self.relay_turn.lock()
+    }
+
+    fn change_readers<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        self.has_readers.store(state.has_readers(), Relaxed);
+        result
+    }
+}
+
+impl State {
+    fn has_readers(&self) -> bool {
+        self.journal.is_some() || (self.backlog.tape.is_some() && !self.is_relaying)
+    }
+
+    /// Adds a record of this node's own, and returns the position after it.
+    #[inline]
+    fn add(&mut self, write: impl Fn(&mut Tape)) -> Position {
+        let backlog = self.backlog.tape.as_mut().filter(|_| !self.is_relaying);
+        let mut added = 0;
+        for tape in self.journal.iter_mut().chain(backlog) {
+            let before = tape.end();
+            write(tape);
+            added = tape.end() - before;
+        }
+        if !self.is_relaying {
+            self.end.0 += added;
+        }
+        self.end
+    }
+}

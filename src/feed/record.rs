@@ -1,0 +1,63 @@
+//! The record that a thread is writing.
+//!
+//! A command, a transaction or a script runs on one thread from its first lock to its last, so its
+//! changes gather here in order, whichever slots they touch, in a buffer that is used again.
+
+use std::cell::{Cell, RefCell};
+
+use super::tape::Tape;
+use super::{Feed, Position};
+
+#[derive(Default)]
+struct Record {
+    tape: Tape,
+    commands: usize,
+}
+
+thread_local! {
+    static RECORD: RefCell<Record> = RefCell::default();
+    static COMMITTED: Cell<Option<Position>> = const { Cell::new(None) };
+}
+
+impl Feed {
+    /// Adds the one command that `write` writes to this thread's record, if anybody reads the feed.
+    /// The caller holds a slot or the token, and commits before it lets go.
+    #[inline]
+    pub fn record(&self, write: impl FnOnce(&mut Tape)) {
+        if self.has_readers() {
+            RECORD.with_borrow_mut(|record| {
+                write(&mut record.tape);
+                record.commands += 1;
+            });
+        }
+    }
+
+    /// Gives this thread's record its place in the feed, as one atomic step.
+    pub fn commit(&self) -> Option<Position> {
+        RECORD.with_borrow_mut(|Record { tape, commands }| {
+            let is_transaction = match std::mem::take(commands) {
+                0 => return None,
+                count => count > 1,
+            };
+            let end = self.state.lock().add(|log| {
+                if is_transaction {
+                    log.write(b"*1\r\n$5\r\nMULTI\r\n");
+                }
+                log.append(tape);
+                if is_transaction {
+                    log.write(b"*1\r\n$4\r\nEXEC\r\n");
+                }
+            });
+            tape.clear();
+            COMMITTED.set(Some(end));
+            Some(end)
+        })
+    }
+
+    /// If this thread has committed since it last asked, wakes the readers and says how far it got.
+    /// That may take a syscall, so it comes once for a batch, when no lock is held.
+    #[inline]
+    pub fn announce_commits(&self) -> Option<Position> {
+        COMMITTED.take().inspect(|_| self.announce())
+    }
+}

@@ -1,0 +1,84 @@
+//! What keeps the node as a whole from running some commands.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use bitflags::bitflags;
+
+use super::locks::Locks;
+use super::shelf::Store;
+use crate::slot::Slot;
+use crate::time::UnixMillis;
+use crate::worker::RETRY_PAUSE;
+
+bitflags! {
+    /// A write reads these under its slot's lock, or under the token.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Holds: u32 {
+        const LOADING = 1;
+        const REPLICA = 1 << 1;
+        /// A replica without its link, that is not to serve stale data.
+        const STALE = 1 << 2;
+        const TOO_FEW_REPLICAS = 1 << 3;
+
+        /// A primary's stream may still be applied, even if the node is no replica any more.
+        const FOLLOWING = 1 << 8;
+        const FAILING_OVER = 1 << 9;
+        const SHUTTING_DOWN = 1 << 10;
+        const WRITES_PAUSED = 1 << 11;
+        const ALL_PAUSED = 1 << 12;
+    }
+}
+
+impl Holds {
+    /// Under any of these the node adds nothing to the feed of its own accord, not even for expiry.
+    pub const STILL: Holds = Holds::LOADING
+        .union(Holds::FOLLOWING)
+        .union(Holds::FAILING_OVER)
+        .union(Holds::SHUTTING_DOWN)
+        .union(Holds::WRITES_PAUSED)
+        .union(Holds::ALL_PAUSED);
+}
+
+impl Store {
+    #[inline]
+    pub fn holds(&self) -> Holds {
+        Holds::from_bits_retain(self.holds.load(SeqCst))
+    }
+
+    pub fn set_holds(&self, holds: Holds, on: bool) {
+        // Every request reads them, so their cache line is written only when they change.
+        match on {
+            true if !self.holds().contains(holds) => self.holds.fetch_or(holds.bits(), SeqCst),
+            false if self.holds().intersects(holds) => self.holds.fetch_and(!holds.bits(), SeqCst),
+            _ => 0,
+        };
+    }
+
+    /// Blocks until the writes that began before a hold was set have ended, MIGRATE's included.
+    pub fn wait_for_writers(&self) {
+        drop(self.token.0.0.lock());
+        for slot in Slot::all() {
+            while self.lock(slot, UnixMillis::now()).has_keys_in_flight() {
+                std::thread::sleep(RETRY_PAUSE);
+            }
+        }
+    }
+
+    /// Runs `work` at an instant at which the data is exactly what the feed's end says. Blocks, so
+    /// it is not for workers, and the caller holds nothing.
+    pub fn stop_all<R>(&self, work: impl FnOnce(&mut Locks<'_>) -> R) -> R {
+        let _turn = self.feed.relay_turn();
+        let mut locks = Locks::new(self, UnixMillis::now());
+        // Each attempt lets go again, so that one slow slot does not stop all the others.
+        while let Err(busy) = locks.try_hold_all() {
+            locks.release();
+            match busy {
+                Some(slot) => drop(self.lock(slot, locks.now())),
+                None => drop(self.token.0.0.lock()),
+            }
+        }
+        // Locking a slot may have dropped its keys.
+        self.feed.commit();
+        work(&mut locks)
+    }
+}
