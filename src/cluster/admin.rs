@@ -42,6 +42,28 @@ pub enum AdminError {
     NotAlone,
     #[error("Node config epoch is already non-zero")]
     EpochAlreadySet,
+    #[error("Can't replicate myself")]
+    ReplicateMyself,
+    #[error("I can only replicate a master, not a replica.")]
+    ReplicateReplica,
+    #[error("To set a master the node must be empty and without assigned slots.")]
+    NotEmpty,
+    #[error("Can't forget my master!")]
+    ForgetMyPrimary,
+    #[error("Please use SETSLOT only with masters.")]
+    SetSlotOnReplica,
+    #[error("A replica cannot own slots")]
+    SlotsOnReplica,
+    #[error("You should send CLUSTER FAILOVER to a replica")]
+    FailoverOnPrimary,
+    #[error("I'm a replica but my master is unknown to me")]
+    PrimaryUnknown,
+    #[error("Master is down or failed, please use CLUSTER FAILOVER FORCE")]
+    PrimaryDown,
+    #[error("This replica cannot take over while it is loading")]
+    Loading,
+    #[error("The cluster has used up its epochs")]
+    NoEpochLeft,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,6 +83,7 @@ impl Cluster {
         let is_banned = NodeId::parse(name).is_some_and(|id| self.bans.contains_key(&id));
         match self.find(name).map(|node| node.id) {
             Ok(id) if id == self.my_id => return Err(AdminError::ForgetMyself),
+            Ok(id) if self.me().primary() == Some(id) => return Err(AdminError::ForgetMyPrimary),
             Ok(id) => self.ban(id, BAN),
             // Gossip of the ban got here before the operator did.
             Err(_) if is_banned => return Ok(()),
@@ -71,6 +94,10 @@ impl Cluster {
     }
 
     pub fn reset(&mut self, reset: Reset) {
+        if self.me().is_replica() {
+            self.leave_shard();
+        }
+        self.pause = None;
         for id in self.peers_where(|_| true) {
             self.remove_node(id);
         }
@@ -89,6 +116,9 @@ impl Cluster {
 
     pub fn add_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result<(), AdminError> {
         let slots = self.distinct(slots, false, AdminError::SlotBusy)?;
+        if self.me().is_replica() {
+            return Err(AdminError::SlotsOnReplica);
+        }
         self.assign(&slots, Some(self.my_id));
         self.has_news = true;
         Ok(())
@@ -190,6 +220,9 @@ impl Cluster {
         self.request_save();
         if owner != self.my_id {
             self.unconfirmed.insert(slot);
+            if is_mine && !self.me().has_vote() {
+                self.follow_last_slot(owner, false);
+            }
             return Ok(());
         }
         if was_open {
@@ -200,7 +233,7 @@ impl Cluster {
         Ok(())
     }
 
-    fn set_open(&mut self, slot: Slot, open: Option<OpenSlot>) {
+    pub(super) fn set_open(&mut self, slot: Slot, open: Option<OpenSlot>) {
         let before = match open {
             Some(open) => self.open_slots.insert(slot, open),
             None => self.open_slots.remove(&slot),
@@ -216,15 +249,23 @@ impl Cluster {
         node.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(name).into()))
     }
 
-    /// A handshake does not count: its id is about to change.
     fn find_primary(
         &self,
         name: &[u8],
         unknown: fn(String) -> AdminError,
     ) -> Result<NodeId, AdminError> {
+        let node = self.find_member(name, unknown)?;
+        if node.is_replica() { Err(AdminError::TargetIsReplica) } else { Ok(node.id) }
+    }
+
+    /// A handshake does not count: its id is about to change.
+    pub(super) fn find_member(
+        &self,
+        name: &[u8],
+        unknown: fn(String) -> AdminError,
+    ) -> Result<&Node, AdminError> {
         match self.find(name) {
-            Ok(node) if node.is_replica() => Err(AdminError::TargetIsReplica),
-            Ok(node) if node.is_member() => Ok(node.id),
+            Ok(node) if node.is_member() => Ok(node),
             _ => Err(unknown(String::from_utf8_lossy(name).into())),
         }
     }

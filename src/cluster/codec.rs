@@ -4,7 +4,7 @@
 //! frame      "RCmb" | length:4 | version:2 | port:2 | type:2 | gossip count:2
 //! header     current epoch:8 | config epoch:8 | offset:8 | sender:40 | slots:2048 | primary:40 |
 //!            ip:46 | extension count:2 | unused:30 | TLS port:2 | bus port:2 | flags:2 |
-//!            state:1 | options:1 | unused:2
+//!            state:1 | options:1 | unused:1 | our options:1
 //! PING, PONG, MEET   gossip entries, then extensions
 //!   gossip     id:40 | ping sent:4 | pong received:4 | ip:46 | port:2 | bus port:2 | flags:2 |
 //!              TLS port:2 | unused:2
@@ -31,8 +31,11 @@ const IP_LEN: usize = 46;
 /// Above the largest heartbeat that the 16-bit counts allow.
 const MAX_READ_LEN: usize = 16 << 20;
 
+const OPTION_PAUSED: u8 = 1;
 const OPTION_FORCED_VOTE: u8 = 1 << 1;
 const OPTION_EXTENSIONS: u8 = 1 << 2;
+/// In a byte that other servers send as zero and do not read.
+const OUR_OPTION_LOADING: u8 = 1 << 7;
 
 const EXTENSION_HEAD_LEN: usize = 8;
 const EXTENSION_HOSTNAME: u16 = 0;
@@ -95,10 +98,7 @@ impl Frame {
 
     /// The machine needs none of the rest of any other message: it is [`Message::Skipped`].
     pub fn is_wanted(&self) -> bool {
-        matches!(
-            self.kind,
-            Kind::PING | Kind::PONG | Kind::MEET | Kind::FAIL | Kind::UPDATE | Kind::VOTE_REQUEST
-        )
+        self.kind <= Kind::PAUSE_REQUEST && !self.is_publication()
     }
 
     pub fn decode(&self, rest: &[u8]) -> Result<Message, DecodeError> {
@@ -117,6 +117,8 @@ impl Frame {
                 let (epoch, owner) = (Epoch(reader.u64()?), reader.id()?);
                 Body::Update(owner, Claim { epoch, slots: SlotSet::from_bytes(reader.array()?) })
             }
+            Kind::VOTE => Body::Vote,
+            Kind::PAUSE_REQUEST => Body::PauseRequest,
             _ => Body::VoteRequest { forced: options & OPTION_FORCED_VOTE != 0 },
         };
         match reader.0.len() {
@@ -165,7 +167,7 @@ impl<'a> Reader<'a> {
         self.bytes(32)?;
         let address = Address { ip, port, bus_port: self.u16()? };
         let flags = Flags::from_bits_truncate(self.u16()?);
-        let &[state, options, _, _] = self.array()?;
+        let &[state, options, _, our_options] = self.array()?;
         let header = Header {
             sender,
             address,
@@ -175,6 +177,8 @@ impl<'a> Reader<'a> {
             claim,
             replication_offset,
             cluster_is_up: state == 0,
+            is_paused: options & OPTION_PAUSED != 0,
+            is_loading: our_options & OUR_OPTION_LOADING != 0,
         };
         Ok((header, options, extension_count))
     }
@@ -350,7 +354,9 @@ fn put_header(out: &mut Vec<u8>, header: &Header, options: u8, extension_count: 
     out.put_bytes(0, 32);
     out.put_u16(header.address.bus_port);
     out.put_u16(header.flags.bits());
-    out.put_slice(&[u8::from(!header.cluster_is_up), options, 0, 0]);
+    let options = options | if header.is_paused { OPTION_PAUSED } else { 0 };
+    let our_options = if header.is_loading { OUR_OPTION_LOADING } else { 0 };
+    out.put_slice(&[u8::from(!header.cluster_is_up), options, 0, our_options]);
 }
 
 fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
@@ -414,6 +420,8 @@ pub(super) mod tests {
             claim: Claim { epoch: Epoch(5), slots: Slot::new(9).unwrap().into() },
             replication_offset: 77,
             cluster_is_up: false,
+            is_paused: true,
+            is_loading: false,
         }
     }
 
@@ -449,6 +457,8 @@ pub(super) mod tests {
             Body::Fail(id(b'f')),
             Body::Update(id(b'f'), header().claim),
             Body::VoteRequest { forced: true },
+            Body::Vote,
+            Body::PauseRequest,
         ] {
             let bytes = encode(&header(), &body);
             assert!((0..bytes.len()).all(|len| decode(&bytes[..len]).is_err()));
@@ -462,7 +472,7 @@ pub(super) mod tests {
         assert_eq!(bytes[8..16], [0, 1, 0x1b, 0x58, 0, 2, 0, 1]);
         assert_eq!((bytes[40], bytes[81], bytes[2128]), (b'a', 0b10, b'b'));
         assert_eq!((&bytes[2168..2172], bytes[2215]), (&b"::1\0"[..], 4));
-        assert_eq!(bytes[2248..2257], [0x42, 0x68, 0, 2, 1, 4, 0, 0, b'c']);
+        assert_eq!(bytes[2248..2257], [0x42, 0x68, 0, 2, 1, 5, 0, 0, b'c']);
         assert_eq!(bytes[GOSSIP_END..][..9], [0, 0, 0, 24, 0, 0, 0, 0, b'a']);
     }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
+use super::comeback::Comeback;
 use super::message::Body;
 use super::names::NodeId;
 use super::node::{Health, Node};
@@ -38,6 +39,7 @@ impl Cluster {
     }
 
     pub(super) fn begin_service(&mut self) {
+        self.comeback = (!self.me().is_replica()).then(|| Comeback::new(self.now));
         if self.me().has_vote() {
             self.service.restart_ends = self.now + RESTART_DELAY;
         }
@@ -69,6 +71,9 @@ impl Cluster {
         if self.config.require_full_coverage && !is_covered {
             return Some("some slots have no working owner");
         }
+        if self.comeback.is_some() {
+            return Some("this node may have less data than its replicas");
+        }
         let has_answered = |node: &Node| node.pong_at != UnixMillis(0);
         if self.now < self.service.restart_ends && self.peers().all(has_answered) {
             self.service.restart_ends = self.now;
@@ -77,11 +82,19 @@ impl Cluster {
         is_waiting.then_some("waiting for news of the slots")
     }
 
+    /// Whether a replica may have replaced us, or be about to, without our knowing. A new epoch
+    /// would then win our slots back from it, and undo the writes that it has taken.
+    pub(super) fn may_be_replaced(&self) -> bool {
+        let is_waiting = self.now < self.service.restart_ends.max(self.service.rejoin_ends);
+        (is_waiting || self.pause.is_some() || self.comeback.is_some())
+            && self.replicas_of(self.my_id).next().is_some()
+    }
+
     pub(super) fn voters(&self) -> impl Iterator<Item = &Node> {
         self.nodes.values().filter(|node| node.has_vote())
     }
 
-    fn quorum(&self) -> usize {
+    pub(super) fn quorum(&self) -> usize {
         self.voters().count() / 2 + 1
     }
 
@@ -111,7 +124,8 @@ impl Cluster {
             if self.nodes[&id].health == Health::Up {
                 self.node_mut(id).health = Health::Suspected;
                 self.note(Level::INFO, format!("Node {} does not answer", self.nodes[&id]));
-                self.has_news |= self.me().has_vote();
+                // A voter's news is its suspicion, and a replica's is its offset.
+                self.has_news |= self.me().has_vote() || self.me().primary() == Some(id);
             }
             self.declare_failure_if_agreed(id);
         }
@@ -137,9 +151,7 @@ impl Cluster {
         }
         self.note(Level::WARN, format!("Node {node} has failed: most primaries cannot reach it"));
         self.set_health(id, Health::Failed(self.now));
-        for link in self.peers().filter_map(|node| node.outbound).collect::<Vec<_>>() {
-            self.send(link, Body::Fail(id));
-        }
+        self.broadcast(&Body::Fail(id));
     }
 
     pub(super) fn hear_failure(&mut self, sender: NodeId, id: NodeId) {
@@ -147,6 +159,9 @@ impl Cluster {
         if id != self.my_id && node.is_member() && !node.has_failed() {
             self.note(Level::WARN, format!("Node {node} has failed, says {}", self.nodes[&sender]));
             self.set_health(id, Health::Failed(self.now));
+        }
+        if sender == id {
+            self.node_mut(id).has_yielded = true;
         }
     }
 
@@ -168,7 +183,8 @@ impl Cluster {
     }
 
     fn set_health(&mut self, id: NodeId, health: Health) {
-        self.node_mut(id).health = health;
+        let node = self.node_mut(id);
+        (node.health, node.has_yielded) = (health, false);
         self.request_save();
     }
 }

@@ -37,12 +37,16 @@ impl Cluster {
 
     pub(super) fn spread_news(&mut self) {
         for id in self.peers_where(Node::is_member) {
-            if !self.ping(id)
-                && let Some(link) = self.nodes[&id].outbound
-            {
-                let heartbeat = self.heartbeat_for(id);
-                self.send(link, Body::Pong(heartbeat));
-            }
+            self.send_heartbeat(id);
+        }
+    }
+
+    pub(super) fn send_heartbeat(&mut self, id: NodeId) {
+        if !self.ping(id)
+            && let Some(link) = self.nodes[&id].outbound
+        {
+            let heartbeat = self.heartbeat_for(id);
+            self.send(link, Body::Pong(heartbeat));
         }
     }
 
@@ -86,9 +90,6 @@ impl Cluster {
         probe: Option<Epoch>,
     ) {
         let sender = header.sender;
-        let node = self.node_mut(sender);
-        node.replication_offset = header.replication_offset;
-        node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
         self.hear_standing(link, header, probe);
         if probe.is_some() {
             self.hear_answer(sender);
@@ -121,7 +122,8 @@ impl Cluster {
             self.reroute_to(sender);
         }
         for &(id, span) in bans {
-            if id != sender && id != self.my_id && self.nodes.contains_key(&id) {
+            let is_kept = [sender, self.my_id, self.primary_of(self.me()).id].contains(&id);
+            if !is_kept && self.nodes.contains_key(&id) {
                 self.ban(id, span);
             }
         }

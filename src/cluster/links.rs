@@ -7,7 +7,8 @@ use std::net::IpAddr;
 
 use tracing::Level;
 
-use super::message::{Body, Claim, Flags, Header, Kind};
+use super::duty::Data;
+use super::message::{Body, Flags, Header, Kind};
 use super::names::{Epoch, NodeId};
 use super::node::Address;
 use super::publish::Backlog;
@@ -124,6 +125,13 @@ impl Cluster {
         self.actions.push(Action::Send(id, bytes));
     }
 
+    pub(super) fn broadcast(&mut self, body: &Body) {
+        let members = self.peers().filter(|node| node.is_member());
+        for link in members.filter_map(|node| node.outbound).collect::<Vec<_>>() {
+            self.send(link, body.clone());
+        }
+    }
+
     pub(super) fn header(&self) -> Header {
         let me = self.me();
         Header {
@@ -132,9 +140,11 @@ impl Cluster {
             flags: self.flags_of(me) | Flags::EXTENSIONS,
             primary: me.primary(),
             current_epoch: self.current_epoch,
-            claim: Claim { epoch: me.epoch, slots: me.slots.clone() },
+            claim: self.claim_of(self.primary_of(me)),
             replication_offset: me.replication_offset,
             cluster_is_up: self.is_up(),
+            is_paused: self.is_paused(),
+            is_loading: self.progress.data == Data::Loading,
         }
     }
 

@@ -11,7 +11,7 @@ use tracing::Level;
 
 use super::Cluster;
 use super::links::{Direction, Link, LinkId};
-use super::message::{Body, Header, Message};
+use super::message::{Body, Flags, Header, Message};
 use super::names::NodeId;
 use super::node::{Address, Role};
 
@@ -53,7 +53,15 @@ impl Cluster {
     }
 
     fn hear(&mut self, link: LinkId, header: &Header, body: &Body) {
-        self.node_mut(header.sender).heard_at = Some(self.now);
+        let now = self.now;
+        let node = self.node_mut(header.sender);
+        (node.heard_at, node.is_located) = (Some(now), true);
+        (node.replication_offset, node.has_loaded) =
+            (header.replication_offset, !header.is_loading);
+        node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
+        if header.is_paused {
+            self.hear_pause(header);
+        }
         self.observe_epoch(header.current_epoch);
         match body {
             Body::Ping(heartbeat) | Body::Meet(heartbeat) => {
@@ -66,7 +74,8 @@ impl Cluster {
             Body::Fail(id) => self.hear_failure(header.sender, *id),
             Body::Update(owner, claim) => self.hear_update(*owner, claim),
             Body::VoteRequest { forced } => self.hear_vote_request(link, header, *forced),
-            Body::Vote => {}
+            Body::Vote => self.hear_vote(header),
+            Body::PauseRequest => self.hear_pause_request(header.sender),
         }
     }
 

@@ -28,6 +28,10 @@ pub struct Header {
     pub claim: Claim,
     pub replication_offset: u64,
     pub cluster_is_up: bool,
+    /// The sender has stopped writes for a manual failover, so its offset is final.
+    pub is_paused: bool,
+    /// The sender does not know its offset yet. Only Evenkeel says so.
+    pub is_loading: bool,
 }
 
 /// A primary's word that it owns these slots, and the config epoch at which it said so.
@@ -52,6 +56,8 @@ pub enum Body {
         forced: bool,
     },
     Vote,
+    /// MFSTART: a replica asks its primary to stop writes, so that it can take over.
+    PauseRequest,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,6 +115,7 @@ impl Kind {
     pub(super) const VOTE_REQUEST: Kind = Kind(5);
     pub(super) const VOTE: Kind = Kind(6);
     pub(super) const UPDATE: Kind = Kind(7);
+    pub(super) const PAUSE_REQUEST: Kind = Kind(8);
     pub(super) const PUBLISH_SHARD: Kind = Kind(10);
 
     /// The names in `CLUSTER INFO`, by number.
@@ -137,6 +144,7 @@ impl Body {
             Body::Update(..) => Kind::UPDATE,
             Body::VoteRequest { .. } => Kind::VOTE_REQUEST,
             Body::Vote => Kind::VOTE,
+            Body::PauseRequest => Kind::PAUSE_REQUEST,
         }
     }
 

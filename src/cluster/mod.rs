@@ -3,23 +3,30 @@
 //! A slot has at most one owner in this view. The machine never touches keys, sockets, files or
 //! clocks, and its only chance comes from a seed, so tests can run whole clusters. Its driver
 //!
-//! 1. feeds it messages, ticks, news of its links and the operations in `admin`;
-//! 2. after each of those, applies [`Cluster::take_route_changes`] to the data;
+//! 1. feeds it messages, ticks, news of its links, the data side's [`Progress`] and operators' requests;
+//! 2. after each of those, applies [`Cluster::duty`] and [`Cluster::take_route_changes`] to the data;
 //! 3. soon after, takes [`Cluster::ready`], writes its file and only then carries out its actions.
 
 mod admin;
 mod codec;
+mod comeback;
+mod duty;
+mod election;
 mod failure;
 mod gossip;
 mod handover;
+mod inheritance;
 mod links;
+mod manual;
 mod membership;
 mod message;
 mod names;
 mod node;
 mod nodes_file;
+mod orphans;
 mod ownership;
 mod publish;
+mod role;
 #[cfg(test)]
 mod simulation;
 mod view;
@@ -33,7 +40,10 @@ use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
 pub use self::codec::{DecodeError, Frame, PublicationHead};
+pub use self::duty::{Data, Duty, Primary, Progress};
+pub use self::inheritance::OpenSlots;
 pub use self::links::{Direction, LinkId};
+pub use self::manual::Failover;
 pub use self::message::Message;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, Node};
@@ -41,8 +51,11 @@ pub use self::nodes_file::Saved;
 pub use self::publish::Publication;
 pub use self::view::Route;
 
+use self::comeback::Comeback;
+use self::election::Election;
 use self::failure::Service;
 use self::links::{Link, Traffic};
+use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
 use crate::config::{EndpointType, Settings};
@@ -70,6 +83,19 @@ pub struct Cluster {
     open_slots: BTreeMap<Slot, OpenSlot>,
     service: Service,
 
+    progress: Progress,
+    lineage: u64,
+    /// On a replica: its primary's unfinished moves.
+    inherited: OpenSlots,
+    /// The imports that we took over from the primary that we replaced.
+    adoptable: SlotSet,
+    comeback: Option<Comeback>,
+    election: Option<Election>,
+    manual: Option<Attempt>,
+    pause: Option<Pause>,
+    /// A primary without a working replica, and since when.
+    orphan: Option<(NodeId, UnixMillis)>,
+
     links: BTreeMap<LinkId, Link>,
     last_link: LinkId,
     traffic: Traffic,
@@ -96,6 +122,10 @@ pub struct Config {
     pub node_timeout: Duration,
     pub require_full_coverage: bool,
     pub endpoint_type: EndpointType,
+    pub replica_validity_factor: u32,
+    pub replica_no_failover: bool,
+    pub allow_replica_migration: bool,
+    pub migration_barrier: usize,
 }
 
 impl From<&Settings> for Config {
@@ -113,6 +143,10 @@ impl From<&Settings> for Config {
             node_timeout: settings.cluster_node_timeout,
             require_full_coverage: settings.cluster_require_full_coverage,
             endpoint_type: settings.cluster_preferred_endpoint_type,
+            replica_validity_factor: settings.cluster_replica_validity_factor,
+            replica_no_failover: settings.cluster_replica_no_failover,
+            allow_replica_migration: settings.cluster_allow_replica_migration,
+            migration_barrier: settings.cluster_migration_barrier,
         }
     }
 }
@@ -174,6 +208,15 @@ impl Cluster {
             unconfirmed: saved.unconfirmed,
             open_slots: saved.open_slots,
             service: Service::default(),
+            progress: Progress::default(),
+            lineage: 0,
+            inherited: saved.inherited,
+            adoptable: SlotSet::default(),
+            comeback: None,
+            election: None,
+            manual: None,
+            pause: None,
+            orphan: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
             traffic: Traffic::default(),
@@ -215,6 +258,7 @@ impl Cluster {
         self.now = now;
         self.release_drained_slots(has_keys);
         self.screen(link, message);
+        self.review_role();
     }
 
     pub fn tick(&mut self, now: UnixMillis) {
@@ -226,6 +270,9 @@ impl Cluster {
         self.tend_links();
         self.send_due_pings();
         self.suspect_the_silent();
+        self.announce_pause();
+        self.consider_migrating();
+        self.review_role();
         if self.file_lags {
             self.request_save();
         }
@@ -269,10 +316,10 @@ impl Cluster {
     }
 
     fn describe_myself(&mut self) {
-        let Config { address, hostname, name, .. } = self.config.clone();
+        let Config { address, hostname, name, replica_no_failover, .. } = self.config.clone();
         let me = self.me_mut();
         me.address = Address { ip: address.ip.or(me.address.ip.take()), ..address };
-        (me.hostname, me.name) = (hostname, name);
+        (me.hostname, me.name, me.never_fails_over) = (hostname, name, replica_no_failover);
         self.route_changes.changed = Slot::all().collect();
         self.request_save();
     }

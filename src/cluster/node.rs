@@ -12,6 +12,8 @@ use crate::time::UnixMillis;
 pub struct Node {
     pub id: NodeId,
     pub address: Address,
+    /// Whether it has been reached at that address since we started.
+    pub(super) is_located: bool,
     pub hostname: Option<Host>,
     pub(super) name: Option<NodeName>,
     pub shard: ShardId,
@@ -21,14 +23,20 @@ pub struct Node {
     /// The slots that it owns in this view, which may differ from those that it claims.
     pub slots: SlotSet,
     pub replication_offset: u64,
+    /// Whether that offset tells what data it has.
+    pub(super) has_loaded: bool,
     pub(super) never_fails_over: bool,
+    /// Whether it announced its own failure, having lost data in a restart.
+    pub(super) has_yielded: bool,
+    /// Whether a spare replica should move to it when it has none.
+    pub(super) deserves_replica: bool,
     /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
     pub(super) reads_all_extensions: bool,
     /// When a MEET, sent or received, made it known.
     pub(super) met_at: Option<UnixMillis>,
     pub(super) handover: Option<Handover>,
-    /// When we last voted for one of its replicas to replace it.
-    pub(super) voted_at: Option<UnixMillis>,
+    /// The replica that we last voted for to replace it, and when.
+    pub(super) last_vote: Option<(NodeId, UnixMillis)>,
 
     pub(super) health: Health,
     /// The primaries that cannot reach it, and when each last said so.
@@ -74,6 +82,7 @@ impl Node {
         Node {
             id,
             address,
+            is_located: false,
             hostname: None,
             name: None,
             shard,
@@ -81,11 +90,14 @@ impl Node {
             epoch: Epoch(0),
             slots: SlotSet::default(),
             replication_offset: 0,
+            has_loaded: false,
             never_fails_over: false,
+            has_yielded: false,
+            deserves_replica: false,
             reads_all_extensions: false,
             met_at: None,
             handover: None,
-            voted_at: None,
+            last_vote: None,
             health: Health::Up,
             failure_reports: BTreeMap::new(),
             awaited_since: None,

@@ -12,6 +12,7 @@ use super::links::LinkId;
 use super::message::{Body, Claim, Header};
 use super::names::{Epoch, NodeId};
 use super::node::{Node, Role};
+use super::role::Kinship;
 use crate::slot::SlotSet;
 
 /// A slot whose keys are moving one by one.
@@ -42,9 +43,16 @@ impl Cluster {
         if is_overtaken && (header.primary.is_none() || node.has_vote()) {
             return;
         }
-        let has_released = probe.is_some() && self.settle_handover(*sender, claim);
+        let has_released =
+            probe.is_some() && !self.may_be_replaced() && self.settle_handover(*sender, claim);
         match header.primary {
-            Some(primary) => self.hear_replica(*sender, primary, claim),
+            Some(primary) => {
+                self.hear_replica(*sender, primary, claim);
+                // It would make that claim its own if it were promoted.
+                if self.is_threat(*sender, claim) {
+                    self.outbid(claim.epoch);
+                }
+            }
             None => {
                 self.weigh_claim(*sender, claim);
                 // Of two primaries with one epoch, the one with the lower id moves on.
@@ -70,7 +78,54 @@ impl Cluster {
     }
 
     fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
+        let former_primary = self.nodes[&claimant].primary();
         self.set_role(claimant, Role::Primary);
+        let won = self.slots_won(claimant, claim);
+        let replaced = former_primary.filter(|&id| self.is_replaced(id, claim, &won));
+        let head = self.primary_of(self.me());
+        let (head_id, taken) = (head.id, &won & &head.slots);
+        if let Some(replaced) = replaced {
+            self.redirect_moves(replaced, claimant);
+        }
+        if replaced == Some(head_id) && self.is_left_with_nothing(&won) {
+            self.follow(claimant, Kinship::SameShard);
+            return self.assign(&won, Some(claimant));
+        }
+        // The end of a move is routine, and a rebalance has thousands.
+        let is_open =
+            |slot| self.open_slots.contains_key(&slot) || self.inherited.open.contains_key(&slot);
+        let is_expected = taken.iter().all(is_open);
+        if head_id == self.my_id && !taken.is_empty() {
+            let level = if is_expected { Level::DEBUG } else { Level::WARN };
+            self.note(level, format!("Node {} took over slots {taken:?}", self.nodes[&claimant]));
+            self.route_changes.lost |= &taken;
+        }
+        self.assign(&won, Some(claimant));
+        if !taken.is_empty() && !self.nodes[&head_id].has_vote() {
+            self.follow_last_slot(claimant, !is_expected && taken == claim.slots);
+        }
+    }
+
+    /// Whether a replica that has turned primary did so in its primary's place, and not by a reset.
+    fn is_replaced(&self, primary: NodeId, claim: &Claim, won: &SlotSet) -> bool {
+        let node = &self.nodes[&primary];
+        let is_wanted = node.has_failed()
+            || primary == self.my_id && (self.pause.is_some() || self.is_importing());
+        match node.has_vote() {
+            true => !(won & &node.slots).is_empty(),
+            false => is_wanted && claim.epoch > node.epoch && !node.is_replica(),
+        }
+    }
+
+    /// Whether a successor that wins these slots leaves our shard's primary none of its own. It
+    /// inherits those that were still being handed over.
+    fn is_left_with_nothing(&self, won: &SlotSet) -> bool {
+        let rest = &self.claim_of(self.primary_of(self.me())).slots - won;
+        self.me().is_replica() || (&rest - &self.open_slots().taken).is_empty()
+    }
+
+    /// Records the claim's epoch and what it leaves out, and returns the slots that it gains.
+    fn slots_won(&mut self, claimant: NodeId, claim: &Claim) -> SlotSet {
         self.observe_epoch(claim.epoch);
         if self.nodes[&claimant].epoch != claim.epoch {
             self.node_mut(claimant).epoch = claim.epoch;
@@ -78,14 +133,14 @@ impl Cluster {
         }
         let node = &self.nodes[&claimant];
         if node.slots == claim.slots && self.unconfirmed.is_empty() {
-            return;
+            return SlotSet::default();
         }
         self.unconfirmed |= &node.slots;
         self.unconfirmed -= &(&node.slots & &claim.slots);
 
         let mut won = &claim.slots - &node.slots;
         if won.is_empty() {
-            return;
+            return won;
         }
         for rival in self.voters().filter(|rival| rival.epoch >= claim.epoch) {
             won -= &(&rival.slots - &self.unconfirmed);
@@ -93,15 +148,7 @@ impl Cluster {
         if let Some(handover) = &node.handover {
             won -= handover.slots();
         }
-        let lost = &won & &self.me().slots;
-        if !lost.is_empty() {
-            // The end of a move is routine, and a rebalance has thousands.
-            let is_expected = lost.iter().all(|slot| self.open_slots.contains_key(&slot));
-            let level = if is_expected { Level::DEBUG } else { Level::WARN };
-            self.note(level, format!("Node {node} took over slots {lost:?}"));
-            self.route_changes.lost |= &lost;
-        }
-        self.assign(&won, Some(claimant));
+        won
     }
 
     fn hear_replica(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
@@ -109,8 +156,11 @@ impl Cluster {
         if self.nodes[&id].role == Role::Primary {
             // Its successor's own claim may be a moment behind. Until then the slots go there on
             // this node's word, since slots without an owner would take the cluster down.
-            if is_known && self.nodes[&primary].primary() == Some(id) {
+            if is_known && primary != self.my_id && self.nodes[&primary].primary() == Some(id) {
+                let slots = &self.nodes[&id].slots & &claim.slots;
+                self.hear_update(primary, &Claim { epoch: claim.epoch, slots });
                 self.set_role(primary, Role::Primary);
+                self.redirect_moves(id, primary);
             }
             if is_known && primary != self.my_id && self.nodes[&primary].role == Role::Primary {
                 let inherited = &self.nodes[&id].slots & &claim.slots;
@@ -132,28 +182,35 @@ impl Cluster {
             // A promoted replica stays in the shard that it served.
             let shard = self.primary_of(node).shard;
             let node = self.node_mut(id);
-            (node.role, node.shard) = (role, shard);
+            (node.role, node.shard, node.last_vote) = (role, shard, None);
+            self.node_mut(self.primary_of(&self.nodes[&id]).id).deserves_replica = true;
             self.request_save();
         }
     }
 
     /// Tells the sender of one owner that outranks its claim. Its next heartbeat draws the next.
-    pub(super) fn correct_stale_claim(&mut self, link: LinkId, header: &Header) {
+    fn correct_stale_claim(&mut self, link: LinkId, header: &Header) {
         let claimant = self.primary_of(&self.nodes[&header.sender]);
-        if claimant.slots == header.claim.slots {
-            return;
+        if claimant.slots != header.claim.slots {
+            let slots = &header.claim.slots - &claimant.slots;
+            self.send_update(link, &Claim { epoch: header.claim.epoch, slots });
         }
-        let disputed = &(&header.claim.slots - &claimant.slots) - &self.unconfirmed;
-        let outranks = |owner: &&Node| {
-            owner.epoch > header.claim.epoch && !(&owner.slots & &disputed).is_empty()
-        };
-        let update = self.voters().find(outranks).map(|owner| {
-            let slots = &owner.slots - &self.unconfirmed;
-            Body::Update(owner.id, Claim { epoch: owner.epoch, slots })
-        });
-        if let Some(update) = update {
-            self.send(link, update);
+    }
+
+    pub(super) fn send_update(&mut self, link: LinkId, stale: &Claim) {
+        if let Some(owner) = self.outranking_owner(stale) {
+            self.send(link, Body::Update(owner.id, self.claim_of(owner)));
         }
+    }
+
+    pub(super) fn outranking_owner(&self, claim: &Claim) -> Option<&Node> {
+        let disputed = &claim.slots - &self.unconfirmed;
+        self.voters().find(|it| it.epoch > claim.epoch && !(&it.slots & &disputed).is_empty())
+    }
+
+    /// As much of a primary's claim as we can vouch for.
+    pub(super) fn claim_of(&self, primary: &Node) -> Claim {
+        Claim { epoch: primary.epoch, slots: &primary.slots - &self.unconfirmed }
     }
 
     /// The one way in which slots change hands.
@@ -168,8 +225,10 @@ impl Cluster {
             // What others own we would hear again after a restart, so it holds up no message.
             self.file_lags = true;
         }
+        let has_replicas = self.nodes.values().any(Node::is_replica);
         for node in self.nodes.values_mut() {
             if Some(node.id) == owner {
+                node.deserves_replica |= has_replicas && node.slots.is_empty();
                 node.slots |= slots;
             } else {
                 node.slots -= slots;
@@ -210,10 +269,10 @@ impl Cluster {
     }
 
     /// Makes our epoch greater than `rival`, by taking a new one without asking anyone. Returns
-    /// whether that was needed, and possible: a peer may have used up the numbers.
+    /// whether that was needed, and possible.
     pub(super) fn outbid(&mut self, rival: Epoch) -> bool {
-        let Some(next) = self.current_epoch.0.checked_add(1).map(Epoch) else { return false };
-        if self.me().epoch > rival {
+        let Some(next) = self.current_epoch.next() else { return false };
+        if self.me().epoch > rival || self.me().is_replica() || self.may_be_replaced() {
             return false;
         }
         self.observe_epoch(next);

@@ -18,9 +18,19 @@ use crate::slot::Slot;
 pub enum Route<'a> {
     Unassigned,
     Owned,
-    Migrating { to: &'a Node },
-    Importing { owner: &'a Node },
-    Elsewhere { owner: &'a Node },
+    Migrating {
+        to: &'a Node,
+    },
+    Importing {
+        owner: &'a Node,
+    },
+    /// The owner is this node's primary.
+    Replicated {
+        owner: &'a Node,
+    },
+    Elsewhere {
+        owner: &'a Node,
+    },
 }
 
 impl Cluster {
@@ -30,6 +40,7 @@ impl Cluster {
             Some(OpenSlot::MigratingTo(target)) => Route::Migrating { to: &self.nodes[target] },
             Some(OpenSlot::ImportingFrom(_)) => Route::Importing { owner },
             None if owner.id == self.my_id => Route::Owned,
+            None if self.me().primary() == Some(owner.id) => Route::Replicated { owner },
             None => Route::Elsewhere { owner },
         }
     }
@@ -118,7 +129,7 @@ impl Cluster {
         field("cluster_known_nodes", &self.nodes.len());
         field("cluster_size", &self.voters().count());
         field("cluster_current_epoch", &self.current_epoch);
-        field("cluster_my_epoch", &self.me().epoch);
+        field("cluster_my_epoch", &self.primary_of(self.me()).epoch);
         for (way, counts) in [("sent", &self.traffic.sent), ("received", &self.traffic.received)] {
             for (kind, count) in Kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
                 field(&format!("cluster_stats_messages_{kind}_{way}"), count);

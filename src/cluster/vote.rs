@@ -17,7 +17,7 @@ enum Refusal {
     NoPrimary,
     #[error("its primary has not failed")]
     PrimaryIsUp,
-    #[error("we voted to replace its primary only a moment ago")]
+    #[error("we voted for another replica of its primary only a moment ago")]
     TooSoon,
     #[error("some of the slots that it asks for have a newer owner")]
     StaleClaim,
@@ -33,13 +33,14 @@ impl Cluster {
             Ok(primary) => {
                 self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
                 self.last_vote_epoch = epoch;
-                self.node_mut(primary).voted_at = Some(self.now);
+                self.node_mut(primary).last_vote = Some((request.sender, self.now));
                 self.request_save();
                 self.send(link, Body::Vote);
             }
             Err(why) => {
                 self.note(Level::WARN, format!("No vote for {candidate} in epoch {epoch}: {why}"));
-                self.correct_stale_claim(link, request);
+                // The newer owner may be its own primary, which can no longer tell it so.
+                self.send_update(link, &request.claim);
             }
         }
     }
@@ -53,15 +54,18 @@ impl Cluster {
         }
         let primary = self.nodes[&request.sender].primary().ok_or(Refusal::NoPrimary)?;
         let primary = &self.nodes[&primary];
-        if !primary.has_failed() && !forced {
+        let is_yielding = primary.id == self.my_id && self.is_yielding();
+        if !primary.has_failed() && !forced && !is_yielding {
             return Err(Refusal::PrimaryIsUp);
         }
-        if primary.voted_at.is_some_and(|at| (self.now - at) / 2 < self.config.node_timeout) {
+        // The rule keeps a second replica from undoing the first one's win.
+        let is_recent_rival = |(replica, at)| {
+            replica != request.sender && (self.now - at) / 2 < self.config.node_timeout
+        };
+        if primary.last_vote.is_some_and(is_recent_rival) {
             return Err(Refusal::TooSoon);
         }
-        let wanted = &request.claim.slots - &self.unconfirmed;
-        let mut newer = self.voters().filter(|owner| owner.epoch > request.claim.epoch);
-        if newer.any(|owner| !(&owner.slots & &wanted).is_empty()) {
+        if self.outranking_owner(&request.claim).is_some() {
             return Err(Refusal::StaleClaim);
         }
         Ok(primary.id)

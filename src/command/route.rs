@@ -12,6 +12,7 @@ use crate::store::{Db, Route};
 pub struct Claim {
     flags: Flags,
     runs_when_down: bool,
+    accepts_replica: bool,
 }
 
 impl Claim {
@@ -24,7 +25,9 @@ impl Claim {
             true => session.settings.cluster_allow_pubsubshard_when_down,
             false => session.settings.cluster_allow_reads_when_down,
         };
-        Claim { flags, runs_when_down }
+        let accepts_replica =
+            (session.readonly || flags.contains(Flags::PUBSUB)) && !flags.contains(Flags::WRITE);
+        Claim { flags, runs_when_down, accepts_replica }
     }
 }
 
@@ -81,7 +84,10 @@ fn check_place<'k>(
             let several = keys.clone().any(|key| Some(key) != first);
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
-        Route::Importing { owner } | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner)),
+        Route::Replicated { .. } if claim.accepts_replica => Ok(()),
+        Route::Importing { owner } | Route::Replicated { owner } | Route::Elsewhere { owner } => {
+            Err(Error::Moved(slot, owner))
+        }
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
     }
 }

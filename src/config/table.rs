@@ -66,6 +66,19 @@ settings! {
     /// Serve the shard channels of this node's slots while the cluster is down.
     "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool, Live, "yes",
         YesNo;
+    /// A replica is not promoted automatically if its link to the primary was down for more than
+    /// this many node timeouts, plus 10 s, before the failure. 0 means no limit.
+    "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
+        cluster_replica_validity_factor: u32, Live, "10", Integer(0..=i32::MAX as i64);
+    /// Never promote this replica automatically.
+    "cluster-replica-no-failover" | "cluster-slave-no-failover" =>
+        cluster_replica_no_failover: bool, Live, "no", YesNo;
+    /// Let this node change shards by itself: as a spare replica, to a primary that has none, and
+    /// when its shard's last slot is moved away, to that slot's new owner.
+    "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool, Live, "yes", YesNo;
+    /// How many working replicas a primary keeps when one leaves for a primary that has none.
+    "cluster-migration-barrier" => cluster_migration_barrier: usize, Live, "1",
+        Integer(0..=i32::MAX as i64);
     /// The IP address that others are told to use. Empty means the one that they see.
     "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
     /// The client port that others are told to use. 0 means `port`.

@@ -16,6 +16,7 @@ use tokio::sync::watch;
 use tracing::info;
 
 use self::workers::Workers;
+use crate::cluster::{Data, Progress};
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::TcpCourier;
@@ -51,6 +52,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
     let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
+    cluster.report(Progress { data: Data::Empty, ..Progress::default() });
     let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;

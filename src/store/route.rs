@@ -14,6 +14,10 @@ pub enum Route {
     Importing {
         owner: Arc<str>,
     },
+    /// The owner is this node's primary.
+    Replicated {
+        owner: Arc<str>,
+    },
     Elsewhere {
         owner: Arc<str>,
     },

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::FLAG_NAMES;
 use crate::cluster::handover::Handover;
+use crate::cluster::inheritance::OpenSlots;
 use crate::cluster::message::Flags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use crate::cluster::node::{Address, Health, Node, Role};
@@ -16,6 +17,7 @@ pub struct Saved {
     pub(in crate::cluster) my_id: NodeId,
     pub(in crate::cluster) nodes: BTreeMap<NodeId, Node>,
     pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
+    pub(in crate::cluster) inherited: OpenSlots,
     pub(in crate::cluster) unconfirmed: SlotSet,
     pub(in crate::cluster) current_epoch: Epoch,
     pub(in crate::cluster) last_vote_epoch: Epoch,
@@ -40,8 +42,8 @@ enum Cause {
     RepeatedSlot(Slot),
     #[error("a second node is marked as myself")]
     RepeatedMyself,
-    #[error("this node is a replica, and Evenkeel cannot run as one yet")]
-    MyselfIsReplica,
+    #[error("this node is a replica, yet has slots")]
+    ReplicaWithSlots,
     #[error("slot {0} is moving to or from a node that is not listed")]
     UnknownPartner(Slot),
     #[error("the variable {0:?} has no value")]
@@ -64,6 +66,7 @@ impl Saved {
             current_epoch: nodes.values().map(|node| node.epoch).max().unwrap_or_default(),
             nodes,
             open_slots: BTreeMap::new(),
+            inherited: OpenSlots::default(),
             unconfirmed: SlotSet::default(),
             last_vote_epoch: Epoch(0),
         }
@@ -87,16 +90,19 @@ impl Saved {
         let (my_line, my_id) = listing.myself.ok_or(Cause::NoMyself).map_err(at(last_line))?;
         let (vars_line, vars) = vars.ok_or(Cause::NoVars).map_err(at(last_line))?;
         let mut saved = Saved::of(my_id, listing.nodes);
-        saved.unlink_unlisted_primaries();
+        saved.link_replicas();
         saved.set_open_slots(listing.open_slots).map_err(at(my_line))?;
         vars.chunks(2).try_for_each(|pair| saved.set_variable(pair)).map_err(at(vars_line))?;
         Ok(Some(saved))
     }
 
-    fn unlink_unlisted_primaries(&mut self) {
+    fn link_replicas(&mut self) {
         let listed: Vec<NodeId> = self.nodes.keys().copied().collect();
+        let primaries: Vec<NodeId> = self.nodes.values().filter_map(Node::primary).collect();
         for node in self.nodes.values_mut() {
-            if node.primary().is_some_and(|primary| listed.binary_search(&primary).is_err()) {
+            node.deserves_replica = primaries.contains(&node.id);
+            if node.primary().is_some_and(|id| id == node.id || listed.binary_search(&id).is_err())
+            {
                 node.role = Role::Replica(None);
             }
         }
@@ -108,8 +114,11 @@ impl Saved {
                 return Err(Cause::UnknownPartner(slot));
             }
             // Redis leaves the mark on a slot that has changed hands, where it has no effect.
-            let is_mine = self.nodes[&self.my_id].slots.contains(slot);
-            if is_mine == matches!(open, OpenSlot::MigratingTo(_)) {
+            let me = &self.nodes[&self.my_id];
+            if me.is_replica() {
+                // Valkey lists its primary's.
+                self.inherited.open.insert(slot, open);
+            } else if me.slots.contains(slot) == matches!(open, OpenSlot::MigratingTo(_)) {
                 self.open_slots.insert(slot, open);
             }
         }
@@ -123,6 +132,10 @@ impl Saved {
             "currentEpoch" => self.current_epoch = self.current_epoch.max(epoch(value)?),
             "lastVoteEpoch" => self.last_vote_epoch = epoch(value)?,
             "unconfirmedSlots" => self.unconfirmed = &slot_list(value)? - mine,
+            "inherited" if self.nodes[&self.my_id].is_replica() => {
+                self.inherited =
+                    OpenSlots::parse(value.as_bytes()).ok_or(invalid("open slots", value))?;
+            }
             "handover" => {
                 let (peer, slots) = value.split_once(':').ok_or(invalid("handover", value))?;
                 let slots = &slot_list(slots)? & mine;
@@ -133,6 +146,19 @@ impl Saved {
             _ => {}
         }
         Ok(())
+    }
+}
+
+impl OpenSlots {
+    pub fn parse(word: &[u8]) -> Option<OpenSlots> {
+        let mut slots = OpenSlots::default();
+        for part in str::from_utf8(word).ok()?.split_terminator(',') {
+            match open_slot(part) {
+                Some((slot, open)) => drop(slots.open.insert(slot, open)),
+                None => slots.taken |= &slot_run(part).ok()?.collect(),
+            }
+        }
+        Some(slots)
     }
 }
 
@@ -163,8 +189,8 @@ impl Listing {
         }
         node.never_fails_over = flags.contains(Flags::NO_FAILOVER);
         if flags.contains(Flags::MYSELF) {
-            if node.is_replica() {
-                return Err(Cause::MyselfIsReplica);
+            if node.is_replica() && slots.iter().any(|field| !field.starts_with('[')) {
+                return Err(Cause::ReplicaWithSlots);
             }
             if self.myself.replace((line, node.id)).is_some() {
                 return Err(Cause::RepeatedMyself);

@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 
 use super::FLAG_NAMES;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{Address, Cluster, Host, Node};
-use crate::slot::SlotSet;
+use crate::cluster::{Address, Cluster, Host, Node, OpenSlots};
+use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
     /// The text of `CLUSTER NODES`. `my_ip` stands in for this node's IP while that is unknown.
@@ -44,6 +44,9 @@ impl Cluster {
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
         write!(out, "vars currentEpoch {current} lastVoteEpoch {last_vote}")?;
         write_runs(out, " unconfirmedSlots ", &self.unconfirmed, ",")?;
+        if self.inherited != OpenSlots::default() {
+            write!(out, " inherited {}", self.inherited)?;
+        }
         for node in self.peers() {
             if let Some(handover) = &node.handover {
                 write_runs(out, &format!(" handover {}:", node.id), handover.slots(), ",")?;
@@ -67,13 +70,28 @@ impl Cluster {
         let link = if is_myself || has_answered { "connected" } else { "disconnected" };
         write!(out, " {ping} {pong} {} {link}", self.primary_of(node).epoch)?;
         write_runs(out, " ", &node.slots, " ")?;
-        for (slot, open) in self.open_slots.iter().filter(|_| is_myself) {
-            match open {
-                OpenSlot::MigratingTo(target) => write!(out, " [{slot}->-{target}]")?,
-                OpenSlot::ImportingFrom(source) => write!(out, " [{slot}-<-{source}]")?,
-            }
+        for (&slot, &open) in self.open_slots.iter().filter(|_| is_myself) {
+            write_open_slot(out, " ", slot, open)?;
         }
         Ok(())
+    }
+}
+
+impl fmt::Display for OpenSlots {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut word = String::new();
+        write_runs(&mut word, ",", &self.taken, ",")?;
+        for (&slot, &open) in &self.open {
+            write_open_slot(&mut word, ",", slot, open)?;
+        }
+        f.write_str(word.trim_start_matches(','))
+    }
+}
+
+fn write_open_slot(out: &mut String, prefix: &str, slot: Slot, open: OpenSlot) -> fmt::Result {
+    match open {
+        OpenSlot::MigratingTo(target) => write!(out, "{prefix}[{slot}->-{target}]"),
+        OpenSlot::ImportingFrom(source) => write!(out, "{prefix}[{slot}-<-{source}]"),
     }
 }
 

@@ -67,11 +67,7 @@ fn damage_is_refused_with_its_line_and_cause() {
         (" 10\n", " 9-10\n", "line 2: slot 9 already has an owner"),
         ("0-9", "[3-", "line 1: invalid open slot \"[3-\""),
         ("0-9", "3 [3->-<c>]", "line 1: slot 3 is moving to or from a node that is not listed"),
-        (
-            ",master -",
-            ",slave <b>",
-            "line 1: this node is a replica, and Evenkeel cannot run as one yet",
-        ),
+        (",master -", ",slave <b>", "line 1: this node is a replica, yet has slots"),
         ("myself,", "", "line 3: the file ends without a node marked as myself"),
         ("Epoch 2", "Epoch -2", "line 3: invalid epoch \"-2\""),
         ("Epoch 0", "Epoch", "line 3: the variable \"lastVoteEpoch\" has no value"),

@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use self::network::Network;
 use super::{
-    Action, Address, Cluster, Config, EndpointType, LinkId, Message, NodeId, Route, Saved,
+    Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Progress, Route,
+    Saved,
 };
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
@@ -26,6 +27,10 @@ pub fn config() -> Config {
         node_timeout: NODE_TIMEOUT,
         require_full_coverage: true,
         endpoint_type: EndpointType::Ip,
+        replica_validity_factor: 10,
+        replica_no_failover: false,
+        allow_replica_migration: false,
+        migration_barrier: 1,
     }
 }
 
@@ -94,7 +99,7 @@ impl World {
         self.servers[server].cluster =
             Some(Cluster::new(config(), saved, self.rng.u64(..), self.now));
         self.servers[server].next_tick = self.now + Duration::from_millis(self.rng.u64(..100));
-        self.drive(server);
+        self.admin(server, |it| it.report(Progress { data: Data::Logged, ..Progress::default() }));
     }
 
     /// What the server had already sent may still arrive.
@@ -237,6 +242,7 @@ fn route_text(cluster: &Cluster, slot: Slot) -> String {
         Route::Owned => "owned".into(),
         Route::Migrating { to } => format!("migrating to {}", to.address.ip_text()),
         Route::Importing { owner } => format!("importing, at {}", owner.address.ip_text()),
+        Route::Replicated { owner } => format!("copied from {}", owner.address.ip_text()),
         Route::Elsewhere { owner } => format!("at {}", owner.address.ip_text()),
     }
 }

@@ -2,7 +2,7 @@
 //! waits for `nodes.conf`.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Epoch, Reset};
+use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
@@ -23,6 +23,10 @@ pub fn commands() -> Vec<Command> {
         Command::on_node("cluster|reset", -2, reset)
             .flags(Flags::ADMIN | Flags::NOSCRIPT)
             .doc("[HARD | SOFT]", "Makes an empty node leave its cluster; if HARD, with a new id."),
+        admin("cluster|replicate", 3, replicate)
+            .doc("node-id", "Makes this node a replica of a primary."),
+        admin("cluster|failover", -2, failover)
+            .doc("[FORCE | TAKEOVER]", "Makes this replica take its primary's place."),
         admin("cluster|addslots", -3, addslots).doc("slot...", "Takes slots that have no owner."),
         admin("cluster|addslotsrange", -4, addslotsrange)
             .doc("<first last>...", "Takes ranges of slots that have no owner."),
@@ -97,19 +101,48 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         3 => args.choice(2, &[("HARD", Reset::Hard), ("SOFT", Reset::Soft)])?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    stay_empty(ctx, "CLUSTER RESET can't be called with master nodes containing keys")?;
-    apply(ctx, |cluster| cluster.reset(reset))
+    let (has_keys, store) = (freeze_keys(ctx)?, &ctx.server.store);
+    ctx.server.cluster.change(|cluster| {
+        if has_keys && !cluster.me().is_replica() {
+            return Err(Error::new(
+                "CLUSTER RESET can't be called with master nodes containing keys",
+            ));
+        }
+        cluster.reset(reset);
+        Ok(())
+    })?;
+    if has_keys {
+        Slot::all().for_each(|slot| store.discard_keys(slot));
+    }
+    reply_once_saved(ctx, "OK")
+}
+
+fn replicate(ctx: &mut NodeCtx, args: Args) -> Result {
+    let has_keys = freeze_keys(ctx)?;
+    try_apply(ctx, |cluster| cluster.replicate(args.bytes(2), has_keys))
+}
+
+/// CLUSTER FAILOVER [FORCE | TAKEOVER]
+fn failover(ctx: &mut NodeCtx, args: Args) -> Result {
+    let how = match args.len() {
+        2 => Failover::Orderly,
+        3 => args.choice(2, &[("FORCE", Failover::Force), ("TAKEOVER", Failover::Takeover)])?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    try_apply(ctx, |cluster| cluster.fail_over(how))
 }
 
 fn flushslots(ctx: &mut NodeCtx, _: Args) -> Result {
-    stay_empty(ctx, "DB must be empty to perform CLUSTER FLUSHSLOTS.")?;
+    if freeze_keys(ctx)? {
+        return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
     apply(ctx, Cluster::flush_slots)
 }
 
-/// Checks that the node has no keys, and keeps it so until the command ends.
-fn stay_empty(ctx: &mut NodeCtx, refusal: &'static str) -> Result {
+/// Tells whether the node has keys, and keeps it so until the command ends.
+fn freeze_keys(ctx: &mut NodeCtx) -> Result<bool> {
     ctx.hold_all_slots()?;
-    if ctx.server.store.totals().keys == 0 { Ok(()) } else { Err(Error::new(refusal)) }
+    Ok(ctx.server.store.totals().keys > 0)
 }
 
 fn addslots(ctx: &mut NodeCtx, args: Args) -> Result {
@@ -165,6 +198,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let action = args.bytes(3).to_ascii_uppercase();
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| match (action.as_slice(), args.len()) {
+            _ if cluster.me().is_replica() => Err(AdminError::SetSlotOnReplica.into()),
             (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
             (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
             (b"NODE", 5) => Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?),

@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::arrivals::{Arrival, Arrivals};
-use crate::cluster::{self, Cluster, LinkId, Message, Node, Publication, Revision, RouteChanges};
+use crate::cluster::{
+    self, Cluster, Duty, LinkId, Message, Node, Progress, Publication, Revision, RouteChanges,
+};
 use crate::config::Settings;
 use crate::store::{Busy, Route, Store};
 use crate::time::UnixMillis;
@@ -22,22 +24,48 @@ pub struct SharedCluster {
     work: Notify,
     saved: watch::Sender<Revision>,
     published: Notify,
+    duty: watch::Sender<Duty>,
     pub arrivals: Arrivals,
 }
 
 impl SharedCluster {
     pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
         let (work, saved, published, arrivals) = Default::default();
-        SharedCluster { machine: Mutex::new(machine), store, work, saved, published, arrivals }
+        let duty = watch::Sender::new(machine.duty());
+        SharedCluster {
+            machine: Mutex::new(machine),
+            store,
+            work,
+            saved,
+            published,
+            duty,
+            arrivals,
+        }
     }
 
     pub fn view(&self) -> impl Deref<Target = Cluster> {
         self.machine.lock()
     }
 
+    /// Changes before the routes do, except that writes resume only after them.
+    pub fn duty(&self) -> watch::Receiver<Duty> {
+        self.duty.subscribe()
+    }
+
+    pub fn is_replica(&self) -> bool {
+        self.duty.borrow().primary.is_some()
+    }
+
+    pub fn report(&self, progress: Progress) {
+        self.change(|machine| machine.report(progress));
+    }
+
     pub fn change<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> T {
         let mut machine = self.machine.lock();
         let outcome = change(&mut machine);
+        let duty = machine.duty();
+        let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
+        self.assign(Duty { stop_writes, ..duty.clone() });
         if let Some(changes) = machine.take_route_changes() {
             self.reroute(&machine, &changes);
         }
@@ -45,12 +73,19 @@ impl SharedCluster {
         if self.store.is_cluster_up() != machine.is_up() {
             self.store.set_cluster_up(machine.is_up());
         }
+        self.assign(duty);
         let has_work = machine.has_work();
         drop(machine);
         if has_work {
             self.work.notify_one();
         }
         outcome
+    }
+
+    fn assign(&self, duty: Duty) {
+        if *self.duty.borrow() != duty {
+            self.duty.send_replace(duty);
+        }
     }
 
     /// Reads the settings under the lock, so that of two racing changes the later one stays.
@@ -108,6 +143,7 @@ impl SharedCluster {
                 cluster::Route::Owned => Route::Owned,
                 cluster::Route::Migrating { to } => Route::Migrating { to: address(to) },
                 cluster::Route::Importing { owner } => Route::Importing { owner: address(owner) },
+                cluster::Route::Replicated { owner } => Route::Replicated { owner: address(owner) },
                 cluster::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
             };
             let leaves = route.is_away() && !self.store.route(slot).is_away();

@@ -228,6 +228,9 @@ impl Run<'_, '_> {
         if self.is_read_only && (writes || matches!(name, "publish" | "spublish" | "pfcount")) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
+        if writes && self.server.cluster.is_replica() {
+            return Err(Error::coded("READONLY", "You can't write against a read only replica."));
+        }
         if flags.contains(Flags::BLOCKING) && asks_to_block_on_streams(name, args) {
             let name = String::from_utf8_lossy(&args[0]);
             return Err(Error::new(format!(
@@ -274,7 +277,7 @@ impl Run<'_, '_> {
         };
         if self.slot.is_some_and(|own| own != slot) && !self.script.needs.allows_cross_slot_keys() {
             return Err(Error::new(match self.server.store.route(slot) {
-                Route::Owned | Route::Migrating { .. } => {
+                Route::Owned | Route::Migrating { .. } | Route::Replicated { .. } => {
                     "Script attempted to access keys that do not hash to the same slot"
                 }
                 _ => NON_LOCAL,

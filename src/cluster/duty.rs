@@ -1,0 +1,112 @@
+//! What the machine and the data side tell each other. The machine decides who replicates whom; the
+//! data side makes it so, and reports how far it has got.
+
+use std::mem;
+
+use super::Cluster;
+use super::names::{Host, NodeId};
+use crate::time::UnixMillis;
+
+/// What the data side tells the machine.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub offset: u64,
+    pub data: Data,
+    /// The [`Duty::lineage`] that the data belongs to.
+    pub lineage: u64,
+    /// Answers [`Duty::stop_writes`]: `offset` will not move.
+    pub writes_stopped: bool,
+}
+
+/// Where the keys came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Data {
+    /// Files, or a full sync, are being read.
+    #[default]
+    Loading,
+    /// The node started without files, or joined another shard, and has not synced since.
+    Empty,
+    /// It started from a snapshot taken at the offset, and has not synced since.
+    Snapshot,
+    /// It started from its append-only file, and has not synced since.
+    Logged,
+    /// The link to the primary is up.
+    Following,
+    /// The link was lost at this time, or the node stopped being a primary then.
+    CutOff(UnixMillis),
+}
+
+/// What the machine wants of the data side.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Duty {
+    /// `None` if this node is a primary.
+    pub primary: Option<Primary>,
+    /// Starts at 0, and rises when the node joins another shard or is reset as a replica. Data of
+    /// an older lineage counts for nothing.
+    pub lineage: u64,
+    /// A manual failover is under way.
+    pub stop_writes: bool,
+    /// False until a restarted primary knows that no replica is ahead of it.
+    pub may_feed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Primary {
+    /// This node's own id if it has forgotten which node it replicated.
+    pub id: NodeId,
+    /// Absent until the bus has found the node there: another may have taken its saved address.
+    pub host: Option<Host>,
+    pub port: u16,
+}
+
+impl Cluster {
+    pub fn duty(&self) -> Duty {
+        let primary = self.me().is_replica().then(|| {
+            let node = self.primary_of(self.me());
+            let is_found = node.is_located && node.id != self.my_id;
+            let host = node.address.ip.clone().filter(|_| is_found);
+            Primary { id: node.id, host, port: node.address.port }
+        });
+        Duty {
+            primary,
+            lineage: self.lineage,
+            stop_writes: self.pause.is_some(),
+            may_feed: self.comeback.is_none(),
+        }
+    }
+
+    pub fn report(&mut self, progress: Progress) {
+        let progress = match progress.lineage == self.lineage {
+            true => progress,
+            false => self.no_progress(),
+        };
+        let before = mem::replace(&mut self.progress, progress);
+        // The others rank replicas by their offsets, and list those that have one.
+        self.has_news |= before.data != progress.data;
+        self.update_my_offset();
+        if progress.writes_stopped && progress != before {
+            self.announce_pause();
+        }
+        self.review_role();
+    }
+
+    /// Disowns the data.
+    pub(super) fn begin_lineage(&mut self) {
+        self.lineage += 1;
+        self.progress = self.no_progress();
+    }
+
+    fn no_progress(&self) -> Progress {
+        Progress { data: Data::Empty, lineage: self.lineage, ..Progress::default() }
+    }
+
+    /// On the bus, a replica at offset 0 is one that has no data.
+    pub(super) fn update_my_offset(&mut self) {
+        let Progress { offset, data, .. } = self.progress;
+        self.me_mut().replication_offset = match data {
+            _ if !self.me().is_replica() => offset,
+            Data::Loading | Data::Empty => 0,
+            _ => offset.max(1),
+        };
+    }
+}

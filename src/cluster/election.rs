@@ -1,0 +1,142 @@
+//! A replica's bid to replace its primary. `vote` is the other side.
+//!
+//! The best-placed replica asks at once, and asks again in a new epoch, at growing intervals, until
+//! most primaries have voted for it in one epoch. Votes for an earlier try still count for that try,
+//! so that asking again costs nothing when the voters were only slow.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::duty::Data;
+use super::message::{Body, Header};
+use super::names::{Epoch, NodeId};
+use super::node::{Health, Node};
+use crate::time::UnixMillis;
+
+/// The head start of a replica with more data. One that runs Redis may need all of it.
+const DELAY_PER_BETTER_REPLICA: Duration = Duration::from_secs(1);
+/// The head start of one with as much data and a lower id.
+const DELAY_PER_EQUAL_REPLICA: Duration = Duration::from_millis(300);
+/// Keeps the elections of shards that failed together out of each other's epochs.
+const DELAY_PER_FAILED_SHARD: Duration = Duration::from_millis(100);
+const FIRST_RETRY: Duration = Duration::from_millis(200);
+/// Redis's allowance, in the age of a replica's data, for the interval between its primary's pings.
+const PING_PERIOD: Duration = Duration::from_secs(10);
+
+pub(super) struct Election {
+    since: UnixMillis,
+    /// When to ask again, and the interval that led there.
+    retry: Option<(UnixMillis, Duration)>,
+    /// For each epoch in which we asked: when, and who has voted for us.
+    ballots: BTreeMap<Epoch, (UnixMillis, BTreeSet<NodeId>)>,
+    last_obstacle: Option<&'static str>,
+}
+
+impl Cluster {
+    pub(super) fn review_election(&mut self) {
+        let is_forced = self.is_forcing_election();
+        let is_needed = |primary: &Node| {
+            is_forced || primary.has_failed() && (primary.has_vote() || self.is_importing())
+        };
+        let Some(primary) = self.my_primary().filter(|primary| is_needed(primary)) else {
+            self.election = None;
+            return;
+        };
+        let (now, obstacle) = (self.now, self.obstacle_to_election(primary));
+        let delay = if self.is_operators_choice() { Duration::ZERO } else { self.delay(primary) };
+        let election = self.election.get_or_insert_with(|| Election {
+            since: now,
+            retry: None,
+            ballots: BTreeMap::new(),
+            last_obstacle: None,
+        });
+        let is_news = std::mem::replace(&mut election.last_obstacle, obstacle) != obstacle;
+        match obstacle {
+            Some(why) if is_news => {
+                election.ballots.clear();
+                self.note(Level::WARN, format!("This replica cannot replace its primary: {why}"));
+            }
+            None if now >= election.retry.map_or(election.since + delay, |(at, _)| at) => {
+                self.ask_for_votes(is_forced);
+            }
+            _ => {}
+        }
+    }
+
+    fn obstacle_to_election(&self, primary: &Node) -> Option<&'static str> {
+        let (timeout, factor) = (self.config.node_timeout, self.config.replica_validity_factor);
+        // Noticing the failure took one timeout.
+        let max_age = timeout.saturating_mul(factor.saturating_add(1)).saturating_add(PING_PERIOD);
+        // A primary that came back with less has no better heir, however old our data is.
+        let is_age_moot = factor == 0 || primary.has_yielded || self.is_forcing_election();
+        match self.progress.data {
+            Data::Loading => Some("it is loading"),
+            _ if self.is_operators_choice() => None,
+            _ if self.config.replica_no_failover => Some("cluster-replica-no-failover is set"),
+            Data::Empty => Some("it has never synced. CLUSTER FAILOVER FORCE promotes it, empty"),
+            _ if is_age_moot => None,
+            Data::Following => None,
+            Data::CutOff(at) if self.now - at <= max_age => None,
+            Data::CutOff(_) | Data::Snapshot | Data::Logged => Some(
+                "its data may be older than cluster-replica-validity-factor allows. CLUSTER \
+                 FAILOVER FORCE promotes it anyway",
+            ),
+        }
+    }
+
+    fn delay(&self, primary: &Node) -> Duration {
+        let me = self.me();
+        let may_stand = |node: &&Node| node.health == Health::Up && !node.never_fails_over;
+        let rivals = self.replicas_of(primary.id).filter(may_stand).map(|rival| {
+            match rival.replication_offset.cmp(&me.replication_offset) {
+                std::cmp::Ordering::Greater => DELAY_PER_BETTER_REPLICA,
+                std::cmp::Ordering::Equal if rival.id < me.id => DELAY_PER_EQUAL_REPLICA,
+                _ => Duration::ZERO,
+            }
+        });
+        let is_earlier = |other: &&Node| other.id < primary.id && other.health != Health::Up;
+        let shards = self.voters().filter(is_earlier).map(|_| DELAY_PER_FAILED_SHARD);
+        rivals.chain(shards).sum()
+    }
+
+    fn ask_for_votes(&mut self, forced: bool) {
+        let Some(epoch) = self.current_epoch.next() else { return };
+        let (now, lifetime) = (self.now, self.ballot_lifetime());
+        let Some(election) = &mut self.election else { return };
+        // The longest interval outlasts every voter's memory of its last vote.
+        let interval = election.retry.map_or(FIRST_RETRY, |(_, last)| lifetime.min(last * 2));
+        election.retry = Some((now + interval.mul_f64(1.0 + self.rng.f64()), interval));
+        election.ballots.retain(|_, (at, _)| now - *at <= lifetime);
+        election.ballots.insert(epoch, (now, BTreeSet::new()));
+        self.observe_epoch(epoch);
+        self.note(Level::INFO, format!("Asking for votes in epoch {epoch}"));
+        // Fresh news of the failure may not have reached every voter, so it goes ahead on each link.
+        let primary = self.primary_of(self.me());
+        if matches!(primary.health, Health::Failed(at) if now - at < self.config.node_timeout) {
+            self.broadcast(&Body::Fail(primary.id));
+        }
+        self.broadcast(&Body::VoteRequest { forced });
+    }
+
+    fn ballot_lifetime(&self) -> Duration {
+        self.config.node_timeout.max(Duration::from_secs(1)).saturating_mul(2)
+    }
+
+    /// A voter's current epoch is the one that it voted in.
+    pub(super) fn hear_vote(&mut self, vote: &Header) {
+        self.review_manual_failover();
+        self.review_election();
+        let (epoch, quorum, lifetime) = (vote.current_epoch, self.quorum(), self.ballot_lifetime());
+        let ballot = self.election.as_mut().and_then(|election| election.ballots.get_mut(&epoch));
+        let Some((asked_at, voters)) = ballot else { return };
+        if self.now - *asked_at <= lifetime && self.nodes[&vote.sender].has_vote() {
+            voters.insert(vote.sender);
+            if voters.len() >= quorum && epoch > self.primary_of(self.me()).epoch {
+                self.replace_primary(epoch);
+            }
+        }
+    }
+}

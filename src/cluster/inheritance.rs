@@ -1,0 +1,111 @@
+//! Carries the moves of slots across a failover.
+//!
+//! The bus says nothing of open slots, so a primary sends them down its replication link. A replica
+//! only keeps them, and opens them when it is promoted. The other side of each move then turns to it.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::names::NodeId;
+use super::ownership::OpenSlot;
+use crate::slot::{Slot, SlotSet};
+
+/// A primary's unfinished moves. They travel as one word, which `Display` writes and
+/// [`OpenSlots::parse`] reads, and which is empty if there are none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct OpenSlots {
+    pub(super) open: BTreeMap<Slot, OpenSlot>,
+    /// Imports that it has ended, though some peer may not know.
+    pub(super) taken: SlotSet,
+}
+
+impl Cluster {
+    pub fn open_slots(&self) -> OpenSlots {
+        let mut taken = SlotSet::default();
+        for handover in self.peers().filter_map(|node| node.handover.as_ref()) {
+            taken |= handover.slots();
+        }
+        OpenSlots { open: self.open_slots.clone(), taken }
+    }
+
+    /// Changes whenever [`Cluster::open_slots`] does, and at other times too.
+    pub fn open_slots_revision(&self) -> u64 {
+        self.revision.0
+    }
+
+    /// Replaces what a replica knows of its primary's moves.
+    pub fn inherit_open_slots(&mut self, slots: OpenSlots) {
+        if self.me().is_replica() && self.inherited != slots {
+            self.inherited = slots;
+            self.file_lags = true;
+        }
+    }
+
+    /// Whether our shard may have keys of a slot that it does not own yet.
+    pub(super) fn is_importing(&self) -> bool {
+        let mut open = self.open_slots.values().chain(self.inherited.open.values());
+        open.any(|open| matches!(open, OpenSlot::ImportingFrom(_)))
+    }
+
+    /// Our slot map may be ahead of what we inherited, or behind it.
+    pub(super) fn reopen_inherited_slots(&mut self) {
+        let OpenSlots { open, taken } = mem::take(&mut self.inherited);
+        let mut imports = taken;
+        for (slot, open) in open {
+            let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
+            let target = partner.map(|node| self.primary_of(node).id);
+            match open {
+                OpenSlot::ImportingFrom(_) => drop(imports.insert(slot)),
+                OpenSlot::MigratingTo(_) => {
+                    imports.remove(slot);
+                    if self.me().slots.contains(slot) {
+                        let target = target.filter(|&id| id != self.my_id);
+                        self.set_open(slot, target.map(OpenSlot::MigratingTo));
+                    }
+                }
+            }
+        }
+        for slot in imports.iter() {
+            match self.owner(slot).map(|owner| owner.id) {
+                Some(owner) if owner == self.my_id => self.begin_handover(slot),
+                Some(owner) => {
+                    self.set_open(slot, Some(OpenSlot::ImportingFrom(owner)));
+                    self.adoptable.insert(slot);
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// Ends an inherited import whose source has let go of the slot: it gave it to the node that we
+    /// replaced, which did not live to tell us.
+    pub(super) fn adopt_abandoned_imports(&mut self) {
+        if self.adoptable.is_empty() {
+            return;
+        }
+        for slot in self.adoptable.clone().iter() {
+            if !matches!(self.open_slots.get(&slot), Some(OpenSlot::ImportingFrom(_))) {
+                self.adoptable.remove(slot);
+            } else if self.unconfirmed.contains(slot) || self.owner(slot).is_none() {
+                self.note(Level::INFO, format!("Taking slot {slot}, whose move had ended"));
+                self.assign(&slot.into(), Some(self.my_id));
+                self.begin_handover(slot);
+                self.has_news = true;
+            }
+        }
+    }
+
+    /// Turns our moves with a primary to the replica that has replaced it.
+    pub(super) fn redirect_moves(&mut self, from: NodeId, to: NodeId) {
+        for open in self.open_slots.values_mut().chain(self.inherited.open.values_mut()) {
+            let (OpenSlot::MigratingTo(partner) | OpenSlot::ImportingFrom(partner)) = open;
+            if *partner == from {
+                *partner = to;
+            }
+        }
+        self.reroute_to(to);
+    }
+}

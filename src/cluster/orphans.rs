@@ -1,0 +1,53 @@
+//! Replica migration: a primary that has lost all its replicas gets one from the shard with most.
+//!
+//! Each replica decides for itself, by Redis's rule, so at most one moves at a time.
+
+use std::time::Duration;
+
+use super::Cluster;
+use super::node::{Health, Node};
+use super::role::Kinship;
+
+/// Time for the replicas of a failed primary to turn to its successor.
+const GRACE: Duration = Duration::from_secs(5);
+
+impl Cluster {
+    pub(super) fn consider_migrating(&mut self) {
+        let Some(orphan) = self.orphan_in_need().map(|node| node.id) else {
+            self.orphan = None;
+            return;
+        };
+        match self.orphan {
+            Some((known, since)) if known == orphan => {
+                if self.now - since > GRACE && self.is_first_to_spare() {
+                    self.follow(orphan, Kinship::OtherShard);
+                    self.orphan = None;
+                }
+            }
+            _ => self.orphan = Some((orphan, self.now)),
+        }
+    }
+
+    fn orphan_in_need(&self) -> Option<&Node> {
+        if !(self.me().is_replica() && self.config.allow_replica_migration && self.is_up()) {
+            return None;
+        }
+        let mut primaries = self.voters().filter(|it| it.deserves_replica && !it.has_failed());
+        primaries.find(|primary| self.replicas_of(primary.id).all(Node::has_failed))
+    }
+
+    fn is_first_to_spare(&self) -> bool {
+        let working = |primary: &Node| {
+            self.replicas_of(primary.id).filter(|node| node.health == Health::Up).count()
+        };
+        let Some(mine) = self.my_primary().filter(|it| it.health == Health::Up).map(working) else {
+            return false;
+        };
+        let goes_before = |node: &Node| {
+            let theirs = working(self.primary_of(node));
+            node.health == Health::Up && (theirs > mine || theirs == mine && node.id < self.my_id)
+        };
+        mine > self.config.migration_barrier
+            && !self.peers().filter(|node| node.primary().is_some()).any(goes_before)
+    }
+}
