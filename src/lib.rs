@@ -15,6 +15,7 @@ mod migration;
 #[doc(hidden)]
 pub mod node;
 mod number;
+mod persistence;
 mod prefetch;
 mod rdb;
 mod reaper;

@@ -129,6 +129,10 @@ settings! {
 
     /// Only the empty value: a node writes no snapshots.
     "save" => save: (), Live, "", Only(Words, String::new(), "a node writes no snapshots");
+    /// End snapshots with a checksum, and check it when loading.
+    "rdbchecksum" => rdbchecksum: bool, AtStart, "yes", YesNo;
+    /// Compress the strings in snapshots.
+    "rdbcompression" => rdbcompression: bool, Live, "yes", YesNo;
     /// Only `no`: a node writes no append-only file.
     "appendonly" => appendonly: (), Live, "no",
         Only(YesNo, false, "a node writes no append-only file");

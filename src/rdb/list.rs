@@ -4,7 +4,7 @@ use std::io::BufRead;
 
 use super::kind;
 use super::read::{Damage, Packing, Reader};
-use super::write::Writer;
+use super::write::{Sink, Writer};
 use crate::text::Text;
 use crate::value::List;
 
@@ -12,9 +12,8 @@ use crate::value::List;
 const PLAIN_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
 
-impl<S: FnMut(&[u8])> Writer<S> {
+impl<S: Sink> Writer<S> {
     pub(super) fn list(&mut self, list: &List) {
-        self.bytes(&[kind::LIST_QUICKLIST_2]);
         self.length(list.packs().len() as u64);
         for pack in list.packs() {
             self.length(LISTPACK);

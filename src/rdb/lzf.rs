@@ -1,4 +1,73 @@
-//! Expands LZF, the compression of Redis's strings.
+//! LZF, the compression of Redis's strings: runs of literal bytes, and references to earlier output.
+
+use crate::text::Text;
+
+const LONGEST_LITERAL: usize = 32;
+const LONGEST_REFERENCE: usize = 264;
+const FARTHEST_REFERENCE: usize = 8192;
+/// Shorter strings gain nothing, and the compressed form of longer ones would take much memory.
+const WORTHWHILE_BYTES: std::ops::RangeInclusive<usize> = 21..=8 << 20;
+const HASH_BITS: u32 = 12;
+
+/// Where each hash of four bytes was last seen. Every guess is checked, so the table need not be
+/// cleared between strings, which would cost more than compressing a short one.
+pub struct Compressor(Box<[u32; 1 << HASH_BITS]>);
+
+impl Default for Compressor {
+    fn default() -> Compressor {
+        Compressor(Box::new([0; 1 << HASH_BITS]))
+    }
+}
+
+impl Compressor {
+    /// `None` unless that saves space.
+    pub fn compress(&mut self, text: Text<'_>) -> Option<Vec<u8>> {
+        let mut output = WORTHWHILE_BYTES.contains(&text.len()).then(Vec::new)?;
+        output.reserve(text.len() + text.len() / LONGEST_LITERAL + 1);
+        text.pieces().for_each(|piece| self.append(piece, &mut output));
+        (output.len() + 4 < text.len()).then_some(output)
+    }
+
+    fn append(&mut self, input: &[u8], output: &mut Vec<u8>) {
+        let word = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?));
+        let (mut at, mut done) = (0, 0);
+        while let Some(here) = word(at) {
+            let hash = here.wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
+            let guess = std::mem::replace(&mut self.0[hash as usize], at as u32) as usize;
+            if guess >= at || at - guess > FARTHEST_REFERENCE || word(guess) != Some(here) {
+                // Strides grow in bytes that do not compress.
+                at += 1 + (at - done) / 32;
+                continue;
+            }
+            let mut len = 4;
+            while len + 4 <= LONGEST_REFERENCE && word(at + len) == word(guess + len) {
+                // Both are `None` only past the end.
+                if word(at + len).is_none() {
+                    break;
+                }
+                len += 4;
+            }
+            while len < LONGEST_REFERENCE && input.get(at + len) == Some(&input[guess + len]) {
+                len += 1;
+            }
+            literals(&input[done..at], output);
+            let (run, distance) = (len - 2, at - guess - 1);
+            output.push((run.min(7) << 5 | distance >> 8) as u8);
+            output.extend(run.checked_sub(7).map(|extra| extra as u8));
+            output.push(distance as u8);
+            at += len;
+            done = at;
+        }
+        literals(&input[done..], output);
+    }
+}
+
+fn literals(bytes: &[u8], output: &mut Vec<u8>) {
+    for run in bytes.chunks(LONGEST_LITERAL) {
+        output.push(run.len() as u8 - 1);
+        output.extend_from_slice(run);
+    }
+}
 
 /// `None` unless the input expands to exactly `len` bytes. Memory grows with what is produced.
 pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
@@ -32,6 +101,22 @@ mod tests {
     #[test]
     fn references_repeat_earlier_output() {
         assert_eq!(expand(b"\x01ab\xe0\x01\x01\x00c", 13).unwrap(), b"ababababababc");
+    }
+
+    #[test]
+    fn what_is_compressed_expands_to_itself() {
+        let (mut compressor, mut compressed_count) = (Compressor::default(), 0);
+        for seed in 0..300 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (len, letters) = (random.usize(..100_000) >> random.u8(..12), random.u8(1..6));
+            let bytes: Vec<u8> = (0..len).map(|_| random.u8(..letters)).collect();
+            let pages = Text::Flat(&bytes).to_pages();
+            let text = if random.bool() { Text::Flat(&bytes) } else { Text::Paged(&pages) };
+            let Some(compressed) = compressor.compress(text) else { continue };
+            assert!(expand(&compressed, len) == Some(bytes), "seed {seed}");
+            compressed_count += 1;
+        }
+        assert!(compressed_count > 200);
     }
 
     #[test]

@@ -1,5 +1,6 @@
-//! Redis's serialisation of values, as DUMP payloads carry it. Knows nothing of files.
+//! Redis's serialisation of values, in DUMP payloads and in snapshots. Opens no files.
 
+mod file;
 mod hash;
 mod list;
 mod lzf;
@@ -8,11 +9,18 @@ mod payload;
 mod read;
 mod set;
 mod sorted_set;
+mod source;
 mod stream;
 mod write;
 
+use crc::{CRC_64_REDIS, Crc, Table};
+
+pub use file::{FileReader, FileWriter, Record};
 pub use payload::{dump, dump_libraries, restore, restore_libraries};
 pub use read::Damage;
+pub use source::Source;
+
+static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 /// The newest version that Redis 7.0, Redis 8 and Valkey all load.
 const WRITTEN_VERSION: u16 = 10;

@@ -3,17 +3,14 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use crc::{CRC_64_REDIS, Crc, Table};
-
 use super::read::{Damage, Reader};
 use super::write::Writer;
-use super::{WRITTEN_VERSION, is_readable, kind};
+use super::{CHECKSUM, WRITTEN_VERSION, is_readable, kind};
 use crate::config::Settings;
 use crate::text::{PAGE_BYTES, Text, TextBuf};
 
 use crate::value::Entry;
 
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 const FOOTER_BYTES: usize = 10;
 
 pub fn dump(entry: &Entry) -> TextBuf {

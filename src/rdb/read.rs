@@ -18,6 +18,12 @@ pub enum Damage {
     Format(&'static str),
     #[error("Bad data format: {0} cannot be stored here")]
     Unsupported(&'static str),
+    #[error("RDB version {0} cannot be read here")]
+    Version(u16),
+}
+
+impl Damage {
+    pub const EMPTY: Damage = Damage::Format("a collection is empty");
 }
 
 const CUT_OFF: Damage = Damage::Format("the value is cut off");
@@ -43,7 +49,12 @@ pub enum Packing {
 impl<R: BufRead> Reader<'_, R> {
     /// The kind of a value, and then the value.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
-        match self.byte()? {
+        let kind = self.byte()?;
+        self.value_of_kind(kind, key)
+    }
+
+    pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, Damage> {
+        match kind {
             kind::STRING => Ok(Entry::with_string(key, self.string()?.text(), None)),
             kind::HASH => entry(key, self.hash(Packing::Plain)?),
             kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
@@ -179,7 +190,7 @@ impl<R: BufRead> Reader<'_, R> {
 
 fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, Damage> {
     if collection.is_spent() {
-        return Err(Damage::Format("a collection is empty"));
+        return Err(Damage::EMPTY);
     }
     Ok(Entry::with_object(key, collection.into(), None))
 }

@@ -2,15 +2,13 @@
 
 use std::io::BufRead;
 
-use super::kind;
 use super::read::{Damage, Packing, Reader};
-use super::write::Writer;
+use super::write::{Sink, Writer};
 use crate::value::Set;
 
-impl<S: FnMut(&[u8])> Writer<S> {
+impl<S: Sink> Writer<S> {
     /// Member by member, since version 10 has no listpack for sets.
     pub(super) fn set(&mut self, set: &Set) {
-        self.bytes(&[kind::SET]);
         self.length(set.len() as u64);
         set.iter().for_each(|member| self.item(member));
     }

@@ -2,21 +2,18 @@
 
 use std::io::BufRead;
 
-use super::kind;
 use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
-use super::write::Writer;
+use super::write::{Sink, Writer};
 use crate::config::Settings;
 use crate::number::parse_double;
 use crate::text::Text;
 use crate::value::SortedSet;
 
-impl<S: FnMut(&[u8])> Writer<S> {
+impl<S: Sink> Writer<S> {
     pub(super) fn sorted_set(&mut self, set: &SortedSet) {
         if let SortedSet::Packed(pack) = set {
-            self.bytes(&[kind::ZSET_LISTPACK]);
             return self.string(Text::Flat(pack.as_bytes()));
         }
-        self.bytes(&[kind::ZSET_2]);
         self.length(set.len() as u64);
         // Redis loads the highest first fastest, since each then goes to the head of its list.
         for (name, score) in set.range(0..set.len(), true) {

@@ -5,19 +5,19 @@ use std::io::BufRead;
 
 use super::kind;
 use super::read::{Damage, Reader};
-use super::write::Writer;
+use super::write::{Sink, Writer};
 use crate::text::Text;
 use crate::time::UnixMillis;
 use crate::value::stream::{Group, Log, Node, Stream, StreamId};
+use crate::value::{Collection, Entry};
 
 /// Stands for a number or a time that is not known.
 const UNKNOWN: u64 = u64::MAX;
 
-impl<S: FnMut(&[u8])> Writer<S> {
+impl<S: Sink> Writer<S> {
     /// The kind that has consumers' active times is too new for the version that we write.
     pub(super) fn stream(&mut self, stream: &Stream) {
         let log = stream.log();
-        self.bytes(&[kind::STREAM_WITH_COUNTERS]);
         self.length(log.nodes().len() as u64);
         for (base, node) in log.nodes().iter() {
             self.string(Text::Flat(&raw(*base)));
@@ -127,6 +127,29 @@ impl<R: BufRead> Reader<'_, R> {
     }
 }
 
+/// Eight bytes for each consumer in turn, if the entry is a stream that has any.
+pub fn active_times(entry: &Entry) -> Option<Vec<u8>> {
+    let groups = entry.collection::<Stream>()?.groups().iter();
+    let consumers = groups.flat_map(|(_, group)| group.consumers().iter());
+    let times = consumers.flat_map(|(_, it)| it.active_at.map_or(UNKNOWN, |at| at.0).to_le_bytes());
+    Some(times.collect::<Vec<_>>()).filter(|times| !times.is_empty())
+}
+
+pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
+    let fits = active_times(entry).is_some_and(|own| own.len() == times.len());
+    let stream = entry.object_mut().and_then(Stream::of_mut).filter(|_| fits);
+    let stream = stream.ok_or(Damage::Format("active times do not fit their stream"))?;
+    let mut times = times.as_chunks().0.iter().map(|time| UnixMillis(u64::from_le_bytes(*time)));
+    for name in stream.groups().iter().map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+        stream.edit_group(&name, |group, _| {
+            for (name, _) in group.consumers().clone().iter() {
+                group.consumer_mut(name).active_at = times.next().filter(|at| at.0 != UNKNOWN);
+            }
+        });
+    }
+    Ok(())
+}
+
 fn ensure(is_sound: bool, damage: &'static str) -> Result<(), Damage> {
     is_sound.then_some(()).ok_or(Damage::Format(damage))
 }
@@ -145,7 +168,7 @@ mod tests {
     use crate::config::Settings;
 
     fn written(stream: &Stream) -> Vec<u8> {
-        let mut bytes = Vec::new();
+        let mut bytes = vec![kind::STREAM_WITH_COUNTERS];
         Writer { sink: |piece: &[u8]| bytes.extend_from_slice(piece) }.stream(stream);
         bytes
     }

@@ -3,30 +3,58 @@
 use super::{kind, length};
 use crate::number::parse_integer;
 use crate::text::Text;
-use crate::value::{Entry, Item, Payload, Value};
+use crate::value::{Entry, Hash, Item, Payload, SortedSet, Value};
 
 /// Hands the encoding to `sink`, a piece at a time.
 pub struct Writer<S> {
     pub sink: S,
 }
 
-impl<S: FnMut(&[u8])> Writer<S> {
+pub trait Sink {
+    fn put(&mut self, bytes: &[u8]);
+
+    /// The LZF form of a string, if that is to be written in its place.
+    fn compress(&mut self, _: Text<'_>) -> Option<Vec<u8>> {
+        None
+    }
+}
+
+impl<F: FnMut(&[u8])> Sink for F {
+    fn put(&mut self, bytes: &[u8]) {
+        self(bytes);
+    }
+}
+
+pub fn kind_of(entry: &Entry) -> u8 {
+    match entry.payload() {
+        Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => kind::STRING,
+        Payload::Object(Value::Hash(Hash::Packed(_))) => kind::HASH_LISTPACK,
+        Payload::Object(Value::Hash(_)) => kind::HASH,
+        Payload::Object(Value::Stream(_)) => kind::STREAM_WITH_COUNTERS,
+        Payload::Object(Value::List(_)) => kind::LIST_QUICKLIST_2,
+        Payload::Object(Value::Set(_)) => kind::SET,
+        Payload::Object(Value::SortedSet(SortedSet::Packed(_))) => kind::ZSET_LISTPACK,
+        Payload::Object(Value::SortedSet(_)) => kind::ZSET_2,
+    }
+}
+
+impl<S: Sink> Writer<S> {
     /// The kind of the entry's value, and then the value.
     pub fn value(&mut self, entry: &Entry) {
+        self.bytes(&[kind_of(entry)]);
+        self.contents(entry);
+    }
+
+    pub(super) fn contents(&mut self, entry: &Entry) {
         match entry.payload() {
-            Payload::Bytes(bytes) => self.string_value(Text::Flat(bytes)),
-            Payload::Object(Value::LargeString(pages)) => self.string_value(Text::Paged(pages)),
+            Payload::Bytes(bytes) => self.string(Text::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => self.string(Text::Paged(pages)),
             Payload::Object(Value::Hash(hash)) => self.hash(hash),
             Payload::Object(Value::Stream(stream)) => self.stream(stream),
             Payload::Object(Value::List(list)) => self.list(list),
             Payload::Object(Value::Set(set)) => self.set(set),
             Payload::Object(Value::SortedSet(set)) => self.sorted_set(set),
         }
-    }
-
-    fn string_value(&mut self, text: Text<'_>) {
-        self.bytes(&[kind::STRING]);
-        self.string(text);
     }
 
     pub(super) fn item(&mut self, item: Item<'_>) {
@@ -36,6 +64,12 @@ impl<S: FnMut(&[u8])> Writer<S> {
     pub(super) fn string(&mut self, text: Text<'_>) {
         let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok())
         else {
+            if let Some(compressed) = self.sink.compress(text) {
+                self.bytes(&[length::LZF]);
+                self.length(compressed.len() as u64);
+                self.length(text.len() as u64);
+                return self.bytes(&compressed);
+            }
             self.length(text.len() as u64);
             return text.pieces().for_each(|piece| self.bytes(piece));
         };
@@ -60,6 +94,6 @@ impl<S: FnMut(&[u8])> Writer<S> {
     }
 
     pub(super) fn bytes(&mut self, bytes: &[u8]) {
-        (self.sink)(bytes);
+        self.sink.put(bytes);
     }
 }

@@ -12,7 +12,7 @@ use crate::reaper;
 use crate::slot::Slot;
 use crate::text::Text;
 use crate::time::UnixMillis;
-use crate::value::{Collection, Entry, Found, Vacant};
+use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
 
 /// Anything larger is freed in the background.
 const HEAVY_BYTES: usize = 128 * 1024;
@@ -155,6 +155,25 @@ impl Db<'_> {
         self.store.tallies[self.slot].reset();
         let count = keys.len();
         reaper::free_keys(keys, count);
+    }
+
+    /// Replaces all keys by those of a snapshot. Only watchers hear of it.
+    pub fn fill(&mut self, keys: KeyTable) {
+        let old = std::mem::replace(&mut self.contents.keys, keys);
+        if let Some(interests) = &self.contents.interests {
+            let is_affected = |key: &&[u8]| old.get(key).or(self.table().get(key)).is_some();
+            interests.keys().filter(is_affected).for_each(|key| interests.break_watches(key));
+        }
+        let (tally, earliest) = (&self.store.tallies[self.slot], self.table().earliest_deadline());
+        tally.reset();
+        tally.record_size(self.table());
+        if earliest != UnixMillis::NEVER {
+            self.table().iter().for_each(|entry| tally.record_deadline(None, entry.deadline()));
+            self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
+        }
+        if !old.is_empty() {
+            reaper::free(old);
+        }
     }
 
     pub fn expire_if_due(&mut self, key: &[u8]) {

@@ -28,3 +28,4 @@ pub use interests::{Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;
 pub use shelf::{KeyHint, Store};
+pub use tally::Totals;

@@ -169,6 +169,15 @@ impl<V: Object> Table<V> {
         self.chunks().iter().flat_map(|chunk| chunk.entries_from(0))
     }
 
+    /// Visits every entry, letting go of each chunk as soon as it is done.
+    pub fn drain<E>(self, mut visit: impl FnMut(&Entry<V>) -> Result<(), E>) -> Result<(), E> {
+        let chunks = match self.chunks {
+            Chunks::One(chunk) => vec![chunk],
+            Chunks::Many(mut all) => std::mem::take(&mut Arc::make_mut(&mut all).chunks),
+        };
+        chunks.into_iter().try_for_each(|chunk| chunk.entries_from(0).try_for_each(&mut visit))
+    }
+
     /// Visits about `count` entries, one at least, and returns the cursor of the rest, if any.
     ///
     /// Starting from cursor 0, every entry that stays in the table is visited, whatever else changes.

@@ -1,0 +1,5 @@
+use std::path::Path;
+
+pub fn remove(path: &Path) {
+    _ = std::fs::remove_file(path);
+}

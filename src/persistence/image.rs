@@ -1,0 +1,99 @@
+//! A snapshot that was read back. It is built apart from the store, so a damaged one leaves no trace.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use super::error::{Error, failed};
+use crate::command::Server;
+use crate::config::Settings;
+use crate::feed::{Bookmark, HistoryId, Position};
+use crate::number::parse_integer;
+use crate::rdb::{Damage, FileReader, Record, Source};
+use crate::reaper;
+use crate::script::{Catalog, Library, Policy};
+use crate::slot::Slot;
+use crate::store::Locks;
+use crate::value::KeyTable;
+
+pub struct Image {
+    tables: Vec<KeyTable>,
+    catalog: Catalog,
+    pub bookmark: Option<Bookmark>,
+}
+
+type Reason = Box<dyn std::error::Error>;
+
+impl Image {
+    /// Leaves `source` just after the snapshot.
+    pub fn read(
+        source: &mut Source<impl Read>,
+        path: &Path,
+        settings: &Settings,
+    ) -> Result<Image, Error> {
+        Image::decode(source, settings).map_err(|reason| Error::at(source, path, reason))
+    }
+
+    fn decode(source: &mut Source<impl Read>, settings: &Settings) -> Result<Image, Reason> {
+        let mut tables: Vec<_> = Slot::all().map(|_| KeyTable::default()).collect();
+        let (mut libraries, mut history, mut position) = (Vec::new(), None, None);
+        let mut reader = FileReader::open(source, settings)?;
+        while let Some(record) = reader.record()? {
+            match record {
+                Record::Key(kind) => {
+                    let Some(entry) = reader.entry(kind)? else { continue };
+                    if tables[Slot::of_key(entry.key()).index()].put(entry).is_some() {
+                        return Err("a key is repeated".into());
+                    }
+                }
+                Record::Library(source) => libraries.push(Library::load(&source)?),
+                Record::Aux(name, value) => match &name[..] {
+                    b"repl-id" => history = HistoryId::parse(&value),
+                    b"repl-offset" => {
+                        position = parse_integer(&value).and_then(|it| it.try_into().ok())
+                    }
+                    _ => {}
+                },
+            }
+        }
+        let mut catalog = Catalog::default();
+        catalog.add(libraries, Policy::Append)?;
+        let bookmark = history.zip(position.map(Position));
+        let bookmark = bookmark.map(|(history, position)| Bookmark { history, position });
+        Ok(Image { tables, catalog, bookmark })
+    }
+
+    /// Takes the place of all keys and functions. `locks` holds every slot.
+    pub fn install(self, server: &Server, locks: &mut Locks<'_>) {
+        for (slot, table) in Slot::all().zip(self.tables) {
+            locks.with(slot, |db| db.fill(table));
+        }
+        reaper::free(std::mem::replace(&mut *server.scripts.catalog.write(), self.catalog));
+    }
+}
+
+/// Drops all keys and functions, with the feed's history, and waits until their memory is free.
+pub fn clear(server: &Server) {
+    server.store.stop_all(|locks| {
+        Slot::all().for_each(|slot| locks.with(slot, |db| db.clear()));
+        reaper::free(std::mem::take(&mut *server.scripts.catalog.write()));
+        server.store.feed.restart_at(None);
+    });
+    reaper::wait();
+}
+
+/// Reads a snapshot only up to its first key.
+pub fn has_no_keys(path: &Path) -> Result<bool, Error> {
+    let mut source = Source::new(File::open(path).map_err(failed("open", path))?);
+    let mut search = || -> Result<bool, Damage> {
+        let settings = Settings::default();
+        let mut reader = FileReader::open(&mut source, &settings)?;
+        while let Some(record) = reader.record()? {
+            if let Record::Key(_) = record {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    };
+    search().map_err(|damage| Error::at(&mut source, path, damage))
+}

@@ -1,0 +1,30 @@
+//! Whole snapshots: `| magic and version: 9 bytes | record... | END | CRC-64: 8 bytes |`.
+//!
+//! A record starts with an opcode, or with the kind of a value that its key and the value follow.
+
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
+
+pub use read::{FileReader, Record};
+pub use write::FileWriter;
+
+/// The AUX field that carries what version 10 lacks of the next key, a stream. Peers ignore it.
+const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
+
+mod opcode {
+    pub const SLOT_IMPORT: u8 = 243;
+    pub const SLOT_INFO: u8 = 244;
+    pub const FUNCTION: u8 = crate::rdb::kind::FUNCTION;
+    pub const EARLY_FUNCTION: u8 = 246;
+    pub const MODULE_AUX: u8 = 247;
+    pub const IDLE: u8 = 248;
+    pub const FREQUENCY: u8 = 249;
+    pub const AUX: u8 = 250;
+    pub const SIZES: u8 = 251;
+    pub const DEADLINE_MILLIS: u8 = 252;
+    pub const DEADLINE_SECONDS: u8 = 253;
+    pub const DATABASE: u8 = 254;
+    pub const END: u8 = 255;
+}
