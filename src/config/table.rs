@@ -49,6 +49,8 @@ settings! {
     "slowlog-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
     /// Milliseconds after which the commands that wait for a script get BUSY. 0 means never.
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: Duration, Live, "5000", Milliseconds;
+    /// The most memory that one run of a script may take, with its reply. 0 means no limit.
+    "script-max-memory" => script_max_memory: usize, Live, "2gb", Memory(0..=i64::MAX);
 
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",

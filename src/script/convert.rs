@@ -89,19 +89,34 @@ pub fn write_error(lua: &mut Lua, text: &[u8], is_passed_on: bool, reply: &mut R
 /// Writes the top value.
 pub fn write_result(lua: &mut Lua, reply: &mut Reply) {
     let has_booleans = lua.buffers().reply.protocol == Protocol::Resp3;
-    ResultWriter { reply, has_booleans, is_too_deep: false }.value(lua, 0);
+    let (mark, bytes_before) = (reply.mark(), reply.unsent_bytes());
+    let mut writer =
+        ResultWriter { reply, bytes_before, has_booleans, is_too_deep: false, stopped: None };
+    writer.value(lua, 0);
+    if let Some(reason) = writer.stopped {
+        reply.rewind(mark);
+        write_error(lua, reason.as_bytes(), false, reply);
+    }
 }
 
 struct ResultWriter<'a> {
     reply: &'a mut Reply,
+    bytes_before: usize,
     has_booleans: bool,
     /// Stays set, or a table that holds itself twice would take for ever to run out of depth.
     is_too_deep: bool,
+    /// Tables that share their parts can stand for a reply of any size.
+    stopped: Option<&'static str>,
 }
 
 impl ResultWriter<'_> {
     fn value(&mut self, lua: &mut Lua, depth: usize) {
+        let fits = lua.memory().affords(self.reply.unsent_bytes() - self.bytes_before);
+        if !fits || (depth > 1 && lua.get(-1) == Value::Table) {
+            self.stopped = lua.reason_to_stop();
+        }
         match lua.get(-1) {
+            _ if self.stopped.is_some() => {}
             Value::String(bytes) => self.reply.bulk(bytes),
             Value::Number(number) => self.reply.integer(truncate(number)),
             Value::Boolean(flag) if self.has_booleans => self.reply.boolean(flag),

@@ -32,6 +32,8 @@ pub struct Call<'a> {
     /// The keys, and then the other arguments.
     pub args: Args<'a>,
     pub key_count: usize,
+    /// The most that it may add to the interpreter, with its reply.
+    pub memory_limit: Option<usize>,
     pub host: &'a mut dyn Host,
     pub reply: &'a mut Reply,
 }
@@ -63,7 +65,7 @@ impl Engine {
 
     /// Runs the function that is kept under `number`. Errors call it `name`.
     pub fn run(&mut self, number: i32, name: &[u8], style: Style, call: Call<'_>) {
-        let Call { args, key_count, host, reply } = call;
+        let Call { args, key_count, memory_limit, host, reply } = call;
         self.vm.enter(Some(host), |lua| {
             lua.buffers().reply.protocol = Protocol::Resp2;
             lua.push_kept(kept::ERROR_HANDLER);
@@ -78,6 +80,7 @@ impl Engine {
             }
             lua.push_kept(kept::GLOBALS);
             lua.set_globals();
+            lua.memory().limit(memory_limit);
             if lua.call(lua.top() - 2, Some(1)) {
                 // With no result, the handler is on top, and a function converts as nil does.
                 lua.truncate(lua.top().min(2));
@@ -90,7 +93,9 @@ impl Engine {
                 write_error(lua, &text, is_passed_on, reply);
             }
 
-            if lua.run().changed_settings || lua.memory_bytes() > 2 * self.live_bytes + SLACK_BYTES
+            if lua.run().changed_settings
+                || lua.memory().is_exhausted()
+                || lua.memory_bytes() > 2 * self.live_bytes + SLACK_BYTES
             {
                 tidy(lua, style);
                 self.live_bytes = lua.memory_bytes();
@@ -102,6 +107,12 @@ impl Engine {
 
 /// The error on top as a reply's text, and whether a command gave it.
 pub fn describe_error(lua: &mut Lua) -> (Vec<u8>, bool) {
+    // Lua's own words for a refused block do not name the limit.
+    if lua.memory().is_exhausted()
+        && let Some(reason) = lua.reason_to_stop()
+    {
+        return (reason.into(), false);
+    }
     if lua.get(-1) == Value::Table {
         return read_error(lua).unwrap_or((b"ERR unknown error".to_vec(), false));
     }

@@ -12,6 +12,7 @@ use super::vm::{self, Lua, Value};
 use super::{api, sandbox};
 
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
+const LOAD_MEMORY_BYTES: usize = 256 << 20;
 /// While a library loads: from each name in lower case to `{callback, name, flags, description}`.
 const REGISTERED: i32 = kept::LAST + 1;
 
@@ -87,6 +88,7 @@ fn register_all(lua: &mut Lua, code: &[u8]) -> Result<Vec<Function>, String> {
         return Err(format!("Error compiling function: {message}"));
     }
     lua.run().deadline = Some(Instant::now() + LOAD_TIMEOUT);
+    lua.memory().limit(Some(LOAD_MEMORY_BYTES));
     if !lua.call(0, None) {
         let (message, _) = describe_error(lua);
         return Err(format!("Error registering functions: {}", String::from_utf8_lossy(&message)));

@@ -87,6 +87,23 @@ fn a_shard_channel_stays_until_its_slot_has_left() {
 }
 
 #[test]
+fn a_slot_that_leaves_during_sunsubscribe_ends_each_subscription_once() {
+    const CHANNELS: i64 = 20_000;
+    let node = Node::solo_with(&["--workers", "2"]);
+    let (mut client, mut admin) = (node.client(), node.client());
+    let names: Vec<_> = (0..CHANNELS).map(|number| format!("{{b}}{number}")).collect();
+    let words: Vec<_> =
+        ["SSUBSCRIBE"].into_iter().chain(names.iter().map(String::as_str)).collect();
+    client.send_args(&words);
+    (1..=CHANNELS).for_each(|count| assert_eq!(client.receive()[2].integer(), count));
+    client.send("SUNSUBSCRIBE");
+    wait_until("it has begun", || admin.run("PUBSUB SHARDNUMSUB {b}0")[1].integer() == 0);
+    admin.check("CLUSTER DELSLOTS 3300", "+OK");
+    (0..CHANNELS).rev().for_each(|left| assert_eq!(client.receive()[2].integer(), left));
+    client.check("PING", "+PONG");
+}
+
+#[test]
 fn a_flood_crosses_the_bus_in_order_and_no_node_is_suspected() {
     const ROUNDS: usize = 40;
     const PIPELINE: usize = 500;

@@ -94,3 +94,36 @@ fn endless_nesting_gets_an_error() {
     });
     assert_contains(&reader.unwrap().join().unwrap(), "-ERR reached lua stack limit");
 }
+
+#[test]
+fn endless_growth_gets_an_error() {
+    let node = Node::solo_with(&["--script-max-memory", "1mb"]);
+    let client = &mut node.client();
+    let shared = "local t = {} for _ = 1, 60 do t = {t, t} end";
+    let double = "local function double() local s = 'x' while true do s = s .. s end end";
+    for script in [
+        "local t = {} while true do t[#t + 1] = 1 end",
+        "local t while true do t = {t} end",
+        "local t = {} while true do t[#t + 1] = redis.call('time') end",
+        "return ('x'):rep(2^31 - 1)",
+        &format!("{double} double()"),
+        &format!("{double} while true do pcall(double) end"),
+        &format!("{double} while true do xpcall(double, double) end"),
+        &format!("{double} coroutine.resume(coroutine.create(double)) return 1"),
+        &format!("{shared} return t"),
+        &format!("{shared} cjson.encode(t)"),
+        "cjson.encode_sparse_array(false, 0) cjson.encode({[2e9] = 1})",
+        "local t = {} for i = 1, 9 do t[i] = t end cmsgpack.pack(t)",
+    ] {
+        assert_contains(
+            &eval(client, script),
+            "-ERR Script used more memory than script-max-memory",
+        );
+        assert_eq!(eval(client, "return #('x'):rep(1e5)"), ":100000");
+    }
+    let library = format!("#!lua name=a\n{double} double()");
+    // On a slow machine its time runs out first.
+    assert_contains(&client.call(&["FUNCTION", "LOAD", &library]).to_string(), "ERR FUNCTION LOAD");
+    client.check("CONFIG SET script-max-memory 0", "+OK");
+    assert_eq!(eval(client, "return #('x'):rep(2e6)"), ":2000000");
+}

@@ -73,6 +73,9 @@ fn nothing_survives_a_kill() {
         "local function f(n) for _ = 1, n do pcall(coroutine.wrap(f), n - 1) end end f(40)",
         "pcall(spin) redis.call('set', 'a', 'survived')",
         "load(math.random)",
+        "local t = {} for _ = 1, 60 do t = {t, t} end return t",
+        "local t = {} for _ = 1, 60 do t = {t, t} end cjson.encode(t)",
+        "local t = {} for i = 1, 9 do t[i] = t end cmsgpack.pack(t)",
     ] {
         let script = format!("local function spin() while true do end end {script}");
         kill(&node, "SCRIPT KILL", start(&node, &["EVAL", &script, "0"]));
@@ -141,4 +144,13 @@ fn a_monitor_sees_a_script_and_then_its_commands() {
     node.check(r#"EVAL "return redis.call('incr', 'a')" 0"#, ":1");
     assert_contains(&monitor.receive().to_string(), r#"] "EVAL" "#);
     assert_contains(&monitor.receive().to_string(), r#"[0 lua] "incr" "a""#);
+}
+
+#[test]
+fn a_table_with_huge_numbers_for_keys_is_a_json_object() {
+    let node = Node::solo();
+    let encode =
+        |table| node.client().call(&["EVAL", &format!("return cjson.encode({table})"), "0"]);
+    assert_eq!(encode("{[1700000000000] = 1}").text(), r#"{"1700000000000":1}"#);
+    assert_contains(&encode("{[2^31 - 1] = 1}").to_string(), "excessively sparse array");
 }

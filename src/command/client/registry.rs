@@ -31,6 +31,7 @@ pub struct Client {
     descriptor: i32,
     pub worker: usize,
     connected: UnixMillis,
+    /// Taken under slots' locks, so no other lock may be taken under this or the mailbox.
     pub details: Mutex<Details>,
     pub(super) mailbox: Mutex<Mailbox>,
     mail_limit_bytes: Arc<AtomicUsize>,
@@ -63,10 +64,6 @@ pub struct Details {
 impl Details {
     pub fn is_subscriber(&self) -> bool {
         self.subscriptions != [0; 3]
-    }
-
-    fn is_blocked(&self) -> bool {
-        self.blocked.as_ref().is_some_and(|blocked| blocked.is_waiting())
     }
 }
 
@@ -111,7 +108,7 @@ impl Clients {
     /// Closes a connection once its current command has ended. It leaves the list at once.
     pub fn kill(&self, client: &Client) {
         // Nothing may be popped for it from now on.
-        let blocked = client.details.lock().blocked.clone();
+        let blocked = client.blocked();
         client.killed.store(true, Ordering::Release);
         if let Some(blocked) = blocked {
             blocked.abandon();
@@ -130,7 +127,7 @@ impl Clients {
 
     /// The requests that wait for keys.
     pub fn blocked(&self) -> Vec<Arc<Blocked>> {
-        let requests = self.list().into_iter().filter_map(|it| it.details.lock().blocked.clone());
+        let requests = self.list().into_iter().filter_map(|client| client.blocked());
         requests.filter(|blocked| blocked.is_waiting()).collect()
     }
 
@@ -165,6 +162,11 @@ impl Client {
         }
     }
 
+    /// Its latest blocking request, whose wait may have ended.
+    pub(super) fn blocked(&self) -> Option<Arc<Blocked>> {
+        self.details.lock().blocked.clone()
+    }
+
     pub fn has_mail(&self) -> bool {
         !self.mailbox.lock().is_empty()
     }
@@ -181,13 +183,14 @@ impl Client {
     /// Its line in CLIENT LIST.
     pub fn describe(&self, now: UnixMillis) -> String {
         let Client { id: ClientId(id), address, local_address, descriptor, .. } = self;
+        let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
         let details = self.details.lock();
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
             (details.monitoring, 'O'),
             (details.is_subscriber(), 'P'),
             (details.transaction.is_some(), 'x'),
-            (details.is_blocked(), 'b'),
+            (is_blocked, 'b'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),

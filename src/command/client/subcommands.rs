@@ -187,7 +187,7 @@ fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => return Err(Error::SubcommandSyntax),
     };
     let client = ctx.server.clients.get(ClientId(args.integer(2)? as u64));
-    let blocked = client.and_then(|client| client.details.lock().blocked.clone());
+    let blocked = client.and_then(|client| client.blocked());
     let error = fails.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
     ctx.reply.flag(blocked.is_some_and(|blocked| blocked.interrupt(error)));
     Ok(())

@@ -109,12 +109,15 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: Kind) -> Result {
         confirm(ctx.session, ctx.reply, kind, false, None);
     }
     for name in args.from(1).iter().chain(all.iter().map(|name| &name[..])) {
-        ctx.session.unsubscribe(ctx.server, kind, name);
+        ctx.server.hub.remove(kind, name, ctx.session.client.id);
         // Messages must not follow the confirmation, after which a client expects plain replies.
         if !ctx.nested {
             ctx.session.collect_mail(ctx.server, ctx.reply);
         }
-        confirm(ctx.session, ctx.reply, kind, false, Some(name));
+        // That mail has confirmed it already if its slot has just left.
+        if ctx.session.unsubscribe(ctx.server, kind, name) || args.len() > 1 {
+            confirm(ctx.session, ctx.reply, kind, false, Some(name));
+        }
     }
     Ok(())
 }

@@ -73,6 +73,7 @@ impl<'a> Script<'a> {
                 .show(trace::Call { command: ctx.command, args: self.args }, ctx.session);
         }
         ctx.session.in_script = true;
+        let memory_limit = Some(ctx.session.settings.script_max_memory).filter(|&bytes| bytes > 0);
         let mut run = Run {
             script: self,
             server: ctx.server,
@@ -86,7 +87,7 @@ impl<'a> Script<'a> {
             long: None,
         };
         let (args, key_count) = (self.args.from(3), self.key_count);
-        engine(Call { args, key_count, host: &mut run, reply: ctx.reply });
+        engine(Call { args, key_count, memory_limit, host: &mut run, reply: ctx.reply });
         if let Some(long) = &run.long {
             run.locks.mark(Holder::Brief);
             run.server.scripts.running.remove(long);

@@ -25,13 +25,14 @@ fn pack(lua: &mut Lua) -> Result {
     let mut packed = Vec::new();
     for number in 1..=lua.top() {
         lua.push_copy(number);
-        pack_top(lua, 0, &mut packed);
+        pack_top(lua, 0, &mut packed)?;
     }
     lua.give(Value::String(&packed))
 }
 
 /// Pops the value.
-fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) {
+fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
+    lua.check_memory(out.len())?;
     match lua.get(-1) {
         Value::Boolean(flag) => out.push(0xc2 + u8::from(flag)),
         Value::Number(number) => pack_number(number, out),
@@ -43,13 +44,18 @@ fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) {
             }
             out.extend_from_slice(bytes);
         }
-        Value::Table if depth < DEEPEST_PACKED => pack_table(lua, depth + 1, out),
+        Value::Table if depth < DEEPEST_PACKED => pack_table(lua, depth + 1, out)?,
         _ => out.push(0xc0),
     }
     lua.pop(1);
+    Ok(())
 }
 
-fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) {
+fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
+    // A table that holds itself several times is packed billions of times.
+    if depth > 2 {
+        lua.check_in()?;
+    }
     let (len, highest) = lua.shape();
     let is_array = highest == Some(len);
     let (short, long) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
@@ -59,16 +65,16 @@ fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) {
         pack_long_length(long, len, out)
     }
     if is_array {
-        for number in 1..=len {
+        (1..=len).try_for_each(|number| {
             lua.push_item(-1, number as i32);
-            pack_top(lua, depth, out);
-        }
+            pack_top(lua, depth, out)
+        })
     } else {
-        lua.visit_pairs(-1, |lua| {
+        lua.for_each_pair(-1, |lua| {
             lua.insert(-2);
-            pack_top(lua, depth, out);
-            pack_top(lua, depth, out);
-        });
+            pack_top(lua, depth, out)?;
+            pack_top(lua, depth, out)
+        })
     }
 }
 

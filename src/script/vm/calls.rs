@@ -26,20 +26,33 @@ pub type Guard = fn(&mut Lua<'_>) -> Result<()>;
 impl Lua<'_> {
     /// Fails if the run must end. Then so does every further instruction, whatever catches it.
     pub fn check_in(&mut self) -> Result<()> {
-        let (host, run, _) = self.parts();
-        let (goes_on, reason) = match host {
-            Some(host) => (host.goes_on(), "ERR Script killed by user with SCRIPT KILL..."),
-            None => {
-                (run.deadline.is_none_or(|end| Instant::now() < end), "ERR FUNCTION LOAD timeout")
-            }
-        };
-        if goes_on {
-            return Ok(());
-        }
-        run.is_stopped = true;
+        let Some(reason) = self.reason_to_stop() else { return Ok(()) };
+        self.run().is_stopped = true;
         ffi!(self.lua_sethook(Some(hook), LUA_MASKCOUNT, 1));
         self.push_single("err", Value::String(reason.as_bytes()));
         Err(Raise::Top)
+    }
+
+    pub fn reason_to_stop(&mut self) -> Option<&'static str> {
+        let is_exhausted = self.memory().is_exhausted();
+        match self.parts() {
+            (Some(_), ..) if is_exhausted => {
+                Some("ERR Script used more memory than script-max-memory allows")
+            }
+            (Some(host), ..) => {
+                (!host.goes_on()).then_some("ERR Script killed by user with SCRIPT KILL...")
+            }
+            (None, ..) if is_exhausted => Some("ERR FUNCTION LOAD used too much memory"),
+            (None, run, _) => run
+                .deadline
+                .filter(|&end| Instant::now() >= end)
+                .map(|_| "ERR FUNCTION LOAD timeout"),
+        }
+    }
+
+    /// Fails if the run has no room for `bytes` that Rust holds for it.
+    pub fn check_memory(&mut self, bytes: usize) -> Result<()> {
+        if self.memory().affords(bytes) { Ok(()) } else { self.check_in() }
     }
 
     /// Replaces the top value with a function that finds it by `push_bound`.
@@ -78,7 +91,10 @@ impl Lua<'_> {
         let function = self.present(-1 - arguments);
         let handler = handler.map_or(0, |index| self.present(index));
         assert!(arguments >= 0 && handler < function);
-        ffi!(self.lua_pcall(arguments, LUA_MULTRET, handler)) == 0
+        self.memory().may_refuse.set(true);
+        let status = ffi!(self.lua_pcall(arguments, LUA_MULTRET, handler));
+        self.memory().may_refuse.set(false);
+        status == 0
     }
 
     /// For an error handler: the chunk and line that failed, or that called the C function that did.
@@ -109,11 +125,25 @@ impl Lua<'_> {
         unsafe { std::mem::zeroed() }
     }
 
-    /// Does not return.
+    /// Runs Rust for Lua, and does not return if that fails.
     ///
     /// # Safety
+    /// As for `raise`.
+    unsafe fn serve<R>(&mut self, work: fn(&mut Lua<'_>) -> Result<R>) -> R {
+        self.memory().may_refuse.set(false);
+        match self.check_memory(0).and_then(|()| work(self)) {
+            Ok(outcome) => {
+                self.memory().may_refuse.set(true);
+                outcome
+            }
+            // SAFETY: the caller vouches for it.
+            Err(error) => unsafe { self.raise(error) },
+        }
+    }
+
+    /// # Safety
     /// Lua called the caller, which owns nothing that needs dropping.
-    unsafe fn raise(&mut self, error: Raise) -> c_int {
+    unsafe fn raise(&mut self, error: Raise) -> ! {
         let argument = match error {
             Raise::Top => None,
             Raise::Text(text) => {
@@ -130,10 +160,12 @@ impl Lua<'_> {
             }
         };
         self.present(-1);
+        self.memory().may_refuse.set(true);
         match argument {
             Some(number) => ffi!(self.luaL_argerror(number, lua_tostring(self.state, -1))),
             None => ffi!(self.lua_error()),
-        }
+        };
+        unreachable!("both throw")
     }
 }
 
@@ -143,10 +175,7 @@ unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
         let native =
             std::mem::transmute::<*mut c_void, Native>(lua_touserdata(state, lua_upvalueindex(2)));
         let mut lua = Lua::of(state);
-        match native(&mut lua) {
-            Ok(count) => count.clamp(0, lua.top()),
-            Err(error) => lua.raise(error),
-        }
+        lua.serve(native).clamp(0, lua.top())
     }
 }
 
@@ -155,20 +184,12 @@ unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
     unsafe {
         let guard =
             std::mem::transmute::<*mut c_void, Guard>(lua_touserdata(state, lua_upvalueindex(2)));
-        let mut lua = Lua::of(state);
-        if let Err(error) = guard(&mut lua) {
-            return lua.raise(error);
-        }
+        Lua::of(state).serve(guard);
         lua_tocfunction(state, lua_upvalueindex(1)).map_or(0, |original| original(state))
     }
 }
 
 pub(super) unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut lua_Debug) {
     // SAFETY: Lua gives a hook as much room as a call, and lets it raise errors.
-    unsafe {
-        let mut lua = Lua::of(state);
-        if let Err(error) = lua.check_in() {
-            lua.raise(error);
-        }
-    }
+    unsafe { Lua::of(state).serve(|lua| lua.check_in()) }
 }

@@ -5,7 +5,7 @@
 //! - Every index, type and push is checked first, and misuse panics.
 //! - A string is lent only through `&self`, and only `&mut self` can take it off the stack.
 //! - Lua raises errors by `longjmp`, which must not skip a Rust destructor. So Lua code runs only in
-//!   protected calls, all table access is raw, running out of memory aborts as it does in Rust, and
+//!   protected calls, all table access is raw, memory is refused only to Lua's own code, and
 //!   a Rust function returns its error for `raise` to throw once its frames are gone. The sandbox
 //!   offers no userdata, so the collector runs no code. Nothing unwinds, so `panic = "abort"` is fine.
 
@@ -20,16 +20,17 @@ macro_rules! ffi {
 }
 
 mod calls;
+mod memory;
 mod stack;
 
-use std::alloc::{self, Layout};
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
 use mlua_sys::*;
 
 pub use self::calls::{Guard, Native, Raise, Result};
+use self::memory::{Memory, allocate};
 pub use self::stack::Value;
 use super::host::{Buffers, Host, Run};
 
@@ -48,6 +49,7 @@ struct Shared {
     host: Option<NonNull<dyn Host>>,
     run: Run,
     buffers: Buffers,
+    memory: Memory,
 }
 
 /// The stack of one call.
@@ -65,7 +67,7 @@ unsafe impl Send for Vm {}
 impl Vm {
     pub fn new() -> Vm {
         let shared = NonNull::from(Box::leak(Box::<Shared>::default()));
-        // SAFETY: the allocator never fails, and each opener is called as Lua requires.
+        // SAFETY: the allocator refuses nothing yet, and each opener is called as Lua requires.
         unsafe {
             let state = lua_newstate(allocate, shared.as_ptr().cast());
             for open in [luaopen_base, luaopen_string, luaopen_table, luaopen_math] {
@@ -84,6 +86,7 @@ impl Vm {
             shared.host =
                 std::mem::transmute::<Option<&mut dyn Host>, Option<NonNull<dyn Host>>>(host);
             shared.run = Run::default();
+            shared.memory.limit(None);
             lua_sethook(self.state, Some(calls::hook), LUA_MASKCOUNT, INSTRUCTIONS_PER_CHECK);
             lua_settop(self.state, 0);
             work(&mut Lua::of(self.state))
@@ -116,8 +119,10 @@ impl Lua<'_> {
     }
 
     pub fn parts(&mut self) -> (Option<&mut dyn Host>, &mut Run, &mut Buffers) {
+        let shared = self.shared.as_ptr();
         // SAFETY: any other `Lua` of this interpreter is inside `call`, which borrows it whole.
-        let Shared { host, run, buffers } = unsafe { self.shared.as_mut() };
+        let (host, run, buffers) =
+            unsafe { ((*shared).host, &mut (*shared).run, &mut (*shared).buffers) };
         // SAFETY: as above, and `enter` borrows the host for longer.
         (host.map(|mut host| unsafe { host.as_mut() } as &mut dyn Host), run, buffers)
     }
@@ -128,6 +133,11 @@ impl Lua<'_> {
 
     pub fn buffers(&mut self) -> &mut Buffers {
         self.parts().2
+    }
+
+    pub fn memory(&self) -> &Memory {
+        // SAFETY: `parts` leaves this field out.
+        unsafe { &(*self.shared.as_ptr()).memory }
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -142,28 +152,4 @@ impl Lua<'_> {
             ffi!(self.lua_gc(option, percent));
         }
     }
-}
-
-unsafe extern "C" fn allocate(
-    _: *mut c_void,
-    block: *mut c_void,
-    old: usize,
-    new: usize,
-) -> *mut c_void {
-    let layout =
-        |size| Layout::from_size_align(size, align_of::<f64>()).expect("a size that fits memory");
-    let wanted = layout(new);
-    // SAFETY: Lua passes back each block with the size that it last asked for.
-    let moved = unsafe {
-        match (block.is_null(), new) {
-            (true, 0) => return ptr::null_mut(),
-            (true, _) => alloc::alloc(wanted),
-            (false, 0) => {
-                alloc::dealloc(block.cast(), layout(old));
-                return ptr::null_mut();
-            }
-            (false, _) => alloc::realloc(block.cast(), layout(old), new),
-        }
-    };
-    if moved.is_null() { alloc::handle_alloc_error(wanted) } else { moved.cast() }
 }

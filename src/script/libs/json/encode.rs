@@ -23,6 +23,11 @@ struct Encoder {
 impl Encoder {
     /// Writes the top value.
     fn value(&mut self, lua: &mut Lua, depth: usize) -> Result<()> {
+        // Tables that share their parts can stand for a text of any length.
+        lua.check_memory(self.json.len())?;
+        if depth > 2 && lua.get(-1) == Value::Table {
+            lua.check_in()?;
+        }
         match lua.get(-1) {
             Value::Nil | Value::Null => self.json.extend(b"null"),
             Value::Boolean(true) => self.json.extend(b"true"),
@@ -101,9 +106,10 @@ impl Encoder {
     }
 }
 
-/// None if the table on top is to be an object, as an empty one is.
+/// None if the table on top is to be an object. So is an empty one and, as in Redis, one with keys
+/// beyond 32 bits, such as times in milliseconds.
 fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
-    let (count, Some(highest @ 1..)) = lua.shape() else { return Ok(None) };
+    let (count, Some(highest @ 1..=0x7fff_ffff)) = lua.shape() else { return Ok(None) };
     let is_sparse = highest > count && {
         let ratio = SPARSE_RATIO.get(lua);
         ratio > 0 && highest > count * ratio && highest > SPARSE_SAFE.get(lua)
@@ -111,7 +117,7 @@ fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
     if is_sparse && SPARSE_CONVERT.get(lua) == 0 {
         return Err(refusal(Value::Table, "excessively sparse array"));
     }
-    Ok(highest.try_into().ok().filter(|_| !is_sparse))
+    Ok((!is_sparse).then_some(highest as i32))
 }
 
 fn refusal(value: Value<'_>, reason: &str) -> Raise {
