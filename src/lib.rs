@@ -19,6 +19,7 @@ mod persistence;
 mod prefetch;
 mod rdb;
 mod reaper;
+mod replication;
 mod resp;
 mod script;
 mod slot;

@@ -2,13 +2,18 @@
 
 use std::time::Duration;
 
+use tokio::runtime::{Handle, RuntimeFlavor};
+
 /// Between two attempts at a lock, for a thread that may sleep.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// Runs `work` on this thread while a spare thread takes over the worker's other connections.
 /// Off a worker, it just runs `work`.
 pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
-    tokio::task::block_in_place(work)
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+_ => work(),
+}
 }
 
 /// Steps aside only for work that is `slow`, since the hand-over costs some microseconds.

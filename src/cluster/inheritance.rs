@@ -11,6 +11,7 @@ use tracing::Level;
 use super::Cluster;
 use super::names::NodeId;
 use super::ownership::OpenSlot;
+use crate::number::parse_integer;
 use crate::slot::{Slot, SlotSet};
 
 /// A primary's unfinished moves. They travel as one word, which `Display` writes and
@@ -42,6 +43,22 @@ impl Cluster {
             self.inherited = slots;
             self.file_lags = true;
         }
+    }
+
+    /// The same from the words after SETSLOT, as a Valkey primary sends them. `None` if they are bad.
+    pub fn inherit_setslot(&mut self, words: &[&[u8]]) -> Option<()> {
+        let [slot, action, rest @ ..] = words else { return None };
+        let slot = Slot::new(parse_integer(slot)?)?;
+        let partner = || NodeId::parse(rest.first()?);
+        let mut slots = self.inherited.clone();
+        match &action.to_ascii_lowercase()[..] {
+            b"migrating" => slots.open.insert(slot, OpenSlot::MigratingTo(partner()?)),
+            b"importing" => slots.open.insert(slot, OpenSlot::ImportingFrom(partner()?)),
+            b"stable" | b"node" => slots.open.remove(&slot),
+            _ => return None,
+        };
+        self.inherit_open_slots(slots);
+        Some(())
     }
 
     /// Whether our shard may have keys of a slot that it does not own yet.

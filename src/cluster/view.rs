@@ -82,6 +82,18 @@ impl Cluster {
         self.nodes.values().filter(move |node| node.primary() == Some(primary))
     }
 
+    /// Where the replicas are that could take over from this node, the most advanced first.
+    pub fn heirs(&self) -> Vec<(Host, u16)> {
+        let is_able = |node: &&Node| node.health == Health::Up && !node.never_fails_over;
+        let mut heirs: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
+        heirs.retain(|_| self.me().has_vote());
+        heirs.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
+        heirs
+            .iter()
+            .filter_map(|node| Some((node.address.ip.clone()?, node.address.port)))
+            .collect()
+    }
+
     /// The node's primary, or the node itself if it has none that we know.
     pub(super) fn primary_of<'a>(&'a self, node: &'a Node) -> &'a Node {
         node.primary().map_or(node, |primary| &self.nodes[&primary])

@@ -67,10 +67,14 @@ pub fn deadline_in_seconds(ctx: &Ctx, args: Args, position: usize) -> Result<Uni
 }
 
 pub fn deadline_in_millis(ctx: &Ctx, millis: i64) -> Result<UnixMillis> {
+    deadline_after(ctx.db.now(), millis)
+}
+
+pub fn deadline_after(now: UnixMillis, millis: i64) -> Result<UnixMillis> {
     match millis {
         ..0 => Err(Error::new("timeout is negative")),
         0 => Ok(UnixMillis::NEVER),
-        _ => match millis.checked_add(ctx.db.now().0 as i64) {
+        _ => match millis.checked_add(now.0 as i64) {
             Some(deadline) => Ok(UnixMillis(deadline as u64)),
             None => Err(Error::new("timeout is out of range")),
         },

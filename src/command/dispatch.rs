@@ -4,6 +4,7 @@ use super::admission::admit;
 use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
 use super::error::{Error, Result};
+use super::pending::Pending;
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::{ReplyMode, Session};
@@ -12,7 +13,7 @@ use super::stats::Counter;
 use super::trace::Call;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
-use crate::store::{Db, KeyHint, Locks};
+use crate::store::{Db, Holds, KeyHint, Locks};
 use crate::time::Ticks;
 
 /// How many requests have their cache misses overlapped.
@@ -29,7 +30,7 @@ pub enum Flow {
     Yield,
     /// The next request needs something that is held for long: come back later.
     Park,
-    /// A request waits for a key: come back when the session has news of it.
+    /// A request waits, as for a key: come back when the session has news of it.
     Blocked,
     /// Send what there is and close.
     Close,
@@ -51,6 +52,7 @@ pub fn run_requests(
 ) -> Flow {
     let flow = run_turn(server, session, inbox, reply);
     session.announce_writes(server);
+    session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::STILL);
     if flow != Flow::Close {
         session.collect_mail(server, reply);
     }
@@ -67,6 +69,9 @@ fn run_turn(
         session.blocked.clone().and_then(|blocked| resume(server, session, &blocked, reply))
     {
         return flow;
+    }
+    if session.pending.is_some() && !finish_pending(server, session, reply) {
+        return Flow::Blocked;
     }
     for _ in 0..WINDOWS_PER_TURN {
         let count = inbox.waiting().min(WINDOW);
@@ -118,6 +123,23 @@ fn resume(
         ),
     }
     None
+}
+
+/// Writes the reply that the connection has been waiting for, if it is there.
+#[cold]
+fn finish_pending(server: &Server, session: &mut Session, reply: &mut Reply) -> bool {
+    let is_done = |pending: &mut Pending| matches!(pending, Pending::Done(_));
+    let Some(Pending::Done(outcome)) = session.pending.take_if(is_done) else { return false };
+    match outcome {
+        _ if session.silences(session.reply_mode) => {}
+        Ok(done) => reply.append(done),
+        Err(error) => {
+            let text = error.to_string();
+            session.count_error(server, text.as_bytes());
+            reply.error(text.as_bytes());
+        }
+    }
+    true
 }
 
 pub fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
@@ -179,7 +201,7 @@ fn run_request(
     {
         session.asking = false;
     }
-    if session.blocked.is_some() {
+    if session.blocked.is_some() || session.pending.is_some() {
         reply.rewind(mark);
         return Some((Flow::Blocked, true));
     }

@@ -29,6 +29,7 @@ fn check_each(holds: Holds, flags: Flags) -> Result {
         return Err(Error::Held("LOADING", "Redis is loading the dataset in memory"));
     }
     let may_write = flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && !has(Holds::REPLICA);
-    let waits = has(Holds::ALL_PAUSED) || (may_write && holds.intersects(Holds::STILL));
+    let waits =
+        has(Holds::ALL_PAUSED) || (may_write && holds.intersects(Holds::STILL - Holds::LOADING));
     if waits { Err(Error::Busy) } else { Ok(()) }
 }

@@ -19,9 +19,11 @@ mod hyperloglogs;
 mod keys;
 mod lists;
 mod parse;
+mod pending;
 mod pubsub;
 mod registry;
 mod replay;
+mod replication;
 mod route;
 mod scan;
 mod scripting;
@@ -36,10 +38,13 @@ mod strings;
 mod trace;
 mod transaction;
 
+pub use admin::Order;
+pub use client::ClientId;
 pub use cluster::{Arrival, SharedCluster};
 pub use dispatch::{Flow, run_requests};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};
+pub use replication::{Ask, LinkState, NOTES_CAPABILITY, Replica, Stage, SyncRequest};
 pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;
 pub use stats::Counter;
@@ -57,6 +62,7 @@ pub fn table() -> registry::Registry {
         lists::commands(),
         sets::commands(),
         pubsub::commands(),
+        replication::commands(),
         streams::commands(),
         sorted_sets::commands(),
         scripting::commands(),

@@ -4,16 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
-use super::client::Clients;
+use super::admin::Shutdown;
+use super::client::{Clients, Pause};
 use super::cluster::SharedCluster;
 use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
+use super::replication::Replication;
 use super::scripting::Scripts;
 use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
 use crate::config::Settings;
+use crate::feed::Position;
 use crate::store::Store;
 use crate::value::Entry;
 
@@ -32,7 +35,11 @@ pub struct Server {
     pub scripts: Scripts,
     pub courier: Box<dyn Courier>,
     pub active_expiry: AtomicBool,
-    pub shutdown: Notify,
+    pub replication: Replication,
+    /// How much of the feed the append-only file has on disk, if there is one.
+    pub fsynced: watch::Sender<Option<Position>>,
+    pub pause: Pause,
+    pub shutdown: Shutdown,
     pub started: Instant,
     pub run_id: String,
 }
@@ -63,7 +70,10 @@ impl Server {
             scripts: Scripts::new(workers),
             courier,
             active_expiry: AtomicBool::new(true),
-            shutdown: Notify::new(),
+            replication: Replication::default(),
+            fsynced: watch::Sender::default(),
+            pause: Pause::default(),
+            shutdown: Shutdown::default(),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
         }));
@@ -77,10 +87,17 @@ impl Server {
     /// Passes the settings on to the parts that do not read them by themselves.
     pub fn apply_settings(&self) {
         self.cluster.follow(&self.settings);
+        self.review_holds();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
+        self.store.feed.set_backlog_size(settings.repl_backlog_size as u64);
         self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
+    }
+
+    /// Brings the holds that depend on the state of replication up to date.
+    pub fn review_holds(&self) {
+        self.replication.review_holds(&self.store, &self.settings);
     }
 
     /// Called about once a second.

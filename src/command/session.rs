@@ -8,7 +8,9 @@ use tokio::sync::watch;
 use super::blocking::Blocked;
 use super::client::{Backlog, Client};
 use super::error::Error;
+use super::pending::Pending;
 use super::pubsub::Subscriptions;
+use super::replication::SyncRequest;
 use super::server::Server;
 use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
@@ -38,6 +40,12 @@ pub struct Session {
     pub reply_mode: ReplyMode,
     pub closing: bool,
     pub blocked: Option<Arc<Blocked>>,
+    pub pending: Option<Pending>,
+    /// Its next request waits for a pause to end.
+    pub is_paused: bool,
+    /// It has stored keys that their source will delete on seeing the reply.
+    pub has_imported: bool,
+    pub sync: Option<Box<SyncRequest>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
     pub in_script: bool,
@@ -105,6 +113,10 @@ impl Session {
             reply_mode: ReplyMode::On,
             closing: false,
             blocked: None,
+            pending: None,
+            is_paused: false,
+            has_imported: false,
+            sync: None,
             subscriptions: None,
             monitoring: false,
             in_script: false,
@@ -146,6 +158,7 @@ impl Session {
         details.last_command = self.last_command.map(|command| command.name);
         details.last_active = self.now;
         details.protocol = protocol;
+        (details.is_paused, details.is_replica) = (self.is_paused, self.is_replica());
         (details.subscriptions, details.monitoring) = (self.subscription_counts(), self.monitoring);
         details.transaction =
             self.transaction.as_ref().map(|it| (it.queued.len(), it.memory_bytes));
@@ -167,7 +180,14 @@ impl Session {
     pub(super) fn announce_writes(&mut self, server: &Server) {
         if let Some(end) = server.store.feed.announce_commits() {
             self.written = end;
+            if std::mem::take(&mut self.has_imported) {
+                self.gates.push(Box::pin(server.replication.replicated(&server.store, end)));
+            }
         }
+    }
+
+    pub fn is_replica(&self) -> bool {
+        self.sync.as_ref().is_some_and(|request| request.ask.is_some())
     }
 
     fn hand_in(&mut self, server: &Server) {

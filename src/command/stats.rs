@@ -15,6 +15,11 @@ pub enum Counter {
     OutputLimitDisconnections,
     Hits,
     Misses,
+    FullSyncs,
+    PartialSyncs,
+    RefusedPartialSyncs,
+    ReplicationInputBytes,
+    ReplicationOutputBytes,
     InputBytes,
     OutputBytes,
 }
@@ -68,6 +73,11 @@ impl Stats {
                 total.fetch_add(count, Relaxed);
             }
         }
+    }
+
+    /// For what no connection counts.
+    pub fn add(&self, counter: Counter, amount: u64) {
+        self.lanes[0].0[counter as usize].fetch_add(amount, Relaxed);
     }
 
     pub fn totals(&self) -> Counts {

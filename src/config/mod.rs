@@ -6,6 +6,7 @@
 mod declare;
 mod load;
 mod output_limits;
+mod shutdown;
 mod syntax;
 mod table;
 #[cfg(test)]
@@ -15,6 +16,7 @@ use std::num::NonZero;
 
 use declare::{Change, Setting};
 pub use output_limits::OutputLimit;
+pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
 use table::TABLE;
 pub use table::{EndpointType, LogLevel, Permission, Settings};

@@ -112,6 +112,19 @@ impl Syntax<Duration> for Milliseconds {
     }
 }
 
+/// At least so many.
+pub struct Seconds(pub i64);
+
+impl Syntax<Duration> for Seconds {
+    fn parse(&self, text: &str) -> Result<Duration, String> {
+        Integer(self.0..=i32::MAX.into()).parse(text).map(Duration::from_secs)
+    }
+
+    fn show(&self, value: &Duration) -> String {
+        value.as_secs().to_string()
+    }
+}
+
 /// Any words, in lower case.
 pub struct Words;
 

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::output_limits::{LimitsByClass, OutputLimits};
+use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
 
 settings! {
@@ -98,6 +99,33 @@ settings! {
     /// the host that the client is already using.
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType, Live, "ip",
         OneOf(EndpointType::NAMES);
+
+    /// How much of the latest writes is kept, so that a replica can come back without a full sync.
+    "repl-backlog-size" => repl_backlog_size: usize, Live, "1mb", Memory(1..=i64::MAX);
+    /// Send a replica its snapshot as it is encoded. With `no` it goes through a temporary file.
+    "repl-diskless-sync" => repl_diskless_sync: bool, Live, "yes", YesNo;
+    /// Seconds to wait before such a transfer. Each replica gets its own, so waiting saves nothing.
+    "repl-diskless-sync-delay" => repl_diskless_sync_delay: Duration, Live, "0", Seconds(0);
+    /// Seconds of silence after which either side ends a replication link.
+    "repl-timeout" => repl_timeout: Duration, Live, "60", Seconds(1);
+    /// Seconds between a primary's pings to its replicas.
+    "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: Duration, Live, "10", Seconds(1);
+    /// Let a replica answer while it has no link to its primary.
+    "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool, Live, "yes", YesNo;
+    /// Only `yes`: a replica takes no writes from clients.
+    "replica-read-only" | "slave-read-only" => replica_read_only: (), Live, "yes",
+        Only(YesNo, true, "a replica takes no writes from clients");
+    /// Refuse writes while fewer replicas than this are in touch.
+    "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize, Live, "0",
+        Integer(0..=i32::MAX as i64);
+    /// Seconds of silence after which a replica no longer counts for that. 0 switches it off.
+    "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: Duration, Live, "10", Seconds(0);
+    /// Seconds that a stopping primary waits for its replicas to catch up.
+    "shutdown-timeout" => shutdown_timeout: Duration, Live, "10", Seconds(0);
+    /// What SIGTERM means, in SHUTDOWN's words. Unless it has `now`, a primary first hands over.
+    "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions, Live, "default", OnSignal;
+    /// What SIGINT means, in SHUTDOWN's words.
+    "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions, Live, "default", OnSignal;
 
     /// The most fields that a hash keeps in one packed allocation.
     "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize, Live, "512", COUNT;

@@ -121,18 +121,17 @@ impl Feed {
         state.end.0 += bytes.len();
     }
 
-    /// Sends replicas a command that changes no data, unless `is_allowed` says no under the lock.
-    pub fn tell_replicas(&self, words: &[Word<'_>], is_allowed: impl FnOnce() -> bool) {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
-        if let Some(tape) =
-            state.backlog.tape.as_mut().filter(|_| !state.is_relaying && is_allowed())
-        {
-            tape.words(words);
-            state.end = Position(tape.end());
-            drop(guard);
-            self.announce();
-        }
+    /// Adds a command that changes no data to the backlog alone, if `is_allowed` under the lock.
+    pub fn tell_replicas(
+        &self,
+        words: &[Word<'_>],
+        is_allowed: impl FnOnce() -> bool,
+    ) -> Option<Position> {
+        let state = &mut *self.state.lock();
+        let tape = state.backlog.tape.as_mut().filter(|_| !state.is_relaying && is_allowed())?;
+        tape.words(words);
+        state.end = Position(tape.end());
+        Some(state.end)
     }
 
     fn open_cursor(&self, state: &mut State, position: Position) -> Cursor<'_> {

@@ -49,9 +49,14 @@ impl Feed {
                 }
             });
             tape.clear();
-            COMMITTED.set(Some(end));
+            self.count_as_committed(end);
             Some(end)
         })
+    }
+
+    /// Has WAIT, on this thread's connection, wait for `position`.
+    pub fn count_as_committed(&self, position: Position) {
+        COMMITTED.set(Some(position));
     }
 
     /// If this thread has committed since it last asked, wakes the readers and says how far it got.

@@ -16,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::command::{Counter, Flow, Server, Session, run_requests};
+use crate::replication::serve_replica;
 use crate::resp::{Inbox, Reply};
 
 /// How much a connection writes before the worker's other connections have their turn.
@@ -97,9 +98,10 @@ impl Connection {
                 Poll::Pending if self.session.listens() && self.session.client.has_mail() => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
-                Poll::Pending => match &blocked {
-                    Some(blocked) => blocked.poll_news(cx).map(|()| Ok(Event::Input)),
-                    None => Poll::Pending,
+                Poll::Pending => match (&blocked, &mut self.session.pending) {
+                    (Some(blocked), _) => blocked.poll_news(cx).map(|()| Ok(Event::Input)),
+                    (_, Some(pending)) => pending.poll_done(cx).map(|()| Ok(Event::Input)),
+                    _ => Poll::Pending,
                 },
                 polled => polled,
             });
@@ -123,7 +125,7 @@ impl Connection {
         }
     }
 
-    /// Sends what is left, and then any error that ended the input.
+    /// Sends what is left, and then any error that ended the input. A replica is served from here on.
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
         let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
         if let Some(error) = &error {
@@ -142,6 +144,10 @@ impl Connection {
                 Event::Killed => return Ok(()),
                 Event::Input | Event::Flushed => break,
             }
+        }
+        if let Some(request) = self.session.sync.clone().filter(|it| it.ask.is_some()) {
+            serve_replica(self.server, &mut self.session, &mut self.stream, *request).await;
+            return Ok(());
         }
         self.server.clients.remove(self.session.client.id);
         self.stream.shutdown().await?;

@@ -4,6 +4,7 @@ mod bus;
 mod connection;
 mod listen;
 mod logging;
+mod shutdown;
 mod workers;
 
 use std::io;
@@ -11,15 +12,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing::info;
 
+use self::shutdown::Stopper;
 use self::workers::Workers;
-use crate::cluster::{Data, Progress};
+use crate::cluster::Data;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::TcpCourier;
+use crate::replication;
 use crate::store::Store;
 use crate::time::Ticks;
 
@@ -52,16 +54,22 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let listeners = listen::bind(&settings.bind, settings.port, "port")?;
     let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
-    cluster.report(Progress { data: Data::Empty, ..Progress::default() });
+
     let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
     spawn("expiry", expire)?;
     spawn("relay", || command::relay(server))?;
+    keep_role(server, Data::Empty)?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let served = runtime.and_then(|runtime| runtime.block_on(serve(server, workers, listeners)));
+    let served = runtime.and_then(|runtime| {
+        let served = runtime.block_on(serve(server, workers, listeners));
+        // A save that was given up on must not hold up the exit.
+        runtime.shutdown_background();
+        served
+    });
     served.map_err(failed("cannot start serving"))
 }
 
@@ -73,13 +81,19 @@ fn spawn<T: Send + 'static>(
     thread.map(drop).map_err(failed("cannot start a thread"))
 }
 
+/// `data` is what the files held.
+fn keep_role(server: &'static Server, data: Data) -> Result<(), StartError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(failed("cannot start replication"))?;
+    spawn("replication", move || runtime.block_on(replication::keep_role(server, data)))
+}
+
 async fn serve(
     server: &'static Server,
     workers: &'static Workers,
     listeners: Vec<std::net::TcpListener>,
 ) -> io::Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stopper = Stopper::new(server)?;
     for listener in listeners {
         let listener = tokio::net::TcpListener::from_std(listener)?;
         tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
@@ -87,15 +101,13 @@ async fn serve(
     let port = server.settings.borrow().port;
     info!("Evenkeel {} is ready to accept connections on port {port}", env!("CARGO_PKG_VERSION"));
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
-    let reason = loop {
-        tokio::select! {
-            _ = ticks.tick() => server.tick(),
-            () = server.shutdown.notified() => break "SHUTDOWN",
-            _ = terminate.recv() => break "SIGTERM",
-            _ = interrupt.recv() => break "SIGINT",
+    tokio::spawn(async move {
+        loop {
+            ticks.tick().await;
+            server.tick();
         }
-    };
-    info!("Stopping on {reason}");
+    });
+    stopper.run().await;
     Ok(())
 }
 

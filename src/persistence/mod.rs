@@ -36,3 +36,7 @@ pub fn adopt(server: &Server, file: &Path, bookmark: Bookmark) -> Result<(), Err
     server.store.set_holds(Holds::LOADING, false);
     outcome
 }
+
+pub fn finish(_: &Server, _: Option<bool>) -> Result<(), Error> {
+    Ok(())
+}

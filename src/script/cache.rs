@@ -33,7 +33,16 @@ pub struct Cache {
     scripts: DashMap<Digest, Arc<Script>>,
     /// Counts flushes. An interpreter from before the last one is dropped.
     generation: AtomicU64,
+    /// The sources since the last flush, oldest first, for replicas. Its lock orders all changes.
+    sources: Mutex<Vec<Arc<[u8]>>>,
     idle: Box<[Idle]>,
+}
+
+/// How much of a cache somebody knows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct CacheMark {
+    generation: u64,
+    count: usize,
 }
 
 /// Empty while the worker's interpreter runs. If that takes long, the next script gets a new one.
@@ -42,7 +51,9 @@ pub struct Cache {
 struct Idle(Mutex<Option<Box<Interpreter>>>);
 
 struct Script {
-    code: Box<[u8]>,
+    source: Arc<[u8]>,
+    /// Past the `#!` line.
+    code_start: usize,
     needs: Needs,
 }
 
@@ -63,7 +74,12 @@ pub struct Ready<'a> {
 impl Cache {
     pub fn new(workers: usize) -> Cache {
         let idle = (0..workers).map(|_| Idle::default()).collect();
-        Cache { scripts: DashMap::new(), generation: AtomicU64::new(0), idle }
+        Cache {
+            scripts: DashMap::new(),
+            generation: AtomicU64::new(0),
+            sources: Mutex::default(),
+            idle,
+        }
     }
 
     pub fn with_interpreter<R>(
@@ -93,10 +109,35 @@ impl Cache {
     }
 
     pub fn flush(&self) {
+        let mut sources = self.sources.lock();
         self.scripts.clear();
         self.generation.fetch_add(1, SeqCst);
+        sources.clear();
+        drop(sources);
         let interpreters: Vec<_> = self.idle.iter().map(|idle| idle.0.lock().take()).collect();
         crate::reaper::free(interpreters);
+    }
+
+    /// That of somebody who knows no script yet.
+    pub fn first_mark(&self) -> CacheMark {
+        CacheMark { generation: self.generation.load(SeqCst), count: 0 }
+    }
+
+    /// Whether the cache was flushed since `mark`, and the sources that were added after that.
+    pub fn news_since(&self, mark: &mut CacheMark) -> (bool, Vec<Arc<[u8]>>) {
+        let sources = self.sources.lock();
+        let known =
+            std::mem::replace(mark, CacheMark { count: sources.len(), ..self.first_mark() });
+        let was_flushed = known.generation != mark.generation;
+        (was_flushed, sources[if was_flushed { 0 } else { known.count }..].to_vec())
+    }
+
+    fn add(&self, digest: Digest, script: Arc<Script>) {
+        let mut sources = self.sources.lock();
+        self.scripts.entry(digest).or_insert_with(|| {
+            sources.push(script.source.clone());
+            script
+        });
     }
 
     pub fn count(&self) -> usize {
@@ -104,7 +145,7 @@ impl Cache {
     }
 
     pub fn source_bytes(&self) -> usize {
-        self.scripts.iter().map(|script| size_of::<(Digest, Script)>() + script.code.len()).sum()
+        self.scripts.iter().map(|script| size_of::<(Digest, Script)>() + script.source.len()).sum()
     }
 
     /// Leaves out those that are running.
@@ -115,6 +156,10 @@ impl Cache {
 }
 
 impl Interpreter {
+    pub fn has_compiled(&self, digest: &Digest) -> bool {
+        self.places.contains_key(digest)
+    }
+
     /// Finds a script, or else adds it to the cache if its `source` is given.
     pub fn prepare(
         &mut self,
@@ -129,13 +174,18 @@ impl Interpreter {
                     (Some(script), _) => script,
                     (None, Some(source)) => {
                         let (flags, code) = header::read_script(source)?;
-                        Arc::new(Script { code: code.into(), needs: Needs::new(flags) })
+                        let code_start = source.len() - code.len();
+                        Arc::new(Script {
+                            source: source.into(),
+                            code_start,
+                            needs: Needs::new(flags),
+                        })
                     }
                     (None, None) => return Ok(None),
                 };
                 let place = self.compile(digest, script.clone())?;
                 if source.is_some() {
-                    cache.scripts.entry(digest).or_insert(script);
+                    cache.add(digest, script);
                 }
                 place
             }
@@ -147,7 +197,7 @@ impl Interpreter {
     fn compile(&mut self, digest: Digest, script: Arc<Script>) -> Result<usize, String> {
         let place = self.compiled.len();
         self.engine.vm.enter(None, |lua| {
-            if !lua.compile(&script.code, b"@user_script") {
+            if !lua.compile(&script.source[script.code_start..], b"@user_script") {
                 let message = String::from_utf8_lossy(lua.text(-1).unwrap_or_default());
                 return Err(format!("Error compiling script (new function): {message}"));
             }

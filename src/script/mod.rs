@@ -14,7 +14,7 @@ mod libs;
 mod sandbox;
 mod vm;
 
-pub use cache::{Cache, Digest};
+pub use cache::{Cache, CacheMark, Digest};
 pub use catalog::{Catalog, Policy};
 pub use engine::Call;
 pub use header::{Needs, ScriptFlags};

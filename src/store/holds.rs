@@ -6,6 +6,7 @@ use bitflags::bitflags;
 
 use super::locks::Locks;
 use super::shelf::Store;
+use crate::feed::{Position, Word, words};
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::worker::RETRY_PAUSE;
@@ -52,6 +53,21 @@ impl Store {
             false if self.holds().intersects(holds) => self.holds.fetch_and(!holds.bits(), SeqCst),
             _ => 0,
         };
+    }
+
+    /// Sends replicas a command that changes no data, unless the feed must stand still.
+    pub fn tell_replicas(&self, words: &[Word<'_>]) -> Option<Position> {
+        // A shutdown needs to ask them where they are.
+        let is_allowed = || !self.holds().intersects(Holds::STILL - Holds::SHUTTING_DOWN);
+        let end = self.feed.tell_replicas(words, is_allowed);
+        self.feed.announce();
+        end
+    }
+
+    /// For a change that reaches replicas beside the feed. It is given a place in the feed too, so
+    /// that WAIT and a manual failover wait for it.
+    pub fn mark_note(&self) {
+        self.tell_replicas(&words!["PING"]).inspect(|&end| self.feed.count_as_committed(end));
     }
 
     /// Blocks until the writes that began before a hold was set have ended, MIGRATE's included.

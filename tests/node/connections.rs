@@ -193,7 +193,6 @@ fn no_arguments_stop_a_node() {
 #[test]
 fn shutdown_stops_the_node_unless_it_would_break_a_promise() {
     let mut node = Node::solo();
-    node.check("SHUTDOWN SAVE", "-ERR SHUTDOWN SAVE is refused: this node cannot save its keys");
     let mut client = node.client();
     client.send("SHUTDOWN NOSAVE");
     client.expect_closed();

@@ -42,6 +42,13 @@ impl Client {
         self.receive()
     }
 
+    /// For a server that may be gone.
+    pub fn try_run(&mut self, command: &str) -> io::Result<Reply> {
+        let request = Client::encode(&evenkeel::words::split(command.as_bytes()).unwrap());
+        self.stream.get_mut().write_all(&request)?;
+        Reply::read(&mut self.stream, &mut Vec::new())
+    }
+
     #[track_caller]
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
         self.send_args(args);

@@ -140,6 +140,52 @@ impl Node {
         });
     }
 
+    /// Joins `primary`'s cluster as its replica, and does not wait for the data.
+    #[track_caller]
+    pub fn start_replicating(&self, primary: &Node) {
+        self.meet(primary);
+        let command = format!("CLUSTER REPLICATE {}", primary.id());
+        wait_until("it may replicate", || self.run(&command).to_string() == "+OK");
+    }
+
+    #[track_caller]
+    pub fn replicate(&self, primary: &Node) {
+        self.start_replicating(primary);
+        self.catch_up_with(primary);
+        self.wait_until_ok();
+        let listed = format!("CLUSTER REPLICAS {}", primary.id());
+        wait_until("its primary lists it", || {
+            primary.run(&listed).to_string().contains(&self.id())
+        });
+    }
+
+    /// Waits until it has all that `primary` has now, and `primary` counts it as online.
+    #[track_caller]
+    pub fn catch_up_with(&self, primary: &Node) {
+        let offset = |node: &Node| node.info("master_repl_offset").parse::<u64>().unwrap();
+        let (online, wanted) = (format!("port={},state=online", self.port()), offset(primary));
+        wait_until("the replica has caught up", || {
+            primary.run("INFO replication").text().contains(&online)
+                && self.run("INFO replication").text().contains("master_link_status:up")
+                && self.info("master_replid") == primary.info("master_replid")
+                && offset(self) >= wanted
+        });
+    }
+
+    /// A field of INFO.
+    #[track_caller]
+    pub fn info(&self, name: &str) -> String {
+        self.run("INFO").field(name).to_string()
+    }
+
+    /// A connection that a replica serves reads on.
+    #[track_caller]
+    pub fn reader(&self) -> Client {
+        let mut client = self.client();
+        client.check("READONLY", "+OK");
+        client
+    }
+
     /// As `kill -9` does.
     pub fn kill(&mut self) {
         self.process.kill();

@@ -8,6 +8,7 @@ use crate::REDIS_VERSION;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::pubsub::Kind;
+use crate::command::replication;
 use crate::command::server::Server;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::command::stats::Counter;
@@ -33,7 +34,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Memory", memory),
     ("Persistence", persistence),
     ("Stats", stats),
-    ("Replication", replication),
+    ("Replication", replication::info),
     ("CPU", cpu),
     ("Modules", |_| {}),
     ("Commandstats", commandstats),
@@ -43,14 +44,14 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Keyspace", keyspace),
 ];
 
-struct Report<'a> {
-    server: &'a Server,
-    settings: &'a Settings,
+pub struct Report<'a> {
+    pub server: &'a Server,
+    pub settings: &'a Settings,
     text: String,
 }
 
 impl Report<'_> {
-    fn field(&mut self, name: &str, value: impl Display) {
+    pub fn field(&mut self, name: &str, value: impl Display) {
         let value = value.to_string().replace(['\r', '\n'], " ");
         write!(self.text, "{name}:{value}\r\n").expect("a string has room");
     }
@@ -107,12 +108,13 @@ fn server(report: &mut Report) {
 }
 
 fn clients(report: &mut Report) {
-    report.field("connected_clients", report.server.clients.count());
+    let replicas = report.server.replication.replicas.borrow().len();
+    report.field("connected_clients", report.server.clients.count().saturating_sub(replicas));
     let (blocked, mut keys) = (report.server.clients.blocked(), HashMap::new());
     for (key, minds_deletion) in blocked.iter().flat_map(|blocked| blocked.awaited_keys()) {
         *keys.entry(key).or_insert(false) |= minds_deletion;
     }
-    report.field("blocked_clients", blocked.len());
+    report.field("blocked_clients", blocked.len() + report.server.clients.count_waiting());
     report.field("total_blocking_keys", keys.len());
     report.field("total_blocking_keys_on_nokey", keys.into_values().filter(|&it| it).count());
 }
@@ -186,6 +188,11 @@ fn stats(report: &mut Report) {
     report.field("instantaneous_input_kbps", kbps(Counter::InputBytes));
     report.field("instantaneous_output_kbps", kbps(Counter::OutputBytes));
     report.field("rejected_connections", totals.get(Counter::RejectedConnections));
+    report.field("total_net_repl_input_bytes", totals.get(Counter::ReplicationInputBytes));
+    report.field("total_net_repl_output_bytes", totals.get(Counter::ReplicationOutputBytes));
+    report.field("sync_full", totals.get(Counter::FullSyncs));
+    report.field("sync_partial_ok", totals.get(Counter::PartialSyncs));
+    report.field("sync_partial_err", totals.get(Counter::RefusedPartialSyncs));
     report.field("expired_keys", server.store.expired_keys.0.load(Relaxed));
     report.field("evicted_keys", 0);
     report.field("keyspace_hits", totals.get(Counter::Hits));
@@ -223,12 +230,6 @@ fn bus(report: &mut Report) {
     let cluster = report.server.cluster;
     report.field("bus_dropped_outgoing_messages", cluster.view().dropped_publications());
     report.field("bus_dropped_incoming_messages", cluster.arrivals.dropped());
-}
-
-fn replication(report: &mut Report) {
-    report.field("role", "master");
-    report.field("connected_slaves", 0);
-    report.field("master_repl_offset", 0);
 }
 
 fn cpu(report: &mut Report) {

@@ -5,12 +5,16 @@ mod debug;
 mod info;
 mod introspection;
 mod memory;
+mod shutdown;
 mod syntax;
+
+pub use self::info::Report;
+pub use self::shutdown::{Order, Shutdown};
 
 use super::context::NodeCtx;
 use super::error::{Error, Result};
 use super::parse::Parse;
-use super::session::ReplyMode;
+
 use super::spec::{Categories, Command, Flags};
 use crate::feed::words;
 use crate::reaper;
@@ -47,13 +51,7 @@ pub fn commands() -> Vec<Command> {
             .flags(anytime | Flags::FAST)
             .tips("nondeterministic_output")
             .doc("", "Returns the node's clock, in seconds and microseconds."),
-        Command::on_node("role", 1, role)
-            .flags(anytime | Flags::NOSCRIPT | Flags::FAST)
-            .categories(Categories::ADMIN | Categories::DANGEROUS)
-            .doc("", "Returns the node's role in replication."),
-        Command::on_node("shutdown", -1, shutdown)
-            .flags(anytime | Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI | Flags::ALLOW_BUSY)
-            .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the node."),
+        shutdown::command(),
         config::command(),
         debug::command(),
         info::command(),
@@ -88,37 +86,5 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
 fn time(ctx: &mut NodeCtx, _: Args) -> Result {
     let now = time::since_epoch();
     ctx.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
-    Ok(())
-}
-
-fn role(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.reply.array(3);
-    ctx.reply.bulk("master");
-    ctx.reply.integer(0);
-    ctx.reply.array(0);
-    Ok(())
-}
-
-fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
-    const OPTIONS: [&str; 5] = ["NOSAVE", "SAVE", "NOW", "FORCE", "ABORT"];
-    let [no_save, save, now, force, abort] =
-        OPTIONS.map(|word| (1..args.len()).any(|at| args.is(at, word)));
-    let all_known = (1..args.len()).all(|at| OPTIONS.iter().any(|word| args.is(at, word)));
-    if !all_known || (save && no_save) || (abort && (no_save || save || now || force)) {
-        return Err(Error::Syntax);
-    }
-    if abort {
-        return Err(Error::new("No shutdown in progress."));
-    }
-    if !no_save {
-        ctx.server.scripts.running.refuse_if_overdue(|_| true)?;
-    }
-    if save && !force {
-        return Err(Error::new("SHUTDOWN SAVE is refused: this node cannot save its keys"));
-    }
-    ctx.server.shutdown.notify_one();
-    // The connection closes with the process, so that a client can rely on the ports being free.
-    ctx.session.gates.push(Box::pin(std::future::pending()));
-    (ctx.session.closing, ctx.session.reply_mode) = (true, ReplyMode::Off);
     Ok(())
 }

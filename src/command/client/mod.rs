@@ -2,11 +2,13 @@
 
 mod mailbox;
 mod output;
+mod pause;
 mod registry;
 mod subcommands;
 
 pub use mailbox::Mail;
 pub use output::Backlog;
+pub use pause::Pause;
 pub use registry::{Client, ClientId, Clients};
 
 use super::context::NodeCtx;
@@ -128,7 +130,8 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
     reply.integer(protocol as u8);
     reply.bulk("id");
     reply.integer(ctx.session.client.id.0);
-    ["mode", "cluster", "role", "master", "modules"].iter().for_each(|word| reply.bulk(word));
+    let role = if ctx.server.cluster.is_replica() { "replica" } else { "master" };
+    ["mode", "cluster", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }

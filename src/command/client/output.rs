@@ -105,6 +105,10 @@ impl Session {
     #[inline]
     fn output_limit(&self) -> OutputLimit {
         let limits = &self.settings.output_limits;
-        if self.listens() { limits.pubsub } else { limits.normal }
+        match (self.is_replica(), self.listens()) {
+            (true, _) => limits.replica,
+            (_, true) => limits.pubsub,
+            _ => limits.normal,
+        }
     }
 }

@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 
 use atomic_waker::AtomicWaker;
 use dashmap::DashMap;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use super::mailbox::{Mail, Mailbox};
 use crate::command::blocking::Blocked;
+use crate::command::error::Error;
 use crate::resp::Protocol;
 use crate::time::UnixMillis;
 
@@ -53,6 +55,11 @@ pub struct Details {
     /// How many commands are queued, and in how many bytes.
     pub transaction: Option<(usize, usize)>,
     pub blocked: Option<Arc<Blocked>>,
+    /// Ends a WAIT, with or without an error. It is closed once that is over.
+    pub waiting: Option<oneshot::Sender<Option<Error>>>,
+    pub is_paused: bool,
+    pub is_replica: bool,
+    pub is_primary: bool,
     /// To channels, to patterns and to shard channels.
     pub subscriptions: [usize; 3],
     pub monitoring: bool,
@@ -62,6 +69,11 @@ pub struct Details {
 }
 
 impl Details {
+    /// For something other than a key.
+    fn is_waiting(&self) -> bool {
+        self.is_paused || self.waiting.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
+    }
+
     pub fn is_subscriber(&self) -> bool {
         self.subscriptions != [0; 3]
     }
@@ -139,6 +151,11 @@ impl Clients {
         requests.filter(|blocked| blocked.is_waiting()).collect()
     }
 
+    /// Those that wait for replicas, or for a pause to end.
+    pub fn count_waiting(&self) -> usize {
+        self.list().iter().filter(|client| client.details.lock().is_waiting()).count()
+    }
+
     /// Oldest first.
     pub fn list(&self) -> Vec<Arc<Client>> {
         let mut clients: Vec<_> = self.all.iter().map(|client| client.clone()).collect();
@@ -160,6 +177,12 @@ impl Client {
     pub fn is_killed(&self, waker: &Waker) -> bool {
         self.waker.register(waker);
         self.killed.load(Ordering::Acquire)
+    }
+
+    pub async fn killed(&self) {
+        let poll =
+            |waker: &Waker| if self.is_killed(waker) { Poll::Ready(()) } else { Poll::Pending };
+        std::future::poll_fn(|cx| poll(cx.waker())).await;
     }
 
     pub fn post(&self, mail: Mail) {
@@ -196,9 +219,11 @@ impl Client {
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
             (details.monitoring, 'O'),
+            (details.is_replica, 'S'),
+            (details.is_primary, 'M'),
             (details.is_subscriber(), 'P'),
             (details.transaction.is_some(), 'x'),
-            (is_blocked, 'b'),
+            (is_blocked || details.is_waiting(), 'b'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),

@@ -1,5 +1,6 @@
 //! CLIENT.
 
+use super::pause;
 use super::registry::{Client, ClientId};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
@@ -29,6 +30,10 @@ pub fn command() -> Command {
         Command::on_node("client|unblock", -3, unblock)
             .flags(Flags::ADMIN)
             .doc("id [TIMEOUT | ERROR]", "Ends another connection's blocking command."),
+        Command::on_node("client|pause", -3, pause::pause)
+            .flags(Flags::ADMIN)
+            .doc("timeout [WRITE | ALL]", "Holds back all commands, or writes, for some milliseconds."),
+        Command::on_node("client|unpause", 2, pause::unpause).flags(Flags::ADMIN).doc("", "Ends a pause."),
         Command::on_node("client|reply", 3, reply).doc("<ON | OFF | SKIP>", "Switches replies off or on."),
         Command::on_node("client|no-touch", 3, no_touch)
             .doc("<ON | OFF>", "Keeps the connection's commands from counting as use of their keys."),
@@ -121,12 +126,15 @@ fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
 
 /// Tells the connections of the type that is named at `position`.
 fn type_test(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
-    let none: fn(&Client) -> bool = |_| false;
+    let is_replica: fn(&Client) -> bool = |client| client.details.lock().is_replica;
     let types = [
-        ("master", none),
-        ("replica", none),
-        ("slave", none),
-        ("normal", |client| !client.details.lock().is_subscriber()),
+        ("replica", is_replica),
+        ("slave", is_replica),
+        ("master", |client| client.details.lock().is_primary),
+        ("normal", |client| {
+            let details = client.details.lock();
+            !(details.is_subscriber() || details.is_replica || details.is_primary)
+        }),
         ("pubsub", |client| client.details.lock().is_subscriber()),
     ];
     let unknown = |_| Error::new(format!("Unknown client type '{}'", shown(&args[position])));
@@ -187,9 +195,16 @@ fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => return Err(Error::SubcommandSyntax),
     };
     let client = ctx.server.clients.get(ClientId(args.integer(2)? as u64));
-    let blocked = client.and_then(|client| client.blocked());
+    let waits = client.map(|client| {
+        let mut details = client.details.lock();
+        (details.blocked.clone(), details.waiting.take())
+    });
     let error = fails.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
-    ctx.reply.flag(blocked.is_some_and(|blocked| blocked.interrupt(error)));
+    ctx.reply.flag(match waits {
+        Some((Some(blocked), _)) => blocked.interrupt(error),
+        Some((None, Some(interrupt))) => interrupt.send(error).is_ok(),
+        _ => false,
+    });
     Ok(())
 }
 

@@ -12,10 +12,11 @@ use tokio::sync::{Notify, watch};
 
 use super::arrivals::{Arrival, Arrivals};
 use crate::cluster::{
-    self, Cluster, Duty, LinkId, Message, Node, Progress, Publication, Revision, RouteChanges,
+    self, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication, Revision,
+    RouteChanges,
 };
 use crate::config::Settings;
-use crate::store::{Busy, Route, Store};
+use crate::store::{Busy, Holds, Route, Store};
 use crate::time::UnixMillis;
 
 pub struct SharedCluster {
@@ -25,13 +26,16 @@ pub struct SharedCluster {
     saved: watch::Sender<Revision>,
     published: Notify,
     duty: watch::Sender<Duty>,
+    open_slots: watch::Sender<OpenSlots>,
     pub arrivals: Arrivals,
 }
 
 impl SharedCluster {
     pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
         let (work, saved, published, arrivals) = Default::default();
-        let duty = watch::Sender::new(machine.duty());
+        let (duty, open_slots) = (machine.duty(), watch::Sender::new(machine.open_slots()));
+        hold_for(&store, &duty);
+        let duty = watch::Sender::new(duty);
         SharedCluster {
             machine: Mutex::new(machine),
             store,
@@ -39,6 +43,7 @@ impl SharedCluster {
             saved,
             published,
             duty,
+            open_slots,
             arrivals,
         }
     }
@@ -52,6 +57,10 @@ impl SharedCluster {
         self.duty.subscribe()
     }
 
+    pub fn open_slots(&self) -> watch::Receiver<OpenSlots> {
+        self.open_slots.subscribe()
+    }
+
     pub fn is_replica(&self) -> bool {
         self.duty.borrow().primary.is_some()
     }
@@ -62,6 +71,7 @@ impl SharedCluster {
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> T {
         let mut machine = self.machine.lock();
+        let revision = machine.open_slots_revision();
         let outcome = change(&mut machine);
         let duty = machine.duty();
         let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
@@ -74,8 +84,15 @@ impl SharedCluster {
             self.store.set_cluster_up(machine.is_up());
         }
         self.assign(duty);
+        let has_note = revision != machine.open_slots_revision()
+            && self
+                .open_slots
+                .send_if_modified(|known| std::mem::replace(known, machine.open_slots()) != *known);
         let has_work = machine.has_work();
         drop(machine);
+        if has_note {
+            self.store.mark_note();
+        }
         if has_work {
             self.work.notify_one();
         }
@@ -84,6 +101,7 @@ impl SharedCluster {
 
     fn assign(&self, duty: Duty) {
         if *self.duty.borrow() != duty {
+            hold_for(&self.store, &duty);
             self.duty.send_replace(duty);
         }
     }
@@ -170,4 +188,13 @@ impl SharedCluster {
         let (revision, mut saved) = (self.view().revision(), self.saved.subscribe());
         async move { drop(saved.wait_for(|&saved| saved >= revision).await) }
     }
+}
+
+/// `FOLLOWING` is lowered only once the old primary's stream has been stopped.
+fn hold_for(store: &Store, duty: &Duty) {
+    match duty.primary {
+        Some(_) => store.set_holds(Holds::REPLICA | Holds::FOLLOWING, true),
+        None => store.set_holds(Holds::REPLICA, false),
+    }
+    store.set_holds(Holds::FAILING_OVER, duty.stop_writes);
 }

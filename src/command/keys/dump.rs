@@ -90,6 +90,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         }
         Ok(())
     })?;
+    ctx.session.has_imported |= ctx.command.flags.contains(Flags::ASKING);
     ctx.reply.ok();
     Ok(())
 }

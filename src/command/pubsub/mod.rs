@@ -30,7 +30,8 @@ pub fn commands() -> Vec<Command> {
     let listening = |name, arity, handler: NodeHandler| {
         Command::on_node(name, arity, handler).flags(anytime | Flags::NOSCRIPT | Flags::PUSHES)
     };
-    let publishing = |name| Command::on_node(name, 3, publish).flags(anytime | Flags::FAST);
+    let publishing =
+        |name| Command::on_node(name, 3, publish).flags(anytime | Flags::FAST | Flags::MAY_WRITE);
     let questions = [
         Command::on_node("pubsub|channels", -2, |ctx, args| channels(ctx, args, Channel))
             .doc("[pattern]", "Lists the channels that have subscribers on this node."),

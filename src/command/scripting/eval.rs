@@ -55,11 +55,15 @@ fn evalsha(ctx: &mut NodeCtx, args: Args) -> Result {
 fn evaluate(ctx: &mut NodeCtx, args: Args, digest: Digest, source: Option<&[u8]>) -> Result {
     let (key_count, cache) = (key_count(args, Error::NotInteger)?, &ctx.server.scripts.cache);
     cache.with_interpreter(ctx.session.client.worker, |interpreter| {
+        let may_be_new = source.is_some() && !interpreter.has_compiled(&digest);
         let (needs, ready) = match interpreter.prepare(cache, digest, source) {
             Ok(Some(found)) => found,
             Ok(None) => return refuse(ctx, args, no_script()),
             Err(text) => return refuse(ctx, args, Error::new(text)),
         };
+        if may_be_new {
+            ctx.server.store.mark_note();
+        }
         let script = Script { kind: ScriptKind::Eval, name: &digest.0, needs, args, key_count };
         script.lock(ctx)?;
         script.run(ctx, |call| ready.run(call))
@@ -75,6 +79,7 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     cache.with_interpreter(ctx.session.client.worker, |interpreter| {
         interpreter.prepare(cache, digest, Some(&args[2])).map(drop).map_err(Error::new)
     })?;
+    ctx.server.store.mark_note();
     ctx.reply.bulk(digest.0);
     Ok(())
 }
@@ -93,6 +98,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     ctx.server.scripts.cache.flush();
+    ctx.server.store.mark_note();
     ctx.reply.ok();
     Ok(())
 }

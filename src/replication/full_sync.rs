@@ -1,0 +1,117 @@
+//! Sends a replica a snapshot. Each gets frozen views of its own, encoded on a thread of its own.
+//!
+//! ```text
+//! +FULLRESYNC history offset    $length snapshot    or    $EOF:mark snapshot mark
+//! ```
+
+use std::io::{self, BufWriter, Seek, Write};
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tracing::info;
+
+use super::primary::{Follower, Output};
+use crate::command::{Ask, Counter, Stage};
+use crate::feed::HistoryId;
+use crate::persistence::Snapshot;
+
+const CHUNK_BYTES: usize = 128 * 1024;
+const CHUNKS_AHEAD: usize = 4;
+const KEEPALIVE: Duration = Duration::from_secs(1);
+
+pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()> {
+    let (server, request) = (follower.server, &follower.request);
+    let settings = server.settings.borrow().clone();
+    let is_diskless = settings.repl_diskless_sync && request.takes_end_mark;
+    if is_diskless && !settings.repl_diskless_sync_delay.is_zero() {
+        keep_alive(follower, output, tokio::time::sleep(settings.repl_diskless_sync_delay)).await?;
+    }
+    let taken = spawn_blocking(|| Snapshot::take(server, || server.store.feed.follow()));
+    let (snapshot, (cursor, from)) = keep_alive(follower, output, taken).await??;
+    if !request.wants_only_snapshot {
+        follower.cursor.get_or_init(|| cursor);
+    }
+    info!("Sending replica {} a snapshot at offset {}", follower.name(), from.position);
+    if request.ask != Some(Ask::Sync) {
+        let line = format!("+FULLRESYNC {} {}\r\n", from.history, from.position);
+        output.write_all(line.as_bytes()).await?;
+    }
+
+    let (sender, mut chunks) = mpsc::channel(CHUNKS_AHEAD);
+    let encoder = spawn_blocking(move || {
+        let mut pipe = BufWriter::with_capacity(CHUNK_BYTES, Pipe(sender));
+        if is_diskless {
+            write_marked(snapshot, &mut pipe)
+        } else {
+            write_sized(snapshot, &mut pipe)
+        }?;
+        pipe.flush()
+    });
+    let mut next = keep_alive(follower, output, chunks.recv()).await?;
+    while let Some(chunk) = next {
+        follower.update(|replica| replica.stage = Stage::Receiving);
+        output.write_all(&chunk).await?;
+        output.flush().await?;
+        follower.count(Counter::ReplicationOutputBytes, chunk.len());
+        next = chunks.recv().await;
+    }
+    encoder.await??;
+    if !is_diskless {
+        follower.update(|replica| replica.stage = Stage::Online);
+    } else if !request.wants_only_snapshot {
+        // It knows the end only as the last bytes to arrive, so none may follow until it has answered.
+        follower.wait_until_online().await;
+    }
+    Ok(())
+}
+
+/// Sends empty lines until `work` is done, so that the replica does not give up.
+async fn keep_alive<T>(
+    follower: &Follower,
+    output: &mut Output<'_>,
+    work: impl Future<Output = T>,
+) -> io::Result<T> {
+    let mut work = pin!(work);
+    loop {
+        output.flush().await?;
+        if let Ok(outcome) = tokio::time::timeout(KEEPALIVE, &mut work).await {
+            return Ok(outcome);
+        }
+        output.write_all(b"\n").await?;
+        follower.update(|_| {});
+    }
+}
+
+fn write_marked(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
+    let mark = HistoryId::random();
+    write!(pipe, "$EOF:{mark}\r\n")?;
+    snapshot.write(&mut *pipe)?;
+    write!(pipe, "{mark}")
+}
+
+/// The length comes first, so the snapshot goes through a file, which has no name.
+fn write_sized(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
+    let mut spool = BufWriter::with_capacity(CHUNK_BYTES, tempfile::tempfile_in(".")?);
+    snapshot.write(&mut spool)?;
+    let mut file = spool.into_inner()?;
+    write!(pipe, "${}\r\n", file.stream_position()?)?;
+    file.rewind()?;
+    io::copy(&mut file, pipe).map(drop)
+}
+
+struct Pipe(mpsc::Sender<Vec<u8>>);
+
+impl Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let chunk = &bytes[..bytes.len().min(CHUNK_BYTES)];
+        self.0.blocking_send(chunk.to_vec()).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(chunk.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

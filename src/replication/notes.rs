@@ -1,0 +1,65 @@
+//! What an Evenkeel primary tells an Evenkeel replica beside the feed: its cached scripts and its
+//! open slots.
+//!
+//! A note is a command named `EVENKEEL` between two records. It counts toward no position, so peers
+//! and Evenkeel can replicate one primary. A link starts with all that there is to know, and each
+//! change is sent no later than the records that follow it.
+//!
+//! ```text
+//! EVENKEEL SCRIPT source    EVENKEEL FLUSH-SCRIPTS    EVENKEEL OPEN-SLOTS list
+//! ```
+
+use tokio::sync::watch;
+
+use crate::cluster::OpenSlots;
+use crate::command::Server;
+use crate::feed::{Tape, words};
+use crate::resp::Args;
+use crate::script::{CacheMark, Digest};
+
+pub const NAME: &str = "EVENKEEL";
+
+/// What one replica has been told.
+pub struct Notes {
+    server: &'static Server,
+    scripts: CacheMark,
+    open_slots: watch::Receiver<OpenSlots>,
+}
+
+impl Notes {
+    pub fn new(server: &'static Server) -> Notes {
+        let mut open_slots = server.cluster.open_slots();
+        open_slots.mark_changed();
+        Notes { server, scripts: server.scripts.cache.first_mark(), open_slots }
+    }
+
+    pub fn news(&mut self) -> Tape {
+        let mut tape = Tape::default();
+        let (was_flushed, sources) = self.server.scripts.cache.news_since(&mut self.scripts);
+        if was_flushed {
+            tape.words(&words![NAME, "FLUSH-SCRIPTS"]);
+        }
+        sources.iter().for_each(|source| tape.words(&words![NAME, "SCRIPT", &source[..]]));
+        if self.open_slots.has_changed().unwrap_or(false) {
+            let list = self.open_slots.borrow_and_update().to_string();
+            tape.words(&words![NAME, "OPEN-SLOTS", list]);
+        }
+        tape
+    }
+}
+
+pub fn apply(server: &Server, args: Args<'_>) -> Result<(), String> {
+    let cache = &server.scripts.cache;
+    match args.len() {
+        2 if args.is(1, "FLUSH-SCRIPTS") => cache.flush(),
+        3 if args.is(1, "SCRIPT") => cache.with_interpreter(0, |interpreter| {
+            interpreter.prepare(cache, Digest::of(&args[2]), Some(&args[2])).map(drop)
+        })?,
+        3 if args.is(1, "OPEN-SLOTS") => {
+            let slots = OpenSlots::parse(&args[2]).ok_or("a list of open slots is damaged")?;
+            server.cluster.change(|machine| machine.inherit_open_slots(slots));
+        }
+        _ => return Err("unknown note".into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,206 @@
+//! A primary's side of one replica's connection.
+
+use std::io;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use bytes::BufMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tracing::info;
+
+use super::full_sync;
+use super::notes::Notes;
+use crate::command::{Ask, ClientId, Counter, Replica, Server, Session, Stage, SyncRequest};
+use crate::feed::{Cursor, Position};
+use crate::number::parse_integer;
+use crate::resp::{Args, Inbox, Limits};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const ACK_LIMITS: Limits = Limits { argument_bytes: 1 << 10, buffered_bytes: 1 << 20 };
+
+/// The replica's place in the node's list, for as long as it is connected.
+pub(super) struct Follower {
+    pub server: &'static Server,
+    pub request: SyncRequest,
+    id: ClientId,
+    pub cursor: OnceLock<Cursor<'static>>,
+}
+
+pub(super) type Output<'a> = BufWriter<WriteHalf<'a>>;
+
+/// Takes over a connection that sent PSYNC or SYNC, until it ends.
+pub async fn serve_replica(
+    server: &'static Server,
+    session: &mut Session,
+    stream: &mut TcpStream,
+    request: SyncRequest,
+) {
+    let follower = Follower::enrol(server, session, request);
+    let (input, output) = stream.split();
+    let outcome = tokio::select! {
+        outcome = follower.send(BufWriter::new(output)) => outcome,
+        outcome = follower.listen(input) => outcome,
+        outcome = follower.watch_over(session) => outcome,
+    };
+    if let Err(cause) = outcome {
+        info!("The link with replica {} ended: {cause}", follower.name());
+    }
+}
+
+impl Follower {
+    fn enrol(server: &'static Server, session: &Session, request: SyncRequest) -> Follower {
+        let client = &session.client;
+        let seen_at = || client.address.ip().to_canonical().to_string();
+        let replica = Replica {
+            host: request.host.as_ref().map_or_else(seen_at, |host| host.as_str().into()),
+            port: request.port,
+            stage: Stage::AwaitingSnapshot,
+            applied: Position(0),
+            fsynced: None,
+            last_heard: Instant::now(),
+        };
+        server.replication.replicas.send_modify(|all| _ = all.insert(client.id, replica));
+        Follower { server, request, id: client.id, cursor: OnceLock::new() }
+    }
+
+    pub fn name(&self) -> String {
+        self.read(|replica| format!("{}:{}", replica.host, replica.port))
+    }
+
+    /// Also counts as a sign of life.
+    pub fn update(&self, change: impl FnOnce(&mut Replica)) {
+        self.server.replication.replicas.send_modify(|all| {
+            let replica = all.get_mut(&self.id).expect("listed until it is dropped");
+            replica.last_heard = Instant::now();
+            change(replica);
+        });
+        self.server.review_holds();
+    }
+
+    pub async fn wait_until_online(&self) {
+        let mut replicas = self.server.replication.replicas.subscribe();
+        _ = replicas.wait_for(|all| all[&self.id].is_online()).await;
+    }
+
+    pub fn count(&self, counter: Counter, amount: usize) {
+        self.server.stats.add(counter, amount as u64);
+    }
+
+    fn read<R>(&self, read: impl FnOnce(&Replica) -> R) -> R {
+        read(&self.server.replication.replicas.borrow()[&self.id])
+    }
+
+    async fn send(&self, mut output: Output<'_>) -> io::Result<()> {
+        if !self.resume(&mut output).await? {
+            self.count(Counter::FullSyncs, 1);
+            full_sync::send(self, &mut output).await?;
+        }
+        if self.request.wants_only_snapshot {
+            return output.shutdown().await;
+        }
+        self.send_feed(&mut output).await
+    }
+
+    /// Returns whether the replica can go on from where it is.
+    async fn resume(&self, output: &mut Output<'_>) -> io::Result<bool> {
+        let Some(Ask::Psync(Some(from))) = self.request.ask else { return Ok(false) };
+        let Some((cursor, history)) = self.server.store.feed.follow_from(from) else {
+            self.count(Counter::RefusedPartialSyncs, 1);
+            return Ok(false);
+        };
+        info!("Replica {} goes on from offset {}", self.name(), from.position);
+        self.cursor.get_or_init(|| cursor);
+        self.count(Counter::PartialSyncs, 1);
+        self.update(|replica| (replica.stage, replica.applied) = (Stage::Online, from.position));
+        let history =
+            if self.request.takes_new_history { format!(" {history}") } else { String::new() };
+        output.write_all(format!("+CONTINUE{history}\r\n").as_bytes()).await?;
+        Ok(true)
+    }
+
+    async fn send_feed(&self, output: &mut Output<'_>) -> io::Result<()> {
+        let (feed, cursor) = (&self.server.store.feed, self.cursor.get().expect("it has synced"));
+        let mut notes = self.request.takes_notes.then(|| Notes::new(self.server));
+        let mut news = feed.news();
+        loop {
+            // In this order, no record overtakes a note that was made before it.
+            let end = feed.end();
+            for bytes in notes.as_mut().map(Notes::news).iter().flat_map(|tape| tape.slices()) {
+                output.write_all(bytes).await?;
+            }
+            let mut sent_bytes = 0;
+            while let piece = cursor.read(end).ok_or_else(new_history)?
+                && !piece.is_empty()
+            {
+                output.write_all(&piece).await?;
+                sent_bytes += piece.len();
+            }
+            output.flush().await?;
+            self.count(Counter::ReplicationOutputBytes, sent_bytes);
+            _ = news.changed().await;
+            // The worker's other connections add their writes first, and all share one syscall.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn listen(&self, mut input: ReadHalf<'_>) -> io::Result<()> {
+        let mut inbox = Inbox::default();
+        loop {
+            let (buffer, room) = inbox.room();
+            if input.read_buf(&mut buffer.limit(room)).await? == 0 {
+                return Err(io::Error::other("it closed the connection"));
+            }
+            inbox.parse(ACK_LIMITS).map_err(io::Error::other)?;
+            // While it loads a snapshot it sends empty lines.
+            self.update(|replica| {
+                (0..inbox.waiting()).for_each(|it| hear(replica, inbox.request(it)))
+            });
+            inbox.finish(inbox.waiting());
+        }
+    }
+
+    /// Ends when the replica is killed, silent or too far behind.
+    async fn watch_over(&self, session: &mut Session) -> io::Result<()> {
+        while tokio::time::timeout(CHECK_INTERVAL, session.client.killed()).await.is_err() {
+            session.refresh();
+            let unread = self.cursor.get().map_or(Some(0), Cursor::unread_bytes);
+            let unread = unread.ok_or_else(new_history)? as usize;
+            // What the backlog would keep anyway costs nothing.
+            let is_costly = unread > session.settings.repl_backlog_size;
+            if session.exceeds_output_limit(if is_costly { unread } else { 0 }) {
+                return Err(io::Error::other(
+                    "it is too far behind for client-output-buffer-limit",
+                ));
+            }
+            let (is_online, last_heard) = self.read(|it| (it.is_online(), it.last_heard));
+            let is_mute = is_online && self.request.ask == Some(Ask::Sync);
+            if !is_mute && last_heard.elapsed() > session.settings.repl_timeout {
+                return Err(io::Error::other("it was silent for repl-timeout"));
+            }
+        }
+        Err(io::Error::other("it was killed"))
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.server.replication.replicas.send_modify(|all| _ = all.remove(&self.id));
+        self.server.review_holds();
+    }
+}
+
+/// `REPLCONF ACK offset [FACK offset]`. Nothing else that a replica sends means anything.
+fn hear(replica: &mut Replica, args: Args<'_>) {
+    let position = |at: usize| args.get(at).and_then(parse_integer)?.try_into().ok().map(Position);
+    if args.is(0, "REPLCONF") && args.is(1, "ACK") && replica.stage != Stage::AwaitingSnapshot {
+        replica.stage = Stage::Online;
+        replica.applied = position(2).unwrap_or_default().max(replica.applied);
+        replica.fsynced = position(4).filter(|_| args.is(3, "FACK"));
+    }
+}
+
+fn new_history() -> io::Error {
+    io::Error::other("this node's history has changed")
+}

@@ -1,0 +1,123 @@
+//! A replica's side of the link, once it is in step: apply, relay, acknowledge.
+
+use std::convert::Infallible;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use bytes::BufMut;
+use tokio::io::AsyncReadExt;
+
+use super::keeper::Keeper;
+use super::link::Failure;
+use super::notes;
+use super::wire::{Wire, closed};
+use crate::command::{Counter, Replayer, Server};
+use crate::feed::{Position, Tape, Word, words};
+use crate::resp::{Args, Inbox};
+
+const ACK_INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failure> {
+    let (server, socket) = (keeper.server, wire.stream.get_ref());
+    let client =
+        server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
+    client.details.lock().is_primary = true;
+    let (mut replayer, mut inbox) = (Replayer::new(server, client.clone()), Inbox::default());
+    let (mut batch, mut fsynced) = (Batch::default(), server.fsynced.subscribe());
+    let (mut acks, mut last_heard) = (tokio::time::interval(ACK_INTERVAL), Instant::now());
+    keeper.gain_link();
+    loop {
+        let (buffer, room) = inbox.room();
+        let mut buffer = buffer.limit(room);
+        let wants_ack = tokio::select! {
+            biased;
+            () = client.killed() => return Err(io::Error::other("the link was killed").into()),
+            _ = fsynced.changed() => true,
+            _ = acks.tick() => true,
+            count = wire.stream.read_buf(&mut buffer) => {
+                match count? {
+                    0 => return Err(closed().into()),
+                    count if count == room => inbox.widen(),
+                    _ => {}
+                }
+                let parsed = inbox.parse(Replayer::LIMITS);
+                batch.apply(server, &mut replayer, &mut inbox)?;
+                parsed.map_err(|error| Failure::Unusable(format!("protocol error: {error}")))?;
+                last_heard = Instant::now();
+                server.replication.link.lock().last_heard = Some(last_heard);
+                // The keeper's other work shares this thread.
+                tokio::task::yield_now().await;
+                std::mem::take(&mut batch.wants_ack)
+            }
+        };
+        if wants_ack {
+            let on_disk = fsynced.borrow_and_update().map_or(-1, |Position(at)| at.into());
+            let applied = server.store.feed.end().0;
+            wire.send(&words!["REPLCONF", "ACK", applied, "FACK", Word::Number(on_disk)]).await?;
+            if last_heard.elapsed() > server.settings.borrow().repl_timeout {
+                return Err(io::Error::other("it was silent for repl-timeout").into());
+            }
+        }
+    }
+}
+
+/// The primary's bytes on their way to the backlog. A request has only one spelling there, so
+/// writing it again gives the same bytes, and shares its large values.
+#[derive(Default)]
+struct Batch {
+    applied: Tape,
+    /// A transaction that has not ended. If the link ends first, it is asked for again.
+    open: Tape,
+    wants_ack: bool,
+}
+
+impl Batch {
+    fn apply(
+        &mut self,
+        server: &Server,
+        replayer: &mut Replayer,
+        inbox: &mut Inbox,
+    ) -> Result<(), Failure> {
+        let feed = &server.store.feed;
+        let turn = feed.relay_turn();
+        let outcome = replayer.drain(inbox, |replayer, args| self.take(server, replayer, args));
+        feed.relay(&self.applied);
+        if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {
+            feed.restart_at(None);
+        }
+        drop(turn);
+        feed.announce();
+        server.stats.add(Counter::ReplicationInputBytes, self.applied.len());
+        self.applied.clear();
+        outcome
+    }
+
+    fn take(
+        &mut self,
+        server: &Server,
+        replayer: &mut Replayer,
+        args: Args,
+    ) -> Result<(), Failure> {
+        if args.is(0, notes::NAME) {
+            return notes::apply(server, args).map_err(Failure::Unusable);
+        } else if args.is(0, "REPLCONF") && args.is(1, "GETACK") {
+            self.wants_ack = true;
+        } else if args.is(0, "CLUSTER") && args.is(1, "SETSLOT") {
+            // Valkey tells its own replicas of open slots in this way, and any others hear it too.
+            let words: Vec<_> = args.from(2).iter().collect();
+            let understood = server.cluster.change(|machine| machine.inherit_setslot(&words));
+            understood.ok_or_else(|| Failure::Unusable("cannot apply 'CLUSTER SETSLOT'".into()))?;
+        } else {
+            replayer.apply(args)?;
+        }
+        if replayer.is_in_transaction() {
+            self.open.request(args);
+        } else {
+            self.applied.append(&self.open);
+            self.open.clear();
+            self.applied.request(args);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! A connection to another node's client port, for one request at a time.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::cluster::Host;
+use crate::feed::{Tape, Word};
+
+const BUFFER_BYTES: usize = 64 * 1024;
+const MAX_REPLY_BYTES: u64 = 1 << 20;
+/// A host that has vanished may come back, and a new attempt finds that out sooner.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Wire {
+    pub(super) stream: BufReader<TcpStream>,
+    /// For each wait on the other side.
+    patience: Duration,
+}
+
+impl Wire {
+    pub async fn connect(host: &Host, port: u16, patience: Duration) -> io::Result<Wire> {
+        let stream = timeout(CONNECT_PATIENCE, TcpStream::connect((host.as_str(), port))).await??;
+        stream.set_nodelay(true)?;
+        Ok(Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
+    }
+
+    /// For a command whose reply is a status or a string. The inner error is the other side's.
+    pub async fn call(&mut self, words: &[Word<'_>]) -> io::Result<Result<String, String>> {
+        self.send(words).await?;
+        let line = self.line().await?;
+        let len = match line.split_at_checked(1) {
+            Some(("+", status)) => return Ok(Ok(status.into())),
+            Some(("-", error)) => return Ok(Err(error.into())),
+            Some(("$", len)) => len.parse::<u64>().ok().filter(|&len| len <= MAX_REPLY_BYTES),
+            _ => None,
+        };
+        let mut text = vec![0; len.ok_or_else(|| unexpected(&line))? as usize + 2];
+        timeout(self.patience, self.stream.read_exact(&mut text)).await??;
+        Ok(Ok(String::from_utf8_lossy(text.trim_ascii_end()).into()))
+    }
+
+    pub(super) async fn send(&mut self, words: &[Word<'_>]) -> io::Result<()> {
+        let mut request = Tape::default();
+        request.words(words);
+        for bytes in request.slices() {
+            timeout(self.patience, self.stream.write_all(bytes)).await??;
+        }
+        Ok(())
+    }
+
+    /// Skips the empty lines by which a busy primary shows that it is alive.
+    pub(super) async fn line(&mut self) -> io::Result<String> {
+        let mut line = Vec::new();
+        while line.trim_ascii().is_empty() {
+            line.clear();
+            let mut limited = (&mut self.stream).take(MAX_REPLY_BYTES);
+            if timeout(self.patience, limited.read_until(b'\n', &mut line)).await?? == 0 {
+                return Err(closed());
+            }
+        }
+        Ok(String::from_utf8_lossy(line.trim_ascii()).into())
+    }
+
+    /// What has arrived, which is not nothing.
+    pub(super) async fn arrived(&mut self) -> io::Result<&[u8]> {
+        let bytes = timeout(self.patience, self.stream.fill_buf()).await??;
+        if bytes.is_empty() { Err(closed()) } else { Ok(bytes) }
+    }
+
+    /// Ends when the other side has gone.
+    pub async fn closed(&mut self) {
+        _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
+    }
+}
+
+pub(super) fn closed() -> io::Error {
+    io::Error::other("it closed the connection")
+}
+
+pub(super) fn unexpected(reply: &str) -> io::Error {
+    io::Error::other(format!("it replied {:?}", reply.chars().take(200).collect::<String>()))
+}

@@ -1,0 +1,95 @@
+//! CLIENT PAUSE, and the pause and hand-over with which a primary stops.
+
+use rustix::process::Signal;
+
+use crate::support::{Node, wait_until};
+
+#[track_caller]
+fn wait_for_blocked(node: &Node, count: usize) {
+    wait_until("clients wait", || node.info("blocked_clients") == count.to_string());
+}
+
+#[test]
+fn a_pause_of_writes_lets_reads_through_and_expires_nothing() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.send_raw("MULTI\r\nSET brief v PX 1\r\nCLIENT PAUSE 600000 WRITE\r\nEXEC\r\n");
+    ["+OK", "+QUEUED", "+QUEUED", "[+OK, +OK]"].iter().for_each(|reply| client.expect(reply));
+    let writes = [
+        ("SET k v", "+OK"),
+        ("EVAL 'return 1' 0", ":1"),
+        ("PUBLISH c m", ":0"),
+        ("FUNCTION FLUSH", "+OK"),
+    ];
+    let mut writers = writes.map(|(command, _)| {
+        let mut writer = node.client();
+        writer.send(command);
+        writer
+    });
+    wait_for_blocked(&node, writes.len());
+    client.check("GET k", "nil");
+    client.check("EVAL_RO 'return 1' 0", ":1");
+    wait_until("the key is hidden", || client.run("GET brief").to_string() == "nil");
+    client.check("DBSIZE", ":1");
+    client.check("CLIENT UNPAUSE", "+OK");
+    writers.iter_mut().zip(writes).for_each(|(writer, (_, reply))| writer.expect(reply));
+    wait_until("the key is removed", || node.info("expired_keys") == "1");
+}
+
+#[test]
+fn a_pause_of_everything_ends_by_itself() {
+    let node = Node::solo();
+    let mut client = node.client();
+    let millis = |time: &crate::support::Reply| {
+        time[0].text().parse::<u64>().unwrap() * 1000
+            + time[1].text().parse::<u64>().unwrap() / 1000
+    };
+    let before = millis(&client.run("TIME"));
+    client.check("CLIENT PAUSE 200", "+OK");
+    assert!(millis(&client.run("TIME")) >= before + 200);
+    client.check("CLIENT PAUSE 0", "+OK");
+    client.check("CLIENT PAUSE 1 READ", "-ERR CLIENT PAUSE mode must be WRITE or ALL");
+    client.check("CLIENT PAUSE -1", "-ERR timeout is negative");
+}
+
+#[test]
+fn sigterm_hands_over_to_a_replica_and_loses_no_write() {
+    let (mut primary, replica) = (Node::solo(), Node::start());
+    replica.replicate(&primary);
+    let mut client = primary.client();
+    let counter = std::thread::spawn(move || {
+        let mut acknowledged = 0;
+        loop {
+            match client.try_run("INCR n").map(|reply| reply.to_string()) {
+                Ok(reply) if reply.starts_with(':') => acknowledged += 1,
+                _ => return acknowledged,
+            }
+        }
+    });
+    wait_until("it counts", || primary.run("EXISTS n").integer() == 1);
+    primary.process.signal(Signal::TERM);
+    primary.process.succeed();
+    replica.check("INCR n", &format!(":{}", counter.join().unwrap() + 1));
+}
+
+#[test]
+fn shutdown_waits_for_a_lagging_replica_and_can_be_aborted() {
+    let (mut primary, mut replica) =
+        (Node::solo_with(&["--shutdown-timeout", "600"]), Node::start());
+    replica.replicate(&primary);
+    replica.process.signal(Signal::STOP);
+    primary.check("SET a 1", "+OK");
+    primary.check("SHUTDOWN ABORT", "-ERR No shutdown in progress.");
+    let mut stopper = primary.client();
+    stopper.send("SHUTDOWN");
+    wait_until("it is aborted", || primary.run("SHUTDOWN ABORT").to_string() == "+OK");
+    stopper.expect("-ERR Errors trying to SHUTDOWN. Check logs.");
+
+    primary.client().call(&["SET", "b", &"x".repeat(20 << 20)]);
+    stopper.send("SHUTDOWN");
+    wait_until("it is stopping", || primary.log().matches("Stopping on SHUTDOWN").count() == 2);
+    replica.process.signal(Signal::CONT);
+    primary.process.succeed();
+    replica.check("DBSIZE", ":2");
+    assert_eq!(replica.info("role"), "slave");
+}

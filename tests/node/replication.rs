@@ -1,0 +1,271 @@
+//! PSYNC between Evenkeel nodes, and against a mock primary.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+
+use rustix::process::Signal;
+
+use crate::support::{Client, Node, Reply, assert_contains, wait_until};
+
+fn pair(args: &[&str]) -> (Node, Node) {
+    let (primary, replica) = (Node::solo_with(args), Node::start_with(args));
+    replica.replicate(&primary);
+    (primary, replica)
+}
+
+/// Full syncs, and partial ones.
+fn syncs(primary: &Node) -> [String; 2] {
+    ["sync_full", "sync_partial_ok"].map(|name| primary.info(name))
+}
+
+#[test]
+fn a_replica_gets_the_old_keys_and_then_each_write() {
+    for diskless in ["yes", "no"] {
+        let (primary, replica) =
+            (Node::solo_with(&["--repl-diskless-sync", diskless]), Node::start());
+        let mut writer = primary.client();
+        writer.check("SETRANGE old 1000000 x", ":1000001");
+        replica.replicate(&primary);
+        writer.check("RPUSH list a b", ":2");
+        writer.call(&["SET", "large", &"y".repeat(100_000)]);
+        writer.check("WAIT 1 0", ":1");
+
+        let mut reader = replica.reader();
+        reader.check("STRLEN old", ":1000001");
+        reader.check("STRLEN large", ":100000");
+        reader.check("LRANGE list 0 -1", r#"["a", "b"]"#);
+        let moved = format!("-MOVED 15495 {}", primary.address());
+        reader.check("SET a 1", &moved);
+        replica.check("GET a", &moved);
+        reader.check("FLUSHALL", "-READONLY You can't write against a read only replica.");
+        writer.check("FLUSHALL", "+OK");
+        writer.check("WAIT 1 0", ":1");
+        reader.check("DBSIZE", ":0");
+    }
+}
+
+#[test]
+fn both_sides_describe_the_link() {
+    let (primary, replica) = pair(&["--repl-ping-replica-period", "3600"]);
+    primary.check("SET k v", "+OK");
+    let (port, offset) = (replica.port(), primary.info("master_repl_offset"));
+    let role = format!(r#"["master", :{offset}, [["127.0.0.1", "{port}", "{offset}"]]]"#);
+    wait_until("the replica has acknowledged", || primary.run("ROLE").to_string() == role);
+    let port = primary.port();
+    replica.check("ROLE", &format!(r#"["slave", "127.0.0.1", :{port}, "connected", :{offset}]"#));
+    assert_contains(&primary.run("CLIENT LIST TYPE replica").text(), " flags=S ");
+    assert_contains(&replica.run("CLIENT LIST TYPE master").text(), " flags=M ");
+    assert_eq!(replica.run("HELLO").get("role").text(), "replica");
+    replica.check("REPLICAOF NO ONE", "-ERR REPLICAOF not allowed in cluster mode.");
+}
+
+#[test]
+fn a_replica_goes_on_from_the_backlog_while_that_reaches() {
+    let (primary, mut replica) = pair(&["--repl-backlog-size", "100kb"]);
+    for (bytes, expected) in [(50_000, ["1", "1"]), (500_000, ["2", "1"])] {
+        replica.process.signal(Signal::STOP);
+        primary.check("CLIENT KILL TYPE replica", ":1");
+        wait_until("the link has ended", || primary.info("connected_slaves") == "0");
+        primary.client().call(&["SET", "k", &"x".repeat(bytes)]);
+        replica.process.signal(Signal::CONT);
+        replica.catch_up_with(&primary);
+        replica.reader().check("STRLEN k", &format!(":{bytes}"));
+        assert_eq!(syncs(&primary), expected);
+    }
+}
+
+#[test]
+fn after_a_failover_the_old_primary_and_the_other_replica_need_no_snapshot() {
+    let (primary, heir) = pair(&[]);
+    let sibling = Node::start();
+    sibling.replicate(&primary);
+    wait_until("the replicas know each other", || {
+        heir.run("CLUSTER NODES").text().contains(&sibling.id())
+    });
+    primary.check("SET before 1", "+OK");
+    sibling.catch_up_with(&primary);
+    heir.check("CLUSTER FAILOVER", "+OK");
+    wait_until("it takes writes", || heir.run("SET after 2").to_string() == "+OK");
+    for replica in [&primary, &sibling] {
+        replica.catch_up_with(&heir);
+        replica.check("DBSIZE", ":2");
+    }
+    assert_eq!(syncs(&heir), ["0", "2"]);
+}
+
+#[test]
+fn a_promoted_replica_has_the_scripts_and_functions() {
+    let (primary, replica) = (Node::solo(), Node::start());
+    let mut client = primary.client();
+    let early = client.call(&["SCRIPT", "LOAD", "#!lua flags=no-writes\nreturn 1"]).text();
+    client.call(&[
+        "FUNCTION",
+        "LOAD",
+        "#!lua name=lib\nredis.register_function('f', function() return 3 end)",
+    ]);
+    replica.replicate(&primary);
+    client.check("EVAL 'return 2' 0", ":2");
+    client.check("WAIT 1 0", ":1");
+    replica.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    replica.check(&format!("EVALSHA {early} 0"), ":1");
+    replica.check("EVALSHA 7f923f79fe76194c868d7e1d0820de36700eb649 0", ":2");
+    replica.check("FCALL f 0", ":3");
+
+    primary.catch_up_with(&replica);
+    replica.check("SCRIPT FLUSH", "+OK");
+    primary.catch_up_with(&replica);
+    primary.check(&format!("SCRIPT EXISTS {early}"), "[:0]");
+}
+
+#[test]
+fn a_replica_hides_an_expired_key_until_its_primary_deletes_it() {
+    let (primary, replica) = pair(&[]);
+    primary.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    primary.check("SET k v PX 1", "+OK");
+    replica.catch_up_with(&primary);
+    wait_until("it is hidden", || replica.reader().run("GET k").to_string() == "nil");
+    replica.check("DBSIZE", ":1");
+    primary.check("GET k", "nil");
+    replica.catch_up_with(&primary);
+    replica.check("DBSIZE", ":0");
+}
+
+#[test]
+fn wait_ends_on_an_acknowledgement_a_timeout_or_an_unblock() {
+    let (primary, mut replica) = pair(&[]);
+    let mut client = primary.client();
+    let id = client.run("CLIENT ID").integer();
+    let is_waiting = || primary.info("blocked_clients") == "1";
+    replica.process.signal(Signal::STOP);
+    client.check("WAIT 1 0", ":1");
+    client.check("SET k v", "+OK");
+    client.check("WAIT 1 20", ":0");
+    client.check("WAIT 1 -1", "-ERR timeout is negative");
+    client.send("WAIT 1 0");
+    wait_until("it waits", is_waiting);
+    primary.check(&format!("CLIENT UNBLOCK {id} ERROR"), ":1");
+    client.expect("-UNBLOCKED client unblocked via CLIENT UNBLOCK");
+    client.send_raw("WAIT 1 0\r\nPING\r\n");
+    wait_until("it waits", is_waiting);
+    replica.process.signal(Signal::CONT);
+    client.expect(":1");
+    client.expect("+PONG");
+
+    client.send("WAIT 2 0");
+    wait_until("it waits", is_waiting);
+    replica.check("CLUSTER FAILOVER", "+OK");
+    assert_contains(&client.receive().to_string(), "-UNBLOCKED force unblock");
+}
+
+#[test]
+fn writes_are_refused_while_too_few_replicas_are_in_touch() {
+    let primary = Node::solo_with(&["--min-replicas-to-write", "1"]);
+    let refusal = "NOREPLICAS Not enough good replicas to write.";
+    primary.check("SET k v", &format!("-{refusal}"));
+    primary.check("GET k", "nil");
+    assert_contains(&primary.run("EVAL \"redis.call('set', 'k', 1)\" 0").to_string(), refusal);
+    let mut replica = Node::start();
+    replica.replicate(&primary);
+    wait_until("it takes writes", || primary.run("SET k v").to_string() == "+OK");
+    replica.process.signal(Signal::STOP);
+    primary.check("CONFIG SET min-replicas-max-lag 1", "+OK");
+    wait_until("it refuses again", || primary.run("SET k v").to_string().contains(refusal));
+}
+
+#[test]
+fn a_replica_without_its_link_serves_stale_data_only_if_allowed() {
+    let (mut primary, replica) = pair(&[]);
+    primary.check("SET k v", "+OK");
+    replica.catch_up_with(&primary);
+    primary.kill();
+    wait_until("the link is down", || replica.info("master_link_status") == "down");
+    replica.check("DBSIZE", ":1");
+    replica.check("CONFIG SET replica-serve-stale-data no", "+OK");
+    let refusal =
+        "-MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
+    replica.check("DBSIZE", refusal);
+    replica.reader().check("GET k", refusal);
+}
+
+#[test]
+fn a_replica_that_does_not_read_meets_its_output_limit() {
+    let (primary, mut replica) = pair(&["--client-output-buffer-limit", "replica 2mb 0 0"]);
+    replica.process.signal(Signal::STOP);
+    primary.client().call(&["SET", "k", &"x".repeat(40 << 20)]);
+    wait_until("it is dropped", || primary.info("connected_slaves") == "0");
+    assert_eq!(primary.info("client_output_buffer_limit_disconnections"), "1");
+    replica.process.signal(Signal::CONT);
+    replica.catch_up_with(&primary);
+    replica.reader().check("STRLEN k", &format!(":{}", 40 << 20));
+}
+
+/// Stands at the port that a real primary announces.
+struct Mock {
+    listener: TcpListener,
+    replica: Node,
+    _primary: Node,
+}
+
+const HISTORY: &str = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
+
+impl Mock {
+    /// Also gives the link, after an empty snapshot at offset 100.
+    fn start() -> (Mock, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port().to_string();
+        let (primary, replica) =
+            (Node::solo_with(&["--cluster-announce-port", &port]), Node::start());
+        replica.start_replicating(&primary);
+        replica.wait_until_ok();
+        let mock = Mock { listener, replica, _primary: primary };
+        let mut link = mock.accept("? -1");
+        write!(link, "\n+FULLRESYNC {HISTORY} 100\r\n\n$18\r\n").unwrap();
+        link.write_all(b"REDIS0010\xff\0\0\0\0\0\0\0\0").unwrap();
+        (mock, link)
+    }
+
+    /// Answers up to the PSYNC, whose arguments must be `expected`.
+    #[track_caller]
+    fn accept(&self, expected: &str) -> TcpStream {
+        let mut link = BufReader::new(self.listener.accept().unwrap().0);
+        loop {
+            let request = Reply::read(&mut link, &mut Vec::new()).unwrap();
+            let words: Vec<_> = request.items().iter().map(Reply::text).collect();
+            if words[0] == "PSYNC" {
+                assert_eq!(words[1..].join(" "), expected);
+                return link.into_inner();
+            }
+            link.get_mut().write_all(b"+OK\r\n").unwrap();
+        }
+    }
+}
+
+fn encode(commands: &[&str]) -> Vec<u8> {
+    commands.iter().flat_map(|it| Client::encode(&it.split(' ').collect::<Vec<_>>())).collect()
+}
+
+#[test]
+fn a_transaction_that_is_cut_off_is_asked_for_again() {
+    let (mock, mut link) = Mock::start();
+    let (whole, half) = (encode(&["SELECT 0", "SET a 1"]), encode(&["MULTI", "INCR a"]));
+    link.write_all(&[&whole[..], &half].concat()).unwrap();
+    link.shutdown(std::net::Shutdown::Write).unwrap();
+    let mut link = mock.accept(&format!("{HISTORY} {}", 101 + whole.len()));
+    mock.replica.reader().check("GET a", r#""1""#);
+    link.write_all(&[b"+CONTINUE\r\n", &half[..], &encode(&["INCR b", "EXEC"])].concat()).unwrap();
+    wait_until("it is applied", || mock.replica.run("DBSIZE").integer() == 2);
+    mock.replica.reader().check("GET a", r#""2""#);
+}
+
+#[test]
+fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
+    let (mock, mut link) = Mock::start();
+    let good = encode(&["SET a 1"]);
+    link.write_all(&[good.clone(), encode(&["JSON.SET b $ 1", "SET c 1"])].concat()).unwrap();
+    BufReader::new(link).split(b'\n').take_while(Result::is_ok).for_each(drop);
+    let error = "the sync has stopped: cannot apply 'JSON.SET': unknown command";
+    wait_until("it is logged", || mock.replica.log().contains(error));
+    assert_eq!(mock.replica.info("master_link_error"), error);
+    mock.replica.check("DBSIZE", ":1");
+    mock.accept(&format!("{HISTORY} {}", 101 + good.len()));
+}
