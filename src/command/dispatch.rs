@@ -4,6 +4,7 @@ use super::admission::admit;
 use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
 use super::error::{Error, Result};
+use super::pace::is_long;
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::{ReplyMode, Session};
@@ -14,6 +15,7 @@ use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, KeyHint, Locks};
 use crate::time::Ticks;
+use crate::worker::step_aside_if;
 
 /// How many requests have their cache misses overlapped.
 const WINDOW: usize = 16;
@@ -322,7 +324,7 @@ fn run_on_slot(
 ) -> Result<Option<Box<Block>>> {
     db.touching = !session.no_touch;
     let mut ctx = Ctx { db, reply, settings: &session.settings, block: None };
-    let result = handler(&mut ctx, args).map(|()| ctx.block);
+    let result = step_aside_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     session.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     result

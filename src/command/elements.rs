@@ -4,12 +4,11 @@ use std::collections::HashSet;
 
 use super::context::Ctx;
 use super::error::{Error, Result};
+use super::pace::{STEP_ELEMENTS, share, write_from, write_in_steps};
 use super::parse::Parse;
 use crate::resp::{Args, Protocol, Reply};
 use crate::value::{Collection, Item};
-
-/// A reply with more elements than this is streamed from a frozen view.
-pub const STREAMED_ELEMENTS: usize = 256;
+use crate::worker::step_aside;
 
 /// A collection of named elements that can be scanned and sampled.
 pub trait Elements: Collection {
@@ -28,29 +27,33 @@ pub trait Elements: Collection {
     fn write_value(reply: &mut Reply, element: Self::Element<'_>);
 }
 
-/// Calls `write` for every element: at once if they are few, and else as the client reads.
+/// Calls `write` for every element: at once if that is quick, and else as the client reads.
 pub fn write_all<T: Elements>(
     reply: &mut Reply,
     collection: &T,
-    mut write: impl FnMut(&mut Reply, T::Element<'_>) + Send + 'static,
+    write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
 ) {
-    if collection.count() <= STREAMED_ELEMENTS {
-        collection.scan_elements(0, usize::MAX, |element| write(reply, element));
-        return;
-    }
-    let (view, mut cursor) = (collection.clone(), 0);
-    reply.stream(move |reply| {
-        view.scan_elements(cursor, 64, |element| write(reply, element))
-            .map(|next| cursor = next)
-            .is_some()
-    });
+    write_in_steps(
+        reply,
+        collection,
+        collection.memory_bytes(),
+        0,
+        move |reply, collection, cursor, count| {
+            let next = collection.scan_elements(*cursor, count, |element| write(reply, element));
+            next.map(|next| *cursor = next).is_some()
+        },
+    );
 }
 
 /// SRANDMEMBER, and HRANDFIELD and ZRANDMEMBER with their `values_option`.
 pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str>) -> Result {
     if args.len() == 2 {
-        match ctx.db.get::<T>(&args[1])?.and_then(T::random_element) {
-            Some(element) => ctx.reply.bulk(T::name(element).bytes()),
+        let seed = fastrand::u64(..);
+        match ctx.db.get::<T>(&args[1])? {
+            Some(collection) => write_from(ctx.reply, collection, move |reply, collection| {
+                let element = with_seed(&mut { seed }, || collection.random_element());
+                reply.bulk_or_null(element.map(|element| T::name(element).bytes()));
+            }),
             None => ctx.reply.null(),
         }
         return Ok(());
@@ -81,36 +84,73 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
             T::write_value(reply, element);
         }
     };
-    let mut left = if wanted < 0 {
+    let left = if wanted < 0 {
         wanted.unsigned_abs() as usize
     } else {
         collection.count().min(wanted as usize)
     };
     reply.array(if with_values && !nests { 2 * left } else { left });
+    let (len, seed) = (collection.count(), fastrand::u64(..));
+    let bytes = share(collection, left, len);
     if wanted < 0 {
-        let view = collection.clone();
-        reply.stream(move |reply| {
-            view.random_element().into_iter().for_each(|element| write(reply, element));
-            left -= 1;
-            left > 0
-        });
-    } else if left <= STREAMED_ELEMENTS.min(collection.count() / 4) {
-        let mut seen = HashSet::new();
-        let is_new = |element: &T::Element<'_>| seen.insert(T::name(*element).bytes().to_vec());
-        std::iter::from_fn(|| collection.random_element())
-            .filter(is_new)
-            .take(left)
-            .for_each(|it| write(reply, it));
+        write_in_steps(
+            reply,
+            collection,
+            bytes,
+            (seed, left),
+            move |reply, collection, (seed, left), count| {
+                let count = count.min(*left);
+                let elements = std::iter::from_fn(|| collection.random_element()).take(count);
+                with_seed(seed, || elements.for_each(|element| write(reply, element)));
+                *left -= count;
+                *left > 0
+            },
+        );
+    } else if left <= STEP_ELEMENTS.min(len / 4).max(len / 32) {
+        // So few that going through all would be a long silence.
+        let pick = move |reply: &mut Reply, collection: &T| {
+            let mut seen = HashSet::new();
+            // A name may be huge, but its address tells it from the others.
+            let is_new = |element: &T::Element<'_>| {
+                seen.insert(match T::name(*element) {
+                    Item::Int(number) => (number, std::ptr::null()),
+                    Item::Bytes(bytes) => (0, bytes.as_ptr()),
+                })
+            };
+            let elements =
+                std::iter::from_fn(|| collection.random_element()).filter(is_new).take(left);
+            with_seed(&mut { seed }, || elements.for_each(|element| write(reply, element)));
+        };
+        if left <= STEP_ELEMENTS {
+            write_from(reply, collection, pick);
+        } else {
+            let view = collection.clone();
+            reply.defer(bytes, move |reply| step_aside(|| pick(reply, &view)));
+        }
     } else {
         // Takes each with the chance that makes exactly enough by the end.
-        let mut unseen = collection.count();
-        write_all(reply, collection, move |reply, element| {
-            if fastrand::usize(..unseen) < left {
-                write(reply, element);
-                left -= 1;
-            }
-            unseen -= 1;
+        let start = (0, fastrand::Rng::with_seed(seed), left, len);
+        write_in_steps(reply, collection, bytes, start, move |reply, collection, place, count| {
+            let (cursor, random, left, unseen) = place;
+            let next = collection.scan_elements(*cursor, count, |element| {
+                if random.usize(..*unseen) < *left {
+                    write(reply, element);
+                    *left -= 1;
+                }
+                *unseen -= 1;
+            });
+            next.map(|next| *cursor = next).is_some()
         });
     }
     Ok(())
+}
+
+/// Makes the same choices when a step is run again, or huge elements would be picked too seldom.
+fn with_seed<R>(seed: &mut u64, choose: impl FnOnce() -> R) -> R {
+    let outer = fastrand::get_seed();
+    fastrand::seed(*seed);
+    let chosen = choose();
+    *seed = fastrand::get_seed();
+    fastrand::seed(outer);
+    chosen
 }

@@ -1,8 +1,11 @@
 //! The hash commands.
 
+use std::sync::Arc;
+
 use super::context::Ctx;
 use super::elements::{Elements, sample, write_all};
 use super::error::{Error, Result};
+use super::pace::write_in_steps;
 use super::parse::Parse;
 use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
@@ -184,18 +187,32 @@ fn hdel(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn hget(ctx: &mut Ctx, args: Args) -> Result {
-    let value = ctx.db.get::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
-    ctx.reply.bulk_or_null(value.map(Item::bytes));
+    write_values(ctx.reply, ctx.db.get(&args[1])?, args.from(2));
     Ok(())
 }
 
 fn hmget(ctx: &mut Ctx, args: Args) -> Result {
-    let hash = ctx.db.get::<Hash>(&args[1])?;
+    let hash = ctx.db.get(&args[1])?;
     ctx.reply.array(args.len() - 2);
-    for name in args.from(2).iter() {
-        ctx.reply.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(Item::bytes));
-    }
+    write_values(ctx.reply, hash, args.from(2));
     Ok(())
+}
+
+fn write_values(reply: &mut Reply, hash: Option<&Hash>, names: Args) {
+    let write = |reply: &mut Reply, hash: Option<&Hash>, names: Args, count| {
+        for name in names.iter().take(count) {
+            reply.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(Item::bytes));
+        }
+    };
+    if let Err(bytes) = reply.attempt(|reply| write(reply, hash, names, names.len())) {
+        let view = Arc::new((hash.cloned(), names.to_owned()));
+        write_in_steps(reply, &view, bytes, 0, move |reply, view, at, count| {
+            let (hash, names) = (view.0.as_ref(), view.1.args());
+            write(reply, hash, names.from(*at), count);
+            *at += count;
+            *at < names.len()
+        });
+    }
 }
 
 fn hexists(ctx: &mut Ctx, args: Args) -> Result {
@@ -233,7 +250,7 @@ fn list_fields(
     ctx: &mut Ctx,
     args: Args,
     header: fn(&mut Reply, usize),
-    write: impl FnMut(&mut Reply, (Item, Item)) + Send + 'static,
+    write: impl Fn(&mut Reply, (Item, Item)) + Send + 'static,
 ) -> Result {
     let hash = ctx.db.get::<Hash>(&args[1])?;
     header(ctx.reply, hash.map_or(0, Hash::len));

@@ -145,7 +145,12 @@ fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
         }
         if was_sparse {
             let bytes = log.into_bytes();
-            ctx.db.set_string(&args[2], Text::Flat(&bytes), Expiry::Keep, Event::UNANNOUNCED);
+            ctx.db.set_string(
+                &args[2],
+                Text::Flat(&bytes),
+                Expiry::Keep,
+                Event::UNANNOUNCED.unwatched(),
+            );
         }
     } else {
         return Err(Error::new(format!("Unknown PFDEBUG subcommand '{}'", shown(&args[1]))));

@@ -17,6 +17,8 @@ mod hashes;
 mod hyperloglogs;
 mod keys;
 mod lists;
+mod operands;
+mod pace;
 mod parse;
 mod pubsub;
 mod registry;

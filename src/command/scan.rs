@@ -2,11 +2,12 @@
 
 use super::context::Ctx;
 use super::error::{Error, Result};
+use super::pace::write_from;
 use super::parse::Parse;
 use crate::glob;
 use crate::resp::{Args, Reply};
 use crate::value::{CURSOR_BITS, Collection};
-use crate::worker::step_aside_if;
+use crate::worker::step_aside;
 
 /// Looking at more elements than this would be felt by the worker's other connections.
 pub const QUICK_ELEMENTS: usize = 5000;
@@ -63,27 +64,25 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
     };
     let search = Search::parse(args.from(3), false)?;
     let is_slow = search.count > QUICK_ELEMENTS;
-    let answer = move |collection: &T, reply: &mut Reply| {
-        let (mut page, mut len) = (Reply::new(reply.protocol), 0);
+    let answer = move |reply: &mut Reply, collection: &T| {
+        let (mark, mut len) = (reply.mark(), 0);
         let mut visit = |name: &[u8], value: Option<&[u8]>| {
-            for bytes in [Some(name), value].into_iter().flatten().filter(|_| search.matches(name))
-            {
-                page.bulk(bytes);
-                page.cut_if_full();
-                len += 1;
+            if search.matches(name) {
+                for bytes in [Some(name), value].into_iter().flatten() {
+                    reply.bulk(bytes);
+                    reply.cut_if_full();
+                    len += 1;
+                }
             }
         };
-        let next = step_aside_if(is_slow, || scanner(collection, cursor, search.count, &mut visit));
-        write_page(reply, next.unwrap_or(0), |reply| {
-            reply.array(len);
-            reply.append(page);
-        });
+        let next = scanner(collection, cursor, search.count, &mut visit);
+        reply.insert(mark, |reply| write_page(reply, next.unwrap_or(0), |reply| reply.array(len)));
     };
     if is_slow {
         let view = collection.clone();
-        ctx.reply.defer(move |reply| answer(&view, reply));
+        ctx.reply.defer(0, move |reply| step_aside(|| answer(reply, &view)));
     } else {
-        answer(collection, ctx.reply);
+        write_from(ctx.reply, collection, answer);
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ settings! {
     "enable-debug-command" => enable_debug_command: Permission, AtStart, "no",
         OneOf(Permission::NAMES);
 
-    /// The longest argument or string value. At least 1mb.
+    /// The longest argument or string value. At least 1mb. No string grows past 4gb.
     "proto-max-bulk-len" => proto_max_bulk_len: usize, Live, "512mb", Memory(MB..=i64::MAX);
     /// The most input that one client may have waiting, from 1mb to 3gb. Past it, the client is
     /// disconnected.

@@ -75,7 +75,8 @@ impl Connection {
                 run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
             parked_since = parked_since.filter(|_| self.inbox.waiting() == waiting);
             self.session.publish(self.server, self.reply.protocol);
-            if self.session.exceeds_output_limit(self.reply.unsent_bytes()) {
+            let unsent_bytes = self.reply.unsent_bytes();
+            if self.session.exceeds_output_limit(unsent_bytes) {
                 return Ok(());
             }
             while let Some(gate) = self.session.gates.pop() {
@@ -94,6 +95,10 @@ impl Connection {
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
                 Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
+                // A slow reply was worked out, and has yet to meet the limit.
+                Poll::Pending if self.reply.unsent_bytes() > unsent_bytes => {
+                    Poll::Ready(Ok(Event::TurnOver))
+                }
                 Poll::Pending if self.session.listens() && self.session.client.has_mail() => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }

@@ -1,7 +1,13 @@
 //! Expands LZF, the compression of Redis's strings.
 
+/// A reference of three bytes gives at most 264.
+const MAX_RATIO: usize = 88;
+
 /// `None` unless the input expands to exactly `len` bytes. Memory grows with what is produced.
 pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
+    if len / MAX_RATIO > input.len() {
+        return None;
+    }
     let mut output = Vec::new();
     while let Some(&control) = input.split_off_first() {
         let (run, low_bits) = (usize::from(control >> 5), usize::from(control & 31));
@@ -32,6 +38,12 @@ mod tests {
     #[test]
     fn references_repeat_earlier_output() {
         assert_eq!(expand(b"\x01ab\xe0\x01\x01\x00c", 13).unwrap(), b"ababababababc");
+    }
+
+    #[test]
+    fn the_tightest_compression_is_read() {
+        let input = [&b"\x00a"[..], &b"\xe0\xff\x00".repeat(1000)].concat();
+        assert!(expand(&input, 264_001).unwrap() == [b'a'; 264_001]);
     }
 
     #[test]

@@ -12,7 +12,7 @@ mod stream;
 mod write;
 
 pub use payload::{dump, dump_libraries, restore, restore_libraries};
-pub use read::Damage;
+pub use read::{Damage, Expansion};
 
 /// The newest version that Redis 7.0, Redis 8 and Valkey all load.
 const WRITTEN_VERSION: u16 = 10;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crc::{CRC_64_REDIS, Crc, Table};
 
-use super::read::{Damage, Reader};
+use super::read::{Damage, Expansion, Reader};
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind};
 use crate::config::Settings;
@@ -30,8 +30,13 @@ pub fn dump(entry: &Entry) -> TextBuf {
     seal(payload)
 }
 
-pub fn restore(payload: Text<'_>, key: &[u8], settings: &Settings) -> Result<Entry, Damage> {
-    Reader { input: unseal(payload)?, settings }.value(key)
+pub fn restore(
+    payload: Text<'_>,
+    key: &[u8],
+    settings: &Settings,
+    expansion: Expansion,
+) -> Result<Entry, Damage> {
+    Reader { input: unseal(payload)?, settings, expansion }.value(key)
 }
 
 /// What FUNCTION DUMP gives.
@@ -47,7 +52,11 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> TextBuf {
 
 /// The sources in a payload from FUNCTION DUMP.
 pub fn restore_libraries(payload: Text<'_>) -> Result<Vec<Vec<u8>>, Damage> {
-    let mut reader = Reader { input: unseal(payload)?, settings: &Settings::default() };
+    let settings = &Settings::default();
+    // Unlike a key's value, all libraries together are no larger than one request.
+    let total = Expansion::for_clients(settings).each;
+    let expansion = Expansion { total, ..Expansion::ANY };
+    let mut reader = Reader { input: unseal(payload)?, settings, expansion };
     let mut sources = Vec::new();
     while !reader.is_at_end() {
         if reader.byte()? != kind::FUNCTION {
@@ -122,7 +131,8 @@ mod tests {
             [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
         for value in numbers.iter().chain(&texts) {
             let payload = Text::Flat(&dumped(value)).to_pages();
-            let entry = restore(Text::Paged(&payload), b"k", &Settings::default()).unwrap();
+            let entry =
+                restore(Text::Paged(&payload), b"k", &Settings::default(), Expansion::ANY).unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
         }
     }
@@ -134,17 +144,42 @@ mod tests {
             let mut damaged = payload.clone();
             damaged[at] ^= 1;
             assert_eq!(
-                restore(Text::Flat(&damaged), b"k", &Settings::default()).err(),
+                restore(Text::Flat(&damaged), b"k", &Settings::default(), Expansion::ANY).err(),
                 Some(Damage::VersionOrChecksum)
             );
         }
     }
 
     #[test]
+    fn compressed_strings_expand_only_as_far_as_allowed() {
+        let element = b"\xc3\x05\x0a\x00a\xe0\x00\x00";
+        let payload = seal(TextBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
+        let refusal = |each, total| {
+            restore(payload.text(), b"k", &Settings::default(), Expansion { each, total }).err()
+        };
+        assert_eq!(refusal(10, 20), None);
+        assert_eq!(refusal(9, 20), Some(Damage::Expansion));
+        assert_eq!(refusal(10, 19), Some(Damage::Expansion));
+    }
+
+    #[test]
+    fn a_packed_collection_is_refused_at_its_first_bad_element() {
+        // A ziplist of 1, 1, 1, 1 and then an unknown encoding, which is never reached.
+        let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
+        let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
+        let payload = seal(TextBuf::Flat(body));
+        let refusal = restore(payload.text(), b"k", &Settings::default(), Expansion::ANY).err();
+        assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
+    }
+
+    #[test]
     fn a_sound_checksum_does_not_excuse_a_bad_value() {
         let refusal = |body: &[u8]| {
             let payload = seal(TextBuf::Flat(body.to_vec()));
-            restore(payload.text(), b"k", &Settings::default()).err().unwrap().to_string()
+            restore(payload.text(), b"k", &Settings::default(), Expansion::ANY)
+                .err()
+                .unwrap()
+                .to_string()
         };
         assert_eq!(
             refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),

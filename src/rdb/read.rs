@@ -5,7 +5,7 @@ use std::io::BufRead;
 use super::{kind, length, lzf, packed};
 use crate::config::Settings;
 use crate::text::TextBuf;
-use crate::value::{Collection, Entry, Item, Listpack};
+use crate::value::{Collection, Entry, Item};
 
 /// Why a payload is refused. Clients know the start of each text from Redis.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,15 +18,43 @@ pub enum Damage {
     Format(&'static str),
     #[error("Bad data format: {0} cannot be stored here")]
     Unsupported(&'static str),
+    #[error("Bad data format: a compressed string expands to more than a request may hold")]
+    Expansion,
 }
 
 const CUT_OFF: Damage = Damage::Format("the value is cut off");
 pub const BAD_ELEMENT: Damage = Damage::Format("an element is repeated or not valid");
+/// No request could carry more, and the 32-bit lengths of keys and elements rely on that.
+const MAX_ELEMENT_BYTES: usize = 3 << 30;
 
 pub struct Reader<'a, R> {
     pub input: R,
     /// They decide how a collection is held, whichever way it was saved.
     pub settings: &'a Settings,
+    pub expansion: Expansion,
+}
+
+/// How many bytes compressed strings may expand to.
+#[derive(Clone, Copy)]
+pub struct Expansion {
+    pub each: usize,
+    pub total: usize,
+}
+
+impl Expansion {
+    /// For a snapshot, whose values were accepted once already.
+    pub const ANY: Expansion = Expansion { each: usize::MAX, total: usize::MAX };
+
+    /// For a payload from a client: no string is longer than the client could have sent or built.
+    pub fn for_clients(settings: &Settings) -> Expansion {
+        let each = settings.proto_max_bulk_len.max(settings.client_query_buffer_limit);
+        Expansion { each, ..Expansion::ANY }
+    }
+
+    fn spend(&mut self, len: u64) -> Result<usize, Damage> {
+        let len = usize::try_from(len).ok().filter(|&len| len <= self.each.min(self.total));
+        len.inspect(|len| self.total -= len).ok_or(Damage::Expansion)
+    }
 }
 
 /// How a collection's elements are laid out.
@@ -44,7 +72,7 @@ impl<R: BufRead> Reader<'_, R> {
     /// The kind of a value, and then the value.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
         match self.byte()? {
-            kind::STRING => Ok(Entry::with_string(key, self.string()?.text(), None)),
+            kind::STRING => Ok(Entry::with_string(key, self.string_of_any_length()?.text(), None)),
             kind::HASH => entry(key, self.hash(Packing::Plain)?),
             kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
             kind::HASH_ZIPLIST => entry(key, self.hash(Packing::Ziplist)?),
@@ -78,8 +106,8 @@ impl<R: BufRead> Reader<'_, R> {
         mut add: impl FnMut([&[u8]; N]) -> bool,
     ) -> Result<(), Damage> {
         let mut add = |element: [&[u8]; N]| add(element).then_some(()).ok_or(BAD_ELEMENT);
-        let unpack: fn(&[u8]) -> Option<Vec<Item>> = match packing {
-            Packing::Listpack => |bytes| Listpack::read(bytes).map(Iterator::collect),
+        let unpack: for<'a> fn(&'a [u8], packed::Visit<'_, 'a>) -> Option<()> = match packing {
+            Packing::Listpack => packed::listpack,
             Packing::Intset => packed::intset,
             Packing::Ziplist => packed::ziplist,
             Packing::Zipmap => packed::zipmap,
@@ -100,28 +128,36 @@ impl<R: BufRead> Reader<'_, R> {
         };
         let packed = self.string()?;
         let packed = packed.text().contiguous();
-        let items = unpack(&packed).filter(|items| items.len() % N == 0);
-        let items = items.ok_or(Damage::Format("a packed collection is damaged"))?;
-        items
-            .as_chunks::<N>()
-            .0
-            .iter()
-            .try_for_each(|element| add(element.map(Item::bytes).each_ref().map(|bytes| &**bytes)))
+        let (mut element, mut filled, mut added) = ([Item::Int(0); N], 0, Ok(()));
+        let unpacked = unpack(&packed, &mut |item| {
+            element[filled] = item;
+            filled = (filled + 1) % N;
+            if filled == 0 {
+                added = add(element.map(Item::bytes).each_ref().map(|bytes| &**bytes));
+            }
+            added.is_ok().then_some(())
+        });
+        added?;
+        unpacked.filter(|()| filled == 0).ok_or(Damage::Format("a packed collection is damaged"))
     }
 
+    /// A key, a name, an element or a pack of elements.
     pub fn string(&mut self) -> Result<TextBuf, Damage> {
+        let fits = |string: &TextBuf| string.text().len() <= MAX_ELEMENT_BYTES;
+        Some(self.string_of_any_length()?)
+            .filter(fits)
+            .ok_or(Damage::Unsupported("an element of more than 3 GB"))
+    }
+
+    fn string_of_any_length(&mut self) -> Result<TextBuf, Damage> {
         let number = match self.byte()? {
             length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
             length::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),
             length::INT_32 => i32::from_le_bytes(self.array()?),
             length::LZF => {
                 let (compressed_len, len) = (self.length()?, self.length()?);
-                let compressed = self.bytes(compressed_len)?;
-                // No request could carry more, and the values' own lengths rely on that.
-                let len = Some(len)
-                    .filter(|&len| len <= 3 << 30)
-                    .ok_or(Damage::Format("a string is too long"))?;
-                let expanded = lzf::expand(&compressed.text().contiguous(), len as usize);
+                let len = self.expansion.spend(len)?;
+                let expanded = lzf::expand(&self.bytes(compressed_len)?.text().contiguous(), len);
                 return expanded.map(TextBuf::Flat).ok_or(Damage::Format("invalid LZF data"));
             }
             first => {

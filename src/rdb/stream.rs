@@ -73,8 +73,12 @@ impl<R: BufRead> Reader<'_, R> {
         for _ in 0..self.length()? {
             let (base, listpack) = (self.string()?, self.string()?);
             let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(from_raw);
-            let node = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
-            ensure(node.is_some_and(|node| log.push_node(node)), "a stream's node is damaged")?;
+            let nodes = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
+            let push = |node| log.push_node(node);
+            ensure(
+                nodes.is_some_and(|nodes| nodes.into_iter().all(push)),
+                "a stream's node is damaged",
+            )?;
         }
         ensure(self.length()? == log.len() as u64, "a stream's length is wrong")?;
         (log.last_id, log.entries_added) = (self.id()?, log.len() as u64);
@@ -106,12 +110,13 @@ impl<R: BufRead> Reader<'_, R> {
             let name = name.text().contiguous();
             ensure(group.add_consumer(&name, seen_at), "a consumer is repeated")?;
             let active_at = if kind == kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
-            group.consumer_mut(&name).active_at = Some(active_at).filter(|at| at.0 != UNKNOWN);
+            let consumer = group.consumer_key(&name);
+            group.consumer_mut(consumer).active_at = Some(active_at).filter(|at| at.0 != UNKNOWN);
             for _ in 0..self.length()? {
                 let id = from_raw(self.array()?);
                 let not_pending = Damage::Format("a consumer holds an entry that is not its own");
                 let (delivered_at, deliveries) = unheld.remove(&id).ok_or(not_pending)?;
-                group.assign(id, &name, delivered_at, deliveries);
+                group.assign(id, consumer, delivered_at, deliveries);
             }
         }
         ensure(unheld.is_empty(), "a pending entry has no consumer")?;
@@ -151,7 +156,8 @@ mod tests {
     }
 
     fn read(bytes: &[u8], settings: &Settings) -> Result<Stream, Damage> {
-        Reader { input: &bytes[1..], settings }.stream(bytes[0])
+        Reader { input: &bytes[1..], settings, expansion: crate::rdb::Expansion::ANY }
+            .stream(bytes[0])
     }
 
     /// Two nodes, a deleted entry, and two consumers with an entry each.
@@ -165,7 +171,7 @@ mod tests {
         let mut group = Group::new(ids[1], None);
         for (id, name) in ids.into_iter().zip([b"a", b"b"]) {
             group.add_consumer(name, UnixMillis(7));
-            group.assign(id, name, UnixMillis(7), 1);
+            group.assign(id, group.consumer_key(name), UnixMillis(7), 1);
         }
         stream.add_group(b"g", group);
         stream
@@ -174,7 +180,9 @@ mod tests {
     #[test]
     fn whatever_damage_passes_leaves_a_stream_that_agrees_with_itself() {
         let (sound, settings) = (written(&sample()), Settings::default());
-        assert_eq!(written(&read(&sound, &settings).unwrap()), sound);
+        let without_deleted = written(&read(&sound, &settings).unwrap());
+        assert!(without_deleted.len() < sound.len());
+        assert_eq!(written(&read(&without_deleted, &settings).unwrap()), without_deleted);
         for at in 1..sound.len() {
             assert!(read(&sound[..at], &settings).is_err());
             for byte in [0, 1, 2, 3, b'a', 0x7f, 0x81, 0xc0, 0xff] {

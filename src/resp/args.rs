@@ -70,6 +70,15 @@ impl<'a> Args<'a> {
         }
     }
 
+    /// The bytes of the arguments that are longer than a page.
+    #[inline]
+    pub fn large_bytes(self) -> usize {
+        if self.large.is_empty() {
+            return 0;
+        }
+        self.spans.iter().filter(|span| span.is_large()).map(|span| span.len).sum()
+    }
+
     pub fn get(self, position: usize) -> Option<&'a [u8]> {
         (position < self.len()).then(|| self.bytes(position))
     }

@@ -11,6 +11,11 @@ use crate::text::Text;
 
 /// About how much is encoded, and written, in one go.
 const PIECE_BYTES: usize = 64 * 1024;
+/// The most that an `attempt` copies.
+const ATTEMPT_BYTES: usize = 512 * 1024;
+/// About what the frame of a string takes, and a short item with its frame.
+const FRAME_BYTES: usize = 8;
+const ITEM_BYTES: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -28,11 +33,16 @@ pub struct Reply {
     tail: Vec<u8>,
     /// How much of the first part, or else of the tail, is sent.
     sent: usize,
+    /// The sum of the streams' estimates, each of which may be as large as a `usize`.
+    owed_bytes: u128,
+    /// The bytes of the strings in the `attempt` under way.
+    attempted: Option<usize>,
 }
 
 enum Part {
     Bytes(Vec<u8>),
-    Stream(Protocol, Box<Stream>),
+    /// With an estimate of the bytes that it has yet to encode.
+    Stream(Protocol, usize, Box<Stream>),
 }
 
 /// Writes some more of a reply, and returns whether any is left.
@@ -57,6 +67,7 @@ impl Reply {
         }
         self.seal_tail();
         self.parts_bytes += other.parts_bytes;
+        self.owed_bytes += other.owed_bytes;
         self.parts.append(&mut other.parts);
         self.tail = other.tail;
     }
@@ -104,6 +115,12 @@ impl Reply {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
+        if let Some(attempted) = &mut self.attempted {
+            *attempted += bytes.len() + FRAME_BYTES;
+            if *attempted > ATTEMPT_BYTES {
+                return;
+            }
+        }
         self.length(b'$', bytes.len());
         self.tail.extend_from_slice(bytes);
         self.end_line();
@@ -152,7 +169,7 @@ impl Reply {
             Text::Paged(pages) => pages.clone(),
         };
         self.length(b'$', range.len());
-        self.stream(move |reply| {
+        self.stream(range.len(), move |reply| {
             if range.is_empty() {
                 reply.end_line();
                 return false;
@@ -241,14 +258,47 @@ impl Reply {
         items.for_each(|item| self.bulk(item));
     }
 
-    /// Calls `more` until it returns false. Calls past the first piece happen as the client reads.
-    pub fn stream(&mut self, mut more: impl FnMut(&mut Reply) -> bool + Send + 'static) {
+    /// Keeps what `write` writes only if that is quick to copy. Otherwise it copies little, and
+    /// fails with the size of the whole.
+    #[inline]
+    pub fn attempt<R>(&mut self, write: impl FnOnce(&mut Reply) -> R) -> Result<R, usize> {
+        let (mark, outer) = (self.mark(), self.attempted);
+        let before = *self.attempted.get_or_insert(0);
+        let result = write(self);
+        let after = std::mem::replace(&mut self.attempted, outer).unwrap_or(before);
+        if after > ATTEMPT_BYTES {
+            self.rewind(mark);
+            return Err(after - before);
+        }
+        self.attempted = outer.and(Some(after));
+        Ok(result)
+    }
+
+    /// Calls `more`, which will write about `bytes` in all, until it returns false. Calls past the
+    /// first piece happen as the client reads.
+    pub fn stream(
+        &mut self,
+        bytes: usize,
+        mut more: impl FnMut(&mut Reply) -> bool + Send + 'static,
+    ) {
+        let before = self.encoded_bytes();
         if self.encode_piece(&mut more) {
-            self.push_stream(Box::new(more));
+            self.stream_later(bytes.saturating_sub(self.encoded_bytes() - before), more);
         }
     }
 
-    /// Streams `items`, each written by `write`.
+    /// As `stream`, but even the first call waits for its turn to be sent, when no lock is held.
+    pub fn stream_later(
+        &mut self,
+        bytes: usize,
+        more: impl FnMut(&mut Reply) -> bool + Send + 'static,
+    ) {
+        self.seal_tail();
+        self.owed_bytes += bytes as u128;
+        self.parts.push_back(Part::Stream(self.protocol, bytes, Box::new(more)));
+    }
+
+    /// Streams short `items`, each written by `write`.
     pub fn stream_items<I>(
         &mut self,
         items: I,
@@ -257,16 +307,19 @@ impl Reply {
         I: IntoIterator<IntoIter: Send + 'static>,
     {
         let mut items = items.into_iter();
-        self.stream(move |reply| items.next().map(|item| write(reply, item)).is_some());
+        self.stream(items.size_hint().0 * ITEM_BYTES, move |reply| {
+            items.next().map(|item| write(reply, item)).is_some()
+        });
     }
 
     /// Leaves a slow reply to be worked out when its turn to be sent comes, and no lock is held.
-    pub fn defer(&mut self, write: impl FnOnce(&mut Reply) + Send + 'static) {
+    /// Until then it counts as `bytes`, which is 0 if it may well be short.
+    pub fn defer(&mut self, bytes: usize, write: impl FnOnce(&mut Reply) + Send + 'static) {
         let mut write = Some(write);
-        self.push_stream(Box::new(move |reply| {
+        self.stream_later(bytes, move |reply| {
             write.take().into_iter().for_each(|write| write(reply));
             false
-        }));
+        });
     }
 
     pub fn mark(&self) -> Mark {
@@ -289,9 +342,12 @@ impl Reply {
     /// Takes back everything written since `mark`.
     pub fn rewind(&mut self, mark: Mark) {
         for part in self.parts.drain(mark.parts..).rev() {
-            if let Part::Bytes(bytes) = part {
-                self.parts_bytes -= bytes.len();
-                self.tail = bytes;
+            match part {
+                Part::Bytes(bytes) => {
+                    self.parts_bytes -= bytes.len();
+                    self.tail = bytes;
+                }
+                Part::Stream(_, owed, _) => self.owed_bytes -= owed as u128,
             }
         }
         self.tail.truncate(mark.tail);
@@ -312,9 +368,15 @@ impl Reply {
         self.parts.is_empty() && self.tail.is_empty()
     }
 
-    /// Without what streams have yet to encode.
+    /// Whether so little waits to be sent that encoding more now is worthwhile.
+    pub fn has_room(&self) -> bool {
+        self.encoded_bytes() < PIECE_BYTES
+    }
+
+    /// With an estimate of what streams have yet to encode.
     pub fn unsent_bytes(&self) -> usize {
-        self.parts_bytes + self.tail.len() - self.sent
+        let bytes = (self.encoded_bytes() - self.sent) as u128 + self.owed_bytes;
+        bytes.try_into().unwrap_or(usize::MAX)
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -355,20 +417,24 @@ impl Reply {
 
     /// Puts the first stream's next piece in front of it.
     fn expand_stream(&mut self) {
-        let Some(Part::Stream(protocol, mut more)) = self.parts.pop_front() else { return };
+        let Some(Part::Stream(protocol, owed, mut more)) = self.parts.pop_front() else { return };
+        self.owed_bytes -= owed as u128;
         let mut piece =
             Reply { protocol, tail: Vec::with_capacity(2 * PIECE_BYTES), ..Reply::default() };
         if piece.encode_piece(&mut more) {
-            self.parts.push_front(Part::Stream(protocol, more));
+            let owed = owed.saturating_sub(piece.unsent_bytes());
+            self.owed_bytes += owed as u128;
+            self.parts.push_front(Part::Stream(protocol, owed, more));
         }
         piece.seal_tail();
         self.parts_bytes += piece.parts_bytes;
+        self.owed_bytes += piece.owed_bytes;
         piece.parts.into_iter().rev().for_each(|part| self.parts.push_front(part));
     }
 
     /// Returns whether the stream goes on. Stops early while much is waiting to be sent already.
     fn encode_piece(&mut self, more: &mut (impl FnMut(&mut Reply) -> bool + ?Sized)) -> bool {
-        while self.parts_bytes + self.tail.len() < PIECE_BYTES {
+        while self.has_room() {
             if !more(self) {
                 return false;
             }
@@ -376,9 +442,8 @@ impl Reply {
         true
     }
 
-    fn push_stream(&mut self, more: Box<Stream>) {
-        self.seal_tail();
-        self.parts.push_back(Part::Stream(self.protocol, more));
+    fn encoded_bytes(&self) -> usize {
+        self.parts_bytes + self.tail.len()
     }
 
     fn seal_tail(&mut self) {
@@ -435,6 +500,7 @@ mod tests {
             sent.extend_from_slice(&unsent[..count]);
             reply.advance(count);
         }
+        assert_eq!(reply.unsent_bytes(), 0);
         sent
     }
 
@@ -447,6 +513,7 @@ mod tests {
         reply.text(Text::Paged(&pages));
         reply.integer(-5);
         assert!(reply.memory_bytes() < 3 * PIECE_BYTES);
+        assert!(reply.unsent_bytes().abs_diff(value.len()) < 99);
         let header = format!("+OK\r\n${}\r\n", value.len());
         assert!(drain(&mut reply, 10_000) == [header.as_bytes(), &value, b"\r\n:-5\r\n"].concat());
     }
@@ -459,7 +526,17 @@ mod tests {
         reply.text(Text::Paged(&Text::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
         reply.null();
         reply.rewind(mark);
+        assert_eq!(reply.unsent_bytes(), 5);
         assert_eq!(drain(&mut reply, 2), b"+OK\r\n");
+    }
+
+    #[test]
+    fn an_attempt_copies_nothing_huge() {
+        let (mut reply, huge) = (Reply::default(), vec![0; 2 * ATTEMPT_BYTES]);
+        assert_eq!(reply.attempt(|reply| reply.bulk("a")), Ok(()));
+        assert_eq!(reply.attempt(|reply| reply.bulks([&huge])), Err(huge.len() + FRAME_BYTES));
+        assert!(reply.memory_bytes() < PIECE_BYTES);
+        assert_eq!(drain(&mut reply, 99), b"$1\r\na\r\n");
     }
 
     #[test]

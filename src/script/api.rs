@@ -3,8 +3,11 @@
 use super::convert::{PASSED_ON, push_error, push_reply};
 use super::vm::{Lua, Raise, Result, Value};
 use crate::number::Double;
-use crate::resp::Protocol;
+use crate::resp::{Protocol, Reply};
 use crate::text::Text;
+
+/// A script holds a command's reply whole, and one such as SRANDMEMBER's may have no end.
+const MAX_REPLY_BYTES: usize = 1 << 30;
 
 /// Pushes the part that a library also has while it loads.
 pub fn push_basics(lua: &mut Lua) {
@@ -65,13 +68,10 @@ fn call(lua: &mut Lua) -> Result {
     lua.check_in()?;
     let (host, _, buffers) = lua.parts();
     host.expect("a loading library has no `call`").call(buffers.request.args(), &mut buffers.reply);
-    let mut bytes = std::mem::take(&mut buffers.reply_bytes);
-    bytes.clear();
-    while let piece @ [_, ..] = buffers.reply.unsent() {
-        let len = piece.len();
-        bytes.extend_from_slice(piece);
-        buffers.reply.advance(len);
-    }
+    let bytes = take_reply(lua).inspect_err(|_| {
+        let reply = &mut lua.buffers().reply;
+        *reply = Reply::new(reply.protocol);
+    })?;
     push_reply(lua, &mut &bytes[..]);
     let failed = bytes.starts_with(b"-");
     lua.buffers().reply_bytes = bytes;
@@ -80,6 +80,25 @@ fn call(lua: &mut Lua) -> Result {
         return Err(Raise::Top);
     }
     Ok(1)
+}
+
+fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
+    let mut bytes = std::mem::take(&mut lua.buffers().reply_bytes);
+    bytes.clear();
+    loop {
+        let reply = &mut lua.buffers().reply;
+        let piece = reply.unsent();
+        let len = piece.len();
+        if bytes.len() + len > MAX_REPLY_BYTES {
+            return Err(failure(lua, "reply is too large for a script (more than 1 GB)"));
+        }
+        bytes.extend_from_slice(piece);
+        reply.advance(len);
+        if reply.is_empty() {
+            return Ok(bytes);
+        }
+        lua.check_in()?;
+    }
 }
 
 /// Moves the arguments from the stack into the request's buffer.

@@ -150,7 +150,7 @@ impl Db<'_> {
         let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
         interesting
             .filter(|key| keys.get(key).is_some())
-            .for_each(|key| self.tell_interested(key, false));
+            .for_each(|key| self.tell_interested(key, false, Event::DEL));
         self.store.tallies[self.slot].reset();
         let count = keys.len();
         reaper::free_keys(keys, count);
@@ -232,7 +232,7 @@ impl Db<'_> {
     #[inline]
     fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
         if self.contents.interests.is_some() && !event.is_quiet {
-            self.tell_interested(entry.key(), exists);
+            self.tell_interested(entry.key(), exists, event);
         }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
             self.store.tallies[self.slot].record_changes(1);
@@ -250,9 +250,11 @@ impl Db<'_> {
         self.notify(entry.key(), event);
     }
 
-    fn tell_interested(&self, key: &[u8], exists: bool) {
+    fn tell_interested(&self, key: &[u8], exists: bool, event: Event) {
         let Some(interests) = &self.contents.interests else { return };
-        interests.break_watches(key);
+        if event.breaks_watch {
+            interests.break_watches(key);
+        }
         if interests.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
             self.with_chores(|chores| {
                 if chores.ready.back().is_none_or(|last| **last != *key) {

@@ -7,6 +7,7 @@ pub struct Event {
     pub class: EventClass,
     pub name: &'static str,
     pub(super) is_quiet: bool,
+    pub(super) breaks_watch: bool,
 }
 
 bitflags! {
@@ -28,7 +29,7 @@ bitflags! {
 
 impl EventClass {
     pub const fn event(self, name: &'static str) -> Event {
-        Event { class: self, name, is_quiet: false }
+        Event { class: self, name, is_quiet: false, breaks_watch: true }
     }
 }
 
@@ -45,6 +46,11 @@ impl Event {
     /// For a change to a stream's bookkeeping, which breaks no WATCH and wakes no blocked client.
     pub const fn quiet(self) -> Event {
         Event { is_quiet: true, ..self }
+    }
+
+    /// For a change that wakes blocked clients but, as in Redis, breaks no WATCH.
+    pub const fn unwatched(self) -> Event {
+        Event { breaks_watch: false, ..self }
     }
 
     /// For an edit that may have changed nothing.

@@ -39,6 +39,11 @@ impl Piece {
     pub fn iter(&self) -> Items<'_> {
         self.0.range(self.1.clone())
     }
+
+    /// Its share of its chunk.
+    pub fn packed_bytes(&self) -> usize {
+        self.0.as_bytes().len() * self.1.len() / self.0.len().max(1)
+    }
 }
 
 impl Default for List {

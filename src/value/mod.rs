@@ -43,6 +43,7 @@ pub trait Collection: Default + Clone + Into<Value> + Send + Sync + 'static {
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
     /// Whether its key should cease to exist.
     fn is_spent(&self) -> bool;
+    fn memory_bytes(&self) -> usize;
 }
 
 /// Each type has `heap_bytes`. It is listed with its name and the test for `is_spent`.
@@ -96,6 +97,11 @@ macro_rules! collections {
             #[inline]
             fn is_spent(&self) -> bool {
                 ($is_spent as fn(&$type) -> bool)(self)
+            }
+
+            #[inline]
+            fn memory_bytes(&self) -> usize {
+                self.heap_bytes()
             }
         })+
     };

@@ -55,6 +55,8 @@ fn random_members_are_distinct_unless_the_count_is_negative() {
     let popped = distinct(&client.run("SPOP k 700"));
     let left = distinct(&client.run("SMEMBERS k"));
     assert_eq!((popped.len(), left.len(), popped.union(&left).count()), (700, 1300, 2000));
+    fill(&mut client, "SADD", 1, 10_000);
+    assert_eq!(distinct(&client.run("SRANDMEMBER k 300")).len(), 300);
 }
 
 #[test]

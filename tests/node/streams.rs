@@ -101,3 +101,52 @@ fn a_dump_carries_entries_and_groups() {
     assert_eq!(client.call(&[b"RESTORE", &b"t"[..], b"0", payload.bytes()]).to_string(), "+OK");
     assert!(client.run("XINFO STREAM t FULL COUNT 0").to_string() == before.to_string());
 }
+
+#[test]
+fn changes_of_form_and_of_groups_break_no_watch() {
+    let node = Node::solo();
+    let mut client = node.client();
+    for (before, change) in [
+        ("XGROUP CREATE {k}s g 0 MKSTREAM", "XGROUP DESTROY {k}s g"),
+        ("PFADD {k}a x", "PFDEBUG TODENSE {k}a"),
+        ("PFADD {k}b x", "PFDEBUG GETREG {k}b"),
+    ] {
+        for command in [before, "WATCH {k}s {k}a {k}b", change, "MULTI"] {
+            client.run(command);
+        }
+        client.check("EXEC", "[]");
+    }
+}
+
+/// Valkey 7.2 dumped these after entries were deleted, XSETID went back, and XADD followed.
+#[test]
+fn deleted_records_may_be_restored_in_any_order() {
+    let node = Node::solo();
+    let mut client = node.client();
+    let (same_node, next_node, below_base) = (
+        r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x0033\x00\x00\x00\x14\x00\x02\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\x02\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x00!5\xca\xbdHI\xe2\x9f",
+        r"\x15\x02\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00((\x00\x00\x00\x0f\x00\x01\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\xff\x10\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x1d\x00\x00\x00\n\x00\x01\x01\x00\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x006\x19\xde\x8f\xf2)\xb8R",
+        r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x05\x00\x00\x00\x00\x00\x00\x00\x0044\x00\x00\x00\x14\x00\x01\x01\x02\x01\x01\x01\x81f\x02\x00\x01\x03\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\xdf\xfd\x02\x00\x01\x81v\x02\x04\x01\xff\x01\x02\x00\x02\x00\x01\x00\x03\x00\x0b\x00\x9f>\xb4\x1f\x0bxgy",
+    );
+    for (payload, ids) in [(same_node, &[1, 3][..]), (next_node, &[1, 3]), (below_base, &[2])] {
+        client.check(&format!(r#"RESTORE s 0 "{payload}" REPLACE"#), "+OK");
+        client.check("XADD s 4 f v", r#""4-0""#);
+        assert_ids(&client.run("XRANGE s - +"), ids.iter().copied().chain([4]));
+    }
+}
+
+#[test]
+fn consumers_with_huge_names_keep_their_own_entries() {
+    let node = Node::solo();
+    let mut client = node.client();
+    fill(&mut client, 30_000);
+    client.run("XGROUP CREATE s g 0");
+    let [a, b] = ["a", "b"].map(|end| "n".repeat(16 << 20) + end);
+    let read = client.call(&["XREADGROUP", "GROUP", "g", &a, "STREAMS", "s", ">"]);
+    assert_ids(&read[0][1], 1..=30_000);
+    let claimed = client.call(&["XAUTOCLAIM", "s", "g", &b, "0", "0", "COUNT", "20000", "JUSTID"]);
+    assert_eq!(claimed[1].items().len(), 20_000);
+    client.check("XACK s g 1 30000", ":2");
+    assert_eq!(client.call(&["XGROUP", "DELCONSUMER", "s", "g", &a]).integer(), 9_999);
+    assert!(client.run("XPENDING s g - + 1")[0][1].text() == b);
+}

@@ -8,7 +8,7 @@ use super::context::Ctx;
 use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
-use super::strings::{clamp_range, string_of};
+use super::strings::{MAX_STRING_BYTES, clamp_range, string_of};
 use crate::number::parse_integer;
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass, Expiry};
@@ -66,7 +66,7 @@ fn offset(ctx: &Ctx, steps: &[u8], step: usize) -> Result<usize> {
     let offset = parse_integer(steps).and_then(|steps| steps.checked_mul(step as i64));
     offset
         .and_then(|offset| usize::try_from(offset).ok())
-        .filter(|offset| offset / 8 < ctx.settings.proto_max_bulk_len)
+        .filter(|offset| offset / 8 < ctx.settings.proto_max_bulk_len.min(MAX_STRING_BYTES))
         .ok_or(Error::new("bit offset is not an integer or out of range"))
 }
 
@@ -156,7 +156,7 @@ fn survey(
         return reply.integer(work(text, bits));
     }
     let view = text.to_pages();
-    reply.defer(move |reply| reply.integer(step_aside(|| work(Text::Paged(&view), bits))));
+    reply.defer(0, move |reply| reply.integer(step_aside(|| work(Text::Paged(&view), bits))));
 }
 
 fn bitop(ctx: &mut Ctx, args: Args) -> Result {

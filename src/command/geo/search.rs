@@ -8,7 +8,7 @@ use super::request::{Form, Options, Request};
 use super::words::{write_distance, write_point};
 use crate::command::context::Ctx;
 use crate::command::error::Result;
-use crate::command::scan::QUICK_ELEMENTS;
+use crate::command::pace::{is_slow_share, write_from};
 use crate::command::sorted_sets::{reading, store, storing};
 use crate::command::spec::{Begin, Command, Find, Flags, KeySpec, SlotHandler};
 use crate::resp::{Args, Reply};
@@ -94,16 +94,18 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
     });
     match (request.destination, found) {
         (Some(destination), found) => {
-            let result =
-                found.map(|(set, search)| step_aside_if(search.is_slow(), || search.collect(set)));
+            let result = found
+                .map(|(set, search)| step_aside_if(search.is_slow(set), || search.collect(set)));
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
         }
-        (None, Some((set, search))) if search.is_slow() => {
+        (None, Some((set, search))) if search.is_slow(set) => {
             let view = set.clone();
-            ctx.reply.defer(move |reply| step_aside(|| search.write(reply, &view)));
+            ctx.reply.defer(0, move |reply| step_aside(|| search.write(reply, &view)));
         }
-        (None, Some((set, search))) => search.write(ctx.reply, set),
+        (None, Some((set, search))) => {
+            write_from(ctx.reply, set, move |reply, set| search.write(reply, set))
+        }
         (None, None) => ctx.reply.array(0),
     }
     Ok(())
@@ -133,8 +135,8 @@ impl Search {
         Search { centre, shape, unit_metres: unit, options, candidates }
     }
 
-    fn is_slow(&self) -> bool {
-        self.candidates.iter().map(Range::len).sum::<usize>() > QUICK_ELEMENTS
+    fn is_slow(&self, set: &SortedSet) -> bool {
+        is_slow_share(set, self.candidates.iter().map(Range::len).sum(), set.len())
     }
 
     fn hits<'a>(&self, set: &'a SortedSet) -> Vec<Hit<'a>> {

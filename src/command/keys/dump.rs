@@ -6,14 +6,17 @@ use crate::command::context::{Ctx, NodeCtx};
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Categories, Command, Flags};
-use crate::rdb;
+use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
 use crate::store::EventClass;
 use crate::time::UnixMillis;
-use crate::worker::{step_aside, step_aside_if};
+use crate::value::Entry;
+use crate::worker::step_aside;
 
-/// Encoding or decoding more than this would be felt by the worker's other connections.
+/// Encoding more than this would be felt by the worker's other connections.
 const QUICK_BYTES: usize = 256 * 1024;
+/// Likewise for decoding, where every two bytes may be an element to insert.
+const QUICK_DECODED_BYTES: usize = 32 * 1024;
 
 pub fn commands() -> [Command; 3] {
     let restoring = |name, summary| {
@@ -43,7 +46,9 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
         }
         Some(entry) => {
             let view = entry.clone();
-            ctx.reply.defer(move |reply| reply.text(step_aside(|| rdb::dump(&view)).text()));
+            ctx.reply.defer(view.memory_bytes(), move |reply| {
+                reply.text(step_aside(|| rdb::dump(&view)).text())
+            });
         }
     }
     Ok(())
@@ -58,15 +63,7 @@ struct Options {
 }
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (key, payload) = (&args[1], args.text(3));
-    if payload.len() > QUICK_BYTES {
-        // Not worth decoding if it would only be redirected, or parked and decoded again.
-        ctx.enter_slot(args)?;
-        ctx.leave_slots();
-    }
-    let decoded = step_aside_if(payload.len() > QUICK_BYTES, || {
-        rdb::restore(payload, key, &ctx.session.settings)
-    });
+    let (key, decoded) = (&args[1], decode(ctx, args)?);
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
     let options = parse_options(args)?;
     ctx.locks.with(slot, |db| {
@@ -92,6 +89,23 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     })?;
     ctx.reply.ok();
     Ok(())
+}
+
+/// Damage is kept for later, since a request's other faults are told first.
+fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Damage>> {
+    let (key, payload) = (&args[1], args.text(3));
+    let allowed = Expansion::for_clients(&ctx.session.settings);
+    if payload.len() <= QUICK_DECODED_BYTES {
+        let quick = Expansion { total: QUICK_DECODED_BYTES, ..allowed };
+        match rdb::restore(payload, key, &ctx.session.settings, quick) {
+            Err(Damage::Expansion) => {}
+            decoded => return Ok(decoded),
+        }
+    }
+    // Not worth decoding if it would only be redirected, or parked and decoded again.
+    ctx.enter_slot(args)?;
+    ctx.leave_slots();
+    Ok(step_aside(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
 }
 
 fn parse_options(args: Args) -> Result<Options> {

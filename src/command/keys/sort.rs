@@ -2,6 +2,7 @@
 
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::pace;
 use crate::command::parse::Parse;
 use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
@@ -96,12 +97,14 @@ fn parse_options(args: Args, may_store: bool) -> Result<Options> {
 
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut options = parse_options(args, may_store)?;
-    let source = match ctx.db.read(&args[1]).map(|entry| entry.payload()) {
+    let entry = ctx.db.read(&args[1]);
+    let bytes = entry.map_or(0, |entry| entry.memory_bytes());
+    let source = match entry.map(|entry| entry.payload()) {
         None => List::default().into(),
         Some(Payload::Object(value)) => value.clone(),
         Some(Payload::Bytes(_)) => return Err(Error::WrongType),
     };
-    let is_slow = elements(&source)?.nth(QUICK_ELEMENTS).is_some();
+    let is_slow = pace::is_slow(elements(&source)?.take(QUICK_ELEMENTS + 1).count(), bytes);
     if options.unsorted && matches!(source, Value::Set(_)) {
         // A set has no order of its own, and what is stored or seen by a script must not vary.
         (options.unsorted, options.alphabetic) = (false, true);
@@ -115,7 +118,8 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
     } else if is_slow {
-        ctx.reply.defer(move |reply| match step_aside(|| sorted(&source, options)) {
+        let bytes = if options.limit.is_some() { 0 } else { bytes };
+        ctx.reply.defer(bytes, move |reply| match step_aside(|| sorted(&source, options)) {
             Ok(elements) => write_elements(reply, elements),
             Err(error) => reply.error(error.to_string().as_bytes()),
         });
@@ -127,7 +131,13 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
 
 fn write_elements(reply: &mut Reply, elements: Vec<Vec<u8>>) {
     reply.array(elements.len());
-    reply.stream_items(elements, |reply, element| reply.bulk(element));
+    let (bytes, mut elements) = (elements.iter().map(Vec::len).sum(), elements.into_iter());
+    reply.stream(bytes, move |reply| {
+        let write = |element: Vec<u8>| {
+            step_aside_if(pace::is_slow(1, element.len()), || reply.bulk(element))
+        };
+        elements.next().map(write).is_some()
+    });
 }
 
 fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {

@@ -2,15 +2,17 @@
 
 use std::ops::Range;
 
-use super::write_range;
+use super::{is_slow_to_cut, write_one, write_range};
 use crate::command::blocking::{Block, choose_key, deadline_in_seconds};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::pace::is_slow;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
-use crate::value::{Item, List};
+use crate::value::List;
+use crate::worker::step_aside_if;
 
 use End::{Left, Right};
 
@@ -139,13 +141,12 @@ fn take(
         let event = EventClass::LIST
             .event(if end == Left { "lpop" } else { "rpop" })
             .when(!place.is_empty());
-        write(ctx.reply, list, place.clone());
-        (list.remove(place, ctx.settings), event)
+        step_aside_if(count > 1 && is_slow_to_cut(list, place.len()), || {
+            write(ctx.reply, list, place.clone());
+            list.remove(place, ctx.settings);
+        });
+        ((), event)
     })?)
-}
-
-fn write_one(reply: &mut Reply, list: &List, place: Range<usize>) {
-    reply.bulk_or_null(list.range(place).next().map(Item::bytes));
 }
 
 fn push(ctx: &mut Ctx, args: Args, end: End, creates: bool) -> Result {
@@ -204,15 +205,18 @@ fn move_element(
     let deadline =
         timeout_at.map(|position| deadline_in_seconds(ctx, args, position)).transpose()?;
     let source = ctx.db.peek_at::<List>(&args[1])?;
-    let element = source
-        .and_then(|list| list.range(from.of(list, 1)).next())
-        .map(|element| element.bytes().to_vec());
-    ctx.reply.bulk_or_null(element.as_ref());
-    let Some(element) = element else {
+    let Some(element) = source.and_then(|list| list.range(from.of(list, 1)).next()) else {
+        ctx.reply.null();
         ctx.block = deadline.map(|deadline| Block::on::<List>(1..2, deadline));
         return Ok(());
     };
-    // Pushing first checks the destination's type, and keeps a list that rotates from being deleted.
-    push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
-    take(ctx, &args[1], from, 1, |_, _, _| {})
+    let element = element.bytes();
+    let is_slow = is_slow(1, element.len());
+    let element = step_aside_if(is_slow, || element.to_vec());
+    step_aside_if(is_slow, || {
+        ctx.reply.bulk(&element);
+        // Pushing first checks the destination's type, and keeps a list that rotates from being deleted.
+        push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
+        take(ctx, &args[1], from, 1, |_, _, _| {})
+    })
 }

@@ -7,8 +7,8 @@ use std::ops::Range;
 use either::Either;
 
 use super::context::Ctx;
-use super::elements::STREAMED_ELEMENTS;
 use super::error::{Error, Result};
+use super::pace::{self, STEP_ELEMENTS};
 use super::parse::{Parse, index_range};
 use super::spec::{Command, Flags, Group, SlotHandler};
 use crate::resp::{Args, Reply};
@@ -18,6 +18,8 @@ use crate::worker::step_aside_if;
 
 /// Searching a longer list could be felt by the worker's other connections.
 const QUICK_SEARCH: usize = 100_000;
+/// Nor is a list of more bytes quick to search, or to cut by whole chunks.
+const QUICK_LIST_BYTES: usize = 16 << 20;
 
 pub fn commands() -> Vec<Command> {
     let reading = |name, arity, handler: SlotHandler, key_flags| {
@@ -52,13 +54,44 @@ pub fn commands() -> Vec<Command> {
 /// Writes an array of the elements in `range`.
 pub fn write_range(reply: &mut Reply, list: &List, range: Range<usize>, reversed: bool) {
     reply.array(range.len());
-    if range.len() <= STREAMED_ELEMENTS {
-        return directed(list.range(range), reversed)
-            .for_each(|element| reply.bulk(element.bytes()));
+    write_elements(reply, list, range, reversed);
+}
+
+/// Writes the element at `place`, or null if that is empty.
+fn write_one(reply: &mut Reply, list: &List, place: Range<usize>) {
+    if place.is_empty() { reply.null() } else { write_elements(reply, list, place, false) }
+}
+
+/// The view is of just the chunks in `range`, so that a pop need not copy the list's directory.
+fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed: bool) {
+    let write_now = |reply: &mut Reply| {
+        directed(list.range(range.clone()), reversed)
+            .for_each(|element| reply.bulk(element.bytes()))
+    };
+    if range.len() <= STEP_ELEMENTS && reply.attempt(write_now).is_ok() {
+        return;
     }
-    reply.stream_items(directed(list.pieces(range).into_iter(), reversed), move |reply, piece| {
-        directed(piece.iter(), reversed).for_each(|element| reply.bulk(element.bytes()));
-    });
+    let pieces = list.pieces(range);
+    let sizes = pieces.iter().map(|piece| piece.packed_bytes());
+    let (bytes, has_huge) = (sizes.clone().sum(), sizes.clone().any(|it| pace::is_slow(1, it)));
+    let mut pieces = directed(pieces.into_iter(), reversed);
+    let more = move |reply: &mut Reply| {
+        let Some(piece) = pieces.next() else { return false };
+        step_aside_if(pace::is_slow(1, piece.packed_bytes()), || {
+            directed(piece.iter(), reversed).for_each(|element| reply.bulk(element.bytes()));
+        });
+        true
+    };
+    if has_huge { reply.stream_later(bytes, more) } else { reply.stream(bytes, more) }
+}
+
+fn is_slow_to_search(list: &List) -> bool {
+    list.len() > QUICK_SEARCH || list.heap_bytes() > QUICK_LIST_BYTES
+}
+
+/// Whole chunks go at once, so only their number counts.
+fn is_slow_to_cut(list: &List, count: usize) -> bool {
+    pace::share(list, count, list.len()) > QUICK_LIST_BYTES
 }
 
 fn directed<I: DoubleEndedIterator>(items: I, reversed: bool) -> impl Iterator<Item = I::Item> {
@@ -76,11 +109,10 @@ fn place(list: &List, index: i64) -> Option<Range<usize>> {
 }
 
 fn lindex(ctx: &mut Ctx, args: Args) -> Result {
-    let element = match ctx.db.get::<List>(&args[1])? {
-        Some(list) => place(list, args.integer(2)?).and_then(|place| list.range(place).next()),
-        None => None,
-    };
-    ctx.reply.bulk_or_null(element.map(Item::bytes));
+    match ctx.db.get::<List>(&args[1])? {
+        Some(list) => write_one(ctx.reply, list, place(list, args.integer(2)?).unwrap_or(0..0)),
+        None => ctx.reply.null(),
+    }
     Ok(())
 }
 
@@ -119,7 +151,7 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
         let matches = examined.filter(|(_, element)| *element == wanted).map(|(index, _)| index);
         let matches =
             matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unless_zero));
-        step_aside_if(list.len() > QUICK_SEARCH, || matches.collect::<Vec<_>>())
+        step_aside_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
     };
     let indexes = ctx.db.get::<List>(&args[1])?.map(search).unwrap_or_default();
     match count {
@@ -145,7 +177,7 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
 fn linsert(ctx: &mut Ctx, args: Args) -> Result {
     let (offset, pivot) = (args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?, Item::packed(&args[3]));
     let answer = ctx.db.edit(&args[1], |list: &mut List| {
-        match step_aside_if(list.len() > QUICK_SEARCH, || {
+        match step_aside_if(is_slow_to_search(list), || {
             list.iter().position(|element| element == pivot)
         }) {
             Some(index) => {
@@ -163,7 +195,7 @@ fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let count = args.integer(2)?;
     let most = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
-        let is_slow = list.len() > QUICK_SEARCH;
+        let is_slow = is_slow_to_search(list);
         let removed =
             step_aside_if(is_slow, || list.remove_equal(&args[3], most, count < 0, ctx.settings));
         (removed, EventClass::LIST.event("lrem").when(removed > 0))
@@ -176,9 +208,12 @@ fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     ctx.db.edit(&args[1], |list: &mut List| {
         let kept = index_range(start, stop, list.len());
-        list.remove(kept.end..list.len(), ctx.settings);
+        step_aside_if(is_slow_to_cut(list, list.len() - kept.len()), || {
+            list.remove(kept.end..list.len(), ctx.settings);
+            list.remove(0..kept.start, ctx.settings);
+        });
         // As in Redis, it counts as a change even if it removes nothing.
-        (list.remove(0..kept.start, ctx.settings), Some(EventClass::LIST.event("ltrim")))
+        ((), Some(EventClass::LIST.event("ltrim")))
     })?;
     ctx.reply.ok();
     Ok(())

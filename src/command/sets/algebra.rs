@@ -5,8 +5,8 @@ use either::Either;
 use super::write_members;
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::operands::{Operand, Operator, difference};
 use crate::command::parse::Parse;
-use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::config::Settings;
 use crate::resp::{Args, Reply};
@@ -29,7 +29,7 @@ pub fn commands() -> [Command; 7] {
             .keys(2, -1, 1, "RO access")
             .doc("destination key...", summary)
     };
-    use Operation::{Difference, Intersection, Union};
+    use Operator::{Difference, Intersection, Union};
     [
         reading(
             "sunion",
@@ -71,51 +71,43 @@ pub fn commands() -> [Command; 7] {
     ]
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Operation {
-    Union,
-    Intersection,
-    Difference,
-}
-
 /// An operation on frozen views, of which there is at least one.
 struct Expression {
-    operation: Operation,
-    sets: Vec<Set>,
+    operation: Operator,
+    sets: Vec<Operand>,
 }
 
 impl Expression {
     fn read<'k>(
         ctx: &Ctx,
-        operation: Operation,
+        operation: Operator,
         keys: impl Iterator<Item = &'k [u8]>,
     ) -> Result<Expression> {
-        let view = |key| Ok(ctx.db.get::<Set>(key)?.cloned().unwrap_or_default());
-        let mut sets = keys.map(view).collect::<Result<Vec<_>>>()?;
-        if operation == Operation::Intersection {
-            sets.sort_by_key(Set::len);
+        let mut sets = Operand::read_all(ctx.db, keys, false)?;
+        operation.drop_repeats(&mut sets);
+        if operation == Operator::Intersection {
+            sets.sort_by_key(Operand::len);
         }
         Ok(Expression { operation, sets })
     }
 
     fn is_slow(&self) -> bool {
-        let steps = match self.operation {
-            Operation::Union => self.sets.iter().map(Set::len).sum(),
-            _ => self.sets[0].len() * self.sets.len(),
-        };
-        steps > QUICK_ELEMENTS
+        self.operation.is_slow(&self.sets)
     }
 
     /// Those of a union come with repeats.
     fn members(&self) -> impl Iterator<Item = Item<'_>> {
-        if self.operation == Operation::Union {
-            return Either::Left(self.sets.iter().flat_map(Set::iter));
-        }
-        let in_others = self.operation == Operation::Intersection;
-        let qualifies = move |member: &Item| {
-            self.sets[1..].iter().all(|set| set.contains(&member.bytes()) == in_others)
+        let is_in_all = |(member, _): &(Item, f64)| {
+            self.sets[1..].iter().all(|set| set.score(&member.bytes()).is_some())
         };
-        Either::Right(self.sets[0].iter().filter(qualifies))
+        let members = match self.operation {
+            Operator::Union => Either::Left(self.sets.iter().flat_map(Operand::members)),
+            Operator::Intersection => {
+                Either::Right(Either::Left(self.sets[0].members().filter(is_in_all)))
+            }
+            Operator::Difference => Either::Right(Either::Right(difference(&self.sets))),
+        };
+        members.map(|(member, _)| member)
     }
 
     fn evaluate(&self, settings: &Settings) -> Set {
@@ -132,14 +124,15 @@ impl Expression {
     ) {
         if self.is_slow() {
             let settings = ctx.settings.clone();
-            ctx.reply.defer(move |reply| step_aside(|| write(reply, &self, &settings)));
+            let bytes = self.operation.least_bytes(&self.sets);
+            ctx.reply.defer(bytes, move |reply| step_aside(|| write(reply, &self, &settings)));
         } else {
             write(ctx.reply, &self, ctx.settings);
         }
     }
 }
 
-fn list(ctx: &mut Ctx, args: Args, operation: Operation) -> Result {
+fn list(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
     let expression = Expression::read(ctx, operation, args.from(1).iter())?;
     expression.answer(ctx, |reply, expression, settings| {
         write_members(reply, &expression.evaluate(settings))
@@ -147,13 +140,13 @@ fn list(ctx: &mut Ctx, args: Args, operation: Operation) -> Result {
     Ok(())
 }
 
-fn store(ctx: &mut Ctx, args: Args, operation: Operation) -> Result {
+fn store(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
     let expression = Expression::read(ctx, operation, args.from(2).iter())?;
     let result = step_aside_if(expression.is_slow(), || expression.evaluate(ctx.settings));
     let event = match operation {
-        Operation::Union => "sunionstore",
-        Operation::Intersection => "sinterstore",
-        Operation::Difference => "sdiffstore",
+        Operator::Union => "sunionstore",
+        Operator::Intersection => "sinterstore",
+        Operator::Difference => "sdiffstore",
     };
     ctx.reply.integer(result.len());
     ctx.db.set_collection(&args[1], result, EventClass::SET.event(event));
@@ -171,8 +164,7 @@ fn sintercard(ctx: &mut Ctx, args: Args) -> Result {
         limit = args.count(position + 1, 0, "LIMIT can't be negative")?;
     }
     let limit = if limit == 0 { usize::MAX } else { limit };
-    let expression =
-        Expression::read(ctx, Operation::Intersection, args.from(2).iter().take(keys))?;
+    let expression = Expression::read(ctx, Operator::Intersection, args.from(2).iter().take(keys))?;
     expression.answer(ctx, move |reply, expression, _| {
         reply.integer(expression.members().take(limit).count())
     });

@@ -5,8 +5,9 @@ mod algebra;
 use super::context::Ctx;
 use super::elements::{Elements, sample, write_all};
 use super::error::{Error, Result};
+use super::pace::is_slow_share;
 use super::parse::{NOT_POSITIVE, Parse};
-use super::scan::{QUICK_ELEMENTS, scan_collection};
+use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass};
@@ -109,15 +110,14 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
     };
     Ok(ctx.db.edit(&args[1], |set: &mut Set| {
         let popped = set.len().min(count.unwrap_or(1));
+        let is_slow = is_slow_share(set, popped, set.len());
         match count {
             Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
             Some(_) => {
                 ctx.reply.set(popped);
-                step_aside_if(popped > QUICK_ELEMENTS, || {
-                    (0..popped).for_each(|_| pop_one(ctx.reply, set))
-                });
+                step_aside_if(is_slow, || (0..popped).for_each(|_| pop_one(ctx.reply, set)));
             }
-            None => pop_one(ctx.reply, set),
+            None => step_aside_if(is_slow, || pop_one(ctx.reply, set)),
         }
         ((), EventClass::SET.event("spop").when(popped > 0))
     })?)

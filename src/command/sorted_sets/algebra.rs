@@ -1,17 +1,15 @@
 //! Unions, intersections and differences, of sorted sets and plain ones.
 
-use either::Either;
-
 use super::output::{Listing, store};
 use super::storing;
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
+use crate::command::operands::{Operand, Operator, difference};
 use crate::command::parse::Parse;
-use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_double;
 use crate::resp::{Args, Reply};
-use crate::value::{Entry, Scored, Set, SortedSet};
+use crate::value::{Scored, SortedSet};
 use crate::worker::{step_aside, step_aside_if};
 
 pub fn commands() -> Vec<Command> {
@@ -69,13 +67,6 @@ fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> R
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Operator {
-    Union,
-    Intersection,
-    Difference,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
 enum Goal {
     List,
     Count,
@@ -98,7 +89,7 @@ fn zero_if_nan(score: f64) -> f64 {
 struct Query {
     operator: Operator,
     /// The smallest first, except for a difference. Sums are taken in this order, as in Redis.
-    sources: Vec<Source>,
+    sources: Vec<Operand>,
     aggregate: Aggregate,
     with_scores: bool,
     limit: usize,
@@ -115,10 +106,9 @@ impl Query {
         if count >= rest.len() {
             return Err(Error::Syntax);
         }
-        let sources = (1..=count).map(|at| Source::new(ctx.db.read(&rest[at])));
         let mut query = Query {
             operator,
-            sources: sources.collect::<Result<_>>()?,
+            sources: Operand::read_all(ctx.db, rest.from(1).iter().take(count), true)?,
             aggregate: AGGREGATES[0].1,
             with_scores: false,
             limit: usize::MAX,
@@ -127,8 +117,11 @@ impl Query {
         while !options.is_empty() {
             options = options.from(query.read_option(options, goal)?);
         }
+        if operator == Operator::Difference || goal == Goal::Count {
+            operator.drop_repeats(&mut query.sources);
+        }
         if operator != Operator::Difference {
-            query.sources.sort_by_key(Source::len);
+            query.sources.sort_by_key(Operand::len);
         }
         Ok(query)
     }
@@ -158,17 +151,14 @@ impl Query {
     }
 
     fn is_slow(&self) -> bool {
-        let visits = match self.operator {
-            Operator::Union => self.sources.iter().map(Source::len).sum(),
-            _ => self.sources[0].len() * self.sources.len(),
-        };
-        visits > QUICK_ELEMENTS
+        self.operator.is_slow(&self.sources)
     }
 
     /// Lets `write` reply: at once or, if that is slow, after the slot is unlocked.
     fn answer(self, reply: &mut Reply, write: fn(&Query, &mut Reply)) {
         if self.is_slow() {
-            reply.defer(move |reply| step_aside(|| write(&self, reply)));
+            let bytes = self.operator.least_bytes(&self.sources);
+            reply.defer(bytes, move |reply| step_aside(|| write(&self, reply)));
         } else {
             write(&self, reply);
         }
@@ -178,17 +168,17 @@ impl Query {
         match self.operator {
             Operator::Union => self.union(),
             Operator::Intersection => self.intersection().collect(),
-            Operator::Difference => self.difference().collect(),
+            Operator::Difference => difference(&self.sources).collect(),
         }
     }
 
     fn union(&self) -> SortedSet {
-        let members = self.sources.iter().flat_map(Source::weighed);
+        let members = self.sources.iter().flat_map(weighed);
         SortedSet::merging(members, self.aggregate)
     }
 
     fn intersection(&self) -> impl Iterator<Item = Scored<'_>> {
-        self.sources[0].weighed().filter_map(|(name, score)| {
+        weighed(&self.sources[0]).filter_map(|(name, score)| {
             let bytes = name.bytes();
             let score = self.sources[1..].iter().try_fold(score, |total, other| {
                 Some((self.aggregate)(total, other.weight * other.score(&bytes)?))
@@ -196,47 +186,8 @@ impl Query {
             Some((name, score))
         })
     }
-
-    fn difference(&self) -> impl Iterator<Item = Scored<'_>> {
-        self.sources[0].weighed().filter(|(name, _)| {
-            let name = name.bytes();
-            self.sources[1..].iter().all(|other| other.score(&name).is_none())
-        })
-    }
 }
 
-/// A frozen view of one input. The members of a plain set have the score 1.
-struct Source {
-    entry: Option<Entry>,
-    weight: f64,
-}
-
-impl Source {
-    fn new(entry: Option<&Entry>) -> Result<Source> {
-        let source = Source { entry: entry.cloned(), weight: 1.0 };
-        if entry.is_some() && source.members().is_none() {
-            return Err(Error::WrongType);
-        }
-        Ok(source)
-    }
-
-    fn members(&self) -> Option<Either<&SortedSet, &Set>> {
-        let entry = self.entry.as_ref()?;
-        entry.collection().map(Either::Left).or_else(|| entry.collection().map(Either::Right))
-    }
-
-    fn len(&self) -> usize {
-        self.members().map_or(0, |members| members.either(SortedSet::len, Set::len))
-    }
-
-    fn score(&self, name: &[u8]) -> Option<f64> {
-        self.members()?.either(|set| set.score(name), |set| set.contains(name).then_some(1.0))
-    }
-
-    fn weighed(&self) -> impl Iterator<Item = Scored<'_>> {
-        let members = self.members().into_iter().flat_map(|members| {
-            members.map_either(SortedSet::iter, |set| set.iter().map(|name| (name, 1.0)))
-        });
-        members.map(|(name, score)| (name, zero_if_nan(self.weight * score)))
-    }
+fn weighed(source: &Operand) -> impl Iterator<Item = Scored<'_>> {
+    source.members().map(|(name, score)| (name, zero_if_nan(source.weight * score)))
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::command::context::Ctx;
-use crate::command::elements::STREAMED_ELEMENTS;
+use crate::command::pace::{share, write_in_steps};
 use crate::resp::{Protocol, Reply};
 use crate::store::EventClass;
 use crate::value::{Scored, SortedSet};
@@ -28,17 +28,14 @@ impl Listing {
         }
     }
 
-    /// An array of the members at `ranks`: at once if they are few, and else as the client reads.
-    pub fn write(self, reply: &mut Reply, set: &SortedSet, mut ranks: Range<usize>, reverse: bool) {
+    /// An array of the members at `ranks`: at once if that is quick, and else as the client reads.
+    pub fn write(self, reply: &mut Reply, set: &SortedSet, ranks: Range<usize>, reverse: bool) {
         reply.array(if self == Listing::Flat { 2 * ranks.len() } else { ranks.len() });
-        if ranks.len() <= STREAMED_ELEMENTS {
-            return set.range(ranks, reverse).for_each(|member| self.write_one(reply, member));
-        }
-        let view = set.clone();
-        reply.stream(move |reply| {
-            let batch = take(&mut ranks, 64, reverse);
-            view.range(batch, reverse).for_each(|member| self.write_one(reply, member));
-            !ranks.is_empty()
+        let bytes = share(set, ranks.len(), set.len());
+        write_in_steps(reply, set, bytes, ranks, move |reply, set, ranks, count| {
+            let batch = take(ranks, count, reverse);
+            set.range(batch, reverse).for_each(|member| self.write_one(reply, member));
+            !Range::is_empty(ranks)
         });
     }
 

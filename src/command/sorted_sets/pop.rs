@@ -7,6 +7,7 @@ use super::range::remove_range;
 use crate::command::blocking::{Block, choose_key, deadline_in_seconds};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::pace::write_from;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::resp::{Args, Reply};
@@ -73,7 +74,10 @@ fn bzpop(ctx: &mut Ctx, args: Args, end: End) -> Result {
         return Ok(());
     };
     pop(ctx, key, end, 1, |reply, set, ranks| {
-        set.range(ranks, false).for_each(|member| Listing::Flat.write_one(reply, member));
+        write_from(reply, set, move |reply, set| {
+            set.range(ranks.clone(), false)
+                .for_each(|member| Listing::Flat.write_one(reply, member));
+        });
     })
 }
 

@@ -6,8 +6,8 @@ use super::output::{Listing, store, take};
 use super::{reading, storing};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::pace::is_slow_share;
 use crate::command::parse::{Parse, index_range};
-use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_double;
 use crate::resp::Args;
@@ -76,7 +76,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
         if matches!(query.span, Span::Indexes(..)) {
             result.expect(ranks.len(), ctx.settings);
         }
-        step_aside_if(ranks.len() > QUICK_ELEMENTS, || {
+        step_aside_if(is_slow_share(set, ranks.len(), set.len()), || {
             for (name, score) in set.range(ranks, query.reverse) {
                 result.update(&name.bytes(), ctx.settings, |_| Some(score));
             }
@@ -105,7 +105,9 @@ fn remove(ctx: &mut Ctx, args: Args, by: By, event: &'static str) -> Result {
 /// Returns how many members went.
 pub fn remove_range(set: &mut SortedSet, ranks: Range<usize>) -> usize {
     let count = ranks.len();
-    step_aside_if(count.min(set.len() - count) > QUICK_ELEMENTS, || set.remove_range(ranks));
+    step_aside_if(is_slow_share(set, count.min(set.len() - count), set.len()), || {
+        set.remove_range(ranks)
+    });
     count
 }
 

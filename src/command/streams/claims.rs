@@ -7,7 +7,7 @@ use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::resp::Args;
 use crate::time::UnixMillis;
-use crate::value::stream::{Group, Log, StreamId};
+use crate::value::stream::{ConsumerKey, Group, Log, StreamId};
 use crate::worker::step_aside_if;
 
 /// XAUTOCLAIM looks at so many pending entries for each that it may claim.
@@ -48,9 +48,9 @@ pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
         }
         at += 1;
     }
-    groups::as_consumer(ctx.db, names, |group, log| {
+    groups::as_consumer(ctx.db, names, |group, log, consumer| {
         group.last_delivered_id = group.last_delivered_id.max(last_id);
-        wanted.for_each(|id| claim.attempt(id, group, log));
+        wanted.for_each(|id| claim.attempt(id, group, log, consumer));
     })?;
     claim.write_claimed(ctx, names[0])
 }
@@ -74,13 +74,13 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
     }
     let pending = groups::find(ctx.db, names[0], names[1], "")?.pending().len();
     let attempts = pending.min(limit * ATTEMPTS_PER_CLAIM);
-    let cursor = groups::as_consumer(ctx.db, names, |group, log| {
+    let cursor = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         let first = |group: &Group, ids| group.pending().range(ids).next().map(|(id, _)| *id);
         step_aside_if(attempts > SLOW_ENTRIES, || {
             for _ in 0..attempts {
                 let has_room = claim.claimed.len() + claim.deleted.len() < limit;
                 let Some(id) = first(group, ids.clone()).filter(|_| has_room) else { break };
-                claim.attempt(id, group, log);
+                claim.attempt(id, group, log, consumer);
                 ids = id.onward();
             }
         });
@@ -95,8 +95,7 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 #[derive(Default)]
-struct Claim<'a> {
-    consumer: &'a [u8],
+struct Claim {
     now: UnixMillis,
     min_idle_millis: u64,
     /// Takes entries that are not pending, too.
@@ -111,15 +110,14 @@ struct Claim<'a> {
     deleted: Vec<StreamId>,
 }
 
-impl<'a> Claim<'a> {
-    fn new(args: Args<'a>, command: &str, now: UnixMillis) -> Result<Claim<'a>> {
+impl Claim {
+    fn new(args: Args, command: &str, now: UnixMillis) -> Result<Claim> {
         let invalid = |_| Error::new(format!("Invalid min-idle-time argument for {command}"));
         let min_idle_millis = args.integer(4).map_err(invalid)?.max(0) as u64;
-        let consumer = args.bytes(3);
-        Ok(Claim { consumer, now, min_idle_millis, delivered_at: now, ..Claim::default() })
+        Ok(Claim { now, min_idle_millis, delivered_at: now, ..Claim::default() })
     }
 
-    fn attempt(&mut self, id: StreamId, group: &mut Group, log: &Log) {
+    fn attempt(&mut self, id: StreamId, group: &mut Group, log: &Log, consumer: ConsumerKey) {
         if log.get(id).is_none() {
             return self.deleted.extend(group.acknowledge(id).then_some(id));
         }
@@ -131,8 +129,8 @@ impl<'a> Claim<'a> {
             _ => return,
         };
         let deliveries = self.deliveries.unwrap_or(before.wrapping_add(u64::from(!self.only_ids)));
-        group.assign(id, self.consumer, self.delivered_at, deliveries);
-        group.consumer_mut(self.consumer).active_at = Some(self.now);
+        group.assign(id, consumer, self.delivered_at, deliveries);
+        group.consumer_mut(consumer).active_at = Some(self.now);
         self.claimed.push(id);
     }
 

@@ -1,7 +1,7 @@
 //! Adding, deleting and listing entries.
 
-use super::ids;
 use super::replies::Span;
+use super::{SLOW_ENTRIES, ids};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
@@ -10,6 +10,7 @@ use crate::resp::Args;
 use crate::store::{Event, EventClass};
 use crate::time::UnixMillis;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
+use crate::worker::step_aside_if;
 
 const XTRIM: Event = EventClass::STREAM.event("xtrim");
 /// A node's size must fit in 32 bits.
@@ -36,7 +37,7 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
         let added = id.after(stream.log().last_id, now).map(|id| {
             let log = stream.log_mut();
             log.append(id, words.iter(), ctx.settings);
-            (id, trim.map_or(0, |trim| log.trim(trim)))
+            (id, trim.map_or(0, |trim| trim_log(log, trim)))
         });
         let event = EventClass::STREAM.event("xadd").when(added.is_ok());
         (added, event)
@@ -51,11 +52,25 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
 pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
     let trim = Options::parse(args, false, ctx.settings)?.trim;
     let trimmed = ctx.db.edit(&args[1], |stream: &mut Stream| {
-        let trimmed = trim.map_or(0, |trim| stream.log_mut().trim(trim));
+        let trimmed = trim.map_or(0, |trim| trim_log(stream.log_mut(), trim));
         (trimmed, XTRIM.when(trimmed > 0))
     })?;
     ctx.reply.integer(trimmed);
     Ok(())
+}
+
+/// Whole nodes go at once, so only their number counts.
+fn trim_log(log: &mut Log, trim: Trim) -> usize {
+    let nodes = match trim.threshold {
+        _ if log.nodes().len() <= SLOW_ENTRIES => 0,
+        Threshold::MaxLen(max) => {
+            log.len().saturating_sub(max) / (log.len() / log.nodes().len()).max(1)
+        }
+        Threshold::MinId(min) => {
+            log.nodes().range(StreamId::ZERO..=min).take(SLOW_ENTRIES + 1).count()
+        }
+    };
+    step_aside_if(nodes > SLOW_ENTRIES, || log.trim(trim))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

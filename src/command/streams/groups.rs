@@ -8,7 +8,7 @@ use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::resp::Args;
 use crate::store::{Db, Event, EventClass};
-use crate::value::stream::{Group, Log, Stream, StreamId};
+use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
 use crate::worker::step_aside_if;
 
 const NEW_CONSUMER: Event = EventClass::STREAM.event("xgroup-createconsumer").quiet();
@@ -34,13 +34,14 @@ pub fn named<'a>(stream: &'a Stream, args: Args) -> Result<&'a Arc<Group>> {
 pub fn as_consumer<R>(
     db: &mut Db,
     [key, group, consumer]: [&[u8]; 3],
-    change: impl FnOnce(&mut Group, &Log) -> R,
+    change: impl FnOnce(&mut Group, &Log, ConsumerKey) -> R,
 ) -> Result<R> {
     let now = db.now();
     edit(db, key, group, |group, log| {
         let is_new = group.add_consumer(consumer, now);
+        let consumer = group.consumer_key(consumer);
         group.consumer_mut(consumer).seen_at = now;
-        (change(group, log), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
+        (change(group, log, consumer), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
     })
 }
 
@@ -111,12 +112,12 @@ pub fn set_id(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// Its event is not quiet, since the group's blocked readers must hear of it.
+/// The group's blocked readers must hear of it.
 pub fn destroy(ctx: &mut Ctx, args: Args) -> Result {
     existing(ctx.db, args)?;
     let existed = ctx.db.edit(&args[2], |stream: &mut Stream| {
         let existed = stream.remove_group(&args[3]);
-        (existed, EventClass::STREAM.event("xgroup-destroy").when(existed))
+        (existed, EventClass::STREAM.event("xgroup-destroy").unwatched().when(existed))
     })?;
     ctx.reply.flag(existed);
     Ok(())

@@ -6,6 +6,7 @@ use super::replies::{PendingSpan, Span, write_entry};
 use super::{groups, ids};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::pace::write_from;
 use crate::command::parse::Parse;
 use crate::resp::{Args, Reply};
 use crate::time::UnixMillis;
@@ -13,7 +14,7 @@ use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
 
 pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     if args.len() == 3 {
-        write_summary(ctx.reply, groups::find(ctx.db, &args[1], &args[2], "")?);
+        write_from(ctx.reply, groups::find(ctx.db, &args[1], &args[2], "")?, write_summary);
         return Ok(());
     }
     if !(6..=9).contains(&args.len()) {
@@ -41,7 +42,7 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-fn write_summary(reply: &mut Reply, group: &Group) {
+fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
     let pending = group.pending();
     reply.array(4);
     reply.integer(pending.len());
@@ -59,7 +60,12 @@ fn write_summary(reply: &mut Reply, group: &Group) {
 
 pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
     let group = groups::named(ctx.db.get(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
-    let (reply, now) = (&mut *ctx.reply, ctx.db.now());
+    let now = ctx.db.now();
+    write_from(ctx.reply, group, move |reply, group| write_consumers(reply, group, now));
+    Ok(())
+}
+
+fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
     let since = |time: UnixMillis| (now - time).as_millis() as i64;
     reply.array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
@@ -69,12 +75,15 @@ pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
         field(reply, "idle").integer(since(consumer.seen_at));
         field(reply, "inactive").integer(consumer.active_at.map_or(-1, since));
     }
-    Ok(())
 }
 
 pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
-    let reply = &mut *ctx.reply;
+    write_from(ctx.reply, stream, write_groups);
+    Ok(())
+}
+
+fn write_groups(reply: &mut Reply, stream: &Stream) {
     reply.array(stream.groups().len());
     for (name, group) in stream.groups().iter() {
         reply.map(6);
@@ -83,12 +92,17 @@ pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
         field(reply, "pending").integer(group.pending().len());
         write_progress(reply, group, stream.log());
     }
-    Ok(())
 }
 
 pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
-    let (reply, log, limit) = (&mut *ctx.reply, stream.log(), full_limit(args.from(3))?);
+    let limit = full_limit(args.from(3))?;
+    write_from(ctx.reply, stream, move |reply, stream| write_stream(reply, stream, limit));
+    Ok(())
+}
+
+fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
+    let log = stream.log();
     reply.map(if limit.is_some() { 9 } else { 10 });
     field(reply, "length").integer(log.len());
     // Redis finds its nodes through a radix tree. Our nearest is a directory and its chunks.
@@ -104,7 +118,7 @@ pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
         for (name, group) in stream.groups().iter() {
             write_full_group(reply, name, group, log, limit);
         }
-        return Ok(());
+        return;
     }
     field(reply, "groups").integer(stream.groups().len());
     let (first, last) = (log.range(StreamId::ALL).next(), log.range(StreamId::ALL).next_back());
@@ -115,7 +129,6 @@ pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
             None => reply.null(),
         }
     }
-    Ok(())
 }
 
 /// The length of each list, if the options ask for FULL.

@@ -11,7 +11,7 @@ mod replies;
 use super::spec::{Begin, Command, Find, Flags, Group, KeySpec, SlotHandler};
 
 /// A write that goes through more entries than this steps aside.
-const SLOW_ENTRIES: usize = 4096;
+const SLOW_ENTRIES: usize = 1024;
 
 pub fn commands() -> Vec<Command> {
     let (read, write, fast) = (Flags::READONLY, Flags::WRITE, Flags::FAST);

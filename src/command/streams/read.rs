@@ -94,9 +94,9 @@ fn last_seen_in_group(id: &[u8]) -> Result<StreamId> {
 }
 
 /// Returns whether there were new entries.
-fn deliver(ctx: &mut Ctx, names @ [key, _, consumer]: [&[u8]; 3], read: &Read) -> Result<bool> {
+fn deliver(ctx: &mut Ctx, names @ [key, ..]: [&[u8]; 3], read: &Read) -> Result<bool> {
     let now = ctx.db.now();
-    let span = groups::as_consumer(ctx.db, names, |group, log| {
+    let span = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         let (ids, mut count) = (group.last_delivered_id.onward(), 0);
         let is_slow =
             read.limit > SLOW_ENTRIES && log.count(ids.clone(), SLOW_ENTRIES) == SLOW_ENTRIES;
@@ -119,12 +119,12 @@ fn deliver(ctx: &mut Ctx, names @ [key, _, consumer]: [&[u8]; 3], read: &Read) -
 
 fn deliver_again(
     ctx: &mut Ctx,
-    names @ [key, _, consumer]: [&[u8]; 3],
+    names @ [key, ..]: [&[u8]; 3],
     after: StreamId,
     limit: usize,
 ) -> Result {
     let now = ctx.db.now();
-    let ids = groups::as_consumer(ctx.db, names, |group, log| {
+    let ids = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         step_aside_if(limit.min(group.consumer_mut(consumer).held().len()) > SLOW_ENTRIES, || {
             let held = group.consumer_mut(consumer).held().range(after.onward());
             let ids: Vec<_> = held.take(limit).map(|(id, ())| *id).collect();

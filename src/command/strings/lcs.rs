@@ -32,7 +32,7 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     };
     let (a, b, options) = (read(1)?, read(2)?, parse_options(args)?);
     let cells = (a.len() + 1).saturating_mul(b.len() + 1);
-    if cells > ctx.settings.proto_max_bulk_len / size_of::<u32>() {
+    if cells > ctx.settings.proto_max_bulk_len.min(super::MAX_STRING_BYTES) / size_of::<u32>() {
         return Err(Error::new(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
@@ -41,7 +41,7 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
         answer(ctx.reply, a, b, options);
     } else {
         let (a, b) = (a.to_pages(), b.to_pages());
-        ctx.reply.defer(move |reply| {
+        ctx.reply.defer(0, move |reply| {
             step_aside(|| answer(reply, Text::Paged(&a), Text::Paged(&b), options))
         });
     }

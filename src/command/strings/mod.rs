@@ -13,6 +13,10 @@ use crate::store::EventClass;
 use crate::text::Text;
 use crate::value::Entry;
 
+/// No string grows past this, whatever `proto-max-bulk-len` says. A gap is cheap to ask for, but
+/// each of its pages is listed under the slot's lock.
+pub const MAX_STRING_BYTES: usize = 4 << 30;
+
 pub fn commands() -> Vec<Command> {
     let (read, write, fast) = (Flags::READONLY, Flags::WRITE | Flags::DENYOOM, Flags::FAST);
     let range = |name| {
@@ -128,6 +132,9 @@ fn write_at(
     let end = offset + text.len();
     if end > ctx.settings.proto_max_bulk_len {
         return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    if end > MAX_STRING_BYTES {
+        return Err(Error::new("string exceeds maximum allowed size (4 GB)"));
     }
     ctx.db.write_string(key, offset, text, EventClass::STRING.event(event));
     ctx.reply.integer(len.max(end));

@@ -19,8 +19,39 @@ pub struct Group {
     /// How many of the entries ever added come up to that ID, if known.
     pub entries_read: Option<u64>,
     pending: SortedMap<StreamId, Pending>,
-    consumers: SortedMap<Name, Arc<Consumer>>,
+    consumer_keys: SortedMap<Name, ConsumerKey>,
+    consumers: SortedMap<ConsumerKey, Arc<Consumer>>,
     consumers_bytes: usize,
+}
+
+/// Finds a consumer without comparing names, which may be huge. It is the address of the name that
+/// the consumer shares with its pending entries, and is good while the consumer exists.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConsumerKey(usize);
+
+impl ConsumerKey {
+    fn of(name: &Name) -> ConsumerKey {
+        ConsumerKey(name.as_ptr().addr())
+    }
+}
+
+/// A group's consumers, by name.
+#[derive(Clone, Copy)]
+pub struct Consumers<'a>(&'a Group);
+
+impl<'a> Consumers<'a> {
+    pub fn len(self) -> usize {
+        self.0.consumers.len()
+    }
+
+    pub fn get(self, name: &[u8]) -> Option<&'a Arc<Consumer>> {
+        self.0.consumers.get(self.0.consumer_keys.get(name)?)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = (&'a Name, &'a Arc<Consumer>)> + Clone {
+        let Group { consumer_keys, consumers, .. } = self.0;
+        consumer_keys.iter().filter_map(|(name, key)| Some((name, consumers.get(key)?)))
+    }
 }
 
 #[derive(Clone)]
@@ -49,8 +80,8 @@ impl Group {
         &self.pending
     }
 
-    pub fn consumers(&self) -> &SortedMap<Name, Arc<Consumer>> {
-        &self.consumers
+    pub fn consumers(&self) -> Consumers<'_> {
+        Consumers(self)
     }
 
     /// The pending entries in `ids`: those of one consumer, or else all.
@@ -82,27 +113,33 @@ impl Group {
 
     /// Returns false if it exists.
     pub fn add_consumer(&mut self, name: &[u8], now: UnixMillis) -> bool {
-        let is_new = self.consumers.get(name).is_none();
+        let is_new = self.consumer_keys.get(name).is_none();
         if is_new {
             let (name, held) = (Name::from(name), SortedMap::default());
             let consumer = Consumer { name: name.clone(), seen_at: now, active_at: None, held };
             self.consumers_bytes += consumer.memory_bytes();
-            self.consumers.insert(name, Arc::new(consumer));
+            let key = ConsumerKey::of(&name);
+            self.consumers.insert(key, Arc::new(consumer));
+            self.consumer_keys.insert(name, key);
         }
         is_new
     }
 
     /// Returns how many pending entries went with it.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
-        let consumer = self.consumers.remove(name)?;
+        let consumer = self.consumers.remove(&self.consumer_keys.remove(name)?)?;
         self.consumers_bytes -= consumer.memory_bytes();
         consumer.held.iter().for_each(|(id, ())| drop(self.pending.remove(id)));
         Some(consumer.held.len())
     }
 
     /// Of a consumer that exists.
-    pub fn consumer_mut(&mut self, name: &[u8]) -> &mut Consumer {
-        Arc::make_mut(self.consumers.get_mut(name).expect("the consumer exists"))
+    pub fn consumer_key(&self, name: &[u8]) -> ConsumerKey {
+        *self.consumer_keys.get(name).expect("the consumer exists")
+    }
+
+    pub fn consumer_mut(&mut self, key: ConsumerKey) -> &mut Consumer {
+        Arc::make_mut(self.consumers.get_mut(&key).expect("the consumer exists"))
     }
 
     /// Moves past the next entry of `log`, which has this ID.
@@ -114,19 +151,27 @@ impl Group {
     }
 
     /// Makes an entry pending for a consumer that exists, whoever held it.
-    pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at: UnixMillis, deliveries: u64) {
-        let holder = self.consumer_mut(name);
+    pub fn assign(
+        &mut self,
+        id: StreamId,
+        key: ConsumerKey,
+        delivered_at: UnixMillis,
+        deliveries: u64,
+    ) {
+        let holder = self.consumer_mut(key);
         holder.held.insert(id, ());
         let pending = Pending { consumer: holder.name.clone(), delivered_at, deliveries };
-        if let Some(old) = self.pending.insert(id, pending).filter(|old| *old.consumer != *name) {
-            self.consumer_mut(&old.consumer).held.remove(&id);
+        let old = self.pending.insert(id, pending).map(|old| ConsumerKey::of(&old.consumer));
+        if let Some(old) = old.filter(|&old| old != key) {
+            self.consumer_mut(old).held.remove(&id);
         }
     }
 
     /// Returns whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let old = self.pending.remove(&id);
-        old.and_then(|old| self.consumer_mut(&old.consumer).held.remove(&id)).is_some()
+        old.and_then(|old| self.consumer_mut(ConsumerKey::of(&old.consumer)).held.remove(&id))
+            .is_some()
     }
 }
 
@@ -137,6 +182,6 @@ impl Consumer {
     }
 
     fn memory_bytes(&self) -> usize {
-        size_of::<(Name, Arc<Consumer>, Consumer)>() + self.name.len()
+        size_of::<(Name, [ConsumerKey; 2], Arc<Consumer>, Consumer)>() + self.name.len()
     }
 }

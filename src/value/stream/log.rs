@@ -48,7 +48,7 @@ impl Log {
         &self.nodes
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
+    pub fn heap_bytes(&self) -> usize {
         self.nodes_bytes
     }
 

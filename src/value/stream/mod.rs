@@ -13,7 +13,7 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use self::group::{Consumer, Group, Name, Pending};
+pub use self::group::{Consumer, ConsumerKey, Group, Name, Pending};
 pub use self::id::{IdRange, StreamId};
 pub use self::log::{Log, Threshold, Trim};
 pub use self::node::{Node, StreamEntry};

@@ -18,6 +18,8 @@ use crate::value::{Item, Listpack};
 
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
+/// An oversized node from outside is cut into nodes of about the default size.
+const PART_BYTES: usize = 4096;
 
 #[derive(Clone)]
 pub struct Node {
@@ -47,36 +49,42 @@ struct Records<'a> {
 impl Node {
     /// A node for a first entry with these names and values in turn, which is yet to be pushed.
     pub(super) fn new<'a>(id: StreamId, words: impl ExactSizeIterator<Item = &'a [u8]>) -> Node {
-        let mut node = Node::without_items(id);
-        let count = Item::Int(words.len() as i64 / 2);
-        node.extend([count].into_iter().chain(words.step_by(2).map(Item::Bytes)));
-        node.extend([Item::Int(0)]);
-        node
+        Node::with_names(id, words.step_by(2).map(Item::Bytes))
     }
 
-    /// A node from outside; `None` if it is damaged in any way.
-    pub fn read(base: StreamId, listpack: &[u8]) -> Option<Node> {
+    /// The entries of a node from outside, in nodes of bounded size; `None` if it is damaged.
+    ///
+    /// Deleted records are left out. After XSETID, Redis has them in any order, and even a base
+    /// that is above its node's entries.
+    pub fn read(base: StreamId, listpack: &[u8]) -> Option<Vec<Node>> {
         let mut items = Listpack::read(listpack)?;
         let stated = (take_count(&mut items)?, take_count(&mut items)?);
-        let mut node = Node::without_items(base);
-        // Encoding them anew gives the flags the one byte that `delete` counts on.
-        node.extend(items);
-        Arc::make_mut(&mut node.bytes).shrink_to_fit();
-        let (mut records, mut counts, mut last_id) = (node.checked_records()?, (0, 0), None);
+        let mut records = Records::new(base, items)?;
+        // Each part repeats the names, so it takes at least as many bytes of records.
+        let names_bytes = records.shared_names.bytes.len();
+        let full_bytes = match listpack.len() > Listpack::MAX_BYTES {
+            true => PART_BYTES.max(2 * names_bytes),
+            false => usize::MAX,
+        };
+        let (mut nodes, mut counts) = (Vec::<Node>::new(), (0, 0));
         while records.rest.len() > 0 {
-            let record = records.next()?;
-            if record.id < base || Some(record.id) <= last_id || !(0..4).contains(&record.flags) {
+            let record = records.next().filter(|record| (0..4).contains(&record.flags))?;
+            if !record.is_live() {
+                counts.1 += 1;
+                continue;
+            }
+            counts.0 += 1;
+            if nodes.last().is_some_and(|node| node.last_id >= record.id) {
                 return None;
             }
-            *(if record.is_live() { &mut counts.0 } else { &mut counts.1 }) += 1;
-            last_id = Some(record.id);
+            if nodes.last().is_none_or(|node| node.bytes.len() >= full_bytes) {
+                nodes.last_mut().map(Node::seal);
+                nodes.push(Node::with_names(record.id, record.shared_names));
+            }
+            nodes.last_mut()?.push_record(record.id, record.flags, record.items);
         }
-        (counts == stated).then_some(Node {
-            last_id: last_id?,
-            live: counts.0,
-            deleted: counts.1,
-            ..node
-        })
+        nodes.last_mut().map(Node::seal);
+        (counts == stated).then_some(nodes)
     }
 
     pub fn to_listpack(&self) -> Vec<u8> {
@@ -124,18 +132,28 @@ impl Node {
         id: StreamId,
         words: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
     ) {
-        let (field_count, words) = (words.len() as i64 / 2, words.map(Item::Bytes));
+        let words = words.map(Item::Bytes);
         let names = self.records().shared_names;
         let shares_names = 2 * names.len() == words.len()
             && names.zip(words.clone().step_by(2)).all(|(shared, name)| shared == name);
-        let ([millis, sequence], old_count) = (id.offsets_from(self.base), self.item_count);
-        if shares_names {
-            self.extend([Item::Int(SHARES_NAMES), millis, sequence]);
-            self.extend(words.skip(1).step_by(2));
-        } else {
-            self.extend([Item::Int(0), millis, sequence, Item::Int(field_count)]);
-            self.extend(words);
+        match shares_names {
+            true => self.push_record(id, SHARES_NAMES, words.skip(1).step_by(2)),
+            false => self.push_record(id, 0, words),
         }
+    }
+
+    fn push_record<'a>(
+        &mut self,
+        id: StreamId,
+        flags: i64,
+        items: impl ExactSizeIterator<Item = Item<'a>>,
+    ) {
+        let ([millis, sequence], old_count) = (id.offsets_from(self.base), self.item_count);
+        self.extend([Item::Int(flags), millis, sequence]);
+        if flags & SHARES_NAMES == 0 {
+            self.extend([Item::Int(items.len() as i64 / 2)]);
+        }
+        self.extend(items);
         self.extend([Item::Int((self.item_count - old_count) as i64)]);
         (self.last_id, self.live) = (id, self.live + 1);
     }
@@ -175,8 +193,11 @@ impl Node {
         (self.item_count, self.deleted) = (self.item_count - items, self.deleted - 1);
     }
 
-    fn without_items(base: StreamId) -> Node {
-        Node { base, last_id: base, live: 0, deleted: 0, item_count: 0, bytes: Arc::default() }
+    fn with_names<'a>(base: StreamId, names: impl ExactSizeIterator<Item = Item<'a>>) -> Node {
+        let mut node =
+            Node { base, last_id: base, live: 0, deleted: 0, item_count: 0, bytes: Arc::default() };
+        node.extend([Item::Int(names.len() as i64)].into_iter().chain(names).chain([Item::Int(0)]));
+        node
     }
 
     fn counts(&self) -> [Item<'static>; 2] {
@@ -192,14 +213,17 @@ impl Node {
     }
 
     fn records(&self) -> Records<'_> {
-        self.checked_records().expect("checked when the node was read")
+        let items = Items { bytes: &self.bytes, count: self.item_count };
+        Records::new(self.base, items).expect("written by `with_names`")
     }
+}
 
-    fn checked_records(&self) -> Option<Records<'_>> {
-        let mut rest = Items { bytes: &self.bytes, count: self.item_count };
+impl<'a> Records<'a> {
+    /// `rest` starts at the number of names.
+    fn new(base: StreamId, mut rest: Items<'a>) -> Option<Records<'a>> {
         let name_count = take_count(&mut rest)?;
         let shared_names = take_items(&mut rest, name_count)?;
-        (take_count(&mut rest)? == 0).then_some(Records { base: self.base, shared_names, rest })
+        (take_count(&mut rest)? == 0).then_some(Records { base, shared_names, rest })
     }
 }
 

@@ -74,9 +74,13 @@ fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
         for (view, model) in views {
             let mut copy = Log::default();
             for (base, node) in view.log().nodes().iter() {
-                assert!(copy.push_node(Node::read(*base, &node.to_listpack()).unwrap()));
+                let nodes = Node::read(*base, &node.to_listpack()).unwrap();
+                assert!(nodes.into_iter().all(|node| copy.push_node(node)));
             }
-            assert_eq!(copy.heap_bytes(), view.log().heap_bytes(), "seed {seed}");
+            let counted = |log: &Log| log.nodes().iter().map(|(_, it)| it.memory_bytes()).sum();
+            for log in [&copy, view.log()] {
+                assert_eq!(log.heap_bytes(), counted(log), "seed {seed}");
+            }
             assert_holds(view.log(), &model, StreamId::ALL, seed);
             assert_holds(&copy, &model, StreamId::ALL, seed);
         }
@@ -101,7 +105,7 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
                 } else if random.u64(..2000) < step {
                     assert_eq!(group.acknowledge(some), model.remove(&some).is_some());
                 } else {
-                    group.assign(some, name, UnixMillis(0), step);
+                    group.assign(some, group.consumer_key(name), UnixMillis(0), step);
                     model.insert(some, (name, step));
                 }
             });
@@ -141,9 +145,25 @@ fn whatever_damage_to_a_node_passes_reads_the_same_both_ways() {
     for (at, byte) in (0..sound.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
         let mut damaged = sound.clone();
         damaged[at] = byte;
-        if let Some(node) = Node::read(id(4), &damaged) {
+        if let Some([node]) = Node::read(id(4), &damaged).as_deref() {
             let backward: Vec<_> = listed(node.entries().rev()).into_iter().rev().collect();
             assert_eq!((listed(node.entries()), backward.len()), (backward, 3));
         }
+    }
+}
+
+#[test]
+fn an_oversized_node_is_split_without_multiplying_its_names() {
+    for (name_bytes, node_counts) in [(1, 80..160), (200_000, 2..4)] {
+        let name = vec![b'n'; name_bytes];
+        let words = |number: u64| {
+            [if number.is_multiple_of(5000) { &name[..] } else { b"f" }, b"v"].into_iter()
+        };
+        let mut whole = Node::new(id(1), words(0));
+        (1..=25_000).for_each(|number| whole.push(id(number), words(number)));
+        whole.delete(id(90)..=id(2000), usize::MAX);
+        let parts = Node::read(id(1), &whole.to_listpack()).unwrap();
+        assert!(node_counts.contains(&parts.len()), "{} nodes", parts.len());
+        assert!(listed(parts.iter().flat_map(Node::entries)) == listed(whole.entries()));
     }
 }
