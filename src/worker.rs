@@ -11,9 +11,9 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
 /// Off a worker, it just runs `work`.
 pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-_ => work(),
-}
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
 }
 
 /// Steps aside only for work that is `slow`, since the hand-over costs some microseconds.

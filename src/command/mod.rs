@@ -18,6 +18,8 @@ mod holds;
 mod hyperloglogs;
 mod keys;
 mod lists;
+mod operands;
+mod pace;
 mod parse;
 mod pending;
 mod pubsub;

@@ -69,8 +69,14 @@ fn literals(bytes: &[u8], output: &mut Vec<u8>) {
     }
 }
 
+/// A reference of three bytes gives at most 264.
+const MAX_RATIO: usize = 88;
+
 /// `None` unless the input expands to exactly `len` bytes. Memory grows with what is produced.
 pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
+    if len / MAX_RATIO > input.len() {
+        return None;
+    }
     let mut output = Vec::new();
     while let Some(&control) = input.split_off_first() {
         let (run, low_bits) = (usize::from(control >> 5), usize::from(control & 31));
@@ -117,6 +123,12 @@ mod tests {
             compressed_count += 1;
         }
         assert!(compressed_count > 200);
+    }
+
+    #[test]
+    fn the_tightest_compression_is_read() {
+        let input = [&b"\x00a"[..], &b"\xe0\xff\x00".repeat(1000)].concat();
+        assert!(expand(&input, 264_001).unwrap() == [b'a'; 264_001]);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use crc::{CRC_64_REDIS, Crc, Table};
 
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{dump, dump_libraries, restore, restore_libraries};
-pub use read::Damage;
+pub use read::{Damage, Expansion};
 pub use source::Source;
 
 static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);

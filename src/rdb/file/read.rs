@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::Settings;
-use crate::rdb::read::{Damage, Reader};
+use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
 use crate::time::UnixMillis;
 use crate::value::Entry;
@@ -36,7 +36,7 @@ struct Coming {
 
 impl<'a, R: Read> FileReader<'a, R> {
     pub fn open(input: &'a mut Source<R>, settings: &'a Settings) -> Result<Self, Damage> {
-        let mut reader = Reader { input, settings };
+        let mut reader = Reader { input, settings, expansion: Expansion::ANY };
         let (digits, readable) = match &reader.array::<9>()? {
             [b'R', b'E', b'D', b'I', b'S', digits @ ..] => (digits.to_vec(), 1..=12),
             [b'V', b'A', b'L', b'K', b'E', b'Y', digits @ ..] => (digits.to_vec(), 80..=80),

@@ -31,7 +31,7 @@ fn sample() -> [Entry; 2] {
     let (mut stream, mut group) = (Stream::default(), Group::default());
     group.add_consumer(b"active", UnixMillis(9));
     group.add_consumer(b"idle", UnixMillis(9));
-    group.consumer_mut(b"active").active_at = Some(UnixMillis(7));
+    group.consumer_mut(group.consumer_key(b"active")).active_at = Some(UnixMillis(7));
     stream.add_group(b"g", group);
     let string = Entry::with_string(b"k", Text::Flat(&[b'v'; 99]), Some(UnixMillis(5)));
     [Entry::with_object(b"s", stream.into(), None), string]
