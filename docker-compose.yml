@@ -1,4 +1,4 @@
-# A cluster of three nodes: `docker compose up`, then `redis-cli -c -p 7000`.
+# Three primaries and three replicas: `docker compose up`, then `redis-cli -c -p 7000`.
 #
 # Nodes redirect clients to each other's addresses, so those are fixed: containers on this network
 # can reach them, and so can a Linux host. With Docker Desktop the host cannot, and its clients need
@@ -12,13 +12,15 @@ x-evenkeel: &evenkeel
 x-node: &node
   <<: *evenkeel
   restart: unless-stopped
+  # Time to hand over to a replica and to save.
+  stop_grace_period: 60s
   # Clients arrive over the network below, not over the container's loopback.
   entrypoint:
     - bash
     - -c
     - >-
       announce='${EVENKEEL_ANNOUNCE:-}';
-      exec evenkeel --port $$PORT --protected-mode no
+      exec evenkeel --port $$PORT --protected-mode no --appendonly yes
       $${announce:+--cluster-announce-hostname $$announce --cluster-preferred-endpoint-type hostname}
   healthcheck:
     test:
@@ -52,6 +54,27 @@ services:
     volumes: ["node3:/data"]
     networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.203"}}
 
+  node4:
+    <<: *node
+    environment: {PORT: 7003}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7003:7003"]
+    volumes: ["node4:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.204"}}
+
+  node5:
+    <<: *node
+    environment: {PORT: 7004}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7004:7004"]
+    volumes: ["node5:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.205"}}
+
+  node6:
+    <<: *node
+    environment: {PORT: 7005}
+    ports: ["${EVENKEEL_PUBLISH:-127.0.0.1}:7005:7005"]
+    volumes: ["node6:/data"]
+    networks: {default: {ipv4_address: "${EVENKEEL_SUBNET:-10.213.70}.206"}}
+
   # Forms the cluster on the first start. It then idles, because `docker compose up --wait` counts
   # a container that has ended as a failure.
   create:
@@ -59,10 +82,15 @@ services:
     init: true
     # In place of the image's unnamed volume, which each `down` would leave behind.
     tmpfs: [/data]
-    depends_on: [node1, node2, node3]
-    entrypoint: [bash, -c, 'evenkeel create --yes node1:7000 node2:7001 node3:7002 && exec sleep infinity']
+    depends_on: [node1, node2, node3, node4, node5, node6]
+    entrypoint:
+      - bash
+      - -c
+      - >-
+        evenkeel create --yes --replicas 1 node1:7000 node2:7001 node3:7002 node4:7003 node5:7004 node6:7005
+        && exec sleep infinity
 
-volumes: {node1: {}, node2: {}, node3: {}}
+volumes: {node1: {}, node2: {}, node3: {}, node4: {}, node5: {}, node6: {}}
 
 networks:
   default:

@@ -9,6 +9,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod failover;
 mod report;
 mod rig;
 mod stalls;
@@ -23,7 +24,7 @@ use support::Server;
 type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 
 const SCENARIOS: &[(&str, Scenario)] =
-    &[("strings", strings::measure), ("stalls", stalls::measure)];
+    &[("strings", strings::measure), ("stalls", stalls::measure), ("failover", failover::measure)];
 
 #[derive(Parser)]
 struct Options {

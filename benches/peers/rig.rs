@@ -35,6 +35,7 @@ fn pin(core: usize) {
 }
 
 pub struct Rig {
+    pub server: Server,
     pub node: Node,
 }
 
@@ -43,7 +44,7 @@ impl Rig {
         pin(cores.server);
         let node = server.solo(&[]);
         pin(cores.load);
-        Rig { node }
+        Rig { server: server.clone(), node }
     }
 
     /// Runs redis-benchmark, and returns requests per second of the server's CPU time.

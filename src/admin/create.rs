@@ -10,13 +10,16 @@ pub struct Options {
     /// The nodes, at addresses where they can also reach each other
     #[arg(value_name = "HOST:PORT", required = true, num_args = 1..=1000)]
     nodes: Vec<String>,
+    /// How many replicas each primary gets. The first nodes become the primaries
+    #[arg(long, default_value_t = 0)]
+    replicas: u16,
     /// Do not ask before making changes
     #[arg(long)]
     yes: bool,
 }
 
 pub async fn run(options: Options) -> Result<(), Error> {
-    let formation = Formation::survey(&options.nodes).await?;
+    let formation = Formation::survey(&options.nodes, options.replicas).await?;
     if formation.is_formed() {
         println!("These nodes already form a cluster.");
     } else {

@@ -1,7 +1,7 @@
 //! Makes a cluster of running nodes.
 //!
 //! Each step is skipped where it is already done, so a run that was cut off can be repeated. Nodes
-//! meet only after all have their slots, so nodes that all know each other need nothing more.
+//! meet only after all have their slots, and replicas are attached last.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -24,13 +24,27 @@ struct Member {
     client: Client,
     /// As found on connecting.
     view: View,
-    share: RangeInclusive<usize>,
+    share: Share,
+}
+
+enum Share {
+    Slots(RangeInclusive<usize>),
+    /// With the place of its primary among the members.
+    Replica(usize),
 }
 
 impl Formation {
-    /// Looks at the nodes and changes nothing.
-    pub async fn survey(addresses: &[String]) -> Result<Formation, Error> {
-        let boundary = |index: usize| index * Slot::COUNT / addresses.len();
+    /// Looks at the nodes and changes nothing. The primaries come first, and each of the other
+    /// nodes replicates the next of them in turn.
+    pub async fn survey(addresses: &[String], replicas: u16) -> Result<Formation, Error> {
+        let (count, shard_size) = (addresses.len(), usize::from(replicas) + 1);
+        if !count.is_multiple_of(shard_size) {
+            return Err(Error(format!(
+                "with --replicas {replicas}, the number of nodes must be a multiple of {shard_size}"
+            )));
+        }
+        let primaries = count / shard_size;
+        let boundary = |index: usize| index * Slot::COUNT / primaries;
         let mut members: Vec<Member> = Vec::new();
         for (index, address) in addresses.iter().enumerate() {
             let mut client = Client::connect(address).await?;
@@ -41,7 +55,11 @@ impl Formation {
                     twin.client.address
                 )));
             }
-            members.push(Member { client, view, share: boundary(index)..=boundary(index + 1) - 1 });
+            let share = match index < primaries {
+                true => Share::Slots(boundary(index)..=boundary(index + 1) - 1),
+                false => Share::Replica(index % primaries),
+            };
+            members.push(Member { client, view, share });
         }
         let formation = Formation { members };
         if !formation.is_formed() {
@@ -54,6 +72,13 @@ impl Formation {
     pub fn is_formed(&self) -> bool {
         self.members.iter().all(|member| self.stranger_to(&member.view).is_none())
             && self.members.iter().any(|member| !member.view.slots.is_empty())
+            && self.members.iter().all(|member| self.missing_primary(member).is_none())
+    }
+
+    /// The id of the node that a member should replicate, if it is still an empty primary.
+    fn missing_primary(&self, Member { view, share, .. }: &Member) -> Option<String> {
+        let Share::Replica(primary) = *share else { return None };
+        (!view.is_replica && view.slots.is_empty()).then(|| self.members[primary].view.id.clone())
     }
 
     fn stranger_to(&self, view: &View) -> Option<&Member> {
@@ -65,7 +90,8 @@ impl Formation {
         if !view.known.iter().all(is_member) {
             return Err(Error(format!("{} belongs to another cluster", client.address)));
         }
-        if !view.slots.is_empty() && view.slots != spell(share) {
+        let is_planned = matches!(share, Share::Slots(slots) if view.slots == spell(slots));
+        if !view.slots.is_empty() && !is_planned {
             return Err(Error(format!("{} already owns slots {}", client.address, view.slots)));
         }
         Ok(())
@@ -76,7 +102,22 @@ impl Formation {
         if !self.is_formed() {
             self.assign_slots().await?;
             self.introduce().await?;
+            self.settle().await?;
+            self.attach_replicas().await?;
         }
+        self.settle().await
+    }
+
+    async fn attach_replicas(&mut self) -> Result<(), Error> {
+        for index in 0..self.members.len() {
+            if let Some(primary) = self.missing_primary(&self.members[index]) {
+                self.members[index].client.text(&["CLUSTER", "REPLICATE", &primary]).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn settle(&mut self) -> Result<(), Error> {
         let deadline = Instant::now() + SETTLE_TIMEOUT;
         while let Some(fault) = self.find_fault().await? {
             if Instant::now() > deadline {
@@ -93,8 +134,10 @@ impl Formation {
             if view.epoch == 0 && view.known.len() == 1 {
                 client.text(&["CLUSTER", "SET-CONFIG-EPOCH", &format!("{epoch}")]).await?;
             }
-            if view.slots.is_empty() {
-                let (first, last) = (share.start().to_string(), share.end().to_string());
+            if let Share::Slots(slots) = share
+                && view.slots.is_empty()
+            {
+                let (first, last) = (slots.start().to_string(), slots.end().to_string());
                 client.text(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]).await?;
             }
         }
@@ -118,13 +161,17 @@ impl Formation {
         for index in 0..self.members.len() {
             let client = &mut self.members[index].client;
             let (address, view) = (client.address, View::fetch(client).await?);
-            let info = client.text(&["CLUSTER", "INFO"]).await?;
+            let info = client.text(&["CLUSTER", "INFO"]).await? + &client.text(&["INFO"]).await?;
+            let says = |fact| info.lines().any(|line| line == fact);
             if let Some(stranger) = self.stranger_to(&view) {
                 let (ip, port) = (stranger.client.address.ip(), stranger.view.bus_port);
                 return Ok(Some(format!("{address} has not met {ip} on bus port {port}")));
             }
-            if !info.lines().any(|line| line == "cluster_state:ok") {
-                return Ok(Some(format!("{address} reports cluster_state:fail")));
+            if let Some(fault) = ["cluster_state:fail", "loading:1", "master_link_status:down"]
+                .into_iter()
+                .find(|&it| says(it))
+            {
+                return Ok(Some(format!("{address} reports {fault}")));
             }
         }
         Ok(None)
@@ -133,8 +180,13 @@ impl Formation {
 
 impl fmt::Display for Formation {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.members.iter().try_for_each(|Member { client, share, .. }| {
-            writeln!(out, "  {}  slots {}", client.address, spell(share))
+        self.members.iter().try_for_each(|Member { client, share, .. }| match share {
+            Share::Slots(slots) => writeln!(out, "  {}  slots {}", client.address, spell(slots)),
+            Share::Replica(of) => writeln!(
+                out,
+                "  {}  replica of {}",
+                client.address, self.members[*of].client.address
+            ),
         })
     }
 }
@@ -148,6 +200,7 @@ struct View {
     id: String,
     bus_port: u16,
     epoch: u64,
+    is_replica: bool,
     slots: String,
     /// Includes the node itself, but no node that is still in its handshake.
     known: Vec<String>,
@@ -169,6 +222,7 @@ impl View {
             id: id.to_string(),
             bus_port: address.split(['@', ',']).nth(1)?.parse().ok()?,
             epoch: epoch.parse().ok()?,
+            is_replica: has_flag(myself, "slave"),
             slots: slots.join(" "),
             known: known.map(|row| row[0].to_owned()).collect(),
         })

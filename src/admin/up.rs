@@ -21,9 +21,12 @@ use crate::config::BUS_PORT_OFFSET;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many nodes to run [default: as in the last run, or 3]
+    /// How many primaries to run [default: as in the last run, or 3]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=100))]
     nodes: Option<u16>,
+    /// How many replicas each primary gets [default: as in the last run, or 0]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(..=9))]
+    replicas: Option<u16>,
     /// The first node's port; the others follow it [default: as in the last run, or 7000]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
@@ -73,7 +76,7 @@ async fn form(layout: &Layout) -> Result<(), Error> {
     }
     // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
     layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
-    match async { Formation::survey(&addresses).await?.complete().await }.await {
+    match async { Formation::survey(&addresses, layout.replicas).await?.complete().await }.await {
         Ok(()) => println!("The cluster is ready: {}", addresses.join(" ")),
         // Its user may have reshaped it, and can only mend it while it runs.
         Err(error) if layout.is_resumed => eprintln!("evenkeel: warning: {error}"),
@@ -91,47 +94,54 @@ fn check_is_free(port: u16) -> Result<(), Error> {
     Ok(())
 }
 
-/// Which nodes a folder holds. Its `ports` file has the first port and the count.
+/// Which nodes a folder holds. Its `ports` file has the first port, the number of primaries,
+/// and that of the replicas of each.
 struct Layout {
     dir: PathBuf,
     ports: Range<u16>,
+    replicas: u16,
     is_resumed: bool,
 }
 
 impl Layout {
-    fn choose(Options { nodes, port, dir }: Options) -> Result<Layout, Error> {
+    fn choose(Options { nodes, replicas, port, dir }: Options) -> Result<Layout, Error> {
         let file = dir.join("ports");
         let recorded = Layout::read(&file).context(format!("cannot read {}", file.display()))?;
-        let (usual_port, usual_nodes) = recorded.unwrap_or((7000, 3));
-        let (port, nodes) = (port.unwrap_or(usual_port), nodes.unwrap_or(usual_nodes));
-        if recorded.is_some_and(|recorded| recorded != (port, nodes)) {
+        let usual = recorded.unwrap_or([7000, 3, 0]);
+        let chosen =
+            [port.unwrap_or(usual[0]), nodes.unwrap_or(usual[1]), replicas.unwrap_or(usual[2])];
+        if let Some([port, nodes, replicas]) = recorded.filter(|recorded| *recorded != chosen) {
             return Err(Error(format!(
-                "{} holds a cluster made with --nodes {usual_nodes} --port {usual_port}; \
+                "{} holds a cluster made with --nodes {nodes} --port {port} --replicas {replicas}; \
                  use those, choose another --dir, or delete the folder",
                 dir.display()
             )));
         }
-        let highest = u16::MAX - BUS_PORT_OFFSET;
-        if port.saturating_add(nodes - 1) > highest {
+        let ([port, nodes, replicas], highest) = (chosen, u16::MAX - BUS_PORT_OFFSET);
+        let count = nodes.saturating_mul(replicas.saturating_add(1));
+        if port.saturating_add(count - 1) > highest {
             return Err(Error(format!("--port is too high: no node's port may pass {highest}")));
         }
-        Ok(Layout { dir, ports: port..port + nodes, is_resumed: recorded.is_some() })
+        Ok(Layout { dir, ports: port..port + count, replicas, is_resumed: recorded.is_some() })
     }
 
-    fn read(file: &Path) -> io::Result<Option<(u16, u16)>> {
+    fn read(file: &Path) -> io::Result<Option<[u16; 3]>> {
         if !file.try_exists()? {
             return Ok(None);
         }
         let text = fs::read_to_string(file)?;
         match text.split_whitespace().map(str::parse).collect::<Vec<_>>()[..] {
-            [Ok(port), Ok(nodes @ 1..)] => Ok(Some((port, nodes))),
-            _ => Err(io::Error::other("expected the first port and the number of nodes")),
+            [Ok(port), Ok(nodes @ 1..), Ok(replicas)] => Ok(Some([port, nodes, replicas])),
+            _ => Err(io::Error::other(
+                "expected the first port and the numbers of primaries and replicas",
+            )),
         }
     }
 
     fn record(&self) -> io::Result<()> {
-        let draft = self.dir.join("ports.new");
-        fs::write(&draft, format!("{} {}\n", self.ports.start, self.ports.len()))?;
+        let (draft, nodes) =
+            (self.dir.join("ports.new"), self.ports.len() as u16 / (self.replicas + 1));
+        fs::write(&draft, format!("{} {nodes} {}\n", self.ports.start, self.replicas))?;
         fs::rename(draft, self.dir.join("ports"))
     }
 }
@@ -175,6 +185,7 @@ pub fn stop_with_parent() {
     thread::spawn(|| {
         // An error means as surely as the end of input that the parent is gone.
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        kill_process(getpid(), Signal::TERM).expect("a process may signal itself");
+        // Not SIGTERM, on which a primary would hand over to a replica that is stopping too.
+        kill_process(getpid(), Signal::INT).expect("a process may signal itself");
     });
 }

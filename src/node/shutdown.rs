@@ -87,7 +87,10 @@ impl Stopper {
             return false;
         }
         server.store.set_holds(Holds::SHUTTING_DOWN, true);
-        let mut finished = spawn_blocking(move || persistence::finish(server, options.save));
+        let mut finished = spawn_blocking(move || {
+            drop(server.store.feed.relay_turn());
+            persistence::finish(server, options.save)
+        });
         loop {
             tokio::select! {
                 Ok(outcome) = &mut finished => {

@@ -17,6 +17,7 @@ use crate::cluster::{Data, Host, Primary};
 use crate::command::{Counter, LinkState, NOTES_CAPABILITY, Refusal};
 use crate::feed::{Bookmark, HistoryId, Position, words};
 use crate::persistence;
+use crate::store::Holds;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// After a failure that will happen again, each time at the price of a snapshot.
@@ -49,6 +50,9 @@ pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
         }
         let lasts = matches!(failure, Failure::Refused(_) | Failure::Unusable(_));
         tokio::time::sleep(if lasts { LONG_PAUSE } else { RETRY_PAUSE }).await;
+        while keeper.server.store.holds().contains(Holds::SHUTTING_DOWN) {
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
     }
 }
 

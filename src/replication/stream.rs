@@ -15,6 +15,7 @@ use super::wire::{Wire, closed};
 use crate::command::{Counter, Replayer, Server};
 use crate::feed::{Position, Tape, Word, words};
 use crate::resp::{Args, Inbox};
+use crate::store::Holds;
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -81,6 +82,10 @@ impl Batch {
     ) -> Result<(), Failure> {
         let feed = &server.store.feed;
         let turn = feed.relay_turn();
+        // What it applied after its last save could win it an election, and would then be lost.
+        if server.store.holds().contains(Holds::SHUTTING_DOWN) {
+            return Err(io::Error::other("this node is stopping").into());
+        }
         let outcome = replayer.drain(inbox, |replayer, args| self.take(server, replayer, args));
         feed.relay(&self.applied);
         if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {

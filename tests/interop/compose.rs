@@ -25,22 +25,27 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
     load.signal(Signal::TERM);
     assert_contains(&load.succeed(), "100 counters match");
 
-    let id = project.cli_on_host(&["CLUSTER", "MYID"]);
-    for stop in ["restart", "down"] {
-        run(project.compose().arg(stop));
+    let (id, mut value) = (project.cli_on_host(&["CLUSTER", "MYID"]), "from the host");
+    // A stopped primary's replica takes over, and the node comes back as its replica.
+    for stop in ["stop node1", "restart", "down"] {
+        run(project.compose().args(stop.split(' ')));
         project.up();
         assert_eq!(project.cli_on_host(&["CLUSTER", "MYID"]), id);
-        for key in KEYS {
-            assert_eq!(project.cli_in_container(&["SET", key, stop]), "OK\n");
+        if stop == "stop node1" {
+            assert_contains(&project.cli_on_host(&["ROLE"]), "slave");
         }
+        for key in KEYS {
+            assert_eq!(project.cli_in_container(&["GETSET", key, stop]).trim_end(), value);
+        }
+        value = stop;
     }
 
     // The way for a host that has no route to containers.
     project.announce = project.publish.clone();
     project.up();
-    let moved = format!("-MOVED 15495 {}:7002", project.publish);
+    let moved = format!("-MOVED 15495 {}:700", project.publish);
     wait_until("clients are sent to the published ports", || {
-        Client::connect(&seed).unwrap().run("GET a").to_string() == moved
+        Client::connect(&seed).unwrap().run("GET a").to_string().starts_with(&moved)
     });
     assert_eq!(project.cli_on_host(&["SET", "a", "1"]), "OK\n");
 }
@@ -92,10 +97,17 @@ impl Project {
     fn up(&self) {
         Process::spawn(self.compose().args(["up", "--detach"])).slow().succeed();
         let ours = format!("label=com.docker.compose.project={}", self.name);
-        wait_until("all containers run and the nodes are healthy", || {
+        let count = |request: &str, fact: &str| {
+            let ask = |port| Client::connect((&*self.publish, port))?.try_run(request);
+            (7000..7006).flat_map(ask).filter(|reply| reply.to_string().contains(fact)).count()
+        };
+        wait_until("all containers run, the nodes are healthy and the replicas in step", || {
             let listed =
                 run(Command::new("docker").args(["ps", "-f", &ours, "--format={{.Status}}"]));
-            listed.lines().count() == 4 && listed.matches("(healthy)").count() == 3
+            listed.lines().count() == 7
+                && listed.matches("(healthy)").count() == 6
+                && count("ROLE", r#""connected""#) == 3
+                && count("CLUSTER INFO", "cluster_state:ok") == 6
         });
     }
 

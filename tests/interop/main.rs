@@ -13,5 +13,6 @@ mod peers;
 mod pubsub;
 mod redis_cli;
 mod replies;
+mod switching;
 mod tools;
 mod under_load;

@@ -40,3 +40,16 @@ fn create_refuses_nodes_that_are_in_use_and_changes_nothing() {
     assert_contains(&refusal(&fresh), "is the same node as");
     fresh.check("CLUSTER SLOTS", "[]");
 }
+
+#[test]
+fn create_attaches_the_replicas_that_a_run_left_out() {
+    let (primary, replica) = (Node::solo(), Node::start());
+    let refusal = create([&primary], &["--yes", "--replicas", "1"]).fail();
+    assert_contains(&refusal, "the number of nodes must be a multiple of 2");
+    replica.meet(&primary);
+    let cluster = Cluster { nodes: vec![primary, replica] };
+    cluster.settle();
+    let output = create(&cluster.nodes, &["--yes", "--replicas", "1"]).succeed();
+    assert_contains(&output, &format!("replica of {}", cluster[0].address()));
+    assert_eq!(cluster[1].info("master_link_status"), "up");
+}

@@ -14,7 +14,7 @@ struct Folder {
 
 impl Folder {
     fn new() -> Folder {
-        Folder { dir: TempDir::new().unwrap(), ports: Ports::reserve(4) }
+        Folder { dir: TempDir::new().unwrap(), ports: Ports::reserve(6) }
     }
 
     fn spawn(&self, args: &[&str]) -> Process {
@@ -100,4 +100,20 @@ fn a_busy_port_is_named_and_another_can_be_chosen() {
     assert_contains(&refusal, &format!("cannot use port {busy}"));
     assert_contains(&folder.spawn(&["--port", "55534"]).fail(), "--port is too high");
     folder.ready(folder.spawn_on_ports());
+}
+
+#[test]
+fn up_gives_each_primary_its_replicas_and_they_keep_their_roles() {
+    let folder = Folder::new();
+    let port = folder.ports.first.to_string();
+    for args in [&["--replicas", "1", "--port", &port][..], &[]] {
+        let mut up = folder.ready(folder.spawn(args));
+        for index in 0..3 {
+            let role = folder.client(index + 3).unwrap().run("ROLE");
+            assert_eq!(role[2].integer(), i64::from(folder.ports.first + index));
+            assert_eq!(role[3].text(), "connected");
+        }
+        up.signal(Signal::INT);
+        up.succeed();
+    }
 }

@@ -1,0 +1,93 @@
+//! A running cluster changes servers node by node, as `docs/switching.md` describes.
+
+use rustix::process::Signal;
+
+use crate::support::{Cluster, Node, Process, Server, assert_contains, wait_until};
+use crate::tools::{cluster_tool, create, python, wait_until_check_passes};
+
+const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
+
+/// Gives each of the three primaries a replica of another server, and promotes it.
+fn promote_replicas(cluster: &mut Cluster, server: &Server) {
+    for index in 0..3 {
+        let (old, new) = (&cluster[index], server.start(QUICK_SYNC));
+        old.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
+        let flags = format!("--cluster-slave --cluster-master-id {}", old.id());
+        cluster_tool(&format!("add-node {} {} {flags}", new.address(), old.address())).succeed();
+        new.catch_up_with(old);
+        let is_known = |node: &Node| {
+            node.run(&format!("CLUSTER REPLICAS {}", old.id())).to_string().contains(&new.id())
+        };
+        wait_until("the others know the replica", || cluster.nodes.iter().all(is_known));
+        wait_until("it is promoted", || {
+            _ = new.run("CLUSTER FAILOVER");
+            (0..100).any(|_| new.info("role") == "master")
+        });
+        old.catch_up_with(&new);
+        cluster.nodes.push(new);
+        cluster.settle();
+    }
+}
+
+/// Removes the three former primaries, and gives them back still running.
+fn remove_replicas(cluster: &mut Cluster) -> Vec<Node> {
+    let old: Vec<_> = cluster.nodes.drain(..3).collect();
+    for node in &old {
+        cluster_tool(&format!("del-node {} {}", cluster[0].address(), node.id())).succeed();
+    }
+    wait_until_check_passes(cluster);
+    old
+}
+
+#[test]
+#[ignore = "needs redis-cli, redis-py and Redis 7.0"]
+fn a_redis_cluster_under_load_is_replaced_and_put_back_without_losing_a_write() {
+    let redis = Server::peer("redis7");
+    let mut cluster = create(&redis);
+    let seed = cluster[0].address().to_string();
+    let mut load = Process::spawn(python("counters.py").args([&seed, "10000"]));
+    load.wait_for_output("incrementing");
+
+    let mut removed = Vec::new();
+    for (server, is_evenkeel) in [(Server::evenkeel(), true), (redis, false)] {
+        promote_replicas(&mut cluster, &server);
+        // The client must have been redirected by each old node before that goes.
+        for new in &cluster.nodes[3..] {
+            let writes = || new.run("INFO commandstats").text().matches("cmdstat_incrby").count();
+            new.check("CONFIG RESETSTAT", "+OK");
+            wait_until("the client writes to the new node", || writes() > 0);
+            assert_eq!(new.run("INFO server").text().contains("evenkeel_version"), is_evenkeel);
+        }
+        removed.extend(remove_replicas(&mut cluster));
+    }
+    load.signal(Signal::TERM);
+    assert_contains(&load.succeed(), "10000 counters match");
+}
+
+#[test]
+#[ignore = "needs the three peers"]
+fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
+    for peer in ["redis7", "redis8", "valkey9"] {
+        let (mut primary, replica) = (Server::peer(peer).solo(QUICK_SYNC), Node::start());
+        replica.replicate(&primary);
+        primary.check("SET k v", "+OK");
+        replica.catch_up_with(&primary);
+        primary.restart();
+        wait_until("the replica takes over", || replica.run("GET k").to_string() == r#""v""#);
+        primary.catch_up_with(&replica);
+        primary.check("DBSIZE", ":1");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-cli and Redis 7.0"]
+fn redis_cli_fetches_a_snapshot_that_redis_loads() {
+    let (node, mut redis) = (Node::solo(), Server::peer("redis7").solo(&[]));
+    node.check("SET k v", "+OK");
+    redis.kill();
+    let mut fetch = std::process::Command::new("redis-cli");
+    fetch.args(["-p", &node.port().to_string(), "--rdb"]).arg(redis.dir().join("dump.rdb"));
+    Process::spawn(&mut fetch).succeed();
+    redis.restart();
+    wait_until("it serves the key", || redis.run("GET k").to_string() == r#""v""#);
+}
