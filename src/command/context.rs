@@ -46,6 +46,16 @@ impl<'s> NodeCtx<'_, 's> {
         Ok(Some(slot))
     }
 
+    /// Runs `change` as one command on a slot, waiting for its lock if need be. It must record what
+    /// it does.
+    pub fn change_slot<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Db<'s>) -> R) -> R {
+        self.locks.with(slot, |db| {
+            let result = change(db);
+            db.end_command();
+            result
+        })
+    }
+
     /// Lets other connections at the slots, unless a transaction needs them.
     pub fn leave_slots(&mut self) {
         if !self.nested {

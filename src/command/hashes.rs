@@ -9,6 +9,7 @@ use super::pace::write_in_steps;
 use super::parse::Parse;
 use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
+use crate::feed::words;
 use crate::number::LongDouble;
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass};
@@ -156,7 +157,9 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         let old = LongDouble::parse(&old.bytes()).ok_or(Error::new("hash value is not a float"))?;
         old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
     })?;
-    ctx.reply.bulk(sum.to_string());
+    let sum = sum.to_string();
+    ctx.db.record(|| words!["HSET", &args[1], &args[2], sum.as_str()]);
+    ctx.reply.bulk(sum);
     Ok(())
 }
 

@@ -94,8 +94,10 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
         return Ok(count);
     }
     let count = log.count()?;
-    let (offset, bytes) = HyperLogLog::cache_entry(count);
-    ctx.db.write_string(key, offset, Text::Flat(&bytes), Event::UNANNOUNCED);
+    if ctx.db.may_cache() {
+        let (offset, bytes) = HyperLogLog::cache_entry(count);
+        ctx.db.write_string(key, offset, Text::Flat(&bytes), Event::UNANNOUNCED);
+    }
     Ok(count)
 }
 

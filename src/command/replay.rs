@@ -12,6 +12,7 @@ use super::error::shown;
 use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags};
+use super::spellings;
 use crate::config::Settings;
 use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
 use crate::slot::Slot;
@@ -58,10 +59,6 @@ impl Replayer {
         mut take: impl FnMut(&mut Replayer, Args<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         self.session.refresh();
-        if self.session.settings.proto_max_bulk_len != Self::LIMITS.argument_bytes {
-            let (proto_max_bulk_len, rest) = (Self::LIMITS.argument_bytes, &*self.session.settings);
-            self.session.settings = Arc::new(Settings { proto_max_bulk_len, ..rest.clone() });
-        }
         while let count @ 1.. = inbox.waiting().min(WINDOW) {
             plan_window(self.server, inbox, count);
             self.session.ticks = Ticks::now();
@@ -73,6 +70,9 @@ impl Replayer {
     }
 
     pub fn apply(&mut self, args: Args<'_>) -> Result<(), Refusal> {
+        let translated = spellings::translate(args);
+        let translated = translated.map_err(|error| Refusal::new(args, &error.to_string()))?;
+        let args = translated.as_ref().map_or(args, OwnedArgs::args);
         let command = self.server.commands.find(args);
         let command = command.ok_or_else(|| Refusal::new(args, "unknown command"))?;
         self.session.last_command = Some(command);
@@ -92,6 +92,9 @@ impl Replayer {
                 self.run(queued.iter().map(|(command, args)| (*command, args.args())))
             }
             _ if !is_replayable(command) => Err(Refusal::new(args, "it is not expected here")),
+            _ if spans_slots(command, args) => {
+                Err(Refusal::new(args, "its keys are in different slots"))
+            }
             (_, Some(queued)) => {
                 queued.push((command, args.to_owned()));
                 Ok(())
@@ -110,6 +113,7 @@ impl Replayer {
             std::thread::sleep(RETRY_PAUSE);
         }
         for (number, (command, args)) in requests.enumerate() {
+            lift_limits(session);
             let mark = reply.mark();
             let ctx = &mut NodeCtx { server, session, locks, reply, command, nested: true };
             run_held(ctx, args).map_err(|error| Refusal {
@@ -135,8 +139,22 @@ impl Refusal {
     }
 }
 
+/// Any command may have brought new settings into the session.
+fn lift_limits(session: &mut Session) {
+    let proto_max_bulk_len = Replayer::LIMITS.argument_bytes;
+    if session.settings.proto_max_bulk_len != proto_max_bulk_len {
+        session.settings = Arc::new(Settings { proto_max_bulk_len, ..(*session.settings).clone() });
+    }
+}
+
 fn is_replayable(command: &Command) -> bool {
     command.flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && command.name != "migrate"
+}
+
+/// As the file of a server that was no cluster's node may.
+fn spans_slots(command: &Command, args: Args<'_>) -> bool {
+    let mut keys = command.key_positions(args).map(|position| args.bytes(position));
+    keys.next().is_some_and(|first| keys.any(|key| Slot::of_key(key) != Slot::of_key(first)))
 }
 
 /// Takes the one slot that the requests need, or else the token. Returns whether it could.

@@ -20,8 +20,8 @@ use self::backlog::Backlog;
 pub use self::backlog::{Cursor, Summary};
 pub use self::history::{Bookmark, HistoryId, Position};
 pub use self::tape::Tape;
-pub use self::words::Word;
 pub(crate) use self::words::words;
+pub use self::words::{ELEMENTS_PER_COMMAND, Word};
 
 pub struct Feed {
     has_readers: AtomicBool,

@@ -6,6 +6,9 @@ use super::tape::Tape;
 use crate::resp::Args;
 use crate::text::Text;
 
+/// Bounds the size of a command that lists what another did.
+pub const ELEMENTS_PER_COMMAND: usize = 1024;
+
 /// One word of a command that is recorded.
 #[derive(Clone)]
 pub enum Word<'a> {
@@ -95,6 +98,18 @@ impl<'a> From<Cow<'a, [u8]>> for Word<'a> {
 impl From<String> for Word<'_> {
     fn from(text: String) -> Self {
         Word::Owned(text.into_bytes())
+    }
+}
+
+impl From<i64> for Word<'_> {
+    fn from(number: i64) -> Self {
+        Word::Number(number.into())
+    }
+}
+
+impl From<usize> for Word<'_> {
+    fn from(number: usize) -> Self {
+        (number as u64).into()
     }
 }
 

@@ -46,7 +46,7 @@ impl Image {
                         return Err("a key is repeated".into());
                     }
                 }
-                Record::Library(source) => libraries.push(Library::load(&source)?),
+                Record::Library(source) => libraries.push(Library::reload(&source)?),
                 Record::Aux(name, value) => match &name[..] {
                     b"repl-id" => history = HistoryId::parse(&value),
                     b"repl-offset" => {

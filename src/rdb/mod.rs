@@ -16,7 +16,7 @@ mod write;
 use crc::{CRC_64_REDIS, Crc, Table};
 
 pub use file::{FileReader, FileWriter, Record};
-pub use payload::{dump, dump_libraries, restore, restore_libraries};
+pub use payload::{dump, dump_libraries, is_portable, restore, restore_libraries};
 pub use read::{Damage, Expansion};
 pub use source::Source;
 

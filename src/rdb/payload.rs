@@ -36,6 +36,14 @@ pub fn restore(
     Reader { input: unseal(payload)?, settings, expansion }.value(key)
 }
 
+/// Whether every peer can read a payload that `restore` has accepted.
+pub fn is_portable(payload: Text<'_>) -> bool {
+    let byte = |at| payload.piece(at..at + 1)[0];
+    let footer = payload.len() - FOOTER_BYTES;
+    u16::from_le_bytes([byte(footer), byte(footer + 1)]) <= WRITTEN_VERSION
+        && byte(0) <= kind::STREAM_WITH_COUNTERS
+}
+
 /// What FUNCTION DUMP gives.
 pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> TextBuf {
     let mut payload = TextBuf::default();

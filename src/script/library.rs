@@ -44,8 +44,18 @@ impl Library {
 
     /// Runs the library's code, which may take half a second.
     pub fn load(source: &[u8]) -> Result<Library, String> {
+        Library::build(source, true)
+    }
+
+    /// For a library that was accepted once, and that no limit on time or memory may now refuse.
+    pub fn reload(source: &[u8]) -> Result<Library, String> {
+        Library::build(source, false)
+    }
+
+    fn build(source: &[u8], is_limited: bool) -> Result<Library, String> {
         let (name, code) = header::read_library(source)?;
-        let (engine, functions) = Engine::new(Style::Function, |lua| register_all(lua, code));
+        let (engine, functions) =
+            Engine::new(Style::Function, |lua| register_all(lua, code, is_limited));
         Ok(Library {
             name,
             source: source.into(),
@@ -71,7 +81,7 @@ impl Turn<'_> {
     }
 }
 
-fn register_all(lua: &mut Lua, code: &[u8]) -> Result<Vec<Function>, String> {
+fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Function>, String> {
     lua.push(Value::Table);
     api::push_basics(lua);
     lua.add_functions(&[("register_function", register_function)]);
@@ -87,8 +97,10 @@ fn register_all(lua: &mut Lua, code: &[u8]) -> Result<Vec<Function>, String> {
         let message = String::from_utf8_lossy(lua.text(-1).unwrap_or_default());
         return Err(format!("Error compiling function: {message}"));
     }
-    lua.run().deadline = Some(Instant::now() + LOAD_TIMEOUT);
-    lua.memory().limit(Some(LOAD_MEMORY_BYTES));
+    if is_limited {
+        lua.run().deadline = Some(Instant::now() + LOAD_TIMEOUT);
+        lua.memory().limit(Some(LOAD_MEMORY_BYTES));
+    }
     if !lua.call(0, None) {
         let (message, _) = describe_error(lua);
         return Err(format!("Error registering functions: {}", String::from_utf8_lossy(&message)));

@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::event::Event;
+use super::holds::Holds;
 use super::interests::{Interests, Waiter, Watch};
 use super::shelf::{Contents, Store};
 use crate::slot::Slot;
@@ -116,6 +117,16 @@ impl<'s> Db<'s> {
         self.now
     }
 
+    /// Whether the writes were accepted elsewhere, so that no limit or clock of ours may alter them.
+    pub fn is_replaying(&self) -> bool {
+        self.is_replaying
+    }
+
+    /// Whether a read may keep what it has worked out in the value, which is a change.
+    pub fn may_cache(&self) -> bool {
+        self.is_replaying || !self.store.holds().intersects(Holds::STILL | Holds::REPLICA)
+    }
+
     /// Whether a key that is given this deadline is deleted at once.
     pub fn is_past(&self, deadline: UnixMillis) -> bool {
         deadline <= self.now && !self.is_replaying
@@ -205,19 +216,33 @@ impl<'s> Db<'s> {
     /// Removes the expired keys that reads came across, and returns the command's hits and misses.
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
+        if let Some(chores) = self.chores.get_mut()
+            && self.store.holds().intersects(Holds::STILL)
+        {
+            chores.seen_expired.clear();
+        }
         self.remove_seen_expired();
-
-        self.has_changed.set(false);
-        self.is_rewritten = false;
+        self.forget_change();
         self.lookups.take()
     }
 
     #[inline]
+    fn forget_change(&mut self) {
+        self.assert_recorded();
+        self.has_changed.set(false);
+        self.is_rewritten = false;
+    }
+
+    #[inline]
     pub(super) fn remove_seen_expired(&mut self) {
-        while let Some(entry) =
+        while let Some(seen) =
             self.chores.get_mut().as_mut().and_then(|chores| chores.seen_expired.pop())
         {
-            self.expire_if_due(entry.key());
+            // The command may have set the key anew, with a past deadline. That removal must not be
+            // recorded ahead of the command.
+            if self.table().get(seen.key()).is_some_and(|entry| entry.is(&seen)) {
+                let _ = self.find(seen.key());
+            }
         }
     }
 
@@ -284,8 +309,7 @@ impl<'s> Db<'s> {
             while let Some(waiter) = self.waiter(&key, passed_over)
                 && self.peek(&key).is_some() == existed
             {
-                self.has_changed.set(false);
-                self.is_rewritten = false;
+                self.forget_change();
                 if waiter.offer(self, &key) {
                     self.remove_waiter(&*waiter);
                 } else {
@@ -310,6 +334,7 @@ impl Drop for Db<'_> {
     #[inline]
     fn drop(&mut self) {
         self.serve_waiters();
+        self.assert_recorded();
         if self.has_recorded && !self.is_one_of_many {
             self.store.feed.commit();
         }

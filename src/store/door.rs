@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::db::{Db, WrongType};
 use super::event::{Event, EventClass};
 use super::holds::Holds;
+use crate::feed::words;
 use crate::reaper;
 use crate::slot::Slot;
 use crate::text::Text;
@@ -123,14 +124,19 @@ impl Db<'_> {
         }
     }
 
-    /// A deadline that is not in the future deletes the key.
+    /// A deadline that is not in the future deletes the key. It records itself.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
         let Ok(found) = self.find(key) else { return };
         if deadline.is_some_and(|deadline| self.is_past(deadline)) {
-            return self.remove(found, Event::DEL);
+            self.remove(found, Event::DEL);
+            return self.record(|| words!["UNLINK", key]);
         }
         let event = if deadline.is_some() { Event::EXPIRE } else { Event::PERSIST };
         self.update(found, |entry| (entry.set_deadline(deadline), Some(event)));
+        match deadline {
+            Some(deadline) => self.record(|| words!["PEXPIREAT", key, deadline.0]),
+            None => self.record(|| words!["PERSIST", key]),
+        }
     }
 
     /// Returns whether the key existed.
@@ -205,7 +211,7 @@ impl Db<'_> {
 
     /// Finds a key in order to change it, removing it first if it has expired.
     #[inline]
-    fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
+    pub(super) fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
         debug_assert_eq!(Slot::of_key(key), self.slot);
         let found = self.table().find(key)?;
         if !self.has_expired(self.table().at(found)) {

@@ -75,6 +75,10 @@ impl<'s> Locks<'s> {
         self.now
     }
 
+    pub fn is_replaying(&self) -> bool {
+        self.is_replaying
+    }
+
     /// The first slot that it kept.
     pub fn home(&self) -> Option<Slot> {
         self.home.as_ref().map(Db::slot)

@@ -4,6 +4,7 @@
 //! as it must when time or chance had a part. Keys that it found expired are deleted before it.
 
 use super::db::Db;
+use super::holds::Holds;
 use crate::feed::{Word, words};
 use crate::resp::Args;
 
@@ -14,24 +15,54 @@ impl Db<'_> {
         self.store.feed.has_readers()
     }
 
-    /// Records a command in place of the running one, after the change that it stands for.
+    /// Records a command in place of the running one, after the change that it stands for. If the
+    /// running one has changed nothing, it does nothing.
     #[inline]
     pub fn record<'w, W: AsRef<[Word<'w>]>>(&mut self, words: impl FnOnce() -> W) {
-        if self.is_recording() {
-            self.remove_seen_expired();
-            self.store.feed.record(|tape| tape.words(words().as_ref()));
-            (self.is_rewritten, self.has_recorded) = (true, true);
+        self.record_each(|_, record| record(words().as_ref()));
+    }
+
+    /// `record`, for any number of commands, which `describe` may work out from the changed slot.
+    #[inline]
+    pub fn record_each(&mut self, describe: impl FnOnce(&Db, &dyn Fn(&[Word]))) {
+        if self.start_record() {
+            describe(self, &|words| self.store.feed.record(|tape| tape.words(words)));
         }
     }
 
     /// Comes after a handler.
     #[inline]
     pub fn record_if_changed(&mut self, request: Args<'_>) {
-        if self.is_recording() && self.has_changed.get() && !self.is_rewritten {
-            self.remove_seen_expired();
+        if !self.is_rewritten && self.start_record() {
             self.store.feed.record(|tape| tape.request(request));
+        }
+    }
+
+    /// Returns whether there is a change to record, and a reader for it.
+    #[inline]
+    fn start_record(&mut self) -> bool {
+        let is_wanted = self.is_recording() && self.has_changed.get();
+        if is_wanted {
+            // Even under a hold, since whoever replays the command would see those keys.
+            self.remove_seen_expired();
             (self.is_rewritten, self.has_recorded) = (true, true);
         }
+        is_wanted
+    }
+
+    /// Catches a handler that changed a slot and left the feed without it. Data that is being
+    /// loaded is not meant for the feed.
+    #[inline]
+    pub(super) fn assert_recorded(&self) {
+        debug_assert!(
+            self.is_rewritten
+                || !self.has_changed.get()
+                || !self.is_recording()
+                || self.is_replaying
+                || self.store.holds().intersects(Holds::LOADING | Holds::FOLLOWING),
+            "a change to slot {} was not recorded",
+            self.slot
+        );
     }
 
     pub(super) fn record_removal(&mut self, key: &[u8]) {

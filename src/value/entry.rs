@@ -157,6 +157,11 @@ impl<V: Object> Entry<V> {
         self.has_deadline().then(|| unsafe { *self.at(self.shape().deadline_at()) })
     }
 
+    /// Whether one is a clone of the other.
+    pub fn is(&self, other: &Entry<V>) -> bool {
+        std::ptr::eq(self.key(), other.key())
+    }
+
     /// A key lives through the millisecond of its deadline.
     #[inline]
     pub fn is_expired(&self, now: UnixMillis) -> bool {

@@ -8,6 +8,7 @@ use super::request::{Form, Options, Request};
 use super::words::{write_distance, write_point};
 use crate::command::context::Ctx;
 use crate::command::error::Result;
+use crate::command::outcome::record_outcome;
 use crate::command::pace::{is_slow_share, write_from};
 use crate::command::sorted_sets::{reading, store, storing};
 use crate::command::spec::{Begin, Command, Find, Flags, KeySpec, SlotHandler};
@@ -98,6 +99,8 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
                 .map(|(set, search)| step_aside_if(search.is_slow(set), || search.collect(set)));
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
+            // Distances differ in their last digits between servers, and ties go either way.
+            record_outcome(ctx.db, &args[destination]);
         }
         (None, Some((set, search))) if search.is_slow(set) => {
             let view = set.clone();

@@ -6,12 +6,14 @@ use crate::command::context::{Ctx, NodeCtx};
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Categories, Command, Flags};
+use crate::feed::words;
 use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
-use crate::store::EventClass;
+use crate::store::{Db, EventClass};
+use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
 use crate::value::Entry;
-use crate::worker::step_aside;
+use crate::worker::{step_aside, step_aside_if};
 
 /// Encoding more than this would be felt by the worker's other connections.
 const QUICK_BYTES: usize = 256 * 1024;
@@ -64,9 +66,13 @@ struct Options {
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     let (key, decoded) = (&args[1], decode(ctx, args)?);
+    let portable = match &decoded {
+        Ok(entry) if ctx.server.store.feed.has_readers() => dump_if_newer(args.text(3), entry),
+        _ => None,
+    };
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
     let options = parse_options(args)?;
-    ctx.locks.with(slot, |db| {
+    let put = |db: &mut Db| {
         if !options.replace && db.peek(key).is_some() {
             return Err(Error::coded("BUSYKEY", "Target key name already exists."));
         }
@@ -80,13 +86,25 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
+            db.record(|| words!["UNLINK", key]);
         } else {
             entry.set_deadline(deadline);
             db.insert(entry, EventClass::GENERIC.event("restore"));
             db.set_idle_time(key, Duration::from_secs(options.idle_seconds.unwrap_or(0)));
+            db.record_each(|db, record| {
+                // The feed may have got its first reader only after the decoding.
+                let portable = portable.or_else(|| dump_if_newer(args.text(3), db.peek(key)?));
+                let payload = portable.as_ref().map_or(args.text(3), TextBuf::text);
+                let (time, idle) =
+                    (deadline.map_or(0, |it| it.0), options.idle_seconds.unwrap_or(0));
+                record(&words![
+                    "RESTORE", key, time, payload, "REPLACE", "ABSTTL", "IDLETIME", idle
+                ]);
+            });
         }
         Ok(())
-    })?;
+    };
+    ctx.change_slot(slot, put)?;
     ctx.session.has_imported |= ctx.command.flags.contains(Flags::ASKING);
     ctx.reply.ok();
     Ok(())
@@ -107,6 +125,12 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Da
     ctx.enter_slot(args)?;
     ctx.leave_slots();
     Ok(step_aside(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
+}
+
+/// A payload for the feed, if Redis 7.0 could not read the one that `entry` came from.
+fn dump_if_newer(payload: Text, entry: &Entry) -> Option<TextBuf> {
+    let is_slow = entry.memory_bytes() > QUICK_BYTES;
+    (!rdb::is_portable(payload)).then(|| step_aside_if(is_slow, || rdb::dump(entry)))
 }
 
 fn parse_options(args: Args) -> Result<Options> {

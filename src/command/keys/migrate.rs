@@ -11,6 +11,7 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::server::{Shipment, Target};
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
+use crate::feed::words;
 use crate::resp::Args;
 use crate::worker::step_aside;
 
@@ -109,9 +110,12 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
     let failure = step_aside(|| {
         let delivery = ctx.server.courier.deliver(&shipment);
-        ctx.locks.with(slot, |db| {
+        ctx.change_slot(slot, |db| {
             for &number in delivery.stored.iter().filter(|_| !copy) {
-                db.delete(shipment.entries[number].key());
+                let key = shipment.entries[number].key();
+                if db.delete(key) {
+                    db.record(|| words!["UNLINK", key]);
+                }
             }
             shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
         });

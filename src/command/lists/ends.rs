@@ -9,6 +9,7 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::is_slow;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
+use crate::feed::words;
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
 use crate::value::List;
@@ -106,6 +107,14 @@ enum End {
 const ENDS: &[(&str, End)] = &[("LEFT", Left), ("RIGHT", Right)];
 
 impl End {
+    fn word(self) -> &'static str {
+        if self == Left { "LEFT" } else { "RIGHT" }
+    }
+
+    fn pop_command(self) -> &'static str {
+        if self == Left { "LPOP" } else { "RPOP" }
+    }
+
     /// The place of up to `count` elements at this end.
     fn of(self, list: &List, count: usize) -> Range<usize> {
         match self {
@@ -173,7 +182,10 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     let keys = 1..args.len() - 1;
     let deadline = deadline_in_seconds(ctx, args, keys.end)?;
     match choose_key(ctx, args, keys.clone(), 2) {
-        Some(key) => take(ctx, key, end, 1, write_one)?,
+        Some(key) => {
+            take(ctx, key, end, 1, write_one)?;
+            ctx.db.record(|| words![end.pop_command(), key]);
+        }
         None => ctx.block = Some(Block::on::<List>(keys, deadline)),
     }
     Ok(())
@@ -184,9 +196,12 @@ fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
     let MultiPop { keys, end, count } = MultiPop::parse(args, numkeys_at, ENDS)?;
     let deadline = (numkeys_at > 1).then(|| deadline_in_seconds(ctx, args, 1)).transpose()?;
     match choose_key(ctx, args, keys.clone(), 2) {
-        Some(key) => take(ctx, key, end, count, |reply, list, place| {
-            write_range(reply, list, place, end == Right)
-        })?,
+        Some(key) => {
+            take(ctx, key, end, count, |reply, list, place| {
+                write_range(reply, list, place, end == Right)
+            })?;
+            ctx.db.record(|| words![end.pop_command(), key, count]);
+        }
         None => ctx.block = deadline.map(|deadline| Block::on::<List>(keys, deadline)),
     }
     Ok(())
@@ -218,5 +233,7 @@ fn move_element(
         // Pushing first checks the destination's type, and keeps a list that rotates from being deleted.
         push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
         take(ctx, &args[1], from, 1, |_, _, _| {})
-    })
+    })?;
+    ctx.db.record(|| words!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
+    Ok(())
 }

@@ -8,6 +8,7 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
+use crate::feed::words;
 use crate::resp::{Args, Reply};
 use crate::script::{Library, Policy};
 use crate::store::{PATIENCE, ScriptKind};
@@ -87,16 +88,30 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     if policy == Policy::Append && catalog.read().contains(&name) {
         return Err(Error::new(format!("Library '{name}' already exists")));
     }
-    let library = step_aside(|| Library::load(&args[last])).map_err(Error::new)?;
-    catalog.write().add(vec![library], policy).map_err(Error::new)?;
+    add(ctx, &[&args[last]], policy)?;
+    ctx.record(&words!["FUNCTION", "LOAD", "REPLACE", args.text(last)]);
     ctx.reply.bulk(name);
     Ok(())
 }
 
+/// Compiles without the token, unless in a transaction, and returns with it.
+fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: Policy) -> Result {
+    // Not worth compiling if it would only be parked and compiled again.
+    ctx.enter_node()?;
+    ctx.leave_slots();
+    let load = if ctx.locks.is_replaying() { Library::reload } else { Library::load };
+    let libraries = sources.iter().map(|source| load(source.as_ref()).map_err(Error::new));
+    let libraries = step_aside(|| libraries.collect::<Result<_>>())?;
+    ctx.enter_node()?;
+    ctx.server.scripts.catalog.write().add(libraries, policy).map_err(Error::new)
+}
+
 fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.enter_node()?;
     if !ctx.server.scripts.catalog.write().remove(&String::from_utf8_lossy(&args[2])) {
         return Err(Error::new("Library not found"));
     }
+    ctx.record(&words!["FUNCTION", "DELETE", &args[2]]);
     ctx.reply.ok();
     Ok(())
 }
@@ -108,7 +123,9 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     if !has_flush_mode(args) {
         return Err(Error::new("FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
+    ctx.enter_node()?;
     reaper::free(std::mem::take(&mut *ctx.server.scripts.catalog.write()));
+    ctx.record(&words!["FUNCTION", "FLUSH", "ASYNC"]);
     ctx.reply.ok();
     Ok(())
 }
@@ -132,9 +149,13 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => return Err(Error::SubcommandSyntax),
     };
     let sources = rdb::restore_libraries(args.text(2))?;
-    let load = |source: &Vec<u8>| Library::load(source).map_err(Error::new);
-    let libraries = step_aside(|| sources.iter().map(load).collect::<Result<_>>())?;
-    ctx.server.scripts.catalog.write().add(libraries, policy).map_err(Error::new)?;
+    add(ctx, &sources, policy)?;
+    if ctx.server.store.feed.has_readers() {
+        // The payload that came may be too new for Redis 7.0.
+        let payload = rdb::dump_libraries(sources.iter().map(Vec::as_slice));
+        let policy = args.get(3).unwrap_or(b"APPEND");
+        ctx.record(&words!["FUNCTION", "RESTORE", payload.text(), policy]);
+    }
     ctx.reply.ok();
     Ok(())
 }

@@ -9,6 +9,7 @@ use super::pace::is_slow_share;
 use super::parse::{NOT_POSITIVE, Parse};
 use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
+use crate::feed::{ELEMENTS_PER_COMMAND, Word, words};
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass};
 use crate::value::{Item, Set};
@@ -108,7 +109,13 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
         3 => Some(args.count(2, 0, NOT_POSITIVE)?),
         _ => return Err(Error::Syntax),
     };
-    Ok(ctx.db.edit(&args[1], |set: &mut Set| {
+    let (key, mut members) = (&args[1], ctx.db.is_recording().then(Vec::new));
+    let mut pop_one = |reply: &mut Reply, set: &mut Set| {
+        let member = set.random().map(|member| member.bytes().to_vec());
+        reply.bulk_or_null(member.as_ref().filter(|member| set.remove(member)));
+        members.iter_mut().zip(member).for_each(|(list, member)| list.push(member));
+    };
+    ctx.db.edit(key, |set: &mut Set| {
         let popped = set.len().min(count.unwrap_or(1));
         let is_slow = is_slow_share(set, popped, set.len());
         match count {
@@ -120,12 +127,25 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
             None => step_aside_if(is_slow, || pop_one(ctx.reply, set)),
         }
         ((), EventClass::SET.event("spop").when(popped > 0))
-    })?)
+    })?;
+    record_popped(ctx, key, members.unwrap_or_default());
+    Ok(())
 }
 
-fn pop_one(reply: &mut Reply, set: &mut Set) {
-    let member = set.random().map(|member| member.bytes().to_vec());
-    reply.bulk_or_null(member.filter(|member| set.remove(member)));
+/// Without `members`, the whole set went.
+fn record_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
+    ctx.db.record_each(|_, record| {
+        if members.is_empty() {
+            record(&words!["UNLINK", key]);
+        }
+        step_aside_if(members.len() > ELEMENTS_PER_COMMAND, || {
+            for batch in members.chunks(ELEMENTS_PER_COMMAND) {
+                let members = batch.iter().map(|member| Word::from(&member[..]));
+                record(&words!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
+            }
+            drop(members);
+        });
+    });
 }
 
 fn smove(ctx: &mut Ctx, args: Args) -> Result {

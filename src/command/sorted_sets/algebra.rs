@@ -5,6 +5,7 @@ use super::storing;
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::operands::{Operand, Operator, difference};
+use crate::command::outcome::record_outcome;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_double;
@@ -63,6 +64,9 @@ fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> R
     let query = Query::parse(ctx, args, operator, Goal::Store)?;
     let result = step_aside_if(query.is_slow(), || query.result());
     store(ctx, &args[1], result, event);
+    if ctx.db.is_recording() && query.may_vary() {
+        record_outcome(ctx.db, &args[1]);
+    }
     Ok(())
 }
 
@@ -148,6 +152,16 @@ impl Query {
         } else {
             Err(Error::Syntax)
         }
+    }
+
+    /// A peer's C library may put sources of equal size in another order. That shows in how a sum
+    /// of three is rounded, and in what becomes of an infinity that is weighed by 0.
+    fn may_vary(&self) -> bool {
+        let sources = &self.sources;
+        self.operator != Operator::Difference
+            && sources.windows(2).any(|pair| pair[0].len() == pair[1].len() && pair[0].len() > 0)
+            && (sources.len() > 2
+                || sources.iter().any(|it| it.weight == 0.0 || it.weight.is_infinite()))
     }
 
     fn is_slow(&self) -> bool {

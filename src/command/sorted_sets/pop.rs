@@ -10,6 +10,7 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::write_from;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
+use crate::feed::words;
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
 use crate::value::SortedSet;
@@ -102,9 +103,11 @@ fn pop(
     write: impl FnOnce(&mut Reply, &SortedSet, Range<usize>),
 ) -> Result {
     let event = EventClass::ZSET.event(if end == End::Max { "zpopmax" } else { "zpopmin" });
-    Ok(ctx.db.edit(key, |set: &mut SortedSet| {
+    ctx.db.edit(key, |set: &mut SortedSet| {
         let ranks = take(&mut (0..set.len()), count, end == End::Max);
         write(ctx.reply, set, ranks.clone());
         ((), event.when(remove_range(set, ranks) > 0))
-    })?)
+    })?;
+    ctx.db.record(|| words![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
+    Ok(())
 }

@@ -9,6 +9,7 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::is_slow_share;
 use crate::command::parse::{Parse, index_range};
 use crate::command::spec::{Command, Flags, SlotHandler};
+use crate::feed::{Word, words};
 use crate::number::parse_double;
 use crate::resp::Args;
 use crate::store::EventClass;
@@ -69,9 +70,10 @@ fn zrange(ctx: &mut Ctx, args: Args, form: Option<(By, bool)>) -> Result {
 
 fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
     let query = Query::parse(args.from(3), None, false)?;
-    let mut result = SortedSet::default();
+    let (mut result, mut taken) = (SortedSet::default(), 0..0);
     if let Some(set) = ctx.db.get::<SortedSet>(&args[2])? {
         let ranks = query.ranks(set);
+        taken = ranks.clone();
         // Redis knows the size beforehand only for ranks, which shows in whether a -0 keeps its sign.
         if matches!(query.span, Span::Indexes(..)) {
             result.expect(ranks.len(), ctx.settings);
@@ -83,7 +85,15 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
         });
     }
     store(ctx, &args[1], result, "zrangestore");
+    record_by_rank(ctx, &["ZRANGESTORE".as_bytes(), &args[1], &args[2]], taken);
     Ok(())
+}
+
+/// Which members a range of names has, among unequal scores, depends on how the set is laid out.
+fn record_by_rank(ctx: &mut Ctx, start: &[&[u8]], ranks: Range<usize>) {
+    let (first, last) = if ranks.is_empty() { (1, 0) } else { (ranks.start, ranks.end - 1) };
+    let start = start.iter().copied().map(Word::from);
+    ctx.db.record(|| start.chain(words![first, last]).collect::<Vec<_>>());
 }
 
 fn count(ctx: &mut Ctx, args: Args, by: By) -> Result {
@@ -94,11 +104,15 @@ fn count(ctx: &mut Ctx, args: Args, by: By) -> Result {
 
 fn remove(ctx: &mut Ctx, args: Args, by: By, event: &'static str) -> Result {
     let span = Span::parse(args.from(2), by, false)?;
-    let removed = ctx.db.edit(&args[1], |set: &mut SortedSet| {
-        let removed = remove_range(set, span.ranks(set));
-        (removed, EventClass::ZSET.event(event).when(removed > 0))
+    let ranks = ctx.db.edit(&args[1], |set: &mut SortedSet| {
+        let ranks = span.ranks(set);
+        let removed = remove_range(set, ranks.clone());
+        (ranks, EventClass::ZSET.event(event).when(removed > 0))
     })?;
-    ctx.reply.integer(removed);
+    ctx.reply.integer(ranks.len());
+    if by == By::Name {
+        record_by_rank(ctx, &["ZREMRANGEBYRANK".as_bytes(), &args[1]], ranks);
+    }
     Ok(())
 }
 

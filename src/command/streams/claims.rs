@@ -1,7 +1,7 @@
 //! XCLAIM and XAUTOCLAIM: pending entries change hands.
 
 use super::replies::{write_entries, write_ids};
-use super::{SLOW_ENTRIES, groups, ids};
+use super::{SLOW_ENTRIES, groups, ids, recording};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
@@ -26,7 +26,10 @@ pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
             args.integer(at + 1).map_err(invalid)
         };
         // The client's clock may be ahead of ours, so a time that makes no sense is no error.
-        let past = |time: i64| UnixMillis(now.0.min(time as u64));
+        let past = |time: i64| match ctx.db.is_replaying() && time >= 0 {
+            true => UnixMillis(time as u64),
+            false => UnixMillis(now.0.min(time as u64)),
+        };
         if args.is(at, "FORCE") {
             claim.forces = true;
         } else if args.is(at, "JUSTID") {
@@ -52,6 +55,7 @@ pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
         group.last_delivered_id = group.last_delivered_id.max(last_id);
         wanted.for_each(|id| claim.attempt(id, group, log, consumer));
     })?;
+    claim.record(ctx, names);
     claim.write_claimed(ctx, names[0])
 }
 
@@ -86,6 +90,7 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
         });
         first(group, ids).unwrap_or(StreamId::ZERO)
     })?;
+    claim.record(ctx, names);
     let deleted = std::mem::take(&mut claim.deleted);
     ctx.reply.array(3);
     ctx.reply.bulk(cursor.text());
@@ -132,6 +137,11 @@ impl Claim {
         group.assign(id, consumer, self.delivered_at, deliveries);
         group.consumer_mut(consumer).active_at = Some(self.now);
         self.claimed.push(id);
+    }
+
+    fn record(&self, ctx: &mut Ctx, names: [&[u8]; 3]) {
+        recording::claims(ctx.db, names, self.claimed.len(), |_| self.claimed.clone());
+        recording::releases(ctx.db, names, &self.deleted);
     }
 
     fn write_claimed(self, ctx: &mut Ctx, key: &[u8]) -> Result {

@@ -5,9 +5,9 @@ use super::{SLOW_ENTRIES, ids};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::config::Settings;
+use crate::feed::{Word, words};
 use crate::resp::Args;
-use crate::store::{Event, EventClass};
+use crate::store::{Db, Event, EventClass};
 use crate::time::UnixMillis;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
 use crate::worker::step_aside_if;
@@ -17,7 +17,7 @@ const XTRIM: Event = EventClass::STREAM.event("xtrim");
 const MAX_ENTRY_BYTES: usize = 1 << 30;
 
 pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
-    let Options { trim, may_create, id, end } = Options::parse(args, true, ctx.settings)?;
+    let Options { trim, may_create, id, end } = Options::parse(ctx, args, true)?;
     let (key, words) = (&args[1], args.from(end + 1));
     if words.is_empty() || words.len() % 2 == 1 {
         return Err(Error::Arity);
@@ -45,16 +45,27 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     if trimmed > 0 {
         ctx.db.notify(key, XTRIM);
     }
+    ctx.db.record_each(|db, record| {
+        let mut command = Vec::with_capacity(args.len() + 2);
+        command.extend(words!["XADD", key]);
+        command.extend((trimmed > 0).then(|| exact_trim(db, key)).into_iter().flatten());
+        command.push(id.into());
+        command.extend((0..words.len()).map(|at| Word::from(words.text(at))));
+        record(&command);
+    });
     ctx.reply.bulk(id.text());
     Ok(())
 }
 
 pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
-    let trim = Options::parse(args, false, ctx.settings)?.trim;
+    let trim = Options::parse(ctx, args, false)?.trim;
     let trimmed = ctx.db.edit(&args[1], |stream: &mut Stream| {
         let trimmed = trim.map_or(0, |trim| trim_log(stream.log_mut(), trim));
         (trimmed, XTRIM.when(trimmed > 0))
     })?;
+    ctx.db.record_each(|db, record| {
+        record(&[words!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
+    });
     ctx.reply.integer(trimmed);
     Ok(())
 }
@@ -71,6 +82,12 @@ fn trim_log(log: &mut Log, trim: Trim) -> usize {
         }
     };
     step_aside_if(nodes > SLOW_ENTRIES, || log.trim(trim))
+}
+
+/// The option that trims a stream to what it is now, however its entries are packed.
+fn exact_trim(db: &Db, key: &[u8]) -> [Word<'static>; 2] {
+    let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
+    words!["MAXLEN", stream.log().len()]
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -117,7 +134,8 @@ struct Options {
 }
 
 impl Options {
-    fn parse(args: Args, is_xadd: bool, settings: &Settings) -> Result<Options> {
+    fn parse(ctx: &Ctx, args: Args, is_xadd: bool) -> Result<Options> {
+        let settings = ctx.settings;
         let syntax = |detail| Err(Error::new(format!("syntax error, {detail}")));
         let amount = |at, error| usize::try_from(args.integer(at)?).map_err(|_| Error::new(error));
         let (mut threshold, mut is_approximate, mut limit) = (None, false, None);
@@ -157,7 +175,8 @@ impl Options {
             (None, _) if !is_xadd => {
                 return syntax("XTRIM must be called with a trimming strategy");
             }
-            (_, Some(_)) if !is_approximate => {
+            // A peer that makes a `~` exact for its replicas leaves the LIMIT in.
+            (_, Some(_)) if !is_approximate && !ctx.db.is_replaying() => {
                 return syntax("LIMIT cannot be used without the special ~ option");
             }
             (_, Some(0)) => usize::MAX,
@@ -201,7 +220,8 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
         }
     }
     let log = ctx.db.peek_at::<Stream>(&args[1])?.ok_or(Error::NoSuchKey)?.log();
-    if id < log.max_deleted_id {
+    // Redis 7.0 allows it.
+    if id < log.max_deleted_id && !ctx.db.is_replaying() {
         return too_small("ID", "current max_deleted_entry_id");
     }
     if log.count(id.onward(), 1) > 0 {

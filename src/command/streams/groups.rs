@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::recording::{self, Progress};
 use super::{SLOW_ENTRIES, ids};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
@@ -30,19 +31,24 @@ pub fn named<'a>(stream: &'a Stream, args: Args) -> Result<&'a Arc<Group>> {
     })
 }
 
-/// Changes a group that exists on behalf of a consumer, which it creates if need be.
+/// Changes a group that exists on behalf of a consumer, which it creates if need be. What
+/// `change` does to pending entries is for the caller to record.
 pub fn as_consumer<R>(
     db: &mut Db,
-    [key, group, consumer]: [&[u8]; 3],
+    names @ [key, group, consumer]: [&[u8]; 3],
     change: impl FnOnce(&mut Group, &Log, ConsumerKey) -> R,
 ) -> Result<R> {
     let now = db.now();
-    edit(db, key, group, |group, log| {
-        let is_new = group.add_consumer(consumer, now);
+    let (result, is_new, moved_to) = edit(db, key, group, |group, log| {
+        let (is_new, before) = (group.add_consumer(consumer, now), Progress::of(group));
         let consumer = group.consumer_key(consumer);
         group.consumer_mut(consumer).seen_at = now;
-        (change(group, log, consumer), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
-    })
+        let result = change(group, log, consumer);
+        let moved_to = Some(Progress::of(group)).filter(|after| *after != before);
+        ((result, is_new, moved_to), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
+    })?;
+    recording::visit(db, names, is_new, moved_to);
+    Ok(result)
 }
 
 fn edit<R>(

@@ -6,6 +6,7 @@ mod groups;
 mod ids;
 mod info;
 mod read;
+mod recording;
 mod replies;
 
 use super::spec::{Begin, Command, Find, Flags, Group, KeySpec, SlotHandler};

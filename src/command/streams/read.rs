@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::replies::{Span, write_entries};
-use super::{SLOW_ENTRIES, groups, ids};
+use super::{SLOW_ENTRIES, groups, ids, recording};
 use crate::command::blocking::{Block, deadline_in_millis};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
@@ -114,6 +114,11 @@ fn deliver(ctx: &mut Ctx, names @ [key, ..]: [&[u8]; 3], read: &Read) -> Result<
         }
         Span::forward(ids, count)
     })?;
+    if read.awaits_ack {
+        recording::claims(ctx.db, names, span.limit, |log| {
+            log.range(span.ids.clone()).take(span.limit).map(|entry| entry.id).collect()
+        });
+    }
     Ok(span.write(ctx.reply, ctx.db.peek_at(key)?.expect("just changed")) > 0)
 }
 
@@ -135,6 +140,10 @@ fn deliver_again(
             ids
         })
     })?;
+    // To claim an entry that the stream has lost would be to drop it.
+    recording::claims(ctx.db, names, ids.len(), |log| {
+        ids.iter().copied().filter(|&id| log.get(id).is_some()).collect()
+    });
     write_entries(ctx.reply, ctx.db.peek_at(key)?.expect("just changed"), ids);
     Ok(())
 }

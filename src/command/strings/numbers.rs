@@ -1,5 +1,6 @@
 //! Strings as counters.
 
+use super::set::store;
 use super::string_of;
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
@@ -53,12 +54,8 @@ fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         .finite_sum(parse(args.text(2))?)
         .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
-    ctx.db.set_string(
-        &args[1],
-        Text::Flat(new.as_bytes()),
-        Expiry::Keep,
-        EventClass::STRING.event("incrbyfloat"),
-    );
+    let event = EventClass::STRING.event("incrbyfloat");
+    store(ctx.db, &args[1], Text::Flat(new.as_bytes()), Expiry::Keep, event);
     ctx.reply.bulk(new);
     Ok(())
 }

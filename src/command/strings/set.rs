@@ -5,8 +5,10 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Command, Flags};
+use crate::feed::words;
 use crate::resp::Args;
-use crate::store::{Event, EventClass, Expiry};
+use crate::store::{Db, Event, EventClass, Expiry};
+use crate::text::Text;
 use crate::time::UnixMillis;
 
 const SET: Event = EventClass::STRING.event("set");
@@ -121,21 +123,32 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
         (false, false) => ctx.reply.null(),
     }
     if allowed {
-        ctx.db.set_string(key, args.text(2), expiry, SET);
+        store(ctx.db, key, args.text(2), expiry, SET);
     }
     Ok(())
 }
 
+/// Sets a key, and records that without conditions or relative times.
+#[inline]
+pub fn store(db: &mut Db, key: &[u8], text: Text, expiry: Expiry, event: Event) {
+    db.set_string(key, text, expiry, event);
+    match expiry {
+        Expiry::Never => db.record(|| words!["SET", key, text]),
+        Expiry::Keep => db.record(|| words!["SET", key, text, "KEEPTTL"]),
+        Expiry::At(deadline) => db.record(|| words!["SET", key, text, "PXAT", deadline.0]),
+    }
+}
+
 fn setex(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     let deadline = positive_deadline(ctx, form, args.integer(2)?)?;
-    ctx.db.set_string(&args[1], args.text(3), Expiry::At(deadline), SET);
+    store(ctx.db, &args[1], args.text(3), Expiry::At(deadline), SET);
     ctx.reply.ok();
     Ok(())
 }
 
 fn getset(ctx: &mut Ctx, args: Args) -> Result {
     get(ctx, args)?;
-    ctx.db.set_string(&args[1], args.text(2), Expiry::Never, SET);
+    store(ctx.db, &args[1], args.text(2), Expiry::Never, SET);
     Ok(())
 }
 
