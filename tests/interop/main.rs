@@ -5,6 +5,7 @@ mod support;
 
 mod clients;
 mod compose;
+mod every_write;
 mod functions;
 mod keys;
 mod moving_a_slot;

@@ -11,6 +11,7 @@ mod collections;
 mod command_line;
 mod connections;
 mod create;
+mod feed;
 mod huge;
 mod keys;
 mod moving;

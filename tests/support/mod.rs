@@ -23,6 +23,8 @@ mod node;
 mod ports;
 mod process;
 mod reply;
+pub mod template;
+pub mod writes;
 
 use std::time::{Duration, Instant};
 

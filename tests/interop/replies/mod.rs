@@ -12,9 +12,8 @@ mod sets;
 mod sorted_sets;
 mod streams;
 mod strings;
-mod template;
 
-use self::template::Generator;
+use crate::support::template::Generator;
 use crate::support::{Client, Node, Reply, Server};
 
 /// Each scenario's own words come on top of these.
@@ -31,7 +30,7 @@ const WORDS: &[(&str, &[&str])] = &[
 ];
 
 pub struct Scenario {
-    /// See [`template`]. A leading `~` means that the reply's order does not matter, `~~` the same
+    /// See [`crate::support::template`]. A leading `~` means that the reply's order does not matter, `~~` the same
     /// for pairs, and `#` that only its length does.
     pub commands: &'static [&'static str],
     pub words: &'static [(&'static str, &'static [&'static str])],

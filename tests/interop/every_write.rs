@@ -1,0 +1,70 @@
+//! Every write command leaves equal data, between Evenkeel and each peer in either role.
+
+use crate::support::writes::{Contents, Writes};
+use crate::support::{Node, Server};
+
+const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
+
+fn peer_follows_evenkeel(peer: &str) {
+    let (primary, replica) = (Node::solo_with(QUICK_SYNC), Server::peer(peer).start(&[]));
+    replica.replicate(&primary);
+    // Its payloads are too new for Redis.
+    let neighbour = Server::peer("valkey9").solo(&[]);
+    Writes::new(&primary, &neighbour).with_arbitrary_results().run(|context| {
+        let contents = Contents::of_shard(&primary, &[&replica]);
+        assert!(!replica.log().contains("CRITICAL"), "a command failed, after {context}");
+        contents[1].assert_equals(&contents[0], context);
+    });
+    assert_eq!(primary.run("INFO stats").field("sync_full"), "1");
+}
+
+/// A peer does not replicate all that happens to a group, such as a second delivery. So groups are
+/// compared with those of a replica of its own make.
+fn evenkeel_follows_peer(peer: &str) {
+    let (peer, neighbour) = (Server::peer(peer), Node::solo());
+    let (primary, twin, replica) = (peer.solo(QUICK_SYNC), peer.start(&[]), Node::start());
+    twin.replicate(&primary);
+    replica.replicate(&primary);
+    Writes::new(&primary, &neighbour).run(|context| {
+        let contents = Contents::of_shard(&primary, &[&twin, &replica]);
+        contents[2].without_groups().assert_equals(&contents[0].without_groups(), context);
+        contents[2].assert_equals(&contents[1], context);
+    });
+    assert_eq!(primary.run("INFO stats").field("sync_full"), "2");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0 and Valkey 9.1"]
+fn redis_7_follows_evenkeel() {
+    peer_follows_evenkeel("redis7");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn evenkeel_follows_redis_7() {
+    evenkeel_follows_peer("redis7");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2 and Valkey 9.1"]
+fn redis_8_follows_evenkeel() {
+    peer_follows_evenkeel("redis8");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn evenkeel_follows_redis_8() {
+    evenkeel_follows_peer("redis8");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn valkey_9_follows_evenkeel() {
+    peer_follows_evenkeel("valkey9");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn evenkeel_follows_valkey_9() {
+    evenkeel_follows_peer("valkey9");
+}

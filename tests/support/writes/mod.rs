@@ -1,0 +1,177 @@
+//! Seeded random writes of every kind, for tests that a copy of the data stays equal.
+
+mod contents;
+mod templates;
+
+use std::collections::BTreeSet;
+use std::time::SystemTime;
+
+pub use self::contents::Contents;
+use self::templates::{ARBITRARY, BLOCKING, PLAIN, TYPES, WORDS};
+use super::template::Generator;
+use super::{Client, Node, Reply, wait_until};
+
+const STEPS_PER_ROUND: usize = 40;
+/// Runs a command between writes to two other slots.
+const SCRIPT: &str = "redis.call('SET', '{u}time', redis.call('TIME')[2], 'PX', 5) \
+    local reply = redis.pcall(unpack(ARGV)) redis.call('INCR', '{v}runs') return reply";
+
+type Request = Vec<Vec<u8>>;
+
+pub struct Writes<'a> {
+    node: &'a Node,
+    client: Client,
+    /// Takes what MIGRATE sends, and gives payloads in its own version.
+    neighbour: &'a Node,
+    templates: Vec<&'static str>,
+    generator: Generator,
+    /// The commands that have run without an error, as COMMAND names them.
+    succeeded: BTreeSet<String>,
+}
+
+impl<'a> Writes<'a> {
+    /// Both nodes own every slot.
+    pub fn new(node: &'a Node, neighbour: &'a Node) -> Writes<'a> {
+        let (generator, succeeded) = (Generator::new(0, Vec::new(), false), BTreeSet::new());
+        node.check("CONFIG SET stream-node-max-entries 3", "+OK");
+        Writes {
+            node,
+            client: node.client(),
+            neighbour,
+            templates: PLAIN.into(),
+            generator,
+            succeeded,
+        }
+    }
+
+    /// Adds the commands whose result is up to the server.
+    pub fn with_arbitrary_results(mut self) -> Writes<'a> {
+        self.templates.extend(ARBITRARY);
+        self
+    }
+
+    /// Calls `check` every few writes, with their name, so that no difference is overwritten before
+    /// it is seen. Ends by checking that no write command was left out. `$SEEDS` asks for more.
+    pub fn run(mut self, mut check: impl FnMut(&str)) {
+        for seed in 0..std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap()) {
+            self.generator = Generator::new(seed, WORDS.into(), seed % 4 == 3);
+            self.call(&vec![["FLUSHALL", "FLUSHDB"][seed as usize % 2].into()]);
+            for round in 0..25 {
+                let sent = self.round();
+                check(&format!("seed {seed}, round {round}:\n{}", sent.join("\n")));
+            }
+        }
+        let missed: Vec<_> = self.write_commands().difference(&self.succeeded).cloned().collect();
+        // A cluster refuses these two.
+        assert_eq!(missed, ["move", "swapdb"], "every other write needs a template");
+    }
+
+    /// Returns what it sent.
+    fn round(&mut self) -> Vec<String> {
+        let (mut sent, mut waiters) = (Vec::new(), Vec::new());
+        for _ in 0..STEPS_PER_ROUND {
+            let requests = match self.generator.random.u8(..20) {
+                0 => {
+                    let request = self.request(BLOCKING);
+                    sent.push(shown(&request));
+                    waiters.push((self.start_waiting(&request), request));
+                    continue;
+                }
+                1 => {
+                    let queued = [self.plain(), self.request(BLOCKING), self.plain(), self.plain()];
+                    [vec![vec!["MULTI".into()]], queued.into(), vec![vec!["EXEC".into()]]].concat()
+                }
+                2 => vec![[vec!["EVAL".into(), SCRIPT.into(), "0".into()], self.plain()].concat()],
+                _ => vec![self.plain()],
+            };
+            requests.iter().for_each(|request| self.call(request));
+            sent.extend(requests.iter().map(shown));
+        }
+        for ((id, mut waiter), request) in waiters {
+            self.client.run(&format!("CLIENT UNBLOCK {id}"));
+            self.note(&request, &waiter.receive());
+        }
+        sent
+    }
+
+    /// Returns once the request has been served or is blocked.
+    fn start_waiting(&mut self, request: &Request) -> (i64, Client) {
+        let mut waiter = self.node.client();
+        let id = waiter.run("CLIENT ID").integer();
+        waiter.send_args(request);
+        let running = format!(" cmd={} ", name_of(request));
+        wait_until("the request has run", || {
+            self.client.run(&format!("CLIENT LIST ID {id}")).text().contains(&running)
+        });
+        (id, waiter)
+    }
+
+    fn call(&mut self, request: &Request) {
+        let reply = self.client.call(request);
+        self.note(request, &reply);
+    }
+
+    fn note(&mut self, request: &Request, reply: &Reply) {
+        if !matches!(reply, Reply::Error(_) | Reply::Nil) && reply.to_string() != "+QUEUED" {
+            self.succeeded.insert(name_of(request));
+        }
+    }
+
+    fn plain(&mut self) -> Request {
+        self.request(&self.templates.clone())
+    }
+
+    fn request(&mut self, templates: &[&str]) -> Request {
+        let random = &mut self.generator.random;
+        let template =
+            random.choice(templates).unwrap().replace("$key", random.choice(TYPES).unwrap());
+        let words = self.generator.request(&template);
+        words.iter().map(|word| self.fill_in(word, &words)).collect()
+    }
+
+    fn fill_in(&mut self, word: &str, request: &[String]) -> Vec<u8> {
+        let key = request.iter().find(|word| word.starts_with('{')).map_or("none", |key| key);
+        match word {
+            "@soon" => {
+                (SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() + 10).to_string().into()
+            }
+            "@port" => self.neighbour.port().to_string().into(),
+            "@entry" => match self.client.call(&["XRANGE", key, "-", "+"]) {
+                Reply::Array(entries) if !entries.is_empty() => {
+                    entries[self.generator.random.usize(..1000) % entries.len()][0].bytes().into()
+                }
+                _ => "1-1".into(),
+            },
+            "@dump" => match self.neighbour.client().call(&["DUMP", key]) {
+                Reply::Bulk(payload) => payload,
+                _ => {
+                    self.neighbour.check("SET spare 1", "+OK");
+                    self.neighbour.run("DUMP spare").bytes().into()
+                }
+            },
+            "@functions" => {
+                let code = self.generator.request("!FUNCTION LOAD REPLACE $code");
+                self.neighbour.client().call(&code);
+                self.neighbour.run("FUNCTION DUMP").bytes().into()
+            }
+            _ => word.into(),
+        }
+    }
+
+    /// Evenkeel's, whichever server the writes go to.
+    fn write_commands(&self) -> BTreeSet<String> {
+        let table = Node::start().run("COMMAND");
+        let all = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
+        let writes = |command: &&Reply| command[2].items().iter().any(|it| it.text() == "write");
+        all.filter(writes).map(|command| command[0].text()).collect()
+    }
+}
+
+fn name_of(request: &Request) -> String {
+    let words = if matches!(&request[0][..], b"XGROUP" | b"FUNCTION") { 2 } else { 1 };
+    String::from_utf8_lossy(&request[..words].join(&b'|')).to_lowercase()
+}
+
+fn shown(request: &Request) -> String {
+    request.join(&b' ').escape_ascii().take(300).map(char::from).collect()
+}
