@@ -199,3 +199,10 @@ fn shutdown_stops_the_node_unless_it_would_break_a_promise() {
     client.expect_closed();
     assert!(node.process.wait().success());
 }
+
+#[test]
+fn a_tool_that_asks_for_modules_finds_none() {
+    let node = Node::solo();
+    node.check("MODULE LIST", "[]");
+    node.check("MODULE LOAD x", "-ERR unknown subcommand 'LOAD'. Try MODULE HELP.");
+}

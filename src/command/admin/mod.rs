@@ -28,6 +28,10 @@ pub fn commands() -> Vec<Command> {
             .tips("request_policy:all_shards response_policy:all_succeeded")
             .doc("[ASYNC | SYNC]", "Deletes all of this node's keys.")
     };
+    let module_list = Command::on_node("module|list", 2, module_list)
+        .flags(Flags::ADMIN | Flags::NOSCRIPT)
+        .tips("nondeterministic_output_order")
+        .doc("", "Returns an empty list, since a node loads no modules.");
     vec![
         Command::on_node("dbsize", 1, dbsize)
             .flags(Flags::READONLY | Flags::FAST)
@@ -58,7 +62,13 @@ pub fn commands() -> Vec<Command> {
         info::command(),
         introspection::command(),
         memory::command(),
+        Command::container("module", [module_list]).doc("", "Describes the modules."),
     ]
+}
+
+fn module_list(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.array(0);
+    Ok(())
 }
 
 fn dbsize(ctx: &mut NodeCtx, _: Args) -> Result {
