@@ -44,9 +44,13 @@ impl Client {
         }
     }
 
-    /// Runs a command whose reply is a string.
+    /// Runs a command whose reply is a string, once the node has loaded its data.
     pub async fn text(&mut self, args: &[&str]) -> Result<String, Error> {
-        let exchange = timeout(TIMEOUT, self.exchange(args)).await;
+        let mut exchange = timeout(TIMEOUT, self.exchange(args)).await;
+        while matches!(&exchange, Ok(Ok(BytesFrame::Error(text))) if text.starts_with("LOADING")) {
+            sleep(RETRY_PAUSE).await;
+            exchange = timeout(TIMEOUT, self.exchange(args)).await;
+        }
         let text = match exchange.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok(BytesFrame::SimpleString(text) | BytesFrame::BulkString(text)) => {
                 Ok(String::from_utf8_lossy(&text).into_owned())

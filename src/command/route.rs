@@ -5,7 +5,7 @@ use super::holds;
 use super::session::Session;
 use super::spec::Flags;
 use crate::slot::Slot;
-use crate::store::{Db, Route};
+use crate::store::{Db, Holds, Route};
 
 /// What besides its keys bears on where a request may run.
 #[derive(Clone, Copy)]
@@ -38,7 +38,10 @@ pub fn check<'k>(
     claim: Claim,
 ) -> Result {
     check_place(db, keys, claim)?;
-    holds::check(db.store(), claim.flags)
+    let held = holds::check(db.store(), claim.flags);
+    // The node has become a replica since the route was read: the next attempt is redirected.
+    let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
+    if is_demoted && !claim.flags.contains(Flags::UNDER_WAY) { Err(Error::Busy) } else { held }
 }
 
 fn check_place<'k>(

@@ -85,13 +85,13 @@ impl Store {
     pub fn stop_all<R>(&self, work: impl FnOnce(&mut Locks<'_>) -> R) -> R {
         let _turn = self.feed.relay_turn();
         let mut locks = Locks::new(self, UnixMillis::now());
-        // Each attempt lets go again, so that one slow slot does not stop all the others.
-        while let Err(busy) = locks.try_hold_all() {
+        // Each attempt lets go again, so that one slow slot does not stop all the others, and the
+        // next is more patient, so that slow slots cannot take turns in its way for ever.
+        let mut patience = 5 * RETRY_PAUSE;
+        while let Err(slow) = locks.try_hold_all(patience) {
             locks.release();
-            match busy {
-                Some(slot) => drop(self.lock(slot, locks.now())),
-                None => drop(self.token.0.0.lock()),
-            }
+            drop(self.lock(slow, locks.now()));
+            patience *= 2;
         }
         // Locking a slot may have dropped its keys.
         self.feed.commit();

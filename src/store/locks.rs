@@ -1,6 +1,7 @@
 //! Taking slots' locks without deadlock, and without holding up a worker.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -126,10 +127,14 @@ impl<'s> Locks<'s> {
         self.try_hold_if(slot, |db| !db.has_keys_in_flight())
     }
 
-    /// Fails with the slot that is in the way, unless that is the token.
-    pub(super) fn try_hold_all(&mut self) -> Result<(), Option<Slot>> {
-        self.try_take_token().map_err(|_| None)?;
-        Slot::all().try_for_each(|slot| self.try_hold(slot).map(drop).map_err(|_| Some(slot)))
+    /// Waits for the token, and up to `patience` for each slot. Fails with the one that took longer.
+    pub(super) fn try_hold_all(&mut self, patience: Duration) -> Result<(), Slot> {
+        self.token = Some(self.store.token.0.0.lock());
+        for slot in Slot::all() {
+            let contents = self.store.contents[slot].0.try_lock_for(patience).ok_or(slot)?;
+            self.keep(self.adopt(Db::open(self.store, slot, contents, self.now)));
+        }
+        Ok(())
     }
 
     /// Runs `work` under the slot's lock, waiting for it if need be.
