@@ -12,6 +12,7 @@ mod support;
 mod failover;
 mod report;
 mod rig;
+mod snapshot;
 mod stalls;
 mod strings;
 
@@ -23,8 +24,12 @@ use support::Server;
 
 type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 
-const SCENARIOS: &[(&str, Scenario)] =
-    &[("strings", strings::measure), ("stalls", stalls::measure), ("failover", failover::measure)];
+const SCENARIOS: &[(&str, Scenario)] = &[
+    ("strings", strings::measure),
+    ("stalls", stalls::measure),
+    ("failover", failover::measure),
+    ("snapshot", snapshot::measure),
+];
 
 #[derive(Parser)]
 struct Options {

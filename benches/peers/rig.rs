@@ -77,6 +77,17 @@ impl Rig {
         kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0
     }
 
+    /// Resident memory with any forked children's, counting each shared page once.
+    pub fn family_bytes(&self) -> f64 {
+        let id = self.node.process.id().to_string();
+        let children = self.read_proc(&format!("task/{id}/children"));
+        let share = |id: &str| {
+            let rollup = fs::read_to_string(format!("/proc/{id}/smaps_rollup")).ok()?;
+            field(&rollup, "Pss")?.strip_suffix(" kB")?.parse::<f64>().ok()
+        };
+        children.split_whitespace().chain([&*id]).filter_map(share).sum::<f64>() * 1024.0
+    }
+
     fn read_proc(&self, file: &str) -> String {
         fs::read_to_string(format!("/proc/{}/{file}", self.node.process.id())).unwrap()
     }

@@ -10,7 +10,7 @@ const PIPELINE: u64 = 64;
 
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let empty = rig.resident_bytes();
-    fill(&mut rig.node.client(), options.keys);
+    fill(&mut rig.node.client(), options.keys, &[b'x'; VALUE_BYTES]);
     let (full, keys) = (rig.resident_bytes(), options.keys as f64);
 
     let throughput = |command: &str| {
@@ -35,9 +35,8 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
 }
 
 /// Writes each key that redis-benchmark can choose.
-fn fill(client: &mut Client, keys: u64) {
-    let value = "x".repeat(VALUE_BYTES);
-    let set = |index| Client::encode(&["SET", &format!("key:{index:012}"), &value]);
+pub fn fill(client: &mut Client, keys: u64, value: &[u8]) {
+    let set = |index| Client::encode(&[b"SET", format!("key:{index:012}").as_bytes(), value]);
     for first in (0..keys).step_by(PIPELINE as usize) {
         let batch = first..keys.min(first + PIPELINE);
         client.send_raw(batch.clone().flat_map(set).collect::<Vec<_>>());

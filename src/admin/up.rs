@@ -157,6 +157,8 @@ impl Children {
         fs::create_dir_all(dir)?;
         let mut child = Command::new(env::current_exe()?)
             .args(["child", "--bind", "127.0.0.1", "--logfile", "log", "--port", &port.to_string()])
+            // A node that cannot save must still stop, since nobody is left to look after it.
+            .args(["--shutdown-on-sigint", "force"])
             .current_dir(dir)
             .stdin(Stdio::piped())
             // Keeps the terminal's Ctrl-C from the child, whose end would look like a failure.

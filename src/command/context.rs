@@ -1,5 +1,7 @@
 //! What a handler is given.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::blocking::Block;
 use super::error::Result;
 use super::holds;
@@ -71,6 +73,7 @@ impl<'s> NodeCtx<'_, 's> {
 
     /// Records a change that was made under the token.
     pub fn record(&self, words: &[Word<'_>]) {
+        self.server.store.node_changes.0.fetch_add(1, Relaxed);
         self.server.store.feed.record(|tape| tape.words(words));
     }
 

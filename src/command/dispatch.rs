@@ -12,6 +12,7 @@ use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
 use super::trace::Call;
+use crate::config::Fsync;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Db, Holds, KeyHint, Locks};
@@ -52,8 +53,12 @@ pub fn run_requests(
     inbox: &mut Inbox,
     reply: &mut Reply,
 ) -> Flow {
+    let written = session.written;
     let flow = run_turn(server, session, inbox, reply);
     session.announce_writes(server);
+    if session.settings.appendonly {
+        session.mind_the_disk(server, session.written != written);
+    }
     session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::STILL);
     if flow != Flow::Close {
         session.collect_mail(server, reply);
@@ -82,6 +87,10 @@ fn run_turn(
         }
         let plans = plan_window(server, inbox, count);
         session.refresh();
+        if session.settings.appendonly && session.settings.appendfsync == Fsync::Always {
+            let known = plans.iter().filter_map(|plan| Some((plan.command?, plan.slot)));
+            known.for_each(|(command, slot)| session.exposure.add(command, slot));
+        }
         session.ticks = Ticks::now();
         for (number, plan) in plans[..count].iter().enumerate() {
             if let Some((flow, ran)) =

@@ -9,14 +9,32 @@ use crate::store::{Holds, Store};
 pub fn check(store: &Store, flags: Flags) -> Result {
     match store.holds() {
         holds if holds.is_empty() || flags.contains(Flags::UNDER_WAY) => Ok(()),
-        holds => check_each(holds, flags),
+        holds => check_each(store, holds, flags),
     }
 }
 
-fn check_each(holds: Holds, flags: Flags) -> Result {
+pub fn check_disk(store: &Store) -> Result {
+    let text = match store.holds() {
+        holds if holds.contains(Holds::SAVE_FAILING) => {
+            "Redis is configured to save RDB snapshots, but it's currently unable to persist to \
+             disk. Commands that may modify the data set are disabled, because this instance is \
+             configured to report errors during writes if RDB snapshotting fails \
+             (stop-writes-on-bgsave-error option). Please check the Redis logs for details about \
+             the RDB error."
+        }
+        holds if holds.contains(Holds::AOF_FAILING) => *store.aof_refusal.lock(),
+        _ => return Ok(()),
+    };
+    Err(Error::Held("MISCONF", text))
+}
+
+fn check_each(store: &Store, holds: Holds, flags: Flags) -> Result {
     let (writes, has) = (flags.contains(Flags::WRITE), |hold| holds.contains(hold));
     if writes && has(Holds::REPLICA) {
         return Err(Error::Held("READONLY", "You can't write against a read only replica."));
+    }
+    if writes {
+        check_disk(store)?;
     }
     if writes && has(Holds::TOO_FEW_REPLICAS) {
         return Err(Error::Held("NOREPLICAS", "Not enough good replicas to write."));
@@ -31,5 +49,7 @@ fn check_each(holds: Holds, flags: Flags) -> Result {
     let may_write = flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && !has(Holds::REPLICA);
     let waits =
         has(Holds::ALL_PAUSED) || (may_write && holds.intersects(Holds::STILL - Holds::LOADING));
-    if waits { Err(Error::Busy) } else { Ok(()) }
+    // A script that only reads must not wait for a disk that is full.
+    let is_behind = may_write && has(Holds::DISK_BEHIND) && !has(Holds::AOF_FAILING);
+    if waits || is_behind { Err(Error::Busy) } else { Ok(()) }
 }

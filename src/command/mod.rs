@@ -23,6 +23,7 @@ mod outcome;
 mod pace;
 mod parse;
 mod pending;
+mod persistence;
 mod pubsub;
 mod registry;
 mod replay;
@@ -46,6 +47,7 @@ pub use admin::Order;
 pub use client::ClientId;
 pub use cluster::{Arrival, SharedCluster};
 pub use dispatch::{Flow, run_requests};
+pub use persistence::{Keeper, Task};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};
 pub use replication::{Ask, LinkState, NOTES_CAPABILITY, Replica, Stage, SyncRequest};
@@ -64,6 +66,7 @@ pub fn table() -> registry::Registry {
         hyperloglogs::commands(),
         keys::commands(),
         lists::commands(),
+        persistence::commands(),
         sets::commands(),
         pubsub::commands(),
         replication::commands(),

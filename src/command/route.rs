@@ -41,7 +41,10 @@ pub fn check<'k>(
     let held = holds::check(db.store(), claim.flags);
     // The node has become a replica since the route was read: the next attempt is redirected.
     let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
-    if is_demoted && !claim.flags.contains(Flags::UNDER_WAY) { Err(Error::Busy) } else { held }
+    let is_put_off = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
+        && db.store().puts_off_write(db.slot());
+    let waits = (is_demoted || is_put_off) && !claim.flags.contains(Flags::UNDER_WAY);
+    if waits { Err(Error::Busy) } else { held }
 }
 
 fn check_place<'k>(

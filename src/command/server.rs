@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use super::admin::Shutdown;
 use super::client::{Clients, Pause};
 use super::cluster::SharedCluster;
+use super::persistence::Persistence;
 use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
 use super::replication::Replication;
@@ -33,6 +34,7 @@ pub struct Server {
     pub hub: Hub,
     notifier: Notifier,
     pub scripts: Scripts,
+    pub persistence: Persistence,
     pub courier: Box<dyn Courier>,
     pub active_expiry: AtomicBool,
     pub replication: Replication,
@@ -68,6 +70,7 @@ impl Server {
             hub: Hub::default(),
             notifier: Notifier::default(),
             scripts: Scripts::new(workers),
+            persistence: Persistence::default(),
             courier,
             active_expiry: AtomicBool::new(true),
             replication: Replication::default(),

@@ -9,6 +9,7 @@ use super::blocking::Blocked;
 use super::client::{Backlog, Client};
 use super::error::Error;
 use super::pending::Pending;
+use super::persistence::Exposure;
 use super::pubsub::Subscriptions;
 use super::replication::SyncRequest;
 use super::server::Server;
@@ -52,6 +53,7 @@ pub struct Session {
     pub backlog: Backlog,
     /// The end of its last write in the feed.
     pub written: Position,
+    pub(super) exposure: Exposure,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
     pub watched: Vec<(Slot, Box<[u8]>)>,
@@ -122,6 +124,7 @@ impl Session {
             in_script: false,
             backlog: Backlog::Within,
             written: Position::default(),
+            exposure: Exposure::default(),
             transaction: None,
             watch: Arc::default(),
             watched: Vec::new(),

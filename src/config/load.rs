@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{self, Path, PathBuf};
 use std::{fs, io};
 
+use super::save_rules::SaveRule;
 use super::{BUS_PORT_OFFSET, Settings, find, lossy};
 use crate::words;
 
@@ -53,11 +54,12 @@ impl Settings {
         let text = fs::read(path).map_err(unreadable)?;
         self.config_file = Some(path::absolute(path).map_err(unreadable)?);
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
+        let mut rules = Vec::new();
         for (text, line) in text.split(|&byte| byte == b'\n').zip(1..) {
             let in_file = |problem| LoadError::InFile { path: path.into(), line, problem };
             if !text.trim_ascii_start().starts_with(b"#") {
                 let words = words::split(text).map_err(|quotes| in_file(quotes.into()))?;
-                self.apply(&words).map_err(in_file)?;
+                self.apply(&words, &mut rules).map_err(in_file)?;
             }
         }
         Ok(())
@@ -65,6 +67,7 @@ impl Settings {
 
     fn read_options(&mut self, options: &[OsString]) -> Result<(), Problem> {
         let mut options = options.iter().map(|option| option.as_encoded_bytes()).peekable();
+        let mut rules = Vec::new();
         while let Some(option) = options.next() {
             let name = option.strip_prefix(b"--").filter(|name| !name.trim_ascii().is_empty());
             // Redis also takes a name and its value as one argument.
@@ -72,19 +75,27 @@ impl Settings {
             while let Some(value) = options.next_if(|next| !next.starts_with(b"--")) {
                 words.push(value.into());
             }
-            self.apply(&words)?;
+            self.apply(&words, &mut rules)?;
         }
         Ok(())
     }
 
-    fn apply(&mut self, words: &[Vec<u8>]) -> Result<(), Problem> {
+    /// As in Redis, `save` lines add up, until an empty one. `rules` are those so far.
+    fn apply(&mut self, words: &[Vec<u8>], rules: &mut Vec<SaveRule>) -> Result<(), Problem> {
         let [name, values @ ..] = words else { return Ok(()) };
         let setting = find(name).ok_or_else(|| Problem::Unknown(lossy(name)))?;
         let refuse = |reason| Problem::Refused(setting.names[0], reason);
         if values.len() != 1 && !(setting.is_list)() {
             return Err(refuse(format!("takes one value, but {} were given", values.len())));
         }
-        self.set(setting, &values.join(&b' ')).map_err(refuse)
+        self.set(setting, &values.join(&b' ')).map_err(refuse)?;
+        if setting.names == ["save"] {
+            if !self.save.is_empty() {
+                self.save.splice(..0, rules.drain(..));
+            }
+            rules.clone_from(&self.save);
+        }
+        Ok(())
     }
 
     fn check_ports(&self) -> Result<(), Problem> {

@@ -6,6 +6,7 @@
 mod declare;
 mod load;
 mod output_limits;
+mod save_rules;
 mod shutdown;
 mod syntax;
 mod table;
@@ -19,7 +20,7 @@ pub use output_limits::OutputLimit;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
 use table::TABLE;
-pub use table::{EndpointType, LogLevel, Permission, Settings};
+pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings};
 
 use crate::glob;
 

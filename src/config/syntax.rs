@@ -176,6 +176,19 @@ impl Syntax<PathBuf> for FilePath {
     }
 }
 
+pub struct FileName;
+
+impl Syntax<String> for FileName {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        let is_name = PathBuf::from(text).file_name() == Some(text.as_ref());
+        if is_name { Ok(text.into()) } else { Err("must be a name, and can't be a path".into()) }
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+}
+
 pub struct Ip;
 
 impl Syntax<IpAddr> for Ip {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::output_limits::{LimitsByClass, OutputLimits};
+use super::save_rules::{SaveRule, SaveRules};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
 
@@ -157,15 +158,39 @@ settings! {
     "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
         OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
 
-    /// Only the empty value: a node writes no snapshots.
-    "save" => save: (), Live, "", Only(Words, String::new(), "a node writes no snapshots");
+    /// Pairs of seconds and changes: a snapshot is written once any pair has passed since the last,
+    /// and on shutdown. Empty means never.
+    "save" => save: Vec<SaveRule>, Live, "3600 1 300 100 60 10000", SaveRules;
+    /// The snapshot's file in `dir`.
+    "dbfilename" => dbfilename: String, Protected, "dump.rdb", FileName;
+    /// Refuse writes while there are `save` rules and the last background save failed.
+    "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool, Live, "yes", YesNo;
     /// End snapshots with a checksum, and check it when loading.
     "rdbchecksum" => rdbchecksum: bool, AtStart, "yes", YesNo;
     /// Compress the strings in snapshots.
     "rdbcompression" => rdbcompression: bool, Live, "yes", YesNo;
-    /// Only `no`: a node writes no append-only file.
-    "appendonly" => appendonly: (), Live, "no",
-        Only(YesNo, false, "a node writes no append-only file");
+    /// Add every write to the append-only file, and load that at start.
+    "appendonly" => appendonly: bool, Live, "no", YesNo;
+    /// When that file is flushed to disk: `always` before replying, `everysec`, or `no`.
+    "appendfsync" => appendfsync: Fsync, Live, "everysec", OneOf(Fsync::NAMES);
+    /// The folder in `dir` for that file's parts.
+    "appenddirname" => appenddirname: String, AtStart, "appendonlydir", FileName;
+    /// The start of each part's name.
+    "appendfilename" => appendfilename: String, AtStart, "appendonly.aof", FileName;
+    /// Start even if the last command or transaction in that file is cut off.
+    "aof-load-truncated" => aof_load_truncated: bool, Live, "yes", YesNo;
+    /// Rewrite that file as a snapshot. With `no`, it is rewritten as SET and RESTORE commands.
+    "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool, Live, "yes", YesNo;
+    /// Note the time in that file, for `redis-check-aof --truncate-to-timestamp`.
+    "aof-timestamp-enabled" => aof_timestamp_enabled: bool, Live, "no", YesNo;
+    /// Act as under `appendfsync no` during a background save or rewrite.
+    "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool, Live, "no", YesNo;
+    /// Rewrite that file when it has grown by this much since the last rewrite. 0 means never.
+    "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u64, Live, "100",
+        Integer(0..=i32::MAX as i64);
+    /// The size up to which it is not rewritten automatically.
+    "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: usize, Live, "64mb", SIZE;
+
     /// Only 0: a node has no memory limit.
     "maxmemory" => maxmemory: (), Live, "0",
         Only(Memory(0..=i64::MAX), 0, "a node has no memory limit");
@@ -199,6 +224,19 @@ impl LogLevel {
         ("warning", Self::Warning),
         ("nothing", Self::Nothing),
     ];
+}
+
+/// When the append-only file is flushed to disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fsync {
+    Always,
+    EverySecond,
+    Never,
+}
+
+impl Fsync {
+    const NAMES: Names<Self> =
+        &[("everysec", Self::EverySecond), ("always", Self::Always), ("no", Self::Never)];
 }
 
 /// Which clients may do something risky.

@@ -50,6 +50,13 @@ fn the_command_line_overrides_the_file() {
 }
 
 #[test]
+fn save_lines_add_up_until_an_empty_one() {
+    let text = "save 9 9\nsave ''\nsave 900 1\nsave 60 5 30 0\n";
+    assert_eq!(config_get(&load_file(text, "").unwrap(), "save"), "save=900 1 60 5 30 0");
+    assert_eq!(config_get(&load_file(text, "--save 1 2").unwrap(), "save"), "save=1 2");
+}
+
+#[test]
 fn bind_takes_wildcards_and_optional_addresses() {
     for options in ["--bind * -::1 ::*", "--bind '* -::1 ::*'"] {
         assert_eq!(config_get(&load(options).unwrap(), "bind"), "bind=* -::1 ::*");
@@ -77,7 +84,8 @@ fn a_refusal_at_start_names_the_setting() {
         ("--port 55536", "setting 'port': must be at most 55535, unless 'cluster-port' is set"),
         ("--cluster-port 6379", "setting 'cluster-port': must differ from 'port'"),
         ("--bind nowhere", "setting 'bind': 'nowhere' is not an IP address"),
-        ("--save 60 1", "setting 'save': only '' is supported: a node writes no snapshots"),
+        ("--save 60", "setting 'save': Invalid save parameters"),
+        ("--dbfilename a/b", "setting 'dbfilename': must be a name, and can't be a path"),
     ] {
         assert_eq!(load(options).unwrap_err(), error);
     }

@@ -11,7 +11,7 @@ mod record;
 mod tape;
 mod words;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
@@ -27,6 +27,8 @@ pub struct Feed {
     has_readers: AtomicBool,
     /// Boxed, to keep what every record writes away from the flag that every write reads.
     state: Box<Mutex<State>>,
+    /// How many bytes the journal has ever taken. Written under the lock.
+    journal_end: Box<AtomicU64>,
     announced: watch::Sender<()>,
     relay_turn: Box<Mutex<()>>,
 }
@@ -42,8 +44,8 @@ impl Feed {
     pub fn new() -> Feed {
         let state =
             State { end: Position(0), journal: None, backlog: Backlog::new(), is_relaying: false };
-        let (has_readers, announced, relay_turn) = Default::default();
-        Feed { has_readers, state: Box::new(Mutex::new(state)), announced, relay_turn }
+        let (has_readers, journal_end, announced, relay_turn) = Default::default();
+        Feed { has_readers, state: Box::new(Mutex::new(state)), journal_end, announced, relay_turn }
     }
 
     /// It becomes true only while all slots are held, so no record is ever partly there.
@@ -71,7 +73,7 @@ impl Feed {
 
     /// The caller holds all slots, or else nothing is writing yet.
     pub fn start_journal(&self) {
-        self.change_readers(|state| _ = state.journal.get_or_insert_default());
+        self.change_readers(|state| _ = state.journal.get_or_insert_with(|| self.next_journal()));
     }
 
     pub fn stop_journal(&self) {
@@ -81,7 +83,20 @@ impl Feed {
     /// The whole records since the last call, and a position up to which none is missing.
     pub fn drain_journal(&self) -> (Tape, Position) {
         let mut state = self.state.lock();
-        (state.journal.as_mut().map(std::mem::take).unwrap_or_default(), state.end)
+        let mut tape = self.next_journal();
+        state.journal.iter_mut().for_each(|journal| std::mem::swap(journal, &mut tape));
+        (tape, state.end)
+    }
+
+    /// The journal's places count on from drain to drain. Unlike positions, they never go back, and
+    /// on a replica they move with each record.
+    #[inline]
+    pub fn journal_end(&self) -> u64 {
+        self.journal_end.load(Relaxed)
+    }
+
+    fn next_journal(&self) -> Tape {
+        Tape::starting_at(self.journal_end())
     }
 
     /// Held by a replica from applying its primary's bytes until it has relayed them, and so by

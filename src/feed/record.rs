@@ -4,6 +4,7 @@
 //! changes gather here in order, whichever slots they touch, in a buffer that is used again.
 
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::tape::Tape;
 use super::{Feed, Position};
@@ -39,7 +40,8 @@ impl Feed {
                 0 => return None,
                 count => count > 1,
             };
-            let end = self.state.lock().add(|log| {
+            let mut state = self.state.lock();
+            let end = state.add(|log| {
                 if is_transaction {
                     log.write(b"*1\r\n$5\r\nMULTI\r\n");
                 }
@@ -48,6 +50,8 @@ impl Feed {
                     log.write(b"*1\r\n$4\r\nEXEC\r\n");
                 }
             });
+            state.journal.iter().for_each(|journal| self.journal_end.store(journal.end(), Relaxed));
+            drop(state);
             tape.clear();
             self.count_as_committed(end);
             Some(end)

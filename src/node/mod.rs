@@ -3,6 +3,7 @@
 mod bus;
 mod connection;
 mod listen;
+mod loading;
 mod logging;
 mod shutdown;
 mod workers;
@@ -13,15 +14,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tracing::info;
 
 use self::shutdown::Stopper;
 use self::workers::Workers;
-use crate::cluster::Data;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::TcpCourier;
-use crate::replication;
+use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
 
@@ -56,12 +55,12 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let cluster = bus::start(&settings, store.clone())?;
 
     let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
+    persistence::start(server).map_err(failed("cannot start a thread"))?;
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
     spawn("expiry", expire)?;
     spawn("relay", || command::relay(server))?;
-    keep_role(server, Data::Empty)?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| {
@@ -81,25 +80,21 @@ fn spawn<T: Send + 'static>(
     thread.map(drop).map_err(failed("cannot start a thread"))
 }
 
-/// `data` is what the files held.
-fn keep_role(server: &'static Server, data: Data) -> Result<(), StartError> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(failed("cannot start replication"))?;
-    spawn("replication", move || runtime.block_on(replication::keep_role(server, data)))
-}
-
 async fn serve(
     server: &'static Server,
     workers: &'static Workers,
     listeners: Vec<std::net::TcpListener>,
 ) -> io::Result<()> {
     let stopper = Stopper::new(server)?;
-    for listener in listeners {
-        let listener = tokio::net::TcpListener::from_std(listener)?;
-        tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
-    }
-    let port = server.settings.borrow().port;
-    info!("Evenkeel {} is ready to accept connections on port {port}", env!("CARGO_PKG_VERSION"));
+    let may_accept = loading::start(server)?;
+    let listeners = listeners.into_iter().map(tokio::net::TcpListener::from_std);
+    let listeners = listeners.collect::<io::Result<Vec<_>>>()?;
+    tokio::spawn(async move {
+        may_accept.await;
+        for listener in listeners {
+            tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
+        }
+    });
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
     tokio::spawn(async move {
         loop {

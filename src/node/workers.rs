@@ -12,7 +12,7 @@ use crate::command::Server;
 /// More than can be needed at once: were they to run out, a worker would wait for one.
 const SPARE_THREADS: usize = 1 << 16;
 /// Lua nests up to 200 C calls, some with 8 KB of buffer. Only what is used takes memory.
-const STACK_BYTES: usize = 16 << 20;
+pub const STACK_BYTES: usize = 16 << 20;
 
 /// Each worker is a runtime of its own with one thread, so that no connection changes cores. It is
 /// of tokio's multi-threaded kind because only that can hand its connections to a spare thread.

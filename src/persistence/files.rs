@@ -1,5 +1,95 @@
-use std::path::Path;
+//! Replacing a file so that a crash leaves either the old one or the new one.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::error::{Error, failed};
+
+/// A long file is synced as it grows, or its one fsync would hold up the append-only file's.
+const UNSYNCED_BYTES: usize = 32 << 20;
+
+/// A file under a temporary name, which is removed unless it is committed.
+pub struct Draft {
+    file: File,
+    path: PathBuf,
+    target: PathBuf,
+    unsynced_bytes: usize,
+}
+
+impl Draft {
+    /// Returns when all that `fill` wrote is on disk.
+    pub fn write(
+        target: &Path,
+        fill: impl FnOnce(&mut Draft) -> io::Result<()>,
+    ) -> Result<Draft, Error> {
+        let path = Draft::path_for(target);
+        let file = File::create(&path).map_err(failed("create", &path))?;
+        let mut draft = Draft { file, path, target: target.into(), unsynced_bytes: 0 };
+        let written = fill(&mut draft).and_then(|()| draft.file.sync_all());
+        written.map_err(failed("write", &draft.path))?;
+        Ok(draft)
+    }
+
+    /// Always the same, so that crashes do not pile files up.
+    pub fn path_for(target: &Path) -> PathBuf {
+        let name = target.file_name().unwrap_or_default().display();
+        target.with_file_name(format!("temp-{name}"))
+    }
+
+    pub fn commit(self) -> Result<(), Error> {
+        rename(&self.path, &self.target)
+    }
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.unsynced_bytes >= UNSYNCED_BYTES {
+            self.file.sync_data()?;
+            self.unsynced_bytes = 0;
+        }
+        self.file.write(bytes).inspect(|count| self.unsynced_bytes += count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        remove(&self.path);
+    }
+}
+
+/// Returns once the new name would survive a power cut.
+pub fn rename(from: &Path, to: &Path) -> Result<(), Error> {
+    fs::rename(from, to).map_err(failed("replace", to))?;
+    sync_name(to)
+}
+
+pub fn sync_name(path: &Path) -> Result<(), Error> {
+    let folder = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+    File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed("sync", folder))
+}
 
 pub fn remove(path: &Path) {
-    _ = std::fs::remove_file(path);
+    match fs::remove_file(path) {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
+            tracing::warn!("Cannot remove '{}': {cause}", path.display())
+        }
+        _ => {}
+    }
+}
+
+/// A file that may be there but cannot be looked at is an error, and never taken for missing.
+pub fn exists(path: &Path) -> Result<bool, Error> {
+    match fs::symlink_metadata(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(false),
+        found => found.map(|_| true).map_err(failed("open", path)),
+    }
+}
+
+pub fn size(path: &Path) -> Result<u64, Error> {
+    fs::metadata(path).map(|it| it.len()).map_err(failed("open", path))
 }

@@ -1,15 +1,14 @@
 //! A snapshot that was read back. It is built apart from the store, so a damaged one leaves no trace.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::error::{Error, failed};
+use super::error::Error;
 use crate::command::Server;
 use crate::config::Settings;
 use crate::feed::{Bookmark, HistoryId, Position};
 use crate::number::parse_integer;
-use crate::rdb::{Damage, FileReader, Record, Source};
+use crate::rdb::{FileReader, Record, Source};
 use crate::reaper;
 use crate::script::{Catalog, Library, Policy};
 use crate::slot::Slot;
@@ -25,6 +24,12 @@ pub struct Image {
 type Reason = Box<dyn std::error::Error>;
 
 impl Image {
+    /// Of the data in memory. `locks` holds every slot.
+    pub fn of(server: &Server, locks: &mut Locks<'_>) -> Image {
+        let tables = Slot::all().map(|slot| locks.with(slot, |db| db.table().clone())).collect();
+        Image { tables, catalog: server.scripts.catalog.read().clone(), bookmark: None }
+    }
+
     /// Leaves `source` just after the snapshot.
     pub fn read(
         source: &mut Source<impl Read>,
@@ -80,20 +85,4 @@ pub fn clear(server: &Server) {
         server.store.feed.restart_at(None);
     });
     reaper::wait();
-}
-
-/// Reads a snapshot only up to its first key.
-pub fn has_no_keys(path: &Path) -> Result<bool, Error> {
-    let mut source = Source::new(File::open(path).map_err(failed("open", path))?);
-    let mut search = || -> Result<bool, Damage> {
-        let settings = Settings::default();
-        let mut reader = FileReader::open(&mut source, &settings)?;
-        while let Some(record) = reader.record()? {
-            if let Record::Key(_) = record {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    };
-    search().map_err(|damage| Error::at(&mut source, path, damage))
 }

@@ -1,42 +1,87 @@
 //! The node's data on disk: snapshots and the append-only file, in Redis's formats.
+//!
+//! At any moment the files hold a state that the data once had: a new file gets its name only when
+//! it is whole and on disk. Whoever replaces the snapshot file, or changes the append-only file's
+//! set of files, has that task's [`turns::Turn`], so older data never overwrites newer.
 
+mod aof;
 mod error;
 mod files;
 mod image;
+mod keeper;
+mod load;
+mod pacing;
+mod report;
+mod schedule;
 mod snapshot;
+mod turns;
 
 use std::fs::File;
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use tempfile::NamedTempFile;
 
 pub use self::error::Error;
-use self::error::failed;
-use self::image::Image;
-pub use self::image::has_no_keys;
+use self::keeper::Keeper;
+pub use self::load::Found;
 pub use self::snapshot::Snapshot;
 use crate::command::Server;
 use crate::feed::Bookmark;
 use crate::store::Holds;
 
-/// Replaces all data by a primary's snapshot, the state at `bookmark`. After a failure the node is
-/// empty. Either way `file` is gone. Blocks, and the caller holds nothing, not even the relay turn.
-pub fn adopt(server: &Server, file: &Path, bookmark: Bookmark) -> Result<(), Error> {
-    let settings = server.settings.borrow().clone();
-    server.store.set_holds(Holds::LOADING, true);
-    image::clear(server);
-    let opened = File::open(file).map_err(failed("open", file));
-    let loaded =
-        opened.and_then(|it| Image::read(&mut crate::rdb::Source::new(it), file, &settings));
-    let outcome = loaded.map(|image| {
-        server.store.stop_all(|locks| {
-            image.install(server, locks);
-            server.store.feed.restart_at(Some(bookmark));
-        })
-    });
-    files::remove(file);
-    server.store.set_holds(Holds::LOADING, false);
-    outcome
+/// A process has one folder, and so one node.
+static KEEPER: OnceLock<Keeper> = OnceLock::new();
+
+fn keeper(server: &'static Server) -> &'static Keeper {
+    KEEPER.get_or_init(|| Keeper::new(server))
 }
 
-pub fn finish(_: &Server, _: Option<bool>) -> Result<(), Error> {
-    Ok(())
+/// Comes before any command runs. The node is [`Holds::LOADING`] from now on.
+pub fn start(server: &'static Server) -> io::Result<()> {
+    let keeper = keeper(server);
+    server.store.set_holds(Holds::LOADING, true);
+    server.persistence.keeper.get_or_init(|| keeper);
+    spawn("saver", || keeper.run_schedule())?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    spawn("aof", move || runtime.block_on(keeper.appender.run()))?;
+    spawn("fsync", || keeper.appender.sync_every_second())
+}
+
+/// Loads the node's files at start, and opens the append-only file. Blocks. The caller then lifts
+/// [`Holds::LOADING`].
+pub fn load(server: &'static Server) -> Result<Found, Error> {
+    keeper(server).load()
+}
+
+/// Ends once loading has gone on for long enough that clients had better be told of it.
+pub async fn loading_is_long(server: &'static Server) {
+    keeper(server).loading.is_long().await;
+}
+
+/// Where a replica receives its primary's snapshot. What a crash leaves there is overwritten.
+pub fn temporary_file(server: &Server) -> io::Result<NamedTempFile> {
+    let path = PathBuf::from(format!("temp-sync-{}", server.settings.borrow().dbfilename));
+    files::remove(&path);
+    tempfile::Builder::new().prefix(&path).rand_bytes(0).make_in(".", |it| File::create_new(it))
+}
+
+/// Replaces all data by a primary's snapshot, the state at `bookmark`. After a failure the node is
+/// empty. Either way `file` is gone. Blocks, and the caller holds nothing, not even the relay turn.
+pub fn adopt(server: &'static Server, file: &Path, bookmark: Bookmark) -> Result<(), Error> {
+    keeper(server).adopt(file, bookmark)
+}
+
+/// Makes the files ready for the process to exit, with a snapshot if `save` or else the rules ask
+/// for one. Blocks. After a failure the node can go on.
+pub fn finish(server: &'static Server, save: Option<bool>) -> Result<(), Error> {
+    keeper(server).finish(save)
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }

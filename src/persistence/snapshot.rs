@@ -1,12 +1,14 @@
 //! All data at one instant, as frozen views.
 
-use std::io::{self, Write};
-use std::sync::Arc;
+use std::io::{self, BufWriter, Write};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 
+use super::pacing::{Account, Pace};
 use crate::REDIS_VERSION;
 use crate::command::Server;
-use crate::feed::Bookmark;
-use crate::rdb::FileWriter;
+use crate::feed::{Bookmark, Tape, Word, words};
+use crate::rdb::{self, FileWriter};
 use crate::script::Library;
 use crate::slot::Slot;
 use crate::store::{Locks, Totals};
@@ -15,10 +17,25 @@ use crate::value::{Entry, KeyTable};
 
 pub struct Snapshot {
     server: &'static Server,
-    views: Vec<KeyTable>,
+    /// By slot, until it is written.
+    views: Vec<Option<KeyTable>>,
+    accounts: Vec<Account>,
     libraries: Vec<Arc<Library>>,
     totals: Totals,
+    progress: Arc<Progress>,
+    /// The store's count of changes.
+    pub(super) changes: u64,
     pub bookmark: Option<Bookmark>,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    pub is_cancelled: AtomicBool,
+    pub keys: AtomicU64,
+    pub written_keys: AtomicU64,
+    /// What only the views keep alive.
+    pub retained_bytes: AtomicU64,
+    pub peak_retained_bytes: AtomicU64,
 }
 
 impl Snapshot {
@@ -32,36 +49,99 @@ impl Snapshot {
 
     /// `locks` holds every slot.
     pub(super) fn of(server: &'static Server, locks: &mut Locks<'_>) -> Snapshot {
+        let view =
+            |slot| locks.with(slot, |db| (!db.table().is_empty()).then(|| db.table().clone()));
         Snapshot {
             server,
-            views: Slot::all().map(|slot| locks.with(slot, |db| db.table().clone())).collect(),
+            views: Slot::all().map(view).collect(),
+            accounts: Slot::all().map(|slot| Account::open(&server.store, slot)).collect(),
             libraries: server.scripts.catalog.read().libraries().cloned().collect(),
             totals: server.store.totals(),
+            progress: Arc::default(),
+            changes: server.store.changes(),
             bookmark: server.store.feed.bookmark(),
         }
     }
 
+    pub(super) fn reporting_to(self, progress: &Arc<Progress>) -> Snapshot {
+        progress.keys.store(self.totals.keys, Relaxed);
+        Snapshot { progress: progress.clone(), ..self }
+    }
+
     /// As an RDB file. It does its own buffering.
     pub fn write(self, output: impl Write) -> io::Result<()> {
+        self.write_rdb(output, false)
+    }
+
+    pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
         let settings = self.server.settings.borrow().clone();
         let mut file = FileWriter::new(output, &settings);
         file.aux("redis-ver", REDIS_VERSION);
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());
         file.aux("used-mem", self.totals.bytes);
-        if let Some(Bookmark { history, position }) = self.bookmark {
+        if let Some(Bookmark { history, position }) = self.bookmark.filter(|_| !is_aof_base) {
             file.aux("repl-stream-db", 0);
             file.aux("repl-id", history);
             file.aux("repl-offset", position);
         }
-        file.aux("aof-base", 0);
+        file.aux("aof-base", u8::from(is_aof_base));
         self.libraries.iter().for_each(|library| file.library(&library.source));
         file.database(self.totals.keys, self.totals.expiring);
         self.drain(|entry| file.entry(entry))?;
         file.finish()
     }
 
+    /// As one command for each library and each key.
+    pub(super) fn write_commands(self, output: impl Write) -> io::Result<()> {
+        let (mut output, mut tape) = (BufWriter::with_capacity(1 << 16, output), Tape::default());
+        let mut write = |words: &[Word<'_>]| {
+            tape.clear();
+            tape.words(words);
+            tape.slices().try_for_each(|bytes| output.write_all(bytes))
+        };
+        self.libraries
+            .iter()
+            .try_for_each(|it| write(&words!["FUNCTION", "LOAD", &it.source[..]]))?;
+        self.drain(|entry| {
+            // Zero would mean no deadline.
+            match (entry.key(), entry.string(), entry.deadline().map(|at| at.0.max(1))) {
+                (key, Some(text), None) => write(&words!["SET", key, text]),
+                (key, Some(text), Some(at)) => write(&words!["SET", key, text, "PXAT", at]),
+                (key, None, at) => write(&words![
+                    "RESTORE",
+                    key,
+                    at.unwrap_or(0),
+                    rdb::dump(entry).text(),
+                    "ABSTTL"
+                ]),
+            }
+        })?;
+        output.flush()
+    }
+
+    /// Lets go of each chunk as soon as it is written.
     fn drain(self, mut write: impl FnMut(&Entry) -> io::Result<()>) -> io::Result<()> {
-        self.views.into_iter().try_for_each(|view| view.drain(&mut write))
+        let Snapshot { server, mut views, accounts, progress, .. } = self;
+        let (pace, progress) = (&Pace::new(&accounts), &*progress);
+        std::thread::scope(|scope| {
+            let (_writing, ended) = mpsc::channel();
+            let watch = move || pace.watch(&server.store, accounts, progress, ended);
+            std::thread::Builder::new().name("pacer".into()).spawn_scoped(scope, watch)?;
+            let (mut in_order, mut written_keys) = (Slot::all(), 0);
+            while let Some(slot) = pace.next_urgent().or_else(|| in_order.next()) {
+                let Some(view) = views[slot.index()].take() else { continue };
+                view.drain(|entry| {
+                    if progress.is_cancelled.load(Relaxed) {
+                        return Err(io::Error::other("it was cancelled"));
+                    }
+                    written_keys += 1;
+                    progress.written_keys.store(written_keys, Relaxed);
+                    write(entry).map(|()| pace.count_written(slot, entry.memory_bytes() as u64))
+                })?;
+                pace.count_written(slot, u64::MAX);
+            }
+            Ok(())
+        })
     }
 }

@@ -124,11 +124,7 @@ async fn receive_snapshot(keeper: &Keeper, wire: &mut Wire) -> Result<NamedTempF
     if mark.is_none() && total_bytes.is_none() {
         return Err(unexpected(&header).into());
     }
-    let mut file = tempfile::Builder::new()
-        .prefix("temp-")
-        .suffix(".rdb")
-        .tempfile_in(".")
-        .map_err(unwritable)?;
+    let mut file = persistence::temporary_file(keeper.server).map_err(unwritable)?;
     let (mut read_bytes, mut last) = (0, Vec::new());
     while Some(read_bytes) != total_bytes && Some(&last[..]) != mark {
         let arrived = wire.arrived().await?;

@@ -18,6 +18,7 @@ use crate::resp::{Args, Inbox};
 use crate::store::Holds;
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
+const DISK_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failure> {
     let (server, socket) = (keeper.server, wire.stream.get_ref());
@@ -31,12 +32,18 @@ pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failur
     loop {
         let (buffer, room) = inbox.room();
         let mut buffer = buffer.limit(room);
+        let disk_is_behind = server.persistence.check_lag(&server.store);
         let wants_ack = tokio::select! {
             biased;
             () = client.killed() => return Err(io::Error::other("the link was killed").into()),
             _ = fsynced.changed() => true,
             _ = acks.tick() => true,
-            count = wire.stream.read_buf(&mut buffer) => {
+            // Where a primary would hold its clients' writes, a replica leaves its link unread.
+            () = tokio::time::sleep(DISK_PAUSE), if disk_is_behind => {
+                last_heard = Instant::now();
+                false
+            }
+            count = wire.stream.read_buf(&mut buffer), if !disk_is_behind => {
                 match count? {
                     0 => return Err(closed().into()),
                     count if count == room => inbox.widen(),

@@ -335,8 +335,12 @@ impl Drop for Db<'_> {
     fn drop(&mut self) {
         self.serve_waiters();
         self.assert_recorded();
-        if self.has_recorded && !self.is_one_of_many {
-            self.store.feed.commit();
+        if self.has_recorded {
+            let Store { feed, tallies, .. } = self.store;
+            if !self.is_one_of_many {
+                feed.commit();
+            }
+            tallies[self.slot].journal_place.store(feed.journal_end(), Relaxed);
         }
     }
 }

@@ -17,6 +17,8 @@ use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
 
 /// Anything larger is freed in the background.
 const HEAVY_BYTES: usize = 128 * 1024;
+/// About what one edit of a large value copies, if a frozen view shares it.
+const CHUNK_BYTES: usize = 4096;
 
 /// What a new value does with its key's deadline.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +42,7 @@ impl Db<'_> {
                 let old = self.update(found, |entry| {
                     (entry.set_string(text, deadline(entry.deadline())), Some(event))
                 });
-                old.into_iter().for_each(dispose);
+                old.into_iter().for_each(|old| self.dispose(old));
             }
             Err(vacant) => self.add(vacant, Entry::with_string(key, text, deadline(None)), event),
         }
@@ -118,7 +120,8 @@ impl Db<'_> {
     pub fn insert(&mut self, entry: Entry, event: Event) {
         match self.find(entry.key()) {
             Ok(found) => {
-                dispose(self.update(found, |old| (std::mem::replace(old, entry), Some(event))))
+                let old = self.update(found, |old| (std::mem::replace(old, entry), Some(event)));
+                self.dispose(old);
             }
             Err(vacant) => self.add(vacant, entry, event),
         }
@@ -153,6 +156,7 @@ impl Db<'_> {
         if self.table().is_empty() {
             return;
         }
+        self.has_recorded |= self.is_recording();
         let keys = std::mem::take(&mut self.contents.keys);
         let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
         interesting
@@ -240,7 +244,14 @@ impl Db<'_> {
         let old = self.table().at(found);
         let (old_deadline, old_access, old_bytes) =
             (old.deadline(), old.access(), self.table().memory_bytes());
-        let (result, event) = self.contents.keys.update(found, change);
+        let tally = &self.store.tallies[self.slot];
+        let (result, event) = self.contents.keys.update(found, |entry| {
+            // A view may share a large value's chunks long after its entry was copied.
+            if entry.is_shared() || entry.memory_bytes() > CHUNK_BYTES {
+                tally.record_divergence(entry.memory_bytes().min(CHUNK_BYTES) as u64);
+            }
+            change(entry)
+        });
         let entry = self.table().at(found);
         entry.set_access(if self.touching { self.access_clock() } else { old_access });
         if let Some(event) = event {
@@ -256,7 +267,10 @@ impl Db<'_> {
         let entry = self.contents.keys.remove(found);
         self.changed(&entry, entry.deadline(), false, event);
         self.resized();
-        dispose(entry);
+        if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {
+            self.store.tallies[self.slot].record_divergence(entry.memory_bytes() as u64);
+        }
+        self.dispose(entry);
     }
 
     #[inline]
@@ -298,10 +312,14 @@ impl Db<'_> {
     fn resized(&self) {
         self.store.tallies[self.slot].record_size(self.table());
     }
-}
 
-fn dispose(entry: Entry) {
-    if entry.memory_bytes() > HEAVY_BYTES {
-        reaper::free_keys(entry, 1);
+    fn dispose(&self, entry: Entry) {
+        let bytes = entry.memory_bytes();
+        if bytes > CHUNK_BYTES && entry.is_shared() {
+            self.store.tallies[self.slot].record_divergence(bytes as u64);
+        }
+        if bytes > HEAVY_BYTES {
+            reaper::free_keys(entry, 1);
+        }
     }
 }

@@ -20,6 +20,12 @@ bitflags! {
         /// A replica without its link, that is not to serve stale data.
         const STALE = 1 << 2;
         const TOO_FEW_REPLICAS = 1 << 3;
+        const SAVE_FAILING = 1 << 4;
+        const AOF_FAILING = 1 << 5;
+        /// Too much waits for the append-only file.
+        const DISK_BEHIND = 1 << 6;
+        /// A snapshot retains too much memory, so some slots have a drag on their writes.
+        const SNAPSHOT_BEHIND = 1 << 7;
 
         /// A primary's stream may still be applied, even if the node is no replica any more.
         const FOLLOWING = 1 << 8;

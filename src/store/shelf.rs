@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::contention::Contention;
 use super::event::{EventClass, Listener};
+use super::holds::Holds;
 use super::interests::Interests;
 use super::route::Route;
 use super::tally::{Tally, Totals};
@@ -27,7 +28,11 @@ pub struct Store {
     routes: PerSlot<Mutex<Route>>,
     cluster_up: AtomicBool,
     pub(super) holds: AtomicU32,
+    /// What writes are told under `Holds::AOF_FAILING`.
+    pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
+    /// Changes to what belongs to no slot.
+    pub node_changes: CacheLine<AtomicU64>,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
     pub expired_keys: CacheLine<AtomicU64>,
     /// The classes of event that the listener wants.
@@ -83,7 +88,9 @@ impl Store {
             routes: PerSlot::new(Mutex::default),
             cluster_up: AtomicBool::new(false),
             holds: AtomicU32::new(0),
+            aof_refusal: Mutex::default(),
             feed: Feed::new(),
+            node_changes: CacheLine::default(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),
             event_classes: AtomicU32::new(0),
@@ -149,9 +156,30 @@ impl Store {
         Slot::all().fold(Totals::default(), |sum, slot| sum + self.slot_totals(slot))
     }
 
-    /// How many commands have changed keys, and how many keys were flushed.
+    /// How many commands have changed keys or functions, and how many keys were flushed.
     pub fn changes(&self) -> u64 {
-        Slot::all().map(|slot| self.tallies[slot].changes()).sum()
+        let of_slots: u64 = Slot::all().map(|slot| self.tallies[slot].changes()).sum();
+        of_slots + self.node_changes.0.load(Relaxed)
+    }
+
+    /// Grows by about what each write leaves to frozen views alone.
+    pub fn diverged_bytes(&self, slot: Slot) -> u64 {
+        self.tallies[slot].diverged_bytes.load(Relaxed)
+    }
+
+    /// The journal has the slot's last change before this place.
+    pub fn journal_place(&self, slot: Slot) -> u64 {
+        self.tallies[slot].journal_place.load(Relaxed)
+    }
+
+    /// Puts off so many of the slot's writes in 256, under `Holds::SNAPSHOT_BEHIND`.
+    pub fn set_drag(&self, slot: Slot, drag: u8) {
+        self.tallies[slot].drag.store(drag, Relaxed);
+    }
+
+    pub fn puts_off_write(&self, slot: Slot) -> bool {
+        self.holds().contains(Holds::SNAPSHOT_BEHIND)
+            && fastrand::u8(..) < self.tallies[slot].drag.load(Relaxed)
     }
 
     /// Starts loading a key's slot; `prefetch` goes on from there.

@@ -1,7 +1,7 @@
 //! A slot's sizes and its count of changes: written under its lock, read without it.
 
 use std::ops::Add;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use crate::time::UnixMillis;
 use crate::value::KeyTable;
@@ -14,6 +14,12 @@ pub struct Tally {
     expiring: AtomicU64,
     deadline_seconds: AtomicU64,
     changes: AtomicU64,
+    /// An estimate of all that was ever copied or dropped while a frozen view shared it.
+    pub diverged_bytes: AtomicU64,
+    /// The journal has the last change before this place.
+    pub journal_place: AtomicU64,
+    /// How many writes in 256 are put off.
+    pub drag: AtomicU8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,8 +66,14 @@ impl Tally {
         self.changes.load(Relaxed)
     }
 
+    #[cold]
+    pub fn record_divergence(&self, bytes: u64) {
+        self.diverged_bytes.store(self.diverged_bytes.load(Relaxed) + bytes, Relaxed);
+    }
+
     /// For a slot that has become empty.
     pub fn reset(&self) {
+        self.record_divergence(self.bytes.load(Relaxed));
         self.record_changes(self.keys.load(Relaxed));
         for total in [&self.keys, &self.bytes, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);

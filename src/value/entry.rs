@@ -180,6 +180,11 @@ impl<V: Object> Entry<V> {
         }
     }
 
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        !self.is_sole_owner()
+    }
+
     /// The plain bytes, if nothing else shares them.
     #[inline]
     pub fn unshared_bytes(&mut self) -> Option<&mut [u8]> {

@@ -3,7 +3,7 @@
 use crate::support::{Client, Node, Server};
 
 /// Each builds a value at `{t}k`, repeating what follows `|` with `#` counting up.
-const VALUES: &[&str] = &[
+pub const VALUES: &[&str] = &[
     "SET {t}k 12345 |",
     "SETRANGE {t}k 100000 compressible |",
     "PFADD {t}k | e#",
@@ -15,14 +15,14 @@ const VALUES: &[&str] = &[
     "GEOADD {t}k | 13.# 38.# place#",
 ];
 
-fn build(client: &mut Client, recipe: &str, count: usize) {
+pub fn build(client: &mut Client, recipe: &str, count: usize) {
     let (start, repeated) = recipe.split_once(" |").unwrap();
     let rest: String =
         (1..=count).map(|number| repeated.replace('#', &number.to_string())).collect();
     assert!(!client.run(&format!("{start}{rest}")).to_string().starts_with('-'), "{recipe}");
 }
 
-fn build_stream(client: &mut Client, count: usize) {
+pub fn build_stream(client: &mut Client, count: usize) {
     for number in 1..=count + 2 {
         client.run(&format!("XADD {{t}}k {number}-1 f{} {number} g v", number % 3));
     }
@@ -32,7 +32,7 @@ fn build_stream(client: &mut Client, count: usize) {
     });
 }
 
-fn fingerprint(client: &mut Client) -> String {
+pub fn fingerprint(client: &mut Client) -> String {
     let mut questions = vec!["TYPE {t}k", "DEBUG DIGEST-VALUE {t}k"];
     if client.run("TYPE {t}k").text() == "stream" {
         questions.extend(["XINFO GROUPS {t}k", "XPENDING {t}k g"]);

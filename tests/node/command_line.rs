@@ -14,7 +14,7 @@ fn help_lists_the_settings_and_version_gives_ours() {
 fn a_wrong_setting_stops_the_start_with_its_name() {
     let refusal = |args: &[&str]| Process::spawn(Server::evenkeel().command().args(args)).fail();
     assert_contains(&refusal(&["--prot", "7000"]), "unknown setting 'prot'");
-    assert_contains(&refusal(&["--appendonly", "yes"]), "setting 'appendonly': only 'no'");
+    assert_contains(&refusal(&["--appendonly", "on"]), "setting 'appendonly': argument must");
 
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "# A comment\nport seven\n").unwrap();

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod append_only;
 mod bits;
 mod blocking;
 mod cluster_bus;
@@ -10,6 +11,7 @@ mod cluster_commands;
 mod collections;
 mod command_line;
 mod connections;
+mod crashes;
 mod create;
 mod feed;
 mod huge;
@@ -20,6 +22,7 @@ mod pubsub;
 mod replication;
 mod sandbox;
 mod scripts;
+mod snapshots;
 mod sorted_sets;
 mod start_up;
 mod streams;

@@ -61,6 +61,7 @@ fn up_runs_a_cluster_until_interrupted_and_takes_it_up_again() {
     assert_contains(&folder.spawn(&["--nodes", "4"]).fail(), "made with --nodes 3 --port");
     let mut up = folder.ready(folder.spawn(&[]));
     assert_eq!(folder.client(0).unwrap().run("CLUSTER MYID"), id);
+    folder.client(2).unwrap().check("GET a", r#""1""#);
     up.signal(Signal::TERM);
     up.succeed();
     assert!(folder.is_stopped());

@@ -186,6 +186,39 @@ impl Node {
         client
     }
 
+    #[track_caller]
+    pub fn wait_for_persistence(&self, field: &str, value: &str) {
+        let mut client = self.client();
+        wait_until(&format!("{field} is {value}"), || {
+            client.run("INFO persistence").field(field) == value
+        });
+    }
+
+    /// Runs BGREWRITEAOF, or another command that starts a rewrite, and waits for its success.
+    #[track_caller]
+    pub fn rewrite_aof(&self, command: &str) {
+        assert!(self.run(command).to_string().starts_with('+'), "{command}");
+        self.wait_for_persistence("aof_rewrite_scheduled", "0");
+        self.wait_for_persistence("aof_rewrite_in_progress", "0");
+        self.wait_for_persistence("aof_last_bgrewrite_status", "ok");
+    }
+
+    /// Acts as a disk on which no file can grow past `bytes`.
+    #[cfg(target_os = "linux")]
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+        let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
+        prlimit(Pid::from_raw(self.process.id() as i32), Resource::Fsize, limit).unwrap();
+    }
+
+    /// Kills the node if it is running, and waits until it serves its keys again.
+    #[track_caller]
+    pub fn revive(&mut self, args: &[&str]) {
+        self.restart_with(args);
+        self.wait_for_persistence("loading", "0");
+        self.wait_until_ok();
+    }
+
     /// As `kill -9` does.
     pub fn kill(&mut self) {
         self.process.kill();

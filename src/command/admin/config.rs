@@ -7,6 +7,7 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
+use crate::worker::step_aside;
 
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
@@ -48,6 +49,9 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     });
     outcome.map_err(|error| Error::new(error.to_string()))?;
     ctx.server.apply_settings();
+    if !ctx.nested {
+        step_aside(|| ctx.server.persistence.keeper().follow_settings());
+    }
     ctx.reply.ok();
     Ok(())
 }
@@ -56,6 +60,7 @@ fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     ctx.server.stats.reset();
     ctx.server.calls.reset();
+    ctx.server.persistence.keeper().reset_counts();
     ctx.server.store.expired_keys.0.store(0, Relaxed);
     ctx.reply.ok();
     Ok(())

@@ -20,8 +20,8 @@ use crate::worker::step_aside;
 pub fn command() -> Command {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     Command::on_node("debug", -2, debug).flags(flags | Flags::PROTECTED).doc(
-        "<DIGEST-VALUE key... | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
-        "Gives a checksum of values, switches active expiry, or stops every slot for a time.",
+        "<DIGEST-VALUE key... | LOADAOF | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
+        "Gives a checksum of values, reloads the files, switches expiry, or stops every slot.",
     )
 }
 
@@ -39,6 +39,8 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
             .ok_or(Error::NotFloat)?;
         ctx.hold_all_slots()?;
         step_aside(|| std::thread::sleep(pause));
+    } else if args.is(1, "RELOAD") || args.is(1, "LOADAOF") {
+        crate::command::persistence::reload(ctx, args)?;
     } else if args.is(1, "HELP") && args.len() == 2 {
         ctx.reply.array(2);
         ctx.reply.status(&format!("DEBUG {}", ctx.command.syntax));

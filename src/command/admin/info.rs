@@ -164,16 +164,9 @@ fn resident_bytes() -> Option<u64> {
 }
 
 fn persistence(report: &mut Report) {
-    for name in [
-        "loading",
-        "async_loading",
-        "rdb_bgsave_in_progress",
-        "aof_enabled",
-        "aof_rewrite_in_progress",
-    ] {
-        report.field(name, 0);
+    for (name, value) in report.server.persistence.keeper().report() {
+        report.field(name, value);
     }
-    report.field("rdb_changes_since_last_save", report.server.store.changes());
 }
 
 fn stats(report: &mut Report) {

@@ -85,7 +85,9 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
     ctx.record(&words!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();
-
+    if ctx.command.name == "flushall" {
+        super::persistence::save_after_flush(ctx);
+    }
     if waits && !ctx.nested && reaper::pending_keys() > 0 {
         step_aside(reaper::wait);
     }

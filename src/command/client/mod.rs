@@ -69,6 +69,10 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
+    // As in Redis, so that health checks notice.
+    if !ctx.nested {
+        super::holds::check_disk(&ctx.server.store)?;
+    }
     match args.len() {
         // A client in this mode reads nothing but arrays.
         1 | 2 if ctx.session.is_in_subscribed_mode(ctx.reply.protocol) => {

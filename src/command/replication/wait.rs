@@ -43,7 +43,7 @@ pub fn waitaof(ctx: &mut NodeCtx, args: Args) -> Result {
              replicas are just local and are not propagated.",
         ));
     }
-    if local > 0 && ctx.server.fsynced.borrow().is_none() {
+    if local > 0 && !ctx.session.settings.appendonly {
         return Err(Error::new(
             "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));

@@ -1,0 +1,56 @@
+//! Loads the node's data at start, while the bus and the signals are already looked after. The
+//! same thread then keeps the node's role in replication.
+
+use std::io;
+
+use rustix::process::Signal;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+use tracing::{error, info};
+
+use super::workers::STACK_BYTES;
+use crate::cluster::Data;
+use crate::command::Server;
+use crate::persistence::{self, Found};
+use crate::replication;
+use crate::store::Holds;
+
+/// Gives the moment to accept clients: after a short load, or early in a long one, so that they are
+/// told LOADING.
+pub fn start(server: &'static Server) -> io::Result<impl Future<Output = ()>> {
+    // A limit on the size of files is then an error like a full disk, and not the node's end.
+    drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+    let (loading, loaded) = oneshot::channel::<()>();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let thread = std::thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
+    thread.spawn(move || {
+        let data = load(server);
+        drop(loading);
+        runtime.block_on(replication::keep_role(server, data))
+    })?;
+    Ok(async move {
+        tokio::select! {
+            _ = loaded => {}
+            () = persistence::loading_is_long(server) => {}
+        }
+    })
+}
+
+fn load(server: &'static Server) -> Data {
+    let settings = server.settings.borrow().clone();
+    let found = persistence::load(server).unwrap_or_else(|cause| {
+        if settings.logfile.is_some() {
+            error!("Stopping: {cause}");
+        }
+        eprintln!("evenkeel: {cause}");
+        std::process::exit(1);
+    });
+    server.store.set_holds(Holds::LOADING, false);
+    let (version, port) = (env!("CARGO_PKG_VERSION"), settings.port);
+    info!("Evenkeel {version} is ready to accept connections on port {port}");
+    match found {
+        Found::Nothing => Data::Empty,
+        Found::Snapshot => Data::Snapshot,
+        Found::AppendOnlyFile => Data::Logged,
+    }
+}

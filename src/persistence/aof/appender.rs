@@ -1,0 +1,300 @@
+//! Moves the journal to the append-only file, and tells the rest of the node how far that has come.
+//!
+//! While a write fails, the node refuses clients' writes, and what it had accepted waits in memory.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::log::{Batch, Log};
+use super::manifest::Manifest;
+use crate::command::Server;
+use crate::config::{Fsync, Settings};
+use crate::feed::Tape;
+use crate::persistence::error::Error;
+use crate::persistence::files::{self, Draft};
+use crate::store::Holds;
+
+/// Lets writes gather, unless replies are waiting for them.
+const GATHERING: Duration = Duration::from_millis(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Appender {
+    pub server: &'static Server,
+    /// Held across syscalls, but never while waiting for a slot. Comes before the two below.
+    log: Mutex<Option<Log>>,
+    /// The journal up to a rewrite's instant. While it is here, nothing later is drained.
+    cut: Mutex<Option<Batch>>,
+    status: Mutex<Status>,
+    opened: Condvar,
+    /// A snapshot is being written, for `no-appendfsync-on-rewrite`.
+    pub is_disk_busy: AtomicBool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Status {
+    pub is_open: bool,
+    is_whole: bool,
+    pub bytes: u64,
+    /// `bytes` after the last rewrite or load.
+    pub rewritten_bytes: u64,
+    /// In the files before the open one.
+    earlier_bytes: u64,
+    pub is_syncing: bool,
+    pub slow_syncs: u64,
+}
+
+impl Appender {
+    pub fn new(server: &'static Server) -> Appender {
+        let (log, cut, status, opened, is_disk_busy) = Default::default();
+        Appender { server, log, cut, status, opened, is_disk_busy }
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.server.settings.borrow().clone()
+    }
+
+    pub fn status(&self) -> Status {
+        *self.status.lock()
+    }
+
+    /// Whether a restart would find all that has been written.
+    pub fn is_whole(&self) -> bool {
+        self.status().is_whole
+    }
+
+    /// Has a thread to itself, which it blocks.
+    pub async fn run(&self) -> ! {
+        let mut news = self.server.store.feed.news();
+        loop {
+            news.mark_unchanged();
+            let (outcome, is_awaited) = {
+                let mut guard = self.wait_until_open();
+                let log = guard.as_mut().expect("it is open");
+                self.collect(log);
+                // Read after the journal, so that no writer can have seen a stricter setting.
+                let settings = self.settings();
+                let must_sync = self.policy(&settings) == Fsync::Always;
+                let written = log.write(settings.aof_timestamp_enabled);
+                let synced = if must_sync { log.sync() } else { log.ensure_unspoiled() };
+                let outcome = written.and(synced);
+                self.publish(Some(log), must_sync);
+                self.note_outcome(&outcome);
+                (outcome, must_sync)
+            };
+            if outcome.is_err() || !is_awaited {
+                std::thread::sleep(if outcome.is_err() { RETRY_PAUSE } else { GATHERING });
+            }
+            if outcome.is_ok() {
+                _ = tokio::time::timeout(RETRY_PAUSE, news.changed()).await;
+            }
+        }
+    }
+
+    /// On a thread of its own, so that writing goes on meanwhile.
+    pub fn sync_every_second(&self) -> ! {
+        let mut took = Duration::ZERO;
+        loop {
+            std::thread::sleep(SYNC_INTERVAL.saturating_sub(std::mem::take(&mut took)));
+            let is_due = |log: &&Log| {
+                !log.is_synced() && self.policy(&self.settings()) == Fsync::EverySecond
+            };
+            let due = self
+                .wait_until_open()
+                .as_ref()
+                .filter(is_due)
+                .map(|it| (it.file.clone(), it.written));
+            let Some((file, mark)) = due else { continue };
+            self.status.lock().is_syncing = true;
+            let (started, outcome) = (Instant::now(), file.sync_data());
+            took = started.elapsed();
+            if let Some(log) = self.log.lock().as_mut().filter(|it| Arc::ptr_eq(&it.file, &file)) {
+                if let Err(error) = log.note_sync(mark, outcome) {
+                    self.note_outcome(&Err(error));
+                }
+                self.publish(Some(log), true);
+            }
+            let mut status = self.status.lock();
+            status.is_syncing = false;
+            status.slow_syncs += u64::from(took > 2 * SYNC_INTERVAL);
+        }
+    }
+
+    /// Returns once all that was recorded is on disk, if the file is on.
+    pub fn flush(&self) -> Result<(), Error> {
+        let mut guard = self.log.lock();
+        while self.cut.lock().is_some() {
+            MutexGuard::unlocked(&mut guard, || std::thread::sleep(GATHERING));
+        }
+        let Some(log) = guard.as_mut() else { return Ok(()) };
+        self.collect(log);
+        let outcome = self.write_and_sync(log);
+        self.publish(Some(log), true);
+        outcome
+    }
+
+    /// For listed files of `bytes` in all that match the data. Nothing is writing.
+    pub(super) fn open(&self, mut log: Log, bytes: u64) {
+        let feed = &self.server.store.feed;
+        feed.start_journal();
+        log.begin_after(&feed.drain_journal());
+        log.is_listed = true;
+        let earlier_bytes = bytes.saturating_sub(log.len);
+        *self.status.lock() = Status { rewritten_bytes: bytes, earlier_bytes, ..Status::default() };
+        self.publish(Some(self.log.lock().insert(log)), true);
+    }
+
+    /// The caller has the turn to rewrite.
+    pub fn close(&self) {
+        if let Err(error) = self.flush() {
+            warn!("The append-only file is closed without its last writes: {error}");
+        }
+        self.close_if(|_| true);
+    }
+
+    /// After a rewrite that failed.
+    pub(super) fn close_if_unlisted(&self) {
+        self.close_if(|log| !log.is_listed && !log.is_spoiled);
+    }
+
+    fn close_if(&self, is_wanted: fn(&Log) -> bool) {
+        let mut log = self.log.lock();
+        if log.as_ref().is_none_or(is_wanted) {
+            self.server.store.feed.stop_journal();
+            // A commit that failed halfway may have listed it after all.
+            let is_stray = |log: &Log| {
+                Manifest::read(&self.settings()).is_ok_and(|it| !it.paths().contains(&log.path))
+            };
+            log.take().filter(is_stray).inspect(|log| files::remove(&log.path));
+            self.server.store.set_holds(Holds::AOF_FAILING, false);
+            self.publish(None, true);
+        }
+    }
+
+    /// At a rewrite's instant, while all slots are held. `go_on_in_new_file` must follow.
+    pub(super) fn cut(&self) {
+        let (mut cut, feed) = (self.cut.lock(), &self.server.store.feed);
+        feed.start_journal();
+        *cut = Some(feed.drain_journal());
+    }
+
+    /// Ends the open increment at the cut, and adds the next. After a failure the old one goes on.
+    pub(super) fn go_on_in_new_file(&self, manifest: &mut Manifest) -> Result<(), Error> {
+        let mut guard = self.log.lock();
+        let cut = self.cut.lock().take().expect("the journal was cut");
+        let end = (Tape::starting_at(cut.0.end()), cut.1);
+        let mut is_listed = false;
+        if let Some(old) = guard.as_mut() {
+            old.push(cut);
+            // If it has a gap, or its files were removed, only the new base can make up for it.
+            is_listed = manifest.paths().contains(&old.path) && self.write_and_sync(old).is_ok();
+            if !is_listed && !old.is_spoiled && !old.unwritten.is_empty() {
+                return Err(Error::Other("the append-only file cannot be written"));
+            }
+        }
+        let earlier_bytes = manifest.bytes();
+        let mut log = Log::create(manifest.add_increment())?;
+        log.begin_after(&end);
+        if is_listed {
+            manifest.draft()?.commit()?;
+        }
+        log.is_listed = is_listed;
+        if let Some(old) = guard.as_ref().filter(|old| old.is_spoiled) {
+            (log.is_spoiled, log.synced) = (true, old.synced);
+        }
+        self.status.lock().earlier_bytes = earlier_bytes;
+        self.publish(Some(guard.insert(log)), true);
+        self.server.store.feed.announce();
+        Ok(())
+    }
+
+    /// Commits the manifest that lists a new base and the open increment.
+    pub(super) fn list(&self, manifest: Draft, base_bytes: u64) -> Result<(), Error> {
+        let mut log = self.log.lock();
+        manifest.commit()?;
+        // The base fills any gap that an earlier increment had.
+        log.iter_mut().for_each(|log| {
+            (log.is_listed, log.is_spoiled) = (true, log.is_spoiled && log.is_listed)
+        });
+        let mut status = self.status.lock();
+        status.earlier_bytes = base_bytes;
+        status.rewritten_bytes = base_bytes + log.as_ref().map_or(0, |log| log.len);
+        drop(status);
+        self.publish(log.as_ref(), true);
+        Ok(())
+    }
+
+    fn wait_until_open(&self) -> MutexGuard<'_, Option<Log>> {
+        let mut log = self.log.lock();
+        self.opened.wait_while(&mut log, |log| log.is_none());
+        log
+    }
+
+    fn policy(&self, settings: &Settings) -> Fsync {
+        let is_excused = settings.no_appendfsync_on_rewrite && self.is_disk_busy.load(Relaxed);
+        if is_excused { Fsync::Never } else { settings.appendfsync }
+    }
+
+    fn collect(&self, log: &mut Log) {
+        let cut = self.cut.lock();
+        if cut.is_none() {
+            log.push(self.server.store.feed.drain_journal());
+        }
+    }
+
+    fn write_and_sync(&self, log: &mut Log) -> Result<(), Error> {
+        log.write(self.settings().aof_timestamp_enabled).and_then(|()| log.sync())
+    }
+
+    /// The caller holds the log.
+    fn publish(&self, log: Option<&Log>, replies_need_sync: bool) {
+        let (store, shared) = (&self.server.store, &self.server.persistence);
+        let end = store.feed.journal_end();
+        let (written, synced) = log.map_or((end, end), |it| (it.written.place, it.synced.place));
+        let mut status = self.status.lock();
+        let whole = log.filter(|log| log.is_listed && !log.is_spoiled);
+        (status.is_open, status.is_whole) = (log.is_some(), whole.is_some());
+        status.bytes = status.earlier_bytes + log.map_or(0, |log| log.len);
+        drop(status);
+        shared.written.store(written, Relaxed);
+        shared.check_lag(store);
+        let kept = (*shared.kept.borrow()).max(if replies_need_sync { synced } else { written });
+        update(&shared.kept, kept);
+        update(&self.server.fsynced, whole.map(|log| log.synced.position));
+        self.opened.notify_all();
+    }
+
+    fn note_outcome(&self, outcome: &Result<(), Error>) {
+        let store = &self.server.store;
+        match (outcome, store.holds().contains(Holds::AOF_FAILING)) {
+            (Ok(()), true) => info!("The append-only file can be written again"),
+            (Err(error), false) => {
+                warn!("Refusing writes: {error}");
+                *store.aof_refusal.lock() = refusal(error);
+            }
+            _ => return,
+        }
+        store.set_holds(Holds::AOF_FAILING, outcome.is_err());
+    }
+}
+
+fn update<T: PartialEq + Copy>(watched: &watch::Sender<T>, value: T) {
+    watched.send_if_modified(|old| std::mem::replace(old, value) != value);
+}
+
+/// Redis's text, which ends with the system's.
+fn refusal(error: &Error) -> &'static str {
+    let kind = if let Error::Io { cause, .. } = error { cause.kind() } else { ErrorKind::Other };
+    match kind {
+        ErrorKind::StorageFull => "Errors writing to the AOF file: No space left on device",
+        ErrorKind::FileTooLarge => "Errors writing to the AOF file: File too large",
+        ErrorKind::QuotaExceeded => "Errors writing to the AOF file: Disk quota exceeded",
+        _ => "Errors writing to the AOF file: see the node's log",
+    }
+}

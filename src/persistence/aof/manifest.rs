@@ -1,0 +1,234 @@
+//! The list of an append-only file's parts. Each line is `file NAME seq NUMBER type b|h|i`.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use crate::config::Settings;
+use crate::persistence::error::{Error, failed};
+use crate::persistence::files::{self, Draft};
+use crate::words;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Manifest {
+    folder: PathBuf,
+    /// `appendfilename`, with which the name of each part starts.
+    stem: String,
+    base: Option<Part>,
+    /// Replaced, and waiting to be removed.
+    history: Vec<Part>,
+    increments: Vec<Part>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Part {
+    name: String,
+    number: u64,
+}
+
+impl Manifest {
+    pub fn empty(settings: &Settings) -> Manifest {
+        let (folder, stem) =
+            (settings.appenddirname.clone().into(), settings.appendfilename.clone());
+        Manifest { folder, stem, base: None, history: Vec::new(), increments: Vec::new() }
+    }
+
+    /// Empty if there is none.
+    pub fn read(settings: &Settings) -> Result<Manifest, Error> {
+        let manifest = Manifest::empty(settings);
+        let path = manifest.path();
+        if !files::exists(&path)? {
+            return Ok(manifest);
+        }
+        manifest.parse(&fs::read(&path).map_err(failed("read", &path))?)
+    }
+
+    fn parse(mut self, text: &[u8]) -> Result<Manifest, Error> {
+        let mut offset = 0;
+        for line in text.split_inclusive(|&byte| byte == b'\n') {
+            if !line.starts_with(b"#") {
+                self.add_line(line).map_err(|why| Error::damaged(&self.path(), offset, why))?;
+            }
+            offset += line.len() as u64;
+        }
+        if self.paths().is_empty() {
+            return Err(Error::damaged(&self.path(), offset, "it lists no files"));
+        }
+        Ok(self)
+    }
+
+    fn add_line(&mut self, line: &[u8]) -> Result<(), &'static str> {
+        const MALFORMED: &str = "a line must be 'file NAME seq NUMBER type b|h|i'";
+        let words = line.strip_suffix(b"\n").and_then(|line| words::split(line).ok());
+        let words = words.filter(|words| words.len() % 2 == 0).ok_or(MALFORMED)?;
+        // Later versions of Redis add further pairs.
+        let field = |name: &str| {
+            let pair = words.chunks(2).find(|pair| pair[0].eq_ignore_ascii_case(name.as_bytes()));
+            pair.and_then(|pair| str::from_utf8(&pair[1]).ok()).ok_or(MALFORMED)
+        };
+        let number = field("seq")?.parse::<i64>().ok().filter(|&it| it > 0).ok_or(MALFORMED)?;
+        let part = Part { name: field("file")?.into(), number: number as u64 };
+        if Path::new(&part.name).file_name() != Some(part.name.as_ref()) {
+            return Err("a file's name can't be a path");
+        }
+        if self.parts().any(|(other, _)| other.name == part.name) {
+            return Err("a file is listed twice");
+        }
+        match field("type")? {
+            "b" if self.base.is_some() => return Err("there is a second base"),
+            "i" if self.increments.last().is_some_and(|last| last.number >= part.number) => {
+                return Err("the increments are out of order");
+            }
+            "b" => self.base = Some(part),
+            "h" => self.history.push(part),
+            "i" => self.increments.push(part),
+            _ => return Err(MALFORMED),
+        }
+        Ok(())
+    }
+
+    fn parts(&self) -> impl Iterator<Item = (&Part, char)> {
+        let kinds = [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')];
+        kinds.into_iter().flat_map(|(parts, kind)| parts.iter().map(move |part| (part, kind)))
+    }
+
+    fn text(&self) -> String {
+        let line = |(Part { name, number }, kind): (&Part, char)| {
+            let is_plain = name.bytes().all(|it| it.is_ascii_graphic() && !b"\\\"'".contains(&it));
+            let quote = if is_plain { "" } else { "\"" };
+            let name = name.as_bytes().escape_ascii();
+            format!("file {quote}{name}{quote} seq {number} type {kind}\n")
+        };
+        self.parts().map(line).collect()
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.join(format!("{}.manifest", self.stem))
+    }
+
+    /// The files that hold the data, in order.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.base.iter().chain(&self.increments).map(|it| self.folder.join(&it.name)).collect()
+    }
+
+    pub fn last_increment(&self) -> Option<PathBuf> {
+        self.increments.last().map(|part| self.folder.join(&part.name))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.paths().iter().flat_map(|path| files::size(path)).sum()
+    }
+
+    pub fn create_folder(&self) -> Result<(), Error> {
+        fs::create_dir_all(&self.folder).map_err(failed("create", &self.folder))?;
+        files::sync_name(&self.folder)
+    }
+
+    pub fn draft(&self) -> Result<Draft, Error> {
+        Draft::write(&self.path(), |file| file.write_all(self.text().as_bytes()))
+    }
+
+    pub fn add_increment(&mut self) -> PathBuf {
+        let part = self.part_after(self.increments.last(), "incr.aof");
+        let path = self.folder.join(&part.name);
+        self.increments.push(part);
+        path
+    }
+
+    /// Lists a new base in place of all else, or of all but the last increment.
+    pub fn rebase(&mut self, is_rdb: bool, keeps_last_increment: bool) -> PathBuf {
+        let part =
+            self.part_after(self.base.as_ref(), if is_rdb { "base.rdb" } else { "base.aof" });
+        let path = self.folder.join(&part.name);
+        let replaced = self.increments.len() - usize::from(keeps_last_increment);
+        self.history.extend(self.base.replace(part));
+        self.history.extend(self.increments.drain(..replaced));
+        path
+    }
+
+    fn part_after(&self, last: Option<&Part>, suffix: &str) -> Part {
+        let numbers = last.map_or(1, |part| part.number + 1)..;
+        numbers
+            .map(|number| Part { name: format!("{}.{number}.{suffix}", self.stem), number })
+            .find(|new| self.parts().all(|(part, _)| part.name != new.name))
+            .expect("numbers have no end")
+    }
+
+    /// Whatever fails here is tried again at the next start or rewrite.
+    pub fn remove_history(&mut self) {
+        if !self.history.is_empty() {
+            self.history.drain(..).for_each(|part| files::remove(&self.folder.join(part.name)));
+            _ = self.draft().and_then(Draft::commit);
+        }
+    }
+
+    /// The one file of Redis 6 and earlier, unless it has been moved into the folder.
+    pub fn single_old_file(&self) -> Result<Option<PathBuf>, Error> {
+        let (outside, inside) = (PathBuf::from(&self.stem), self.folder.join(&self.stem));
+        let is_awaited = match &self.paths()[..] {
+            [only] => *only == inside && !files::exists(&inside)?,
+            paths => paths.is_empty(),
+        };
+        Ok((is_awaited && files::exists(&outside)?).then_some(outside))
+    }
+
+    pub fn take_in(&mut self, single: &Path) -> Result<(), Error> {
+        self.base = Some(Part { name: self.stem.clone(), number: 1 });
+        self.create_folder()?;
+        self.draft()?.commit()?;
+        files::rename(single, &self.folder.join(&self.stem))
+    }
+
+    /// For a folder without a manifest: starting afresh there would overwrite any data in it.
+    pub fn ensure_none_is_lost(&self) -> Result<(), Error> {
+        let names = fs::read_dir(&self.folder).into_iter().flatten().flatten();
+        let has_base = names.map(|it| it.file_name().to_string_lossy().into_owned()).any(|name| {
+            let rest = name.strip_prefix(&self.stem).and_then(|it| it.strip_prefix('.'));
+            name == self.stem
+                || rest.is_some_and(|rest| {
+                    rest.trim_start_matches(|it: char| it.is_ascii_digit()).starts_with(".base.")
+                })
+        });
+        if has_base && !files::exists(&Draft::path_for(&self.path()))? {
+            let why = "it is missing, though its folder has data; restore it or move the folder";
+            return Err(failed("open", &self.path())(std::io::Error::other(why)));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Manifest, String> {
+        Manifest::empty(&Settings::default()).parse(text.as_bytes()).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn a_rewrite_moves_the_old_parts_to_history_and_odd_names_survive() {
+        let old = "# note\nfile \"a \\\"é\" seq 4 type b\ntype i seq 7 file b startoffset 9\n";
+        let mut manifest = parse(old).unwrap();
+        manifest.add_increment();
+        manifest.rebase(true, true);
+        let expected = "file appendonly.aof.5.base.rdb seq 5 type b\n\
+            file \"a \\\"\\xc3\\xa9\" seq 4 type h\nfile b seq 7 type h\n\
+            file appendonly.aof.8.incr.aof seq 8 type i\n";
+        assert_eq!(manifest.text(), expected);
+        assert_eq!(parse(expected).unwrap(), manifest);
+    }
+
+    #[test]
+    fn damage_is_named_with_its_offset() {
+        for (text, error) in [
+            ("", "offset 0: it lists no files"),
+            ("file a seq 1 type b", "offset 0: a line must be"),
+            ("file ../a seq 1 type h\n", "offset 0: a file's name can't be a path"),
+            ("file a seq 1 type b\nfile a seq 1 type h\n", "offset 20: a file is listed twice"),
+            ("file a seq 1 type b\nfile b seq 2 type b\n", "offset 20: there is a second base"),
+            ("file a seq 2 type i\nfile b seq 1 type i\n", "offset 20: the increments are out"),
+        ] {
+            assert!(parse(text).unwrap_err().contains(error), "{error}");
+        }
+    }
+}

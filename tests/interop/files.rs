@@ -1,0 +1,114 @@
+//! Each peer's `dump.rdb` and append-only folder open here, and ours in each peer.
+
+use std::fs;
+use std::path::Path;
+
+use crate::payloads::{VALUES, build, build_stream, fingerprint};
+use crate::support::{Client, Node, Server, assert_contains};
+
+const LIBRARY: &str = "#!lua name=lib#\nredis.register_function('f#', function() return # end)";
+
+/// Every type in every encoding, some with deadlines, and a library. Returns the keys' names.
+fn populate(client: &mut Client, round: usize) -> Vec<String> {
+    let mut names = Vec::new();
+    for count in [1, 40, 3000] {
+        for recipe in VALUES.iter().map(Some).chain([None]) {
+            match recipe {
+                Some(recipe) => build(client, recipe, count),
+                None => build_stream(client, count),
+            }
+            let name = format!("{{t}}{round}-{}", names.len());
+            client.check(&format!("RENAME {{t}}k {name}"), "+OK");
+            if names.len() % 3 == 0 {
+                client.check(&format!("EXPIRE {name} 100000"), ":1");
+            }
+            names.push(name);
+        }
+    }
+    let library = format!("#{}", LIBRARY[1..].replace('#', &round.to_string()));
+    assert_eq!(client.call(&["FUNCTION", "LOAD", &library]).text(), format!("lib{round}"));
+    names
+}
+
+fn describe(node: &Node, names: &[String]) -> Vec<String> {
+    let client = &mut node.client();
+    let mut facts =
+        Vec::from(["DBSIZE", "FCALL f1 0", "FCALL f2 0"].map(|it| client.run(it).to_string()));
+    for name in names {
+        client.check(&format!("RENAME {name} {{t}}k"), "+OK");
+        facts.push(format!("{name} {} {}", client.run("PEXPIRETIME {t}k"), fingerprint(client)));
+        client.check(&format!("RENAME {{t}}k {name}"), "+OK");
+    }
+    facts
+}
+
+fn copy(from: &Path, to: &Path) {
+    if !from.is_dir() {
+        fs::copy(from, to).unwrap();
+        return;
+    }
+    fs::create_dir(to).unwrap();
+    for name in fs::read_dir(from).unwrap().map(|entry| entry.unwrap().file_name()) {
+        copy(&from.join(&name), &to.join(&name));
+    }
+}
+
+/// Half of the data is in the append-only file's base, and half in its increment.
+#[track_caller]
+fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str]) {
+    let mut source = writer.solo(settings);
+    let mut names = populate(&mut source.client(), 1);
+    source.rewrite_aof("BGREWRITEAOF");
+    names.extend(populate(&mut source.client(), 2));
+    let expected = describe(&source, &names);
+    source.client().send("SHUTDOWN SAVE");
+    source.process.succeed();
+
+    let mut target = reader.solo(&["--sanitize-dump-payload", "yes"]);
+    target.check("CLUSTER SAVECONFIG", "+OK");
+    target.kill();
+    copy(&source.dir().join(file), &target.dir().join(file));
+    target.revive(settings);
+    assert_eq!(describe(&target, &names), expected, "{file} from {writer:?}");
+}
+
+fn exchange_files(peer: &str) {
+    let (ours, theirs) = (Server::evenkeel(), Server::peer(peer));
+    let logged = ["--appendonly", "yes", "--aof-timestamp-enabled", "yes"];
+    let as_commands = ["--appendonly", "yes", "--aof-use-rdb-preamble", "no"];
+    for (writer, reader) in [(&ours, &theirs), (&theirs, &ours)] {
+        open_elsewhere(writer, reader, "dump.rdb", &[]);
+        open_elsewhere(writer, reader, "appendonlydir", &logged);
+        open_elsewhere(writer, reader, "appendonlydir", &as_commands);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn files_open_both_ways_with_redis_7() {
+    exchange_files("redis7");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn files_open_both_ways_with_redis_8() {
+    exchange_files("redis8");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn files_open_both_ways_with_valkey_9() {
+    exchange_files("valkey9");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2 and Valkey 9.1"]
+fn a_snapshot_with_expiring_fields_stops_the_start_by_name() {
+    for theirs in ["redis8", "valkey9"].map(|peer| Server::peer(peer).solo(&[])) {
+        theirs.check("HSETEX k EX 5000 FIELDS 1 f v", ":1");
+        theirs.check("SAVE", "+OK");
+        let mut ours = Node::start();
+        copy(&theirs.dir().join("dump.rdb"), &ours.dir().join("dump.rdb"));
+        assert_contains(&ours.fail_to_restart(), "a hash with expiring fields");
+    }
+}

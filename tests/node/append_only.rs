@@ -1,0 +1,177 @@
+//! The append-only file: turning it on and off, rewrites, damage and a full disk.
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::support::{Client, Node, assert_contains, wait_until};
+
+const ALWAYS: &[&str] = &["--appendonly", "yes", "--appendfsync", "always"];
+const INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
+
+fn commands(lines: &[&str]) -> Vec<u8> {
+    lines.iter().flat_map(|line| Client::encode(&line.split(' ').collect::<Vec<_>>())).collect()
+}
+
+fn files(node: &Node) -> String {
+    let entries = fs::read_dir(node.dir().join("appendonlydir")).unwrap();
+    let mut names: Vec<_> =
+        entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names.join(" ").replace("appendonly.aof.", "")
+}
+
+fn with_increment(bytes: &[u8]) -> (Node, PathBuf) {
+    let mut node = Node::solo_with(ALWAYS);
+    node.kill();
+    let path = node.dir().join(INCREMENT);
+    fs::write(&path, bytes).unwrap();
+    (node, path)
+}
+
+#[test]
+fn it_is_turned_on_and_off_while_the_node_runs() {
+    let mut node = Node::solo();
+    node.check("RPUSH l before", ":1");
+    node.rewrite_aof("CONFIG SET appendonly yes");
+    let mut client = node.client();
+    client.check("RPUSH l during", ":2");
+    client.check("WAITAOF 1 0 0", "[:1, :0]");
+    client.check("DEBUG LOADAOF", "+OK");
+    client.check("RPUSH l later", ":3");
+    client.check("CONFIG SET appendonly no", "+OK");
+    client.check("RPUSH l after", ":4");
+    assert_eq!(files(&node), "1.base.rdb 1.incr.aof manifest");
+    node.revive(&["--appendonly", "yes"]);
+    node.check("LRANGE l 0 -1", r#"["before", "during", "later"]"#);
+}
+
+#[test]
+fn a_first_start_with_it_takes_the_snapshots_keys() {
+    let mut node = Node::solo();
+    node.check("SET k v", "+OK");
+    node.check("SAVE", "+OK");
+    node.revive(ALWAYS);
+    fs::remove_file(node.dir().join("dump.rdb")).unwrap();
+    node.revive(&[]);
+    node.check("GET k", r#""v""#);
+
+    fs::remove_file(node.dir().join("appendonlydir/appendonly.aof.manifest")).unwrap();
+    assert_contains(&node.fail_to_restart(), "manifest': it is missing");
+}
+
+#[test]
+fn rewrites_replace_the_old_parts_in_either_form() {
+    let mut node = Node::solo_with(ALWAYS);
+    node.check("HSET h f v", ":1");
+    node.check("PEXPIREAT h 9000000000000", ":1");
+    node.check("SETRANGE s 100000 x", ":100001");
+    node.check("CONFIG SET aof-use-rdb-preamble no", "+OK");
+    node.rewrite_aof("BGREWRITEAOF");
+    assert_eq!(files(&node), "2.base.aof 2.incr.aof manifest");
+    node.revive(&["--auto-aof-rewrite-min-size", "1kb"]);
+    node.client().call(&["APPEND", "s", &"y".repeat(200_000)]);
+    wait_until("it is rewritten", || files(&node) == "3.base.rdb 3.incr.aof manifest");
+    node.revive(&[]);
+    node.check("STRLEN s", ":300001");
+    node.check("PEXPIRETIME h", ":9000000000000");
+}
+
+#[test]
+fn the_single_file_of_an_old_redis_moves_into_the_folder() {
+    let mut node = Node::solo();
+    let old = commands(&["SELECT 0", "SET k 1", "PEXPIREAT k 1", "INCR k", "PERSIST k"]);
+    fs::write(node.dir().join("appendonly.aof"), old).unwrap();
+    node.revive(ALWAYS);
+    assert_eq!(files(&node), "appendonly.aof 1.incr.aof manifest");
+    node.check("INCR k", ":3");
+    node.revive(&[]);
+    node.check("GET k", r#""3""#);
+}
+
+#[test]
+fn a_tail_that_is_cut_off_is_set_aside_with_a_warning() {
+    let whole = [b"#TS:1\r\n".to_vec(), commands(&["SET k 1"])].concat();
+    let transaction = commands(&["MULTI", "INCR k", "INCR k", "EXEC"]);
+    let (mut node, path) = with_increment(&whole);
+    for len in [1, 3, 9, 15, 36, transaction.len() - 14, transaction.len() - 1] {
+        fs::write(&path, [&whole, &transaction[..len]].concat()).unwrap();
+        node.revive(&[]);
+        assert_contains(&node.log(), &format!("Its {len} bytes from offset {}", whole.len()));
+        let aside = format!("{}.cut-at-{}", path.display(), whole.len());
+        assert_eq!(fs::read(aside).unwrap(), transaction[..len]);
+        node.check("INCR k", ":2");
+        assert_eq!(fs::read(&path).unwrap(), [whole.clone(), commands(&["INCR k"])].concat());
+    }
+    node.restart_with(&["--aof-load-truncated", "no"]);
+    fs::write(&path, &transaction[..20]).unwrap();
+    assert_contains(&node.fail_to_restart(), "at offset 0: the last command or transaction is cut");
+    assert_eq!(fs::read(&path).unwrap().len(), 20);
+}
+
+#[test]
+fn other_damage_stops_the_start_and_is_left_as_it_is() {
+    let set = commands(&["SET k 1"]);
+    let (mut node, path) = with_increment(&set);
+    for (damage, offset, why) in [
+        (&b"PING\r\n"[..], 0, "a command must start with '*'"),
+        (b"\0\0\0\0", 0, "a command must start with '*'"),
+        (b"*0\r\n", 0, "a command must start with '*'"),
+        (b"*1\r\n$-1\r\n", 4, "an argument must start with '$'"),
+        (b"*1\r\n$3\r\nPING\r\n", 11, "an argument does not end at its length"),
+        (&commands(&["JSON.SET k"]), 0, "cannot apply 'JSON.SET': unknown command"),
+        (&commands(&["SELECT 1"]), 0, "cannot apply 'SELECT': a cluster has only database 0"),
+    ] {
+        let bytes = [&set, damage, &set].concat();
+        fs::write(&path, &bytes).unwrap();
+        let error = format!("cannot load '{INCREMENT}' at offset {}: {why}", set.len() + offset);
+        assert_contains(&node.fail_to_restart(), &error);
+        assert_eq!(fs::read(&path).unwrap(), bytes);
+    }
+    fs::remove_file(&path).unwrap();
+    assert_contains(&node.fail_to_restart(), &format!("cannot open '{INCREMENT}'"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_full_disk_refuses_writes_and_loses_and_doubles_none() {
+    const REFUSAL: &str = "-MISCONF Errors writing to the AOF file: File too large";
+    let mut node = Node::solo_with(&["--appendonly", "yes"]);
+    let (mut client, element, mut accepted) = (node.client(), "x".repeat(999), 0);
+    node.limit_file_size(Some(20_000));
+    wait_until("writes are refused", || {
+        let reply = client.call(&["RPUSH", "l", &element]).to_string();
+        accepted += usize::from(reply != REFUSAL);
+        reply == REFUSAL
+    });
+    client.check("LLEN l", &format!(":{accepted}"));
+    node.wait_for_persistence("aof_last_write_status", "err");
+
+    node.limit_file_size(None);
+    node.wait_for_persistence("aof_last_write_status", "ok");
+    client.check("RPUSH l last", &format!(":{}", accepted + 1));
+    client.check("WAITAOF 1 0 0", "[:1, :0]");
+    node.revive(&["--aof-load-truncated", "no"]);
+    node.check("LLEN l", &format!(":{}", accepted + 1));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn under_always_no_reply_shows_what_is_not_on_disk() {
+    let node = Node::solo_with(ALWAYS);
+    node.check("SET other 1", "+OK");
+    node.limit_file_size(Some(20_000));
+    let (mut writer, mut reader) = (node.client(), node.client());
+    writer.send_args(&["SET", "k", &"x".repeat(30_000)]);
+    node.wait_for_persistence("aof_last_write_status", "err");
+    reader.send("STRLEN k");
+    wait_until("the read has run", || node.run("CLIENT LIST").text().contains("cmd=strlen"));
+    node.check("GET other", r#""1""#);
+    for client in [&writer, &reader] {
+        client.socket().set_nonblocking(true).unwrap();
+        assert!(client.socket().peek(&mut [0]).is_err());
+        client.socket().set_nonblocking(false).unwrap();
+    }
+    node.limit_file_size(None);
+    writer.expect("+OK");
+    reader.expect(":30000");
+}
