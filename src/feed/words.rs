@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::tape::Tape;
+use crate::number::Double;
 use crate::resp::Args;
 use crate::text::Text;
 
@@ -15,6 +16,7 @@ pub enum Word<'a> {
     Text(Text<'a>),
     Owned(Vec<u8>),
     Number(i128),
+    Score(Double),
 }
 
 /// An array of [`Word`]s, from strings, bytes and integers.
@@ -30,6 +32,7 @@ impl Tape {
             match word {
                 Word::Text(text) => self.bulk(*text),
                 Word::Owned(bytes) => self.bulk(Text::Flat(bytes)),
+                Word::Score(it) => self.bulk(Text::Flat(it.text().as_bytes())),
                 Word::Number(it) => {
                     self.bulk(Text::Flat(itoa::Buffer::new().format(*it).as_bytes()))
                 }
@@ -98,6 +101,12 @@ impl<'a> From<Cow<'a, [u8]>> for Word<'a> {
 impl From<String> for Word<'_> {
     fn from(text: String) -> Self {
         Word::Owned(text.into_bytes())
+    }
+}
+
+impl From<Double> for Word<'_> {
+    fn from(score: Double) -> Self {
+        Word::Score(score)
     }
 }
 

@@ -19,6 +19,11 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     (!is_out_of_range && !number.is_nan()).then_some(number)
 }
 
+/// Whether Redis 8 and Valkey 9 read a float as 7.2 does. They refuse its other spellings.
+pub fn is_decimal(text: &[u8]) -> bool {
+    str::from_utf8(text).is_ok_and(|text| text.parse::<f64>().is_ok())
+}
+
 /// Shows a float in the ways that Redis does. Each reads back as the same float.
 #[derive(Clone, Copy)]
 pub struct Double(pub f64);

@@ -4,7 +4,7 @@ mod double;
 mod grisu;
 mod long_double;
 
-pub use double::{Double, parse_double};
+pub use double::{Double, is_decimal, parse_double};
 pub use long_double::LongDouble;
 
 /// Reads an integer in its one canonical spelling: no `+`, no spaces, no leading zeros.

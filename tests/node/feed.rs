@@ -26,7 +26,7 @@ fn random_writes_of_every_kind_leave_a_replica_equal() {
     assert_contains(&applied, "cmdstat_pexpireat:");
     let varying = "setex psetex getex expire pexpire expireat incrbyfloat hincrbyfloat spop blpop \
         brpop blmpop blmove brpoplpush bzpopmin bzpopmax bzmpop zremrangebylex georadius \
-        georadiusbymember geosearchstore xreadgroup xautoclaim migrate eval";
+        georadiusbymember geosearchstore geoadd zremrangebyscore xreadgroup xautoclaim migrate eval";
     for name in varying.split(' ') {
         assert!(!applied.contains(&format!("cmdstat_{name}:")), "{name} was recorded as sent");
     }

@@ -2,11 +2,12 @@
 
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
+use crate::command::outcome::record_outcome;
 use crate::command::pace;
 use crate::command::parse::Parse;
 use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
-use crate::number::parse_double;
+use crate::number::{is_decimal, parse_double};
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
 use crate::value::{Item, List, Payload, Value};
@@ -66,6 +67,12 @@ struct Options {
     destination: Option<usize>,
 }
 
+impl Options {
+    fn is_numeric(self) -> bool {
+        !self.alphabetic && !self.unsorted
+    }
+}
+
 fn parse_options(args: Args, may_store: bool) -> Result<Options> {
     let (mut options, mut position) = (Options::default(), 2);
     while position < args.len() {
@@ -117,6 +124,12 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         })?;
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
+        // A peer may be unable to read some of the numbers.
+        let has_odd_number =
+            || elements(&source).is_ok_and(|mut all| all.any(|it| !is_decimal(&it.bytes())));
+        if ctx.db.is_recording() && options.is_numeric() && step_aside_if(is_slow, has_odd_number) {
+            record_outcome(ctx.db, &args[destination]);
+        }
     } else if is_slow {
         let bytes = if options.limit.is_some() { 0 } else { bytes };
         ctx.reply.defer(bytes, move |reply| match step_aside(|| sorted(&source, options)) {
@@ -152,7 +165,7 @@ fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {
 fn sorted(source: &Value, options: Options) -> Result<Vec<Vec<u8>>> {
     let weigh = |element: Item| {
         let bytes = element.bytes().to_vec();
-        let is_numeric = !options.alphabetic && !options.unsorted && !bytes.is_empty();
+        let is_numeric = options.is_numeric() && !bytes.is_empty();
         let weight = if is_numeric { parse_double(bytes.trim_ascii_start()) } else { Some(0.0) };
         weight
             .map(|weight| (weight, bytes))

@@ -5,6 +5,8 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Command, Flags};
+use crate::feed::{Word, words};
+use crate::number::Double;
 use crate::resp::Args;
 use crate::store::EventClass;
 use crate::value::SortedSet;
@@ -103,6 +105,14 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
         ((), EventClass::ZSET.event(if increments { "zincr" } else { "zadd" }).when(changed > 0))
     };
     step_aside_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
+    // Newer servers refuse some spellings of a score.
+    ctx.db.record(|| {
+        let mut command = Vec::with_capacity(2 * members.len() + 4);
+        command.extend(words!["ZADD", key]);
+        command.extend(options.iter_names().map(|(word, _)| Word::from(word)));
+        command.extend(members.iter().flat_map(|&(name, score)| words![Double(score), name]));
+        command
+    });
     match last_score {
         _ if !increments => {
             ctx.reply.integer(if options.contains(AddOptions::CH) { changed } else { added })

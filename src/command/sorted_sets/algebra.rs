@@ -8,7 +8,7 @@ use crate::command::operands::{Operand, Operator, difference};
 use crate::command::outcome::record_outcome;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::number::parse_double;
+use crate::number::{is_decimal, parse_double};
 use crate::resp::{Args, Reply};
 use crate::value::{Scored, SortedSet};
 use crate::worker::{step_aside, step_aside_if};
@@ -64,7 +64,7 @@ fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> R
     let query = Query::parse(ctx, args, operator, Goal::Store)?;
     let result = step_aside_if(query.is_slow(), || query.result());
     store(ctx, &args[1], result, event);
-    if ctx.db.is_recording() && query.may_vary() {
+    if ctx.db.is_recording() && (query.has_odd_weight || query.may_vary()) {
         record_outcome(ctx.db, &args[1]);
     }
     Ok(())
@@ -95,6 +95,8 @@ struct Query {
     /// The smallest first, except for a difference. Sums are taken in this order, as in Redis.
     sources: Vec<Operand>,
     aggregate: Aggregate,
+    /// One that a peer may not be able to read.
+    has_odd_weight: bool,
     with_scores: bool,
     limit: usize,
 }
@@ -114,6 +116,7 @@ impl Query {
             operator,
             sources: Operand::read_all(ctx.db, rest.from(1).iter().take(count), true)?,
             aggregate: AGGREGATES[0].1,
+            has_odd_weight: false,
             with_scores: false,
             limit: usize::MAX,
         };
@@ -137,6 +140,7 @@ impl Query {
             for (source, weight) in self.sources.iter_mut().zip(words.from(1).iter()) {
                 source.weight =
                     parse_double(weight).ok_or(Error::new("weight value is not a float"))?;
+                self.has_odd_weight |= !is_decimal(weight);
             }
             Ok(1 + self.sources.len())
         } else if weighs && words.is(0, "AGGREGATE") {

@@ -90,6 +90,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 /// Which members a range of names has, among unequal scores, depends on how the set is laid out.
+/// And newer servers refuse some spellings of a score.
 fn record_by_rank(ctx: &mut Ctx, start: &[&[u8]], ranks: Range<usize>) {
     let (first, last) = if ranks.is_empty() { (1, 0) } else { (ranks.start, ranks.end - 1) };
     let start = start.iter().copied().map(Word::from);
@@ -110,9 +111,7 @@ fn remove(ctx: &mut Ctx, args: Args, by: By, event: &'static str) -> Result {
         (ranks, EventClass::ZSET.event(event).when(removed > 0))
     })?;
     ctx.reply.integer(ranks.len());
-    if by == By::Name {
-        record_by_rank(ctx, &["ZREMRANGEBYRANK".as_bytes(), &args[1]], ranks);
-    }
+    record_by_rank(ctx, &["ZREMRANGEBYRANK".as_bytes(), &args[1]], ranks);
     Ok(())
 }
 

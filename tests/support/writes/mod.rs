@@ -27,6 +27,7 @@ pub struct Writes<'a> {
     generator: Generator,
     /// The commands that have run without an error, as COMMAND names them.
     succeeded: BTreeSet<String>,
+    entries_added: u64,
 }
 
 impl<'a> Writes<'a> {
@@ -41,10 +42,11 @@ impl<'a> Writes<'a> {
             templates: PLAIN.into(),
             generator,
             succeeded,
+            entries_added: 0,
         }
     }
 
-    /// Adds the commands whose result is up to the server.
+    /// Adds the commands that a peer could not be trusted to repeat as they were sent.
     pub fn with_arbitrary_results(mut self) -> Writes<'a> {
         self.templates.extend(ARBITRARY);
         self
@@ -134,6 +136,11 @@ impl<'a> Writes<'a> {
         match word {
             "@soon" => {
                 (SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() + 10).to_string().into()
+            }
+            // Redis 8 alters a group that has read more entries than were ever added.
+            "@more" => {
+                self.entries_added += 10_000;
+                self.entries_added.to_string().into()
             }
             "@port" => self.neighbour.port().to_string().into(),
             "@entry" => match self.client.call(&["XRANGE", key, "-", "+"]) {

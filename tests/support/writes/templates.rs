@@ -59,7 +59,7 @@ pub const PLAIN: &[&str] = &[
     "SETRANGE $bits $count $item",
     "SETBIT $bits $count < 0 | 1 >",
     "BITOP < < AND | OR | XOR > $bits $bits $string | NOT $bits $string >",
-    "BITFIELD $bits [ OVERFLOW < SAT | FAIL > ] < < SET | INCRBY > < u4 | i9 > $count $int > ...",
+    "BITFIELD $bits [ OVERFLOW SAT ] < < SET | INCRBY > < u4 | i9 > $count $int > ...",
     "PFADD $log $item ....",
     "< PFCOUNT $log | PFMERGE $log [ $log ] | PFDEBUG < TODENSE | ENCODING > $log >",
     //
@@ -107,7 +107,7 @@ pub const PLAIN: &[&str] = &[
     "XADD $stream < MAXLEN [ ~ ] 6 | MINID [ ~ ] $id | MAXLEN ~ 2 LIMIT 4 > < 1-* | * > f $item",
     "XTRIM $stream < MAXLEN [ ~ ] < 2 | 7 > | MINID [ ~ ] $id | MINID ~ $id LIMIT 4 >",
     "XDEL $stream $id ...",
-    "XSETID $stream < @soon | @entry > [ ENTRIESADDED 3000 ] [ MAXDELETEDID 1-1 ]",
+    "XSETID $stream < @soon | @entry > [ ENTRIESADDED @more ] [ MAXDELETEDID 1-1 ]",
     "XGROUP CREATE $stream $group < 0 | 0 | $ > [ MKSTREAM ]",
     "XGROUP < SETID $stream $group < $id | $ > [ ENTRIESREAD 0 ] | DESTROY $stream h >",
     "XGROUP < CREATECONSUMER | DELCONSUMER > $stream $group $consumer",
@@ -127,8 +127,13 @@ pub const BLOCKING: &[&str] = &[
     "!XREADGROUP GROUP g $consumer BLOCK 0 [ NOACK ] STREAMS $stream $new",
 ];
 
-/// Their result is up to the server, so a peer's own replicas may differ from it.
+/// Their result is up to the server, or not every server can read their numbers.
 pub const ARBITRARY: &[&str] = &[
+    "< ZADD $zset 0x10 $item | ZINCRBY $zset 0x1p-2 $item | GEOADD $geo 0xd 0x26 $item >",
+    "< ZREMRANGEBYSCORE $zset ( 0x2 | ZUNIONSTORE $zset 1 $zset WEIGHTS 0x2 >",
+    // When it fails it still grows the string, and a peer does not tell its replicas.
+    "BITFIELD $bits OVERFLOW FAIL INCRBY u4 $count $int",
+    "< RPUSH {t}numbers < 0x10 | 3 > | SORT {t}numbers STORE $list >",
     "< ZREMRANGEBYLEX $zset $name $name | ZRANGESTORE $zset $zset $name $name BYLEX >",
     "GEORADIUS $geo $longitude $latitude $radius km COUNT 2 [ ANY ] < STORE $geo | STOREDIST $zset >",
     "GEOSEARCHSTORE $zset $geo FROMLONLAT $longitude $latitude BYBOX $radius $radius km STOREDIST",
