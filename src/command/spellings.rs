@@ -16,7 +16,7 @@ fn hsetex(args: Args<'_>) -> Result<OwnedArgs> {
     let is_harmless = |at: &usize| ["FNX", "FXX", "KEEPTTL"].iter().any(|word| args.is(*at, word));
     let at = 2 + (2..args.len()).take_while(is_harmless).count();
     if !args.is(at, "FIELDS") {
-        return Err(Error::new("a hash's fields cannot expire here"));
+        return Err(Error::new("the fields of a hash cannot expire here"));
     }
     let pairs = args.from(at + 2);
     if args.integer(at + 1)?.checked_mul(2) != Some(pairs.len() as i64) {
@@ -50,7 +50,7 @@ mod tests {
         assert_eq!(translated("hsetex h fnx fields 2 a 1 b 2"), "HSET h a 1 b 2");
         assert_eq!(
             translated("HSETEX h PXAT 9 FIELDS 1 f 1"),
-            "ERR a hash's fields cannot expire here"
+            "ERR the fields of a hash cannot expire here"
         );
         for short in ["HSETEX", "HSETEX h FIELDS", "HSETEX h FIELDS 2 f 1"] {
             assert!(translated(short).starts_with("ERR"), "{short}");

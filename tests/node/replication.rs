@@ -258,6 +258,15 @@ fn a_transaction_that_is_cut_off_is_asked_for_again() {
 }
 
 #[test]
+fn a_command_on_keys_of_two_slots_stops_the_sync() {
+    let (mock, mut link) = Mock::start();
+    link.write_all(&encode(&["MSET a 1 b 2"])).unwrap();
+    let error = "cannot apply 'MSET': its keys are in different slots";
+    wait_until("it is logged", || mock.replica.log().contains(error));
+    mock.replica.check("DBSIZE", ":0");
+}
+
+#[test]
 fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
     let (mock, mut link) = Mock::start();
     let good = encode(&["SET a 1"]);
