@@ -18,7 +18,7 @@ use crate::time::UnixMillis;
 
 /// The head start of a replica with more data. One that runs Redis may need all of it.
 const DELAY_PER_BETTER_REPLICA: Duration = Duration::from_secs(1);
-/// The head start of one with as much data and a lower id.
+/// The head start of one with as much data and a lower id, or of one that has yet to say.
 const DELAY_PER_EQUAL_REPLICA: Duration = Duration::from_millis(300);
 /// Keeps the elections of shards that failed together out of each other's epochs.
 const DELAY_PER_FAILED_SHARD: Duration = Duration::from_millis(100);
@@ -46,24 +46,33 @@ impl Cluster {
             return;
         };
         let (now, obstacle) = (self.now, self.obstacle_to_election(primary));
-        let delay = if self.is_operators_choice() { Duration::ZERO } else { self.delay(primary) };
-        let election = self.election.get_or_insert_with(|| Election {
-            since: now,
-            retry: None,
-            ballots: BTreeMap::new(),
-            last_obstacle: None,
-        });
+        let Some(election) = &self.election else { return self.open_election() };
+        let is_due = match election.retry {
+            None if self.is_operators_choice() => true,
+            None => now >= election.since + self.delay(primary, election.since),
+            Some((at, _)) => now >= at,
+        };
+        let must_ask = is_due && (self.is_operators_choice() || !self.must_stand_aside(election));
+        let Some(election) = &mut self.election else { return };
         let is_news = std::mem::replace(&mut election.last_obstacle, obstacle) != obstacle;
         match obstacle {
             Some(why) if is_news => {
                 election.ballots.clear();
                 self.note(Level::WARN, format!("This replica cannot replace its primary: {why}"));
             }
-            None if now >= election.retry.map_or(election.since + delay, |(at, _)| at) => {
-                self.ask_for_votes(is_forced);
-            }
+            None if must_ask => self.ask_for_votes(is_forced),
             _ => {}
         }
+    }
+
+    fn open_election(&mut self) {
+        let (since, ballots) = (self.now, BTreeMap::new());
+        self.election = Some(Election { since, retry: None, ballots, last_obstacle: None });
+        // Replicas can rank each other only by their final offsets.
+        for id in self.rivals().map(|rival| rival.id).collect::<Vec<_>>() {
+            self.send_heartbeat(id);
+        }
+        self.review_election();
     }
 
     fn obstacle_to_election(&self, primary: &Node) -> Option<&'static str> {
@@ -87,14 +96,35 @@ impl Cluster {
         }
     }
 
-    fn delay(&self, primary: &Node) -> Duration {
-        let me = self.me();
-        let may_stand = |node: &&Node| node.health == Health::Up && !node.never_fails_over;
-        let rivals = self.replicas_of(primary.id).filter(may_stand).map(|rival| {
-            match rival.replication_offset.cmp(&me.replication_offset) {
-                std::cmp::Ordering::Greater => DELAY_PER_BETTER_REPLICA,
-                std::cmp::Ordering::Equal if rival.id < me.id => DELAY_PER_EQUAL_REPLICA,
-                _ => Duration::ZERO,
+    fn rivals(&self) -> impl Iterator<Item = &Node> {
+        let primary = self.me().primary();
+        self.peers().filter(move |node| node.primary() == primary && node.health == Health::Up)
+    }
+
+    fn is_behind(&self, rival: &Node) -> bool {
+        (rival.replication_offset, self.my_id) > (self.me().replication_offset, rival.id)
+    }
+
+    /// Whether votes for the replica may be on their way.
+    pub(super) fn is_standing(&self, replica: &Node) -> bool {
+        replica.stood_at.is_some_and(|at| self.now - at <= self.ballot_lifetime())
+    }
+
+    /// Voters stay with the replica that they last voted for, so two that both went on asking could
+    /// split them for ever.
+    fn must_stand_aside(&self, election: &Election) -> bool {
+        let goes_first = |rival: &Node| election.retry.is_none() || self.is_behind(rival);
+        self.rivals().any(|rival| self.is_standing(rival) && goes_first(rival))
+    }
+
+    fn delay(&self, primary: &Node, since: UnixMillis) -> Duration {
+        let rivals = self.rivals().filter(|rival| !rival.never_fails_over).map(|rival| {
+            if rival.replication_offset > self.me().replication_offset {
+                DELAY_PER_BETTER_REPLICA
+            } else if self.is_behind(rival) || rival.heard_at < Some(since) {
+                DELAY_PER_EQUAL_REPLICA
+            } else {
+                Duration::ZERO
             }
         });
         let is_earlier = |other: &&Node| other.id < primary.id && other.health != Health::Up;

@@ -57,7 +57,11 @@ impl Cluster {
     }
 
     fn obstacle_to_service(&mut self) -> Option<&'static str> {
-        let reachable = self.voters().filter(|node| node.health == Health::Up).count();
+        let is_reachable = |node: &&Node| {
+            node.health == Health::Up
+                || node.has_yielded && self.silence_of(node) <= self.config.node_timeout
+        };
+        let reachable = self.voters().filter(is_reachable).count();
         let served = self.voters().filter(|node| !node.has_failed()).map(|node| node.slots.len());
         let is_covered = served.sum::<usize>() == Slot::COUNT;
         if self.voters().next().is_none() {
@@ -70,6 +74,12 @@ impl Cluster {
         }
         if self.config.require_full_coverage && !is_covered {
             return Some("some slots have no working owner");
+        }
+        if self
+            .voters()
+            .any(|node| node.health == Health::Up && self.is_lost(node) && !node.is_located)
+        {
+            return Some("some primaries have not been found yet");
         }
         if self.comeback.is_some() {
             return Some("this node may have less data than its replicas");
@@ -86,8 +96,8 @@ impl Cluster {
     /// would then win our slots back from it, and undo the writes that it has taken.
     pub(super) fn may_be_replaced(&self) -> bool {
         let is_waiting = self.now < self.service.restart_ends.max(self.service.rejoin_ends);
-        (is_waiting || self.pause.is_some() || self.comeback.is_some())
-            && self.replicas_of(self.my_id).next().is_some()
+        let is_in_doubt = is_waiting || self.pause.is_some() || self.comeback.is_some();
+        self.replicas_of(self.my_id).any(|replica| is_in_doubt || self.is_standing(replica))
     }
 
     pub(super) fn voters(&self) -> impl Iterator<Item = &Node> {

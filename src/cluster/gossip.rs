@@ -9,10 +9,11 @@ use super::links::LinkId;
 use super::message::{Body, Extensions, Flags, Gossip, Header, Heartbeat};
 use super::names::{Epoch, NodeId};
 use super::node::{Health, Node, Role};
+use crate::time::UnixMillis;
 
 /// How often one peer is pinged out of turn, which keeps gossip moving under a long node timeout.
 const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// For this long after a MEET, the newcomer is told about everyone and everyone about it.
+/// For this long after a MEET or a change of address, the newcomer is told about everyone and everyone about it.
 const INTRODUCTION: Duration = Duration::from_secs(2);
 /// How far ahead of our clock a time in gossip may be and still be believed.
 const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
@@ -93,6 +94,13 @@ impl Cluster {
         self.hear_standing(link, header, probe);
         if probe.is_some() {
             self.hear_answer(sender);
+            if std::mem::take(&mut self.node_mut(sender).has_moved) {
+                self.node_mut(sender).met_at = Some(self.now);
+                self.has_news = true;
+            }
+        } else if self.nodes[&sender].has_failed() && !self.nodes[&sender].has_vote() {
+            // Its answer will clear it.
+            self.ping(sender);
         }
         self.hear_extensions(header, heartbeat.extensions.as_ref());
         for gossip in &heartbeat.gossip {
@@ -146,8 +154,13 @@ impl Cluster {
         if is_reachable && is_undoubted && gossip.pong_at <= self.now + CLOCK_TOLERANCE {
             node.pong_at = node.pong_at.max(gossip.pong_at);
         }
-        if is_reachable && has_address && node.health != Health::Up {
+        // A sender that has had no answer since its start knows only what its file said.
+        let is_vouched_for = is_reachable && has_address && gossip.pong_at != UnixMillis(0);
+        if is_vouched_for
+            && (node.health != Health::Up || !node.is_located || node.address.ip.is_none())
+        {
             self.set_address(gossip.id, gossip.address.clone());
+            self.locate(gossip.id);
         }
         self.hear_report(sender, gossip.id, is_reachable);
     }

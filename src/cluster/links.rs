@@ -12,6 +12,7 @@ use super::message::{Body, Flags, Header, Kind};
 use super::names::{Epoch, NodeId};
 use super::node::Address;
 use super::publish::Backlog;
+use super::search::SCOUT_LIFETIME;
 use super::{Action, Cluster, codec};
 use crate::time::UnixMillis;
 
@@ -23,7 +24,7 @@ pub struct LinkId(u64);
 
 pub struct Link {
     pub direction: Direction,
-    /// Unknown on an accepted link until a member speaks on it.
+    /// Unknown on an accepted link until a member speaks on it, and always on a scout's.
     pub(super) peer: Option<NodeId>,
     pub created_at: UnixMillis,
     pub queued_bytes: usize,
@@ -67,7 +68,11 @@ impl Cluster {
 
     fn is_dead(&self, link: &Link) -> bool {
         let age = self.now - link.created_at;
-        let Some(peer) = link.peer else { return age / 2 > self.handshake_timeout() };
+        let peer = match (link.peer, link.direction) {
+            (Some(peer), _) => peer,
+            (None, Direction::Dialled) => return age > SCOUT_LIFETIME,
+            (None, Direction::Accepted { .. }) => return age / 2 > self.handshake_timeout(),
+        };
         let node = &self.nodes[&peer];
         let Some(since) = link.probe.and(node.awaited_since) else { return false };
         // Half the timeout leaves a new link the other half to clear the node of suspicion.
@@ -113,7 +118,11 @@ impl Cluster {
     }
 
     pub(super) fn send(&mut self, id: LinkId, body: Body) {
-        let bytes = codec::encode(&self.header(), &body);
+        self.send_as(&self.header(), id, body);
+    }
+
+    pub(super) fn send_as(&mut self, header: &Header, id: LinkId, body: Body) {
+        let bytes = codec::encode(header, &body);
         let Some(link) = self.links.get_mut(&id) else { return };
         link.queued_bytes += bytes.len();
         if link.queued_bytes > MAX_QUEUED_BYTES {
@@ -155,7 +164,7 @@ impl Cluster {
         }
     }
 
-    fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
+    pub(super) fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
         self.last_link.0 += 1;
         let created_at = self.now;
         let link = Link {

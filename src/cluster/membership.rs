@@ -37,7 +37,10 @@ impl Cluster {
             return;
         };
         let is_member = match direction {
-            Direction::Dialled => peer.is_some_and(|peer| self.identify_callee(peer, header)),
+            Direction::Dialled => match peer {
+                Some(peer) => self.identify_callee(peer, header),
+                None => return self.hear_scout(id, header.sender),
+            },
             Direction::Accepted { remote, local } => {
                 self.identify_caller(id, header, body, remote, local)
             }
@@ -55,10 +58,11 @@ impl Cluster {
     fn hear(&mut self, link: LinkId, header: &Header, body: &Body) {
         let now = self.now;
         let node = self.node_mut(header.sender);
-        (node.heard_at, node.is_located) = (Some(now), true);
+        node.heard_at = Some(now);
         (node.replication_offset, node.has_loaded) =
             (header.replication_offset, !header.is_loading);
         node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
+        self.locate(header.sender);
         if header.is_paused {
             self.hear_pause(header);
         }
@@ -88,7 +92,9 @@ impl Cluster {
         if header.sender != expected {
             let text = format!("Node {node} is gone: {} now has its address", header.sender);
             self.note(Level::WARN, text);
-            self.set_address(expected, Address::default());
+            // Its hostname may still lead to it, on the same port.
+            let bus_port = self.nodes[&expected].address.bus_port;
+            self.set_address(expected, Address { bus_port, ..Address::default() });
         }
         header.sender == expected
     }
@@ -188,7 +194,7 @@ impl Cluster {
         if node.address == address {
             return;
         }
-        node.address = address;
+        (node.address, node.has_moved) = (address, true);
         if let Some(link) = node.outbound {
             self.close(link);
         }

@@ -27,6 +27,7 @@ mod orphans;
 mod ownership;
 mod publish;
 mod role;
+mod search;
 #[cfg(test)]
 mod simulation;
 mod view;
@@ -58,7 +59,7 @@ use self::links::{Link, Traffic};
 use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
-use crate::config::{EndpointType, Settings};
+use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
 
@@ -70,6 +71,7 @@ pub struct Cluster {
     now: UnixMillis,
     last_tick: UnixMillis,
     next_spot_check: UnixMillis,
+    next_search: UnixMillis,
 
     my_id: NodeId,
     /// Every known node, this one included.
@@ -119,6 +121,8 @@ pub struct Config {
     pub address: Address,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
+    /// Hosts and bus ports at which members may be found.
+    pub seeds: Vec<(Host, u16)>,
     pub node_timeout: Duration,
     pub require_full_coverage: bool,
     pub endpoint_type: EndpointType,
@@ -132,6 +136,7 @@ impl From<&Settings> for Config {
     fn from(settings: &Settings) -> Config {
         let hostname = settings.cluster_announce_hostname.as_ref();
         let name = settings.cluster_announce_human_nodename.as_ref();
+        let seed = |seed: &Seed| Some((Host::parse(seed.host.as_bytes())?, seed.bus_port));
         Config {
             address: Address {
                 ip: settings.cluster_announce_ip.map(Host::from),
@@ -140,6 +145,7 @@ impl From<&Settings> for Config {
             },
             hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
             name: name.and_then(|text| NodeName::parse(text.as_bytes())),
+            seeds: settings.cluster_seeds.iter().filter_map(seed).collect(),
             node_timeout: settings.cluster_node_timeout,
             require_full_coverage: settings.cluster_require_full_coverage,
             endpoint_type: settings.cluster_preferred_endpoint_type,
@@ -200,6 +206,7 @@ impl Cluster {
             now,
             last_tick: now,
             next_spot_check: now,
+            next_search: now,
             my_id: saved.my_id,
             nodes: saved.nodes,
             bans: BTreeMap::new(),
@@ -268,6 +275,7 @@ impl Cluster {
         self.bans.retain(|_, until| *until > now);
         self.expire_handshakes();
         self.tend_links();
+        self.search_for_the_missing();
         self.send_due_pings();
         self.suspect_the_silent();
         self.announce_pause();

@@ -12,13 +12,15 @@ use crate::time::UnixMillis;
 pub struct Node {
     pub id: NodeId,
     pub address: Address,
-    /// Whether it has been reached at that address since we started.
+    /// False while only `nodes.conf` vouches for that address.
     pub(super) is_located: bool,
+    /// Whether it has yet to answer at a new address, of which the others should then be told.
+    pub(super) has_moved: bool,
     pub hostname: Option<Host>,
     pub(super) name: Option<NodeName>,
     pub shard: ShardId,
     pub(super) role: Role,
-    /// The config epoch of its latest claim as a primary.
+    /// The config epoch of its latest claim. For a peer that is a replica, the greatest that it gave.
     pub epoch: Epoch,
     /// The slots that it owns in this view, which may differ from those that it claims.
     pub slots: SlotSet,
@@ -32,11 +34,13 @@ pub struct Node {
     pub(super) deserves_replica: bool,
     /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
     pub(super) reads_all_extensions: bool,
-    /// When a MEET, sent or received, made it known.
+    /// When a MEET, sent or received, made it known, or it was found at a new address.
     pub(super) met_at: Option<UnixMillis>,
     pub(super) handover: Option<Handover>,
     /// The replica that we last voted for to replace it, and when.
     pub(super) last_vote: Option<(NodeId, UnixMillis)>,
+    /// When it last asked for votes.
+    pub(super) stood_at: Option<UnixMillis>,
 
     pub(super) health: Health,
     /// The primaries that cannot reach it, and when each last said so.
@@ -82,7 +86,8 @@ impl Node {
         Node {
             id,
             address,
-            is_located: false,
+            is_located: true,
+            has_moved: false,
             hostname: None,
             name: None,
             shard,
@@ -98,6 +103,7 @@ impl Node {
             met_at: None,
             handover: None,
             last_vote: None,
+            stood_at: None,
             health: Health::Up,
             failure_reports: BTreeMap::new(),
             awaited_since: None,

@@ -38,7 +38,9 @@ impl Cluster {
         let node = &self.nodes[sender];
         // A lower epoch marks a message that was overtaken, unless we asked for it after learning
         // the higher one: then the node has really gone back, say to an older `nodes.conf`.
-        let is_overtaken = claim.epoch < node.epoch && probe != Some(node.epoch);
+        // Any promotion comes with a greater epoch than the replica last gave.
+        let is_old = claim.epoch < node.epoch || claim.epoch == node.epoch && node.is_replica();
+        let is_overtaken = is_old && probe != Some(node.epoch);
         // A replica gives its primary's epoch, which may well be below the one it had itself.
         if is_overtaken && (header.primary.is_none() || node.has_vote()) {
             return;
@@ -78,9 +80,16 @@ impl Cluster {
     }
 
     fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
-        let former_primary = self.nodes[&claimant].primary();
+        let node = &self.nodes[&claimant];
+        let former_primary = node.primary().filter(|_| claim.epoch > node.epoch);
         self.set_role(claimant, Role::Primary);
-        let won = self.slots_won(claimant, claim);
+        let mut won = self.slots_won(claimant, claim);
+        // A primary may take a new epoch just as its replica is elected in that very one.
+        if let Some(primary) = former_primary.map(|id| &self.nodes[&id])
+            && primary.epoch == claim.epoch
+        {
+            won |= &(&primary.slots & &claim.slots);
+        }
         let replaced = former_primary.filter(|&id| self.is_replaced(id, claim, &won));
         let head = self.primary_of(self.me());
         let (head_id, taken) = (head.id, &won & &head.slots);
@@ -170,6 +179,8 @@ impl Cluster {
             self.assign(&self.nodes[&id].slots.clone(), None);
         }
         self.set_role(id, Role::Replica(is_known.then_some(primary)));
+        let node = self.node_mut(id);
+        node.epoch = node.epoch.max(claim.epoch);
         if primary == self.my_id {
             // It will claim our slots only by rightly replacing us.
             self.node_mut(id).handover = None;
@@ -182,7 +193,7 @@ impl Cluster {
             // A promoted replica stays in the shard that it served.
             let shard = self.primary_of(node).shard;
             let node = self.node_mut(id);
-            (node.role, node.shard, node.last_vote) = (role, shard, None);
+            (node.role, node.shard, node.last_vote, node.stood_at) = (role, shard, None, None);
             self.node_mut(self.primary_of(&self.nodes[&id]).id).deserves_replica = true;
             self.request_save();
         }

@@ -133,12 +133,10 @@ impl Cluster {
     /// Our shard's last slot has gone to a node that was not one of its replicas. `is_lookalike`
     /// says that it took all that it has from us in one step, as a successor would.
     pub(super) fn follow_last_slot(&mut self, taker: NodeId, is_lookalike: bool) {
-        // A shard that is importing has keys, and will soon have slots again.
-        if self.is_importing() {
-            return;
-        }
         let heir = self.voters().find(|node| node.shard == self.me().shard);
-        let may_leave = is_lookalike || self.config.allow_replica_migration;
+        // A shard that is importing has keys, and will soon have slots again.
+        let may_leave =
+            (is_lookalike || self.config.allow_replica_migration) && !self.is_importing();
         if let Some(primary) = heir.or(may_leave.then(|| &self.nodes[&taker])) {
             self.follow(primary.id, self.kinship_with(primary));
         }

@@ -35,7 +35,9 @@ pub enum Route<'a> {
 
 impl Cluster {
     pub fn route(&self, slot: Slot) -> Route<'_> {
-        let Some(owner) = self.owner(slot) else { return Route::Unassigned };
+        let Some(owner) = self.owner(slot).filter(|owner| !self.is_lost(owner)) else {
+            return Route::Unassigned;
+        };
         match self.open_slots.get(&slot) {
             Some(OpenSlot::MigratingTo(target)) => Route::Migrating { to: &self.nodes[target] },
             Some(OpenSlot::ImportingFrom(_)) => Route::Importing { owner },
@@ -66,13 +68,20 @@ impl Cluster {
     pub fn ip_of<'a>(&self, node: &'a Node, my_ip: &'a Host) -> &'a str {
         match node.address.ip {
             None if node.id == self.my_id => my_ip.as_str(),
+            _ if self.is_lost(node) => "",
             _ => node.address.ip_text(),
         }
     }
 
-    /// Every run of slots with its owner, in slot order.
+    /// 0 if clients have no way to reach the node.
+    pub fn port_of(&self, node: &Node) -> u16 {
+        if self.is_lost(node) { 0 } else { node.address.port }
+    }
+
+    /// Every run of slots with its owner, in slot order, unless clients cannot reach that.
     pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &Node)> {
-        let runs = self.voters().flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
+        let owners = self.voters().filter(|node| !self.is_lost(node));
+        let runs = owners.flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
         let mut runs: Vec<_> = runs.collect();
         runs.sort_by_key(|(run, _)| *run.start());
         runs
@@ -86,7 +95,7 @@ impl Cluster {
     pub fn heirs(&self) -> Vec<(Host, u16)> {
         let is_able = |node: &&Node| node.health == Health::Up && !node.never_fails_over;
         let mut heirs: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
-        heirs.retain(|_| self.me().has_vote());
+        heirs.retain(|node| node.is_located && self.me().has_vote());
         heirs.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
         heirs
             .iter()

@@ -25,6 +25,7 @@ enum Refusal {
 
 impl Cluster {
     pub(super) fn hear_vote_request(&mut self, link: LinkId, request: &Header, forced: bool) {
+        self.node_mut(request.sender).stood_at = Some(self.now);
         if !self.me().has_vote() {
             return;
         }

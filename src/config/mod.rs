@@ -7,6 +7,7 @@ mod declare;
 mod load;
 mod output_limits;
 mod save_rules;
+mod seeds;
 mod shutdown;
 mod syntax;
 mod table;
@@ -17,6 +18,7 @@ use std::num::NonZero;
 
 use declare::{Change, Setting};
 pub use output_limits::OutputLimit;
+pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
 use table::TABLE;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::save_rules::{SaveRule, SaveRules};
+use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
 
@@ -93,6 +94,9 @@ settings! {
     /// The hostname that clients are told.
     "cluster-announce-hostname" => cluster_announce_hostname: Option<String>, Live, "",
         Optional("", Hostname);
+    /// Where to look for members whose addresses have changed: `host:port` or `host:port@bus-port`,
+    /// separated by spaces. A seed never adds a node to the cluster.
+    "cluster-seeds" => cluster_seeds: Vec<Seed>, Live, "", Seeds;
     /// A name for this node in other nodes' logs.
     "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String>, Live, "",
         Optional("", NodeName);

@@ -6,6 +6,7 @@ mod support;
 mod clients;
 mod compose;
 mod every_write;
+mod failover;
 mod files;
 mod functions;
 mod keys;

@@ -37,6 +37,8 @@ fn add_node_reshard_and_del_node() {
     let del_node = format!("del-node {} {}", cluster[0].address(), cluster[3].id());
     assert_contains(&cluster_tool(&del_node).fail(), "is not empty");
     reshard(&cluster, 3, 1, 100);
+    // As in Redis, a drained primary follows its last slot.
+    cluster[3].catch_up_with(&cluster[1]);
     cluster_tool(&del_node).succeed();
     let removed = cluster.nodes.pop().unwrap();
     assert_eq!(removed.run("CLUSTER INFO").field("cluster_known_nodes"), "1");

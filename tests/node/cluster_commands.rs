@@ -173,11 +173,11 @@ fn clients_are_sent_to_the_preferred_kind_of_endpoint() {
     };
     check("hostname", "?", r#""?""#, r#""ip", "127.0.0.1""#);
 
-    cluster[1].check("CONFIG SET cluster-announce-hostname b.example", "+OK");
+    cluster[1].check("CONFIG SET cluster-announce-hostname localhost", "+OK");
     wait_until("the name spreads", || {
-        cluster[0].run("CLUSTER NODES").text().contains(",b.example master ")
+        cluster[0].run("CLUSTER NODES").text().contains(",localhost master ")
     });
-    check("hostname", "b.example", r#""b.example""#, r#""ip", "127.0.0.1""#);
-    check("ip", "127.0.0.1", r#""127.0.0.1""#, r#""hostname", "b.example""#);
-    check("unknown-endpoint", "", "nil", r#""ip", "127.0.0.1", "hostname", "b.example""#);
+    check("hostname", "localhost", r#""localhost""#, r#""ip", "127.0.0.1""#);
+    check("ip", "127.0.0.1", r#""127.0.0.1""#, r#""hostname", "localhost""#);
+    check("unknown-endpoint", "", "nil", r#""ip", "127.0.0.1", "hostname", "localhost""#);
 }

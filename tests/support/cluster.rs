@@ -43,10 +43,10 @@ impl Cluster {
         wait_until("the cluster settles", || {
             let map = slot_map(&self[0]);
             self.nodes.iter().all(|node| {
-                let members = node.run("CLUSTER NODES").text();
+                let members = node.run_once_loaded("CLUSTER NODES").text();
                 members.lines().count() == self.nodes.len()
                     && !members.contains("handshake")
-                    && node.run("CLUSTER INFO").field("cluster_state") == "ok"
+                    && node.run_once_loaded("CLUSTER INFO").field("cluster_state") == "ok"
                     && slot_map(node) == map
             })
         });

@@ -23,6 +23,7 @@ mod node;
 mod ports;
 mod process;
 mod reply;
+mod shards;
 pub mod template;
 pub mod writes;
 
@@ -34,6 +35,7 @@ pub use node::{Node, Server};
 pub use ports::Ports;
 pub use process::{Process, run};
 pub use reply::Reply;
+pub use shards::NODE_TIMEOUT;
 
 /// How long anything may take. Only a failing test waits this long, so it is generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -8,7 +8,7 @@ use std::process::Command;
 use evenkeel::config::BUS_PORT_OFFSET;
 use tempfile::TempDir;
 
-use super::{Client, Ports, Process, Reply, wait_until};
+use super::{Client, Ports, Process, Reply, wait_for, wait_until};
 
 /// A program that takes redis-server's arguments.
 #[derive(Clone, Debug)]
@@ -40,7 +40,13 @@ impl Server {
         command.current_dir(&dir).args(["--port", &ports.first.to_string()]);
         command.args(["--bind", "127.0.0.1", "--cluster-enabled", "yes", "--save", ""]);
         command.args(["--enable-debug-command", "yes"]).args(args);
-        let mut node = Node { process: Process::spawn(&mut command), command, dir, ports };
+        let mut node = Node {
+            process: Process::spawn(&mut command),
+            command,
+            dir,
+            ip: Ipv4Addr::LOCALHOST,
+            ports,
+        };
         node.wait_until_serving();
         node
     }
@@ -60,6 +66,7 @@ pub struct Node {
     pub process: Process,
     command: Command,
     dir: TempDir,
+    ip: Ipv4Addr,
     ports: Ports,
 }
 
@@ -93,11 +100,15 @@ impl Node {
     }
 
     pub fn address(&self) -> SocketAddr {
-        (Ipv4Addr::LOCALHOST, self.port()).into()
+        (self.ip, self.port()).into()
     }
 
     pub fn dir(&self) -> &Path {
         self.dir.path()
+    }
+
+    pub fn is_listening(&self) -> bool {
+        Client::connect(self.address()).is_ok()
     }
 
     /// The log since the latest start.
@@ -124,7 +135,15 @@ impl Node {
 
     #[track_caller]
     pub fn id(&self) -> String {
-        self.run("CLUSTER MYID").text()
+        self.run_once_loaded("CLUSTER MYID").text()
+    }
+
+    /// For a node that may be in a full sync.
+    #[track_caller]
+    pub fn run_once_loaded(&self, command: &str) -> Reply {
+        let is_loading =
+            |reply: &Reply| matches!(reply, Reply::Error(text) if text.starts_with("LOADING"));
+        wait_for("it has loaded", || Some(self.run(command)).filter(|reply| !is_loading(reply)))
     }
 
     #[track_caller]
@@ -134,9 +153,8 @@ impl Node {
 
     #[track_caller]
     pub fn wait_until_ok(&self) {
-        let mut client = self.client();
         wait_until("the cluster is ok", || {
-            client.run("CLUSTER INFO").field("cluster_state") == "ok"
+            self.run_once_loaded("CLUSTER INFO").field("cluster_state") == "ok"
         });
     }
 
@@ -237,6 +255,13 @@ impl Node {
         self.wait_until_serving();
     }
 
+    /// The same on another loopback address.
+    #[track_caller]
+    pub fn restart_at(&mut self, ip: Ipv4Addr, args: &[&str]) {
+        self.ip = ip;
+        self.restart_with(&[&["--bind", &ip.to_string()], args].concat());
+    }
+
     /// Restarts a node that must refuse to start, and returns what it printed.
     #[track_caller]
     pub fn fail_to_restart(&mut self) -> String {
@@ -253,7 +278,7 @@ impl Node {
     fn wait_until_serving(&mut self) {
         wait_until("the node listens", || {
             assert!(self.process.is_running(), "the node stopped while starting");
-            Client::connect(self.address()).is_ok()
+            self.is_listening()
         });
         // Any reply shows that start-up is over, even a refusal for want of a password.
         self.run("PING");

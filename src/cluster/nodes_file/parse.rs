@@ -219,6 +219,7 @@ fn located_node(id: NodeId, location: &str) -> Result<Node, Cause> {
     let mut parts = location.split(',');
     let address = parts.next().and_then(address).ok_or(invalid("address", location))?;
     let mut node = Node::new(id, ShardId::named_after(id), address);
+    node.is_located = false;
     if let Some(hostname) = parts.next().filter(|hostname| !hostname.is_empty()) {
         let host = Host::parse(hostname.as_bytes());
         node.hostname = Some(host.ok_or(invalid("hostname", hostname))?);

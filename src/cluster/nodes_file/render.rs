@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use super::FLAG_NAMES;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{Address, Cluster, Host, Node, OpenSlots};
+use crate::cluster::{Cluster, Host, Node, OpenSlots};
 use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
@@ -15,7 +15,8 @@ impl Cluster {
 
     /// One line of `CLUSTER NODES`, without its end.
     pub fn describe(&self, node: &Node, my_ip: &Host) -> String {
-        let Address { port, bus_port, .. } = node.address;
+        let port = self.port_of(node);
+        let bus_port = if self.is_lost(node) { 0 } else { node.address.bus_port };
         let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, my_ip));
         if let Some(hostname) = &node.hostname {
             line.extend([",", hostname.as_str()]);

@@ -1,22 +1,31 @@
 //! Whole clusters in one thread: the real machines, messages and files on a simulated network and
-//! clock. `seeded` runs them at random, and `scenarios` by script.
+//! clock. `scenarios` and `failovers` run them by script, and the `seeded` modules at random.
 
+mod data;
+mod failovers;
 mod network;
 mod scenarios;
 mod seeded;
+mod seeded_failovers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
+use std::panic;
+use std::sync::LazyLock;
 use std::time::Duration;
 
+use self::data::Dataset;
 use self::network::Network;
+use super::codec::tests::decode;
+use super::message::{Body, Kind};
 use super::{
-    Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Progress, Route,
-    Saved,
+    Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Route, Saved,
 };
+use super::{Epoch, Host};
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
 
+static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("EVENKEEL_TRACE").is_some());
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn config() -> Config {
@@ -24,6 +33,7 @@ pub fn config() -> Config {
         address: Address { ip: None, port: 7000, bus_port: 17000 },
         hostname: None,
         name: None,
+        seeds: Vec::new(),
         node_timeout: NODE_TIMEOUT,
         require_full_coverage: true,
         endpoint_type: EndpointType::Ip,
@@ -34,12 +44,26 @@ pub fn config() -> Config {
     }
 }
 
+/// `EVENKEEL_SEEDS`, a count or a range, overrides the count.
+fn for_each_seed(count: u64, run: fn(u64)) {
+    let text = std::env::var("EVENKEEL_SEEDS").unwrap_or(count.to_string());
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    let seeds = first.parse().unwrap()..end.parse().unwrap();
+    let failed: Vec<u64> =
+        seeds.filter(|&seed| panic::catch_unwind(|| run(seed)).is_err()).collect();
+    assert!(failed.is_empty(), "seeds {failed:?} failed; repeat N with EVENKEEL_SEEDS=N..N+1");
+}
+
 /// Servers are named by their index.
 struct World {
     rng: fastrand::Rng,
     now: UnixMillis,
     servers: Vec<Server>,
     network: Network,
+    /// What servers start with.
+    config: Config,
+    /// Who has voted in which epoch.
+    votes: BTreeSet<(usize, Epoch)>,
 }
 
 struct Server {
@@ -50,6 +74,7 @@ struct Server {
     next_tick: UnixMillis,
     /// The slots in which it holds the only copy of some keys. They outlive a crash.
     keys: SlotSet,
+    data: Dataset,
     /// What the machine has told its data path about the slots that tests move.
     routes: BTreeMap<Slot, String>,
 }
@@ -58,7 +83,14 @@ impl World {
     fn new(seed: u64) -> World {
         let mut rng = fastrand::Rng::with_seed(seed);
         let network = Network::new(rng.fork());
-        World { rng, now: UnixMillis(1_700_000_000_000), servers: Vec::new(), network }
+        World {
+            rng,
+            now: UnixMillis(1_700_000_000_000),
+            servers: Vec::new(),
+            network,
+            config: config(),
+            votes: BTreeSet::new(),
+        }
     }
 
     /// A settled cluster that shares out the slots evenly.
@@ -88,24 +120,61 @@ impl World {
             file: String::new(),
             next_tick: self.now,
             keys: SlotSet::default(),
+            data: Dataset::default(),
             routes: BTreeMap::new(),
         });
-        self.start(server);
+        self.start_with(server, Data::Empty);
         server
     }
 
     fn start(&mut self, server: usize) {
+        self.start_with(server, Data::Logged);
+    }
+
+    fn start_with(&mut self, server: usize, data: Data) {
+        self.servers[server].data = self.servers[server].data.restored(data);
         let saved = Saved::parse(&self.servers[server].file).unwrap();
         self.servers[server].cluster =
-            Some(Cluster::new(config(), saved, self.rng.u64(..), self.now));
+            Some(Cluster::new(self.config.clone(), saved, self.rng.u64(..), self.now));
         self.servers[server].next_tick = self.now + Duration::from_millis(self.rng.u64(..100));
-        self.admin(server, |it| it.report(Progress { data: Data::Logged, ..Progress::default() }));
+        let progress = self.servers[server].data.progress;
+        self.admin(server, |it| it.report(progress));
     }
 
     /// What the server had already sent may still arrive.
     fn crash(&mut self, server: usize) {
         self.servers[server].cluster = None;
         self.network.close_all(self.now, server);
+    }
+
+    /// Unlike in a crash, what it had sent is lost.
+    fn lose_power(&mut self, server: usize) {
+        self.network.drop_sent(server);
+        self.crash(server);
+    }
+
+    fn running(&self) -> impl Iterator<Item = usize> {
+        (0..self.servers.len()).filter(|&server| self.is_running(server))
+    }
+
+    fn server_at(&self, ip: IpAddr) -> Option<usize> {
+        self.running().find(|&server| self.servers[server].ip == ip)
+    }
+
+    /// The name `server-N` follows that server around.
+    fn resolve(&self, host: &Host) -> IpAddr {
+        match host.as_str().strip_prefix("server-") {
+            Some(number) => self.servers[number.parse::<usize>().unwrap()].ip,
+            None => host.as_str().parse().unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+        }
+    }
+
+    fn files(&self) -> String {
+        let describe = |server: &Server| {
+            let state = server.cluster.as_ref().map(|it| (it.is_up(), it.duty(), it.progress));
+            format!("{}{state:?}\n\n", server.file)
+        };
+        self.servers.iter().map(describe).collect()
     }
 
     fn is_running(&self, server: usize) -> bool {
@@ -118,7 +187,8 @@ impl World {
     }
 
     fn id(&self, server: usize) -> NodeId {
-        Saved::parse(&self.servers[server].file).unwrap().unwrap().my_id
+        let saved = || Saved::parse(&self.servers[server].file).unwrap().unwrap().my_id;
+        self.servers[server].cluster.as_ref().map_or_else(saved, |cluster| cluster.my_id)
     }
 
     #[track_caller]
@@ -140,30 +210,45 @@ impl World {
 
     /// Does what a node's shell does after each input, and checks that no keys are lost.
     fn drive(&mut self, index: usize) {
+        self.do_duty(index);
         let server = &mut self.servers[index];
         let cluster = server.cluster.as_mut().unwrap();
         if let Some(changes) = cluster.take_route_changes() {
             let dropped = &changes.lost & &server.keys;
             assert!(dropped.is_empty(), "server {index} dropped the keys of slots {dropped:?}");
+            server.data.keys.retain(|key| !changes.lost.contains(key.0));
             for slot in busy_slots().filter(|&slot| changes.changed.contains(slot)) {
                 server.routes.insert(slot, route_text(cluster, slot));
             }
         }
         let ready = cluster.ready();
+        for note in ready.notes.iter().filter(|_| *IS_TRACED) {
+            eprintln!("{} server {index}: {}", self.now.0 % 1_000_000, note.text);
+        }
         if let Some(file) = ready.file {
             server.file = file;
         }
         for action in ready.actions {
             match action {
-                Action::Connect(link, ip, _) => {
-                    self.network.connect(index, link, ip.as_str().parse().unwrap());
+                Action::Connect(link, host, _) => {
+                    self.network.connect(index, link, self.resolve(&host))
                 }
                 Action::Send(link, bytes) => {
-                    cluster.count_written(link, bytes.len());
+                    self.servers[index].cluster.as_mut().unwrap().count_written(link, bytes.len());
+                    self.check_vote(index, &bytes);
                     self.network.send(self.now, index, link, bytes);
                 }
                 Action::Close(link) => self.network.close(self.now, index, link),
             }
+        }
+    }
+
+    fn check_vote(&mut self, server: usize, bytes: &[u8]) {
+        if bytes[12..14] == Kind::VOTE.0.to_be_bytes()
+            && let Ok(Message::Read(header, Body::Vote)) = decode(bytes)
+        {
+            let epoch = header.current_epoch;
+            assert!(self.votes.insert((server, epoch)), "{server} voted twice in epoch {epoch}");
         }
     }
 
@@ -181,6 +266,7 @@ impl World {
                 let now = self.now;
                 self.servers[server].next_tick = now + Cluster::TICK;
                 self.admin(server, |cluster| cluster.tick(now));
+                self.work(server);
             } else {
                 return;
             }
@@ -192,8 +278,11 @@ impl World {
     fn run_until(&mut self, what: &str, holds: impl Fn(&World) -> bool) -> Duration {
         let start = self.now;
         while !holds(self) {
-            let files = || self.servers.iter().map(|it| it.file.clone() + "\n").collect::<String>();
-            assert!(self.now - start < NODE_TIMEOUT * 20, "never happened: {what}\n{}", files());
+            assert!(
+                self.now - start < NODE_TIMEOUT * 20,
+                "never happened: {what}\n{}",
+                self.files()
+            );
             self.run_for(Duration::from_millis(10));
         }
         self.now - start
@@ -201,20 +290,24 @@ impl World {
 
     #[track_caller]
     fn settle(&mut self) -> Duration {
-        let all: Vec<usize> = (0..self.servers.len()).filter(|&it| self.is_running(it)).collect();
-        self.run_until("one map", |world| world.agree(&all))
+        let all: Vec<usize> = self.running().collect();
+        self.run_until("one map", |world| world.agree(&all) && world.are_replicas_synced())
     }
 
-    /// Whether these servers are up, know just each other, and have one map and distinct epochs.
+    /// Whether these servers are up, know just each other, and have one map, one list of roles and distinct epochs.
     fn agree(&self, servers: &[usize]) -> bool {
         let views = || servers.iter().map(|&server| self.view(server));
         views().all(|view| {
             let is_known = |other: &Cluster| {
                 let (truth, is_other) = (other.me(), other.my_id != view.my_id);
                 view.nodes.get(&truth.id).is_some_and(|node| {
-                    (node.epoch, &node.slots) == (truth.epoch, &truth.slots)
+                    let are_primaries = !truth.is_replica() && !view.me().is_replica();
+                    (node.role, &node.slots) == (truth.role, &truth.slots)
+                        && (truth.is_replica() || node.epoch == truth.epoch)
+                        && !view.primary_of(node).is_replica()
                         && node.handover.is_none()
-                        && !(is_other && truth.epoch == view.me().epoch)
+                        && !node.has_failed()
+                        && !(is_other && are_primaries && truth.epoch == view.me().epoch)
                 })
             };
             let is_whole = view.is_up() && view.nodes.len() == servers.len();

@@ -32,6 +32,17 @@ pub struct Weather {
     pub reset_rate: f64,
 }
 
+impl Weather {
+    pub fn random(rng: &mut fastrand::Rng) -> Weather {
+        Weather {
+            delay_rate: rng.f64() * 0.3,
+            max_delay_ms: rng.u64(10..3000),
+            loss_rate: rng.f64() * 0.03,
+            reset_rate: rng.f64() * 0.03,
+        }
+    }
+}
+
 struct End {
     state: State,
     /// Known from when the connection reaches it.
@@ -95,6 +106,13 @@ impl Network {
         let links = self.open_links.keys().filter(|(owner, _)| *owner == server);
         for (_, link) in links.copied().collect::<Vec<_>>() {
             self.close(now, server, link);
+        }
+    }
+
+    /// Turns the server's messages that are still on their way into resets.
+    pub fn drop_sent(&mut self, server: usize) {
+        for (_, &end) in self.open_links.iter().filter(|((owner, _), _)| *owner == server) {
+            self.ends[end ^ 1].incoming.iter_mut().for_each(|packet| *packet = Packet::Close);
         }
     }
 

@@ -369,6 +369,8 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
             Body::Fail(id()),
             Body::Update(id(), header.claim.clone()),
             Body::VoteRequest { forced: true },
+            Body::Vote,
+            Body::PauseRequest,
         ];
         let mut bytes = codec::encode(&header, rng.choice(&bodies).unwrap());
         for _ in 0..3 {
@@ -390,9 +392,9 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
 #[test]
 fn no_id_in_any_field_on_any_link_stops_a_node() {
     for seed in 0..30 {
-        let mut world = World::formed(seed, 3);
+        let mut world = World::replicated(seed, 2, 1);
         let (mut rng, template, now) = (world.rng.fork(), world.view(0).header(), world.now);
-        let cluster = world.servers[1].cluster.as_mut().unwrap();
+        let cluster = world.servers[rng.usize(..4)].cluster.as_mut().unwrap();
         for _ in 0..150 {
             let address = Address { port: rng.u16(1..4), ..cluster.me().address.clone() };
             cluster.start_handshake(address.clone());
@@ -419,6 +421,8 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
                 Body::Fail(subject),
                 Body::Update(subject, claim),
                 Body::VoteRequest { forced: true },
+                Body::Vote,
+                Body::PauseRequest,
             ];
             let message = decode(&codec::encode(&header, rng.choice(&bodies).unwrap())).unwrap();
             let link = *rng.choice(cluster.links.keys()).unwrap();

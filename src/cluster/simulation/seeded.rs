@@ -5,12 +5,10 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
-use std::ops::Range;
-use std::panic;
 use std::time::Duration;
 
 use super::network::Weather;
-use super::{World, busy_slots};
+use super::{World, busy_slots, for_each_seed};
 use crate::cluster::{AdminError, Cluster, NodeId};
 use crate::slot::Slot;
 
@@ -18,17 +16,7 @@ const MOVES: usize = 500;
 
 #[test]
 fn every_cluster_settles_on_one_map_and_keeps_its_keys() {
-    for seed in seeds() {
-        let passed = panic::catch_unwind(|| Run::new(seed).finish()).is_ok();
-        assert!(passed, "seed {seed} failed; repeat it with EVENKEEL_SEEDS={seed}..{}", seed + 1);
-    }
-}
-
-/// `EVENKEEL_SEEDS` is a count or a range.
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("EVENKEEL_SEEDS") else { return 0..20 };
-    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
-    first.parse().unwrap()..end.parse().unwrap()
+    for_each_seed(20, |seed| Run::new(seed).finish());
 }
 
 struct Run {
@@ -74,13 +62,7 @@ impl Run {
         let holder = |slot| world.servers.iter().position(|it| it.keys.contains(slot)).unwrap();
         let owners = busy_slots().map(|slot| (slot, holder(slot))).collect();
         let ids = (0..world.servers.len()).map(|server| world.id(server)).collect();
-        let rng = &mut world.rng;
-        world.network.weather = Weather {
-            delay_rate: rng.f64() * 0.3,
-            max_delay_ms: rng.u64(10..3000),
-            loss_rate: rng.f64() * 0.03,
-            reset_rate: rng.f64() * 0.03,
-        };
+        world.network.weather = Weather::random(&mut world.rng);
         Run { world, ids, owners, moves: BTreeMap::new(), addresses_used: 0 }
     }
 

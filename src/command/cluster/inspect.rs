@@ -81,7 +81,8 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
     let ranges = cluster.slot_ranges();
     ctx.reply.array(ranges.len());
     for (range, owner) in ranges {
-        let replicas = cluster.replicas_of(owner.id).filter(|node| health(node) == "online");
+        let replicas =
+            cluster.replicas_of(owner.id).filter(|node| health(&cluster, node) == "online");
         let servers: Vec<&Node> = [owner].into_iter().chain(replicas).collect();
         ctx.reply.array(2 + servers.len());
         ctx.reply.integer(range.start().index());
@@ -136,7 +137,7 @@ fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str) {
-    let has_port = node.address.port != 0;
+    let has_port = cluster.port_of(node) != 0;
     reply.map(6 + usize::from(has_port) + usize::from(node.hostname.is_some()));
     text_field(reply, "id", node.id.as_bytes());
     if has_port {
@@ -150,11 +151,11 @@ fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &st
     text_field(reply, "role", if node.is_replica() { "replica" } else { "master" });
     // RESP's integers are signed, and so is this one at its source.
     integer_field(reply, "replication-offset", node.replication_offset.cast_signed());
-    text_field(reply, "health", health(node));
+    text_field(reply, "health", health(cluster, node));
 }
 
-fn health(node: &Node) -> &'static str {
-    if node.has_failed() {
+fn health(cluster: &Cluster, node: &Node) -> &'static str {
+    if node.has_failed() || cluster.is_lost(node) {
         "fail"
     } else if node.is_replica() && node.replication_offset == 0 {
         "loading"

@@ -151,8 +151,9 @@ impl SharedCluster {
     fn reroute(&self, machine: &Cluster, changes: &RouteChanges) {
         let mut addresses = BTreeMap::new();
         let mut address = |node: &Node| -> Arc<str> {
-            let endpoint = machine.endpoint(node, node.address.ip_text());
-            let format = || format!("{endpoint}:{}", node.address.port).into();
+            let endpoint = machine
+                .endpoint(node, if machine.is_lost(node) { "" } else { node.address.ip_text() });
+            let format = || format!("{endpoint}:{}", machine.port_of(node)).into();
             Arc::clone(addresses.entry(node.id).or_insert_with(format))
         };
         for slot in changes.changed.iter() {

@@ -153,7 +153,11 @@ async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::
 /// Calls from an address that we listen on, since peers call back the one that they see.
 pub async fn connect(host: &Host, port: u16, listening: &[IpAddr]) -> io::Result<TcpStream> {
     let mut outcome = Err(io::ErrorKind::NotFound.into());
-    for target in tokio::net::lookup_host((host.as_str(), port)).await? {
+    // One name may stand for many nodes, this one among them.
+    let mut targets: Vec<_> = tokio::net::lookup_host((host.as_str(), port)).await?.collect();
+    fastrand::shuffle(&mut targets);
+    targets.sort_by_key(|target| listening.iter().all(|ip| ip.is_ipv4() != target.is_ipv4()));
+    for target in targets {
         let socket = if target.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         if let Some(source) = source_for(target.ip(), listening) {
             socket.bind(SocketAddr::new(source, 0))?;

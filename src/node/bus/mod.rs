@@ -61,7 +61,7 @@ pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCl
 
 fn introduce(machine: &Cluster, port: u16) {
     info!("This node is {}", machine.me().id);
-    if machine.me().slots.is_empty() {
+    if machine.me().slots.is_empty() && !machine.me().is_replica() {
         info!(
             "It has no slots, so it serves no keys. To run it alone: redis-cli -p {port} CLUSTER \
              ADDSLOTSRANGE 0 16383. To form a cluster: redis-cli --cluster create. To join one: \

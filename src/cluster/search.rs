@@ -1,0 +1,85 @@
+//! Finds members whose addresses have changed, even when all changed at once.
+//!
+//! While a member is missing, *scouts* call its hostname and each seed. A scout sends a PING under a
+//! made-up id, which any node answers and none acts on. Only if a missing member answers does it
+//! send our own, and that member then calls back. No MEET is sent, so no stranger can join.
+
+use std::time::Duration;
+
+use super::links::{Direction, LinkId};
+use super::message::{Body, Claim, Flags, Header, Heartbeat};
+use super::names::{Epoch, Host, NodeId};
+use super::node::Node;
+use super::{Action, Cluster};
+use crate::slot::SlotSet;
+
+const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
+/// A member is missing once it has left us without a working link for this long.
+const MISSING_AFTER: Duration = Duration::from_millis(200);
+/// Allows for a slow lookup of the name.
+pub(super) const SCOUT_LIFETIME: Duration = Duration::from_secs(10);
+
+impl Cluster {
+    /// Whether clients must not be sent to the node's address. One that comes from `nodes.conf` is
+    /// doubted only where addresses are expected to change.
+    pub fn is_lost(&self, node: &Node) -> bool {
+        let may_move = self.config.hostname.is_some() || !self.config.seeds.is_empty();
+        node.id != self.my_id && (node.address.ip.is_none() || may_move && !node.is_located)
+    }
+
+    pub(super) fn locate(&mut self, id: NodeId) {
+        let was_lost = self.is_lost(&self.nodes[&id]);
+        self.node_mut(id).is_located = true;
+        if was_lost && !self.is_lost(&self.nodes[&id]) {
+            self.reroute_to(id);
+        }
+    }
+
+    fn is_missing(&self, node: &Node) -> bool {
+        let has_link = node.outbound.is_some_and(|link| self.links[&link].has_answered);
+        let is_overdue = node.awaited_since.is_some_and(|at| self.now - at >= MISSING_AFTER);
+        node.is_member() && !has_link && is_overdue
+    }
+
+    pub(super) fn search_for_the_missing(&mut self) {
+        let missing = || self.peers().filter(|node| self.is_missing(node));
+        if self.now < self.next_search || missing().next().is_none() {
+            return;
+        }
+        let named = missing().filter_map(|node| {
+            // Redis forgets the port along with the IP. Such clusters tend to use one port.
+            let port = Some(node.address.bus_port).filter(|&port| port != 0);
+            Some((node.hostname.clone()?, port.unwrap_or(self.config.address.bus_port)))
+        });
+        let places: Vec<_> = named.chain(self.config.seeds.iter().cloned()).collect();
+        self.next_search = self.now + SEARCH_INTERVAL;
+        for (host, port) in places {
+            self.send_scout(host, port);
+        }
+    }
+
+    fn send_scout(&mut self, host: Host, port: u16) {
+        let link = self.add_link(Direction::Dialled, None);
+        self.actions.push(Action::Connect(link, host, port));
+        let nobody = Header {
+            sender: NodeId::random(&mut self.rng),
+            flags: Flags::PRIMARY,
+            primary: None,
+            current_epoch: Epoch(0),
+            claim: Claim { epoch: Epoch(0), slots: SlotSet::default() },
+            ..self.header()
+        };
+        self.send_as(&nobody, link, Body::Ping(Heartbeat { gossip: Vec::new(), extensions: None }));
+    }
+
+    pub(super) fn hear_scout(&mut self, id: LinkId, found: NodeId) {
+        let is_wanted = self.is_peer(found) && self.is_missing(&self.nodes[&found]);
+        let Some(link) = self.links.get_mut(&id) else { return };
+        if !std::mem::replace(&mut link.has_answered, true) && is_wanted {
+            let heartbeat = self.heartbeat_for(found);
+            self.send(id, Body::Ping(heartbeat));
+        } else {
+            self.close(id);
+        }
+    }
+}

@@ -1,0 +1,364 @@
+//! The rules of replicas and failover, one scripted story each.
+//!
+//! With three shards, servers 0 to 2 are the primaries, 3 and 6 replicate 0, 4 and 7 replicate 1.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::{NODE_TIMEOUT, World, config, route_text};
+use crate::cluster::{AdminError, Cluster, Config, Data, Failover, Host, Progress, Reset};
+use crate::slot::{Slot, SlotSet};
+
+const MOMENT: Duration = Duration::from_millis(50);
+
+impl World {
+    fn is_primary(&self, server: usize) -> bool {
+        self.view(server).me().has_vote()
+    }
+
+    fn follows(&self, replica: usize, primary: usize) -> bool {
+        self.view(replica).me().primary() == Some(self.id(primary))
+    }
+
+    fn fail_over(&mut self, server: usize, how: Failover) {
+        self.admin(server, |it| it.fail_over(how)).unwrap();
+    }
+
+    fn finish_loading(&mut self, server: usize, data: Data) {
+        self.servers[server].data.progress.data = data;
+        let progress = self.servers[server].data.progress;
+        self.admin(server, |it| it.report(progress));
+    }
+}
+
+#[test]
+fn keys_are_served_again_soon_after_the_node_timeout() {
+    for seed in 0..3 {
+        let mut world = World::replicated(seed, 3, 1);
+        world.crash(0);
+        let took = world.run_until("every key can be read", World::can_read_all);
+        assert!(took < NODE_TIMEOUT + Duration::from_millis(500), "{took:?}");
+
+        world.start(0);
+        assert!(!world.view(0).is_up());
+        world.run_until("it follows", |world| world.follows(0, 3));
+        assert_eq!(world.view(0).duty().lineage, 0, "its data is good for a partial resync");
+        assert!(!world.servers[0].data.keys.is_empty());
+        assert_eq!(route_text(world.view(0), Slot::FIRST), "copied from 10.0.0.3");
+    }
+}
+
+#[test]
+fn the_replica_with_most_data_wins_and_the_other_follows_it() {
+    for (behind, ahead) in [(3, 6), (6, 3)] {
+        let mut world = World::replicated(1, 3, 2);
+        world.network.separate(behind, [0]);
+        world.run_for(MOMENT * 10);
+        world.crash(0);
+        let lineage = world.view(behind).duty().lineage;
+        world.run_until("it follows", |world| world.follows(behind, ahead));
+        assert_eq!(world.view(behind).duty().lineage, lineage);
+    }
+}
+
+#[test]
+fn shards_that_fail_together_are_all_back_within_a_second_of_the_timeout() {
+    for seed in 0..3 {
+        let mut world = World::replicated(seed, 5, 1);
+        world.crash(0);
+        world.crash(1);
+        let took = world.run_until("both win", |world| world.is_primary(5) && world.is_primary(6));
+        assert!(took < NODE_TIMEOUT + Duration::from_secs(1), "{took:?}");
+    }
+}
+
+#[test]
+fn a_replica_that_never_synced_is_stale_or_is_barred_waits_for_force() {
+    for (data, replica_no_failover) in
+        [(Data::Empty, false), (Data::Snapshot, false), (Data::Following, true)]
+    {
+        let mut world = World::replicated(1, 3, 1);
+        world.crash(0);
+        world.crash(3);
+        world.config = Config { replica_no_failover, ..config() };
+        world.start_with(3, data);
+        world.run_for(NODE_TIMEOUT * 4);
+        assert!(!world.is_primary(3));
+        let refusal = world.admin(3, |it| it.fail_over(Failover::Orderly));
+        assert_eq!(refusal, Err(AdminError::PrimaryDown));
+        world.fail_over(3, Failover::Force);
+        assert!(world.run_until("it wins", |world| world.is_primary(3)) <= MOMENT);
+    }
+}
+
+#[test]
+fn the_validity_factor_bounds_the_age_of_a_winners_data() {
+    let mut world = World::replicated(1, 3, 1);
+    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 1, ..config() }));
+    world.network.separate(3, [0]);
+    world.run_for(Duration::from_secs(13));
+    world.crash(0);
+    world.run_for(NODE_TIMEOUT * 3);
+    assert!(!world.is_primary(3));
+    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 0, ..config() }));
+    world.run_until("it wins", |world| world.is_primary(3));
+}
+
+#[test]
+fn manual_failovers_take_a_few_round_trips_and_can_follow_each_other() {
+    let mut world = World::replicated(1, 3, 1);
+    for (old, new) in [(0, 3), (3, 0), (0, 3)] {
+        world.sync(new);
+        world.fail_over(new, Failover::Orderly);
+        let took = world.run_until("it follows", |world| world.follows(old, new));
+        assert!(took <= MOMENT, "{took:?}");
+        assert!(!world.view(old).duty().stop_writes);
+        world.settle();
+    }
+}
+
+#[test]
+fn a_replica_that_cannot_catch_up_gives_up_before_its_primary_resumes() {
+    let mut world = World::replicated(1, 3, 1);
+    world.network.weather.delay_rate = 1.0;
+    world.network.weather.max_delay_ms = 3;
+    world.run_for(MOMENT * 10);
+    world.fail_over(3, Failover::Orderly);
+    world.run_for(Duration::from_secs(6));
+    world.network.weather = Default::default();
+    world.run_for(MOMENT * 10);
+    assert!(world.view(0).duty().stop_writes && !world.is_primary(3));
+    world.run_until("writes resume", |world| !world.view(0).duty().stop_writes);
+    assert!(world.follows(3, 0));
+}
+
+#[test]
+fn only_takeover_works_without_a_majority() {
+    let mut world = World::replicated(1, 3, 1);
+    world.crash(0);
+    world.crash(1);
+    world.fail_over(3, Failover::Force);
+    world.run_for(NODE_TIMEOUT * 3);
+    assert!(!world.is_primary(3));
+    world.fail_over(3, Failover::Takeover);
+    // That restores the majority, which elects the other replica.
+    world.run_until("every key can be read", World::can_read_all);
+}
+
+#[test]
+fn a_primary_that_restarts_with_less_yields_even_in_a_cluster_of_one_shard() {
+    for (shards, data) in [(1, Data::Empty), (1, Data::Snapshot), (3, Data::Empty)] {
+        let mut world = World::replicated(1, shards, 1);
+        world.crash(0);
+        world.servers[0].data.progress.offset = 0;
+        world.start_with(0, data);
+        let took = world.run_until("it follows", |world| {
+            let is_held_back = !world.view(0).is_up() && !world.view(0).duty().may_feed;
+            assert!(is_held_back || world.follows(0, shards));
+            world.follows(0, shards)
+        });
+        assert!(took < Duration::from_millis(500), "{took:?}");
+        world.settle();
+        assert!(world.can_read_all());
+    }
+}
+
+#[test]
+fn a_primary_that_restarts_with_its_log_or_a_full_snapshot_keeps_its_role() {
+    for data in [Data::Logged, Data::Snapshot] {
+        let mut world = World::replicated(1, 3, 1);
+        world.crash(0);
+        world.start_with(0, data);
+        assert!(world.run_until("it serves", |world| world.view(0).is_up()) <= MOMENT);
+        assert!(world.view(0).duty().may_feed && world.follows(3, 0));
+    }
+}
+
+#[test]
+fn an_empty_primary_waits_for_as_long_as_its_replica_is_there() {
+    let mut world = World::replicated(1, 1, 1);
+    world.admin(1, |it| it.reconfigure(Config { replica_no_failover: true, ..config() }));
+    world.crash(0);
+    world.start_with(0, Data::Empty);
+    world.run_for(NODE_TIMEOUT * 10);
+    assert!(!world.view(0).duty().may_feed && !world.view(0).is_up());
+    world.crash(1);
+    world.run_until("it serves", |world| world.view(0).is_up());
+}
+
+#[test]
+fn a_primary_waits_for_a_loading_replica_but_with_a_snapshot_not_for_ever() {
+    for data in [Data::Empty, Data::Snapshot] {
+        let mut world = World::replicated(1, 1, 1);
+        (0..2).for_each(|server| world.crash(server));
+        world.start_with(0, data);
+        world.start_with(1, Data::Loading);
+        world.run_for(NODE_TIMEOUT * 2);
+        assert!(!world.view(0).is_up());
+        world.run_for(NODE_TIMEOUT);
+        assert_eq!(world.view(0).is_up(), data == Data::Snapshot);
+        world.finish_loading(1, Data::Snapshot);
+        world.run_for(MOMENT * 4);
+        assert_eq!(world.is_primary(1), data == Data::Empty);
+    }
+}
+
+#[test]
+fn a_whole_cluster_comes_back_promptly_from_snapshots_of_any_age() {
+    for seed in 0..3 {
+        let mut world = World::replicated(seed, 3, 1);
+        (0..6).for_each(|server| world.crash(server));
+        for (server, offset) in [5, 5, 9, 9, 9, 5].into_iter().enumerate() {
+            world.servers[server].data.progress.offset = offset;
+            world.start_with(server, Data::Snapshot);
+        }
+        let took = world.run_until("every key can be read", World::can_read_all);
+        assert!(took < Duration::from_secs(1), "{took:?}");
+        assert!([3, 4, 2].iter().all(|&server| world.is_primary(server)));
+    }
+}
+
+#[test]
+fn a_replica_that_refuses_an_empty_primary_is_elected() {
+    let mut world = World::replicated(1, 3, 1);
+    world.admin(3, Cluster::refuse_empty_primary);
+    assert!(world.run_until("it follows", |world| world.follows(0, 3)) <= MOMENT);
+}
+
+#[test]
+fn a_move_goes_on_after_both_sides_have_failed_over() {
+    let mut world = World::replicated(1, 3, 1);
+    (0..3).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, 1, step)));
+    world.run_for(MOMENT * 6);
+    assert!(!world.view(3).describe_nodes(&Host::parse(b"me").unwrap()).contains('['));
+    // What a replica has inherited survives its restart.
+    for replica in [3, 4] {
+        world.crash(replica - 3);
+        world.crash(replica);
+        world.start(replica);
+    }
+    [3, 4].into_iter().for_each(|replica| world.fail_over(replica, Failover::Takeover));
+    world.run_until("every key can be read", World::can_read_all);
+    assert_eq!(route_text(world.view(3), Slot::FIRST), "migrating to 10.0.0.4");
+    assert_eq!(world.view(4).open_slots[&Slot::FIRST].partner(), world.id(3));
+}
+
+#[test]
+fn a_target_that_has_no_slot_yet_is_replaced_too() {
+    let mut world = World::replicated(1, 3, 1);
+    let (target, replica) = (world.add_server(), world.add_server());
+    [target, replica].into_iter().for_each(|server| world.meet(server, 0));
+    world.settle();
+    let id = world.id(target);
+    world.admin(replica, |it| it.replicate(id.as_bytes(), false)).unwrap();
+    (0..3).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, target, step)));
+    world.settle();
+    world.crash(target);
+    world.run_until("every key can be read", World::can_read_all);
+    world.start(target);
+    world.run_until("it follows", |world| world.follows(target, replica));
+}
+
+#[test]
+fn a_spare_replica_moves_to_a_primary_that_has_lost_its_own() {
+    for (migration_barrier, moved) in [(1, 1), (2, 0)] {
+        let mut world = World::replicated(1, 3, 2);
+        let config = Config { allow_replica_migration: true, migration_barrier, ..config() };
+        (0..9).for_each(|server| world.admin(server, |it| it.reconfigure(config.clone())));
+        world.crash(3);
+        world.crash(6);
+        world.run_for(Duration::from_secs(10));
+        assert_eq!(world.running().filter(|&server| world.follows(server, 0)).count(), moved);
+    }
+}
+
+#[test]
+fn a_shard_follows_its_last_slot_if_it_may() {
+    for allow_replica_migration in [true, false] {
+        let mut world = World::replicated(1, 2, 1);
+        let config = Config { allow_replica_migration, ..config() };
+        (0..4).for_each(|server| world.admin(server, |it| it.reconfigure(config.clone())));
+        let rest = &world.view(0).me().slots - &SlotSet::from(Slot::FIRST);
+        (0..4).for_each(|server| world.admin(server, |it| it.assign(&rest, None)));
+        (0..5).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, 1, step)));
+        world.run_for(MOMENT);
+        assert_eq!([0, 2].map(|it| world.follows(it, 1)), [allow_replica_migration; 2]);
+        assert_eq!(world.view(0).duty().lineage, u64::from(allow_replica_migration));
+    }
+}
+
+#[test]
+fn chains_and_rings_of_replicas_are_undone() {
+    let mut world = World::formed(1, 1);
+    for _ in 0..3 {
+        let server = world.add_server();
+        world.meet(server, 0);
+    }
+    world.settle();
+    for (replica, primary) in [(1, 2), (2, 3), (3, 1)] {
+        let id = world.id(primary);
+        world.admin(replica, |it| it.replicate(id.as_bytes(), false)).unwrap();
+    }
+    world.run_for(NODE_TIMEOUT);
+    world.settle();
+    let id = world.id(0);
+    let heads: Vec<_> = (1..4).filter(|&server| !world.view(server).me().is_replica()).collect();
+    assert!(heads.len() < 3);
+    for head in heads {
+        world.admin(head, |it| it.replicate(id.as_bytes(), false)).unwrap();
+    }
+    world.run_until("all follow", |world| (1..4).all(|server| world.follows(server, 0)));
+}
+
+#[test]
+fn progress_from_another_shard_counts_for_nothing() {
+    let mut world = World::replicated(1, 3, 1);
+    let (id, old) = (world.id(1), world.servers[3].data.progress);
+    let cluster = world.servers[3].cluster.as_mut().unwrap();
+    cluster.replicate(id.as_bytes(), true).unwrap();
+    cluster.report(Progress { offset: 99, ..old });
+    assert_eq!((cluster.progress.data, cluster.header().replication_offset), (Data::Empty, 0));
+}
+
+#[test]
+fn a_replica_that_is_reset_replaces_nobody() {
+    let mut world = World::replicated(1, 3, 2);
+    world.admin(3, |it| it.reset(Reset::Soft));
+    world.run_for(NODE_TIMEOUT * 2);
+    assert!(world.view(3).duty().primary.is_none() && !world.is_primary(3));
+    assert!(world.is_primary(0) && world.follows(6, 0));
+}
+
+#[test]
+fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
+    for by_name in [true, false] {
+        let mut world = World::replicated(1, 3, 1);
+        let name = |server: usize| Host::parse(format!("server-{server}").as_bytes());
+        let config_of = |server| match by_name {
+            true => Config { hostname: name(server), ..config() },
+            false => {
+                Config { seeds: [4, 6].map(|it| (name(it).unwrap(), 17000)).into(), ..config() }
+            }
+        };
+        (0..6).for_each(|server| world.admin(server, |it| it.reconfigure(config_of(server))));
+        world.run_for(MOMENT);
+        (0..6).for_each(|server| world.crash(server));
+        let stranger = world.add_server();
+        world.servers[stranger].ip = world.servers[0].ip;
+        for server in 0..6 {
+            world.servers[server].ip = Ipv4Addr::new(10, 1, 1, server as u8).into();
+            world.config = config_of(server);
+            world.start(server);
+        }
+        let took = world.run_until("it has re-formed", |world| {
+            for view in (0..6).map(|server| world.view(server)) {
+                let told = view.describe_nodes(&Host::parse(b"me").unwrap())
+                    + &route_text(view, Slot::FIRST);
+                assert!(!told.contains("10.0.0."), "{told}");
+            }
+            world.agree(&[0, 1, 2, 3, 4, 5])
+        });
+        assert!(took < NODE_TIMEOUT, "{took:?}");
+        assert_eq!(world.view(stranger).nodes.len(), 1);
+    }
+}

@@ -1,0 +1,188 @@
+//! Real replicas replacing real primaries. The simulation covers the rules in depth.
+
+use std::thread;
+
+use crate::support::{Cluster, NODE_TIMEOUT, Node, Reply, Server, assert_contains, wait_until};
+
+fn start() -> Cluster {
+    Cluster::replicated([&Server::evenkeel(); 6])
+}
+
+#[test]
+fn a_killed_primary_is_replaced_and_comes_back_as_a_replica() {
+    let mut cluster = start();
+    cluster.nodes[0].kill();
+    cluster.wait_for_promotion(3, 1);
+    cluster.nodes[0].restart();
+    cluster.check_replication(0, 3, 2);
+}
+
+#[test]
+fn manual_failovers_lose_no_acknowledged_write() {
+    let cluster = start();
+    let mut last = 1;
+    for (old, new) in [(0, 3), (3, 0), (0, 3)] {
+        let mut writer = cluster[old].client();
+        thread::scope(|scope| {
+            scope.spawn(|| cluster[new].check("CLUSTER FAILOVER", "+OK"));
+            wait_until("the writer is redirected", || {
+                (0..100).any(|_| match writer.run("INCR b") {
+                    Reply::Error(text) => {
+                        assert_eq!(text, format!("MOVED 3300 {}", cluster[new].address()));
+                        true
+                    }
+                    count => {
+                        last = count.integer();
+                        false
+                    }
+                })
+            });
+        });
+        cluster.wait_for_promotion(new, last);
+        cluster.check_replication(old, new, last);
+    }
+    assert_eq!(cluster[3].info("sync_full"), "0");
+}
+
+#[test]
+fn force_needs_no_primary_and_takeover_no_majority() {
+    let mut cluster = start();
+    for replica in [0, 3] {
+        cluster[replica].check("CONFIG SET cluster-replica-no-failover yes", "+OK");
+    }
+    cluster[3].check("CLUSTER FAILOVER FORCE", "+OK");
+    cluster.wait_for_promotion(3, 1);
+    cluster.check_replication(0, 3, 2);
+
+    [3, 1].into_iter().for_each(|primary| cluster.nodes[primary].kill());
+    wait_until("the link is down", || cluster[0].run("CLUSTER FAILOVER").to_string() != "+OK");
+    let refusal = "-ERR Master is down or failed, please use CLUSTER FAILOVER FORCE";
+    cluster[0].check("CLUSTER FAILOVER", refusal);
+    cluster[0].check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    cluster.wait_until_all_see(4, None);
+    cluster.wait_for_promotion(0, 2);
+}
+
+#[test]
+fn a_primary_that_restarts_empty_gets_its_data_back_from_its_replica() {
+    let mut cluster = Cluster::start(1);
+    cluster[0].check("SET b 1", "+OK");
+    cluster.add_replica(Node::start(), 0);
+    wait_until("the primary has saved its replica", || {
+        std::fs::read_to_string(cluster[0].dir().join("nodes.conf")).unwrap().contains(" slave ")
+    });
+    cluster.nodes[0].restart();
+    assert_ne!(cluster[0].run("GET b").to_string(), "nil");
+    cluster.wait_for_promotion(1, 1);
+    cluster[0].catch_up_with(&cluster[1]);
+    cluster[0].reader().check("GET b", "\"1\"");
+}
+
+#[test]
+fn a_replica_that_never_synced_is_promoted_only_by_force() {
+    let mut cluster = Cluster::start_with(3, &NODE_TIMEOUT);
+    cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
+    [3, 0].into_iter().for_each(|node| cluster.nodes[node].kill());
+    std::fs::remove_file(cluster[3].dir().join("dump.rdb")).unwrap();
+    cluster.nodes[3].restart();
+    cluster.nodes[3].process.wait_for_output("it has never synced");
+    assert_contains(&cluster[3].run("CLUSTER NODES").text(), "myself,slave");
+    cluster[3].check("CLUSTER FAILOVER FORCE", "+OK");
+    cluster.wait_until_all_see(3, None);
+    cluster[3].wait_until_ok();
+    cluster[3].check("SET b 1", "+OK");
+}
+
+/// Kills one side of a move of slot 3300 from node 0 to node 1, and ends the move with its heir.
+fn fail_in_the_middle_of_a_move(victim: usize) {
+    let mut cluster = start();
+    cluster[0].check("SET {b}moved 2", "+OK");
+    cluster[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
+    cluster[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id()), "+OK");
+    cluster[0].check(&format!("MIGRATE 127.0.0.1 {} {{b}}moved 0 60000", cluster[1].port()), "+OK");
+    cluster[victim + 3].catch_up_with(&cluster[victim]);
+    assert!(!cluster[victim + 3].run("CLUSTER NODES").text().contains('['));
+
+    cluster.nodes[victim].kill();
+    cluster.wait_until_all_see(victim + 3, None);
+    let [source, target] = [0, 1].map(|it| &cluster[if it == victim { it + 3 } else { it }]);
+    [source, target].into_iter().for_each(Node::wait_until_ok);
+    assert_contains(&source.run("CLUSTER NODES").text(), &format!("[3300->-{}]", target.id()));
+    assert_contains(&target.run("CLUSTER NODES").text(), &format!("[3300-<-{}]", source.id()));
+    source.check("GET b", "\"1\"");
+    source.check("GET {b}moved", &format!("-ASK 3300 {}", target.address()));
+    let mut asker = target.client();
+    asker.check("ASKING", "+OK");
+    asker.check("GET {b}moved", "\"2\"");
+
+    source.check(&format!("MIGRATE 127.0.0.1 {} b 0 60000", target.port()), "+OK");
+    for node in [target, source] {
+        node.check(&format!("CLUSTER SETSLOT 3300 NODE {}", target.id()), "+OK");
+    }
+    target.check("MGET b {b}moved", r#"["1", "2"]"#);
+}
+
+#[test]
+fn a_move_survives_the_failure_of_its_source() {
+    fail_in_the_middle_of_a_move(0);
+}
+
+#[test]
+fn a_move_survives_the_failure_of_its_target() {
+    fail_in_the_middle_of_a_move(1);
+}
+
+#[test]
+fn a_spare_replica_moves_to_a_primary_that_lost_its_own() {
+    let mut cluster = start();
+    cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 1);
+    cluster.nodes[3].kill();
+    let first = if cluster[4].id() < cluster[6].id() { 4 } else { 6 };
+    cluster.check_replication(first, 0, 2);
+    cluster.wait_until_all_see(10 - first, Some(1));
+}
+
+#[test]
+fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
+    let mut cluster = Cluster::start(2);
+    cluster[0].check("SET b 1", "+OK");
+    cluster.add_replica(Node::start(), 0);
+    let (primary, replica) = (&cluster[0], &cluster[2]);
+    let moved = format!("-MOVED 3300 {}", primary.address());
+    replica.check("GET b", &moved);
+    replica.check("SSUBSCRIBE b", r#"["ssubscribe", "b", :1]"#);
+    let mut reader = replica.reader();
+    reader.check("GET b", "\"1\"");
+    reader.check("SET b 2", &moved);
+    reader.check("GET foo", &format!("-MOVED 12182 {}", cluster[1].address()));
+    reader.check("EVAL \"return redis.call('GET', KEYS[1])\" 1 b", "\"1\"");
+    reader.check("EVAL \"#!lua\\nreturn 1\" 1 b", &moved);
+    let write = reader.run("EVAL \"return redis.call('DEL', KEYS[1])\" 1 b");
+    assert_contains(&write.to_string(), "-READONLY You can't write against a read only replica.");
+
+    let (id, own) = (primary.id(), replica.id());
+    for (node, command, refusal) in [
+        (replica, format!("FORGET {id}"), "Can't forget my master!"),
+        (replica, format!("REPLICATE {own}"), "Can't replicate myself"),
+        (replica, "REPLICATE x".into(), "Unknown node x"),
+        (replica, "SETSLOT 1 STABLE".into(), "Please use SETSLOT only with masters."),
+        (replica, "FAILOVER NOW".into(), "syntax error"),
+        (primary, "FAILOVER".into(), "You should send CLUSTER FAILOVER to a replica"),
+        (primary, format!("REPLICATE {own}"), "I can only replicate a master, not a replica."),
+        (
+            &cluster[1],
+            format!("REPLICATE {id}"),
+            "To set a master the node must be empty and without assigned slots.",
+        ),
+    ] {
+        node.check(&format!("CLUSTER {command}"), &format!("-ERR {refusal}"));
+    }
+    wait_until("clients are told of the replica", || {
+        cluster[1].run("CLUSTER SLOTS")[0].items().get(3).is_some_and(|it| it[2].text() == own)
+    });
+    assert_eq!(replica.run("CLUSTER MYSHARDID").text(), primary.run("CLUSTER MYSHARDID").text());
+
+    replica.check("CLUSTER RESET", "+OK");
+    replica.check("KEYS *", "[]");
+    wait_until("it is a primary", || replica.info("role") == "master");
+}
