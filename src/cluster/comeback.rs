@@ -62,7 +62,9 @@ impl Cluster {
             heard_at => now - heard_at.unwrap_or(comeback.started_at) <= timeout,
         };
         let replicas = || self.replicas_of(self.my_id).filter(is_alive);
-        let my_offset = if data == Data::Empty { 0 } else { self.progress.offset };
+        // A replica that has data announces 1 for 0.
+        let own = self.progress.offset.max(self.progress.is_counted.into());
+        let my_offset = if data == Data::Empty { 0 } else { own };
         let is_ahead = |node: &&Node| {
             node.replication_offset > my_offset && (data == Data::Empty || !node.never_fails_over)
         };

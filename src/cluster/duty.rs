@@ -11,6 +11,8 @@ use crate::time::UnixMillis;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub offset: u64,
+    /// Whether writes move the offset. Until a primary has had a replica, they may not.
+    pub is_counted: bool,
     pub data: Data,
     /// The [`Duty::lineage`] that the data belongs to.
     pub lineage: u64,

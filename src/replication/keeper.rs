@@ -131,8 +131,9 @@ impl Keeper {
     }
 
     fn report(&self, change: impl FnOnce(&mut Progress)) {
-        let mut progress =
-            Progress { offset: self.server.store.feed.end().0, ..self.progress.get() };
+        let feed = &self.server.store.feed;
+        let (offset, is_counted) = (feed.end().0, feed.bookmark().is_some());
+        let mut progress = Progress { offset, is_counted, ..self.progress.get() };
         change(&mut progress);
         self.progress.set(progress);
         self.server.cluster.report(progress);

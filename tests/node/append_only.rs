@@ -77,6 +77,50 @@ fn rewrites_replace_the_old_parts_in_either_form() {
 }
 
 #[test]
+fn a_rewrite_brings_back_files_that_were_removed() {
+    let mut node = Node::solo_with(ALWAYS);
+    fs::remove_dir_all(node.dir().join("appendonlydir")).unwrap();
+    node.check("INCR k", ":1");
+    node.rewrite_aof("BGREWRITEAOF");
+    node.check("INCR k", ":2");
+    node.revive(&[]);
+    node.check("GET k", r#""2""#);
+}
+
+#[test]
+fn a_replicas_files_follow_a_full_sync() {
+    let (mut primary, mut replica) = (Node::solo(), Node::start_with(ALWAYS));
+    primary.check("RPUSH l synced", ":1");
+    replica.replicate(&primary);
+    let mut client = primary.client();
+    client.check("RPUSH l streamed", ":2");
+    client.check("WAITAOF 0 1 0", "[:0, :1]");
+    primary.kill();
+    for (appendonly, list) in [("yes", r#"["synced", "streamed"]"#), ("no", r#"["synced"]"#)] {
+        replica.revive(&["--appendonly", appendonly]);
+        replica.reader().check("LRANGE l 0 -1", list);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_replica_whose_disk_is_stuck_stops_reading_its_link() {
+    let (primary, replica) = (Node::solo(), Node::start_with(&["--appendonly", "yes"]));
+    replica.replicate(&primary);
+    let (mut client, megabyte) = (primary.client(), "x".repeat(1 << 20));
+    client.check("SET k first", "+OK");
+    client.check("WAITAOF 0 1 0", "[:0, :1]");
+    replica.limit_file_size(Some(20_000));
+    (0..80).for_each(|_| drop(client.call(&["SET", "k", &megabyte])));
+    let waiting = || replica.info("aof_buffer_length").parse::<u64>().unwrap() >> 20;
+    wait_until("it has all that it may hold", || waiting() >= 64);
+    client.check("WAIT 1 200", ":0");
+    assert_eq!(waiting(), 64);
+    replica.limit_file_size(None);
+    client.check("WAITAOF 0 1 0", "[:0, :1]");
+}
+
+#[test]
 fn the_single_file_of_an_old_redis_moves_into_the_folder() {
     let mut node = Node::solo();
     let old = commands(&["SELECT 0", "SET k 1", "PEXPIREAT k 1", "INCR k", "PERSIST k"]);

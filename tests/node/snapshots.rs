@@ -80,6 +80,21 @@ fn rules_flushall_and_shutdown_save() {
 }
 
 #[test]
+fn a_replica_goes_on_from_its_snapshot() {
+    let (primary, mut replica) = (Node::solo(), Node::start());
+    replica.replicate(&primary);
+    primary.check("INCR n", ":1");
+    replica.catch_up_with(&primary);
+    replica.client().send("SHUTDOWN SAVE");
+    replica.process.succeed();
+    primary.check("INCR n", ":2");
+    replica.revive(&[]);
+    replica.catch_up_with(&primary);
+    replica.reader().check("GET n", r#""2""#);
+    assert_eq!(["sync_full", "sync_partial_ok"].map(|name| primary.info(name)), ["1", "1"]);
+}
+
+#[test]
 fn a_save_that_is_stuck_keeps_its_instant_and_only_slows_writers() {
     let mut node = Node::solo();
     let (mut client, draft) = (node.client(), node.dir().join("temp-dump.rdb"));

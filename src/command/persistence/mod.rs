@@ -114,7 +114,7 @@ pub fn save_after_flush(ctx: &NodeCtx) {
 pub fn reload(ctx: &mut NodeCtx, args: Args) -> Result {
     let (keeper, holds) = (ctx.server.persistence.keeper(), ctx.server.store.holds());
     let (is_snapshot, saves_first) = (args.is(1, "RELOAD"), args.len() == 2);
-    if !saves_first && !(is_snapshot && args.len() == 3 && args.is(2, "NOSAVE")) {
+    if !(saves_first || (is_snapshot && args.len() == 3 && args.is(2, "NOSAVE"))) {
         return Err(Error::SubcommandSyntax);
     }
     if ctx.nested || holds.contains(Holds::LOADING) {

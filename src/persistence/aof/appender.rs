@@ -193,10 +193,8 @@ impl Appender {
         if let Some(old) = guard.as_mut() {
             old.push(cut);
             // If it has a gap, or its files were removed, only the new base can make up for it.
-            is_listed = manifest.paths().contains(&old.path) && self.write_and_sync(old).is_ok();
-            if !is_listed && !old.is_spoiled && !old.unwritten.is_empty() {
-                return Err(Error::Other("the append-only file cannot be written"));
-            }
+            self.write_and_sync(old).or_else(|error| old.is_spoiled.then_some(()).ok_or(error))?;
+            is_listed = !old.is_spoiled && manifest.paths().contains(&old.path);
         }
         let earlier_bytes = manifest.bytes();
         let mut log = Log::create(manifest.add_increment())?;
