@@ -27,6 +27,7 @@ mod store;
 mod text;
 mod time;
 mod value;
+mod wire;
 #[doc(hidden)]
 pub mod words;
 mod worker;

@@ -78,6 +78,24 @@ impl SlotSet {
         bitmap
     }
 
+    /// Reads what `spell` wrote, which is not nothing.
+    pub fn parse(text: &str, separator: char) -> Option<SlotSet> {
+        let mut set = SlotSet::default();
+        for range in text.split(separator) {
+            let (first, last) = range.split_once('-')?;
+            let [first, last] = [first, last].map(|it| Slot::new(it.parse::<u16>().ok()?));
+            // No slot is named twice, which also bounds the work.
+            (first? <= last? && first?.through(last?).all(|slot| set.insert(slot))).then_some(())?;
+        }
+        Some(set)
+    }
+
+    /// As `first-last` for each range.
+    pub fn spell(&self, separator: char) -> String {
+        let ranges = self.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
+        ranges.collect::<Vec<_>>().join(separator.encode_utf8(&mut [0; 4]))
+    }
+
     pub fn contains(&self, slot: Slot) -> bool {
         self.words[slot.index() / 64] >> (slot.index() % 64) & 1 == 1
     }

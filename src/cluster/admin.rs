@@ -62,6 +62,38 @@ pub enum AdminError {
     PrimaryDown,
     #[error("This replica cannot take over while it is loading")]
     Loading,
+    #[error("Slot migration can only be used on primary nodes.")]
+    TransferOnReplica,
+    #[error("Slot ranges in migrations overlap")]
+    TransfersOverlap,
+    #[error("Requested slots span multiple shards")]
+    SlotsSpanShards,
+    #[error("Slots are not served by this node.")]
+    SlotsNotMine,
+    #[error("I am already migrating slot {0}.")]
+    AlreadyMigrating(Slot),
+    #[error("I am already importing slot {0}.")]
+    AlreadyImporting(Slot),
+    #[error("Slots are being manually migrated")]
+    MigratingByHand,
+    #[error("Slots are being manually imported")]
+    ImportingByHand,
+    #[error("Slot export in progress.")]
+    ExportInProgress,
+    #[error("Slot import in progress.")]
+    ImportInProgress,
+    #[error("Invalid node name: {0}")]
+    InvalidNodeName(String),
+    #[error("Unknown node name: {0}")]
+    UnknownNodeName(String),
+    #[error("Target node can not be this node.")]
+    TargetIsMyself,
+    #[error("Target node has failed.")]
+    TargetHasFailed,
+    #[error("This node has just restarted, and is not serving yet")]
+    StillStarting,
+    #[error("This move is known here already")]
+    RepeatedTransfer,
     #[error("The cluster has used up its epochs")]
     NoEpochLeft,
 }
@@ -98,6 +130,7 @@ impl Cluster {
             self.leave_shard();
         }
         self.pause = None;
+        self.spoil_imports("the target was reset");
         for id in self.peers_where(|_| true) {
             self.remove_node(id);
         }
@@ -173,6 +206,15 @@ impl Cluster {
     pub fn bump_epoch(&mut self) -> bool {
         let is_greatest = self.me().epoch == self.current_epoch && self.current_epoch != Epoch(0);
         !is_greatest && self.outbid(self.current_epoch)
+    }
+
+    /// SETSLOT must leave a slot alone while it is moved whole.
+    pub fn check_not_in_transfer(&self, slot: Slot) -> Result<(), AdminError> {
+        match self.first_in_transfer(&slot.into()) {
+            Some((_, transfer)) if transfer.is_export => Err(AdminError::ExportInProgress),
+            Some(_) => Err(AdminError::ImportInProgress),
+            None => Ok(()),
+        }
     }
 
     pub fn set_migrating(&mut self, slot: Slot, target: &[u8]) -> Result<(), AdminError> {

@@ -55,10 +55,20 @@ impl Node {
 
 impl Cluster {
     pub(super) fn begin_handover(&mut self, slot: Slot) {
+        self.begin_handovers(&slot.into());
+    }
+
+    /// Whether we still hold any of the slots against that peer.
+    pub(super) fn holds_against(&self, peer: Option<&Node>, slots: &SlotSet) -> bool {
+        let handover = peer.and_then(|node| node.handover.as_ref());
+        handover.is_some_and(|handover| !(&handover.slots & slots).is_empty())
+    }
+
+    pub(super) fn begin_handovers(&mut self, slots: &SlotSet) {
         let my_id = self.my_id;
         for id in self.peers_where(|node| node.is_member() && node.primary() != Some(my_id)) {
             let handover = self.node_mut(id).handover.get_or_insert_default();
-            handover.slots.insert(slot);
+            handover.slots |= slots;
             handover.rounds = 0;
         }
     }

@@ -11,6 +11,7 @@ use tracing::Level;
 use super::Cluster;
 use super::names::NodeId;
 use super::ownership::OpenSlot;
+use super::transfer::Marked;
 use crate::number::parse_integer;
 use crate::slot::{Slot, SlotSet};
 
@@ -21,6 +22,7 @@ pub struct OpenSlots {
     pub(super) open: BTreeMap<Slot, OpenSlot>,
     /// Imports that it has ended, though some peer may not know.
     pub(super) taken: SlotSet,
+    pub(super) transfers: Vec<Marked>,
 }
 
 impl Cluster {
@@ -29,17 +31,18 @@ impl Cluster {
         for handover in self.peers().filter_map(|node| node.handover.as_ref()) {
             taken |= handover.slots();
         }
-        OpenSlots { open: self.open_slots.clone(), taken }
+        OpenSlots { open: self.open_slots.clone(), taken, transfers: self.marked_transfers() }
     }
 
     /// Changes whenever [`Cluster::open_slots`] does, and at other times too.
-    pub fn open_slots_revision(&self) -> u64 {
-        self.revision.0
+    pub fn open_slots_revision(&self) -> impl PartialEq + use<> {
+        (self.revision, self.checkpoint())
     }
 
     /// Replaces what a replica knows of its primary's moves.
     pub fn inherit_open_slots(&mut self, slots: OpenSlots) {
         if self.me().is_replica() && self.inherited != slots {
+            self.follow_marks(&slots.transfers);
             self.inherited = slots;
             self.file_lags = true;
         }
@@ -65,11 +68,14 @@ impl Cluster {
     pub(super) fn is_importing(&self) -> bool {
         let mut open = self.open_slots.values().chain(self.inherited.open.values());
         open.any(|open| matches!(open, OpenSlot::ImportingFrom(_)))
+            || self.inherited.transfers.iter().any(|it| it.mark.is_import())
+            || self.live_transfers().iter().any(|it| it.stage.is_undecided_import())
     }
 
     /// Our slot map may be ahead of what we inherited, or behind it.
     pub(super) fn reopen_inherited_slots(&mut self) {
-        let OpenSlots { open, taken } = mem::take(&mut self.inherited);
+        let OpenSlots { open, taken, transfers } = mem::take(&mut self.inherited);
+        self.resume_transfers(transfers);
         let mut imports = taken;
         for (slot, open) in open {
             let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
@@ -123,6 +129,7 @@ impl Cluster {
                 *partner = to;
             }
         }
+        self.redirect_transfers(from, to);
         self.reroute_to(to);
     }
 }

@@ -29,6 +29,7 @@ mod publish;
 mod role;
 #[cfg(test)]
 mod simulation;
+mod transfer;
 mod view;
 mod vote;
 
@@ -49,6 +50,7 @@ pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, Node};
 pub use self::nodes_file::Saved;
 pub use self::publish::Publication;
+pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
 pub use self::view::Route;
 
 use self::comeback::Comeback;
@@ -58,6 +60,7 @@ use self::links::{Link, Traffic};
 use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
+use self::transfer::Transfers;
 use crate::config::{EndpointType, Settings};
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
@@ -87,6 +90,7 @@ pub struct Cluster {
     lineage: u64,
     /// On a replica: its primary's unfinished moves.
     inherited: OpenSlots,
+    transfers: Transfers,
     /// The imports that we took over from the primary that we replaced.
     adoptable: SlotSet,
     comeback: Option<Comeback>,
@@ -211,6 +215,7 @@ impl Cluster {
             progress: Progress::default(),
             lineage: 0,
             inherited: saved.inherited,
+            transfers: Transfers::default(),
             adoptable: SlotSet::default(),
             comeback: None,
             election: None,
@@ -231,6 +236,8 @@ impl Cluster {
         // The saved IP may date from another network, so it is learned afresh.
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
+        let inherited = mem::take(&mut cluster.inherited.transfers);
+        cluster.restore_transfers([saved.transfers, inherited].concat());
         cluster.begin_service();
         cluster.tick(now);
         cluster
@@ -280,6 +287,7 @@ impl Cluster {
 
     /// Also brings [`Cluster::is_up`] up to date.
     pub fn take_route_changes(&mut self) -> Option<RouteChanges> {
+        self.review_transfers();
         self.review_service();
         (!self.route_changes.changed.is_empty()).then(|| mem::take(&mut self.route_changes))
     }

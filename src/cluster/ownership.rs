@@ -92,8 +92,11 @@ impl Cluster {
             return self.assign(&won, Some(claimant));
         }
         // The end of a move is routine, and a rebalance has thousands.
-        let is_open =
-            |slot| self.open_slots.contains_key(&slot) || self.inherited.open.contains_key(&slot);
+        let is_open = |slot| {
+            self.open_slots.contains_key(&slot)
+                || self.inherited.open.contains_key(&slot)
+                || self.is_offering(slot)
+        };
         let is_expected = taken.iter().all(is_open);
         if head_id == self.my_id && !taken.is_empty() {
             let level = if is_expected { Level::DEBUG } else { Level::WARN };

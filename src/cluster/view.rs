@@ -18,6 +18,8 @@ use crate::slot::Slot;
 pub enum Route<'a> {
     Unassigned,
     Owned,
+    /// Its hand-over is being decided.
+    Withheld,
     Migrating {
         to: &'a Node,
     },
@@ -37,6 +39,7 @@ impl Cluster {
     pub fn route(&self, slot: Slot) -> Route<'_> {
         let Some(owner) = self.owner(slot) else { return Route::Unassigned };
         match self.open_slots.get(&slot) {
+            _ if owner.id == self.my_id && self.is_withheld(slot) => Route::Withheld,
             Some(OpenSlot::MigratingTo(target)) => Route::Migrating { to: &self.nodes[target] },
             Some(OpenSlot::ImportingFrom(_)) => Route::Importing { owner },
             None if owner.id == self.my_id => Route::Owned,

@@ -250,7 +250,7 @@ fn execute(
                 && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
             let plain = one_key
                 && server.store.serves_plainly(db.slot())
-                && !db.has_keys_in_flight()
+                && db.is_staying()
                 && server.store.holds().is_empty();
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));

@@ -44,13 +44,15 @@ mod trace;
 mod transaction;
 
 pub use admin::Order;
-pub use client::ClientId;
-pub use cluster::{Arrival, SharedCluster};
+pub use client::{Client, ClientId};
+pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
 pub use dispatch::{Flow, run_requests};
 pub use persistence::{Keeper, Task};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};
-pub use replication::{Ask, LinkState, NOTES_CAPABILITY, Replica, Stage, SyncRequest};
+pub use replication::{
+    Ask, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Replica, Stage, SyncRequest,
+};
 pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;
 pub use stats::Counter;

@@ -11,11 +11,11 @@ use super::dispatch::{WINDOW, plan_window, run_held};
 use super::error::shown;
 use super::server::Server;
 use super::session::Session;
-use super::spec::{Command, Flags};
+use super::spec::{Command, Flags, Group};
 use super::spellings;
 use crate::config::Settings;
 use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 use crate::store::Locks;
 use crate::time::Ticks;
 use crate::worker::RETRY_PAUSE;
@@ -100,6 +100,20 @@ impl Replayer {
                 Ok(())
             }
             (_, None) => self.run(std::iter::once((command, args))),
+        }
+    }
+
+    /// For a single write that may touch only `slots`.
+    pub fn apply_within(&mut self, args: Args<'_>, slots: &SlotSet) -> Result<(), Refusal> {
+        let command = self
+            .server
+            .commands
+            .find(args)
+            .filter(|it| it.accepts(args.len()) && it.group != Group::Scripting);
+        let key = command.and_then(|command| command.key_positions(args).next());
+        match key.is_some_and(|position| slots.contains(Slot::of_key(&args[position]))) {
+            true => self.apply(args),
+            false => Err(Refusal::new(args, "it is no write to a slot that is being moved")),
         }
     }
 

@@ -42,7 +42,7 @@ pub fn check<'k>(
     // The node has become a replica since the route was read: the next attempt is redirected.
     let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
     let is_put_off = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
-        && db.store().puts_off_write(db.slot());
+        && (db.store().puts_off_write(db.slot()) || db.outruns_tap());
     let waits = (is_demoted || is_put_off) && !claim.flags.contains(Flags::UNDER_WAY);
     if waits { Err(Error::Busy) } else { held }
 }
@@ -72,6 +72,9 @@ fn check_place<'k>(
     if db.has_keys_in_flight() && keys.clone().any(|key| db.is_in_flight(key)) {
         return Err(Error::Busy);
     }
+    if db.is_paused() {
+        return Err(Error::Busy);
+    }
     // A shard channel stays with the slot's owner until the move is over.
     let are_keys = !claim.flags.contains(Flags::PUBSUB);
     let any_missing = || are_keys && keys.clone().any(|key| db.peek(key).is_none());
@@ -90,6 +93,7 @@ fn check_place<'k>(
             let several = keys.clone().any(|key| Some(key) != first);
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
+        Route::Withheld => Err(Error::Busy),
         Route::Replicated { .. } if claim.accepts_replica => Ok(()),
         Route::Importing { owner } | Route::Replicated { owner } | Route::Elsewhere { owner } => {
             Err(Error::Moved(slot, owner))

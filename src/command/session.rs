@@ -7,6 +7,7 @@ use tokio::sync::watch;
 
 use super::blocking::Blocked;
 use super::client::{Backlog, Client};
+use super::cluster::ImportRequest;
 use super::error::Error;
 use super::pending::Pending;
 use super::persistence::Exposure;
@@ -47,6 +48,7 @@ pub struct Session {
     /// It has stored keys that their source will delete on seeing the reply.
     pub has_imported: bool,
     pub sync: Option<Box<SyncRequest>>,
+    pub import: Option<Box<ImportRequest>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
     pub in_script: bool,
@@ -119,6 +121,7 @@ impl Session {
             is_paused: false,
             has_imported: false,
             sync: None,
+            import: None,
             subscriptions: None,
             monitoring: false,
             in_script: false,

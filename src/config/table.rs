@@ -83,6 +83,8 @@ settings! {
     /// How many working replicas a primary keeps when one leaves for a primary that has none.
     "cluster-migration-barrier" => cluster_migration_barrier: usize, Live, "1",
         Integer(0..=i32::MAX as i64);
+    /// The most bytes per second that each move of whole slots sends. 0 means no limit.
+    "slot-migration-max-bandwidth" => slot_migration_max_bandwidth: usize, Live, "0", SIZE;
     /// The IP address that others are told to use. Empty means the one that they see.
     "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
     /// The client port that others are told to use. 0 means `port`.

@@ -25,6 +25,17 @@ macro_rules! words {
 }
 pub(crate) use words;
 
+impl Word<'_> {
+    /// Roughly.
+    pub fn encoded_bytes(&self) -> usize {
+        16 + match self {
+            Word::Text(text) => text.len(),
+            Word::Owned(bytes) => bytes.len(),
+            Word::Number(_) | Word::Score(_) => 0,
+        }
+    }
+}
+
 impl Tape {
     pub fn words(&mut self, words: &[Word<'_>]) {
         self.header(b'*', words.len());

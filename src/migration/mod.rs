@@ -1,5 +1,28 @@
-//! Moves data to other nodes.
+//! Moves data to other nodes: single keys for MIGRATE (`courier`), and whole slots.
+//!
+//! The cluster's state machine decides each step of a whole-slot move. `mover` follows it, and gives
+//! each move a thread on the source (`export`); the target's is in `import`. Between them runs a
+//! stream of ordinary write commands, which get no replies, and of orders:
+//!
+//! ```text
+//! EVENKEEL SCRIPT source          EVENKEEL LIBRARY source
+//! EVENKEEL CLEAR slot             EVENKEEL TIMES key bytes     a stream's consumers' times
+//! EVENKEEL SYNC        -> +OK     all before it is applied
+//! EVENKEEL READY       -> +OK     and it is on the target's disk and replicas
+//! EVENKEEL OFFER       -> +TAKEN or +DROPPED
+//! ```
 
 mod courier;
+mod export;
+mod import;
+mod mover;
+mod pieces;
+mod room;
+mod securing;
 
 pub use courier::TcpCourier;
+pub use import::serve_import;
+pub use mover::keep_moving;
+
+/// The first word of an order.
+const ORDER: &str = "EVENKEEL";

@@ -16,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::command::{Counter, Flow, Server, Session, run_requests};
+use crate::migration::serve_import;
 use crate::replication::serve_replica;
 use crate::resp::{Inbox, Reply};
 
@@ -130,7 +131,8 @@ impl Connection {
         }
     }
 
-    /// Sends what is left, and then any error that ended the input. A replica is served from here on.
+    /// Sends what is left, and then any error that ended the input. A replica, or the source
+    /// of a move, is served from here on.
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
         let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
         if let Some(error) = &error {
@@ -153,6 +155,10 @@ impl Connection {
         if let Some(request) = self.session.sync.clone().filter(|it| it.ask.is_some()) {
             serve_replica(self.server, &mut self.session, &mut self.stream, *request).await;
             return Ok(());
+        }
+        if let Some(request) = self.session.import.take() {
+            return serve_import(self.server, self.session.client.clone(), &self.stream, *request)
+                .await;
         }
         self.server.clients.remove(self.session.client.id);
         self.stream.shutdown().await?;

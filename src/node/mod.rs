@@ -19,7 +19,7 @@ use self::shutdown::Stopper;
 use self::workers::Workers;
 use crate::command::{self, Server};
 use crate::config::Settings;
-use crate::migration::TcpCourier;
+use crate::migration::{self, TcpCourier};
 use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
@@ -61,6 +61,9 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
     spawn("expiry", expire)?;
     spawn("relay", || command::relay(server))?;
+    let mover = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let mover = mover.map_err(failed("cannot start the mover"))?;
+    spawn("mover", move || mover.block_on(migration::keep_moving(server)))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| {

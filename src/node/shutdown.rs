@@ -13,8 +13,8 @@ use crate::command::{Order, Server};
 use crate::config::ShutdownOptions;
 use crate::feed::words;
 use crate::persistence;
-use crate::replication::Wire;
 use crate::store::Holds;
+use crate::wire::Wire;
 
 /// After this a replica has given up on a manual failover.
 const HAND_OVER_PATIENCE: Duration = Duration::from_millis(5200);

@@ -19,6 +19,7 @@ pub use file::{FileReader, FileWriter, Record};
 pub use payload::{dump, dump_libraries, is_portable, restore, restore_libraries};
 pub use read::{Damage, Expansion};
 pub use source::Source;
+pub use stream::{active_times, set_active_times};
 
 static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 

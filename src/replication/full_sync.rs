@@ -34,6 +34,7 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
     if !request.wants_only_snapshot {
         follower.cursor.get_or_init(|| cursor);
     }
+    follower.update(|replica| replica.joined_at = from.position);
     info!("Sending replica {} a snapshot at offset {}", follower.name(), from.position);
     if request.ask != Some(Ask::Sync) {
         let line = format!("+FULLRESYNC {} {}\r\n", from.history, from.position);

@@ -77,6 +77,7 @@ impl Keeper {
             store.feed.set_relaying(false);
             server.replication.forget_questions();
             self.synced_with.set(None);
+            server.cluster.discard_stray_keys();
         }
         server
             .cluster

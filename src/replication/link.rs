@@ -12,12 +12,12 @@ use tracing::{info, warn};
 
 use super::keeper::Keeper;
 use super::stream;
-use super::wire::{Wire, unexpected};
 use crate::cluster::{Data, Host, Primary};
-use crate::command::{Counter, LinkState, NOTES_CAPABILITY, Refusal};
+use crate::command::{Counter, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
 use crate::feed::{Bookmark, HistoryId, Position, words};
 use crate::persistence;
 use crate::store::Holds;
+use crate::wire::{Wire, unexpected};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// After a failure that will happen again, each time at the price of a snapshot.
@@ -100,6 +100,10 @@ async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
     let port = settings.cluster_announce_port.unwrap_or(settings.port);
     let mut options = Vec::from(words!["REPLCONF", "listening-port", u64::from(port)]);
     options.extend(words!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
+    options.extend(words![
+        "capa",
+        format!("{NODE_CAPABILITY}{}", keeper.server.cluster.view().me().id)
+    ]);
     options.extend(
         settings.cluster_announce_ip.iter().flat_map(|ip| words!["ip-address", ip.to_string()]),
     );

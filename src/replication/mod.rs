@@ -10,8 +10,6 @@ mod link;
 mod notes;
 mod primary;
 mod stream;
-mod wire;
 
 pub use keeper::keep_role;
 pub use primary::serve_replica;
-pub use wire::Wire;

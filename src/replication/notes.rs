@@ -15,7 +15,7 @@ use crate::cluster::OpenSlots;
 use crate::command::Server;
 use crate::feed::{Tape, words};
 use crate::resp::Args;
-use crate::script::{CacheMark, Digest};
+use crate::script::CacheMark;
 
 pub const NAME: &str = "EVENKEEL";
 
@@ -52,9 +52,7 @@ pub fn apply(server: &Server, args: Args<'_>) -> Result<(), String> {
     let cache = &server.scripts.cache;
     match args.len() {
         2 if args.is(1, "FLUSH-SCRIPTS") => cache.flush(),
-        3 if args.is(1, "SCRIPT") => cache.with_interpreter(0, |interpreter| {
-            interpreter.prepare(cache, Digest::of(&args[2]), Some(&args[2])).map(drop)
-        })?,
+        3 if args.is(1, "SCRIPT") => cache.load(&args[2])?,
         3 if args.is(1, "OPEN-SLOTS") => {
             let slots = OpenSlots::parse(&args[2]).ok_or("a list of open slots is damaged")?;
             server.cluster.change(|machine| machine.inherit_open_slots(slots));

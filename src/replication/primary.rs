@@ -56,7 +56,9 @@ impl Follower {
         let replica = Replica {
             host: request.host.as_ref().map_or_else(seen_at, |host| host.as_str().into()),
             port: request.port,
+            node: request.node,
             stage: Stage::AwaitingSnapshot,
+            joined_at: Position(u64::MAX),
             applied: Position(0),
             fsynced: None,
             last_heard: Instant::now(),
@@ -113,7 +115,10 @@ impl Follower {
         info!("Replica {} goes on from offset {}", self.name(), from.position);
         self.cursor.get_or_init(|| cursor);
         self.count(Counter::PartialSyncs, 1);
-        self.update(|replica| (replica.stage, replica.applied) = (Stage::Online, from.position));
+        self.update(|replica| {
+            (replica.stage, replica.applied, replica.joined_at) =
+                (Stage::Online, from.position, from.position)
+        });
         let history =
             if self.request.takes_new_history { format!(" {history}") } else { String::new() };
         output.write_all(format!("+CONTINUE{history}\r\n").as_bytes()).await?;

@@ -11,11 +11,11 @@ use tokio::io::AsyncReadExt;
 use super::keeper::Keeper;
 use super::link::Failure;
 use super::notes;
-use super::wire::{Wire, closed};
 use crate::command::{Counter, Replayer, Server};
 use crate::feed::{Position, Tape, Word, words};
 use crate::resp::{Args, Inbox};
 use crate::store::Holds;
+use crate::wire::{Wire, closed};
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);

@@ -104,6 +104,11 @@ impl Cache {
         result
     }
 
+    /// For a script that comes from another node.
+    pub fn load(&self, source: &[u8]) -> Result<(), String> {
+        self.with_interpreter(0, |it| it.prepare(self, Digest::of(source), Some(source)).map(drop))
+    }
+
     pub fn contains(&self, digest: &Digest) -> bool {
         self.scripts.contains_key(digest)
     }

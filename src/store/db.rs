@@ -93,8 +93,7 @@ impl<'s> Db<'s> {
     fn catch_up(&mut self) {
         let flags = &self.store.flags[self.slot];
         if flags.forfeited.load(SeqCst) {
-            self.record_loss();
-            self.clear();
+            self.forfeit();
             flags.forfeited.store(false, SeqCst);
         }
         if flags.rerouted.swap(false, SeqCst) {
@@ -140,6 +139,11 @@ impl<'s> Db<'s> {
     /// All entries, the expired ones too. A clone of it is a frozen view of the slot.
     pub fn table(&self) -> &KeyTable {
         &self.contents.keys
+    }
+
+    /// A frozen view of the keys that a client may be shown, the expired ones too.
+    pub fn listed_keys(&self) -> KeyTable {
+        if self.store.is_concealed(self.slot) { KeyTable::default() } else { self.table().clone() }
     }
 
     /// `read`, for a collection.
@@ -208,7 +212,9 @@ impl<'s> Db<'s> {
     /// Announces an event besides the one that a write names, or one that changes no value.
     #[inline]
     pub fn notify(&self, key: &[u8], event: Event) {
-        if self.store.event_classes.load(Relaxed) & event.class.bits() != 0 {
+        if self.store.event_classes.load(Relaxed) & event.class.bits() != 0
+            && !self.store.is_concealed(self.slot)
+        {
             self.store.listener.get().inspect(|listener| listener(event, key));
         }
     }
@@ -278,6 +284,15 @@ impl<'s> Db<'s> {
         self.contents.interests.as_ref().is_some_and(|interests| !interests.in_flight.is_empty())
     }
 
+    /// Whether neither a key nor the whole slot is on its way to another node.
+    #[inline]
+    pub fn is_staying(&self) -> bool {
+        self.contents
+            .interests
+            .as_ref()
+            .is_none_or(|it| it.in_flight.is_empty() && it.tapped.is_none())
+    }
+
     pub fn is_in_flight(&self, key: &[u8]) -> bool {
         self.contents.interests.as_ref().is_some_and(|interests| interests.in_flight.contains(key))
     }
@@ -323,7 +338,7 @@ impl<'s> Db<'s> {
         self.contents.interests.as_ref()?.queues.get(key)?.waiters.get(place).cloned()
     }
 
-    fn change_interests<R>(&mut self, change: impl FnOnce(&mut Interests) -> R) -> R {
+    pub(super) fn change_interests<R>(&mut self, change: impl FnOnce(&mut Interests) -> R) -> R {
         let result = change(self.contents.interests.get_or_insert_default());
         self.contents.interests.take_if(|interests| interests.is_empty());
         result

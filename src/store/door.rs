@@ -153,22 +153,29 @@ impl Db<'_> {
 
     /// Deletes every key, in bounded time.
     pub fn clear(&mut self) {
-        if self.table().is_empty() {
-            return;
+        self.forget_lost_keys();
+        if !self.table().is_empty() {
+            self.has_recorded |= self.is_recording();
+            let keys = self.take_keys();
+            let count = keys.len();
+            reaper::free_keys(keys, count);
         }
-        self.has_recorded |= self.is_recording();
+    }
+
+    pub(super) fn take_keys(&mut self) -> KeyTable {
+        self.record_emptying();
         let keys = std::mem::take(&mut self.contents.keys);
         let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
         interesting
             .filter(|key| keys.get(key).is_some())
             .for_each(|key| self.tell_interested(key, false, Event::DEL));
         self.store.tallies[self.slot].reset();
-        let count = keys.len();
-        reaper::free_keys(keys, count);
+        keys
     }
 
     /// Replaces all keys by those of a snapshot. Only watchers hear of it.
     pub fn fill(&mut self, keys: KeyTable) {
+        self.forget_lost_keys();
         let old = std::mem::replace(&mut self.contents.keys, keys);
         if let Some(interests) = &self.contents.interests {
             let is_affected = |key: &&[u8]| old.get(key).or(self.table().get(key)).is_some();
@@ -192,18 +199,22 @@ impl Db<'_> {
         }
     }
 
+    /// Those of a slot that is being imported are for its source to remove.
     fn may_remove_expired(&self) -> bool {
-        !self.store.holds().intersects(Holds::STILL)
+        !self.store.holds().intersects(Holds::STILL) && !self.store.is_concealed(self.slot)
     }
 
     /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
     /// chunk and how many keys with deadlines it removed and kept, or `None` at the end of the slot.
     pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, (usize, usize))> {
+        if self.has_lost_keys() && !self.store.holds().intersects(Holds::STILL) {
+            return Some((from, (self.unlink_lost_keys(), 0)));
+        }
         let (now, may_remove) = (self.now(), self.may_remove_expired());
         let Some(sweep) = may_remove.then(|| self.contents.keys.sweep(from, now)).flatten() else {
             let next_deadline = &self.store.next_deadlines[self.slot];
             next_deadline.store(self.table().earliest_deadline().0, SeqCst);
-            if self.store.flags[self.slot].want_visit() {
+            if self.store.flags[self.slot].want_visit() || self.has_lost_keys() {
                 next_deadline.store(0, SeqCst);
             }
             return None;

@@ -78,6 +78,7 @@ impl Store {
 
     /// Blocks until the writes that began before a hold was set have ended, MIGRATE's included.
     pub fn wait_for_writers(&self) {
+        drop(self.feed.relay_turn());
         drop(self.token.0.0.lock());
         for slot in Slot::all() {
             while self.lock(slot, UnixMillis::now()).has_keys_in_flight() {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::db::Db;
+use super::loss::Lost;
+use super::tap::Tapped;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
@@ -44,11 +46,17 @@ pub struct Interests {
     pub queues: HashMap<Box<[u8]>, Queue>,
     /// Keys that a MIGRATE is sending.
     pub in_flight: HashSet<Box<[u8]>>,
+    pub(super) tapped: Option<Tapped>,
+    pub(super) lost: Vec<Lost>,
 }
 
 impl Interests {
     pub fn is_empty(&self) -> bool {
-        self.watches.is_empty() && self.queues.is_empty() && self.in_flight.is_empty()
+        self.watches.is_empty()
+            && self.queues.is_empty()
+            && self.in_flight.is_empty()
+            && self.tapped.is_none()
+            && self.lost.is_empty()
     }
 
     /// Returns whether `watch` is new to the key.

@@ -26,6 +26,11 @@ impl Store {
         })
     }
 
+    /// Not for workers.
+    pub fn lock_within(&self, slot: Slot, now: UnixMillis, patience: Duration) -> Option<Db<'_>> {
+        Some(Db::open(self, slot, self.contents[slot].0.try_lock_for(patience)?, now))
+    }
+
     fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
         let (contention, mutex) = (&self.flags[slot].contention, &self.contents[slot].0);
         match self.try_lock(slot, now) {
@@ -122,17 +127,19 @@ impl<'s> Locks<'s> {
         self.try_hold_if(slot, |_| true)
     }
 
-    /// `try_hold`, but a slot that it does not hold yet must have no keys in flight.
+    /// `try_hold`, but a slot that it does not hold yet must have no keys in flight, and not be
+    /// in the middle of a hand-over.
     pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut Db<'s>, Busy> {
-        self.try_hold_if(slot, |db| !db.has_keys_in_flight())
+        self.try_hold_if(slot, |db| {
+            !db.has_keys_in_flight() && !db.is_paused() && !db.store().is_withheld(db.slot())
+        })
     }
 
     /// Waits for the token, and up to `patience` for each slot. Fails with the one that took longer.
     pub(super) fn try_hold_all(&mut self, patience: Duration) -> Result<(), Slot> {
         self.token = Some(self.store.token.0.0.lock());
         for slot in Slot::all() {
-            let contents = self.store.contents[slot].0.try_lock_for(patience).ok_or(slot)?;
-            self.keep(self.adopt(Db::open(self.store, slot, contents, self.now)));
+            self.keep(self.adopt(self.store.lock_within(slot, self.now, patience).ok_or(slot)?));
         }
         Ok(())
     }

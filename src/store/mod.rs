@@ -12,10 +12,12 @@ mod expiry;
 mod holds;
 mod interests;
 mod locks;
+mod loss;
 mod recording;
 mod route;
 mod shelf;
 mod tally;
+mod tap;
 #[cfg(test)]
 mod tests;
 
@@ -29,3 +31,4 @@ pub use locks::Locks;
 pub use route::Route;
 pub use shelf::{KeyHint, Store};
 pub use tally::Totals;
+pub use tap::Tap;

@@ -5,14 +5,15 @@
 
 use super::db::Db;
 use super::holds::Holds;
-use crate::feed::{Word, words};
+use super::tap::Tap;
+use crate::feed::{Tape, Word, words};
 use crate::resp::Args;
 
 impl Db<'_> {
     /// Whether anybody reads the feed, for a handler that must gather what it will record.
     #[inline]
     pub fn is_recording(&self) -> bool {
-        self.store.feed.has_readers()
+        self.store.feed.has_readers() || self.tapped().is_some()
     }
 
     /// Records a command in place of the running one, after the change that it stands for. If the
@@ -26,7 +27,7 @@ impl Db<'_> {
     #[inline]
     pub fn record_each(&mut self, describe: impl FnOnce(&Db, &dyn Fn(&[Word]))) {
         if self.start_record() {
-            describe(self, &|words| self.store.feed.record(|tape| tape.words(words)));
+            describe(self, &|words| self.write(|tape| tape.words(words)));
         }
     }
 
@@ -34,7 +35,7 @@ impl Db<'_> {
     #[inline]
     pub fn record_if_changed(&mut self, request: Args<'_>) {
         if !self.is_rewritten && self.start_record() {
-            self.store.feed.record(|tape| tape.request(request));
+            self.write(|tape| tape.request(request));
         }
     }
 
@@ -43,6 +44,7 @@ impl Db<'_> {
     fn start_record(&mut self) -> bool {
         let is_wanted = self.is_recording() && self.has_changed.get();
         if is_wanted {
+            self.finish_loss();
             // Even under a hold, since whoever replays the command would see those keys.
             self.remove_seen_expired();
             (self.is_rewritten, self.has_recorded) = (true, true);
@@ -66,14 +68,19 @@ impl Db<'_> {
     }
 
     pub(super) fn record_removal(&mut self, key: &[u8]) {
-        self.store.feed.record(|tape| tape.words(&words!["UNLINK", key]));
+        self.write(|tape| tape.words(&words!["UNLINK", key]));
         self.has_recorded |= self.is_recording();
     }
 
-    /// For a slot that went to another node.
-    pub(super) fn record_loss(&mut self) {
-        if self.is_recording() {
-            self.table().clone().iter().for_each(|entry| self.record_removal(entry.key()));
-        }
+    /// The feed hears of that in other ways.
+    pub(super) fn record_emptying(&self) {
+        let ([order, clear], slot) = (Tap::CLEAR, self.slot.index() as u64);
+        self.tapped().inspect(|it| it.tap.write(|tape| tape.words(&words![order, clear, slot])));
+    }
+
+    #[inline]
+    fn write(&self, command: impl Fn(&mut Tape)) {
+        self.store.feed.record(&command);
+        self.tapped().inspect(|tapped| tapped.tap.write(command));
     }
 }

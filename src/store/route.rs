@@ -8,6 +8,8 @@ pub enum Route {
     #[default]
     Unassigned,
     Owned,
+    /// Owned, but being handed over, so that requests wait.
+    Withheld,
     Migrating {
         to: Arc<str>,
     },

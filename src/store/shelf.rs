@@ -51,6 +51,10 @@ pub(super) struct Contents {
 pub(super) struct Flags {
     /// The route is [`Route::Owned`].
     owned: AtomicBool,
+    /// The route is [`Route::Withheld`].
+    withheld: AtomicBool,
+    /// Its keys are not this shard's yet, or no longer, so nothing counts, lists or announces them.
+    concealed: AtomicBool,
     /// The slot was lost, and whoever locks it next drops its keys.
     pub forfeited: AtomicBool,
     /// The route changed, and whoever locks the slot next tells its blocked clients.
@@ -103,12 +107,25 @@ impl Store {
     pub fn set_route(&self, slot: Slot, route: Route) {
         let mut current = self.routes[slot].lock();
         self.flags[slot].owned.store(route == Route::Owned, Release);
+        self.flags[slot].withheld.store(route == Route::Withheld, Release);
         *current = route;
         self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }
 
     pub fn route(&self, slot: Slot) -> Route {
         self.routes[slot].lock().clone()
+    }
+
+    pub fn is_withheld(&self, slot: Slot) -> bool {
+        self.flags[slot].withheld.load(Acquire)
+    }
+
+    pub fn set_concealed(&self, slot: Slot, concealed: bool) {
+        self.flags[slot].concealed.store(concealed, Release);
+    }
+
+    pub fn is_concealed(&self, slot: Slot) -> bool {
+        self.flags[slot].concealed.load(Acquire)
     }
 
     /// The common case, in which a request needs no look at the route.
@@ -137,6 +154,10 @@ impl Store {
     /// Raises one of the slot's flags, and has the next round of expiry lock it if nobody else does.
     fn ask_for_visit(&self, slot: Slot, flag: &AtomicBool) {
         flag.store(true, SeqCst);
+        self.ask_for_sweep(slot);
+    }
+
+    pub(super) fn ask_for_sweep(&self, slot: Slot) {
         self.next_deadlines[slot].store(0, SeqCst);
     }
 
@@ -147,6 +168,8 @@ impl Store {
     pub fn slot_totals(&self, slot: Slot) -> Totals {
         if self.flags[slot].forfeited.load(Relaxed) {
             Totals::default()
+        } else if self.is_concealed(slot) {
+            self.tallies[slot].read().only_bytes()
         } else {
             self.tallies[slot].read()
         }

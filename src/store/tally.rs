@@ -82,6 +82,10 @@ impl Tally {
 }
 
 impl Totals {
+    pub(super) fn only_bytes(self) -> Totals {
+        Totals { bytes: self.bytes, ..Totals::default() }
+    }
+
     /// To within a second.
     pub fn mean_deadline(self) -> Option<UnixMillis> {
         self.deadline_seconds

@@ -30,3 +30,4 @@ mod strings;
 mod tracing;
 mod transactions;
 mod up;
+mod whole_slots;

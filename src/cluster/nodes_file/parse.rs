@@ -9,6 +9,7 @@ use crate::cluster::message::Flags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use crate::cluster::node::{Address, Health, Node, Role};
 use crate::cluster::ownership::OpenSlot;
+use crate::cluster::transfer::Marked;
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
 
@@ -18,6 +19,7 @@ pub struct Saved {
     pub(in crate::cluster) nodes: BTreeMap<NodeId, Node>,
     pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
     pub(in crate::cluster) inherited: OpenSlots,
+    pub(in crate::cluster) transfers: Vec<Marked>,
     pub(in crate::cluster) unconfirmed: SlotSet,
     pub(in crate::cluster) current_epoch: Epoch,
     pub(in crate::cluster) last_vote_epoch: Epoch,
@@ -67,6 +69,7 @@ impl Saved {
             nodes,
             open_slots: BTreeMap::new(),
             inherited: OpenSlots::default(),
+            transfers: Vec::new(),
             unconfirmed: SlotSet::default(),
             last_vote_epoch: Epoch(0),
         }
@@ -136,6 +139,9 @@ impl Saved {
                 self.inherited =
                     OpenSlots::parse(value.as_bytes()).ok_or(invalid("open slots", value))?;
             }
+            "transfer" => {
+                self.transfers.push(Marked::parse(value).ok_or(invalid("transfer", value))?)
+            }
             "handover" => {
                 let (peer, slots) = value.split_once(':').ok_or(invalid("handover", value))?;
                 let slots = &slot_list(slots)? & mine;
@@ -153,9 +159,10 @@ impl OpenSlots {
     pub fn parse(word: &[u8]) -> Option<OpenSlots> {
         let mut slots = OpenSlots::default();
         for part in str::from_utf8(word).ok()?.split_terminator(',') {
-            match open_slot(part) {
-                Some((slot, open)) => drop(slots.open.insert(slot, open)),
-                None => slots.taken |= &slot_run(part).ok()?.collect(),
+            match (open_slot(part), Marked::parse(part)) {
+                (Some((slot, open)), _) => drop(slots.open.insert(slot, open)),
+                (_, Some(marked)) => slots.transfers.push(marked),
+                _ => slots.taken |= &slot_run(part).ok()?.collect(),
             }
         }
         Some(slots)

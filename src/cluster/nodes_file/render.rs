@@ -47,6 +47,9 @@ impl Cluster {
         if self.inherited != OpenSlots::default() {
             write!(out, " inherited {}", self.inherited)?;
         }
+        for marked in self.marked_transfers() {
+            write!(out, " transfer {marked}")?;
+        }
         for node in self.peers() {
             if let Some(handover) = &node.handover {
                 write_runs(out, &format!(" handover {}:", node.id), handover.slots(), ",")?;
@@ -83,6 +86,9 @@ impl fmt::Display for OpenSlots {
         write_runs(&mut word, ",", &self.taken, ",")?;
         for (&slot, &open) in &self.open {
             write_open_slot(&mut word, ",", slot, open)?;
+        }
+        for marked in &self.transfers {
+            write!(word, ",{marked}")?;
         }
         f.write_str(word.trim_start_matches(','))
     }

@@ -238,6 +238,7 @@ fn busy_slots() -> impl Iterator<Item = Slot> {
 
 fn route_text(cluster: &Cluster, slot: Slot) -> String {
     match cluster.route(slot) {
+        Route::Withheld => "withheld".into(),
         Route::Unassigned => "unassigned".into(),
         Route::Owned => "owned".into(),
         Route::Migrating { to } => format!("migrating to {}", to.address.ip_text()),

@@ -82,6 +82,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => return Err(Error::Syntax),
     };
     ctx.hold_all_slots()?;
+    ctx.server.cluster.change(|machine| machine.spoil_imports("the target was flushed"));
     Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
     ctx.record(&words!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();

@@ -30,7 +30,7 @@ fn keyslot(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = Slot::new(args.integer(2)?).ok_or(Error::new("Invalid slot"))?;
-    let count = ctx.with_slot(slot, |db| db.table().len())?;
+    let count = ctx.with_slot(slot, |db| db.listed_keys().len())?;
     ctx.reply.integer(count);
     Ok(())
 }
@@ -39,7 +39,7 @@ fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
 fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let (slot, count) = (Slot::new(args.integer(2)?), usize::try_from(args.integer(3)?).ok());
     let (slot, count) = slot.zip(count).ok_or(Error::new("Invalid slot or number of keys"))?;
-    let view = ctx.with_slot(slot, |db| db.table().clone())?;
+    let view = ctx.with_slot(slot, |db| db.listed_keys())?;
     let entries: Vec<_> = step_aside_if(count.min(view.len()) > QUICK_KEYS, || {
         view.iter().take(count).cloned().collect()
     });

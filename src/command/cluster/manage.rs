@@ -184,7 +184,7 @@ fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
     Ok(ranges?.into_iter().flatten())
 }
 
-fn slot_at(args: Args, position: usize) -> Result<Slot> {
+pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
     let slot = args.integer(position).ok().and_then(Slot::new);
     slot.ok_or(Error::new("Invalid or out of range slot"))
 }
@@ -199,6 +199,9 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| match (action.as_slice(), args.len()) {
             _ if cluster.me().is_replica() => Err(AdminError::SetSlotOnReplica.into()),
+            _ if cluster.check_not_in_transfer(slot).is_err() => {
+                Ok(cluster.check_not_in_transfer(slot)?)
+            }
             (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
             (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
             (b"NODE", 5) => Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?),

@@ -5,9 +5,11 @@ mod inspect;
 mod keys;
 mod manage;
 mod shared;
+mod transfers;
 
 pub use self::shared::SharedCluster;
 pub use arrivals::Arrival;
+pub use transfers::{ImportRequest, STREAM_VERSION};
 
 use super::error::Error;
 use super::spec::{Command, Flags, Group};
@@ -17,9 +19,13 @@ use crate::cluster::AdminError;
 const VARIES: &str = "nondeterministic_output";
 
 pub fn commands() -> Vec<Command> {
-    let subcommands = [inspect::commands(), keys::commands(), manage::commands()];
+    let subcommands =
+        [inspect::commands(), keys::commands(), manage::commands(), transfers::cluster_commands()];
     let subcommands = subcommands.into_iter().flatten().map(|command| command.flags(Flags::STALE));
-    Group::Cluster.of([Command::container("cluster", subcommands).doc("", "Manages the cluster.")])
+    Group::Cluster.of([
+        Command::container("cluster", subcommands).doc("", "Manages the cluster."),
+        transfers::slotmove(),
+    ])
 }
 
 impl From<AdminError> for Error {

@@ -12,10 +12,11 @@ use tokio::sync::{Notify, watch};
 
 use super::arrivals::{Arrival, Arrivals};
 use crate::cluster::{
-    self, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication, Revision,
-    RouteChanges,
+    self, Checkpoint, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication,
+    Revision, RouteChanges, Stage, TransferId,
 };
 use crate::config::Settings;
+use crate::slot::Slot;
 use crate::store::{Busy, Holds, Route, Store};
 use crate::time::UnixMillis;
 
@@ -27,6 +28,7 @@ pub struct SharedCluster {
     published: Notify,
     duty: watch::Sender<Duty>,
     open_slots: watch::Sender<OpenSlots>,
+    checkpoint: watch::Sender<Checkpoint>,
     pub arrivals: Arrivals,
 }
 
@@ -44,6 +46,7 @@ impl SharedCluster {
             published,
             duty,
             open_slots,
+            checkpoint: watch::Sender::default(),
             arrivals,
         }
     }
@@ -59,6 +62,36 @@ impl SharedCluster {
 
     pub fn open_slots(&self) -> watch::Receiver<OpenSlots> {
         self.open_slots.subscribe()
+    }
+
+    /// Changes when a whole-slot move changes its stage.
+    pub fn transfer_news(&self) -> watch::Receiver<Checkpoint> {
+        self.checkpoint.subscribe()
+    }
+
+    /// Waits for a move to be in a stage that passes `test`.
+    pub async fn stage_after(&self, id: TransferId, test: impl Fn(&Stage) -> bool) -> Stage {
+        let mut news = self.transfer_news();
+        loop {
+            let stage = self.view().transfer(id).map(|transfer| transfer.stage.clone());
+            match stage {
+                Some(stage) if test(&stage) => return stage,
+                Some(_) => _ = news.changed().await,
+                None => return Stage::Failed("it has been forgotten".into()),
+            }
+        }
+    }
+
+    /// Drops the concealed keys that no import is going to bring to light.
+    pub fn discard_stray_keys(&self) {
+        let (machine, store) = (self.machine.lock(), &self.store);
+        let has_hidden =
+            |&slot: &Slot| store.is_concealed(slot) && store.slot_totals(slot).bytes > 0;
+        for slot in Slot::all().filter(has_hidden) {
+            if !machine.me().is_replica() && !machine.is_receiving(slot) {
+                store.discard_keys(slot);
+            }
+        }
     }
 
     pub fn is_replica(&self) -> bool {
@@ -88,6 +121,10 @@ impl SharedCluster {
             && self
                 .open_slots
                 .send_if_modified(|known| std::mem::replace(known, machine.open_slots()) != *known);
+        let checkpoint = machine.checkpoint();
+        if *self.checkpoint.borrow() != checkpoint {
+            self.checkpoint.send_replace(checkpoint);
+        }
         let has_work = machine.has_work();
         drop(machine);
         if has_note {
@@ -159,12 +196,22 @@ impl SharedCluster {
             let route = match machine.route(slot) {
                 cluster::Route::Unassigned => Route::Unassigned,
                 cluster::Route::Owned => Route::Owned,
+                cluster::Route::Withheld => Route::Withheld,
                 cluster::Route::Migrating { to } => Route::Migrating { to: address(to) },
                 cluster::Route::Importing { owner } => Route::Importing { owner: address(owner) },
                 cluster::Route::Replicated { owner } => Route::Replicated { owner: address(owner) },
                 cluster::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
             };
-            let leaves = route.is_away() && !self.store.route(slot).is_away();
+            let old = self.store.route(slot);
+            let leaves = route.is_away() && !old.is_away();
+            // It stays so until the slot is served here, since the keys go only by and by.
+            if !route.is_away() {
+                self.store.set_concealed(slot, false);
+            } else if machine.is_receiving(slot)
+                || matches!((&old, &route), (Route::Replicated { .. }, Route::Elsewhere { .. }))
+            {
+                self.store.set_concealed(slot, true);
+            }
             self.store.set_route(slot, route);
             if leaves {
                 self.arrivals.add(Arrival::SlotLeft(slot));

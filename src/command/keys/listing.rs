@@ -65,7 +65,7 @@ fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> Result<(u64, Vec<En
                 return Ok(cursor_at(slot, 0));
             }
             let place = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
-            let view = ctx.with_slot(slot, |db| db.table().clone())?;
+            let view = ctx.with_slot(slot, |db| db.listed_keys())?;
             let rest = view.scan(place, budget, |entry| {
                 budget = budget.saturating_sub(1);
                 found.extend(is_wanted(entry).then(|| entry.clone()));

@@ -10,7 +10,7 @@ use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
 use super::parse::Parse;
 use super::spec::{Categories, Command, Flags, Group};
-use crate::cluster::Host;
+use crate::cluster::{Host, NodeId};
 use crate::feed::{Bookmark, HistoryId, Position};
 use crate::resp::Args;
 use crate::store::Holds;
@@ -18,11 +18,15 @@ use crate::store::Holds;
 /// What a replica announces with `REPLCONF capa` to be sent what only Evenkeel understands.
 pub const NOTES_CAPABILITY: &str = "evenkeel-notes-1";
 
+/// Followed by the replica's id. Unlike an option, a capability may be unknown to the primary.
+pub const NODE_CAPABILITY: &str = "evenkeel-node-";
+
 /// What a connection has said with REPLCONF, and then asked for.
 #[derive(Clone, Default)]
 pub struct SyncRequest {
     pub host: Option<Host>,
     pub port: u16,
+    pub node: Option<NodeId>,
     pub takes_end_mark: bool,
     pub takes_new_history: bool,
     pub takes_notes: bool,
@@ -97,6 +101,9 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
             b"capa" => {
                 request.takes_end_mark |= args.is(at, "eof");
                 request.takes_new_history |= args.is(at, "psync2");
+                request.node = request
+                    .node
+                    .or(args[at].strip_prefix(NODE_CAPABILITY.as_bytes()).and_then(NodeId::parse));
                 request.takes_notes |= args.is(at, NOTES_CAPABILITY);
             }
             b"rdb-only" => request.wants_only_snapshot = args.integer_within(at, 0..=1)? == 1,

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::cluster::NodeId;
 use crate::command::client::ClientId;
 use crate::config::Settings;
 use crate::feed::{Position, words};
@@ -31,7 +32,11 @@ pub type Replicas = BTreeMap<ClientId, Replica>;
 pub struct Replica {
     pub host: String,
     pub port: u16,
+    /// Known if it is an Evenkeel node.
+    pub node: Option<NodeId>,
     pub stage: Stage,
+    /// Where the stream began, behind the first notes.
+    pub joined_at: Position,
     pub applied: Position,
     /// How much it has on disk, if it keeps an append-only file.
     pub fsynced: Option<Position>,
@@ -69,6 +74,11 @@ pub enum LinkState {
 }
 
 impl Replica {
+    /// Whether it has the feed up to `position`, and the notes that were made before that.
+    pub fn has_heard(&self, position: Position) -> bool {
+        self.is_online() && self.applied >= position && self.applied > self.joined_at
+    }
+
     pub fn is_online(&self) -> bool {
         self.stage == Stage::Online
     }

@@ -278,7 +278,10 @@ impl Run<'_, '_> {
         };
         if self.slot.is_some_and(|own| own != slot) && !self.script.needs.allows_cross_slot_keys() {
             return Err(Error::new(match self.server.store.route(slot) {
-                Route::Owned | Route::Migrating { .. } | Route::Replicated { .. } => {
+                Route::Owned
+                | Route::Withheld
+                | Route::Migrating { .. }
+                | Route::Replicated { .. } => {
                     "Script attempted to access keys that do not hash to the same slot"
                 }
                 _ => NON_LOCAL,

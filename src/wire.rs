@@ -1,6 +1,6 @@
 //! A connection to another node's client port, for one request at a time.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -16,7 +16,7 @@ const MAX_REPLY_BYTES: u64 = 1 << 20;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Wire {
-    pub(super) stream: BufReader<TcpStream>,
+    pub stream: BufReader<TcpStream>,
     /// For each wait on the other side.
     patience: Duration,
 }
@@ -31,6 +31,10 @@ impl Wire {
     /// For a command whose reply is a status or a string. The inner error is the other side's.
     pub async fn call(&mut self, words: &[Word<'_>]) -> io::Result<Result<String, String>> {
         self.send(words).await?;
+        self.reply().await
+    }
+
+    pub async fn reply(&mut self) -> io::Result<Result<String, String>> {
         let line = self.line().await?;
         let len = match line.split_at_checked(1) {
             Some(("+", status)) => return Ok(Ok(status.into())),
@@ -43,17 +47,24 @@ impl Wire {
         Ok(Ok(String::from_utf8_lossy(text.trim_ascii_end()).into()))
     }
 
-    pub(super) async fn send(&mut self, words: &[Word<'_>]) -> io::Result<()> {
+    pub async fn send(&mut self, words: &[Word<'_>]) -> io::Result<()> {
         let mut request = Tape::default();
         request.words(words);
-        for bytes in request.slices() {
-            timeout(self.patience, self.stream.write_all(bytes)).await??;
+        self.write(request.slices()).await
+    }
+
+    pub async fn write(&mut self, slices: impl IntoIterator<Item = &[u8]>) -> io::Result<()> {
+        let mut slices: Vec<_> = slices.into_iter().map(IoSlice::new).collect();
+        let mut unsent = &mut slices[..];
+        while unsent.iter().any(|slice| !slice.is_empty()) {
+            let count = timeout(self.patience, self.stream.write_vectored(unsent)).await??;
+            IoSlice::advance_slices(&mut unsent, count);
         }
         Ok(())
     }
 
     /// Skips the empty lines by which a busy primary shows that it is alive.
-    pub(super) async fn line(&mut self) -> io::Result<String> {
+    pub async fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
         while line.trim_ascii().is_empty() {
             line.clear();
@@ -66,7 +77,7 @@ impl Wire {
     }
 
     /// What has arrived, which is not nothing.
-    pub(super) async fn arrived(&mut self) -> io::Result<&[u8]> {
+    pub async fn arrived(&mut self) -> io::Result<&[u8]> {
         let bytes = timeout(self.patience, self.stream.fill_buf()).await??;
         if bytes.is_empty() { Err(closed()) } else { Ok(bytes) }
     }
@@ -77,10 +88,10 @@ impl Wire {
     }
 }
 
-pub(super) fn closed() -> io::Error {
+pub fn closed() -> io::Error {
     io::Error::other("it closed the connection")
 }
 
-pub(super) fn unexpected(reply: &str) -> io::Error {
+pub fn unexpected(reply: &str) -> io::Error {
     io::Error::other(format!("it replied {:?}", reply.chars().take(200).collect::<String>()))
 }

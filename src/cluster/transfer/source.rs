@@ -1,0 +1,134 @@
+//! The source's steps.
+
+use super::{Stage, Transfer, TransferId, Verdict};
+use crate::cluster::names::NodeId;
+use crate::cluster::ownership::OpenSlot;
+use crate::cluster::{AdminError, Cluster};
+use crate::slot::SlotSet;
+
+impl Cluster {
+    /// CLUSTER MIGRATESLOTS: begins one transfer for each set of slots and name of a target, or none.
+    pub fn begin_exports(
+        &mut self,
+        orders: Vec<(SlotSet, &[u8])>,
+    ) -> Result<Vec<TransferId>, AdminError> {
+        if self.me().is_replica() {
+            return Err(AdminError::TransferOnReplica);
+        }
+        let (mut named, mut checked) = (SlotSet::default(), Vec::new());
+        for (slots, name) in orders {
+            if !(&named & &slots).is_empty() {
+                return Err(AdminError::TransfersOverlap);
+            }
+            named |= &slots;
+            checked.push((self.check_export(&slots, name)?, slots));
+        }
+        let begin = |(target, slots)| {
+            let id = TransferId(NodeId::random(&mut self.rng));
+            self.add_transfer(id, target, slots, Stage::Connecting);
+            id
+        };
+        Ok(checked.into_iter().map(begin).collect())
+    }
+
+    fn check_export(&self, slots: &SlotSet, name: &[u8]) -> Result<NodeId, AdminError> {
+        if !(slots - &self.me().slots).is_empty() {
+            let owners = self.voters().filter(|node| !(slots & &node.slots).is_empty()).count();
+            return Err(if owners > 1 {
+                AdminError::SlotsSpanShards
+            } else {
+                AdminError::SlotsNotMine
+            });
+        }
+        if let Some((slot, _)) = self.first_in_transfer(slots) {
+            return Err(AdminError::AlreadyMigrating(slot));
+        }
+        let is_open = |slot| matches!(self.open_slots.get(&slot), Some(OpenSlot::MigratingTo(_)));
+        if slots.iter().any(is_open) {
+            return Err(AdminError::MigratingByHand);
+        }
+        let invalid = || AdminError::InvalidNodeName(String::from_utf8_lossy(name).into());
+        Some(()).filter(|()| name.len() == NodeId::LEN).ok_or_else(invalid)?;
+        match self.find_member(name, AdminError::UnknownNodeName)? {
+            target if target.id == self.my_id => Err(AdminError::TargetIsMyself),
+            target if target.is_replica() => Err(AdminError::TargetIsReplica),
+            target if target.has_failed() => Err(AdminError::TargetHasFailed),
+            target => Ok(target.id),
+        }
+    }
+
+    /// Cancels those of the exports that have not been offered, and returns whether there were any.
+    pub fn cancel_exports(&mut self, is_meant: impl Fn(TransferId) -> bool) -> bool {
+        let early = self.transfers.live.iter().filter(|it| it.stage.is_before_offer());
+        let ids: Vec<_> = early.map(|transfer| transfer.id).filter(|&id| is_meant(id)).collect();
+        ids.iter().for_each(|&id| self.enter(id, Stage::Cancelled));
+        !ids.is_empty()
+    }
+
+    /// The target has accepted.
+    pub fn start_sending(&mut self, id: TransferId) {
+        self.step(id, Stage::Connecting, Stage::Sending);
+    }
+
+    /// The target has nearly everything.
+    pub fn announce_offer(&mut self, id: TransferId) {
+        self.step(id, Stage::Sending, Stage::Announcing);
+    }
+
+    /// No command is running on the slots. Returns whether the offer may be sent.
+    pub fn make_offer(&mut self, id: TransferId) -> bool {
+        self.step(id, Stage::Announced, Stage::Offered)
+    }
+
+    pub fn hear_verdict(&mut self, id: TransferId, verdict: Verdict) {
+        let asked =
+            self.transfer(id).filter(|it| matches!(it.stage, Stage::Offered | Stage::InDoubt));
+        let Some(transfer) = asked.cloned() else { return };
+        match (verdict, self.partner_of(&transfer).map(|node| node.id)) {
+            (Verdict::Taken, Some(target)) => {
+                let slots = &transfer.slots & &self.me().slots;
+                self.assign(&slots, Some(target));
+                self.unconfirmed |= &slots;
+                self.route_changes.lost |= &slots;
+                self.has_news = true;
+                self.enter(id, Stage::Given);
+                if !self.me().has_vote() {
+                    self.follow_last_slot(target, false);
+                }
+            }
+            _ => self.enter(id, Stage::Failed("the target has dropped what it was sent".into())),
+        }
+    }
+
+    pub(super) fn review_export(&mut self, transfer: &Transfer) {
+        let partner = self.partner_of(transfer).filter(|node| node.id != self.my_id);
+        let is_theirs = partner.is_some_and(|node| (&transfer.slots - &node.slots).is_empty());
+        let mine = &transfer.slots & &self.me().slots;
+        let why = match &transfer.stage {
+            // Its replicas have left with it.
+            Stage::Given if self.me().is_replica() => {
+                return self.enter(transfer.id, Stage::Succeeded);
+            }
+            Stage::Given => return,
+            Stage::Offered | Stage::InDoubt if is_theirs => {
+                let next = if self.me().is_replica() { Stage::Succeeded } else { Stage::Given };
+                return self.enter(transfer.id, next);
+            }
+            _ if self.me().is_replica() => "this node has become a replica",
+            _ if partner.is_none() => "the target has left the cluster",
+            Stage::Offered | Stage::InDoubt if !mine.is_empty() => return,
+            _ if mine != transfer.slots => "the slots have another owner",
+            _ if partner.is_some_and(|node| node.has_failed()) => "the target has failed",
+            _ => return,
+        };
+        self.enter(transfer.id, Stage::Failed(why.into()));
+    }
+
+    pub(super) fn step(&mut self, id: TransferId, from: Stage, to: Stage) -> bool {
+        let may = self.stage(id) == Some(&from);
+        if may {
+            self.enter(id, to);
+        }
+        may
+    }
+}

@@ -1,0 +1,292 @@
+//! The source's side of a whole-slot move: the views, then the changes, then the pause.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::time::{sleep, timeout};
+
+use super::securing::{check_replicas, hindrance};
+use super::{ORDER, mover, pieces};
+use crate::cluster::{Stage, Transfer, Verdict};
+use crate::command::{STREAM_VERSION, Server};
+use crate::feed::{Tape, Word, words};
+use crate::script::{CacheMark, Library};
+use crate::slot::Slot;
+use crate::store::Tap;
+use crate::time::UnixMillis;
+use crate::wire::Wire;
+use crate::worker::RETRY_PAUSE;
+
+const BATCH_BYTES: u64 = 128 * 1024;
+/// The slots are paused only once a round of changes has taken no longer than this to apply.
+const BRIEF_ROUND: Duration = Duration::from_millis(3);
+const SMALL_ROUND_BYTES: u64 = 32 * 1024;
+/// How many writes in 256 are put off after each round that was not clearly shorter than the last.
+const DRAGS: [u8; 12] = [0, 0, 0, 16, 32, 64, 128, 192, 224, 240, 252, 255];
+/// After this the source asks instead, and so finds a replica that has taken the target's place.
+const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("the link with the target broke: {0}")]
+    Link(#[from] io::Error),
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// Runs the move on a thread of its own, since encoding keeps one busy.
+pub fn start(server: &'static Server, transfer: Transfer) {
+    let id = transfer.id;
+    let fail = move |why| server.cluster.change(|machine| machine.abandon_transfer(id, why));
+    let started =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
+            std::thread::Builder::new().name("export".into()).spawn(move || {
+                let mut taps =
+                    Taps { server, transfer: &transfer, tap: Arc::default(), paused_at: None };
+                let is_over = |stage: &Stage| stage.has_ended() || *stage == Stage::Given;
+                runtime.block_on(async {
+                    tokio::select! {
+                        biased;
+                        _ = server.cluster.stage_after(id, is_over) => {}
+                        Err(failure) = export(&mut taps) => fail(failure.to_string()),
+                    }
+                });
+            })
+        });
+    if let Err(error) = started {
+        fail(format!("cannot start a thread: {error}"));
+    }
+}
+
+async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
+    let (server, transfer) = (taps.server, taps.transfer);
+    let (cluster, id, patience) =
+        (server.cluster, transfer.id, server.settings.borrow().repl_timeout);
+    let mut stream = Stream::open(server, transfer, taps.tap.clone(), patience).await?;
+    cluster.change(|machine| machine.start_sending(id));
+    for slot in transfer.slots.iter() {
+        stream.send_slot(slot).await?;
+    }
+    stream.catch_up().await?;
+    stream.order(&words![ORDER, "READY"]).await?;
+    cluster.change(|machine| machine.announce_offer(id));
+    let announced = cluster.stage_after(id, |stage| *stage != Stage::Announcing);
+    timeout(patience, announced).await.map_err(|_| Failure::Refused(hindrance(server)))?;
+    stream.catch_up().await?;
+    while let Err(busy) = taps.pause() {
+        drop(server.store.lock(busy, UnixMillis::now()));
+        sleep(RETRY_PAUSE).await;
+        stream.catch_up().await?;
+    }
+    if cluster.change(|machine| machine.make_offer(id)) {
+        stream.is_paced = false;
+        stream.add_changes();
+        let offer = timeout(VERDICT_PATIENCE, stream.order(&words![ORDER, "OFFER"])).await;
+        let verdict = Verdict::parse(&offer.map_err(io::Error::from)??);
+        let verdict = verdict.ok_or_else(|| io::Error::other("no verdict"))?;
+        taps.measure_pause();
+        cluster.change(|machine| machine.hear_verdict(id, verdict));
+    }
+    Ok(())
+}
+
+/// The move's hold on its slots, which ends when this is dropped.
+struct Taps<'t> {
+    server: &'static Server,
+    transfer: &'t Transfer,
+    tap: Arc<Tap>,
+    paused_at: Option<Instant>,
+}
+
+impl Taps<'_> {
+    /// Pauses all the slots, or else none and names one that is held for long.
+    fn pause(&mut self) -> Result<(), Slot> {
+        let (store, now, started) = (&self.server.store, UnixMillis::now(), Instant::now());
+        for slot in self.transfer.slots.iter() {
+            let locked = store.lock_within(slot, now, BRIEF_ROUND);
+            match locked.filter(|db| !db.has_keys_in_flight()) {
+                Some(mut db) => db.set_paused(&self.tap, true),
+                None => {
+                    let paused = self.transfer.slots.iter().take_while(|&it| it != slot);
+                    paused.for_each(|it| store.lock(it, now).set_paused(&self.tap, false));
+                    return Err(slot);
+                }
+            }
+        }
+        self.paused_at = Some(started);
+        Ok(())
+    }
+
+    fn measure_pause(&mut self) {
+        if let Some(paused_at) = self.paused_at.take() {
+            self.transfer.meter.pause_micros.store(paused_at.elapsed().as_micros() as u64, Relaxed);
+        }
+    }
+}
+
+impl Drop for Taps<'_> {
+    fn drop(&mut self) {
+        self.measure_pause();
+        let (store, now) = (&self.server.store, UnixMillis::now());
+        self.transfer.slots.iter().for_each(|slot| store.lock(slot, now).detach(&self.tap));
+        self.transfer.meter.waiting_bytes.store(0, Relaxed);
+    }
+}
+
+struct Stream<'t> {
+    server: &'static Server,
+    transfer: &'t Transfer,
+    wire: Wire,
+    tap: Arc<Tap>,
+    unsent: Tape,
+    scripts: CacheMark,
+    libraries: Vec<Arc<Library>>,
+    is_paced: bool,
+    /// When the bandwidth that has been used so far is paid off.
+    due: Instant,
+}
+
+impl<'t> Stream<'t> {
+    async fn open(
+        server: &'static Server,
+        transfer: &'t Transfer,
+        tap: Arc<Tap>,
+        patience: Duration,
+    ) -> Result<Stream<'t>, Failure> {
+        check_replicas(server).map_err(Failure::Refused)?;
+        let Transfer { id, partner, slots, meter, .. } = transfer;
+        let bytes = slots.iter().map(|slot| server.store.slot_totals(slot).bytes).sum();
+        meter.total_bytes.store(bytes, Relaxed);
+        let (me, slots) = (server.cluster.view().me().id.to_string(), slots.spell(','));
+        let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
+        let mut wire = mover::connect(server, transfer, patience).await.map_err(unreachable)?;
+        let request =
+            words!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes];
+        wire.call(&request).await?.map_err(|error| {
+            match error.starts_with("ERR unknown command") {
+                true => Failure::Refused(format!("the target {partner} is not an Evenkeel node")),
+                false => refused(&error),
+            }
+        })?;
+        let (scripts, due) = (server.scripts.cache.first_mark(), Instant::now());
+        let (unsent, libraries) = Default::default();
+        Ok(Stream { server, transfer, wire, tap, unsent, scripts, libraries, is_paced: true, due })
+    }
+
+    async fn send_slot(&mut self, slot: Slot) -> Result<(), Failure> {
+        // All that the tap holds now belongs to slots whose views have been sent.
+        self.unsent.append(&self.tap.drain());
+        let view = {
+            let mut db = self.server.store.lock(slot, UnixMillis::now());
+            db.attach(&self.tap);
+            db.table().clone()
+        };
+        let moved_bytes = &self.transfer.meter.moved_bytes;
+        let before = moved_bytes.load(Relaxed);
+        let after = before + if view.is_empty() { 0 } else { view.memory_bytes() as u64 };
+        for entry in view.iter() {
+            let (start, place) = (moved_bytes.load(Relaxed), self.unsent.end());
+            let bytes = entry.memory_bytes() as u64;
+            let mut pieces = pieces::write(entry, &mut self.unsent);
+            while pieces.as_mut().is_some_and(|next| next(&mut self.unsent)) {
+                moved_bytes.store(start + bytes.min(self.unsent.end() - place), Relaxed);
+                self.send_if_due().await?;
+            }
+            moved_bytes.store(after.min(start + bytes), Relaxed);
+            self.send_if_due().await?;
+        }
+        moved_bytes.store(after, Relaxed);
+        self.transfer.meter.total_bytes.fetch_max(after, Relaxed);
+        Ok(())
+    }
+
+    /// Sends rounds of changes until one is brief, slowing the writers for as long as none is.
+    async fn catch_up(&mut self) -> Result<(), Failure> {
+        let (mut drags, mut shortest) = (DRAGS.into_iter(), u64::MAX);
+        let moved = self.transfer.meter.moved_bytes.load(Relaxed);
+        self.transfer.meter.total_bytes.store(moved, Relaxed);
+        loop {
+            self.add_changes();
+            let started = Instant::now();
+            self.order(&words![ORDER, "SYNC"]).await?;
+            let bytes = self.tap.waiting_bytes();
+            if bytes <= SMALL_ROUND_BYTES || started.elapsed() <= BRIEF_ROUND {
+                return Ok(());
+            }
+            if bytes > shortest / 4 * 3 {
+                // With nothing left to try, the pause itself stops the writers.
+                let Some(drag) = drags.next() else { return Ok(()) };
+                self.tap.drag.fetch_max(drag, Relaxed);
+            }
+            shortest = shortest.min(bytes);
+        }
+    }
+
+    fn add_changes(&mut self) {
+        let scripts = &self.server.scripts;
+        for source in scripts.cache.news_since(&mut self.scripts).1 {
+            self.unsent.words(&words![ORDER, "SCRIPT", &source[..]]);
+        }
+        let libraries: Vec<_> = scripts.catalog.read().libraries().cloned().collect();
+        let is_new = |it: &&Arc<Library>| !self.libraries.iter().any(|sent| Arc::ptr_eq(sent, it));
+        for library in libraries.iter().filter(is_new) {
+            self.unsent.words(&words![ORDER, "LIBRARY", &library.source[..]]);
+        }
+        self.libraries = libraries;
+        self.unsent.append(&self.tap.drain());
+    }
+
+    async fn order(&mut self, order: &[Word<'_>]) -> Result<String, Failure> {
+        self.unsent.words(order);
+        self.send().await?;
+        self.wire.reply().await?.map_err(|error| refused(&error))
+    }
+
+    async fn send_if_due(&mut self) -> Result<(), Failure> {
+        if self.unsent.len() < BATCH_BYTES { Ok(()) } else { self.send().await }
+    }
+
+    async fn send(&mut self) -> Result<(), Failure> {
+        self.transfer.meter.waiting_bytes.store(self.tap.waiting_bytes(), Relaxed);
+        let cap = self.server.settings.borrow().slot_migration_max_bandwidth;
+        let sent = match cap > 0 && self.is_paced {
+            true => self.send_paced().await,
+            false => self.wire.write(self.unsent.slices()).await,
+        };
+        self.unsent.clear();
+        if let Err(error) = sent {
+            // A target that gives up says why before it closes.
+            return Err(match timeout(VERDICT_PATIENCE, self.wire.reply()).await {
+                Ok(Ok(Err(reason))) => refused(&reason),
+                _ => error.into(),
+            });
+        }
+        // Lets a cancellation in.
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    async fn send_paced(&mut self) -> io::Result<()> {
+        for bytes in self.unsent.slices().flat_map(|bytes| bytes.chunks(1024)) {
+            let cap = self.server.settings.borrow().slot_migration_max_bandwidth;
+            let cost = if cap == 0 { 0.0 } else { bytes.len() as f64 / cap as f64 };
+            // A little unused time may be made up for, since timers are coarse.
+            self.due =
+                self.due.max(Instant::now() - 10 * RETRY_PAUSE) + Duration::from_secs_f64(cost);
+            if self.due > Instant::now() {
+                tokio::time::sleep_until(self.due.into()).await;
+            }
+            self.wire.write([bytes]).await?;
+        }
+        Ok(())
+    }
+}
+
+fn refused(error: &str) -> Failure {
+    Failure::Refused(format!(
+        "the target refused: {}",
+        error.trim_start_matches("ERR ").escape_debug()
+    ))
+}

@@ -1,0 +1,317 @@
+//! The target's side of a whole-slot move. The stream's writes go through the door like any others,
+//! so replicas and the append-only file get them, but their slots stay concealed until they are taken.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::BufMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use super::securing::{check_replicas, hindrance, secure};
+use super::{ORDER, room};
+use crate::cluster::{Cluster, Meter, Stage, Verdict};
+use crate::command::{Client, ImportRequest, Refusal, Replayer, Server};
+use crate::config::Fsync;
+use crate::feed::Position;
+use crate::number::parse_integer;
+use crate::rdb;
+use crate::resp::{Args, Inbox, OwnedArgs, Reply};
+use crate::script::Library;
+use crate::slot::Slot;
+use crate::store::{Event, Holds, Locks};
+use crate::text::Text;
+use crate::time::UnixMillis;
+use crate::worker::RETRY_PAUSE;
+
+/// The replicas must have reached one such mark before the stream passes the next.
+const STRIDE_BYTES: u64 = 8 << 20;
+const LINGER: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("the link with the source broke: {0}")]
+    Link(#[from] io::Error),
+    #[error(transparent)]
+    Unapplied(#[from] Refusal),
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// An order that is answered, once the locks are released.
+enum Question {
+    Sync,
+    Ready,
+    Offer,
+}
+
+/// Takes over a connection that sent SLOTMOVE IMPORT, until it ends.
+pub async fn serve_import(
+    server: &'static Server,
+    client: Arc<Client>,
+    stream: &TcpStream,
+    request: ImportRequest,
+) -> io::Result<()> {
+    let socket = std::net::TcpStream::from(stream.as_fd().try_clone_to_owned()?);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // Applying keeps a thread busy, and may have to wait for locks.
+    let thread = Handle::current().spawn_blocking(move || {
+        runtime
+            .block_on(async { answer(server, client, TcpStream::from_std(socket)?, request).await })
+    });
+    thread.await?
+}
+
+async fn answer(
+    server: &'static Server,
+    client: Arc<Client>,
+    mut stream: TcpStream,
+    request: ImportRequest,
+) -> io::Result<()> {
+    let failure = match accept(server, &request) {
+        Err(why) => why,
+        Ok(meter) => {
+            let mut replayer = Replayer::new(server, client.clone());
+            let mut import = Import { server, request: &request, meter, libraries: Vec::new() };
+            let outcome = tokio::select! {
+                outcome = import.receive(&mut stream, &mut replayer) => outcome,
+                () = client.killed() => Err(Failure::Refused("its connection was killed".into())),
+            };
+            let Err(failure) = outcome else { return Ok(()) };
+            server
+                .cluster
+                .change(|machine| machine.abandon_transfer(request.id, failure.to_string()));
+            server.cluster.discard_stray_keys();
+            failure.to_string()
+        }
+    };
+    let mut reply = Reply::default();
+    reply.error(format!("ERR {failure}").as_bytes());
+    stream.write_all(&reply.into_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with input unread would reset the connection, and the reason might be lost.
+    _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    Ok(())
+}
+
+fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String> {
+    let ImportRequest { id, source, slots, bytes } = request;
+    check_replicas(server)?;
+    let meters = |machine: &Cluster| -> u64 {
+        let imports = machine.live_transfers().iter().filter(|it| it.stage == Stage::Receiving);
+        let left =
+            |it: &Meter| it.total_bytes.load(Relaxed).saturating_sub(it.moved_bytes.load(Relaxed));
+        imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
+    };
+    let promised = meters(&server.cluster.view());
+    if let Some(free) =
+        room::available_bytes().map(|it| it.saturating_sub(promised)).filter(|free| free < bytes)
+    {
+        return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
+    }
+    // What a classic move left behind may be the only copy of its keys.
+    if let Some(slot) = slots.iter().find(|&slot| server.store.slot_totals(slot).keys > 0) {
+        return Err(format!("it has keys in slot {slot} already"));
+    }
+    let meter = server.cluster.change(|machine| {
+        machine.begin_import(*id, source.as_bytes(), slots.clone()).map_err(|it| it.to_string())?;
+        Ok::<_, String>(machine.transfer(*id).map(|it| it.meter.clone()).unwrap_or_default())
+    })?;
+    meter.total_bytes.store(*bytes, Relaxed);
+    // An earlier import of these slots writes nothing after this turn.
+    drop(server.store.feed.relay_turn());
+    slots.iter().for_each(|slot| server.store.discard_keys(slot));
+    Ok(meter)
+}
+
+struct Import<'r> {
+    server: &'static Server,
+    request: &'r ImportRequest,
+    meter: Arc<Meter>,
+    /// The names of those that this move brought.
+    libraries: Vec<String>,
+}
+
+impl Import<'_> {
+    async fn receive(
+        &mut self,
+        stream: &mut TcpStream,
+        replayer: &mut Replayer,
+    ) -> Result<(), Failure> {
+        let (server, patience) = (self.server, self.server.settings.borrow().repl_timeout);
+        let (mut inbox, mut mark, mut received) = (Inbox::default(), Position(0), 0);
+        stream.write_all(b"+OK\r\n").await?;
+        loop {
+            let (buffer, room) = inbox.room();
+            let count = timeout(patience, stream.read_buf(&mut buffer.limit(room))).await;
+            let count = count.map_err(io::Error::from)??;
+            match count {
+                0 => return Err(Failure::Refused("the source has ended it".into())),
+                _ if count == room => inbox.widen(),
+                _ => {}
+            }
+            received += count as u64;
+            self.meter
+                .moved_bytes
+                .store(received.min(self.meter.total_bytes.load(Relaxed)), Relaxed);
+            inbox.parse(Replayer::LIMITS).map_err(io::Error::other)?;
+            let question = loop {
+                match self.apply(replayer, &mut inbox)? {
+                    Some(question) => break question,
+                    None => sleep(RETRY_PAUSE).await,
+                }
+            };
+            match question {
+                None if server.store.feed.end().0 > mark.0 + STRIDE_BYTES => {
+                    let earlier = std::mem::replace(&mut mark, server.store.feed.end());
+                    server.replication.replicated(&server.store, earlier).await;
+                    server.replication.ask_for_acks(&server.store, mark);
+                    continue;
+                }
+                None => continue,
+                Some(Question::Sync) => {}
+                Some(Question::Ready) => {
+                    let secured = timeout(patience / 2, self.secure_bulk()).await;
+                    secured.map_err(|_| Failure::Refused(hindrance(server)))?;
+                }
+                Some(Question::Offer) => {
+                    let verdict = self.decide().await.ok_or_else(|| self.ending())?;
+                    return Ok(stream
+                        .write_all(format!("+{}\r\n", verdict.word()).as_bytes())
+                        .await?);
+                }
+            }
+            stream.write_all(b"+OK\r\n").await?;
+        }
+    }
+
+    /// Applies what has arrived and gives any question in it, or else `None` if it has to wait.
+    fn apply(
+        &mut self,
+        replayer: &mut Replayer,
+        inbox: &mut Inbox,
+    ) -> Result<Option<Option<Question>>, Failure> {
+        let (server, store) = (self.server, &self.server.store);
+        let turn = store.feed.relay_turn();
+        if server
+            .cluster
+            .view()
+            .transfer(self.request.id)
+            .is_none_or(|it| it.stage != Stage::Receiving)
+        {
+            return Err(self.ending());
+        }
+        if store.holds().intersects(Holds::AOF_FAILING | Holds::SAVE_FAILING) {
+            return Err(Failure::Refused("it cannot write to its disk".into()));
+        }
+        if store.holds().intersects(Holds::STILL) || server.persistence.check_lag(store) {
+            return Ok(None);
+        }
+        let mut question = None;
+        let outcome = replayer.drain(inbox, |replayer, args| match args.is(0, ORDER) {
+            _ if question.is_some() => {
+                Err(Failure::Refused("the source did not wait for its answer".into()))
+            }
+            true => self.obey(replayer, args).map(|asked| question = asked),
+            false => Ok(replayer.apply_within(args, &self.request.slots)?),
+        });
+        if matches!(question, Some(Question::Ready | Question::Offer)) {
+            // The replicas must keep no key that these slots once had.
+            let now = UnixMillis::now();
+            self.request.slots.iter().for_each(|slot| store.lock(slot, now).finish_loss());
+        }
+        drop(turn);
+        store.feed.announce_commits();
+        outcome.map(|()| Some(question))
+    }
+
+    fn obey(&mut self, replayer: &mut Replayer, args: Args) -> Result<Option<Question>, Failure> {
+        let (store, cache) = (&self.server.store, &self.server.scripts.cache);
+        let own = |slot: Option<Slot>| {
+            let slot = slot.filter(|&slot| self.request.slots.contains(slot));
+            slot.ok_or_else(|| Failure::Refused("an order is for another slot".into()))
+        };
+        match (&args.get(1).unwrap_or_default().to_ascii_uppercase()[..], args.len()) {
+            (b"SYNC", 2) => return Ok(Some(Question::Sync)),
+            (b"READY", 2) => return Ok(Some(Question::Ready)),
+            (b"OFFER", 2) => return Ok(Some(Question::Offer)),
+            (b"CLEAR", 3) => store.discard_keys(own(parse_integer(&args[2]).and_then(Slot::new))?),
+            (b"LIBRARY", 3) => self.add_library(replayer, &args[2])?,
+            (b"SCRIPT", 3) => {
+                cache.load(&args[2]).map_err(Failure::Refused)?;
+                store.mark_note();
+            }
+            (b"TIMES", 4) => {
+                let slot = own(Some(Slot::of_key(&args[2])))?;
+                Locks::replaying(store, UnixMillis::now())
+                    .with(slot, |db| {
+                        let Some(mut entry) = db.peek(&args[2]).cloned() else { return Ok(()) };
+                        rdb::set_active_times(&mut entry, &args[3])
+                            .map(|()| db.insert(entry, Event::UNANNOUNCED))
+                    })
+                    .map_err(|damage| Failure::Refused(damage.to_string()))?;
+            }
+            _ => return Err(Failure::Refused("unknown order".into())),
+        }
+        Ok(None)
+    }
+
+    /// One that this node has already serves its other slots, and so stays as it is.
+    fn add_library(&mut self, replayer: &mut Replayer, source: &[u8]) -> Result<(), Failure> {
+        let name = Library::name_in(source).map_err(Failure::Refused)?;
+        let catalog = self.server.scripts.catalog.read();
+        let is_same =
+            catalog.libraries().find(|it| it.name == name).map(|it| *it.source == *source);
+        drop(catalog);
+        match is_same {
+            Some(true) => {}
+            Some(false) if !self.libraries.contains(&name) => {
+                warn!(
+                    "The source of a move has another version of library {name}; this node keeps its own"
+                );
+            }
+            _ => {
+                let mut load = OwnedArgs::default();
+                [b"FUNCTION", &b"LOAD"[..], b"REPLACE", source]
+                    .iter()
+                    .for_each(|it| load.push(Text::Flat(it)));
+                replayer.apply(load.args())?;
+                self.libraries.push(name);
+            }
+        }
+        Ok(())
+    }
+
+    /// The source is about to delete keys that may be very old, so these must be truly on disk, and
+    /// not just as safe as new writes are.
+    async fn secure_bulk(&self) {
+        let (end, mut fsynced) = (self.server.store.feed.end(), self.server.fsynced.subscribe());
+        secure(self.server).await;
+        if self.server.settings.borrow().appendfsync == Fsync::EverySecond {
+            _ = fsynced.wait_for(|at| at.is_none_or(|at| at >= end)).await;
+        }
+    }
+
+    async fn decide(&self) -> Option<Verdict> {
+        let (cluster, id) = (self.server.cluster, self.request.id);
+        self.meter.moved_bytes.store(self.meter.total_bytes.load(Relaxed), Relaxed);
+        cluster.change(|machine| machine.complete_import(id));
+        cluster.stage_after(id, |stage| *stage == Stage::Taken || stage.has_ended()).await;
+        cluster.view().verdict(id)
+    }
+
+    fn ending(&self) -> Failure {
+        Failure::Refused(
+            match self.server.cluster.view().transfer(self.request.id).map(|it| &it.stage) {
+                Some(Stage::Dropping(why) | Stage::Failed(why)) => why.clone(),
+                _ => "it has ended".into(),
+            },
+        )
+    }
+}

@@ -1,0 +1,110 @@
+//! A key as ordinary write commands, none of which is large unless one element is.
+
+use super::ORDER;
+use crate::feed::{Tape, Word, words};
+use crate::number::Double;
+use crate::rdb;
+use crate::text::TextBuf;
+use crate::value::{Entry, Item, Payload, Value};
+
+/// A collection that takes no more is restored whole, and a larger one in pieces of about this size.
+const PIECE_BYTES: usize = 64 * 1024;
+const STRING_PIECE_BYTES: usize = 1 << 20;
+
+/// Each call writes one more command, and returns false instead when there is none.
+pub type Pieces<'a> = Box<dyn FnMut(&mut Tape) -> bool + 'a>;
+
+/// Writes all of a small key. For a large one, returns what will write it.
+pub fn write<'a>(entry: &'a Entry, tape: &mut Tape) -> Option<Pieces<'a>> {
+    // Zero would mean no deadline.
+    let (key, deadline) = (entry.key(), entry.deadline().map(|at| at.0.max(1)));
+    let mut pieces = match (entry.string(), deadline) {
+        (Some(text), _) if text.len() > STRING_PIECE_BYTES => string(entry),
+        (Some(text), None) => return whole(tape, &words!["SET", key, text]),
+        (Some(text), Some(at)) => return whole(tape, &words!["SET", key, text, "PXAT", at]),
+        (None, _) => match collection(entry).filter(|_| entry.memory_bytes() > PIECE_BYTES) {
+            Some(pieces) => pieces,
+            None => {
+                let payload = rdb::dump(entry);
+                tape.words(&words![
+                    "RESTORE",
+                    key,
+                    deadline.unwrap_or(0),
+                    payload.text(),
+                    "ABSTTL"
+                ]);
+                let times = rdb::active_times(entry)?;
+                return whole(tape, &words![ORDER, "TIMES", key, &times[..]]);
+            }
+        },
+    };
+    let mut deadline = deadline;
+    Some(Box::new(move |tape| {
+        pieces(tape)
+            || deadline.take().inspect(|&at| tape.words(&words!["PEXPIREAT", key, at])).is_some()
+    }))
+}
+
+fn whole<'a>(tape: &mut Tape, command: &[Word<'_>]) -> Option<Pieces<'a>> {
+    tape.words(command);
+    None
+}
+
+fn string(entry: &Entry) -> Pieces<'_> {
+    let pages = entry.string().into_iter().flat_map(|text| text.pieces());
+    let mut pages = pages.peekable();
+    Box::new(move |tape| {
+        let mut piece = TextBuf::default();
+        while let Some(page) = pages.next_if(|_| piece.text().len() < STRING_PIECE_BYTES) {
+            piece.append(page);
+        }
+        let is_any = !piece.text().is_empty();
+        if is_any {
+            tape.words(&words!["APPEND", entry.key(), piece.text()]);
+        }
+        is_any
+    })
+}
+
+fn collection(entry: &Entry) -> Option<Pieces<'_>> {
+    let (key, Payload::Object(value)) = (entry.key(), entry.payload()) else { return None };
+    Some(match value {
+        Value::Hash(hash) => {
+            batches("HSET", key, hash.iter().map(|(name, it)| [word(name), word(it)]))
+        }
+        Value::List(list) => batches("RPUSH", key, list.iter().map(|item| [word(item)])),
+        Value::Set(set) => batches("SADD", key, set.iter().map(|item| [word(item)])),
+        Value::SortedSet(set) => {
+            let scored = |(name, score)| [Word::Score(Double(score)), word(name)];
+            batches("ZADD", key, set.iter().map(scored))
+        }
+        Value::Stream(_) | Value::LargeString(_) => return None,
+    })
+}
+
+fn batches<'a, const N: usize>(
+    name: &'static str,
+    key: &'a [u8],
+    mut elements: impl Iterator<Item = [Word<'a>; N]> + 'a,
+) -> Pieces<'a> {
+    Box::new(move |tape| {
+        let (mut command, mut bytes) = (Vec::from(words![name, key]), 0);
+        while bytes < PIECE_BYTES
+            && let Some(element) = elements.next()
+        {
+            bytes += element.iter().map(Word::encoded_bytes).sum::<usize>();
+            command.extend(element);
+        }
+        if bytes > 0 {
+            tape.words(&command);
+        }
+        bytes > 0
+    })
+}
+
+fn word(item: Item<'_>) -> Word<'_> {
+    match item {
+        Item::Bytes(bytes) => bytes.into(),
+        Item::Int(number) => Word::Number(number.into()),
+    }
+}

@@ -1,0 +1,85 @@
+//! The changes to slots that are on their way to another node.
+//!
+//! A slot is tapped at the instant at which its frozen view is taken, so the view and the tap
+//! together are the slot. The target shows nothing until it has all of both, so the tap need not
+//! mark transactions.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::db::Db;
+use crate::feed::Tape;
+
+/// Past this, each further megabyte that waits puts off another write in 256, until all wait.
+const ROOMY_BYTES: u64 = 64 << 20;
+
+#[derive(Default)]
+pub struct Tap {
+    tape: Mutex<Tape>,
+    /// How many writes in 256 are put off, so that the stream can catch up.
+    pub drag: AtomicU8,
+}
+
+/// A slot's place on a tap.
+pub(super) struct Tapped {
+    pub tap: Arc<Tap>,
+    /// The slot is being handed over, and no command may use it.
+    is_paused: bool,
+}
+
+impl Tap {
+    /// The command by which a tap says that one of its slots was emptied.
+    pub const CLEAR: [&str; 2] = ["EVENKEEL", "CLEAR"];
+
+    pub fn drain(&self) -> Tape {
+        std::mem::take(&mut self.tape.lock())
+    }
+
+    pub fn waiting_bytes(&self) -> u64 {
+        self.tape.lock().len()
+    }
+
+    pub(super) fn write(&self, write: impl FnOnce(&mut Tape)) {
+        write(&mut self.tape.lock());
+    }
+}
+
+impl Db<'_> {
+    /// In place of any other.
+    pub fn attach(&mut self, tap: &Arc<Tap>) {
+        let tapped = Tapped { tap: tap.clone(), is_paused: false };
+        self.change_interests(|interests| interests.tapped = Some(tapped));
+    }
+
+    pub fn detach(&mut self, tap: &Arc<Tap>) {
+        self.change_interests(|it| it.tapped.take_if(|tapped| Arc::ptr_eq(&tapped.tap, tap)));
+    }
+
+    /// It is set under the lock, so it never changes in the middle of a script.
+    pub fn set_paused(&mut self, tap: &Arc<Tap>, is_paused: bool) {
+        let tapped = self.contents.interests.as_mut().and_then(|it| it.tapped.as_mut());
+        if let Some(tapped) = tapped.filter(|tapped| Arc::ptr_eq(&tapped.tap, tap)) {
+            tapped.is_paused = is_paused;
+        }
+    }
+
+    #[inline]
+    pub fn is_paused(&self) -> bool {
+        self.tapped().is_some_and(|tapped| tapped.is_paused)
+    }
+
+    /// Whether this write should wait a moment, because the slot's changes outrun their stream.
+    pub fn outruns_tap(&self) -> bool {
+        self.tapped().is_some_and(|Tapped { tap, .. }| {
+            let excess_megabytes = tap.waiting_bytes().saturating_sub(ROOMY_BYTES) >> 20;
+            u64::from(fastrand::u8(..)) < excess_megabytes.max(tap.drag.load(Relaxed).into())
+        })
+    }
+
+    #[inline]
+    pub(super) fn tapped(&self) -> Option<&Tapped> {
+        self.contents.interests.as_ref()?.tapped.as_ref()
+    }
+}

@@ -1,0 +1,233 @@
+//! CLUSTER MIGRATESLOTS.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::support::{Cluster, Node, assert_contains, wait_for, wait_until};
+
+/// The slot of the tag `{b}`, which the first of two nodes owns.
+const SLOT: u16 = 3300;
+
+#[track_caller]
+fn begin(source: &Node, target: &Node) {
+    source.check(
+        &format!("CLUSTER MIGRATESLOTS SLOTSRANGE {SLOT} {SLOT} NODE {}", target.id()),
+        "+OK",
+    );
+}
+
+/// The state in which the newest move ends, and its message.
+#[track_caller]
+fn ending(node: &Node) -> String {
+    wait_for("the move ends", || {
+        let newest = &node.run("CLUSTER GETSLOTMIGRATIONS")[0];
+        let (state, message) = (newest.get("state").text(), newest.get("message").text());
+        ["success", "failed", "cancelled"]
+            .contains(&&*state)
+            .then(|| format!("{state} {message}").trim().into())
+    })
+}
+
+fn with_replicas(cluster: &Cluster) -> [Node; 2] {
+    [0, 1].map(|index| {
+        let replica = Node::start();
+        replica.replicate(&cluster[index]);
+        replica
+    })
+}
+
+fn fill(node: &Node, count: usize) {
+    let script = "for i = 1, ARGV[1] do redis.call('set', '{b}' .. i, string.rep('x', 100)) end";
+    node.client().call(&["EVAL", script, "1", "{b}", &count.to_string()]);
+}
+
+/// Begins a move that is too slow to end, and waits until some keys have arrived.
+fn begin_slowly(source: &Node, target: &Node) {
+    source.check("CONFIG SET slot-migration-max-bandwidth 20kb", "+OK");
+    begin(source, target);
+    wait_until("keys arrive", || {
+        target.run("SLOTMOVE STATUS")[0].get("moved_bytes").integer() > 2000
+    });
+}
+
+#[test]
+fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
+    let cluster = Cluster::start(2);
+    let [old_replica, new_replica] = with_replicas(&cluster);
+    let (source, target) = (&cluster[0], &cluster[1]);
+    let mut client = source.client();
+    let script = "for i = 1, ARGV[2] do
+        local n = ARGV[1]
+        redis.call('hset', '{b}h' .. n, i, 'v' .. i)  redis.call('rpush', '{b}l' .. n, 'v' .. i)
+        redis.call('sadd', '{b}s' .. n, 'v' .. i)     redis.call('zadd', '{b}z' .. n, i / 3, i)
+        redis.call('xadd', '{b}x' .. n, i, 'f', i)    redis.call('setrange', '{b}t' .. n, i * 100, i)
+    end";
+    for (name, count) in [("small", "3"), ("large", "20000")] {
+        assert_eq!(client.call(&["EVAL", script, "1", "{b}", name, count]).to_string(), "nil");
+        client.check(&format!("XGROUP CREATE {{b}}x{name} g 0"), "+OK");
+        client.run(&format!("XREADGROUP GROUP g reader COUNT 2 STREAMS {{b}}x{name} >"));
+        client.check(&format!("XDEL {{b}}x{name} 1"), ":1");
+    }
+    let keys = client.run("KEYS *");
+    for key in keys.items() {
+        client.call(&["PEXPIREAT", &key.text(), "99999999999999"]);
+    }
+    let library = "#!lua name=lib\nredis.register_function('f', function() return 3 end)";
+    client.call(&["FUNCTION", "LOAD", library]);
+    let digest = client.run("SCRIPT LOAD 'return 7'").text();
+    let describe = |node: &Node| -> Vec<String> {
+        let mut reader = node.reader();
+        let each = |key: &_| ["DEBUG DIGEST-VALUE", "PEXPIRETIME"].map(|it| format!("{it} {key}"));
+        let commands = keys.items().iter().map(|key| key.text()).flat_map(|key| each(&key));
+        commands.map(|command| reader.run(&command).to_string()).collect()
+    };
+    let groups = |node: &Node| {
+        ["small", "large"]
+            .map(|it| node.run(&format!("XINFO STREAM {{b}}x{it} FULL")).get("groups").to_string())
+    };
+    let before = (describe(source), groups(source));
+
+    begin(source, target);
+    assert_eq!(ending(source), "success");
+    assert_eq!(ending(target), "success");
+    source.check("GET {b}", &format!("-MOVED {SLOT} {}", target.address()));
+    assert_eq!((describe(target), groups(target)), before);
+    target.check("FCALL f 1 {b}", ":3");
+    target.check(&format!("EVALSHA {digest} 1 {{b}}"), ":7");
+    wait_until("the replica knows the owner", || new_replica.run("DBSIZE").integer() == 12);
+    assert_eq!(describe(&new_replica), before.0);
+    for node in [source, &old_replica] {
+        node.check("DBSIZE", ":0");
+        wait_until("the keys are freed", || node.info("used_memory_dataset") == "0");
+    }
+    let status = &source.run("SLOTMOVE STATUS")[0];
+    assert_eq!(status.get("slot_ranges").text(), "3300-3300");
+    assert_eq!(status.get("moved_bytes"), status.get("total_bytes"));
+    assert!(status.get("pause_microseconds").integer() > 0);
+}
+
+#[test]
+fn writers_see_only_moved_and_lose_nothing_even_if_they_outrun_the_stream() {
+    let cluster = Cluster::start_with(2, &["--slot-migration-max-bandwidth", "30kb"]);
+    let is_over = AtomicBool::new(false);
+    let count = || {
+        let (mut clients, mut at, mut total) = ([0, 1].map(|index| cluster[index].client()), 0, 0);
+        while !is_over.load(Relaxed) {
+            match clients[at].run("INCR {b}n").to_string() {
+                moved if moved.starts_with("-MOVED") => at = 1 - at,
+                reply => {
+                    total += 1;
+                    assert_eq!(reply, format!(":{total}"));
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        let counter = scope.spawn(count);
+        wait_until("it counts", || cluster[0].run("EXISTS {b}n").integer() == 1);
+        for (source, target) in [(0, 1), (1, 0), (0, 1)] {
+            begin(&cluster[source], &cluster[target]);
+            let ending = ending(&cluster[source]);
+            is_over.store(ending != "success" || counter.is_finished(), Relaxed);
+            assert_eq!(ending, "success");
+        }
+        is_over.store(true, Relaxed);
+    });
+}
+
+#[test]
+fn imported_keys_are_invisible_and_a_cancelled_move_leaves_none_behind() {
+    let cluster = Cluster::start(2);
+    let [_, replica] = with_replicas(&cluster);
+    let (source, target) = (&cluster[0], &cluster[1]);
+    fill(source, 20_000);
+    begin_slowly(source, target);
+    replica.catch_up_with(target);
+    for node in [target, &replica] {
+        assert_ne!(node.info("used_memory_dataset"), "0");
+        node.check("DBSIZE", ":0");
+        node.check("KEYS *", "[]");
+        node.check("RANDOMKEY", "nil");
+        node.check(&format!("CLUSTER COUNTKEYSINSLOT {SLOT}"), ":0");
+        node.check(&format!("CLUSTER GETKEYSINSLOT {SLOT} 9"), "[]");
+    }
+    target.check(&format!("CLUSTER SETSLOT {SLOT} STABLE"), "-ERR Slot import in progress.");
+    source.check(&format!("CLUSTER SETSLOT {SLOT} STABLE"), "-ERR Slot export in progress.");
+
+    let mut client = source.client();
+    let next = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {SLOT} {SLOT} NODE {}", target.id());
+    client.check(&next, "-ERR I am already migrating slot 3300.");
+    let steps = [
+        "CLUSTER CANCELSLOTMIGRATIONS",
+        "FLUSHALL ASYNC",
+        "SET {b}new 1",
+        "CONFIG SET slot-migration-max-bandwidth 0",
+        &next,
+    ];
+    client.send_raw(steps.join("\r\n") + "\r\n");
+    steps.iter().for_each(|_| client.expect("+OK"));
+    assert_eq!(ending(source), "success");
+    assert_eq!(source.run("CLUSTER GETSLOTMIGRATIONS")[1].get("state").text(), "cancelled");
+    for node in [target, &replica] {
+        wait_until("the key shows", || node.run("DBSIZE").integer() > 0);
+        node.check("KEYS *", r#"["{b}new"]"#);
+    }
+}
+
+#[test]
+fn a_flush_of_the_source_travels_and_one_of_the_target_fails_the_move() {
+    let cluster = Cluster::start(2);
+    let (source, target) = (&cluster[0], &cluster[1]);
+    fill(source, 20_000);
+    begin_slowly(source, target);
+    target.check("FLUSHALL", "+OK");
+    assert_eq!(ending(source), "failed the target refused: the target was flushed");
+    source.check("DBSIZE", ":20000");
+
+    begin_slowly(source, target);
+    source.check("FLUSHALL", "+OK");
+    source.check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
+    assert_eq!(ending(source), "success");
+    target.check("DBSIZE", ":0");
+}
+
+#[test]
+fn a_bad_order_is_refused_and_changes_nothing() {
+    let cluster = Cluster::start(2);
+    let (source, me, other) = (&cluster[0], cluster[0].id(), cluster[1].id());
+    let stranger = "a".repeat(40);
+    for (order, refusal) in [
+        ("SLOTSRANGE 1".into(), "No end slot for final slot range"),
+        ("SLOTSRANGE 1 2 NODE".into(), "syntax error"),
+        (format!("SLOTSRANGE NODE {other}"), "No slot ranges specified"),
+        (
+            format!("SLOTSRANGE 2 1 NODE {other}"),
+            "Start slot number 2 is greater than end slot number 1.",
+        ),
+        (format!("SLOTSRANGE 1 16384 NODE {other}"), "Invalid or out of range slot"),
+        (
+            format!("SLOTSRANGE 1 5 3 7 NODE {other}"),
+            "Slot range 3-7 overlaps with previous range 1-5.",
+        ),
+        (
+            format!("SLOTSRANGE 1 2 NODE {other} SLOTSRANGE 2 3 NODE {other}"),
+            "Slot ranges in migrations overlap",
+        ),
+        (format!("SLOTSRANGE 9000 9001 NODE {other}"), "Slots are not served by this node."),
+        (format!("SLOTSRANGE 1 9001 NODE {other}"), "Requested slots span multiple shards"),
+        ("SLOTSRANGE 1 2 NODE abc".into(), "Invalid node name: abc"),
+        (format!("SLOTSRANGE 1 2 NODE {stranger}"), &format!("Unknown node name: {stranger}")),
+        (format!("SLOTSRANGE 1 2 NODE {me}"), "Target node can not be this node."),
+    ] {
+        source.check(&format!("CLUSTER MIGRATESLOTS {order}"), &format!("-ERR {refusal}"));
+    }
+    source.check("CLUSTER GETSLOTMIGRATIONS", "[]");
+    source.check("CLUSTER CANCELSLOTMIGRATIONS", "-ERR No migrations ongoing");
+
+    let bytes = i64::MAX;
+    let refusal = cluster[1].run(&format!("SLOTMOVE IMPORT 1 {stranger} {me} 1-2 {bytes}"));
+    assert_contains(
+        &refusal.to_string(),
+        &format!("the slots take {bytes} bytes, and it has room for"),
+    );
+    cluster[1].check("CLUSTER GETSLOTMIGRATIONS", "[]");
+}
