@@ -27,6 +27,7 @@ mod orphans;
 mod ownership;
 mod publish;
 mod role;
+mod search;
 #[cfg(test)]
 mod simulation;
 mod transfer;
@@ -61,7 +62,7 @@ use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
 use self::transfer::Transfers;
-use crate::config::{EndpointType, Settings};
+use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
 
@@ -73,6 +74,7 @@ pub struct Cluster {
     now: UnixMillis,
     last_tick: UnixMillis,
     next_spot_check: UnixMillis,
+    next_search: UnixMillis,
 
     my_id: NodeId,
     /// Every known node, this one included.
@@ -123,6 +125,8 @@ pub struct Config {
     pub address: Address,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
+    /// Hosts and bus ports at which members may be found.
+    pub seeds: Vec<(Host, u16)>,
     pub node_timeout: Duration,
     pub require_full_coverage: bool,
     pub endpoint_type: EndpointType,
@@ -136,6 +140,7 @@ impl From<&Settings> for Config {
     fn from(settings: &Settings) -> Config {
         let hostname = settings.cluster_announce_hostname.as_ref();
         let name = settings.cluster_announce_human_nodename.as_ref();
+        let seed = |seed: &Seed| Some((Host::parse(seed.host.as_bytes())?, seed.bus_port));
         Config {
             address: Address {
                 ip: settings.cluster_announce_ip.map(Host::from),
@@ -144,6 +149,7 @@ impl From<&Settings> for Config {
             },
             hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
             name: name.and_then(|text| NodeName::parse(text.as_bytes())),
+            seeds: settings.cluster_seeds.iter().filter_map(seed).collect(),
             node_timeout: settings.cluster_node_timeout,
             require_full_coverage: settings.cluster_require_full_coverage,
             endpoint_type: settings.cluster_preferred_endpoint_type,
@@ -204,6 +210,7 @@ impl Cluster {
             now,
             last_tick: now,
             next_spot_check: now,
+            next_search: now,
             my_id: saved.my_id,
             nodes: saved.nodes,
             bans: BTreeMap::new(),
@@ -275,6 +282,7 @@ impl Cluster {
         self.bans.retain(|_, until| *until > now);
         self.expire_handshakes();
         self.tend_links();
+        self.search_for_the_missing();
         self.send_due_pings();
         self.suspect_the_silent();
         self.announce_pause();
