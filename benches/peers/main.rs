@@ -10,6 +10,7 @@
 mod support;
 
 mod failover;
+mod moving;
 mod report;
 mod rig;
 mod snapshot;
@@ -29,6 +30,8 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("stalls", stalls::measure),
     ("failover", failover::measure),
     ("snapshot", snapshot::measure),
+    ("move-speed", moving::measure_speed),
+    ("move-stalls", moving::measure_stalls),
 ];
 
 #[derive(Parser)]
@@ -48,6 +51,9 @@ struct Options {
     /// How many elements make a huge collection
     #[arg(long, default_value_t = 3_000_000)]
     elements: u64,
+    /// How many keys the slots that move hold
+    #[arg(long, default_value_t = 500_000)]
+    moved_keys: usize,
     /// The one scenario to run
     #[arg(long, value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     only: Option<String>,

@@ -60,11 +60,16 @@ impl fmt::Display for Report {
         for Row { name, best_of, samples } in &self.rows {
             write!(out, "| {name} |")?;
             for sorted in samples {
-                let (lowest, highest) = (sorted[0], sorted[sorted.len() - 1]);
-                write!(out, " {:.1} ({lowest:.1} to {highest:.1}) |", median(sorted))?;
+                match (median(sorted), sorted.first(), sorted.last()) {
+                    (Some(median), Some(lowest), Some(highest)) => {
+                        write!(out, " {median:.1} ({lowest:.1} to {highest:.1}) |")?
+                    }
+                    _ => write!(out, " no figure |")?,
+                }
             }
-            match samples[1..].iter().map(|sorted| median(sorted)).reduce(best_of) {
-                Some(best) => writeln!(out, " {:.2} |", median(&samples[0]) / best)?,
+            let best = samples[1..].iter().filter_map(|sorted| median(sorted)).reduce(best_of);
+            match median(&samples[0]).zip(best.filter(|&best| best != 0.0)) {
+                Some((own, best)) => writeln!(out, " {:.2} |", own / best)?,
                 None => writeln!(out, " |")?,
             }
         }
@@ -72,6 +77,6 @@ impl fmt::Display for Report {
     }
 }
 
-fn median(sorted: &[f64]) -> f64 {
-    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
+fn median(sorted: &[f64]) -> Option<f64> {
+    Some(sorted[sorted.len().checked_sub(1)? / 2].midpoint(sorted[sorted.len() / 2]))
 }

@@ -28,23 +28,29 @@ impl Cores {
 }
 
 /// Pins this thread, and so every process that it starts from now on.
-fn pin(core: usize) {
+fn pin(cores: &[usize]) {
     let mut set = CpuSet::new();
-    set.set(core);
+    cores.iter().for_each(|&core| set.set(core));
     sched_setaffinity(None, &set).unwrap();
 }
 
 pub struct Rig {
     pub server: Server,
     pub node: Node,
+    cores: Cores,
 }
 
 impl Rig {
     pub fn start(server: &Server, cores: Cores) -> Rig {
-        pin(cores.server);
+        pin(&[cores.server]);
         let node = server.solo(&[]);
-        pin(cores.load);
-        Rig { server: server.clone(), node }
+        pin(&[cores.load]);
+        Rig { server: server.clone(), node, cores }
+    }
+
+    /// For a scenario of several busy nodes: they and their clients all run on both cores.
+    pub fn share_both_cores(&self) {
+        pin(&[self.cores.server, self.cores.load]);
     }
 
     /// Runs redis-benchmark, and returns requests per second of the server's CPU time.
@@ -104,7 +110,8 @@ pub fn describe(servers: &[(String, Server)], options: &Options) -> String {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap();
     let mut text = format!(
         "Machine: {}, {} cores, Linux {}\n\
-         Method: a fresh one-node cluster pinned to one core, with the load on another; {keys} keys, \
+         Method: a fresh one-node cluster pinned to one core, with the load on another (in a move, \
+         all nodes and clients share those two); {keys} keys, \
          all present; {requests} requests over {CONNECTIONS} connections per measurement; the \
          process's user and system CPU time; median (lowest to highest) of {rounds} rounds in \
          alternating order.\n\

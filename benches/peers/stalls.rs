@@ -42,7 +42,7 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-fn add_elements(client: &mut Client, command: &[&str], count: u64) {
+pub fn add_elements(client: &mut Client, command: &[&str], count: u64) {
     for first in (0..count).step_by(PIPELINE as usize) {
         let batch = first..count.min(first + PIPELINE);
         let request = |number: u64| {

@@ -1,0 +1,173 @@
+//! CLUSTER MIGRATESLOTS: how fast it is, and what clients notice. A peer without it gives no figures.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::Options;
+use crate::report::Figure;
+use crate::rig::Rig;
+use crate::stalls::add_elements;
+use crate::support::{Client, Cluster, Node, PATIENCE, Reply};
+
+const SLOTS: u16 = 4096;
+const VALUE_BYTES: usize = 256;
+const PIPELINE: usize = 1000;
+
+const SETTINGS: &[&str] = &["--cluster-node-timeout", "2000", "--repl-diskless-sync-delay", "0"];
+/// The slot of the tag `{b}`, which the first of three primaries owns.
+const HOT_SLOT: u16 = 3300;
+/// A key that stays on the source, one that moves with the hash, and one on the target.
+const READS: [&str; 3] = ["GET f", "GET {b}small", "GET c"];
+/// Long enough for the source to free the hash, and for a stall to end in suspicion.
+const AFTERMATH: Duration = Duration::from_secs(3);
+
+pub fn measure_speed(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !can_move_slots(rig) {
+        return Vec::new();
+    }
+    rig.share_both_cores();
+    let cluster = Cluster::form(vec![rig.server.start(&[]), rig.server.start(&[])]);
+    let key = fill_slots(&mut cluster[0].client(), options.moved_keys);
+    let took = move_slots(&cluster[0], &cluster[1], (0, SLOTS - 1), &key);
+    cluster[1].check("DBSIZE", &format!(":{}", options.moved_keys));
+    let keys = options.moved_keys;
+    let name = format!("Moving {SLOTS} slots with {keys} values of {VALUE_BYTES} bytes: ms");
+    vec![Figure::less_is_better(name, took.as_secs_f64() * 1e3)]
+}
+
+pub fn measure_stalls(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !can_move_slots(rig) {
+        return Vec::new();
+    }
+    rig.share_both_cores();
+    [false, true].into_iter().flat_map(|it| move_a_hot_hash(rig, options.elements, it)).collect()
+}
+
+fn can_move_slots(rig: &Rig) -> bool {
+    !matches!(rig.node.run("CLUSTER GETSLOTMIGRATIONS"), Reply::Error(_))
+}
+
+/// Gives each key a value of its own that cannot be compressed, and returns one of the keys.
+fn fill_slots(client: &mut Client, count: usize) -> String {
+    let slot = |key: &str| crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % 16_384;
+    let names = (0u64..).map(|number| format!("key:{number:012}"));
+    let keys: Vec<_> = names.filter(|key| slot(key) < SLOTS).take(count).collect();
+    let (mut random, mut value) = (fastrand::Rng::with_seed(1), [0; VALUE_BYTES]);
+    for batch in keys.chunks(PIPELINE) {
+        let set = |key: &String| {
+            random.fill(&mut value);
+            Client::encode(&[b"SET", key.as_bytes(), &value])
+        };
+        client.send_raw(batch.iter().flat_map(set).collect::<Vec<_>>());
+        batch.iter().for_each(|_| client.expect("+OK"));
+    }
+    keys.into_iter().next().expect("at least one key is asked for")
+}
+
+/// The time from the command until the target serves `key` and the source redirects.
+fn move_slots(source: &Node, target: &Node, (first, last): (u16, u16), key: &str) -> Duration {
+    let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {first} {last} NODE {}", target.id());
+    let (mut old, mut new, started) = (source.client(), target.client(), Instant::now());
+    old.check(&order, "+OK");
+    while new.call(&["EXISTS", key]) != Reply::Integer(1)
+        || redirection(&old.call(&["EXISTS", key])) != Some(target.port())
+    {
+        assert!(started.elapsed() < PATIENCE, "{}", old.run("CLUSTER GETSLOTMIGRATIONS"));
+        thread::sleep(Duration::from_millis(2));
+    }
+    started.elapsed()
+}
+
+/// The port that MOVED names.
+fn redirection(reply: &Reply) -> Option<u16> {
+    let Reply::Error(text) = reply else { return None };
+    text.strip_prefix("MOVED ")?.rsplit_once(':')?.1.parse().ok()
+}
+
+fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> [Figure; 6] {
+    // With only two primaries, no majority could fail one over.
+    let start = || [(); 3].map(|()| rig.server.start(SETTINGS));
+    let mut cluster = Cluster::form(start().into());
+    for (index, replica) in has_replicas.then(start).into_iter().flatten().enumerate() {
+        replica.replicate(&cluster[index]);
+        cluster.nodes.push(replica);
+    }
+    cluster.settle();
+    let (cluster, source, target) = (&cluster, &cluster[0], &cluster[1]);
+    add_elements(&mut source.client(), &["HSET", "{b}huge", "field:#", "value:#"], fields);
+    cluster.nodes.get(3).inspect(|replica| replica.catch_up_with(source));
+
+    let is_over = &AtomicBool::new(false);
+    let (took, tallies, suspicious) = thread::scope(|threads| {
+        let clients: Vec<_> = ["HINCRBY {b}huge count 1"]
+            .into_iter()
+            .chain(READS)
+            .map(|command| threads.spawn(move || repeat(cluster, command, is_over)))
+            .collect();
+        let watchers: Vec<_> =
+            cluster.nodes.iter().map(|it| threads.spawn(|| ever_suspects(it, is_over))).collect();
+        let mover = threads.spawn(|| move_slots(source, target, (HOT_SLOT, HOT_SLOT), "{b}huge"));
+        let took = mover.join();
+        thread::sleep(AFTERMATH);
+        is_over.store(true, Relaxed);
+        let tallies: Vec<_> = clients.into_iter().map(|it| it.join().unwrap()).collect();
+        let suspicious = watchers.into_iter().filter_map(|it| it.join().unwrap().then_some(()));
+        (took.expect("the slot moves"), tallies, suspicious.count())
+    });
+
+    let kept = cluster.owner_of("{b}").run("HINCRBY {b}huge count 0").integer();
+    let longest = tallies.iter().map(|it| it.longest_wait).max().unwrap_or_default();
+    let promoted = cluster.nodes[3..].iter().filter(|it| it.info("role") == "master").count();
+    let replicas = if has_replicas { "a replica each" } else { "no replicas" };
+    [
+        ("ms", took.as_secs_f64() * 1e3),
+        ("longest wait of any request, ms", longest.as_secs_f64() * 1e3),
+        ("errors", tallies.iter().map(|it| it.errors).sum::<i64>() as f64),
+        ("increments lost or doubled", tallies[0].served.abs_diff(kept) as f64),
+        ("nodes that suspected another", suspicious as f64),
+        ("failovers", promoted as f64),
+    ]
+    .map(|(what, value)| {
+        Figure::less_is_better(format!("Moving a hash of {fields}, {replicas}: {what}"), value)
+    })
+}
+
+#[derive(Default)]
+struct Tally {
+    served: i64,
+    errors: i64,
+    /// With any redirections.
+    longest_wait: Duration,
+}
+
+/// Runs `command` every 0.2 ms, and follows MOVED.
+fn repeat(cluster: &Cluster, command: &str, is_over: &AtomicBool) -> Tally {
+    let mut clients: Vec<_> = cluster.nodes.iter().map(Node::client).collect();
+    let (mut tally, mut at) = (Tally::default(), 0);
+    while !is_over.load(Relaxed) {
+        let (started, mut reply) = (Instant::now(), clients[at].run(command));
+        while let Some(port) = redirection(&reply).filter(|_| started.elapsed() < PATIENCE) {
+            at = cluster.nodes.iter().position(|node| node.port() == port).unwrap();
+            reply = clients[at].run(command);
+        }
+        tally.longest_wait = tally.longest_wait.max(started.elapsed());
+        match reply {
+            Reply::Error(_) => tally.errors += 1,
+            _ => tally.served += 1,
+        }
+        thread::sleep(Duration::from_micros(200));
+    }
+    tally
+}
+
+fn ever_suspects(node: &Node, is_over: &AtomicBool) -> bool {
+    let mut client = node.client();
+    while !is_over.load(Relaxed) {
+        if client.run("CLUSTER NODES").text().contains(",fail") {
+            return true;
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+    false
+}
