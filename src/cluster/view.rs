@@ -18,6 +18,8 @@ use crate::slot::Slot;
 pub enum Route<'a> {
     Unassigned,
     Owned,
+    /// Its hand-over is being decided.
+    Withheld,
     Migrating {
         to: &'a Node,
     },
@@ -39,6 +41,7 @@ impl Cluster {
             return Route::Unassigned;
         };
         match self.open_slots.get(&slot) {
+            _ if owner.id == self.my_id && self.is_withheld(slot) => Route::Withheld,
             Some(OpenSlot::MigratingTo(target)) => Route::Migrating { to: &self.nodes[target] },
             Some(OpenSlot::ImportingFrom(_)) => Route::Importing { owner },
             None if owner.id == self.my_id => Route::Owned,
