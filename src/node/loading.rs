@@ -45,12 +45,17 @@ fn load(server: &'static Server) -> Data {
         eprintln!("evenkeel: {cause}");
         std::process::exit(1);
     });
+    // Replicas may know more of the loaded history, so no write may come before the feed branches.
+    server.store.set_holds(Holds::FOLLOWING, true);
+    let is_blank = server.store.totals().keys == 0 && server.store.changes() == 0;
     server.store.set_holds(Holds::LOADING, false);
     let (version, port) = (env!("CARGO_PKG_VERSION"), settings.port);
     info!("Evenkeel {version} is ready to accept connections on port {port}");
     match found {
         Found::Nothing => Data::Empty,
         Found::Snapshot => Data::Snapshot,
+        // A start without data leaves such a file, which must not outrank a replica at the next.
+        Found::AppendOnlyFile if is_blank => Data::Empty,
         Found::AppendOnlyFile => Data::Logged,
     }
 }

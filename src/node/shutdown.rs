@@ -19,6 +19,8 @@ use crate::wire::Wire;
 /// After this a replica has given up on a manual failover.
 const HAND_OVER_PATIENCE: Duration = Duration::from_millis(5200);
 const REPLY_PATIENCE: Duration = Duration::from_secs(1);
+/// A script may never end.
+const WRITER_PATIENCE: Duration = Duration::from_secs(2);
 /// Lets the clients that were paused be told of the new owner.
 const LINGER: Duration = Duration::from_millis(100);
 
@@ -87,10 +89,13 @@ impl Stopper {
             return false;
         }
         server.store.set_holds(Holds::SHUTTING_DOWN, true);
-        let mut finished = spawn_blocking(move || {
+        // A write that ended after the last flush would be acknowledged, and lost.
+        let writes_ended = spawn_blocking(|| {
             drop(server.store.feed.relay_turn());
-            persistence::finish(server, options.save)
+            server.store.wait_for_writers();
         });
+        _ = timeout(WRITER_PATIENCE, writes_ended).await;
+        let mut finished = spawn_blocking(move || persistence::finish(server, options.save));
         loop {
             tokio::select! {
                 Ok(outcome) = &mut finished => {
@@ -123,7 +128,7 @@ async fn leave_replicas_whole(server: &'static Server, may_hand_over: bool) {
         _ = spawn_blocking(|| server.store.wait_for_writers()).await;
         let (end, mut replicas) =
             (server.store.feed.end(), server.replication.replicas.subscribe());
-        server.replication.ask_for_acks(&server.store, end);
+        server.store.ask_replicas_before_stopping();
         _ = replicas.wait_for(|all| all.values().all(|it| it.applied >= end)).await;
     };
     if timeout(patience, caught_up).await.is_err() {

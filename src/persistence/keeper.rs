@@ -58,8 +58,9 @@ impl Keeper {
     /// Whether the files are better than what is in memory, and must not be replaced unasked.
     pub fn awaits_data(&self) -> bool {
         let holds = self.server.store.holds();
-        holds.contains(Holds::LOADING)
-            || (holds.contains(Holds::REPLICA) && self.is_hollow.load(Relaxed))
+        // Once it has been promoted and has had replicas, it can follow again without a snapshot.
+        let is_hollow = self.is_hollow.load(Relaxed) && self.server.store.feed.bookmark().is_none();
+        holds.contains(Holds::LOADING) || (holds.contains(Holds::REPLICA) && is_hollow)
     }
 
     pub fn unsaved_changes(&self) -> u64 {

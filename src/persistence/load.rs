@@ -134,13 +134,19 @@ impl Keeper {
         self.loading.begin(0);
         store.set_holds(Holds::LOADING, true);
         let turns = [Task::Save, Task::Rewrite].map(|task| self.turns.seize(task));
-        // Its files stay as they are until its rewrite replaces them all at once.
+        // Its files stay as they are until a new base replaces them all at once.
         self.appender.close();
         self.is_hollow.store(true, Relaxed);
         image::clear(self.server);
         let outcome = self.read_image(file).map(|image| {
             self.install(image, Some(bookmark));
             self.is_hollow.store(false, Relaxed);
+            // Or a crash soon after a promotion would bring back the data from before the sync.
+            if self.settings().appendonly
+                && let Err(error) = aof::begin_with(&self.appender, file)
+            {
+                warn!("The append-only file lacks the primary's snapshot until a rewrite: {error}");
+            }
             let synced =
                 File::open(file).and_then(|it| it.sync_all()).map_err(failed("sync", file));
             match synced.and_then(|()| files::rename(file, self.settings().dbfilename.as_ref())) {

@@ -17,6 +17,7 @@ use super::primary::{Follower, Output};
 use crate::command::{Ask, Counter, Stage};
 use crate::feed::HistoryId;
 use crate::persistence::Snapshot;
+use crate::store::{Holds, Store};
 
 const CHUNK_BYTES: usize = 128 * 1024;
 const CHUNKS_AHEAD: usize = 4;
@@ -29,8 +30,10 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
     if is_diskless && !settings.repl_diskless_sync_delay.is_zero() {
         keep_alive(follower, output, tokio::time::sleep(settings.repl_diskless_sync_delay)).await?;
     }
-    let taken = spawn_blocking(|| Snapshot::take(server, || server.store.feed.follow()));
-    let (snapshot, (cursor, from)) = keep_alive(follower, output, taken).await??;
+    let follow = || has_data(&server.store).then(|| server.store.feed.follow());
+    let taken = spawn_blocking(move || Snapshot::take(server, follow));
+    let (snapshot, place) = keep_alive(follower, output, taken).await??;
+    let (cursor, from) = place.ok_or_else(|| io::Error::other("this node awaits its own data"))?;
     if !request.wants_only_snapshot {
         follower.cursor.get_or_init(|| cursor);
     }
@@ -67,6 +70,13 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
         follower.wait_until_online().await;
     }
     Ok(())
+}
+
+/// Since the request, the node may have become a replica, or dropped its keys for a full sync.
+fn has_data(store: &Store) -> bool {
+    let holds = store.holds();
+    !holds.contains(Holds::LOADING)
+        && (!holds.contains(Holds::FOLLOWING) || store.feed.bookmark().is_some())
 }
 
 /// Sends empty lines until `work` is done, so that the replica does not give up.

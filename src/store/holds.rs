@@ -27,7 +27,8 @@ bitflags! {
         /// A snapshot retains too much memory, so some slots have a drag on their writes.
         const SNAPSHOT_BEHIND = 1 << 7;
 
-        /// A primary's stream may still be applied, even if the node is no replica any more.
+        /// The feed is not this node's own yet: a primary's stream may still be applied, even if the
+        /// node is no replica any more, or the history is still that of the files.
         const FOLLOWING = 1 << 8;
         const FAILING_OVER = 1 << 9;
         const SHUTTING_DOWN = 1 << 10;
@@ -63,9 +64,18 @@ impl Store {
 
     /// Sends replicas a command that changes no data, unless the feed must stand still.
     pub fn tell_replicas(&self, words: &[Word<'_>]) -> Option<Position> {
-        // A shutdown needs to ask them where they are.
-        let is_allowed = || !self.holds().intersects(Holds::STILL - Holds::SHUTTING_DOWN);
-        let end = self.feed.tell_replicas(words, is_allowed);
+        self.tell_replicas_unless(Holds::STILL, words)
+    }
+
+    /// Asks them where they are. It is all that a shutdown may add, since anything after its
+    /// snapshot would put the replicas ahead of that, and cost a full sync.
+    pub fn ask_replicas_before_stopping(&self) {
+        let holds = Holds::STILL - Holds::SHUTTING_DOWN;
+        self.tell_replicas_unless(holds, &words!["REPLCONF", "GETACK", "*"]);
+    }
+
+    fn tell_replicas_unless(&self, holds: Holds, words: &[Word<'_>]) -> Option<Position> {
+        let end = self.feed.tell_replicas(words, || !self.holds().intersects(holds));
         self.feed.announce();
         end
     }

@@ -153,6 +153,17 @@ fn a_tail_that_is_cut_off_is_set_aside_with_a_warning() {
 }
 
 #[test]
+fn a_base_that_is_cut_off_is_damage_though_nothing_follows_it() {
+    let mut node = Node::solo_with(&["--appendonly", "yes", "--aof-use-rdb-preamble", "no"]);
+    node.kill();
+    let (path, bytes) =
+        (node.dir().join("appendonlydir/appendonly.aof.1.base.aof"), commands(&["SET k 1"]));
+    fs::write(&path, &bytes[..20]).unwrap();
+    assert_contains(&node.fail_to_restart(), "base.aof' at offset 0: it is cut off");
+    assert_eq!(fs::read(&path).unwrap(), bytes[..20]);
+}
+
+#[test]
 fn other_damage_stops_the_start_and_is_left_as_it_is() {
     let set = commands(&["SET k 1"]);
     let (mut node, path) = with_increment(&set);

@@ -22,6 +22,7 @@ mod new_addresses;
 mod pausing;
 mod pubsub;
 mod replication;
+mod restarts;
 mod sandbox;
 mod scripts;
 mod snapshots;

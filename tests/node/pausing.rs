@@ -31,6 +31,7 @@ fn a_pause_of_writes_lets_reads_through_and_expires_nothing() {
     client.check("EVAL_RO 'return 1' 0", ":1");
     wait_until("the key is hidden", || client.run("GET brief").to_string() == "nil");
     client.check("DBSIZE", ":1");
+    client.check("RANDOMKEY", r#""brief""#);
     client.check("CLIENT UNPAUSE", "+OK");
     writers.iter_mut().zip(writes).for_each(|(writer, (_, reply))| writer.expect(reply));
     wait_until("the key is removed", || node.info("expired_keys") == "1");
@@ -92,4 +93,37 @@ fn shutdown_waits_for_a_lagging_replica_and_can_be_aborted() {
     primary.process.succeed();
     replica.check("DBSIZE", ":2");
     assert_eq!(replica.info("role"), "slave");
+}
+
+#[test]
+fn a_shutdown_lets_a_write_under_way_reach_the_file() {
+    let mut node = Node::solo_with(&["--appendonly", "yes", "--busy-reply-threshold", "10"]);
+    let script = "redis.call('SET', KEYS[1], 'v') \
+                  repeat until redis.call('PUBSUB', 'NUMSUB', 'go')[2] > 0";
+    let (mut writer, mut signaller) = (node.client(), node.client());
+    writer.send_args(&["EVAL", script, "1", "k"]);
+    wait_until("it runs", || node.log().contains("is still running"));
+    node.process.signal(Signal::TERM);
+    wait_until("it is stopping", || node.log().contains("Stopping on SIGTERM"));
+    _ = signaller.try_run("SUBSCRIBE go");
+    let has_ended = writer.try_run("PING").is_ok();
+    node.process.succeed();
+    node.revive(&[]);
+    assert!(node.run("EXISTS k").integer() == 1 || !has_ended);
+}
+
+#[test]
+fn shutdown_nosave_ends_a_replica_whose_stream_waits_for_a_script() {
+    let (primary, mut replica) =
+        (Node::solo(), Node::start_with(&["--busy-reply-threshold", "10"]));
+    replica.replicate(&primary);
+    let mut reader = replica.reader();
+    reader.send("EVAL_RO 'while true do end' 1 k");
+    wait_until("it runs", || replica.log().contains("is still running"));
+    let mut writer = primary.client();
+    writer.check("SET k v", "+OK");
+    writer.check("WAIT 1 100", ":0");
+    let mut stopper = replica.client();
+    stopper.send("SHUTDOWN NOSAVE");
+    replica.process.succeed();
 }

@@ -118,6 +118,18 @@ fn a_promoted_replica_has_the_scripts_and_functions() {
 }
 
 #[test]
+fn a_script_that_began_on_a_replica_cannot_write_after_a_promotion() {
+    let (_primary, replica) = pair(&["--busy-reply-threshold", "10"]);
+    let script = "repeat until redis.call('INFO', 'replication'):find('role:master') \
+                  return redis.pcall('SET', KEYS[1], 'v')";
+    let mut reader = replica.reader();
+    reader.send_args(&["EVAL", script, "1", "k"]);
+    wait_until("it runs", || replica.log().contains("is still running"));
+    replica.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    reader.expect("-READONLY You can't write against a read only replica.");
+}
+
+#[test]
 fn a_replica_hides_an_expired_key_until_its_primary_deletes_it() {
     let (primary, replica) = pair(&[]);
     primary.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
@@ -125,6 +137,7 @@ fn a_replica_hides_an_expired_key_until_its_primary_deletes_it() {
     replica.catch_up_with(&primary);
     wait_until("it is hidden", || replica.reader().run("GET k").to_string() == "nil");
     replica.check("DBSIZE", ":1");
+    replica.check("RANDOMKEY", r#""k""#);
     primary.check("GET k", "nil");
     replica.catch_up_with(&primary);
     replica.check("DBSIZE", ":0");
@@ -277,4 +290,42 @@ fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
     assert_eq!(mock.replica.info("master_link_error"), error);
     mock.replica.check("DBSIZE", ":1");
     mock.accept(&format!("{HISTORY} {}", 101 + good.len()));
+}
+
+#[test]
+fn a_node_that_has_become_a_replica_since_the_request_sends_no_empty_snapshot() {
+    let (primary, node) = (
+        Node::solo_with(&["--repl-diskless-sync-delay", "600"]),
+        Node::start_with(&["--repl-diskless-sync-delay", "3"]),
+    );
+    node.meet(&primary);
+    node.wait_until_ok();
+    let mut backup = node.client();
+    backup.check("REPLCONF capa eof", "+OK");
+    let replicate = format!("CLUSTER REPLICATE {}", primary.id());
+    let asked = std::time::Instant::now();
+    backup.send("PSYNC ? -1");
+    wait_until("it is enrolled", || node.info("connected_slaves") == "1");
+    node.check(&replicate, "+OK");
+    // On a machine that stalled, the snapshot rightly came first.
+    let came_first = asked.elapsed().as_secs() >= 3;
+    let mut lines = BufReader::new(backup.socket()).lines().map_while(Result::ok);
+    assert!(lines.all(|line| line.is_empty()) || came_first);
+}
+
+#[test]
+fn a_node_whose_sync_failed_saves_again_once_it_has_data() {
+    let (mock, link) = Mock::start();
+    drop(link);
+    let mut link = mock.accept(&format!("{HISTORY} 101"));
+    write!(link, "+FULLRESYNC {HISTORY} 200\r\n$7\r\ndamaged").unwrap();
+    let node = &mock.replica;
+    wait_until("it has failed", || node.log().contains("the sync has stopped"));
+    assert_contains(&node.run("SAVE").to_string(), "waiting for its data");
+    wait_until("it is promoted", || node.run("CLUSTER FAILOVER TAKEOVER").to_string() == "+OK");
+    let heir = Node::start();
+    heir.replicate(node);
+    heir.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    node.catch_up_with(&heir);
+    node.check("SAVE", "+OK");
 }

@@ -104,7 +104,7 @@ impl World {
             let next;
             (next, is_asking) = match view.route(key.0) {
                 _ if !view.is_up() => return false,
-                Route::Unassigned => return false,
+                Route::Unassigned | Route::Withheld => return false,
                 Route::Migrating { to } if !has_key => (to, true),
                 Route::Owned | Route::Migrating { .. } => return has_key,
                 Route::Importing { .. } if is_asking => return has_key,

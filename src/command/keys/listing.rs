@@ -7,8 +7,12 @@ use crate::command::spec::{Categories, Command, Flags};
 
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
+use crate::store::Holds;
 use crate::value::{CURSOR_BITS, Entry};
 use crate::worker::{step_aside, step_aside_if};
+
+/// How long RANDOMKEY looks for a live key while expired ones cannot be removed.
+const RANDOM_TRIES: usize = 100;
 
 pub fn commands() -> [Command; 3] {
     [
@@ -85,18 +89,19 @@ fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
 }
 
 fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
-    // Each failed try removes expired keys, so the tries come to an end.
-    let key = try_random_key(ctx).unwrap_or_else(|| {
-        step_aside(|| {
-            std::iter::repeat_with(|| try_random_key(ctx)).flatten().next().unwrap_or(Ok(None))
-        })
+    // Each failed try removes expired keys, so the tries come to an end. On a replica or during a
+    // pause it removes none, so an expired key must do in the end, as in Redis.
+    let key = try_random_key(ctx, false).unwrap_or_else(|| {
+        let store = &ctx.server.store;
+        let gives_up = |tries| tries >= RANDOM_TRIES && store.holds().intersects(Holds::STILL);
+        step_aside(|| (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None)))
     })?;
     ctx.reply.bulk_or_null(key);
     Ok(())
 }
 
 /// `None` if the slot that it picked gave only expired keys.
-fn try_random_key(ctx: &mut NodeCtx) -> Option<Result<Option<Vec<u8>>>> {
+fn try_random_key(ctx: &mut NodeCtx, takes_expired: bool) -> Option<Result<Option<Vec<u8>>>> {
     let store = &ctx.server.store;
     let mut rank = match store.totals().keys {
         0 => return Some(Ok(None)),
@@ -107,8 +112,8 @@ fn try_random_key(ctx: &mut NodeCtx) -> Option<Result<Option<Vec<u8>>>> {
         left.map(|left| rank = left).is_none()
     })?;
     let picked = ctx.with_slot(slot, |db| {
-        let live = (0..64).find_map(|_| db.table().random().filter(|entry| db.is_live(entry)));
-        let key = live.map(|entry| Some(entry.key().to_vec()));
+        let pick = |_| db.table().random().filter(|entry| takes_expired || db.is_live(entry));
+        let key = (0..64).find_map(pick).map(|entry| Some(entry.key().to_vec()));
         db.end_command();
         key
     });

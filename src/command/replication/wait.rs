@@ -12,6 +12,9 @@ use crate::feed::Position;
 use crate::resp::{Args, Reply};
 use crate::time::UnixMillis;
 
+const NO_LOCAL_FILE: &str =
+    "WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
+
 /// How many copies of a connection's writes there are.
 struct Copies {
     position: Position,
@@ -44,9 +47,7 @@ pub fn waitaof(ctx: &mut NodeCtx, args: Args) -> Result {
         ));
     }
     if local > 0 && !ctx.session.settings.appendonly {
-        return Err(Error::new(
-            "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
-        ));
+        return Err(Error::new(NO_LOCAL_FILE));
     }
     wait_for(ctx, Some(ctx.server.fsynced.subscribe()), [local, replicas as i64], deadline)
 }
@@ -67,6 +68,8 @@ fn wait_for(
 ) -> Result {
     let server = ctx.server;
     ctx.session.announce_writes(server);
+    // The feed may have started anew since the connection's last write.
+    ctx.session.written = ctx.session.written.min(server.store.feed.end());
     let (position, replicas) = (ctx.session.written, server.replication.replicas.subscribe());
     let mut copies = Copies { position, replicas, fsynced };
     if ctx.nested || copies.suffice(wanted) {
@@ -77,6 +80,7 @@ fn wait_for(
     let (interrupt, interrupted) = oneshot::channel();
     ctx.session.client.details.lock().waiting = Some(interrupt);
     let (mut duty, mut reply) = (server.cluster.duty(), Reply::new(ctx.reply.protocol));
+    let mut settings = server.settings.subscribe();
     ctx.session.pending = Some(Pending::new(async move {
         let enough = async {
             while !copies.suffice(wanted) {
@@ -84,11 +88,13 @@ fn wait_for(
             }
         };
         let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
+        let turned_off = async { settings.wait_for(|it| !it.appendonly).await.is_ok() };
         tokio::select! {
             biased;
             () = enough => {}
             () = tokio::time::sleep(deadline - UnixMillis::now()) => {}
             Ok(error) = interrupted => error.map_or(Ok(()), Err)?,
+            true = turned_off, if wanted[0] > 0 => return Err(Error::new(NO_LOCAL_FILE)),
             true = demoted => {
                 let text = "force unblock from blocking operation, instance state changed (master -> replica?)";
                 return Err(Error::coded("UNBLOCKED", text));

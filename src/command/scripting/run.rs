@@ -21,7 +21,7 @@ use crate::command::trace;
 use crate::resp::{Args, Reply};
 use crate::script::{Call, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
-use crate::store::{Holder, Locks, Route, ScriptKind};
+use crate::store::{Holder, Holds, Locks, Route, ScriptKind};
 use crate::time::Ticks;
 use crate::worker::{RETRY_PAUSE, hand_over};
 
@@ -92,6 +92,7 @@ impl<'a> Script<'a> {
             locks: ctx.locks,
             slot: self.slot(),
             is_read_only: is_read_only_form || flags.contains(ScriptFlags::NO_WRITES),
+            began_on_replica: ctx.server.store.holds().contains(Holds::FOLLOWING),
             has_written: false,
             has_failed: false,
             started: Instant::now(),
@@ -140,6 +141,8 @@ struct Run<'a, 's> {
     /// That of its keys or, without any, the first that it entered.
     slot: Option<Slot>,
     is_read_only: bool,
+    /// A promotion does not wait for it, so its writes could miss the feed.
+    began_on_replica: bool,
     has_written: bool,
     has_failed: bool,
     started: Instant,
@@ -229,7 +232,7 @@ impl Run<'_, '_> {
         if self.is_read_only && (writes || matches!(name, "publish" | "spublish" | "pfcount")) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
-        if writes && self.server.cluster.is_replica() {
+        if writes && (self.began_on_replica || self.server.cluster.is_replica()) {
             return Err(Error::coded("READONLY", "You can't write against a read only replica."));
         }
         if flags.contains(Flags::BLOCKING) && asks_to_block_on_streams(name, args) {

@@ -6,6 +6,9 @@ mod log;
 mod manifest;
 mod replay;
 
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::path::Path;
 use std::sync::Arc;
 
 pub use self::appender::Appender;
@@ -19,8 +22,7 @@ use crate::config::Settings;
 
 /// Whether [`load`] would find anything, sound or not.
 pub fn exists(settings: &Settings) -> bool {
-    Manifest::empty(settings).path().exists()
-        || std::path::Path::new(&settings.appendfilename).exists()
+    Manifest::empty(settings).path().exists() || Path::new(&settings.appendfilename).exists()
 }
 
 /// Applies the files to an empty store, and goes on appending to them if `appendonly` is on.
@@ -48,6 +50,23 @@ pub fn load(appender: &Appender, loading: &Loading) -> Result<bool, Error> {
         appender.open(log, manifest.bytes());
     }
     Ok(true)
+}
+
+/// Replaces the files by a copy of `snapshot`, which is the data, and goes on from there. The file
+/// is closed, and nothing is writing.
+pub fn begin_with(appender: &Appender, snapshot: &Path) -> Result<(), Error> {
+    let mut manifest = Manifest::read(&appender.settings())?;
+    manifest.create_folder()?;
+    let log = Log::create(manifest.add_increment())?;
+    let base = Draft::write(&manifest.rebase(true, true), |file| {
+        io::copy(&mut BufReader::with_capacity(1 << 18, File::open(snapshot)?), file).map(drop)
+    })?;
+    let listing = manifest.draft()?;
+    base.commit()?;
+    listing.commit()?;
+    manifest.remove_history();
+    appender.open(log, manifest.bytes());
+    Ok(())
 }
 
 /// Replaces the files by a new base and, if `appendonly` is on, the commands since its instant.

@@ -36,7 +36,9 @@ pub fn replay(server: &'static Server, loading: &Loading, paths: &[PathBuf]) -> 
         }
         source.take_checksum();
         let Some(offset) = Commands::new(server, source, path).apply_all()? else { continue };
-        if sizes[number + 1..].iter().any(|&size| size > 0) {
+        // No crash cuts off a base, which gets its name only when it is whole.
+        let is_base = number + 1 < paths.len() && !path.to_string_lossy().ends_with(".incr.aof");
+        if is_base || sizes[number + 1..].iter().any(|&size| size > 0) {
             return Err(Error::damaged(path, offset, "it is cut off, and is not the last file"));
         }
         if !settings.aof_load_truncated {
