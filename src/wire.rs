@@ -1,13 +1,15 @@
 //! A connection to another node's client port, for one request at a time.
 
 use std::io::{self, IoSlice};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use crate::cluster::Host;
+use crate::command::Server;
 use crate::feed::{Tape, Word};
 
 const BUFFER_BYTES: usize = 64 * 1024;
@@ -22,8 +24,16 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub async fn connect(host: &Host, port: u16, patience: Duration) -> io::Result<Wire> {
-        let stream = timeout(CONNECT_PATIENCE, TcpStream::connect((host.as_str(), port))).await??;
+    pub async fn connect(
+        from: &Server,
+        host: &Host,
+        port: u16,
+        patience: Duration,
+    ) -> io::Result<Wire> {
+        let bound = from.settings.borrow().bind.clone();
+        let certain = bound.iter().filter(|it| !it.optional || it.ip.is_unspecified());
+        let listening: Vec<_> = certain.map(|it| it.ip).collect();
+        let stream = timeout(CONNECT_PATIENCE, dial(host, port, &listening)).await??;
         stream.set_nodelay(true)?;
         Ok(Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
     }
@@ -94,4 +104,33 @@ pub fn closed() -> io::Error {
 
 pub fn unexpected(reply: &str) -> io::Error {
     io::Error::other(format!("it replied {:?}", reply.chars().take(200).collect::<String>()))
+}
+
+/// Calls from an address that we listen on, since peers call back the one that they see.
+pub async fn dial(host: &Host, port: u16, listening: &[IpAddr]) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::ErrorKind::NotFound.into());
+    // One name may stand for many nodes, this one among them.
+    let mut targets: Vec<_> = tokio::net::lookup_host((host.as_str(), port)).await?.collect();
+    fastrand::shuffle(&mut targets);
+    targets.sort_by_key(|target| listening.iter().all(|ip| ip.is_ipv4() != target.is_ipv4()));
+    for target in targets {
+        let socket = if target.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        if let Some(source) = source_for(target.ip(), listening) {
+            socket.bind(SocketAddr::new(source, 0))?;
+        }
+        outcome = socket.connect(target).await;
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}
+
+/// `None` leaves the choice to the kernel, which is safe when we listen everywhere.
+fn source_for(target: IpAddr, listening: &[IpAddr]) -> Option<IpAddr> {
+    let usable = || listening.iter().copied().filter(|ip| ip.is_ipv4() == target.is_ipv4());
+    if usable().any(|ip| ip.is_unspecified()) {
+        return None;
+    }
+    usable().find(|ip| ip.is_loopback() == target.is_loopback())
 }

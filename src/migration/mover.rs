@@ -97,7 +97,7 @@ pub(super) async fn connect(
     let target = server.cluster.view().partner_of(transfer).map(|it| (it.id, it.address.clone()));
     let (id, address) = target.ok_or(io::ErrorKind::NotFound)?;
     let host = address.ip.ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let mut wire = Wire::connect(&host, address.port, patience).await?;
+    let mut wire = Wire::connect(server, &host, address.port, patience).await?;
     match wire.call(&words!["CLUSTER", "MYID"]).await?.map_err(io::Error::other)? {
         name if name == id.to_string() => Ok(wire),
         _ => Err(io::Error::other("another node answers at its address")),

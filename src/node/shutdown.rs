@@ -140,7 +140,7 @@ async fn leave_replicas_whole(server: &'static Server, may_hand_over: bool) {
 async fn hand_over(server: &Server) -> bool {
     let heirs = server.cluster.view().heirs();
     for (host, port) in heirs {
-        let mut wire = match ask_to_take_over(&host, port).await {
+        let mut wire = match ask_to_take_over(server, &host, port).await {
             Ok(wire) => wire,
             Err(cause) => {
                 warn!("Replica {}:{port} cannot take over: {cause}", host.as_str());
@@ -159,8 +159,9 @@ async fn hand_over(server: &Server) -> bool {
     false
 }
 
-async fn ask_to_take_over(host: &Host, port: u16) -> io::Result<Wire> {
-    let mut wire = timeout(REPLY_PATIENCE, Wire::connect(host, port, REPLY_PATIENCE)).await??;
+async fn ask_to_take_over(server: &Server, host: &Host, port: u16) -> io::Result<Wire> {
+    let mut wire =
+        timeout(REPLY_PATIENCE, Wire::connect(server, host, port, REPLY_PATIENCE)).await??;
     let info = wire.call(&words!["INFO", "replication"]).await?.map_err(io::Error::other)?;
     if !info.contains("master_link_status:up") {
         return Err(io::Error::other("it is not in sync"));

@@ -13,6 +13,7 @@ use super::link;
 use crate::cluster::{Data, Duty, NodeId, Progress};
 use crate::command::{LinkState, Server};
 use crate::feed::{HistoryId, words};
+use crate::slot::Slot;
 use crate::store::Holds;
 use crate::time::UnixMillis;
 
@@ -44,7 +45,7 @@ impl Keeper {
         let (mut duties, mut was_leading) = (self.server.cluster.duty(), false);
         loop {
             let duty = duties.borrow_and_update().clone();
-            self.join_lineage(duty.lineage);
+            self.join_lineage(duty.lineage, !was_leading && duty.primary.is_none());
             let Some(primary) = &duty.primary else {
                 self.lead(&duty, was_leading);
                 was_leading = true;
@@ -60,10 +61,14 @@ impl Keeper {
         }
     }
 
-    fn join_lineage(&self, lineage: u64) {
+    fn join_lineage(&self, lineage: u64, is_promoted: bool) {
         if lineage != self.progress.get().lineage {
             self.server.store.wait_for_writers();
             self.server.store.feed.restart_at(None);
+            // A full sync may have ended after CLUSTER RESET dropped the keys.
+            if is_promoted {
+                Slot::all().for_each(|slot| self.server.store.discard_keys(slot));
+            }
             self.synced_with.set(None);
             self.report(|it| (it.data, it.lineage) = (Data::Empty, lineage));
         }

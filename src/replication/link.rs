@@ -59,7 +59,7 @@ pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
 async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infallible, Failure> {
     let (server, feed) = (keeper.server, &keeper.server.store.feed);
     let patience = server.settings.borrow().repl_timeout;
-    let mut wire = Wire::connect(host, primary.port, patience).await?;
+    let mut wire = Wire::connect(server, host, primary.port, patience).await?;
     keeper.set_link(LinkState::Handshake);
     introduce(keeper, &mut wire).await?;
     let bookmark = feed.bookmark();

@@ -172,10 +172,19 @@ fn setresp(lua: &mut Lua) -> Result {
     Ok(0)
 }
 
-/// A node has neither replicas nor a file to leave a write out of.
+/// Leaving a write out of the feed would make replicas and files differ from the node.
 fn set_repl(lua: &mut Lua) -> Result {
+    static WARNING: std::sync::Once = std::sync::Once::new();
     match only_integer(lua, "set_repl")? {
-        0..=3 => Ok(0),
+        3 => Ok(0),
+        0..=2 => {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "A script called redis.set_repl, which has no effect: every write is replicated"
+                )
+            });
+            Ok(0)
+        }
         _ => Err(failure(
             lua,
             "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",

@@ -329,3 +329,11 @@ fn a_node_whose_sync_failed_saves_again_once_it_has_data() {
     node.catch_up_with(&heir);
     node.check("SAVE", "+OK");
 }
+
+#[test]
+fn a_replica_calls_from_the_address_that_it_listens_on() {
+    let (primary, replica) =
+        (Node::solo(), Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]));
+    replica.replicate(&primary);
+    assert_contains(&primary.info("slave0"), "ip=127.0.0.2,");
+}

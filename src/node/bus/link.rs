@@ -1,17 +1,16 @@
 //! One connection of the bus: bytes to messages and back.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 
 use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter,
 };
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
 use super::Clock;
-use crate::cluster::{DecodeError, Frame, Host, LinkId, Message, Publication, PublicationHead};
+use crate::cluster::{DecodeError, Frame, LinkId, Message, Publication, PublicationHead};
 use crate::command::{Arrival, SharedCluster};
 use crate::text::{Text, TextBuf};
 
@@ -148,33 +147,4 @@ async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::
         rest.consume(count);
     }
     Ok(text)
-}
-
-/// Calls from an address that we listen on, since peers call back the one that they see.
-pub async fn connect(host: &Host, port: u16, listening: &[IpAddr]) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::ErrorKind::NotFound.into());
-    // One name may stand for many nodes, this one among them.
-    let mut targets: Vec<_> = tokio::net::lookup_host((host.as_str(), port)).await?.collect();
-    fastrand::shuffle(&mut targets);
-    targets.sort_by_key(|target| listening.iter().all(|ip| ip.is_ipv4() != target.is_ipv4()));
-    for target in targets {
-        let socket = if target.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        if let Some(source) = source_for(target.ip(), listening) {
-            socket.bind(SocketAddr::new(source, 0))?;
-        }
-        outcome = socket.connect(target).await;
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    outcome
-}
-
-/// `None` leaves the choice to the kernel, which is safe when we listen everywhere.
-fn source_for(target: IpAddr, listening: &[IpAddr]) -> Option<IpAddr> {
-    let usable = || listening.iter().copied().filter(|ip| ip.is_ipv4() == target.is_ipv4());
-    if usable().any(|ip| ip.is_unspecified()) {
-        return None;
-    }
-    usable().find(|ip| ip.is_loopback() == target.is_loopback())
 }

@@ -129,7 +129,7 @@ impl Bus {
         match action {
             Action::Connect(id, host, port) => {
                 let listening = self.listening.clone();
-                self.open(id, async move { link::connect(&host, port, &listening).await });
+                self.open(id, async move { crate::wire::dial(&host, port, &listening).await });
             }
             Action::Send(id, bytes) => {
                 // If the link has just ended, the machine is about to hear of it.
