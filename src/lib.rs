@@ -16,6 +16,7 @@ mod migration;
 pub mod node;
 mod number;
 mod persistence;
+mod pieces;
 mod prefetch;
 mod rdb;
 mod reaper;

@@ -47,6 +47,7 @@ pub use admin::Order;
 pub use client::{Client, ClientId};
 pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
 pub use dispatch::{Flow, run_requests};
+pub use keys::parcel::PARCEL_VERSION;
 pub use persistence::{Keeper, Task};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};

@@ -9,6 +9,7 @@ use super::client::Client;
 use super::context::NodeCtx;
 use super::dispatch::{WINDOW, plan_window, run_held};
 use super::error::shown;
+use super::pace::is_long;
 use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags, Group};
@@ -123,7 +124,10 @@ impl Replayer {
     ) -> Result<(), Refusal> {
         let (server, session, reply) = (self.server, &mut self.session, &mut self.reply);
         let locks = &mut Locks::replaying(&server.store, session.now);
-        while !hold(locks, requests.clone()) {
+        // A huge RESTORE on its own takes its slot only once it has decoded its value.
+        let is_huge = |(it, args): (&Command, Args)| it.name == "restore" && is_long(args);
+        let locks_late = requests.clone().map(is_huge).eq([true]);
+        while !locks_late && !hold(locks, requests.clone()) {
             std::thread::sleep(RETRY_PAUSE);
         }
         for (number, (command, args)) in requests.enumerate() {
@@ -162,7 +166,9 @@ fn lift_limits(session: &mut Session) {
 }
 
 fn is_replayable(command: &Command) -> bool {
-    command.flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && command.name != "migrate"
+    command.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
+        && command.name != "migrate"
+        && !command.name.starts_with("slotmove")
 }
 
 /// As the file of a server that was no cluster's node may.

@@ -9,6 +9,7 @@ use super::blocking::Blocked;
 use super::client::{Backlog, Client};
 use super::cluster::ImportRequest;
 use super::error::Error;
+use super::keys::parcel::Parcel;
 use super::pending::Pending;
 use super::persistence::Exposure;
 use super::pubsub::Subscriptions;
@@ -49,6 +50,7 @@ pub struct Session {
     pub has_imported: bool,
     pub sync: Option<Box<SyncRequest>>,
     pub import: Option<Box<ImportRequest>>,
+    pub(super) parcel: Option<Box<Parcel>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
     pub in_script: bool,
@@ -122,6 +124,7 @@ impl Session {
             has_imported: false,
             sync: None,
             import: None,
+            parcel: None,
             subscriptions: None,
             monitoring: false,
             in_script: false,

@@ -185,7 +185,7 @@ settings! {
     "appendfilename" => appendfilename: String, AtStart, "appendonly.aof", FileName;
     /// Start even if the last command or transaction in that file is cut off.
     "aof-load-truncated" => aof_load_truncated: bool, Live, "yes", YesNo;
-    /// Rewrite that file as a snapshot. With `no`, it is rewritten as SET and RESTORE commands.
+    /// Rewrite that file as a snapshot. With `no`, it is rewritten as commands.
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool, Live, "yes", YesNo;
     /// Note the time in that file, for `redis-check-aof --truncate-to-timestamp`.
     "aof-timestamp-enabled" => aof_timestamp_enabled: bool, Live, "no", YesNo;

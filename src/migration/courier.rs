@@ -1,22 +1,34 @@
 //! The network side of MIGRATE: RESTORE commands over cached connections.
+//!
+//! Another Evenkeel node gets a huge value in pieces instead, as it is encoded. It answers each
+//! piece, so no wait is long however large the value is.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis_protocol::resp2::{decode::decode, types::OwnedFrame};
 
-use crate::command::{Courier, Delivery, Shipment, Target};
+use crate::command::{Courier, Delivery, PARCEL_VERSION, Shipment, Target};
+use crate::feed::{Tape, Word, words};
 use crate::rdb;
-use crate::resp::Reply;
 use crate::time::UnixMillis;
+use crate::value::Entry;
 
 const MAX_CACHED_LINKS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(10);
 /// Leaves the target room to add its clock.
 const LONGEST_TTL_MILLIS: u128 = i64::MAX as u128 - (1 << 44);
 const MAX_ANSWER_BYTES: u64 = 64 * 1024;
+const BATCH_BYTES: u64 = 64 * 1024;
+/// A value that takes more is worth the round trips of going in pieces.
+const HUGE_BYTES: usize = 1 << 20;
+const MAX_UNANSWERED_PIECES: usize = 128;
+
+/// What the target said to a request.
+type Answer = Result<(), String>;
 
 #[derive(Default)]
 pub struct TcpCourier {
@@ -29,6 +41,8 @@ struct Link {
     target: Target,
     stream: BufReader<TcpStream>,
     last_used: Instant,
+    /// Until it has shown otherwise.
+    takes_pieces: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -89,35 +103,13 @@ impl TcpCourier {
         stored: &mut Vec<usize>,
     ) -> Result<(), Failure> {
         link.set_timeout(shipment.timeout)?;
-        let mut requests = Reply::default();
-        for entry in &shipment.entries {
-            let payload = rdb::dump(entry);
-            // A time to live, since the target's clock may differ. Zero would mean none.
-            let ttl = entry.deadline().map_or(0, |deadline| {
-                (deadline - UnixMillis::now()).as_millis().clamp(1, LONGEST_TTL_MILLIS)
-            });
-            requests.array(4 + usize::from(shipment.replace));
-            requests.bulk("RESTORE-ASKING");
-            requests.bulk(entry.key());
-            requests.bulk(ttl.to_string());
-            requests.text(payload.text());
-            if shipment.replace {
-                requests.bulk("REPLACE");
-            }
-            if requests.cut_if_full() {
-                link.write(&mut requests)?;
-            }
-        }
-        link.write(&mut requests)?;
         let mut first_refusal = None;
-        for number in 0..shipment.entries.len() {
-            match link.read_answer() {
-                Ok(()) => stored.push(number),
-                Err(refusal @ Failure::Refused(_)) => {
-                    first_refusal = first_refusal.or(Some(refusal))
-                }
-                Err(broken) => return Err(first_refusal.unwrap_or(broken)),
-            }
+        let mut note = |number, answer| match answer {
+            Ok(()) => stored.push(number),
+            Err(refusal) => _ = first_refusal.get_or_insert(Failure::Refused(refusal)),
+        };
+        if let Err(broken) = link.send_all(shipment, &mut note) {
+            return Err(first_refusal.unwrap_or(broken));
         }
         link.last_used = Instant::now();
         let evicted = {
@@ -144,12 +136,15 @@ impl Link {
             target: target.clone(),
             stream: BufReader::new(stream),
             last_used: Instant::now(),
+            takes_pieces: true,
         };
         link.set_timeout(timeout)?;
         if !target.credentials.is_empty() {
-            link.call("AUTH", &target.credentials)?;
+            let credentials = target.credentials.iter().map(|it| Word::from(&it[..]));
+            let request: Vec<_> = words!["AUTH"].into_iter().chain(credentials).collect();
+            link.call(&request)?.map_err(Failure::Refused)?;
         }
-        link.call("SELECT", &[target.database.to_string().into_bytes()])?;
+        link.call(&words!["SELECT", target.database])?.map_err(Failure::Refused)?;
         Ok(link)
     }
 
@@ -161,27 +156,94 @@ impl Link {
             .map_err(Failure::Writing)
     }
 
-    fn call(&mut self, name: &str, arguments: &[Vec<u8>]) -> Result<(), Failure> {
-        let mut request = Reply::default();
-        request.array(1 + arguments.len());
-        request.bulk(name);
-        arguments.iter().for_each(|argument| request.bulk(argument));
+    /// Tells `note` the answer for each entry's number, in order.
+    fn send_all(
+        &mut self,
+        Shipment { entries, replace, .. }: &Shipment,
+        note: &mut impl FnMut(usize, Answer),
+    ) -> Result<(), Failure> {
+        let (mut requests, mut unanswered) = (Tape::default(), 0);
+        let option = &words!["REPLACE"][..usize::from(*replace)];
+        for (number, entry) in entries.iter().enumerate() {
+            if self.takes_pieces && entry.memory_bytes() > HUGE_BYTES {
+                self.write(&mut requests)?;
+                self.collect(unanswered..number, note)?;
+                unanswered = number;
+                if let Some(answer) = self.send_in_pieces(entry, option)? {
+                    note(number, answer);
+                    unanswered += 1;
+                    continue;
+                }
+            }
+            let (payload, ttl) = (rdb::dump(entry), time_to_live(entry));
+            let request = words!["RESTORE-ASKING", entry.key(), ttl, payload.text()];
+            requests.words(&[&request, option].concat());
+            if requests.len() >= BATCH_BYTES {
+                self.write(&mut requests)?;
+            }
+        }
+        self.write(&mut requests)?;
+        self.collect(unanswered..entries.len(), note)
+    }
+
+    fn collect(
+        &mut self,
+        mut numbers: Range<usize>,
+        note: &mut impl FnMut(usize, Answer),
+    ) -> Result<(), Failure> {
+        numbers.try_for_each(|number| self.read_answer().map(|answer| note(number, answer)))
+    }
+
+    /// `None` if the target has to get RESTORE instead.
+    fn send_in_pieces(
+        &mut self,
+        entry: &Entry,
+        option: &[Word<'_>],
+    ) -> Result<Option<Answer>, Failure> {
+        let begin = words!["SLOTMOVE", "BEGIN", PARCEL_VERSION, entry.key()];
+        match self.call(&[&begin, option].concat())? {
+            // It does not know the command or its version, or does not allow it.
+            Err(text) if text.starts_with("ERR ") || text.starts_with("NOPERM ") => {
+                self.takes_pieces = false;
+                return Ok(None);
+            }
+            Err(refusal) => return Ok(Some(Err(refusal))),
+            Ok(()) => {}
+        }
+        let (mut request, mut unanswered) = (Tape::default(), 0);
+        // A refusal from here on ends the link, and with that the target drops what it has.
+        rdb::dump_in_pieces(entry, |piece| {
+            request.words(&words!["SLOTMOVE", "PIECE", piece]);
+            self.write(&mut request)?;
+            if unanswered < MAX_UNANSWERED_PIECES {
+                unanswered += 1;
+                return Ok(());
+            }
+            self.read_answer()?.map_err(Failure::Refused)
+        })?;
+        (0..unanswered).try_for_each(|_| self.read_answer()?.map_err(Failure::Refused))?;
+        self.call(&words!["SLOTMOVE", "STORE", entry.key(), time_to_live(entry)]).map(Some)
+    }
+
+    fn call(&mut self, words: &[Word<'_>]) -> Result<Answer, Failure> {
+        let mut request = Tape::default();
+        request.words(words);
         self.write(&mut request)?;
         self.read_answer()
     }
 
-    fn write(&mut self, requests: &mut Reply) -> Result<(), Failure> {
-        while !requests.is_empty() {
-            let unsent = requests.unsent();
-            let count = unsent.len();
-            self.stream.get_mut().write_all(unsent).map_err(Failure::Writing)?;
-            requests.advance(count);
-        }
-        Ok(())
+    fn write(&mut self, requests: &mut Tape) -> Result<(), Failure> {
+        let mut output = BufWriter::with_capacity(BATCH_BYTES as usize, self.stream.get_ref());
+        let written = requests.slices().try_for_each(|bytes| output.write_all(bytes));
+        let written = written.and_then(|()| output.flush());
+        // Dropping it would try again, and so wait for a second timeout.
+        _ = output.into_parts();
+        requests.clear();
+        written.map_err(Failure::Writing)
     }
 
     /// Only `+OK` counts as success: whatever else listens there has not stored the key.
-    fn read_answer(&mut self) -> Result<(), Failure> {
+    fn read_answer(&mut self) -> Result<Answer, Failure> {
         let mut line = Vec::new();
         self.stream
             .by_ref()
@@ -190,12 +252,19 @@ impl Link {
             .map_err(Failure::Reading)?;
         // The decoder would reserve memory for the length of an array.
         match decode(if matches!(line.first(), Some(b'+' | b'-')) { &line } else { b"" }) {
-            Ok(Some((OwnedFrame::SimpleString(status), _))) if status == b"OK" => Ok(()),
-            Ok(Some((OwnedFrame::Error(text), _))) => Err(Failure::Refused(text)),
+            Ok(Some((OwnedFrame::SimpleString(status), _))) if status == b"OK" => Ok(Ok(())),
+            Ok(Some((OwnedFrame::Error(text), _))) => Ok(Err(text)),
             _ if line.is_empty() => Err(Failure::Reading(io::ErrorKind::UnexpectedEof.into())),
             _ => Err(Failure::Reading(io::ErrorKind::InvalidData.into())),
         }
     }
+}
+
+/// Not the deadline, since the target's clock may differ. Zero means none.
+fn time_to_live(entry: &Entry) -> u64 {
+    entry.deadline().map_or(0, |deadline| {
+        (deadline - UnixMillis::now()).as_millis().clamp(1, LONGEST_TTL_MILLIS) as u64
+    })
 }
 
 impl Failure {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::securing::{check_replicas, hindrance};
-use super::{ORDER, mover, pieces};
+use super::{ORDER, mover};
 use crate::cluster::{Stage, Transfer, Verdict};
 use crate::command::{STREAM_VERSION, Server};
 use crate::feed::{Tape, Word, words};
@@ -18,6 +18,7 @@ use crate::store::Tap;
 use crate::time::UnixMillis;
 use crate::wire::Wire;
 use crate::worker::RETRY_PAUSE;
+use crate::{pieces, rdb};
 
 const BATCH_BYTES: u64 = 128 * 1024;
 /// The slots are paused only once a round of changes has taken no longer than this to apply.
@@ -193,6 +194,9 @@ impl<'t> Stream<'t> {
             while pieces.as_mut().is_some_and(|next| next(&mut self.unsent)) {
                 moved_bytes.store(start + bytes.min(self.unsent.end() - place), Relaxed);
                 self.send_if_due().await?;
+            }
+            if let Some(times) = rdb::consumer_times(entry) {
+                self.unsent.words(&words![ORDER, "TIMES", entry.key(), &times[..]]);
             }
             moved_bytes.store(after.min(start + bytes), Relaxed);
             self.send_if_due().await?;

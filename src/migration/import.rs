@@ -252,7 +252,7 @@ impl Import<'_> {
                 Locks::replaying(store, UnixMillis::now())
                     .with(slot, |db| {
                         let Some(mut entry) = db.peek(&args[2]).cloned() else { return Ok(()) };
-                        rdb::set_active_times(&mut entry, &args[3])
+                        rdb::set_consumer_times(&mut entry, &args[3])
                             .map(|()| db.insert(entry, Event::UNANNOUNCED))
                     })
                     .map_err(|damage| Failure::Refused(damage.to_string()))?;

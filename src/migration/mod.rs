@@ -6,7 +6,7 @@
 //!
 //! ```text
 //! EVENKEEL SCRIPT source          EVENKEEL LIBRARY source
-//! EVENKEEL CLEAR slot             EVENKEEL TIMES key bytes     a stream's consumers' times
+//! EVENKEEL CLEAR slot             EVENKEEL TIMES key bytes     when consumers were seen and active
 //! EVENKEEL SYNC        -> +OK     all before it is applied
 //! EVENKEEL READY       -> +OK     and it is on the target's disk and replicas
 //! EVENKEEL OFFER       -> +TAKEN or +DROPPED
@@ -16,7 +16,6 @@ mod courier;
 mod export;
 mod import;
 mod mover;
-mod pieces;
 mod room;
 mod securing;
 

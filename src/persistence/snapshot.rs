@@ -7,8 +7,9 @@ use std::sync::{Arc, mpsc};
 use super::pacing::{Account, Pace};
 use crate::REDIS_VERSION;
 use crate::command::Server;
-use crate::feed::{Bookmark, Tape, Word, words};
-use crate::rdb::{self, FileWriter};
+use crate::feed::{Bookmark, Tape, words};
+use crate::pieces;
+use crate::rdb::FileWriter;
 use crate::script::Library;
 use crate::slot::Slot;
 use crate::store::{Locks, Totals};
@@ -92,30 +93,24 @@ impl Snapshot {
         file.finish()
     }
 
-    /// As one command for each library and each key.
+    /// As one command for each library and each small key, and several for a large one.
     pub(super) fn write_commands(self, output: impl Write) -> io::Result<()> {
         let (mut output, mut tape) = (BufWriter::with_capacity(1 << 16, output), Tape::default());
-        let mut write = |words: &[Word<'_>]| {
+        let mut write = |tape: &mut Tape| {
+            tape.slices().try_for_each(|bytes| output.write_all(bytes))?;
             tape.clear();
-            tape.words(words);
-            tape.slices().try_for_each(|bytes| output.write_all(bytes))
+            io::Result::Ok(())
         };
-        self.libraries
-            .iter()
-            .try_for_each(|it| write(&words!["FUNCTION", "LOAD", &it.source[..]]))?;
+        for library in &self.libraries {
+            tape.words(&words!["FUNCTION", "LOAD", &library.source[..]]);
+            write(&mut tape)?;
+        }
         self.drain(|entry| {
-            // Zero would mean no deadline.
-            match (entry.key(), entry.string(), entry.deadline().map(|at| at.0.max(1))) {
-                (key, Some(text), None) => write(&words!["SET", key, text]),
-                (key, Some(text), Some(at)) => write(&words!["SET", key, text, "PXAT", at]),
-                (key, None, at) => write(&words![
-                    "RESTORE",
-                    key,
-                    at.unwrap_or(0),
-                    rdb::dump(entry).text(),
-                    "ABSTTL"
-                ]),
+            let mut pieces = pieces::write(entry, &mut tape);
+            while pieces.as_mut().is_some_and(|next| next(&mut tape)) {
+                write(&mut tape)?;
             }
+            write(&mut tape)
         })?;
         output.flush()
     }

@@ -16,10 +16,12 @@ mod write;
 use crc::{CRC_64_REDIS, Crc, Table};
 
 pub use file::{FileReader, FileWriter, Record};
-pub use payload::{dump, dump_libraries, is_portable, restore, restore_libraries};
+pub use payload::{
+    dump, dump_in_pieces, dump_libraries, is_portable, restore, restore_from, restore_libraries,
+};
 pub use read::{Damage, Expansion};
 pub use source::Source;
-pub use stream::{active_times, set_active_times};
+pub use stream::{consumer_times, set_consumer_times};
 
 static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 

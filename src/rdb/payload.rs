@@ -4,6 +4,7 @@ use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
 use super::read::{Damage, Expansion, Reader};
+use super::source::Source;
 use super::write::Writer;
 use super::{CHECKSUM, WRITTEN_VERSION, is_readable, kind};
 use crate::config::Settings;
@@ -34,6 +35,47 @@ pub fn restore(
     expansion: Expansion,
 ) -> Result<Entry, Damage> {
     Reader { input: unseal(payload)?, settings, expansion }.value(key)
+}
+
+/// Hands `send` the bytes of `dump` a page at a time, as they are encoded, until it fails.
+pub fn dump_in_pieces<E>(
+    entry: &Entry,
+    mut send: impl FnMut(&[u8]) -> Result<(), E>,
+) -> Result<(), E> {
+    let (mut piece, mut digest, mut outcome) = (Vec::new(), CHECKSUM.digest(), Ok(()));
+    let sink = |mut bytes: &[u8]| {
+        while outcome.is_ok() && !bytes.is_empty() {
+            let (now, later) = bytes.split_at(bytes.len().min(PAGE_BYTES - piece.len()));
+            piece.extend_from_slice(now);
+            bytes = later;
+            if piece.len() == PAGE_BYTES {
+                digest.update(&piece);
+                outcome = send(&piece);
+                piece.clear();
+            }
+        }
+    };
+    Writer { sink }.value(entry);
+    outcome?;
+    piece.extend(WRITTEN_VERSION.to_le_bytes());
+    digest.update(&piece);
+    piece.extend(digest.finalize().to_le_bytes());
+    send(&piece)
+}
+
+/// As `restore`, for a payload that is still arriving, and whose checksum is therefore checked last.
+pub fn restore_from(
+    input: impl Read,
+    key: &[u8],
+    settings: &Settings,
+    expansion: Expansion,
+) -> Result<Entry, Damage> {
+    let mut reader = Reader { input: Source::new(input), settings, expansion };
+    let (entry, version) = (reader.value(key)?, u16::from_le_bytes(reader.array()?));
+    let is_sound = is_readable(version)
+        && reader.input.take_checksum() == Some(u64::from_le_bytes(reader.array()?))
+        && reader.is_at_end();
+    is_sound.then_some(entry).ok_or(Damage::VersionOrChecksum)
 }
 
 /// Whether every peer can read a payload that `restore` has accepted.
@@ -139,6 +181,18 @@ mod tests {
             let entry =
                 restore(Text::Paged(&payload), b"k", &Settings::default(), Expansion::ANY).unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
+        }
+    }
+
+    #[test]
+    fn pieces_make_up_the_same_payload() {
+        for len in (PAGE_BYTES - 20..PAGE_BYTES).chain([0, 3 * PAGE_BYTES]) {
+            let (value, mut payload) = (vec![b'x'; len], Vec::new());
+            let entry = Entry::with_string(b"k", Text::Flat(&value), None);
+            dump_in_pieces(&entry, |piece| io::Write::write_all(&mut payload, piece)).unwrap();
+            assert!(payload == dumped(&value), "{len} bytes");
+            let entry = restore_from(&payload[..], b"k", &Settings::default(), Expansion::ANY);
+            assert!(entry.unwrap().string().unwrap().contiguous() == value);
         }
     }
 

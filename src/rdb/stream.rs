@@ -8,7 +8,7 @@ use super::read::{Damage, Reader};
 use super::write::{Sink, Writer};
 use crate::text::Text;
 use crate::time::UnixMillis;
-use crate::value::stream::{Group, Log, Node, Stream, StreamId};
+use crate::value::stream::{Consumer, Group, Log, Node, Stream, StreamId};
 use crate::value::{Collection, Entry};
 
 /// Stands for a number or a time that is not known.
@@ -134,26 +134,53 @@ impl<R: BufRead> Reader<'_, R> {
 
 /// Eight bytes for each consumer in turn, if the entry is a stream that has any.
 pub fn active_times(entry: &Entry) -> Option<Vec<u8>> {
-    let groups = entry.collection::<Stream>()?.groups().iter();
-    let consumers = groups.flat_map(|(_, group)| group.consumers().iter());
-    let times = consumers.flat_map(|(_, it)| it.active_at.map_or(UNKNOWN, |at| at.0).to_le_bytes());
-    Some(times.collect::<Vec<_>>()).filter(|times| !times.is_empty())
+    times(entry, |it| [it.active_at.map_or(UNKNOWN, |at| at.0)])
 }
 
 pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
-    let fits = active_times(entry).is_some_and(|own| own.len() == times.len());
+    set_times(entry, times, |it, [active_at]| it.active_at = known(active_at))
+}
+
+/// As `active_times`, but with the time at which each was seen too.
+pub fn consumer_times(entry: &Entry) -> Option<Vec<u8>> {
+    times(entry, |it| [it.seen_at.0, it.active_at.map_or(UNKNOWN, |at| at.0)])
+}
+
+pub fn set_consumer_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
+    set_times(entry, times, |it, [seen_at, active_at]| {
+        (it.seen_at, it.active_at) = (UnixMillis(seen_at), known(active_at))
+    })
+}
+
+fn times<const N: usize>(entry: &Entry, of: fn(&Consumer) -> [u64; N]) -> Option<Vec<u8>> {
+    let groups = entry.collection::<Stream>()?.groups().iter();
+    let consumers = groups.flat_map(|(_, group)| group.consumers().iter());
+    let times = consumers.flat_map(|(_, it)| of(it)).flat_map(u64::to_le_bytes);
+    Some(times.collect::<Vec<_>>()).filter(|times| !times.is_empty())
+}
+
+fn set_times<const N: usize>(
+    entry: &mut Entry,
+    bytes: &[u8],
+    set: fn(&mut Consumer, [u64; N]),
+) -> Result<(), Damage> {
+    let fits = times(entry, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
     let stream = entry.object_mut().and_then(Stream::of_mut).filter(|_| fits);
     let stream = stream.ok_or(Damage::Format("active times do not fit their stream"))?;
-    let mut times = times.as_chunks().0.iter().map(|time| UnixMillis(u64::from_le_bytes(*time)));
+    let mut times = bytes.as_chunks().0.iter().map(|time| u64::from_le_bytes(*time));
     for name in stream.groups().iter().map(|(name, _)| name.clone()).collect::<Vec<_>>() {
         stream.edit_group(&name, |group, _| {
             let names = group.consumers().iter().map(|(name, _)| group.consumer_key(name));
             for key in names.collect::<Vec<_>>() {
-                group.consumer_mut(key).active_at = times.next().filter(|at| at.0 != UNKNOWN);
+                set(group.consumer_mut(key), [(); N].map(|()| times.next().unwrap_or(UNKNOWN)));
             }
         });
     }
     Ok(())
+}
+
+fn known(time: u64) -> Option<UnixMillis> {
+    (time != UNKNOWN).then_some(UnixMillis(time))
 }
 
 fn ensure(is_sound: bool, damage: &'static str) -> Result<(), Damage> {

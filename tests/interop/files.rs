@@ -4,6 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use crate::payloads::{VALUES, build, build_stream, fingerprint};
+use crate::support::streams::write_random_streams;
+use crate::support::writes::Contents;
 use crate::support::{Client, Node, Server, assert_contains};
 
 const LIBRARY: &str = "#!lua name=lib#\nredis.register_function('f#', function() return # end)";
@@ -106,6 +108,25 @@ fn files_open_both_ways_with_redis_8() {
 #[ignore = "needs Valkey 9.1"]
 fn files_open_both_ways_with_valkey_9() {
     exchange_files("valkey9");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn streams_that_were_rewritten_in_pieces_open_everywhere() {
+    let settings = ["--appendonly", "yes", "--aof-use-rdb-preamble", "no"];
+    let source = Node::solo_with(&settings);
+    write_random_streams(&mut source.client(), 24);
+    source.rewrite_aof("BGREWRITEAOF");
+    let expected = Contents::of(&source);
+    let peers = ["redis7", "redis8", "valkey9"].map(Server::peer);
+    for reader in [Server::evenkeel()].into_iter().chain(peers) {
+        let mut target = reader.solo(&[]);
+        target.check("CLUSTER SAVECONFIG", "+OK");
+        target.kill();
+        copy(&source.dir().join("appendonlydir"), &target.dir().join("appendonlydir"));
+        target.revive(&settings);
+        Contents::of(&target).assert_equals(&expected, &format!("loading into {reader:?}"));
+    }
 }
 
 #[test]

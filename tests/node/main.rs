@@ -20,6 +20,7 @@ mod keys;
 mod moving;
 mod new_addresses;
 mod pausing;
+mod pieces;
 mod pubsub;
 mod replication;
 mod restarts;

@@ -24,6 +24,7 @@ mod ports;
 mod process;
 mod reply;
 mod shards;
+pub mod streams;
 pub mod template;
 pub mod writes;
 

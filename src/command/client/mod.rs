@@ -176,7 +176,7 @@ fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     session.stop_listening(ctx.server);
     session.collect_mail(ctx.server, ctx.reply);
     (session.asking, session.readonly, session.no_touch, session.no_evict) = Default::default();
-    session.reply_mode = ReplyMode::On;
+    (session.reply_mode, session.parcel) = (ReplyMode::On, None);
     session.client.details.lock().name.clear();
     ctx.reply.protocol = Protocol::Resp2;
     ctx.reply.status("RESET");

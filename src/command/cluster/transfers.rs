@@ -8,6 +8,7 @@ use super::manage::slot_at;
 use crate::cluster::{Cluster, NodeId, Stage, Transfer, TransferId, Verdict};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
+use crate::command::keys::parcel;
 use crate::command::parse::Parse;
 use crate::command::pending::Pending;
 use crate::command::spec::{Command, Flags};
@@ -55,7 +56,8 @@ pub fn slotmove() -> Command {
             .flags(internal)
             .doc("name source slots", "Is how a source learns whether a move took place."),
     ];
-    Command::container("slotmove", subcommands).doc("", "Concerns moves of whole slots.")
+    let subcommands = subcommands.into_iter().chain(parcel::commands());
+    Command::container("slotmove", subcommands).doc("", "Concerns moves of slots and huge keys.")
 }
 
 /// The reply waits until each target has accepted, so that a refusal reaches the caller.

@@ -9,6 +9,7 @@ use crate::command::spec::{Categories, Command, Flags};
 use crate::feed::words;
 use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
+use crate::slot::Slot;
 use crate::store::{Db, EventClass};
 use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
@@ -57,25 +58,37 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 #[derive(Default)]
-struct Options {
-    replace: bool,
-    absolute: bool,
-    idle_seconds: Option<u64>,
-    has_frequency: bool,
+pub(super) struct Options {
+    pub replace: bool,
+    pub absolute: bool,
+    pub idle_seconds: Option<u64>,
+    pub has_frequency: bool,
 }
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (key, decoded) = (&args[1], decode(ctx, args)?);
+    let (payload, decoded) = (Some(args.text(3)), decode(ctx, args)?);
     let portable = match &decoded {
-        Ok(entry) if ctx.server.store.feed.has_readers() => dump_if_newer(args.text(3), entry),
+        Ok(entry) if ctx.server.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
     };
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
-    let options = parse_options(args)?;
-    let put = |db: &mut Db| {
-        if !options.replace && db.peek(key).is_some() {
-            return Err(Error::coded("BUSYKEY", "Target key name already exists."));
-        }
+    let payload = portable.as_ref().map(TextBuf::text).or(payload);
+    store(ctx, slot, args, parse_options(args)?, decoded, payload)
+}
+
+/// Ends a RESTORE in a slot that it has entered. `args` has the key and the time to live in their
+/// places, and `payload` is what the value was decoded from, if that was kept.
+pub(super) fn store(
+    ctx: &mut NodeCtx,
+    slot: Slot,
+    args: Args,
+    options: Options,
+    decoded: std::result::Result<Entry, Damage>,
+    payload: Option<Text>,
+) -> Result {
+    let key = &args[1];
+    let put = |db: &mut Db| -> Result {
+        check_vacant(db, key, options.replace)?;
         let form = if options.absolute { TimeForm::PxAt } else { TimeForm::Px };
         let deadline = match args.integer(2)? {
             ..0 => return Err(Error::new("Invalid TTL value, must be >= 0")),
@@ -93,8 +106,9 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
             db.set_idle_time(key, Duration::from_secs(options.idle_seconds.unwrap_or(0)));
             db.record_each(|db, record| {
                 // The feed may have got its first reader only after the decoding.
-                let portable = portable.or_else(|| dump_if_newer(args.text(3), db.peek(key)?));
-                let payload = portable.as_ref().map_or(args.text(3), TextBuf::text);
+                let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
+                let payload = portable.as_ref().map(TextBuf::text).or(payload);
+                let Some(payload) = payload else { return record(&words!["UNLINK", key]) };
                 let (time, idle) =
                     (deadline.map_or(0, |it| it.0), options.idle_seconds.unwrap_or(0));
                 record(&words![
@@ -107,6 +121,13 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.change_slot(slot, put)?;
     ctx.session.has_imported |= ctx.command.flags.contains(Flags::ASKING);
     ctx.reply.ok();
+    Ok(())
+}
+
+pub(super) fn check_vacant(db: &Db, key: &[u8], replace: bool) -> Result {
+    if !replace && db.peek(key).is_some() {
+        return Err(Error::coded("BUSYKEY", "Target key name already exists."));
+    }
     Ok(())
 }
 
@@ -127,10 +148,10 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Da
     Ok(step_aside(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
 }
 
-/// A payload for the feed, if Redis 7.0 could not read the one that `entry` came from.
-fn dump_if_newer(payload: Text, entry: &Entry) -> Option<TextBuf> {
+/// A payload for the feed, unless Redis 7.0 can read the one that `entry` came from.
+pub(super) fn dump_if_needed(payload: Option<Text>, entry: &Entry) -> Option<TextBuf> {
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
-    (!rdb::is_portable(payload)).then(|| step_aside_if(is_slow, || rdb::dump(entry)))
+    (!payload.is_some_and(rdb::is_portable)).then(|| step_aside_if(is_slow, || rdb::dump(entry)))
 }
 
 fn parse_options(args: Args) -> Result<Options> {

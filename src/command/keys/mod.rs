@@ -5,6 +5,7 @@ mod dump;
 mod listing;
 mod migrate;
 mod object;
+pub mod parcel;
 mod sort;
 
 use super::context::Ctx;

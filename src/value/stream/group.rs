@@ -54,7 +54,7 @@ impl<'a> Consumers<'a> {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Pending {
     pub consumer: Name,
     pub delivered_at: UnixMillis,

@@ -170,7 +170,9 @@ impl<'a> Writes<'a> {
         let table = Node::start().run("COMMAND");
         let all = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
         let writes = |command: &&Reply| command[2].items().iter().any(|it| it.text() == "write");
-        all.filter(writes).map(|command| command[0].text()).collect()
+        let names = all.filter(writes).map(|command| command[0].text());
+        // Only a node sends those, and `tests/node/pieces.rs` follows them to a replica and a file.
+        names.filter(|name| !name.starts_with("slotmove")).collect()
     }
 }
 

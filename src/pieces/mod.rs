@@ -1,6 +1,7 @@
-//! A key as ordinary write commands, none of which is large unless one element is.
+//! A key as commands that Redis 7.0 can apply, none of which is large unless one element is.
 
-use super::ORDER;
+mod stream;
+
 use crate::feed::{Tape, Word, words};
 use crate::number::Double;
 use crate::rdb;
@@ -22,19 +23,12 @@ pub fn write<'a>(entry: &'a Entry, tape: &mut Tape) -> Option<Pieces<'a>> {
         (Some(text), _) if text.len() > STRING_PIECE_BYTES => string(entry),
         (Some(text), None) => return whole(tape, &words!["SET", key, text]),
         (Some(text), Some(at)) => return whole(tape, &words!["SET", key, text, "PXAT", at]),
-        (None, _) => match collection(entry).filter(|_| entry.memory_bytes() > PIECE_BYTES) {
+        (None, _) => match collection(entry) {
             Some(pieces) => pieces,
             None => {
                 let payload = rdb::dump(entry);
-                tape.words(&words![
-                    "RESTORE",
-                    key,
-                    deadline.unwrap_or(0),
-                    payload.text(),
-                    "ABSTTL"
-                ]);
-                let times = rdb::active_times(entry)?;
-                return whole(tape, &words![ORDER, "TIMES", key, &times[..]]);
+                let at = deadline.unwrap_or(0);
+                return whole(tape, &words!["RESTORE", key, at, payload.text(), "ABSTTL"]);
             }
         },
     };
@@ -69,6 +63,7 @@ fn string(entry: &Entry) -> Pieces<'_> {
 fn collection(entry: &Entry) -> Option<Pieces<'_>> {
     let (key, Payload::Object(value)) = (entry.key(), entry.payload()) else { return None };
     Some(match value {
+        _ if entry.memory_bytes() <= PIECE_BYTES => return None,
         Value::Hash(hash) => {
             batches("HSET", key, hash.iter().map(|(name, it)| [word(name), word(it)]))
         }
@@ -78,7 +73,8 @@ fn collection(entry: &Entry) -> Option<Pieces<'_>> {
             let scored = |(name, score)| [Word::Score(Double(score)), word(name)];
             batches("ZADD", key, set.iter().map(scored))
         }
-        Value::Stream(_) | Value::LargeString(_) => return None,
+        Value::Stream(it) => stream::write(key, it)?,
+        Value::LargeString(_) => return None,
     })
 }
 
