@@ -46,7 +46,7 @@ fn main() -> ExitCode {
             admin::stop_with_parent();
             run_node(&node.settings)
         }
-        Some(Command::Tool(tool)) => tool.run().map_err(Into::into),
+        Some(Command::Tool(tool)) => return tool.run(),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,10 +1,10 @@
-//! A connection to one node, for one request at a time.
+//! A connection to one node.
 
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use redis_protocol::resp2::decode::decode_bytes_mut;
 use redis_protocol::resp2::encode::extend_encode_borrowed;
 use redis_protocol::resp2::types::{BorrowedFrame, BytesFrame};
@@ -12,72 +12,199 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Context, Error};
+use super::{Error, Result, fail};
+use crate::slot::{Slot, SlotSet};
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a node may take to start listening, or to reply.
 const TIMEOUT: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Few enough short requests that they fit the socket's buffers while nobody reads the replies.
+const PIPELINE: usize = 512;
 
+/// After [`Error::Unreachable`], every call fails: a late reply must not pass for the next one.
 pub struct Client {
     pub address: SocketAddr,
+    /// How long a reply may take.
+    pub patience: Duration,
     stream: TcpStream,
     input: BytesMut,
+    loss: Option<Error>,
 }
 
 impl Client {
-    /// Connects to `host:port`, waiting for a node that is still starting.
-    pub async fn connect(name: &str) -> Result<Client, Error> {
-        let deadline = Instant::now() + TIMEOUT;
-        let attempt = async || {
-            let stream = timeout(TIMEOUT, TcpStream::connect(name)).await??;
-            io::Result::Ok(Client { address: stream.peer_addr()?, stream, input: BytesMut::new() })
-        };
+    /// Connects to `host:port`.
+    pub async fn connect(name: &str) -> Result<Client> {
+        Client::connect_by(name, Instant::now()).await
+    }
+
+    /// Also waits for a node that is still starting.
+    pub async fn await_start(name: &str) -> Result<Client> {
+        Client::connect_by(name, Instant::now() + TIMEOUT).await
+    }
+
+    async fn connect_by(name: &str, deadline: Instant) -> Result<Client> {
         loop {
-            match attempt().await {
-                Err(error)
-                    if error.kind() != io::ErrorKind::InvalidInput && Instant::now() < deadline =>
-                {
+            match Client::dial(name).await {
+                Ok(client) => return Ok(client),
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+                    fail!("cannot connect to {name}: {error}; expected HOST:PORT")
+                }
+                Err(_) if Instant::now() < deadline => sleep(RETRY_PAUSE).await,
+                Err(error) => {
+                    return Err(Error::Unreachable(format!("cannot connect to {name}: {error}")));
+                }
+            }
+        }
+    }
+
+    async fn dial(name: &str) -> io::Result<Client> {
+        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(name)).await??;
+        stream.set_nodelay(true)?;
+        let address = stream.peer_addr()?;
+        Ok(Client { address, patience: TIMEOUT, stream, input: BytesMut::new(), loss: None })
+    }
+
+    /// Runs a command once the node has loaded its data.
+    pub async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Reply> {
+        loop {
+            match self.ask(args).await? {
+                Reply(BytesFrame::Error(text)) if text.starts_with("LOADING") => {
                     sleep(RETRY_PAUSE).await;
                 }
-                result => return result.context(format!("cannot connect to {name}")),
+                reply => return self.accept(args, reply),
             }
         }
     }
 
-    /// Runs a command whose reply is a string, once the node has loaded its data.
-    pub async fn text(&mut self, args: &[&str]) -> Result<String, Error> {
-        let mut exchange = timeout(TIMEOUT, self.exchange(args)).await;
-        while matches!(&exchange, Ok(Ok(BytesFrame::Error(text))) if text.starts_with("LOADING")) {
-            sleep(RETRY_PAUSE).await;
-            exchange = timeout(TIMEOUT, self.exchange(args)).await;
-        }
-        let text = match exchange.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-            Ok(BytesFrame::SimpleString(text) | BytesFrame::BulkString(text)) => {
-                Ok(String::from_utf8_lossy(&text).into_owned())
+    /// Runs a command, and fails if the node is loading.
+    pub async fn call_now(&mut self, args: &[&str]) -> Result<Reply> {
+        let reply = self.ask(args).await?;
+        self.accept(args, reply)
+    }
+
+    /// Runs a command, and gives a refusal as a reply.
+    pub async fn ask(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Reply> {
+        Ok(self.exchange(&[args]).await?.remove(0))
+    }
+
+    /// Pipelines `CLUSTER subcommand slot rest...` for each slot.
+    pub async fn for_slots(
+        &mut self,
+        subcommand: &str,
+        slots: &SlotSet,
+        rest: &[&str],
+    ) -> Result<Vec<Reply>> {
+        let numbers: Vec<_> = slots.iter().map(|slot| slot.to_string()).collect();
+        let mut replies = Vec::new();
+        for numbers in numbers.chunks(PIPELINE) {
+            let requests: Vec<_> = numbers
+                .iter()
+                .map(|slot| [&["CLUSTER", subcommand, slot], rest].concat())
+                .collect();
+            let requests: Vec<_> = requests.iter().map(Vec::as_slice).collect();
+            for (args, reply) in requests.iter().zip(self.exchange(&requests).await?) {
+                replies.push(self.accept(args, reply)?);
             }
-            Ok(BytesFrame::Error(refusal)) => Err(io::Error::other(refusal.to_string())),
-            Ok(other) => Err(io::Error::other(format!("unexpected reply {other:?}"))),
-            Err(error) => Err(error),
+        }
+        Ok(replies)
+    }
+
+    pub async fn count_keys(&mut self, slots: &SlotSet) -> Result<Vec<(Slot, u64)>> {
+        let counts = self.for_slots("COUNTKEYSINSLOT", slots, &[]).await?;
+        let counts: Option<Vec<_>> = counts.iter().map(Reply::number).collect();
+        let Some(counts) = counts else { fail!("cannot read the key counts of {}", self.address) };
+        Ok(slots.iter().zip(counts).collect())
+    }
+
+    fn accept(&self, args: &[impl AsRef<[u8]>], reply: Reply) -> Result<Reply> {
+        let Some(refusal) = reply.refusal() else { return Ok(reply) };
+        let words: Vec<_> =
+            args.iter().take(3).map(|arg| String::from_utf8_lossy(arg.as_ref())).collect();
+        // Later words may be keys or code.
+        let shown = if words[0] == "CLUSTER" { words.len() } else { 1 };
+        fail!("{} failed on {}: {refusal}", words[..shown].join(" "), self.address)
+    }
+
+    async fn exchange(&mut self, requests: &[&[impl AsRef<[u8]>]]) -> Result<Vec<Reply>> {
+        if let Some(loss) = &self.loss {
+            return Err(loss.clone());
+        }
+        let cause = match timeout(self.patience, self.send_and_receive(requests)).await {
+            Ok(Ok(replies)) => return Ok(replies),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("it was silent for {} s", self.patience.as_secs()),
         };
-        text.context(format!("{} failed on {}", args.join(" "), self.address))
+        let loss = Error::Unreachable(format!("no reply from {}: {cause}", self.address));
+        Err(self.loss.insert(loss).clone())
     }
 
-    async fn exchange(&mut self, args: &[&str]) -> io::Result<BytesFrame> {
-        let args: Vec<_> =
-            args.iter().map(|arg| BorrowedFrame::BulkString(arg.as_bytes())).collect();
-        let mut request = BytesMut::new();
-        extend_encode_borrowed(&mut request, &BorrowedFrame::Array(&args), false)
-            .map_err(io::Error::other)?;
-        self.stream.write_all(&request).await?;
-        loop {
-            if let Some((reply, ..)) =
-                decode_bytes_mut(&mut self.input).map_err(io::Error::other)?
-            {
-                return Ok(reply);
-            }
-            if self.stream.read_buf(&mut self.input).await? == 0 {
+    async fn send_and_receive(
+        &mut self,
+        requests: &[&[impl AsRef<[u8]>]],
+    ) -> io::Result<Vec<Reply>> {
+        let mut output = BytesMut::new();
+        for args in requests {
+            let args: Vec<_> =
+                args.iter().map(|arg| BorrowedFrame::BulkString(arg.as_ref())).collect();
+            extend_encode_borrowed(&mut output, &BorrowedFrame::Array(&args), false)
+                .map_err(io::Error::other)?;
+        }
+        self.stream.write_all(&output).await?;
+        let mut replies = Vec::new();
+        while replies.len() < requests.len() {
+            let not_resp = |_| io::Error::other("it does not speak the Redis protocol");
+            if let Some((reply, ..)) = decode_bytes_mut(&mut self.input).map_err(not_resp)? {
+                replies.push(Reply(reply));
+            } else if self.stream.read_buf(&mut self.input).await? == 0 {
                 return Err(io::Error::other("the connection closed"));
             }
         }
+        Ok(replies)
     }
+}
+
+/// Reading it as the wrong type gives nothing, or an empty value.
+#[derive(Clone)]
+pub struct Reply(BytesFrame);
+
+impl Reply {
+    pub fn refusal(&self) -> Option<&str> {
+        if let BytesFrame::Error(text) = &self.0 { Some(text) } else { None }
+    }
+
+    pub fn bytes(&self) -> Bytes {
+        match &self.0 {
+            BytesFrame::SimpleString(bytes) | BytesFrame::BulkString(bytes) => bytes.clone(),
+            _ => Bytes::new(),
+        }
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.bytes()).into_owned()
+    }
+
+    pub fn number(&self) -> Option<u64> {
+        match self.0 {
+            BytesFrame::Integer(number) => number.try_into().ok(),
+            _ => self.text().parse().ok(),
+        }
+    }
+
+    pub fn items(&self) -> Vec<Reply> {
+        let BytesFrame::Array(items) = &self.0 else { return Vec::new() };
+        items.iter().cloned().map(Reply).collect()
+    }
+
+    /// A value in a map, or nil.
+    pub fn get(&self, key: &str) -> Reply {
+        let items = self.items();
+        let pair = items.as_chunks().0.iter().find(|[name, _]| name.bytes() == key);
+        pair.map_or(Reply(BytesFrame::Null), |[_, value]| value.clone())
+    }
+}
+
+/// The value of a `name:value` line, as in INFO.
+pub fn field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
+    info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
 }

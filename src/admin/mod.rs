@@ -1,45 +1,52 @@
-//! The subcommands. They manage nodes as any client could, and know nothing of a node's insides.
+//! Manages nodes as any client could, and knows nothing of a node's insides.
+//!
+//! `survey` describes a cluster, and `change` makes plans from that and carries them out. Neither
+//! prints or asks: that is left to `cli`.
 
+mod change;
+mod cli;
 mod client;
-mod create;
-mod form;
-mod up;
+mod slots;
+mod survey;
 
 use std::io;
 
-pub use up::stop_with_parent;
+pub use cli::{Tool, stop_with_parent};
 
-#[derive(clap::Subcommand)]
-pub enum Tool {
-    /// Run a cluster on this machine until Ctrl-C
-    Up(up::Options),
-    /// Make a cluster of running, empty nodes
-    Create(create::Options),
+/// A message of one line. It may quote a node, so escape it before showing it.
+#[derive(Clone, Debug, thiserror::Error)]
+enum Error {
+    #[error("{0}")]
+    Failed(String),
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Interrupted(String),
 }
 
-impl Tool {
-    pub fn run(self) -> Result<(), Error> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        runtime.context("cannot start")?.block_on(async {
-            match self {
-                Tool::Up(options) => up::run(options).await,
-                Tool::Create(options) => create::run(options).await,
-            }
-        })
+type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// Adds a clause, such as the state that things are left in.
+    fn and(mut self, clause: impl AsRef<str>) -> Error {
+        let (Error::Failed(text) | Error::Unreachable(text) | Error::Interrupted(text)) = &mut self;
+        *text = format!("{}; {}", text.trim_end_matches('.'), clause.as_ref());
+        self
     }
 }
 
-/// A message for the person at the terminal.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
+/// Returns [`Error::Failed`] with a formatted message.
+macro_rules! fail {
+    ($($message:tt)*) => { return Err($crate::admin::Error::Failed(format!($($message)*))) };
+}
+use fail;
 
 trait Context<T> {
-    fn context(self, what: impl AsRef<str>) -> Result<T, Error>;
+    fn context(self, what: impl AsRef<str>) -> Result<T>;
 }
 
 impl<T> Context<T> for io::Result<T> {
-    fn context(self, what: impl AsRef<str>) -> Result<T, Error> {
-        self.map_err(|cause| Error(format!("{}: {cause}", what.as_ref())))
+    fn context(self, what: impl AsRef<str>) -> Result<T> {
+        self.map_err(|cause| Error::Failed(format!("{}: {cause}", what.as_ref())))
     }
 }

@@ -364,7 +364,7 @@ mod tests {
                 if let List::Chunked(chunks) = &view {
                     assert_eq!(
                         chunks.packed_bytes,
-                        view.packs().map(|pack| pack.as_bytes().len()).sum(),
+                        view.packs().map(|pack| pack.as_bytes().len()).sum::<usize>(),
                         "seed {seed}"
                     );
                     assert!(

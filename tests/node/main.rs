@@ -17,6 +17,7 @@ mod failover;
 mod feed;
 mod huge;
 mod keys;
+mod managing;
 mod moving;
 mod new_addresses;
 mod pausing;

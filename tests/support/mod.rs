@@ -17,6 +17,7 @@
 // Each binary uses its own part of the harness.
 #![allow(dead_code, unused_imports)]
 
+pub mod admin;
 mod client;
 mod cluster;
 mod node;

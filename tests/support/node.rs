@@ -1,9 +1,9 @@
 //! One server process, in its own folder and on its own loopback ports.
 
-use std::env;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fmt};
 
 use evenkeel::config::BUS_PORT_OFFSET;
 use tempfile::TempDir;
@@ -68,6 +68,13 @@ pub struct Node {
     dir: TempDir,
     ip: Ipv4Addr,
     ports: Ports,
+}
+
+/// Its address.
+impl fmt::Display for Node {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address().fmt(out)
+    }
 }
 
 impl Node {

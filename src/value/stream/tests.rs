@@ -77,7 +77,8 @@ fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
                 let nodes = Node::read(*base, &node.to_listpack()).unwrap();
                 assert!(nodes.into_iter().all(|node| copy.push_node(node)));
             }
-            let counted = |log: &Log| log.nodes().iter().map(|(_, it)| it.memory_bytes()).sum();
+            let counted =
+                |log: &Log| log.nodes().iter().map(|(_, it)| it.memory_bytes()).sum::<usize>();
             for log in [&copy, view.log()] {
                 assert_eq!(log.heap_bytes(), counted(log), "seed {seed}");
             }

@@ -14,9 +14,10 @@ use tokio::process::{ChildStdin, Command};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use super::client::Client;
-use super::form::Formation;
-use super::{Context, Error};
+use super::terminal;
+use crate::admin::change::{Control, Formation, Plan};
+use crate::admin::client::Client;
+use crate::admin::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
 
 #[derive(clap::Args)]
@@ -58,7 +59,7 @@ async fn serve(layout: &Layout, children: &mut Children) -> Result<(), Error> {
     }
     tokio::select! {
         formed = form(layout) => formed?,
-        Some(exit) = children.next_exit() => return Err(Error(exit)),
+        Some(exit) = children.next_exit() => return Err(Error::Failed(exit)),
     }
     println!("Logs are in {}. Ctrl-C stops the cluster.", layout.dir.join("*/log").display());
     println!("Connect with: redis-cli -c -p {}", layout.ports.start);
@@ -66,20 +67,23 @@ async fn serve(layout: &Layout, children: &mut Children) -> Result<(), Error> {
     while let Some(exit) = children.next_exit().await {
         eprintln!("evenkeel: {exit}");
     }
-    Err(Error("every node has stopped".into()))
+    Err(Error::Failed("every node has stopped".into()))
 }
 
 async fn form(layout: &Layout) -> Result<(), Error> {
     let addresses: Vec<_> = layout.ports.clone().map(|port| format!("127.0.0.1:{port}")).collect();
     for address in &addresses {
-        Client::connect(address).await?;
+        Client::await_start(address).await?;
     }
     // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
     layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
-    match async { Formation::survey(&addresses, layout.replicas).await?.complete().await }.await {
+    let formed = async {
+        Formation::survey(&addresses, layout.replicas).await?.carry_out(&Control::new(drop)).await
+    };
+    match formed.await {
         Ok(()) => println!("The cluster is ready: {}", addresses.join(" ")),
         // Its user may have reshaped it, and can only mend it while it runs.
-        Err(error) if layout.is_resumed => eprintln!("evenkeel: warning: {error}"),
+        Err(error) if layout.is_resumed => terminal::warn(&error.to_string()),
         Err(error) => return Err(error),
     }
     Ok(())
@@ -111,7 +115,7 @@ impl Layout {
         let chosen =
             [port.unwrap_or(usual[0]), nodes.unwrap_or(usual[1]), replicas.unwrap_or(usual[2])];
         if let Some([port, nodes, replicas]) = recorded.filter(|recorded| *recorded != chosen) {
-            return Err(Error(format!(
+            return Err(Error::Failed(format!(
                 "{} holds a cluster made with --nodes {nodes} --port {port} --replicas {replicas}; \
                  use those, choose another --dir, or delete the folder",
                 dir.display()
@@ -120,7 +124,9 @@ impl Layout {
         let ([port, nodes, replicas], highest) = (chosen, u16::MAX - BUS_PORT_OFFSET);
         let count = nodes.saturating_mul(replicas.saturating_add(1));
         if port.saturating_add(count - 1) > highest {
-            return Err(Error(format!("--port is too high: no node's port may pass {highest}")));
+            return Err(Error::Failed(format!(
+                "--port is too high: no node's port may pass {highest}"
+            )));
         }
         Ok(Layout { dir, ports: port..port + count, replicas, is_resumed: recorded.is_some() })
     }

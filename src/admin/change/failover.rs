@@ -1,0 +1,116 @@
+//! Promotes a replica.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+
+use super::{Control, Plan, look_at};
+use crate::admin::client::RETRY_PAUSE;
+use crate::admin::survey::{Node, Peer, Survey};
+use crate::admin::{Result, fail};
+
+/// A replica gives up after 5 s, and its primary resumes writes after 5 s more.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize)]
+pub struct Failover {
+    /// The node that ends as the primary.
+    pub node: Peer,
+    /// `None` if it is the primary already.
+    pub replaces: Option<Peer>,
+    pub mode: Mode,
+    #[serde(skip)]
+    witnesses: Vec<Peer>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    /// The primary holds writes until the replica has them all.
+    Orderly,
+    /// Without the primary.
+    Force,
+    /// Without the primary or votes.
+    Takeover,
+}
+
+impl Failover {
+    pub fn to(survey: &Survey, node: &Node, mode: Mode) -> Result<Failover> {
+        node.report()?;
+        let primary = survey.primary_of(node);
+        if node.row.is_replica && primary.is_none() {
+            fail!("{} does not know its primary", node.peer);
+        }
+        if let Some(primary) = primary.filter(|_| mode == Mode::Orderly) {
+            let advice = "--force does without it, and loses the writes that the replica lacks";
+            primary.report().map_err(|error| error.and(advice))?;
+            if !node.is_linked() {
+                fail!("{} is not in step with its primary; {advice}", node.peer);
+            }
+        }
+        let replaces = primary.map(|primary| primary.peer.clone());
+        Ok(Failover { node: node.peer.clone(), replaces, mode, witnesses: survey.reachable() })
+    }
+
+    /// Picks the replica: one that is in step, or else the one that has most.
+    pub fn from(survey: &Survey, primary: &Node, mode: Mode) -> Result<Failover> {
+        if primary.row.is_replica {
+            fail!("{} is a replica; to promote it, name it with --to", primary.peer);
+        }
+        let merit = |it: &&Node| {
+            if it.is_linked() { Some(u64::MAX) } else { it.number("slave_repl_offset") }
+        };
+        match survey.replicas_of(primary).filter(|it| it.is_reachable()).max_by_key(merit) {
+            Some(replica) => Failover::to(survey, replica, mode),
+            None => fail!("{} has no replica that can be reached", primary.peer),
+        }
+    }
+
+    async fn promote(&self, primary: &Peer, control: &Control) -> Result {
+        let node = &self.node;
+        control.step(format!("Promoting {node}"));
+        if self.mode != Mode::Takeover {
+            // No node votes for a replica that it takes for a primary.
+            let news = format!("{node} replicates {primary}");
+            let known =
+                control.spread(&self.witnesses, &news, |it| it.has_replica(&node.id, &primary.id));
+            known.await.map_err(|error| error.and("nothing was changed"))?;
+        }
+        let command: &[_] = match self.mode {
+            Mode::Orderly => &["CLUSTER", "FAILOVER"],
+            Mode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
+            Mode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
+        };
+        node.connect().await?.call(command).await?;
+        // An attempt cannot be called off, so a request to stop waits for its outcome.
+        let deadline = Instant::now() + ATTEMPT_TIMEOUT;
+        while look_at(node).await?.me().is_replica {
+            if Instant::now() > deadline {
+                fail!(
+                    "{node} was not elected, and its log tells why; {primary} is still the primary"
+                );
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+        Ok(())
+    }
+}
+
+impl Plan for Failover {
+    fn is_empty(&self) -> bool {
+        self.replaces.is_none()
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        let (node, Some(old)) = (&self.node, &self.replaces) else { return Ok(()) };
+        self.promote(old, control).await?;
+        let news = format!("{node} has replaced {old}");
+        control.step(format!("Waiting until every node knows that {news}"));
+        let spread = control.spread(&self.witnesses, &news, |view| {
+            view.row(&node.id).is_some_and(|row| !row.is_replica)
+                && view.slots_of(&old.id).is_empty()
+        });
+        spread.await.map_err(|error| error.and(format!("{node} is the primary now")))
+    }
+}

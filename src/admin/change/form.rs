@@ -1,0 +1,229 @@
+//! Makes a cluster of running nodes.
+//!
+//! Each step is skipped where it is already done, so a run that was cut off can be repeated. Nodes
+//! meet only after all have their slots, and replicas are attached last.
+
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+use tokio::time::{Instant, sleep};
+
+use super::{Control, Plan};
+use crate::admin::client::{Client, RETRY_PAUSE};
+use crate::admin::slots::spell;
+use crate::admin::survey::{Peer, View};
+use crate::admin::{Result, fail};
+use crate::slot::{Slot, SlotSet};
+
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The nodes of a cluster to be.
+pub struct Formation {
+    members: Vec<Member>,
+}
+
+struct Member {
+    client: Client,
+    /// As found on connecting.
+    view: View,
+    share: Share,
+}
+
+enum Share {
+    Slots(SlotSet),
+    /// With the place of its primary among the members.
+    Replica(usize),
+}
+
+/// What the plan gives one node.
+#[derive(Serialize)]
+pub struct Assignment {
+    pub node: Peer,
+    pub slots: SlotSet,
+    pub replica_of: Option<Peer>,
+}
+
+impl Formation {
+    /// Looks at the nodes and changes nothing. The primaries come first, and each of the other
+    /// nodes replicates the next of them in turn.
+    pub async fn survey(addresses: &[String], replicas: u16) -> Result<Formation> {
+        let (count, shard_size) = (addresses.len(), usize::from(replicas) + 1);
+        if !count.is_multiple_of(shard_size) {
+            fail!(
+                "with --replicas {replicas}, the number of nodes must be a multiple of {shard_size}"
+            );
+        }
+        let primaries = count / shard_size;
+        let boundary = |index: usize| index * Slot::COUNT / primaries;
+        let mut members: Vec<Member> = Vec::new();
+        for (index, address) in addresses.iter().enumerate() {
+            let mut client = Client::await_start(address).await?;
+            let view = View::fetch(&mut client).await?;
+            if let Some(twin) = members.iter().find(|member| member.view.me().id == view.me().id) {
+                fail!("{address} is the same node as {}", twin.client.address);
+            }
+            let share = match index < primaries {
+                true => Share::Slots(
+                    Slot::all().take(boundary(index + 1)).skip(boundary(index)).collect(),
+                ),
+                false => Share::Replica(index % primaries),
+            };
+            members.push(Member { client, view, share });
+        }
+        let formation = Formation { members };
+        if !formation.is_formed() {
+            formation.members.iter().try_for_each(|member| formation.check_is_free(member))?;
+        }
+        Ok(formation)
+    }
+
+    /// Nothing for a cluster that is formed already.
+    pub fn assignments(&self) -> Vec<Assignment> {
+        let assign = |member: &Member| {
+            let (slots, replica_of) = match &member.share {
+                Share::Slots(slots) => (slots.clone(), None),
+                Share::Replica(of) => (SlotSet::default(), Some(self.members[*of].peer())),
+            };
+            Assignment { node: member.peer(), slots, replica_of }
+        };
+        if self.is_formed() { Vec::new() } else { self.members.iter().map(assign).collect() }
+    }
+
+    /// Whether the nodes were one cluster already, however its slots have moved since.
+    fn is_formed(&self) -> bool {
+        self.members.iter().all(|member| self.stranger_to(&member.view).is_none())
+            && self.members.iter().any(|member| member.view.me().has_slots())
+            && self.members.iter().all(|member| self.missing_primary(member).is_none())
+    }
+
+    /// The id of the node that a member should replicate, if it is still an empty primary.
+    fn missing_primary(&self, Member { view, share, .. }: &Member) -> Option<String> {
+        let Share::Replica(primary) = *share else { return None };
+        (!view.me().is_replica && !view.me().has_slots())
+            .then(|| self.members[primary].view.me().id.clone())
+    }
+
+    fn stranger_to(&self, view: &View) -> Option<&Member> {
+        self.members.iter().find(|member| !view.knows(&member.view.me().id))
+    }
+
+    fn check_is_free(&self, Member { client, view, share }: &Member) -> Result {
+        let is_member = |id: &String| self.members.iter().any(|member| member.view.me().id == *id);
+        if !view.rows.iter().all(|row| is_member(&row.id)) {
+            fail!("{} belongs to another cluster", client.address);
+        }
+        let is_planned = matches!(share, Share::Slots(slots) if view.me().slots() == *slots);
+        if view.me().has_slots() && !is_planned {
+            fail!("{} already owns slots {}", client.address, spell(&view.me().slots()));
+        }
+        Ok(())
+    }
+
+    /// Does what is left to do, and waits until every node reports a healthy cluster.
+    async fn complete(&mut self, control: &Control) -> Result {
+        if !self.is_formed() {
+            control.step("Assigning the slots and introducing the nodes");
+            self.assign_slots().await?;
+            self.introduce().await?;
+            self.settle(control).await?;
+            self.attach_replicas().await?;
+        }
+        control.step("Waiting until every node is ready");
+        self.settle(control).await
+    }
+
+    async fn attach_replicas(&mut self) -> Result {
+        for index in 0..self.members.len() {
+            if let Some(primary) = self.missing_primary(&self.members[index]) {
+                self.members[index].client.call(&["CLUSTER", "REPLICATE", &primary]).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn settle(&mut self, control: &Control) -> Result {
+        let deadline = Instant::now() + SETTLE_TIMEOUT;
+        while let Some(fault) = self.find_fault().await? {
+            if Instant::now() > deadline {
+                fail!("the cluster is not healthy: {fault}");
+            }
+            control.check_stop()?;
+            sleep(RETRY_PAUSE).await;
+        }
+        Ok(())
+    }
+
+    async fn assign_slots(&mut self) -> Result {
+        for (Member { client, view, share }, epoch) in self.members.iter_mut().zip(1..) {
+            // Distinct epochs spare the nodes a round of collisions.
+            if view.me().epoch == 0 && view.rows.len() == 1 {
+                client.call(&["CLUSTER", "SET-CONFIG-EPOCH", &format!("{epoch}")]).await?;
+            }
+            if let Share::Slots(slots) = share
+                && !view.me().has_slots()
+                && let Some(range) = slots.ranges().next()
+            {
+                let (first, last) = (range.start().to_string(), range.end().to_string());
+                client.call(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Every pair meets, which is quicker than waiting for gossip.
+    async fn introduce(&mut self) -> Result {
+        let mut earlier: Vec<[String; 3]> = Vec::new();
+        for Member { client, view, .. } in &mut self.members {
+            for [ip, port, bus_port] in &earlier {
+                client.call(&["CLUSTER", "MEET", ip, port, bus_port]).await?;
+            }
+            let (ip, port) = (client.address.ip(), client.address.port());
+            earlier.push([ip.to_string(), port.to_string(), view.me().bus_port.to_string()]);
+        }
+        Ok(())
+    }
+
+    async fn find_fault(&mut self) -> Result<Option<String>> {
+        for index in 0..self.members.len() {
+            let client = &mut self.members[index].client;
+            let (address, view) = (client.address, View::fetch(client).await?);
+            let info = client.call(&["CLUSTER", "INFO"]).await?.text()
+                + &client.call(&["INFO"]).await?.text();
+            let says = |fact| info.lines().any(|line| line == fact);
+            if let Some(stranger) = self.stranger_to(&view) {
+                let (ip, port) = (stranger.client.address.ip(), stranger.view.me().bus_port);
+                return Ok(Some(format!("{address} has not met {ip} on bus port {port}")));
+            }
+            if let Some(fault) = ["cluster_state:fail", "loading:1", "master_link_status:down"]
+                .into_iter()
+                .find(|&it| says(it))
+            {
+                return Ok(Some(format!("{address} reports {fault}")));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Member {
+    fn peer(&self) -> Peer {
+        let address = Some(self.client.address);
+        Peer { id: self.view.me().id.clone(), address, contact: address }
+    }
+}
+
+impl Plan for Formation {
+    fn is_empty(&self) -> bool {
+        self.is_formed()
+    }
+
+    async fn carry_out(mut self, control: &Control) -> Result {
+        self.complete(control).await.map_err(|error| error.and("repeat the command to go on"))
+    }
+}
+
+impl Serialize for Formation {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map([("nodes", self.assignments())])
+    }
+}

@@ -1,0 +1,178 @@
+//! Adds an empty node to a cluster, as a primary with no slots or as a replica.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+
+use super::{Control, Event, Plan, Unit};
+use crate::admin::client::{Client, RETRY_PAUSE, field};
+use crate::admin::survey::{Node, Peer, Report, Survey};
+use crate::admin::{Result, fail};
+
+/// How long a replica may go without a sync in progress.
+const SYNC_START_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Serialize)]
+pub struct Join {
+    pub node: Peer,
+    pub replica_of: Option<Peer>,
+    #[serde(skip)]
+    is_done: bool,
+    /// The address and bus port of each member that it has yet to meet.
+    #[serde(skip)]
+    strangers: Vec<(SocketAddr, u16)>,
+    /// A primary whose functions a new primary needs.
+    #[serde(skip)]
+    librarian: Option<Peer>,
+    #[serde(skip)]
+    witnesses: Vec<Peer>,
+}
+
+impl Join {
+    /// Looks at the new node, and changes nothing.
+    pub async fn plan(survey: &Survey, address: &str, primary: Option<&Node>) -> Result<Join> {
+        let mut client = Client::connect(address).await?;
+        let report = Report::fetch(&mut client).await?;
+        let new = Node::new(&report.view.me().clone(), Some(client.address), Ok(report));
+        let (report, is_member) = (new.report()?, survey.node(new.id()).is_some());
+        if !report.view.rows.iter().all(|it| it.id == new.id() || survey.node(&it.id).is_some()) {
+            fail!(
+                "{address} belongs to another cluster; name the cluster first, then the new node"
+            );
+        }
+        if let Some(primary) = primary {
+            primary.report()?;
+            if primary.row.is_replica || primary.id() == new.id() {
+                fail!(
+                    "{address} can only replicate another node that is a primary, not {}",
+                    primary.peer
+                );
+            }
+        }
+        let has_role = new.row.primary.as_deref() == primary.map(Node::id);
+        if !(is_member && has_role) {
+            if new.row.is_replica {
+                fail!("{address} is already a replica; remove it first to give it another role");
+            }
+            if !new.slots.is_empty() || report.keys > 0 {
+                fail!(
+                    "{address} is not empty: it has {} slots and {} keys",
+                    new.slots.len(),
+                    report.keys
+                );
+            }
+        }
+
+        let others = || survey.reports().filter(|(node, _)| node.id() != new.id());
+        let strangers: Vec<_> = others()
+            .filter(|(node, theirs)| !report.view.knows(node.id()) || !theirs.view.knows(new.id()))
+            .filter_map(|(node, _)| Some((node.peer.address?, node.row.bus_port)))
+            .collect();
+        let librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
+        Ok(Join {
+            node: new.peer.clone(),
+            replica_of: primary.map(|primary| primary.peer.clone()),
+            is_done: is_member && has_role && strangers.is_empty(),
+            strangers,
+            librarian: librarian
+                .filter(|_| !is_member && primary.is_none())
+                .map(|it| it.peer.clone()),
+            witnesses: others().map(|(node, _)| &node.peer).chain([&new.peer]).cloned().collect(),
+        })
+    }
+
+    async fn join(&self, control: &Control) -> Result {
+        let (node, mut client) = (&self.node, self.node.connect().await?);
+        if let Some(librarian) = &self.librarian {
+            copy_functions(&mut librarian.connect().await?, &mut client).await?;
+        }
+        control.step(format!("Introducing {node}"));
+        // Meeting every member is quicker than waiting for gossip.
+        for (address, bus_port) in &self.strangers {
+            let (ip, port) = (address.ip().to_string(), address.port().to_string());
+            client.call(&["CLUSTER", "MEET", &ip, &port, &bus_port.to_string()]).await?;
+        }
+        let news = format!("{node} has joined; can the nodes reach each other's bus ports?");
+        let spread = control.spread(&self.witnesses, &news, |view| {
+            let has_met_all = || self.witnesses.iter().all(|member| view.knows(&member.id));
+            view.knows(&node.id) && (view.me().id != node.id || has_met_all())
+        });
+        spread.await?;
+        match &self.replica_of {
+            Some(primary) => self.replicate(primary, client, control).await,
+            None => self.await_slot_map(control).await,
+        }
+    }
+
+    async fn await_slot_map(&self, control: &Control) -> Result {
+        let Some(owner) = &self.librarian else { return Ok(()) };
+        let view = super::look_at(owner).await?;
+        let is_listed = |id: &str| self.witnesses.iter().any(|member| member.id == id);
+        let owners: Vec<_> =
+            view.rows.iter().filter(|it| it.has_slots() && is_listed(&it.id)).collect();
+        let spread =
+            control.spread(std::slice::from_ref(&self.node), "the slots have owners", |view| {
+                owners.iter().all(|owner| view.row(&owner.id).is_some_and(|row| row.has_slots()))
+            });
+        spread.await
+    }
+
+    async fn replicate(&self, primary: &Peer, mut client: Client, control: &Control) -> Result {
+        let node = &self.node;
+        if !self.is_done {
+            client.call(&["CLUSTER", "REPLICATE", &primary.id]).await?;
+        }
+        control.step(format!("Copying the data of {primary}"));
+        await_sync(node, client, control).await?;
+        let news = format!("{node} replicates {primary}");
+        control.step(format!("Waiting until every node knows that {news}"));
+        control.spread(&self.witnesses, &news, |view| view.has_replica(&node.id, &primary.id)).await
+    }
+}
+
+impl Plan for Join {
+    fn is_empty(&self) -> bool {
+        self.is_done
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        let state =
+            format!("{} may be in the cluster already: repeat the command to finish", self.node);
+        self.join(control).await.map_err(|error| error.and(state))
+    }
+}
+
+/// As source code, which unlike FUNCTION DUMP passes between any two servers.
+async fn copy_functions(from: &mut Client, to: &mut Client) -> Result {
+    for library in from.call(&["FUNCTION", "LIST", "WITHCODE"]).await?.items() {
+        let code = library.get("library_code").bytes();
+        to.call(&[&b"FUNCTION"[..], b"LOAD", b"REPLACE", &code]).await?;
+    }
+    Ok(())
+}
+
+async fn await_sync(replica: &Peer, mut client: Client, control: &Control) -> Result {
+    let mut deadline = Instant::now() + SYNC_START_TIMEOUT;
+    loop {
+        let info = client.call(&["INFO"]).await?.text();
+        let number = |name| field(&info, name)?.parse::<u64>().ok();
+        if field(&info, "master_link_status") == Some("up") {
+            return Ok(());
+        }
+        if number("master_sync_in_progress") == Some(1) || number("loading") == Some(1) {
+            deadline = Instant::now() + SYNC_START_TIMEOUT;
+        }
+        let cause = field(&info, "master_link_error").unwrap_or("its log tells why");
+        if cause.contains("has stopped") || Instant::now() > deadline {
+            fail!("{replica} cannot sync: {cause}");
+        }
+        if let Some(done) = number("master_sync_read_bytes") {
+            let total = number("master_sync_total_bytes").unwrap_or(0);
+            control.tell(Event::Progress { done, total, unit: Unit::Bytes });
+        }
+        control.check_stop()?;
+        sleep(RETRY_PAUSE).await;
+    }
+}

@@ -1,0 +1,113 @@
+//! Changes to a cluster. Each is first a plan, made from a survey, and can be shown before it is
+//! carried out. A change that was cut off is finished by planning it again.
+
+mod failover;
+mod form;
+mod join;
+mod moves;
+mod removal;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+
+pub use failover::{Failover, Mode};
+pub use form::Formation;
+pub use join::Join;
+pub use moves::{Method, Moves, Receipt};
+pub use removal::Removal;
+
+use super::client::RETRY_PAUSE;
+use super::survey::{Peer, View};
+use super::{Error, Result};
+
+/// How long news may take to reach every node. Redis may keep it for half a node timeout.
+const GOSSIP_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Its JSON holds nothing that varies while the cluster keeps its shape, so two plans can be
+/// compared to see whether an approval still stands.
+pub trait Plan: Serialize {
+    /// Whether the cluster is as wanted already.
+    fn is_empty(&self) -> bool;
+
+    /// An error says what state the cluster is left in.
+    fn carry_out(self, control: &Control) -> impl Future<Output = Result> + Send;
+}
+
+/// Connects a running change with whoever watches it.
+pub struct Control {
+    listener: Box<dyn Fn(Event) + Send + Sync>,
+    is_stopping: AtomicBool,
+}
+
+pub enum Event {
+    /// Something begins that may take a while.
+    Step(String),
+    /// How far the current step is.
+    Progress { done: u64, total: u64, unit: Unit },
+    /// What a node says of a step that is held up.
+    Note(String),
+    /// Slots have changed owner, even if the change then fails.
+    Moved(Box<Receipt>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Unit {
+    Bytes,
+    Keys,
+    Slots,
+    Nodes,
+}
+
+impl Control {
+    pub fn new(listener: impl Fn(Event) + Send + Sync + 'static) -> Control {
+        Control { listener: Box::new(listener), is_stopping: AtomicBool::new(false) }
+    }
+
+    /// Has the change end at its next safe point.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
+    }
+
+    fn check_stop(&self) -> Result {
+        match self.is_stopping.load(Ordering::Relaxed) {
+            true => Err(Error::Interrupted("interrupted".into())),
+            false => Ok(()),
+        }
+    }
+
+    fn tell(&self, event: Event) {
+        (self.listener)(event);
+    }
+
+    fn step(&self, text: impl Into<String>) {
+        self.tell(Event::Step(text.into()));
+    }
+
+    /// Waits until each node's view passes a test. `news` completes "has not learned that".
+    async fn spread(&self, nodes: &[Peer], news: &str, knows: impl Fn(&View) -> bool) -> Result {
+        let deadline = Instant::now() + GOSSIP_TIMEOUT;
+        for node in nodes {
+            loop {
+                // A node that changes its role may close connections, or load for a while.
+                let error = match look_at(node).await {
+                    Ok(view) if knows(&view) => break,
+                    Ok(_) => Error::Failed(format!("{node} has not learned that {news}")),
+                    Err(error) => error,
+                };
+                if Instant::now() > deadline {
+                    return Err(error);
+                }
+                self.check_stop()?;
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn look_at(node: &Peer) -> Result<View> {
+    View::fetch_now(&mut node.connect().await?).await
+}

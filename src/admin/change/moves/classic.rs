@@ -1,0 +1,229 @@
+//! The classic steps: open a slot on both nodes, MIGRATE its keys, and hand it over.
+//!
+//! Each step can be repeated, and after each one every key can be reached. Small slots go in
+//! batches, because a node writes `nodes.conf` once for a whole pipeline of SETSLOT.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use crc::{CRC_64_REDIS, Crc};
+
+use super::{Receipt, Transfer};
+use crate::admin::change::{Control, Event, Unit, look_at};
+use crate::admin::client::{Client, Reply};
+use crate::admin::slots::mention;
+use crate::admin::survey::{Server, View};
+use crate::admin::{Result, fail};
+use crate::slot::{Slot, SlotSet};
+
+/// A batch is open for about as long as one slot of this many keys would be.
+const BATCH_KEYS: u64 = 1000;
+const BATCH_SLOTS: usize = 128;
+const KEYS_PER_MIGRATE: &str = "100";
+/// MIGRATE's limit on silence from the target.
+const MIGRATE_TIMEOUT_MS: &str = "60000";
+/// A huge key can keep the source from replying for minutes.
+const MIGRATE_PATIENCE: Duration = Duration::from_secs(3600);
+
+pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
+    let outcome = async {
+        let mut ends = Ends::connect(transfer).await?;
+        let counts = ends.source.count_keys(&transfer.slots).await?;
+        let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
+        if total > 0 {
+            ends.check_payloads_fit().await?;
+        }
+        let (address, mut keys) = (ends.target_address().await?, 0);
+        for batch in batches(&counts) {
+            control.check_stop().map_err(|stop| stop.and("this run left no slot open"))?;
+            let progress = |count| {
+                keys += count;
+                control.tell(Event::Progress { done: keys, total, unit: Unit::Keys });
+            };
+            if let Err(error) = ends.carry(&batch, address, progress).await {
+                return Err(error.and(ends.back_out(&batch).await));
+            }
+            ends.hand_over(&batch, receipt).await?;
+            receipt.keys = Some(keys);
+            if total == 0 {
+                let (done, total) = (receipt.slots.len() as u64, transfer.slots.len() as u64);
+                control.tell(Event::Progress { done, total, unit: Unit::Slots });
+            }
+        }
+        Ok(())
+    };
+    let outcome = outcome.await;
+    let rest = &transfer.slots - &receipt.slots;
+    outcome
+        .map_err(|error| if rest.is_empty() { error } else { error.and(transfer.staying(&rest)) })
+}
+
+/// Does only the hand-over.
+pub async fn close(transfer: &Transfer, receipt: &mut Receipt) -> Result {
+    let mut ends = Ends::connect(transfer).await?;
+    let left = with_keys(&ends.source.count_keys(&transfer.slots).await?);
+    // A source that gave away its last slot may be the target's replica by now.
+    if !left.is_empty() && !View::fetch(&mut ends.source).await?.me().is_replica {
+        fail!("{} still has keys in {}; see evenkeel check", transfer.source, mention(&left));
+    }
+    ends.hand_over(&transfer.slots, receipt).await
+}
+
+fn batches(counts: &[(Slot, u64)]) -> Vec<SlotSet> {
+    let (mut batches, mut keys) = (Vec::<SlotSet>::new(), 0);
+    for &(slot, count) in counts {
+        keys += count;
+        match batches.last_mut() {
+            Some(batch) if batch.len() < BATCH_SLOTS && keys <= BATCH_KEYS => {
+                _ = batch.insert(slot)
+            }
+            _ => {
+                batches.push(slot.into());
+                keys = count;
+            }
+        }
+    }
+    batches
+}
+
+fn with_keys(counts: &[(Slot, u64)]) -> SlotSet {
+    counts.iter().filter(|(_, keys)| *keys > 0).map(|(slot, _)| *slot).collect()
+}
+
+async fn set_slots(node: &mut Client, slots: &SlotSet, state: &[&str]) -> Result {
+    node.for_slots("SETSLOT", slots, state).await.map(drop)
+}
+
+struct Ends<'a> {
+    transfer: &'a Transfer,
+    source: Client,
+    target: Client,
+}
+
+impl Ends<'_> {
+    async fn connect(transfer: &Transfer) -> Result<Ends<'_>> {
+        let (source, target) = (transfer.source.connect().await?, transfer.target.connect().await?);
+        Ok(Ends { transfer, source, target })
+    }
+
+    /// As the source knows it.
+    async fn target_address(&mut self) -> Result<SocketAddr> {
+        let (view, target) = (View::fetch(&mut self.source).await?, &self.transfer.target);
+        let Some(address) = view.row(&target.id).and_then(|row| row.address) else {
+            fail!("{} has no address for {target}", self.transfer.source)
+        };
+        Ok(address)
+    }
+
+    /// A target that cannot read the source's DUMP payloads must be found before a slot is open:
+    /// once clients have put new keys on it, the move could be neither finished nor undone. An
+    /// empty set of functions in the source's version tests this, and changes nothing.
+    async fn check_payloads_fit(&mut self) -> Result {
+        let from = Server::of(&self.source.call(&["INFO", "server"]).await?.text());
+        let to = Server::of(&self.target.call(&["INFO", "server"]).await?.text());
+        if from == to {
+            return Ok(());
+        }
+        let sample = self.source.ask(&["FUNCTION", "DUMP"]).await?.bytes();
+        let Some(footer) = sample.last_chunk::<10>() else { return Ok(()) };
+        let version = &footer[..2];
+        let checksum = Crc::<u64>::new(&CRC_64_REDIS).checksum(version);
+        let empty = [version, &checksum.to_le_bytes()].concat();
+        let reply = self.target.ask(&[&b"FUNCTION"[..], b"RESTORE", &empty]).await?;
+        if reply.refusal().is_some_and(|refusal| refusal.contains("payload version")) {
+            fail!("{} runs {to}, which cannot read keys from {from}", self.transfer.target);
+        }
+        Ok(())
+    }
+
+    /// Opens the slots and moves their keys.
+    async fn carry(
+        &mut self,
+        slots: &SlotSet,
+        to: SocketAddr,
+        mut progress: impl FnMut(u64),
+    ) -> Result {
+        // The target goes first, to be ready for the clients that the source will send it.
+        set_slots(&mut self.target, slots, &["IMPORTING", &self.transfer.source.id]).await?;
+        set_slots(&mut self.source, slots, &["MIGRATING", &self.transfer.target.id]).await?;
+        let (ip, port) = (to.ip().to_string(), to.port().to_string());
+        // While the source has a key, clients use that one. So a copy on the target, which a
+        // MIGRATE that timed out may have left, is stale.
+        let command = ["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE", "KEYS"];
+        let command = command.map(|word| Bytes::from(word.to_owned()));
+        let mut left = slots.clone();
+        while !left.is_empty() {
+            let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;
+            for (slot, list) in left.clone().iter().zip(lists) {
+                let keys: Vec<_> = list.items().iter().map(Reply::bytes).collect();
+                if keys.is_empty() {
+                    left.remove(slot);
+                    continue;
+                }
+                let usual = std::mem::replace(&mut self.source.patience, MIGRATE_PATIENCE);
+                let migrated = self.source.call(&[&command[..], &keys].concat()).await;
+                self.source.patience = usual;
+                migrated?;
+                progress(keys.len() as u64);
+            }
+        }
+        Ok(())
+    }
+
+    /// The target goes first, so that a slot is never without an owner.
+    async fn hand_over(&mut self, slots: &SlotSet, receipt: &mut Receipt) -> Result {
+        let Transfer { source, target, .. } = self.transfer;
+        let unfinished = || format!("repeat the command to finish with {}", mention(slots));
+        let owner = ["NODE", target.id.as_str()];
+        set_slots(&mut self.target, slots, &owner).await.map_err(|it| it.and(unfinished()))?;
+        receipt.slots |= slots;
+        if let Err(error) = set_slots(&mut self.source, slots, &owner).await {
+            // It refuses if it heard first from the target, and became a replica for want of slots.
+            let is_done = |view: View| view.me().is_replica || view.me().is_rid_of(slots);
+            let view = async { View::fetch(&mut source.await_loaded().await?).await }.await;
+            if !view.is_ok_and(is_done) {
+                return Err(error.and(unfinished()));
+            }
+        }
+        Ok(())
+    }
+
+    /// After a failure, closes the slots of which the target has no key, and describes the rest.
+    async fn back_out(&mut self, slots: &SlotSet) -> String {
+        match self.close_untouched(slots).await.unwrap_or_else(|_| slots.clone()) {
+            open if open.is_empty() => "this run left no slot open".into(),
+            open => {
+                format!("left {} open, to be finished by repeating the command", mention(&open))
+            }
+        }
+    }
+
+    async fn close_untouched(&mut self, slots: &SlotSet) -> Result<SlotSet> {
+        // If the source is gone, its replica may know the slots as open.
+        look_at(&self.transfer.source).await?;
+        let untouched = slots - &with_keys(&self.target.count_keys(slots).await?);
+        // Only once the target takes no more keys is its count final.
+        set_slots(&mut self.target, &untouched, &["STABLE"]).await?;
+        let touched = with_keys(&self.target.count_keys(slots).await?);
+        set_slots(&mut self.target, &touched, &["IMPORTING", &self.transfer.source.id]).await?;
+        set_slots(&mut self.source, &(&untouched - &touched), &["STABLE"]).await?;
+        Ok(slots - &(&untouched - &touched))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::admin::slots::spell;
+
+    #[test]
+    fn a_batch_is_bounded_in_slots_and_keys_and_a_big_slot_goes_alone() {
+        let keys = [600, 400, 1, 5000].into_iter().chain([0; 200]);
+        let batches = batches(&Slot::all().zip(keys).collect::<Vec<_>>());
+        assert_eq!(
+            batches.iter().map(spell).collect::<Vec<_>>(),
+            ["0-1", "2", "3", "4-131", "132-203"]
+        );
+    }
+}

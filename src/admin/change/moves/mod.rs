@@ -1,0 +1,152 @@
+//! Moves slots to new owners, whole where the nodes can do that and key by key otherwise.
+
+mod classic;
+mod plan;
+mod whole;
+
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::{Control, Event, Plan, look_at};
+use crate::admin::Result;
+use crate::admin::slots::mention;
+use crate::admin::survey::Peer;
+use crate::slot::SlotSet;
+
+#[derive(Serialize)]
+pub struct Moves {
+    /// They run one after another.
+    pub transfers: Vec<Transfer>,
+    /// The primaries that will be left with no slots.
+    pub emptied: Vec<Peer>,
+    /// The nodes that must know the outcome before it counts as done.
+    #[serde(skip)]
+    witnesses: Vec<Peer>,
+}
+
+#[derive(Serialize)]
+pub struct Transfer {
+    pub source: Peer,
+    pub target: Peer,
+    pub slots: SlotSet,
+    pub method: Method,
+    /// Why the slots do not move whole.
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    Whole,
+    Classic,
+    /// The last step of a classic move, one side of which has already handed over.
+    Close,
+}
+
+/// What a transfer achieved. Each method measures what it can.
+#[derive(Clone, Serialize)]
+pub struct Receipt {
+    pub source: Peer,
+    pub target: Peer,
+    pub slots: SlotSet,
+    pub method: Method,
+    pub milliseconds: u64,
+    pub keys: Option<u64>,
+    pub bytes: Option<u64>,
+    pub pause_microseconds: Option<u64>,
+}
+
+impl Plan for Moves {
+    fn is_empty(&self) -> bool {
+        self.transfers.is_empty()
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        let (mut moved, mut outcome) = (SlotSet::default(), Ok(()));
+        for transfer in &self.transfers {
+            let receipt;
+            (receipt, outcome) = transfer.run(control).await;
+            if !receipt.slots.is_empty() {
+                moved |= &receipt.slots;
+                control.tell(Event::Moved(receipt.into()));
+            }
+            if outcome.is_err() {
+                break;
+            }
+        }
+        if outcome.is_ok() {
+            outcome = self.announce(control).await;
+        }
+        outcome.map_err(|error| match moved.is_empty() {
+            true => error,
+            false => error.and(format!("{} did move", mention(&moved))),
+        })
+    }
+}
+
+impl Moves {
+    async fn announce(&self, control: &Control) -> Result {
+        for Transfer { target, slots, .. } in &self.transfers {
+            let news = format!("{target} owns {}", mention(slots));
+            control.step(format!("Waiting until every node knows that {news}"));
+            let spread = control.spread(&self.witnesses, &news, |view| {
+                (slots - &view.slots_of(&target.id)).is_empty()
+                    && (view.me().is_replica || !view.me().has_open(slots))
+            });
+            spread.await?;
+        }
+        Ok(())
+    }
+}
+
+impl Transfer {
+    async fn run(&self, control: &Control) -> (Receipt, Result) {
+        let start = Instant::now();
+        let mut receipt = Receipt {
+            source: self.source.clone(),
+            target: self.target.clone(),
+            slots: SlotSet::default(),
+            method: self.method,
+            milliseconds: 0,
+            keys: None,
+            bytes: None,
+            pause_microseconds: None,
+        };
+        let outcome = self.attempt(control, &mut receipt).await;
+        receipt.milliseconds = start.elapsed().as_millis() as u64;
+        (receipt, outcome)
+    }
+
+    async fn attempt(&self, control: &Control, receipt: &mut Receipt) -> Result {
+        let Transfer { source, target, slots, .. } = self;
+        self.prepare(control).await.map_err(|error| error.and(self.staying(slots)))?;
+        control.step(format!("Moving {} from {source} to {target}", mention(slots)));
+        match self.method {
+            Method::Whole => whole::run(self, control, receipt).await,
+            Method::Classic => classic::run(self, control, receipt).await,
+            Method::Close => classic::close(self, receipt).await,
+        }
+    }
+
+    /// A target outbids only the epochs that it has heard of. If the source's is greater, a Redis
+    /// target loses the slot again and deletes its keys, so the target must be up to date first.
+    async fn prepare(&self, control: &Control) -> Result {
+        control.check_stop()?;
+        if self.method == Method::Close {
+            return Ok(());
+        }
+        let (source, target) = (&self.source, &self.target);
+        let epoch = look_at(source).await?.me().epoch;
+        let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
+        let ends = [source.clone(), target.clone()];
+        let spread = control.spread(&ends, &news, |view| {
+            view.row(&source.id).is_some_and(|row| !row.is_replica && row.epoch >= epoch)
+                && view.row(&target.id).is_some_and(|row| !row.is_replica)
+        });
+        spread.await
+    }
+
+    fn staying(&self, slots: &SlotSet) -> String {
+        format!("{} still owns {}", self.source, mention(slots))
+    }
+}

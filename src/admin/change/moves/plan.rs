@@ -1,0 +1,206 @@
+//! Decides how each slot gets to its new owner. It does no IO.
+
+use super::{Method, Moves, Transfer};
+use crate::admin::slots::{mention, spell};
+use crate::admin::survey::{Movement, Node, Survey};
+use crate::admin::{Result, fail};
+use crate::slot::SlotSet;
+
+impl Moves {
+    /// Plans to give each node the slots beside it. No slot may be listed twice.
+    pub fn plan(survey: &Survey, wishes: &[(&Node, SlotSet)]) -> Result<Moves> {
+        survey.require_owners()?;
+        let (open, running) = (survey.open_moves(), survey.running_moves());
+        let mut transfers = Vec::new();
+        for (target, slots) in wishes {
+            target.report()?;
+            if target.row.is_replica {
+                fail!("{} is a replica, and only a primary can own slots", target.peer);
+            }
+            check_is_not_moving(&running, slots)?;
+            let mut rest = slots.clone();
+            for open in &open {
+                let slots = &open.slots & slots;
+                if !slots.is_empty() {
+                    rest -= &slots;
+                    transfers.extend(resume(survey, open, target, slots)?);
+                }
+            }
+            transfers.extend(begin(survey, target, rest)?);
+        }
+        transfers.retain(|transfer| !transfer.slots.is_empty());
+        // Open slots trouble clients, so they go first.
+        transfers.sort_by_key(|it| open.iter().all(|open| (&open.slots & &it.slots).is_empty()));
+        for transfer in transfers.iter().filter(|it| it.method == Method::Classic) {
+            survey.node(&transfer.source.id).map_or(Ok(()), check_has_one_database)?;
+        }
+
+        let mut leaving = SlotSet::default();
+        transfers.iter().for_each(|transfer| leaving |= &transfer.slots);
+        let is_emptied = |node: &&Node| {
+            !node.slots.is_empty()
+                && (&node.slots - &leaving).is_empty()
+                && transfers.iter().all(|transfer| transfer.target != node.peer)
+        };
+        let emptied = survey.primaries().filter(is_emptied).map(|it| it.peer.clone()).collect();
+        Ok(Moves { transfers, emptied, witnesses: survey.reachable() })
+    }
+}
+
+fn check_is_not_moving(running: &[Movement], wanted: &SlotSet) -> Result {
+    for Movement { source, target, slots } in running {
+        let slots = slots & wanted;
+        if !slots.is_empty() {
+            fail!(
+                "{source} is already moving {} to {target}; wait, or send it CLUSTER CANCELSLOTMIGRATIONS",
+                mention(&slots)
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Picks up a classic move, wherever it stopped.
+fn resume(
+    survey: &Survey,
+    open: &Movement,
+    target: &Node,
+    slots: SlotSet,
+) -> Result<[Transfer; 2]> {
+    if open.target != target.peer {
+        fail!(
+            "{} is already moving {} to {}; finish that first: evenkeel move {} --slots {} --to {2}",
+            open.source,
+            mention(&slots),
+            open.target,
+            survey.seed,
+            spell(&slots)
+        );
+    }
+    let is_third = |node: &&Node| ![&open.source, &open.target].contains(&&node.peer);
+    let third = survey.primaries().filter(is_third).find(|node| !node.row.is_rid_of(&slots));
+    let (Some(source), None) = (survey.node(&open.source.id), third) else {
+        fail!("the nodes disagree about the move of {}; see evenkeel check", mention(&slots))
+    };
+    source.report()?;
+    let not_handed_over = &(&slots & &source.slots) - &target.slots;
+    let transfer = |slots, method| {
+        Transfer::new(source, target, slots, method, Some("a classic move was interrupted".into()))
+    };
+    Ok([
+        transfer(&slots - &not_handed_over, Method::Close),
+        transfer(not_handed_over, Method::Classic),
+    ])
+}
+
+fn begin(survey: &Survey, target: &Node, wanted: SlotSet) -> Result<Vec<Transfer>> {
+    let (mut owned, mut transfers) = (SlotSet::default(), Vec::new());
+    for source in survey.primaries() {
+        let slots = &source.slots & &wanted;
+        let contested = &slots & &owned;
+        if !contested.is_empty() {
+            fail!("two nodes claim {}; see evenkeel check", mention(&contested));
+        }
+        owned |= &slots;
+        if !slots.is_empty() && source.peer != target.peer {
+            let reason = obstacle(survey, source, target)?;
+            let method = if reason.is_none() { Method::Whole } else { Method::Classic };
+            transfers.push(Transfer::new(source, target, slots, method, reason));
+        }
+    }
+    if owned != wanted {
+        fail!("no node owns {}; see evenkeel check", mention(&(&wanted - &owned)));
+    }
+    Ok(transfers)
+}
+
+/// What keeps slots from moving whole between two shards.
+fn obstacle(survey: &Survey, source: &Node, target: &Node) -> Result<Option<String>> {
+    let ours = &source.report()?.server;
+    let replicas = survey.replicas_of(source).chain(survey.replicas_of(target));
+    Ok([source, target].into_iter().chain(replicas).find_map(|node| {
+        let (report, peer) = (node.report.as_ref().ok()?, &node.peer);
+        let (role, theirs) = (if node.row.is_replica { "replica " } else { "" }, &report.server);
+        if report.jobs.is_none() {
+            return Some(format!("{role}{peer} runs {theirs}, which has no whole-slot moves"));
+        }
+        (theirs.name != ours.name).then(|| {
+            format!(
+                "{role}{peer} runs {theirs}, whose whole-slot moves differ from {}'s",
+                ours.name
+            )
+        })
+    }))
+}
+
+/// Valkey can have more. The classic steps would leave their keys behind, to be dropped.
+fn check_has_one_database(source: &Node) -> Result {
+    let is_other = |line: &str| {
+        let number = line.strip_prefix("db").and_then(|rest| rest.split_once(":keys="));
+        number.is_some_and(|(number, _)| number != "0")
+    };
+    if source.report()?.info.lines().any(is_other) {
+        fail!("{} has keys outside database 0, which cannot be moved key by key", source.peer);
+    }
+    Ok(())
+}
+
+impl Transfer {
+    fn new(from: &Node, to: &Node, slots: SlotSet, method: Method, reason: Option<String>) -> Self {
+        Transfer { source: from.peer.clone(), target: to.peer.clone(), slots, method, reason }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::admin::slots::parse;
+    use crate::admin::survey::fixture::survey;
+
+    /// Plans to give slots to the second node.
+    fn plan(nodes: &[&str], slots: &str) -> String {
+        let survey = survey(nodes);
+        let describe =
+            |it: &Transfer| format!("{} {} {:?}", it.source.id, spell(&it.slots), it.method);
+        match Moves::plan(&survey, &[(&survey.nodes[1], parse(slots).unwrap())]) {
+            Ok(moves) => moves.transfers.iter().map(describe).collect::<Vec<_>>().join(", "),
+            Err(error) => error.to_string(),
+        }
+    }
+
+    #[test]
+    fn slots_move_whole_only_between_shards_of_one_server_that_can() {
+        let mixed = ["a evenkeel - 0-9", "b evenkeel - 10", "c valkey - 11", "d redis - 12"];
+        assert_eq!(plan(&mixed, "9-12"), "a 9 Whole, c 11 Classic, d 12 Classic");
+        assert_eq!(plan(&mixed, "10"), "");
+        assert_eq!(plan(&["a valkey - 0", "b valkey -", "c valkey b"], "0"), "a 0 Whole");
+        assert_eq!(plan(&["a evenkeel - 0", "b evenkeel -", "c valkey b"], "0"), "a 0 Classic");
+    }
+
+    #[test]
+    fn an_interrupted_move_goes_on_from_where_it_stopped() {
+        for (source, target, expected) in [
+            ("0-1", "2 [1-<-a]", "a 1 Classic, a 0 Whole"),
+            ("0-1 [1->-b]", "2", "a 1 Classic, a 0 Whole"),
+            ("0-1 [1->-b]", "1-2", "a 1 Close, a 0 Whole"),
+            ("0 [1->-b]", "1-2", "a 1 Close, a 0 Whole"),
+            ("0", "2 [1-<-a]", "a 1 Close, a 0 Whole"),
+        ] {
+            let nodes = [format!("a valkey - {source}"), format!("b valkey - {target}")];
+            assert_eq!(plan(&[&nodes[0], &nodes[1]], "0-1"), expected);
+        }
+    }
+
+    #[test]
+    fn a_slot_in_doubt_is_refused() {
+        for (nodes, refusal) in [
+            (["a redis - 0", "b redis -", "c redis -"], "no node owns slot 1"),
+            (["a redis - 0-1", "b redis -", "c redis - 1"], "two nodes claim slot 1"),
+            (["a redis - 0-1", "b redis -", "c redis - [1-<-a]"], "already moving slot 1"),
+            (["a redis - 0", "b redis - [1-<-a]", "c redis - 1"], "disagree"),
+            (["a redis - 0-1", "b redis a", "c redis -"], "is a replica"),
+        ] {
+            assert!(plan(&nodes, "0-1").contains(refusal), "{}", plan(&nodes, "0-1"));
+        }
+    }
+}

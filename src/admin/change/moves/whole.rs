@@ -1,0 +1,96 @@
+//! A whole-slot move: the source does the work, and we watch.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::{Receipt, Transfer};
+use crate::admin::change::{Control, Event, Unit, look_at};
+use crate::admin::client::{Client, RETRY_PAUSE};
+use crate::admin::slots::mention;
+use crate::admin::survey::{Job, Server};
+use crate::admin::{Error, Result};
+
+pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
+    let Transfer { source, target, slots, .. } = transfer;
+    let ending = match follow(transfer, control).await {
+        Ok(job) if job.state == "success" => {
+            receipt.slots = slots.clone();
+            receipt.bytes = job.bytes.map(|(moved, _)| moved);
+            receipt.pause_microseconds = job.pause_microseconds;
+            return Ok(());
+        }
+        Ok(job) if job.state == "cancelled" && control.check_stop().is_err() => {
+            Error::Interrupted("interrupted, so the move was cancelled".into())
+        }
+        Ok(job) if job.state == "cancelled" => {
+            Error::Failed(format!("the move was cancelled on {source}"))
+        }
+        Ok(job) => Error::Failed(format!("the move failed: {}", job.message)),
+        Err(Error::Failed(refusal)) => Error::Failed(refusal),
+        Err(unfinished) => {
+            let state = format!("the move of {} may go on: see evenkeel status", mention(slots));
+            return Err(unfinished.and(state));
+        }
+    };
+    // Valkey's source may give up on a hand-over that its target has completed.
+    if look_at(target).await.is_ok_and(|view| (slots - &view.me().slots()).is_empty()) {
+        receipt.slots = slots.clone();
+        return Ok(());
+    }
+    Err(ending.and(transfer.staying(slots)))
+}
+
+/// Starts the move, and gives its record once it has ended.
+async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
+    let mut source = transfer.source.connect().await?;
+    let is_evenkeel = Server::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
+    start(&mut source, transfer).await?;
+    let (mut name, mut is_cancelled, mut pause) = (None, false, Duration::from_millis(2));
+    let mut note = String::new();
+    loop {
+        let lost = |error: Error| Error::Unreachable(error.to_string());
+        let mut jobs = Job::fetch(&mut source, is_evenkeel).await.map_err(lost)?;
+        // A slot is in one running move at most, so at first ours is the newest with these slots.
+        let is_ours =
+            |job: &Job| name.as_ref().map_or(job.slots == transfer.slots, |it| *it == job.name);
+        let Some(job) = jobs.iter().position(is_ours).map(|index| jobs.remove(index)) else {
+            return Err(Error::Unreachable(format!(
+                "{} no longer lists the move",
+                transfer.source
+            )));
+        };
+        if !job.is_running() {
+            return Ok(job);
+        }
+        if !job.message.is_empty() && job.message != note {
+            note = job.message;
+            control.tell(Event::Note(note.clone()));
+        }
+        if let Some((done, total)) = job.bytes {
+            control.tell(Event::Progress { done, total, unit: Unit::Bytes });
+        }
+        if let Err(stop) = control.check_stop()
+            && !is_cancelled
+        {
+            if jobs.iter().any(Job::is_running) {
+                return Err(
+                    stop.and("not cancelled, since that would also end the source's other moves")
+                );
+            }
+            // It is refused if the move has just ended, which the next look will show.
+            source.ask(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
+            is_cancelled = true;
+        }
+        name = Some(job.name);
+        sleep(pause).await;
+        pause = RETRY_PAUSE.min(pause * 2);
+    }
+}
+
+async fn start(source: &mut Client, Transfer { target, slots, .. }: &Transfer) -> Result {
+    let mut args = Vec::from(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"].map(String::from));
+    args.extend(slots.ranges().flat_map(|run| [run.start().to_string(), run.end().to_string()]));
+    args.extend(["NODE".into(), target.id.clone()]);
+    source.call(&args).await.map(drop)
+}

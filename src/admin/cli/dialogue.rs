@@ -1,0 +1,151 @@
+//! What every command that changes a cluster does: plan, show, ask, carry out and report.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::{HumanBytes, HumanCount};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Outcome;
+use super::progress::Progress;
+use super::terminal::{self, Page};
+use crate::admin::change::{Control, Event, Plan, Receipt};
+use crate::admin::slots::mention;
+use crate::admin::{Context, Error, Result};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// Do not ask before making changes
+    #[arg(long)]
+    yes: bool,
+    /// Print the plan and its outcome as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// A plan in words.
+pub trait Proposal: Plan {
+    const QUESTION: &str;
+
+    /// Also when there is nothing to do.
+    fn describe(&self, page: &mut Page);
+
+    /// The last line of a run that went well.
+    fn conclusion(&self) -> Option<String>;
+}
+
+#[derive(Default)]
+struct Record {
+    plan: Value,
+    moved: Arc<Mutex<Vec<Receipt>>>,
+    conclusion: Option<String>,
+}
+
+pub async fn conduct<P: Proposal>(flags: &Flags, plan: impl AsyncFn() -> Result<P>) -> Outcome {
+    let mut record = Record::default();
+    let (outcome, error) = match negotiate(flags, plan, &mut record).await {
+        Ok(outcome) => (outcome, None),
+        Err((outcome, error)) => (outcome, Some(error.to_string())),
+    };
+    let (plan, moved) = (record.plan, &*record.moved.lock());
+    if flags.json {
+        terminal::print_json(
+            &json!({ "outcome": outcome, "error": error, "plan": plan, "moved": moved }),
+        );
+    } else {
+        let mut page = Page::default();
+        moved.iter().map(describe).chain(record.conclusion).for_each(|line| page.line(line));
+        page.print();
+    }
+    if let Some(error) = error {
+        terminal::remark(&format!("evenkeel: {error}"));
+    }
+    outcome
+}
+
+async fn negotiate<P: Proposal>(
+    flags: &Flags,
+    make_plan: impl AsyncFn() -> Result<P>,
+    record: &mut Record,
+) -> Result<Outcome, (Outcome, Error)> {
+    let refused = |error| (Outcome::of(&error), error);
+    let mut plan = make_plan().await.map_err(refused)?;
+    record.plan = json!(plan);
+    let (must_ask, mut page) = (!flags.yes && !plan.is_empty(), Page::default());
+    plan.describe(&mut page);
+    if !flags.json {
+        page.print();
+    } else if must_ask {
+        page.print_aside();
+    }
+    if must_ask {
+        if !terminal::confirm(P::QUESTION) {
+            let message = "nothing was changed; pass --yes to go ahead unasked";
+            return Err((Outcome::Declined, Error::Failed(message.into())));
+        }
+        // The answer may have taken any time.
+        plan = make_plan().await.map_err(refused)?;
+        if json!(plan) != record.plan {
+            let message =
+                "the cluster has changed since that plan was made, so it was not carried out";
+            return Err(refused(Error::Failed(message.into())));
+        }
+    }
+    let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
+    let (conclusion, progress) = (plan.conclusion(), Progress::new());
+    let result = supervise(plan, &progress, record.moved.clone()).await;
+    progress.finish();
+    result.map_err(|error| match error {
+        Error::Interrupted(_) => (Outcome::Interrupted, error),
+        _ => (Outcome::Failed, error),
+    })?;
+    record.conclusion = conclusion;
+    Ok(outcome)
+}
+
+/// The first signal stops the change at a safe point, and the second wherever it is.
+async fn supervise(
+    plan: impl Plan,
+    progress: &Progress,
+    moved: Arc<Mutex<Vec<Receipt>>>,
+) -> Result {
+    let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
+    let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
+    let mut next_signal = async || {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+    };
+    let shown = progress.clone();
+    let control = Control::new(move |event| match event {
+        Event::Step(text) => shown.step(&text),
+        Event::Progress { done, total, unit } => shown.advance(done, total, unit),
+        Event::Note(text) => shown.remark(&format!("evenkeel: {text}")),
+        Event::Moved(receipt) => moved.lock().push(*receipt),
+    });
+    let signals = async {
+        next_signal().await;
+        control.stop();
+        progress.remark("Stopping at the next safe point. Ctrl-C again stops at once.");
+        next_signal().await;
+    };
+    tokio::select! {
+        result = plan.carry_out(&control) => result,
+        () = signals => Err(Error::Interrupted(
+            "stopped at once; no key is lost, but slots may be open or still moving: see evenkeel \
+             status, and repeat the command to finish".into(),
+        )),
+    }
+}
+
+fn describe(receipt: &Receipt) -> String {
+    let Receipt { source, target, slots, keys, bytes, pause_microseconds, .. } = receipt;
+    let figures = [
+        keys.map(|keys| format!(", {} key{}", HumanCount(keys), if keys == 1 { "" } else { "s" })),
+        bytes.map(|bytes| format!(", {}", HumanBytes(bytes))),
+        pause_microseconds.map(|it| format!(", paused for {:.1?}", Duration::from_micros(it))),
+    ];
+    let figures: String = figures.into_iter().flatten().collect();
+    let seconds = receipt.milliseconds as f64 / 1000.0;
+    format!("Moved {} from {source} to {target} in {seconds:.2} s{figures}.", mention(slots))
+}

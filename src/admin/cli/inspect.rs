@@ -1,0 +1,137 @@
+//! `evenkeel status` and `evenkeel check`, which change nothing.
+
+use indicatif::{HumanBytes, HumanCount};
+use serde_json::{Value, json};
+
+use super::Outcome;
+use super::progress::Progress;
+use super::terminal::{Page, print_json};
+use crate::admin::Result;
+use crate::admin::change::Unit;
+use crate::admin::slots::{abridge, mention};
+use crate::admin::survey::{Movement, Node, Problem, Survey};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Any node of the cluster, as HOST:PORT
+    addr: String,
+    /// Print JSON
+    #[arg(long)]
+    pub(super) json: bool,
+}
+
+pub(super) async fn status(options: &Options) -> Result<Outcome> {
+    let survey = Survey::take(&options.addr).await?;
+    let (nodes, moves, problems) = (by_shard(&survey), survey.running_moves(), survey.problems());
+    let outcome = verdict(&problems);
+    if options.json {
+        let nodes: Vec<_> = nodes.into_iter().map(node_json).collect();
+        print_json(&json!({
+            "outcome": outcome, "error": null, "nodes": nodes, "moving": moves, "problems": problems,
+        }));
+        return Ok(outcome);
+    }
+    let mut page = Page::default();
+    let headings =
+        ["NODE", "ID", "ROLE", "STATE", "SERVER", ">KEYS", ">MEMORY", ">SLOTS", "RANGES"];
+    page.table(headings, nodes.into_iter().map(node_row));
+    page.line("");
+    for Movement { source, target, slots } in &moves {
+        page.line(format!("{source} is moving {} to {target}.", mention(slots)));
+    }
+    problems.iter().for_each(|problem| page.line(format!("Problem: {}", problem.message)));
+    page.line(match problems.is_empty() {
+        true => "Every slot has one owner, and all nodes agree.".into(),
+        false => format!("For what to do, run: evenkeel check {}", options.addr),
+    });
+    page.print();
+    Ok(outcome)
+}
+
+pub(super) async fn check(options: &Options) -> Result<Outcome> {
+    let survey = Survey::take(&options.addr).await?;
+    let (mut problems, progress) = (survey.problems(), Progress::new());
+    progress.step("Looking for keys in slots that their node does not own");
+    for (node, done) in survey.nodes.iter().zip(1..) {
+        problems.extend(survey.stray_keys(node).await.inspect_err(|_| progress.finish())?);
+        progress.advance(done, survey.nodes.len() as u64, Unit::Nodes);
+    }
+    progress.finish();
+    let outcome = verdict(&problems);
+    if options.json {
+        print_json(&json!({ "outcome": outcome, "error": null, "problems": problems }));
+        return Ok(outcome);
+    }
+    let mut page = Page::default();
+    for Problem { message, remedy, .. } in &problems {
+        page.line(format!("Problem: {message}"));
+        page.line(format!("  {remedy}"));
+        page.line("");
+    }
+    page.line(match problems.len() {
+        0 => "No problems: every slot has one owner, all nodes agree, and no key is astray.".into(),
+        1 => "1 problem.".into(),
+        count => format!("{count} problems."),
+    });
+    page.print();
+    Ok(outcome)
+}
+
+fn verdict(problems: &[Problem]) -> Outcome {
+    if problems.is_empty() { Outcome::Healthy } else { Outcome::Unhealthy }
+}
+
+/// Shards in order of their first slot, and each primary before its replicas.
+fn by_shard(survey: &Survey) -> Vec<&Node> {
+    let mut nodes: Vec<_> = survey.nodes.iter().collect();
+    nodes.sort_by_cached_key(|&node| {
+        let head = survey.primary_of(node).unwrap_or(node);
+        let first = head.slots.iter().next();
+        (first.is_none(), first, head.peer.address, head.id(), node.row.is_replica)
+    });
+    nodes
+}
+
+fn role(node: &Node) -> &'static str {
+    if node.row.is_replica { "replica" } else { "primary" }
+}
+
+fn state(node: &Node) -> &'static str {
+    match node.info("cluster_state") {
+        _ if !node.is_reachable() => "unreachable",
+        Some("fail") => "down",
+        _ if node.row.is_replica && !node.is_linked() => "unlinked",
+        _ => "ok",
+    }
+}
+
+fn node_row(node: &Node) -> [String; 9] {
+    let (report, is_replica) = (node.report.as_ref().ok(), node.row.is_replica);
+    [
+        format!("{}{}", if is_replica { "  " } else { "" }, node.peer),
+        node.id().chars().take(8).collect(),
+        role(node).into(),
+        state(node).into(),
+        report.map(|it| it.server.to_string()).unwrap_or_default(),
+        report.map(|it| HumanCount(it.keys).to_string()).unwrap_or_default(),
+        node.number("used_memory").map(|it| HumanBytes(it).to_string()).unwrap_or_default(),
+        if is_replica { String::new() } else { node.slots.len().to_string() },
+        abridge(&node.slots),
+    ]
+}
+
+fn node_json(node: &Node) -> Value {
+    let report = node.report.as_ref().ok();
+    json!({
+        "id": node.id(),
+        "address": node.peer.address,
+        "role": role(node),
+        "primary_id": node.row.primary,
+        "state": state(node),
+        "epoch": node.row.epoch,
+        "slots": node.slots,
+        "server": report.map(|it| &it.server),
+        "keys": report.map(|it| it.keys),
+        "memory_bytes": node.number("used_memory"),
+    })
+}

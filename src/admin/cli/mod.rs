@@ -1,0 +1,110 @@
+//! The subcommands: their arguments, what they print and ask, and how they exit.
+
+mod changes;
+mod dialogue;
+mod inspect;
+mod progress;
+mod terminal;
+mod up;
+
+use std::process::ExitCode;
+
+use serde::Serialize;
+use serde_json::json;
+
+pub use up::stop_with_parent;
+
+use super::{Context, Error, Result};
+
+#[derive(clap::Subcommand)]
+pub enum Tool {
+    /// Run a cluster on this machine until Ctrl-C
+    Up(up::Options),
+    /// Make a cluster of running, empty nodes
+    Create(changes::Create),
+    /// Show a cluster's nodes, slots and moves
+    Status(inspect::Options),
+    /// Find what is wrong with a cluster, and say what to do
+    Check(inspect::Options),
+    /// Add an empty node, as a primary or a replica
+    AddNode(changes::AddNode),
+    /// Move a node's slots and replicas to others, and take it out of the cluster
+    RemoveNode(changes::RemoveNode),
+    /// Move slots to another primary, or finish a move that was interrupted
+    Move(changes::Move),
+    /// Make a replica the primary of its shard
+    Failover(changes::FailOver),
+}
+
+impl Tool {
+    pub fn run(self) -> ExitCode {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let outcome = match runtime.context("cannot start") {
+            Ok(runtime) => runtime.block_on(self.dispatch()),
+            Err(error) => complain(&error, false),
+        };
+        outcome.exit_code().into()
+    }
+
+    async fn dispatch(self) -> Outcome {
+        let (result, json): (Result<Outcome>, _) = match self {
+            Tool::Up(options) => (up::run(options).await.map(|()| Outcome::Done), false),
+            Tool::Status(options) => (inspect::status(&options).await, options.json),
+            Tool::Check(options) => (inspect::check(&options).await, options.json),
+            Tool::Create(options) => return options.run().await,
+            Tool::AddNode(options) => return options.run().await,
+            Tool::RemoveNode(options) => return options.run().await,
+            Tool::Move(options) => return options.run().await,
+            Tool::Failover(options) => return options.run().await,
+        };
+        result.unwrap_or_else(|error| complain(&error, json))
+    }
+}
+
+/// How a command ended.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Outcome {
+    Done,
+    Unchanged,
+    Healthy,
+    Refused,
+    Declined,
+    Unreachable,
+    Unhealthy,
+    /// After the change had begun.
+    Failed,
+    Interrupted,
+}
+
+impl Outcome {
+    /// For an error that came before any change.
+    fn of(error: &Error) -> Outcome {
+        match error {
+            Error::Failed(_) => Outcome::Refused,
+            Error::Unreachable(_) => Outcome::Unreachable,
+            Error::Interrupted(_) => Outcome::Interrupted,
+        }
+    }
+
+    /// 2 is clap's, for a mistake in the arguments.
+    fn exit_code(self) -> u8 {
+        match self {
+            Outcome::Done | Outcome::Unchanged | Outcome::Healthy => 0,
+            Outcome::Refused | Outcome::Declined => 1,
+            Outcome::Unreachable => 3,
+            Outcome::Unhealthy => 4,
+            Outcome::Failed => 5,
+            Outcome::Interrupted => 130,
+        }
+    }
+}
+
+fn complain(error: &Error, json: bool) -> Outcome {
+    let (outcome, message) = (Outcome::of(error), error.to_string());
+    terminal::remark(&format!("evenkeel: {message}"));
+    if json {
+        terminal::print_json(&json!({ "outcome": outcome, "error": message }));
+    }
+    outcome
+}

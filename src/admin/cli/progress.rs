@@ -1,0 +1,55 @@
+//! Shows the steps of long work on standard error: a bar on a terminal, and elsewhere a line each.
+
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::terminal::{escape, remark};
+use crate::admin::change::Unit;
+
+#[derive(Clone)]
+pub struct Progress(ProgressBar);
+
+impl Progress {
+    pub fn new() -> Progress {
+        Progress(ProgressBar::no_length())
+    }
+
+    pub fn step(&self, text: &str) {
+        if self.0.is_hidden() {
+            return remark(text);
+        }
+        self.restyle("");
+        self.0.set_message(escape(text));
+        self.0.reset();
+        self.0.enable_steady_tick(Duration::from_millis(100));
+    }
+
+    /// A total of 0 is unknown.
+    pub fn advance(&self, done: u64, total: u64, unit: Unit) {
+        self.0.update(|state| {
+            state.set_len(total.max(done));
+            state.set_pos(done);
+        });
+        self.restyle(match unit {
+            Unit::Bytes if total == 0 => "{bytes}",
+            Unit::Bytes => "\n  {bar:30} {bytes} of {total_bytes}, {eta} left",
+            Unit::Keys => "\n  {bar:30} {human_pos} of {human_len} keys, {eta} left",
+            Unit::Slots => "\n  {bar:30} {human_pos} of {human_len} slots, {eta} left",
+            Unit::Nodes => "\n  {bar:30} {human_pos} of {human_len} nodes",
+        });
+    }
+
+    pub fn remark(&self, text: &str) {
+        self.0.suspend(|| remark(text));
+    }
+
+    pub fn finish(&self) {
+        self.0.finish_and_clear();
+    }
+
+    fn restyle(&self, measure: &str) {
+        let style = ProgressStyle::with_template(&format!("{{spinner}} {{msg}} {measure}"));
+        self.0.set_style(style.expect("the templates are valid"));
+    }
+}

@@ -1,0 +1,111 @@
+//! All text reaches the terminal through here, and is escaped, since much of it comes from nodes.
+//!
+//! Errors in writing are ignored: a reader that has left must not stop a change halfway.
+
+use std::io::{self, IsTerminal, Write};
+
+use serde_json::Value;
+
+/// Escaped lines.
+#[derive(Default)]
+pub struct Page(String);
+
+impl Page {
+    pub fn line(&mut self, text: impl AsRef<str>) {
+        self.0 += &(escape(text.as_ref()) + "\n");
+    }
+
+    /// A heading that starts with `>` has its column set to the right.
+    pub fn table<const N: usize>(
+        &mut self,
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) {
+        let top = headings.map(|heading| heading.trim_start_matches('>').to_owned());
+        let rows = [top].into_iter().chain(rows);
+        let rows: Vec<_> = rows.map(|row| row.map(|cell| escape(&cell))).collect();
+        let widths: [_; N] = std::array::from_fn(|column| {
+            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+        });
+        for row in rows {
+            let mut line = String::new();
+            for ((cell, width), heading) in row.iter().zip(widths).zip(headings) {
+                let gap = " ".repeat(width - cell.chars().count());
+                line += &match heading.starts_with('>') {
+                    true => format!("{gap}{cell}  "),
+                    false => format!("{cell}{gap}  "),
+                };
+            }
+            self.line(line.trim_end());
+        }
+    }
+
+    pub fn print(&self) {
+        _ = io::stdout().write_all(self.0.as_bytes());
+    }
+
+    /// On standard error.
+    pub fn print_aside(&self) {
+        _ = io::stderr().write_all(self.0.as_bytes());
+    }
+}
+
+/// One line on standard error.
+pub fn remark(text: &str) {
+    _ = writeln!(io::stderr(), "{}", escape(text));
+}
+
+pub fn warn(text: &str) {
+    remark(&format!("evenkeel: warning: {text}"));
+}
+
+/// One line of printable ASCII, so that it too is safe on a terminal.
+pub fn print_json(value: &Value) {
+    let mut line = String::new();
+    for unit in value.to_string().encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ b' '..=b'~') => line.push(byte.into()),
+            _ => line += &format!("\\u{unit:04x}"),
+        }
+    }
+    _ = writeln!(io::stdout(), "{line}");
+}
+
+/// The end of input is a no.
+pub fn confirm(question: &str) -> bool {
+    _ = write!(io::stderr(), "{question} [y/N] ");
+    let mut answer = String::new();
+    _ = io::stdin().read_line(&mut answer);
+    if !(io::stdin().is_terminal() && answer.ends_with('\n')) {
+        // No echo has ended the question's line.
+        remark("");
+    }
+    ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
+}
+
+/// Spells out control characters and others that cannot be seen.
+pub fn escape(text: &str) -> String {
+    let mut escaped = String::new();
+    for letter in text.chars() {
+        match letter {
+            ' '..='~' => escaped.push(letter),
+            _ => escaped.extend(letter.escape_debug()),
+        }
+    }
+    escaped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cells_are_escaped_and_then_aligned() {
+        let mut page = Page::default();
+        page.table(
+            ["A", ">N"],
+            [["\x1b[2J\n", "1"], ["é'\u{202e}", "100"]].map(|row| row.map(String::from)),
+        );
+        assert_eq!(page.0, "A              N\n\\u{1b}[2J\\n    1\né'\\u{202e}   100\n");
+    }
+}

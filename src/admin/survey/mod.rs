@@ -1,0 +1,175 @@
+//! A cluster as its nodes describe it at about one moment. Taking a survey changes nothing.
+//!
+//! Each node is believed about itself: its role, its slots and its open slots. Only an unreachable
+//! node is described by what another says of it.
+
+#[cfg(test)]
+pub mod fixture;
+mod job;
+mod node;
+mod problems;
+mod view;
+
+use std::collections::{BTreeMap, HashSet};
+
+use serde::Serialize;
+use tokio::net::lookup_host;
+use tokio::task::JoinSet;
+
+pub use job::Job;
+pub use node::{Node, Peer, Report, Server};
+pub use problems::Problem;
+pub use view::{Row, View};
+
+use super::client::Client;
+use super::{Context, Result, fail};
+use crate::slot::SlotSet;
+
+/// Keeps a large cluster within the usual limit of open files.
+const VISITS_AT_ONCE: usize = 128;
+
+pub struct Survey {
+    /// The address that it began at, as the user wrote it.
+    pub seed: String,
+    /// In order of address.
+    pub nodes: Vec<Node>,
+}
+
+/// Slots that are on their way.
+#[derive(Serialize)]
+pub struct Movement {
+    pub source: Peer,
+    pub target: Peer,
+    pub slots: SlotSet,
+}
+
+impl Survey {
+    /// Fails only if the first node does not answer.
+    pub async fn take(seed: &str) -> Result<Survey> {
+        let mut client = Client::connect(seed).await?;
+        let report = Report::fetch(&mut client).await?;
+        let me = report.view.me().clone();
+        let mut seen = HashSet::from([me.id.clone()]);
+        let mut arrived = Some(Node::new(&me, Some(client.address), Ok(report)));
+        let (mut nodes, mut waiting, mut visits) = (Vec::new(), Vec::new(), JoinSet::new());
+        while let Some(node) = arrived {
+            // One that does not know the first node may have left for another cluster.
+            if let Ok(Report { view, .. }) = &node.report
+                && view.knows(&me.id)
+            {
+                waiting.extend(view.rows.iter().filter(|it| seen.insert(it.id.clone())).cloned());
+            }
+            nodes.push(node);
+            while visits.len() < VISITS_AT_ONCE
+                && let Some(row) = waiting.pop()
+            {
+                visits.spawn(Node::visit(row));
+            }
+            arrived = visits.join_next().await.map(|node| node.expect("a visit does not panic"));
+        }
+        nodes.sort_by_key(|node| (node.peer.address, node.peer.id.clone()));
+        Ok(Survey { seed: seed.into(), nodes })
+    }
+
+    /// The node with this `host:port`, or whose id starts so.
+    pub async fn find(&self, name: &str) -> Result<&Node> {
+        let mut found: Vec<_> = if name.contains(':') {
+            let addresses = lookup_host(name).await.context(format!("cannot resolve {name}"))?;
+            let addresses: Vec<_> = addresses.map(Some).collect();
+            let is_there =
+                |it: &Peer| addresses.iter().any(|at| [it.address, it.contact].contains(at));
+            self.nodes.iter().filter(|node| is_there(&node.peer)).collect()
+        } else {
+            let prefix = name.to_ascii_lowercase();
+            self.nodes
+                .iter()
+                .filter(|it| !name.is_empty() && it.id().starts_with(&prefix))
+                .collect()
+        };
+        if found.len() > 1 {
+            let all: Vec<_> = found.iter().map(|it| format!("{} ({})", it.id(), it.peer)).collect();
+            fail!("'{name}' could be any of {}", all.join(", "));
+        }
+        let Some(node) = found.pop() else {
+            fail!(
+                "'{name}' is neither the address of a node in this cluster nor the start of an id"
+            )
+        };
+        Ok(node)
+    }
+
+    pub fn node(&self, id: &str) -> Option<&Node> {
+        self.nodes.iter().find(|node| node.id() == id)
+    }
+
+    /// Also names a node that the survey lacks.
+    pub fn peer(&self, id: &str) -> Peer {
+        let unknown = || Peer { id: id.into(), address: None, contact: None };
+        self.node(id).map_or_else(unknown, |node| node.peer.clone())
+    }
+
+    pub fn primaries(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| !node.row.is_replica)
+    }
+
+    pub fn replicas_of(&self, primary: &Node) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| node.row.primary.as_deref() == Some(primary.id()))
+    }
+
+    pub fn primary_of(&self, replica: &Node) -> Option<&Node> {
+        self.node(replica.row.primary.as_ref()?)
+    }
+
+    pub fn reports(&self) -> impl Iterator<Item = (&Node, &Report)> {
+        self.nodes.iter().filter_map(|node| Some((node, node.report.as_ref().ok()?)))
+    }
+
+    pub fn reachable(&self) -> Vec<Peer> {
+        self.reports().map(|(node, _)| node.peer.clone()).collect()
+    }
+
+    /// Without every owner of slots, the slot map is hearsay.
+    pub fn require_owners(&self) -> Result {
+        for owner in self.primaries().filter(|node| !node.slots.is_empty()) {
+            owner
+                .report()
+                .map_err(|error| error.and("it owns slots, so no plan is made without it"))?;
+        }
+        Ok(())
+    }
+
+    /// Classic moves that either side has open.
+    pub fn open_moves(&self) -> Vec<Movement> {
+        let mut moves: BTreeMap<_, SlotSet> = BTreeMap::new();
+        for node in self.primaries() {
+            for mark in &node.row.marks {
+                // After a failover, a mark in Redis still names the former primary.
+                let heir = self.node(&mark.partner).and_then(|it| it.row.primary.as_deref());
+                let partner = heir.filter(|heir| *heir != node.id()).unwrap_or(&mark.partner);
+                let ends =
+                    if mark.is_importing { (partner, node.id()) } else { (node.id(), partner) };
+                moves.entry(ends).or_default().insert(mark.slot);
+            }
+        }
+        let describe = |((source, target), slots)| Movement {
+            source: self.peer(source),
+            target: self.peer(target),
+            slots,
+        };
+        moves.into_iter().map(describe).collect()
+    }
+
+    /// Whole-slot moves, which go on by themselves.
+    pub fn running_moves(&self) -> Vec<Movement> {
+        let mut moves = Vec::new();
+        for (node, report) in self.reports() {
+            let running = report.jobs.iter().flatten().filter(|job| job.is_running());
+            moves.extend(running.map(|job| Movement {
+                source: node.peer.clone(),
+                target: self.peer(&job.target),
+                slots: job.slots.clone(),
+            }));
+        }
+        moves
+    }
+}

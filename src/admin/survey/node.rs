@@ -1,0 +1,167 @@
+//! One node of a survey, and what it reported about itself.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Job, Row, View};
+use crate::admin::client::{Client, field};
+use crate::admin::{Error, Result};
+use crate::slot::SlotSet;
+
+/// A node that is silent for longer is reported as unreachable.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Node {
+    pub peer: Peer,
+    /// In its own words, or in another node's if it is unreachable.
+    pub row: Row,
+    pub slots: SlotSet,
+    /// Or why there is none.
+    pub report: Result<Report>,
+}
+
+/// Names a node in plans and findings. Displays as its address.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct Peer {
+    pub id: String,
+    /// Where the other nodes reach it.
+    pub address: Option<SocketAddr>,
+    /// Where we do, which may differ for the node that the user named.
+    #[serde(skip)]
+    pub contact: Option<SocketAddr>,
+}
+
+pub struct Report {
+    pub view: View,
+    pub server: Server,
+    pub keys: u64,
+    /// INFO and CLUSTER INFO.
+    pub info: String,
+    /// `None` if the server has no whole-slot moves.
+    pub jobs: Option<Vec<Job>>,
+}
+
+#[derive(PartialEq, Eq, Serialize)]
+pub struct Server {
+    pub name: &'static str,
+    pub version: String,
+}
+
+impl Node {
+    pub fn new(listed: &Row, contact: Option<SocketAddr>, report: Result<Report>) -> Node {
+        let row = report.as_ref().map_or(listed, |report| report.view.me()).clone();
+        let peer = Peer { id: row.id.clone(), address: listed.address.or(contact), contact };
+        Node { peer, slots: row.slots(), row, report }
+    }
+
+    /// Asks a node that another has listed.
+    pub async fn visit(listed: Row) -> Node {
+        let peer = Peer { id: listed.id.clone(), address: listed.address, contact: listed.address };
+        let report = async { Report::fetch(&mut peer.connect().await?).await }.await;
+        let report = report.map_err(|error| Error::Unreachable(error.to_string()));
+        Node::new(&listed, listed.address, report)
+    }
+
+    pub fn id(&self) -> &str {
+        &self.peer.id
+    }
+
+    pub fn report(&self) -> Result<&Report> {
+        self.report.as_ref().map_err(Error::clone)
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        self.report.is_ok()
+    }
+
+    /// A field of INFO or CLUSTER INFO.
+    pub fn info(&self, name: &str) -> Option<&str> {
+        field(&self.report.as_ref().ok()?.info, name)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.info(name)?.parse().ok()
+    }
+
+    /// Whether it is a replica that is in touch with its primary.
+    pub fn is_linked(&self) -> bool {
+        self.info("master_link_status") == Some("up")
+    }
+}
+
+impl Peer {
+    /// Makes sure that it is still this node that answers there.
+    pub async fn connect(&self) -> Result<Client> {
+        self.open(false).await
+    }
+
+    /// Also waits for a node that is loading its data.
+    pub async fn await_loaded(&self) -> Result<Client> {
+        self.open(true).await
+    }
+
+    async fn open(&self, may_wait: bool) -> Result<Client> {
+        let Some(contact) = self.contact else {
+            return Err(Error::Unreachable(format!("node {} has no address", self.id)));
+        };
+        let mut client = Client::connect(&contact.to_string()).await?;
+        let usual = std::mem::replace(&mut client.patience, PATIENCE);
+        let command = ["CLUSTER", "MYID"];
+        let id =
+            if may_wait { client.call(&command).await } else { client.call_now(&command).await };
+        let id = id?.text();
+        if id != self.id {
+            let message = format!("{contact} is now node {id}, not {}", self.id);
+            return Err(Error::Unreachable(message));
+        }
+        client.patience = usual;
+        Ok(client)
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.address {
+            Some(address) => address.fmt(out),
+            None => self.id.fmt(out),
+        }
+    }
+}
+
+impl Report {
+    pub async fn fetch(client: &mut Client) -> Result<Report> {
+        client.patience = PATIENCE;
+        let view = View::fetch_now(client).await?;
+        let mut info = client.call_now(&["INFO"]).await?.text();
+        info += &client.call_now(&["CLUSTER", "INFO"]).await?.text();
+        // A replica may refuse this while it has no data to serve.
+        let keys = client.ask(&["DBSIZE"]).await?.number().unwrap_or(0);
+        let server = Server::of(&info);
+        let jobs = client.ask(&Job::listing(server.is_evenkeel())).await?;
+        let jobs = jobs.refusal().is_none().then(|| Job::read(&jobs));
+        Ok(Report { view, server, keys, info, jobs })
+    }
+}
+
+impl Server {
+    pub fn of(info: &str) -> Server {
+        // The first two also report a `redis_version`.
+        let version = |name: &str| field(info, &format!("{}_version", name.to_lowercase()));
+        let name = ["Evenkeel", "Valkey"].into_iter().find(|name| version(name).is_some());
+        let name = name.unwrap_or("Redis");
+        Server { name, version: version(name).unwrap_or_default().into() }
+    }
+
+    pub fn is_evenkeel(&self) -> bool {
+        self.name == "Evenkeel"
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} {}", self.name, self.version)
+    }
+}

@@ -1,0 +1,262 @@
+//! What is wrong with a cluster, and what to do about it.
+
+use serde::Serialize;
+
+use super::{Movement, Node, Peer, Survey, View};
+use crate::admin::Result;
+use crate::admin::slots::{mention, spell};
+use crate::slot::{Slot, SlotSet};
+
+#[derive(Serialize)]
+pub struct Problem {
+    pub kind: Kind,
+    pub nodes: Vec<Peer>,
+    pub slots: SlotSet,
+    pub message: String,
+    pub remedy: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Unreachable,
+    NoOwner,
+    TwoOwners,
+    OpenSlots,
+    Disagreement,
+    UnknownNodes,
+    ClusterDown,
+    ReplicaNotLinked,
+    StrayKeys,
+}
+
+impl Problem {
+    fn new(
+        kind: Kind,
+        nodes: &[&Peer],
+        slots: SlotSet,
+        message: String,
+        remedy: String,
+    ) -> Problem {
+        Problem { kind, nodes: nodes.iter().copied().cloned().collect(), slots, message, remedy }
+    }
+}
+
+impl Survey {
+    /// All but stray keys, which take more questions to find.
+    pub fn problems(&self) -> Vec<Problem> {
+        let mut found: Vec<_> = self.nodes.iter().filter_map(|it| self.unreachable(it)).collect();
+        let (mut owned, mut contested) = (SlotSet::default(), SlotSet::default());
+        for node in self.primaries() {
+            contested |= &(&owned & &node.slots);
+            owned |= &node.slots;
+        }
+        found.extend(no_owner(&Slot::all().collect::<SlotSet>() - &owned));
+        found.extend(self.two_owners(&contested));
+        found.extend(self.open_moves().into_iter().map(|open| self.open_slots(open)));
+        for node in &self.nodes {
+            found.extend(self.disagreement(node, &contested));
+            found.extend(self.unknown_nodes(node));
+            found.extend(not_linked(node));
+        }
+        found.extend(self.cluster_down());
+        found
+    }
+
+    fn unreachable(&self, node: &Node) -> Option<Problem> {
+        let (cause, seed, id) = (node.report.as_ref().err()?, &self.seed, node.id());
+        let otherwise = if node.slots.is_empty() {
+            format!("remove it: evenkeel remove-node {seed} {id}")
+        } else if self.replicas_of(node).any(Node::is_reachable) {
+            format!("promote a replica: evenkeel failover {seed} --from {id} --force")
+        } else {
+            "give up its keys: send CLUSTER FORGET with its id to every node, and check again"
+                .into()
+        };
+        let remedy = format!("Start it or mend the network. If it is gone for good, {otherwise}");
+        let message = format!("{} is unreachable: {cause}", node.peer);
+        Some(Problem::new(Kind::Unreachable, &[&node.peer], node.slots.clone(), message, remedy))
+    }
+
+    fn two_owners(&self, contested: &SlotSet) -> Vec<Problem> {
+        let claims = self.primaries().map(|node| (&node.peer, &node.slots & contested));
+        let claims: Vec<_> = claims.filter(|(_, slots)| !slots.is_empty()).collect();
+        let mut found = Vec::new();
+        for (index, (one, claim)) in claims.iter().enumerate() {
+            for (other, rival_claim) in &claims[index + 1..] {
+                let slots = claim & rival_claim;
+                if slots.is_empty() {
+                    continue;
+                }
+                let message = format!("{one} and {other} both claim {}", mention(&slots));
+                let remedy = "Once they hear each other, the greater epoch wins and the other node \
+                    drops its keys there. Save those that you need, send CLUSTER BUMPEPOCH to the \
+                    rightful owner, and see that each reaches the other's bus port";
+                found.push(Problem::new(
+                    Kind::TwoOwners,
+                    &[one, other],
+                    slots,
+                    message,
+                    remedy.into(),
+                ));
+            }
+        }
+        found
+    }
+
+    fn open_slots(&self, Movement { source, target, slots }: Movement) -> Problem {
+        let message =
+            format!("the move of {} from {source} to {target} is unfinished", mention(&slots));
+        let remedy = if [&source, &target].iter().all(|end| self.node(&end.id).is_some()) {
+            let (seed, slots) = (&self.seed, spell(&slots));
+            format!(
+                "Unless it is still running, finish it: evenkeel move {seed} --slots {slots} --to {target}"
+            )
+        } else {
+            "One side has left the cluster. Send the other CLUSTER SETSLOT <slot> STABLE".into()
+        };
+        Problem::new(Kind::OpenSlots, &[&source, &target], slots, message, remedy)
+    }
+
+    fn disagreement(&self, node: &Node, contested: &SlotSet) -> Option<Problem> {
+        let (view, mut slots) = (&node.report.as_ref().ok()?.view, SlotSet::default());
+        for owner in self.primaries() {
+            slots |= &(&owner.slots - &view.slots_of(owner.id()));
+        }
+        slots -= contested;
+        if slots.is_empty() {
+            return None;
+        }
+        let message = format!("{} disagrees about who owns {}", node.peer, mention(&slots));
+        let remedy = "Check again in a few seconds. If it lasts, see that it reaches the owner's bus \
+            port, and send the owner CLUSTER BUMPEPOCH";
+        Some(Problem::new(Kind::Disagreement, &[&node.peer], slots, message, remedy.into()))
+    }
+
+    fn unknown_nodes(&self, node: &Node) -> Option<Problem> {
+        let view = &node.report.as_ref().ok()?.view;
+        let unknown: Vec<_> = self.nodes.iter().filter(|it| !view.knows(it.id())).collect();
+        let (first, peers) = (unknown.first()?, unknown.iter().map(|it| &it.peer));
+        let message = format!("{} does not know {}", node.peer, list(peers.clone()));
+        let remedy = match first.peer.address.filter(|_| first.is_reachable()) {
+            Some(address) => format!(
+                "Check again in a few seconds. If it lasts, send it CLUSTER MEET {} {} {}",
+                address.ip(),
+                address.port(),
+                first.row.bus_port
+            ),
+            None => {
+                format!("Finish the removal: evenkeel remove-node {} {}", self.seed, first.id())
+            }
+        };
+        let nodes: Vec<_> = [&node.peer].into_iter().chain(peers).collect();
+        Some(Problem::new(Kind::UnknownNodes, &nodes, SlotSet::default(), message, remedy))
+    }
+
+    fn cluster_down(&self) -> Option<Problem> {
+        let down = self.nodes.iter().filter(|node| node.info("cluster_state") == Some("fail"));
+        let down: Vec<_> = down.map(|node| &node.peer).collect();
+        let message = format!("the cluster is down for clients of {}", list(down.iter().copied()));
+        let remedy = "Give every slot a working owner, and see that the primaries reach each \
+            other's bus ports";
+        (!down.is_empty()).then(|| {
+            Problem::new(Kind::ClusterDown, &down, SlotSet::default(), message, remedy.into())
+        })
+    }
+
+    /// Counts a primary's keys in every slot that it neither owns nor imports.
+    pub async fn stray_keys(&self, node: &Node) -> Result<Option<Problem>> {
+        if node.row.is_replica || !node.report.as_ref().is_ok_and(|report| report.keys > 0) {
+            return Ok(None);
+        }
+        let mut client = node.peer.connect().await?;
+        let mut counts =
+            client.count_keys(&(&Slot::all().collect::<SlotSet>() - &node.slots)).await?;
+        // A slot may have begun to arrive since the survey.
+        let view = View::fetch(&mut client).await?;
+        let mut expected = view.me().slots();
+        expected |= &view.me().marks.iter().map(|mark| mark.slot).collect();
+        for arriving in self.running_moves().iter().filter(|it| it.target == node.peer) {
+            expected |= &arriving.slots;
+        }
+        counts.retain(|&(slot, keys)| keys > 0 && !expected.contains(slot));
+        let slots: SlotSet = counts.iter().map(|(slot, _)| *slot).collect();
+        let keys: u64 = counts.iter().map(|(_, keys)| keys).sum();
+        let message = format!(
+            "{} holds {keys} key{} in {}, which it does not own",
+            node.peer,
+            if keys == 1 { "" } else { "s" },
+            mention(&slots)
+        );
+        let remedy = "No client can reach them. For each slot, send this node CLUSTER SETSLOT <slot> \
+            IMPORTING <owner's id>; list them with CLUSTER GETKEYSINSLOT; MIGRATE them to the owner, \
+            or delete each with ASKING and DEL; then send CLUSTER SETSLOT <slot> STABLE";
+        Ok((keys > 0)
+            .then(|| Problem::new(Kind::StrayKeys, &[&node.peer], slots, message, remedy.into())))
+    }
+}
+
+fn no_owner(slots: SlotSet) -> Option<Problem> {
+    let message = format!("no node owns {}", mention(&slots));
+    let ranges = slots.ranges().map(|range| format!("{} {}", range.start(), range.end()));
+    let ranges = ranges.collect::<Vec<_>>().join(" ");
+    let remedy = format!(
+        "Finish any open move first. Then pick a primary, one with keys there if there is one, and \
+         send it CLUSTER ADDSLOTSRANGE {ranges} (after DELSLOTSRANGE, if it calls a slot busy) and \
+         CLUSTER BUMPEPOCH"
+    );
+    (!slots.is_empty()).then(|| Problem::new(Kind::NoOwner, &[], slots, message, remedy))
+}
+
+fn not_linked(node: &Node) -> Option<Problem> {
+    if !node.row.is_replica || !node.is_reachable() || node.is_linked() {
+        return None;
+    }
+    let cause = node.info("master_link_error").map(|it| format!(": {it}")).unwrap_or_default();
+    let message = format!("replica {} is not in step with its primary{cause}", node.peer);
+    let remedy = "If it is syncing, wait. Otherwise its log tells why it cannot".into();
+    Some(Problem::new(Kind::ReplicaNotLinked, &[&node.peer], SlotSet::default(), message, remedy))
+}
+
+fn list<'a>(peers: impl Iterator<Item = &'a Peer>) -> String {
+    peers.map(Peer::to_string).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::survey;
+    use super::*;
+
+    fn messages(survey: &Survey) -> Vec<String> {
+        survey.problems().into_iter().map(|problem| problem.message).collect()
+    }
+
+    #[test]
+    fn each_slot_needs_exactly_one_owner() {
+        assert!(
+            messages(&survey(&["a redis - 0-9", "b redis - 10-16383", "c redis a"])).is_empty()
+        );
+        assert_eq!(
+            messages(&survey(&["a redis - 0-9", "b redis - 8-16000"])),
+            ["no node owns slots 16001-16383", "[::1]:7000 and [::1]:7001 both claim slots 8-9"]
+        );
+    }
+
+    #[test]
+    fn a_node_with_another_map_or_fewer_members_is_named() {
+        let mut survey = survey(&["a redis - 0-9", "b redis - 10-16383", "c redis a"]);
+        let stale = "a :1@2 myself,master - 0 0 1 up 0-9\nb :3@4 master - 0 0 2 up 11-16383";
+        survey.nodes[0].report.as_mut().unwrap().view = View::parse(stale).unwrap();
+        assert_eq!(
+            messages(&survey),
+            ["[::1]:7000 disagrees about who owns slot 10", "[::1]:7000 does not know [::1]:7002"]
+        );
+    }
+
+    #[test]
+    fn both_marks_of_a_move_are_one_problem_even_after_a_failover() {
+        let survey = survey(&["a redis - 0-9 [5->-c]", "b redis - 10-16383 [5-<-a]", "c redis b"]);
+        let [problem] = &survey.problems()[..] else { panic!("{:?}", messages(&survey)) };
+        assert!(problem.remedy.ends_with("evenkeel move seed:1 --slots 5 --to [::1]:7001"));
+    }
+}

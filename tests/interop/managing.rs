@@ -1,0 +1,111 @@
+//! Evenkeel's tools on other servers' nodes, and on mixed clusters.
+
+use crate::keys;
+use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
+
+/// Gossip is quicker with a short node timeout.
+const SETTINGS: [&str; 4] = ["--cluster-node-timeout", "5000", "--repl-diskless-sync-delay", "0"];
+
+fn pair(source: &str, target: &Server) -> Cluster {
+    Cluster::form(vec![Server::peer(source).start(&SETTINGS), target.start(&SETTINGS)])
+}
+
+/// `method` is how slots move between two of the peer's nodes.
+fn manages_a_cluster(peer: &str, name: &str, method: &str) {
+    let start = || Server::peer(peer).start(&SETTINGS);
+    let mut cluster = Cluster { nodes: vec![start(), start(), start()] };
+    admin::run(&format!("create {} {} {} --yes", cluster[0], cluster[1], cluster[2]), 0);
+    keys::write(&cluster);
+    let seed = cluster[1].to_string();
+    assert_eq!(admin::json(&format!("status {seed}"), 0)["nodes"][0]["server"]["name"], name);
+
+    cluster.nodes.push(Node::start_with(&SETTINGS));
+    admin::run(&format!("add-node {seed} {} --yes", cluster[3]), 0);
+    cluster.settle();
+    // The second move to node 1 must not be taken for the first, which its source still lists.
+    for (slots, to, method) in [
+        ("100-199,300", 1, method),
+        ("100-199,300", 0, method),
+        ("100-199,300", 1, method),
+        ("200-499", 3, "classic"),
+        ("200-249", 2, "classic"),
+    ] {
+        let order = format!("move {seed} --slots {slots} --to {} --yes", cluster[to]);
+        assert_eq!(admin::json(&order, 0)["moved"][0]["method"], method);
+    }
+    admin::move_halfway(&cluster[0], &cluster[1]);
+    admin::follow_advice(&cluster[2], "open_slots");
+    cluster[1].check("DEL {b}1 {b}2", ":2");
+
+    let replica = start();
+    admin::run(&format!("add-node {seed} {replica} --replica-of {} --yes", cluster[2]), 0);
+    admin::run(&format!("failover {seed} --from {} --yes", cluster[2]), 0);
+    let replaced = std::mem::replace(&mut cluster.nodes[2], replica);
+    for removed in [replaced, cluster.nodes.remove(0)] {
+        admin::run(&format!("remove-node {seed} {removed} --yes"), 0);
+        removed.check("CLUSTER SLOTS", "[]");
+    }
+    cluster.settle();
+    admin::wait_until_healthy(&cluster[0]);
+    keys::assert_intact(&cluster);
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn manages_a_redis_7_cluster() {
+    manages_a_cluster("redis7", "Redis", "classic");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn manages_a_redis_8_cluster() {
+    manages_a_cluster("redis8", "Redis", "classic");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn manages_a_valkey_9_cluster() {
+    manages_a_cluster("valkey9", "Valkey", "whole");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn a_replica_of_another_server_has_slots_move_key_by_key() {
+    let mut cluster = Cluster::start_with(2, &SETTINGS);
+    cluster.add_replica(Server::peer("redis7").start(&SETTINGS), 1);
+    cluster[0].check("SET b 1", "+OK");
+    let order = format!("move {} --slots 3300 --to {} --yes", cluster[0], cluster[1]);
+    let reason = format!("key by key: replica {} runs Redis 7.0", cluster[2]);
+    assert_contains(&admin::run(&order, 0), &reason);
+    wait_until("the replica has the key", || cluster[2].run("DBSIZE").integer() == 1);
+}
+
+#[test]
+#[ignore = "needs Redis 7.0 and Valkey 9.1"]
+fn a_target_that_cannot_read_the_keys_is_found_before_a_slot_is_open() {
+    let cluster = pair("valkey9", &Server::peer("redis7"));
+    let (source, target) = (&cluster[0], &cluster[1]);
+    source.check("SET b 1", "+OK");
+    let failure = admin::run(&format!("move {source} --slots 3300 --to {target} --yes"), 5);
+    assert_contains(&failure, "cannot read keys from Valkey");
+    source.check("GET b", r#""1""#);
+    admin::run(&format!("check {source}"), 0);
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
+    let cluster = pair("redis8", &Server::evenkeel());
+    let (source, target) = (&cluster[0], &cluster[1]);
+    source.check("HSET b f 1", ":1");
+    source.check("HEXPIRE b 1000 FIELDS 1 f", "[:1]");
+    let order = format!("move {source} --slots 3300 --to {target} --yes");
+    let failure = admin::run(&order, 5);
+    assert_contains(&failure, &format!("left no slot open; {source} still owns slot 3300"));
+    admin::run(&format!("check {source}"), 0);
+
+    source.check("DEL b", ":1");
+    source.check("HSET b f 2", ":1");
+    admin::run(&order, 0);
+    target.check("HGET b f", r#""2""#);
+}

@@ -1,0 +1,57 @@
+//! Runs the tools that manage a cluster. Arguments are split at spaces.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::{Node, Process, Server, wait_until};
+
+pub fn command(args: &str) -> Command {
+    let mut command = Server::evenkeel().command();
+    command.args(args.split(' '));
+    command
+}
+
+pub fn spawn(args: &str) -> Process {
+    Process::spawn(&mut command(args))
+}
+
+/// Checks the exit code, and returns all that was printed.
+#[track_caller]
+pub fn run(args: &str, code: i32) -> String {
+    let mut process = spawn(args);
+    assert_eq!(process.wait().code(), Some(code), "{args}");
+    process.output()
+}
+
+/// Checks the exit code, and that standard output holds nothing but JSON.
+#[track_caller]
+pub fn json(args: &str, code: i32) -> Value {
+    let output = command(args).arg("--json").output().unwrap();
+    assert_eq!(output.status.code(), Some(code), "{args}: {output:?}");
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+#[track_caller]
+pub fn wait_until_healthy(seed: &Node) {
+    wait_until("the check passes", || spawn(&format!("check {seed}")).wait().success());
+}
+
+/// Leaves a classic move of slot 3300 halfway: `{b}1` has moved and `{b}2` has not.
+#[track_caller]
+pub fn move_halfway(source: &Node, target: &Node) {
+    source.check("MSET {b}1 1 {b}2 2", "+OK");
+    target.check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", source.id()), "+OK");
+    source.check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", target.id()), "+OK");
+    source.check(&format!("MIGRATE 127.0.0.1 {} {{b}}1 0 60000", target.port()), "+OK");
+}
+
+/// Runs the `evenkeel` command that `check` gives as the remedy for a problem of this kind.
+#[track_caller]
+pub fn follow_advice(seed: &Node, kind: &str) -> Value {
+    let report = json(&format!("check {seed}"), 4);
+    let problem = report["problems"].as_array().unwrap().iter().find(|it| it["kind"] == kind);
+    let remedy = problem.unwrap_or_else(|| panic!("no {kind} in {report}"))["remedy"].as_str();
+    let (_, args) = remedy.unwrap().split_once(": evenkeel ").unwrap();
+    json(&format!("{args} --yes"), 0)
+}
