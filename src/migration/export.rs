@@ -24,8 +24,8 @@ const BATCH_BYTES: u64 = 128 * 1024;
 /// The slots are paused only once a round of changes has taken no longer than this to apply.
 const BRIEF_ROUND: Duration = Duration::from_millis(3);
 const SMALL_ROUND_BYTES: u64 = 32 * 1024;
-/// How many writes in 256 are put off after each round that was not clearly shorter than the last.
-const DRAGS: [u8; 12] = [0, 0, 0, 16, 32, 64, 128, 192, 224, 240, 252, 255];
+/// During a round, writers may add so much, and half of what it has sent. So each round is shorter.
+const LEAST_ALLOWANCE_BYTES: u64 = SMALL_ROUND_BYTES / 2;
 /// After this the source asks instead, and so finds a replica that has taken the target's place.
 const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -206,25 +206,24 @@ impl<'t> Stream<'t> {
         Ok(())
     }
 
-    /// Sends rounds of changes until one is brief, slowing the writers for as long as none is.
+    /// Sends rounds of changes until one is brief, slowing the writers to half the stream's pace.
     async fn catch_up(&mut self) -> Result<(), Failure> {
-        let (mut drags, mut shortest) = (DRAGS.into_iter(), u64::MAX);
         let moved = self.transfer.meter.moved_bytes.load(Relaxed);
         self.transfer.meter.total_bytes.store(moved, Relaxed);
         loop {
             self.add_changes();
-            let started = Instant::now();
+            self.tap.allowance_bytes.store(LEAST_ALLOWANCE_BYTES, Relaxed);
+            let (sent, started) = (self.unsent.len(), Instant::now());
             self.order(&words![ORDER, "SYNC"]).await?;
-            let bytes = self.tap.waiting_bytes();
-            if bytes <= SMALL_ROUND_BYTES || started.elapsed() <= BRIEF_ROUND {
+            self.tap.allowance_bytes.store(0, Relaxed);
+            // If single writes are too large for rounds to shrink, the pause itself must stop them.
+            let waiting = self.tap.waiting_bytes();
+            if waiting <= SMALL_ROUND_BYTES
+                || started.elapsed() <= BRIEF_ROUND
+                || waiting > sent / 8 * 7
+            {
                 return Ok(());
             }
-            if bytes > shortest / 4 * 3 {
-                // With nothing left to try, the pause itself stops the writers.
-                let Some(drag) = drags.next() else { return Ok(()) };
-                self.tap.drag.fetch_max(drag, Relaxed);
-            }
-            shortest = shortest.min(bytes);
         }
     }
 
@@ -254,11 +253,7 @@ impl<'t> Stream<'t> {
 
     async fn send(&mut self) -> Result<(), Failure> {
         self.transfer.meter.waiting_bytes.store(self.tap.waiting_bytes(), Relaxed);
-        let cap = self.server.settings.borrow().slot_migration_max_bandwidth;
-        let sent = match cap > 0 && self.is_paced {
-            true => self.send_paced().await,
-            false => self.wire.write(self.unsent.slices()).await,
-        };
+        let sent = self.write_unsent().await;
         self.unsent.clear();
         if let Err(error) = sent {
             // A target that gives up says why before it closes.
@@ -272,17 +267,29 @@ impl<'t> Stream<'t> {
         Ok(())
     }
 
-    async fn send_paced(&mut self) -> io::Result<()> {
-        for bytes in self.unsent.slices().flat_map(|bytes| bytes.chunks(1024)) {
-            let cap = self.server.settings.borrow().slot_migration_max_bandwidth;
-            let cost = if cap == 0 { 0.0 } else { bytes.len() as f64 / cap as f64 };
-            // A little unused time may be made up for, since timers are coarse.
-            self.due =
-                self.due.max(Instant::now() - 10 * RETRY_PAUSE) + Duration::from_secs_f64(cost);
-            if self.due > Instant::now() {
-                tokio::time::sleep_until(self.due.into()).await;
+    async fn write_unsent(&mut self) -> io::Result<()> {
+        let cap = || {
+            self.server.settings.borrow().slot_migration_max_bandwidth * usize::from(self.is_paced)
+        };
+        let step = if cap() > 0 { 1024 } else { BATCH_BYTES as usize };
+        let mut slices = self.unsent.slices().flat_map(|bytes| bytes.chunks(step)).peekable();
+        while slices.peek().is_some() {
+            let (mut piece, mut len) = (Vec::new(), 0);
+            while let Some(bytes) = slices.next_if(|_| len < step) {
+                len += bytes.len();
+                piece.push(bytes);
             }
-            self.wire.write([bytes]).await?;
+            if let cap @ 1.. = cap() {
+                // A little unused time may be made up for, since timers are coarse.
+                let cost = Duration::from_secs_f64(len as f64 / cap as f64);
+                self.due = self.due.max(Instant::now() - 10 * RETRY_PAUSE) + cost;
+                if self.due > Instant::now() {
+                    tokio::time::sleep_until(self.due.into()).await;
+                }
+            }
+            self.wire.write(piece).await?;
+            let widen = |old| (old > 0).then_some(old + len as u64 / 2);
+            _ = self.tap.allowance_bytes.fetch_update(Relaxed, Relaxed, widen);
         }
         Ok(())
     }

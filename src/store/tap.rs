@@ -5,7 +5,7 @@
 //! mark transactions.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -18,8 +18,8 @@ const ROOMY_BYTES: u64 = 64 << 20;
 #[derive(Default)]
 pub struct Tap {
     tape: Mutex<Tape>,
-    /// How many writes in 256 are put off, so that the stream can catch up.
-    pub drag: AtomicU8,
+    /// Writes are put off while more than this waits, so that the stream can catch up. 0 means never.
+    pub allowance_bytes: AtomicU64,
 }
 
 /// A slot's place on a tap.
@@ -73,8 +73,9 @@ impl Db<'_> {
     /// Whether this write should wait a moment, because the slot's changes outrun their stream.
     pub fn outruns_tap(&self) -> bool {
         self.tapped().is_some_and(|Tapped { tap, .. }| {
-            let excess_megabytes = tap.waiting_bytes().saturating_sub(ROOMY_BYTES) >> 20;
-            u64::from(fastrand::u8(..)) < excess_megabytes.max(tap.drag.load(Relaxed).into())
+            let waiting = tap.waiting_bytes();
+            (1..waiting).contains(&tap.allowance_bytes.load(Relaxed))
+                || u64::from(fastrand::u8(..)) < waiting.saturating_sub(ROOMY_BYTES) >> 20
         })
     }
 
