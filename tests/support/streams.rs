@@ -23,7 +23,7 @@ fn history(seed: u64, key: &str) -> Vec<String> {
     for _ in 0..[0, 30, 150, 400][seed as usize % 4] {
         let (group, consumer, id) = (random.u8(..3), random.u8(..4), random.u64(..=top));
         let (reader, count) = (format!("g{group} c{consumer}"), random.u8(1..9));
-        commands.push(match random.u8(..40) {
+        let command = match random.u8(..40) {
             0..3 => format!("XGROUP CREATE {key} g{group} {id}"),
             3 => format!("XGROUP SETID {key} g{group} {id} ENTRIESREAD {}", count % 2),
             4 => format!("XGROUP CREATECONSUMER {key} {reader}"),
@@ -42,7 +42,8 @@ fn history(seed: u64, key: &str) -> Vec<String> {
                 top += 1;
                 format!("XADD {key} {top} f{} {id} name{consumer} text", count / 8)
             }
-        });
+        };
+        commands.push(command);
     }
     commands.push(match seed % 7 {
         2 => format!("XTRIM {key} MAXLEN 0"),
