@@ -5,6 +5,7 @@
 
 #[doc(hidden)]
 pub mod admin;
+mod balancer;
 mod cluster;
 mod command;
 #[doc(hidden)]
@@ -22,7 +23,9 @@ mod rdb;
 mod reaper;
 mod replication;
 mod resp;
+mod room;
 mod script;
+mod skew;
 mod slot;
 mod store;
 mod text;

@@ -17,8 +17,12 @@ impl Slot {
 
     #[inline]
     pub fn of_key(key: &[u8]) -> Slot {
-        let checksum = crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).unwrap_or(key));
-        Slot(checksum % Slot::COUNT as u16)
+        Slot::of_tag(hash_tag(key).unwrap_or(key))
+    }
+
+    #[inline]
+    pub fn of_tag(tag: &[u8]) -> Slot {
+        Slot(crc16::State::<crc16::XMODEM>::calculate(tag) % Slot::COUNT as u16)
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Slot> + Clone {
@@ -44,7 +48,7 @@ impl fmt::Display for Slot {
 
 /// The bytes between the first `{` and the next `}`, unless there are none.
 #[inline]
-fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     let tag = &rest[..memchr::memchr(b'}', rest)?];
     (!tag.is_empty()).then_some(tag)

@@ -8,9 +8,9 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-use crate::cluster::Host;
+use crate::cluster::{Host, NodeId};
 use crate::command::Server;
-use crate::feed::{Tape, Word};
+use crate::feed::{Tape, Word, words};
 
 const BUFFER_BYTES: usize = 64 * 1024;
 const MAX_REPLY_BYTES: u64 = 1 << 20;
@@ -36,6 +36,18 @@ impl Wire {
         let stream = timeout(CONNECT_PATIENCE, dial(host, port, &listening)).await??;
         stream.set_nodelay(true)?;
         Ok(Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
+    }
+
+    /// To that node, and to no stranger that has taken its address.
+    pub async fn to_member(from: &Server, id: NodeId, patience: Duration) -> io::Result<Wire> {
+        let address = from.cluster.view().node(id).map(|it| it.address.clone());
+        let address = address.ok_or(io::ErrorKind::NotFound)?;
+        let host = address.ip.ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let mut wire = Wire::connect(from, &host, address.port, patience).await?;
+        match wire.call(&words!["CLUSTER", "MYID"]).await?.map_err(io::Error::other)? {
+            name if name == id.to_string() => Ok(wire),
+            _ => Err(io::Error::other("another node answers at its address")),
+        }
     }
 
     /// For a command whose reply is a status or a string. The inner error is the other side's.

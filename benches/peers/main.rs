@@ -13,6 +13,7 @@ mod failover;
 mod moving;
 mod report;
 mod rig;
+mod skew;
 mod snapshot;
 mod stalls;
 mod strings;
@@ -32,6 +33,9 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("snapshot", snapshot::measure),
     ("move-speed", moving::measure_speed),
     ("move-stalls", moving::measure_stalls),
+    ("skew-cost", skew::measure_cost),
+    ("skew-sight", skew::measure_sight),
+    ("skew-levelling", skew::measure_levelling),
 ];
 
 #[derive(Parser)]

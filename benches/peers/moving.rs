@@ -8,6 +8,7 @@ use crate::Options;
 use crate::report::Figure;
 use crate::rig::Rig;
 use crate::stalls::add_elements;
+use crate::support::skew::{redirection, slot_of};
 use crate::support::{Client, Cluster, Node, PATIENCE, Reply};
 
 const SLOTS: u16 = 4096;
@@ -50,9 +51,8 @@ fn can_move_slots(rig: &Rig) -> bool {
 
 /// Gives each key a value of its own that cannot be compressed, and returns one of the keys.
 fn fill_slots(client: &mut Client, count: usize) -> String {
-    let slot = |key: &str| crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % 16_384;
     let names = (0u64..).map(|number| format!("key:{number:012}"));
-    let keys: Vec<_> = names.filter(|key| slot(key) < SLOTS).take(count).collect();
+    let keys: Vec<_> = names.filter(|key| slot_of(key) < SLOTS).take(count).collect();
     let (mut random, mut value) = (fastrand::Rng::with_seed(1), [0; VALUE_BYTES]);
     for batch in keys.chunks(PIPELINE) {
         let set = |key: &String| {
@@ -77,12 +77,6 @@ fn move_slots(source: &Node, target: &Node, (first, last): (u16, u16), key: &str
         thread::sleep(Duration::from_millis(2));
     }
     started.elapsed()
-}
-
-/// The port that MOVED names.
-fn redirection(reply: &Reply) -> Option<u16> {
-    let Reply::Error(text) = reply else { return None };
-    text.strip_prefix("MOVED ")?.rsplit_once(':')?.1.parse().ok()
 }
 
 fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> [Figure; 6] {

@@ -96,16 +96,19 @@ impl Client {
         rest: &[&str],
     ) -> Result<Vec<Reply>> {
         let numbers: Vec<_> = slots.iter().map(|slot| slot.to_string()).collect();
+        let requests: Vec<_> =
+            numbers.iter().map(|slot| [&["CLUSTER", subcommand, slot], rest].concat()).collect();
+        let replies = self.pipeline(&requests).await?;
+        requests.iter().zip(replies).map(|(args, reply)| self.accept(args, reply)).collect()
+    }
+
+    /// Gives refusals as replies.
+    pub async fn pipeline(&mut self, requests: &[Vec<impl AsRef<[u8]>>]) -> Result<Vec<Reply>> {
         let mut replies = Vec::new();
-        for numbers in numbers.chunks(PIPELINE) {
-            let requests: Vec<_> = numbers
-                .iter()
-                .map(|slot| [&["CLUSTER", subcommand, slot], rest].concat())
-                .collect();
-            let requests: Vec<_> = requests.iter().map(Vec::as_slice).collect();
-            for (args, reply) in requests.iter().zip(self.exchange(&requests).await?) {
-                replies.push(self.accept(args, reply)?);
-            }
+        for requests in requests.chunks(PIPELINE) {
+            replies.extend(
+                self.exchange(&requests.iter().map(Vec::as_slice).collect::<Vec<_>>()).await?,
+            );
         }
         Ok(replies)
     }

@@ -1,13 +1,15 @@
 //! Manages nodes as any client could, and knows nothing of a node's insides.
 //!
-//! `survey` describes a cluster, and `change` makes plans from that and carries them out. Neither
-//! prints or asks: that is left to `cli`.
+//! `survey`, `weighing` and `skew` describe a cluster, and `change` makes plans from that and carries
+//! them out. None of them prints or asks: that is left to `cli`.
 
 mod change;
 mod cli;
 mod client;
+mod skew;
 mod slots;
 mod survey;
+mod weighing;
 
 use std::io;
 

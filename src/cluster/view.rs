@@ -11,7 +11,7 @@ use super::names::{Host, NodeId};
 use super::node::{Health, Node};
 use super::ownership::OpenSlot;
 use crate::config::EndpointType;
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 
 /// Where a slot's keys are served.
 #[derive(Clone, Copy)]
@@ -90,8 +90,31 @@ impl Cluster {
         runs
     }
 
+    pub fn node(&self, id: NodeId) -> Option<&Node> {
+        self.nodes.get(&id)
+    }
+
     pub fn replicas_of(&self, primary: NodeId) -> impl Iterator<Item = &Node> {
         self.nodes.values().filter(move |node| node.primary() == Some(primary))
+    }
+
+    /// The primaries that have not failed, with or without slots, in order of their ids.
+    pub fn working_primaries(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().filter(|it| it.is_member() && !it.is_replica() && !it.has_failed())
+    }
+
+    /// Those of this node, or of its primary.
+    pub fn shard_slots(&self) -> &SlotSet {
+        &self.primary_of(self.me()).slots
+    }
+
+    /// What makes this a bad time to move slots. A failed node without any does not.
+    pub fn trouble(&self) -> Option<String> {
+        let is_ailing =
+            |it: &&Node| it.health == Health::Suspected || (it.has_failed() && it.has_vote());
+        let ailing = self.nodes.values().find(is_ailing).map(|it| format!("{it} does not answer"));
+        let open = || self.open_slots.keys().next().map(|slot| format!("slot {slot} is open"));
+        ailing.or_else(open).or_else(|| (!self.is_up()).then(|| "the cluster is down".into()))
     }
 
     /// Where the replicas are that could take over from this node, the most advanced first.

@@ -11,7 +11,7 @@ use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
-use super::trace::Call;
+use super::trace::{Call, Start};
 use crate::config::Fsync;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
@@ -239,7 +239,7 @@ fn execute(
             }
         });
     }
-    let (call, started) = (Call { command, args }, session.ticks);
+    let (call, started) = (Call { command, args }, Start::now(session, reply));
     match command.handler {
         Handler::Slot(handler) => {
             let mut keys = command.key_positions(args).map(|position| args.bytes(position));
@@ -257,7 +257,7 @@ fn execute(
                 let routed = route::check(&db, keys, Claim::new(session, command.flags));
                 if routed.is_err() {
                     session.count_lookups(&mut db);
-                    call.record(server, session, started, &routed);
+                    call.record(server, session, started, reply, &routed);
                     return routed;
                 }
             }
@@ -277,7 +277,7 @@ fn execute(
                 };
                 session.start_waiting(Blocked::start(&mut db, *block, request));
             });
-            call.record(server, session, started, &result);
+            call.record(server, session, started, reply, &result);
             result
         }
         Handler::Node(handler) => {
@@ -289,7 +289,7 @@ fn execute(
             session.counts.add(Counter::Commands, u64::from(!matches!(result, Err(Error::Busy))));
             // It may have taken long, or changed a setting.
             session.refresh();
-            call.record(server, session, started, &result);
+            call.record(server, session, started, reply, &result);
             result
         }
     }
@@ -336,7 +336,7 @@ pub fn run_nested(ctx: &mut NodeCtx<'_, '_>, command: &'static Command, args: Ar
 
 /// `run_nested` for the command of `ctx`, but leaves an error to the caller.
 pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
-    let (command, started) = (ctx.command, ctx.session.ticks);
+    let (command, started) = (ctx.command, Start::now(ctx.session, ctx.reply));
     let result = match command.handler {
         Handler::Slot(handler) => {
             let slot =
@@ -353,7 +353,7 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
             result
         }
     };
-    Call { command, args }.record(ctx.server, ctx.session, started, &result);
+    Call { command, args }.record(ctx.server, ctx.session, started, ctx.reply, &result);
     result
 }
 

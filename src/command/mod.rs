@@ -34,6 +34,7 @@ mod scripting;
 mod server;
 mod session;
 mod sets;
+mod skew;
 mod sorted_sets;
 mod spec;
 mod spellings;
@@ -56,6 +57,7 @@ pub use replication::{
 };
 pub use server::{Courier, Delivery, Server, Shipment, Target};
 pub use session::Session;
+pub use skew::{keep_watch, weigh};
 pub use stats::Counter;
 
 pub fn table() -> registry::Registry {
@@ -73,6 +75,7 @@ pub fn table() -> registry::Registry {
         sets::commands(),
         pubsub::commands(),
         replication::commands(),
+        skew::commands(),
         streams::commands(),
         sorted_sets::commands(),
         scripting::commands(),

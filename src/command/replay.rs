@@ -44,7 +44,8 @@ impl Replayer {
 
     /// `client` is who monitors and the slow log show as the sender.
     pub fn new(server: &'static Server, client: Arc<Client>) -> Replayer {
-        let session = Session::new(server, client);
+        let mut session = Session::new(server, client);
+        session.sampling = None;
         Replayer { server, session, reply: Reply::default(), transaction: None }
     }
 

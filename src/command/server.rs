@@ -14,6 +14,7 @@ use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
 use super::replication::Replication;
 use super::scripting::Scripts;
+use super::skew::Lookout;
 use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
 use crate::config::Settings;
@@ -30,6 +31,7 @@ pub struct Server {
     pub stats: Stats,
     pub calls: CallStats,
     pub slowlog: SlowLog,
+    pub lookout: Lookout,
     pub monitors: Monitors,
     pub hub: Hub,
     notifier: Notifier,
@@ -66,6 +68,7 @@ impl Server {
             stats: Stats::new(workers),
             calls,
             slowlog: SlowLog::default(),
+            lookout: Lookout::new(workers),
             monitors: Monitors::default(),
             hub: Hub::default(),
             notifier: Notifier::default(),
@@ -94,6 +97,7 @@ impl Server {
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
+        self.store.big_keys.switch(settings.skew_tracking);
         self.store.feed.set_backlog_size(settings.repl_backlog_size as u64);
         self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
     }

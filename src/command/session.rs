@@ -15,6 +15,7 @@ use super::persistence::Exposure;
 use super::pubsub::Subscriptions;
 use super::replication::SyncRequest;
 use super::server::Server;
+use super::skew::Sampling;
 use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
@@ -35,6 +36,8 @@ pub struct Session {
     pub ticks: Ticks,
     pub counts: Counts,
     pub calls: Calls,
+    /// Writes that are replayed are no traffic.
+    pub(super) sampling: Option<Sampling>,
     pub last_command: Option<&'static Command>,
     pub asking: bool,
     pub readonly: bool,
@@ -104,6 +107,7 @@ impl Session {
         let mut settings_source = server.settings.subscribe();
         let settings = settings_source.borrow_and_update().clone();
         Session {
+            sampling: Some(Sampling::new(server, client.worker)),
             client,
             settings,
             settings_source,

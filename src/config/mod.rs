@@ -6,6 +6,7 @@
 mod declare;
 mod load;
 mod output_limits;
+mod rebalance;
 mod save_rules;
 mod seeds;
 mod shutdown;
@@ -18,6 +19,7 @@ use std::num::NonZero;
 
 use declare::{Change, Setting};
 pub use output_limits::OutputLimit;
+pub use rebalance::{Automation, Goal};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
@@ -30,6 +32,10 @@ use crate::glob;
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 impl Settings {
+    pub fn knows(name: &[u8]) -> bool {
+        find(name).is_some()
+    }
+
     pub fn bus_port(&self) -> u16 {
         match self.cluster_port {
             // Loading refuses a port that would overflow.
@@ -106,6 +112,11 @@ pub fn help() -> String {
         format!("  --{} [default: {default}]\n     {help}\n", names.join(", --"))
     };
     TABLE.iter().map(describe).collect()
+}
+
+/// Bytes, with a unit as in a setting.
+pub fn parse_size(text: &str) -> Result<usize, String> {
+    syntax::Syntax::parse(&syntax::Memory(0..=i64::MAX), text)
 }
 
 fn find(name: &[u8]) -> Option<&'static Setting> {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::output_limits::{LimitsByClass, OutputLimits};
+use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
@@ -134,6 +135,31 @@ settings! {
     /// What SIGINT means, in SHUTDOWN's words.
     "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions, Live, "default", OnSignal;
 
+    /// Keep track of hot keys, big keys and each slot's traffic.
+    "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;
+    /// Let CLUSTER SLOT-STATS give traffic as well as keys.
+    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool, Live, "yes", YesNo;
+    /// The size from which `evenkeel skew` calls a key big.
+    "skew-big-key-bytes" => skew_big_key_bytes: usize, Live, "5m", Memory(4096..=i64::MAX);
+    /// The number of elements from which it does.
+    "skew-big-key-elements" => skew_big_key_elements: usize, Live, "10000", Integer(128..=i64::MAX);
+    /// The percentage of a node's mean load from which it calls a key hot.
+    "skew-hot-key-percent" => skew_hot_key_percent: u32, Live, "10", PERCENT;
+    /// The percentage of a node's mean bytes or load from which it calls a tag heavy.
+    "skew-heavy-tag-percent" => skew_heavy_tag_percent: u32, Live, "10", PERCENT;
+    /// How many percent above its share a node is out of balance, for it and for the automatic mode.
+    "skew-imbalance-percent" => skew_imbalance_percent: u32, Live, "15", PERCENT;
+    /// With `on`, this node may coordinate automatic rebalancing. With `paused` on any primary, none does.
+    "rebalance-auto" => rebalance_auto: Automation, Live, "off", OneOf(Automation::NAMES);
+    /// What the automatic mode levels: `memory`, `load`, `both` or `slots`.
+    "rebalance-by" => rebalance_by: Goal, Live, "both", OneOf(Goal::NAMES);
+    /// Seconds that an imbalance must last before it acts.
+    "rebalance-after" => rebalance_after: Duration, Live, "300", Seconds(1);
+    /// The most that it moves in any hour, counting other whole-slot moves too. 0 means no limit.
+    "rebalance-max-bytes-per-hour" => rebalance_max_bytes_per_hour: usize, Live, "10gb", SIZE;
+    /// This node's share in a rebalance, in percent of the usual one. With 0 it is drained.
+    "rebalance-weight" => rebalance_weight: u32, Live, "100", Integer(0..=1_000_000);
+
     /// The most fields that a hash keeps in one packed allocation.
     "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize, Live, "512", COUNT;
     /// The longest field or value in such a hash.
@@ -208,6 +234,7 @@ settings! {
 }
 
 const PORT: Integer = Integer(0..=65_535);
+const PERCENT: Integer = Integer(1..=1_000_000);
 const COUNT: Integer = Integer(0..=i64::MAX);
 const SIZE: Memory = Memory(0..=i64::MAX);
 const MB: i64 = 1 << 20;

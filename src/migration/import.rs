@@ -14,8 +14,8 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use super::ORDER;
 use super::securing::{check_replicas, hindrance, secure};
-use super::{ORDER, room};
 use crate::cluster::{Cluster, Meter, Stage, Verdict};
 use crate::command::{Client, ImportRequest, Refusal, Replayer, Server};
 use crate::config::Fsync;
@@ -23,6 +23,7 @@ use crate::feed::Position;
 use crate::number::parse_integer;
 use crate::rdb;
 use crate::resp::{Args, Inbox, OwnedArgs, Reply};
+use crate::room;
 use crate::script::Library;
 use crate::slot::Slot;
 use crate::store::{Event, Holds, Locks};

@@ -16,7 +16,7 @@ mod courier;
 mod export;
 mod import;
 mod mover;
-mod room;
+
 mod securing;
 
 pub use courier::TcpCourier;

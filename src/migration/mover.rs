@@ -88,18 +88,12 @@ async fn ask(server: &Server, transfer: &Transfer) -> io::Result<Option<Verdict>
     Ok(reply.ok().and_then(|word| Verdict::parse(&word)))
 }
 
-/// To the primary of the target's shard, and to no stranger that has taken its address.
+/// To the primary of the target's shard.
 pub(super) async fn connect(
     server: &Server,
     transfer: &Transfer,
     patience: Duration,
 ) -> io::Result<Wire> {
-    let target = server.cluster.view().partner_of(transfer).map(|it| (it.id, it.address.clone()));
-    let (id, address) = target.ok_or(io::ErrorKind::NotFound)?;
-    let host = address.ip.ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let mut wire = Wire::connect(server, &host, address.port, patience).await?;
-    match wire.call(&words!["CLUSTER", "MYID"]).await?.map_err(io::Error::other)? {
-        name if name == id.to_string() => Ok(wire),
-        _ => Err(io::Error::other("another node answers at its address")),
-    }
+    let target = server.cluster.view().partner_of(transfer).map(|it| it.id);
+    Wire::to_member(server, target.ok_or(io::ErrorKind::NotFound)?, patience).await
 }

@@ -17,6 +17,7 @@ use tokio::sync::watch;
 
 use self::shutdown::Stopper;
 use self::workers::Workers;
+use crate::balancer;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::{self, TcpCourier};
@@ -61,9 +62,9 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
     spawn("expiry", expire)?;
     spawn("relay", || command::relay(server))?;
-    let mover = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let mover = mover.map_err(failed("cannot start the mover"))?;
-    spawn("mover", move || mover.block_on(migration::keep_moving(server)))?;
+    spawn("lookout", || command::keep_watch(server))?;
+    spawn_async("mover", || migration::keep_moving(server))?;
+    spawn_async("balancer", || balancer::keep_level(server))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| {
@@ -81,6 +82,15 @@ fn spawn<T: Send + 'static>(
 ) -> Result<(), StartError> {
     let thread = std::thread::Builder::new().name(name.into()).spawn(work);
     thread.map(drop).map_err(failed("cannot start a thread"))
+}
+
+fn spawn_async<F: Future>(
+    name: &str,
+    work: impl FnOnce() -> F + Send + 'static,
+) -> Result<(), StartError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(failed("cannot start a thread"))?;
+    spawn(name, move || drop(runtime.block_on(work())))
 }
 
 async fn serve(

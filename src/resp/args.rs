@@ -79,6 +79,13 @@ impl<'a> Args<'a> {
         self.spans.iter().filter(|span| span.is_large()).map(|span| span.len).sum()
     }
 
+    /// The length of the request as an array of strings.
+    pub fn wire_bytes(self) -> u64 {
+        let header = |number: usize| u64::from(number.max(1).ilog10()) + 4;
+        let strings = self.spans.iter().map(|span| header(span.len) + span.len as u64 + 2);
+        header(self.len()) + strings.sum::<u64>()
+    }
+
     pub fn get(self, position: usize) -> Option<&'a [u8]> {
         (position < self.len()).then(|| self.bytes(position))
     }

@@ -379,6 +379,12 @@ impl Reply {
         bytes.try_into().unwrap_or(usize::MAX)
     }
 
+    /// Grows by the length of what is written, or its estimate, as long as nothing is sent. It wraps.
+    #[inline]
+    pub fn odometer(&self) -> u64 {
+        ((self.parts_bytes + self.tail.len()) as u64).wrapping_add(self.owed_bytes as u64)
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.parts_bytes + self.tail.capacity()
     }

@@ -10,6 +10,7 @@ use super::event::{Event, EventClass};
 use super::holds::Holds;
 use crate::feed::words;
 use crate::reaper;
+use crate::skew::Size;
 use crate::slot::Slot;
 use crate::text::Text;
 use crate::time::UnixMillis;
@@ -170,6 +171,7 @@ impl Db<'_> {
             .filter(|key| keys.get(key).is_some())
             .for_each(|key| self.tell_interested(key, false, Event::DEL));
         self.store.tallies[self.slot].reset();
+        self.store.big_keys.forget(self.slot);
         keys
     }
 
@@ -184,10 +186,12 @@ impl Db<'_> {
         let (tally, earliest) = (&self.store.tallies[self.slot], self.table().earliest_deadline());
         tally.reset();
         tally.record_size(self.table());
-        if earliest != UnixMillis::NEVER {
-            self.table().iter().for_each(|entry| tally.record_deadline(None, entry.deadline()));
-            self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
+        self.store.big_keys.forget(self.slot);
+        for entry in self.table().iter() {
+            tally.record_deadline(None, entry.deadline());
+            self.note_size(entry, Size::default());
         }
+        self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
         if !old.is_empty() {
             reaper::free(old);
         }
@@ -242,6 +246,7 @@ impl Db<'_> {
         entry.set_access(self.access_clock());
         self.notify(entry.key(), Event::NEW);
         self.changed(&entry, None, true, event);
+        self.note_size(&entry, Size::default());
         self.contents.keys.insert(vacant, entry);
         self.resized();
     }
@@ -255,7 +260,7 @@ impl Db<'_> {
         let old = self.table().at(found);
         let (old_deadline, old_access, old_bytes) =
             (old.deadline(), old.access(), self.table().memory_bytes());
-        let tally = &self.store.tallies[self.slot];
+        let (tally, old_size) = (&self.store.tallies[self.slot], self.size_of(old));
         let (result, event) = self.contents.keys.update(found, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if entry.is_shared() || entry.memory_bytes() > CHUNK_BYTES {
@@ -265,6 +270,7 @@ impl Db<'_> {
         });
         let entry = self.table().at(found);
         entry.set_access(if self.touching { self.access_clock() } else { old_access });
+        self.note_size(entry, old_size);
         if let Some(event) = event {
             self.changed(entry, old_deadline, true, event);
         }
@@ -277,6 +283,7 @@ impl Db<'_> {
     fn remove(&mut self, found: Found, event: Event) {
         let entry = self.contents.keys.remove(found);
         self.changed(&entry, entry.deadline(), false, event);
+        self.note_removal(&entry);
         self.resized();
         if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {
             self.store.tallies[self.slot].record_divergence(entry.memory_bytes() as u64);

@@ -16,6 +16,7 @@ mod loss;
 mod recording;
 mod route;
 mod shelf;
+mod sizes;
 mod tally;
 mod tap;
 #[cfg(test)]

@@ -14,6 +14,7 @@ use super::route::Route;
 use super::tally::{Tally, Totals};
 use crate::feed::Feed;
 use crate::prefetch::prefetch;
+use crate::skew::BigKeys;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::value::{KeyTable, hash_key};
@@ -31,6 +32,7 @@ pub struct Store {
     /// What writes are told under `Holds::AOF_FAILING`.
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
+    pub big_keys: BigKeys,
     /// Changes to what belongs to no slot.
     pub node_changes: CacheLine<AtomicU64>,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
@@ -94,6 +96,7 @@ impl Store {
             holds: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
+            big_keys: BigKeys::default(),
             node_changes: CacheLine::default(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),

@@ -46,9 +46,10 @@ pub trait Collection: Default + Clone + Into<Value> + Send + Sync + 'static {
     fn memory_bytes(&self) -> usize;
 }
 
-/// Each type has `heap_bytes`. It is listed with its name and the test for `is_spent`.
+/// Each type has `heap_bytes`. It is listed with its name, its length, and whether it outlives its
+/// last element.
 macro_rules! collections {
-    ($($type:ident: $name:literal, $is_spent:expr;)+) => {
+    ($($type:ident: $name:literal, $len:expr, $may_be_empty:literal;)+) => {
         /// A value that is more than a few plain bytes.
         #[derive(Clone)]
         pub enum Value {
@@ -71,6 +72,15 @@ macro_rules! collections {
                 match self.payload() {
                     Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "string",
                     $(Payload::Object(Value::$type(_)) => $name,)+
+                }
+            }
+
+            /// A string has none.
+            #[inline]
+            pub fn elements(&self) -> usize {
+                match self.payload() {
+                    Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => 0,
+                    $(Payload::Object(Value::$type(collection)) => ($len)(collection),)+
                 }
             }
         }
@@ -96,7 +106,7 @@ macro_rules! collections {
 
             #[inline]
             fn is_spent(&self) -> bool {
-                ($is_spent as fn(&$type) -> bool)(self)
+                !$may_be_empty && ($len)(self) == 0
             }
 
             #[inline]
@@ -108,11 +118,11 @@ macro_rules! collections {
 }
 
 collections! {
-    Hash: "hash", |hash| hash.len() == 0;
-    List: "list", |list| list.len() == 0;
-    Set: "set", |set| set.len() == 0;
-    Stream: "stream", |_| false;
-    SortedSet: "zset", |set| set.len() == 0;
+    Hash: "hash", Hash::len, false;
+    List: "list", List::len, false;
+    Set: "set", Set::len, false;
+    Stream: "stream", |stream: &Stream| stream.log().len(), true;
+    SortedSet: "zset", SortedSet::len, false;
 }
 
 // Each key of these types pays for the largest.

@@ -10,6 +10,7 @@ mod failover;
 mod files;
 mod functions;
 mod keys;
+mod levelling;
 mod managing;
 mod moving_a_slot;
 mod payloads;

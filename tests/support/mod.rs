@@ -25,6 +25,7 @@ mod ports;
 mod process;
 mod reply;
 mod shards;
+pub mod skew;
 pub mod streams;
 pub mod template;
 pub mod writes;

@@ -5,6 +5,7 @@ mod failover;
 mod form;
 mod join;
 mod moves;
+mod rebalance;
 mod removal;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,6 +18,7 @@ pub use failover::{Failover, Mode};
 pub use form::Formation;
 pub use join::Join;
 pub use moves::{Method, Moves, Receipt};
+pub use rebalance::{Rebalance, Switch};
 pub use removal::Removal;
 
 use super::client::RETRY_PAUSE;

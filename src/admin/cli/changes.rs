@@ -179,7 +179,7 @@ impl Proposal for Moves {
     }
 }
 
-fn list_transfers(moves: &Moves, page: &mut Page) {
+pub(super) fn list_transfers(moves: &Moves, page: &mut Page) {
     let rows = moves.transfers.iter().map(|it| {
         let method = match it.method {
             Method::Whole => "whole slots",
@@ -262,7 +262,7 @@ impl Proposal for Failover {
 }
 
 /// Names the unreachable nodes, even those that a plan can do without.
-async fn survey(seed: &str) -> Result<Survey> {
+pub(super) async fn survey(seed: &str) -> Result<Survey> {
     let survey = Survey::take(seed).await?;
     for node in survey.nodes.iter().filter(|node| !node.is_reachable()) {
         terminal::warn(&format!("{} is unreachable", node.peer));

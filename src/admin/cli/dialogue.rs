@@ -20,6 +20,9 @@ pub struct Flags {
     /// Do not ask before making changes
     #[arg(long)]
     yes: bool,
+    /// Only show the plan
+    #[arg(long)]
+    dry_run: bool,
     /// Print the plan and its outcome as JSON
     #[arg(long)]
     json: bool,
@@ -73,12 +76,15 @@ async fn negotiate<P: Proposal>(
     let refused = |error| (Outcome::of(&error), error);
     let mut plan = make_plan().await.map_err(refused)?;
     record.plan = json!(plan);
-    let (must_ask, mut page) = (!flags.yes && !plan.is_empty(), Page::default());
+    let (must_ask, mut page) = (!flags.yes && !flags.dry_run && !plan.is_empty(), Page::default());
     plan.describe(&mut page);
     if !flags.json {
         page.print();
     } else if must_ask {
         page.print_aside();
+    }
+    if flags.dry_run && !plan.is_empty() {
+        return Ok(Outcome::Planned);
     }
     if must_ask {
         if !terminal::confirm(P::QUESTION) {

@@ -4,6 +4,8 @@ mod changes;
 mod dialogue;
 mod inspect;
 mod progress;
+mod rebalance;
+mod skew;
 mod terminal;
 mod up;
 
@@ -34,6 +36,10 @@ pub enum Tool {
     Move(changes::Move),
     /// Make a replica the primary of its shard
     Failover(changes::FailOver),
+    /// Show how uneven a cluster is, why, and what would help
+    Skew(skew::Options),
+    /// Level the primaries' memory or load by moving slots
+    Rebalance(rebalance::Options),
 }
 
 impl Tool {
@@ -51,6 +57,8 @@ impl Tool {
             Tool::Up(options) => (up::run(options).await.map(|()| Outcome::Done), false),
             Tool::Status(options) => (inspect::status(&options).await, options.json),
             Tool::Check(options) => (inspect::check(&options).await, options.json),
+            Tool::Skew(options) => (skew::run(&options).await, options.json),
+            Tool::Rebalance(options) => return options.run().await,
             Tool::Create(options) => return options.run().await,
             Tool::AddNode(options) => return options.run().await,
             Tool::RemoveNode(options) => return options.run().await,
@@ -67,6 +75,7 @@ impl Tool {
 enum Outcome {
     Done,
     Unchanged,
+    Planned,
     Healthy,
     Refused,
     Declined,
@@ -90,7 +99,7 @@ impl Outcome {
     /// 2 is clap's, for a mistake in the arguments.
     fn exit_code(self) -> u8 {
         match self {
-            Outcome::Done | Outcome::Unchanged | Outcome::Healthy => 0,
+            Outcome::Done | Outcome::Unchanged | Outcome::Planned | Outcome::Healthy => 0,
             Outcome::Refused | Outcome::Declined => 1,
             Outcome::Unreachable => 3,
             Outcome::Unhealthy => 4,

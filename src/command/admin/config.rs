@@ -60,6 +60,7 @@ fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     ctx.server.stats.reset();
     ctx.server.calls.reset();
+    ctx.server.lookout.reset_usage();
     ctx.server.persistence.keeper().reset_counts();
     ctx.server.store.expired_keys.0.store(0, Relaxed);
     ctx.reply.ok();

@@ -40,6 +40,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
     ("Bus", bus),
+    ("Rebalance", rebalance),
     ("Cluster", |report| report.field("cluster_enabled", 1)),
     ("Keyspace", keyspace),
 ];
@@ -245,6 +246,13 @@ fn cpu_seconds() -> Option<[f64; 2]> {
         [ticks.next()?, ticks.next()?]
             .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
     )
+}
+
+fn rebalance(report: &mut Report) {
+    let decision = report.server.lookout.decision.lock().clone();
+    report.field("rebalance_auto", report.settings.rebalance_auto.name());
+    report.field("rebalance_coordinator", u8::from(decision.is_some()));
+    report.field("rebalance_decision", decision.unwrap_or_default());
 }
 
 fn keyspace(report: &mut Report) {

@@ -17,7 +17,7 @@ use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags};
 use crate::config::Settings;
-use crate::resp::Args;
+use crate::resp::{Args, Reply};
 use crate::text::Text;
 use crate::time::Ticks;
 
@@ -32,10 +32,31 @@ pub struct Call<'a> {
     pub args: Args<'a>,
 }
 
+/// The readings when a call began.
+#[derive(Clone, Copy)]
+pub struct Start {
+    ticks: Ticks,
+    odometer: u64,
+}
+
+impl Start {
+    #[inline]
+    pub fn now(session: &Session, reply: &Reply) -> Start {
+        Start { ticks: session.ticks, odometer: reply.odometer() }
+    }
+}
+
 impl<'a> Call<'a> {
     /// Comes before the call's slots are unlocked, so that monitors see each slot's true order.
     #[inline]
-    pub fn record(self, server: &Server, session: &mut Session, started: Ticks, result: &Result) {
+    pub fn record(
+        self,
+        server: &Server,
+        session: &mut Session,
+        start: Start,
+        reply: &Reply,
+        result: &Result,
+    ) {
         session.ticks = Ticks::now();
         match result {
             Err(Error::Busy) => return,
@@ -45,9 +66,15 @@ impl<'a> Call<'a> {
         if server.monitors.any() && !self.command.flags.contains(Flags::SKIP_MONITOR) {
             server.monitors.show(self, session);
         }
+        let nanos = session.ticks.nanos_since(start.ticks);
+        if session.settings.skew_tracking
+            && let Some(sampling) = &mut session.sampling
+        {
+            let reply_bytes = reply.odometer().wrapping_sub(start.odometer);
+            sampling.offer(&self, nanos, reply_bytes, session.in_script);
+        }
         // One that waits is counted when its wait ends.
         if session.blocked.is_none() {
-            let nanos = session.ticks.nanos_since(started);
             session.calls.count(self.command, nanos, result.is_err());
             self.log_if_slow(server, &session.client, &session.settings, nanos);
             // The rest of its window must not set deadlines by a clock that was read before it.

@@ -1,0 +1,140 @@
+//! What seeing skew costs, how well it sees, and how level a rebalance leaves a cluster. Only
+//! Evenkeel has figures.
+
+use std::slice;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::Options;
+use crate::report::Figure;
+use crate::rig::Rig;
+use crate::strings::fill;
+use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
+use crate::support::{Cluster, Reply, admin};
+
+/// Many short turns, since the machine's speed drifts by more than is being measured.
+const TURNS: usize = 16;
+const ZIPF_EXPONENT: f64 = 0.99;
+const ZIPF_TIME: Duration = Duration::from_secs(5);
+const WATCH_TIME: Duration = Duration::from_secs(4);
+
+fn sees(rig: &Rig) -> bool {
+    !matches!(rig.node.run("SKEW SLOTS"), Reply::Error(_))
+}
+
+pub fn measure_cost(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !sees(rig) {
+        return Vec::new();
+    }
+    fill(&mut rig.node.client(), options.keys, &[b'x'; 32]);
+    let cost = |command: &str| {
+        let mut seconds = [0.0; 2];
+        for turn in 0..TURNS {
+            // Off, on, on, off: neither comes first more often.
+            let is_on = turn.div_ceil(2) % 2;
+            rig.node.check(&format!("CONFIG SET skew-tracking {}", ["no", "yes"][is_on]), "+OK");
+            // Switching on searches for big keys once.
+            sleep(Duration::from_millis(700));
+            seconds[is_on] += rig.throughput(options, 64, &["-t", command, "-d", "32"]).recip();
+        }
+        let name =
+            format!("{command}, pipeline 64: throughput with tracking, in percent of that without");
+        Figure::more_is_better(name, 100.0 * seconds[0] / seconds[1])
+    };
+    vec![cost("GET"), cost("SET")]
+}
+
+pub fn measure_sight(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !sees(rig) {
+        return Vec::new();
+    }
+    fill(&mut rig.node.client(), options.keys, &[b'x'; 32]);
+    let (mut sum, mut random) = (0.0, fastrand::Rng::new());
+    let add = |rank| {
+        sum += (rank as f64).powf(-ZIPF_EXPONENT);
+        sum
+    };
+    let bounds: Vec<_> = (1..=options.keys).map(add).collect();
+    let name = |rank: usize| format!("key:{rank:012}");
+    let (mut router, mut counts) = (Router::new(slice::from_ref(&rig.node)), [0.0; 10]);
+    let (started, mut shown_after) = (Instant::now(), None);
+    while started.elapsed() < ZIPF_TIME {
+        router.run((0..5000).map(|_| {
+            let point = random.f64() * sum;
+            let rank = bounds.partition_point(|&bound| bound < point);
+            counts.get_mut(rank).into_iter().for_each(|count| *count += 1.0);
+            format!("GET {}", name(rank))
+        }));
+        if shown_after.is_none() && !rig.node.run("SKEW HOTKEYS").items().is_empty() {
+            shown_after = Some(started.elapsed());
+        }
+    }
+    let (named, seconds) = (rig.node.run("SKEW HOTKEYS"), started.elapsed().as_secs_f64());
+    let error = |(rank, count): (usize, &f64)| {
+        let row = named.items().iter().find(|row| row.get("key").text() == name(rank))?;
+        Some((row.get("requests").integer() as f64 * seconds / count - 1.0).abs())
+    };
+    let errors: Vec<_> = counts.iter().enumerate().filter_map(error).collect();
+    vec![
+        Figure::more_is_better("Zipf 0.99: of the 10 hottest, named", errors.len() as f64),
+        Figure::less_is_better(
+            "Zipf 0.99: worst error of a rate, in percent",
+            100.0 * errors.into_iter().fold(0.0, f64::max),
+        ),
+        Figure::less_is_better(
+            "Zipf 0.99: ms until the first shows",
+            shown_after.unwrap_or(ZIPF_TIME).as_secs_f64() * 1e3,
+        ),
+    ]
+}
+
+pub fn measure_levelling(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !sees(rig) {
+        return Vec::new();
+    }
+    rig.share_both_cores();
+    let cluster = Cluster::start(3);
+    cluster.fill_unevenly(options.moved_keys);
+    let by_memory = level(&cluster, "memory", || figures(&cluster.nodes, "used_memory_dataset"));
+
+    let cluster = Cluster::start(3);
+    let all: Vec<_> = keys_below(16_384, "key:").take(options.moved_keys).collect();
+    let busy: Vec<_> = keys_below(5000, "key:").take(options.moved_keys / 4).collect();
+    cluster.fill(all.iter().cloned(), 200);
+    let _traffic = Traffic::start(&cluster.nodes, move |random| {
+        let keys = if random.u8(..3) == 0 { &all } else { &busy };
+        format!("GET {}", keys[random.usize(..keys.len())])
+    });
+    let by_load = level(&cluster, "load", || {
+        let before = figures(&cluster.nodes, "keyspace_hits");
+        sleep(WATCH_TIME);
+        figures(&cluster.nodes, "keyspace_hits")
+            .iter()
+            .zip(before)
+            .map(|(now, then)| now - then)
+            .collect()
+    });
+    by_memory.into_iter().chain(by_load).collect()
+}
+
+/// The first node is the fullest, and its slots' bytes are in proportion to what they weigh, near enough.
+fn level(cluster: &Cluster, by: &str, weigh: impl Fn() -> Vec<f64>) -> [Figure; 4] {
+    let (before, bytes) = (peak(&weigh()), figures(&cluster.nodes, "used_memory_dataset")[0]);
+    let rebalance = |flag| {
+        admin::json(&format!("rebalance {} --by {by} {flag}", cluster[0]), 0)["plan"].clone()
+    };
+    let moved = rebalance("--yes")["bytes"].as_f64().unwrap();
+    let (after, again) =
+        (peak(&weigh()), rebalance("--dry-run")["transfers"].as_array().unwrap().len());
+    let busy_part = if by == "load" { 5000.0 / 5461.0 } else { 1.0 };
+    [
+        ("fullest node before, in percent of the mean", 100.0 * before),
+        ("fullest node after, in percent of the mean", 100.0 * after),
+        (
+            "bytes moved, in percent of the least for 105",
+            100.0 * moved / (bytes * busy_part * (1.0 - 1.05 / before)),
+        ),
+        ("moves in a second plan", again as f64),
+    ]
+    .map(|(what, value)| Figure::less_is_better(format!("Rebalance by {by}: {what}"), value))
+}

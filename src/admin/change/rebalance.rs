@@ -1,0 +1,154 @@
+//! Levels a cluster with the moves that the planner finds, or has it level itself.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+
+use super::{Control, Moves, Plan};
+use crate::admin::client::RETRY_PAUSE;
+use crate::admin::skew::{Standing, standings};
+use crate::admin::survey::{Node, Peer, Survey};
+use crate::admin::weighing::Weighing;
+use crate::admin::{Result, fail};
+use crate::config::{Automation, Goal};
+use crate::skew::plan::{Dimension, plan};
+
+/// News of a change that has just been made may still be spreading.
+const SETTLING: Duration = Duration::from_secs(3);
+
+#[derive(Serialize)]
+pub struct Rebalance {
+    pub by: Goal,
+    /// What there is enough of to level.
+    pub dimensions: Vec<Dimension>,
+    pub before: Vec<Standing>,
+    pub after: Vec<Standing>,
+    pub bytes: u64,
+    pub notes: Vec<String>,
+    #[serde(flatten)]
+    pub moves: Moves,
+}
+
+impl Rebalance {
+    /// Fails for a cluster that no plan should be made for.
+    pub async fn survey(seed: &str) -> Result<Survey> {
+        let deadline = Instant::now() + SETTLING;
+        loop {
+            let survey = Survey::take(seed).await?;
+            for node in &survey.nodes {
+                node.report()
+                    .map_err(|it| it.and("no plan is made without it, so start it or remove it"))?;
+            }
+            match (survey.running_moves().first(), survey.problems().first()) {
+                (None, None) => return Ok(survey),
+                _ if Instant::now() < deadline => sleep(4 * RETRY_PAUSE).await,
+                (Some(it), _) => {
+                    fail!("{} is moving slots to {}; wait for that to end", it.source, it.target)
+                }
+                (_, Some(it)) => fail!("{}; see evenkeel check", it.message.trim_end_matches('.')),
+            }
+        }
+    }
+
+    pub fn plan(survey: &Survey, weighing: &Weighing, by: Goal) -> Result<Rebalance> {
+        let Weighing { layout, primaries, notes } = weighing;
+        if layout.members.iter().all(|member| member.weight == 0.0) {
+            fail!("at least one primary needs a weight above 0");
+        }
+        let nodes: Option<Vec<&Node>> =
+            primaries.iter().map(|peer| survey.node(&peer.id)).collect();
+        let is_current = |nodes: &Vec<&Node>| {
+            layout.holdings.iter().all(|it| nodes[it.owner].slots.contains(it.slot))
+        };
+        let Some(nodes) = nodes.filter(is_current) else {
+            fail!("slots have moved since they were weighed")
+        };
+
+        let moves = plan(layout, by, u64::MAX);
+        let (after, dimensions, mut notes) =
+            (layout.after(&moves), layout.dimensions(by), notes.clone());
+        for &dimension in &dimensions {
+            let bound = 1.0 + 2.0 * layout.tolerance(dimension);
+            if after.peak(dimension) > bound {
+                let heaviest = after
+                    .holdings
+                    .iter()
+                    .max_by(|a, b| a.amount(dimension).total_cmp(&b.amount(dimension)));
+                notes.extend(heaviest.map(|it| {
+                    format!(
+                        "Moves cannot bring the {} below {:.2} times a node's share. The heaviest slot, {}, alone has {:.2} times the mean: see evenkeel skew.",
+                        dimension.name(), after.peak(dimension), it.slot, it.amount(dimension) / after.mean(dimension),
+                    )
+                }));
+            }
+        }
+        let wishes: Vec<_> = moves.iter().map(|it| (nodes[it.to], it.slots.clone())).collect();
+        Ok(Rebalance {
+            by,
+            dimensions,
+            before: standings(layout, primaries),
+            after: standings(&after, primaries),
+            bytes: moves.iter().map(|it| it.bytes).sum(),
+            notes,
+            moves: Moves::plan(survey, &wishes)?,
+        })
+    }
+}
+
+impl Plan for Rebalance {
+    fn is_empty(&self) -> bool {
+        self.moves.is_empty()
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        self.moves.carry_out(control).await
+    }
+}
+
+/// Sets `rebalance-auto` on every node, so that it holds after a failover too.
+#[derive(Serialize)]
+pub struct Switch {
+    pub auto: Automation,
+    /// Those that are set otherwise.
+    pub nodes: Vec<Peer>,
+}
+
+impl Switch {
+    pub fn plan(survey: &Survey, auto: Automation) -> Result<Switch> {
+        let mut nodes = Vec::new();
+        for (node, report) in survey.reports() {
+            match node.info("rebalance_auto") {
+                Some(mode) if mode != auto.name() => nodes.push(node.peer.clone()),
+                None if auto == Automation::On => {
+                    fail!(
+                        "{} runs {}, and the automatic mode needs Evenkeel on every node",
+                        node.peer,
+                        report.server
+                    )
+                }
+                _ => {}
+            }
+        }
+        Ok(Switch { auto, nodes })
+    }
+}
+
+impl Plan for Switch {
+    fn is_empty(&self) -> bool {
+        self.nodes.is_empty()
+    }
+
+    async fn carry_out(self, _: &Control) -> Result {
+        for node in &self.nodes {
+            let set = async {
+                node.connect()
+                    .await?
+                    .call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()])
+                    .await
+            };
+            set.await.map_err(|error| error.and("repeat the command to switch the other nodes"))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,151 @@
+//! `evenkeel rebalance`.
+
+use indicatif::{HumanBytes, HumanCount};
+use tokio::sync::OnceCell;
+
+use super::Outcome;
+use super::changes::{list_transfers, survey};
+use super::dialogue::{Flags, Proposal, conduct};
+use super::progress::Progress;
+use super::terminal::Page;
+use crate::admin::change::{Plan, Rebalance, Switch};
+use crate::admin::survey::Survey;
+use crate::admin::weighing::Weighing;
+use crate::admin::{Result, fail};
+use crate::config::{Automation, Goal, parse_size};
+use crate::skew::WINDOW;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Any node of the cluster, as HOST:PORT
+    addr: String,
+    /// What to level
+    #[arg(long, value_enum, default_value = "both")]
+    by: Goal,
+    /// A primary's share, where 1 is the usual one and 0 drains it. May be repeated
+    #[arg(long, value_name = "NODE=W", value_parser = parse_weight)]
+    weight: Vec<(String, f64)>,
+    /// The most that a primary's keys may take, such as 4gb, if less than it has room for
+    #[arg(long, value_name = "NODE=SIZE", value_parser = parse_capacity)]
+    capacity: Vec<(String, u64)>,
+    /// For how long to watch the load
+    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u32).range(1..=3600))]
+    seconds: u32,
+    /// Switch the automatic mode on every node, in place of a rebalance
+    #[arg(long, value_enum, conflicts_with_all = ["by", "weight", "capacity", "seconds"])]
+    auto: Option<Automation>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+fn parse_weight(text: &str) -> Result<(String, f64), String> {
+    let (node, weight) = text.rsplit_once('=').ok_or("expected NODE=W")?;
+    let weight = weight.parse().ok().filter(|it| *it == 0.0 || (0.001..=10_000.0).contains(it));
+    Ok((node.into(), weight.ok_or("a weight is 0, or from 0.001 to 10000")?))
+}
+
+fn parse_capacity(text: &str) -> Result<(String, u64), String> {
+    let (node, size) = text.rsplit_once('=').ok_or("expected NODE=SIZE")?;
+    Ok((node.into(), parse_size(size)? as u64))
+}
+
+impl Options {
+    pub(super) async fn run(self) -> Outcome {
+        if let Some(auto) = self.auto {
+            return conduct(&self.flags, async || Switch::plan(&survey(&self.addr).await?, auto))
+                .await;
+        }
+        // The plan is made again after the question, and must then come out the same.
+        let weighing = OnceCell::new();
+        let plan = async || {
+            let survey = Rebalance::survey(&self.addr).await?;
+            Rebalance::plan(
+                &survey,
+                weighing.get_or_try_init(|| self.weigh(&survey)).await?,
+                self.by,
+            )
+        };
+        conduct(&self.flags, plan).await
+    }
+
+    async fn weigh(&self, survey: &Survey) -> Result<Weighing> {
+        let mut places = Vec::new();
+        for name in self.weight.iter().map(|it| &it.0).chain(self.capacity.iter().map(|it| &it.0)) {
+            let node = survey.find(name).await?;
+            let Some(place) = survey.primaries().position(|it| it.id() == node.id()) else {
+                fail!("{} is a replica, and only a primary has a share", node.peer)
+            };
+            places.push(place);
+        }
+        let (progress, windows) = (Progress::new(), self.seconds.div_ceil(WINDOW.as_secs() as u32));
+        let weighing = Weighing::take(survey, self.by, windows, |step| progress.step(step)).await;
+        progress.finish();
+        let (mut weighing, (weighted, capped)) = (weighing?, places.split_at(self.weight.len()));
+        let members = &mut weighing.layout.members;
+        weighted.iter().zip(&self.weight).for_each(|(&at, it)| members[at].weight = it.1);
+        capped
+            .iter()
+            .zip(&self.capacity)
+            .for_each(|(&at, it)| members[at].capacity = members[at].capacity.min(it.1));
+        Ok(weighing)
+    }
+}
+
+impl Proposal for Rebalance {
+    const QUESTION: &str = "Move them?";
+
+    fn describe(&self, page: &mut Page) {
+        let change =
+            |old: String, new: String| if old == new { old } else { format!("{old} -> {new}") };
+        let rows = self.before.iter().zip(&self.after).map(|(old, new)| {
+            [
+                old.node.to_string(),
+                change(old.slots.to_string(), new.slots.to_string()),
+                change(HumanBytes(old.bytes).to_string(), HumanBytes(new.bytes).to_string()),
+                change(format!("{:.2}x", old.bytes_ratio), format!("{:.2}x", new.bytes_ratio)),
+                change(HumanCount(old.load).to_string(), HumanCount(new.load).to_string()),
+                change(format!("{:.2}x", old.load_ratio), format!("{:.2}x", new.load_ratio)),
+            ]
+        });
+        page.table(["NODE", ">SLOTS", ">BYTES", ">OF MEAN", ">LOAD", ">OF MEAN"], rows);
+        page.line("");
+        self.notes.iter().for_each(|note| page.line(note));
+        let names: Vec<_> = self.dimensions.iter().map(|it| it.name()).collect();
+        if names.is_empty() {
+            page.line("Nothing to move: there is too little to level by.");
+        } else if self.is_empty() {
+            page.line(format!(
+                "Nothing to move: by {}, it is as level as moves can make it.",
+                names.join(" and ")
+            ));
+        } else {
+            page.line(format!(
+                "To level the {}, {} will move:",
+                names.join(" and "),
+                HumanBytes(self.bytes)
+            ));
+            list_transfers(&self.moves, page);
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        None
+    }
+}
+
+impl Proposal for Switch {
+    const QUESTION: &str = "Switch it?";
+
+    fn describe(&self, page: &mut Page) {
+        let verb = if self.is_empty() { "is already" } else { "will be" };
+        page.line(format!("The automatic mode {verb} {} on every node.", self.auto.name()));
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        let advice = format!(
+            "To keep this after a restart, give each node: rebalance-auto {}",
+            self.auto.name()
+        );
+        (!self.is_empty()).then_some(advice)
+    }
+}

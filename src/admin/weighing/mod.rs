@@ -1,0 +1,126 @@
+//! What each slot of a cluster weighs. Evenkeel's nodes say; for others it is estimated.
+
+mod foreign;
+
+use tokio::time::{Instant, sleep_until};
+
+use self::foreign::Counters;
+use super::client::Client;
+use super::survey::{Node, Peer, Survey};
+use super::{Error, Result};
+use crate::config::Goal;
+use crate::skew::plan::Layout;
+use crate::skew::{WINDOW, Weights};
+use crate::slot::{Slot, SlotSet};
+
+pub struct Weighing {
+    pub layout: Layout,
+    /// In the order of the layout's members.
+    pub primaries: Vec<Peer>,
+    /// Where the figures are less than exact, and why.
+    pub notes: Vec<String>,
+}
+
+/// The primaries that answer, and all that has been learned from them.
+struct Scales {
+    clients: Vec<(Client, Option<Counters>)>,
+    weights: Vec<Weights>,
+    looks: Vec<Vec<f32>>,
+}
+
+impl Weighing {
+    /// Watches the load for so many more `windows`, if there is any and the goal cares. Slots whose
+    /// owner is missing, as during a move, weigh nothing.
+    pub async fn take(
+        survey: &Survey,
+        goal: Goal,
+        mut windows: u32,
+        step: impl Fn(&str),
+    ) -> Result<Weighing> {
+        let nodes: Vec<_> = survey.primaries().filter(|it| it.is_reachable()).collect();
+        let mut scales = Scales::open(&nodes, &step).await?;
+        let has_foreign = scales.clients.iter().any(|(_, counters)| counters.is_some());
+        let is_idle = !has_foreign && scales.looks[0].iter().all(|&load| load == 0.0);
+        windows = match goal {
+            Goal::Memory | Goal::Slots => 0,
+            Goal::Both if is_idle => 0,
+            _ => windows.max(has_foreign.into()),
+        };
+        if windows > 0 {
+            step(&format!("Watching the load for {} s", (WINDOW * windows).as_secs()));
+            let started = Instant::now();
+            // The first look has no load for another server, whose counters need two readings.
+            scales.looks.truncate(usize::from(!has_foreign));
+            for window in 1..=windows {
+                sleep_until(started + WINDOW * window).await;
+                scales.look().await?;
+            }
+        }
+
+        let Scales { clients, mut weights, looks } = scales;
+        give_each_slot_one_owner(&mut weights);
+        let mut layout = Weights::layout(&weights).map_err(Error::Failed)?;
+        Weights::add_load(&mut layout, &looks, WINDOW);
+        let notes = nodes.iter().zip(&clients).zip(&weights).filter_map(
+            |((node, (_, counters)), weights)| {
+                let trouble =
+                    || Some(format!("{} reports that {}.", node.peer, weights.trouble.as_ref()?));
+                counters.as_ref().map(|it| it.caveat(node)).or_else(trouble)
+            },
+        );
+        Ok(Weighing {
+            notes: notes.collect(),
+            layout,
+            primaries: nodes.iter().map(|it| it.peer.clone()).collect(),
+        })
+    }
+}
+
+impl Scales {
+    async fn open(nodes: &[&Node], step: impl Fn(&str)) -> Result<Scales> {
+        let (mut clients, mut weights) = (Vec::new(), Vec::new());
+        for node in nodes {
+            let mut client = node.peer.connect().await?;
+            if node.report()?.server.is_evenkeel() {
+                weights.push(ask(&mut client).await?);
+                clients.push((client, None));
+            } else {
+                step(&format!("Sampling the keys of {}", node.peer));
+                let (sampled, counters) = foreign::sample(&mut client, node).await?;
+                weights.push(sampled);
+                clients.push((client, Some(counters)));
+            }
+        }
+        Ok(Scales { clients, looks: vec![Weights::look(&weights)], weights })
+    }
+
+    async fn look(&mut self) -> Result {
+        for ((client, counters), weights) in self.clients.iter_mut().zip(&mut self.weights) {
+            match counters {
+                Some(counters) => counters.update(client, weights).await?,
+                None => *weights = ask(client).await?,
+            }
+        }
+        self.looks.push(Weights::look(&self.weights));
+        Ok(())
+    }
+}
+
+async fn ask(client: &mut Client) -> Result<Weights> {
+    let json = client.call(&["SKEW", "WEIGHTS", Weights::VERSION]).await?.bytes();
+    let unreadable =
+        |cause| Error::Failed(format!("cannot read the weights of {}: {cause}", client.address));
+    serde_json::from_slice(&json).map_err(unreadable)
+}
+
+fn give_each_slot_one_owner(primaries: &mut [Weights]) {
+    let mut owned = SlotSet::default();
+    for weights in primaries.iter_mut() {
+        weights.slots.retain(|&(slot, ..)| Slot::new(slot).is_some_and(|slot| owned.insert(slot)));
+    }
+    if let Some(first) = primaries.first_mut() {
+        first.slots.extend(
+            Slot::all().filter(|&it| !owned.contains(it)).map(|it| (it.index() as u16, 0, 0.0)),
+        );
+    }
+}

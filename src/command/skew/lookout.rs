@@ -1,0 +1,157 @@
+//! What a node knows of its skew, the lists made from that, and the thread that keeps it current.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::command::server::Server;
+use crate::skew::{FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags};
+use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
+use crate::value::{Entry, KeyTable};
+
+/// How many keys one list of tags may look at, starting with the heaviest slots.
+const TAG_EFFORT: usize = 32_768;
+/// Every so many frames, these lists go into the history.
+const RECORDED: [(Subject, u64); 3] =
+    [(Subject::BigKeys, 10), (Subject::Slots, 10), (Subject::Tags, 60)];
+const RECORDED_ROWS: usize = 5;
+const SLOT_PATIENCE: Duration = Duration::from_millis(20);
+
+pub struct Lookout {
+    /// By worker.
+    pub(super) lanes: Box<[Arc<Lane>]>,
+    /// Held while the lanes are emptied, so that a sample is always in one or the other.
+    pub(super) window: Mutex<Window>,
+    pub(super) history: Mutex<History>,
+    /// The automatic mode's latest decision, while this node is its coordinator.
+    pub decision: Mutex<Option<String>>,
+}
+
+/// Gives a frozen view of a slot, unless that would take long.
+type View<'a> = &'a mut dyn FnMut(Slot) -> Option<KeyTable>;
+
+impl Lookout {
+    pub fn new(workers: usize) -> Lookout {
+        let lanes = (0..workers).map(|_| Arc::new(Lane::new(workers))).collect();
+        let (window, history, decision) = Default::default();
+        Lookout { lanes, window, history, decision }
+    }
+
+    pub fn reset_usage(&self) {
+        self.window.lock().reset_usage(Slot::all(), &self.lanes);
+    }
+}
+
+pub fn keep_watch(server: &Server) -> ! {
+    let (Server { lookout, store, .. }, mut last) = (server, Instant::now());
+    let view =
+        &mut |slot| Some(store.lock_within(slot, UnixMillis::now(), SLOT_PATIENCE)?.listed_keys());
+    let mut frame = 0;
+    loop {
+        std::thread::sleep(FRAME);
+        let (mut window, now) = (lookout.window.lock(), Instant::now());
+        let batches: Vec<_> = lookout.lanes.iter().map(|lane| lane.take()).collect();
+        window.advance(now - std::mem::replace(&mut last, now), &batches);
+        let hot_keys = window.hot_keys();
+        drop((window, batches));
+        lookout.history.lock().record(UnixMillis::now(), Subject::HotKeys, hot_keys);
+        store.find_big_keys();
+
+        frame += 1;
+        if !server.settings.borrow().skew_tracking {
+            continue;
+        }
+        for (subject, _) in RECORDED.into_iter().filter(|(_, period)| frame % period == 0) {
+            let rows = worst(server, subject, view);
+            lookout.history.lock().record(UnixMillis::now(), subject, rows);
+        }
+        if frame % 10 == 0 {
+            let own = server.cluster.view().shard_slots().clone();
+            lookout
+                .window
+                .lock()
+                .reset_usage(Slot::all().filter(|&it| !own.contains(it)), &lookout.lanes);
+        }
+    }
+}
+
+/// Has the heaviest by each measure.
+fn worst<'s>(
+    server: &'s Server,
+    subject: Subject,
+    view: View,
+) -> Box<dyn Iterator<Item = Row> + 's> {
+    let orders = subject.fields().iter().map(|(_, by)| *by);
+    let rows = match subject {
+        Subject::Slots => return Box::new(slots(server)),
+        Subject::BigKeys => big_keys(server, view),
+        _ => orders.flat_map(|by| list(server, subject, by, RECORDED_ROWS, view)).collect(),
+    };
+    Box::new(rows.into_iter())
+}
+
+pub fn list(server: &Server, subject: Subject, by: Measure, count: usize, view: View) -> Vec<Row> {
+    match subject {
+        Subject::HotKeys => rank(server.lookout.window.lock().hot_keys(), by, count),
+        Subject::BigKeys => rank(big_keys(server, view), by, count),
+        Subject::Tags => tags(server, by, count, view),
+        Subject::Slots => rank(slots(server), by, count),
+    }
+}
+
+fn slots(server: &Server) -> impl Iterator<Item = Row> {
+    let rows = server.lookout.window.lock().slots();
+    rows.filter(|row| !server.store.is_concealed(row.slot)).map(|mut row| {
+        let totals = server.store.slot_totals(row.slot);
+        (row[Measure::Keys], row[Measure::Bytes]) = (totals.keys, totals.bytes);
+        row
+    })
+}
+
+fn big_keys(server: &Server, view: View) -> Vec<Row> {
+    let (mut rows, now) = (Vec::new(), UnixMillis::now());
+    for names in server.store.big_keys.names().chunk_by(|a, b| a.0 == b.0) {
+        let (slot, table) = (names[0].0, view(names[0].0));
+        let entries =
+            table.iter().flat_map(|table| names.iter().filter_map(|(_, key)| table.get(key)));
+        rows.extend(entries.filter(|entry| !entry.is_expired(now)).map(|entry| {
+            let mut row = Row::new(entry.key(), slot);
+            row.type_name = Some(entry.type_name().into());
+            row[Measure::Bytes] = (size_of::<Entry>() + entry.memory_bytes()) as u64;
+            row[Measure::Elements] = entry.elements() as u64;
+            row
+        }));
+    }
+    rows
+}
+
+fn tags(server: &Server, by: Measure, count: usize, view: View) -> Vec<Row> {
+    let (busy, big) = (server.lookout.window.lock().tags(), server.store.big_keys.names());
+    let mut tags: BTreeMap<_, _> = busy.into_iter().map(|row| (row.name.clone(), row)).collect();
+    let is_by_size = by < Measure::Requests;
+    // No tag weighs more than its slot.
+    let candidates = match is_by_size {
+        true => rank(slots(server), by, usize::MAX),
+        false => rank(tags.values().cloned(), by, count),
+    };
+    let (mut effort, mut sized, mut heaviest) = (0, SlotSet::default(), Vec::new());
+    for candidate in candidates.iter().filter(|it| sized.insert(it.slot)) {
+        if is_by_size && (effort > TAG_EFFORT || heaviest.get(count - 1) >= Some(&candidate[by])) {
+            break;
+        }
+        let (slot, Some(table)) = (candidate.slot, view(candidate.slot)) else { continue };
+        let own = big[big.partition_point(|it| it.0 < slot)..].iter().take_while(|it| it.0 == slot);
+        let (rows, examined) = size_tags(slot, &table, own.map(|(_, key)| &**key));
+        effort += examined;
+        for row in rows {
+            heaviest.insert(heaviest.partition_point(|&it| it >= row[by]), row[by]);
+            heaviest.truncate(count);
+            let tag = tags.entry(row.name.clone()).or_insert_with(|| row.clone());
+            (tag[Measure::Keys], tag[Measure::Bytes]) = (row[Measure::Keys], row[Measure::Bytes]);
+        }
+    }
+    rank(tags.into_values(), by, count)
+}

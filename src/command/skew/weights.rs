@@ -1,0 +1,56 @@
+//! This node's report to whoever levels the cluster.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::cluster::Stage;
+use crate::command::server::Server;
+use crate::room;
+use crate::skew::Weights;
+use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
+
+const HOUR: Duration = Duration::from_secs(3600);
+const DAY: Duration = HOUR.saturating_mul(24);
+/// Of the free memory, a plan leaves a fifth for buffers, snapshots and growth.
+const USABLE: f64 = 0.8;
+
+pub fn weigh(server: &Server) -> Weights {
+    let (settings, now) = (server.settings.borrow().clone(), UnixMillis::now());
+    let (mut departed, mut bytes, mut calm) = (SlotSet::default(), [0, 0], DAY);
+    let machine = server.cluster.view();
+    for transfer in machine.all_transfers() {
+        let age = (now - transfer.updated).max(Duration::from_millis(1));
+        calm = calm.min(if transfer.stage.has_ended() { age } else { Duration::ZERO });
+        if age < HOUR {
+            bytes[usize::from(transfer.is_export)] += transfer.meter.moved_bytes.load(Relaxed);
+        }
+        if age < DAY && transfer.is_export && transfer.stage == Stage::Succeeded {
+            departed |= &transfer.slots;
+        }
+    }
+    let (owned, trouble) = (machine.me().slots.clone(), machine.trouble());
+    drop(machine);
+
+    let is_syncing = server.replication.replicas.borrow().values().any(|it| !it.is_online());
+    let trouble = trouble
+        .or_else(|| is_syncing.then(|| "a replica is syncing".into()))
+        .or_else(|| (!settings.skew_tracking).then(|| "skew-tracking is off".into()));
+    let loads = server.lookout.window.lock().loads();
+    let weigh = |slot: Slot| {
+        (slot.index() as u16, server.store.slot_totals(slot).bytes, loads[slot.index()])
+    };
+    let slots: Vec<_> = owned.iter().map(weigh).collect();
+    let room = room::available_bytes().map_or(u64::MAX, |free| (free as f64 * USABLE) as u64);
+    Weights {
+        automation: settings.rebalance_auto,
+        weight: f64::from(settings.rebalance_weight) / 100.0,
+        capacity: room.saturating_add(slots.iter().map(|(_, bytes, _)| bytes).sum()),
+        trouble,
+        calm_millis: calm.as_millis() as u64,
+        received_bytes: bytes[0],
+        sent_bytes: bytes[1],
+        departed: departed.spell(','),
+        slots,
+    }
+}

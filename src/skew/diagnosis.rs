@@ -1,0 +1,211 @@
+//! Names the causes of skew. What a big key, a hot key or a heavy tag explains is not blamed on the
+//! slots again.
+
+use serde::Serialize;
+
+use super::plan::{Dimension, Layout};
+use super::row::{Measure, Row};
+use crate::config::{Goal, Settings};
+use crate::slot::hash_tag;
+
+/// From this part of its requests on, a hot key's writes would defeat copies and caches.
+const WRITTEN: f64 = 0.25;
+/// Less matters to no node, however small the cluster.
+const LEAST_TAG_BYTES: f64 = 1e6;
+
+/// The heaviest of each, from all primaries.
+#[derive(Default)]
+pub struct Suspects {
+    pub big_keys: Vec<Row>,
+    pub hot_keys: Vec<Row>,
+    pub tags: Vec<Row>,
+}
+
+pub struct Finding {
+    pub cause: Cause,
+    /// Its place in [`Layout::members`].
+    pub node: usize,
+    pub dimension: Dimension,
+    /// The key or the tag.
+    pub row: Option<Row>,
+    /// What it weighs, over the mean of the nodes.
+    pub share: f64,
+    /// Whether its slot alone is more than a node's share, so that no move can level it.
+    pub is_beyond_moves: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    UnevenSlots,
+    BigKey,
+    HeavyTag,
+    HotReads,
+    HotWrites,
+}
+
+/// The heaviest comes first. `layout` has all slots.
+pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<Finding> {
+    let mut case = Case { layout, rest: layout.clone(), findings: Vec::new() };
+    let dimensions = layout.dimensions(Goal::Both);
+    let part = |percent: u32, of| f64::from(percent) / 100.0 * layout.mean(of);
+
+    for row in &suspects.big_keys {
+        if row[Measure::Bytes] >= limits.skew_big_key_bytes as u64
+            || row[Measure::Elements] >= limits.skew_big_key_elements as u64
+        {
+            case.blame(Cause::BigKey, Dimension::Memory, row, amount(row, Dimension::Memory));
+        }
+    }
+    for row in suspects.hot_keys.iter().filter(|_| dimensions.contains(&Dimension::Load)) {
+        let is_written = row[Measure::Writes] as f64 > WRITTEN * row[Measure::Requests] as f64;
+        let load = amount(row, Dimension::Load);
+        if load >= part(limits.skew_hot_key_percent, Dimension::Load) {
+            case.blame(
+                if is_written { Cause::HotWrites } else { Cause::HotReads },
+                Dimension::Load,
+                row,
+                load,
+            );
+        }
+    }
+    for &dimension in dimensions.iter().filter(|&&it| it != Dimension::Slots) {
+        let floor = if dimension == Dimension::Memory { LEAST_TAG_BYTES } else { 0.0 };
+        let least = part(limits.skew_heavy_tag_percent, dimension).max(floor);
+        for row in suspects.tags.iter().filter(|row| row[Measure::Keys] != 1) {
+            let own = amount(row, dimension) - case.blamed_on_keys(row, dimension);
+            // The two are measured a moment apart, so a small remainder means nothing.
+            if own >= least.max(amount(row, dimension) / 4.0) {
+                case.blame(Cause::HeavyTag, dimension, row, own);
+            }
+        }
+    }
+    for &dimension in &dimensions {
+        case.blame_slots(dimension, f64::from(limits.skew_imbalance_percent) / 100.0);
+    }
+    case.findings.sort_by(|a, b| b.share.total_cmp(&a.share));
+    case.findings
+}
+
+struct Case<'a> {
+    layout: &'a Layout,
+    /// Without what has been blamed.
+    rest: Layout,
+    findings: Vec<Finding>,
+}
+
+impl Case<'_> {
+    fn blame(&mut self, cause: Cause, dimension: Dimension, row: &Row, explained: f64) {
+        let rest = &mut self.rest.holdings[row.slot.index()];
+        match dimension {
+            Dimension::Memory => rest.bytes = rest.bytes.saturating_sub(explained as u64),
+            _ => rest.load = (rest.load - explained).max(0.0),
+        }
+        let (holding, mean) = (self.layout.holdings[row.slot.index()], self.layout.mean(dimension));
+        self.findings.push(Finding {
+            cause,
+            node: holding.owner,
+            dimension,
+            row: Some(row.clone()),
+            share: amount(row, dimension) / mean.max(1.0),
+            is_beyond_moves: self.is_too_heavy(holding.amount(dimension), dimension),
+        });
+    }
+
+    fn blamed_on_keys(&self, tag: &Row, dimension: Dimension) -> f64 {
+        let keys = self
+            .findings
+            .iter()
+            .filter(|it| it.dimension == dimension && it.cause != Cause::HeavyTag);
+        let keys = keys.filter_map(|it| it.row.as_ref());
+        let tagged = keys.filter(|key| hash_tag(&key.name) == Some(&*tag.name));
+        tagged.map(|key| amount(key, dimension)).sum()
+    }
+
+    /// A node must be too full both as it is and without its keys and tags.
+    fn blame_slots(&mut self, dimension: Dimension, margin: f64) {
+        let (layout, rest) = (self.layout, &self.rest);
+        let (totals, shares) = (layout.totals(dimension), layout.shares(dimension));
+        let (rest_totals, rest_shares) = (rest.totals(dimension), rest.shares(dimension));
+        let margin = margin.max(layout.tolerance(dimension));
+        for node in 0..totals.len() {
+            let leeway = margin * shares[node];
+            if totals[node] > shares[node] + leeway
+                && rest_totals[node] > rest_shares[node] + leeway
+            {
+                let own = layout.holdings.iter().filter(|it| it.owner == node);
+                let heaviest = own.map(|it| it.amount(dimension)).fold(0.0, f64::max);
+                self.findings.push(Finding {
+                    cause: Cause::UnevenSlots,
+                    node,
+                    dimension,
+                    row: None,
+                    share: totals[node] / layout.mean(dimension),
+                    is_beyond_moves: self.is_too_heavy(heaviest, dimension),
+                });
+            }
+        }
+    }
+
+    fn is_too_heavy(&self, slot_amount: f64, dimension: Dimension) -> bool {
+        let greatest = self.layout.shares(dimension).into_iter().fold(0.0, f64::max);
+        slot_amount > greatest * (1.0 + self.layout.tolerance(dimension))
+    }
+}
+
+fn amount(row: &Row, dimension: Dimension) -> f64 {
+    row[if dimension == Dimension::Memory { Measure::Bytes } else { Measure::Load }] as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::skew::plan::tests::even_ranges;
+    use crate::slot::Slot;
+
+    fn row(name: &str, amounts: &[(Measure, u64)]) -> Row {
+        let mut row = Row::new(name.as_bytes(), Slot::of_key(b"b"));
+        amounts.iter().for_each(|&(measure, amount)| row[measure] = amount);
+        row
+    }
+
+    /// The slot of `{b}` has so much on top of an even 1 KB and 1 request a second in each.
+    fn causes(bytes: u64, load: f64, suspects: Suspects) -> Vec<(Cause, bool)> {
+        let layout =
+            even_ranges(
+                3,
+                |slot, _| if slot == 3300 { (1000 + bytes, 1.0 + load) } else { (1000, 1.0) },
+            );
+        diagnose(&layout, &suspects, &Settings::default())
+            .iter()
+            .map(|it| (it.cause, it.is_beyond_moves))
+            .collect()
+    }
+
+    #[test]
+    fn each_cause_is_named_alone() {
+        use Measure::*;
+        let big_keys = vec![
+            row("{b}huge", &[(Bytes, 50_000_000)]),
+            row("b", &[(Bytes, 9000), (Elements, 9999)]),
+        ];
+        let tags = vec![row("b", &[(Bytes, 50_009_000), (Keys, 9)])];
+        let suspects = Suspects { big_keys, tags: tags.clone(), ..Suspects::default() };
+        assert_eq!(causes(50_009_000, 0.0, suspects), [(Cause::BigKey, true)]);
+        assert_eq!(
+            causes(50_009_000, 0.0, Suspects { tags, ..Suspects::default() }),
+            [(Cause::HeavyTag, true)]
+        );
+
+        for (writes, cause) in [(10, Cause::HotReads), (2000, Cause::HotWrites)] {
+            let hot_keys = vec![row("{b}hot", &[(Load, 3000), (Requests, 3000), (Writes, writes)])];
+            let tags = vec![row("b", &[(Load, 3300), (Keys, 9)])];
+            assert_eq!(
+                causes(0, 3300.0, Suspects { hot_keys, tags, ..Suspects::default() }),
+                [(cause, false)]
+            );
+        }
+        assert_eq!(causes(4_000_000, 0.0, Suspects::default()), [(Cause::UnevenSlots, false)]);
+        assert_eq!(causes(100_000, 100.0, Suspects::default()), []);
+    }
+}

@@ -1,0 +1,135 @@
+//! One line of a list: a key, a tag or a slot, with what it weighs.
+
+use std::cmp::Reverse;
+use std::ops::{Index, IndexMut};
+
+use crate::slot::Slot;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Row {
+    /// Empty for a slot.
+    pub name: Box<[u8]>,
+    pub slot: Slot,
+    /// As TYPE gives it, for a big key.
+    pub type_name: Option<Box<str>>,
+    amounts: [u64; Measure::Load as usize + 1],
+}
+
+/// From `Requests` on, they are per second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Measure {
+    Keys,
+    Bytes,
+    Elements,
+    Requests,
+    Reads,
+    Writes,
+    /// The bytes of requests and replies.
+    Traffic,
+    /// In microseconds.
+    Cpu,
+    /// Requests, with large and slow ones counted as several.
+    Load,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    HotKeys,
+    BigKeys,
+    Tags,
+    Slots,
+}
+
+impl Row {
+    pub fn new(name: &[u8], slot: Slot) -> Row {
+        Row { name: name.into(), slot, type_name: None, amounts: Default::default() }
+    }
+
+    /// A string has no elements.
+    pub fn has(&self, measure: Measure) -> bool {
+        measure != Measure::Elements || self.type_name.as_deref() != Some("string")
+    }
+
+    pub fn is_about_the_same(&self, other: &Row) -> bool {
+        self.slot == other.slot && self.name == other.name
+    }
+}
+
+impl Index<Measure> for Row {
+    type Output = u64;
+
+    fn index(&self, measure: Measure) -> &u64 {
+        &self.amounts[measure as usize]
+    }
+}
+
+impl IndexMut<Measure> for Row {
+    fn index_mut(&mut self, measure: Measure) -> &mut u64 {
+        &mut self.amounts[measure as usize]
+    }
+}
+
+/// The `count` heaviest, leaving out those that weigh nothing.
+pub fn rank(rows: impl IntoIterator<Item = Row>, by: Measure, count: usize) -> Vec<Row> {
+    let mut rows: Vec<_> = rows.into_iter().filter(|row| row[by] > 0).collect();
+    let order = |a: &Row, b: &Row| {
+        (Reverse(a[by]), a.slot, &a.name).cmp(&(Reverse(b[by]), b.slot, &b.name))
+    };
+    if count < rows.len() {
+        rows.select_nth_unstable_by(count, order);
+        rows.truncate(count);
+    }
+    rows.sort_unstable_by(order);
+    rows
+}
+
+impl Subject {
+    pub const NAMES: &[(&str, Subject)] = &[
+        ("HOTKEYS", Subject::HotKeys),
+        ("BIGKEYS", Subject::BigKeys),
+        ("TAGS", Subject::Tags),
+        ("SLOTS", Subject::Slots),
+    ];
+
+    pub fn command(self) -> &'static str {
+        Subject::NAMES[self as usize].0
+    }
+
+    /// The field that holds a row's name.
+    pub fn name_field(self) -> Option<&'static str> {
+        match self {
+            Subject::HotKeys | Subject::BigKeys => Some("key"),
+            Subject::Tags => Some("tag"),
+            Subject::Slots => None,
+        }
+    }
+
+    /// The amounts in its rows. Each can order the list, and the first does by default.
+    pub fn fields(self) -> &'static [(&'static str, Measure)] {
+        use Measure::*;
+        match self {
+            Subject::HotKeys => &[
+                ("requests", Requests),
+                ("reads", Reads),
+                ("writes", Writes),
+                ("bytes", Traffic),
+                ("cpu", Cpu),
+                ("load", Load),
+            ],
+            Subject::BigKeys => &[("bytes", Bytes), ("elements", Elements)],
+            Subject::Tags => {
+                &[("bytes", Bytes), ("keys", Keys), ("requests", Requests), ("load", Load)]
+            }
+            Subject::Slots => &[
+                ("bytes", Bytes),
+                ("keys", Keys),
+                ("requests", Requests),
+                ("reads", Reads),
+                ("writes", Writes),
+                ("traffic", Traffic),
+                ("cpu", Cpu),
+                ("load", Load),
+            ],
+        }
+    }
+}

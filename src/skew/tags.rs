@@ -1,0 +1,68 @@
+//! The sizes of a slot's hash tags, estimated when asked for, so that writes pay nothing.
+//!
+//! A slot's keys and bytes are exact, and so are those of its big keys. The rest is shared out by a
+//! sample. The table's order is that of a seeded hash, so its first entries are a random one.
+
+use ahash::{HashMap, HashSet};
+
+use super::MAX_NAME_BYTES;
+use super::row::{Measure, Row};
+use crate::slot::{Slot, hash_tag};
+use crate::value::{Entry, KeyTable};
+
+const SAMPLED_KEYS: usize = 2048;
+
+/// Also returns how many keys it looked at.
+pub fn size_tags<'a>(
+    slot: Slot,
+    table: &'a KeyTable,
+    big_keys: impl Iterator<Item = &'a [u8]>,
+) -> (Vec<Row>, usize) {
+    let big: Vec<_> = big_keys.filter_map(|key| table.get(key)).collect();
+    let names: HashSet<_> = big.iter().map(|entry| entry.key()).collect();
+    let others = table.iter().filter(|entry| !names.contains(entry.key()));
+    let sample: Vec<_> = others.take(SAMPLED_KEYS).collect();
+    let bytes = |entries: &[&Entry]| entries.iter().map(|it| it.memory_bytes()).sum::<usize>();
+    let scale = [
+        (table.len() - big.len()) as f64 / sample.len() as f64,
+        (table.memory_bytes() - bytes(&big)) as f64 / bytes(&sample) as f64,
+    ];
+
+    let mut tags = HashMap::<_, [f64; 2]>::default();
+    for (entries, [per_key, per_byte]) in [(&big, [1.0; 2]), (&sample, scale)] {
+        for entry in entries {
+            if let Some(tag) = hash_tag(entry.key()).filter(|tag| tag.len() <= MAX_NAME_BYTES) {
+                let [keys, bytes] = tags.entry(tag).or_default();
+                *keys += per_key;
+                *bytes += per_byte * entry.memory_bytes() as f64;
+            }
+        }
+    }
+    let rows = tags.into_iter().map(|(tag, amounts)| {
+        let mut row = Row::new(tag, slot);
+        [row[Measure::Keys], row[Measure::Bytes]] = amounts.map(|it| it.round() as u64);
+        row
+    });
+    (rows.collect(), big.len() + sample.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::skew::rank;
+
+    #[test]
+    fn tags_share_a_large_slot_and_a_big_key_counts_exactly() {
+        let entry = |key: String, len| Entry::with_bytes(key.as_bytes(), &vec![0; len], None);
+        let small = (0..60_000).map(|it| entry(format!("{{{}}}{it:06}", ["a", "b"][it % 2]), 200));
+        let table: KeyTable = small.chain([entry("{b}big".into(), 20_000_000)]).collect();
+        let (rows, examined) =
+            size_tags(Slot::FIRST, &table, [&b"{b}big"[..], b"gone"].into_iter());
+        assert_eq!(examined, SAMPLED_KEYS + 1);
+        let rows = rank(rows, Measure::Bytes, 9);
+        let half = (table.memory_bytes() as u64 - 20_000_000) / 2;
+        assert_eq!(rows.iter().map(|row| &*row.name).collect::<Vec<_>>(), [b"b", b"a"]);
+        assert!(rows[0][Measure::Bytes].abs_diff(20_000_000 + half) < half / 8);
+        assert!(rows[1][Measure::Keys].abs_diff(30_000) < 30_000 / 8);
+    }
+}

@@ -1,0 +1,354 @@
+//! The last few seconds of traffic, by key, tag and slot, added up from samples a frame at a time.
+
+use std::collections::VecDeque;
+use std::hash::Hash;
+use std::ops::AddAssign;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::HashMap;
+
+use super::row::{Measure, Row};
+use super::sampler::{Batch, Lane, Sample};
+use crate::slot::{Slot, hash_tag};
+
+pub const FRAME: Duration = Duration::from_millis(500);
+pub const WINDOW: Duration = FRAME.saturating_mul(FRAMES as u32);
+const FRAMES: usize = 6;
+/// How many keys, and how many tags, a frame keeps.
+const KEPT_NAMES: usize = 512;
+
+/// The rates, each with the least at which a key can be hot.
+const RATES: [(Measure, f32); 5] = [
+    (Measure::Requests, 10.0),
+    (Measure::Reads, 10.0),
+    (Measure::Writes, 10.0),
+    (Measure::Traffic, 100_000.0),
+    (Measure::Cpu, 1000.0),
+];
+/// A hot key has so many times the share of the average key in use, within the bounds below.
+const HOT_FACTOR: f32 = 5.0;
+const HOT_SHARES: (f32, f32) = (0.0025, 0.2);
+/// Standard deviations taken off a key's sums, so that a request or two never make it hot.
+const DOUBT: f32 = 1.5;
+/// What adds as much to a node's load as one more small request.
+const BYTES_PER_LOAD: f32 = 8192.0;
+const MICROS_PER_LOAD: f32 = 10.0;
+
+#[derive(Default)]
+pub struct Window {
+    frames: VecDeque<Frame>,
+    /// By slot, once there has been any traffic.
+    lifetime: Vec<Usage>,
+}
+
+/// A slot's microseconds, bytes in and bytes out since they were last reset.
+type Usage = [f64; 3];
+
+type Named = Vec<(Box<[u8]>, Tally)>;
+
+struct Frame {
+    seconds: f32,
+    keys: Named,
+    tags: Named,
+    slots: Vec<(Slot, Sums)>,
+    /// Of all keys, also those that were not kept.
+    total: Sums,
+    keys_in_use: Sums,
+}
+
+/// In the order of `RATES`.
+#[derive(Clone, Copy, Default)]
+struct Sums([f32; RATES.len()]);
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    sums: Sums,
+    /// The sums of the samples' squares, which estimate the variance.
+    squares: Sums,
+}
+
+impl Window {
+    /// Adds the batches of the last `span`, and forgets the oldest frame.
+    pub fn advance(&mut self, span: Duration, batches: &[Batch]) {
+        let (mut keys, mut tags, mut slots) = Default::default();
+        for batch in batches {
+            batch.visit(|sample, names| {
+                let whole = Sums::of(sample, 1.0, 1.0);
+                add(&mut slots, sample.request.slot, whole);
+                if let Some(tag) = names.first().and_then(|key| hash_tag(key)) {
+                    add(&mut tags, tag, Tally::of(whole));
+                }
+                let stride = sample.stride as f32;
+                let each = Tally::of(Sums::of(sample, stride, stride / sample.key_count as f32));
+                names.iter().for_each(|&key| add(&mut keys, key, each));
+                add_usage(&mut self.lifetime, sample);
+            });
+        }
+        self.frames.truncate(FRAMES - 1);
+        self.frames.push_front(Frame {
+            seconds: span.as_secs_f32(),
+            total: total(&keys),
+            keys_in_use: in_use(&keys),
+            keys: heaviest(keys),
+            tags: heaviest(tags),
+            slots: slots.into_iter().collect(),
+        });
+    }
+
+    /// The keys that stand out by any rate.
+    pub fn hot_keys(&self) -> Vec<Row> {
+        let (keys, seconds) = (self.merge(|frame| &frame.keys), self.seconds());
+        let in_use = in_use(&keys);
+        let bars: [f32; RATES.len()] = std::array::from_fn(|rate| {
+            let counts = self.frames.iter().map(|frame| frame.keys_in_use.0[rate]);
+            let share = HOT_FACTOR / counts.fold(in_use.0[rate], f32::max);
+            let total: f32 = self.frames.iter().map(|frame| frame.total.0[rate]).sum();
+            total * share.clamp(HOT_SHARES.0, HOT_SHARES.1)
+        });
+        let is_hot = |Tally { sums, squares }: &Tally| {
+            RATES.iter().enumerate().any(|(rate, (_, least))| {
+                sums.0[rate] >= least * seconds
+                    && sums.0[rate] - DOUBT * squares.0[rate].sqrt() >= bars[rate]
+            })
+        };
+        let hot = keys.into_iter().filter(|(_, tally)| is_hot(tally));
+        hot.map(|(key, tally)| tally.sums.row(key, Slot::of_key(key), seconds)).collect()
+    }
+
+    /// The busiest tags.
+    pub fn tags(&self) -> Vec<Row> {
+        let (tags, seconds) = (self.merge(|frame| &frame.tags), self.seconds());
+        tags.into_iter().map(|(tag, it)| it.sums.row(tag, Slot::of_tag(tag), seconds)).collect()
+    }
+
+    /// Every slot, in order.
+    pub fn slots(&self) -> impl Iterator<Item = Row> + use<> {
+        let seconds = self.seconds();
+        Slot::all().zip(self.slot_sums()).map(move |(slot, sums)| sums.row(b"", slot, seconds))
+    }
+
+    /// By slot, and not rounded, since most slots have little.
+    pub fn loads(&self) -> Vec<f32> {
+        let seconds = self.seconds();
+        self.slot_sums().into_iter().map(|sums| sums.load() / seconds).collect()
+    }
+
+    /// By slot, with the samples that are still in the lanes.
+    pub fn usage(&self, lanes: &[Arc<Lane>]) -> Vec<Usage> {
+        let mut usage = self.lifetime.clone();
+        usage.resize(Slot::COUNT, Usage::default());
+        lanes.iter().for_each(|lane| lane.visit(|sample| add_usage(&mut usage, sample)));
+        usage
+    }
+
+    pub fn reset_usage(&mut self, slots: impl Iterator<Item = Slot>, lanes: &[Arc<Lane>]) {
+        let usage = self.usage(lanes);
+        for slot in slots.map(Slot::index).filter(|&slot| usage[slot] != Usage::default()) {
+            self.lifetime.resize(Slot::COUNT, Usage::default());
+            self.lifetime[slot].iter_mut().zip(usage[slot]).for_each(|(sum, all)| *sum -= all);
+        }
+    }
+
+    fn slot_sums(&self) -> Vec<Sums> {
+        let mut all = vec![Sums::default(); Slot::COUNT];
+        for &(slot, sums) in self.frames.iter().flat_map(|frame| &frame.slots) {
+            all[slot.index()] += sums;
+        }
+        all
+    }
+
+    fn merge(&self, list: fn(&Frame) -> &Named) -> HashMap<&[u8], Tally> {
+        let mut merged = HashMap::default();
+        self.frames.iter().flat_map(list).for_each(|(name, it)| add(&mut merged, &**name, *it));
+        merged
+    }
+
+    fn seconds(&self) -> f32 {
+        self.frames.iter().map(|frame| frame.seconds).sum::<f32>().max(FRAME.as_secs_f32())
+    }
+}
+
+fn add_usage(all: &mut Vec<Usage>, Sample { request, weight, .. }: &Sample) {
+    all.resize(Slot::COUNT, Usage::default());
+    let amounts =
+        [f64::from(request.nanos) / 1000.0, request.bytes_in.into(), request.bytes_out.into()];
+    for (sum, amount) in all[request.slot.index()].iter_mut().zip(amounts) {
+        *sum += f64::from(*weight) * amount;
+    }
+}
+
+fn add<K: Eq + Hash, V: AddAssign + Default>(map: &mut HashMap<K, V>, key: K, more: V) {
+    *map.entry(key).or_default() += more;
+}
+
+fn total(names: &HashMap<&[u8], Tally>) -> Sums {
+    let mut total = Sums::default();
+    names.values().for_each(|tally| total += tally.sums);
+    total
+}
+
+/// How many of the names have each rate at all.
+fn in_use(names: &HashMap<&[u8], Tally>) -> Sums {
+    let mut count = Sums::default();
+    names.values().for_each(|it| count += Sums(it.sums.0.map(|sum| f32::from(sum > 0.0))));
+    count
+}
+
+/// Those with the greatest share of any rate.
+fn heaviest(names: HashMap<&[u8], Tally>) -> Named {
+    let total = total(&names);
+    let share = |it: &Tally| it.sums.0.iter().zip(total.0).map(|(a, b)| a / b).fold(0.0, f32::max);
+    let mut ranked: Vec<_> = names.iter().map(|(name, it)| (share(it), name, it)).collect();
+    if ranked.len() > KEPT_NAMES {
+        ranked.select_nth_unstable_by(KEPT_NAMES, |a, b| b.0.total_cmp(&a.0));
+    }
+    ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &tally)| (name.into(), tally)).collect()
+}
+
+impl Sums {
+    /// So many `times` the sample's requests, and that `part` of its bytes and time.
+    fn of(Sample { request, weight, .. }: &Sample, times: f32, part: f32) -> Sums {
+        let requests = if request.counts { weight * times } else { 0.0 };
+        let writes = if request.is_write { requests } else { 0.0 };
+        let bytes = request.bytes_in as f32 + request.bytes_out as f32;
+        let micros = request.nanos as f32 / 1000.0;
+        Sums([requests, requests - writes, writes, weight * part * bytes, weight * part * micros])
+    }
+
+    fn load(self) -> f32 {
+        let [requests, _, _, bytes, micros] = self.0;
+        requests + bytes / BYTES_PER_LOAD + micros / MICROS_PER_LOAD
+    }
+
+    fn row(self, name: &[u8], slot: Slot, seconds: f32) -> Row {
+        let (mut row, load) = (Row::new(name, slot), (Measure::Load, self.load()));
+        for (measure, sum) in RATES.iter().map(|it| it.0).zip(self.0).chain([load]) {
+            row[measure] = (sum / seconds).round() as u64;
+        }
+        row
+    }
+}
+
+impl Tally {
+    fn of(sums: Sums) -> Tally {
+        Tally { sums, squares: Sums(sums.0.map(|sum| sum * sum)) }
+    }
+}
+
+impl AddAssign for Sums {
+    fn add_assign(&mut self, other: Sums) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, more)| *sum += more);
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.sums += other.sums;
+        self.squares += other.squares;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::skew::{Request, Sampler, rank};
+
+    struct Rig {
+        lane: Arc<Lane>,
+        sampler: Sampler,
+        window: Window,
+    }
+
+    impl Rig {
+        fn new(seed: u64) -> Rig {
+            let lane = Arc::new(Lane::new(1));
+            Rig { sampler: Sampler::new(lane.clone(), seed), lane, window: Window::default() }
+        }
+
+        fn read(&mut self, key: usize, bytes_out: u32, nanos: u32) {
+            if let Some(weight) = self.sampler.pick((bytes_out + nanos).into()) {
+                let key = key.to_string();
+                let (slot, counts, is_write) = (Slot::of_key(key.as_bytes()), true, false);
+                let request = Request { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
+                self.sampler.add(request, weight, [key.as_bytes()].into_iter());
+            }
+        }
+
+        fn run(&mut self, frames: usize, mut frame: impl FnMut(&mut Rig)) {
+            for _ in 0..frames {
+                frame(self);
+                self.window.advance(FRAME, &[self.lane.take()]);
+            }
+        }
+
+        fn hottest(&self, by: Measure) -> Vec<(usize, u64)> {
+            let number = |row: &Row| str::from_utf8(&row.name).unwrap().parse().unwrap();
+            rank(self.window.hot_keys(), by, 10).iter().map(|row| (number(row), row[by])).collect()
+        }
+    }
+
+    #[test]
+    fn zipf_traffic_names_the_hottest_keys_with_their_rates() {
+        let (mut bounds, mut sum) = (Vec::new(), 0.0);
+        for rank in 1..=1_000_000 {
+            sum += f64::from(rank).powf(-0.99);
+            bounds.push(sum);
+        }
+        for (seed, per_frame) in [(1, 5000), (2, 40_000), (3, 300_000)] {
+            let (mut rig, mut random) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+            rig.run(FRAMES + 2, |rig| {
+                for _ in 0..per_frame {
+                    let point = random.f64() * sum;
+                    rig.read(bounds.partition_point(|&it| it < point), 40, random.u32(50..400));
+                }
+            });
+            let named = rig.hottest(Measure::Requests);
+            assert!(named.iter().filter(|(key, _)| *key < 10).count() >= 9, "{named:?}");
+            for (key, rate) in named {
+                let truth = 2.0 * f64::from(per_frame) * (key as f64 + 1.0).powf(-0.99) / sum;
+                assert!((rate as f64 / truth - 1.0).abs() < 0.2, "key {key}: {rate}, not {truth}");
+            }
+        }
+    }
+
+    #[test]
+    fn even_traffic_names_none_though_the_machine_stalls() {
+        for (keys, per_frame) in [(10, 100), (100, 20_000), (2000, 100_000), (1_000_000, 3000)] {
+            let (mut rig, mut random) = (Rig::new(7), fastrand::Rng::with_seed(7));
+            rig.run(2 * FRAMES, |rig| {
+                (0..per_frame).for_each(|_| rig.read(random.usize(..keys), 40, 200));
+                rig.read(random.usize(..keys), 40, 20_000_000);
+                assert_eq!(rig.window.hot_keys(), [], "{keys} keys");
+            });
+        }
+    }
+
+    #[test]
+    fn a_few_heavy_reads_show_within_two_seconds_and_leave_with_the_window() {
+        let (mut rig, mut random) = (Rig::new(1), fastrand::Rng::with_seed(1));
+        let mut noise =
+            |rig: &mut Rig| (0..100_000).for_each(|_| rig.read(random.usize(2..99_999), 40, 200));
+        rig.run(FRAMES, &mut noise);
+        rig.run(3, |rig| {
+            noise(rig);
+            (0..2).for_each(|_| rig.read(0, 2_000_000, 50_000));
+            (0..2).for_each(|_| rig.read(1, 10, 5_000_000));
+        });
+        assert_eq!(rig.hottest(Measure::Traffic)[0], (0, 4_000_060));
+        assert_eq!(rig.hottest(Measure::Cpu), [(1, 10_000), (0, 100)]);
+        rig.run(FRAMES, &mut noise);
+        assert_eq!(rig.window.hot_keys(), []);
+    }
+
+    #[test]
+    fn a_burst_is_counted_from_a_bounded_number_of_samples() {
+        let mut rig = Rig::new(1);
+        (0..2_000_000).for_each(|_| rig.read(0, 40, 200));
+        let (batch, mut samples) = (rig.lane.take(), 0);
+        batch.visit(|_, _| samples += 1);
+        rig.window.advance(FRAME, &[batch]);
+        assert!(samples < 25_000, "{samples}");
+        assert!((3_800_000..4_200_000).contains(&rig.hottest(Measure::Reads)[0].1));
+    }
+}
