@@ -169,7 +169,7 @@ fn remedy(Finding { cause, dimension, row, .. }: &Finding, addr: &str) -> String
         (Cause::HotReads, _) => "keep copies of it under several names, read it from replicas (READONLY), or cache it in the \
             client.".into(),
         (Cause::HotWrites, _) => format!(
-            "copies and caches would not last, so give its slot a node of its own, by moving the others away: {rebalance}"
+            "copies and caches would not last. Move other slots away, until it has a node of its own if need be: {rebalance}"
         ),
     }
 }

@@ -9,6 +9,8 @@ const SLOTS: usize = 48;
 /// A step must take this much of its share off the fuller node. So a slot that is too heavy for any
 /// node stays where it is.
 const LEAST_RELIEF: f64 = 0.005;
+/// A swap moves much for little, so it must also take off this part of the excess.
+const SWAP_RELIEF: f64 = 0.15;
 
 /// How full the nodes are in one dimension.
 pub struct Gauge {
@@ -121,7 +123,8 @@ impl Pass<'_> {
                     in_return,
                 ));
                 let bytes = |slot: usize| self.layout.holdings[slot].bytes;
-                if fullness > levels[node] - LEAST_RELIEF
+                let relief = in_return.map_or(0.0, |_| SWAP_RELIEF * (levels[node] - 1.0));
+                if fullness > levels[node] - relief.max(LEAST_RELIEF)
                     || !self.may_take(partner, slot, in_return.map_or(0, bytes))
                     || in_return.is_some_and(|it| !self.may_take(node, it, bytes(slot)))
                 {

@@ -159,6 +159,9 @@ fn heavy_slots_are_parted_and_swapped() {
     assert!(after.peak(Dimension::Memory) < 1.05);
     assert_eq!([1, 2].map(|slot| after.holdings[slot].owner == 0), [true, false], "{moves:?}");
 
+    let hardly = [(1, 5000), (2, 1450), (6000, 1330), (12_000, 1410)];
+    assert_eq!(level(&with(&hardly, 0), Goal::Memory).1, []);
+
     let sizes = [(1, 700), (2, 600), (6000, 400), (6001, 300), (12_000, 500), (12_001, 500)];
     assert_eq!(level(&with(&sizes, 0), Goal::Memory).0.totals(Dimension::Memory), [1000.0; 3]);
 }
