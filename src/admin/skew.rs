@@ -14,7 +14,7 @@ use crate::skew::{Measure, Row, Subject};
 use crate::slot::Slot;
 
 /// From each node, by each measure.
-const SUSPECTS: &str = "10";
+const SUSPECTS: &str = "200";
 
 #[derive(Serialize)]
 pub struct Skew {
@@ -49,7 +49,7 @@ pub struct Finding {
     pub row: Option<Row>,
 }
 
-/// The fullest node's ratio to its share, now and after `evenkeel rebalance`.
+/// The fullest node's ratio to its share, now and after a rebalance by that dimension.
 #[derive(Serialize)]
 pub struct Outlook {
     pub dimension: Dimension,
@@ -116,13 +116,22 @@ pub fn standings(layout: &Layout, primaries: &[Peer]) -> Vec<Standing> {
 }
 
 fn outlook(layout: &Layout) -> Vec<Outlook> {
-    let after = layout.after(&plan(layout, Goal::Both, u64::MAX));
     let compare = |dimension| Outlook {
         dimension,
         before: layout.peak(dimension),
-        after: after.peak(dimension),
+        after: best_peak(layout, dimension),
     };
     layout.dimensions(Goal::Both).into_iter().map(compare).collect()
+}
+
+/// After a rebalance by that alone.
+pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
+    let goal = match dimension {
+        Dimension::Load => Goal::Load,
+        Dimension::Memory => Goal::Memory,
+        Dimension::Slots => Goal::Slots,
+    };
+    layout.after(&plan(layout, goal, u64::MAX)).peak(dimension)
 }
 
 /// Adds a node's suspects, and returns its thresholds.

@@ -26,7 +26,7 @@ pub struct Finding {
     /// Its place in [`Layout::members`].
     pub node: usize,
     pub dimension: Dimension,
-    /// The key or the tag.
+    /// The key or the tag, or a slot that is too heavy though no one key or tag in it stands out.
     pub row: Option<Row>,
     /// What it weighs, over the mean of the nodes.
     pub share: f64,
@@ -72,7 +72,13 @@ pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<
     for &dimension in dimensions.iter().filter(|&&it| it != Dimension::Slots) {
         let floor = if dimension == Dimension::Memory { LEAST_TAG_BYTES } else { 0.0 };
         let least = part(limits.skew_heavy_tag_percent, dimension).max(floor);
-        for row in suspects.tags.iter().filter(|row| row[Measure::Keys] != 1) {
+        // Heavy tags that are spread evenly do no harm.
+        let (totals, shares) = (layout.totals(dimension), layout.shares(dimension));
+        let is_harmful = |row: &&Row| {
+            let owner = layout.holdings[row.slot.index()].owner;
+            totals[owner] > shares[owner] * (1.0 + layout.tolerance(dimension))
+        };
+        for row in suspects.tags.iter().filter(|row| row[Measure::Keys] != 1).filter(is_harmful) {
             let own = amount(row, dimension) - case.blamed_on_keys(row, dimension);
             // The two are measured a moment apart, so a small remainder means nothing.
             if own >= least.max(amount(row, dimension) / 4.0) {
@@ -108,7 +114,7 @@ impl Case<'_> {
             dimension,
             row: Some(row.clone()),
             share: amount(row, dimension) / mean.max(1.0),
-            is_beyond_moves: self.is_too_heavy(holding.amount(dimension), dimension),
+            is_beyond_moves: self.layout.is_too_heavy(&holding, dimension),
         });
     }
 
@@ -133,23 +139,18 @@ impl Case<'_> {
             if totals[node] > shares[node] + leeway
                 && rest_totals[node] > rest_shares[node] + leeway
             {
-                let own = layout.holdings.iter().filter(|it| it.owner == node);
-                let heaviest = own.map(|it| it.amount(dimension)).fold(0.0, f64::max);
+                let heavy =
+                    rest.heaviest(node, dimension).filter(|it| layout.is_too_heavy(it, dimension));
                 self.findings.push(Finding {
                     cause: Cause::UnevenSlots,
                     node,
                     dimension,
-                    row: None,
+                    row: heavy.map(|it| Row::new(b"", it.slot)),
                     share: totals[node] / layout.mean(dimension),
-                    is_beyond_moves: self.is_too_heavy(heaviest, dimension),
+                    is_beyond_moves: heavy.is_some(),
                 });
             }
         }
-    }
-
-    fn is_too_heavy(&self, slot_amount: f64, dimension: Dimension) -> bool {
-        let greatest = self.layout.shares(dimension).into_iter().fold(0.0, f64::max);
-        slot_amount > greatest * (1.0 + self.layout.tolerance(dimension))
     }
 }
 
@@ -207,5 +208,18 @@ mod tests {
         }
         assert_eq!(causes(4_000_000, 0.0, Suspects::default()), [(Cause::UnevenSlots, false)]);
         assert_eq!(causes(100_000, 100.0, Suspects::default()), []);
+        assert_eq!(causes(50_000_000, 0.0, Suspects::default()), [(Cause::UnevenSlots, true)]);
+    }
+
+    #[test]
+    fn heavy_tags_on_level_nodes_are_no_finding() {
+        let layout = even_ranges(3, |slot, _| {
+            (if [3300, 7000, 12_000].contains(&slot) { 9_000_000 } else { 0 }, 0.0)
+        });
+        let tags = vec![row("b", &[(Measure::Bytes, 9_000_000), (Measure::Keys, 9)])];
+        assert!(
+            diagnose(&layout, &Suspects { tags, ..Suspects::default() }, &Settings::default())
+                .is_empty()
+        );
     }
 }

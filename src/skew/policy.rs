@@ -4,6 +4,7 @@
 //! the primaries' reports. It keeps only what it has seen of the present imbalance.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
 use super::plan::{Dimension, Layout, Move, plan};
@@ -26,6 +27,8 @@ pub struct Policy {
 struct Stray {
     is_below: bool,
     node: String,
+    /// Its place among the primaries.
+    at: usize,
     dimension: Dimension,
 }
 
@@ -86,19 +89,22 @@ impl Policy {
             return Err("no primary has any weight".into());
         }
         Weights::add_load(&mut layout, std::slice::from_ref(&look), WINDOW);
-        let strays = strays(&layout, settings, primaries);
+        layout
+            .members
+            .iter_mut()
+            .zip(all())
+            .for_each(|(member, it)| member.shunned = it.departed());
+        let mut strays = strays(&layout, settings, primaries);
+        let worst = strays.first().ok_or("the cluster is level")?.to_string();
+        // Time runs only while a plan would help, or what no plan can would excuse every spike.
+        let levelled = layout.after(&plan(&layout, settings.rebalance_by, u64::MAX));
+        strays.retain(|it| it.is_relieved(&layout, &levelled));
         self.strays.retain(|it| strays.contains(it));
         if self.strays.is_empty() {
             *self = Policy { strays, since: now, looks: Vec::new() };
         }
-        let Some(Stray { is_below, node, dimension }) = self.strays.first() else {
-            return Err("the cluster is level".into());
-        };
-        let state = format!(
-            "{node} has too {} of the {}",
-            if *is_below { "little" } else { "much" },
-            dimension.name()
-        );
+        let stray = self.strays.first().ok_or(format!("{worst}, but no move would help"))?;
+        let (state, dimension) = (stray.to_string(), stray.dimension);
         if self.looks.len() > 2 * LOOKS as usize {
             self.looks.remove(0);
         }
@@ -108,11 +114,7 @@ impl Policy {
         }
 
         Weights::add_load(&mut layout, &self.looks, Policy::interval(settings));
-        layout
-            .members
-            .iter_mut()
-            .zip(all())
-            .for_each(|(member, it)| member.shunned = it.departed());
+
         // A node that restarts forgets its moves, but its partners do not.
         let sum = |of: fn(&Weights) -> u64| all().map(of).fold(0, u64::saturating_add);
         let spent = sum(|it| it.sent_bytes).max(sum(|it| it.received_bytes));
@@ -126,13 +128,30 @@ impl Policy {
             let why = if is_broke { "this hour's budget is spent" } else { "no move would help" };
             return Ok(Decision::Wait(format!("{state}, but {why}")));
         }
-        let (before, after) = (layout.peak(*dimension), layout.after(&moves).peak(*dimension));
+        let (before, after) = (layout.peak(dimension), layout.after(&moves).peak(dimension));
         let lasted = (now - self.since).as_secs();
         *self = Policy::default();
         let reason = format!(
             "for {lasted} s, {state}; the fullest node should go from {before:.2} to {after:.2} times its share"
         );
         Ok(Decision::Act { reason, moves })
+    }
+}
+
+impl Stray {
+    fn is_relieved(&self, before: &Layout, after: &Layout) -> bool {
+        let change = |of| after.totals(of)[self.at] - before.totals(of)[self.at];
+        let gain = if self.is_below { change(self.dimension) } else { -change(self.dimension) };
+        let is_drained = before.members[self.at].weight == 0.0 && change(Dimension::Slots) < 0.0;
+        is_drained
+            || gain > before.tolerance(self.dimension) * before.shares(self.dimension)[self.at]
+    }
+}
+
+impl fmt::Display for Stray {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let amount = if self.is_below { "little" } else { "much" };
+        write!(f, "{} has too {amount} of the {}", self.node, self.dimension.name())
     }
 }
 
@@ -152,7 +171,7 @@ fn strays(
             let is_above = totals[at] > targets[at] * (1.0 + margin)
                 || (weights.weight == 0.0 && slots[at] > 0.0);
             if is_below || is_above {
-                strays.insert(Stray { is_below, node: name.clone(), dimension });
+                strays.insert(Stray { is_below, node: name.clone(), at, dimension });
             }
         }
     }
@@ -206,6 +225,7 @@ mod tests {
                     weight: 1.0,
                     capacity: u64::MAX,
                     trouble: None,
+                    sees_load: true,
                     calm_millis: 60_000,
                     received_bytes: bytes(|it| it.to),
                     sent_bytes: bytes(|it| it.from),
@@ -286,6 +306,17 @@ mod tests {
         assert!(reason.ends_with("but this hour's budget is spent"), "{reason}");
         assert_eq!(world.run(HOUR, even), wait("the cluster is level"));
         assert!(owned(&world) > 3700);
+    }
+
+    #[test]
+    fn an_imbalance_that_no_move_helps_does_not_hasten_the_answer_to_a_spike() {
+        let mut world = World::new(3);
+        let lumps = |slot| if [1, 2, 6000, 12_000].contains(&slot) { 9000.0 } else { 0.0 };
+        let reason = "node0 has too much of the load, but no move would help";
+        assert_eq!(world.run(10 * MINUTE, |_, slot| lumps(slot)), wait(reason));
+        world
+            .run(2 * MINUTE, |_, slot| lumps(slot) + f32::from((7000..9000).contains(&slot)) * 9.0);
+        assert_eq!(world.moves, []);
     }
 
     #[test]

@@ -17,6 +17,8 @@ pub struct Weights {
     pub capacity: u64,
     /// Why the automatic mode should leave it alone for now.
     pub trouble: Option<String>,
+    /// If not, its slots seem to have none.
+    pub sees_load: bool,
     /// Since its last whole-slot move ended, or 0 during one.
     pub calm_millis: u64,
     /// By whole-slot moves in the last hour, to it and from it.

@@ -31,5 +31,6 @@ pub use interests::{Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;
 pub use shelf::{KeyHint, Store};
+pub use sizes::Search;
 pub use tally::Totals;
 pub use tap::Tap;

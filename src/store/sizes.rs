@@ -1,13 +1,23 @@
 //! Keeps the list of big keys in step with the slots.
 
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
 use super::db::Db;
 use super::shelf::Store;
 use crate::skew::Size;
+use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::value::Entry;
 
 /// How many keys a search looks at under one lock.
 const STEP_KEYS: usize = 512;
+/// For how long it goes on at a time.
+const STINT: Duration = Duration::from_millis(100);
+
+/// The slots that have yet to be searched for big keys, each with its cursor.
+#[derive(Default)]
+pub struct Search(VecDeque<(Slot, u64)>);
 
 impl Db<'_> {
     /// Nothing, while big keys are not tracked.
@@ -27,20 +37,22 @@ impl Db<'_> {
     }
 }
 
-impl Store {
-    /// Searches the slots whose list has lost track, if any. Not for workers.
-    pub fn find_big_keys(&self) {
-        for slot in self.big_keys.reopen() {
-            let mut cursor = Some(0);
-            while let Some(from) = cursor {
-                let db = self.lock(slot, UnixMillis::now());
-                cursor =
-                    db.table().scan(from, STEP_KEYS, |entry| db.note_size(entry, Size::default()));
-                drop(db);
-                // Or this thread would take the lock again before any that waits for it.
-                if cursor.is_some() {
-                    std::thread::sleep(std::time::Duration::from_micros(100));
-                }
+impl Search {
+    /// Takes on the slots whose list has lost track, and searches for a while. Not for workers.
+    pub fn go_on(&mut self, store: &Store) {
+        let (lost, started) = (store.big_keys.reopen(), Instant::now());
+        self.0.retain(|(slot, _)| lost.binary_search(slot).is_err());
+        self.0.extend(lost.into_iter().map(|slot| (slot, 0)));
+        while started.elapsed() < STINT
+            && let Some((slot, cursor)) = self.0.pop_front()
+        {
+            let rest = store.try_lock(slot, UnixMillis::now()).map_or(Some(cursor), |db| {
+                db.table().scan(cursor, STEP_KEYS, |entry| db.note_size(entry, Size::default()))
+            });
+            if let Some(cursor) = rest {
+                self.0.push_back((slot, cursor));
+                // Or this thread might take the lock again before any that waits for it.
+                std::thread::sleep(Duration::from_micros(100));
             }
         }
     }

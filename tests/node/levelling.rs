@@ -147,6 +147,12 @@ fn weights_and_capacities_count_and_a_missing_node_stops_the_plan() {
     assert_contains(&admin::run(&format!("rebalance {a} --weight {a}=-1"), 2), "a weight is 0, or");
     assert_contains(&admin::run(&format!("rebalance {a} --weight nobody=1"), 1), "'nobody'");
 
+    cluster[1].check("CONFIG SET skew-tracking no", "+OK");
+    assert_contains(
+        &admin::run(&format!("rebalance {a} --by load --seconds 1"), 1),
+        "its load is unknown",
+    );
+
     cluster.nodes[2].kill();
     assert_contains(&admin::run(&format!("rebalance {a} --yes"), 3), &c);
     assert_contains(&admin::run(&format!("skew {a}"), 3), &format!("{c} is unreachable"));

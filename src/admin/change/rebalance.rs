@@ -7,12 +7,12 @@ use tokio::time::{Instant, sleep};
 
 use super::{Control, Moves, Plan};
 use crate::admin::client::RETRY_PAUSE;
-use crate::admin::skew::{Standing, standings};
+use crate::admin::skew::{Standing, best_peak, standings};
 use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::weighing::Weighing;
 use crate::admin::{Result, fail};
 use crate::config::{Automation, Goal};
-use crate::skew::plan::{Dimension, plan};
+use crate::skew::plan::{Dimension, Layout, plan};
 
 /// News of a change that has just been made may still be spreading.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -68,21 +68,7 @@ impl Rebalance {
         let moves = plan(layout, by, u64::MAX);
         let (after, dimensions, mut notes) =
             (layout.after(&moves), layout.dimensions(by), notes.clone());
-        for &dimension in &dimensions {
-            let bound = 1.0 + 2.0 * layout.tolerance(dimension);
-            if after.peak(dimension) > bound {
-                let heaviest = after
-                    .holdings
-                    .iter()
-                    .max_by(|a, b| a.amount(dimension).total_cmp(&b.amount(dimension)));
-                notes.extend(heaviest.map(|it| {
-                    format!(
-                        "Moves cannot bring the {} below {:.2} times a node's share. The heaviest slot, {}, alone has {:.2} times the mean: see evenkeel skew.",
-                        dimension.name(), after.peak(dimension), it.slot, it.amount(dimension) / after.mean(dimension),
-                    )
-                }));
-            }
-        }
+        notes.extend(dimensions.iter().filter_map(|&it| shortfall(&after, it)));
         let wishes: Vec<_> = moves.iter().map(|it| (nodes[it.to], it.slots.clone())).collect();
         Ok(Rebalance {
             by,
@@ -94,6 +80,27 @@ impl Rebalance {
             moves: Moves::plan(survey, &wishes)?,
         })
     }
+}
+
+/// Why a plan leaves a dimension uneven, if it does.
+fn shortfall(after: &Layout, dimension: Dimension) -> Option<String> {
+    let (peak, leeway, name) =
+        (after.peak(dimension), 2.0 * after.tolerance(dimension), dimension.name());
+    if peak <= 1.0 + leeway {
+        return None;
+    }
+    let heavy =
+        |node| after.heaviest(node, dimension).filter(|it| after.is_too_heavy(it, dimension));
+    let cause = match (best_peak(after, dimension), (0..after.members.len()).find_map(heavy)) {
+        (best, _) if best < peak - leeway => {
+            format!("memory and load conflict, and --by {name} alone would reach {best:.2}")
+        }
+        (_, Some(it)) => {
+            format!("slot {} alone is more than a node's share; see evenkeel skew", it.slot)
+        }
+        _ => "the sizes of the slots, or the capacities of the nodes, allow no better".into(),
+    };
+    Some(format!("The fullest node is left with {peak:.2} times its share of the {name}: {cause}."))
 }
 
 impl Plan for Rebalance {

@@ -18,6 +18,8 @@ use crate::skew::{Measure, Row, Subject};
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 /// The width of a bar at the mean, and the greatest.
 const BAR: (f64, usize) = (8.0, 24);
+/// Of each cause.
+const SHOWN_FINDINGS: usize = 5;
 const SHOWN_NAME_BYTES: usize = 100;
 /// A ratio to the mean that is worth a word.
 const NOTABLE: f64 = 1.1;
@@ -85,13 +87,22 @@ fn page(skew: &Skew, addr: &str) -> Page {
         ]
     });
     page.table(["NODE", ">SLOTS", ">BYTES", "OF MEAN", ">LOAD", "OF MEAN"], rows);
+    let (mut shown, mut more) = (Vec::new(), 0);
     for finding in &skew.findings {
+        if shown.iter().filter(|&&cause| cause == finding.cause).count() == SHOWN_FINDINGS {
+            more += 1;
+            continue;
+        }
+        shown.push(finding.cause);
         page.line("");
         page.line(headline(finding));
         page.line(format!("  Evidence: {}", evidence(finding)));
         page.line(format!("  Remedy: {}", remedy(finding, addr)));
     }
     page.line("");
+    if more > 0 {
+        page.line(format!("There are {more} lesser findings of the same kinds: see --json."));
+    }
     skew.notes.iter().chain(&summary(skew, addr)).for_each(|line| page.line(line));
     page
 }
@@ -111,7 +122,9 @@ fn headline(Finding { cause, node, row, .. }: &Finding) -> String {
         Cause::HotReads => "Hot key, with reads",
         Cause::HotWrites => "Hot key, with writes",
     };
-    let Some(Row { name, slot, .. }) = row else { return format!("{title} on {node}") };
+    let Some(Row { name, slot, .. }) = row.as_ref().filter(|_| *cause != Cause::UnevenSlots) else {
+        return format!("{title} on {node}");
+    };
     let (shown, rest) = name.split_at(name.len().min(SHOWN_NAME_BYTES));
     let dots = if rest.is_empty() { "" } else { "..." };
     format!("{title}: \"{}\"{dots} in slot {slot} on {node}", shown.escape_ascii())
@@ -120,8 +133,11 @@ fn headline(Finding { cause, node, row, .. }: &Finding) -> String {
 fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Finding) -> String {
     let what = dimension.name();
     let facts = match row {
-        None => {
-            format!("it has {share:.2} times the mean {what}, and no key or tag accounts for that.")
+        None => format!(
+            "it has {share:.2} times the mean {what}, which no big key, hot key or heavy tag explains."
+        ),
+        Some(row) if *cause == Cause::UnevenSlots => {
+            format!("it has {share:.2} times the mean {what}, above all in slot {}.", row.slot)
         }
         Some(row) => {
             let (count, size) = (|it| HumanCount(row[it]), |it| HumanBytes(row[it]));
@@ -160,6 +176,8 @@ fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Finding
 fn remedy(Finding { cause, dimension, row, .. }: &Finding, addr: &str) -> String {
     let rebalance = format!("evenkeel rebalance {addr} --by {}", dimension.name());
     match (cause, row.as_ref().and_then(|row| row.type_name.as_deref())) {
+        (Cause::UnevenSlots, _) if row.is_some() => "spread that slot's keys over more slots. SKEW BIGKEYS, HOTKEYS and TAGS \
+            on that node show them, also below the thresholds.".into(),
         (Cause::UnevenSlots, _) => format!("move slots by their weight: {rebalance}"),
         (Cause::BigKey, Some("string")) => "split it into several keys, compress it, or keep it in a store for large objects.".into(),
         (Cause::BigKey, Some("list" | "stream")) => "trim it, or split it into several keys by time or by consumer.".into(),
@@ -185,8 +203,7 @@ fn summary(skew: &Skew, addr: &str) -> Vec<String> {
             format!("The fullest node has {before:.2} times its share of the {}", dimension.name());
         match before - after > (NOTABLE - 1.0) / 2.0 {
             true => format!(
-                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr}"
-            ),
+                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}", dimension.name()),
             false => format!("{fullest}, and no slot move can help."),
         }
     });
@@ -203,15 +220,16 @@ fn finding_json(finding: &Finding, addr: &str) -> Value {
     let subject = match finding.cause {
         Cause::BigKey => Subject::BigKeys,
         Cause::HeavyTag => Subject::Tags,
-        _ => Subject::HotKeys,
+        Cause::HotReads | Cause::HotWrites => Subject::HotKeys,
+        Cause::UnevenSlots => Subject::Slots,
     };
+    finding.row.iter().for_each(|row| json["slot"] = json!(row.slot.index()));
     if let Some((row, field)) = finding.row.as_ref().zip(subject.name_field()) {
         json[field] = json!(String::from_utf8_lossy(&row.name));
         if str::from_utf8(&row.name).is_err() {
             json[format!("{field}_hex")] =
                 json!(row.name.iter().map(|it| format!("{it:02x}")).collect::<String>());
         }
-        json["slot"] = json!(row.slot.index());
         row.type_name.iter().for_each(|kind| json["type"] = json!(kind));
         for &(field, measure) in subject.fields().iter().filter(|(_, it)| row.has(*it)) {
             json[field] = json!(row[measure]);

@@ -47,6 +47,7 @@ pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counte
         capacity: bytes
             .saturating_add(limit.saturating_sub(node.number("used_memory").unwrap_or(0))),
         trouble: None,
+        sees_load: true,
         calm_millis: 0,
         received_bytes: 0,
         sent_bytes: 0,

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until};
 use self::foreign::Counters;
 use super::client::Client;
 use super::survey::{Node, Peer, Survey};
-use super::{Error, Result};
+use super::{Error, Result, fail};
 use crate::config::Goal;
 use crate::skew::plan::Layout;
 use crate::skew::{WINDOW, Weights};
@@ -60,7 +60,13 @@ impl Weighing {
         let Scales { clients, mut weights, looks } = scales;
         give_each_slot_one_owner(&mut weights);
         let mut layout = Weights::layout(&weights).map_err(Error::Failed)?;
-        Weights::add_load(&mut layout, &looks, WINDOW);
+        match nodes.iter().zip(&weights).find(|(_, weights)| !weights.sees_load) {
+            None => Weights::add_load(&mut layout, &looks, WINDOW),
+            Some((node, _)) if goal == Goal::Load => {
+                fail!("{} has skew-tracking off, so its load is unknown", node.peer)
+            }
+            Some(_) => {}
+        }
         let notes = nodes.iter().zip(&clients).zip(&weights).filter_map(
             |((node, (_, counters)), weights)| {
                 let trouble =

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use crate::command::server::Server;
 use crate::skew::{FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags};
 use crate::slot::{Slot, SlotSet};
+use crate::store::Search;
 use crate::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
@@ -49,7 +50,7 @@ pub fn keep_watch(server: &Server) -> ! {
     let (Server { lookout, store, .. }, mut last) = (server, Instant::now());
     let view =
         &mut |slot| Some(store.lock_within(slot, UnixMillis::now(), SLOT_PATIENCE)?.listed_keys());
-    let mut frame = 0;
+    let (mut frame, mut search) = (0, Search::default());
     loop {
         std::thread::sleep(FRAME);
         let (mut window, now) = (lookout.window.lock(), Instant::now());
@@ -58,7 +59,7 @@ pub fn keep_watch(server: &Server) -> ! {
         let hot_keys = window.hot_keys();
         drop((window, batches));
         lookout.history.lock().record(UnixMillis::now(), Subject::HotKeys, hot_keys);
-        store.find_big_keys();
+        search.go_on(store);
 
         frame += 1;
         if !server.settings.borrow().skew_tracking {

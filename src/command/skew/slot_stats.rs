@@ -85,5 +85,5 @@ fn parse_order(args: Args) -> Result<(usize, bool)> {
         }
         at += 1;
     }
-    Ok((limit.unwrap_or(16), ascends.unwrap_or(false)))
+    Ok((limit.unwrap_or(Slot::COUNT), ascends.unwrap_or(false)))
 }

@@ -47,6 +47,7 @@ pub fn weigh(server: &Server) -> Weights {
         weight: f64::from(settings.rebalance_weight) / 100.0,
         capacity: room.saturating_add(slots.iter().map(|(_, bytes, _)| bytes).sum()),
         trouble,
+        sees_load: settings.skew_tracking,
         calm_millis: calm.as_millis() as u64,
         received_bytes: bytes[0],
         sent_bytes: bytes[1],

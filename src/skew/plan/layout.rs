@@ -63,7 +63,10 @@ impl Layout {
             Goal::Both if has_load || memory(LEAST_BYTES).is_some() => [load, memory(LEAST_BYTES)],
             Goal::Both | Goal::Slots => [Some(Dimension::Slots), None],
         };
-        dimensions.into_iter().flatten().collect()
+        let dimensions: Vec<_> = dimensions.into_iter().flatten().collect();
+        // A node of no weight must be drained even so.
+        let must_drain = dimensions.is_empty() && self.stranded() > 0;
+        if must_drain { self.dimensions(Goal::Both) } else { dimensions }
     }
 
     pub fn totals(&self, dimension: Dimension) -> Vec<f64> {
@@ -147,8 +150,22 @@ impl Layout {
                 .max(target * (1.0 - LENIENCE * tolerance) - total)
                 .max(0.0)
         });
-        let stranded = self.holdings.iter().filter(|it| self.members[it.owner].weight == 0.0);
-        outside.sum::<f64>() / self.mean(dimension) + stranded.count() as f64
+        outside.sum::<f64>() / self.mean(dimension) + self.stranded() as f64
+    }
+
+    fn stranded(&self) -> usize {
+        self.holdings.iter().filter(|it| self.members[it.owner].weight == 0.0).count()
+    }
+
+    pub fn heaviest(&self, node: usize, dimension: Dimension) -> Option<&Holding> {
+        let own = self.holdings.iter().filter(|it| it.owner == node);
+        own.max_by(|a, b| a.amount(dimension).total_cmp(&b.amount(dimension)))
+    }
+
+    /// Whether a slot alone is more than any node's share.
+    pub fn is_too_heavy(&self, holding: &Holding, dimension: Dimension) -> bool {
+        let greatest = self.shares(dimension).into_iter().fold(0.0, f64::max);
+        holding.amount(dimension) > greatest * (1.0 + self.tolerance(dimension))
     }
 }
 

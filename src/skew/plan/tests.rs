@@ -174,6 +174,8 @@ fn weights_capacities_and_budgets_are_respected() {
         let slots = level(&layout, goal).0.totals(Dimension::Slots);
         assert!(slots[0] == 0.0 && (slots[1] - 8192.0).abs() < 200.0, "{goal:?}: {slots:?}");
     }
+    let idle = Layout { load_seconds: 0.0, ..layout.clone() };
+    assert_eq!(level(&idle, Goal::Load).0.totals(Dimension::Slots)[0], 0.0);
     layout.members[1].capacity = 5_000_000;
     for goal in [Goal::Memory, Goal::Load, Goal::Both, Goal::Slots] {
         let after = level(&layout, goal).0;
