@@ -39,7 +39,8 @@ impl Cluster {
     pub(super) fn review_election(&mut self) {
         let is_forced = self.is_forcing_election();
         let is_needed = |primary: &Node| {
-            is_forced || primary.has_failed() && (primary.has_vote() || self.is_importing())
+            let has_data = primary.has_vote() || primary.has_yielded || self.is_importing();
+            is_forced || primary.has_failed() && has_data
         };
         let Some(primary) = self.my_primary().filter(|primary| is_needed(primary)) else {
             self.election = None;

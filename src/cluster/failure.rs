@@ -88,15 +88,18 @@ impl Cluster {
         if self.now < self.service.restart_ends && self.peers().all(has_answered) {
             self.service.restart_ends = self.now;
         }
-        let is_waiting = self.now < self.service.restart_ends.max(self.service.rejoin_ends);
-        is_waiting.then_some("waiting for news of the slots")
+        self.is_out_of_touch().then_some("waiting for news of the slots")
+    }
+
+    /// Whether we are cut off from most primaries, or have only just rejoined them or restarted.
+    pub(super) fn is_out_of_touch(&self) -> bool {
+        self.now < self.service.restart_ends.max(self.service.rejoin_ends)
     }
 
     /// Whether a replica may have replaced us, or be about to, without our knowing. A new epoch
     /// would then win our slots back from it, and undo the writes that it has taken.
     pub(super) fn may_be_replaced(&self) -> bool {
-        let is_waiting = self.now < self.service.restart_ends.max(self.service.rejoin_ends);
-        let is_in_doubt = is_waiting || self.pause.is_some() || self.comeback.is_some();
+        let is_in_doubt = self.is_out_of_touch() || self.pause.is_some() || self.comeback.is_some();
         self.replicas_of(self.my_id).any(|replica| is_in_doubt || self.is_standing(replica))
     }
 

@@ -65,8 +65,10 @@ impl Cluster {
     }
 
     pub(super) fn begin_handovers(&mut self, slots: &SlotSet) {
-        let my_id = self.my_id;
-        for id in self.peers_where(|node| node.is_member() && node.primary() != Some(my_id)) {
+        // A replica of this shard can claim the slots only by rightly taking over all that it has.
+        let is_heir =
+            |node: &Node| node.is_replica() && self.primary_of(node).shard == self.me().shard;
+        for id in self.peers_where(|node| node.is_member() && !is_heir(node)) {
             let handover = self.node_mut(id).handover.get_or_insert_default();
             handover.slots |= slots;
             handover.rounds = 0;

@@ -67,15 +67,13 @@ impl Cluster {
     /// Whether our shard may have keys of a slot that it does not own yet.
     pub(super) fn is_importing(&self) -> bool {
         let mut open = self.open_slots.values().chain(self.inherited.open.values());
-        open.any(|open| matches!(open, OpenSlot::ImportingFrom(_)))
-            || self.inherited.transfers.iter().any(|it| it.mark.is_import())
-            || self.live_transfers().iter().any(|it| it.stage.is_undecided_import())
+        open.any(|open| matches!(open, OpenSlot::ImportingFrom(_))) || self.has_import()
     }
 
     /// Our slot map may be ahead of what we inherited, or behind it.
     pub(super) fn reopen_inherited_slots(&mut self) {
         let OpenSlots { open, taken, transfers } = mem::take(&mut self.inherited);
-        self.resume_transfers(transfers);
+        self.resume_transfers(&transfers);
         let mut imports = taken;
         for (slot, open) in open {
             let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
@@ -94,6 +92,7 @@ impl Cluster {
         for slot in imports.iter() {
             match self.owner(slot).map(|owner| owner.id) {
                 Some(owner) if owner == self.my_id => self.begin_handover(slot),
+                Some(_) if self.is_receiving(slot) => {}
                 Some(owner) => {
                     self.set_open(slot, Some(OpenSlot::ImportingFrom(owner)));
                     self.adoptable.insert(slot);

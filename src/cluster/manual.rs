@@ -21,7 +21,7 @@ use crate::time::UnixMillis;
 const ATTEMPT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failover {
     /// Loses no write, and needs the primary.
     Orderly,

@@ -243,8 +243,7 @@ impl Cluster {
         // The saved IP may date from another network, so it is learned afresh.
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
-        let inherited = mem::take(&mut cluster.inherited.transfers);
-        cluster.restore_transfers([saved.transfers, inherited].concat());
+        cluster.resume_transfers(&saved.transfers);
         cluster.begin_service();
         cluster.tick(now);
         cluster

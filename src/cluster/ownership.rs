@@ -41,8 +41,12 @@ impl Cluster {
         // Any promotion comes with a greater epoch than the replica last gave.
         let is_old = claim.epoch < node.epoch || claim.epoch == node.epoch && node.is_replica();
         let is_overtaken = is_old && probe != Some(node.epoch);
-        // A replica gives its primary's epoch, which may well be below the one it had itself.
-        if is_overtaken && (header.primary.is_none() || node.has_vote()) {
+        // A replica gives its primary's epoch, which may well be below the one it had itself,
+        // unless that primary is its own successor.
+        let primary = header.primary.and_then(|id| self.nodes.get(&id));
+        let names_its_shard =
+            primary.is_some_and(|it| it.shard == node.shard) && !node.is_replica();
+        if is_overtaken && (header.primary.is_none() || node.has_vote() || names_its_shard) {
             return;
         }
         let has_released =
@@ -95,6 +99,12 @@ impl Cluster {
         let (head_id, taken) = (head.id, &won & &head.slots);
         if let Some(replaced) = replaced {
             self.redirect_moves(replaced, claimant);
+        } else if let Some(primary) = former_primary.map(|id| &self.nodes[&id])
+            && !primary.has_vote()
+            && claim.epoch > primary.epoch
+        {
+            // We may have missed the failure of a target that has no slots yet.
+            self.redirect_transfers(primary.id, claimant);
         }
         if replaced == Some(head_id) && self.is_left_with_nothing(&won) {
             self.follow(claimant, Kinship::SameShard);

@@ -66,6 +66,7 @@ impl Cluster {
             Some(_) if self.leads_ring() => {
                 self.note(Level::WARN, format!("Node {primary} replicates this node in its turn"));
                 self.become_primary();
+                self.reopen_inherited_slots();
             }
             None if !primary.is_replica() && primary.shard != self.me().shard => {
                 self.me_mut().shard = primary.shard;

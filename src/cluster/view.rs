@@ -50,6 +50,17 @@ impl Cluster {
         }
     }
 
+    pub fn has_owner(&self, slot: Slot) -> bool {
+        self.owner(slot).is_some()
+    }
+
+    /// Whether a primary has a reason to hold keys of the slot, even if its owner has not been found.
+    pub fn may_hold_keys(&self, slot: Slot) -> bool {
+        self.me().slots.contains(slot)
+            || self.open_slots.contains_key(&slot)
+            || self.is_receiving(slot)
+    }
+
     pub(super) fn owner(&self, slot: Slot) -> Option<&Node> {
         self.nodes.values().find(|node| node.slots.contains(slot))
     }

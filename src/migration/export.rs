@@ -72,8 +72,10 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
     }
     stream.catch_up().await?;
     stream.order(&words![ORDER, "READY"]).await?;
+    check_replicas(server).map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
-    let announced = cluster.stage_after(id, |stage| *stage != Stage::Announcing);
+    let announced =
+        cluster.stage_after(id, |it| !matches!(it, Stage::Settling | Stage::Announcing));
     timeout(patience, announced).await.map_err(|_| Failure::Refused(hindrance(server)))?;
     stream.catch_up().await?;
     while let Err(busy) = taps.pause() {

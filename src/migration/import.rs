@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::BufMut;
@@ -164,8 +165,8 @@ impl Import<'_> {
             inbox.parse(Replayer::LIMITS).map_err(io::Error::other)?;
             let question = loop {
                 match self.apply(replayer, &mut inbox)? {
-                    Some(question) => break question,
-                    None => sleep(RETRY_PAUSE).await,
+                    Poll::Ready(question) => break question,
+                    Poll::Pending => sleep(RETRY_PAUSE).await,
                 }
             };
             match question {
@@ -180,6 +181,7 @@ impl Import<'_> {
                 Some(Question::Ready) => {
                     let secured = timeout(patience / 2, self.secure_bulk()).await;
                     secured.map_err(|_| Failure::Refused(hindrance(server)))?;
+                    check_replicas(server).map_err(Failure::Refused)?;
                 }
                 Some(Question::Offer) => {
                     let verdict = self.decide().await.ok_or_else(|| self.ending())?;
@@ -192,12 +194,12 @@ impl Import<'_> {
         }
     }
 
-    /// Applies what has arrived and gives any question in it, or else `None` if it has to wait.
+    /// Applies what has arrived and gives any question in it, unless writes are held.
     fn apply(
         &mut self,
         replayer: &mut Replayer,
         inbox: &mut Inbox,
-    ) -> Result<Option<Option<Question>>, Failure> {
+    ) -> Result<Poll<Option<Question>>, Failure> {
         let (server, store) = (self.server, &self.server.store);
         let turn = store.feed.relay_turn();
         if server
@@ -212,7 +214,7 @@ impl Import<'_> {
             return Err(Failure::Refused("it cannot write to its disk".into()));
         }
         if store.holds().intersects(Holds::STILL) || server.persistence.check_lag(store) {
-            return Ok(None);
+            return Ok(Poll::Pending);
         }
         let mut question = None;
         let outcome = replayer.drain(inbox, |replayer, args| match args.is(0, ORDER) {
@@ -229,7 +231,7 @@ impl Import<'_> {
         }
         drop(turn);
         store.feed.announce_commits();
-        outcome.map(|()| Some(question))
+        outcome.map(|()| Poll::Ready(question))
     }
 
     fn obey(&mut self, replayer: &mut Replayer, args: Args) -> Result<Option<Question>, Failure> {
@@ -303,16 +305,18 @@ impl Import<'_> {
         let (cluster, id) = (self.server.cluster, self.request.id);
         self.meter.moved_bytes.store(self.meter.total_bytes.load(Relaxed), Relaxed);
         cluster.change(|machine| machine.complete_import(id));
-        cluster.stage_after(id, |stage| *stage == Stage::Taken || stage.has_ended()).await;
-        cluster.view().verdict(id)
+        // The source's clients are waiting. By then a replica that has died no longer counts.
+        let patience = self.server.settings.borrow().cluster_node_timeout.saturating_mul(2);
+        if timeout(patience, cluster.stage_after(id, |it| *it != Stage::Flushing)).await.is_err() {
+            let why = hindrance(self.server);
+            cluster.change(|machine| machine.abandon_transfer(id, why));
+        }
+        cluster.stage_after(id, |it| it.verdict().is_some() || it.has_ended()).await.verdict()
     }
 
     fn ending(&self) -> Failure {
-        Failure::Refused(
-            match self.server.cluster.view().transfer(self.request.id).map(|it| &it.stage) {
-                Some(Stage::Dropping(why) | Stage::Failed(why)) => why.clone(),
-                _ => "it has ended".into(),
-            },
-        )
+        let machine = self.server.cluster.view();
+        let why = machine.transfer(self.request.id).and_then(|it| it.stage.failure());
+        Failure::Refused(why.unwrap_or("it has ended").into())
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::cluster::NodeId;
-use crate::command::Server;
+use crate::cluster::{Node, NodeId};
+use crate::command::{Replica, Server};
 use crate::feed::{Position, words};
 
 /// A replica may have missed the question, or have been declared failed meanwhile.
@@ -13,6 +13,8 @@ const RETRY: Duration = Duration::from_millis(50);
 
 /// Ends once `nodes.conf`, the notes and the data, as they are now, are secured.
 pub async fn secure(server: &Server) {
+    // A node that has restarted may yet find that a replica has more, and give way to it.
+    _ = server.cluster.duty().wait_for(|duty| duty.may_feed).await;
     let (store, saved) = (&server.store, server.cluster.all_saved());
     let (place, mut kept) = (store.feed.journal_end(), server.persistence.kept.subscribe());
     // The question's own position is behind every note that was made before it.
@@ -30,33 +32,40 @@ pub async fn secure(server: &Server) {
 }
 
 /// The replicas that are not known to have `position`.
-pub fn laggards(server: &Server, position: Option<Position>) -> Vec<NodeId> {
-    let mut ids: Vec<_> = server.cluster.view().electable_replicas().map(|node| node.id).collect();
-    let replicas = server.replication.replicas.borrow();
-    // The bus may not yet say that one which has just synced has data.
-    ids.extend(replicas.values().filter(|it| it.is_online()).filter_map(|it| it.node));
-    let has_it = |id| {
-        replicas
-            .values()
-            .any(|it| it.node == Some(id) && position.is_some_and(|at| it.has_heard(at)))
+fn laggards(server: &Server, position: Option<Position>) -> Vec<NodeId> {
+    let links: Vec<Replica> = server.replication.replicas.borrow().values().cloned().collect();
+    let patience = server.settings.borrow().cluster_node_timeout;
+    let machine = server.cluster.view();
+    let links_of = |id| links.iter().filter(move |link| link.node == Some(id));
+    // The bus may be slow to say that a replica has data, or has recovered.
+    let linked = machine.replicas_of(machine.me().id).filter(|node| {
+        links_of(node.id).any(|link| !node.has_failed() || link.last_heard.elapsed() < patience)
+    });
+    let has_it = |id| links_of(id).any(|link| position.is_some_and(|at| link.has_heard(at)));
+    // A peer that joins after the last check can never be told, so waiting would not end.
+    let is_peer = |node: &Node| {
+        let is_at_its_address = |link: &&Replica| link.host == node.address.ip_text();
+        peer_link(node, &links).filter(is_at_its_address).is_some()
     };
-    ids.retain(|&id| !has_it(id));
-    ids.sort();
-    ids.dedup();
-    ids
+    let all = machine.electable_replicas().chain(linked);
+    all.filter(|node| !has_it(node.id) && !is_peer(node)).map(|node| node.id).collect()
 }
 
-/// Fails if this shard has a replica that cannot be told of a move.
+/// Fails if this shard has a replica that cannot be told of a move. Tools that only read the stream
+/// are no members, and cannot be promoted.
 pub fn check_replicas(server: &Server) -> Result<(), String> {
+    let links: Vec<Replica> = server.replication.replicas.borrow().values().cloned().collect();
     let machine = server.cluster.view();
-    let members: Vec<_> = machine.replicas_of(machine.me().id).map(|it| it.address.port).collect();
-    drop(machine);
-    // Tools that only read the stream are no members, and cannot be promoted.
-    let replicas = server.replication.replicas.borrow();
-    match replicas.values().find(|it| it.node.is_none() && members.contains(&it.port)) {
+    match machine.replicas_of(machine.me().id).find_map(|node| peer_link(node, &links)) {
         Some(it) => Err(format!("replica {}:{} is not an Evenkeel node", it.host, it.port)),
         None => Ok(()),
     }
+}
+
+/// The link of a member that has not given its id, as an Evenkeel node would.
+fn peer_link<'l>(node: &Node, links: &'l [Replica]) -> Option<&'l Replica> {
+    let is_named = links.iter().any(|link| link.node == Some(node.id));
+    links.iter().find(|link| !is_named && link.node.is_none() && link.port == node.address.port)
 }
 
 /// Why securing is taking too long.

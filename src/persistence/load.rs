@@ -14,7 +14,6 @@ use super::image::{self, Image};
 use super::keeper::{Keeper, Saved};
 use super::snapshot::Snapshot;
 use super::{aof, files};
-use crate::cluster::Route;
 use crate::command::Task;
 use crate::feed::Bookmark;
 use crate::rdb::Source;
@@ -110,10 +109,10 @@ impl Keeper {
         self.server.cluster.change(|machine| {
             let has_keys = |slot: &Slot| store.slot_totals(*slot).keys > 0;
             for slot in Slot::all().filter(|_| !machine.me().is_replica()).filter(has_keys) {
-                match machine.route(slot) {
-                    Route::Unassigned => _ = unowned.insert(slot),
-                    Route::Elsewhere { .. } => _ = foreign.insert(slot),
-                    _ => {}
+                if !machine.has_owner(slot) {
+                    unowned.insert(slot);
+                } else if !machine.may_hold_keys(slot) {
+                    foreign.insert(slot);
                 }
             }
             if !unowned.is_empty() {

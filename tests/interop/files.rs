@@ -44,7 +44,7 @@ fn describe(node: &Node, names: &[String]) -> Vec<String> {
     facts
 }
 
-fn copy(from: &Path, to: &Path) {
+pub fn copy(from: &Path, to: &Path) {
     if !from.is_dir() {
         fs::copy(from, to).unwrap();
         return;

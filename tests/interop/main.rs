@@ -21,3 +21,4 @@ mod replies;
 mod switching;
 mod tools;
 mod under_load;
+mod whole_slots;

@@ -38,3 +38,5 @@ mod tracing;
 mod transactions;
 mod up;
 mod whole_slots;
+mod whole_slots_killed;
+mod whole_slots_written;

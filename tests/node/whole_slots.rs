@@ -2,30 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::support::{Cluster, Node, assert_contains, wait_for, wait_until};
-
-/// The slot of the tag `{b}`, which the first of two nodes owns.
-const SLOT: u16 = 3300;
-
-#[track_caller]
-fn begin(source: &Node, target: &Node) {
-    source.check(
-        &format!("CLUSTER MIGRATESLOTS SLOTSRANGE {SLOT} {SLOT} NODE {}", target.id()),
-        "+OK",
-    );
-}
-
-/// The state in which the newest move ends, and its message.
-#[track_caller]
-fn ending(node: &Node) -> String {
-    wait_for("the move ends", || {
-        let newest = &node.run("CLUSTER GETSLOTMIGRATIONS")[0];
-        let (state, message) = (newest.get("state").text(), newest.get("message").text());
-        ["success", "failed", "cancelled"]
-            .contains(&&*state)
-            .then(|| format!("{state} {message}").trim().into())
-    })
-}
+use crate::support::moves::{SLOT, begin, ending, fill};
+use crate::support::writes::Contents;
+use crate::support::{Cluster, Node, assert_contains, wait_until};
 
 fn with_replicas(cluster: &Cluster) -> [Node; 2] {
     [0, 1].map(|index| {
@@ -33,11 +12,6 @@ fn with_replicas(cluster: &Cluster) -> [Node; 2] {
         replica.replicate(&cluster[index]);
         replica
     })
-}
-
-fn fill(node: &Node, count: usize) {
-    let script = "for i = 1, ARGV[1] do redis.call('set', '{b}' .. i, string.rep('x', 100)) end";
-    node.client().call(&["EVAL", script, "1", "{b}", &count.to_string()]);
 }
 
 /// Begins a move that is too slow to end, and waits until some keys have arrived.
@@ -188,6 +162,44 @@ fn a_flush_of_the_source_travels_and_one_of_the_target_fails_the_move() {
     source.check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
     assert_eq!(ending(source), "success");
     target.check("DBSIZE", ":0");
+}
+
+#[test]
+fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
+    let mut cluster = Cluster::start_with(2, &["--appendonly", "yes"]);
+    fill(&cluster[0], 900);
+    begin_slowly(&cluster[0], &cluster[1]);
+    cluster[0].check("CLUSTER CANCELSLOTMIGRATIONS", "+OK");
+    cluster[0].check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
+    // There and back, so that each file has keys that came, went and did not come again.
+    for (source, target, count) in [(0, 1, 600), (1, 0, 300)] {
+        let gone: String =
+            (count + 1..=count + 300).map(|number| format!(" {{b}}{number}")).collect();
+        cluster[source].check(&format!("DEL{gone}"), ":300");
+        let before = Contents::of(&cluster[source]);
+        begin(&cluster[source], &cluster[target]);
+        assert_eq!(ending(&cluster[source]), "success");
+        cluster.nodes.iter_mut().for_each(|node| node.revive(&[]));
+        cluster.settle();
+        cluster[target].check("DBSIZE", &format!(":{count}"));
+        Contents::of(&cluster[target]).assert_equals(&before, "the restart");
+        wait_until("nothing is left", || cluster[source].info("used_memory_dataset") == "0");
+    }
+}
+
+#[test]
+fn a_target_drops_what_its_file_has_of_an_import_before_it_has_found_the_source() {
+    let settings = ["--appendonly", "yes", "--cluster-announce-hostname", "localhost"];
+    let mut cluster = Cluster::start_with(2, &settings);
+    fill(&cluster[0], 2000);
+    begin_slowly(&cluster[0], &cluster[1]);
+    cluster[1].rewrite_aof("BGREWRITEAOF");
+    cluster.nodes.iter_mut().rev().for_each(Node::kill);
+    cluster.nodes[1].restart();
+    cluster.nodes[1].process.wait_for_output("Dropped the keys of slots that other nodes own");
+    cluster.nodes[0].revive(&[]);
+    cluster[0].check("DBSIZE", ":2000");
+    cluster[1].check("DBSIZE", ":0");
 }
 
 #[test]

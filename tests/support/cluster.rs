@@ -74,7 +74,8 @@ impl Index<usize> for Cluster {
 /// The first slot, last slot and owner's id of each range.
 fn slot_map(node: &Node) -> Vec<(i64, i64, String)> {
     let describe = |range: &Reply| (range[0].integer(), range[1].integer(), range[2][2].text());
-    let mut map: Vec<_> = node.run("CLUSTER SLOTS").items().iter().map(describe).collect();
+    let mut map: Vec<_> =
+        node.run_once_loaded("CLUSTER SLOTS").items().iter().map(describe).collect();
     map.sort();
     map
 }

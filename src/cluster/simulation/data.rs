@@ -6,8 +6,8 @@ use super::World;
 use crate::cluster::{Data, OpenSlots, Progress, Route};
 use crate::slot::Slot;
 
-/// One of a slot's few keys.
-pub type Key = (Slot, u8);
+/// One of a slot's keys.
+pub type Key = (Slot, usize);
 
 #[derive(Clone, Default)]
 pub struct Dataset {
@@ -15,7 +15,7 @@ pub struct Dataset {
     pub progress: Progress,
     pub keys: BTreeSet<Key>,
     /// The server that it last synced with.
-    source: Option<usize>,
+    pub source: Option<usize>,
 }
 
 impl Dataset {
@@ -64,12 +64,8 @@ impl World {
     /// Brings a replica level with its primary, if it can reach it.
     pub(super) fn sync(&mut self, index: usize) {
         let host = self.view(index).duty().primary.and_then(|primary| primary.host);
-        let source = host.and_then(|host| self.server_at(self.resolve(&host))).filter(|&source| {
-            let duty = self.view(source).duty();
-            let is_cut = |pair| self.network.cuts.contains(&pair);
-            let is_linked = !is_cut((source, index)) && !is_cut((index, source));
-            is_linked && duty.primary.is_none() && duty.may_feed
-        });
+        let source = host.and_then(|host| self.server_at(self.resolve(&host)));
+        let source = source.filter(|&source| self.can_feed(source, index));
         let mut data = self.servers[index].data.clone();
         if let Some(source) = source {
             let theirs = &self.servers[source].data;
@@ -85,6 +81,13 @@ impl World {
         let progress = data.progress;
         self.servers[index].data = data;
         self.admin(index, |it| it.report(progress));
+    }
+
+    pub(super) fn can_feed(&self, primary: usize, replica: usize) -> bool {
+        let is_cut = |pair| self.network.cuts.contains(&pair);
+        let duty = self.servers[primary].cluster.as_ref().map(|it| it.duty());
+        let is_linked = !is_cut((primary, replica)) && !is_cut((replica, primary));
+        is_linked && duty.is_some_and(|duty| duty.primary.is_none() && duty.may_feed)
     }
 
     /// Whether every running replica has its primary's stream.

@@ -1,12 +1,17 @@
 //! Whole clusters in one thread: the real machines, messages and files on a simulated network and
-//! clock. `scenarios` and `failovers` run them by script, and the `seeded` modules at random.
+//! clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded` modules at
+//! random.
 
 mod data;
 mod failovers;
+mod mover;
 mod network;
+mod referee;
 mod scenarios;
 mod seeded;
 mod seeded_failovers;
+mod seeded_transfers;
+mod transfers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -208,8 +213,14 @@ impl World {
         cluster.as_mut().unwrap().receive(self.now, link, message, &|slot| keys.contains(slot));
     }
 
-    /// Does what a node's shell does after each input, and checks that no keys are lost.
+    /// Does what a node's shell does after each input.
     fn drive(&mut self, index: usize) {
+        self.reroute(index);
+        self.save_and_send(index);
+    }
+
+    /// Also checks that no keys are lost.
+    fn reroute(&mut self, index: usize) {
         self.do_duty(index);
         let server = &mut self.servers[index];
         let cluster = server.cluster.as_mut().unwrap();
@@ -221,7 +232,11 @@ impl World {
                 server.routes.insert(slot, route_text(cluster, slot));
             }
         }
-        let ready = cluster.ready();
+    }
+
+    fn save_and_send(&mut self, index: usize) {
+        let server = &mut self.servers[index];
+        let ready = server.cluster.as_mut().unwrap().ready();
         for note in ready.notes.iter().filter(|_| *IS_TRACED) {
             eprintln!("{} server {index}: {}", self.now.0 % 1_000_000, note.text);
         }
@@ -254,23 +269,25 @@ impl World {
 
     fn run_for(&mut self, span: Duration) {
         let end = self.now + span;
-        loop {
-            let ticks = self.servers.iter().enumerate().filter(|(_, it)| it.cluster.is_some());
-            let next_tick = ticks.map(|(index, server)| (server.next_tick, index)).min();
-            let (tick_at, server) = next_tick.unwrap_or((UnixMillis::NEVER, 0));
-            let arrival_at = self.network.next_arrival();
-            self.now = self.now.max(tick_at.min(arrival_at).min(end));
-            if arrival_at <= self.now {
-                self.deliver_next();
-            } else if tick_at <= self.now {
-                let now = self.now;
-                self.servers[server].next_tick = now + Cluster::TICK;
-                self.admin(server, |cluster| cluster.tick(now));
-                self.work(server);
-            } else {
-                return;
-            }
+        while self.run_one_event(end) {}
+    }
+
+    /// Returns whether there was one before `end`.
+    fn run_one_event(&mut self, end: UnixMillis) -> bool {
+        let ticks = self.servers.iter().enumerate().filter(|(_, it)| it.cluster.is_some());
+        let next_tick = ticks.map(|(index, server)| (server.next_tick, index)).min();
+        let (tick_at, server) = next_tick.unwrap_or((UnixMillis::NEVER, 0));
+        let arrival_at = self.network.next_arrival();
+        self.now = self.now.max(tick_at.min(arrival_at).min(end));
+        let now = self.now;
+        if arrival_at <= now {
+            self.deliver_next();
+        } else if tick_at <= now {
+            self.servers[server].next_tick = now + Cluster::TICK;
+            self.admin(server, |cluster| cluster.tick(now));
+            self.work(server);
         }
+        arrival_at.min(tick_at) <= now
     }
 
     /// Returns how long it took.

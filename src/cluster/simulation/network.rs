@@ -86,7 +86,7 @@ impl Network {
     }
 
     pub fn send(&mut self, now: UnixMillis, server: usize, link: LinkId, bytes: Vec<u8>) {
-        let end = self.open_links[&(server, link)];
+        let Some(&end) = self.open_links.get(&(server, link)) else { return };
         if self.rng.f64() < self.weather.reset_rate {
             self.post(now, end, Packet::Close);
             self.post(now, end ^ 1, Packet::Close);

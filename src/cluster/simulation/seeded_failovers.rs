@@ -88,7 +88,7 @@ impl World {
             0 => self.admin(server, |it| it.set_importing(slot, &from)).is_ok(),
             1 => self.admin(server, |it| it.set_migrating(slot, &to)).is_ok(),
             2 | 3 => {
-                if let Some(key) = self.servers[source].data.keys.take(&(slot, step as u8 - 2)) {
+                if let Some(key) = self.servers[source].data.keys.take(&(slot, step - 2)) {
                     self.servers[target].data.keys.insert(key);
                 }
                 true

@@ -25,7 +25,7 @@ pub enum Mark {
     Offered,
     Given,
     Partial,
-    Complete,
+    Taking,
     Taken,
 }
 
@@ -34,7 +34,7 @@ impl Mark {
         (Mark::Offered, "offered"),
         (Mark::Given, "given"),
         (Mark::Partial, "partial"),
-        (Mark::Complete, "complete"),
+        (Mark::Taking, "taking"),
         (Mark::Taken, "taken"),
     ];
 
@@ -44,25 +44,18 @@ impl Mark {
                 Some(Mark::Offered)
             }
             Stage::Given => Some(Mark::Given),
-            Stage::Receiving | Stage::Flushing | Stage::Dropping(_) => Some(Mark::Partial),
-            Stage::Complete | Stage::Inherited => Some(Mark::Complete),
-            Stage::Taking | Stage::Taken => Some(Mark::Taken),
+            Stage::Receiving | Stage::Flushing | Stage::Dropping(_) | Stage::Revoking(_) => {
+                Some(Mark::Partial)
+            }
+            Stage::Taking => Some(Mark::Taking),
+            Stage::Taken | Stage::Kept => Some(Mark::Taken),
             _ => None,
         }
     }
 
-    /// All that a restart makes of a stage's mark.
+    /// A stage's mark, if a restart needs it. What was given away is in the slot map.
     pub(super) fn saved(stage: &Stage) -> Option<Mark> {
-        Mark::of(stage).and_then(Mark::after_restart)
-    }
-
-    /// The files may lack data that the node had. What it gave away is in its slot map.
-    fn after_restart(self) -> Option<Mark> {
-        match self {
-            Mark::Given => None,
-            Mark::Complete => Some(Mark::Partial),
-            mark => Some(mark),
-        }
+        Mark::of(stage).filter(|&mark| mark != Mark::Given)
     }
 
     pub fn is_import(self) -> bool {
@@ -89,38 +82,52 @@ impl Cluster {
             self.route_changes.changed |= slots;
         }
         // The primary is about to forget these, and the bus may not have told us yet.
-        for Marked { partner, slots, .. } in marked.iter().filter(|it| it.mark == Mark::Given) {
-            let slots = slots & &self.primary_of(self.me()).slots;
-            let owner = self.nodes.get(partner).map(|node| self.primary_of(node).id);
-            self.assign(&slots, owner.filter(|&id| id != self.primary_of(self.me()).id));
-            self.unconfirmed |= &slots;
+        let primary = self.primary_of(self.me()).id;
+        for it in marked {
+            match it.mark {
+                _ if self.inherited.transfers.contains(it) => {}
+                Mark::Taken if primary != self.my_id => self.assign(&it.slots, Some(primary)),
+                Mark::Given => {
+                    let slots = &it.slots & &self.nodes[&primary].slots;
+                    let owner = self.nodes.get(&it.partner).map(|node| self.primary_of(node).id);
+                    self.assign(&slots, owner.filter(|&id| id != primary));
+                    self.unconfirmed |= &slots;
+                }
+                _ => {}
+            }
         }
     }
 
-    /// Takes up the marks that `nodes.conf` held.
-    pub(in crate::cluster) fn restore_transfers(&mut self, mut marked: Vec<Marked>) {
-        marked.retain_mut(|it| it.mark.after_restart().inspect(|&mark| it.mark = mark).is_some());
-        match self.me().is_replica() {
-            true => self.inherited.transfers = marked,
-            false => self.resume_transfers(marked),
-        }
-    }
-
-    /// For a node that has just become the primary that they were made by.
-    pub(in crate::cluster) fn resume_transfers(&mut self, marked: Vec<Marked>) {
-        for Marked { mark, id, partner, slots } in marked {
+    /// For a primary that has restarted with these marks, or has replaced the one that made them.
+    pub(in crate::cluster) fn resume_transfers(&mut self, marked: &[Marked]) {
+        for (place, Marked { mark, id, partner, slots }) in marked.iter().cloned().enumerate() {
+            // Marks are in the order of their moves.
+            let mut later_exports = marked[place..].iter().filter(|it| !it.mark.is_import());
+            let is_offered_since = later_exports.any(|it| !(&it.slots & &slots).is_empty());
             self.route_changes.changed |= &slots;
             let stage = match mark {
                 Mark::Offered => Stage::InDoubt,
                 Mark::Given => continue,
-                Mark::Partial => Stage::Dropping("the target has restarted or was replaced".into()),
-                Mark::Complete | Mark::Taken => Stage::Inherited,
+                Mark::Partial => Stage::Revoking("the target has restarted or was replaced".into()),
+                _ if is_offered_since => continue,
+                _ if (&slots - &self.me().slots).is_empty() => {
+                    self.begin_handovers(&slots);
+                    Stage::Taken
+                }
+                // Before that mark, the third shard may just be an earlier owner.
+                Mark::Taken if self.has_moved_on(&slots, partner) => continue,
+                _ => Stage::Taking,
             };
             self.add_transfer(id, partner, slots, stage);
-            if mark == Mark::Taken {
-                self.take(id);
-            }
         }
+    }
+
+    /// Whether a third shard claims any of the slots, which shows a mark to be out of date.
+    fn has_moved_on(&self, slots: &SlotSet, source: NodeId) -> bool {
+        let source = self.nodes.get(&source).map(|node| self.primary_of(node).shard);
+        let mut others =
+            self.voters().filter(|it| it.shard != self.me().shard && Some(it.shard) != source);
+        others.any(|it| !(&self.claim_of(it).slots & slots).is_empty())
     }
 }
 

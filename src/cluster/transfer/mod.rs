@@ -1,9 +1,9 @@
 //! Hands whole slots from one shard to another, so that they never have two writers.
 //!
 //! ```text
-//! source   Sending   Announcing*  Announced   Offered ............................ Given*
-//!               data ->               pause, the rest, OFFER ->          <- TAKEN
-//! target   Receiving ..................................  Flushing* Complete* Taking*  Taken
+//! source   Sending  Settling  Announcing*  Announced  Offered ................... Given*
+//!           data, READY ->            pause, the rest, OFFER ->            <- TAKEN
+//! target   Receiving ......................................  Flushing*  Taking*  Taken*  Kept
 //! ```
 //!
 //! A starred stage ends only once it is *secured*: on this node's disk and on each replica that
@@ -13,6 +13,7 @@
 
 mod marks;
 mod source;
+mod stage;
 mod target;
 
 use std::collections::VecDeque;
@@ -24,6 +25,7 @@ use tracing::Level;
 
 use self::marks::Mark;
 pub(super) use self::marks::Marked;
+pub use self::stage::{Stage, Verdict};
 use super::Cluster;
 use super::names::NodeId;
 use super::node::Node;
@@ -40,6 +42,8 @@ pub(super) struct Transfers {
     /// Of the latest change of stage.
     checkpoint: Checkpoint,
     begun: u64,
+    /// For tests: no transfer gets past this stage.
+    held: Option<Stage>,
 }
 
 #[derive(Clone)]
@@ -59,40 +63,6 @@ pub struct Transfer {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TransferId(NodeId);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Stage {
-    Connecting,
-    Sending,
-    Announcing,
-    Announced,
-    Offered,
-    /// The offer may have been made, and no answer will come unasked.
-    InDoubt,
-    Given,
-
-    Receiving,
-    /// All the data is here, but perhaps not on the replicas.
-    Flushing,
-    Complete,
-    /// The primary that this node replaced had all the data. The source will ask.
-    Inherited,
-    Taking,
-    /// Remembered until the source has let go.
-    Taken,
-    Dropping(String),
-
-    Succeeded,
-    Cancelled,
-    Failed(String),
-}
-
-/// The target's last word.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Taken,
-    Dropped,
-}
 
 /// Counts the changes of stage.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -132,10 +102,19 @@ impl Cluster {
         self.transfers.live.iter().any(|transfer| self.after_securing(transfer).is_some())
     }
 
-    /// The replicas that must have something before it counts as secured. Any other has failed or
-    /// has no data, and syncs before it can be elected.
+    /// The replicas that must have something before it counts as secured: all but those that have
+    /// failed or are known to have no data. Those of the primary that this node replaced count too.
     pub fn electable_replicas(&self) -> impl Iterator<Item = &Node> {
-        self.replicas_of(self.my_id).filter(|it| !it.has_failed() && it.replication_offset > 0)
+        let is_former =
+            |it: &Node| it.shard == self.me().shard && (it.has_failed() || it.is_replica());
+        let is_ours = move |id| id == self.my_id || is_former(&self.nodes[&id]);
+        let may_have_data = |it: &Node| it.replication_offset > 0 || it.heard_at.is_none();
+        // From a minority, a replica that is being elected looks as if it had failed.
+        let is_gone =
+            |it: &Node| it.has_failed() && !self.is_out_of_touch() && !self.is_standing(it);
+        self.peers().filter(move |it| {
+            it.primary().is_some_and(is_ours) && !is_gone(it) && may_have_data(it)
+        })
     }
 
     /// `nodes.conf`, the open slots and the data, as they were at `checkpoint`, are on this node's
@@ -143,7 +122,7 @@ impl Cluster {
     pub fn secured(&mut self, checkpoint: Checkpoint) {
         for transfer in self.transfers.live.clone().iter().filter(|it| it.since <= checkpoint) {
             match self.after_securing(transfer) {
-                Some(Stage::Taking) => self.take(transfer.id),
+                Some(Stage::Taken) => self.take(transfer),
                 Some(next) => self.enter(transfer.id, next),
                 None => {}
             }
@@ -151,15 +130,14 @@ impl Cluster {
     }
 
     fn after_securing(&self, transfer: &Transfer) -> Option<Stage> {
-        Some(match &transfer.stage {
-            Stage::Announcing => Stage::Announced,
-            Stage::Given => Stage::Succeeded,
-            Stage::Flushing => Stage::Complete,
-            Stage::Complete => Stage::Taking,
-            Stage::Taking => Stage::Taken,
-            Stage::Dropping(why) => Stage::Failed(why.clone()),
-            _ => return None,
-        })
+        let is_held = self.transfers.held.as_ref() == Some(&transfer.stage);
+        transfer.stage.after_securing().filter(|_| !is_held)
+    }
+
+    /// DEBUG HOLD-MOVES
+    pub fn hold_transfers(&mut self, stage: Option<Stage>) {
+        self.transfers.held = stage;
+        self.transfers.checkpoint.0 += 1;
     }
 
     /// Ends a transfer, unless it is too late for this side to do so alone.
@@ -167,7 +145,7 @@ impl Cluster {
         match self.stage(id) {
             Some(stage) if stage.is_before_offer() => self.enter(id, Stage::Failed(why)),
             Some(Stage::Offered) => self.enter(id, Stage::InDoubt),
-            Some(Stage::Receiving) => self.enter(id, Stage::Dropping(why)),
+            Some(Stage::Receiving | Stage::Flushing) => self.enter(id, Stage::Dropping(why)),
             _ => {}
         }
     }
@@ -180,8 +158,14 @@ impl Cluster {
     /// Whether this shard may have keys of the slot that are not its own yet.
     pub fn is_receiving(&self, slot: Slot) -> bool {
         let inherited = self.inherited.transfers.iter().filter(|it| it.mark.is_import());
-        let live = self.transfers.live.iter().filter(|it| it.stage.is_undecided_import());
+        let live = self.transfers.live.iter().filter(|it| it.stage.conceals());
         live.map(|it| &it.slots).chain(inherited.map(|it| &it.slots)).any(|it| it.contains(slot))
+    }
+
+    /// Whether a source may yet ask this shard for a verdict.
+    pub(super) fn has_import(&self) -> bool {
+        self.inherited.transfers.iter().any(|it| it.mark.is_import())
+            || self.transfers.live.iter().any(|it| !it.is_export)
     }
 
     /// Whether this shard has offered the slot, or is about to.
@@ -193,8 +177,9 @@ impl Cluster {
 
     /// The first of the slots that is being moved whole.
     pub(super) fn first_in_transfer(&self, slots: &SlotSet) -> Option<(Slot, &Transfer)> {
-        let has_say =
-            |it: &&Transfer| !matches!(it.stage, Stage::Given | Stage::Taken | Stage::Dropping(_));
+        let has_say = |it: &&Transfer| {
+            it.stage.is_before_offer() || it.stage.withholds() || it.stage.conceals()
+        };
         let mut live = self.transfers.live.iter().filter(has_say);
         live.find_map(|transfer| Some(((&transfer.slots & slots).iter().next()?, transfer)))
     }
@@ -209,7 +194,13 @@ impl Cluster {
         }
     }
 
+    /// Turns the transfers with a primary to the replica that has replaced it.
     pub(super) fn redirect_transfers(&mut self, from: NodeId, to: NodeId) {
+        for transfer in self.transfers.live.clone().iter().filter(|it| it.partner == from) {
+            let side = if transfer.is_export { "target" } else { "source" };
+            self.abandon_transfer(transfer.id, format!("the {side} was replaced"));
+            self.request_save();
+        }
         let live = self.transfers.live.iter_mut().map(|it| &mut it.partner);
         let inherited = self.inherited.transfers.iter_mut().map(|it| &mut it.partner);
         live.chain(inherited).filter(|partner| **partner == from).for_each(|it| *it = to);
@@ -222,6 +213,15 @@ impl Cluster {
 
     fn stage(&self, id: TransferId) -> Option<&Stage> {
         self.transfer(id).map(|transfer| &transfer.stage)
+    }
+
+    /// Returns whether the transfer was in the stage `from`.
+    fn step(&mut self, id: TransferId, from: Stage, to: Stage) -> bool {
+        let may = self.stage(id) == Some(&from);
+        if may {
+            self.enter(id, to);
+        }
+        may
     }
 
     fn add_transfer(&mut self, id: TransferId, partner: NodeId, slots: SlotSet, stage: Stage) {
@@ -259,11 +259,11 @@ impl Cluster {
             past.push_front(live.remove(place));
             past.truncate(REMEMBERED);
         }
-        let routing = |stage: &Stage| (stage.withholds(), stage.is_undecided_import());
+        let routing = |stage: &Stage| (stage.withholds(), stage.conceals());
         if routing(&old) != routing(&stage) {
             self.route_changes.changed |= &slots;
         }
-        if matches!(stage, Stage::Dropping(_)) {
+        if matches!(stage, Stage::Dropping(_) | Stage::Revoking(_)) {
             self.route_changes.changed |= &slots;
             self.route_changes.lost |= &(&slots - &self.me().slots);
         }
@@ -281,34 +281,6 @@ impl Cluster {
             _ => return,
         };
         self.note(level, format!("The move of slots {slots:?} {way} node {partner} {news}"));
-    }
-}
-
-impl Stage {
-    pub fn has_ended(&self) -> bool {
-        matches!(self, Stage::Succeeded | Stage::Cancelled | Stage::Failed(_))
-    }
-
-    fn is_before_offer(&self) -> bool {
-        matches!(self, Stage::Connecting | Stage::Sending | Stage::Announcing | Stage::Announced)
-    }
-
-    pub(super) fn is_undecided_import(&self) -> bool {
-        matches!(self, Stage::Receiving | Stage::Flushing | Stage::Complete | Stage::Inherited)
-    }
-
-    fn withholds(&self) -> bool {
-        matches!(self, Stage::Offered | Stage::InDoubt | Stage::Taking)
-    }
-}
-
-impl Verdict {
-    pub fn word(self) -> &'static str {
-        if self == Verdict::Taken { "TAKEN" } else { "DROPPED" }
-    }
-
-    pub fn parse(word: &str) -> Option<Verdict> {
-        [Verdict::Taken, Verdict::Dropped].into_iter().find(|it| it.word() == word)
     }
 }
 

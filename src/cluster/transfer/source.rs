@@ -2,6 +2,7 @@
 
 use super::{Stage, Transfer, TransferId, Verdict};
 use crate::cluster::names::NodeId;
+use crate::cluster::node::Health;
 use crate::cluster::ownership::OpenSlot;
 use crate::cluster::{AdminError, Cluster};
 use crate::slot::SlotSet;
@@ -47,8 +48,9 @@ impl Cluster {
         if slots.iter().any(is_open) {
             return Err(AdminError::MigratingByHand);
         }
-        let invalid = || AdminError::InvalidNodeName(String::from_utf8_lossy(name).into());
-        Some(()).filter(|()| name.len() == NodeId::LEN).ok_or_else(invalid)?;
+        if name.len() != NodeId::LEN {
+            return Err(AdminError::InvalidNodeName(String::from_utf8_lossy(name).into()));
+        }
         match self.find_member(name, AdminError::UnknownNodeName)? {
             target if target.id == self.my_id => Err(AdminError::TargetIsMyself),
             target if target.is_replica() => Err(AdminError::TargetIsReplica),
@@ -72,7 +74,7 @@ impl Cluster {
 
     /// The target has nearly everything.
     pub fn announce_offer(&mut self, id: TransferId) {
-        self.step(id, Stage::Sending, Stage::Announcing);
+        self.step(id, Stage::Sending, Stage::Settling);
     }
 
     /// No command is running on the slots. Returns whether the offer may be sent.
@@ -81,9 +83,9 @@ impl Cluster {
     }
 
     pub fn hear_verdict(&mut self, id: TransferId, verdict: Verdict) {
-        let asked =
-            self.transfer(id).filter(|it| matches!(it.stage, Stage::Offered | Stage::InDoubt));
-        let Some(transfer) = asked.cloned() else { return };
+        let Some(transfer) = self.transfer(id).filter(|it| it.stage.withholds()).cloned() else {
+            return;
+        };
         match (verdict, self.partner_of(&transfer).map(|node| node.id)) {
             (Verdict::Taken, Some(target)) => {
                 let slots = &transfer.slots & &self.me().slots;
@@ -114,21 +116,28 @@ impl Cluster {
                 let next = if self.me().is_replica() { Stage::Succeeded } else { Stage::Given };
                 return self.enter(transfer.id, next);
             }
+            Stage::Offered | Stage::InDoubt if self.me().is_replica() => {
+                "this node has become a replica, and its successor will learn the outcome"
+            }
             _ if self.me().is_replica() => "this node has become a replica",
             _ if partner.is_none() => "the target has left the cluster",
             Stage::Offered | Stage::InDoubt if !mine.is_empty() => return,
             _ if mine != transfer.slots => "the slots have another owner",
             _ if partner.is_some_and(|node| node.has_failed()) => "the target has failed",
+            Stage::Settling if !self.is_still_held(transfer) => {
+                self.nodes.values_mut().for_each(|node| node.end_handover(&transfer.slots));
+                return self.enter(transfer.id, Stage::Announcing);
+            }
             _ => return,
         };
         self.enter(transfer.id, Stage::Failed(why.into()));
     }
 
-    pub(super) fn step(&mut self, id: TransferId, from: Stage, to: Stage) -> bool {
-        let may = self.stage(id) == Some(&from);
-        if may {
-            self.enter(id, to);
-        }
-        may
+    /// Slots that have only just arrived are held against every claim, which must end before the
+    /// target makes its own. A peer that does not answer is not waited for.
+    fn is_still_held(&self, transfer: &Transfer) -> bool {
+        let mut awaited =
+            self.peers().filter(|it| it.health == Health::Up || it.id == transfer.partner);
+        awaited.any(|peer| self.holds_against(Some(peer), &transfer.slots))
     }
 }

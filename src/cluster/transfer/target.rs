@@ -30,7 +30,7 @@ impl Cluster {
         }
         // A source that begins anew has given up on its earlier attempts.
         while let Some((slot, earlier)) = self.first_in_transfer(&slots) {
-            let is_stale = matches!(earlier.stage, Stage::Receiving | Stage::Inherited);
+            let is_stale = earlier.stage == Stage::Receiving;
             if !is_stale || self.partner_of(earlier).is_none_or(|node| node.id != source) {
                 return Err(AdminError::AlreadyImporting(slot));
             }
@@ -47,19 +47,11 @@ impl Cluster {
 
     /// The keys that they have brought are being deleted.
     pub fn spoil_imports(&mut self, why: &str) {
-        for transfer in
-            self.transfers.live.clone().iter().filter(|it| it.stage.is_undecided_import())
-        {
-            self.enter(transfer.id, Stage::Dropping(why.into()));
-        }
-    }
-
-    /// What the source may be told now, if anything.
-    pub fn verdict(&self, id: TransferId) -> Option<Verdict> {
-        match self.stage(id).filter(|_| !self.me().is_replica())? {
-            Stage::Taken | Stage::Succeeded => Some(Verdict::Taken),
-            Stage::Failed(_) => Some(Verdict::Dropped),
-            _ => None,
+        for transfer in self.transfers.live.clone() {
+            self.step(transfer.id, Stage::Taking, Stage::Revoking(why.into()));
+            if !transfer.is_export {
+                self.abandon_transfer(transfer.id, why.into());
+            }
         }
     }
 
@@ -73,43 +65,36 @@ impl Cluster {
         if self.me().is_replica() || self.comeback.is_some() {
             return None;
         }
+        self.step(id, Stage::Receiving, Stage::Dropping("the source has lost track of it".into()));
         let owns = |node| self.nodes.get(&node).is_some_and(|it| (slots - &it.slots).is_empty());
         match self.stage(id) {
-            Some(Stage::Receiving) => {
-                self.enter(id, Stage::Dropping("the source has lost track of it".into()))
-            }
-            Some(Stage::Inherited) => self.take(id),
-            Some(stage) if !stage.has_ended() => {}
+            Some(stage) if !stage.has_ended() => stage.verdict(),
             // The past may be that of an earlier term as primary, so only the map counts.
-            _ if owns(self.my_id) => return Some(Verdict::Taken),
-            _ => return owns(asker).then_some(Verdict::Dropped),
+            _ if owns(self.my_id) => Some(Verdict::Taken),
+            // The asker may know only of an earlier attempt.
+            _ if slots.iter().any(|slot| self.is_receiving(slot)) => None,
+            _ => owns(asker).then_some(Verdict::Dropped),
         }
-        self.verdict(id)
     }
 
-    /// The decision.
-    pub(super) fn take(&mut self, id: TransferId) {
-        let Some(slots) = self.transfer(id).map(|transfer| transfer.slots.clone()) else { return };
-        self.enter(id, Stage::Taking);
-        self.assign(&slots, Some(self.my_id));
+    /// Acts on the decision, which is secured.
+    pub(super) fn take(&mut self, transfer: &Transfer) {
+        self.assign(&transfer.slots, Some(self.my_id));
         self.bump_epoch();
-        self.begin_handovers(&slots);
+        self.begin_handovers(&transfer.slots);
+        self.enter(transfer.id, Stage::Taken);
         self.has_news = true;
     }
 
     pub(super) fn review_import(&mut self, transfer: &Transfer) {
-        let (id, slots, source) = (transfer.id, &transfer.slots, self.partner_of(transfer));
-        let is_mine = !(slots & &self.me().slots).is_empty();
-        let is_claimed = self.voters().any(|it| !(&self.claim_of(it).slots & slots).is_empty());
+        let (slots, source) = (&transfer.slots, self.partner_of(transfer));
+        let mine = slots & &self.me().slots;
         let next = match &transfer.stage {
-            Stage::Taken if self.me().is_replica() || !self.holds_against(source, slots) => {
-                Stage::Succeeded
-            }
+            Stage::Taken | Stage::Kept if mine != *slots => Stage::Succeeded,
+            Stage::Kept if !self.holds_against(source, slots) => Stage::Succeeded,
             // Its successor decides, and its stream brings or removes the keys.
             _ if self.me().is_replica() => Stage::Failed("this node has become a replica".into()),
-            // The source has let go, so the node that we replaced had taken them.
-            Stage::Inherited if is_mine || !is_claimed => return self.take(id),
-            Stage::Receiving if is_mine => {
+            Stage::Receiving if !mine.is_empty() => {
                 Stage::Dropping("this node owns the slots already".into())
             }
             Stage::Receiving if source.is_none_or(|node| node.has_failed()) => {
@@ -117,6 +102,6 @@ impl Cluster {
             }
             _ => return,
         };
-        self.enter(id, next);
+        self.enter(transfer.id, next);
     }
 }

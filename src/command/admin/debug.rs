@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use sha1_smol::Sha1;
 
+use crate::cluster::Stage;
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
@@ -20,8 +21,8 @@ use crate::worker::step_aside;
 pub fn command() -> Command {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     Command::on_node("debug", -2, debug).flags(flags | Flags::PROTECTED).doc(
-        "<DIGEST-VALUE key... | LOADAOF | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
-        "Gives a checksum of values, reloads the files, switches expiry, or stops every slot.",
+        "<DIGEST-VALUE key... | HOLD-MOVES [stage] | LOADAOF | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
+        "Gives a checksum of values, holds moves of slots, reloads the files, switches expiry, or stops every slot.",
     )
 }
 
@@ -32,6 +33,10 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     if args.is(1, "SET-ACTIVE-EXPIRE") && args.len() == 3 {
         ctx.server.active_expiry.store(args.integer(2)? != 0, Relaxed);
+    } else if args.is(1, "HOLD-MOVES") && args.len() <= 3 {
+        let stage =
+            args.get(2).map(|name| Stage::parse_waiting(name).ok_or(Error::Syntax)).transpose()?;
+        ctx.server.cluster.change(|machine| machine.hold_transfers(stage));
     } else if args.is(1, "SLEEP") && args.len() == 3 {
         let seconds = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
         let pause = seconds

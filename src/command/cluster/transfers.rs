@@ -123,15 +123,12 @@ fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
 }
 
 fn cancel(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.server.cluster.change(|machine| {
-        let is_offered = |it: &Transfer| matches!(it.stage, Stage::Offered | Stage::InDoubt);
-        match machine.cancel_exports(|_| true) {
-            true => Ok(()),
-            false if machine.live_transfers().iter().any(is_offered) => {
-                Err(Error::new("The slots have been offered, and only their target can decide now"))
-            }
-            false => Err(Error::new("No migrations ongoing")),
+    ctx.server.cluster.change(|machine| match machine.cancel_exports(|_| true) {
+        true => Ok(()),
+        false if machine.live_transfers().iter().any(|it| it.stage.withholds()) => {
+            Err(Error::new("The slots have been offered, and only their target can decide now"))
         }
+        false => Err(Error::new("No migrations ongoing")),
     })?;
     ctx.reply.ok();
     Ok(())
@@ -187,19 +184,18 @@ fn state(stage: &Stage) -> (&'static str, &str) {
     match stage {
         Stage::Connecting => ("connecting", ""),
         Stage::Sending => ("snapshotting", ""),
-        Stage::Announcing | Stage::Announced => ("waiting-to-pause", ""),
+        Stage::Settling | Stage::Announcing | Stage::Announced => ("waiting-to-pause", ""),
         Stage::Offered => ("failover-paused", ""),
         Stage::InDoubt => {
             ("failover-paused", "waiting to hear whether the target has taken the slots")
         }
         Stage::Given => ("failover-granted", ""),
         Stage::Receiving => ("receiving-snapshot", ""),
-        Stage::Flushing | Stage::Complete | Stage::Inherited | Stage::Taking => {
-            ("failover-requested", "")
-        }
-        Stage::Taken | Stage::Succeeded => ("success", ""),
+        Stage::Flushing => ("failover-requested", "securing the data"),
+        Stage::Taking => ("failover-requested", "securing the decision"),
+        Stage::Taken | Stage::Kept | Stage::Succeeded => ("success", ""),
         Stage::Cancelled => ("cancelled", ""),
-        Stage::Dropping(why) | Stage::Failed(why) => ("failed", why),
+        Stage::Dropping(why) | Stage::Revoking(why) | Stage::Failed(why) => ("failed", why),
     }
 }
 

@@ -29,6 +29,7 @@ pub struct Replication {
 
 pub type Replicas = BTreeMap<ClientId, Replica>;
 
+#[derive(Clone)]
 pub struct Replica {
     pub host: String,
     pub port: u16,

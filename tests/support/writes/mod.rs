@@ -1,12 +1,14 @@
 //! Seeded random writes of every kind, for tests that a copy of the data stays equal.
 
 mod contents;
+mod repeatable;
 mod templates;
 
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 pub use self::contents::Contents;
+pub use self::repeatable::Repeatable;
 use self::templates::{ARBITRARY, BLOCKING, PLAIN, TYPES, WORDS};
 use super::template::Generator;
 use super::{Client, Node, Reply, wait_until};

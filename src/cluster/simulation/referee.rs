@@ -1,0 +1,163 @@
+//! Writes to some slots, and checks after every event that each has at most one writer, and that this
+//! has every acknowledged key.
+//!
+//! It excuses only what any failover costs: the writes that a promoted replica never got from its own
+//! shard, and what the replaced primary does until it hears.
+
+use std::collections::BTreeSet;
+
+use super::data::Key;
+use super::{IS_TRACED, Server, World};
+use crate::cluster::{Checkpoint, NodeId, Route};
+use crate::slot::{Slot, SlotSet};
+
+pub struct Referee {
+    slots: Vec<Slot>,
+    members: Vec<Member>,
+    promised: BTreeSet<Key>,
+    writes: usize,
+    /// Off once a replica may have been promoted that a move went on without.
+    pub is_strict: bool,
+}
+
+#[derive(Default)]
+struct Member {
+    shard: usize,
+    is_leading: bool,
+    is_replica: bool,
+    is_replaced: bool,
+    /// A move went on without it, and it has not synced since.
+    is_left_out: bool,
+    /// Keys that its shard has acknowledged, and that have not reached it.
+    lacks: Vec<Key>,
+    traced: Checkpoint,
+}
+
+impl Referee {
+    pub fn new(world: &World, slots: SlotSet) -> Referee {
+        let member = |server| {
+            let (view, is_replica) = (world.view(server), world.view(server).me().is_replica());
+            let shard = world.running().find(|&it| world.id(it) == view.primary_of(view.me()).id);
+            Member { shard: shard.unwrap(), is_replica, ..Member::default() }
+        };
+        let keys = world.servers.iter().flat_map(|server| server.data.keys.iter().copied());
+        Referee {
+            promised: keys.filter(|key| slots.contains(key.0)).collect(),
+            slots: slots.iter().collect(),
+            members: world.running().map(member).collect(),
+            writes: 1,
+            is_strict: true,
+        }
+    }
+
+    /// Named by the server that led it at first.
+    pub fn shard_of(&self, server: usize) -> usize {
+        self.members[server].shard
+    }
+
+    pub fn leave_out(&mut self, world: &mut World, replica: NodeId) {
+        let server = (0..self.members.len()).find(|&it| world.id(it) == replica).unwrap();
+        (self.members[server].is_left_out, world.servers[server].data.source) = (true, None);
+    }
+
+    pub fn write(&mut self, world: &mut World, server: usize) {
+        let slot = self.slots[world.rng.usize(..self.slots.len())];
+        // Mostly while something moves, which keeps the data small.
+        let is_wanted = !world.view(server).live_transfers().is_empty() || world.rng.u8(..20) == 0;
+        if !is_wanted
+            || !self.is_writer(world, server, slot)
+            || world.view(server).duty().stop_writes
+        {
+            return;
+        }
+        self.check_keys(world, server, slot);
+        self.writes += 1;
+        let (key, shard) = ((slot, self.writes), self.shard_of(server));
+        world.servers[server].data.keys.insert(key);
+        self.promised.insert(key);
+        self.members.iter_mut().filter(|it| it.shard == shard).for_each(|it| it.lacks.push(key));
+    }
+
+    pub fn watch(&mut self, world: &mut World) {
+        for server in 0..self.members.len() {
+            match world.is_running(server) {
+                true => self.follow_role(world, server),
+                false => self.members[server].is_leading = false,
+            }
+        }
+        for &slot in self.slots.iter().filter(|_| self.is_strict) {
+            let writers: Vec<_> =
+                world.running().filter(|&it| self.is_writer(world, it, slot)).collect();
+            assert!(writers.len() <= 1, "{writers:?} all write to slot {slot}\n{}", world.files());
+        }
+    }
+
+    fn follow_role(&mut self, world: &mut World, server: usize) {
+        let Server { cluster: Some(view), data, .. } = &mut world.servers[server] else {
+            return;
+        };
+        let (member, is_replica) = (&mut self.members[server], view.me().is_replica());
+        if *IS_TRACED
+            && std::mem::replace(&mut member.traced, view.checkpoint()) != view.checkpoint()
+        {
+            let stages: Vec<_> = view.live_transfers().iter().map(|it| &it.stage).collect();
+            eprintln!("{} server {server}: {stages:?}", world.now.0 % 1_000_000);
+        }
+        member.lacks.retain(|key| !data.keys.contains(key));
+        if !std::mem::replace(&mut member.is_leading, !is_replica) && !is_replica {
+            // As a node does when it begins to lead.
+            data.keys.retain(|key| view.may_hold_keys(key.0));
+        }
+        member.is_replaced &= !is_replica && (view.me().has_vote() || view.is_importing());
+        member.is_left_out &= data.source.is_none();
+        if std::mem::replace(&mut member.is_replica, is_replica) && !is_replica {
+            member.lacks.drain(..).for_each(|key| _ = self.promised.remove(&key));
+            self.is_strict &= !member.is_left_out;
+            // A shard that has nothing may split.
+            let shard = Some(member.shard).filter(|_| view.me().has_vote() || view.is_importing());
+            for (index, other) in self.members.iter_mut().enumerate() {
+                other.is_replaced |= Some(other.shard) == shard && index != server;
+            }
+        }
+    }
+
+    fn is_writer(&self, world: &World, server: usize, slot: Slot) -> bool {
+        let view = world.view(server);
+        let is_served = view.is_up()
+            && view.me().slots.contains(slot)
+            && matches!(view.route(slot), Route::Owned);
+        is_served && !(self.is_strict && self.members[server].is_replaced)
+    }
+
+    fn check_keys(&self, world: &World, server: usize, slot: Slot) {
+        let keys = &world.servers[server].data.keys;
+        let mut promised = self.promised.range((slot, 0)..=(slot, usize::MAX));
+        if let Some(key) = promised.find(|key| self.is_strict && !keys.contains(key)) {
+            panic!("server {server} serves slot {slot} without key {}\n{}", key.1, world.files());
+        }
+    }
+
+    /// For a world that has settled.
+    pub fn check_ending(&self, world: &World) {
+        for &slot in &self.slots {
+            let writers: Vec<_> =
+                world.running().filter(|&it| self.is_writer(world, it, slot)).collect();
+            let [writer] = writers[..] else {
+                panic!("slot {slot} has the writers {writers:?}\n{}", world.files())
+            };
+            self.check_keys(world, writer, slot);
+            for server in world.running() {
+                let view = world.view(server);
+                let has_keys = world.servers[server].data.keys.iter().any(|key| key.0 == slot);
+                let may = view.primary_of(view.me()).id == world.id(writer);
+                assert!(may || !has_keys, "server {server} is left with keys of slot {slot}");
+                assert!(
+                    view.open_slots.is_empty(),
+                    "server {server} has open slots\n{}",
+                    world.files()
+                );
+                world.check_routes(server);
+            }
+        }
+    }
+}

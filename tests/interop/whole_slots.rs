@@ -1,0 +1,70 @@
+//! Whole slots move only between Evenkeel nodes, and leave files that any peer can open.
+
+use crate::files::copy;
+use crate::support::moves::{begin, ending, fill, order};
+use crate::support::writes::{Contents, Repeatable};
+use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
+
+const PEERS: [&str; 3] = ["redis7", "redis8", "valkey9"];
+
+#[track_caller]
+fn check_refusal(source: &Node, target: &Node, reason: &str) {
+    assert_contains(&source.run(&order(target)).to_string(), reason);
+    source.check("SET b 1", "+OK");
+    target.check("DBSIZE", ":0");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn a_target_that_is_not_evenkeel_is_refused_by_name() {
+    for peer in PEERS {
+        let cluster = Cluster::form(vec![Node::start(), Server::peer(peer).start(&[])]);
+        let reason = format!("the target {} is not an Evenkeel node", cluster[1].id());
+        check_refusal(&cluster[0], &cluster[1], &reason);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
+    for (peer, side) in PEERS.into_iter().flat_map(|peer| [(peer, 0), (peer, 1)]) {
+        let (cluster, replica) = (Cluster::start(2), Server::peer(peer).start(&[]));
+        replica.replicate(&cluster[side]);
+        let reason = format!("replica {} is not an Evenkeel node", replica.address());
+        check_refusal(&cluster[0], &cluster[1], &reason);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn a_peer_opens_the_append_only_folders_of_both_sides() {
+    let logged = ["--appendonly", "yes"];
+    let mut cluster = Cluster::start_with(2, &logged);
+    let (mut writes, mut client) = (Repeatable::new(1), cluster[0].client());
+    fill(&cluster[0], 3000);
+    (0..2000).for_each(|_| _ = client.call(&writes.request()));
+    client.run("DEL {b}brief1 {b}brief2 {b}brief3");
+    let large = "for i = 1, 20000 do redis.call('hset', KEYS[1], i, i) redis.call('xadd', KEYS[2], i, 'f', i) end";
+    client.call(&["EVAL", large, "2", "{b}large hash", "{b}large stream"]);
+    client.call(&[
+        "FUNCTION",
+        "LOAD",
+        "#!lua name=lib\nredis.register_function('f', function() end)",
+    ]);
+    begin(&cluster[0], &cluster[1]);
+    assert_eq!(ending(&cluster[0]), "success");
+    wait_until("the slot is dropped", || cluster[0].info("used_memory_dataset") == "0");
+    let contents: Vec<_> = cluster.nodes.iter().map(Contents::of).collect();
+    for (node, expected) in cluster.nodes.iter_mut().zip(contents) {
+        node.client().send("SHUTDOWN");
+        node.process.succeed();
+        for peer in PEERS {
+            let mut reader = Server::peer(peer).solo(&[]);
+            reader.check("CLUSTER SAVECONFIG", "+OK");
+            reader.kill();
+            copy(&node.dir().join("appendonlydir"), &reader.dir().join("appendonlydir"));
+            reader.revive(&logged);
+            Contents::of(&reader).assert_equals(&expected, peer);
+        }
+    }
+}

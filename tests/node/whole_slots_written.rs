@@ -1,0 +1,64 @@
+//! A slot moves whole under pipelined writes, and a node that never moves anything is the model.
+
+use crate::support::moves::{begin, fill, state};
+use crate::support::writes::{Contents, Repeatable};
+use crate::support::{Client, Cluster, Node, wait_until};
+
+const PIPELINE: usize = 100;
+/// So that each move has writes to send behind its view.
+const SLOW: [&str; 2] = ["--slot-migration-max-bandwidth", "500kb"];
+
+#[test]
+fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() {
+    let (cluster, model) = (Cluster::start_with(2, &SLOW), Node::solo());
+    let replicas = [0, 1].map(|index| {
+        let replica = Node::start();
+        replica.replicate(&cluster[index]);
+        replica
+    });
+    [&cluster[0], &model].into_iter().for_each(|node| fill(node, 500));
+    for seed in 0..std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap()) {
+        let (source, target) = (seed % 2, 1 - seed % 2);
+        let mut writes = Repeatable::new(seed as u64);
+        let (mut clients, mut modelled) =
+            ([source, target].map(|it| cluster[it].client()), model.client());
+        // Returns how many were redirected. The model gets each write once it is acknowledged.
+        let mut write = |client: &mut Client| {
+            let requests: Vec<_> = (0..PIPELINE).map(|_| writes.request()).collect();
+            client.send_raw(requests.iter().flat_map(|it| Client::encode(it)).collect::<Vec<_>>());
+            let replies = requests.iter().map(|request| (request, client.receive().to_string()));
+            let served: Vec<_> =
+                replies.filter(|(_, reply)| !reply.starts_with("-MOVED")).collect();
+            modelled
+                .send_raw(served.iter().flat_map(|it| Client::encode(it.0)).collect::<Vec<_>>());
+            for (request, reply) in &served {
+                let request = request.join(&b' ');
+                assert_eq!(*reply, modelled.receive().to_string(), "{}", request.escape_ascii());
+            }
+            PIPELINE - served.len()
+        };
+        (0..5).for_each(|_| assert_eq!(write(&mut clients[0]), 0));
+        begin(&cluster[source], &cluster[target]);
+        while write(&mut clients[0]) == 0 {
+            let state = state(&cluster[source]);
+            assert!(!state.starts_with("failed"), "{state}");
+        }
+        (0..5).for_each(|_| assert_eq!(write(&mut clients[1]), 0));
+
+        for node in [&cluster[target], &model] {
+            wait_until("the brief keys are gone", || {
+                let keys = node.run("CLUSTER GETKEYSINSLOT 3300 9999");
+                !keys.to_string().contains("brief")
+                    && keys.items().len() as i64 == node.run("DBSIZE").integer()
+            });
+        }
+        replicas[target].catch_up_with(&cluster[target]);
+        let expected = Contents::of(&model);
+        for node in [&cluster[target], &replicas[target]] {
+            Contents::of(node).assert_equals(&expected, &format!("seed {seed}"));
+        }
+        for node in [&cluster[source], &replicas[source]] {
+            wait_until("nothing is left", || node.info("used_memory_dataset") == "0");
+        }
+    }
+}

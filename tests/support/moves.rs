@@ -1,0 +1,36 @@
+//! Moves of one whole slot.
+
+use super::{Node, wait_for};
+
+/// The slot of the tag `{b}`, which the first of two or three nodes owns.
+pub const SLOT: u16 = 3300;
+
+/// Writes the keys `{b}1` to `{b}count`.
+pub fn fill(node: &Node, count: usize) {
+    let script = "for i = 1, ARGV[1] do redis.call('set', '{b}' .. i, string.rep('x', 100)) end";
+    node.client().call(&["EVAL", script, "1", "{b}", &count.to_string()]);
+}
+
+pub fn order(target: &Node) -> String {
+    format!("CLUSTER MIGRATESLOTS SLOTSRANGE {SLOT} {SLOT} NODE {}", target.id())
+}
+
+#[track_caller]
+pub fn begin(source: &Node, target: &Node) {
+    source.check(&order(target), "+OK");
+}
+
+/// The state of the newest move, and its message.
+#[track_caller]
+pub fn state(node: &Node) -> String {
+    let newest = &node.run_once_loaded("CLUSTER GETSLOTMIGRATIONS")[0];
+    format!("{} {}", newest.get("state").text(), newest.get("message").text()).trim().into()
+}
+
+/// The [`state`] in which it ends.
+#[track_caller]
+pub fn ending(node: &Node) -> String {
+    let is_final =
+        |state: &String| ["success", "failed", "cancelled"].iter().any(|it| state.starts_with(it));
+    wait_for("the move ends", || Some(state(node)).filter(is_final))
+}
