@@ -79,7 +79,7 @@ fn move_slots(source: &Node, target: &Node, (first, last): (u16, u16), key: &str
     started.elapsed()
 }
 
-fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> [Figure; 6] {
+fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> Vec<Figure> {
     // With only two primaries, no majority could fail one over.
     let start = || [(); 3].map(|()| rig.server.start(SETTINGS));
     let mut cluster = Cluster::form(start().into());
@@ -113,6 +113,13 @@ fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> [Figure; 6] {
     let kept = cluster.owner_of("{b}").run("HINCRBY {b}huge count 0").integer();
     let longest = tallies.iter().map(|it| it.longest_wait).max().unwrap_or_default();
     let promoted = cluster.nodes[3..].iter().filter(|it| it.info("role") == "master").count();
+    let pause = match source.run("SLOTMOVE STATUS") {
+        Reply::Error(_) => None,
+        moves => Some((
+            "pause of the slot, ms",
+            moves[0].get("pause_microseconds").integer() as f64 / 1e3,
+        )),
+    };
     let replicas = if has_replicas { "a replica each" } else { "no replicas" };
     [
         ("ms", took.as_secs_f64() * 1e3),
@@ -122,9 +129,12 @@ fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> [Figure; 6] {
         ("nodes that suspected another", suspicious as f64),
         ("failovers", promoted as f64),
     ]
+    .into_iter()
+    .chain(pause)
     .map(|(what, value)| {
         Figure::less_is_better(format!("Moving a hash of {fields}, {replicas}: {what}"), value)
     })
+    .collect()
 }
 
 #[derive(Default)]

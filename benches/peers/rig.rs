@@ -48,6 +48,11 @@ impl Rig {
         Rig { server: server.clone(), node, cores }
     }
 
+    /// Another node on the same core.
+    pub fn twin(&self) -> Rig {
+        Rig::start(&self.server, self.cores)
+    }
+
     /// For a scenario of several busy nodes: they and their clients all run on both cores.
     pub fn share_both_cores(&self) {
         pin(&[self.cores.server, self.cores.load]);

@@ -12,8 +12,8 @@ use crate::strings::fill;
 use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
 use crate::support::{Cluster, Reply, admin};
 
-/// Many short turns, since the machine's speed drifts by more than is being measured.
-const TURNS: usize = 16;
+/// Switching tracking on searches for big keys once.
+const SEARCH_TIME: Duration = Duration::from_secs(4);
 const ZIPF_EXPONENT: f64 = 0.99;
 const ZIPF_TIME: Duration = Duration::from_secs(5);
 const WATCH_TIME: Duration = Duration::from_secs(4);
@@ -22,26 +22,33 @@ fn sees(rig: &Rig) -> bool {
     !matches!(rig.node.run("SKEW SLOTS"), Reply::Error(_))
 }
 
+/// The machine's speed drifts by more than is being measured. So two nodes share the core at the
+/// same time, one with tracking and one without, and then swap.
 pub fn measure_cost(rig: &Rig, options: &Options) -> Vec<Figure> {
     if !sees(rig) {
         return Vec::new();
     }
-    fill(&mut rig.node.client(), options.keys, &[b'x'; 32]);
-    let cost = |command: &str| {
-        let mut seconds = [0.0; 2];
-        for turn in 0..TURNS {
-            // Off, on, on, off: neither comes first more often.
-            let is_on = turn.div_ceil(2) % 2;
-            rig.node.check(&format!("CONFIG SET skew-tracking {}", ["no", "yes"][is_on]), "+OK");
-            // Switching on searches for big keys once.
-            sleep(Duration::from_millis(700));
-            seconds[is_on] += rig.throughput(options, 64, &["-t", command, "-d", "32"]).recip();
+    let twin = rig.twin();
+    [rig, &twin].iter().for_each(|it| fill(&mut it.node.client(), options.keys, &[b'x'; 32]));
+    let mut ratios = [("GET", 1.0), ("SET", 1.0)];
+    for (with, without) in [(rig, &twin), (&twin, rig)] {
+        with.node.check("CONFIG SET skew-tracking yes", "+OK");
+        without.node.check("CONFIG SET skew-tracking no", "+OK");
+        sleep(SEARCH_TIME);
+        for (command, product) in &mut ratios {
+            let run = |rig: &Rig| rig.throughput(options, 64, &["-t", command, "-d", "32"]);
+            *product *= std::thread::scope(|threads| {
+                let other = threads.spawn(|| run(without));
+                run(with) / other.join().unwrap()
+            });
         }
+    }
+    let figure = |(command, product): (&str, f64)| {
         let name =
             format!("{command}, pipeline 64: throughput with tracking, in percent of that without");
-        Figure::more_is_better(name, 100.0 * seconds[0] / seconds[1])
+        Figure::more_is_better(name, 100.0 * product.sqrt())
     };
-    vec![cost("GET"), cost("SET")]
+    ratios.map(figure).into()
 }
 
 pub fn measure_sight(rig: &Rig, options: &Options) -> Vec<Figure> {

@@ -71,16 +71,20 @@ impl IndexMut<Measure> for Row {
 
 /// The `count` heaviest, leaving out those that weigh nothing.
 pub fn rank(rows: impl IntoIterator<Item = Row>, by: Measure, count: usize) -> Vec<Row> {
-    let mut rows: Vec<_> = rows.into_iter().filter(|row| row[by] > 0).collect();
     let order = |a: &Row, b: &Row| {
         (Reverse(a[by]), a.slot, &a.name).cmp(&(Reverse(b[by]), b.slot, &b.name))
     };
-    if count < rows.len() {
-        rows.select_nth_unstable_by(count, order);
-        rows.truncate(count);
+    let mut kept = Vec::new();
+    for row in rows.into_iter().filter(|row| row[by] > 0) {
+        kept.push(row);
+        if kept.len() / 2 >= count {
+            kept.select_nth_unstable_by(count, order);
+            kept.truncate(count);
+        }
     }
-    rows.sort_unstable_by(order);
-    rows
+    kept.sort_unstable_by(order);
+    kept.truncate(count);
+    kept
 }
 
 impl Subject {

@@ -123,13 +123,22 @@ impl Lane {
             let aimed = u64::from(self.threshold.load(Relaxed)) * batch.size() as u64;
             self.threshold.store((aimed / self.quota as u64).min(u32::MAX.into()) as u32, Relaxed);
         }
-        std::mem::take(&mut batch)
+        let room = |len: usize| len + len / 4;
+        let (samples, names) = (
+            Vec::with_capacity(room(batch.samples.len())),
+            Vec::with_capacity(room(batch.names.len())),
+        );
+        std::mem::replace(&mut batch, Batch { samples, names, doublings: 0 })
     }
 }
 
 impl Batch {
     fn size(&self) -> usize {
         self.samples.len() + self.names.len() / NAME_BYTES_PER_SAMPLE
+    }
+
+    pub(super) fn samples(&self) -> &[Sample] {
+        &self.samples
     }
 
     /// Each sample with its keys.

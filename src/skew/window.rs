@@ -1,7 +1,6 @@
 //! The last few seconds of traffic, by key, tag and slot, added up from samples a frame at a time.
 
 use std::collections::VecDeque;
-use std::hash::Hash;
 use std::ops::AddAssign;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,13 +9,17 @@ use ahash::HashMap;
 
 use super::row::{Measure, Row};
 use super::sampler::{Batch, Lane, Sample};
-use crate::slot::{Slot, hash_tag};
+use crate::slot::{Slot, SlotSet, hash_tag};
+use crate::value::hash_key;
 
 pub const FRAME: Duration = Duration::from_millis(500);
 pub const WINDOW: Duration = FRAME.saturating_mul(FRAMES as u32);
 const FRAMES: usize = 6;
 /// How many keys, and how many tags, a frame keeps.
 const KEPT_NAMES: usize = 512;
+const BUCKETS: usize = 4096;
+/// Well below the share of any hot key.
+const HEAVY_BUCKET: f32 = 0.001;
 
 /// The rates, each with the least at which a key can be hot.
 const RATES: [(Measure, f32); 5] = [
@@ -45,16 +48,21 @@ pub struct Window {
 /// A slot's microseconds, bytes in and bytes out since they were last reset.
 type Usage = [f64; 3];
 
-type Named = Vec<(Box<[u8]>, Tally)>;
-
 struct Frame {
     seconds: f32,
-    keys: Named,
-    tags: Named,
+    keys: Names,
+    tags: Names,
+    /// One for each sample.
     slots: Vec<(Slot, Sums)>,
-    /// Of all keys, also those that were not kept.
+}
+
+/// A frame's keys, or its tags.
+struct Names {
+    heaviest: Vec<(Box<[u8]>, Tally)>,
+    /// Of all, also those that were not kept.
     total: Sums,
-    keys_in_use: Sums,
+    /// About how many have each rate at all, up to a few thousand.
+    in_use: Sums,
 }
 
 /// In the order of `RATES`.
@@ -71,39 +79,32 @@ struct Tally {
 impl Window {
     /// Adds the batches of the last `span`, and forgets the oldest frame.
     pub fn advance(&mut self, span: Duration, batches: &[Batch]) {
-        let (mut keys, mut tags, mut slots) = Default::default();
-        for batch in batches {
-            batch.visit(|sample, names| {
-                let whole = Sums::of(sample, 1.0, 1.0);
-                add(&mut slots, sample.request.slot, whole);
-                if let Some(tag) = names.first().and_then(|key| hash_tag(key)) {
-                    add(&mut tags, tag, Tally::of(whole));
-                }
-                let stride = sample.stride as f32;
-                let each = Tally::of(Sums::of(sample, stride, stride / sample.key_count as f32));
-                names.iter().for_each(|&key| add(&mut keys, key, each));
-                add_usage(&mut self.lifetime, sample);
-            });
-        }
         self.frames.truncate(FRAMES - 1);
-        self.frames.push_front(Frame {
-            seconds: span.as_secs_f32(),
-            total: total(&keys),
-            keys_in_use: in_use(&keys),
-            keys: heaviest(keys),
-            tags: heaviest(tags),
-            slots: slots.into_iter().collect(),
+        let mut slots = Vec::with_capacity(batches.iter().map(|it| it.samples().len()).sum());
+        for sample in batches.iter().flat_map(Batch::samples) {
+            slots.push((sample.request.slot, Sums::of(sample, 1.0, 1.0)));
+            add_usage(&mut self.lifetime, sample, 1.0);
+        }
+        let keys = Names::sift(batches, |sample, keys, count| {
+            let stride = sample.stride as f32;
+            let each = Sums::of(sample, stride, stride / sample.key_count as f32);
+            keys.iter().for_each(|key| count(key, each));
         });
+        let tags = Names::sift(batches, |sample, keys, count| {
+            let tag = keys.first().and_then(|key| hash_tag(key));
+            tag.into_iter().for_each(|tag| count(tag, Sums::of(sample, 1.0, 1.0)));
+        });
+        self.frames.push_front(Frame { seconds: span.as_secs_f32(), keys, tags, slots });
     }
 
     /// The keys that stand out by any rate.
     pub fn hot_keys(&self) -> Vec<Row> {
         let (keys, seconds) = (self.merge(|frame| &frame.keys), self.seconds());
-        let in_use = in_use(&keys);
+        let in_use = in_use(keys.values().map(|tally| tally.sums));
         let bars: [f32; RATES.len()] = std::array::from_fn(|rate| {
-            let counts = self.frames.iter().map(|frame| frame.keys_in_use.0[rate]);
+            let counts = self.frames.iter().map(|frame| frame.keys.in_use.0[rate]);
             let share = HOT_FACTOR / counts.fold(in_use.0[rate], f32::max);
-            let total: f32 = self.frames.iter().map(|frame| frame.total.0[rate]).sum();
+            let total: f32 = self.frames.iter().map(|frame| frame.keys.total.0[rate]).sum();
             total * share.clamp(HOT_SHARES.0, HOT_SHARES.1)
         });
         let is_hot = |Tally { sums, squares }: &Tally| {
@@ -138,16 +139,18 @@ impl Window {
     pub fn usage(&self, lanes: &[Arc<Lane>]) -> Vec<Usage> {
         let mut usage = self.lifetime.clone();
         usage.resize(Slot::COUNT, Usage::default());
-        lanes.iter().for_each(|lane| lane.visit(|sample| add_usage(&mut usage, sample)));
+        lanes.iter().for_each(|lane| lane.visit(|sample| add_usage(&mut usage, sample, 1.0)));
         usage
     }
 
-    pub fn reset_usage(&mut self, slots: impl Iterator<Item = Slot>, lanes: &[Arc<Lane>]) {
-        let usage = self.usage(lanes);
-        for slot in slots.map(Slot::index).filter(|&slot| usage[slot] != Usage::default()) {
-            self.lifetime.resize(Slot::COUNT, Usage::default());
-            self.lifetime[slot].iter_mut().zip(usage[slot]).for_each(|(sum, all)| *sum -= all);
-        }
+    pub fn reset_usage(&mut self, lanes: &[Arc<Lane>]) {
+        self.lifetime.clear();
+        lanes.iter().for_each(|it| it.visit(|sample| add_usage(&mut self.lifetime, sample, -1.0)));
+    }
+
+    pub fn forget_usage_outside(&mut self, kept: &SlotSet) {
+        let others = Slot::all().zip(&mut self.lifetime).filter(|(slot, _)| !kept.contains(*slot));
+        others.for_each(|(_, usage)| *usage = Usage::default());
     }
 
     fn slot_sums(&self) -> Vec<Sums> {
@@ -158,9 +161,11 @@ impl Window {
         all
     }
 
-    fn merge(&self, list: fn(&Frame) -> &Named) -> HashMap<&[u8], Tally> {
-        let mut merged = HashMap::default();
-        self.frames.iter().flat_map(list).for_each(|(name, it)| add(&mut merged, &**name, *it));
+    fn merge(&self, names: fn(&Frame) -> &Names) -> HashMap<&[u8], Tally> {
+        let mut merged = HashMap::<_, Tally>::default();
+        for (name, tally) in self.frames.iter().flat_map(|frame| &names(frame).heaviest) {
+            *merged.entry(&**name).or_default() += *tally;
+        }
         merged
     }
 
@@ -169,41 +174,58 @@ impl Window {
     }
 }
 
-fn add_usage(all: &mut Vec<Usage>, Sample { request, weight, .. }: &Sample) {
+fn add_usage(all: &mut Vec<Usage>, Sample { request, weight, .. }: &Sample, sign: f64) {
     all.resize(Slot::COUNT, Usage::default());
     let amounts =
         [f64::from(request.nanos) / 1000.0, request.bytes_in.into(), request.bytes_out.into()];
     for (sum, amount) in all[request.slot.index()].iter_mut().zip(amounts) {
-        *sum += f64::from(*weight) * amount;
+        *sum += sign * f64::from(*weight) * amount;
     }
 }
 
-fn add<K: Eq + Hash, V: AddAssign + Default>(map: &mut HashMap<K, V>, key: K, more: V) {
-    *map.entry(key).or_default() += more;
-}
-
-fn total(names: &HashMap<&[u8], Tally>) -> Sums {
-    let mut total = Sums::default();
-    names.values().for_each(|tally| total += tally.sums);
-    total
-}
-
-/// How many of the names have each rate at all.
-fn in_use(names: &HashMap<&[u8], Tally>) -> Sums {
+/// How many of the sums have each rate at all.
+fn in_use(all: impl Iterator<Item = Sums>) -> Sums {
     let mut count = Sums::default();
-    names.values().for_each(|it| count += Sums(it.sums.0.map(|sum| f32::from(sum > 0.0))));
+    all.for_each(|sums| count += Sums(sums.0.map(|sum| f32::from(sum > 0.0))));
     count
 }
 
-/// Those with the greatest share of any rate.
-fn heaviest(names: HashMap<&[u8], Tally>) -> Named {
-    let total = total(&names);
-    let share = |it: &Tally| it.sums.0.iter().zip(total.0).map(|(a, b)| a / b).fold(0.0, f32::max);
-    let mut ranked: Vec<_> = names.iter().map(|(name, it)| (share(it), name, it)).collect();
-    if ranked.len() > KEPT_NAMES {
-        ranked.select_nth_unstable_by(KEPT_NAMES, |a, b| b.0.total_cmp(&a.0));
+impl Names {
+    /// `names` counts each name in a sample. Nearly all are light, so a first pass adds them up by
+    /// hash alone, and only those in a heavy bucket are then told apart.
+    fn sift<'b>(
+        batches: &'b [Batch],
+        names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(&'b [u8], Sums)),
+    ) -> Names {
+        let visit = |count: &mut dyn FnMut(&'b [u8], Sums)| {
+            batches.iter().for_each(|it| it.visit(|sample, keys| names(sample, keys, count)));
+        };
+        let bucket = |name| hash_key(name) as usize % BUCKETS;
+        let (mut buckets, mut total) = (Vec::new(), Sums::default());
+        visit(&mut |name, sums| {
+            buckets.resize(BUCKETS, Sums::default());
+            buckets[bucket(name)] += sums;
+            total += sums;
+        });
+        let share =
+            |sums: &Sums| sums.0.iter().zip(total.0).map(|(a, b)| a / b).fold(0.0, f32::max);
+        let is_heavy: Vec<_> = buckets.iter().map(|sums| share(sums) >= HEAVY_BUCKET).collect();
+        let mut heavy = HashMap::<_, Tally>::default();
+        if is_heavy.contains(&true) {
+            visit(&mut |name, sums| {
+                if is_heavy[bucket(name)] {
+                    *heavy.entry(name).or_default() += Tally::of(sums);
+                }
+            });
+        }
+        let mut ranked: Vec<_> =
+            heavy.iter().map(|(name, it)| (share(&it.sums), name, it)).collect();
+        if ranked.len() > KEPT_NAMES {
+            ranked.select_nth_unstable_by(KEPT_NAMES, |a, b| b.0.total_cmp(&a.0));
+        }
+        let heaviest = ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &it)| (name.into(), it));
+        Names { heaviest: heaviest.collect(), total, in_use: in_use(buckets.into_iter()) }
     }
-    ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &tally)| (name.into(), tally)).collect()
 }
 
 impl Sums {

@@ -13,8 +13,9 @@ use crate::store::Search;
 use crate::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
-/// How many keys one list of tags may look at, starting with the heaviest slots.
+/// How many keys one list of tags may look at, and in how many of the heaviest slots.
 const TAG_EFFORT: usize = 32_768;
+const TAG_SLOTS: usize = 1024;
 /// Every so many frames, these lists go into the history.
 const RECORDED: [(Subject, u64); 3] =
     [(Subject::BigKeys, 10), (Subject::Slots, 10), (Subject::Tags, 60)];
@@ -42,7 +43,7 @@ impl Lookout {
     }
 
     pub fn reset_usage(&self) {
-        self.window.lock().reset_usage(Slot::all(), &self.lanes);
+        self.window.lock().reset_usage(&self.lanes);
     }
 }
 
@@ -71,10 +72,7 @@ pub fn keep_watch(server: &Server) -> ! {
         }
         if frame % 10 == 0 {
             let own = server.cluster.view().shard_slots().clone();
-            lookout
-                .window
-                .lock()
-                .reset_usage(Slot::all().filter(|&it| !own.contains(it)), &lookout.lanes);
+            lookout.window.lock().forget_usage_outside(&own);
         }
     }
 }
@@ -135,7 +133,7 @@ fn tags(server: &Server, by: Measure, count: usize, view: View) -> Vec<Row> {
     let is_by_size = by < Measure::Requests;
     // No tag weighs more than its slot.
     let candidates = match is_by_size {
-        true => rank(slots(server), by, usize::MAX),
+        true => rank(slots(server), by, count.max(TAG_SLOTS)),
         false => rank(tags.values().cloned(), by, count),
     };
     let (mut effort, mut sized, mut heaviest) = (0, SlotSet::default(), Vec::new());
