@@ -2,7 +2,6 @@
 //! so replicas and the append-only file get them, but their slots stay concealed until they are taken.
 
 use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
@@ -57,10 +56,11 @@ enum Question {
 pub async fn serve_import(
     server: &'static Server,
     client: Arc<Client>,
-    stream: &TcpStream,
+    stream: TcpStream,
     request: ImportRequest,
 ) -> io::Result<()> {
-    let socket = std::net::TcpStream::from(stream.as_fd().try_clone_to_owned()?);
+    // The worker must let go of it, or each packet would wake that on the busy core.
+    let socket = stream.into_std()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // Applying keeps a thread busy, and may have to wait for locks.
     let thread = Handle::current().spawn_blocking(move || {
@@ -169,6 +169,8 @@ impl Import<'_> {
                     Poll::Pending => sleep(RETRY_PAUSE).await,
                 }
             };
+            // On a full machine, a worker may be waiting for this core.
+            std::thread::yield_now();
             match question {
                 None if server.store.feed.end().0 > mark.0 + STRIDE_BYTES => {
                     let earlier = std::mem::replace(&mut mark, server.store.feed.end());

@@ -63,8 +63,12 @@ pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) ->
     let (inbox, reply) = Default::default();
     let input_end = denied.then(|| Some(DENIED.to_owned()));
     let mut connection = Connection { server, stream, session, inbox, reply, input_end };
-    let outcome = connection.run().await;
-    connection.session.close(server);
+    let mut outcome = connection.run().await;
+    let Connection { stream, mut session, .. } = connection;
+    if let Some(request) = session.import.take().filter(|_| outcome.is_ok()) {
+        outcome = serve_import(server, session.client.clone(), stream, *request).await;
+    }
+    session.close(server);
     outcome
 }
 
@@ -131,8 +135,7 @@ impl Connection {
         }
     }
 
-    /// Sends what is left, and then any error that ended the input. A replica, or the source
-    /// of a move, is served from here on.
+    /// Sends what is left, and then any error that ended the input. A replica is served from here on.
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
         let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
         if let Some(error) = &error {
@@ -156,9 +159,8 @@ impl Connection {
             serve_replica(self.server, &mut self.session, &mut self.stream, *request).await;
             return Ok(());
         }
-        if let Some(request) = self.session.import.take() {
-            return serve_import(self.server, self.session.client.clone(), &self.stream, *request)
-                .await;
+        if self.session.import.is_some() {
+            return Ok(());
         }
         self.server.clients.remove(self.session.client.id);
         self.stream.shutdown().await?;

@@ -108,7 +108,7 @@ impl Sampler {
 impl Lane {
     /// More workers share more samples, but not in proportion, since one thread adds them up.
     pub fn new(workers: usize) -> Lane {
-        let quota = (16_384 / workers).clamp(1024, 8192);
+        let quota = (12_288 / workers).clamp(1024, 6144);
         Lane { threshold: AtomicU32::new(0), quota, batch: Mutex::default() }
     }
 

@@ -260,7 +260,7 @@ impl Db<'_> {
         let old = self.table().at(found);
         let (old_deadline, old_access, old_bytes) =
             (old.deadline(), old.access(), self.table().memory_bytes());
-        let (tally, old_size) = (&self.store.tallies[self.slot], self.size_of(old));
+        let (tally, old_elements) = (&self.store.tallies[self.slot], old.elements());
         let (result, event) = self.contents.keys.update(found, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if entry.is_shared() || entry.memory_bytes() > CHUNK_BYTES {
@@ -270,11 +270,16 @@ impl Db<'_> {
         });
         let entry = self.table().at(found);
         entry.set_access(if self.touching { self.access_clock() } else { old_access });
-        self.note_size(entry, old_size);
+
         if let Some(event) = event {
             self.changed(entry, old_deadline, true, event);
         }
-        if self.table().memory_bytes() != old_bytes {
+        let growth = self.table().memory_bytes().wrapping_sub(old_bytes);
+        if growth != 0 || entry.elements() != old_elements {
+            self.note_size(
+                entry,
+                Size { bytes: entry.memory_bytes().wrapping_sub(growth), elements: old_elements },
+            );
             self.resized();
         }
         result

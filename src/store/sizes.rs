@@ -20,20 +20,18 @@ const STINT: Duration = Duration::from_millis(100);
 pub struct Search(VecDeque<(Slot, u64)>);
 
 impl Db<'_> {
-    /// Nothing, while big keys are not tracked.
-    #[inline]
-    pub(super) fn size_of(&self, entry: &Entry) -> Size {
-        if self.store.big_keys.is_on() { Size::of(entry) } else { Size::default() }
-    }
-
     #[inline]
     pub(super) fn note_size(&self, entry: &Entry, old: Size) {
-        self.store.big_keys.note(self.slot, || entry.key(), old, self.size_of(entry));
+        if self.store.big_keys.is_on() {
+            self.store.big_keys.note(self.slot, || entry.key(), old, Size::of(entry));
+        }
     }
 
     #[inline]
     pub(super) fn note_removal(&self, entry: &Entry) {
-        self.store.big_keys.note(self.slot, || entry.key(), self.size_of(entry), Size::default());
+        if self.store.big_keys.is_on() {
+            self.store.big_keys.note(self.slot, || entry.key(), Size::of(entry), Size::default());
+        }
     }
 }
 

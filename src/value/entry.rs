@@ -225,7 +225,9 @@ impl<V: Object> Entry<V> {
     /// The memory that the entry keeps alive.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        let own = self.shape().layout::<V>().size().next_multiple_of(2 * WORD);
+        // The allocator's sizes go up by words as far as eight.
+        let size = self.shape().layout::<V>().size();
+        let own = size.next_multiple_of(if size <= 8 * WORD { WORD } else { 2 * WORD });
         match self.payload() {
             Payload::Bytes(_) => own,
             Payload::Object(object) => own + object.heap_bytes(),
