@@ -1,5 +1,7 @@
 //! The `evenkeel` command: a node, or one of the tools that manage nodes.
 
+mod allocator;
+
 use std::error::Error;
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -9,7 +11,7 @@ use evenkeel::admin::{self, Tool};
 use evenkeel::config::{self, Settings};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 /// A Redis Cluster-compatible sharded server. With no command, runs one node.
 #[derive(Parser)]

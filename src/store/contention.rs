@@ -2,12 +2,15 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
 /// How long a worker waits for a lock before it turns to its other connections.
 pub const PATIENCE: Duration = Duration::from_micros(300);
+
+/// Most locks are free again within this. A longer wait sleeps for as long between its tries.
+const SPIN: Duration = Duration::from_micros(30);
 
 /// Something is held for long.
 #[derive(Debug, Default)]
@@ -51,7 +54,7 @@ impl Contention {
     pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, Busy> {
         // One waiter's wasted patience is enough: the others need not each hold up their worker.
         let was_stalled = self.stalled.load(Relaxed);
-        let guard = if was_stalled { mutex.try_lock() } else { mutex.try_lock_for(PATIENCE) };
+        let guard = mutex.try_lock().or_else(|| (!was_stalled).then(|| wait_for(mutex))?);
         if was_stalled != guard.is_none() {
             self.stalled.store(guard.is_none(), Relaxed);
         }
@@ -81,6 +84,20 @@ impl Contention {
     #[cold]
     fn busy(&self) -> Busy {
         Busy { overdue: if let Holder::Overdue(kind) = self.holder() { Some(kind) } else { None } }
+    }
+}
+
+/// The mutex's own timed wait yields the core several times first. On a full machine each time can
+/// cost a whole time slice, which would hold up all the worker's connections for 20 ms.
+#[cold]
+fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    let started = Instant::now();
+    loop {
+        match (mutex.try_lock(), started.elapsed()) {
+            (None, waited) if waited < SPIN => std::hint::spin_loop(),
+            (None, waited) if waited < PATIENCE => std::thread::sleep(SPIN),
+            (guard, _) => return guard,
+        }
     }
 }
 
