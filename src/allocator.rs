@@ -6,7 +6,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 
 use libmimalloc_sys::{
-    mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc,
+    mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc,
     mi_zalloc_aligned,
 };
 
@@ -14,6 +14,12 @@ use libmimalloc_sys::{
 const WORD: usize = size_of::<usize>();
 
 pub struct Allocator;
+
+/// Returns freed memory to the system now. Otherwise any thread that allocates may have to, later.
+pub(crate) fn purge() {
+    // SAFETY: it may be called on any thread at any time.
+    unsafe { mi_collect(true) }
+}
 
 // SAFETY: mimalloc is thread-safe and never unwinds, and each call gives null or a block of the size
 // and alignment that were asked for.

@@ -5,6 +5,8 @@
 
 #[doc(hidden)]
 pub mod admin;
+#[doc(hidden)]
+pub mod allocator;
 mod balancer;
 mod cluster;
 mod command;

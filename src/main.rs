@@ -1,17 +1,16 @@
 //! The `evenkeel` command: a node, or one of the tools that manage nodes.
 
-mod allocator;
-
 use std::error::Error;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
 use evenkeel::admin::{self, Tool};
+use evenkeel::allocator::Allocator;
 use evenkeel::config::{self, Settings};
 
 #[global_allocator]
-static ALLOCATOR: allocator::Allocator = allocator::Allocator;
+static ALLOCATOR: Allocator = Allocator;
 
 /// A Redis Cluster-compatible sharded server. With no command, runs one node.
 #[derive(Parser)]
