@@ -84,6 +84,24 @@ impl Cluster {
     }
 
     fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
+        let had_slots = self.me().has_vote();
+        self.apply_claim(claimant, claim);
+        if had_slots && self.me().is_replica() {
+            self.introduce_successor(claimant);
+        }
+    }
+
+    /// Redis 7.0 unmaps the slots of a node that turns replica, and is down until it hears of their
+    /// new owner. So on every link, that news goes ahead of our next heartbeat.
+    fn introduce_successor(&mut self, successor: NodeId) {
+        let update = Body::Update(successor, self.claim_of(&self.nodes[&successor]));
+        let others = self.peers().filter(|it| it.is_member() && it.id != successor);
+        for link in others.flat_map(|it| [it.outbound, it.inbound]).flatten().collect::<Vec<_>>() {
+            self.send(link, update.clone());
+        }
+    }
+
+    fn apply_claim(&mut self, claimant: NodeId, claim: &Claim) {
         let node = &self.nodes[&claimant];
         let former_primary = node.primary().filter(|_| claim.epoch > node.epoch);
         self.set_role(claimant, Role::Primary);

@@ -33,7 +33,9 @@ fn hot_keys_come_by_each_measure_and_go_into_the_history() {
         }
     });
     wait_until("all three show", || names(&node, "HOTKEYS", "key") == ["read", "written", "wide"]);
-    assert_eq!(names(&node, "HOTKEYS BY writes", "key"), ["written"]);
+    wait_until("the writes that built the hash are forgotten", || {
+        names(&node, "HOTKEYS BY writes", "key") == ["written"]
+    });
     for by in ["bytes", "cpu"] {
         wait_until("the hash leads", || {
             names(&node, &format!("hotkeys count 1 by {by}"), "key") == ["wide"]

@@ -9,8 +9,9 @@ const SLOTS: usize = 48;
 /// A step must take this much of its share off the fuller node. So a slot that is too heavy for any
 /// node stays where it is.
 const LEAST_RELIEF: f64 = 0.005;
-/// A swap moves much for little, so it must also take off this part of the excess.
-const SWAP_RELIEF: f64 = 0.15;
+/// A swap moves much for little, so it must also take off this part of the excess. Nor may any step
+/// pass more than the rest of it on.
+const REAL_RELIEF: f64 = 0.15;
 
 /// How full the nodes are in one dimension.
 pub struct Gauge {
@@ -96,8 +97,10 @@ impl Pass<'_> {
         may_move: &dyn Fn(usize) -> bool,
     ) -> Option<Trade> {
         let limits = &gauges[0].limits;
-        let others =
-            (0..levels.len()).filter(|&it| it != node && self.layout.members[it].weight > 0.0);
+        // Whatever its gauge says, the owner of a slot that is too heavy has enough.
+        let has_enough = |it| self.too_heavy.iter().any(|&slot| self.owner(slot) == it);
+        let others = (0..levels.len())
+            .filter(|&it| it != node && self.layout.members[it].weight > 0.0 && !has_enough(it));
         let partners =
             first(others.collect(), PARTNERS, |it| (levels[it], self.totals[it] / limits[it]));
         let heaviest = |node: usize| {
@@ -110,21 +113,18 @@ impl Pass<'_> {
                 .filter(|&slot| may_move(slot) && weight(slot) > 0.0);
             first(slots.collect(), SLOTS, |slot| (-weight(slot), 0.0))
         };
+        let relieved = levels[node] - (REAL_RELIEF * (levels[node] - 1.0)).max(LEAST_RELIEF);
         let (own, mut best) = (heaviest(node), None::<Trade>);
         for partner in partners {
             let returns: Vec<_> = heaviest(partner).into_iter().map(Some).chain([None]).collect();
             for (&slot, &in_return) in
                 own.iter().flat_map(|slot| returns.iter().map(move |it| (slot, it)))
             {
-                let fullness = fullness(gauges, node, in_return, Some(slot)).max(fullness(
-                    gauges,
-                    partner,
-                    Some(slot),
-                    in_return,
-                ));
+                let left = fullness(gauges, node, in_return, Some(slot));
+                let passed = fullness(gauges, partner, Some(slot), in_return);
                 let bytes = |slot: usize| self.layout.holdings[slot].bytes;
-                let relief = in_return.map_or(0.0, |_| SWAP_RELIEF * (levels[node] - 1.0));
-                if fullness > levels[node] - relief.max(LEAST_RELIEF)
+                if passed > relieved
+                    || left > in_return.map_or(levels[node] - LEAST_RELIEF, |_| relieved)
                     || !self.may_take(partner, slot, in_return.map_or(0, bytes))
                     || in_return.is_some_and(|it| !self.may_take(node, it, bytes(slot)))
                 {
@@ -136,7 +136,7 @@ impl Pass<'_> {
                 let traded = in_return.into_iter().chain([slot]);
                 let cost =
                     overflow + traded.map(|it| self.cost(self.layout.holdings[it])).sum::<f64>();
-                let fullness = fullness.max(1.0);
+                let fullness = left.max(passed).max(1.0);
                 if best.as_ref().is_none_or(|it| (fullness, cost) < (it.fullness, it.cost)) {
                     best = Some(Trade { slot, partner, in_return, fullness, cost });
                 }

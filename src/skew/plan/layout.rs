@@ -164,8 +164,11 @@ impl Layout {
 
     /// Whether a slot alone is more than any node's share.
     pub fn is_too_heavy(&self, holding: &Holding, dimension: Dimension) -> bool {
-        let greatest = self.shares(dimension).into_iter().fold(0.0, f64::max);
-        holding.amount(dimension) > greatest * (1.0 + self.tolerance(dimension))
+        holding.amount(dimension) > self.greatest_limit(dimension)
+    }
+
+    pub(super) fn greatest_limit(&self, dimension: Dimension) -> f64 {
+        self.shares(dimension).into_iter().fold(0.0, f64::max) * (1.0 + self.tolerance(dimension))
     }
 }
 

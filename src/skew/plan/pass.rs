@@ -17,6 +17,8 @@ pub(super) struct Pass<'a> {
     pub dimension: Dimension,
     pub tolerance: f64,
     pub mean: f64,
+    /// The slots that are more than any node's share.
+    pub too_heavy: Vec<usize>,
     /// By node, as are the next two.
     pub held: Vec<BTreeSet<usize>>,
     pub totals: Vec<f64>,
@@ -37,8 +39,11 @@ impl Pass<'_> {
         let mut held = vec![BTreeSet::new(); layout.members.len()];
         layout.holdings.iter().enumerate().for_each(|(slot, it)| _ = held[it.owner].insert(slot));
         let per_load = if minds_load { 4.0 / layout.mean(Dimension::Load) } else { 0.0 };
+        let most = layout.greatest_limit(dimension);
+        let is_too_heavy = |&slot: &usize| layout.holdings[slot].amount(dimension) > most;
         Pass {
             dimension,
+            too_heavy: (0..layout.holdings.len()).filter(is_too_heavy).collect(),
             tolerance: layout.tolerance(dimension),
             mean: layout.mean(dimension),
             held,

@@ -159,7 +159,11 @@ fn heavy_slots_are_parted_and_swapped() {
     assert!(after.peak(Dimension::Memory) < 1.05);
     assert_eq!([1, 2].map(|slot| after.holdings[slot].owner == 0), [true, false], "{moves:?}");
 
-    let hardly = [(1, 5000), (2, 1450), (6000, 1330), (12_000, 1410)];
+    let beside_a_giant = [(1, 5000), (2, 1450), (6000, 1330), (12_000, 1410)];
+    let (after, _) = level(&with(&beside_a_giant, 0), Goal::Memory);
+    assert_eq!(after.totals(Dimension::Memory), [5000.0, 2780.0, 1410.0]);
+
+    let hardly = [(1, 2000), (2, 1950), (6000, 1900), (12_000, 1920)];
     assert_eq!(level(&with(&hardly, 0), Goal::Memory).1, []);
 
     let sizes = [(1, 700), (2, 600), (6000, 400), (6001, 300), (12_000, 500), (12_001, 500)];

@@ -14,6 +14,9 @@ use super::template::Generator;
 use super::{Client, Node, Reply, wait_until};
 
 const STEPS_PER_ROUND: usize = 40;
+const SPARE_SEEDS: u64 = 12;
+/// The writes that a cluster refuses.
+const REFUSED: [&str; 2] = ["move", "swapdb"];
 /// Runs a command between writes to two other slots.
 const SCRIPT: &str = "redis.call('SET', '{u}time', redis.call('TIME')[2], 'PX', 5) \
     local reply = redis.pcall(unpack(ARGV)) redis.call('INCR', '{v}runs') return reply";
@@ -55,19 +58,25 @@ impl<'a> Writes<'a> {
     }
 
     /// Calls `check` every few writes, with their name, so that no difference is overwritten before
-    /// it is seen. Ends by checking that no write command was left out. `$SEEDS` asks for more.
+    /// it is seen. Goes on until each write command has succeeded. `$SEEDS` asks for more.
     pub fn run(mut self, mut check: impl FnMut(&str)) {
-        for seed in 0..std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap()) {
+        let least = std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
+        for seed in 0..least + SPARE_SEEDS {
             self.generator = Generator::new(seed, WORDS.into(), seed % 4 == 3);
             self.call(&vec![["FLUSHALL", "FLUSHDB"][seed as usize % 2].into()]);
             for round in 0..25 {
                 let sent = self.round();
                 check(&format!("seed {seed}, round {round}:\n{}", sent.join("\n")));
             }
+            if seed + 1 >= least && self.missed() == REFUSED {
+                break;
+            }
         }
-        let missed: Vec<_> = self.write_commands().difference(&self.succeeded).cloned().collect();
-        // A cluster refuses these two.
-        assert_eq!(missed, ["move", "swapdb"], "every other write needs a template");
+        assert_eq!(self.missed(), REFUSED, "every other write needs a template");
+    }
+
+    fn missed(&mut self) -> Vec<String> {
+        self.write_commands().difference(&self.succeeded).cloned().collect()
     }
 
     /// Returns what it sent.
