@@ -27,7 +27,8 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
 
     let (id, mut value) = (project.cli_on_host(&["CLUSTER", "MYID"]), "from the host");
     // A stopped primary's replica takes over, and the node comes back as its replica.
-    for stop in ["stop node1", "restart", "down"] {
+    // Not `down`: Docker 20.10 can miscount a network's endpoints, and then refuses to remove it.
+    for stop in ["stop node1", "restart", "rm --stop --force"] {
         run(project.compose().args(stop.split(' ')));
         project.up();
         assert_eq!(project.cli_on_host(&["CLUSTER", "MYID"]), id);
@@ -133,6 +134,8 @@ impl Drop for Project {
         }
         // A failure here would only hide the test's own.
         let _ = self.compose().args(["down", "--volumes", "--rmi", "local"]).output();
+        let ours = format!("--filter=label=com.docker.compose.project={}", self.name);
+        let _ = Command::new("docker").args(["volume", "prune", "-f", &ours]).output();
         for role in ["builder", "base"] {
             let ours = format!("--filter=label=built-on={}", self.image(role));
             let _ = Command::new("docker").args(["image", "prune", "-af", &ours]).output();
