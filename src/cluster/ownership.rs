@@ -84,20 +84,22 @@ impl Cluster {
     }
 
     fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
-        let had_slots = self.me().has_vote();
+        let as_owner = self.me().has_vote().then(|| self.header());
         self.apply_claim(claimant, claim);
-        if had_slots && self.me().is_replica() {
-            self.introduce_successor(claimant);
+        if let Some(header) = as_owner.filter(|_| self.me().is_replica()) {
+            self.introduce_successor(claimant, &header);
         }
     }
 
     /// Redis 7.0 unmaps the slots of a node that turns replica, and is down until it hears of their
-    /// new owner. So on every link, that news goes ahead of our next heartbeat.
-    fn introduce_successor(&mut self, successor: NodeId) {
+    /// new owner. So on every link, that news goes ahead of our next heartbeat. It goes under our
+    /// former header: a replica's gives the successor's epoch, which Redis would take for ours, and
+    /// then the successor would not outrank us.
+    fn introduce_successor(&mut self, successor: NodeId, former: &Header) {
         let update = Body::Update(successor, self.claim_of(&self.nodes[&successor]));
         let others = self.peers().filter(|it| it.is_member() && it.id != successor);
         for link in others.flat_map(|it| [it.outbound, it.inbound]).flatten().collect::<Vec<_>>() {
-            self.send(link, update.clone());
+            self.send_as(former, link, update.clone());
         }
     }
 

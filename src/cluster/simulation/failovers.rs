@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{NODE_TIMEOUT, World, config, route_text};
-use crate::cluster::message::Kind;
+use crate::cluster::message::{Body, Message};
 use crate::cluster::{AdminError, Cluster, Config, Data, Failover, Host, Progress, Reset};
 use crate::slot::{Slot, SlotSet};
 
@@ -121,13 +121,23 @@ fn manual_failovers_take_a_few_round_trips_and_can_follow_each_other() {
 #[test]
 fn a_replaced_primary_names_its_successor_on_both_links_to_each_node() {
     let mut world = World::replicated(1, 3, 1);
-    let updates = |world: &World| world.view(4).traffic.received[usize::from(Kind::UPDATE.0)];
-    let before = updates(&world);
-    world.network.separate(4, [3]);
+    world.network.separate(4, [0, 3]);
     world.sync(3);
     world.fail_over(3, Failover::Orderly);
     world.run_for(MOMENT);
-    assert_eq!(updates(&world) - before, 2);
+
+    let links = world.network.in_flight(0, 4);
+    assert_eq!(links.len(), 2);
+    for messages in links {
+        let first_news = messages.iter().find_map(|message| match message {
+            Message::Read(header, _) if header.primary.is_some() => Some(false),
+            Message::Read(header, Body::Update(_, claim)) => Some(claim.epoch > header.claim.epoch),
+            _ => None,
+        });
+        assert_eq!(first_news, Some(true), "an UPDATE that outranks its sender comes first");
+    }
+    world.network.cuts.remove(&(0, 4));
+    world.run_for(MOMENT);
     assert_eq!(route_text(world.view(4), Slot::FIRST), route_text(world.view(1), Slot::FIRST));
 }
 

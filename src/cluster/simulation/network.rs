@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::World;
 use crate::cluster::LinkId;
 use crate::cluster::codec::tests::decode;
+use crate::cluster::message::Message;
 use crate::time::UnixMillis;
 
 const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(50);
@@ -119,6 +120,18 @@ impl Network {
     /// Cuts both ways between the server and each of the others.
     pub fn separate(&mut self, server: usize, others: impl IntoIterator<Item = usize>) {
         self.cuts.extend(others.into_iter().flat_map(|other| [(server, other), (other, server)]));
+    }
+
+    /// The messages that are on their way between two servers, for each connection.
+    pub fn in_flight(&self, from: usize, to: usize) -> Vec<Vec<Message>> {
+        let message = |packet: &Packet| match packet {
+            Packet::Message(bytes) => decode(bytes).ok(),
+            Packet::Close => None,
+        };
+        let sending = self.open_links.iter().filter(|((owner, _), _)| *owner == from);
+        let receiving = sending.map(|(_, end)| &self.ends[end ^ 1]);
+        let receiving = receiving.filter(|end| end.server == Some(to));
+        receiving.map(|end| end.incoming.iter().filter_map(message).collect()).collect()
     }
 
     pub fn next_arrival(&self) -> UnixMillis {
