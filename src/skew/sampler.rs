@@ -79,15 +79,11 @@ impl Sampler {
         is_picked.then(|| (threshold as f32 / cost as f32).max(1.0))
     }
 
-    pub fn add<'k>(
-        &self,
-        request: Request,
-        weight: f32,
-        keys: impl Iterator<Item = &'k [u8]> + Clone,
-    ) {
-        let key_count = keys.clone().count();
-        let stride = key_count.div_ceil(MAX_KEYS).max(1);
-        let chosen = keys.skip((self.dice >> 16) as u16 as usize % stride).step_by(stride);
+    #[inline]
+    pub fn add(&self, request: Request, weight: f32, keys: &[&[u8]]) {
+        let stride = keys.len().div_ceil(MAX_KEYS).max(1);
+        let first = (usize::from((self.dice >> 16) as u16) * stride) >> 16;
+        let chosen = keys[first..].iter().copied().step_by(stride);
         let (Lane { threshold, quota, .. }, mut batch) = (&*self.lane, self.lane.batch.lock());
         let mut names = 0;
         for key in chosen.filter(|key| key.len() <= MAX_NAME_BYTES) {
@@ -95,7 +91,7 @@ impl Sampler {
             batch.names.extend(key);
             names += 1;
         }
-        let (key_count, stride) = (key_count as u32, stride as u32);
+        let (key_count, stride) = (keys.len() as u32, stride as u32);
         batch.samples.push(Sample { request, weight, key_count, stride, names });
         if batch.size() > quota + (2 + batch.doublings) * quota / 8 {
             batch.doublings += 1;

@@ -293,7 +293,7 @@ mod tests {
                 let key = key.to_string();
                 let (slot, counts, is_write) = (Slot::of_key(key.as_bytes()), true, false);
                 let request = Request { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
-                self.sampler.add(request, weight, [key.as_bytes()].into_iter());
+                self.sampler.add(request, weight, &[key.as_bytes()]);
             }
         }
 

@@ -30,8 +30,8 @@ impl Sampling {
         if in_script {
             *self.inner_nanos.get_or_insert(0) += nanos;
             reply_bytes = 0;
-        } else if let Some(inner) = self.inner_nanos.take() {
-            (nanos, counts) = (nanos.saturating_sub(inner), false);
+        } else if let Some(inner) = self.inner_nanos {
+            (nanos, counts, self.inner_nanos) = (nanos.saturating_sub(inner), false, None);
         }
         let cost = nanos.saturating_add(reply_bytes).saturating_add(call.args.large_bytes() as u64);
         if let Some(weight) = self.sampler.pick(cost) {
@@ -49,8 +49,14 @@ impl Sampling {
         reply_bytes: Option<u64>,
         counts: bool,
     ) {
-        let keys = command.key_positions(args).map(|position| args.bytes(position));
-        let Some(slot) = keys.clone().next().map(Slot::of_key) else { return };
+        let mut keys = command.key_positions(args).map(|position| args.bytes(position));
+        let Some(first) = keys.next() else { return };
+        let keys: &[&[u8]] = match keys.next() {
+            // A shard channel has a slot, but is no key.
+            _ if command.group == Group::PubSub => &[],
+            None => &[first],
+            Some(second) => &[first, second].into_iter().chain(keys).collect::<Vec<_>>(),
+        };
         let narrow = |amount: u64| amount.try_into().unwrap_or(u32::MAX);
         let (bytes_in, bytes_out) =
             reply_bytes.map_or((0, 0), |it| (narrow(args.wire_bytes()), narrow(it)));
@@ -61,9 +67,7 @@ impl Sampling {
                 true => nanos.min(QUICK_NANOS + bytes),
                 false => nanos,
             });
-        let is_write = command.flags.contains(Flags::WRITE);
-        // A shard channel has a slot, but is no key.
-        let keys = keys.filter(|_| command.group != Group::PubSub);
+        let (slot, is_write) = (Slot::of_key(first), command.flags.contains(Flags::WRITE));
         self.sampler.add(
             Request { slot, counts, is_write, bytes_in, bytes_out, nanos },
             weight,
