@@ -30,8 +30,8 @@ impl Sampling {
         if in_script {
             *self.inner_nanos.get_or_insert(0) += nanos;
             reply_bytes = 0;
-        } else if let Some(inner) = self.inner_nanos {
-            (nanos, counts, self.inner_nanos) = (nanos.saturating_sub(inner), false, None);
+        } else if let Some(inner) = self.inner_nanos.take() {
+            (nanos, counts) = (nanos.saturating_sub(inner), false);
         }
         let cost = nanos.saturating_add(reply_bytes).saturating_add(call.args.large_bytes() as u64);
         if let Some(weight) = self.sampler.pick(cost) {
