@@ -14,7 +14,7 @@ use std::time::Duration;
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
 
-use super::client::Client;
+use super::client::{Caching, Client};
 use super::context::Ctx;
 use super::error::{Error, Result};
 use super::parse::Parse;
@@ -26,7 +26,7 @@ use crate::config::Settings;
 use crate::number::LongDouble;
 use crate::resp::{Args, OwnedArgs, Protocol, Reply};
 use crate::slot::Slot;
-use crate::store::{Db, Store, Waiter};
+use crate::store::{Author, Db, Store, Waiter};
 use crate::time::{Ticks, UnixMillis};
 use crate::value::Collection;
 
@@ -121,6 +121,7 @@ pub struct Request {
     pub args: OwnedArgs,
     pub claim: Claim,
     pub protocol: Protocol,
+    pub caching: Caching,
     pub settings: Arc<Settings>,
 }
 
@@ -143,6 +144,12 @@ impl Blocked {
 
     pub fn is_waiting(&self) -> bool {
         matches!(*self.state.lock(), State::Waiting)
+    }
+
+    /// Runs `work` unless the wait has ended, and keeps it from ending meanwhile.
+    pub fn while_waiting<R>(&self, work: impl FnOnce() -> R) -> Option<R> {
+        let state = self.state.lock();
+        matches!(*state, State::Waiting).then(work)
     }
 
     /// Its keys, each with whether it minds that key's deletion.
@@ -250,7 +257,7 @@ impl Waiter for Blocked {
         {
             return false;
         }
-        let Request { handler, args, protocol, settings, .. } = &self.request;
+        let Request { command, handler, args, protocol, caching, settings, .. } = &self.request;
         let attempt = || match self.check_route(db) {
             Err(Error::Busy) => {
                 self.nudge();
@@ -258,11 +265,13 @@ impl Waiter for Blocked {
             }
             Err(error) => Some(Err(error)),
             Ok(()) => {
+                let _signature = Author::sign(caching.author);
                 let mut reply = Reply::new(*protocol);
                 let mut ctx = Ctx { db, reply: &mut reply, settings, block: None };
                 let result = handler(&mut ctx, args.args());
                 let is_served = ctx.block.is_none();
                 db.record_if_changed(args.args());
+                caching.note_reads(db, command, args.args());
                 is_served.then(|| result.map(|()| reply))
             }
         };

@@ -15,7 +15,7 @@ use super::trace::{Call, Start};
 use crate::config::Fsync;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
-use crate::store::{Db, Holds, KeyHint, Locks};
+use crate::store::{Author, Db, Holds, KeyHint, Locks};
 use crate::time::Ticks;
 use crate::worker::step_aside_if;
 
@@ -60,8 +60,12 @@ pub fn run_requests(
         session.mind_the_disk(server, session.written != written);
     }
     session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::STILL);
-    if flow != Flow::Close {
-        session.collect_mail(server, reply);
+    if session.tracking.is_some() {
+        server.store.trim_tracked_keys(session.now);
+    }
+    match flow {
+        Flow::Close => session.client.mark_gone(),
+        _ => session.collect_mail(server, reply),
     }
     flow
 }
@@ -186,9 +190,10 @@ fn run_request(
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Option<(Flow, bool)> {
-    if session.listens() {
+    if session.expects_mail() {
         session.collect_mail(server, reply);
     }
+    let signature = session.tracking.as_ref().map(|tracking| Author::sign(tracking.author()));
     let (mut mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
     session.last_command = plan.command;
     match execute(server, session, plan, args, reply) {
@@ -204,6 +209,9 @@ fn run_request(
             reply.rewind(mark);
             write_error(server, session, plan.command, args, &error, reply);
         }
+    }
+    if signature.is_some() {
+        session.end_caching_exception();
     }
     // ASKING lasts for one command, or one transaction.
     if asked
@@ -261,22 +269,24 @@ fn execute(
                     return routed;
                 }
             }
-            let result = run_on_slot(handler, &mut db, session, args, reply).map(|block| {
-                let Some(block) = block else { return };
-                let (claim, settings) =
-                    (Claim::new(session, command.flags), session.settings.clone());
-                let request = Request {
-                    server,
-                    client: session.client.clone(),
-                    command,
-                    handler,
-                    args: args.to_owned(),
-                    claim,
-                    protocol: reply.protocol,
-                    settings,
-                };
-                session.start_waiting(Blocked::start(&mut db, *block, request));
-            });
+            let result =
+                run_on_slot(command, handler, &mut db, session, args, reply).map(|block| {
+                    let Some(block) = block else { return };
+                    let (claim, settings) =
+                        (Claim::new(session, command.flags), session.settings.clone());
+                    let request = Request {
+                        server,
+                        client: session.client.clone(),
+                        command,
+                        handler,
+                        args: args.to_owned(),
+                        claim,
+                        protocol: reply.protocol,
+                        caching: session.caching(),
+                        settings,
+                    };
+                    session.start_waiting(Blocked::start(&mut db, *block, request));
+                });
             call.record(server, session, started, reply, &result);
             result
         }
@@ -343,7 +353,7 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
                 command.key_positions(args).next().map(|position| Slot::of_key(&args[position]));
             let slot = slot.or(ctx.locks.home()).unwrap_or(Slot::FIRST);
             ctx.locks
-                .with(slot, |db| run_on_slot(handler, db, ctx.session, args, ctx.reply))
+                .with(slot, |db| run_on_slot(command, handler, db, ctx.session, args, ctx.reply))
                 .map(drop)
         }
         Handler::Node(handler) => {
@@ -359,6 +369,7 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
 
 #[inline]
 fn run_on_slot(
+    command: &Command,
     handler: SlotHandler,
     db: &mut Db<'_>,
     session: &mut Session,
@@ -371,6 +382,9 @@ fn run_on_slot(
     db.record_if_changed(args);
     session.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
+    if session.tracking.is_some() {
+        session.caching().note_reads(db, command, args);
+    }
     result
 }
 

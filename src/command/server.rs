@@ -98,6 +98,7 @@ impl Server {
         let settings = self.settings.borrow();
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
         self.store.big_keys.switch(settings.skew_tracking);
+        self.store.caches.limit_keys(settings.tracking_table_max_keys);
         self.store.feed.set_backlog_size(settings.repl_backlog_size as u64);
         self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
     }

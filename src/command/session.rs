@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::blocking::Blocked;
-use super::client::{Backlog, Client};
+use super::client::{Backlog, Client, Tracking};
 use super::cluster::ImportRequest;
 use super::error::Error;
 use super::keys::parcel::Parcel;
@@ -56,6 +56,9 @@ pub struct Session {
     pub(super) parcel: Option<Box<Parcel>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
+    pub(super) tracking: Option<Box<Tracking>>,
+    /// At most so much of its unsent output is invalidations.
+    pub(super) notice_bytes: usize,
     pub in_script: bool,
     pub backlog: Backlog,
     /// The end of its last write in the feed.
@@ -131,6 +134,8 @@ impl Session {
             parcel: None,
             subscriptions: None,
             monitoring: false,
+            tracking: None,
+            notice_bytes: 0,
             in_script: false,
             backlog: Backlog::Within,
             written: Position::default(),

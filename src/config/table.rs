@@ -135,6 +135,12 @@ settings! {
     /// What SIGINT means, in SHUTDOWN's words.
     "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions, Live, "default", OnSignal;
 
+    /// How many keys the node remembers for clients' caches. Beyond that it invalidates some. 0 is no limit.
+    "tracking-table-max-keys" => tracking_table_max_keys: usize, Live, "1000000", Integer(0..=i64::MAX);
+    /// The version that HELLO gives, `7.2.4` or `7.4.0`. redis-py caches only if it is told `7.4.0`.
+    "hello-version" => hello_version: &'static str, Live, "7.2.4",
+        OneOf(&[(crate::REDIS_VERSION, crate::REDIS_VERSION), ("7.4.0", "7.4.0")]);
+
     /// Keep track of hot keys, big keys and each slot's traffic.
     "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;
     /// Let CLUSTER SLOT-STATS give traffic as well as keys.

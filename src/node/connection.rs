@@ -105,7 +105,7 @@ impl Connection {
                 Poll::Pending if self.reply.unsent_bytes() > unsent_bytes => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
-                Poll::Pending if self.session.listens() && self.session.client.has_mail() => {
+                Poll::Pending if self.session.expects_mail() && self.session.client.has_mail() => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
                 Poll::Pending => match (&blocked, &mut self.session.pending) {

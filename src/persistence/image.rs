@@ -70,9 +70,7 @@ impl Image {
 
     /// Takes the place of all keys and functions. `locks` holds every slot.
     pub fn install(self, server: &Server, locks: &mut Locks<'_>) {
-        for (slot, table) in Slot::all().zip(self.tables) {
-            locks.with(slot, |db| db.fill(table));
-        }
+        locks.fill_all(self.tables);
         reaper::free(std::mem::replace(&mut *server.scripts.catalog.write(), self.catalog));
     }
 }
@@ -80,7 +78,7 @@ impl Image {
 /// Drops all keys and functions, with the feed's history, and waits until their memory is free.
 pub fn clear(server: &Server) {
     server.store.stop_all(|locks| {
-        Slot::all().for_each(|slot| locks.with(slot, |db| db.clear()));
+        locks.clear_all();
         reaper::free(std::mem::take(&mut *server.scripts.catalog.write()));
         server.store.feed.restart_at(None);
     });

@@ -15,6 +15,7 @@ use super::event::Event;
 use super::holds::Holds;
 use super::interests::{Interests, Waiter, Watch};
 use super::shelf::{Contents, Store};
+use super::tracking::Changes;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::value::{Collection, Entry, KeyTable};
@@ -46,6 +47,8 @@ pub(super) struct Chores {
     seen_expired: Vec<Entry>,
     /// Changed keys that clients wait for.
     pub ready: VecDeque<Box<[u8]>>,
+    /// For the caches that follow prefixes.
+    pub changes: Changes,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -97,6 +100,11 @@ impl<'s> Db<'s> {
             flags.forfeited.store(false, SeqCst);
         }
         if flags.rerouted.swap(false, SeqCst) {
+            if flags.has_left.swap(false, SeqCst) {
+                self.invalidate_slot();
+                self.invalidate_followers();
+            }
+            self.invalidate_misses_if_migrating();
             let queues =
                 self.contents.interests.iter().flat_map(|interests| interests.queues.values());
             queues.flat_map(|queue| &queue.waiters).for_each(|waiter| waiter.nudge());
@@ -313,6 +321,8 @@ impl<'s> Db<'s> {
     pub(super) fn serve_waiters(&mut self) {
         if self.chores.get_mut().is_some() {
             self.serve_ready_keys();
+            self.broadcast_changes();
+            self.contents.interests.take_if(|interests| interests.is_empty());
         }
     }
 

@@ -1,13 +1,15 @@
 //! The one door for writes.
 //!
-//! Every change keeps sizes, the expiry index, watchers, blocked clients and keyspace events up to
-//! date here, so that no handler can forget to. How it reaches the feed is in `recording.rs`.
+//! Every change keeps sizes, the expiry index, watchers, blocked clients, clients' caches and
+//! keyspace events up to date here, so that no handler can forget to. How it reaches the feed is in
+//! `recording.rs`.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::db::{Db, WrongType};
 use super::event::{Event, EventClass};
 use super::holds::Holds;
+use super::locks::Locks;
 use crate::feed::words;
 use crate::reaper;
 use crate::skew::Size;
@@ -27,6 +29,21 @@ pub enum Expiry {
     Never,
     Keep,
     At(UnixMillis),
+}
+
+/// Changes to all slots at once, for the holder of the token.
+impl Locks<'_> {
+    /// Deletes every key.
+    pub fn clear_all(&mut self) {
+        Slot::all().for_each(|slot| self.with(slot, Db::clear));
+        self.store.caches.invalidate_all();
+    }
+
+    /// Replaces all keys by those of a snapshot, which has a table for each slot.
+    pub fn fill_all(&mut self, tables: impl IntoIterator<Item = KeyTable>) {
+        Slot::all().zip(tables).for_each(|(slot, keys)| self.with(slot, |db| db.fill(keys)));
+        self.store.caches.invalidate_all();
+    }
 }
 
 impl Db<'_> {
@@ -153,7 +170,8 @@ impl Db<'_> {
     }
 
     /// Deletes every key, in bounded time.
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
+        self.forget_readers();
         self.forget_lost_keys();
         if !self.table().is_empty() {
             self.has_recorded |= self.is_recording();
@@ -176,7 +194,8 @@ impl Db<'_> {
     }
 
     /// Replaces all keys by those of a snapshot. Only watchers hear of it.
-    pub fn fill(&mut self, keys: KeyTable) {
+    pub(super) fn fill(&mut self, keys: KeyTable) {
+        self.forget_readers();
         self.forget_lost_keys();
         let old = std::mem::replace(&mut self.contents.keys, keys);
         if let Some(interests) = &self.contents.interests {
@@ -301,6 +320,9 @@ impl Db<'_> {
         if self.contents.interests.is_some() && !event.is_quiet {
             self.tell_interested(entry.key(), exists, event);
         }
+        if self.store.caches.has_prefixes() {
+            self.note_for_broadcast(entry.key(), event);
+        }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
             self.store.tallies[self.slot].record_changes(1);
         }
@@ -321,6 +343,7 @@ impl Db<'_> {
         let Some(interests) = &self.contents.interests else { return };
         if event.breaks_watch {
             interests.break_watches(key);
+            self.tell_readers(key, event);
         }
         if interests.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
             self.with_chores(|chores| {

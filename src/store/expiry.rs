@@ -19,6 +19,7 @@ impl Store {
     pub fn expire_keys(&self, enabled: impl Fn() -> bool) -> ! {
         loop {
             std::thread::sleep(ROUND_INTERVAL);
+            self.trim_tracked_keys(UnixMillis::now());
             if enabled() {
                 self.expiry_round(UnixMillis::now(), std::thread::sleep);
                 self.feed.announce_commits();

@@ -1,5 +1,6 @@
 //! Who cares about which keys of a slot.
 
+use std::cell::RefCell;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -7,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::db::Db;
 use super::loss::Lost;
 use super::tap::Tapped;
+use super::tracking::Readers;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
@@ -48,6 +50,7 @@ pub struct Interests {
     pub in_flight: HashSet<Box<[u8]>>,
     pub(super) tapped: Option<Tapped>,
     pub(super) lost: Vec<Lost>,
+    pub(super) readers: RefCell<Readers>,
 }
 
 impl Interests {
@@ -57,6 +60,7 @@ impl Interests {
             && self.in_flight.is_empty()
             && self.tapped.is_none()
             && self.lost.is_empty()
+            && self.readers.borrow().count_keys() == 0
     }
 
     /// Returns whether `watch` is new to the key.

@@ -47,7 +47,7 @@ impl Store {
 /// Without the token it holds one slot at most. With the token it keeps each slot that it touches,
 /// so that all it does is one atomic step.
 pub struct Locks<'s> {
-    store: &'s Store,
+    pub(super) store: &'s Store,
     now: UnixMillis,
     is_replaying: bool,
     holder: Holder,

@@ -21,7 +21,11 @@ pub(super) struct Lost {
 impl Db<'_> {
     /// Drops every key, in bounded time.
     pub fn forfeit(&mut self) {
+        self.invalidate_slot();
         let keys = self.take_keys();
+        if !keys.is_empty() && !self.store.is_concealed(self.slot) {
+            self.invalidate_followers();
+        }
         if self.store.feed.has_readers() && !keys.is_empty() {
             self.change_interests(|interests| interests.lost.push(Lost { keys, place: 0 }));
             self.store.ask_for_sweep(self.slot);

@@ -21,6 +21,7 @@ mod tally;
 mod tap;
 #[cfg(test)]
 mod tests;
+mod tracking;
 
 pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
 pub use db::{Db, WrongType};
@@ -34,3 +35,4 @@ pub use shelf::{KeyHint, Store};
 pub use sizes::Search;
 pub use tally::Totals;
 pub use tap::Tap;
+pub use tracking::{Author, Cache};

@@ -12,6 +12,7 @@ use super::holds::Holds;
 use super::interests::Interests;
 use super::route::Route;
 use super::tally::{Tally, Totals};
+use super::tracking::Caches;
 use crate::feed::Feed;
 use crate::prefetch::prefetch;
 use crate::skew::BigKeys;
@@ -33,6 +34,7 @@ pub struct Store {
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
     pub big_keys: BigKeys,
+    pub caches: Caches,
     /// Changes to what belongs to no slot.
     pub node_changes: CacheLine<AtomicU64>,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
@@ -61,6 +63,8 @@ pub(super) struct Flags {
     pub forfeited: AtomicBool,
     /// The route changed, and whoever locks the slot next tells its blocked clients.
     pub rerouted: AtomicBool,
+    /// With `rerouted`: the slot has left, even if it is back by now, so caches must drop its keys.
+    pub has_left: AtomicBool,
     pub contention: Contention,
 }
 
@@ -97,6 +101,7 @@ impl Store {
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
+            caches: Caches::new(),
             node_changes: CacheLine::default(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),
@@ -111,6 +116,9 @@ impl Store {
         let mut current = self.routes[slot].lock();
         self.flags[slot].owned.store(route == Route::Owned, Release);
         self.flags[slot].withheld.store(route == Route::Withheld, Release);
+        if route.is_away() && !current.is_away() {
+            self.flags[slot].has_left.store(true, SeqCst);
+        }
         *current = route;
         self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }

@@ -116,6 +116,7 @@ fn clients(report: &mut Report) {
         *keys.entry(key).or_insert(false) |= minds_deletion;
     }
     report.field("blocked_clients", blocked.len() + report.server.clients.count_waiting());
+    report.field("tracking_clients", report.server.store.caches.count());
     report.field("total_blocking_keys", keys.len());
     report.field("total_blocking_keys_on_nokey", keys.into_values().filter(|&it| it).count());
 }
@@ -195,6 +196,9 @@ fn stats(report: &mut Report) {
     report.field("pubsub_patterns", server.hub.count_names(Kind::Pattern));
     report.field("pubsubshard_channels", server.hub.count_names(Kind::Shard));
     report.field("migrate_cached_sockets", server.courier.cached_links());
+    report.field("tracking_total_keys", server.store.caches.count_keys());
+    report.field("tracking_total_items", server.store.caches.count_items());
+    report.field("tracking_total_prefixes", server.store.caches.count_prefixes());
     report.field("total_error_replies", totals.get(Counter::ErrorReplies));
     report.field(
         "client_output_buffer_limit_disconnections",

@@ -19,7 +19,6 @@ use super::spec::{Categories, Command, Flags};
 use crate::feed::words;
 use crate::reaper;
 use crate::resp::Args;
-use crate::slot::Slot;
 use crate::time;
 use crate::worker::step_aside;
 
@@ -83,7 +82,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     ctx.hold_all_slots()?;
     ctx.server.cluster.change(|machine| machine.spoil_imports("the target was flushed"));
-    Slot::all().for_each(|slot| ctx.locks.with(slot, |db| db.clear()));
+    ctx.locks.clear_all();
     ctx.record(&words!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();
     if ctx.command.name == "flushall" {

@@ -3,6 +3,8 @@
 
 use bytes::Bytes;
 
+use super::tracking::Notice;
+
 /// Clones share their bytes, so a message is encoded once for all its receivers.
 #[derive(Clone)]
 pub enum Mail {
@@ -12,6 +14,7 @@ pub enum Mail {
     Line(Bytes),
     /// This shard channel's slot has left the node.
     ChannelLeft(Bytes),
+    Notice(Notice),
 }
 
 #[derive(Default)]
@@ -27,9 +30,16 @@ pub struct Overflow;
 impl Mailbox {
     /// Returns whether the connection needs waking.
     pub fn add(&mut self, mail: Mail, limit_bytes: usize) -> bool {
-        let (Mail::Push(bytes) | Mail::Line(bytes) | Mail::ChannelLeft(bytes)) = &mail;
+        let bytes = match (&mail, self.mail.last()) {
+            (Mail::Push(bytes) | Mail::Line(bytes) | Mail::ChannelLeft(bytes), _) => bytes.len(),
+            // One that names no key tells nothing new the second time.
+            (Mail::Notice(new), Some(Mail::Notice(last))) if new.bytes() == 0 && new == last => {
+                return false;
+            }
+            (Mail::Notice(notice), _) => notice.bytes(),
+        };
         let was_empty = self.is_empty();
-        self.bytes = self.bytes.saturating_add(bytes.len().max(size_of::<Mail>()));
+        self.bytes = self.bytes.saturating_add(bytes.max(size_of::<Mail>()));
         self.mail.push(mail);
         if self.bytes >= limit_bytes {
             *self = Mailbox { mail: Vec::new(), bytes: usize::MAX };

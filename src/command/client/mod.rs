@@ -5,18 +5,19 @@ mod output;
 mod pause;
 mod registry;
 mod subcommands;
+mod tracking;
 
 pub use mailbox::Mail;
 pub use output::Backlog;
 pub use pause::Pause;
 pub use registry::{Client, ClientId, Clients};
+pub use tracking::{Caching, Tracking};
 
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
 use super::parse::Parse;
 use super::session::ReplyMode;
 use super::spec::{Categories, Command, Flags, Group, NodeHandler};
-use crate::REDIS_VERSION;
 use crate::resp::{Args, Protocol};
 
 pub fn commands() -> Vec<Command> {
@@ -130,7 +131,8 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
     let reply = &mut *ctx.reply;
     reply.protocol = protocol;
     reply.map(7);
-    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
+    let version = ctx.session.settings.hello_version;
+    ["server", "redis", "version", version, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.integer(protocol as u8);
     reply.bulk("id");
     reply.integer(ctx.session.client.id.0);

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::mailbox::{Mail, Overflow};
+use super::tracking::Notice;
 use crate::command::pubsub::{self, Kind};
 use crate::command::server::Server;
 use crate::command::session::Session;
@@ -21,15 +22,26 @@ pub enum Backlog {
 }
 
 impl Session {
-    /// Whether mail may arrive.
+    /// Whether it is a subscriber or a monitor.
     #[inline]
     pub fn listens(&self) -> bool {
         self.monitoring || self.subscriptions.is_some()
     }
 
+    #[inline]
+    pub fn expects_mail(&self) -> bool {
+        self.listens() || self.client.expects_notices()
+    }
+
     /// To be called only between replies.
     pub fn collect_mail(&mut self, server: &Server, reply: &mut Reply) {
-        let taken = self.client.mailbox.lock().take();
+        self.post_owed_invalidations();
+        let take = || self.client.mailbox.lock().take();
+        // Once a blocked request is served, an invalidation may be about the reply, which goes first.
+        let taken = match &self.blocked {
+            Some(blocked) => blocked.while_waiting(take).unwrap_or(Ok(Vec::new())),
+            None => take(),
+        };
         let Ok(all) = taken.map_err(|Overflow| self.backlog = Backlog::Overflowed) else { return };
         if !all.is_empty() {
             self.refresh();
@@ -38,6 +50,7 @@ impl Session {
             match mail {
                 Mail::Push(array) => reply.push_encoded(&array),
                 Mail::Line(line) => reply.encoded(&line),
+                Mail::Notice(notice) => self.write_notice(&notice, reply),
                 Mail::ChannelLeft(channel) => {
                     if self.unsubscribe(server, Kind::Shard, &channel) {
                         pubsub::confirm(self, reply, Kind::Shard, false, Some(&channel));
@@ -48,8 +61,20 @@ impl Session {
         }
     }
 
-    /// Ends its subscriptions and its monitoring. No mail arrives after this.
+    /// Unsent notices are held to the hard limit of subscribers, which spares the replies among them.
+    fn write_notice(&mut self, notice: &Notice, reply: &mut Reply) {
+        let before = reply.unsent_bytes();
+        notice.write(reply, self.subscriptions.is_some());
+        self.notice_bytes = self.notice_bytes.min(before) + (reply.unsent_bytes() - before);
+        let limit = self.settings.output_limits.pubsub.hard_bytes();
+        if limit.is_some_and(|limit| self.notice_bytes >= limit) {
+            self.backlog = Backlog::Overflowed;
+        }
+    }
+
+    /// Ends its subscriptions, its monitoring and its tracking, so that they bring no more mail.
     pub fn stop_listening(&mut self, server: &Server) {
+        self.stop_tracking(server);
         if std::mem::take(&mut self.monitoring) {
             server.monitors.remove(&self.client);
         }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::mailbox::{Mail, Mailbox};
+use super::tracking::Tracker;
 use crate::command::blocking::Blocked;
 use crate::command::error::Error;
 use crate::resp::Protocol;
@@ -40,6 +41,10 @@ pub struct Client {
     input_bytes: AtomicUsize,
     output_bytes: AtomicUsize,
     killed: AtomicBool,
+    /// It will collect no more mail.
+    gone: AtomicBool,
+    /// It has turned tracking on, or has been named to get the invalidations of one that did.
+    expects_notices: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -66,6 +71,7 @@ pub struct Details {
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+    pub tracker: Option<Arc<Tracker>>,
 }
 
 impl Details {
@@ -102,6 +108,8 @@ impl Clients {
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
             killed: AtomicBool::new(false),
+            gone: AtomicBool::new(false),
+            expects_notices: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         });
         self.all.insert(id, client.clone());
@@ -122,7 +130,7 @@ impl Clients {
     }
 
     pub fn remove(&self, id: ClientId) {
-        self.all.remove(&id);
+        self.all.remove(&id).inspect(|(_, client)| client.mark_gone());
     }
 
     /// Closes a connection once its current command has ended. It leaves the list at once.
@@ -185,6 +193,23 @@ impl Client {
         std::future::poll_fn(|cx| poll(cx.waker())).await;
     }
 
+    pub fn mark_gone(&self) {
+        self.gone.store(true, Ordering::Release);
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.gone.load(Ordering::Acquire)
+    }
+
+    pub(super) fn expect_notices(&self) {
+        self.expects_notices.store(true, Ordering::Release);
+    }
+
+    #[inline]
+    pub(super) fn expects_notices(&self) -> bool {
+        self.expects_notices.load(Ordering::Acquire)
+    }
+
     pub fn post(&self, mail: Mail) {
         let needs_waking =
             self.mailbox.lock().add(mail, self.mail_limit_bytes.load(Ordering::Relaxed));
@@ -215,6 +240,8 @@ impl Client {
     pub fn describe(&self, now: UnixMillis) -> String {
         let Client { id: ClientId(id), address, local_address, descriptor, .. } = self;
         let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
+        let tracker = self.details.lock().tracker.clone();
+        let redirect = Tracker::describe_redirect(tracker.as_deref());
         let details = self.details.lock();
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
@@ -224,6 +251,9 @@ impl Client {
             (details.is_subscriber(), 'P'),
             (details.transaction.is_some(), 'x'),
             (is_blocked || details.is_waiting(), 'b'),
+            (tracker.is_some(), 't'),
+            (tracker.as_ref().is_some_and(|it| it.is_broken()), 'R'),
+            (tracker.as_ref().is_some_and(|it| it.is_broadcast), 'B'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),
@@ -242,7 +272,7 @@ impl Client {
             "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
              flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
              multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
-             user=default redir=-1 resp={} lib-name={library_name} lib-ver={library_version}\n",
+             user=default redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
             details.protocol as u8,
         )
     }

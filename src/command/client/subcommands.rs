@@ -1,7 +1,7 @@
 //! CLIENT.
 
-use super::pause;
 use super::registry::{Client, ClientId};
+use super::{pause, tracking};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
@@ -42,6 +42,7 @@ pub fn command() -> Command {
             .doc("<ON | OFF>", "Keeps the connection from being closed to save memory."),
     ];
     let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    let subcommands = subcommands.into_iter().chain(tracking::commands());
     Command::container("client", subcommands.map(|command| command.flags(anytime)))
         .doc("", "Manages connections.")
 }

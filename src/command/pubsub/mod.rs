@@ -19,6 +19,7 @@ use super::spec::{Command, Flags, Group, NodeHandler};
 use crate::cluster::Publication;
 use crate::glob;
 use crate::resp::Args;
+use crate::time::UnixMillis;
 use crate::worker::step_aside_if;
 
 /// Copying a longer message would hold up the worker's other connections.
@@ -75,7 +76,12 @@ pub fn relay(server: &Server) -> ! {
             Arrival::Published(Publication { sharded, channel, message }) => {
                 server.hub.deliver(sharded, &channel.text().contiguous(), message.text());
             }
-            Arrival::SlotLeft(slot) => server.hub.evict(slot),
+            Arrival::SlotLeft(slot) => {
+                server.hub.evict(slot);
+                // Locking it tells clients' caches, sooner than the next round of expiry would.
+                drop(server.store.try_lock(slot, UnixMillis::now()));
+                server.store.feed.announce_commits();
+            }
         }
     }
 }
