@@ -6,6 +6,7 @@ mod support;
 mod append_only;
 mod bits;
 mod blocking;
+mod caching;
 mod cluster_bus;
 mod cluster_commands;
 mod collections;
