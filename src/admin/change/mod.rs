@@ -7,6 +7,7 @@ mod join;
 mod moves;
 mod rebalance;
 mod removal;
+mod split;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -20,6 +21,7 @@ pub use join::Join;
 pub use moves::{Method, Moves, Receipt};
 pub use rebalance::{Rebalance, Switch};
 pub use removal::Removal;
+pub use split::{Split, Verification};
 
 use super::client::RETRY_PAUSE;
 use super::survey::{Peer, View};
@@ -53,11 +55,14 @@ pub enum Event {
     Note(String),
     /// Slots have changed owner, even if the change then fails.
     Moved(Box<Receipt>),
+    /// The parts of a split have been read back.
+    Verified(Verification),
 }
 
 #[derive(Clone, Copy)]
 pub enum Unit {
     Bytes,
+    Elements,
     Keys,
     Slots,
     Nodes,

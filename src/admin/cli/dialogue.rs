@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::Outcome;
 use super::progress::Progress;
 use super::terminal::{self, Page};
-use crate::admin::change::{Control, Event, Plan, Receipt};
+use crate::admin::change::{Control, Event, Plan, Receipt, Verification};
 use crate::admin::slots::mention;
 use crate::admin::{Context, Error, Result};
 
@@ -31,6 +31,9 @@ pub struct Flags {
 /// A plan in words.
 pub trait Proposal: Plan {
     const QUESTION: &str;
+    /// The state that a second signal leaves.
+    const CUT_OFF: &str = "no key is lost, but slots may be open or still moving: see evenkeel \
+                           status, and repeat the command to finish";
 
     /// Also when there is nothing to do.
     fn describe(&self, page: &mut Page);
@@ -42,8 +45,14 @@ pub trait Proposal: Plan {
 #[derive(Default)]
 struct Record {
     plan: Value,
-    moved: Arc<Mutex<Vec<Receipt>>>,
+    results: Arc<Mutex<Results>>,
     conclusion: Option<String>,
+}
+
+#[derive(Default)]
+struct Results {
+    moved: Vec<Receipt>,
+    verification: Option<Verification>,
 }
 
 pub async fn conduct<P: Proposal>(flags: &Flags, plan: impl AsyncFn() -> Result<P>) -> Outcome {
@@ -52,14 +61,18 @@ pub async fn conduct<P: Proposal>(flags: &Flags, plan: impl AsyncFn() -> Result<
         Ok(outcome) => (outcome, None),
         Err((outcome, error)) => (outcome, Some(error.to_string())),
     };
-    let (plan, moved) = (record.plan, &*record.moved.lock());
+    let (plan, Results { moved, verification }) = (record.plan, &*record.results.lock());
     if flags.json {
-        terminal::print_json(
-            &json!({ "outcome": outcome, "error": error, "plan": plan, "moved": moved }),
-        );
+        let mut report =
+            json!({ "outcome": outcome, "error": error, "plan": plan, "moved": moved });
+        if let Some(verification) = verification {
+            report["verification"] = json!(verification);
+        }
+        terminal::print_json(&report);
     } else {
         let mut page = Page::default();
-        moved.iter().map(describe).chain(record.conclusion).for_each(|line| page.line(line));
+        let lines = moved.iter().map(describe).chain(verification.iter().flat_map(findings));
+        lines.chain(record.conclusion).for_each(|line| page.line(line));
         page.print();
     }
     if let Some(error) = error {
@@ -101,7 +114,7 @@ async fn negotiate<P: Proposal>(
     }
     let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
     let (conclusion, progress) = (plan.conclusion(), Progress::new());
-    let result = supervise(plan, &progress, record.moved.clone()).await;
+    let result = supervise(plan, &progress, record.results.clone()).await;
     progress.finish();
     result.map_err(|error| match error {
         Error::Interrupted(_) => (Outcome::Interrupted, error),
@@ -112,10 +125,10 @@ async fn negotiate<P: Proposal>(
 }
 
 /// The first signal stops the change at a safe point, and the second wherever it is.
-async fn supervise(
-    plan: impl Plan,
+async fn supervise<P: Proposal>(
+    plan: P,
     progress: &Progress,
-    moved: Arc<Mutex<Vec<Receipt>>>,
+    results: Arc<Mutex<Results>>,
 ) -> Result {
     let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
     let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
@@ -127,7 +140,8 @@ async fn supervise(
         Event::Step(text) => shown.step(&text),
         Event::Progress { done, total, unit } => shown.advance(done, total, unit),
         Event::Note(text) => shown.remark(&format!("evenkeel: {text}")),
-        Event::Moved(receipt) => moved.lock().push(*receipt),
+        Event::Moved(receipt) => results.lock().moved.push(*receipt),
+        Event::Verified(verification) => results.lock().verification = Some(verification),
     });
     let signals = async {
         next_signal().await;
@@ -137,10 +151,7 @@ async fn supervise(
     };
     tokio::select! {
         result = plan.carry_out(&control) => result,
-        () = signals => Err(Error::Interrupted(
-            "stopped at once; no key is lost, but slots may be open or still moving: see evenkeel \
-             status, and repeat the command to finish".into(),
-        )),
+        () = signals => Err(Error::Interrupted(format!("stopped at once; {}", P::CUT_OFF))),
     }
 }
 
@@ -154,4 +165,20 @@ fn describe(receipt: &Receipt) -> String {
     let figures: String = figures.into_iter().flatten().collect();
     let seconds = receipt.milliseconds as f64 / 1000.0;
     format!("Moved {} from {source} to {target} in {seconds:.2} s{figures}.", mention(slots))
+}
+
+fn findings(verification: &Verification) -> Vec<String> {
+    let Verification { elements, differing, examples, changed_since } = verification;
+    let [all, some, later] = [elements, differing, changed_since].map(|it| HumanCount(*it));
+    let mut lines = vec![match differing {
+        0 => format!("Verified: the parts are equal to the original's {all} elements."),
+        _ => format!(
+            "The parts differ from the original's {all} elements in {some}, which were written directly or lost. For example: {}.",
+            examples.join(", ")
+        ),
+    }];
+    if *changed_since > 0 {
+        lines.push(format!("The original is still being written: the parts lack its latest changes to {later} elements."));
+    }
+    lines
 }

@@ -6,6 +6,7 @@ mod inspect;
 mod progress;
 mod rebalance;
 mod skew;
+mod split;
 mod terminal;
 mod up;
 
@@ -40,6 +41,8 @@ pub enum Tool {
     Skew(skew::Options),
     /// Level the primaries' memory or load by moving slots
     Rebalance(rebalance::Options),
+    /// Copy a big hash, set or sorted set into parts on different primaries
+    Split(split::Options),
 }
 
 impl Tool {
@@ -59,6 +62,7 @@ impl Tool {
             Tool::Check(options) => (inspect::check(&options).await, options.json),
             Tool::Skew(options) => (skew::run(&options).await, options.json),
             Tool::Rebalance(options) => return options.run().await,
+            Tool::Split(options) => return options.run().await,
             Tool::Create(options) => return options.run().await,
             Tool::AddNode(options) => return options.run().await,
             Tool::RemoveNode(options) => return options.run().await,

@@ -35,6 +35,7 @@ impl Progress {
             Unit::Bytes if total == 0 => "{bytes}",
             Unit::Bytes => "\n  {bar:30} {bytes} of {total_bytes}, {eta} left",
             Unit::Keys => "\n  {bar:30} {human_pos} of {human_len} keys, {eta} left",
+            Unit::Elements => "\n  {bar:30} {human_pos} of {human_len} elements, {eta} left",
             Unit::Slots => "\n  {bar:30} {human_pos} of {human_len} slots, {eta} left",
             Unit::Nodes => "\n  {bar:30} {human_pos} of {human_len} nodes",
         });

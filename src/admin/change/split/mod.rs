@@ -1,0 +1,189 @@
+//! Copies a hash, set or sorted set into parts that lie on different primaries.
+//!
+//! It only ever reads the original, and never deletes a key.
+
+mod journal;
+mod kind;
+mod ledger;
+mod parts;
+mod reader;
+mod router;
+mod run;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use serde::Serialize;
+
+pub use run::Verification;
+
+use self::journal::{Header, Journal, Leftover};
+use self::kind::Kind;
+use self::ledger::Ledger;
+use self::parts::{CRC32, Parts};
+use self::router::{Router, request};
+use self::run::Run;
+use super::{Control, Plan};
+use crate::admin::survey::{Peer, Survey};
+use crate::admin::{Context, Result, fail};
+use crate::slot::Slot;
+
+#[derive(Serialize)]
+pub struct Split {
+    pub key: String,
+    #[serde(rename = "type")]
+    pub kind: Kind,
+    /// A part's name is these two with its number between them.
+    pub prefix: String,
+    pub suffix: String,
+    /// The number of the first part.
+    pub first: usize,
+    pub parts: Vec<Part>,
+    pub follow: bool,
+    pub journal: String,
+    /// Whether it goes on from an earlier run.
+    pub resumes: bool,
+    #[serde(skip)]
+    pub elements: u64,
+    #[serde(skip)]
+    rule: Parts,
+    #[serde(skip)]
+    journal_path: PathBuf,
+    #[serde(skip)]
+    ids: Vec<String>,
+    #[serde(skip)]
+    contacts: Vec<SocketAddr>,
+}
+
+#[derive(Serialize)]
+pub struct Part {
+    pub name: String,
+    pub slot: usize,
+    pub node: Peer,
+}
+
+impl Split {
+    pub async fn plan(
+        survey: &Survey,
+        key: Bytes,
+        count: usize,
+        follow: bool,
+        journal: Option<&Path>,
+    ) -> Result<Split> {
+        survey.require_owners()?;
+        let primaries: Vec<_> = survey.primaries().filter(|it| !it.slots.is_empty()).collect();
+        let owner = |slot| primaries.iter().position(|node| node.slots.contains(slot));
+        let Some(owners) = Slot::all().map(owner).collect::<Option<Vec<_>>>() else {
+            fail!("some slots have no owner; see evenkeel check")
+        };
+        let (control, contacts) = (Control::new(drop), Router::contacts(survey));
+        let mut router = Router::new(contacts.clone(), &control);
+        let mut ask = async |command, key: &Bytes| -> Result<_> {
+            Ok(router
+                .read(key, &[request(command, key, &[])])
+                .await?
+                .accept(key)?
+                .replies
+                .remove(0))
+        };
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let type_name = ask("TYPE", &key).await?.text();
+        let kind = match Kind::named(&type_name) {
+            Some(kind) => kind,
+            None if type_name == "none" => fail!("there is no key {}", text(&key)),
+            None => fail!(
+                "{} is a {type_name}; only a hash, set or sorted set can be split",
+                text(&key)
+            ),
+        };
+        let elements = ask(kind.count_command(), &key).await?.number().unwrap_or(0);
+
+        let usual_path = || format!("evenkeel-split-{:08x}.journal", CRC32.checksum(&key)).into();
+        let journal_path: PathBuf = journal.map_or_else(usual_path, Path::to_owned);
+        let journal = journal_path.display().to_string();
+        let earlier = Leftover::find(&journal_path).context(format!("cannot use {journal}"))?;
+        let rule = match earlier.as_ref().map(|it| &it.header) {
+            None => Parts::spread(key.clone(), count, &owners, primaries.len()),
+            Some(it)
+                if it.key != key
+                    || it.kind != kind
+                    || it.parts != count
+                    || it.nodes.iter().all(|id| survey.node(id).is_none()) =>
+            {
+                fail!(
+                    "{journal} is of an unfinished split with another cluster, key or number of parts; finish that, delete the file, or name another with --journal"
+                )
+            }
+            Some(header) => Parts { key: key.clone(), first: header.first, count },
+        };
+        let (mut parts, mut resumes) = (Vec::new(), false);
+        for name in rule.names() {
+            let exists = ask("EXISTS", &name).await?.number() != Some(0);
+            if exists && earlier.is_none() {
+                fail!("{} exists already, and would be one of the parts", text(&name));
+            }
+            // With all its parts deleted, an earlier run counts for nothing.
+            resumes |= exists;
+            let slot = Slot::of_key(&name).index();
+            parts.push(Part {
+                name: text(&name),
+                slot,
+                node: primaries[owners[slot]].peer.clone(),
+            });
+        }
+        let [prefix, suffix] = rule.affixes().map(|it| text(&it));
+        let ids = survey.nodes.iter().map(|node| node.id().into()).collect();
+        Ok(Split {
+            key: text(&key),
+            kind,
+            prefix,
+            suffix,
+            first: rule.first,
+            parts,
+            follow,
+            journal,
+            resumes,
+            elements,
+            rule,
+            journal_path,
+            ids,
+            contacts,
+        })
+    }
+
+    fn open_journal(&self) -> std::io::Result<(Ledger, Journal)> {
+        let mut ledger = Ledger::new(self.rule.clone());
+        let mut earlier = Leftover::find(&self.journal_path)?;
+        if self.resumes {
+            earlier.as_mut().ok_or(std::io::ErrorKind::NotFound)?.load(&mut ledger)?;
+        }
+        let Parts { key, first, count } = self.rule.clone();
+        let header = Header {
+            key: key.into(),
+            kind: self.kind,
+            first,
+            parts: count,
+            nodes: self.ids.clone(),
+        };
+        let journal = Journal::create(&self.journal_path, header, &ledger)?;
+        Ok((ledger, journal))
+    }
+}
+
+impl Plan for Split {
+    fn is_empty(&self) -> bool {
+        false
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        let opened = self.open_journal().context(format!("cannot use {}", self.journal));
+        let (ledger, journal) = opened
+            .map_err(|error| error.and("nothing was changed; --journal names another file"))?;
+        let state = format!(
+            "the parts and {} are kept, and repeating the command goes on from them",
+            self.journal
+        );
+        Run::new(&self, ledger, journal, control).finish().await.map_err(|error| error.and(state))
+    }
+}

@@ -1,0 +1,94 @@
+//! The rule: element `e` belongs to the part whose hash tag is the number `first + crc32(e) % count`.
+
+use bytes::Bytes;
+use crc::{CRC_32_ISO_HDLC, Crc};
+
+use crate::slot::Slot;
+
+/// As in zlib.
+pub const CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
+/// How many values of `first` are tried.
+const CANDIDATES: usize = 1_000_000;
+
+#[derive(Clone)]
+pub struct Parts {
+    pub key: Bytes,
+    pub first: usize,
+    pub count: usize,
+}
+
+impl Parts {
+    /// Picks the `first` that spreads the parts most evenly. `owners` has a number below
+    /// `primaries` for each slot.
+    pub fn spread(key: Bytes, count: usize, owners: &[usize], primaries: usize) -> Parts {
+        let owner = |tag: usize| owners[Slot::of_tag(tag.to_string().as_bytes()).index()];
+        // Different keys start at different tags, lest all their parts share a few slots.
+        let start = CRC32.checksum(&key) as usize % 9000;
+        let (mut shares, mut best) = (vec![0; primaries], (usize::MAX, start));
+        (start..start + count).for_each(|tag| shares[owner(tag)] += 1);
+        for first in start..start + CANDIDATES {
+            best = best.min((shares.iter().map(|share| share * share).sum(), first));
+            if shares
+                .iter()
+                .all(|share| (count / primaries..=count.div_ceil(primaries)).contains(share))
+            {
+                break;
+            }
+            shares[owner(first)] -= 1;
+            shares[owner(first + count)] += 1;
+        }
+        Parts { key, first: best.1, count }
+    }
+
+    pub fn index_of(&self, element: &[u8]) -> usize {
+        CRC32.checksum(element) as usize % self.count
+    }
+
+    pub fn name(&self, index: usize) -> Bytes {
+        let [before, after] = self.affixes();
+        [before, (self.first + index).to_string().into_bytes(), after].concat().into()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = Bytes> {
+        (0..self.count).map(|index| self.name(index))
+    }
+
+    /// What stands before and after the number. Only a name's first brace can open its tag.
+    pub fn affixes(&self) -> [Vec<u8>; 2] {
+        match self.key.contains(&b'{') {
+            true => [b"{".into(), [b"}:", &self.key[..]].concat()],
+            false => [[&self.key[..], b":{"].concat(), b"}".into()],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_primary_gets_two_parts_more_than_another() {
+        for key in ["big", "", "{user}:big", "a{}b", "a{b", "a}b"] {
+            for (primaries, count) in [(1, 2), (3, 2), (3, 3), (3, 10), (8, 8), (10, 25), (5, 1024)]
+            {
+                let owners: Vec<_> =
+                    (0..Slot::COUNT).map(|it| it * primaries / Slot::COUNT).collect();
+                let mut shares = vec![0; primaries];
+                for name in Parts::spread(key.into(), count, &owners, primaries).names() {
+                    shares[owners[Slot::of_key(&name).index()]] += 1;
+                }
+                shares.sort();
+                assert!(shares[primaries - 1] - shares[0] <= 1, "{key}: {shares:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_rule_is_the_documented_one() {
+        let parts = |key: &'static str| Parts { key: key.into(), first: 70, count: 1000 };
+        // The standard check value, 3421780262.
+        assert_eq!(parts("big").index_of(b"123456789"), 262);
+        assert_eq!(parts("big").name(2), "big:{72}");
+        assert_eq!(parts("{a}big").name(2), "{72}:{a}big");
+    }
+}

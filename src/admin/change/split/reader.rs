@@ -1,0 +1,92 @@
+//! Reads a key in rounds, and a round in pages.
+//!
+//! A round lists either the whole key or, if the node can tell, only what changed since the last.
+
+use bytes::Bytes;
+
+use super::kind::{Element, Kind};
+use super::router::{Request, Router, request};
+use crate::admin::client::Reply;
+use crate::admin::{Result, fail};
+
+/// A page of a scan aims at no more than these.
+const PAGE_ELEMENTS: usize = 1000;
+const PAGE_BYTES: usize = 1 << 20;
+
+pub struct Reader {
+    key: Bytes,
+    kind: Kind,
+    /// Whether to ask for SKEW CHANGES, rather than scan.
+    asks_for_changes: bool,
+    /// The connection on which the next page continues from the last.
+    link: Option<u64>,
+    cursor: String,
+    count: usize,
+}
+
+pub struct Page {
+    /// A listing of the whole key starts here, and any that was under way is void.
+    pub starts_listing: bool,
+    pub ends_round: bool,
+    pub elements: Vec<Element>,
+    pub removed: Vec<Bytes>,
+    pub key_exists: bool,
+    /// In Unix milliseconds.
+    pub deadline: Option<u64>,
+}
+
+impl Reader {
+    pub fn scanning(key: Bytes, kind: Kind) -> Reader {
+        Reader { key, kind, asks_for_changes: false, link: None, cursor: "0".into(), count: 10 }
+    }
+
+    pub fn following(key: Bytes, kind: Kind) -> Reader {
+        Reader { asks_for_changes: true, ..Reader::scanning(key, kind) }
+    }
+
+    pub async fn next(&mut self, router: &mut Router<'_>) -> Result<Page> {
+        loop {
+            // A scan must not take a key that vanishes for one that has ended, so TYPE comes last.
+            let requests = [
+                self.page_request(),
+                request("PEXPIRETIME", &self.key, &[]),
+                request("TYPE", &self.key, &[]),
+            ];
+            let answer = router.read(&self.key, &requests).await?;
+            let type_name = answer.replies[2].text();
+            if !["", "none"].contains(&&*type_name) && Kind::named(&type_name) != Some(self.kind) {
+                fail!("{} is now a {type_name}", String::from_utf8_lossy(&self.key));
+            }
+            let link = self.link.take();
+            if self.asks_for_changes && answer.replies[0].refusal().is_some() {
+                self.asks_for_changes = false;
+            } else if link.is_none_or(|link| link == answer.link) {
+                let answer = answer.accept(&self.key)?;
+                let items = answer.replies[0].items();
+                let list = |at: usize| items.get(at).map(Reply::items).unwrap_or_default();
+                self.cursor = items.first().map_or("0".into(), Reply::text);
+                let page = Page {
+                    starts_listing: link.is_none(),
+                    ends_round: self.cursor == "0",
+                    elements: self.kind.elements(&list(1)),
+                    removed: list(2).iter().map(Reply::bytes).collect(),
+                    key_exists: type_name != "none" && !items.is_empty(),
+                    deadline: answer.replies[1].number(),
+                };
+                self.link = (self.asks_for_changes || !page.ends_round).then_some(answer.link);
+                let bytes: usize = page.elements.iter().map(|it| it.0.len() + it.1.len()).sum();
+                self.count = (self.count * PAGE_BYTES / bytes.max(1)).clamp(1, PAGE_ELEMENTS);
+                return Ok(page);
+            }
+        }
+    }
+
+    fn page_request(&self) -> Request {
+        if self.asks_for_changes {
+            let step = if self.link.is_some() { "NEXT" } else { "START" };
+            return request("SKEW CHANGES 1", &self.key, &[step]);
+        }
+        let cursor = if self.link.is_some() { &self.cursor } else { "0" };
+        request(self.kind.scan_command(), &self.key, &[cursor, "COUNT", &self.count.to_string()])
+    }
+}

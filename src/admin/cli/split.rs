@@ -1,0 +1,73 @@
+//! `evenkeel split`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use indicatif::HumanCount;
+
+use super::Outcome;
+use super::changes::survey;
+use super::dialogue::{Flags, Proposal, conduct};
+use super::terminal::Page;
+use crate::admin::change::Split;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Any node of the cluster, as HOST:PORT
+    addr: String,
+    /// A hash, set or sorted set. It is only read
+    key: OsString,
+    /// How many parts to make
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=1024))]
+    parts: u16,
+    /// Keep the parts in step with writes to the original, until Ctrl-C
+    #[arg(long)]
+    follow: bool,
+    /// The file that lets an interrupted split go on [default: one in the current folder]
+    #[arg(long, value_name = "FILE")]
+    journal: Option<PathBuf>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl Options {
+    pub(super) async fn run(self) -> Outcome {
+        let plan = async || {
+            let (survey, key) =
+                (survey(&self.addr).await?, Bytes::copy_from_slice(self.key.as_bytes()));
+            Split::plan(&survey, key, self.parts.into(), self.follow, self.journal.as_deref()).await
+        };
+        conduct(&self.flags, plan).await
+    }
+}
+
+impl Proposal for Split {
+    const QUESTION: &str = "Split it?";
+    const CUT_OFF: &str =
+        "the parts and the journal are kept, and repeating the command goes on from them";
+
+    fn describe(&self, page: &mut Page) {
+        let Split { key, prefix, suffix, first, journal, .. } = self;
+        let (noun, count) = (self.kind.noun(), self.parts.len());
+        page.line(format!(
+            "The {} {noun}s of {key} will be copied into {count} parts:",
+            HumanCount(self.elements)
+        ));
+        let rows =
+            self.parts.iter().map(|it| [it.name.clone(), it.slot.to_string(), it.node.to_string()]);
+        page.table(["PART", ">SLOT", "NODE"], rows);
+        page.line("");
+        page.line(format!(
+            "A {noun} belongs to {prefix}N{suffix}, where N = {first} + crc32({noun}) % {count}."
+        ));
+        if self.resumes {
+            page.line(format!("This goes on from an earlier run, as recorded in {journal}."));
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        Some(format!("{} is still there. UNLINK it once no application uses it.", self.key))
+    }
+}
