@@ -32,6 +32,7 @@ mod scripts;
 mod skew;
 mod snapshots;
 mod sorted_sets;
+mod splitting;
 mod start_up;
 mod streams;
 mod strings;

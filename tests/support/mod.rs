@@ -27,6 +27,7 @@ mod process;
 mod reply;
 mod shards;
 pub mod skew;
+pub mod split;
 pub mod streams;
 pub mod template;
 pub mod writes;

@@ -102,6 +102,9 @@ impl Split {
         let usual_path = || format!("evenkeel-split-{:08x}.journal", CRC32.checksum(&key)).into();
         let journal_path: PathBuf = journal.map_or_else(usual_path, Path::to_owned);
         let journal = journal_path.display().to_string();
+        if journal_path.parent().is_some_and(|it| !Path::new(".").join(it).is_dir()) {
+            fail!("there is no folder for {journal}");
+        }
         let earlier = Leftover::find(&journal_path).context(format!("cannot use {journal}"))?;
         let rule = match earlier.as_ref().map(|it| &it.header) {
             None => Parts::spread(key.clone(), count, &owners, primaries.len()),

@@ -1,0 +1,218 @@
+//! `evenkeel split`.
+
+use std::time::Instant;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::split::{Splitter, end, move_away, report};
+use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
+
+#[test]
+fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
+    let (cluster, fields) = (Cluster::start(3), 1_000_000);
+    let mut splitter = Splitter::new(&cluster[0], "big", 10);
+    splitter.fill(fields);
+    let start = Instant::now();
+    let process = splitter.under_writes(fields, |splitter| {
+        splitter.preview();
+        let mut process = splitter.spawn("--follow --yes --json");
+        // Each step has the patience of a test to itself.
+        process.wait_for_output("Verifying");
+        process.wait_for_output("Following");
+        println!("following after {:?}", start.elapsed());
+        (0..5).for_each(|round| splitter.see_carried("probe", &round.to_string()));
+        process
+    });
+    let verification = end(process);
+    println!("done after {:?}", start.elapsed());
+    let elements = splitter.call(&["HLEN", "big"]).integer();
+    assert_eq!(
+        verification,
+        json!({"elements": elements, "differing": 0, "examples": [], "changed_since": 0})
+    );
+    splitter.check_equal();
+    let share = |node: &Node| {
+        splitter.parts.iter().filter(|it| cluster.owner_of(it).id() == node.id()).count()
+    };
+    assert!(cluster.nodes.iter().map(share).all(|share| share == 3 || share == 4));
+}
+
+#[test]
+fn each_type_keeps_its_bytes_its_scores_and_its_deadline() {
+    let cluster = Cluster::start(3);
+    let scores = [
+        "inf",
+        "-inf",
+        "0.1",
+        "5e-324",
+        "1.7976931348623157e308",
+        "9007199254740993",
+        "0.30000000000000004",
+    ];
+    for (command, len) in ["HSET", "SADD", "ZADD"].into_iter().flat_map(|it| [(it, 9), (it, 700)]) {
+        let key = format!("{{tag}}{command}{len}");
+        let mut splitter = Splitter::new(&cluster[0], &key, 3);
+        let mut request = vec![command.into(), key.clone().into_bytes()];
+        for number in 0..len {
+            let name = b"\xff\r\n\0"
+                .iter()
+                .copied()
+                .chain(number.to_string().bytes())
+                .take(number)
+                .collect();
+            request.extend(match command {
+                "HSET" => vec![name, vec![number as u8; number]],
+                "SADD" => vec![name],
+                _ => vec![scores[number % scores.len()].into(), name],
+            });
+        }
+        splitter.call(&request);
+        splitter.call(&["PEXPIREAT", &key, "99999999999999"]);
+        splitter.preview();
+        assert_contains(
+            &splitter.spawn("--yes").succeed(),
+            &format!("equal to the original's {len} elements"),
+        );
+        splitter.check_equal();
+        let mut owners: Vec<_> =
+            splitter.parts.iter().map(|it| cluster.owner_of(it).id()).collect();
+        owners.sort();
+        owners.dedup();
+        assert_eq!(owners.len(), 3);
+        for part in splitter.parts.clone() {
+            assert!(
+                [99_999_999_999_999, -2]
+                    .contains(&splitter.call(&["PEXPIRETIME", &part]).integer())
+            );
+        }
+        assert_eq!(splitter.folder.path().read_dir().unwrap().count(), 0, "the journal is gone");
+    }
+}
+
+#[test]
+fn a_refusal_writes_nothing() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "k", 4);
+    let refusal = |splitter: &Splitter, flags| splitter.spawn(flags).fail();
+    assert_contains(&refusal(&splitter, "--yes"), "there is no key k");
+    node.check("RPUSH k a", ":1");
+    assert_contains(&refusal(&splitter, "--yes"), "k is a list");
+    node.check("DEL k", ":1");
+    splitter.fill(100);
+    splitter.preview();
+    assert_contains(&refusal(&splitter, "--json"), "declined");
+    let notes = splitter.folder.path().join("notes");
+    std::fs::write(&notes, "mine").unwrap();
+    assert_contains(&refusal(&splitter, "--yes --journal notes"), "not the journal of a split");
+    assert_eq!(std::fs::read(notes).unwrap(), b"mine");
+    assert_contains(&refusal(&splitter, "--yes --journal nowhere/file"), "there is no folder");
+    let last = splitter.parts[3].clone();
+    splitter.call(&["SET", &last, "mine"]);
+    assert_contains(&refusal(&splitter, "--yes"), &format!("{last} exists already"));
+    for parts in ["0", "1", "1025", "x"] {
+        admin::run(&format!("split {node} k --parts {parts} --yes"), 2);
+    }
+    node.check("DBSIZE", ":2");
+}
+
+#[test]
+fn direct_writes_to_parts_survive_following_lost_connections_and_a_killed_tool() {
+    let cluster = Cluster::start(3);
+    let mut splitter = Splitter::new(&cluster[0], "big", 4);
+    splitter.fill(3000);
+    let mut process = splitter.follow();
+    assert_contains(&splitter.spawn("--yes").fail(), "another split is using it");
+    splitter.call(&["HSET", &splitter.part_of("f1"), "f1", "direct"]);
+    splitter.call(&["HSET", &splitter.part_of("new"), "new", "direct"]);
+    splitter.call(&["HDEL", &splitter.part_of("f2"), "f2"]);
+    splitter.see_carried("f3", "first");
+    for node in &cluster.nodes {
+        node.run("CLIENT KILL TYPE normal");
+    }
+    let mut splitter = splitter.reconnected();
+    splitter.see_carried("f3", "second");
+    process.kill();
+    splitter.call(&["HDEL", "big", "f4"]);
+    splitter.call(&["HSET", "big", "f5", "meanwhile"]);
+    assert_eq!(splitter.preview()["resumes"], true);
+    let verification = end(splitter.follow());
+    assert_eq!([&verification["differing"], &verification["changed_since"]], [3, 0]);
+    let mut expected = splitter.read("big");
+    expected.extend(["f1", "new"].map(|field| (field.into(), "direct".into())));
+    expected.remove(&b"f2"[..]);
+    assert!(splitter.read_parts() == expected);
+}
+
+#[test]
+fn an_interrupted_copy_is_finished_by_repeating_it_and_a_foreign_write_fails_it() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 4);
+    splitter.fill(50_000);
+    splitter.preview();
+    node.check("CLIENT PAUSE 60000 WRITE", "+OK");
+    let mut process = splitter.spawn("--yes --json");
+    wait_until("a write is held", || node.info("blocked_clients") == "1");
+    process.signal(Signal::INT);
+    process.wait_for_output("Stopping");
+    node.check("CLIENT UNPAUSE", "+OK");
+    assert_contains(report(&mut process, 130)["error"].as_str().unwrap(), "repeating the command");
+    assert!((1..50_000).contains(&splitter.read_parts().len()));
+
+    let part = splitter.part_of("stray");
+    splitter.call(&["HSET", &part, "stray", "1"]);
+    assert_eq!(
+        report(&mut splitter.spawn("--yes --json"), 5)["verification"]["examples"],
+        json!(["stray"])
+    );
+    splitter.call(&["HDEL", &part, "stray"]);
+    splitter.spawn("--yes").succeed();
+    splitter.check_equal();
+}
+
+#[test]
+fn a_new_deadline_is_followed_but_the_loss_of_the_original_is_not() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(1000);
+    let mut process = splitter.follow();
+    let part = splitter.parts[1].clone();
+    for (change, deadline) in
+        [("PEXPIREAT big 99999999999999", 99_999_999_999_999), ("PERSIST big", -1)]
+    {
+        node.check(change, ":1");
+        wait_until("the part has it", || {
+            splitter.call(&["PEXPIRETIME", &part]).integer() == deadline
+        });
+    }
+    node.check("UNLINK big", ":1");
+    assert_contains(report(&mut process, 5)["error"].as_str().unwrap(), "big no longer exists");
+    assert_eq!(splitter.read_parts().len(), 1000);
+}
+
+#[test]
+fn following_goes_on_through_slot_moves_and_failovers() {
+    let server = Server::evenkeel();
+    let mut cluster = Cluster::replicated([&server; 6]);
+    // The original is on the first node, which will die.
+    let (key, fields) = ("{b}big", 20_000);
+    let mut splitter = Splitter::new(&cluster[1], key, 6);
+    splitter.fill(fields);
+    let process = splitter.under_writes(fields, |splitter| {
+        let process = splitter.follow();
+        for moved in [key, &splitter.part_of("probe"), key] {
+            move_away(&cluster, moved);
+            splitter.see_carried("probe", &format!("{moved} on {}", cluster.owner_of(moved)));
+        }
+        admin::run(&format!("failover {} --to {} --yes", cluster[1], cluster[5]), 0);
+        splitter.see_carried("probe", "handed over");
+        process
+    });
+    cluster[3].catch_up_with(&cluster[0]);
+    cluster.nodes[0].kill();
+    cluster.wait_for_promotion(3, 1);
+    let mut splitter = splitter.reconnected();
+    splitter.see_carried("probe", "failed over");
+    assert_eq!(end(process)["differing"], 0);
+    splitter.check_equal();
+}

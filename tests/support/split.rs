@@ -1,0 +1,197 @@
+//! Runs `evenkeel split` while its key is written, and reads the outcome independently.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Client, Cluster, Process, Reply, admin, wait_for, wait_until};
+
+pub type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// A cluster client and the splits of one key.
+pub struct Splitter {
+    seed: String,
+    key: String,
+    count: usize,
+    pub folder: TempDir,
+    pub parts: Vec<String>,
+    clients: HashMap<String, Client>,
+    owners: HashMap<Vec<u8>, String>,
+}
+
+impl Splitter {
+    pub fn new(seed: impl ToString, key: &str, count: usize) -> Splitter {
+        let (folder, parts, clients, owners) =
+            (TempDir::new().unwrap(), Vec::new(), HashMap::new(), HashMap::new());
+        Splitter { seed: seed.to_string(), key: key.into(), count, folder, parts, clients, owners }
+    }
+
+    pub fn spawn(&self, flags: &str) -> Process {
+        let Splitter { seed, key, count, .. } = self;
+        Process::spawn(
+            admin::command(&format!("split {seed} {key} --parts {count} {flags}"))
+                .current_dir(&self.folder),
+        )
+        .slow()
+    }
+
+    /// Learns the parts' names by the documented rule.
+    #[track_caller]
+    pub fn preview(&mut self) -> Value {
+        let plan = report(&mut self.spawn("--dry-run --json"), 0)["plan"].take();
+        let (first, text) = (plan["first"].as_u64().unwrap(), |name| plan[name].as_str().unwrap());
+        let name = |index| format!("{}{}{}", text("prefix"), first + index as u64, text("suffix"));
+        self.parts = (0..self.count).map(name).collect();
+        plan
+    }
+
+    /// Returns once applications may switch.
+    #[track_caller]
+    pub fn follow(&mut self) -> Process {
+        self.preview();
+        let mut process = self.spawn("--follow --yes --json");
+        process.wait_for_output("Following");
+        process
+    }
+
+    pub fn part_of(&self, element: impl AsRef<[u8]>) -> String {
+        let sum = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(element.as_ref());
+        self.parts[sum as usize % self.count].clone()
+    }
+
+    /// Finds the owner of the key, which is the second word.
+    #[track_caller]
+    pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
+        let mut asked = None;
+        wait_for("the key is served", || {
+            let owner = self.owners.entry(args[1].as_ref().into()).or_insert(self.seed.clone());
+            let (is_asking, node) = (asked.is_some(), asked.take().unwrap_or(owner.clone()));
+            let client =
+                self.clients.entry(node.clone()).or_insert_with(|| Client::connect(node).unwrap());
+            if is_asking {
+                client.check("ASKING", "+OK");
+            }
+            let reply = client.call(args);
+            let Reply::Error(_) = reply else { return Some(reply) };
+            match reply.to_string().split(' ').collect::<Vec<_>>()[..] {
+                ["-MOVED", _, node] => *owner = node.into(),
+                ["-ASK", _, node] => asked = Some(node.to_owned()),
+                ["-CLUSTERDOWN", ..] => {}
+                _ => panic!("{reply}"),
+            }
+            None
+        })
+    }
+
+    pub fn reconnected(self) -> Splitter {
+        Splitter { clients: HashMap::new(), owners: HashMap::new(), ..self }
+    }
+
+    /// Gives the hash the fields `f0`, `f1` and so on.
+    pub fn fill(&mut self, fields: usize) {
+        for start in (0..fields).step_by(2000) {
+            let pairs =
+                (start..fields.min(start + 2000)).flat_map(|it| [format!("f{it}"), it.to_string()]);
+            self.call(
+                &["HSET".into(), self.key.clone()].into_iter().chain(pairs).collect::<Vec<_>>(),
+            );
+        }
+    }
+
+    /// Sets a field of the original, and waits until its part has it.
+    #[track_caller]
+    pub fn see_carried(&mut self, field: &str, value: &str) {
+        self.call(&["HSET", &self.key.clone(), field, value]);
+        let (part, expected) = (self.part_of(field), format!("\"{value}\""));
+        wait_until("it is carried over", || {
+            self.call(&["HGET", &part, field]).to_string() == expected
+        });
+    }
+
+    pub fn read(&mut self, key: &str) -> Contents {
+        let (request, width) = match &*self.call(&["TYPE", key]).text() {
+            "set" => (vec!["SMEMBERS", key], 1),
+            "zset" => (vec!["ZRANGE", key, "0", "-1", "WITHSCORES"], 2),
+            _ => (vec!["HGETALL", key], 2),
+        };
+        let reply = self.call(&request);
+        reply
+            .items()
+            .chunks(width)
+            .map(|it| (it[0].bytes().into(), it[width - 1].bytes().into()))
+            .collect()
+    }
+
+    /// Checks that each element is in the part that the rule gives.
+    #[track_caller]
+    pub fn read_parts(&mut self) -> Contents {
+        let mut all = Contents::new();
+        for part in self.parts.clone() {
+            let contents = self.read(&part);
+            assert!(contents.keys().all(|name| self.part_of(name) == part));
+            all.extend(contents);
+        }
+        all
+    }
+
+    #[track_caller]
+    pub fn check_equal(&mut self) {
+        let original = self.read(&self.key.clone());
+        assert!(!original.is_empty() && self.read_parts() == original, "the parts differ");
+    }
+
+    /// Sets, adds and deletes fields of the hash until `work` ends.
+    pub fn under_writes<R>(&mut self, fields: usize, work: impl FnOnce(&mut Splitter) -> R) -> R {
+        struct Ending<'a>(&'a AtomicBool);
+        impl Drop for Ending<'_> {
+            fn drop(&mut self) {
+                self.0.store(true, Relaxed);
+            }
+        }
+        let (mut writer, has_ended) =
+            (Splitter::new(&self.seed, &self.key, 0), &AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                let (key, mut random) = (writer.key.clone(), fastrand::Rng::with_seed(7));
+                for step in (0u64..).take_while(|_| !has_ended.load(Relaxed)) {
+                    let field = format!("f{}", random.usize(..fields + fields / 10));
+                    match step % 3 {
+                        0 => writer.call(&["HDEL", &key, &field]),
+                        _ => writer.call(&["HSET", &key, &field, &format!("v{step}")]),
+                    };
+                }
+            });
+            let _ending = Ending(has_ended);
+            work(self)
+        })
+    }
+}
+
+/// Checks the exit code, and returns the JSON.
+#[track_caller]
+pub fn report(process: &mut Process, code: i32) -> Value {
+    assert_eq!(process.wait().code(), Some(code));
+    let output = process.output();
+    serde_json::from_str(output.lines().find(|line| line.starts_with('{')).unwrap()).unwrap()
+}
+
+/// Ends following, and returns the verification.
+#[track_caller]
+pub fn end(mut process: Process) -> Value {
+    process.signal(Signal::INT);
+    report(&mut process, 0)["verification"].take()
+}
+
+/// Moves a key's slot to the first node that does not own it.
+#[track_caller]
+pub fn move_away(cluster: &Cluster, key: &str) {
+    let (owner, slot) = (
+        cluster.owner_of(key).id(),
+        cluster[0].client().call(&["CLUSTER", "KEYSLOT", key]).integer(),
+    );
+    let target = cluster.nodes.iter().find(|node| node.id() != owner).unwrap();
+    admin::run(&format!("move {target} --slots {slot} --to {target} --yes"), 0);
+}
