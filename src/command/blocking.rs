@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -42,6 +42,10 @@ pub struct Block {
     pub on_any_change: bool,
     /// The request to run again, if not the same one. Its keys are in the same positions.
     pub rewritten: Option<OwnedArgs>,
+    /// When to run it again even if nothing has changed.
+    retry_after: UnixMillis,
+    /// Writes the reply for a wait that ends with nothing.
+    give_up: fn(&mut Reply),
 }
 
 impl Block {
@@ -53,6 +57,25 @@ impl Block {
             type_name: T::NAME,
             on_any_change: false,
             rewritten: None,
+            retry_after: UnixMillis::NEVER,
+            give_up: Reply::null_array,
+        })
+    }
+
+    /// Until the handler is content. It runs again at any change of the keys, and after `retry_after`.
+    pub fn on_any(
+        keys: Range<usize>,
+        retry_after: UnixMillis,
+        give_up: fn(&mut Reply),
+    ) -> Box<Block> {
+        Box::new(Block {
+            keys,
+            deadline: UnixMillis::NEVER,
+            type_name: "",
+            on_any_change: true,
+            rewritten: None,
+            retry_after,
+            give_up,
         })
     }
 }
@@ -109,6 +132,8 @@ pub struct Blocked {
     nudged: AtomicBool,
     /// Its last look found the slot busy, so it should look again soon.
     stuck: AtomicBool,
+    /// As the handler's latest run gave it. Changes under the slot's lock.
+    retry_after: AtomicU64,
     waker: AtomicWaker,
 }
 
@@ -136,8 +161,9 @@ impl Blocked {
         request.args = block.rewritten.take().unwrap_or(request.args);
         let (nudged, stuck, waker) = Default::default();
         let state = Mutex::new(State::Waiting);
+        let (slot, retry_after) = (db.slot(), block.retry_after.0.into());
         let blocked =
-            Arc::new(Blocked { slot: db.slot(), request, block, state, nudged, stuck, waker });
+            Arc::new(Blocked { slot, request, block, state, nudged, stuck, retry_after, waker });
         db.add_waiter(blocked.clone());
         blocked
     }
@@ -158,8 +184,13 @@ impl Blocked {
     }
 
     pub fn time_left(&self) -> Duration {
-        let left = self.block.deadline + Duration::from_millis(1) - UnixMillis::now();
-        if self.stuck.load(Ordering::Relaxed) { left.min(RECHECK_INTERVAL) } else { left }
+        let (now, is_stuck) = (UnixMillis::now(), self.stuck.load(Ordering::Relaxed));
+        let next_look = if is_stuck { now + RECHECK_INTERVAL } else { self.retry_after() };
+        self.block.deadline.min(next_look) + Duration::from_millis(1) - now
+    }
+
+    fn retry_after(&self) -> UnixMillis {
+        UnixMillis(self.retry_after.load(Ordering::Relaxed))
     }
 
     /// Ready when `take_outcome` or `recheck` has something to do.
@@ -175,7 +206,7 @@ impl Blocked {
     /// Ends the wait with `error`, or as if it had timed out. Returns whether it was still waiting.
     pub fn interrupt(&self, error: Option<Error>) -> bool {
         let mut timed_out = Reply::new(self.request.protocol);
-        timed_out.null_array();
+        (self.block.give_up)(&mut timed_out);
         self.decide(|| Some(error.map_or(Ok(timed_out), Err))) == Some(true)
     }
 
@@ -200,7 +231,10 @@ impl Blocked {
 
     /// Run by the connection whenever it wakes.
     pub fn recheck_if_needed(&self, store: &Store, now: UnixMillis) {
-        if self.nudged.swap(false, Ordering::AcqRel) || self.stuck.load(Ordering::Relaxed) {
+        if self.nudged.swap(false, Ordering::AcqRel)
+            || self.stuck.load(Ordering::Relaxed)
+            || self.retry_after() < now
+        {
             let locked = store.try_lock(self.slot, now);
             self.stuck.store(!locked.is_ok_and(|mut db| self.recheck(&mut db)), Ordering::Relaxed);
         }
@@ -210,8 +244,9 @@ impl Blocked {
     fn recheck(&self, db: &mut Db) -> bool {
         match self.check_route(db) {
             Err(Error::Busy) => return false,
-            // While the slot is only on its way, the key may yet turn up here.
-            Err(Error::Ask(..) | Error::TryAgain) => {}
+            // While the slot is only on its way, the key may yet turn up here. A request
+            // that is to be retried cannot wait for that.
+            Err(Error::Ask(..) | Error::TryAgain) if self.retry_after() == UnixMillis::NEVER => {}
             Err(error) => _ = self.interrupt(Some(error)),
             Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
         }
@@ -270,6 +305,12 @@ impl Waiter for Blocked {
                 let mut ctx = Ctx { db, reply: &mut reply, settings, block: None };
                 let result = handler(&mut ctx, args.args());
                 let is_served = ctx.block.is_none();
+                // The connection's timer may be set for too late now.
+                if let Some(UnixMillis(after)) = ctx.block.map(|block| block.retry_after)
+                    && after < self.retry_after.swap(after, Ordering::Relaxed)
+                {
+                    self.nudge();
+                }
                 db.record_if_changed(args.args());
                 caching.note_reads(db, command, args.args());
                 is_served.then(|| result.map(|()| reply))

@@ -94,6 +94,7 @@ impl<'s> Db<'s> {
     /// Does what the bus could not, since it never waits for a slot's lock.
     #[cold]
     fn catch_up(&mut self) {
+        self.void_all_refills();
         let flags = &self.store.flags[self.slot];
         if flags.forfeited.load(SeqCst) {
             self.forfeit();

@@ -166,12 +166,14 @@ impl Db<'_> {
     }
 
     pub fn delete_as(&mut self, key: &[u8], event: Event) -> bool {
-        self.find(key).map(|found| self.remove(found, event)).is_ok()
+        let found = self.find(key).inspect_err(|_| self.void_refill(key));
+        found.map(|found| self.remove(found, event)).is_ok()
     }
 
     /// Deletes every key, in bounded time.
     pub(super) fn clear(&mut self) {
         self.forget_readers();
+        self.void_all_refills();
         self.forget_lost_keys();
         if !self.table().is_empty() {
             self.has_recorded |= self.is_recording();
@@ -196,6 +198,7 @@ impl Db<'_> {
     /// Replaces all keys by those of a snapshot. Only watchers hear of it.
     pub(super) fn fill(&mut self, keys: KeyTable) {
         self.forget_readers();
+        self.void_all_refills();
         self.forget_lost_keys();
         let old = std::mem::replace(&mut self.contents.keys, keys);
         if let Some(interests) = &self.contents.interests {
@@ -233,10 +236,14 @@ impl Db<'_> {
         if self.has_lost_keys() && !self.store.holds().intersects(Holds::STILL) {
             return Some((from, (self.unlink_lost_keys(), 0)));
         }
+        if let lapsed @ 1.. = self.sweep_refills() {
+            return Some((from, (lapsed, 0)));
+        }
         let (now, may_remove) = (self.now(), self.may_remove_expired());
         let Some(sweep) = may_remove.then(|| self.contents.keys.sweep(from, now)).flatten() else {
             let next_deadline = &self.store.next_deadlines[self.slot];
-            next_deadline.store(self.table().earliest_deadline().0, SeqCst);
+            let earliest = self.table().earliest_deadline().min(self.earliest_refill_deadline());
+            next_deadline.store(earliest.0, SeqCst);
             if self.store.flags[self.slot].want_visit() || self.has_lost_keys() {
                 next_deadline.store(0, SeqCst);
             }
@@ -344,6 +351,10 @@ impl Db<'_> {
         if event.breaks_watch {
             interests.break_watches(key);
             self.tell_readers(key, event);
+        }
+        // A key that is removed as expired was missing already to whoever refills it.
+        if event.class != EventClass::EXPIRED {
+            interests.refills.borrow_mut().remove(key);
         }
         if interests.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
             self.with_chores(|chores| {

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::db::Db;
 use super::loss::Lost;
+use super::refills::Refills;
 use super::tap::Tapped;
 use super::tracking::Readers;
 
@@ -50,6 +51,7 @@ pub struct Interests {
     pub in_flight: HashSet<Box<[u8]>>,
     pub(super) tapped: Option<Tapped>,
     pub(super) lost: Vec<Lost>,
+    pub(super) refills: RefCell<Refills>,
     pub(super) readers: RefCell<Readers>,
 }
 
@@ -60,6 +62,7 @@ impl Interests {
             && self.in_flight.is_empty()
             && self.tapped.is_none()
             && self.lost.is_empty()
+            && self.refills.borrow().is_empty()
             && self.readers.borrow().count_keys() == 0
     }
 

@@ -14,6 +14,7 @@ mod interests;
 mod locks;
 mod loss;
 mod recording;
+mod refills;
 mod route;
 mod shelf;
 mod sizes;

@@ -1,14 +1,14 @@
 use crate::support::{Client, Cluster, Node, wait_until};
 
 /// Sends a command on a new connection, and waits until it has blocked.
-fn blocked(node: &Node, command: &str) -> Client {
+pub fn blocked(node: &Node, command: &str) -> Client {
     let (count, mut client) = (count_blocked(node), node.client());
     client.send(command);
     wait_until("the command has blocked", || count_blocked(node) > count);
     client
 }
 
-fn count_blocked(node: &Node) -> usize {
+pub fn count_blocked(node: &Node) -> usize {
     node.run("INFO clients").field("blocked_clients").parse().unwrap()
 }
 

@@ -25,6 +25,7 @@ mod new_addresses;
 mod pausing;
 mod pieces;
 mod pubsub;
+mod refills;
 mod replication;
 mod restarts;
 mod sandbox;

@@ -68,6 +68,9 @@ fn expire(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     });
     if allowed {
         ctx.db.set_deadline(&args[1], Some(new));
+    } else if ctx.db.is_past(new) && ctx.db.peek(&args[1]).is_none() {
+        // It is meant as a delete, which voids a refill of the missing key.
+        ctx.db.delete(&args[1]);
     }
     ctx.reply.flag(allowed);
     Ok(())

@@ -2,6 +2,7 @@
 
 mod lcs;
 mod numbers;
+mod refills;
 mod set;
 
 use super::context::Ctx;
@@ -58,7 +59,8 @@ pub fn commands() -> Vec<Command> {
             "Finds the longest common subsequence of two strings.",
         ),
     ];
-    Group::String.of(own.into_iter().chain(set::commands()).chain(numbers::commands()))
+    let others = set::commands().into_iter().chain(numbers::commands()).chain(refills::commands());
+    Group::String.of(own.into_iter().chain(others))
 }
 
 /// The string in an entry that may be missing, but must be of no other type.

@@ -11,7 +11,7 @@ use crate::store::{Db, Event, EventClass, Expiry};
 use crate::text::Text;
 use crate::time::UnixMillis;
 
-const SET: Event = EventClass::STRING.event("set");
+pub(super) const SET: Event = EventClass::STRING.event("set");
 
 pub fn commands() -> [Command; 8] {
     let (write, fast) = (Flags::WRITE | Flags::DENYOOM, Flags::FAST);
@@ -102,7 +102,7 @@ impl Options {
     }
 }
 
-fn positive_deadline(ctx: &Ctx, form: TimeForm, amount: i64) -> Result<UnixMillis> {
+pub(super) fn positive_deadline(ctx: &Ctx, form: TimeForm, amount: i64) -> Result<UnixMillis> {
     if amount > 0 { form.deadline(amount, ctx.db.now()) } else { Err(Error::ExpireTime) }
 }
 

@@ -183,7 +183,8 @@ impl<'a> Writes<'a> {
         let writes = |command: &&Reply| command[2].items().iter().any(|it| it.text() == "write");
         let names = all.filter(writes).map(|command| command[0].text());
         // Only a node sends those, and `tests/node/pieces.rs` follows them to a replica and a file.
-        names.filter(|name| !name.starts_with("slotmove")).collect()
+        // No peer has SETLEASE, which `tests/node/refills.rs` follows to the file.
+        names.filter(|name| !name.starts_with("slotmove") && name != "setlease").collect()
     }
 }
 
