@@ -36,14 +36,22 @@ def asks(reader, owner, value):
 
 
 def main(source_port, target_port):
-    source, target = (Redis("127.0.0.1", int(port)) for port in (source_port, target_port))
-    reader = RedisCluster("127.0.0.1", int(source_port), protocol=3, cache_config=CacheConfig())
+    source, target = (
+        Redis("127.0.0.1", int(port)) for port in (source_port, target_port)
+    )
+    reader = RedisCluster(
+        "127.0.0.1", int(source_port), protocol=3, cache_config=CacheConfig()
+    )
     check_cached(reader, source, b"first")
     check_cached(reader, source, b"second")
 
     target_id = target.execute_command("CLUSTER", "MYID")
-    source.execute_command("CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", SLOT, SLOT, "NODE", target_id)
-    wait_until("the slot has moved", lambda: target.dbsize() == 1 and source.dbsize() == 0)
+    source.execute_command(
+        "CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", SLOT, SLOT, "NODE", target_id
+    )
+    wait_until(
+        "the slot has moved", lambda: target.dbsize() == 1 and source.dbsize() == 0
+    )
     check_cached(reader, target, b"moved")
     check_cached(reader, target, b"last")
     print("the cache followed")
