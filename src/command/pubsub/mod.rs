@@ -79,8 +79,10 @@ pub fn relay(server: &Server) -> ! {
             Arrival::SlotLeft(slot) => {
                 server.hub.evict(slot);
                 // Locking it tells clients' caches, sooner than the next round of expiry would.
-                drop(server.store.try_lock(slot, UnixMillis::now()));
-                server.store.feed.announce_commits();
+                if server.store.caches.count() > 0 {
+                    drop(server.store.try_lock(slot, UnixMillis::now()));
+                    server.store.feed.announce_commits();
+                }
             }
         }
     }
