@@ -41,7 +41,7 @@ pub trait Cache: Send + Sync {
 pub struct Caches {
     /// By address.
     all: Mutex<BTreeMap<usize, Arc<dyn Cache>>>,
-    by_prefix: RwLock<BTreeMap<Box<[u8]>, Vec<Arc<dyn Cache>>>>,
+    by_prefix: RwLock<BTreeMap<Box<[u8]>, Audience>>,
     has_prefixes: AtomicBool,
     /// 0 is no limit.
     max_keys: AtomicUsize,
@@ -56,6 +56,8 @@ struct Counts {
     /// Pairs of a key and a cache.
     items: AtomicUsize,
 }
+
+type Audience = Vec<Arc<dyn Cache>>;
 
 /// The keys that one command or transaction has changed, each with its author if it had only one.
 pub(super) type Changes = BTreeMap<Box<[u8]>, Option<Author>>;

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::{Cache, address};
+use super::{Audience, Cache, address};
 use crate::value::hash_key;
 
 /// A tree in hash order never stops to rehash, and can give a key at random.
 #[derive(Default)]
 pub struct Readers {
     /// Each key's caches are sorted by address.
-    keys: BTreeMap<(u64, Box<[u8]>), Vec<Arc<dyn Cache>>>,
+    keys: BTreeMap<(u64, Box<[u8]>), Audience>,
     items: usize,
 }
 
@@ -43,7 +43,7 @@ impl Readers {
     }
 
     /// Allocates nothing unless the key is there.
-    pub fn remove(&mut self, key: &[u8]) -> Vec<Arc<dyn Cache>> {
+    pub fn remove(&mut self, key: &[u8]) -> Audience {
         let hash = hash_key(key);
         if self.first_from(hash).is_none_or(|(found, _)| *found != hash) {
             return Vec::new();
