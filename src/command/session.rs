@@ -15,7 +15,7 @@ use super::persistence::Exposure;
 use super::pubsub::Subscriptions;
 use super::replication::SyncRequest;
 use super::server::Server;
-use super::skew::Sampling;
+use super::skew::{Following, Sampling};
 use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
@@ -54,6 +54,7 @@ pub struct Session {
     pub sync: Option<Box<SyncRequest>>,
     pub import: Option<Box<ImportRequest>>,
     pub(super) parcel: Option<Box<Parcel>>,
+    pub(super) following: Option<Box<Following>>,
     pub subscriptions: Option<Box<Subscriptions>>,
     pub monitoring: bool,
     pub(super) tracking: Option<Box<Tracking>>,
@@ -132,6 +133,7 @@ impl Session {
             sync: None,
             import: None,
             parcel: None,
+            following: None,
             subscriptions: None,
             monitoring: false,
             tracking: None,

@@ -4,6 +4,7 @@
 //! is large is freed in the background, whoever drops it last.
 
 pub mod bitmap;
+mod changes;
 mod entry;
 mod hash;
 mod hashing;
@@ -17,6 +18,7 @@ pub mod stream;
 mod string;
 mod table;
 
+pub use changes::{Changes, Content, Elements};
 pub use entry::Payload;
 pub use hash::Hash;
 pub use hashing::hash_key;

@@ -18,6 +18,7 @@ mod peers;
 mod pubsub;
 mod redis_cli;
 mod replies;
+mod splitting;
 mod switching;
 mod tools;
 mod under_load;

@@ -216,3 +216,63 @@ fn following_goes_on_through_slot_moves_and_failovers() {
     assert_eq!(end(process)["differing"], 0);
     splitter.check_equal();
 }
+
+#[test]
+fn skew_changes_lists_a_key_and_then_what_changed() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.check("SKEW CHANGES 1 k START", "nil");
+    client.check("ZADD k 1.5 a 2 b", ":2");
+    client.check("SKEW CHANGES 1 k NEXT", r#"["0", ["a", "1.5", "b", "2"], []]"#);
+    client.check("ZADD k 1.5 a 3 c", ":1");
+    client.check("ZREM k b", ":1");
+    client.check("SKEW CHANGES 1 k NEXT", r#"["0", ["c", "3"], ["b"]]"#);
+    client.check("SKEW CHANGES 1 k NEXT", r#"["0", [], []]"#);
+    client.check("SKEW CHANGES 1 k START", r#"["0", ["a", "1.5", "c", "3"], []]"#);
+    client.check("SKEW CHANGES 2 k NEXT", "-ERR only version 1 is known here");
+    client.check("SKEW CHANGES 1 k LAST", "-ERR syntax error");
+    client.check("SET k text", "+OK");
+    assert_contains(&client.run("SKEW CHANGES 1 k NEXT").to_string(), "-WRONGTYPE");
+}
+
+#[test]
+fn sets_and_sorted_sets_are_followed_without_scanning() {
+    let node = Node::solo();
+    for (key, add, remove) in
+        [("set", "'sadd', KEYS[1]", "srem"), ("zset", "'zadd', KEYS[1], i / ARGV[1]", "zrem")]
+    {
+        let script = format!(
+            "for i = ARGV[1], 3000, ARGV[1] do redis.call({add}, i) redis.call('{remove}', KEYS[1], i - 7) end"
+        );
+        let write = |step| node.client().call(&["EVAL", &script, "1", key, step]);
+        let mut splitter = Splitter::new(&node, key, 3);
+        write("3");
+        let process = splitter.follow();
+        node.check("CONFIG RESETSTAT", "+OK");
+        for step in ["5", "2"] {
+            write(step);
+            wait_until("the parts are equal", || splitter.read_parts() == splitter.read(key));
+        }
+        assert!(!node.run("INFO commandstats").text().contains("scan"));
+        assert_eq!(end(process)["differing"], 0);
+    }
+}
+
+#[test]
+fn an_original_and_a_part_are_found_in_a_slot_that_is_half_moved() {
+    let cluster = Cluster::start(2);
+    let mut splitter = Splitter::new(&cluster[0], "{b}big", 2);
+    splitter.fill(5000);
+    let process = splitter.follow();
+    for key in ["{b}big".into(), splitter.part_of("probe")] {
+        let (source, slot) =
+            (cluster.owner_of(&key), cluster[0].run(&format!("CLUSTER KEYSLOT {key}")).integer());
+        let target = cluster.nodes.iter().find(|node| node.id() != source.id()).unwrap();
+        target.check(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()), "+OK");
+        source.check(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()), "+OK");
+        source.check(&format!("MIGRATE 127.0.0.1 {} {key} 0 60000", target.port()), "+OK");
+        splitter.see_carried("probe", &key);
+    }
+    assert_eq!(end(process)["differing"], 0);
+    splitter.check_equal();
+}

@@ -178,7 +178,7 @@ fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     session.stop_listening(ctx.server);
     session.collect_mail(ctx.server, ctx.reply);
     (session.asking, session.readonly, session.no_touch, session.no_evict) = Default::default();
-    (session.reply_mode, session.parcel) = (ReplyMode::On, None);
+    (session.reply_mode, session.parcel, session.following) = (ReplyMode::On, None, None);
     session.client.details.lock().name.clear();
     ctx.reply.protocol = Protocol::Resp2;
     ctx.reply.status("RESET");

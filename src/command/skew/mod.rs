@@ -1,10 +1,12 @@
 //! SKEW and CLUSTER SLOT-STATS: what is heavy on this node.
 
+mod changes;
 mod lookout;
 mod sampling;
 pub(super) mod slot_stats;
 mod weights;
 
+pub use changes::Following;
 pub use lookout::{Lookout, keep_watch};
 pub use sampling::Sampling;
 pub use weights::weigh;
@@ -35,6 +37,10 @@ pub fn commands() -> Vec<Command> {
             "<HOTKEYS | BIGKEYS | TAGS | SLOTS> [BY field] [COUNT count] [FROM unix-time] [TO unix-time]",
             "Lists the worst of the last day.",
         ),
+        Command::on_node("skew|changes", 5, changes::changes)
+            .flags(Flags::ADMIN | Flags::READONLY)
+            .key(3, "RO access")
+            .doc("version key <START | NEXT>", "Is how a split learns what changed in a key."),
         Command::on_node("skew|weights", 3, weights)
             .flags(Flags::ADMIN)
             .doc("version", "Is how a rebalance learns what each slot weighs."),

@@ -81,6 +81,10 @@ impl SortedSet {
         }
     }
 
+    pub(super) fn table(&self) -> Option<&Table<Infallible>> {
+        if let SortedSet::Indexed(indexed) = self { Some(&indexed.table) } else { None }
+    }
+
     pub fn score(&self, name: &[u8]) -> Option<f64> {
         match self {
             SortedSet::Packed(pack) => find(pack, name).map(|(_, score)| score),

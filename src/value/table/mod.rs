@@ -49,6 +49,9 @@ struct Place {
     cell: usize,
 }
 
+/// The numbers of a chunk and a cell, in a table that does not change.
+pub type Position = (usize, usize);
+
 /// What one step of a search for expired entries saw.
 pub struct Sweep<V: Object> {
     pub expired: Vec<Entry<V>>,
@@ -167,6 +170,23 @@ impl<V: Object> Table<V> {
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry<V>> {
         self.chunks().iter().flat_map(|chunk| chunk.entries_from(0))
+    }
+
+    /// The entries from a position on, except those that `other` has in the same cell.
+    pub fn unshared<'a>(
+        &'a self,
+        other: Option<&'a Table<V>>,
+        from: Position,
+    ) -> impl Iterator<Item = (Position, &'a Entry<V>)> {
+        self.chunks().iter().enumerate().skip(from.0).flat_map(move |(number, chunk)| {
+            let twins = other.map_or(&[][..], |it| it.locate(chunk.prefix.first_hash()).1.cells());
+            let cells = if std::ptr::eq(chunk.cells(), twins) { &[] } else { chunk.cells() };
+            let cells = cells.iter().enumerate().skip(if number == from.0 { from.1 } else { 0 });
+            cells.filter_map(move |(cell, entry)| {
+                let (entry, twin) = (entry.as_ref()?, twins.get(cell).and_then(Option::as_ref));
+                twin.is_none_or(|twin| !twin.is(entry)).then_some(((number, cell), entry))
+            })
+        })
     }
 
     /// Visits every entry, letting go of each chunk as soon as it is done.
