@@ -17,8 +17,6 @@ fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
     let process = splitter.under_writes(fields, |splitter| {
         splitter.preview();
         let mut process = splitter.spawn("--follow --yes --json");
-        // Each step has the patience of a test to itself.
-        process.wait_for_output("Verifying");
         process.wait_for_output("Following");
         println!("following after {:?}", start.elapsed());
         (0..5).for_each(|round| splitter.see_carried("probe", &round.to_string()));
@@ -274,5 +272,23 @@ fn an_original_and_a_part_are_found_in_a_slot_that_is_half_moved() {
         splitter.see_carried("probe", &key);
     }
     assert_eq!(end(process)["differing"], 0);
+    splitter.check_equal();
+}
+
+#[test]
+fn a_split_that_the_original_has_outrun_says_so_and_can_go_on() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(100);
+    splitter.preview();
+    node.check("CLIENT PAUSE 60000 WRITE", "+OK");
+    let mut process = splitter.spawn("--yes --json");
+    wait_until("a write is held", || node.info("blocked_clients") == "1");
+    process.signal(Signal::STOP);
+    node.check("CLIENT UNPAUSE", "+OK");
+    node.check("HSET big f1 later", ":0");
+    process.signal(Signal::CONT);
+    assert_eq!(report(&mut process, 0)["verification"]["changed_since"], 1);
+    assert_eq!(end(splitter.follow())["changed_since"], 0);
     splitter.check_equal();
 }

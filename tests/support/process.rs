@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::{PATIENCE, wait_until, wait_up_to};
+use super::{PATIENCE, wait_up_to};
 
 /// Runs a command that must succeed, and returns its output.
 #[track_caller]
@@ -51,7 +51,7 @@ impl Process {
 
     #[track_caller]
     pub fn wait_for_output(&mut self, text: &str) {
-        wait_until(&format!("{text:?} is printed"), || {
+        wait_up_to(self.patience, &format!("{text:?} is printed"), || {
             let was_running = self.is_running();
             let is_printed = self.output().contains(text);
             assert!(is_printed || was_running, "ended without printing {text:?}");

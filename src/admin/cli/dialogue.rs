@@ -178,7 +178,7 @@ fn findings(verification: &Verification) -> Vec<String> {
         ),
     }];
     if *changed_since > 0 {
-        lines.push(format!("The original is still being written: the parts lack its latest changes to {later} elements."));
+        lines.push(format!("The original is still being written: the parts lack its latest changes to {later} elements. The journal is kept, so repeating the command with --follow catches up."));
     }
     lines
 }

@@ -81,12 +81,16 @@ impl<'a> Run<'a> {
         self.control.step("Checking the original for later changes");
         let key = self.plan.rule.key.clone();
         verification.changed_since = self.compare(key, None, false).await?.len() as u64;
-        let differing = verification.differing;
+        let Verification { differing, changed_since, .. } = verification;
         self.control.tell(Event::Verified(verification));
         if differing > 0 && !self.ledger.is_shared {
             fail!(
                 "the parts differ from what was copied: something else wrote to them, or a node lost data. Delete them to start afresh"
             );
+        }
+        if changed_since > 0 {
+            // Following may have been ended too soon, and only the journal lets it go on.
+            return Ok(());
         }
         self.journal.remove().context("cannot remove the journal")
     }
