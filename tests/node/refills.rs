@@ -3,7 +3,7 @@
 use std::sync::Barrier;
 
 use crate::blocking::{blocked, count_blocked};
-use crate::support::{Client, Cluster, Node, Reply, Server, moves, wait_until};
+use crate::support::{Client, Cluster, Node, Reply, Server, assert_contains, moves, wait_until};
 
 /// With a time that no test outlasts.
 const GET: &str = "GETLEASE b 600000";
@@ -138,6 +138,20 @@ fn a_late_refill_is_given_to_one_waiter() {
     node.check(&format!("SETLEASE b {lapsed} late"), "nil");
     node.check(&format!("SETLEASE b {token} v"), "+OK");
     third.expect(r#"["v", nil]"#);
+}
+
+#[test]
+fn a_client_that_caches_hears_when_the_value_that_it_waited_for_changes() {
+    let node = Node::solo();
+    let (token, mut waiter) = (token_in(node.run(GET)), node.client().resp3());
+    waiter.check("CLIENT TRACKING ON", "+OK");
+    waiter.send(GET);
+    wait_until("it waits", || count_blocked(&node) == 1);
+    node.check(&format!("SETLEASE b {token} v"), "+OK");
+    // It has seen the miss too, so the refill is news as well.
+    wait_until("it is served", || waiter.receive().to_string() == r#"["v", nil]"#);
+    node.check("DEL b", ":1");
+    assert_contains(&waiter.receive().to_string(), r#""invalidate", ["b"]"#);
 }
 
 #[test]

@@ -2,7 +2,8 @@
 //!
 //! Each program here is given a port and some hash tags. In every turn it adds one to a key of each
 //! type under each tag, fails on an error or a wrong count, and prints the turn's number. It ends
-//! once the key `stop` exists.
+//! once the key `stop` exists. Then it refills the key `{tag}refilled` of each tag, by GETLEASE and
+//! SETLEASE, which no library knows by name.
 
 use std::process::Command;
 
@@ -108,6 +109,7 @@ fn works_through_a_reshard(mut program: Command) {
     client.succeed();
     for tag in &tags {
         assert_counts(cluster.owner_of(tag), tag, turns_done(&client));
+        cluster.owner_of(tag).check(&format!("GET {tag}refilled"), r#""fresh""#);
     }
     source.check("KEYS {*", "[]");
     assert_contains(&source.run("INFO errorstats").text(), "errorstat_ASK");

@@ -34,7 +34,11 @@ async def main(port, *tags):
                 sys.exit(f"{tag} has {counts} in turn {turn}")
         print(turn)
         if await client.exists(["stop"]):
-            return await client.close()
+            break
+    for key in (f"{tag}refilled" for tag in tags):
+        _, token = await client.custom_command(["GETLEASE", key, "60000"])
+        await client.custom_command(["SETLEASE", key, token, "fresh"])
+    await client.close()
 
 
 if __name__ == "__main__":

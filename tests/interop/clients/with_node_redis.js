@@ -27,6 +27,10 @@ async function main(port, ...tags) {
     }
     console.log(`${turn}`);
   } while (!(await client.exists("stop")));
+  for (const key of tags.map((tag) => `${tag}refilled`)) {
+    const [, token] = await client.sendCommand(key, false, ["GETLEASE", key, "60000"]);
+    await client.sendCommand(key, false, ["SETLEASE", key, token, "fresh"]);
+  }
   await client.disconnect();
 }
 

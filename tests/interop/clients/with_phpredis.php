@@ -27,3 +27,8 @@ do {
     }
     echo "$turn\n";
 } while (!$client->exists('stop'));
+foreach ($tags as $tag) {
+    $key = "{$tag}refilled";
+    [, $token] = $client->rawCommand($key, 'GETLEASE', $key, 60000);
+    $client->rawCommand($key, 'SETLEASE', $key, $token, 'fresh');
+}

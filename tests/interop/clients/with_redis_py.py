@@ -28,7 +28,10 @@ def main(port, *tags):
                 sys.exit(f"{tag} has {counts} in turn {turn}")
         print(turn)
         if client.exists("stop"):
-            return
+            break
+    for key in (f"{tag}refilled" for tag in tags):
+        _, token = client.execute_command("GETLEASE", key, 60_000)
+        client.execute_command("SETLEASE", key, token, "fresh")
 
 
 if __name__ == "__main__":

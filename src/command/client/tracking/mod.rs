@@ -13,7 +13,7 @@ pub use tracker::{Notice, Tracker};
 
 use crate::command::server::Server;
 use crate::command::session::Session;
-use crate::command::spec::{Command, Flags};
+use crate::command::spec::{Categories, Command, Flags};
 use crate::resp::Args;
 use crate::store::{Author, Cache, Db};
 
@@ -48,8 +48,9 @@ pub struct Caching {
 impl Caching {
     /// Comes after the command, under the same lock.
     pub fn note_reads(&self, db: &mut Db<'_>, command: &Command, args: Args<'_>) {
-        if let Some(cache) = self.cache.as_ref().filter(|_| command.flags.contains(Flags::READONLY))
-        {
+        let reads = command.flags.contains(Flags::READONLY)
+            || command.categories.contains(Categories::READ);
+        if let Some(cache) = self.cache.as_ref().filter(|_| reads) {
             command.key_positions(args).for_each(|position| db.track(&args[position], cache));
         }
     }

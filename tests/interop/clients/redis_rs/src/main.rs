@@ -30,5 +30,10 @@ fn main() -> RedisResult<()> {
             break;
         }
     }
+    for key in tags.iter().map(|tag| format!("{tag}refilled")) {
+        let (_, token): (Option<String>, String) =
+            redis::cmd("GETLEASE").arg(&key).arg(60_000).query(&mut client)?;
+        redis::cmd("SETLEASE").arg(&key).arg(token).arg("fresh").exec(&mut client)?;
+    }
     Ok(())
 }
