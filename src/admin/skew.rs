@@ -15,6 +15,8 @@ use crate::slot::Slot;
 
 /// From each node, by each measure.
 const SUSPECTS: &str = "200";
+/// That `evenkeel split` makes.
+const MOST_PARTS: u64 = 1024;
 
 #[derive(Serialize)]
 pub struct Skew {
@@ -47,6 +49,9 @@ pub struct Finding {
     pub beyond_moves: bool,
     #[serde(skip)]
     pub row: Option<Row>,
+    /// How many to split it into, if it is a big key.
+    #[serde(skip)]
+    pub parts: u64,
 }
 
 /// The fullest node's ratio to its share, now and after a rebalance by that dimension.
@@ -74,7 +79,8 @@ impl Skew {
 
         let unreachable: Vec<_> =
             survey.nodes.iter().filter(|it| !it.is_reachable()).map(|it| it.peer.clone()).collect();
-        let mut findings = diagnose(&layout, &suspects, &limits.unwrap_or_default());
+        let limits = limits.unwrap_or_default();
+        let mut findings = diagnose(&layout, &suspects, &limits);
         // The slots of a node that is missing are counted as another's.
         findings.retain(|it| unreachable.is_empty() || it.dimension != Dimension::Slots);
         let describe = |it: diagnosis::Finding| Finding {
@@ -83,6 +89,7 @@ impl Skew {
             dimension: it.dimension,
             share: it.share,
             beyond_moves: it.is_beyond_moves,
+            parts: it.row.as_ref().map_or(0, |row| parts_for(row, &limits, primaries.len())),
             row: it.row,
         };
         let mut nodes = standings(&layout, &primaries);
@@ -97,6 +104,14 @@ impl Skew {
             notes,
         })
     }
+}
+
+/// Enough that each is half as big as a big key, and as many for each primary.
+fn parts_for(key: &Row, limits: &Settings, primaries: usize) -> u64 {
+    let by = |measure, limit: usize| key[measure].div_ceil((limit as u64 / 2).max(1));
+    let least = by(Measure::Bytes, limits.skew_big_key_bytes)
+        .max(by(Measure::Elements, limits.skew_big_key_elements));
+    least.next_multiple_of(primaries.max(1) as u64).clamp(2, MOST_PARTS)
 }
 
 pub fn standings(layout: &Layout, primaries: &[Peer]) -> Vec<Standing> {

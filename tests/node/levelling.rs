@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
-use crate::support::{Cluster, Node, admin, assert_contains, wait_for, wait_until};
+use crate::support::{Cluster, Node, admin, assert_contains, run, wait_for, wait_until};
 
 const BYTES: &str = "used_memory_dataset";
 
@@ -68,6 +68,26 @@ fn a_big_key_a_heavy_tag_and_uneven_slots_are_told_apart() {
     });
     admin::run(&format!("{} --yes", advice.replace("load", "memory")), 0);
     assert_level(&cluster);
+}
+
+#[test]
+fn the_printed_command_splits_a_big_key_of_any_name() {
+    let (cluster, folder) = (Cluster::start(3), tempfile::tempdir().unwrap());
+    cluster.nodes.iter().for_each(|node| node.check("CONFIG SET skew-big-key-elements 200", "+OK"));
+    for name in [&b"b"[..], b"{b} $(exit 1) *", b"-{b}'\"\\\n\0\xff"] {
+        let members: Vec<_> = (0..450).map(|it| format!("member{it}").into_bytes()).collect();
+        cluster[0].client().call(&[vec![b"SADD".into(), name.into()], members].concat());
+        let command = diagnosis(&cluster, "big_key")["command"].as_str().unwrap().to_owned();
+        let page = admin::run(&format!("skew {}", cluster[1]), 0);
+        assert_contains(&page, &format!("\n    {command}\n"));
+        run(admin::shell(&format!("{command} --yes")).current_dir(&folder));
+        assert_eq!(cluster[0].client().call(&[b"DEL", name]).integer(), 1);
+        cluster.nodes.iter().for_each(|node| node.check("DBSIZE", ":2"));
+        assert!(!admin::run(&format!("skew {}", cluster[1]), 0).contains("Big key"));
+        cluster.nodes.iter().for_each(|node| node.check("FLUSHALL", "+OK"));
+    }
+    let refusal = admin::run(&format!("split {} --quoted-input \"b --parts 2", cluster[0]), 1);
+    assert_contains(&refusal, "one quoted string");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Runs the tools that manage a cluster. Arguments are split at spaces.
 
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
@@ -9,6 +10,15 @@ use super::{Node, Process, Server, wait_until};
 pub fn command(args: &str) -> Command {
     let mut command = Server::evenkeel().command();
     command.args(args.split(' '));
+    command
+}
+
+/// A shell that finds `evenkeel` on its path.
+pub fn shell(script: &str) -> Command {
+    let folder = Path::new(env!("CARGO_BIN_EXE_evenkeel")).parent().unwrap();
+    let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+    let mut command = Command::new("sh");
+    command.args(["-ec", script]).env("PATH", path);
     command
 }
 

@@ -5,6 +5,7 @@ mod dialogue;
 mod inspect;
 mod progress;
 mod rebalance;
+mod remedy;
 mod skew;
 mod split;
 mod terminal;

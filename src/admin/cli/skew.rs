@@ -7,6 +7,7 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::{Value, json};
 
 use super::progress::Progress;
+use super::remedy::Remedy;
 use super::terminal::{Page, print_json};
 use super::{Outcome, complain};
 use crate::admin::Result;
@@ -97,7 +98,9 @@ fn page(skew: &Skew, addr: &str) -> Page {
         page.line("");
         page.line(headline(finding));
         page.line(format!("  Evidence: {}", evidence(finding)));
-        page.line(format!("  Remedy: {}", remedy(finding, addr)));
+        let Remedy { advice, command } = Remedy::of(finding, addr);
+        page.line(format!("  Remedy: {advice}{}", if command.is_some() { ':' } else { '.' }));
+        command.iter().for_each(|command| page.line(format!("    {command}")));
     }
     page.line("");
     if more > 0 {
@@ -173,25 +176,6 @@ fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Finding
     facts + if *beyond_moves { limit } else { "" }
 }
 
-fn remedy(Finding { cause, dimension, row, .. }: &Finding, addr: &str) -> String {
-    let rebalance = format!("evenkeel rebalance {addr} --by {}", dimension.name());
-    match (cause, row.as_ref().and_then(|row| row.type_name.as_deref())) {
-        (Cause::UnevenSlots, _) if row.is_some() => "spread that slot's keys over more slots. SKEW BIGKEYS, HOTKEYS and TAGS \
-            on that node show them, also below the thresholds.".into(),
-        (Cause::UnevenSlots, _) => format!("move slots by their weight: {rebalance}"),
-        (Cause::BigKey, Some("string")) => "split it into several keys, compress it, or keep it in a store for large objects.".into(),
-        (Cause::BigKey, Some("list" | "stream")) => "trim it, or split it into several keys by time or by consumer.".into(),
-        (Cause::BigKey, _) => "split it into several keys, by a hash of the field or member.".into(),
-        (Cause::HeavyTag, _) => "drop the tag, or refine it so that its keys spread over several slots. The price is that \
-            commands, transactions and scripts can no longer span those keys.".into(),
-        (Cause::HotReads, _) => "keep copies of it under several names, read it from replicas (READONLY), or cache it in the \
-            client.".into(),
-        (Cause::HotWrites, _) => format!(
-            "copies and caches would not last. Move other slots away, until it has a node of its own if need be: {rebalance}"
-        ),
-    }
-}
-
 fn summary(skew: &Skew, addr: &str) -> Vec<String> {
     let missing = skew
         .unreachable
@@ -215,8 +199,9 @@ fn summary(skew: &Skew, addr: &str) -> Vec<String> {
 }
 
 fn finding_json(finding: &Finding, addr: &str) -> Value {
-    let mut json = json!(finding);
-    (json["evidence"], json["remedy"]) = (json!(evidence(finding)), json!(remedy(finding, addr)));
+    let (mut json, remedy) = (json!(finding), Remedy::of(finding, addr));
+    (json["evidence"], json["remedy"]) = (json!(evidence(finding)), json!(remedy.in_one_line()));
+    json["command"] = json!(remedy.command);
     let subject = match finding.cause {
         Cause::BigKey => Subject::BigKeys,
         Cause::HeavyTag => Subject::Tags,

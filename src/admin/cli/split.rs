@@ -12,6 +12,8 @@ use super::changes::survey;
 use super::dialogue::{Flags, Proposal, conduct};
 use super::terminal::Page;
 use crate::admin::change::Split;
+use crate::admin::{Result, fail};
+use crate::words;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,6 +21,9 @@ pub struct Options {
     addr: String,
     /// A hash, set or sorted set. It is only read
     key: OsString,
+    /// Read the key in Redis's quoting, as redis-cli does: '"a\x00b"'
+    #[arg(long)]
+    quoted_input: bool,
     /// How many parts to make
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=1024))]
     parts: u16,
@@ -35,11 +40,20 @@ pub struct Options {
 impl Options {
     pub(super) async fn run(self) -> Outcome {
         let plan = async || {
-            let (survey, key) =
-                (survey(&self.addr).await?, Bytes::copy_from_slice(self.key.as_bytes()));
+            let (key, survey) = (self.key()?, survey(&self.addr).await?);
             Split::plan(&survey, key, self.parts.into(), self.follow, self.journal.as_deref()).await
         };
         conduct(&self.flags, plan).await
+    }
+
+    fn key(&self) -> Result<Bytes> {
+        if !self.quoted_input {
+            return Ok(Bytes::copy_from_slice(self.key.as_bytes()));
+        }
+        match words::split(self.key.as_bytes()).as_deref() {
+            Ok([key]) => Ok(Bytes::copy_from_slice(key)),
+            _ => fail!("with --quoted-input, the key must be one quoted string"),
+        }
     }
 }
 

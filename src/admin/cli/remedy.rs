@@ -1,0 +1,124 @@
+//! What to do about a cause of skew, as words and as a command to paste into a shell.
+
+use crate::admin::skew::Finding;
+use crate::skew::Row;
+use crate::skew::diagnosis::Cause;
+
+pub struct Remedy {
+    pub advice: &'static str,
+    pub command: Option<String>,
+}
+
+impl Remedy {
+    /// `addr` is the node that the user named.
+    pub fn of(finding: &Finding, addr: &str) -> Remedy {
+        let rebalance = || {
+            let (addr, by) = (shell_word(addr), finding.dimension.name());
+            Some(format!("evenkeel rebalance {addr} --by {by}"))
+        };
+        let row = finding.row.as_ref();
+        let (advice, command) = match (finding.cause, row.and_then(|it| it.type_name.as_deref())) {
+            (Cause::UnevenSlots, _) if row.is_some() => (
+                "spread that slot's keys over more slots. SKEW BIGKEYS, HOTKEYS and TAGS on that node \
+                 show them, also below the thresholds",
+                None,
+            ),
+            (Cause::UnevenSlots, _) => ("move slots by their weight", rebalance()),
+            (Cause::BigKey, Some("string")) => (
+                "split it into several keys, compress it, or keep it in a store for large objects",
+                None,
+            ),
+            (Cause::BigKey, Some("list" | "stream")) => {
+                ("trim it, or split it into several keys by time or by consumer", None)
+            }
+            (Cause::BigKey, _) => (
+                "split it into several keys, by a hash of the field or member. Add --follow if it is \
+                 being written",
+                row.map(|row| split(addr, row, finding.parts)),
+            ),
+            (Cause::HeavyTag, _) => (
+                "drop the tag, or refine it so that its keys spread over several slots. The price is \
+                 that commands, transactions and scripts can no longer span those keys",
+                None,
+            ),
+            (Cause::HotReads, _) => (
+                "cache it in the client (CLIENT TRACKING ON), or spread its reads over copies. If it \
+                 expires, refill it with GETLEASE and SETLEASE. This names a copy on each primary",
+                row.and_then(|row| copies(finding, row)),
+            ),
+            (Cause::HotWrites, _) => (
+                "copies and caches would not last. Move other slots away, until it has a node of its \
+                 own if need be",
+                rebalance(),
+            ),
+        };
+        Remedy { advice, command }
+    }
+
+    pub fn in_one_line(&self) -> String {
+        match &self.command {
+            Some(command) => format!("{}: {command}", self.advice),
+            None => format!("{}.", self.advice),
+        }
+    }
+}
+
+fn split(addr: &str, row: &Row, parts: u64) -> String {
+    let (flag, key) = key_argument(&row.name);
+    format!("evenkeel split {}{flag} {key} --parts {parts}", shell_word(addr))
+}
+
+fn copies(finding: &Finding, row: &Row) -> Option<String> {
+    let (owner, (flag, key)) =
+        (finding.node.contact.or(finding.node.address)?, key_argument(&row.name));
+    Some(format!("redis-cli -c -h {} -p {}{flag} SKEW COPIES {key}", owner.ip(), owner.port()))
+}
+
+/// A flag that the key needs, if any, and the key. No argument can hold a NUL, and shells differ
+/// over escapes, so an awkward key is written in Redis's quoting for the program to undo.
+fn key_argument(key: &[u8]) -> (&'static str, String) {
+    let is_plain = |byte: &u8| matches!(byte, b' '..=b'~') && !br#"'"\"#.contains(byte);
+    if key.iter().all(is_plain) && !key.starts_with(b"-") {
+        return ("", shell_word(&String::from_utf8_lossy(key)));
+    }
+    let spell = |byte: &u8| match is_plain(byte) {
+        true => char::from(*byte).to_string(),
+        false => format!("\\x{byte:02x}"),
+    };
+    (" --quoted-input", format!("'\"{}\"'", key.iter().map(spell).collect::<String>()))
+}
+
+fn shell_word(text: &str) -> String {
+    let is_inert = |letter: char| letter.is_ascii_alphanumeric() || "_-.:/".contains(letter);
+    match !text.is_empty() && text.chars().all(is_inert) {
+        true => text.into(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn any_key_comes_through_a_shell_unchanged() {
+        let awkward = ["", "-x", "a b", "{a,b}", "$(exit 1)`exit 1`", "'; exit 1 #", "~", "a\n"];
+        let bytes = (0..=255).flat_map(|byte| [vec![byte], vec![b'a', byte, b'b']]);
+        let keys: Vec<Vec<u8>> = awkward.into_iter().map(Vec::from).chain(bytes).collect();
+        let words: Vec<_> = keys.iter().map(|key| key_argument(key).1).collect();
+        let script = format!("printf '%s\\n' {}", words.join(" "));
+        assert!(script.bytes().all(|byte| matches!(byte, b' '..=b'~')));
+
+        let printed = Command::new("sh").args(["-c", &script]).output().unwrap().stdout;
+        let lines: Vec<_> = str::from_utf8(&printed).unwrap().lines().map(str::as_bytes).collect();
+        assert_eq!(lines.len(), keys.len());
+        for (key, line) in keys.iter().zip(lines) {
+            match key_argument(key).0 {
+                "" => assert_eq!(line, key),
+                _ => assert_eq!(crate::words::split(line).ok().unwrap(), [&key[..]]),
+            }
+        }
+    }
+}
