@@ -17,6 +17,7 @@ mod payloads;
 mod peers;
 mod pubsub;
 mod redis_cli;
+mod relieving_skew;
 mod replies;
 mod splitting;
 mod switching;
