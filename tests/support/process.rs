@@ -55,7 +55,7 @@ impl Process {
             let was_running = self.is_running();
             let is_printed = self.output().contains(text);
             assert!(is_printed || was_running, "ended without printing {text:?}");
-            is_printed
+            is_printed.then_some(())
         });
     }
 
