@@ -8,12 +8,14 @@ pub mod admin;
 #[doc(hidden)]
 pub mod allocator;
 mod balancer;
+mod borrower;
 mod cluster;
 mod command;
 #[doc(hidden)]
 pub mod config;
 mod feed;
 mod glob;
+mod lease;
 mod migration;
 #[doc(hidden)]
 pub mod node;

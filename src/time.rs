@@ -1,8 +1,11 @@
-//! Wall-clock time, in the unit that the protocol uses, and a cheaper clock for short spans.
+//! Wall-clock time, in the unit that the protocol uses, a clock that never steps, and a cheaper one
+//! for short spans.
 
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
+
+use rustix::time::{ClockId, clock_gettime};
 
 /// Milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,6 +17,13 @@ impl UnixMillis {
     pub fn now() -> UnixMillis {
         let elapsed = since_epoch();
         UnixMillis(elapsed.as_secs() * 1000 + u64::from(elapsed.subsec_millis()))
+    }
+
+    /// Wall-clock time that never steps, so that setting the system's clock fails no node.
+    pub fn steady() -> UnixMillis {
+        static START: LazyLock<(UnixMillis, Moment)> =
+            LazyLock::new(|| (UnixMillis::now(), Moment::now()));
+        START.0 + (Moment::now() - START.1)
     }
 
     pub fn seconds(self) -> u64 {
@@ -39,6 +49,40 @@ impl Sub for UnixMillis {
 
     fn sub(self, earlier: UnixMillis) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A reading of a clock that never steps and, on Linux, runs on while the machine is suspended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment {
+    nanos: u64,
+}
+
+impl Moment {
+    pub const ZERO: Moment = Moment { nanos: 0 };
+
+    pub fn now() -> Moment {
+        #[cfg(target_os = "linux")]
+        let time = clock_gettime(ClockId::Boottime);
+        #[cfg(not(target_os = "linux"))]
+        let time = clock_gettime(ClockId::Monotonic);
+        Moment::ZERO + Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Moment;
+
+    fn add(self, span: Duration) -> Moment {
+        Moment { nanos: self.nanos.saturating_add(span.as_nanos().try_into().unwrap_or(u64::MAX)) }
+    }
+}
+
+impl Sub for Moment {
+    type Output = Duration;
+
+    fn sub(self, earlier: Moment) -> Duration {
+        Duration::from_nanos(self.nanos.saturating_sub(earlier.nanos))
     }
 }
 

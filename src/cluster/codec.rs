@@ -34,8 +34,10 @@ const MAX_READ_LEN: usize = 16 << 20;
 const OPTION_PAUSED: u8 = 1;
 const OPTION_FORCED_VOTE: u8 = 1 << 1;
 const OPTION_EXTENSIONS: u8 = 1 << 2;
-/// In a byte that other servers send as zero and do not read.
+/// These are in a byte that other servers send as zero and do not read.
 const OUR_OPTION_LOADING: u8 = 1 << 7;
+const OUR_OPTION_COPIES: u8 = 1 << 6;
+const OUR_OPTION_PROMISE: u8 = 1 << 5;
 
 const EXTENSION_HEAD_LEN: usize = 8;
 const EXTENSION_HOSTNAME: u16 = 0;
@@ -179,6 +181,8 @@ impl<'a> Reader<'a> {
             cluster_is_up: state == 0,
             is_paused: options & OPTION_PAUSED != 0,
             is_loading: our_options & OUR_OPTION_LOADING != 0,
+            keeps_copies: our_options & OUR_OPTION_COPIES != 0,
+            is_about_promise: our_options & OUR_OPTION_PROMISE != 0,
         };
         Ok((header, options, extension_count))
     }
@@ -355,7 +359,9 @@ fn put_header(out: &mut Vec<u8>, header: &Header, options: u8, extension_count: 
     out.put_u16(header.address.bus_port);
     out.put_u16(header.flags.bits());
     let options = options | if header.is_paused { OPTION_PAUSED } else { 0 };
-    let our_options = if header.is_loading { OUR_OPTION_LOADING } else { 0 };
+    let our_options = (u8::from(header.is_loading) * OUR_OPTION_LOADING)
+        | (u8::from(header.keeps_copies) * OUR_OPTION_COPIES)
+        | (u8::from(header.is_about_promise) * OUR_OPTION_PROMISE);
     out.put_slice(&[u8::from(!header.cluster_is_up), options, 0, our_options]);
 }
 
@@ -422,6 +428,8 @@ pub(super) mod tests {
             cluster_is_up: false,
             is_paused: true,
             is_loading: false,
+            keeps_copies: false,
+            is_about_promise: false,
         }
     }
 

@@ -152,7 +152,7 @@ impl Cluster {
         self.broadcast(&Body::VoteRequest { forced });
     }
 
-    fn ballot_lifetime(&self) -> Duration {
+    pub(super) fn ballot_lifetime(&self) -> Duration {
         self.config.node_timeout.max(Duration::from_secs(1)).saturating_mul(2)
     }
 

@@ -21,7 +21,9 @@ const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
 impl Cluster {
     pub(super) fn send_due_pings(&mut self) {
         let is_due = |node: &Node| {
-            self.now - node.pong_at > self.config.node_timeout / 2 || node.handover.is_some()
+            self.now - node.pong_at > self.config.node_timeout / 2
+                || node.handover.is_some()
+                || self.has_question_for(node)
         };
         for id in self.peers_where(is_due) {
             self.ping(id);

@@ -30,6 +30,7 @@ pub struct Link {
     pub queued_bytes: usize,
     /// While our one PING awaits its PONG: the epoch that we knew the peer by when we sent it.
     pub(super) probe: Option<Epoch>,
+    pub(super) probed_at: UnixMillis,
     pub(super) has_answered: bool,
     pub(super) backlog: Backlog,
 }
@@ -103,17 +104,18 @@ impl Cluster {
     pub(super) fn ping(&mut self, id: NodeId) -> bool {
         let node = self.nodes.get_mut(&id).expect("only known nodes are pinged");
         let Some(link) = node.outbound else { return false };
-        let Some(probe @ None) = self.links.get_mut(&link).map(|link| &mut link.probe) else {
+        let Some(idle) = self.links.get_mut(&link).filter(|link| link.probe.is_none()) else {
             return false;
         };
-        *probe = Some(node.epoch);
+        (idle.probe, idle.probed_at) = (Some(node.epoch), self.now);
         node.awaited_since.get_or_insert(self.now);
         if let Some(handover) = &mut node.handover {
             handover.ask();
         }
         let body = if node.is_member() { Body::Ping } else { Body::Meet };
         let heartbeat = self.heartbeat_for(id);
-        self.send(link, body(heartbeat));
+        let header = Header { is_about_promise: self.wants_promises(), ..self.header() };
+        self.send_as(&header, link, body(heartbeat));
         true
     }
 
@@ -154,6 +156,8 @@ impl Cluster {
             cluster_is_up: self.is_up(),
             is_paused: self.is_paused(),
             is_loading: self.progress.data == Data::Loading,
+            keeps_copies: true,
+            is_about_promise: false,
         }
     }
 
@@ -173,6 +177,7 @@ impl Cluster {
             created_at,
             queued_bytes: 0,
             probe: None,
+            probed_at: created_at,
             has_answered: false,
             backlog: Backlog::default(),
         };

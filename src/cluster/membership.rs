@@ -51,7 +51,8 @@ impl Cluster {
         // Strangers get an answer too: it is how they learn who lives here.
         if let Body::Ping(_) | Body::Meet(_) = body {
             let heartbeat = self.heartbeat_for(header.sender);
-            self.send(id, Body::Pong(heartbeat));
+            let is_about_promise = is_member && self.promise(header);
+            self.send_as(&Header { is_about_promise, ..self.header() }, id, Body::Pong(heartbeat));
         }
     }
 
@@ -62,6 +63,7 @@ impl Cluster {
         (node.replication_offset, node.has_loaded) =
             (header.replication_offset, !header.is_loading);
         node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
+        node.keeps_copies = header.keeps_copies;
         self.locate(header.sender);
         if header.is_paused {
             self.hear_pause(header);
@@ -73,6 +75,9 @@ impl Cluster {
             }
             Body::Pong(heartbeat) => {
                 let probe = self.links.get_mut(&link).and_then(Link::take_probe);
+                if probe.is_some() {
+                    self.hear_promise(header, self.links[&link].probed_at);
+                }
                 self.hear_heartbeat(link, header, heartbeat, probe);
             }
             Body::Fail(id) => self.hear_failure(header.sender, *id),

@@ -32,6 +32,10 @@ pub struct Header {
     pub is_paused: bool,
     /// The sender does not know its offset yet. Only Evenkeel says so.
     pub is_loading: bool,
+    /// The sender serves hot-key copies. Only Evenkeel does.
+    pub keeps_copies: bool,
+    /// A PING asks for a promise, and a PONG gives one: see `tenure`.
+    pub is_about_promise: bool,
 }
 
 /// A primary's word that it owns these slots, and the config epoch at which it said so.

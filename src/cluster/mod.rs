@@ -30,6 +30,7 @@ mod role;
 mod search;
 #[cfg(test)]
 mod simulation;
+mod tenure;
 mod transfer;
 mod view;
 mod vote;
@@ -61,6 +62,7 @@ use self::links::{Link, Traffic};
 use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
+use self::tenure::Tenure;
 use self::transfer::Transfers;
 use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
@@ -99,6 +101,7 @@ pub struct Cluster {
     election: Option<Election>,
     manual: Option<Attempt>,
     pause: Option<Pause>,
+    tenure: Tenure,
     /// A primary without a working replica, and since when.
     orphan: Option<(NodeId, UnixMillis)>,
 
@@ -228,6 +231,7 @@ impl Cluster {
             election: None,
             manual: None,
             pause: None,
+            tenure: Tenure::default(),
             orphan: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
@@ -244,6 +248,7 @@ impl Cluster {
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
         cluster.resume_transfers(&saved.transfers);
+        cluster.resume_tenure();
         cluster.begin_service();
         cluster.tick(now);
         cluster

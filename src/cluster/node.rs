@@ -6,6 +6,7 @@ use std::fmt;
 use super::handover::Handover;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use super::tenure::Promises;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
 
@@ -41,6 +42,9 @@ pub struct Node {
     pub(super) last_vote: Option<(NodeId, UnixMillis)>,
     /// When it last asked for votes.
     pub(super) stood_at: Option<UnixMillis>,
+    /// Whether it serves hot-key copies, and gives the promises that they rest on.
+    pub(super) keeps_copies: bool,
+    pub(super) promises: Promises,
 
     pub(super) health: Health,
     /// The primaries that cannot reach it, and when each last said so.
@@ -104,6 +108,8 @@ impl Node {
             handover: None,
             last_vote: None,
             stood_at: None,
+            keeps_copies: false,
+            promises: Promises::default(),
             health: Health::Up,
             failure_reports: BTreeMap::new(),
             awaited_since: None,

@@ -227,6 +227,7 @@ impl Cluster {
             let shard = self.primary_of(node).shard;
             let node = self.node_mut(id);
             (node.role, node.shard, node.last_vote, node.stood_at) = (role, shard, None, None);
+            node.promises.backed_at = None;
             self.node_mut(self.primary_of(&self.nodes[&id]).id).deserves_replica = true;
             self.request_save();
         }

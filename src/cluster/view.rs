@@ -61,7 +61,7 @@ impl Cluster {
             || self.is_receiving(slot)
     }
 
-    pub(super) fn owner(&self, slot: Slot) -> Option<&Node> {
+    pub fn owner(&self, slot: Slot) -> Option<&Node> {
         self.nodes.values().find(|node| node.slots.contains(slot))
     }
 

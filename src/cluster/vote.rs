@@ -17,6 +17,8 @@ enum Refusal {
     NoPrimary,
     #[error("its primary has not failed")]
     PrimaryIsUp,
+    #[error("its primary may still have copies of keys on lease")]
+    Promised,
     #[error("we voted for another replica of its primary only a moment ago")]
     TooSoon,
     #[error("some of the slots that it asks for have a newer owner")]
@@ -35,6 +37,7 @@ impl Cluster {
                 self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
                 self.last_vote_epoch = epoch;
                 self.node_mut(primary).last_vote = Some((request.sender, self.now));
+                self.node_mut(request.sender).promises.backed_at = Some(self.now);
                 self.request_save();
                 self.send(link, Body::Vote);
             }
@@ -58,6 +61,9 @@ impl Cluster {
         let is_yielding = primary.id == self.my_id && self.is_yielding();
         if !primary.has_failed() && !forced && !is_yielding {
             return Err(Refusal::PrimaryIsUp);
+        }
+        if !forced && self.is_bound_to(primary) {
+            return Err(Refusal::Promised);
         }
         // The rule keeps a second replica from undoing the first one's win.
         let is_recent_rival = |(replica, at)| {

@@ -253,7 +253,7 @@ impl Blocked {
         true
     }
 
-    fn check_route(&self, db: &Db) -> Result {
+    fn check_route(&self, db: &mut Db) -> Result {
         let args = self.request.args.args();
         let keys = self.request.command.key_positions(args).map(|position| args.bytes(position));
         route::check(db, keys, self.request.claim)

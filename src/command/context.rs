@@ -8,7 +8,7 @@ use super::holds;
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::Session;
-use super::spec::Command;
+use super::spec::{Command, Group};
 use crate::config::Settings;
 use crate::feed::Word;
 use crate::resp::{Args, Reply};
@@ -42,7 +42,10 @@ impl<'s> NodeCtx<'_, 's> {
         let keys = self.command.key_positions(args).map(|position| args.bytes(position));
         let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(None) };
         if !self.nested {
-            let claim = Claim::new(self.session, self.command.flags);
+            let mut claim = Claim::new(self.session, self.command.flags);
+            if self.command.group == Group::Scripting {
+                claim = claim.compound();
+            }
             route::check(self.locks.try_hold(slot)?, keys, claim)?;
         }
         Ok(Some(slot))

@@ -13,10 +13,11 @@ use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
 use super::trace::{Call, Start};
 use crate::config::Fsync;
+use crate::lease;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Author, Db, Holds, KeyHint, Locks};
-use crate::time::Ticks;
+use crate::time::{Moment, Ticks};
 use crate::worker::step_aside_if;
 
 /// How many requests have their cache misses overlapped.
@@ -39,7 +40,7 @@ pub enum Flow {
     Close,
 }
 
-/// A request's command, and the slot of its first key if that has a fixed place.
+/// A request's command, and the slot of its first key if that has a fixed place and is no copy.
 #[derive(Clone, Copy, Default)]
 pub struct Plan {
     command: Option<&'static Command>,
@@ -167,6 +168,7 @@ pub fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDO
             && let Some(keys) =
                 command.key_range.filter(|_| !command.flags.contains(Flags::MOVABLEKEYS))
             && let Some(key) = args.get(keys.first)
+            && lease::original_of(key).is_none()
         {
             let slot = Slot::of_key(key);
             plan.slot = Some(slot);
@@ -204,12 +206,16 @@ fn run_request(
             mark = reply.mark()
         }
         Ok(()) => {}
-        Err(Error::Busy) => return Some((Flow::Park, false)),
+        Err(Error::Busy) => {
+            session.parked_at.get_or_insert_with(Moment::now);
+            return Some((Flow::Park, false));
+        }
         Err(error) => {
             reply.rewind(mark);
             write_error(server, session, plan.command, args, &error, reply);
         }
     }
+    session.parked_at = None;
     if signature.is_some() {
         session.end_caching_exception();
     }
@@ -262,7 +268,7 @@ fn execute(
                 && server.store.holds().is_empty();
             if !plain && slot.is_some() {
                 let keys = command.key_positions(args).map(|position| args.bytes(position));
-                let routed = route::check(&db, keys, Claim::new(session, command.flags));
+                let routed = route::check(&mut db, keys, Claim::new(session, command.flags));
                 if routed.is_err() {
                     session.count_lookups(&mut db);
                     call.record(server, session, started, reply, &routed);
@@ -270,8 +276,11 @@ fn execute(
                 }
             }
             let result =
-                run_on_slot(command, handler, &mut db, session, args, reply).map(|block| {
-                    let Some(block) = block else { return };
+                run_on_slot(command, handler, &mut db, session, args, reply).and_then(|block| {
+                    let Some(block) = block else { return Ok(()) };
+                    if db.shows_copies() {
+                        return Err(Error::new("A copy cannot be waited for. Use the original"));
+                    }
                     let (claim, settings) =
                         (Claim::new(session, command.flags), session.settings.clone());
                     let request = Request {
@@ -286,6 +295,7 @@ fn execute(
                         settings,
                     };
                     session.start_waiting(Blocked::start(&mut db, *block, request));
+                    Ok(())
                 });
             call.record(server, session, started, reply, &result);
             result
@@ -384,6 +394,11 @@ fn run_on_slot(
     session.count_lookups(db);
     if session.tracking.is_some() {
         session.caching().note_reads(db, command, args);
+        // No write on this node would tell of a change to a copy.
+        let keys = command.key_positions(args).map(|position| args.bytes(position));
+        for name in keys.filter(|key| db.original_of(key).is_some()) {
+            session.invalidate_after_reply(name);
+        }
     }
     result
 }

@@ -43,6 +43,8 @@ pub enum Error {
     Ask(Slot, Arc<str>),
     #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
     TryAgain,
+    #[error("TRYAGAIN No lease on a copy of {0}")]
+    NoLease(String),
     #[error("CROSSSLOT Keys in request don't hash to the same slot")]
     CrossSlot,
     #[error("CLUSTERDOWN Hash slot not served")]
@@ -99,6 +101,7 @@ impl Error {
             Moved(..)
                 | Ask(..)
                 | TryAgain
+                | NoLease(_)
                 | CrossSlot
                 | SlotNotServed
                 | ClusterDown

@@ -9,6 +9,7 @@ mod blocking;
 mod client;
 mod cluster;
 mod context;
+mod copies;
 mod dispatch;
 mod elements;
 mod error;
@@ -47,6 +48,7 @@ mod transaction;
 pub use admin::Order;
 pub use client::{Client, ClientId};
 pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
+pub use copies::LEASE_VERSION;
 pub use dispatch::{Flow, run_requests};
 pub use keys::parcel::PARCEL_VERSION;
 pub use persistence::{Keeper, Task};
@@ -66,6 +68,7 @@ pub fn table() -> registry::Registry {
         bitmaps::commands(),
         client::commands(),
         cluster::commands(),
+        vec![copies::command()],
         geo::commands(),
         hashes::commands(),
         hyperloglogs::commands(),

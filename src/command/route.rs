@@ -1,11 +1,12 @@
 //! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
 
 use super::error::{Error, Result};
-use super::holds;
 use super::session::Session;
 use super::spec::Flags;
+use super::{copies, holds};
 use crate::slot::Slot;
 use crate::store::{Db, Holds, Route};
+use crate::time::Moment;
 
 /// What besides its keys bears on where a request may run.
 #[derive(Clone, Copy)]
@@ -13,6 +14,9 @@ pub struct Claim {
     flags: Flags,
     runs_when_down: bool,
     accepts_replica: bool,
+    /// A transaction or a script, whose commands each answer for what they do to a copy.
+    is_compound: bool,
+    parked_at: Option<Moment>,
 }
 
 impl Claim {
@@ -27,27 +31,60 @@ impl Claim {
         };
         let accepts_replica =
             (session.readonly || flags.contains(Flags::PUBSUB)) && !flags.contains(Flags::WRITE);
-        Claim { flags, runs_when_down, accepts_replica }
+        let (is_compound, parked_at) = (false, session.parked_at);
+        Claim { flags, runs_when_down, accepts_replica, is_compound, parked_at }
+    }
+
+    pub fn compound(self) -> Claim {
+        Claim { is_compound: true, ..self }
     }
 }
 
 /// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
 pub fn check<'k>(
-    db: &Db<'_>,
+    db: &mut Db<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,
 ) -> Result {
-    check_place(db, keys, claim)?;
+    check_place(db, keys.clone(), claim)?;
     let held = holds::check(db.store(), claim.flags);
     // The node has become a replica since the route was read: the next attempt is redirected.
     let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
     let is_put_off = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
         && (db.store().puts_off_write(db.slot()) || db.outruns_tap());
     let waits = (is_demoted || is_put_off) && !claim.flags.contains(Flags::UNDER_WAY);
-    if waits { Err(Error::Busy) } else { held }
+    if waits { Err(Error::Busy) } else { held.and_then(|()| check_leases(db, keys, claim)) }
 }
 
-fn check_place<'k>(
+/// Gets back the keys that it may write, and fetches the copies that it reads.
+fn check_leases<'k>(
+    db: &mut Db<'_>,
+    keys: impl Iterator<Item = &'k [u8]> + Clone,
+    Claim { flags, is_compound, parked_at, .. }: Claim,
+) -> Result {
+    if keys.clone().any(|key| db.original_of(key).is_some()) && !flags.contains(Flags::PUBSUB) {
+        if is_compound || flags.contains(Flags::READONLY) {
+            copies::show(db, keys.clone(), parked_at)?;
+        } else if !flags.contains(Flags::ASKING | Flags::WRITE) || !is_importing(db) {
+            // A key that has such a name from elsewhere may still be moved.
+            copies::refuse_changes(db, keys.clone())?;
+        }
+    }
+    let recalls = db.has_lent()
+        && (flags.contains(Flags::WRITE) || is_compound && flags.contains(Flags::MAY_WRITE))
+        && !flags.contains(Flags::UNDER_WAY);
+    if recalls && keys.filter(|key| !db.recall(key)).count() > 0 {
+        Err(Error::Busy)
+    } else {
+        Ok(())
+    }
+}
+
+pub fn is_importing(db: &Db<'_>) -> bool {
+    matches!(db.store().route(db.slot()), Route::Importing { .. })
+}
+
+pub fn check_place<'k>(
     db: &Db<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,
@@ -77,7 +114,9 @@ fn check_place<'k>(
     }
     // A shard channel stays with the slot's owner until the move is over.
     let are_keys = !claim.flags.contains(Flags::PUBSUB);
-    let any_missing = || are_keys && keys.clone().any(|key| db.peek(key).is_none());
+    // Any node can show a copy.
+    let is_missing = |key| db.peek(key).is_none() && db.original_of(key).is_none();
+    let any_missing = || are_keys && keys.clone().any(is_missing);
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
             if claim.flags.contains(Flags::MOVES_KEYS) =>

@@ -99,6 +99,7 @@ impl Server {
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
         self.store.big_keys.switch(settings.skew_tracking);
         self.store.caches.limit_keys(settings.tracking_table_max_keys);
+        self.store.copies.shelf.lock().set_limit(settings.skew_copies_max_bytes);
         self.store.feed.set_backlog_size(settings.repl_backlog_size as u64);
         self.clients.limit_mail(settings.output_limits.pubsub.hard_bytes());
     }
@@ -115,9 +116,11 @@ impl Server {
         self.courier.close_idle_links();
     }
 
-    /// The keys, the slots that hold them and the clients' buffers.
+    /// The keys, the slots that hold them, copies of hot keys and the clients' buffers.
     pub fn used_memory_bytes(&self, dataset_bytes: u64) -> u64 {
-        let used = dataset_bytes + (Store::FIXED_BYTES + self.clients.memory_bytes()) as u64;
+        let copies = self.store.copies.shelf.lock().memory_bytes();
+        let used =
+            dataset_bytes + (Store::FIXED_BYTES + copies + self.clients.memory_bytes()) as u64;
         self.stats.peak_memory_bytes.fetch_max(used, Relaxed);
         used
     }

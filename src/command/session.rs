@@ -23,8 +23,8 @@ use crate::config::Settings;
 use crate::feed::Position;
 use crate::resp::{Args, Limits, OwnedArgs, Protocol};
 use crate::slot::Slot;
-use crate::store::{Db, Locks, Watch};
-use crate::time::{Ticks, UnixMillis};
+use crate::store::{Db, Lessee, Locks, Watch};
+use crate::time::{Moment, Ticks, UnixMillis};
 
 pub struct Session {
     pub client: Arc<Client>,
@@ -49,6 +49,10 @@ pub struct Session {
     pub pending: Option<Pending>,
     /// Its next request waits for a pause to end.
     pub is_paused: bool,
+    /// When its next request was first put off.
+    pub(super) parked_at: Option<Moment>,
+    /// It is another node's, which borrows keys.
+    pub(super) lessee: Option<Arc<Lessee>>,
     /// It has stored keys that their source will delete on seeing the reply.
     pub has_imported: bool,
     pub sync: Option<Box<SyncRequest>>,
@@ -129,6 +133,8 @@ impl Session {
             blocked: None,
             pending: None,
             is_paused: false,
+            parked_at: None,
+            lessee: None,
             has_imported: false,
             sync: None,
             import: None,

@@ -3,10 +3,10 @@
 use super::context::NodeCtx;
 use super::dispatch::run_nested;
 use super::error::{Error, Result};
-use super::holds;
 use super::route::{self, Claim};
 use super::session::Transaction;
 use super::spec::{Command, Flags, Group};
+use super::{copies, holds};
 use crate::resp::Args;
 use crate::slot::Slot;
 
@@ -135,12 +135,22 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         flags |= Flags::MAY_WRITE;
     }
     let Some(home) = home else { return holds::check(&ctx.server.store, flags) };
-    let claim = Claim::new(ctx.session, flags);
+    let claim = Claim::new(ctx.session, flags).compound();
     let db = ctx.locks.try_hold(home)?;
     // A script may name any key of the slot.
     let is_script = |(command, _): &(&Command, _)| command.group == Group::Scripting;
     if db.has_keys_in_flight() && transaction.queued.iter().any(is_script) {
         return Err(Error::Busy);
     }
-    route::check(db, keys, claim)
+    route::check(db, keys, claim)?;
+    if db.shows_copies() {
+        // One of these names may have been a real key's when its command was queued.
+        for (command, args) in
+            transaction.queued.iter().filter(|it| it.0.flags.contains(Flags::WRITE))
+        {
+            let args = args.args();
+            copies::refuse_changes(db, command.key_positions(args).map(|at| args.bytes(at)))?;
+        }
+    }
+    Ok(())
 }

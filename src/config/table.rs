@@ -155,6 +155,8 @@ settings! {
     "skew-heavy-tag-percent" => skew_heavy_tag_percent: u32, Live, "10", PERCENT;
     /// How many percent above its share a node is out of balance, for it and for the automatic mode.
     "skew-imbalance-percent" => skew_imbalance_percent: u32, Live, "15", PERCENT;
+    /// The most memory that this node's copies of hot keys take, and so the largest key to copy.
+    "skew-copies-max-bytes" => skew_copies_max_bytes: usize, Live, "64mb", SIZE;
     /// With `on`, this node may coordinate automatic rebalancing. With `paused` on any primary, none does.
     "rebalance-auto" => rebalance_auto: Automation, Live, "off", OneOf(Automation::NAMES);
     /// What the automatic mode levels: `memory`, `load`, `both` or `slots`.

@@ -104,12 +104,12 @@ struct Taps<'t> {
 }
 
 impl Taps<'_> {
-    /// Pauses all the slots, or else none and names one that is held for long.
+    /// Pauses all the slots, or else none and names one that is held for long or has keys on lease.
     fn pause(&mut self) -> Result<(), Slot> {
         let (store, now, started) = (&self.server.store, UnixMillis::now(), Instant::now());
         for slot in self.transfer.slots.iter() {
             let locked = store.lock_within(slot, now, BRIEF_ROUND);
-            match locked.filter(|db| !db.has_keys_in_flight()) {
+            match locked.filter(|db| !db.has_keys_in_flight() && db.recall_all()) {
                 Some(mut db) => db.set_paused(&self.tap, true),
                 None => {
                     let paused = self.transfer.slots.iter().take_while(|&it| it != slot);

@@ -24,6 +24,7 @@ use crate::resp::{Inbox, Reply};
 const BYTES_PER_TURN: usize = 256 * 1024;
 const SHORTEST_PARK: Duration = Duration::from_micros(500);
 const LONGEST_PARK: Duration = Duration::from_millis(50);
+const EAGER_PARK: Duration = Duration::from_millis(10);
 /// Frees the connections of hosts that vanished.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 const LINGER: Duration = Duration::from_secs(1);
@@ -125,8 +126,13 @@ impl Connection {
                 (Event::Killed, _) => return Ok(()),
                 (_, Flow::Park) => {
                     // Adds at most a quarter to the wait, and little work however many wait.
-                    let pause = parked_since.get_or_insert_with(Instant::now).elapsed() / 4;
-                    tokio::time::sleep(pause.clamp(SHORTEST_PARK, LONGEST_PARK)).await;
+                    let waited = parked_since.get_or_insert_with(Instant::now).elapsed();
+                    let news = self.server.store.copies.news.notified();
+                    tokio::select! {
+                        () = tokio::time::sleep((waited / 4).clamp(SHORTEST_PARK, LONGEST_PARK)) => {}
+                        // A lease comes or goes sooner than any timer.
+                        () = news, if waited < EAGER_PARK => {}
+                    }
                     continue;
                 }
                 (Event::Input, _) => {}

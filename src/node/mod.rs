@@ -17,13 +17,13 @@ use tokio::sync::watch;
 
 use self::shutdown::Stopper;
 use self::workers::Workers;
-use crate::balancer;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::{self, TcpCourier};
 use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
+use crate::{balancer, borrower};
 
 /// Names the setting or the resource at fault.
 #[derive(Debug, thiserror::Error)]
@@ -64,6 +64,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     spawn("relay", || command::relay(server))?;
     spawn("lookout", || command::keep_watch(server))?;
     spawn_async("mover", || migration::keep_moving(server))?;
+    spawn_async("borrower", || borrower::keep_borrowing(server))?;
     spawn_async("balancer", || balancer::keep_level(server))?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();

@@ -90,6 +90,7 @@ impl Keeper {
         server.review_holds();
         if duty.stop_writes {
             store.wait_for_writers();
+            store.recall_loans();
         }
         self.report(|it| it.writes_stopped = duty.stop_writes);
     }

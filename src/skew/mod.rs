@@ -24,7 +24,7 @@ pub use row::{Measure, Row, Subject, rank};
 pub use sampler::{Lane, Request, Sampler};
 pub use tags::size_tags;
 pub use weights::Weights;
-pub use window::{FRAME, WINDOW, Window};
+pub use window::{CopyReads, FRAME, WINDOW, Window};
 
 /// A key or a tag with a longer name counts only toward its slot, which bounds the memory for names.
 const MAX_NAME_BYTES: usize = 1024;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
+use super::MAX_NAME_BYTES;
 use super::row::{Measure, Row};
 use super::sampler::{Batch, Lane, Sample};
 use crate::slot::{Slot, SlotSet, hash_tag};
@@ -54,6 +55,21 @@ struct Frame {
     tags: Names,
     /// One for each sample.
     slots: Vec<(Slot, Sums)>,
+    copy_reads: CopyReads,
+}
+
+/// How often keys were read through their copies. That is load on other slots, not on theirs.
+#[derive(Default)]
+pub struct CopyReads(HashMap<Box<[u8]>, f32>);
+
+impl CopyReads {
+    pub fn add(&mut self, key: &[u8], reads: u64) {
+        if let Some(sum) = self.0.get_mut(key) {
+            *sum += reads as f32;
+        } else if reads > 0 && self.0.len() < BUCKETS && key.len() <= MAX_NAME_BYTES {
+            self.0.insert(key.into(), reads as f32);
+        }
+    }
 }
 
 /// A frame's keys, or its tags.
@@ -94,12 +110,26 @@ impl Window {
             let tag = keys.first().and_then(|key| hash_tag(key));
             tag.into_iter().for_each(|tag| count(tag, Sums::of(sample, 1.0, 1.0)));
         });
-        self.frames.push_front(Frame { seconds: span.as_secs_f32(), keys, tags, slots });
+        let (seconds, copy_reads) = (span.as_secs_f32(), CopyReads::default());
+        self.frames.push_front(Frame { seconds, keys, tags, slots, copy_reads });
+    }
+
+    /// To the newest frame.
+    pub fn add_copy_reads(&mut self, reads: CopyReads) {
+        if let Some(frame) = self.frames.front_mut() {
+            frame.keys.total += Sums::of_reads(reads.0.values().sum());
+            frame.copy_reads = reads;
+        }
     }
 
     /// The keys that stand out by any rate.
     pub fn hot_keys(&self) -> Vec<Row> {
-        let (keys, seconds) = (self.merge(|frame| &frame.keys), self.seconds());
+        let (mut keys, seconds) = (self.merge(|frame| &frame.keys), self.seconds());
+        let loads: HashMap<_, _> = keys.iter().map(|(&key, it)| (key, it.sums.load())).collect();
+        for (key, &reads) in self.frames.iter().flat_map(|frame| &frame.copy_reads.0) {
+            let counted = Sums::of_reads(reads);
+            *keys.entry(key).or_default() += Tally { sums: counted, squares: counted };
+        }
         let in_use = in_use(keys.values().map(|tally| tally.sums));
         let bars: [f32; RATES.len()] = std::array::from_fn(|rate| {
             let counts = self.frames.iter().map(|frame| frame.keys.in_use.0[rate]);
@@ -113,8 +143,12 @@ impl Window {
                     && sums.0[rate] - DOUBT * squares.0[rate].sqrt() >= bars[rate]
             })
         };
-        let hot = keys.into_iter().filter(|(_, tally)| is_hot(tally));
-        hot.map(|(key, tally)| tally.sums.row(key, Slot::of_key(key), seconds)).collect()
+        let row = |(key, tally): (&[u8], Tally)| {
+            let mut row = tally.sums.row(key, Slot::of_key(key), seconds);
+            row[Measure::Load] = (loads.get(key).unwrap_or(&0.0) / seconds).round() as u64;
+            row
+        };
+        keys.into_iter().filter(|(_, tally)| is_hot(tally)).map(row).collect()
     }
 
     /// The busiest tags.
@@ -236,6 +270,10 @@ impl Sums {
         let bytes = request.bytes_in as f32 + request.bytes_out as f32;
         let micros = request.nanos as f32 / 1000.0;
         Sums([requests, requests - writes, writes, weight * part * bytes, weight * part * micros])
+    }
+
+    fn of_reads(count: f32) -> Sums {
+        Sums([count, count, 0.0, 0.0, 0.0])
     }
 
     fn load(self) -> f32 {

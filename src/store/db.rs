@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::copies::Shown;
 use super::event::Event;
 use super::holds::Holds;
 use super::interests::{Interests, Waiter, Watch};
@@ -39,6 +40,7 @@ pub struct Db<'s> {
     /// Whether that is left to the holder of the token, whose record may go on.
     pub(super) is_one_of_many: bool,
     chores: RefCell<Option<Box<Chores>>>,
+    pub(super) shown: Option<Box<Shown>>,
 }
 
 /// What a command leaves to be done before the slot is unlocked.
@@ -84,6 +86,7 @@ impl<'s> Db<'s> {
             has_recorded,
             is_one_of_many,
             chores,
+            shown: None,
         };
         if store.flags[slot].want_visit() {
             db.catch_up();
@@ -132,7 +135,8 @@ impl<'s> Db<'s> {
 
     /// Whether a read may keep what it has worked out in the value, which is a change.
     pub fn may_cache(&self) -> bool {
-        self.is_replaying || !self.store.holds().intersects(Holds::STILL | Holds::REPLICA)
+        let is_free = !self.store.holds().intersects(Holds::STILL | Holds::REPLICA);
+        self.is_replaying || is_free && !self.shows_copies()
     }
 
     /// Whether a key that is given this deadline is deleted at once.
@@ -194,7 +198,10 @@ impl<'s> Db<'s> {
     /// Leaves no trace in any statistic, as befits the checks before a write.
     #[inline]
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
-        self.table().get(key).filter(|entry| self.is_live(entry))
+        match self.table().get(key) {
+            Some(entry) => self.is_live(entry).then_some(entry),
+            None => self.shown_copy(key),
+        }
     }
 
     /// For entries from `table`. One that has expired is removed when the command ends.
@@ -293,13 +300,12 @@ impl<'s> Db<'s> {
         self.contents.interests.as_ref().is_some_and(|interests| !interests.in_flight.is_empty())
     }
 
-    /// Whether neither a key nor the whole slot is on its way to another node.
+    /// Whether neither a key nor the whole slot is on its way to another node, or lent to one.
     #[inline]
     pub fn is_staying(&self) -> bool {
-        self.contents
-            .interests
-            .as_ref()
-            .is_none_or(|it| it.in_flight.is_empty() && it.tapped.is_none())
+        self.contents.interests.as_ref().is_none_or(|it| {
+            it.in_flight.is_empty() && it.tapped.is_none() && it.lent.borrow().is_empty()
+        })
     }
 
     pub fn is_in_flight(&self, key: &[u8]) -> bool {

@@ -184,6 +184,7 @@ impl Db<'_> {
     }
 
     pub(super) fn take_keys(&mut self) -> KeyTable {
+        self.reclaim_all();
         self.record_emptying();
         let keys = std::mem::take(&mut self.contents.keys);
         let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
@@ -197,6 +198,7 @@ impl Db<'_> {
 
     /// Replaces all keys by those of a snapshot. Only watchers hear of it.
     pub(super) fn fill(&mut self, keys: KeyTable) {
+        self.reclaim_all();
         self.forget_readers();
         self.void_all_refills();
         self.forget_lost_keys();
@@ -324,8 +326,11 @@ impl Db<'_> {
 
     #[inline]
     fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
-        if self.contents.interests.is_some() && !event.is_quiet {
-            self.tell_interested(entry.key(), exists, event);
+        if self.contents.interests.is_some() {
+            self.reclaim(entry.key());
+            if !event.is_quiet {
+                self.tell_interested(entry.key(), exists, event);
+            }
         }
         if self.store.caches.has_prefixes() {
             self.note_for_broadcast(entry.key(), event);

@@ -5,11 +5,13 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::copies::Lessee;
 use super::db::Db;
 use super::loss::Lost;
 use super::refills::Refills;
 use super::tap::Tapped;
 use super::tracking::Readers;
+use crate::lease::Ledger;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
@@ -53,6 +55,7 @@ pub struct Interests {
     pub(super) lost: Vec<Lost>,
     pub(super) refills: RefCell<Refills>,
     pub(super) readers: RefCell<Readers>,
+    pub(super) lent: RefCell<Ledger<Arc<Lessee>>>,
 }
 
 impl Interests {
@@ -64,6 +67,7 @@ impl Interests {
             && self.lost.is_empty()
             && self.refills.borrow().is_empty()
             && self.readers.borrow().count_keys() == 0
+            && self.lent.borrow().is_empty()
     }
 
     /// Returns whether `watch` is new to the key.

@@ -5,6 +5,7 @@
 //! another, so nothing can deadlock. Knows nothing of replies or the network.
 
 mod contention;
+mod copies;
 mod db;
 mod door;
 mod event;
@@ -25,6 +26,7 @@ mod tests;
 mod tracking;
 
 pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
+pub use copies::Lessee;
 pub use db::{Db, WrongType};
 pub use door::Expiry;
 pub use event::{Event, EventClass};

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use parking_lot::Mutex;
 
 use super::contention::Contention;
+use super::copies::Copies;
 use super::event::{EventClass, Listener};
 use super::holds::Holds;
 use super::interests::Interests;
@@ -35,6 +36,7 @@ pub struct Store {
     pub feed: Feed,
     pub big_keys: BigKeys,
     pub caches: Caches,
+    pub copies: Copies,
     /// Changes to what belongs to no slot.
     pub node_changes: CacheLine<AtomicU64>,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
@@ -102,6 +104,7 @@ impl Store {
             feed: Feed::new(),
             big_keys: BigKeys::default(),
             caches: Caches::new(),
+            copies: Copies::default(),
             node_changes: CacheLine::default(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),

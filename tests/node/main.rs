@@ -12,6 +12,8 @@ mod cluster_commands;
 mod collections;
 mod command_line;
 mod connections;
+mod copies;
+mod copies_history;
 mod crashes;
 mod create;
 mod failover;

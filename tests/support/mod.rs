@@ -29,6 +29,7 @@ mod shards;
 pub mod skew;
 pub mod split;
 pub mod streams;
+mod switchboard;
 pub mod template;
 pub mod writes;
 
@@ -41,6 +42,7 @@ pub use ports::Ports;
 pub use process::{Process, run};
 pub use reply::Reply;
 pub use shards::NODE_TIMEOUT;
+pub use switchboard::Switchboard;
 
 /// How long anything may take. Only a failing test waits this long, so it is generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -142,6 +142,11 @@ impl Saved {
             "transfer" => {
                 self.transfers.push(Marked::parse(value).ok_or(invalid("transfer", value))?)
             }
+            "votedFor" => {
+                if let Some(peer) = self.nodes.get_mut(&node_id(value)?) {
+                    peer.promises.backed_at = Some(UnixMillis(0));
+                }
+            }
             "handover" => {
                 let (peer, slots) = value.split_once(':').ok_or(invalid("handover", value))?;
                 let slots = &slot_list(slots)? & mine;

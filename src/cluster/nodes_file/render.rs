@@ -52,6 +52,9 @@ impl Cluster {
             write!(out, " transfer {marked}")?;
         }
         for node in self.peers() {
+            if node.promises.backed_at.is_some() {
+                write!(out, " votedFor {}", node.id)?;
+            }
             if let Some(handover) = &node.handover {
                 write_runs(out, &format!(" handover {}:", node.id), handover.slots(), ",")?;
             }

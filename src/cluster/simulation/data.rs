@@ -31,13 +31,14 @@ impl Dataset {
 impl World {
     /// What the data side does at once when its duty changes.
     pub(super) fn do_duty(&mut self, index: usize) {
+        let has_stopped = self.view(index).duty().stop_writes && self.recall(index, |_| true);
         let server = &mut self.servers[index];
         let (cluster, data) = (server.cluster.as_mut().unwrap(), &mut server.data);
         let (duty, before) = (cluster.duty(), data.progress);
         if duty.lineage != before.lineage {
             *data = data.restored(Data::Empty);
         }
-        (data.progress.lineage, data.progress.writes_stopped) = (duty.lineage, duty.stop_writes);
+        (data.progress.lineage, data.progress.writes_stopped) = (duty.lineage, has_stopped);
         data.source = data.source.filter(|_| duty.primary.is_some());
         if data.progress != before {
             cluster.report(data.progress);
@@ -86,7 +87,8 @@ impl World {
     pub(super) fn can_feed(&self, primary: usize, replica: usize) -> bool {
         let is_cut = |pair| self.network.cuts.contains(&pair);
         let duty = self.servers[primary].cluster.as_ref().map(|it| it.duty());
-        let is_linked = !is_cut((primary, replica)) && !is_cut((replica, primary));
+        let is_linked =
+            !is_cut((primary, replica)) && !is_cut((replica, primary)) && !self.is_paused(primary);
         is_linked && duty.is_some_and(|duty| duty.primary.is_none() && duty.may_feed)
     }
 

@@ -2,6 +2,7 @@
 //! clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded` modules at
 //! random.
 
+mod copies;
 mod data;
 mod failovers;
 mod mover;
@@ -9,6 +10,7 @@ mod network;
 mod referee;
 mod scenarios;
 mod seeded;
+mod seeded_copies;
 mod seeded_failovers;
 mod seeded_transfers;
 mod transfers;
@@ -19,6 +21,7 @@ use std::panic;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use self::copies::Copies;
 use self::data::Dataset;
 use self::network::Network;
 use super::codec::tests::decode;
@@ -69,6 +72,7 @@ struct World {
     config: Config,
     /// Who has voted in which epoch.
     votes: BTreeSet<(usize, Epoch)>,
+    copies: Copies,
 }
 
 struct Server {
@@ -77,6 +81,8 @@ struct Server {
     cluster: Option<Cluster>,
     file: String,
     next_tick: UnixMillis,
+    /// Until then its process stands still, and what is sent to it waits.
+    resumes_at: UnixMillis,
     /// The slots in which it holds the only copy of some keys. They outlive a crash.
     keys: SlotSet,
     data: Dataset,
@@ -85,16 +91,19 @@ struct Server {
 }
 
 impl World {
+    const START: UnixMillis = UnixMillis(1_700_000_000_000);
+
     fn new(seed: u64) -> World {
         let mut rng = fastrand::Rng::with_seed(seed);
         let network = Network::new(rng.fork());
         World {
             rng,
-            now: UnixMillis(1_700_000_000_000),
+            now: World::START,
             servers: Vec::new(),
             network,
             config: config(),
             votes: BTreeSet::new(),
+            copies: Copies::default(),
         }
     }
 
@@ -124,6 +133,7 @@ impl World {
             cluster: None,
             file: String::new(),
             next_tick: self.now,
+            resumes_at: self.now,
             keys: SlotSet::default(),
             data: Dataset::default(),
             routes: BTreeMap::new(),
@@ -149,7 +159,19 @@ impl World {
     /// What the server had already sent may still arrive.
     fn crash(&mut self, server: usize) {
         self.servers[server].cluster = None;
+        self.servers[server].resumes_at = self.now;
         self.network.close_all(self.now, server);
+        self.forget_copies(server);
+    }
+
+    fn pause(&mut self, server: usize, span: Duration) {
+        let resumes_at = self.now + span;
+        self.servers[server].resumes_at = resumes_at;
+        self.servers[server].next_tick = resumes_at + Duration::from_millis(self.rng.u64(..100));
+    }
+
+    fn is_paused(&self, server: usize) -> bool {
+        self.now < self.servers[server].resumes_at
     }
 
     /// Unlike in a crash, what it had sent is lost.

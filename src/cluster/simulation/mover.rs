@@ -24,6 +24,8 @@ pub struct Moving {
     pub is_lost: Box<dyn FnMut(&Word) -> bool>,
     /// The most time that one step takes. At 1 the movers outrun the bus.
     pub pace_ms: u64,
+    /// The slots whose keys are read through copies.
+    pub copied: Option<SlotSet>,
 }
 
 #[derive(Default)]
@@ -73,7 +75,7 @@ impl Moving {
     pub fn new(world: World, slots: SlotSet) -> Moving {
         let movers = world.servers.iter().map(|_| Mover::default()).collect();
         let (referee, is_lost) = (Referee::new(&world, slots), Box::new(|_: &Word| false));
-        Moving { world, referee, movers, letters: Vec::new(), is_lost, pace_ms: 4 }
+        Moving { world, referee, movers, letters: Vec::new(), is_lost, pace_ms: 4, copied: None }
     }
 
     pub fn begin(&mut self, slots: &SlotSet, source: usize, target: usize) -> Option<TransferId> {
@@ -110,7 +112,7 @@ impl Moving {
                     self.referee.watch(&mut self.world);
                 }
             }
-            _ if !self.world.is_running(server) => {}
+            _ if !self.world.is_running(server) || self.world.is_paused(server) => {}
             3 => self.referee.write(&mut self.world, server),
             4..6 if self.world.view(server).has_work() => self.world.save_and_send(server),
             4..6 => {}
@@ -118,6 +120,15 @@ impl Moving {
             10..14 => self.replicate(server),
             14..17 => self.secure(server),
             _ => self.tend_streams(server),
+        }
+        let Some(slots) = &self.copied else { return };
+        for server in 0..self.movers.len() {
+            if self.world.is_running(server) && !self.world.is_paused(server) {
+                self.world.step_copies(server, slots);
+                if self.world.rng.u8(..4) == 0 {
+                    self.referee.write(&mut self.world, server);
+                }
+            }
         }
     }
 
@@ -276,7 +287,7 @@ impl Moving {
             self.send(server, peer, id, Word::Verdict(verdict));
         } else if stage.has_ended() || stage == Stage::Given || now > stream.deadline {
             self.hang_up(server, id);
-        } else if stage == Stage::Announced {
+        } else if stage == Stage::Announced && self.world.recall(server, |it| slots.contains(it)) {
             stream.deadline = now + VERDICT_PATIENCE;
             assert!(self.change(server, |it| it.make_offer(id)));
             self.send(server, peer, id, Word::Offer(self.keys(server, id)));

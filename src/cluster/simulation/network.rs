@@ -164,7 +164,8 @@ impl World {
             network.ends[end].state = State::Closed;
             return network.post(now, end ^ 1, Packet::Close);
         };
-        if sender.is_some_and(|sender| network.cuts.contains(&(sender, receiver))) {
+        let is_cut = sender.is_some_and(|sender| network.cuts.contains(&(sender, receiver)));
+        if is_cut || now < self.servers[receiver].resumes_at {
             network.arrivals.insert((now + RETRANSMIT_INTERVAL, end));
             return;
         }

@@ -71,9 +71,11 @@ impl Referee {
             return;
         }
         self.check_keys(world, server, slot);
+        let (key, shard) = ((slot, self.writes + 1), self.shard_of(server));
+        if !world.write(server, key) {
+            return;
+        }
         self.writes += 1;
-        let (key, shard) = ((slot, self.writes), self.shard_of(server));
-        world.servers[server].data.keys.insert(key);
         self.promised.insert(key);
         self.members.iter_mut().filter(|it| it.shard == shard).for_each(|it| it.lacks.push(key));
     }

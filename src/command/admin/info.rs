@@ -41,6 +41,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Errorstats", errorstats),
     ("Bus", bus),
     ("Rebalance", rebalance),
+    ("Copies", copies),
     ("Cluster", |report| report.field("cluster_enabled", 1)),
     ("Keyspace", keyspace),
 ];
@@ -257,6 +258,14 @@ fn rebalance(report: &mut Report) {
     report.field("rebalance_auto", report.settings.rebalance_auto.name());
     report.field("rebalance_coordinator", u8::from(decision.is_some()));
     report.field("rebalance_decision", decision.unwrap_or_default());
+}
+
+fn copies(report: &mut Report) {
+    let copies = &report.server.store.copies;
+    let shelf = copies.shelf.lock();
+    report.field("copies", shelf.len());
+    report.field("copies_bytes", shelf.memory_bytes());
+    report.field("copy_recalls", copies.recalls.load(Relaxed));
 }
 
 fn keyspace(report: &mut Report) {

@@ -30,7 +30,7 @@ impl Session {
 
     #[inline]
     pub fn expects_mail(&self) -> bool {
-        self.listens() || self.client.expects_notices()
+        self.listens() || self.lessee.is_some() || self.client.expects_notices()
     }
 
     /// To be called only between replies.
@@ -130,7 +130,7 @@ impl Session {
     #[inline]
     fn output_limit(&self) -> OutputLimit {
         let limits = &self.settings.output_limits;
-        match (self.is_replica(), self.listens()) {
+        match (self.is_replica() || self.lessee.is_some(), self.listens()) {
             (true, _) => limits.replica,
             (_, true) => limits.pubsub,
             _ => limits.normal,

@@ -33,6 +33,13 @@ impl Exposure {
 }
 
 impl Session {
+    /// For a command that shows a key which the command table does not know of.
+    pub(in crate::command) fn expose(&mut self, slot: Slot) {
+        if self.settings.appendonly {
+            self.exposure.slots.push(slot);
+        }
+    }
+
     /// Comes after a batch, while the append-only file is on.
     pub(in crate::command) fn mind_the_disk(&mut self, server: &Server, has_written: bool) {
         let (store, exposure) = (&server.store, &mut self.exposure);

@@ -18,6 +18,7 @@ use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::spec::{Command, Flags};
 use crate::command::trace;
+use crate::lease;
 use crate::resp::{Args, Reply};
 use crate::script::{Call, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
@@ -54,7 +55,8 @@ impl<'a> Script<'a> {
         }
         let flags = self.flags(ctx.command);
         let Some(slot) = self.slot() else { return holds::check(&ctx.server.store, flags) };
-        route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), Claim::new(ctx.session, flags))
+        let claim = Claim::new(ctx.session, flags).compound();
+        route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), claim)
     }
 
     /// What it is treated as before it runs.
@@ -291,6 +293,13 @@ impl Run<'_, '_> {
             }));
         }
         let claim = Claim::new(self.session, command.flags | Flags::UNDER_WAY);
+        let original = keys.clone().find_map(lease::original_of);
+        if original.is_some() && self.has_written && self.locks.has_token() {
+            // What it has written may be the original.
+            return Err(Error::new(
+                "A script that may leave its slot must read copies before it writes",
+            ));
+        }
         let routed = loop {
             match self.locks.try_hold_settled(slot) {
                 Ok(db) => break route::check(db, keys, claim),
@@ -298,13 +307,16 @@ impl Run<'_, '_> {
             }
         };
         routed.map_err(|error| match error {
+            Error::Busy if original.is_some() => Error::coded("TRYAGAIN", "Script attempted to read a copy that is not among its keys"),
+            Error::NoLease(_) | Error::Other(..) => error,
             // The slot was held before the script entered it, so waiting would never end.
             Error::Busy => Error::coded("TRYAGAIN", "Script attempted to access a key that is being migrated"),
             Error::ClusterDown => Error::new("Script attempted to execute a command while the cluster is down"),
             Error::ClusterReadOnly => Error::new(
                 "Script attempted to execute a write command while the cluster is down and readonly",
             ),
-_ => Error::new(NON_LOCAL), })?;
+            _ => Error::new(NON_LOCAL),
+        })?;
         self.slot.get_or_insert(slot);
         Ok(())
     }

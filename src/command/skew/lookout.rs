@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::command::server::Server;
-use crate::skew::{FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags};
+use crate::skew::{
+    CopyReads, FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags,
+};
 use crate::slot::{Slot, SlotSet};
 use crate::store::Search;
 use crate::time::UnixMillis;
@@ -27,6 +29,7 @@ pub struct Lookout {
     pub(super) lanes: Box<[Arc<Lane>]>,
     /// Held while the lanes are emptied, so that a sample is always in one or the other.
     pub(super) window: Mutex<Window>,
+    copy_reads: Mutex<CopyReads>,
     pub(super) history: Mutex<History>,
     /// The automatic mode's latest decision, while this node is its coordinator.
     pub decision: Mutex<Option<String>>,
@@ -38,8 +41,12 @@ type View<'a> = &'a mut dyn FnMut(Slot) -> Option<KeyTable>;
 impl Lookout {
     pub fn new(workers: usize) -> Lookout {
         let lanes = (0..workers).map(|_| Arc::new(Lane::new(workers))).collect();
-        let (window, history, decision) = Default::default();
-        Lookout { lanes, window, history, decision }
+        let (window, copy_reads, history, decision) = Default::default();
+        Lookout { lanes, window, copy_reads, history, decision }
+    }
+
+    pub fn count_copy_reads(&self, original: &[u8], reads: u64) {
+        self.copy_reads.lock().add(original, reads);
     }
 
     pub fn reset_usage(&self) {
@@ -57,6 +64,7 @@ pub fn keep_watch(server: &Server) -> ! {
         let (mut window, now) = (lookout.window.lock(), Instant::now());
         let batches: Vec<_> = lookout.lanes.iter().map(|lane| lane.take()).collect();
         window.advance(now - std::mem::replace(&mut last, now), &batches);
+        window.add_copy_reads(std::mem::take(&mut lookout.copy_reads.lock()));
         let hot_keys = window.hot_keys();
         drop((window, batches));
         lookout.history.lock().record(UnixMillis::now(), Subject::HotKeys, hot_keys);

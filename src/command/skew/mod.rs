@@ -12,6 +12,7 @@ pub use sampling::Sampling;
 pub use weights::weigh;
 
 use super::context::NodeCtx;
+use super::copies;
 use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Categories, Command, Flags};
@@ -52,8 +53,11 @@ pub fn commands() -> Vec<Command> {
             .tips("nondeterministic_output")
     };
     vec![
-        Command::container("skew", subcommands.map(common))
-            .doc("", "Shows what is heavy on this node."),
+        Command::container(
+            "skew",
+            subcommands.map(common).into_iter().chain([copies::skew_command()]),
+        )
+        .doc("", "Shows what is heavy on this node."),
     ]
 }
 

@@ -3,6 +3,7 @@
 use crate::command::server::Server;
 use crate::command::spec::{Flags, Group};
 use crate::command::trace::Call;
+use crate::lease;
 use crate::skew::{Request, Sampler};
 use crate::slot::Slot;
 
@@ -54,8 +55,13 @@ impl Sampling {
         let keys: &[&[u8]] = match keys.next() {
             // A shard channel has a slot, but is no key.
             _ if command.group == Group::PubSub => &[],
+            // The original's owner counts the reads of a copy.
+            None if lease::original_of(first).is_some() => &[],
             None => &[first],
-            Some(second) => &[first, second].into_iter().chain(keys).collect::<Vec<_>>(),
+            Some(second) => {
+                let all = [first, second].into_iter().chain(keys);
+                &all.filter(|key| lease::original_of(key).is_none()).collect::<Vec<_>>()
+            }
         };
         let narrow = |amount: u64| amount.try_into().unwrap_or(u32::MAX);
         let (bytes_in, bytes_out) =

@@ -9,17 +9,16 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
-use super::Clock;
 use crate::cluster::{DecodeError, Frame, LinkId, Message, Publication, PublicationHead};
 use crate::command::{Arrival, SharedCluster};
 use crate::text::{Text, TextBuf};
+use crate::time::UnixMillis;
 
 const BUFFER_BYTES: usize = 16 << 10;
 
 pub struct Link {
     pub id: LinkId,
     pub cluster: &'static SharedCluster,
-    pub clock: Clock,
 }
 
 /// The machine bounds what it puts here.
@@ -55,7 +54,7 @@ impl Link {
     async fn read_all(&self, mut reader: impl AsyncBufRead + Unpin) -> Result<(), LinkError> {
         loop {
             let message = self.read_message(&mut reader).await?;
-            self.cluster.receive(self.clock.now(), self.id, &message);
+            self.cluster.receive(UnixMillis::steady(), self.id, &message);
         }
     }
 

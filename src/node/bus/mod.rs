@@ -10,7 +10,6 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
-use std::time::Instant;
 
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
@@ -36,13 +35,11 @@ pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCl
     let seed = getrandom::u64().map_err(|error| io::Error::other(error.to_string()));
     let seed = seed.map_err(failed("cannot get random bytes"))?;
 
-    let clock = Clock::start();
-    let machine = Cluster::new(settings.into(), saved, seed, clock.now());
+    let machine = Cluster::new(settings.into(), saved, seed, UnixMillis::steady());
     introduce(&machine, settings.port);
     let cluster = &*Box::leak(Box::new(SharedCluster::new(machine, store)));
     let listening = listeners.iter().flat_map(TcpListener::local_addr).map(|at| at.ip()).collect();
-    let mut bus =
-        Bus { cluster, clock, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
+    let mut bus = Bus { cluster, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(failed("cannot start the bus"))?;
@@ -82,7 +79,6 @@ fn accept_all(listeners: Vec<TcpListener>) -> io::Result<UnboundedReceiver<TcpSt
 
 struct Bus {
     cluster: &'static SharedCluster,
-    clock: Clock,
     file: NodesFile,
     listening: Arc<[IpAddr]>,
     links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
@@ -97,7 +93,7 @@ impl Bus {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                _ = ticks.tick() => self.cluster.change(|machine| machine.tick(self.clock.now())),
+                _ = ticks.tick() => self.cluster.change(|machine| machine.tick(UnixMillis::steady())),
                 () = self.cluster.wait_for_work() => {}
                 Some(stream) = callers.recv() => self.adopt(stream),
                 Some(ended) = self.tasks.join_next() => {
@@ -147,7 +143,7 @@ impl Bus {
 
     fn adopt(&mut self, stream: TcpStream) {
         if let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) {
-            let now = self.clock.now();
+            let now = UnixMillis::steady();
             let id = self.cluster.change(|machine| machine.accept(now, remote.ip(), local.ip()));
             self.open(id, async { Ok(stream) });
         }
@@ -159,7 +155,7 @@ impl Bus {
         stream: impl Future<Output = io::Result<TcpStream>> + Send + 'static,
     ) {
         let (sender, outbox) = mpsc::unbounded_channel();
-        let link = Link { id, cluster: self.cluster, clock: self.clock };
+        let link = Link { id, cluster: self.cluster };
         let task = self.tasks.spawn(async move {
             if let Ok(stream) = stream.await {
                 link.serve(stream, outbox).await;
@@ -175,22 +171,5 @@ fn log(Note { level, text }: Note) {
         Level::WARN => warn!("{text}"),
         Level::INFO => info!("{text}"),
         _ => debug!("{text}"),
-    }
-}
-
-/// Wall-clock time that never steps, so that setting the system's clock fails no node.
-#[derive(Clone, Copy)]
-struct Clock {
-    started: Instant,
-    started_at: UnixMillis,
-}
-
-impl Clock {
-    fn start() -> Clock {
-        Clock { started: Instant::now(), started_at: UnixMillis::now() }
-    }
-
-    fn now(self) -> UnixMillis {
-        self.started_at + self.started.elapsed()
     }
 }

@@ -1,0 +1,24 @@
+//! A copy's name is `{evenkeel-copy:N}` and then the original's. Since it says all that any node
+//! needs to know, it stays valid whatever happens to the cluster. `N` only picks the slot.
+
+use crate::slot::Slot;
+
+const PREFIX: &[u8; 15] = b"{evenkeel-copy:";
+/// Among so many tags, every slot has one.
+const TAG_COUNT: usize = 1 << 18;
+
+#[inline]
+pub fn original_of(name: &[u8]) -> Option<&[u8]> {
+    let rest = name.strip_prefix(PREFIX)?;
+    let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    rest[digits..].strip_prefix(b"}").filter(|_| digits > 0)
+}
+
+/// What may go in front of the key. The order depends on the key, so that the copies of different
+/// keys fall into different slots.
+pub fn tags_for(key: &[u8]) -> impl Iterator<Item = Vec<u8>> + use<> {
+    let first = usize::from(crc16::State::<crc16::XMODEM>::calculate(key)) % Slot::COUNT;
+    let tag =
+        |number: usize| [PREFIX, itoa::Buffer::new().format(number).as_bytes(), b"}"].concat();
+    (first..TAG_COUNT).chain(0..first).map(tag)
+}
