@@ -248,7 +248,7 @@ impl Cluster {
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
         cluster.resume_transfers(&saved.transfers);
-        cluster.resume_tenure();
+        cluster.resume_tenure(saved.deals_in_leases);
         cluster.begin_service();
         cluster.tick(now);
         cluster
@@ -284,6 +284,7 @@ impl Cluster {
         let since_last_tick = now - mem::replace(&mut self.last_tick, now);
         self.excuse_own_pause(since_last_tick);
         self.bans.retain(|_, until| *until > now);
+        self.confirm_mark();
         self.expire_handshakes();
         self.tend_links();
         self.search_for_the_missing();

@@ -6,14 +6,15 @@
 //! majority leave no majority to elect one. Forced votes ignore them.
 //!
 //! A voter that has voted for a replica promises nothing until it knows that the replica lost.
-//! Promises and leases are not saved, so a restarted node waits for its own to run out.
+//! Promises and leases are not saved. A node saves only that it has ever dealt in them, and then
+//! waits after each restart for its own to run out.
 
 use std::time::Duration;
 
-use super::Cluster;
 use super::message::Header;
 use super::names::NodeId;
 use super::node::{Health, Node};
+use super::{Cluster, Revision};
 use crate::lease::{TERM, allow_for_drift};
 use crate::time::UnixMillis;
 
@@ -26,6 +27,16 @@ const LINGER: Duration = Duration::from_secs(10);
 pub(super) struct Tenure {
     wanted_until: UnixMillis,
     restarted_at: UnixMillis,
+    mark: Mark,
+}
+
+/// Whether `nodes.conf` says that this node deals in leases.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Mark {
+    #[default]
+    Absent,
+    Due(Revision),
+    OnDisk,
 }
 
 /// What this node and one other have told each other.
@@ -44,9 +55,11 @@ impl Cluster {
         let was_wanted = self.wants_promises();
         self.tenure.wanted_until = now + LINGER;
         if !was_wanted {
+            self.mark_leases();
             self.send_due_pings();
         }
-        if self.me().is_replica() || !self.is_up() || self.pause.is_some() {
+        let is_serving = !self.me().is_replica() && self.is_up() && self.pause.is_none();
+        if !is_serving || self.tenure.mark != Mark::OnDisk {
             return Duration::ZERO;
         }
         let left = |voter: &Node| match voter.id == self.my_id {
@@ -68,9 +81,27 @@ impl Cluster {
         node.keeps_copies || node.id == self.my_id
     }
 
-    pub(super) fn resume_tenure(&mut self) {
-        if self.peers().next().is_some() {
-            self.tenure.restarted_at = self.now;
+    pub(super) fn deals_in_leases(&self) -> bool {
+        self.tenure.mark != Mark::Absent
+    }
+
+    fn mark_leases(&mut self) {
+        if !self.deals_in_leases() {
+            self.request_save();
+            self.tenure.mark = Mark::Due(self.revision);
+        }
+    }
+
+    /// By the next tick, the driver has written what it was given.
+    pub(super) fn confirm_mark(&mut self) {
+        if matches!(self.tenure.mark, Mark::Due(revision) if revision <= self.saved_revision) {
+            self.tenure.mark = Mark::OnDisk;
+        }
+    }
+
+    pub(super) fn resume_tenure(&mut self, is_marked: bool) {
+        if is_marked {
+            (self.tenure.mark, self.tenure.restarted_at) = (Mark::OnDisk, self.now);
         }
         for node in self.nodes.values_mut() {
             node.promises.backed_at = node.promises.backed_at.map(|_| self.now);
@@ -101,6 +132,7 @@ impl Cluster {
             && self.outranking_owner(&ping.claim).is_none()
             && !self.has_open_vote_against(ping.sender);
         if is_given {
+            self.mark_leases();
             self.node_mut(ping.sender).promises.given_at = self.now;
         }
         is_given

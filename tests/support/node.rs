@@ -155,7 +155,7 @@ impl Node {
 
     #[track_caller]
     pub fn meet(&self, other: &Node) {
-        self.check(&format!("CLUSTER MEET 127.0.0.1 {}", other.port()), "+OK");
+        self.check(&format!("CLUSTER MEET {} {}", other.ip, other.port()), "+OK");
     }
 
     #[track_caller]
@@ -188,9 +188,13 @@ impl Node {
     #[track_caller]
     pub fn catch_up_with(&self, primary: &Node) {
         let offset = |node: &Node| node.info("master_repl_offset").parse::<u64>().unwrap();
-        let (online, wanted) = (format!("port={},state=online", self.port()), offset(primary));
+        let announced = self.run_once_loaded("CONFIG GET cluster-announce-port")[1].text();
+        let ports = [self.port().to_string(), announced];
+        let is_online =
+            |info: String| ports.iter().any(|it| info.contains(&format!("port={it},state=online")));
+        let wanted = offset(primary);
         wait_until("the replica has caught up", || {
-            primary.run("INFO replication").text().contains(&online)
+            is_online(primary.run("INFO replication").text())
                 && self.run("INFO replication").text().contains("master_link_status:up")
                 && self.info("master_replid") == primary.info("master_replid")
                 && offset(self) >= wanted

@@ -23,6 +23,7 @@ pub struct Saved {
     pub(in crate::cluster) unconfirmed: SlotSet,
     pub(in crate::cluster) current_epoch: Epoch,
     pub(in crate::cluster) last_vote_epoch: Epoch,
+    pub(in crate::cluster) deals_in_leases: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -72,6 +73,7 @@ impl Saved {
             transfers: Vec::new(),
             unconfirmed: SlotSet::default(),
             last_vote_epoch: Epoch(0),
+            deals_in_leases: false,
         }
     }
 
@@ -142,6 +144,7 @@ impl Saved {
             "transfer" => {
                 self.transfers.push(Marked::parse(value).ok_or(invalid("transfer", value))?)
             }
+            "leases" => self.deals_in_leases = true,
             "votedFor" => {
                 if let Some(peer) = self.nodes.get_mut(&node_id(value)?) {
                     peer.promises.backed_at = Some(UnixMillis(0));

@@ -45,6 +45,9 @@ impl Cluster {
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
         write!(out, "vars currentEpoch {current} lastVoteEpoch {last_vote}")?;
         write_runs(out, " unconfirmedSlots ", &self.unconfirmed, ",")?;
+        if self.deals_in_leases() {
+            write!(out, " leases yes")?;
+        }
         if self.inherited != OpenSlots::default() {
             write!(out, " inherited {}", self.inherited)?;
         }

@@ -82,7 +82,6 @@ impl Session {
 
     /// Keeps the client from caching what the current request reads of `key`, by invalidating it
     /// right after the reply. Does nothing unless the client would count on news of that key.
-    #[allow(dead_code)]
     pub fn invalidate_after_reply(&mut self, key: &[u8]) {
         if let Some(tracking) = &mut self.tracking
             && (tracking.notes_reads() || tracking.prefixes.iter().any(|it| key.starts_with(it)))
@@ -124,13 +123,15 @@ impl Session {
 mod tests {
     use crate::command::spec::{Flags, Group, Handler};
 
-    /// Reads are noted where such handlers run. A script's are noted one by one.
+    /// Reads are noted where such handlers run. A script's are noted one by one, and no client
+    /// caches what SKEW says.
     #[test]
     fn every_read_of_keys_runs_on_its_slot() {
         for command in crate::command::table().with_subcommands() {
             let reads_keys = command.flags.contains(Flags::READONLY)
                 && !command.key_specs.is_empty()
-                && command.group != Group::Scripting;
+                && command.group != Group::Scripting
+                && !command.name.starts_with("skew|");
             assert!(!reads_keys || matches!(command.handler, Handler::Slot(_)), "{}", command.name);
         }
     }
