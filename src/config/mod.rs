@@ -14,6 +14,7 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
+pub mod text_file;
 
 use std::num::NonZero;
 
