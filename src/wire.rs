@@ -35,7 +35,28 @@ impl Wire {
         let listening: Vec<_> = certain.map(|it| it.ip).collect();
         let stream = timeout(CONNECT_PATIENCE, dial(host, port, &listening)).await??;
         stream.set_nodelay(true)?;
-        Ok(Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
+        let mut wire = Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience };
+        wire.log_in(from).await?;
+        Ok(wire)
+    }
+
+    async fn log_in(&mut self, from: &Server) -> io::Result<()> {
+        let settings = from.settings.borrow().clone();
+        let Some(password) = &settings.masterauth else { return Ok(()) };
+        let mut request = Vec::from(words!["AUTH"]);
+        for secret in settings.masteruser.iter().chain([password]) {
+            request.extend(words![secret.0.clone()]);
+        }
+        match self.call(&request).await? {
+            Ok(_) => Ok(()),
+            // So a running cluster can be given its password node by node.
+            Err(refusal) if refusal.contains("without any password configured") => Ok(()),
+            Err(refusal) => {
+                // A server that does not know AUTH quotes its arguments.
+                let refusal = refusal.split('\'').next().unwrap_or_default();
+                Err(io::Error::other(format!("it refuses masteruser and masterauth: {refusal}")))
+            }
+        }
     }
 
     /// To that node, and to no stranger that has taken its address.
@@ -60,6 +81,11 @@ impl Wire {
         let line = self.line().await?;
         let len = match line.split_at_checked(1) {
             Some(("+", status)) => return Ok(Ok(status.into())),
+            Some(("-", error)) if asks_for_password(error) => {
+                return Err(io::Error::other(
+                    "it asks for a password (NOAUTH), and masterauth is not set on this node",
+                ));
+            }
             Some(("-", error)) => return Ok(Err(error.into())),
             Some(("$", len)) => len.parse::<u64>().ok().filter(|&len| len <= MAX_REPLY_BYTES),
             _ => None,
@@ -108,6 +134,11 @@ impl Wire {
     pub async fn closed(&mut self) {
         _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
     }
+}
+
+/// A long request is refused before its command is looked at.
+fn asks_for_password(error: &str) -> bool {
+    error.starts_with("NOAUTH ") || error.starts_with("ERR Protocol error: unauthenticated ")
 }
 
 pub fn closed() -> io::Error {

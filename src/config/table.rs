@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
+use super::secret::{Credential, Secret};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
@@ -108,6 +109,10 @@ settings! {
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType, Live, "ip",
         OneOf(EndpointType::NAMES);
 
+    /// The user as whom this node logs in to other nodes. Empty means `default`.
+    "masteruser" => masteruser: Option<Secret>, Live, "", Optional("", Credential);
+    /// The password with which it does: for replication, moves, copies and automatic rebalancing.
+    "masterauth" => masterauth: Option<Secret>, Live, "", Optional("", Credential);
     /// How much of the latest writes is kept, so that a replica can come back without a full sync.
     "repl-backlog-size" => repl_backlog_size: usize, Live, "1mb", Memory(1..=i64::MAX);
     /// Send a replica its snapshot as it is encoded. With `no` it goes through a temporary file.
