@@ -42,6 +42,8 @@ enum Stage {
     AwaitingPause,
     CatchingUp(u64),
     Electing,
+    /// Before `Rescuing`, so that the primary has no keys on lease when it is replaced.
+    AwaitingRescuePause,
     /// Electing, on no operator's word: the primary has lost its data.
     Rescuing,
 }
@@ -81,8 +83,12 @@ impl Cluster {
 
     /// Our primary came back empty and offered to wipe us, which the data side refused.
     pub fn refuse_empty_primary(&mut self) {
-        if self.my_primary().is_some() && self.manual.is_none() {
+        let Some(primary) = self.my_primary().filter(|_| self.manual.is_none()) else { return };
+        if !primary.keeps_copies || self.config.replica_no_failover {
             self.begin_attempt(Stage::Rescuing);
+        } else if let Some(link) = primary.outbound {
+            self.send(link, Body::PauseRequest);
+            self.begin_attempt(Stage::AwaitingRescuePause);
         }
     }
 
@@ -144,9 +150,14 @@ impl Cluster {
     pub(super) fn hear_pause(&mut self, header: &Header) {
         if self.me().primary() == Some(header.sender)
             && let Some(Attempt { stage, .. }) = &mut self.manual
-            && matches!(stage, Stage::AwaitingPause | Stage::CatchingUp(_))
         {
-            *stage = Stage::CatchingUp(header.replication_offset);
+            *stage = match *stage {
+                Stage::AwaitingPause | Stage::CatchingUp(_) => {
+                    Stage::CatchingUp(header.replication_offset)
+                }
+                Stage::AwaitingRescuePause => Stage::Rescuing,
+                later => later,
+            };
         }
     }
 }

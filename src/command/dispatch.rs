@@ -3,6 +3,7 @@
 use super::admission::admit;
 use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
+use super::copies;
 use super::error::{Error, Result};
 use super::pace::is_long;
 use super::pending::Pending;
@@ -207,7 +208,8 @@ fn run_request(
         }
         Ok(()) => {}
         Err(Error::Busy) => {
-            session.parked_at.get_or_insert_with(Moment::now);
+            let since = session.parked_at.or_else(|| Some(Moment::now()));
+            session.parked_at = since.filter(|_| copies::is_awaited());
             return Some((Flow::Park, false));
         }
         Err(error) => {

@@ -73,11 +73,13 @@ fn check_leases<'k>(
     let recalls = db.has_lent()
         && (flags.contains(Flags::WRITE) || is_compound && flags.contains(Flags::MAY_WRITE))
         && !flags.contains(Flags::UNDER_WAY);
-    if recalls && keys.filter(|key| !db.recall(key)).count() > 0 {
-        Err(Error::Busy)
-    } else {
-        Ok(())
+    if recalls {
+        if keys.clone().filter(|key| !db.recall(key)).count() > 0 {
+            return Err(Error::Busy);
+        }
+        keys.for_each(|key| db.end_recall(key));
     }
+    Ok(())
 }
 
 pub fn is_importing(db: &Db<'_>) -> bool {

@@ -49,7 +49,7 @@ pub struct Session {
     pub pending: Option<Pending>,
     /// Its next request waits for a pause to end.
     pub is_paused: bool,
-    /// When its next request was first put off.
+    /// Since when its next request has waited for a copy.
     pub(super) parked_at: Option<Moment>,
     /// It is another node's, which borrows keys.
     pub(super) lessee: Option<Arc<Lessee>>,

@@ -136,14 +136,16 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     }
     let Some(home) = home else { return holds::check(&ctx.server.store, flags) };
     let claim = Claim::new(ctx.session, flags).compound();
+    let has_token = ctx.locks.has_token();
     let db = ctx.locks.try_hold(home)?;
     // A script may name any key of the slot.
     let is_script = |(command, _): &(&Command, _)| command.group == Group::Scripting;
     if db.has_keys_in_flight() && transaction.queued.iter().any(is_script) {
         return Err(Error::Busy);
     }
-    route::check(db, keys, claim)?;
-    if db.shows_copies() {
+    route::check(db, keys.clone(), claim)?;
+    if db.shows_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
+        copies::refuse_own_writes(keys, has_token)?;
         // One of these names may have been a real key's when its command was queued.
         for (command, args) in
             transaction.queued.iter().filter(|it| it.0.flags.contains(Flags::WRITE))

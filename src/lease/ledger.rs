@@ -102,6 +102,13 @@ impl<B: Borrower> Ledger<B> {
         accounts.fold(true, |are_back, (key, account)| account.recall(key, now) & are_back)
     }
 
+    /// The write that waited has its turn, and may turn out to change nothing.
+    pub fn end_recall(&mut self, key: &[u8], now: Moment) {
+        if let Some(account) = self.accounts.get_mut(key) {
+            account.withheld_until = account.withheld_until.min(now + CALM);
+        }
+    }
+
     /// Comes after a `recall` that succeeded.
     pub fn note_change(&mut self, key: &[u8], now: Moment) {
         if let Some(account) = self.accounts.get_mut(key) {

@@ -69,7 +69,12 @@ fn a_write_waits_for_the_return_or_the_end_of_the_term_and_is_not_starved() {
     node.1.set(2);
     assert!(ledger.recall_all(at(363)));
 
-    ledger.tidy(at(360) + MEMORY);
+    ledger.lend(b"k", &node, TERM, Version(5), at(500));
+    assert!(ledger.recall(b"k", at(750)));
+    ledger.end_recall(b"k", at(750));
+    assert_eq!(ledger.lend(b"k", &node, TERM, Version(6), at(760)), second);
+
+    ledger.tidy(at(760) + MEMORY);
     assert!(ledger.is_empty());
 }
 

@@ -37,9 +37,11 @@ pub struct Copies {
 /// The copies that one command, transaction or script reads, by their originals' names.
 pub(super) type Shown = HashMap<Arc<[u8]>, Option<Entry>>;
 
+type Post = dyn Fn(&[u8]) + Send + Sync;
+
 /// A connection that borrows.
 pub struct Lessee {
-    post_recall: Box<dyn Fn(&[u8]) + Send + Sync>,
+    post_recall: Box<Post>,
     recalls: Mutex<u64>,
     returned: AtomicU64,
 }
@@ -94,6 +96,11 @@ impl Db<'_> {
     /// Asks for the key back, and returns whether nobody has it. The caller tries again until then.
     pub fn recall(&self, key: &[u8]) -> bool {
         self.with_ledger(|ledger, now| ledger.recall(key, now)).unwrap_or(true)
+    }
+
+    /// The request that recalled the key has all that it needs, and runs now.
+    pub fn end_recall(&self, key: &[u8]) {
+        self.with_ledger(|ledger, now| ledger.end_recall(key, now));
     }
 
     /// `recall`, for every key.

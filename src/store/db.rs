@@ -136,7 +136,7 @@ impl<'s> Db<'s> {
     /// Whether a read may keep what it has worked out in the value, which is a change.
     pub fn may_cache(&self) -> bool {
         let is_free = !self.store.holds().intersects(Holds::STILL | Holds::REPLICA);
-        self.is_replaying || is_free && !self.shows_copies()
+        self.is_replaying || is_free && !self.shows_copies() && !self.has_lent()
     }
 
     /// Whether a key that is given this deadline is deleted at once.

@@ -91,6 +91,38 @@ fn a_copy_takes_no_write_but_goes_with_real_keys_of_its_slot() {
 }
 
 #[test]
+fn a_transaction_or_script_never_reads_a_copy_behind_its_own_write() {
+    let node = Node::solo();
+    let mut all = (0..).map(|number| format!("{{evenkeel-copy:{number}}}b"));
+    let (near, mut client) = (all.find(|name| slot_of(name) == SLOT).unwrap(), node.client());
+    let refusal = "A transaction or script that may write the original cannot read its copy";
+    client.check("SET b old", "+OK");
+    check(&mut client, &format!("GET {near}"), "\"old\"");
+    for (write, name) in [("SET b new", &near), ("FLUSHALL", &all.next().unwrap())] {
+        client.check("MULTI", "+OK");
+        client.check(write, "+QUEUED");
+        client.check(&format!("GET {name}"), "+QUEUED");
+        client.check("EXEC", &format!("-ERR {refusal}"));
+    }
+    for header in ["", "#!lua\\n"] {
+        let script = "redis.call('set', 'b', 'new') return redis.call('get', KEYS[1])";
+        let reply = read(&mut client, &format!("EVAL \"{header}{script}\" 2 {near} b"));
+        assert_contains(&reply.to_string(), refusal);
+    }
+}
+
+#[test]
+fn time_spent_waiting_for_something_else_does_not_count_against_a_lease() {
+    let node = Node::solo();
+    let mut client = node.client();
+    wait_until("a read succeeds after a pause", || {
+        client.check("SET b 1", "+OK");
+        client.check("CLIENT PAUSE 1100 ALL", "+OK");
+        client.run("GET {evenkeel-copy:1}b").to_string() == "\"1\""
+    });
+}
+
+#[test]
 fn a_key_that_was_stored_under_such_a_name_stays_an_ordinary_key() {
     let cluster = Cluster::start(2);
     let (name, slot) = names(&cluster[0], "b").pop().map(|it| (it.clone(), slot_of(&it))).unwrap();

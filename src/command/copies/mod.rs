@@ -2,6 +2,7 @@
 
 mod lending;
 
+use std::cell::Cell;
 use std::time::Duration;
 
 pub use lending::{LEASE_VERSION, command};
@@ -20,6 +21,10 @@ use crate::worker::step_aside_if;
 
 /// How long a read waits for a lease.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+thread_local! {
+    static IS_AWAITED: Cell<bool> = const { Cell::new(false) };
+}
 
 pub fn skew_command() -> Command {
     Command::on_node("skew|copies", -3, names)
@@ -70,7 +75,11 @@ fn homes(cluster: &Cluster, original: Slot, count: usize) -> Result<Vec<SlotSet>
     let mut homes: Vec<_> = primaries.map(|node| &node.slots).filter(|it| !it.is_empty()).collect();
     let own = homes.iter().position(|slots| slots.contains(original));
     homes.rotate_left(own.map_or(0, |place| place + 1));
-    Ok(homes.into_iter().take(count).cloned().collect())
+    let others = |slots: &SlotSet| match slots.len() {
+        1 => slots.clone(),
+        _ => slots - &original.into(),
+    };
+    Ok(homes.into_iter().take(count).map(others).collect())
 }
 
 /// Refuses a request that does more than read, if it names a copy.
@@ -100,7 +109,28 @@ pub fn show<'k>(
             }
         }
     }
+    IS_AWAITED.set(outcome.is_err());
     outcome
+}
+
+/// Whether the request that has just failed with `Busy` on this thread waits for a copy.
+pub fn is_awaited() -> bool {
+    IS_AWAITED.take()
+}
+
+/// Refuses a transaction or script that reads a copy after it may have changed the original, which it
+/// can only reach in the slot that it holds or with the token.
+pub fn refuse_own_writes<'k>(mut keys: impl Iterator<Item = &'k [u8]>, has_token: bool) -> Result {
+    let is_within_reach = |name| {
+        lease::original_of(name)
+            .is_some_and(|it| has_token || Slot::of_key(it) == Slot::of_key(name))
+    };
+    match keys.any(is_within_reach) {
+        true => Err(Error::new(
+            "A transaction or script that may write the original cannot read its copy",
+        )),
+        false => Ok(()),
+    }
 }
 
 fn read_only(name: &[u8], original: &[u8]) -> Error {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::running::{Fate, LongRun};
 use crate::command::context::NodeCtx;
+use crate::command::copies;
 use crate::command::dispatch::run_nested;
 use crate::command::error::{Error, Result};
 use crate::command::holds;
@@ -294,11 +295,8 @@ impl Run<'_, '_> {
         }
         let claim = Claim::new(self.session, command.flags | Flags::UNDER_WAY);
         let original = keys.clone().find_map(lease::original_of);
-        if original.is_some() && self.has_written && self.locks.has_token() {
-            // What it has written may be the original.
-            return Err(Error::new(
-                "A script that may leave its slot must read copies before it writes",
-            ));
+        if self.has_written && command.flags.contains(Flags::READONLY) {
+            copies::refuse_own_writes(keys.clone(), self.locks.has_token())?;
         }
         let routed = loop {
             match self.locks.try_hold_settled(slot) {
