@@ -4,10 +4,11 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::ffi::{CStr, c_char, c_void};
 
 use libmimalloc_sys::{
-    mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc,
-    mi_zalloc_aligned,
+    mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned,
+    mi_stats_print_out, mi_zalloc, mi_zalloc_aligned,
 };
 
 /// Every block has this alignment.
@@ -19,6 +20,41 @@ pub struct Allocator;
 pub(crate) fn purge() {
     // SAFETY: it may be called on any thread at any time.
     unsafe { mi_collect(true) }
+}
+
+/// Hands in this thread's pages that other threads have emptied.
+pub(crate) fn collect() {
+    // SAFETY: it may be called on any thread at any time.
+    unsafe { mi_collect(false) }
+}
+
+/// What an allocation of `size` really takes. Sizes go up by words as far as eight, and then in
+/// four steps to each doubling.
+#[inline]
+pub(crate) fn block_bytes(size: usize) -> usize {
+    let step = 1 << ((size | (4 * WORD)).ilog2() - 2);
+    (size + step - 1) & !(step - 1)
+}
+
+/// The size and alignment of the pages that hold such blocks, unless they are large.
+pub(crate) fn page_bytes(block_bytes: usize) -> Option<usize> {
+    match block_bytes.div_ceil(1024) {
+        ..=10 => Some(64 * 1024),
+        11..=80 => Some(512 * 1024),
+        _ => None,
+    }
+}
+
+/// The allocator's statistics, in its own words.
+pub(crate) fn report() -> Vec<u8> {
+    unsafe extern "C" fn append(piece: *const c_char, text: *mut c_void) {
+        // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
+        unsafe { (*text.cast::<Vec<u8>>()).extend(CStr::from_ptr(piece).to_bytes()) }
+    }
+    let mut text = Vec::new();
+    // SAFETY: it calls `append` on this thread, and only until it returns.
+    unsafe { mi_stats_print_out(Some(append), (&raw mut text).cast()) }
+    text
 }
 
 // SAFETY: mimalloc is thread-safe and never unwinds, and each call gives null or a block of the size
@@ -60,5 +96,18 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
         // SAFETY: the caller's block came from this allocator.
         unsafe { mi_free(block.cast()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn block_sizes_are_the_allocators() {
+        for size in 1..=64 * 1024 {
+            // SAFETY: it only does arithmetic.
+            assert_eq!(block_bytes(size), unsafe { libmimalloc_sys::mi_good_size(size) }, "{size}");
+        }
     }
 }

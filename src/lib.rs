@@ -11,6 +11,7 @@ mod balancer;
 mod borrower;
 mod cluster;
 mod command;
+mod compactor;
 #[doc(hidden)]
 pub mod config;
 mod feed;

@@ -1,4 +1,4 @@
-//! How much more memory this process can take.
+//! How much memory this process has, and how much more it can take.
 
 use std::fs::read_to_string;
 
@@ -8,6 +8,17 @@ pub fn available_bytes() -> Option<u64> {
     let of_group = left("memory.max", "memory.stat", "anon")
         .or_else(|| left("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"));
     of_machine.into_iter().chain(of_group).min()
+}
+
+/// Known on Linux only.
+pub fn machine_bytes() -> Option<u64> {
+    field("/proc/meminfo", "MemTotal:").map(|kilobytes| kilobytes * 1024)
+}
+
+/// Known on Linux only.
+pub fn resident_bytes() -> Option<u64> {
+    let pages: u64 = read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
 }
 
 /// Cached files are not counted as used, since the kernel gives them up.

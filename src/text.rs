@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::compactor::{Block, Compactor};
 use crate::reaper;
 
 pub const PAGE_BYTES: usize = 32 * 1024;
@@ -157,6 +158,15 @@ impl Pages {
 
     pub fn len(&self) -> usize {
         self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
+    }
+
+    /// Moves one page, unless a view shares it, and returns whether there are more.
+    pub fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
+        let Some(pages) = Arc::get_mut(&mut self.0) else { return false };
+        if let Some(page) = pages.get_mut(number).and_then(Arc::get_mut) {
+            compactor.visit(page, |it| Block::of(it), |it| it.clone());
+        }
+        number + 1 < pages.len()
     }
 
     pub fn append(&mut self, bytes: &[u8]) {

@@ -9,6 +9,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod eviction;
 mod failover;
 mod moving;
 mod report;
@@ -31,6 +32,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("stalls", stalls::measure),
     ("failover", failover::measure),
     ("snapshot", snapshot::measure),
+    ("eviction", eviction::measure),
     ("move-speed", moving::measure_speed),
     ("move-stalls", moving::measure_stalls),
     ("skew-cost", skew::measure_cost),
@@ -58,6 +60,9 @@ struct Options {
     /// How many keys the slots that move hold
     #[arg(long, default_value_t = 500_000)]
     moved_keys: usize,
+    /// The limit under which keys are evicted
+    #[arg(long, default_value_t = 256)]
+    maxmemory_mb: u64,
     /// The one scenario to run
     #[arg(long, value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     only: Option<String>,

@@ -2,6 +2,7 @@
 
 use super::error::{Error, Result};
 use super::holds;
+use super::memory;
 use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler};
@@ -38,7 +39,27 @@ pub fn admit(
                 .map_err(|error| refuse(server, session, Some(command), args, error))?;
         }
     }
+    session.is_out_of_memory =
+        session.settings.maxmemory != 0 && make_room(server, session, command, args)?;
     Ok(command)
+}
+
+/// Returns whether the node is out of memory. A command with keys meets that after its route.
+#[inline(never)]
+fn make_room(
+    server: &Server,
+    session: &mut Session,
+    command: &'static Command,
+    args: Args<'_>,
+) -> Result<bool> {
+    let is_out = memory::make_room(server, session, command)?;
+    if is_out
+        && command.flags.contains(Flags::DENYOOM)
+        && command.key_positions(args).next().is_none()
+    {
+        return Err(refuse(server, session, Some(command), args, memory::OUT_OF_MEMORY));
+    }
+    Ok(is_out)
 }
 
 #[cold]

@@ -5,6 +5,7 @@ use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
 use super::copies;
 use super::error::{Error, Result};
+use super::memory::OUT_OF_MEMORY;
 use super::pace::is_long;
 use super::pending::Pending;
 use super::route::{self, Claim};
@@ -265,6 +266,7 @@ fn execute(
             let one_key = plan.slot.is_some()
                 && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
             let plain = one_key
+                && !session.is_out_of_memory
                 && server.store.serves_plainly(db.slot())
                 && db.is_staying()
                 && server.store.holds().is_empty();
@@ -332,6 +334,10 @@ fn queue(
     let locks = &mut Locks::new(&server.store, session.now);
     let routed = NodeCtx { server, session, locks, reply, command, nested: false }.enter_slot(args);
     routed.map_err(|error| session.spoil_transaction(error))?;
+    // Queueing takes memory, whatever the command.
+    if session.is_out_of_memory {
+        return Err(session.spoil_transaction(OUT_OF_MEMORY));
+    }
     let limit = session.settings.client_query_buffer_limit;
     let transaction = session.transaction.as_mut().expect("only called inside MULTI");
     // Nothing will run once a watched key has changed.

@@ -1,9 +1,10 @@
 //! Applies writes that were accepted elsewhere: by the primary, or before a restart.
 //!
 //! They skip the checks of ownership and the holds, and no key expires for them. A command that
-//! cannot be applied is an error, and is never skipped.
+//! cannot be applied is an error, and is never skipped, except by a replica that has evicted keys.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::client::Client;
 use super::context::NodeCtx;
@@ -17,7 +18,7 @@ use super::spellings;
 use crate::config::Settings;
 use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
 use crate::slot::{Slot, SlotSet};
-use crate::store::Locks;
+use crate::store::{Holds, Locks};
 use crate::time::Ticks;
 use crate::worker::RETRY_PAUSE;
 
@@ -135,7 +136,17 @@ impl Replayer {
             lift_limits(session);
             let mark = reply.mark();
             let ctx = &mut NodeCtx { server, session, locks, reply, command, nested: true };
-            run_held(ctx, args).map_err(|error| Refusal {
+            let outcome = run_held(ctx, args).or_else(|error| {
+                server
+                    .store
+                    .evictor
+                    .has_diverged
+                    .load(Relaxed)
+                    .then_some(())
+                    .filter(|()| server.store.holds().contains(Holds::REPLICA))
+                    .ok_or(error)
+            });
+            outcome.map_err(|error| Refusal {
                 is_partly_applied: number > 0,
                 ..Refusal::new(args, &error.text_for(command.name, args))
             })?;

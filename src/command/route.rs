@@ -1,6 +1,7 @@
 //! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
 
 use super::error::{Error, Result};
+use super::memory;
 use super::session::Session;
 use super::spec::Flags;
 use super::{copies, holds};
@@ -12,6 +13,7 @@ use crate::time::Moment;
 #[derive(Clone, Copy)]
 pub struct Claim {
     flags: Flags,
+    lacks_memory: bool,
     runs_when_down: bool,
     accepts_replica: bool,
     /// A transaction or a script, whose commands each answer for what they do to a copy.
@@ -32,7 +34,8 @@ impl Claim {
         let accepts_replica =
             (session.readonly || flags.contains(Flags::PUBSUB)) && !flags.contains(Flags::WRITE);
         let (is_compound, parked_at) = (false, session.parked_at);
-        Claim { flags, runs_when_down, accepts_replica, is_compound, parked_at }
+        let lacks_memory = memory::check(session, flags).is_err();
+        Claim { flags, lacks_memory, runs_when_down, accepts_replica, is_compound, parked_at }
     }
 
     pub fn compound(self) -> Claim {
@@ -47,6 +50,9 @@ pub fn check<'k>(
     claim: Claim,
 ) -> Result {
     check_place(db, keys.clone(), claim)?;
+    if claim.lacks_memory {
+        return Err(memory::OUT_OF_MEMORY);
+    }
     let held = holds::check(db.store(), claim.flags);
     // The node has become a replica since the route was read: the next attempt is redirected.
     let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;

@@ -1,7 +1,7 @@
 //! What all connections share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use super::admin::Shutdown;
 use super::client::{Clients, Pause};
 use super::cluster::SharedCluster;
+use super::memory::Memory;
 use super::persistence::Persistence;
 use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
@@ -29,6 +30,7 @@ pub struct Server {
     pub settings: watch::Sender<Arc<Settings>>,
     pub clients: Clients,
     pub stats: Stats,
+    pub memory: Memory,
     pub calls: CallStats,
     pub slowlog: SlowLog,
     pub lookout: Lookout,
@@ -66,6 +68,7 @@ impl Server {
             settings,
             clients: Clients::default(),
             stats: Stats::new(workers),
+            memory: Memory::default(),
             calls,
             slowlog: SlowLog::default(),
             lookout: Lookout::new(workers),
@@ -94,9 +97,11 @@ impl Server {
     pub fn apply_settings(&self) {
         self.cluster.follow(&self.settings);
         self.review_holds();
+        self.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
+        self.store.evictor.configure(&settings);
         self.store.big_keys.switch(settings.skew_tracking);
         self.store.caches.limit_keys(settings.tracking_table_max_keys);
         self.store.copies.shelf.lock().set_limit(settings.skew_copies_max_bytes);
@@ -112,17 +117,8 @@ impl Server {
     /// Called about once a second.
     pub fn tick(&self) {
         self.stats.take_sample();
-        self.used_memory_bytes(self.store.totals().bytes);
+        self.footprint();
         self.courier.close_idle_links();
-    }
-
-    /// The keys, the slots that hold them, copies of hot keys and the clients' buffers.
-    pub fn used_memory_bytes(&self, dataset_bytes: u64) -> u64 {
-        let copies = self.store.copies.shelf.lock().memory_bytes();
-        let used =
-            dataset_bytes + (Store::FIXED_BYTES + copies + self.clients.memory_bytes()) as u64;
-        self.stats.peak_memory_bytes.fetch_max(used, Relaxed);
-        used
     }
 }
 

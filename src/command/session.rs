@@ -43,6 +43,8 @@ pub struct Session {
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+    /// Eviction before the running request could not bring the node within `maxmemory`.
+    pub is_out_of_memory: bool,
     pub reply_mode: ReplyMode,
     pub closing: bool,
     pub blocked: Option<Arc<Blocked>>,
@@ -128,6 +130,7 @@ impl Session {
             readonly: false,
             no_touch: false,
             no_evict: false,
+            is_out_of_memory: false,
             reply_mode: ReplyMode::On,
             closing: false,
             blocked: None,

@@ -6,7 +6,7 @@ use super::error::{Error, Result};
 use super::route::{self, Claim};
 use super::session::Transaction;
 use super::spec::{Command, Flags, Group};
-use super::{copies, holds};
+use super::{copies, holds, memory};
 use crate::resp::Args;
 use crate::slot::Slot;
 
@@ -134,7 +134,9 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     if transaction.queued.iter().any(may_write) {
         flags |= Flags::MAY_WRITE;
     }
-    let Some(home) = home else { return holds::check(&ctx.server.store, flags) };
+    let Some(home) = home else {
+        return memory::check(ctx.session, flags).and(holds::check(&ctx.server.store, flags));
+    };
     let claim = Claim::new(ctx.session, flags).compound();
     let has_token = ctx.locks.has_token();
     let db = ctx.locks.try_hold(home)?;

@@ -4,6 +4,7 @@
 
 #[macro_use]
 mod declare;
+mod eviction;
 mod load;
 mod output_limits;
 mod rebalance;
@@ -20,6 +21,7 @@ pub mod text_file;
 use std::num::NonZero;
 
 use declare::{Change, Setting};
+pub use eviction::{Policy, Victim};
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
 pub use secret::Secret;

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::eviction::Policy;
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
@@ -236,12 +237,35 @@ settings! {
     /// The size up to which it is not rewritten automatically.
     "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: usize, Live, "64mb", SIZE;
 
-    /// Only 0: a node has no memory limit.
-    "maxmemory" => maxmemory: (), Live, "0",
-        Only(Memory(0..=i64::MAX), 0, "a node has no memory limit");
-    /// Only `noeviction`: a node evicts no keys.
-    "maxmemory-policy" => maxmemory_policy: (), Live, "noeviction",
-        Only(Words, "noeviction".to_owned(), "a node evicts no keys");
+    /// The memory beyond which keys are evicted, or writes refused. 0 means no limit.
+    "maxmemory" => maxmemory: usize, Live, "0", SIZE;
+    /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` and then
+    /// `lru`, `lfu` or `random`.
+    "maxmemory-policy" => maxmemory_policy: Policy, Live, "noeviction", OneOf(Policy::NAMES);
+    /// How many keys are looked at for each that is evicted, up to 64.
+    "maxmemory-samples" => maxmemory_samples: usize, Live, "5", Integer(1..=64);
+    /// How long a request evicts before it runs regardless: 0.5 ms at 10, and to the end at 100.
+    "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8, Live, "10", Integer(0..=100);
+    /// The higher it is, the more uses it takes to raise a key's LFU counter.
+    "lfu-log-factor" => lfu_log_factor: u32, Live, "10", Integer(0..=i32::MAX as i64);
+    /// Minutes after which that counter falls by one. 0 means never.
+    "lfu-decay-time" => lfu_decay_time: u32, Live, "1", Integer(0..=i32::MAX as i64);
+    /// Leave eviction to the primary. With `no`, a replica also evicts, and so lacks keys.
+    "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
+    /// Move keys out of sparse pages, so that those can be returned to the system.
+    "activedefrag" => activedefrag: bool, Live, "no", YesNo;
+    /// The least waste, which is resident memory beyond `used_memory`, that starts that.
+    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize, Live, "100mb", Memory(1..=i64::MAX);
+    /// The least waste that starts it, in percent of `used_memory`.
+    "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32, Live, "10", Integer(0..=1000);
+    /// The waste, in percent, at which it works hardest.
+    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32, Live, "100", Integer(0..=1000);
+    /// The percentage of a core that it takes at the lower threshold.
+    "active-defrag-cycle-min" => active_defrag_cycle_min: u32, Live, "1", Integer(1..=99);
+    /// The percentage of a core that it takes at the upper threshold.
+    "active-defrag-cycle-max" => active_defrag_cycle_max: u32, Live, "25", Integer(1..=99);
+    /// About how many elements of a large value it visits while it holds the slot.
+    "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: usize, Live, "1000", Integer(1..=i64::MAX);
     /// Always 1, as in Redis Cluster, whatever number is given.
     "databases" => databases: (), AtStart, "1", OneDatabase;
 }

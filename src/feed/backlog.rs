@@ -53,6 +53,15 @@ impl Feed {
         self.state.lock().backlog.least_bytes = bytes;
     }
 
+    /// What the backlog takes, what is kept beyond it for replicas, and what the journal takes.
+    pub fn memory_bytes(&self) -> [u64; 3] {
+        let State { backlog, journal, .. } = &*self.state.lock();
+        let [kept, journal] = [&backlog.tape, journal].map(|it| it.as_ref().map_or(0, Tape::len));
+        let unsent =
+            if backlog.cursors.is_empty() { 0 } else { kept.saturating_sub(backlog.least_bytes) };
+        [kept.min(backlog.least_bytes), unsent, journal]
+    }
+
     /// The state of the data, if a replica could go on from it.
     pub fn bookmark(&self) -> Option<Bookmark> {
         let state = self.state.lock();

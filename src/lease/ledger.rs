@@ -61,6 +61,11 @@ impl<B: Borrower> Ledger<B> {
         self.accounts.is_empty()
     }
 
+    /// Whether the key has been asked for lately, and so may be out.
+    pub fn has_account(&self, key: &[u8]) -> bool {
+        self.accounts.contains_key(key)
+    }
+
     /// For `term`, unless a write is near. No value may ever have had the version `fresh`.
     pub fn lend(
         &mut self,

@@ -112,9 +112,8 @@ fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String
         imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
     };
     let promised = meters(&server.cluster.view());
-    if let Some(free) =
-        room::available_bytes().map(|it| it.saturating_sub(promised)).filter(|free| free < bytes)
-    {
+    let room = room::available_bytes().into_iter().chain(server.room_under_limit(true)).min();
+    if let Some(free) = room.map(|it| it.saturating_sub(promised)).filter(|free| free < bytes) {
         return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
     }
     // What a classic move left behind may be the only copy of its keys.

@@ -61,6 +61,9 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
     let expire = || server.store.expire_keys(|| server.active_expiry.load(Relaxed));
     spawn("expiry", expire)?;
+    spawn("evictor", || command::keep_to_limit(server))?;
+    spawn("defrag", || command::keep_compact(server))?;
+    workers.collect_on_request(server);
     spawn("relay", || command::relay(server))?;
     spawn("lookout", || command::keep_watch(server))?;
     spawn_async("mover", || migration::keep_moving(server))?;

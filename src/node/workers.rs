@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 
 use super::connection;
+use crate::allocator;
 use crate::command::Server;
 
 /// More than can be needed at once: were they to run out, a worker would wait for one.
@@ -35,6 +36,17 @@ impl Workers {
         };
         let runtimes = (0..count).map(build).collect::<io::Result<_>>()?;
         Ok(Box::leak(Box::new(Workers { runtimes, adopted: AtomicUsize::new(0) })))
+    }
+
+    pub fn collect_on_request(&self, server: &Server) {
+        for runtime in &self.runtimes {
+            let mut requests = server.memory.collections.subscribe();
+            runtime.spawn(async move {
+                while requests.changed().await.is_ok() {
+                    allocator::collect();
+                }
+            });
+        }
     }
 
     /// Gives a new connection to the next worker in turn.

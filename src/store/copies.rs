@@ -93,6 +93,10 @@ impl Db<'_> {
         self.contents.interests.as_ref().is_some_and(|it| !it.lent.borrow().is_empty())
     }
 
+    pub(super) fn is_lent(&self, key: &[u8]) -> bool {
+        self.contents.interests.as_ref().is_some_and(|it| it.lent.borrow().has_account(key))
+    }
+
     /// Asks for the key back, and returns whether nobody has it. The caller tries again until then.
     pub fn recall(&self, key: &[u8]) -> bool {
         self.with_ledger(|ledger, now| ledger.recall(key, now)).unwrap_or(true)

@@ -7,7 +7,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -176,7 +175,7 @@ impl<'s> Db<'s> {
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
         self.inspect(key).inspect(|entry| {
             if self.touching {
-                entry.set_access(self.access_clock());
+                entry.set_usage(self.used(entry.usage()));
             }
         })
     }
@@ -212,17 +211,6 @@ impl<'s> Db<'s> {
             self.with_chores(|chores| chores.seen_expired.push(entry.clone()));
         }
         !expired
-    }
-
-    pub fn idle_time(&self, entry: &Entry) -> Duration {
-        Duration::from_secs(self.access_clock().saturating_sub(entry.access()).into())
-    }
-
-    pub fn set_idle_time(&self, key: &[u8], idle: Duration) {
-        let idle = idle.as_secs().try_into().unwrap_or(u32::MAX);
-        if let Some(entry) = self.peek(key) {
-            entry.set_access(self.access_clock().saturating_sub(idle));
-        }
     }
 
     /// Announces an event besides the one that a write names, or one that changes no value.
@@ -310,12 +298,6 @@ impl<'s> Db<'s> {
 
     pub fn is_in_flight(&self, key: &[u8]) -> bool {
         self.contents.interests.as_ref().is_some_and(|interests| interests.in_flight.contains(key))
-    }
-
-    /// The clock of an entry's last use, in seconds.
-    #[inline]
-    pub(super) fn access_clock(&self) -> u32 {
-        self.now.seconds() as u32
     }
 
     #[cold]

@@ -42,6 +42,7 @@ impl Locks<'_> {
     /// Replaces all keys by those of a snapshot, which has a table for each slot.
     pub fn fill_all(&mut self, tables: impl IntoIterator<Item = KeyTable>) {
         Slot::all().zip(tables).for_each(|(slot, keys)| self.with(slot, |db| db.fill(keys)));
+        self.store.evictor.has_diverged.store(false, Relaxed);
         self.store.caches.invalidate_all();
     }
 }
@@ -170,6 +171,15 @@ impl Db<'_> {
         found.map(|found| self.remove(found, event)).is_ok()
     }
 
+    /// Removes a key for its memory. It records itself.
+    pub(super) fn evict(&mut self, key: &[u8]) {
+        if let Ok(found) = self.find(key) {
+            self.remove(found, Event::EVICTED);
+            self.record(|| words!["UNLINK", key]);
+            self.store.evictor.count_eviction(self.store.holds());
+        }
+    }
+
     /// Deletes every key, in bounded time.
     pub(super) fn clear(&mut self) {
         self.forget_readers();
@@ -191,7 +201,7 @@ impl Db<'_> {
         interesting
             .filter(|key| keys.get(key).is_some())
             .for_each(|key| self.tell_interested(key, false, Event::DEL));
-        self.store.tallies[self.slot].reset();
+        self.store.tallies[self.slot].reset(&self.store.evictor);
         self.store.big_keys.forget(self.slot);
         keys
     }
@@ -208,8 +218,8 @@ impl Db<'_> {
             interests.keys().filter(is_affected).for_each(|key| interests.break_watches(key));
         }
         let (tally, earliest) = (&self.store.tallies[self.slot], self.table().earliest_deadline());
-        tally.reset();
-        tally.record_size(self.table());
+        tally.reset(&self.store.evictor);
+        self.resized();
         self.store.big_keys.forget(self.slot);
         for entry in self.table().iter() {
             tally.record_deadline(None, entry.deadline());
@@ -271,7 +281,7 @@ impl Db<'_> {
     }
 
     fn add(&mut self, vacant: Vacant, entry: Entry, event: Event) {
-        entry.set_access(self.access_clock());
+        entry.set_usage(self.used(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.changed(&entry, None, true, event);
         self.note_size(&entry, Size::default());
@@ -286,8 +296,8 @@ impl Db<'_> {
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
     ) -> R {
         let old = self.table().at(found);
-        let (old_deadline, old_access, old_bytes) =
-            (old.deadline(), old.access(), self.table().memory_bytes());
+        let (old_deadline, old_usage, old_bytes) =
+            (old.deadline(), old.usage(), self.table().memory_bytes());
         let (tally, old_elements) = (&self.store.tallies[self.slot], old.elements());
         let (result, event) = self.contents.keys.update(found, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
@@ -297,7 +307,7 @@ impl Db<'_> {
             change(entry)
         });
         let entry = self.table().at(found);
-        entry.set_access(if self.touching { self.access_clock() } else { old_access });
+        entry.set_usage(if self.touching { self.used(old_usage) } else { old_usage });
 
         if let Some(event) = event {
             self.changed(entry, old_deadline, true, event);
@@ -341,6 +351,7 @@ impl Db<'_> {
         let deadline = entry.deadline().filter(|_| exists);
         if deadline != old_deadline {
             self.store.tallies[self.slot].record_deadline(old_deadline, deadline);
+            self.store.evictor.note_change();
             let next_deadline = &self.store.next_deadlines[self.slot];
             if let Some(deadline) =
                 deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed))
@@ -371,8 +382,8 @@ impl Db<'_> {
     }
 
     #[inline]
-    fn resized(&self) {
-        self.store.tallies[self.slot].record_size(self.table());
+    pub(super) fn resized(&self) {
+        self.store.tallies[self.slot].record_size(self.table(), &self.store.evictor);
     }
 
     fn dispose(&self, entry: Entry) {

@@ -40,6 +40,7 @@ impl Event {
     pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
     pub(super) const PERSIST: Event = EventClass::GENERIC.event("persist");
     pub(super) const EXPIRED: Event = EventClass::EXPIRED.event("expired");
+    pub(super) const EVICTED: Event = EventClass::EVICTED.event("evicted");
     pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
     pub(super) const NEW: Event = EventClass::NEW.event("new");
 

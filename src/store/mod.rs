@@ -7,8 +7,10 @@
 mod contention;
 mod copies;
 mod db;
+mod defrag;
 mod door;
 mod event;
+mod eviction;
 mod expiry;
 mod holds;
 mod interests;
@@ -30,6 +32,7 @@ pub use copies::Lessee;
 pub use db::{Db, WrongType};
 pub use door::Expiry;
 pub use event::{Event, EventClass};
+pub use eviction::{Limit, Room};
 pub use holds::Holds;
 pub use interests::{Waiter, Watch};
 pub use locks::Locks;

@@ -5,16 +5,23 @@
 //! written on another node. Tokens never leave the node, and no two are alike in any cluster.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, LazyLock};
 
 use super::db::Db;
+use super::shelf::Store;
 use crate::reaper;
 use crate::time::UnixMillis;
 
 /// How many are freed under one lock.
 const BATCH: usize = 256;
+
+/// What one takes besides its key: a place in each tree, and the key's counts.
+const OVERHEAD_BYTES: usize = 128;
+
+/// What all of the process's take.
+static BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// One caller's right to refill a key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,13 +53,16 @@ impl Refills {
 
     fn insert(&mut self, key: Arc<[u8]>, refill: Refill) {
         self.remove(&key);
+        BYTES.fetch_add(key.len() + OVERHEAD_BYTES, Relaxed);
         self.by_key.insert(key.clone(), refill);
         self.by_deadline.insert(refill, key);
     }
 
     /// Returns whether there was one.
     pub fn remove(&mut self, key: &[u8]) -> bool {
-        self.by_key.remove(key).and_then(|refill| self.by_deadline.remove(&refill)).is_some()
+        let Some(refill) = self.by_key.remove(key) else { return false };
+        BYTES.fetch_sub(key.len() + OVERHEAD_BYTES, Relaxed);
+        self.by_deadline.remove(&refill).is_some()
     }
 
     fn earliest_deadline(&self) -> UnixMillis {
@@ -64,6 +74,21 @@ impl Refills {
         let lapsed = self.by_deadline.iter().take_while(|(refill, _)| refill.deadline < now);
         let keys: Vec<_> = lapsed.take(BATCH).map(|(_, key)| key.clone()).collect();
         keys.iter().filter(|key| self.remove(key)).count()
+    }
+}
+
+impl Drop for Refills {
+    fn drop(&mut self) {
+        if !self.is_empty() {
+            BYTES
+                .fetch_sub(self.by_key.keys().map(|key| key.len() + OVERHEAD_BYTES).sum(), Relaxed);
+        }
+    }
+}
+
+impl Store {
+    pub fn refill_bytes(&self) -> usize {
+        BYTES.load(Relaxed)
     }
 }
 

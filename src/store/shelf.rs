@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::contention::Contention;
 use super::copies::Copies;
 use super::event::{EventClass, Listener};
+use super::eviction::Evictor;
 use super::holds::Holds;
 use super::interests::Interests;
 use super::route::Route;
@@ -37,6 +38,7 @@ pub struct Store {
     pub big_keys: BigKeys,
     pub caches: Caches,
     pub copies: Copies,
+    pub evictor: Evictor,
     /// Changes to what belongs to no slot.
     pub node_changes: CacheLine<AtomicU64>,
     pub(super) token: CacheLine<(Mutex<()>, Contention)>,
@@ -105,6 +107,7 @@ impl Store {
             big_keys: BigKeys::default(),
             caches: Caches::new(),
             copies: Copies::default(),
+            evictor: Evictor::default(),
             node_changes: CacheLine::default(),
             token: CacheLine::default(),
             expired_keys: CacheLine::default(),

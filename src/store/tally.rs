@@ -1,8 +1,9 @@
 //! A slot's sizes and its count of changes: written under its lock, read without it.
 
 use std::ops::Add;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
+use super::eviction::Evictor;
 use crate::time::UnixMillis;
 use crate::value::KeyTable;
 
@@ -20,6 +21,8 @@ pub struct Tally {
     pub journal_place: AtomicU64,
     /// How many writes in 256 are put off.
     pub drag: AtomicU8,
+    /// Its bytes are part of the total that `maxmemory` is held against.
+    is_gauged: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,9 +45,28 @@ impl Tally {
     }
 
     #[inline]
-    pub fn record_size(&self, table: &KeyTable) {
+    pub fn record_size(&self, table: &KeyTable, evictor: &Evictor) {
         self.keys.store(table.len() as u64, Relaxed);
-        self.bytes.store(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, Relaxed);
+        self.set_bytes(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, evictor);
+    }
+
+    #[inline]
+    fn set_bytes(&self, bytes: u64, evictor: &Evictor) {
+        let old = self.bytes.load(Relaxed);
+        self.bytes.store(bytes, Relaxed);
+        if self.is_gauged() {
+            evictor.note_growth(bytes as i64 - old as i64);
+        }
+    }
+
+    #[inline]
+    pub fn is_gauged(&self) -> bool {
+        self.is_gauged.load(Relaxed)
+    }
+
+    pub fn set_gauged(&self, is_gauged: bool, evictor: &Evictor) {
+        let change = i64::from(is_gauged) - i64::from(self.is_gauged.swap(is_gauged, Relaxed));
+        evictor.note_growth(change * self.bytes.load(Relaxed) as i64);
     }
 
     pub fn record_deadline(&self, old: Option<UnixMillis>, new: Option<UnixMillis>) {
@@ -72,12 +94,13 @@ impl Tally {
     }
 
     /// For a slot that has become empty.
-    pub fn reset(&self) {
+    pub fn reset(&self, evictor: &Evictor) {
         self.record_divergence(self.bytes.load(Relaxed));
         self.record_changes(self.keys.load(Relaxed));
-        for total in [&self.keys, &self.bytes, &self.expiring, &self.deadline_seconds] {
+        for total in [&self.keys, &self.expiring, &self.deadline_seconds] {
             total.store(0, Relaxed);
         }
+        self.set_bytes(0, evictor);
     }
 }
 

@@ -18,6 +18,9 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
+use super::usage::Usage;
+use crate::allocator::block_bytes;
+use crate::compactor::{Block, Compactor};
 use crate::prefetch::prefetch;
 use crate::time::UnixMillis;
 
@@ -25,6 +28,8 @@ const TAG_SHIFT: u32 = 48;
 const HAS_DEADLINE: usize = 1;
 const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - 1 - HAS_DEADLINE;
 const WORD: usize = 8;
+/// An object that keeps no more than this alive is taken to have one allocation.
+const PACKED_BYTES: usize = 8192;
 
 const HAS_OBJECT: u8 = 1;
 /// The lengths did not fit in the header and follow it.
@@ -59,8 +64,8 @@ struct Header {
     flags: u8,
     key_len: u8,
     bytes_len: u8,
-    /// When the key was last used. Readers update it, so that a read never copies a chunk.
-    access: AtomicU32,
+    /// A [`Usage`]. Readers update it, so that a read never copies a chunk.
+    usage: AtomicU32,
 }
 
 /// The sizes of an allocation's parts.
@@ -122,7 +127,7 @@ impl<V: Object> Entry<V> {
             Payload::Bytes(bytes) => Entry::with_bytes(key, bytes, deadline),
             Payload::Object(object) => Entry::with_object(key, object.clone(), deadline),
         };
-        copy.set_access(self.access());
+        copy.set_usage(self.usage());
         copy.set_tag(self.tag());
         copy
     }
@@ -209,28 +214,44 @@ impl<V: Object> Entry<V> {
         Some(unsafe { &mut *self.at(self.shape().object_at()) })
     }
 
-    #[inline]
-    pub fn access(&self) -> u32 {
-        self.header().access.load(Ordering::Relaxed)
+    /// The object, if nothing else shares it.
+    pub(super) fn unshared_object(&mut self) -> Option<&mut V> {
+        if self.is_sole_owner() { self.object_mut() } else { None }
     }
 
     #[inline]
-    pub fn set_access(&self, access: u32) {
+    pub fn usage(&self) -> Usage {
+        Usage(self.header().usage.load(Ordering::Relaxed))
+    }
+
+    #[inline]
+    pub fn set_usage(&self, usage: Usage) {
         // An unchanged cache line need not be written back.
-        if self.access() != access {
-            self.header().access.store(access, Ordering::Relaxed);
+        if self.usage() != usage {
+            self.header().usage.store(usage.0, Ordering::Relaxed);
         }
     }
 
     /// The memory that the entry keeps alive.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
-        // The allocator's sizes go up by words as far as eight.
-        let size = self.shape().layout::<V>().size();
-        let own = size.next_multiple_of(if size <= 8 * WORD { WORD } else { 2 * WORD });
+        let own = block_bytes(self.shape().layout::<V>().size());
         match self.payload() {
             Payload::Bytes(_) => own,
-            Payload::Object(object) => own + object.heap_bytes(),
+            Payload::Object(object) => match object.heap_bytes() {
+                packed @ ..=PACKED_BYTES => own + block_bytes(packed),
+                chunked => own + chunked,
+            },
+        }
+    }
+
+    pub(super) fn block(&self) -> Block {
+        Block::new(self.at::<u8>(0).addr(), self.shape().layout::<V>().size())
+    }
+
+    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
+        if self.is_sole_owner() {
+            compactor.visit(self, Entry::block, |it| it.copy_as(it.key(), it.deadline()));
         }
     }
 
@@ -277,7 +298,7 @@ impl<V: Object> Entry<V> {
             flags: HAS_OBJECT * u8::from(shape.has_object) + WIDE * u8::from(shape.wide),
             key_len: key.len() as u8,
             bytes_len: bytes.len() as u8,
-            access: AtomicU32::new(0),
+            usage: AtomicU32::new(Usage::NONE.0),
         };
         // SAFETY: each part is written where the shape puts it, inside the new allocation. The
         // offsets of the typed parts are multiples of the allocation's alignment.
@@ -318,7 +339,7 @@ impl<V: Object> Entry<V> {
     }
 
     #[inline]
-    fn has_deadline(&self) -> bool {
+    pub(super) fn has_deadline(&self) -> bool {
         self.word.addr().get() & HAS_DEADLINE != 0
     }
 
@@ -394,12 +415,12 @@ mod tests {
             let (key, bytes) = (vec![b'k'; key_len], vec![b'v'; bytes_len]);
             let mut entry = Entry::<Arc<u32>>::with_bytes(&key, &bytes, None);
             entry.set_tag(0xffff);
-            entry.set_access(77);
+            entry.set_usage(Usage(77));
             for deadline in [Some(UnixMillis(5)), Some(UnixMillis(6)), None] {
                 entry.set_deadline(deadline);
                 assert_eq!((entry.key(), entry.deadline()), (&key[..], deadline));
                 assert!(matches!(entry.payload(), Payload::Bytes(stored) if stored == bytes));
-                assert_eq!((entry.tag(), entry.access()), (0xffff, 77));
+                assert_eq!((entry.tag(), entry.usage()), (0xffff, Usage(77)));
             }
         }
     }

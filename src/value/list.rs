@@ -8,6 +8,7 @@ use triomphe::Arc;
 
 use super::item::Item;
 use super::listpack::{Items, Listpack};
+use crate::compactor::Compactor;
 use crate::config::Settings;
 use crate::reaper;
 
@@ -199,6 +200,14 @@ impl Limit {
 }
 
 impl Chunks {
+    /// Moves one chunk, and returns whether there are more.
+    pub(super) fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
+        if let Some(pack) = self.chunks.get_mut(number).and_then(|it| Arc::get_mut(&mut it.pack)) {
+            pack.relocate(compactor);
+        }
+        number + 1 < self.chunks.len()
+    }
+
     /// The chunk that holds `index`, and the place in it. The end of the list is in no chunk.
     fn locate(&self, index: usize) -> (usize, usize) {
         let (mut number, mut start) =

@@ -9,6 +9,7 @@
 use std::ops::Range;
 
 use super::item::Item;
+use crate::compactor::{Block, Compactor};
 
 pub(super) const HEADER_BYTES: usize = 6;
 pub(super) const END: u8 = 0xff;
@@ -27,6 +28,10 @@ pub struct Items<'a> {
 }
 
 impl Listpack {
+    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
+        compactor.visit(self, |it| Block::of(&it.0), |it| it.clone());
+    }
+
     /// No listpack of several items grows past this, whatever the settings say. That bounds the
     /// cost of any change, and keeps the count within its 16 bits.
     pub const MAX_BYTES: usize = 120 * 1024;

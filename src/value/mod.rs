@@ -12,11 +12,13 @@ pub mod hyperloglog;
 mod item;
 mod list;
 mod listpack;
+mod relocation;
 mod set;
 mod sorted_set;
 pub mod stream;
 mod string;
 mod table;
+mod usage;
 
 pub use changes::{Changes, Content, Elements};
 pub use entry::Payload;
@@ -29,6 +31,7 @@ pub use set::Set;
 pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
+pub use usage::Usage;
 
 use crate::text::Pages;
 

@@ -22,6 +22,7 @@ mod huge;
 mod keys;
 mod levelling;
 mod managing;
+mod memory;
 mod moving;
 mod new_addresses;
 mod pausing;

@@ -60,6 +60,8 @@ fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     ctx.server.stats.reset();
     ctx.server.calls.reset();
+    ctx.server.memory.reset_counts();
+    ctx.server.store.evictor.reset_counts();
     ctx.server.lookout.reset_usage();
     ctx.server.persistence.keeper().reset_counts();
     ctx.server.store.expired_keys.0.store(0, Relaxed);

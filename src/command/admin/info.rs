@@ -7,15 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::REDIS_VERSION;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
+use crate::command::memory;
 use crate::command::pubsub::Kind;
 use crate::command::replication;
 use crate::command::server::Server;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::command::stats::Counter;
 use crate::config::Settings;
-use crate::reaper;
 use crate::resp::Args;
-use crate::store::Store;
 use crate::time::{self, UnixMillis};
 
 pub fn command() -> Command {
@@ -31,7 +30,7 @@ type Section = fn(&mut Report);
 const SECTIONS: &[(&str, Section)] = &[
     ("Server", server),
     ("Clients", clients),
-    ("Memory", memory),
+    ("Memory", memory::info),
     ("Persistence", persistence),
     ("Stats", stats),
     ("Replication", replication::info),
@@ -59,7 +58,7 @@ impl Report<'_> {
     }
 
     /// A size, and the same for people.
-    fn size(&mut self, name: &str, bytes: u64) {
+    pub fn size(&mut self, name: &str, bytes: u64) {
         self.field(name, bytes);
         let human = match bytes.max(1).ilog2() / 10 {
             0 => format!("{bytes}B"),
@@ -122,50 +121,6 @@ fn clients(report: &mut Report) {
     report.field("total_blocking_keys_on_nokey", keys.into_values().filter(|&it| it).count());
 }
 
-fn memory(report: &mut Report) {
-    let server = report.server;
-    let dataset = server.store.totals().bytes;
-    let (used, resident) = (server.used_memory_bytes(dataset), resident_bytes().unwrap_or(0));
-    report.size("used_memory", used);
-    report.size("used_memory_rss", resident);
-    report.size("used_memory_peak", server.stats.peak_memory_bytes.load(Relaxed));
-    report.field("used_memory_overhead", used - dataset);
-    report.field("used_memory_startup", Store::FIXED_BYTES);
-    report.field("used_memory_dataset", dataset);
-    script_memory(report);
-    report.size("maxmemory", 0);
-    report.field("maxmemory_policy", "noeviction");
-    report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
-    report.field("mem_clients_normal", server.clients.memory_bytes());
-    report.field("mem_allocator", "mimalloc");
-    report.field("lazyfree_pending_objects", reaper::pending_keys());
-    report.field("lazyfreed_objects", reaper::freed_keys());
-}
-
-fn script_memory(report: &mut Report) {
-    let (cache, catalog) = (&report.server.scripts.cache, report.server.scripts.catalog.read());
-    let (eval_vms, eval_sources) = (cache.interpreter_bytes(), cache.source_bytes());
-    let function_vms: usize = catalog.libraries().map(|it| it.interpreter_bytes()).sum();
-    let function_sources: usize = catalog.libraries().map(|it| it.source.len()).sum();
-    report.size("used_memory_lua", eval_vms as u64);
-    report.field("used_memory_vm_eval", eval_vms);
-    report.field("used_memory_scripts_eval", eval_sources);
-    report.field("number_of_cached_scripts", cache.count());
-    report.field("number_of_functions", catalog.function_count());
-    report.field("number_of_libraries", catalog.libraries().len());
-    report.field("used_memory_vm_functions", function_vms);
-    report.size("used_memory_vm_total", (eval_vms + function_vms) as u64);
-    report.field("used_memory_functions", function_sources);
-    report.size("used_memory_scripts", (eval_sources + function_sources) as u64);
-}
-
-/// Known on Linux only.
-fn resident_bytes() -> Option<u64> {
-    let pages: u64 =
-        std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
-    Some(pages * rustix::param::page_size() as u64)
-}
-
 fn persistence(report: &mut Report) {
     for (name, value) in report.server.persistence.keeper().report() {
         report.field(name, value);
@@ -190,7 +145,7 @@ fn stats(report: &mut Report) {
     report.field("sync_partial_ok", totals.get(Counter::PartialSyncs));
     report.field("sync_partial_err", totals.get(Counter::RefusedPartialSyncs));
     report.field("expired_keys", server.store.expired_keys.0.load(Relaxed));
-    report.field("evicted_keys", 0);
+    memory::info_stats(report);
     report.field("keyspace_hits", totals.get(Counter::Hits));
     report.field("keyspace_misses", totals.get(Counter::Misses));
     report.field("pubsub_channels", server.hub.count_names(Kind::Channel));

@@ -4,7 +4,6 @@ mod config;
 mod debug;
 mod info;
 mod introspection;
-mod memory;
 mod shutdown;
 mod syntax;
 
@@ -59,7 +58,7 @@ pub fn commands() -> Vec<Command> {
         debug::command(),
         info::command(),
         introspection::command(),
-        memory::command(),
+        super::memory::command(),
         Command::container("module", [module_list]).doc("", "Describes the modules."),
     ]
 }

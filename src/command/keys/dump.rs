@@ -1,7 +1,5 @@
 //! DUMP and RESTORE. A large value is encoded and decoded outside its slot's lock.
 
-use std::time::Duration;
-
 use crate::command::context::{Ctx, NodeCtx};
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
@@ -13,7 +11,7 @@ use crate::slot::Slot;
 use crate::store::{Db, EventClass};
 use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
-use crate::value::Entry;
+use crate::value::{Entry, Usage};
 use crate::worker::{step_aside, step_aside_if};
 
 /// Encoding more than this would be felt by the worker's other connections.
@@ -62,7 +60,7 @@ pub(super) struct Options {
     pub replace: bool,
     pub absolute: bool,
     pub idle_seconds: Option<u64>,
-    pub has_frequency: bool,
+    pub frequency: Option<u8>,
 }
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
@@ -86,7 +84,7 @@ pub(super) fn store(
     decoded: std::result::Result<Entry, Damage>,
     payload: Option<Text>,
 ) -> Result {
-    let key = &args[1];
+    let (key, by_frequency) = (&args[1], ctx.session.settings.maxmemory_policy.is_by_frequency());
     let put = |db: &mut Db| -> Result {
         check_vacant(db, key, options.replace)?;
         let form = if options.absolute { TimeForm::PxAt } else { TimeForm::Px };
@@ -103,17 +101,23 @@ pub(super) fn store(
         } else {
             entry.set_deadline(deadline);
             db.insert(entry, EventClass::GENERIC.event("restore"));
-            db.set_idle_time(key, Duration::from_secs(options.idle_seconds.unwrap_or(0)));
+            // As in Redis, only what the eviction policy goes by is kept.
+            let usage = match by_frequency {
+                true => Usage::counted(options.frequency.unwrap_or(Usage::FIRST_COUNT), db.now()),
+                false => Usage::idle_for(options.idle_seconds.unwrap_or(0), db.now()),
+            };
+            db.peek(key).inspect(|entry| entry.set_usage(usage));
             db.record_each(|db, record| {
                 // The feed may have got its first reader only after the decoding.
                 let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
                 let payload = portable.as_ref().map(TextBuf::text).or(payload);
                 let Some(payload) = payload else { return record(&words!["UNLINK", key]) };
-                let (time, idle) =
-                    (deadline.map_or(0, |it| it.0), options.idle_seconds.unwrap_or(0));
-                record(&words![
-                    "RESTORE", key, time, payload, "REPLACE", "ABSTTL", "IDLETIME", idle
-                ]);
+                let time = deadline.map_or(0, |it| it.0);
+                let (option, usage) = match options.frequency {
+                    Some(count) => ("FREQ", count.into()),
+                    None => ("IDLETIME", options.idle_seconds.unwrap_or(0)),
+                };
+                record(&words!["RESTORE", key, time, payload, "REPLACE", "ABSTTL", option, usage]);
             });
         }
         Ok(())
@@ -161,18 +165,16 @@ fn parse_options(args: Args) -> Result<Options> {
             options.replace = true;
         } else if args.is(position, "ABSTTL") {
             options.absolute = true;
-        } else if args.is(position, "IDLETIME") && !options.has_frequency {
+        } else if args.is(position, "IDLETIME") && options.frequency.is_none() {
             position += 1;
             let seconds = args.integer(position)?.try_into();
             options.idle_seconds =
                 Some(seconds.map_err(|_| Error::new("Invalid IDLETIME value, must be >= 0"))?);
         } else if args.is(position, "FREQ") && options.idle_seconds.is_none() {
-            // As in Redis, it means nothing unless keys are evicted by frequency.
             position += 1;
-            if u8::try_from(args.integer(position)?).is_err() {
-                return Err(Error::new("Invalid FREQ value, must be >= 0 and <= 255"));
-            }
-            options.has_frequency = true;
+            let count = args.integer(position)?.try_into();
+            options.frequency =
+                Some(count.map_err(|_| Error::new("Invalid FREQ value, must be >= 0 and <= 255"))?);
         } else {
             return Err(Error::Syntax);
         }

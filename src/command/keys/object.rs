@@ -5,7 +5,7 @@ use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::number::parse_integer;
 use crate::resp::Args;
-use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Value};
+use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Usage, Value};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {
@@ -56,22 +56,35 @@ fn encoding_name(entry: &Entry) -> &'static str {
 }
 
 fn freq(ctx: &mut Ctx, args: Args) -> Result {
-    if ctx.db.inspect(&args[2]).is_some() {
-        return Err(Error::new(
-            "An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when \
-             switching between policies at runtime LRU and LFU data will take some time to adjust.",
-        ));
+    match usage(ctx, args, true)? {
+        Some(usage) => ctx.reply.integer(usage.count(ctx.db.now(), ctx.settings.lfu_decay_time)),
+        None => ctx.reply.null(),
     }
-    ctx.reply.null();
     Ok(())
 }
 
 fn idletime(ctx: &mut Ctx, args: Args) -> Result {
-    match ctx.db.inspect(&args[2]) {
-        Some(entry) => ctx.reply.integer(ctx.db.idle_time(entry).as_secs()),
+    match usage(ctx, args, false)? {
+        Some(usage) => ctx.reply.integer(usage.idle_time(ctx.db.now()).as_secs()),
         None => ctx.reply.null(),
     }
     Ok(())
+}
+
+/// As in Redis, a policy answers either for frequency or for idle time.
+fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<Usage>> {
+    let usage = ctx.db.inspect(&args[2]).map(Entry::usage);
+    if usage.is_none() || ctx.settings.maxmemory_policy.is_by_frequency() == by_frequency {
+        return Ok(usage);
+    }
+    let fault = match by_frequency {
+        true => "not selected, access frequency",
+        false => "selected, idle time",
+    };
+    Err(Error::new(format!(
+        "An LFU maxmemory policy is {fault} not tracked. Please note that when switching between \
+         policies at runtime LRU and LFU data will take some time to adjust."
+    )))
 }
 
 fn refcount(ctx: &mut Ctx, args: Args) -> Result {

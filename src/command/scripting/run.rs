@@ -14,6 +14,7 @@ use crate::command::copies;
 use crate::command::dispatch::run_nested;
 use crate::command::error::{Error, Result};
 use crate::command::holds;
+use crate::command::memory;
 use crate::command::route::{self, Claim};
 use crate::command::server::Server;
 use crate::command::session::Session;
@@ -55,7 +56,9 @@ impl<'a> Script<'a> {
             ctx.locks.try_take_token()?;
         }
         let flags = self.flags(ctx.command);
-        let Some(slot) = self.slot() else { return holds::check(&ctx.server.store, flags) };
+        let Some(slot) = self.slot() else {
+            return memory::check(ctx.session, flags).and(holds::check(&ctx.server.store, flags));
+        };
         let claim = Claim::new(ctx.session, flags).compound();
         route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), claim)
     }
@@ -66,6 +69,7 @@ impl<'a> Script<'a> {
         let Some(declared) = self.needs.flags else {
             return if flags.is_empty() { Flags::MAY_WRITE } else { flags };
         };
+        flags.set(Flags::DENYOOM, self.needs_memory());
         flags.set(Flags::STALE, declared.contains(ScriptFlags::ALLOW_STALE));
         flags | if self.declares_writes() { Flags::WRITE } else { Flags::READONLY }
     }
@@ -79,6 +83,10 @@ impl<'a> Script<'a> {
         }
         if is_read_only_form && self.declares_writes() {
             return Err(Error::new("Can not execute a script with write flag using *_ro command."));
+        }
+        if ctx.session.is_out_of_memory && self.needs_memory() {
+            let text = "allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'";
+            return Err(Error::coded("OOM", text));
         }
         // Monitors see it before the commands that it calls.
         if ctx.server.monitors.any() {
@@ -118,6 +126,12 @@ impl<'a> Script<'a> {
 
     fn declares_writes(self) -> bool {
         self.needs.flags.is_some_and(|flags| !flags.contains(ScriptFlags::NO_WRITES))
+    }
+
+    /// Whether it is refused outright on a node that is out of memory.
+    fn needs_memory(self) -> bool {
+        self.declares_writes()
+            && self.needs.flags.is_some_and(|it| !it.contains(ScriptFlags::ALLOW_OOM))
     }
 
     fn keys(self) -> impl Iterator<Item = &'a [u8]> + Clone {
@@ -250,6 +264,9 @@ impl Run<'_, '_> {
         {
             return Err(error);
         }
+        if !self.has_written && self.script.needs.flags.is_none() {
+            memory::check(self.session, flags)?;
+        }
         if command.may_span_slots() && !self.locks.has_token() {
             self.take_token_late(name)?;
         }
@@ -293,7 +310,7 @@ impl Run<'_, '_> {
                 _ => NON_LOCAL,
             }));
         }
-        let claim = Claim::new(self.session, command.flags | Flags::UNDER_WAY);
+        let claim = Claim::new(self.session, (command.flags - Flags::DENYOOM) | Flags::UNDER_WAY);
         let original = keys.clone().find_map(lease::original_of);
         if self.has_written && command.flags.contains(Flags::READONLY) {
             copies::refuse_own_writes(keys.clone(), self.locks.has_token())?;

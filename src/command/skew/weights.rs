@@ -42,6 +42,7 @@ pub fn weigh(server: &Server) -> Weights {
     };
     let slots: Vec<_> = owned.iter().map(weigh).collect();
     let room = room::available_bytes().map_or(u64::MAX, |free| (free as f64 * USABLE) as u64);
+    let room = room.min(server.room_under_limit(false).unwrap_or(u64::MAX));
     Weights {
         automation: settings.rebalance_auto,
         weight: f64::from(settings.rebalance_weight) / 100.0,

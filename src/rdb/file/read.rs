@@ -7,7 +7,7 @@ use crate::config::Settings;
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
 use crate::time::UnixMillis;
-use crate::value::Entry;
+use crate::value::{Entry, Usage};
 
 pub struct FileReader<'a, R> {
     reader: Reader<'a, &'a mut Source<R>>,
@@ -30,7 +30,7 @@ pub struct Kind(u8);
 #[derive(Default)]
 struct Coming {
     deadline: Option<UnixMillis>,
-    idle_seconds: u64,
+    usage: Option<Usage>,
     active_times: Option<Vec<u8>>,
 }
 
@@ -70,8 +70,12 @@ impl<'a, R: Read> FileReader<'a, R> {
                     let seconds = i32::from_le_bytes(reader.array()?);
                     self.coming.deadline = deadline(i64::from(seconds) * 1000);
                 }
-                opcode::IDLE => self.coming.idle_seconds = reader.length()?,
-                opcode::FREQUENCY => _ = reader.byte()?,
+                opcode::IDLE => {
+                    self.coming.usage = Some(Usage::idle_for(reader.length()?, self.now))
+                }
+                opcode::FREQUENCY => {
+                    self.coming.usage = Some(Usage::counted(reader.byte()?, self.now))
+                }
                 opcode::SIZES => _ = (reader.length()?, reader.length()?),
                 opcode::SLOT_INFO => _ = (reader.length()?, reader.length()?, reader.length()?),
                 opcode::DATABASE if reader.length()? == 0 => {}
@@ -90,14 +94,14 @@ impl<'a, R: Read> FileReader<'a, R> {
 
     /// `None` for an empty collection, which old versions of Redis could leave behind.
     pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, Damage> {
-        let Coming { deadline, idle_seconds, active_times } = std::mem::take(&mut self.coming);
+        let Coming { deadline, usage, active_times } = std::mem::take(&mut self.coming);
         let key = self.reader.string()?;
         let mut entry = match self.reader.value_of_kind(kind, &key.text().contiguous()) {
             Err(Damage::EMPTY) => return Ok(None),
             entry => entry?,
         };
         entry.set_deadline(deadline);
-        entry.set_access(self.now.seconds().saturating_sub(idle_seconds) as u32);
+        entry.set_usage(usage.unwrap_or(Usage::at(self.now)));
         if let Some(times) = active_times {
             stream::set_active_times(&mut entry, &times)?;
         }

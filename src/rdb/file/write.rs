@@ -6,17 +6,25 @@ use std::io::{self, Write};
 use crc::{Digest, Table};
 
 use super::{ACTIVE_TIMES, opcode};
-use crate::config::Settings;
+use crate::config::{Settings, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer};
 use crate::rdb::{CHECKSUM, WRITTEN_VERSION, stream};
 use crate::text::Text;
+use crate::time::UnixMillis;
 use crate::value::Entry;
 
 const BUFFER_BYTES: usize = 64 * 1024;
 
 /// A failure to write shows at the next key, or at the end.
-pub struct FileWriter<W>(Writer<Output<W>>);
+pub struct FileWriter<W>(Writer<Output<W>>, Usages);
+
+/// What is written of each key's use. As in Redis, it is what the eviction policy goes by.
+struct Usages {
+    victim: Option<Victim>,
+    decay_minutes: u32,
+    now: UnixMillis,
+}
 
 struct Output<W> {
     output: W,
@@ -35,7 +43,8 @@ impl<W: Write> FileWriter<W> {
             compressor: settings.rdbcompression.then(Compressor::default),
             outcome: Ok(()),
         };
-        FileWriter(Writer { sink })
+        let (victim, decay_minutes) = (settings.maxmemory_policy.victim(), settings.lfu_decay_time);
+        FileWriter(Writer { sink }, Usages { victim, decay_minutes, now: UnixMillis::now() })
     }
 
     pub fn aux(&mut self, name: &str, value: impl Display) {
@@ -60,6 +69,17 @@ impl<W: Write> FileWriter<W> {
         if let Some(deadline) = entry.deadline() {
             self.0.bytes(&[opcode::DEADLINE_MILLIS]);
             self.0.bytes(&deadline.0.to_le_bytes());
+        }
+        let Usages { victim, decay_minutes, now } = self.1;
+        match victim {
+            Some(Victim::LeastRecent) => {
+                self.0.bytes(&[opcode::IDLE]);
+                self.0.length(entry.usage().idle_time(now).as_secs());
+            }
+            Some(Victim::LeastFrequent) => {
+                self.0.bytes(&[opcode::FREQUENCY, entry.usage().count(now, decay_minutes)])
+            }
+            _ => {}
         }
         self.0.bytes(&[crate::rdb::write::kind_of(entry)]);
         self.0.string(Text::Flat(entry.key()));

@@ -55,6 +55,7 @@ struct Counts {
     keys: AtomicUsize,
     /// Pairs of a key and a cache.
     items: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
 type Audience = Vec<Arc<dyn Cache>>;
@@ -110,6 +111,10 @@ impl Caches {
 
     pub fn count_items(&self) -> usize {
         self.counts.0.items.load(Relaxed)
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.counts.0.bytes.load(Relaxed)
     }
 
     pub fn count_prefixes(&self) -> usize {
@@ -244,10 +249,12 @@ impl Db<'_> {
         let Some(interests) = &self.contents.interests else { return R::default() };
         let (mut readers, caches) = (interests.readers.borrow_mut(), &self.store.caches);
         let (keys, items) = (readers.count_keys(), readers.count_items());
+        let bytes = readers.memory_bytes();
         let result = change(&mut readers);
         if (keys, items) != (readers.count_keys(), readers.count_items()) {
             caches.counts.0.keys.fetch_add(readers.count_keys().wrapping_sub(keys), Relaxed);
             caches.counts.0.items.fetch_add(readers.count_items().wrapping_sub(items), Relaxed);
+            caches.counts.0.bytes.fetch_add(readers.memory_bytes().wrapping_sub(bytes), Relaxed);
             caches.keys_by_slot[self.slot.index()].store(readers.count_keys() as u32, Relaxed);
             if readers.count_keys() == 0 {
                 // Empty interests are dropped with the other chores.

@@ -12,6 +12,7 @@ pub struct Readers {
     /// Each key's caches are sorted by address.
     keys: BTreeMap<(u64, Box<[u8]>), Audience>,
     items: usize,
+    key_bytes: usize,
 }
 
 impl Readers {
@@ -23,9 +24,18 @@ impl Readers {
         self.items
     }
 
+    pub fn memory_bytes(&self) -> usize {
+        // A key's place in the tree, whose nodes are about two thirds full.
+        const PLACE_BYTES: usize = 80;
+        self.key_bytes + self.keys.len() * PLACE_BYTES + self.items * size_of::<Arc<dyn Cache>>()
+    }
+
     pub fn add(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
         let place = (hash_key(key), key.into());
-        let caches = self.keys.entry(place).or_insert_with(|| Vec::with_capacity(1));
+        let caches = self.keys.entry(place).or_insert_with(|| {
+            self.key_bytes += key.len();
+            Vec::with_capacity(1)
+        });
         let find = |caches: &[Arc<dyn Cache>]| {
             caches.binary_search_by_key(&address(&**cache), |other| address(&**other))
         };
@@ -48,7 +58,8 @@ impl Readers {
         if self.first_from(hash).is_none_or(|(found, _)| *found != hash) {
             return Vec::new();
         }
-        let caches = self.keys.remove(&(hash, key.into())).unwrap_or_default();
+        let Some(caches) = self.keys.remove(&(hash, key.into())) else { return Vec::new() };
+        self.key_bytes -= key.len();
         self.items -= caches.len();
         caches
     }

@@ -17,6 +17,7 @@ use self::tree::{Member, Tree, member, score_of};
 use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
+use crate::compactor::Compactor;
 use crate::config::Settings;
 use crate::number::{Double, parse_double};
 
@@ -236,6 +237,21 @@ impl SortedSet {
 }
 
 impl Indexed {
+    /// Moves some members, by adding them anew, and returns the cursor of the rest.
+    pub(super) fn relocate(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        let mut moving = Vec::new();
+        let rest = self.table.scan(cursor, 256, |member| {
+            if compactor.wants(member.block()) {
+                moving.push(member.clone());
+            }
+        });
+        for member in moving {
+            self.update(member.key(), |score| score);
+            compactor.note_arrival(self.table.get(member.key())?.block());
+        }
+        rest
+    }
+
     fn update(
         &mut self,
         name: &[u8],

@@ -8,6 +8,7 @@
 
 use triomphe::Arc;
 
+use crate::compactor::{Block, Compactor};
 use crate::prefetch::prefetch;
 use crate::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
@@ -123,6 +124,31 @@ impl<V: Object> Chunk<V> {
             self.cells = self.cells.iter().cloned().collect();
         }
         Arc::get_mut(&mut self.cells).expect("just copied")
+    }
+
+    pub fn is_shared(&self) -> bool {
+        !self.cells.is_unique()
+    }
+
+    /// Moves the cells and the entries, and lets `each` move what those point at.
+    pub fn relocate(
+        &mut self,
+        compactor: &mut Compactor,
+        mut each: impl FnMut(&mut Entry<V>, &mut Compactor),
+    ) {
+        if self.is_shared() {
+            return;
+        }
+        let copy = |it: &mut Self| {
+            let cells = it.cells_mut().iter_mut().map(Option::take).collect();
+            Chunk { cells, ..*it }
+        };
+        compactor.visit(self, |it| Block::of(it.cells()), copy);
+        self.cells().iter().flatten().for_each(Entry::prefetch);
+        for entry in self.cells_mut().iter_mut().flatten() {
+            entry.relocate(compactor);
+            each(entry, compactor);
+        }
     }
 
     /// Adds an entry at the cell that `find` gave.

@@ -14,6 +14,7 @@ use self::chunk::{Chunk, FULL_CELLS, Prefix};
 use self::directory::Directory;
 use super::entry::{Entry, Object};
 use super::hashing::hash_key;
+use crate::compactor::Compactor;
 use crate::time::UnixMillis;
 
 /// A cursor is the leading bits of a hash: a chunk's prefix and then a tag.
@@ -233,6 +234,51 @@ impl<V: Object> Table<V> {
         };
         std::iter::repeat_with(|| &self.chunks()[fastrand::usize(..self.chunks().len())])
             .find_map(|chunk| chunk.cells().get(fastrand::usize(..cells))?.as_ref())
+    }
+
+    /// Any entry that has a deadline, however few those are.
+    pub fn random_expiring(&mut self) -> Option<&Entry<V>> {
+        let count = self.chunks().len();
+        let first = fastrand::usize(..count);
+        for number in (first..count).chain(0..first) {
+            let chunk = &self.chunks()[number];
+            if chunk.earliest == UnixMillis::NEVER {
+                continue;
+            }
+            let cells = chunk.cells();
+            let expires = |&cell: &usize| cells[cell].as_ref().is_some_and(Entry::has_deadline);
+            let guess = (0..16).map(|_| fastrand::usize(..cells.len())).find(expires);
+            let search = || fastrand::choice((0..cells.len()).filter(expires).collect::<Vec<_>>());
+            match guess.or_else(search) {
+                Some(cell) => return self.chunks()[number].cells()[cell].as_ref(),
+                None => self.chunk_mut(number).earliest = UnixMillis::NEVER,
+            }
+        }
+        None
+    }
+
+    /// Whether a change to the entry would copy anything for a frozen view.
+    pub fn is_shared_at(&self, Found(place): Found) -> bool {
+        matches!(&self.chunks, Chunks::Many(directory) if !directory.is_unique())
+            || self.chunks()[place.chunk].is_shared()
+    }
+
+    /// Moves one chunk to other addresses, unless a view shares it, and returns whether there are
+    /// more. `each` must leave the entries' sizes as they are.
+    pub fn relocate(
+        &mut self,
+        number: usize,
+        compactor: &mut Compactor,
+        each: impl FnMut(&mut Entry<V>, &mut Compactor),
+    ) -> bool {
+        let chunks = match &mut self.chunks {
+            Chunks::One(chunk) => std::slice::from_mut(chunk),
+            Chunks::Many(all) => Arc::get_mut(all).map_or(&mut [][..], |it| &mut it.chunks),
+        };
+        if let Some(chunk) = chunks.get_mut(number) {
+            chunk.relocate(compactor, each);
+        }
+        number + 1 < chunks.len()
     }
 
     /// Examines the first chunk, from number `from` on, that may hold an entry expired by `now`.

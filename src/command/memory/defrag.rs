@@ -1,0 +1,106 @@
+//! Active defragmentation: when it runs, and how hard.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::spells::Spells;
+use crate::command::server::Server;
+use crate::compactor::Compactor;
+use crate::config::Settings;
+use crate::room;
+use crate::store::Holds;
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+/// How long it works before it rests.
+const STINT: Duration = Duration::from_micros(500);
+/// After a pass that gained little, it waits this many times as long.
+const BACK_OFF: u32 = 10;
+
+#[derive(Default)]
+pub struct Defrag {
+    /// The share of a core that it may take now, or 0 while it does not run.
+    pub percent: AtomicU64,
+    /// Blocks moved and left, and keys moved and left.
+    pub counts: [AtomicU64; 4],
+    pub spells: Spells,
+}
+
+pub fn keep_compact(server: &Server) -> ! {
+    let defrag = &server.memory.defrag;
+    loop {
+        std::thread::sleep(REVIEW_INTERVAL);
+        // Pages that are free already may be all that there is to it.
+        if effort(server).is_some() {
+            server.memory.purge();
+        }
+        while let Some(percent) = effort(server) {
+            defrag.percent.store(percent.into(), Relaxed);
+            defrag.spells.note(true);
+            let has_gained = pass(server, percent).is_some();
+            defrag.percent.store(0, Relaxed);
+            defrag.spells.note(false);
+            if !has_gained {
+                std::thread::sleep(BACK_OFF * REVIEW_INTERVAL);
+            }
+        }
+    }
+}
+
+/// The percentage of a core that the waste is worth, if any.
+fn effort(server: &Server) -> Option<u32> {
+    let settings = server.settings.borrow().clone();
+    if !settings.activedefrag || server.store.holds().contains(Holds::LOADING) {
+        return None;
+    }
+    let used = server.footprint().used();
+    scale(&settings, room::resident_bytes()?.saturating_sub(used), used)
+}
+
+fn scale(settings: &Settings, waste_bytes: u64, used_bytes: u64) -> Option<u32> {
+    let (lower, upper) =
+        (settings.active_defrag_threshold_lower, settings.active_defrag_threshold_upper);
+    let (least, most) = (settings.active_defrag_cycle_min, settings.active_defrag_cycle_max);
+    let above = (100 * waste_bytes / used_bytes).checked_sub(lower.into())?;
+    let span = u64::from(upper.saturating_sub(lower).max(1));
+    let extra = u64::from(most.saturating_sub(least)) * above.min(span) / span;
+    (waste_bytes >= settings.active_defrag_ignore_bytes as u64).then_some(least + extra as u32)
+}
+
+/// Gives `None` if there was little to gain, or it was switched off.
+fn pass(server: &Server, percent: u32) -> Option<()> {
+    let max_fields = server.settings.borrow().active_defrag_max_scan_fields;
+    let (mut compactor, mut started) = (Compactor::default(), Instant::now());
+    let mut goes_on = || {
+        if started.elapsed() < STINT {
+            return true;
+        }
+        // Time for which the system ran other threads is not to be rested for.
+        std::thread::sleep(started.elapsed().min(2 * STINT) * (100 - percent) / percent);
+        started = Instant::now();
+        server.settings.borrow().activedefrag
+    };
+    server.store.compact(&mut compactor, max_fields, &mut goes_on)?;
+    let gain = compactor.choose_pages() as u64;
+    (gain > server.store.totals().bytes / 50).then_some(())?;
+    let before = room::resident_bytes()?;
+    let keys = server.store.compact(&mut compactor, max_fields, goes_on)?;
+    let found = [compactor.moved, compactor.left, keys.moved, keys.left];
+    for (count, more) in server.memory.defrag.counts.iter().zip(found) {
+        count.fetch_add(more, Relaxed);
+    }
+    server.memory.purge();
+    (room::resident_bytes()? + gain / 8 < before).then_some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn effort_rises_with_the_waste_between_the_thresholds() {
+        let settings = Settings { active_defrag_ignore_bytes: 150, ..Settings::default() };
+        let efforts = [149, 199, 200, 1100, 2000, 9000].map(|waste| scale(&settings, waste, 2000));
+        assert_eq!(efforts, [None, None, Some(1), Some(13), Some(25), Some(25)]);
+        assert_eq!(scale(&settings, 149, 10), None);
+    }
+}

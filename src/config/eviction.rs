@@ -1,0 +1,53 @@
+//! Which keys make way when a node is at `maxmemory`.
+
+use super::syntax::Names;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Policy {
+    #[default]
+    NoEviction,
+    AllKeys(Victim),
+    /// Only keys with a deadline.
+    Volatile(Victim),
+}
+
+/// The key that goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Victim {
+    LeastRecent,
+    LeastFrequent,
+    Random,
+    SoonestToExpire,
+}
+
+impl Policy {
+    pub(super) const NAMES: Names<Self> = &[
+        ("volatile-lru", Self::Volatile(Victim::LeastRecent)),
+        ("volatile-lfu", Self::Volatile(Victim::LeastFrequent)),
+        ("volatile-random", Self::Volatile(Victim::Random)),
+        ("volatile-ttl", Self::Volatile(Victim::SoonestToExpire)),
+        ("allkeys-lru", Self::AllKeys(Victim::LeastRecent)),
+        ("allkeys-lfu", Self::AllKeys(Victim::LeastFrequent)),
+        ("allkeys-random", Self::AllKeys(Victim::Random)),
+        ("noeviction", Self::NoEviction),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, policy)| *policy == self).expect("all are named").0
+    }
+
+    pub fn victim(self) -> Option<Victim> {
+        match self {
+            Policy::NoEviction => None,
+            Policy::AllKeys(victim) | Policy::Volatile(victim) => Some(victim),
+        }
+    }
+
+    pub fn is_by_frequency(self) -> bool {
+        self.victim() == Some(Victim::LeastFrequent)
+    }
+
+    pub fn is_volatile(self) -> bool {
+        matches!(self, Policy::Volatile(_))
+    }
+}

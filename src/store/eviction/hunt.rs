@@ -1,0 +1,130 @@
+//! One thread's search for the next key to evict: it samples keys, and remembers the best.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Limit;
+use super::census::Census;
+use crate::config::Victim;
+use crate::slot::Slot;
+use crate::store::db::Db;
+use crate::store::shelf::Store;
+use crate::time::UnixMillis;
+use crate::value::Entry;
+
+const POOL_SIZE: usize = 16;
+const CENSUS_LIFE: Duration = Duration::from_millis(100);
+/// After so many rounds without a catch, it counts the slots again and asks for lent keys back.
+const EASY_ROUNDS: usize = 8;
+
+#[derive(Default)]
+pub struct Hunt {
+    /// The best comes last.
+    pool: Vec<Candidate>,
+    census: Option<Arc<Census>>,
+    /// Since that census.
+    catches: u64,
+}
+
+struct Candidate {
+    rank: u64,
+    slot: Slot,
+    key: Box<[u8]>,
+}
+
+pub enum Catch {
+    One,
+    /// The policy leaves no key to evict.
+    NoneLeft,
+    /// There are keys, but they are locked, lent or on the move.
+    OutOfReach,
+}
+
+impl Hunt {
+    /// The caller holds no slot.
+    pub fn evict_one(&mut self, store: &Store, limit: &Limit, now: UnixMillis) -> Catch {
+        let Some(victim) = limit.policy.victim() else { return Catch::NoneLeft };
+        let is_volatile = limit.policy.is_volatile();
+        let samples = if victim == Victim::Random { 1 } else { limit.samples };
+        let rank = |entry: &Entry| rank(entry, victim, limit.decay_minutes, now);
+        let started = Instant::now();
+        for round in 0..2 * EASY_ROUNDS {
+            let is_worn = |it: &Arc<Census>| {
+                it.is_volatile != is_volatile
+                    || self.catches >= it.keys() / 4
+                    || started.saturating_duration_since(it.taken) > CENSUS_LIFE
+            };
+            if round == EASY_ROUNDS || self.census.as_ref().is_none_or(is_worn) {
+                let is_urgent = round > 0 || self.census.as_ref().is_none_or(|it| it.keys() < 1024);
+                let since = if is_urgent { started } else { started - CENSUS_LIFE / 2 };
+                (self.census, self.catches) = (Some(store.census(is_volatile, since)), 0);
+            }
+            for _ in 0..samples {
+                let Some(slot) = self.census.as_ref().and_then(|census| census.draw()) else {
+                    return Catch::NoneLeft;
+                };
+                if let Ok(mut db) = store.try_lock(slot, now)
+                    && let Some(entry) = db.sample(is_volatile)
+                {
+                    self.consider(rank(entry), slot, entry.key());
+                }
+            }
+            while let Some(Candidate { rank: sampled_rank, slot, key }) = self.pool.pop() {
+                let Ok(mut db) = store.try_lock(slot, now) else { continue };
+                // It may have been used, or have lost its deadline, since it was sampled.
+                let is_still_fit = db.table().get(&key).is_some_and(|entry| {
+                    rank(entry) <= sampled_rank && (!is_volatile || entry.deadline().is_some())
+                });
+                if is_still_fit && db.may_evict(&key, limit, round >= EASY_ROUNDS) {
+                    db.evict(&key);
+                    self.catches += 1;
+                    return Catch::One;
+                }
+            }
+        }
+        Catch::OutOfReach
+    }
+
+    fn consider(&mut self, rank: u64, slot: Slot, key: &[u8]) {
+        let place = self.pool.partition_point(|other| other.rank > rank);
+        let is_full = self.pool.len() == POOL_SIZE;
+        if (is_full && place == 0) || self.pool.iter().any(|it| it.slot == slot && *it.key == *key)
+        {
+            return;
+        }
+        self.pool.insert(place, Candidate { rank, slot, key: key.into() });
+        if is_full {
+            self.pool.remove(0);
+        }
+    }
+}
+
+/// The lowest goes first.
+fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u64 {
+    let usage = entry.usage();
+    match victim {
+        Victim::LeastRecent => usage.last_use(now).0,
+        Victim::LeastFrequent => {
+            u64::from(usage.count(now, decay_minutes)) << 56 | usage.last_use(now).0
+        }
+        Victim::SoonestToExpire => entry.deadline().unwrap_or(UnixMillis::NEVER).0,
+        Victim::Random => 0,
+    }
+}
+
+impl Db<'_> {
+    fn sample(&mut self, is_volatile: bool) -> Option<&Entry> {
+        let keys = &mut self.contents.keys;
+        if is_volatile { keys.random_expiring() } else { keys.random() }
+    }
+
+    /// Never waits. With `recalls`, a key that is lent will be back for a later attempt.
+    fn may_evict(&self, key: &[u8], limit: &Limit, recalls: bool) -> bool {
+        limit.applies_under(self.store.holds())
+            && !self.store.is_concealed(self.slot)
+            && !self.store.is_withheld(self.slot)
+            && !self.is_paused()
+            && !self.is_in_flight(key)
+            && (!self.is_lent(key) || recalls && self.recall(key))
+    }
+}

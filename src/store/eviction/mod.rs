@@ -1,0 +1,254 @@
+//! Keeping to `maxmemory`.
+//!
+//! What counts is what the slots hold, and an overhead that is measured above the store. Bytes that
+//! only frozen views hold, or that wait for the reaper, do not: evicting would not free them sooner.
+//! Keys are evicted by threads that hold no slot, one lock at a time, through the write door.
+
+mod census;
+mod gauge;
+mod hunt;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::census::Census;
+use self::gauge::{Gauge, LANES, lane};
+use self::hunt::{Catch, Hunt};
+use super::db::Db;
+use super::holds::Holds;
+use super::shelf::{CacheLine, Store};
+use crate::config::{Policy, Settings, Victim};
+use crate::slot::Slot;
+use crate::time::UnixMillis;
+use crate::value::Usage;
+
+/// So many keys are evicted between two looks at the clock, however short the time.
+const BATCH_KEYS: usize = 16;
+
+/// What is kept of each use of a key.
+const SECONDS: u8 = 0;
+const TICKS: u8 = 1;
+const COUNTS: u8 = 2;
+
+/// What is known of keys to evict. Any change to a slot makes it `UNKNOWN`.
+const UNKNOWN: u8 = 0;
+const COUNTING: u8 = 1;
+const EXHAUSTED: u8 = 2;
+
+#[derive(Default)]
+pub struct Evictor {
+    gauge: Gauge,
+    /// Whether there is a limit, and whether some slots have yet to join or leave the gauge.
+    is_gauged: AtomicBool,
+    is_unsettled: AtomicBool,
+    settling: Mutex<()>,
+    overhead_bytes: AtomicU64,
+    usage_form: AtomicU8,
+    decay_minutes: AtomicU32,
+    log_factor: AtomicU32,
+    /// Spares each refused write a census.
+    supply: AtomicU8,
+    /// It has evicted as a replica, so it lacks keys that its primary has.
+    pub has_diverged: AtomicBool,
+    census: CacheLine<Mutex<Option<Arc<Census>>>>,
+    hunts: [CacheLine<Mutex<Hunt>>; LANES],
+    evicted_keys: [CacheLine<AtomicU64>; LANES],
+}
+
+/// The settings that bear on eviction.
+#[derive(Clone, Copy)]
+pub struct Limit {
+    bytes: u64,
+    policy: Policy,
+    samples: usize,
+    decay_minutes: u32,
+    binds_replica: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Enough,
+    /// Keys are being evicted, but the time ran out.
+    Coming,
+    /// The keys that could go are locked, lent or on the move.
+    Blocked,
+    Exhausted,
+}
+
+impl Limit {
+    #[inline]
+    pub fn of(settings: &Settings) -> Limit {
+        Limit {
+            bytes: settings.maxmemory as u64,
+            policy: settings.maxmemory_policy,
+            samples: settings.maxmemory_samples,
+            decay_minutes: settings.lfu_decay_time,
+            binds_replica: !settings.replica_ignore_maxmemory,
+        }
+    }
+
+    fn applies_under(&self, holds: Holds) -> bool {
+        match holds.contains(Holds::REPLICA) {
+            true => self.binds_replica && !holds.intersects(Holds::STILL - Holds::FOLLOWING),
+            false => !holds.intersects(Holds::STILL),
+        }
+    }
+}
+
+impl Evictor {
+    pub fn configure(&self, settings: &Settings) {
+        let has_limit = settings.maxmemory != 0;
+        let form = match settings.maxmemory_policy.victim() {
+            Some(Victim::LeastFrequent) => COUNTS,
+            Some(Victim::LeastRecent) if has_limit => TICKS,
+            _ => SECONDS,
+        };
+        self.usage_form.store(form, Relaxed);
+        self.decay_minutes.store(settings.lfu_decay_time, Relaxed);
+        self.log_factor.store(settings.lfu_log_factor, Relaxed);
+        self.gauge.suit(settings.maxmemory as u64);
+        self.note_change();
+        if self.is_gauged.swap(has_limit, SeqCst) != has_limit {
+            self.is_unsettled.store(true, SeqCst);
+        }
+    }
+
+    /// Takes a new measure of what counts toward the limit besides the keys.
+    pub fn set_overhead(&self, bytes: u64) {
+        self.overhead_bytes.store(bytes, Relaxed);
+        self.gauge.gather();
+        // Slots also come within reach without any change to them.
+        self.note_change();
+    }
+
+    pub fn evicted_keys(&self) -> u64 {
+        self.evicted_keys.iter().map(|count| count.0.load(Relaxed)).sum()
+    }
+
+    pub fn reset_counts(&self) {
+        self.evicted_keys.iter().for_each(|count| count.0.store(0, Relaxed));
+    }
+
+    pub(super) fn count_eviction(&self, holds: Holds) {
+        self.evicted_keys[lane()].0.fetch_add(1, Relaxed);
+        if holds.contains(Holds::REPLICA) {
+            self.has_diverged.store(true, Relaxed);
+        }
+    }
+
+    pub(super) fn note_growth(&self, bytes: i64) {
+        self.gauge.add(bytes);
+        self.note_change();
+    }
+
+    pub(super) fn note_change(&self) {
+        if self.supply.load(Relaxed) != UNKNOWN {
+            self.supply.store(UNKNOWN, Relaxed);
+        }
+    }
+}
+
+impl Store {
+    /// Whether `make_room` has anything to do.
+    #[inline]
+    pub fn needs_room(&self, limit: &Limit) -> bool {
+        self.evictor.is_unsettled.load(Relaxed) || self.is_over(limit)
+    }
+
+    /// Evicts until the node is within its limit, or for about `patience`. The caller holds no slot.
+    pub fn make_room(&self, limit: &Limit, patience: Duration, now: UnixMillis) -> Room {
+        self.settle_gauge(now);
+        let (evictor, started) = (&self.evictor, Instant::now());
+        loop {
+            for _ in 0..BATCH_KEYS {
+                if !self.is_over(limit) || !limit.applies_under(self.holds()) {
+                    return Room::Enough;
+                }
+                if evictor.supply.load(Relaxed) == EXHAUSTED {
+                    return Room::Exhausted;
+                }
+                match evictor.hunts[lane()].0.lock().evict_one(self, limit, now) {
+                    Catch::One => {}
+                    // Another thread may have taken the last keys, and so have made room.
+                    _ if !self.is_over(limit) => return Room::Enough,
+                    Catch::NoneLeft => return Room::Exhausted,
+                    Catch::OutOfReach => return Room::Blocked,
+                }
+            }
+            if started.elapsed() >= patience {
+                return Room::Coming;
+            }
+        }
+    }
+
+    #[inline]
+    pub fn is_over(&self, limit: &Limit) -> bool {
+        let Evictor { gauge, overhead_bytes, .. } = &self.evictor;
+        limit.bytes != 0 && gauge.read() + overhead_bytes.load(Relaxed) > limit.bytes
+    }
+
+    /// A slot joins or leaves the gauge under its lock, so that no write is missed or counted twice.
+    fn settle_gauge(&self, now: UnixMillis) {
+        let evictor = &self.evictor;
+        if !evictor.is_unsettled.load(SeqCst) {
+            return;
+        }
+        let _turn = evictor.settling.lock();
+        let (wanted, mut is_done) = (evictor.is_gauged.load(SeqCst), true);
+        for slot in Slot::all().filter(|&slot| self.tallies[slot].is_gauged() != wanted) {
+            match self.try_lock(slot, now) {
+                Ok(_db) => self.tallies[slot].set_gauged(wanted, evictor),
+                Err(_) => is_done = false,
+            }
+        }
+        evictor.gauge.gather();
+        evictor.is_unsettled.store(!is_done, SeqCst);
+        if evictor.is_gauged.load(SeqCst) != wanted {
+            evictor.is_unsettled.store(true, SeqCst);
+        }
+    }
+
+    /// One that was taken no earlier than `since`.
+    fn census(&self, is_volatile: bool, since: Instant) -> Arc<Census> {
+        let Evictor { census, supply, .. } = &self.evictor;
+        let is_good =
+            |it: &Arc<Census>| it.is_volatile == is_volatile && it.taken >= since && it.keys() > 0;
+        if let Some(latest) = census.0.lock().clone().filter(is_good) {
+            return latest;
+        }
+        let is_counter = supply.compare_exchange(UNKNOWN, COUNTING, SeqCst, SeqCst).is_ok();
+        let fresh = Arc::new(Census::take(self, is_volatile));
+        if is_counter {
+            let found = if fresh.keys() == 0 { EXHAUSTED } else { UNKNOWN };
+            _ = supply.compare_exchange(COUNTING, found, SeqCst, SeqCst);
+        }
+        census.0.lock().insert(fresh).clone()
+    }
+}
+
+impl Db<'_> {
+    /// What a key's usage becomes when it is used now.
+    #[inline]
+    pub(super) fn used(&self, usage: Usage) -> Usage {
+        match self.store.evictor.usage_form.load(Relaxed) {
+            SECONDS => Usage::in_second_of(self.now()),
+            form => self.used_under_policy(usage, form),
+        }
+    }
+
+    #[inline(never)]
+    fn used_under_policy(&self, usage: Usage, form: u8) -> Usage {
+        let Evictor { decay_minutes, log_factor, .. } = &self.store.evictor;
+        match form {
+            TICKS => Usage::at(self.now()),
+            _ if usage == Usage::NONE => Usage::counted(Usage::FIRST_COUNT, self.now()),
+            _ => usage.recounted(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Moving values to other addresses, for defragmentation. What a frozen view shares stays put.
+
+use triomphe::Arc;
+
+use super::{Entry, Hash, List, Set, SortedSet, Value};
+use crate::compactor::{Block, Compactor};
+
+impl Entry {
+    /// Moves the value if it is one allocation. Returns whether it has parts instead.
+    pub fn relocate_value(&mut self, compactor: &mut Compactor) -> bool {
+        match self.unshared_object() {
+            None | Some(Value::Stream(_)) => return false,
+            Some(
+                Value::Hash(Hash::Packed(pack))
+                | Value::List(List::Packed(pack))
+                | Value::Set(Set::Packed(pack))
+                | Value::SortedSet(SortedSet::Packed(pack)),
+            ) => pack.relocate(compactor),
+            Some(Value::Set(Set::Integers(numbers))) => {
+                compactor.visit(numbers, |it| Block::of(it), |it| it.clone())
+            }
+            Some(_) => return true,
+        }
+        false
+    }
+
+    /// Moves one chunk of such parts, from cursor 0 on, and returns the cursor of the next.
+    pub fn relocate_parts(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+        let number = cursor as usize;
+        let has_more = match self.unshared_object()? {
+            Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
+                Arc::get_mut(table)?.relocate(number, compactor, |_, _| ())
+            }
+            Value::List(List::Chunked(chunks)) => Arc::get_mut(chunks)?.relocate(number, compactor),
+            Value::LargeString(pages) => pages.relocate(number, compactor),
+            Value::SortedSet(SortedSet::Indexed(indexed)) => {
+                return Arc::get_mut(indexed)?.relocate(cursor, compactor);
+            }
+            _ => false,
+        };
+        has_more.then_some(cursor + 1)
+    }
+}
