@@ -23,11 +23,13 @@ pub fn admit(
         Some(command)
             if command.accepts(args.len())
                 && !command.flags.contains(Flags::PROTECTED)
+                && session.login.is_unchecked
                 && !session.listens() =>
         {
             command
         }
         _ => admit_slowly(server, session, command, args)
+            .and_then(|command| session.authorize_request(server, command, args).map(|()| command))
             .and_then(|command| admit_listener(session, command, protocol))
             .map_err(|error| refuse(server, session, command, args, error))?,
     };

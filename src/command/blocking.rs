@@ -14,6 +14,7 @@ use std::time::Duration;
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
 
+use super::acl::Account;
 use super::client::{Caching, Client};
 use super::context::Ctx;
 use super::error::{Error, Result};
@@ -141,6 +142,7 @@ pub struct Blocked {
 pub struct Request {
     pub server: &'static Server,
     pub client: Arc<Client>,
+    pub account: Account,
     pub command: &'static Command,
     pub handler: SlotHandler,
     pub args: OwnedArgs,
@@ -259,6 +261,13 @@ impl Blocked {
         route::check(db, keys, self.request.claim)
     }
 
+    /// Its user may have lost them while it waited.
+    fn check_rights(&self) -> Result {
+        let Request { account, command, args, .. } = &self.request;
+        let user = account.borrow().clone();
+        user.check(command, args.args()).map_err(Error::Denied)
+    }
+
     /// Unless the wait is over (`None`), lets `attempt` end it, and says whether it did.
     fn decide(&self, attempt: impl FnOnce() -> Option<Result<Reply>>) -> Option<bool> {
         let mut state = self.state.lock();
@@ -268,10 +277,13 @@ impl Blocked {
         let started = Ticks::now();
         let Some(outcome) = attempt() else { return Some(false) };
         let (nanos, failed) = (Ticks::now().nanos_since(started), outcome.is_err());
+        let has_run = !matches!(outcome, Err(Error::Denied(_)));
         *state = State::Decided(outcome);
         drop(state);
         let Request { server, client, command, args, .. } = &self.request;
-        Call { command, args: args.args() }.record_served(server, client, nanos, failed);
+        if has_run {
+            Call { command, args: args.args() }.record_served(server, client, nanos, failed);
+        }
         self.waker.wake();
         Some(true)
     }
@@ -293,7 +305,7 @@ impl Waiter for Blocked {
             return false;
         }
         let Request { command, handler, args, protocol, caching, settings, .. } = &self.request;
-        let attempt = || match self.check_route(db) {
+        let attempt = || match self.check_rights().and_then(|()| self.check_route(db)) {
             Err(Error::Busy) => {
                 self.nudge();
                 None

@@ -1,5 +1,6 @@
 //! The request path: look up, prefetch, lock the slot, check the route, run.
 
+use super::acl::Context;
 use super::admission::admit;
 use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
@@ -128,6 +129,10 @@ fn resume(
     session.stop_waiting(server);
     // Whoever served it has committed, since that has had to wait for the slot.
     session.written = server.store.feed.end();
+    if let Err(Error::Denied(denial)) = &outcome {
+        session.calls.reject(blocked.request.command);
+        session.log_denial(server, denial, Context::TopLevel);
+    }
     match outcome {
         _ if session.silences(session.reply_mode) => {}
         Ok(served) => reply.append(served),
@@ -290,6 +295,7 @@ fn execute(
                     let request = Request {
                         server,
                         client: session.client.clone(),
+                        account: session.login.account.clone(),
                         command,
                         handler,
                         args: args.to_owned(),

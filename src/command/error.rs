@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::acl::Denial;
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::store::{Busy, ScriptKind, WrongType};
@@ -53,6 +54,9 @@ pub enum Error {
     ClusterDown,
     #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
     ClusterReadOnly,
+
+    #[error("NOPERM {0}")]
+    Denied(Box<Denial>),
 
     /// The node as a whole cannot run such a command now.
     #[error("{0} {1}")]

@@ -2,6 +2,7 @@
 //!
 //! Handlers are synchronous and check everything before their first change.
 
+mod acl;
 mod admin;
 mod admission;
 mod bitmaps;
@@ -66,6 +67,7 @@ pub use stats::Counter;
 
 pub fn table() -> registry::Registry {
     let families = [
+        vec![acl::command()],
         admin::commands(),
         bitmaps::commands(),
         client::commands(),

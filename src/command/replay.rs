@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::acl::Login;
 use super::client::Client;
 use super::context::NodeCtx;
 use super::dispatch::{WINDOW, plan_window, run_held};
@@ -47,6 +48,7 @@ impl Replayer {
     pub fn new(server: &'static Server, client: Arc<Client>) -> Replayer {
         let mut session = Session::new(server, client);
         session.sampling = None;
+        session.login = Login::of_superuser(server, &session.client);
         Replayer { server, session, reply: Reply::default(), transaction: None }
     }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
+use super::acl::{self, Users};
 use super::admin::Shutdown;
 use super::client::{Clients, Pause};
 use super::cluster::SharedCluster;
@@ -29,6 +30,8 @@ pub struct Server {
     pub commands: Registry,
     pub settings: watch::Sender<Arc<Settings>>,
     pub clients: Clients,
+    pub users: Users,
+    pub denials: acl::Log,
     pub stats: Stats,
     pub memory: Memory,
     pub calls: CallStats,
@@ -64,6 +67,8 @@ impl Server {
         let server: &Server = Box::leak(Box::new(Server {
             store,
             cluster,
+            users: Users::new(&commands),
+            denials: acl::Log::default(),
             commands,
             settings,
             clients: Clients::default(),
@@ -100,6 +105,7 @@ impl Server {
         self.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
+        self.users.follow_requirepass(&settings.requirepass);
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
         self.store.evictor.configure(&settings);
         self.store.big_keys.switch(settings.skew_tracking);

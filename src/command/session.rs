@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
+use super::acl::Login;
 use super::blocking::Blocked;
 use super::client::{Backlog, Client, Tracking};
 use super::cluster::ImportRequest;
@@ -28,6 +29,7 @@ use crate::time::{Moment, Ticks, UnixMillis};
 
 pub struct Session {
     pub client: Arc<Client>,
+    pub login: Login,
     pub settings: Arc<Settings>,
     settings_source: watch::Receiver<Arc<Settings>>,
     /// Read once for a window of requests.
@@ -118,6 +120,7 @@ impl Session {
         let settings = settings_source.borrow_and_update().clone();
         Session {
             sampling: Some(Sampling::new(server, client.worker)),
+            login: Login::new(server, &client),
             client,
             settings,
             settings_source,
@@ -158,11 +161,12 @@ impl Session {
         }
     }
 
-    /// Reads the clock, and any settings that changed.
+    /// Reads the clock, and any settings or rights that changed.
     #[inline]
     pub fn refresh(&mut self) {
         self.now = UnixMillis::now();
         self.refresh_settings();
+        self.refresh_login();
     }
 
     pub fn limits(&mut self) -> Limits {

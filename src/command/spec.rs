@@ -98,6 +98,8 @@ bitflags! {
         const MOVES_KEYS = 1 << 26;
         /// Needs `enable-debug-command`.
         const PROTECTED = 1 << 27;
+        /// Is for nodes and admin commands, so `@read` and `@write` do not grant it.
+        const INTERNAL = 1 << 30;
     }
 
     #[derive(Clone, Copy, PartialEq, Eq)]
@@ -299,6 +301,18 @@ impl Command {
         fixed.chain(found.unwrap_or_default())
     }
 
+    /// What a request does to its key of this number. Only a command's last spec covers several keys.
+    pub fn key_flags(&self, args: Args<'_>, number: usize) -> &'static str {
+        match self.name {
+            "set" if (3..args.len()).any(|position| args.is(position, "GET")) => "RW access update",
+            "set" => "OW update",
+            "sort" if number == 1 => "OW update",
+            "bitfield" if has_only_reads(args) => "RO access",
+            "bitfield" => "RW access update",
+            _ => self.key_specs[number.min(self.key_specs.len() - 1)].flags,
+        }
+    }
+
     fn counted_key_positions(&self, args: Args<'_>) -> Vec<usize> {
         let Some(&KeySpec { begin: Begin::At(position), .. }) = self.key_specs.last() else {
             return Vec::new();
@@ -311,6 +325,9 @@ impl Command {
     }
 
     pub fn all_categories(&self) -> Categories {
+        if self.flags.contains(Flags::INTERNAL) {
+            return Categories::ADMIN | Categories::SLOW | Categories::DANGEROUS;
+        }
         let implied = [
             (Flags::WRITE, Categories::WRITE),
             (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
@@ -329,6 +346,15 @@ impl Command {
         }
         all | if self.flags.contains(Flags::FAST) { Categories::FAST } else { Categories::SLOW }
     }
+}
+
+/// Of a request to BITFIELD.
+fn has_only_reads(args: Args<'_>) -> bool {
+    let mut position = 2;
+    while let Ok(words) = args.choice(position, &[("GET", 3), ("OVERFLOW", 2)]) {
+        position += words;
+    }
+    position == args.len()
 }
 
 impl Group {

@@ -1,5 +1,6 @@
 //! MULTI, EXEC and WATCH.
 
+use super::acl::Context;
 use super::context::NodeCtx;
 use super::dispatch::run_nested;
 use super::error::{Error, Result};
@@ -98,7 +99,14 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
     }
     ctx.reply.array(transaction.queued.len());
     for (command, args) in &transaction.queued {
-        run_nested(ctx, command, args.args());
+        match ctx.session.authorize(ctx.server, command, args.args(), Context::Transaction) {
+            Ok(()) => run_nested(ctx, command, args.args()),
+            Err(denial) => {
+                let text = denial.since_queueing();
+                ctx.session.count_error(ctx.server, text.as_bytes());
+                ctx.reply.error(text.as_bytes());
+            }
+        }
     }
     Ok(())
 }

@@ -33,6 +33,7 @@ macro_rules! settings {
         #[derive(Clone, Debug, PartialEq)]
         pub struct Settings {
             $($(#[doc = $help])+ pub $field: $type,)+
+            pub user_lines: Vec<super::secret::UserLine>,
             /// The absolute path of the file that the node was started with.
             pub config_file: Option<std::path::PathBuf>,
         }
@@ -41,6 +42,7 @@ macro_rules! settings {
             fn default() -> Settings {
                 Settings {
                     $($field: $syntax.parse($default).expect("a default is valid"),)+
+                    user_lines: Vec::new(),
                     config_file: None,
                 }
             }

@@ -5,6 +5,7 @@ use std::path::{self, Path, PathBuf};
 use std::{fs, io};
 
 use super::save_rules::SaveRule;
+use super::secret::UserLine;
 use super::{BUS_PORT_OFFSET, Settings, find, lossy};
 use crate::words;
 
@@ -59,7 +60,10 @@ impl Settings {
             let in_file = |problem| LoadError::InFile { path: path.into(), line, problem };
             if !text.trim_ascii_start().starts_with(b"#") {
                 let words = words::split(text).map_err(|quotes| in_file(quotes.into()))?;
-                self.apply(&words, &mut rules).map_err(in_file)?;
+                match UserLine::of(&words, || format!("{}, line {line}", path.display())) {
+                    Some(user) => self.user_lines.push(user),
+                    None => self.apply(&words, &mut rules).map_err(in_file)?,
+                }
             }
         }
         Ok(())
@@ -75,7 +79,10 @@ impl Settings {
             while let Some(value) = options.next_if(|next| !next.starts_with(b"--")) {
                 words.push(value.into());
             }
-            self.apply(&words, &mut rules)?;
+            match UserLine::of(&words, || "--user".into()) {
+                Some(user) => self.user_lines.push(user),
+                None => self.apply(&words, &mut rules)?,
+            }
         }
         Ok(())
     }

@@ -22,8 +22,17 @@ settings! {
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 one. One with
     /// `-` in front is skipped if the machine lacks it.
     "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
-    /// Serve only clients that connect over loopback.
+    /// Serve only clients that connect over loopback, while the default user needs no password.
     "protected-mode" => protected_mode: bool, Live, "yes", YesNo;
+    /// The default user's password. Empty means that it needs none.
+    "requirepass" => requirepass: Option<Secret>, Live, "", Optional("", Credential);
+    /// The file of users, relative to `dir`, in place of `user` lines.
+    "aclfile" => aclfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
+    /// The channels that a new user starts with: `allchannels` or `resetchannels`.
+    "acl-pubsub-default" => acl_pubsub_default: bool, Live, "resetchannels",
+        OneOf(&[("allchannels", true), ("resetchannels", false)]);
+    /// The most entries in ACL LOG.
+    "acllog-max-len" => acllog_max_len: usize, Live, "128", COUNT;
     /// The folder for the node's files. It must exist.
     "dir" => dir: PathBuf, Protected, ".", FilePath;
     /// The file to append the log to, relative to `dir`. Empty means standard output.

@@ -30,8 +30,8 @@ const KEEPALIVE: Duration = Duration::from_secs(300);
 const LINGER: Duration = Duration::from_secs(1);
 
 const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
-    is set for the default user. In this mode connections are only accepted from the loopback interface. On a \
-    trusted network, start the node with '--protected-mode no', or send 'CONFIG SET protected-mode no' over loopback.";
+    is set for the default user. In this mode connections are only accepted from the loopback interface. Give the \
+    default user a password with 'requirepass'. Or, on a trusted network, start the node with '--protected-mode no', or send 'CONFIG SET protected-mode no' over loopback.";
 
 struct Connection {
     server: &'static Server,
@@ -59,7 +59,9 @@ pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) ->
     let client =
         server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd(), worker);
     let mut session = Session::new(server, client);
-    let denied = session.settings.protected_mode && !session.client.is_local();
+    let denied = session.settings.protected_mode
+        && session.login.user.takes_any_password()
+        && !session.client.is_local();
     session.counts.add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
     let (inbox, reply) = Default::default();
     let input_end = denied.then(|| Some(DENIED.to_owned()));
@@ -207,15 +209,30 @@ impl Connection {
         Poll::Ready(Ok(Event::Flushed))
     }
 
+    fn parse(&mut self) {
+        let limits = self.session.limits();
+        let parsed = match self.session.login.is_required() && self.inbox.waiting() == 0 {
+            true => self.inbox.parse_unauthenticated(limits),
+            false => self.inbox.parse(limits),
+        };
+        if let Err(error) = parsed {
+            self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+        }
+    }
+
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
+        if self.inbox.is_held_back() {
+            self.parse();
+            return Poll::Ready(Ok(Event::TurnOver));
+        }
         let (buffer, room) = self.inbox.room();
         let count =
             std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
         self.session.counts.add(Counter::InputBytes, count as u64);
         if count == 0 {
             self.input_end = Some(None);
-        } else if let Err(error) = self.inbox.parse(self.session.limits()) {
-            self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+        } else {
+            self.parse();
         }
         if count < room {
             return Poll::Ready(Ok(Event::Input));

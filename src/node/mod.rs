@@ -56,6 +56,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     let cluster = bus::start(&settings, store.clone())?;
 
     let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
+    server.load_users().map_err(io::Error::other).map_err(failed("cannot load the users"))?;
     persistence::start(server).map_err(failed("cannot start a thread"))?;
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;

@@ -113,7 +113,12 @@ async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
 /// Whether the primary has no keys, and has never heard of our history. A peer that restarts
 /// without its files would otherwise wipe the only copy.
 async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark) -> io::Result<bool> {
-    let Ok(info) = wire.call(&words!["INFO"]).await? else { return Ok(false) };
+    let Ok(info) = wire.call(&words!["INFO"]).await? else {
+        warn!(
+            "The primary refuses INFO, so an empty one would go unnoticed: give masteruser +info"
+        );
+        return Ok(false);
+    };
     let has = |start: &str| info.lines().any(|line| line.starts_with(start));
     Ok(has("loading:0") && !has("db0:") && !info.contains(&ours.history.to_string()))
 }

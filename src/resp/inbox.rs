@@ -13,6 +13,9 @@ use crate::words;
 
 /// The longest inline request, and the longest line that announces a length.
 const MAX_LINE_BYTES: usize = 64 * 1024;
+/// The most that a request may have before its client has authenticated.
+const MAX_UNAUTHENTICATED_ARGS: usize = 10;
+const MAX_UNAUTHENTICATED_ARG_BYTES: usize = 16 * 1024;
 const MIN_READ_BYTES: usize = 4 * 1024;
 /// Bounds how long one connection's requests can keep a worker from its others.
 const MAX_READ_BYTES: usize = 64 * 1024;
@@ -30,6 +33,8 @@ pub struct Inbox {
     /// The request that is still arriving.
     partial: Option<Partial>,
     read_bytes: usize,
+    /// Parsing has stopped after a request, short of the end of `bytes`.
+    is_held_back: bool,
 }
 
 struct Partial {
@@ -64,6 +69,10 @@ pub enum ProtocolError {
     NotBulk(char),
     #[error("request exceeds client-query-buffer-limit")]
     TooMuchInput,
+    #[error("unauthenticated multibulk length")]
+    UnauthenticatedCount,
+    #[error("unauthenticated bulk length")]
+    UnauthenticatedLength,
 }
 
 impl Inbox {
@@ -84,11 +93,39 @@ impl Inbox {
 
     /// Parses what was appended. The requests before an error stay available.
     pub fn parse(&mut self, limits: Limits) -> Result<(), ProtocolError> {
+        self.is_held_back = false;
         while self.parse_request(limits)? {}
         if self.buffered_bytes() > limits.buffered_bytes {
             return Err(ProtocolError::TooMuchInput);
         }
         Ok(())
+    }
+
+    /// Parses one request at most, under tight limits, since it may be the AUTH that lifts them for
+    /// the next. No request may be waiting.
+    #[cold]
+    pub fn parse_unauthenticated(&mut self, limits: Limits) -> Result<(), ProtocolError> {
+        let first_span = self.partial.as_ref().map_or(self.spans.len(), |it| it.first_span);
+        while self.complete.is_empty() && self.parse_request(limits)? {}
+        self.is_held_back = !self.complete.is_empty() && self.parsed < self.bytes.len();
+        let (arrived, partial) = (&self.spans[first_span..], self.partial.as_ref());
+        let mut lengths =
+            arrived.iter().map(|it| it.len).chain(partial.and_then(|it| it.announced));
+        let error = match arrived.len() + partial.map_or(0, |it| it.missing_args) {
+            count if count > MAX_UNAUTHENTICATED_ARGS => ProtocolError::UnauthenticatedCount,
+            _ if lengths.any(|len| len > MAX_UNAUTHENTICATED_ARG_BYTES) => {
+                ProtocolError::UnauthenticatedLength
+            }
+            _ => return Ok(()),
+        };
+        self.complete.clear();
+        Err(error)
+    }
+
+    /// Whether there is more to parse before anything is read.
+    #[inline]
+    pub fn is_held_back(&self) -> bool {
+        self.is_held_back
     }
 
     /// How many complete requests wait to run.

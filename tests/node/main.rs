@@ -3,6 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access;
+mod access_cluster;
+mod access_files;
 mod append_only;
 mod bits;
 mod blocking;

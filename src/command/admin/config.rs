@@ -60,6 +60,7 @@ fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     ctx.server.stats.reset();
     ctx.server.calls.reset();
+    ctx.server.denials.reset_counts();
     ctx.server.memory.reset_counts();
     ctx.server.store.evictor.reset_counts();
     ctx.server.lookout.reset_usage();

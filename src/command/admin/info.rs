@@ -156,6 +156,7 @@ fn stats(report: &mut Report) {
     report.field("tracking_total_items", server.store.caches.count_items());
     report.field("tracking_total_prefixes", server.store.caches.count_prefixes());
     report.field("total_error_replies", totals.get(Counter::ErrorReplies));
+    report.server.denials.counts().for_each(|(name, count)| report.field(&name, count));
     report.field(
         "client_output_buffer_limit_disconnections",
         totals.get(Counter::OutputLimitDisconnections),

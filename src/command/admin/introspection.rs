@@ -208,21 +208,9 @@ fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
         if with_flags {
             write_statuses(
                 ctx.reply,
-                key_flags(command, request, number).split(' ').filter(|&flag| flag != "incomplete"),
+                command.key_flags(request, number).split(' ').filter(|&flag| flag != "incomplete"),
             );
         }
     }
     Ok(())
-}
-
-/// What a request does to its key of this number. Only a command's last spec covers several keys.
-fn key_flags(command: &Command, request: Args, number: usize) -> &'static str {
-    match command.name {
-        "set" if (3..request.len()).any(|position| request.is(position, "GET")) => {
-            "RW access update"
-        }
-        "set" => "OW update",
-        "sort" if number == 1 => "OW update",
-        _ => command.key_specs[number.min(command.key_specs.len() - 1)].flags,
-    }
 }

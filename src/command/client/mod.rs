@@ -13,6 +13,7 @@ pub use pause::Pause;
 pub use registry::{Client, ClientId, Clients};
 pub use tracking::{Caching, Tracking};
 
+use super::acl::{auth, log_in};
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
 use super::parse::Parse;
@@ -109,10 +110,10 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
             return Err(Error::new("Protocol version is not an integer or out of range"));
         }
     };
-    let (mut user, mut name, mut position) = (None, None, 2);
+    let (mut credentials, mut name, mut position) = (None, None, 2);
     while position < args.len() {
         if args.is(position, "AUTH") && position + 2 < args.len() {
-            user = args.get(position + 1);
+            credentials = Some((args.bytes(position + 1), args.bytes(position + 2)));
             position += 3;
         } else if args.is(position, "SETNAME") && position + 1 < args.len() {
             name = Some(subcommands::client_name(&args[position + 1])?);
@@ -124,7 +125,15 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
             )));
         }
     }
-    user.map(log_in).transpose()?;
+    credentials.map(|(user, password)| log_in(ctx, args, user, password)).transpose()?;
+    if ctx.session.login.is_required() {
+        return Err(Error::coded(
+            "NOAUTH",
+            "HELLO must be called with the client already authenticated, otherwise the HELLO <proto> \
+             AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+             protocol version at the same time",
+        ));
+    }
     if let Some(name) = name {
         ctx.session.client.details.lock().name = name;
     }
@@ -142,30 +151,6 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-fn auth(ctx: &mut NodeCtx, args: Args) -> Result {
-    match args.len() {
-        2 => Err(Error::new(
-            "AUTH <password> called without any password configured for the default user. Are you sure your \
-             configuration is correct?",
-        )),
-        3 => log_in(&args[1]),
-        _ => Err(Error::Syntax),
-    }?;
-    ctx.reply.ok();
-    Ok(())
-}
-
-/// There is one user, who needs no password and so, as in Redis, may give any.
-fn log_in(user: &[u8]) -> Result {
-    if user != b"default" {
-        return Err(Error::coded(
-            "WRONGPASS",
-            "invalid username-password pair or user is disabled.",
-        ));
-    }
-    Ok(())
-}
-
 fn quit(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.closing = true;
     ctx.reply.ok();
@@ -180,6 +165,7 @@ fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     (session.asking, session.readonly, session.no_touch, session.no_evict) = Default::default();
     (session.reply_mode, session.parcel, session.following) = (ReplyMode::On, None, None);
     session.client.details.lock().name.clear();
+    session.login.end(ctx.server, &session.client);
     ctx.reply.protocol = Protocol::Resp2;
     ctx.reply.status("RESET");
     Ok(())

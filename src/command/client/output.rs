@@ -12,6 +12,9 @@ use crate::config::OutputLimit;
 use crate::resp::Reply;
 use crate::time::UnixMillis;
 
+/// The most unsent output for a client that has yet to give a password.
+const STRANGER_OUTPUT_BYTES: usize = 16 * 1024;
+
 /// How the output stands against `client-output-buffer-limit`.
 #[derive(Clone, Copy, Default)]
 pub enum Backlog {
@@ -92,6 +95,9 @@ impl Session {
         let reaches = |limit: Option<usize>| limit.is_some_and(|limit| unsent_bytes >= limit);
         self.backlog = match self.backlog {
             Backlog::Overflowed => Backlog::Overflowed,
+            _ if unsent_bytes > STRANGER_OUTPUT_BYTES && self.login.is_stranger() => {
+                Backlog::Overflowed
+            }
             _ if reaches(limit.hard_bytes()) => Backlog::Overflowed,
             _ if !reaches(limit.soft_bytes()) => Backlog::Within,
             Backlog::Within => Backlog::OverSoftLimitSince(UnixMillis::now()),

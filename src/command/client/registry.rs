@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 
 use super::mailbox::{Mail, Mailbox};
 use super::tracking::Tracker;
+use crate::command::acl::{Account, User};
 use crate::command::blocking::Blocked;
 use crate::command::error::Error;
 use crate::resp::Protocol;
@@ -51,6 +52,7 @@ pub struct Client {
 /// As of the end of the connection's last batch of requests.
 #[derive(Default)]
 pub struct Details {
+    pub account: Option<Account>,
     pub name: String,
     pub library_name: String,
     pub library_version: String,
@@ -177,6 +179,11 @@ impl Clients {
 }
 
 impl Client {
+    /// As it is now. There is none until the connection has its session.
+    pub fn user(&self) -> Option<Arc<User>> {
+        self.details.lock().account.as_ref().map(|account| account.borrow().clone())
+    }
+
     pub fn is_local(&self) -> bool {
         self.address.ip().is_loopback()
     }
@@ -242,6 +249,8 @@ impl Client {
         let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
         let tracker = self.details.lock().tracker.clone();
         let redirect = Tracker::describe_redirect(tracker.as_deref());
+        let user = self.user();
+        let user = user.as_ref().map_or("default".into(), |it| String::from_utf8_lossy(&it.name));
         let details = self.details.lock();
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
@@ -272,7 +281,7 @@ impl Client {
             "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
              flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
              multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
-             user=default redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
+             user={user} redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",
             details.protocol as u8,
         )
     }

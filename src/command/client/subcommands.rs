@@ -167,7 +167,9 @@ fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
             skip_own = args.choice(position + 1, &[("YES", true), ("NO", false)])?;
         } else if !args.is(position, "USER") {
             return Err(Error::Syntax);
-        } else if value != b"default" {
+        } else if ctx.server.users.get(value).is_some() {
+            victims.retain(|client| client.user().is_some_and(|user| user.name == value));
+        } else {
             return Err(Error::new(format!("No such user '{}'", shown(value))));
         }
     }

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use super::dump::{self, Options};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
-use crate::command::spec::{Categories, Command, Flags};
+use crate::command::spec::{Command, Flags};
 use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
 use crate::text::TextBuf;
@@ -40,8 +40,7 @@ pub fn commands() -> [Command; 3] {
     let command = |name, arity, handler| {
         Command::on_node(name, arity, handler)
             .flags(Flags::WRITE | Flags::DENYOOM | Flags::ASKING)
-            .flags(Flags::NOSCRIPT | Flags::NO_MULTI)
-            .categories(Categories::DANGEROUS)
+            .flags(Flags::NOSCRIPT | Flags::NO_MULTI | Flags::INTERNAL)
     };
     [
         command("slotmove|begin", -4, begin)

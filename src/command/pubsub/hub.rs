@@ -102,6 +102,22 @@ impl Hub {
         all
     }
 
+    /// Each comes once for every subscription of its that passes the test.
+    pub fn subscribers_where(
+        &self,
+        test: impl Fn(Kind, &[u8], &Client) -> bool,
+    ) -> Vec<Arc<Client>> {
+        let mut found = Vec::new();
+        for kind in Kind::ALL {
+            for names in &self.0[kind as usize] {
+                for (name, subscribers) in names.iter() {
+                    found.extend(subscribers.values().filter(|it| test(kind, name, it)).cloned());
+                }
+            }
+        }
+        found
+    }
+
     fn with_subscribers(
         &self,
         kind: Kind,

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::running::{Fate, LongRun};
+use crate::command::acl::Context;
 use crate::command::context::NodeCtx;
 use crate::command::copies;
 use crate::command::dispatch::run_nested;
@@ -185,9 +186,9 @@ impl Host for Run<'_, '_> {
         }
     }
 
-    /// The one user may run everything.
     fn permits(&self, args: Args<'_>) -> Option<bool> {
-        self.server.commands.find(args).map(|_| true)
+        let command = self.server.commands.find(args)?;
+        Some(command.accepts(args.len()) && self.session.login.user.check(command, args).is_ok())
     }
 
     fn goes_on(&mut self) -> bool {
@@ -245,6 +246,8 @@ impl Run<'_, '_> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::new("This Redis command is not allowed from script"));
         }
+        let allowed = self.session.authorize(self.server, command, args, Context::Script);
+        allowed.map_err(|denial| Error::new(format!("ACL failure in script: {denial}")))?;
         let writes = flags.contains(Flags::WRITE);
         if self.is_read_only && (writes || matches!(name, "publish" | "spublish" | "pfcount")) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));

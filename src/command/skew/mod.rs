@@ -11,6 +11,7 @@ pub use lookout::{Lookout, keep_watch};
 pub use sampling::Sampling;
 pub use weights::weigh;
 
+use super::acl::User;
 use super::context::NodeCtx;
 use super::copies;
 use super::error::{Error, Result};
@@ -39,7 +40,7 @@ pub fn commands() -> Vec<Command> {
             "Lists the worst of the last day.",
         ),
         Command::on_node("skew|changes", 5, changes::changes)
-            .flags(Flags::ADMIN | Flags::READONLY)
+            .flags(Flags::ADMIN | Flags::READONLY | Flags::INTERNAL)
             .key(3, "RO access")
             .doc("version key <START | NEXT>", "Is how a split learns what changed in a key."),
         Command::on_node("skew|weights", 3, weights)
@@ -101,9 +102,12 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     {
         return Err(Error::new("skew-tracking is off"));
     }
+    let user = ctx.session.login.user.clone();
     // A slot that a long script holds is left out, so that watching never hangs.
     let view = &mut |slot| ctx.with_slot(slot, |db| db.listed_keys()).ok();
-    let rows = step_aside(|| lookout::list(server, subject, by, count, view));
+    let mut rows = step_aside(|| lookout::list(server, subject, by, sought(&user, count), view));
+    rows.retain(|row| may_see(&user, subject, row));
+    rows.truncate(count);
     ctx.reply.array(rows.len());
     ctx.reply.stream_items(rows, move |reply, row| write_row(reply, subject, &row, None));
     Ok(())
@@ -111,11 +115,27 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn history(ctx: &mut NodeCtx, args: Args) -> Result {
     let Query { subject, by, count, seconds: [from, to] } = Query::parse(args.from(2), true)?;
-    let peaks =
-        step_aside(|| ctx.server.lookout.history.lock().worst(subject, by, count, from..=to));
+    let (user, history) = (&ctx.session.login.user, &ctx.server.lookout.history);
+    let mut peaks =
+        step_aside(|| history.lock().worst(subject, by, sought(user, count), from..=to));
+    peaks.retain(|(_, row)| may_see(user, subject, row));
+    peaks.truncate(count);
     ctx.reply.array(peaks.len());
     peaks.iter().for_each(|(time, row)| write_row(ctx.reply, subject, row, Some(*time)));
     Ok(())
+}
+
+/// How many rows to look at for `count` that the user may see.
+fn sought(user: &User, count: usize) -> usize {
+    if user.may_read_every_key() { count } else { usize::MAX }
+}
+
+fn may_see(user: &User, subject: Subject, row: &Row) -> bool {
+    match subject {
+        Subject::HotKeys | Subject::BigKeys => user.may_read(&row.name),
+        Subject::Tags => user.may_see_tag(&row.name),
+        Subject::Slots => true,
+    }
 }
 
 fn weights(ctx: &mut NodeCtx, args: Args) -> Result {

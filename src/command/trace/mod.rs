@@ -21,6 +21,9 @@ use crate::resp::{Args, Reply};
 use crate::text::Text;
 use crate::time::Ticks;
 
+const SECRET_SETTINGS: [&str; 5] =
+    ["requirepass", "masteruser", "masterauth", "tls-key-file-pass", "tls-client-key-file-pass"];
+
 pub fn commands() -> Vec<Command> {
     vec![monitor::command(), slowlog::command()]
 }
@@ -114,6 +117,10 @@ impl<'a> Call<'a> {
             let is = |word| in_options && args.is(position, word);
             match (command.name, position) {
                 ("auth", 0) => secrets = args.len(),
+                ("acl|setuser", 1) => secrets = args.len(),
+                ("config|set", 2..) if position % 2 == 0 && SECRET_SETTINGS.into_iter().any(is) => {
+                    secrets = 1
+                }
                 ("hello", _) if is("AUTH") => secrets = 2,
                 ("migrate", 6..) if is("AUTH") => secrets = 1,
                 ("migrate", 6..) if is("AUTH2") => secrets = 2,

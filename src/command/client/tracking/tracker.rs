@@ -92,6 +92,19 @@ impl Cache for Tracker {
     }
 
     fn invalidate(&self, keys: &[&[u8]]) {
+        // A prefix may cover keys whose names the user must not learn.
+        let owner = || self.addressees.lock().as_ref().and_then(|it| it.owner.user());
+        let readable: Vec<_>;
+        let keys = match self.is_broadcast.then(owner).flatten() {
+            Some(user) if !user.may_read_every_key() => {
+                readable = keys.iter().copied().filter(|key| user.may_read(key)).collect();
+                &readable
+            }
+            _ => keys,
+        };
+        if keys.is_empty() {
+            return;
+        }
         let mut array = Reply::default();
         array.bulks(keys);
         self.send(Some(array.into_bytes().into()));

@@ -1,0 +1,161 @@
+//! Users as lines, in an ACL file or in the config file.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{self, Path};
+
+use super::rule::{self, BadRule, Terms};
+use super::user::User;
+use super::users::DEFAULT;
+use crate::command::error::shown;
+use crate::command::server::Server;
+use crate::config::{Settings, text_file};
+
+/// So many of a file's faults are reported.
+const MOST_FAULTS: usize = 20;
+
+/// Its text names lines, and quotes nothing that may be a password.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct LoadError(String);
+
+type ByName = BTreeMap<Vec<u8>, User>;
+
+impl Server {
+    /// At start.
+    pub fn load_users(&self) -> Result<(), LoadError> {
+        let settings = self.settings.borrow().clone();
+        let lines = settings.user_lines.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        match &settings.aclfile {
+            None => self.adopt_users(parse(lines, self.terms(&settings))?, &settings),
+            Some(path) if settings.user_lines.is_empty() => self.load_acl_file(path, &settings)?,
+            Some(_) => {
+                let text = "users are given both by 'user' lines and by 'aclfile': use only one";
+                return Err(LoadError(text.into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Changes nothing unless the whole file is sound.
+    pub(super) fn load_acl_file(&self, path: &Path, settings: &Settings) -> Result<(), LoadError> {
+        let _turn = self.users.file_turn.lock();
+        let lines = text_file::read_lines(path).map_err(|cause| {
+            LoadError(format!("Error loading ACLs, opening file '{}': {cause}.", path.display()))
+        })?;
+        self.adopt_users(parse(words_by_line(path, &lines), self.terms(settings))?, settings);
+        Ok(())
+    }
+
+    pub(super) fn save_acl_file(&self, path: &Path, settings: &Settings) -> io::Result<()> {
+        let _turn = self.users.file_turn.lock();
+        let lines = self.user_lines(settings)?;
+        // A link stays one.
+        let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
+        let folder = path.parent().unwrap_or(&path);
+        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+        if let Ok(old) = fs::metadata(&path) {
+            draft.as_file().set_permissions(old.permissions())?;
+        }
+        draft.write_all(&[lines.join(&b'\n'), b"\n".into()].concat())?;
+        draft.as_file().sync_all()?;
+        draft.persist(&path)?;
+        File::open(folder)?.sync_all()
+    }
+
+    /// A line for each user, with a space between words and no quoting. Fails if one would read
+    /// back as another user or as none, which would spoil the next start.
+    pub fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
+        let line_for = |user: &User| {
+            let line = user.line();
+            match parse_user(&split(&line), self.terms(settings)) {
+                Ok(again) if again.line() == line => Ok(line),
+                _ => Err(io::Error::other(format!(
+                    "user '{}' cannot be written as a line: its name is empty, or a pattern in \
+                     one of its selectors has a quote or ends in ')'",
+                    shown(&user.name)
+                ))),
+            }
+        };
+        self.users.all().iter().map(|user| line_for(user)).collect()
+    }
+
+    /// Where no line names the default user, `requirepass` goes on guarding it. Redis would open it.
+    fn adopt_users(&self, mut users: ByName, settings: &Settings) {
+        let default = users.remove(DEFAULT).unwrap_or_else(|| {
+            let mut user = User::almighty(DEFAULT, self.terms(settings));
+            user.require(settings.requirepass.as_ref().map(|it| it.0.as_bytes()));
+            user
+        });
+        if settings.requirepass.is_some() && default.is_open() {
+            tracing::warn!("requirepass has no effect: the line for user 'default' has 'nopass'");
+        }
+        self.users.replace(default, users.into_values());
+    }
+
+    pub(super) fn terms(&self, settings: &Settings) -> Terms<'_> {
+        Terms { commands: &self.commands, grants_channels: settings.acl_pubsub_default }
+    }
+}
+
+fn words_by_line(path: &Path, lines: &[Vec<u8>]) -> impl Iterator<Item = (String, Vec<Vec<u8>>)> {
+    let lines = lines.iter().zip(1..).map(|(line, number)| (number, split(line)));
+    lines
+        .filter(|(_, words)| words.first().is_some_and(|word| !word.starts_with(b"#")))
+        .map(move |(number, words): (usize, _)| (format!("{}:{number}", path.display()), words))
+}
+
+/// An ACL file has no quoting.
+fn split(line: &[u8]) -> Vec<Vec<u8>> {
+    line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).map(Vec::from).collect()
+}
+
+/// Each line comes with where it stands.
+fn parse(
+    lines: impl Iterator<Item = (String, Vec<Vec<u8>>)>,
+    terms: Terms,
+) -> Result<ByName, LoadError> {
+    let (mut users, mut faults) = (ByName::new(), Vec::new());
+    for (origin, words) in lines {
+        let fault = match parse_user(&words, terms) {
+            Ok(user) => match users.insert(user.name.clone(), user) {
+                Some(twin) => format!("Duplicate user '{}' found", shown(&twin.name)),
+                None => continue,
+            },
+            Err(fault) => fault,
+        };
+        faults.push(format!("{origin}: {fault}."));
+        if faults.len() == MOST_FAULTS {
+            break;
+        }
+    }
+    if faults.is_empty() { Ok(users) } else { Err(LoadError(faults.join(" "))) }
+}
+
+fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
+    let (name, words) = match words {
+        [keyword, name, rest @ ..] if keyword.eq_ignore_ascii_case(b"user") => (name, rest),
+        _ => return Err("should start with user keyword followed by the username".into()),
+    };
+    if !rule::is_one_word(name) {
+        return Err("Usernames can't contain spaces or null characters".into());
+    }
+    // Text that is pasted from a web page has these where it seems to have spaces.
+    if memchr::memmem::find(name, "\u{a0}".as_bytes()).is_some() {
+        return Err("the username has a no-break space (U+00A0)".into());
+    }
+    let rules = rule::group(words.iter().map(Vec::as_slice));
+    let rules = rules.map_err(|_| "Unmatched parenthesis in selector definition")?;
+    let mut user = User::new(name, terms);
+    for (rule, number) in rules.iter().zip(1..) {
+        user.apply(rule, terms).map_err(|fault| match &fault {
+            BadRule::UnknownName(rule) => {
+                format!("Error in applying operation '{}': {fault}", shown(rule))
+            }
+            _ if !rule.is_ascii() => format!("{fault} (rule {number}, which is not plain ASCII)"),
+            _ => format!("{fault} (rule {number})"),
+        })?;
+    }
+    Ok(user)
+}

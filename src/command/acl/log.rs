@@ -1,0 +1,127 @@
+//! The latest denials, for ACL LOG, and their counts, for INFO.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::demand::Denial;
+use crate::resp::Reply;
+use crate::time::UnixMillis;
+
+/// A denial is counted with a like one that is this recent, among so many of the newest.
+const ALIKE_WITHIN: Duration = Duration::from_secs(60);
+const ALIKE_AMONG: usize = 10;
+
+/// In the order of how far a request got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    Auth,
+    Command,
+    Key,
+    Channel,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        ["auth", "command", "key", "channel"][self as usize]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Context {
+    TopLevel,
+    Transaction,
+    Script,
+}
+
+#[derive(Default)]
+pub struct Log {
+    entries: Mutex<Entries>,
+    /// By reason.
+    counts: [AtomicU64; 4],
+}
+
+#[derive(Default)]
+struct Entries {
+    newest_first: VecDeque<Entry>,
+    next_id: u64,
+}
+
+struct Entry {
+    id: u64,
+    count: u64,
+    denial: Denial,
+    context: Context,
+    client: String,
+    created: UnixMillis,
+    updated: UnixMillis,
+}
+
+impl Log {
+    pub(super) fn add(&self, denial: &Denial, context: Context, client: String, max_len: usize) {
+        self.counts[denial.reason as usize].fetch_add(1, Relaxed);
+        let now = UnixMillis::now();
+        let Entries { newest_first, next_id } = &mut *self.entries.lock();
+        let alike = newest_first.iter().take(ALIKE_AMONG).position(|it| {
+            it.denial == *denial && it.context == context && now - it.updated <= ALIKE_WITHIN
+        });
+        let (id, count, created) = match alike.and_then(|place| newest_first.remove(place)) {
+            Some(old) => (old.id, old.count + 1, old.created),
+            None => (std::mem::replace(next_id, *next_id + 1), 1, now),
+        };
+        let denial = denial.clone();
+        newest_first.push_front(Entry {
+            id,
+            count,
+            denial,
+            context,
+            client,
+            created,
+            updated: now,
+        });
+        newest_first.truncate(max_len);
+    }
+
+    pub(super) fn clear(&self) {
+        self.entries.lock().newest_first.clear();
+    }
+
+    /// INFO's fields.
+    pub fn counts(&self) -> impl Iterator<Item = (String, u64)> {
+        let counts = ["auth", "cmd", "key", "channel"].into_iter().zip(&self.counts);
+        counts.map(|(name, count)| (format!("acl_access_denied_{name}"), count.load(Relaxed)))
+    }
+
+    pub fn reset_counts(&self) {
+        self.counts.iter().for_each(|count| count.store(0, Relaxed));
+    }
+
+    pub(super) fn write(&self, reply: &mut Reply, count: usize) {
+        let (entries, now) = (self.entries.lock(), UnixMillis::now());
+        reply.array(count.min(entries.newest_first.len()));
+        for entry in entries.newest_first.iter().take(count) {
+            let Denial { reason, user, object } = &entry.denial;
+            let context = ["toplevel", "multi", "lua"][entry.context as usize];
+            reply.map(10);
+            reply.bulk("count");
+            reply.integer(entry.count);
+            ["reason", reason.name(), "context", context].iter().for_each(|it| reply.bulk(it));
+            [&b"object"[..], object, b"username", user].iter().for_each(|it| reply.bulk(it));
+            reply.bulk("age-seconds");
+            reply.double((now - entry.updated).as_millis() as f64 / 1000.0);
+            reply.bulk("client-info");
+            reply.bulk(entry.client.trim_end());
+            let numbers = [
+                ("entry-id", entry.id),
+                ("timestamp-created", entry.created.0),
+                ("timestamp-last-updated", entry.updated.0),
+            ];
+            for (field, number) in numbers {
+                reply.bulk(field);
+                reply.integer(number);
+            }
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Access control between nodes, and for the commands that Redis lacks.
+
+use rustix::process::Signal;
+
+use crate::access::{NO_KEY, user};
+use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_for, wait_until};
+
+/// Those that docs/security.md gives.
+const NODE_RULES: &str = "~* +psync +replconf +info +slotmove +copylease +skew|weights \
+    +cluster|myid +cluster|migrateslots +cluster|failover";
+
+/// The harness stays the default user, who may do none of what a link is for.
+fn guarded_node(more: &[&str]) -> Node {
+    let args = format!(
+        "--user default on nopass ~* +@all -psync -slotmove -copylease -skew|weights \
+         -cluster|failover --user node on >pw {NODE_RULES} --masteruser node --masterauth pw"
+    );
+    Node::start_with(&[&args.split(' ').collect::<Vec<_>>(), more].concat())
+}
+
+fn read_copy(client: &mut Client, request: &str) -> String {
+    let is_final = |reply: &String| !reply.starts_with("-TRYAGAIN");
+    wait_for("there is a lease", || Some(client.run(request).to_string()).filter(is_final))
+}
+
+#[test]
+fn replication_moves_copies_and_hand_overs_log_in() {
+    assert_contains(include_str!("../../docs/security.md"), NODE_RULES);
+    let mut cluster = Cluster::form(vec![guarded_node(&[]), guarded_node(&[])]);
+    cluster[0].check("SET b value", "+OK");
+    for name in cluster[0].run("SKEW COPIES b").items().iter().map(Reply::text) {
+        let mut reader = cluster.owner_of(&name).client();
+        assert_eq!(read_copy(&mut reader, &format!("GET {name}")), r#""value""#);
+    }
+    moves::begin(&cluster[0], &cluster[1]);
+    assert_eq!(moves::ending(&cluster[0]), "success");
+
+    let replica = guarded_node(&[]);
+    replica.replicate(&cluster[1]);
+    // What the primary has accepted is applied whatever the replica's users may do.
+    replica.check("ACL SETUSER default -set", "+OK");
+    cluster[1].check("SET b later", "+OK");
+    replica.catch_up_with(&cluster[1]);
+    assert_contains(&replica.run("CLIENT LIST TYPE master").text(), "user=(superuser)");
+    cluster.nodes[1].process.signal(Signal::TERM);
+    assert_contains(&cluster.nodes[1].process.succeed(), "Handing over to replica");
+    wait_until("it has taken over", || replica.run("GET b").to_string() == r#""later""#);
+}
+
+#[test]
+fn the_automatic_mode_logs_in() {
+    let settings = ["--rebalance-after", "1", "--rebalance-by", "memory"];
+    let cluster = Cluster::form((0..3).map(|_| guarded_node(&settings)).collect());
+    cluster.fill_unevenly(12_000);
+    cluster[1].check("CONFIG SET rebalance-auto on", "+OK");
+    wait_until("it is level", || {
+        cluster[1].run("INFO everything").text().contains("the cluster is level")
+    });
+}
+
+#[test]
+fn a_node_says_what_it_lacks_to_log_in() {
+    let (cluster, replica) = (Cluster::start(2), Node::start());
+    let (order, id) = (moves::order(&cluster[1]), cluster[1].id());
+    replica.meet(&cluster[1]);
+    cluster[1].check("CONFIG SET requirepass sesame", "+OK");
+    let lack = "it asks for a password (NOAUTH), and masterauth is not set";
+    assert_contains(&cluster[0].run(&order).to_string(), lack);
+
+    let replicate = format!("CLUSTER REPLICATE {id}");
+    wait_until("it may replicate", || replica.run(&replicate).to_string() == "+OK");
+    wait_until("it asks for masterauth", || replica.log().contains(lack));
+    replica.check("CONFIG SET masterauth hush", "+OK");
+    wait_until("it is refused", || replica.log().contains("masterauth: WRONGPASS"));
+    assert!(!replica.log().contains("hush"));
+    replica.check("CONFIG SET masterauth sesame", "+OK");
+    wait_until("it follows", || replica.info("master_link_status") == "up");
+}
+
+#[test]
+fn a_copy_is_read_by_the_right_to_its_original_alone() {
+    let cluster = Cluster::start(2);
+    cluster[0].check("SET b value", "+OK");
+    let name = cluster[0].run("SKEW COPIES b")[0].text();
+    let script = format!(r#"EVAL "return redis.call('get', KEYS[1])" 1 {name}"#);
+    let mut reader = user(&cluster[1], "reader", "+@all %R~b");
+    let mut other = user(&cluster[1], "other", "+@all ~{evenkeel-copy:* %W~b");
+    for request in [format!("GET {name}"), script] {
+        assert_eq!(read_copy(&mut reader, &request), r#""value""#);
+        other.check(&request, NO_KEY);
+    }
+    other.check(&format!("STRLEN {name}"), NO_KEY);
+    other.check("SKEW COPIES b", NO_KEY);
+    assert_eq!(user(&cluster[0], "reader", "+@read %R~b").run("SKEW COPIES b").items().len(), 2);
+}
+
+#[test]
+fn commands_between_nodes_need_admin_rights_and_the_keys() {
+    let node = Node::solo();
+    let with_keys = [
+        "COPYLEASE ASK k 0 0 100 0",
+        "SKEW CHANGES 1 k START",
+        "SLOTMOVE IMPORT 1 name source 1 0",
+        "SLOTMOVE BEGIN 1 k",
+        "SLOTMOVE STORE k 0",
+    ];
+    let others = ["COPYLEASE BEGIN 1", "SKEW WEIGHTS 1", "SLOTMOVE OUTCOME a b 1", "PSYNC ? -1"];
+    for rules in ["~* +@all -@admin", "~* +@read +@write +@keyspace +@connection"] {
+        let mut client = user(&node, "app", rules);
+        for request in with_keys.iter().chain(&others) {
+            assert_contains(&client.run(request).to_string(), "has no permissions to run");
+        }
+    }
+    let mut admin = user(&node, "admin", "+@admin ~mine*");
+    with_keys.iter().for_each(|request| admin.check(request, NO_KEY));
+}
+
+#[test]
+fn skew_names_only_what_the_user_may_read() {
+    let node = Node::solo();
+    node.check("SETRANGE {secret}key 9000000 x", ":9000001");
+    node.check("SETRANGE a:{mine}:key 6000000 x", ":6000001");
+    let (mut admin, mut app) = (node.client(), user(&node, "app", "+@all %R~a:{mine}:* %W~*"));
+    let traffic = ["STRLEN {secret}key\r\n", "STRLEN a:{mine}:key\r\n"].concat().repeat(500);
+    for list in ["BIGKEYS", "HOTKEYS", "TAGS", "TAGS BY requests"] {
+        for request in [format!("SKEW {list}"), format!("SKEW HISTORY {list}")] {
+            // Tags enter the history only every half minute.
+            if request.starts_with("SKEW HISTORY TAGS") {
+                continue;
+            }
+            wait_until(&format!("{request} has both, and shows one"), || {
+                admin.send_raw(&traffic);
+                (0..1000).for_each(|_| drop(admin.receive()));
+                let (all, own) = (admin.run(&request), app.run(&format!("{request} COUNT 1")));
+                assert!(!app.run(&request).to_string().contains("secret"));
+                all.to_string().contains("secret") && own.to_string().contains("mine")
+            });
+        }
+    }
+}
