@@ -21,6 +21,7 @@ mod migration;
 #[doc(hidden)]
 pub mod node;
 mod number;
+mod open_files;
 mod persistence;
 mod pieces;
 mod prefetch;

@@ -21,6 +21,17 @@ pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     }
 }
 
+/// The word as `split` reads it back, on one line of ASCII.
+pub fn quote(word: &[u8]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
+    let text = word.escape_ascii();
+    if !word.is_empty() && word.iter().all(is_plain) {
+        text.to_string()
+    } else {
+        format!("\"{text}\"")
+    }
+}
+
 /// Appends the quoted text to `word` and returns what follows the closing quote.
 fn unquote<'a>(
     quote: u8,

@@ -162,8 +162,9 @@ async fn interrogate(node: &Node, suspects: &mut Suspects) -> Result<Settings> {
         .filter(known)
         .map(|[name, value]| (&name[..], &value[..]))
         .collect();
-    let settings =
-        Settings::default().with_changes(&pairs).map_err(|it| Error::Failed(it.to_string()))?;
+    let settings = Settings::default()
+        .with_changes(&pairs, false)
+        .map_err(|it| Error::Failed(it.to_string()))?;
     if !settings.skew_tracking {
         return Ok(settings);
     }

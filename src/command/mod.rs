@@ -48,7 +48,7 @@ mod trace;
 mod transaction;
 
 pub use admin::Order;
-pub use client::{Client, ClientId};
+pub use client::{Client, ClientId, Throttle, keep_within_limits};
 pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
 pub use copies::LEASE_VERSION;
 pub use dispatch::{Flow, run_requests};

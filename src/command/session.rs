@@ -191,6 +191,7 @@ impl Session {
         details.last_command = self.last_command.map(|command| command.name);
         details.last_active = self.now;
         details.protocol = protocol;
+        details.is_link = self.is_link();
         (details.is_paused, details.is_replica) = (self.is_paused, self.is_replica());
         (details.subscriptions, details.monitoring) = (self.subscription_counts(), self.monitoring);
         details.transaction =

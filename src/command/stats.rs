@@ -13,6 +13,8 @@ pub enum Counter {
     Commands,
     ErrorReplies,
     OutputLimitDisconnections,
+    QueryLimitDisconnections,
+    EvictedClients,
     Hits,
     Misses,
     FullSyncs,

@@ -19,7 +19,7 @@ pub struct Setting {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Change {
     AtStart,
-    /// Only at start, because it would let a client choose where files are written.
+    /// By CONFIG SET only under `enable-protected-configs`: it chooses where files are written.
     Protected,
     /// Also by CONFIG SET.
     Live,
@@ -34,8 +34,9 @@ macro_rules! settings {
         pub struct Settings {
             $($(#[doc = $help])+ pub $field: $type,)+
             pub user_lines: Vec<super::secret::UserLine>,
-            /// The absolute path of the file that the node was started with.
-            pub config_file: Option<std::path::PathBuf>,
+            pub origin: super::load::Origin,
+            /// The values given to settings that have no effect, by main name.
+            pub unused: std::collections::BTreeMap<&'static str, String>,
         }
 
         impl Default for Settings {
@@ -43,7 +44,8 @@ macro_rules! settings {
                 Settings {
                     $($field: $syntax.parse($default).expect("a default is valid"),)+
                     user_lines: Vec::new(),
-                    config_file: None,
+                    origin: Default::default(),
+                    unused: Default::default(),
                 }
             }
         }

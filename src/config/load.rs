@@ -1,108 +1,84 @@
-//! Reads settings at start as redis-server does: `[redis.conf] [--name value ...]`.
+//! Reads settings at start as redis-server does: `[redis.conf] [-] [--name value ...]`.
+//!
+//! A message names a line by its number and never repeats it, since it may hold a password.
 
-use std::ffi::OsString;
-use std::path::{self, Path, PathBuf};
-use std::{fs, io};
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use super::save_rules::SaveRule;
 use super::secret::UserLine;
-use super::{BUS_PORT_OFFSET, Settings, find, lossy};
+use super::{BUS_PORT_OFFSET, Settings, find, include, lossy, text_file, unused};
 use crate::words;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
-    #[error("cannot read {}: {cause}", path.display())]
-    Unreadable { path: PathBuf, cause: io::Error },
-    #[error("{}, line {line}: {problem}", path.display())]
-    InFile { path: PathBuf, line: usize, problem: Problem },
+    #[error("{}, line {line}: {problem}{hint}", path.display())]
+    InFile { path: PathBuf, line: usize, problem: Problem, hint: &'static str },
     #[error(transparent)]
     Other(#[from] Problem),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
+    #[error("cannot read {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("{} includes itself", .0.display())]
+    Loop(PathBuf),
     #[error("unknown setting '{0}'")]
     Unknown(String),
+    #[error("unknown setting: expected a name, a space and a value")]
+    Shapeless,
     #[error("setting '{0}': {1}")]
     Refused(&'static str, String),
     #[error("unexpected argument '{0}': settings are given as --name value")]
     Stray(String),
     #[error(transparent)]
     Quotes(#[from] words::UnbalancedQuotes),
+    #[error(transparent)]
+    Lookalike(#[from] text_file::Lookalike),
+}
+
+/// Where the settings were read.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Origin {
+    /// The absolute path of the config file.
+    pub file: Option<PathBuf>,
+    /// The folder that the node was started in.
+    pub folder: PathBuf,
 }
 
 impl Settings {
-    /// Later values replace earlier ones, so the command line overrides the file.
+    /// Later values replace earlier ones: the file's, then standard input's, then the options'.
     pub fn load(arguments: &[OsString]) -> Result<Settings, LoadError> {
-        let mut settings = Settings::default();
-        let options = match arguments {
-            [file, options @ ..] if !file.as_encoded_bytes().starts_with(b"--") => {
-                settings.read_file(file.as_ref())?;
-                options
+        let (file, options) = match arguments {
+            [file, options @ ..] if file != "-" && !file.as_bytes().starts_with(b"--") => {
+                (Some(Path::new(file)), options)
             }
-            options => options,
+            options => (None, options),
         };
-        settings.read_options(options)?;
+        let (reads_input, options) = match options {
+            [dash, options @ ..] | [options @ .., dash] if dash == "-" => (true, options),
+            options => (false, options),
+        };
+        // An absolute `dir` needs no such folder.
+        let folder = std::env::current_dir().unwrap_or_default();
+        let mut reader = Reader::new(Origin { file: file.map(|it| folder.join(it)), folder });
+        if let Some(file) = file {
+            reader.read_file(file)?;
+        }
+        if reads_input {
+            let name = Path::new("standard input");
+            reader
+                .read_lines(name, &text_file::lines_of(io::stdin()).map_err(unreadable(name))?)?;
+        }
+        reader.read_options(options)?;
+        let mut settings = reader.settings;
         settings.check_ports()?;
         // The node changes to this folder, after which a relative path would name another.
-        settings.dir = path::absolute(&settings.dir)
-            .map_err(|cause| Problem::Refused("dir", cause.to_string()))?;
+        settings.dir = settings.origin.folder.join(&settings.dir).components().collect();
         Ok(settings)
-    }
-
-    fn read_file(&mut self, path: &Path) -> Result<(), LoadError> {
-        let unreadable = |cause| LoadError::Unreadable { path: path.into(), cause };
-        let text = fs::read(path).map_err(unreadable)?;
-        self.config_file = Some(path::absolute(path).map_err(unreadable)?);
-        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-        let mut rules = Vec::new();
-        for (text, line) in text.split(|&byte| byte == b'\n').zip(1..) {
-            let in_file = |problem| LoadError::InFile { path: path.into(), line, problem };
-            if !text.trim_ascii_start().starts_with(b"#") {
-                let words = words::split(text).map_err(|quotes| in_file(quotes.into()))?;
-                match UserLine::of(&words, || format!("{}, line {line}", path.display())) {
-                    Some(user) => self.user_lines.push(user),
-                    None => self.apply(&words, &mut rules).map_err(in_file)?,
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn read_options(&mut self, options: &[OsString]) -> Result<(), Problem> {
-        let mut options = options.iter().map(|option| option.as_encoded_bytes()).peekable();
-        let mut rules = Vec::new();
-        while let Some(option) = options.next() {
-            let name = option.strip_prefix(b"--").filter(|name| !name.trim_ascii().is_empty());
-            // Redis also takes a name and its value as one argument.
-            let mut words = words::split(name.ok_or_else(|| Problem::Stray(lossy(option)))?)?;
-            while let Some(value) = options.next_if(|next| !next.starts_with(b"--")) {
-                words.push(value.into());
-            }
-            match UserLine::of(&words, || "--user".into()) {
-                Some(user) => self.user_lines.push(user),
-                None => self.apply(&words, &mut rules)?,
-            }
-        }
-        Ok(())
-    }
-
-    /// As in Redis, `save` lines add up, until an empty one. `rules` are those so far.
-    fn apply(&mut self, words: &[Vec<u8>], rules: &mut Vec<SaveRule>) -> Result<(), Problem> {
-        let [name, values @ ..] = words else { return Ok(()) };
-        let setting = find(name).ok_or_else(|| Problem::Unknown(lossy(name)))?;
-        let refuse = |reason| Problem::Refused(setting.names[0], reason);
-        if values.len() != 1 && !(setting.is_list)() {
-            return Err(refuse(format!("takes one value, but {} were given", values.len())));
-        }
-        self.set(setting, &values.join(&b' ')).map_err(refuse)?;
-        if setting.names == ["save"] {
-            if !self.save.is_empty() {
-                self.save.splice(..0, rules.drain(..));
-            }
-            rules.clone_from(&self.save);
-        }
-        Ok(())
     }
 
     fn check_ports(&self) -> Result<(), Problem> {
@@ -115,5 +91,149 @@ impl Settings {
             return Err(Problem::Refused("cluster-port", "must differ from 'port'".into()));
         }
         Ok(())
+    }
+}
+
+pub(super) struct Reader {
+    pub settings: Settings,
+    /// As in Redis, `save` lines add up, until an empty one.
+    save_rules: Vec<SaveRule>,
+    /// The files being read, outermost first.
+    open_files: Vec<PathBuf>,
+}
+
+impl Reader {
+    pub fn new(origin: Origin) -> Reader {
+        let settings = Settings { origin, ..Settings::default() };
+        Reader { settings, save_rules: Vec::new(), open_files: Vec::new() }
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), LoadError> {
+        self.read_lines(path, &text_file::read_lines(path).map_err(unreadable(path))?)
+    }
+
+    pub fn read_lines(&mut self, path: &Path, lines: &[Vec<u8>]) -> Result<(), LoadError> {
+        let identity = path.canonicalize().unwrap_or_else(|_| path.into());
+        if self.open_files.contains(&identity) {
+            return Err(Problem::Loop(path.into()).into());
+        }
+        self.open_files.push(identity);
+        for (text, line) in lines.iter().zip(1..) {
+            self.read_line(text, || format!("{}, line {line}", path.display())).map_err(
+                |error| match error {
+                    LoadError::Other(problem) => {
+                        LoadError::InFile { path: path.into(), line, problem, hint: hint(text) }
+                    }
+                    in_included_file => in_included_file,
+                },
+            )?;
+        }
+        self.open_files.pop();
+        Ok(())
+    }
+
+    fn read_line(&mut self, text: &[u8], place: impl FnOnce() -> String) -> Result<(), LoadError> {
+        if text.trim_ascii_start().starts_with(b"#") {
+            return Ok(());
+        }
+        text_file::check_characters(text).map_err(Problem::from)?;
+        match &words::split(text).map_err(Problem::from)?[..] {
+            // It may be the second half of a line that was wrapped.
+            [word] if !Settings::knows(word) => Err(Problem::Shapeless.into()),
+            words => self.apply(words, place),
+        }
+    }
+
+    fn read_options(&mut self, options: &[OsString]) -> Result<(), LoadError> {
+        let mut options = options.iter().map(|option| option.as_bytes()).peekable();
+        self.save_rules.clear();
+        while let Some(option) = options.next() {
+            let name = option.strip_prefix(b"--").filter(|name| !name.trim_ascii().is_empty());
+            // Redis also takes a name and its value as one argument.
+            let words = words::split(name.ok_or_else(|| Problem::Stray(lossy(option)))?);
+            let mut words = words.map_err(Problem::from)?;
+            // A first value may start with dashes, but `--save` may do without one.
+            if matches!(&words[..], [name] if !name.eq_ignore_ascii_case(b"save")) {
+                words.extend(options.next().map(Vec::from));
+            }
+            while let Some(value) = options.next_if(|next| !next.starts_with(b"--")) {
+                words.push(value.into());
+            }
+            self.apply(&words, || "--user".into())?;
+        }
+        Ok(())
+    }
+
+    fn apply(
+        &mut self,
+        words: &[Vec<u8>],
+        place: impl FnOnce() -> String,
+    ) -> Result<(), LoadError> {
+        if let Some(user) = UserLine::of(words, place) {
+            self.settings.user_lines.push(user);
+            return Ok(());
+        }
+        match words {
+            [] => Ok(()),
+            [name, patterns @ ..] if name.eq_ignore_ascii_case(b"include") => {
+                self.include(patterns)
+            }
+            [name, values @ ..] => Ok(self.set(name, values)?),
+        }
+    }
+
+    /// As in Redis, a relative path starts from the `dir` that has been given so far.
+    fn include(&mut self, patterns: &[Vec<u8>]) -> Result<(), LoadError> {
+        let [pattern] = patterns else { return Err(not_one("include", patterns).into()) };
+        let pattern = Path::new(OsStr::from_bytes(pattern));
+        let base: PathBuf = self.settings.origin.folder.join(&self.settings.dir).iter().collect();
+        let files = include::files(&base, pattern).map_err(unreadable(pattern))?;
+        files.iter().try_for_each(|file| self.read_file(file))
+    }
+
+    fn set(&mut self, name: &[u8], values: &[Vec<u8>]) -> Result<(), Problem> {
+        let (settings, value) = (&mut self.settings, values.join(&b' '));
+        let Some(setting) = find(name) else {
+            let unused = unused::find(name).ok_or_else(|| unknown(name))?;
+            let refuse = |reason| Problem::Refused(unused.names[0], reason);
+            return settings.set_unused(&unused, &value).map_err(refuse);
+        };
+        if values.len() != 1 && !(setting.is_list)() {
+            return Err(not_one(setting.names[0], values));
+        }
+        settings.set(setting, &value).map_err(|why| Problem::Refused(setting.names[0], why))?;
+        if setting.names == ["save"] {
+            if !settings.save.is_empty() {
+                settings.save.splice(..0, self.save_rules.drain(..));
+            }
+            self.save_rules.clone_from(&settings.save);
+        }
+        Ok(())
+    }
+}
+
+fn unreadable(path: &Path) -> impl FnOnce(io::Error) -> Problem {
+    move |cause| Problem::Unreadable { path: path.into(), cause }
+}
+
+fn not_one(name: &'static str, values: &[Vec<u8>]) -> Problem {
+    Problem::Refused(name, format!("takes one value, but {} were given", values.len()))
+}
+
+/// Repeats only what looks like a name, and so not `requirepass=secret`.
+fn unknown(name: &[u8]) -> Problem {
+    let is_name = name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(byte));
+    if is_name { Problem::Unknown(lossy(name)) } else { Problem::Shapeless }
+}
+
+/// The habit from other formats that may have spoiled a line.
+fn hint(line: &[u8]) -> &'static str {
+    let words = words::split(line).unwrap_or_default();
+    match &words[..] {
+        [_, rest @ ..] if rest.iter().any(|word| word.starts_with(b"#")) => {
+            " (a comment needs a line of its own)"
+        }
+        [_, sign, ..] if sign == b"=" => " (no '=' goes between a name and its value)",
+        _ => "",
     }
 }

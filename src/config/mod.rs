@@ -4,10 +4,15 @@
 
 #[macro_use]
 mod declare;
+mod client_memory;
 mod eviction;
+#[cfg(test)]
+mod file_tests;
+mod include;
 mod load;
 mod output_limits;
 mod rebalance;
+mod rewrite;
 mod save_rules;
 mod secret;
 mod seeds;
@@ -17,6 +22,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 pub mod text_file;
+mod unused;
 
 use std::num::NonZero;
 
@@ -24,12 +30,13 @@ use declare::{Change, Setting};
 pub use eviction::{Policy, Victim};
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
-pub use secret::Secret;
+pub use secret::{Secret, UserLine};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
 use table::TABLE;
-pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings};
+pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings, Supervisor};
+use unused::Unused;
 
 use crate::glob;
 
@@ -38,7 +45,7 @@ pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 impl Settings {
     pub fn knows(name: &[u8]) -> bool {
-        find(name).is_some()
+        find(name).is_some() || unused::find(name).is_some()
     }
 
     pub fn bus_port(&self) -> u16 {
@@ -47,6 +54,11 @@ impl Settings {
             0 => self.port.saturating_add(BUS_PORT_OFFSET),
             port => port,
         }
+    }
+
+    #[inline]
+    pub fn client_memory_limit(&self) -> Option<usize> {
+        self.maxmemory_clients.limit_bytes(self.maxmemory)
     }
 
     pub fn worker_count(&self) -> usize {
@@ -71,30 +83,58 @@ impl Settings {
             let names = setting.names.iter().filter_map(|name| spelling(name));
             found.extend(names.map(|name| (name, (setting.show)(self))));
         }
+        for unused in unused::all() {
+            let names = unused.names.iter().filter_map(|name| spelling(name));
+            found.extend(names.map(|name| (name, self.show_unused(&unused))));
+        }
         found
     }
 
+    /// One for each setting that has no effect, and that `before` had not been given.
+    pub fn warnings(&self, before: &Settings) -> Vec<String> {
+        let is_new = |name| self.unused.contains_key(name) && !before.unused.contains_key(name);
+        unused::all().filter(|it| is_new(it.names[0])).filter_map(|it| it.warning()).collect()
+    }
+
     /// The settings after CONFIG SET. As in Redis, every name is checked before any value.
-    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])]) -> Result<Settings, SetError> {
-        let mut settings: Vec<&Setting> = Vec::new();
+    pub fn with_changes(
+        &self,
+        pairs: &[(&[u8], &[u8])],
+        is_local: bool,
+    ) -> Result<Settings, SetError> {
+        let mut main_names = Vec::new();
         for (name, _) in pairs {
-            let setting = find(name).ok_or_else(|| SetError::Unknown(lossy(name)))?;
-            let refuse = |reason: &str| SetError::Refused(lossy(name), reason.into());
-            match setting.change {
-                Change::AtStart => return Err(refuse("can't set immutable config")),
-                Change::Protected => return Err(refuse("can't set protected config")),
-                Change::Live if settings.iter().any(|seen| seen.names == setting.names) => {
-                    return Err(refuse("duplicate parameter"));
+            let known = find(name).map(|it| (it.names[0], it.change));
+            let known = known.or_else(|| Some((unused::find(name)?.names[0], Change::Live)));
+            let (main_name, change) = known.ok_or_else(|| SetError::Unknown(lossy(name)))?;
+            let refuse = |reason: &str| Err(SetError::Refused(lossy(name), reason.into()));
+            match change {
+                Change::AtStart => return refuse("can't set immutable config"),
+                Change::Protected if !self.enable_protected_configs.allows(is_local) => {
+                    return refuse("can't set protected config");
                 }
-                Change::Live => settings.push(setting),
+                _ if main_names.contains(&main_name) => return refuse("duplicate parameter"),
+                _ => main_names.push(main_name),
             }
         }
         let mut changed = self.clone();
-        for (setting, (_, value)) in settings.iter().zip(pairs) {
-            let refuse = |reason| SetError::Refused(setting.names[0].into(), reason);
-            changed.set(setting, value).map_err(refuse)?;
+        for (main_name, (name, value)) in main_names.into_iter().zip(pairs) {
+            let outcome = match find(name) {
+                Some(setting) => changed.set(setting, value),
+                None => changed.set_unused(&unused::find(name).expect("found above"), value),
+            };
+            outcome.map_err(|reason| SetError::Refused(main_name.into(), reason))?;
         }
         Ok(changed)
+    }
+
+    fn set_unused(&mut self, unused: &Unused, value: &[u8]) -> Result<(), String> {
+        self.unused.insert(unused.names[0], unused.check(&lossy(value))?);
+        Ok(())
+    }
+
+    fn show_unused(&self, unused: &Unused) -> String {
+        self.unused.get(unused.names[0]).map_or(unused.default, String::as_str).into()
     }
 
     fn set(&mut self, setting: &Setting, value: &[u8]) -> Result<(), String> {

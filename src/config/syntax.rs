@@ -220,6 +220,8 @@ impl Syntax<Vec<BindAddress>> for Addresses {
         }
         let parse_one = |word: &str| {
             let address = word.strip_prefix('-').unwrap_or(word);
+            let address =
+                if address.eq_ignore_ascii_case("localhost") { "127.0.0.1" } else { address };
             let ip = OneOf(WILDCARDS).parse(address).or_else(|_| Ip.parse(address))?;
             Ok(BindAddress { ip, optional: word.starts_with('-') })
         };

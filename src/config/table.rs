@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::client_memory::{ClientMemory, SizeOrPercent};
 use super::eviction::Policy;
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
@@ -39,12 +40,32 @@ settings! {
     "logfile" => logfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
     /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
     "loglevel" => loglevel: LogLevel, Live, "notice", OneOf(LogLevel::NAMES);
+    /// Go into the background once clients are accepted, unless systemd supervises the node.
+    "daemonize" => daemonize: bool, AtStart, "no", YesNo;
+    /// Tell systemd when the node is ready: `no`, `systemd`, or `auto` if `NOTIFY_SOCKET` is set.
+    "supervised" => supervised: Supervisor, AtStart, "no", OneOf(Supervisor::NAMES);
+    /// The file that holds the process id while the node runs, relative to `dir`. Empty means none.
+    "pidfile" => pidfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
     /// The number of threads that serve clients. 0 means one per core.
     "workers" => workers: usize, AtStart, "0", Integer(0..=1024);
     /// Who may run DEBUG: `no`, `yes`, or `local` for clients on loopback.
     "enable-debug-command" => enable_debug_command: Permission, AtStart, "no",
         OneOf(Permission::NAMES);
+    /// Who may change `dir` and `dbfilename` by CONFIG SET: `no`, `yes` or `local`.
+    "enable-protected-configs" => enable_protected_configs: Permission, AtStart, "no",
+        OneOf(Permission::NAMES);
 
+    /// The most connections at once. It is lowered at start to fit the limit on open files.
+    "maxclients" => maxclients: usize, Live, "10000", Integer(1..=u32::MAX as i64);
+    /// Seconds after which an idle client is disconnected. 0 means never.
+    "timeout" => timeout: Duration, Live, "0", Seconds(0);
+    /// Seconds of silence after which TCP probes a new client's host. 0 means never.
+    "tcp-keepalive" => tcp_keepalive: Duration, Live, "300", Seconds(0);
+    /// How many connections may wait to be accepted. The kernel caps it at `somaxconn`.
+    "tcp-backlog" => tcp_backlog: i32, AtStart, "4096", Integer(0..=i32::MAX as i64);
+    /// The most memory for all clients' buffers, as a size or a percentage of `maxmemory`. Past it,
+    /// the largest clients are disconnected. 0 means no limit.
+    "maxmemory-clients" => maxmemory_clients: ClientMemory, Live, "0", SizeOrPercent;
     /// The longest argument or string value. At least 1mb. No string grows past 4gb.
     "proto-max-bulk-len" => proto_max_bulk_len: usize, Live, "512mb", Memory(MB..=i64::MAX);
     /// The most input that one client may have waiting, from 1mb to 3gb. Past it, the client is
@@ -190,8 +211,6 @@ settings! {
     /// The size of a list's chunks: that many elements or, from -1 to -5, 4 KB to 64 KB.
     "list-max-listpack-size" | "list-max-ziplist-size" => list_max_listpack_size: i32, Live, "-2",
         Integer(i32::MIN as i64..=i32::MAX as i64);
-    /// Has no effect: lists are not compressed.
-    "list-compress-depth" => list_compress_depth: i32, Live, "0", Integer(0..=i32::MAX as i64);
     /// The most members that a set of integers keeps in one sorted array.
     "set-max-intset-entries" => set_max_intset_entries: usize, Live, "512", COUNT;
     /// The most members that any other set keeps in one packed allocation.
@@ -209,9 +228,6 @@ settings! {
     "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize, Live, "64", SIZE;
     /// The size past which a sparse HyperLogLog turns dense.
     "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize, Live, "3000", SIZE;
-    /// Has no effect: every payload is checked in full.
-    "sanitize-dump-payload" => sanitize_dump_payload: &'static str, Live, "no",
-        OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
 
     /// Pairs of seconds and changes: a snapshot is written once any pair has passed since the last,
     /// and on shutdown. Empty means never.
@@ -328,6 +344,23 @@ pub enum Permission {
 
 impl Permission {
     const NAMES: Names<Self> = &[("no", Self::No), ("yes", Self::Yes), ("local", Self::Local)];
+
+    pub fn allows(self, is_local: bool) -> bool {
+        self == Self::Yes || (self == Self::Local && is_local)
+    }
+}
+
+/// Who is told that the node is ready.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Supervisor {
+    No,
+    Systemd,
+    Auto,
+}
+
+impl Supervisor {
+    const NAMES: Names<Self> =
+        &[("no", Self::No), ("systemd", Self::Systemd), ("auto", Self::Auto)];
 }
 
 /// How a node is named to clients.

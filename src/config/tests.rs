@@ -20,7 +20,7 @@ fn load_file(text: &str, options: &str) -> Result<Settings, String> {
 fn config_set(pairs: &str) -> Result<Settings, String> {
     let words = words::split(pairs.as_bytes()).unwrap();
     let pairs: Vec<_> = words.chunks(2).map(|pair| (&pair[0][..], &pair[1][..])).collect();
-    Settings::default().with_changes(&pairs).map_err(|error| error.to_string())
+    Settings::default().with_changes(&pairs, true).map_err(|error| error.to_string())
 }
 
 fn config_get(settings: &Settings, patterns: &str) -> String {
@@ -46,7 +46,7 @@ fn the_command_line_overrides_the_file() {
     assert_eq!((settings.port, settings.bus_port(), settings.worker_count()), (7000, 17000, 3));
     assert_eq!(settings.logfile, Some("a b".into()));
     assert_eq!(settings.cluster_node_timeout, Duration::from_millis(50));
-    assert!(settings.config_file.is_some() && settings.dir.is_absolute());
+    assert!(settings.origin.file.is_some() && settings.dir.is_absolute());
 }
 
 #[test]
@@ -124,7 +124,11 @@ fn config_set_refuses_in_redis_words() {
 fn the_settings_page_lists_the_table() {
     let row = |Setting { names, help, default, change, .. }: &Setting| {
         let default = if default.is_empty() { "\"\"" } else { default };
-        let live = if *change == Change::Live { "yes" } else { "no" };
+        let live = match change {
+            Change::Live => "yes",
+            Change::Protected => "if allowed",
+            Change::AtStart => "no",
+        };
         format!("| `{}` | `{default}` | {live} |{help} |\n", names.join("`, `"))
     };
     let rows: String = TABLE.iter().map(row).collect();

@@ -41,6 +41,32 @@ pub fn lines_of(source: impl Read) -> io::Result<Vec<Vec<u8>>> {
     }
 }
 
+/// A character from a web page or a word processor that passes for a space or a quote.
+#[derive(Debug, thiserror::Error)]
+#[error("it has {0} (U+{code:04X}): retype it, or put the value in straight quotes", code = *.1 as u32)]
+pub struct Lookalike(&'static str, char);
+
+/// Unnoticed, such a character would become part of a password or a path.
+pub fn check_characters(line: &[u8]) -> Result<(), Lookalike> {
+    let unquoted = line.split(|byte| b"\"'".contains(byte)).next().unwrap_or_default();
+    let mut starts_word = true;
+    for letter in String::from_utf8_lossy(unquoted).chars() {
+        match letter {
+            '‘' | '’' | '“' | '”' | '„' if starts_word => {
+                return Err(Lookalike("a typographic quote", letter));
+            }
+            '\u{200b}' | '\u{2060}' | '\u{feff}' => {
+                return Err(Lookalike("an invisible character", letter));
+            }
+            _ if letter.is_whitespace() && !letter.is_ascii() => {
+                return Err(Lookalike("a no-break or other special space", letter));
+            }
+            _ => starts_word = letter.is_whitespace(),
+        }
+    }
+    Ok(())
+}
+
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
     let (pairs, rest) = bytes.as_chunks();
     let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();

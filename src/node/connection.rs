@@ -15,18 +15,18 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::command::{Counter, Flow, Server, Session, run_requests};
+use crate::command::{Counter, Flow, Server, Session, Throttle, run_requests};
 use crate::migration::serve_import;
 use crate::replication::serve_replica;
-use crate::resp::{Inbox, Reply};
+use crate::resp::{Inbox, ProtocolError, Reply};
 
 /// How much a connection writes before the worker's other connections have their turn.
 const BYTES_PER_TURN: usize = 256 * 1024;
 const SHORTEST_PARK: Duration = Duration::from_micros(500);
 const LONGEST_PARK: Duration = Duration::from_millis(50);
 const EAGER_PARK: Duration = Duration::from_millis(10);
-/// Frees the connections of hosts that vanished.
-const KEEPALIVE: Duration = Duration::from_secs(300);
+/// Linux takes no more.
+const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
 const LINGER: Duration = Duration::from_secs(1);
 
 const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
@@ -41,6 +41,8 @@ struct Connection {
     reply: Reply,
     /// Why no more input will be read, and the error to send after the last request's reply.
     input_end: Option<Option<String>>,
+    /// Received since the output was last empty.
+    input_bytes: usize,
 }
 
 enum Event {
@@ -55,7 +57,13 @@ enum Event {
 
 pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    let keepalive = server.settings.borrow().tcp_keepalive.min(LONGEST_KEEPALIVE);
+    if !keepalive.is_zero() {
+        // As in Redis, a host that vanished is given up after twice the time.
+        let probes = TcpKeepalive::new().with_time(keepalive).with_retries(3);
+        let interval = (keepalive / 3).max(Duration::from_secs(1));
+        SockRef::from(&stream).set_tcp_keepalive(&probes.with_interval(interval))?;
+    }
     let client =
         server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd(), worker);
     let mut session = Session::new(server, client);
@@ -65,7 +73,8 @@ pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) ->
     session.counts.add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
     let (inbox, reply) = Default::default();
     let input_end = denied.then(|| Some(DENIED.to_owned()));
-    let mut connection = Connection { server, stream, session, inbox, reply, input_end };
+    let mut connection =
+        Connection { server, stream, session, inbox, reply, input_end, input_bytes: 0 };
     let mut outcome = connection.run().await;
     let Connection { stream, mut session, .. } = connection;
     if let Some(request) = session.import.take().filter(|_| outcome.is_ok()) {
@@ -79,13 +88,17 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         let mut parked_since = None;
         loop {
+            if self.must_read_first() && !self.wait_for_reader().await? {
+                return Ok(());
+            }
+            self.session.client.idleness.end();
             let waiting = self.inbox.waiting();
             let flow =
                 run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
             parked_since = parked_since.filter(|_| self.inbox.waiting() == waiting);
             self.session.publish(self.server, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
-            if self.session.exceeds_output_limit(unsent_bytes) {
+            if self.session.exceeds_output_limit(unsent_bytes) || self.is_evicted() {
                 return Ok(());
             }
             while let Some(gate) = self.session.gates.pop() {
@@ -97,6 +110,9 @@ impl Connection {
                 return self.finish(flow).await;
             }
 
+            if flow == Flow::Drained {
+                self.session.start_idling();
+            }
             let blocked = self.session.blocked.clone();
             let blocked_for = blocked.as_ref().map(|blocked| blocked.time_left());
             let time_left =
@@ -143,6 +159,55 @@ impl Connection {
         }
     }
 
+    fn must_read_first(&self) -> bool {
+        self.inbox.waiting() > 0
+            && self.session.must_read_first(self.reply.unsent_bytes(), self.input_bytes)
+    }
+
+    /// Takes requests without running them, until the client has read enough or must be closed.
+    /// Returns whether it goes on.
+    async fn wait_for_reader(&mut self) -> io::Result<bool> {
+        self.session.start_idling();
+        while self.must_read_first() {
+            // No error could reach it, and it may be stuck in a write.
+            if self.inbox.buffered_bytes() > self.session.limits().buffered_bytes {
+                return Ok(false);
+            }
+            let reading = self.input_end.is_none();
+            let event = poll_fn(|cx| match self.poll_event(cx, reading) {
+                Poll::Pending if !self.must_read_first() => Poll::Ready(Ok(Event::TurnOver)),
+                polled => polled,
+            });
+            if matches!(event.await?, Event::Killed) {
+                return Ok(false);
+            }
+            self.session.publish(self.server, self.reply.protocol);
+            tokio::task::yield_now().await;
+        }
+        Ok(true)
+    }
+
+    fn is_evicted(&self) -> bool {
+        self.session.settings.client_memory_limit().is_some_and(|limit| {
+            self.session
+                .client
+                .record_buffers(self.inbox.memory_bytes(), self.reply.memory_bytes());
+            self.session.evict_if_over(self.server, limit)
+        })
+    }
+
+    #[cold]
+    fn refuse_input(&mut self, error: ProtocolError) {
+        static LOGS: [Throttle; 2] = [Throttle::new(), Throttle::new()];
+        let is_too_much = error == ProtocolError::TooMuchInput;
+        self.session.counts.add(Counter::QueryLimitDisconnections, is_too_much.into());
+        let is_limit = is_too_much || error == ProtocolError::ArgumentTooLong;
+        if is_limit && LOGS[usize::from(is_too_much)].allows() {
+            tracing::warn!("Closing {}: {error}", self.session.client.address);
+        }
+        self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+    }
+
     /// Sends what is left, and then any error that ended the input. A replica is served from here on.
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
         let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
@@ -156,6 +221,7 @@ impl Connection {
         self.inbox = Inbox::default();
         self.session.stop_waiting(self.server);
         self.session.stop_listening(self.server);
+        self.session.start_idling();
         loop {
             match poll_fn(|cx| self.poll_event(cx, false)).await? {
                 Event::TurnOver => tokio::task::yield_now().await,
@@ -204,8 +270,10 @@ impl Connection {
                 std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.reply.unsent()))?;
             self.reply.advance(count);
             self.session.counts.add(Counter::OutputBytes, count as u64);
+            self.session.client.idleness.restart();
             written += count;
         }
+        self.input_bytes = 0;
         Poll::Ready(Ok(Event::Flushed))
     }
 
@@ -216,7 +284,7 @@ impl Connection {
             false => self.inbox.parse(limits),
         };
         if let Err(error) = parsed {
-            self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+            self.refuse_input(error);
         }
     }
 
@@ -229,6 +297,8 @@ impl Connection {
         let count =
             std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
         self.session.counts.add(Counter::InputBytes, count as u64);
+        self.input_bytes += count;
+        self.session.client.idleness.restart();
         if count == 0 {
             self.input_end = Some(None);
         } else {

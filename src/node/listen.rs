@@ -9,20 +9,14 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpStream;
 
 use super::{StartError, failed};
-use crate::config::BindAddress;
-
-const BACKLOG: i32 = 4096;
+use crate::config::{BindAddress, Settings};
 
 /// Non-blocking listeners on `port`, which the setting called `setting` gave.
-pub fn bind(
-    addresses: &[BindAddress],
-    port: u16,
-    setting: &str,
-) -> Result<Vec<TcpListener>, StartError> {
+pub fn bind(settings: &Settings, port: u16, setting: &str) -> Result<Vec<TcpListener>, StartError> {
     let mut listeners = Vec::new();
-    for BindAddress { ip, optional } in addresses {
+    for BindAddress { ip, optional } in &settings.bind {
         let address = SocketAddr::new(*ip, port);
-        match listen(address) {
+        match listen(address, settings.tcp_backlog) {
             Err(error) if *optional && is_absent(&error) => {
                 tracing::debug!("Not listening on {address}: {error}")
             }
@@ -39,7 +33,7 @@ pub fn bind(
     Ok(listeners)
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+fn listen(address: SocketAddr, backlog: i32) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -47,7 +41,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
+    socket.listen(backlog)?;
     Ok(socket.into())
 }
 

@@ -5,6 +5,8 @@ mod connection;
 mod listen;
 mod loading;
 mod logging;
+mod seats;
+mod service;
 mod shutdown;
 mod workers;
 
@@ -15,11 +17,13 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
+use self::service::{PidFile, Service};
 use self::shutdown::Stopper;
 use self::workers::Workers;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::{self, TcpCourier};
+use crate::open_files;
 use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
@@ -45,15 +49,20 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
         .and(std::env::current_dir())
         .map_err(failed(dir))?;
     let source = watch::Sender::new(Arc::new(settings));
-    let settings = source.borrow().clone();
     logging::start(source.subscribe())?;
-    raise_open_file_limit();
+    open_files::raise_limit();
+    seats::fit_open_files(&source);
+    let settings = source.borrow().clone();
+    settings.warnings(&Settings::default()).iter().for_each(|warning| tracing::warn!("{warning}"));
+    let service = Service::start(&settings).map_err(failed("cannot start as a service"))?;
     abort_on_panic();
     Ticks::calibrate();
 
-    let listeners = listen::bind(&settings.bind, settings.port, "port")?;
+    let listeners = listen::bind(&settings, settings.port, "port")?;
     let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
+
+    let _pid_file = PidFile::write(&settings);
 
     let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
     server.load_users().map_err(io::Error::other).map_err(failed("cannot load the users"))?;
@@ -73,7 +82,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let served = runtime.and_then(|runtime| {
-        let served = runtime.block_on(serve(server, workers, listeners));
+        let served = runtime.block_on(serve(server, service, workers, listeners));
         // A save that was given up on must not hold up the exit.
         runtime.shutdown_background();
         served
@@ -100,6 +109,7 @@ fn spawn_async<F: Future>(
 
 async fn serve(
     server: &'static Server,
+    mut service: Service,
     workers: &'static Workers,
     listeners: Vec<std::net::TcpListener>,
 ) -> io::Result<()> {
@@ -107,7 +117,7 @@ async fn serve(
     let may_accept = loading::start(server)?;
     let listeners = listeners.into_iter().map(tokio::net::TcpListener::from_std);
     let listeners = listeners.collect::<io::Result<Vec<_>>>()?;
-    tokio::spawn(async move {
+    let accepting = tokio::spawn(async move {
         may_accept.await;
         for listener in listeners {
             tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
@@ -120,18 +130,18 @@ async fn serve(
             server.tick();
         }
     });
-    stopper.run().await;
-    Ok(())
-}
-
-/// Each connection takes a descriptor, and the usual soft limit is a mere 1,024.
-fn raise_open_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(10_240).max(limit.current.unwrap_or(0));
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit }) {
-        tracing::warn!("Cannot raise the limit on open files to {wanted}: {error}");
+    tokio::spawn(command::keep_within_limits(server));
+    let announce = async {
+        _ = accepting.await;
+        service.announce(server).await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = stopper.run() => {}
+        () = announce => {}
     }
+    service.notify("STOPPING=1\n");
+    Ok(())
 }
 
 /// A broken invariant must stop the node, not just one of its threads, however it was built.

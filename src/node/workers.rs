@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 
 use super::connection;
+use super::seats::Seat;
 use crate::allocator;
 use crate::command::Server;
 
@@ -51,9 +52,11 @@ impl Workers {
 
     /// Gives a new connection to the next worker in turn.
     pub fn adopt(&self, server: &'static Server, stream: TcpStream) {
+        let Some(seat) = Seat::take(server, &stream) else { return };
         let worker = self.adopted.fetch_add(1, Relaxed) % self.runtimes.len();
         let stream = stream.into_std();
         self.runtimes[worker].spawn(async move {
+            let _seat = seat;
             let served =
                 async { connection::serve(server, TcpStream::from_std(stream?)?, worker).await };
             if let Err(error) = served.await {

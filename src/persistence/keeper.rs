@@ -1,6 +1,5 @@
 //! Saves and rewrites: on request, in the background, and before the process exits.
 
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -93,7 +92,8 @@ impl Keeper {
     pub fn write_snapshot(&self, snapshot: Snapshot, turn: &Turn<'_>) -> Result<(), Error> {
         let (changes, snapshot) = (snapshot.changes, snapshot.reporting_to(&turn.progress));
         let settings = self.settings();
-        Draft::write(Path::new(&settings.dbfilename), |file| snapshot.write(file))?.commit()?;
+        Draft::write(&settings.dir.join(&settings.dbfilename), |file| snapshot.write(file))?
+            .commit()?;
         *self.saved.lock() = Saved::now(changes);
         Ok(())
     }

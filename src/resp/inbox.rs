@@ -65,6 +65,8 @@ pub enum ProtocolError {
     LengthTooLong,
     #[error("invalid bulk length")]
     BadLength,
+    #[error("invalid bulk length: it exceeds proto-max-bulk-len")]
+    ArgumentTooLong,
     #[error("expected '$', got '{0}'")]
     NotBulk(char),
     #[error("request exceeds client-query-buffer-limit")]
@@ -146,7 +148,8 @@ impl Inbox {
     }
 
     pub fn buffered_bytes(&self) -> usize {
-        self.bytes.len() + self.large_bytes + size_of_val(self.spans.as_slice())
+        let requests = self.complete.len() * size_of::<Range<usize>>();
+        self.bytes.len() + self.large_bytes + size_of_val(self.spans.as_slice()) + requests
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -197,8 +200,10 @@ impl Inbox {
                     return Err(ProtocolError::NotBulk(char::from(marker)));
                 }
                 let len = len.and_then(|len| usize::try_from(len).ok());
-                let len = len.filter(|&len| len <= limits.argument_bytes);
                 let len = len.ok_or(ProtocolError::BadLength)?;
+                if len > limits.argument_bytes {
+                    return Err(ProtocolError::ArgumentTooLong);
+                }
                 if len > PAGE_BYTES {
                     self.large.push(LargeArg::new(Pages::default()));
                 }

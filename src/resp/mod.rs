@@ -5,5 +5,5 @@ mod inbox;
 mod reply;
 
 pub use args::{Args, OwnedArgs};
-pub use inbox::{Inbox, Limits};
+pub use inbox::{Inbox, Limits, ProtocolError};
 pub use reply::{Protocol, Reply};

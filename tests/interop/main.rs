@@ -6,6 +6,7 @@ mod support;
 mod acl;
 mod clients;
 mod compose;
+mod config_files;
 mod every_write;
 mod failover;
 mod files;

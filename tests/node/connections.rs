@@ -33,7 +33,7 @@ fn a_malformed_request_loses_only_its_own_connection() {
     let mut bystander = node.client();
     for (request, error) in [
         ("*x\r\n".to_string(), "invalid multibulk length"),
-        ("*1\r\n$536870913\r\n".to_string(), "invalid bulk length"),
+        ("*1\r\n$536870913\r\n".to_string(), "invalid bulk length: it exceeds proto-max-bulk-len"),
         ("*1\r\n:1\r\n".to_string(), "expected '$', got ':'"),
         ("GET \"k\r\n".to_string(), "unbalanced quotes in request"),
         ("x".repeat(200_000), "too big inline request"),

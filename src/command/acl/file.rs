@@ -10,7 +10,7 @@ use super::user::User;
 use super::users::DEFAULT;
 use crate::command::error::shown;
 use crate::command::server::Server;
-use crate::config::{Settings, text_file};
+use crate::config::{Settings, UserLine, text_file};
 
 /// So many of a file's faults are reported.
 const MOST_FAULTS: usize = 20;
@@ -81,13 +81,42 @@ impl Server {
         self.users.all().iter().map(|user| line_for(user)).collect()
     }
 
+    /// For CONFIG REWRITE, which cannot change the users of `included` files. The default user gets
+    /// no line if `requirepass` says it all, since the line would outrank a later edit of that.
+    pub fn user_lines_besides(
+        &self,
+        included: &[UserLine],
+        settings: &Settings,
+    ) -> io::Result<Vec<Vec<u8>>> {
+        if settings.aclfile.is_some() {
+            return Ok(Vec::new());
+        }
+        let included = included.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        let included = parse(included, self.terms(settings)).map_err(io::Error::other)?;
+        let mut lines = self.user_lines(settings)?;
+        for user in included.values() {
+            let Some(place) = lines.iter().position(|line| *line == user.line()) else {
+                let name = shown(&user.name);
+                return Err(io::Error::other(format!(
+                    "user '{name}' differs from its line in an included file"
+                )));
+            };
+            lines.remove(place);
+        }
+        let implied = self.implied_default_user(settings).line();
+        lines.retain(|line| *line != implied);
+        Ok(lines)
+    }
+
+    fn implied_default_user(&self, settings: &Settings) -> User {
+        let mut user = User::almighty(DEFAULT, self.terms(settings));
+        user.require(settings.requirepass.as_ref().map(|it| it.0.as_bytes()));
+        user
+    }
+
     /// Where no line names the default user, `requirepass` goes on guarding it. Redis would open it.
     fn adopt_users(&self, mut users: ByName, settings: &Settings) {
-        let default = users.remove(DEFAULT).unwrap_or_else(|| {
-            let mut user = User::almighty(DEFAULT, self.terms(settings));
-            user.require(settings.requirepass.as_ref().map(|it| it.0.as_bytes()));
-            user
-        });
+        let default = users.remove(DEFAULT).unwrap_or_else(|| self.implied_default_user(settings));
         if settings.requirepass.is_some() && default.is_open() {
             tracing::warn!("requirepass has no effect: the line for user 'default' has 'nopass'");
         }

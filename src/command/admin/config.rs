@@ -3,9 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags};
+use crate::config::{SetError, Settings};
+use crate::open_files;
 use crate::resp::Args;
 use crate::worker::step_aside;
 
@@ -17,6 +22,9 @@ pub fn command() -> Command {
         Command::on_node("config|set", -4, set)
             .tips(everywhere)
             .doc("<name value>...", "Changes settings, all or none."),
+        Command::on_node("config|rewrite", 2, rewrite)
+            .tips(everywhere)
+            .doc("", "Writes the running settings into the config file."),
         Command::on_node("config|resetstat", 2, resetstat)
             .tips(everywhere)
             .doc("", "Sets INFO's counters to zero."),
@@ -44,7 +52,10 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
         (2..args.len()).step_by(2).map(|name| (args.bytes(name), args.bytes(name + 1))).collect();
     let mut outcome = Ok(());
     ctx.server.settings.send_if_modified(|settings| {
-        outcome = settings.with_changes(&pairs).map(|changed| *settings = Arc::new(changed));
+        outcome = settings
+            .with_changes(&pairs, ctx.session.client.is_local())
+            .and_then(|changed| fit_to_machine(settings, changed))
+            .map(|changed| *settings = Arc::new(changed));
         outcome.is_ok()
     });
     outcome.map_err(|error| Error::new(error.to_string()))?;
@@ -52,6 +63,38 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     if !ctx.nested {
         step_aside(|| ctx.server.persistence.keeper().follow_settings());
     }
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// Checks what depends on the machine, and warns of what will not do as one might think.
+fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Settings, SetError> {
+    let room = open_files::room_for_clients(new.worker_count());
+    if new.maxclients > old.maxclients.max(room) {
+        let reason = format!(
+            "The operating system is not able to handle the specified number of clients, try with {room}"
+        );
+        return Err(SetError::Refused("maxclients".into(), reason));
+    }
+    if new.dir != old.dir {
+        let folder = new.dir.canonicalize().and_then(|dir| dir.read_dir().map(|_| dir));
+        new.dir = folder.map_err(|cause| SetError::Refused("dir".into(), cause.to_string()))?;
+        warn!("Snapshots now go to {:?}. The node's other files stay where they are", new.dir);
+    }
+    new.warnings(old).iter().for_each(|warning| warn!("{warning}"));
+    Ok(new)
+}
+
+fn rewrite(ctx: &mut NodeCtx, _: Args) -> Result {
+    // Of two that race, the one with the later settings must write last.
+    static TURN: Mutex<()> = Mutex::new(());
+    let outcome = step_aside(|| {
+        let _turn = TURN.lock();
+        let settings = ctx.server.settings.borrow().clone();
+        settings.rewrite(|included| ctx.server.user_lines_besides(included, &settings))
+    });
+    outcome.map_err(|error| Error::new(error.to_string()))?;
+    info!("CONFIG REWRITE has written the config file");
     ctx.reply.ok();
     Ok(())
 }

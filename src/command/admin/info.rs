@@ -105,12 +105,13 @@ fn server(report: &mut Report) {
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
-    report.field("config_file", settings.config_file.clone().unwrap_or_default().display());
+    report.field("config_file", settings.origin.file.clone().unwrap_or_default().display());
 }
 
 fn clients(report: &mut Report) {
     let replicas = report.server.replication.replicas.borrow().len();
     report.field("connected_clients", report.server.clients.count().saturating_sub(replicas));
+    report.field("maxclients", report.settings.maxclients);
     let (blocked, mut keys) = (report.server.clients.blocked(), HashMap::new());
     for (key, minds_deletion) in blocked.iter().flat_map(|blocked| blocked.awaited_keys()) {
         *keys.entry(key).or_insert(false) |= minds_deletion;
@@ -155,6 +156,11 @@ fn stats(report: &mut Report) {
     report.field("tracking_total_keys", server.store.caches.count_keys());
     report.field("tracking_total_items", server.store.caches.count_items());
     report.field("tracking_total_prefixes", server.store.caches.count_prefixes());
+    report.field("evicted_clients", totals.get(Counter::EvictedClients));
+    report.field(
+        "client_query_buffer_limit_disconnections",
+        totals.get(Counter::QueryLimitDisconnections),
+    );
     report.field("total_error_replies", totals.get(Counter::ErrorReplies));
     report.server.denials.counts().for_each(|(name, count)| report.field(&name, count));
     report.field(

@@ -51,6 +51,10 @@ impl Mailbox {
         self.bytes == 0
     }
 
+    pub fn memory_bytes(&self) -> usize {
+        if self.mail.is_empty() { 0 } else { self.bytes }
+    }
+
     pub fn take(&mut self) -> Result<Vec<Mail>, Overflow> {
         if self.bytes == usize::MAX {
             return Err(Overflow);

@@ -1,5 +1,6 @@
 //! Commands about the connection itself.
 
+mod limits;
 mod mailbox;
 mod output;
 mod pause;
@@ -7,6 +8,7 @@ mod registry;
 mod subcommands;
 mod tracking;
 
+pub use limits::{Throttle, keep_within_limits};
 pub use mailbox::Mail;
 pub use output::Backlog;
 pub use pause::Pause;

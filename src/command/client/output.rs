@@ -15,6 +15,9 @@ use crate::time::UnixMillis;
 /// The most unsent output for a client that has yet to give a password.
 const STRANGER_OUTPUT_BYTES: usize = 16 * 1024;
 
+/// How much more than it has sent a client may leave unread, before its further requests are put off.
+const UNREAD_BYTES: usize = 8 << 20;
+
 /// How the output stands against `client-output-buffer-limit`.
 #[derive(Clone, Copy, Default)]
 pub enum Backlog {
@@ -107,12 +110,22 @@ impl Session {
         let exceeds = matches!(self.backlog, Backlog::Overflowed);
         if exceeds {
             tracing::warn!(
-                "Closing {}, which is over its output buffer limit",
+                "Closing {}, which is over its client-output-buffer-limit",
                 self.client.address
             );
             self.counts.add(Counter::OutputLimitDisconnections, 1);
         }
         exceeds
+    }
+
+    /// Whether its requests must wait until it reads. This bounds a client that has no output limit.
+    /// `input_bytes` is what it has sent since its output was last empty.
+    #[inline]
+    pub fn must_read_first(&self, unsent_bytes: usize, input_bytes: usize) -> bool {
+        unsent_bytes > UNREAD_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
+            && self.output_limit().hard_bytes().or(self.output_limit().soft_bytes()).is_none()
+            && !self.listens()
+            && !self.is_link()
     }
 
     /// The soft limit's time starts anew once the output has been under it.

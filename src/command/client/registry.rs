@@ -10,6 +10,7 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::limits::Idleness;
 use super::mailbox::{Mail, Mailbox};
 use super::tracking::Tracker;
 use crate::command::acl::{Account, User};
@@ -41,6 +42,7 @@ pub struct Client {
     mail_limit_bytes: Arc<AtomicUsize>,
     input_bytes: AtomicUsize,
     output_bytes: AtomicUsize,
+    pub idleness: Idleness,
     killed: AtomicBool,
     /// It will collect no more mail.
     gone: AtomicBool,
@@ -73,6 +75,7 @@ pub struct Details {
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
+    pub is_link: bool,
     pub tracker: Option<Arc<Tracker>>,
 }
 
@@ -109,6 +112,7 @@ impl Clients {
             details: Mutex::new(Details { last_active: now, ..Details::default() }),
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
+            idleness: Idleness::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
             expects_notices: AtomicBool::new(false),
@@ -171,6 +175,11 @@ impl Clients {
         let mut clients: Vec<_> = self.all.iter().map(|client| client.clone()).collect();
         clients.sort_by_key(|client| client.id);
         clients
+    }
+
+    /// `test` must not use the list.
+    pub(super) fn select(&self, test: impl Fn(&Client) -> bool) -> Vec<Arc<Client>> {
+        self.all.iter().filter(|client| test(client)).map(|client| client.clone()).collect()
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -237,6 +246,15 @@ impl Client {
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
         self.input_bytes.store(input_bytes, Ordering::Relaxed);
         self.output_bytes.store(output_bytes, Ordering::Relaxed);
+    }
+
+    /// What counts toward `maxmemory-clients`.
+    pub(super) fn evictable_bytes(&self) -> usize {
+        let queued = match &*self.details.lock() {
+            it if it.no_evict || it.is_link || it.is_primary => return 0,
+            details => details.transaction.map_or(0, |(_, bytes)| bytes),
+        };
+        self.buffer_bytes().iter().sum::<usize>() + queued + self.mailbox.lock().memory_bytes()
     }
 
     fn buffer_bytes(&self) -> [usize; 2] {

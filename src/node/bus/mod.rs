@@ -28,7 +28,7 @@ use crate::time::UnixMillis;
 
 /// Loads or creates `nodes.conf`, and starts the bus.
 pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCluster, StartError> {
-    let listeners = listen::bind(&settings.bind, settings.bus_port(), "cluster-port")?;
+    let listeners = listen::bind(settings, settings.bus_port(), "cluster-port")?;
     let path = &settings.cluster_config_file;
     let unusable = format!("cannot use cluster-config-file '{}'", path.display());
     let (file, saved) = NodesFile::open(path).map_err(failed(&unusable))?;

@@ -1,0 +1,237 @@
+//! The settings of Redis and Valkey that nothing here acts on.
+//!
+//! Most have no meaning here: they are checked, kept for CONFIG GET and warned about. The rest would
+//! weaken security or durability if they were ignored, so only a value that asks for nothing passes.
+
+use super::syntax::{Integer, Memory, Syntax, YesNo};
+
+pub struct Unused {
+    /// The main name, then any aliases.
+    pub names: &'static [&'static str],
+    pub default: &'static str,
+    form: Form,
+    pub group: &'static Group,
+}
+
+/// Settings that share a reason.
+pub struct Group {
+    pub reason: &'static str,
+    /// Any value but the default is an error.
+    pub refuses: bool,
+    rows: Rows,
+}
+
+#[derive(Clone, Copy)]
+enum Form {
+    Flag,
+    Number,
+    Size,
+    Choice(&'static [&'static str]),
+    Text,
+}
+
+use Form::{Choice, Flag, Number, Size, Text};
+
+/// Names, default and form.
+type Rows = &'static [(&'static [&'static str], &'static str, Form)];
+
+const fn ignored(reason: &'static str, rows: Rows) -> Group {
+    Group { reason, refuses: false, rows }
+}
+
+const fn refused(reason: &'static str, rows: Rows) -> Group {
+    Group { reason, refuses: true, rows }
+}
+
+#[rustfmt::skip]
+pub static GROUPS: &[Group] = &[
+    refused("commands keep their names, so deny them with ACL rules", &[
+        (&["rename-command"], "", Text),
+    ]),
+    refused("a node runs no modules", &[(&["loadmodule"], "", Text)]),
+    refused("a node becomes a replica by CLUSTER REPLICATE", &[(&["replicaof", "slaveof"], "", Text)]),
+    refused("outgoing connections take the system's choice of address, and carry no mark", &[
+        (&["bind-source-addr"], "", Text),
+        (&["socket-mark-id"], "0", Number),
+    ]),
+    refused("the log may name keys", &[(&["hide-user-data-from-log"], "no", Flag)]),
+    refused("keys expire while they are imported", &[(&["import-mode"], "no", Flag)]),
+    refused("a client logs in with AUTH, not by its certificate's name", &[
+        (&["tls-auth-clients-user"], "off", Text),
+    ]),
+    refused("a node has no RDMA", &[(&["rdma-port"], "0", Number)]),
+    refused("a cluster has one database", &[(&["cluster-databases"], "1", Number)]),
+
+    ignored("clients connect over TCP", &[
+        (&["unixsocket"], "", Text),
+        (&["unixsocketperm"], "0", Text),
+        (&["unixsocketgroup"], "", Text),
+        (&["mptcp"], "no", Flag),
+        (&["repl-mptcp"], "no", Flag),
+        (&["rdma-bind"], "", Text),
+        (&["rdma-rx-size"], "1048576", Size),
+        (&["rdma-completion-vector"], "-1", Number),
+    ]),
+    ignored("the setting 'workers' gives the number of threads", &[
+        (&["io-threads"], "1", Number),
+        (&["io-threads-do-reads"], "no", Flag),
+        (&["events-per-io-thread"], "2", Number),
+        (&["prefetch-batch-max-size"], "16", Number),
+        (&["lookahead"], "16", Number),
+    ]),
+    ignored("the service manager sets the process's CPUs and OOM score", &[
+        (&["server_cpulist", "server-cpulist"], "", Text),
+        (&["bio_cpulist", "bio-cpulist"], "", Text),
+        (&["aof_rewrite_cpulist", "aof-rewrite-cpulist"], "", Text),
+        (&["bgsave_cpulist", "bgsave-cpulist"], "", Text),
+        (&["oom-score-adj"], "no", Choice(&["no", "yes", "relative", "absolute"])),
+        (&["oom-score-adj-values"], "0 200 800", Text),
+    ]),
+    ignored("background work sets its own pace", &[
+        (&["hz"], "10", Number),
+        (&["dynamic-hz"], "yes", Flag),
+        (&["active-expire-effort"], "1", Number),
+        (&["activerehashing"], "yes", Flag),
+        (&["active-defrag-cycle-us"], "500", Number),
+        (&["max-new-connections-per-cycle"], "10", Number),
+        (&["max-new-tls-connections-per-cycle"], "1", Number),
+    ]),
+    ignored("large values are always freed in the background", &[
+        (&["lazyfree-lazy-eviction"], "no", Flag),
+        (&["lazyfree-lazy-expire"], "no", Flag),
+        (&["lazyfree-lazy-server-del"], "no", Flag),
+        (&["lazyfree-lazy-user-del"], "no", Flag),
+        (&["lazyfree-lazy-user-flush"], "no", Flag),
+        (&["replica-lazy-flush", "slave-lazy-flush"], "no", Flag),
+    ]),
+    ignored("the allocator is mimalloc, without huge pages", &[
+        (&["jemalloc-bg-thread"], "yes", Flag),
+        (&["disable-thp"], "yes", Flag),
+    ]),
+    ignored("a node shows no logo and keeps its process title", &[
+        (&["always-show-logo"], "no", Flag),
+        (&["set-proc-title"], "yes", Flag),
+        (&["proc-title-template"], "{title} {listen-addr} {server-mode}", Text),
+    ]),
+    ignored("a node runs none of Redis's checks at start or after a crash", &[
+        (&["crash-log-enabled"], "yes", Flag),
+        (&["crash-memcheck-enabled"], "yes", Flag),
+        (&["ignore-warnings"], "", Text),
+    ]),
+    ignored("the log has one format for times", &[(&["log-timestamp-format"], "legacy", Text)]),
+    ignored("files are always flushed as they are written", &[
+        (&["aof-rewrite-incremental-fsync"], "yes", Flag),
+        (&["rdb-save-incremental-fsync"], "yes", Flag),
+    ]),
+    ignored("a full sync goes to each replica by itself, into a temporary file that is then removed", &[
+        (&["rdb-del-sync-files"], "no", Flag),
+        (&["repl-diskless-load"], "disabled",
+            Choice(&["disabled", "on-empty-db", "swapdb", "flush-before-load", "flushdb"])),
+        (&["repl-diskless-sync-max-replicas"], "0", Number),
+        (&["dual-channel-replication-enabled"], "no", Flag),
+        (&["replica-full-sync-buffer-limit"], "0", Size),
+    ]),
+    ignored("writes go to replicas at once, and the backlog is kept", &[
+        (&["repl-disable-tcp-nodelay"], "no", Flag),
+        (&["repl-backlog-ttl"], "3600", Number),
+    ]),
+    ignored("a replica never skips a write that it cannot apply or store", &[
+        (&["propagation-error-behavior"], "ignore", Choice(&["ignore", "panic", "panic-on-replicas"])),
+        (&["replica-ignore-disk-write-errors"], "no", Flag),
+    ]),
+    ignored("it is for Sentinel, which a cluster does not use", &[
+        (&["replica-priority", "slave-priority"], "100", Number),
+        (&["replica-announced"], "yes", Flag),
+        (&["replica-announce-ip", "slave-announce-ip"], "", Text),
+        (&["replica-announce-port", "slave-announce-port"], "0", Number),
+    ]),
+    ignored("the cluster bus and slot moves have fixed limits", &[
+        (&["cluster-link-sendbuf-limit"], "0", Size),
+        (&["cluster-blacklist-ttl"], "60", Number),
+        (&["cluster-manual-failover-timeout"], "5000", Number),
+        (&["cluster-config-save-behavior"], "sync", Text),
+        (&["cluster-slot-migration-log-max-len"], "1000", Number),
+        (&["slot-migration-max-failover-repl-bytes"], "0", Text),
+    ]),
+    ignored("lists are not compressed", &[(&["list-compress-depth"], "0", Number)]),
+    ignored("every payload and file is checked in full", &[
+        (&["sanitize-dump-payload"], "no", Choice(&["no", "yes", "clients"])),
+        (&["rdb-version-check"], "strict", Choice(&["strict", "relaxed"])),
+    ]),
+    ignored("text is compared by its bytes", &[(&["locale-collate"], "", Text)]),
+    ignored("Redis 7.2 ignores it too", &[
+        (&["list-max-ziplist-entries"], "512", Number),
+        (&["list-max-ziplist-value"], "64", Number),
+        (&["lua-replicate-commands"], "yes", Flag),
+    ]),
+    ignored("a node has no such feature", &[
+        (&["enable-module-command"], "no", Choice(&["no", "yes", "local"])),
+        (&["availability-zone"], "", Text),
+        (&["extended-redis-compatibility"], "no", Flag),
+        (&["hash-seed"], "", Text),
+        (&["cluster-compatibility-sample-ratio"], "0", Number),
+        (&["vset-force-single-threaded-execution"], "no", Flag),
+        (&["commandlog-request-larger-than"], "1048576", Text),
+        (&["commandlog-large-request-max-len"], "128", Number),
+        (&["commandlog-reply-larger-than"], "1048576", Text),
+        (&["commandlog-large-reply-max-len"], "128", Number),
+    ]),
+    ignored("it is for Redis's own tests", &[
+        (&["rdb-key-save-delay"], "0", Number),
+        (&["key-load-delay"], "0", Number),
+        (&["loading-process-events-interval-bytes"], "2097152", Size),
+        (&["watchdog-period"], "0", Number),
+        (&["use-exit-on-panic"], "no", Flag),
+        (&["aof-disable-auto-gc"], "no", Flag),
+        (&["cluster-ping-interval"], "0", Number),
+    ]),
+];
+
+pub fn all() -> impl Iterator<Item = Unused> {
+    GROUPS.iter().flat_map(Group::settings)
+}
+
+pub fn find(name: &[u8]) -> Option<Unused> {
+    all().find(|it| it.names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes())))
+}
+
+impl Group {
+    pub fn settings(&'static self) -> impl Iterator<Item = Unused> {
+        self.rows.iter().map(move |&(names, default, form)| Unused {
+            names,
+            default,
+            form,
+            group: self,
+        })
+    }
+}
+
+impl Unused {
+    /// The value as CONFIG GET gives it. An error never repeats the text, which may be a secret.
+    pub fn check(&self, text: &str) -> Result<String, String> {
+        let value = match self.form {
+            Flag => YesNo.show(&YesNo.parse(text)?),
+            Number => Syntax::<i64>::parse(&Integer(-1..=i64::MAX), text)?.to_string(),
+            Size => Memory(0..=i64::MAX).parse(text)?.to_string(),
+            Choice(names) => {
+                let found = names.iter().find(|name| name.eq_ignore_ascii_case(text));
+                let refusal =
+                    format!("argument(s) must be one of the following: {}", names.join(", "));
+                found.ok_or(refusal)?.to_string()
+            }
+            Text => text.to_owned(),
+        };
+        let asks_nothing = value.eq_ignore_ascii_case(self.default)
+            || (self.names[0] == "replicaof" && value.eq_ignore_ascii_case("no one"));
+        match self.group.refuses {
+            true if asks_nothing => Ok(self.default.into()),
+            true => Err(format!("not supported, and not safe to ignore: {}", self.group.reason)),
+            false => Ok(value),
+        }
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let (name, Group { reason, refuses, .. }) = (self.names[0], self.group);
+        (!refuses).then(|| format!("The setting '{name}' has no effect: {reason}"))
+    }
+}
