@@ -41,7 +41,8 @@ fn no_command_but_those_that_redis_allows_runs_before_authentication() {
         let name = command[0].text();
         let mut request: Vec<_> = name.split('|').collect();
         request.resize(command[1].integer().unsigned_abs() as usize, "1");
-        if node.client().call(&request).to_string() != NOAUTH {
+        // EXEC gives it as the reason for EXECABORT.
+        if !node.client().call(&request).to_string().ends_with(&NOAUTH[1..]) {
             answered.push(name.clone());
         }
         count += 1;
