@@ -176,3 +176,18 @@ fn a_rule_may_name_any_command_of_redis() {
     }
     assert_eq!(ours.run("ACL CAT"), theirs.run("ACL CAT"));
 }
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn replicas_log_in_to_and_from_redis() {
+    let args = "--user default on nopass ~* +@all -psync -sync -replconf --repl-diskless-sync-delay 0 \
+        --user node on >pw +psync +replconf +ping +info --masteruser node --masterauth pw";
+    let args: Vec<_> = args.split(' ').collect();
+    let (ours, theirs) = (Server::evenkeel(), Server::peer("redis7"));
+    for (primary, replica) in [(&ours, &theirs), (&theirs, &ours)] {
+        let (primary, replica) = (primary.solo(&args), replica.start(&args));
+        primary.check("SET k v", "+OK");
+        replica.replicate(&primary);
+        replica.reader().check("GET k", r#""v""#);
+    }
+}
