@@ -1,6 +1,6 @@
 //! `maxmemory`, eviction, keys' usage, MEMORY and defragmentation.
 
-use crate::support::moves::{begin, ending, fill};
+use crate::support::moves::{begin, ending, fill, order};
 use crate::support::writes::Contents;
 use crate::support::{Client, Cluster, Node, assert_contains, wait_until};
 
@@ -161,8 +161,7 @@ fn a_slot_moves_in_only_if_it_fits_or_other_keys_may_go() {
     fill(source, 5000);
     (0..100).for_each(|number| _ = set(&mut target.client(), &format!("{{a}}{number}"), ""));
     leave_room(target, "noeviction", 10);
-    begin(source, target);
-    assert_contains(&ending(source), "it has room for");
+    assert_contains(&source.run(&order(target)).to_string(), "it has room for");
     target.check("CONFIG SET maxmemory-policy allkeys-lru", "+OK");
     begin(source, target);
     assert_eq!(ending(source), "success");

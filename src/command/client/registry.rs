@@ -183,7 +183,7 @@ impl Clients {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.all.iter().map(|client| client.buffer_bytes().iter().sum::<usize>()).sum()
+        self.all.iter().map(|client| client.memory_bytes()).sum()
     }
 }
 
@@ -250,10 +250,13 @@ impl Client {
 
     /// What counts toward `maxmemory-clients`.
     pub(super) fn evictable_bytes(&self) -> usize {
-        let queued = match &*self.details.lock() {
-            it if it.no_evict || it.is_link || it.is_primary => return 0,
-            details => details.transaction.map_or(0, |(_, bytes)| bytes),
-        };
+        let is_exempt =
+            matches!(&*self.details.lock(), it if it.no_evict || it.is_link || it.is_primary);
+        if is_exempt { 0 } else { self.memory_bytes() }
+    }
+
+    fn memory_bytes(&self) -> usize {
+        let queued = self.details.lock().transaction.map_or(0, |(_, bytes)| bytes);
         self.buffer_bytes().iter().sum::<usize>() + queued + self.mailbox.lock().memory_bytes()
     }
 
