@@ -125,23 +125,6 @@ impl Syntax<Duration> for Seconds {
     }
 }
 
-/// Any words, in lower case.
-pub struct Words;
-
-impl Syntax<String> for Words {
-    fn parse(&self, text: &str) -> Result<String, String> {
-        Ok(text.to_ascii_lowercase())
-    }
-
-    fn show(&self, value: &String) -> String {
-        value.clone()
-    }
-
-    fn is_list(&self) -> bool {
-        true
-    }
-}
-
 /// The letters of `notify-keyspace-events`, kept in Redis's order and with `A` spelled out.
 pub struct EventLetters;
 

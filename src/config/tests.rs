@@ -101,7 +101,7 @@ fn a_refusal_in_a_file_names_the_line() {
 
 #[test]
 fn config_get_lists_each_match_once() {
-    let found = config_get(&Settings::default(), "PORT MAXMEM* maxmemory nope");
+    let found = config_get(&Settings::default(), "PORT MAXMEM*RY *y-policy maxmemory nope");
     assert_eq!(found, "PORT=6379, maxmemory=0, maxmemory-policy=noeviction");
 }
 
