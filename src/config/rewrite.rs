@@ -1,8 +1,6 @@
 //! CONFIG REWRITE: changes as few lines as make the file give the running settings.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use super::load::{LoadError, Reader};
@@ -62,7 +60,7 @@ impl Settings {
             let place = place.unwrap_or_else(|| end(&mut lines));
             lines.splice(place..place, users.iter().map(|user| quote_each(user).into_bytes()));
         }
-        Ok(replace(&path, &self.rewritten(&path, lines)?)?)
+        Ok(text_file::write_lines(&path, &self.rewritten(&path, lines)?)?)
     }
 
     pub(super) fn rewritten(&self, path: &Path, mut lines: Lines) -> Result<Lines, RewriteError> {
@@ -131,21 +129,4 @@ fn end(lines: &mut Lines) -> usize {
         lines.push(SIGNATURE.to_vec());
     }
     lines.len()
-}
-
-/// The file may hold passwords, so the new one is never open to more people than the old.
-fn replace(path: &Path, lines: &Lines) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-    draft.write_all(&[&lines.join(&b'\n')[..], b"\n"].concat())?;
-    if let Ok(old) = fs::metadata(path) {
-        // Only root may give a file away.
-        _ = fchown(&draft, Some(old.uid()), None);
-        let keeps_group = fchown(&draft, None, Some(old.gid())).is_ok();
-        let mode = old.mode() & if keeps_group { 0o777 } else { 0o707 };
-        draft.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
-    }
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
-    File::open(folder)?.sync_all()
 }

@@ -1,6 +1,8 @@
-//! Reads a config or ACL file, however an editor saved it.
+//! Reads a config or ACL file, however an editor saved it, and writes one.
 
-use std::io::{self, ErrorKind, Read};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 /// Far above any real file. It keeps a slip such as `/dev/zero` from taking all memory.
@@ -12,7 +14,7 @@ const END_MARK: &[u8] = b"\x1a";
 /// The file's lines, without their ends or byte-order marks. UTF-16 becomes UTF-8. Other bytes stay
 /// as they are, so a comment in Latin-1 does no harm. An error names the cause but not the path.
 pub fn read_lines(path: &Path) -> io::Result<Vec<Vec<u8>>> {
-    lines_of(std::fs::File::open(path)?)
+    lines_of(File::open(path)?)
 }
 
 pub fn lines_of(source: impl Read) -> io::Result<Vec<Vec<u8>>> {
@@ -65,6 +67,24 @@ pub fn check_characters(line: &[u8]) -> Result<(), Lookalike> {
         }
     }
     Ok(())
+}
+
+/// Replaces the file at an absolute path in one step. It may hold passwords, so the new one is never
+/// open to more people than the old.
+pub fn write_lines(path: &Path, lines: &[Vec<u8>]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(&[&lines.join(&b'\n')[..], b"\n"].concat())?;
+    if let Ok(old) = fs::metadata(path) {
+        // Only root may give a file away.
+        _ = fchown(&draft, Some(old.uid()), None);
+        let keeps_group = fchown(&draft, None, Some(old.gid())).is_ok();
+        let mode = old.mode() & if keeps_group { 0o777 } else { 0o707 };
+        draft.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
+    }
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    File::open(folder)?.sync_all()
 }
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {

@@ -90,6 +90,7 @@ fn a_copy_is_read_by_the_right_to_its_original_alone() {
         other.check(&request, NO_KEY);
     }
     other.check(&format!("STRLEN {name}"), NO_KEY);
+    other.check(&format!("GET {{evenkeel-copy:1}}{name}"), NO_KEY);
     other.check("SKEW COPIES b", NO_KEY);
     assert_eq!(user(&cluster[0], "reader", "+@read %R~b").run("SKEW COPIES b").items().len(), 2);
 }

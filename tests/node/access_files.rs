@@ -50,7 +50,10 @@ fn a_faulty_file_changes_nothing_and_its_errors_quote_no_password() {
         ("user b <hush", "The password you are trying to remove"),
         ("user b (>hush", "Unmatched parenthesis"),
         ("user a >hush", "Duplicate user 'a'"),
-        ("user b\u{a0}on\u{a0}>hush", "the username has a no-break space"),
+        (
+            "user b\u{a0}on\u{a0}>hush",
+            "the username contains invalid characters, and the line has a no-break",
+        ),
         (">hush", "should start with user keyword"),
     ] {
         fs::write(&path, format!("user a on\n{line}\n")).unwrap();
@@ -66,6 +69,7 @@ fn a_faulty_file_changes_nothing_and_its_errors_quote_no_password() {
 #[test]
 fn saved_users_come_back_and_loading_closes_their_connections() {
     let (mut node, path) = node_with("", &[]);
+    assert_contains(&node.log(), "aclfile has no line for user 'default'");
     fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
     let mut app = user(&node, "app", "%R~* %W~* ~more +@all -config +config|get '(&a +publish)'");
     let before = node.run("ACL LIST");
@@ -109,5 +113,19 @@ fn users_may_be_lines_of_the_config_file_instead() {
         let mut command = Server::evenkeel().command();
         let output = Process::spawn(command.current_dir(both.dir()).arg(&config)).fail();
         assert!(output.contains(fault) && !output.contains("hush"), "{output}");
+    }
+}
+
+#[test]
+fn a_faulty_password_setting_is_not_quoted() {
+    let mut node = Node::start();
+    node.kill();
+    let config = node.dir().join("redis.conf");
+    for line in ["requirepass hush hush", "masterauth 'hush", "requirepas hush", "requirepass=hush"]
+    {
+        fs::write(&config, format!("bind 127.0.0.1\nport {}\n{line}", node.port())).unwrap();
+        let mut command = Server::evenkeel().command();
+        let output = Process::spawn(command.current_dir(node.dir()).arg(&config)).fail();
+        assert!(output.contains("line 3") && !output.contains("hush"), "{output}");
     }
 }

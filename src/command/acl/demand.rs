@@ -34,7 +34,8 @@ pub enum Demand<'a> {
 impl<'a> Demand<'a> {
     /// A copy is read by the right to its original, and by no other.
     pub fn to_read(name: &'a [u8]) -> Demand<'a> {
-        Demand::Key(lease::original_of(name).unwrap_or(name), Rights::READ)
+        let originals = std::iter::successors(Some(name), |name| lease::original_of(name));
+        Demand::Key(originals.last().unwrap_or(name), Rights::READ)
     }
 }
 
@@ -52,8 +53,7 @@ pub fn first_unmet<'a>(
         "subscribe" | "ssubscribe" => among(1..args.len(), Demand::Channel),
         "psubscribe" => among(1..args.len(), Demand::ChannelPattern),
         "sunsubscribe" => None,
-        "skew|copies" => among(2..3, Demand::to_read),
-        "copylease|ask" => among(2..3, |key| Demand::Key(key, Rights::READ)),
+        "skew|copies" | "copylease|ask" => among(2..3, Demand::to_read),
         // The stream that follows may write any key.
         "slotmove|import" => among(1..2, |_| Demand::EveryKey(Rights::WRITE)),
         _ => {

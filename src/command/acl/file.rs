@@ -1,9 +1,8 @@
 //! Users as lines, in an ACL file or in the config file.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{self, Path};
+use std::{fs, io};
 
 use super::rule::{self, BadRule, Terms};
 use super::user::User;
@@ -44,7 +43,13 @@ impl Server {
         let lines = text_file::read_lines(path).map_err(|cause| {
             LoadError(format!("Error loading ACLs, opening file '{}': {cause}.", path.display()))
         })?;
-        self.adopt_users(parse(words_by_line(path, &lines), self.terms(settings))?, settings);
+        let users = parse(words_by_line(path, &lines), self.terms(settings))?;
+        if !users.contains_key(DEFAULT) && settings.requirepass.is_none() {
+            tracing::warn!(
+                "aclfile has no line for user 'default', who may do everything without a password"
+            );
+        }
+        self.adopt_users(users, settings);
         Ok(())
     }
 
@@ -53,27 +58,19 @@ impl Server {
         let lines = self.user_lines(settings)?;
         // A link stays one.
         let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
-        let folder = path.parent().unwrap_or(&path);
-        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-        if let Ok(old) = fs::metadata(&path) {
-            draft.as_file().set_permissions(old.permissions())?;
-        }
-        draft.write_all(&[lines.join(&b'\n'), b"\n".into()].concat())?;
-        draft.as_file().sync_all()?;
-        draft.persist(&path)?;
-        File::open(folder)?.sync_all()
+        text_file::write_lines(&path, &lines)
     }
 
     /// A line for each user, with a space between words and no quoting. Fails if one would read
     /// back as another user or as none, which would spoil the next start.
-    pub fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
+    fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
         let line_for = |user: &User| {
             let line = user.line();
             match parse_user(&split(&line), self.terms(settings)) {
                 Ok(again) if again.line() == line => Ok(line),
                 _ => Err(io::Error::other(format!(
-                    "user '{}' cannot be written as a line: its name is empty, or a pattern in \
-                     one of its selectors has a quote or ends in ')'",
+                    "user '{}' cannot be written as a line: its name is empty or has an invisible \
+                     character, or a pattern in one of its selectors has a quote or ends in ')'",
                     shown(&user.name)
                 ))),
             }
@@ -152,7 +149,10 @@ fn parse(
                 Some(twin) => format!("Duplicate user '{}' found", shown(&twin.name)),
                 None => continue,
             },
-            Err(fault) => fault,
+            Err(fault) => match unseen_in(&words) {
+                Some(character) => format!("{fault}, and the line has {character}"),
+                None => fault,
+            },
         };
         faults.push(format!("{origin}: {fault}."));
         if faults.len() == MOST_FAULTS {
@@ -167,12 +167,8 @@ fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
         [keyword, name, rest @ ..] if keyword.eq_ignore_ascii_case(b"user") => (name, rest),
         _ => return Err("should start with user keyword followed by the username".into()),
     };
-    if !rule::is_one_word(name) {
-        return Err("Usernames can't contain spaces or null characters".into());
-    }
-    // Text that is pasted from a web page has these where it seems to have spaces.
-    if memchr::memmem::find(name, "\u{a0}".as_bytes()).is_some() {
-        return Err("the username has a no-break space (U+00A0)".into());
+    if !rule::is_one_word(name) || unseen_in(std::slice::from_ref(name)).is_some() {
+        return Err("the username contains invalid characters".into());
     }
     let rules = rule::group(words.iter().map(Vec::as_slice));
     let rules = rules.map_err(|_| "Unmatched parenthesis in selector definition")?;
@@ -182,9 +178,20 @@ fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
             BadRule::UnknownName(rule) => {
                 format!("Error in applying operation '{}': {fault}", shown(rule))
             }
-            _ if !rule.is_ascii() => format!("{fault} (rule {number}, which is not plain ASCII)"),
             _ => format!("{fault} (rule {number})"),
         })?;
     }
     Ok(user)
+}
+
+/// What comes along with text from a web page or a terminal, and does not show in an editor.
+fn unseen_in(words: &[Vec<u8>]) -> Option<&'static str> {
+    let characters = [
+        ("\u{a0}", "a no-break space (U+00A0)"),
+        ("\u{200b}", "a zero-width space (U+200B)"),
+        ("\x1b", "a terminal's colour code"),
+    ];
+    let has =
+        |it: &str| words.iter().any(|word| memchr::memmem::find(word, it.as_bytes()).is_some());
+    characters.into_iter().find(|(character, _)| has(character)).map(|(_, name)| name)
 }
