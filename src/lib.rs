@@ -16,6 +16,7 @@ mod compactor;
 pub mod config;
 mod feed;
 mod glob;
+mod latency;
 mod lease;
 mod migration;
 #[doc(hidden)]

@@ -25,6 +25,13 @@ pub struct OpenSlots {
     pub(super) transfers: Vec<Marked>,
 }
 
+impl OpenSlots {
+    /// Without the slots of whole-slot moves.
+    pub fn count(&self) -> usize {
+        self.open.len()
+    }
+}
+
 impl Cluster {
     pub fn open_slots(&self) -> OpenSlots {
         let mut taken = SlotSet::default();

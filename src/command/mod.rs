@@ -21,6 +21,7 @@ mod hyperloglogs;
 mod keys;
 mod lists;
 mod memory;
+pub mod metrics;
 mod operands;
 mod outcome;
 mod pace;

@@ -21,6 +21,7 @@ use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
 use crate::config::Settings;
 use crate::feed::Position;
+use crate::latency::SPIKES;
 use crate::store::Store;
 use crate::value::Entry;
 
@@ -108,6 +109,7 @@ impl Server {
         self.users.follow_requirepass(&settings.requirepass);
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
         self.store.evictor.configure(&settings);
+        SPIKES.set_threshold(settings.latency_monitor_threshold);
         self.store.big_keys.switch(settings.skew_tracking);
         self.store.caches.limit_keys(settings.tracking_table_max_keys);
         self.store.copies.shelf.lock().set_limit(settings.skew_copies_max_bytes);

@@ -10,6 +10,7 @@ mod eviction;
 mod file_tests;
 mod include;
 mod load;
+mod observing;
 mod output_limits;
 mod rebalance;
 mod rewrite;
@@ -28,6 +29,7 @@ use std::num::NonZero;
 
 use declare::{Change, Setting};
 pub use eviction::{Policy, Victim};
+pub use observing::LogFormat;
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
 pub use secret::{Secret, UserLine};

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::client_memory::{ClientMemory, SizeOrPercent};
 use super::eviction::Policy;
+use super::observing::{LogFormat, Percentiles};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
@@ -40,6 +41,19 @@ settings! {
     "logfile" => logfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
     /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
     "loglevel" => loglevel: LogLevel, Live, "notice", OneOf(LogLevel::NAMES);
+    /// The form of the log's lines: `legacy` or `text`, `logfmt`, or `json`.
+    "log-format" => log_format: LogFormat, Live, "legacy", OneOf(LogFormat::NAMES);
+    /// The HTTP port for `/metrics`, `/healthz` and `/readyz`, which has no login. 0 means none.
+    "metrics-port" => metrics_port: Option<u16>, AtStart, "0", Optional("0", PORT);
+    /// The addresses for that port, written as for `bind`.
+    "metrics-bind" => metrics_bind: Vec<BindAddress>, AtStart, "127.0.0.1 -::1", Addresses;
+    /// Count each command's calls by how long they take.
+    "latency-tracking" => latency_tracking: bool, Live, "yes", YesNo;
+    /// The percentiles in INFO latencystats, 100 at most.
+    "latency-tracking-info-percentiles" => latency_percentiles: Vec<f64>, Live, "50 99 99.9",
+        Percentiles;
+    /// Milliseconds that something must take for LATENCY to record it. 0 means never.
+    "latency-monitor-threshold" => latency_monitor_threshold: Duration, Live, "0", Milliseconds;
     /// Go into the background once clients are accepted, unless systemd supervises the node.
     "daemonize" => daemonize: bool, AtStart, "no", YesNo;
     /// Tell systemd when the node is ready: `no`, `systemd`, or `auto` if `NOTIFY_SOCKET` is set.

@@ -12,6 +12,7 @@ use super::{ORDER, mover};
 use crate::cluster::{Stage, Transfer, Verdict};
 use crate::command::{STREAM_VERSION, Server};
 use crate::feed::{Tape, Word, words};
+use crate::latency::{Event, SPIKES};
 use crate::script::{CacheMark, Library};
 use crate::slot::Slot;
 use crate::store::Tap;
@@ -124,7 +125,9 @@ impl Taps<'_> {
 
     fn measure_pause(&mut self) {
         if let Some(paused_at) = self.paused_at.take() {
-            self.transfer.meter.pause_micros.store(paused_at.elapsed().as_micros() as u64, Relaxed);
+            let pause = paused_at.elapsed();
+            self.transfer.meter.pause_micros.store(pause.as_micros() as u64, Relaxed);
+            SPIKES.note(Event::MovePause, pause);
         }
     }
 }

@@ -8,10 +8,15 @@ use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
+use super::log_lines::Lines;
 use super::{StartError, failed};
 use crate::config::{LogLevel, Settings};
+use crate::store::Store;
 
-pub fn start(settings: watch::Receiver<Arc<Settings>>) -> Result<(), StartError> {
+pub fn start(
+    settings: watch::Receiver<Arc<Settings>>,
+    store: Arc<Store>,
+) -> Result<(), StartError> {
     let writer = match settings.borrow().logfile.clone() {
         None => BoxMakeWriter::new(std::io::stdout),
         Some(path) => {
@@ -24,13 +29,14 @@ pub fn start(settings: watch::Receiver<Arc<Settings>>) -> Result<(), StartError>
             })
         }
     };
+    let form = Lines { settings: settings.clone(), store };
     let filter = dynamic_filter_fn(move |event, _| {
         *event.level() <= most_detailed(settings.borrow().loglevel)
     });
     // A log that cannot be written is no reason to stop serving.
     let lines = tracing_subscriber::fmt::layer()
-        .with_target(false)
         .log_internal_errors(false)
+        .event_format(form)
         .with_writer(writer);
     tracing_subscriber::registry().with(lines.with_filter(filter)).init();
     Ok(())

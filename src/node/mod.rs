@@ -2,8 +2,10 @@
 
 mod bus;
 mod connection;
+mod http;
 mod listen;
 mod loading;
+mod log_lines;
 mod logging;
 mod seats;
 mod service;
@@ -49,7 +51,8 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
         .and(std::env::current_dir())
         .map_err(failed(dir))?;
     let source = watch::Sender::new(Arc::new(settings));
-    logging::start(source.subscribe())?;
+    let store = Arc::new(Store::new());
+    logging::start(source.subscribe(), store.clone())?;
     open_files::raise_limit();
     seats::fit_open_files(&source);
     let settings = source.borrow().clone();
@@ -59,7 +62,6 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     Ticks::calibrate();
 
     let listeners = listen::bind(&settings, settings.port, "port")?;
-    let store = Arc::new(Store::new());
     let cluster = bus::start(&settings, store.clone())?;
 
     let _pid_file = PidFile::write(&settings);
@@ -74,6 +76,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     spawn("evictor", || command::keep_to_limit(server))?;
     spawn("defrag", || command::keep_compact(server))?;
     workers.collect_on_request(server);
+    http::start(server)?;
     spawn("relay", || command::relay(server))?;
     spawn("lookout", || command::keep_watch(server))?;
     spawn_async("mover", || migration::keep_moving(server))?;

@@ -8,6 +8,7 @@ use super::pacing::{Account, Pace};
 use crate::REDIS_VERSION;
 use crate::command::Server;
 use crate::feed::{Bookmark, Tape, words};
+use crate::latency::{Event, SPIKES};
 use crate::pieces;
 use crate::rdb::FileWriter;
 use crate::script::Library;
@@ -43,8 +44,10 @@ impl Snapshot {
     /// Runs `at_instant` first, while every slot is stopped. Blocks, and the caller holds nothing.
     pub fn take<R>(server: &'static Server, at_instant: impl FnOnce() -> R) -> (Snapshot, R) {
         server.store.stop_all(|locks| {
-            let result = at_instant();
-            (Snapshot::of(server, locks), result)
+            SPIKES.time(Event::SnapshotPause, || {
+                let result = at_instant();
+                (Snapshot::of(server, locks), result)
+            })
         })
     }
 

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::shelf::Store;
+use crate::latency::{Event, SPIKES};
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 
@@ -34,8 +35,10 @@ impl Store {
         for slot in Slot::all().filter(|&slot| self.next_deadlines[slot].load(SeqCst) < now.0) {
             let mut chunk = 0;
             // The lock is held for one chunk at a time. A busy slot is left for the next round.
-            while let Some((next, swept)) =
-                self.try_lock(slot, now).ok().and_then(|mut db| db.sweep(chunk))
+            while let Some((next, swept)) = self
+                .try_lock(slot, now)
+                .ok()
+                .and_then(|mut db| SPIKES.time(Event::ExpireCycle, || db.sweep(chunk)))
             {
                 self.feed.announce_commits();
                 (chunk, expired, alive) = (next, expired + swept.0, alive + swept.1);

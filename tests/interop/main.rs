@@ -14,6 +14,7 @@ mod functions;
 mod keys;
 mod levelling;
 mod managing;
+mod monitoring;
 mod moving_a_slot;
 mod payloads;
 mod peers;

@@ -20,6 +20,7 @@
 pub mod admin;
 mod client;
 mod cluster;
+mod metrics;
 pub mod moves;
 mod node;
 mod ports;
@@ -37,6 +38,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use cluster::Cluster;
+pub use metrics::MetricsPort;
 pub use node::{Node, Server};
 pub use ports::Ports;
 pub use process::{Process, run};

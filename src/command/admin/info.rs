@@ -38,6 +38,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Modules", |_| {}),
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
+    ("Latencystats", latencystats),
     ("Bus", bus),
     ("Rebalance", rebalance),
     ("Copies", copies),
@@ -76,16 +77,29 @@ fn info(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.publish(ctx.server, ctx.reply.protocol);
     let asked = |word: &str| (1..args.len()).any(|position| args.is(position, word));
     let (all, usual) = (asked("all") || asked("everything"), args.len() == 1 || asked("default"));
-    let is_wanted = |name| all || asked(name) || (usual && name != "Commandstats");
-    let mut report =
-        Report { server: ctx.server, settings: &ctx.session.settings, text: String::new() };
+    let is_wanted = |name: &str| all || asked(name) || (usual && is_usual(name));
+    ctx.reply.verbatim(sections(ctx.server, &ctx.session.settings, is_wanted));
+    Ok(())
+}
+
+/// What INFO gives without arguments.
+pub fn usual_info(server: &Server) -> String {
+    let settings = server.settings.borrow().clone();
+    sections(server, &settings, is_usual)
+}
+
+fn is_usual(section: &str) -> bool {
+    !matches!(section, "Commandstats" | "Latencystats")
+}
+
+fn sections(server: &Server, settings: &Settings, is_wanted: impl Fn(&str) -> bool) -> String {
+    let mut report = Report { server, settings, text: String::new() };
     for (name, fill) in SECTIONS.iter().filter(|(name, _)| is_wanted(name)) {
         let gap = if report.text.is_empty() { "" } else { "\r\n" };
         report.text += &format!("{gap}# {name}\r\n");
         fill(&mut report);
     }
-    ctx.reply.verbatim(report.text);
-    Ok(())
+    report.text
 }
 
 fn server(report: &mut Report) {
@@ -98,6 +112,7 @@ fn server(report: &mut Report) {
         [system.sysname(), system.release(), system.machine()].map(|part| part.to_string_lossy());
     report.field("os", os.join(" "));
     report.field("arch_bits", usize::BITS);
+    report.field("multiplexing_api", if cfg!(target_os = "linux") { "epoll" } else { "kqueue" });
     report.field("process_id", std::process::id());
     report.field("run_id", &server.run_id);
     report.field("tcp_port", settings.port);
@@ -112,6 +127,8 @@ fn clients(report: &mut Report) {
     let replicas = report.server.replication.replicas.borrow().len();
     report.field("connected_clients", report.server.clients.count().saturating_sub(replicas));
     report.field("maxclients", report.settings.maxclients);
+    let links = report.server.cluster.view().links().count();
+    report.field("cluster_connections", links);
     let (blocked, mut keys) = (report.server.clients.blocked(), HashMap::new());
     for (key, minds_deletion) in blocked.iter().flat_map(|blocked| blocked.awaited_keys()) {
         *keys.entry(key).or_insert(false) |= minds_deletion;
@@ -142,6 +159,8 @@ fn stats(report: &mut Report) {
     report.field("rejected_connections", totals.get(Counter::RejectedConnections));
     report.field("total_net_repl_input_bytes", totals.get(Counter::ReplicationInputBytes));
     report.field("total_net_repl_output_bytes", totals.get(Counter::ReplicationOutputBytes));
+    report.field("instantaneous_input_repl_kbps", kbps(Counter::ReplicationInputBytes));
+    report.field("instantaneous_output_repl_kbps", kbps(Counter::ReplicationOutputBytes));
     report.field("sync_full", totals.get(Counter::FullSyncs));
     report.field("sync_partial_ok", totals.get(Counter::PartialSyncs));
     report.field("sync_partial_err", totals.get(Counter::RefusedPartialSyncs));
@@ -152,6 +171,10 @@ fn stats(report: &mut Report) {
     report.field("pubsub_channels", server.hub.count_names(Kind::Channel));
     report.field("pubsub_patterns", server.hub.count_names(Kind::Pattern));
     report.field("pubsubshard_channels", server.hub.count_names(Kind::Shard));
+    // Nothing forks, and a replica takes no writes of its own.
+    for name in ["latest_fork_usec", "total_forks", "slave_expires_tracked_keys"] {
+        report.field(name, 0);
+    }
     report.field("migrate_cached_sockets", server.courier.cached_links());
     report.field("tracking_total_keys", server.store.caches.count_keys());
     report.field("tracking_total_items", server.store.caches.count_items());
@@ -180,6 +203,16 @@ fn commandstats(report: &mut Report) {
     }
 }
 
+fn latencystats(report: &mut Report) {
+    let Report { server, settings, .. } = *report;
+    for command in server.commands.with_subcommands().filter(|_| settings.latency_tracking) {
+        let Some(times) = server.calls.times(command) else { continue };
+        let show = |&percent| format!("p{percent}={}.000", times.percentile_micros(percent));
+        let percentiles: Vec<_> = settings.latency_percentiles.iter().map(show).collect();
+        report.field(&format!("latency_percentiles_usec_{}", command.name), percentiles.join(","));
+    }
+}
+
 fn errorstats(report: &mut Report) {
     for (code, count) in report.server.calls.errors() {
         let code = String::from_utf8_lossy(&code).replace(['#', ':', '\r', '\n'], "_");
@@ -194,15 +227,16 @@ fn bus(report: &mut Report) {
 }
 
 fn cpu(report: &mut Report) {
-    let Some([user, system]) = cpu_seconds() else { return };
-    report.field("used_cpu_sys", format!("{system:.6}"));
-    report.field("used_cpu_user", format!("{user:.6}"));
+    let names = ["user", "sys", "user_children", "sys_children"];
+    for (name, seconds) in names.into_iter().zip(cpu_seconds().into_iter().flatten()) {
+        report.field(&format!("used_cpu_{name}"), format!("{seconds:.6}"));
+    }
 }
 
-/// In user mode and in the kernel. Known on Linux only.
-fn cpu_seconds() -> Option<[f64; 2]> {
+/// In user mode and in the kernel, and the same for children. Known on Linux only.
+fn cpu_seconds() -> Option<[f64; 4]> {
     let status = std::fs::read_to_string("/proc/self/stat").ok()?;
-    // They are the 12th and 13th fields after the program's name, which may itself hold spaces.
+    // They are the 12th to 15th fields after the program's name, which may itself hold spaces.
     let mut ticks = status
         .rsplit_once(") ")?
         .1
@@ -210,7 +244,7 @@ fn cpu_seconds() -> Option<[f64; 2]> {
         .skip(11)
         .map_while(|field| field.parse::<f64>().ok());
     Some(
-        [ticks.next()?, ticks.next()?]
+        [ticks.next()?, ticks.next()?, ticks.next()?, ticks.next()?]
             .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
     )
 }

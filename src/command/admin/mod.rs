@@ -7,7 +7,7 @@ mod introspection;
 mod shutdown;
 mod syntax;
 
-pub use self::info::Report;
+pub use self::info::{Report, usual_info};
 pub use self::shutdown::{Order, Shutdown};
 
 use super::context::NodeCtx;

@@ -49,6 +49,11 @@ impl Lookout {
         self.copy_reads.lock().add(original, reads);
     }
 
+    /// That of all slots together.
+    pub fn load(&self) -> f32 {
+        self.window.lock().loads().iter().sum()
+    }
+
     pub fn reset_usage(&self) {
         self.window.lock().reset_usage(&self.lanes);
     }
@@ -56,8 +61,7 @@ impl Lookout {
 
 pub fn keep_watch(server: &Server) -> ! {
     let (Server { lookout, store, .. }, mut last) = (server, Instant::now());
-    let view =
-        &mut |slot| Some(store.lock_within(slot, UnixMillis::now(), SLOT_PATIENCE)?.listed_keys());
+    let view = &mut |slot| view_if_free(server, slot);
     let (mut frame, mut search) = (0, Search::default());
     loop {
         std::thread::sleep(FRAME);
@@ -83,6 +87,15 @@ pub fn keep_watch(server: &Server) -> ! {
             lookout.window.lock().forget_usage_outside(&own);
         }
     }
+}
+
+fn view_if_free(server: &Server, slot: Slot) -> Option<KeyTable> {
+    Some(server.store.lock_within(slot, UnixMillis::now(), SLOT_PATIENCE)?.listed_keys())
+}
+
+/// `list`, for a thread that may block and holds no slot.
+pub fn top(server: &Server, subject: Subject, by: Measure, count: usize) -> Vec<Row> {
+    list(server, subject, by, count, &mut |slot| view_if_free(server, slot))
 }
 
 /// Has the heaviest by each measure.

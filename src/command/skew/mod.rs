@@ -7,7 +7,7 @@ pub(super) mod slot_stats;
 mod weights;
 
 pub use changes::Following;
-pub use lookout::{Lookout, keep_watch};
+pub use lookout::{Lookout, keep_watch, top};
 pub use sampling::Sampling;
 pub use weights::weigh;
 

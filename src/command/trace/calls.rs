@@ -1,15 +1,19 @@
-//! The numbers behind INFO commandstats and errorstats. A connection counts calls by itself, and
-//! hands them in to its worker's table once per batch.
+//! The numbers behind INFO commandstats, latencystats and errorstats. A connection counts calls by
+//! itself, and hands them in to its worker's table once per batch.
 
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
 use crate::command::spec::Command;
+use crate::config::Settings;
+use crate::latency::{Bucket, Histogram};
 
 /// Scripts can make up error codes without end. Those past this many count only toward the total.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 31;
+/// A connection keeps no more room than this between batches.
+const KEPT_KINDS: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Usage {
@@ -29,30 +33,35 @@ impl Usage {
     }
 }
 
-/// One batch's calls, by command number. A batch has few distinct commands.
+/// One batch's calls, by kind. A batch has few kinds, as all calls up to 1 µs share a bucket.
 #[derive(Default)]
-pub struct Calls(Vec<(usize, Usage)>);
+pub struct Calls(Vec<(Kind, Usage)>);
+
+/// A command's number, and how long its calls took if that is tracked.
+type Kind = (u16, Option<Bucket>);
 
 impl Calls {
     #[inline]
-    pub fn count(&mut self, command: &Command, nanos: u64, failed: bool) {
-        self.add(command, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
+    pub fn count(&mut self, command: &Command, nanos: u64, failed: bool, settings: &Settings) {
+        let bucket = settings.latency_tracking.then(|| Bucket::of(nanos));
+        self.add(command, bucket, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
     }
 
     /// For a call that is counted as a success although its reply is an error.
     pub fn fail(&mut self, command: &Command) {
-        self.add(command, Usage { failed: 1, ..Usage::default() });
+        self.add(command, None, Usage { failed: 1, ..Usage::default() });
     }
 
     pub fn reject(&mut self, command: &Command) {
-        self.add(command, Usage { rejected: 1, ..Usage::default() });
+        self.add(command, None, Usage { rejected: 1, ..Usage::default() });
     }
 
     #[inline]
-    fn add(&mut self, command: &Command, usage: Usage) {
-        match self.0.iter_mut().find(|(number, _)| *number == command.number) {
+    fn add(&mut self, command: &Command, bucket: Option<Bucket>, usage: Usage) {
+        let kind = (command.number as u16, bucket);
+        match self.0.iter_mut().find(|(known, _)| *known == kind) {
             Some((_, total)) => total.add(usage),
-            None => self.0.push((command.number, usage)),
+            None => self.0.push((kind, usage)),
         }
     }
 }
@@ -64,11 +73,11 @@ pub struct CallStats {
 
 /// One worker's totals, by command number.
 #[repr(align(128))]
-struct Lane(Mutex<Box<[Usage]>>);
+struct Lane(Mutex<Box<[(Usage, Histogram)]>>);
 
 impl CallStats {
     pub fn new(workers: usize, commands: usize) -> CallStats {
-        let lane = |_| Lane(Mutex::new(vec![Usage::default(); commands].into()));
+        let lane = |_| Lane(Mutex::new(vec![Default::default(); commands].into()));
         CallStats { lanes: (0..workers).map(lane).collect(), errors: Mutex::default() }
     }
 
@@ -76,15 +85,27 @@ impl CallStats {
     pub fn hand_in(&self, worker: usize, calls: &mut Calls) {
         if !calls.0.is_empty() {
             let mut totals = self.lanes[worker].0.lock();
-            calls.0.drain(..).for_each(|(number, usage)| totals[number].add(usage));
+            for ((number, bucket), usage) in calls.0.drain(..) {
+                let (total, times) = &mut totals[usize::from(number)];
+                total.add(usage);
+                bucket.inspect(|&bucket| times.add(bucket, usage.calls, usage.nanos));
+            }
+            calls.0.shrink_to(KEPT_KINDS);
         }
     }
 
     /// `None` for a command that nobody has tried.
     pub fn usage(&self, command: &Command) -> Option<Usage> {
         let mut total = Usage::default();
-        self.lanes.iter().for_each(|lane| total.add(lane.0.lock()[command.number]));
+        self.lanes.iter().for_each(|lane| total.add(lane.0.lock()[command.number].0));
         (total != Usage::default()).then_some(total)
+    }
+
+    /// `None` for a command with no tracked call.
+    pub fn times(&self, command: &Command) -> Option<Histogram> {
+        let mut total = Histogram::default();
+        self.lanes.iter().for_each(|lane| total.merge(&lane.0.lock()[command.number].1));
+        (total.count() > 0).then_some(total)
     }
 
     /// Counts an error under its first word.
@@ -103,7 +124,7 @@ impl CallStats {
     }
 
     pub fn reset(&self) {
-        self.lanes.iter().for_each(|lane| lane.0.lock().fill(Usage::default()));
+        self.lanes.iter().for_each(|lane| lane.0.lock().fill(Default::default()));
         self.errors.lock().clear();
     }
 }

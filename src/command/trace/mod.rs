@@ -4,12 +4,15 @@
 //! writes to no memory that another thread uses unless it is slow or somebody monitors.
 
 mod calls;
+mod latency;
 mod monitor;
 mod slowlog;
 
-pub use calls::{CallStats, Calls};
+pub use calls::{CallStats, Calls, Usage};
 pub use monitor::Monitors;
 pub use slowlog::SlowLog;
+
+use std::time::Duration;
 
 use super::client::Client;
 use super::error::{Error, Result};
@@ -17,6 +20,7 @@ use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags};
 use crate::config::Settings;
+use crate::latency::{Event, SPIKES};
 use crate::resp::{Args, Reply};
 use crate::text::Text;
 use crate::time::Ticks;
@@ -25,7 +29,7 @@ const SECRET_SETTINGS: [&str; 5] =
     ["requirepass", "masteruser", "masterauth", "tls-key-file-pass", "tls-client-key-file-pass"];
 
 pub fn commands() -> Vec<Command> {
-    vec![monitor::command(), slowlog::command()]
+    vec![latency::command(), monitor::command(), slowlog::command()]
 }
 
 /// A command and its words.
@@ -78,7 +82,7 @@ impl<'a> Call<'a> {
         }
         // One that waits is counted when its wait ends.
         if session.blocked.is_none() {
-            session.calls.count(self.command, nanos, result.is_err());
+            session.calls.count(self.command, nanos, result.is_err(), &session.settings);
             self.log_if_slow(server, &session.client, &session.settings, nanos);
             // The rest of its window must not set deadlines by a clock that was read before it.
             if nanos > 1_000_000 {
@@ -90,7 +94,7 @@ impl<'a> Call<'a> {
     /// For a call whose wait has ended, on whichever thread ended it.
     pub fn record_served(self, server: &Server, client: &Client, nanos: u64, failed: bool) {
         let (mut calls, settings) = (Calls::default(), server.settings.borrow().clone());
-        calls.count(self.command, nanos, failed);
+        calls.count(self.command, nanos, failed, &settings);
         server.calls.hand_in(client.worker, &mut calls);
         self.log_if_slow(server, client, &settings, nanos);
     }
@@ -98,6 +102,11 @@ impl<'a> Call<'a> {
     #[inline]
     fn log_if_slow(self, server: &Server, client: &Client, settings: &Settings, nanos: u64) {
         let micros = nanos / 1000;
+        if micros >= 1000 {
+            let is_fast = self.command.flags.contains(Flags::FAST);
+            let event = if is_fast { Event::FastCommand } else { Event::Command };
+            SPIKES.note(event, Duration::from_nanos(nanos));
+        }
         if u64::try_from(settings.slowlog_log_slower_than).is_ok_and(|least| micros >= least)
             && !self.command.flags.contains(Flags::SKIP_SLOWLOG)
         {

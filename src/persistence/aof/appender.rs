@@ -16,6 +16,7 @@ use super::manifest::Manifest;
 use crate::command::Server;
 use crate::config::{Fsync, Settings};
 use crate::feed::Tape;
+use crate::latency::{Event, SPIKES};
 use crate::persistence::error::Error;
 use crate::persistence::files::{self, Draft};
 use crate::store::Holds;
@@ -81,8 +82,12 @@ impl Appender {
                 // Read after the journal, so that no writer can have seen a stricter setting.
                 let settings = self.settings();
                 let must_sync = self.policy(&settings) == Fsync::Always;
-                let written = log.write(settings.aof_timestamp_enabled);
-                let synced = if must_sync { log.sync() } else { log.ensure_unspoiled() };
+                let written =
+                    SPIKES.time(Event::AofWrite, || log.write(settings.aof_timestamp_enabled));
+                let synced = match must_sync {
+                    true => SPIKES.time(Event::AofFsyncAlways, || log.sync()),
+                    false => log.ensure_unspoiled(),
+                };
                 let outcome = written.and(synced);
                 self.publish(Some(log), must_sync);
                 self.note_outcome(&outcome);
@@ -114,6 +119,7 @@ impl Appender {
             self.status.lock().is_syncing = true;
             let (started, outcome) = (Instant::now(), file.sync_data());
             took = started.elapsed();
+            SPIKES.note(Event::AofFsyncEverysec, took);
             if let Some(log) = self.log.lock().as_mut().filter(|it| Arc::ptr_eq(&it.file, &file)) {
                 if let Err(error) = log.note_sync(mark, outcome) {
                     self.note_outcome(&Err(error));

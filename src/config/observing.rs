@@ -1,0 +1,49 @@
+//! The values of the settings for logs and latency.
+
+use super::syntax::{Names, Syntax};
+use crate::number::parse_double;
+
+/// Each adds to every line of INFO latencystats.
+const MAX_PERCENTILES: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Logfmt,
+    Json,
+}
+
+impl LogFormat {
+    /// `legacy` is Valkey's name for text.
+    pub(super) const NAMES: Names<Self> = &[
+        ("legacy", Self::Text),
+        ("text", Self::Text),
+        ("logfmt", Self::Logfmt),
+        ("json", Self::Json),
+    ];
+}
+
+pub struct Percentiles;
+
+impl Syntax<Vec<f64>> for Percentiles {
+    fn parse(&self, text: &str) -> Result<Vec<f64>, String> {
+        const NAME: &str = "latency-tracking-info-percentiles parameters";
+        if text.split_ascii_whitespace().count() > MAX_PERCENTILES {
+            return Err(format!("at most {MAX_PERCENTILES} percentiles may be given"));
+        }
+        let percentile = |word: &str| match parse_double(word.as_bytes()) {
+            Some(percent @ 0.0..=100.0) => Ok(percent.abs()),
+            Some(_) => Err(format!("{NAME} should sit between [0.0,100.0]")),
+            None => Err(format!("Invalid {NAME}")),
+        };
+        text.split_ascii_whitespace().map(percentile).collect()
+    }
+
+    fn show(&self, percentiles: &Vec<f64>) -> String {
+        percentiles.iter().map(f64::to_string).collect::<Vec<_>>().join(" ")
+    }
+
+    fn is_list(&self) -> bool {
+        true
+    }
+}

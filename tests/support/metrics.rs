@@ -1,0 +1,55 @@
+//! A node's port for metrics and probes.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+
+use super::{PATIENCE, Ports, wait_until};
+
+pub struct MetricsPort {
+    pub number: String,
+    ports: Ports,
+}
+
+impl MetricsPort {
+    pub fn reserve() -> MetricsPort {
+        let ports = Ports::reserve(1);
+        MetricsPort { number: ports.first.to_string(), ports }
+    }
+
+    pub fn args(&self) -> [&str; 2] {
+        ["--metrics-port", &self.number]
+    }
+
+    #[track_caller]
+    pub fn connect(&self) -> TcpStream {
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.ports.first)).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream
+    }
+
+    /// The status and the body.
+    #[track_caller]
+    pub fn get(&self, path: &str) -> (u16, String) {
+        let (mut stream, mut answer) = (self.connect(), String::new());
+        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        let (head, body) = answer.split_once("\r\n\r\n").expect("an answer");
+        (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
+    }
+
+    /// Each series by its name and labels, without `evenkeel_`.
+    #[track_caller]
+    pub fn scrape(&self) -> BTreeMap<String, f64> {
+        let (_, page) = self.get("/metrics");
+        let series =
+            page.lines().filter_map(|line| line.strip_prefix("evenkeel_")?.split_once(' '));
+        series.map(|(name, value)| (name.into(), value.parse().unwrap())).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_readiness(&self, text: &str) {
+        let expected = (if text == "ready" { 200 } else { 503 }, format!("{text}\n"));
+        wait_until(&format!("/readyz says {text}"), || self.get("/readyz") == expected);
+    }
+}
