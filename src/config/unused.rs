@@ -119,6 +119,11 @@ pub static GROUPS: &[Group] = &[
         (&["ignore-warnings"], "", Text),
     ]),
     ignored("the log has one format for times", &[(&["log-timestamp-format"], "legacy", Text)]),
+    ignored("a node logs to standard output or to logfile, never to syslog", &[
+        (&["syslog-enabled"], "no", Flag),
+        (&["syslog-ident"], "redis", Text),
+        (&["syslog-facility"], "local0", Text),
+    ]),
     ignored("files are always flushed as they are written", &[
         (&["aof-rewrite-incremental-fsync"], "yes", Flag),
         (&["rdb-save-incremental-fsync"], "yes", Flag),
