@@ -218,7 +218,8 @@ async fn connect(server: &Server, node: NodeId) -> io::Result<Wire> {
         Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
         _ => Ipv4Addr::LOCALHOST.into(),
     };
-    Wire::connect(server, &Host::from(ip), settings.port, PATIENCE).await
+    Wire::connect(server, &Host::from(ip), settings.client_port(settings.tls_cluster), PATIENCE)
+        .await
 }
 
 fn unexpected(message: Args) -> io::Error {

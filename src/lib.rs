@@ -14,6 +14,7 @@ mod command;
 mod compactor;
 #[doc(hidden)]
 pub mod config;
+mod entrance;
 mod feed;
 mod glob;
 mod latency;
@@ -37,6 +38,7 @@ mod slot;
 mod store;
 mod text;
 mod time;
+mod tls;
 mod value;
 mod wire;
 #[doc(hidden)]

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use crate::cluster::{Host, NodeId};
 use crate::command::Server;
 use crate::feed::{Tape, Word, words};
+use crate::tls::{Caller, Stream};
 
 const BUFFER_BYTES: usize = 64 * 1024;
 const MAX_REPLY_BYTES: u64 = 1 << 20;
@@ -18,23 +19,34 @@ const MAX_REPLY_BYTES: u64 = 1 << 20;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Wire {
-    pub stream: BufReader<TcpStream>,
+    pub stream: BufReader<Stream>,
     /// For each wait on the other side.
     patience: Duration,
 }
 
 impl Wire {
+    /// `port` is of the kind that `tls-cluster` chooses.
     pub async fn connect(
         from: &Server,
         host: &Host,
         port: u16,
         patience: Duration,
     ) -> io::Result<Wire> {
+        Wire::connect_with(from, host, port, from.tls.to_members(), patience).await
+    }
+
+    pub async fn connect_with(
+        from: &Server,
+        host: &Host,
+        port: u16,
+        tls: Option<Caller>,
+        patience: Duration,
+    ) -> io::Result<Wire> {
         let bound = from.settings.borrow().bind.clone();
         let certain = bound.iter().filter(|it| !it.optional || it.ip.is_unspecified());
         let listening: Vec<_> = certain.map(|it| it.ip).collect();
         let stream = timeout(CONNECT_PATIENCE, dial(host, port, &listening)).await??;
-        stream.set_nodelay(true)?;
+        let stream = Stream::call(stream, tls).await?;
         let mut wire = Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience };
         wire.log_in(from).await?;
         Ok(wire)
@@ -108,7 +120,7 @@ impl Wire {
             let count = timeout(self.patience, self.stream.write_vectored(unsent)).await??;
             IoSlice::advance_slices(&mut unsent, count);
         }
-        Ok(())
+        timeout(self.patience, self.stream.flush()).await?
     }
 
     /// Skips the empty lines by which a busy primary shows that it is alive.

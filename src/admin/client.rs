@@ -12,8 +12,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::access::{Access, PASSWORD_VARIABLE};
 use super::{Error, Result, fail};
 use crate::slot::{Slot, SlotSet};
+use crate::tls::Stream;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a node may take to start listening, or to reply.
@@ -21,13 +23,16 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Few enough short requests that they fit the socket's buffers while nobody reads the replies.
 const PIPELINE: usize = 512;
+const TLS_ALERT: u8 = 21;
 
 /// After [`Error::Unreachable`], every call fails: a late reply must not pass for the next one.
 pub struct Client {
     pub address: SocketAddr,
     /// How long a reply may take.
     pub patience: Duration,
-    stream: TcpStream,
+    /// The arguments of AUTH that it was accepted with. Empty if the node needs none.
+    pub login: Vec<String>,
+    stream: Stream,
     input: BytesMut,
     loss: Option<Error>,
 }
@@ -46,7 +51,7 @@ impl Client {
     async fn connect_by(name: &str, deadline: Instant) -> Result<Client> {
         loop {
             match Client::dial(name).await {
-                Ok(client) => return Ok(client),
+                Ok(socket) => return Client::enter(socket, name).await,
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
                     fail!("cannot connect to {name}: {error}; expected HOST:PORT")
                 }
@@ -58,11 +63,28 @@ impl Client {
         }
     }
 
-    async fn dial(name: &str) -> io::Result<Client> {
-        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(name)).await??;
-        stream.set_nodelay(true)?;
-        let address = stream.peer_addr()?;
-        Ok(Client { address, patience: TIMEOUT, stream, input: BytesMut::new(), loss: None })
+    async fn dial(name: &str) -> io::Result<TcpStream> {
+        timeout(CONNECT_TIMEOUT, TcpStream::connect(name)).await?
+    }
+
+    async fn enter(socket: TcpStream, name: &str) -> Result<Client> {
+        let access = Access::current();
+        let unreachable = |error| Error::Unreachable(format!("cannot connect to {name}: {error}"));
+        let address = socket.peer_addr().map_err(unreachable)?;
+        let stream = Stream::call(socket, access.tls.clone()).await.map_err(unreachable)?;
+        let (login, input, loss) = Default::default();
+        let mut client = Client { address, patience: TIMEOUT, login, stream, input, loss };
+        if !access.login.is_empty() {
+            match client.ask(&[&["AUTH".into()], &*access.login].concat()).await?.refusal() {
+                None => client.login = access.login.to_vec(),
+                // The variable may be meant for another cluster, or this one is being given a password.
+                Some(refusal) if refusal.contains("without any password configured") => {}
+                Some(refusal) => {
+                    fail!("cannot log in to {name}: {}", access.without_password(refusal))
+                }
+            }
+        }
+        Ok(client)
     }
 
     /// Runs a command once the node has loaded its data.
@@ -126,7 +148,13 @@ impl Client {
             args.iter().take(3).map(|arg| String::from_utf8_lossy(arg.as_ref())).collect();
         // Later words may be keys or code.
         let shown = if words[0] == "CLUSTER" { words.len() } else { 1 };
-        fail!("{} failed on {}: {refusal}", words[..shown].join(" "), self.address)
+        let (command, refusal) =
+            (words[..shown].join(" "), Access::current().without_password(refusal));
+        let error = Error::Failed(format!("{command} failed on {}: {refusal}", self.address));
+        Err(match refusal.starts_with("NOAUTH") {
+            true => error.and(format!("give the password in {PASSWORD_VARIABLE} or after --pass")),
+            false => error,
+        })
     }
 
     async fn exchange(&mut self, requests: &[&[impl AsRef<[u8]>]]) -> Result<Vec<Reply>> {
@@ -154,8 +182,12 @@ impl Client {
                 .map_err(io::Error::other)?;
         }
         self.stream.write_all(&output).await?;
+        self.stream.flush().await?;
         let mut replies = Vec::new();
         while replies.len() < requests.len() {
+            if self.input.first() == Some(&TLS_ALERT) {
+                return Err(io::Error::other("it speaks TLS, so give --tls"));
+            }
             let not_resp = |_| io::Error::other("it does not speak the Redis protocol");
             if let Some((reply, ..)) = decode_bytes_mut(&mut self.input).map_err(not_resp)? {
                 replies.push(Reply(reply));

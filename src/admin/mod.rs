@@ -3,9 +3,11 @@
 //! `survey`, `weighing` and `skew` describe a cluster, and `change` makes plans from that and carries
 //! them out. None of them prints or asks: that is left to `cli`.
 
+mod access;
 mod change;
 mod cli;
 mod client;
+mod shell;
 mod skew;
 mod slots;
 mod survey;

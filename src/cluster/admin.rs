@@ -108,7 +108,7 @@ pub enum Reset {
 
 impl Cluster {
     pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
-        self.start_handshake(Address { ip: Some(ip.into()), port, bus_port });
+        self.start_handshake(Address { ip: Some(ip.into()), port, other_port: 0, bus_port });
     }
 
     pub fn forget(&mut self, name: &[u8]) -> Result<(), AdminError> {

@@ -3,11 +3,11 @@
 //! ```text
 //! frame      "RCmb" | length:4 | version:2 | port:2 | type:2 | gossip count:2
 //! header     current epoch:8 | config epoch:8 | offset:8 | sender:40 | slots:2048 | primary:40 |
-//!            ip:46 | extension count:2 | unused:30 | TLS port:2 | bus port:2 | flags:2 |
+//!            ip:46 | extension count:2 | unused:30 | other port:2 | bus port:2 | flags:2 |
 //!            state:1 | options:1 | unused:1 | our options:1
 //! PING, PONG, MEET   gossip entries, then extensions
 //!   gossip     id:40 | ping sent:4 | pong received:4 | ip:46 | port:2 | bus port:2 | flags:2 |
-//!              TLS port:2 | unused:2
+//!              other port:2 | unused:2
 //!   extension  length:4 | type:2 | unused:2 | data, padded to a multiple of 8
 //! FAIL       id:40
 //! UPDATE     config epoch:8 | id:40 | slots:2048
@@ -21,6 +21,7 @@ use bytes::BufMut;
 use super::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Message};
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
+use super::outside::Front;
 use super::publish::Publication;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
@@ -44,6 +45,11 @@ const EXTENSION_HOSTNAME: u16 = 0;
 const EXTENSION_NAME: u16 = 1;
 const EXTENSION_BAN: u16 = 2;
 const EXTENSION_SHARD: u16 = 3;
+/// These are Valkey's.
+const EXTENSION_CLIENT_IPV4: u16 = 4;
+const EXTENSION_CLIENT_IPV6: u16 = 5;
+const EXTENSION_CLIENT_PORT: u16 = 6;
+const EXTENSION_CLIENT_TLS_PORT: u16 = 7;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
@@ -166,8 +172,8 @@ impl<'a> Reader<'a> {
             id => Some(Reader(id).id()?),
         };
         let (ip, extension_count) = (self.ip()?, self.u16()?);
-        self.bytes(32)?;
-        let address = Address { ip, port, bus_port: self.u16()? };
+        self.bytes(30)?;
+        let address = Address { ip, port, other_port: self.u16()?, bus_port: self.u16()? };
         let flags = Flags::from_bits_truncate(self.u16()?);
         let &[state, options, _, our_options] = self.array()?;
         let header = Header {
@@ -199,14 +205,20 @@ impl<'a> Reader<'a> {
     }
 
     fn gossip(&mut self) -> Result<Gossip, DecodeError> {
-        let gossip = Gossip {
+        let mut gossip = Gossip {
             id: self.id()?,
             awaited_since: UnixMillis(u64::from(self.u32()?) * 1000),
             pong_at: UnixMillis(u64::from(self.u32()?) * 1000),
-            address: Address { ip: self.ip()?, port: self.u16()?, bus_port: self.u16()? },
+            address: Address {
+                ip: self.ip()?,
+                port: self.u16()?,
+                bus_port: self.u16()?,
+                other_port: 0,
+            },
             flags: Flags::from_bits_truncate(self.u16()?),
         };
-        self.bytes(4)?;
+        gossip.address.other_port = self.u16()?;
+        self.bytes(2)?;
         Ok(gossip)
     }
 
@@ -228,6 +240,10 @@ impl<'a> Reader<'a> {
                     let shard = ShardId::parse(data.bytes(NodeId::LEN)?);
                     extensions.shard = Some(shard.ok_or(DecodeError::Invalid("shard id"))?);
                 }
+                EXTENSION_CLIENT_IPV4 => extensions.front.ipv4 = host(data.0, "client address")?,
+                EXTENSION_CLIENT_IPV6 => extensions.front.ipv6 = host(data.0, "client address")?,
+                EXTENSION_CLIENT_PORT => extensions.front.port = data.port()?,
+                EXTENSION_CLIENT_TLS_PORT => extensions.front.tls_port = data.port()?,
                 _ => {}
             }
         }
@@ -240,6 +256,10 @@ impl<'a> Reader<'a> {
 
     fn ip(&mut self) -> Result<Option<Host>, DecodeError> {
         host(self.bytes(IP_LEN)?, "IP address")
+    }
+
+    fn port(&mut self) -> Result<Option<u16>, DecodeError> {
+        Ok(Some(self.u16()?).filter(|&port| port != 0))
     }
 
     fn u16(&mut self) -> Result<u16, DecodeError> {
@@ -355,7 +375,8 @@ fn put_header(out: &mut Vec<u8>, header: &Header, options: u8, extension_count: 
     out.put_slice(&header.primary.map_or([0; NodeId::LEN], |primary| *primary.as_bytes()));
     put_ip(out, &header.address);
     out.put_u16(extension_count);
-    out.put_bytes(0, 32);
+    out.put_bytes(0, 30);
+    out.put_u16(header.address.other_port);
     out.put_u16(header.address.bus_port);
     out.put_u16(header.flags.bits());
     let options = options | if header.is_paused { OPTION_PAUSED } else { 0 };
@@ -373,7 +394,8 @@ fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
     out.put_u16(gossip.address.port);
     out.put_u16(gossip.address.bus_port);
     out.put_u16(gossip.flags.bits());
-    out.put_u32(0);
+    out.put_u16(gossip.address.other_port);
+    out.put_u16(0);
 }
 
 /// Always ends in a zero, which peers rely on.
@@ -389,14 +411,20 @@ fn put_padded(out: &mut Vec<u8>, data: &[u8], len: usize) {
 
 fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
     let text = |text: &str| [text.as_bytes(), b"\0"].concat();
-    let Extensions { hostname, name, shard, bans } = extensions;
+    let Extensions { hostname, name, shard, front, bans } = extensions;
     let hostname = hostname.iter().map(|host| (EXTENSION_HOSTNAME, text(host.as_str())));
     let name = name.iter().map(|name| (EXTENSION_NAME, text(name.as_str())));
     let shard = shard.iter().map(|shard| (EXTENSION_SHARD, shard.as_bytes().to_vec()));
     let bans = bans.iter().map(|(id, rest)| {
         (EXTENSION_BAN, [&id.as_bytes()[..], &rest.as_secs().to_be_bytes()].concat())
     });
-    hostname.chain(name).chain(shard).chain(bans).collect()
+    let Front { ipv4, ipv6, port, tls_port } = front;
+    let ips = [(EXTENSION_CLIENT_IPV4, ipv4), (EXTENSION_CLIENT_IPV6, ipv6)];
+    let ips = ips.into_iter().filter_map(|(kind, ip)| Some((kind, text(ip.as_ref()?.as_str()))));
+    let ports = [(EXTENSION_CLIENT_PORT, *port), (EXTENSION_CLIENT_TLS_PORT, *tls_port)];
+    let ports =
+        ports.into_iter().filter_map(|(kind, port)| Some((kind, port?.to_be_bytes().into())));
+    hostname.chain(name).chain(shard).chain(ips).chain(ports).chain(bans).collect()
 }
 
 #[cfg(test)]
@@ -419,7 +447,12 @@ pub(super) mod tests {
     fn header() -> Header {
         Header {
             sender: id(b'a'),
-            address: Address { ip: Host::parse(b"::1"), port: 7000, bus_port: 17000 },
+            address: Address {
+                ip: Host::parse(b"::1"),
+                port: 7000,
+                other_port: 7100,
+                bus_port: 17000,
+            },
             flags: Flags::REPLICA,
             primary: Some(id(b'b')),
             current_epoch: Epoch(9),
@@ -436,7 +469,7 @@ pub(super) mod tests {
     fn heartbeat() -> Heartbeat {
         let gossip = Gossip {
             id: id(b'c'),
-            address: Address { ip: Host::parse(b"10.0.0.3"), port: 1, bus_port: 2 },
+            address: Address { ip: Host::parse(b"10.0.0.3"), port: 1, other_port: 3, bus_port: 2 },
             flags: Flags::PRIMARY | Flags::SUSPECTED,
             awaited_since: UnixMillis(3000),
             pong_at: UnixMillis(2000),
@@ -445,6 +478,7 @@ pub(super) mod tests {
             hostname: Host::parse(b"a.example"),
             name: NodeName::parse(b"alpha"),
             shard: ShardId::parse(&[b'd'; 40]),
+            front: Front::default(),
             bans: vec![(id(b'e'), Duration::from_secs(59))],
         };
         Heartbeat { gossip: vec![gossip], extensions: Some(extensions) }
@@ -472,6 +506,15 @@ pub(super) mod tests {
             assert!((0..bytes.len()).all(|len| decode(&bytes[..len]).is_err()));
             assert_eq!(decode(&bytes), Ok(Message::Read(header().into(), body)));
         }
+    }
+
+    #[test]
+    fn addresses_for_clients_survive_the_wire() {
+        let (ipv4, ipv6) = (Host::parse(b"192.0.2.1"), Host::parse(b"2001:db8::1"));
+        let front = Front { ipv4, ipv6, port: Some(1), tls_port: Some(2) };
+        let extensions = Some(Extensions { front, ..Extensions::default() });
+        let body = Body::Ping(Heartbeat { gossip: vec![], extensions });
+        assert_eq!(decode(&encode(&header(), &body)), Ok(Message::Read(header().into(), body)));
     }
 
     #[test]

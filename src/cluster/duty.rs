@@ -67,7 +67,7 @@ impl Cluster {
             let node = self.primary_of(self.me());
             let is_found = node.is_located && node.id != self.my_id;
             let host = node.address.ip.clone().filter(|_| is_found);
-            Primary { id: node.id, host, port: node.address.port }
+            Primary { id: node.id, host, port: self.replication_port_of(node) }
         });
         Duty {
             primary,

@@ -78,6 +78,7 @@ impl Cluster {
         if self.nodes.get(&receiver).is_some_and(|node| node.reads_all_extensions) {
             extensions.name = me.name.clone();
             extensions.shard = Some(me.shard);
+            extensions.front = me.front.clone();
             extensions.bans = self.bans.iter().map(|(&id, &end)| (id, end - self.now)).collect();
         }
         extensions
@@ -118,7 +119,7 @@ impl Cluster {
         // Later versions signal extensions even while they hold them back from a node that they
         // have not heard yet. Redis 7.0 signals them only to send a hostname, and sends no more.
         let is_holding_back = extensions == Some(&none);
-        let Extensions { hostname, name, shard, bans } = extensions.unwrap_or(&none);
+        let Extensions { hostname, name, shard, front, bans } = extensions.unwrap_or(&none);
         node.reads_all_extensions =
             is_holding_back || shard.is_some() || header.flags.contains(Flags::EXTENSIONS);
         if let Some(shard) = *shard
@@ -129,6 +130,10 @@ impl Cluster {
         }
         if !is_holding_back && self.nodes[&sender].hostname != *hostname {
             self.node_mut(sender).hostname = hostname.clone();
+            self.reroute_to(sender);
+        }
+        if shard.is_some() && self.nodes[&sender].front != *front {
+            self.node_mut(sender).front = front.clone();
             self.reroute_to(sender);
         }
         for &(id, span) in bans {

@@ -164,6 +164,7 @@ impl Cluster {
         }
         let Some(mut node) = self.nodes.remove(&placeholder) else { return false };
         (node.id, node.role, node.address.port) = (id, Role::Primary, header.address.port);
+        node.address.other_port = header.address.other_port;
         let link = node.outbound;
         self.nodes.insert(id, node);
         if let Some(link) = link {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
+use super::outside::Front;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
 
@@ -86,6 +87,7 @@ pub struct Extensions {
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     pub shard: Option<ShardId>,
+    pub front: Front,
     /// Forgotten nodes, each with the rest of its ban.
     pub bans: Vec<(NodeId, Duration)>,
 }

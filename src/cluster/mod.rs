@@ -24,6 +24,7 @@ mod names;
 mod node;
 mod nodes_file;
 mod orphans;
+mod outside;
 mod ownership;
 mod publish;
 mod role;
@@ -51,6 +52,7 @@ pub use self::message::Message;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, Node};
 pub use self::nodes_file::Saved;
+pub use self::outside::{Front, Viewer};
 pub use self::publish::Publication;
 pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
 pub use self::view::Route;
@@ -126,6 +128,10 @@ pub struct Cluster {
 pub struct Config {
     /// What to tell the others. Without an IP, they use the one that they see us at.
     pub address: Address,
+    pub front: Front,
+    /// Whether the bus has TLS.
+    pub is_secure: bool,
+    pub replicates_securely: bool,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     /// Hosts and bus ports at which members may be found.
@@ -147,9 +153,13 @@ impl From<&Settings> for Config {
         Config {
             address: Address {
                 ip: settings.cluster_announce_ip.map(Host::from),
-                port: settings.cluster_announce_port.unwrap_or(settings.port),
+                port: settings.announced_port(settings.tls_cluster),
+                other_port: settings.announced_port(!settings.tls_cluster),
                 bus_port: settings.cluster_announce_bus_port.unwrap_or(settings.bus_port()),
             },
+            front: settings.into(),
+            is_secure: settings.tls_cluster,
+            replicates_securely: settings.tls_replication,
             hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
             name: name.and_then(|text| NodeName::parse(text.as_bytes())),
             seeds: settings.cluster_seeds.iter().filter_map(seed).collect(),
@@ -244,6 +254,12 @@ impl Cluster {
             actions: Vec::new(),
             notes: Vec::new(),
         };
+        // The file gives the plain port first. One that gives a single port means the bus's kind.
+        for Node { address, .. } in cluster.nodes.values_mut() {
+            if cluster.config.is_secure && address.other_port != 0 {
+                std::mem::swap(&mut address.port, &mut address.other_port);
+            }
+        }
         // The saved IP may date from another network, so it is learned afresh.
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
@@ -337,9 +353,11 @@ impl Cluster {
     }
 
     fn describe_myself(&mut self) {
-        let Config { address, hostname, name, replica_no_failover, .. } = self.config.clone();
+        let Config { address, front, hostname, name, replica_no_failover, .. } =
+            self.config.clone();
         let me = self.me_mut();
         me.address = Address { ip: address.ip.or(me.address.ip.take()), ..address };
+        me.front = front;
         (me.hostname, me.name, me.never_fails_over) = (hostname, name, replica_no_failover);
         self.route_changes.changed = Slot::all().collect();
         self.request_save();

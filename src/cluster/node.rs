@@ -6,6 +6,7 @@ use std::fmt;
 use super::handover::Handover;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
+use super::outside::Front;
 use super::tenure::Promises;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
@@ -18,6 +19,7 @@ pub struct Node {
     /// Whether it has yet to answer at a new address, of which the others should then be told.
     pub(super) has_moved: bool,
     pub hostname: Option<Host>,
+    pub(super) front: Front,
     pub(super) name: Option<NodeName>,
     pub shard: ShardId,
     pub(super) role: Role,
@@ -63,7 +65,10 @@ pub struct Node {
 pub struct Address {
     /// Absent for this node until a peer reaches it, and for a peer whose place a stranger took.
     pub ip: Option<Host>,
+    /// The client port that has TLS if the bus has, and that nodes use among themselves.
     pub port: u16,
+    /// The client port of the other kind, or 0.
+    pub other_port: u16,
     pub bus_port: u16,
 }
 
@@ -93,6 +98,7 @@ impl Node {
             is_located: true,
             has_moved: false,
             hostname: None,
+            front: Front::default(),
             name: None,
             shard,
             role: Role::Primary,

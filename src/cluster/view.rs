@@ -10,7 +10,6 @@ use super::message::Kind;
 use super::names::{Host, NodeId};
 use super::node::{Health, Node};
 use super::ownership::OpenSlot;
-use crate::config::EndpointType;
 use crate::slot::{Slot, SlotSet};
 
 /// Where a slot's keys are served.
@@ -63,33 +62,6 @@ impl Cluster {
 
     pub fn owner(&self, slot: Slot) -> Option<&Node> {
         self.nodes.values().find(|node| node.slots.contains(slot))
-    }
-
-    pub fn endpoint_type(&self) -> EndpointType {
-        self.config.endpoint_type
-    }
-
-    /// The host that clients are sent to for this node, given its IP.
-    pub fn endpoint<'a>(&self, node: &'a Node, ip: &'a str) -> &'a str {
-        match self.config.endpoint_type {
-            EndpointType::Ip => ip,
-            EndpointType::Hostname => node.hostname.as_ref().map_or("?", Host::as_str),
-            EndpointType::UnknownEndpoint => "",
-        }
-    }
-
-    /// `my_ip` stands in for this node's IP while that is unknown.
-    pub fn ip_of<'a>(&self, node: &'a Node, my_ip: &'a Host) -> &'a str {
-        match node.address.ip {
-            None if node.id == self.my_id => my_ip.as_str(),
-            _ if self.is_lost(node) => "",
-            _ => node.address.ip_text(),
-        }
-    }
-
-    /// 0 if clients have no way to reach the node.
-    pub fn port_of(&self, node: &Node) -> u16 {
-        if self.is_lost(node) { 0 } else { node.address.port }
     }
 
     /// Every run of slots with its owner, in slot order, unless clients cannot reach that.

@@ -314,7 +314,13 @@ impl Waiter for Blocked {
             Ok(()) => {
                 let _signature = Author::sign(caching.author);
                 let mut reply = Reply::new(*protocol);
-                let mut ctx = Ctx { db, reply: &mut reply, settings, block: None };
+                let mut ctx = Ctx {
+                    db,
+                    reply: &mut reply,
+                    settings,
+                    entrance: self.request.claim.entrance,
+                    block: None,
+                };
                 let result = handler(&mut ctx, args.args());
                 let is_served = ctx.block.is_none();
                 // The connection's timer may be set for too late now.

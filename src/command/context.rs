@@ -10,6 +10,7 @@ use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Group};
 use crate::config::Settings;
+use crate::entrance::Entrance;
 use crate::feed::Word;
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
@@ -20,6 +21,7 @@ pub struct Ctx<'a, 's> {
     pub db: &'a mut Db<'s>,
     pub reply: &'a mut Reply,
     pub settings: &'a Settings,
+    pub entrance: Entrance,
     /// Set by a blocking command that found nothing.
     pub block: Option<Box<Block>>,
 }

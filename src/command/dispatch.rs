@@ -401,7 +401,8 @@ fn run_on_slot(
     reply: &mut Reply,
 ) -> Result<Option<Box<Block>>> {
     db.touching = !session.no_touch;
-    let mut ctx = Ctx { db, reply, settings: &session.settings, block: None };
+    let mut ctx =
+        Ctx { db, reply, settings: &session.settings, entrance: session.entrance, block: None };
     let result = step_aside_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     db.record_if_changed(args);
     session.counts.add(Counter::Commands, 1);

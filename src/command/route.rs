@@ -5,6 +5,7 @@ use super::memory;
 use super::session::Session;
 use super::spec::Flags;
 use super::{copies, holds};
+use crate::entrance::Entrance;
 use crate::slot::Slot;
 use crate::store::{Db, Holds, Route};
 use crate::time::Moment;
@@ -19,6 +20,7 @@ pub struct Claim {
     /// A transaction or a script, whose commands each answer for what they do to a copy.
     is_compound: bool,
     parked_at: Option<Moment>,
+    pub entrance: Entrance,
 }
 
 impl Claim {
@@ -35,7 +37,15 @@ impl Claim {
             (session.readonly || flags.contains(Flags::PUBSUB)) && !flags.contains(Flags::WRITE);
         let (is_compound, parked_at) = (false, session.parked_at);
         let lacks_memory = memory::check(session, flags).is_err();
-        Claim { flags, lacks_memory, runs_when_down, accepts_replica, is_compound, parked_at }
+        Claim {
+            flags,
+            lacks_memory,
+            runs_when_down,
+            accepts_replica,
+            is_compound,
+            parked_at,
+            entrance: session.entrance,
+        }
     }
 
     pub fn compound(self) -> Claim {
@@ -133,7 +143,11 @@ pub fn check_place<'k>(
         }
         Route::Migrating { to } if any_missing() => {
             let any_here = keys.clone().any(|key| db.peek(key).is_some());
-            Err(if any_here { Error::TryAgain } else { Error::Ask(slot, to) })
+            Err(if any_here {
+                Error::TryAgain
+            } else {
+                Error::Ask(slot, to.seen_from(claim.entrance))
+            })
         }
         Route::Importing { .. } if claim.flags.contains(Flags::ASKING) => {
             let first = keys.clone().next();
@@ -143,7 +157,7 @@ pub fn check_place<'k>(
         Route::Withheld => Err(Error::Busy),
         Route::Replicated { .. } if claim.accepts_replica => Ok(()),
         Route::Importing { owner } | Route::Replicated { owner } | Route::Elsewhere { owner } => {
-            Err(Error::Moved(slot, owner))
+            Err(Error::Moved(slot, owner.seen_from(claim.entrance)))
         }
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
     }

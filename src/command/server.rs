@@ -23,6 +23,7 @@ use crate::config::Settings;
 use crate::feed::Position;
 use crate::latency::SPIKES;
 use crate::store::Store;
+use crate::tls;
 use crate::value::Entry;
 
 pub struct Server {
@@ -30,6 +31,7 @@ pub struct Server {
     pub cluster: &'static SharedCluster,
     pub commands: Registry,
     pub settings: watch::Sender<Arc<Settings>>,
+    pub tls: &'static tls::Current,
     pub clients: Clients,
     pub users: Users,
     pub denials: acl::Log,
@@ -60,6 +62,7 @@ impl Server {
         settings: watch::Sender<Arc<Settings>>,
         store: Arc<Store>,
         cluster: &'static SharedCluster,
+        tls: &'static tls::Current,
         courier: Box<dyn Courier>,
     ) -> &'static Server {
         let workers = settings.borrow().worker_count();
@@ -72,6 +75,7 @@ impl Server {
             denials: acl::Log::default(),
             commands,
             settings,
+            tls,
             clients: Clients::default(),
             stats: Stats::new(workers),
             memory: Memory::default(),

@@ -21,6 +21,7 @@ use super::spec::{Command, Flags};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
 use crate::config::Settings;
+use crate::entrance::Entrance;
 use crate::feed::Position;
 use crate::resp::{Args, Limits, OwnedArgs, Protocol};
 use crate::slot::Slot;
@@ -29,6 +30,7 @@ use crate::time::{Moment, Ticks, UnixMillis};
 
 pub struct Session {
     pub client: Arc<Client>,
+    pub entrance: Entrance,
     pub login: Login,
     pub settings: Arc<Settings>,
     settings_source: watch::Receiver<Arc<Settings>>,
@@ -122,6 +124,7 @@ impl Session {
             sampling: Some(Sampling::new(server, client.worker)),
             login: Login::new(server, &client),
             client,
+            entrance: Entrance::default(),
             settings,
             settings_source,
             now: UnixMillis::now(),

@@ -83,11 +83,18 @@ impl Settings {
 
     fn check_ports(&self) -> Result<(), Problem> {
         let highest = u16::MAX - BUS_PORT_OFFSET;
-        if self.cluster_port == 0 && self.port > highest {
+        self.check_tls_ports().map_err(|(name, why)| Problem::Refused(name, why.into()))?;
+        if self.cluster_port == 0 && self.client_port(self.tls_cluster) > highest {
             let reason = format!("must be at most {highest}, unless 'cluster-port' is set");
-            return Err(Problem::Refused("port", reason));
+            return Err(Problem::Refused(
+                if self.tls_cluster { "tls-port" } else { "port" },
+                reason,
+            ));
         }
-        if self.cluster_port == self.port {
+        if self.bus_port() == self.tls_port {
+            return Err(Problem::Refused("cluster-port", "must differ from 'tls-port'".into()));
+        }
+        if self.bus_port() == self.port {
             return Err(Problem::Refused("cluster-port", "must differ from 'port'".into()));
         }
         Ok(())

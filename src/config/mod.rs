@@ -23,6 +23,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 pub mod text_file;
+mod tls;
 mod unused;
 
 use std::num::NonZero;
@@ -38,6 +39,7 @@ pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
 use table::TABLE;
 pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings, Supervisor};
+pub use tls::ClientCertificates;
 use unused::Unused;
 
 use crate::glob;
@@ -53,7 +55,7 @@ impl Settings {
     pub fn bus_port(&self) -> u16 {
         match self.cluster_port {
             // Loading refuses a port that would overflow.
-            0 => self.port.saturating_add(BUS_PORT_OFFSET),
+            0 => self.client_port(self.tls_cluster).saturating_add(BUS_PORT_OFFSET),
             port => port,
         }
     }
@@ -127,6 +129,8 @@ impl Settings {
             };
             outcome.map_err(|reason| SetError::Refused(main_name.into(), reason))?;
         }
+        let refuse = |(name, why): (&str, &str)| SetError::Refused(name.into(), why.into());
+        changed.check_tls_ports().map_err(refuse)?;
         Ok(changed)
     }
 

@@ -17,10 +17,11 @@ use super::secret::{Credential, Secret};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
+use super::tls::{ClientCertificates, IpOf, NoPassphrase, Verbatim};
 
 settings! {
-    /// The port for clients.
-    "port" => port: u16, AtStart, "6379", Integer(1..=65_535);
+    /// The port for clients without TLS. 0 means none.
+    "port" => port: u16, AtStart, "6379", PORT;
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 one. One with
     /// `-` in front is skipped if the machine lacks it.
     "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
@@ -102,12 +103,55 @@ settings! {
     /// The most memory that one run of a script may take, with its reply. 0 means no limit.
     "script-max-memory" => script_max_memory: usize, Live, "2gb", Memory(0..=i64::MAX);
 
+    /// The port for clients with TLS. 0 means none.
+    "tls-port" => tls_port: u16, AtStart, "0", PORT;
+    /// Use TLS on the bus, and for every call to another node but replication.
+    "tls-cluster" => tls_cluster: bool, AtStart, "no", YesNo;
+    /// Use TLS to follow a primary.
+    "tls-replication" => tls_replication: bool, Live, "no", YesNo;
+    /// The node's certificate, followed by any intermediate ones, in PEM form.
+    "tls-cert-file" => tls_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// Its private key.
+    "tls-key-file" => tls_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// Only empty: keys cannot be encrypted.
+    "tls-key-file-pass" => tls_key_file_pass: (), Live, "", NoPassphrase;
+    /// The certificate that the node shows when it calls another. Empty means `tls-cert-file`.
+    "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// Its private key.
+    "tls-client-key-file" => tls_client_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// Only empty: keys cannot be encrypted.
+    "tls-client-key-file-pass" => tls_client_key_file_pass: (), Live, "", NoPassphrase;
+    /// The authorities whose certificates are accepted from clients and from other nodes.
+    "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// A folder of more, prepared with `openssl rehash`.
+    "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf>, Live, "", Optional("", FilePath);
+    /// Whether clients must show a certificate: `yes`, `no`, or `optional` to check any that is shown.
+    "tls-auth-clients" => tls_auth_clients: ClientCertificates, Live, "yes",
+        OneOf(ClientCertificates::NAMES);
+    /// `TLSv1.2`, `TLSv1.3` or both. Empty means both.
+    "tls-protocols" => tls_protocols: String, Live, "", Verbatim;
+    /// The cipher suites for TLS 1.2, in OpenSSL's notation. Empty means all.
+    "tls-ciphers" => tls_ciphers: String, Live, "", Verbatim;
+    /// Those for TLS 1.3, separated by colons. Empty means all.
+    "tls-ciphersuites" => tls_ciphersuites: String, Live, "", Verbatim;
+    /// Choose the suite by this node's order, and not by the client's.
+    "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool, Live, "no", YesNo;
+    /// Let clients resume sessions.
+    "tls-session-caching" => tls_session_caching: bool, Live, "yes", YesNo;
+    /// How many sessions are kept. 0, or more than 100000, means 100000.
+    "tls-session-cache-size" => tls_session_cache_size: usize, Live, "20480",
+        Integer(0..=i32::MAX as i64);
+    /// Seconds for which a session is kept.
+    "tls-session-cache-timeout" => tls_session_cache_timeout: Duration, Live, "300", Seconds(0);
+    /// Has no effect: keys are agreed on elliptic curves.
+    "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf>, Live, "", Optional("", FilePath);
+
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",
         Only(YesNo, true, "cluster mode is the only mode");
     /// The file in which the node keeps its identity and its view of the cluster, relative to `dir`.
     "cluster-config-file" => cluster_config_file: PathBuf, AtStart, "nodes.conf", FilePath;
-    /// The port for the cluster bus. 0 means `port` + 10000.
+    /// The port for the cluster bus. 0 means `port` + 10000, or with `tls-cluster` `tls-port` + 10000.
     "cluster-port" => cluster_port: u16, AtStart, "0", PORT;
     /// Milliseconds that a node may stay silent before it is suspected to have failed.
     "cluster-node-timeout" => cluster_node_timeout: Duration, Live, "15000", Milliseconds;
@@ -137,6 +181,21 @@ settings! {
     "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
     /// The client port that others are told to use. 0 means `port`.
     "cluster-announce-port" => cluster_announce_port: Option<u16>, Live, "0", Optional("0", PORT);
+    /// The TLS port that others are told to use. 0 means `tls-port`.
+    "cluster-announce-tls-port" => cluster_announce_tls_port: Option<u16>, Live, "0",
+        Optional("0", PORT);
+    /// The address that only clients are told, if they came over IPv4.
+    "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: Option<IpAddr>, Live, "",
+        Optional("", IpOf(IpAddr::is_ipv4, "IPv4"));
+    /// The same for those that came over IPv6.
+    "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: Option<IpAddr>, Live, "",
+        Optional("", IpOf(IpAddr::is_ipv6, "IPv6"));
+    /// The port that only clients are told. 0 means the one that nodes are told.
+    "cluster-announce-client-port" => cluster_announce_client_port: Option<u16>, Live, "0",
+        Optional("0", PORT);
+    /// The same for clients with TLS.
+    "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: Option<u16>, Live, "0",
+        Optional("0", PORT);
     /// The bus port that other nodes are told to use. 0 means the one listened on.
     "cluster-announce-bus-port" => cluster_announce_bus_port: Option<u16>, Live, "0",
         Optional("0", PORT);

@@ -15,6 +15,7 @@ use crate::command::{Courier, Delivery, PARCEL_VERSION, Shipment, Target};
 use crate::feed::{Tape, Word, words};
 use crate::rdb;
 use crate::time::UnixMillis;
+use crate::tls::{self, BlockingStream, Caller};
 use crate::value::Entry;
 
 const MAX_CACHED_LINKS: usize = 64;
@@ -30,8 +31,8 @@ const MAX_UNANSWERED_PIECES: usize = 128;
 /// What the target said to a request.
 type Answer = Result<(), String>;
 
-#[derive(Default)]
 pub struct TcpCourier {
+    tls: &'static tls::Current,
     /// Least recently used first. A link in use is not here.
     cached: Mutex<Vec<Link>>,
 }
@@ -39,7 +40,7 @@ pub struct TcpCourier {
 /// A connection that has logged in and selected its database.
 struct Link {
     target: Target,
-    stream: BufReader<TcpStream>,
+    stream: BufReader<BlockingStream>,
     last_used: Instant,
     /// Until it has shown otherwise.
     takes_pieces: bool,
@@ -73,7 +74,11 @@ impl Courier for TcpCourier {
             outcome => outcome,
         };
         let outcome = outcome.unwrap_or_else(|| {
-            self.send(Link::open(&shipment.target, shipment.timeout)?, shipment, &mut stored)
+            self.send(
+                Link::open(&shipment.target, self.tls.to_members(), shipment.timeout)?,
+                shipment,
+                &mut stored,
+            )
         });
         let code = |failure: &Failure| {
             if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" }
@@ -96,6 +101,10 @@ impl Courier for TcpCourier {
 }
 
 impl TcpCourier {
+    pub fn new(tls: &'static tls::Current) -> TcpCourier {
+        TcpCourier { tls, cached: Mutex::default() }
+    }
+
     fn send(
         &self,
         mut link: Link,
@@ -124,14 +133,15 @@ impl TcpCourier {
 
 impl Link {
     /// Waits for AUTH and SELECT to succeed, so that no key is sent to the wrong place.
-    fn open(target: &Target, timeout: Duration) -> Result<Link, Failure> {
+    fn open(target: &Target, tls: Option<Caller>, timeout: Duration) -> Result<Link, Failure> {
         let mut addresses = (target.host.as_str(), target.port)
             .to_socket_addrs()
             .map_err(|_| Failure::Connecting)?;
         let stream =
             addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
-        let stream =
-            stream.filter(|stream| stream.set_nodelay(true).is_ok()).ok_or(Failure::Connecting)?;
+        let stream = stream
+            .and_then(|stream| BlockingStream::call(stream, tls).ok())
+            .ok_or(Failure::Connecting)?;
         let mut link = Link {
             target: target.clone(),
             stream: BufReader::new(stream),
@@ -149,7 +159,7 @@ impl Link {
     }
 
     fn set_timeout(&self, timeout: Duration) -> Result<(), Failure> {
-        let stream = self.stream.get_ref();
+        let stream = self.stream.get_ref().socket();
         stream
             .set_write_timeout(Some(timeout))
             .and(stream.set_read_timeout(Some(timeout)))
@@ -233,7 +243,7 @@ impl Link {
     }
 
     fn write(&mut self, requests: &mut Tape) -> Result<(), Failure> {
-        let mut output = BufWriter::with_capacity(BATCH_BYTES as usize, self.stream.get_ref());
+        let mut output = BufWriter::with_capacity(BATCH_BYTES as usize, self.stream.get_mut());
         let written = requests.slices().try_for_each(|bytes| output.write_all(bytes));
         let written = written.and_then(|()| output.flush());
         // Dropping it would try again, and so wait for a second timeout.

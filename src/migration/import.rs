@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -29,6 +28,7 @@ use crate::slot::Slot;
 use crate::store::{Event, Holds, Locks};
 use crate::text::Text;
 use crate::time::UnixMillis;
+use crate::tls::Stream;
 use crate::worker::RETRY_PAUSE;
 
 /// The replicas must have reached one such mark before the stream passes the next.
@@ -56,16 +56,17 @@ enum Question {
 pub async fn serve_import(
     server: &'static Server,
     client: Arc<Client>,
-    stream: TcpStream,
+    mut stream: Stream,
     request: ImportRequest,
 ) -> io::Result<()> {
-    // The worker must let go of it, or each packet would wake that on the busy core.
-    let socket = stream.into_std()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // Applying keeps a thread busy, and may have to wait for locks.
     let thread = Handle::current().spawn_blocking(move || {
-        runtime
-            .block_on(async { answer(server, client, TcpStream::from_std(socket)?, request).await })
+        runtime.block_on(async {
+            // The worker must let go of it, or each packet would wake that on the busy core.
+            stream.move_here()?;
+            answer(server, client, stream, request).await
+        })
     });
     thread.await?
 }
@@ -73,7 +74,7 @@ pub async fn serve_import(
 async fn answer(
     server: &'static Server,
     client: Arc<Client>,
-    mut stream: TcpStream,
+    mut stream: Stream,
     request: ImportRequest,
 ) -> io::Result<()> {
     let failure = match accept(server, &request) {
@@ -100,6 +101,11 @@ async fn answer(
     // Closing with input unread would reset the connection, and the reason might be lost.
     _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
     Ok(())
+}
+
+async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
+    stream.write_all(format!("+{status}\r\n").as_bytes()).await?;
+    stream.flush().await
 }
 
 fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String> {
@@ -142,12 +148,12 @@ struct Import<'r> {
 impl Import<'_> {
     async fn receive(
         &mut self,
-        stream: &mut TcpStream,
+        stream: &mut Stream,
         replayer: &mut Replayer,
     ) -> Result<(), Failure> {
         let (server, patience) = (self.server, self.server.settings.borrow().repl_timeout);
         let (mut inbox, mut mark, mut received) = (Inbox::default(), Position(0), 0);
-        stream.write_all(b"+OK\r\n").await?;
+        say(stream, "OK").await?;
         loop {
             let (buffer, room) = inbox.room();
             let count = timeout(patience, stream.read_buf(&mut buffer.limit(room))).await;
@@ -186,12 +192,10 @@ impl Import<'_> {
                 }
                 Some(Question::Offer) => {
                     let verdict = self.decide().await.ok_or_else(|| self.ending())?;
-                    return Ok(stream
-                        .write_all(format!("+{}\r\n", verdict.word()).as_bytes())
-                        .await?);
+                    return Ok(say(stream, verdict.word()).await?);
                 }
             }
-            stream.write_all(b"+OK\r\n").await?;
+            say(stream, "OK").await?;
         }
     }
 

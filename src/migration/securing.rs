@@ -65,7 +65,8 @@ pub fn check_replicas(server: &Server) -> Result<(), String> {
 /// The link of a member that has not given its id, as an Evenkeel node would.
 fn peer_link<'l>(node: &Node, links: &'l [Replica]) -> Option<&'l Replica> {
     let is_named = links.iter().any(|link| link.node == Some(node.id));
-    links.iter().find(|link| !is_named && link.node.is_none() && link.port == node.address.port)
+    let is_its = |port| port != 0 && [node.address.port, node.address.other_port].contains(&port);
+    links.iter().find(|link| !is_named && link.node.is_none() && is_its(link.port))
 }
 
 /// Why securing is taking too long.

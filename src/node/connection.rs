@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use crate::command::{Counter, Flow, Server, Session, Throttle, run_requests};
+use crate::entrance::Entrance;
 use crate::migration::serve_import;
 use crate::replication::serve_replica;
 use crate::resp::{Inbox, ProtocolError, Reply};
+use crate::tls::Stream;
 
 /// How much a connection writes before the worker's other connections have their turn.
 const BYTES_PER_TURN: usize = 256 * 1024;
@@ -35,7 +36,7 @@ const DENIED: &str = "DENIED Evenkeel is running in protected mode because prote
 
 struct Connection {
     server: &'static Server,
-    stream: TcpStream,
+    stream: Stream,
     session: Session,
     inbox: Inbox,
     reply: Reply,
@@ -55,18 +56,20 @@ enum Event {
     Killed,
 }
 
-pub async fn serve(server: &'static Server, stream: TcpStream, worker: usize) -> io::Result<()> {
-    stream.set_nodelay(true)?;
+pub async fn serve(server: &'static Server, stream: Stream, worker: usize) -> io::Result<()> {
+    let socket = stream.socket();
     let keepalive = server.settings.borrow().tcp_keepalive.min(LONGEST_KEEPALIVE);
     if !keepalive.is_zero() {
         // As in Redis, a host that vanished is given up after twice the time.
         let probes = TcpKeepalive::new().with_time(keepalive).with_retries(3);
         let interval = (keepalive / 3).max(Duration::from_secs(1));
-        SockRef::from(&stream).set_tcp_keepalive(&probes.with_interval(interval))?;
+        SockRef::from(socket).set_tcp_keepalive(&probes.with_interval(interval))?;
     }
     let client =
-        server.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd(), worker);
+        server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), worker);
     let mut session = Session::new(server, client);
+    let is_ipv6 = session.client.local_address.is_ipv6();
+    session.entrance = Entrance { is_secure: stream.is_secure(), is_ipv6 };
     let denied = session.settings.protected_mode
         && session.login.user.takes_any_password()
         && !session.client.is_local();
@@ -274,7 +277,7 @@ impl Connection {
             written += count;
         }
         self.input_bytes = 0;
-        Poll::Ready(Ok(Event::Flushed))
+        Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| Event::Flushed)
     }
 
     fn parse(&mut self) {

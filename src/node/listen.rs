@@ -11,6 +11,17 @@ use tokio::net::TcpStream;
 use super::{StartError, failed};
 use crate::config::{BindAddress, Settings};
 
+/// Each with whether it is for TLS.
+pub fn bind_for_clients(settings: &Settings) -> Result<Vec<(TcpListener, bool)>, StartError> {
+    let mut all = Vec::new();
+    for (setting, is_secure) in [("port", false), ("tls-port", true)] {
+        if let port @ 1.. = settings.client_port(is_secure) {
+            all.extend(bind(settings, port, setting)?.into_iter().map(|it| (it, is_secure)));
+        }
+    }
+    Ok(all)
+}
+
 /// Non-blocking listeners on `port`, which the setting called `setting` gave.
 pub fn bind(settings: &Settings, port: u16, setting: &str) -> Result<Vec<TcpListener>, StartError> {
     let mut listeners = Vec::new();

@@ -49,7 +49,7 @@ fn load(server: &'static Server) -> Data {
     server.store.set_holds(Holds::FOLLOWING, true);
     let is_blank = server.store.totals().keys == 0 && server.store.changes() == 0;
     server.store.set_holds(Holds::LOADING, false);
-    let (version, port) = (env!("CARGO_PKG_VERSION"), settings.port);
+    let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
     info!("Evenkeel {version} is ready to accept connections on port {port}");
     match found {
         Found::Nothing => Data::Empty,

@@ -29,7 +29,7 @@ use crate::open_files;
 use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
-use crate::{balancer, borrower};
+use crate::{balancer, borrower, tls};
 
 /// Names the setting or the resource at fault.
 #[derive(Debug, thiserror::Error)]
@@ -61,12 +61,14 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     abort_on_panic();
     Ticks::calibrate();
 
-    let listeners = listen::bind(&settings, settings.port, "port")?;
-    let cluster = bus::start(&settings, store.clone())?;
+    let tls = &*Box::leak(Box::<tls::Current>::default());
+    tls.load(&settings).map_err(io::Error::other).map_err(failed("cannot set up TLS"))?;
+    let listeners = listen::bind_for_clients(&settings)?;
+    let cluster = bus::start(&settings, store.clone(), tls)?;
 
     let _pid_file = PidFile::write(&settings);
 
-    let server = Server::start(source, store, cluster, Box::new(TcpCourier::default()));
+    let server = Server::start(source, store, cluster, tls, Box::new(TcpCourier::new(tls)));
     server.load_users().map_err(io::Error::other).map_err(failed("cannot load the users"))?;
     persistence::start(server).map_err(failed("cannot start a thread"))?;
     let workers =
@@ -114,16 +116,20 @@ async fn serve(
     server: &'static Server,
     mut service: Service,
     workers: &'static Workers,
-    listeners: Vec<std::net::TcpListener>,
+    listeners: Vec<(std::net::TcpListener, bool)>,
 ) -> io::Result<()> {
     let stopper = Stopper::new(server)?;
     let may_accept = loading::start(server)?;
-    let listeners = listeners.into_iter().map(tokio::net::TcpListener::from_std);
+    let listeners = listeners
+        .into_iter()
+        .map(|(it, is_secure)| Ok((tokio::net::TcpListener::from_std(it)?, is_secure)));
     let listeners = listeners.collect::<io::Result<Vec<_>>>()?;
     let accepting = tokio::spawn(async move {
         may_accept.await;
-        for listener in listeners {
-            tokio::spawn(listen::accept_each(listener, |stream| workers.adopt(server, stream)));
+        for (listener, is_secure) in listeners {
+            tokio::spawn(listen::accept_each(listener, move |stream| {
+                workers.adopt(server, stream, is_secure)
+            }));
         }
     });
     let mut ticks = tokio::time::interval(Duration::from_secs(1));

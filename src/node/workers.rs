@@ -10,6 +10,7 @@ use super::connection;
 use super::seats::Seat;
 use crate::allocator;
 use crate::command::Server;
+use crate::tls::Stream;
 
 /// More than can be needed at once: were they to run out, a worker would wait for one.
 const SPARE_THREADS: usize = 1 << 16;
@@ -51,14 +52,17 @@ impl Workers {
     }
 
     /// Gives a new connection to the next worker in turn.
-    pub fn adopt(&self, server: &'static Server, stream: TcpStream) {
+    pub fn adopt(&self, server: &'static Server, stream: TcpStream, is_secure: bool) {
         let Some(seat) = Seat::take(server, &stream) else { return };
         let worker = self.adopted.fetch_add(1, Relaxed) % self.runtimes.len();
         let stream = stream.into_std();
         self.runtimes[worker].spawn(async move {
             let _seat = seat;
-            let served =
-                async { connection::serve(server, TcpStream::from_std(stream?)?, worker).await };
+            let served = async {
+                let tls = is_secure.then(|| server.tls.for_clients().expect("tls-port is set"));
+                let stream = Stream::accept(TcpStream::from_std(stream?)?, tls).await?;
+                connection::serve(server, stream, worker).await
+            };
             if let Err(error) = served.await {
                 tracing::debug!("A connection ended: {error}");
             }

@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -59,7 +58,8 @@ pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
 async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infallible, Failure> {
     let (server, feed) = (keeper.server, &keeper.server.store.feed);
     let patience = server.settings.borrow().repl_timeout;
-    let mut wire = Wire::connect(server, host, primary.port, patience).await?;
+    let mut wire =
+        Wire::connect_with(server, host, primary.port, server.tls.to_primary(), patience).await?;
     keeper.set_link(LinkState::Handshake);
     introduce(keeper, &mut wire).await?;
     let bookmark = feed.bookmark();
@@ -86,7 +86,7 @@ async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infa
             let bookmark = Bookmark { history: history(name)?, position };
             info!("Receiving a snapshot from primary {}:{}", host.as_str(), primary.port);
             let file = receive_snapshot(keeper, &mut wire).await?;
-            load(keeper, &wire, &file, bookmark)?;
+            load(keeper, &mut wire, &file, bookmark)?;
         }
         _ => return Err(unexpected(&reply).into()),
     }
@@ -97,7 +97,7 @@ async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infa
 
 async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
     let settings = keeper.server.settings.borrow().clone();
-    let port = settings.cluster_announce_port.unwrap_or(settings.port);
+    let port = settings.announced_port(settings.tls_replication);
     let mut options = Vec::from(words!["REPLCONF", "listening-port", u64::from(port)]);
     options.extend(words!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
     options.extend(words![
@@ -154,17 +154,22 @@ async fn receive_snapshot(keeper: &Keeper, wire: &mut Wire) -> Result<NamedTempF
 }
 
 /// Blocks the thread, so that no change of role can come in the middle.
-fn load(keeper: &Keeper, wire: &Wire, file: &NamedTempFile, at: Bookmark) -> Result<(), Failure> {
-    let mut socket = std::net::TcpStream::from(wire.stream.get_ref().as_fd().try_clone_to_owned()?);
-    let (loading, ended) = mpsc::channel::<()>();
-    std::thread::Builder::new().name("keepalive".into()).spawn(move || {
-        while ended.recv_timeout(KEEPALIVE) == Err(RecvTimeoutError::Timeout) {
-            _ = socket.write(b"\n");
-        }
+fn load(
+    keeper: &Keeper,
+    wire: &mut Wire,
+    file: &NamedTempFile,
+    at: Bookmark,
+) -> Result<(), Failure> {
+    let outcome = std::thread::scope(|scope| {
+        let (_loading, ended) = mpsc::channel::<()>();
+        std::thread::Builder::new().name("keepalive".into()).spawn_scoped(scope, move || {
+            while ended.recv_timeout(KEEPALIVE) == Err(RecvTimeoutError::Timeout) {
+                wire.stream.get_mut().offer(b'\n');
+            }
+        })?;
+        keeper.set_data(Data::Loading);
+        io::Result::Ok(persistence::adopt(keeper.server, file.path(), at))
     })?;
-    keeper.set_data(Data::Loading);
-    let outcome = persistence::adopt(keeper.server, file.path(), at);
-    drop(loading);
     // Either way the old data is gone.
     outcome.map_err(|error| {
         keeper.set_data(Data::Empty);

@@ -5,9 +5,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use bytes::BufMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
-use tokio::net::TcpStream;
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
 use tracing::info;
 
 use super::full_sync;
@@ -16,6 +14,7 @@ use crate::command::{Ask, ClientId, Counter, Replica, Server, Session, Stage, Sy
 use crate::feed::{Cursor, Position};
 use crate::number::parse_integer;
 use crate::resp::{Args, Inbox, Limits};
+use crate::tls::Stream;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const ACK_LIMITS: Limits = Limits { argument_bytes: 1 << 10, buffered_bytes: 1 << 20 };
@@ -28,17 +27,17 @@ pub(super) struct Follower {
     pub cursor: OnceLock<Cursor<'static>>,
 }
 
-pub(super) type Output<'a> = BufWriter<WriteHalf<'a>>;
+pub(super) type Output<'a> = BufWriter<WriteHalf<&'a mut Stream>>;
 
 /// Takes over a connection that sent PSYNC or SYNC, until it ends.
 pub async fn serve_replica(
     server: &'static Server,
     session: &mut Session,
-    stream: &mut TcpStream,
+    stream: &mut Stream,
     request: SyncRequest,
 ) {
     let follower = Follower::enrol(server, session, request);
-    let (input, output) = stream.split();
+    let (input, output) = tokio::io::split(stream);
     let outcome = tokio::select! {
         outcome = follower.send(BufWriter::new(output)) => outcome,
         outcome = follower.listen(input) => outcome,
@@ -150,7 +149,7 @@ impl Follower {
         }
     }
 
-    async fn listen(&self, mut input: ReadHalf<'_>) -> io::Result<()> {
+    async fn listen(&self, mut input: ReadHalf<&mut Stream>) -> io::Result<()> {
         let mut inbox = Inbox::default();
         loop {
             let (buffer, room) = inbox.room();

@@ -21,7 +21,7 @@ const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failure> {
-    let (server, socket) = (keeper.server, wire.stream.get_ref());
+    let (server, socket) = (keeper.server, wire.stream.get_ref().socket());
     let client =
         server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
     client.details.lock().is_primary = true;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-/// Addresses are the `endpoint:port` of a redirection.
+use crate::entrance::Endpoints;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Route {
     #[default]
@@ -11,17 +12,17 @@ pub enum Route {
     /// Owned, but being handed over, so that requests wait.
     Withheld,
     Migrating {
-        to: Arc<str>,
+        to: Arc<Endpoints>,
     },
     Importing {
-        owner: Arc<str>,
+        owner: Arc<Endpoints>,
     },
     /// The owner is this node's primary.
     Replicated {
-        owner: Arc<str>,
+        owner: Arc<Endpoints>,
     },
     Elsewhere {
-        owner: Arc<str>,
+        owner: Arc<Endpoints>,
     },
 }
 

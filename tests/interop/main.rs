@@ -11,6 +11,7 @@ mod every_write;
 mod failover;
 mod files;
 mod functions;
+mod guarded;
 mod keys;
 mod levelling;
 mod managing;

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::{Control, Plan};
 use crate::admin::client::{Client, RETRY_PAUSE};
 use crate::admin::slots::spell;
-use crate::admin::survey::{Peer, View};
+use crate::admin::survey::{Addresses, Peer, View};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
@@ -177,7 +177,9 @@ impl Formation {
             for [ip, port, bus_port] in &earlier {
                 client.call(&["CLUSTER", "MEET", ip, port, bus_port]).await?;
             }
-            let (ip, port) = (client.address.ip(), client.address.port());
+            let link = Addresses::fetch(client).await?.hidden_link(&view.me().id);
+            let address = link.unwrap_or(client.address);
+            let (ip, port) = (address.ip(), address.port());
             earlier.push([ip.to_string(), port.to_string(), view.me().bus_port.to_string()]);
         }
         Ok(())

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Control, Event, Plan, Unit};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
-use crate::admin::survey::{Node, Peer, Report, Survey};
+use crate::admin::survey::{Addresses, Node, Peer, Report, Survey};
 use crate::admin::{Result, fail};
 
 /// How long a replica may go without a sync in progress.
@@ -66,9 +66,15 @@ impl Join {
         }
 
         let others = || survey.reports().filter(|(node, _)| node.id() != new.id());
+        let addresses = match others().find(|(_, theirs)| theirs.server.is_evenkeel()) {
+            Some((node, _)) => Addresses::fetch(&mut node.peer.connect().await?).await?,
+            None => Addresses::default(),
+        };
         let strangers: Vec<_> = others()
             .filter(|(node, theirs)| !report.view.knows(node.id()) || !theirs.view.knows(new.id()))
-            .filter_map(|(node, _)| Some((node.peer.address?, node.row.bus_port)))
+            .filter_map(|(node, _)| {
+                Some((addresses.hidden_link(node.id()).or(node.peer.address)?, node.row.bus_port))
+            })
             .collect();
         let librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
         Ok(Join {

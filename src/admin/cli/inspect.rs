@@ -42,7 +42,7 @@ pub(super) async fn status(options: &Options) -> Result<Outcome> {
     problems.iter().for_each(|problem| page.line(format!("Problem: {}", problem.message)));
     page.line(match problems.is_empty() {
         true => "Every slot has one owner, and all nodes agree.".into(),
-        false => format!("For what to do, run: evenkeel check {}", options.addr),
+        false => format!("For what to do, run: evenkeel check {}", survey.seed),
     });
     page.print();
     Ok(outcome)

@@ -18,6 +18,7 @@ use serde_json::json;
 
 pub use up::stop_with_parent;
 
+use super::access::{Access, AccessOptions};
 use super::{Context, Error, Result};
 
 #[derive(clap::Subcommand)]
@@ -25,25 +26,25 @@ pub enum Tool {
     /// Run a cluster on this machine until Ctrl-C
     Up(up::Options),
     /// Make a cluster of running, empty nodes
-    Create(changes::Create),
+    Create(Remote<changes::Create>),
     /// Show a cluster's nodes, slots and moves
-    Status(inspect::Options),
+    Status(Remote<inspect::Options>),
     /// Find what is wrong with a cluster, and say what to do
-    Check(inspect::Options),
+    Check(Remote<inspect::Options>),
     /// Add an empty node, as a primary or a replica
-    AddNode(changes::AddNode),
+    AddNode(Remote<changes::AddNode>),
     /// Move a node's slots and replicas to others, and take it out of the cluster
-    RemoveNode(changes::RemoveNode),
+    RemoveNode(Remote<changes::RemoveNode>),
     /// Move slots to another primary, or finish a move that was interrupted
-    Move(changes::Move),
+    Move(Remote<changes::Move>),
     /// Make a replica the primary of its shard
-    Failover(changes::FailOver),
+    Failover(Remote<changes::FailOver>),
     /// Show how uneven a cluster is, why, and what would help
-    Skew(skew::Options),
+    Skew(Remote<skew::Options>),
     /// Level the primaries' memory or load by moving slots
-    Rebalance(rebalance::Options),
+    Rebalance(Remote<rebalance::Options>),
     /// Copy a big hash, set or sorted set into parts on different primaries
-    Split(split::Options),
+    Split(Remote<split::Options>),
 }
 
 impl Tool {
@@ -57,20 +58,38 @@ impl Tool {
     }
 
     async fn dispatch(self) -> Outcome {
-        let (result, json): (Result<Outcome>, _) = match self {
-            Tool::Up(options) => (up::run(options).await.map(|()| Outcome::Done), false),
-            Tool::Status(options) => (inspect::status(&options).await, options.json),
-            Tool::Check(options) => (inspect::check(&options).await, options.json),
-            Tool::Skew(options) => (skew::run(&options).await, options.json),
-            Tool::Rebalance(options) => return options.run().await,
-            Tool::Split(options) => return options.run().await,
-            Tool::Create(options) => return options.run().await,
-            Tool::AddNode(options) => return options.run().await,
-            Tool::RemoveNode(options) => return options.run().await,
-            Tool::Move(options) => return options.run().await,
-            Tool::Failover(options) => return options.run().await,
-        };
-        result.unwrap_or_else(|error| complain(&error, json))
+        let ended = |result: Result<_>, json| result.unwrap_or_else(|error| complain(&error, json));
+        match self {
+            Tool::Up(options) => ended(up::run(options).await.map(|()| Outcome::Done), false),
+            Tool::Status(it) => it.run(async |it| ended(inspect::status(&it).await, it.json)).await,
+            Tool::Check(it) => it.run(async |it| ended(inspect::check(&it).await, it.json)).await,
+            Tool::Skew(it) => it.run(async |it| ended(skew::run(&it).await, it.json)).await,
+            Tool::Rebalance(it) => it.run(async |it| it.run().await).await,
+            Tool::Split(it) => it.run(async |it| it.run().await).await,
+            Tool::Create(it) => it.run(async |it| it.run().await).await,
+            Tool::AddNode(it) => it.run(async |it| it.run().await).await,
+            Tool::RemoveNode(it) => it.run(async |it| it.run().await).await,
+            Tool::Move(it) => it.run(async |it| it.run().await).await,
+            Tool::Failover(it) => it.run(async |it| it.run().await).await,
+        }
+    }
+}
+
+/// A command that calls running nodes.
+#[derive(clap::Args)]
+pub struct Remote<T: clap::Args> {
+    #[command(flatten)]
+    options: T,
+    #[command(flatten)]
+    access: AccessOptions,
+}
+
+impl<T: clap::Args> Remote<T> {
+    async fn run(self, command: impl AsyncFnOnce(T) -> Outcome) -> Outcome {
+        match Access::new(self.access) {
+            Ok(access) => access.apply_to(command(self.options)).await,
+            Err(error) => complain(&error, std::env::args_os().any(|it| it == "--json")),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What to do about a cause of skew, as words and as a command to paste into a shell.
 
+use crate::admin::shell::{access_options, shell_word};
 use crate::admin::skew::Finding;
 use crate::skew::Row;
 use crate::skew::diagnosis::Cause;
@@ -14,7 +15,7 @@ impl Remedy {
     pub fn of(finding: &Finding, addr: &str) -> Remedy {
         let rebalance = || {
             let (addr, by) = (shell_word(addr), finding.dimension.name());
-            Some(format!("evenkeel rebalance {addr} --by {by}"))
+            Some(format!("evenkeel rebalance {addr} --by {by}{}", access_options()))
         };
         let row = finding.row.as_ref();
         let (advice, command) = match (finding.cause, row.and_then(|it| it.type_name.as_deref())) {
@@ -65,13 +66,18 @@ impl Remedy {
 
 fn split(addr: &str, row: &Row, parts: u64) -> String {
     let (flag, key) = key_argument(&row.name);
-    format!("evenkeel split {}{flag} {key} --parts {parts}", shell_word(addr))
+    format!("evenkeel split {}{flag} {key} --parts {parts}{}", shell_word(addr), access_options())
 }
 
 fn copies(finding: &Finding, row: &Row) -> Option<String> {
     let (owner, (flag, key)) =
         (finding.node.contact.or(finding.node.address)?, key_argument(&row.name));
-    Some(format!("redis-cli -c -h {} -p {}{flag} SKEW COPIES {key}", owner.ip(), owner.port()))
+    Some(format!(
+        "redis-cli -c -h {} -p {}{}{flag} SKEW COPIES {key}",
+        owner.ip(),
+        owner.port(),
+        access_options()
+    ))
 }
 
 /// A flag that the key needs, if any, and the key. No argument can hold a NUL, and shells differ
@@ -86,14 +92,6 @@ fn key_argument(key: &[u8]) -> (&'static str, String) {
         false => format!("\\x{byte:02x}"),
     };
     (" --quoted-input", format!("'\"{}\"'", key.iter().map(spell).collect::<String>()))
-}
-
-fn shell_word(text: &str) -> String {
-    let is_inert = |letter: char| letter.is_ascii_alphanumeric() || "_-.:/".contains(letter);
-    match !text.is_empty() && text.chars().all(is_inert) {
-        true => text.into(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
-    }
 }
 
 #[cfg(test)]

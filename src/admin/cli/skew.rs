@@ -11,6 +11,7 @@ use super::remedy::Remedy;
 use super::terminal::{Page, print_json};
 use super::{Outcome, complain};
 use crate::admin::Result;
+use crate::admin::shell::access_options;
 use crate::admin::skew::{Finding, Outlook, Skew};
 use crate::skew::diagnosis::Cause;
 
@@ -187,7 +188,7 @@ fn summary(skew: &Skew, addr: &str) -> Vec<String> {
             format!("The fullest node has {before:.2} times its share of the {}", dimension.name());
         match before - after > (NOTABLE - 1.0) / 2.0 {
             true => format!(
-                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}", dimension.name()),
+                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}{}", dimension.name(), access_options()),
             false => format!("{fullest}, and no slot move can help."),
         }
     });

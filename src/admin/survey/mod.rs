@@ -3,6 +3,7 @@
 //! Each node is believed about itself: its role, its slots and its open slots. Only an unreachable
 //! node is described by what another says of it.
 
+mod addresses;
 #[cfg(test)]
 pub mod fixture;
 mod job;
@@ -16,12 +17,15 @@ use serde::Serialize;
 use tokio::net::lookup_host;
 use tokio::task::JoinSet;
 
+pub use addresses::Addresses;
 pub use job::Job;
 pub use node::{Node, Peer, Report, Server};
 pub use problems::Problem;
 pub use view::{Row, View};
 
+use super::access::Access;
 use super::client::Client;
+use super::shell::access_options;
 use super::{Context, Result, fail};
 use crate::slot::SlotSet;
 
@@ -29,7 +33,7 @@ use crate::slot::SlotSet;
 const VISITS_AT_ONCE: usize = 128;
 
 pub struct Survey {
-    /// The address that it began at, as the user wrote it.
+    /// The address that it began at, as the user wrote it, and the options that a printed command needs.
     pub seed: String,
     /// In order of address.
     pub nodes: Vec<Node>,
@@ -49,6 +53,9 @@ impl Survey {
         let mut client = Client::connect(seed).await?;
         let report = Report::fetch(&mut client).await?;
         let me = report.view.me().clone();
+        if report.server.is_evenkeel() {
+            Addresses::fetch(&mut client).await?.note_shortcuts(&mut client, &me.id).await?;
+        }
         let mut seen = HashSet::from([me.id.clone()]);
         let mut arrived = Some(Node::new(&me, Some(client.address), Ok(report)));
         let (mut nodes, mut waiting, mut visits) = (Vec::new(), Vec::new(), JoinSet::new());
@@ -63,12 +70,12 @@ impl Survey {
             while visits.len() < VISITS_AT_ONCE
                 && let Some(row) = waiting.pop()
             {
-                visits.spawn(Node::visit(row));
+                visits.spawn(Access::current().apply_to(Node::visit(row)));
             }
             arrived = visits.join_next().await.map(|node| node.expect("a visit does not panic"));
         }
         nodes.sort_by_key(|node| (node.peer.address, node.peer.id.clone()));
-        Ok(Survey { seed: seed.into(), nodes })
+        Ok(Survey { seed: format!("{seed}{}", access_options()), nodes })
     }
 
     /// The node with this `host:port`, or whose id starts so.

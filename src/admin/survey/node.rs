@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{Job, Row, View};
+use crate::admin::access::Access;
 use crate::admin::client::{Client, field};
 use crate::admin::{Error, Result};
 use crate::slot::SlotSet;
@@ -27,9 +28,9 @@ pub struct Node {
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Peer {
     pub id: String,
-    /// Where the other nodes reach it.
+    /// Where the other nodes say that it is.
     pub address: Option<SocketAddr>,
-    /// Where we do, which may differ for the node that the user named.
+    /// Where we do, which may differ for the node that the user named, and behind NAT.
     #[serde(skip)]
     pub contact: Option<SocketAddr>,
 }
@@ -59,10 +60,11 @@ impl Node {
 
     /// Asks a node that another has listed.
     pub async fn visit(listed: Row) -> Node {
-        let peer = Peer { id: listed.id.clone(), address: listed.address, contact: listed.address };
+        let contact = listed.address.map(|it| Access::current().way_to(it));
+        let peer = Peer { id: listed.id.clone(), address: listed.address, contact };
         let report = async { Report::fetch(&mut peer.connect().await?).await }.await;
         let report = report.map_err(|error| Error::Unreachable(error.to_string()));
-        Node::new(&listed, listed.address, report)
+        Node::new(&listed, contact, report)
     }
 
     pub fn id(&self) -> &str {

@@ -94,9 +94,7 @@ impl Row {
     fn parse(words: &[&str]) -> Option<Row> {
         let [id, address, flags, primary, _, _, epoch, _, rest @ ..] = words else { return None };
         let (address, bus_port) = address.split(',').next()?.split_once('@')?;
-        // An IPv6 address has no brackets here.
-        let (ip, port) = address.rsplit_once(':')?;
-        let address = ip.parse::<IpAddr>().ok().zip(port.parse().ok()).map(SocketAddr::from);
+        let address = parse_address(address);
         let (marks, ranges): (Vec<&str>, _) = rest.iter().partition(|word| word.starts_with('['));
         Some(Row {
             id: id.to_string(),
@@ -137,6 +135,12 @@ impl Mark {
         let slot = Slot::new(slot.parse::<u16>().ok()?)?;
         Some(Mark { slot, is_importing: arrow == "<", partner: partner.into() })
     }
+}
+
+/// An IPv6 address has no brackets here.
+pub(super) fn parse_address(text: &str) -> Option<SocketAddr> {
+    let (ip, port) = text.rsplit_once(':')?;
+    ip.parse::<IpAddr>().ok().zip(port.parse().ok()).map(SocketAddr::from)
 }
 
 fn has_flag(flags: &str, flag: &str) -> bool {

@@ -240,11 +240,24 @@ fn located_node(id: NodeId, location: &str) -> Result<Node, Cause> {
         node.hostname = Some(host.ok_or(invalid("hostname", hostname))?);
     }
     for part in parts {
+        let port = |text: &str| text.parse::<u16>().map_err(|_| invalid("port", text));
+        let if_any = |port| (port != 0).then_some(port);
         match part.split_once('=').ok_or(invalid("field", part))? {
             ("shard-id", shard) => {
                 node.shard = ShardId::parse(shard.as_bytes()).ok_or(invalid("shard id", shard))?;
             }
             ("nodename", name) => node.name = NodeName::parse(name.as_bytes()),
+            ("tls-port", text) => node.address.other_port = port(text)?,
+            ("tcp-port", text) => {
+                let first = std::mem::replace(&mut node.address.port, port(text)?);
+                if !location.contains(",tls-port=") {
+                    node.address.other_port = first;
+                }
+            }
+            ("client-ipv4", ip) => node.front.ipv4 = Host::parse(ip.as_bytes()),
+            ("client-ipv6", ip) => node.front.ipv6 = Host::parse(ip.as_bytes()),
+            ("client-tcp-port", text) => node.front.port = if_any(port(text)?),
+            ("client-tls-port", text) => node.front.tls_port = if_any(port(text)?),
             _ => {}
         }
     }
@@ -255,7 +268,7 @@ fn address(text: &str) -> Option<Address> {
     let (endpoint, bus_port) = text.split_once('@')?;
     let (ip, port) = endpoint.rsplit_once(':')?;
     let ip = if ip.is_empty() { None } else { Some(Host::parse(ip.as_bytes())?) };
-    Some(Address { ip, port: port.parse().ok()?, bus_port: bus_port.parse().ok()? })
+    Some(Address { ip, port: port.parse().ok()?, other_port: 0, bus_port: bus_port.parse().ok()? })
 }
 
 fn flag_list(text: &str) -> Result<Flags, Cause> {

@@ -4,20 +4,20 @@ use std::fmt::{self, Write};
 
 use super::FLAG_NAMES;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{Cluster, Host, Node, OpenSlots};
+use crate::cluster::{Cluster, Front, Host, Node, OpenSlots, Viewer};
 use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
-    /// The text of `CLUSTER NODES`. `my_ip` stands in for this node's IP while that is unknown.
-    pub fn describe_nodes(&self, my_ip: &Host) -> String {
-        self.nodes.values().map(|node| self.describe(node, my_ip) + "\n").collect()
+    /// The text of `CLUSTER NODES`.
+    pub fn describe_nodes(&self, viewer: &Viewer) -> String {
+        self.nodes.values().map(|node| self.describe(node, viewer) + "\n").collect()
     }
 
     /// One line of `CLUSTER NODES`, without its end.
-    pub fn describe(&self, node: &Node, my_ip: &Host) -> String {
-        let port = self.port_of(node);
+    pub fn describe(&self, node: &Node, viewer: &Viewer) -> String {
+        let port = self.port_of(node, viewer.entrance.is_secure);
         let bus_port = if self.is_lost(node) { 0 } else { node.address.bus_port };
-        let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, my_ip));
+        let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, viewer));
         if let Some(hostname) = &node.hostname {
             line.extend([",", hostname.as_str()]);
         }
@@ -34,7 +34,10 @@ impl Cluster {
     fn write_file(&self, out: &mut String) -> fmt::Result {
         for node in self.nodes.values().filter(|node| node.is_member()) {
             let hostname = node.hostname.as_ref().map_or("", Host::as_str);
-            write!(out, "{} {},{hostname},tls-port=0", node.id, node.address)?;
+            let [port, tls_port] = [false, true].map(|it| self.inner_port_of(node, it));
+            let (ip, bus_port) = (node.address.ip_text(), node.address.bus_port);
+            write!(out, "{} {ip}:{port}@{bus_port},{hostname},tls-port={tls_port}", node.id)?;
+            write_front(out, &node.front)?;
             if let Some(name) = &node.name {
                 write!(out, ",nodename={}", name.as_str())?;
             }
@@ -99,6 +102,16 @@ impl fmt::Display for OpenSlots {
         }
         f.write_str(word.trim_start_matches(','))
     }
+}
+
+fn write_front(out: &mut String, Front { ipv4, ipv6, port, tls_port }: &Front) -> fmt::Result {
+    for (name, ip) in [("ipv4", ipv4), ("ipv6", ipv6)] {
+        ip.iter().try_for_each(|ip| write!(out, ",client-{name}={}", ip.as_str()))?;
+    }
+    for (name, port) in [("tcp", port), ("tls", tls_port)] {
+        port.iter().try_for_each(|port| write!(out, ",client-{name}-port={port}"))?;
+    }
+    Ok(())
 }
 
 fn write_open_slot(out: &mut String, prefix: &str, slot: Slot, open: OpenSlot) -> fmt::Result {

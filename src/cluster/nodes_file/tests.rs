@@ -1,6 +1,6 @@
 use super::Saved;
 use crate::cluster::simulation::config;
-use crate::cluster::{Cluster, Host};
+use crate::cluster::{Cluster, Viewer};
 use crate::time::UnixMillis;
 
 /// Writes out `<a>` to `<f>` as ids.
@@ -34,14 +34,27 @@ fn the_files_of_redis_and_valkey_are_read() {
     for fields in [
         "",
         ",tls-port=0,nodename=beta,shard-id=<e>",
-        ",client-tcp-port=1,client-ipv4=10.1.1.1,tls-port=0,shard-id=<e>",
+        ",availability-zone=a,tls-port=0,shard-id=<e>",
     ] {
         let cluster = load(&format!(
             "<b> 10.0.0.2:7001@17001,b.example{fields} slave <a> 0 1700000000000 1 connected\n\
              <a> 10.0.0.1:7000@17000 myself,master - 0 0 1 connected 0-16383\n\
              vars currentEpoch 1 lastVoteEpoch 0 somethingNew 1\n"
         ));
-        assert_eq!(cluster.describe_nodes(&Host::parse(b"10.9.9.9").unwrap()), with_ids(expected));
+        assert_eq!(cluster.describe_nodes(&Viewer::at(b"10.9.9.9")), with_ids(expected));
+    }
+}
+
+#[test]
+fn ports_for_tls_and_addresses_for_clients_are_kept() {
+    let kept = ":7001@17001,,tls-port=7101,client-ipv4=192.0.2.1,client-tls-port=443,shard-id";
+    for ports in [":7001@17001,,tls-port=7101", ":7101@17001,,tcp-port=7001"] {
+        let cluster = load(&format!(
+            "<b> 10.0.0.2{ports},client-tls-port=443,client-ipv4=192.0.2.1 master - 0 0 2 connected\n\
+             <a> 10.0.0.1:7000@17000 myself,master - 0 0 1 connected 0-16383\n\
+             vars currentEpoch 2 lastVoteEpoch 0\n"
+        ));
+        assert!(cluster.render_file().contains(kept), "{}", cluster.render_file());
     }
 }
 

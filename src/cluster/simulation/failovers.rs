@@ -2,6 +2,7 @@
 //!
 //! With three shards, servers 0 to 2 are the primaries, 3 and 6 replicate 0, 4 and 7 replicate 1.
 
+use crate::cluster::Viewer;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -254,7 +255,7 @@ fn a_move_goes_on_after_both_sides_have_failed_over() {
     let mut world = World::replicated(1, 3, 1);
     (0..3).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, 1, step)));
     world.run_for(MOMENT * 6);
-    assert!(!world.view(3).describe_nodes(&Host::parse(b"me").unwrap()).contains('['));
+    assert!(!world.view(3).describe_nodes(&Viewer::at(b"me")).contains('['));
     // What a replica has inherited survives its restart.
     for replica in [3, 4] {
         world.crash(replica - 3);
@@ -376,8 +377,7 @@ fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
         }
         let took = world.run_until("it has re-formed", |world| {
             for view in (0..6).map(|server| world.view(server)) {
-                let told = view.describe_nodes(&Host::parse(b"me").unwrap())
-                    + &route_text(view, Slot::FIRST);
+                let told = view.describe_nodes(&Viewer::at(b"me")) + &route_text(view, Slot::FIRST);
                 assert!(!told.contains("10.0.0."), "{told}");
             }
             world.agree(&[0, 1, 2, 3, 4, 5])

@@ -38,7 +38,10 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn config() -> Config {
     Config {
-        address: Address { ip: None, port: 7000, bus_port: 17000 },
+        address: Address { ip: None, port: 7000, other_port: 0, bus_port: 17000 },
+        front: Default::default(),
+        is_secure: false,
+        replicates_securely: false,
         hostname: None,
         name: None,
         seeds: Vec::new(),

@@ -1,5 +1,6 @@
 //! The rules of the cluster, one scripted story each.
 
+use crate::cluster::Viewer;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
@@ -93,7 +94,7 @@ fn a_meet_that_nobody_answers_is_given_up() {
     for _ in 0..2 {
         world.admin(0, |it| it.meet(Ipv6Addr::LOCALHOST.into(), 1, 2));
     }
-    let nodes = world.view(0).describe_nodes(&Host::parse(b"me").unwrap());
+    let nodes = world.view(0).describe_nodes(&Viewer::at(b"me"));
     assert_eq!(nodes.matches(" ::1:1@2 handshake - ").count(), 1, "{nodes}");
     world.run_until("the handshake ends", |world| world.view(0).nodes.len() == 1);
 }

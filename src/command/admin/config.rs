@@ -55,6 +55,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
         outcome = settings
             .with_changes(&pairs, ctx.session.client.is_local())
             .and_then(|changed| fit_to_machine(settings, changed))
+            .and_then(|changed| reload_tls(ctx, &pairs, changed))
             .map(|changed| *settings = Arc::new(changed));
         outcome.is_ok()
     });
@@ -97,6 +98,21 @@ fn rewrite(ctx: &mut NodeCtx, _: Args) -> Result {
     info!("CONFIG REWRITE has written the config file");
     ctx.reply.ok();
     Ok(())
+}
+
+/// Setting any of them, even to the value that it has, reads the certificates again.
+fn reload_tls(
+    ctx: &NodeCtx,
+    pairs: &[(&[u8], &[u8])],
+    changed: Settings,
+) -> std::result::Result<Settings, SetError> {
+    let mut names = pairs.iter().map(|(name, _)| String::from_utf8_lossy(name).to_lowercase());
+    if let Some(name) = names.find(|name| name.starts_with("tls-")) {
+        let refuse =
+            |why| SetError::Refused(name, format!("Unable to update TLS configuration: {why}"));
+        ctx.server.tls.load(&changed).map_err(refuse)?;
+    }
+    Ok(changed)
 }
 
 fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {

@@ -115,7 +115,7 @@ fn server(report: &mut Report) {
     report.field("multiplexing_api", if cfg!(target_os = "linux") { "epoll" } else { "kqueue" });
     report.field("process_id", std::process::id());
     report.field("run_id", &server.run_id);
-    report.field("tcp_port", settings.port);
+    report.field("tcp_port", settings.client_port(settings.port == 0));
     report.field("server_time_usec", time::since_epoch().as_micros());
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);

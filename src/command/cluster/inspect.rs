@@ -1,7 +1,7 @@
 //! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Direction, Host, Node};
+use crate::cluster::{AdminError, Cluster, Direction, Node, Viewer};
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::spec::{Command, Flags};
@@ -21,6 +21,9 @@ pub fn commands() -> Vec<Command> {
         varying("cluster|shards", 2, shards)
             .flags(Flags::LOADING)
             .doc("", "Lists each shard with its slots and nodes."),
+        varying("cluster|addresses", 2, addresses)
+            .flags(Flags::ADMIN | Flags::LOADING)
+            .doc("", "Lists the addresses of each node for clients and for other nodes."),
         varying("cluster|links", 2, links).doc("", "Lists this node's bus connections."),
         varying("cluster|replicas", 3, replicas)
             .flags(Flags::ADMIN)
@@ -34,9 +37,9 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// Where this client reached us, which is all that a lone node knows of its own address.
-fn reached_at(ctx: &NodeCtx) -> Host {
-    ctx.session.client.local_address.ip().into()
+fn viewer(ctx: &NodeCtx) -> Viewer {
+    let reached_at = Some(ctx.session.client.local_address.ip().into());
+    Viewer { entrance: ctx.session.entrance, reached_at }
 }
 
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
@@ -55,18 +58,18 @@ fn myshardid(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 fn nodes(ctx: &mut NodeCtx, _: Args) -> Result {
-    let my_ip = reached_at(ctx);
-    ctx.reply.verbatim(ctx.server.cluster.view().describe_nodes(&my_ip));
+    let viewer = viewer(ctx);
+    ctx.reply.verbatim(ctx.server.cluster.view().describe_nodes(&viewer));
     Ok(())
 }
 
 fn replicas(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let (viewer, cluster) = (viewer(ctx), ctx.server.cluster.view());
     let primary = cluster.find(args.bytes(2))?;
     if primary.is_replica() {
         return Err(AdminError::NotPrimary.into());
     }
-    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &my_ip));
+    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &viewer));
     ctx.reply.bulks(lines.collect::<Vec<_>>());
     Ok(())
 }
@@ -77,7 +80,7 @@ fn count_failure_reports(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let (viewer, cluster) = (viewer(ctx), ctx.server.cluster.view());
     let ranges = cluster.slot_ranges();
     ctx.reply.array(ranges.len());
     for (range, owner) in ranges {
@@ -88,21 +91,21 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
         ctx.reply.integer(range.start().index());
         ctx.reply.integer(range.end().index());
         for node in servers {
-            write_slot_server(ctx.reply, &cluster, node, cluster.ip_of(node, &my_ip));
+            write_slot_server(ctx.reply, &cluster, node, &viewer);
         }
     }
     Ok(())
 }
 
 /// The preferred name of the node comes first, and its others last.
-fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str) {
-    let preferred = cluster.endpoint_type();
+fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &Node, viewer: &Viewer) {
+    let (preferred, ip) = (cluster.endpoint_type(), cluster.ip_of(node, viewer));
     reply.array(4);
     match preferred {
         EndpointType::UnknownEndpoint => reply.null(),
-        _ => reply.bulk(cluster.endpoint(node, ip)),
+        _ => reply.bulk(cluster.endpoint(node, viewer)),
     }
-    reply.integer(node.address.port);
+    reply.integer(cluster.port_of(node, viewer.entrance.is_secure));
     reply.bulk(node.id.as_bytes());
     let ip = Some(ip).filter(|_| preferred != EndpointType::Ip);
     let hostname = node.hostname.as_ref().filter(|_| preferred != EndpointType::Hostname);
@@ -116,7 +119,7 @@ fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str
 }
 
 fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (my_ip, cluster) = (reached_at(ctx), ctx.server.cluster.view());
+    let (viewer, cluster) = (viewer(ctx), ctx.server.cluster.view());
     let shards = cluster.shards();
     ctx.reply.array(shards.len());
     for shard in shards {
@@ -130,21 +133,20 @@ fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
         ctx.reply.bulk("nodes");
         ctx.reply.array(shard.len());
         for node in shard {
-            write_shard_member(ctx.reply, &cluster, node, cluster.ip_of(node, &my_ip));
+            write_shard_member(ctx.reply, &cluster, node, &viewer);
         }
     }
     Ok(())
 }
 
-fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, ip: &str) {
-    let has_port = cluster.port_of(node) != 0;
-    reply.map(6 + usize::from(has_port) + usize::from(node.hostname.is_some()));
+fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, viewer: &Viewer) {
+    let ports = [("port", false), ("tls-port", true)].map(|it| (it.0, cluster.port_of(node, it.1)));
+    let ports = ports.into_iter().filter(|(_, port)| *port != 0);
+    reply.map(6 + ports.clone().count() + usize::from(node.hostname.is_some()));
     text_field(reply, "id", node.id.as_bytes());
-    if has_port {
-        integer_field(reply, "port", node.address.port);
-    }
-    text_field(reply, "ip", ip);
-    text_field(reply, "endpoint", cluster.endpoint(node, ip));
+    ports.for_each(|(name, port)| integer_field(reply, name, port));
+    text_field(reply, "ip", cluster.ip_of(node, viewer));
+    text_field(reply, "endpoint", cluster.endpoint(node, viewer));
     if let Some(hostname) = &node.hostname {
         text_field(reply, "hostname", hostname.as_str());
     }
@@ -162,6 +164,22 @@ fn health(cluster: &Cluster, node: &Node) -> &'static str {
     } else {
         "online"
     }
+}
+
+/// `outer` and `inner` have ports of this connection's kind. `link` is what CLUSTER MEET and MIGRATE need.
+fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (viewer, cluster, reply) = (viewer(ctx), ctx.server.cluster.view(), &mut *ctx.reply);
+    let (nodes, is_secure) = (cluster.shards().concat(), viewer.entrance.is_secure);
+    reply.array(nodes.len());
+    for node in nodes {
+        let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.inner_ip_of(node, &viewer));
+        reply.map(4);
+        text_field(reply, "id", node.id.as_bytes());
+        text_field(reply, "outer", format!("{outer_ip}:{}", cluster.port_of(node, is_secure)));
+        text_field(reply, "inner", format!("{ip}:{}", cluster.inner_port_of(node, is_secure)));
+        text_field(reply, "link", format!("{ip}:{}", node.address.port));
+    }
+    Ok(())
 }
 
 fn links(ctx: &mut NodeCtx, _: Args) -> Result {

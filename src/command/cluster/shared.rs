@@ -13,9 +13,10 @@ use tokio::sync::{Notify, watch};
 use super::arrivals::{Arrival, Arrivals};
 use crate::cluster::{
     self, Checkpoint, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication,
-    Revision, RouteChanges, Stage, TransferId,
+    Revision, RouteChanges, Stage, TransferId, Viewer,
 };
 use crate::config::Settings;
+use crate::entrance::{Endpoints, Entrance};
 use crate::slot::Slot;
 use crate::store::{Busy, Holds, Route, Store};
 use crate::time::UnixMillis;
@@ -187,11 +188,13 @@ impl SharedCluster {
 
     fn reroute(&self, machine: &Cluster, changes: &RouteChanges) {
         let mut addresses = BTreeMap::new();
-        let mut address = |node: &Node| -> Arc<str> {
-            let endpoint = machine
-                .endpoint(node, if machine.is_lost(node) { "" } else { node.address.ip_text() });
-            let format = || format!("{endpoint}:{}", machine.port_of(node)).into();
-            Arc::clone(addresses.entry(node.id).or_insert_with(format))
+        let mut address = |node: &Node| -> Arc<Endpoints> {
+            let text = |entrance: Entrance| {
+                let viewer = Viewer { entrance, reached_at: None };
+                let port = machine.port_of(node, entrance.is_secure);
+                format!("{}:{port}", machine.endpoint(node, &viewer))
+            };
+            Arc::clone(addresses.entry(node.id).or_insert_with(|| Endpoints::new(text).into()))
         };
         for slot in changes.changed.iter() {
             let route = match machine.route(slot) {

@@ -5,7 +5,6 @@ use std::io;
 use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter,
 };
-use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
@@ -13,6 +12,7 @@ use crate::cluster::{DecodeError, Frame, LinkId, Message, Publication, Publicati
 use crate::command::{Arrival, SharedCluster};
 use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
+use crate::tls::Stream;
 
 const BUFFER_BYTES: usize = 16 << 10;
 
@@ -34,12 +34,12 @@ enum LinkError {
 
 impl Link {
     /// Returns when the connection ends.
-    pub async fn serve(&self, mut stream: TcpStream, outbox: Outbox) {
-        let (Ok(peer), Ok(())) = (stream.peer_addr(), stream.set_nodelay(true)) else { return };
+    pub async fn serve(&self, stream: Stream, outbox: Outbox) {
+        let Ok(peer) = stream.socket().peer_addr() else { return };
         // What the kernel has taken, no heartbeat can overtake.
         #[cfg(target_os = "linux")]
-        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(128 << 10);
-        let (reader, writer) = stream.split();
+        let _ = socket2::SockRef::from(stream.socket()).set_tcp_notsent_lowat(128 << 10);
+        let (reader, writer) = tokio::io::split(stream);
         let end = tokio::select! {
             end = self.read_all(BufReader::with_capacity(BUFFER_BYTES, reader)) => end,
             end = self.write_all(writer, outbox) => end,
@@ -115,6 +115,7 @@ impl Link {
                 bytes = outbox.recv() => {
                     let Some(bytes) = bytes else { return Ok(()) };
                     writer.write_all(&bytes).await?;
+                    writer.flush().await?;
                     self.cluster.change(|cluster| cluster.count_written(self.id, bytes.len()));
                 }
                 batch = self.cluster.next_publications(self.id) => {

@@ -25,9 +25,14 @@ use crate::command::SharedCluster;
 use crate::config::Settings;
 use crate::store::Store;
 use crate::time::UnixMillis;
+use crate::tls::{self, Stream};
 
 /// Loads or creates `nodes.conf`, and starts the bus.
-pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCluster, StartError> {
+pub fn start(
+    settings: &Settings,
+    store: Arc<Store>,
+    tls: &'static tls::Current,
+) -> Result<&'static SharedCluster, StartError> {
     let listeners = listen::bind(settings, settings.bus_port(), "cluster-port")?;
     let path = &settings.cluster_config_file;
     let unusable = format!("cannot use cluster-config-file '{}'", path.display());
@@ -36,10 +41,11 @@ pub fn start(settings: &Settings, store: Arc<Store>) -> Result<&'static SharedCl
     let seed = seed.map_err(failed("cannot get random bytes"))?;
 
     let machine = Cluster::new(settings.into(), saved, seed, UnixMillis::steady());
-    introduce(&machine, settings.port);
+    introduce(&machine, settings.client_port(settings.port == 0));
     let cluster = &*Box::leak(Box::new(SharedCluster::new(machine, store)));
     let listening = listeners.iter().flat_map(TcpListener::local_addr).map(|at| at.ip()).collect();
-    let mut bus = Bus { cluster, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
+    let mut bus =
+        Bus { cluster, tls, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(failed("cannot start the bus"))?;
@@ -79,6 +85,7 @@ fn accept_all(listeners: Vec<TcpListener>) -> io::Result<UnboundedReceiver<TcpSt
 
 struct Bus {
     cluster: &'static SharedCluster,
+    tls: &'static tls::Current,
     file: NodesFile,
     listening: Arc<[IpAddr]>,
     links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
@@ -124,8 +131,10 @@ impl Bus {
     fn carry_out(&mut self, action: Action) {
         match action {
             Action::Connect(id, host, port) => {
-                let listening = self.listening.clone();
-                self.open(id, async move { crate::wire::dial(&host, port, &listening).await });
+                let (listening, tls) = (self.listening.clone(), self.tls.to_members());
+                self.open(id, async move {
+                    Stream::call(crate::wire::dial(&host, port, &listening).await?, tls).await
+                });
             }
             Action::Send(id, bytes) => {
                 // If the link has just ended, the machine is about to hear of it.
@@ -145,20 +154,21 @@ impl Bus {
         if let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) {
             let now = UnixMillis::steady();
             let id = self.cluster.change(|machine| machine.accept(now, remote.ip(), local.ip()));
-            self.open(id, async { Ok(stream) });
+            self.open(id, Stream::accept(stream, self.tls.for_bus()));
         }
     }
 
     fn open(
         &mut self,
         id: LinkId,
-        stream: impl Future<Output = io::Result<TcpStream>> + Send + 'static,
+        stream: impl Future<Output = io::Result<Stream>> + Send + 'static,
     ) {
         let (sender, outbox) = mpsc::unbounded_channel();
         let link = Link { id, cluster: self.cluster };
         let task = self.tasks.spawn(async move {
-            if let Ok(stream) = stream.await {
-                link.serve(stream, outbox).await;
+            match stream.await {
+                Ok(stream) => link.serve(stream, outbox).await,
+                Err(cause) => debug!("A bus link did not open: {cause}"),
             }
             id
         });

@@ -13,7 +13,7 @@ use super::{Receipt, Transfer};
 use crate::admin::change::{Control, Event, Unit, look_at};
 use crate::admin::client::{Client, Reply};
 use crate::admin::slots::mention;
-use crate::admin::survey::{Server, View};
+use crate::admin::survey::{Addresses, Server, View};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
@@ -110,7 +110,8 @@ impl Ends<'_> {
     /// As the source knows it.
     async fn target_address(&mut self) -> Result<SocketAddr> {
         let (view, target) = (View::fetch(&mut self.source).await?, &self.transfer.target);
-        let Some(address) = view.row(&target.id).and_then(|row| row.address) else {
+        let link = Addresses::fetch(&mut self.source).await?.link(&target.id);
+        let Some(address) = link.or_else(|| view.row(&target.id)?.address) else {
             fail!("{} has no address for {target}", self.transfer.source)
         };
         Ok(address)
@@ -150,8 +151,11 @@ impl Ends<'_> {
         let (ip, port) = (to.ip().to_string(), to.port().to_string());
         // While the source has a key, clients use that one. So a copy on the target, which a
         // MIGRATE that timed out may have left, is stale.
-        let command = ["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE", "KEYS"];
-        let command = command.map(|word| Bytes::from(word.to_owned()));
+        let command = ["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE"];
+        let login = self.target.login.iter().map(String::as_str);
+        let keyword = [None, Some("AUTH"), Some("AUTH2")][login.len()];
+        let command = command.into_iter().chain(keyword).chain(login).chain(["KEYS"]);
+        let command: Vec<_> = command.map(|word| Bytes::from(word.to_owned())).collect();
         let mut left = slots.clone();
         while !left.is_empty() {
             let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
+use crate::admin::access::Access;
 use crate::admin::change::{Control, Event};
 use crate::admin::client::{Client, RETRY_PAUSE, Reply, field};
 use crate::admin::survey::Survey;
@@ -162,7 +163,7 @@ impl<'a> Router<'a> {
 
 impl Link {
     async fn open(node: SocketAddr, number: u64) -> Result<Link> {
-        let mut client = Client::connect(&node.to_string()).await?;
+        let mut client = Client::connect(&Access::current().way_to(node).to_string()).await?;
         client.patience = REPLY_TIMEOUT;
         let info = client.call_now(&["INFO", "replication"]).await?.text();
         let replicas = field(&info, "connected_slaves").and_then(|it| it.parse().ok());

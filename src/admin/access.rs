@@ -1,0 +1,145 @@
+//! What it takes to get into a cluster's nodes: a login, TLS, and the way to each.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Error, Result, fail};
+use crate::tls::{Caller, CallerOptions};
+
+/// redis-cli reads the same one.
+pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";
+
+tokio::task_local! {
+    static CURRENT: Access;
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Access")]
+pub struct AccessOptions {
+    /// The ACL user to log in as
+    #[arg(long)]
+    user: Option<String>,
+    /// The password. It is safer in the variable REDISCLI_AUTH, where `ps` does not show it
+    #[arg(long, short = 'a', allow_hyphen_values = true, value_name = "PASSWORD")]
+    pass: Option<String>,
+    /// Connect with TLS
+    #[arg(long)]
+    tls: bool,
+    /// The authorities that the nodes' certificates are checked against
+    #[arg(long, requires = "tls", value_name = "FILE")]
+    cacert: Option<PathBuf>,
+    /// A folder of such authorities, prepared with `openssl rehash`
+    #[arg(long, requires = "tls", value_name = "DIR")]
+    cacertdir: Option<PathBuf>,
+    /// Do not check the nodes' certificates
+    #[arg(long, requires = "tls")]
+    insecure: bool,
+    /// The certificate to show
+    #[arg(long, requires = "tls", requires = "key_file", value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long = "key", requires = "cert", value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// The server name to ask for
+    #[arg(long, requires = "tls", value_name = "HOST")]
+    sni: Option<String>,
+    /// The cipher suites for TLS 1.2
+    #[arg(long, requires = "tls", value_name = "LIST")]
+    tls_ciphers: Option<String>,
+    /// The cipher suites for TLS 1.3
+    #[arg(long, requires = "tls", value_name = "LIST")]
+    tls_ciphersuites: Option<String>,
+}
+
+/// Cheap to clone. It has no `Debug`, so that the password cannot be printed by mistake.
+#[derive(Clone, Default)]
+pub struct Access {
+    /// The arguments of AUTH, if any.
+    pub login: Arc<[String]>,
+    pub tls: Option<Caller>,
+    /// The options that gave it, but for the password.
+    pub options: Arc<[String]>,
+    /// From the addresses that clients are told to the nodes' own, when we are on the nodes' side.
+    shortcuts: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
+}
+
+impl Access {
+    pub fn new(options: AccessOptions) -> Result<Access> {
+        let from_environment = || std::env::var(PASSWORD_VARIABLE).ok().filter(|it| !it.is_empty());
+        let password = options.pass.clone().or_else(from_environment);
+        if options.user.is_some() && password.is_none() {
+            fail!("--user needs a password, in {PASSWORD_VARIABLE} or after --pass");
+        }
+        let tls = options.tls.then(|| Caller::new(&options.for_tls())).transpose();
+        Ok(Access {
+            login: options.user.iter().cloned().chain(password).collect(),
+            tls: tls.map_err(Error::Failed)?,
+            options: options.spelled_out().into(),
+            shortcuts: Arc::default(),
+        })
+    }
+
+    /// Every connection that `work` opens uses this. A task that it spawns must ask again.
+    pub fn apply_to<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
+        CURRENT.scope(self, work)
+    }
+
+    /// Outside [`Access::apply_to`], no login and no TLS.
+    pub fn current() -> Access {
+        CURRENT.try_with(Access::clone).unwrap_or_default()
+    }
+
+    /// Where we reach the node that clients are told is at `address`.
+    pub fn way_to(&self, address: SocketAddr) -> SocketAddr {
+        self.shortcuts.lock().get(&address).copied().unwrap_or(address)
+    }
+
+    pub fn add_shortcuts(&self, pairs: impl Iterator<Item = (SocketAddr, SocketAddr)>) {
+        self.shortcuts.lock().extend(pairs);
+    }
+
+    /// A server may quote the arguments of a command that it refuses.
+    pub fn without_password(&self, text: &str) -> String {
+        match self.login.last().filter(|it| !it.is_empty()) {
+            Some(password) => text.replace(&format!("'{password}'"), "(redacted)"),
+            None => text.into(),
+        }
+    }
+}
+
+impl AccessOptions {
+    fn for_tls(&self) -> CallerOptions<'_> {
+        CallerOptions {
+            cacert: self.cacert.as_deref(),
+            cacertdir: self.cacertdir.as_deref(),
+            insecure: self.insecure,
+            cert: self.cert.as_deref(),
+            key: self.key_file.as_deref(),
+            sni: self.sni.as_deref(),
+            ciphers: self.tls_ciphers.as_deref().unwrap_or_default(),
+            ciphersuites: self.tls_ciphersuites.as_deref().unwrap_or_default(),
+        }
+    }
+
+    fn spelled_out(&self) -> Vec<String> {
+        let path = |path: &Option<PathBuf>| path.as_ref().map(|it| it.display().to_string());
+        let switches = [("--tls", self.tls), ("--insecure", self.insecure)];
+        let values = [
+            ("--cacert", path(&self.cacert)),
+            ("--cacertdir", path(&self.cacertdir)),
+            ("--cert", path(&self.cert)),
+            ("--key", path(&self.key_file)),
+            ("--sni", self.sni.clone()),
+            ("--tls-ciphers", self.tls_ciphers.clone()),
+            ("--tls-ciphersuites", self.tls_ciphersuites.clone()),
+            ("--user", self.user.clone()),
+        ];
+        let switches = switches.into_iter().filter(|it| it.1).map(|it| it.0.to_owned());
+        let values = values.into_iter().filter_map(|(name, value)| Some([name.into(), value?]));
+        switches.chain(values.flatten()).collect()
+    }
+}

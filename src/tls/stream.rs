@@ -1,0 +1,194 @@
+//! A TCP connection, with or without TLS.
+
+use std::io::{self, IoSlice, Read, Write};
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use rustls::{ClientConnection, ServerConfig, StreamOwned};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::Caller;
+
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// With TLS a write may stay in a buffer, so the last one must be followed by a flush.
+pub enum Stream {
+    Plain(TcpStream),
+    Secure(Box<TlsStream<TcpStream>>),
+}
+
+impl Stream {
+    pub async fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Stream> {
+        socket.set_nodelay(true)?;
+        match tls {
+            Some(config) => shake_hands(TlsAcceptor::from(config).accept(socket)).await,
+            None => Ok(Stream::Plain(socket)),
+        }
+    }
+
+    pub async fn call(socket: TcpStream, tls: Option<Caller>) -> io::Result<Stream> {
+        socket.set_nodelay(true)?;
+        let Some(caller) = tls else { return Ok(Stream::Plain(socket)) };
+        let name = caller.name_for(socket.peer_addr()?);
+        shake_hands(TlsConnector::from(caller.config).connect(name, socket)).await
+    }
+
+    pub fn is_secure(&self) -> bool {
+        matches!(self, Stream::Secure(_))
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        match self {
+            Stream::Plain(socket) => socket,
+            Stream::Secure(tls) => tls.get_ref().0,
+        }
+    }
+
+    /// Leaves the runtime that has driven it so far for the current one.
+    pub fn move_here(&mut self) -> io::Result<()> {
+        let socket = match self {
+            Stream::Plain(socket) => socket,
+            Stream::Secure(tls) => tls.get_mut().0,
+        };
+        *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
+        Ok(())
+    }
+
+    /// Sends a byte if there is room for it. Works on any thread, even while the runtime is blocked.
+    pub fn offer(&mut self, byte: u8) {
+        let cx = &mut Context::from_waker(Waker::noop());
+        _ = Pin::new(self).poll_write(cx, &[byte]);
+    }
+}
+
+/// Boxed, or every plain connection's task would have room for a handshake too.
+fn shake_hands<S: Into<TlsStream<TcpStream>>>(
+    handshake: impl Future<Output = io::Result<S>>,
+) -> impl Future<Output = io::Result<Stream>> {
+    let handshake = Box::pin(timeout(HANDSHAKE_PATIENCE, handshake));
+    async {
+        let late = |_| io::Error::new(io::ErrorKind::TimedOut, "it took too long");
+        match handshake.await.map_err(late).and_then(|outcome| outcome) {
+            Ok(tls) => Ok(Stream::Secure(Box::new(tls.into()))),
+            Err(cause) => {
+                Err(io::Error::new(cause.kind(), format!("the TLS handshake failed: {cause}")))
+            }
+        }
+    }
+}
+
+macro_rules! forward {
+    ($stream:ident.$method:ident($($argument:expr),*)) => {
+        match $stream.get_mut() {
+            Stream::Plain(socket) => Pin::new(socket).$method($($argument),*),
+            Stream::Secure(tls) => Pin::new(tls).$method($($argument),*),
+        }
+    };
+}
+
+impl AsyncRead for Stream {
+    #[inline]
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match self.get_mut() {
+            Stream::Plain(socket) => Pin::new(socket).poll_read(cx, buffer),
+            Stream::Secure(tls) => match Pin::new(tls).poll_read(cx, buffer) {
+                // Few clients say goodbye in TLS, and our protocols show where a message ends.
+                Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    Poll::Ready(Ok(()))
+                }
+                polled => polled,
+            },
+        }
+    }
+}
+
+impl AsyncWrite for Stream {
+    #[inline]
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        forward!(self.poll_write(cx, bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        forward!(self.poll_write_vectored(cx, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        forward!(self.poll_flush(cx))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        forward!(self.poll_shutdown(cx))
+    }
+}
+
+/// The same for a thread that may wait. The socket's timeouts also bound the handshake's waits.
+pub enum BlockingStream {
+    Plain(std::net::TcpStream),
+    Secure(Box<StreamOwned<ClientConnection, std::net::TcpStream>>),
+}
+
+impl BlockingStream {
+    /// The handshake comes with the first write.
+    pub fn call(socket: std::net::TcpStream, tls: Option<Caller>) -> io::Result<BlockingStream> {
+        socket.set_nodelay(true)?;
+        let Some(caller) = tls else { return Ok(BlockingStream::Plain(socket)) };
+        let name = caller.name_for(socket.peer_addr()?);
+        let connection = ClientConnection::new(caller.config, name).map_err(io::Error::other)?;
+        Ok(BlockingStream::Secure(Box::new(StreamOwned::new(connection, socket))))
+    }
+
+    pub fn socket(&self) -> &std::net::TcpStream {
+        match self {
+            BlockingStream::Plain(socket) => socket,
+            BlockingStream::Secure(tls) => tls.get_ref(),
+        }
+    }
+}
+
+impl Read for BlockingStream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            BlockingStream::Plain(socket) => socket.read(buffer),
+            BlockingStream::Secure(tls) => tls.read(buffer),
+        }
+    }
+}
+
+impl Write for BlockingStream {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            BlockingStream::Plain(socket) => socket.write(bytes),
+            BlockingStream::Secure(tls) => tls.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        match self {
+            BlockingStream::Plain(_) => Ok(()),
+            BlockingStream::Secure(tls) => tls.flush(),
+        }
+    }
+}

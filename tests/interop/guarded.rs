@@ -1,0 +1,261 @@
+//! Every tool against clusters that take a password, or nothing but TLS.
+
+use std::fmt;
+
+use tempfile::TempDir;
+
+use crate::support::{Ports, Process, Server, admin, assert_contains, run, wait_until};
+
+const PASSWORD: &str = "open-sesame";
+const KEYS: usize = 300;
+
+/// As Redis's manual does it, which gives certificates of version 1 without any host name.
+const MAKE_CERTIFICATES: &str = "
+    for ca in ca other-ca; do
+        openssl req -x509 -newkey rsa:2048 -nodes -keyout $ca.key -out $ca.crt -subj /CN=Authority
+    done
+    openssl req -newkey rsa:2048 -nodes -keyout node.key -out node.csr -subj /CN=Generic
+    openssl x509 -req -in node.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out node.crt
+    openssl x509 -req -in node.csr -CA other-ca.crt -CAkey other-ca.key -CAcreateserial -out forged.crt
+    openssl x509 -req -in node.csr -CA ca.crt -CAkey ca.key -days -1 -out expired.crt
+    mkdir authorities && cp ca.crt authorities && openssl rehash authorities";
+
+/// A folder in which nodes and tools run, and what they need to get in.
+struct Site {
+    dir: TempDir,
+    settings: String,
+    options: &'static str,
+    password: &'static str,
+}
+
+struct Member {
+    process: Process,
+    ports: Ports,
+    id: String,
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "127.0.0.1:{}", self.ports.first)
+    }
+}
+
+impl Site {
+    fn with_password() -> Site {
+        let settings = format!("--requirepass {PASSWORD} --masterauth {PASSWORD} --port");
+        Site { dir: TempDir::new().unwrap(), settings, options: "", password: PASSWORD }
+    }
+
+    fn with_tls() -> Site {
+        let dir = TempDir::new().unwrap();
+        run(admin::shell(MAKE_CERTIFICATES).current_dir(&dir));
+        let settings = "--port 0 --tls-cluster yes --tls-replication yes --tls-cert-file ../node.crt \
+            --tls-key-file ../node.key --tls-ca-cert-file ../ca.crt --tls-port";
+        let options = "--tls --cacert ca.crt --cert node.crt --key node.key";
+        Site { dir, settings: settings.into(), options, password: "" }
+    }
+
+    fn start(&self, server: &Server) -> Member {
+        let ports = Ports::reserve(1);
+        let dir = self.dir.path().join(ports.first.to_string());
+        std::fs::create_dir_all(&dir).unwrap();
+        let args = format!(
+            "--bind 127.0.0.1 --cluster-enabled yes --cluster-node-timeout 5000 \
+             --repl-diskless-sync-delay 0 --cluster-allow-replica-migration no {} {}",
+            self.settings, ports.first
+        );
+        let process = Process::spawn(server.command().current_dir(dir).args(args.split(' ')));
+        let mut member = Member { process, ports, id: String::new() };
+        wait_until("it answers", || {
+            assert!(member.process.is_running());
+            self.cli(&member, "PING") == "PONG"
+        });
+        member.id = self.cli(&member, "CLUSTER MYID");
+        member
+    }
+
+    fn shell(&self, script: &str) -> Process {
+        let mut command = admin::shell(script);
+        if !self.password.is_empty() {
+            command.env("REDISCLI_AUTH", self.password);
+        }
+        Process::spawn(command.current_dir(&self.dir))
+    }
+
+    fn cli(&self, node: &Member, command: &str) -> String {
+        let (options, port) = (self.options, node.ports.first);
+        let mut process = self.shell(&format!("redis-cli {options} -c -p {port} {command}"));
+        process.wait();
+        process.output().trim().into()
+    }
+
+    fn cluster_tool(&self, args: &str) -> Process {
+        self.shell(&format!("echo yes | redis-cli {} --cluster {args}", self.options))
+    }
+
+    #[track_caller]
+    fn admin(&self, args: &str) -> String {
+        let output = self.shell(&format!("evenkeel {args} {}", self.options)).succeed();
+        assert!(!output.contains(PASSWORD), "{output}");
+        output
+    }
+
+    fn for_each_key(&self, node: &Member, request: &str) -> String {
+        let (options, port) = (self.options, node.ports.first);
+        let script =
+            format!("seq {KEYS} | sed 's/.*/{request}/' | redis-cli {options} -c -p {port}");
+        self.shell(&script).succeed()
+    }
+
+    #[track_caller]
+    fn check_keys(&self, node: &Member) {
+        let output = self.for_each_key(node, "GET key&");
+        let values = output.lines().filter(|line| !line.starts_with("->"));
+        assert!(values.eq((1..=KEYS).map(|it| format!("value{it}"))), "{output}");
+    }
+
+    #[track_caller]
+    fn settle(&self, seed: &Member) {
+        let check = format!("evenkeel check {seed} {}", self.options);
+        wait_until("the check passes", || self.shell(&check).wait().success());
+    }
+}
+
+fn every_admin_command_works(site: &Site) {
+    let [a, b, c, replica] = &[(); 4].map(|()| site.start(&Server::evenkeel()));
+    site.admin(&format!("create {a} {b} --yes"));
+    site.for_each_key(a, "SET key& value&");
+    site.admin(&format!("add-node {a} {c} --yes"));
+    site.admin(&format!("add-node {a} {replica} --replica-of {b} --yes"));
+    assert_contains(&site.admin(&format!("move {a} --slots 0-999 --to {c} --yes --json")), "whole");
+
+    site.cli(c, &format!("CLUSTER SETSLOT 3300 IMPORTING {}", a.id));
+    assert_eq!(site.cli(a, "SET b hot"), "OK");
+    site.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
+    let advice = site.shell(&format!("evenkeel check {a} {}", site.options)).fail();
+    let remedy = advice.split_once("finish it: ").unwrap().1.lines().next().unwrap();
+    assert!(!advice.contains(PASSWORD));
+    assert_contains(&site.shell(&format!("{remedy} --yes --json")).succeed(), "classic");
+    site.settle(a);
+    for copy in site.cli(a, "SKEW COPIES b").lines() {
+        wait_until("the copy is served", || site.cli(a, &format!("GET '{copy}'")) == "hot");
+    }
+
+    site.cli(a, "HSET big a 1 b 2 c 3");
+    site.admin(&format!("split {a} big --parts 3 --yes"));
+    site.admin(&format!("rebalance {a} --by slots --yes"));
+    site.admin(&format!("skew {a}"));
+    site.settle(a);
+    site.admin(&format!("failover {a} --from {b} --yes"));
+    site.settle(a);
+    site.admin(&format!("remove-node {a} {c} --yes"));
+    assert_contains(&site.admin(&format!("status {a}")), &replica.to_string());
+    site.check_keys(a);
+
+    // A primary that stops calls its replica to hand over.
+    site.settle(a);
+    site.cli(replica, "SHUTDOWN NOSAVE");
+    wait_until("the replica has taken over", || site.cli(b, "ROLE").starts_with("master"));
+}
+
+fn every_cluster_action_works(site: &Site, other: &Server) {
+    let ours = &Server::evenkeel();
+    let [a, b, c, d, follower, replica] =
+        &[ours, other, ours, ours, other, ours].map(|it| site.start(it));
+    site.cluster_tool(&format!("create {a} {b} {c}")).succeed();
+    site.settle(a);
+    site.for_each_key(a, "SET key& value&");
+    for (new, primary) in [(follower, a), (replica, b)] {
+        let role = format!("--cluster-slave --cluster-master-id {}", primary.id);
+        site.cluster_tool(&format!("add-node {new} {primary} {role}")).succeed();
+        wait_until("it has the keys", || site.cli(new, "DBSIZE") == site.cli(primary, "DBSIZE"));
+    }
+    site.cluster_tool(&format!("add-node {d} {a}")).succeed();
+    site.settle(a);
+    for (from, to) in [(b, d), (d, b)] {
+        let ends = format!("--cluster-from {} --cluster-to {}", from.id, to.id);
+        site.cluster_tool(&format!("reshard {a} {ends} --cluster-slots 200")).succeed();
+        site.settle(a);
+    }
+    let weights = format!("--cluster-weight {}=1.02 --cluster-threshold 0.1", a.id);
+    assert_contains(&site.cluster_tool(&format!("rebalance {a} {weights}")).succeed(), "Moving");
+    site.settle(a);
+    site.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
+    site.cluster_tool(&format!("fix {a}")).succeed();
+    site.settle(a);
+    site.cluster_tool(&format!("del-node {a} {}", d.id)).succeed();
+    site.cluster_tool(&format!("set-timeout {a} 6000")).succeed();
+    site.cluster_tool(&format!("check {a}")).succeed();
+    assert_contains(&site.cluster_tool(&format!("info {a}")).succeed(), &format!("{KEYS} keys"));
+    assert_contains(&site.cluster_tool(&format!("call {a} PING")).succeed(), &format!("{c}: PONG"));
+    site.cluster_tool(&format!("backup {a} .")).succeed();
+    site.check_keys(b);
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn admin_commands_with_a_password() {
+    every_admin_command_works(&Site::with_password());
+}
+
+#[test]
+#[ignore = "needs redis-cli and openssl"]
+fn admin_commands_with_tls() {
+    every_admin_command_works(&Site::with_tls());
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn cluster_actions_with_a_password() {
+    every_cluster_action_works(&Site::with_password(), &Server::evenkeel());
+}
+
+#[test]
+#[ignore = "needs redis-cli, openssl and Redis 7.0"]
+fn cluster_actions_with_tls_beside_redis_7() {
+    every_cluster_action_works(&Site::with_tls(), &Server::peer("redis7"));
+}
+
+#[test]
+#[ignore = "needs redis-cli and openssl"]
+fn certificates_from_openssl_are_judged_by_issuer_and_date() {
+    let site = Site::with_tls();
+    let node = &site.start(&Server::evenkeel());
+    let is_served = |certificate: &str, key: &str| {
+        let options = format!("--tls --insecure --cert {certificate}.crt --key {key}.key");
+        let ping = format!("redis-cli {options} -p {} PING", node.ports.first);
+        site.shell(&format!("{ping} | grep PONG")).wait().success()
+    };
+    for version in ["TLSv1.2", "TLSv1.3"] {
+        let change = "tls-ca-cert-file '' tls-ca-cert-dir ../authorities tls-protocols";
+        assert_eq!(site.cli(node, &format!("CONFIG SET {change} {version}")), "OK");
+        assert!(is_served("node", "node") && is_served("ca", "ca"));
+        assert!(!is_served("forged", "node") && !is_served("other-ca", "other-ca"));
+        assert!(!is_served("expired", "node"));
+    }
+    let distrustful = site.options.replace("ca.crt", "other-ca.crt");
+    let refusal = site.shell(&format!("evenkeel status {node} {distrustful}")).fail();
+    assert_contains(&refusal, "UnknownIssuer");
+    assert_contains(&site.shell(&format!("evenkeel status {node}")).fail(), "give --tls");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn addresses_for_clients_are_exchanged_with_valkey() {
+    let nodes = [(Server::evenkeel(), 1), (Server::peer("valkey9"), 2)].map(|(server, number)| {
+        let args = format!(
+            "--cluster-announce-client-ipv4 127.0.9.{number} --cluster-announce-client-port {number}00 \
+             --cluster-announce-client-tls-port {number}01"
+        );
+        server.start(&args.split(' ').collect::<Vec<_>>())
+    });
+    nodes[0].meet(&nodes[1]);
+    for (node, other) in nodes.iter().zip([2, 1]) {
+        wait_until("it has heard", || {
+            node.run("CLUSTER NODES").text().contains(&format!("127.0.9.{other}:{other}00@"))
+                && node.run("CLUSTER SAVECONFIG").to_string() == "+OK"
+        });
+        let file = std::fs::read_to_string(node.dir().join("nodes.conf")).unwrap();
+        assert_contains(&file, &format!("client-tls-port={other}01"));
+    }
+}
