@@ -46,7 +46,7 @@ pub struct Duty {
     /// Starts at 0, and rises when the node joins another shard or is reset as a replica. Data of
     /// an older lineage counts for nothing.
     pub lineage: u64,
-    /// A manual failover is under way.
+    /// A manual failover is under way, or leases from before a restart may still be running.
     pub stop_writes: bool,
     /// False until a restarted primary knows that no replica is ahead of it.
     pub may_feed: bool,
@@ -72,7 +72,7 @@ impl Cluster {
         Duty {
             primary,
             lineage: self.lineage,
-            stop_writes: self.pause.is_some(),
+            stop_writes: self.pause.is_some() || self.may_have_lent(),
             may_feed: self.comeback.is_none(),
         }
     }

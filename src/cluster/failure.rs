@@ -84,9 +84,6 @@ impl Cluster {
         if self.comeback.is_some() {
             return Some("this node may have less data than its replicas");
         }
-        if self.may_have_lent() {
-            return Some("copies of keys from before the restart may still be on lease");
-        }
         let has_answered = |node: &Node| node.pong_at != UnixMillis(0);
         if self.now < self.service.restart_ends && self.peers().all(has_answered) {
             self.service.restart_ends = self.now;
