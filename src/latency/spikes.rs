@@ -17,6 +17,7 @@ pub enum Event {
     Command,
     FastCommand,
     ExpireCycle,
+    EvictionCycle,
     AofWrite,
     AofFsyncAlways,
     AofFsyncEverysec,
@@ -30,6 +31,7 @@ impl Event {
             Event::Command => "command",
             Event::FastCommand => "fast-command",
             Event::ExpireCycle => "expire-cycle",
+            Event::EvictionCycle => "eviction-cycle",
             Event::AofWrite => "aof-write",
             Event::AofFsyncAlways => "aof-fsync-always",
             Event::AofFsyncEverysec => "aof-fsync-everysec",
@@ -66,8 +68,9 @@ impl Spikes {
     }
 
     pub fn time<R>(&self, event: Event, work: impl FnOnce() -> R) -> R {
-        let (started, outcome) = (Instant::now(), work());
-        self.note(event, started.elapsed());
+        let (started, outcome) =
+            ((self.threshold_millis.load(Relaxed) > 0).then(Instant::now), work());
+        started.inspect(|started| self.note(event, started.elapsed()));
         outcome
     }
 

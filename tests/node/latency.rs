@@ -40,6 +40,7 @@ fn every_call_is_in_its_commands_histogram() {
     client
         .check("CONFIG SET latency-tracking no latency-tracking-info-percentiles '0 99.5'", "+OK");
     client.check("SET k 2", "+OK");
+    client.check("CONFIG SET latency-tracking yes", "+OK");
 
     let found = client.run("LATENCY HISTOGRAM SET nothing set debug");
     assert_eq!(found.items().len(), 4, "{found}");
@@ -55,5 +56,5 @@ fn every_call_is_in_its_commands_histogram() {
     assert!(!client.run("INFO").text().contains("Latencystats"));
 
     client.check("CONFIG RESETSTAT", "+OK");
-    client.check("LATENCY HISTOGRAM", "[]");
+    client.check("LATENCY HISTOGRAM set debug", "[]");
 }

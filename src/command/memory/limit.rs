@@ -6,6 +6,7 @@ use crate::command::error::{Error, Result};
 use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::spec::{Command, Flags, Handler};
+use crate::latency::{Event, SPIKES};
 use crate::store::{Limit, Room};
 use crate::time::UnixMillis;
 use crate::worker::{RETRY_PAUSE, step_aside};
@@ -63,7 +64,7 @@ pub fn keep_to_limit(server: &Server) -> ! {
 }
 
 fn evict(server: &Server, limit: &Limit, patience: Duration, now: UnixMillis) -> Room {
-    server.store.make_room(limit, patience, now)
+    SPIKES.time(Event::EvictionCycle, || server.store.make_room(limit, patience, now))
 }
 
 /// The scale is Redis's: half a millisecond at 10, and 15% more for each step above that.

@@ -134,6 +134,9 @@ fn advice(event: Event) -> &'static str {
         Event::ExpireCycle => {
             "Removing expired keys held a slot. Look for a lack of cores, a CPU quota or swapping."
         }
+        Event::EvictionCycle => {
+            "Requests wait while room is made for them. Lower maxmemory-eviction-tenacity, or raise maxmemory."
+        }
         Event::AofWrite => {
             "Replies to writes wait for the append-only file. See what else is using its disk."
         }
