@@ -32,7 +32,7 @@ impl MetricsPort {
     #[track_caller]
     pub fn get(&self, path: &str) -> (u16, String) {
         let (mut stream, mut answer) = (self.connect(), String::new());
-        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
+        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
         stream.read_to_string(&mut answer).unwrap();
         let (head, body) = answer.split_once("\r\n\r\n").expect("an answer");
         (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
