@@ -88,7 +88,10 @@ impl Settings {
             found.extend(names.map(|name| (name, (setting.show)(self))));
         }
         for unused in unused::all() {
-            let names = unused.names.iter().filter_map(|name| spelling(name));
+            let is_named =
+                |name: &str| patterns.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
+            let names = unused.names.iter().filter(|name| !unused.is_hidden() || is_named(name));
+            let names = names.filter_map(|name| spelling(name));
             found.extend(names.map(|name| (name, self.show_unused(&unused))));
         }
         found

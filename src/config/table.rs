@@ -94,10 +94,10 @@ settings! {
     /// Which changes to keys are published, in Redis's letters. Empty means none.
     "notify-keyspace-events" => notify_keyspace_events: String, Live, "", EventLetters;
     /// Microseconds that a command must take to enter the slow log. -1 means never.
-    "slowlog-log-slower-than" => slowlog_log_slower_than: i64, Live, "10000",
+    "slowlog-log-slower-than" | "commandlog-execution-slower-than" => slowlog_log_slower_than: i64, Live, "10000",
         Integer(-1..=i64::MAX);
     /// The most entries in the slow log.
-    "slowlog-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
+    "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize, Live, "128", COUNT;
     /// Milliseconds after which the commands that wait for a script get BUSY. 0 means never.
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: Duration, Live, "5000", Milliseconds;
     /// The most memory that one run of a script may take, with its reply. 0 means no limit.
@@ -143,8 +143,6 @@ settings! {
         Integer(0..=i32::MAX as i64);
     /// Seconds for which a session is kept.
     "tls-session-cache-timeout" => tls_session_cache_timeout: Duration, Live, "300", Seconds(0);
-    /// Has no effect: keys are agreed on elliptic curves.
-    "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf>, Live, "", Optional("", FilePath);
 
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",
@@ -214,9 +212,9 @@ settings! {
         OneOf(EndpointType::NAMES);
 
     /// The user as whom this node logs in to other nodes. Empty means `default`.
-    "masteruser" => masteruser: Option<Secret>, Live, "", Optional("", Credential);
+    "masteruser" | "primaryuser" => masteruser: Option<Secret>, Live, "", Optional("", Credential);
     /// The password with which it does: for replication, moves, copies and automatic rebalancing.
-    "masterauth" => masterauth: Option<Secret>, Live, "", Optional("", Credential);
+    "masterauth" | "primaryauth" => masterauth: Option<Secret>, Live, "", Optional("", Credential);
     /// How much of the latest writes is kept, so that a replica can come back without a full sync.
     "repl-backlog-size" => repl_backlog_size: usize, Live, "1mb", Memory(1..=i64::MAX);
     /// Send a replica its snapshot as it is encoded. With `no` it goes through a temporary file.

@@ -43,6 +43,8 @@ const fn refused(reason: &'static str, rows: Rows) -> Group {
     Group { reason, refuses: true, rows }
 }
 
+const FOR_TESTS: &str = "it is for Redis's own tests";
+
 #[rustfmt::skip]
 pub static GROUPS: &[Group] = &[
     refused("commands keep their names, so deny them with ACL rules", &[
@@ -59,6 +61,7 @@ pub static GROUPS: &[Group] = &[
     refused("a client logs in with AUTH, not by its certificate's name", &[
         (&["tls-auth-clients-user"], "off", Text),
     ]),
+    refused("certificates are read again by CONFIG SET", &[(&["tls-auto-reload-interval"], "0", Number)]),
     refused("a node has no RDMA", &[(&["rdma-port"], "0", Number)]),
     refused("a cluster has one database", &[(&["cluster-databases"], "1", Number)]),
 
@@ -158,6 +161,7 @@ pub static GROUPS: &[Group] = &[
         (&["cluster-slot-migration-log-max-len"], "1000", Number),
         (&["slot-migration-max-failover-repl-bytes"], "0", Text),
     ]),
+    ignored("TLS keys are agreed on elliptic curves", &[(&["tls-dh-params-file"], "", Text)]),
     ignored("lists are not compressed", &[(&["list-compress-depth"], "0", Number)]),
     ignored("every payload and file is checked in full", &[
         (&["sanitize-dump-payload"], "no", Choice(&["no", "yes", "clients"])),
@@ -181,7 +185,7 @@ pub static GROUPS: &[Group] = &[
         (&["commandlog-reply-larger-than"], "1048576", Text),
         (&["commandlog-large-reply-max-len"], "128", Number),
     ]),
-    ignored("it is for Redis's own tests", &[
+    ignored(FOR_TESTS, &[
         (&["rdb-key-save-delay"], "0", Number),
         (&["key-load-delay"], "0", Number),
         (&["loading-process-events-interval-bytes"], "2097152", Size),
@@ -233,6 +237,11 @@ impl Unused {
             true => Err(format!("not supported, and not safe to ignore: {}", self.group.reason)),
             false => Ok(value),
         }
+    }
+
+    /// As in Redis, a pattern in CONFIG GET does not find it.
+    pub fn is_hidden(&self) -> bool {
+        self.group.reason == FOR_TESTS || matches!(self.names, ["rename-command" | "loadmodule"])
     }
 
     pub fn warning(&self) -> Option<String> {

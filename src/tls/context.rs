@@ -67,9 +67,6 @@ impl Context {
         if tls_port == 0 && !tls_cluster && !tls_replication {
             return Ok(Context::default());
         }
-        if settings.tls_dh_params_file.is_some() {
-            tracing::warn!("tls-dh-params-file has no effect: keys are agreed on elliptic curves");
-        }
         let suite =
             Suite::new(&settings.tls_protocols, &settings.tls_ciphers, &settings.tls_ciphersuites)?;
         let own = files::identity(

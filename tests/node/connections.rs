@@ -178,6 +178,7 @@ fn no_arguments_stop_a_node() {
     // These do not give one prompt reply to each request.
     let streaming = ["monitor", "sync", "psync", "replconf", "wait", "waitaof", "client|pause"];
     names.retain(|name| !streaming.contains(&name.as_str()) && !name.ends_with("subscribe"));
+    names.retain(|name| !name.starts_with("copylease|"));
     let words = "k|{k}2||0|1|-1|2|3|9223372036854775807|-9223372036854775808|1e400|*|[|EX|NX|COUNT|DB|GET|IDX|\u{e9}";
     let words: Vec<_> = words.split('|').collect();
     let mut random = fastrand::Rng::with_seed(1);

@@ -50,16 +50,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let pairs: Vec<_> =
         (2..args.len()).step_by(2).map(|name| (args.bytes(name), args.bytes(name + 1))).collect();
-    let mut outcome = Ok(());
-    ctx.server.settings.send_if_modified(|settings| {
-        outcome = settings
-            .with_changes(&pairs, ctx.session.client.is_local())
-            .and_then(|changed| fit_to_machine(settings, changed))
-            .and_then(|changed| reload_tls(ctx, &pairs, changed))
-            .map(|changed| *settings = Arc::new(changed));
-        outcome.is_ok()
-    });
-    outcome.map_err(|error| Error::new(error.to_string()))?;
+    change(ctx, &pairs).map_err(|error| Error::new(error.to_string()))?;
     ctx.server.apply_settings();
     if !ctx.nested {
         step_aside(|| ctx.server.persistence.keeper().follow_settings());
@@ -68,7 +59,22 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Checks what depends on the machine, and warns of what will not do as one might think.
+/// Works on a copy, because the log and every connection read the settings meanwhile.
+fn change(ctx: &NodeCtx, pairs: &[(&[u8], &[u8])]) -> std::result::Result<(), SetError> {
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    let old = ctx.server.settings.borrow().clone();
+    let new = fit_to_machine(&old, old.with_changes(pairs, ctx.session.client.is_local())?)?;
+    let new = reload_tls(ctx, pairs, new)?;
+    new.warnings(&old).iter().for_each(|warning| warn!("{warning}"));
+    if new.dir != old.dir {
+        warn!("Snapshots go to the new 'dir'. The node's other files stay where they are");
+    }
+    ctx.server.settings.send_replace(Arc::new(new));
+    Ok(())
+}
+
+/// Checks what depends on the machine.
 fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Settings, SetError> {
     let room = open_files::room_for_clients(new.worker_count());
     if new.maxclients > old.maxclients.max(room) {
@@ -80,9 +86,7 @@ fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Sett
     if new.dir != old.dir {
         let folder = new.dir.canonicalize().and_then(|dir| dir.read_dir().map(|_| dir));
         new.dir = folder.map_err(|cause| SetError::Refused("dir".into(), cause.to_string()))?;
-        warn!("Snapshots now go to {:?}. The node's other files stay where they are", new.dir);
     }
-    new.warnings(old).iter().for_each(|warning| warn!("{warning}"));
     Ok(new)
 }
 

@@ -25,8 +25,15 @@ use crate::resp::{Args, Reply};
 use crate::text::Text;
 use crate::time::Ticks;
 
-const SECRET_SETTINGS: [&str; 5] =
-    ["requirepass", "masteruser", "masterauth", "tls-key-file-pass", "tls-client-key-file-pass"];
+const SECRET_SETTINGS: [&str; 7] = [
+    "requirepass",
+    "primaryuser",
+    "primaryauth",
+    "masteruser",
+    "masterauth",
+    "tls-key-file-pass",
+    "tls-client-key-file-pass",
+];
 
 pub fn commands() -> Vec<Command> {
     vec![latency::command(), monitor::command(), slowlog::command()]
