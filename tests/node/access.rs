@@ -145,7 +145,7 @@ fn every_key_of_every_command_is_checked() {
     let mut client = user(&node, "keyless", "+@all");
     let table = node.run("COMMAND");
     let commands = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
-    for command in commands.filter(|it| it[8].items().len() > 0) {
+    for command in commands.filter(|it| !it[8].items().is_empty()) {
         let name = command[0].text();
         let mut request: Vec<_> = name.split('|').collect();
         request.resize(command[1].integer().unsigned_abs() as usize, "1");
