@@ -7,8 +7,8 @@ use super::error::{Error, Result};
 use super::route::{self, Claim};
 use super::session::Transaction;
 use super::spec::{Command, Flags, Group};
-use super::{copies, holds, memory};
-use crate::resp::Args;
+use super::{copies, holds, memory, scripting};
+use crate::resp::{Args, OwnedArgs};
 use crate::slot::Slot;
 
 pub fn commands() -> Vec<Command> {
@@ -131,8 +131,8 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     // It may run while loading, or on stale data, only if each of its commands may.
     let tolerance = Flags::LOADING | Flags::STALE;
     let lacking = transaction.queued.iter().map(|(command, _)| tolerance - command.flags).collect();
-    let may_write = |(command, _): &(&Command, _)| {
-        command.group == Group::Scripting && !command.flags.contains(Flags::READONLY)
+    let may_write = |(command, args): &(&Command, OwnedArgs)| {
+        command.group == Group::Scripting && !scripting::only_reads(command, args.args())
     };
     let mut flags = (transaction.flags | tolerance)
         - lacking

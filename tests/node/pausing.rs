@@ -127,3 +127,13 @@ fn shutdown_nosave_ends_a_replica_whose_stream_waits_for_a_script() {
     stopper.send("SHUTDOWN NOSAVE");
     replica.process.succeed();
 }
+
+#[test]
+fn a_transaction_of_scripts_that_declare_no_writes_runs_during_a_pause_of_writes() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.check("CLIENT PAUSE 1000000 WRITE", "+OK");
+    client.check("MULTI", "+OK");
+    client.check(r##"EVAL "#!lua flags=no-writes\nreturn 1" 0"##, "+QUEUED");
+    client.check("EXEC", "[:1]");
+}

@@ -13,7 +13,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group, NodeHandler};
 use crate::resp::Args;
-use crate::script::{Cache, Catalog};
+use crate::script::{Cache, Catalog, ScriptFlags, read_script};
 
 pub fn commands() -> Vec<Command> {
     Group::Scripting.of(eval::commands().into_iter().chain(function::commands()))
@@ -33,6 +33,14 @@ impl Scripts {
             running: Running::default(),
         }
     }
+}
+
+/// As far as the request itself shows.
+pub fn only_reads(command: &Command, args: Args) -> bool {
+    let declared = || read_script(&args[1]).ok()?.0;
+    command.flags.contains(Flags::READONLY)
+        || (command.name == "eval"
+            && declared().is_some_and(|it| it.contains(ScriptFlags::NO_WRITES)))
 }
 
 /// A command that runs a script, and its read-only form.
