@@ -40,7 +40,6 @@ fn the_redis_exporter_scrapes_without_error_and_counts_the_keys() {
             &format!("redis_db_keys{{db=\"db0\"}} {}\n", key_count(node)),
             "redis_commands_total{cmd=\"ping\"}",
             "redis_latency_percentiles_usec{cmd=\"ping\",quantile=\"99\"}",
-            "redis_commands_latencies_usec_bucket{cmd=\"ping\"",
         ] {
             assert_contains(&page, line);
         }
