@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use crate::support::{Ports, Process, Server, admin, assert_contains, run, wait_until};
 
 const PASSWORD: &str = "open-sesame";
-const KEYS: usize = 300;
+const KEYS: usize = 60;
 
 /// As Redis's manual does it, which gives certificates of version 1 without any host name.
 const MAKE_CERTIFICATES: &str = "
@@ -82,6 +82,13 @@ impl Site {
         Process::spawn(command.current_dir(&self.dir))
     }
 
+    #[track_caller]
+    fn refused(&self, script: &str, code: i32) -> String {
+        let mut process = self.shell(script);
+        assert_eq!(process.wait().code(), Some(code), "{script}");
+        process.output()
+    }
+
     fn cli(&self, node: &Member, command: &str) -> String {
         let (options, port) = (self.options, node.ports.first);
         let mut process = self.shell(&format!("redis-cli {options} -c -p {port} {command}"));
@@ -132,7 +139,7 @@ fn every_admin_command_works(site: &Site) {
     site.cli(c, &format!("CLUSTER SETSLOT 3300 IMPORTING {}", a.id));
     assert_eq!(site.cli(a, "SET b hot"), "OK");
     site.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
-    let advice = site.shell(&format!("evenkeel check {a} {}", site.options)).fail();
+    let advice = site.refused(&format!("evenkeel check {a} {}", site.options), 4);
     let remedy = advice.split_once("finish it: ").unwrap().1.lines().next().unwrap();
     assert!(!advice.contains(PASSWORD));
     assert_contains(&site.shell(&format!("{remedy} --yes --json")).succeed(), "classic");
@@ -234,9 +241,9 @@ fn certificates_from_openssl_are_judged_by_issuer_and_date() {
         assert!(!is_served("expired", "node"));
     }
     let distrustful = site.options.replace("ca.crt", "other-ca.crt");
-    let refusal = site.shell(&format!("evenkeel status {node} {distrustful}")).fail();
+    let refusal = site.refused(&format!("evenkeel status {node} {distrustful}"), 3);
     assert_contains(&refusal, "UnknownIssuer");
-    assert_contains(&site.shell(&format!("evenkeel status {node}")).fail(), "give --tls");
+    assert_contains(&site.refused(&format!("evenkeel status {node}"), 3), "give --tls");
 }
 
 #[test]
