@@ -80,7 +80,7 @@ fn a_refusal_at_start_names_the_setting() {
     for (options, error) in [
         ("--prot 1", "unknown setting 'prot'"),
         ("--port", "setting 'port': takes one value, but 0 were given"),
-        ("--port 0", "setting 'port': argument must be between 1 and 65535 inclusive"),
+        ("--port 0", "setting 'port': can be 0 only with 'tls-port'"),
         ("--port 55536", "setting 'port': must be at most 55535, unless 'cluster-port' is set"),
         ("--cluster-port 6379", "setting 'cluster-port': must differ from 'port'"),
         ("--bind nowhere", "setting 'bind': 'nowhere' is not an IP address"),

@@ -426,7 +426,7 @@ mod tests {
             ("*x\r\n".to_string(), ProtocolError::BadCount),
             ("*2147483648\r\n".to_string(), ProtocolError::BadCount),
             ("*1\r\n$-1\r\n".to_string(), ProtocolError::BadLength),
-            ("*1\r\n$1048577\r\n".to_string(), ProtocolError::BadLength),
+            ("*1\r\n$1048577\r\n".to_string(), ProtocolError::ArgumentTooLong),
             ("*1\r\n+a\r\n".to_string(), ProtocolError::NotBulk('+')),
             ("get \"a\r\n".to_string(), ProtocolError::UnbalancedQuotes),
             (endless.clone(), ProtocolError::InlineTooLong),
