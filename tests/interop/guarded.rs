@@ -161,7 +161,7 @@ fn every_admin_command_works(site: &Site) {
 
     // A primary that stops calls its replica to hand over.
     site.settle(a);
-    site.cli(replica, "SHUTDOWN NOSAVE");
+    site.shell(&format!("kill -TERM {}", replica.process.id())).succeed();
     wait_until("the replica has taken over", || site.cli(b, "ROLE").starts_with("master"));
 }
 
