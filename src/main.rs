@@ -26,7 +26,7 @@ struct CommandLine {
 #[derive(clap::Subcommand)]
 enum Command {
     #[command(flatten)]
-    Tool(Tool),
+    Tool(Box<Tool>),
     /// One of the nodes that `up` starts
     #[command(hide = true)]
     Child(NodeArguments),
