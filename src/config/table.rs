@@ -349,7 +349,7 @@ settings! {
     /// Leave eviction to the primary. With `no`, a replica also evicts, and so lacks keys.
     "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
     /// Move keys out of sparse pages, so that those can be returned to the system.
-    "activedefrag" => activedefrag: bool, Live, "no", YesNo;
+    "activedefrag" => activedefrag: bool, Live, "yes", YesNo;
     /// The least waste, which is resident memory beyond `used_memory`, that starts that.
     "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize, Live, "100mb", Memory(1..=i64::MAX);
     /// The least waste that starts it, in percent of `used_memory`.
