@@ -18,6 +18,7 @@ use crc::{CRC_64_REDIS, Crc, Table};
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{
     dump, dump_in_pieces, dump_libraries, is_portable, restore, restore_from, restore_libraries,
+    value_bytes,
 };
 pub use read::{Damage, Expansion};
 pub use source::Source;

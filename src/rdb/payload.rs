@@ -28,6 +28,13 @@ pub fn dump(entry: &Entry) -> TextBuf {
     seal(payload)
 }
 
+/// The length of the value in its payload, without the byte for its type.
+pub fn value_bytes(entry: &Entry) -> usize {
+    let mut length = 0;
+    Writer { sink: |bytes: &[u8]| length += bytes.len() }.value(entry);
+    length - 1
+}
+
 pub fn restore(
     payload: Text<'_>,
     key: &[u8],

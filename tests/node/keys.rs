@@ -104,3 +104,24 @@ fn restore_refuses_damage_and_changes_nothing() {
     client.check("TOUCH k", ":1");
     assert!(client.run("OBJECT IDLETIME k").integer() < 5000);
 }
+
+#[test]
+fn debug_object_describes_a_value_without_using_it() {
+    let node = Node::solo();
+    let mut client = node.client();
+    client.check("DEBUG OBJECT k", "-ERR no such key");
+    client.check("SET k hello", "+OK");
+    let payload = client.run("DUMP k");
+    client.call(&[&b"RESTORE"[..], b"old", b"0", payload.bytes(), b"IDLETIME", b"5000"]);
+    for _ in 0..2 {
+        let line = client.run("DEBUG OBJECT old").text();
+        let start = "Value at:0x0 refcount:1 encoding:embstr serializedlength:6 lru:";
+        assert!(line.starts_with(start), "{line}");
+        let (_, idle) = line.split_once(" lru_seconds_idle:").unwrap();
+        assert!((4999..6000).contains(&idle.parse::<u64>().unwrap()), "{line}");
+    }
+    client.check("SADD s 1 2 3", ":3");
+    let length = client.run("DUMP s").bytes().len() - 11;
+    let line = client.run("DEBUG OBJECT s").text();
+    assert!(line.contains(&format!(" encoding:intset serializedlength:{length} ")), "{line}");
+}

@@ -8,9 +8,11 @@ use sha1_smol::Sha1;
 use crate::cluster::Stage;
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
+use crate::command::keys::object::encoding_name;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
 use crate::number::Double;
+use crate::rdb;
 use crate::resp::Args;
 use crate::slot::Slot;
 use crate::text::Text;
@@ -21,8 +23,8 @@ use crate::worker::step_aside;
 pub fn command() -> Command {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
     Command::on_node("debug", -2, debug).flags(flags | Flags::PROTECTED).doc(
-        "<DIGEST-VALUE key... | HOLD-MOVES [stage] | LOADAOF | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
-        "Gives a checksum of values, holds moves of slots, reloads the files, switches expiry, or stops every slot.",
+        "<DIGEST-VALUE key... | HOLD-MOVES [stage] | LOADAOF | OBJECT key | RELOAD [NOSAVE] | SET-ACTIVE-EXPIRE flag | SLEEP seconds>",
+        "Describes values or gives their checksums, holds moves of slots, reloads the files, switches expiry, or stops every slot.",
     )
 }
 
@@ -30,6 +32,9 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(1, "DIGEST-VALUE") {
         digest_values(ctx, args.from(2));
         return Ok(());
+    }
+    if args.is(1, "OBJECT") && args.len() == 3 {
+        return describe_value(ctx, &args[2]);
     }
     if args.is(1, "SET-ACTIVE-EXPIRE") && args.len() == 3 {
         ctx.server.active_expiry.store(args.integer(2)? != 0, Relaxed);
@@ -55,6 +60,21 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::SubcommandSyntax);
     }
     ctx.reply.ok();
+    Ok(())
+}
+
+/// Clients parse every field, so the address is there, though a value has none that lasts.
+fn describe_value(ctx: &mut NodeCtx, key: &[u8]) -> Result {
+    const LRU_CLOCK_SECONDS: u64 = 1 << 24;
+    let entry = ctx.locks.with(Slot::of_key(key), |db| db.peek(key).cloned());
+    let (entry, now) = (entry.ok_or(Error::NoSuchKey)?, ctx.locks.now());
+    ctx.reply.status(&format!(
+        "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
+        encoding_name(&entry),
+        step_aside(|| rdb::value_bytes(&entry)),
+        entry.usage().last_use(now).seconds() % LRU_CLOCK_SECONDS,
+        entry.usage().idle_time(now).as_secs(),
+    ));
     Ok(())
 }
 

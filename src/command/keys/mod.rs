@@ -4,7 +4,7 @@ mod deadlines;
 mod dump;
 mod listing;
 mod migrate;
-mod object;
+pub mod object;
 pub mod parcel;
 mod sort;
 

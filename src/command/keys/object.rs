@@ -37,7 +37,7 @@ fn encoding(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-fn encoding_name(entry: &Entry) -> &'static str {
+pub fn encoding_name(entry: &Entry) -> &'static str {
     match entry.payload() {
         Payload::Bytes(bytes) if parse_integer(bytes).is_some() => "int",
         Payload::Bytes(bytes) if bytes.len() <= 44 => "embstr",
