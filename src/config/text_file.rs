@@ -43,30 +43,39 @@ pub fn lines_of(source: impl Read) -> io::Result<Vec<Vec<u8>>> {
     }
 }
 
-/// A character from a web page or a word processor that passes for a space or a quote.
+/// A character from a web page, a word processor or a terminal that passes for a space or a quote,
+/// or for nothing.
 #[derive(Debug, thiserror::Error)]
-#[error("it has {0} (U+{code:04X}): retype it, or put the value in straight quotes", code = *.1 as u32)]
+#[error("it has {}: retype it, or put the value in straight quotes", self.what())]
 pub struct Lookalike(&'static str, char);
+
+impl Lookalike {
+    pub fn what(&self) -> String {
+        format!("{} (U+{:04X})", self.0, self.1 as u32)
+    }
+}
 
 /// Unnoticed, such a character would become part of a password or a path.
 pub fn check_characters(line: &[u8]) -> Result<(), Lookalike> {
     let unquoted = line.split(|byte| b"\"'".contains(byte)).next().unwrap_or_default();
+    find_lookalike(unquoted).map_or(Ok(()), Err)
+}
+
+pub fn find_lookalike(text: &[u8]) -> Option<Lookalike> {
     let mut starts_word = true;
-    for letter in String::from_utf8_lossy(unquoted).chars() {
-        match letter {
-            '‘' | '’' | '“' | '”' | '„' if starts_word => {
-                return Err(Lookalike("a typographic quote", letter));
-            }
-            '\u{200b}' | '\u{2060}' | '\u{feff}' => {
-                return Err(Lookalike("an invisible character", letter));
-            }
+    String::from_utf8_lossy(text).chars().find_map(|letter| {
+        let name = match letter {
+            '‘' | '’' | '“' | '”' | '„' if starts_word => Some("a typographic quote"),
+            '\u{200b}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
+            '\x1b' => Some("a terminal's colour code"),
             _ if letter.is_whitespace() && !letter.is_ascii() => {
-                return Err(Lookalike("a no-break or other special space", letter));
+                Some("a no-break or other special space")
             }
-            _ => starts_word = letter.is_whitespace(),
-        }
-    }
-    Ok(())
+            _ => None,
+        };
+        starts_word = letter.is_whitespace();
+        name.map(|name| Lookalike(name, letter))
+    })
 }
 
 /// Replaces the file at an absolute path in one step. It may hold passwords, so the new one is never

@@ -3,8 +3,10 @@
 //! rustls judges all but two kinds, which it refuses and which are common with Redis: a certificate
 //! of version 1, as `openssl x509 -req` makes without extensions, and one that is its own authority.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{
@@ -31,8 +33,39 @@ pub struct Trust {
 #[derive(Debug)]
 struct Authorities {
     certificates: Vec<CertificateDer<'static>>,
+    /// For each of them, when it may vouch for others. rustls would take it at any time.
+    terms: Vec<Option<RangeInclusive<i64>>>,
+    provider: Arc<CryptoProvider>,
+    last_issuers: Mutex<Option<Arc<Issuers>>>,
+}
+
+/// The authorities that are in office at some time.
+#[derive(Debug)]
+struct Issuers {
+    in_office: Vec<bool>,
     roots: Arc<RootCertStore>,
     of_clients: Arc<dyn ClientCertVerifier>,
+}
+
+impl Authorities {
+    fn issuers_at(&self, now: i64) -> Option<Arc<Issuers>> {
+        let in_office =
+            self.terms.iter().map(|term| term.as_ref().is_some_and(|it| it.contains(&now)));
+        let (in_office, mut last): (Vec<_>, _) = (in_office.collect(), self.last_issuers.lock());
+        if last.as_ref().is_none_or(|last| last.in_office != in_office) {
+            let chosen = self.certificates.iter().zip(&in_office).filter(|(_, is_in)| **is_in);
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(chosen.map(|(der, _)| der.clone()));
+            let roots = Arc::new(roots);
+            let builder =
+                WebPkiClientVerifier::builder_with_provider(roots.clone(), self.provider.clone());
+            *last = builder
+                .build()
+                .ok()
+                .map(|of_clients| Arc::new(Issuers { in_office, roots, of_clients }));
+        }
+        last.clone()
+    }
 }
 
 impl Trust {
@@ -40,13 +73,15 @@ impl Trust {
         certificates: Vec<CertificateDer<'static>>,
         provider: &Arc<CryptoProvider>,
     ) -> super::Result<Trust> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates.iter().cloned());
-        let roots = Arc::new(roots);
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-        let of_clients = verifier.build().map_err(|_| "found no usable CA certificate")?;
-        let authorities = Some(Arc::new(Authorities { certificates, roots, of_clients }));
-        Ok(Trust { authorities, ..Trust::blind(provider) })
+        let parsed: Vec<_> = certificates.iter().map(|der| Certificate::parse(der)).collect();
+        if parsed.iter().all(Option::is_none) {
+            return Err("found no usable CA certificate".into());
+        }
+        let term = |it: Option<Certificate>| it.filter(|it| it.may_issue).map(|it| it.validity);
+        let (terms, last_issuers) = (parsed.into_iter().map(term).collect(), Mutex::default());
+        let authorities =
+            Authorities { certificates, terms, provider: provider.clone(), last_issuers };
+        Ok(Trust { authorities: Some(Arc::new(authorities)), ..Trust::blind(provider) })
     }
 
     pub fn blind(provider: &CryptoProvider) -> Trust {
@@ -63,19 +98,21 @@ impl Trust {
         &self,
         der: &CertificateDer<'_>,
         now: UnixTime,
-        usual_check: impl FnOnce(&Authorities) -> Result<(), Error>,
+        usual_check: impl FnOnce(&Issuers) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let Some(authorities) = &self.authorities else { return Ok(()) };
         let certificate = Certificate::parse(der).ok_or(CertificateError::BadEncoding)?;
-        let is_authority = authorities.certificates.iter().any(|it| it == der);
-        if !is_authority && !certificate.is_version_1 {
-            return usual_check(authorities);
+        let now = now.as_secs().cast_signed();
+        if !authorities.certificates.iter().any(|it| it == der) {
+            let issuers = authorities.issuers_at(now).ok_or(CertificateError::UnknownIssuer)?;
+            if !certificate.is_version_1 {
+                return usual_check(&issuers);
+            }
+            if !issuers.roots.roots.iter().any(|root| self.has_issued(root, &certificate)) {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
         }
-        let is_issuer = |root| self.has_issued(root, &certificate);
-        if !is_authority && !authorities.roots.roots.iter().any(is_issuer) {
-            return Err(CertificateError::UnknownIssuer.into());
-        }
-        match now.as_secs().cast_signed() {
+        match now {
             now if now < *certificate.validity.start() => Err(CertificateError::NotValidYet.into()),
             now if now > *certificate.validity.end() => Err(CertificateError::Expired.into()),
             _ => Ok(()),
@@ -157,7 +194,7 @@ impl ServerCertVerifier for Trust {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.judge(der, now, |Authorities { roots, .. }| {
+        self.judge(der, now, |Issuers { roots, .. }| {
             let (parsed, algorithms) = (ParsedCertificate::try_from(der)?, self.algorithms.all);
             verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, algorithms)
         })?;

@@ -9,16 +9,24 @@ use std::ops::RangeInclusive;
 
 use rustls::pki_types::SignatureVerificationAlgorithm;
 
+const BOOLEAN: u8 = 0x01;
 const INTEGER: u8 = 0x02;
 const BIT_STRING: u8 = 0x03;
+const OCTET_STRING: u8 = 0x04;
+const OBJECT_ID: u8 = 0x06;
 const SHORT_TIME: u8 = 0x17;
 const LONG_TIME: u8 = 0x18;
 const SEQUENCE: u8 = 0x30;
 const VERSION: u8 = 0xa0;
+const EXTENSIONS: u8 = 0xa3;
+
+const BASIC_CONSTRAINTS: &[u8] = &[0x55, 0x1d, 0x13];
 
 /// Sequences are given without their heads, except for `signed` and `whole_key`.
 pub struct Certificate<'a> {
     pub is_version_1: bool,
+    /// Version 1 has no way to say that it is no authority.
+    pub may_issue: bool,
     pub signed: &'a [u8],
     pub algorithm: &'a [u8],
     pub signature: &'a [u8],
@@ -47,6 +55,7 @@ impl<'a> Certificate<'a> {
         (!is_version_1 || fields.0.is_empty()).then_some(())?;
         Some(Certificate {
             is_version_1,
+            may_issue: is_version_1 || says_authority(fields) == Some(true),
             signed,
             algorithm,
             signature,
@@ -55,6 +64,19 @@ impl<'a> Certificate<'a> {
             key,
             whole_key,
         })
+    }
+}
+
+/// From the fields after the key.
+fn says_authority(mut fields: Reader<'_>) -> Option<bool> {
+    let mut extensions = Reader(Reader(fields.take(EXTENSIONS)?).take(SEQUENCE)?);
+    loop {
+        let mut extension = Reader(extensions.take(SEQUENCE)?);
+        if extension.take(OBJECT_ID)? == BASIC_CONSTRAINTS {
+            let _is_critical = extension.take(BOOLEAN);
+            let constraints = Reader(extension.take(OCTET_STRING)?).take(SEQUENCE)?;
+            return Some(Reader(constraints).take(BOOLEAN)? != [0]);
+        }
     }
 }
 

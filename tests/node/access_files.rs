@@ -50,10 +50,9 @@ fn a_faulty_file_changes_nothing_and_its_errors_quote_no_password() {
         ("user b <hush", "The password you are trying to remove"),
         ("user b (>hush", "Unmatched parenthesis"),
         ("user a >hush", "Duplicate user 'a'"),
-        (
-            "user b\u{a0}on\u{a0}>hush",
-            "the username contains invalid characters, and the line has a no-break",
-        ),
+        ("user b\u{a0}on\u{a0}>hush", "the line has a no-break"),
+        ("user b on >hush +@all ~b:*\u{a0}-@dangerous", "the line has a no-break"),
+        ("user b on >“hush”", "the line has a typographic quote"),
         (">hush", "should start with user keyword"),
     ] {
         fs::write(&path, format!("user a on\n{line}\n")).unwrap();
@@ -64,6 +63,12 @@ fn a_faulty_file_changes_nothing_and_its_errors_quote_no_password() {
     }
     let output = node.fail_to_restart();
     assert!(output.contains("users.acl:2") && !output.contains("hush"), "{output}");
+}
+
+#[test]
+fn a_password_that_the_file_outranks_is_warned_about() {
+    let (node, _path) = node_with("user default on >old ~* +@all\n", &["--requirepass", "new"]);
+    assert_contains(&node.log(), "requirepass has no effect");
 }
 
 #[test]

@@ -19,8 +19,13 @@ struct Secure(BufReader<StreamOwned<ClientConnection, TcpStream>>);
 
 impl Authority {
     fn new() -> Authority {
+        Authority::altered(|_| {})
+    }
+
+    fn altered(alter: fn(&mut CertificateParams)) -> Authority {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        alter(&mut params);
         let ca = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
         let (params, key) =
             (CertificateParams::new(["127.0.0.1".into()]), KeyPair::generate().unwrap());
@@ -94,6 +99,22 @@ fn a_client_needs_the_certificate_that_the_setting_asks_for() {
             [Some(&ours), Some(&theirs), None].map(|it| ours.connect(&port, it).is_served());
         assert_eq!(served, expected, "{setting}");
     }
+}
+
+#[test]
+fn an_authority_that_has_expired_or_is_none_vouches_for_nobody() {
+    let all = [
+        Authority::new(),
+        Authority::new(),
+        Authority::altered(|it| it.not_after = rcgen::date_time_ymd(2001, 1, 1)),
+        Authority::altered(|it| it.is_ca = IsCa::ExplicitNoCa),
+        Authority::altered(|it| it.is_ca = IsCa::NoCa),
+    ];
+    let bundle = all.each_ref().map(|it| std::fs::read_to_string(it.file("ca.crt")).unwrap());
+    std::fs::write(all[0].file("ca.crt"), bundle.concat()).unwrap();
+    let (_node, port) = all[0].start();
+    let served = all.each_ref().map(|it| all[0].connect(&port, Some(it)).is_served());
+    assert_eq!(served, [true, true, false, false, false]);
 }
 
 #[test]

@@ -75,6 +75,7 @@ fn a_monitor_sees_what_runs_but_no_secrets() {
     let commands = [
         "AUTH default pw",
         "HELLO 2 AUTH default pw",
+        "HELLO 2 SETNAME auth AUTH default pw",
         "CONFIG GET port",
         "MULTI",
         r#"SET k "\a\"\xff""#,
@@ -84,6 +85,7 @@ fn a_monitor_sees_what_runs_but_no_secrets() {
     for words in [
         r#""AUTH" "(redacted)" "(redacted)""#,
         r#""HELLO" "2" "AUTH" "(redacted)" "(redacted)""#,
+        r#""HELLO" "2" "SETNAME" "auth" "AUTH" "(redacted)" "(redacted)""#,
         r#""MULTI""#,
         r#""SET" "k" "\a\"\xff""#,
         r#""EXEC""#,

@@ -69,7 +69,7 @@ impl Server {
             match parse_user(&split(&line), self.terms(settings)) {
                 Ok(again) if again.line() == line => Ok(line),
                 _ => Err(io::Error::other(format!(
-                    "user '{}' cannot be written as a line: its name is empty or has an invisible \
+                    "user '{}' cannot be written as a line: its name is empty, it has an invisible \
                      character, or a pattern in one of its selectors has a quote or ends in ')'",
                     shown(&user.name)
                 ))),
@@ -114,8 +114,16 @@ impl Server {
     /// Where no line names the default user, `requirepass` goes on guarding it. Redis would open it.
     fn adopt_users(&self, mut users: ByName, settings: &Settings) {
         let default = users.remove(DEFAULT).unwrap_or_else(|| self.implied_default_user(settings));
-        if settings.requirepass.is_some() && default.is_open() {
-            tracing::warn!("requirepass has no effect: the line for user 'default' has 'nopass'");
+        match &settings.requirepass {
+            Some(_) if default.is_open() => {
+                tracing::warn!(
+                    "requirepass has no effect: the line for user 'default' has 'nopass'"
+                )
+            }
+            Some(password) if !default.accepts(password.0.as_bytes()) => tracing::warn!(
+                "requirepass has no effect: the line for user 'default' does not allow that password"
+            ),
+            _ => {}
         }
         self.users.replace(default, users.into_values());
     }
@@ -149,10 +157,7 @@ fn parse(
                 Some(twin) => format!("Duplicate user '{}' found", shown(&twin.name)),
                 None => continue,
             },
-            Err(fault) => match unseen_in(&words) {
-                Some(character) => format!("{fault}, and the line has {character}"),
-                None => fault,
-            },
+            Err(fault) => fault,
         };
         faults.push(format!("{origin}: {fault}."));
         if faults.len() == MOST_FAULTS {
@@ -163,11 +168,18 @@ fn parse(
 }
 
 fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
+    // Unnoticed, one could turn the next rule into part of a pattern or a password.
+    let bare = words
+        .iter()
+        .map(|word| word.strip_prefix(b">").or(word.strip_prefix(b"~")).unwrap_or(word));
+    if let Some(found) = bare.filter_map(text_file::find_lookalike).next() {
+        return Err(format!("the line has {}", found.what()));
+    }
     let (name, words) = match words {
         [keyword, name, rest @ ..] if keyword.eq_ignore_ascii_case(b"user") => (name, rest),
         _ => return Err("should start with user keyword followed by the username".into()),
     };
-    if !rule::is_one_word(name) || unseen_in(std::slice::from_ref(name)).is_some() {
+    if !rule::is_one_word(name) {
         return Err("the username contains invalid characters".into());
     }
     let rules = rule::group(words.iter().map(Vec::as_slice));
@@ -182,16 +194,4 @@ fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
         })?;
     }
     Ok(user)
-}
-
-/// What comes along with text from a web page or a terminal, and does not show in an editor.
-fn unseen_in(words: &[Vec<u8>]) -> Option<&'static str> {
-    let characters = [
-        ("\u{a0}", "a no-break space (U+00A0)"),
-        ("\u{200b}", "a zero-width space (U+200B)"),
-        ("\x1b", "a terminal's colour code"),
-    ];
-    let has =
-        |it: &str| words.iter().any(|word| memchr::memmem::find(word, it.as_bytes()).is_some());
-    characters.into_iter().find(|(character, _)| has(character)).map(|(_, name)| name)
 }

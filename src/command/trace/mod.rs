@@ -124,7 +124,7 @@ impl<'a> Call<'a> {
     /// The words as others may see them: without user names and passwords.
     fn public_words(self) -> impl Iterator<Item = Text<'a>> {
         let Call { command, args } = self;
-        let (mut secrets, mut in_options) = (0, true);
+        let (mut secrets, mut in_options, mut name_at) = (0, true, 0);
         (0..args.len()).map(move |position| {
             if secrets > 0 {
                 secrets -= 1;
@@ -137,6 +137,8 @@ impl<'a> Call<'a> {
                 ("config|set", 2..) if position % 2 == 0 && SECRET_SETTINGS.into_iter().any(is) => {
                     secrets = 1
                 }
+                ("hello", _) if position == name_at => {}
+                ("hello", _) if is("SETNAME") => name_at = position + 1,
                 ("hello", _) if is("AUTH") => secrets = 2,
                 ("migrate", 6..) if is("AUTH") => secrets = 1,
                 ("migrate", 6..) if is("AUTH2") => secrets = 2,
