@@ -6,7 +6,7 @@ use super::blocking::{Block, Blocked, Request};
 use super::context::{Ctx, NodeCtx};
 use super::copies;
 use super::error::{Error, Result};
-use super::memory::OUT_OF_MEMORY;
+use super::memory::{OUT_OF_MEMORY, make_room_early};
 use super::pace::is_long;
 use super::pending::Pending;
 use super::route::{self, Claim};
@@ -200,6 +200,9 @@ fn run_request(
     reply: &mut Reply,
 ) -> Option<(Flow, bool)> {
     if session.expects_mail() {
+        if session.tracking.is_some() {
+            make_room_early(server, session);
+        }
         session.collect_mail(server, reply);
     }
     let signature = session.tracking.as_ref().map(|tracking| Author::sign(tracking.author()));

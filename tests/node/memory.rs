@@ -139,6 +139,22 @@ fn an_eviction_reaches_subscribers_watchers_caches_replicas_and_the_disk() {
 }
 
 #[test]
+fn a_cache_hears_of_an_eviction_before_its_next_reply() {
+    for options in ["", "NOLOOP"] {
+        let node = Node::solo();
+        let mut client = node.client().resp3();
+        client.check("SET cached v EX 9000", "+OK");
+        client.check(&format!("CLIENT TRACKING ON {options}"), "+OK");
+        client.check("GET cached", r#""v""#);
+        leave_room(&node, "volatile-random", 100);
+        client.send_raw("SETRANGE large 9000000 x\r\nEXISTS cached\r\n");
+        client.expect(":9000001");
+        client.expect(r#">["invalidate", ["cached"]]"#);
+        client.expect(":0");
+    }
+}
+
+#[test]
 fn a_replica_that_is_told_to_evicts_and_goes_on_following() {
     let (node, replica) = (Node::solo(), Node::start_with(&["--replica-ignore-maxmemory", "no"]));
     replica.replicate(&node);

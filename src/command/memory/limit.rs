@@ -26,14 +26,27 @@ pub fn make_room(server: &Server, session: &Session, command: &Command) -> Resul
     if (only_reads && session.transaction.is_none()) || !store.needs_room(&limit) {
         return Ok(false);
     }
-    let patience = patience(session.settings.maxmemory_eviction_tenacity);
-    let mut room = evict(server, &limit, patience.min(STINT), session.now);
-    if room == Room::Coming && patience > STINT {
-        room = step_aside(|| evict(server, &limit, patience - STINT, session.now));
-    }
-    match room {
+    match evict_for(server, session, &limit) {
         Room::Blocked if command.flags.contains(Flags::DENYOOM) => Err(Error::Busy),
-        _ => Ok(room == Room::Exhausted),
+        room => Ok(room == Room::Exhausted),
+    }
+}
+
+/// Comes before any request of a tracking client, which as in Redis hears of the evictions first.
+pub fn make_room_early(server: &Server, session: &Session) {
+    let limit = Limit::of(&session.settings);
+    if server.store.is_over(&limit) {
+        evict_for(server, session, &limit);
+    }
+}
+
+fn evict_for(server: &Server, session: &Session, limit: &Limit) -> Room {
+    let patience = patience(session.settings.maxmemory_eviction_tenacity);
+    match evict(server, limit, patience.min(STINT), session.now) {
+        Room::Coming if patience > STINT => {
+            step_aside(|| evict(server, limit, patience - STINT, session.now))
+        }
+        room => room,
     }
 }
 
