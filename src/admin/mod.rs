@@ -5,6 +5,7 @@
 
 mod access;
 mod change;
+mod children;
 mod cli;
 mod client;
 mod shell;
@@ -15,7 +16,8 @@ mod weighing;
 
 use std::io;
 
-pub use cli::{Tool, stop_with_parent};
+pub use children::stop_with_parent;
+pub use cli::Tool;
 
 /// A message of one line. It may quote a node, so escape it before showing it.
 #[derive(Clone, Debug, thiserror::Error)]

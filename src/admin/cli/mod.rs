@@ -16,8 +16,6 @@ use std::process::ExitCode;
 use serde::Serialize;
 use serde_json::json;
 
-pub use up::stop_with_parent;
-
 use super::access::{Access, AccessOptions};
 use super::{Context, Error, Result};
 

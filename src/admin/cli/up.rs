@@ -1,21 +1,14 @@
 //! `evenkeel up`: a cluster of child processes on loopback.
-//!
-//! A child stops when its standard input closes. `up` holds the other end, so the children stop
-//! however `up` ends, even by `kill -9`.
 
-use std::net::{Ipv4Addr, TcpListener};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Stdio};
-use std::{env, fs, io, thread};
+use std::{fs, io};
 
-use rustix::process::{Signal, getpid, kill_process};
-use tokio::process::{ChildStdin, Command};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::JoinSet;
 
 use super::terminal;
 use crate::admin::change::{Control, Formation, Plan};
+use crate::admin::children::{Children, check_is_free};
 use crate::admin::client::Client;
 use crate::admin::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
@@ -89,15 +82,6 @@ async fn form(layout: &Layout) -> Result<(), Error> {
     Ok(())
 }
 
-/// Otherwise we might take whatever listens there for our node.
-fn check_is_free(port: u16) -> Result<(), Error> {
-    for port in [port, port + BUS_PORT_OFFSET] {
-        TcpListener::bind((Ipv4Addr::LOCALHOST, port))
-            .context(format!("cannot use port {port}"))?;
-    }
-    Ok(())
-}
-
 /// Which nodes a folder holds. Its `ports` file has the first port, the number of primaries,
 /// and that of the replicas of each.
 struct Layout {
@@ -150,50 +134,4 @@ impl Layout {
         fs::write(&draft, format!("{} {nodes} {}\n", self.ports.start, self.replicas))?;
         fs::rename(draft, self.dir.join("ports"))
     }
-}
-
-#[derive(Default)]
-struct Children {
-    inputs: Vec<ChildStdin>,
-    exits: JoinSet<(u16, io::Result<ExitStatus>)>,
-}
-
-impl Children {
-    fn spawn(&mut self, port: u16, dir: &Path) -> io::Result<()> {
-        fs::create_dir_all(dir)?;
-        let mut child = Command::new(env::current_exe()?)
-            .args(["child", "--bind", "127.0.0.1", "--logfile", "log", "--port", &port.to_string()])
-            // A node that cannot save must still stop, since nobody is left to look after it.
-            .args(["--shutdown-on-sigint", "force"])
-            .current_dir(dir)
-            .stdin(Stdio::piped())
-            // Keeps the terminal's Ctrl-C from the child, whose end would look like a failure.
-            .process_group(0)
-            .spawn()?;
-        self.inputs.extend(child.stdin.take());
-        self.exits.spawn(async move { (port, child.wait().await) });
-        Ok(())
-    }
-
-    /// Describes the next child to end, or gives `None` once all have.
-    async fn next_exit(&mut self) -> Option<String> {
-        let (port, status) = self.exits.join_next().await?.expect("waiting does not panic");
-        let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
-        Some(format!("the node on port {port} stopped ({how})"))
-    }
-
-    async fn stop(self) {
-        drop(self.inputs);
-        self.exits.join_all().await;
-    }
-}
-
-/// The child's half: turns the end of standard input into an orderly shutdown.
-pub fn stop_with_parent() {
-    thread::spawn(|| {
-        // An error means as surely as the end of input that the parent is gone.
-        let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        // Not SIGTERM, on which a primary would hand over to a replica that is stopping too.
-        kill_process(getpid(), Signal::INT).expect("a process may signal itself");
-    });
 }
