@@ -1,13 +1,15 @@
 //! Manages nodes as any client could, and knows nothing of a node's insides.
 //!
 //! `survey`, `weighing` and `skew` describe a cluster, and `change` makes plans from that and carries
-//! them out. None of them prints or asks: that is left to `cli`.
+//! them out. `demo` uses them on a cluster of its own. None of them prints or asks: that is
+//! left to `cli`.
 
 mod access;
 mod change;
 mod children;
 mod cli;
 mod client;
+mod demo;
 mod shell;
 mod skew;
 mod slots;

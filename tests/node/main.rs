@@ -20,6 +20,7 @@ mod copies;
 mod copies_history;
 mod crashes;
 mod create;
+mod demo;
 mod failover;
 mod feed;
 mod forwarded;

@@ -1,6 +1,7 @@
 //! The subcommands: their arguments, what they print and ask, and how they exit.
 
 mod changes;
+mod demo;
 mod dialogue;
 mod inspect;
 mod progress;
@@ -23,6 +24,8 @@ use super::{Context, Error, Result};
 pub enum Tool {
     /// Run a cluster on this machine until Ctrl-C
     Up(up::Options),
+    /// Cause each kind of skew on a temporary cluster, and relieve it
+    Demo(demo::Options),
     /// Make a cluster of running, empty nodes
     Create(Remote<changes::Create>),
     /// Show a cluster's nodes, slots and moves
@@ -59,6 +62,7 @@ impl Tool {
         let ended = |result: Result<_>, json| result.unwrap_or_else(|error| complain(&error, json));
         match self {
             Tool::Up(options) => ended(up::run(options).await.map(|()| Outcome::Done), false),
+            Tool::Demo(options) => ended(demo::run(options).await.map(|()| Outcome::Done), false),
             Tool::Status(it) => it.run(async |it| ended(inspect::status(&it).await, it.json)).await,
             Tool::Check(it) => it.run(async |it| ended(inspect::check(&it).await, it.json)).await,
             Tool::Skew(it) => it.run(async |it| ended(skew::run(&it).await, it.json)).await,

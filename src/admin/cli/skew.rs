@@ -75,7 +75,7 @@ async fn report(options: &Options) -> Result<Outcome> {
     Ok(outcome)
 }
 
-fn page(skew: &Skew, addr: &str) -> Page {
+pub(super) fn page(skew: &Skew, addr: &str) -> Page {
     let mut page = Page::default();
     let rows = skew.nodes.iter().map(|it| {
         let (bytes, load) = (HumanBytes(it.bytes).to_string(), HumanCount(it.load).to_string());

@@ -40,6 +40,30 @@ impl Page {
         }
     }
 
+    pub fn append(&mut self, other: Page) {
+        self.0 += &other.0;
+    }
+
+    /// Breaks long sentences between words. Tables and commands, which have wider gaps, stay whole.
+    pub fn fold(&self, width: usize) -> Page {
+        let mut folded = Page::default();
+        for line in self.0.lines() {
+            let indent = if line.starts_with("  ") { "  " } else { "" };
+            let mut rest = &line[indent.len()..];
+            let is_sentence = !rest.contains("  ");
+            while is_sentence && indent.len() + rest.len() > width {
+                let gaps = rest.match_indices(' ').map(|(at, _)| at);
+                let Some(gap) = gaps.take_while(|at| indent.len() + at <= width).last() else {
+                    break;
+                };
+                folded.0 += &format!("{indent}{}\n", &rest[..gap]);
+                rest = &rest[gap + 1..];
+            }
+            folded.0 += &format!("{indent}{rest}\n");
+        }
+        folded
+    }
+
     pub fn print(&self) {
         _ = io::stdout().write_all(self.0.as_bytes());
     }
@@ -98,6 +122,13 @@ pub fn escape(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_sentences_are_folded() {
+        let page = Page("one two three\n  a b c d e\n    a long command\nA  TABLE ROW\n".into());
+        let folded = "one two\nthree\n  a b c\n  d e\n    a long command\nA  TABLE ROW\n";
+        assert_eq!(page.fold(7).0, folded);
+    }
 
     #[test]
     fn cells_are_escaped_and_then_aligned() {

@@ -1,0 +1,107 @@
+//! `evenkeel demo`.
+
+use std::time::Duration;
+
+use indicatif::HumanCount;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::skew;
+use super::terminal::Page;
+use crate::admin::demo::{self, Act, Scene, Score, Stage};
+use crate::admin::{Context, Error, Result};
+
+const WIDTH: usize = 80;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How long to wait between steps, for reading
+    #[arg(long, value_name = "SECONDS", default_value_t = 3)]
+    pause: u16,
+}
+
+pub async fn run(options: Options) -> Result {
+    let watch = |kind| signal(kind).context("cannot watch for signals");
+    let mut interrupt = watch(SignalKind::interrupt())?;
+    let mut terminate = watch(SignalKind::terminate())?;
+    let mut hangup = watch(SignalKind::hangup())?;
+    let interrupted = Err(Error::Interrupted("interrupted".into()));
+
+    let mut stage = Stage::new()?;
+    let outcome = tokio::select! {
+        outcome = present(&options, &mut stage) => outcome,
+        _ = interrupt.recv() => interrupted,
+        _ = terminate.recv() => interrupted,
+        _ = hangup.recv() => interrupted,
+    };
+    stage.clear().await?;
+    let mut page = Page::default();
+    page.line("The nodes are stopped, and their files are removed.");
+    page.print();
+    outcome
+}
+
+async fn present(options: &Options, stage: &mut Stage) -> Result {
+    let (nodes, folder) = (stage.set().await?, stage.folder().to_owned());
+    let mut page = Page::default();
+    page.line(format!("Nodes:     {}", nodes.join(" ")));
+    page.line(format!("Files:     {}", folder.display()));
+    page.print();
+    let (seed, pause) = (&nodes[0], Duration::from_secs(options.pause.into()));
+    stage.watch(demo::play(seed, &folder, pause, &|scene| show(scene, seed))).await
+}
+
+fn show(scene: Scene, seed: &str) {
+    let mut page = Page::default();
+    page.line("");
+    match scene {
+        Scene::Opening { products } => page.line(format!(
+            "A shop reads and writes {} products, and checks every reply. Ctrl-C ends the demo.",
+            HumanCount(products as u64)
+        )),
+        Scene::Act(act) => {
+            let number = Act::ALL.iter().take_while(|&&it| it != act).count() + 1;
+            let title = format!("== {number} of {}: {} ", Act::ALL.len(), act.title());
+            page.line("");
+            page.line(format!("{title:=<WIDTH$}"));
+        }
+        Scene::Narration(text) => page.line(text),
+        Scene::Diagnosis(skew) => {
+            page.line(format!("$ evenkeel skew {seed}"));
+            page.append(skew::page(skew, seed));
+        }
+        Scene::Relief(skew, Score { act, before, after, tally }) => {
+            page.line(format!("$ evenkeel skew {seed}"));
+            page.append(skew::page(skew, seed));
+            page.line("");
+            let (requests, what) = (HumanCount(tally.requests), act.dimension().name());
+            page.line(format!("=> The fullest node: {before:.2}x -> {after:.2}x the mean {what}."));
+            page.line(format!("=> Client errors: {} in {requests} requests.", tally.errors));
+        }
+        Scene::Ending { scores, values, total } => {
+            page.line("");
+            page.line(format!("{:=<WIDTH$}", "== The fullest node, against the mean "));
+            page.line("");
+            let headings = ["SKEW", "OF", ">BEFORE", ">AFTER", ">REQUESTS", ">CLIENT ERRORS"];
+            page.table(headings, scores.iter().map(row));
+            page.line("");
+            page.line(format!(
+                "In the end all {} values were read back. Client errors in all: {} in {} requests.",
+                HumanCount(values as u64),
+                total.errors,
+                HumanCount(total.requests),
+            ));
+        }
+    }
+    page.fold(WIDTH).print();
+}
+
+fn row(Score { act, before, after, tally }: &Score) -> [String; 6] {
+    [
+        act.title().into(),
+        act.dimension().name().into(),
+        format!("{before:.2}x"),
+        format!("{after:.2}x"),
+        HumanCount(tally.requests).to_string(),
+        tally.errors.to_string(),
+    ]
+}

@@ -1,0 +1,170 @@
+//! How each kind of skew is caused, and how it is relieved.
+
+use indicatif::{HumanBytes, HumanCount};
+
+use super::router::Request;
+use super::shop::{
+    Item, ORDERS, PRICE_KEY, PROFILES, PROFILES_KEY, SALE_PERCENT, TENANT, order_key,
+};
+use super::{BATCH, Demo, Scene};
+use crate::admin::change::{Control, Moves, Plan, Rebalance, Split};
+use crate::admin::client::Reply;
+use crate::admin::skew::Finding;
+use crate::admin::weighing::Weighing;
+use crate::admin::{Result, fail};
+use crate::config::Goal;
+use crate::skew::diagnosis::Cause;
+use crate::skew::plan::Dimension;
+use crate::slot::SlotSet;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Act {
+    UnevenSlots,
+    HeavyTag,
+    BigKey,
+    HotKey,
+}
+
+impl Act {
+    pub const ALL: [Act; 4] = [Act::UnevenSlots, Act::HeavyTag, Act::BigKey, Act::HotKey];
+
+    pub fn title(self) -> &'static str {
+        match self {
+            Act::UnevenSlots => "Uneven slots",
+            Act::HeavyTag => "A heavy hash tag",
+            Act::BigKey => "A big key",
+            Act::HotKey => "A hot key",
+        }
+    }
+
+    pub fn dimension(self) -> Dimension {
+        if self == Act::HotKey { Dimension::Load } else { Dimension::Memory }
+    }
+
+    /// Whether the finding names what this act has planted.
+    pub fn is_found_in(self, finding: &Finding) -> bool {
+        let (cause, name) = match self {
+            Act::UnevenSlots => (Cause::UnevenSlots, None),
+            Act::HeavyTag => (Cause::HeavyTag, Some(TENANT)),
+            Act::BigKey => (Cause::BigKey, Some(PROFILES_KEY)),
+            Act::HotKey => (Cause::HotReads, Some(PRICE_KEY)),
+        };
+        (finding.cause, finding.dimension) == (cause, self.dimension())
+            && finding.row.as_ref().map(|row| &*row.name) == name.map(str::as_bytes)
+    }
+}
+
+impl Demo<'_> {
+    pub(super) async fn cause(&mut self, act: Act) -> Result {
+        match act {
+            Act::UnevenSlots => {
+                self.say("A careless move gives the first node half of the others' slots.");
+                self.crowd_first_node().await?;
+            }
+            Act::HeavyTag => {
+                let (count, example) = (HumanCount(ORDERS as u64), order_key(7, false));
+                self.say(format!("A tenant stores {count} orders under one tag, as in {example}."));
+                self.store((0..ORDERS).map(Item::Order)).await?;
+                self.shop.lock().await.has_orders = true;
+            }
+            Act::BigKey => {
+                let count = HumanCount(PROFILES as u64);
+                self.say(format!("The profiles of {count} users go into one hash."));
+                self.store((0..PROFILES).map(Item::Profile)).await?;
+                self.shop.lock().await.has_profiles = true;
+            }
+            Act::HotKey => {
+                self.say(format!(
+                    "A sale begins: {SALE_PERCENT}% of the reads ask for one price, which keeps changing."
+                ));
+                self.store([Item::Price]).await?;
+                self.shop.lock().await.has_sale = true;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn relieve(&mut self, act: Act, finding: &Finding) -> Result {
+        match act {
+            Act::UnevenSlots => self.rebalance().await,
+            Act::HeavyTag => self.refine_tag().await,
+            Act::BigKey => self.split(finding.parts as usize).await,
+            Act::HotKey => self.read_copies().await,
+        }
+    }
+
+    async fn crowd_first_node(&self) -> Result {
+        let (survey, mut slots) = (Rebalance::survey(self.seed).await?, SlotSet::default());
+        let nodes: Vec<_> = survey.primaries().collect();
+        for node in &nodes[1..] {
+            node.slots.iter().take(node.slots.len() / 2).for_each(|slot| _ = slots.insert(slot));
+        }
+        Moves::plan(&survey, &[(nodes[0], slots)])?.carry_out(&Control::new(drop)).await
+    }
+
+    async fn rebalance(&self) -> Result {
+        let survey = Rebalance::survey(self.seed).await?;
+        let weighing = Weighing::take(&survey, Goal::Memory, 0, |_| {}).await?;
+        let plan = Rebalance::plan(&survey, &weighing, Goal::Memory)?;
+        let slots: usize = plan.moves.transfers.iter().map(|it| it.slots.len()).sum();
+        let (slots, bytes) = (HumanCount(slots as u64), HumanBytes(plan.bytes));
+        self.say(format!(
+            "A rebalance moves {slots} slots with {bytes}, while the traffic goes on."
+        ));
+        plan.carry_out(&Control::new(drop)).await
+    }
+
+    async fn refine_tag(&mut self) -> Result {
+        let example = order_key(7, true);
+        self.say(format!(
+            "The shop copies each order to a tag of its own, as in {example}, reads them \
+             there, and deletes the old keys."
+        ));
+        let numbers = Vec::from_iter(0..ORDERS);
+        let on_old_keys = |command, numbers: &[usize]| {
+            Vec::from_iter(
+                numbers.iter().map(|&it| Request::new(command, &order_key(it, false), &[])),
+            )
+        };
+        for numbers in numbers.chunks(BATCH) {
+            let values = self.router.call(&on_old_keys("GET", numbers)).await?;
+            let write = |(&number, value): (_, Reply)| {
+                Request::new("SET", &order_key(number, true), &[&value.text()])
+            };
+            self.router.call(&Vec::from_iter(numbers.iter().zip(values).map(write))).await?;
+        }
+        self.shop.lock().await.has_fine_tags = true;
+        self.router.call(&on_old_keys("UNLINK", &numbers)).await.map(drop)
+    }
+
+    async fn split(&mut self, parts: usize) -> Result {
+        let (survey, journal) = (Rebalance::survey(self.seed).await?, self.folder.join("journal"));
+        let plan = Split::plan(&survey, PROFILES_KEY.into(), parts, false, Some(&journal)).await?;
+        let Split { prefix, suffix, first, .. } = &plan;
+        self.say(format!(
+"A split copies the hash into {parts} parts, and verifies them. The shop reads \
+             {prefix}N{suffix}, where N = {first} + crc32(field) % {parts}, and deletes the original."
+        ));
+        let names = plan.parts.iter().map(|part| part.name.clone()).collect();
+        plan.carry_out(&Control::new(drop)).await?;
+        self.shop.lock().await.profile_keys = names;
+        self.router.call(&[Request::new("UNLINK", PROFILES_KEY, &[])]).await.map(drop)
+    }
+
+    async fn read_copies(&mut self) -> Result {
+        let replies = self.router.call(&[Request::new("SKEW COPIES", PRICE_KEY, &[])]).await?;
+        let names: Vec<_> = replies[0].items().iter().map(Reply::text).collect();
+        let Some(example) = names.first() else { fail!("SKEW COPIES gave no names") };
+        self.say(format!(
+            "SKEW COPIES gives {} names, such as {example}. The shop reads one at random, \
+             and still writes to the original.",
+            names.len()
+        ));
+        self.shop.lock().await.price_names = names;
+        Ok(())
+    }
+
+    fn say(&self, text: impl AsRef<str>) {
+        (self.show)(Scene::Narration(text.as_ref()));
+    }
+}

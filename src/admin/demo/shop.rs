@@ -1,0 +1,194 @@
+//! The application whose data is skewed. It knows what each key must hold, and checks every reply.
+
+use std::convert::Infallible;
+use std::ops::Sub;
+use std::time::Duration;
+
+use crc::{CRC_32_ISO_HDLC, Crc};
+use tokio::sync::Mutex;
+use tokio::time::{MissedTickBehavior, interval};
+
+use super::router::{Request, Router};
+use crate::admin::Result;
+
+pub const PRODUCTS: usize = 40_000;
+pub const ORDERS: usize = 12_000;
+pub const PROFILES: usize = 45_000;
+pub const TENANT: &str = "acme";
+pub const PROFILES_KEY: &str = "profiles";
+pub const PRICE_KEY: &str = "price";
+/// The price's part of the reads during a sale.
+pub const SALE_PERCENT: usize = 80;
+
+const ROUND: Duration = Duration::from_millis(20);
+const READS_PER_ROUND: usize = 95;
+const WRITES_PER_ROUND: usize = 5;
+const ROUNDS_PER_PRICE: u64 = 50;
+const CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
+
+#[derive(Clone, Copy)]
+pub enum Item {
+    Product(usize),
+    Order(usize),
+    Profile(usize),
+    Price,
+}
+
+/// Its public fields are the application's settings, which the acts change.
+pub struct Shop {
+    pub has_orders: bool,
+    pub has_fine_tags: bool,
+    pub has_profiles: bool,
+    /// The keys that the profiles are divided among.
+    pub profile_keys: Vec<String>,
+    pub has_sale: bool,
+    /// The names that the price is read under.
+    pub price_names: Vec<String>,
+    pub tally: Tally,
+    pub first_error: Option<String>,
+    product_versions: Vec<u32>,
+    price_version: u32,
+    router: Router,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub requests: u64,
+    /// Refusals and wrong values.
+    pub errors: u64,
+}
+
+impl Shop {
+    pub fn new(seed: &str) -> Shop {
+        Shop {
+            has_orders: false,
+            has_fine_tags: false,
+            has_profiles: false,
+            profile_keys: vec![PROFILES_KEY.into()],
+            has_sale: false,
+            price_names: vec![PRICE_KEY.into()],
+            tally: Tally::default(),
+            first_error: None,
+            product_versions: vec![0; PRODUCTS],
+            price_version: 0,
+            router: Router::new(seed),
+        }
+    }
+
+    /// Sends traffic until a node is out of reach. Whoever holds the lock has no request under way.
+    pub async fn trade(shop: &Mutex<Shop>) -> Result<Infallible> {
+        let (mut rounds, mut count) = (interval(ROUND), 0);
+        rounds.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        loop {
+            rounds.tick().await;
+            count += 1;
+            shop.lock().await.round(count % ROUNDS_PER_PRICE == 0).await?;
+        }
+    }
+
+    /// The reads follow the writes, so an old value is a wrong one, also in a copy.
+    async fn round(&mut self, changes_price: bool) -> Result {
+        let mut writes = Vec::new();
+        for _ in 0..WRITES_PER_ROUND {
+            let product = fastrand::usize(..PRODUCTS);
+            self.product_versions[product] += 1;
+            writes.push(self.write(Item::Product(product)));
+        }
+        if self.has_sale && changes_price {
+            self.price_version += 1;
+            writes.push(self.write(Item::Price));
+        }
+        self.expect(&writes, &vec!["OK".into(); writes.len()]).await?;
+        self.check(&Vec::from_iter((0..READS_PER_ROUND).map(|_| self.pick()))).await
+    }
+
+    fn pick(&self) -> Item {
+        match fastrand::usize(..10) {
+            _ if self.has_sale && fastrand::usize(..100) < SALE_PERCENT => Item::Price,
+            0 if self.has_orders => Item::Order(fastrand::usize(..ORDERS)),
+            1 if self.has_profiles => Item::Profile(fastrand::usize(..PROFILES)),
+            _ => Item::Product(fastrand::usize(..PRODUCTS)),
+        }
+    }
+
+    /// Reads the items, and counts each that is not as last written.
+    pub async fn check(&mut self, items: &[Item]) -> Result {
+        let (reads, values): (Vec<_>, Vec<_>) =
+            items.iter().map(|&item| (self.read(item), self.value(item))).unzip();
+        self.expect(&reads, &values).await
+    }
+
+    async fn expect(&mut self, requests: &[Request], expected: &[String]) -> Result {
+        let replies = self.router.ask(requests).await?;
+        self.tally.requests += requests.len() as u64;
+        for ((request, reply), expected) in requests.iter().zip(replies).zip(expected) {
+            if reply.bytes() != expected {
+                self.tally.errors += 1;
+                let what = reply.refusal().unwrap_or("a wrong value");
+                self.first_error
+                    .get_or_insert_with(|| format!("{} gave {what}", request.words[..2].join(" ")));
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&self, item: Item) -> Request {
+        match item {
+            Item::Profile(user) => Request::new("HGET", &self.key(item), &[&field(user)]),
+            Item::Price => {
+                let name = &self.price_names[fastrand::usize(..self.price_names.len())];
+                Request::new("GET", name, &[])
+            }
+            _ => Request::new("GET", &self.key(item), &[]),
+        }
+    }
+
+    pub fn write(&self, item: Item) -> Request {
+        let (key, value) = (self.key(item), self.value(item));
+        match item {
+            Item::Profile(user) => Request::new("HSET", &key, &[&field(user), &value]),
+            _ => Request::new("SET", &key, &[&value]),
+        }
+    }
+
+    fn key(&self, item: Item) -> String {
+        match item {
+            Item::Product(number) => format!("product:{number}"),
+            Item::Order(number) => order_key(number, self.has_fine_tags),
+            Item::Profile(user) => {
+                let hash = CRC32.checksum(field(user).as_bytes()) as usize;
+                self.profile_keys[hash % self.profile_keys.len()].clone()
+            }
+            Item::Price => PRICE_KEY.into(),
+        }
+    }
+
+    /// No two items, or versions of one, are alike.
+    fn value(&self, item: Item) -> String {
+        match item {
+            Item::Product(it) => format!("product {it} v{};", self.product_versions[it]).repeat(12),
+            Item::Order(number) => format!("order {number};").repeat(100),
+            Item::Profile(user) => format!("profile {user};").repeat(36),
+            Item::Price => format!("{}.99", self.price_version),
+        }
+    }
+}
+
+pub fn order_key(number: usize, has_fine_tag: bool) -> String {
+    match has_fine_tag {
+        true => format!("{{{TENANT}:order:{number}}}"),
+        false => format!("{{{TENANT}}}:order:{number}"),
+    }
+}
+
+fn field(user: usize) -> String {
+    format!("user:{user}")
+}
+
+impl Sub for Tally {
+    type Output = Tally;
+
+    fn sub(self, earlier: Tally) -> Tally {
+        Tally { requests: self.requests - earlier.requests, errors: self.errors - earlier.errors }
+    }
+}

@@ -1,0 +1,73 @@
+//! A cluster of child processes on free ports, in a temporary folder.
+
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::admin::change::{Control, Formation, Plan};
+use crate::admin::children::{Children, check_is_free};
+use crate::admin::client::Client;
+use crate::admin::{Context, Result, fail};
+
+const NODES: u16 = 3;
+/// With their bus ports, these lie below those that the system hands out by itself.
+const FIRST_PORTS: std::ops::Range<u16> = 10_000..13_000 - NODES;
+const PORT_ATTEMPTS: usize = 100;
+
+/// Call [`Stage::clear`] however the demo ends.
+pub struct Stage {
+    folder: TempDir,
+    children: Children,
+}
+
+impl Stage {
+    pub fn new() -> Result<Stage> {
+        let folder = TempDir::with_prefix("evenkeel-demo-").context("cannot make a folder")?;
+        Ok(Stage { folder, children: Children::default() })
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Returns the nodes' addresses once they are a cluster.
+    pub async fn set(&mut self) -> Result<Vec<String>> {
+        let from = |first| first..first + NODES;
+        let mut ranges = (0..PORT_ATTEMPTS).map(|_| from(fastrand::u16(FIRST_PORTS)));
+        let Some(ports) = ranges.find(|it| it.clone().try_for_each(check_is_free).is_ok()) else {
+            fail!("cannot find {NODES} free ports on 127.0.0.1")
+        };
+        for port in ports.clone() {
+            let dir = self.folder().join(port.to_string());
+            self.children.spawn(port, &dir).context("cannot start a node")?;
+        }
+        let addresses: Vec<_> = ports.map(|port| format!("127.0.0.1:{port}")).collect();
+        let form = async {
+            for address in &addresses {
+                Client::await_start(address).await?;
+            }
+            Formation::survey(&addresses, 0).await?.carry_out(&Control::new(drop)).await?;
+            for address in &addresses {
+                Client::connect(address).await?.call(&["CONFIG", "SET", "save", ""]).await?;
+            }
+            Ok(())
+        };
+        self.watch(form).await?;
+        Ok(addresses)
+    }
+
+    /// Fails if a node stops meanwhile.
+    pub async fn watch<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::select! {
+            biased;
+            Some(exit) = self.children.next_exit() => fail!("{exit}"),
+            outcome = work => outcome,
+        }
+    }
+
+    pub async fn clear(self) -> Result {
+        self.children.stop().await;
+        let complaint = format!("cannot remove {}", self.folder.path().display());
+        self.folder.close().context(complaint)
+    }
+}
