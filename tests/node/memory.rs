@@ -228,6 +228,27 @@ fn what_clients_make_the_node_remember_is_counted() {
 }
 
 #[test]
+fn news_of_evictions_causes_no_more_of_them() {
+    for listen in ["CLIENT TRACKING ON BCAST", "SUBSCRIBE __keyevent@0__:evicted"] {
+        let node = Node::solo_with(&["--notify-keyspace-events", "Ee"]);
+        let (client, name) = (&mut node.client(), "k".repeat(VALUE_BYTES));
+        (0..1000).for_each(|number| client.check(&format!("SET {name}{number} v"), "+OK"));
+        // They never read, and are sent more than their sockets hold.
+        let mut listeners = [(); 8].map(|()| node.client().resp3());
+        listeners.iter_mut().for_each(|listener| _ = listener.run(listen));
+        let limit = leave_room(&node, "allkeys-lru", -400);
+        wait_until("it is within its limit", || {
+            let memory = node.client().resp3().run("MEMORY STATS");
+            let held = memory.get("dataset.bytes").integer() as u64;
+            held < limit && number(&node, "current_eviction_exceeded_time") == 0
+        });
+        wait_until("the news piles up", || number(&node, "mem_not_counted_for_evict") > 1 << 20);
+        client.check("SET k v", "+OK");
+        assert!(client.run("DBSIZE").integer() > 550, "{listen}");
+    }
+}
+
+#[test]
 fn defragmentation_moves_every_type_and_changes_nothing() {
     let node = Node::solo();
     let script = "local pad = string.rep('x', 900)

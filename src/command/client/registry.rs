@@ -16,6 +16,7 @@ use super::tracking::Tracker;
 use crate::command::acl::{Account, User};
 use crate::command::blocking::Blocked;
 use crate::command::error::Error;
+use crate::config::Settings;
 use crate::resp::Protocol;
 use crate::time::UnixMillis;
 
@@ -83,6 +84,11 @@ impl Details {
     /// For something other than a key.
     fn is_waiting(&self) -> bool {
         self.is_paused || self.waiting.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
+    }
+
+    /// From `maxmemory-clients`.
+    fn is_exempt(&self) -> bool {
+        self.no_evict || self.is_link || self.is_primary
     }
 
     pub fn is_subscriber(&self) -> bool {
@@ -182,8 +188,23 @@ impl Clients {
         self.all.iter().filter(|client| test(client)).map(|client| client.clone()).collect()
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        self.all.iter().map(|client| client.memory_bytes()).sum()
+    /// All their memory, and the part of it for which no key is to be evicted: output that each
+    /// eviction may add to, and what is about to be closed for `maxmemory-clients`.
+    pub fn memory_bytes(&self, settings: &Settings) -> (usize, usize) {
+        let events = &settings.notify_keyspace_events;
+        let announces_evictions = events.contains('e') && events.contains(['K', 'E']);
+        let (mut total, mut echoes, mut closable) = (0, 0, 0);
+        for client in &self.all {
+            let (input, output) = (client.held_input_bytes(), client.held_output_bytes());
+            let details = client.details.lock();
+            let hears = client.expects_notices() || announces_evictions && details.is_subscriber();
+            let echo = if hears { output } else { 0 };
+            total += input + output;
+            echoes += echo;
+            closable += if details.is_exempt() { 0 } else { input + output - echo };
+        }
+        let excess = settings.client_memory_limit().map_or(0, |it| closable.saturating_sub(it));
+        (total, echoes + excess)
     }
 }
 
@@ -250,14 +271,17 @@ impl Client {
 
     /// What counts toward `maxmemory-clients`.
     pub(super) fn evictable_bytes(&self) -> usize {
-        let is_exempt =
-            matches!(&*self.details.lock(), it if it.no_evict || it.is_link || it.is_primary);
-        if is_exempt { 0 } else { self.memory_bytes() }
+        let is_exempt = self.details.lock().is_exempt();
+        if is_exempt { 0 } else { self.held_input_bytes() + self.held_output_bytes() }
     }
 
-    fn memory_bytes(&self) -> usize {
+    fn held_input_bytes(&self) -> usize {
         let queued = self.details.lock().transaction.map_or(0, |(_, bytes)| bytes);
-        self.buffer_bytes().iter().sum::<usize>() + queued + self.mailbox.lock().memory_bytes()
+        self.input_bytes.load(Ordering::Relaxed) + queued
+    }
+
+    fn held_output_bytes(&self) -> usize {
+        self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().memory_bytes()
     }
 
     fn buffer_bytes(&self) -> [usize; 2] {

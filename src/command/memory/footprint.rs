@@ -16,6 +16,8 @@ pub struct Footprint {
 /// All but the keys, in bytes.
 pub struct Overhead {
     pub clients: u64,
+    /// The part of that for which no key is evicted.
+    clients_uncounted: u64,
     pub copies: u64,
     pub tracking: u64,
     pub refills: u64,
@@ -53,13 +55,13 @@ impl Overhead {
 
     /// Each eviction adds to these, so counting them could empty the node.
     pub fn uncounted(&self) -> u64 {
-        self.replicas + self.journal
+        self.replicas + self.journal + self.clients_uncounted
     }
 
     fn counted(&self) -> u64 {
         let Overhead { clients, copies, tracking, refills, scripts, functions, backlog, .. } = self;
         let varying = clients + copies + tracking + refills + scripts + functions + backlog;
-        Store::FIXED_BYTES as u64 + varying
+        Store::FIXED_BYTES as u64 + varying - self.clients_uncounted
     }
 }
 
@@ -78,8 +80,11 @@ impl Server {
         let functions: usize =
             self.scripts.catalog.read().libraries().map(|it| it.source.len()).sum();
         let copies = store.copies.shelf.lock().memory_bytes();
+        let settings = self.settings.borrow().clone();
+        let (clients, clients_uncounted) = self.clients.memory_bytes(&settings);
         let overhead = Overhead {
-            clients: self.clients.memory_bytes() as u64,
+            clients: clients as u64,
+            clients_uncounted: clients_uncounted as u64,
             copies: copies as u64,
             tracking: store.caches.memory_bytes() as u64,
             refills: store.refill_bytes() as u64,
