@@ -69,6 +69,11 @@ impl Usage {
         count.saturating_sub(periods.try_into().unwrap_or(u8::MAX))
     }
 
+    /// Whether, at its last use, the counter stood above a new key's.
+    pub fn is_proven(self, now: UnixMillis) -> bool {
+        self.count(now, 0) > Usage::FIRST_COUNT
+    }
+
     /// After one more use. The higher the counter, the less likely it is to rise.
     pub fn recounted(self, now: UnixMillis, decay_minutes: u32, log_factor: u32) -> Usage {
         let count = self.count(now, decay_minutes);

@@ -53,6 +53,20 @@ fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
 }
 
 #[test]
+fn of_equally_used_keys_the_larger_go_first() {
+    fastrand::seed(1);
+    let (store, policy) = (Store::new(), Policy::AllKeys(Victim::LeastFrequent));
+    limit(&store, 1 << 40, policy);
+    for number in 0..500 {
+        set(&store, &format!("{{small}}{number}"), 100, Expiry::Never);
+        set(&store, &format!("{{large}}{number}"), 1000, Expiry::Never);
+    }
+    store.make_room(&limit(&store, store.totals().bytes / 4 * 3, policy), Duration::MAX, NOW);
+    let [small, large] = [b"small", b"large"].map(|tag| store.slot_totals(Slot::of_key(tag)).keys);
+    assert!(small > 490 && large < 400, "{small} {large}");
+}
+
+#[test]
 fn a_slot_loses_keys_in_proportion_to_what_it_holds() {
     fastrand::seed(1);
     let store = Store::new();
