@@ -20,21 +20,18 @@ const PIPELINE: usize = 200;
 const CALM: Duration = Duration::from_secs(10);
 const MOST_SETTLING: Duration = Duration::from_secs(120);
 
-const DEFRAGMENTING: &str = "activedefrag yes active-defrag-ignore-bytes 10mb";
-
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let mut figures = Vec::new();
     for policy in ["allkeys-lru", "allkeys-lfu"] {
-        for (label, settings) in [("", "activedefrag no"), (", defragmenting", DEFRAGMENTING)] {
-            let (twin, limit) = (rig.twin(), options.maxmemory_mb << 20);
-            let client = &mut twin.node.client();
-            client.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy {policy}"), "+OK");
-            // A peer may have been built without it.
-            match client.run(&format!("CONFIG SET {settings}")).to_string().as_str() {
-                "+OK" => figures.extend(run(&twin, client, limit, &format!("{policy}{label}"))),
-                refusal => eprintln!("{refusal}"),
-            }
+        let (twin, limit) = (rig.twin(), options.maxmemory_mb << 20);
+        let client = &mut twin.node.client();
+        client.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy {policy}"), "+OK");
+        // It is Evenkeel's default. A peer may have been built without it.
+        match client.run("CONFIG SET activedefrag yes").to_string().as_str() {
+            "+OK" => {}
+            refusal => eprintln!("without defragmentation: {refusal}"),
         }
+        figures.extend(run(&twin, client, limit, policy));
     }
     figures
 }

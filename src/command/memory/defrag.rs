@@ -61,6 +61,12 @@ fn scale(settings: &Settings, waste_bytes: u64, used_bytes: u64) -> Option<u32> 
         (settings.active_defrag_threshold_lower, settings.active_defrag_threshold_upper);
     let (least, most) = (settings.active_defrag_cycle_min, settings.active_defrag_cycle_max);
     let above = (100 * waste_bytes / used_bytes).checked_sub(lower.into())?;
+    // The machine was sized by the limit, so no waste that goes well past it is small.
+    let percent_of_limit =
+        (100 * (used_bytes + waste_bytes)).checked_div(settings.maxmemory as u64);
+    if percent_of_limit.is_some_and(|percent| percent >= 100 + u64::from(lower)) {
+        return Some(most.max(least));
+    }
     let span = u64::from(upper.saturating_sub(lower).max(1));
     let extra = u64::from(most.saturating_sub(least)) * above.min(span) / span;
     (waste_bytes >= settings.active_defrag_ignore_bytes as u64).then_some(least + extra as u32)
@@ -102,5 +108,13 @@ mod tests {
         let efforts = [149, 199, 200, 1100, 2000, 9000].map(|waste| scale(&settings, waste, 2000));
         assert_eq!(efforts, [None, None, Some(1), Some(13), Some(25), Some(25)]);
         assert_eq!(scale(&settings, 149, 10), None);
+    }
+
+    #[test]
+    fn waste_that_goes_past_the_limit_gets_the_most_effort() {
+        let settings = Settings { maxmemory: 2000, ..Settings::default() };
+        let cases = [(200, 2000), (199, 2000), (1199, 1000), (1200, 1000), (100, 3000)];
+        let efforts = cases.map(|(waste, used)| scale(&settings, waste, used));
+        assert_eq!(efforts, [Some(25), None, None, Some(25), None]);
     }
 }
