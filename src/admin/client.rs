@@ -32,6 +32,8 @@ pub struct Client {
     pub patience: Duration,
     /// The arguments of AUTH that it was accepted with. Empty if the node needs none.
     pub login: Vec<String>,
+    /// How many requests it has made.
+    pub sent: u64,
     stream: Stream,
     input: BytesMut,
     loss: Option<Error>,
@@ -73,7 +75,7 @@ impl Client {
         let address = socket.peer_addr().map_err(unreachable)?;
         let stream = Stream::call(socket, access.tls.clone()).await.map_err(unreachable)?;
         let (login, input, loss) = Default::default();
-        let mut client = Client { address, patience: TIMEOUT, login, stream, input, loss };
+        let mut client = Client { address, patience: TIMEOUT, login, sent: 0, stream, input, loss };
         if !access.login.is_empty() {
             match client.ask(&[&["AUTH".into()], &*access.login].concat()).await?.refusal() {
                 None => client.login = access.login.to_vec(),
@@ -161,6 +163,7 @@ impl Client {
         if let Some(loss) = &self.loss {
             return Err(loss.clone());
         }
+        self.sent += requests.len() as u64;
         let cause = match timeout(self.patience, self.send_and_receive(requests)).await {
             Ok(Ok(replies)) => return Ok(replies),
             Ok(Err(error)) => error.to_string(),

@@ -2,19 +2,21 @@
 //!
 //! `survey`, `weighing` and `skew` describe a cluster, and `change` makes plans from that and carries
 //! them out. `demo` uses them on a cluster of its own. None of them prints or asks: that is
-//! left to `cli`.
+//! left to `cli` and `dashboard`, which share the `wording`.
 
 mod access;
 mod change;
 mod children;
 mod cli;
 mod client;
+mod dashboard;
 mod demo;
 mod shell;
 mod skew;
 mod slots;
 mod survey;
 mod weighing;
+mod wording;
 
 use std::io;
 

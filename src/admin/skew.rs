@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::client::Reply;
+use super::client::{Client, Reply};
 use super::survey::{Node, Peer, Survey};
 use super::weighing::Weighing;
 use super::{Error, Result, fail};
@@ -14,7 +14,7 @@ use crate::skew::{Measure, Row, Subject};
 use crate::slot::Slot;
 
 /// From each node, by each measure.
-const SUSPECTS: &str = "200";
+const SUSPECTS: usize = 200;
 /// That `evenkeel split` makes.
 const MOST_PARTS: u64 = 1024;
 
@@ -65,13 +65,24 @@ pub struct Outlook {
 impl Skew {
     pub async fn examine(seed: &str, step: impl Fn(&str)) -> Result<Skew> {
         let survey = Survey::take(seed).await?;
-        let Weighing { layout, primaries, mut notes } =
-            Weighing::take(&survey, Goal::Both, 0, step).await?;
+        let weighing = Weighing::take(&survey, Goal::Both, 0, step).await?;
         let (mut suspects, mut limits) = (Suspects::default(), None);
         let is_ours = |node: &&Node| node.report().is_ok_and(|it| it.server.is_evenkeel());
         for node in survey.primaries().filter(is_ours) {
             let settings = interrogate(node, &mut suspects).await?;
             limits.get_or_insert(settings);
+        }
+        Ok(Skew::conclude(&survey, &weighing, &suspects, &limits.unwrap_or_default()))
+    }
+
+    pub fn conclude(
+        survey: &Survey,
+        weighing: &Weighing,
+        suspects: &Suspects,
+        limits: &Settings,
+    ) -> Skew {
+        let (Weighing { layout, primaries, .. }, mut notes) = (weighing, weighing.notes.clone());
+        for node in survey.primaries() {
             if let Some(decision) = node.info("rebalance_decision").filter(|it| !it.is_empty()) {
                 notes.push(format!("{} coordinates the automatic mode: {decision}.", node.peer));
             }
@@ -79,30 +90,43 @@ impl Skew {
 
         let unreachable: Vec<_> =
             survey.nodes.iter().filter(|it| !it.is_reachable()).map(|it| it.peer.clone()).collect();
-        let limits = limits.unwrap_or_default();
-        let mut findings = diagnose(&layout, &suspects, &limits);
+        let is_whole = unreachable.is_empty() && primaries.len() == survey.primaries().count();
+        let mut findings =
+            if primaries.is_empty() { Vec::new() } else { diagnose(layout, suspects, limits) };
         // The slots of a node that is missing are counted as another's.
-        findings.retain(|it| unreachable.is_empty() || it.dimension != Dimension::Slots);
+        findings.retain(|it| is_whole || it.dimension != Dimension::Slots);
         let describe = |it: diagnosis::Finding| Finding {
             cause: it.cause,
             node: primaries[it.node].clone(),
             dimension: it.dimension,
             share: it.share,
             beyond_moves: it.is_beyond_moves,
-            parts: it.row.as_ref().map_or(0, |row| parts_for(row, &limits, primaries.len())),
+            parts: it.row.as_ref().map_or(0, |row| parts_for(row, limits, primaries.len())),
             row: it.row,
         };
-        let mut nodes = standings(&layout, &primaries);
+        let mut nodes = standings(layout, primaries);
         nodes
             .iter_mut()
             .for_each(|it| it.slots = survey.node(&it.node.id).map_or(0, |node| node.slots.len()));
-        Ok(Skew {
+        Skew {
             nodes,
             findings: findings.into_iter().map(describe).collect(),
-            outlook: if unreachable.is_empty() { outlook(&layout) } else { Vec::new() },
+            outlook: if is_whole && !primaries.is_empty() { outlook(layout) } else { Vec::new() },
             unreachable,
             notes,
-        })
+        }
+    }
+}
+
+impl Finding {
+    /// The list that its row is from.
+    pub fn subject(&self) -> Subject {
+        match self.cause {
+            Cause::BigKey => Subject::BigKeys,
+            Cause::HeavyTag => Subject::Tags,
+            Cause::HotReads | Cause::HotWrites => Subject::HotKeys,
+            Cause::UnevenSlots => Subject::Slots,
+        }
     }
 }
 
@@ -152,6 +176,16 @@ pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
 /// Adds a node's suspects, and returns its thresholds.
 async fn interrogate(node: &Node, suspects: &mut Suspects) -> Result<Settings> {
     let mut client = node.peer.connect().await?;
+    let settings = thresholds(&mut client).await?;
+    if settings.skew_tracking {
+        suspects.big_keys.extend(list(&mut client, Subject::BigKeys, SUSPECTS, None).await?);
+        suspects.hot_keys.extend(list(&mut client, Subject::HotKeys, SUSPECTS, None).await?);
+        suspects.tags.extend(list(&mut client, Subject::Tags, SUSPECTS, None).await?);
+    }
+    Ok(settings)
+}
+
+pub async fn thresholds(client: &mut Client) -> Result<Settings> {
     let words: Vec<_> =
         client.call(&["CONFIG", "GET", "skew-*"]).await?.items().iter().map(Reply::bytes).collect();
     let known = |[name, _]: &&[Bytes; 2]| Settings::knows(name);
@@ -162,38 +196,39 @@ async fn interrogate(node: &Node, suspects: &mut Suspects) -> Result<Settings> {
         .filter(known)
         .map(|[name, value]| (&name[..], &value[..]))
         .collect();
-    let settings = Settings::default()
-        .with_changes(&pairs, false)
-        .map_err(|it| Error::Failed(it.to_string()))?;
-    if !settings.skew_tracking {
-        return Ok(settings);
-    }
-    for (subject, orders, rows) in [
-        (Subject::BigKeys, &["bytes", "elements"][..], &mut suspects.big_keys),
-        (Subject::HotKeys, &["load"], &mut suspects.hot_keys),
-        (Subject::Tags, &["bytes", "load"], &mut suspects.tags),
-    ] {
-        let mut own: Vec<Row> = Vec::new();
-        for by in orders {
-            for map in client
-                .call(&["SKEW", subject.command(), "BY", by, "COUNT", SUSPECTS])
-                .await?
-                .items()
-            {
-                let Some(row) = read_row(subject, &map) else {
-                    fail!("cannot read SKEW of {}", node.peer)
-                };
-                if !own.iter().any(|other| other.is_about_the_same(&row)) {
-                    own.push(row);
-                }
-            }
-        }
-        rows.extend(own);
-    }
-    Ok(settings)
+    Settings::default().with_changes(&pairs, false).map_err(|it| Error::Failed(it.to_string()))
 }
 
-fn read_row(subject: Subject, map: &Reply) -> Option<Row> {
+/// The `count` heaviest by each measure that a diagnosis goes by, on a node or in one of its slots.
+pub async fn list(
+    client: &mut Client,
+    subject: Subject,
+    count: usize,
+    slot: Option<Slot>,
+) -> Result<Vec<Row>> {
+    let orders: &[_] = match subject {
+        Subject::BigKeys => &["bytes", "elements"],
+        Subject::HotKeys => &["load"],
+        Subject::Tags | Subject::Slots => &["bytes", "load"],
+    };
+    let (mut rows, count, slot) =
+        (Vec::<Row>::new(), count.to_string(), slot.map(|it| it.to_string()));
+    for by in orders {
+        let mut args = vec!["SKEW", subject.command(), "BY", by, "COUNT", &count];
+        args.extend(slot.iter().flat_map(|slot| ["SLOT", slot]));
+        for map in client.call(&args).await?.items() {
+            let Some(row) = read_row(subject, &map) else {
+                fail!("cannot read SKEW of {}", client.address)
+            };
+            if !rows.iter().any(|other| other.is_about_the_same(&row)) {
+                rows.push(row);
+            }
+        }
+    }
+    Ok(rows)
+}
+
+pub fn read_row(subject: Subject, map: &Reply) -> Option<Row> {
     let mut row =
         Row::new(&map.get(subject.name_field()?).bytes(), Slot::new(map.get("slot").number()?)?);
     row.type_name = (subject == Subject::BigKeys).then(|| map.get("type").text().into());

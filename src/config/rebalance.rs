@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::syntax::Names;
 
 /// What is to be levelled.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Goal {
     Memory,

@@ -1,6 +1,7 @@
 //! Changes to a cluster. Each is first a plan, made from a survey, and can be shown before it is
 //! carried out. A change that was cut off is finished by planning it again.
 
+mod cancel;
 mod failover;
 mod form;
 mod join;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
+pub use cancel::Cancellation;
 pub use failover::{Failover, Mode};
 pub use form::Formation;
 pub use join::Join;
@@ -59,7 +61,8 @@ pub enum Event {
     Verified(Verification),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Unit {
     Bytes,
     Elements,

@@ -1,11 +1,11 @@
-//! The commands that change a cluster: their arguments, and their plans in words.
+//! The commands that change a cluster, and their arguments.
 
 use super::Outcome;
-use super::dialogue::{Flags, Proposal, conduct};
-use super::terminal::{self, Page};
+use super::dialogue::{Flags, conduct};
+use super::terminal;
 use crate::admin::Result;
-use crate::admin::change::{Failover, Formation, Join, Method, Mode, Moves, Plan, Removal};
-use crate::admin::slots::{self, abridge, spell};
+use crate::admin::change::{Failover, Formation, Join, Mode, Moves, Removal};
+use crate::admin::slots;
 use crate::admin::survey::{Node, Survey};
 use crate::slot::SlotSet;
 
@@ -24,26 +24,6 @@ pub struct Create {
 impl Create {
     pub(super) async fn run(self) -> Outcome {
         conduct(&self.flags, async || Formation::survey(&self.nodes, self.replicas).await).await
-    }
-}
-
-impl Proposal for Formation {
-    const QUESTION: &str = "Create it?";
-
-    fn describe(&self, page: &mut Page) {
-        if self.is_empty() {
-            return page.line("These nodes already form a cluster.");
-        }
-        page.line("The new cluster:");
-        let rows = self.assignments().into_iter().map(|it| match it.replica_of {
-            Some(primary) => [it.node.to_string(), format!("replica of {primary}")],
-            None => [it.node.to_string(), format!("slots {}", spell(&it.slots))],
-        });
-        page.table(["NODE", "SHARE"], rows);
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        Some("The cluster is ready.".into())
     }
 }
 
@@ -70,27 +50,6 @@ impl AddNode {
     }
 }
 
-impl Proposal for Join {
-    const QUESTION: &str = "Add it?";
-
-    fn describe(&self, page: &mut Page) {
-        let verb = if self.is_empty() { "is already in" } else { "will join" };
-        let role = match &self.replica_of {
-            Some(primary) => format!("a replica of {primary}"),
-            None => "a primary".into(),
-        };
-        page.line(format!("{} {verb} the cluster as {role}.", self.node));
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        let state = match self.replica_of {
-            Some(_) => "It is in step with its primary.",
-            None => "Give it slots with evenkeel move.",
-        };
-        (!self.is_empty()).then(|| format!("Added {} as {}. {state}", self.node, self.node.id))
-    }
-}
-
 #[derive(clap::Args)]
 pub struct RemoveNode {
     /// Any node of the cluster, as HOST:PORT
@@ -111,29 +70,6 @@ impl RemoveNode {
             Removal::plan(&survey, survey.find(&self.node).await?, find(&survey, &self.to).await?)
         };
         conduct(&self.flags, plan).await
-    }
-}
-
-impl Proposal for Removal {
-    const QUESTION: &str = "Remove it?";
-
-    fn describe(&self, page: &mut Page) {
-        if !self.drain.is_empty() {
-            list_transfers(&self.drain, page);
-        }
-        for it in &self.replicas {
-            page.line(format!("{} will become a replica of {}.", it.node, it.replica_of));
-        }
-        let fate = if self.reachable { "will be reset" } else { "cannot be reached" };
-        page.line(format!("{} {fate}, and every node will forget it.", self.node));
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        let state = match self.reachable {
-            true => "It is empty and still running, with a new id.",
-            false => "Delete its nodes.conf before you start it again.",
-        };
-        Some(format!("Removed {}. {state}", self.node))
     }
 }
 
@@ -159,43 +95,6 @@ impl Move {
         };
         conduct(&self.flags, plan).await
     }
-}
-
-impl Proposal for Moves {
-    const QUESTION: &str = "Move them?";
-
-    fn describe(&self, page: &mut Page) {
-        if self.is_empty() {
-            return page.line("Those slots are there already.");
-        }
-        list_transfers(self, page);
-        for node in &self.emptied {
-            page.line(format!("{node} will have no slots left, and may make itself a replica."));
-        }
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        None
-    }
-}
-
-pub(super) fn list_transfers(moves: &Moves, page: &mut Page) {
-    let rows = moves.transfers.iter().map(|it| {
-        let method = match it.method {
-            Method::Whole => "whole slots",
-            Method::Classic => "key by key",
-            Method::Close => "hand-over only",
-        };
-        let how = it.reason.as_ref().map_or(method.into(), |reason| format!("{method}: {reason}"));
-        [
-            it.source.to_string(),
-            it.target.to_string(),
-            it.slots.len().to_string(),
-            abridge(&it.slots),
-            how,
-        ]
-    });
-    page.table(["FROM", "TO", ">SLOTS", "RANGES", "HOW"], rows);
 }
 
 #[derive(clap::Args)]
@@ -235,29 +134,6 @@ impl FailOver {
             }
         };
         conduct(&self.flags, plan).await
-    }
-}
-
-impl Proposal for Failover {
-    const QUESTION: &str = "Fail over?";
-
-    fn describe(&self, page: &mut Page) {
-        let Some(primary) = &self.replaces else {
-            return page.line(format!("{} is already a primary.", self.node));
-        };
-        page.line(format!("{} will replace {primary} as the primary of its shard.", self.node));
-        page.line(match self.mode {
-            Mode::Orderly => "Writes to the shard pause briefly, and none is lost.",
-            Mode::Force => "Writes that the replica lacks will be lost.",
-            Mode::Takeover => {
-                "Writes that the replica lacks will be lost, and so will those that the old primary \
-                 accepts until it hears of this."
-            }
-        });
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        (!self.is_empty()).then(|| format!("{} is now the primary.", self.node))
     }
 }
 

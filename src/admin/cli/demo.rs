@@ -6,8 +6,8 @@ use indicatif::HumanCount;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::skew;
-use super::terminal::Page;
 use crate::admin::demo::{self, Act, Scene, Score, Stage};
+use crate::admin::wording::Page;
 use crate::admin::{Context, Error, Result};
 
 const WIDTH: usize = 80;

@@ -10,9 +10,10 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::Outcome;
 use super::progress::Progress;
-use super::terminal::{self, Page};
-use crate::admin::change::{Control, Event, Plan, Receipt, Verification};
+use super::terminal;
+use crate::admin::change::{Control, Event, Receipt, Verification};
 use crate::admin::slots::mention;
+use crate::admin::wording::{Page, Proposal};
 use crate::admin::{Context, Error, Result};
 
 #[derive(clap::Args)]
@@ -26,20 +27,6 @@ pub struct Flags {
     /// Print the plan and its outcome as JSON
     #[arg(long)]
     json: bool,
-}
-
-/// A plan in words.
-pub trait Proposal: Plan {
-    const QUESTION: &str;
-    /// The state that a second signal leaves.
-    const CUT_OFF: &str = "no key is lost, but slots may be open or still moving: see evenkeel \
-                           status, and repeat the command to finish";
-
-    /// Also when there is nothing to do.
-    fn describe(&self, page: &mut Page);
-
-    /// The last line of a run that went well.
-    fn conclusion(&self) -> Option<String>;
 }
 
 #[derive(Default)]

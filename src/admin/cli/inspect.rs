@@ -1,15 +1,16 @@
 //! `evenkeel status` and `evenkeel check`, which change nothing.
 
 use indicatif::{HumanBytes, HumanCount};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Outcome;
 use super::progress::Progress;
-use super::terminal::{Page, print_json};
+use super::terminal::print_json;
 use crate::admin::Result;
 use crate::admin::change::Unit;
 use crate::admin::slots::{abridge, mention};
 use crate::admin::survey::{Movement, Node, Problem, Survey};
+use crate::admin::wording::{Page, by_shard, node_json, role, state};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -81,30 +82,6 @@ fn verdict(problems: &[Problem]) -> Outcome {
     if problems.is_empty() { Outcome::Healthy } else { Outcome::Unhealthy }
 }
 
-/// Shards in order of their first slot, and each primary before its replicas.
-fn by_shard(survey: &Survey) -> Vec<&Node> {
-    let mut nodes: Vec<_> = survey.nodes.iter().collect();
-    nodes.sort_by_cached_key(|&node| {
-        let head = survey.primary_of(node).unwrap_or(node);
-        let first = head.slots.iter().next();
-        (first.is_none(), first, head.peer.address, head.id(), node.row.is_replica)
-    });
-    nodes
-}
-
-fn role(node: &Node) -> &'static str {
-    if node.row.is_replica { "replica" } else { "primary" }
-}
-
-fn state(node: &Node) -> &'static str {
-    match node.info("cluster_state") {
-        _ if !node.is_reachable() => "unreachable",
-        Some("fail") => "down",
-        _ if node.row.is_replica && !node.is_linked() => "unlinked",
-        _ => "ok",
-    }
-}
-
 fn node_row(node: &Node) -> [String; 9] {
     let (report, is_replica) = (node.report.as_ref().ok(), node.row.is_replica);
     [
@@ -118,20 +95,4 @@ fn node_row(node: &Node) -> [String; 9] {
         if is_replica { String::new() } else { node.slots.len().to_string() },
         abridge(&node.slots),
     ]
-}
-
-fn node_json(node: &Node) -> Value {
-    let report = node.report.as_ref().ok();
-    json!({
-        "id": node.id(),
-        "address": node.peer.address,
-        "role": role(node),
-        "primary_id": node.row.primary,
-        "state": state(node),
-        "epoch": node.row.epoch,
-        "slots": node.slots,
-        "server": report.map(|it| &it.server),
-        "keys": report.map(|it| it.keys),
-        "memory_bytes": node.number("used_memory"),
-    })
 }

@@ -1,12 +1,12 @@
 //! The subcommands: their arguments, what they print and ask, and how they exit.
 
 mod changes;
+mod dashboard;
 mod demo;
 mod dialogue;
 mod inspect;
 mod progress;
 mod rebalance;
-mod remedy;
 mod skew;
 mod split;
 mod terminal;
@@ -46,6 +46,8 @@ pub enum Tool {
     Rebalance(Remote<rebalance::Options>),
     /// Copy a big hash, set or sorted set into parts on different primaries
     Split(Remote<split::Options>),
+    /// Serve a page that shows a cluster and its skew, and can change it
+    Dashboard(Remote<dashboard::Options>),
 }
 
 impl Tool {
@@ -66,6 +68,7 @@ impl Tool {
             Tool::Status(it) => it.run(async |it| ended(inspect::status(&it).await, it.json)).await,
             Tool::Check(it) => it.run(async |it| ended(inspect::check(&it).await, it.json)).await,
             Tool::Skew(it) => it.run(async |it| ended(skew::run(&it).await, it.json)).await,
+            Tool::Dashboard(it) => it.run(async |it| ended(dashboard::run(it).await, false)).await,
             Tool::Rebalance(it) => it.run(async |it| it.run().await).await,
             Tool::Split(it) => it.run(async |it| it.run().await).await,
             Tool::Create(it) => it.run(async |it| it.run().await).await,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::terminal::{escape, remark};
+use super::terminal::remark;
 use crate::admin::change::Unit;
+use crate::admin::wording::escape;
 
 #[derive(Clone)]
 pub struct Progress(ProgressBar);

@@ -1,14 +1,12 @@
 //! `evenkeel rebalance`.
 
-use indicatif::{HumanBytes, HumanCount};
 use tokio::sync::OnceCell;
 
 use super::Outcome;
-use super::changes::{list_transfers, survey};
-use super::dialogue::{Flags, Proposal, conduct};
+use super::changes::survey;
+use super::dialogue::{Flags, conduct};
 use super::progress::Progress;
-use super::terminal::Page;
-use crate::admin::change::{Plan, Rebalance, Switch};
+use crate::admin::change::{Rebalance, Switch};
 use crate::admin::survey::Survey;
 use crate::admin::weighing::Weighing;
 use crate::admin::{Result, fail};
@@ -88,64 +86,5 @@ impl Options {
             .zip(&self.capacity)
             .for_each(|(&at, it)| members[at].capacity = members[at].capacity.min(it.1));
         Ok(weighing)
-    }
-}
-
-impl Proposal for Rebalance {
-    const QUESTION: &str = "Move them?";
-
-    fn describe(&self, page: &mut Page) {
-        let change =
-            |old: String, new: String| if old == new { old } else { format!("{old} -> {new}") };
-        let rows = self.before.iter().zip(&self.after).map(|(old, new)| {
-            [
-                old.node.to_string(),
-                change(old.slots.to_string(), new.slots.to_string()),
-                change(HumanBytes(old.bytes).to_string(), HumanBytes(new.bytes).to_string()),
-                change(format!("{:.2}x", old.bytes_ratio), format!("{:.2}x", new.bytes_ratio)),
-                change(HumanCount(old.load).to_string(), HumanCount(new.load).to_string()),
-                change(format!("{:.2}x", old.load_ratio), format!("{:.2}x", new.load_ratio)),
-            ]
-        });
-        page.table(["NODE", ">SLOTS", ">BYTES", ">OF MEAN", ">LOAD", ">OF MEAN"], rows);
-        page.line("");
-        self.notes.iter().for_each(|note| page.line(note));
-        let names: Vec<_> = self.dimensions.iter().map(|it| it.name()).collect();
-        if names.is_empty() {
-            page.line("Nothing to move: there is too little to level by.");
-        } else if self.is_empty() {
-            page.line(format!(
-                "Nothing to move: by {}, it is as level as moves can make it.",
-                names.join(" and ")
-            ));
-        } else {
-            page.line(format!(
-                "To level the {}, {} will move:",
-                names.join(" and "),
-                HumanBytes(self.bytes)
-            ));
-            list_transfers(&self.moves, page);
-        }
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        None
-    }
-}
-
-impl Proposal for Switch {
-    const QUESTION: &str = "Switch it?";
-
-    fn describe(&self, page: &mut Page) {
-        let verb = if self.is_empty() { "is already" } else { "will be" };
-        page.line(format!("The automatic mode {verb} {} on every node.", self.auto.name()));
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        let advice = format!(
-            "To keep this after a restart, give each node: rebalance-auto {}",
-            self.auto.name()
-        );
-        (!self.is_empty()).then_some(advice)
     }
 }

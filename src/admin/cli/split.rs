@@ -9,9 +9,9 @@ use indicatif::HumanCount;
 
 use super::Outcome;
 use super::changes::survey;
-use super::dialogue::{Flags, Proposal, conduct};
-use super::terminal::Page;
+use super::dialogue::{Flags, conduct};
 use crate::admin::change::Split;
+use crate::admin::wording::{Page, Proposal};
 use crate::admin::{Result, fail};
 use crate::words;
 

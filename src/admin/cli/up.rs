@@ -10,6 +10,7 @@ use super::terminal;
 use crate::admin::change::{Control, Formation, Plan};
 use crate::admin::children::{Children, check_is_free};
 use crate::admin::client::Client;
+use crate::admin::dashboard::{Dashboard, USUAL_PORT};
 use crate::admin::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
 
@@ -27,17 +28,24 @@ pub struct Options {
     /// The folder for the nodes' files and logs
     #[arg(long, default_value = "evenkeel-data")]
     dir: PathBuf,
+    /// The dashboard's port. If it is taken, any free one is used
+    #[arg(long, value_name = "PORT", default_value_t = USUAL_PORT)]
+    dashboard_port: u16,
+    /// Start no dashboard
+    #[arg(long, conflicts_with = "dashboard_port")]
+    no_dashboard: bool,
 }
 
 pub async fn run(options: Options) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
     let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
+    let dashboard_port = (!options.no_dashboard).then_some(options.dashboard_port);
     let layout = Layout::choose(options)?;
     layout.ports.clone().try_for_each(check_is_free)?;
 
     let mut children = Children::default();
     let outcome = tokio::select! {
-        outcome = serve(&layout, &mut children) => outcome,
+        outcome = serve(&layout, dashboard_port, &mut children) => outcome,
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
     };
@@ -45,7 +53,11 @@ pub async fn run(options: Options) -> Result<(), Error> {
     outcome
 }
 
-async fn serve(layout: &Layout, children: &mut Children) -> Result<(), Error> {
+async fn serve(
+    layout: &Layout,
+    dashboard_port: Option<u16>,
+    children: &mut Children,
+) -> Result<(), Error> {
     for port in layout.ports.clone() {
         let dir = layout.dir.join(port.to_string());
         children.spawn(port, &dir).context(format!("cannot start a node in {}", dir.display()))?;
@@ -53,6 +65,12 @@ async fn serve(layout: &Layout, children: &mut Children) -> Result<(), Error> {
     tokio::select! {
         formed = form(layout) => formed?,
         Some(exit) = children.next_exit() => return Err(Error::Failed(exit)),
+    }
+    let seed = format!("127.0.0.1:{}", layout.ports.start);
+    match dashboard_port.map(|port| Dashboard::start_locally(&seed, port)) {
+        Some(Ok(address)) => println!("The dashboard is at http://{address}/"),
+        Some(Err(error)) => terminal::warn(&error.to_string()),
+        None => {}
     }
     println!("Logs are in {}. Ctrl-C stops the cluster.", layout.dir.join("*/log").display());
     println!("Connect with: redis-cli -c -p {}", layout.ports.start);
@@ -92,7 +110,7 @@ struct Layout {
 }
 
 impl Layout {
-    fn choose(Options { nodes, replicas, port, dir }: Options) -> Result<Layout, Error> {
+    fn choose(Options { nodes, replicas, port, dir, .. }: Options) -> Result<Layout, Error> {
         let file = dir.join("ports");
         let recorded = Layout::read(&file).context(format!("cannot read {}", file.display()))?;
         let usual = recorded.unwrap_or([7000, 3, 0]);

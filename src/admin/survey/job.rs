@@ -5,6 +5,7 @@ use crate::admin::{Result, slots};
 use crate::slot::SlotSet;
 
 /// A move away from the node that lists it.
+#[derive(Clone)]
 pub struct Job {
     pub name: String,
     pub target: String,

@@ -50,14 +50,10 @@ pub struct Movement {
 impl Survey {
     /// Fails only if the first node does not answer.
     pub async fn take(seed: &str) -> Result<Survey> {
-        let mut client = Client::connect(seed).await?;
-        let report = Report::fetch(&mut client).await?;
-        let me = report.view.me().clone();
-        if report.server.is_evenkeel() {
-            Addresses::fetch(&mut client).await?.note_shortcuts(&mut client, &me.id).await?;
-        }
+        let first = Survey::enter(seed).await?;
+        let me = first.peer.clone();
         let mut seen = HashSet::from([me.id.clone()]);
-        let mut arrived = Some(Node::new(&me, Some(client.address), Ok(report)));
+        let mut arrived = Some(first);
         let (mut nodes, mut waiting, mut visits) = (Vec::new(), Vec::new(), JoinSet::new());
         while let Some(node) = arrived {
             // One that does not know the first node may have left for another cluster.
@@ -74,8 +70,23 @@ impl Survey {
             }
             arrived = visits.join_next().await.map(|node| node.expect("a visit does not panic"));
         }
+        Ok(Survey::of(seed, nodes))
+    }
+
+    /// Visits the first node.
+    pub async fn enter(seed: &str) -> Result<Node> {
+        let mut client = Client::connect(seed).await?;
+        let report = Report::fetch(&mut client).await?;
+        let me = report.view.me().clone();
+        if report.server.is_evenkeel() {
+            Addresses::fetch(&mut client).await?.note_shortcuts(&mut client, &me.id).await?;
+        }
+        Ok(Node::new(&me, Some(client.address), Ok(report)))
+    }
+
+    pub fn of(seed: &str, mut nodes: Vec<Node>) -> Survey {
         nodes.sort_by_key(|node| (node.peer.address, node.peer.id.clone()));
-        Ok(Survey { seed: format!("{seed}{}", access_options()), nodes })
+        Survey { seed: format!("{seed}{}", access_options()), nodes }
     }
 
     /// The node with this `host:port`, or whose id starts so.

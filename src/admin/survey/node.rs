@@ -35,6 +35,7 @@ pub struct Peer {
     pub contact: Option<SocketAddr>,
 }
 
+#[derive(Clone)]
 pub struct Report {
     pub view: View,
     pub server: Server,
@@ -45,7 +46,7 @@ pub struct Report {
     pub jobs: Option<Vec<Job>>,
 }
 
-#[derive(PartialEq, Eq, Serialize)]
+#[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Server {
     pub name: &'static str,
     pub version: String,

@@ -7,6 +7,7 @@ use crate::admin::client::Client;
 use crate::admin::{Result, fail, slots};
 use crate::slot::{Slot, SlotSet};
 
+#[derive(Clone)]
 pub struct View {
     /// The node itself comes first. Nodes that are still in their handshake are left out.
     pub rows: Vec<Row>,

@@ -69,9 +69,7 @@ impl Weighing {
         }
         let notes = nodes.iter().zip(&clients).zip(&weights).filter_map(
             |((node, (_, counters)), weights)| {
-                let trouble =
-                    || Some(format!("{} reports that {}.", node.peer, weights.trouble.as_ref()?));
-                counters.as_ref().map(|it| it.caveat(node)).or_else(trouble)
+                counters.as_ref().map(|it| it.caveat(node)).or_else(|| trouble(&node.peer, weights))
             },
         );
         Ok(Weighing {
@@ -80,6 +78,22 @@ impl Weighing {
             primaries: nodes.iter().map(|it| it.peer.clone()).collect(),
         })
     }
+
+    /// From one look at weights that have been fetched already. With none, it has no slots either.
+    pub fn of(primaries: Vec<(Peer, Weights)>) -> Weighing {
+        let (primaries, mut weights): (Vec<_>, Vec<_>) = primaries.into_iter().unzip();
+        give_each_slot_one_owner(&mut weights);
+        let mut layout = Weights::layout(&weights).unwrap_or_default();
+        if weights.iter().all(|it| it.sees_load) {
+            Weights::add_load(&mut layout, &[Weights::look(&weights)], WINDOW);
+        }
+        let notes = primaries.iter().zip(&weights).filter_map(|(peer, it)| trouble(peer, it));
+        Weighing { layout, notes: notes.collect(), primaries }
+    }
+}
+
+fn trouble(node: &Peer, weights: &Weights) -> Option<String> {
+    Some(format!("{node} reports that {}.", weights.trouble.as_ref()?))
 }
 
 impl Scales {
@@ -112,7 +126,7 @@ impl Scales {
     }
 }
 
-async fn ask(client: &mut Client) -> Result<Weights> {
+pub async fn ask(client: &mut Client) -> Result<Weights> {
     let json = client.call(&["SKEW", "WEIGHTS", Weights::VERSION]).await?.bytes();
     let unreadable =
         |cause| Error::Failed(format!("cannot read the weights of {}: {cause}", client.address));

@@ -122,6 +122,36 @@ pub fn list(server: &Server, subject: Subject, by: Measure, count: usize, view: 
     }
 }
 
+pub fn all_in_slot(server: &Server, subject: Subject, slot: Slot, view: View) -> Vec<Row> {
+    let view: View = &mut |other| if other == slot { view(slot) } else { None };
+    let mut rows = match subject {
+        Subject::Slots => slots(server).collect(),
+        Subject::Tags => {
+            let (mut rows, big) =
+                (server.lookout.window.lock().tags(), server.store.big_keys.names());
+            let own = big.iter().filter(|it| it.0 == slot);
+            let table = view(slot);
+            for sized in table
+                .as_ref()
+                .map(|it| size_tags(slot, it, own.map(|(_, key)| &**key)).0)
+                .unwrap_or_default()
+            {
+                match rows.iter_mut().find(|it| it.is_about_the_same(&sized)) {
+                    Some(busy) => [Measure::Keys, Measure::Bytes]
+                        .into_iter()
+                        .for_each(|it| busy[it] = sized[it]),
+                    None => rows.push(sized),
+                }
+            }
+            rows
+        }
+        Subject::HotKeys => server.lookout.window.lock().hot_keys(),
+        Subject::BigKeys => big_keys(server, view),
+    };
+    rows.retain(|row| row.slot == slot);
+    rows
+}
+
 fn slots(server: &Server) -> impl Iterator<Item = Row> {
     let rows = server.lookout.window.lock().slots();
     rows.filter(|row| !server.store.is_concealed(row.slot)).map(|mut row| {

@@ -12,27 +12,29 @@ pub use sampling::Sampling;
 pub use weights::weigh;
 
 use super::acl::User;
+use super::cluster::slot_at;
 use super::context::NodeCtx;
 use super::copies;
 use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Categories, Command, Flags};
 use crate::resp::{Args, Reply};
-use crate::skew::{Measure, Row, Subject, Weights};
+use crate::skew::{Measure, Row, Subject, Weights, rank};
+use crate::slot::Slot;
 use crate::worker::step_aside;
 
 pub fn commands() -> Vec<Command> {
     let subcommands = [
         Command::on_node("skew|hotkeys", -2, list).doc(
-            "[BY <REQUESTS | READS | WRITES | BYTES | CPU | LOAD>] [COUNT count]",
+            "[BY <REQUESTS | READS | WRITES | BYTES | CPU | LOAD>] [COUNT count] [SLOT slot]",
             "Lists the keys with far more traffic than others.",
         ),
         Command::on_node("skew|bigkeys", -2, list)
-            .doc("[BY <BYTES | ELEMENTS>] [COUNT count]", "Lists the largest keys."),
+            .doc("[BY <BYTES | ELEMENTS>] [COUNT count] [SLOT slot]", "Lists the largest keys."),
         Command::on_node("skew|tags", -2, list)
-            .doc("[BY <BYTES | KEYS | REQUESTS | LOAD>] [COUNT count]", "Lists the heaviest hash tags."),
+            .doc("[BY <BYTES | KEYS | REQUESTS | LOAD>] [COUNT count] [SLOT slot]", "Lists the heaviest hash tags."),
         Command::on_node("skew|slots", -2, list).doc(
-            "[BY <BYTES | KEYS | REQUESTS | READS | WRITES | TRAFFIC | CPU | LOAD>] [COUNT count]",
+            "[BY <BYTES | KEYS | REQUESTS | READS | WRITES | TRAFFIC | CPU | LOAD>] [COUNT count] [SLOT slot]",
             "Lists the heaviest slots.",
         ),
         Command::on_node("skew|history", -3, history).doc(
@@ -66,6 +68,7 @@ struct Query {
     subject: Subject,
     by: Measure,
     count: usize,
+    slot: Option<Slot>,
     seconds: [u64; 2],
 }
 
@@ -74,7 +77,8 @@ impl Query {
     fn parse(args: Args, has_times: bool) -> Result<Query> {
         let subject = args.choice(0, Subject::NAMES)?;
         let fields = subject.fields();
-        let mut query = Query { subject, by: fields[0].1, count: 10, seconds: [0, u64::MAX] };
+        let mut query =
+            Query { subject, by: fields[0].1, count: 10, slot: None, seconds: [0, u64::MAX] };
         for at in (1..args.len()).step_by(2) {
             args.required(at + 1)?;
             if args.is(at, "BY") {
@@ -84,6 +88,8 @@ impl Query {
                 })?;
             } else if args.is(at, "COUNT") {
                 query.count = args.count(at + 1, 1, "COUNT must be a positive integer")?;
+            } else if args.is(at, "SLOT") && !has_times {
+                query.slot = Some(slot_at(args, at + 1)?);
             } else {
                 let end: usize =
                     args.choice(at, if has_times { &[("FROM", 0), ("TO", 1)] } else { &[] })?;
@@ -96,7 +102,7 @@ impl Query {
 }
 
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (Query { subject, by, count, .. }, server) =
+    let (Query { subject, by, count, slot, .. }, server) =
         (Query::parse(args.from(1), false)?, ctx.server);
     if !ctx.session.settings.skew_tracking && (subject != Subject::Slots || by >= Measure::Requests)
     {
@@ -105,7 +111,12 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     let user = ctx.session.login.user.clone();
     // A slot that a long script holds is left out, so that watching never hangs.
     let view = &mut |slot| ctx.with_slot(slot, |db| db.listed_keys()).ok();
-    let mut rows = step_aside(|| lookout::list(server, subject, by, sought(&user, count), view));
+    let mut rows = step_aside(|| match slot {
+        Some(slot) => {
+            rank(lookout::all_in_slot(server, subject, slot, view), by, sought(&user, count))
+        }
+        None => lookout::list(server, subject, by, sought(&user, count), view),
+    });
     rows.retain(|row| may_see(&user, subject, row));
     rows.truncate(count);
     ctx.reply.array(rows.len());
@@ -114,7 +125,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 fn history(ctx: &mut NodeCtx, args: Args) -> Result {
-    let Query { subject, by, count, seconds: [from, to] } = Query::parse(args.from(2), true)?;
+    let Query { subject, by, count, seconds: [from, to], .. } = Query::parse(args.from(2), true)?;
     let (user, history) = (&ctx.session.login.user, &ctx.server.lookout.history);
     let mut peaks =
         step_aside(|| history.lock().worst(subject, by, sought(user, count), from..=to));

@@ -1,0 +1,62 @@
+//! Cancels the whole-slot moves away from a node, whoever started them.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+
+use super::{Control, Plan};
+use crate::admin::client::RETRY_PAUSE;
+use crate::admin::slots::mention;
+use crate::admin::survey::{Job, Movement, Node, Peer, Survey};
+use crate::admin::{Result, fail};
+
+const ENDING_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Serialize)]
+pub struct Cancellation {
+    pub node: Peer,
+    pub moving: Vec<Movement>,
+    #[serde(skip)]
+    is_evenkeel: bool,
+}
+
+impl Cancellation {
+    pub fn plan(survey: &Survey, node: &Node) -> Result<Cancellation> {
+        let (is_evenkeel, mut moving) =
+            (node.report()?.server.is_evenkeel(), survey.running_moves());
+        moving.retain(|it| it.source == node.peer);
+        Ok(Cancellation { node: node.peer.clone(), moving, is_evenkeel })
+    }
+}
+
+impl Plan for Cancellation {
+    fn is_empty(&self) -> bool {
+        self.moving.is_empty()
+    }
+
+    async fn carry_out(self, control: &Control) -> Result {
+        if self.is_empty() {
+            return Ok(());
+        }
+        control.step(format!("Cancelling the moves from {}", self.node));
+        let (mut client, deadline) = (self.node.connect().await?, Instant::now() + ENDING_TIMEOUT);
+        client.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
+        for Movement { slots, .. } in &self.moving {
+            loop {
+                let jobs = Job::fetch(&mut client, self.is_evenkeel).await?;
+                match jobs.iter().find(|it| it.slots == *slots) {
+                    Some(job) if job.state == "success" => {
+                        fail!("it was too late for {}, which moved", mention(slots))
+                    }
+                    Some(job) if job.is_running() && Instant::now() > deadline => {
+                        fail!("the move of {} goes on: see evenkeel status", mention(slots))
+                    }
+                    Some(job) if job.is_running() => sleep(RETRY_PAUSE).await,
+                    _ => break,
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! `evenkeel dashboard`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use super::{Outcome, terminal};
+use crate::admin::client::Client;
+use crate::admin::dashboard::{Dashboard, PASSWORD_VARIABLE, USUAL_PORT};
+use crate::admin::{Context, Error, Result};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Any node of the cluster, as HOST:PORT
+    addr: String,
+    /// Where to serve the page. Beyond loopback, it needs a password
+    #[arg(long, value_name = "IP:PORT", default_value_t = (Ipv4Addr::LOCALHOST, USUAL_PORT).into())]
+    listen: SocketAddr,
+    /// A file with the dashboard's own password, in place of the variable EVENKEEL_DASHBOARD_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Refuse every action
+    #[arg(long)]
+    read_only: bool,
+}
+
+pub(super) async fn run(options: Options) -> Result<Outcome> {
+    let Options { addr, listen, password_file, read_only } = options;
+    let password = match password_file {
+        Some(file) => {
+            let text = std::fs::read_to_string(&file)
+                .context(format!("cannot read {}", file.display()))?;
+            Some(text.trim_end_matches(['\r', '\n']).into())
+        }
+        None => std::env::var_os(PASSWORD_VARIABLE).map(|it| it.to_string_lossy().into()),
+    };
+    let address = Dashboard { seed: addr.clone(), listen, password, read_only }.start()?;
+    // A node that is down may yet start, but a wrong login will not mend itself.
+    match async { Client::connect(&addr).await?.call_now(&["CLUSTER", "MYID"]).await }.await {
+        Err(Error::Failed(text)) if text.contains("LOADING") => {}
+        Err(error @ Error::Failed(_)) => return Err(error),
+        Err(error) => terminal::warn(&error.and("the dashboard will keep trying").to_string()),
+        Ok(_) => {}
+    }
+    println!("The dashboard is at http://{address}/");
+    std::future::pending().await
+}

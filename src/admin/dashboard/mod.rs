@@ -1,0 +1,106 @@
+//! The dashboard's server: one page, and the JSON routes of `docs/dashboard-routes.md`.
+//!
+//! `watch` keeps a `Picture` of the cluster while somebody looks, `views` answers from that, and
+//! `actions` plans and runs changes. All of it runs on one thread of its own.
+
+mod actions;
+mod assets;
+mod guard;
+mod names;
+mod orders;
+mod picture;
+mod probe;
+mod pulse;
+mod routes;
+mod slot;
+mod views;
+mod watch;
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::sync::Semaphore;
+use tokio::task::{JoinHandle, LocalSet, spawn_local};
+
+pub use guard::PASSWORD_VARIABLE;
+
+use self::guard::Guard;
+use self::watch::Watch;
+use super::access::Access;
+use super::client::RETRY_PAUSE;
+use super::{Context, Result};
+
+pub const USUAL_PORT: u16 = 7380;
+/// More wait their turn, so that viewers cannot use up the descriptors that the nodes need.
+const MAX_CONNECTIONS: usize = 256;
+/// For the head of a connection's next request.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_HEAD_BYTES: usize = 32 << 10;
+
+pub struct Dashboard {
+    /// Any node of the cluster, as `host:port`. It need not be up yet.
+    pub seed: String,
+    /// Port 0 is any that is free.
+    pub listen: SocketAddr,
+    /// Of the dashboard's own login.
+    pub password: Option<String>,
+    pub read_only: bool,
+}
+
+impl Dashboard {
+    /// For a cluster on this machine: on loopback, and on any free port if that one is taken.
+    pub fn start_locally(seed: &str, port: u16) -> Result<SocketAddr> {
+        let start = |port| {
+            let listen = (Ipv4Addr::LOCALHOST, port).into();
+            Dashboard { seed: seed.into(), listen, password: None, read_only: false }.start()
+        };
+        start(port).or_else(|_| start(0))
+    }
+
+    /// Serves until the process ends, with the current [`Access`]. Returns where it listens.
+    pub fn start(self) -> Result<SocketAddr> {
+        let guard = Guard::new(self.listen, self.password.as_deref(), self.read_only)?;
+        let bind = || {
+            let listener = TcpListener::bind(self.listen)?;
+            listener.set_nonblocking(true)?;
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let _inside = runtime.enter();
+            Ok((listener.local_addr()?, tokio::net::TcpListener::from_std(listener)?, runtime))
+        };
+        let (address, listener, runtime) =
+            bind().context(format!("the dashboard cannot listen on {}", self.listen))?;
+        let access = Access::current();
+        let serve = move || {
+            LocalSet::new().block_on(&runtime, access.apply_to(serve(listener, self.seed, guard)))
+        };
+        let thread = std::thread::Builder::new().name("dashboard".into());
+        thread.spawn(serve).context("cannot start the dashboard")?;
+        Ok(address)
+    }
+}
+
+async fn serve(listener: tokio::net::TcpListener, seed: String, guard: Guard) {
+    let routes = routes::all(Watch::start(seed), guard);
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = room.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(RETRY_PAUSE).await;
+            continue;
+        };
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(PATIENCE)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+        spawn(async { (connection.await, place) });
+    }
+}
+
+/// The task has our access to the nodes, and goes on even if the viewer who asked for it leaves.
+fn spawn<T: 'static>(work: impl Future<Output = T> + 'static) -> JoinHandle<T> {
+    spawn_local(Access::current().apply_to(work))
+}

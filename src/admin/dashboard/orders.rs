@@ -1,0 +1,135 @@
+//! What a viewer can ask for, and the plan of the admin commands that each comes to.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::sync::OnceCell;
+
+use crate::admin::change::{
+    Cancellation, Control, Failover, Join, Mode, Moves, Rebalance, Removal, Switch,
+};
+use crate::admin::survey::Survey;
+use crate::admin::weighing::Weighing;
+use crate::admin::wording::{Page, Proposal};
+use crate::admin::{Error, Result, fail, slots};
+use crate::config::{Automation, Goal};
+
+/// For how many windows a rebalance watches the load, as the command does by default.
+const WINDOWS: u32 = 2;
+
+#[derive(Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Order {
+    Rebalance {
+        by: Option<Goal>,
+        /// Kept, so that planning again comes out the same.
+        #[serde(skip)]
+        weighing: OnceCell<Weighing>,
+    },
+    Move {
+        slots: String,
+        to: String,
+    },
+    Cancel {
+        node: String,
+    },
+    Add {
+        address: String,
+        replica_of: Option<String>,
+    },
+    Drain {
+        node: String,
+        remove: Option<bool>,
+    },
+    Failover {
+        node: String,
+        mode: Option<Mode>,
+    },
+    Auto {
+        mode: Automation,
+    },
+}
+
+type Work = Pin<Box<dyn Future<Output = Result>>>;
+
+/// A plan of any kind.
+pub struct Planned {
+    pub json: Value,
+    pub text: String,
+    pub is_empty: bool,
+    pub conclusion: Option<String>,
+    pub carry_out: Box<dyn FnOnce(Arc<Control>) -> Work>,
+}
+
+impl Order {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Order::Rebalance { .. } => "rebalance",
+            Order::Move { .. } => "move",
+            Order::Cancel { .. } => "cancel",
+            Order::Add { .. } => "add",
+            Order::Drain { .. } => "drain",
+            Order::Failover { .. } => "failover",
+            Order::Auto { .. } => "auto",
+        }
+    }
+
+    /// From a survey of its own, since a picture is a little old.
+    pub async fn plan(&self, seed: &str) -> Result<Planned> {
+        let survey = &match self {
+            Order::Rebalance { .. } => Rebalance::survey(seed).await?,
+            _ => Survey::take(seed).await?,
+        };
+        Ok(match self {
+            Order::Rebalance { by, weighing } => {
+                let by = by.unwrap_or(Goal::Both);
+                let weighing =
+                    weighing.get_or_try_init(|| Weighing::take(survey, by, WINDOWS, |_| ()));
+                Rebalance::plan(survey, weighing.await?, by)?.into()
+            }
+            Order::Move { slots, to } => {
+                let slots = slots::parse(slots).map_err(Error::Failed)?;
+                Moves::plan(survey, &[(survey.find(to).await?, slots)])?.into()
+            }
+            Order::Cancel { node } => Cancellation::plan(survey, survey.find(node).await?)?.into(),
+            Order::Add { address, replica_of } => {
+                let primary = match replica_of {
+                    Some(name) => Some(survey.find(name).await?),
+                    None => None,
+                };
+                Join::plan(survey, address, primary).await?.into()
+            }
+            Order::Drain { node, remove } => {
+                let node = survey.find(node).await?;
+                let removal = Removal::plan(survey, node, None)?;
+                match remove {
+                    Some(true) => removal.into(),
+                    _ if node.slots.is_empty() => fail!("{} has no slots to drain", node.peer),
+                    _ => removal.drain.into(),
+                }
+            }
+            Order::Failover { node, mode } => {
+                let node = survey.find(node).await?;
+                let plan = if node.row.is_replica { Failover::to } else { Failover::from };
+                plan(survey, node, mode.unwrap_or(Mode::Orderly))?.into()
+            }
+            Order::Auto { mode } => Switch::plan(survey, *mode)?.into(),
+        })
+    }
+}
+
+impl<P: Proposal + 'static> From<P> for Planned {
+    fn from(plan: P) -> Planned {
+        let mut page = Page::default();
+        plan.describe(&mut page);
+        Planned {
+            json: json!(plan),
+            text: page.text().into(),
+            is_empty: plan.is_empty(),
+            conclusion: plan.conclusion(),
+            carry_out: Box::new(|control| Box::pin(async move { plan.carry_out(&control).await })),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The cluster after one round of readings. All viewers share it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use tokio::time::Instant;
+
+use super::probe::Reading;
+use crate::admin::skew::Skew;
+use crate::admin::survey::{Node, Survey};
+use crate::admin::weighing::Weighing;
+use crate::skew::Subject;
+use crate::skew::diagnosis::Suspects;
+
+pub struct Picture {
+    /// That of its oldest reading, or of the last one that any node gave.
+    pub at: Instant,
+    /// A node that answered, if any did, as `host:port`.
+    pub seed: String,
+    pub survey: Survey,
+    /// By id, for the nodes that answered.
+    pub readings: HashMap<String, Reading>,
+    /// Of the primaries that tell their weights.
+    pub weighing: Weighing,
+    skew: OnceLock<Arc<Skew>>,
+}
+
+impl Picture {
+    pub fn new(
+        at: Instant,
+        seed: String,
+        nodes: Vec<Node>,
+        readings: HashMap<String, Reading>,
+    ) -> Picture {
+        let survey = Survey::of(&seed, nodes);
+        let (mut weighed, mut notes) = (Vec::new(), Vec::new());
+        for node in survey.primaries() {
+            match readings.get(node.id()).map(|it| &it.weights) {
+                Some(Ok(weights)) => weighed.push((node.peer.clone(), (**weights).clone())),
+                Some(Err(cause)) => {
+                    notes.push(format!("{} is not weighed here: {cause}.", node.peer))
+                }
+                None => {}
+            }
+        }
+        let mut weighing = Weighing::of(weighed);
+        weighing.notes.extend(notes);
+        Picture { at, seed, survey, readings, weighing, skew: OnceLock::new() }
+    }
+
+    /// In order of address.
+    pub fn primaries(&self) -> impl Iterator<Item = (&Node, &Reading)> {
+        self.survey.primaries().filter_map(|node| Some((node, self.readings.get(node.id())?)))
+    }
+
+    /// The first call runs the planner, and so may take a while.
+    pub fn skew(&self) -> Arc<Skew> {
+        let diagnose = || {
+            let all =
+                |subject| self.primaries().flat_map(|(_, it)| it.rows(subject)).cloned().collect();
+            let suspects = Suspects {
+                big_keys: all(Subject::BigKeys),
+                hot_keys: all(Subject::HotKeys),
+                tags: all(Subject::Tags),
+            };
+            let lists = self.primaries().find_map(|(_, it)| it.lists.as_ref());
+            let limits = lists.map(|it| it.thresholds.clone()).unwrap_or_default();
+            Arc::new(Skew::conclude(&self.survey, &self.weighing, &suspects, &limits))
+        };
+        self.skew.get_or_init(diagnose).clone()
+    }
+}

@@ -1,0 +1,152 @@
+//! The connection to one node, and what is asked over it how often. This is all that an open
+//! dashboard costs a node, so the dearer a question is, the more seldom it is asked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+use super::pulse::{Counters, Pulse};
+use crate::admin::client::Client;
+use crate::admin::skew::{list, read_row, thresholds};
+use crate::admin::survey::{Peer, Report};
+use crate::admin::{Error, Result, weighing};
+use crate::config::Settings;
+use crate::skew::{Row, Subject, Weights};
+
+/// For a whole visit.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+/// In rounds.
+pub const WEIGHING_PERIOD: u64 = 2;
+const LISTING_PERIOD: u64 = 10;
+/// From each node, by each measure.
+const ROWS: usize = 50;
+const HISTORY_ROWS: &str = "20";
+pub const SUBJECTS: [Subject; 3] = [Subject::HotKeys, Subject::BigKeys, Subject::Tags];
+
+#[derive(Default)]
+pub struct Probe {
+    client: Option<Client>,
+    counters: Option<Counters>,
+    last: Option<Reading>,
+}
+
+#[derive(Clone)]
+pub struct Reading {
+    pub at: Instant,
+    pub report: Report,
+    pub pulse: Option<Pulse>,
+    /// Or why the node does not tell them.
+    pub weights: Result<Arc<Weights>>,
+    pub hot_keys: Arc<Vec<Row>>,
+    pub lists: Option<Arc<Lists>>,
+}
+
+/// What is read seldom.
+pub struct Lists {
+    pub at: Instant,
+    round: u64,
+    pub thresholds: Settings,
+    pub big_keys: Vec<Row>,
+    pub tags: Vec<Row>,
+    /// Each with its Unix time.
+    pub history: Vec<(Subject, Row, u64)>,
+}
+
+impl Probe {
+    pub async fn visit(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
+        let silence = || format!("no reply from {peer} for {} s", PATIENCE.as_secs());
+        let reading = timeout(PATIENCE, self.read(peer, round)).await;
+        let reading = reading.unwrap_or_else(|_| Err(Error::Unreachable(silence())));
+        match &reading {
+            Ok(reading) => self.last = Some(reading.clone()),
+            Err(_) => *self = Probe::default(),
+        }
+        reading
+    }
+
+    async fn read(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
+        let client = match &mut self.client {
+            Some(client) => client,
+            none => none.insert(peer.connect().await?),
+        };
+        let (at, report) = (Instant::now(), Report::fetch(client).await?);
+        let me = report.view.me();
+        if me.id != peer.id {
+            return Err(Error::Unreachable(format!("{peer} is now node {}", me.id)));
+        }
+        let mut pulse = self.last.as_ref().and_then(|it| it.pulse.clone());
+        let is_due = round.is_multiple_of(WEIGHING_PERIOD);
+        if is_due {
+            let counters = Counters::read(client, &report).await?;
+            pulse = self.counters.take().map(|earlier| counters.since(&earlier, &report));
+            self.counters = Some(counters);
+        }
+
+        let has_same_part = |last: &Reading| {
+            let was = last.report.view.me();
+            was.is_replica == me.is_replica && was.slots() == me.slots()
+        };
+        let last = self.last.take().filter(has_same_part);
+        if let Some(last) = last.as_ref().filter(|_| !is_due) {
+            return Ok(Reading { at, report, pulse, ..last.clone() });
+        }
+        let is_weighed = !me.is_replica && report.server.is_evenkeel();
+        let weights = Err(Error::Failed(format!("it runs {}", report.server)));
+        let mut reading =
+            Reading { at, report, pulse, weights, hot_keys: Arc::default(), lists: None };
+        if is_weighed {
+            reading.lists =
+                last.and_then(|it| it.lists).filter(|it| round < it.round + LISTING_PERIOD);
+            match reading.weigh(client, round).await {
+                // Its user may lack the rights, which leaves the rest worth showing.
+                Err(refusal @ Error::Failed(_)) => reading.weights = Err(refusal),
+                other => other?,
+            }
+        }
+        Ok(reading)
+    }
+}
+
+impl Reading {
+    async fn weigh(&mut self, client: &mut Client, round: u64) -> Result {
+        let weights = Arc::new(weighing::ask(client).await?);
+        if weights.sees_load {
+            self.hot_keys = Arc::new(list(client, Subject::HotKeys, ROWS, None).await?);
+            if self.lists.is_none() {
+                self.lists = Some(Arc::new(Lists::read(client, round).await?));
+            }
+        }
+        self.weights = Ok(weights);
+        Ok(())
+    }
+
+    pub fn rows(&self, subject: Subject) -> &[Row] {
+        match (subject, &self.lists) {
+            (Subject::HotKeys, _) => &self.hot_keys,
+            (Subject::BigKeys, Some(lists)) => &lists.big_keys,
+            (Subject::Tags, Some(lists)) => &lists.tags,
+            _ => &[],
+        }
+    }
+}
+
+impl Lists {
+    async fn read(client: &mut Client, round: u64) -> Result<Lists> {
+        let mut history = Vec::new();
+        for subject in SUBJECTS {
+            let peaks =
+                client.call(&["SKEW", "HISTORY", subject.command(), "COUNT", HISTORY_ROWS]).await?;
+            let read = |map| Some((subject, read_row(subject, &map)?, map.get("time").number()?));
+            history.extend(peaks.items().into_iter().filter_map(read));
+        }
+        Ok(Lists {
+            at: Instant::now(),
+            round,
+            thresholds: thresholds(client).await?,
+            big_keys: list(client, Subject::BigKeys, ROWS, None).await?,
+            tags: list(client, Subject::Tags, ROWS, None).await?,
+            history,
+        })
+    }
+}

@@ -1,0 +1,148 @@
+//! Requests, latency and memory over time, from the differences between a node's counters.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::time::{Duration, SystemTime};
+
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::admin::client::{Client, Reply, field};
+use crate::admin::{Result, survey::Report};
+
+const KEPT: Duration = Duration::from_secs(600);
+/// Watching is made of these, and their times would hide those of a quiet cluster's clients.
+const UNTIMED: [&str; 10] = [
+    "auth", "cluster", "config", "dbsize", "info", "latency", "ping", "replconf", "skew",
+    "slotmove",
+];
+
+/// How many calls took up to each number of microseconds, and more than half as many.
+type Times = BTreeMap<u64, u64>;
+
+pub struct Counters {
+    read_at: Instant,
+    /// Less our own, and so only good for a difference.
+    commands: i128,
+    times: Times,
+}
+
+/// What happened on one or more nodes between two readings.
+#[derive(Clone, Default)]
+pub struct Pulse {
+    pub requests: u64,
+    memory_bytes: u64,
+    times: Times,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Sample {
+    time: u64,
+    requests: u64,
+    memory_bytes: u64,
+    p50_us: Option<u64>,
+    p99_us: Option<u64>,
+}
+
+/// By node id, and the whole cluster's under `None`.
+#[derive(Default)]
+pub struct Timeline(HashMap<Option<String>, VecDeque<Sample>>);
+
+impl Counters {
+    /// `report` is the last thing that `client` fetched.
+    pub async fn read(client: &mut Client, report: &Report) -> Result<Counters> {
+        let commands =
+            i128::from(number(report, "total_commands_processed")) - i128::from(client.sent);
+        let (read_at, mut times) = (Instant::now(), Times::new());
+        for [name, entry] in client.ask(&["LATENCY", "HISTOGRAM"]).await?.items().as_chunks().0 {
+            if name.text().split('|').next().is_some_and(|it| UNTIMED.contains(&it)) {
+                continue;
+            }
+            let steps = entry.get("histogram_usec").items();
+            let steps: Vec<_> = steps.iter().filter_map(Reply::number).collect();
+            let mut quicker = 0;
+            for &[micros, calls] in steps.as_chunks().0 {
+                add(
+                    &mut times,
+                    micros,
+                    calls.saturating_sub(std::mem::replace(&mut quicker, calls)),
+                );
+            }
+        }
+        Ok(Counters { read_at, commands, times })
+    }
+
+    /// Counters that were reset meanwhile count for nothing.
+    pub fn since(&self, earlier: &Counters, report: &Report) -> Pulse {
+        let seconds = (self.read_at - earlier.read_at).as_secs_f64();
+        let gain = |(micros, calls): (&u64, &u64)| {
+            (*micros, calls.saturating_sub(*earlier.times.get(micros).unwrap_or(&0)))
+        };
+        Pulse {
+            requests: ((self.commands - earlier.commands) as f64 / seconds).round() as u64,
+            memory_bytes: number(report, "used_memory"),
+            times: self.times.iter().map(gain).collect(),
+        }
+    }
+}
+
+fn number(report: &Report, name: &str) -> u64 {
+    field(&report.info, name).and_then(|it| it.parse().ok()).unwrap_or(0)
+}
+
+fn add(times: &mut Times, micros: u64, calls: u64) {
+    let sum = times.entry(micros).or_default();
+    *sum = sum.saturating_add(calls);
+}
+
+impl Pulse {
+    pub fn plus(mut self, other: &Pulse) -> Pulse {
+        self.requests = self.requests.saturating_add(other.requests);
+        self.memory_bytes = self.memory_bytes.saturating_add(other.memory_bytes);
+        other.times.iter().for_each(|(&micros, &calls)| add(&mut self.times, micros, calls));
+        self
+    }
+
+    fn percentile_micros(&self, percent: f64) -> Option<u64> {
+        let mut left = self.times.values().map(|&it| it as f64).sum::<f64>() * percent / 100.0;
+        let mut used = self.times.iter().filter(|(_, calls)| **calls > 0);
+        let found = used.find(|(_, calls)| {
+            left -= **calls as f64;
+            left <= 0.0
+        });
+        found.map(|(micros, _)| *micros)
+    }
+}
+
+impl Timeline {
+    pub fn record(&mut self, node: Option<&str>, pulse: &Pulse) {
+        let Pulse { requests, memory_bytes, .. } = *pulse;
+        let [p50_us, p99_us] = [50.0, 99.0].map(|it| pulse.percentile_micros(it));
+        let sample = Sample { time: unix_millis(), requests, memory_bytes, p50_us, p99_us };
+        self.0.entry(node.map(String::from)).or_default().push_back(sample);
+    }
+
+    pub fn forget_old(&mut self) {
+        let oldest = unix_millis().saturating_sub(KEPT.as_millis() as u64);
+        self.0.retain(|_, samples| {
+            samples.retain(|it| it.time >= oldest);
+            !samples.is_empty()
+        });
+    }
+
+    pub fn of(&self, node: &Option<String>) -> VecDeque<Sample> {
+        self.0.get(node).cloned().unwrap_or_default()
+    }
+}
+
+fn unix_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+#[test]
+fn percentiles_are_of_the_calls_of_all_nodes() {
+    let pulse =
+        |times: &[(u64, u64)]| Pulse { times: times.iter().copied().collect(), ..Pulse::default() };
+    let both = pulse(&[(1, 0), (2, 60), (64, 2)]).plus(&pulse(&[(2, 30), (8, 8), (512, 0)]));
+    assert_eq!([50.0, 95.0, 99.0].map(|it| both.percentile_micros(it)), [2, 8, 64].map(Some));
+    assert_eq!(pulse(&[(4, 0)]).percentile_micros(50.0), None);
+}

@@ -1,0 +1,83 @@
+//! One slot's keys and tags, asked of its owner when a viewer opens it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::sync::OnceCell;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::names::{named_row, put_name};
+use super::picture::Picture;
+use super::probe::{PATIENCE, SUBJECTS};
+use super::views::{list_name, weight};
+use crate::admin::client::Reply;
+use crate::admin::skew::list;
+use crate::admin::{Error, Result, fail};
+use crate::slot::Slot;
+
+const KEPT: Duration = Duration::from_secs(2);
+/// Between two questions, however many slots the viewers open.
+const PAUSE: Duration = Duration::from_millis(50);
+const ROWS: usize = 20;
+const SHOWN_NAME_BYTES: usize = 1024;
+
+type Answer = Arc<OnceCell<Result<Value>>>;
+
+#[derive(Default)]
+pub struct OpenSlots {
+    recent: Mutex<HashMap<Slot, (Instant, Answer)>>,
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl OpenSlots {
+    pub async fn describe(&self, picture: &Picture, slot: Slot) -> Result<Value> {
+        let answer = {
+            let mut recent = self.recent.lock();
+            recent.retain(|_, (asked_at, _)| asked_at.elapsed() < KEPT);
+            recent.entry(slot).or_insert_with(|| (Instant::now(), Arc::default())).1.clone()
+        };
+        let ask = async || {
+            let turn = self.turn.lock().await;
+            sleep(PAUSE).await;
+            drop(turn);
+            let silence = |_| Error::Unreachable(format!("no reply from the owner of slot {slot}"));
+            timeout(PATIENCE, ask(picture, slot)).await.map_err(silence)?
+        };
+        answer.get_or_init(ask).await.clone()
+    }
+}
+
+async fn ask(picture: &Picture, slot: Slot) -> Result<Value> {
+    let owners = picture.survey.primaries().filter(|it| it.slots.contains(slot));
+    let Some(owner) = owners.max_by_key(|it| it.row.epoch) else {
+        fail!("no node owns slot {slot}")
+    };
+    owner.report()?;
+    let (mut client, number) = (owner.peer.connect().await?, slot.to_string());
+    let keys = client.call(&["CLUSTER", "COUNTKEYSINSLOT", &number]).await?.number();
+    let sample = client.ask(&["CLUSTER", "GETKEYSINSLOT", &number, &ROWS.to_string()]).await?;
+    let name = |key: bytes::Bytes| {
+        let mut json = json!({});
+        put_name(&mut json, "key", &key);
+        json
+    };
+    let sample = sample.items();
+    let sample = sample.iter().map(Reply::bytes).filter(|it| it.len() <= SHOWN_NAME_BYTES);
+    let (bytes, load) = weight(picture, slot);
+    let mut json = json!({
+        "slot": slot.index(), "node": owner.peer, "keys": keys, "bytes": bytes, "load": load,
+        "sample": sample.map(name).collect::<Vec<_>>(),
+    });
+    for subject in SUBJECTS {
+        // Another server has no such lists, and nor has a node whose tracking is off.
+        let rows = match list(&mut client, subject, ROWS, Some(slot)).await {
+            Err(Error::Failed(_)) => Vec::new(),
+            other => other?,
+        };
+        json[list_name(subject)] = rows.iter().map(|row| named_row(subject, row)).collect();
+    }
+    Ok(json)
+}

@@ -1,0 +1,243 @@
+//! Reads every node once a second, for as long as somebody looks.
+//!
+//! A round does not wait long for a slow node. Its visit goes on through later rounds, and its last
+//! reading stands until that ends. Only the seed and the addresses that the nodes list are called.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch::Sender;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use super::picture::Picture;
+use super::probe::{PATIENCE, Probe, Reading, WEIGHING_PERIOD};
+use super::pulse::{Pulse, Timeline};
+use crate::admin::access::Access;
+use crate::admin::survey::{Node, Peer, Row, Survey, View};
+use crate::admin::{Error, Result};
+
+const ROUND: Duration = Duration::from_secs(1);
+/// How long a round waits for a node, and for one that has no reading yet.
+const WAITS: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
+/// After the last look, the connections close.
+const ATTENTION: Duration = Duration::from_secs(10);
+
+pub struct Watch {
+    looked_at: Sender<Option<Instant>>,
+    /// `None` while nobody looks.
+    picture: Sender<Option<Result<Arc<Picture>>>>,
+    pub timeline: Mutex<Timeline>,
+}
+
+impl Watch {
+    pub fn start(seed: String) -> Arc<Watch> {
+        let (looked_at, picture, timeline) = Default::default();
+        let watch = Arc::new(Watch { looked_at, picture, timeline });
+        super::spawn(watch.clone().keep(Rounds::new(seed)));
+        watch
+    }
+
+    /// Fails if no node has ever answered.
+    pub async fn picture(&self) -> Result<Arc<Picture>> {
+        self.looked_at.send_replace(Some(Instant::now()));
+        let mut pictures = self.picture.subscribe();
+        let picture = pictures.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        picture.expect("we hold the sender")
+    }
+
+    async fn keep(self: Arc<Watch>, mut rounds: Rounds) {
+        let is_recent = |look: &Option<Instant>| look.is_some_and(|it| it.elapsed() < ATTENTION);
+        loop {
+            _ = self.looked_at.subscribe().wait_for(is_recent).await;
+            for round in (0..).take_while(|_| is_recent(&self.looked_at.borrow())) {
+                let next = Instant::now() + ROUND;
+                let picture = rounds.make(round).await.map(Arc::new);
+                if let Some(picture) =
+                    picture.as_ref().ok().filter(|_| round % WEIGHING_PERIOD == 0)
+                {
+                    self.record(picture);
+                }
+                self.picture.send_replace(Some(picture));
+                sleep_until(next).await;
+            }
+            self.picture.send_replace(None);
+            rounds.hang_up();
+        }
+    }
+
+    fn record(&self, picture: &Picture) {
+        let mut timeline = self.timeline.lock();
+        timeline.forget_old();
+        for (id, reading) in &picture.readings {
+            reading.pulse.iter().for_each(|pulse| timeline.record(Some(id), pulse));
+        }
+        // A replica repeats its primary's writes and holds the same keys.
+        let mut pulses = picture.primaries().filter_map(|(_, it)| it.pulse.as_ref()).peekable();
+        if pulses.peek().is_some() {
+            timeline.record(None, &pulses.fold(Pulse::default(), Pulse::plus));
+        }
+    }
+}
+
+struct Rounds {
+    seed: String,
+    /// The node that answered at the seed, and where. It may be listed under another address.
+    entrance: Option<Peer>,
+    members: BTreeMap<String, Member>,
+    visits: JoinSet<(String, Probe, Result<Reading>)>,
+    heard_at: Instant,
+}
+
+struct Member {
+    /// As the cluster lists it.
+    row: Row,
+    /// `None` during a visit.
+    probe: Option<Probe>,
+    reading: Option<Result<Reading>>,
+}
+
+impl Member {
+    fn new(row: Row) -> Member {
+        Member { row, probe: Some(Probe::default()), reading: None }
+    }
+
+    fn answer(&self) -> Option<&Reading> {
+        self.reading.as_ref()?.as_ref().ok()
+    }
+}
+
+impl Rounds {
+    fn new(seed: String) -> Rounds {
+        let (entrance, members, visits) = Default::default();
+        Rounds { seed, entrance, members, visits, heard_at: Instant::now() }
+    }
+
+    async fn make(&mut self, round: u64) -> Result<Picture> {
+        if self.members.values().all(|it| matches!(it.reading, Some(Err(_)))) {
+            match self.enter().await {
+                Err(error) if self.members.is_empty() => return Err(error),
+                _ => {}
+            }
+        }
+        self.visit(round, false).await;
+        if self.update_members() {
+            self.visit(round, true).await;
+        }
+        Ok(self.picture())
+    }
+
+    /// Starts from the seed, at first and whenever no member answers: it may be a new cluster.
+    async fn enter(&mut self) -> Result {
+        let patience = if self.members.is_empty() { PATIENCE } else { ROUND };
+        let silence = |_| Error::Unreachable(format!("no reply from {}", self.seed));
+        let node = timeout(patience, Survey::enter(&self.seed)).await.map_err(silence)??;
+        let view = &node.report()?.view;
+        // A seed that has been removed from the cluster is no reason to forget the cluster.
+        if self.members.is_empty() || view.rows.iter().any(Row::has_slots) {
+            self.list(view.rows.iter().map(|it| (it.id.clone(), it.clone())).collect());
+            self.entrance = Some(node.peer);
+        }
+        Ok(())
+    }
+
+    async fn visit(&mut self, round: u64, only_new: bool) {
+        let (started, mut awaited) = (Instant::now(), HashMap::new());
+        while let Some(visit) = self.visits.try_join_next() {
+            self.file(visit.expect("a visit does not panic"));
+        }
+        for (id, member) in self.members.iter_mut().filter(|it| !only_new || it.1.reading.is_none())
+        {
+            let Some(mut probe) = member.probe.take() else { continue };
+            let contact = contact(&self.entrance, &member.row);
+            let peer = Peer { id: id.clone(), address: member.row.address, contact };
+            awaited.insert(id.clone(), WAITS[usize::from(member.reading.is_none())]);
+            self.visits.spawn_local(Access::current().apply_to(async move {
+                let reading = probe.visit(&peer, round).await;
+                (peer.id, probe, reading)
+            }));
+        }
+        while let Some(&wait) = awaited.values().max()
+            && let Ok(Some(visit)) = timeout_at(started + wait, self.visits.join_next()).await
+        {
+            let visit = visit.expect("a visit does not panic");
+            awaited.remove(&visit.0);
+            self.file(visit);
+        }
+    }
+
+    fn file(&mut self, (id, probe, reading): (String, Probe, Result<Reading>)) {
+        if let Some(member) = self.members.get_mut(&id) {
+            (member.probe, member.reading) = (Some(probe), Some(reading));
+        }
+    }
+
+    /// The member that knows most of the others, and so is not one that has left.
+    fn anchor(&self) -> Option<(&Member, &View)> {
+        let views = self.members.values().filter_map(|it| Some((it, &it.answer()?.report.view)));
+        views.max_by_key(|(member, view)| {
+            let known = view.rows.iter().filter(|it| self.members.contains_key(&it.id)).count();
+            let is_entrance = self.entrance.as_ref().is_some_and(|it| it.id == member.row.id);
+            (known, view.rows.iter().any(Row::has_slots), is_entrance)
+        })
+    }
+
+    /// Tells whether any is new.
+    fn update_members(&mut self) -> bool {
+        let Some((anchor, first)) = self.anchor() else { return false };
+        let views = self.members.values().filter_map(|it| Some(&it.answer()?.report.view));
+        let mut rows = HashMap::new();
+        for row in [first]
+            .into_iter()
+            .chain(views.filter(|it| it.knows(&anchor.row.id)))
+            .flat_map(|it| &it.rows)
+        {
+            rows.entry(row.id.clone()).or_insert_with(|| row.clone());
+        }
+        let has_new = rows.keys().any(|id| !self.members.contains_key(id));
+        self.list(rows);
+        has_new
+    }
+
+    fn list(&mut self, rows: HashMap<String, Row>) {
+        self.members.retain(|id, _| rows.contains_key(id));
+        for (id, row) in rows {
+            let member = self.members.entry(id).or_insert_with(|| Member::new(row.clone()));
+            member.row = row;
+        }
+    }
+
+    fn picture(&mut self) -> Picture {
+        let (mut nodes, mut readings) = (Vec::new(), HashMap::new());
+        for (id, member) in &self.members {
+            let report = match &member.reading {
+                Some(Ok(reading)) => Ok(reading.report.clone()),
+                Some(Err(error)) => Err(Error::Unreachable(error.to_string())),
+                None => Err(Error::Unreachable("it has not answered yet".into())),
+            };
+            nodes.push(Node::new(&member.row, contact(&self.entrance, &member.row), report));
+            readings.extend(member.answer().map(|it| (id.clone(), it.clone())));
+        }
+        self.heard_at = readings.values().map(|it| it.at).min().unwrap_or(self.heard_at);
+        let seed = self.anchor().and_then(|(it, _)| contact(&self.entrance, &it.row));
+        let seed = seed.map_or(self.seed.clone(), |it| it.to_string());
+        Picture::new(self.heard_at, seed, nodes, readings)
+    }
+
+    fn hang_up(&mut self) {
+        self.visits = JoinSet::new();
+        self.members.values_mut().for_each(|it| *it = Member::new(it.row.clone()));
+    }
+}
+
+fn contact(entrance: &Option<Peer>, row: &Row) -> Option<SocketAddr> {
+    let has_stayed =
+        |it: &&Peer| it.id == row.id && row.address.is_none_or(|at| it.address == Some(at));
+    match entrance.as_ref().filter(has_stayed) {
+        Some(entrance) => entrance.contact,
+        None => row.address.map(|it| Access::current().way_to(it)),
+    }
+}

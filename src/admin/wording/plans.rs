@@ -1,0 +1,228 @@
+//! Each kind of plan in words.
+
+use indicatif::{HumanBytes, HumanCount};
+
+use super::Page;
+use crate::admin::change::{
+    Cancellation, Failover, Formation, Join, Method, Mode, Moves, Plan, Rebalance, Removal, Switch,
+};
+use crate::admin::slots::{abridge, mention, spell};
+use crate::admin::survey::Movement;
+
+/// A plan in words.
+pub trait Proposal: Plan {
+    const QUESTION: &str;
+    /// The state that a second signal leaves.
+    const CUT_OFF: &str = "no key is lost, but slots may be open or still moving: see evenkeel \
+                           status, and repeat the command to finish";
+
+    /// Also when there is nothing to do.
+    fn describe(&self, page: &mut Page);
+
+    /// The last line of a run that went well.
+    fn conclusion(&self) -> Option<String>;
+}
+
+impl Proposal for Formation {
+    const QUESTION: &str = "Create it?";
+
+    fn describe(&self, page: &mut Page) {
+        if self.is_empty() {
+            return page.line("These nodes already form a cluster.");
+        }
+        page.line("The new cluster:");
+        let rows = self.assignments().into_iter().map(|it| match it.replica_of {
+            Some(primary) => [it.node.to_string(), format!("replica of {primary}")],
+            None => [it.node.to_string(), format!("slots {}", spell(&it.slots))],
+        });
+        page.table(["NODE", "SHARE"], rows);
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        Some("The cluster is ready.".into())
+    }
+}
+
+impl Proposal for Join {
+    const QUESTION: &str = "Add it?";
+
+    fn describe(&self, page: &mut Page) {
+        let verb = if self.is_empty() { "is already in" } else { "will join" };
+        let role = match &self.replica_of {
+            Some(primary) => format!("a replica of {primary}"),
+            None => "a primary".into(),
+        };
+        page.line(format!("{} {verb} the cluster as {role}.", self.node));
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        let state = match self.replica_of {
+            Some(_) => "It is in step with its primary.",
+            None => "Give it slots with evenkeel move.",
+        };
+        (!self.is_empty()).then(|| format!("Added {} as {}. {state}", self.node, self.node.id))
+    }
+}
+
+impl Proposal for Removal {
+    const QUESTION: &str = "Remove it?";
+
+    fn describe(&self, page: &mut Page) {
+        if !self.drain.is_empty() {
+            list_transfers(&self.drain, page);
+        }
+        for it in &self.replicas {
+            page.line(format!("{} will become a replica of {}.", it.node, it.replica_of));
+        }
+        let fate = if self.reachable { "will be reset" } else { "cannot be reached" };
+        page.line(format!("{} {fate}, and every node will forget it.", self.node));
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        let state = match self.reachable {
+            true => "It is empty and still running, with a new id.",
+            false => "Delete its nodes.conf before you start it again.",
+        };
+        Some(format!("Removed {}. {state}", self.node))
+    }
+}
+
+impl Proposal for Moves {
+    const QUESTION: &str = "Move them?";
+
+    fn describe(&self, page: &mut Page) {
+        if self.is_empty() {
+            return page.line("Those slots are there already.");
+        }
+        list_transfers(self, page);
+        for node in &self.emptied {
+            page.line(format!("{node} will have no slots left, and may make itself a replica."));
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        None
+    }
+}
+
+impl Proposal for Failover {
+    const QUESTION: &str = "Fail over?";
+
+    fn describe(&self, page: &mut Page) {
+        let Some(primary) = &self.replaces else {
+            return page.line(format!("{} is already a primary.", self.node));
+        };
+        page.line(format!("{} will replace {primary} as the primary of its shard.", self.node));
+        page.line(match self.mode {
+            Mode::Orderly => "Writes to the shard pause briefly, and none is lost.",
+            Mode::Force => "Writes that the replica lacks will be lost.",
+            Mode::Takeover => {
+                "Writes that the replica lacks will be lost, and so will those that the old primary \
+                 accepts until it hears of this."
+            }
+        });
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        (!self.is_empty()).then(|| format!("{} is now the primary.", self.node))
+    }
+}
+
+impl Proposal for Rebalance {
+    const QUESTION: &str = "Move them?";
+
+    fn describe(&self, page: &mut Page) {
+        let change =
+            |old: String, new: String| if old == new { old } else { format!("{old} -> {new}") };
+        let rows = self.before.iter().zip(&self.after).map(|(old, new)| {
+            [
+                old.node.to_string(),
+                change(old.slots.to_string(), new.slots.to_string()),
+                change(HumanBytes(old.bytes).to_string(), HumanBytes(new.bytes).to_string()),
+                change(format!("{:.2}x", old.bytes_ratio), format!("{:.2}x", new.bytes_ratio)),
+                change(HumanCount(old.load).to_string(), HumanCount(new.load).to_string()),
+                change(format!("{:.2}x", old.load_ratio), format!("{:.2}x", new.load_ratio)),
+            ]
+        });
+        page.table(["NODE", ">SLOTS", ">BYTES", ">OF MEAN", ">LOAD", ">OF MEAN"], rows);
+        page.line("");
+        self.notes.iter().for_each(|note| page.line(note));
+        let names: Vec<_> = self.dimensions.iter().map(|it| it.name()).collect();
+        if names.is_empty() {
+            page.line("Nothing to move: there is too little to level by.");
+        } else if self.is_empty() {
+            page.line(format!(
+                "Nothing to move: by {}, it is as level as moves can make it.",
+                names.join(" and ")
+            ));
+        } else {
+            page.line(format!(
+                "To level the {}, {} will move:",
+                names.join(" and "),
+                HumanBytes(self.bytes)
+            ));
+            list_transfers(&self.moves, page);
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        None
+    }
+}
+
+impl Proposal for Switch {
+    const QUESTION: &str = "Switch it?";
+
+    fn describe(&self, page: &mut Page) {
+        let verb = if self.is_empty() { "is already" } else { "will be" };
+        page.line(format!("The automatic mode {verb} {} on every node.", self.auto.name()));
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        let advice = format!(
+            "To keep this after a restart, give each node: rebalance-auto {}",
+            self.auto.name()
+        );
+        (!self.is_empty()).then_some(advice)
+    }
+}
+
+impl Proposal for Cancellation {
+    const QUESTION: &str = "Cancel them?";
+
+    fn describe(&self, page: &mut Page) {
+        if self.is_empty() {
+            page.line(format!("{} is moving no slots.", self.node));
+        }
+        for Movement { source, target, slots } in &self.moving {
+            page.line(format!(
+                "The move of {} from {source} to {target} will be cancelled.",
+                mention(slots)
+            ));
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        (!self.is_empty())
+            .then(|| format!("Cancelled. {} keeps the slots and their keys.", self.node))
+    }
+}
+
+fn list_transfers(moves: &Moves, page: &mut Page) {
+    let rows = moves.transfers.iter().map(|it| {
+        let method = match it.method {
+            Method::Whole => "whole slots",
+            Method::Classic => "key by key",
+            Method::Close => "hand-over only",
+        };
+        let how = it.reason.as_ref().map_or(method.into(), |reason| format!("{method}: {reason}"));
+        [
+            it.source.to_string(),
+            it.target.to_string(),
+            it.slots.len().to_string(),
+            abridge(&it.slots),
+            how,
+        ]
+    });
+    page.table(["FROM", "TO", ">SLOTS", "RANGES", "HOW"], rows);
+}
