@@ -5,7 +5,33 @@ macro_rules! embed {
 }
 
 /// Every file of the folder `page`.
-const FILES: &[(&str, &[u8])] = embed![];
+const FILES: &[(&str, &[u8])] = embed![
+    "actions.js",
+    "api.js",
+    "chart.js",
+    "diagnosis.js",
+    "dialog.js",
+    "dom.js",
+    "format.js",
+    "header.js",
+    "icon.svg",
+    "index.html",
+    "keys.js",
+    "layout.css",
+    "main.js",
+    "map-painter.js",
+    "map.js",
+    "moves.js",
+    "notices.js",
+    "overview.js",
+    "plan.js",
+    "readings.js",
+    "shards.js",
+    "slots.js",
+    "theme.css",
+    "weights.js",
+    "widgets.js",
+];
 
 /// The type and the content of the file at a request's path.
 pub fn find(path: &str) -> Option<(&'static str, &'static [u8])> {
