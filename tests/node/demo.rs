@@ -75,7 +75,7 @@ fn the_demo_finds_and_relieves_each_kind_of_skew_and_leaves_nothing() {
         assert!(row[0] == dimension && before >= least && (1.0..=1.15).contains(&after), "{row:?}");
         assert!(requests >= 100.0 && errors == 0.0, "{row:?}");
     }
-    assert_contains(&output, "all 97,000 values were read back");
+    assert_contains(&output, "all 97,000 values read back at the end: 0 in");
 }
 
 #[test]

@@ -45,6 +45,7 @@ async fn present(options: &Options, stage: &mut Stage) -> Result {
     let mut page = Page::default();
     page.line(format!("Nodes:     {}", nodes.join(" ")));
     page.line(format!("Files:     {}", folder.display()));
+    page.line("Ctrl-C ends the demo, and removes all of this.");
     page.print();
     let (seed, pause) = (&nodes[0], Duration::from_secs(options.pause.into()));
     stage.watch(demo::play(seed, &folder, pause, &|scene| show(scene, seed))).await
@@ -55,7 +56,7 @@ fn show(scene: Scene, seed: &str) {
     page.line("");
     match scene {
         Scene::Opening { products } => page.line(format!(
-            "A shop reads and writes {} products, and checks every reply. Ctrl-C ends the demo.",
+            "A shop reads and writes {} products, and checks every reply.",
             HumanCount(products as u64)
         )),
         Scene::Act(act) => {
@@ -85,7 +86,7 @@ fn show(scene: Scene, seed: &str) {
             page.table(headings, scores.iter().map(row));
             page.line("");
             page.line(format!(
-                "In the end all {} values were read back. Client errors in all: {} in {} requests.",
+                "Client errors, with all {} values read back at the end: {} in {} requests.",
                 HumanCount(values as u64),
                 total.errors,
                 HumanCount(total.requests),

@@ -102,8 +102,9 @@ impl Shop {
         self.check(&Vec::from_iter((0..READS_PER_ROUND).map(|_| self.pick()))).await
     }
 
+    /// Orders and profiles are read too seldom to skew the load as well.
     fn pick(&self) -> Item {
-        match fastrand::usize(..10) {
+        match fastrand::usize(..60) {
             _ if self.has_sale && fastrand::usize(..100) < SALE_PERCENT => Item::Price,
             0 if self.has_orders => Item::Order(fastrand::usize(..ORDERS)),
             1 if self.has_profiles => Item::Profile(fastrand::usize(..PROFILES)),
