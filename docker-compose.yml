@@ -90,6 +90,14 @@ services:
         evenkeel create --yes --replicas 1 node1:7000 node2:7001 node3:7002 node4:7003 node5:7004 node6:7005
         && exec sleep infinity
 
+  # `docker compose --profile demo run --rm --service-ports demo`. Its nodes are its own.
+  demo:
+    <<: *evenkeel
+    profiles: [demo]
+    command: [demo, --listen, "0.0.0.0:${EVENKEEL_DEMO_PORT:-7381}"]
+    ports: ["127.0.0.1:${EVENKEEL_DEMO_PORT:-7381}:${EVENKEEL_DEMO_PORT:-7381}"]
+    tmpfs: [/data, /tmp]
+
 volumes: {node1: {}, node2: {}, node3: {}, node4: {}, node5: {}, node6: {}}
 
 networks:

@@ -4,7 +4,8 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::support::{Client, Process, Server, assert_contains, run, wait_until};
+use crate::support::demo::{ask_dashboard, words_after};
+use crate::support::{Client, Ports, Process, Server, assert_contains, run, wait_until};
 use crate::tools::{project_file, python};
 
 /// One key on each of the three nodes.
@@ -14,6 +15,7 @@ const KEYS: [&str; 3] = ["b", "c", "a"];
 #[ignore = "needs Docker, Compose, redis-cli and redis-py"]
 fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
     let mut project = Project::new();
+    check_the_demo_starts_alone(&project);
     project.up();
     for key in KEYS {
         assert_eq!(project.cli_on_host(&["SET", key, "from the host"]), "OK\n");
@@ -49,6 +51,28 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
         Client::connect(&seed).unwrap().run("GET a").to_string().starts_with(&moved)
     });
     assert_eq!(project.cli_on_host(&["SET", "a", "1"]), "OK\n");
+}
+
+/// The node tests see a demo through to its end.
+fn check_the_demo_starts_alone(project: &Project) {
+    let (port, mut compose) = (Ports::reserve(1), project.compose());
+    compose.env("EVENKEEL_DEMO_PORT", port.first.to_string());
+    compose.args("--profile demo run --rm --service-ports demo".split(' '));
+    let mut demo = Process::spawn(&mut compose).slow();
+    demo.wait_for_output("A shop reads and writes");
+    let output = demo.output();
+    let password = &words_after(&output, "Password:")[0];
+    assert_contains(&ask_dashboard(&output, "/", password), " 200 OK");
+    assert_contains(&ask_dashboard(&output, "/", "another"), " 401 ");
+
+    let ours = format!("--filter=label=com.docker.compose.project={}", project.name);
+    let list = |format| run(Command::new("docker").args(["ps", "--all", &ours, format]));
+    let ports = list("--format={{.Ports}}");
+    assert_eq!(ports.lines().count(), 1, "{ports}");
+    assert_contains(&ports, &format!("127.0.0.1:{0}->{0}/tcp", port.first));
+    run(Command::new("docker").args(["kill", "--signal=INT", list("--quiet").trim()]));
+    assert_eq!(demo.wait().code(), Some(130));
+    assert_eq!(list("--quiet"), "");
 }
 
 /// Has its own name, subnet and loopback address, and removes all that it made when dropped.
@@ -133,7 +157,8 @@ impl Drop for Project {
             eprintln!("{}", String::from_utf8_lossy(&logs.stdout));
         }
         // A failure here would only hide the test's own.
-        let _ = self.compose().args(["down", "--volumes", "--rmi", "local"]).output();
+        let _ =
+            self.compose().args(["--profile=demo", "down", "--volumes", "--rmi", "local"]).output();
         let ours = format!("--filter=label=com.docker.compose.project={}", self.name);
         let _ = Command::new("docker").args(["volume", "prune", "-f", &ours]).output();
         for role in ["builder", "base"] {

@@ -3,7 +3,8 @@
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::support::{Client, Process, Server, assert_contains};
+use crate::support::demo::{ask_dashboard, words_after};
+use crate::support::{Client, Process, Server, assert_contains, wait_until};
 
 /// Its folder is both the current and the temporary one.
 struct Demo {
@@ -36,13 +37,6 @@ impl Demo {
         assert_eq!(self.folder.path().read_dir().unwrap().count(), 0);
         self.process.output()
     }
-}
-
-/// The rest of the last line that starts so.
-#[track_caller]
-fn words_after(output: &str, start: &str) -> Vec<String> {
-    let rest = output.lines().rev().find_map(|line| line.strip_prefix(start)).expect(start);
-    rest.split_whitespace().map(String::from).collect()
 }
 
 fn number(word: &str) -> f64 {
@@ -79,9 +73,13 @@ fn the_demo_finds_and_relieves_each_kind_of_skew_and_leaves_nothing() {
 }
 
 #[test]
-fn a_signal_ends_the_demo_and_leaves_nothing() {
+fn the_demo_has_a_dashboard_and_a_signal_ends_it_and_leaves_nothing() {
     for signal in [Signal::INT, Signal::TERM] {
         let mut demo = Demo::start("600");
+        wait_until("the dashboard shows the nodes", || {
+            let answer = ask_dashboard(&demo.process.output(), "/api/cluster", "");
+            demo.nodes.iter().all(|node| answer.contains(node))
+        });
         demo.process.signal(signal);
         assert_contains(&demo.ends_with(130), "evenkeel: interrupted");
     }

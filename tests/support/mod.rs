@@ -20,6 +20,7 @@
 pub mod admin;
 mod client;
 mod cluster;
+pub mod demo;
 mod metrics;
 pub mod moves;
 mod node;

@@ -1,11 +1,13 @@
 //! `evenkeel demo`.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use indicatif::HumanCount;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::skew;
+use crate::admin::dashboard::Dashboard;
 use crate::admin::demo::{self, Act, Scene, Score, Stage};
 use crate::admin::wording::Page;
 use crate::admin::{Context, Error, Result};
@@ -17,6 +19,9 @@ pub struct Options {
     /// How long to wait between steps, for reading
     #[arg(long, value_name = "SECONDS", default_value_t = 3)]
     pause: u16,
+    /// Where to serve the dashboard. Beyond loopback, it gets a password [default: a free port]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
 }
 
 pub async fn run(options: Options) -> Result {
@@ -45,10 +50,28 @@ async fn present(options: &Options, stage: &mut Stage) -> Result {
     let mut page = Page::default();
     page.line(format!("Nodes:     {}", nodes.join(" ")));
     page.line(format!("Files:     {}", folder.display()));
+    start_dashboard(&nodes[0], options.listen, &mut page)?;
     page.line("Ctrl-C ends the demo, and removes all of this.");
     page.print();
     let (seed, pause) = (&nodes[0], Duration::from_secs(options.pause.into()));
     stage.watch(demo::play(seed, &folder, pause, &|scene| show(scene, seed))).await
+}
+
+/// It is read-only, since another's change would be mistaken for a remedy's effect.
+fn start_dashboard(seed: &str, listen: Option<SocketAddr>, page: &mut Page) -> Result {
+    let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
+    let secret =
+        getrandom::u64().map_err(|it| Error::Failed(format!("no random numbers: {it}")))?;
+    let password = (!listen.ip().is_loopback()).then(|| format!("{secret:016x}"));
+    let mut address =
+        Dashboard { seed: seed.into(), listen, password: password.clone(), read_only: true }
+            .start()?;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    page.line(format!("Dashboard: http://{address}/"));
+    password.iter().for_each(|it| page.line(format!("Password:  {it} (with any user name)")));
+    Ok(())
 }
 
 fn show(scene: Scene, seed: &str) {
