@@ -90,6 +90,25 @@ services:
         evenkeel create --yes --replicas 1 node1:7000 node2:7001 node3:7002 node4:7003 node5:7004 node6:7005
         && exec sleep infinity
 
+  # In a container it cannot listen on loopback, and so needs a password: `docker compose logs dashboard`.
+  dashboard:
+    <<: *evenkeel
+    init: true
+    restart: unless-stopped
+    tmpfs: [/data]
+    depends_on: [node1]
+    environment: {EVENKEEL_DASHBOARD_PASSWORD: "${EVENKEEL_DASHBOARD_PASSWORD:-}"}
+    ports: ["127.0.0.1:${EVENKEEL_DASHBOARD_PORT:-7380}:7380"]
+    entrypoint:
+      - bash
+      - -c
+      - >-
+        echo 'Open http://127.0.0.1:${EVENKEEL_DASHBOARD_PORT:-7380}/ and log in with any user name.';
+        if [ -z "$$EVENKEEL_DASHBOARD_PASSWORD" ]; then
+        export EVENKEEL_DASHBOARD_PASSWORD=$$SRANDOM$$SRANDOM$$SRANDOM;
+        echo "Password: $$EVENKEEL_DASHBOARD_PASSWORD"; fi;
+        exec evenkeel dashboard node1:7000 --listen 0.0.0.0:7380 >/dev/null
+
   # `docker compose --profile demo run --rm --service-ports demo`. Its nodes are its own.
   demo:
     <<: *evenkeel

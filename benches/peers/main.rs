@@ -9,6 +9,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod dashboard;
 mod eviction;
 mod failover;
 mod moving;
@@ -38,6 +39,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("skew-cost", skew::measure_cost),
     ("skew-sight", skew::measure_sight),
     ("skew-levelling", skew::measure_levelling),
+    ("dashboard", dashboard::measure),
 ];
 
 #[derive(Parser)]

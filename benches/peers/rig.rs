@@ -75,7 +75,7 @@ impl Rig {
     }
 
     /// User and system time of all the server's threads.
-    fn cpu_time(&self) -> Duration {
+    pub fn cpu_time(&self) -> Duration {
         let stat = self.read_proc("stat");
         let after_name = stat.rsplit_once(") ").unwrap().1.split(' ');
         let ticks: u64 = after_name.skip(11).take(2).map(|n| n.parse::<u64>().unwrap()).sum();

@@ -5,7 +5,7 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::support::demo::{ask_dashboard, words_after};
-use crate::support::{Client, Ports, Process, Server, assert_contains, run, wait_until};
+use crate::support::{Client, Ports, Process, Server, assert_contains, run, wait_for, wait_until};
 use crate::tools::{project_file, python};
 
 /// One key on each of the three nodes.
@@ -21,6 +21,7 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
         assert_eq!(project.cli_on_host(&["SET", key, "from the host"]), "OK\n");
         assert_eq!(project.cli_in_container(&["GET", key]), "from the host\n");
     }
+    check_the_dashboard_sees_the_nodes(&project);
     let seed = format!("{}:7000", project.publish);
     let mut load = Process::spawn(python("counters.py").args([&seed, "100"]));
     load.wait_for_output("incrementing");
@@ -53,6 +54,19 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
     assert_eq!(project.cli_on_host(&["SET", "a", "1"]), "OK\n");
 }
 
+fn check_the_dashboard_sees_the_nodes(project: &Project) {
+    let log = wait_for("the dashboard starts", || {
+        Some(run(project.compose().args(["logs", "--no-color", "dashboard"])))
+            .filter(|it| it.contains("Password:"))
+    });
+    let address = format!("http://127.0.0.1:{}/", project.dashboard.first);
+    assert_contains(&log, &address);
+    let password = log.split_once("Password:").unwrap().1.split_whitespace().next().unwrap();
+    let ask = |password| ask_dashboard(&format!("Dashboard: {address}"), "/api/cluster", password);
+    wait_until("it sees a healthy cluster", || ask(password).contains(r#""health":"ok""#));
+    assert_contains(&ask("another"), " 401 ");
+}
+
 /// The node tests see a demo through to its end.
 fn check_the_demo_starts_alone(project: &Project) {
     let (port, mut compose) = (Ports::reserve(1), project.compose());
@@ -81,6 +95,7 @@ struct Project {
     subnet: String,
     publish: String,
     announce: String,
+    dashboard: Ports,
 }
 
 impl Project {
@@ -91,6 +106,7 @@ impl Project {
             subnet: format!("10.213.{number}"),
             publish: format!("127.213.{number}.1"),
             announce: String::new(),
+            dashboard: Ports::reserve(1),
         };
         let make_image = || Command::new(project_file("tests/interop/make-image"));
         run(make_image().args([&project.image("builder"), "bash"]).arg(Server::evenkeel().0));
@@ -115,6 +131,7 @@ impl Project {
             ("EVENKEEL_SUBNET", &self.subnet),
             ("EVENKEEL_PUBLISH", &self.publish),
             ("EVENKEEL_ANNOUNCE", &self.announce),
+            ("EVENKEEL_DASHBOARD_PORT", &self.dashboard.first.to_string()),
         ]);
         command
     }
@@ -129,7 +146,7 @@ impl Project {
         wait_until("all containers run, the nodes are healthy and the replicas in step", || {
             let listed =
                 run(Command::new("docker").args(["ps", "-f", &ours, "--format={{.Status}}"]));
-            listed.lines().count() == 7
+            listed.lines().count() == 8
                 && listed.matches("(healthy)").count() == 6
                 && count("ROLE", r#""connected""#) == 3
                 && count("CLUSTER INFO", "cluster_state:ok") == 6

@@ -5,7 +5,9 @@ use std::net::TcpListener;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::support::{Client, Ports, Process, Server, assert_contains, wait_for, wait_until};
+use crate::support::{
+    Client, Dashboard, Ports, Process, Server, assert_contains, wait_for, wait_until,
+};
 
 struct Folder {
     dir: TempDir,
@@ -117,4 +119,18 @@ fn up_gives_each_primary_its_replicas_and_they_keep_their_roles() {
         up.signal(Signal::INT);
         up.succeed();
     }
+}
+
+#[test]
+fn up_starts_a_dashboard_also_when_its_port_is_taken() {
+    let folder = Folder::new();
+    let taken = folder.ports.first + 5;
+    let _listener = TcpListener::bind(("127.0.0.1", taken)).unwrap();
+    let [port, taken] = [folder.ports.first, taken].map(|it| it.to_string());
+    let up = folder.ready(folder.spawn(&["--port", &port, "--dashboard-port", &taken]));
+    let mut dashboard = Dashboard::of(up);
+    dashboard.see("cluster", |it| it["health"] == "ok" && it["nodes"][2].is_object());
+    dashboard.process.signal(Signal::INT);
+    dashboard.process.succeed();
+    assert!(!folder.ready(folder.spawn(&["--no-dashboard"])).output().contains("http"));
 }

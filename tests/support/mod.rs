@@ -20,6 +20,7 @@
 pub mod admin;
 mod client;
 mod cluster;
+mod dashboard;
 pub mod demo;
 mod metrics;
 pub mod moves;
@@ -39,6 +40,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use cluster::Cluster;
+pub use dashboard::Dashboard;
 pub use metrics::MetricsPort;
 pub use node::{Node, Server};
 pub use ports::Ports;

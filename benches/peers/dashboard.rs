@@ -1,0 +1,49 @@
+//! What an open dashboard costs a node.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::Options;
+use crate::report::Figure;
+use crate::rig::Rig;
+use crate::support::skew::Router;
+use crate::support::{Dashboard, Server};
+
+/// Holds every period of the dashboard and of the node's own watch a whole number of times.
+const SECONDS: u32 = 30;
+/// All that a page with an open slot asks for.
+const ROUTES: [&str; 5] = ["cluster", "timeline", "slots", "skew", "slots/3300"];
+const TAGS: u64 = 1000;
+const BIG_KEYS: u64 = 4096;
+
+/// The dear case: the node has all slots, half of its keys have tags, and its list of big keys is full.
+pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if rig.server.0 != Server::evenkeel().0 {
+        return Vec::new();
+    }
+    let mut router = Router::new(std::slice::from_ref(&rig.node));
+    router.run((0..options.keys).map(|it| match it % 2 {
+        0 => format!("SET key:{it} {it:064}"),
+        _ => format!("SET {{{}}}:{it} {it:064}", it / 2 % TAGS),
+    }));
+    router.run((0..BIG_KEYS).map(|it| format!("SETRANGE big:{it} 8000 x")));
+    let dashboard = Dashboard::start(&rig.node);
+    sleep(Duration::from_secs(5));
+
+    let alone = percent_of_core(rig, || ());
+    let watched =
+        percent_of_core(rig, || ROUTES.iter().for_each(|it| _ = dashboard.see(it, |_| true)));
+    let figure = |what, percent: f64| {
+        Figure::less_is_better(format!("CPU {what}, in thousandths of a core"), 10.0 * percent)
+    };
+    vec![figure("of an idle node", alone), figure("that an open dashboard adds", watched - alone)]
+}
+
+fn percent_of_core(rig: &Rig, each_second: impl Fn()) -> f64 {
+    let (before, started) = (rig.cpu_time(), Instant::now());
+    for second in 1..=SECONDS {
+        each_second();
+        sleep(Duration::from_secs(second.into()).saturating_sub(started.elapsed()));
+    }
+    100.0 * (rig.cpu_time() - before).div_duration_f64(started.elapsed())
+}

@@ -1,0 +1,102 @@
+//! Who may use the dashboard, and what it keeps to itself.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::json;
+
+use crate::support::{Dashboard, Node, Process, admin, assert_contains};
+
+const VARIABLE: &str = "EVENKEEL_DASHBOARD_PASSWORD";
+const ORDER: &str = r#"{"action": "auto", "mode": "on"}"#;
+
+#[test]
+fn other_sites_can_neither_look_nor_act() {
+    let node = Node::solo();
+    let dashboard = Dashboard::start(&node);
+    let run = json!({ "id": dashboard.preview(ORDER.parse().unwrap())["id"] }).to_string();
+    for headers in [
+        &["Origin: http://other.test"][..],
+        &["Origin: null"],
+        &["Origin: http://127.0.0.1:1"],
+        &["Sec-Fetch-Site: cross-site"],
+        &["Host: other.test", "Origin: http://other.test"],
+        &["Host: localhost.other.test"],
+        &["Host: 127.0.0.1.other.test"],
+    ] {
+        dashboard.send("GET /api/skew", headers, "").check_error(403, "");
+        dashboard.send("POST /api/run", headers, &run).check_error(403, "");
+    }
+    dashboard
+        .send("POST /api/run", &["Content-Type: text/plain"], &run)
+        .check_error(400, "Content-Type");
+    assert_eq!(node.info("rebalance_auto"), "off");
+
+    dashboard.send("GET /api/run", &["Host: [::1]:80"], "").json(200);
+    dashboard
+        .send("POST /api/run", &["Host: localhost:9", "Origin: http://localhost:9"], &run)
+        .json(200);
+    let page = dashboard.send("GET /", &["Sec-Fetch-Site: cross-site"], "");
+    assert_eq!(page.status, 200);
+    for part in ["text/html", "default-src 'none'; script-src 'self';", "frame-ancestors 'none'"] {
+        assert_contains(&page.head, part);
+    }
+}
+
+#[test]
+fn beyond_loopback_it_needs_a_password_and_then_asks_for_it() {
+    let node = Node::solo();
+    assert_contains(&admin::run(&format!("dashboard {node} --listen 0.0.0.0:0"), 1), VARIABLE);
+    for short in ["", "short"] {
+        assert_contains(
+            &Process::spawn(Dashboard::command(&node).env(VARIABLE, short)).fail(),
+            "at least 12",
+        );
+    }
+    let (password, file) = ("a long: pässword", node.dir().join("password"));
+    std::fs::write(&file, format!("{password}\n")).unwrap();
+    let login = |text: &str| format!("Authorization: Basic {}", BASE64_STANDARD.encode(text));
+    for process in [
+        Process::spawn(Dashboard::command(&node).env(VARIABLE, password)),
+        Process::spawn(Dashboard::command(&node).arg("--password-file").arg(&file)),
+    ] {
+        let dashboard = Dashboard::of(process);
+        for request in ["GET /", "GET /api/cluster", "POST /api/preview"] {
+            assert_contains(&dashboard.send(request, &[], "").head, "www-authenticate: Basic");
+            for wrong in [login("me:a long"), login("me:"), "Authorization: Basic !".into()] {
+                dashboard.send(request, &[&wrong], "").check_error(401, "password");
+            }
+        }
+        let right = login(&format!("me:{password}"));
+        dashboard.send("GET /api/run", &[&right, "Host: dashboard.test"], "").json(200);
+        dashboard
+            .send("POST /api/preview", &[&right, "Origin: http://other.test"], ORDER)
+            .check_error(403, "other sites");
+    }
+}
+
+#[test]
+fn a_read_only_viewer_changes_nothing_and_cannot_get_at_the_clusters_password() {
+    const PASSWORD: &str = "the-clusters-own";
+    let (node, stranger) = (Node::solo(), Node::start());
+    node.check(&format!("CONFIG SET requirepass {PASSWORD} masterauth {PASSWORD}"), "+OK");
+    assert_contains(&Process::spawn(&mut Dashboard::command(&node)).fail(), "NOAUTH");
+    let dashboard = Dashboard::of(Process::spawn(Dashboard::command(&node).args([
+        "--read-only",
+        "--pass",
+        PASSWORD,
+    ])));
+    dashboard.see("cluster", |it| it["read_only"] == true && it["nodes"][0]["bytes"].is_u64());
+    for route in ["cluster", "skew", "slots", "slots/0", "timeline", "run"] {
+        assert!(!dashboard.see(route, |_| true).to_string().contains(PASSWORD));
+    }
+
+    let mut client = stranger.client();
+    let connections = client.run("INFO").field("total_connections_received");
+    let add = json!({ "action": "add", "address": stranger.to_string() });
+    for (route, body) in
+        [("preview", add), ("run", json!({ "id": "" })), ("stop", json!({ "id": "" }))]
+    {
+        dashboard.post(route, body).check_error(403, "read-only");
+    }
+    assert_eq!(client.run("INFO").field("total_connections_received"), connections);
+}
