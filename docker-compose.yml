@@ -107,7 +107,7 @@ services:
         if [ -z "$$EVENKEEL_DASHBOARD_PASSWORD" ]; then
         export EVENKEEL_DASHBOARD_PASSWORD=$$SRANDOM$$SRANDOM$$SRANDOM;
         echo "Password: $$EVENKEEL_DASHBOARD_PASSWORD"; fi;
-        exec evenkeel dashboard node1:7000 --listen 0.0.0.0:7380 >/dev/null
+        exec evenkeel dashboard node1:7000 --listen 0.0.0.0:7380
 
   # `docker compose --profile demo run --rm --service-ports demo`. Its nodes are its own.
   demo:

@@ -57,7 +57,7 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
 fn check_the_dashboard_sees_the_nodes(project: &Project) {
     let log = wait_for("the dashboard starts", || {
         Some(run(project.compose().args(["logs", "--no-color", "dashboard"])))
-            .filter(|it| it.contains("Password:"))
+            .filter(|it| it.contains("The dashboard is at"))
     });
     let address = format!("http://127.0.0.1:{}/", project.dashboard.first);
     assert_contains(&log, &address);

@@ -23,7 +23,12 @@ pub struct Actions {
     previews: Mutex<VecDeque<Preview>>,
     /// Held from the check of a preview to the end of its run.
     turn: Arc<tokio::sync::Mutex<()>>,
-    latest: Mutex<Option<(Arc<Mutex<Run>>, Arc<Control>)>>,
+    latest: Mutex<Option<Started>>,
+}
+
+struct Started {
+    run: Arc<Mutex<Run>>,
+    control: Arc<Control>,
 }
 
 struct Preview {
@@ -74,7 +79,7 @@ impl Actions {
         let (reply, run) = (json!(run), Arc::new(Mutex::new(run)));
         let told = run.clone();
         let control = Arc::new(Control::new(move |event| told.lock().hear(event)));
-        *self.latest.lock() = Some((run.clone(), control.clone()));
+        *self.latest.lock() = Some(Started { run: run.clone(), control: control.clone() });
         super::spawn(async move {
             let outcome = (planned.carry_out)(control).await;
             run.lock().end(outcome.map(|()| planned.conclusion));
@@ -85,14 +90,14 @@ impl Actions {
 
     pub fn stop(&self, id: &str) -> Result<Value> {
         match &*self.latest.lock() {
-            Some((run, control)) if run.lock().id == id => control.stop(),
+            Some(Started { run, control }) if run.lock().id == id => control.stop(),
             _ => fail!("that is not the latest run"),
         }
         Ok(self.latest())
     }
 
     pub fn latest(&self) -> Value {
-        self.latest.lock().as_ref().map_or(Value::Null, |(run, _)| json!(*run.lock()))
+        self.latest.lock().as_ref().map_or(Value::Null, |it| json!(*it.run.lock()))
     }
 
     fn take_preview(&self, id: &str) -> Option<Preview> {

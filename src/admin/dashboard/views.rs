@@ -7,14 +7,15 @@ use serde_json::{Value, json};
 
 use super::names::{named_row, put_name};
 use super::picture::Picture;
-use super::probe::SUBJECTS;
+use super::probe::{PATIENCE, SUBJECTS};
 use crate::admin::skew::{Finding, Skew, standings};
 use crate::admin::survey::{Node, Problem};
 use crate::admin::wording::{self, Remedy, by_shard, finding_json, headline, node_json};
 use crate::skew::{Row, Subject};
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 
-const STALE: Duration = Duration::from_secs(5);
+/// Longer than the last reading of a silent node stands.
+const STALE: Duration = PATIENCE.saturating_add(Duration::from_secs(3));
 const SHOWN_ROWS: usize = 50;
 
 pub fn cluster(picture: &Picture) -> Value {
@@ -59,7 +60,7 @@ pub fn cluster(picture: &Picture) -> Value {
 
 fn health(picture: &Picture, problems: &[Problem]) -> &'static str {
     let serving = picture.survey.primaries().filter(|it| it.info("cluster_state") == Some("ok"));
-    let served = serving.flat_map(|it| it.slots.iter()).collect::<crate::slot::SlotSet>();
+    let served = serving.flat_map(|it| it.slots.iter()).collect::<SlotSet>();
     match problems {
         _ if served.len() < Slot::COUNT => "down",
         [] => "ok",
