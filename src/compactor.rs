@@ -20,8 +20,8 @@ pub struct Compactor {
 
 struct Page {
     live_bytes: usize,
+    /// What its blocks take when all are in use.
     bytes: usize,
-    block_bytes: usize,
 }
 
 /// One allocation, by any address inside it.
@@ -59,7 +59,8 @@ impl Compactor {
     pub fn wants(&mut self, block: Block) -> bool {
         let Some((address, bytes)) = block.page() else { return false };
         let Some(sparse) = &self.sparse else {
-            let empty = Page { live_bytes: 0, bytes, block_bytes: block.bytes };
+            // The page's header takes the place of a block, unless it fits into what is left over.
+            let empty = Page { live_bytes: 0, bytes: (bytes - 1) / block.bytes * block.bytes };
             self.pages.entry(address).or_insert(empty).live_bytes += block.bytes;
             return false;
         };
@@ -81,7 +82,7 @@ impl Compactor {
         let mut pages: Vec<_> = std::mem::take(&mut self.pages).into_iter().collect();
         let budget =
             (pages.iter().map(|(_, page)| page.live_bytes).sum::<usize>() / 10).max(4 << 20);
-        pages.retain(|(_, page)| page.live_bytes + page.block_bytes <= page.bytes / 8 * 7);
+        pages.retain(|(_, page)| page.live_bytes <= page.bytes / 16 * 15);
         pages.sort_by_key(|(_, page)| page.live_bytes * 1024 / page.bytes);
         let (mut moving, mut freed) = (0, 0);
         let chosen = pages.iter().take_while(|(_, page)| {
@@ -115,7 +116,7 @@ mod tests {
         for (page, blocks) in [(1, 63), (2, 5), (3, 20)] {
             assert!((0..blocks).all(|number| !compactor.wants(block(page, number))));
         }
-        assert_eq!(compactor.choose_pages(), (59 + 44) * 1024);
+        assert_eq!(compactor.choose_pages(), (58 + 43) * 1024);
         assert_eq!([1, 2, 3].map(|page| compactor.wants(block(page, 0))), [false, true, true]);
         compactor.note_arrival(block(3, 40));
         assert_eq!([2, 3].map(|page| compactor.wants(block(page, 1))), [true, false]);

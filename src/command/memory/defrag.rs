@@ -87,7 +87,7 @@ fn pass(server: &Server, percent: u32) -> Option<()> {
     };
     server.store.compact(&mut compactor, max_fields, &mut goes_on)?;
     let gain = compactor.choose_pages() as u64;
-    (gain > server.store.totals().bytes / 50).then_some(())?;
+    (gain > server.store.totals().bytes / 100).then_some(())?;
     let before = room::resident_bytes()?;
     let keys = server.store.compact(&mut compactor, max_fields, goes_on)?;
     let found = [compactor.moved, compactor.left, keys.moved, keys.left];
