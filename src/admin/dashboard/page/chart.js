@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { clock } from "./format.js";
-import { card, muted } from "./widgets.js";
+import { card, muted, note } from "./widgets.js";
 
 const [WIDTH, HEIGHT] = [600, 100];
 const SHORTEST_SPAN_MS = 30_000;
@@ -12,8 +12,9 @@ const GAP_MS = 10_000;
 /** `series` are `[field, label]` pairs. The second one is dashed. `base` is that of the units. */
 export function chart(title, samples, series, show, base = 1000) {
   const latest = samples.at(-1);
-  const end = latest?.time ?? Date.now();
-  const start = Math.min(samples[0]?.time ?? end, end - SHORTEST_SPAN_MS);
+  if (!latest) return card(title, null, note("No samples yet."));
+  const end = latest.time;
+  const start = Math.min(samples[0].time, end - SHORTEST_SPAN_MS);
   const peak = Math.max(0, ...samples.flatMap((it) => series.map(([field]) => it[field] ?? 0)));
   const top = roundUp(peak, base);
   const x = (time) => (((time - start) / (end - start)) * WIDTH).toFixed(1);
@@ -35,7 +36,7 @@ export function chart(title, samples, series, show, base = 1000) {
       "span",
       { class: "figure" },
       label && muted(at === 0 ? "── " : "╌╌ ", label, " "),
-      show(latest?.[field]),
+      show(latest[field]),
     ),
   );
   const frame = {

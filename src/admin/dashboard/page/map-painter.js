@@ -28,6 +28,9 @@ export function paint(canvas, { owner, weights, moving, only, cursor }) {
   const [owners, heats] = [palette("owner", OWNER_COLOURS), palette("heat", HEAT_STEPS)];
   const [ink, paper] = [colour("ink"), colour("paper")];
   const top = weights && Math.max(...weights);
+  const scale = PIXELS / (canvas.clientWidth || PIXELS);
+  // Gaps between cells would shimmer unless each cell is a whole number of pixels.
+  const size = Number.isInteger((CELL * devicePixelRatio) / scale) ? CELL - 1 : CELL;
 
   pen.clearRect(0, 0, PIXELS, PIXELS);
   for (let slot = 0; slot < SLOTS; slot++) {
@@ -37,12 +40,11 @@ export function paint(canvas, { owner, weights, moving, only, cursor }) {
     else pen.fillStyle = owners[owner[slot] % OWNER_COLOURS];
     const [x, y] = corner(slot);
     if (owner[slot] < 0) pen.fillRect(x + 3, y + 3, 3, 3);
-    else pen.fillRect(x, y, CELL - 1, CELL - 1);
+    else pen.fillRect(x, y, size, size);
   }
   pen.globalAlpha = 1;
-  stroke(pen, borders(owner), ink, weights ? 1 : 2);
+  stroke(pen, borders(owner), ink, (weights ? 0.6 : 1) * scale);
   stroke(pen, hatching(moving), ink, 2.5);
-  const scale = PIXELS / (canvas.clientWidth || PIXELS);
   if (weights) stroke(pen, rings(weights, 7 * scale), ink, 1.5 * scale);
   else labels(pen, owner, scale, ink, paper);
   if (cursor !== null) {

@@ -28,6 +28,8 @@ function tile(title, figure, detail) {
   return h("div", { class: "card tile" }, parts);
 }
 
+const isWeighed = (primaries) => primaries.every((it) => Number.isFinite(it.bytes));
+
 function tiles({ nodes }) {
   const primaries = nodes.filter((it) => it.role === "primary");
   const well = nodes.filter((it) => it.state === "ok");
@@ -39,14 +41,19 @@ function tiles({ nodes }) {
   return h(
     "div",
     { class: "tiles" },
-    tile("Nodes in order", `${well.length} of ${nodes.length}`, roles.join(", ")),
-    tile("Data", format.bytes(total("bytes")), format.plural(total("keys"), "key")),
+    tile("Healthy nodes", `${well.length} of ${nodes.length}`, roles.join(", ")),
+    tile(
+      isWeighed(primaries) ? "Data" : "Data, as far as is known",
+      format.bytes(total("bytes")),
+      format.plural(total("keys"), "key"),
+    ),
     peakTile("Fullest node", "bytes", primaries),
     peakTile("Busiest node", "load", primaries),
   );
 }
 
 function peakTile(title, field, primaries) {
+  if (!isWeighed(primaries)) return tile(title, "–", "Not every primary could be weighed");
   if (!matters(field, primaries))
     return tile(title, "–", `Too little ${field === "load" ? "load" : "data"} to compare`);
   const { ratio } = DIMENSIONS[field];

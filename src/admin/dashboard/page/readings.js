@@ -28,9 +28,15 @@ export function read(route, everyMs = 2000) {
   return readings.get(route).data;
 }
 
+/** The `data` and the `error` of a route whose failure says nothing about the rest of the page. */
+export function readAside(route) {
+  read(route);
+  return Object.assign(readings.get(route), { isAside: true });
+}
+
 /** Of what has been read for this drawing: the first error, and the greatest age of what failed. */
 export function trouble() {
-  const failed = [...shown].filter((it) => it.error);
+  const failed = [...shown].filter((it) => it.error && !it.isAside);
   if (failed.length === 0) return null;
   const ages = failed.filter((it) => it.data).map((it) => Date.now() - it.takenAt);
   return { error: failed[0].error, ageMs: ages.length > 0 ? Math.max(...ages) : null };

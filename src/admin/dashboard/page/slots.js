@@ -7,7 +7,7 @@ import { keyTable, LISTS } from "./keys.js";
 import { map } from "./map.js";
 import { HEAT_STEPS, heaviest, OWNER_COLOURS, SLOTS } from "./map-painter.js";
 import { moves } from "./moves.js";
-import { read, redraw } from "./readings.js";
+import { read, readAside, redraw } from "./readings.js";
 import { DIMENSIONS } from "./weights.js";
 import {
   badge,
@@ -139,7 +139,8 @@ function ranking(all) {
 function detail(cluster, all, slot) {
   const owner = all.nodes[all.owner[slot]];
   const canAnswer = owner && !isSilent(cluster, owner);
-  const inside = canAnswer && read(`slots/${slot}`, 3000);
+  const { data: inside, error } = canAnswer ? readAside(`slots/${slot}`) : {};
+  const refusal = error && note(badge("bad", "Not read"), " ", error);
   const controls = [
     actionButton(cluster, "Move", "move", { slots: String(slot) }),
     h("a", { href: "#slots" }, "Close"),
@@ -150,7 +151,7 @@ function detail(cluster, all, slot) {
     `Slot ${slot}`,
     controls,
     summary,
-    canAnswer && (inside ? contents(inside) : loading()),
+    canAnswer && (refusal ?? (inside ? contents(inside) : loading())),
   );
 }
 
