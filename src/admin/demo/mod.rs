@@ -80,9 +80,7 @@ impl Demo<'_> {
         }
         let items = (0..PRODUCTS).map(Item::Product).chain((0..ORDERS).map(Item::Order));
         let items = Vec::from_iter(items.chain((0..PROFILES).map(Item::Profile)));
-        for items in items.chunks(BATCH) {
-            self.shop.lock().await.check(items).await?;
-        }
+        self.shop.lock().await.check(&items).await?;
         let total = self.clean_tally().await?;
         (self.show)(Scene::Ending { scores: &scores, values: items.len(), total });
         Ok(())
