@@ -41,8 +41,8 @@ fn it_shows_shards_weights_and_every_slot() {
         [16_384; 3]
     );
 
-    cluster[0].check("SETRANGE {b}big 100000 x", "100001");
-    cluster[0].check("SETRANGE {f}elsewhere 200000 x", "200001");
+    cluster[0].check("SETRANGE {b}big 100000 x", ":100001");
+    cluster[0].check("SETRANGE {f}elsewhere 200000 x", ":200001");
     let slot = dashboard.see("slots/3300", |_| true);
     assert_eq!([&slot["keys"], &slot["tags"][0]["keys"]], [501, 501]);
     assert_eq!(

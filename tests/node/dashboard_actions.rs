@@ -81,7 +81,7 @@ fn one_action_runs_at_a_time_and_any_move_can_be_stopped() {
     let cancel = json!({ "action": "cancel", "node": cluster[0].to_string() });
     dashboard.carry_out(&dashboard.preview(cancel.clone()));
     assert_contains(&moves::state(&cluster[0]), "cancelled");
-    cluster[0].check("DBSIZE", "10000");
+    cluster[0].check("DBSIZE", ":10000");
     assert_eq!(dashboard.preview(cancel)["empty"], true);
 }
 

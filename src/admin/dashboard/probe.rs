@@ -14,7 +14,7 @@ use crate::admin::{Error, Result, weighing};
 use crate::config::Settings;
 use crate::skew::{Row, Subject, Weights};
 
-/// For a whole visit.
+/// For the cheap questions. A busy node may take longer over the rest, and is not unreachable.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 /// In rounds.
 pub const WEIGHING_PERIOD: u64 = 2;
@@ -55,9 +55,7 @@ pub struct Lists {
 
 impl Probe {
     pub async fn visit(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
-        let silence = || format!("no reply from {peer} for {} s", PATIENCE.as_secs());
-        let reading = timeout(PATIENCE, self.read(peer, round)).await;
-        let reading = reading.unwrap_or_else(|_| Err(Error::Unreachable(silence())));
+        let reading = self.read(peer, round).await;
         match &reading {
             Ok(reading) => self.last = Some(reading.clone()),
             Err(_) => *self = Probe::default(),
@@ -66,11 +64,13 @@ impl Probe {
     }
 
     async fn read(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
+        let silence = |_| Error::Unreachable(format!("no reply from {peer} in time"));
         let client = match &mut self.client {
             Some(client) => client,
-            none => none.insert(peer.connect().await?),
+            none => none.insert(timeout(PATIENCE, peer.connect()).await.map_err(silence)??),
         };
-        let (at, report) = (Instant::now(), Report::fetch(client).await?);
+        let at = Instant::now();
+        let report = timeout(PATIENCE, Report::fetch(client)).await.map_err(silence)??;
         let me = report.view.me();
         if me.id != peer.id {
             return Err(Error::Unreachable(format!("{peer} is now node {}", me.id)));
