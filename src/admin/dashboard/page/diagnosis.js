@@ -56,7 +56,7 @@ export function problems(cluster) {
   return cluster.problems.length > 0 && card("Problems", null, cluster.problems.map(entry));
 }
 
-const share = (it) => badge("warn", `${format.ratio(it.share)} mean ${it.dimension}`);
+const share = (it) => badge("warn", `${format.count(it.share * 100)}% of mean ${it.dimension}`);
 
 function finding(cluster, it) {
   const movesHelp = it.command?.startsWith("evenkeel rebalance");

@@ -31,9 +31,10 @@ function comparison(field, { before, after }) {
   const later = (row) => after.find((it) => it.node.id === row.node.id);
   const columns = [
     { title: "Node", kind: "node", cell: (it) => format.peerName(it.node) },
-    { title: `${title} before`, kind: "weight before", cell: barOf },
-    { title: `${title} after`, kind: "weight after", cell: (it) => barOf(later(it)) },
+    { title: "Before", kind: "weight before", cell: barOf },
+    { title: "After", kind: "weight after", cell: (it) => barOf(later(it)) },
   ];
   const heaviestFirst = before.toSorted((a, b) => b[field] - a[field]);
-  return table(columns, heaviestFirst, () => ({ class: "shard" }));
+  const rows = table(columns, heaviestFirst, () => ({ class: "shard" }));
+  return [h("h3", null, title), rows];
 }
