@@ -27,9 +27,11 @@ impl Browser {
         let (ports, home) = (Ports::reserve(1), tempfile::tempdir().unwrap());
         let mut command = Command::new("chromedriver");
         command.arg(format!("--port={}", ports.first));
-        let mut driver = Process::spawn(command.envs(["HOME", "TMPDIR"].map(|it| (it, home.path()))));
+        let mut driver =
+            Process::spawn(command.envs(["HOME", "TMPDIR"].map(|it| (it, home.path()))));
         driver.wait_for_output("started successfully");
-        let mut browser = Browser { session: "/session".into(), _driver: driver, ports, _home: home };
+        let mut browser =
+            Browser { session: "/session".into(), _driver: driver, ports, _home: home };
         let args = [
             "--headless",
             // The sandbox does not start as root, which CI is.
@@ -39,8 +41,7 @@ impl Browser {
             "--window-size=1400,1000",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
-        let wanted =
-            json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "WARNING"}});
+        let wanted = json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "WARNING"}});
         let session = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
         browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
         browser.post("/url", json!({"url": url}));
@@ -56,7 +57,8 @@ impl Browser {
     #[track_caller]
     pub fn texts(&self, selector: &str) -> Vec<String> {
         let all = format!("[...document.querySelectorAll({})]", json!(selector));
-        serde_json::from_value(self.evaluate(&format!("return {all}.map(it => it.textContent)"))).unwrap()
+        serde_json::from_value(self.evaluate(&format!("return {all}.map(it => it.textContent)")))
+            .unwrap()
     }
 
     #[track_caller]
@@ -112,7 +114,9 @@ impl Browser {
         let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.ports.first))?;
         stream.set_read_timeout(Some(PATIENCE))?;
         let head = format!("{method} {session}{path} HTTP/1.1\r\nHost: localhost");
-        stream.write_all(format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
+        stream.write_all(
+            format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes(),
+        )?;
 
         let mut reader = BufReader::new(stream);
         reader.by_ref().lines().map_while(Result::ok).find(String::is_empty);

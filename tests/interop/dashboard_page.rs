@@ -18,7 +18,8 @@ fn dashboard(seed: &Node) -> Command {
 fn serve(command: &mut Command) -> (Process, String) {
     let mut server = Process::spawn(command);
     server.wait_for_output("/\n");
-    let url = server.output().split_whitespace().find(|it| it.starts_with("http://")).unwrap().into();
+    let url =
+        server.output().split_whitespace().find(|it| it.starts_with("http://")).unwrap().into();
     (server, url)
 }
 

@@ -4,9 +4,11 @@
 mod support;
 
 mod acl;
+mod browser;
 mod clients;
 mod compose;
 mod config_files;
+mod dashboard_page;
 mod every_write;
 mod failover;
 mod files;
