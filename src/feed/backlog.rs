@@ -177,6 +177,9 @@ impl Cursor<'_> {
 
 impl Drop for Cursor<'_> {
     fn drop(&mut self) {
-        self.feed.state.lock().backlog.cursors.remove(&self.number);
+        let state = &mut *self.feed.state.lock();
+        state.backlog.cursors.remove(&self.number);
+        // Or a replica that was dropped for lagging would be let back in at the same lag.
+        state.backlog.trim(state.end);
     }
 }

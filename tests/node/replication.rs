@@ -210,6 +210,7 @@ fn a_replica_that_does_not_read_meets_its_output_limit() {
     replica.process.signal(Signal::CONT);
     replica.catch_up_with(&primary);
     replica.reader().check("STRLEN k", &format!(":{}", 40 << 20));
+    assert_eq!(primary.info("sync_partial_ok"), "0");
 }
 
 /// Stands at the port that a real primary announces.

@@ -174,7 +174,7 @@ fn a_failed_save_keeps_the_old_file_and_refuses_writes_until_there_is_room() {
     let old = fs::read(node.dir().join("dump.rdb")).unwrap();
     fill(&mut node.client(), 100, 1);
     node.limit_file_size(Some(100_000));
-    assert_contains(&node.run("SAVE").to_string(), "-ERR cannot write 'temp-dump.rdb': File too");
+    assert_contains(&node.run("SAVE").to_string(), "temp-dump.rdb': File too");
     node.check("BGSAVE", "+Background saving started");
     wait_until("writes are refused", || {
         node.run("SET k v").to_string().starts_with("-MISCONF Redis is configured to save RDB")

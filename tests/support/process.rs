@@ -3,7 +3,7 @@
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::NamedTempFile;
 
 use super::{PATIENCE, wait_up_to};
@@ -67,6 +67,12 @@ impl Process {
         // The id of a process that has been waited for may already be another's.
         if self.is_running() {
             kill_process(Pid::from_child(&self.child), signal).unwrap();
+            if signal == Signal::STOP {
+                // Its threads run on until each has noticed.
+                let options =
+                    WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+                waitid(WaitId::Pid(Pid::from_child(&self.child)), options).unwrap();
+            }
         }
     }
 
