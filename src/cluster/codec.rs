@@ -45,7 +45,7 @@ const EXTENSION_HOSTNAME: u16 = 0;
 const EXTENSION_NAME: u16 = 1;
 const EXTENSION_BAN: u16 = 2;
 const EXTENSION_SHARD: u16 = 3;
-/// These are Valkey's.
+/// These are Valkey's. Redis 8 sends a secret under the first.
 const EXTENSION_CLIENT_IPV4: u16 = 4;
 const EXTENSION_CLIENT_IPV6: u16 = 5;
 const EXTENSION_CLIENT_PORT: u16 = 6;
@@ -240,8 +240,11 @@ impl<'a> Reader<'a> {
                     let shard = ShardId::parse(data.bytes(NodeId::LEN)?);
                     extensions.shard = Some(shard.ok_or(DecodeError::Invalid("shard id"))?);
                 }
-                EXTENSION_CLIENT_IPV4 => extensions.front.ipv4 = host(data.0, "client address")?,
-                EXTENSION_CLIENT_IPV6 => extensions.front.ipv6 = host(data.0, "client address")?,
+                EXTENSION_CLIENT_IPV4 => {
+                    extensions.front.ipv4 = ip_address(data.0);
+                    extensions.numbers_otherwise = extensions.front.ipv4.is_none();
+                }
+                EXTENSION_CLIENT_IPV6 => extensions.front.ipv6 = ip_address(data.0),
                 EXTENSION_CLIENT_PORT => extensions.front.port = data.port()?,
                 EXTENSION_CLIENT_TLS_PORT => extensions.front.tls_port = data.port()?,
                 _ => {}
@@ -290,6 +293,10 @@ fn host(field: &[u8], what: &'static str) -> Result<Option<Host>, DecodeError> {
         [] => Ok(None),
         text => Host::parse(text).map(Some).ok_or(DecodeError::Invalid(what)),
     }
+}
+
+fn ip_address(field: &[u8]) -> Option<Host> {
+    str::from_utf8(unpadded(field)).ok()?.parse::<std::net::IpAddr>().ok().map(Host::from)
 }
 
 fn unpadded(field: &[u8]) -> &[u8] {
@@ -411,7 +418,7 @@ fn put_padded(out: &mut Vec<u8>, data: &[u8], len: usize) {
 
 fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
     let text = |text: &str| [text.as_bytes(), b"\0"].concat();
-    let Extensions { hostname, name, shard, front, bans } = extensions;
+    let Extensions { hostname, name, shard, front, bans, .. } = extensions;
     let hostname = hostname.iter().map(|host| (EXTENSION_HOSTNAME, text(host.as_str())));
     let name = name.iter().map(|name| (EXTENSION_NAME, text(name.as_str())));
     let shard = shard.iter().map(|shard| (EXTENSION_SHARD, shard.as_bytes().to_vec()));
@@ -479,6 +486,7 @@ pub(super) mod tests {
             name: NodeName::parse(b"alpha"),
             shard: ShardId::parse(&[b'd'; 40]),
             front: Front::default(),
+            numbers_otherwise: false,
             bans: vec![(id(b'e'), Duration::from_secs(59))],
         };
         Heartbeat { gossip: vec![gossip], extensions: Some(extensions) }
@@ -515,6 +523,16 @@ pub(super) mod tests {
         let extensions = Some(Extensions { front, ..Extensions::default() });
         let body = Body::Ping(Heartbeat { gossip: vec![], extensions });
         assert_eq!(decode(&encode(&header(), &body)), Ok(Message::Read(header().into(), body)));
+    }
+
+    #[test]
+    fn the_secret_of_redis_8_is_not_taken_for_an_address() {
+        let ping =
+            |extensions| Body::Ping(Heartbeat { gossip: vec![], extensions: Some(extensions) });
+        let front = Front { ipv4: Host::parse(&[b'a'; 40]), ..Front::default() };
+        let sent = ping(Extensions { front, ..Extensions::default() });
+        let heard = ping(Extensions { numbers_otherwise: true, ..Extensions::default() });
+        assert_eq!(decode(&encode(&header(), &sent)), Ok(Message::Read(header().into(), heard)));
     }
 
     #[test]

@@ -78,7 +78,9 @@ impl Cluster {
         if self.nodes.get(&receiver).is_some_and(|node| node.reads_all_extensions) {
             extensions.name = me.name.clone();
             extensions.shard = Some(me.shard);
-            extensions.front = me.front.clone();
+            if self.nodes[&receiver].reads_front {
+                extensions.front = me.front.clone();
+            }
             extensions.bans = self.bans.iter().map(|(&id, &end)| (id, end - self.now)).collect();
         }
         extensions
@@ -119,9 +121,11 @@ impl Cluster {
         // Later versions signal extensions even while they hold them back from a node that they
         // have not heard yet. Redis 7.0 signals them only to send a hostname, and sends no more.
         let is_holding_back = extensions == Some(&none);
-        let Extensions { hostname, name, shard, front, bans } = extensions.unwrap_or(&none);
+        let Extensions { hostname, name, shard, front, numbers_otherwise, bans } =
+            extensions.unwrap_or(&none);
         node.reads_all_extensions =
             is_holding_back || shard.is_some() || header.flags.contains(Flags::EXTENSIONS);
+        node.reads_front = header.keeps_copies || shard.is_some() && !numbers_otherwise;
         if let Some(shard) = *shard
             && (node.shard != shard || node.name != *name)
         {

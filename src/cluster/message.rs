@@ -88,6 +88,8 @@ pub struct Extensions {
     pub name: Option<NodeName>,
     pub shard: Option<ShardId>,
     pub front: Front,
+    /// The sender means something else by the extensions that carry `front`, as Redis 8 does.
+    pub numbers_otherwise: bool,
     /// Forgotten nodes, each with the rest of its ban.
     pub bans: Vec<(NodeId, Duration)>,
 }

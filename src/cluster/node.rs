@@ -37,6 +37,8 @@ pub struct Node {
     pub(super) deserves_replica: bool,
     /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
     pub(super) reads_all_extensions: bool,
+    /// Whether it is known not to take addresses for clients for something else.
+    pub(super) reads_front: bool,
     /// When a MEET, sent or received, made it known, or it was found at a new address.
     pub(super) met_at: Option<UnixMillis>,
     pub(super) handover: Option<Handover>,
@@ -110,6 +112,7 @@ impl Node {
             has_yielded: false,
             deserves_replica: false,
             reads_all_extensions: false,
+            reads_front: false,
             met_at: None,
             handover: None,
             last_vote: None,
