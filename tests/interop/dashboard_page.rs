@@ -75,7 +75,10 @@ fn the_page_finds_a_hot_key_and_levels_the_bars() {
     browser.click("header [data-key=rebalance]");
     browser.click("dialog [value=memory]");
     browser.click("dialog [type=submit]");
-    wait_until("the preview is level", || are_level(&bars(&browser, "dialog .after")));
+    // Bars of load follow those of bytes for as long as the traffic is remembered.
+    wait_until("the preview is level", || {
+        bars(&browser, "dialog .after").get(..3).is_some_and(are_level)
+    });
     assert!(bars(&browser, "dialog .before")[0] > 2.0);
     assert_eq!(cluster[0].run("CLUSTER SLOTS").items().len(), slots, "a preview moves nothing");
     confirm(&browser, "Rebalance");
