@@ -33,7 +33,7 @@ pub fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Fin
     let what = dimension.name();
     let facts = match row {
         None => format!(
-            "it has {share:.2} times the mean {what}, which no big key, hot key or heavy tag explains."
+            "it has {share:.2} times the mean {what}, and is above its share even without big keys, hot keys and heavy tags."
         ),
         Some(row) if *cause == Cause::UnevenSlots => {
             format!("it has {share:.2} times the mean {what}, above all in slot {}.", row.slot)

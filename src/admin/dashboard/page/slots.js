@@ -50,16 +50,16 @@ export function slots(cluster, argument) {
   const controls = [choice("Colour by", COLOURINGS, colouring, recolour), finder()];
   const side = [
     opened !== null && detail(cluster, all, opened),
-    moves(cluster),
     owners(cluster, all),
     ranking(all),
   ];
-  return h(
+  const top = h(
     "div",
     { class: "beside" },
     card("Slots", controls, map(scene), legend(weights)),
     h("div", { class: "stack" }, side),
   );
+  return [top, moves(cluster)];
 }
 
 const isSilent = (cluster, peer) =>
