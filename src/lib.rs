@@ -3,6 +3,8 @@
 //! This library exists for the `evenkeel` binary, its tests and its benchmarks. The public interface
 //! is the protocol, the command line and the files; `docs/architecture.md` maps the code.
 
+#![cfg_attr(feature = "workbench", allow(clippy::len_without_is_empty))]
+
 #[doc(hidden)]
 pub mod admin;
 #[doc(hidden)]
@@ -35,6 +37,7 @@ mod room;
 mod script;
 mod skew;
 mod slot;
+mod slot_crc;
 mod store;
 mod text;
 mod time;
@@ -43,6 +46,9 @@ mod value;
 mod wire;
 #[doc(hidden)]
 pub mod words;
+#[cfg(feature = "workbench")]
+#[doc(hidden)]
+pub mod workbench;
 mod worker;
 
 /// The version of Redis whose behaviour this is. Tools choose their commands by it.

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::{BitAnd, BitOrAssign, RangeInclusive, Sub, SubAssign};
 
+use crate::slot_crc::crc16;
+
 /// One of the cluster's hash slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(u16);
@@ -22,7 +24,7 @@ impl Slot {
 
     #[inline]
     pub fn of_tag(tag: &[u8]) -> Slot {
-        Slot(crc16::State::<crc16::XMODEM>::calculate(tag) % Slot::COUNT as u16)
+        Slot(crc16(tag) % Slot::COUNT as u16)
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Slot> + Clone {

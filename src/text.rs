@@ -108,6 +108,15 @@ impl TextBuf {
         }
     }
 
+    /// Keeps its room, unless it had pages.
+    #[inline]
+    pub fn clear(&mut self) {
+        match self {
+            TextBuf::Flat(bytes) => bytes.clear(),
+            TextBuf::Paged(_) => *self = TextBuf::default(),
+        }
+    }
+
     pub fn append(&mut self, bytes: &[u8]) {
         match self {
             TextBuf::Flat(flat) if flat.len() + bytes.len() <= PAGE_BYTES => {

@@ -1,5 +1,6 @@
 //! How slow work stays out of the way of a worker's other connections.
 
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
@@ -9,6 +10,8 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// Runs `work` on this thread while a spare thread takes over the worker's other connections.
 /// Off a worker, it just runs `work`.
+#[cold]
+#[inline(never)]
 pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
@@ -17,8 +20,22 @@ pub fn step_aside<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Steps aside only for work that is `slow`, since the hand-over costs some microseconds.
+#[inline(always)]
 pub fn step_aside_if<R>(slow: bool, work: impl FnOnce() -> R) -> R {
     if slow { step_aside(work) } else { work() }
+}
+
+/// Goes to the back of the worker's queue. Unlike `yield_now`, it waits for no look at the sockets.
+pub async fn let_ready_tasks_run() {
+    let mut has_waited = false;
+    let wait_once = |cx: &mut Context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    };
+    std::future::poll_fn(wait_once).await
 }
 
 /// Gives the worker's other connections to a spare thread for good, for work that finds out halfway

@@ -33,17 +33,18 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let alone = percent_of_core(rig, || ());
     let watched =
         percent_of_core(rig, || ROUTES.iter().for_each(|it| _ = dashboard.see(it, |_| true)));
-    let figure = |what, percent: f64| {
-        Figure::less_is_better(format!("CPU {what}, in thousandths of a core"), 10.0 * percent)
-    };
-    vec![figure("of an idle node", alone), figure("that an open dashboard adds", watched - alone)]
+    let figure =
+        |what, percent| Figure::less_is_better(format!("{what}: percent of a core"), percent);
+    vec![figure("An idle node with many tags", alone), figure("An open dashboard", watched - alone)]
 }
 
 fn percent_of_core(rig: &Rig, each_second: impl Fn()) -> f64 {
-    let (before, started) = (rig.cpu_time(), Instant::now());
-    for second in 1..=SECONDS {
-        each_second();
-        sleep(Duration::from_secs(second.into()).saturating_sub(started.elapsed()));
-    }
-    100.0 * (rig.cpu_time() - before).div_duration_f64(started.elapsed())
+    let started = Instant::now();
+    let spent = rig.cpu_time_of(|| {
+        for second in 1..=SECONDS {
+            each_second();
+            sleep(Duration::from_secs(second.into()).saturating_sub(started.elapsed()));
+        }
+    });
+    100.0 * spent.div_duration_f64(started.elapsed())
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::Options;
 use crate::report::Figure;
-use crate::rig::Rig;
+use crate::rig::{Rig, resident_bytes};
 use crate::support::{Client, Reply};
 
 /// In each phase, the values that are written have sizes in one of these ranges.
@@ -65,10 +65,10 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
             sets.iter().for_each(|_| client.expect("+OK"));
             (requests, hits) = (requests + PIPELINE, hits + PIPELINE - sets.len());
             if requests % (250 * PIPELINE) == 0 {
-                peak = peak.max(rig.resident_bytes());
+                peak = peak.max(resident_bytes(&rig.node));
             }
         }
-        peak = peak.max(rig.resident_bytes());
+        peak = peak.max(resident_bytes(&rig.node));
     }
     let percent = |bytes: f64| 100.0 * bytes / limit as f64;
     let (settled, hit_rate) = (percent(settle(rig)), 100.0 * hits as f64 / requests as f64);
@@ -82,14 +82,15 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
 }
 
 fn settle(rig: &Rig) -> f64 {
-    let (started, mut lowest, mut fell) = (Instant::now(), rig.resident_bytes(), Instant::now());
+    let (started, mut lowest, mut fell) =
+        (Instant::now(), resident_bytes(&rig.node), Instant::now());
     while fell.elapsed() < CALM && started.elapsed() < MOST_SETTLING {
         std::thread::sleep(Duration::from_millis(200));
-        if rig.resident_bytes() < 0.99 * lowest {
-            (lowest, fell) = (rig.resident_bytes(), Instant::now());
+        if resident_bytes(&rig.node) < 0.99 * lowest {
+            (lowest, fell) = (resident_bytes(&rig.node), Instant::now());
         }
     }
-    rig.resident_bytes()
+    resident_bytes(&rig.node)
 }
 
 /// A rank below `keys`, by inverting the continuous form of Zipf's law.

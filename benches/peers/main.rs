@@ -9,30 +9,49 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod chart;
+mod commands;
 mod dashboard;
+mod data;
 mod eviction;
 mod failover;
+mod idle;
+mod latency;
+mod memory;
 mod moving;
 mod report;
 mod rig;
 mod skew;
 mod snapshot;
 mod stalls;
-mod strings;
+mod turns;
+
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Parser;
 
 use report::{Figure, Report};
 use rig::{Cores, Rig};
 use support::Server;
+use turns::Turn;
 
 type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 
 const SCENARIOS: &[(&str, Scenario)] = &[
-    ("strings", strings::measure),
+    ("strings", commands::measure_strings),
+    ("large-values", commands::measure_large_values),
+    ("replicated", commands::measure_replicated),
+    ("small-keys", commands::measure_small_keys),
+    ("large-keys", commands::measure_large_keys),
+    ("latency", latency::measure),
+    ("memory", memory::measure),
+    ("save-load", snapshot::measure_at_rest),
+    ("growth", memory::measure_growth),
+    ("idle", idle::measure),
     ("stalls", stalls::measure),
     ("failover", failover::measure),
-    ("snapshot", snapshot::measure),
+    ("snapshot", snapshot::measure_under_writes),
     ("eviction", eviction::measure),
     ("move-speed", moving::measure_speed),
     ("move-stalls", moving::measure_stalls),
@@ -54,7 +73,7 @@ struct Options {
     #[arg(long, default_value_t = 1_000_000)]
     keys: u64,
     /// How many requests make one measurement
-    #[arg(long, default_value_t = 4_000_000)]
+    #[arg(long, default_value_t = 2_000_000)]
     requests: u64,
     /// How many elements make a huge collection
     #[arg(long, default_value_t = 3_000_000)]
@@ -65,9 +84,13 @@ struct Options {
     /// The limit under which keys are evicted
     #[arg(long, default_value_t = 256)]
     maxmemory_mb: u64,
-    /// The one scenario to run
-    #[arg(long, value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
-    only: Option<String>,
+    /// The scenarios to run, with commas between them
+    #[arg(long, value_delimiter = ',')]
+    #[arg(value_parser = SCENARIOS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
+    only: Vec<String>,
+    /// Where to draw the ratios that have a goal
+    #[arg(long, value_name = "SVG")]
+    chart: Option<PathBuf>,
     /// Passed by `cargo bench`, but not by `cargo test --all-targets`
     #[arg(long, hide = true)]
     bench: bool,
@@ -93,17 +116,33 @@ fn main() {
     let mut report = Report::new(servers.iter().map(|(name, _)| name.clone()).collect());
     for round in 1..=options.rounds {
         // Alternating the order spreads any drift in the machine's speed over all servers.
-        let mut order: Vec<_> = servers.iter().enumerate().collect();
+        let mut order: Vec<_> = (0..servers.len()).collect();
         if round % 2 == 0 {
             order.reverse();
         }
-        let is_wanted = |name: &str| options.only.as_ref().is_none_or(|only| only == name);
-        for (_, scenario) in SCENARIOS.iter().filter(|(name, _)| is_wanted(name)) {
-            for &(index, (name, server)) in &order {
-                eprintln!("round {round} of {}: {name}", options.rounds);
-                report.add(index, scenario(&Rig::start(server, cores), &options));
-            }
+        let is_wanted =
+            |name: &str| options.only.is_empty() || options.only.iter().any(|it| it == name);
+        for (title, scenario) in SCENARIOS.iter().filter(|(name, _)| is_wanted(name)) {
+            eprintln!("round {round} of {}: {title}", options.rounds);
+            let run = |index: usize, turn: Turn| {
+                let rig = Rig::start(&servers[index].1, cores, Arc::new(turn));
+                // Once round, so that all have started.
+                rig.turn.wait();
+                rig.turn.pass();
+                (index, scenario(&rig, &options))
+            };
+            std::thread::scope(|threads| {
+                let turns = order.iter().zip(Turn::for_each(&order));
+                let runs: Vec<_> =
+                    turns.map(|(&it, turn)| threads.spawn(move || run(it, turn))).collect();
+                for (index, figures) in runs.into_iter().map(|run| run.join().unwrap()) {
+                    report.add(index, figures);
+                }
+            });
         }
     }
     print!("{report}");
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::draw(&report)).expect("the chart is written");
+    }
 }

@@ -5,9 +5,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::Options;
+use crate::data::fill;
 use crate::report::Figure;
 use crate::rig::Rig;
-use crate::stalls::add_elements;
 use crate::support::skew::{redirection, slot_of};
 use crate::support::{Client, Cluster, Node, PATIENCE, Reply};
 
@@ -89,7 +89,7 @@ fn move_a_hot_hash(rig: &Rig, fields: u64, has_replicas: bool) -> Vec<Figure> {
     }
     cluster.settle();
     let (cluster, source, target) = (&cluster, &cluster[0], &cluster[1]);
-    add_elements(&mut source.client(), &["HSET", "{b}huge", "field:#", "value:#"], fields);
+    fill(&mut source.client(), "HSET {b}huge field:# value:#", 0..fields);
     cluster.nodes.get(3).inspect(|replica| replica.catch_up_with(source));
 
     let is_over = &AtomicBool::new(false);

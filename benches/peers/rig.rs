@@ -2,14 +2,19 @@
 
 use std::fs;
 use std::process::Command;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Options;
 use crate::support::{Node, Server, run};
+use crate::turns::Turn;
 
-const CONNECTIONS: u64 = 50;
+pub const CONNECTIONS: u64 = 50;
+const BURSTS: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub struct Cores {
@@ -38,19 +43,21 @@ pub struct Rig {
     pub server: Server,
     pub node: Node,
     cores: Cores,
+    /// Last, so that the node is gone before the next server's turn.
+    pub turn: Arc<Turn>,
 }
 
 impl Rig {
-    pub fn start(server: &Server, cores: Cores) -> Rig {
+    pub fn start(server: &Server, cores: Cores, turn: Arc<Turn>) -> Rig {
         pin(&[cores.server]);
         let node = server.solo(&[]);
         pin(&[cores.load]);
-        Rig { server: server.clone(), node, cores }
+        Rig { server: server.clone(), node, cores, turn }
     }
 
     /// Another node on the same core.
     pub fn twin(&self) -> Rig {
-        Rig::start(&self.server, self.cores)
+        Rig::start(&self.server, self.cores, self.turn.clone())
     }
 
     /// For a scenario of several busy nodes: they and their clients all run on both cores.
@@ -58,50 +65,112 @@ impl Rig {
         pin(&[self.cores.server, self.cores.load]);
     }
 
-    /// Runs redis-benchmark, and returns requests per second of the server's CPU time.
-    pub fn throughput(&self, options: &Options, pipeline: u64, workload: &[&str]) -> f64 {
-        // It sends whole pipelines, so any other count would be rounded up unseen.
-        let requests = options.requests.next_multiple_of(pipeline);
-        let mut command = Command::new("redis-benchmark");
-        let port = self.node.port().into();
-        let numbers = [port, CONNECTIONS, pipeline, requests, options.keys];
-        for (flag, number) in ["-p", "-c", "-P", "-n", "-r"].into_iter().zip(numbers) {
-            command.args([flag, &number.to_string()]);
-        }
-        let before = self.cpu_time();
-        let output = command.arg("-q").args(workload).output().expect("redis-benchmark runs");
+    /// Kills the node, and returns how long a new one takes to load its folder.
+    pub fn time_restart(&mut self) -> Duration {
+        self.node.kill();
+        pin(&[self.cores.server]);
+        let started = Instant::now();
+        self.node.respawn(&[]);
+        pin(&[self.cores.load]);
+        self.node.wait_until_serving();
+        self.node.wait_for_persistence("loading", "0");
+        started.elapsed()
+    }
+
+    /// Requests per second of the server's CPU time.
+    pub fn throughput(&self, load: Load) -> f64 {
+        self.throughput_with(load, || ())
+    }
+
+    /// Sends the load in bursts, by turns with the other servers. `settle` ends each.
+    pub fn throughput_with(&self, load: Load, settle: impl Fn()) -> f64 {
+        let burst = load.fewer(BURSTS);
+        let spent: Duration = (0..BURSTS).map(|_| self.burst(burst, &settle)).sum();
+        (BURSTS * burst.requests) as f64 / spent.as_secs_f64()
+    }
+
+    /// Waits for the server's turn, and returns the CPU time that the load took.
+    pub fn burst(&self, load: Load, settle: impl Fn()) -> Duration {
+        self.turn.pass();
+        self.cpu_time_of(|| {
+            self.run(load);
+            settle();
+        })
+    }
+
+    pub fn run(&self, load: Load) {
+        let output = load.command(&self.node).output().expect("redis-benchmark runs");
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        requests as f64 / (self.cpu_time() - before).as_secs_f64()
     }
 
-    /// User and system time of all the server's threads.
-    pub fn cpu_time(&self) -> Duration {
-        let stat = self.read_proc("stat");
-        let after_name = stat.rsplit_once(") ").unwrap().1.split(' ');
-        let ticks: u64 = after_name.skip(11).take(2).map(|n| n.parse::<u64>().unwrap()).sum();
-        Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
-    }
-
-    pub fn resident_bytes(&self) -> f64 {
-        let rollup = self.read_proc("smaps_rollup");
-        let kilobytes = field(&rollup, "Rss").and_then(|rss| rss.strip_suffix(" kB"));
-        kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0
+    pub fn cpu_time_of(&self, work: impl FnOnce()) -> Duration {
+        let before = cpu_time(&self.node);
+        work();
+        cpu_time(&self.node) - before
     }
 
     /// Resident memory with any forked children's, counting each shared page once.
     pub fn family_bytes(&self) -> f64 {
         let id = self.node.process.id().to_string();
-        let children = self.read_proc(&format!("task/{id}/children"));
+        let children = read_proc(&self.node, &format!("task/{id}/children"));
         let share = |id: &str| {
             let rollup = fs::read_to_string(format!("/proc/{id}/smaps_rollup")).ok()?;
             field(&rollup, "Pss")?.strip_suffix(" kB")?.parse::<f64>().ok()
         };
         children.split_whitespace().chain([&*id]).filter_map(share).sum::<f64>() * 1024.0
     }
+}
 
-    fn read_proc(&self, file: &str) -> String {
-        fs::read_to_string(format!("/proc/{}/{file}", self.node.process.id())).unwrap()
+/// What redis-benchmark sends.
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    /// Each `@` becomes a random number below `keys`.
+    pub template: &'a str,
+    pub keys: u64,
+    pub pipeline: u64,
+    /// Whole pipelines, since it would round any other count up unseen.
+    pub requests: u64,
+}
+
+impl<'a> Load<'a> {
+    /// Shorter pipelines get fewer requests, so that each load takes about as long.
+    pub fn new(template: &'a str, pipeline: u64, options: &Options) -> Load<'a> {
+        let load = Load { template, keys: options.keys, pipeline, requests: options.requests };
+        load.fewer(match pipeline {
+            1 => 16,
+            2..64 => 2,
+            _ => 1,
+        })
     }
+
+    pub fn fewer(self, divisor: u64) -> Load<'a> {
+        Load { requests: (self.requests / divisor).next_multiple_of(self.pipeline), ..self }
+    }
+
+    pub fn command(self, node: &Node) -> Command {
+        let mut command = Command::new("redis-benchmark");
+        let numbers = [node.port().into(), CONNECTIONS, self.pipeline, self.requests, self.keys];
+        for (flag, number) in ["-p", "-c", "-P", "-n", "-r"].into_iter().zip(numbers) {
+            command.args([flag, &number.to_string()]);
+        }
+        command.arg("-q").args(self.template.replace('@', "__rand_int__").split(' '));
+        command
+    }
+}
+
+/// User and system time of all the server's threads.
+pub fn cpu_time(node: &Node) -> Duration {
+    clock_getcpuclockid(Pid::from_raw(node.process.id() as i32)).unwrap().now().unwrap().into()
+}
+
+pub fn resident_bytes(node: &Node) -> f64 {
+    let rollup = read_proc(node, "smaps_rollup");
+    let kilobytes = field(&rollup, "Rss").and_then(|rss| rss.strip_suffix(" kB"));
+    kilobytes.unwrap().parse::<f64>().unwrap() * 1024.0
+}
+
+fn read_proc(node: &Node, file: &str) -> String {
+    fs::read_to_string(format!("/proc/{}/{file}", node.process.id())).unwrap()
 }
 
 fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
@@ -117,9 +186,9 @@ pub fn describe(servers: &[(String, Server)], options: &Options) -> String {
         "Machine: {}, {} cores, Linux {}\n\
          Method: a fresh one-node cluster pinned to one core, with the load on another (in a move, \
          all nodes and clients share those two); {keys} keys, \
-         all present; {requests} requests over {CONNECTIONS} connections per measurement; the \
-         process's user and system CPU time; median (lowest to highest) of {rounds} rounds in \
-         alternating order.\n\
+         all present; up to {requests} requests over {CONNECTIONS} connections per measurement; the \
+         process's CPU clock; median (lowest to highest) of {rounds} rounds, in \
+         which the servers take turns in alternating order.\n\
          Load: {}",
         field(&cpuinfo, "model name").unwrap_or(std::env::consts::ARCH),
         std::thread::available_parallelism().unwrap(),

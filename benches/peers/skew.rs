@@ -6,9 +6,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::Options;
+use crate::data::{VALUE, fill_strings};
 use crate::report::Figure;
-use crate::rig::Rig;
-use crate::strings::fill;
+use crate::rig::{Load, Rig};
 use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
 use crate::support::{Cluster, Reply, admin};
 
@@ -29,21 +29,23 @@ pub fn measure_cost(rig: &Rig, options: &Options) -> Vec<Figure> {
         return Vec::new();
     }
     let twin = rig.twin();
-    [rig, &twin].iter().for_each(|it| fill(&mut it.node.client(), options.keys, &[b'x'; 32]));
-    let mut ratios = [("GET", 1.0), ("SET", 1.0)];
+    [rig, &twin].iter().for_each(|it| fill_strings(&it.node, 0..options.keys));
+    let mut ratios = [("GET", "GET key:@".into(), 1.0), ("SET", format!("SET key:@ {VALUE}"), 1.0)];
     for (with, without) in [(rig, &twin), (&twin, rig)] {
         with.node.check("CONFIG SET skew-tracking yes", "+OK");
         without.node.check("CONFIG SET skew-tracking no", "+OK");
         sleep(SEARCH_TIME);
-        for (command, product) in &mut ratios {
-            let run = |rig: &Rig| rig.throughput(options, 64, &["-t", command, "-d", "32"]);
+        for (_, template, product) in &mut ratios {
+            let load = Load::new(template, 64, options);
+            let run = |rig: &Rig| rig.cpu_time_of(|| rig.run(load)).as_secs_f64();
             *product *= std::thread::scope(|threads| {
                 let other = threads.spawn(|| run(without));
-                run(with) / other.join().unwrap()
+                let own = run(with);
+                other.join().unwrap() / own
             });
         }
     }
-    let figure = |(command, product): (&str, f64)| {
+    let figure = |(command, _, product): (&str, String, f64)| {
         let name =
             format!("{command}, pipeline 64: throughput with tracking, in percent of that without");
         Figure::more_is_better(name, 100.0 * product.sqrt())
@@ -55,7 +57,7 @@ pub fn measure_sight(rig: &Rig, options: &Options) -> Vec<Figure> {
     if !sees(rig) {
         return Vec::new();
     }
-    fill(&mut rig.node.client(), options.keys, &[b'x'; 32]);
+    fill_strings(&rig.node, 0..options.keys);
     let (mut sum, mut random) = (0.0, fastrand::Rng::new());
     let add = |rank| {
         sum += (rank as f64).powf(-ZIPF_EXPONENT);

@@ -1,38 +1,63 @@
-//! BGSAVE under constant overwrites.
+//! Saving and loading a snapshot, and BGSAVE under constant overwrites.
 
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::Options;
+use crate::data::{SMALL, VALUE, each_small, empty, fill};
 use crate::report::Figure;
-use crate::rig::Rig;
-use crate::strings::fill;
+use crate::rig::{Load, Rig};
 use crate::support::{Client, Process, wait_until};
 
 const VALUE_BYTES: usize = 256;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
-pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
+/// Each server loads the file that it wrote.
+pub fn measure_at_rest(rig: &Rig, options: &Options) -> Vec<Figure> {
+    let (keys, small) = (options.keys, options.keys / SMALL);
+    let strings = vec![(format!("SET key:@ {VALUE}"), 4 * keys)];
+    let small_keys = vec![
+        (format!("HSET hash:@ {}", each_small("field:% value:#")), 2 * small),
+        (format!("RPUSH list:@ {}", each_small("element:%:#")), 2 * small),
+        (format!("SADD set:@ {}", each_small("member:%:#")), 2 * small),
+        (format!("ZADD zset:@ {}", each_small("% member:%:#")), 2 * small),
+    ];
+    let large_keys = [
+        "HSET hash field:# value:#",
+        "RPUSH list element:#",
+        "SADD set member:#",
+        "ZADD zset # member:#",
+        "XADD stream * field value:#",
+    ];
+    let large_keys = large_keys.map(|template| (template.into(), keys)).into();
+    let (mut rig, mut figures) = (rig.twin(), Vec::new());
+    for (name, data) in
+        [("strings", strings), ("small keys", small_keys), ("large keys", large_keys)]
+    {
+        data.iter().for_each(|(it, count)| fill(&mut rig.node.client(), it, 0..*count));
+        rig.turn.pass();
+        let (size, started) = (rig.node.run("DBSIZE").to_string(), Instant::now());
+        rig.node.check("SAVE", "+OK");
+        for (verb, took) in [("Saving", started.elapsed()), ("Loading", rig.time_restart())] {
+            let name = format!("{verb} {name}: ms");
+            figures.push(Figure::less_is_better(name, 1000.0 * took.as_secs_f64()).with_goal(1.0));
+        }
+        rig.node.check("DBSIZE", &size);
+        rig.node.wait_until_ok();
+        empty(&rig.node);
+    }
+    figures
+}
+
+pub fn measure_under_writes(rig: &Rig, options: &Options) -> Vec<Figure> {
     // A value that compressed well would make for a short save.
     let mut random = fastrand::Rng::with_seed(1);
     let value: String = (0..VALUE_BYTES).map(|_| random.alphanumeric()).collect();
     let client = &mut rig.node.client();
-    fill(client, options.keys, value.as_bytes());
+    let set = format!("SET key:@ {value}");
+    fill(client, &set, 0..options.keys);
 
-    let mut load = Command::new("redis-benchmark");
-    load.args([
-        "-q",
-        "-c",
-        "50",
-        "-P",
-        "16",
-        "-n",
-        "1000000000",
-        "-p",
-        &rig.node.port().to_string(),
-    ]);
-    load.args(["-r", &options.keys.to_string(), "SET", "key:__rand_int__", &value]);
-    let (filled, _load) = (commands(client), Process::spawn(&mut load));
+    let load = Load { requests: 1_000_000_000, ..Load::new(&set, 16, options) };
+    let (filled, _load) = (commands(client), Process::spawn(&mut load.command(&rig.node)));
     wait_until("the load runs", || commands(client) > filled + options.keys / 2);
 
     let (before, commands_before, started) = (rig.family_bytes(), commands(client), Instant::now());

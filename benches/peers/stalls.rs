@@ -5,34 +5,33 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::Options;
+use crate::data::{fill, wait_until_freed};
 use crate::report::Figure;
 use crate::rig::Rig;
-use crate::support::{Client, wait_until};
+use crate::support::Client;
 
-const KEY: &str = "{slot}huge";
 const STRING_BYTES: usize = 256 << 20;
-const PIPELINE: u64 = 1000;
 
-/// A type's name, the command that adds element number `#`, and the one that reads them all.
-const COLLECTIONS: [(&str, &[&str], &str); 5] = [
-    ("hash", &["HSET", KEY, "field:#", "value:#"], "HGETALL {slot}huge"),
-    ("list", &["RPUSH", KEY, "element:#"], "LRANGE {slot}huge 0 -1"),
-    ("set", &["SADD", KEY, "member:#"], "SMEMBERS {slot}huge"),
-    ("sorted set", &["ZADD", KEY, "#", "member:#"], "ZRANGE {slot}huge 0 -1 WITHSCORES"),
-    ("stream", &["XADD", KEY, "*", "field", "value:#"], "XRANGE {slot}huge - +"),
+/// A type's name, the command that adds an element, and the one that reads them all.
+const COLLECTIONS: [(&str, &str, &str); 5] = [
+    ("hash", "HSET {slot}huge field:# value:#", "HGETALL {slot}huge"),
+    ("list", "RPUSH {slot}huge element:#", "LRANGE {slot}huge 0 -1"),
+    ("set", "SADD {slot}huge member:#", "SMEMBERS {slot}huge"),
+    ("sorted set", "ZADD {slot}huge # member:#", "ZRANGE {slot}huge 0 -1 WITHSCORES"),
+    ("stream", "XADD {slot}huge * field value:#", "XRANGE {slot}huge - +"),
 ];
 
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let elements = options.elements;
     let mut figures = Vec::new();
     for (name, add, read) in COLLECTIONS {
-        let wait = longest_wait(rig, read, |client| add_elements(client, add, elements));
+        let wait = longest_wait(rig, read, |client| fill(client, add, 0..elements));
         figures.push(Figure::less_is_better(
             format!("Longest GET beside a {name} of {elements}: ms"),
             wait,
         ));
     }
-    let request = Client::encode(&["SET", KEY, &"x".repeat(STRING_BYTES)]);
+    let request = Client::encode(&["SET", "{slot}huge", &"x".repeat(STRING_BYTES)]);
     let wait = longest_wait(rig, "GET {slot}huge", |client| {
         // In pieces, or the kernel's copying would hold up the probe on this side.
         request.chunks(1 << 16).for_each(|piece| client.send_raw(piece));
@@ -42,25 +41,21 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-pub fn add_elements(client: &mut Client, command: &[&str], count: u64) {
-    for first in (0..count).step_by(PIPELINE as usize) {
-        let batch = first..count.min(first + PIPELINE);
-        let request = |number: u64| {
-            let number = number.to_string();
-            Client::encode(
-                &command.iter().map(|word| word.replace('#', &number)).collect::<Vec<_>>(),
-            )
-        };
-        client.send_raw(batch.clone().flat_map(request).collect::<Vec<_>>());
-        batch.for_each(|_| assert_ne!(client.receive_raw()[0], b'-'));
-    }
+/// Until the key's memory is free again.
+fn longest_wait(rig: &Rig, read: &str, build: impl FnOnce(&mut Client)) -> f64 {
+    longest_wait_during(rig, || {
+        let client = &mut rig.node.client();
+        build(client);
+        read_and_discard(client, read);
+        client.check("DEL {slot}huge", ":1");
+        wait_until_freed(&rig.node);
+    })
 }
 
-/// In milliseconds, over a GET every 0.2 ms until the key's memory is free again.
-fn longest_wait(rig: &Rig, read: &str, build: impl FnOnce(&mut Client)) -> f64 {
-    let (mut client, mut probe, done) =
-        (rig.node.client(), rig.node.client(), AtomicBool::new(false));
-    client.check("SET {slot}small v", "+OK");
+/// In milliseconds, over a GET every 0.2 ms.
+pub fn longest_wait_during(rig: &Rig, work: impl FnOnce()) -> f64 {
+    let (mut probe, done) = (rig.node.client(), AtomicBool::new(false));
+    probe.check("SET {slot}small v", "+OK");
     let probing = || {
         let mut longest = Duration::ZERO;
         while !done.load(Relaxed) {
@@ -73,12 +68,7 @@ fn longest_wait(rig: &Rig, read: &str, build: impl FnOnce(&mut Client)) -> f64 {
     };
     std::thread::scope(|threads| {
         let prober = threads.spawn(probing);
-        build(&mut client);
-        read_and_discard(&mut client, read);
-        client.check("DEL {slot}huge", ":1");
-        wait_until("the key is freed", || {
-            client.run("INFO memory").field("lazyfree_pending_objects") == "0"
-        });
+        work();
         done.store(true, Relaxed);
         prober.join().unwrap().as_secs_f64() * 1000.0
     })

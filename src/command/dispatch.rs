@@ -1,4 +1,4 @@
-//! The request path: look up, prefetch, lock the slot, check the route, run.
+//! The request path: lock the slot, check the route, run.
 
 use super::acl::Context;
 use super::admission::admit;
@@ -14,19 +14,18 @@ use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler, SlotHandler};
 use super::stats::Counter;
+use super::streak::Streak;
 use super::trace::{Call, Start};
+use super::window::{self, Plan, Plans, WINDOW};
 use crate::config::Fsync;
-use crate::lease;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
-use crate::store::{Author, Db, Holds, KeyHint, Locks};
+use crate::store::{Author, Db, Holds, Locks};
 use crate::time::{Moment, Ticks};
 use crate::worker::step_aside_if;
 
-/// How many requests have their cache misses overlapped.
-pub const WINDOW: usize = 16;
 /// How many windows a connection gets before the worker's other connections have their turn.
-const WINDOWS_PER_TURN: usize = 128;
+const WINDOWS_PER_TURN: usize = 2048 / WINDOW;
 
 /// What the connection does next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,13 +40,6 @@ pub enum Flow {
     Blocked,
     /// Send what there is and close.
     Close,
-}
-
-/// A request's command, and the slot of its first key if that has a fixed place and is no copy.
-#[derive(Clone, Copy, Default)]
-pub struct Plan {
-    command: Option<&'static Command>,
-    slot: Option<Slot>,
 }
 
 /// Runs the requests that wait in `inbox`, and collects the connection's mail.
@@ -88,30 +80,33 @@ fn run_turn(
     if session.pending.is_some() && !finish_pending(server, session, reply) {
         return Flow::Blocked;
     }
+    reply.cut_if_full();
+    let mut plans = Plans::new();
     for _ in 0..WINDOWS_PER_TURN {
-        let count = inbox.waiting().min(WINDOW);
-        if count == 0 {
+        if inbox.waiting() == 0 {
             return Flow::Drained;
         }
-        let plans = plan_window(server, inbox, count);
+        window::plan(server, inbox, &mut plans);
         session.refresh();
         if session.settings.appendonly && session.settings.appendfsync == Fsync::Always {
             let known = plans.iter().filter_map(|plan| Some((plan.command?, plan.slot)));
             known.for_each(|(command, slot)| session.exposure.add(command, slot));
         }
         session.ticks = Ticks::now();
-        for (number, plan) in plans[..count].iter().enumerate() {
-            if let Some((flow, ran)) =
-                run_request(server, session, *plan, inbox.request(number), reply)
+        let mut streak = Streak::default();
+        for (number, plan) in plans.iter().enumerate() {
+            let (args, plan) = (inbox.request(number), (*plan, plans.get(number + 1)));
+            if let Some((flow, ran)) = run_request(server, session, plan, &mut streak, args, reply)
             {
                 inbox.finish(number + usize::from(ran));
                 return flow;
             }
+            if reply.is_full() && number + 1 < inbox.waiting() {
+                inbox.finish(number + 1);
+                return Flow::Yield;
+            }
         }
-        inbox.finish(count);
-        if reply.cut_if_full() {
-            break;
-        }
+        inbox.finish(plans.len());
     }
     Flow::Yield
 }
@@ -165,37 +160,13 @@ fn finish_pending(server: &Server, session: &mut Session, reply: &mut Reply) -> 
     true
 }
 
-pub fn plan_window(server: &Server, inbox: &Inbox, count: usize) -> [Plan; WINDOW] {
-    let mut plans = [Plan::default(); WINDOW];
-    let (mut hints, mut hinted) = ([None::<KeyHint>; WINDOW], 0);
-    for (number, plan) in plans[..count].iter_mut().enumerate() {
-        let args = inbox.request(number);
-        plan.command = server.commands.find(args);
-        if let Some(command) = plan.command
-            && let Some(keys) =
-                command.key_range.filter(|_| !command.flags.contains(Flags::MOVABLEKEYS))
-            && let Some(key) = args.get(keys.first)
-            && lease::original_of(key).is_none()
-        {
-            let slot = Slot::of_key(key);
-            plan.slot = Some(slot);
-            if count > 1 {
-                hints[hinted] =
-                    Some(server.store.hint(slot, key, command.flags.contains(Flags::WRITE)));
-                hinted += 1;
-            }
-        }
-    }
-    server.store.prefetch(hints[..hinted].iter().flatten());
-    plans
-}
-
 /// Gives a reason to stop, if there is one, and whether this request ran before it.
 #[inline]
 fn run_request(
     server: &'static Server,
     session: &mut Session,
-    plan: Plan,
+    (plan, next): (Plan, Option<&Plan>),
+    streak: &mut Streak,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Option<(Flow, bool)> {
@@ -208,7 +179,9 @@ fn run_request(
     let signature = session.tracking.as_ref().map(|tracking| Author::sign(tracking.author()));
     let (mut mark, asked, mode) = (reply.mark(), session.asking, session.reply_mode);
     session.last_command = plan.command;
-    match execute(server, session, plan, args, reply) {
+    let outcome = execute(server, session, plan, streak, args, reply);
+    streak.end_unless_it_suits(next.filter(|_| outcome.is_ok()), session);
+    match outcome {
         Ok(())
             if mode != ReplyMode::On
                 && plan.command.is_some_and(|it| it.flags.contains(Flags::PUSHES)) =>
@@ -217,8 +190,8 @@ fn run_request(
         }
         Ok(()) => {}
         Err(Error::Busy) => {
-            let since = session.parked_at.or_else(|| Some(Moment::now()));
-            session.parked_at = since.filter(|_| copies::is_awaited());
+            let since = || session.parked_at.unwrap_or_else(Moment::now);
+            session.parked_at = copies::is_awaited().then(since);
             return Some((Flow::Park, false));
         }
         Err(error) => {
@@ -253,6 +226,7 @@ fn execute(
     server: &'static Server,
     session: &mut Session,
     plan: Plan,
+    streak: &mut Streak,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result {
@@ -267,10 +241,10 @@ fn execute(
     let (call, started) = (Call { command, args }, Start::now(session, reply));
     match command.handler {
         Handler::Slot(handler) => {
-            let mut keys = command.key_positions(args).map(|position| args.bytes(position));
-            let slot = plan.slot.or_else(|| keys.next().map(Slot::of_key));
+            let keys = || command.key_positions(args).map(|position| args.bytes(position));
+            let slot = plan.slot.or_else(|| keys().next().map(Slot::of_key));
             // A request whose keys cannot be told is malformed, as its handler will say.
-            let mut db = server.store.try_lock(slot.unwrap_or(Slot::FIRST), session.now)?;
+            let db = streak.lock(server, session, slot.unwrap_or(Slot::FIRST))?;
             let one_key = plan.slot.is_some()
                 && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
             let plain = one_key
@@ -279,16 +253,15 @@ fn execute(
                 && db.is_staying()
                 && server.store.holds().is_empty();
             if !plain && slot.is_some() {
-                let keys = command.key_positions(args).map(|position| args.bytes(position));
-                let routed = route::check(&mut db, keys, Claim::new(session, command.flags));
+                let routed = route::check(db, keys(), Claim::new(session, command.flags));
                 if routed.is_err() {
-                    session.count_lookups(&mut db);
+                    session.count_lookups(db);
                     call.record(server, session, started, reply, &routed);
                     return routed;
                 }
             }
             let result =
-                run_on_slot(command, handler, &mut db, session, args, reply).and_then(|block| {
+                run_on_slot(command, handler, db, session, args, reply).and_then(|block| {
                     let Some(block) = block else { return Ok(()) };
                     if db.shows_copies() {
                         return Err(Error::new("A copy cannot be waited for. Use the original"));
@@ -307,7 +280,7 @@ fn execute(
                         caching: session.caching(),
                         settings,
                     };
-                    session.start_waiting(Blocked::start(&mut db, *block, request));
+                    session.start_waiting(Blocked::start(db, *block, request));
                     Ok(())
                 });
             call.record(server, session, started, reply, &result);
@@ -394,7 +367,7 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
     result
 }
 
-#[inline]
+#[inline(always)]
 fn run_on_slot(
     command: &Command,
     handler: SlotHandler,

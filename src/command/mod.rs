@@ -43,10 +43,12 @@ mod sorted_sets;
 mod spec;
 mod spellings;
 mod stats;
+mod streak;
 mod streams;
 mod strings;
 mod trace;
 mod transaction;
+mod window;
 
 pub use admin::Order;
 pub use client::{Client, ClientId, Throttle, keep_within_limits};

@@ -5,11 +5,12 @@ use super::spec::Command;
 use crate::resp::Args;
 
 const BUCKETS: usize = 1024;
+const CODED_BYTES: usize = size_of::<u64>();
 
 pub struct Registry {
     commands: &'static [Command],
-    /// Open addressing, mostly empty.
-    buckets: Box<[Option<&'static Command>; BUCKETS]>,
+    /// Open addressing, mostly empty. Each command lies beside the code of its name.
+    buckets: Box<[Option<(u64, &'static Command)>; BUCKETS]>,
 }
 
 impl Registry {
@@ -30,8 +31,9 @@ impl Registry {
                 "two of {}",
                 command.name
             );
-            let free = probes(command.name.as_bytes()).find(|&at| registry.buckets[at].is_none());
-            registry.buckets[free.expect("more buckets than commands")] = Some(command);
+            let code = code_of(command.name.as_bytes());
+            let free = probes(code).find(|&at| registry.buckets[at].is_none());
+            registry.buckets[free.expect("more buckets than commands")] = Some((code, command));
         }
         registry
     }
@@ -47,8 +49,13 @@ impl Registry {
 
     #[inline]
     pub fn top_level(&self, name: &[u8]) -> Option<&'static Command> {
-        let mut candidates = probes(name).map_while(|at| self.buckets[at]);
-        candidates.find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+        let wanted = code_of(name);
+        let is_it = |&(code, command): &(u64, &Command)| {
+            code == wanted
+                && name.len() == command.name.len()
+                && (name.len() <= CODED_BYTES || name.eq_ignore_ascii_case(command.name.as_bytes()))
+        };
+        probes(wanted).map_while(|at| self.buckets[at]).find(is_it).map(|(_, command)| command)
     }
 
     /// By a name such as `get` or `config|get`.
@@ -57,7 +64,7 @@ impl Registry {
     }
 
     /// The command or subcommand of a request, whatever its arity.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, args: Args<'_>) -> Option<&'static Command> {
         let command = self.top_level(args.text(0).flat()?)?;
         if command.subcommands.is_empty() || args.len() == 1 {
@@ -85,10 +92,15 @@ impl Registry {
     }
 }
 
+/// The start of a name, in lower case.
 #[inline]
-fn probes(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
-    let hash = name
-        .iter()
-        .fold(0usize, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
-    (0..BUCKETS).map(move |step| hash.wrapping_add(step) % BUCKETS)
+fn code_of(name: &[u8]) -> u64 {
+    let start = name.iter().take(CODED_BYTES);
+    start.fold(0, |code, byte| code << 8 | u64::from(byte.to_ascii_lowercase()))
+}
+
+#[inline]
+fn probes(code: u64) -> impl Iterator<Item = usize> {
+    let first = (code.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BUCKETS.ilog2())) as usize;
+    (first..first + BUCKETS).map(|at| at % BUCKETS)
 }

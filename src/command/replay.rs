@@ -9,13 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::acl::Login;
 use super::client::Client;
 use super::context::NodeCtx;
-use super::dispatch::{WINDOW, plan_window, run_held};
+use super::dispatch::run_held;
 use super::error::shown;
 use super::pace::is_long;
 use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags, Group};
 use super::spellings;
+use super::window::{self, Plans};
 use crate::config::Settings;
 use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
 use crate::slot::{Slot, SlotSet};
@@ -64,8 +65,10 @@ impl Replayer {
         mut take: impl FnMut(&mut Replayer, Args<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         self.session.refresh();
-        while let count @ 1.. = inbox.waiting().min(WINDOW) {
-            plan_window(self.server, inbox, count);
+        let mut plans = Plans::new();
+        while inbox.waiting() > 0 {
+            window::plan(self.server, inbox, &mut plans);
+            let count = plans.len();
             self.session.ticks = Ticks::now();
             (0..count).try_for_each(|number| take(self, inbox.request(number)))?;
             inbox.finish(count);

@@ -17,7 +17,7 @@ pub fn original_of(name: &[u8]) -> Option<&[u8]> {
 /// What may go in front of the key. The order depends on the key, so that the copies of different
 /// keys fall into different slots.
 pub fn tags_for(key: &[u8]) -> impl Iterator<Item = Vec<u8>> + use<> {
-    let first = usize::from(crc16::State::<crc16::XMODEM>::calculate(key)) % Slot::COUNT;
+    let first = Slot::of_tag(key).index();
     let tag =
         |number: usize| [PREFIX, itoa::Buffer::new().format(number).as_bytes(), b"}"].concat();
     (first..TAG_COUNT).chain(0..first).map(tag)

@@ -20,9 +20,12 @@ use crate::migration::serve_import;
 use crate::replication::serve_replica;
 use crate::resp::{Inbox, ProtocolError, Reply};
 use crate::tls::Stream;
+use crate::worker::let_ready_tasks_run;
 
 /// How much a connection writes before the worker's other connections have their turn.
 const BYTES_PER_TURN: usize = 256 * 1024;
+/// Less output waits for that of the worker's other ready connections. More is sent while it is cached.
+const GATHERED_BYTES: usize = 16 * 1024;
 const SHORTEST_PARK: Duration = Duration::from_micros(500);
 const LONGEST_PARK: Duration = Duration::from_millis(50);
 const EAGER_PARK: Duration = Duration::from_millis(10);
@@ -115,6 +118,11 @@ impl Connection {
 
             if flow == Flow::Drained {
                 self.session.start_idling();
+            }
+            // Replies that go out together wake their clients less often. Without a pipeline that
+            // gains nothing.
+            if flow == Flow::Drained && waiting > 1 && unsent_bytes < GATHERED_BYTES {
+                let_ready_tasks_run().await;
             }
             let blocked = self.session.blocked.clone();
             let blocked_for = blocked.as_ref().map(|blocked| blocked.time_left());

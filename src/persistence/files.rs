@@ -3,11 +3,12 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::thread::{Builder, JoinHandle};
 
 use super::error::{Error, failed};
 
 /// A long file is synced as it grows, or its one fsync would hold up the append-only file's.
-const UNSYNCED_BYTES: usize = 32 << 20;
+const UNSYNCED_BYTES: usize = 16 << 20;
 
 /// A file under a temporary name, which is removed unless it is committed.
 pub struct Draft {
@@ -15,6 +16,8 @@ pub struct Draft {
     path: PathBuf,
     target: PathBuf,
     unsynced_bytes: usize,
+    /// Syncs one stretch while the next is written.
+    syncer: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl Draft {
@@ -25,8 +28,11 @@ impl Draft {
     ) -> Result<Draft, Error> {
         let path = Draft::path_for(target);
         let file = File::create(&path).map_err(failed("create", &path))?;
-        let mut draft = Draft { file, path, target: target.into(), unsynced_bytes: 0 };
-        let written = fill(&mut draft).and_then(|()| draft.file.sync_all());
+        let mut draft =
+            Draft { file, path, target: target.into(), unsynced_bytes: 0, syncer: None };
+        let written = fill(&mut draft)
+            .and_then(|()| draft.await_syncer())
+            .and_then(|()| draft.file.sync_all());
         written.map_err(failed("write", &draft.path))?;
         Ok(draft)
     }
@@ -40,12 +46,19 @@ impl Draft {
     pub fn commit(self) -> Result<(), Error> {
         rename(&self.path, &self.target)
     }
+
+    /// The system reports a failed write to one sync only, so no outcome may be missed.
+    fn await_syncer(&mut self) -> io::Result<()> {
+        self.syncer.take().map_or(Ok(()), |syncer| syncer.join().expect("a panic aborts"))
+    }
 }
 
 impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.unsynced_bytes >= UNSYNCED_BYTES {
-            self.file.sync_data()?;
+            self.await_syncer()?;
+            let (file, thread) = (self.file.try_clone()?, Builder::new().name("syncer".into()));
+            self.syncer = Some(thread.spawn(move || file.sync_data())?);
             self.unsynced_bytes = 0;
         }
         self.file.write(bytes).inspect(|count| self.unsynced_bytes += count)

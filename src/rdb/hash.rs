@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use super::read::{Damage, Packing, Reader};
+use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
 use super::write::{Sink, Writer};
 use crate::text::Text;
 use crate::value::Hash;
@@ -20,7 +20,14 @@ impl<S: Sink> Writer<S> {
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn hash(&mut self, packing: Packing) -> Result<Hash, Damage> {
         let (mut hash, settings) = (Hash::default(), self.settings);
-        self.elements(packing, |[name, value]| hash.set(name, value, settings))?;
+        if matches!(packing, Packing::Plain(count) if count > settings.hash_max_listpack_entries as u64)
+        {
+            return self.members::<2>(packing)?.into_hash().ok_or(BAD_ELEMENT);
+        }
+        let adopt = |hash: &mut Hash, pack| Hash::adopt(pack, settings).map(|whole| *hash = whole);
+        self.collect(packing, &mut hash, adopt, |hash, [name, value]| {
+            hash.set(name, value, settings)
+        })?;
         Ok(hash)
     }
 }

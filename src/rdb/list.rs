@@ -17,7 +17,7 @@ impl<S: Sink> Writer<S> {
         self.length(list.packs().len() as u64);
         for pack in list.packs() {
             self.length(LISTPACK);
-            self.string(Text::Flat(pack.as_bytes()));
+            self.string(Text::Flat(pack));
         }
     }
 }
@@ -25,21 +25,29 @@ impl<S: Sink> Writer<S> {
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn list(&mut self, kind: u8) -> Result<List, Damage> {
         let (mut list, settings) = (List::default(), self.settings);
-        let mut push = |[element]: [&[u8]; 1]| {
+        let push = |list: &mut List, [element]: [&[u8]; 1]| {
             list.insert(list.len(), element, settings);
             true
         };
+        let adopt = |list: &mut List, pack| {
+            list.append(pack, settings);
+            Some(())
+        };
         let has_nodes = matches!(kind, kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2);
         for _ in 0..if has_nodes { self.length()? } else { 1 } {
-            match kind {
-                kind::LIST => self.elements(Packing::Plain, &mut push)?,
+            let packing = match kind {
+                kind::LIST => Packing::Plain(self.length()?),
                 kind::LIST_QUICKLIST_2 => match self.length()? {
-                    PLAIN_ELEMENT => _ = push([&self.string()?.text().contiguous()]),
-                    LISTPACK => self.elements(Packing::Listpack, &mut push)?,
+                    LISTPACK => Packing::Listpack,
+                    PLAIN_ELEMENT => {
+                        push(&mut list, [&self.string()?.text().contiguous()]);
+                        continue;
+                    }
                     _ => return Err(Damage::Format("unknown kind of list node")),
                 },
-                _ => self.elements(Packing::Ziplist, &mut push)?,
-            }
+                _ => Packing::Ziplist,
+            };
+            self.collect(packing, &mut list, adopt, push)?;
         }
         Ok(list)
     }

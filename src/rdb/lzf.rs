@@ -1,6 +1,6 @@
 //! LZF, the compression of Redis's strings: runs of literal bytes, and references to earlier output.
 
-use crate::text::Text;
+use crate::text::{PAGE_BYTES, Text};
 
 const LONGEST_LITERAL: usize = 32;
 const LONGEST_REFERENCE: usize = 264;
@@ -9,23 +9,33 @@ const FARTHEST_REFERENCE: usize = 8192;
 const WORTHWHILE_BYTES: std::ops::RangeInclusive<usize> = 21..=8 << 20;
 const HASH_BITS: u32 = 12;
 
-/// Where each hash of four bytes was last seen. Every guess is checked, so the table need not be
-/// cleared between strings, which would cost more than compressing a short one.
-pub struct Compressor(Box<[u32; 1 << HASH_BITS]>);
+pub struct Compressor {
+    /// Where each hash of four bytes was last seen. Every guess is checked, so the table need not be
+    /// cleared between strings, which would cost more than compressing a short one.
+    seen: Box<[u32; 1 << HASH_BITS]>,
+    /// Left by a string that did not compress.
+    spare: Vec<u8>,
+}
 
 impl Default for Compressor {
     fn default() -> Compressor {
-        Compressor(Box::new([0; 1 << HASH_BITS]))
+        Compressor { seen: Box::new([0; 1 << HASH_BITS]), spare: Vec::new() }
     }
 }
 
 impl Compressor {
     /// `None` unless that saves space.
     pub fn compress(&mut self, text: Text<'_>) -> Option<Vec<u8>> {
-        let mut output = WORTHWHILE_BYTES.contains(&text.len()).then(Vec::new)?;
+        let mut output =
+            WORTHWHILE_BYTES.contains(&text.len()).then(|| std::mem::take(&mut self.spare))?;
+        output.clear();
         output.reserve(text.len() + text.len() / LONGEST_LITERAL + 1);
         text.pieces().for_each(|piece| self.append(piece, &mut output));
-        (output.len() + 4 < text.len()).then_some(output)
+        if output.len() + 4 < text.len() {
+            return Some(output);
+        }
+        self.spare = output;
+        None
     }
 
     fn append(&mut self, input: &[u8], output: &mut Vec<u8>) {
@@ -33,7 +43,7 @@ impl Compressor {
         let (mut at, mut done) = (0, 0);
         while let Some(here) = word(at) {
             let hash = here.wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
-            let guess = std::mem::replace(&mut self.0[hash as usize], at as u32) as usize;
+            let guess = std::mem::replace(&mut self.seen[hash as usize], at as u32) as usize;
             if guess >= at || at - guess > FARTHEST_REFERENCE || word(guess) != Some(here) {
                 // Strides grow in bytes that do not compress.
                 at += 1 + (at - done) / 32;
@@ -77,7 +87,7 @@ pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
     if len / MAX_RATIO > input.len() {
         return None;
     }
-    let mut output = Vec::new();
+    let mut output = Vec::with_capacity(len.min(PAGE_BYTES));
     while let Some(&control) = input.split_off_first() {
         let (run, low_bits) = (usize::from(control >> 5), usize::from(control & 31));
         if run == 0 {

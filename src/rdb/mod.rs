@@ -13,7 +13,7 @@ mod source;
 mod stream;
 mod write;
 
-use crc::{CRC_64_REDIS, Crc, Table};
+use crc_fast::{CrcAlgorithm, Digest};
 
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{
@@ -24,10 +24,12 @@ pub use read::{Damage, Expansion};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};
 
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
-
 /// The newest version that Redis 7.0, Redis 8 and Valkey all load.
 const WRITTEN_VERSION: u16 = 10;
+
+fn start_checksum() -> Digest {
+    Digest::new(CrcAlgorithm::Crc64Redis)
+}
 
 /// Valkey's own numbering starts at 80.
 fn is_readable(version: u16) -> bool {

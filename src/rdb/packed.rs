@@ -3,6 +3,7 @@
 use crate::value::{Item, Listpack, signed_little_endian};
 
 pub type Visit<'v, 'a> = &'v mut dyn FnMut(Item<'a>) -> Option<()>;
+pub type Unpack = for<'a> fn(&'a [u8], Visit<'_, 'a>) -> Option<()>;
 
 pub fn listpack<'a>(bytes: &'a [u8], visit: Visit<'_, 'a>) -> Option<()> {
     Listpack::read(bytes)?.try_for_each(visit)

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::read::{Damage, Expansion, Reader};
 use super::source::Source;
 use super::write::Writer;
-use super::{CHECKSUM, WRITTEN_VERSION, is_readable, kind};
+use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
 use crate::config::Settings;
 use crate::text::{PAGE_BYTES, Text, TextBuf};
 
@@ -49,7 +49,7 @@ pub fn dump_in_pieces<E>(
     entry: &Entry,
     mut send: impl FnMut(&[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut piece, mut digest, mut outcome) = (Vec::new(), CHECKSUM.digest(), Ok(()));
+    let (mut piece, mut digest, mut outcome) = (Vec::new(), start_checksum(), Ok(()));
     let sink = |mut bytes: &[u8]| {
         while outcome.is_ok() && !bytes.is_empty() {
             let (now, later) = bytes.split_at(bytes.len().min(PAGE_BYTES - piece.len()));
@@ -141,7 +141,7 @@ fn unseal(payload: Text<'_>) -> Result<TextReader<'_>, Damage> {
 }
 
 fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
-    let mut digest = CHECKSUM.digest();
+    let mut digest = start_checksum();
     pieces.for_each(|piece| digest.update(piece));
     digest.finalize()
 }
@@ -172,6 +172,7 @@ impl BufRead for TextReader<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::value::{Hash, Item, List, Listpack, SortedSet};
 
     fn dumped(value: &[u8]) -> Vec<u8> {
         dump(&Entry::with_string(b"k", Text::Flat(value), None)).text().contiguous().into_owned()
@@ -238,15 +239,81 @@ mod tests {
         assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
     }
 
+    fn restored(body: &[u8], settings: &Settings) -> Result<Entry, Damage> {
+        restore(seal(TextBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
+    }
+
+    fn listpack_string(words: &str) -> Vec<u8> {
+        let pack: Listpack = words.split(' ').map(|it| Item::Bytes(it.as_bytes())).collect();
+        [&[pack.as_bytes().len() as u8], pack.as_bytes()].concat()
+    }
+
+    #[test]
+    fn a_listpack_is_taken_as_it_is_only_if_it_is_sound_and_within_the_settings() {
+        let (hash, zset) = (kind::HASH_LISTPACK, kind::ZSET_LISTPACK);
+        let tight = Settings {
+            hash_max_listpack_value: 2,
+            zset_max_listpack_entries: 2,
+            ..Settings::default()
+        };
+        let read = |kind, words| restored(&[vec![kind], listpack_string(words)].concat(), &tight);
+        let damaged =
+            [(hash, "a 1 a 2"), (hash, "a 1 b"), (zset, "a 1 a 2"), (zset, "a nan"), (zset, "a")];
+        for (kind, words) in damaged {
+            assert!(read(kind, words).is_err(), "{words}");
+        }
+        for (words, is_packed) in [("a 1 b 1", true), ("a 100", false)] {
+            let entry = read(hash, words).unwrap();
+            assert_eq!(matches!(entry.collection(), Some(Hash::Packed(_))), is_packed, "{words}");
+        }
+        for (words, is_packed) in
+            [("a 1 b 1.5", true), ("b 2 a 1", true), ("b 1 a 1", true), ("a 1 b 2 c 3", false)]
+        {
+            let entry = read(zset, words).unwrap();
+            let set: &SortedSet = entry.collection().unwrap();
+            assert_eq!(matches!(set, SortedSet::Packed(_)), is_packed, "{words}");
+            assert!(set.iter().map(|it| it.0.bytes().to_vec()).is_sorted(), "{words}");
+        }
+    }
+
+    #[test]
+    fn the_nodes_of_a_list_are_joined_and_cut_to_the_settings() {
+        let nodes =
+            ["a", "b", "c d e", "f g h i j", "k"].map(|it| [vec![2], listpack_string(it)].concat());
+        let settings = Settings { list_max_listpack_size: 3, ..Settings::default() };
+        let entry =
+            restored(&[vec![kind::LIST_QUICKLIST_2, 5], nodes.concat()].concat(), &settings)
+                .unwrap();
+        let list: &List = entry.collection().unwrap();
+        assert_eq!(
+            list.iter().flat_map(|it| it.bytes().to_vec()).collect::<Vec<_>>(),
+            b"abcdefghijk"
+        );
+        let lengths: Vec<_> = list.packs().map(|it| Listpack::read(it).unwrap().len()).collect();
+        assert_eq!(lengths, [2, 3, 3, 3]);
+    }
+
+    #[test]
+    fn a_large_collection_with_a_repeated_member_is_refused() {
+        let settings = Settings {
+            hash_max_listpack_entries: 1,
+            set_max_listpack_entries: 1,
+            set_max_intset_entries: 1,
+            zset_max_listpack_entries: 1,
+            ..Settings::default()
+        };
+        for (kind, value) in
+            [(kind::SET, &b""[..]), (kind::HASH, b"\x01v"), (kind::ZSET_2, &[0; 8])]
+        {
+            let pair = |second| [&[kind, 2, 1, b'a'], value, &[1, second], value].concat();
+            assert_eq!(restored(&pair(b'b'), &settings).unwrap().elements(), 2);
+            assert_eq!(restored(&pair(b'a'), &settings).err(), Some(crate::rdb::read::BAD_ELEMENT));
+        }
+    }
+
     #[test]
     fn a_sound_checksum_does_not_excuse_a_bad_value() {
-        let refusal = |body: &[u8]| {
-            let payload = seal(TextBuf::Flat(body.to_vec()));
-            restore(payload.text(), b"k", &Settings::default(), Expansion::ANY)
-                .err()
-                .unwrap()
-                .to_string()
-        };
+        let refusal = |body: &[u8]| restored(body, &Settings::default()).err().unwrap().to_string();
         assert_eq!(
             refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),
             "Bad data format: the value is cut off"

@@ -5,7 +5,7 @@ use std::io::BufRead;
 use super::{kind, length, lzf, packed};
 use crate::config::Settings;
 use crate::text::TextBuf;
-use crate::value::{Collection, Entry, Item};
+use crate::value::{Collection, Entry, Item, Listpack, Members};
 
 /// Why a payload is refused. Clients know the start of each text from Redis.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -66,8 +66,8 @@ impl Expansion {
 /// How a collection's elements are laid out.
 #[derive(Clone, Copy)]
 pub enum Packing {
-    /// A count of elements, and then their strings.
-    Plain,
+    /// The strings of so many elements.
+    Plain(u64),
     Listpack,
     Intset,
     Ziplist,
@@ -83,8 +83,12 @@ impl<R: BufRead> Reader<'_, R> {
 
     pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, Damage> {
         match kind {
-            kind::STRING => Ok(Entry::with_string(key, self.string_of_any_length()?.text(), None)),
-            kind::HASH => entry(key, self.hash(Packing::Plain)?),
+            kind::STRING => {
+                let mut string = TextBuf::default();
+                self.string_of_any_length(&mut string)?;
+                Ok(Entry::with_string(key, string.text(), None))
+            }
+            kind::HASH => entry(key, self.plain(Self::hash)?),
             kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
             kind::HASH_ZIPLIST => entry(key, self.hash(Packing::Ziplist)?),
             kind::HASH_LISTPACK => entry(key, self.hash(Packing::Listpack)?),
@@ -92,7 +96,7 @@ impl<R: BufRead> Reader<'_, R> {
             | kind::LIST_ZIPLIST
             | kind::LIST_QUICKLIST
             | kind::LIST_QUICKLIST_2) => entry(key, self.list(kind)?),
-            kind::SET => entry(key, self.set(Packing::Plain)?),
+            kind::SET => entry(key, self.plain(Self::set)?),
             kind::SET_INTSET => entry(key, self.set(Packing::Intset)?),
             kind::SET_LISTPACK => entry(key, self.set(Packing::Listpack)?),
             kind::ZSET => entry(key, self.sorted_set(Self::decimal_score)?),
@@ -109,6 +113,20 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
+    fn plain<T>(&mut self, read: fn(&mut Self, Packing) -> Result<T, Damage>) -> Result<T, Damage> {
+        self.length().and_then(|count| read(self, Packing::Plain(count)))
+    }
+
+    /// Gathers elements of a name, or of a name and a value.
+    pub fn members<const N: usize>(&mut self, packing: Packing) -> Result<Members, Damage> {
+        let mut members = Members::default();
+        self.elements(packing, |element: [&[u8]; N]| {
+            members.push(element[0], element.get(1).copied().unwrap_or_default());
+            true
+        })?;
+        Ok(members)
+    }
+
     /// Passes on elements of `N` strings each. `add` returns false for one that is there already,
     /// or not valid.
     pub fn elements<const N: usize>(
@@ -116,51 +134,60 @@ impl<R: BufRead> Reader<'_, R> {
         packing: Packing,
         mut add: impl FnMut([&[u8]; N]) -> bool,
     ) -> Result<(), Damage> {
-        let mut add = |element: [&[u8]; N]| add(element).then_some(()).ok_or(BAD_ELEMENT);
-        let unpack: for<'a> fn(&'a [u8], packed::Visit<'_, 'a>) -> Option<()> = match packing {
+        let unpack: packed::Unpack = match packing {
             Packing::Listpack => packed::listpack,
             Packing::Intset => packed::intset,
             Packing::Ziplist => packed::ziplist,
             Packing::Zipmap => packed::zipmap,
-            Packing::Plain => {
-                for _ in 0..self.length()? {
-                    let mut strings = [const { TextBuf::Flat(Vec::new()) }; N];
-                    for string in &mut strings {
-                        *string = self.string()?;
-                    }
-                    add(strings
-                        .each_ref()
-                        .map(|string| string.text().contiguous())
-                        .each_ref()
-                        .map(|bytes| &**bytes))?;
+            Packing::Plain(count) => {
+                let mut strings = [const { TextBuf::Flat(Vec::new()) }; N];
+                for _ in 0..count {
+                    strings.iter_mut().try_for_each(|string| self.string_into(string))?;
+                    let strings = strings.each_ref().map(|string| string.text().contiguous());
+                    add(strings.each_ref().map(|bytes| &**bytes))
+                        .then_some(())
+                        .ok_or(BAD_ELEMENT)?;
                 }
                 return Ok(());
             }
         };
+        unpack_elements(unpack, &self.string()?.text().contiguous(), add)
+    }
+
+    /// `elements` for `collection`, unless `adopt` takes their listpack as it is, which is quicker.
+    pub fn collect<T, const N: usize>(
+        &mut self,
+        packing: Packing,
+        collection: &mut T,
+        adopt: impl FnOnce(&mut T, Listpack) -> Option<()>,
+        mut add: impl FnMut(&mut T, [&[u8]; N]) -> bool,
+    ) -> Result<(), Damage> {
+        let Packing::Listpack = packing else {
+            return self.elements(packing, |element| add(collection, element));
+        };
         let packed = self.string()?;
         let packed = packed.text().contiguous();
-        let (mut element, mut filled, mut added) = ([Item::Int(0); N], 0, Ok(()));
-        let unpacked = unpack(&packed, &mut |item| {
-            element[filled] = item;
-            filled = (filled + 1) % N;
-            if filled == 0 {
-                added = add(element.map(Item::bytes).each_ref().map(|bytes| &**bytes));
-            }
-            added.is_ok().then_some(())
-        });
-        added?;
-        unpacked.filter(|()| filled == 0).ok_or(Damage::Format("a packed collection is damaged"))
+        match Listpack::adopt(&packed).and_then(|pack| adopt(collection, pack)) {
+            Some(()) => Ok(()),
+            None => unpack_elements(packed::listpack, &packed, |element| add(collection, element)),
+        }
     }
 
     /// A key, a name, an element or a pack of elements.
     pub fn string(&mut self) -> Result<TextBuf, Damage> {
-        let fits = |string: &TextBuf| string.text().len() <= MAX_ELEMENT_BYTES;
-        Some(self.string_of_any_length()?)
-            .filter(fits)
-            .ok_or(Damage::Unsupported("an element of more than 3 GB"))
+        let mut string = TextBuf::default();
+        self.string_into(&mut string).map(|()| string)
     }
 
-    fn string_of_any_length(&mut self) -> Result<TextBuf, Damage> {
+    /// `string`, in place of what `string` held.
+    pub fn string_into(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
+        self.string_of_any_length(string)?;
+        let fits = string.text().len() <= MAX_ELEMENT_BYTES;
+        if fits { Ok(()) } else { Err(Damage::Unsupported("an element of more than 3 GB")) }
+    }
+
+    fn string_of_any_length(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
+        string.clear();
         let number = match self.byte()? {
             length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
             length::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),
@@ -168,19 +195,22 @@ impl<R: BufRead> Reader<'_, R> {
             length::LZF => {
                 let (compressed_len, len) = (self.length()?, self.length()?);
                 let len = self.expansion.spend(len)?;
-                let expanded = lzf::expand(&self.bytes(compressed_len)?.text().contiguous(), len);
-                return expanded.map(TextBuf::Flat).ok_or(Damage::Format("invalid LZF data"));
+                self.append_bytes(compressed_len, string)?;
+                let expanded = lzf::expand(&string.text().contiguous(), len);
+                *string = TextBuf::Flat(expanded.ok_or(Damage::Format("invalid LZF data"))?);
+                return Ok(());
             }
-            first => {
-                let len = self.length_from(first)?;
-                return self.bytes(len);
-            }
+            first => return self.length_from(first).and_then(|len| self.append_bytes(len, string)),
         };
-        Ok(TextBuf::Flat(number.to_string().into_bytes()))
+        string.append(itoa::Buffer::new().format(number).as_bytes());
+        Ok(())
     }
 
+    #[inline]
     pub fn byte(&mut self) -> Result<u8, Damage> {
-        self.array().map(|[byte]| byte)
+        let byte = *self.input.fill_buf().ok().and_then(<[u8]>::first).ok_or(CUT_OFF)?;
+        self.input.consume(1);
+        Ok(byte)
     }
 
     pub fn is_at_end(&mut self) -> bool {
@@ -204,8 +234,12 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
-    pub fn bytes(&mut self, mut missing: u64) -> Result<TextBuf, Damage> {
+    pub fn bytes(&mut self, len: u64) -> Result<TextBuf, Damage> {
         let mut bytes = TextBuf::default();
+        self.append_bytes(len, &mut bytes).map(|()| bytes)
+    }
+
+    fn append_bytes(&mut self, mut missing: u64, bytes: &mut TextBuf) -> Result<(), Damage> {
         while missing > 0 {
             let available =
                 self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;
@@ -214,7 +248,7 @@ impl<R: BufRead> Reader<'_, R> {
             self.input.consume(taken as usize);
             missing -= taken;
         }
-        Ok(bytes)
+        Ok(())
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
@@ -222,6 +256,24 @@ impl<R: BufRead> Reader<'_, R> {
         self.input.read_exact(&mut bytes).map_err(|_| CUT_OFF)?;
         Ok(bytes)
     }
+}
+
+fn unpack_elements<const N: usize>(
+    unpack: packed::Unpack,
+    packed: &[u8],
+    mut add: impl FnMut([&[u8]; N]) -> bool,
+) -> Result<(), Damage> {
+    let (mut element, mut filled, mut is_added) = ([Item::Int(0); N], 0, true);
+    let unpacked = unpack(packed, &mut |item| {
+        element[filled] = item;
+        filled = (filled + 1) % N;
+        if filled == 0 {
+            is_added = add(element.map(Item::bytes).each_ref().map(|bytes| &**bytes));
+        }
+        is_added.then_some(())
+    });
+    is_added.then_some(()).ok_or(BAD_ELEMENT)?;
+    unpacked.filter(|()| filled == 0).ok_or(Damage::Format("a packed collection is damaged"))
 }
 
 fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, Damage> {

@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use super::read::{Damage, Packing, Reader};
+use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
 use super::write::{Sink, Writer};
 use crate::value::Set;
 
@@ -17,6 +17,9 @@ impl<S: Sink> Writer<S> {
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn set(&mut self, packing: Packing) -> Result<Set, Damage> {
         let (mut set, settings) = (Set::default(), self.settings);
+        if let Packing::Plain(_) = packing {
+            return self.members::<1>(packing)?.into_set(settings).ok_or(BAD_ELEMENT);
+        }
         self.elements(packing, |[member]| set.insert(member, settings))?;
         Ok(set)
     }

@@ -7,7 +7,7 @@ use super::write::{Sink, Writer};
 use crate::config::Settings;
 use crate::number::parse_double;
 use crate::text::Text;
-use crate::value::SortedSet;
+use crate::value::{Members, SortedSet};
 
 impl<S: Sink> Writer<S> {
     pub(super) fn sorted_set(&mut self, set: &SortedSet) {
@@ -29,20 +29,25 @@ impl<R: BufRead> Reader<'_, R> {
         &mut self,
         read_score: fn(&mut Self) -> Result<f64, Damage>,
     ) -> Result<SortedSet, Damage> {
-        let mut set = SortedSet::default();
-        for _ in 0..self.length()? {
+        let (mut set, mut members, count) =
+            (SortedSet::default(), Members::default(), self.length()?);
+        let is_large = count > self.settings.zset_max_listpack_entries as u64;
+        for _ in 0..count {
             let (name, score) = (self.string()?, read_score(self)?);
-            if !add(&mut set, &name.text().contiguous(), score, self.settings) {
+            if is_large && !score.is_nan() {
+                members.push_scored(&name.text().contiguous(), score);
+            } else if !add(&mut set, &name.text().contiguous(), score, self.settings) {
                 return Err(BAD_ELEMENT);
             }
         }
-        Ok(set)
+        if is_large { members.into_sorted_set().ok_or(BAD_ELEMENT) } else { Ok(set) }
     }
 
     pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, Damage> {
         let (mut set, settings) = (SortedSet::default(), self.settings);
-        self.elements(packing, |[name, score]| {
-            parse_double(score).is_some_and(|score| add(&mut set, name, score, settings))
+        let adopt = |set: &mut _, pack| SortedSet::adopt(pack, settings).map(|whole| *set = whole);
+        self.collect(packing, &mut set, adopt, |set, [name, score]| {
+            parse_double(score).is_some_and(|score| add(set, name, score, settings))
         })?;
         Ok(set)
     }

@@ -2,9 +2,9 @@
 
 use std::io::{self, BufRead, Read};
 
-use crc::{Digest, Table};
+use crc_fast::Digest;
 
-use super::CHECKSUM;
+use super::start_checksum;
 
 const BUFFER_BYTES: usize = 64 * 1024;
 
@@ -16,14 +16,14 @@ pub struct Source<R> {
     consumed: usize,
     filled: usize,
     /// Of all before the buffer, until it is asked for.
-    digest: Option<Digest<'static, u64, Table<16>>>,
+    digest: Option<Digest>,
     /// Why the input ended early. To the decoders, that looks like a value that is cut off.
     pub failure: Option<io::Error>,
 }
 
 impl<R: Read> Source<R> {
     pub fn new(input: R) -> Source<R> {
-        let (buffer, digest) = (vec![0; BUFFER_BYTES].into(), Some(CHECKSUM.digest()));
+        let (buffer, digest) = (vec![0; BUFFER_BYTES].into(), Some(start_checksum()));
         Source { input, buffer, start: 0, consumed: 0, filled: 0, digest, failure: None }
     }
 

@@ -71,7 +71,10 @@ impl<S: Sink> Writer<S> {
                 return self.bytes(&compressed);
             }
             self.length(text.len() as u64);
-            return text.pieces().for_each(|piece| self.bytes(piece));
+            return match text {
+                Text::Flat(bytes) => self.bytes(bytes),
+                Text::Paged(_) => text.pieces().for_each(|piece| self.bytes(piece)),
+            };
         };
         let (marker, width) = match number {
             -0x80..0x80 => (length::INT_8, 1),
@@ -82,9 +85,10 @@ impl<S: Sink> Writer<S> {
         self.bytes(&number.to_le_bytes()[..width]);
     }
 
+    #[inline]
     pub(super) fn length(&mut self, len: u64) {
         let (first, width) = match len {
-            0..0x40 => (len as u8, 0),
+            0..0x40 => return self.bytes(&[len as u8]),
             0x40..0x4000 => (length::BITS_14 | (len >> 8) as u8, 1),
             0x4000..=0xffff_ffff => (length::BITS_32, 4),
             _ => (length::BITS_64, 8),
@@ -93,6 +97,7 @@ impl<S: Sink> Writer<S> {
         self.bytes(&len.to_be_bytes()[8 - width..]);
     }
 
+    #[inline]
     pub(super) fn bytes(&mut self, bytes: &[u8]) {
         self.sink.put(bytes);
     }

@@ -1,6 +1,6 @@
 //! A connection's input, parsed in place.
 //!
-//! Each byte is examined once however the input is cut, and memory grows only with bytes that have
+//! Each byte is examined twice at most, however the input is cut, and memory grows only with bytes that have
 //! arrived, never with a length that was announced.
 
 use std::collections::VecDeque;
@@ -96,7 +96,14 @@ impl Inbox {
     /// Parses what was appended. The requests before an error stay available.
     pub fn parse(&mut self, limits: Limits) -> Result<(), ProtocolError> {
         self.is_held_back = false;
-        while self.parse_request(limits)? {}
+        loop {
+            if self.partial.is_none() {
+                self.parse_plain_requests(limits);
+            }
+            if !self.parse_request(limits)? {
+                break;
+            }
+        }
         if self.buffered_bytes() > limits.buffered_bytes {
             return Err(ProtocolError::TooMuchInput);
         }
@@ -154,6 +161,26 @@ impl Inbox {
 
     pub fn memory_bytes(&self) -> usize {
         self.bytes.capacity() + self.large_bytes + self.spans.capacity() * size_of::<Span>()
+    }
+
+    /// Takes the requests that are whole, sound and short, as nearly all are, without keeping track
+    /// of how far it is inside one. It leaves any other to `parse_request`.
+    fn parse_plain_requests(&mut self, limits: Limits) {
+        let (bytes, longest) = (&self.bytes[..], limits.argument_bytes.min(PAGE_BYTES));
+        while let Some((count, mut at)) = plain_length(bytes, self.parsed, b'*') {
+            let first_span = self.spans.len();
+            for _ in 0..count {
+                match plain_length(bytes, at, b'$') {
+                    Some((len, start)) if len <= longest && start + len + 2 <= bytes.len() => {
+                        self.spans.push(Span { start, len });
+                        at = start + len + 2;
+                    }
+                    _ => return self.spans.truncate(first_span),
+                }
+            }
+            self.complete.push_back(first_span..self.spans.len());
+            self.parsed = at;
+        }
     }
 
     /// Returns whether it got to the end of a request.
@@ -238,24 +265,17 @@ impl Inbox {
     }
 
     /// Consumes a line such as `$5\r\n`, if all there, and gives its number, if it is one.
-    #[inline(always)]
+    #[inline]
     fn length_line(
         &mut self,
         too_long: ProtocolError,
     ) -> Result<Option<Option<i64>>, ProtocolError> {
         let rest = &self.bytes[self.parsed..];
-        let digit = |byte: u8| i64::from(byte - b'0');
-        let (number, digits) = match *rest {
-            [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => (Some(digit(ones)), 1),
-            [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-                (Some(digit(tens) * 10 + digit(ones)), 2)
-            }
-            _ => match memchr::memchr(b'\r', rest) {
-                Some(0) if rest.len() > 1 => (None, 0),
-                Some(end) if end + 1 < rest.len() => (parse_integer(&rest[1..end]), end - 1),
-                None if rest.len() > MAX_LINE_BYTES => return Err(too_long),
-                _ => return Ok(None),
-            },
+        let (number, digits) = match memchr::memchr(b'\r', rest) {
+            Some(0) if rest.len() > 1 => (None, 0),
+            Some(end) if end + 1 < rest.len() => (parse_integer(&rest[1..end]), end - 1),
+            None if rest.len() > MAX_LINE_BYTES => return Err(too_long),
+            _ => return Ok(None),
         };
         self.parsed = self.bytes.len().min(self.parsed + digits + 3);
         Ok(Some(number))
@@ -321,6 +341,22 @@ impl Inbox {
             self.complete.shrink_to_fit();
         }
     }
+}
+
+/// The number in a line such as `$5\r\n`, if it has one to four digits and is not 0, and the line's end.
+#[inline(always)]
+fn plain_length(bytes: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
+    let line: &[u8; 7] = bytes.get(at..)?.first_chunk()?;
+    let [first, digit @ b'1'..=b'9', ..] = *line else { return None };
+    let mut number = usize::from(digit - b'0');
+    for (place, &byte) in line.iter().enumerate().take(6).skip(2) {
+        match byte {
+            b'\r' if first == marker => return Some((number, at + place + 2)),
+            b'0'..=b'9' => number = 10 * number + usize::from(byte - b'0'),
+            _ => break,
+        }
+    }
+    None
 }
 
 #[cfg(test)]

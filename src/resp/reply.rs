@@ -3,19 +3,29 @@
 //! Most replies are encoded at once into one buffer. A huge one is a stream over a frozen view,
 //! encoded a piece at a time as the socket takes it, long after the slot's lock was released.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::number::Double;
+use crate::prefetch::prefetch_pages;
 use crate::text::Text;
 
 /// About how much is encoded, and written, in one go.
 const PIECE_BYTES: usize = 64 * 1024;
+const FULL_BYTES: usize = 4 * PIECE_BYTES;
 /// The most that an `attempt` copies.
 const ATTEMPT_BYTES: usize = 512 * 1024;
 /// About what the frame of a string takes, and a short item with its frame.
 const FRAME_BYTES: usize = 8;
 const ITEM_BYTES: usize = 32;
+/// A connection keeps a buffer of up to this size. A larger one goes back to its thread.
+const KEPT_BYTES: usize = 16 * 1024;
+
+thread_local! {
+    /// Shared by a worker's connections, so that it stays in the cache and idle ones hold none.
+    static LARGE_BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -121,6 +131,10 @@ impl Reply {
                 return;
             }
         }
+        if bytes.len() + FRAME_BYTES > self.tail.capacity() - self.tail.len() {
+            self.make_room(bytes.len() + FRAME_BYTES);
+        }
+        prefetch_pages(bytes);
         self.length(b'$', bytes.len());
         self.tail.extend_from_slice(bytes);
         self.end_line();
@@ -322,6 +336,7 @@ impl Reply {
         });
     }
 
+    #[inline]
     pub fn mark(&self) -> Mark {
         Mark { parts: self.parts.len(), tail: self.tail.len() }
     }
@@ -353,15 +368,18 @@ impl Reply {
         self.tail.truncate(mark.tail);
     }
 
-    /// To be called between replies, so that a backlog is never moved to a larger buffer whole.
-    /// Returns whether enough has gathered to be worth sending at once.
+    /// Whether enough has gathered to be worth sending at once.
     #[inline]
-    pub fn cut_if_full(&mut self) -> bool {
-        let full = self.tail.len() > 2 * PIECE_BYTES;
-        if full {
+    pub fn is_full(&self) -> bool {
+        self.tail.len() > FULL_BYTES
+    }
+
+    /// To be called between replies, so that a backlog is never moved to a larger buffer whole.
+    #[inline]
+    pub fn cut_if_full(&mut self) {
+        if self.is_full() {
             self.seal_tail();
         }
-        full
     }
 
     pub fn is_empty(&self) -> bool {
@@ -415,7 +433,10 @@ impl Reply {
             None if self.sent == self.tail.len() => {
                 self.sent = 0;
                 self.tail.clear();
-                self.tail.shrink_to(2 * PIECE_BYTES);
+                if self.tail.capacity() > KEPT_BYTES {
+                    self.tail.shrink_to(2 * FULL_BYTES);
+                    LARGE_BUFFER.set(std::mem::take(&mut self.tail));
+                }
             }
             _ => {}
         }
@@ -448,6 +469,15 @@ impl Reply {
         true
     }
 
+    #[cold]
+    fn make_room(&mut self, bytes: usize) {
+        if self.tail.len() + bytes > KEPT_BYTES && self.tail.capacity() <= KEPT_BYTES {
+            let small = std::mem::replace(&mut self.tail, LARGE_BUFFER.take());
+            self.tail.extend_from_slice(&small);
+        }
+        self.tail.reserve(bytes);
+    }
+
     fn encoded_bytes(&self) -> usize {
         self.parts_bytes + self.tail.len()
     }
@@ -467,7 +497,7 @@ impl Reply {
         self.end_line();
     }
 
-    #[inline]
+    #[inline(always)]
     fn length(&mut self, marker: u8, len: usize) {
         let (tens, ones) = (b'0'.wrapping_add((len / 10) as u8), b'0' + (len % 10) as u8);
         match len {
@@ -477,6 +507,7 @@ impl Reply {
         }
     }
 
+    #[inline]
     fn header(&mut self, marker: u8, number: impl itoa::Integer) {
         self.tail.push(marker);
         self.tail.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());

@@ -65,7 +65,7 @@ impl BigKeys {
     /// Comes under the slot's lock. A missing key has the default size.
     #[inline]
     pub fn note<'k>(&self, slot: Slot, key: impl FnOnce() -> &'k [u8], old: Size, new: Size) {
-        if old != new && (old.is_listable() || new.is_listable()) {
+        if (old.is_listable() || new.is_listable()) && old.classes() != new.classes() {
             self.reclassify(slot, key(), old, new);
         }
     }
@@ -141,9 +141,11 @@ impl Size {
     }
 
     /// The exponent and the first three bits of each amount, or 0 for too little.
+    #[inline]
     fn classes(self) -> [u32; 2] {
-        [(self.bytes, LEAST.bytes), (self.elements, LEAST.elements)]
-            .map(|(amount, least)| if amount < least { 0 } else { (amount as f32).to_bits() >> 20 })
+        [(self.bytes, LEAST.bytes), (self.elements, LEAST.elements)].map(|(amount, least)| {
+            if amount < least { 0 } else { (amount as isize as f32).to_bits() >> 20 }
+        })
     }
 }
 

@@ -209,7 +209,10 @@ impl Window {
 }
 
 fn add_usage(all: &mut Vec<Usage>, Sample { request, weight, .. }: &Sample, sign: f64) {
-    all.resize(Slot::COUNT, Usage::default());
+    if all.is_empty() {
+        // Zeroed this way, it takes memory only where slots are used.
+        *all = vec![Usage::default(); Slot::COUNT];
+    }
     let amounts =
         [f64::from(request.nanos) / 1000.0, request.bytes_in.into(), request.bytes_out.into()];
     for (sum, amount) in all[request.slot.index()].iter_mut().zip(amounts) {

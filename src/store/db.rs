@@ -63,7 +63,7 @@ pub struct Lookups {
 pub struct WrongType;
 
 impl<'s> Db<'s> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(
         store: &'s Store,
         slot: Slot,
@@ -72,7 +72,7 @@ impl<'s> Db<'s> {
     ) -> Db<'s> {
         let (lookups, has_changed, chores) = Default::default();
         let (is_replaying, is_rewritten, has_recorded, is_one_of_many) = Default::default();
-        let mut db = Db {
+        let db = Db {
             store,
             slot,
             contents,
@@ -87,10 +87,26 @@ impl<'s> Db<'s> {
             chores,
             shown: None,
         };
-        if store.flags[slot].want_visit() {
-            db.catch_up();
+        if store.flags[slot].want_visit() { db.caught_up() } else { db }
+    }
+
+    /// Does all that an unlock and a new lock would, but keeps the lock.
+    #[inline]
+    pub fn renew(&mut self) {
+        self.finish();
+        self.forget_change();
+        (self.has_recorded, self.shown, *self.chores.get_mut()) = (false, None, None);
+        self.lookups.take();
+        if self.store.flags[self.slot].want_visit() {
+            self.catch_up();
         }
-        db
+    }
+
+    /// Taking `self` by value lets `open` build the common case in its caller's place.
+    #[cold]
+    fn caught_up(mut self) -> Db<'s> {
+        self.catch_up();
+        self
     }
 
     /// Does what the bus could not, since it never waits for a slot's lock.
@@ -226,12 +242,12 @@ impl<'s> Db<'s> {
     /// Removes the expired keys that reads came across, and returns the command's hits and misses.
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
-        if let Some(chores) = self.chores.get_mut()
-            && self.store.holds().intersects(Holds::STILL)
-        {
-            chores.seen_expired.clear();
+        if let Some(chores) = self.chores.get_mut() {
+            if self.store.holds().intersects(Holds::STILL) {
+                chores.seen_expired.clear();
+            }
+            self.remove_seen_expired();
         }
-        self.remove_seen_expired();
         self.forget_change();
         self.lookups.take()
     }
@@ -342,11 +358,9 @@ impl<'s> Db<'s> {
         self.contents.interests.take_if(|interests| interests.is_empty());
         result
     }
-}
 
-impl Drop for Db<'_> {
     #[inline]
-    fn drop(&mut self) {
+    fn finish(&mut self) {
         self.serve_waiters();
         self.assert_recorded();
         if self.has_recorded {
@@ -356,5 +370,12 @@ impl Drop for Db<'_> {
             }
             tallies[self.slot].journal_place.store(feed.journal_end(), Relaxed);
         }
+    }
+}
+
+impl Drop for Db<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.finish();
     }
 }

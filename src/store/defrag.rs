@@ -73,7 +73,8 @@ impl Db<'_> {
             chunks.try_fold(cursor, |cursor, _| entry.relocate_parts(cursor, compactor))
         });
         // A sorted set's tree may have gained or lost a node.
-        self.note_size(self.table().at(found), old);
+        let entry = self.table().at(found);
+        self.note_resize(entry, old, Size::of(entry));
         self.resized();
         rest
     }

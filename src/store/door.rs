@@ -223,7 +223,7 @@ impl Db<'_> {
         self.store.big_keys.forget(self.slot);
         for entry in self.table().iter() {
             tally.record_deadline(None, entry.deadline());
-            self.note_size(entry, Size::default());
+            self.note_arrival(entry);
         }
         self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
         if !old.is_empty() {
@@ -267,13 +267,18 @@ impl Db<'_> {
     }
 
     /// Finds a key in order to change it, removing it first if it has expired.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
         debug_assert_eq!(Slot::of_key(key), self.slot);
         let found = self.table().find(key)?;
         if !self.has_expired(self.table().at(found)) {
             return Ok(found);
         }
+        self.expire(found, key)
+    }
+
+    #[cold]
+    fn expire(&mut self, found: Found, key: &[u8]) -> Result<Found, Vacant> {
         self.remove(found, Event::EXPIRED);
         self.record_removal(key);
         self.store.expired_keys.0.fetch_add(1, Relaxed);
@@ -284,7 +289,7 @@ impl Db<'_> {
         entry.set_usage(self.used(entry.usage()));
         self.notify(entry.key(), Event::NEW);
         self.changed(&entry, None, true, event);
-        self.note_size(&entry, Size::default());
+        self.note_arrival(&entry);
         self.contents.keys.insert(vacant, entry);
         self.resized();
     }
@@ -296,13 +301,12 @@ impl Db<'_> {
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
     ) -> R {
         let old = self.table().at(found);
-        let (old_deadline, old_usage, old_bytes) =
-            (old.deadline(), old.usage(), self.table().memory_bytes());
-        let (tally, old_elements) = (&self.store.tallies[self.slot], old.elements());
-        let (result, event) = self.contents.keys.update(found, |entry| {
+        let (old_deadline, old_usage, old_size) = (old.deadline(), old.usage(), Size::of(old));
+        let (tally, old_total) = (&self.store.tallies[self.slot], self.table().memory_bytes());
+        let (result, event) = self.contents.keys.update_weighed(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
-            if entry.is_shared() || entry.memory_bytes() > CHUNK_BYTES {
-                tally.record_divergence(entry.memory_bytes().min(CHUNK_BYTES) as u64);
+            if entry.is_shared() || old_size.bytes > CHUNK_BYTES {
+                tally.record_divergence(old_size.bytes.min(CHUNK_BYTES) as u64);
             }
             change(entry)
         });
@@ -312,12 +316,10 @@ impl Db<'_> {
         if let Some(event) = event {
             self.changed(entry, old_deadline, true, event);
         }
-        let growth = self.table().memory_bytes().wrapping_sub(old_bytes);
-        if growth != 0 || entry.elements() != old_elements {
-            self.note_size(
-                entry,
-                Size { bytes: entry.memory_bytes().wrapping_sub(growth), elements: old_elements },
-            );
+        let bytes = old_size.bytes + self.table().memory_bytes() - old_total;
+        let size = Size { bytes, elements: entry.elements() };
+        if size != old_size {
+            self.note_resize(entry, old_size, size);
             self.resized();
         }
         result

@@ -13,7 +13,7 @@ use crate::time::UnixMillis;
 use crate::worker::step_aside;
 
 impl Store {
-    #[inline]
+    #[inline(always)]
     pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
         let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
         Ok(Db::open(self, slot, contents, now))

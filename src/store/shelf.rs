@@ -16,11 +16,10 @@ use super::route::Route;
 use super::tally::{Tally, Totals};
 use super::tracking::Caches;
 use crate::feed::Feed;
-use crate::prefetch::prefetch;
 use crate::skew::BigKeys;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
-use crate::value::{KeyTable, hash_key};
+use crate::value::KeyTable;
 
 /// Each part of a slot has its own array, so that a read touches one cache line that is ever written.
 pub struct Store {
@@ -79,14 +78,6 @@ pub(super) struct PerSlot<T>(Box<[T; Slot::COUNT]>);
 pub struct CacheLine<T>(pub T);
 
 const _: () = assert!(size_of::<CacheLine<Mutex<Contents>>>() == 64);
-
-/// A key that a request is about to use.
-#[derive(Clone, Copy)]
-pub struct KeyHint {
-    slot: Slot,
-    hash: u64,
-    to_write: bool,
-}
 
 impl Store {
     /// What the slots take while they are empty.
@@ -220,31 +211,6 @@ impl Store {
     pub fn puts_off_write(&self, slot: Slot) -> bool {
         self.holds().contains(Holds::SNAPSHOT_BEHIND)
             && fastrand::u8(..) < self.tallies[slot].drag.load(Relaxed)
-    }
-
-    /// Starts loading a key's slot; `prefetch` goes on from there.
-    #[inline]
-    pub fn hint(&self, slot: Slot, key: &[u8], to_write: bool) -> KeyHint {
-        prefetch(&self.contents[slot]);
-        prefetch(&self.flags[slot]);
-        if to_write {
-            prefetch(&self.tallies[slot]);
-        }
-        KeyHint { slot, hash: hash_key(key), to_write }
-    }
-
-    /// Brings the keys' entries into the cache, overlapping the misses that each would take alone.
-    pub fn prefetch<'h>(&self, hints: impl Iterator<Item = &'h KeyHint> + Clone) {
-        for hint in hints.clone() {
-            if let Some(contents) = self.contents[hint.slot].0.try_lock() {
-                contents.keys.prefetch_cells(hint.hash, hint.to_write);
-            }
-        }
-        for hint in hints {
-            if let Some(contents) = self.contents[hint.slot].0.try_lock() {
-                contents.keys.prefetch_entry(hint.hash);
-            }
-        }
     }
 }
 

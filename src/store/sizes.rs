@@ -21,17 +21,18 @@ pub struct Search(VecDeque<(Slot, u64)>);
 
 impl Db<'_> {
     #[inline]
-    pub(super) fn note_size(&self, entry: &Entry, old: Size) {
+    pub(super) fn note_resize(&self, entry: &Entry, old: Size, new: Size) {
         if self.store.big_keys.is_on() {
-            self.store.big_keys.note(self.slot, || entry.key(), old, Size::of(entry));
+            self.store.big_keys.note(self.slot, || entry.key(), old, new);
         }
     }
 
-    #[inline]
+    pub(super) fn note_arrival(&self, entry: &Entry) {
+        self.note_resize(entry, Size::default(), Size::of(entry));
+    }
+
     pub(super) fn note_removal(&self, entry: &Entry) {
-        if self.store.big_keys.is_on() {
-            self.store.big_keys.note(self.slot, || entry.key(), Size::of(entry), Size::default());
-        }
+        self.note_resize(entry, Size::of(entry), Size::default());
     }
 }
 
@@ -45,7 +46,7 @@ impl Search {
             && let Some((slot, cursor)) = self.0.pop_front()
         {
             let rest = store.try_lock(slot, UnixMillis::now()).map_or(Some(cursor), |db| {
-                db.table().scan(cursor, STEP_KEYS, |entry| db.note_size(entry, Size::default()))
+                db.table().scan(cursor, STEP_KEYS, |entry| db.note_arrival(entry))
             });
             if let Some(cursor) = rest {
                 self.0.push_back((slot, cursor));

@@ -88,7 +88,7 @@ impl Tally {
         self.changes.load(Relaxed)
     }
 
-    #[cold]
+    #[inline]
     pub fn record_divergence(&self, bytes: u64) {
         self.diverged_bytes.store(self.diverged_bytes.load(Relaxed) + bytes, Relaxed);
     }

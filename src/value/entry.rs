@@ -1,14 +1,18 @@
 //! A key with its deadline and value, in one allocation behind one word.
 //!
 //! ```text
-//! word:        | tag: 16 bits | address: 47 bits | has a deadline: 1 bit |
-//! allocation:  | Header | lengths? | deadline? | object? | key | bytes |
-//!                  8         8          8        padded
+//! word:     | tag: 16 bits | address: 45 bits | has bytes | has an object | has a deadline |
+//! full:     | owners | key length | bytes length | - | usage | lengths? | deadline? | object? | key | bytes |
+//!               1          1             1         1     4        8           8        padded
+//! compact:  | owners | key length | bytes length? | key | bytes |
 //! ```
+//!
+//! The members of collections are compact, unless they are long. A key length of 255 says that the
+//! two lengths follow the header.
 //!
 //! Invariants:
 //! - The allocation has the layout of its [`Shape`], which the header and the word record.
-//! - `Header::owners` counts the words that point at it; the last one frees it. The owners are the
+//! - `owners` counts the words that point at it; the last one frees it. The owners are the
 //!   chunks that list the entry, so an entry shared with a frozen view belongs to both.
 //! - Apart from the header's atomics, it changes only while it has one owner.
 #![allow(unsafe_code)]
@@ -26,23 +30,31 @@ use crate::time::UnixMillis;
 
 const TAG_SHIFT: u32 = 48;
 const HAS_DEADLINE: usize = 1;
-const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - 1 - HAS_DEADLINE;
+const HAS_OBJECT: usize = 2;
+const HAS_BYTES: usize = 4;
 const WORD: usize = 8;
+const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - WORD;
 /// An object that keeps no more than this alive is taken to have one allocation.
 const PACKED_BYTES: usize = 8192;
 
-const HAS_OBJECT: u8 = 1;
-/// The lengths did not fit in the header and follow it.
-const WIDE: u8 = 2;
+const KEY_LEN_AT: usize = 1;
+const BYTES_LEN_AT: usize = 2;
+const USAGE_AT: usize = 4;
+const WIDE: u8 = u8::MAX;
 
 /// What an entry may hold in place of plain bytes. Cloning one must be cheap.
 pub trait Object: Clone + Send + Sync + 'static {
+    /// Whether its entries keep a [`Usage`].
+    const HAS_USAGE: bool;
+
     /// The memory that it keeps alive besides itself.
     fn heap_bytes(&self) -> usize;
 }
 
 /// For entries that hold only bytes.
 impl Object for std::convert::Infallible {
+    const HAS_USAGE: bool = false;
+
     fn heap_bytes(&self) -> usize {
         match *self {}
     }
@@ -58,16 +70,6 @@ pub enum Payload<'a, V> {
     Object(&'a V),
 }
 
-#[repr(C)]
-struct Header {
-    owners: AtomicU8,
-    flags: u8,
-    key_len: u8,
-    bytes_len: u8,
-    /// A [`Usage`]. Readers update it, so that a read never copies a chunk.
-    usage: AtomicU32,
-}
-
 /// The sizes of an allocation's parts.
 #[derive(Clone, Copy)]
 struct Shape {
@@ -81,7 +83,7 @@ struct Shape {
 impl Shape {
     #[inline]
     fn deadline_at(self) -> usize {
-        size_of::<Header>() + WORD * usize::from(self.wide)
+        WORD + WORD * usize::from(self.wide)
     }
 
     #[inline]
@@ -90,17 +92,20 @@ impl Shape {
     }
 
     #[inline]
-    fn key_at<V>(self) -> usize {
+    fn key_at<V: Object>(self) -> usize {
+        if !(V::HAS_USAGE || self.wide || self.has_deadline || self.has_object) {
+            return BYTES_LEN_AT + usize::from(self.bytes_len > 0);
+        }
         self.object_at() + size_of::<V>() * usize::from(self.has_object)
     }
 
     #[inline]
-    fn bytes_at<V>(self) -> usize {
+    fn bytes_at<V: Object>(self) -> usize {
         self.key_at::<V>() + self.key_len
     }
 
     #[inline]
-    fn layout<V>(self) -> Layout {
+    fn layout<V: Object>(self) -> Layout {
         const { assert!(align_of::<V>() <= WORD) };
         Layout::from_size_align(self.bytes_at::<V>() + self.bytes_len, WORD).expect("sums of u32s")
     }
@@ -139,7 +144,7 @@ impl<V: Object> Entry<V> {
         unsafe { std::slice::from_raw_parts(self.at(shape.key_at::<V>()), shape.key_len) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn payload(&self) -> Payload<'_, V> {
         let shape = self.shape();
         // SAFETY: the shape says which part exists and where; nothing changes it while it is shared.
@@ -162,9 +167,10 @@ impl<V: Object> Entry<V> {
         self.has_deadline().then(|| unsafe { *self.at(self.shape().deadline_at()) })
     }
 
-    /// Whether one is a clone of the other.
+    /// Whether one is a clone of the other. Touches neither allocation.
+    #[inline]
     pub fn is(&self, other: &Entry<V>) -> bool {
-        std::ptr::eq(self.key(), other.key())
+        self.at::<u8>(0) == other.at(0)
     }
 
     /// A key lives through the millisecond of its deadline.
@@ -203,8 +209,9 @@ impl<V: Object> Entry<V> {
     }
 
     /// The object, copied first if a frozen view shares it.
+    #[inline]
     pub fn object_mut(&mut self) -> Option<&mut V> {
-        if !self.shape().has_object {
+        if !self.has(HAS_OBJECT) {
             return None;
         }
         if !self.is_sole_owner() {
@@ -221,14 +228,14 @@ impl<V: Object> Entry<V> {
 
     #[inline]
     pub fn usage(&self) -> Usage {
-        Usage(self.header().usage.load(Ordering::Relaxed))
+        self.usage_cell().map_or(Usage::NONE, |cell| Usage(cell.load(Ordering::Relaxed)))
     }
 
     #[inline]
     pub fn set_usage(&self, usage: Usage) {
         // An unchanged cache line need not be written back.
-        if self.usage() != usage {
-            self.header().usage.store(usage.0, Ordering::Relaxed);
+        if let Some(cell) = self.usage_cell().filter(|_| self.usage() != usage) {
+            cell.store(usage.0, Ordering::Relaxed);
         }
     }
 
@@ -263,12 +270,12 @@ impl<V: Object> Entry<V> {
 
     #[inline]
     pub(super) fn set_tag(&mut self, tag: u16) {
-        let retag = |word| word & (ADDRESS_MASK | HAS_DEADLINE) | usize::from(tag) << TAG_SHIFT;
+        let retag = |word| word & ((1 << TAG_SHIFT) - 1) | usize::from(tag) << TAG_SHIFT;
         self.word = NonNull::new(self.word.as_ptr().map_addr(retag)).expect("the address stays");
     }
 
     #[inline]
-    pub(super) fn prefetch(&self) {
+    pub fn prefetch(&self) {
         prefetch(self.at::<u8>(0));
         prefetch(self.at::<u8>(63));
     }
@@ -283,7 +290,7 @@ impl<V: Object> Entry<V> {
         let lengths =
             [key.len(), bytes.len()].map(|len| u32::try_from(len).expect("requests are smaller"));
         let shape = Shape {
-            wide: key.len().max(bytes.len()) > usize::from(u8::MAX),
+            wide: key.len() >= usize::from(WIDE) || bytes.len() > usize::from(u8::MAX),
             has_deadline: deadline.is_some(),
             has_object: object.is_some(),
             key_len: key.len(),
@@ -293,19 +300,18 @@ impl<V: Object> Entry<V> {
         let start = NonNull::new(unsafe { alloc::alloc(shape.layout::<V>()) })
             .unwrap_or_else(|| alloc::handle_alloc_error(shape.layout::<V>()));
         assert!(start.addr().get() & !ADDRESS_MASK == 0, "an address needs more than 48 bits");
-        let header = Header {
-            owners: AtomicU8::new(1),
-            flags: HAS_OBJECT * u8::from(shape.has_object) + WIDE * u8::from(shape.wide),
-            key_len: key.len() as u8,
-            bytes_len: bytes.len() as u8,
-            usage: AtomicU32::new(Usage::NONE.0),
-        };
         // SAFETY: each part is written where the shape puts it, inside the new allocation. The
         // offsets of the typed parts are multiples of the allocation's alignment.
         unsafe {
-            start.cast().write(header);
+            start.cast().write(AtomicU8::new(1));
+            start.add(KEY_LEN_AT).write(if shape.wide { WIDE } else { key.len() as u8 });
             if shape.wide {
-                start.add(size_of::<Header>()).cast().write(lengths);
+                start.add(WORD).cast().write(lengths);
+            } else if !bytes.is_empty() {
+                start.add(BYTES_LEN_AT).write(bytes.len() as u8);
+            }
+            if V::HAS_USAGE {
+                start.add(USAGE_AT).cast().write(AtomicU32::new(Usage::NONE.0));
             }
             if let Some(deadline) = deadline {
                 start.add(shape.deadline_at()).cast().write(deadline);
@@ -322,9 +328,10 @@ impl<V: Object> Entry<V> {
                 .as_ptr()
                 .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
-        let word =
-            start.map_addr(|address| address | (HAS_DEADLINE * usize::from(shape.has_deadline)));
-        Entry { word, object: PhantomData }
+        let flags = HAS_DEADLINE * usize::from(shape.has_deadline)
+            + HAS_OBJECT * usize::from(shape.has_object)
+            + HAS_BYTES * usize::from(!bytes.is_empty());
+        Entry { word: start.map_addr(|address| address | flags), object: PhantomData }
     }
 
     #[inline]
@@ -333,40 +340,54 @@ impl<V: Object> Entry<V> {
     }
 
     #[inline]
-    fn header(&self) -> &Header {
-        // SAFETY: every allocation starts with a header, and this owner keeps it alive.
+    fn owners(&self) -> &AtomicU8 {
+        // SAFETY: every allocation starts with the count, and this owner keeps it alive.
         unsafe { &*self.at(0) }
+    }
+
+    /// Readers update it, so that a read never copies a chunk.
+    #[inline]
+    fn usage_cell(&self) -> Option<&AtomicU32> {
+        // SAFETY: such entries are never compact, and `allocate` has initialised it.
+        V::HAS_USAGE.then(|| unsafe { &*self.at(USAGE_AT) })
+    }
+
+    #[inline]
+    fn has(&self, flag: usize) -> bool {
+        self.word.addr().get() & flag != 0
     }
 
     #[inline]
     pub(super) fn has_deadline(&self) -> bool {
-        self.word.addr().get() & HAS_DEADLINE != 0
+        self.has(HAS_DEADLINE)
     }
 
-    #[inline]
+    #[inline(always)]
     fn shape(&self) -> Shape {
-        let header = self.header();
-        let wide = header.flags & WIDE != 0;
-        let [key_len, bytes_len] = if wide {
-            // SAFETY: the flag says that the lengths follow the header.
-            unsafe { *self.at::<[u32; 2]>(size_of::<Header>()) }.map(|len| len as usize)
-        } else {
-            [header.key_len, header.bytes_len].map(usize::from)
+        // SAFETY: every header has a key length, which with the flag says what else was written.
+        let (wide, [key_len, bytes_len]) = unsafe {
+            match *self.at::<u8>(KEY_LEN_AT) {
+                WIDE => (true, (*self.at::<[u32; 2]>(WORD)).map(|len| len as usize)),
+                len if self.has(HAS_BYTES) => {
+                    (false, [len, *self.at(BYTES_LEN_AT)].map(usize::from))
+                }
+                len => (false, [len.into(), 0]),
+            }
         };
-        let has_object = header.flags & HAS_OBJECT != 0;
-        Shape { wide, has_deadline: self.has_deadline(), has_object, key_len, bytes_len }
+        let (has_deadline, has_object) = (self.has_deadline(), self.has(HAS_OBJECT));
+        Shape { wide, has_deadline, has_object, key_len, bytes_len }
     }
 
     #[inline]
     fn is_sole_owner(&self) -> bool {
-        self.header().owners.load(Ordering::Acquire) == 1
+        self.owners().load(Ordering::Acquire) == 1
     }
 }
 
 impl<V: Object> Clone for Entry<V> {
     fn clone(&self) -> Entry<V> {
         let one_more = |owners: u8| owners.checked_add(1);
-        match self.header().owners.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more) {
+        match self.owners().fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more) {
             Ok(_) => Entry { word: self.word, object: PhantomData },
             // The count is one byte; the rare 256th owner gets a copy.
             Err(_) => self.copy_as(self.key(), self.deadline()),
@@ -378,7 +399,7 @@ impl<V: Object> Drop for Entry<V> {
     #[inline]
     fn drop(&mut self) {
         if !self.is_sole_owner() {
-            if self.header().owners.fetch_sub(1, Ordering::Release) != 1 {
+            if self.owners().fetch_sub(1, Ordering::Release) != 1 {
                 return;
             }
             fence(Ordering::Acquire);
@@ -401,6 +422,8 @@ mod tests {
     use super::*;
 
     impl Object for Arc<u32> {
+        const HAS_USAGE: bool = true;
+
         fn heap_bytes(&self) -> usize {
             0
         }
@@ -408,19 +431,30 @@ mod tests {
 
     #[test]
     fn every_shape_reads_back() {
-        let lengths = [0, 1, 255, 256, 70_000];
+        check_shapes::<Arc<u32>>(Usage(77));
+        check_shapes::<std::convert::Infallible>(Usage::NONE);
+    }
+
+    #[test]
+    fn a_short_member_spends_two_bytes_on_its_header() {
+        let member = Entry::<std::convert::Infallible>::with_bytes(b"fourteen bytes", b"", None);
+        assert_eq!(member.memory_bytes(), 16);
+    }
+
+    fn check_shapes<V: Object>(kept_usage: Usage) {
+        let lengths = [0, 1, 254, 255, 256, 70_000];
         for (key_len, bytes_len) in
             lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes)))
         {
             let (key, bytes) = (vec![b'k'; key_len], vec![b'v'; bytes_len]);
-            let mut entry = Entry::<Arc<u32>>::with_bytes(&key, &bytes, None);
+            let mut entry = Entry::<V>::with_bytes(&key, &bytes, None);
             entry.set_tag(0xffff);
             entry.set_usage(Usage(77));
             for deadline in [Some(UnixMillis(5)), Some(UnixMillis(6)), None] {
                 entry.set_deadline(deadline);
                 assert_eq!((entry.key(), entry.deadline()), (&key[..], deadline));
                 assert!(matches!(entry.payload(), Payload::Bytes(stored) if stored == bytes));
-                assert_eq!((entry.tag(), entry.usage()), (0xffff, Usage(77)));
+                assert_eq!((entry.tag(), entry.usage()), (0xffff, kept_usage));
             }
         }
     }

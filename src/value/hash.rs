@@ -27,6 +27,16 @@ impl Default for Hash {
 }
 
 impl Hash {
+    /// A listpack from outside as it is, if that is how `set` might have built it.
+    pub fn adopt(pack: Listpack, settings: &Settings) -> Option<Hash> {
+        let is_sound = pack.len().is_multiple_of(2)
+            && pack.len() / 2 <= settings.hash_max_listpack_entries
+            && pack.iter().all(|item| item.bytes().len() <= settings.hash_max_listpack_value)
+            && pack.is_surely_distinct(2);
+        is_sound.then_some(Hash::Packed(pack))
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             Hash::Packed(pack) => pack.len() / 2,
@@ -34,6 +44,7 @@ impl Hash {
         }
     }
 
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
             Hash::Packed(pack) => pack.as_bytes().len(),
@@ -70,7 +81,16 @@ impl Hash {
             return index.is_none();
         }
         let Hash::Table(table) = self else { unreachable!("handled above") };
-        Arc::make_mut(table).put(Entry::with_bytes(name, value, None)).is_none()
+        let table = Arc::make_mut(table);
+        let place = table.find(name);
+        match place {
+            Ok(found) => table.update(found, |entry| match entry.unshared_bytes() {
+                Some(old) if old.len() == value.len() => old.copy_from_slice(value),
+                _ => *entry = Entry::with_bytes(name, value, None),
+            }),
+            Err(vacant) => table.insert(vacant, Entry::with_bytes(name, value, None)),
+        }
+        place.is_err()
     }
 
     /// Returns whether the field existed.
@@ -118,13 +138,9 @@ impl Hash {
 }
 
 /// The index of a field's name in the listpack, and its value.
+#[inline]
 fn find<'a>(pack: &'a Listpack, name: &[u8]) -> Option<(usize, Item<'a>)> {
-    let name = Item::packed(name);
-    (0..)
-        .step_by(2)
-        .zip(pack.iter().pairs())
-        .find(|(_, field)| field.0 == name)
-        .map(|(index, field)| (index, field.1))
+    pack.find(name, 2).and_then(|(index, mut rest)| Some((index, rest.next()?)))
 }
 
 fn field(entry: &Entry<Infallible>) -> Field<'_> {

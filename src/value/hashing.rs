@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 static SEEDED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
 
-#[inline]
+#[inline(always)]
 pub fn hash_key(key: &[u8]) -> u64 {
     let mut hasher = SEEDED.build_hasher();
     hasher.write(key);

@@ -50,7 +50,8 @@ impl PartialEq for Item<'_> {
     #[inline]
     fn eq(&self, other: &Item<'_>) -> bool {
         match (*self, *other) {
-            (Item::Bytes(own), Item::Bytes(other)) => own == other,
+            // Names mostly differ at their ends, and that spares a call.
+            (Item::Bytes(own), Item::Bytes(other)) => own.last() == other.last() && own == other,
             (Item::Int(number), item) | (item, Item::Int(number)) => item.integer() == Some(number),
         }
     }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use either::Either;
 use triomphe::Arc;
 
+use super::buffer::{Buffer, Roomy};
 use super::item::Item;
 use super::listpack::{Items, Listpack};
 use crate::compactor::Compactor;
@@ -28,13 +29,15 @@ pub struct Chunks {
 
 #[derive(Clone)]
 struct Chunk {
-    pack: Arc<Listpack>,
+    pack: Arc<Pack>,
     /// Kept here so that seeking an index touches no listpack.
     len: usize,
 }
 
+type Pack = Listpack<Roomy>;
+
 /// A frozen view of some neighbouring elements.
-pub struct Piece(Arc<Listpack>, Range<usize>);
+pub struct Piece(Arc<Pack>, Range<usize>);
 
 impl Piece {
     pub fn iter(&self) -> Items<'_> {
@@ -54,6 +57,7 @@ impl Default for List {
 }
 
 impl List {
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             List::Packed(pack) => pack.len(),
@@ -61,24 +65,29 @@ impl List {
         }
     }
 
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
             List::Packed(pack) => pack.as_bytes().len(),
             List::Chunked(chunks) => {
-                chunks.packed_bytes + chunks.chunks.len() * (size_of::<Chunk>() + 32)
+                chunks.packed_bytes + chunks.chunks.len() * size_of::<(Chunk, usize, Pack)>()
             }
         }
     }
 
-    pub fn packs(&self) -> impl ExactSizeIterator<Item = &Listpack> + DoubleEndedIterator {
+    /// The bytes of its listpacks.
+    pub fn packs(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         match self {
-            List::Packed(pack) => Either::Left(std::iter::once(pack)),
-            List::Chunked(chunks) => Either::Right(chunks.chunks.iter().map(|chunk| &*chunk.pack)),
+            List::Packed(pack) => Either::Left(std::iter::once(pack.as_bytes())),
+            List::Chunked(all) => Either::Right(all.chunks.iter().map(|it| it.pack.as_bytes())),
         }
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Item<'_>> {
-        self.packs().flat_map(Listpack::iter)
+        match self {
+            List::Packed(pack) => Either::Left(pack.iter()),
+            List::Chunked(all) => Either::Right(all.chunks.iter().flat_map(|it| it.pack.iter())),
+        }
     }
 
     /// `range` lies within the list, here and below.
@@ -91,9 +100,20 @@ impl List {
         }
     }
 
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<Item<'_>> {
+        match self {
+            List::Packed(pack) => pack.get(index),
+            List::Chunked(chunks) => {
+                let (number, place) = chunks.locate(index);
+                chunks.chunks.get(number)?.pack.get(place)
+            }
+        }
+    }
+
     pub fn pieces(&self, range: Range<usize>) -> Vec<Piece> {
         match self {
-            List::Packed(pack) => vec![Piece(Arc::new(pack.clone()), range)],
+            List::Packed(pack) => vec![Piece(Arc::new(pack.clone().into_roomy()), range)],
             List::Chunked(chunks) => {
                 chunks.parts(range).map(|(pack, part)| Piece(pack.clone(), part)).collect()
             }
@@ -104,13 +124,26 @@ impl List {
         let (item, limit) = (Item::packed(element), Limit::of(settings));
         match self {
             List::Packed(pack) if limit.has_room(pack, item) => pack.splice(index..index, &[item]),
-            List::Packed(pack) => {
-                let mut chunks = Chunks::default();
-                chunks.add(0, std::mem::take(pack));
-                chunks.insert(index, item, limit);
-                *self = List::Chunked(Arc::new(chunks));
+            _ => self.chunks_mut().insert(index, item, limit),
+        }
+    }
+
+    /// Adds the elements of a listpack from outside at the end, as one chunk if they make one.
+    pub fn append(&mut self, pack: Listpack, settings: &Settings) {
+        let (limit, len, bytes) = (Limit::of(settings), pack.len(), pack.as_bytes().len());
+        let last = match self {
+            List::Packed(last) => Some((last.len(), last.as_bytes().len())),
+            List::Chunked(all) => all.chunks.back().map(|it| (it.len, it.pack.as_bytes().len())),
+        };
+        match last.filter(|last| last.0 > 0) {
+            None if limit.allows(len, bytes) => *self = List::Packed(pack),
+            Some(last)
+                if limit.allows(len, bytes) && !limit.allows(last.0 + len, last.1 + bytes) =>
+            {
+                let chunks = self.chunks_mut();
+                chunks.add(chunks.chunks.len(), pack.into_roomy());
             }
-            List::Chunked(chunks) => Arc::make_mut(chunks).insert(index, item, limit),
+            _ => pack.iter().for_each(|it| self.insert(self.len(), &it.bytes(), settings)),
         }
     }
 
@@ -131,9 +164,9 @@ impl List {
         settings: &Settings,
     ) -> usize {
         let (unwanted, mut left) = (Item::packed(element), most);
-        let mut thinned = |pack: &Listpack| {
+        let mut thinned = |items: Items| {
             let matches =
-                pack.iter().take_while(|_| left > 0).filter(|&item| item == unwanted).count();
+                items.clone().take_while(|_| left > 0).filter(|&item| item == unwanted).count();
             let removed = Some(matches.min(left)).filter(|&removed| removed > 0)?;
             left -= removed;
             let doomed = if from_back { matches - removed..matches } else { 0..removed };
@@ -141,18 +174,20 @@ impl List {
             let survives = |item: &Item| {
                 *item != unwanted || ranks.next().is_some_and(|rank| !doomed.contains(&rank))
             };
-            Some(pack.iter().filter(survives).collect::<Listpack>())
+            Some(items.filter(survives).collect::<Listpack>())
         };
         match self {
-            List::Packed(pack) => thinned(pack).into_iter().for_each(|thinned| *pack = thinned),
+            List::Packed(pack) => {
+                thinned(pack.iter()).into_iter().for_each(|thinned| *pack = thinned)
+            }
             List::Chunked(chunks) => {
                 let chunks = Arc::make_mut(chunks);
                 let numbers = 0..chunks.chunks.len();
                 for number in
                     if from_back { Either::Left(numbers.rev()) } else { Either::Right(numbers) }
                 {
-                    if let Some(thinned) = thinned(&chunks.chunks[number].pack) {
-                        chunks.change(number, |pack| *pack = thinned);
+                    if let Some(thinned) = thinned(chunks.chunks[number].pack.iter()) {
+                        chunks.change(number, |pack| *pack = thinned.into_roomy());
                     }
                 }
                 chunks.drop_empty();
@@ -162,7 +197,19 @@ impl List {
         most - left
     }
 
+    #[inline]
+    fn chunks_mut(&mut self) -> &mut Chunks {
+        if let List::Packed(pack) = self {
+            let mut chunks = Chunks::default();
+            chunks.add(0, std::mem::take(pack).into_roomy());
+            *self = List::Chunked(Arc::new(chunks));
+        }
+        let List::Chunked(chunks) = self else { unreachable!("just replaced") };
+        Arc::make_mut(chunks)
+    }
+
     /// Only at half the limit, so that a list near it does not change its form back and forth.
+    #[inline]
     fn repack_if_small(&mut self, settings: &Settings) {
         if let List::Chunked(chunks) = self
             && chunks.chunks.len() <= 1
@@ -194,7 +241,8 @@ impl Limit {
         elements <= self.elements && bytes <= self.bytes
     }
 
-    fn has_room(self, pack: &Listpack, item: Item) -> bool {
+    #[inline]
+    fn has_room(self, pack: &Listpack<impl Buffer>, item: Item) -> bool {
         self.allows(pack.len() + 1, pack.as_bytes().len() + Listpack::size_of(item))
     }
 }
@@ -209,6 +257,7 @@ impl Chunks {
     }
 
     /// The chunk that holds `index`, and the place in it. The end of the list is in no chunk.
+    #[inline]
     fn locate(&self, index: usize) -> (usize, usize) {
         let (mut number, mut start) =
             if index < self.len / 2 { (0, 0) } else { (self.chunks.len(), self.len) };
@@ -226,7 +275,7 @@ impl Chunks {
     fn parts(
         &self,
         range: Range<usize>,
-    ) -> impl DoubleEndedIterator<Item = (&Arc<Listpack>, Range<usize>)> {
+    ) -> impl DoubleEndedIterator<Item = (&Arc<Pack>, Range<usize>)> {
         let ((first, start), (last, end)) = (self.locate(range.start), self.locate(range.end));
         (first..last + usize::from(end > 0)).map(move |number| {
             let Chunk { pack, len } = &self.chunks[number];
@@ -273,15 +322,22 @@ impl Chunks {
         }
     }
 
-    fn add(&mut self, number: usize, pack: Listpack) {
+    fn add(&mut self, number: usize, pack: Pack) {
         if !pack.is_empty() {
+            // Only the chunks at the ends need their room.
+            for neighbour in
+                self.chunks.range_mut(number.saturating_sub(1)..self.chunks.len().min(number + 1))
+            {
+                Arc::get_mut(&mut neighbour.pack).map(Pack::fit);
+            }
             self.len += pack.len();
             self.packed_bytes += pack.as_bytes().len();
             self.chunks.insert(number, Chunk { len: pack.len(), pack: Arc::new(pack) });
         }
     }
 
-    fn change(&mut self, number: usize, change: impl FnOnce(&mut Listpack)) {
+    #[inline]
+    fn change(&mut self, number: usize, change: impl FnOnce(&mut Pack)) {
         let chunk = &mut self.chunks[number];
         let pack = Arc::make_mut(&mut chunk.pack);
         let bytes_before = pack.as_bytes().len();
@@ -373,11 +429,14 @@ mod tests {
                 if let List::Chunked(chunks) = &view {
                     assert_eq!(
                         chunks.packed_bytes,
-                        view.packs().map(|pack| pack.as_bytes().len()).sum::<usize>(),
+                        view.packs().map(<[u8]>::len).sum::<usize>(),
                         "seed {seed}"
                     );
                     assert!(
-                        view.packs()
+                        chunks
+                            .chunks
+                            .iter()
+                            .map(|chunk| &chunk.pack)
                             .all(|pack| pack.len() == 1
                                 || (8..=8192).contains(&pack.as_bytes().len()))
                     );

@@ -8,8 +8,11 @@
 
 use std::ops::Range;
 
+use super::buffer::{Buffer, Roomy};
+use super::hashing::hash_key;
 use super::item::Item;
 use crate::compactor::{Block, Compactor};
+use crate::prefetch::prefetch_lines;
 
 pub(super) const HEADER_BYTES: usize = 6;
 pub(super) const END: u8 = 0xff;
@@ -18,7 +21,7 @@ const STRING_32: u8 = 0xf0;
 const WIDE_INTEGERS: [(u8, usize); 4] = [(0xf1, 2), (0xf2, 3), (0xf3, 4), (0xf4, 8)];
 
 #[derive(Clone)]
-pub struct Listpack(Box<[u8]>);
+pub struct Listpack<B = Box<[u8]>>(B);
 
 /// The items between two places in a listpack.
 #[derive(Clone)]
@@ -36,71 +39,18 @@ impl Listpack {
     /// cost of any change, and keeps the count within its 16 bits.
     pub const MAX_BYTES: usize = 120 * 1024;
 
-    #[inline]
-    pub fn len(&self) -> usize {
-        usize::from(u16::from_le_bytes([self.0[4], self.0[5]]))
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    #[inline]
-    pub fn iter(&self) -> Items<'_> {
-        Items { bytes: &self.0[HEADER_BYTES..self.0.len() - 1], count: self.len() }
-    }
-
-    /// Walks from the nearer end.
-    pub fn get(&self, index: usize) -> Option<Item<'_>> {
-        self.range(index..self.len().max(index)).next()
-    }
-
-    /// The items whose indexes are in `range` and exist.
-    pub fn range(&self, range: Range<usize>) -> Items<'_> {
-        let range = range.start.min(self.len())..range.end.min(self.len());
-        Items {
-            bytes: &self.0[self.offset(range.start)..self.offset(range.end)],
-            count: range.len(),
-        }
-    }
-
-    pub fn push(&mut self, items: &[Item<'_>]) {
-        self.splice(self.len()..self.len(), items);
-    }
-
-    /// Replaces the items in `range`, which may be empty, with `items`.
-    pub fn splice(&mut self, range: Range<usize>, items: &[Item<'_>]) {
-        let count = self.len() - range.len() + items.len();
-        let start = self.offset(range.start);
-        let mut removed = Items { bytes: &self.0[start..self.0.len() - 1], count: range.len() };
-        removed.by_ref().for_each(drop);
-        let end = self.0.len() - 1 - removed.bytes.len();
-        let added: usize = items.iter().map(|item| Listpack::size_of(*item)).sum();
-
-        let mut bytes = std::mem::take(&mut self.0).into_vec();
-        let (old_len, new_len) = (bytes.len(), bytes.len() + added - (end - start));
-        bytes.reserve_exact(new_len.saturating_sub(old_len));
-        bytes.resize(new_len.max(old_len), 0);
-        bytes.copy_within(end..old_len, start + added);
-        bytes.truncate(new_len);
-        let mut room = &mut bytes[start..];
-        for item in items {
-            encode(*item, |piece| {
-                room.split_off_mut(..piece.len()).expect("measured").copy_from_slice(piece)
-            });
-        }
-        *self = Listpack::seal(bytes, count);
-    }
-
     /// The bytes that `item` takes in a listpack.
+    #[inline]
     pub fn size_of(item: Item<'_>) -> usize {
         let mut size = 0;
         encode(item, |piece| size += piece.len());
         size
+    }
+
+    /// A listpack from outside as it is, unless it is damaged or too long.
+    pub fn adopt(bytes: &[u8]) -> Option<Listpack> {
+        let count = Listpack::read(bytes).filter(|_| bytes.len() <= Listpack::MAX_BYTES)?.len();
+        Some(Listpack::seal(bytes.to_vec(), count))
     }
 
     /// The items of a listpack from outside, of any length; `None` if it is damaged.
@@ -124,45 +74,172 @@ impl Listpack {
         agrees.then_some(Items { bytes: body, count })
     }
 
+    pub(super) fn into_roomy(self) -> Listpack<Roomy> {
+        Listpack(self.0.into_vec().into())
+    }
+}
+
+impl Listpack<Roomy> {
+    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
+        compactor.visit(self, |it| it.0.block(), |it| it.clone());
+    }
+
+    pub(super) fn fit(&mut self) {
+        self.0.fit();
+    }
+}
+
+impl<B: Buffer> Listpack<B> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        usize::from(u16::from_le_bytes([self.as_bytes()[4], self.as_bytes()[5]]))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.as_ref()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Items<'_> {
+        let bytes = self.as_bytes();
+        Items { bytes: &bytes[HEADER_BYTES..bytes.len() - 1], count: self.len() }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch_lines(self.as_bytes());
+    }
+
+    /// Looks at every `stride`th item. Gives the index of the one that spells `wanted`, and the
+    /// items after it.
+    #[inline]
+    pub fn find(&self, wanted: &[u8], stride: usize) -> Option<(usize, Items<'_>)> {
+        let (wanted, mut items) = (Item::packed(wanted), self.iter());
+        while items.next()? != wanted {
+            items.skip_over(stride - 1);
+        }
+        Some((self.len() - items.len() - 1, items))
+    }
+
+    /// Walks from the nearer end.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<Item<'_>> {
+        let count = self.len().checked_sub(index)?;
+        Items { bytes: &self.as_bytes()[self.offset(index)..], count }.next()
+    }
+
+    /// The items whose indexes are in `range` and exist.
+    #[inline]
+    pub fn range(&self, range: Range<usize>) -> Items<'_> {
+        let range = range.start.min(self.len())..range.end.min(self.len());
+        Items {
+            bytes: &self.as_bytes()[self.offset(range.start)..self.offset(range.end)],
+            count: range.len(),
+        }
+    }
+
+    pub fn push(&mut self, items: &[Item<'_>]) {
+        self.splice(self.len()..self.len(), items);
+    }
+
+    /// Replaces the items in `range`, which may be empty, with `items`.
+    #[inline]
+    pub fn splice(&mut self, range: Range<usize>, items: &[Item<'_>]) {
+        let (count, start) = (self.len() - range.len() + items.len(), self.offset(range.start));
+        let mut removed = Items { bytes: &self.as_bytes()[start..], count: range.len() };
+        removed.skip_over(range.len());
+        let end = self.as_bytes().len() - removed.bytes.len();
+        let added = items.iter().map(|item| Listpack::size_of(*item)).sum();
+
+        let bytes = self.0.resize_part(start..end, added);
+        let mut room = &mut bytes[start..];
+        for item in items {
+            encode(*item, |piece| {
+                room.split_off_mut(..piece.len()).expect("measured").copy_from_slice(piece)
+            });
+        }
+        write_header(bytes, count);
+    }
+
+    /// Whether the items at every `stride`th place surely differ from each other.
+    pub(super) fn is_surely_distinct(&self, stride: usize) -> bool {
+        let names = self.iter().step_by(stride);
+        let mut hashes: Vec<_> = names.map(|name| hash_key(&name.bytes())).collect();
+        hashes.sort_unstable();
+        hashes.is_sorted_by(|one, next| one < next)
+    }
+
+    #[inline]
     fn offset(&self, index: usize) -> usize {
         let mut items = self.iter();
         if index <= self.len() / 2 {
-            items.by_ref().take(index).for_each(drop);
-            self.0.len() - 1 - items.bytes.len()
+            items.skip_over(index);
+            self.as_bytes().len() - 1 - items.bytes.len()
         } else {
             items.by_ref().rev().take(self.len() - index).for_each(drop);
             HEADER_BYTES + items.bytes.len()
         }
     }
 
-    fn seal(mut bytes: Vec<u8>, count: usize) -> Listpack {
-        let len = u32::try_from(bytes.len()).expect("requests are smaller");
-        bytes[..4].copy_from_slice(&len.to_le_bytes());
-        bytes[4..HEADER_BYTES]
-            .copy_from_slice(&u16::try_from(count).expect("within MAX_BYTES").to_le_bytes());
-        Listpack(bytes.into_boxed_slice())
+    fn seal(mut bytes: Vec<u8>, count: usize) -> Listpack<B> {
+        write_header(&mut bytes, count);
+        Listpack(bytes.into())
     }
+}
+
+#[inline]
+fn write_header(bytes: &mut [u8], count: usize) {
+    let len = u32::try_from(bytes.len()).expect("requests are smaller");
+    bytes[..4].copy_from_slice(&len.to_le_bytes());
+    bytes[4..HEADER_BYTES]
+        .copy_from_slice(&u16::try_from(count).expect("within MAX_BYTES").to_le_bytes());
 }
 
 impl Default for Listpack {
     fn default() -> Listpack {
-        std::iter::empty().collect()
+        Listpack::seal([&[0; HEADER_BYTES][..], &[END]].concat(), 0)
     }
 }
 
-impl<'a> FromIterator<Item<'a>> for Listpack {
-    fn from_iter<I: IntoIterator<Item = Item<'a>>>(items: I) -> Listpack {
-        let mut bytes = vec![0; HEADER_BYTES];
+impl<'a, B: Buffer> FromIterator<Item<'a>> for Listpack<B> {
+    fn from_iter<I: IntoIterator<Item = Item<'a>>>(items: I) -> Listpack<B> {
+        let mut bytes = Vec::with_capacity(256);
+        bytes.resize(HEADER_BYTES, 0);
         let count = items
             .into_iter()
             .map(|item| encode(item, |piece| bytes.extend_from_slice(piece)))
             .count();
         bytes.push(END);
-        Listpack::seal(bytes, count)
+        // The allocator does not move a block that shrinks by less than half.
+        Listpack::seal(
+            if bytes.len() <= Listpack::MAX_BYTES { bytes.to_vec() } else { bytes },
+            count,
+        )
     }
 }
 
 impl<'a> Items<'a> {
+    /// Passes `count` items, or all that are left, without decoding the common ones.
+    #[inline(always)]
+    fn skip_over(&mut self, count: usize) {
+        for _ in 0..count.min(self.count) {
+            match self.bytes[0] {
+                ..0x80 => self.bytes = &self.bytes[2..],
+                first @ 0x80..0xc0 => self.bytes = &self.bytes[usize::from(first & 0x3f) + 2..],
+                _ => {
+                    self.next();
+                    continue;
+                }
+            }
+            self.count -= 1;
+        }
+    }
+
     /// Two at a time, as a hash or a sorted set keeps them.
     pub fn pairs(mut self) -> impl Iterator<Item = (Item<'a>, Item<'a>)> + Clone {
         std::iter::from_fn(move || self.next().zip(self.next()))
@@ -172,11 +249,19 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Item<'a>;
 
-    #[inline]
+    /// Short strings and small numbers are worth inlining everywhere.
+    #[inline(always)]
     fn next(&mut self) -> Option<Item<'a>> {
         self.count = self.count.checked_sub(1)?;
-        let (item, size) = decode(self.bytes)?;
-        self.bytes = &self.bytes[size + trailer_bytes(size)..];
+        let (item, bytes) = match *self.bytes.first()? {
+            small @ ..0x80 => (Item::Int(small.into()), 2),
+            first @ 0x80..0xc0 => {
+                let len = usize::from(first & 0x3f);
+                (Item::Bytes(self.bytes.get(1..len + 1)?), len + 2)
+            }
+            _ => decode(self.bytes).map(|(item, size)| (item, size + trailer_bytes(size)))?,
+        };
+        self.bytes = &self.bytes[bytes..];
         Some(item)
     }
 
@@ -198,7 +283,6 @@ impl DoubleEndedIterator for Items<'_> {
 impl ExactSizeIterator for Items<'_> {}
 
 /// The first element's item, and its size without the trailer.
-#[inline]
 fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
     let string =
         |head: usize, len: usize| Some((Item::Bytes(bytes.get(head..head + len)?), head + len));
@@ -221,14 +305,29 @@ fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
 }
 
 /// An integer of one to eight bytes.
+#[inline]
 pub fn signed_little_endian(bytes: &[u8]) -> i64 {
-    let mut padded = [0; 8];
-    padded[8 - bytes.len()..].copy_from_slice(bytes);
-    i64::from_le_bytes(padded) >> (64 - 8 * bytes.len())
+    let high = bytes.iter().fold(0, |sum: u64, &byte| sum >> 8 | u64::from(byte) << 56);
+    high as i64 >> (64 - 8 * bytes.len())
 }
 
-#[inline]
+/// Short strings and small numbers are worth inlining everywhere.
+#[inline(always)]
 pub(super) fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
+    match item {
+        Item::Int(small @ 0..0x80) => put(&[small as u8, 1]),
+        Item::Bytes(bytes @ [first, ..])
+            if bytes.len() < 0x40 && !matches!(first, b'-' | b'1'..=b'9') && bytes != b"0" =>
+        {
+            put(&[0x80 | bytes.len() as u8]);
+            put(bytes);
+            put(&[bytes.len() as u8 + 1]);
+        }
+        _ => encode_any(item, put),
+    }
+}
+
+fn encode_any(item: Item<'_>, mut put: impl FnMut(&[u8])) {
     let mut size = 0;
     let mut put_counted = |piece: &[u8]| {
         size += piece.len();
@@ -240,9 +339,7 @@ pub(super) fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
             put_counted(&(number as u16 & 0x1fff | 0xc000).to_be_bytes())
         }
         (Some(number), _) => {
-            let fits = |&(_, width): &(u8, usize)| {
-                signed_little_endian(&number.to_le_bytes()[..width]) == number
-            };
+            let fits = |&(_, width): &(u8, usize)| matches!(number >> (8 * width - 1), 0 | -1);
             let (encoding, width) =
                 WIDE_INTEGERS.into_iter().find(fits).expect("the widest fits all");
             put_counted(&[encoding]);
@@ -314,11 +411,21 @@ mod tests {
 
     #[test]
     fn a_listpack_acts_as_a_vector() {
+        act_as_a_vector(Listpack::default);
+        act_as_a_vector(|| Listpack::default().into_roomy());
+    }
+
+    fn act_as_a_vector<B: Buffer>(new: fn() -> Listpack<B>) {
         for seed in 0..30 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut pack, mut model) = (Listpack::default(), Vec::new());
+            let (mut pack, mut model) = (new(), Vec::<Vec<u8>>::new());
             for _ in 0..60 {
-                let start = random.usize(..=model.len());
+                let start = [0, model.len(), random.usize(..=model.len())][random.usize(..3)];
+                if let Some(wanted) = model.get(start) {
+                    assert!(pack.get(start) == Some(Item::Bytes(wanted)), "seed {seed}");
+                    let first = model.iter().step_by(2).position(|it| it == wanted);
+                    assert_eq!(pack.find(wanted, 2).map(|it| it.0), first.map(|it| 2 * it));
+                }
                 let range = start..random.usize(start..=model.len().min(start + 2));
                 let added: Vec<_> =
                     (0..random.usize(..4)).map(|_| random_bytes(&mut random)).collect();

@@ -4,6 +4,7 @@
 //! is large is freed in the background, whoever drops it last.
 
 pub mod bitmap;
+mod buffer;
 mod changes;
 mod entry;
 mod hash;
@@ -12,7 +13,9 @@ pub mod hyperloglog;
 mod item;
 mod list;
 mod listpack;
+mod members;
 mod relocation;
+mod scouting;
 mod set;
 mod sorted_set;
 pub mod stream;
@@ -27,6 +30,7 @@ pub use hashing::hash_key;
 pub use item::Item;
 pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
+pub use members::Members;
 pub use set::Set;
 pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
@@ -63,6 +67,9 @@ macro_rules! collections {
         }
 
         impl entry::Object for Value {
+            const HAS_USAGE: bool = true;
+
+            #[inline]
             fn heap_bytes(&self) -> usize {
                 match self {
                     Value::LargeString(pages) => pages.len(),

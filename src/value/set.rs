@@ -27,6 +27,7 @@ impl Default for Set {
 }
 
 impl Set {
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             Set::Integers(numbers) => numbers.len(),
@@ -35,6 +36,7 @@ impl Set {
         }
     }
 
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
             Set::Integers(numbers) => size_of_val(&**numbers),
@@ -143,8 +145,7 @@ fn search(numbers: &[i64], member: &[u8]) -> Option<usize> {
 }
 
 fn find(pack: &Listpack, member: &[u8]) -> Option<usize> {
-    let member = Item::packed(member);
-    pack.iter().position(|item| item == member)
+    pack.find(member, 1).map(|(index, _)| index)
 }
 
 #[cfg(test)]

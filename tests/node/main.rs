@@ -40,6 +40,7 @@ mod moving;
 mod new_addresses;
 mod pausing;
 mod pieces;
+mod pipelines;
 mod pubsub;
 mod refills;
 mod replication;

@@ -280,13 +280,14 @@ impl Node {
         self.process.fail()
     }
 
-    fn respawn(&mut self, args: &[&str]) {
+    /// `restart_with`, without the wait.
+    pub fn respawn(&mut self, args: &[&str]) {
         self.kill();
         self.process = Process::spawn(self.command.args(args));
     }
 
     #[track_caller]
-    fn wait_until_serving(&mut self) {
+    pub fn wait_until_serving(&mut self) {
         wait_until("the node listens", || {
             assert!(self.process.is_running(), "the node stopped while starting");
             self.is_listening()

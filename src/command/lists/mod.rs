@@ -59,7 +59,12 @@ pub fn write_range(reply: &mut Reply, list: &List, range: Range<usize>, reversed
 
 /// Writes the element at `place`, or null if that is empty.
 fn write_one(reply: &mut Reply, list: &List, place: Range<usize>) {
-    if place.is_empty() { reply.null() } else { write_elements(reply, list, place, false) }
+    let Some(element) = place.clone().next().and_then(|index| list.get(index)) else {
+        return reply.null();
+    };
+    if reply.attempt(|reply| reply.bulk(element.bytes())).is_err() {
+        write_elements(reply, list, place, false)
+    }
 }
 
 /// The view is of just the chunks in `range`, so that a pop need not copy the list's directory.

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::footprint::Footprint;
 use super::spells::Spells;
 use crate::command::server::Server;
 use crate::compactor::Compactor;
@@ -11,6 +12,9 @@ use crate::room;
 use crate::store::Holds;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+/// The allocator returns free pages only while it is in use, so that is seen to once the data has
+/// kept its size for so many reviews.
+const CALM_REVIEWS: u64 = 12;
 /// How long it works before it rests.
 const STINT: Duration = Duration::from_micros(500);
 /// After a pass that gained little, it waits this many times as long.
@@ -27,13 +31,18 @@ pub struct Defrag {
 
 pub fn keep_compact(server: &Server) -> ! {
     let defrag = &server.memory.defrag;
+    let (mut dataset, mut calm_reviews) = (0, 0);
     loop {
         std::thread::sleep(REVIEW_INTERVAL);
+        let footprint = server.footprint();
+        let is_calm = std::mem::replace(&mut dataset, footprint.dataset) == footprint.dataset;
+        calm_reviews = if is_calm { calm_reviews + 1 } else { 0 };
         // Pages that are free already may be all that there is to it.
-        if effort(server).is_some() {
+        let is_wasteful = effort(server, &footprint).is_some();
+        if is_wasteful || calm_reviews == CALM_REVIEWS {
             server.memory.purge();
         }
-        while let Some(percent) = effort(server) {
+        while is_wasteful && let Some(percent) = effort(server, &server.footprint()) {
             defrag.percent.store(percent.into(), Relaxed);
             defrag.spells.note(true);
             let has_gained = pass(server, percent).is_some();
@@ -47,12 +56,12 @@ pub fn keep_compact(server: &Server) -> ! {
 }
 
 /// The percentage of a core that the waste is worth, if any.
-fn effort(server: &Server) -> Option<u32> {
+fn effort(server: &Server, footprint: &Footprint) -> Option<u32> {
     let settings = server.settings.borrow().clone();
     if !settings.activedefrag || server.store.holds().contains(Holds::LOADING) {
         return None;
     }
-    let used = server.footprint().used();
+    let used = footprint.used();
     scale(&settings, room::resident_bytes()?.saturating_sub(used), used)
 }
 

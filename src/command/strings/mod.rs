@@ -10,7 +10,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
 use crate::resp::Args;
-use crate::store::EventClass;
+use crate::store::{EventClass, WrongType};
 use crate::text::Text;
 use crate::value::Entry;
 
@@ -66,7 +66,7 @@ pub fn commands() -> Vec<Command> {
 /// The string in an entry that may be missing, but must be of no other type.
 #[inline]
 pub fn string_of(entry: Option<&Entry>) -> Result<Option<Text<'_>>> {
-    entry.map(|entry| entry.string().ok_or(Error::WrongType)).transpose()
+    Ok(entry.map(|entry| entry.string().ok_or(WrongType)).transpose()?)
 }
 
 fn get(ctx: &mut Ctx, args: Args) -> Result {

@@ -14,7 +14,8 @@ use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
 use crate::tls::Stream;
 
-const BUFFER_BYTES: usize = 16 << 10;
+/// A node has two links for each other node, and a heartbeat takes about 3 KB.
+const BUFFER_BYTES: usize = 8 << 10;
 
 pub struct Link {
     pub id: LinkId,
@@ -120,7 +121,7 @@ impl Link {
                 }
                 batch = self.cluster.next_publications(self.id) => {
                     self.cluster.all_saved().await;
-                    let mut writer = BufWriter::with_capacity(4 * BUFFER_BYTES, &mut writer);
+                    let mut writer = BufWriter::with_capacity(8 * BUFFER_BYTES, &mut writer);
                     for (head, publication) in batch {
                         let texts = [Text::Flat(&head), publication.channel.text(), publication.message.text()];
                         for text in texts {

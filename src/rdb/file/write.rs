@@ -3,13 +3,13 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use crc::{Digest, Table};
+use crc_fast::Digest;
 
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::{Settings, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer};
-use crate::rdb::{CHECKSUM, WRITTEN_VERSION, stream};
+use crate::rdb::{WRITTEN_VERSION, start_checksum, stream};
 use crate::text::Text;
 use crate::time::UnixMillis;
 use crate::value::Entry;
@@ -29,7 +29,7 @@ struct Usages {
 struct Output<W> {
     output: W,
     buffer: Vec<u8>,
-    digest: Option<Digest<'static, u64, Table<16>>>,
+    digest: Option<Digest>,
     compressor: Option<Compressor>,
     outcome: io::Result<()>,
 }
@@ -39,7 +39,7 @@ impl<W: Write> FileWriter<W> {
         let sink = Output {
             output,
             buffer: format!("REDIS{WRITTEN_VERSION:04}").into_bytes(),
-            digest: settings.rdbchecksum.then(|| CHECKSUM.digest()),
+            digest: settings.rdbchecksum.then(start_checksum),
             compressor: settings.rdbcompression.then(Compressor::default),
             outcome: Ok(()),
         };

@@ -16,10 +16,12 @@ pub use self::order::Boundary;
 use self::tree::{Member, Tree, member, score_of};
 use super::item::Item;
 use super::listpack::Listpack;
+use super::members::Members;
 use super::table::Table;
 use crate::compactor::Compactor;
 use crate::config::Settings;
 use crate::number::{Double, parse_double};
+use crate::prefetch::Scout;
 
 /// A listpack spends no more than this on a member besides its name.
 const PACKED_OVERHEAD_BYTES: usize = 40;
@@ -66,6 +68,35 @@ impl SortedSet {
         SortedSet::Indexed(Arc::new(indexed))
     }
 
+    /// A listpack from outside as it is, if that is how `update` might have built it.
+    pub fn adopt(pack: Listpack, settings: &Settings) -> Option<SortedSet> {
+        let (mut last, mut is_sound) = (None::<(Item, f64)>, pack.len().is_multiple_of(2));
+        for (name, score) in pack.iter().pairs() {
+            let score = match score {
+                Item::Int(whole) => whole as f64,
+                Item::Bytes(text) => parse_double(text).filter(|&it| it != 0.0)?,
+            };
+            let bytes = name.bytes();
+            is_sound &= bytes.len() <= settings.zset_max_listpack_value
+                && last.is_none_or(|it| {
+                    Boundary::before(&bytes, score).is_after(it.1, || it.0.bytes())
+                });
+            last = Some((name, score));
+        }
+        let fits = pack.len() / 2 <= settings.zset_max_listpack_entries;
+        (is_sound && fits && pack.is_surely_distinct(2)).then_some(SortedSet::Packed(pack))
+    }
+
+    #[inline]
+    pub(super) fn scout(&self, scout: &mut Scout, member: Option<u64>) -> Option<()> {
+        match self {
+            SortedSet::Packed(pack) => pack.prefetch(),
+            SortedSet::Indexed(it) => scout.hop_to(&**it)?.table.scout(scout, member?)?.prefetch(),
+        }
+        Some(())
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             SortedSet::Packed(pack) => pack.len() / 2,
@@ -73,6 +104,7 @@ impl SortedSet {
         }
     }
 
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
             SortedSet::Packed(pack) => pack.as_bytes().len(),
@@ -96,8 +128,8 @@ impl SortedSet {
     pub fn rank_and_score(&self, name: &[u8]) -> Option<(usize, f64)> {
         match self {
             SortedSet::Packed(pack) => find(pack, name),
-            SortedSet::Indexed(_) => {
-                self.score(name).map(|score| (self.rank(Boundary::before(name, score)), score))
+            SortedSet::Indexed(indexed) => {
+                indexed.table.get(name).map(|it| (indexed.tree.rank_of(it), score_of(it)))
             }
         }
     }
@@ -168,6 +200,12 @@ impl SortedSet {
         let old = found.map(|(_, score)| score);
         let Some(score) = decide(old) else { return old };
         if let Some((rank, _)) = found {
+            // It lies before its own new boundary if its score rises.
+            let rank_among_all = packed_rank(pack, Boundary::before(name, score));
+            if (rank..=rank + 1).contains(&rank_among_all) && has_room(pack, name) {
+                with_packed_score(score, |it| pack.splice(2 * rank + 1..2 * rank + 2, &[it]));
+                return old;
+            }
             pack.splice(2 * rank..2 * rank + 2, &[]);
         }
         let is_allowed = old.is_some()
@@ -236,6 +274,23 @@ impl SortedSet {
     }
 }
 
+impl Members {
+    pub fn push_scored(&mut self, name: &[u8], score: f64) {
+        self.0.push(member(name, score));
+    }
+
+    /// For members from `push_scored`.
+    pub fn into_sorted_set(mut self) -> Option<SortedSet> {
+        self.0.sort_unstable_by(|one, other| {
+            let by_score = score_of(one).partial_cmp(&score_of(other)).expect("none is NaN");
+            by_score.then_with(|| one.key().cmp(other.key()))
+        });
+        let mut tree = Tree::default();
+        self.0.iter().enumerate().for_each(|(rank, member)| tree.insert(rank, member.clone()));
+        Some(SortedSet::Indexed(Arc::new(Indexed { table: Table::of_distinct(self.0)?, tree })))
+    }
+}
+
 impl Indexed {
     /// Moves some members, by adding them anew, and returns the cursor of the rest.
     pub(super) fn relocate(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
@@ -261,8 +316,8 @@ impl Indexed {
         let place = table.find(name);
         let old = place.ok().map(|found| score_of(table.at(found)));
         let Some(score) = decide(old) else { return old };
-        if let Some(old) = old {
-            tree.remove(tree.rank(Boundary::before(name, old)));
+        if let Ok(found) = place {
+            tree.remove(tree.rank_of(table.at(found)));
         }
         let new = member(name, score);
         tree.insert(tree.rank(Boundary::before(name, score)), new.clone());
@@ -281,9 +336,8 @@ fn scored(member: &Member) -> Scored<'_> {
 
 /// A member's rank and score.
 fn find(pack: &Listpack, name: &[u8]) -> Option<(usize, f64)> {
-    let name = Item::packed(name);
-    let (rank, (_, score)) = pack.iter().pairs().enumerate().find(|(_, pair)| pair.0 == name)?;
-    Some((rank, unpack_score(score)))
+    let (index, mut rest) = pack.find(name, 2)?;
+    Some((index / 2, unpack_score(rest.next()?)))
 }
 
 fn packed_rank(pack: &Listpack, boundary: Boundary) -> usize {
@@ -296,12 +350,16 @@ fn has_room(pack: &Listpack, name: &[u8]) -> bool {
     pack.as_bytes().len() + name.len() + PACKED_OVERHEAD_BYTES <= Listpack::MAX_BYTES
 }
 
-/// As in Redis, a packed -0 loses its sign.
 fn insert(pack: &mut Listpack, rank: usize, name: &[u8], score: f64) {
-    let mut splice = |score: Item| pack.splice(2 * rank..2 * rank, &[Item::Bytes(name), score]);
+    with_packed_score(score, |score| pack.splice(2 * rank..2 * rank, &[Item::Bytes(name), score]));
+}
+
+/// As in Redis, a packed -0 loses its sign.
+#[inline]
+fn with_packed_score(score: f64, store: impl FnOnce(Item)) {
     match Double(score).integer() {
-        Some(whole) => splice(Item::Int(whole)),
-        None => splice(Item::Bytes(Double(score).text().as_bytes())),
+        Some(whole) => store(Item::Int(whole)),
+        None => store(Item::Bytes(Double(score).text().as_bytes())),
     }
 }
 

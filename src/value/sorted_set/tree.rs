@@ -13,6 +13,7 @@ use either::Either;
 use triomphe::Arc;
 
 use super::order::Boundary;
+use crate::prefetch::prefetch_all;
 use crate::reaper;
 use crate::value::entry::{Entry, Payload};
 
@@ -73,23 +74,16 @@ impl Tree {
 
     /// How many members lie before `boundary`.
     pub fn rank(&self, boundary: Boundary) -> usize {
-        let (mut node, mut rank) = (&self.root, 0);
-        loop {
-            match node {
-                Node::Branch(children) => {
-                    let index = children[1..].partition_point(|child| {
-                        boundary.is_after(child.score, || child.first.key())
-                    });
-                    rank += total_len(&children[..index]);
-                    node = &children[index].node;
-                }
-                Node::Leaf(members) => {
-                    let is_before =
-                        |member: &Member| boundary.is_after(score_of(member), || member.key());
-                    return rank + members.partition_point(is_before);
-                }
-            }
-        }
+        let (before, leaf) = self.leaf_of(boundary);
+        before + rank_in(leaf, boundary)
+    }
+
+    /// The rank of one of its members, whose neighbours need not be read for that.
+    pub fn rank_of(&self, member: &Member) -> usize {
+        let boundary = Boundary::before(member.key(), score_of(member));
+        let (before, leaf) = self.leaf_of(Boundary { after_equals: true, ..boundary });
+        // A member with very many owners may have been copied.
+        before + leaf.iter().position(|it| it.is(member)).unwrap_or_else(|| rank_in(leaf, boundary))
     }
 
     /// The members at `ranks`, which exist.
@@ -133,6 +127,24 @@ impl Tree {
             self.memory_bytes -= self.root.memory_bytes();
         }
         removed
+    }
+
+    /// The leaf in which `boundary` lies, and how many members lie before that leaf.
+    fn leaf_of(&self, boundary: Boundary) -> (usize, &[Member]) {
+        let (mut node, mut rank) = (&self.root, 0);
+        loop {
+            match node {
+                Node::Branch(children) => {
+                    let index = children[1..].partition_point(|child| {
+                        boundary.is_after(child.score, || child.first.key())
+                    });
+                    node = &children[index].node;
+                    node.prefetch();
+                    rank += total_len(&children[..index]);
+                }
+                Node::Leaf(members) => return (rank, members),
+            }
+        }
     }
 
     /// The leaf that holds `rank`, and its index there.
@@ -201,6 +213,14 @@ impl Node {
         removed
     }
 
+    #[inline]
+    fn prefetch(&self) {
+        match self {
+            Node::Leaf(members) => prefetch_all(&**members),
+            Node::Branch(children) => prefetch_all(&**children),
+        }
+    }
+
     fn is_sparse(&self) -> bool {
         match self {
             Node::Leaf(members) => members.len() < LEAF_MEMBERS / 3,
@@ -248,6 +268,19 @@ impl Child {
             (self.first, self.score) = self.node.first();
         }
     }
+}
+
+/// Each member that is compared is a cache miss. Bisecting would take six in a row, so this loads
+/// every eighth member at once, and then those between two of them.
+fn rank_in(leaf: &[Member], boundary: Boundary) -> usize {
+    const STRIDE: usize = 8;
+    let is_before = |member: &Member| boundary.is_after(score_of(member), || member.key());
+    let groups = leaf.as_chunks::<STRIDE>().0;
+    groups.iter().for_each(|[.., last]| last.prefetch());
+    let start = STRIDE * groups.partition_point(|[.., last]| is_before(last));
+    let group = &leaf[start..leaf.len().min(start + STRIDE - 1)];
+    group.iter().for_each(Member::prefetch);
+    start + group.partition_point(is_before)
 }
 
 fn total_len(children: &[Child]) -> usize {

@@ -18,6 +18,7 @@ pub use self::id::{IdRange, StreamId};
 pub use self::log::{Log, Threshold, Trim};
 pub use self::node::{Node, StreamEntry};
 pub use self::sorted_map::SortedMap;
+use crate::prefetch::Scout;
 
 #[derive(Clone, Default)]
 pub struct Stream(triomphe::Arc<Parts>);
@@ -30,10 +31,18 @@ struct Parts {
 }
 
 impl Stream {
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         size_of::<Parts>() + self.0.log.heap_bytes() + self.0.groups_bytes
     }
 
+    /// Leads `scout` to the newest entries.
+    #[inline]
+    pub(super) fn scout(&self, scout: &mut Scout) -> Option<()> {
+        scout.hop_to(&*self.0)?.log.nodes().scout_last(scout)?.scout(scout)
+    }
+
+    #[inline]
     pub fn log(&self) -> &Log {
         &self.0.log
     }

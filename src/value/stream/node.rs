@@ -13,6 +13,7 @@
 use triomphe::Arc;
 
 use super::id::{IdRange, StreamId};
+use crate::prefetch::{Scout, prefetch};
 use crate::value::listpack::{self, Items};
 use crate::value::{Item, Listpack};
 
@@ -121,6 +122,14 @@ impl Node {
 
     pub(super) fn memory_bytes(&self) -> usize {
         size_of::<(StreamId, Node)>() + size_of::<(usize, Vec<u8>)>() + self.bytes.len()
+    }
+
+    /// Loads the names at its start and the room at its end.
+    #[inline]
+    pub(super) fn scout(&self, scout: &mut Scout) -> Option<()> {
+        let bytes = scout.hop_to(&*self.bytes)?.as_ptr_range();
+        [bytes.start, bytes.end, bytes.end.wrapping_add(32)].into_iter().for_each(prefetch);
+        Some(())
     }
 
     pub(super) fn entries(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 
 use triomphe::Arc;
 
+use crate::prefetch::Scout;
 use crate::reaper;
 
 const CHUNK_PAIRS: usize = if cfg!(test) { 6 } else { 128 };
@@ -41,6 +42,13 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
 
     pub fn last(&self) -> Option<&(K, V)> {
         self.chunks.back()?.back()
+    }
+
+    #[inline]
+    pub(super) fn scout_last(&self, scout: &mut Scout) -> Option<&V> {
+        let chunk = scout.hop_to(self.chunks.back()?)?;
+        let (_, value) = scout.hop_to(&**chunk)?.back()?;
+        scout.hop_to(value)
     }
 
     pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>

@@ -8,8 +8,9 @@
 
 use triomphe::Arc;
 
+use super::MAX_DEPTH;
 use crate::compactor::{Block, Compactor};
-use crate::prefetch::prefetch;
+use crate::prefetch::{Scout, prefetch};
 use crate::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 
@@ -35,6 +36,11 @@ impl Prefix {
     #[inline]
     pub fn depth(self) -> u32 {
         self.0.ilog2()
+    }
+
+    /// All of one depth, in order.
+    pub fn all(depth: u32) -> impl Iterator<Item = Prefix> {
+        (1 << depth..2 << depth).map(Prefix)
     }
 
     pub fn halves(self) -> [Prefix; 2] {
@@ -84,6 +90,11 @@ impl<V: Object> Chunk<V> {
 
     pub fn cells(&self) -> &[Option<Entry<V>>] {
         &self.cells
+    }
+
+    /// Whether it should be split.
+    pub fn is_oversized(&self) -> bool {
+        self.cells.len() > FULL_CELLS && self.prefix.depth() < MAX_DEPTH
     }
 
     pub fn cell_bytes(&self) -> usize {
@@ -212,22 +223,17 @@ impl<V: Object> Chunk<V> {
     }
 
     #[inline]
-    pub fn prefetch_cells(&self, tag: u16, to_write: bool) {
-        let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
-        prefetch(home.wrapping_sub(1));
-        prefetch(home.wrapping_add(7));
-        if to_write {
-            prefetch(self.cells.heap_ptr());
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, tag: u16) {
-        if let Some(Some(entry)) = self.cells.get(self.first_candidate(tag))
-            && entry.tag() == tag
-        {
-            entry.prefetch();
-        }
+    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Entry<V>> {
+        let (tag, is_for_a_write) = (self.prefix.tag(hash), scout.is_for_a_write);
+        scout.hop(|| {
+            let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
+            prefetch(home.wrapping_sub(1));
+            prefetch(home.wrapping_add(7));
+            if is_for_a_write {
+                prefetch(self.cells.heap_ptr());
+            }
+        })?;
+        self.cells.get(self.first_candidate(tag))?.as_ref().filter(|entry| entry.tag() == tag)
     }
 
     #[inline]

@@ -1,7 +1,9 @@
 //! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
 
 use super::chunk::{Chunk, Prefix};
+use crate::prefetch::{Scout, prefetch, prefetch_all, prefetch_lines};
 use crate::reaper;
+use crate::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 use crate::value::hashing::hash_key;
 
@@ -30,9 +32,51 @@ impl<V: Object> Directory<V> {
         Directory { chunks: vec![only], index: vec![0], depth: 0 }
     }
 
+    /// With all its chunks at one `depth`, however large that makes them. `None` if two entries have
+    /// one key.
+    pub fn of_distinct(entries: Vec<Entry<V>>, depth: u32) -> Option<Directory<V>> {
+        let index = (0..1 << depth).collect();
+        let mut directory = Directory { chunks: Vec::with_capacity(1 << depth), index, depth };
+        let room = (entries.len() >> depth) * 9 / 8;
+        let mut shares: Vec<_> =
+            Prefix::all(depth).map(|it| (it, Vec::with_capacity(room))).collect();
+        for mut entry in entries {
+            let hash = hash_key(entry.key());
+            let (prefix, share) = &mut shares[directory.index_of(hash)];
+            entry.set_tag(prefix.tag(hash));
+            share.push(entry);
+        }
+        for (prefix, mut share) in shares {
+            share.sort_unstable_by_key(Entry::tag);
+            for alike in share.chunk_by(|one, next| one.tag() == next.tag()) {
+                let is_repeated =
+                    |at: usize| alike[..at].iter().any(|it| it.key() == alike[at].key());
+                if (1..alike.len()).any(is_repeated) {
+                    return None;
+                }
+            }
+            let earliest = share.iter().filter_map(Entry::deadline).min();
+            directory.chunks.push(Chunk::new(prefix, share, earliest.unwrap_or(UnixMillis::NEVER)));
+        }
+        Some(directory)
+    }
+
     #[inline]
     pub fn locate(&self, hash: u64) -> usize {
         self.index[self.index_of(hash)] as usize
+    }
+
+    /// A few chunks are loaded along with their index. The index of many is likely to be cached.
+    #[inline]
+    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Chunk<V>> {
+        scout.hop(|| match self.chunks.len() {
+            ..=8 => {
+                prefetch(&self.index[self.index_of(hash)]);
+                prefetch_lines(&self.chunks);
+            }
+            _ => prefetch_all(&self.chunks[self.locate(hash)]),
+        })?;
+        Some(&self.chunks[self.locate(hash)])
     }
 
     /// Returns by how many bytes the cells grew.

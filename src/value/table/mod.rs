@@ -15,11 +15,14 @@ use self::directory::Directory;
 use super::entry::{Entry, Object};
 use super::hashing::hash_key;
 use crate::compactor::Compactor;
+use crate::prefetch::Scout;
 use crate::time::UnixMillis;
 
 /// A cursor is the leading bits of a hash: a chunk's prefix and then a tag.
 pub const CURSOR_BITS: u32 = 38;
 const MAX_DEPTH: u32 = CURSOR_BITS - 16;
+/// Chunks that have so many on average seldom overflow.
+const ROOMY_ENTRIES: usize = 384;
 
 #[derive(Clone)]
 pub struct Table<V: Object> {
@@ -78,6 +81,28 @@ impl<V: Object> FromIterator<Entry<V>> for Table<V> {
 }
 
 impl<V: Object> Table<V> {
+    /// Builds each chunk once, at its final size. `None` if two entries have one key.
+    pub fn of_distinct(entries: Vec<Entry<V>>) -> Option<Table<V>> {
+        let (len, entry_bytes) =
+            (entries.len(), entries.iter().map(Entry::memory_bytes).sum::<usize>());
+        let depth = len.div_ceil(ROOMY_ENTRIES).next_power_of_two().ilog2().min(MAX_DEPTH);
+        let mut directory = Directory::of_distinct(entries, depth)?;
+        let mut number = 0;
+        while let Some(chunk) = directory.chunks.get(number) {
+            match chunk.is_oversized() {
+                true => _ = directory.split(number),
+                false => number += 1,
+            }
+        }
+        let memory_bytes =
+            entry_bytes + directory.chunks.iter().map(Chunk::cell_bytes).sum::<usize>();
+        let chunks = match directory.chunks.len() {
+            1 => Chunks::One(directory.chunks.remove(0)),
+            _ => Chunks::Many(Arc::new(directory)),
+        };
+        Some(Table { chunks, len, memory_bytes })
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -114,11 +139,21 @@ impl<V: Object> Table<V> {
 
     /// Lets `change` alter or replace an entry, but not its key.
     #[inline]
-    pub fn update<R>(&mut self, Found(place): Found, change: impl FnOnce(&mut Entry<V>) -> R) -> R {
+    pub fn update<R>(&mut self, found: Found, change: impl FnOnce(&mut Entry<V>) -> R) -> R {
+        self.update_weighed(found, self.at(found).memory_bytes(), change)
+    }
+
+    /// `update`, for a caller that has the entry's `memory_bytes` already.
+    #[inline]
+    pub fn update_weighed<R>(
+        &mut self,
+        Found(place): Found,
+        bytes_before: usize,
+        change: impl FnOnce(&mut Entry<V>) -> R,
+    ) -> R {
         let chunk = self.chunk_mut(place.chunk);
         let entry = chunk.cells_mut()[place.cell].as_mut().expect("a found cell");
-        let (tag, bytes_before) = (entry.tag(), entry.memory_bytes());
-        let result = change(entry);
+        let (tag, result) = (entry.tag(), change(entry));
         entry.set_tag(tag);
         let (deadline, bytes_after) = (entry.deadline(), entry.memory_bytes());
         chunk.note_deadline(deadline);
@@ -146,8 +181,7 @@ impl<V: Object> Table<V> {
         });
         // Entries that arrive in hash order may all fall into one half.
         while let (number, chunk) = self.locate(place.hash)
-            && chunk.cells().len() > FULL_CELLS
-            && chunk.prefix.depth() < MAX_DEPTH
+            && chunk.is_oversized()
         {
             let growth = self.directory_mut().split(number);
             self.grow(growth);
@@ -196,7 +230,11 @@ impl<V: Object> Table<V> {
             Chunks::One(chunk) => vec![chunk],
             Chunks::Many(mut all) => std::mem::take(&mut Arc::make_mut(&mut all).chunks),
         };
-        chunks.into_iter().try_for_each(|chunk| chunk.entries_from(0).try_for_each(&mut visit))
+        chunks.into_iter().try_for_each(|chunk| {
+            let mut entries = chunk.cells().iter().flatten();
+            entries.clone().for_each(Entry::prefetch);
+            entries.try_for_each(&mut visit)
+        })
     }
 
     /// Visits about `count` entries, one at least, and returns the cursor of the rest, if any.
@@ -307,18 +345,14 @@ impl<V: Object> Table<V> {
         self.chunks().iter().map(|chunk| chunk.earliest).min().unwrap_or(UnixMillis::NEVER)
     }
 
-    /// The first step toward having the entry for `hash` in the cache.
+    /// Leads `scout` to the entry that is likely to have `hash`, which is yet to be loaded.
     #[inline]
-    pub fn prefetch_cells(&self, hash: u64, to_write: bool) {
-        let (_, chunk) = self.locate(hash);
-        chunk.prefetch_cells(chunk.prefix.tag(hash), to_write);
-    }
-
-    /// The second step, once the cells have had time to arrive.
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64) {
-        let (_, chunk) = self.locate(hash);
-        chunk.prefetch_entry(chunk.prefix.tag(hash));
+    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Entry<V>> {
+        match &self.chunks {
+            Chunks::One(chunk) => chunk,
+            Chunks::Many(directory) => scout.hop_to(&**directory)?.scout(scout, hash)?,
+        }
+        .scout(scout, hash)
     }
 
     #[inline]

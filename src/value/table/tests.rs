@@ -4,6 +4,8 @@ use super::*;
 use crate::value::entry::Payload;
 
 impl Object for u64 {
+    const HAS_USAGE: bool = true;
+
     fn heap_bytes(&self) -> usize {
         *self as usize % 7
     }
@@ -80,6 +82,39 @@ fn a_table_acts_as_a_map_and_its_clones_stay_frozen() {
             assert!(table.earliest_deadline() >= now, "seed {seed}");
         }
         views.iter().for_each(|(view, model)| assert_equal(view, model, seed));
+    }
+}
+
+#[test]
+fn a_table_that_is_built_at_once_acts_as_any_other() {
+    let lopsided = (0..3000).map(key).filter(|key| hash_key(key) >> 62 == 0).collect();
+    let even = [0, 1, 384, 385, 3000].map(|count| (0..count).map(key).collect::<Vec<_>>());
+    for keys in even.into_iter().chain([lopsided]) {
+        let deadline = Some(UnixMillis(7));
+        let mut model: Model = keys.iter().map(|key| (key.clone(), (1, deadline))).collect();
+        let entries = || keys.iter().map(|key| Entry::with_object(key, 1, deadline));
+        let mut table = Table::of_distinct(entries().collect()).unwrap();
+        assert_equal(&table, &model, 0);
+        assert_eq!(table.earliest_deadline() == UnixMillis(7), !keys.is_empty());
+        for key in keys.iter().skip(5) {
+            assert_eq!(take(&mut table, key), model.remove(key).is_some());
+        }
+        assert_equal(&table, &model, 0);
+        let repeated = Table::of_distinct(entries().chain(entries().take(1)).collect());
+        assert_eq!(repeated.is_some(), keys.is_empty());
+    }
+}
+
+#[test]
+fn a_scout_arrives_at_its_entry_after_a_round_for_each_hop() {
+    for (count, hops) in [(1, 1), (600, 3), (6000, 3)] {
+        let (table, hash) = (filled(count), hash_key(&key(0)));
+        for round in 0..=hops {
+            let mut scout = Scout::new(round, false);
+            let tag = table.scout(&mut scout, hash).map(Entry::tag);
+            assert_eq!(tag, table.get(&key(0)).map(Entry::tag).filter(|_| round == hops));
+            assert_eq!(scout.is_under_way(), round < hops);
+        }
     }
 }
 

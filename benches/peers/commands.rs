@@ -1,0 +1,134 @@
+//! Requests per second of the server's CPU time, command by command.
+
+use crate::Options;
+use crate::data::{SMALL, VALUE, each_small, empty, fill, fill_strings};
+use crate::report::Figure;
+use crate::rig::{Load, Rig};
+
+const LARGE_VALUE_BYTES: usize = 16 * 1024;
+const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
+
+pub fn measure_strings(rig: &Rig, options: &Options) -> Vec<Figure> {
+    fill_strings(&rig.node, 0..options.keys);
+    let (mut figures, set) = (Vec::new(), format!("SET key:@ {VALUE}"));
+    for (pipeline, goal) in [(64, 2.0), (16, 1.5), (1, 1.0)] {
+        for (name, template) in [("GET", "GET key:@"), ("SET", &set)] {
+            figures.push(rate(rig, name, goal, Load::new(template, pipeline, options)));
+        }
+    }
+    let digest = rig.node.client().call(&["SCRIPT", "LOAD", SCRIPT]).text();
+    let script = format!("EVALSHA {digest} 1 key:@ {VALUE}");
+    for pipeline in [64, 1] {
+        figures.push(rate(rig, "EVALSHA", 1.0, Load::new(&script, pipeline, options).fewer(4)));
+    }
+    // SET would have added keys if the load named any that were not there.
+    rig.node.check("DBSIZE", &format!(":{}", options.keys));
+    figures
+}
+
+pub fn measure_large_values(rig: &Rig, options: &Options) -> Vec<Figure> {
+    let set = format!("SET key:@ {}", VALUE.repeat(LARGE_VALUE_BYTES / VALUE.len()));
+    let (mut figures, keys) = (Vec::new(), options.keys / 50);
+    fill(&mut rig.node.client(), &set, 0..keys);
+    for (pipeline, divisor) in [(16, 16), (1, 2)] {
+        for (name, template) in [("GET of 16 KB", "GET key:@"), ("SET of 16 KB", &set)] {
+            let load = Load { keys, ..Load::new(template, pipeline, options).fewer(divisor) };
+            figures.push(rate(rig, name, 1.0, load));
+        }
+    }
+    figures
+}
+
+/// The replica runs on the load's core, and only the primary's time is counted.
+pub fn measure_replicated(rig: &Rig, options: &Options) -> Vec<Figure> {
+    // The peers rewrite in a child process, whose time the server's clock would miss.
+    rig.node.check("CONFIG SET auto-aof-rewrite-percentage 0 appendfsync everysec", "+OK");
+    rig.node.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
+    // A replica that shares its core falls behind, and must not be dropped for that.
+    rig.node.check("CONFIG SET client-output-buffer-limit 'replica 0 0 0'", "+OK");
+    rig.node.rewrite_aof("CONFIG SET appendonly yes");
+    let replica = rig.server.start(&[]);
+    replica.replicate(&rig.node);
+    fill_strings(&rig.node, 0..options.keys);
+    let set = format!("SET key:@ {VALUE}");
+    let measure = |pipeline| {
+        replica.catch_up_with(&rig.node);
+        let load = Load::new(&set, pipeline, options).fewer(2);
+        let rate = rig.throughput_with(load, || replica.catch_up_with(&rig.node));
+        figure("SET with a replica and a log", 1.0, load, rate)
+    };
+    let figures = [64, 1].map(measure).into();
+    assert_eq!(rig.node.info("sync_full"), "1");
+    figures
+}
+
+/// The other types as many small keys, each with ten elements.
+pub fn measure_small_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
+    let small = |command: &str, element: &str| format!("{command} {}", each_small(element));
+    let cases = [
+        (
+            small("HSET key:@", "field:% value:%"),
+            vec!["HSET key:@ field:5 @", "HGET key:@ field:5"],
+        ),
+        (small("RPUSH key:@", "element:%"), vec!["LPUSH key:@ element:@", "LPOP key:@"]),
+        (small("SADD key:@", "member:%"), vec!["SADD key:@ member:5"]),
+        (small("ZADD key:@", "% member:%"), vec!["ZADD key:@ @ member:5", "ZRANGE key:@ 0 9"]),
+        ("XADD key:@ * field value:#".into(), vec!["XADD key:@ * field value:@"]),
+    ];
+    let (mut figures, keys) = (Vec::new(), options.keys / SMALL);
+    for (setup, templates) in cases {
+        fill(&mut rig.node.client(), &setup, 0..keys);
+        for template in templates {
+            let load = Load { keys, ..Load::new(template, 64, options).fewer(2) };
+            figures.push(rate(rig, &format!("{}, small keys", command_of(template)), 1.5, load));
+        }
+        empty(&rig.node);
+    }
+
+    fill(&mut rig.node.client(), "SET key:@ #", 0..options.keys);
+    figures.push(rate(rig, "INCR", 1.5, Load::new("INCR key:@", 64, options)));
+    figures
+}
+
+/// The other types as one key with a million elements, as redis-benchmark's own tests have them.
+pub fn measure_large_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
+    let mget = format!("MGET {}", each_small("{tag}:@"));
+    let cases = [
+        ("HSET big field:@ value:#", vec!["HSET big field:@ @", "HGET big field:@"]),
+        ("RPUSH big element:@", vec!["LPUSH big element:@", "LPOP big"]),
+        ("SADD big member:@", vec!["SADD big member:@"]),
+        (
+            "ZADD big # member:@",
+            vec!["ZADD big @ member:@", "ZRANGE big @ +inf BYSCORE LIMIT 0 10"],
+        ),
+        ("XADD big * field value:#", vec!["XADD big * field value:@"]),
+        (&format!("SET {{tag}}:@ {VALUE}"), vec![&mget]),
+    ];
+    let mut figures = Vec::new();
+    for (setup, templates) in cases {
+        fill(&mut rig.node.client(), setup, 0..options.keys);
+        for template in templates {
+            let (name, divisor) = match command_of(template) {
+                "MGET" => ("MGET of 10 keys".into(), 8),
+                slow @ ("ZADD" | "ZRANGE") => (format!("{slow}, one large key"), 8),
+                quick => (format!("{quick}, one large key"), 2),
+            };
+            figures.push(rate(rig, &name, 1.5, Load::new(template, 64, options).fewer(divisor)));
+        }
+        empty(&rig.node);
+    }
+    figures
+}
+
+fn command_of(template: &str) -> &str {
+    template.split(' ').next().unwrap()
+}
+
+fn rate(rig: &Rig, name: &str, goal: f64, load: Load) -> Figure {
+    figure(name, goal, load, rig.throughput(load))
+}
+
+fn figure(name: &str, goal: f64, load: Load, per_cpu_second: f64) -> Figure {
+    let name = format!("{name}, pipeline {}: thousands per CPU-second", load.pipeline);
+    Figure::more_is_better(name, per_cpu_second / 1000.0).with_goal(goal)
+}

@@ -1,0 +1,30 @@
+//! How a scout goes from a key's entry into its value.
+
+use super::hash::Hash;
+use super::list::List;
+use super::set::Set;
+use super::{Entry, Payload, Value};
+use crate::prefetch::{Scout, prefetch, prefetch_lines};
+
+impl Entry {
+    /// Leads `scout` to the value, and in a large collection to the member with that hash.
+    #[inline]
+    pub fn scout_value(&self, scout: &mut Scout, member: Option<u64>) -> Option<()> {
+        scout.hop(|| self.prefetch())?;
+        let Payload::Object(value) = self.payload() else { return None };
+        match value {
+            Value::Hash(Hash::Packed(pack))
+            | Value::List(List::Packed(pack))
+            | Value::Set(Set::Packed(pack)) => pack.prefetch(),
+            Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
+                scout.hop_to(&**table)?.scout(scout, member?)?.prefetch()
+            }
+            Value::Set(Set::Integers(numbers)) => prefetch_lines(numbers),
+            Value::List(List::Chunked(chunks)) => prefetch(&**chunks),
+            Value::SortedSet(set) => set.scout(scout, member)?,
+            Value::Stream(stream) => stream.scout(scout)?,
+            Value::LargeString(_) => {}
+        }
+        Some(())
+    }
+}
