@@ -9,6 +9,10 @@ use super::{LongDouble, grisu};
 /// Takes what C's `strtod` takes whole, except NaN and what is too large or small to hold.
 #[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
+    // So few digits are exact.
+    if (1..=15).contains(&text.len()) && text.iter().all(u8::is_ascii_digit) {
+        return Some(text.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0')) as f64);
+    }
     let Ok(number) = str::from_utf8(text).ok()?.parse::<f64>() else {
         // It may be hexadecimal.
         return LongDouble::parse(text)?.to_double();

@@ -1,13 +1,14 @@
 //! Requests, latency and memory over time, from the differences between a node's counters.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::admin::client::{Client, Reply, field};
 use crate::admin::{Result, survey::Report};
+use crate::time::UnixMillis;
 
 const KEPT: Duration = Duration::from_secs(600);
 /// Watching is made of these, and their times would hide those of a quiet cluster's clients.
@@ -117,12 +118,12 @@ impl Timeline {
     pub fn record(&mut self, node: Option<&str>, pulse: &Pulse) {
         let Pulse { requests, memory_bytes, .. } = *pulse;
         let [p50_us, p99_us] = [50.0, 99.0].map(|it| pulse.percentile_micros(it));
-        let sample = Sample { time: unix_millis(), requests, memory_bytes, p50_us, p99_us };
+        let sample = Sample { time: UnixMillis::now().0, requests, memory_bytes, p50_us, p99_us };
         self.0.entry(node.map(String::from)).or_default().push_back(sample);
     }
 
     pub fn forget_old(&mut self) {
-        let oldest = unix_millis().saturating_sub(KEPT.as_millis() as u64);
+        let oldest = UnixMillis::now().0.saturating_sub(KEPT.as_millis() as u64);
         self.0.retain(|_, samples| {
             samples.retain(|it| it.time >= oldest);
             !samples.is_empty()
@@ -132,10 +133,6 @@ impl Timeline {
     pub fn of(&self, node: &Option<String>) -> VecDeque<Sample> {
         self.0.get(node).cloned().unwrap_or_default()
     }
-}
-
-fn unix_millis() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
 #[test]

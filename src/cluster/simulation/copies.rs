@@ -28,8 +28,7 @@ pub enum Flaw {
 #[derive(Default)]
 pub struct Copies {
     pub flaw: Option<Flaw>,
-    pub good_reads: usize,
-    /// Those among them that needed no word from the lender.
+    /// Reads that needed no word from the lender.
     pub leased_reads: usize,
     members: BTreeMap<usize, Member>,
     /// By borrower and lender.
@@ -175,7 +174,6 @@ impl World {
         let Look::Good(_, value) = member.shelf.look(&key_of(read.slot), read.began, now) else {
             return member.reads.extend(Some(read).filter(|it| now - it.began < READ_PATIENCE));
         };
-        self.copies.good_reads += 1;
         self.copies.leased_reads += usize::from(is_first);
         // A failover may lose a write, but then the lender has a later epoch and looked afterwards.
         let (value, source) = (value.unwrap_or(0), member.sources[&read.slot]);
