@@ -178,6 +178,8 @@ fn check_finds_keys_in_a_slot_that_their_node_does_not_own() {
 fn check_finds_slots_with_two_owners_or_none_and_nodes_that_disagree() {
     // Each is given a wrong bus port for the other, so that gossip mends nothing.
     let (mut cluster, deaf) = (Cluster::start(2), Ports::reserve(1));
+    // What a node learns from others reaches its file a little later.
+    cluster.nodes.iter().for_each(|node| node.check("CLUSTER SAVECONFIG", "+OK"));
     cluster.nodes.iter_mut().for_each(Node::kill);
     for (node, other) in [(0, 1), (1, 0)] {
         let file = cluster[node].dir().join("nodes.conf");
