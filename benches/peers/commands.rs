@@ -71,7 +71,7 @@ pub fn measure_small_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
             vec!["HSET key:@ field:5 @", "HGET key:@ field:5"],
         ),
         (small("RPUSH key:@", "element:%"), vec!["LPUSH key:@ element:@", "LPOP key:@"]),
-        (small("SADD key:@", "member:%"), vec!["SADD key:@ member:5"]),
+        (small("SADD key:@", "member:%"), vec!["SADD key:@ member:@"]),
         (small("ZADD key:@", "% member:%"), vec!["ZADD key:@ @ member:5", "ZRANGE key:@ 0 9"]),
         ("XADD key:@ * field value:#".into(), vec!["XADD key:@ * field value:@"]),
     ];
@@ -96,7 +96,7 @@ pub fn measure_large_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
     let cases = [
         ("HSET big field:@ value:#", vec!["HSET big field:@ @", "HGET big field:@"]),
         ("RPUSH big element:@", vec!["LPUSH big element:@", "LPOP big"]),
-        ("SADD big member:@", vec!["SADD big member:@"]),
+        ("SADD big member:@", vec!["SADD big other:@"]),
         (
             "ZADD big # member:@",
             vec!["ZADD big @ member:@", "ZRANGE big @ +inf BYSCORE LIMIT 0 10"],

@@ -56,7 +56,8 @@ pub fn measure_growth(rig: &Rig, options: &Options) -> Vec<Figure> {
         let (load, mut nanos) = (Load::new(template, 64, options).fewer(4), [0.0; 2]);
         for _ in 0..GROWTH_BURSTS {
             for (sum, (rig, keys)) in nanos.iter_mut().zip(nodes) {
-                let spent = rig.burst(Load { keys, ..load }, || ());
+                rig.turn.pass();
+                let spent = rig.cpu_time_of(|| rig.run(Load { keys, ..load }));
                 *sum += spent.as_nanos() as f64 / (GROWTH_BURSTS * load.requests) as f64;
             }
         }

@@ -85,17 +85,16 @@ impl Rig {
     /// Sends the load in bursts, by turns with the other servers. `settle` ends each.
     pub fn throughput_with(&self, load: Load, settle: impl Fn()) -> f64 {
         let burst = load.fewer(BURSTS);
-        let spent: Duration = (0..BURSTS).map(|_| self.burst(burst, &settle)).sum();
-        (BURSTS * burst.requests) as f64 / spent.as_secs_f64()
-    }
-
-    /// Waits for the server's turn, and returns the CPU time that the load took.
-    pub fn burst(&self, load: Load, settle: impl Fn()) -> Duration {
         self.turn.pass();
-        self.cpu_time_of(|| {
-            self.run(load);
-            settle();
-        })
+        // Work that a server puts off until the others' turns counts too.
+        let spent = self.cpu_time_of(|| {
+            for _ in 0..BURSTS {
+                self.run(burst);
+                settle();
+                self.turn.pass();
+            }
+        });
+        (BURSTS * burst.requests) as f64 / spent.as_secs_f64()
     }
 
     pub fn run(&self, load: Load) {

@@ -312,6 +312,16 @@ mod tests {
     }
 
     #[test]
+    fn a_flood_of_one_tiny_member_is_refused_before_its_end() {
+        for member in [&b"\0"[..], b"\x01a", b"\xc1\xff\x7f"] {
+            // It claims more than there is, so reading on would find it cut off.
+            let body = [&[kind::SET, 0x80, 0xff, 0, 0, 0][..], &member.repeat(300_000)].concat();
+            let refusal = restored(&body, &Settings::default()).err();
+            assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
+        }
+    }
+
+    #[test]
     fn a_sound_checksum_does_not_excuse_a_bad_value() {
         let refusal = |body: &[u8]| restored(body, &Settings::default()).err().unwrap().to_string();
         assert_eq!(

@@ -121,8 +121,7 @@ impl<R: BufRead> Reader<'_, R> {
     pub fn members<const N: usize>(&mut self, packing: Packing) -> Result<Members, Damage> {
         let mut members = Members::default();
         self.elements(packing, |element: [&[u8]; N]| {
-            members.push(element[0], element.get(1).copied().unwrap_or_default());
-            true
+            members.push(element[0], element.get(1).copied().unwrap_or_default())
         })?;
         Ok(members)
     }

@@ -34,9 +34,12 @@ impl<R: BufRead> Reader<'_, R> {
         let is_large = count > self.settings.zset_max_listpack_entries as u64;
         for _ in 0..count {
             let (name, score) = (self.string()?, read_score(self)?);
-            if is_large && !score.is_nan() {
-                members.push_scored(&name.text().contiguous(), score);
-            } else if !add(&mut set, &name.text().contiguous(), score, self.settings) {
+            let name = name.text().contiguous();
+            let is_added = match is_large {
+                true => members.push_scored(&name, score),
+                false => add(&mut set, &name, score, self.settings),
+            };
+            if !is_added {
                 return Err(BAD_ELEMENT);
             }
         }

@@ -1,7 +1,7 @@
 //! A connection's input, parsed in place.
 //!
-//! Each byte is examined twice at most, however the input is cut, and memory grows only with bytes that have
-//! arrived, never with a length that was announced.
+//! Each byte is examined twice at most, however the input is cut, and memory grows only with bytes
+//! that have arrived, never with a length that was announced.
 
 use std::collections::VecDeque;
 use std::ops::Range;

@@ -403,8 +403,13 @@ impl Reply {
         ((self.parts_bytes + self.tail.len()) as u64).wrapping_add(self.owed_bytes as u64)
     }
 
+    /// Without the spare room of a buffer that it has borrowed from its thread.
     pub fn memory_bytes(&self) -> usize {
-        self.parts_bytes + self.tail.capacity()
+        self.parts_bytes + self.tail.capacity().min(self.own_tail_bytes())
+    }
+
+    fn own_tail_bytes(&self) -> usize {
+        KEPT_BYTES.max(2 * self.tail.len())
     }
 
     /// The next bytes to send; empty only if there are none.
@@ -483,6 +488,7 @@ impl Reply {
     }
 
     fn seal_tail(&mut self) {
+        self.tail.shrink_to(self.own_tail_bytes());
         self.parts_bytes += self.tail.len();
         self.parts.push_back(Part::Bytes(std::mem::take(&mut self.tail)));
     }
@@ -528,6 +534,17 @@ fn on_one_line(text: &[u8]) -> impl Iterator<Item = u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_connection_is_not_charged_for_the_buffer_that_another_left() {
+        let (mut first, mut second) = (Reply::default(), Reply::default());
+        first.bulk(vec![0; 400_000]);
+        let sent = first.unsent().len();
+        first.advance(sent);
+        second.bulk([0; 20_000]);
+        assert!(second.tail.capacity() > 400_000);
+        assert!(first.memory_bytes() == 0 && second.memory_bytes() < 41_000);
+    }
 
     fn drain(reply: &mut Reply, step: usize) -> Vec<u8> {
         let mut sent = Vec::new();

@@ -275,19 +275,26 @@ impl SortedSet {
 }
 
 impl Members {
-    pub fn push_scored(&mut self, name: &[u8], score: f64) {
-        self.0.push(member(name, score));
+    #[must_use]
+    pub fn push_scored(&mut self, name: &[u8], score: f64) -> bool {
+        !score.is_nan() && self.push(name, &score.to_ne_bytes())
     }
 
     /// For members from `push_scored`.
     pub fn into_sorted_set(mut self) -> Option<SortedSet> {
-        self.0.sort_unstable_by(|one, other| {
+        self.entries.sort_unstable_by(|one, other| {
             let by_score = score_of(one).partial_cmp(&score_of(other)).expect("none is NaN");
             by_score.then_with(|| one.key().cmp(other.key()))
         });
         let mut tree = Tree::default();
-        self.0.iter().enumerate().for_each(|(rank, member)| tree.insert(rank, member.clone()));
-        Some(SortedSet::Indexed(Arc::new(Indexed { table: Table::of_distinct(self.0)?, tree })))
+        self.entries
+            .iter()
+            .enumerate()
+            .for_each(|(rank, member)| tree.insert(rank, member.clone()));
+        Some(SortedSet::Indexed(Arc::new(Indexed {
+            table: Table::of_distinct(self.entries)?,
+            tree,
+        })))
     }
 }
 
