@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Cluster, NODE_TIMEOUT, Node, Ports, Process, admin, assert_contains, wait_until,
+    Cluster, NODE_TIMEOUT, Node, Ports, Process, admin, assert_contains, moves, wait_until,
 };
 
 /// Begins a move of slot 3300 that is too slow to end, and waits until data arrives.
@@ -268,4 +268,35 @@ fn a_takeover_needs_no_votes() {
     admin::run(&format!("failover {replica} --to {replica} --takeover --yes"), 0);
     replica.wait_until_ok();
     replica.check("GET b", r#""1""#);
+}
+
+#[test]
+fn a_move_stops_at_once_if_its_next_source_has_been_replaced() {
+    let mut cluster = Cluster::start(3);
+    cluster.add_replica(Node::start(), 1);
+    moves::fill(&cluster[0], 20_000);
+    cluster[0].check("CONFIG SET slot-migration-max-bandwidth 20kb", "+OK");
+    let args = format!("move {} --slots 3300,6000 --to {} --yes", cluster[0], cluster[2]);
+    let mut mover = admin::spawn(&args);
+    wait_until("it has begun", || !cluster[0].run("SLOTMOVE STATUS").items().is_empty());
+    admin::run(&format!("failover {} --to {} --yes", cluster[0], cluster[3]), 0);
+    cluster[0].check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
+    assert_eq!(mover.wait().code(), Some(5));
+    let reason = format!("{} has become a replica, so slot 6000 did not move", cluster[1]);
+    assert_contains(&mover.output(), &reason);
+    admin::run(&args, 0);
+}
+
+#[test]
+fn a_move_is_done_even_if_its_target_is_replaced_before_all_have_heard() {
+    let mut cluster = Cluster::start(3);
+    cluster.add_replica(Node::start(), 1);
+    let mut mover = move_slowly(&cluster[0], &cluster[1]);
+    mover.signal(Signal::STOP);
+    cluster[0].check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
+    assert_eq!(moves::ending(&cluster[0]), "success");
+    admin::wait_until_healthy(&cluster[0]);
+    admin::run(&format!("failover {} --to {} --yes", cluster[0], cluster[3]), 0);
+    mover.signal(Signal::CONT);
+    mover.succeed();
 }

@@ -8,9 +8,9 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{Control, Event, Plan, look_at};
-use crate::admin::Result;
 use crate::admin::slots::mention;
 use crate::admin::survey::Peer;
+use crate::admin::{Result, fail};
 use crate::slot::SlotSet;
 
 #[derive(Serialize)]
@@ -90,7 +90,9 @@ impl Moves {
             let news = format!("{target} owns {}", mention(slots));
             control.step(format!("Waiting until every node knows that {news}"));
             let spread = control.spread(&self.witnesses, &news, |view| {
-                (slots - &view.slots_of(&target.id)).is_empty()
+                // It may have been replaced since.
+                let heir = view.row(&target.id).and_then(|row| row.primary.as_ref());
+                (slots - &view.slots_of(heir.unwrap_or(&target.id))).is_empty()
                     && (view.me().is_replica || !view.me().has_open(slots))
             });
             spread.await?;
@@ -120,6 +122,12 @@ impl Transfer {
     async fn attempt(&self, control: &Control, receipt: &mut Receipt) -> Result {
         let Transfer { source, target, slots, .. } = self;
         self.prepare(control).await.map_err(|error| error.and(self.staying(slots)))?;
+        for end in [source, target].into_iter().filter(|_| self.method != Method::Close) {
+            if look_at(end).await?.me().is_replica {
+                let slots = mention(slots);
+                fail!("{end} has become a replica, so {slots} did not move; repeat the command");
+            }
+        }
         control.step(format!("Moving {} from {source} to {target}", mention(slots)));
         match self.method {
             Method::Whole => whole::run(self, control, receipt).await,
@@ -140,8 +148,10 @@ impl Transfer {
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
         let ends = [source.clone(), target.clone()];
         let spread = control.spread(&ends, &news, |view| {
-            view.row(&source.id).is_some_and(|row| !row.is_replica && row.epoch >= epoch)
-                && view.row(&target.id).is_some_and(|row| !row.is_replica)
+            let is_known =
+                view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
+                    && view.row(&target.id).is_some_and(|it| !it.is_replica);
+            is_known || view.me().is_replica
         });
         spread.await
     }
