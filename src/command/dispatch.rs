@@ -123,7 +123,7 @@ fn resume(
     let Some(outcome) = blocked.take_outcome(session.now) else { return Some(Flow::Blocked) };
     session.stop_waiting(server);
     // Whoever served it has committed, since that has had to wait for the slot.
-    session.written = server.store.feed.end();
+    session.note_write(server, server.store.feed.end());
     if let Err(Error::Denied(denial)) = &outcome {
         session.calls.reject(blocked.request.command);
         session.log_denial(server, denial, Context::TopLevel);

@@ -56,7 +56,7 @@ pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
 pub use copies::LEASE_VERSION;
 pub use dispatch::{Flow, run_requests};
 pub use keys::parcel::PARCEL_VERSION;
-pub use memory::{keep_compact, keep_to_limit};
+pub use memory::{keep_compact, keep_pages_huge, keep_to_limit};
 pub use persistence::{Keeper, Task};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};

@@ -61,6 +61,8 @@ pub struct Session {
     pub(super) lessee: Option<Arc<Lessee>>,
     /// It has stored keys that their source will delete on seeing the reply.
     pub has_imported: bool,
+    /// A place in the journal that is behind its last write.
+    pub(super) journaled: u64,
     pub sync: Option<Box<SyncRequest>>,
     pub import: Option<Box<ImportRequest>>,
     pub(super) parcel: Option<Box<Parcel>>,
@@ -145,6 +147,7 @@ impl Session {
             parked_at: None,
             lessee: None,
             has_imported: false,
+            journaled: 0,
             sync: None,
             import: None,
             parcel: None,
@@ -216,11 +219,17 @@ impl Session {
     #[inline]
     pub(super) fn announce_writes(&mut self, server: &Server) {
         if let Some(end) = server.store.feed.announce_commits() {
-            self.written = end;
+            self.note_write(server, end);
             if std::mem::take(&mut self.has_imported) {
                 self.gates.push(Box::pin(server.replication.replicated(&server.store, end)));
+                self.gates.push(Box::pin(server.persistence.keeping(self.journaled)));
             }
         }
+    }
+
+    /// For WAIT.
+    pub(super) fn note_write(&mut self, server: &Server, end: Position) {
+        (self.written, self.journaled) = (end, server.store.feed.journal_end());
     }
 
     pub fn is_replica(&self) -> bool {

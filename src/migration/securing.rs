@@ -16,7 +16,7 @@ pub async fn secure(server: &Server) {
     // A node that has restarted may yet find that a replica has more, and give way to it.
     _ = server.cluster.duty().wait_for(|duty| duty.may_feed).await;
     let (store, saved) = (&server.store, server.cluster.all_saved());
-    let (place, mut kept) = (store.feed.journal_end(), server.persistence.kept.subscribe());
+    let kept = server.persistence.keeping(store.feed.journal_end());
     // The question's own position is behind every note that was made before it.
     let ask = || store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]);
     let (mut replicas, mut asked_at) = (server.replication.replicas.subscribe(), ask());
@@ -27,7 +27,7 @@ pub async fn secure(server: &Server) {
     }
     saved.await;
     if server.settings.borrow().appendonly {
-        _ = kept.wait_for(|&kept| kept >= place).await;
+        kept.await;
     }
 }
 

@@ -121,6 +121,37 @@ fn a_replica_whose_disk_is_stuck_stops_reading_its_link() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn wait_confirms_nothing_that_the_primary_would_restart_without() {
+    let (primary, replica) = (Node::solo_with(&["--appendonly", "yes"]), Node::start());
+    replica.replicate(&primary);
+    primary.limit_file_size(Some(20_000));
+    let mut client = primary.client();
+    client.call(&["SET", "k", &"x".repeat(30_000)]);
+    replica.catch_up_with(&primary);
+    client.check("WAIT 1 200", ":0");
+    client.send("WAIT 1 0");
+    primary.limit_file_size(None);
+    client.expect(":1");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn migrate_keeps_a_key_that_the_target_would_restart_without() {
+    let (source, target) = (Node::solo(), Node::solo_with(&["--appendonly", "yes"]));
+    source.check("SETRANGE k 30000 x", ":30001");
+    source.check("CONFIG SET rdbcompression no", "+OK");
+    target.limit_file_size(Some(20_000));
+    let migrate = |millis| format!("MIGRATE 127.0.0.1 {} k 0 {millis} REPLACE", target.port());
+    assert!(source.run(&migrate(200)).to_string().starts_with("-IOERR"));
+    source.check("EXISTS k", ":1");
+    target.wait_for_persistence("aof_last_write_status", "err");
+    target.limit_file_size(None);
+    target.wait_for_persistence("aof_last_write_status", "ok");
+    source.check(&migrate(60_000), "+OK");
+}
+
+#[test]
 fn the_single_file_of_an_old_redis_moves_into_the_folder() {
     let mut node = Node::solo();
     let old = commands(&["SELECT 0", "SET k 1", "PEXPIREAT k 1", "INCR k", "PERSIST k"]);

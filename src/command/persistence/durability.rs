@@ -51,8 +51,7 @@ impl Session {
         };
         if self.settings.appendfsync == Fsync::Always && *server.persistence.kept.borrow() < needed
         {
-            let mut kept = server.persistence.kept.subscribe();
-            self.gates.push(Box::pin(async move { _ = kept.wait_for(|&at| at >= needed).await }));
+            self.gates.push(Box::pin(server.persistence.keeping(needed)));
         }
     }
 }

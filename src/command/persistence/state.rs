@@ -53,6 +53,12 @@ impl Persistence {
         *self.keeper.get().expect("set before any command runs")
     }
 
+    /// Ends once the journal is `kept` up to `place`, and so outlasts this process.
+    pub fn keeping(&self, place: u64) -> impl Future<Output = ()> + use<> {
+        let mut kept = self.kept.subscribe();
+        async move { _ = kept.wait_for(|&kept| kept >= place).await }
+    }
+
     /// Holds writes while the disk is too far behind them, and returns whether it is.
     pub fn check_lag(&self, store: &Store) -> bool {
         let is_behind = self.unwritten_bytes(store) > MAX_UNWRITTEN_BYTES;

@@ -19,6 +19,10 @@ const NO_LOCAL_FILE: &str =
 struct Copies {
     position: Position,
     replicas: watch::Receiver<Replicas>,
+    /// Replicas count only once the journal is kept up to `place`. A primary that restarts from its
+    /// append-only file keeps its role, and they would lose whatever that file lacks.
+    kept: watch::Receiver<u64>,
+    place: u64,
     /// Only if it is copies on disk that count.
     fsynced: Option<watch::Receiver<Option<Position>>>,
 }
@@ -71,7 +75,8 @@ fn wait_for(
     // The feed may have started anew since the connection's last write.
     ctx.session.written = ctx.session.written.min(server.store.feed.end());
     let (position, replicas) = (ctx.session.written, server.replication.replicas.subscribe());
-    let mut copies = Copies { position, replicas, fsynced };
+    let (kept, place) = (server.persistence.kept.subscribe(), ctx.session.journaled);
+    let mut copies = Copies { position, replicas, kept, place, fsynced };
     if ctx.nested || copies.suffice(wanted) {
         copies.write(ctx.reply);
         return Ok(());
@@ -110,9 +115,11 @@ impl Copies {
     /// Here, and on replicas.
     fn count(&self) -> [i64; 2] {
         let has_it = |position: Option<Position>| position >= Some(self.position);
+        let is_kept = *self.kept.borrow() >= self.place;
         let replicas = self.replicas.borrow();
         let on_replicas = replicas.values().filter(|it| {
-            it.is_online()
+            is_kept
+                && it.is_online()
                 && has_it(if self.fsynced.is_some() { it.fsynced } else { Some(it.applied) })
         });
         let here = self.fsynced.as_ref().is_some_and(|fsynced| has_it(*fsynced.borrow()));
@@ -125,12 +132,11 @@ impl Copies {
     }
 
     async fn changed(&mut self) {
-        match &mut self.fsynced {
-            None => _ = self.replicas.changed().await,
-            Some(fsynced) => tokio::select! {
-                _ = self.replicas.changed() => {}
-                _ = fsynced.changed() => {}
-            },
+        let fsynced = async { self.fsynced.as_mut()?.changed().await.ok() };
+        tokio::select! {
+            _ = self.replicas.changed() => {}
+            _ = self.kept.changed() => {}
+            Some(()) = fsynced => {}
         }
     }
 
