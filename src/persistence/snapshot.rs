@@ -129,7 +129,7 @@ impl Snapshot {
             let (mut in_order, mut written_keys) = (Slot::all(), 0);
             while let Some(slot) = pace.next_urgent().or_else(|| in_order.next()) {
                 let Some(view) = views[slot.index()].take() else { continue };
-                view.drain(|entry| {
+                view.drain(Entry::prefetch_value, |entry| {
                     if progress.is_cancelled.load(Relaxed) {
                         return Err(io::Error::other("it was cancelled"));
                     }

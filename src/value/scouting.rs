@@ -7,6 +7,11 @@ use super::{Entry, Payload, Value};
 use crate::prefetch::{Scout, prefetch, prefetch_lines};
 
 impl Entry {
+    /// For an entry that is in the cache.
+    pub fn prefetch_value(&self) {
+        self.scout_value(&mut Scout::new(1, false), None);
+    }
+
     /// Leads `scout` to the value, and in a large collection to the member with that hash.
     #[inline]
     pub fn scout_value(&self, scout: &mut Scout, member: Option<u64>) -> Option<()> {

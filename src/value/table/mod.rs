@@ -224,8 +224,13 @@ impl<V: Object> Table<V> {
         })
     }
 
-    /// Visits every entry, letting go of each chunk as soon as it is done.
-    pub fn drain<E>(self, mut visit: impl FnMut(&Entry<V>) -> Result<(), E>) -> Result<(), E> {
+    /// Visits every entry, letting go of each chunk as soon as it is done. `prepare` sees each a
+    /// little earlier.
+    pub fn drain<E>(
+        self,
+        prepare: impl Fn(&Entry<V>),
+        mut visit: impl FnMut(&Entry<V>) -> Result<(), E>,
+    ) -> Result<(), E> {
         let chunks = match self.chunks {
             Chunks::One(chunk) => vec![chunk],
             Chunks::Many(mut all) => std::mem::take(&mut Arc::make_mut(&mut all).chunks),
@@ -233,7 +238,12 @@ impl<V: Object> Table<V> {
         chunks.into_iter().try_for_each(|chunk| {
             let mut entries = chunk.cells().iter().flatten();
             entries.clone().for_each(Entry::prefetch);
-            entries.try_for_each(&mut visit)
+            let mut coming = entries.clone();
+            coming.by_ref().take(2).for_each(&prepare);
+            entries.try_for_each(|entry| {
+                coming.next().into_iter().for_each(&prepare);
+                visit(entry)
+            })
         })
     }
 
