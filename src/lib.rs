@@ -19,6 +19,7 @@ pub mod config;
 mod entrance;
 mod feed;
 mod glob;
+mod huge_pages;
 mod latency;
 mod lease;
 mod migration;

@@ -348,6 +348,8 @@ settings! {
     "lfu-decay-time" => lfu_decay_time: u32, Live, "1", Integer(0..=i32::MAX as i64);
     /// Leave eviction to the primary. With `no`, a replica also evicts, and so lacks keys.
     "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
+    /// Join the full parts of a heap of 256 MB or more into huge pages, where Linux allows it.
+    "huge-pages" => huge_pages: bool, Live, "yes", YesNo;
     /// Move keys out of sparse pages, so that those can be returned to the system.
     "activedefrag" => activedefrag: bool, Live, "yes", YesNo;
     /// The least waste, which is resident memory beyond `used_memory`, that starts that.

@@ -107,8 +107,10 @@ pub static GROUPS: &[Group] = &[
         (&["lazyfree-lazy-user-flush"], "no", Flag),
         (&["replica-lazy-flush", "slave-lazy-flush"], "no", Flag),
     ]),
-    ignored("the allocator is mimalloc, without huge pages", &[
+    ignored("the allocator is mimalloc", &[
         (&["jemalloc-bg-thread"], "yes", Flag),
+    ]),
+    ignored("there is no fork for huge pages to slow down; see huge-pages", &[
         (&["disable-thp"], "yes", Flag),
     ]),
     ignored("a node shows no logo and keeps its process title", &[

@@ -14,6 +14,7 @@ mod failover;
 mod files;
 mod functions;
 mod guarded;
+mod huge_pages;
 mod keys;
 mod levelling;
 mod managing;

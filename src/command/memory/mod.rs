@@ -3,6 +3,7 @@
 mod commands;
 mod defrag;
 mod footprint;
+mod gathering;
 mod limit;
 mod report;
 mod spells;
@@ -15,6 +16,7 @@ use tokio::sync::watch;
 pub use self::commands::command;
 use self::defrag::Defrag;
 pub use self::defrag::keep_compact;
+pub use self::gathering::keep_pages_huge;
 pub use self::limit::{OUT_OF_MEMORY, check, keep_to_limit, make_room, make_room_early};
 pub use self::report::{info, info_stats};
 use self::spells::Spells;
