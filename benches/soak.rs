@@ -1,0 +1,182 @@
+//! Keeps a cluster under mixed load and moves, and shows whether memory and descriptors stay level:
+//!
+//! ```sh
+//! cargo bench --bench soak -- --minutes 30
+//! ```
+//!
+//! The data is bounded, and each slot that moves away comes back, so whatever keeps growing leaks.
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use clap::Parser;
+
+use support::{Client, Cluster, Node, Reply, admin, wait_until};
+
+const TAGS: u64 = 200;
+const CLIENTS: usize = 4;
+const PIPELINE: usize = 20;
+/// How much the last third may exceed the middle one, as a factor and an amount.
+const LEVEL: [(f64, f64); 3] = [(1.05, 2.0), (1.0, 4.0), (1.0, 2.0)];
+const MEASURES: [&str; 3] = ["resident MB", "descriptors", "threads"];
+
+/// `@` is a hash tag, `#` a number below 100, and `$` a value of up to 2 KB.
+const REQUESTS: &[&str] = &[
+    "SET @s# $",
+    "SET @e# $ PX 1#0",
+    "GET @s#",
+    "MGET @s# @e#",
+    "UNLINK @s#",
+    "INCR @n#",
+    "HSET @h f# $",
+    "HGETALL @h",
+    "SADD @set m## m##",
+    "SPOP @set 2",
+    "ZADD @z # m#",
+    "ZRANGE @z 0 #",
+    "LPUSH @l $",
+    "LTRIM @l 0 #",
+    "BLPOP @none 0.001",
+    "XADD @x MAXLEN 100 * f $",
+    "XGROUP CREATE @x g 0 MKSTREAM",
+    "XREADGROUP GROUP g c# COUNT 2 NOACK STREAMS @x >",
+    "PFADD @log ##",
+    "EVAL return(redis.call('get',KEYS[1])or(#)) 1 @s#",
+    "WATCH @s#",
+    "GET {evenkeel-copy:#}hot",
+    "INCR hot",
+    "SPUBLISH @channel $",
+];
+
+#[derive(Parser)]
+struct Options {
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(3..))]
+    minutes: u64,
+    /// Passed by `cargo bench`, but not by `cargo test --all-targets`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> ExitCode {
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return ExitCode::SUCCESS;
+    }
+    let minutes = Options::parse().minutes;
+    let settings = ["--appendonly", "yes", "--save", "60 1", "--notify-keyspace-events", "KEA"];
+    let mut cluster = Cluster::start_with(3, &settings);
+    (0..3).for_each(|primary| cluster.add_replica(Node::start_with(&settings), primary));
+    let addresses: Vec<_> = cluster.nodes.iter().map(Node::address).collect();
+    let (end, served) = (Instant::now() + Duration::from_secs(60 * minutes), AtomicU64::new(0));
+
+    let (samples, laps) = thread::scope(|scope| {
+        (0..CLIENTS).for_each(|_| _ = scope.spawn(|| keep_asking(&addresses, end, &served)));
+        let (mut samples, mut laps) = (Vec::new(), 0);
+        while Instant::now() < end {
+            lap(&addresses);
+            laps += 1;
+            samples.push(cluster.nodes.iter().map(measure).collect::<Vec<_>>());
+        }
+        (samples, laps)
+    });
+    println!("{minutes} minutes, {} requests served, {laps} laps of moves", served.into_inner());
+    ExitCode::from(u8::from(!report(&samples)))
+}
+
+/// Each connection is short-lived, tracks keys or listens, and is dropped with requests under way.
+fn keep_asking(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
+    while Instant::now() < end {
+        let node = fastrand::choice(nodes).unwrap();
+        let mut client = Client::connect(node).unwrap().resp3();
+        client
+            .send(["CLIENT TRACKING ON", "SUBSCRIBE __keyevent@0__:expired"][fastrand::usize(..2)]);
+        for _ in 0..fastrand::u8(1..20) {
+            client.send_raw((0..PIPELINE).flat_map(|_| request()).collect::<Vec<_>>());
+            client.send("ECHO done");
+            loop {
+                match client.receive() {
+                    Reply::Bulk(text) if text == b"done" => break,
+                    Reply::Error(_) | Reply::Push(_) => {}
+                    _ => _ = served.fetch_add(1, Relaxed),
+                }
+            }
+            thread::sleep(Duration::from_millis(2));
+        }
+        client.send(&format!("BLPOP {{{}}}none 0", fastrand::u64(..TAGS)));
+    }
+}
+
+fn request() -> Vec<u8> {
+    let tag = format!("{{{}}}", fastrand::u64(..TAGS));
+    let fill = |symbol| match symbol {
+        '@' => tag.clone(),
+        '#' => fastrand::u8(..100).to_string(),
+        '$' => "x".repeat(1 << fastrand::u8(..12)),
+        other => other.into(),
+    };
+    let words = fastrand::choice(REQUESTS).unwrap().split(' ');
+    Client::encode(&words.map(|word| word.chars().map(fill).collect()).collect::<Vec<String>>())
+}
+
+/// A whole move and a move by keys, there and back, with two failovers between.
+fn lap(nodes: &[SocketAddr]) {
+    let (seed, first) = (nodes[0], fastrand::u16(..4000));
+    let run = |args: String| {
+        wait_until("the cluster is well", || {
+            admin::spawn(&format!("check {seed}")).wait().success()
+        });
+        admin::run(&format!("{args} --yes"), 0);
+    };
+    let send = |node: usize, command: String| Client::connect(nodes[node]).unwrap().run(&command);
+    let mut slots = (0..TAGS).map(|tag| redis_protocol::redis_keyslot(tag.to_string().as_bytes()));
+    let open = slots.find(|&slot| (first..5000).contains(&slot)).unwrap_or(first);
+    for (from, to) in [(0, 1), (1, 0)] {
+        send(
+            to,
+            format!(
+                "CLUSTER SETSLOT {open} IMPORTING {}",
+                send(from, "CLUSTER MYID".into()).text()
+            ),
+        );
+        admin::run(&format!("move {seed} --slots {open} --to {} --yes", nodes[to]), 0);
+    }
+    run(format!("move {seed} --slots {first}-{} --to {}", first + 1000, nodes[2]));
+    let shard = fastrand::usize(..3);
+    [shard + 3, shard]
+        .into_iter()
+        .for_each(|it| run(format!("failover {seed} --to {}", nodes[it])));
+    run(format!("move {seed} --slots {first}-{} --to {seed}", first + 1000));
+    thread::sleep(Duration::from_secs(3));
+}
+
+fn measure(node: &Node) -> [f64; 3] {
+    let count =
+        |folder| fs::read_dir(format!("/proc/{}/{folder}", node.process.id())).unwrap().count();
+    let resident: f64 = node.info("used_memory_rss").parse().unwrap();
+    [resident / 1e6, count("fd") as f64, count("task") as f64]
+}
+
+/// Prints each node's medians in each third of the run, and returns whether all are level.
+fn report(samples: &[Vec<[f64; 3]>]) -> bool {
+    let mut is_level = true;
+    for (index, (name, (factor, amount))) in MEASURES.iter().zip(LEVEL).enumerate() {
+        for node in 0..samples[0].len() {
+            let [early, middle, late] = [0, 1, 2].map(|third| {
+                let part = &samples[third * samples.len() / 3..(third + 1) * samples.len() / 3];
+                let mut values: Vec<_> = part.iter().map(|sample| sample[node][index]).collect();
+                values.sort_by(f64::total_cmp);
+                values[values.len() / 2]
+            });
+            let grows = late > middle * factor + amount;
+            let remark = if grows { "  grows" } else { "" };
+            println!("node {node}, {name:12} {early:7.1} {middle:7.1} {late:7.1}{remark}");
+            is_level &= !grows;
+        }
+    }
+    is_level
+}

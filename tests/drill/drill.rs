@@ -1,0 +1,258 @@
+//! A cluster under clients, through rounds of chores and strikes.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::checker::{Checker, Promise, Window};
+use crate::clients::{Caller, Key, Workload, numbers};
+use crate::host::{self, Host, address};
+use crate::inspection::{Contents, inspect};
+use crate::network::Network;
+use crate::operator::{Status, send, tool};
+use crate::script::{Disk, Setup, TAGS};
+use crate::support::{PATIENCE, Reply, wait_until};
+use crate::verdict::{Breach, Verdict};
+
+/// For phases with faults. In the others it is long, so that a busy machine fails no node.
+pub const NODE_TIMEOUT: Duration = Duration::from_millis(1500);
+const CALM_NODE_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub struct Drill {
+    pub setup: Setup,
+    pub hosts: Vec<Host>,
+    pub network: Network,
+    pub origin: Instant,
+    /// For healing.
+    pub patience: Duration,
+    /// Of the phase under way.
+    pub verdict: Verdict,
+    pub windows: Vec<Window>,
+    node_timeout: Duration,
+    /// What earlier phases left, which must stay as it is.
+    resting: Contents,
+    phases: usize,
+    records: PathBuf,
+    journal: File,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    Planned,
+    Faulty,
+}
+
+impl Drill {
+    /// Takes the calling thread into the drill's network.
+    pub fn start(name: &str, setup: Setup) -> Drill {
+        let records = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("drill").join(name);
+        _ = fs::remove_dir_all(&records);
+        fs::create_dir_all(&records).unwrap();
+        let network = Network::new(setup.nodes());
+        host::keep_mounts_private();
+        let mut drill = Drill {
+            setup,
+            hosts: (0..setup.nodes()).map(|id| Host::new(id, &records)).collect(),
+            network,
+            origin: Instant::now(),
+            patience: PATIENCE,
+            verdict: Verdict::default(),
+            windows: Vec::new(),
+            node_timeout: CALM_NODE_TIMEOUT,
+            resting: Contents::new(),
+            phases: 0,
+            journal: File::create(records.join("journal")).unwrap(),
+            records,
+        };
+        drill.note(format!("{setup:?}"));
+        drill.form_cluster();
+        drill
+    }
+
+    fn form_cluster(&mut self) {
+        let nodes = 0..self.setup.nodes();
+        nodes.clone().for_each(|node| self.ensure_running(node));
+        wait_until("the nodes listen", || nodes.clone().all(|node| send(node, "PING").is_ok()));
+        let addresses: Vec<_> = nodes.map(|node| address(node).to_string()).collect();
+        let (addresses, replicas) = (addresses.join(" "), self.setup.replicas);
+        let created = tool(&format!("create {addresses} --replicas {replicas} --yes"));
+        assert_eq!(created["outcome"], "done", "{created}");
+
+        // Gives moves, syncs and snapshots something to carry.
+        let mut caller = Caller::new(self.setup.nodes());
+        for tag in TAGS.map(String::from).into_iter().chain((0..40).map(|it| it.to_string())) {
+            let scale = if TAGS.contains(&&*tag) { 10 } else { 1 };
+            let pairs = (0..20 * scale).map(|it| format!(" {{{tag}}}{it} {it:0>100}"));
+            caller.run(&format!("MSET{}", pairs.collect::<String>()));
+            let fields = (0..100 * scale).map(|it| format!(" {it} {it:0>60}"));
+            caller.run(&format!("HSET {{{tag}}}hash{}", fields.collect::<String>()));
+        }
+        self.resting = self.heal_and_inspect().unwrap_or_else(|| panic!("{}", self.verdict));
+    }
+
+    pub fn ensure_running(&mut self, node: usize) {
+        let Setup { disk, has_small_backlog, .. } = self.setup;
+        let settings = format!(
+            "--protected-mode no --enable-debug-command yes --workers 2 --cluster-node-timeout {} \
+             --cluster-allow-replica-migration no --slot-migration-max-bandwidth 250kb \
+             --repl-backlog-size {} --appendonly {} --appendfsync {}",
+            self.node_timeout.as_millis(),
+            if has_small_backlog { "16kb" } else { "1mb" },
+            if disk == Disk::Snapshots { "no" } else { "yes" },
+            if disk == Disk::Always { "always" } else { "everysec" },
+        );
+        let settings: Vec<_> = settings.split(' ').map(String::from).collect();
+        if let Err(text) = self.hosts[node].ensure_running(&self.network, &settings) {
+            self.verdict.add(Breach::Failed, text);
+        }
+    }
+
+    /// Runs `events` under clients with keys of their own, and judges the outcome.
+    pub fn run(&mut self, phase: Phase, events: impl FnOnce(&mut Drill, &Workload)) -> Verdict {
+        self.node_timeout = if phase == Phase::Faulty { NODE_TIMEOUT } else { CALM_NODE_TIMEOUT };
+        let timeout = format!("CONFIG SET cluster-node-timeout {}", self.node_timeout.as_millis());
+        (0..self.setup.nodes()).for_each(|node| _ = send(node, &timeout).unwrap());
+        let workload = &Workload::new(self.new_keys(), self.setup, self.origin);
+        thread::scope(|scope| {
+            let _ending = Ending(workload);
+            for (keys, percent_writes) in workload.keys.chunks(2).zip([70, 15].repeat(TAGS.len())) {
+                for confirms in [false, false, true] {
+                    scope.spawn(move || workload.work_on(keys, percent_writes, confirms));
+                }
+            }
+            wait_for_traffic(workload);
+            events(self, workload);
+            if self.verdict.is_clean() {
+                wait_for_traffic(workload);
+            }
+        });
+        let windows = std::mem::take(&mut self.windows);
+        self.note(format!("{windows:?}"));
+        match phase {
+            Phase::Planned => self.judge(workload, &Promise::Linearizable),
+            Phase::Faulty => self.judge(workload, &Promise::LossOnlyIn(windows)),
+        }
+        let verdict = std::mem::take(&mut self.verdict);
+        self.note(verdict.to_string());
+        verdict
+    }
+
+    fn new_keys(&mut self) -> Vec<Key> {
+        self.phases += 1;
+        let status = Status::fetch();
+        let key = |(tag, kind)| {
+            let name = format!("{{{tag}}}{kind}{}", self.phases);
+            let ask = |shard: &Vec<_>| send(shard[0], &format!("SKEW COPIES {name}")).ok();
+            let copies = status.shards().iter().find_map(ask).expect("the owner names copies");
+            let copies = copies.items().iter().map(Reply::text).collect();
+            Key { name, is_list: kind == "list", copies, history: Default::default() }
+        };
+        TAGS.iter().flat_map(|tag| [(tag, "list"), (tag, "counter")]).map(key).collect()
+    }
+
+    fn judge(&mut self, workload: &Workload, promise: &Promise) {
+        for (error, request) in workload.surprises.lock().iter() {
+            self.verdict.add(Breach::Failed, format!("{request}: {error}"));
+        }
+        if self.verdict.has(Breach::Stuck) {
+            return;
+        }
+        let Some(contents) = self.heal_and_inspect() else { return };
+        let is_clients = |name: &String| workload.keys.iter().any(|key| key.name == *name);
+        for name in self.resting.keys().filter(|it| self.resting.get(*it) != contents.get(*it)) {
+            self.verdict.add(Breach::Lost, format!("{name} has changed or gone"));
+        }
+        for name in contents.keys().filter(|it| !self.resting.contains_key(*it) && !is_clients(it))
+        {
+            self.verdict.add(Breach::Invented, format!("nobody wrote {name}"));
+        }
+        self.resting = contents;
+
+        let mut caller = Caller::new(self.setup.nodes());
+        for Key { name, is_list, history, .. } in &workload.keys {
+            let (history, verdict) = (&*history.lock(), &mut self.verdict);
+            verdict.acknowledged += history.writes.iter().filter(|it| it.count.is_some()).count();
+            verdict.confirmed += history.writes.iter().filter(|it| it.is_confirmed).count();
+            verdict.reads += history.reads.len();
+            verdict.reads_of_copies += history.reads.iter().filter(|it| it.is_of_copy).count();
+            let command =
+                if *is_list { format!("LRANGE {name} 0 -1") } else { format!("GET {name}") };
+            let end = numbers(&caller.run(&command));
+            let mut checker = Checker { key: name, history, promise, verdict };
+            match is_list {
+                true => checker.check_list(&end),
+                false => checker.check_counter(end.iter().sum()),
+            }
+            if !self.verdict.is_clean() {
+                let text = format!("{end:?}\n{history:?}").replace("}, Write {", "}\nWrite {");
+                fs::write(self.records.join(name), text.replace("}, Read {", "}\nRead {")).unwrap();
+            }
+        }
+    }
+
+    /// Starts the nodes that are down, finishes moves by keys as the tool advises, and waits.
+    pub fn heal(&mut self) -> Option<Status> {
+        let started = Instant::now();
+        loop {
+            let nodes = 0..self.setup.nodes();
+            nodes.clone().for_each(|node| self.ensure_running(node));
+            let is_sure = |it: Reply| !it.text().contains("fail") && !it.text().contains("discon");
+            let is_late = started.elapsed() > self.patience;
+            if is_late || nodes.map(|it| send(it, "CLUSTER NODES")).all(|it| it.is_ok_and(is_sure))
+            {
+                let status = Status::fetch();
+                if is_late {
+                    self.verdict.add(Breach::Stuck, status.0.to_string());
+                    return None;
+                } else if status.is_settled() {
+                    return Some(status);
+                } else if let Some(remedy) = status.remedy() {
+                    self.note(format!("{remedy}: {}", tool(&remedy)));
+                }
+            }
+            thread::sleep(Duration::from_millis(100));
+        }
+    }
+
+    fn heal_and_inspect(&mut self) -> Option<Contents> {
+        let (shards, started) = (self.heal()?.shards(), Instant::now());
+        loop {
+            match inspect(&shards) {
+                Ok(contents) => return Some(contents),
+                Err((breach, text)) if started.elapsed() > self.patience => {
+                    self.verdict.add(breach, text);
+                    return None;
+                }
+                Err(_) => thread::sleep(Duration::from_millis(100)),
+            }
+        }
+    }
+
+    /// With the time that the history uses, and the one in the nodes' logs.
+    pub fn note(&mut self, text: String) {
+        let (since_start, now) = (self.origin.elapsed(), SystemTime::UNIX_EPOCH.elapsed().unwrap());
+        let (minute, second) = (now.as_secs() / 60 % 60, now.as_secs_f64() % 60.0);
+        writeln!(self.journal, "{since_start:.3?} :{minute:02}:{second:06.3} {text}").unwrap();
+    }
+}
+
+/// Until each key has taken another write.
+fn wait_for_traffic(workload: &Workload) {
+    let count = |key: &Key| key.history.lock().writes.iter().filter_map(|it| it.count).count();
+    let before: Vec<_> = workload.keys.iter().map(count).collect();
+    wait_until("each key takes a write", || {
+        workload.keys.iter().zip(&before).all(|(key, &before)| count(key) > before)
+    });
+}
+
+/// Ends the clients, also when the drill panics.
+struct Ending<'a>(&'a Workload);
+
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        self.0.is_over.store(true, Relaxed);
+    }
+}
