@@ -35,6 +35,7 @@ mod reaper;
 mod replication;
 mod resp;
 mod room;
+mod runtime;
 mod script;
 mod skew;
 mod slot;

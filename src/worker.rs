@@ -7,6 +7,8 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Between two attempts at a lock, for a thread that may sleep.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
+/// When the system refuses a thread, tokio reports nothing, and no spare ever begins.
+const SPARE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Runs `work` on this thread while a spare thread takes over the worker's other connections.
 /// Off a worker, it just runs `work`.
@@ -45,6 +47,6 @@ pub fn hand_over() {
     // `step_aside` takes the worker back unless the spare has begun, which a finished task proves.
     step_aside(|| {
         tokio::spawn(async move { has_run.send(()) });
-        wait.recv().ok();
+        wait.recv_timeout(SPARE_PATIENCE).ok();
     });
 }

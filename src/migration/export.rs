@@ -19,7 +19,7 @@ use crate::store::Tap;
 use crate::time::UnixMillis;
 use crate::wire::Wire;
 use crate::worker::RETRY_PAUSE;
-use crate::{pieces, rdb};
+use crate::{pieces, rdb, runtime};
 
 const BATCH_BYTES: u64 = 128 * 1024;
 /// The slots are paused only once a round of changes has taken no longer than this to apply.
@@ -43,19 +43,17 @@ pub fn start(server: &'static Server, transfer: Transfer) {
     let id = transfer.id;
     let fail = move |why| server.cluster.change(|machine| machine.abandon_transfer(id, why));
     let started =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-            std::thread::Builder::new().name("export".into()).spawn(move || {
-                let mut taps =
-                    Taps { server, transfer: &transfer, tap: Arc::default(), paused_at: None };
-                let is_over = |stage: &Stage| stage.has_ended() || *stage == Stage::Given;
-                runtime.block_on(async {
-                    tokio::select! {
-                        biased;
-                        _ = server.cluster.stage_after(id, is_over) => {}
-                        Err(failure) = export(&mut taps) => fail(failure.to_string()),
-                    }
-                });
-            })
+        runtime::spawn(std::thread::Builder::new().name("export".into()), move |runtime| {
+            let mut taps =
+                Taps { server, transfer: &transfer, tap: Arc::default(), paused_at: None };
+            let is_over = |stage: &Stage| stage.has_ended() || *stage == Stage::Given;
+            runtime.block_on(async {
+                tokio::select! {
+                    biased;
+                    _ = server.cluster.stage_after(id, is_over) => {}
+                    Err(failure) = export(&mut taps) => fail(failure.to_string()),
+                }
+            });
         });
     if let Err(error) = started {
         fail(format!("cannot start a thread: {error}"));

@@ -12,8 +12,8 @@ use super::workers::STACK_BYTES;
 use crate::cluster::Data;
 use crate::command::Server;
 use crate::persistence::{self, Found};
-use crate::replication;
 use crate::store::Holds;
+use crate::{replication, runtime};
 
 /// Gives the moment to accept clients: after a short load, or early in a long one, so that they are
 /// told LOADING.
@@ -21,12 +21,11 @@ pub fn start(server: &'static Server) -> io::Result<impl Future<Output = ()>> {
     // A limit on the size of files is then an error like a full disk, and not the node's end.
     drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
     let (loading, loaded) = oneshot::channel::<()>();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let thread = std::thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
-    thread.spawn(move || {
+    runtime::spawn(thread, move |runtime| {
         let data = load(server);
         drop(loading);
-        runtime.block_on(replication::keep_role(server, data))
+        runtime.block_on(replication::keep_role(server, data));
     })?;
     Ok(async move {
         tokio::select! {

@@ -29,7 +29,7 @@ use crate::open_files;
 use crate::persistence;
 use crate::store::Store;
 use crate::time::Ticks;
-use crate::{balancer, borrower, tls};
+use crate::{balancer, borrower, runtime, tls};
 
 /// Names the setting or the resource at fault.
 #[derive(Debug, thiserror::Error)]
@@ -108,9 +108,9 @@ fn spawn_async<F: Future>(
     name: &str,
     work: impl FnOnce() -> F + Send + 'static,
 ) -> Result<(), StartError> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(failed("cannot start a thread"))?;
-    spawn(name, move || drop(runtime.block_on(work())))
+    let thread = std::thread::Builder::new().name(name.into());
+    runtime::spawn(thread, move |runtime| drop(runtime.block_on(work())))
+        .map_err(failed("cannot start a thread"))
 }
 
 async fn serve(

@@ -34,7 +34,14 @@ impl Workers {
                 .max_blocking_threads(SPARE_THREADS)
                 .thread_stack_size(STACK_BYTES)
                 .thread_name(format!("worker-{number}"));
-            builder.enable_io().enable_time().build()
+            let runtime = builder.enable_io().enable_time().build()?;
+            // When the system refuses a spare thread, tokio panics unless it has another.
+            runtime.spawn_blocking(|| {
+                loop {
+                    std::thread::park();
+                }
+            });
+            Ok(runtime)
         };
         let runtimes = (0..count).map(build).collect::<io::Result<_>>()?;
         Ok(Box::leak(Box::new(Workers { runtimes, adopted: AtomicUsize::new(0) })))

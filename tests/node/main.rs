@@ -54,6 +54,8 @@ mod splitting;
 mod start_up;
 mod streams;
 mod strings;
+#[cfg(target_os = "linux")]
+mod threads;
 mod tls;
 mod tracing;
 mod transactions;
