@@ -150,18 +150,16 @@ impl ResultWriter<'_> {
             let format = std::array::from_fn(|at| format.get(at).copied().unwrap_or(b' '));
             self.reply.verbatim_as(format, &text);
         } else if sole_field(lua, table, "map") == Value::Table {
-            self.reply.map(lua.shape().0);
-            lua.visit_pairs(-1, |lua| {
+            self.pairs(lua, Reply::map, |writer, lua| {
                 lua.insert(-2);
-                self.value(lua, depth);
+                writer.value(lua, depth);
                 lua.pop(1);
-                self.value(lua, depth);
+                writer.value(lua, depth);
             });
         } else if sole_field(lua, table, "set") == Value::Table {
-            self.reply.set(lua.shape().0);
-            lua.visit_pairs(-1, |lua| {
+            self.pairs(lua, Reply::set, |writer, lua| {
                 lua.pop(1);
-                self.value(lua, depth);
+                writer.value(lua, depth);
             });
         } else {
             let mut len = 0;
@@ -176,6 +174,21 @@ impl ResultWriter<'_> {
                 self.value(lua, depth);
             }
         }
+    }
+
+    /// Counts as it writes, since any push may run the collector, which takes pairs from a weak table.
+    fn pairs(
+        &mut self,
+        lua: &mut Lua,
+        header: fn(&mut Reply, usize),
+        write: impl Fn(&mut Self, &mut Lua),
+    ) {
+        let (mark, mut count) = (self.reply.mark(), 0);
+        lua.visit_pairs(-1, |lua| {
+            write(self, lua);
+            count += 1;
+        });
+        self.reply.insert(mark, |reply| header(reply, count));
     }
 }
 

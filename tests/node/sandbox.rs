@@ -127,3 +127,21 @@ fn endless_growth_gets_an_error() {
     client.check("CONFIG SET script-max-memory 0", "+OK");
     assert_eq!(eval(client, "return #('x'):rep(2e6)"), ":2000000");
 }
+
+#[test]
+fn a_weak_table_that_shrinks_while_it_is_returned_gives_a_whole_reply() {
+    let node = Node::solo();
+    let client = &mut node.client();
+    for kind in ["map", "set"] {
+        // The long string leaves the collector so far behind that each later push is a step of it.
+        let script = format!(
+            "local weak, kept = setmetatable({{}}, {{__mode = 'k'}}), {{}}
+            for i = 1, 2000 do kept[i] = {{}} weak[kept[i]] = i end
+            collectgarbage('setpause', 0) collectgarbage()
+            local long = ('x'):rep(1e6)
+            return {{{{{kind} = weak}}, 'last'}}"
+        );
+        assert!(eval(client, &script).ends_with(r#"], "last"]"#));
+        client.check("PING", "+PONG");
+    }
+}
