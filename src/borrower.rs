@@ -8,8 +8,6 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use bytes::BufMut;
-use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::time::{Instant, sleep_until};
 
@@ -121,16 +119,12 @@ impl Link {
         let (mut inbox, mut unsent, mut since) =
             (Inbox::default(), Tape::default(), Instant::now());
         loop {
-            let (buffer, room) = inbox.room();
-            let mut buffer = buffer.limit(room);
             let is_owed = !self.asked.is_empty();
             tokio::select! {
                 biased;
-                count = wire.stream.read_buf(&mut buffer) => {
-                    match count? {
-                        0 => return Err(wire::closed()),
-                        count if count == room => inbox.widen(),
-                        _ => {}
+                count = wire::read_into(&mut inbox, &mut wire.stream) => {
+                    if count? == 0 {
+                        return Err(wire::closed());
                     }
                     inbox.parse(LIMITS).map_err(io::Error::other)?;
                     while inbox.waiting() > 0 {

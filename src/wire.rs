@@ -4,13 +4,15 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use bytes::BufMut;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use crate::cluster::{Host, NodeId};
 use crate::command::Server;
 use crate::feed::{Tape, Word, words};
+use crate::resp::Inbox;
 use crate::tls::{Caller, Stream};
 
 const BUFFER_BYTES: usize = 64 * 1024;
@@ -146,6 +148,19 @@ impl Wire {
     pub async fn closed(&mut self) {
         _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
     }
+}
+
+/// Adds what arrives next to `inbox`, and returns how much. Loses nothing if it is cancelled.
+pub async fn read_into(
+    inbox: &mut Inbox,
+    stream: &mut (impl AsyncRead + Unpin),
+) -> io::Result<usize> {
+    let (buffer, room) = inbox.room();
+    let count = stream.read_buf(&mut buffer.limit(room)).await?;
+    if count == room {
+        inbox.widen();
+    }
+    Ok(count)
 }
 
 /// A long request is refused before its command is looked at.

@@ -5,10 +5,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::Duration;
 
-use bytes::BufMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -29,11 +27,11 @@ use crate::store::{Event, Holds, Locks};
 use crate::text::Text;
 use crate::time::UnixMillis;
 use crate::tls::Stream;
+use crate::wire::read_into;
 use crate::worker::RETRY_PAUSE;
 
 /// The replicas must have reached one such mark before the stream passes the next.
 const STRIDE_BYTES: u64 = 8 << 20;
-const LINGER: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -97,9 +95,7 @@ async fn answer(
     let mut reply = Reply::default();
     reply.error(format!("ERR {failure}").as_bytes());
     stream.write_all(&reply.into_bytes()).await?;
-    stream.shutdown().await?;
-    // Closing with input unread would reset the connection, and the reason might be lost.
-    _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    stream.hang_up().await;
     Ok(())
 }
 
@@ -155,13 +151,10 @@ impl Import<'_> {
         let (mut inbox, mut mark, mut received) = (Inbox::default(), Position(0), 0);
         say(stream, "OK").await?;
         loop {
-            let (buffer, room) = inbox.room();
-            let count = timeout(patience, stream.read_buf(&mut buffer.limit(room))).await;
+            let count = timeout(patience, read_into(&mut inbox, stream)).await;
             let count = count.map_err(io::Error::from)??;
-            match count {
-                0 => return Err(Failure::Refused("the source has ended it".into())),
-                _ if count == room => inbox.widen(),
-                _ => {}
+            if count == 0 {
+                return Err(Failure::Refused("the source has ended it".into()));
             }
             received += count as u64;
             self.meter

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use crate::command::{Counter, Flow, Server, Session, Throttle, run_requests};
 use crate::entrance::Entrance;
@@ -31,7 +31,6 @@ const LONGEST_PARK: Duration = Duration::from_millis(50);
 const EAGER_PARK: Duration = Duration::from_millis(10);
 /// Linux takes no more.
 const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
-const LINGER: Duration = Duration::from_secs(1);
 
 const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
     is set for the default user. In this mode connections are only accepted from the loopback interface. Give the \
@@ -248,11 +247,7 @@ impl Connection {
             return Ok(());
         }
         self.server.clients.remove(self.session.client.id);
-        self.stream.shutdown().await?;
-        // Closing with input unread would reset the connection, and the last reply might be lost.
-        let _ =
-            tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink()))
-                .await;
+        self.stream.hang_up().await;
         Ok(())
     }
 

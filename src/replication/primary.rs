@@ -4,8 +4,7 @@ use std::io;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use bytes::BufMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
+use tokio::io::{AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
 use tracing::info;
 
 use super::full_sync;
@@ -15,6 +14,7 @@ use crate::feed::{Cursor, Position};
 use crate::number::parse_integer;
 use crate::resp::{Args, Inbox, Limits};
 use crate::tls::Stream;
+use crate::wire::{closed, read_into};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const ACK_LIMITS: Limits = Limits { argument_bytes: 1 << 10, buffered_bytes: 1 << 20 };
@@ -152,9 +152,8 @@ impl Follower {
     async fn listen(&self, mut input: ReadHalf<&mut Stream>) -> io::Result<()> {
         let mut inbox = Inbox::default();
         loop {
-            let (buffer, room) = inbox.room();
-            if input.read_buf(&mut buffer.limit(room)).await? == 0 {
-                return Err(io::Error::other("it closed the connection"));
+            if read_into(&mut inbox, &mut input).await? == 0 {
+                return Err(closed());
             }
             inbox.parse(ACK_LIMITS).map_err(io::Error::other)?;
             // While it loads a snapshot it sends empty lines.

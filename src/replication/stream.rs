@@ -5,9 +5,6 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use bytes::BufMut;
-use tokio::io::AsyncReadExt;
-
 use super::keeper::Keeper;
 use super::link::Failure;
 use super::notes;
@@ -15,7 +12,7 @@ use crate::command::{Counter, Replayer, Server};
 use crate::feed::{Position, Tape, Word, words};
 use crate::resp::{Args, Inbox};
 use crate::store::Holds;
-use crate::wire::{Wire, closed};
+use crate::wire::{Wire, closed, read_into};
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);
@@ -30,8 +27,6 @@ pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failur
     let (mut acks, mut last_heard) = (tokio::time::interval(ACK_INTERVAL), Instant::now());
     keeper.gain_link();
     loop {
-        let (buffer, room) = inbox.room();
-        let mut buffer = buffer.limit(room);
         let disk_is_behind = server.persistence.check_lag(&server.store);
         let wants_ack = tokio::select! {
             biased;
@@ -43,11 +38,9 @@ pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failur
                 last_heard = Instant::now();
                 false
             }
-            count = wire.stream.read_buf(&mut buffer), if !disk_is_behind => {
-                match count? {
-                    0 => return Err(closed().into()),
-                    count if count == room => inbox.widen(),
-                    _ => {}
+            count = read_into(&mut inbox, &mut wire.stream), if !disk_is_behind => {
+                if count? == 0 {
+                    return Err(closed().into());
                 }
                 let parsed = inbox.parse(Replayer::LIMITS);
                 batch.apply(server, &mut replayer, &mut inbox)?;

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use rustls::{ClientConnection, ServerConfig, StreamOwned};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
@@ -16,6 +16,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use super::Caller;
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+const LINGER: Duration = Duration::from_secs(1);
 
 /// With TLS a write may stay in a buffer, so the last one must be followed by a flush.
 pub enum Stream {
@@ -58,6 +59,16 @@ impl Stream {
         };
         *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
         Ok(())
+    }
+
+    /// Closing with input unread would reset the connection, and the last bytes sent might be lost.
+    pub async fn hang_up(&mut self) {
+        // With TLS the goodbye is a write, which may wait for a peer that never reads.
+        let drained = async {
+            self.shutdown().await?;
+            tokio::io::copy(self, &mut tokio::io::sink()).await
+        };
+        _ = timeout(LINGER, drained).await;
     }
 
     /// Sends a byte if there is room for it. Works on any thread, even while the runtime is blocked.
