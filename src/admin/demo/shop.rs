@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::ops::Sub;
 use std::time::Duration;
 
-use crc::{CRC_32_ISO_HDLC, Crc};
+use crc_fast::crc32_iso_hdlc;
 use tokio::sync::Mutex;
 use tokio::time::{MissedTickBehavior, interval};
 
@@ -24,7 +24,6 @@ const ROUND: Duration = Duration::from_millis(20);
 const READS_PER_ROUND: usize = 95;
 const WRITES_PER_ROUND: usize = 5;
 const ROUNDS_PER_PRICE: u64 = 50;
-const CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
 #[derive(Clone, Copy)]
 pub enum Item {
@@ -157,7 +156,7 @@ impl Shop {
             Item::Product(number) => format!("product:{number}"),
             Item::Order(number) => order_key(number, self.has_fine_tags),
             Item::Profile(user) => {
-                let hash = CRC32.checksum(field(user).as_bytes()) as usize;
+                let hash = crc32_iso_hdlc(field(user).as_bytes()) as usize;
                 self.profile_keys[hash % self.profile_keys.len()].clone()
             }
             Item::Price => PRICE_KEY.into(),

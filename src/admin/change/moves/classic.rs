@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use crc::{CRC_64_REDIS, Crc};
+use crc_fast::CrcAlgorithm;
 
 use super::{Receipt, Transfer};
 use crate::admin::change::{Control, Event, Unit, look_at};
@@ -129,7 +129,7 @@ impl Ends<'_> {
         let sample = self.source.ask(&["FUNCTION", "DUMP"]).await?.bytes();
         let Some(footer) = sample.last_chunk::<10>() else { return Ok(()) };
         let version = &footer[..2];
-        let checksum = Crc::<u64>::new(&CRC_64_REDIS).checksum(version);
+        let checksum = crc_fast::checksum(CrcAlgorithm::Crc64Redis, version);
         let empty = [version, &checksum.to_le_bytes()].concat();
         let reply = self.target.ask(&[&b"FUNCTION"[..], b"RESTORE", &empty]).await?;
         if reply.refusal().is_some_and(|refusal| refusal.contains("payload version")) {

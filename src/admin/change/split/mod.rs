@@ -21,7 +21,7 @@ pub use run::Verification;
 use self::journal::{Header, Journal, Leftover};
 use self::kind::Kind;
 use self::ledger::Ledger;
-use self::parts::{CRC32, Parts};
+use self::parts::Parts;
 use self::router::{Router, request};
 use self::run::Run;
 use super::{Control, Plan};
@@ -99,7 +99,8 @@ impl Split {
         };
         let elements = ask(kind.count_command(), &key).await?.number().unwrap_or(0);
 
-        let usual_path = || format!("evenkeel-split-{:08x}.journal", CRC32.checksum(&key)).into();
+        let usual_path =
+            || format!("evenkeel-split-{:08x}.journal", crc_fast::crc32_iso_hdlc(&key)).into();
         let journal_path: PathBuf = journal.map_or_else(usual_path, Path::to_owned);
         let journal = journal_path.display().to_string();
         if journal_path.parent().is_some_and(|it| !Path::new(".").join(it).is_dir()) {

@@ -1,12 +1,11 @@
 //! The rule: element `e` belongs to the part whose hash tag is the number `first + crc32(e) % count`.
+//! The CRC is zlib's.
 
 use bytes::Bytes;
-use crc::{CRC_32_ISO_HDLC, Crc};
+use crc_fast::crc32_iso_hdlc;
 
 use crate::slot::Slot;
 
-/// As in zlib.
-pub const CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 /// How many values of `first` are tried.
 const CANDIDATES: usize = 1_000_000;
 
@@ -23,7 +22,7 @@ impl Parts {
     pub fn spread(key: Bytes, count: usize, owners: &[usize], primaries: usize) -> Parts {
         let owner = |tag: usize| owners[Slot::of_tag(tag.to_string().as_bytes()).index()];
         // Different keys start at different tags, lest all their parts share a few slots.
-        let start = CRC32.checksum(&key) as usize % 9000;
+        let start = crc32_iso_hdlc(&key) as usize % 9000;
         let (mut shares, mut best) = (vec![0; primaries], (usize::MAX, start));
         (start..start + count).for_each(|tag| shares[owner(tag)] += 1);
         for first in start..start + CANDIDATES {
@@ -41,7 +40,7 @@ impl Parts {
     }
 
     pub fn index_of(&self, element: &[u8]) -> usize {
-        CRC32.checksum(element) as usize % self.count
+        crc32_iso_hdlc(element) as usize % self.count
     }
 
     pub fn name(&self, index: usize) -> Bytes {
