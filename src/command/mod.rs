@@ -11,6 +11,7 @@ mod client;
 mod cluster;
 mod context;
 mod copies;
+mod courier;
 mod dispatch;
 mod elements;
 mod error;
@@ -51,9 +52,10 @@ mod transaction;
 mod window;
 
 pub use admin::Order;
-pub use client::{Client, ClientId, Throttle, keep_within_limits};
+pub use client::{Client, ClientId, keep_within_limits};
 pub use cluster::{Arrival, ImportRequest, STREAM_VERSION, SharedCluster};
 pub use copies::LEASE_VERSION;
+pub use courier::{Courier, Delivery, Shipment, Target};
 pub use dispatch::{Flow, run_requests};
 pub use keys::parcel::PARCEL_VERSION;
 pub use memory::{keep_compact, keep_pages_huge, keep_to_limit};
@@ -63,7 +65,7 @@ pub use replay::{Refusal, Replayer};
 pub use replication::{
     Ask, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Replica, Stage, SyncRequest,
 };
-pub use server::{Courier, Delivery, Server, Shipment, Target};
+pub use server::Server;
 pub use session::Session;
 pub use skew::{keep_watch, weigh};
 pub use stats::Counter;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::sync::watch;
 
@@ -10,6 +10,7 @@ use super::acl::{self, Users};
 use super::admin::Shutdown;
 use super::client::{Clients, Pause};
 use super::cluster::SharedCluster;
+use super::courier::Courier;
 use super::memory::Memory;
 use super::persistence::Persistence;
 use super::pubsub::{Hub, Notifier};
@@ -24,7 +25,6 @@ use crate::feed::Position;
 use crate::latency::SPIKES;
 use crate::store::Store;
 use crate::tls;
-use crate::value::Entry;
 
 pub struct Server {
     pub store: Arc<Store>,
@@ -132,37 +132,4 @@ impl Server {
         self.footprint();
         self.courier.close_idle_links();
     }
-}
-
-/// Carries keys to another server, for MIGRATE.
-pub trait Courier: Send + Sync {
-    /// Blocks until the target has answered for every key, or has failed to.
-    fn deliver(&self, shipment: &Shipment) -> Delivery;
-    fn cached_links(&self) -> usize;
-    fn close_idle_links(&self);
-}
-
-pub struct Shipment {
-    pub target: Target,
-    pub entries: Vec<Entry>,
-    pub replace: bool,
-    /// For each wait on the target, not for the whole.
-    pub timeout: Duration,
-}
-
-#[derive(Clone, PartialEq, Eq)]
-pub struct Target {
-    pub host: String,
-    pub port: u16,
-    pub database: i64,
-    /// The arguments of AUTH, if any.
-    pub credentials: Vec<Vec<u8>>,
-}
-
-#[derive(Default)]
-pub struct Delivery {
-    /// The numbers of the entries that the target has stored.
-    pub stored: Vec<usize>,
-    /// The code and text of the first failure.
-    pub failure: Option<(&'static str, String)>,
 }

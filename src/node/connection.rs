@@ -14,11 +14,12 @@ use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use crate::command::{Counter, Flow, Server, Session, Throttle, run_requests};
+use crate::command::{Counter, Flow, Server, Session, run_requests};
 use crate::entrance::Entrance;
 use crate::migration::serve_import;
 use crate::replication::serve_replica;
 use crate::resp::{Inbox, ProtocolError, Reply};
+use crate::throttle::Throttle;
 use crate::tls::Stream;
 use crate::worker::let_ready_tasks_run;
 

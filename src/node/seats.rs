@@ -8,9 +8,10 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tracing::warn;
 
-use crate::command::{Counter, Server, Throttle};
+use crate::command::{Counter, Server};
 use crate::config::Settings;
 use crate::open_files;
+use crate::throttle::Throttle;
 
 static TAKEN: AtomicUsize = AtomicUsize::new(0);
 

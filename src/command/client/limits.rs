@@ -8,6 +8,7 @@ use super::Client;
 use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::stats::Counter;
+use crate::throttle::Throttle;
 
 const SWEEP_PAUSE: Duration = Duration::from_millis(50);
 
@@ -129,19 +130,5 @@ impl Idleness {
             Ok(_) | Err(Self::BUSY) => Duration::ZERO,
             Err(since) => now.saturating_sub(Duration::from_millis(since)),
         }
-    }
-}
-
-/// Lets one line a second into the log, so that a flood of refusals cannot fill the disk.
-pub struct Throttle(AtomicU64);
-
-impl Throttle {
-    pub const fn new() -> Throttle {
-        Throttle(AtomicU64::new(0))
-    }
-
-    pub fn allows(&self) -> bool {
-        let second = crate::time::since_epoch().as_secs();
-        self.0.swap(second, Relaxed) != second
     }
 }

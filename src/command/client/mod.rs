@@ -8,7 +8,7 @@ mod registry;
 mod subcommands;
 mod tracking;
 
-pub use limits::{Throttle, keep_within_limits};
+pub use limits::keep_within_limits;
 pub use mailbox::Mail;
 pub use output::Backlog;
 pub use pause::Pause;

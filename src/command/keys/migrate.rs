@@ -7,9 +7,9 @@
 use std::time::Duration;
 
 use crate::command::context::NodeCtx;
+use crate::command::courier::{Shipment, Target};
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::command::server::{Shipment, Target};
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::feed::words;
 use crate::resp::Args;
