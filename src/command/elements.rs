@@ -7,7 +7,7 @@ use super::error::{Error, Result};
 use super::pace::{STEP_ELEMENTS, share, write_from, write_in_steps};
 use super::parse::Parse;
 use crate::resp::{Args, Protocol, Reply};
-use crate::value::{Collection, Item};
+use crate::value::{Collection, Hash, Item, Scored, Set, SortedSet};
 use crate::worker::step_aside;
 
 /// A collection of named elements that can be scanned and sampled.
@@ -25,6 +25,45 @@ pub trait Elements: Collection {
     fn name<'a>(element: Self::Element<'a>) -> Item<'a>;
     /// Writes what WITHVALUES or WITHSCORES adds.
     fn write_value(reply: &mut Reply, element: Self::Element<'_>);
+}
+
+macro_rules! elements {
+    ($($type:ty: $element:ty, $name:expr, $write_value:expr;)+) => {
+        $(impl Elements for $type {
+            type Element<'a> = $element;
+
+            fn count(&self) -> usize {
+                self.len()
+            }
+
+            fn scan_elements<'a>(
+                &'a self,
+                cursor: u64,
+                count: usize,
+                visit: impl FnMut(Self::Element<'a>),
+            ) -> Option<u64> {
+                self.scan(cursor, count, visit)
+            }
+
+            fn random_element(&self) -> Option<Self::Element<'_>> {
+                self.random()
+            }
+
+            fn name<'a>(element: Self::Element<'a>) -> Item<'a> {
+                $name(element)
+            }
+
+            fn write_value(reply: &mut Reply, element: Self::Element<'_>) {
+                $write_value(reply, element)
+            }
+        })+
+    };
+}
+
+elements! {
+    Hash: (Item<'a>, Item<'a>), |(name, _)| name, |reply, (_, it)| Reply::bulk(reply, Item::bytes(it));
+    Set: Item<'a>, |member| member, |_, _| ();
+    SortedSet: Scored<'a>, |(name, _)| name, |reply, (_, score)| Reply::double(reply, score);
 }
 
 /// Calls `write` for every element: at once if that is quick, and else as the client reads.

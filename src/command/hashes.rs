@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::context::Ctx;
-use super::elements::{Elements, sample, write_all};
+use super::elements::{sample, write_all};
 use super::error::{Error, Result};
 use super::pace::write_in_steps;
 use super::parse::Parse;
@@ -73,35 +73,6 @@ pub fn commands() -> Vec<Command> {
             "Lists fields and values, some at a time.",
         ),
     ])
-}
-
-impl Elements for Hash {
-    type Element<'a> = (Item<'a>, Item<'a>);
-
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    fn scan_elements<'a>(
-        &'a self,
-        cursor: u64,
-        count: usize,
-        visit: impl FnMut(Self::Element<'a>),
-    ) -> Option<u64> {
-        self.scan(cursor, count, visit)
-    }
-
-    fn random_element(&self) -> Option<Self::Element<'_>> {
-        self.random()
-    }
-
-    fn name<'a>((name, _): Self::Element<'a>) -> Item<'a> {
-        name
-    }
-
-    fn write_value(reply: &mut Reply, (_, value): Self::Element<'_>) {
-        reply.bulk(value.bytes());
-    }
 }
 
 fn hset(ctx: &mut Ctx, args: Args) -> Result {

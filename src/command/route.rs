@@ -78,7 +78,7 @@ fn check_leases<'k>(
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     Claim { flags, is_compound, parked_at, .. }: Claim,
 ) -> Result {
-    if keys.clone().any(|key| db.original_of(key).is_some()) && !flags.contains(Flags::PUBSUB) {
+    if !flags.contains(Flags::PUBSUB) {
         if is_compound || flags.contains(Flags::READONLY) {
             copies::show(db, keys.clone(), parked_at)?;
         } else if !flags.contains(Flags::ASKING | Flags::WRITE) || !is_importing(db) {

@@ -197,21 +197,25 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let (slot, shared) = (slot_at(args, 2)?, &ctx.server.cluster);
     let action = args.bytes(3).to_ascii_uppercase();
     ctx.with_slot(slot, |db| {
-        shared.change(|cluster| match (action.as_slice(), args.len()) {
-            _ if cluster.me().is_replica() => Err(AdminError::SetSlotOnReplica.into()),
-            _ if cluster.check_not_in_transfer(slot).is_err() => {
-                Ok(cluster.check_not_in_transfer(slot)?)
+        shared.change(|cluster| {
+            if cluster.me().is_replica() {
+                return Err(AdminError::SetSlotOnReplica.into());
             }
-            (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
-            (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
-            (b"NODE", 5) => Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?),
-            (b"STABLE", 4) => {
-                cluster.set_stable(slot);
-                Ok(())
+            cluster.check_not_in_transfer(slot)?;
+            match (action.as_slice(), args.len()) {
+                (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
+                (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
+                (b"NODE", 5) => {
+                    Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?)
+                }
+                (b"STABLE", 4) => {
+                    cluster.set_stable(slot);
+                    Ok(())
+                }
+                _ => Err(Error::new(
+                    "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+                )),
             }
-            _ => Err(Error::new(
-                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
-            )),
         })
     })??;
     reply_once_saved(ctx, "OK")

@@ -3,7 +3,7 @@
 mod algebra;
 
 use super::context::Ctx;
-use super::elements::{Elements, sample, write_all};
+use super::elements::{sample, write_all};
 use super::error::{Error, Result};
 use super::pace::is_slow_share;
 use super::parse::{NOT_POSITIVE, Parse};
@@ -12,7 +12,7 @@ use super::spec::{Command, Flags, Group, SlotHandler};
 use crate::feed::{ELEMENTS_PER_COMMAND, Word, words};
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass};
-use crate::value::{Item, Set};
+use crate::value::Set;
 use crate::worker::step_aside_if;
 
 const SADD: Event = EventClass::SET.event("sadd");
@@ -55,34 +55,6 @@ pub fn commands() -> Vec<Command> {
             .doc("key cursor [MATCH pattern] [COUNT count]", "Lists members, some at a time."),
     ];
     Group::Set.of(own.into_iter().chain(algebra::commands()))
-}
-
-impl Elements for Set {
-    type Element<'a> = Item<'a>;
-
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    fn scan_elements<'a>(
-        &'a self,
-        cursor: u64,
-        count: usize,
-        visit: impl FnMut(Item<'a>),
-    ) -> Option<u64> {
-        self.scan(cursor, count, visit)
-    }
-
-    fn random_element(&self) -> Option<Item<'_>> {
-        self.random()
-    }
-
-    fn name<'a>(member: Self::Element<'a>) -> Item<'a> {
-        member
-    }
-
-    /// A member has none.
-    fn write_value(_: &mut Reply, _: Item<'_>) {}
 }
 
 fn sadd(ctx: &mut Ctx, args: Args) -> Result {

@@ -2,14 +2,14 @@
 
 use super::reading;
 use crate::command::context::Ctx;
-use crate::command::elements::{Elements, sample};
+use crate::command::elements::sample;
 use crate::command::error::{Error, Result};
 use crate::command::scan::scan_collection;
 use crate::command::spec::{Command, Flags};
 use crate::number::Double;
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
-use crate::value::{Item, Scored, SortedSet};
+use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
     let (fast, varying) = (Flags::FAST, "nondeterministic_output");
@@ -40,35 +40,6 @@ pub fn commands() -> Vec<Command> {
             "Lists members and scores, some at a time.",
         ),
     ]
-}
-
-impl Elements for SortedSet {
-    type Element<'a> = Scored<'a>;
-
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    fn scan_elements<'a>(
-        &'a self,
-        cursor: u64,
-        count: usize,
-        visit: impl FnMut(Self::Element<'a>),
-    ) -> Option<u64> {
-        self.scan(cursor, count, visit)
-    }
-
-    fn random_element(&self) -> Option<Self::Element<'_>> {
-        self.random()
-    }
-
-    fn name<'a>((name, _): Self::Element<'a>) -> Item<'a> {
-        name
-    }
-
-    fn write_value(reply: &mut Reply, (_, score): Self::Element<'_>) {
-        reply.double(score);
-    }
 }
 
 fn zcard(ctx: &mut Ctx, args: Args) -> Result {
