@@ -12,6 +12,7 @@ mod blocking;
 mod caching;
 mod cluster_bus;
 mod cluster_commands;
+mod code_map;
 mod collections;
 mod command_line;
 mod config_files;
