@@ -108,6 +108,8 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
             }
         }
     }
+    // One that was queued ends with its transaction too.
+    ctx.session.asking = false;
     Ok(())
 }
 

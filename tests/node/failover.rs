@@ -159,6 +159,8 @@ fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
     reader.check("EVAL \"#!lua\\nreturn 1\" 1 b", &moved);
     let write = reader.run("EVAL \"return redis.call('DEL', KEYS[1])\" 1 b");
     assert_contains(&write.to_string(), "-READONLY You can't write against a read only replica.");
+    reader.check("EVAL \"return redis.call('READWRITE')\" 0", "+OK");
+    reader.check("EXISTS b", ":1");
 
     let (id, own) = (primary.id(), replica.id());
     for (node, command, refusal) in [

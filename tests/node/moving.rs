@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{Client, Cluster, Node, Ports, wait_until};
+use crate::support::{Client, Cluster, Node, Ports, assert_contains, wait_until};
 
 /// The slot of the tag `{b}`, which the first of two nodes owns.
 const SLOT: u16 = 3300;
@@ -50,6 +50,18 @@ fn the_target_serves_only_who_is_asking() {
     ["+OK", "+OK", "+QUEUED", "+QUEUED", "[:3, :4]", &moved]
         .iter()
         .for_each(|reply| target.expect(reply));
+}
+
+#[test]
+fn neither_a_script_nor_a_transaction_leaves_its_caller_asking() {
+    let cluster = moving_cluster();
+    let (mut target, moved) =
+        (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
+    let script = "redis.call('asking') return redis.call('get', '{b}moved')";
+    assert_contains(&target.call(&["EVAL", script, "0"]).to_string(), "a non local key");
+    target.check("GET {b}moved", &moved);
+    target.send_raw("MULTI\r\nASKING\r\nEXEC\r\nGET {b}moved\r\n");
+    ["+OK", "+QUEUED", "[+OK]", &moved].iter().for_each(|reply| target.expect(reply));
 }
 
 #[test]

@@ -173,14 +173,17 @@ fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// As in Redis, a script goes by its caller's ASKING and READONLY, and can change neither.
 fn asking(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.session.asking = true;
+    ctx.session.asking |= !ctx.session.in_script;
     ctx.reply.ok();
     Ok(())
 }
 
 fn set_readonly(ctx: &mut NodeCtx, readonly: bool) -> Result {
-    ctx.session.readonly = readonly;
+    if !ctx.session.in_script {
+        ctx.session.readonly = readonly;
+    }
     ctx.reply.ok();
     Ok(())
 }
