@@ -162,12 +162,14 @@ fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
     reader.check("EVAL \"return redis.call('READWRITE')\" 0", "+OK");
     reader.check("EXISTS b", ":1");
 
+    assert_contains(&primary.run("FAILOVER").to_string(), "Use CLUSTER FAILOVER command instead.");
     let (id, own) = (primary.id(), replica.id());
     for (node, command, refusal) in [
         (replica, format!("FORGET {id}"), "Can't forget my master!"),
         (replica, format!("REPLICATE {own}"), "Can't replicate myself"),
         (replica, "REPLICATE x".into(), "Unknown node x"),
         (replica, "SETSLOT 1 STABLE".into(), "Please use SETSLOT only with masters."),
+        (replica, "SETSLOT x STABLE".into(), "Please use SETSLOT only with masters."),
         (replica, "FAILOVER NOW".into(), "syntax error"),
         (primary, "FAILOVER".into(), "You should send CLUSTER FAILOVER to a replica"),
         (primary, format!("REPLICATE {own}"), "I can only replicate a master, not a replica."),

@@ -194,7 +194,12 @@ pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
 /// Holds the slot's lock, so that no key can appear between the count and the change, and so that a
 /// command that saw the old route has finished before the reply.
 fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (slot, shared) = (slot_at(args, 2)?, &ctx.server.cluster);
+    let shared = ctx.server.cluster;
+    // As in Redis, a replica refuses whatever the arguments are.
+    let slot = slot_at(args, 2).map_err(|error| match shared.is_replica() {
+        true => AdminError::SetSlotOnReplica.into(),
+        false => error,
+    })?;
     let action = args.bytes(3).to_ascii_uppercase();
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| {

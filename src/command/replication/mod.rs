@@ -69,7 +69,9 @@ pub fn commands() -> Vec<Command> {
         replicaof("replicaof"),
         replicaof("slaveof"),
         Command::on_node("failover", -1, |_, _| {
-            Err(Error::new("FAILOVER not allowed in cluster mode."))
+            Err(Error::new(
+                "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
+            ))
         })
         .flags(admin | Flags::STALE)
         .doc("", "Is refused, since a cluster has CLUSTER FAILOVER."),
