@@ -27,6 +27,8 @@ pub use self::error::Error;
 use self::keeper::Keeper;
 pub use self::load::Found;
 pub use self::snapshot::Snapshot;
+#[cfg(any(test, feature = "workbench"))]
+pub use self::{aof::Manifest, aof::replay, load::Loading};
 use crate::command::Server;
 use crate::feed::Bookmark;
 use crate::store::Holds;

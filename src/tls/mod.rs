@@ -11,6 +11,8 @@ mod x509;
 
 pub use context::{Caller, CallerOptions, Current};
 pub use stream::{BlockingStream, Stream};
+#[cfg(any(test, feature = "workbench"))]
+pub use {ciphers::provider, trust::Trust, x509::Certificate};
 
 /// One line that names the setting or the file at fault.
 type Result<T, E = String> = std::result::Result<T, E>;

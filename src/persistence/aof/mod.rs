@@ -13,7 +13,8 @@ use std::sync::Arc;
 
 pub use self::appender::Appender;
 use self::log::Log;
-use self::manifest::Manifest;
+pub use self::manifest::Manifest;
+pub use self::replay::replay;
 use super::error::Error;
 use super::files::{self, Draft};
 use super::load::Loading;
@@ -31,12 +32,12 @@ pub fn load(appender: &Appender, loading: &Loading) -> Result<bool, Error> {
     let (server, settings) = (appender.server, appender.settings());
     let mut manifest = Manifest::read(&settings)?;
     if let Some(single) = manifest.single_old_file()? {
-        replay::replay(server, loading, std::slice::from_ref(&single))?;
+        replay(server, loading, std::slice::from_ref(&single))?;
         manifest.take_in(&single)?;
     } else if manifest.paths().is_empty() {
         return manifest.ensure_none_is_lost().map(|()| false);
     } else {
-        replay::replay(server, loading, &manifest.paths())?;
+        replay(server, loading, &manifest.paths())?;
     }
     manifest.remove_history();
     if settings.appendonly {

@@ -1,5 +1,7 @@
-//! The insides that the benchmarks work on. They exist only with the feature `workbench`, and are
-//! no part of the interface: any release may change them.
+//! The insides that the benchmarks and the fuzzer work on. They exist only in tests and with the
+//! feature `workbench`, and are no part of the interface: any release may change them.
+
+pub mod fuzz;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;

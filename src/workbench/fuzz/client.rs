@@ -1,0 +1,109 @@
+//! A connection without a socket, which checks the framing of what it is sent.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::task::{Context, Waker};
+
+use super::requests::encode;
+use crate::command::{Flow, Server, Session, run_requests};
+use crate::number::parse_integer;
+use crate::resp::{Inbox, Reply};
+
+/// A reply such as SRANDMEMBER's may have no end, so the client leaves after so much.
+const MOST_REPLY_BYTES: usize = 256 * 1024;
+/// After a word that ends in one of these, a request may have no reply or several.
+const IRREGULAR: [&str; 6] = ["subscribe", "monitor", "reply", "tracking", "copylease", "replconf"];
+
+pub struct Client {
+    server: &'static Server,
+    session: Session,
+    inbox: Inbox,
+    reply: Reply,
+    is_regular: bool,
+}
+
+impl Client {
+    pub fn connect(server: &'static Server) -> Client {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let session = Session::new(server, server.clients.add(address, address, -1, 0));
+        let (inbox, reply) = Default::default();
+        Client { server, session, inbox, reply, is_regular: true }
+    }
+
+    /// Returns whether the reply came and was no error. A request that blocks may be served until
+    /// the next call, and whatever else would wait makes the client connect anew.
+    pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> bool {
+        let is_waiting = self.session.blocked.is_some() || self.session.pending.is_some();
+        if self.session.client.is_killed(Waker::noop())
+            || is_waiting && self.run().0 != Flow::Drained
+        {
+            *self = Client::connect(self.server);
+        }
+        for word in words.iter().map(AsRef::as_ref).filter(|word| word.len() < 16) {
+            let word = word.to_ascii_lowercase();
+            self.is_regular &= !IRREGULAR.iter().any(|end| word.ends_with(end.as_bytes()));
+        }
+        self.inbox.room().0.extend(encode(words));
+        self.inbox.parse(self.session.limits()).expect("the request is sound");
+        let (flow, replies) = self.run();
+        match flow {
+            Flow::Drained if self.is_regular => {
+                assert_eq!(count_replies(&replies), Some(1), "{}", replies.escape_ascii())
+            }
+            Flow::Drained | Flow::Blocked => {}
+            _ => *self = Client::connect(self.server),
+        }
+        replies.first().is_some_and(|&marker| marker != b'-')
+    }
+
+    fn run(&mut self) -> (Flow, Vec<u8>) {
+        let Client { server, session, inbox, reply, .. } = self;
+        if let Some(pending) = &mut session.pending {
+            _ = pending.poll_done(&mut Context::from_waker(Waker::noop()));
+        }
+        let flow = run_requests(server, session, inbox, reply);
+        session.publish(server, reply.protocol);
+        let bytes = read(reply);
+        (if reply.is_empty() { flow } else { Flow::Close }, bytes)
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.session.close(self.server);
+    }
+}
+
+fn read(reply: &mut Reply) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while !reply.is_empty() && bytes.len() < MOST_REPLY_BYTES {
+        let before = bytes.len();
+        bytes.extend_from_slice(reply.unsent());
+        reply.advance(bytes.len() - before);
+    }
+    bytes
+}
+
+/// Leaves out pushes. `None` unless all are whole and sound.
+pub fn count_replies(mut bytes: &[u8]) -> Option<usize> {
+    let (mut count, mut missing) = (0, 0);
+    while let Some(&marker) = bytes.split_off_first() {
+        let end = memchr::memchr2(b'\r', b'\n', bytes)?;
+        let line = bytes.split_off(..end + 2)?.strip_suffix(b"\r\n")?;
+        match missing {
+            0 => count += usize::from(marker != b'>'),
+            _ => missing -= 1,
+        }
+        let len = || usize::try_from(parse_integer(line)?).ok();
+        match marker {
+            b'$' | b'*' if line == b"-1" => {}
+            b'$' | b'=' => _ = bytes.split_off(..len()? + 2)?.strip_suffix(b"\r\n")?,
+            b'*' | b'~' | b'>' => missing += len()?,
+            b'%' => missing += 2 * len()?,
+            // Clients keep these in 64 signed bits.
+            b':' => _ = parse_integer(line)?,
+            b'+' | b'-' | b'_' | b'#' | b',' | b'(' => {}
+            _ => return None,
+        }
+    }
+    (missing == 0).then_some(count)
+}

@@ -1,0 +1,105 @@
+//! The command table. Each request must get one sound reply, what is recorded must bring a replica
+//! to the same keys, and each key must survive DUMP and RESTORE.
+
+use std::sync::LazyLock;
+
+use super::client::Client;
+use super::contents::{assert_restorable, assert_same};
+use super::dice::{Dice, random_steps};
+use super::grammar::{FORMS, Form, Request, request};
+use super::keys::KEYS;
+use super::node::{Node, settings, with_nodes};
+use crate::command::Replayer;
+use crate::feed::Tape;
+use crate::resp::Inbox;
+use crate::value::Entry;
+
+pub fn on_keys(input: &[u8]) -> bool {
+    static CHOICE: LazyLock<Vec<&Form>> =
+        LazyLock::new(|| FORMS.iter().filter(|it| it.has_keys).collect());
+    play(&KEYS, steps(input, &CHOICE))
+}
+
+pub fn of_any_kind(input: &[u8]) -> bool {
+    play(&KEYS, steps(input, &FORMS.iter().collect::<Vec<_>>()))
+}
+
+/// Runs commands of `groups` on a value that came from outside. `seed` chooses them.
+pub fn exercise(entry: Entry, groups: &[&str], seed: u64) {
+    let forms: Vec<_> =
+        FORMS.iter().filter(|it| it.has_keys && groups.contains(&it.group)).collect();
+    let mut steps = steps(&random_steps(seed, 12), &forms);
+    for (_, words) in &mut steps {
+        let keys =
+            words.iter_mut().filter(|word| word.starts_with(b"{k}") && !word.ends_with(b":0"));
+        keys.for_each(|key| *key = entry.key().into());
+    }
+    play(&[entry], steps);
+}
+
+/// Each request comes with the number of its client.
+fn steps(input: &[u8], forms: &[&Form]) -> Vec<(usize, Request)> {
+    let mut steps = Vec::new();
+    for mut dice in Dice::for_each_step(input) {
+        let (form, client) = (dice.pick(forms), dice.pick(&[0, 0, 0, 1]));
+        let before = match dice.below(32) {
+            28 => "hello 3",
+            29 => "multi",
+            30 | 31 => "exec",
+            _ => "",
+        };
+        if !before.is_empty() {
+            steps.push((client, before.split(' ').map(Vec::from).collect()));
+        }
+        steps.extend(request(&mut dice, form).map(|words| (client, words)));
+    }
+    steps
+}
+
+fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
+    let _transcript = Transcript(&steps);
+    with_nodes(|node, replica| {
+        let server = node.server;
+        node.fill(keys);
+        server.store.feed.start_journal();
+        let mut clients = [server; 2].map(Client::connect);
+        let served = steps.iter().filter(|(client, words)| clients[*client].call(words)).count();
+        clients.iter_mut().for_each(|client| _ = client.call(&["exec"]));
+        drop(clients);
+
+        let journal = server.store.feed.drain_journal().0;
+        // A slot that is lost is recorded only by and by, and this setting shapes a value's bytes.
+        let is_comparable = !node.has_changed_cluster()
+            && server.settings.borrow().hll_sparse_max_bytes == settings().hll_sparse_max_bytes;
+        let entries = node.reset();
+        entries.iter().filter(|it| !keys.iter().any(|old| old.is(it))).for_each(assert_restorable);
+        if is_comparable {
+            assert_same(&entries, &replay(replica, keys, &journal));
+        }
+        served > 0
+    })
+}
+
+fn replay(replica: &mut Node, keys: &[Entry], journal: &Tape) -> Vec<Entry> {
+    let (server, mut inbox) = (replica.server, Inbox::default());
+    replica.fill(keys);
+    journal.slices().for_each(|bytes| inbox.room().0.extend_from_slice(bytes));
+    inbox.parse(Replayer::LIMITS).expect("the journal is sound");
+    let applied = Replayer::new(server, server.clients.add_unconnected())
+        .drain(&mut inbox, |replayer, args| replayer.apply(args));
+    let entries = replica.reset();
+    applied.expect("a replica applies what was recorded");
+    entries
+}
+
+/// Shows the requests after a panic, since the input does not.
+struct Transcript<'a>(&'a [(usize, Request)]);
+
+impl Drop for Transcript<'_> {
+    fn drop(&mut self) {
+        for (client, words) in self.0.iter().filter(|_| std::thread::panicking()) {
+            let words = words.iter().map(|word| crate::words::quote(&word[..word.len().min(60)]));
+            eprintln!("client {client}: {}", words.collect::<Vec<_>>().join(" "));
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Makes requests by following the syntax in the command table, and then damages some.
+
+use std::sync::LazyLock;
+
+use super::dice::Dice;
+use super::vocabulary::{SCRIPTS, anything, argument};
+use crate::command;
+
+/// They would lift a cap, read files, or only take long.
+const BARRED: [&str; 5] =
+    ["proto-max-bulk-len", "script-max-memory", "tls-replication", "sleep", "pfselftest"];
+
+pub struct Form {
+    name: &'static str,
+    pub group: &'static str,
+    pub has_keys: bool,
+    pub writes: bool,
+    syntax: &'static str,
+}
+
+pub static FORMS: LazyLock<Vec<Form>> = LazyLock::new(|| {
+    let commands = command::table().with_subcommands();
+    let forms = commands.filter(|it| !it.name.ends_with("|help")).map(|it| Form {
+        name: it.name,
+        group: it.group.describe().0,
+        has_keys: !it.key_specs.is_empty(),
+        writes: it.key_specs.iter().any(|spec| !spec.flags.starts_with("RO")),
+        syntax: it.syntax,
+    });
+    forms.collect()
+});
+
+pub type Request = Vec<Vec<u8>>;
+
+/// `None` for one that is barred.
+pub fn request(dice: &mut Dice, form: &Form) -> Option<Request> {
+    let words = form.name.split('|').map(Vec::from).collect();
+    let mut maker = Maker { repeats: dice.pick(&[1, 1, 2, 3, 5]), group: form.group, words };
+    maker.follow(dice, form.syntax);
+    let mut words = maker.words;
+    while dice.one_in(6) {
+        damage(dice, &mut words);
+    }
+    if dice.one_in(12) {
+        let call = ["eval", dice.pick(&SCRIPTS), "1", "{k}"];
+        words.splice(..0, call.map(Vec::from));
+    }
+    let is_barred = |word: &Vec<u8>| BARRED.iter().any(|it| word.eq_ignore_ascii_case(it.as_ref()));
+    (!words.iter().any(is_barred)).then_some(words)
+}
+
+struct Maker {
+    /// The same for each list, since a count or another list must often match it.
+    repeats: usize,
+    group: &'static str,
+    words: Request,
+}
+
+impl Maker {
+    fn follow(&mut self, dice: &mut Dice, syntax: &'static str) {
+        let choices = split_outside_brackets(syntax, '|');
+        let choice = if choices.len() > 1 { dice.pick(&choices) } else { syntax };
+        for part in split_outside_brackets(choice, ' ') {
+            let once = part.trim_end_matches("...");
+            for _ in 0..if once == part { 1 } else { self.repeats } {
+                match once.as_bytes()[0] {
+                    b'[' if !dice.one_in(2) => {}
+                    b'[' | b'<' => self.follow(dice, &once[1..once.len() - 1]),
+                    _ if once == "numkeys" => self.words.push(self.repeats.to_string().into()),
+                    b'a'..=b'z' => self.words.push(argument(dice, self.group, once)),
+                    _ => self.words.push(once.into()),
+                }
+            }
+        }
+    }
+}
+
+fn split_outside_brackets(syntax: &str, separator: char) -> Vec<&str> {
+    let mut depth = 0;
+    let parts = syntax.split(|letter| {
+        depth += i32::from("[<".contains(letter)) - i32::from("]>".contains(letter));
+        depth == 0 && letter == separator
+    });
+    parts.filter(|part| !part.is_empty()).collect()
+}
+
+/// Leaves the command's name alone.
+fn damage(dice: &mut Dice, words: &mut Request) {
+    let (at, other) = (1 + dice.below(words.len()), dice.below(words.len()));
+    match dice.below(5) {
+        0 => words.truncate(at),
+        1 => words.insert(at, words[other].clone()),
+        2 if at < words.len() => _ = words.remove(at),
+        3 if at < words.len() => words[at] = anything(dice),
+        _ => words.insert(at, anything(dice)),
+    }
+}

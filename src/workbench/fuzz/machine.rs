@@ -1,0 +1,153 @@
+//! The cluster's state machine, started from any `nodes.conf`. Whatever it has been through, what it
+//! sends must decode and what it saves must load.
+
+use std::time::Duration;
+
+use super::Seeds;
+use crate::cluster::{
+    Action, Cluster, Config, Data, DecodeError, Frame, LinkId, Message, Progress, Saved, Viewer,
+};
+use crate::config::Settings;
+use crate::slot::SlotSet;
+use crate::time::UnixMillis;
+
+/// Each node's name, its primary and its slots. The bus ports count up from 17000.
+pub const NODES: [(char, Option<char>, &str); 5] = [
+    ('a', None, "0-15999"),
+    ('b', None, "16000-16299"),
+    ('c', None, "16300-16383"),
+    ('d', Some('a'), ""),
+    ('e', Some('b'), ""),
+];
+const START: UnixMillis = UnixMillis(1 << 40);
+
+pub fn id(name: char) -> String {
+    name.to_string().repeat(40)
+}
+
+pub fn nodes_file(input: &[u8]) -> bool {
+    let Ok(saved) = Saved::parse(&String::from_utf8_lossy(input)) else { return false };
+    let mut driver = Driver::of(Cluster::new(config(), saved, 0, START));
+    driver.machine.report(Progress { data: Data::Logged, ..Progress::default() });
+    driver.wait(4);
+    _ = driver.machine.fail_over(crate::cluster::Failover::Takeover);
+    driver.wait(1);
+    driver.describe();
+    true
+}
+
+pub fn seeds() -> Seeds {
+    let (b, transfer) = (id('b'), id('1'));
+    let mark = |name| format!("{name}:{transfer}:{b}:5-9+16000-16001");
+    let variables = [
+        ('a', String::new()),
+        ('a', format!(" unconfirmedSlots 16000,16002-16005 leases yes handover {b}:7-8,300")),
+        ('a', format!(" transfer {} transfer {}", mark("offered"), mark("partial"))),
+        ('a', format!(" transfer {} transfer {} votedFor {b}", mark("taking"), mark("taken"))),
+        ('d', format!(" inherited 1-2,[5->-{b}],[16000-<-{b}],{}", mark("given"))),
+    ];
+    let fields = "@17001,b.example,tls-port=1,tcp-port=2,nodename=b,client-ipv4=127.0.0.2";
+    let text = |(me, more): (char, String)| file(me).replace("@17001", fields) + &more + "\n";
+    let open = file('a').replace("0-15999", &format!("0-15999 [5->-{b}] [16000-<-{b}]"));
+    variables.into_iter().map(text).chain([open]).map(Vec::from).collect()
+}
+
+/// The view of `me`, for whom the cluster is up by `now`.
+pub fn settled(me: char, config: Config, now: UnixMillis) -> Cluster {
+    let saved = Saved::parse(&file(me)).expect("the file is sound");
+    let mut machine = Cluster::new(config, saved, 0, UnixMillis(now.0 - 3000));
+    machine.report(Progress { data: Data::Logged, ..Progress::default() });
+    machine.tick(now);
+    machine
+}
+
+fn file(me: char) -> String {
+    let line = |(number, &(name, primary, slots)): (usize, &(char, Option<char>, &str))| {
+        let (myself, epoch) = (if name == me { "myself," } else { "" }, number + 1);
+        let role = primary.map_or("master -".into(), |it| format!("slave {}", id(it)));
+        let address = format!("127.0.0.1:700{number}@1700{number}");
+        format!("{} {address} {myself}{role} 0 0 {epoch} connected {slots}\n", id(name))
+    };
+    NODES.iter().enumerate().map(line).collect::<String>() + "vars currentEpoch 5 lastVoteEpoch 0"
+}
+
+fn config() -> Config {
+    thread_local!(static CONFIG: Config = (&Settings::default()).into());
+    Config { node_timeout: Duration::from_millis(500), ..CONFIG.with(Config::clone) }
+}
+
+pub fn decode(bytes: &[u8]) -> Result<Message, DecodeError> {
+    let (frame, rest) = bytes.split_first_chunk().ok_or(DecodeError::Truncated)?;
+    Frame::parse(frame)?.decode(rest)
+}
+
+/// Does for a machine what the bus's thread does, but dials and sends nothing.
+pub struct Driver {
+    pub machine: Cluster,
+    pub now: UnixMillis,
+    /// Each with the bus port of its other end.
+    pub links: Vec<(LinkId, u16)>,
+    pub sent: Vec<Vec<u8>>,
+}
+
+impl Driver {
+    pub fn start(me: char) -> Driver {
+        Driver::of(settled(me, config(), START))
+    }
+
+    fn of(machine: Cluster) -> Driver {
+        let mut driver = Driver { machine, now: START, links: Vec::new(), sent: Vec::new() };
+        driver.carry_out();
+        driver
+    }
+
+    pub fn accept(&mut self, port: u16) -> (LinkId, u16) {
+        let ip = std::net::Ipv4Addr::LOCALHOST.into();
+        let link = (self.machine.accept(self.now, ip, ip), port);
+        self.links.push(link);
+        link
+    }
+
+    pub fn wait(&mut self, ticks: usize) {
+        for _ in 0..ticks {
+            self.now = self.now + Duration::from_millis(300);
+            self.machine.tick(self.now);
+            self.carry_out();
+        }
+    }
+
+    pub fn carry_out(&mut self) {
+        let machine = &mut self.machine;
+        machine.duty();
+        for run in machine.take_route_changes().iter().flat_map(|it| it.changed.ranges()) {
+            machine.route(*run.start());
+        }
+        let ready = machine.ready();
+        if let Some(Err(error)) = ready.file.as_deref().map(Saved::parse) {
+            panic!("{error} in\n{}", ready.file.unwrap_or_default());
+        }
+        for action in ready.actions {
+            match action {
+                Action::Connect(link, _, port) => self.links.push((link, port)),
+                Action::Close(link) => self.links.retain(|it| it.0 != link),
+                Action::Send(link, bytes) => {
+                    decode(&bytes).expect("our own message is sound");
+                    machine.count_written(link, bytes.len());
+                    self.sent.push(bytes);
+                }
+            }
+        }
+    }
+
+    /// As the CLUSTER subcommands do. No slot may have two owners.
+    pub fn describe(&self) {
+        let machine = &self.machine;
+        _ = (machine.describe_nodes(&Viewer::default()), machine.info(), machine.trouble());
+        _ = (machine.slot_ranges(), machine.links().count(), machine.heirs());
+        let mut owned = SlotSet::default();
+        for node in machine.shards().concat() {
+            assert!((&owned & &node.slots).is_empty());
+            owned |= &node.slots;
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Writes that were accepted elsewhere: the append-only file, and the stream of a slot's move.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+
+use super::Seeds;
+use super::contents::assert_restorable;
+use super::dice::{Dice, random_steps};
+use super::grammar::{FORMS, request};
+use super::keys::{self, KEYS, home};
+use super::machine::id;
+use super::node::with_nodes;
+use super::requests::encode;
+use super::values::write_snapshot;
+use super::vocabulary::{LIBRARY, SCRIPTS};
+use crate::cluster::{NodeId, TransferId};
+use crate::command::{ImportRequest, Server};
+use crate::feed::Tape;
+use crate::migration::serve_import;
+use crate::persistence::{Loading, replay};
+use crate::slot::Slot;
+use crate::tls::Stream;
+use crate::value::Entry;
+use crate::worker::RETRY_PAUSE;
+use crate::{pieces, rdb};
+
+/// A file that loaded must load again as it was left.
+pub fn append_only_file(input: &[u8]) -> bool {
+    if may_make_huge_string(input) {
+        return false;
+    }
+    let folder = tempfile::tempdir().expect("a temporary folder");
+    let paths = [folder.path().join("appendonly.aof")];
+    fs::write(&paths[0], input).expect("a temporary file");
+    let keys = &*KEYS;
+    let load = || {
+        with_nodes(|_, node| {
+            node.fill(keys);
+            let is_loaded = replay(node.server, &Loading::default(), &paths).is_ok();
+            let is_changed = |entry: &&Entry| !keys.iter().any(|old| old.is(entry));
+            node.reset().iter().filter(is_changed).for_each(assert_restorable);
+            is_loaded
+        })
+    };
+    let is_loaded = load();
+    let left = fs::read(&paths[0]).expect("the file stays");
+    assert!(if is_loaded { input.starts_with(&left) } else { input == left });
+    if left != input {
+        load();
+        assert!(fs::read(&paths[0]).is_ok_and(|it| it == left), "it was cut again");
+    }
+    is_loaded
+}
+
+pub fn file_seeds() -> Seeds {
+    let write = || encode(&["SET", "{k}a", "1"]);
+    let transaction = [encode(&["MULTI"]), write(), encode(&["EXEC"])].concat();
+    let others = [
+        [&b"#TS:1\r\n"[..], &encode(&["SELECT", "0"]), &transaction].concat(),
+        [write_snapshot(&KEYS[..1], None), write()].concat(),
+        encode(&["FUNCTION", "LOAD", LIBRARY]),
+        encode(&["HSETEX", "{k}a", "KEEPTTL", "FIELDS", "1", "a", "b"]),
+    ];
+    let keys = keys::small().map(|it| as_commands(&it.copy_as(b"{k}new", it.deadline())));
+    let writes = FORMS.iter().filter(|it| it.writes).zip(0..).filter_map(|(form, seed)| {
+        request(&mut Dice(&random_steps(seed, 1)), form).map(|words| encode(&words))
+    });
+    keys.chain(writes).chain(others).collect()
+}
+
+/// Keys may stay only if the slot was taken, and only in that slot.
+pub fn slot_stream(input: &[u8]) -> bool {
+    let (mut source, target) = UnixStream::pair().expect("a pair of sockets");
+    source.write_all(input).and_then(|()| source.shutdown(Shutdown::Write)).expect("it fits");
+    !may_make_huge_string(input)
+        && with_nodes(|_, node| {
+            Handle::current().block_on(import(node.server, target)).expect("the link holds");
+            let mut answers = Vec::new();
+            source.read_to_end(&mut answers).expect("the link holds");
+            let (is_taken, entries) = (answers.ends_with(b"+TAKEN\r\n"), node.reset());
+            assert!(entries.iter().all(|it| is_taken && Slot::of_key(it.key()) == home()));
+            entries.iter().for_each(assert_restorable);
+            is_taken
+        })
+}
+
+async fn import(server: &'static Server, socket: UnixStream) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
+    let stream = Stream::Plain(TcpStream::from_std(OwnedFd::from(socket).into())?);
+    let request = ImportRequest {
+        id: TransferId::parse(id('1').as_bytes()).expect("an id"),
+        source: NodeId::parse(id('a').as_bytes()).expect("an id"),
+        slots: home().into(),
+        bytes: 0,
+    };
+    // In place of the mover and the bus, which would wait for the disk.
+    let secure = async {
+        loop {
+            server.cluster.change(|machine| machine.secured(machine.checkpoint()));
+            let revision = server.cluster.view().revision();
+            server.cluster.mark_saved(revision);
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    };
+    tokio::select! {
+        outcome = serve_import(server, server.clients.add_unconnected(), stream, request) => outcome,
+        never = secure => never,
+    }
+}
+
+pub fn stream_seeds() -> Seeds {
+    let order = |words: &[&[u8]]| encode(&[&[&b"EVENKEEL"[..]], words].concat());
+    let keys = keys::small().map(|entry| {
+        let times = rdb::consumer_times(entry).map(|it| order(&[b"TIMES", entry.key(), &it]));
+        [as_commands(entry), times.unwrap_or_default()].concat()
+    });
+    let orders = [
+        order(&[b"SCRIPT", SCRIPTS[2].as_bytes()]),
+        order(&[b"LIBRARY", LIBRARY.as_bytes()]),
+        order(&[b"CLEAR", home().to_string().as_bytes()]),
+    ];
+    let offered = keys.chain(orders).map(|start| [start, order(&[b"OFFER"])].concat());
+    offered.chain([order(&[b"SYNC"]), order(&[b"READY"])]).collect()
+}
+
+/// What is replayed is exempt from `proto-max-bulk-len`, as in Redis.
+fn may_make_huge_string(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input).to_ascii_lowercase();
+    ["setrange", "setbit", "bitfield"].iter().any(|name| text.contains(name))
+        && input.split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() > 6)
+}
+
+/// As a move or a rewrite sends it.
+fn as_commands(entry: &Entry) -> Vec<u8> {
+    let mut tape = Tape::default();
+    pieces::write(entry, &mut tape);
+    tape.slices().collect::<Vec<_>>().concat()
+}

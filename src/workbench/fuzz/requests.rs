@@ -1,0 +1,68 @@
+//! A client's input, which must give the same requests however it is cut.
+
+use super::Seeds;
+use crate::feed::{Tape, Word};
+use crate::resp::{Inbox, Limits, ProtocolError};
+
+/// Stands for a third of the longest argument that is not paged, up to a dozen times.
+const FILLER: u8 = 0xfe;
+const FILLER_BYTES: usize = 11_000;
+const LIMITS: Limits = Limits { argument_bytes: 100_000, buffered_bytes: usize::MAX };
+
+type Parsed = (Vec<Vec<Vec<u8>>>, Option<ProtocolError>);
+
+pub fn parse(input: &[u8]) -> bool {
+    if memchr::memchr_iter(FILLER, input).count() > 12 {
+        return false;
+    }
+    let whole = read([expand(input)], true);
+    for piece_bytes in [1, 7] {
+        let cut = read(input.chunks(piece_bytes).map(expand), true);
+        // As in Redis, a line is too long only while its end has not arrived.
+        use ProtocolError::{CountTooLong, InlineTooLong, LengthTooLong};
+        assert!(
+            cut == whole || matches!(cut.1, Some(CountTooLong | InlineTooLong | LengthTooLong))
+        );
+    }
+    assert!(whole.0.starts_with(&read(input.chunks(50).map(expand), false).0));
+    let again = read(whole.0.iter().map(|words| encode(words)), true);
+    assert!(again.0 == whole.0 || again.1 == Some(ProtocolError::ArgumentTooLong));
+    whole.1.is_none() && !whole.0.is_empty()
+}
+
+pub fn seeds() -> Seeds {
+    vec![
+        [encode(&["SET", "key", ""]), encode(&["GET", "key"])].concat(),
+        b"SET \"a\\x41\\n\" 'b\\'c'\r\n\r\nPING\n*0\r\n*-1\r\n".into(),
+        b"*3\r\n$3\r\nSET\r\n$33000\r\n\xfe\xfe\xfe\r\n$11000\r\n\xfe\r\nECHO \xfe\xfe\xfe\n"
+            .into(),
+    ]
+}
+
+pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let mut tape = Tape::default();
+    tape.words(&words.iter().map(|word| Word::from(word.as_ref())).collect::<Vec<_>>());
+    tape.slices().collect::<Vec<_>>().concat()
+}
+
+fn expand(input: &[u8]) -> Vec<u8> {
+    input.split(|&byte| byte == FILLER).collect::<Vec<_>>().join(&[b'x'; FILLER_BYTES][..])
+}
+
+fn read(pieces: impl IntoIterator<Item = Vec<u8>>, is_authenticated: bool) -> Parsed {
+    let parse = if is_authenticated { Inbox::parse } else { Inbox::parse_unauthenticated };
+    let (mut inbox, mut requests) = (Inbox::default(), Vec::new());
+    for mut piece in pieces {
+        while !piece.is_empty() || inbox.is_held_back() {
+            inbox.room().0.append(&mut piece);
+            let parsed = parse(&mut inbox, LIMITS);
+            let words = |number| inbox.request(number).iter().map(Vec::from).collect();
+            requests.extend((0..inbox.waiting()).map(words));
+            inbox.finish(inbox.waiting());
+            if parsed.is_err() {
+                return (requests, parsed.err());
+            }
+        }
+    }
+    (requests, None)
+}
