@@ -97,6 +97,7 @@ fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
         if reply.is_empty() {
             return Ok(bytes);
         }
+        lua.check_copies(bytes.len())?;
         lua.check_in()?;
     }
 }
@@ -107,10 +108,15 @@ fn take_request(lua: &mut Lua) -> Result<()> {
         return Err(failure(lua, "Please specify at least one argument for this redis lib call"));
     }
     let mut request = std::mem::take(&mut lua.buffers().request);
+    let mut copied = 0;
     request.clear();
     for number in 1..=lua.top() {
         match lua.get(number) {
-            Value::String(bytes) => request.push(Text::Flat(bytes)),
+            Value::String(bytes) => {
+                request.push(Text::Flat(bytes));
+                copied += bytes.len();
+                lua.check_copies(copied)?;
+            }
             // Adding zero takes the sign off -0.
             Value::Number(number) => {
                 request.push(Text::Flat(Double(number + 0.0).text().as_bytes()))
@@ -206,6 +212,7 @@ fn log(lua: &mut Lua) -> Result {
     let Some(level) = lua.number(1) else {
         return Err(failure(lua, "First argument must be a number (log level)."));
     };
+    lua.check_copies((2..=lua.top()).filter_map(|number| lua.text(number)).map(<[u8]>::len).sum())?;
     let words: Vec<_> = (2..=lua.top()).filter_map(|number| lua.text(number)).collect();
     // A line break would let a script forge an entry.
     let line = String::from_utf8_lossy(&words.join(&b' ')).replace(['\r', '\n'], " ");

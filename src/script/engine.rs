@@ -151,3 +151,65 @@ fn tidy(lua: &mut Lua, style: Style) {
     *lua.buffers() = Buffers::default();
     lua.collect();
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LIMIT: usize = 1 << 20;
+
+    /// Answers `talk` with 20 MB.
+    struct Talker;
+
+    impl Host for Talker {
+        fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
+            let count = if args.is(0, "talk") { 200 } else { 0 };
+            reply.array(count);
+            reply.stream_items(0..count, |reply, _| reply.bulk([0; 100_000]));
+        }
+
+        fn permits(&self, _: Args<'_>) -> Option<bool> {
+            Some(true)
+        }
+
+        fn goes_on(&mut self) -> bool {
+            true
+        }
+
+        fn note_error(&mut self, _: &[u8], _: bool) {}
+    }
+
+    /// Whether the call failed, and what the interpreter held by then.
+    fn outcome(call: &str) -> (bool, usize) {
+        let source = format!(
+            "local long, many = (' '):rep(1e5), {{}} for at = 1, 100 do many[at] = long end
+             local function read() return table.remove(many) end
+             {call}"
+        );
+        Engine::new(Style::Eval, |_| ()).0.vm.enter(Some(&mut Talker), |lua| {
+            assert!(lua.compile(source.as_bytes(), b"test"));
+            lua.memory().limit(Some(LIMIT));
+            (!lua.call(0, None) && lua.memory().is_exhausted(), lua.memory_bytes())
+        })
+    }
+
+    #[test]
+    fn one_call_cannot_multiply_its_arguments_past_the_limit_on_memory() {
+        let calls = [
+            "cjson.decode('[' .. ('[],'):rep(6e4) .. '1]')",
+            "cjson.encode(('\\1'):rep(2e5))",
+            "cmsgpack.unpack('\\220\\255\\255' .. ('\\144'):rep(65535))",
+            "struct.size(('x'):rep(1e5))",
+            "struct.pack(('s'):rep(100), unpack(many))",
+            "load(read)",
+            "redis.call(unpack(many))",
+            "redis.call('talk')",
+            "redis.acl_check_cmd(unpack(many))",
+            "redis.log(0, unpack(many))",
+        ];
+        let is_stopped =
+            |call: &&str| matches!(outcome(call), (true, held) if held < 3 * LIMIT / 2);
+        assert_eq!(calls.into_iter().filter(|it| !is_stopped(it)).collect::<Vec<_>>(), [""; 0]);
+        assert!(!outcome("redis.call(long, long, long) struct.pack('ss', long, long)").0);
+    }
+}

@@ -241,6 +241,7 @@ fn load(lua: &mut Lua) -> Result {
     let (name, mut source) = (lua.text(2).unwrap_or(b"=(load)").to_vec(), Vec::new());
     loop {
         lua.truncate(1);
+        lua.check_copies(source.len())?;
         lua.check_in()?;
         lua.push_copy(1);
         if !lua.call(0, None) {

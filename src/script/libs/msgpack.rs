@@ -142,6 +142,7 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
             "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
         ));
     }
+    lua.check_memory(0)?;
     let marker = take(input, 1)?[0];
     // The bytes that follow the marker.
     let width = match marker {

@@ -38,7 +38,8 @@ impl Field {
     }
 }
 
-fn fields(lua: &Lua) -> Result<Vec<Field>> {
+fn fields(lua: &mut Lua) -> Result<Vec<Field>> {
+    lua.check_memory(lua.text_argument(1)?.len() * size_of::<Field>())?;
     let mut format = lua.text_argument(1)?;
     let (mut fields, mut most_alignment) = (Vec::new(), 1);
     let mut is_big_endian = cfg!(target_endian = "big");
@@ -100,6 +101,7 @@ fn count(format: &mut &[u8], default: usize) -> Result<usize> {
 fn pack(lua: &mut Lua) -> Result {
     let (mut packed, mut argument) = (Vec::new(), 1);
     for field in fields(lua)? {
+        lua.check_copies(packed.len())?;
         let start = field.start(packed.len());
         packed.resize(start, 0);
         argument += i32::from(field.kind != Kind::Padding);

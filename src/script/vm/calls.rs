@@ -55,6 +55,13 @@ impl Lua<'_> {
         if self.memory().affords(bytes) { Ok(()) } else { self.check_in() }
     }
 
+    /// The same for copies of the interpreter's strings, which count only as far as they outgrow it.
+    /// A script can name one string thousands of times.
+    #[inline]
+    pub fn check_copies(&mut self, bytes: usize) -> Result<()> {
+        self.check_memory(bytes.saturating_sub(self.memory().used()))
+    }
+
     /// Replaces the top value with a function that finds it by `push_bound`.
     pub fn bind(&mut self, native: Native) {
         self.close_over(native as *mut c_void, call_native);

@@ -34,6 +34,10 @@ impl Memory {
         !self.is_exhausted()
     }
 
+    pub fn used(&self) -> usize {
+        self.used.get()
+    }
+
     pub fn is_exhausted(&self) -> bool {
         self.is_exhausted.get()
     }

@@ -72,6 +72,7 @@ impl Decoder<'_> {
             return Ok(());
         }
         for number in 1.. {
+            lua.check_memory(0)?;
             if closer == b']' {
                 self.value(lua, token, depth)?;
                 lua.set_item(-2, number);

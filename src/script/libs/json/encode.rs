@@ -11,6 +11,7 @@ pub fn encode(lua: &mut Lua) -> Result {
         precision: PRECISION.get(lua),
     };
     encoder.value(lua, 1)?;
+    lua.check_memory(0)?;
     lua.give(Value::String(&encoder.json))
 }
 
@@ -33,7 +34,7 @@ impl Encoder {
             Value::Boolean(true) => self.json.extend(b"true"),
             Value::Boolean(false) => self.json.extend(b"false"),
             Value::Number(number) => self.number(lua, number)?,
-            Value::String(bytes) => self.string(bytes),
+            Value::String(bytes) => self.string(lua, bytes),
             Value::Table if depth > self.deepest || !lua.has_room(8) => {
                 return Err(Raise::Text(format!("Cannot serialise, excessive nesting ({depth})")));
             }
@@ -61,7 +62,7 @@ impl Encoder {
         self.json.push(b'{');
         lua.for_each_pair(-1, |lua| {
             match lua.get(-2) {
-                Value::String(key) => self.string(key),
+                Value::String(key) => self.string(lua, key),
                 Value::Number(key) => {
                     self.json.push(b'"');
                     self.number(lua, key)?;
@@ -91,13 +92,15 @@ impl Encoder {
         Ok(())
     }
 
-    fn string(&mut self, bytes: &[u8]) {
+    /// Escapes make it up to six times as long, so it stops where the run is out of memory.
+    fn string(&mut self, lua: &Lua, bytes: &[u8]) {
         self.json.reserve(bytes.len() + 2);
         self.json.push(b'"');
         for &byte in bytes {
             match byte {
                 b'"' | b'\\' | b'/' => self.json.extend([b'\\', byte]),
                 8..=10 | 12 | 13 => self.json.extend([b'\\', b"btn fr"[usize::from(byte - 8)]]),
+                ..b' ' | 0x7f if !lua.memory().affords(self.json.len()) => return,
                 ..b' ' | 0x7f => self.json.extend(format!("\\u{byte:04x}").as_bytes()),
                 _ => self.json.push(byte),
             }
