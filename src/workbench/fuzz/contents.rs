@@ -54,8 +54,10 @@ fn contents(entry: &Entry) -> Vec<Vec<u8>> {
     }
 }
 
-/// Without the times at which consumers were seen, which are each node's own.
+/// Without the times at which consumers were seen, which are each node's own, and without counts
+/// that no command can spell.
 fn stream_contents(stream: &Stream) -> Vec<Vec<u8>> {
+    const MOST: u64 = i64::MAX as u64;
     let log = stream.log();
     let counters = (log.len(), log.last_id, log.max_deleted_id, log.entries_added);
     let mut parts = vec![format!("{counters:?}").into()];
@@ -64,11 +66,11 @@ fn stream_contents(stream: &Stream) -> Vec<Vec<u8>> {
         parts.extend(entry.words().map(|word| word.bytes().to_vec()));
     }
     for (name, group) in stream.groups().iter() {
-        let progress = (group.last_delivered_id, group.entries_read);
+        let progress = (group.last_delivered_id, group.entries_read.filter(|&it| it <= MOST));
         parts.extend([name.to_vec(), format!("{progress:?}").into()]);
         parts.extend(group.consumers().iter().map(|(name, _)| name.to_vec()));
         for (id, pending) in group.pending().iter() {
-            let delivery = (id, pending.delivered_at, pending.deliveries);
+            let delivery = (id, pending.delivered_at, pending.deliveries.min(MOST));
             parts.extend([format!("{delivery:?}").into(), pending.consumer.to_vec()]);
         }
     }

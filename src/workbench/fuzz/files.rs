@@ -80,6 +80,10 @@ pub fn acl_seeds() -> Seeds {
 }
 
 pub fn manifest(input: &[u8]) -> bool {
+    // As in Redis, the last numbers have no successor.
+    if memchr::memmem::find(input, b"92233720368547758").is_some() {
+        return false;
+    }
     let (folder, _) = scratch_file("appendonly.aof.manifest", input);
     let appenddirname = folder.path().display().to_string();
     let settings = Settings { appenddirname, ..SETTINGS.clone() };
