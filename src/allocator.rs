@@ -6,10 +6,23 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_char, c_void};
 
-use libmimalloc_sys::{
-    mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned,
-    mi_stats_print_out, mi_zalloc, mi_zalloc_aligned,
-};
+// From the copy that `build.rs` compiles. Naming `libmimalloc_sys` would link its own as well.
+unsafe extern "C" {
+    fn mi_malloc(size: usize) -> *mut c_void;
+    fn mi_zalloc(size: usize) -> *mut c_void;
+    fn mi_realloc(block: *mut c_void, size: usize) -> *mut c_void;
+    fn mi_malloc_aligned(size: usize, align: usize) -> *mut c_void;
+    fn mi_zalloc_aligned(size: usize, align: usize) -> *mut c_void;
+    fn mi_realloc_aligned(block: *mut c_void, size: usize, align: usize) -> *mut c_void;
+    fn mi_free(block: *mut c_void);
+    fn mi_collect(force: bool);
+    fn mi_stats_print_out(
+        output: unsafe extern "C" fn(piece: *const c_char, argument: *mut c_void),
+        argument: *mut c_void,
+    );
+    #[cfg(test)]
+    fn mi_good_size(size: usize) -> usize;
+}
 
 /// Every block has this alignment.
 const WORD: usize = size_of::<usize>();
@@ -53,7 +66,7 @@ pub(crate) fn report() -> Vec<u8> {
     }
     let mut text = Vec::new();
     // SAFETY: it calls `append` on this thread, and only until it returns.
-    unsafe { mi_stats_print_out(Some(append), (&raw mut text).cast()) }
+    unsafe { mi_stats_print_out(append, (&raw mut text).cast()) }
     text
 }
 
@@ -107,7 +120,7 @@ mod tests {
     fn block_sizes_are_the_allocators() {
         for size in 1..=64 * 1024 {
             // SAFETY: it only does arithmetic.
-            assert_eq!(block_bytes(size), unsafe { libmimalloc_sys::mi_good_size(size) }, "{size}");
+            assert_eq!(block_bytes(size), unsafe { mi_good_size(size) }, "{size}");
         }
     }
 }
