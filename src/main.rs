@@ -4,8 +4,8 @@ use std::error::Error;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::Parser;
-use evenkeel::admin::{self, Tool};
+use clap::{CommandFactory, Parser};
+use evenkeel::admin::{self, Completions, Tool, examples};
 use evenkeel::allocator::Allocator;
 use evenkeel::config::{self, Settings};
 
@@ -15,7 +15,8 @@ static ALLOCATOR: Allocator = Allocator;
 /// A Redis Cluster-compatible sharded server. With no command, runs one node.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
-#[command(after_help = format!("Settings:\n{}", config::help()))]
+#[command(after_help = examples::OVERVIEW)]
+#[command(after_long_help = format!("{}\n\nSettings:\n{}", examples::OVERVIEW, config::help()))]
 struct CommandLine {
     #[command(subcommand)]
     command: Option<Command>,
@@ -27,6 +28,9 @@ struct CommandLine {
 enum Command {
     #[command(flatten)]
     Tool(Box<Tool>),
+    /// Print a script that lets a shell complete commands, options and settings
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions(Completions),
     /// One of the nodes that `up` starts
     #[command(hide = true)]
     Child(NodeArguments),
@@ -34,7 +38,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct NodeArguments {
-    /// A redis.conf file, if any, and then settings as `--name value`
+    /// A redis.conf file, if any, and then settings as `--name value`. --help lists them
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     settings: Vec<OsString>,
 }
@@ -47,6 +51,7 @@ fn main() -> ExitCode {
             admin::stop_with_parent();
             run_node(&node.settings)
         }
+        Some(Command::Completions(it)) => it.print(&CommandLine::command()).map_err(Into::into),
         Some(Command::Tool(tool)) => return tool.run(),
     };
     match outcome {
@@ -60,4 +65,29 @@ fn main() -> ExitCode {
 
 fn run_node(arguments: &[OsString]) -> Result<(), Box<dyn Error>> {
     Ok(evenkeel::node::run(Settings::load(arguments)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_help_has_examples_that_parse() {
+        let parser = CommandLine::command();
+        for command in parser.get_subcommands().filter(|it| !it.is_hide_set()).chain([&parser]) {
+            let help = command.clone().render_long_help().to_string();
+            let examples: Vec<_> = help.lines().filter_map(|it| it.strip_prefix("  $ ")).collect();
+            let name = command.get_name();
+            assert!(examples.iter().any(|it| it.contains(name)), "{name} has no example");
+            examples.into_iter().for_each(parse);
+        }
+    }
+
+    fn parse(example: &str) {
+        let line = example.replace("redis.conf", "/dev/null");
+        let parsed = CommandLine::try_parse_from(line.split(' ').take_while(|&word| word != ">"));
+        let CommandLine { node, .. } = parsed.unwrap_or_else(|error| panic!("{example}: {error}"));
+        // A misspelt command would pass for a node's config file, but for this.
+        Settings::load(&node.settings).unwrap_or_else(|error| panic!("{example}: {error}"));
+    }
 }

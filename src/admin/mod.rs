@@ -21,7 +21,7 @@ mod wording;
 use std::io;
 
 pub use children::stop_with_parent;
-pub use cli::Tool;
+pub use cli::{Completions, Tool, examples};
 
 /// A message of one line. It may quote a node, so escape it before showing it.
 #[derive(Clone, Debug, thiserror::Error)]

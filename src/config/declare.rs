@@ -11,6 +11,7 @@ pub struct Setting {
     pub default: &'static str,
     pub change: Change,
     pub is_list: fn() -> bool,
+    pub choices: fn() -> Vec<&'static str>,
     pub set: fn(&mut Settings, &str) -> Result<(), String>,
     pub show: fn(&Settings) -> String,
 }
@@ -56,6 +57,7 @@ macro_rules! settings {
             default: $default,
             change: super::declare::Change::$change,
             is_list: || Syntax::<$type>::is_list(&$syntax),
+            choices: || Syntax::<$type>::choices(&$syntax),
             set: |settings, text| $syntax.update(&mut settings.$field, text),
             show: |settings| $syntax.show(&settings.$field),
         }),+];

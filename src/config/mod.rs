@@ -1,4 +1,5 @@
-//! A node's settings. The start-up parser, CONFIG GET, CONFIG SET and `--help` all read one table.
+//! A node's settings. The start-up parser, CONFIG GET, CONFIG SET, `--help` and the shells'
+//! completions all read one table.
 //!
 //! Every value in a [`Settings`] has been checked. This module never applies one.
 
@@ -28,7 +29,8 @@ mod unused;
 
 use std::num::NonZero;
 
-use declare::{Change, Setting};
+use declare::Change;
+pub(crate) use declare::Setting;
 pub use eviction::{Policy, Victim};
 pub use observing::LogFormat;
 pub use output_limits::OutputLimit;
@@ -37,7 +39,7 @@ pub use secret::{Secret, UserLine};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
-use table::TABLE;
+pub(crate) use table::TABLE;
 pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings, Supervisor};
 pub use tls::ClientCertificates;
 use unused::Unused;

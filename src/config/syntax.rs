@@ -22,6 +22,11 @@ pub trait Syntax<T> {
     fn is_list(&self) -> bool {
         false
     }
+
+    /// The words for a shell to offer, if the value is one of a few.
+    fn choices(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
 }
 
 pub struct YesNo;
@@ -35,6 +40,10 @@ impl Syntax<bool> for YesNo {
     fn show(&self, value: &bool) -> String {
         if *value { "yes" } else { "no" }.into()
     }
+
+    fn choices(&self) -> Vec<&'static str> {
+        vec!["yes", "no"]
+    }
 }
 
 pub type Names<T> = &'static [(&'static str, T)];
@@ -45,13 +54,16 @@ impl<T: Copy + PartialEq> Syntax<T> for OneOf<T> {
     fn parse(&self, text: &str) -> Result<T, String> {
         let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         found.map(|(_, value)| *value).ok_or_else(|| {
-            let names: Vec<_> = self.0.iter().map(|(name, _)| *name).collect();
-            format!("argument(s) must be one of the following: {}", names.join(", "))
+            format!("argument(s) must be one of the following: {}", self.choices().join(", "))
         })
     }
 
     fn show(&self, value: &T) -> String {
         self.0.iter().find(|(_, named)| named == value).expect("every value has a name").0.into()
+    }
+
+    fn choices(&self) -> Vec<&'static str> {
+        self.0.iter().map(|(name, _)| *name).collect()
     }
 }
 

@@ -1,9 +1,11 @@
 //! The subcommands: their arguments, what they print and ask, and how they exit.
 
 mod changes;
+mod completions;
 mod dashboard;
 mod demo;
 mod dialogue;
+pub mod examples;
 mod inspect;
 mod progress;
 mod rebalance;
@@ -17,36 +19,51 @@ use std::process::ExitCode;
 use serde::Serialize;
 use serde_json::json;
 
+pub use completions::Completions;
+
 use super::access::{Access, AccessOptions};
 use super::{Context, Error, Result};
 
 #[derive(clap::Subcommand)]
 pub enum Tool {
     /// Run a cluster on this machine until Ctrl-C
+    #[command(after_help = examples::UP)]
     Up(up::Options),
     /// Cause each kind of skew on a temporary cluster, and relieve it
+    #[command(after_help = examples::DEMO)]
     Demo(demo::Options),
     /// Make a cluster of running, empty nodes
+    #[command(after_help = examples::CREATE)]
     Create(Remote<changes::Create>),
     /// Show a cluster's nodes, slots and moves
+    #[command(after_help = examples::STATUS)]
     Status(Remote<inspect::Options>),
     /// Find what is wrong with a cluster, and say what to do
+    #[command(after_help = examples::CHECK)]
     Check(Remote<inspect::Options>),
     /// Add an empty node, as a primary or a replica
+    #[command(after_help = examples::ADD_NODE)]
     AddNode(Remote<changes::AddNode>),
     /// Move a node's slots and replicas to others, and take it out of the cluster
+    #[command(after_help = examples::REMOVE_NODE)]
     RemoveNode(Remote<changes::RemoveNode>),
     /// Move slots to another primary, or finish a move that was interrupted
+    #[command(after_help = examples::MOVE)]
     Move(Remote<changes::Move>),
     /// Make a replica the primary of its shard
+    #[command(after_help = examples::FAILOVER)]
     Failover(Remote<changes::FailOver>),
     /// Show how uneven a cluster is, why, and what would help
+    #[command(after_help = examples::SKEW)]
     Skew(Remote<skew::Options>),
     /// Level the primaries' memory or load by moving slots
+    #[command(after_help = examples::REBALANCE)]
     Rebalance(Remote<rebalance::Options>),
     /// Copy a big hash, set or sorted set into parts on different primaries
+    #[command(after_help = examples::SPLIT)]
     Split(Remote<split::Options>),
     /// Serve a page that shows a cluster and its skew, and can change it
+    #[command(after_help = examples::DASHBOARD)]
     Dashboard(Remote<dashboard::Options>),
 }
 
