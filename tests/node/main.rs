@@ -25,6 +25,7 @@ mod dashboard;
 mod dashboard_actions;
 mod dashboard_guards;
 mod demo;
+mod earlier_versions;
 mod failover;
 mod feed;
 mod forwarded;
