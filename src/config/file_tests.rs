@@ -60,8 +60,8 @@ fn no_name_is_declared_twice() {
 }
 
 #[test]
-fn the_page_on_config_files_lists_the_unused_settings() {
-    let page = include_str!("../../docs/config-files.md");
+fn the_settings_page_lists_the_unused_settings() {
+    let page = include_str!("../../docs/settings.md");
     for refuses in [true, false] {
         let row = |group: &'static unused::Group| {
             let names: Vec<_> = group.settings().map(|it| it.names[0]).collect();
@@ -69,7 +69,7 @@ fn the_page_on_config_files_lists_the_unused_settings() {
         };
         let groups = unused::GROUPS.iter().filter(|group| group.refuses == refuses);
         let rows: String = groups.map(row).collect();
-        assert!(page.contains(&rows), "docs/config-files.md should have:\n{rows}");
+        assert!(page.contains(&rows), "docs/settings.md should have:\n{rows}");
     }
 }
 

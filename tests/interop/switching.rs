@@ -1,4 +1,4 @@
-//! A running cluster changes servers node by node, as `docs/switching.md` describes.
+//! A running cluster changes servers node by node, as `docs/production.md` describes.
 
 use rustix::process::Signal;
 

@@ -1,4 +1,4 @@
-//! The dashboard's server: one page, and the JSON routes of `docs/dashboard-routes.md`.
+//! The dashboard's server: one page, and the JSON routes of `docs/dashboard.md`.
 //!
 //! `watch` keeps a `Picture` of the cluster while somebody looks, `views` answers from that, and
 //! `actions` plans and runs changes. All of it runs on one thread of its own.
