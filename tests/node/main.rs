@@ -36,6 +36,7 @@ mod levelling;
 mod limits;
 mod logs;
 mod managing;
+mod manual;
 mod memory;
 mod metrics;
 mod moving;
