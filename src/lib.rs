@@ -3,7 +3,7 @@
 //! This library exists for the `evenkeel` binary, its tests and its benchmarks. The public interface
 //! is the protocol, the command line and the files; `docs/architecture.md` maps the code.
 
-#![cfg_attr(feature = "workbench", allow(clippy::len_without_is_empty))]
+#![cfg_attr(any(test, feature = "workbench"), allow(clippy::len_without_is_empty))]
 
 #[doc(hidden)]
 pub mod admin;
@@ -48,7 +48,7 @@ mod value;
 mod wire;
 #[doc(hidden)]
 pub mod words;
-#[cfg(feature = "workbench")]
+#[cfg(any(test, feature = "workbench"))]
 #[doc(hidden)]
 pub mod workbench;
 mod worker;

@@ -5,9 +5,10 @@ mod plan;
 mod whole;
 
 use serde::Serialize;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::{Control, Event, Plan, look_at};
+use crate::admin::client::RETRY_PAUSE;
 use crate::admin::slots::mention;
 use crate::admin::survey::Peer;
 use crate::admin::{Result, fail};
@@ -121,9 +122,9 @@ impl Transfer {
 
     async fn attempt(&self, control: &Control, receipt: &mut Receipt) -> Result {
         let Transfer { source, target, slots, .. } = self;
-        self.prepare(control).await.map_err(|error| error.and(self.staying(slots)))?;
-        for end in [source, target].into_iter().filter(|_| self.method != Method::Close) {
-            if look_at(end).await?.me().is_replica {
+        tokio::select! {
+            ready = self.prepare(control) => ready.map_err(|it| it.and(self.staying(slots)))?,
+            end = self.replaced_end() => {
                 let slots = mention(slots);
                 fail!("{end} has become a replica, so {slots} did not move; repeat the command");
             }
@@ -148,12 +149,22 @@ impl Transfer {
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
         let ends = [source.clone(), target.clone()];
         let spread = control.spread(&ends, &news, |view| {
-            let is_known =
-                view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
-                    && view.row(&target.id).is_some_and(|it| !it.is_replica);
-            is_known || view.me().is_replica
+            view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
+                && view.row(&target.id).is_some_and(|it| !it.is_replica)
         });
         spread.await
+    }
+
+    /// Waits until an end says that it is a replica, after which `prepare` would wait in vain.
+    async fn replaced_end(&self) -> &Peer {
+        loop {
+            sleep(RETRY_PAUSE).await;
+            for end in [&self.source, &self.target] {
+                if look_at(end).await.is_ok_and(|view| view.me().is_replica) {
+                    return end;
+                }
+            }
+        }
     }
 
     fn staying(&self, slots: &SlotSet) -> String {
