@@ -55,7 +55,7 @@ pub fn run_requests(
     if session.settings.appendonly {
         session.mind_the_disk(server, session.written != written);
     }
-    session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::STILL);
+    session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::PAUSES);
     if session.tracking.is_some() {
         server.store.trim_tracked_keys(session.now);
     }

@@ -82,9 +82,10 @@ pub async fn serve(server: &'static Server, stream: Stream, worker: usize) -> io
     let mut connection =
         Connection { server, stream, session, inbox, reply, input_end, input_bytes: 0 };
     let mut outcome = connection.run().await;
-    let Connection { stream, mut session, .. } = connection;
-    if let Some(request) = session.import.take().filter(|_| outcome.is_ok()) {
-        outcome = serve_import(server, session.client.clone(), stream, *request).await;
+    let Connection { mut stream, mut session, .. } = connection;
+    match session.import.take().filter(|_| outcome.is_ok()) {
+        Some(it) => outcome = serve_import(server, session.client.clone(), stream, *it).await,
+        None => stream.offer_goodbye(),
     }
     session.close(server);
     outcome
@@ -162,7 +163,10 @@ impl Connection {
                         // A lease comes or goes sooner than any timer.
                         () = news, if waited < EAGER_PARK => {}
                     }
-                    continue;
+                    // A client that gave up may have written anew, and must not be overwritten.
+                    if self.session.is_paused && self.stream.has_peer_left() {
+                        return self.finish(flow).await;
+                    }
                 }
                 (Event::Input, _) => {}
                 (Event::Flushed | Event::TurnOver, _) => tokio::task::yield_now().await,

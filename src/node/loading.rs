@@ -20,6 +20,8 @@ use crate::{replication, runtime};
 pub fn start(server: &'static Server) -> io::Result<impl Future<Output = ()>> {
     // A limit on the size of files is then an error like a full disk, and not the node's end.
     drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+    // Nor does a closed terminal end it, with its keys unsaved.
+    drop(signal(SignalKind::hangup())?);
     let (loading, loaded) = oneshot::channel::<()>();
     let thread = std::thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
     runtime::spawn(thread, move |runtime| {

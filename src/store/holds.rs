@@ -38,13 +38,12 @@ bitflags! {
 }
 
 impl Holds {
-    /// Under any of these the node adds nothing to the feed of its own accord, not even for expiry.
-    pub const STILL: Holds = Holds::LOADING
-        .union(Holds::FOLLOWING)
-        .union(Holds::FAILING_OVER)
+    pub const PAUSES: Holds = Holds::FAILING_OVER
         .union(Holds::SHUTTING_DOWN)
         .union(Holds::WRITES_PAUSED)
         .union(Holds::ALL_PAUSED);
+    /// Under any of these the node adds nothing to the feed of its own accord, not even for expiry.
+    pub const STILL: Holds = Holds::PAUSES.union(Holds::LOADING).union(Holds::FOLLOWING);
 }
 
 impl Store {

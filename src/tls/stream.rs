@@ -2,13 +2,13 @@
 
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::AsFd;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use rustls::{ClientConnection, ServerConfig, StreamOwned};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
@@ -75,6 +75,20 @@ impl Stream {
     pub fn offer(&mut self, byte: u8) {
         let cx = &mut Context::from_waker(Waker::noop());
         _ = Pin::new(self).poll_write(cx, &[byte]);
+    }
+
+    /// Ends TLS if there is room for that. Otherwise the peer takes the close for an attack.
+    pub fn offer_goodbye(&mut self) {
+        if let Stream::Secure(tls) = self {
+            _ = Pin::new(&mut **tls).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+
+    /// Whether it has closed, even if some of its input is unread.
+    pub fn has_peer_left(&self) -> bool {
+        let ready = pin!(self.socket().ready(Interest::READABLE));
+        let polled = ready.poll(&mut Context::from_waker(Waker::noop()));
+        matches!(polled, Poll::Ready(Ok(ready)) if ready.is_read_closed())
     }
 }
 

@@ -38,6 +38,28 @@ fn a_pause_of_writes_lets_reads_through_and_expires_nothing() {
 }
 
 #[test]
+fn the_paused_write_of_a_client_that_left_is_dropped() {
+    let node = Node::solo();
+    node.check("CLIENT PAUSE 600000 WRITE", "+OK");
+    let mut writer = node.client();
+    writer.send("SET k old");
+    wait_for_blocked(&node, 1);
+    writer.send("SET k unread");
+    drop(writer);
+    wait_for_blocked(&node, 0);
+    node.check("CLIENT UNPAUSE", "+OK");
+    node.check("GET k", "nil");
+}
+
+#[test]
+fn sighup_is_ignored() {
+    let mut node = Node::solo();
+    node.check("SET k v", "+OK");
+    node.process.signal(Signal::HUP);
+    node.check("GET k", r#""v""#);
+}
+
+#[test]
 fn a_pause_of_everything_ends_by_itself() {
     let node = Node::solo();
     let mut client = node.client();

@@ -102,6 +102,16 @@ fn a_client_needs_the_certificate_that_the_setting_asks_for() {
 }
 
 #[test]
+fn a_client_that_is_killed_sees_an_orderly_end() {
+    let authority = Authority::new();
+    let (node, port) = authority.start();
+    let mut client = authority.connect(&port, Some(&authority));
+    let id = client.run("CLIENT ID").unwrap().integer();
+    node.check(&format!("CLIENT KILL ID {id}"), ":1");
+    assert_eq!(io::Read::read(&mut client.0, &mut [0]).unwrap(), 0);
+}
+
+#[test]
 fn an_authority_that_has_expired_or_is_none_vouches_for_nobody() {
     let all = [
         Authority::new(),
