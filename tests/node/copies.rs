@@ -91,6 +91,22 @@ fn a_copy_takes_no_write_but_goes_with_real_keys_of_its_slot() {
 }
 
 #[test]
+fn a_script_that_has_written_is_not_told_to_try_again() {
+    let cluster = Cluster::start(2);
+    let name = names(&cluster[0], "b").remove(0);
+    let mut all = (0..).map(|number| format!("k{number}"));
+    let key = all.find(|key| slot_of(key) == slot_of(&name)).unwrap();
+    for (first, code) in [("GET", "-TRYAGAIN"), ("INCR", "-ERR")] {
+        let script = format!("#!lua\nredis.call('{first}', KEYS[1]) redis.call('GET', ARGV[1])");
+        // A write to the original ends any lease that the last script has brought about.
+        cluster[0].check("SET b new", "+OK");
+        let reply = cluster[1].client().call(&["EVAL", &script, "1", &key, &name]).to_string();
+        assert_contains(&reply, &format!("{code} Script attempted to read a copy"));
+    }
+    cluster[1].check(&format!("GET {key}"), r#""1""#);
+}
+
+#[test]
 fn a_transaction_or_script_never_reads_a_copy_behind_its_own_write() {
     let node = Node::solo();
     let mut all = (0..).map(|number| format!("{{evenkeel-copy:{number}}}b"));

@@ -178,7 +178,11 @@ impl Host for Run<'_, '_> {
                 run_nested(&mut ctx, command, args);
             }
             Err(error) => {
-                let text = error.to_string();
+                let mut text = error.to_string();
+                // A client would send the script again, and its writes would be applied twice.
+                if let Some(why) = text.strip_prefix("TRYAGAIN ").filter(|_| self.has_written) {
+                    text = format!("ERR {why}");
+                }
                 command.inspect(|command| self.session.calls.reject(command));
                 self.session.count_error(self.server, text.as_bytes());
                 reply.error(text.as_bytes());
