@@ -9,6 +9,7 @@ use super::error::{Error, Result};
 use super::memory::{OUT_OF_MEMORY, make_room_early};
 use super::pace::is_long;
 use super::pending::Pending;
+use super::replication::secure_keys;
 use super::route::{self, Claim};
 use super::server::Server;
 use super::session::{ReplyMode, Session};
@@ -52,6 +53,9 @@ pub fn run_requests(
     let written = session.written;
     let flow = run_turn(server, session, inbox, reply);
     session.announce_writes(server);
+    if std::mem::take(&mut session.has_imported) {
+        session.gates.push(Box::pin(secure_keys(server, session.client.clone())));
+    }
     if session.settings.appendonly {
         session.mind_the_disk(server, session.written != written);
     }

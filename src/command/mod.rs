@@ -63,7 +63,8 @@ pub use persistence::{Keeper, Task};
 pub use pubsub::relay;
 pub use replay::{Refusal, Replayer};
 pub use replication::{
-    Ask, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Replica, Stage, SyncRequest,
+    Ask, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Replica, Stage, SyncRequest, check_replicas,
+    hindrance, secure,
 };
 pub use server::Server;
 pub use session::Session;

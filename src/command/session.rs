@@ -220,10 +220,6 @@ impl Session {
     pub(super) fn announce_writes(&mut self, server: &Server) {
         if let Some(end) = server.store.feed.announce_commits() {
             self.note_write(server, end);
-            if std::mem::take(&mut self.has_imported) {
-                self.gates.push(Box::pin(server.replication.replicated(&server.store, end)));
-                self.gates.push(Box::pin(server.persistence.keeping(self.journaled)));
-            }
         }
     }
 

@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::securing::{check_replicas, hindrance};
 use super::{ORDER, mover};
 use crate::cluster::{Stage, Transfer, Verdict};
-use crate::command::{STREAM_VERSION, Server};
+use crate::command::{STREAM_VERSION, Server, check_replicas, hindrance};
 use crate::feed::{Tape, Word, words};
 use crate::latency::{Event, SPIKES};
 use crate::script::{CacheMark, Library};

@@ -12,9 +12,10 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::ORDER;
-use super::securing::{check_replicas, hindrance, secure};
 use crate::cluster::{Cluster, Meter, Stage, Verdict};
-use crate::command::{Client, ImportRequest, Refusal, Replayer, Server};
+use crate::command::{
+    Client, ImportRequest, Refusal, Replayer, Server, Task, check_replicas, hindrance, secure,
+};
 use crate::config::Fsync;
 use crate::feed::Position;
 use crate::number::parse_integer;
@@ -185,6 +186,7 @@ impl Import<'_> {
                 }
                 Some(Question::Offer) => {
                     let verdict = self.decide().await.ok_or_else(|| self.ending())?;
+                    self.save_soon();
                     return Ok(say(stream, verdict.word()).await?);
                 }
             }
@@ -296,6 +298,14 @@ impl Import<'_> {
         secure(self.server).await;
         if self.server.settings.borrow().appendfsync == Fsync::EverySecond {
             _ = fsynced.wait_for(|at| at.is_none_or(|at| at >= end)).await;
+        }
+    }
+
+    /// The keys may be very old, and the rules would leave them in no file for up to an hour.
+    fn save_soon(&self) {
+        let settings = self.server.settings.borrow().clone();
+        if !settings.appendonly && !settings.save.is_empty() {
+            self.server.persistence.keeper().schedule(Task::Save);
         }
     }
 

@@ -17,8 +17,6 @@ mod export;
 mod import;
 mod mover;
 
-mod securing;
-
 pub use courier::TcpCourier;
 pub use import::serve_import;
 pub use mover::keep_moving;

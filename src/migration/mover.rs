@@ -8,9 +8,8 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::export;
-use super::securing::secure;
 use crate::cluster::{Stage, Transfer, TransferId, Verdict};
-use crate::command::Server;
+use crate::command::{Server, secure};
 use crate::feed::words;
 use crate::wire::Wire;
 

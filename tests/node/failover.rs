@@ -1,6 +1,9 @@
 //! Real replicas replacing real primaries. The simulation covers the rules in depth.
 
+use std::io::Read;
 use std::thread;
+
+use rustix::process::Signal;
 
 use crate::support::{Cluster, NODE_TIMEOUT, Node, Reply, Server, assert_contains, wait_until};
 
@@ -130,6 +133,41 @@ fn a_move_survives_the_failure_of_its_source() {
 #[test]
 fn a_move_survives_the_failure_of_its_target() {
     fail_in_the_middle_of_a_move(1);
+}
+
+#[test]
+fn a_target_that_was_replaced_while_it_stood_still_confirms_no_key() {
+    let mut cluster = start();
+    cluster[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
+    cluster[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id()), "+OK");
+    cluster[4].catch_up_with(&cluster[1]);
+    let (payload, mut source) = (cluster[0].run("DUMP b"), cluster[1].client());
+    source.check("PING", "+PONG");
+    cluster.nodes[1].process.signal(Signal::STOP);
+    source.send_args(&[&b"RESTORE-ASKING"[..], b"b", b"0", payload.bytes()]);
+    wait_until("it is replaced", || cluster[4].info("role") == "master");
+    cluster.nodes[1].process.signal(Signal::CONT);
+    let mut answer = [0];
+    _ = source.socket().read(&mut answer);
+    assert_ne!(&answer, b"+");
+}
+
+#[test]
+fn a_key_stays_on_its_source_while_a_replica_that_could_be_promoted_lacks_it() {
+    let mut cluster = Cluster::start(2);
+    cluster.add_replica(Node::start(), 1);
+    cluster[0].check("MSET b 1 {b}other 2", "+OK");
+    cluster[1].check("SET a 1", "+OK");
+    cluster[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
+    cluster[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id()), "+OK");
+    let port = cluster[1].port();
+    let migrate = |key, millis| format!("MIGRATE 127.0.0.1 {port} {key} 0 {millis} REPLACE");
+    cluster[0].check(&migrate("{b}other", 60000), "+OK");
+    cluster.nodes[2].process.signal(Signal::STOP);
+    assert_contains(&cluster[0].run(&migrate("b", 1000)).to_string(), "-IOERR");
+    cluster[0].check("GET b", r#""1""#);
+    cluster.nodes[2].process.signal(Signal::CONT);
+    cluster[0].check(&migrate("b", 60000), "+OK");
 }
 
 #[test]

@@ -188,6 +188,18 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
 }
 
 #[test]
+fn a_target_with_only_snapshots_saves_what_it_has_taken() {
+    let mut cluster = Cluster::start_with(2, &["--save", "3600 1"]);
+    fill(&cluster[0], 350);
+    begin(&cluster[0], &cluster[1]);
+    assert_eq!(ending(&cluster[0]), "success");
+    cluster[1].wait_for_persistence("rdb_saves", "1");
+    cluster[1].wait_for_persistence("rdb_bgsave_in_progress", "0");
+    cluster.nodes[1].revive(&[]);
+    cluster[1].check("DBSIZE", ":350");
+}
+
+#[test]
 fn a_target_drops_what_its_file_has_of_an_import_before_it_has_found_the_source() {
     let settings = ["--appendonly", "yes", "--cluster-announce-hostname", "localhost"];
     let mut cluster = Cluster::start_with(2, &settings);

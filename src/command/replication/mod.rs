@@ -1,10 +1,12 @@
 //! The commands of replication. PSYNC only leaves a request, which the connection carries out.
 
 mod report;
+mod securing;
 mod state;
 mod wait;
 
 pub use self::report::info;
+pub use self::securing::{check_replicas, hindrance, secure, secure_keys};
 pub use self::state::{LinkState, Replica, Replication, Stage};
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};

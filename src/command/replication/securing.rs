@@ -1,15 +1,19 @@
 //! Waiting until something is on this node's disk and on each replica that could be promoted.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::state::Replica;
 use crate::cluster::{Node, NodeId};
-use crate::command::{Replica, Server};
+use crate::command::client::Client;
+use crate::command::server::Server;
 use crate::feed::{Position, words};
 
 /// A replica may have missed the question, or have been declared failed meanwhile.
 const RETRY: Duration = Duration::from_millis(50);
+const REPLACED: &str = "this node has been replaced";
 
 /// Ends once `nodes.conf`, the notes and the data, as they are now, are secured.
 pub async fn secure(server: &Server) {
@@ -29,6 +33,40 @@ pub async fn secure(server: &Server) {
     if server.settings.borrow().appendonly {
         kept.await;
     }
+}
+
+/// Holds back the replies to the source of a move by keys, which deletes its keys on seeing them.
+/// If they cannot be secured, the connection is closed instead, and the source keeps them.
+pub async fn secure_keys(server: &Server, source: Arc<Client>) {
+    let (store, end) = (&server.store, server.store.feed.end());
+    let (mut replicas, mut duty) = (server.replication.replicas.subscribe(), server.cluster.duty());
+    // One that syncs knows that it is our replica, and may take longer than any MIGRATE waits.
+    let is_syncing = |&id: &NodeId| {
+        let links = server.replication.replicas.borrow();
+        links.values().any(|link| link.node == Some(id) && !link.is_online())
+    };
+    let replicated = async {
+        server.replication.replicated(store, end).await;
+        while !laggards(server, Some(end)).iter().all(is_syncing) {
+            if timeout(RETRY, replicas.changed()).await.is_err() {
+                store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]);
+            }
+        }
+    };
+    let kept = server.persistence.keeping(store.feed.journal_end());
+    // By then a replica that has died no longer counts.
+    let patience = server.settings.borrow().cluster_node_timeout.saturating_mul(2);
+    let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
+    let why = tokio::select! {
+        outcome = timeout(patience, replicated) => match outcome {
+            Ok(()) if !server.cluster.is_replica() => return kept.await,
+            Ok(()) => REPLACED.into(),
+            Err(_) => hindrance(server),
+        },
+        true = demoted => REPLACED.into(),
+    };
+    tracing::warn!("Not confirming the keys that {} has sent: {why}", source.address);
+    server.clients.kill(&source);
 }
 
 /// The replicas that are not known to have `position`.
