@@ -34,7 +34,8 @@ pub enum Data {
     Logged,
     /// The link to the primary is up.
     Following,
-    /// The link was lost at this time, or the node stopped being a primary then.
+    /// The link was lost at this time of the machine's own clock, which never steps, or the node
+    /// stopped being a primary then.
     CutOff(UnixMillis),
 }
 

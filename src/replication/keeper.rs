@@ -106,7 +106,7 @@ impl Keeper {
         self.report(|it| {
             it.writes_stopped = false;
             if was_leading && store.feed.bookmark().is_some() {
-                it.data = Data::CutOff(UnixMillis::now());
+                it.data = Data::CutOff(UnixMillis::steady());
             }
         });
     }
@@ -129,7 +129,7 @@ impl Keeper {
         if self.progress.get().data == Data::Following {
             self.server.replication.link.lock().down_since = Some(Instant::now());
             let is_whole = self.server.store.feed.bookmark().is_some();
-            self.set_data(if is_whole { Data::CutOff(UnixMillis::now()) } else { Data::Empty });
+            self.set_data(if is_whole { Data::CutOff(UnixMillis::steady()) } else { Data::Empty });
         }
     }
 

@@ -6,6 +6,7 @@ mod support;
 mod acl;
 mod browser;
 mod clients;
+mod clocks;
 mod compose;
 mod config_files;
 mod dashboard_page;

@@ -35,8 +35,15 @@ impl Server {
     /// A node with no slots. `args` override the harness's settings.
     #[track_caller]
     pub fn start(&self, args: &[&str]) -> Node {
+        self.start_in(&[], args)
+    }
+
+    /// `start`, with more variables in its environment.
+    #[track_caller]
+    pub fn start_in(&self, environment: &[(&str, &str)], args: &[&str]) -> Node {
         let (dir, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
         let mut command = self.command();
+        command.envs(environment.iter().copied());
         command.current_dir(&dir).args(["--port", &ports.first.to_string()]);
         command.args(["--bind", "127.0.0.1", "--cluster-enabled", "yes", "--save", ""]);
         command.args(["--enable-debug-command", "yes"]).args(args);
