@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::allocator;
 use crate::command::server::Server;
 use crate::skew::{
     CopyReads, FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags,
@@ -85,6 +86,8 @@ pub fn keep_watch(server: &Server) -> ! {
         if frame % 10 == 0 {
             let own = server.cluster.view().shard_slots().clone();
             lookout.window.lock().forget_usage_outside(&own);
+            // What the lists took would otherwise stay with this thread.
+            allocator::collect();
         }
     }
 }
