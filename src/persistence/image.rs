@@ -4,6 +4,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::error::Error;
+use super::tables::Tables;
 use crate::command::Server;
 use crate::config::Settings;
 use crate::feed::{Bookmark, HistoryId, Position};
@@ -40,17 +41,12 @@ impl Image {
     }
 
     fn decode(source: &mut Source<impl Read>, settings: &Settings) -> Result<Image, Reason> {
-        let mut tables: Vec<_> = Slot::all().map(|_| KeyTable::default()).collect();
+        let mut tables = Tables::new();
         let (mut libraries, mut history, mut position) = (Vec::new(), None, None);
         let mut reader = FileReader::open(source, settings)?;
         while let Some(record) = reader.record()? {
             match record {
-                Record::Key(kind) => {
-                    let Some(entry) = reader.entry(kind)? else { continue };
-                    if tables[Slot::of_key(entry.key()).index()].put(entry).is_some() {
-                        return Err("a key is repeated".into());
-                    }
-                }
+                Record::Key(kind) => reader.entry(kind)?.map_or(Ok(()), |it| tables.add(it))?,
                 Record::Library(source) => libraries.push(Library::reload(&source)?),
                 Record::Aux(name, value) => match &name[..] {
                     b"repl-id" => history = HistoryId::parse(&value),
@@ -65,7 +61,7 @@ impl Image {
         catalog.add(libraries, Policy::Append)?;
         let bookmark = history.zip(position.map(Position));
         let bookmark = bookmark.map(|(history, position)| Bookmark { history, position });
-        Ok(Image { tables, catalog, bookmark })
+        Ok(Image { tables: tables.finish()?, catalog, bookmark })
     }
 
     /// Takes the place of all keys and functions. `locks` holds every slot.

@@ -14,6 +14,7 @@ mod pacing;
 mod report;
 mod schedule;
 mod snapshot;
+mod tables;
 mod turns;
 
 use std::fs::File;

@@ -81,22 +81,35 @@ fn literals(bytes: &[u8], output: &mut Vec<u8>) {
 
 /// A reference of three bytes gives at most 264.
 const MAX_RATIO: usize = 88;
+/// Copying a fixed length, and cutting off what is too much, is quicker than copying a short run.
+const STRIDE: usize = LONGEST_LITERAL;
 
 /// `None` unless the input expands to exactly `len` bytes. Memory grows with what is produced.
 pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
     if len / MAX_RATIO > input.len() {
         return None;
     }
-    let mut output = Vec::with_capacity(len.min(PAGE_BYTES));
+    let mut output = Vec::with_capacity(len.min(PAGE_BYTES) + STRIDE);
     while let Some(&control) = input.split_off_first() {
         let (run, low_bits) = (usize::from(control >> 5), usize::from(control & 31));
         if run == 0 {
-            output.extend_from_slice(input.split_off(..low_bits + 1)?);
+            let (stride, end) = (input.first_chunk::<STRIDE>(), output.len() + low_bits + 1);
+            match (input.split_off(..low_bits + 1)?, stride) {
+                (_, Some(stride)) => output.extend_from_slice(stride),
+                (literal, None) => output.extend_from_slice(literal),
+            }
+            output.truncate(end);
         } else {
             let extra = if run == 7 { *input.split_off_first()? } else { 0 };
             let distance = (low_bits << 8 | usize::from(*input.split_off_first()?)) + 1;
             let start = output.len().checked_sub(distance)?;
             let end = output.len() + run + usize::from(extra) + 2;
+            if end - output.len() <= distance.min(STRIDE) {
+                output.extend_from_slice(&[0; STRIDE]);
+                let here = output.len() - STRIDE;
+                output.copy_within(start..start + STRIDE, here);
+                output.truncate(end);
+            }
             // A reference may run into the bytes that it produces.
             while output.len() < end {
                 let available = (output.len() - start).min(end - output.len());

@@ -168,8 +168,15 @@ impl<B: Buffer> Listpack<B> {
 
     /// Whether the items at every `stride`th place surely differ from each other.
     pub(super) fn is_surely_distinct(&self, stride: usize) -> bool {
-        let names = self.iter().step_by(stride);
-        let mut hashes: Vec<_> = names.map(|name| hash_key(&name.bytes())).collect();
+        let (mut items, mut hashes) = (self.iter(), Vec::with_capacity(self.len() / stride));
+        while let Some(name) = items.next() {
+            hashes.push(hash_key(&name.bytes()));
+            items.skip_over(stride - 1);
+        }
+        // Sorting a few is slower, since it cannot be foreseen how each comparison ends.
+        if hashes.len() <= 32 {
+            return (1..hashes.len()).all(|at| !hashes[..at].contains(&hashes[at]));
+        }
         hashes.sort_unstable();
         hashes.is_sorted_by(|one, next| one < next)
     }

@@ -6,6 +6,7 @@ use super::{ACTIVE_TIMES, opcode};
 use crate::config::Settings;
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
+use crate::text::TextBuf;
 use crate::time::UnixMillis;
 use crate::value::{Entry, Usage};
 
@@ -14,6 +15,8 @@ pub struct FileReader<'a, R> {
     has_checksum: bool,
     now: UnixMillis,
     coming: Coming,
+    /// The latest, kept for its room.
+    key: TextBuf,
 }
 
 pub enum Record {
@@ -47,8 +50,8 @@ impl<'a, R: Read> FileReader<'a, R> {
         if !readable.contains(&version) {
             return Err(Damage::Version(version));
         }
-        let (now, coming) = (UnixMillis::now(), Coming::default());
-        Ok(FileReader { reader, has_checksum: version >= 5, now, coming })
+        let (now, (coming, key)) = (UnixMillis::now(), Default::default());
+        Ok(FileReader { reader, has_checksum: version >= 5, now, coming, key })
     }
 
     /// `None` at the end, once the checksum has been found right.
@@ -95,8 +98,8 @@ impl<'a, R: Read> FileReader<'a, R> {
     /// `None` for an empty collection, which old versions of Redis could leave behind.
     pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, Damage> {
         let Coming { deadline, usage, active_times } = std::mem::take(&mut self.coming);
-        let key = self.reader.string()?;
-        let mut entry = match self.reader.value_of_kind(kind, &key.text().contiguous()) {
+        self.reader.string_into(&mut self.key)?;
+        let mut entry = match self.reader.value_of_kind(kind, &self.key.text().contiguous()) {
             Err(Damage::EMPTY) => return Ok(None),
             entry => entry?,
         };

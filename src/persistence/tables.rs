@@ -1,0 +1,96 @@
+//! The slots' tables, while a snapshot is read into them.
+//!
+//! Most snapshots list a slot's keys together. Its table is then built once, at its size, rather
+//! than grown a step at a time.
+
+use crate::slot::Slot;
+use crate::value::{Entry, KeyTable};
+
+/// What is worth building at once, and makes one chunk.
+const RUN_KEYS: std::ops::RangeInclusive<usize> = 8..=384;
+
+pub struct Tables {
+    by_slot: Vec<KeyTable>,
+    /// The latest keys, which are all of `slot` and not in its table yet.
+    run: Vec<Entry>,
+    slot: Slot,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a key is repeated")]
+pub struct RepeatedKey;
+
+impl Tables {
+    pub fn new() -> Tables {
+        let by_slot = Slot::all().map(|_| KeyTable::default()).collect();
+        Tables { by_slot, run: Vec::new(), slot: Slot::FIRST }
+    }
+
+    /// A key that is repeated may be noticed only at a later call.
+    pub fn add(&mut self, entry: Entry) -> Result<(), RepeatedKey> {
+        let slot = Slot::of_key(entry.key());
+        if slot != self.slot || self.run.len() == *RUN_KEYS.end() {
+            self.end_run()?;
+            self.slot = slot;
+        }
+        self.run.push(entry);
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Vec<KeyTable>, RepeatedKey> {
+        self.end_run().map(|()| self.by_slot)
+    }
+
+    fn end_run(&mut self) -> Result<(), RepeatedKey> {
+        let (table, mut run) = (&mut self.by_slot[self.slot.index()], self.run.drain(..));
+        if RUN_KEYS.contains(&run.len()) && table.is_empty() {
+            *table = KeyTable::of_distinct(run.collect()).ok_or(RepeatedKey)?;
+        } else if run.any(|entry| table.put(entry).is_some()) {
+            return Err(RepeatedKey);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::time::UnixMillis;
+
+    #[test]
+    fn runs_of_any_length_give_each_key_once_or_the_repeat() {
+        for seed in 0..100 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut keys = Vec::new();
+            for _ in 0..random.u8(1..8) {
+                let (tag, len) = (random.u8(..4), random.usize(1..1000) >> random.u8(..8));
+                keys.extend((keys.len()..=keys.len() + len).map(|it| format!("{{{tag}}}{it}")));
+            }
+            let is_sound = random.bool();
+            if !is_sound {
+                let at = random.usize(..keys.len());
+                keys.insert(random.usize(at..=keys.len().min(at + 20)), keys[at].clone());
+            }
+            let deadline = |key: &str| Some(UnixMillis(key.len() as u64));
+            let entry = |key: &String| Entry::with_bytes(key.as_bytes(), b"v", deadline(key));
+            let mut tables = Tables::new();
+            let added = keys.iter().try_for_each(|key| tables.add(entry(key)));
+            let tables = added.and_then(|()| tables.finish());
+            assert_eq!(tables.is_ok(), is_sound, "seed {seed}");
+            let Ok(tables) = tables else { continue };
+
+            let mut model = BTreeMap::<_, Vec<_>>::new();
+            for key in &keys {
+                model.entry(Slot::of_key(key.as_bytes()).index()).or_default().push(key);
+            }
+            assert_eq!(tables.iter().map(KeyTable::len).sum::<usize>(), keys.len());
+            for (table, keys) in model.into_iter().map(|(slot, keys)| (&tables[slot], keys)) {
+                assert!(keys.iter().all(|key| table.get(key.as_bytes()).is_some()), "seed {seed}");
+                let earliest = keys.iter().filter_map(|key| deadline(key)).min();
+                assert_eq!(Some(table.earliest_deadline()), earliest, "seed {seed}");
+            }
+        }
+    }
+}
