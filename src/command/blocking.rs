@@ -247,8 +247,9 @@ impl Blocked {
         match self.check_route(db) {
             Err(Error::Busy) => return false,
             // While the slot is only on its way, the key may yet turn up here. A request
-            // that is to be retried cannot wait for that.
-            Err(Error::Ask(..) | Error::TryAgain) if self.retry_after() == UnixMillis::NEVER => {}
+            // that is to be retried, or that minds its key's leaving, cannot wait for that.
+            Err(Error::Ask(..) | Error::TryAgain)
+                if self.retry_after() == UnixMillis::NEVER && !self.block.on_any_change => {}
             Err(error) => _ = self.interrupt(Some(error)),
             Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
         }

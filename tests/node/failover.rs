@@ -171,6 +171,35 @@ fn a_key_stays_on_its_source_while_a_replica_that_could_be_promoted_lacks_it() {
 }
 
 #[test]
+fn nobody_is_sent_after_a_moved_key_while_a_replica_of_the_source_still_has_it() {
+    let mut cluster = Cluster::start(2);
+    cluster.add_replica(Node::start(), 0);
+    let [mut mover, mut reader, mut consumer] = [(); 3].map(|()| cluster[0].client());
+    consumer.check("XGROUP CREATE b g 0 MKSTREAM", "+OK");
+    consumer.send("XREADGROUP GROUP g c BLOCK 0 STREAMS b >");
+    wait_until("it is blocked", || cluster[0].info("blocked_clients") == "1");
+    cluster[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
+    cluster[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id()), "+OK");
+    cluster[2].catch_up_with(&cluster[0]);
+    cluster.nodes[2].process.signal(Signal::STOP);
+    mover.send(&format!("MIGRATE 127.0.0.1 {} b 0 60000", cluster[1].port()));
+    wait_until("the source has deleted it", || cluster[0].run("DBSIZE").integer() == 0);
+    reader.send("XLEN b");
+    reader.send("INFO replication");
+    cluster[0].check("BLPOP {f} 0.1", "nil");
+    let before: u64 = cluster[0].info("master_repl_offset").parse().unwrap();
+    cluster[0].check("SET {f} later", "+OK");
+
+    cluster.nodes[2].process.signal(Signal::CONT);
+    mover.expect("+OK");
+    for client in [&mut reader, &mut consumer] {
+        client.expect(&format!("-ASK 3300 {}", cluster[1]));
+    }
+    let answered_at: u64 = reader.receive().field("master_repl_offset").parse().unwrap();
+    assert!(answered_at > before, "XLEN did not wait for the replica");
+}
+
+#[test]
 fn a_spare_replica_moves_to_a_primary_that_lost_its_own() {
     let mut cluster = start();
     cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 1);

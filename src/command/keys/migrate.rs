@@ -3,16 +3,22 @@
 //! The keys are marked as in flight under their slot's lock, sent from frozen views without it, and
 //! deleted under it again once the target has them. Commands on marked keys wait, so none can write
 //! to a copy that is about to go; every other command goes on.
+//!
+//! While the slot is migrating, the marks stay until the deletions are secured. A replica that still
+//! had a key would serve it again after a failover, and so undo what ASK had sent to the target.
 
 use std::time::Duration;
 
 use crate::command::context::NodeCtx;
-use crate::command::courier::{Shipment, Target};
+use crate::command::courier::{Delivery, Shipment, Target};
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
+use crate::command::replication::secure_writes;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::feed::words;
 use crate::resp::Args;
+use crate::slot::Slot;
+use crate::store::Route;
 use crate::worker::step_aside;
 
 const FIRST_OPTION: usize = 6;
@@ -109,23 +115,39 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.leave_slots();
     let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
     let failure = step_aside(|| {
-        let delivery = ctx.server.courier.deliver(&shipment);
+        let Delivery { stored, failure } = ctx.server.courier.deliver(&shipment);
+        let moved = if copy { Vec::new() } else { stored };
         ctx.change_slot(slot, |db| {
-            for &number in delivery.stored.iter().filter(|_| !copy) {
-                let key = shipment.entries[number].key();
+            for key in moved.iter().map(|&number| shipment.entries[number].key()) {
                 if db.delete(key) {
                     db.record(|| words!["UNLINK", key]);
                 }
             }
+        });
+        let secured = if moved.is_empty() { Ok(()) } else { secure_deletions(ctx, slot) };
+        ctx.change_slot(slot, |db| {
             shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
         });
         // These may be the last references to large values.
         drop(shipment);
-        delivery.failure
+        let unsecured = |why| ("ERR", format!("The keys were moved, but {why}"));
+        failure.or(secured.err().map(unsecured))
     });
     if let Some((code, text)) = failure {
         return Err(Error::coded(code, text));
     }
     ctx.reply.ok();
     Ok(())
+}
+
+/// Blocks. A transaction or a script cannot wait, since its writes are recorded only at its end.
+fn secure_deletions(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
+    let server = ctx.server;
+    if ctx.nested || !matches!(server.store.route(slot), Route::Migrating { .. }) {
+        return Ok(());
+    }
+    ctx.leave_slots();
+    ctx.session.announce_writes(server);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
+    runtime.map_err(|error| error.to_string())?.block_on(secure_writes(server))
 }

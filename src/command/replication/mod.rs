@@ -6,7 +6,7 @@ mod state;
 mod wait;
 
 pub use self::report::info;
-pub use self::securing::{check_replicas, hindrance, secure, secure_keys};
+pub use self::securing::{check_replicas, hindrance, secure, secure_keys, secure_writes};
 pub use self::state::{LinkState, Replica, Replication, Stage};
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::state::Replica;
 use crate::cluster::{Node, NodeId};
@@ -38,6 +38,14 @@ pub async fn secure(server: &Server) {
 /// Holds back the replies to the source of a move by keys, which deletes its keys on seeing them.
 /// If they cannot be secured, the connection is closed instead, and the source keeps them.
 pub async fn secure_keys(server: &Server, source: Arc<Client>) {
+    if let Err(why) = secure_writes(server).await {
+        tracing::warn!("Not confirming the keys that {} has sent: {why}", source.address);
+        server.clients.kill(&source);
+    }
+}
+
+/// Waits until the writes so far would outlast a restart or a failover, or says why they may not.
+pub async fn secure_writes(server: &Server) -> Result<(), String> {
     let (store, end) = (&server.store, server.store.feed.end());
     let (mut replicas, mut duty) = (server.replication.replicas.subscribe(), server.cluster.duty());
     // One that syncs knows that it is our replica, and may take longer than any MIGRATE waits.
@@ -45,28 +53,30 @@ pub async fn secure_keys(server: &Server, source: Arc<Client>) {
         let links = server.replication.replicas.borrow();
         links.values().any(|link| link.node == Some(id) && !link.is_online())
     };
-    let replicated = async {
+    let kept = server.persistence.keeping(store.feed.journal_end());
+    let secured = async {
         server.replication.replicated(store, end).await;
         while !laggards(server, Some(end)).iter().all(is_syncing) {
             if timeout(RETRY, replicas.changed()).await.is_err() {
                 store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]);
             }
         }
+        kept.await
     };
-    let kept = server.persistence.keeping(store.feed.journal_end());
-    // By then a replica that has died no longer counts.
+    // By then a replica that has died no longer counts, and a node that is cut off knows it. Time in
+    // which the process stands still does not count, since it hears nothing then.
     let patience = server.settings.borrow().cluster_node_timeout.saturating_mul(2);
-    let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
-    let why = tokio::select! {
-        outcome = timeout(patience, replicated) => match outcome {
-            Ok(()) if !server.cluster.is_replica() => return kept.await,
-            Ok(()) => REPLACED.into(),
-            Err(_) => hindrance(server),
-        },
-        true = demoted => REPLACED.into(),
+    let lapsed = async {
+        for _ in 0..patience.as_millis().div_ceil(RETRY.as_millis()) {
+            sleep(RETRY).await;
+        }
     };
-    tracing::warn!("Not confirming the keys that {} has sent: {why}", source.address);
-    server.clients.kill(&source);
+    let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
+    tokio::select! {
+        () = secured => if server.cluster.is_replica() { Err(REPLACED.into()) } else { Ok(()) },
+        () = lapsed => Err(hindrance(server)),
+        true = demoted => Err(REPLACED.into()),
+    }
 }
 
 /// The replicas that are not known to have `position`.
