@@ -126,6 +126,7 @@ async fn leave_replicas_whole(server: &'static Server, may_hand_over: bool) {
     let patience = server.settings.borrow().shutdown_timeout;
     let caught_up = async {
         _ = spawn_blocking(|| server.store.wait_for_writers()).await;
+        _ = spawn_blocking(|| server.store.finish_losses()).await;
         let (end, mut replicas) =
             (server.store.feed.end(), server.replication.replicas.subscribe());
         server.store.ask_replicas_before_stopping();

@@ -82,11 +82,11 @@ impl Keeper {
             store.feed.set_relaying(false);
             server.replication.forget_questions();
             self.synced_with.set(None);
-            server.cluster.discard_stray_keys();
         }
         server
             .cluster
             .change(|machine| store.set_holds(Holds::FOLLOWING, machine.me().is_replica()));
+        server.cluster.discard_stray_keys();
         server.review_holds();
         if duty.stop_writes {
             store.wait_for_writers();

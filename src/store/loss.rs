@@ -5,8 +5,11 @@
 //! finishes the job, or a late UNLINK could remove a new key.
 
 use super::db::Db;
+use super::shelf::Store;
 use crate::feed::Word;
 use crate::reaper;
+use crate::slot::Slot;
+use crate::time::UnixMillis;
 use crate::value::KeyTable;
 
 /// How many keys one command unlinks.
@@ -16,6 +19,14 @@ const BATCH_KEYS: usize = 256;
 pub(super) struct Lost {
     keys: KeyTable,
     place: u64,
+}
+
+impl Store {
+    /// Before a stop, or the replicas would keep those keys for good. Blocks.
+    pub fn finish_losses(&self) {
+        Slot::all().for_each(|slot| self.lock(slot, UnixMillis::now()).finish_loss());
+        self.feed.announce_commits();
+    }
 }
 
 impl Db<'_> {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::support::moves::{SLOT, begin, ending, fill};
 use crate::support::writes::Contents;
-use crate::support::{Cluster, Node, assert_contains, wait_until};
+use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
 
 fn with_replicas(cluster: &Cluster) -> [Node; 2] {
     [0, 1].map(|index| {
@@ -185,6 +185,47 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
         Contents::of(&cluster[target]).assert_equals(&before, "the restart");
         wait_until("nothing is left", || cluster[source].info("used_memory_dataset") == "0");
     }
+}
+
+#[test]
+fn a_target_that_hands_over_during_a_move_is_told_to_drop_what_had_arrived() {
+    let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
+    let (old, heir) = (&cluster[1], &cluster[4]);
+    fill(&cluster[0], 2000);
+    let empty_bytes = old.info("used_memory_dataset");
+    begin_slowly(&cluster[0], old);
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        // Each request locks the slot, which is when its keys are dropped.
+        scope.spawn(|| {
+            let mut client = heir.client();
+            for _ in (0..100_000).take_while(|_| !is_over.load(Relaxed)) {
+                client.send_raw("GET b\r\n".repeat(500));
+                (0..500).for_each(|_| _ = client.receive_raw());
+            }
+        });
+        heir.check("CLUSTER FAILOVER", "+OK");
+        cluster.wait_until_all_see(1, Some(4));
+        is_over.store(true, Relaxed);
+    });
+    for node in [heir, old] {
+        wait_until("the keys are dropped", || node.info("used_memory_dataset") == empty_bytes);
+    }
+}
+
+#[test]
+fn a_source_that_stops_first_tells_its_replica_of_the_keys_that_have_left() {
+    let mut cluster = Cluster::start(2);
+    cluster.add_replica(Node::start(), 0);
+    let empty_bytes = cluster[2].info("used_memory_dataset");
+    fill(&cluster[0], 2000);
+    // That thread would tell it.
+    cluster[0].check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
+    begin(&cluster[0], &cluster[1]);
+    assert_eq!(ending(&cluster[0]), "success");
+    cluster[0].client().send("SHUTDOWN");
+    assert!(cluster.nodes[0].process.wait().success());
+    assert_eq!(cluster[2].info("used_memory_dataset"), empty_bytes);
 }
 
 #[test]

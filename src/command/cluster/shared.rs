@@ -221,8 +221,12 @@ impl SharedCluster {
                 self.arrivals.add(Arrival::SlotLeft(slot));
             }
         }
+        // Until the feed is its own, a new primary could not tell its replicas. It leaves concealed
+        // keys to `discard_stray_keys`.
+        let is_following = self.store.holds().contains(Holds::FOLLOWING);
+        let is_due = |&slot: &Slot| !(is_following && self.store.is_concealed(slot));
         // After the routes, or a write could slip in behind the discard.
-        changes.lost.iter().for_each(|slot| self.store.discard_keys(slot));
+        changes.lost.iter().filter(is_due).for_each(|slot| self.store.discard_keys(slot));
     }
 
     /// Returns when the machine may have something ready for the bus.
