@@ -10,6 +10,9 @@ use crate::history::{History, Read, Span, TAIL, Write};
 use crate::network::HostId;
 use crate::verdict::{Breach, Verdict};
 
+/// How long a write may be on its way to a replica or a file, and a node may take to notice.
+pub const SLACK: Duration = Duration::from_millis(500);
+
 pub enum Promise {
     Linearizable,
     /// Reads of an original may be stale, and writes in these windows may be lost.
@@ -21,6 +24,8 @@ pub enum Promise {
 pub struct Window {
     pub node: HostId,
     pub span: Span,
+    /// Only if they were among the last that it acknowledged, before it was replaced.
+    pub only_last: bool,
 }
 
 pub struct Checker<'a> {
@@ -79,7 +84,7 @@ impl Checker<'_> {
         }
 
         let mut certain = BTreeMap::new();
-        for write in writes.iter().filter(|write| !self.promise.excuses(write)) {
+        for write in writes.iter().filter(|write| !self.promise.excuses(write, writes)) {
             let Some(count) = write.count else { continue };
             if count > end || certain.insert(count, Step::write(write.span, count)).is_some() {
                 self.breach(Breach::Lost, format!("{write:?} is not counted in {end}"));
@@ -127,7 +132,7 @@ impl Checker<'_> {
 
     fn note_loss(&mut self, write: &Write) {
         self.verdict.lost += 1;
-        if !self.promise.excuses(write) {
+        if !self.promise.excuses(write, &self.history.writes) {
             self.breach(Breach::Lost, format!("{write:?}"));
         }
     }
@@ -177,10 +182,16 @@ impl Promise {
         read.is_of_copy || matches!(self, Promise::Linearizable)
     }
 
-    fn excuses(&self, write: &Write) -> bool {
+    fn excuses(&self, write: &Write, all: &[Write]) -> bool {
         let Promise::LossOnlyIn(windows) = self else { return false };
-        let holds = |Window { node, span }: &Window| {
-            *node == write.node && (span.began..=span.ended).contains(&write.span.ended)
+        let shows_it_went_on = |later: &Write| {
+            let gap = later.span.ended.saturating_sub(write.span.ended);
+            later.node == write.node && (SLACK..=2 * SLACK).contains(&gap)
+        };
+        let holds = |Window { node, span, only_last }: &Window| {
+            *node == write.node
+                && (span.began..=span.ended).contains(&write.span.ended)
+                && !(*only_last && all.iter().any(shows_it_went_on))
         };
         !write.is_confirmed && windows.iter().any(holds)
     }
@@ -286,7 +297,8 @@ mod tests {
             began: Duration::from_secs(began),
             ended: Duration::from_secs(ended),
         };
-        let promise = &Promise::LossOnlyIn(vec![Window { node: 1, span: span(10, 20) }]);
+        let promise =
+            &Promise::LossOnlyIn(vec![Window { node: 1, span: span(10, 20), only_last: false }]);
         let cases = [(1, 15, false), (1, 15, true), (2, 15, false), (1, 9, false), (1, 21, false)];
         let excused = cases.map(|(node, at, is_confirmed)| {
             let write = Write { span: span(at, at), node, value: 7, count: Some(1), is_confirmed };
@@ -298,5 +310,30 @@ mod tests {
             [of_list.is_clean(), of_counter.is_clean()]
         });
         assert_eq!(excused, [[true; 2], [false; 2], [false; 2], [false; 2], [false; 2]]);
+    }
+
+    #[test]
+    fn a_late_failover_excuses_only_the_last_writes_of_the_node_that_it_replaces() {
+        let span = |began, ended| Span {
+            began: Duration::from_secs(began),
+            ended: Duration::from_secs(ended),
+        };
+        let window = Window { node: 1, span: span(10, 20), only_last: true };
+        let promise = &Promise::LossOnlyIn(vec![window]);
+        let excused = [2, 1].map(|next_node| {
+            let write = |node, at, value| Write {
+                span: span(at, at),
+                node,
+                value,
+                count: Some(1),
+                is_confirmed: false,
+            };
+            let writes = vec![write(1, 15, 7), write(next_node, 16, 8)];
+            let (history, verdict) =
+                (&History { writes, reads: Vec::new() }, &mut Verdict::default());
+            Checker { key: "list", history, promise, verdict }.check_list(&[8]);
+            verdict.is_clean()
+        });
+        assert_eq!(excused, [true, false]);
     }
 }

@@ -207,7 +207,7 @@ impl Drill {
                 if is_late {
                     self.verdict.add(Breach::Stuck, status.0.to_string());
                     return None;
-                } else if status.is_settled() {
+                } else if status.is_settled() && status.shards().iter().all(|it| keeps_up(it)) {
                     return Some(status);
                 } else if let Some(remedy) = status.remedy() {
                     self.note(format!("{remedy}: {}", tool(&remedy)));
@@ -237,6 +237,21 @@ impl Drill {
         let (minute, second) = (now.as_secs() / 60 % 60, now.as_secs_f64() % 60.0);
         writeln!(self.journal, "{since_start:.3?} :{minute:02}:{second:06.3} {text}").unwrap();
     }
+}
+
+/// Whether the replicas soon have what the primary has now. After a partition a link may be up, and
+/// yet wait for seconds until TCP tries again. A fault in that time would be a second one.
+fn keeps_up(shard: &[usize]) -> bool {
+    let offset =
+        |node| send(node, "INFO replication").ok()?.field("master_repl_offset").parse::<u64>().ok();
+    let Some(wanted) = offset(shard[0]) else { return false };
+    let has_it = |&replica: &usize| {
+        (0..20).any(|_| {
+            thread::sleep(Duration::from_millis(5));
+            offset(replica) >= Some(wanted)
+        })
+    };
+    shard[1..].iter().all(has_it)
 }
 
 /// Until each key has taken another write.

@@ -5,15 +5,13 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::checker::Window;
+use crate::checker::{SLACK, Window};
 use crate::drill::{Drill, NODE_TIMEOUT};
 use crate::history::Span;
 use crate::network::{HostId, Link, Trouble};
 use crate::operator::{Cast, send};
 use crate::script::{Blow, Round, Strike};
 
-/// How long a write may be on its way to a replica or a file, and a node may take to notice.
-const SLACK: Duration = Duration::from_millis(500);
 /// The cause of the round's own latency.
 const LATENCY: usize = usize::MAX;
 
@@ -112,7 +110,8 @@ impl Drill {
 }
 
 /// A node that is struck may lose what it acknowledged from the first trouble in its shard until it
-/// died, or until it could know that it may have been replaced.
+/// died, or until it could know that it may have been replaced. After a trouble that was long enough
+/// to have it declared failed, an election may still replace it.
 fn windows(strikes: &[Strike], spans: &[Span], cast: &Cast) -> Vec<Window> {
     let victims = |strike: &Strike| match strike.blow {
         Blow::Restart | Blow::Failover => vec![],
@@ -132,10 +131,11 @@ fn windows(strikes: &[Strike], spans: &[Span], cast: &Cast) -> Vec<Window> {
             Blow::Isolate | Blow::Mute | Blow::Deafen => span.began + NODE_TIMEOUT.mul_f64(1.5),
             _ => span.ended,
         };
-        Window {
-            node,
-            span: Span { began: first_trouble.saturating_sub(SLACK), ended: ended + SLACK },
-        }
+        let struck = Span { began: first_trouble.saturating_sub(SLACK), ended: ended + SLACK };
+        let after = Span { began: span.ended, ended: span.ended + 3 * NODE_TIMEOUT + SLACK };
+        let may_have_failed = span.ended + SLACK > span.began + NODE_TIMEOUT;
+        let late = may_have_failed.then_some(Window { node, span: after, only_last: true });
+        [Window { node, span: struck, only_last: false }].into_iter().chain(late)
     };
-    hits.iter().map(window).collect()
+    hits.iter().flat_map(window).collect()
 }
