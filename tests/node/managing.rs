@@ -272,7 +272,10 @@ fn a_takeover_needs_no_votes() {
 
 #[test]
 fn a_move_stops_at_once_if_its_next_source_has_been_replaced() {
-    let mut cluster = Cluster::start(3);
+    // The tool takes its sources in the order of their addresses.
+    let mut nodes: Vec<_> = (0..3).map(|_| Node::start()).collect();
+    nodes.sort_by_key(Node::address);
+    let mut cluster = Cluster::form(nodes);
     cluster.add_replica(Node::start(), 1);
     moves::fill(&cluster[0], 20_000);
     cluster[0].check("CONFIG SET slot-migration-max-bandwidth 20kb", "+OK");
