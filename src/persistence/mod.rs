@@ -32,6 +32,7 @@ pub use self::snapshot::Snapshot;
 pub use self::{aof::Manifest, aof::replay, load::Loading};
 use crate::command::Server;
 use crate::feed::Bookmark;
+use crate::runtime;
 use crate::store::Holds;
 
 /// A process has one folder, and so one node.
@@ -47,7 +48,7 @@ pub fn start(server: &'static Server) -> io::Result<()> {
     server.store.set_holds(Holds::LOADING, true);
     server.persistence.keeper.get_or_init(|| keeper);
     spawn("saver", || keeper.run_schedule())?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    let runtime = runtime::builder().enable_time().build()?;
     spawn("aof", move || runtime.block_on(keeper.appender.run()))?;
     spawn("fsync", || keeper.appender.sync_every_second())
 }

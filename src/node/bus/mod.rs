@@ -23,6 +23,7 @@ use super::{StartError, failed, listen, spawn};
 use crate::cluster::{Action, Cluster, LinkId, Note};
 use crate::command::SharedCluster;
 use crate::config::Settings;
+use crate::runtime;
 use crate::store::Store;
 use crate::time::UnixMillis;
 use crate::tls::{self, Stream};
@@ -47,7 +48,7 @@ pub fn start(
     let mut bus =
         Bus { cluster, tls, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime::builder().enable_all().build();
     let runtime = runtime.map_err(failed("cannot start the bus"))?;
     // No client may learn this node's id before it is on disk.
     runtime.block_on(async { bus.flush() }).map_err(failed(unusable))?;
