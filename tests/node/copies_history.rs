@@ -123,8 +123,8 @@ impl Line {
         let mut client = self.1.take().or_else(|| {
             let mut client = Client::connect(self.0).ok()?;
             client.socket().set_read_timeout(Some(CLIENT_PATIENCE)).ok()?;
-            client.send("CLIENT REPLY SKIP");
-            client.send("READONLY");
+            client.try_send("CLIENT REPLY SKIP").ok()?;
+            client.try_send("READONLY").ok()?;
             Some(client)
         })?;
         let reply = client.try_run(command).ok()?;

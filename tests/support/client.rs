@@ -44,9 +44,13 @@ impl Client {
 
     /// For a server that may be gone.
     pub fn try_run(&mut self, command: &str) -> io::Result<Reply> {
-        let request = Client::encode(&evenkeel::words::split(command.as_bytes()).unwrap());
-        self.stream.get_mut().write_all(&request)?;
+        self.try_send(command)?;
         Reply::read(&mut self.stream, &mut Vec::new())
+    }
+
+    pub fn try_send(&mut self, command: &str) -> io::Result<()> {
+        let request = Client::encode(&evenkeel::words::split(command.as_bytes()).unwrap());
+        self.stream.get_mut().write_all(&request)
     }
 
     #[track_caller]
