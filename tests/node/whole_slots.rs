@@ -80,6 +80,29 @@ fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
 }
 
 #[test]
+fn the_status_can_leave_out_ended_moves_but_not_those_under_way() {
+    let cluster = Cluster::start(2);
+    let (source, target) = (&cluster[0], &cluster[1]);
+    fill(source, 20_000);
+    begin_slowly(source, target);
+    for slot in 1..=3 {
+        let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", target.id());
+        source.check(&order, "+OK");
+        assert_eq!(ending(source), "success");
+    }
+    let listed = |count: &str| -> Vec<String> {
+        let moves = source.run(&format!("SLOTMOVE STATUS {count}"));
+        moves.items().iter().map(|it| it.get("slot_ranges").text()).collect()
+    };
+    assert_eq!(listed("0"), ["3300-3300"]);
+    assert_eq!(listed("2"), ["3-3", "2-2", "3300-3300"]);
+    assert_eq!(listed("9"), ["3-3", "2-2", "1-1", "3300-3300"]);
+    assert_eq!(listed(""), listed("9"));
+    source.check("SLOTMOVE STATUS -1", "-ERR the number of ended moves must not be negative");
+    source.check("SLOTMOVE STATUS 1 2", "-ERR syntax error");
+}
+
+#[test]
 fn writers_see_only_moved_and_lose_nothing_even_if_they_outrun_the_stream() {
     let cluster = Cluster::start_with(2, &["--slot-migration-max-bandwidth", "30kb"]);
     let is_over = AtomicBool::new(false);

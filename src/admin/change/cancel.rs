@@ -44,8 +44,7 @@ impl Plan for Cancellation {
         client.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
         for Movement { slots, .. } in &self.moving {
             loop {
-                let jobs = Job::fetch(&mut client, self.is_evenkeel).await?;
-                match jobs.iter().find(|it| it.slots == *slots) {
+                match Job::find(&mut client, self.is_evenkeel, |it| it.slots == *slots).await? {
                     Some(job) if job.state == "success" => {
                         fail!("it was too late for {}, which moved", mention(slots))
                     }

@@ -34,7 +34,7 @@ pub fn cluster(picture: &Picture) -> Value {
     };
     let mut moving = Vec::new();
     for (node, report) in survey.reports() {
-        moving.extend(report.jobs.iter().flatten().filter(|it| it.is_running()).map(|job| {
+        moving.extend(report.jobs.iter().flatten().map(|job| {
             let (moved_bytes, total_bytes) = job.bytes.unzip();
             json!({
                 "source": node.peer, "target": survey.peer(&job.target), "slots": job.slots,

@@ -181,8 +181,7 @@ impl Survey {
     pub fn running_moves(&self) -> Vec<Movement> {
         let mut moves = Vec::new();
         for (node, report) in self.reports() {
-            let running = report.jobs.iter().flatten().filter(|job| job.is_running());
-            moves.extend(running.map(|job| Movement {
+            moves.extend(report.jobs.iter().flatten().map(|job| Movement {
                 source: node.peer.clone(),
                 target: self.peer(&job.target),
                 slots: job.slots.clone(),

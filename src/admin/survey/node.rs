@@ -42,7 +42,7 @@ pub struct Report {
     pub keys: u64,
     /// INFO and CLUSTER INFO.
     pub info: String,
-    /// `None` if the server has no whole-slot moves.
+    /// The whole-slot moves under way, or `None` if the server has no such moves.
     pub jobs: Option<Vec<Job>>,
 }
 
@@ -143,8 +143,7 @@ impl Report {
         // A replica may refuse this while it has no data to serve.
         let keys = client.ask(&["DBSIZE"]).await?.number().unwrap_or(0);
         let server = Server::of(&info);
-        let jobs = client.ask(&Job::listing(server.is_evenkeel())).await?;
-        let jobs = jobs.refusal().is_none().then(|| Job::read(&jobs));
+        let jobs = Job::fetch_running(client, server.is_evenkeel()).await?;
         Ok(Report { view, server, keys, info, jobs })
     }
 }

@@ -88,9 +88,15 @@ impl Cluster {
 
     /// Newest first.
     pub fn all_transfers(&self) -> Vec<&Transfer> {
-        let mut all: Vec<_> = self.transfers.live.iter().chain(&self.transfers.past).collect();
-        all.sort_by_key(|transfer| std::cmp::Reverse(transfer.number));
-        all
+        self.recent_transfers(REMEMBERED)
+    }
+
+    /// Those under way and the last few that ended, newest first.
+    pub fn recent_transfers(&self, ended: usize) -> Vec<&Transfer> {
+        let Transfers { live, past, .. } = &self.transfers;
+        let mut recent: Vec<_> = live.iter().chain(past.iter().take(ended)).collect();
+        recent.sort_by_key(|transfer| std::cmp::Reverse(transfer.number));
+        recent
     }
 
     pub fn checkpoint(&self) -> Checkpoint {

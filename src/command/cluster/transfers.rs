@@ -34,7 +34,7 @@ pub fn cluster_commands() -> Vec<Command> {
             "<SLOTSRANGE <first last>... NODE node-id>...",
             "Begins to move whole slots to other nodes.",
         ),
-        Command::on_node("cluster|getslotmigrations", 2, |ctx, _| list(ctx, false))
+        Command::on_node("cluster|getslotmigrations", 2, |ctx, _| list(ctx, usize::MAX, false))
             .flags(ADMIN)
             .doc("", "Lists the moves of whole slots, newest first."),
         Command::on_node("cluster|cancelslotmigrations", 2, cancel)
@@ -46,9 +46,9 @@ pub fn cluster_commands() -> Vec<Command> {
 pub fn slotmove() -> Command {
     let internal = ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI;
     let subcommands = [
-        Command::on_node("slotmove|status", 2, |ctx, _| list(ctx, true))
+        Command::on_node("slotmove|status", -2, status)
             .flags(ADMIN)
-            .doc("", "Lists the moves of whole slots, with their bytes and their pauses."),
+            .doc("[ended]", "Lists the moves of whole slots, with their bytes and their pauses."),
         Command::on_node("slotmove|import", 7, import)
             .flags(internal)
             .doc("version name source slots bytes", "Is how a source begins a move."),
@@ -134,9 +134,18 @@ fn cancel(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-fn list(ctx: &mut NodeCtx, with_meter: bool) -> Result {
+fn status(ctx: &mut NodeCtx, args: Args) -> Result {
+    let ended = match args.len() {
+        2 => usize::MAX,
+        3 => args.count(2, 0, "the number of ended moves must not be negative")?,
+        _ => return Err(Error::Syntax),
+    };
+    list(ctx, ended, true)
+}
+
+fn list(ctx: &mut NodeCtx, ended: usize, with_meter: bool) -> Result {
     let machine = ctx.server.cluster.view();
-    let transfers = machine.all_transfers();
+    let transfers = machine.recent_transfers(ended);
     ctx.reply.array(transfers.len());
     transfers.iter().for_each(|transfer| describe(&machine, transfer, with_meter, ctx.reply));
     Ok(())

@@ -50,11 +50,10 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     let mut note = String::new();
     loop {
         let lost = |error: Error| Error::Unreachable(error.to_string());
-        let mut jobs = Job::fetch(&mut source, is_evenkeel).await.map_err(lost)?;
         // A slot is in one running move at most, so at first ours is the newest with these slots.
         let is_ours =
             |job: &Job| name.as_ref().map_or(job.slots == transfer.slots, |it| *it == job.name);
-        let Some(job) = jobs.iter().position(is_ours).map(|index| jobs.remove(index)) else {
+        let Some(job) = Job::find(&mut source, is_evenkeel, is_ours).await.map_err(lost)? else {
             return Err(Error::Unreachable(format!(
                 "{} no longer lists the move",
                 transfer.source
@@ -73,7 +72,8 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
         if let Err(stop) = control.check_stop()
             && !is_cancelled
         {
-            if jobs.iter().any(Job::is_running) {
+            let running = Job::fetch_running(&mut source, is_evenkeel).await.map_err(lost)?;
+            if running.iter().flatten().any(|it| it.name != job.name) {
                 return Err(
                     stop.and("not cancelled, since that would also end the source's other moves")
                 );
