@@ -5,7 +5,9 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::support::demo::{ask_dashboard, words_after};
-use crate::support::{Client, Ports, Process, Server, assert_contains, run, wait_for, wait_until};
+use crate::support::{
+    Client, Ports, Process, Server, assert_contains, run, run_leniently, wait_for, wait_until,
+};
 use crate::tools::{project_file, python};
 
 /// One key on each of the three nodes.
@@ -120,8 +122,8 @@ impl Project {
     }
 
     fn compose(&self) -> Command {
-        let plugin = Command::new("docker").args(["compose", "version"]).output();
-        let has_plugin = plugin.is_ok_and(|output| output.status.success());
+        let has_plugin =
+            Process::spawn(Command::new("docker").args(["compose", "version"])).wait().success();
         let mut command = Command::new(if has_plugin { "docker" } else { "docker-compose" });
         command.args(has_plugin.then_some("compose")).current_dir(project_file(""));
         command.envs([
@@ -168,19 +170,15 @@ impl Project {
 
 impl Drop for Project {
     fn drop(&mut self) {
-        if std::thread::panicking()
-            && let Ok(logs) = self.compose().args(["logs", "--tail=20"]).output()
-        {
-            eprintln!("{}", String::from_utf8_lossy(&logs.stdout));
+        if std::thread::panicking() {
+            eprintln!("{}", run_leniently(self.compose().args(["logs", "--tail=20"])));
         }
-        // A failure here would only hide the test's own.
-        let _ =
-            self.compose().args(["--profile=demo", "down", "--volumes", "--rmi", "local"]).output();
+        run_leniently(self.compose().args("--profile=demo down --volumes --rmi local".split(' ')));
         let ours = format!("--filter=label=com.docker.compose.project={}", self.name);
-        let _ = Command::new("docker").args(["volume", "prune", "-f", &ours]).output();
+        run_leniently(Command::new("docker").args(["volume", "prune", "-f", &ours]));
         for role in ["builder", "base"] {
             let ours = format!("--filter=label=built-on={}", self.image(role));
-            let _ = Command::new("docker").args(["image", "prune", "-af", &ours]).output();
+            run_leniently(Command::new("docker").args(["image", "prune", "-af", &ours]));
         }
     }
 }

@@ -3,7 +3,9 @@
 use std::fs;
 use std::net::TcpStream;
 
-use crate::support::{MetricsPort, Node, Process, Server, assert_contains, run, wait_until};
+use crate::support::{
+    MetricsPort, Node, Process, Server, assert_contains, capture, run, wait_until,
+};
 use crate::tools::{key_count, project_file};
 
 /// A primary that has been used in many ways, and its replica.
@@ -57,9 +59,8 @@ fn promtool_accepts_the_metrics_and_the_rules() {
     for page in &pages {
         let path = nodes[0].dir().join("metrics");
         fs::write(&path, page).unwrap();
-        let mut check = promtool.command();
-        check.args(["check", "metrics"]).stdin(fs::File::open(path).unwrap());
-        let output = check.output().unwrap();
+        let input = fs::File::open(path).unwrap();
+        let output = capture(promtool.command().args(["check", "metrics"]), input);
         assert!(output.status.success(), "{output:?}");
     }
     let rules = project_file("deploy/alerts.yml");

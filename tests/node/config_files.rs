@@ -50,7 +50,7 @@ impl Drop for Site {
 fn a_daemon_reports_how_its_start_went_and_keeps_a_pid_file() {
     let site = Site::new("daemonize yes\npidfile daemon.pid\nlogfile log\nhz 20\nhz 30\n");
     // This returns only once the daemon has let go of the pipes too.
-    assert!(site.command().output().unwrap().status.success());
+    assert!(capture(&mut site.command(), Stdio::null()).status.success());
     let pid = site.client().run("INFO server").field("process_id");
     assert_eq!(site.read("daemon.pid"), Some(format!("{pid}\n")));
     assert_eq!(site.read("log").unwrap().matches("'hz' has no effect").count(), 1);
@@ -84,9 +84,9 @@ fn systemd_is_told_when_the_node_is_ready_and_when_it_stops() {
 fn standard_input_comes_between_the_file_and_the_options() {
     let site = Site::new("timeout 100\nmaxclients 100\n");
     fs::write(site.dir.path().join("input"), "timeout 200\r\nmaxclients 20\r\n").unwrap();
-    let input = Stdio::from(fs::File::open(site.dir.path().join("input")).unwrap());
+    let input = fs::File::open(site.dir.path().join("input")).unwrap();
     let options = ["--maxclients", "30", "--daemonize", "yes", "--pidfile", "daemon.pid", "-"];
-    assert!(site.command().args(options).stdin(input).output().unwrap().status.success());
+    assert!(capture(site.command().args(options), input).status.success());
     let found = site.client().run("CONFIG GET maxclients timeout");
     assert_eq!([found[1].text(), found[3].text()], ["30", "200"]);
 }

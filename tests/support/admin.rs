@@ -1,11 +1,11 @@
 //! Runs the tools that manage a cluster. Arguments are split at spaces.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Node, Process, Server, wait_until};
+use super::{Node, Process, Server, capture, wait_until};
 
 pub fn command(args: &str) -> Command {
     let mut command = Server::evenkeel().command();
@@ -37,7 +37,7 @@ pub fn run(args: &str, code: i32) -> String {
 /// Checks the exit code, and that standard output holds nothing but JSON.
 #[track_caller]
 pub fn json(args: &str, code: i32) -> Value {
-    let output = command(args).arg("--json").output().unwrap();
+    let output = capture(command(args).arg("--json"), Stdio::null());
     assert_eq!(output.status.code(), Some(code), "{args}: {output:?}");
     serde_json::from_slice(&output.stdout).unwrap()
 }

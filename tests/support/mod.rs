@@ -1,7 +1,7 @@
 //! Runs real servers for tests: Evenkeel, and the peers that it must work with.
 //!
-//! Each file directly in `tests/` is linked as its own binary, which is slow, so there are only two.
-//! Add a module to one of them:
+//! Each file directly in `tests/` is linked as its own binary, which is slow, so there are few.
+//! Add a module to one of these:
 //!
 //! - `tests/node/` needs only Rust, and `cargo test` runs it.
 //! - `tests/interop/` needs redis-cli, peers, Python or Docker. Each test there is marked
@@ -44,13 +44,14 @@ pub use dashboard::Dashboard;
 pub use metrics::MetricsPort;
 pub use node::{Node, Server};
 pub use ports::Ports;
-pub use process::{Process, run};
+pub use process::{Process, capture, run, run_leniently};
 pub use reply::Reply;
 pub use shards::NODE_TIMEOUT;
 pub use switchboard::Switchboard;
 
 /// How long anything may take. Only a failing test waits this long, so it is generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(10);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
@@ -70,7 +71,7 @@ fn wait_up_to<T>(limit: Duration, what: &str, mut attempt: impl FnMut() -> Optio
             return value;
         }
         assert!(start.elapsed() < limit, "timed out waiting until {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(POLL);
     }
 }
 

@@ -1,17 +1,41 @@
 //! Child processes whose output is kept, and which end with the test.
 
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::Duration;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::NamedTempFile;
 
-use super::{PATIENCE, wait_up_to};
+use super::{PATIENCE, POLL, wait_up_to};
 
 /// Runs a command that must succeed, and returns its output.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
     Process::spawn(command).succeed()
+}
+
+/// [`Command::output`] with a time limit, for when the pipes matter.
+#[track_caller]
+pub fn capture(command: &mut Command, input: impl Into<Stdio>) -> Output {
+    let child = command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let (pid, (sender, receiver)) = (Pid::from_child(&child), mpsc::channel());
+    std::thread::spawn(move || sender.send(child.wait_with_output()));
+    let Ok(output) = receiver.recv_timeout(PATIENCE) else {
+        _ = kill_process(pid, Signal::KILL);
+        panic!("timed out waiting until {command:?} ends and its pipes close");
+    };
+    output.unwrap()
+}
+
+/// For cleaning up, where a failure would only hide the test's own: gives the output of a command,
+/// which is killed if it takes too long.
+pub fn run_leniently(command: &mut Command) -> String {
+    let (mut process, start) = (Process::spawn(command), Instant::now());
+    while process.is_running() && start.elapsed() < PATIENCE {
+        std::thread::sleep(POLL);
+    }
+    process.output()
 }
 
 /// Killed when dropped. If the test is failing, the end of its output is printed.
