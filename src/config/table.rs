@@ -221,6 +221,9 @@ settings! {
     "repl-diskless-sync" => repl_diskless_sync: bool, Live, "yes", YesNo;
     /// Seconds to wait before such a transfer. Each replica gets its own, so waiting saves nothing.
     "repl-diskless-sync-delay" => repl_diskless_sync_delay: Duration, Live, "0", Seconds(0);
+    /// Remove the snapshot of a full sync once it is loaded, on a node with neither `save` rules nor
+    /// `appendonly`.
+    "rdb-del-sync-files" => rdb_del_sync_files: bool, Live, "no", YesNo;
     /// Seconds of silence after which either side ends a replication link.
     "repl-timeout" => repl_timeout: Duration, Live, "60", Seconds(1);
     /// Seconds between a primary's pings to its replicas.

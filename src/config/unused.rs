@@ -133,8 +133,7 @@ pub static GROUPS: &[Group] = &[
         (&["aof-rewrite-incremental-fsync"], "yes", Flag),
         (&["rdb-save-incremental-fsync"], "yes", Flag),
     ]),
-    ignored("a full sync goes to each replica by itself, into a temporary file that is then removed", &[
-        (&["rdb-del-sync-files"], "no", Flag),
+    ignored("a full sync goes to each replica by itself, and is received into a file", &[
         (&["repl-diskless-load"], "disabled",
             Choice(&["disabled", "on-empty-db", "swapdb", "flush-before-load", "flushdb"])),
         (&["repl-diskless-sync-max-replicas"], "0", Number),
