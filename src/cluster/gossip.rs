@@ -24,6 +24,7 @@ impl Cluster {
             self.now - node.pong_at > self.config.node_timeout / 2
                 || node.handover.is_some()
                 || self.has_question_for(node)
+                || self.owes_word_on_closed_slots(node)
         };
         for id in self.peers_where(is_due) {
             self.ping(id);
@@ -183,7 +184,7 @@ impl Cluster {
         }
         let text = format!("Learned of node {node}");
         self.note(Level::INFO, text);
-        self.request_save();
+        self.reroute_to(gossip.id);
         self.dial(gossip.id);
     }
 

@@ -1,7 +1,8 @@
 //! Carries the moves of slots across a failover.
 //!
 //! The bus says nothing of open slots, so a primary sends them down its replication link. A replica
-//! only keeps them, and opens them when it is promoted. The other side of each move then turns to it.
+//! redirects its readers by them, and opens them when it is promoted. The other side of each move
+//! then turns to it.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -10,10 +11,12 @@ use tracing::Level;
 
 use super::Cluster;
 use super::names::NodeId;
+use super::node::Node;
 use super::ownership::OpenSlot;
 use super::transfer::Marked;
 use crate::number::parse_integer;
 use crate::slot::{Slot, SlotSet};
+use crate::time::UnixMillis;
 
 /// A primary's unfinished moves. They travel as one word, which `Display` writes and
 /// [`OpenSlots::parse`] reads, and which is empty if there are none.
@@ -50,9 +53,56 @@ impl Cluster {
     pub fn inherit_open_slots(&mut self, slots: OpenSlots) {
         if self.me().is_replica() && self.inherited != slots {
             self.follow_marks(&slots.transfers);
-            self.inherited = slots;
+            let before = mem::replace(&mut self.inherited, slots);
+            for (&slot, open) in &before.open {
+                if self.inherited.open.get(&slot) == Some(open) {
+                    continue;
+                }
+                self.route_changes.changed.insert(slot);
+                if matches!(open, OpenSlot::MigratingTo(_)) && self.shard_slots().contains(slot) {
+                    self.closed_slots.insert(slot, self.now);
+                }
+            }
+            for &slot in self.inherited.open.keys() {
+                if !before.open.contains_key(&slot) {
+                    self.route_changes.changed.insert(slot);
+                }
+            }
             self.file_lags = true;
         }
+    }
+
+    /// The node that a replica sends a reader to for a key that it lacks, if its primary may have
+    /// moved that key away. The primary stands in for a target that we cannot name.
+    pub fn inherited_target(&self, slot: Slot) -> Option<&Node> {
+        match self.inherited.open.get(&slot) {
+            Some(OpenSlot::MigratingTo(target)) => {
+                let target = self.nodes.get(target).filter(|node| !self.is_lost(node));
+                target.or(self.my_primary())
+            }
+            _ if self.closed_slots.contains_key(&slot) => self.my_primary(),
+            _ => None,
+        }
+    }
+
+    /// Whether the node is our primary, and has yet to say whether it kept a slot that it closed.
+    pub(super) fn owes_word_on_closed_slots(&self, node: &Node) -> bool {
+        self.me().primary() == Some(node.id)
+            && self.closed_slots.keys().any(|&slot| !self.unconfirmed.contains(slot))
+    }
+
+    /// Takes in the slots that our primary claimed in its answer to a PING sent at `asked_at`.
+    ///
+    /// The replication link says that a move has ended, but not who has the slot now, and the bus
+    /// may be behind it. So the keys count as moved until the primary claims the slot afresh.
+    pub(super) fn confirm_closed_slots(&mut self, claimed: &SlotSet, asked_at: UnixMillis) {
+        self.closed_slots.retain(|&slot, closed_at| {
+            let is_kept = claimed.contains(slot) && asked_at > *closed_at;
+            if is_kept {
+                self.route_changes.changed.insert(slot);
+            }
+            !is_kept
+        });
     }
 
     /// The same from the words after SETSLOT, as a Valkey primary sends them. `None` if they are bad.

@@ -76,7 +76,11 @@ impl Cluster {
             Body::Pong(heartbeat) => {
                 let probe = self.links.get_mut(&link).and_then(Link::take_probe);
                 if probe.is_some() {
-                    self.hear_promise(header, self.links[&link].probed_at);
+                    let asked_at = self.links[&link].probed_at;
+                    self.hear_promise(header, asked_at);
+                    if self.me().primary() == Some(header.sender) {
+                        self.confirm_closed_slots(&header.claim.slots, asked_at);
+                    }
                 }
                 self.hear_heartbeat(link, header, heartbeat, probe);
             }
@@ -178,7 +182,7 @@ impl Cluster {
         self.node_mut(id).met_at = Some(self.now);
         self.bans.remove(&id);
         self.note(Level::INFO, format!("Met node {}", self.nodes[&id]));
-        self.request_save();
+        self.reroute_to(id);
         self.has_news = true;
     }
 

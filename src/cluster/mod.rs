@@ -96,6 +96,9 @@ pub struct Cluster {
     lineage: u64,
     /// On a replica: its primary's unfinished moves.
     inherited: OpenSlots,
+    /// On a replica: the slots that its primary has stopped migrating and may have given away, and
+    /// since when.
+    closed_slots: BTreeMap<Slot, UnixMillis>,
     transfers: Transfers,
     /// The imports that we took over from the primary that we replaced.
     adoptable: SlotSet,
@@ -235,6 +238,7 @@ impl Cluster {
             progress: Progress::default(),
             lineage: 0,
             inherited: saved.inherited,
+            closed_slots: BTreeMap::new(),
             transfers: Transfers::default(),
             adoptable: SlotSet::default(),
             comeback: None,

@@ -285,6 +285,7 @@ impl Cluster {
         self.open_slots.retain(|&slot, open| {
             !slots.contains(slot) || is_mine == matches!(open, OpenSlot::MigratingTo(_))
         });
+        self.closed_slots.retain(|&slot, _| !slots.contains(slot));
         self.unconfirmed -= slots;
         self.route_changes.changed |= slots;
     }
@@ -299,7 +300,8 @@ impl Cluster {
     /// Records that clients must be sent to this node in a new way.
     pub(super) fn reroute_to(&mut self, id: NodeId) {
         self.route_changes.changed |= &self.nodes[&id].slots;
-        for (&slot, _) in self.open_slots.iter().filter(|(_, open)| open.partner() == id) {
+        let open = self.open_slots.iter().chain(&self.inherited.open);
+        for (&slot, _) in open.filter(|(_, open)| open.partner() == id) {
             self.route_changes.changed.insert(slot);
         }
         self.request_save();

@@ -156,9 +156,9 @@ pub fn check_place<'k>(
         }
         Route::Withheld => Err(Error::Busy),
         Route::Replicated { .. } if claim.accepts_replica => Ok(()),
-        Route::Importing { owner } | Route::Replicated { owner } | Route::Elsewhere { owner } => {
-            Err(Error::Moved(slot, owner.seen_from(claim.entrance)))
-        }
+        Route::Importing { owner }
+        | Route::Replicated { owner, .. }
+        | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.entrance))),
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
     }
 }

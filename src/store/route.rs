@@ -20,6 +20,8 @@ pub enum Route {
     /// The owner is this node's primary.
     Replicated {
         owner: Arc<Endpoints>,
+        /// Where to ask for a key that is not here, while the primary is moving the slot's keys away.
+        migrating_to: Option<Arc<Endpoints>>,
     },
     Elsewhere {
         owner: Arc<Endpoints>,

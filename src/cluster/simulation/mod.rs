@@ -378,7 +378,10 @@ fn route_text(cluster: &Cluster, slot: Slot) -> String {
         Route::Owned => "owned".into(),
         Route::Migrating { to } => format!("migrating to {}", to.address.ip_text()),
         Route::Importing { owner } => format!("importing, at {}", owner.address.ip_text()),
-        Route::Replicated { owner } => format!("copied from {}", owner.address.ip_text()),
+        Route::Replicated { owner } => match cluster.inherited_target(slot) {
+            Some(target) => format!("copied, or else at {}", target.address.ip_text()),
+            None => format!("copied from {}", owner.address.ip_text()),
+        },
         Route::Elsewhere { owner } => format!("at {}", owner.address.ip_text()),
     }
 }

@@ -281,6 +281,29 @@ fn two_nodes_that_swap_slots_at_one_moment_both_keep_what_they_took() {
 }
 
 #[test]
+fn a_replica_redirects_for_moved_keys_until_it_knows_who_has_the_slot() {
+    let mut world = World::replicated(1, 3, 1);
+    let (source, target) = (world.id(0), world.id(1));
+    let await_route = |world: &mut World, route: &str| {
+        world.run_until(route, |world| world.servers[3].routes[&slot()] == route);
+    };
+    world.admin(0, |it| it.set_migrating(slot(), target.as_bytes())).unwrap();
+    await_route(&mut world, "copied, or else at 10.0.0.1");
+    world.admin(0, |it| it.set_stable(slot()));
+    await_route(&mut world, "copied from 10.0.0.0");
+
+    world.admin(1, |it| it.set_importing(slot(), source.as_bytes())).unwrap();
+    world.admin(0, |it| it.set_migrating(slot(), target.as_bytes())).unwrap();
+    await_route(&mut world, "copied, or else at 10.0.0.1");
+    world.servers[0].keys.remove(slot());
+    world.admin(0, |it| it.set_owner(slot(), target.as_bytes(), false)).unwrap();
+    world.run_for(NODE_TIMEOUT);
+    assert_eq!(world.servers[3].routes[&slot()], "copied, or else at 10.0.0.0");
+    world.admin(1, |it| it.set_owner(slot(), target.as_bytes(), true)).unwrap();
+    await_route(&mut world, "at 10.0.0.1");
+}
+
+#[test]
 fn two_targets_of_one_slot_stop_outbidding_each_other() {
     let mut world = World::formed(1, 3);
     world.hand_over(slot(), 0, 1);

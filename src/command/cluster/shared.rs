@@ -203,7 +203,10 @@ impl SharedCluster {
                 cluster::Route::Withheld => Route::Withheld,
                 cluster::Route::Migrating { to } => Route::Migrating { to: address(to) },
                 cluster::Route::Importing { owner } => Route::Importing { owner: address(owner) },
-                cluster::Route::Replicated { owner } => Route::Replicated { owner: address(owner) },
+                cluster::Route::Replicated { owner } => Route::Replicated {
+                    owner: address(owner),
+                    migrating_to: machine.inherited_target(slot).map(&mut address),
+                },
                 cluster::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
             };
             let old = self.store.route(slot);

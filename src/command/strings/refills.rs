@@ -47,7 +47,7 @@ fn getlease(ctx: &mut Ctx, args: Args) -> Result {
     } else if let Some(refill) = ctx.db.refill(key) {
         reply_neither(ctx.reply);
         ctx.block = Some(Block::on_any(1..2, refill.deadline, reply_neither));
-    } else if let Route::Replicated { owner } = ctx.db.store().route(ctx.db.slot()) {
+    } else if let Route::Replicated { owner, .. } = ctx.db.store().route(ctx.db.slot()) {
         return Err(Error::Moved(ctx.db.slot(), owner.seen_from(ctx.entrance)));
     } else {
         ctx.reply.array(2);
