@@ -291,7 +291,7 @@ impl Cluster {
         node.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(name).into()))
     }
 
-    fn find_primary(
+    pub fn find_primary(
         &self,
         name: &[u8],
         unknown: fn(String) -> AdminError,

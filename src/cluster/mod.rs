@@ -94,6 +94,7 @@ pub struct Cluster {
 
     progress: Progress,
     lineage: u64,
+    is_demoted: bool,
     /// On a replica: its primary's unfinished moves.
     inherited: OpenSlots,
     /// On a replica: the slots that its primary has stopped migrating and may have given away, and
@@ -237,6 +238,7 @@ impl Cluster {
             service: Service::default(),
             progress: Progress::default(),
             lineage: 0,
+            is_demoted: false,
             inherited: saved.inherited,
             closed_slots: BTreeMap::new(),
             transfers: Transfers::default(),

@@ -35,7 +35,13 @@ impl Cluster {
         if me.primary() != Some(primary.id) {
             self.follow(primary.id, self.kinship_with(primary));
         }
+        self.is_demoted = false;
         Ok(())
+    }
+
+    /// Whether this replica was a primary, and has not been told to replicate since.
+    pub fn is_demoted(&self) -> bool {
+        self.is_demoted
     }
 
     pub(super) fn my_primary(&self) -> Option<&Node> {
@@ -84,6 +90,7 @@ impl Cluster {
 
     pub(super) fn follow(&mut self, primary: NodeId, kinship: Kinship) {
         self.note(Level::INFO, format!("Now a replica of {}", self.nodes[&primary]));
+        self.is_demoted |= !self.me().is_replica();
         if kinship == Kinship::OtherShard {
             self.begin_lineage();
             self.inherited = Default::default();

@@ -48,6 +48,25 @@ fn add_node_reshard_and_del_node() {
 
 #[test]
 #[ignore = "needs redis-cli"]
+fn rebalance_drains_several_nodes() {
+    let mut cluster = Cluster::start(2);
+    keys::write(&cluster);
+    let mut weights = String::new();
+    for drained in 2..5 {
+        add_node(&mut cluster);
+        reshard(&cluster, 0, drained, 3);
+        weights += &format!(" {}=0", cluster[drained].id());
+    }
+    cluster_tool(&format!("rebalance {} --cluster-weight{weights}", cluster[0])).succeed();
+    for drained in &cluster.nodes[2..] {
+        wait_until("it is a replica", || drained.info("role") == "slave");
+    }
+    wait_until_check_passes(&cluster);
+    keys::assert_intact(&cluster);
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
 fn fix_gathers_the_keys_of_an_open_slot_on_one_node() {
     let cluster = Cluster::start(3);
     let (source, target) = (&cluster[0], &cluster[1]);

@@ -181,3 +181,33 @@ fn clients_are_sent_to_the_preferred_kind_of_endpoint() {
     check("ip", "127.0.0.1", r#""127.0.0.1""#, r#""hostname", "localhost""#);
     check("unknown-endpoint", "", "nil", r#""ip", "127.0.0.1", "hostname", "localhost""#);
 }
+
+#[test]
+fn a_drained_primary_acknowledges_the_moves_that_follow() {
+    let (cluster, small, replica) = (Cluster::start(2), Node::start(), Node::start());
+    let (target, other) = (cluster[0].id(), cluster[1].id());
+    small.meet(&cluster[0]);
+    replica.replicate(&cluster[0]);
+    small.wait_until_ok();
+    for (from, to) in [(&cluster[0], &small), (&small, &cluster[0])] {
+        to.check(&format!("CLUSTER SETSLOT 0 IMPORTING {}", from.id()), "+OK");
+        from.check(&format!("CLUSTER SETSLOT 0 MIGRATING {}", to.id()), "+OK");
+        for node in [to, from] {
+            node.check(&format!("CLUSTER SETSLOT 0 NODE {}", to.id()), "+OK");
+        }
+    }
+    let news = format!("CLUSTER SETSLOT 9000 NODE {other}");
+    wait_until("it has synced, and answered all along", || {
+        small.check(&news, "+OK");
+        small.run("INFO replication").text().contains("master_link_status:up")
+    });
+    let refusal = "-ERR Please use SETSLOT only with masters.";
+    small.check(&format!("CLUSTER SETSLOT 9000 IMPORTING {other}"), refusal);
+    small.check(
+        &format!("CLUSTER SETSLOT 1 NODE {}", small.id()),
+        "-ERR Target node is not a master",
+    );
+    replica.check(&news, refusal);
+    small.check(&format!("CLUSTER REPLICATE {target}"), "+OK");
+    small.check(&news, refusal);
+}

@@ -5,6 +5,7 @@ use super::VARIES;
 use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
+use crate::command::holds;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
 use crate::config::BUS_PORT_OFFSET;
@@ -34,7 +35,7 @@ pub fn commands() -> Vec<Command> {
         admin("cluster|delslotsrange", -4, delslotsrange)
             .doc("<first last>...", "Forgets who owns some ranges of slots."),
         admin("cluster|flushslots", 2, flushslots).doc("", "Makes an empty node drop its slots."),
-        admin("cluster|setslot", -4, setslot).doc(
+        admin("cluster|setslot", -4, setslot).flags(Flags::LOADING).doc(
             "slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>",
             "Begins, ends or abandons the move of a slot.",
         ),
@@ -195,16 +196,23 @@ pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
 /// command that saw the old route has finished before the reply.
 fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let shared = ctx.server.cluster;
-    // As in Redis, a replica refuses whatever the arguments are.
-    let slot = slot_at(args, 2).map_err(|error| match shared.is_replica() {
-        true => AdminError::SetSlotOnReplica.into(),
-        false => error,
-    })?;
+    if shared.is_replica() {
+        setslot_on_replica(&shared.view(), args)?;
+        return reply_once_saved(ctx, "OK");
+    }
+    // Only a replica answers while it loads.
+    holds::check(&ctx.server.store, Flags::STALE)?;
+    let slot = slot_at(args, 2)?;
     let action = args.bytes(3).to_ascii_uppercase();
+    if matches!(action.as_slice(), b"IMPORTING" | b"MIGRATING") {
+        // A script that may leave its slot holds the token, and must know from its start whether
+        // any slot is open.
+        ctx.locks.try_take_token()?;
+    }
     ctx.with_slot(slot, |db| {
         shared.change(|cluster| {
             if cluster.me().is_replica() {
-                return Err(AdminError::SetSlotOnReplica.into());
+                return setslot_on_replica(cluster, args);
             }
             cluster.check_not_in_transfer(slot)?;
             match (action.as_slice(), args.len()) {
@@ -224,6 +232,18 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
         })
     })??;
     reply_once_saved(ctx, "OK")
+}
+
+/// As in Redis, a replica refuses whatever the arguments are, with one exception. A tool tells each
+/// move's outcome to every node that was a primary when it began, and stops at a refusal. So a node
+/// that has since been drained or replaced acknowledges that news, which the bus brings it anyway.
+fn setslot_on_replica(cluster: &Cluster, args: Args) -> Result {
+    let names_owner = args.len() == 5 && args.is(3, "NODE") && slot_at(args, 2).is_ok();
+    if names_owner && cluster.is_demoted() {
+        cluster.find_primary(args.bytes(4), AdminError::UnknownNode)?;
+        return Ok(());
+    }
+    Err(AdminError::SetSlotOnReplica.into())
 }
 
 fn set_config_epoch(ctx: &mut NodeCtx, args: Args) -> Result {

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -15,6 +15,7 @@ use crate::cluster::{
     self, Checkpoint, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication,
     Revision, RouteChanges, Stage, TransferId, Viewer,
 };
+use crate::command::server::Server;
 use crate::config::Settings;
 use crate::entrance::{Endpoints, Entrance};
 use crate::slot::Slot;
@@ -31,6 +32,8 @@ pub struct SharedCluster {
     open_slots: watch::Sender<OpenSlots>,
     checkpoint: watch::Sender<Checkpoint>,
     pub arrivals: Arrivals,
+    /// Absent until the users have been loaded.
+    server: OnceLock<&'static Server>,
 }
 
 impl SharedCluster {
@@ -49,7 +52,13 @@ impl SharedCluster {
             open_slots,
             checkpoint: watch::Sender::default(),
             arrivals,
+            server: OnceLock::new(),
         }
+    }
+
+    /// Has the bus ask as much of a caller as this server's default user asks of a client.
+    pub fn follow_users(&self, server: &'static Server) {
+        self.server.get_or_init(|| server);
     }
 
     pub fn view(&self) -> impl Deref<Target = Cluster> {
