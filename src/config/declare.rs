@@ -34,6 +34,10 @@ macro_rules! settings {
         #[derive(Clone, Debug, PartialEq)]
         pub struct Settings {
             $($(#[doc = $help])+ pub $field: $type,)+
+            /// What `memory_limit` comes to, in bytes. 0 means no limit.
+            pub maxmemory: usize,
+            /// Whether the user gave `appendonly` a value, or left it to the default.
+            pub is_appendonly_set: bool,
             pub user_lines: Vec<super::secret::UserLine>,
             pub origin: super::load::Origin,
             /// The values given to settings that have no effect, by main name.
@@ -44,6 +48,8 @@ macro_rules! settings {
             fn default() -> Settings {
                 Settings {
                     $($field: $syntax.parse($default).expect("a default is valid"),)+
+                    maxmemory: 0,
+                    is_appendonly_set: false,
                     user_lines: Vec::new(),
                     origin: Default::default(),
                     unused: Default::default(),

@@ -74,7 +74,8 @@ impl Settings {
                 .read_lines(name, &text_file::lines_of(io::stdin()).map_err(unreadable(name))?)?;
         }
         reader.read_options(options)?;
-        let mut settings = reader.settings;
+        let mut settings = reader.finish();
+        settings.resolve_maxmemory().map_err(|why| Problem::Refused("maxmemory", why))?;
         settings.check_ports()?;
         // The node changes to this folder, after which a relative path would name another.
         settings.dir = settings.origin.folder.join(&settings.dir).components().collect();
@@ -102,7 +103,7 @@ impl Settings {
 }
 
 pub(super) struct Reader {
-    pub settings: Settings,
+    settings: Settings,
     /// As in Redis, `save` lines add up, until an empty one.
     save_rules: Vec<SaveRule>,
     /// The files being read, outermost first.
@@ -113,6 +114,14 @@ impl Reader {
     pub fn new(origin: Origin) -> Reader {
         let settings = Settings { origin, ..Settings::default() };
         Reader { settings, save_rules: Vec::new(), open_files: Vec::new() }
+    }
+
+    /// Returns what was read. A user who turned snapshots off wants no append-only file either.
+    pub fn finish(mut self) -> Settings {
+        if !self.settings.is_appendonly_set {
+            self.settings.appendonly = !self.settings.save.is_empty();
+        }
+        self.settings
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), LoadError> {

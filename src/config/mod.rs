@@ -11,6 +11,7 @@ mod eviction;
 mod file_tests;
 mod include;
 mod load;
+mod memory_limit;
 mod observing;
 mod output_limits;
 mod rebalance;
@@ -32,6 +33,7 @@ use std::num::NonZero;
 use declare::Change;
 pub(crate) use declare::Setting;
 pub use eviction::{Policy, Victim};
+pub use memory_limit::MemoryLimit;
 pub use observing::LogFormat;
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
@@ -87,7 +89,7 @@ impl Settings {
         let mut found = Vec::new();
         for setting in TABLE {
             let names = setting.names.iter().filter_map(|name| spelling(name));
-            found.extend(names.map(|name| (name, (setting.show)(self))));
+            found.extend(names.map(|name| (name, self.show_in_force(setting))));
         }
         for unused in unused::all() {
             let is_named =
@@ -99,10 +101,23 @@ impl Settings {
         found
     }
 
-    /// One for each setting that has no effect, and that `before` had not been given.
+    /// Clients expect `maxmemory` in bytes, however it was written.
+    fn show_in_force(&self, setting: &Setting) -> String {
+        if setting.names == ["maxmemory"] {
+            return self.maxmemory.to_string();
+        }
+        (setting.show)(self)
+    }
+
+    /// Returns a warning for each setting that has no effect, unless `before` had it too.
     pub fn warnings(&self, before: &Settings) -> Vec<String> {
         let is_new = |name| self.unused.contains_key(name) && !before.unused.contains_key(name);
-        unused::all().filter(|it| is_new(it.names[0])).filter_map(|it| it.warning()).collect()
+        let unused = unused::all().filter(|it| is_new(it.names[0]));
+        let mut warnings: Vec<_> = unused.filter_map(|it| it.warning()).collect();
+        if before.idle_policy_warning().is_none() {
+            warnings.extend(self.idle_policy_warning());
+        }
+        warnings
     }
 
     /// The settings after CONFIG SET. As in Redis, every name is checked before any value.
@@ -129,6 +144,9 @@ impl Settings {
         let mut changed = self.clone();
         for (main_name, (name, value)) in main_names.into_iter().zip(pairs) {
             let outcome = match find(name) {
+                Some(setting) if main_name == "maxmemory" => {
+                    changed.set(setting, value).and_then(|()| changed.resolve_maxmemory())
+                }
                 Some(setting) => changed.set(setting, value),
                 None => changed.set_unused(&unused::find(name).expect("found above"), value),
             };
@@ -149,6 +167,7 @@ impl Settings {
     }
 
     fn set(&mut self, setting: &Setting, value: &[u8]) -> Result<(), String> {
+        self.is_appendonly_set |= setting.names == ["appendonly"];
         (setting.set)(self, str::from_utf8(value).map_err(|_| "argument must be UTF-8 text")?)
     }
 }

@@ -65,6 +65,10 @@ impl Settings {
 
     pub(super) fn rewritten(&self, path: &Path, mut lines: Lines) -> Result<Lines, RewriteError> {
         for change in self.missing_from(path, &lines)? {
+            // Its default follows `save`, so the next round shows whether it needs a line.
+            if change.names == ["appendonly"] && !self.is_appendonly_set {
+                continue;
+            }
             let place = remove(&mut lines, change.names).unwrap_or_else(|| end(&mut lines));
             lines.splice(place..place, change.lines);
         }
@@ -85,7 +89,7 @@ impl Settings {
 
     pub(super) fn read_back(&self, path: &Path, lines: &Lines) -> Result<Settings, LoadError> {
         let mut reader = Reader::new(self.origin.clone());
-        reader.read_lines(path, lines).map(|()| reader.settings)
+        reader.read_lines(path, lines).map(|()| reader.finish())
     }
 
     fn missing_from(&self, path: &Path, lines: &Lines) -> Result<Vec<Change>, LoadError> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::client_memory::{ClientMemory, SizeOrPercent};
 use super::eviction::Policy;
+use super::memory_limit::{MemoryLimit, SizePercentOrAuto};
 use super::observing::{LogFormat, Percentiles};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
@@ -314,8 +315,9 @@ settings! {
     "rdbchecksum" => rdbchecksum: bool, AtStart, "yes", YesNo;
     /// Compress the strings in snapshots.
     "rdbcompression" => rdbcompression: bool, Live, "yes", YesNo;
-    /// Add every write to the append-only file, and load that at start.
-    "appendonly" => appendonly: bool, Live, "no", YesNo;
+    /// Add every write to the append-only file before replying, and load that at start. The default
+    /// is `no` for a node that starts with `save ""`.
+    "appendonly" => appendonly: bool, Live, "yes", YesNo;
     /// When that file is flushed to disk: `always` before replying, `everysec`, or `no`.
     "appendfsync" => appendfsync: Fsync, Live, "everysec", OneOf(Fsync::NAMES);
     /// The folder in `dir` for that file's parts.
@@ -336,8 +338,10 @@ settings! {
     /// The size up to which it is not rewritten automatically.
     "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: usize, Live, "64mb", SIZE;
 
-    /// The memory beyond which keys are evicted, or writes refused. 0 means no limit.
-    "maxmemory" => maxmemory: usize, Live, "0", SIZE;
+    /// The memory beyond which keys are evicted, or writes refused: a size, or a percentage of the
+    /// node's cgroup limit or else of the machine. `auto` is two thirds of that, and evicts nothing.
+    /// 0 means no limit.
+    "maxmemory" => memory_limit: MemoryLimit, Live, "auto", SizePercentOrAuto;
     /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` and then
     /// `lru`, `lfu` or `random`.
     "maxmemory-policy" => maxmemory_policy: Policy, Live, "noeviction", OneOf(Policy::NAMES);

@@ -36,7 +36,39 @@ fn what_is_shown_reads_back_the_same() {
         let shown = (setting.show)(&settings);
         settings.set(setting, shown.as_bytes()).unwrap();
     }
-    assert_eq!(settings, Settings::default());
+    assert_eq!(settings, Settings { is_appendonly_set: true, ..Settings::default() });
+}
+
+#[test]
+fn the_append_only_file_is_on_unless_the_node_starts_without_snapshots() {
+    for (options, is_on) in [
+        ("", true),
+        ("--save 60 1", true),
+        ("--save ''", false),
+        ("--appendonly yes --save ''", true),
+        ("--appendonly no", false),
+    ] {
+        assert_eq!(load(options).unwrap().appendonly, is_on, "{options}");
+    }
+    assert!(config_set("save ''").unwrap().appendonly);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn maxmemory_is_a_size_or_a_part_of_what_the_node_may_take() {
+    let whole = crate::room::limit_bytes().unwrap();
+    for (options, bytes) in [
+        ("", whole * 2 / 3),
+        ("--maxmemory 25%", whole / 4),
+        ("--maxmemory 1kb", 1024),
+        ("--maxmemory 0", 0),
+    ] {
+        assert_eq!(config_get(&load(options).unwrap(), "maxmemory"), format!("maxmemory={bytes}"));
+    }
+    assert_eq!(config_set("maxmemory 50%").unwrap().maxmemory as u64, whole / 2);
+    for text in ["0%", "101%", "1.5%", "%"] {
+        assert!(config_set(&format!("maxmemory {text}")).unwrap_err().ends_with("from 1 to 100"));
+    }
 }
 
 #[test]

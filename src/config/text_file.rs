@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 
 /// Far above any real file. It keeps a slip such as `/dev/zero` from taking all memory.
@@ -78,8 +78,8 @@ pub fn find_lookalike(text: &[u8]) -> Option<Lookalike> {
     })
 }
 
-/// Replaces the file at an absolute path in one step. It may hold passwords, so the new one is never
-/// open to more people than the old.
+/// Replaces the file at an absolute path in one step. It may hold passwords, so the new one is private
+/// to its owner, unless the old one was shared with its group and with nobody else.
 pub fn write_lines(path: &Path, lines: &[Vec<u8>]) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
@@ -88,8 +88,9 @@ pub fn write_lines(path: &Path, lines: &[Vec<u8>]) -> io::Result<()> {
         // Only root may give a file away.
         _ = fchown(&draft, Some(old.uid()), None);
         let keeps_group = fchown(&draft, None, Some(old.gid())).is_ok();
-        let mode = old.mode() & if keeps_group { 0o777 } else { 0o707 };
-        draft.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
+        let is_shared_with_group = keeps_group && old.mode() & 0o007 == 0;
+        let mode = old.mode() & if is_shared_with_group { 0o770 } else { 0o700 };
+        draft.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
     }
     draft.as_file().sync_all()?;
     draft.persist(path)?;

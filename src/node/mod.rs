@@ -17,6 +17,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use rustix::fs::Mode;
+use rustix::process::umask;
 use tokio::sync::watch;
 
 use self::service::{PidFile, Service};
@@ -46,6 +48,7 @@ fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
 
 /// Serves until SHUTDOWN, SIGTERM or SIGINT. The process is meant to exit then.
 pub fn run(mut settings: Settings) -> Result<(), StartError> {
+    keep_files_private();
     let dir = format!("cannot use dir '{}'", settings.dir.display());
     settings.dir = std::env::set_current_dir(&settings.dir)
         .and(std::env::current_dir())
@@ -70,6 +73,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
 
     let server = Server::start(source, store, cluster, tls, Box::new(TcpCourier::new(tls)));
     server.load_users().map_err(io::Error::other).map_err(failed("cannot load the users"))?;
+    cluster.follow_users(server);
     persistence::start(server).map_err(failed("cannot start a thread"))?;
     let workers =
         Workers::start(settings.worker_count()).map_err(failed("cannot start the workers"))?;
@@ -94,6 +98,13 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
         served
     });
     served.map_err(failed("cannot start serving"))
+}
+
+/// Closes every file and folder that the node makes to other users, whichever code makes it.
+fn keep_files_private() {
+    let others = Mode::RWXG | Mode::RWXO;
+    let inherited = umask(others);
+    umask(inherited | others);
 }
 
 fn spawn<T: Send + 'static>(

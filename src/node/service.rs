@@ -2,10 +2,11 @@
 
 #![allow(unsafe_code)]
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -101,6 +102,8 @@ impl PidFile {
         std::fs::write(&path, format!("{}\n", std::process::id()))
             .inspect_err(|error| warn!("Cannot write pidfile '{}': {error}", path.display()))
             .ok()?;
+        // It holds no secret, and monitors that run as other users read it.
+        _ = std::fs::set_permissions(&path, Permissions::from_mode(0o644));
         Some(PidFile(path))
     }
 }

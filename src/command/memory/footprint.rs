@@ -104,7 +104,7 @@ impl Server {
         let settings = self.settings.borrow().clone();
         (settings.maxmemory != 0).then(|| {
             let Footprint { dataset, overhead, .. } = self.footprint();
-            let all_may_go = evicting && matches!(settings.maxmemory_policy, Policy::AllKeys(_));
+            let all_may_go = evicting && matches!(settings.eviction_policy(), Policy::AllKeys(_));
             let taken = overhead.counted() + if all_may_go { 0 } else { dataset };
             (settings.maxmemory as u64).saturating_sub(taken)
         })

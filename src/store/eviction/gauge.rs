@@ -31,6 +31,7 @@ impl Gauge {
     }
 
     /// With all of this thread's changes, and all but a grain of each other's.
+    #[inline]
     pub fn read(&self) -> u64 {
         (self.told.0.load(Relaxed) + self.untold[lane()].0.load(Relaxed)).max(0) as u64
     }
@@ -44,6 +45,7 @@ impl Gauge {
     }
 }
 
+#[inline]
 pub fn lane() -> usize {
     static THREADS: AtomicUsize = AtomicUsize::new(0);
     thread_local!(static LANE: usize = THREADS.fetch_add(1, Relaxed) % LANES);

@@ -86,7 +86,7 @@ impl Limit {
     pub fn of(settings: &Settings) -> Limit {
         Limit {
             bytes: settings.maxmemory as u64,
-            policy: settings.maxmemory_policy,
+            policy: settings.eviction_policy(),
             samples: settings.maxmemory_samples,
             decay_minutes: settings.lfu_decay_time,
             binds_replica: !settings.replica_ignore_maxmemory,
@@ -106,7 +106,7 @@ impl Evictor {
         let has_limit = settings.maxmemory != 0;
         let form = match settings.maxmemory_policy.victim() {
             Some(Victim::LeastFrequent) => COUNTS,
-            Some(Victim::LeastRecent) if has_limit => TICKS,
+            Some(Victim::LeastRecent) if settings.eviction_policy() != Policy::NoEviction => TICKS,
             _ => SECONDS,
         };
         self.usage_form.store(form, Relaxed);
@@ -142,11 +142,15 @@ impl Evictor {
         }
     }
 
+    #[inline]
     pub(super) fn note_growth(&self, bytes: i64) {
-        self.gauge.add(bytes);
+        if bytes != 0 {
+            self.gauge.add(bytes);
+        }
         self.note_change();
     }
 
+    #[inline]
     pub(super) fn note_change(&self) {
         if self.supply.load(Relaxed) != UNKNOWN {
             self.supply.store(UNKNOWN, Relaxed);

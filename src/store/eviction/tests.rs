@@ -7,7 +7,8 @@ const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
 fn limit(store: &Store, bytes: u64, policy: Policy) -> Limit {
     let (maxmemory, maxmemory_policy) = (bytes as usize, policy);
-    let settings = Settings { maxmemory, maxmemory_policy, ..Settings::default() };
+    let memory_limit = crate::config::MemoryLimit::Bytes(maxmemory);
+    let settings = Settings { memory_limit, maxmemory, maxmemory_policy, ..Settings::default() };
     store.evictor.configure(&settings);
     Limit::of(&settings)
 }
