@@ -40,6 +40,11 @@ impl Backlog {
         Backlog { tape, least_bytes, history: HistoryId::random(), branch, cursors, last_cursor }
     }
 
+    /// The history, unless writes go uncounted.
+    pub fn history(&self) -> Option<HistoryId> {
+        self.tape.as_ref().map(|_| self.history)
+    }
+
     pub fn trim(&mut self, end: Position) {
         if let Some(tape) = &mut self.tape {
             let unsent = self.cursors.values().map(|position| position.0);
@@ -78,6 +83,7 @@ impl Feed {
     pub fn follow(&self) -> (Cursor<'_>, Bookmark) {
         self.change_readers(|state| {
             state.backlog.tape.get_or_insert_with(|| Tape::starting_at(state.end.0));
+            self.annotate(state);
             (self.open_cursor(state, state.end), state.bookmark())
         })
     }
@@ -104,6 +110,7 @@ impl Feed {
             backlog.branch = None;
             backlog.cursors.clear();
             state.end = bookmark.map_or(Position(0), |it| it.position);
+            self.annotate(state);
         });
         self.announce();
     }
@@ -114,13 +121,17 @@ impl Feed {
         state.backlog.branch = state.backlog.tape.as_ref().map(|_| state.bookmark());
         state.backlog.history = history;
         state.backlog.cursors.clear();
+        self.annotate(&mut state);
         drop(state);
         self.announce();
     }
 
     /// Whether the backlog takes a primary's bytes, or this node's own records. Nothing is writing.
     pub fn set_relaying(&self, is_relaying: bool) {
-        self.change_readers(|state| state.is_relaying = is_relaying);
+        self.change_readers(|state| {
+            state.is_relaying = is_relaying;
+            self.annotate(state);
+        });
     }
 
     /// Adds bytes from the primary that have been applied.
@@ -128,6 +139,9 @@ impl Feed {
         let state = &mut *self.state.lock();
         state.backlog.tape.iter_mut().for_each(|tape| tape.append(bytes));
         state.end.0 += bytes.len();
+        if !bytes.is_empty() {
+            self.annotate(state);
+        }
     }
 
     /// Adds a command that changes no data to the backlog alone, if `is_allowed` under the lock.
@@ -140,6 +154,7 @@ impl Feed {
         let tape = state.backlog.tape.as_mut().filter(|_| !state.is_relaying && is_allowed())?;
         tape.words(words);
         state.end = Position(tape.end());
+        self.annotate(state);
         Some(state.end)
     }
 

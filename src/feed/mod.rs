@@ -5,6 +5,7 @@
 //! drains, and to the *backlog*, which replicas read. On a replica the backlog and the position
 //! follow the primary's bytes instead. With neither of the two, nothing is recorded.
 
+mod annotation;
 mod backlog;
 mod history;
 mod record;
@@ -16,6 +17,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
+use self::annotation::Annotated;
+pub use self::annotation::{OffsetReader, StoredOffset};
 use self::backlog::Backlog;
 pub use self::backlog::{Cursor, Summary};
 pub use self::history::{Bookmark, HistoryId, Position};
@@ -38,12 +41,18 @@ struct State {
     journal: Option<Tape>,
     backlog: Backlog,
     is_relaying: bool,
+    annotated: Option<Annotated>,
 }
 
 impl Feed {
     pub fn new() -> Feed {
-        let state =
-            State { end: Position(0), journal: None, backlog: Backlog::new(), is_relaying: false };
+        let state = State {
+            end: Position(0),
+            journal: None,
+            backlog: Backlog::new(),
+            is_relaying: false,
+            annotated: None,
+        };
         let (has_readers, journal_end, announced, relay_turn) = Default::default();
         Feed { has_readers, state: Box::new(Mutex::new(state)), journal_end, announced, relay_turn }
     }

@@ -6,11 +6,13 @@ use std::io;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::workers::STACK_BYTES;
 use crate::cluster::Data;
 use crate::command::Server;
+use crate::config::{MemoryLimit, Settings};
+use crate::feed::StoredOffset;
 use crate::persistence::{self, Found};
 use crate::store::Holds;
 use crate::{replication, runtime};
@@ -50,13 +52,31 @@ fn load(server: &'static Server) -> Data {
     server.store.set_holds(Holds::FOLLOWING, true);
     let is_blank = server.store.totals().keys == 0 && server.store.changes() == 0;
     server.store.set_holds(Holds::LOADING, false);
+    report_memory_limit(server, &settings);
     let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
     info!("Evenkeel {version} is ready to accept connections on port {port}");
     match found {
         Found::Nothing => Data::Empty,
-        Found::Snapshot => Data::Snapshot,
+        Found::Snapshot | Found::AppendOnlyFile(StoredOffset::At(_)) => Data::Snapshot,
         // A start without data leaves such a file, which must not outrank a replica at the next.
-        Found::AppendOnlyFile if is_blank => Data::Empty,
-        Found::AppendOnlyFile => Data::Logged,
+        Found::AppendOnlyFile(_) if is_blank => Data::Empty,
+        Found::AppendOnlyFile(StoredOffset::Uncounted) => Data::Snapshot,
+        Found::AppendOnlyFile(StoredOffset::Unknown) => Data::Logged,
+    }
+}
+
+/// Says what the default limit is, since the user never named it.
+fn report_memory_limit(server: &Server, settings: &Settings) {
+    if settings.memory_limit != MemoryLimit::Auto || settings.maxmemory == 0 {
+        return;
+    }
+    let megabytes = settings.maxmemory >> 20;
+    if server.room_under_limit(false) == Some(0) {
+        warn!(
+            "The data takes more than the default maxmemory of {megabytes} MB. All of it is served, \
+             but writes that need memory are refused until maxmemory is raised or keys are deleted"
+        );
+    } else {
+        info!("maxmemory is not set, so writes that need memory are refused beyond {megabytes} MB");
     }
 }

@@ -12,6 +12,12 @@ pub enum Error {
     Io { action: &'static str, path: PathBuf, cause: io::Error },
     #[error("cannot load '{}' at offset {offset}: {reason}", path.display())]
     Damaged { path: PathBuf, offset: u64, reason: String },
+    #[error(
+        "'{snapshot}' is not the snapshot that this node last wrote, and there is an append-only \
+         file too. To restore the snapshot, move '{log}' away. To load the append-only file, move \
+         '{snapshot}' away, or start with --appendonly yes"
+    )]
+    UnknownSnapshot { snapshot: String, log: String },
     #[error("{0}")]
     Other(&'static str),
 }

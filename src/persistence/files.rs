@@ -27,7 +27,7 @@ impl Draft {
         fill: impl FnOnce(&mut Draft) -> io::Result<()>,
     ) -> Result<Draft, Error> {
         let path = Draft::path_for(target);
-        let file = File::create(&path).map_err(failed("create", &path))?;
+        let file = create(&path)?;
         let mut draft =
             Draft { file, path, target: target.into(), unsynced_bytes: 0, syncer: None };
         let written = fill(&mut draft)
@@ -41,6 +41,14 @@ impl Draft {
     pub fn path_for(target: &Path) -> PathBuf {
         let name = target.file_name().unwrap_or_default().display();
         target.with_file_name(format!("temp-{name}"))
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn commit(self) -> Result<(), Error> {
@@ -73,6 +81,12 @@ impl Drop for Draft {
     fn drop(&mut self) {
         remove(&self.path);
     }
+}
+
+/// Makes an empty file. One that a crash left is not reused, since it would keep its permissions.
+pub fn create(path: &Path) -> Result<File, Error> {
+    _ = fs::remove_file(path);
+    File::create(path).map_err(failed("create", path))
 }
 
 /// Returns once the new name would survive a power cut.

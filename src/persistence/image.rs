@@ -7,7 +7,7 @@ use super::error::Error;
 use super::tables::Tables;
 use crate::command::Server;
 use crate::config::Settings;
-use crate::feed::{Bookmark, HistoryId, Position};
+use crate::feed::{Bookmark, HistoryId, Position, StoredOffset};
 use crate::number::parse_integer;
 use crate::rdb::{FileReader, Record, Source};
 use crate::reaper;
@@ -19,7 +19,7 @@ use crate::value::KeyTable;
 pub struct Image {
     tables: Vec<KeyTable>,
     catalog: Catalog,
-    pub bookmark: Option<Bookmark>,
+    pub offset: StoredOffset,
 }
 
 type Reason = Box<dyn std::error::Error>;
@@ -28,7 +28,11 @@ impl Image {
     /// Of the data in memory. `locks` holds every slot.
     pub fn of(server: &Server, locks: &mut Locks<'_>) -> Image {
         let tables = Slot::all().map(|slot| locks.with(slot, |db| db.table().clone())).collect();
-        Image { tables, catalog: server.scripts.catalog.read().clone(), bookmark: None }
+        Image {
+            tables,
+            catalog: server.scripts.catalog.read().clone(),
+            offset: StoredOffset::Unknown,
+        }
     }
 
     /// Leaves `source` just after the snapshot.
@@ -59,9 +63,12 @@ impl Image {
         }
         let mut catalog = Catalog::default();
         catalog.add(libraries, Policy::Append)?;
-        let bookmark = history.zip(position.map(Position));
-        let bookmark = bookmark.map(|(history, position)| Bookmark { history, position });
-        Ok(Image { tables: tables.finish()?, catalog, bookmark })
+        let offset = match (history, position.map(Position)) {
+            (Some(history), Some(position)) => StoredOffset::At(Bookmark { history, position }),
+            (None, Some(_)) => StoredOffset::Uncounted,
+            (_, None) => StoredOffset::Unknown,
+        };
+        Ok(Image { tables: tables.finish()?, catalog, offset })
     }
 
     /// Takes the place of all keys and functions. `locks` holds every slot.

@@ -26,6 +26,8 @@ pub struct Keeper {
     pub saved: Mutex<Saved>,
     /// The data was dropped for a primary's snapshot, which has not been loaded.
     pub is_hollow: AtomicBool,
+    /// Held while the snapshot file or the note about it is replaced.
+    pub last_save_turn: Mutex<()>,
 }
 
 /// The last moment at which the files had all the data.
@@ -45,9 +47,9 @@ impl Saved {
 
 impl Keeper {
     pub fn new(server: &'static Server) -> Keeper {
-        let (turns, loading, is_hollow) = Default::default();
+        let (turns, loading, is_hollow, last_save_turn) = Default::default();
         let (appender, saved) = (Appender::new(server), Mutex::new(Saved::now(0)));
-        Keeper { server, turns, appender, loading, saved, is_hollow }
+        Keeper { server, turns, appender, loading, saved, is_hollow, last_save_turn }
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -74,10 +76,7 @@ impl Keeper {
                 let (snapshot, ()) = Snapshot::take(self.server, || drop(instant));
                 ("Saving a snapshot", self.write_snapshot(snapshot, turn))
             }
-            Task::Rewrite => {
-                let outcome = aof::rewrite(&self.appender, &turn.progress, || drop(instant));
-                ("Rewriting the append-only file", outcome)
-            }
+            Task::Rewrite => ("Rewriting the append-only file", self.rewrite(turn, instant)),
         };
         match &outcome {
             Ok(()) => info!("{what} succeeded"),
@@ -89,11 +88,18 @@ impl Keeper {
         outcome
     }
 
+    pub fn rewrite(&self, turn: &Turn<'_>, instant: impl Sized) -> Result<(), Error> {
+        self.prepare_rewrite()?;
+        aof::rewrite(&self.appender, &turn.progress, || drop(instant))
+    }
+
     pub fn write_snapshot(&self, snapshot: Snapshot, turn: &Turn<'_>) -> Result<(), Error> {
         let (changes, snapshot) = (snapshot.changes, snapshot.reporting_to(&turn.progress));
         let settings = self.settings();
-        Draft::write(&settings.dir.join(&settings.dbfilename), |file| snapshot.write(file))?
-            .commit()?;
+        let stopped_base = self.appender.stopped_base();
+        let target = settings.dir.join(&settings.dbfilename);
+        let draft = Draft::write(&target, |file| snapshot.write(file))?;
+        self.replace_snapshot(draft.path(), &settings, stopped_base)?;
         *self.saved.lock() = Saved::now(changes);
         Ok(())
     }
@@ -162,6 +168,10 @@ impl command::Keeper for Keeper {
 
     fn replay(&'static self) -> Result<(), String> {
         self.reload_aof().map_err(|error| error.to_string())
+    }
+
+    fn write_if_quick(&self) {
+        self.appender.write_if_quick();
     }
 
     fn schedule(&self, task: Task) {

@@ -12,10 +12,11 @@ use tracing::{info, warn};
 use super::error::{Error, failed};
 use super::image::{self, Image};
 use super::keeper::{Keeper, Saved};
+use super::newest::{self, Newest};
 use super::snapshot::Snapshot;
 use super::{aof, files};
 use crate::command::Task;
-use crate::feed::Bookmark;
+use crate::feed::{Bookmark, HistoryId, StoredOffset};
 use crate::rdb::Source;
 use crate::slot::{Slot, SlotSet};
 use crate::store::Holds;
@@ -29,7 +30,7 @@ pub enum Found {
     Nothing,
     /// The feed goes on from its bookmark, if it has one.
     Snapshot,
-    AppendOnlyFile,
+    AppendOnlyFile(StoredOffset),
 }
 
 /// How far the latest load has come.
@@ -72,22 +73,27 @@ impl Keeper {
         let (server, settings, started) = (self.server, self.settings(), Instant::now());
         let turn = self.turns.seize(Task::Rewrite);
         let snapshot = Path::new(&settings.dbfilename);
-        let found = if settings.appendonly && aof::load(&self.appender, &self.loading)? {
-            Found::AppendOnlyFile
+        if settings.appendonly {
+            self.appender.lock_files()?;
+        }
+        let newest = newest::choose(&settings)?;
+        let found = if newest == Newest::AppendOnlyFile {
+            self.appender.lock_files()?;
+            Found::AppendOnlyFile(aof::load(&self.appender, &self.loading)?)
         } else if files::exists(snapshot)? {
             let image = self.read_image(snapshot)?;
-            let bookmark = image.bookmark;
+            let bookmark = image.offset.bookmark();
             self.install(image, bookmark);
             Found::Snapshot
         } else {
             Found::Nothing
         };
-        if !settings.appendonly && aof::exists(&settings) {
-            warn!("There is an append-only file, which is not loaded because appendonly is no");
-        }
         // No write is accepted before it can be kept.
-        if settings.appendonly && found != Found::AppendOnlyFile {
-            aof::rewrite(&self.appender, &turn.progress, || ())?;
+        self.note_choice(newest)?;
+        if newest == Newest::AppendOnlyFile {
+            aof::resume(&self.appender)?;
+        } else if settings.appendonly {
+            self.rewrite(&turn, ())?;
         }
         self.note_loaded();
         if found != Found::Nothing {
@@ -118,6 +124,10 @@ impl Keeper {
             if !unowned.is_empty() {
                 machine.add_slots(unowned.iter()).expect("a primary may take slots without owners");
             }
+            if !foreign.is_empty() {
+                // Replicas may know more of the loaded history, so the deletions are no part of it.
+                store.feed.branch(HistoryId::random());
+            }
             foreign.iter().for_each(|slot| store.discard_keys(slot));
         });
         if !unowned.is_empty() {
@@ -128,35 +138,48 @@ impl Keeper {
         }
     }
 
-    pub fn adopt(&self, file: &Path, bookmark: Bookmark) -> Result<(), Error> {
+    pub fn adopt(&self, file: File, path: Option<&Path>, bookmark: Bookmark) -> Result<(), Error> {
         let store = &self.server.store;
-        self.loading.begin(0);
+        self.loading.begin(file.metadata().map_or(0, |it| it.len()));
         store.set_holds(Holds::LOADING, true);
         let turns = [Task::Save, Task::Rewrite].map(|task| self.turns.seize(task));
         // Its files stay as they are until a new base replaces them all at once.
         self.appender.close();
         self.is_hollow.store(true, Relaxed);
         image::clear(self.server);
-        let outcome = self.read_image(file).map(|image| {
+        let name = path.unwrap_or(Path::new("the primary's snapshot"));
+        let mut source = Source::new(Metered(file, &self.loading));
+        let outcome = Image::read(&mut source, name, &self.settings()).map(|image| {
             self.install(image, Some(bookmark));
             self.is_hollow.store(false, Relaxed);
+            let Some(file) = path else {
+                // An older snapshot would be data on disk too.
+                files::remove(self.settings().dbfilename.as_ref());
+                return self.note_loaded();
+            };
             // Or a crash soon after a promotion would bring back the data from before the sync.
+            let begin =
+                || self.prepare_rewrite().and_then(|()| aof::begin_with(&self.appender, file));
             if self.settings().appendonly
-                && let Err(error) = aof::begin_with(&self.appender, file)
+                && let Err(error) = begin()
             {
                 warn!("The append-only file lacks the primary's snapshot until a rewrite: {error}");
             }
-            let synced =
-                File::open(file).and_then(|it| it.sync_all()).map_err(failed("sync", file));
-            match synced.and_then(|()| files::rename(file, self.settings().dbfilename.as_ref())) {
+            match self.keep_snapshot(file) {
                 Ok(()) => self.note_loaded(),
                 Err(error) => warn!("The primary's snapshot is loaded, but not kept: {error}"),
             }
         });
-        files::remove(file);
         drop(turns);
         store.set_holds(Holds::LOADING, false);
         outcome
+    }
+
+    /// Makes `file`, which a full sync has just loaded, the node's own snapshot.
+    pub fn keep_snapshot(&self, file: &Path) -> Result<(), Error> {
+        let settings = self.settings();
+        File::open(file).and_then(|it| it.sync_all()).map_err(failed("sync", file))?;
+        self.replace_snapshot(file, &settings, self.appender.stopped_base())
     }
 
     /// One atomic step, which changes nothing if it fails.
@@ -190,14 +213,19 @@ impl Keeper {
         let outcome = self.appender.flush().and_then(|()| {
             self.appender.close();
             image::clear(server);
-            aof::load(&self.appender, &self.loading)
+            aof::load(&self.appender, &self.loading)?;
+            aof::resume(&self.appender)
         });
         match outcome {
-            Ok(_) => self.note_loaded(),
+            Ok(()) => {
+                // The files may lack what replicas have been sent.
+                server.store.feed.restart_at(None);
+                self.note_loaded();
+            }
             Err(_) => self.install(before, None),
         }
         server.store.set_holds(Holds::LOADING, false);
-        outcome.map(drop)
+        outcome
     }
 
     fn read_image(&self, path: &Path) -> Result<Image, Error> {

@@ -10,6 +10,7 @@ mod files;
 mod image;
 mod keeper;
 mod load;
+mod newest;
 mod pacing;
 mod report;
 mod schedule;
@@ -47,6 +48,8 @@ pub fn start(server: &'static Server) -> io::Result<()> {
     let keeper = keeper(server);
     server.store.set_holds(Holds::LOADING, true);
     server.persistence.keeper.get_or_init(|| keeper);
+    // A crash in a full sync leaves this behind.
+    files::remove(&temporary_path(server));
     spawn("saver", || keeper.run_schedule())?;
     let runtime = runtime::builder().enable_time().build()?;
     spawn("aof", move || runtime.block_on(keeper.appender.run()))?;
@@ -64,17 +67,27 @@ pub async fn loading_is_long(server: &'static Server) {
     keeper(server).loading.is_long().await;
 }
 
-/// Where a replica receives its primary's snapshot. What a crash leaves there is overwritten.
+/// Creates the file in which a replica receives a snapshot that it will keep. Only its user can read it.
 pub fn temporary_file(server: &Server) -> io::Result<NamedTempFile> {
-    let path = PathBuf::from(format!("temp-sync-{}", server.settings.borrow().dbfilename));
+    let path = temporary_path(server);
     files::remove(&path);
-    tempfile::Builder::new().prefix(&path).rand_bytes(0).make_in(".", |it| File::create_new(it))
+    tempfile::Builder::new().prefix(&path).rand_bytes(0).tempfile_in(".")
 }
 
-/// Replaces all data by a primary's snapshot, the state at `bookmark`. After a failure the node is
-/// empty. Either way `file` is gone. Blocks, and the caller holds nothing, not even the relay turn.
-pub fn adopt(server: &'static Server, file: &Path, bookmark: Bookmark) -> Result<(), Error> {
-    keeper(server).adopt(file, bookmark)
+fn temporary_path(server: &Server) -> PathBuf {
+    PathBuf::from(format!("temp-sync-{}", server.settings.borrow().dbfilename))
+}
+
+/// Replaces all data by a primary's snapshot, the state at `bookmark`, which `file` is at the start
+/// of. If that has a `path` it becomes the node's snapshot, and otherwise the node is left with none.
+/// After a failure the node is empty. Blocks, and the caller holds nothing, not even the relay turn.
+pub fn adopt(
+    server: &'static Server,
+    file: File,
+    path: Option<&Path>,
+    bookmark: Bookmark,
+) -> Result<(), Error> {
+    keeper(server).adopt(file, path, bookmark)
 }
 
 /// Makes the files ready for the process to exit, with a snapshot if `save` or else the rules ask

@@ -84,10 +84,13 @@ impl Snapshot {
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());
         file.aux("used-mem", self.totals.bytes);
-        if let Some(Bookmark { history, position }) = self.bookmark.filter(|_| !is_aof_base) {
+        if let Some(Bookmark { history, position }) = self.bookmark {
             file.aux("repl-stream-db", 0);
             file.aux("repl-id", history);
             file.aux("repl-offset", position);
+        } else if is_aof_base {
+            // This tells the base from one whose offset is unknown.
+            file.aux("repl-offset", 0);
         }
         file.aux("aof-base", u8::from(is_aof_base));
         self.libraries.iter().for_each(|library| file.library(&library.source));
@@ -108,6 +111,7 @@ impl Snapshot {
             tape.words(&words!["FUNCTION", "LOAD", &library.source[..]]);
             write(&mut tape)?;
         }
+        let bookmark = self.bookmark;
         self.drain(|entry| {
             let mut pieces = pieces::write(entry, &mut tape);
             while pieces.as_mut().is_some_and(|next| next(&mut tape)) {
@@ -115,6 +119,9 @@ impl Snapshot {
             }
             write(&mut tape)
         })?;
+        if let Some(bookmark) = bookmark {
+            output.write_all(bookmark.annotation().as_bytes())?;
+        }
         output.flush()
     }
 

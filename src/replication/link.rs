@@ -167,8 +167,9 @@ fn load(
                 wire.stream.get_mut().offer(b'\n');
             }
         })?;
+        let contents = file.reopen()?;
         keeper.set_data(Data::Loading);
-        io::Result::Ok(persistence::adopt(keeper.server, file.path(), at))
+        io::Result::Ok(persistence::adopt(keeper.server, contents, Some(file.path()), at))
     })?;
     // Either way the old data is gone.
     outcome.map_err(|error| {

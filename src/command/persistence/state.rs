@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::store::{Holds, Store};
 use crate::time::UnixMillis;
@@ -18,6 +18,10 @@ pub struct Persistence {
     pub kept: watch::Sender<u64>,
     /// The place in the journal up to which it has left memory.
     pub written: AtomicU64,
+    /// Tells the thread that writes the file that somebody is waiting for it.
+    pub awaited: Notify,
+    /// One more than `written` was when a read last gave up waiting for it to move.
+    stalled_before: AtomicU64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +43,8 @@ pub trait Keeper: Send + Sync {
     /// Replaces the data by the append-only file's.
     fn replay(&'static self) -> Result<(), String>;
 
+    /// Writes the journal to the append-only file on this thread, unless that might take long.
+    fn write_if_quick(&self);
     fn schedule(&self, task: Task);
     fn cancel(&self, task: Task);
     fn background_task(&self) -> Option<Task>;
@@ -56,7 +62,20 @@ impl Persistence {
     /// Ends once the journal is `kept` up to `place`, and so outlasts this process.
     pub fn keeping(&self, place: u64) -> impl Future<Output = ()> + use<> {
         let mut kept = self.kept.subscribe();
+        if *kept.borrow() < place {
+            self.awaited.notify_one();
+        }
         async move { _ = kept.wait_for(|&kept| kept >= place).await }
+    }
+
+    /// Notes that the file has not grown past `written` for too long.
+    pub fn note_stall(&self, written: u64) {
+        self.stalled_before.store(written + 1, Relaxed);
+    }
+
+    /// Returns whether nothing has been written since such a stall.
+    pub fn is_stalled(&self) -> bool {
+        self.written.load(Relaxed) < self.stalled_before.load(Relaxed)
     }
 
     /// Holds writes while the disk is too far behind them, and returns whether it is.

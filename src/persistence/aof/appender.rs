@@ -1,13 +1,19 @@
 //! Moves the journal to the append-only file, and tells the rest of the node how far that has come.
 //!
-//! While a write fails, the node refuses clients' writes, and what it had accepted waits in memory.
+//! Replies wait for the write, so a worker does it itself while the disk is quick, which saves two
+//! switches between threads. Whenever a write might block, it leaves that to the appender's thread.
+//!
+//! While a write fails, the node refuses clients' writes, and those that have run wait in memory.
 
+use std::fs::File;
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
@@ -17,12 +23,19 @@ use crate::command::Server;
 use crate::config::{Fsync, Settings};
 use crate::feed::Tape;
 use crate::latency::{Event, SPIKES};
-use crate::persistence::error::Error;
+use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
 use crate::store::Holds;
 
-/// Lets writes gather, unless replies are waiting for them.
-const GATHERING: Duration = Duration::from_millis(1);
+/// Lets writes gather, unless somebody is waiting for them.
+const GATHERING: Duration = Duration::from_millis(5);
+/// The most that a worker writes itself.
+const QUICK_WRITE_BYTES: u64 = 1 << 20;
+/// How long a worker waits for another's write to end.
+const QUICK_WRITE: Duration = Duration::from_micros(100);
+/// After a write that took longer, workers leave the disk alone for a hundred times as long.
+const SLOW_WRITE: Duration = Duration::from_millis(10);
+const LONGEST_DISTRUST: Duration = Duration::from_secs(600);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -36,6 +49,8 @@ pub struct Appender {
     opened: Condvar,
     /// A snapshot is being written, for `no-appendfsync-on-rewrite`.
     pub is_disk_busy: AtomicBool,
+    /// Keeps other processes from using the same files.
+    lock_file: Mutex<Option<File>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -49,12 +64,14 @@ pub struct Status {
     earlier_bytes: u64,
     pub is_syncing: bool,
     pub slow_syncs: u64,
+    /// Until then workers do not write.
+    slow_until: Option<Instant>,
 }
 
 impl Appender {
     pub fn new(server: &'static Server) -> Appender {
-        let (log, cut, status, opened, is_disk_busy) = Default::default();
-        Appender { server, log, cut, status, opened, is_disk_busy }
+        let (log, cut, status, opened, is_disk_busy, lock_file) = Default::default();
+        Appender { server, log, cut, status, opened, is_disk_busy, lock_file }
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -70,36 +87,106 @@ impl Appender {
         self.status().is_whole
     }
 
+    /// Returns the number of the base on disk, if the files there no longer follow the data.
+    pub fn stopped_base(&self) -> Option<u64> {
+        // A rewrite changes both answers under this lock.
+        let _log = self.log.lock();
+        if self.is_whole() { None } else { super::base_number(&self.settings()) }
+    }
+
+    /// Fails if another node uses the same files, as two with one `dir` would.
+    pub fn lock_files(&self) -> Result<(), Error> {
+        let manifest = Manifest::empty(&self.settings());
+        let path = manifest.path().with_extension("lock");
+        let mut held = self.lock_file.lock();
+        if held.is_some() && files::exists(&path)? {
+            return Ok(());
+        }
+        manifest.create_folder()?;
+        let file = File::options().append(true).create(true).open(&path);
+        let file = file.map_err(failed("create", &path))?;
+        // Some file systems have no locks, which is no reason to stop.
+        if flock(&file, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
+            let why = "another node uses it; give each node its own dir or appendfilename";
+            return Err(failed("lock", &path)(std::io::Error::other(why)));
+        }
+        *held = Some(file);
+        Ok(())
+    }
+
     /// Has a thread to itself, which it blocks.
     pub async fn run(&self) -> ! {
         let mut news = self.server.store.feed.news();
+        let awaited = &self.server.persistence.awaited;
         loop {
             news.mark_unchanged();
-            let (outcome, is_awaited) = {
+            let (is_written, must_sync) = {
                 let mut guard = self.wait_until_open();
                 let log = guard.as_mut().expect("it is open");
                 self.collect(log);
                 // Read after the journal, so that no writer can have seen a stricter setting.
                 let settings = self.settings();
                 let must_sync = self.policy(&settings) == Fsync::Always;
-                let written =
-                    SPIKES.time(Event::AofWrite, || log.write(settings.aof_timestamp_enabled));
-                let synced = match must_sync {
-                    true => SPIKES.time(Event::AofFsyncAlways, || log.sync()),
-                    false => log.ensure_unspoiled(),
-                };
-                let outcome = written.and(synced);
-                self.publish(Some(log), must_sync);
-                self.note_outcome(&outcome);
-                (outcome, must_sync)
+                (self.write(log, &settings, must_sync), must_sync)
             };
-            if outcome.is_err() || !is_awaited {
-                std::thread::sleep(if outcome.is_err() { RETRY_PAUSE } else { GATHERING });
+            if !is_written {
+                std::thread::sleep(RETRY_PAUSE);
+                continue;
             }
-            if outcome.is_ok() {
+            let has_more = async {
+                if !must_sync {
+                    tokio::time::sleep(GATHERING).await;
+                }
                 _ = tokio::time::timeout(RETRY_PAUSE, news.changed()).await;
+            };
+            tokio::select! {
+                () = has_more => {}
+                () = awaited.notified() => {}
             }
         }
+    }
+
+    /// Writes the journal on the calling worker, unless there is a sign that this could block.
+    pub fn write_if_quick(&self) {
+        let (store, status) = (&self.server.store, self.status());
+        // A file system may hold up a write until an fsync ends, even one of another file.
+        let may_block = status.is_syncing
+            || self.is_disk_busy.load(Relaxed)
+            || status.slow_until.is_some_and(|until| Instant::now() < until)
+            || store.holds().contains(Holds::AOF_FAILING)
+            || self.server.persistence.unwritten_bytes(store) > QUICK_WRITE_BYTES;
+        if may_block {
+            return;
+        }
+        let Some(mut guard) = self.log.try_lock_for(QUICK_WRITE) else { return };
+        let Some(log) = guard.as_mut() else { return };
+        self.collect(log);
+        let settings = self.settings();
+        if settings.appendfsync != Fsync::Always {
+            self.write(log, &settings, false);
+        }
+    }
+
+    /// Writes what has been collected and tells those who wait. Returns whether that worked.
+    fn write(&self, log: &mut Log, settings: &Settings, must_sync: bool) -> bool {
+        let started = Instant::now();
+        let written = log.write(settings.aof_timestamp_enabled);
+        let took = started.elapsed();
+        SPIKES.note(Event::AofWrite, took);
+        if took > SLOW_WRITE {
+            let until = Instant::now() + (100 * took).min(LONGEST_DISTRUST);
+            let mut status = self.status.lock();
+            status.slow_until = status.slow_until.max(Some(until));
+        }
+        let synced = if must_sync {
+            SPIKES.time(Event::AofFsyncAlways, || log.sync())
+        } else {
+            log.ensure_unspoiled()
+        };
+        let outcome = written.and(synced);
+        self.publish(Some(log), must_sync);
+        self.note_outcome(&outcome);
+        outcome.is_ok()
     }
 
     /// On a thread of its own, so that writing goes on meanwhile.
@@ -136,7 +223,7 @@ impl Appender {
     pub fn flush(&self) -> Result<(), Error> {
         let mut guard = self.log.lock();
         while self.cut.lock().is_some() {
-            MutexGuard::unlocked(&mut guard, || std::thread::sleep(GATHERING));
+            MutexGuard::unlocked(&mut guard, || std::thread::sleep(crate::worker::RETRY_PAUSE));
         }
         let Some(log) = guard.as_mut() else { return Ok(()) };
         self.collect(log);
@@ -150,6 +237,7 @@ impl Appender {
         let feed = &self.server.store.feed;
         feed.start_journal();
         log.begin_after(&feed.drain_journal());
+        feed.annotate_new_file();
         log.is_listed = true;
         let earlier_bytes = bytes.saturating_sub(log.len);
         *self.status.lock() = Status { rewritten_bytes: bytes, earlier_bytes, ..Status::default() };
@@ -188,6 +276,7 @@ impl Appender {
         let (mut cut, feed) = (self.cut.lock(), &self.server.store.feed);
         feed.start_journal();
         *cut = Some(feed.drain_journal());
+        feed.annotate_new_file();
     }
 
     /// Ends the open increment at the cut, and adds the next. After a failure the old one goes on.
@@ -214,7 +303,7 @@ impl Appender {
         }
         self.status.lock().earlier_bytes = earlier_bytes;
         self.publish(Some(guard.insert(log)), true);
-        self.server.store.feed.announce();
+        self.server.persistence.awaited.notify_one();
         Ok(())
     }
 

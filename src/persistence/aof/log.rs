@@ -1,8 +1,9 @@
 //! The increment that is being appended to.
 
 use std::collections::VecDeque;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::fs::{File, Permissions};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -37,7 +38,7 @@ pub struct Log {
 
 impl Log {
     pub fn create(path: PathBuf) -> Result<Log, Error> {
-        let file = File::create(&path).map_err(failed("create", &path))?;
+        let file = files::create(&path)?;
         files::sync_name(&path)?;
         Ok(Log::new(file, path, 0))
     }
@@ -45,6 +46,8 @@ impl Log {
     /// What an earlier process wrote may not be on disk yet, though it is about to be served.
     pub fn resume(path: PathBuf) -> Result<Log, Error> {
         let file = File::options().write(true).open(&path).map_err(failed("open", &path))?;
+        // Whoever made the file may have left it open to all. Only its owner can change that.
+        _ = file.set_permissions(Permissions::from_mode(0o600));
         file.sync_data().map_err(failed("sync", &path))?;
         files::size(&path).map(|len| Log::new(file, path, len))
     }
@@ -74,14 +77,7 @@ impl Log {
             let second = UnixMillis::now().seconds();
             let is_stamped = with_timestamps && !tape.is_empty() && second > self.stamped_second;
             let stamp = is_stamped.then(|| format!("#TS:{second}\r\n"));
-            let mut pieces = stamp.iter().map(String::as_bytes).chain(tape.slices());
-            let end = pieces.try_fold(self.len, |offset, bytes| {
-                self.file.write_all_at(bytes, offset).map(|()| offset + bytes.len() as u64)
-            });
-            drop(pieces);
-            self.len = end
-                .inspect_err(|_| _ = self.file.set_len(self.len))
-                .map_err(failed("write", &self.path))?;
+            self.len = self.append(stamp.iter().map(String::as_bytes).chain(tape.slices()))?;
             if is_stamped {
                 self.stamped_second = second;
             }
@@ -98,6 +94,15 @@ impl Log {
         Ok(())
     }
 
+    /// Writes all of `pieces` or none, and returns the file's new length.
+    fn append<'a>(&self, pieces: impl Iterator<Item = &'a [u8]>) -> Result<u64, Error> {
+        let pieces = pieces.filter(|piece| !piece.is_empty());
+        let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
+        write_all_at(&self.file, &mut slices, self.len)
+            .inspect_err(|_| _ = self.file.set_len(self.len))
+            .map_err(failed("write", &self.path))
+    }
+
     pub fn is_synced(&self) -> bool {
         self.synced.place == self.written.place
     }
@@ -108,7 +113,7 @@ impl Log {
     }
 
     /// Takes the outcome of an fsync that began when `mark` was written.
-    pub fn note_sync(&mut self, mark: Mark, outcome: std::io::Result<()>) -> Result<(), Error> {
+    pub fn note_sync(&mut self, mark: Mark, outcome: io::Result<()>) -> Result<(), Error> {
         self.is_spoiled |= outcome.is_err();
         outcome.map_err(failed("sync", &self.path))?;
         self.ensure_unspoiled()?;
@@ -122,4 +127,17 @@ impl Log {
         let error = Error::Other("an fsync of the append-only file failed, so it needs a rewrite");
         if self.is_spoiled { Err(error) } else { Ok(()) }
     }
+}
+
+/// Returns the offset after the last slice.
+fn write_all_at(file: &File, mut slices: &mut [IoSlice<'_>], mut offset: u64) -> io::Result<u64> {
+    while !slices.is_empty() {
+        let count = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, slices, offset))?;
+        if count == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut slices, count);
+        offset += count as u64;
+    }
+    Ok(offset)
 }

@@ -111,6 +111,11 @@ impl Manifest {
         self.base.iter().chain(&self.increments).map(|it| self.folder.join(&it.name)).collect()
     }
 
+    /// Returns the base's number, which each rewrite raises, or 0 if there is no base.
+    pub fn base_number(&self) -> u64 {
+        self.base.as_ref().map_or(0, |part| part.number)
+    }
+
     pub fn last_increment(&self) -> Option<PathBuf> {
         self.increments.last().map(|part| self.folder.join(&part.name))
     }

@@ -2,55 +2,104 @@
 //! the commands since, and a *manifest* that lists them. Only what it lists counts.
 
 mod appender;
+mod last_save;
 mod log;
 mod manifest;
 mod replay;
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use self::appender::Appender;
+pub use self::last_save::{Fingerprint, LastSave, OwnSnapshot};
 use self::log::Log;
 pub use self::manifest::Manifest;
 pub use self::replay::replay;
-use super::error::Error;
+use super::error::{Error, failed};
 use super::files::{self, Draft};
 use super::load::Loading;
 use super::snapshot::{Progress, Snapshot};
 use crate::config::Settings;
+use crate::feed::StoredOffset;
+use crate::time::UnixMillis;
 
 /// Whether [`load`] would find anything, sound or not.
 pub fn exists(settings: &Settings) -> bool {
     Manifest::empty(settings).path().exists() || Path::new(&settings.appendfilename).exists()
 }
 
-/// Applies the files to an empty store, and goes on appending to them if `appendonly` is on.
-/// Returns false if there are none.
-pub fn load(appender: &Appender, loading: &Loading) -> Result<bool, Error> {
-    let (server, settings) = (appender.server, appender.settings());
-    let mut manifest = Manifest::read(&settings)?;
-    if let Some(single) = manifest.single_old_file()? {
-        replay(server, loading, std::slice::from_ref(&single))?;
-        manifest.take_in(&single)?;
-    } else if manifest.paths().is_empty() {
-        return manifest.ensure_none_is_lost().map(|()| false);
+/// Returns the number of the base on disk, if there is a manifest that can be read.
+pub fn base_number(settings: &Settings) -> Option<u64> {
+    let manifest = Manifest::read(settings).ok()?;
+    (!manifest.paths().is_empty()).then(|| manifest.base_number())
+}
+
+/// Returns the name of the folder, or of the single file of Redis 6.
+pub fn location(settings: &Settings) -> String {
+    if Manifest::empty(settings).path().exists() {
+        settings.appenddirname.clone()
     } else {
-        replay(server, loading, &manifest.paths())?;
+        settings.appendfilename.clone()
     }
+}
+
+/// Returns the files that there are, with the manifest last.
+pub fn all_files(settings: &Settings) -> Result<Vec<PathBuf>, Error> {
+    let manifest = Manifest::read(settings)?;
+    let mut paths = manifest.paths();
+    paths.extend(manifest.single_old_file()?);
+    paths.push(manifest.path());
+    paths.retain(|path| path.exists());
+    Ok(paths)
+}
+
+/// Moves the files into a new folder, where no start looks for them, and returns that folder.
+pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
+    let name = format!("unused-{}", UnixMillis::now().seconds());
+    let folder = Path::new(&settings.appenddirname).join(name);
+    fs::create_dir_all(&folder).map_err(failed("create", &folder))?;
+    for path in all_files(settings)? {
+        files::rename(&path, &folder.join(path.file_name().unwrap_or_default()))?;
+    }
+    Ok(folder)
+}
+
+/// Applies the files, which exist, to an empty store. The feed goes on from their replication
+/// offset, which is returned.
+pub fn load(appender: &Appender, loading: &Loading) -> Result<StoredOffset, Error> {
+    let server = appender.server;
+    let mut manifest = Manifest::read(&appender.settings())?;
+    let offset = if let Some(single) = manifest.single_old_file()? {
+        let offset = replay(server, loading, std::slice::from_ref(&single))?;
+        manifest.take_in(&single)?;
+        offset
+    } else {
+        replay(server, loading, &manifest.paths())?
+    };
+    server.store.feed.restart_at(offset.bookmark());
     manifest.remove_history();
-    if settings.appendonly {
-        let log = match manifest.last_increment() {
-            Some(path) => Log::resume(path)?,
-            None => Log::create(manifest.add_increment()).and_then(|log| {
-                manifest.draft()?.commit()?;
-                Ok(log)
-            })?,
-        };
-        appender.open(log, manifest.bytes());
+    Ok(offset)
+}
+
+/// Goes on appending to the files that were loaded, if `appendonly` is on.
+pub fn resume(appender: &Appender) -> Result<(), Error> {
+    let settings = appender.settings();
+    if !settings.appendonly {
+        return Ok(());
     }
-    Ok(true)
+    let mut manifest = Manifest::read(&settings)?;
+    let log = match manifest.last_increment() {
+        Some(path) => Log::resume(path)?,
+        None => {
+            let log = Log::create(manifest.add_increment())?;
+            manifest.draft()?.commit()?;
+            log
+        }
+    };
+    appender.open(log, manifest.bytes());
+    Ok(())
 }
 
 /// Replaces the files by a copy of `snapshot`, which is the data, and goes on from there. The file

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use crate::command::{Replayer, Server};
+use crate::feed::{OffsetReader, StoredOffset};
 use crate::number::parse_integer;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
@@ -20,11 +21,16 @@ const BATCH_BYTES: usize = 64 * 1024;
 /// More than any line that announces a length.
 const LINE_BYTES: u64 = 32;
 
-/// No file is changed unless all of them could be applied.
-pub fn replay(server: &'static Server, loading: &Loading, paths: &[PathBuf]) -> Result<(), Error> {
+/// No file is changed unless all of them could be applied. Returns the data's replication offset.
+pub fn replay(
+    server: &'static Server,
+    loading: &Loading,
+    paths: &[PathBuf],
+) -> Result<StoredOffset, Error> {
     let settings = server.settings.borrow().clone();
     let sizes = paths.iter().map(|path| files::size(path)).collect::<Result<Vec<_>, _>>()?;
     loading.begin(sizes.iter().sum());
+    let mut offsets = OffsetReader::default();
     for (number, path) in paths.iter().enumerate() {
         let mut source = loading.open(path)?;
         let is_rdb = |start: &[u8]| start.starts_with(b"REDIS") || start.starts_with(b"VALKEY");
@@ -32,10 +38,13 @@ pub fn replay(server: &'static Server, loading: &Loading, paths: &[PathBuf]) -> 
             && (source.fill_buf().is_ok_and(is_rdb) || path.extension() == Some("rdb".as_ref()))
         {
             let image = Image::read(&mut source, path, &settings)?;
+            offsets.snapshot(image.offset, source.offset());
             server.store.stop_all(|locks| image.install(server, locks));
         }
         source.take_checksum();
-        let Some(offset) = Commands::new(server, source, path).apply_all()? else { continue };
+        let cut_at = Commands::new(server, source, path).apply_all(&mut offsets)?;
+        offsets.end_part(cut_at.unwrap_or(sizes[number]));
+        let Some(offset) = cut_at else { continue };
         // No crash cuts off a base, which gets its name only when it is whole.
         let is_base = number + 1 < paths.len() && !path.to_string_lossy().ends_with(".incr.aof");
         if is_base || sizes[number + 1..].iter().any(|&size| size > 0) {
@@ -45,9 +54,10 @@ pub fn replay(server: &'static Server, loading: &Loading, paths: &[PathBuf]) -> 
             let why = "the last command or transaction is cut off, and aof-load-truncated is no";
             return Err(Error::damaged(path, offset, why));
         }
-        return drop_tail(path, offset, sizes[number] - offset);
+        drop_tail(path, offset, sizes[number] - offset)?;
+        break;
     }
-    Ok(())
+    Ok(offsets.finish())
 }
 
 /// A damaged length can make all that follows it look cut off, so the bytes are kept aside.
@@ -98,12 +108,12 @@ impl<'a, R: Read> Commands<'a, R> {
     }
 
     /// Returns the offset of a last command or transaction that is cut off.
-    fn apply_all(mut self) -> Result<Option<u64>, Error> {
+    fn apply_all(mut self, offsets: &mut OffsetReader) -> Result<Option<u64>, Error> {
         let cut_at = loop {
             let start = self.source.offset();
             let read = match self.source.fill_buf().ok().and_then(<[u8]>::first) {
                 None => break None,
-                Some(b'#') => self.annotation(),
+                Some(b'#') => self.annotation().map(|line| offsets.annotation(&line, start)),
                 Some(_) => self.command(),
             };
             match read {
@@ -119,10 +129,10 @@ impl<'a, R: Read> Commands<'a, R> {
         Ok(if self.replayer.is_in_transaction() { Some(self.record_start) } else { cut_at })
     }
 
-    fn annotation(&mut self) -> Result<(), Stop> {
+    fn annotation(&mut self) -> Result<Vec<u8>, Stop> {
         let mut line = Vec::new();
         _ = self.source.read_until(b'\n', &mut line);
-        if line.ends_with(b"\n") { Ok(()) } else { Err(Stop::CutOff) }
+        if line.ends_with(b"\n") { Ok(line) } else { Err(Stop::CutOff) }
     }
 
     fn command(&mut self) -> Result<(), Stop> {

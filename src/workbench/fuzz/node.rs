@@ -152,6 +152,8 @@ impl Keeper for Unplugged {
         Err(REFUSAL.into())
     }
 
+    fn write_if_quick(&self) {}
+
     fn schedule(&self, _: Task) {}
 
     fn cancel(&self, _: Task) {}
