@@ -97,7 +97,7 @@ impl User {
     }
 
     /// Whether a connection is this user without logging in, if this is the default user.
-    pub(super) fn is_open(&self) -> bool {
+    pub fn is_open(&self) -> bool {
         self.is_on && self.takes_any_password
     }
 
