@@ -150,3 +150,18 @@ fn consumers_with_huge_names_keep_their_own_entries() {
     assert_eq!(client.call(&["XGROUP", "DELCONSUMER", "s", "g", &a]).integer(), 9_999);
     assert!(client.run("XPENDING s g - + 1")[0][1].text() == b);
 }
+
+#[test]
+fn entries_that_were_trimmed_unread_are_no_lag() {
+    let node = Node::solo();
+    let mut client = node.client();
+    let lag = || node.run("XINFO GROUPS s")[0].get("lag").integer();
+    (1..=8).for_each(|number| drop(client.run(&format!("XADD s {number}-1 f v"))));
+    client.check("XGROUP CREATE s g 0", "+OK");
+    client.run("XREADGROUP GROUP g c COUNT 2 STREAMS s >");
+    client.check("XTRIM s MAXLEN 2", ":6");
+    for left in [2, 1, 0] {
+        assert_eq!(lag(), left);
+        client.run("XREADGROUP GROUP g c COUNT 1 STREAMS s >");
+    }
+}

@@ -100,10 +100,21 @@ impl Group {
 
     /// How many entries are yet to be delivered, if that can be told without counting.
     pub fn lag(&self, log: &Log) -> Option<i64> {
-        let is_exact = log.entries_added > 0 && !log.has_holes_from(self.last_delivered_id);
-        let read = self.entries_read.filter(|_| is_exact);
-        let read = read.or_else(|| log.entries_added_until(self.last_delivered_id))?;
+        if log.len() == 0 || self.last_delivered_id == log.last_id {
+            return Some(0);
+        }
+        let read = match self.entries_read {
+            Some(read) if !self.has_gaps_ahead(log) => read,
+            _ => log.entries_added_until(self.last_delivered_id)?,
+        };
         Some(log.entries_added.wrapping_sub(read) as i64)
+    }
+
+    /// Whether entries that it has yet to read may have been trimmed or deleted. `entries_read` must
+    /// count those too, so it cannot then be counted on or taken from the total.
+    fn has_gaps_ahead(&self, log: &Log) -> bool {
+        self.last_delivered_id < log.first_id()
+            || self.last_delivered_id.next().is_some_and(|next| log.has_holes_from(next))
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
@@ -144,9 +155,10 @@ impl Group {
 
     /// Moves past the next entry of `log`, which has this ID.
     pub fn advance(&mut self, id: StreamId, log: &Log) {
-        let counted = self.entries_read.filter(|_| !log.has_holes_from(id));
-        self.entries_read =
-            counted.map(|read| read.wrapping_add(1)).or_else(|| log.entries_added_until(id));
+        self.entries_read = match self.entries_read {
+            Some(read) if !self.has_gaps_ahead(log) => Some(read.wrapping_add(1)),
+            _ => log.entries_added_until(id),
+        };
         self.last_delivered_id = id;
     }
 

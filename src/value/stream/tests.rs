@@ -136,6 +136,43 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
 }
 
 #[test]
+fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
+    let settings = Settings::default();
+    for seed in 0..200 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut log = Log::default();
+        let mut group = Group::default();
+        let mut top = 0;
+        let has_deletions = seed % 2 == 0;
+        for _ in 0..150 {
+            let unread = group.last_delivered_id.next().unwrap().onward();
+            match random.u8(..12) {
+                0 => {
+                    let threshold = Threshold::MaxLen(random.usize(..5));
+                    log.trim(Trim { threshold, approximate: None });
+                }
+                1 if has_deletions => _ = log.delete(id(random.u64(..=top))),
+                1..7 => {
+                    top += 1;
+                    log.append(id(top), [&b"f"[..], b"v"].into_iter(), &settings);
+                }
+                _ => {
+                    if let Some(next) = log.range(unread).next() {
+                        group.advance(next.id, &log);
+                    }
+                }
+            }
+            let unread = group.last_delivered_id.next().unwrap().onward();
+            let left = log.count(unread, usize::MAX) as i64;
+            match group.lag(&log) {
+                Some(lag) => assert_eq!(lag, left, "seed {seed}"),
+                None => assert!(has_deletions, "seed {seed}"),
+            }
+        }
+    }
+}
+
+#[test]
 fn whatever_damage_to_a_node_passes_reads_the_same_both_ways() {
     let mut log = Log::default();
     for (number, name) in [(4, "f"), (5, "g"), (6, "f"), (900, "f")] {
