@@ -9,6 +9,7 @@
 pub mod admin;
 #[doc(hidden)]
 pub mod allocator;
+mod arrival;
 mod balancer;
 mod borrower;
 mod cluster;

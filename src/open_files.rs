@@ -4,7 +4,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Kept for the node's files and for its links to other nodes, so that clients cannot make a save fail.
 const RESERVED: u64 = 256;
-const RESERVED_PER_WORKER: u64 = 4;
+const RESERVED_PER_WORKER: u64 = 5;
 
 /// The usual soft limit is a mere 1,024.
 pub fn raise_limit() {

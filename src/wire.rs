@@ -44,23 +44,38 @@ impl Wire {
         tls: Option<Caller>,
         patience: Duration,
     ) -> io::Result<Wire> {
+        let mut wire = Wire::open(from, host, port, tls, patience).await?;
+        wire.log_in(from).await?;
+        Ok(wire)
+    }
+
+    async fn open(
+        from: &Server,
+        host: &Host,
+        port: u16,
+        tls: Option<Caller>,
+        patience: Duration,
+    ) -> io::Result<Wire> {
         let bound = from.settings.borrow().bind.clone();
         let certain = bound.iter().filter(|it| !it.optional || it.ip.is_unspecified());
         let listening: Vec<_> = certain.map(|it| it.ip).collect();
         let stream = timeout(CONNECT_PATIENCE, dial(host, port, &listening)).await??;
         let stream = Stream::call(stream, tls).await?;
-        let mut wire = Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience };
-        wire.log_in(from).await?;
-        Ok(wire)
+        Ok(Wire { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
     }
 
     async fn log_in(&mut self, from: &Server) -> io::Result<()> {
         let settings = from.settings.borrow().clone();
         let Some(password) = &settings.masterauth else { return Ok(()) };
+        let secrets = settings.masteruser.iter().chain([password]);
+        let credentials: Vec<_> = secrets.map(|secret| secret.0.clone().into_bytes()).collect();
+        self.authenticate(&credentials, "masteruser and masterauth").await
+    }
+
+    /// Sends AUTH with `credentials`, which an error calls `name`.
+    async fn authenticate(&mut self, credentials: &[Vec<u8>], name: &str) -> io::Result<()> {
         let mut request = Vec::from(words!["AUTH"]);
-        for secret in settings.masteruser.iter().chain([password]) {
-            request.extend(words![secret.0.clone()]);
-        }
+        request.extend(credentials.iter().map(|word| Word::from(&word[..])));
         match self.call(&request).await? {
             Ok(_) => Ok(()),
             // So a running cluster can be given its password node by node.
@@ -68,20 +83,38 @@ impl Wire {
             Err(refusal) => {
                 // A server that does not know AUTH quotes its arguments.
                 let refusal = refusal.split('\'').next().unwrap_or_default();
-                Err(io::Error::other(format!("it refuses masteruser and masterauth: {refusal}")))
+                Err(denied(format!("it refuses {name}: {refusal}")))
             }
         }
     }
 
     /// To that node, and to no stranger that has taken its address.
     pub async fn to_member(from: &Server, id: NodeId, patience: Duration) -> io::Result<Wire> {
+        Wire::to_member_as(from, id, &[], patience).await
+    }
+
+    /// `to_member`, with these arguments of AUTH in place of `masterauth`, if there are any.
+    pub async fn to_member_as(
+        from: &Server,
+        id: NodeId,
+        credentials: &[Vec<u8>],
+        patience: Duration,
+    ) -> io::Result<Wire> {
         let address = from.cluster.view().node(id).map(|it| it.address.clone());
         let address = address.ok_or(io::ErrorKind::NotFound)?;
         let host = address.ip.ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let mut wire = Wire::connect(from, &host, address.port, patience).await?;
-        match wire.call(&words!["CLUSTER", "MYID"]).await?.map_err(io::Error::other)? {
-            name if name == id.to_string() => Ok(wire),
-            _ => Err(io::Error::other("another node answers at its address")),
+        let tls = from.tls.to_members();
+        let mut wire = Wire::open(from, &host, address.port, tls, patience).await?;
+        if credentials.is_empty() {
+            wire.log_in(from).await?;
+        } else {
+            wire.authenticate(credentials, "the password").await?;
+        }
+        match wire.call(&words!["CLUSTER", "MYID"]).await? {
+            Ok(name) if name == id.to_string() => Ok(wire),
+            Ok(_) => Err(io::Error::other("another node answers at its address")),
+            Err(refusal) if refusal.starts_with("NOPERM ") => Err(denied(refusal)),
+            Err(refusal) => Err(io::Error::other(refusal)),
         }
     }
 
@@ -96,9 +129,9 @@ impl Wire {
         let len = match line.split_at_checked(1) {
             Some(("+", status)) => return Ok(Ok(status.into())),
             Some(("-", error)) if asks_for_password(error) => {
-                return Err(io::Error::other(
-                    "it asks for a password (NOAUTH), and masterauth is not set on this node",
-                ));
+                let text =
+                    "it asks for a password (NOAUTH), and masterauth is not set on this node";
+                return Err(denied(text.into()));
             }
             Some(("-", error)) => return Ok(Err(error.into())),
             Some(("$", len)) => len.parse::<u64>().ok().filter(|&len| len <= MAX_REPLY_BYTES),
@@ -166,6 +199,10 @@ pub async fn read_into(
 /// A long request is refused before its command is looked at.
 fn asks_for_password(error: &str) -> bool {
     error.starts_with("NOAUTH ") || error.starts_with("ERR Protocol error: unauthenticated ")
+}
+
+fn denied(text: String) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, text)
 }
 
 pub fn closed() -> io::Error {

@@ -6,10 +6,11 @@ use super::memory;
 use super::server::Server;
 use super::session::{ReplyMode, Session};
 use super::spec::{Command, Flags, Handler};
+use super::streak::Streak;
 use super::trace::Call;
 use crate::config::Permission;
 use crate::resp::{Args, Protocol};
-use crate::store::Locks;
+use crate::store::{Limit, Locks};
 
 #[inline]
 pub fn admit(
@@ -18,6 +19,7 @@ pub fn admit(
     command: Option<&'static Command>,
     args: Args<'_>,
     protocol: Protocol,
+    streak: &mut Streak,
 ) -> Result<&'static Command> {
     let command = match command {
         Some(command)
@@ -41,8 +43,11 @@ pub fn admit(
                 .map_err(|error| refuse(server, session, Some(command), args, error))?;
         }
     }
-    session.is_out_of_memory =
-        session.settings.maxmemory != 0 && make_room(server, session, command, args)?;
+    session.is_out_of_memory = false;
+    if server.store.needs_room(&Limit::of(&session.settings)) {
+        streak.end();
+        session.is_out_of_memory = make_room(server, session, command, args)?;
+    }
     Ok(command)
 }
 

@@ -21,13 +21,13 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::route::{self, Claim};
 use super::server::Server;
-use super::spec::{Command, SlotHandler};
+use super::spec::{Command, Flags, SlotHandler};
 use super::trace::Call;
 use crate::config::Settings;
 use crate::number::LongDouble;
 use crate::resp::{Args, OwnedArgs, Protocol, Reply};
 use crate::slot::Slot;
-use crate::store::{Author, Db, Store, Waiter};
+use crate::store::{Author, Db, Offer, Store, Waiter};
 use crate::time::{Ticks, UnixMillis};
 use crate::value::Collection;
 
@@ -242,7 +242,7 @@ impl Blocked {
         }
     }
 
-    /// Returns false if keys in flight kept it from telling.
+    /// Returns false if it is held up, as by keys in flight, and so must look again.
     fn recheck(&self, db: &mut Db) -> bool {
         match self.check_route(db) {
             Err(Error::Busy) => return false,
@@ -251,15 +251,27 @@ impl Blocked {
             Err(Error::Ask(..) | Error::TryAgain)
                 if self.retry_after() == UnixMillis::NEVER && !self.block.on_any_change => {}
             Err(error) => _ = self.interrupt(Some(error)),
-            Ok(()) => _ = self.keys().iter().any(|key| self.offer(db, key)),
+            Ok(()) => return !self.keys().iter().any(|key| db.offer_again(self, key)),
         }
         true
+    }
+
+    /// Closes the connection if its client has left. Its own worker may not have noticed yet, and what
+    /// was popped for it would be lost.
+    fn close_if_hung_up(&self) {
+        let Request { server, client, command, .. } = &self.request;
+        // The socket stays open for as long as the request waits.
+        if !command.flags.contains(Flags::READONLY)
+            && self.while_waiting(|| client.has_hung_up()) == Some(true)
+        {
+            server.clients.kill(client);
+        }
     }
 
     fn check_route(&self, db: &mut Db) -> Result {
         let args = self.request.args.args();
         let keys = self.request.command.key_positions(args).map(|position| args.bytes(position));
-        route::check(db, keys, self.request.claim)
+        route::check(db, keys, self.request.claim.of_waiter())
     }
 
     /// Its user may have lost them while it waited.
@@ -299,16 +311,19 @@ impl Waiter for Blocked {
         self.block.on_any_change
     }
 
-    fn offer(&self, db: &mut Db, key: &[u8]) -> bool {
+    fn offer(&self, db: &mut Db, key: &[u8]) -> Offer {
         if !self.block.on_any_change
             && db.peek(key).is_none_or(|entry| entry.type_name() != self.block.type_name)
         {
-            return false;
+            return Offer::Declined;
         }
+        self.close_if_hung_up();
+        let mut unserved = Offer::Declined;
         let Request { command, handler, args, protocol, caching, settings, .. } = &self.request;
         let attempt = || match self.check_rights().and_then(|()| self.check_route(db)) {
             Err(Error::Busy) => {
                 self.nudge();
+                unserved = Offer::HeldUp;
                 None
             }
             Err(error) => Some(Err(error)),
@@ -335,7 +350,10 @@ impl Waiter for Blocked {
                 is_served.then(|| result.map(|()| reply))
             }
         };
-        self.decide(attempt).unwrap_or(true)
+        match self.decide(attempt) {
+            Some(false) => unserved,
+            Some(true) | None => Offer::Ended,
+        }
     }
 
     fn nudge(&self) {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::store::Closed;
 use crate::value::Entry;
 
 /// Carries keys to another server, for MIGRATE.
@@ -35,4 +36,7 @@ pub struct Delivery {
     pub stored: Vec<usize>,
     /// The code and text of the first failure.
     pub failure: Option<(&'static str, String)>,
+    /// It is there if a connection failed after keys were sent, so that the target may have more of
+    /// them than `stored` says.
+    pub closed: Option<Closed>,
 }

@@ -7,6 +7,7 @@ use super::context::{Ctx, NodeCtx};
 use super::copies;
 use super::error::{Error, Result};
 use super::memory::{OUT_OF_MEMORY, make_room_early};
+use super::order::Earlier;
 use super::pace::is_long;
 use super::pending::Pending;
 use super::replication::secure_keys;
@@ -37,6 +38,8 @@ pub enum Flow {
     Yield,
     /// The next request needs something that is held for long: come back later.
     Park,
+    /// The next request waits for other workers: come back once the gates have opened.
+    CatchUp,
     /// A request waits, as for a key: come back when the session has news of it.
     Blocked,
     /// Send what there is and close.
@@ -117,7 +120,7 @@ fn run_turn(
 
 /// Writes the reply of a request that has been waiting, or else says why there is none yet.
 fn resume(
-    server: &Server,
+    server: &'static Server,
     session: &mut Session,
     blocked: &Blocked,
     reply: &mut Reply,
@@ -135,6 +138,7 @@ fn resume(
     match outcome {
         _ if session.silences(session.reply_mode) => {}
         Ok(served) => reply.append(served),
+        Err(ask @ Error::Ask(..)) => session.pending = Some(server.secure_redirection(ask)),
         Err(error) => write_error(
             server,
             session,
@@ -193,11 +197,16 @@ fn run_request(
             mark = reply.mark()
         }
         Ok(()) => {}
+        Err(Error::Busy) if session.earlier == Earlier::Awaited => {
+            session.earlier = Earlier::Done;
+            return Some((Flow::CatchUp, false));
+        }
         Err(Error::Busy) => {
             let since = || session.parked_at.unwrap_or_else(Moment::now);
             session.parked_at = copies::is_awaited().then(since);
             return Some((Flow::Park, false));
         }
+        Err(ask @ Error::Ask(..)) => session.pending = Some(server.secure_redirection(ask)),
         Err(error) => {
             reply.rewind(mark);
             write_error(server, session, plan.command, args, &error, reply);
@@ -234,7 +243,7 @@ fn execute(
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result {
-    let command = admit(server, session, plan.command, args, reply.protocol)?;
+    let command = admit(server, session, plan.command, args, reply.protocol, streak)?;
     if session.transaction.is_some() && !command.flags.contains(Flags::UNQUEUED) {
         return queue(server, session, command, args, reply).inspect_err(|error| {
             if !matches!(error, Error::Busy) {
@@ -249,6 +258,7 @@ fn execute(
             let slot = plan.slot.or_else(|| keys().next().map(Slot::of_key));
             // A request whose keys cannot be told is malformed, as its handler will say.
             let db = streak.lock(server, session, slot.unwrap_or(Slot::FIRST))?;
+            session.catch_up_before_write(server, command, db)?;
             let one_key = plan.slot.is_some()
                 && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
             let plain = one_key
@@ -291,6 +301,9 @@ fn execute(
             result
         }
         Handler::Node(handler) => {
+            if command.flags.contains(Flags::ORDERED) {
+                session.catch_up(server)?;
+            }
             let locks = &mut Locks::new(&server.store, session.now);
             let result = handler(
                 &mut NodeCtx { server, session, locks, reply, command, nested: false },
@@ -361,6 +374,9 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
                 .map(drop)
         }
         Handler::Node(handler) => {
+            if command.is_irreversible() {
+                ctx.keep_attempt();
+            }
             ctx.session.counts.add(Counter::Commands, 1);
             let result = handler(ctx, args);
             ctx.session.refresh();

@@ -5,6 +5,7 @@
 mod acl;
 mod admin;
 mod admission;
+mod atomic;
 mod bitmaps;
 mod blocking;
 mod client;
@@ -24,6 +25,7 @@ mod lists;
 mod memory;
 pub mod metrics;
 mod operands;
+mod order;
 mod outcome;
 mod pace;
 mod parse;

@@ -1,11 +1,13 @@
 //! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::error::{Error, Result};
 use super::memory;
 use super::session::Session;
 use super::spec::Flags;
 use super::{copies, holds};
-use crate::entrance::Entrance;
+use crate::entrance::{Endpoints, Entrance};
 use crate::slot::Slot;
 use crate::store::{Db, Holds, Route};
 use crate::time::Moment;
@@ -16,9 +18,12 @@ pub struct Claim {
     flags: Flags,
     lacks_memory: bool,
     runs_when_down: bool,
+    writes_when_down: bool,
     accepts_replica: bool,
     /// A transaction or a script, whose commands each answer for what they do to a copy.
     is_compound: bool,
+    /// A blocked request, which has its place in a queue. Its key's writer was throttled in its stead.
+    is_waiter: bool,
     parked_at: Option<Moment>,
     pub entrance: Entrance,
 }
@@ -41,8 +46,10 @@ impl Claim {
             flags,
             lacks_memory,
             runs_when_down,
+            writes_when_down: false,
             accepts_replica,
             is_compound,
+            is_waiter: false,
             parked_at,
             entrance: session.entrance,
         }
@@ -50,6 +57,17 @@ impl Claim {
 
     pub fn compound(self) -> Claim {
         Claim { is_compound: true, ..self }
+    }
+
+    /// For a command of a script. Once that has written it goes on to its end, even if the cluster
+    /// has gone down meanwhile.
+    pub fn of_script(self, has_written: bool) -> Claim {
+        let runs_when_down = self.runs_when_down || has_written;
+        Claim { runs_when_down, writes_when_down: has_written, ..self }
+    }
+
+    pub fn of_waiter(self) -> Claim {
+        Claim { is_waiter: true, ..self }
     }
 }
 
@@ -68,7 +86,10 @@ pub fn check<'k>(
     let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
     let is_put_off = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
         && (db.store().puts_off_write(db.slot()) || db.outruns_tap());
-    let waits = (is_demoted || is_put_off) && !claim.flags.contains(Flags::UNDER_WAY);
+    let jumps_queue =
+        claim.flags.contains(Flags::BLOCKING) && keys.clone().any(|key| db.is_held_up(key));
+    let gives_way = !claim.is_waiter && (is_put_off || jumps_queue);
+    let waits = (is_demoted || gives_way) && !claim.flags.contains(Flags::UNDER_WAY);
     if waits { Err(Error::Busy) } else { held.and_then(|()| check_leases(db, keys, claim)) }
 }
 
@@ -119,7 +140,7 @@ pub fn check_place<'k>(
         if !claim.runs_when_down {
             return Err(Error::ClusterDown);
         }
-        if claim.flags.contains(Flags::WRITE) {
+        if claim.flags.contains(Flags::WRITE) && !claim.writes_when_down {
             return Err(Error::ClusterReadOnly);
         }
     }
@@ -130,35 +151,58 @@ pub fn check_place<'k>(
     if db.is_paused() {
         return Err(Error::Busy);
     }
-    // A shard channel stays with the slot's owner until the move is over.
-    let are_keys = !claim.flags.contains(Flags::PUBSUB);
+    // A shard channel stays with the slot's owner until the move is over, and a script judges the keys
+    // of its commands by itself.
+    let checks_keys = !claim.flags.intersects(Flags::PUBSUB | Flags::UNDER_WAY);
+    if checks_keys && matches!(route, Route::Migrating { .. }) {
+        keys.clone().try_for_each(|key| check_doubt(db, key, claim.flags))?;
+    }
     // Any node can show a copy.
     let is_missing = |key| db.peek(key).is_none() && db.original_of(key).is_none();
-    let any_missing = || are_keys && keys.clone().any(is_missing);
+    let any_missing = || checks_keys && keys.clone().any(is_missing);
+    let ask = |target: &Endpoints| {
+        if keys.clone().any(|key| db.peek(key).is_some()) {
+            return Error::TryAgain;
+        }
+        Error::Ask(slot, target.seen_from(claim.entrance))
+    };
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
             if claim.flags.contains(Flags::MOVES_KEYS) =>
         {
             Ok(())
         }
-        Route::Migrating { to } if any_missing() => {
-            let any_here = keys.clone().any(|key| db.peek(key).is_some());
-            Err(if any_here {
-                Error::TryAgain
-            } else {
-                Error::Ask(slot, to.seen_from(claim.entrance))
-            })
-        }
+        Route::Migrating { to } if any_missing() => Err(ask(&to)),
         Route::Importing { .. } if claim.flags.contains(Flags::ASKING) => {
             let first = keys.clone().next();
             let several = keys.clone().any(|key| Some(key) != first);
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
         Route::Withheld => Err(Error::Busy),
-        Route::Replicated { .. } if claim.accepts_replica => Ok(()),
+        Route::Replicated { migrating_to, .. } if claim.accepts_replica => match migrating_to {
+            Some(to) if any_missing() => Err(ask(&to)),
+            _ => Ok(()),
+        },
         Route::Importing { owner }
         | Route::Replicated { owner, .. }
         | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.entrance))),
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
+    }
+}
+
+/// While the target of a move may have a stale copy of a key, nothing changes the key here, and nobody
+/// is sent there for it.
+pub fn check_doubt(db: &Db<'_>, key: &[u8], flags: Flags) -> Result {
+    let is_here = db.peek(key).is_some();
+    if is_here && !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
+        return Ok(());
+    }
+    match db.store().doubts.about(db.slot(), key, is_here) {
+        None => Ok(()),
+        Some(doubt) if doubt.is_overdue.load(Relaxed) => Err(Error::coded(
+            "TRYAGAIN",
+            "The key may have reached the target of its slot, which has not answered since",
+        )),
+        Some(_) => Err(Error::Busy),
     }
 }

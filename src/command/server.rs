@@ -20,6 +20,7 @@ use super::scripting::Scripts;
 use super::skew::Lookout;
 use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
+use crate::arrival::ArrivalOrder;
 use crate::config::Settings;
 use crate::feed::Position;
 use crate::latency::SPIKES;
@@ -33,6 +34,7 @@ pub struct Server {
     pub settings: watch::Sender<Arc<Settings>>,
     pub tls: &'static tls::Current,
     pub clients: Clients,
+    pub arrival_order: ArrivalOrder,
     pub users: Users,
     pub denials: acl::Log,
     pub stats: Stats,
@@ -77,6 +79,7 @@ impl Server {
             settings,
             tls,
             clients: Clients::default(),
+            arrival_order: ArrivalOrder::new(workers),
             stats: Stats::new(workers),
             memory: Memory::default(),
             calls,

@@ -6,18 +6,20 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::acl::Login;
+use super::atomic::Attempt;
 use super::blocking::Blocked;
 use super::client::{Backlog, Client, Tracking};
 use super::cluster::ImportRequest;
 use super::error::Error;
 use super::keys::parcel::Parcel;
+use super::order::Earlier;
 use super::pending::Pending;
 use super::persistence::Exposure;
 use super::pubsub::Subscriptions;
 use super::replication::SyncRequest;
 use super::server::Server;
 use super::skew::{Following, Sampling};
-use super::spec::{Command, Flags};
+use super::spec::{Command, Flags, Group};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
 use crate::config::Settings;
@@ -53,6 +55,7 @@ pub struct Session {
     pub closing: bool,
     pub blocked: Option<Arc<Blocked>>,
     pub pending: Option<Pending>,
+    pub(super) earlier: Earlier,
     /// Its next request waits for a pause to end.
     pub is_paused: bool,
     /// Since when its next request has waited for a copy.
@@ -73,6 +76,8 @@ pub struct Session {
     /// At most so much of its unsent output is invalidations.
     pub(super) notice_bytes: usize,
     pub in_script: bool,
+    /// It is there while the running script or transaction can be undone.
+    pub(super) attempt: Option<Box<Attempt>>,
     pub backlog: Backlog,
     /// The end of its last write in the feed.
     pub written: Position,
@@ -103,6 +108,10 @@ pub struct Transaction {
 impl Transaction {
     pub fn new() -> Transaction {
         Transaction { queued: Vec::new(), flags: Flags::empty(), spoiled: false, memory_bytes: 0 }
+    }
+
+    pub fn has_script(&self) -> bool {
+        self.queued.iter().any(|(command, _)| command.group == Group::Scripting)
     }
 
     /// Returns the memory that the transaction now takes.
@@ -143,6 +152,7 @@ impl Session {
             closing: false,
             blocked: None,
             pending: None,
+            earlier: Earlier::Done,
             is_paused: false,
             parked_at: None,
             lessee: None,
@@ -157,6 +167,7 @@ impl Session {
             tracking: None,
             notice_bytes: 0,
             in_script: false,
+            attempt: None,
             backlog: Backlog::Within,
             written: Position::default(),
             exposure: Exposure::default(),
@@ -173,6 +184,17 @@ impl Session {
         self.now = UnixMillis::now();
         self.refresh_settings();
         self.refresh_login();
+    }
+
+    /// Notes that more requests have been read, which other connections' requests may have preceded.
+    pub fn note_input(&mut self) {
+        self.earlier = Earlier::Unknown;
+    }
+
+    /// Whether its next request must not run if its client has left while the request was parked. One
+    /// that gave up during a pause may have written anew, and a pop would lose its element.
+    pub fn needs_its_client(&self) -> bool {
+        self.is_paused || self.last_command.is_some_and(|it| it.flags.contains(Flags::BLOCKING))
     }
 
     pub fn limits(&mut self) -> Limits {
@@ -226,6 +248,11 @@ impl Session {
     /// For WAIT.
     pub(super) fn note_write(&mut self, server: &Server, end: Position) {
         (self.written, self.journaled) = (end, server.store.feed.journal_end());
+    }
+
+    /// Whether the running script or transaction is about to be undone.
+    pub(super) fn has_attempt_failed(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.failure.is_some())
     }
 
     pub fn is_replica(&self) -> bool {

@@ -5,7 +5,7 @@
 
 use super::server::Server;
 use super::session::Session;
-use super::spec::{Command, Flags, Handler};
+use super::spec::{Command, Handler};
 use super::window::Plan;
 use crate::slot::Slot;
 use crate::store::{Busy, Db};
@@ -24,9 +24,7 @@ impl Streak {
     pub fn end_unless_it_suits(&mut self, next: Option<&Plan>, session: &Session) {
         let Some((db, since)) = &mut self.0 else { return };
         let stays_in_slot = |command: &Command| {
-            let may_evict = session.settings.maxmemory != 0
-                && (!command.flags.contains(Flags::READONLY) || session.tracking.is_some());
-            matches!(command.handler, Handler::Slot(_)) && !may_evict && !session.expects_mail()
+            matches!(command.handler, Handler::Slot(_)) && !session.expects_mail()
         };
         if next
             .is_some_and(|it| it.slot == Some(db.slot()) && it.command.is_some_and(stays_in_slot))
@@ -36,6 +34,11 @@ impl Streak {
         } else {
             self.0 = None;
         }
+    }
+
+    /// Unlocks, as for eviction, which needs other slots.
+    pub fn end(&mut self) {
+        self.0 = None;
     }
 
     #[inline(always)]

@@ -72,8 +72,14 @@ fn unwatch(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
-    if ctx.session.transaction.is_none() {
+    let Some(transaction) = &ctx.session.transaction else {
         return Err(Error::new("EXEC without MULTI"));
+    };
+    if transaction.flags.contains(Flags::ORDERED)
+        || transaction.has_script()
+        || ctx.server.store.announces_writes()
+    {
+        ctx.session.catch_up(ctx.server)?;
     }
     match lock_and_check(ctx) {
         Ok(()) => {}
@@ -97,6 +103,18 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
         ctx.reply.null_array();
         return Ok(());
     }
+    let mut outcome = Ok(());
+    if transaction.has_script() {
+        outcome = ctx.run_atomically(|ctx| run_queued(ctx, &transaction));
+    } else {
+        run_queued(ctx, &transaction);
+    }
+    // One that was queued ends with its transaction too.
+    ctx.session.asking = false;
+    outcome
+}
+
+fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
     ctx.reply.array(transaction.queued.len());
     for (command, args) in &transaction.queued {
         match ctx.session.authorize(ctx.server, command, args.args(), Context::Transaction) {
@@ -107,10 +125,10 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
                 ctx.reply.error(text.as_bytes());
             }
         }
+        if ctx.session.has_attempt_failed() {
+            return;
+        }
     }
-    // One that was queued ends with its transaction too.
-    ctx.session.asking = false;
-    Ok(())
 }
 
 /// Holds every slot that the transaction uses or watches, and checks its keys as one request's.
@@ -151,8 +169,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     let has_token = ctx.locks.has_token();
     let db = ctx.locks.try_hold(home)?;
     // A script may name any key of the slot.
-    let is_script = |(command, _): &(&Command, _)| command.group == Group::Scripting;
-    if db.has_keys_in_flight() && transaction.queued.iter().any(is_script) {
+    if db.has_keys_in_flight() && transaction.has_script() {
         return Err(Error::Busy);
     }
     route::check(db, keys.clone(), claim)?;

@@ -4,16 +4,20 @@
 //! piece, so no wait is long however large the value is.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis_protocol::resp2::{decode::decode, types::OwnedFrame};
+use socket2::{SockRef, TcpKeepalive};
 
+use crate::arrival::has_hung_up;
 use crate::command::{Courier, Delivery, PARCEL_VERSION, Shipment, Target};
 use crate::feed::{Tape, Word, words};
 use crate::rdb;
+use crate::store::Closed;
 use crate::time::UnixMillis;
 use crate::tls::{self, BlockingStream, Caller};
 use crate::value::Entry;
@@ -27,6 +31,10 @@ const BATCH_BYTES: u64 = 64 * 1024;
 /// A value that takes more is worth the round trips of going in pieces.
 const HUGE_BYTES: usize = 1 << 20;
 const MAX_UNANSWERED_PIECES: usize = 128;
+
+/// For a connection that is waited on with no timeout, so that it ends if its host has vanished.
+pub(super) const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(5)).with_interval(Duration::from_secs(5));
 
 /// What the target said to a request.
 type Answer = Result<(), String>;
@@ -60,33 +68,22 @@ enum Failure {
 
 impl Courier for TcpCourier {
     fn deliver(&self, shipment: &Shipment) -> Delivery {
-        let mut stored = Vec::new();
-        let cached = {
-            let mut cached = self.cached.lock();
-            cached
-                .iter()
-                .rposition(|link| link.target == shipment.target)
-                .map(|at| cached.remove(at))
-        };
-        let outcome = match cached.map(|link| self.send(link, shipment, &mut stored)) {
-            // The target may have closed a cached connection since its last use.
-            Some(Err(failure)) if stored.is_empty() && failure.is_disconnection() => None,
+        let mut delivery = Delivery::default();
+        let cached = self.take_cached(&shipment.target);
+        let outcome = match cached.map(|link| self.send(link, shipment, &mut delivery)) {
+            // The target may have closed a cached connection just as it was used.
+            Some(Err(failure)) if delivery.stored.is_empty() && failure.is_disconnection() => None,
             outcome => outcome,
         };
         let outcome = outcome.unwrap_or_else(|| {
-            self.send(
-                Link::open(&shipment.target, self.tls.to_members(), shipment.timeout)?,
-                shipment,
-                &mut stored,
-            )
+            let link = Link::open(&shipment.target, self.tls.to_members(), shipment.timeout)?;
+            self.send(link, shipment, &mut delivery)
         });
-        let code = |failure: &Failure| {
-            if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" }
-        };
-        Delivery {
-            stored,
-            failure: outcome.err().map(|failure| (code(&failure), failure.to_string())),
+        if let Err(failure) = outcome {
+            let code = if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" };
+            delivery.failure = Some((code, failure.to_string()));
         }
+        delivery
     }
 
     fn cached_links(&self) -> usize {
@@ -105,19 +102,32 @@ impl TcpCourier {
         TcpCourier { tls, cached: Mutex::default() }
     }
 
+    /// Takes the cached link to `target`, unless that has closed it.
+    fn take_cached(&self, target: &Target) -> Option<Link> {
+        let mut cached = self.cached.lock();
+        let place = cached.iter().rposition(|link| link.target == *target)?;
+        let link = cached.remove(place);
+        drop(cached);
+        if has_hung_up(link.stream.get_ref().socket().as_raw_fd()) {
+            return None;
+        }
+        Some(link)
+    }
+
     fn send(
         &self,
         mut link: Link,
         shipment: &Shipment,
-        stored: &mut Vec<usize>,
+        delivery: &mut Delivery,
     ) -> Result<(), Failure> {
         link.set_timeout(shipment.timeout)?;
         let mut first_refusal = None;
         let mut note = |number, answer| match answer {
-            Ok(()) => stored.push(number),
+            Ok(()) => delivery.stored.push(number),
             Err(refusal) => _ = first_refusal.get_or_insert(Failure::Refused(refusal)),
         };
         if let Err(broken) = link.send_all(shipment, &mut note) {
+            delivery.closed = Some(link.close());
             return Err(first_refusal.unwrap_or(broken));
         }
         link.last_used = Instant::now();
@@ -156,6 +166,22 @@ impl Link {
         }
         link.call(&words!["SELECT", target.database])?.map_err(Failure::Refused)?;
         Ok(link)
+    }
+
+    /// Ends its output, and returns a wait for the target to close its end too. A target that has only
+    /// stalled runs what it has received before that.
+    fn close(self) -> Closed {
+        let socket = self.stream.get_ref().socket().try_clone().and_then(|socket| {
+            socket.shutdown(Shutdown::Write)?;
+            socket.set_nonblocking(true)?;
+            SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
+            Ok(socket)
+        });
+        Box::pin(async {
+            if let Ok(mut socket) = socket.and_then(tokio::net::TcpStream::from_std) {
+                _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
+            }
+        })
     }
 
     fn set_timeout(&self, timeout: Duration) -> Result<(), Failure> {

@@ -165,8 +165,18 @@ impl<'t> Stream<'t> {
         let (me, slots) = (server.cluster.view().me().id.to_string(), slots.spell(','));
         let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
         let mut wire = mover::connect(server, transfer, patience).await.map_err(unreachable)?;
-        let request =
-            words!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes];
+        let mut request = Vec::from(words![
+            "SLOTMOVE",
+            "IMPORT",
+            STREAM_VERSION,
+            id.to_string(),
+            me,
+            slots,
+            bytes
+        ]);
+        if transfer.may_evict {
+            request.push("EVICT".into());
+        }
         wire.call(&request).await?.map_err(|error| {
             match error.starts_with("ERR unknown command") {
                 true => Failure::Refused(format!("the target {partner} is not an Evenkeel node")),

@@ -106,7 +106,7 @@ async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
 }
 
 fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String> {
-    let ImportRequest { id, source, slots, bytes } = request;
+    let ImportRequest { id, source, slots, bytes, may_evict } = request;
     check_replicas(server)?;
     let meters = |machine: &Cluster| -> u64 {
         let imports = machine.live_transfers().iter().filter(|it| it.stage == Stage::Receiving);
@@ -115,7 +115,7 @@ fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String
         imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
     };
     let promised = meters(&server.cluster.view());
-    let room = room::available_bytes().into_iter().chain(server.room_under_limit(true)).min();
+    let room = room::available_bytes().into_iter().chain(server.room_under_limit(*may_evict)).min();
     if let Some(free) = room.map(|it| it.saturating_sub(promised)).filter(|free| free < bytes) {
         return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
     }

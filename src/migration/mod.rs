@@ -1,4 +1,5 @@
-//! Moves data to other nodes: single keys for MIGRATE (`courier`), and whole slots.
+//! Moves data to other nodes: single keys for MIGRATE (`courier`, and `cleanup` after it has failed),
+//! and whole slots.
 //!
 //! The cluster's state machine decides each step of a whole-slot move. `mover` follows it, and gives
 //! each move a thread on the source (`export`); the target's is in `import`. Between them runs a
@@ -12,6 +13,7 @@
 //! EVENKEEL OFFER       -> +TAKEN or +DROPPED
 //! ```
 
+mod cleanup;
 mod courier;
 mod export;
 mod import;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
-use super::export;
+use super::{cleanup, export};
 use crate::cluster::{Stage, Transfer, TransferId, Verdict};
 use crate::command::{Server, secure};
 use crate::feed::words;
@@ -20,6 +20,7 @@ pub async fn keep_moving(server: &'static Server) -> Infallible {
     tokio::select! {
         never = secure_when_wanted(server) => never,
         never = start_work(server) => never,
+        never = cleanup::keep_cleaning(server) => never,
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -14,6 +14,7 @@ use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use crate::arrival::Reader;
 use crate::command::{Counter, Flow, Server, Session, run_requests};
 use crate::entrance::Entrance;
 use crate::migration::serve_import;
@@ -27,6 +28,8 @@ use crate::worker::let_ready_tasks_run;
 const BYTES_PER_TURN: usize = 256 * 1024;
 /// Less output waits for that of the worker's other ready connections. More is sent while it is cached.
 const GATHERED_BYTES: usize = 16 * 1024;
+/// A request of up to this size is read in one turn, as in Redis, so later ones do not overtake it.
+const READ_BYTES_PER_TURN: usize = 16 * 1024;
 const SHORTEST_PARK: Duration = Duration::from_micros(500);
 const LONGEST_PARK: Duration = Duration::from_millis(50);
 const EAGER_PARK: Duration = Duration::from_millis(10);
@@ -40,6 +43,7 @@ const DENIED: &str = "DENIED Evenkeel is running in protected mode because prote
 struct Connection {
     server: &'static Server,
     stream: Stream,
+    reader: Reader,
     session: Session,
     inbox: Inbox,
     reply: Reply,
@@ -68,6 +72,7 @@ pub async fn serve(server: &'static Server, stream: Stream, worker: usize) -> io
         let interval = (keepalive / 3).max(Duration::from_secs(1));
         SockRef::from(socket).set_tcp_keepalive(&probes.with_interval(interval))?;
     }
+    let reader = Reader::new(&server.arrival_order, worker, socket.as_fd()).await?;
     let client =
         server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), worker);
     let mut session = Session::new(server, client);
@@ -80,7 +85,7 @@ pub async fn serve(server: &'static Server, stream: Stream, worker: usize) -> io
     let (inbox, reply) = Default::default();
     let input_end = denied.then(|| Some(DENIED.to_owned()));
     let mut connection =
-        Connection { server, stream, session, inbox, reply, input_end, input_bytes: 0 };
+        Connection { server, stream, reader, session, inbox, reply, input_end, input_bytes: 0 };
     let mut outcome = connection.run().await;
     let Connection { mut stream, mut session, .. } = connection;
     match session.import.take().filter(|_| outcome.is_ok()) {
@@ -102,6 +107,7 @@ impl Connection {
             let waiting = self.inbox.waiting();
             let flow =
                 run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
+            self.reader.finish();
             parked_since = parked_since.filter(|_| self.inbox.waiting() == waiting);
             self.session.publish(self.server, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
@@ -110,6 +116,9 @@ impl Connection {
             }
             while let Some(gate) = self.session.gates.pop() {
                 gate.await;
+            }
+            if flow == Flow::CatchUp {
+                continue;
             }
             // A blocked client is read too, or nobody would notice that it left.
             let reading = matches!(flow, Flow::Drained | Flow::Blocked);
@@ -163,8 +172,7 @@ impl Connection {
                         // A lease comes or goes sooner than any timer.
                         () = news, if waited < EAGER_PARK => {}
                     }
-                    // A client that gave up may have written anew, and must not be overwritten.
-                    if self.session.is_paused && self.stream.has_peer_left() {
+                    if self.session.needs_its_client() && self.stream.has_peer_left() {
                         return self.finish(flow).await;
                     }
                 }
@@ -196,6 +204,7 @@ impl Connection {
             if matches!(event.await?, Event::Killed) {
                 return Ok(false);
             }
+            self.reader.finish();
             self.session.publish(self.server, self.reply.protocol);
             tokio::task::yield_now().await;
         }
@@ -264,7 +273,7 @@ impl Connection {
         self.session.note_sent(self.reply.unsent_bytes());
         let polled = match written {
             Poll::Ready(Event::TurnOver) => written.map(Ok),
-            _ if reading => self.poll_read(cx),
+            _ if reading => self.poll_read(),
             _ => written.map(Ok),
         };
         self.session.client.record_buffers(self.inbox.memory_bytes(), self.reply.memory_bytes());
@@ -299,14 +308,15 @@ impl Connection {
         }
     }
 
-    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
+    fn poll_read(&mut self) -> Poll<io::Result<Event>> {
         if self.inbox.is_held_back() {
             self.parse();
             return Poll::Ready(Ok(Event::TurnOver));
         }
         let (buffer, room) = self.inbox.room();
-        let count =
-            std::task::ready!(pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx))?;
+        let read = |cx: &mut Context| pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx);
+        let count = std::task::ready!(self.reader.poll_read(read))?;
+        self.session.note_input();
         self.session.counts.add(Counter::InputBytes, count as u64);
         self.input_bytes += count;
         self.session.client.idleness.restart();
@@ -319,6 +329,6 @@ impl Connection {
             return Poll::Ready(Ok(Event::Input));
         }
         self.inbox.widen();
-        Poll::Ready(Ok(Event::TurnOver))
+        Poll::Ready(Ok(if room < READ_BYTES_PER_TURN { Event::Input } else { Event::TurnOver }))
     }
 }

@@ -47,8 +47,10 @@ impl Workers {
         Ok(Box::leak(Box::new(Workers { runtimes, adopted: AtomicUsize::new(0) })))
     }
 
-    pub fn collect_on_request(&self, server: &Server) {
-        for runtime in &self.runtimes {
+    /// Starts the tasks that each worker runs for other threads.
+    pub fn collect_on_request(&self, server: &'static Server) {
+        for (worker, runtime) in self.runtimes.iter().enumerate() {
+            runtime.spawn(server.arrival_order.run_rounds(worker));
             let mut requests = server.memory.collections.subscribe();
             runtime.spawn(async move {
                 while requests.changed().await.is_ok() {

@@ -34,13 +34,15 @@ impl ScriptFlags {
 pub struct Needs {
     /// None without a `#!` line.
     pub flags: Option<ScriptFlags>,
+    /// Its source has the word, so it probably publishes.
+    pub mentions_publish: bool,
     /// An earlier run called a command on the whole node, such as SCAN.
     pub used_whole_node: AtomicBool,
 }
 
 impl Needs {
-    pub fn new(flags: Option<ScriptFlags>) -> Needs {
-        Needs { flags, used_whole_node: AtomicBool::new(false) }
+    pub fn new(flags: Option<ScriptFlags>, mentions_publish: bool) -> Needs {
+        Needs { flags, mentions_publish, used_whole_node: AtomicBool::new(false) }
     }
 
     pub fn allows_cross_slot_keys(&self) -> bool {
@@ -50,6 +52,12 @@ impl Needs {
     pub fn may_leave_slot(&self) -> bool {
         self.allows_cross_slot_keys() || self.used_whole_node.load(Relaxed)
     }
+}
+
+/// Whether the code has the word `publish`, in any case.
+pub fn mentions_publish(code: &[u8]) -> bool {
+    let word = b"publish";
+    code.windows(word.len()).any(|window| window.eq_ignore_ascii_case(word))
 }
 
 /// A script's flags, and its code.

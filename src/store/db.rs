@@ -13,9 +13,10 @@ use parking_lot::MutexGuard;
 use super::copies::Shown;
 use super::event::Event;
 use super::holds::Holds;
-use super::interests::{Interests, Waiter, Watch};
+use super::interests::{Interests, Watch};
 use super::shelf::{Contents, Store};
 use super::tracking::Changes;
+use super::undo::UndoLog;
 use crate::slot::Slot;
 use crate::time::UnixMillis;
 use crate::value::{Collection, Entry, KeyTable};
@@ -40,6 +41,8 @@ pub struct Db<'s> {
     pub(super) is_one_of_many: bool,
     chores: RefCell<Option<Box<Chores>>>,
     pub(super) shown: Option<Box<Shown>>,
+    /// It is there while the changes can be undone.
+    pub(super) undo: Option<Box<RefCell<UndoLog>>>,
 }
 
 /// What a command leaves to be done before the slot is unlocked.
@@ -86,6 +89,7 @@ impl<'s> Db<'s> {
             is_one_of_many,
             chores,
             shown: None,
+            undo: None,
         };
         if store.flags[slot].want_visit() { db.caught_up() } else { db }
     }
@@ -235,7 +239,10 @@ impl<'s> Db<'s> {
         if self.store.event_classes.load(Relaxed) & event.class.bits() != 0
             && !self.store.is_concealed(self.slot)
         {
-            self.store.listener.get().inspect(|listener| listener(event, key));
+            match &self.undo {
+                Some(undo) => undo.borrow_mut().events.push((key.into(), event)),
+                None => _ = self.store.listener.get().inspect(|listener| listener(event, key)),
+            }
         }
     }
 
@@ -253,7 +260,7 @@ impl<'s> Db<'s> {
     }
 
     #[inline]
-    fn forget_change(&mut self) {
+    pub(super) fn forget_change(&mut self) {
         self.assert_recorded();
         self.has_changed.set(false);
         self.is_rewritten = false;
@@ -279,16 +286,22 @@ impl<'s> Db<'s> {
         self.change_interests(|interests| interests.watch(key, watch))
     }
 
+    /// Makes the EXEC of each client that watches `key` fail.
+    pub(super) fn break_watches(&self, key: &[u8]) {
+        match (&self.undo, &self.contents.interests) {
+            (Some(undo), _) => _ = undo.borrow_mut().touched.insert(key.into()),
+            (None, Some(interests)) => interests.break_watches(key),
+            (None, None) => {}
+        }
+    }
+
     pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
         self.change_interests(|interests| interests.unwatch(key, watch));
     }
 
-    pub fn add_waiter(&mut self, waiter: Arc<dyn Waiter>) {
-        self.change_interests(|interests| interests.add_waiter(&waiter));
-    }
-
-    pub fn remove_waiter(&mut self, waiter: &dyn Waiter) {
-        self.change_interests(|interests| interests.remove_waiter(waiter));
+    #[inline]
+    pub fn has_watches(&self) -> bool {
+        self.contents.interests.as_ref().is_some_and(|interests| interests.has_watches())
     }
 
     /// Marks a key as on its way to another node, or no longer so. Commands on it wait meanwhile.
@@ -304,11 +317,15 @@ impl<'s> Db<'s> {
         self.contents.interests.as_ref().is_some_and(|interests| !interests.in_flight.is_empty())
     }
 
-    /// Whether neither a key nor the whole slot is on its way to another node, or lent to one.
+    /// Whether neither a key nor the whole slot is on its way to another node, or lent to one,
+    /// and no waiter is held up.
     #[inline]
     pub fn is_staying(&self) -> bool {
         self.contents.interests.as_ref().is_none_or(|it| {
-            it.in_flight.is_empty() && it.tapped.is_none() && it.lent.borrow().is_empty()
+            it.in_flight.is_empty()
+                && it.tapped.is_none()
+                && it.lent.borrow().is_empty()
+                && it.held_up.is_empty()
         })
     }
 
@@ -329,28 +346,6 @@ impl<'s> Db<'s> {
             self.broadcast_changes();
             self.contents.interests.take_if(|interests| interests.is_empty());
         }
-    }
-
-    /// Serving one waiter may make another key ready, as BLMOVE does.
-    #[cold]
-    fn serve_ready_keys(&mut self) {
-        while let Some(key) = self.with_chores(|chores| chores.ready.pop_front()) {
-            let (existed, mut passed_over) = (self.peek(&key).is_some(), 0);
-            while let Some(waiter) = self.waiter(&key, passed_over)
-                && self.peek(&key).is_some() == existed
-            {
-                self.forget_change();
-                if waiter.offer(self, &key) {
-                    self.remove_waiter(&*waiter);
-                } else {
-                    passed_over += 1;
-                }
-            }
-        }
-    }
-
-    fn waiter(&self, key: &[u8], place: usize) -> Option<Arc<dyn Waiter>> {
-        self.contents.interests.as_ref()?.queues.get(key)?.waiters.get(place).cloned()
     }
 
     pub(super) fn change_interests<R>(&mut self, change: impl FnOnce(&mut Interests) -> R) -> R {

@@ -19,7 +19,7 @@ use crate::time::UnixMillis;
 use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
 
 /// Anything larger is freed in the background.
-const HEAVY_BYTES: usize = 128 * 1024;
+pub(super) const HEAVY_BYTES: usize = 128 * 1024;
 /// About what one edit of a large value copies, if a frozen view shares it.
 const CHUNK_BYTES: usize = 4096;
 
@@ -270,6 +270,9 @@ impl Db<'_> {
     #[inline(always)]
     pub(super) fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
         debug_assert_eq!(Slot::of_key(key), self.slot);
+        if self.undo.is_some() {
+            self.save_for_undo(key);
+        }
         let found = self.table().find(key)?;
         if !self.has_expired(self.table().at(found)) {
             return Ok(found);
@@ -367,7 +370,7 @@ impl Db<'_> {
     fn tell_interested(&self, key: &[u8], exists: bool, event: Event) {
         let Some(interests) = &self.contents.interests else { return };
         if event.breaks_watch {
-            interests.break_watches(key);
+            self.break_watches(key);
             self.tell_readers(key, event);
         }
         // A key that is removed as expired was missing already to whoever refills it.

@@ -17,10 +17,21 @@ use crate::lease::Ledger;
 pub trait Waiter: Send + Sync {
     fn keys(&self) -> Vec<&[u8]>;
     fn minds_deletion(&self) -> bool;
-    /// Tries to serve it after `key` changed. Returns whether it waits no longer.
-    fn offer(&self, db: &mut Db<'_>, key: &[u8]) -> bool;
+    /// Tries to serve it after `key` changed.
+    fn offer(&self, db: &mut Db<'_>, key: &[u8]) -> Offer;
     /// Tells it that the slot's route changed.
     fn nudge(&self);
+}
+
+/// What came of offering a key to a waiter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Offer {
+    /// It waits no longer.
+    Ended,
+    /// The key has nothing for it, so the next waiter is asked.
+    Declined,
+    /// It cannot run just now, as during a pause. It keeps its place, and those behind it wait too.
+    HeldUp,
 }
 
 /// The waiters for one key, first come first.
@@ -49,6 +60,8 @@ impl Watch {
 pub struct Interests {
     watches: HashMap<Box<[u8]>, Vec<Arc<Watch>>>,
     pub queues: HashMap<Box<[u8]>, Queue>,
+    /// Keys that are ready for a waiter that is [`Offer::HeldUp`].
+    pub(super) held_up: HashSet<Box<[u8]>>,
     /// Keys that a MIGRATE is sending.
     pub in_flight: HashSet<Box<[u8]>>,
     pub(super) tapped: Option<Tapped>,
@@ -68,6 +81,10 @@ impl Interests {
             && self.refills.borrow().is_empty()
             && self.readers.borrow().count_keys() == 0
             && self.lent.borrow().is_empty()
+    }
+
+    pub fn has_watches(&self) -> bool {
+        !self.watches.is_empty()
     }
 
     /// Returns whether `watch` is new to the key.
@@ -109,6 +126,7 @@ impl Interests {
             }
             if waiters.is_empty() {
                 self.queues.remove(key);
+                self.held_up.remove(key);
             }
         }
     }

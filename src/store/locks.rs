@@ -50,6 +50,8 @@ pub struct Locks<'s> {
     pub(super) store: &'s Store,
     now: UnixMillis,
     is_replaying: bool,
+    /// Each slot that it keeps has an undo log.
+    can_undo: bool,
     holder: Holder,
     home: Option<Db<'s>>,
     others: BTreeMap<Slot, Db<'s>>,
@@ -63,6 +65,7 @@ impl<'s> Locks<'s> {
             store,
             now,
             is_replaying: false,
+            can_undo: false,
             holder: Holder::Brief,
             home: None,
             others: BTreeMap::new(),
@@ -160,10 +163,30 @@ impl<'s> Locks<'s> {
         Ok(self.visit(slot, db.transpose()?, work))
     }
 
+    /// From here on, the changes to the slots that it holds or comes to hold can be undone.
+    pub fn start_undo_log(&mut self) {
+        self.can_undo = true;
+        self.all_held().for_each(Db::start_undo_log);
+    }
+
+    /// Makes the changes final. Releasing does so too.
+    pub fn keep_changes(&mut self) {
+        self.can_undo = false;
+        self.all_held().for_each(Db::keep_changes);
+    }
+
+    pub fn undo_changes(&mut self) {
+        self.can_undo = false;
+        self.all_held().for_each(Db::undo_changes);
+    }
+
     #[inline]
     pub fn release(&mut self) {
+        if self.can_undo {
+            self.keep_changes();
+        }
         if self.has_token() {
-            self.home.iter_mut().chain(self.others.values_mut()).for_each(Db::serve_waiters);
+            self.all_held().for_each(Db::serve_waiters);
             self.store.feed.commit();
         }
         self.home = None;
@@ -209,7 +232,14 @@ impl<'s> Locks<'s> {
         db
     }
 
-    fn keep(&mut self, db: Db<'s>) {
+    fn all_held(&mut self) -> impl Iterator<Item = &mut Db<'s>> {
+        self.home.iter_mut().chain(self.others.values_mut())
+    }
+
+    fn keep(&mut self, mut db: Db<'s>) {
+        if self.can_undo {
+            db.start_undo_log();
+        }
         if self.holder != Holder::Brief {
             self.store.flags[db.slot()].contention.set_holder(self.holder);
         }

@@ -9,6 +9,7 @@ mod copies;
 mod db;
 mod defrag;
 mod door;
+mod doubt;
 mod event;
 mod eviction;
 mod expiry;
@@ -27,15 +28,18 @@ mod tap;
 #[cfg(test)]
 mod tests;
 mod tracking;
+mod undo;
+mod waiters;
 
 pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
 pub use copies::Lessee;
 pub use db::{Db, WrongType};
 pub use door::Expiry;
+pub use doubt::{Cause, Closed, Doubt, Unanswered};
 pub use event::{Event, EventClass};
 pub use eviction::{Limit, Room};
 pub use holds::Holds;
-pub use interests::{Waiter, Watch};
+pub use interests::{Offer, Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;
 pub use scouting::{Hints, Intent};

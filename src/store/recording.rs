@@ -79,7 +79,13 @@ impl Db<'_> {
     }
 
     #[inline]
-    fn write(&self, command: impl Fn(&mut Tape)) {
+    pub(super) fn write(&self, command: impl Fn(&mut Tape)) {
+        if let Some(undo) = &self.undo {
+            let mut held = Tape::default();
+            command(&mut held);
+            undo.borrow_mut().commands.push(held);
+            return;
+        }
         self.store.feed.record(&command);
         self.tapped().inspect(|tapped| tapped.tap.write(command));
     }

@@ -29,6 +29,20 @@ pub enum Route {
 }
 
 impl Route {
+    pub fn is_replicated(&self) -> bool {
+        matches!(self, Route::Replicated { .. })
+    }
+
+    /// Whether the slot is being moved key by key, so that some of its keys may be on another node.
+    pub fn is_open(&self) -> bool {
+        matches!(
+            self,
+            Route::Migrating { .. }
+                | Route::Importing { .. }
+                | Route::Replicated { migrating_to: Some(_), .. }
+        )
+    }
+
     /// Whether no request for the slot can run here, even after ASKING.
     pub fn is_away(&self) -> bool {
         matches!(self, Route::Unassigned | Route::Elsewhere { .. })

@@ -2,12 +2,13 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 
 use super::contention::Contention;
 use super::copies::Copies;
+use super::doubt::{Cause, Doubts};
 use super::event::{EventClass, Listener};
 use super::eviction::Evictor;
 use super::holds::Holds;
@@ -29,6 +30,9 @@ pub struct Store {
     /// No key of the slot expires earlier.
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
+    /// How many of the routes are open.
+    open_slots: AtomicUsize,
+    pub doubts: Doubts,
     cluster_up: AtomicBool,
     pub(super) holds: AtomicU32,
     /// What writes are told under `Holds::AOF_FAILING`.
@@ -91,6 +95,8 @@ impl Store {
             tallies: PerSlot::new(Tally::default),
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
+            open_slots: AtomicUsize::new(0),
+            doubts: Doubts::default(),
             cluster_up: AtomicBool::new(false),
             holds: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
@@ -116,12 +122,28 @@ impl Store {
         if route.is_away() && !current.is_away() {
             self.flags[slot].has_left.store(true, SeqCst);
         }
+        match (current.is_open(), route.is_open()) {
+            (false, true) => _ = self.open_slots.fetch_add(1, SeqCst),
+            (true, false) => _ = self.open_slots.fetch_sub(1, SeqCst),
+            _ => {}
+        }
+        match (&*current, &route) {
+            (Route::Owned | Route::Migrating { .. }, Route::Migrating { .. }) => {}
+            (_, Route::Migrating { .. }) => self.doubts.add(slot, Cause::FoundOpen),
+            (Route::Migrating { .. }, _) => self.doubts.remove_slot(slot),
+            _ => {}
+        }
         *current = route;
         self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }
 
     pub fn route(&self, slot: Slot) -> Route {
         self.routes[slot].lock().clone()
+    }
+
+    /// Whether any slot is being moved key by key, to or from this shard.
+    pub fn has_open_slots(&self) -> bool {
+        self.open_slots.load(SeqCst) > 0
     }
 
     pub fn is_withheld(&self, slot: Slot) -> bool {
@@ -171,6 +193,13 @@ impl Store {
 
     pub fn set_event_classes(&self, classes: EventClass) {
         self.event_classes.store(classes.bits(), Relaxed);
+    }
+
+    /// Whether commands that write publish keyspace notifications.
+    #[inline]
+    pub fn announces_writes(&self) -> bool {
+        let unasked = EventClass::EXPIRED | EventClass::EVICTED | EventClass::KEY_MISS;
+        self.event_classes.load(Relaxed) & !unasked.bits() != 0
     }
 
     pub fn slot_totals(&self, slot: Slot) -> Totals {

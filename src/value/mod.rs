@@ -6,6 +6,7 @@
 pub mod bitmap;
 mod buffer;
 mod changes;
+mod digest;
 mod entry;
 mod hash;
 mod hashing;
@@ -24,6 +25,7 @@ mod table;
 mod usage;
 
 pub use changes::{Changes, Content, Elements};
+pub use digest::Digest;
 pub use entry::Payload;
 pub use hash::Hash;
 pub use hashing::hash_key;

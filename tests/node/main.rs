@@ -41,6 +41,8 @@ mod memory;
 mod metrics;
 mod moving;
 mod new_addresses;
+mod open_slots;
+mod order;
 mod pausing;
 mod pieces;
 mod pipelines;

@@ -3,16 +3,14 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
+use crate::blocking::blocked;
+use crate::support::moves::{SLOT, open};
 use crate::support::{Client, Cluster, Node, Ports, assert_contains, wait_until};
-
-/// The slot of the tag `{b}`, which the first of two nodes owns.
-const SLOT: u16 = 3300;
 
 fn moving_cluster() -> Cluster {
     let cluster = Cluster::start(2);
     cluster[0].check("MSET {b}here 1 {b}moved 2", "+OK");
-    cluster[1].check(&format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", cluster[0].id()), "+OK");
-    cluster[0].check(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", cluster[1].id()), "+OK");
+    open(&cluster[0], &cluster[1]);
     cluster[0].check(&format!("MIGRATE 127.0.0.1 {} {{b}}moved 0 60000", cluster[1].port()), "+OK");
     cluster
 }
@@ -210,7 +208,8 @@ fn a_script_reaches_only_the_keys_that_its_node_serves() {
     let non_local = "-ERR Script attempted to access a non local key in a cluster node";
     let (source, target) = (&mut cluster[0].client(), &mut cluster[1].client());
     assert_eq!(get(source, "{b}here", "{b}here"), r#""1""#);
-    assert_eq!(get(source, "{b}here", "{b}moved"), non_local);
+    let undone = "-TRYAGAIN Script attempted to access a key that is being migrated";
+    assert_eq!(get(source, "{b}here", "{b}moved"), undone);
     assert_eq!(get(source, "{b}here", "a"), non_local);
     assert_eq!(get(source, "{b}moved", "{b}here"), format!("-ASK {SLOT} {}", cluster[1].address()));
     assert_eq!(get(target, "a", "{b}moved"), non_local);
@@ -261,5 +260,30 @@ fn a_waiter_held_up_by_a_key_in_flight_is_served_afterwards_unless_it_has_left()
         mover.expect("-ERR Target instance replied with error: ERR no");
         wait_until("nobody waits", || blocked_are("0"));
         source.check("LLEN {k}to", if leaves { ":1" } else { ":2" });
+    }
+}
+
+#[test]
+fn a_waiter_that_is_held_up_keeps_its_place() {
+    for leaves in [false, true] {
+        let source = Node::solo_with(&["--workers", "1"]);
+        let [mut mover, mut newcomer] = [(); 2].map(|()| source.client());
+        mover.check("RPUSH {k}flying old", ":1");
+        newcomer.check("PING", "+PONG");
+        let mut first = blocked(&source, "BLMOVE {k}jobs {k}flying LEFT LEFT 0");
+        let mut second = blocked(&source, "BLPOP {k}jobs 0");
+        let mut link = start_flight(&mut mover);
+        source.check("RPUSH {k}jobs 1 2 3", ":3");
+        newcomer.send("BLPOP {k}jobs 0");
+        source.check("LLEN {k}jobs", ":3");
+        if leaves {
+            drop(first);
+        } else {
+            link.get_mut().write_all(b"-ERR no\r\n").unwrap();
+            first.expect(r#""1""#);
+        }
+        let next = if leaves { 1 } else { 2 };
+        second.expect(&format!(r#"["{{k}}jobs", "{next}"]"#));
+        newcomer.expect(&format!(r#"["{{k}}jobs", "{}"]"#, next + 1));
     }
 }

@@ -1,4 +1,4 @@
-//! Moves of one whole slot.
+//! Moves of one slot.
 
 use super::{Node, wait_for};
 
@@ -9,6 +9,13 @@ pub const SLOT: u16 = 3300;
 pub fn fill(node: &Node, count: usize) {
     let script = "for i = 1, ARGV[1] do redis.call('set', '{b}' .. i, string.rep('x', 100)) end";
     node.client().call(&["EVAL", script, "1", "{b}", &count.to_string()]);
+}
+
+/// Opens the slot for a move by keys.
+#[track_caller]
+pub fn open(source: &Node, target: &Node) {
+    target.check(&format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", source.id()), "+OK");
+    source.check(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", target.id()), "+OK");
 }
 
 pub fn order(target: &Node) -> String {

@@ -56,6 +56,8 @@ pub struct Transfer {
     pub stage: Stage,
     pub created: UnixMillis,
     pub updated: UnixMillis,
+    /// The user has allowed the target of this export to evict keys to make room.
+    pub may_evict: bool,
     pub meter: Arc<Meter>,
     since: Checkpoint,
     number: u64,
@@ -244,6 +246,7 @@ impl Cluster {
             stage: Stage::Connecting,
             created,
             updated,
+            may_evict: false,
             meter,
             since,
             number,

@@ -32,6 +32,13 @@ impl Cluster {
         Ok(checked.into_iter().map(begin).collect())
     }
 
+    /// Lets the targets of these exports, which have just begun, evict keys to make room.
+    pub fn allow_eviction(&mut self, ids: &[TransferId]) {
+        for transfer in self.transfers.live.iter_mut().filter(|it| ids.contains(&it.id)) {
+            transfer.may_evict = true;
+        }
+    }
+
     fn check_export(&self, slots: &SlotSet, name: &[u8]) -> Result<NodeId, AdminError> {
         if !(slots - &self.me().slots).is_empty() {
             let owners = self.voters().filter(|node| !(slots & &node.slots).is_empty()).count();

@@ -3,21 +3,16 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use sha1_smol::Sha1;
-
 use crate::cluster::Stage;
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::keys::object::encoding_name;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
-use crate::number::Double;
 use crate::rdb;
 use crate::resp::Args;
 use crate::slot::Slot;
-use crate::text::Text;
-use crate::value::stream::{Log, StreamId};
-use crate::value::{Entry, Payload, Value};
+use crate::value::Digest;
 use crate::worker::step_aside;
 
 pub fn command() -> Command {
@@ -85,77 +80,5 @@ fn digest_values(ctx: &mut NodeCtx, keys: Args) {
         let Digest(bytes) =
             entry.map_or_else(Digest::default, |entry| step_aside(|| Digest::of(&entry)));
         ctx.reply.status(&bytes.map(|byte| format!("{byte:02x}")).concat());
-    }
-}
-
-/// Redis's checksum of a value, by which redis-cli compares a key on two nodes of any make.
-#[derive(Default)]
-struct Digest([u8; 20]);
-
-impl Digest {
-    fn of(entry: &Entry) -> Digest {
-        let mut digest = Digest::default();
-        match entry.payload() {
-            Payload::Bytes(bytes) => digest.of_type(0).add_in_order(Text::Flat(bytes)),
-            Payload::Object(Value::LargeString(pages)) => {
-                digest.of_type(0).add_in_order(Text::Paged(pages))
-            }
-            Payload::Object(Value::List(list)) => {
-                digest.of_type(1);
-                list.iter().for_each(|element| digest.add_in_order(Text::Flat(&element.bytes())));
-            }
-            Payload::Object(Value::Set(set)) => {
-                digest.of_type(2);
-                set.iter().for_each(|member| digest.add(Text::Flat(&member.bytes())));
-            }
-            Payload::Object(Value::Stream(stream)) => digest.of_type(6).add_log(stream.log()),
-            Payload::Object(Value::Hash(hash)) => {
-                digest.of_type(4);
-                hash.iter()
-                    .for_each(|(name, value)| digest.add_pair(&name.bytes(), &value.bytes()));
-            }
-            Payload::Object(Value::SortedSet(set)) => {
-                digest.of_type(3);
-                for (name, score) in set.iter() {
-                    digest.add_pair(&name.bytes(), Double(score).float_text().as_bytes());
-                }
-            }
-        }
-        if entry.deadline().is_some() {
-            digest.add(Text::Flat(b"!!expire!!"));
-        }
-        digest
-    }
-
-    /// Starts with Redis's number for the type.
-    fn of_type(&mut self, number: u32) -> &mut Digest {
-        self.add_in_order(Text::Flat(&number.to_be_bytes()));
-        self
-    }
-
-    fn add_log(&mut self, log: &Log) {
-        for entry in log.range(StreamId::ALL) {
-            let id = format!("{}.{}", entry.id.millis, entry.id.sequence);
-            self.add_in_order(Text::Flat(id.as_bytes()));
-            entry.words().for_each(|word| self.add_in_order(Text::Flat(&word.bytes())));
-        }
-    }
-
-    fn add_pair(&mut self, name: &[u8], value: &[u8]) {
-        let mut pair = Digest::default();
-        pair.add_in_order(Text::Flat(name));
-        pair.add_in_order(Text::Flat(value));
-        self.add(Text::Flat(&pair.0));
-    }
-
-    fn add(&mut self, text: Text) {
-        let mut hash = Sha1::new();
-        text.pieces().for_each(|piece| hash.update(piece));
-        self.0.iter_mut().zip(hash.digest().bytes()).for_each(|(own, added)| *own ^= added);
-    }
-
-    fn add_in_order(&mut self, text: Text) {
-        self.add(text);
-        self.0 = Sha1::from(self.0).digest().bytes();
     }
 }

@@ -19,7 +19,7 @@ use crate::time::{self, UnixMillis};
 
 pub fn command() -> Command {
     Command::on_node("info", -1, info)
-        .flags(Flags::LOADING | Flags::STALE)
+        .flags(Flags::LOADING | Flags::STALE | Flags::ORDERED)
         .categories(Categories::DANGEROUS)
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .doc("[section...]", "Reports on the node.")

@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use super::limits::Idleness;
 use super::mailbox::{Mail, Mailbox};
 use super::tracking::Tracker;
+use crate::arrival;
 use crate::command::acl::{Account, User};
 use crate::command::blocking::Blocked;
 use crate::command::error::Error;
@@ -216,6 +217,11 @@ impl Client {
 
     pub fn is_local(&self) -> bool {
         self.address.ip().is_loopback()
+    }
+
+    /// Asks the kernel, which knows before the connection does. Its socket must still be open.
+    pub fn has_hung_up(&self) -> bool {
+        arrival::has_hung_up(self.descriptor)
     }
 
     /// If it is not killed yet, `waker` is woken when it is, and when it gets mail.

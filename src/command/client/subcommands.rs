@@ -11,6 +11,7 @@ use crate::resp::Args;
 
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
+    let about_others = Flags::ADMIN | Flags::ORDERED;
     let subcommands = [
         Command::on_node("client|id", 2, id).doc("", "Returns the connection's id."),
         Command::on_node("client|getname", 2, getname).doc("", "Returns the connection's name."),
@@ -20,20 +21,20 @@ pub fn command() -> Command {
             .doc("<LIB-NAME name | LIB-VER version>", "Records the client's library."),
         Command::on_node("client|info", 2, info).tips("nondeterministic_output").doc("", "Describes the connection."),
         Command::on_node("client|list", -2, list)
-            .flags(Flags::ADMIN)
+            .flags(about_others)
             .tips("nondeterministic_output")
             .doc("[TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]", "Describes the node's connections."),
-        Command::on_node("client|kill", -3, kill).flags(Flags::ADMIN).doc(
+        Command::on_node("client|kill", -3, kill).flags(about_others).doc(
             "<address | <ID id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>",
             "Closes connections.",
         ),
         Command::on_node("client|unblock", -3, unblock)
-            .flags(Flags::ADMIN)
+            .flags(about_others)
             .doc("id [TIMEOUT | ERROR]", "Ends another connection's blocking command."),
         Command::on_node("client|pause", -3, pause::pause)
-            .flags(Flags::ADMIN)
+            .flags(about_others)
             .doc("timeout [WRITE | ALL]", "Holds back all commands, or writes, for some milliseconds."),
-        Command::on_node("client|unpause", 2, pause::unpause).flags(Flags::ADMIN).doc("", "Ends a pause."),
+        Command::on_node("client|unpause", 2, pause::unpause).flags(about_others).doc("", "Ends a pause."),
         Command::on_node("client|reply", 3, reply).doc("<ON | OFF | SKIP>", "Switches replies off or on."),
         Command::on_node("client|no-touch", 3, no_touch)
             .doc("<ON | OFF>", "Keeps the connection's commands from counting as use of their keys."),

@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::manage::slot_at;
-use crate::cluster::{Cluster, NodeId, Stage, Transfer, TransferId, Verdict};
+use crate::cluster::{AdminError, Cluster, NodeId, Stage, Transfer, TransferId, Verdict};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::keys::parcel;
@@ -24,6 +24,8 @@ pub struct ImportRequest {
     pub source: NodeId,
     pub slots: SlotSet,
     pub bytes: u64,
+    /// The user has allowed this node to evict keys to make room for the slots.
+    pub may_evict: bool,
 }
 
 const ADMIN: Flags = Flags::ADMIN.union(Flags::STALE).union(Flags::NO_ASYNC_LOADING);
@@ -31,7 +33,7 @@ const ADMIN: Flags = Flags::ADMIN.union(Flags::STALE).union(Flags::NO_ASYNC_LOAD
 pub fn cluster_commands() -> Vec<Command> {
     vec![
         Command::on_node("cluster|migrateslots", -4, migrateslots).flags(ADMIN).doc(
-            "<SLOTSRANGE <first last>... NODE node-id>...",
+            "<SLOTSRANGE <first last>... NODE node-id>... [EVICT]",
             "Begins to move whole slots to other nodes.",
         ),
         Command::on_node("cluster|getslotmigrations", 2, |ctx, _| list(ctx, usize::MAX, false))
@@ -49,9 +51,9 @@ pub fn slotmove() -> Command {
         Command::on_node("slotmove|status", -2, status)
             .flags(ADMIN)
             .doc("[ended]", "Lists the moves of whole slots, with their bytes and their pauses."),
-        Command::on_node("slotmove|import", 7, import)
+        Command::on_node("slotmove|import", -7, import)
             .flags(internal)
-            .doc("version name source slots bytes", "Is how a source begins a move."),
+            .doc("version name source slots bytes [EVICT]", "Is how a source begins a move."),
         Command::on_node("slotmove|outcome", 5, outcome)
             .flags(internal)
             .doc("name source slots", "Is how a source learns whether a move took place."),
@@ -63,7 +65,8 @@ pub fn slotmove() -> Command {
 /// The reply waits until each target has accepted, so that a refusal reaches the caller.
 fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
     let (mut orders, mut position) = (Vec::new(), 2);
-    while position < args.len() {
+    let may_evict = args.is(args.len() - 1, "EVICT");
+    while position < args.len() - usize::from(may_evict) {
         if !args.is(position, "SLOTSRANGE") {
             return Err(Error::Syntax);
         }
@@ -75,7 +78,13 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
         position += 2;
     }
     let cluster = ctx.server.cluster;
-    let ids = cluster.change(|machine| machine.begin_exports(orders))?;
+    let ids = cluster.change(|machine| {
+        let ids = machine.begin_exports(orders)?;
+        if may_evict {
+            machine.allow_eviction(&ids);
+        }
+        Ok::<_, AdminError>(ids)
+    })?;
     if ctx.nested {
         ctx.reply.ok();
         return Ok(());
@@ -216,7 +225,11 @@ fn import(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let (id, source, slots) = identify(args.from(3))?;
     let bytes = args.count(6, 0, "the size must not be negative")? as u64;
-    ctx.session.import = Some(Box::new(ImportRequest { id, source, slots, bytes }));
+    let may_evict = args.is(7, "EVICT");
+    if args.len() != 7 + usize::from(may_evict) {
+        return Err(Error::Syntax);
+    }
+    ctx.session.import = Some(Box::new(ImportRequest { id, source, slots, bytes, may_evict }));
     ctx.session.closing = true;
     Ok(())
 }

@@ -3,12 +3,13 @@
 use crate::command::context::{Ctx, NodeCtx};
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
+use crate::command::route;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::feed::words;
 use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
 use crate::slot::Slot;
-use crate::store::{Db, EventClass};
+use crate::store::{Db, EventClass, Limit};
 use crate::text::{Text, TextBuf};
 use crate::time::UnixMillis;
 use crate::value::{Entry, Usage};
@@ -85,7 +86,15 @@ pub(super) fn store(
     payload: Option<Text>,
 ) -> Result {
     let (key, by_frequency) = (&args[1], ctx.session.settings.maxmemory_policy.is_by_frequency());
+    let is_moving = ctx.command.flags.contains(Flags::ASKING);
+    let limit = Limit::of(&ctx.session.settings);
+    let client = ctx.session.client.clone();
     let put = |db: &mut Db| -> Result {
+        let is_import = is_moving && !db.is_replaying() && route::is_importing(db);
+        // A source that has given up keeps the key, so this would be a stale copy.
+        if is_import && client.has_hung_up() {
+            return Err(Error::new("the source of the key has left"));
+        }
         check_vacant(db, key, options.replace)?;
         let form = if options.absolute { TimeForm::PxAt } else { TimeForm::Px };
         let deadline = match args.integer(2)? {
@@ -99,6 +108,10 @@ pub(super) fn store(
             db.delete(key);
             db.record(|| words!["UNLINK", key]);
         } else {
+            if is_import && db.store().is_over(&limit) {
+                let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
+                return Err(Error::coded("OOM", text));
+            }
             entry.set_deadline(deadline);
             db.insert(entry, EventClass::GENERIC.event("restore"));
             // As in Redis, only what the eviction policy goes by is kept.
@@ -123,7 +136,7 @@ pub(super) fn store(
         Ok(())
     };
     ctx.change_slot(slot, put)?;
-    ctx.session.has_imported |= ctx.command.flags.contains(Flags::ASKING);
+    ctx.session.has_imported |= is_moving;
     ctx.reply.ok();
     Ok(())
 }

@@ -9,6 +9,9 @@
 
 use std::time::Duration;
 
+use ahash::HashSet;
+use parking_lot::Mutex;
+
 use crate::command::context::NodeCtx;
 use crate::command::courier::{Delivery, Shipment, Target};
 use crate::command::error::{Error, Result};
@@ -18,7 +21,7 @@ use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::feed::words;
 use crate::resp::Args;
 use crate::slot::Slot;
-use crate::store::Route;
+use crate::store::{Cause, Closed, Route, Unanswered};
 use crate::worker::step_aside;
 
 const FIRST_OPTION: usize = 6;
@@ -115,7 +118,10 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.leave_slots();
     let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
     let failure = step_aside(|| {
-        let Delivery { stored, failure } = ctx.server.courier.deliver(&shipment);
+        let Delivery { stored, failure, closed } = ctx.server.courier.deliver(&shipment);
+        if let Some(closed) = closed {
+            put_in_doubt(ctx, slot, &shipment, &stored, closed);
+        }
         let moved = if copy { Vec::new() } else { stored };
         ctx.change_slot(slot, |db| {
             for key in moved.iter().map(|&number| shipment.entries[number].key()) {
@@ -140,7 +146,23 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Blocks. A transaction or a script cannot wait, since its writes are recorded only at its end.
+/// Notes the keys of a migrating slot that the target may have stored without saying so.
+fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize], closed: Closed) {
+    let store = &ctx.server.store;
+    let mut keys: HashSet<Box<[u8]>> =
+        shipment.entries.iter().map(|entry| entry.key().into()).collect();
+    for &number in stored {
+        keys.remove(shipment.entries[number].key());
+    }
+    if !keys.is_empty() && matches!(store.route(slot), Route::Migrating { .. }) {
+        let credentials = shipment.target.credentials.clone();
+        let migrate = Unanswered { keys, credentials, closed: Mutex::new(Some(closed)) };
+        store.doubts.add(slot, Cause::Unanswered(migrate));
+    }
+}
+
+/// Blocks. A transaction or a script cannot wait, since its writes are recorded only at its end. Any
+/// ASK for its keys waits all the same.
 fn secure_deletions(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
     let server = ctx.server;
     if ctx.nested || !matches!(server.store.route(slot), Route::Migrating { .. }) {

@@ -87,6 +87,22 @@ impl Hub {
         copies
     }
 
+    /// How many copies `deliver` would make of a message.
+    pub fn count_receivers(&self, sharded: bool, channel: &[u8]) -> usize {
+        if sharded {
+            return self.count_subscribers(Kind::Shard, channel);
+        }
+        let mut count = self.count_subscribers(Kind::Channel, channel);
+        if let Some(patterns) = self.0[Kind::Pattern as usize].get(&Slot::FIRST) {
+            for (pattern, subscribers) in patterns.iter() {
+                if glob::matches(pattern, channel) {
+                    count += subscribers.len();
+                }
+            }
+        }
+        count
+    }
+
     pub fn count_subscribers(&self, kind: Kind, name: &[u8]) -> usize {
         self.with_subscribers(kind, name, Subscribers::len)
     }

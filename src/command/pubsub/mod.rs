@@ -31,8 +31,9 @@ pub fn commands() -> Vec<Command> {
     let listening = |name, arity, handler: NodeHandler| {
         Command::on_node(name, arity, handler).flags(anytime | Flags::NOSCRIPT | Flags::PUSHES)
     };
+    let ordered = anytime | Flags::ORDERED;
     let publishing =
-        |name| Command::on_node(name, 3, publish).flags(anytime | Flags::FAST | Flags::MAY_WRITE);
+        |name| Command::on_node(name, 3, publish).flags(ordered | Flags::FAST | Flags::MAY_WRITE);
     let questions = [
         Command::on_node("pubsub|channels", -2, |ctx, args| channels(ctx, args, Channel))
             .doc("[pattern]", "Lists the channels that have subscribers on this node."),
@@ -64,7 +65,7 @@ pub fn commands() -> Vec<Command> {
         publishing("spublish")
             .key(1, "not_key")
             .doc("channel message", "Sends a message to a shard channel's listeners."),
-        Command::container("pubsub", questions.map(|command| command.flags(anytime)))
+        Command::container("pubsub", questions.map(|command| command.flags(ordered)))
             .doc("", "Describes the subscriptions on this node."),
     ])
 }
@@ -141,11 +142,29 @@ fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new("the message is too long for the cluster bus"));
     }
     let publication = || Publication { sharded, channel: channel.into(), message: message.into() };
+    if let Some(attempt) = &mut ctx.session.attempt {
+        attempt.publications.push(publication());
+        ctx.reply.integer(ctx.server.hub.count_receivers(sharded, &args[1]));
+        return Ok(());
+    }
     // A transaction or script cannot wait for the bus, as it holds slots.
     ctx.server.cluster.broadcast(sharded, publication, !ctx.nested)?;
     let deliver = || ctx.server.hub.deliver(sharded, &args[1], message);
     ctx.reply.integer(step_aside_if(bytes > HEAVY_BYTES, deliver));
     Ok(())
+}
+
+/// Publishes a message that was held back until its script could no longer be undone.
+pub fn publish_held(server: &Server, publication: Publication) {
+    let Publication { sharded, channel, message } = &publication;
+    server.hub.deliver(*sharded, &channel.text().contiguous(), message.text());
+    let copy = || Publication {
+        sharded: *sharded,
+        channel: channel.text().into(),
+        message: message.text().into(),
+    };
+    // It fails only for a publisher that can wait.
+    _ = server.cluster.broadcast(*sharded, copy, false);
 }
 
 fn channels(ctx: &mut NodeCtx, args: Args, kind: Kind) -> Result {

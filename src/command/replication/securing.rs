@@ -8,6 +8,8 @@ use tokio::time::{sleep, timeout};
 use super::state::Replica;
 use crate::cluster::{Node, NodeId};
 use crate::command::client::Client;
+use crate::command::error::Error;
+use crate::command::pending::Pending;
 use crate::command::server::Server;
 use crate::feed::{Position, words};
 
@@ -41,6 +43,28 @@ pub async fn secure_keys(server: &Server, source: Arc<Client>) {
     if let Err(why) = secure_writes(server).await {
         tracing::warn!("Not confirming the keys that {} has sent: {why}", source.address);
         server.clients.kill(&source);
+    }
+}
+
+impl Server {
+    /// Holds back an ASK until the key's absence and the open slot are secured. A successor that lacked
+    /// either would serve the key itself, and so undo what the client goes on to write on the target.
+    pub fn secure_redirection(&'static self, ask: Error) -> Pending {
+        // A replica redirects only reads.
+        if matches!(&ask, Error::Ask(slot, _) if self.store.route(*slot).is_replicated()) {
+            return Pending::Done(Err(ask));
+        }
+        let saved = self.cluster.all_saved();
+        Pending::new(async move {
+            if let Err(why) = secure_writes(self).await {
+                return Err(Error::coded(
+                    "TRYAGAIN",
+                    format!("The slot is being moved, and {why}"),
+                ));
+            }
+            saved.await;
+            Err(ask)
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 //! other holds just its slot. Neither enters a slot while MIGRATE has keys of it in flight, since
 //! MIGRATE needs the slot back to finish, and the script could name any of its keys.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -25,7 +26,7 @@ use crate::lease;
 use crate::resp::{Args, Reply};
 use crate::script::{Call, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
-use crate::store::{Holder, Holds, Locks, Route, ScriptKind};
+use crate::store::{Db, Holder, Holds, Locks, Route, ScriptKind};
 use crate::time::Ticks;
 use crate::worker::{RETRY_PAUSE, hand_over};
 
@@ -52,6 +53,9 @@ impl<'a> Script<'a> {
     pub fn lock(self, ctx: &mut NodeCtx) -> Result {
         if ctx.nested {
             return Ok(());
+        }
+        if self.needs.mentions_publish || ctx.server.store.announces_writes() {
+            ctx.session.catch_up(ctx.server)?;
         }
         if self.key_count == 0 || self.needs.may_leave_slot() {
             ctx.locks.try_take_token()?;
@@ -95,6 +99,15 @@ impl<'a> Script<'a> {
                 .monitors
                 .show(trace::Call { command: ctx.command, args: self.args }, ctx.session);
         }
+        let outcome = ctx.run_atomically(|ctx| self.run_checked(ctx, engine));
+        // Before the interpreter is put away, which others need not wait for.
+        ctx.leave_slots();
+        outcome
+    }
+
+    fn run_checked(self, ctx: &mut NodeCtx, engine: impl FnOnce(Call<'_>)) {
+        let flags = self.needs.flags.unwrap_or_default();
+        let is_read_only_form = ctx.command.flags.contains(Flags::READONLY);
         ctx.session.in_script = true;
         let memory_limit = Some(ctx.session.settings.script_max_memory).filter(|&bytes| bytes > 0);
         let mut run = Run {
@@ -103,6 +116,7 @@ impl<'a> Script<'a> {
             session: ctx.session,
             locks: ctx.locks,
             slot: self.slot(),
+            own_keys: None,
             is_read_only: is_read_only_form || flags.contains(ScriptFlags::NO_WRITES),
             began_on_replica: ctx.server.store.holds().contains(Holds::FOLLOWING),
             has_written: false,
@@ -120,9 +134,6 @@ impl<'a> Script<'a> {
             ctx.session.calls.fail(ctx.command);
         }
         ctx.session.in_script = false;
-        // Before the interpreter is put away, which others need not wait for.
-        ctx.leave_slots();
-        Ok(())
     }
 
     fn declares_writes(self) -> bool {
@@ -158,6 +169,8 @@ struct Run<'a, 's> {
     locks: &'a mut Locks<'s>,
     /// That of its keys or, without any, the first that it entered.
     slot: Option<Slot>,
+    /// The keys that it declared and has not sent away, once it has entered an open slot.
+    own_keys: Option<HashSet<&'a [u8]>>,
     is_read_only: bool,
     /// A promotion does not wait for it, so its writes could miss the feed.
     began_on_replica: bool,
@@ -177,6 +190,8 @@ impl Host for Run<'_, '_> {
                 let mut ctx = NodeCtx { server, session, locks, reply, command, nested: true };
                 run_nested(&mut ctx, command, args);
             }
+            // The script is stopped before it can act on this, and its client hears why.
+            Err(_) if self.session.has_attempt_failed() => reply.error(b"ERR the script is undone"),
             Err(error) => {
                 let mut text = error.to_string();
                 // A client would send the script again, and its writes would be applied twice.
@@ -196,6 +211,9 @@ impl Host for Run<'_, '_> {
     }
 
     fn goes_on(&mut self) -> bool {
+        if self.session.has_attempt_failed() {
+            return false;
+        }
         let elapsed = self.started.elapsed();
         if elapsed < LONG {
             return true;
@@ -215,6 +233,9 @@ impl Host for Run<'_, '_> {
     }
 
     fn note_error(&mut self, text: &[u8], is_passed_on: bool) {
+        if self.session.has_attempt_failed() {
+            return;
+        }
         self.has_failed = true;
         if !is_passed_on {
             self.session.count_error(self.server, text);
@@ -318,13 +339,14 @@ impl Run<'_, '_> {
             }));
         }
         let claim = Claim::new(self.session, (command.flags - Flags::DENYOOM) | Flags::UNDER_WAY);
+        let claim = claim.of_script(self.has_written);
         let original = keys.clone().find_map(lease::original_of);
         if self.has_written && command.flags.contains(Flags::READONLY) {
             copies::refuse_own_writes(keys.clone(), self.locks.has_token())?;
         }
         let routed = loop {
             match self.locks.try_hold_settled(slot) {
-                Ok(db) => break route::check(db, keys, claim),
+                Ok(db) => break route::check(db, keys.clone(), claim),
                 Err(_) => self.pause()?,
             }
         };
@@ -339,8 +361,46 @@ impl Run<'_, '_> {
             ),
             _ => Error::new(NON_LOCAL),
         })?;
+        if self.server.store.has_open_slots() && !command.flags.contains(Flags::PUBSUB) {
+            self.check_open_slot(slot, command.flags, keys)?;
+        }
         self.slot.get_or_insert(slot);
         Ok(())
+    }
+
+    /// Fails if one of the keys may be on the other side of a move, and has the script undone.
+    #[cold]
+    fn check_open_slot<'k>(
+        &mut self,
+        slot: Slot,
+        flags: Flags,
+        keys: impl Iterator<Item = &'k [u8]>,
+    ) -> Result {
+        let route = self.server.store.route(slot);
+        if !route.is_open() {
+            return Ok(());
+        }
+        let own_keys = self.own_keys.get_or_insert_with(|| self.script.keys().collect());
+        let mut are_all_here = true;
+        for key in keys {
+            let is_declared = own_keys.contains(key);
+            if flags.contains(Flags::MOVES_KEYS) {
+                own_keys.retain(|own| *own != key);
+            } else {
+                are_all_here &= self.locks.with(slot, |db| {
+                    (is_declared || is_here(db, &route, key))
+                        && route::check_doubt(db, key, flags).is_ok()
+                });
+            }
+        }
+        if are_all_here {
+            return Ok(());
+        }
+        if let Some(attempt) = &mut self.session.attempt {
+            let text = "Script attempted to access a key that is being migrated";
+            attempt.failure = Some(Error::coded("TRYAGAIN", text));
+        }
+        Err(Error::new(NON_LOCAL))
     }
 
     /// Waits a little, and stays killable.
@@ -349,6 +409,17 @@ impl Run<'_, '_> {
         std::thread::sleep(RETRY_PAUSE);
         Ok(())
     }
+}
+
+/// Whether a script in an open slot may use a key that it has not declared.
+///
+/// The target cannot tell: even a key that it has may still be the source's, whose MIGRATE may yet fail.
+fn is_here(db: &Db<'_>, route: &Route, key: &[u8]) -> bool {
+    if db.original_of(key).is_some() {
+        return true;
+    }
+    !matches!(route, Route::Importing { .. })
+        && (db.peek(key).is_some() || db.existed_before_changes(key))
 }
 
 fn killed() -> Error {

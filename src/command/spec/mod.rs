@@ -76,6 +76,8 @@ bitflags! {
         const MAY_WRITE = 1 << 21;
         /// Of a request, not a command: it is part of a script that has met the holds already.
         const UNDER_WAY = 1 << 22;
+        /// Depends on what other connections have sent, so it lets the other workers catch up first.
+        const ORDERED = 1 << 23;
         /// Runs at once inside MULTI.
         const UNQUEUED = 1 << 25;
         /// Runs on a slot that is being moved, whether or not its keys are still here.

@@ -98,6 +98,7 @@ async fn import(server: &'static Server, socket: UnixStream) -> io::Result<()> {
         source: NodeId::parse(id('a').as_bytes()).expect("an id"),
         slots: home().into(),
         bytes: 0,
+        may_evict: false,
     };
     // In place of the mover and the bus, which would wait for the disk.
     let secure = async {

@@ -1,0 +1,104 @@
+//! One connection's part in keeping the order of arrival.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+
+use super::{ArrivalOrder, Worker};
+
+/// Wraps a connection's reads, so that its worker knows when it has input.
+///
+/// tokio runs the task that it woke last before all the others, and has no stable way to turn that
+/// off. So the connection that became readable last gives up one turn, which puts it back in its place.
+pub struct Reader {
+    state: Arc<State>,
+    /// The socket is given this in place of the task's own waker.
+    waker: Waker,
+}
+
+struct State {
+    worker: Arc<Worker>,
+    task: Waker,
+    /// Whether it is counted in the worker's `readers_with_input`.
+    has_input: AtomicBool,
+}
+
+impl Reader {
+    /// Registers the socket of the current task's connection with its worker.
+    pub async fn new(
+        order: &ArrivalOrder,
+        worker: usize,
+        socket: BorrowedFd<'_>,
+    ) -> io::Result<Reader> {
+        let worker = order.workers[worker].clone();
+        worker.unread.add(socket)?;
+        let task = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let state = Arc::new(State { worker, task, has_input: AtomicBool::new(false) });
+        Ok(Reader { waker: state.clone().into(), state })
+    }
+
+    /// Calls `read` once it is this connection's turn. If that is ready, `finish` must follow.
+    #[inline]
+    pub fn poll_read<T>(&self, read: impl FnOnce(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
+        let State { worker, task, .. } = &*self.state;
+        if worker.last_woken.load(Relaxed) == self.state.id() {
+            worker.last_woken.store(0, Relaxed);
+            if worker.readers_with_input.load(Relaxed) > 1 {
+                task.wake_by_ref();
+                return Poll::Pending;
+            }
+        }
+        self.state.note_input();
+        let polled = read(&mut Context::from_waker(&self.waker));
+        if polled.is_pending() {
+            self.finish();
+        }
+        polled
+    }
+
+    /// Says that the connection has run what it read, as far as it can for now.
+    #[inline]
+    pub fn finish(&self) {
+        self.state.forget_input();
+    }
+}
+
+impl State {
+    /// No other connection has the same at the same time, and it is not 0.
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    fn note_input(&self) {
+        if !self.has_input.swap(true, Relaxed) {
+            self.worker.readers_with_input.fetch_add(1, SeqCst);
+        }
+    }
+
+    fn forget_input(&self) {
+        if self.has_input.swap(false, Relaxed) {
+            self.worker.readers_with_input.fetch_sub(1, SeqCst);
+        }
+    }
+}
+
+impl Wake for State {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.note_input();
+        self.worker.last_woken.store(self.id(), Relaxed);
+        self.task.wake_by_ref();
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.forget_input();
+    }
+}

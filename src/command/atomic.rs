@@ -1,0 +1,69 @@
+//! Runs a script whole or not at all while a slot is being moved key by key.
+//!
+//! A script can name any key as it goes, and in an open slot that key may be on the other node. By then
+//! the script may have written. So while a slot is open its writes can be undone (`store/undo.rs`) and
+//! its messages wait for its end. If it meets such a key it is stopped and undone, and its client gets
+//! TRYAGAIN. A transaction that holds a script is undone with it.
+
+use super::context::NodeCtx;
+use super::error::{Error, Result};
+use super::pubsub;
+use super::spec::{Command, Flags, Handler};
+use crate::cluster::Publication;
+
+/// A script or a transaction that can still be undone.
+#[derive(Default)]
+pub struct Attempt {
+    /// The messages that it has published.
+    pub publications: Vec<Publication>,
+    /// Why it must be undone. Nothing more of it runs once this is set.
+    pub failure: Option<Error>,
+}
+
+impl NodeCtx<'_, '_> {
+    /// Runs a script, or a transaction with one, under the locks that it starts with. It fails if
+    /// `work` had to be undone.
+    pub fn run_atomically(&mut self, work: impl FnOnce(&mut Self)) -> Result {
+        if self.nested || !self.may_meet_open_slot() {
+            work(self);
+            return Ok(());
+        }
+        self.locks.start_undo_log();
+        self.session.attempt = Some(Box::default());
+        work(self);
+        if let Some(failure) = self.session.attempt.as_mut().and_then(|it| it.failure.take()) {
+            self.session.attempt = None;
+            self.locks.undo_changes();
+            return Err(failure);
+        }
+        self.keep_attempt();
+        Ok(())
+    }
+
+    /// Makes all that the running attempt has done final, if there is one.
+    pub fn keep_attempt(&mut self) {
+        let Some(attempt) = self.session.attempt.take() else { return };
+        self.locks.keep_changes();
+        for publication in attempt.publications {
+            pubsub::publish_held(self.server, publication);
+        }
+    }
+
+    /// No slot opens meanwhile, since that takes the token and the slot's lock.
+    fn may_meet_open_slot(&self) -> bool {
+        let store = &self.server.store;
+        if !store.has_open_slots() {
+            return false;
+        }
+        self.locks.has_token() || self.locks.home().is_some_and(|slot| store.route(slot).is_open())
+    }
+}
+
+impl Command {
+    /// Whether it changes more than the keys that it names on this node, as FLUSHALL and MIGRATE do.
+    pub fn is_irreversible(&self) -> bool {
+        matches!(self.handler, Handler::Node(_))
+            && self.flags.intersects(Flags::WRITE | Flags::ADMIN)
+            && (self.key_specs.is_empty() || self.flags.contains(Flags::MOVES_KEYS))
+    }
+}

@@ -1,0 +1,55 @@
+//! Which requests let the other workers catch up first, because they depend on what other connections
+//! have sent. [`crate::arrival`] has the mechanism.
+
+use super::error::{Error, Result};
+use super::server::Server;
+use super::session::Session;
+use super::spec::{Command, Flags};
+use crate::store::Db;
+
+/// Whether other connections' earlier requests have run, for the input that a connection has read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Earlier {
+    Unknown,
+    /// The connection waits for them at a gate, and then runs its request again.
+    Awaited,
+    Done,
+}
+
+impl Session {
+    /// Fails with `Busy` if the request must wait for other workers. It does so at most once for
+    /// each read, however many requests that brought.
+    pub(super) fn catch_up(&mut self, server: &Server) -> Result {
+        if self.earlier == Earlier::Done {
+            return Ok(());
+        }
+        // TLS reads without waiting for its turn, so it may also be ahead on its own worker.
+        let except = if self.entrance.is_secure { None } else { Some(self.client.worker) };
+        let Some(wait) = server.arrival_order.catch_up(except) else {
+            self.earlier = Earlier::Done;
+            return Ok(());
+        };
+        self.gates.push(Box::pin(wait));
+        self.earlier = Earlier::Awaited;
+        Err(Error::Busy)
+    }
+
+    /// Catches up before a write that others would notice: as a keyspace notification, or as an EXEC
+    /// that fails. A connection that watches keys itself goes on, since it is the one to let by.
+    #[inline]
+    pub(super) fn catch_up_before_write(
+        &mut self,
+        server: &Server,
+        command: &Command,
+        db: &Db<'_>,
+    ) -> Result {
+        if !command.flags.contains(Flags::WRITE) {
+            return Ok(());
+        }
+        let may_break_watch = db.has_watches() && self.watched.is_empty();
+        if may_break_watch || server.store.announces_writes() {
+            return self.catch_up(server);
+        }
+        Ok(())
+    }
+}

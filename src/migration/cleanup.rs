@@ -1,0 +1,236 @@
+//! Removes from a move's target the copies that it may have of keys in doubt (`store/doubt.rs`).
+//!
+//! A removal must not run late, after the key has really moved. So no connection is given up while its
+//! target may still run what it carries: there is no timeout, only the target's replacement.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use socket2::SockRef;
+use tokio::io::AsyncReadExt;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::courier::KEEPALIVE;
+use crate::cluster::{NodeId, Route};
+use crate::command::Server;
+use crate::feed::{Tape, words};
+use crate::rdb::{self, Expansion};
+use crate::slot::Slot;
+use crate::store::{Cause, Doubt, Holds};
+use crate::text::Text;
+use crate::time::UnixMillis;
+use crate::value::{Digest, Entry, KeyTable};
+use crate::wire::{self, Wire};
+
+/// Until then, writes to the keys wait. Afterwards they get TRYAGAIN.
+const OVERDUE_AFTER: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+const BATCH_KEYS: usize = 256;
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Link(#[from] io::Error),
+    #[error("it replied {0:?}")]
+    Refused(String),
+}
+
+/// Starts a task for each new doubt.
+pub async fn keep_cleaning(server: &'static Server) -> Infallible {
+    let doubts = &server.store.doubts;
+    let mut started: Vec<Arc<Doubt>> = Vec::new();
+    let mut tasks = JoinSet::new();
+    loop {
+        let all = doubts.list();
+        for doubt in &all {
+            if !started.iter().any(|other| Arc::ptr_eq(other, doubt)) {
+                tasks.spawn(settle(server, doubt.clone()));
+            }
+        }
+        started = all;
+        tokio::select! {
+            () = doubts.news.notified() => {}
+            Some(_) = tasks.join_next() => {}
+        }
+    }
+}
+
+async fn settle(server: &Server, doubt: Arc<Doubt>) {
+    let store = &server.store;
+    // Until then the keys are incomplete, and the slot may turn out to have left.
+    while store.holds().intersects(Holds::LOADING | Holds::FOLLOWING) || !store.is_cluster_up() {
+        sleep(RETRY_INTERVAL).await;
+    }
+    let mark_overdue = async {
+        sleep(OVERDUE_AFTER).await;
+        doubt.is_overdue.store(true, Relaxed);
+        warn!("Some keys of slot {} cannot be changed until its target answers", doubt.slot);
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = follow_target(server, &doubt) => store.doubts.remove(&doubt),
+        () = mark_overdue => {}
+    }
+}
+
+/// Cleans the slot's target, and starts again with its successor if that is replaced meanwhile.
+async fn follow_target(server: &Server, doubt: &Arc<Doubt>) {
+    let current_target = || match server.cluster.view().route(doubt.slot) {
+        Route::Migrating { to } if server.store.doubts.contains(doubt) => Some(to.id),
+        _ => None,
+    };
+    while let Some(target) = current_target() {
+        let replaced = async {
+            while current_target() == Some(target) {
+                sleep(RETRY_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            () = clean_until_done(server, doubt, target) => return,
+            () = replaced => {}
+        }
+    }
+}
+
+async fn clean_until_done(server: &Server, doubt: &Doubt, target: NodeId) {
+    if let Cause::Unanswered(migrate) = &doubt.cause {
+        let closed = migrate.closed.lock().take();
+        if let Some(closed) = closed {
+            closed.await;
+        }
+    }
+    let mut moved_since = None;
+    while let Err(failure) = clean(server, doubt, target).await {
+        let is_final = match &failure {
+            Failure::Link(error) => error.kind() == io::ErrorKind::PermissionDenied,
+            // It is not importing, or else it has just been replaced and we are about to hear of it.
+            Failure::Refused(text) if text.starts_with("MOVED ") => {
+                let node_timeout = server.settings.borrow().cluster_node_timeout;
+                moved_since.get_or_insert_with(Instant::now).elapsed() > node_timeout
+            }
+            Failure::Refused(text) => text.starts_with("NOPERM ") || text.starts_with("ERR "),
+        };
+        if is_final {
+            warn!("Cannot look for stale keys of slot {} on node {target}: {failure}", doubt.slot);
+            return;
+        }
+        sleep(RETRY_INTERVAL).await;
+    }
+}
+
+async fn clean(server: &Server, doubt: &Doubt, target: NodeId) -> Result<(), Failure> {
+    match &doubt.cause {
+        Cause::Unanswered(migrate) => {
+            let mut wire = connect(server, target, &migrate.credentials).await?;
+            let keys: Vec<&[u8]> = migrate.keys.iter().map(|key| &**key).collect();
+            for batch in keys.chunks(BATCH_KEYS) {
+                remove(&mut wire, batch).await?;
+            }
+        }
+        Cause::FoundOpen => {
+            let view = view_of(server, doubt.slot).await;
+            if view.is_empty() {
+                return Ok(());
+            }
+            let mut wire = connect(server, target, &[]).await?;
+            let mut entries = view.iter().peekable();
+            while entries.peek().is_some() {
+                let batch: Vec<_> = entries.by_ref().take(BATCH_KEYS).collect();
+                let copies = find_copies(server, &mut wire, &batch).await?;
+                remove(&mut wire, &copies).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn view_of(server: &Server, slot: Slot) -> KeyTable {
+    loop {
+        if let Ok(db) = server.store.try_lock(slot, UnixMillis::now()) {
+            return db.table().clone();
+        }
+        sleep(RETRY_INTERVAL).await;
+    }
+}
+
+async fn connect(server: &Server, target: NodeId, credentials: &[Vec<u8>]) -> io::Result<Wire> {
+    let wire = Wire::to_member_as(server, target, credentials, Duration::MAX).await?;
+    SockRef::from(wire.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
+    Ok(wire)
+}
+
+/// Returns the keys that the target has with the same value. One with another value is left for the
+/// operator, since it is the newer one if this node has come back with old data.
+async fn find_copies<'a>(
+    server: &Server,
+    wire: &mut Wire,
+    entries: &[&'a Entry],
+) -> Result<Vec<&'a [u8]>, Failure> {
+    let mut requests = Tape::default();
+    for entry in entries {
+        requests.words(&words!["ASKING"]);
+        requests.words(&words!["DUMP", entry.key()]);
+    }
+    wire.write(requests.slices()).await?;
+    let settings = server.settings.borrow().clone();
+    let mut copies = Vec::new();
+    for entry in entries {
+        wire.reply().await?.map_err(Failure::Refused)?;
+        let Some(payload) = read_payload(wire).await? else { continue };
+        let limit = Expansion::for_clients(&settings);
+        let is_same = rdb::restore(Text::Flat(&payload), entry.key(), &settings, limit)
+            .is_ok_and(|theirs| Digest::of_value(&theirs) == Digest::of_value(entry));
+        if is_same {
+            copies.push(entry.key());
+        } else {
+            let key = entry.key().escape_ascii();
+            warn!("The target of a move has another value for \"{key}\"; this node serves its own");
+        }
+    }
+    Ok(copies)
+}
+
+async fn read_payload(wire: &mut Wire) -> Result<Option<Vec<u8>>, Failure> {
+    let line = wire.line().await?;
+    if let Some(error) = line.strip_prefix('-') {
+        return Err(Failure::Refused(error.into()));
+    }
+    if line == "$-1" {
+        return Ok(None);
+    }
+    let len = line.strip_prefix('$').and_then(|len| len.parse().ok());
+    let len = len.ok_or_else(|| wire::unexpected(&line))?;
+    let mut payload = Vec::new();
+    (&mut wire.stream).take(len).read_to_end(&mut payload).await?;
+    wire.stream.read_exact(&mut [0; 2]).await?;
+    Ok(Some(payload))
+}
+
+/// Restores each key with a deadline in the past, which deletes it. Unlike DEL, that needs no right
+/// that MIGRATE does not, and an Evenkeel node confirms it only once its replicas have it.
+async fn remove(wire: &mut Wire, keys: &[&[u8]]) -> Result<(), Failure> {
+    let Some(&first) = keys.first() else { return Ok(()) };
+    let payload = rdb::dump(&Entry::with_string(first, Text::EMPTY, None));
+    // Without ASKING, only the slot's owner gets past the redirection. Its keys are no copies.
+    match wire.call(&words!["TYPE", first]).await? {
+        Ok(_) => return Err(Failure::Refused("ERR it has taken the slot already".into())),
+        Err(text) if text.starts_with("MOVED ") => {}
+        Err(text) => return Err(Failure::Refused(text)),
+    }
+    let mut requests = Tape::default();
+    for &key in keys {
+        requests.words(&words!["RESTORE-ASKING", key, "1", payload.text(), "REPLACE", "ABSTTL"]);
+    }
+    wire.write(requests.slices()).await?;
+    // Every reply is read, so that nothing is left to run later.
+    let mut outcome = Ok(());
+    for _ in keys {
+        outcome = outcome.and(wire.reply().await?.map(drop));
+    }
+    outcome.map_err(Failure::Refused)
+}

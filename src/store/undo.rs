@@ -1,0 +1,176 @@
+//! Lets a script or a transaction be undone, so that it runs whole or not at all.
+//!
+//! Before a key is first changed, its entry is kept as a frozen view, which costs a reference count.
+//! Undoing puts those views back. Whatever would tell others of the changes for good is held back
+//! until they are kept: the feed, keyspace events and broken WATCHes. Clients' caches, copies and
+//! refill tokens are invalidated at once, since a needless invalidation does no harm.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+
+use super::db::Db;
+use super::door::HEAVY_BYTES;
+use super::event::Event;
+use crate::feed::Tape;
+use crate::reaper;
+use crate::value::Entry;
+
+/// What it takes to undo or to keep the changes to one locked slot.
+#[derive(Default)]
+pub(super) struct UndoLog {
+    /// Each key that may have changed, with its entry before that, if it had one.
+    before: HashMap<Box<[u8]>, Option<Entry>>,
+    /// The commands for the feed, one on each tape.
+    pub commands: Vec<Tape>,
+    pub events: Vec<(Box<[u8]>, Event)>,
+    /// The keys whose watchers have yet to hear of a change.
+    pub touched: HashSet<Box<[u8]>>,
+}
+
+impl Db<'_> {
+    /// From here on changes can be undone. `keep_changes` or `undo_changes` comes before the unlock.
+    pub(super) fn start_undo_log(&mut self) {
+        self.undo = Some(Box::new(RefCell::default()));
+    }
+
+    /// Keeps a view of a key that is about to change, unless there is one.
+    #[cold]
+    pub(super) fn save_for_undo(&self, key: &[u8]) {
+        let Some(undo) = &self.undo else { return };
+        let before = &mut undo.borrow_mut().before;
+        if !before.contains_key(key) {
+            before.insert(key.into(), self.table().get(key).cloned());
+        }
+    }
+
+    /// Whether a key that has changed since the undo log was started existed at that time.
+    pub fn existed_before_changes(&self, key: &[u8]) -> bool {
+        let Some(undo) = &self.undo else { return false };
+        match undo.borrow().before.get(key) {
+            Some(Some(entry)) => !self.has_expired(entry),
+            _ => false,
+        }
+    }
+
+    /// Ends the undo log, and tells others of the changes.
+    pub(super) fn keep_changes(&mut self) {
+        let Some(undo) = self.undo.take() else { return };
+        let UndoLog { before, commands, events, touched } = undo.into_inner();
+        for command in &commands {
+            self.write(|tape| tape.append(command));
+        }
+        for (key, event) in events {
+            self.notify(&key, event);
+        }
+        for key in touched {
+            self.break_watches(&key);
+        }
+        for entry in before.into_values().flatten() {
+            if entry.memory_bytes() > HEAVY_BYTES {
+                reaper::free(entry);
+            }
+        }
+    }
+
+    /// Ends the undo log, and gives each key the value and the deadline that it had at its start.
+    pub(super) fn undo_changes(&mut self) {
+        let Some(undo) = &mut self.undo else { return };
+        // These writes keep the sizes and indexes right. What they hold back is dropped with the log.
+        for (key, entry) in std::mem::take(&mut undo.get_mut().before) {
+            match entry {
+                Some(entry) => self.insert(entry, Event::UNANNOUNCED),
+                None => _ = self.delete_as(&key, Event::UNANNOUNCED),
+            }
+        }
+        self.undo = None;
+        self.has_changed.set(false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::feed::words;
+    use crate::slot::Slot;
+    use crate::store::{Expiry, Locks, Store, Watch};
+    use crate::text::Text;
+    use crate::time::UnixMillis;
+
+    const NOW: UnixMillis = UnixMillis(1000);
+
+    /// The length of each key's string, and its deadline.
+    type Model = BTreeMap<Vec<u8>, (usize, Option<UnixMillis>)>;
+
+    /// Makes one change to a key of one of three slots, and returns that key.
+    fn change(locks: &mut Locks, model: &mut Model, random: &mut fastrand::Rng) -> Vec<u8> {
+        let key = format!("{{{}}}{}", random.u8(..3), random.u8(..8)).into_bytes();
+        let len = [1, 50, 100_000][random.usize(..3)];
+        locks.with(Slot::of_key(&key), |db| {
+            if random.bool() && model.remove(&key).is_some() {
+                db.delete(&key);
+            } else if let Some((old_len, _)) = model.get_mut(&key) {
+                db.write_string(&key, len - 1, Text::Flat(b"y"), Event::UNANNOUNCED);
+                *old_len = len.max(*old_len);
+            } else {
+                let deadline = random.bool().then_some(UnixMillis(9000));
+                let expiry = deadline.map_or(Expiry::Never, Expiry::At);
+                db.set_string(&key, Text::Flat(&vec![b'x'; len]), expiry, Event::UNANNOUNCED);
+                model.insert(key.clone(), (len, deadline));
+            }
+            db.record(|| words!["TOUCH", &key[..]]);
+            db.end_command();
+        });
+        key
+    }
+
+    fn contents(store: &Store) -> Model {
+        let mut found = Model::new();
+        for tag in ["0", "1", "2"] {
+            for entry in store.lock(Slot::of_key(tag.as_bytes()), NOW).table().iter() {
+                let len = entry.string().expect("it is a string").len();
+                found.insert(entry.key().to_vec(), (len, entry.deadline()));
+            }
+        }
+        found
+    }
+
+    #[test]
+    fn changes_are_kept_or_undone_as_a_model_says() {
+        let watched = b"{0}0";
+        for seed in 0..6 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let store = Store::new();
+            let mut model = Model::new();
+            store.feed.start_journal();
+            for _ in 0..60 {
+                let watch = Arc::<Watch>::default();
+                store.lock(Slot::of_key(watched), NOW).watch(watched, &watch);
+                let mut locks = Locks::new(&store, NOW);
+                assert!(locks.try_take_token().is_ok());
+                locks.start_undo_log();
+                let mut changed = model.clone();
+                let keys: Vec<_> =
+                    (0..8).map(|_| change(&mut locks, &mut changed, &mut random)).collect();
+                let is_kept = random.bool();
+                if is_kept {
+                    model = changed;
+                } else {
+                    locks.undo_changes();
+                }
+                drop(locks);
+
+                assert_eq!(contents(&store), model, "seed {seed}");
+                let totals = store.totals();
+                let expiring = model.values().filter(|(_, deadline)| deadline.is_some()).count();
+                assert_eq!(totals.keys, model.len() as u64, "seed {seed}");
+                assert_eq!(totals.expiring, expiring as u64, "seed {seed}");
+                assert_eq!(store.feed.drain_journal().0.is_empty(), !is_kept, "seed {seed}");
+                let is_touched = is_kept && keys.contains(&watched.to_vec());
+                assert_eq!(watch.is_broken(), is_touched, "seed {seed}");
+            }
+        }
+    }
+}
