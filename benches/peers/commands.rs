@@ -1,5 +1,7 @@
 //! Requests per second of the server's CPU time, command by command.
 
+use std::time::{Duration, Instant};
+
 use crate::Options;
 use crate::data::{SMALL, VALUE, each_small, empty, fill, fill_strings};
 use crate::report::Figure;
@@ -39,14 +41,48 @@ pub fn measure_large_values(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-/// The replica runs on the load's core, and only the primary's time is counted.
-pub fn measure_replicated(rig: &Rig, options: &Options) -> Vec<Figure> {
+/// A node with no settings keeps the append-only file, and writes to it before it replies.
+pub fn measure_logged(rig: &Rig, options: &Options) -> Vec<Figure> {
+    start_log(rig);
+    fill_strings(&rig.node, 0..options.keys);
+    let set = format!("SET key:@ {VALUE}");
+    let measure = |pipeline| rate(rig, "SET with a log", 1.0, Load::new(&set, pipeline, options));
+    [64, 1].map(measure).into()
+}
+
+/// PUBLISH on one core, and on both, where a node has a second worker to wait for.
+pub fn measure_publish(rig: &Rig, options: &Options) -> Vec<Figure> {
+    let publish = format!("PUBLISH channel:@ {VALUE}");
+    let loads = [64, 1].map(|pipeline| Load::new(&publish, pipeline, options).fewer(2));
+    let mut figures = Vec::from(loads.map(|load| rate(rig, "PUBLISH", 1.0, load)));
+    let unpinned = rig.twin_on_both_cores();
+    for load in loads {
+        let name = format!("PUBLISH on both cores, pipeline {}: thousands a second", load.pipeline);
+        let mut took = Duration::ZERO;
+        for _ in 0..2 {
+            unpinned.turn.pass();
+            let started = Instant::now();
+            unpinned.run(load);
+            took += started.elapsed();
+        }
+        let per_second = 2.0 * load.requests as f64 / took.as_secs_f64();
+        figures.push(Figure::more_is_better(name, per_second / 1000.0).with_goal(1.0));
+    }
+    figures
+}
+
+fn start_log(rig: &Rig) {
     // The peers rewrite in a child process, whose time the server's clock would miss.
     rig.node.check("CONFIG SET auto-aof-rewrite-percentage 0 appendfsync everysec", "+OK");
+    rig.node.rewrite_aof("CONFIG SET appendonly yes");
+}
+
+/// The replica runs on the load's core, and only the primary's time is counted.
+pub fn measure_replicated(rig: &Rig, options: &Options) -> Vec<Figure> {
     rig.node.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
     // A replica that shares its core falls behind, and must not be dropped for that.
     rig.node.check("CONFIG SET client-output-buffer-limit 'replica 0 0 0'", "+OK");
-    rig.node.rewrite_aof("CONFIG SET appendonly yes");
+    start_log(rig);
     let replica = rig.server.start(&[]);
     replica.replicate(&rig.node);
     fill_strings(&rig.node, 0..options.keys);

@@ -41,6 +41,8 @@ type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 const SCENARIOS: &[(&str, Scenario)] = &[
     ("strings", commands::measure_strings),
     ("large-values", commands::measure_large_values),
+    ("logged", commands::measure_logged),
+    ("publish", commands::measure_publish),
     ("replicated", commands::measure_replicated),
     ("small-keys", commands::measure_small_keys),
     ("large-keys", commands::measure_large_keys),

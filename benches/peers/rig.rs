@@ -60,6 +60,13 @@ impl Rig {
         Rig::start(&self.server, self.cores, self.turn.clone())
     }
 
+    /// Another node, which shares both cores with the load from now on.
+    pub fn twin_on_both_cores(&self) -> Rig {
+        self.share_both_cores();
+        let node = self.server.solo(&[]);
+        Rig { server: self.server.clone(), node, cores: self.cores, turn: self.turn.clone() }
+    }
+
     /// For a scenario of several busy nodes: they and their clients all run on both cores.
     pub fn share_both_cores(&self) {
         pin(&[self.cores.server, self.cores.load]);
