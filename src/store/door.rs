@@ -343,6 +343,7 @@ impl Db<'_> {
     fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
         if self.contents.interests.is_some() {
             self.reclaim(entry.key());
+            self.tell_readers(entry.key(), event);
             if !event.is_quiet {
                 self.tell_interested(entry.key(), exists, event);
             }
@@ -371,7 +372,6 @@ impl Db<'_> {
         let Some(interests) = &self.contents.interests else { return };
         if event.breaks_watch {
             self.break_watches(key);
-            self.tell_readers(key, event);
         }
         // A key that is removed as expired was missing already to whoever refills it.
         if event.class != EventClass::EXPIRED {

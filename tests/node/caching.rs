@@ -324,3 +324,19 @@ impl Cache {
         }
     }
 }
+
+#[test]
+fn a_change_to_a_consumer_group_invalidates_its_stream() {
+    let node = Node::solo();
+    node.run("XADD s 1-1 f v");
+    node.check("XGROUP CREATE s g 0", "+OK");
+    let mut reader = tracker(&node, "");
+    let mut follower = tracker(&node, "BCAST");
+    let changes = ["XREADGROUP GROUP g c STREAMS s >", "XACK s g 1-1", "XSETID s 5-5"];
+    for change in changes {
+        reader.run("XPENDING s g");
+        node.run(change);
+        expect_news(&mut reader, &["s"]);
+        expect_news(&mut follower, &["s"]);
+    }
+}

@@ -169,7 +169,7 @@ impl Db<'_> {
     /// Those who follow prefixes hear of all of a command's or a transaction's keys together.
     #[cold]
     pub(super) fn note_for_broadcast(&self, key: &[u8], event: Event) {
-        if event.is_quiet || !event.breaks_watch || self.store.is_concealed(self.slot) {
+        if self.store.is_concealed(self.slot) {
             return;
         }
         let author = author_of(event);
