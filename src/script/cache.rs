@@ -183,7 +183,7 @@ impl Interpreter {
                         Arc::new(Script {
                             source: source.into(),
                             code_start,
-                            needs: Needs::new(flags, header::mentions_publish(code)),
+                            needs: Needs::new(flags, header::called_commands(code)),
                         })
                     }
                     (None, None) => return Ok(None),

@@ -1,6 +1,8 @@
-//! The `#!` line of a script or a library.
+//! What is known of a script or a library before it runs: its `#!` line, and the commands that it names.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bitflags::bitflags;
 
@@ -34,15 +36,26 @@ impl ScriptFlags {
 pub struct Needs {
     /// None without a `#!` line.
     pub flags: Option<ScriptFlags>,
-    /// Its source has the word, so it probably publishes.
-    pub mentions_publish: bool,
+    /// The names in lower case that its code passes to `redis.call` or `redis.pcall` as they stand.
+    pub commands: Arc<BTreeSet<Vec<u8>>>,
+    /// What those commands need. Its first run looks that up.
+    pub of_commands: OnceLock<CommandNeeds>,
     /// An earlier run called a command on the whole node, such as SCAN.
     pub used_whole_node: AtomicBool,
 }
 
+/// What any of a script's commands needs.
+#[derive(Clone, Copy, Default)]
+pub struct CommandNeeds {
+    /// It depends on what other connections have sent, as PUBLISH does.
+    pub order: bool,
+    /// It is about the whole node, as SCAN is.
+    pub whole_node: bool,
+}
+
 impl Needs {
-    pub fn new(flags: Option<ScriptFlags>, mentions_publish: bool) -> Needs {
-        Needs { flags, mentions_publish, used_whole_node: AtomicBool::new(false) }
+    pub fn new(flags: Option<ScriptFlags>, commands: Arc<BTreeSet<Vec<u8>>>) -> Needs {
+        Needs { flags, commands, ..Needs::default() }
     }
 
     pub fn allows_cross_slot_keys(&self) -> bool {
@@ -54,10 +67,18 @@ impl Needs {
     }
 }
 
-/// Whether the code has the word `publish`, in any case.
-pub fn mentions_publish(code: &[u8]) -> bool {
-    let word = b"publish";
-    code.windows(word.len()).any(|window| window.eq_ignore_ascii_case(word))
+/// Finds each word in quotes that follows `call(`. A command whose name is worked out is not found.
+pub fn called_commands(code: &[u8]) -> Arc<BTreeSet<Vec<u8>>> {
+    let mut names = BTreeSet::new();
+    for start in memchr::memmem::find_iter(code, b"call") {
+        let rest = code[start + b"call".len()..].trim_ascii_start();
+        let Some(arguments) = rest.strip_prefix(b"(") else { continue };
+        if let [b'"' | b'\'', name @ ..] = arguments.trim_ascii_start() {
+            let letters = name.iter().take_while(|byte| byte.is_ascii_alphabetic());
+            names.insert(letters.map(u8::to_ascii_lowercase).collect());
+        }
+    }
+    Arc::new(names)
 }
 
 /// A script's flags, and its code.

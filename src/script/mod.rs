@@ -17,6 +17,6 @@ mod vm;
 pub use cache::{Cache, CacheMark, Digest};
 pub use catalog::{Catalog, Policy};
 pub use engine::Call;
-pub use header::{Needs, ScriptFlags, read_script};
+pub use header::{CommandNeeds, Needs, ScriptFlags, read_script};
 pub use host::Host;
 pub use library::Library;

@@ -54,6 +54,18 @@ fn a_script_that_may_leave_its_slot_keeps_the_token_and_all_that_it_touched() {
 }
 
 #[test]
+fn a_script_that_names_a_command_on_the_whole_node_does_not_start_without_the_token() {
+    let node = impatient_node();
+    let runner = start(&node, &["EVAL", "while true do end", "1", "a"]);
+    let script = "#!lua\nredis.call('incr', KEYS[1]) return redis.pcall ( \"Keys\", '*')";
+    let mut client = node.client();
+    assert_eq!(client.call(&["EVAL", script, "1", "b"]).to_string(), BUSY);
+    client.check("GET b", "nil");
+    kill(&node, "SCRIPT KILL", runner);
+    assert_eq!(client.call(&["EVAL", script, "1", "b"]).to_string(), r#"["b"]"#);
+}
+
+#[test]
 fn a_script_without_keys_also_turns_away_commands_without_keys() {
     let node = impatient_node();
     let runner = start(&node, &["EVAL", "while true do end", "0"]);

@@ -24,7 +24,7 @@ use crate::command::spec::{Command, Flags};
 use crate::command::trace;
 use crate::lease;
 use crate::resp::{Args, Reply};
-use crate::script::{Call, Host, Needs, ScriptFlags};
+use crate::script::{Call, CommandNeeds, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
 use crate::store::{Db, Holder, Holds, Locks, Route, ScriptKind};
 use crate::time::Ticks;
@@ -54,10 +54,11 @@ impl<'a> Script<'a> {
         if ctx.nested {
             return Ok(());
         }
-        if self.needs.mentions_publish || ctx.server.store.announces_writes() {
+        let commands = self.command_needs(ctx.server);
+        if commands.order || ctx.server.store.announces_writes() {
             ctx.session.catch_up(ctx.server)?;
         }
-        if self.key_count == 0 || self.needs.may_leave_slot() {
+        if self.key_count == 0 || commands.whole_node || self.needs.may_leave_slot() {
             ctx.locks.try_take_token()?;
         }
         let flags = self.flags(ctx.command);
@@ -66,6 +67,25 @@ impl<'a> Script<'a> {
         };
         let claim = Claim::new(ctx.session, flags).compound();
         route::check(ctx.locks.try_hold_settled(slot)?, self.keys(), claim)
+    }
+
+    /// A script that took the token only when it came to such a command could fail there, half done.
+    fn command_needs(self, server: &Server) -> CommandNeeds {
+        *self.needs.of_commands.get_or_init(|| {
+            let mut needs = CommandNeeds::default();
+            let named = self.needs.commands.iter().filter_map(|it| server.commands.top_level(it));
+            for command in named {
+                let forms = match &command.subcommands[..] {
+                    [] => std::slice::from_ref(command),
+                    subcommands => subcommands,
+                };
+                for form in forms.iter().filter(|form| form.short_name() != "help") {
+                    needs.order |= form.flags.contains(Flags::ORDERED);
+                    needs.whole_node |= form.may_span_slots();
+                }
+            }
+            needs
+        })
     }
 
     /// What it is treated as before it runs.
@@ -306,7 +326,8 @@ impl Run<'_, '_> {
         Ok(command)
     }
 
-    /// Only a script's first run can fail here, since later ones start with the token.
+    /// This is for a command that the script's code does not name. Only the first run that calls one can
+    /// fail here, since later ones start with the token.
     fn take_token_late(&mut self, command: &str) -> Result {
         self.script.needs.used_whole_node.store(true, Relaxed);
         let deadline = Instant::now() + TOKEN_PATIENCE;
