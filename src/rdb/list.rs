@@ -2,6 +2,7 @@
 
 use std::io::BufRead;
 
+use super::check::Shape;
 use super::kind;
 use super::read::{Damage, Packing, Reader};
 use super::write::{Sink, Writer};
@@ -11,6 +12,7 @@ use crate::value::List;
 /// What a node of a quicklist holds.
 const PLAIN_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
+const UNKNOWN_NODE: Damage = Damage::Format("unknown kind of list node");
 
 impl<S: Sink> Writer<S> {
     pub(super) fn list(&mut self, list: &List) {
@@ -43,12 +45,38 @@ impl<R: BufRead> Reader<'_, R> {
                         push(&mut list, [&self.string()?.text().contiguous()]);
                         continue;
                     }
-                    _ => return Err(Damage::Format("unknown kind of list node")),
+                    _ => return Err(UNKNOWN_NODE),
                 },
                 _ => Packing::Ziplist,
             };
             self.collect(packing, &mut list, adopt, push)?;
         }
         Ok(list)
+    }
+
+    pub(super) fn check_list(&mut self, kind: u8) -> Result<Shape, Damage> {
+        let mut len = 0;
+        for _ in 0..self.length()? {
+            let packing = match kind {
+                kind::LIST => None,
+                kind::LIST_QUICKLIST => Some(Packing::Ziplist),
+                _ => match self.length()? {
+                    LISTPACK => Some(Packing::Listpack),
+                    PLAIN_ELEMENT => None,
+                    _ => return Err(UNKNOWN_NODE),
+                },
+            };
+            match packing {
+                Some(packing) => self.elements(packing, |[_]| {
+                    len += 1;
+                    true
+                })?,
+                None => {
+                    self.skip_element()?;
+                    len += 1;
+                }
+            }
+        }
+        Ok(Shape::of_collection(len))
     }
 }

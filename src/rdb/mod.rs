@@ -1,5 +1,6 @@
 //! Redis's serialisation of values, in DUMP payloads and in snapshots. Opens no files.
 
+mod check;
 mod file;
 mod hash;
 mod list;
@@ -15,6 +16,7 @@ mod write;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+pub use check::Names;
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{
     dump, dump_in_pieces, dump_libraries, is_portable, restore, restore_from, restore_libraries,

@@ -28,10 +28,11 @@ impl Damage {
     pub const EMPTY: Damage = Damage::Format("a collection is empty");
 }
 
-const CUT_OFF: Damage = Damage::Format("the value is cut off");
+pub const CUT_OFF: Damage = Damage::Format("the value is cut off");
 pub const BAD_ELEMENT: Damage = Damage::Format("an element is repeated or not valid");
 /// No request could carry more, and the 32-bit lengths of keys and elements rely on that.
-const MAX_ELEMENT_BYTES: usize = 3 << 30;
+pub const MAX_ELEMENT_BYTES: usize = 3 << 30;
+pub const TOO_LONG: Damage = Damage::Unsupported("an element of more than 3 GB");
 
 pub struct Reader<'a, R> {
     pub input: R,
@@ -182,7 +183,7 @@ impl<R: BufRead> Reader<'_, R> {
     pub fn string_into(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
         self.string_of_any_length(string)?;
         let fits = string.text().len() <= MAX_ELEMENT_BYTES;
-        if fits { Ok(()) } else { Err(Damage::Unsupported("an element of more than 3 GB")) }
+        if fits { Ok(()) } else { Err(TOO_LONG) }
     }
 
     fn string_of_any_length(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
@@ -221,7 +222,7 @@ impl<R: BufRead> Reader<'_, R> {
         self.length_from(first)
     }
 
-    fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
+    pub fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
         match first {
             ..length::BITS_14 => Ok(first.into()),
             length::BITS_14..length::BITS_32 => {

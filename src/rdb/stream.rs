@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
+use super::check::{Names, Shape};
 use super::kind;
 use super::read::{Damage, Reader};
 use super::write::{Sink, Writer};
@@ -13,6 +14,8 @@ use crate::value::{Collection, Entry};
 
 /// Stands for a number or a time that is not known.
 const UNKNOWN: u64 = u64::MAX;
+const BAD_NODE: &str = "a stream's node is damaged";
+pub const BAD_TIMES: Damage = Damage::Format("active times do not fit their stream");
 
 impl<S: Sink> Writer<S> {
     /// The kind that has consumers' active times is too new for the version that we write.
@@ -71,14 +74,7 @@ impl<R: BufRead> Reader<'_, R> {
     fn log(&mut self, kind: u8) -> Result<Log, Damage> {
         let mut log = Log::default();
         for _ in 0..self.length()? {
-            let (base, listpack) = (self.string()?, self.string()?);
-            let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(from_raw);
-            let nodes = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
-            let push = |node| log.push_node(node);
-            ensure(
-                nodes.is_some_and(|nodes| nodes.into_iter().all(push)),
-                "a stream's node is damaged",
-            )?;
+            ensure(self.nodes()?.into_iter().all(|node| log.push_node(node)), BAD_NODE)?;
         }
         ensure(self.length()? == log.len() as u64, "a stream's length is wrong")?;
         (log.last_id, log.entries_added) = (self.id()?, log.len() as u64);
@@ -121,6 +117,73 @@ impl<R: BufRead> Reader<'_, R> {
         }
         ensure(unheld.is_empty(), "a pending entry has no consumer")?;
         Ok(group)
+    }
+
+    /// Reads one stored node, which gives several if it is large and none if it has no live entry.
+    fn nodes(&mut self) -> Result<Vec<Node>, Damage> {
+        let (base, listpack) = (self.string()?, self.string()?);
+        let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(from_raw);
+        let nodes = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
+        nodes.ok_or(Damage::Format(BAD_NODE))
+    }
+
+    pub(super) fn check_stream(&mut self, kind: u8, names: &mut Names) -> Result<Shape, Damage> {
+        let mut len = 0;
+        let mut greatest_id = StreamId::ZERO;
+        for _ in 0..self.length()? {
+            for node in self.nodes()? {
+                ensure(node.base() > greatest_id, BAD_NODE)?;
+                greatest_id = node.last_id();
+                len += node.len() as u64;
+            }
+        }
+        ensure(self.length()? == len, "a stream's length is wrong")?;
+        ensure(self.id()? >= greatest_id, "an entry's ID is out of its stream's range")?;
+        if kind >= kind::STREAM_WITH_COUNTERS {
+            // The first ID, the greatest deleted ID and the count of added entries.
+            self.id()?;
+            self.id()?;
+            self.length()?;
+        }
+        let groups = names.new_scope();
+        let mut consumers = 0;
+        for _ in 0..self.length()? {
+            names.add(groups, &self.string()?.text().contiguous());
+            consumers += self.check_group(kind, names)?;
+        }
+        Ok(Shape::Stream { consumers })
+    }
+
+    /// Returns how many consumers the group has.
+    fn check_group(&mut self, kind: u8, names: &mut Names) -> Result<u64, Damage> {
+        self.id()?;
+        if kind != kind::STREAM {
+            self.length()?;
+        }
+        let pending = names.new_scope();
+        let consumers = names.new_scope();
+        // The sum of the pending entries' fingerprints, less those that a consumer holds.
+        let mut unheld = 0u128;
+        for _ in 0..self.length()? {
+            let id = self.array::<16>()?;
+            names.add(pending, &id);
+            unheld = unheld.wrapping_add(names.fingerprint(pending, &id));
+            self.time()?;
+            self.length()?;
+        }
+        let count = self.length()?;
+        for _ in 0..count {
+            names.add(consumers, &self.string()?.text().contiguous());
+            self.time()?;
+            if kind == kind::STREAM_WITH_ACTIVITY {
+                self.time()?;
+            }
+            for _ in 0..self.length()? {
+                unheld = unheld.wrapping_sub(names.fingerprint(pending, &self.array::<16>()?));
+            }
+        }
+        ensure(unheld == 0, "a group's consumers do not hold its pending entries")?;
+        Ok(count)
     }
 
     fn id(&mut self) -> Result<StreamId, Damage> {
@@ -166,7 +229,7 @@ fn set_times<const N: usize>(
 ) -> Result<(), Damage> {
     let fits = times(entry, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
     let stream = entry.object_mut().and_then(Stream::of_mut).filter(|_| fits);
-    let stream = stream.ok_or(Damage::Format("active times do not fit their stream"))?;
+    let stream = stream.ok_or(BAD_TIMES)?;
     let mut times = bytes.as_chunks().0.iter().map(|time| u64::from_le_bytes(*time));
     for name in stream.groups().iter().map(|(name, _)| name.clone()).collect::<Vec<_>>() {
         stream.edit_group(&name, |group, _| {

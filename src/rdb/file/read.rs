@@ -4,6 +4,7 @@ use std::io::Read;
 
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::Settings;
+use crate::rdb::check::{Names, Shape};
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
 use crate::text::TextBuf;
@@ -23,7 +24,7 @@ pub enum Record {
     /// A name and a value.
     Aux(Vec<u8>, Vec<u8>),
     Library(Vec<u8>),
-    /// To be read with [`FileReader::entry`].
+    /// To be read with [`FileReader::entry`] or [`FileReader::check_entry`].
     Key(Kind),
 }
 
@@ -109,6 +110,27 @@ impl<'a, R: Read> FileReader<'a, R> {
             stream::set_active_times(&mut entry, &times)?;
         }
         Ok(Some(entry))
+    }
+
+    /// Passes over an entry, and fails where [`FileReader::entry`] would. A repeated key, or a
+    /// repeat in a large collection, shows only in the fingerprints that `names` passes on.
+    pub fn check_entry(&mut self, Kind(kind): Kind, names: &mut Names) -> Result<(), Damage> {
+        let Coming { active_times, .. } = std::mem::take(&mut self.coming);
+        self.reader.string_into(&mut self.key)?;
+        let shape = self.reader.check_value(kind, names)?;
+        if shape == Shape::Empty {
+            return Ok(());
+        }
+        names.add_key(&self.key.text().contiguous());
+        match (active_times, shape) {
+            (None, _) => Ok(()),
+            (Some(times), Shape::Stream { consumers: count @ 1.. })
+                if times.len() as u64 == count * size_of::<u64>() as u64 =>
+            {
+                Ok(())
+            }
+            _ => Err(stream::BAD_TIMES),
+        }
     }
 
     fn bytes(&mut self) -> Result<Vec<u8>, Damage> {

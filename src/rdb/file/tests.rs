@@ -1,9 +1,11 @@
+use std::collections::BTreeSet;
+
 use super::*;
 use crate::config::Settings;
-use crate::rdb::{Damage, Source};
+use crate::rdb::{Damage, Names, Source};
 use crate::text::Text;
 use crate::time::UnixMillis;
-use crate::value::stream::Group;
+use crate::value::stream::{Group, StreamId};
 use crate::value::{Entry, Stream};
 
 fn read(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
@@ -80,5 +82,81 @@ fn other_versions_records_are_read_or_refused_by_name() {
         (b"VALKEY080\x16\x01k", "a hash with expiring fields"),
     ] {
         assert!(read(bytes).err().unwrap().to_string().contains(name), "{name}");
+    }
+}
+
+fn passes_check(bytes: &[u8]) -> bool {
+    let settings = Settings::default();
+    let mut source = Source::new(bytes);
+    let mut fingerprints = Vec::new();
+    let mut add = |fingerprint| fingerprints.push(fingerprint);
+    let mut names = Names::new(&mut add);
+    let mut check = || {
+        let mut reader = FileReader::open(&mut source, &settings)?;
+        while let Some(record) = reader.record()? {
+            if let Record::Key(kind) = record {
+                reader.check_entry(kind, &mut names)?;
+            }
+        }
+        Ok::<(), Damage>(())
+    };
+    check().is_ok() && BTreeSet::from_iter(&fingerprints).len() == fingerprints.len()
+}
+
+/// Gives a snapshot with each layout that the check reads in its own way, and with no checksum.
+fn every_layout() -> Vec<u8> {
+    let settings = Settings { stream_node_max_entries: 2, ..Settings::default() };
+    let mut stream = Stream::default();
+    let ids = [1, 2, 3].map(StreamId::from);
+    for id in ids {
+        stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), &settings);
+    }
+    let mut group = Group::new(ids[1], None);
+    for (id, name) in ids.into_iter().zip([b"a", b"b"]) {
+        group.add_consumer(name, UnixMillis(7));
+        group.assign(id, group.consumer_key(name), UnixMillis(7), 1);
+    }
+    stream.add_group(b"a", group);
+    stream.add_group(b"b", Group::default());
+    let compressed = Entry::with_string(b"b", Text::Flat(&b"abc".repeat(150)), None);
+    let mut bytes = written(&[Entry::with_object(b"a", stream.into(), None), compressed]);
+    bytes.truncate(bytes.len() - 9);
+    let listpack = b"\x0a\x0a\0\0\0\x01\0\x81a\x02\xff";
+    for part in [
+        &b"\x02\x01c\x06\x01a\x01b\x01c\x01d\xc0\x01\x012"[..],
+        b"\x02\x01d\x02\x01a\x01b\x02\x01a\0",
+        b"\x04\x01e\x02\x01a\xc1\x01\x01\x01b\xc2\0\0\0\x01",
+        b"\x03\x01f\x02\x01a\x011\x01b\xfe",
+        b"\x05\x01g\x01\x01a\0\0\0\0\0\0\xf0\x7f",
+        b"\x01\x01h\x02\x01a\x01a",
+        b"\x12\x01i\x02\x01\x01a\x02",
+        listpack,
+        b"\x14\x01j",
+        listpack,
+        b"\x0e\x01k\x01\x0e\x0e\0\0\0\x0a\0\0\0\x01\0\0\x01a\xff",
+        b"\xff\0\0\0\0\0\0\0\0",
+    ] {
+        bytes.extend(part);
+    }
+    bytes
+}
+
+#[test]
+fn the_check_refuses_exactly_what_a_load_refuses() {
+    let loads = |bytes: &[u8]| {
+        let has_distinct_keys =
+            |all: Vec<Entry>| BTreeSet::from_iter(all.iter().map(Entry::key)).len() == all.len();
+        read(bytes).is_ok_and(has_distinct_keys)
+    };
+    let sound = every_layout();
+    assert_eq!(read(&sound).unwrap().len(), 11);
+    assert!(passes_check(&sound));
+    for at in 0..sound.len() {
+        assert!(!passes_check(&sound[..at]), "cut at {at}");
+        for byte in [0, 1, 2, 3, 15, 21, b'1', b'a', b'b', 0x7f, 0x81, 0xc3, 0xe0, 0xfd, 0xff] {
+            let mut changed = sound.clone();
+            changed[at] = byte;
+            assert_eq!(passes_check(&changed), loads(&changed), "{byte} at {at}");
+        }
     }
 }

@@ -102,12 +102,12 @@ impl Node {
         self.base
     }
 
-    pub(super) fn last_id(&self) -> StreamId {
+    pub fn last_id(&self) -> StreamId {
         self.last_id
     }
 
     /// Without the deleted entries.
-    pub(super) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.live
     }
 

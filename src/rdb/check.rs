@@ -1,0 +1,192 @@
+//! Finds whatever would make the decoders refuse a value, without building the value.
+//!
+//! It holds one name or one packed run of elements at a time. Repeats are found by 128-bit
+//! fingerprints, with a random key. Those of the keys and of large collections go to the caller.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::io::BufRead;
+
+use super::read::{BAD_ELEMENT, CUT_OFF, Damage, MAX_ELEMENT_BYTES, Reader, TOO_LONG};
+use super::{kind, length};
+use crate::text::TextBuf;
+
+/// A value with fewer names than this is searched for repeats on its own.
+const LOCAL_NAMES: usize = if cfg!(test) { 4 } else { 1 << 16 };
+
+/// Gathers the names that must be distinct.
+pub struct Names<'a> {
+    hashers: [RandomState; 2],
+    /// Takes fingerprints. If it is given one twice, the file is damaged.
+    overflow: &'a mut dyn FnMut(u128),
+    /// The latest fingerprints of the current value.
+    local: Vec<u128>,
+    has_overflowed: bool,
+    last_scope: Scope,
+}
+
+/// One set of names, such as a hash's fields. The default is that of the keys.
+#[derive(Clone, Copy, Default, Hash)]
+pub(super) struct Scope(u64);
+
+/// What a sound value turned out to be.
+#[derive(PartialEq, Eq)]
+pub(super) enum Shape {
+    Empty,
+    Stream { consumers: u64 },
+    Other,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(overflow: &'a mut dyn FnMut(u128)) -> Names<'a> {
+        Names {
+            hashers: [RandomState::new(), RandomState::new()],
+            overflow,
+            local: Vec::new(),
+            has_overflowed: false,
+            last_scope: Scope::default(),
+        }
+    }
+
+    pub(super) fn new_scope(&mut self) -> Scope {
+        self.last_scope.0 += 1;
+        self.last_scope
+    }
+
+    pub(super) fn fingerprint(&self, scope: Scope, name: &[u8]) -> u128 {
+        let [high, low] = self.hashers.each_ref().map(|hasher| hasher.hash_one((scope, name)));
+        u128::from(high) << 64 | u128::from(low)
+    }
+
+    pub(super) fn add_key(&mut self, key: &[u8]) {
+        let fingerprint = self.fingerprint(Scope::default(), key);
+        (self.overflow)(fingerprint);
+    }
+
+    pub(super) fn add(&mut self, scope: Scope, name: &[u8]) {
+        self.local.push(self.fingerprint(scope, name));
+        if self.local.len() == LOCAL_NAMES {
+            self.local.drain(..).for_each(&mut *self.overflow);
+            self.has_overflowed = true;
+        }
+    }
+
+    fn end_value(&mut self) -> Result<(), Damage> {
+        if std::mem::take(&mut self.has_overflowed) {
+            self.local.drain(..).for_each(&mut *self.overflow);
+        }
+        self.local.sort_unstable();
+        let is_distinct = self.local.is_sorted_by(|one, next| one < next);
+        self.local.clear();
+        if is_distinct { Ok(()) } else { Err(BAD_ELEMENT) }
+    }
+}
+
+impl Shape {
+    pub(super) fn of_collection(len: u64) -> Shape {
+        if len == 0 { Shape::Empty } else { Shape::Other }
+    }
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    pub(super) fn check_value(&mut self, kind: u8, names: &mut Names) -> Result<Shape, Damage> {
+        let shape = match kind {
+            kind::STRING => self.skip_string().map(|_| Shape::Other),
+            kind::LIST | kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2 => self.check_list(kind),
+            kind::SET => self.check_members(names, |_| Ok(())),
+            kind::HASH => self.check_members(names, Self::skip_element),
+            kind::ZSET => self.check_members(names, |it| check_score(it.decimal_score()?)),
+            kind::ZSET_2 => self.check_members(names, |it| check_score(it.binary_score()?)),
+            kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY => {
+                self.check_stream(kind, names)
+            }
+            // The other kinds are one packed string each, or are refused.
+            _ => match self.value_of_kind(kind, b"") {
+                Err(Damage::EMPTY) => Ok(Shape::Empty),
+                decoded => decoded.map(|_| Shape::Other),
+            },
+        }?;
+        names.end_value()?;
+        Ok(shape)
+    }
+
+    /// Checks a count, and then so many names. `check_rest` takes what follows each.
+    fn check_members(
+        &mut self,
+        names: &mut Names,
+        check_rest: fn(&mut Self) -> Result<(), Damage>,
+    ) -> Result<Shape, Damage> {
+        let count = self.length()?;
+        let scope = names.new_scope();
+        let mut name = TextBuf::default();
+        for _ in 0..count {
+            self.string_into(&mut name)?;
+            names.add(scope, &name.text().contiguous());
+            check_rest(self)?;
+        }
+        Ok(Shape::of_collection(count))
+    }
+
+    pub(super) fn skip_element(&mut self) -> Result<(), Damage> {
+        if self.skip_string()? <= MAX_ELEMENT_BYTES as u64 { Ok(()) } else { Err(TOO_LONG) }
+    }
+
+    /// Returns the string's length, or that of its encoding if it is a number.
+    fn skip_string(&mut self) -> Result<u64, Damage> {
+        let len = match self.byte()? {
+            length::INT_8 => 1,
+            length::INT_16 => 2,
+            length::INT_32 => 4,
+            length::LZF => return self.skip_compressed(),
+            first => self.length_from(first)?,
+        };
+        self.skip(len)?;
+        Ok(len)
+    }
+
+    /// LZF data is sound if no reference points before its start, and it has the stated length.
+    fn skip_compressed(&mut self) -> Result<u64, Damage> {
+        const INVALID: Damage = Damage::Format("invalid LZF data");
+        let mut unread = self.length()?;
+        let stated_len = self.length()?;
+        let mut len = 0;
+        while unread > 0 {
+            let control = u64::from(self.byte()?);
+            let (run, low_bits) = (control >> 5, control & 31);
+            let token_bytes = match run {
+                0 => low_bits + 2,
+                7 => 3,
+                _ => 2,
+            };
+            unread = unread.checked_sub(token_bytes).ok_or(INVALID)?;
+            if run == 0 {
+                self.skip(low_bits + 1)?;
+                len += low_bits + 1;
+                continue;
+            }
+            let extra = if run == 7 { self.byte()? } else { 0 };
+            let distance = (low_bits << 8 | u64::from(self.byte()?)) + 1;
+            if distance > len {
+                return Err(INVALID);
+            }
+            len += run + u64::from(extra) + 2;
+        }
+        if len == stated_len { Ok(len) } else { Err(INVALID) }
+    }
+
+    fn skip(&mut self, mut missing: u64) -> Result<(), Damage> {
+        while missing > 0 {
+            let available = self.input.fill_buf().map_or(0, <[u8]>::len);
+            if available == 0 {
+                return Err(CUT_OFF);
+            }
+            let taken = missing.min(available as u64);
+            self.input.consume(taken as usize);
+            missing -= taken;
+        }
+        Ok(())
+    }
+}
+
+fn check_score(score: f64) -> Result<(), Damage> {
+    if score.is_nan() { Err(BAD_ELEMENT) } else { Ok(()) }
+}
