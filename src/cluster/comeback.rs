@@ -18,7 +18,7 @@ use crate::time::UnixMillis;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(500);
 /// The wait for a replica that had failed before the restart.
 const FAILED_REPLICA_WAIT: Duration = Duration::from_millis(500);
-/// The least that a primary with a snapshot waits to be replaced.
+/// The least that a primary with some data waits to be replaced.
 const MIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Comeback {
@@ -72,10 +72,14 @@ impl Cluster {
         if best.is_none() && replicas().all(|node| node.has_loaded) {
             return false;
         }
+        // A replica that is loading its files will soon tell its offset, which may be greater.
+        if replicas().any(|node| node.heard_at.is_some() && !node.has_loaded) {
+            comeback.waiting_since = now;
+        }
         // Peers hold a failure against a primary for this long in any case.
         let patience = timeout.saturating_mul(2).max(MIN_PATIENCE);
         if data == Data::Snapshot && now - comeback.waiting_since > patience {
-            let text = "No replica has taken over, so this node serves from its snapshot";
+            let text = "No replica has taken over, so this node serves what its files held";
             self.note(Level::WARN, text.into());
             return false;
         }

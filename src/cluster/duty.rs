@@ -28,15 +28,17 @@ pub enum Data {
     Loading,
     /// The node started without files, or joined another shard, and has not synced since.
     Empty,
-    /// It started from a snapshot taken at the offset, and has not synced since.
+    /// It started from a snapshot or an append-only file that ends at the offset, and has not synced since.
     Snapshot,
-    /// It started from its append-only file, and has not synced since.
+    /// It started from an append-only file that does not tell its offset, and has not synced since.
     Logged,
     /// The link to the primary is up.
     Following,
     /// The link was lost at this time of the machine's own clock, which never steps, or the node
     /// stopped being a primary then.
     CutOff(UnixMillis),
+    /// The sync has stopped at something that this node cannot use, while the primary went on.
+    Stuck,
 }
 
 /// What the machine wants of the data side.

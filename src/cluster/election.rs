@@ -16,8 +16,13 @@ use super::names::{Epoch, NodeId};
 use super::node::{Health, Node};
 use crate::time::UnixMillis;
 
-/// The head start of a replica with more data. One that runs Redis may need all of it.
+/// The head start of a replica with more data.
 const DELAY_PER_BETTER_REPLICA: Duration = Duration::from_secs(1);
+/// The further head start if such a replica runs Redis or Valkey, or if one that does has yet to
+/// say. They wait up to a second before they ask, and act only ten times a second.
+const DELAY_FOR_REDIS: Duration = Duration::from_secs(2);
+/// What Valkey adds to that wait for each other shard that has failed.
+const DELAY_FOR_REDIS_PER_FAILED_SHARD: Duration = Duration::from_millis(500);
 /// The head start of one with as much data and a lower id, or of one that has yet to say.
 const DELAY_PER_EQUAL_REPLICA: Duration = Duration::from_millis(300);
 /// Keeps the elections of shards that failed together out of each other's epochs.
@@ -37,6 +42,7 @@ pub(super) struct Election {
 
 impl Cluster {
     pub(super) fn review_election(&mut self) {
+        self.review_staleness();
         let is_forced = self.is_forcing_election();
         let is_needed = |primary: &Node| {
             let has_data = primary.has_vote() || primary.has_yielded || self.is_importing();
@@ -81,13 +87,19 @@ impl Cluster {
         // Noticing the failure took one timeout.
         let max_age = timeout.saturating_mul(factor.saturating_add(1)).saturating_add(PING_PERIOD);
         // A primary that came back with less has no better heir, however old our data is.
-        let is_age_moot = factor == 0 || primary.has_yielded || self.is_forcing_election();
+        let is_last_resort = primary.has_yielded || self.is_forcing_election();
         match self.progress.data {
             Data::Loading => Some("it is loading"),
             _ if self.is_operators_choice() => None,
             _ if self.config.replica_no_failover => Some("cluster-replica-no-failover is set"),
             Data::Empty => Some("it has never synced. CLUSTER FAILOVER FORCE promotes it, empty"),
-            _ if is_age_moot => None,
+            _ if is_last_resort => None,
+            Data::Stuck => Some("its sync has stopped. CLUSTER FAILOVER FORCE promotes it anyway"),
+            _ if factor == 0 => None,
+            _ if self.is_stale() => Some(
+                "it was declared failed, and has not caught up since. CLUSTER FAILOVER FORCE \
+                 promotes it anyway",
+            ),
             Data::Following => None,
             Data::CutOff(at) if self.now - at <= max_age => None,
             Data::CutOff(_) | Data::Snapshot | Data::Logged => Some(
@@ -119,18 +131,29 @@ impl Cluster {
     }
 
     fn delay(&self, primary: &Node, since: UnixMillis) -> Duration {
-        let rivals = self.rivals().filter(|rival| !rival.never_fails_over).map(|rival| {
-            if rival.replication_offset > self.me().replication_offset {
-                DELAY_PER_BETTER_REPLICA
-            } else if self.is_behind(rival) || rival.heard_at < Some(since) {
-                DELAY_PER_EQUAL_REPLICA
-            } else {
-                Duration::ZERO
+        let mut delay = Duration::ZERO;
+        let mut waits_for_redis = false;
+        for rival in self.rivals().filter(|rival| !rival.never_fails_over) {
+            let has_more = rival.replication_offset > self.me().replication_offset;
+            let has_yet_to_say = rival.heard_at < Some(since);
+            if has_more {
+                delay += DELAY_PER_BETTER_REPLICA;
+            } else if self.is_behind(rival) || has_yet_to_say {
+                delay += DELAY_PER_EQUAL_REPLICA;
             }
-        });
-        let is_earlier = |other: &&Node| other.id < primary.id && other.health != Health::Up;
-        let shards = self.voters().filter(is_earlier).map(|_| DELAY_PER_FAILED_SHARD);
-        rivals.chain(shards).sum()
+            // Only Evenkeel keeps copies.
+            waits_for_redis |= !rival.keeps_copies && (has_more || has_yet_to_say);
+        }
+        if waits_for_redis {
+            delay += DELAY_FOR_REDIS;
+        }
+        for other in self.voters().filter(|it| it.id < primary.id && it.health != Health::Up) {
+            delay += DELAY_PER_FAILED_SHARD;
+            if waits_for_redis && other.has_failed() {
+                delay += DELAY_FOR_REDIS_PER_FAILED_SHARD;
+            }
+        }
+        delay
     }
 
     fn ask_for_votes(&mut self, forced: bool) {

@@ -3,10 +3,13 @@
 //! A node that stays silent for the node timeout is suspected. Suspicion spreads by gossip, and the
 //! first node to see most voting primaries share it declares the failure to all.
 
+mod staleness;
+
 use std::time::Duration;
 
 use tracing::Level;
 
+use self::staleness::Staleness;
 use super::Cluster;
 use super::comeback::Comeback;
 use super::message::Body;
@@ -30,6 +33,7 @@ pub(super) struct Service {
     restart_ends: UnixMillis,
     /// After being cut off from the majority: down until this time.
     rejoin_ends: UnixMillis,
+    staleness: Staleness,
 }
 
 impl Cluster {
@@ -169,7 +173,10 @@ impl Cluster {
 
     pub(super) fn hear_failure(&mut self, sender: NodeId, id: NodeId) {
         let Some(node) = self.nodes.get(&id) else { return };
-        if id != self.my_id && node.is_member() && !node.has_failed() {
+        if id == self.my_id {
+            return self.hear_own_failure();
+        }
+        if node.is_member() && !node.has_failed() {
             self.note(Level::WARN, format!("Node {node} has failed, says {}", self.nodes[&sender]));
             self.set_health(id, Health::Failed(self.now));
         }
@@ -189,6 +196,10 @@ impl Cluster {
             // A primary stays failed for long enough that its replicas can finish an election.
             Health::Failed(since) => !node.has_vote() || (now - since) / 2 > timeout,
         };
+        if let Some(link) = node.outbound {
+            self.tell_of_failure(id, link);
+            self.hear_offset(id, link);
+        }
         if has_recovered {
             self.note(Level::INFO, format!("Node {} is reachable again", self.nodes[&id]));
             self.set_health(id, Health::Up);

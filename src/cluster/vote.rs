@@ -15,6 +15,8 @@ enum Refusal {
     AlreadyVoted,
     #[error("it is not the replica of a primary that we know")]
     NoPrimary,
+    #[error("it has failed, and its primary may have gone on without it")]
+    CandidateFailed,
     #[error("its primary has not failed")]
     PrimaryIsUp,
     #[error("its primary may still have copies of keys on lease")]
@@ -31,8 +33,13 @@ impl Cluster {
         if !self.me().has_vote() {
             return;
         }
+        let verdict = if !forced && self.tell_of_failure(request.sender, link) {
+            Err(Refusal::CandidateFailed)
+        } else {
+            self.primary_to_replace(request, forced)
+        };
         let (candidate, epoch) = (&self.nodes[&request.sender], request.current_epoch);
-        match self.primary_to_replace(request, forced) {
+        match verdict {
             Ok(primary) => {
                 self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
                 self.last_vote_epoch = epoch;

@@ -96,6 +96,27 @@ fn a_replica_that_never_synced_is_promoted_only_by_force() {
     cluster[3].check("SET b 1", "+OK");
 }
 
+#[test]
+fn a_replica_that_missed_a_move_because_it_had_failed_is_not_elected() {
+    let mut cluster = start();
+    let id = cluster[4].id();
+    cluster.nodes[4].process.signal(Signal::STOP);
+    for voter in 0..3 {
+        wait_until("the replica has failed", || {
+            let nodes = cluster[voter].run("CLUSTER NODES").text();
+            nodes.lines().any(|line| line.starts_with(&id) && line.contains("slave,fail "))
+        });
+    }
+    cluster[1].run("CLIENT KILL TYPE replica");
+    let migrate = format!("CLUSTER MIGRATESLOTS SLOTSRANGE 3300 3300 NODE {}", cluster[1].id());
+    cluster[0].check(&migrate, "+OK");
+    wait_until("the key has moved", || cluster[1].run("GET b").to_string() == r#""1""#);
+    cluster.nodes[1].kill();
+    cluster.nodes[4].process.signal(Signal::CONT);
+    cluster.nodes[4].process.wait_for_output("it was declared failed, and has not caught up");
+    assert_eq!(cluster[4].info("role"), "slave");
+}
+
 /// Kills one side of a move of slot 3300 from node 0 to node 1, and ends the move with its heir.
 fn fail_in_the_middle_of_a_move(victim: usize) {
     let mut cluster = start();

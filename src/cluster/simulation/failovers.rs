@@ -64,6 +64,77 @@ fn the_replica_with_most_data_wins_and_the_other_follows_it() {
 }
 
 #[test]
+fn a_lagging_replica_leaves_a_better_one_that_runs_redis_the_time_that_it_needs() {
+    for is_redis in [false, true] {
+        let mut world = World::replicated(1, 3, 2);
+        world.network.separate(3, [0]);
+        world.run_for(MOMENT * 10);
+        world.crash(0);
+        let (primary, rival) = (world.id(0), world.id(6));
+        world.admin(6, |it| it.spread_news());
+        // From here on the better replica is slower to ask than Redis is at its worst.
+        world.pause(6, Duration::from_secs(3));
+        world.run_for(MOMENT);
+        world.admin(3, |it| it.node_mut(rival).keeps_copies = !is_redis);
+        let witness = world.id(4);
+        for server in 1..=3 {
+            world.admin(server, |it| it.hear_failure(witness, primary));
+        }
+        world.run_for(Duration::from_millis(1400));
+        assert_eq!(world.is_primary(3), !is_redis);
+        world.crash(6);
+        world.run_until("it does not wait for ever", |world| world.is_primary(3));
+    }
+}
+
+#[test]
+fn a_replica_whose_sync_has_stopped_waits_for_force_whatever_the_validity_factor() {
+    let mut world = World::replicated(1, 3, 1);
+    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 0, ..config() }));
+    world.crash(0);
+    world.finish_loading(3, Data::Stuck);
+    world.run_for(NODE_TIMEOUT * 4);
+    assert!(!world.is_primary(3));
+    world.fail_over(3, Failover::Force);
+    world.run_until("it wins", |world| world.is_primary(3));
+}
+
+#[test]
+fn a_replica_that_was_declared_failed_stands_only_once_it_has_caught_up() {
+    for (is_paused, catches_up) in [(false, false), (true, false), (false, true), (true, true)] {
+        let mut world = World::replicated(1, 3, 1);
+        if is_paused {
+            world.pause(3, NODE_TIMEOUT * 3 + MOMENT);
+        } else {
+            world.network.separate(3, 0..6);
+        }
+        world.run_for(NODE_TIMEOUT * 3);
+        if catches_up {
+            world.network.cuts.clear();
+            world.run_for(NODE_TIMEOUT);
+        }
+        world.lose_power(0);
+        world.network.cuts.clear();
+        world.run_for(NODE_TIMEOUT * 4);
+        assert_eq!(world.is_primary(3), catches_up, "paused: {is_paused}");
+        if !catches_up {
+            world.fail_over(3, Failover::Force);
+            world.run_until("it wins", |world| world.is_primary(3));
+        }
+    }
+}
+
+#[test]
+fn a_replica_that_failed_together_with_its_primary_has_missed_nothing() {
+    let mut world = World::replicated(1, 3, 1);
+    world.network.separate(3, 0..6);
+    world.crash(0);
+    world.run_for(NODE_TIMEOUT * 3);
+    world.network.cuts.clear();
+    world.run_until("it wins", |world| world.is_primary(3));
+}
+
+#[test]
 fn shards_that_fail_together_are_all_back_within_a_second_of_the_timeout() {
     for seed in 0..3 {
         let mut world = World::replicated(seed, 5, 1);
@@ -212,19 +283,18 @@ fn an_empty_primary_waits_for_as_long_as_its_replica_is_there() {
 }
 
 #[test]
-fn a_primary_waits_for_a_loading_replica_but_with_a_snapshot_not_for_ever() {
+fn a_primary_waits_for_as_long_as_its_replica_is_loading() {
     for data in [Data::Empty, Data::Snapshot] {
         let mut world = World::replicated(1, 1, 1);
         (0..2).for_each(|server| world.crash(server));
+        world.servers[0].data.progress.offset = 0;
         world.start_with(0, data);
         world.start_with(1, Data::Loading);
-        world.run_for(NODE_TIMEOUT * 2);
+        world.run_for(NODE_TIMEOUT * 5);
         assert!(!world.view(0).is_up());
-        world.run_for(NODE_TIMEOUT);
-        assert_eq!(world.view(0).is_up(), data == Data::Snapshot);
         world.finish_loading(1, Data::Snapshot);
         world.run_for(MOMENT * 4);
-        assert_eq!(world.is_primary(1), data == Data::Empty);
+        assert!(world.is_primary(1));
     }
 }
 

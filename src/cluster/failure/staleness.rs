@@ -1,0 +1,95 @@
+//! Keeps a replica that was declared failed from standing for election until it has caught up again.
+//!
+//! A move of slots does not wait for a replica that has failed. If that replica were then elected, the
+//! shard would lose keys of any age, and not only the latest writes.
+//!
+//! The replica cannot see its own failure, so each node that clears the failure first sends it a FAIL
+//! about itself, and no node votes for it before that. The replica then pings its primary, and has
+//! caught up once it reaches the offset in the answer.
+
+use crate::cluster::Cluster;
+use crate::cluster::duty::Data;
+use crate::cluster::links::LinkId;
+use crate::cluster::message::Body;
+use crate::cluster::names::NodeId;
+use crate::cluster::node::{Health, Node};
+use crate::time::UnixMillis;
+
+#[derive(Default)]
+pub(super) struct Staleness {
+    /// When this node last heard that it had been declared failed.
+    told_at: Option<UnixMillis>,
+    /// This node has all that its primary had at this time.
+    in_sync_at: UnixMillis,
+    target: Option<Target>,
+}
+
+/// The offset with which the primary answered a PING.
+#[derive(Clone, Copy)]
+struct Target {
+    primary: NodeId,
+    offset: u64,
+    asked_at: UnixMillis,
+}
+
+impl Cluster {
+    /// Whether this node was declared failed, and has not caught up with its primary since.
+    pub(in crate::cluster) fn is_stale(&self) -> bool {
+        self.was_failed_since(self.service.staleness.in_sync_at)
+    }
+
+    /// A failure takes a node timeout of silence, so news that comes sooner is of an earlier one.
+    fn was_failed_since(&self, time: UnixMillis) -> bool {
+        let told_at = self.service.staleness.told_at;
+        told_at.is_some_and(|told_at| told_at - time > self.config.node_timeout)
+    }
+
+    /// Tells an Evenkeel node that it has failed, if its shard may have gone on without it. Returns
+    /// whether it did.
+    pub(in crate::cluster) fn tell_of_failure(&mut self, id: NodeId, link: LinkId) -> bool {
+        let node = &self.nodes[&id];
+        let must_tell = node.keeps_copies && !node.has_vote() && self.may_have_missed_writes(node);
+        if must_tell {
+            self.send(link, Body::Fail(id));
+        }
+        must_tell
+    }
+
+    /// A replica has missed nothing if its primary has been silent since before it failed.
+    fn may_have_missed_writes(&self, node: &Node) -> bool {
+        let Health::Failed(failed_at) = node.health else { return false };
+        let silent_since = node.primary().and_then(|primary| self.nodes[&primary].awaited_since);
+        silent_since.is_none_or(|since| since > failed_at)
+    }
+
+    pub(super) fn hear_own_failure(&mut self) {
+        self.service.staleness.told_at = Some(self.now);
+        if let Some(primary) = self.me().primary() {
+            self.ping(primary);
+        }
+    }
+
+    /// Notes the offset in an answer to our PING, if it comes from our primary.
+    pub(super) fn hear_offset(&mut self, id: NodeId, link: LinkId) {
+        if self.me().primary() != Some(id) {
+            return;
+        }
+        let asked_at = self.links[&link].probed_at;
+        let offset = self.nodes[&id].replication_offset;
+        self.service.staleness.target = Some(Target { primary: id, offset, asked_at });
+        // The answer may have waited in the socket while this node stood still.
+        if self.was_failed_since(asked_at) {
+            self.ping(id);
+        }
+    }
+
+    pub(in crate::cluster) fn review_staleness(&mut self) {
+        if let Some(target) = self.service.staleness.target
+            && self.me().primary() == Some(target.primary)
+            && self.progress.data == Data::Following
+            && self.progress.offset >= target.offset
+        {
+            self.service.staleness.in_sync_at = target.asked_at;
+        }
+    }
+}
