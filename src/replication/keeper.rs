@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use super::link;
 use crate::cluster::{Data, Duty, NodeId, Progress};
 use crate::command::{LinkState, Server};
-use crate::feed::{HistoryId, words};
+use crate::feed::{HistoryId, Position, words};
 use crate::slot::Slot;
 use crate::store::Holds;
 use crate::time::UnixMillis;
@@ -24,14 +24,28 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 pub(super) struct Keeper {
     pub server: &'static Server,
     progress: Cell<Progress>,
-    /// The primary that the data last came from.
+    /// The primary that the data last came from, which at the start is the one in `nodes.conf`.
     pub synced_with: Cell<Option<NodeId>>,
+    /// The offset in the node's files, while a restarted primary compares it with its replicas'.
+    /// Dropping the keys of lost slots moves the feed's own offset meanwhile.
+    loaded_offset: Cell<Option<Position>>,
 }
 
 /// Starts once the files are loaded. `data` is what they held.
 pub async fn keep_role(server: &'static Server, data: Data) -> Infallible {
-    let progress = Cell::new(Progress { data, ..Progress::default() });
-    let keeper = Keeper { server, progress, synced_with: Cell::new(None) };
+    let feed = &server.store.feed;
+    // Such files are from before the replica's first sync with this shard.
+    let is_unsynced =
+        data == Data::Snapshot && server.cluster.is_replica() && feed.bookmark().is_none();
+    let data = if is_unsynced { Data::Empty } else { data };
+    let summary = feed.summary();
+    let primary = server.cluster.duty().borrow().primary.as_ref().map(|primary| primary.id);
+    let keeper = Keeper {
+        server,
+        progress: Cell::new(Progress { data, ..Progress::default() }),
+        synced_with: Cell::new(primary),
+        loaded_offset: Cell::new(Some(summary.branch.unwrap_or(summary.end).position)),
+    };
     tokio::select! {
         biased;
         never = keeper.follow_duty() => never,
@@ -54,10 +68,13 @@ impl Keeper {
             };
             self.step_down(std::mem::take(&mut was_leading));
             tokio::select! {
-                biased;
-                () = changed(&mut duties, &duty) => self.lose_link(),
-                never = link::follow(self, primary) => return never,
+                           biased;
+                           () = changed(&mut duties, &duty) => {
+            self.lose_link(false);
+            self.set_link_error(None);
             }
+                           never = link::follow(self, primary) => return never,
+                       }
         }
     }
 
@@ -70,6 +87,7 @@ impl Keeper {
                 Slot::all().for_each(|slot| self.server.store.discard_keys(slot));
             }
             self.synced_with.set(None);
+            self.loaded_offset.set(None);
             self.report(|it| (it.data, it.lineage) = (Data::Empty, lineage));
         }
     }
@@ -83,9 +101,13 @@ impl Keeper {
             server.replication.forget_questions();
             self.synced_with.set(None);
         }
-        server
-            .cluster
-            .change(|machine| store.set_holds(Holds::FOLLOWING, machine.me().is_replica()));
+        if duty.may_feed {
+            self.loaded_offset.set(None);
+        }
+        // A node that may yet give way changes nothing, or expiry alone could put its files ahead.
+        server.cluster.change(|machine| {
+            store.set_holds(Holds::FOLLOWING, machine.me().is_replica() || !duty.may_feed)
+        });
         server.cluster.discard_stray_keys();
         server.review_holds();
         if duty.stop_writes {
@@ -103,9 +125,11 @@ impl Keeper {
         }
         store.feed.set_relaying(true);
         self.server.review_holds();
+        // The data of a primary that restarted and never served is as old as its files.
+        let has_served = self.loaded_offset.take().is_none();
         self.report(|it| {
             it.writes_stopped = false;
-            if was_leading && store.feed.bookmark().is_some() {
+            if was_leading && has_served && store.feed.bookmark().is_some() {
                 it.data = Data::CutOff(UnixMillis::steady());
             }
         });
@@ -124,13 +148,33 @@ impl Keeper {
         self.set_link(LinkState::Up);
     }
 
-    pub fn lose_link(&self) {
+    /// `has_stopped` says that the primary sent something that this node cannot use.
+    pub fn lose_link(&self, has_stopped: bool) {
         self.set_link(LinkState::Down);
-        if self.progress.get().data == Data::Following {
+        let before = self.data();
+        if before == Data::Following {
             self.server.replication.link.lock().down_since = Some(Instant::now());
-            let is_whole = self.server.store.feed.bookmark().is_some();
-            self.set_data(if is_whole { Data::CutOff(UnixMillis::steady()) } else { Data::Empty });
         }
+        let is_whole = self.server.store.feed.bookmark().is_some();
+        self.set_data(match before {
+            Data::Empty => Data::Empty,
+            Data::Following | Data::Stuck if !is_whole => Data::Empty,
+            _ if has_stopped => Data::Stuck,
+            Data::Following => Data::CutOff(UnixMillis::steady()),
+            _ => before,
+        });
+    }
+
+    /// Returns whether it differs from the last one.
+    pub fn set_link_error(&self, error: Option<String>) -> bool {
+        let mut link = self.server.replication.link.lock();
+        let is_new = link.last_error != error;
+        link.last_error = error;
+        is_new
+    }
+
+    pub fn data(&self) -> Data {
+        self.progress.get().data
     }
 
     pub fn set_data(&self, data: Data) {
@@ -139,7 +183,8 @@ impl Keeper {
 
     fn report(&self, change: impl FnOnce(&mut Progress)) {
         let feed = &self.server.store.feed;
-        let (offset, is_counted) = (feed.end().0, feed.bookmark().is_some());
+        let Position(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
+        let is_counted = feed.bookmark().is_some();
         let mut progress = Progress { offset, is_counted, ..self.progress.get() };
         change(&mut progress);
         self.progress.set(progress);

@@ -1,27 +1,19 @@
 //! A replica's side of the link, up to the point where it has its primary's data.
 
 use std::convert::Infallible;
-use std::io::{self, Write};
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::io;
 use std::time::{Duration, Instant};
 
-use tempfile::NamedTempFile;
-use tokio::io::AsyncBufReadExt;
 use tracing::{info, warn};
 
+use super::backoff::{Backoff, Outcome, SHORT_PAUSE};
 use super::keeper::Keeper;
-use super::stream;
-use crate::cluster::{Data, Host, Primary};
-use crate::command::{Counter, LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
+use super::{download, stream};
+use crate::cluster::{Host, Primary};
+use crate::command::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
 use crate::feed::{Bookmark, HistoryId, Position, words};
-use crate::persistence;
 use crate::store::Holds;
 use crate::wire::{Wire, unexpected};
-
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// After a failure that will happen again, each time at the price of a snapshot.
-const LONG_PAUSE: Duration = Duration::from_secs(5);
-const KEEPALIVE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -37,25 +29,52 @@ pub enum Failure {
     Unusable(String),
 }
 
+/// One call to the primary.
+#[derive(Default)]
+pub struct Attempt {
+    /// The stream starts with what stopped the sync, so the link is not up until that is applied.
+    pub retries_refusal: bool,
+    took_snapshot: bool,
+    pub up_since: Option<Instant>,
+}
+
 /// Goes on until it is cancelled, which leaves the data at a position that the feed names.
 pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
-    let Some(host) = &primary.host else { return std::future::pending().await };
+    let Some(host) = &primary.host else {
+        keeper.set_link_error(Some("the primary has not been found on the cluster bus".into()));
+        return std::future::pending().await;
+    };
+    let mut backoff = Backoff::default();
+    let mut is_stuck = false;
     loop {
-        let Err(failure) = connect(keeper, primary, host).await;
-        keeper.lose_link();
-        let text = failure.to_string();
-        if keeper.server.replication.link.lock().last_error.replace(text.clone()) != Some(text) {
-            warn!("No link with primary {}:{}: {failure}", host.as_str(), primary.port);
+        let mut attempt = Attempt { retries_refusal: is_stuck, ..Attempt::default() };
+        let Err(failure) = connect(keeper, primary, host, &mut attempt).await;
+        let has_stopped = matches!(failure, Failure::Refused(_) | Failure::Unusable(_));
+        is_stuck = has_stopped || (attempt.retries_refusal && attempt.up_since.is_none());
+        keeper.lose_link(has_stopped);
+        // It becomes one line of INFO, whatever the primary or Lua put into it.
+        let mut text = failure.to_string().replace(char::is_control, " ");
+        if attempt.took_snapshot && attempt.up_since.is_none() && !has_stopped {
+            text = format!("the full sync was cut off: {text}");
         }
-        let lasts = matches!(failure, Failure::Refused(_) | Failure::Unusable(_));
-        tokio::time::sleep(if lasts { LONG_PAUSE } else { RETRY_PAUSE }).await;
+        if keeper.set_link_error(Some(text.clone())) {
+            warn!("No link with primary {}:{}: {text}", host.as_str(), primary.port);
+        }
+        let uptime = attempt.up_since.map_or(Duration::ZERO, |since| since.elapsed());
+        let outcome = Outcome { took_snapshot: attempt.took_snapshot, has_stopped, uptime };
+        tokio::time::sleep(backoff.pause_after(outcome)).await;
         while keeper.server.store.holds().contains(Holds::SHUTTING_DOWN) {
-            tokio::time::sleep(RETRY_PAUSE).await;
+            tokio::time::sleep(SHORT_PAUSE).await;
         }
     }
 }
 
-async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infallible, Failure> {
+async fn connect(
+    keeper: &Keeper,
+    primary: &Primary,
+    host: &Host,
+    attempt: &mut Attempt,
+) -> Result<Infallible, Failure> {
     let (server, feed) = (keeper.server, &keeper.server.store.feed);
     let patience = server.settings.borrow().repl_timeout;
     let mut wire =
@@ -81,18 +100,19 @@ async fn connect(keeper: &Keeper, primary: &Primary, host: &Host) -> Result<Infa
         (["CONTINUE", name], Some(ours)) if history(name)? == ours.history => {}
         (["CONTINUE", name], Some(_)) => feed.branch(history(name)?),
         (["FULLRESYNC", name, offset], _) => {
+            attempt.took_snapshot = true;
             let position = offset.parse().ok().filter(|&offset: &u64| offset <= i64::MAX as u64);
             let position = Position(position.ok_or_else(|| unexpected(&reply))?);
             let bookmark = Bookmark { history: history(name)?, position };
             info!("Receiving a snapshot from primary {}:{}", host.as_str(), primary.port);
-            let file = receive_snapshot(keeper, &mut wire).await?;
-            load(keeper, &mut wire, &file, bookmark)?;
+            download::replace_data(keeper, &mut wire, bookmark).await?;
+            attempt.retries_refusal = false;
         }
         _ => return Err(unexpected(&reply).into()),
     }
     info!("Following primary {}:{} from offset {}", host.as_str(), primary.port, feed.end());
     keeper.synced_with.set(Some(primary.id));
-    stream::apply(keeper, wire).await
+    stream::apply(keeper, wire, attempt).await
 }
 
 async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
@@ -121,59 +141,4 @@ async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark) -> io::Result<bool> 
     };
     let has = |start: &str| info.lines().any(|line| line.starts_with(start));
     Ok(has("loading:0") && !has("db0:") && !info.contains(&ours.history.to_string()))
-}
-
-/// The old data is served until the whole snapshot is on disk.
-async fn receive_snapshot(keeper: &Keeper, wire: &mut Wire) -> Result<NamedTempFile, Failure> {
-    let unwritable = |error| Failure::Unusable(format!("cannot store the snapshot: {error}"));
-    keeper.set_link(LinkState::Syncing { read_bytes: 0, total_bytes: None });
-    let header = wire.line().await?;
-    let mark = header.strip_prefix("$EOF:").map(str::as_bytes).filter(|mark| mark.len() == 40);
-    let total_bytes = header.strip_prefix('$').and_then(|len| len.parse::<u64>().ok());
-    if mark.is_none() && total_bytes.is_none() {
-        return Err(unexpected(&header).into());
-    }
-    let mut file = persistence::temporary_file(keeper.server).map_err(unwritable)?;
-    let (mut read_bytes, mut last) = (0, Vec::new());
-    while Some(read_bytes) != total_bytes && Some(&last[..]) != mark {
-        let arrived = wire.arrived().await?;
-        let missing = total_bytes.map_or(u64::MAX, |total| total - read_bytes);
-        let count = missing.min(arrived.len() as u64) as usize;
-        file.write_all(&arrived[..count]).map_err(unwritable)?;
-        last.extend(&arrived[count.saturating_sub(40)..count]);
-        last.drain(..last.len().saturating_sub(40));
-        wire.stream.consume(count);
-        read_bytes += count as u64;
-        keeper.server.stats.add(Counter::ReplicationInputBytes, count as u64);
-        keeper.server.replication.link.lock().last_heard = Some(Instant::now());
-        keeper.set_link(LinkState::Syncing { read_bytes, total_bytes });
-    }
-    let len = read_bytes - mark.map_or(0, |mark| mark.len() as u64);
-    file.as_file().set_len(len).map_err(unwritable)?;
-    Ok(file)
-}
-
-/// Blocks the thread, so that no change of role can come in the middle.
-fn load(
-    keeper: &Keeper,
-    wire: &mut Wire,
-    file: &NamedTempFile,
-    at: Bookmark,
-) -> Result<(), Failure> {
-    let outcome = std::thread::scope(|scope| {
-        let (_loading, ended) = mpsc::channel::<()>();
-        std::thread::Builder::new().name("keepalive".into()).spawn_scoped(scope, move || {
-            while ended.recv_timeout(KEEPALIVE) == Err(RecvTimeoutError::Timeout) {
-                wire.stream.get_mut().offer(b'\n');
-            }
-        })?;
-        let contents = file.reopen()?;
-        keeper.set_data(Data::Loading);
-        io::Result::Ok(persistence::adopt(keeper.server, contents, Some(file.path()), at))
-    })?;
-    // Either way the old data is gone.
-    outcome.map_err(|error| {
-        keeper.set_data(Data::Empty);
-        Failure::Unusable(error.to_string())
-    })
 }

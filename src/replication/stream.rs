@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use super::keeper::Keeper;
-use super::link::Failure;
+use super::link::{Attempt, Failure};
 use super::notes;
 use crate::command::{Counter, Replayer, Server};
 use crate::feed::{Position, Tape, Word, words};
@@ -17,7 +17,11 @@ use crate::wire::{Wire, closed, read_into};
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);
 
-pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failure> {
+pub async fn apply(
+    keeper: &Keeper,
+    mut wire: Wire,
+    attempt: &mut Attempt,
+) -> Result<Infallible, Failure> {
     let (server, socket) = (keeper.server, wire.stream.get_ref().socket());
     let client =
         server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
@@ -25,8 +29,14 @@ pub async fn apply(keeper: &Keeper, mut wire: Wire) -> Result<Infallible, Failur
     let (mut replayer, mut inbox) = (Replayer::new(server, client.clone()), Inbox::default());
     let (mut batch, mut fsynced) = (Batch::default(), server.fsynced.subscribe());
     let (mut acks, mut last_heard) = (tokio::time::interval(ACK_INTERVAL), Instant::now());
-    keeper.gain_link();
+    let start = server.store.feed.end();
     loop {
+        if attempt.up_since.is_none()
+            && (!attempt.retries_refusal || server.store.feed.end() > start)
+        {
+            attempt.up_since = Some(Instant::now());
+            keeper.gain_link();
+        }
         let disk_is_behind = server.persistence.check_lag(&server.store);
         let wants_ack = tokio::select! {
             biased;
@@ -87,9 +97,10 @@ impl Batch {
             return Err(io::Error::other("this node is stopping").into());
         }
         let outcome = replayer.drain(inbox, |replayer, args| self.take(server, replayer, args));
-        feed.relay(&self.applied);
         if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {
             feed.restart_at(None);
+        } else {
+            feed.relay(&self.applied);
         }
         drop(turn);
         feed.announce();

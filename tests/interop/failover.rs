@@ -1,6 +1,6 @@
 //! Failovers between Evenkeel and each peer, with one voter of each kind.
 
-use crate::support::{Cluster, Server};
+use crate::support::{Cluster, NODE_TIMEOUT, Node, Server, assert_contains, wait_until};
 use crate::tools::wait_until_check_passes;
 
 /// The first shard starts with a primary of one kind and a replica of the other.
@@ -54,4 +54,44 @@ fn with_redis_8() {
 #[ignore = "needs redis-cli and Valkey 9.1"]
 fn with_valkey_9() {
     each_replaces_the_other("valkey9");
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn a_replica_whose_sync_has_stopped_is_not_elected() {
+    let args =
+        [&NODE_TIMEOUT[..], &["--cluster-databases", "2", "--repl-diskless-sync-delay", "0"]];
+    let primaries = (0..3).map(|_| Server::peer("valkey9").start(&args.concat()));
+    let mut cluster = Cluster::form(primaries.collect());
+    cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
+    let mut client = cluster[0].client();
+    client.check("SELECT 1", "+OK");
+    client.check("SET b 1", "+OK");
+    wait_until("it has tried again", || cluster[0].info("sync_partial_ok") != "0");
+    assert_contains(&cluster[3].info("master_link_error"), "a cluster has only database 0");
+    cluster.nodes[0].kill();
+    cluster.nodes[3].process.wait_for_output("cannot replace its primary: its sync has stopped");
+    assert_eq!(cluster[3].info("role"), "slave");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn peers_open_append_only_files_that_hold_a_replication_offset() {
+    for peer in ["redis7", "redis8", "valkey9"] {
+        let args = ["--appendonly", "yes", "--appendfsync", "always"];
+        let (primary, replica) = (Node::solo_with(&args), Node::start_with(&args));
+        replica.replicate(&primary);
+        primary.check("INCR n", ":1");
+        primary.rewrite_aof("BGREWRITEAOF");
+        let mut client = primary.client();
+        client.check("INCR n", ":2");
+        client.check("WAITAOF 1 1 0", "[:1, :1]");
+        for mut node in [replica, primary] {
+            node.kill();
+            let dir = node.dir().to_str().unwrap();
+            let args = ["--appendonly", "yes", "--cluster-enabled", "no", "--dir", dir];
+            let opened = Server::peer(peer).start(&args);
+            assert_eq!(opened.run_once_loaded("GET n").text(), "2", "{peer}");
+        }
+    }
 }

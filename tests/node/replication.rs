@@ -1,7 +1,9 @@
 //! PSYNC between Evenkeel nodes, and against a mock primary.
 
+use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
 
@@ -225,17 +227,26 @@ const HISTORY: &str = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
 impl Mock {
     /// Also gives the link, after an empty snapshot at offset 100.
     fn start() -> (Mock, TcpStream) {
+        Mock::start_with(&[])
+    }
+
+    /// `args` are the replica's.
+    fn start_with(args: &[&str]) -> (Mock, TcpStream) {
+        let mock = Mock::unsynced(args);
+        let mut link = mock.accept("? -1");
+        write!(link, "\n+FULLRESYNC {HISTORY} 100\r\n\n$18\r\n").unwrap();
+        link.write_all(&snapshot(b"")).unwrap();
+        (mock, link)
+    }
+
+    fn unsynced(args: &[&str]) -> Mock {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port().to_string();
         let (primary, replica) =
-            (Node::solo_with(&["--cluster-announce-port", &port]), Node::start());
+            (Node::solo_with(&["--cluster-announce-port", &port]), Node::start_with(args));
         replica.start_replicating(&primary);
         replica.wait_until_ok();
-        let mock = Mock { listener, replica, _primary: primary };
-        let mut link = mock.accept("? -1");
-        write!(link, "\n+FULLRESYNC {HISTORY} 100\r\n\n$18\r\n").unwrap();
-        link.write_all(b"REDIS0010\xff\0\0\0\0\0\0\0\0").unwrap();
-        (mock, link)
+        Mock { listener, replica, _primary: primary }
     }
 
     /// Answers up to the PSYNC, whose arguments must be `expected`.
@@ -290,7 +301,99 @@ fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
     wait_until("it is logged", || mock.replica.log().contains(error));
     assert_eq!(mock.replica.info("master_link_error"), error);
     mock.replica.check("DBSIZE", ":1");
-    mock.accept(&format!("{HISTORY} {}", 101 + good.len()));
+
+    // A retry brings the link up only once it has got past that place.
+    let psync = format!("{HISTORY} {}", 101 + good.len());
+    let mut link = mock.accept(&psync);
+    link.write_all(b"+CONTINUE\r\n").unwrap();
+    let acknowledgement = Reply::read(&mut BufReader::new(&link), &mut Vec::new()).unwrap();
+    assert_eq!(acknowledgement[1].text(), "ACK");
+    assert_eq!(mock.replica.info("master_link_status"), "down");
+    assert_eq!(mock.replica.info("master_link_error"), error);
+    link.write_all(&encode(&["SET c 1"])).unwrap();
+    wait_until("it is up", || mock.replica.info("master_link_status") == "up");
+}
+
+/// Gives a snapshot of these records, with no checksum.
+fn snapshot(records: &[u8]) -> Vec<u8> {
+    [b"REDIS0010", records, b"\xff\0\0\0\0\0\0\0\0"].concat()
+}
+
+/// Gives the replica one key, ends its link, and answers its next call with a full sync of `len` bytes.
+fn begin_second_sync(mock: &Mock, mut link: TcpStream, len: usize) -> TcpStream {
+    let write = encode(&["SET old 1"]);
+    link.write_all(&write).unwrap();
+    link.shutdown(std::net::Shutdown::Write).unwrap();
+    let mut link = mock.accept(&format!("{HISTORY} {}", 101 + write.len()));
+    write!(link, "+FULLRESYNC {HISTORY} 500\r\n${len}\r\n").unwrap();
+    link
+}
+
+#[test]
+fn a_replica_keeps_its_data_and_its_files_when_it_refuses_a_snapshot() {
+    for (bytes, cause) in [
+        (b"REDIS0099".to_vec(), "RDB version 99"),
+        (snapshot(b"\0\x01k\x01v\xfe\x01"), "a database other than 0"),
+        (snapshot(b"\0\x01k\x01v\0\x01k\x01w"), "is repeated"),
+        (snapshot(b"\xf5\x12#!lua name=l\n\nend\n"), "Error compiling function"),
+    ] {
+        let (mut mock, link) = Mock::start_with(&["--appendonly", "yes"]);
+        let mut link = begin_second_sync(&mock, link, bytes.len());
+        link.write_all(&bytes).unwrap();
+        wait_until("it has refused", || mock.replica.log().contains("the sync has stopped"));
+        assert_contains(&mock.replica.info("master_link_error"), cause);
+        mock.replica.reader().check("GET old", r#""1""#);
+        assert_eq!(fs::read(mock.replica.dir().join("dump.rdb")).unwrap(), snapshot(b""));
+        mock.replica.revive(&[]);
+        mock.replica.check("DBSIZE", ":1");
+    }
+}
+
+#[test]
+fn a_full_sync_that_is_cut_off_is_named_as_such() {
+    let (mock, link) = Mock::start();
+    drop(begin_second_sync(&mock, link, 100));
+    wait_until("it has failed", || mock.replica.log().contains("was cut off"));
+    assert_contains(&mock.replica.info("master_link_error"), "the full sync was cut off: ");
+    mock.replica.check("DBSIZE", ":1");
+}
+
+/// Gives the names of the files in the node's folder, apart from `nodes.conf`.
+fn data_files(node: &Node) -> Vec<String> {
+    let entries = fs::read_dir(node.dir()).unwrap().map(Result::unwrap);
+    let names = entries.map(|entry| entry.file_name().into_string().unwrap());
+    names.filter(|name| !name.starts_with("nodes.conf")).collect()
+}
+
+#[test]
+fn rdb_del_sync_files_leaves_no_data_on_disk_even_if_the_node_dies_in_a_sync() {
+    let (mut mock, link) = Mock::start_with(&["--rdb-del-sync-files", "yes"]);
+    let mut link = begin_second_sync(&mock, link, 100);
+    link.write_all(b"REDIS").unwrap();
+    wait_until("it receives", || mock.replica.run("INFO").text().contains("sync_read_bytes:5"));
+    mock.replica.kill();
+    assert_eq!(data_files(&mock.replica), [""; 0]);
+
+    let (primary, replica) = (Node::solo(), Node::start_with(&["--rdb-del-sync-files", "yes"]));
+    primary.check("SET k v", "+OK");
+    replica.check("SAVE", "+OK");
+    replica.replicate(&primary);
+    replica.check("DBSIZE", ":1");
+    assert_eq!(data_files(&replica), [""; 0]);
+}
+
+#[test]
+fn the_files_of_a_sync_are_private_and_a_restart_removes_an_unfinished_one() {
+    let (mut mock, link) = Mock::start();
+    let mut link = begin_second_sync(&mock, link, 100);
+    link.write_all(b"REDIS").unwrap();
+    wait_until("it receives", || data_files(&mock.replica).len() == 2);
+    for name in data_files(&mock.replica) {
+        let permissions = fs::metadata(mock.replica.dir().join(&name)).unwrap().permissions();
+        assert_eq!(permissions.mode() & 0o777, 0o600, "{name}");
+    }
+    mock.replica.restart();
+    assert_eq!(data_files(&mock.replica), ["dump.rdb"]);
 }
 
 #[test]
@@ -316,9 +419,8 @@ fn a_node_that_has_become_a_replica_since_the_request_sends_no_empty_snapshot() 
 
 #[test]
 fn a_node_whose_sync_failed_saves_again_once_it_has_data() {
-    let (mock, link) = Mock::start();
-    drop(link);
-    let mut link = mock.accept(&format!("{HISTORY} 101"));
+    let mock = Mock::unsynced(&[]);
+    let mut link = mock.accept("? -1");
     write!(link, "+FULLRESYNC {HISTORY} 200\r\n$7\r\ndamaged").unwrap();
     let node = &mock.replica;
     wait_until("it has failed", || node.log().contains("the sync has stopped"));
