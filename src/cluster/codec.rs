@@ -7,21 +7,34 @@
 //!            state:1 | options:1 | unused:1 | our options:1
 //! PING, PONG, MEET   gossip entries, then extensions
 //!   gossip     id:40 | ping sent:4 | pong received:4 | ip:46 | port:2 | bus port:2 | flags:2 |
-//!              other port:2 | unused:2
+//!              other port:2 | unused:1 | our options:1
 //!   extension  length:4 | type:2 | unused:2 | data, padded to a multiple of 8
 //! FAIL       id:40
 //! UPDATE     config epoch:8 | id:40 | slots:2048
 //! PUBLISH, PUBLISHSHARD   channel length:4 | message length:4 | channel | message
+//! ```
+//!
+//! A login's hello is a PING with a nonce at the start of the 30 unused bytes. Its other steps
+//! have a frame but no header:
+//!
+//! ```text
+//! CHALLENGE  nonce:16 | hash of the id:32
+//! OFFER      id:40 | proof:32, up to twice
+//! ACCEPTANCE id:40 | proof:32
+//! NO_MATCH   nothing
 //! ```
 
 use std::time::Duration;
 
 use bytes::BufMut;
 
-use super::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Message};
+use super::message::{
+    Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Login, Message,
+};
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
 use super::outside::Front;
+use super::proof::{Challenge, Nonce};
 use super::publish::Publication;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
@@ -39,6 +52,14 @@ const OPTION_EXTENSIONS: u8 = 1 << 2;
 const OUR_OPTION_LOADING: u8 = 1 << 7;
 const OUR_OPTION_COPIES: u8 = 1 << 6;
 const OUR_OPTION_PROMISE: u8 = 1 << 5;
+const OUR_OPTION_HELLO: u8 = 1 << 4;
+const OUR_GOSSIP_READMITTED: u8 = 1 << 7;
+
+/// Where a hello differs from a PING, counted from the end of the frame.
+const NONCE_AT: usize = 2200;
+const OUR_OPTIONS_AT: usize = 2239;
+/// A caller has two keys at most, so a connection is good for no more guesses than that.
+const MAX_PROOFS: usize = 2;
 
 const EXTENSION_HEAD_LEN: usize = 8;
 const EXTENSION_HOSTNAME: u16 = 0;
@@ -106,7 +127,11 @@ impl Frame {
 
     /// The machine needs none of the rest of any other message: it is [`Message::Skipped`].
     pub fn is_wanted(&self) -> bool {
-        self.kind <= Kind::PAUSE_REQUEST && !self.is_publication()
+        self.kind <= Kind::PAUSE_REQUEST && !self.is_publication() || self.is_login()
+    }
+
+    fn is_login(&self) -> bool {
+        (Kind::CHALLENGE..=Kind::NO_MATCH).contains(&self.kind)
     }
 
     pub fn decode(&self, rest: &[u8]) -> Result<Message, DecodeError> {
@@ -114,7 +139,16 @@ impl Frame {
             return Ok(Message::Skipped(self.kind));
         }
         let mut reader = Reader(rest);
+        if self.is_login() {
+            let login = reader.login(self.kind)?;
+            return reader.finish(Message::Login(login));
+        }
         let (header, options, extension_count) = reader.header(self.port)?;
+        if self.kind == Kind::PING && rest[OUR_OPTIONS_AT] & OUR_OPTION_HELLO != 0 {
+            let nonce = *Reader(&rest[NONCE_AT..]).array()?;
+            return reader
+                .finish(Message::Login(Login::Hello { made_up_id: header.sender, nonce }));
+        }
         let extension_count = (options & OPTION_EXTENSIONS != 0).then_some(extension_count);
         let body = match self.kind {
             Kind::PING => Body::Ping(reader.heartbeat(self.gossip_count, extension_count)?),
@@ -129,10 +163,7 @@ impl Frame {
             Kind::PAUSE_REQUEST => Body::PauseRequest,
             _ => Body::VoteRequest { forced: options & OPTION_FORCED_VOTE != 0 },
         };
-        match reader.0.len() {
-            0 => Ok(Message::Read(header.into(), body)),
-            extra => Err(DecodeError::Trailing(extra)),
-        }
+        reader.finish(Message::Read(header.into(), body))
     }
 }
 
@@ -162,6 +193,31 @@ impl PublicationHead {
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
+    fn finish(self, message: Message) -> Result<Message, DecodeError> {
+        match self.0.len() {
+            0 => Ok(message),
+            extra => Err(DecodeError::Trailing(extra)),
+        }
+    }
+
+    fn login(&mut self, kind: Kind) -> Result<Login, DecodeError> {
+        Ok(match kind {
+            Kind::CHALLENGE => {
+                Login::Challenge(Challenge { nonce: *self.array()?, id_hash: *self.array()? })
+            }
+            Kind::OFFER => {
+                let caller = self.id()?;
+                let mut proofs = Vec::new();
+                while !self.0.is_empty() && proofs.len() < MAX_PROOFS {
+                    proofs.push(*self.array()?);
+                }
+                Login::Offer(caller, proofs)
+            }
+            Kind::ACCEPTANCE => Login::Acceptance(self.id()?, *self.array()?),
+            _ => Login::NoMatch,
+        })
+    }
+
     /// Also returns the options and the number of extensions, which describe the body.
     fn header(&mut self, port: u16) -> Result<(Header, u8, u16), DecodeError> {
         let (current_epoch, epoch) = (Epoch(self.u64()?), Epoch(self.u64()?));
@@ -216,9 +272,11 @@ impl<'a> Reader<'a> {
                 other_port: 0,
             },
             flags: Flags::from_bits_truncate(self.u16()?),
+            is_readmitted: false,
         };
         gossip.address.other_port = self.u16()?;
-        self.bytes(2)?;
+        let &[_, our_options] = self.array()?;
+        gossip.is_readmitted = our_options & OUR_GOSSIP_READMITTED != 0;
         Ok(gossip)
     }
 
@@ -316,7 +374,7 @@ pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
     let mut extensions = extensions.map(extension_data).unwrap_or_default();
     extensions.truncate(u16::MAX.into());
 
-    let mut out = start_frame(header, body.kind(), gossip.len() as u16);
+    let mut out = start_frame(header.address.port, body.kind(), gossip.len() as u16);
     put_header(&mut out, header, options, extensions.len() as u16);
     for entry in gossip {
         put_gossip(&mut out, entry);
@@ -340,9 +398,45 @@ pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
     end_frame(out, 0)
 }
 
+pub(super) fn encode_login(login: &Login) -> Vec<u8> {
+    let (kind, parts): (Kind, [&[u8]; 2]) = match login {
+        Login::Hello { made_up_id, nonce } => return encode_hello(*made_up_id, nonce),
+        Login::Challenge(challenge) => (Kind::CHALLENGE, [&challenge.nonce, &challenge.id_hash]),
+        Login::Offer(caller, proofs) => (Kind::OFFER, [caller.as_bytes(), proofs.as_flattened()]),
+        Login::Acceptance(callee, proof) => (Kind::ACCEPTANCE, [callee.as_bytes(), proof]),
+        Login::NoMatch => (Kind::NO_MATCH, [&[], &[]]),
+    };
+    let mut out = start_frame(0, kind, 0);
+    out.extend(parts.concat());
+    end_frame(out, 0)
+}
+
+/// A PING that says nothing about its sender.
+fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
+    let header = Header {
+        sender: made_up_id,
+        address: Address::default(),
+        flags: Flags::PRIMARY,
+        primary: None,
+        current_epoch: Epoch(0),
+        claim: Claim { epoch: Epoch(0), slots: SlotSet::default() },
+        replication_offset: 0,
+        cluster_is_up: false,
+        is_paused: false,
+        is_loading: false,
+        keeps_copies: false,
+        is_about_promise: false,
+    };
+    let mut out = encode(&header, &Body::Ping(Heartbeat { gossip: Vec::new(), extensions: None }));
+    let rest = &mut out[Frame::LEN..];
+    rest[NONCE_AT..][..nonce.len()].copy_from_slice(nonce);
+    rest[OUR_OPTIONS_AT] = OUR_OPTION_HELLO;
+    out
+}
+
 /// The part of [`publication_head`] that many can share.
 pub(super) fn publication_start(header: &Header) -> Vec<u8> {
-    let mut out = start_frame(header, Kind::PUBLISH, 0);
+    let mut out = start_frame(header.address.port, Kind::PUBLISH, 0);
     put_header(&mut out, header, 0, 0);
     out
 }
@@ -355,12 +449,12 @@ pub(super) fn publication_head(start: &[u8], publication: &Publication) -> Vec<u
     end_frame(out, lens[0] + lens[1])
 }
 
-fn start_frame(header: &Header, kind: Kind, gossip_count: u16) -> Vec<u8> {
+fn start_frame(port: u16, kind: Kind, gossip_count: u16) -> Vec<u8> {
     let mut out = Vec::with_capacity(3 << 10);
     out.put_slice(SIGNATURE);
     out.put_u32(0);
     out.put_u16(VERSION);
-    out.put_u16(header.address.port);
+    out.put_u16(port);
     out.put_u16(kind.0);
     out.put_u16(gossip_count);
     out
@@ -402,7 +496,7 @@ fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
     out.put_u16(gossip.address.bus_port);
     out.put_u16(gossip.flags.bits());
     out.put_u16(gossip.address.other_port);
-    out.put_u16(0);
+    out.put_slice(&[0, u8::from(gossip.is_readmitted) * OUR_GOSSIP_READMITTED]);
 }
 
 /// Always ends in a zero, which peers rely on.
@@ -480,6 +574,7 @@ pub(super) mod tests {
             flags: Flags::PRIMARY | Flags::SUSPECTED,
             awaited_since: UnixMillis(3000),
             pong_at: UnixMillis(2000),
+            is_readmitted: true,
         };
         let extensions = Extensions {
             hostname: Host::parse(b"a.example"),
@@ -514,6 +609,22 @@ pub(super) mod tests {
             assert!((0..bytes.len()).all(|len| decode(&bytes[..len]).is_err()));
             assert_eq!(decode(&bytes), Ok(Message::Read(header().into(), body)));
         }
+    }
+
+    #[test]
+    fn every_step_of_a_login_survives_the_wire() {
+        for login in [
+            Login::Hello { made_up_id: id(b'a'), nonce: [1; 16] },
+            Login::Challenge(Challenge::new([2; 16], id(b'b'))),
+            Login::Offer(id(b'a'), vec![]),
+            Login::Offer(id(b'a'), vec![[3; 32], [4; 32]]),
+            Login::Acceptance(id(b'b'), [5; 32]),
+            Login::NoMatch,
+        ] {
+            assert_eq!(decode(&encode_login(&login)), Ok(Message::Login(login)));
+        }
+        let guesses = encode_login(&Login::Offer(id(b'a'), vec![[0; 32]; 3]));
+        assert_eq!(decode(&guesses), Err(DecodeError::Trailing(32)));
     }
 
     #[test]

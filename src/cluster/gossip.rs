@@ -69,6 +69,7 @@ impl Cluster {
             flags: self.flags_of(node),
             awaited_since: node.awaited_since.unwrap_or_default(),
             pong_at: node.pong_at,
+            is_readmitted: self.vouches_for(node, receiver),
         });
         Heartbeat { gossip: gossip.collect(), extensions: Some(self.extensions_for(receiver)) }
     }
@@ -112,6 +113,9 @@ impl Cluster {
         for gossip in &heartbeat.gossip {
             if gossip.id != sender && gossip.id != self.my_id {
                 self.hear_gossip(sender, gossip);
+                if gossip.is_readmitted {
+                    self.hear_readmission(link, sender, gossip.id);
+                }
             }
         }
     }

@@ -8,9 +8,11 @@ use std::net::IpAddr;
 use tracing::Level;
 
 use super::duty::Data;
+use super::login::LoginState;
 use super::message::{Body, Flags, Header, Kind};
 use super::names::{Epoch, NodeId};
 use super::node::Address;
+use super::proof::Key;
 use super::publish::Backlog;
 use super::search::SCOUT_LIFETIME;
 use super::{Action, Cluster, codec};
@@ -24,6 +26,13 @@ pub struct LinkId(u64);
 
 pub struct Link {
     pub direction: Direction,
+    /// The IP of the other end, once there is a connection.
+    pub(super) remote: Option<IpAddr>,
+    pub(super) login: LoginState,
+    /// Our secret when the link was made.
+    pub(super) secret: Option<Key>,
+    /// The messages that wait for our login to end.
+    pub(super) held: Vec<Vec<u8>>,
     /// Unknown on an accepted link until a member speaks on it, and always on a scout's.
     pub(super) peer: Option<NodeId>,
     pub created_at: UnixMillis,
@@ -53,12 +62,23 @@ pub(super) struct Traffic {
 impl Cluster {
     pub fn accept(&mut self, now: UnixMillis, remote: IpAddr, local: IpAddr) -> LinkId {
         self.now = now;
-        self.add_link(Direction::Accepted { remote, local }, None)
+        let link = self.add_link(Direction::Accepted { remote, local }, None);
+        self.set_remote(link, remote);
+        self.limit_strangers_links();
+        link
+    }
+
+    /// The link has reached this IP.
+    pub fn set_remote(&mut self, link: LinkId, remote: IpAddr) {
+        if let Some(link) = self.links.get_mut(&link) {
+            link.remote = Some(remote.to_canonical());
+        }
     }
 
     /// Closes the links that have stopped working, and dials the nodes that have none.
     pub(super) fn tend_links(&mut self) {
-        let dead = self.links.iter().filter(|(_, link)| self.is_dead(link));
+        let is_done = |link: &Link| self.is_dead(link) || self.has_outdated_login(link);
+        let dead = self.links.iter().filter(|(_, link)| is_done(link));
         for link in dead.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close(link);
         }
@@ -95,6 +115,9 @@ impl Cluster {
             let link = self.add_link(Direction::Dialled, Some(id));
             self.node_mut(id).outbound = Some(link);
             self.actions.push(Action::Connect(link, ip, bus_port));
+            if self.has_keys_to_offer() {
+                self.send_hello(link);
+            }
             self.ping(id);
         }
     }
@@ -133,7 +156,11 @@ impl Cluster {
             return self.close(id);
         }
         self.traffic.sent[usize::from(body.kind().0)] += 1;
-        self.actions.push(Action::Send(id, bytes));
+        if link.is_logging_in() {
+            link.held.push(bytes);
+        } else {
+            self.actions.push(Action::Send(id, bytes));
+        }
     }
 
     pub(super) fn broadcast(&mut self, body: &Body) {
@@ -173,6 +200,10 @@ impl Cluster {
         let created_at = self.now;
         let link = Link {
             direction,
+            remote: None,
+            login: LoginState::default(),
+            secret: self.config.secret,
+            held: Vec::new(),
             peer,
             created_at,
             queued_bytes: 0,
@@ -210,7 +241,22 @@ impl Cluster {
     }
 }
 
+impl LinkId {
+    pub(super) fn number(self) -> u64 {
+        self.0
+    }
+}
+
 impl Link {
+    pub(super) fn is_accepted(&self) -> bool {
+        matches!(self.direction, Direction::Accepted { .. })
+    }
+
+    /// Whether it has nothing to send, and awaits no answer.
+    pub(super) fn is_idle(&self) -> bool {
+        self.probe.is_none() && self.queued_bytes == 0 && self.backlog.is_empty()
+    }
+
     pub(super) fn take_probe(&mut self) -> Option<Epoch> {
         self.has_answered = true;
         self.probe.take()

@@ -11,7 +11,7 @@ use tracing::Level;
 
 use super::Cluster;
 use super::links::{Direction, Link, LinkId};
-use super::message::{Body, Flags, Header, Message};
+use super::message::{Body, Flags, Header, Kind, Message};
 use super::names::NodeId;
 use super::node::{Address, Role};
 
@@ -19,31 +19,32 @@ use super::node::{Address, Role};
 pub(super) const BAN: Duration = Duration::from_secs(60);
 
 impl Cluster {
-    /// Hears the message if it comes from a member.
+    /// Hears the message if it comes from a member, on a link that is admitted.
     pub(super) fn screen(&mut self, id: LinkId, message: &Message) {
         let Some(link) = self.links.get(&id) else { return };
         let (direction, peer) = (link.direction, link.peer);
-        let kind = match message {
-            Message::Read(_, body) => body.kind(),
-            Message::Skipped(kind) => *kind,
-        };
-        if let Some(count) = self.traffic.received.get_mut(usize::from(kind.0)) {
-            *count += 1;
-        }
-        let Message::Read(header, body) = message else {
-            if let Some(peer) = peer {
-                self.node_mut(peer).heard_at = Some(self.now);
+        let (header, body) = match message {
+            Message::Read(header, body) if !link.is_logging_in() => (header, body),
+            Message::Skipped(kind) if !link.is_logging_in() => {
+                if let Some(peer) = peer {
+                    self.count_received(*kind);
+                    self.node_mut(peer).heard_at = Some(self.now);
+                }
+                return;
             }
-            return;
+            _ => return self.continue_login(id, message),
         };
-        let is_member = match direction {
-            Direction::Dialled => match peer {
-                Some(peer) => self.identify_callee(peer, header),
-                None => return self.hear_scout(id, header.sender),
-            },
-            Direction::Accepted { remote, local } => {
+        if link.is_accepted() && !self.admit_caller(id, header, body) {
+            return;
+        }
+        self.count_received(body.kind());
+        let is_member = match (direction, peer) {
+            (Direction::Accepted { remote, local }, _) => {
                 self.identify_caller(id, header, body, remote, local)
             }
+            (Direction::Dialled, Some(peer)) => self.identify_callee(id, peer, header),
+            // A scout's work is done.
+            (Direction::Dialled, None) => return self.close(id),
         };
         if is_member {
             self.hear(id, header, body);
@@ -53,6 +54,12 @@ impl Cluster {
             let heartbeat = self.heartbeat_for(header.sender);
             let is_about_promise = is_member && self.promise(header);
             self.send_as(&Header { is_about_promise, ..self.header() }, id, Body::Pong(heartbeat));
+        }
+    }
+
+    fn count_received(&mut self, kind: Kind) {
+        if let Some(count) = self.traffic.received.get_mut(usize::from(kind.0)) {
+            *count += 1;
         }
     }
 
@@ -92,20 +99,38 @@ impl Cluster {
         }
     }
 
-    /// Whether the node that answered our call is the one that we meant to reach.
-    fn identify_callee(&mut self, expected: NodeId, header: &Header) -> bool {
+    /// Whether the node that answered our call is a member, which the end of a handshake makes it.
+    fn identify_callee(&mut self, link: LinkId, expected: NodeId, header: &Header) -> bool {
+        if self.nodes[&expected].role == Role::Handshake {
+            return self.finish_handshake(link, expected, header);
+        }
+        if !self.confirm_callee(link, Some(header.sender)) {
+            return false;
+        }
+        self.node_mut(expected).answered_at = self.links[&link].remote;
+        true
+    }
+
+    /// Whether our link has reached a node that it was meant for. If not, it is closed. `found` is
+    /// absent for a stranger that has kept its id to itself.
+    pub(super) fn confirm_callee(&mut self, link: LinkId, found: Option<NodeId>) -> bool {
+        let Some(expected) = self.links[&link].peer else {
+            let is_sought = found.is_some_and(|id| self.is_sought(id));
+            if !is_sought {
+                self.close(link);
+            }
+            return is_sought;
+        };
         let node = &self.nodes[&expected];
-        if node.role == Role::Handshake {
-            return self.finish_handshake(expected, header);
+        if found == Some(expected) || node.role == Role::Handshake {
+            return true;
         }
-        if header.sender != expected {
-            let text = format!("Node {node} is gone: {} now has its address", header.sender);
-            self.note(Level::WARN, text);
-            // Its hostname may still lead to it, on the same port.
-            let bus_port = self.nodes[&expected].address.bus_port;
-            self.set_address(expected, Address { bus_port, ..Address::default() });
-        }
-        header.sender == expected
+        let other = found.map_or("another node".into(), |id| id.to_string());
+        // Its hostname may still lead to it, on the same port.
+        let bus_port = node.address.bus_port;
+        self.note(Level::WARN, format!("Node {node} is gone: {other} now has its address"));
+        self.set_address(expected, Address { bus_port, ..Address::default() });
+        false
     }
 
     /// Whether the caller is a member, which a MEET makes it.
@@ -125,8 +150,7 @@ impl Cluster {
             self.welcome(sender);
         }
         let is_member = self.nodes.get(&sender).is_some_and(|node| node.is_member());
-        let is_impostor = self.links[&link].peer.is_some_and(|peer| peer != sender);
-        if !is_member || is_impostor || sender == self.my_id {
+        if !is_member || sender == self.my_id {
             return false;
         }
         if self.config.address.ip.is_none() && (is_meet || self.me().address.ip.is_none()) {
@@ -134,6 +158,7 @@ impl Cluster {
             self.set_address(self.my_id, mine);
         }
         self.set_address(sender, address);
+        self.remember_caller(link, sender);
         self.dial(sender);
         if self.links[&link].peer.is_none() {
             // A node dials again only once it has given up on its last link.
@@ -155,24 +180,31 @@ impl Cluster {
     }
 
     /// Gives the node its real id. Returns false if that turns out to be known already.
-    fn finish_handshake(&mut self, placeholder: NodeId, header: &Header) -> bool {
+    fn finish_handshake(&mut self, link: LinkId, placeholder: NodeId, header: &Header) -> bool {
         let id = header.sender;
+        let remote = self.links[&link].remote;
+        let key = self.links[&link].key_of(id);
         if self.nodes.contains_key(&id) {
             let dialled = self.nodes[&placeholder].address.ip.clone();
             self.remove_node(placeholder);
-            if id != self.my_id && self.nodes.get(&id).is_some_and(|node| node.is_member()) {
+            if self.is_peer(id) {
                 let ip = header.address.ip.clone().or(dialled);
                 self.set_address(id, Address { ip, ..header.address });
+                self.node_mut(id).answered_at = remote;
+                if key.is_none() {
+                    self.readmit(id);
+                }
             }
             return false;
         }
         let Some(mut node) = self.nodes.remove(&placeholder) else { return false };
         (node.id, node.role, node.address.port) = (id, Role::Primary, header.address.port);
         node.address.other_port = header.address.other_port;
-        let link = node.outbound;
+        node.answered_at = remote;
         self.nodes.insert(id, node);
-        if let Some(link) = link {
-            self.attach(link, id);
+        self.attach(link, id);
+        if let Some(key) = key {
+            self.remember_key(id, key);
         }
         self.welcome(id);
         true
@@ -190,7 +222,11 @@ impl Cluster {
         let is_late = |since| self.now - since > self.handshake_timeout();
         for id in self.peers_where(|node| !node.is_member() && node.met_at.is_some_and(is_late)) {
             let address = &self.nodes[&id].address;
-            self.note(Level::WARN, format!("No node answered CLUSTER MEET at {address}"));
+            let text = format!(
+                "No node answered CLUSTER MEET at {address}. One that has another password, or is \
+                 in protected mode, must be sent CLUSTER MEET for this node too."
+            );
+            self.note(Level::WARN, text);
             self.remove_node(id);
         }
     }
@@ -205,6 +241,8 @@ impl Cluster {
             return;
         }
         (node.address, node.has_moved) = (address, true);
+        node.answered_at = None;
+        node.calls_from = None;
         if let Some(link) = node.outbound {
             self.close(link);
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
 use super::outside::Front;
+use super::proof::{Challenge, Nonce, Proof};
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
 
@@ -13,6 +14,22 @@ pub enum Message {
     Read(Box<Header>, Body),
     /// A message that the machine has no use for, and that only shows the link to be alive.
     Skipped(Kind),
+    Login(Login),
+}
+
+/// A step of the exchange in `login`. Only Evenkeel sends these.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Login {
+    Hello {
+        made_up_id: NodeId,
+        nonce: Nonce,
+    },
+    Challenge(Challenge),
+    /// The caller's id, and a proof by each of its keys.
+    Offer(NodeId, Vec<Proof>),
+    /// The callee's id, and its proof by one of those keys.
+    Acceptance(NodeId, Proof),
+    NoMatch,
 }
 
 /// The sender's description of itself, which starts every message.
@@ -80,6 +97,8 @@ pub struct Gossip {
     pub flags: Flags,
     pub awaited_since: UnixMillis,
     pub pong_at: UnixMillis,
+    /// An administrator has told the sender to hear this node without proof. Only Evenkeel says so.
+    pub is_readmitted: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -125,6 +144,11 @@ impl Kind {
     pub(super) const UPDATE: Kind = Kind(7);
     pub(super) const PAUSE_REQUEST: Kind = Kind(8);
     pub(super) const PUBLISH_SHARD: Kind = Kind(10);
+    /// These are ours, and go only to a node that has shown that it knows them.
+    pub(super) const CHALLENGE: Kind = Kind(0x4500);
+    pub(super) const OFFER: Kind = Kind(0x4501);
+    pub(super) const ACCEPTANCE: Kind = Kind(0x4502);
+    pub(super) const NO_MATCH: Kind = Kind(0x4503);
 
     /// The names in `CLUSTER INFO`, by number.
     pub(super) const NAMES: [&str; 11] = [

@@ -8,6 +8,7 @@
 //! 3. soon after, takes [`Cluster::ready`], writes its file and only then carries out its actions.
 
 mod admin;
+mod admission;
 mod codec;
 mod comeback;
 mod duty;
@@ -17,6 +18,7 @@ mod gossip;
 mod handover;
 mod inheritance;
 mod links;
+mod login;
 mod manual;
 mod membership;
 mod message;
@@ -26,6 +28,7 @@ mod nodes_file;
 mod orphans;
 mod outside;
 mod ownership;
+mod proof;
 mod publish;
 mod role;
 mod search;
@@ -43,6 +46,7 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
+pub use self::admission::Access;
 pub use self::codec::{DecodeError, Frame, PublicationHead};
 pub use self::duty::{Data, Duty, Primary, Progress};
 pub use self::inheritance::OpenSlots;
@@ -57,6 +61,7 @@ pub use self::publish::Publication;
 pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
 pub use self::view::Route;
 
+use self::admission::Refusals;
 use self::comeback::Comeback;
 use self::election::Election;
 use self::failure::Service;
@@ -64,6 +69,7 @@ use self::links::{Link, Traffic};
 use self::manual::{Attempt, Pause};
 use self::names::ShardId;
 use self::ownership::OpenSlot;
+use self::proof::Key;
 use self::tenure::Tenure;
 use self::transfer::Transfers;
 use crate::config::{EndpointType, Seed, Settings};
@@ -74,6 +80,8 @@ use crate::time::UnixMillis;
 pub struct Cluster {
     config: Config,
     rng: fastrand::Rng,
+    /// The source of nonces. Peers can work out the half that `rng` starts from, but not the other.
+    seed: u128,
     /// The time of the latest message or tick.
     now: UnixMillis,
     last_tick: UnixMillis,
@@ -114,6 +122,8 @@ pub struct Cluster {
     links: BTreeMap<LinkId, Link>,
     last_link: LinkId,
     traffic: Traffic,
+    access: Access,
+    refusals: Refusals,
 
     revision: Revision,
     /// The revision that the driver was last given to save.
@@ -136,6 +146,8 @@ pub struct Config {
     /// Whether the bus has TLS.
     pub is_secure: bool,
     pub replicates_securely: bool,
+    /// What this node proves to others, and asks them to prove.
+    pub secret: Option<Key>,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     /// Hosts and bus ports at which members may be found.
@@ -154,6 +166,7 @@ impl From<&Settings> for Config {
         let hostname = settings.cluster_announce_hostname.as_ref();
         let name = settings.cluster_announce_human_nodename.as_ref();
         let seed = |seed: &Seed| Some((Host::parse(seed.host.as_bytes())?, seed.bus_port));
+        let secret = settings.masterauth.as_ref().or(settings.requirepass.as_ref());
         Config {
             address: Address {
                 ip: settings.cluster_announce_ip.map(Host::from),
@@ -164,6 +177,7 @@ impl From<&Settings> for Config {
             front: settings.into(),
             is_secure: settings.tls_cluster,
             replicates_securely: settings.tls_replication,
+            secret: secret.map(|secret| Key::from_secret(&secret.0)),
             hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
             name: name.and_then(|text| NodeName::parse(text.as_bytes())),
             seeds: settings.cluster_seeds.iter().filter_map(seed).collect(),
@@ -218,12 +232,13 @@ impl Cluster {
     pub const TICK: Duration = Duration::from_millis(100);
 
     /// Starts from the contents of `nodes.conf`, or else as a new node that knows no other.
-    pub fn new(config: Config, saved: Option<Saved>, seed: u64, now: UnixMillis) -> Cluster {
-        let mut rng = fastrand::Rng::with_seed(seed);
+    pub fn new(config: Config, saved: Option<Saved>, seed: u128, now: UnixMillis) -> Cluster {
+        let mut rng = fastrand::Rng::with_seed(seed as u64);
         let saved = saved.unwrap_or_else(|| Saved::lone_node(&mut rng));
         let mut cluster = Cluster {
             config,
             rng,
+            seed,
             now,
             last_tick: now,
             next_spot_check: now,
@@ -252,6 +267,8 @@ impl Cluster {
             links: BTreeMap::new(),
             last_link: LinkId::default(),
             traffic: Traffic::default(),
+            access: Access::Nobody,
+            refusals: Refusals::new(),
             revision: Revision::default(),
             saved_revision: Revision::default(),
             file_lags: false,

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::IpAddr;
 
 use super::handover::Handover;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::outside::Front;
+use super::proof::Key;
 use super::tenure::Promises;
 use crate::slot::SlotSet;
 use crate::time::UnixMillis;
@@ -18,6 +20,11 @@ pub struct Node {
     pub(super) is_located: bool,
     /// Whether it has yet to answer at a new address, of which the others should then be told.
     pub(super) has_moved: bool,
+    pub(super) trust: Trust,
+    /// The IP at which it last answered our call, which may have gone to a name.
+    pub(super) answered_at: Option<IpAddr>,
+    /// The IP that its calls come from, if it gives no proof and that is not its address, as under NAT.
+    pub(super) calls_from: Option<IpAddr>,
     pub hostname: Option<Host>,
     pub(super) front: Front,
     pub(super) name: Option<NodeName>,
@@ -83,6 +90,17 @@ pub(super) enum Role {
     Replica(Option<NodeId>),
 }
 
+/// How we tell a member from a node that only gives its id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Trust {
+    /// It has given no proof, and must call from its own address.
+    Address,
+    /// It has proved this key, and must prove that or our present secret.
+    Key(Key),
+    /// As `Address`, because an administrator has told this node to waive the proof.
+    Readmitted,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Health {
     Up,
@@ -99,6 +117,9 @@ impl Node {
             address,
             is_located: true,
             has_moved: false,
+            trust: Trust::Address,
+            answered_at: None,
+            calls_from: None,
             hostname: None,
             front: Front::default(),
             name: None,
@@ -139,6 +160,13 @@ impl Node {
 
     pub(super) fn is_member(&self) -> bool {
         self.role != Role::Handshake
+    }
+
+    pub(super) fn key(&self) -> Option<Key> {
+        match self.trust {
+            Trust::Key(key) => Some(key),
+            Trust::Address | Trust::Readmitted => None,
+        }
     }
 
     /// Only the primaries that own slots count toward a majority.

@@ -51,6 +51,12 @@ pub(super) struct Backlog {
     moved_at: UnixMillis,
 }
 
+impl Backlog {
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+}
+
 impl Cluster {
     /// The links to every other node, or to those of this node's shard.
     fn audience(&self, sharded: bool) -> impl Iterator<Item = LinkId> {
@@ -88,7 +94,8 @@ impl Cluster {
     /// The next few for a link, each with the bytes that go before its channel and its message.
     /// Those describe this node, so they too must wait for the file.
     pub fn take_publications(&mut self, link: LinkId) -> Vec<(Vec<u8>, Arc<Publication>)> {
-        if self.links.get(&link).is_none_or(|link| link.backlog.queue.is_empty()) {
+        if self.links.get(&link).is_none_or(|link| link.backlog.is_empty() || link.is_logging_in())
+        {
             return Vec::new();
         }
         let (start, mut batch) = (codec::publication_start(&self.header()), Vec::new());
@@ -106,8 +113,8 @@ impl Cluster {
         batch
     }
 
-    /// Only members may publish here.
-    pub fn is_peer(&self, id: NodeId) -> bool {
+    /// Whether this is a member other than this node.
+    pub(super) fn is_peer(&self, id: NodeId) -> bool {
         id != self.my_id && self.nodes.get(&id).is_some_and(|node| node.is_member())
     }
 

@@ -1,17 +1,16 @@
 //! Finds members whose addresses have changed, even when all changed at once.
 //!
-//! While a member is missing, *scouts* call its hostname and each seed. A scout sends a PING under a
-//! made-up id, which any node answers and none acts on. Only if a missing member answers does it
-//! send our own, and that member then calls back. No MEET is sent, so no stranger can join.
+//! While a member is missing, *scouts* call its hostname and each seed. A scout begins a login,
+//! which any node answers and none acts on. Only if a missing member answers does it send a PING of
+//! our own, and that member then calls back. No MEET is sent, so no stranger can join.
 
 use std::time::Duration;
 
 use super::links::{Direction, LinkId};
-use super::message::{Body, Claim, Flags, Header, Heartbeat};
-use super::names::{Epoch, Host, NodeId};
+use super::message::Body;
+use super::names::{Host, NodeId};
 use super::node::Node;
 use super::{Action, Cluster};
-use crate::slot::SlotSet;
 
 const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
 /// A member is missing once it has left us without a working link for this long.
@@ -61,25 +60,17 @@ impl Cluster {
     fn send_scout(&mut self, host: Host, port: u16) {
         let link = self.add_link(Direction::Dialled, None);
         self.actions.push(Action::Connect(link, host, port));
-        let nobody = Header {
-            sender: NodeId::random(&mut self.rng),
-            flags: Flags::PRIMARY,
-            primary: None,
-            current_epoch: Epoch(0),
-            claim: Claim { epoch: Epoch(0), slots: SlotSet::default() },
-            ..self.header()
-        };
-        self.send_as(&nobody, link, Body::Ping(Heartbeat { gossip: Vec::new(), extensions: None }));
+        self.send_hello(link);
     }
 
-    pub(super) fn hear_scout(&mut self, id: LinkId, found: NodeId) {
-        let is_wanted = self.is_peer(found) && self.is_missing(&self.nodes[&found]);
-        let Some(link) = self.links.get_mut(&id) else { return };
-        if !std::mem::replace(&mut link.has_answered, true) && is_wanted {
-            let heartbeat = self.heartbeat_for(found);
-            self.send(id, Body::Ping(heartbeat));
-        } else {
-            self.close(id);
-        }
+    pub(super) fn is_sought(&self, id: NodeId) -> bool {
+        self.is_peer(id) && self.is_missing(&self.nodes[&id])
+    }
+
+    /// Has a member that a scout has found call us back.
+    pub(super) fn call_found_member(&mut self, link: LinkId, found: NodeId) {
+        self.node_mut(found).answered_at = self.links[&link].remote;
+        let heartbeat = self.heartbeat_for(found);
+        self.send(link, Body::Ping(heartbeat));
     }
 }

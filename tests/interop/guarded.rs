@@ -56,7 +56,10 @@ impl Site {
     }
 
     fn start(&self, server: &Server) -> Member {
-        let ports = Ports::reserve(1);
+        self.start_on(server, Ports::reserve(1))
+    }
+
+    fn start_on(&self, server: &Server, ports: Ports) -> Member {
         let dir = self.dir.path().join(ports.first.to_string());
         std::fs::create_dir_all(&dir).unwrap();
         let args = format!(
@@ -119,6 +122,26 @@ impl Site {
         let output = self.for_each_key(node, "GET key&");
         let values = output.lines().filter(|line| !line.starts_with("->"));
         assert!(values.eq((1..=KEYS).map(|it| format!("value{it}"))), "{output}");
+    }
+
+    /// Sends a node the command that its log gives for one that it has refused.
+    #[track_caller]
+    fn follow_advice(&self, node: &Member, refused: &Member) {
+        let start = format!("Refused node {}", refused.id);
+        wait_until("the refusal is logged", || node.process.output().contains(&start));
+        let log = node.process.output();
+        let line = log.lines().find(|line| line.contains(&start)).unwrap();
+        assert_eq!(self.cli(node, &line[line.find("CLUSTER MEET").unwrap()..]), "OK");
+    }
+
+    #[track_caller]
+    fn wait_until_linked(&self, nodes: &[&Member]) {
+        for node in nodes {
+            wait_until("it has links to and from all the others", || {
+                self.cli(node, "CLUSTER NODES").matches(" connected").count() == nodes.len()
+                    && self.cli(node, "CLUSTER LINKS").matches("from").count() == nodes.len() - 1
+            });
+        }
     }
 
     #[track_caller]
@@ -215,6 +238,34 @@ fn admin_commands_with_tls() {
 #[ignore = "needs redis-cli"]
 fn cluster_actions_with_a_password() {
     every_cluster_action_works(&Site::with_password(), &Server::evenkeel());
+}
+
+#[test]
+#[ignore = "needs redis-cli, Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
+    // Redis 7.0 opens no later server's nodes.conf.
+    for (peer, successor) in [("redis7", "redis8"), ("redis8", "valkey9"), ("valkey9", "redis8")] {
+        let site = Site::with_password();
+        let [a, b, c] = [(); 3].map(|()| site.start(&Server::evenkeel()));
+        site.cluster_tool(&format!("create {a} {b} {c}")).succeed();
+        let other = site.start(&Server::peer(peer));
+        site.cli(&other, &format!("CLUSTER MEET 127.0.0.1 {}", a.ports.first));
+        site.follow_advice(&a, &other);
+        site.wait_until_linked(&[&a, &b, &c, &other]);
+
+        let Member { mut process, ports, .. } = c;
+        process.kill();
+        let c = site.start_on(&Server::peer(successor), ports);
+        site.follow_advice(&b, &c);
+        site.wait_until_linked(&[&a, &b, &c, &other]);
+        for node in [&other, &c] {
+            let log = node.process.output().to_lowercase();
+            assert!(
+                !["packet", "extension", "bad message"].iter().any(|it| log.contains(it)),
+                "{log}"
+            );
+        }
+    }
 }
 
 #[test]

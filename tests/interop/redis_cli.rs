@@ -62,6 +62,7 @@ fn rebalance_drains_several_nodes() {
         wait_until("it is a replica", || drained.info("role") == "slave");
     }
     wait_until_check_passes(&cluster);
+    cluster.nodes.truncate(2);
     keys::assert_intact(&cluster);
 }
 

@@ -7,7 +7,7 @@ use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_
 
 /// Those that docs/security.md gives.
 const NODE_RULES: &str = "~* +psync +replconf +info +slotmove +copylease +skew|weights \
-    +cluster|myid +cluster|migrateslots +cluster|failover";
+    +cluster|myid +cluster|migrateslots +cluster|failover +asking +dump +type +restore-asking";
 
 /// The harness stays the default user, who may do none of what a link is for.
 fn guarded_node(more: &[&str]) -> Node {
@@ -62,7 +62,8 @@ fn the_automatic_mode_logs_in() {
 fn a_node_says_what_it_lacks_to_log_in() {
     let (cluster, replica) = (Cluster::start(2), Node::start());
     let (order, id) = (moves::order(&cluster[1]), cluster[1].id());
-    replica.meet(&cluster[1]);
+    cluster[1].meet(&replica);
+    replica.wait_until_ok();
     cluster[1].check("CONFIG SET requirepass sesame", "+OK");
     let lack = "it asks for a password (NOAUTH), and masterauth is not set";
     assert_contains(&cluster[0].run(&order).to_string(), lack);

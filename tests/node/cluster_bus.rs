@@ -1,5 +1,7 @@
 //! The bus and `nodes.conf`, through restarts, failures and damage.
 
+mod admission;
+
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 

@@ -7,8 +7,9 @@ use crate::cluster::handover::Handover;
 use crate::cluster::inheritance::OpenSlots;
 use crate::cluster::message::Flags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
-use crate::cluster::node::{Address, Health, Node, Role};
+use crate::cluster::node::{Address, Health, Node, Role, Trust};
 use crate::cluster::ownership::OpenSlot;
+use crate::cluster::proof::Key;
 use crate::cluster::transfer::Marked;
 use crate::slot::{Slot, SlotSet};
 use crate::time::UnixMillis;
@@ -39,6 +40,9 @@ enum Cause {
     TooFewFields,
     #[error("invalid {0} {1:?}")]
     Invalid(&'static str, String),
+    /// It does not quote the value, which is secret.
+    #[error("invalid busKey")]
+    InvalidKey,
     #[error("node {0} is listed twice")]
     RepeatedNode(NodeId),
     #[error("slot {0} already has an owner")]
@@ -148,6 +152,25 @@ impl Saved {
             "votedFor" => {
                 if let Some(peer) = self.nodes.get_mut(&node_id(value)?) {
                     peer.promises.backed_at = Some(UnixMillis(0));
+                }
+            }
+            "busKey" => {
+                let (peer, key) = value.split_once(':').ok_or(Cause::InvalidKey)?;
+                let key = Key::from_hex(key).ok_or(Cause::InvalidKey)?;
+                if let Some(peer) = self.nodes.get_mut(&node_id(peer)?) {
+                    peer.trust = Trust::Key(key);
+                }
+            }
+            "readmitted" => {
+                if let Some(peer) = self.nodes.get_mut(&node_id(value)?) {
+                    peer.trust = Trust::Readmitted;
+                }
+            }
+            "callsFrom" => {
+                let (peer, ip) = value.split_once(':').ok_or(invalid("address", value))?;
+                let ip = ip.parse().map_err(|_| invalid("address", value))?;
+                if let Some(peer) = self.nodes.get_mut(&node_id(peer)?) {
+                    peer.calls_from = Some(ip);
                 }
             }
             "handover" => {

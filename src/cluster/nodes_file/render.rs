@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::FLAG_NAMES;
+use crate::cluster::node::Trust;
 use crate::cluster::ownership::OpenSlot;
 use crate::cluster::{Cluster, Front, Host, Node, OpenSlots, Viewer};
 use crate::slot::{Slot, SlotSet};
@@ -58,6 +59,14 @@ impl Cluster {
             write!(out, " transfer {marked}")?;
         }
         for node in self.peers() {
+            match node.trust {
+                Trust::Address => {}
+                Trust::Key(key) => write!(out, " busKey {}:{}", node.id, key.to_hex())?,
+                Trust::Readmitted => write!(out, " readmitted {}", node.id)?,
+            }
+            if let Some(ip) = node.calls_from {
+                write!(out, " callsFrom {}:{ip}", node.id)?;
+            }
             if node.promises.backed_at.is_some() {
                 write!(out, " votedFor {}", node.id)?;
             }

@@ -20,7 +20,8 @@ fn our_own_file_is_written_back_unchanged() {
 <b> ::1:7001@17001,b.example,tls-port=0,nodename=beta,shard-id=<f> master,fail - 5 0 2 disconnected 100-299
 <c> 10.0.0.3:7002@17002,,tls-port=0,shard-id=<f> slave,nofailover <b> 5 0 2 disconnected
 <d> :0@0,,tls-port=0,shard-id=<d> master,noaddr - 5 0 0 disconnected
-vars currentEpoch 7 lastVoteEpoch 6 unconfirmedSlots 101-103,200 handover <b>:7-8,300
+vars currentEpoch 7 lastVoteEpoch 6 unconfirmedSlots 101-103,200 handover <b>:7-8,300 \
+busKey <c>:<e>0123456789abcdef01234567 readmitted <d> callsFrom <d>:fd00::1
 ";
     assert_eq!(load(text).render_file(), with_ids(text));
 }
@@ -83,6 +84,7 @@ fn damage_is_refused_with_its_line_and_cause() {
         (",master -", ",slave <b>", "line 1: this node is a replica, yet has slots"),
         ("myself,", "", "line 3: the file ends without a node marked as myself"),
         ("Epoch 2", "Epoch -2", "line 3: invalid epoch \"-2\""),
+        ("Epoch 0", "Epoch 0 busKey <b>:12", "line 3: invalid busKey"),
         ("Epoch 0", "Epoch", "line 3: the variable \"lastVoteEpoch\" has no value"),
         (
             "vars currentEpoch 2 lastVoteEpoch 0",

@@ -2,6 +2,7 @@
 //! clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded` modules at
 //! random.
 
+mod admission;
 mod copies;
 mod data;
 mod failovers;
@@ -27,7 +28,8 @@ use self::network::Network;
 use super::codec::tests::decode;
 use super::message::{Body, Kind};
 use super::{
-    Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Route, Saved,
+    Access, Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Route,
+    Saved,
 };
 use super::{Epoch, Host};
 use crate::slot::{Slot, SlotSet};
@@ -42,6 +44,7 @@ pub fn config() -> Config {
         front: Default::default(),
         is_secure: false,
         replicates_securely: false,
+        secret: None,
         hostname: None,
         name: None,
         seeds: Vec::new(),
@@ -73,6 +76,7 @@ struct World {
     network: Network,
     /// What servers start with.
     config: Config,
+    access: Access,
     /// Who has voted in which epoch.
     votes: BTreeSet<(usize, Epoch)>,
     copies: Copies,
@@ -105,6 +109,7 @@ impl World {
             servers: Vec::new(),
             network,
             config: config(),
+            access: Access::Anyone,
             votes: BTreeSet::new(),
             copies: Copies::default(),
         }
@@ -152,8 +157,10 @@ impl World {
     fn start_with(&mut self, server: usize, data: Data) {
         self.servers[server].data = self.servers[server].data.restored(data);
         let saved = Saved::parse(&self.servers[server].file).unwrap();
-        self.servers[server].cluster =
-            Some(Cluster::new(self.config.clone(), saved, self.rng.u64(..), self.now));
+        let mut cluster =
+            Cluster::new(self.config.clone(), saved, self.rng.u64(..).into(), self.now);
+        cluster.set_access(self.access);
+        self.servers[server].cluster = Some(cluster);
         self.servers[server].next_tick = self.now + Duration::from_millis(self.rng.u64(..100));
         let progress = self.servers[server].data.progress;
         self.admin(server, |it| it.report(progress));
@@ -271,7 +278,9 @@ impl World {
         for action in ready.actions {
             match action {
                 Action::Connect(link, host, _) => {
-                    self.network.connect(index, link, self.resolve(&host))
+                    let ip = self.resolve(&host);
+                    self.servers[index].cluster.as_mut().unwrap().set_remote(link, ip);
+                    self.network.connect(index, link, ip);
                 }
                 Action::Send(link, bytes) => {
                     self.servers[index].cluster.as_mut().unwrap().count_written(link, bytes.len());

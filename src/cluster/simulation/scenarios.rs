@@ -431,8 +431,14 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
             let claim = Claim { epoch: Epoch(rng.u64(..9)), ..template.claim.clone() };
             let header =
                 Header { sender, primary, flags, claim: claim.clone(), ..template.clone() };
-            let gossip =
-                vec![Gossip { id: subject, address, flags, awaited_since: now, pong_at: now }];
+            let gossip = vec![Gossip {
+                id: subject,
+                address,
+                flags,
+                awaited_since: now,
+                pong_at: now,
+                is_readmitted: rng.bool(),
+            }];
             let bans = rng.bool().then_some((other, MOMENT)).into_iter().collect();
             let heartbeat = Heartbeat {
                 gossip,

@@ -18,8 +18,10 @@ pub fn commands() -> Vec<Command> {
     };
     vec![
         admin("cluster|meet", -4, meet)
+            .flags(Flags::LOADING)
             .doc("ip port [bus-port]", "Joins this node's cluster with another node's."),
         admin("cluster|forget", 3, forget)
+            .flags(Flags::LOADING)
             .doc("node-id", "Removes a node, and bans it for a minute."),
         Command::on_node("cluster|reset", -2, reset)
             .flags(Flags::ADMIN | Flags::NOSCRIPT)

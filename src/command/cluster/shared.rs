@@ -7,19 +7,21 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
 use super::arrivals::{Arrival, Arrivals};
 use crate::cluster::{
-    self, Checkpoint, Cluster, Duty, LinkId, Message, Node, OpenSlots, Progress, Publication,
-    Revision, RouteChanges, Stage, TransferId, Viewer,
+    self, Access, Checkpoint, Cluster, Duty, LinkId, Message, Node, NodeId, OpenSlots, Progress,
+    Publication, Revision, RouteChanges, Stage, TransferId, Viewer,
 };
 use crate::command::server::Server;
 use crate::config::Settings;
 use crate::entrance::{Endpoints, Entrance};
+use crate::resp::OwnedArgs;
 use crate::slot::Slot;
 use crate::store::{Busy, Holds, Route, Store};
+use crate::text::Text;
 use crate::time::UnixMillis;
 
 pub struct SharedCluster {
@@ -160,7 +162,26 @@ impl SharedCluster {
 
     pub fn receive(&self, now: UnixMillis, link: LinkId, message: &Message) {
         let has_keys = |slot| self.store.slot_totals(slot).keys > 0;
+        if matches!(message, Message::Read(..)) && !self.view().is_members_link(link) {
+            self.review_access();
+        }
         self.change(|machine| machine.receive(now, link, message, &has_keys));
+    }
+
+    pub fn may_publish(&self, link: LinkId, sender: NodeId) -> bool {
+        let mut machine = self.machine.lock();
+        if !machine.is_members_link(link) {
+            MutexGuard::unlocked(&mut machine, || self.review_access());
+        }
+        machine.may_publish(link, sender)
+    }
+
+    /// Reads the default user afresh before a stranger is heard, so that a new password holds at once.
+    fn review_access(&self) {
+        if let Some(server) = self.server.get() {
+            let access = bus_access(server);
+            self.machine.lock().set_access(access);
+        }
     }
 
     /// Queues a message for the other nodes. A publisher that `can_wait` is turned away while the
@@ -254,6 +275,22 @@ impl SharedCluster {
     pub fn all_saved(&self) -> impl Future<Output = ()> + use<> {
         let (revision, mut saved) = (self.view().revision(), self.saved.subscribe());
         async move { drop(saved.wait_for(|&saved| saved >= revision).await) }
+    }
+}
+
+/// The bus is open to whoever could send CLUSTER MEET without logging in.
+fn bus_access(server: &Server) -> Access {
+    let meet = server.commands.named(b"cluster|meet").expect("the command exists");
+    let mut request = OwnedArgs::default();
+    request.push(Text::Flat(b"cluster"));
+    request.push(Text::Flat(b"meet"));
+    let user = server.users.get(b"default").expect("it cannot be deleted");
+    if !user.is_open() || user.check(meet, request.args()).is_err() {
+        Access::Nobody
+    } else if server.settings.borrow().protected_mode {
+        Access::Loopback
+    } else {
+        Access::Anyone
     }
 }
 

@@ -3,9 +3,9 @@
 //! The lock is an `flock` on the file itself, the one that Redis tests. A rename would leave it
 //! behind on the old file, so each new file is locked before it takes the name.
 
-use std::fs::{self, File};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, rename, renameat_with};
@@ -25,7 +25,7 @@ pub struct NodesFile {
 impl NodesFile {
     /// Creates the file if need be, and returns what it held.
     pub fn open(path: &Path) -> io::Result<(NodesFile, Option<Saved>)> {
-        let mut locked = File::options().read(true).append(true).create(true).open(path)?;
+        let mut locked = open_private(File::options().read(true).append(true), path)?;
         lock(&locked)?;
         // We may have locked a file that its owner had just replaced.
         if locked.metadata()?.ino() != fs::metadata(path)?.ino() {
@@ -44,8 +44,7 @@ impl NodesFile {
         let mut draft_path = self.path.clone().into_os_string();
         draft_path.push(".prev");
         self.spare = None;
-        let mut draft =
-            File::options().write(true).create(true).truncate(false).open(&draft_path)?;
+        let mut draft = open_private(File::options().write(true), draft_path.as_ref())?;
         lock(&draft)?;
         draft.write_all(text.as_bytes())?;
         draft.set_len(text.len() as u64)?;
@@ -57,6 +56,16 @@ impl NodesFile {
         self.spare = Some(std::mem::replace(&mut self.locked, draft));
         self.folder.sync_all()
     }
+}
+
+/// Opens or creates a file that only its owner may read, since it holds the keys of the bus.
+fn open_private(options: &mut OpenOptions, path: &Path) -> io::Result<File> {
+    let file = options.create(true).mode(0o600).open(path)?;
+    if file.metadata()?.mode() & 0o077 != 0 {
+        // This fails on another user's file, and on a file system without modes. The node can do no more.
+        _ = file.set_permissions(Permissions::from_mode(0o600));
+    }
+    Ok(file)
 }
 
 fn lock(file: &File) -> io::Result<()> {

@@ -16,6 +16,8 @@ use crate::tls::Stream;
 
 /// A node has two links for each other node, and a heartbeat takes about 3 KB.
 const BUFFER_BYTES: usize = 8 << 10;
+/// The longest message that is kept from a link without a member. Gossip of 2,000 nodes fits.
+const MAX_STRANGERS_BYTES: usize = 256 << 10;
 
 pub struct Link {
     pub id: LinkId,
@@ -37,6 +39,7 @@ impl Link {
     /// Returns when the connection ends.
     pub async fn serve(&self, stream: Stream, outbox: Outbox) {
         let Ok(peer) = stream.socket().peer_addr() else { return };
+        self.cluster.change(|cluster| cluster.set_remote(self.id, peer.ip()));
         // What the kernel has taken, no heartbeat can overtake.
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(stream.socket()).set_tcp_notsent_lowat(128 << 10);
@@ -70,6 +73,10 @@ impl Link {
         let mut kept = Vec::new();
         let mut rest = reader.take(frame.rest_len as u64);
         if frame.is_wanted() {
+            if frame.rest_len > MAX_STRANGERS_BYTES && !self.cluster.view().is_members_link(self.id)
+            {
+                return Err(DecodeError::Length(Frame::LEN + frame.rest_len).into());
+            }
             rest.read_to_end(&mut kept).await?;
         } else if frame.is_publication() {
             self.read_publication(&frame, &mut rest).await?;
@@ -93,7 +100,7 @@ impl Link {
         reader.read_exact(&mut head).await?;
         let PublicationHead { sender, sharded, channel_len, message_len } =
             PublicationHead::parse(frame, &head)?;
-        if self.cluster.view().is_peer(sender) {
+        if self.cluster.may_publish(self.id, sender) {
             let channel = read_text(reader, channel_len).await?;
             let message = read_text(reader, message_len).await?;
             self.cluster.arrivals.add(Arrival::Published(Publication {

@@ -12,7 +12,7 @@ use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
 
 use tokio::net::TcpStream;
-use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::sync::mpsc::{self, Receiver, UnboundedSender};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::MissedTickBehavior;
 use tracing::{Level, debug, error, info, warn};
@@ -38,8 +38,10 @@ pub fn start(
     let path = &settings.cluster_config_file;
     let unusable = format!("cannot use cluster-config-file '{}'", path.display());
     let (file, saved) = NodesFile::open(path).map_err(failed(&unusable))?;
-    let seed = getrandom::u64().map_err(|error| io::Error::other(error.to_string()));
-    let seed = seed.map_err(failed("cannot get random bytes"))?;
+    let mut seed = [0; 16];
+    let filled = getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()));
+    filled.map_err(failed("cannot get random bytes"))?;
+    let seed = u128::from_be_bytes(seed);
 
     let machine = Cluster::new(settings.into(), saved, seed, UnixMillis::steady());
     introduce(&machine, settings.client_port(settings.port == 0));
@@ -74,12 +76,24 @@ fn introduce(machine: &Cluster, port: u16) {
     }
 }
 
-fn accept_all(listeners: Vec<TcpListener>) -> io::Result<UnboundedReceiver<TcpStream>> {
-    // The limit on open files bounds this queue.
-    let (queue, callers) = mpsc::unbounded_channel();
+/// Each connection waits for the machine to take the last, so that its limit on links bounds the
+/// descriptors in use. The rest wait in the kernel.
+fn accept_all(listeners: Vec<TcpListener>) -> io::Result<Receiver<TcpStream>> {
+    let (queue, callers) = mpsc::channel(1);
     for listener in listeners {
         let (listener, queue) = (tokio::net::TcpListener::from_std(listener)?, queue.clone());
-        tokio::spawn(listen::accept_each(listener, move |stream| drop(queue.send(stream))));
+        tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => drop(queue.send(stream).await),
+                    Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                    Err(error) => {
+                        warn!("Cannot accept a connection to the bus: {error}");
+                        tokio::time::sleep(Cluster::TICK).await;
+                    }
+                }
+            }
+        });
     }
     Ok(callers)
 }
@@ -96,7 +110,7 @@ struct Bus {
 
 impl Bus {
     /// Returns only when the file cannot be written.
-    async fn run(mut self, mut callers: UnboundedReceiver<TcpStream>) -> io::Error {
+    async fn run(mut self, mut callers: Receiver<TcpStream>) -> io::Error {
         let mut ticks = tokio::time::interval(Cluster::TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {

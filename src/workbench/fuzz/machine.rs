@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::Seeds;
 use crate::cluster::{
-    Action, Cluster, Config, Data, DecodeError, Frame, LinkId, Message, Progress, Saved, Viewer,
+    Access, Action, Cluster, Config, Data, DecodeError, Frame, LinkId, Message, Progress, Saved,
+    Viewer,
 };
 use crate::config::Settings;
 use crate::slot::SlotSet;
@@ -44,6 +45,7 @@ pub fn seeds() -> Seeds {
         ('a', format!(" unconfirmedSlots 16000,16002-16005 leases yes handover {b}:7-8,300")),
         ('a', format!(" transfer {} transfer {}", mark("offered"), mark("partial"))),
         ('a', format!(" transfer {} transfer {} votedFor {b}", mark("taking"), mark("taken"))),
+        ('a', format!(" busKey {b}:{} readmitted {} callsFrom {b}:::1", "0f".repeat(32), id('c'))),
         ('d', format!(" inherited 1-2,[5->-{b}],[16000-<-{b}],{}", mark("given"))),
     ];
     let fields = "@17001,b.example,tls-port=1,tcp-port=2,nodename=b,client-ipv4=127.0.0.2";
@@ -95,7 +97,8 @@ impl Driver {
         Driver::of(settled(me, config(), START))
     }
 
-    fn of(machine: Cluster) -> Driver {
+    fn of(mut machine: Cluster) -> Driver {
+        machine.set_access(Access::Anyone);
         let mut driver = Driver { machine, now: START, links: Vec::new(), sent: Vec::new() };
         driver.carry_out();
         driver

@@ -1,0 +1,223 @@
+//! Which links are heard at all. One that is not admitted changes nothing and is told nothing.
+//!
+//! The bus asks as much of a caller as the client port does. Where that needs a login, or is
+//! closed by protected mode, a caller must prove the secret (`login`) or have been introduced: by
+//! `nodes.conf`, by a member's gossip or by CLUSTER MEET. An introduction is good only for the
+//! member's own address, and only until the member first gives proof. After that it must always
+//! give proof, unless an administrator meets it again.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::links::{Link, LinkId};
+use super::message::{Body, Header};
+use super::names::{Host, NodeId};
+use super::node::{Address, Node, Trust};
+use crate::time::UnixMillis;
+
+/// How many accepted links may be without a member, beyond one for each known node.
+const SPARE_LINKS: usize = 32;
+/// A new member is refused for a moment, until gossip of it has arrived. That is not logged.
+const REFUSAL_GRACE: Duration = Duration::from_secs(1);
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
+/// How many refused nodes the log follows at a time. Further ones are refused in silence.
+const MAX_REFUSALS: usize = 64;
+
+/// Who is heard without proof or introduction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Anyone,
+    /// Protected mode.
+    Loopback,
+    Nobody,
+}
+
+/// For each IP and bus port that was refused lately, when the log may next say so.
+pub(super) type Refusals = BTreeMap<(IpAddr, u16), UnixMillis>;
+
+impl Cluster {
+    /// Holds for links that have not been admitted yet.
+    pub fn set_access(&mut self, access: Access) {
+        self.access = access;
+    }
+
+    /// Whether a message that this node publishes on this link is to be delivered.
+    pub fn may_publish(&self, link: LinkId, sender: NodeId) -> bool {
+        self.is_peer(sender) && self.links.get(&link).is_some_and(|it| self.admits(it, sender))
+    }
+
+    /// Whether a member has been admitted on this link.
+    pub fn is_members_link(&self, link: LinkId) -> bool {
+        self.links.get(&link).is_some_and(|it| it.peer.is_some() && !it.is_logging_in())
+    }
+
+    fn admits(&self, link: &Link, sender: NodeId) -> bool {
+        if link.is_logging_in() {
+            return false;
+        }
+        if let Some(peer) = link.peer {
+            return peer == sender;
+        }
+        if link.key_of(sender).is_some() {
+            return true;
+        }
+        let member = self.nodes.get(&sender).filter(|_| self.is_peer(sender));
+        if member.is_some_and(|node| node.key().is_some()) {
+            return false;
+        }
+        let Some(remote) = link.remote else { return false };
+        self.is_open_to(remote) || member.is_some_and(|node| node.is_at(remote))
+    }
+
+    fn is_open_to(&self, remote: IpAddr) -> bool {
+        match self.access {
+            Access::Anyone => true,
+            Access::Loopback => remote.is_loopback(),
+            Access::Nobody => false,
+        }
+    }
+
+    /// Whether a message on an accepted link may be acted on. If not, the link is closed.
+    pub(super) fn admit_caller(&mut self, id: LinkId, header: &Header, body: &Body) -> bool {
+        let link = &self.links[&id];
+        if self.admits(link, header.sender) {
+            return true;
+        }
+        if let (None, Some(remote)) = (link.peer, link.remote) {
+            if self.is_being_met(remote, header.address.bus_port) {
+                self.readmit(header.sender);
+                return true;
+            }
+            let is_urgent = matches!(body, Body::Meet(_));
+            self.log_refusal(header.sender, remote, &header.address, is_urgent);
+        }
+        self.close(id);
+        false
+    }
+
+    /// Whether our link may be used, now that its login is over. If not, it is closed.
+    pub(super) fn admit_callee(&mut self, id: LinkId, callee: Option<NodeId>) -> bool {
+        let link = &self.links[&id];
+        let Some(node) = callee.and_then(|callee| self.nodes.get(&callee)) else { return true };
+        let is_handshake = link.peer.is_some_and(|peer| !self.nodes[&peer].is_member());
+        if is_handshake || node.key().is_none() || link.key_of(node.id).is_some() {
+            return true;
+        }
+        if let Some(remote) = link.remote {
+            self.log_refusal(node.id, remote, &node.address.clone(), false);
+        }
+        self.close(id);
+        false
+    }
+
+    /// Whether an administrator has just named this address in CLUSTER MEET.
+    fn is_being_met(&self, ip: IpAddr, bus_port: u16) -> bool {
+        let is_named = |it: &Address| it.ip == Some(Host::from(ip)) && it.bus_port == bus_port;
+        self.peers().any(|node| !node.is_member() && is_named(&node.address))
+    }
+
+    /// Takes an administrator's word that this member gives no proof. Gossip tells the others.
+    pub(super) fn readmit(&mut self, id: NodeId) {
+        if self.is_peer(id) && self.nodes[&id].key().is_some() {
+            self.stop_asking_for_proof(id, Trust::Readmitted);
+        }
+    }
+
+    /// Whether our gossip to the receiver should say that this node has been readmitted.
+    pub(super) fn vouches_for(&self, node: &Node, receiver: NodeId) -> bool {
+        let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
+        let is_understood = self.nodes.get(&receiver).is_some_and(|it| it.key().is_some());
+        node.trust == Trust::Readmitted && has_answered && is_understood
+    }
+
+    /// Only a member that has given proof is believed, and not about one that still gives it too.
+    pub(super) fn hear_readmission(&mut self, link: LinkId, sender: NodeId, id: NodeId) {
+        let has_proof =
+            |link: LinkId, id| self.links.get(&link).is_some_and(|it| it.key_of(id).is_some());
+        let Some(node) = self.nodes.get(&id) else { return };
+        let still_proves = node.outbound.is_some_and(|link| has_proof(link, id));
+        if node.key().is_some() && has_proof(link, sender) && !still_proves {
+            self.stop_asking_for_proof(id, Trust::Address);
+        }
+    }
+
+    fn stop_asking_for_proof(&mut self, id: NodeId, trust: Trust) {
+        let node = self.node_mut(id);
+        node.trust = trust;
+        // Its next answer is then news for everyone.
+        node.has_moved = true;
+        let text = format!("Node {node} is readmitted, and is trusted by its address alone");
+        self.note(Level::WARN, text);
+        self.request_save();
+    }
+
+    /// Records what an admitted call has shown of a member: its key, or else where it calls from.
+    pub(super) fn remember_caller(&mut self, link: LinkId, id: NodeId) {
+        let (link, node) = (&self.links[&link], &self.nodes[&id]);
+        if node.key().is_some() {
+            return;
+        }
+        if let Some(key) = link.key_of(id) {
+            return self.remember_key(id, key);
+        }
+        let source = link.remote.filter(|&ip| node.address.ip != Some(ip.into()));
+        if node.calls_from != source {
+            self.node_mut(id).calls_from = source;
+            self.file_lags = true;
+        }
+    }
+
+    /// Closes a link if too many have no member, so that they cannot use up descriptors. It is the
+    /// oldest from the IP that has the most, so that one host cannot crowd out the others.
+    pub(super) fn limit_strangers_links(&mut self) {
+        let mut by_ip: BTreeMap<_, Vec<LinkId>> = BTreeMap::new();
+        for (&id, link) in &self.links {
+            if link.is_accepted() && link.peer.is_none() {
+                by_ip.entry(link.remote).or_default().push(id);
+            }
+        }
+        if by_ip.values().map(Vec::len).sum::<usize>() > SPARE_LINKS + self.nodes.len()
+            && let Some(links) = by_ip.values().max_by_key(|links| (links.len(), Reverse(links[0])))
+        {
+            self.close(links[0]);
+        }
+    }
+
+    fn log_refusal(&mut self, id: NodeId, ip: IpAddr, address: &Address, is_urgent: bool) {
+        let (now, Address { port, bus_port, .. }) = (self.now, address);
+        self.refusals.retain(|_, due| now < *due + REFUSAL_GRACE * 2);
+        if self.refusals.len() == MAX_REFUSALS {
+            return;
+        }
+        let first_due = if is_urgent { now } else { now + REFUSAL_GRACE };
+        let due = self.refusals.entry((ip, *bus_port)).or_insert(first_due);
+        if now < *due {
+            return;
+        }
+        *due = now + REFUSAL_LOG_INTERVAL;
+        let reason = match self.nodes.get(&id) {
+            Some(node) if node.key().is_some() => "it used to prove the secret, and now does not",
+            Some(_) => "it gave no proof of the secret, and that is not its address",
+            None if self.access == Access::Loopback => "this node is in protected mode",
+            None => "it gave no proof of the secret (masterauth, or else requirepass)",
+        };
+        let text = format!(
+            "Refused node {id} at {ip} on the bus: {reason}. If it belongs to this cluster, send \
+             this node: CLUSTER MEET {ip} {port} {bus_port}"
+        );
+        self.note(Level::WARN, text);
+    }
+}
+
+impl Node {
+    /// Whether a call from this IP comes from the node's own address.
+    fn is_at(&self, ip: IpAddr) -> bool {
+        self.address.ip == Some(ip.into())
+            || [self.answered_at, self.calls_from].contains(&Some(ip))
+    }
+}
