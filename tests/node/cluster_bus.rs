@@ -105,7 +105,7 @@ fn a_cluster_forms_over_ipv6() {
 
 #[test]
 fn a_damaged_message_loses_only_its_own_link() {
-    let cluster = Cluster::start(2);
+    let cluster = Cluster::start_with(2, &["--loglevel", "verbose"]);
     let truncated = [frame(20, 0), vec![0; 4]].concat();
     let publish = |len, message_len: u32| {
         [&frame(len, 4), &[b'a'; 2240][..], &[0; 4], &message_len.to_be_bytes()].concat()
@@ -115,6 +115,7 @@ fn a_damaged_message_loses_only_its_own_link() {
     for (bytes, cause) in [
         (b"GET / HTTP/1.1\r\n".to_vec(), "it does not start with the bus signature"),
         (frame(u32::MAX, 0), "its length of 4294967295 bytes is impossible"),
+        (frame(1 << 20, 0), "its length of 1048576 bytes is impossible"),
         (truncated, "it ends before its contents do"),
         ([frame(2256, 0), vec![0; 2240]].concat(), "it has an invalid node id"),
         (publish(2264, 1), "its length of 2264 bytes is impossible"),

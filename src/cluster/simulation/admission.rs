@@ -7,9 +7,10 @@ use std::time::Duration;
 use super::network::Weather;
 use super::{NODE_TIMEOUT, World, config, for_each_seed};
 use crate::cluster::codec::tests::decode;
+use crate::cluster::login::LoginState;
 use crate::cluster::message::{Body, Claim, Header, Login, Message};
 use crate::cluster::proof::{Challenge, Key, Side, Transcript};
-use crate::cluster::{Access, Action, Config, Epoch, Host, LinkId, NodeId};
+use crate::cluster::{Access, Action, Config, Epoch, Host, LinkId, NodeId, Saved};
 use crate::slot::Slot;
 
 const ELSEWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 9, 9, 9));
@@ -341,6 +342,47 @@ fn idle_links_are_bounded_and_one_host_cannot_crowd_out_another() {
     assert!(world.is_linked());
     world.run_for(NODE_TIMEOUT * 3);
     assert_eq!(world.view(0).links.len(), 4);
+}
+
+#[test]
+fn no_step_of_a_login_at_any_time_on_any_link_stops_a_node() {
+    for seed in 0..10 {
+        let mut world = World::guarded(seed, 3);
+        let mut rng = world.rng.fork();
+        let key = Key::from_secret("first");
+        for _ in 0..400 {
+            world.call(0, ELSEWHERE);
+            world.admin(0, |it| it.meet(ELSEWHERE, 7000, 17000));
+            let ping = world.heartbeat(rng.usize(..3), 0);
+            let now = world.now;
+            let cluster = world.servers[0].cluster.as_mut().unwrap();
+            cluster.tick(now);
+            let link = *rng.choice(cluster.links.keys()).unwrap();
+            let id = *rng.choice(cluster.nodes.keys()).unwrap();
+            for _ in 0..3 {
+                let next = match cluster.links.get(&link).map(|it| &it.login) {
+                    Some(LoginState::AwaitingChallenge(_)) => {
+                        Login::Challenge(Challenge::new([1; 16], id))
+                    }
+                    Some(&LoginState::AwaitingOffer(caller_nonce, challenge)) => {
+                        let transcript = Transcript { caller: id, caller_nonce, challenge };
+                        Login::Offer(id, vec![key.prove(Side::Caller, &transcript)])
+                    }
+                    Some(LoginState::AwaitingAcceptance(transcript, ..)) => {
+                        Login::Acceptance(id, key.prove(Side::Callee, transcript))
+                    }
+                    _ => Login::Hello { made_up_id: id, nonce: [2; 16] },
+                };
+                let message = match rng.u8(..4) {
+                    0 => ping.clone(),
+                    1 => Message::Login(Login::NoMatch),
+                    _ => Message::Login(next),
+                };
+                cluster.receive(now, link, &message, &|_| false);
+            }
+            assert!(Saved::parse(&cluster.render_file()).is_ok(), "seed {seed}");
+        }
+    }
 }
 
 /// Each round sets, changes or removes the password node by node, live or by a restart, while links

@@ -1,6 +1,7 @@
 //! One connection of the bus: bytes to messages and back.
 
 use std::io;
+use std::sync::Arc;
 
 use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter,
@@ -11,6 +12,7 @@ use tracing::{debug, warn};
 use crate::cluster::{DecodeError, Frame, LinkId, Message, Publication, PublicationHead};
 use crate::command::{Arrival, SharedCluster};
 use crate::text::{Text, TextBuf};
+use crate::throttle::Throttle;
 use crate::time::UnixMillis;
 use crate::tls::Stream;
 
@@ -22,6 +24,8 @@ const MAX_STRANGERS_BYTES: usize = 256 << 10;
 pub struct Link {
     pub id: LinkId,
     pub cluster: &'static SharedCluster,
+    /// Shared by all links, so that a stranger's bad messages cannot fill the disk.
+    pub warnings: Arc<Throttle>,
 }
 
 /// The machine bounds what it puts here.
@@ -51,7 +55,10 @@ impl Link {
         match end {
             Ok(()) => {}
             Err(LinkError::Io(error)) => debug!("The bus link with {peer} ended: {error}"),
-            Err(LinkError::Damaged(cause)) => warn!("Refused a bus message from {peer}: {cause}"),
+            Err(LinkError::Damaged(cause)) if self.warnings.allows() => {
+                warn!("Refused a bus message from {peer}: {cause}");
+            }
+            Err(LinkError::Damaged(cause)) => debug!("Refused a bus message from {peer}: {cause}"),
         }
     }
 

@@ -25,6 +25,7 @@ use crate::command::SharedCluster;
 use crate::config::Settings;
 use crate::runtime;
 use crate::store::Store;
+use crate::throttle::Throttle;
 use crate::time::UnixMillis;
 use crate::tls::{self, Stream};
 
@@ -47,8 +48,15 @@ pub fn start(
     introduce(&machine, settings.client_port(settings.port == 0));
     let cluster = &*Box::leak(Box::new(SharedCluster::new(machine, store)));
     let listening = listeners.iter().flat_map(TcpListener::local_addr).map(|at| at.ip()).collect();
-    let mut bus =
-        Bus { cluster, tls, file, listening, links: BTreeMap::new(), tasks: JoinSet::new() };
+    let mut bus = Bus {
+        cluster,
+        tls,
+        file,
+        listening,
+        links: BTreeMap::new(),
+        tasks: JoinSet::new(),
+        warnings: Arc::new(Throttle::new()),
+    };
 
     let runtime = runtime::builder().enable_all().build();
     let runtime = runtime.map_err(failed("cannot start the bus"))?;
@@ -106,6 +114,7 @@ struct Bus {
     links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
     /// One for each link, which returns the link's id when it ends.
     tasks: JoinSet<LinkId>,
+    warnings: Arc<Throttle>,
 }
 
 impl Bus {
@@ -179,7 +188,7 @@ impl Bus {
         stream: impl Future<Output = io::Result<Stream>> + Send + 'static,
     ) {
         let (sender, outbox) = mpsc::unbounded_channel();
-        let link = Link { id, cluster: self.cluster };
+        let link = Link { id, cluster: self.cluster, warnings: self.warnings.clone() };
         let task = self.tasks.spawn(async move {
             match stream.await {
                 Ok(stream) => link.serve(stream, outbox).await,
