@@ -3,7 +3,9 @@
 //! A child stops when its standard input closes. The parent holds the other end, so the children
 //! stop however it ends, even by `kill -9`.
 
+use std::fs::{DirBuilder, Permissions};
 use std::net::{Ipv4Addr, TcpListener};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::process::{ExitStatus, Stdio};
 use std::{env, fs, io, thread};
@@ -15,19 +17,38 @@ use tokio::task::JoinSet;
 use super::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
 
-#[derive(Default)]
+/// The mode of a folder that only its owner may enter.
+pub const PRIVATE_FOLDER: u32 = 0o700;
+
 pub struct Children {
+    /// How many there will be. They share the memory that one node would take by default.
+    count: usize,
+    /// The arguments that give each its settings. Other users can see them, so none is a secret.
+    settings: Vec<String>,
     inputs: Vec<ChildStdin>,
     exits: JoinSet<(u16, io::Result<ExitStatus>)>,
 }
 
 impl Children {
+    pub fn new(count: usize) -> Children {
+        Children { count, settings: Vec::new(), inputs: Vec::new(), exits: JoinSet::new() }
+    }
+
+    /// Gives a setting to every child that is started from now on.
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.settings.extend([format!("--{name}"), value.into()]);
+    }
+
     pub fn spawn(&mut self, port: u16, dir: &Path) -> io::Result<()> {
-        fs::create_dir_all(dir)?;
+        DirBuilder::new().recursive(true).mode(PRIVATE_FOLDER).create(dir)?;
+        // A folder that was there already may be open to others.
+        fs::set_permissions(dir, Permissions::from_mode(PRIVATE_FOLDER))?;
         let mut child = Command::new(env::current_exe()?)
             .args(["child", "--bind", "127.0.0.1", "--logfile", "log", "--port", &port.to_string()])
             // A node that cannot save must still stop, since nobody is left to look after it.
             .args(["--shutdown-on-sigint", "force"])
+            .args(&self.settings)
+            .env("EVENKEEL_MEMORY_SHARE", self.count.to_string())
             .current_dir(dir)
             .stdin(Stdio::piped())
             // Keeps the terminal's Ctrl-C from the child, whose end would look like a failure.

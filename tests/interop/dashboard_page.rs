@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::browser::{Browser, DOWN, ENTER, RIGHT};
 use crate::support::skew::{Traffic, slot_of};
-use crate::support::{Cluster, Node, Process, admin, wait_until};
+use crate::support::{Cluster, Dashboard, Node, Process, admin, wait_until};
 
 const SCRIPT: &str = "<script>alert(1)</script>";
 const IMAGE: &str = "<img/src=x/onerror=alert(2)>";
@@ -17,9 +17,7 @@ fn dashboard(seed: &Node) -> Command {
 /// Returns the server and its page's address.
 fn serve(command: &mut Command) -> (Process, String) {
     let mut server = Process::spawn(command);
-    server.wait_for_output("/\n");
-    let url =
-        server.output().split_whitespace().find(|it| it.starts_with("http://")).unwrap().into();
+    let url = Dashboard::link(&mut server);
     (server, url)
 }
 
@@ -160,4 +158,23 @@ fn a_viewer_logs_in_uses_the_keyboard_and_sees_what_is_missing() {
     drop(server);
     browser.wait_for_text(".notice.bad", "server does not answer");
     browser.wait_for_text("#health", "Stale");
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn only_the_printed_link_logs_in_and_its_token_leaves_the_address_bar() {
+    let node = Node::solo();
+    let (_server, url) = serve(&mut dashboard(&node));
+    let browser = Browser::open(url.split_once('?').unwrap().0);
+    browser.click("header [data-key=auto]");
+    browser.click("dialog [type=submit]");
+    browser.wait_for_text("dialog .refusal", "open the link with a token");
+    drop(browser);
+
+    let browser = Browser::open(&url);
+    browser.click("header [data-key=auto]");
+    browser.click("dialog [type=submit]");
+    confirm(&browser, "Automatic");
+    assert_eq!(node.info("rebalance_auto"), "on");
+    assert_eq!(browser.evaluate("return location.search"), "");
 }

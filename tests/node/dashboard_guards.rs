@@ -1,5 +1,8 @@
 //! Who may use the dashboard, and what it keeps to itself.
 
+use std::io::ErrorKind;
+use std::net::TcpListener;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
@@ -7,6 +10,7 @@ use serde_json::json;
 use crate::support::{Dashboard, Node, Process, admin, assert_contains};
 
 const VARIABLE: &str = "EVENKEEL_DASHBOARD_PASSWORD";
+const ANONYMOUS: &str = "X-Dashboard-Token: ";
 const ORDER: &str = r#"{"action": "auto", "mode": "on"}"#;
 
 #[test]
@@ -40,6 +44,45 @@ fn other_sites_can_neither_look_nor_act() {
     for part in ["text/html", "default-src 'none'; script-src 'self';", "frame-ancestors 'none'"] {
         assert_contains(&page.head, part);
     }
+}
+
+#[test]
+fn on_loopback_anybody_may_look_at_an_open_cluster_but_acting_takes_the_token() {
+    let node = Node::solo();
+    let dashboard = Dashboard::start(&node);
+    assert_ne!(dashboard.token, Dashboard::start(&node).token);
+    let run = json!({ "id": dashboard.preview(ORDER.parse().unwrap())["id"] }).to_string();
+    for stranger in [ANONYMOUS, "X-Dashboard-Token: 00000000000000000000000000000000"] {
+        dashboard.send("GET /api/cluster", &[stranger], "").json(200);
+        for (route, body) in [("preview", ORDER), ("run", &run), ("stop", &run)] {
+            let answer = dashboard.send(&format!("POST /api/{route}"), &[stranger], body);
+            answer.check_error(401, "token");
+        }
+    }
+    assert_eq!(node.info("rebalance_auto"), "off");
+
+    let login = BASE64_STANDARD.encode(format!("script:{}", dashboard.token));
+    let login = format!("Authorization: Basic {login}");
+    dashboard.send("POST /api/run", &[ANONYMOUS, &login], &run).json(200);
+}
+
+#[test]
+fn without_the_token_nobody_gets_the_password_or_the_keys_of_a_protected_cluster() {
+    let node = Node::solo();
+    node.check("CONFIG SET requirepass made-up", "+OK");
+    let mut command = Dashboard::command(&node);
+    let dashboard = Dashboard::of(Process::spawn(command.env("REDISCLI_AUTH", "made-up")));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+
+    let add = json!({ "action": "add", "address": listener.local_addr().unwrap() }).to_string();
+    dashboard.send("POST /api/preview", &[ANONYMOUS], &add).check_error(401, "token");
+    assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
+    for route in ["cluster", "skew", "slots", "slots/0", "timeline", "run"] {
+        dashboard.send(&format!("GET /api/{route}"), &[ANONYMOUS], "").check_error(401, "token");
+        dashboard.see(route, |_| true);
+    }
+    assert_eq!(dashboard.send("GET /", &[ANONYMOUS], "").status, 200);
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! `evenkeel up`.
 
+use std::fs::{self, Permissions};
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
@@ -133,4 +135,20 @@ fn up_starts_a_dashboard_also_when_its_port_is_taken() {
     dashboard.process.signal(Signal::INT);
     dashboard.process.succeed();
     assert!(!folder.ready(folder.spawn(&["--no-dashboard"])).output().contains("http"));
+}
+
+#[test]
+fn the_folders_of_up_are_private_even_if_they_were_not() {
+    let folder = Folder::new();
+    let data = folder.dir.path().join("evenkeel-data");
+    let of_node = data.join(folder.ports.first.to_string());
+    for _ in 0..2 {
+        let mut up = folder.ready(folder.spawn_on_ports());
+        for dir in [&data, &of_node] {
+            assert_eq!(dir.metadata().unwrap().permissions().mode() & 0o777, 0o700);
+        }
+        up.signal(Signal::INT);
+        up.succeed();
+        fs::set_permissions(&of_node, Permissions::from_mode(0o755)).unwrap();
+    }
 }

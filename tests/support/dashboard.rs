@@ -12,6 +12,8 @@ use super::{PATIENCE, Process, admin, wait_for};
 pub struct Dashboard {
     pub process: Process,
     pub port: u16,
+    /// The token of its link, which requests carry. It is empty if the dashboard has a password.
+    pub token: String,
 }
 
 pub struct Answer {
@@ -33,29 +35,32 @@ impl Dashboard {
     /// That of any process that prints its address.
     #[track_caller]
     pub fn of(mut process: Process) -> Dashboard {
-        process.wait_for_output("The dashboard is at http://");
-        let port = wait_for("the address is whole", || {
-            process
-                .output()
-                .split_once("http://")?
-                .1
-                .split_once('/')?
-                .0
-                .rsplit(':')
-                .next()?
-                .parse()
-                .ok()
-        });
-        Dashboard { process, port }
+        let link = Dashboard::link(&mut process);
+        let (address, rest) = link.trim_start_matches("http://").split_once('/').unwrap();
+        let port = address.rsplit(':').next().unwrap().parse().unwrap();
+        Dashboard { process, port, token: rest.trim_start_matches("?token=").into() }
     }
 
-    /// `request` is a method and a path. A `Host` and a `Content-Type` are added unless given.
+    /// Waits for the link that a process prints.
+    #[track_caller]
+    pub fn link(process: &mut Process) -> String {
+        const START: &str = "The dashboard is at ";
+        process.wait_for_output(START);
+        wait_for("the link is whole", || {
+            Some(process.output().split_once(START)?.1.split_once('\n')?.0.into())
+        })
+    }
+
+    /// `request` is a method and a path. A `Host`, a `Content-Type` and the token are added unless
+    /// given.
     #[track_caller]
     pub fn send(&self, request: &str, headers: &[&str], body: &str) -> Answer {
         let host = format!("Host: 127.0.0.1:{}", self.port);
         let is_missing =
             |usual: &&str| headers.iter().all(|it| it.split(':').next() != usual.split(':').next());
-        let usual = [&host, "Content-Type: application/json"].into_iter().filter(is_missing);
+        let token = format!("X-Dashboard-Token: {}", self.token);
+        let usual =
+            [&host, &token, "Content-Type: application/json"].into_iter().filter(is_missing);
         let headers: String =
             usual.chain(headers.iter().copied()).map(|it| format!("{it}\r\n")).collect();
         let request =

@@ -19,7 +19,7 @@ pub fn words_after(output: &str, start: &str) -> Vec<String> {
 #[track_caller]
 pub fn ask_dashboard(output: &str, path: &str, password: &str) -> String {
     let url = &words_after(output, "Dashboard:")[0];
-    let host = url.trim_start_matches("http://").trim_end_matches('/');
+    let host = url.trim_start_matches("http://").split('/').next().unwrap();
     let login = BASE64_STANDARD.encode(format!("anyone:{password}"));
     let (mut stream, mut answer) = (TcpStream::connect(host).unwrap(), String::new());
     stream.set_read_timeout(Some(PATIENCE)).unwrap();

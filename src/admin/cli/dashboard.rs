@@ -15,7 +15,7 @@ pub struct Options {
     /// Where to serve the page. Beyond loopback, it needs a password
     #[arg(long, value_name = "IP:PORT", default_value_t = (Ipv4Addr::LOCALHOST, USUAL_PORT).into())]
     listen: SocketAddr,
-    /// A file with the dashboard's own password, in place of the variable EVENKEEL_DASHBOARD_PASSWORD
+    /// A file with the dashboard's own password, in place of the token in its link or the variable EVENKEEL_DASHBOARD_PASSWORD
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
     /// Refuse every action
@@ -33,7 +33,7 @@ pub(super) async fn run(options: Options) -> Result<Outcome> {
         }
         None => std::env::var_os(PASSWORD_VARIABLE).map(|it| it.to_string_lossy().into()),
     };
-    let address = Dashboard { seed: addr.clone(), listen, password, read_only }.start()?;
+    let link = Dashboard { seed: addr.clone(), listen, password, read_only }.start()?;
     // A node that is down may yet start, but a wrong login will not mend itself.
     match async { Client::connect(&addr).await?.call_now(&["CLUSTER", "MYID"]).await }.await {
         Err(Error::Failed(text)) if text.contains("LOADING") => {}
@@ -41,6 +41,6 @@ pub(super) async fn run(options: Options) -> Result<Outcome> {
         Err(error) => terminal::warn(&error.and("the dashboard will keep trying").to_string()),
         Ok(_) => {}
     }
-    println!("The dashboard is at http://{address}/");
+    println!("The dashboard is at {link}");
     std::future::pending().await
 }

@@ -7,7 +7,7 @@ use indicatif::HumanCount;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::skew;
-use crate::admin::dashboard::Dashboard;
+use crate::admin::dashboard::{Dashboard, random_secret};
 use crate::admin::demo::{self, Act, Scene, Score, Stage};
 use crate::admin::wording::Page;
 use crate::admin::{Context, Error, Result};
@@ -60,16 +60,10 @@ async fn present(options: &Options, stage: &mut Stage) -> Result {
 /// It is read-only, since another's change would be mistaken for a remedy's effect.
 fn start_dashboard(seed: &str, listen: Option<SocketAddr>, page: &mut Page) -> Result {
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
-    let secret =
-        getrandom::u64().map_err(|it| Error::Failed(format!("no random numbers: {it}")))?;
-    let password = (!listen.ip().is_loopback()).then(|| format!("{secret:016x}"));
-    let mut address =
-        Dashboard { seed: seed.into(), listen, password: password.clone(), read_only: true }
-            .start()?;
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
-    page.line(format!("Dashboard: http://{address}/"));
+    let password = if listen.ip().is_loopback() { None } else { Some(random_secret()?) };
+    let link = Dashboard { seed: seed.into(), listen, password: password.clone(), read_only: true }
+        .start()?;
+    page.line(format!("Dashboard: {link}"));
     password.iter().for_each(|it| page.line(format!("Password:  {it} (with any user name)")));
     Ok(())
 }

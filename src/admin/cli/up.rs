@@ -28,6 +28,10 @@ pub struct Options {
     /// The folder for the nodes' files and logs
     #[arg(long, default_value = "evenkeel-data")]
     dir: PathBuf,
+    /// Each node's memory limit, such as 1gb or 10%, or 0 for none [default: a node's usual limit,
+    /// divided among the nodes]
+    #[arg(long, value_name = "SIZE")]
+    maxmemory: Option<String>,
     /// The dashboard's port. If it is taken, any free one is used
     #[arg(long, value_name = "PORT", default_value_t = USUAL_PORT)]
     dashboard_port: u16,
@@ -40,10 +44,14 @@ pub async fn run(options: Options) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
     let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
     let dashboard_port = (!options.no_dashboard).then_some(options.dashboard_port);
+    let maxmemory = options.maxmemory.clone();
     let layout = Layout::choose(options)?;
     layout.ports.clone().try_for_each(check_is_free)?;
 
-    let mut children = Children::default();
+    let mut children = Children::new(layout.ports.len());
+    if let Some(limit) = &maxmemory {
+        children.set("maxmemory", limit);
+    }
     let outcome = tokio::select! {
         outcome = serve(&layout, dashboard_port, &mut children) => outcome,
         _ = interrupt.recv() => Ok(()),
@@ -68,7 +76,7 @@ async fn serve(
     }
     let seed = format!("127.0.0.1:{}", layout.ports.start);
     match dashboard_port.map(|port| Dashboard::start_locally(&seed, port)) {
-        Some(Ok(address)) => println!("The dashboard is at http://{address}/"),
+        Some(Ok(link)) => println!("The dashboard is at {link}"),
         Some(Err(error)) => terminal::warn(&error.to_string()),
         None => {}
     }

@@ -1,5 +1,8 @@
 //! Decides who may look and who may act.
 //!
+//! Every action needs the dashboard's secret: its password, or else a token that it makes up. Looking
+//! needs the secret too, unless the nodes would tell the same to anybody on this machine.
+//!
 //! Another site can make a browser send requests here. Its own `Origin` gives it away, unless it has
 //! pointed its name at us. Then `Host` does, or it lacks the login, which browsers keep by name.
 
@@ -13,62 +16,122 @@ use base64::prelude::BASE64_STANDARD;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::admin::{Result, fail};
+use crate::admin::access::Access;
+use crate::admin::wording::hex;
+use crate::admin::{Error, Result, fail};
 
 pub const PASSWORD_VARIABLE: &str = "EVENKEEL_DASHBOARD_PASSWORD";
 /// Guesses are not slowed, since that would let a stranger lock everybody out.
 const SHORTEST_PASSWORD: usize = 12;
+/// The page sends its token in this header. A cookie would also go to every other port of the host.
+const TOKEN_HEADER: &str = "x-dashboard-token";
 
 #[derive(Clone, Copy)]
 pub struct Guard {
     /// Digests are compared, so that the time taken does not tell the length either.
-    password_digest: Option<[u8; 32]>,
+    secret_digest: [u8; 32],
+    scope: Scope,
     pub read_only: bool,
 }
 
+/// Which requests need the secret.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    /// The secret is a password, which the browser asks for before it loads the page.
+    Everything,
+    /// The secret is a token, and the nodes let in only those who have a login or a certificate.
+    AllRoutes,
+    /// The secret is a token, and the nodes are open.
+    Actions,
+}
+
 impl Guard {
-    pub fn new(listen: SocketAddr, password: Option<&str>, read_only: bool) -> Result<Guard> {
-        match password {
-            None if !listen.ip().is_loopback() => fail!(
+    /// Returns the guard, and its token if there is no password.
+    pub fn new(
+        listen: SocketAddr,
+        password: Option<&str>,
+        read_only: bool,
+    ) -> Result<(Guard, Option<String>)> {
+        let guard = |secret: &str, scope| Guard {
+            secret_digest: Sha256::digest(secret).into(),
+            scope,
+            read_only,
+        };
+        if let Some(password) = password {
+            if password.chars().count() < SHORTEST_PASSWORD {
+                fail!("the dashboard's password needs at least {SHORTEST_PASSWORD} characters");
+            }
+            return Ok((guard(password, Scope::Everything), None));
+        }
+        if !listen.ip().is_loopback() {
+            fail!(
                 "{listen} is not on loopback, so the dashboard needs a password of its own, in \
                  {PASSWORD_VARIABLE} or --password-file"
-            ),
-            Some(password) if password.chars().count() < SHORTEST_PASSWORD => {
-                fail!("the dashboard's password needs at least {SHORTEST_PASSWORD} characters")
-            }
-            _ => Ok(Guard {
-                password_digest: password.map(|it| Sha256::digest(it).into()),
-                read_only,
-            }),
+            );
         }
+        let access = Access::current();
+        let is_open = access.login.is_empty() && access.tls.is_none();
+        let scope = if is_open { Scope::Actions } else { Scope::AllRoutes };
+        let token = random_secret()?;
+        Ok((guard(&token, scope), Some(token)))
     }
 
     pub fn admit(&self, request: &Request) -> Result<(), (StatusCode, &'static str)> {
         let header = |name| request.headers().get(name).map(|it| it.to_str().unwrap_or_default());
         let forbid = |reason| Err((StatusCode::FORBIDDEN, reason));
         let host = header("host").unwrap_or_default();
-        if self.password_digest.is_none() && !is_loopback(host) {
+        let path = request.uri().path();
+        if self.scope != Scope::Everything && !is_loopback(host) {
             return forbid(
-                "without a login, the dashboard answers only as localhost or a loopback address",
+                "without a password, the dashboard answers only as localhost or a loopback address",
             );
         }
         let is_ours = |origin: &str| origin.split_once("://").is_some_and(|(_, it)| it == host);
         // A link on another site may lead to the page, but to nothing else.
         let is_foreign = matches!(header("sec-fetch-site"), Some("cross-site" | "same-site"));
-        if !header("origin").is_none_or(is_ours) || is_foreign && request.uri().path() != "/" {
+        if !header("origin").is_none_or(is_ours) || is_foreign && path != "/" {
             return forbid("requests from other sites are refused");
         }
-        if let Some(wanted) = self.password_digest {
-            let given = header("authorization").and_then(password_in).unwrap_or_default();
-            if !bool::from(Sha256::digest(given)[..].ct_eq(&wanted)) {
-                return Err((StatusCode::UNAUTHORIZED, "the dashboard needs its password"));
-            }
+
+        let is_action = ![Method::GET, Method::HEAD].contains(request.method());
+        let needs_secret = match self.scope {
+            Scope::Everything => true,
+            Scope::AllRoutes => is_action || path.starts_with("/api/"),
+            Scope::Actions => is_action,
+        };
+        let password = header("authorization").and_then(password_in).unwrap_or_default();
+        let token = header(TOKEN_HEADER).unwrap_or_default();
+        if needs_secret && !self.is_secret(&password) && !self.is_secret(token.as_bytes()) {
+            let reason = match self.scope {
+                Scope::Everything => "the dashboard needs its password, so reload the page",
+                _ => "this needs a login: open the link with a token that the dashboard printed",
+            };
+            return Err((StatusCode::UNAUTHORIZED, reason));
         }
-        if self.read_only && ![Method::GET, Method::HEAD].contains(request.method()) {
+        if is_action && self.read_only {
             return forbid("the dashboard is read-only");
         }
         Ok(())
     }
+
+    /// Returns the `WWW-Authenticate` of a refusal. Only `Basic` makes a browser ask for a password.
+    pub fn challenge(&self) -> &'static str {
+        match self.scope {
+            Scope::Everything => r#"Basic realm="Evenkeel", charset="UTF-8""#,
+            _ => r#"Token realm="Evenkeel""#,
+        }
+    }
+
+    fn is_secret(&self, given: &[u8]) -> bool {
+        Sha256::digest(given)[..].ct_eq(&self.secret_digest).into()
+    }
+}
+
+/// Returns 128 random bits, in hex.
+pub fn random_secret() -> Result<String> {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).map_err(|it| Error::Failed(format!("no random numbers: {it}")))?;
+    Ok(hex(&bytes))
 }
 
 fn is_loopback(host: &str) -> bool {

@@ -26,7 +26,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
-pub use guard::PASSWORD_VARIABLE;
+pub use guard::{PASSWORD_VARIABLE, random_secret};
 
 use self::guard::Guard;
 use self::watch::Watch;
@@ -46,14 +46,14 @@ pub struct Dashboard {
     pub seed: String,
     /// Port 0 is any that is free.
     pub listen: SocketAddr,
-    /// Of the dashboard's own login.
+    /// The password of the dashboard's own login. Without one, the login is a token in its link.
     pub password: Option<String>,
     pub read_only: bool,
 }
 
 impl Dashboard {
     /// For a cluster on this machine: on loopback, and on any free port if that one is taken.
-    pub fn start_locally(seed: &str, port: u16) -> Result<SocketAddr> {
+    pub fn start_locally(seed: &str, port: u16) -> Result<String> {
         let start = |port| {
             let listen = (Ipv4Addr::LOCALHOST, port).into();
             Dashboard { seed: seed.into(), listen, password: None, read_only: false }.start()
@@ -61,9 +61,9 @@ impl Dashboard {
         start(port).or_else(|_| start(0))
     }
 
-    /// Serves until the process ends, with the current [`Access`]. Returns where it listens.
-    pub fn start(self) -> Result<SocketAddr> {
-        let guard = Guard::new(self.listen, self.password.as_deref(), self.read_only)?;
+    /// Serves until the process ends, with the current [`Access`]. Returns the link to the page.
+    pub fn start(self) -> Result<String> {
+        let (guard, token) = Guard::new(self.listen, self.password.as_deref(), self.read_only)?;
         let bind = || {
             let listener = TcpListener::bind(self.listen)?;
             listener.set_nonblocking(true)?;
@@ -71,7 +71,7 @@ impl Dashboard {
             let _inside = runtime.enter();
             Ok((listener.local_addr()?, tokio::net::TcpListener::from_std(listener)?, runtime))
         };
-        let (address, listener, runtime) =
+        let (mut address, listener, runtime) =
             bind().context(format!("the dashboard cannot listen on {}", self.listen))?;
         let access = Access::current();
         let serve = move || {
@@ -79,7 +79,13 @@ impl Dashboard {
         };
         let thread = std::thread::Builder::new().name("dashboard".into());
         thread.spawn(serve).context("cannot start the dashboard")?;
-        Ok(address)
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        match token {
+            Some(token) => Ok(format!("http://{address}/?token={token}")),
+            None => Ok(format!("http://{address}/")),
+        }
     }
 }
 

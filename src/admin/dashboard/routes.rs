@@ -69,7 +69,7 @@ async fn protect(State(guard): State<Guard>, request: Request, next: Next) -> Re
         Err((status, reason)) => Refusal(status, reason.into()).into_response(),
     };
     let challenge = (response.status() == StatusCode::UNAUTHORIZED)
-        .then_some(("www-authenticate", r#"Basic realm="Evenkeel", charset="UTF-8""#));
+        .then_some(("www-authenticate", guard.challenge()));
     for (name, value) in POLICY.into_iter().chain(challenge) {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }

@@ -1,11 +1,13 @@
 //! A cluster of child processes on free ports, in a temporary folder.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use tempfile::TempDir;
 
 use crate::admin::change::{Control, Formation, Plan};
-use crate::admin::children::{Children, check_is_free};
+use crate::admin::children::{Children, PRIVATE_FOLDER, check_is_free};
 use crate::admin::client::Client;
 use crate::admin::{Context, Result, fail};
 
@@ -22,8 +24,14 @@ pub struct Stage {
 
 impl Stage {
     pub fn new() -> Result<Stage> {
-        let folder = TempDir::with_prefix("evenkeel-demo-").context("cannot make a folder")?;
-        Ok(Stage { folder, children: Children::default() })
+        let folder = tempfile::Builder::new()
+            .prefix("evenkeel-demo-")
+            .permissions(Permissions::from_mode(PRIVATE_FOLDER))
+            .tempdir()
+            .context("cannot make a folder")?;
+        let mut children = Children::new(NODES.into());
+        children.set("save", "");
+        Ok(Stage { folder, children })
     }
 
     pub fn folder(&self) -> &Path {
@@ -46,11 +54,7 @@ impl Stage {
             for address in &addresses {
                 Client::await_start(address).await?;
             }
-            Formation::survey(&addresses, 0).await?.carry_out(&Control::new(drop)).await?;
-            for address in &addresses {
-                Client::connect(address).await?.call(&["CONFIG", "SET", "save", ""]).await?;
-            }
-            Ok(())
+            Formation::survey(&addresses, 0).await?.carry_out(&Control::new(drop)).await
         };
         self.watch(form).await?;
         Ok(addresses)
