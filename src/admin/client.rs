@@ -144,6 +144,16 @@ impl Client {
         Ok(slots.iter().zip(counts).collect())
     }
 
+    /// Returns the size of each key, or `None` for one that has gone meanwhile.
+    pub async fn memory_usage(&mut self, keys: &[Bytes]) -> Result<Vec<Option<u64>>> {
+        let requests: Vec<_> = keys.iter().map(|key| vec![&b"MEMORY"[..], b"USAGE", key]).collect();
+        let replies = self.pipeline(&requests).await?;
+        if let Some(denial) = replies.iter().filter_map(Reply::refusal).find(|it| is_denial(it)) {
+            fail!("MEMORY USAGE failed on {}: {denial}", self.address);
+        }
+        Ok(replies.iter().map(Reply::number).collect())
+    }
+
     fn accept(&self, args: &[impl AsRef<[u8]>], reply: Reply) -> Result<Reply> {
         let Some(refusal) = reply.refusal() else { return Ok(reply) };
         let words: Vec<_> =
@@ -211,6 +221,10 @@ impl Reply {
         if let BytesFrame::Error(text) = &self.0 { Some(text) } else { None }
     }
 
+    pub fn is_nil(&self) -> bool {
+        self.0 == BytesFrame::Null
+    }
+
     pub fn bytes(&self) -> Bytes {
         match &self.0 {
             BytesFrame::SimpleString(bytes) | BytesFrame::BulkString(bytes) => bytes.clone(),
@@ -240,6 +254,11 @@ impl Reply {
         let pair = items.as_chunks().0.iter().find(|[name, _]| name.bytes() == key);
         pair.map_or(Reply(BytesFrame::Null), |[_, value]| value.clone())
     }
+}
+
+/// Whether an error reply says that the connection lacks a login or a right.
+pub fn is_denial(refusal: &str) -> bool {
+    refusal.starts_with("NOAUTH") || refusal.starts_with("NOPERM")
 }
 
 /// The value of a `name:value` line, as in INFO.

@@ -1,7 +1,7 @@
 //! `evenkeel split` on other servers, and through moves that go key by key.
 
-use crate::support::split::{Splitter, end, move_away};
-use crate::support::{Cluster, Server};
+use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away};
+use crate::support::{Cluster, Server, assert_contains};
 
 #[test]
 #[ignore = "needs Redis 7 and Valkey 9"]
@@ -36,4 +36,26 @@ fn scores_from_redis_are_exact() {
     splitter.preview();
     splitter.spawn("--yes").succeed();
     splitter.check_equal();
+}
+
+#[test]
+#[ignore = "needs Redis 7 and Valkey 9"]
+fn an_element_that_is_written_in_both_places_is_found_on_other_servers() {
+    for peer in ["redis7", "valkey9"] {
+        check_conflicts_are_found(&Server::peer(peer).solo(&[]));
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8 and Valkey 9"]
+fn a_hash_whose_fields_have_ttls_is_refused() {
+    for peer in ["redis8", "valkey9"] {
+        let node = Server::peer(peer).solo(&[]);
+        let [mut plain, mut expiring] = ["plain", "expiring"].map(|it| Splitter::new(&node, it, 2));
+        plain.fill(3000);
+        expiring.fill(3000);
+        node.check("HEXPIRE expiring 1000 FIELDS 1 f77", "[:1]");
+        assert_contains(&expiring.spawn("--yes").fail(), "have a TTL of their own");
+        plain.spawn("--yes").succeed();
+    }
 }

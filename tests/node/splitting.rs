@@ -1,11 +1,12 @@
 //! `evenkeel split`.
 
+use std::os::unix::fs::PermissionsExt;
 use std::time::Instant;
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::split::{Splitter, end, move_away, report};
+use crate::support::split::{Splitter, check_conflicts_are_found, end, move_away, report};
 use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
 
 #[test]
@@ -169,10 +170,11 @@ fn an_interrupted_copy_is_finished_by_repeating_it_and_a_foreign_write_fails_it(
 }
 
 #[test]
-fn a_new_deadline_is_followed_but_the_loss_of_the_original_is_not() {
+fn a_later_deadline_is_followed_but_an_earlier_one_or_the_loss_of_the_original_is_not() {
     let node = Node::solo();
     let mut splitter = Splitter::new(&node, "big", 2);
     splitter.fill(1000);
+    node.check("PEXPIREAT big 88888888888888", ":1");
     let mut process = splitter.follow();
     let part = splitter.parts[1].clone();
     for (change, deadline) in
@@ -183,6 +185,9 @@ fn a_new_deadline_is_followed_but_the_loss_of_the_original_is_not() {
             splitter.call(&["PEXPIRETIME", &part]).integer() == deadline
         });
     }
+    node.check("EXPIRE big 1000", ":1");
+    process.wait_for_output("expires sooner");
+    assert_eq!(splitter.call(&["PEXPIRETIME", &part]).integer(), -1);
     node.check("UNLINK big", ":1");
     assert_contains(report(&mut process, 5)["error"].as_str().unwrap(), "big no longer exists");
     assert_eq!(splitter.read_parts().len(), 1000);
@@ -290,5 +295,52 @@ fn a_split_that_the_original_has_outrun_says_so_and_can_go_on() {
     process.signal(Signal::CONT);
     assert_eq!(report(&mut process, 0)["verification"]["changed_since"], 1);
     assert_eq!(end(splitter.follow())["changed_since"], 0);
+    splitter.check_equal();
+}
+
+#[test]
+fn an_element_that_is_written_in_both_places_fails_the_split_until_it_is_settled() {
+    check_conflicts_are_found(&Node::solo());
+}
+
+#[test]
+fn an_element_that_was_written_in_both_places_while_the_tool_was_down_fails_the_next_run() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(100);
+    splitter.follow().kill();
+    let part = splitter.part_of("f1");
+    for key in ["big", &part] {
+        splitter.call(&["HINCRBY", key, "f1", "1"]);
+    }
+    let failure = report(&mut splitter.spawn("--yes --json"), 5);
+    assert_contains(failure["error"].as_str().unwrap(), "1 field was written in both");
+}
+
+#[test]
+fn a_change_that_was_cut_off_on_its_way_is_no_conflict_whether_it_arrived_or_not() {
+    let cluster = Cluster::start(2);
+    let mut splitter = Splitter::new(&cluster[0], "big", 2);
+    splitter.fill(100);
+    let mut process = splitter.follow();
+    let journal = splitter.folder.path().read_dir().unwrap().next().unwrap().unwrap();
+    assert_eq!(journal.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
+    // The fields belong to the part that is not on the original's node.
+    let original_owner = cluster.owner_of("big").id();
+    let held = cluster.nodes.iter().find(|node| node.id() != original_owner).unwrap();
+    let is_held = |field: &String| cluster.owner_of(&splitter.part_of(field)).id() == held.id();
+    let fields: Vec<_> = (0..100).map(|it| format!("f{it}")).filter(is_held).take(2).collect();
+    held.check("CLIENT PAUSE 60000 WRITE", "+OK");
+    splitter.call(&["HSET", "big", &fields[0], "first", &fields[1], "first"]);
+    wait_until("a write is held", || held.info("blocked_clients") == "1");
+    process.kill();
+    wait_until("the write is dropped", || held.info("blocked_clients") == "0");
+    held.check("CLIENT UNPAUSE", "+OK");
+    // This stands for the half of the batch that did arrive.
+    splitter.call(&["HSET", &splitter.part_of(&fields[0]), &fields[0], "first"]);
+
+    splitter.call(&["HSET", "big", &fields[0], "second", &fields[1], "second"]);
+    splitter.spawn("--yes").succeed();
     splitter.check_equal();
 }

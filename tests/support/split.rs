@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Client, Cluster, Process, Reply, admin, wait_for, wait_until};
+use super::{Client, Cluster, Node, Process, Reply, admin, assert_contains, wait_for, wait_until};
 
 pub type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -194,4 +194,35 @@ pub fn move_away(cluster: &Cluster, key: &str) {
     );
     let target = cluster.nodes.iter().find(|node| node.id() != owner).unwrap();
     admin::run(&format!("move {target} --slots {slot} --to {target} --yes"), 0);
+}
+
+/// Writes the element `e` in its part and then in the original, for each type. The two increments
+/// leave the same value in both, and one of them would still be lost.
+pub fn check_conflicts_are_found(node: &Node) {
+    for (key, fill, carried, in_part, in_original, remove) in [
+        ("counts", "HSET @ e 5 other 1", "HSET @ e 6", "HINCRBY @ e 1", "HINCRBY @ e 1", "HDEL"),
+        ("names", "HSET @ other 1", "HSET @ other 2", "HSET @ e a", "HSET @ e b", "HDEL"),
+        ("ranks", "ZADD @ inf e 1 other", "ZADD @ 0.1 e", "ZINCRBY @ 2 e", "ZADD @ 7 e", "ZREM"),
+        ("members", "SADD @ other", "SADD @ more", "SADD @ e", "SADD @ e", "SREM"),
+    ] {
+        let write = |command: &str, key: &str| node.run(&command.replace('@', key));
+        let mut splitter = Splitter::new(node, key, 2);
+        write(fill, key);
+        let mut process = splitter.follow();
+        write(carried, key);
+        wait_until("it is carried over", || splitter.read_parts() == splitter.read(key));
+
+        write(in_part, &splitter.part_of("e"));
+        let parts = splitter.read_parts();
+        write(in_original, key);
+        let failure = report(&mut process, 5);
+        let message = format!("written in both {key} and a part, such as e.");
+        assert_contains(failure["error"].as_str().unwrap(), &message);
+        assert!(failure["verification"].is_null() && splitter.read_parts() == parts, "{key}");
+
+        report(&mut splitter.spawn("--yes --json"), 5);
+        write(&format!("{remove} @ e"), key);
+        report(&mut splitter.spawn("--yes --json"), 0);
+        assert!(splitter.read_parts() == parts, "{key}");
+    }
 }

@@ -7,7 +7,7 @@
 //! ```
 //!
 //! A batch is recorded before it is sent and confirmed after. The elements of an unconfirmed batch
-//! may be in either state, so they are loaded with a digest that makes them be carried over again.
+//! may be in either state, so they are loaded apart, and the next run looks them up in the parts.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -26,8 +26,6 @@ const REMOVE: u8 = b'-';
 /// Confirms the batch. Its number is the deadline, or 0.
 const CONFIRM: u8 = b'.';
 const SHARE: u8 = b'!';
-/// As a score, it is not a number.
-const UNKNOWN: Digest = Digest::MAX;
 /// How many outdated records are too few to be worth a rewrite.
 const SLACK: usize = 100_000;
 
@@ -86,7 +84,8 @@ impl Leftover {
                 Err(error) => return Err(error),
             }
         }
-        batch.iter().for_each(|(name, _)| _ = ledger.set(name, Some(UNKNOWN)));
+        ledger.unconfirmed =
+            batch.into_iter().map(|(name, digest)| (name.into(), digest)).collect();
         Ok(())
     }
 
@@ -113,6 +112,8 @@ impl Journal {
         let mut journal = Journal { path: path.into(), header, file, records: 0 };
         ledger.iter().try_for_each(|(name, digest)| journal.note(name, Some(digest)))?;
         journal.close_batch(ledger)?;
+        ledger.unconfirmed.iter().try_for_each(|(name, digest)| journal.note(name, *digest))?;
+        journal.flush()?;
         journal.file.get_ref().sync_data()?;
         draft.persist(path)?;
         Ok(journal)
@@ -191,14 +192,17 @@ mod tests {
             let (cut, mut loaded) = (cut.with_extension(len.to_string()), empty());
             fs::write(&cut, &bytes[..len]).unwrap();
             Leftover::find(&cut).unwrap().unwrap().load(&mut loaded).unwrap();
-            let digest = |name: &[u8]| loaded.iter().find(|it| it.0 == name).map(|it| it.1);
-            states.push([digest(b"a"), digest(b"b"), digest(b"c")]);
+            let digests = [b"a", b"b", b"c"].map(|name| loaded.get(name));
+            states.push((digests, loaded.unconfirmed.into_values().collect::<Vec<_>>()));
         }
         states.dedup();
-        let (doubt, b) = (Some(UNKNOWN), Some(2));
-        assert_eq!(
-            states,
-            [[Some(1), b, None], [doubt, b, None], [doubt, b, doubt], [None, b, Some(3)]]
-        );
+        let before = [Some(1), Some(2), None];
+        let expected = [
+            (before, vec![]),
+            (before, vec![None]),
+            (before, vec![None, Some(3)]),
+            ([None, Some(2), Some(3)], vec![]),
+        ];
+        assert_eq!(states, expected);
     }
 }

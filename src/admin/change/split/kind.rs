@@ -24,6 +24,14 @@ impl Kind {
         serde_json::from_value(name.into()).ok()
     }
 
+    pub fn name(self) -> &'static str {
+        self.choose(["hash", "set", "zset"])
+    }
+
+    pub fn get_command(self) -> &'static str {
+        self.choose(["HGET", "SISMEMBER", "ZSCORE"])
+    }
+
     pub fn scan_command(self) -> &'static str {
         self.choose(["HSCAN", "SSCAN", "ZSCAN"])
     }
@@ -81,5 +89,13 @@ impl Kind {
         }
         let sum = sha1_smol::Sha1::from(value).digest().bytes();
         Digest::from_le_bytes(*sum.first_chunk().expect("20 bytes"))
+    }
+
+    /// Spells a digest as `carry.lua` compares it: as a score, or as the start of a SHA-1 in hex.
+    pub fn fingerprint(self, digest: Digest) -> String {
+        match self {
+            Kind::Zset => format!("{:e}", f64::from_bits(digest)),
+            _ => format!("{:016x}", digest.swap_bytes()),
+        }
     }
 }

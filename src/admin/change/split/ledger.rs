@@ -2,12 +2,16 @@
 //!
 //! Only a difference from this is written to a part, so direct writes to other elements stand.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 
 use super::kind::Digest;
 use super::parts::Parts;
+
+/// Stands for the value of an element that was written in both the original and its part. It equals
+/// no value's digest, and as a score it is not a number.
+pub const CONFLICT: Digest = Digest::MAX;
 
 pub struct Ledger {
     parts: Parts,
@@ -17,6 +21,8 @@ pub struct Ledger {
     pub deadline: Option<u64>,
     /// Whether applications have been told that they may write to the parts.
     pub is_shared: bool,
+    /// The changes that an earlier run was sending when it was cut off, which may have arrived or not.
+    pub unconfirmed: BTreeMap<Bytes, Option<Digest>>,
 }
 
 struct Line {
@@ -28,7 +34,14 @@ struct Line {
 impl Ledger {
     pub fn new(parts: Parts) -> Ledger {
         let pages = (0..parts.count).map(|_| HashMap::new()).collect();
-        Ledger { parts, pages, listing: 0, deadline: None, is_shared: false }
+        Ledger {
+            parts,
+            pages,
+            listing: 0,
+            deadline: None,
+            is_shared: false,
+            unconfirmed: BTreeMap::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -39,14 +52,18 @@ impl Ledger {
         self.pages.iter().flatten().map(|(name, line)| (&**name, line.digest))
     }
 
-    /// Notes an element's value, or that it is gone. Returns whether that is news.
-    pub fn set(&mut self, name: &[u8], digest: Option<Digest>) -> bool {
+    pub fn get(&self, name: &[u8]) -> Option<Digest> {
+        self.pages[self.parts.index_of(name)].get(name).map(|line| line.digest)
+    }
+
+    /// Notes an element's value, or that it is gone. Returns what was noted before.
+    pub fn set(&mut self, name: &[u8], digest: Option<Digest>) -> Option<Digest> {
         let page = &mut self.pages[self.parts.index_of(name)];
-        let Some(digest) = digest else { return page.remove(name).is_some() };
+        let Some(digest) = digest else { return page.remove(name).map(|old| old.digest) };
         let line = Line { digest, seen_in: self.listing };
         match page.get_mut(name) {
-            Some(old) => std::mem::replace(old, line).digest != digest,
-            None => page.insert(name.into(), line).is_none(),
+            Some(old) => Some(std::mem::replace(old, line).digest),
+            None => page.insert(name.into(), line).map(|old| old.digest),
         }
     }
 

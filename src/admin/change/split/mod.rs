@@ -9,6 +9,7 @@ mod parts;
 mod reader;
 mod router;
 mod run;
+mod writer;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -22,10 +23,11 @@ use self::journal::{Header, Journal, Leftover};
 use self::kind::Kind;
 use self::ledger::Ledger;
 use self::parts::Parts;
+use self::reader::check_has_no_field_ttls;
 use self::router::{Router, request};
 use self::run::Run;
 use super::{Control, Plan};
-use crate::admin::survey::{Peer, Survey};
+use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::{Context, Result, fail};
 use crate::slot::Slot;
 
@@ -136,6 +138,9 @@ impl Split {
                 node: primaries[owners[slot]].peer.clone(),
             });
         }
+        if kind == Kind::Hash && primaries.iter().any(|node| may_have_field_ttls(node)) {
+            check_has_no_field_ttls(&key, &mut router).await?;
+        }
         let [prefix, suffix] = rule.affixes().map(|it| text(&it));
         let ids = survey.nodes.iter().map(|node| node.id().into()).collect();
         Ok(Split {
@@ -173,6 +178,14 @@ impl Split {
         let journal = Journal::create(&self.journal_path, header, &ledger)?;
         Ok((ledger, journal))
     }
+}
+
+/// Redis from 7.4 and Valkey from 9 count the hashes in which a field has a TTL.
+fn may_have_field_ttls(node: &Node) -> bool {
+    let counts = node.info("db0").unwrap_or_default().split(',');
+    counts.filter_map(|it| it.split_once('=')).any(|(name, count)| {
+        ["subexpiry", "keys_with_volatile_items"].contains(&name) && count != "0"
+    })
 }
 
 impl Plan for Split {

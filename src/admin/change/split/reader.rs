@@ -90,3 +90,22 @@ impl Reader {
         request(self.kind.scan_command(), &self.key, &[cursor, "COUNT", &self.count.to_string()])
     }
 }
+
+/// Fails if a field of the hash has a TTL of its own, since its copy would never expire.
+pub async fn check_has_no_field_ttls(key: &Bytes, router: &mut Router<'_>) -> Result {
+    let mut reader = Reader::scanning(key.clone(), Kind::Hash);
+    loop {
+        let page = reader.next(router).await?;
+        let mut ttls = request("HPTTL", key, &["FIELDS", &page.elements.len().to_string()]);
+        ttls.extend(page.elements.into_iter().map(|(name, _)| name));
+        // A server without such TTLs refuses the command, and a field without one gives -1.
+        let answer = router.read(key, &[ttls]).await?;
+        if answer.replies[0].items().iter().any(|ttl| ttl.number().is_some()) {
+            let key = String::from_utf8_lossy(key);
+            fail!("some fields of {key} have a TTL of their own, which the parts would lose");
+        }
+        if page.ends_round {
+            return Ok(());
+        }
+    }
+}

@@ -53,6 +53,8 @@ pub struct Answer {
     pub replies: Vec<Reply>,
     /// While this stays the same, one node has answered and no reply was lost, so cursors hold.
     pub link: u64,
+    /// Whether some of the requests may also have run in an earlier attempt.
+    pub may_be_repeated: bool,
 }
 
 enum Setback {
@@ -77,22 +79,24 @@ impl<'a> Router<'a> {
 
     /// Returns once the owner's replicas have the writes too, so that a failover loses none. They
     /// may run more than once.
-    pub async fn write(&mut self, key: &[u8], requests: &[Request]) -> Result {
-        self.send(key, requests, true).await?.accept(key).map(drop)
+    pub async fn write(&mut self, key: &[u8], requests: &[Request]) -> Result<Answer> {
+        self.send(key, requests, true).await?.accept(key)
     }
 
     async fn send(&mut self, key: &[u8], requests: &[Request], is_write: bool) -> Result<Answer> {
         let (slot, start) = (Slot::of_key(key), Instant::now());
         let (mut asked, mut setbacks, mut has_remarked) = (None, 0, false);
+        let mut may_have_run = false;
         loop {
             // Any node will name the owner.
             let anyone = self.nodes[fastrand::usize(..self.nodes.len())];
             let is_asking = asked.is_some();
             let node = asked.take().unwrap_or(*self.owners.entry(slot).or_insert(anyone));
-            let setback = match self.attempt(node, requests, is_asking, is_write).await {
-                Ok(answer) => return Ok(answer),
-                Err(setback) => setback,
-            };
+            let setback =
+                match self.attempt(node, requests, is_asking, is_write, &mut may_have_run).await {
+                    Ok(answer) => return Ok(answer),
+                    Err(setback) => setback,
+                };
             let mut cause = Error::Failed(format!("the nodes disagree on who owns slot {slot}"));
             match setback {
                 Setback::Ask(target) => asked = Some(target),
@@ -124,12 +128,14 @@ impl<'a> Router<'a> {
         }
     }
 
+    /// `may_have_run` is set once a node has run any of the requests, or may have.
     async fn attempt(
         &mut self,
         node: SocketAddr,
         requests: &[Request],
         is_asking: bool,
         is_write: bool,
+        may_have_run: &mut bool,
     ) -> Result<Answer, Setback> {
         let link = match self.links.entry(node) {
             Entry::Occupied(entry) => entry.into_mut(),
@@ -138,7 +144,8 @@ impl<'a> Router<'a> {
                 entry.insert(Link::open(node, self.links_made).await?)
             }
         };
-        let replies = if is_asking {
+        let may_be_repeated = std::mem::replace(may_have_run, true);
+        let replies: Vec<_> = if is_asking {
             let pairs =
                 requests.iter().flat_map(|request| [vec!["ASKING".into()], request.clone()]);
             let replies = link.client.pipeline(&pairs.collect::<Vec<_>>()).await?;
@@ -147,6 +154,7 @@ impl<'a> Router<'a> {
             link.client.pipeline(requests).await?
         };
         if let Some(setback) = replies.iter().find_map(|it| Setback::of(it.refusal()?, node)) {
+            *may_have_run = may_be_repeated || replies.iter().any(|it| it.refusal().is_none());
             return Err(setback);
         }
         if is_write && link.replicas > 0 {
@@ -157,7 +165,7 @@ impl<'a> Router<'a> {
                 self.control.tell(Event::Note(text));
             }
         }
-        Ok(Answer { replies, link: link.number })
+        Ok(Answer { replies, link: link.number, may_be_repeated })
     }
 }
 

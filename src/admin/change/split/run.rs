@@ -9,18 +9,16 @@ use tokio::time::{Instant, sleep};
 
 use super::Split;
 use super::journal::Journal;
-use super::kind::Element;
-use super::ledger::Ledger;
+use super::ledger::{CONFLICT, Ledger};
 use super::reader::{Page, Reader};
-use super::router::{Request, Router, request};
+use super::router::{Router, request};
+use super::writer::{Change, Writer};
 use crate::admin::change::{Control, Event, Unit};
 use crate::admin::{Context, Result, fail};
 
 /// Changes are sent once there are this many, or this many bytes of them.
 const BATCH_ELEMENTS: usize = 20_000;
 const BATCH_BYTES: usize = 4 << 20;
-/// Few enough that no request holds up its slot.
-const REQUEST_ELEMENTS: usize = 250;
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
 const EXAMPLES: usize = 5;
 const JOURNAL_FAULT: &str = "cannot write the journal";
@@ -35,24 +33,23 @@ pub struct Run<'a> {
     source: Router<'a>,
     targets: Router<'a>,
     batch: Batch,
+    /// Whether this is the first copy into new parts, which nothing else writes to.
+    is_fresh: bool,
+    /// The elements that were found to be written in both the original and their part.
+    conflicts: BTreeSet<Bytes>,
+    has_ignored_deadline: bool,
 }
 
 /// What the ledger has and the parts lack. It never spans rounds, so nothing is both added and removed.
 #[derive(Default)]
 struct Batch {
     /// By part.
-    changes: BTreeMap<usize, Changes>,
+    changes: BTreeMap<usize, Vec<Change>>,
     elements: usize,
     bytes: usize,
 }
 
-#[derive(Default)]
-struct Changes {
-    added: Vec<Element>,
-    removed: Vec<Bytes>,
-}
-
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 pub struct Verification {
     /// How many the original had at the last catch-up.
     pub elements: u64,
@@ -67,20 +64,44 @@ impl<'a> Run<'a> {
     pub fn new(plan: &'a Split, ledger: Ledger, journal: Journal, control: &'a Control) -> Run<'a> {
         let [source, targets] = [(); 2].map(|()| Router::new(plan.contacts.clone(), control));
         let original = Reader::following(plan.rule.key.clone(), plan.kind);
-        Run { plan, control, ledger, journal, original, source, targets, batch: Batch::default() }
+        Run {
+            plan,
+            control,
+            ledger,
+            journal,
+            original,
+            source,
+            targets,
+            batch: Batch::default(),
+            is_fresh: !plan.resumes,
+            conflicts: BTreeSet::new(),
+            has_ignored_deadline: false,
+        }
     }
 
     pub async fn finish(mut self) -> Result {
         self.control.step("Copying");
+        self.look_up_unconfirmed().await?;
         self.catch_up(true).await?;
-        let mut verification = self.verify(true).await?;
-        if self.plan.follow && (self.ledger.is_shared || verification.differing == 0) {
+        self.is_fresh = false;
+        let mut differing = self.verify(true).await?;
+        if self.plan.follow && (self.ledger.is_shared || differing.is_empty()) {
             self.follow().await?;
-            verification = self.verify(false).await?;
+            differing = self.verify(false).await?;
         }
         self.control.step("Checking the original for later changes");
-        let key = self.plan.rule.key.clone();
-        verification.changed_since = self.compare(key, None, false).await?.len() as u64;
+        let changed = self.compare(self.plan.rule.key.clone(), None, false).await?;
+        if self.ledger.is_shared {
+            self.note_conflicts(changed.intersection(&differing).cloned())?;
+            self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)?;
+            self.check_conflicts()?;
+        }
+        let verification = Verification {
+            elements: self.ledger.len() as u64,
+            differing: differing.len() as u64,
+            examples: examples(&differing),
+            changed_since: changed.len() as u64,
+        };
         let Verification { differing, changed_since, .. } = verification;
         self.control.tell(Event::Verified(verification));
         if differing > 0 && !self.ledger.is_shared {
@@ -93,6 +114,25 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.journal.remove().context("cannot remove the journal")
+    }
+
+    /// Finds out which changes of an earlier run's last batch have arrived.
+    async fn look_up_unconfirmed(&mut self) -> Result {
+        let unconfirmed = std::mem::take(&mut self.ledger.unconfirmed);
+        let mut by_part: BTreeMap<usize, Vec<Bytes>> = BTreeMap::new();
+        for name in unconfirmed.keys() {
+            by_part.entry(self.plan.rule.index_of(name)).or_default().push(name.clone());
+        }
+        for (index, names) in by_part {
+            let found = self.writer(index).read(&mut self.targets, &names).await?;
+            for (name, found) in names.iter().zip(found) {
+                if found == unconfirmed[name] {
+                    self.ledger.set(name, found);
+                }
+                self.journal.note(name, self.ledger.get(name)).context(JOURNAL_FAULT)?;
+            }
+        }
+        self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
     async fn follow(&mut self) -> Result {
@@ -139,7 +179,8 @@ impl<'a> Run<'a> {
                 self.carry(name, None).await?;
             }
             if ends_round {
-                return self.send().await;
+                self.send().await?;
+                return self.check_conflicts();
             }
             if is_first {
                 self.advance(listed.unwrap_or(0), self.plan.elements);
@@ -150,19 +191,25 @@ impl<'a> Run<'a> {
 
     async fn carry(&mut self, name: Bytes, value: Option<Bytes>) -> Result {
         let digest = value.as_ref().map(|value| self.plan.kind.digest(value));
-        if !self.ledger.set(&name, digest) {
+        let old = self.ledger.set(&name, digest);
+        if old == digest {
             return Ok(());
+        }
+        if old == Some(CONFLICT) && value.is_some() {
+            return self.note_conflicts([Bytes::copy_from_slice(&name)]);
         }
         self.journal.note(&name, digest).context(JOURNAL_FAULT)?;
         self.batch.elements += 1;
+        if old == Some(CONFLICT) {
+            // The user has settled the conflict by removing the element here, so the part's stands.
+            return Ok(());
+        }
         self.batch.bytes += name.len() + value.as_ref().map_or(0, Bytes::len);
         let changes = self.batch.changes.entry(self.plan.rule.index_of(&name)).or_default();
         // Copies, since a slice would keep its whole page in memory.
         let name = Bytes::copy_from_slice(&name);
-        match value {
-            Some(value) => changes.added.push((name, Bytes::copy_from_slice(&value))),
-            None => changes.removed.push(name),
-        }
+        let value = value.map(|value| Bytes::copy_from_slice(&value));
+        changes.push(Change { name, old, value });
         if self.batch.elements >= BATCH_ELEMENTS || self.batch.bytes >= BATCH_BYTES {
             self.send().await?;
         }
@@ -174,31 +221,61 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         self.journal.flush().context(JOURNAL_FAULT)?;
-        let kind = self.plan.kind;
-        for (index, Changes { added, removed }) in std::mem::take(&mut self.batch).changes {
-            let part = self.plan.rule.name(index);
-            let start = |command| request(command, &part, &[]).into_iter();
-            let adding = added.chunks(REQUEST_ELEMENTS).map(|some| {
-                start(kind.add_command())
-                    .chain(some.iter().cloned().flat_map(|it| kind.arguments(it)))
-                    .collect()
-            });
-            let removing = removed
-                .chunks(REQUEST_ELEMENTS)
-                .map(|some| start(kind.remove_command()).chain(some.iter().cloned()).collect());
-            // The part may only now come to exist.
-            let expiring = self
-                .ledger
-                .deadline
-                .map(|it| request("PEXPIREAT", &part, &[&it.to_string(), "NX"]));
-            let requests: Vec<Request> = adding.chain(removing).chain(expiring).collect();
-            self.targets.write(&part, &requests).await?;
+        for (index, changes) in std::mem::take(&mut self.batch).changes {
+            let writer = self.writer(index);
+            if self.is_fresh {
+                writer.overwrite(&mut self.targets, &changes).await?;
+            } else {
+                let conflicts = writer.write_if_untouched(&mut self.targets, &changes).await?;
+                self.note_conflicts(conflicts)?;
+            }
         }
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
+    fn writer(&self, index: usize) -> Writer {
+        let part = self.plan.rule.name(index);
+        Writer { part, kind: self.plan.kind, deadline: self.ledger.deadline }
+    }
+
+    /// The journal keeps them, so that repeating the command does not pass over them.
+    fn note_conflicts(&mut self, names: impl IntoIterator<Item = Bytes>) -> Result {
+        for name in names {
+            self.ledger.set(&name, Some(CONFLICT));
+            self.journal.note(&name, Some(CONFLICT)).context(JOURNAL_FAULT)?;
+            self.conflicts.insert(name);
+        }
+        Ok(())
+    }
+
+    fn check_conflicts(&self) -> Result {
+        if self.conflicts.is_empty() {
+            return Ok(());
+        }
+        let (count, noun) = (self.conflicts.len(), self.plan.kind.noun());
+        fail!(
+            "{count} {noun}{} written in both {} and a part, such as {}. Neither value was \
+             overwritten: switch all writers to the parts, put the right value in the part, and \
+             remove the {noun} from the original",
+            if count == 1 { " was" } else { "s were" },
+            self.plan.key,
+            examples(&self.conflicts).join(", ")
+        )
+    }
+
     async fn set_deadline(&mut self, deadline: Option<u64>) -> Result {
         if deadline == self.ledger.deadline {
+            return Ok(());
+        }
+        let is_earlier =
+            deadline.is_some_and(|new| self.ledger.deadline.is_none_or(|old| new < old));
+        if is_earlier && self.ledger.is_shared {
+            // Whoever retires the original with EXPIRE must not lose the parts as well.
+            if !std::mem::replace(&mut self.has_ignored_deadline, true) {
+                let text =
+                    "the original now expires sooner, which is not carried over to the parts";
+                self.control.tell(Event::Note(text.into()));
+            }
             return Ok(());
         }
         if self.ledger.deadline.is_none() {
@@ -217,19 +294,16 @@ impl<'a> Run<'a> {
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
-    /// Reads every part back.
-    async fn verify(&mut self, may_stop: bool) -> Result<Verification> {
+    /// Reads every part back, and returns the elements that differ from the ledger.
+    async fn verify(&mut self, may_stop: bool) -> Result<BTreeSet<Bytes>> {
         self.control.step("Verifying");
-        let elements = self.ledger.len() as u64;
-        let mut verification = Verification { elements, ..Verification::default() };
+        let elements = self.ledger.len();
+        let mut differing = BTreeSet::new();
         for (index, part) in self.plan.rule.names().enumerate() {
-            let differing = self.compare(part, Some(index), may_stop).await?;
-            verification.differing += differing.len() as u64;
-            let examples = differing.iter().take(EXAMPLES - verification.examples.len());
-            verification.examples.extend(examples.map(|it| String::from_utf8_lossy(it).into()));
-            self.advance(self.ledger.len() * (index + 1) / self.plan.rule.count, elements);
+            differing.extend(self.compare(part, Some(index), may_stop).await?);
+            self.advance(elements * (index + 1) / self.plan.rule.count, elements as u64);
         }
-        Ok(verification)
+        Ok(differing)
     }
 
     /// The elements in which a part, or else the original, differs from the ledger.
@@ -265,4 +339,8 @@ impl<'a> Run<'a> {
     fn advance(&self, done: usize, total: u64) {
         self.control.tell(Event::Progress { done: done as u64, total, unit: Unit::Elements });
     }
+}
+
+fn examples(names: &BTreeSet<Bytes>) -> Vec<String> {
+    names.iter().take(EXAMPLES).map(|name| String::from_utf8_lossy(name).into()).collect()
 }

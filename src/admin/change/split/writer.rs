@@ -1,0 +1,112 @@
+//! Writes changes to a part.
+//!
+//! Once applications may write to the parts, a change is made only if its element is still as the
+//! split last left it. Otherwise the element has been written in both places, and overwriting it would
+//! lose one of the writes. A script makes the test and the change in one step.
+
+use bytes::Bytes;
+
+use super::kind::{Digest, Kind};
+use super::router::{Request, Router, request};
+use crate::admin::Result;
+use crate::admin::client::Reply;
+
+const SCRIPT: &str = include_str!("carry.lua");
+/// Few enough that no request holds up its slot.
+const REQUEST_ELEMENTS: usize = 250;
+
+pub struct Change {
+    pub name: Bytes,
+    /// What the part should have now, or `None` if it should lack the element.
+    pub old: Option<Digest>,
+    /// The new value, or `None` to remove the element.
+    pub value: Option<Bytes>,
+}
+
+pub struct Writer {
+    pub part: Bytes,
+    pub kind: Kind,
+    /// In Unix milliseconds. It is sent with each write, since the part may only then come to exist.
+    pub deadline: Option<u64>,
+}
+
+impl Writer {
+    /// Writes the first copy, while nothing else may write to the part.
+    pub async fn overwrite(&self, router: &mut Router<'_>, changes: &[Change]) -> Result {
+        let mut requests = Vec::new();
+        for changes in changes.chunks(REQUEST_ELEMENTS) {
+            let mut adding = request(self.kind.add_command(), &self.part, &[]);
+            let mut removing = request(self.kind.remove_command(), &self.part, &[]);
+            for Change { name, value, .. } in changes {
+                match value {
+                    Some(value) => {
+                        adding.extend(self.kind.arguments((name.clone(), value.clone())))
+                    }
+                    None => removing.push(name.clone()),
+                }
+            }
+            requests.extend([adding, removing].into_iter().filter(|it| it.len() > 2));
+        }
+        requests.extend(self.expiry());
+        router.write(&self.part, &requests).await.map(drop)
+    }
+
+    /// Makes the changes whose elements nobody else has written, and returns the names of the others.
+    pub async fn write_if_untouched(
+        &self,
+        router: &mut Router<'_>,
+        changes: &[Change],
+    ) -> Result<Vec<Bytes>> {
+        let scripts = changes.chunks(REQUEST_ELEMENTS).map(|changes| self.script(changes));
+        let requests: Vec<_> = scripts.chain(self.expiry()).collect();
+        let answer = router.write(&self.part, &requests).await?;
+
+        let mut conflicts = Vec::new();
+        for (changes, reply) in changes.chunks(REQUEST_ELEMENTS).zip(&answer.replies) {
+            // Two increments can give one value, so an element that already holds the new value is a
+            // conflict too, unless an earlier attempt of ours may have put it there.
+            let lists = if answer.may_be_repeated { 1 } else { 2 };
+            let places = reply.items().into_iter().take(lists).flat_map(|list| list.items());
+            let skipped = places.filter_map(|place| changes.get(place.number()? as usize));
+            conflicts.extend(skipped.map(|change| change.name.clone()));
+        }
+        Ok(conflicts)
+    }
+
+    /// Returns the digest that the part has for each name.
+    pub async fn read(
+        &self,
+        router: &mut Router<'_>,
+        names: &[Bytes],
+    ) -> Result<Vec<Option<Digest>>> {
+        let get = |name: &Bytes| {
+            let mut get = request(self.kind.get_command(), &self.part, &[]);
+            get.push(name.clone());
+            get
+        };
+        let requests: Vec<_> = names.iter().map(get).collect();
+        let answer = router.read(&self.part, &requests).await?.accept(&self.part)?;
+        let digest = |reply: &Reply| match self.kind {
+            Kind::Set if reply.number() == Some(0) => None,
+            _ if reply.is_nil() => None,
+            _ => Some(self.kind.digest(&reply.bytes())),
+        };
+        Ok(answer.replies.iter().map(digest).collect())
+    }
+
+    fn script(&self, changes: &[Change]) -> Request {
+        let mut words: Request = ["EVAL", SCRIPT, "1"].map(Bytes::from).into();
+        words.extend([self.part.clone(), self.kind.name().into()]);
+        for Change { name, old, value } in changes {
+            words.push(name.clone());
+            words.push(old.map(|digest| self.kind.fingerprint(digest)).unwrap_or_default().into());
+            words.push(if value.is_some() { "+" } else { "-" }.into());
+            words.push(value.clone().unwrap_or_default());
+        }
+        words
+    }
+
+    fn expiry(&self) -> Option<Request> {
+        Some(request("PEXPIREAT", &self.part, &[&self.deadline?.to_string(), "NX"]))
+    }
+}
