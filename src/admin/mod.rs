@@ -11,6 +11,7 @@ mod cli;
 mod client;
 mod dashboard;
 mod demo;
+mod placement;
 mod shell;
 mod skew;
 mod slots;

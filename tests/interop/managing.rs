@@ -109,3 +109,76 @@ fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
     admin::run(&order, 0);
     target.check("HGET b f", r#""2""#);
 }
+
+#[test]
+#[ignore = "needs Redis 7.0 and Valkey 9.1"]
+fn a_move_to_another_server_evicts_only_when_allowed() {
+    for (from, to) in [(Server::evenkeel(), "redis7"), (Server::peer("valkey9"), "valkey9")] {
+        let cluster = Cluster::form(vec![from.start(&SETTINGS), Server::peer(to).start(&SETTINGS)]);
+        let (source, target) = (&cluster[0], &cluster[1]);
+        cluster.fill((0..2000).map(|it| format!("{{a}}{it}")), 4000);
+        // A small sample of the slot's keys would miss the big one.
+        cluster.fill((0..500).map(|it| format!("{{b}}{it}")), 10);
+        source.check("SETRANGE {b}big 2999999 x", ":3000000");
+        let limit = target.info("used_memory").parse::<u64>().unwrap() + 2_000_000;
+        target.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy allkeys-lru"), "+OK");
+
+        let order = format!("move {source} --slots 3300 --to {target} --yes");
+        assert_contains(&admin::run(&order, 1), "has room for");
+        assert_contains(
+            &admin::run(&format!("remove-node {source} {source} --yes"), 1),
+            "room for",
+        );
+        assert_eq!(cluster.key_count(), 2501);
+        admin::run(&format!("{order} --allow-eviction"), 0);
+        wait_until("it has made room", || target.info("evicted_keys") != "0");
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn a_move_by_keys_stops_before_a_key_that_would_make_redis_evict() {
+    let cluster = pair("redis7", &Server::peer("redis7"));
+    let (source, target) = (&cluster[0], &cluster[1]);
+    cluster.fill((0..1000).map(|it| format!("{{a}}{it}")), 4000);
+    // The value fits, but not together with the payload that it arrives in.
+    source.client().call(&["SET", "b", &"x".repeat(3_000_000)]);
+    let limit = target.info("used_memory").parse::<u64>().unwrap() + 5_000_000;
+    target.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy allkeys-lru"), "+OK");
+    let failure = admin::run(&format!("move {source} --slots 3300 --to {target} --yes"), 5);
+    assert_contains(&failure, "would evict");
+    assert_eq!(cluster.key_count(), 1001);
+    admin::run(&format!("check {source}"), 0);
+}
+
+#[test]
+#[ignore = "needs Redis 7.0 and Valkey 9.1"]
+fn other_servers_join_and_are_joined_with_a_password() {
+    let settings =
+        [&SETTINGS[..], &["--requirepass", "made-up", "--masterauth", "made-up"]].concat();
+    let [ours, redis, valkey] =
+        [Server::evenkeel(), Server::peer("redis7"), Server::peer("valkey9")];
+    let [a, b, c, d, e] = [&ours, &redis, &ours, &valkey, &ours].map(|it| it.start(&settings));
+    admin::run(&format!("create {a} {b} {c} --yes --pass made-up"), 0);
+    admin::run(&format!("add-node {b} {d} --replica-of {a} --yes --pass made-up"), 0);
+    admin::run(&format!("add-node {d} {e} --replica-of {b} --yes --pass made-up"), 0);
+    let check = format!("check {e} --pass made-up");
+    wait_until("the check passes", || admin::spawn(&check).wait().success());
+
+    let open = redis.start(&SETTINGS);
+    let refusal = admin::run(&format!("add-node {a} {open} --yes --pass made-up"), 1);
+    assert_contains(&refusal, "has no password");
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn a_redis_primary_that_refuses_writes_is_not_healthy() {
+    let node = Server::peer("redis7").solo(&[]);
+    for (setting, code) in [("min-replicas-to-write", "NOREPLICAS"), ("maxmemory", "OOM")] {
+        node.check(&format!("CONFIG SET {setting} 1"), "+OK");
+        assert_contains(&node.run("SET b 1").to_string(), code);
+        assert_contains(admin::problem(&node, "refuses_writes")["message"].as_str().unwrap(), code);
+        node.check(&format!("CONFIG SET {setting} 0"), "+OK");
+        admin::run(&format!("check {node}"), 0);
+    }
+}

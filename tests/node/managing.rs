@@ -1,6 +1,10 @@
 //! `evenkeel status`, `check`, `move`, `add-node`, `remove-node` and `failover`.
 
-use std::fs;
+mod eviction;
+mod hosts;
+mod passwords;
+mod remedies;
+
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
@@ -8,7 +12,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Cluster, NODE_TIMEOUT, Node, Ports, Process, admin, assert_contains, moves, wait_until,
+    Cluster, NODE_TIMEOUT, Node, Process, admin, assert_contains, moves, wait_until,
 };
 
 /// Begins a move of slot 3300 that is too slow to end, and waits until data arrives.
@@ -153,52 +157,17 @@ fn an_interrupted_classic_move_is_finished_as_check_advises() {
     let [source, target, third] = [0, 1, 2].map(|index| &cluster[index]);
     admin::move_halfway(source, target);
     let elsewhere = admin::run(&format!("move {source} --slots 3300 --to {third} --yes"), 1);
-    assert_contains(&elsewhere, "finish that first");
+    let advice = elsewhere.split_once("finish that first").unwrap().1;
 
     let moved = &admin::follow_advice(third, "open_slots")["moved"][0];
     assert_eq!((&moved["method"], &moved["keys"]), (&json!("classic"), &json!(1)));
     target.check("MGET {b}1 {b}2", r#"["1", "2"]"#);
     admin::run(&format!("check {source}"), 0);
-}
 
-#[test]
-fn check_finds_keys_in_a_slot_that_their_node_does_not_own() {
-    let cluster = Cluster::start(2);
-    let mut client = cluster[1].client();
-    client.check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
-    for command in ["ASKING", "SET b 1", "CLUSTER SETSLOT 3300 STABLE"] {
-        client.check(command, "+OK");
-    }
-    let report = admin::run(&format!("check {}", cluster[0]), 4);
-    assert_contains(&report, &format!("{} holds 1 key in slot 3300", cluster[1]));
-    assert_contains(&report, "1 problem.");
-}
-
-#[test]
-fn check_finds_slots_with_two_owners_or_none_and_nodes_that_disagree() {
-    // Each is given a wrong bus port for the other, so that gossip mends nothing.
-    let (mut cluster, deaf) = (Cluster::start(2), Ports::reserve(1));
-    // What a node learns from others reaches its file a little later.
-    cluster.nodes.iter().for_each(|node| node.check("CLUSTER SAVECONFIG", "+OK"));
-    cluster.nodes.iter_mut().for_each(Node::kill);
-    for (node, other) in [(0, 1), (1, 0)] {
-        let file = cluster[node].dir().join("nodes.conf");
-        let [right, wrong] = [cluster[other].bus_port(), deaf.first].map(|it| format!("@{it}"));
-        fs::write(&file, fs::read_to_string(&file).unwrap().replace(&right, &wrong)).unwrap();
-        cluster.nodes[node].restart();
-    }
-    let (a, b) = (&cluster[0], &cluster[1]);
-    a.check("CLUSTER DELSLOTS 5 9000", "+OK");
-    b.check("CLUSTER DELSLOTS 7", "+OK");
-    b.check("CLUSTER ADDSLOTS 7", "+OK");
-
-    let report = admin::json(&format!("check {a}"), 4);
-    for (kind, slot) in [("no_owner", 5), ("two_owners", 7), ("disagreement", 9000)] {
-        let problem = report["problems"].as_array().unwrap().iter().find(|it| it["kind"] == kind);
-        assert_eq!(problem.map(|it| &it["slots"]), Some(&json!([[slot, slot]])), "{report}");
-    }
-    let refusal = admin::run(&format!("move {a} --slots 7 --to {b} --yes"), 1);
-    assert_contains(&refusal, "two nodes claim slot 7");
+    admin::run(&format!("move {source} --slots 3300 --to {source} --yes"), 0);
+    admin::move_halfway(source, target);
+    admin::follow(advice);
+    target.check("MGET {b}1 {b}2", r#"["1", "2"]"#);
 }
 
 #[test]
@@ -257,17 +226,6 @@ fn failover_promotes_a_replica_and_a_dead_primary_is_replaced_and_removed_as_che
     assert_eq!(admin::follow_advice(&cluster[1], "unreachable")["plan"]["reachable"], false);
     cluster.settle();
     cluster[0].check("GET b", r#""2""#);
-}
-
-#[test]
-fn a_takeover_needs_no_votes() {
-    let (mut primary, replica) = (Node::solo(), Node::start());
-    primary.check("SET b 1", "+OK");
-    replica.replicate(&primary);
-    primary.kill();
-    admin::run(&format!("failover {replica} --to {replica} --takeover --yes"), 0);
-    replica.wait_until_ok();
-    replica.check("GET b", r#""1""#);
 }
 
 #[test]

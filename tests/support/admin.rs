@@ -1,11 +1,12 @@
 //! Runs the tools that manage a cluster. Arguments are split at spaces.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Node, Process, Server, capture, wait_until};
+use super::{Node, Process, Server, capture, wait_for, wait_until};
 
 pub fn command(args: &str) -> Command {
     let mut command = Server::evenkeel().command();
@@ -56,12 +57,33 @@ pub fn move_halfway(source: &Node, target: &Node) {
     source.check(&format!("MIGRATE 127.0.0.1 {} {{b}}1 0 60000", target.port()), "+OK");
 }
 
+/// Waits until `check` finds a problem of this kind, and returns the first.
+#[track_caller]
+pub fn problem(seed: impl Display, kind: &str) -> Value {
+    wait_for(&format!("check finds {kind}"), || {
+        let output = capture(&mut command(&format!("check {seed} --json")), Stdio::null());
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let problem = report["problems"].as_array()?.iter().find(|it| it["kind"] == kind)?;
+        assert_eq!(output.status.code(), Some(4));
+        Some(problem.clone())
+    })
+}
+
+/// Waits until `check` finds a problem of this kind, and returns its remedy.
+#[track_caller]
+pub fn remedy(seed: impl Display, kind: &str) -> String {
+    problem(seed, kind)["remedy"].as_str().unwrap().into()
+}
+
+/// Runs the `evenkeel` command that ends a piece of advice.
+#[track_caller]
+pub fn follow(advice: &str) -> Value {
+    let (_, args) = advice.trim_end().rsplit_once(": evenkeel ").expect(advice);
+    json(&format!("{args} --yes"), 0)
+}
+
 /// Runs the `evenkeel` command that `check` gives as the remedy for a problem of this kind.
 #[track_caller]
 pub fn follow_advice(seed: &Node, kind: &str) -> Value {
-    let report = json(&format!("check {seed}"), 4);
-    let problem = report["problems"].as_array().unwrap().iter().find(|it| it["kind"] == kind);
-    let remedy = problem.unwrap_or_else(|| panic!("no {kind} in {report}"))["remedy"].as_str();
-    let (_, args) = remedy.unwrap().split_once(": evenkeel ").unwrap();
-    json(&format!("{args} --yes"), 0)
+    follow(&remedy(seed, kind))
 }

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::{Control, Plan, look_at};
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::survey::{Node, Peer, Survey};
-use crate::admin::{Result, fail};
+use crate::admin::{Error, Result, fail};
 
 /// A replica gives up after 5 s, and its primary resumes writes after 5 s more.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,6 +41,14 @@ impl Failover {
         let primary = survey.primary_of(node);
         if node.row.is_replica && primary.is_none() {
             fail!("{} does not know its primary", node.peer);
+        }
+        let is_election = primary.is_some_and(|it| !it.slots.is_empty()) && mode != Mode::Takeover;
+        if is_election && !survey.has_majority() {
+            return Err(Error::Unreachable(format!(
+                "{} cannot be elected, since no majority of the primaries answers; start them, or \
+                 if they are gone for good, --takeover does without votes",
+                node.peer
+            )));
         }
         if let Some(primary) = primary.filter(|_| mode == Mode::Orderly) {
             let advice = "--force does without it, and loses the writes that the replica lacks";

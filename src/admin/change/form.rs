@@ -3,15 +3,18 @@
 //! Each step is skipped where it is already done, so a run that was cut off can be repeated. Nodes
 //! meet only after all have their slots, and replicas are attached last.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 use tokio::time::{Instant, sleep};
 
+use super::meet::{BusAddress, meet};
 use super::{Control, Plan};
-use crate::admin::client::{Client, RETRY_PAUSE};
+use crate::admin::client::{Client, RETRY_PAUSE, field};
+use crate::admin::placement::{Replica, part_replicas};
 use crate::admin::slots::spell;
-use crate::admin::survey::{Addresses, Peer, View};
+use crate::admin::survey::{Addresses, Peer, View, login};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
@@ -44,8 +47,8 @@ pub struct Assignment {
 }
 
 impl Formation {
-    /// Looks at the nodes and changes nothing. The primaries come first, and each of the other
-    /// nodes replicates the next of them in turn.
+    /// Looks at the nodes and changes nothing. The primaries come first, and the other nodes
+    /// replicate them in turn, except where that would put a replica on its primary's host.
     pub async fn survey(addresses: &[String], replicas: u16) -> Result<Formation> {
         let (count, shard_size) = (addresses.len(), usize::from(replicas) + 1);
         if !count.is_multiple_of(shard_size) {
@@ -70,11 +73,47 @@ impl Formation {
             };
             members.push(Member { client, view, share });
         }
-        let formation = Formation { members };
+        let mut formation = Formation { members };
+        formation.part_replicas(primaries);
         if !formation.is_formed() {
             formation.members.iter().try_for_each(|member| formation.check_is_free(member))?;
+            let addresses = formation.members.iter().map(|member| member.client.address);
+            if let Some(&open) = login::open_among_protected(addresses).await?.first() {
+                return Err(login::lacks_password(open));
+            }
         }
         Ok(formation)
+    }
+
+    fn part_replicas(&mut self, primaries: usize) {
+        let (primaries, others) = self.members.split_at_mut(primaries);
+        let hosts: Vec<_> = primaries.iter().map(Member::host).collect();
+        let in_turn = |(index, member): (usize, &Member)| Replica {
+            host: member.host(),
+            primary: index % hosts.len(),
+        };
+        let mut replicas: Vec<_> = others.iter().enumerate().map(in_turn).collect();
+        part_replicas(&hosts, &mut replicas);
+        for (member, replica) in others.iter_mut().zip(replicas) {
+            member.share = Share::Replica(replica.primary);
+        }
+    }
+
+    /// Names the replicas that could not be kept off their primary's host, if there are several hosts.
+    pub fn warnings(&self) -> Vec<String> {
+        if self.members.iter().all(|member| member.host() == self.members[0].host()) {
+            return Vec::new();
+        }
+        let mut warnings = Vec::new();
+        for member in &self.members {
+            if let Share::Replica(primary) = member.share
+                && self.members[primary].host() == member.host()
+            {
+                let replica = member.client.address;
+                warnings.push(format!("{replica} has to share a host with its primary."));
+            }
+        }
+        warnings
     }
 
     /// Nothing for a cluster that is formed already.
@@ -172,15 +211,18 @@ impl Formation {
 
     /// Every pair meets, which is quicker than waiting for gossip.
     async fn introduce(&mut self) -> Result {
-        let mut earlier: Vec<[String; 3]> = Vec::new();
+        let mut addresses = Vec::new();
         for Member { client, view, .. } in &mut self.members {
-            for [ip, port, bus_port] in &earlier {
-                client.call(&["CLUSTER", "MEET", ip, port, bus_port]).await?;
-            }
             let link = Addresses::fetch(client).await?.hidden_link(&view.me().id);
             let address = link.unwrap_or(client.address);
-            let (ip, port) = (address.ip(), address.port());
-            earlier.push([ip.to_string(), port.to_string(), view.me().bus_port.to_string()]);
+            addresses.push(BusAddress { address, bus_port: view.me().bus_port });
+        }
+        for (index, member) in self.members.iter_mut().enumerate() {
+            for (other_index, &other) in addresses.iter().enumerate() {
+                if other_index != index && other.is_callable_from(addresses[index]) {
+                    meet(&mut member.client, other).await?;
+                }
+            }
         }
         Ok(())
     }
@@ -196,6 +238,11 @@ impl Formation {
                 let (ip, port) = (stranger.client.address.ip(), stranger.view.me().bus_port);
                 return Ok(Some(format!("{address} has not met {ip} on bus port {port}")));
             }
+            if let Some(cause) = field(&info, "master_link_error")
+                && says("master_link_status:down")
+            {
+                return Ok(Some(format!("{address} cannot sync: {cause}")));
+            }
             if let Some(fault) = ["cluster_state:fail", "loading:1", "master_link_status:down"]
                 .into_iter()
                 .find(|&it| says(it))
@@ -208,6 +255,10 @@ impl Formation {
 }
 
 impl Member {
+    fn host(&self) -> IpAddr {
+        self.client.address.ip()
+    }
+
     fn peer(&self) -> Peer {
         let address = Some(self.client.address);
         Peer { id: self.view.me().id.clone(), address, contact: address }

@@ -1,28 +1,38 @@
 //! Adds an empty node to a cluster, as a primary with no slots or as a replica.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
+use super::meet::{BusAddress, meet};
 use super::{Control, Event, Plan, Unit};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
-use crate::admin::survey::{Addresses, Node, Peer, Report, Survey};
+use crate::admin::survey::{Addresses, Node, Peer, Report, Survey, login};
 use crate::admin::{Result, fail};
 
 /// How long a replica may go without a sync in progress.
 const SYNC_START_TIMEOUT: Duration = Duration::from_secs(60);
+/// How many syncs may begin and fail before we give up on the replica.
+const SYNC_ATTEMPTS: u32 = 3;
 
 #[derive(Serialize)]
 pub struct Join {
     pub node: Peer,
     pub replica_of: Option<Peer>,
+    /// Whether it would be on its primary's host, in a cluster that has other hosts.
+    #[serde(skip)]
+    pub shares_host: bool,
     #[serde(skip)]
     is_done: bool,
-    /// The address and bus port of each member that it has yet to meet.
+    /// Whether it has its role already, and at most has to meet some members.
     #[serde(skip)]
-    strangers: Vec<(SocketAddr, u16)>,
+    has_role: bool,
+    #[serde(skip)]
+    bus_address: BusAddress,
+    /// The members that it has yet to meet.
+    #[serde(skip)]
+    strangers: Vec<(Peer, BusAddress)>,
     /// A primary whose functions a new primary needs.
     #[serde(skip)]
     librarian: Option<Peer>,
@@ -66,6 +76,17 @@ impl Join {
         }
 
         let others = || survey.reports().filter(|(node, _)| node.id() != new.id());
+        let members = others().filter_map(|(node, _)| node.peer.contact);
+        let open = login::open_among_protected(members.chain([client.address])).await?;
+        if open.contains(&client.address) {
+            return Err(login::lacks_password(client.address));
+        }
+
+        let own_link = Addresses::fetch(&mut client).await?.hidden_link(new.id());
+        let bus_address = BusAddress {
+            address: own_link.or(new.peer.address).unwrap_or(client.address),
+            bus_port: new.row.bus_port,
+        };
         let addresses = match others().find(|(_, theirs)| theirs.server.is_evenkeel()) {
             Some((node, _)) => Addresses::fetch(&mut node.peer.connect().await?).await?,
             None => Addresses::default(),
@@ -73,14 +94,19 @@ impl Join {
         let strangers: Vec<_> = others()
             .filter(|(node, theirs)| !report.view.knows(node.id()) || !theirs.view.knows(new.id()))
             .filter_map(|(node, _)| {
-                Some((addresses.hidden_link(node.id()).or(node.peer.address)?, node.row.bus_port))
+                let address = addresses.hidden_link(node.id()).or(node.peer.address)?;
+                Some((node.peer.clone(), BusAddress { address, bus_port: node.row.bus_port }))
             })
             .collect();
         let librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
         Ok(Join {
             node: new.peer.clone(),
             replica_of: primary.map(|primary| primary.peer.clone()),
+            shares_host: survey.has_several_hosts()
+                && primary.is_some_and(|primary| primary.peer.host() == new.peer.host()),
             is_done: is_member && has_role && strangers.is_empty(),
+            has_role,
+            bus_address,
             strangers,
             librarian: librarian
                 .filter(|_| !is_member && primary.is_none())
@@ -96,9 +122,11 @@ impl Join {
         }
         control.step(format!("Introducing {node}"));
         // Meeting every member is quicker than waiting for gossip.
-        for (address, bus_port) in &self.strangers {
-            let (ip, port) = (address.ip().to_string(), address.port().to_string());
-            client.call(&["CLUSTER", "MEET", &ip, &port, &bus_port.to_string()]).await?;
+        for (member, address) in &self.strangers {
+            if self.bus_address.is_callable_from(*address) {
+                meet(&mut member.connect().await?, self.bus_address).await?;
+            }
+            meet(&mut client, *address).await?;
         }
         let news = format!("{node} has joined; can the nodes reach each other's bus ports?");
         let spread = control.spread(&self.witnesses, &news, |view| {
@@ -127,7 +155,7 @@ impl Join {
 
     async fn replicate(&self, primary: &Peer, mut client: Client, control: &Control) -> Result {
         let node = &self.node;
-        if !self.is_done {
+        if !self.has_role {
             client.call(&["CLUSTER", "REPLICATE", &primary.id]).await?;
         }
         control.step(format!("Copying the data of {primary}"));
@@ -161,18 +189,33 @@ async fn copy_functions(from: &mut Client, to: &mut Client) -> Result {
 
 async fn await_sync(replica: &Peer, mut client: Client, control: &Control) -> Result {
     let mut deadline = Instant::now() + SYNC_START_TIMEOUT;
+    let mut was_syncing = false;
+    let mut failures = 0;
+    let mut last_cause = String::new();
     loop {
         let info = client.call(&["INFO"]).await?.text();
         let number = |name| field(&info, name)?.parse::<u64>().ok();
         if field(&info, "master_link_status") == Some("up") {
             return Ok(());
         }
-        if number("master_sync_in_progress") == Some(1) || number("loading") == Some(1) {
+        let is_syncing =
+            number("master_sync_in_progress") == Some(1) || number("loading") == Some(1);
+        if is_syncing {
             deadline = Instant::now() + SYNC_START_TIMEOUT;
+        } else if was_syncing {
+            failures += 1;
         }
-        let cause = field(&info, "master_link_error").unwrap_or("its log tells why");
-        if cause.contains("has stopped") || Instant::now() > deadline {
-            fail!("{replica} cannot sync: {cause}");
+        was_syncing = is_syncing;
+
+        let cause = field(&info, "master_link_error");
+        let will_recur = !is_syncing && cause.is_some_and(is_lasting);
+        if will_recur || failures == SYNC_ATTEMPTS || Instant::now() > deadline {
+            fail!("{replica} cannot sync: {}", cause.unwrap_or("its log tells why"));
+        }
+        if let Some(cause) = cause.filter(|cause| *cause != last_cause) {
+            control
+                .tell(Event::Note(format!("{replica} failed to sync, and tries again: {cause}")));
+            last_cause = cause.into();
         }
         if let Some(done) = number("master_sync_read_bytes") {
             let total = number("master_sync_total_bytes").unwrap_or(0);
@@ -181,4 +224,9 @@ async fn await_sync(replica: &Peer, mut client: Client, control: &Control) -> Re
         control.check_stop()?;
         sleep(RETRY_PAUSE).await;
     }
+}
+
+/// Whether a replica's `master_link_error` is one that only its operator can mend.
+fn is_lasting(cause: &str) -> bool {
+    ["has stopped", "masterauth", "NOPERM"].iter().any(|words| cause.contains(words))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Moves, Plan};
+use super::{Control, Eviction, Moves, Plan};
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::skew::{Standing, best_peak, standings};
 use crate::admin::survey::{Node, Peer, Survey};
@@ -40,7 +40,9 @@ impl Rebalance {
                 node.report()
                     .map_err(|it| it.and("no plan is made without it, so start it or remove it"))?;
             }
-            match (survey.running_moves().first(), survey.problems().first()) {
+            let problems = survey.problems();
+            let obstacle = problems.iter().find(|problem| problem.kind.hinders_moves());
+            match (survey.running_moves().first(), obstacle) {
                 (None, None) => return Ok(survey),
                 _ if Instant::now() < deadline => sleep(4 * RETRY_PAUSE).await,
                 (Some(it), _) => {
@@ -51,7 +53,12 @@ impl Rebalance {
         }
     }
 
-    pub fn plan(survey: &Survey, weighing: &Weighing, by: Goal) -> Result<Rebalance> {
+    pub async fn plan(
+        survey: &Survey,
+        weighing: &Weighing,
+        by: Goal,
+        eviction: Eviction,
+    ) -> Result<Rebalance> {
         let Weighing { layout, primaries, notes } = weighing;
         if layout.members.iter().all(|member| member.weight == 0.0) {
             fail!("at least one primary needs a weight above 0");
@@ -68,6 +75,11 @@ impl Rebalance {
         let moves = plan(layout, by, u64::MAX);
         let (after, dimensions, mut notes) =
             (layout.after(&moves), layout.dimensions(by), notes.clone());
+        if let Some(stranded) =
+            after.holdings.iter().find(|it| after.members[it.owner].weight == 0.0)
+        {
+            return Err(weighing.lack_of_room(layout, stranded.owner));
+        }
         notes.extend(dimensions.iter().filter_map(|&it| shortfall(&after, it)));
         let wishes: Vec<_> = moves.iter().map(|it| (nodes[it.to], it.slots.clone())).collect();
         Ok(Rebalance {
@@ -77,7 +89,7 @@ impl Rebalance {
             after: standings(&after, primaries),
             bytes: moves.iter().map(|it| it.bytes).sum(),
             notes,
-            moves: Moves::plan(survey, &wishes)?,
+            moves: Moves::plan(survey, &wishes, eviction).await?,
         })
     }
 }

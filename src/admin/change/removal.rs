@@ -4,13 +4,17 @@
 use std::time::Duration;
 
 use serde::Serialize;
+use tokio::sync::OnceCell;
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Event, Moves, Plan, Unit};
+use super::{Control, Event, Eviction, Moves, Plan, Unit};
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::slots::mention;
 use crate::admin::survey::{Node, Peer, Survey, View};
+use crate::admin::weighing::Weighing;
 use crate::admin::{Result, fail};
+use crate::config::Goal;
+use crate::skew::plan::drain;
 use crate::slot::SlotSet;
 
 /// How long a drained node may take to drop the keys that it gave away.
@@ -34,9 +38,21 @@ pub struct Adoption {
     pub replica_of: Peer,
 }
 
+pub struct RemovalOptions<'a> {
+    /// The primary that gets all the slots, and the replicas that are not on its host.
+    pub heir: Option<&'a Node>,
+    pub eviction: Eviction,
+    /// Holds the slots' sizes once they are measured, so that planning again comes out the same.
+    pub weighing: &'a OnceCell<Weighing>,
+}
+
 impl Removal {
-    /// The node's slots and replicas go to `heir`, or else to the primaries that have fewest.
-    pub fn plan(survey: &Survey, node: &Node, heir: Option<&Node>) -> Result<Removal> {
+    pub async fn plan(
+        survey: &Survey,
+        node: &Node,
+        options: RemovalOptions<'_>,
+    ) -> Result<Removal> {
+        let RemovalOptions { heir, eviction, weighing } = options;
         if !node.slots.is_empty() {
             node.report().map_err(|it| it.and("it owns slots, so start it, or fail over first"))?;
         }
@@ -47,42 +63,39 @@ impl Removal {
         if let Some(heir) = heir.filter(|heir| heir.row.is_replica || !is_other(heir)) {
             fail!("only another primary can take over from {}, not {}", node.peer, heir.peer);
         }
-        let heirs: Vec<_> = match heir {
-            Some(heir) => vec![heir],
-            None => survey.primaries().filter(is_other).filter(|it| it.is_reachable()).collect(),
-        };
-        if heirs.is_empty() && !node.row.is_replica {
+        let primaries: Vec<_> =
+            survey.primaries().filter(is_other).filter(|it| it.is_reachable()).collect();
+        if primaries.is_empty() && !node.row.is_replica {
             fail!("{} is the only primary; add another, or fail over to a replica", node.peer);
         }
 
-        let mut counts: Vec<_> = heirs.iter().map(|it| survey.replicas_of(it).count()).collect();
-        let mut replicas = Vec::new();
-        for replica in survey.replicas_of(node).filter(|it| it.is_reachable()) {
-            let Some(index) = least(&counts) else { fail!("no primary can take {}", replica.peer) };
-            counts[index] += 1;
-            replicas.push(Adoption {
-                node: replica.peer.clone(),
-                replica_of: heirs[index].peer.clone(),
-            });
+        let (mut wishes, rest) = finish_open_moves(survey, node)?;
+        if let Some(heir) = heir {
+            wishes.push((heir, rest));
+        } else if !rest.is_empty() {
+            survey.require_owners()?;
+            let weigh = || Weighing::take(survey, Goal::Memory, 0, |_| ());
+            let weighing = weighing.get_or_try_init(weigh).await?;
+            let shares = share_out(survey, node, &rest, weighing, eviction)?;
+            wishes.extend(shares);
         }
         let mut others = survey.reachable();
         others.retain(|other| *other != node.peer);
         Ok(Removal {
             node: node.peer.clone(),
             reachable: node.is_reachable(),
-            drain: Moves::plan(survey, &share_out(survey, node, &heirs)?)?,
-            replicas,
+            replicas: adopt_replicas(survey, node, &primaries, heir, &wishes)?,
+            drain: Moves::plan(survey, &wishes, eviction).await?,
             others,
         })
     }
 }
 
-/// Open slots go on to where they were going. The rest level the heirs' slot counts.
-fn share_out<'a>(
-    survey: &'a Survey,
-    node: &Node,
-    heirs: &[&'a Node],
-) -> Result<Vec<(&'a Node, SlotSet)>> {
+/// Each primary with the slots that it is to get.
+type Wishes<'a> = Vec<(&'a Node, SlotSet)>;
+
+/// Sends the node's open slots on to where they were going, and also returns its other slots.
+fn finish_open_moves<'a>(survey: &'a Survey, node: &Node) -> Result<(Wishes<'a>, SlotSet)> {
     let (open, running) = (survey.open_moves(), survey.running_moves());
     if let Some(arriving) = open.iter().chain(&running).find(|it| it.target == node.peer) {
         fail!("{} is importing {}; see evenkeel check", node.peer, mention(&arriving.slots));
@@ -95,21 +108,77 @@ fn share_out<'a>(
         };
         wishes.push((target, open.slots));
     }
-    let mut counts: Vec<_> = heirs.iter().map(|heir| heir.slots.len()).collect();
-    for _ in 0..rest.len() {
-        let Some(index) = least(&counts) else { fail!("no primary can take the slots") };
-        counts[index] += 1;
+    Ok((wishes, rest))
+}
+
+/// Shares `slots` out by their bytes. Only those that fit nowhere go where they cause eviction.
+fn share_out<'a>(
+    survey: &'a Survey,
+    node: &Node,
+    slots: &SlotSet,
+    weighing: &Weighing,
+    eviction: Eviction,
+) -> Result<Wishes<'a>> {
+    let primaries: Option<Vec<_>> =
+        weighing.primaries.iter().map(|it| survey.node(&it.id)).collect();
+    let (Some(primaries), Some(leaver)) = (primaries, weighing.place_of(node.id())) else {
+        fail!("the primaries have changed since their slots were measured")
+    };
+    let mut before = weighing.layout.clone();
+    before.members[leaver].weight = 0.0;
+    if before.members.iter().all(|member| member.weight == 0.0) {
+        fail!("every other primary has rebalance-weight 0; name one with --to");
     }
-    let mut rest = rest.iter();
-    for (heir, count) in heirs.iter().zip(counts).filter(|(heir, count)| *count > heir.slots.len())
-    {
-        wishes.push((*heir, rest.by_ref().take(count - heir.slots.len()).collect()));
+
+    let mut after = before.clone();
+    let mut stranded = drain(&mut after, slots);
+    if !stranded.is_empty() && eviction == Eviction::Allowed {
+        let unbounded = weighing.layout_with_eviction(survey).members;
+        for (member, unbounded) in after.members.iter_mut().zip(unbounded) {
+            member.capacity = unbounded.capacity;
+        }
+        stranded = drain(&mut after, &stranded);
     }
+    if !stranded.is_empty() {
+        return Err(weighing.lack_of_room(&before, leaver));
+    }
+
+    let mut wishes: Wishes = primaries.into_iter().map(|it| (it, SlotSet::default())).collect();
+    for holding in after.holdings.iter().filter(|it| slots.contains(it.slot)) {
+        wishes[holding.owner].1.insert(holding.slot);
+    }
+    wishes.retain(|(_, slots)| !slots.is_empty());
     Ok(wishes)
 }
 
-fn least(counts: &[usize]) -> Option<usize> {
-    (0..counts.len()).min_by_key(|&index| counts[index])
+/// Gives each replica to a primary that will have slots. One on another host comes first, then
+/// `heir`, and then the one with the fewest replicas.
+fn adopt_replicas(
+    survey: &Survey,
+    node: &Node,
+    primaries: &[&Node],
+    heir: Option<&Node>,
+    wishes: &Wishes,
+) -> Result<Vec<Adoption>> {
+    let mut counts: Vec<_> = primaries.iter().map(|it| survey.replicas_of(it).count()).collect();
+    let mut adoptions = Vec::new();
+    for replica in survey.replicas_of(node).filter(|it| it.is_reachable()) {
+        let drawbacks = |&index: &usize| {
+            let primary = primaries[index];
+            let gets_slots = wishes.iter().any(|(target, _)| target.peer == primary.peer);
+            let stays_empty = primary.slots.is_empty() && !gets_slots;
+            let shares_host = primary.peer.host() == replica.peer.host();
+            let is_passed_over = heir.is_some_and(|heir| heir.peer != primary.peer);
+            (stays_empty, shares_host, is_passed_over, counts[index])
+        };
+        let Some(index) = (0..primaries.len()).min_by_key(drawbacks) else {
+            fail!("no primary can take {}", replica.peer)
+        };
+        counts[index] += 1;
+        let replica_of = primaries[index].peer.clone();
+        adoptions.push(Adoption { node: replica.peer.clone(), replica_of });
+    }
+    Ok(adoptions)
 }
 
 impl Plan for Removal {
@@ -189,24 +258,32 @@ mod tests {
     use crate::admin::survey::fixture::survey;
 
     #[test]
-    fn slots_and_replicas_go_to_the_primaries_that_have_fewest() {
-        let survey = survey(&[
-            "a redis - 0-10 [0->-d]",
-            "b redis - 20-23",
-            "c redis -",
-            "d redis - 30-99",
+    fn open_slots_go_on_and_a_node_that_imports_is_refused() {
+        let survey = survey(&["a redis - 0-10 [0->-b]", "b redis - 20-23"]);
+        let (wishes, rest) = finish_open_moves(&survey, &survey.nodes[0]).unwrap();
+        assert_eq!([wishes[0].0.id(), &spell(&wishes[0].1), &spell(&rest)], ["b", "0", "1-10"]);
+        let refusal = finish_open_moves(&survey, &survey.nodes[1]).err().unwrap();
+        assert!(refusal.to_string().contains("is importing slot 0"));
+    }
+
+    #[test]
+    fn a_replica_goes_to_another_host_then_to_the_heir_and_then_to_the_primary_with_fewest() {
+        let mut survey = survey(&[
+            "a redis - 0",
+            "b redis - 1",
+            "c redis - 2",
+            "d redis -",
             "e redis a",
             "f redis b",
         ]);
-        let removal = Removal::plan(&survey, &survey.nodes[0], None).unwrap();
-        let shares = removal
-            .drain
-            .transfers
-            .iter()
-            .map(|it| format!("{} {}", it.target.id, spell(&it.slots)));
-        assert_eq!(shares.collect::<Vec<_>>(), ["d 0", "b 1-3", "c 4-10"]);
-        assert_eq!(removal.replicas[0].replica_of.id, "c");
-        let refusal = Removal::plan(&survey, &survey.nodes[3], None).err().unwrap();
-        assert!(refusal.to_string().contains("is importing slot 0"));
+        let adopter = |survey: &Survey, heir: Option<usize>| {
+            let primaries: Vec<_> = survey.primaries().skip(1).collect();
+            let heir = heir.map(|index| &survey.nodes[index]);
+            let adoptions = adopt_replicas(survey, &survey.nodes[0], &primaries, heir, &Vec::new());
+            adoptions.unwrap().remove(0).replica_of.id
+        };
+        assert_eq!([adopter(&survey, None), adopter(&survey, Some(1))], ["c", "b"]);
+        survey.nodes[1].peer.address = "10.0.0.2:7000".parse().ok();
+        assert_eq!([adopter(&survey, None), adopter(&survey, Some(2))], ["b", "b"]);
     }
 }

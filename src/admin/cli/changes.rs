@@ -1,13 +1,30 @@
 //! The commands that change a cluster, and their arguments.
 
+use tokio::sync::OnceCell;
+
 use super::Outcome;
 use super::dialogue::{Flags, conduct};
 use super::terminal;
 use crate::admin::Result;
-use crate::admin::change::{Failover, Formation, Join, Mode, Moves, Removal};
+use crate::admin::change::{
+    Eviction, Failover, Formation, Join, Mode, Moves, Removal, RemovalOptions,
+};
 use crate::admin::slots;
 use crate::admin::survey::{Node, Survey};
 use crate::slot::SlotSet;
+
+#[derive(clap::Args)]
+pub struct EvictionFlag {
+    /// Let a primary that lacks room for its new slots evict other keys
+    #[arg(long)]
+    allow_eviction: bool,
+}
+
+impl EvictionFlag {
+    pub fn choice(&self) -> Eviction {
+        if self.allow_eviction { Eviction::Allowed } else { Eviction::Forbidden }
+    }
+}
 
 #[derive(clap::Args)]
 pub struct Create {
@@ -56,18 +73,27 @@ pub struct RemoveNode {
     addr: String,
     /// The node to remove, named by its address or the start of its id
     node: String,
-    /// The primary that gets its slots and replicas [default: those that have fewest]
+    /// The primary that gets its slots and replicas [default: the emptiest ones]
     #[arg(long, value_name = "NODE")]
     to: Option<String>,
+    #[command(flatten)]
+    eviction: EvictionFlag,
     #[command(flatten)]
     flags: Flags,
 }
 
 impl RemoveNode {
     pub(super) async fn run(self) -> Outcome {
+        let weighing = OnceCell::new();
         let plan = async || {
             let survey = survey(&self.addr).await?;
-            Removal::plan(&survey, survey.find(&self.node).await?, find(&survey, &self.to).await?)
+            let node = survey.find(&self.node).await?;
+            let options = RemovalOptions {
+                heir: find(&survey, &self.to).await?,
+                eviction: self.eviction.choice(),
+                weighing: &weighing,
+            };
+            Removal::plan(&survey, node, options).await
         };
         conduct(&self.flags, plan).await
     }
@@ -84,6 +110,8 @@ pub struct Move {
     #[arg(long, value_name = "NODE")]
     to: String,
     #[command(flatten)]
+    eviction: EvictionFlag,
+    #[command(flatten)]
     flags: Flags,
 }
 
@@ -91,7 +119,8 @@ impl Move {
     pub(super) async fn run(self) -> Outcome {
         let plan = async || {
             let survey = survey(&self.addr).await?;
-            Moves::plan(&survey, &[(survey.find(&self.to).await?, self.slots.clone())])
+            let wish = (survey.find(&self.to).await?, self.slots.clone());
+            Moves::plan(&survey, &[wish], self.eviction.choice()).await
         };
         conduct(&self.flags, plan).await
     }

@@ -52,6 +52,7 @@ pub(super) async fn status(options: &Options) -> Result<Outcome> {
 pub(super) async fn check(options: &Options) -> Result<Outcome> {
     let survey = Survey::take(&options.addr).await?;
     let (mut problems, progress) = (survey.problems(), Progress::new());
+    problems.extend(survey.missing_passwords().await?);
     progress.step("Looking for keys in slots that their node does not own");
     for (node, done) in survey.nodes.iter().zip(1..) {
         problems.extend(survey.stray_keys(node).await.inspect_err(|_| progress.finish())?);

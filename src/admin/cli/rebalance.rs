@@ -3,10 +3,10 @@
 use tokio::sync::OnceCell;
 
 use super::Outcome;
-use super::changes::survey;
+use super::changes::{EvictionFlag, survey};
 use super::dialogue::{Flags, conduct};
 use super::progress::Progress;
-use crate::admin::change::{Rebalance, Switch};
+use crate::admin::change::{Eviction, Rebalance, Switch};
 use crate::admin::survey::Survey;
 use crate::admin::weighing::Weighing;
 use crate::admin::{Result, fail};
@@ -30,8 +30,10 @@ pub struct Options {
     #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u32).range(1..=3600))]
     seconds: u32,
     /// Switch the automatic mode on every node, in place of a rebalance
-    #[arg(long, value_enum, conflicts_with_all = ["by", "weight", "capacity", "seconds"])]
+    #[arg(long, value_enum, conflicts_with_all = ["by", "weight", "capacity", "seconds", "allow_eviction"])]
     auto: Option<Automation>,
+    #[command(flatten)]
+    eviction: EvictionFlag,
     #[command(flatten)]
     flags: Flags,
 }
@@ -57,11 +59,8 @@ impl Options {
         let weighing = OnceCell::new();
         let plan = async || {
             let survey = Rebalance::survey(&self.addr).await?;
-            Rebalance::plan(
-                &survey,
-                weighing.get_or_try_init(|| self.weigh(&survey)).await?,
-                self.by,
-            )
+            let weighing = weighing.get_or_try_init(|| self.weigh(&survey)).await?;
+            Rebalance::plan(&survey, weighing, self.by, self.eviction.choice()).await
         };
         conduct(&self.flags, plan).await
     }
@@ -79,6 +78,9 @@ impl Options {
         let weighing = Weighing::take(survey, self.by, windows, |step| progress.step(step)).await;
         progress.finish();
         let (mut weighing, (weighted, capped)) = (weighing?, places.split_at(self.weight.len()));
+        if self.eviction.choice() == Eviction::Allowed {
+            weighing.layout = weighing.layout_with_eviction(survey);
+        }
         let members = &mut weighing.layout.members;
         weighted.iter().zip(&self.weight).for_each(|(&at, it)| members[at].weight = it.1);
         capped

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
 use crate::admin::change::{
-    Cancellation, Control, Failover, Join, Mode, Moves, Rebalance, Removal, Switch,
+    Cancellation, Control, Eviction, Failover, Join, Mode, Moves, Rebalance, Removal,
+    RemovalOptions, Switch,
 };
 use crate::admin::survey::Survey;
 use crate::admin::weighing::Weighing;
@@ -42,6 +43,9 @@ pub enum Order {
     Drain {
         node: String,
         remove: Option<bool>,
+        /// Kept, so that planning again comes out the same.
+        #[serde(skip)]
+        weighing: OnceCell<Weighing>,
     },
     Failover {
         node: String,
@@ -87,11 +91,13 @@ impl Order {
                 let by = by.unwrap_or(Goal::Both);
                 let weighing =
                     weighing.get_or_try_init(|| Weighing::take(survey, by, WINDOWS, |_| ()));
-                Rebalance::plan(survey, weighing.await?, by)?.into()
+                Rebalance::plan(survey, weighing.await?, by, Eviction::Forbidden).await?.into()
             }
             Order::Move { slots, to } => {
                 let slots = slots::parse(slots).map_err(Error::Failed)?;
-                Moves::plan(survey, &[(survey.find(to).await?, slots)])?.into()
+                Moves::plan(survey, &[(survey.find(to).await?, slots)], Eviction::Forbidden)
+                    .await?
+                    .into()
             }
             Order::Cancel { node } => Cancellation::plan(survey, survey.find(node).await?)?.into(),
             Order::Add { address, replica_of } => {
@@ -101,9 +107,11 @@ impl Order {
                 };
                 Join::plan(survey, address, primary).await?.into()
             }
-            Order::Drain { node, remove } => {
+            Order::Drain { node, remove, weighing } => {
                 let node = survey.find(node).await?;
-                let removal = Removal::plan(survey, node, None)?;
+                let options =
+                    RemovalOptions { heir: None, eviction: Eviction::Forbidden, weighing };
+                let removal = Removal::plan(survey, node, options).await?;
                 match remove {
                     Some(true) => removal.into(),
                     _ if node.slots.is_empty() => fail!("{} has no slots to drain", node.peer),

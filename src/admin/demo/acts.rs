@@ -7,7 +7,7 @@ use super::shop::{
     Item, ORDERS, PRICE_KEY, PROFILES, PROFILES_KEY, SALE_PERCENT, TENANT, order_key,
 };
 use super::{BATCH, Demo, Scene};
-use crate::admin::change::{Control, Moves, Plan, Rebalance, Split};
+use crate::admin::change::{Control, Eviction, Moves, Plan, Rebalance, Split};
 use crate::admin::client::Reply;
 use crate::admin::skew::Finding;
 use crate::admin::weighing::Weighing;
@@ -99,13 +99,14 @@ impl Demo<'_> {
         for node in &nodes[1..] {
             node.slots.iter().take(node.slots.len() / 2).for_each(|slot| _ = slots.insert(slot));
         }
-        Moves::plan(&survey, &[(nodes[0], slots)])?.carry_out(&Control::new(drop)).await
+        let moves = Moves::plan(&survey, &[(nodes[0], slots)], Eviction::Forbidden).await?;
+        moves.carry_out(&Control::new(drop)).await
     }
 
     async fn rebalance(&self) -> Result {
         let survey = Rebalance::survey(self.seed).await?;
         let weighing = Weighing::take(&survey, Goal::Memory, 0, |_| {}).await?;
-        let plan = Rebalance::plan(&survey, &weighing, Goal::Memory)?;
+        let plan = Rebalance::plan(&survey, &weighing, Goal::Memory, Eviction::Forbidden).await?;
         let slots: usize = plan.moves.transfers.iter().map(|it| it.slots.len()).sum();
         let (slots, bytes) = (HumanCount(slots as u64), HumanBytes(plan.bytes));
         self.say(format!(

@@ -19,7 +19,11 @@ pub fn survey(nodes: &[&str]) -> Survey {
         let info = format!("{}_version:1\ncluster_state:ok\nmaster_link_status:up", words[me][1]);
         let (row, server) = (view.me().clone(), Server::of(&info));
         let jobs = (server.name != "Redis").then(Vec::new);
-        Node::new(&row, row.address, Ok(Report { view, server, keys: 0, info, jobs }))
+        Node::new(
+            &row,
+            row.address,
+            Ok(Report { view, server, keys: 0, info, jobs, write_refusals: Vec::new() }),
+        )
     };
     Survey { seed: "seed:1".into(), nodes: (0..nodes.len()).map(visit).collect() }
 }

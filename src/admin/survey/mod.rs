@@ -7,9 +7,12 @@ mod addresses;
 #[cfg(test)]
 pub mod fixture;
 mod job;
+pub mod login;
+mod memory;
 mod node;
 mod problems;
 mod view;
+mod writes;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -19,9 +22,11 @@ use tokio::task::JoinSet;
 
 pub use addresses::Addresses;
 pub use job::Job;
+pub use memory::MemoryLimit;
 pub use node::{Node, Peer, Report, Server};
 pub use problems::Problem;
 pub use view::{Row, View};
+pub use writes::WriteRefusal;
 
 use super::access::Access;
 use super::client::Client;
@@ -144,6 +149,17 @@ impl Survey {
 
     pub fn reachable(&self) -> Vec<Peer> {
         self.reports().map(|(node, _)| node.peer.clone()).collect()
+    }
+
+    pub fn has_several_hosts(&self) -> bool {
+        let hosts: HashSet<_> = self.nodes.iter().filter_map(|node| node.peer.host()).collect();
+        hosts.len() > 1
+    }
+
+    /// Whether most of the primaries that own slots answer. No replica can be elected otherwise.
+    pub fn has_majority(&self) -> bool {
+        let voters = || self.primaries().filter(|node| !node.slots.is_empty());
+        voters().filter(|node| node.is_reachable()).count() > voters().count() / 2
     }
 
     /// Without every owner of slots, the slot map is hearsay.

@@ -1,12 +1,12 @@
 //! One node of a survey, and what it reported about itself.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Job, Row, View};
+use super::{Job, MemoryLimit, Row, View, WriteRefusal};
 use crate::admin::access::Access;
 use crate::admin::client::{Client, field};
 use crate::admin::{Error, Result};
@@ -44,6 +44,8 @@ pub struct Report {
     pub info: String,
     /// The whole-slot moves under way, or `None` if the server has no such moves.
     pub jobs: Option<Vec<Job>>,
+    /// Why it refuses writes. Empty unless it is a primary with slots.
+    pub write_refusals: Vec<WriteRefusal>,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -89,6 +91,18 @@ impl Node {
         self.info(name)?.parse().ok()
     }
 
+    pub fn write_refusals(&self) -> &[WriteRefusal] {
+        self.report.as_ref().map_or(&[], |report| &report.write_refusals)
+    }
+
+    pub fn memory_limit(&self) -> Option<MemoryLimit> {
+        MemoryLimit::of(&self.report.as_ref().ok()?.info)
+    }
+
+    pub fn is_evenkeel(&self) -> bool {
+        self.report.as_ref().is_ok_and(|report| report.server.is_evenkeel())
+    }
+
     /// Whether it is a replica that is in touch with its primary.
     pub fn is_linked(&self) -> bool {
         self.info("master_link_status") == Some("up")
@@ -96,6 +110,10 @@ impl Node {
 }
 
 impl Peer {
+    pub fn host(&self) -> Option<IpAddr> {
+        self.address.map(|address| address.ip())
+    }
+
     /// Makes sure that it is still this node that answers there.
     pub async fn connect(&self) -> Result<Client> {
         self.open(false).await
@@ -144,7 +162,11 @@ impl Report {
         let keys = client.ask(&["DBSIZE"]).await?.number().unwrap_or(0);
         let server = Server::of(&info);
         let jobs = Job::fetch_running(client, server.is_evenkeel()).await?;
-        Ok(Report { view, server, keys, info, jobs })
+        let mut write_refusals = Vec::new();
+        if !view.me().is_replica && view.me().has_slots() {
+            write_refusals = WriteRefusal::find_all(client, &info).await?;
+        }
+        Ok(Report { view, server, keys, info, jobs, write_refusals })
     }
 }
 

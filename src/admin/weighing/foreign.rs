@@ -7,9 +7,14 @@ use crate::admin::client::{Client, Reply, field};
 use crate::admin::survey::Node;
 use crate::config::Automation;
 use crate::skew::Weights;
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 
-const SAMPLED_KEYS: &str = "8";
+const SAMPLED_KEYS: usize = 8;
+/// The most key names that are fetched at a time.
+const NAMES_AT_ONCE: usize = 200_000;
+/// The part of a node's free memory that a plan may fill. The sizes are estimates, and a move
+/// keeps a margin of its own.
+const USABLE: f64 = 0.7;
 /// About what a small request takes on the wire, since SLOT-STATS does not count requests.
 const REQUEST_BYTES: f64 = 32.0;
 
@@ -23,29 +28,18 @@ pub struct Counters {
 }
 
 pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counters)> {
-    let counts = client.count_keys(&node.slots).await?;
-    let lists = client.for_slots("GETKEYSINSLOT", &node.slots, &[SAMPLED_KEYS]).await?;
-    let lists: Vec<Vec<_>> =
-        lists.iter().map(|list| list.items().iter().map(Reply::bytes).collect()).collect();
-    let requests: Vec<_> =
-        lists.iter().flatten().map(|key| vec![&b"MEMORY"[..], b"USAGE", key]).collect();
-    let mut sizes = client.pipeline(&requests).await?.into_iter();
-
-    let (mut slots, mut keys) = (Vec::new(), vec![0.0; Slot::COUNT]);
-    for ((slot, count), list) in counts.into_iter().zip(&lists) {
-        // A key that has gone meanwhile has no size.
-        let sizes: Vec<_> = sizes.by_ref().take(list.len()).filter_map(|it| it.number()).collect();
-        let mean = sizes.iter().map(|&it| it as f64).sum::<f64>() / sizes.len().max(1) as f64;
-        slots.push((slot.index() as u16, (mean * count as f64) as u64, 0.0));
-        keys[slot.index()] = count as f64;
+    let mut slots = Vec::new();
+    let mut keys = vec![0.0; Slot::COUNT];
+    for size in estimate_slots(client, &node.slots, SAMPLED_KEYS).await? {
+        slots.push((size.slot.index() as u16, size.bytes, 0.0));
+        keys[size.slot.index()] = size.keys as f64;
     }
     let bytes = slots.iter().map(|(_, bytes, _)| *bytes).fold(0, u64::saturating_add);
-    let limit = node.number("maxmemory").filter(|&limit| limit > 0).unwrap_or(u64::MAX);
+    let room = node.memory_limit().map_or(u64::MAX, |it| (it.free_bytes() as f64 * USABLE) as u64);
     let weights = Weights {
         automation: Automation::Off,
         weight: 1.0,
-        capacity: bytes
-            .saturating_add(limit.saturating_sub(node.number("used_memory").unwrap_or(0))),
+        capacity: bytes.saturating_add(room),
         trouble: None,
         sees_load: true,
         calm_millis: 0,
@@ -55,6 +49,34 @@ pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counte
         slots,
     };
     Ok((weights, Counters::read(client, keys).await?))
+}
+
+pub struct SlotSize {
+    pub slot: Slot,
+    pub keys: u64,
+    pub bytes: u64,
+}
+
+/// Estimates each slot's size from up to `sampled_keys` of its keys.
+pub async fn estimate_slots(
+    client: &mut Client,
+    slots: &SlotSet,
+    sampled_keys: usize,
+) -> Result<Vec<SlotSize>> {
+    let mut estimates = Vec::new();
+    for counts in client.count_keys(slots).await?.chunks(NAMES_AT_ONCE / sampled_keys) {
+        let slots = counts.iter().map(|(slot, _)| *slot).collect();
+        let lists = client.for_slots("GETKEYSINSLOT", &slots, &[&sampled_keys.to_string()]).await?;
+        let lists: Vec<Vec<_>> =
+            lists.iter().map(|list| list.items().iter().map(Reply::bytes).collect()).collect();
+        let mut sizes = client.memory_usage(&lists.concat()).await?.into_iter();
+        for (&(slot, keys), list) in counts.iter().zip(&lists) {
+            let sizes: Vec<_> = sizes.by_ref().take(list.len()).flatten().collect();
+            let mean = sizes.iter().map(|&it| it as f64).sum::<f64>() / sizes.len().max(1) as f64;
+            estimates.push(SlotSize { slot, keys, bytes: (mean * keys as f64) as u64 });
+        }
+    }
+    Ok(estimates)
 }
 
 impl Counters {

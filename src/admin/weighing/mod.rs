@@ -2,14 +2,17 @@
 
 mod foreign;
 
+use indicatif::HumanBytes;
 use tokio::time::{Instant, sleep_until};
+
+pub use self::foreign::estimate_slots;
 
 use self::foreign::Counters;
 use super::client::Client;
 use super::survey::{Node, Peer, Survey};
 use super::{Error, Result, fail};
 use crate::config::Goal;
-use crate::skew::plan::Layout;
+use crate::skew::plan::{Dimension, Layout};
 use crate::skew::{WINDOW, Weights};
 use crate::slot::{Slot, SlotSet};
 
@@ -77,6 +80,45 @@ impl Weighing {
             layout,
             primaries: nodes.iter().map(|it| it.peer.clone()).collect(),
         })
+    }
+
+    /// Returns the place of a primary among the layout's members.
+    pub fn place_of(&self, id: &str) -> Option<usize> {
+        self.primaries.iter().position(|peer| peer.id == id)
+    }
+
+    /// Returns the layout with no bound on the primaries that can make room by evicting.
+    pub fn layout_with_eviction(&self, survey: &Survey) -> Layout {
+        let mut layout = self.layout.clone();
+        for (member, peer) in layout.members.iter_mut().zip(&self.primaries) {
+            let limit = survey.node(&peer.id).and_then(Node::memory_limit);
+            if limit.is_some_and(|limit| limit.evicts_any_key()) {
+                member.capacity = u64::MAX;
+            }
+        }
+        layout
+    }
+
+    /// Says that a primary's slots do not fit on the others, with the figures.
+    pub fn lack_of_room(&self, layout: &Layout, leaver: usize) -> Error {
+        let bytes = layout.totals(Dimension::Memory);
+        let mut rooms = Vec::new();
+        for (at, member) in layout.members.iter().enumerate() {
+            if member.weight > 0.0 {
+                let room = HumanBytes(member.capacity.saturating_sub(bytes[at] as u64));
+                rooms.push(format!("{} has room for {room}", self.primaries[at]));
+            }
+        }
+        let heaviest = layout.heaviest(leaver, Dimension::Memory).map_or(0, |it| it.bytes);
+        Error::Failed(format!(
+            "the slots of {} do not fit on the other primaries: they take {}, the largest {}, and \
+             {}; raise maxmemory or add a primary. Under an allkeys- policy, --allow-eviction lets \
+             other keys make way",
+            self.primaries[leaver],
+            HumanBytes(bytes[leaver] as u64),
+            HumanBytes(heaviest),
+            rooms.join(", ")
+        ))
     }
 
     /// From one look at weights that have been fetched already. With none, it has no slots either.

@@ -24,6 +24,7 @@ pub fn state(node: &Node) -> &'static str {
         _ if !node.is_reachable() => "unreachable",
         Some("fail") => "down",
         _ if node.row.is_replica && !node.is_linked() => "unlinked",
+        _ if !node.write_refusals().is_empty() => "unwritable",
         _ => "ok",
     }
 }

@@ -36,6 +36,7 @@ impl Proposal for Formation {
             None => [it.node.to_string(), format!("slots {}", spell(&it.slots))],
         });
         page.table(["NODE", "SHARE"], rows);
+        self.warnings().iter().for_each(|warning| page.line(warning));
     }
 
     fn conclusion(&self) -> Option<String> {
@@ -53,6 +54,11 @@ impl Proposal for Join {
             None => "a primary".into(),
         };
         page.line(format!("{} {verb} the cluster as {role}.", self.node));
+        if self.shares_host {
+            page.line(
+                "It is on its primary's host, so it does not guard against losing that host.",
+            );
+        }
     }
 
     fn conclusion(&self) -> Option<String> {
@@ -225,4 +231,7 @@ fn list_transfers(moves: &Moves, page: &mut Page) {
         ]
     });
     page.table(["FROM", "TO", ">SLOTS", "RANGES", "HOW"], rows);
+    for lack in &moves.warnings {
+        page.line(format!("Keys will be evicted: {lack}."));
+    }
 }

@@ -14,6 +14,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = HOUR.saturating_mul(24);
 /// Of the free memory, a plan leaves a fifth for buffers, snapshots and growth.
 const USABLE: f64 = 0.8;
+/// A plan fills a node only to this part of its `maxmemory`, so that the next write does not evict.
+const USABLE_UNDER_LIMIT: f64 = 0.95;
 
 pub fn weigh(server: &Server) -> Weights {
     let (settings, now) = (server.settings.borrow().clone(), UnixMillis::now());
@@ -42,11 +44,19 @@ pub fn weigh(server: &Server) -> Weights {
     };
     let slots: Vec<_> = owned.iter().map(weigh).collect();
     let room = room::available_bytes().map_or(u64::MAX, |free| (free as f64 * USABLE) as u64);
-    let room = room.min(server.room_under_limit(false).unwrap_or(u64::MAX));
+    let held: u64 = slots.iter().map(|(_, bytes, _)| bytes).sum();
+    let mut capacity = held.saturating_add(room);
+    if settings.maxmemory != 0 {
+        let footprint = server.footprint();
+        let besides_slots =
+            (footprint.used() - footprint.overhead.uncounted()).saturating_sub(held);
+        let usable = (settings.maxmemory as f64 * USABLE_UNDER_LIMIT) as u64;
+        capacity = capacity.min(usable.saturating_sub(besides_slots));
+    }
     Weights {
         automation: settings.rebalance_auto,
         weight: f64::from(settings.rebalance_weight) / 100.0,
-        capacity: room.saturating_add(slots.iter().map(|(_, bytes, _)| bytes).sum()),
+        capacity,
         trouble,
         sees_load: settings.skew_tracking,
         calm_millis: calm.as_millis() as u64,

@@ -4,6 +4,7 @@
 //! to level, and the first round that does not is undone. Since a round depends only on where the
 //! slots are, planning again from the result plans nothing.
 
+mod drain;
 mod exchange;
 mod flow;
 mod layout;
@@ -13,6 +14,7 @@ pub(super) mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 
+pub use drain::drain;
 pub use layout::{Dimension, Holding, Layout, Member};
 
 use self::pass::Pass;

@@ -9,11 +9,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use crc_fast::CrcAlgorithm;
 
-use super::{Receipt, Transfer};
+use super::{Receipt, Transfer, room};
 use crate::admin::change::{Control, Event, Unit, look_at};
 use crate::admin::client::{Client, Reply};
 use crate::admin::slots::mention;
-use crate::admin::survey::{Addresses, Server, View};
+use crate::admin::survey::{Addresses, MemoryLimit, Server, View};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
@@ -99,12 +99,18 @@ struct Ends<'a> {
     transfer: &'a Transfer,
     source: Client,
     target: Client,
+    /// Whether the target would evict to take keys, and the user has not allowed that.
+    must_watch_room: bool,
 }
 
 impl Ends<'_> {
     async fn connect(transfer: &Transfer) -> Result<Ends<'_>> {
-        let (source, target) = (transfer.source.connect().await?, transfer.target.connect().await?);
-        Ok(Ends { transfer, source, target })
+        let source = transfer.source.connect().await?;
+        let mut target = transfer.target.connect().await?;
+        let info = target.call(&["INFO"]).await?.text();
+        let evicts = MemoryLimit::of(&info).is_some_and(|limit| limit.evicts());
+        let must_watch_room = evicts && !transfer.may_evict && !Server::of(&info).is_evenkeel();
+        Ok(Ends { transfer, source, target, must_watch_room })
     }
 
     /// As the source knows it.
@@ -160,10 +166,15 @@ impl Ends<'_> {
         while !left.is_empty() {
             let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;
             for (slot, list) in left.clone().iter().zip(lists) {
-                let keys: Vec<_> = list.items().iter().map(Reply::bytes).collect();
+                let mut keys: Vec<_> = list.items().iter().map(Reply::bytes).collect();
                 if keys.is_empty() {
                     left.remove(slot);
                     continue;
+                }
+                if self.must_watch_room {
+                    let count =
+                        room::count_fitting(&mut self.source, &mut self.target, &keys).await?;
+                    keys.truncate(count);
                 }
                 let usual = std::mem::replace(&mut self.source.patience, MIGRATE_PATIENCE);
                 let migrated = self.source.call(&[&command[..], &keys].concat()).await;

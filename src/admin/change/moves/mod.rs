@@ -2,10 +2,13 @@
 
 mod classic;
 mod plan;
+mod room;
 mod whole;
 
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
+
+pub use room::Eviction;
 
 use super::{Control, Event, Plan, look_at};
 use crate::admin::client::RETRY_PAUSE;
@@ -20,6 +23,9 @@ pub struct Moves {
     pub transfers: Vec<Transfer>,
     /// The primaries that will be left with no slots.
     pub emptied: Vec<Peer>,
+    /// Says where keys will be evicted. Its figures vary, so it is no part of the JSON.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
     /// The nodes that must know the outcome before it counts as done.
     #[serde(skip)]
     witnesses: Vec<Peer>,
@@ -33,6 +39,11 @@ pub struct Transfer {
     pub method: Method,
     /// Why the slots do not move whole.
     pub reason: Option<String>,
+    /// Whether the user lets the target evict its other keys to make room.
+    pub may_evict: bool,
+    /// The memory that the slots will take on the target, or 0 if they did not have to be measured.
+    #[serde(skip)]
+    needed_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -152,7 +163,8 @@ impl Transfer {
             view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
                 && view.row(&target.id).is_some_and(|it| !it.is_replica)
         });
-        spread.await
+        spread.await?;
+        self.await_room(control).await
     }
 
     /// Waits until an end says that it is a replica, after which `prepare` would wait in vain.

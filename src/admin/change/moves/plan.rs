@@ -1,6 +1,6 @@
-//! Decides how each slot gets to its new owner. It does no IO.
+//! Decides how each slot gets to its new owner.
 
-use super::{Method, Moves, Transfer};
+use super::{Eviction, Method, Moves, Transfer};
 use crate::admin::slots::{mention, spell};
 use crate::admin::survey::{Movement, Node, Survey};
 use crate::admin::{Result, fail};
@@ -8,7 +8,17 @@ use crate::slot::SlotSet;
 
 impl Moves {
     /// Plans to give each node the slots beside it. No slot may be listed twice.
-    pub fn plan(survey: &Survey, wishes: &[(&Node, SlotSet)]) -> Result<Moves> {
+    pub async fn plan(
+        survey: &Survey,
+        wishes: &[(&Node, SlotSet)],
+        eviction: Eviction,
+    ) -> Result<Moves> {
+        let mut moves = Moves::choose_transfers(survey, wishes)?;
+        moves.check_room(survey, eviction).await?;
+        Ok(moves)
+    }
+
+    fn choose_transfers(survey: &Survey, wishes: &[(&Node, SlotSet)]) -> Result<Moves> {
         survey.require_owners()?;
         let (open, running) = (survey.open_moves(), survey.running_moves());
         let mut transfers = Vec::new();
@@ -43,7 +53,7 @@ impl Moves {
                 && transfers.iter().all(|transfer| transfer.target != node.peer)
         };
         let emptied = survey.primaries().filter(is_emptied).map(|it| it.peer.clone()).collect();
-        Ok(Moves { transfers, emptied, witnesses: survey.reachable() })
+        Ok(Moves { transfers, emptied, warnings: Vec::new(), witnesses: survey.reachable() })
     }
 }
 
@@ -147,7 +157,15 @@ fn check_has_one_database(source: &Node) -> Result {
 
 impl Transfer {
     fn new(from: &Node, to: &Node, slots: SlotSet, method: Method, reason: Option<String>) -> Self {
-        Transfer { source: from.peer.clone(), target: to.peer.clone(), slots, method, reason }
+        Transfer {
+            source: from.peer.clone(),
+            target: to.peer.clone(),
+            slots,
+            method,
+            reason,
+            may_evict: false,
+            needed_bytes: 0,
+        }
     }
 }
 
@@ -162,7 +180,7 @@ mod tests {
         let survey = survey(nodes);
         let describe =
             |it: &Transfer| format!("{} {} {:?}", it.source.id, spell(&it.slots), it.method);
-        match Moves::plan(&survey, &[(&survey.nodes[1], parse(slots).unwrap())]) {
+        match Moves::choose_transfers(&survey, &[(&survey.nodes[1], parse(slots).unwrap())]) {
             Ok(moves) => moves.transfers.iter().map(describe).collect::<Vec<_>>().join(", "),
             Err(error) => error.to_string(),
         }

@@ -45,7 +45,7 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
 async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     let mut source = transfer.source.connect().await?;
     let is_evenkeel = Server::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
-    start(&mut source, transfer).await?;
+    start(&mut source, transfer, is_evenkeel).await?;
     let (mut name, mut is_cancelled, mut pause) = (None, false, Duration::from_millis(2));
     let mut note = String::new();
     loop {
@@ -88,9 +88,14 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     }
 }
 
-async fn start(source: &mut Client, Transfer { target, slots, .. }: &Transfer) -> Result {
+async fn start(source: &mut Client, transfer: &Transfer, is_evenkeel: bool) -> Result {
+    let Transfer { target, slots, .. } = transfer;
     let mut args = Vec::from(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"].map(String::from));
     args.extend(slots.ranges().flat_map(|run| [run.start().to_string(), run.end().to_string()]));
     args.extend(["NODE".into(), target.id.clone()]);
+    // Valkey evicts without being asked.
+    if transfer.may_evict && is_evenkeel {
+        args.push("EVICT".into());
+    }
     source.call(&args).await.map(drop)
 }

@@ -12,6 +12,7 @@ const STATES = {
   down: ["bad", "Down"],
   unlinked: ["warn", "Not linked"],
   unreachable: ["bad", "Unreachable"],
+  unwritable: ["bad", "Refuses writes"],
 };
 const ORDERS = [
   ["", "As listed"],

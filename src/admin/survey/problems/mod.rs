@@ -1,5 +1,8 @@
 //! What is wrong with a cluster, and what to do about it.
 
+mod hosts;
+mod nodes;
+
 use serde::Serialize;
 
 use super::{Movement, Node, Peer, Survey, View};
@@ -28,6 +31,16 @@ pub enum Kind {
     ClusterDown,
     ReplicaNotLinked,
     StrayKeys,
+    RefusesWrites,
+    SharedHost,
+    NoPassword,
+}
+
+impl Kind {
+    /// Whether a rebalance should wait until it is mended. One may be the cure for a full node.
+    pub fn hinders_moves(self) -> bool {
+        !matches!(self, Kind::RefusesWrites | Kind::SharedHost | Kind::NoPassword)
+    }
 }
 
 impl Problem {
@@ -43,7 +56,7 @@ impl Problem {
 }
 
 impl Survey {
-    /// All but stray keys, which take more questions to find.
+    /// All but stray keys and missing passwords, which take more questions to find.
     pub fn problems(&self) -> Vec<Problem> {
         let mut found: Vec<_> = self.nodes.iter().filter_map(|it| self.unreachable(it)).collect();
         let (mut owned, mut contested) = (SlotSet::default(), SlotSet::default());
@@ -57,25 +70,12 @@ impl Survey {
         for node in &self.nodes {
             found.extend(self.disagreement(node, &contested));
             found.extend(self.unknown_nodes(node));
-            found.extend(not_linked(node));
+            found.extend(self.not_linked(node));
+            found.extend(self.refused_writes(node));
         }
         found.extend(self.cluster_down());
+        found.extend(self.shared_hosts());
         found
-    }
-
-    fn unreachable(&self, node: &Node) -> Option<Problem> {
-        let (cause, seed, id) = (node.report.as_ref().err()?, &self.seed, node.id());
-        let otherwise = if node.slots.is_empty() {
-            format!("remove it: evenkeel remove-node {seed} {id}")
-        } else if self.replicas_of(node).any(Node::is_reachable) {
-            format!("promote a replica: evenkeel failover {seed} --from {id} --force")
-        } else {
-            "give up its keys: send CLUSTER FORGET with its id to every node, and check again"
-                .into()
-        };
-        let remedy = format!("Start it or mend the network. If it is gone for good, {otherwise}");
-        let message = format!("{} is unreachable: {cause}", node.peer);
-        Some(Problem::new(Kind::Unreachable, &[&node.peer], node.slots.clone(), message, remedy))
     }
 
     fn two_owners(&self, contested: &SlotSet) -> Vec<Problem> {
@@ -109,9 +109,11 @@ impl Survey {
             format!("the move of {} from {source} to {target} is unfinished", mention(&slots));
         let remedy = if [&source, &target].iter().all(|end| self.node(&end.id).is_some()) {
             let (seed, slots) = (&self.seed, spell(&slots));
-            format!(
-                "Unless it is still running, finish it: evenkeel move {seed} --slots {slots} --to {target}"
-            )
+            let can_run = self.require_owners().is_ok()
+                && self.node(&target.id).is_some_and(Node::is_reachable);
+            let when =
+                if can_run { "Unless it is still running" } else { "Once every primary answers" };
+            format!("{when}, finish it: evenkeel move {seed} --slots {slots} --to {target}")
         } else {
             "One side has left the cluster. Send the other CLUSTER SETSLOT <slot> STABLE".into()
         };
@@ -138,16 +140,16 @@ impl Survey {
         let unknown: Vec<_> = self.nodes.iter().filter(|it| !view.knows(it.id())).collect();
         let (first, peers) = (unknown.first()?, unknown.iter().map(|it| &it.peer));
         let message = format!("{} does not know {}", node.peer, list(peers.clone()));
-        let remedy = match first.peer.address.filter(|_| first.is_reachable()) {
-            Some(address) => format!(
-                "Check again in a few seconds. If it lasts, send it CLUSTER MEET {} {} {}",
-                address.ip(),
-                address.port(),
-                first.row.bus_port
-            ),
-            None => {
-                format!("Finish the removal: evenkeel remove-node {} {}", self.seed, first.id())
-            }
+        let seed = &self.seed;
+        let remedy = if first.is_reachable() {
+            let role = first.row.primary.as_ref().map(|id| format!(" --replica-of {id}"));
+            format!(
+                "Check again in a few seconds. If it lasts, introduce them: evenkeel add-node {seed} {}{}",
+                first.peer.contact.map_or(first.peer.to_string(), |it| it.to_string()),
+                role.unwrap_or_default()
+            )
+        } else {
+            format!("Finish the removal: evenkeel remove-node {seed} {}", first.id())
         };
         let nodes: Vec<_> = [&node.peer].into_iter().chain(peers).collect();
         Some(Problem::new(Kind::UnknownNodes, &nodes, SlotSet::default(), message, remedy))
@@ -206,16 +208,6 @@ fn no_owner(slots: SlotSet) -> Option<Problem> {
          CLUSTER BUMPEPOCH"
     );
     (!slots.is_empty()).then(|| Problem::new(Kind::NoOwner, &[], slots, message, remedy))
-}
-
-fn not_linked(node: &Node) -> Option<Problem> {
-    if !node.row.is_replica || !node.is_reachable() || node.is_linked() {
-        return None;
-    }
-    let cause = node.info("master_link_error").map(|it| format!(": {it}")).unwrap_or_default();
-    let message = format!("replica {} is not in step with its primary{cause}", node.peer);
-    let remedy = "If it is syncing, wait. Otherwise its log tells why it cannot".into();
-    Some(Problem::new(Kind::ReplicaNotLinked, &[&node.peer], SlotSet::default(), message, remedy))
 }
 
 fn list<'a>(peers: impl Iterator<Item = &'a Peer>) -> String {

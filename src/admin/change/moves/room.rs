@@ -1,0 +1,202 @@
+//! Keeps a move within its target's `maxmemory`, so that it evicts nothing unless the user asked.
+//!
+//! The plan is checked as a whole, and each transfer again as it starts. An Evenkeel target also
+//! refuses what does not fit. Redis and Valkey would evict instead, and the sizes that they give are
+//! estimates, so they get a margin, and each MIGRATE to them is checked as well.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use indicatif::HumanBytes;
+use tokio::time::{Instant, sleep};
+
+use super::{Method, Moves, Transfer};
+use crate::admin::change::Control;
+use crate::admin::client::{Client, RETRY_PAUSE};
+use crate::admin::slots::mention;
+use crate::admin::survey::{MemoryLimit, Node, Survey};
+use crate::admin::{Result, fail, weighing};
+use crate::slot::Slot;
+
+/// A slot of Redis or Valkey with more keys than this is measured by a sample.
+const MEASURED_KEYS: usize = 10_000;
+/// About what a key takes in the tables of Redis and Valkey, which MEMORY USAGE leaves out.
+const FOREIGN_KEY_BYTES: u64 = 64;
+/// How many times its size a key may take while it arrives: its payload is held beside it, and
+/// another server may store it less compactly.
+const ARRIVAL_FACTOR: u64 = 3;
+/// How long a target may take to free the keys that it gave away in an earlier transfer.
+const FREEING_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Eviction {
+    Forbidden,
+    Allowed,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    keys: u64,
+    bytes: u64,
+}
+
+impl Moves {
+    /// Fails unless each transfer in its turn fits on its target, or may evict there.
+    pub(super) async fn check_room(&mut self, survey: &Survey, eviction: Eviction) -> Result {
+        for transfer in &mut self.transfers {
+            transfer.may_evict = eviction == Eviction::Allowed;
+        }
+        if self.has_ample_room(survey) {
+            return Ok(());
+        }
+        let mut limits: HashMap<_, _> =
+            survey.primaries().filter_map(|it| Some((it.id(), it.memory_limit()?))).collect();
+        for transfer in self.transfers.iter_mut().filter(|it| it.method != Method::Close) {
+            let [source, target] = [&transfer.source, &transfer.target]
+                .map(|end| survey.node(&end.id).expect("the plan was made from this survey"));
+            let size = measure(source, transfer).await?;
+            transfer.needed_bytes = size.needed_on(target);
+            if let Some(limit) = limits.get_mut(target.id()) {
+                if transfer.needed_bytes > limit.free_bytes() {
+                    transfer.check_can_evict(target, limit)?;
+                    self.warnings.push(transfer.lack(limit));
+                }
+                limit.used_bytes = limit.used_bytes.saturating_add(transfer.needed_bytes);
+            }
+            if let Some(limit) = limits.get_mut(source.id()) {
+                limit.used_bytes = limit.used_bytes.saturating_sub(size.bytes);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether each target could take all that its sources hold, which spares measuring the slots.
+    fn has_ample_room(&self, survey: &Survey) -> bool {
+        let mut arriving: HashMap<&str, u64> = HashMap::new();
+        for transfer in &self.transfers {
+            let source = survey.node(&transfer.source.id);
+            let held = source.and_then(|it| it.number("used_memory")).unwrap_or(u64::MAX);
+            let sum = arriving.entry(&transfer.target.id).or_default();
+            *sum = sum.saturating_add(held.saturating_mul(ARRIVAL_FACTOR));
+        }
+        arriving.into_iter().all(|(target, bytes)| {
+            let limit = survey.node(target).and_then(Node::memory_limit);
+            limit.is_none_or(|limit| bytes <= limit.free_bytes())
+        })
+    }
+}
+
+async fn measure(source: &Node, transfer: &Transfer) -> Result<Size> {
+    let mut client = source.peer.connect().await?;
+    let mut size = Size::default();
+    if source.is_evenkeel() {
+        for (slot, bytes, _) in weighing::ask(&mut client).await?.slots {
+            if Slot::new(slot).is_some_and(|slot| transfer.slots.contains(slot)) {
+                size.bytes = size.bytes.saturating_add(bytes);
+            }
+        }
+        size.keys = client.count_keys(&transfer.slots).await?.iter().map(|(_, keys)| keys).sum();
+    } else {
+        for slot in weighing::estimate_slots(&mut client, &transfer.slots, MEASURED_KEYS).await? {
+            size.bytes = size.bytes.saturating_add(slot.bytes);
+            size.keys += slot.keys;
+        }
+    }
+    Ok(size)
+}
+
+impl Size {
+    fn needed_on(self, target: &Node) -> u64 {
+        if target.is_evenkeel() {
+            return self.bytes;
+        }
+        let margin = self.bytes / 4;
+        self.bytes.saturating_add(margin).saturating_add(self.keys * FOREIGN_KEY_BYTES)
+    }
+}
+
+impl Transfer {
+    /// For a transfer that does not fit: fails unless eviction is allowed and can make the room.
+    fn check_can_evict(&self, target: &Node, limit: &MemoryLimit) -> Result {
+        let obstacle = if !limit.evicts_any_key() {
+            Some(format!("its maxmemory-policy is {}", limit.policy))
+        } else if self.needed_bytes > limit.max_bytes {
+            Some("the slots alone are more than its limit".into())
+        } else if target.is_evenkeel() && self.method != Method::Whole {
+            Some("Evenkeel evicts only for slots that move whole, and these go key by key".into())
+        } else {
+            None
+        };
+        let lack = self.lack(limit);
+        match (self.may_evict, obstacle) {
+            (true, None) => Ok(()),
+            (true, Some(obstacle)) => fail!("{lack}; --allow-eviction cannot help, as {obstacle}"),
+            (false, None) => {
+                fail!("{lack}; raise that, or pass --allow-eviction to let its other keys make way")
+            }
+            (false, Some(_)) => fail!("{lack}; raise that, or move fewer slots"),
+        }
+    }
+
+    /// Fails if the target has filled up since the plan was made.
+    pub(super) async fn await_room(&self, control: &Control) -> Result {
+        if self.may_evict || self.needed_bytes == 0 {
+            return Ok(());
+        }
+        let mut target = self.target.connect().await?;
+        let deadline = Instant::now() + FREEING_TIMEOUT;
+        while let Some(limit) = MemoryLimit::fetch(&mut target).await?
+            && self.needed_bytes > limit.free_bytes()
+        {
+            if Instant::now() > deadline {
+                fail!("{}", self.lack(&limit));
+            }
+            control.check_stop()?;
+            sleep(RETRY_PAUSE).await;
+        }
+        Ok(())
+    }
+
+    fn lack(&self, limit: &MemoryLimit) -> String {
+        format!(
+            "{} needs {} for {} of {}, and has room for {} under its maxmemory of {}",
+            self.target,
+            HumanBytes(self.needed_bytes),
+            mention(&self.slots),
+            self.source,
+            HumanBytes(limit.free_bytes()),
+            HumanBytes(limit.max_bytes)
+        )
+    }
+}
+
+/// Returns how many of `keys`, from the first on, one MIGRATE can send without making the target
+/// evict. Fails if that is none.
+pub async fn count_fitting(
+    source: &mut Client,
+    target: &mut Client,
+    keys: &[Bytes],
+) -> Result<usize> {
+    let Some(limit) = MemoryLimit::fetch(target).await? else { return Ok(keys.len()) };
+    let mut needed: u64 = 0;
+    for (index, bytes) in source.memory_usage(keys).await?.into_iter().enumerate() {
+        let bytes = bytes.unwrap_or(0).saturating_mul(ARRIVAL_FACTOR);
+        needed = needed.saturating_add(bytes).saturating_add(FOREIGN_KEY_BYTES);
+        if needed <= limit.free_bytes() {
+            continue;
+        }
+        if index > 0 {
+            return Ok(index);
+        }
+        fail!(
+            "{} would evict: the next key may need {} as it arrives, and it has room for {} under \
+             its maxmemory of {}; raise that, or pass --allow-eviction",
+            target.address,
+            HumanBytes(needed),
+            HumanBytes(limit.free_bytes()),
+            HumanBytes(limit.max_bytes)
+        );
+    }
+    Ok(keys.len())
+}
