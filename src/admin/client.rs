@@ -101,6 +101,19 @@ impl Client {
         }
     }
 
+    /// Runs a command, and repeats it for a while if the node says TRYAGAIN.
+    pub async fn call_with_retries(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Reply> {
+        let deadline = Instant::now() + TIMEOUT;
+        loop {
+            let reply = self.ask(args).await?;
+            let is_passing = reply.refusal().is_some_and(|text| text.starts_with("TRYAGAIN"));
+            if !is_passing || Instant::now() > deadline {
+                return self.accept(args, reply);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
     /// Runs a command, and fails if the node is loading.
     pub async fn call_now(&mut self, args: &[&str]) -> Result<Reply> {
         let reply = self.ask(args).await?;
@@ -142,6 +155,11 @@ impl Client {
         let counts: Option<Vec<_>> = counts.iter().map(Reply::number).collect();
         let Some(counts) = counts else { fail!("cannot read the key counts of {}", self.address) };
         Ok(slots.iter().zip(counts).collect())
+    }
+
+    /// Returns a setting's value, or `None` if the node does not tell it.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>> {
+        Ok(self.ask(&["CONFIG", "GET", name]).await?.items().get(1).map(Reply::text))
     }
 
     /// Returns the size of each key, or `None` for one that has gone meanwhile.

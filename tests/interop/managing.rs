@@ -1,7 +1,11 @@
 //! Evenkeel's tools on other servers' nodes, and on mixed clusters.
 
+use tempfile::TempDir;
+
 use crate::keys;
-use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
+use crate::support::{
+    Cluster, Node, Ports, Process, Server, admin, assert_contains, run, wait_until,
+};
 
 /// Gossip is quicker with a short node timeout.
 const SETTINGS: [&str; 4] = ["--cluster-node-timeout", "5000", "--repl-diskless-sync-delay", "0"];
@@ -181,4 +185,36 @@ fn a_redis_primary_that_refuses_writes_is_not_healthy() {
         node.check(&format!("CONFIG SET {setting} 0"), "+OK");
         admin::run(&format!("check {node}"), 0);
     }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_node_that_asks_for_no_certificate_is_kept_out_of_a_cluster_that_does() {
+    let folder = TempDir::new().unwrap();
+    let script = "openssl req -x509 -newkey rsa:2048 -nodes -keyout ca.key -out ca.crt -subj /CN=ca
+        openssl req -newkey rsa:2048 -nodes -keyout node.key -subj /CN=node |
+            openssl x509 -req -CA ca.crt -CAkey ca.key -CAcreateserial -out node.crt";
+    run(admin::shell(script).current_dir(&folder));
+    let command = |args: &str| Process::spawn(admin::command(args).current_dir(&folder));
+    let start = |ports: &Ports, name: &str, settings: &str| {
+        command(&format!(
+            "--bind 127.0.0.1 --tls-port {} --tls-cluster yes --tls-cert-file node.crt \
+             --tls-key-file node.key --tls-ca-cert-file ca.crt --appendonly no \
+             --cluster-config-file {name}.conf --dbfilename {name}.rdb --port 0 {settings}",
+            ports.first
+        ))
+    };
+    let ports = [(); 2].map(|()| Ports::reserve(1));
+    let create = format!(
+        "create 127.0.0.1:{} 127.0.0.1:{} --yes --tls --cacert ca.crt --cert node.crt --key node.key",
+        ports[0].first, ports[1].first
+    );
+    let _strict = start(&ports[0], "strict", "--tls-auth-clients yes");
+    let lax = start(&ports[1], "lax", "--tls-auth-clients optional");
+    let refusal = command(&create).fail();
+    assert_contains(&refusal, &format!("{} serves clients without a certificate", ports[1].first));
+
+    drop(lax);
+    let _mended = start(&ports[1], "lax", refusal.split_once("Start it with ").unwrap().1.trim());
+    command(&create).succeed();
 }

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::{
-    Client, Dashboard, Ports, Process, Server, assert_contains, wait_for, wait_until,
+    Client, Dashboard, Node, Ports, Process, Server, assert_contains, wait_for, wait_until,
 };
 
 struct Folder {
@@ -151,4 +151,20 @@ fn the_folders_of_up_are_private_even_if_they_were_not() {
         up.succeed();
         fs::set_permissions(&of_node, Permissions::from_mode(0o755)).unwrap();
     }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn up_divides_the_default_memory_limit_among_its_nodes_unless_it_is_given_one() {
+    let folder = Folder::new();
+    let limit = || folder.client(0).unwrap().run("CONFIG GET maxmemory")[1].text();
+    let usual: u64 = Node::start().info("maxmemory").parse().unwrap();
+    let port = folder.ports.first.to_string();
+    let mut up = folder.ready(folder.spawn(&["--replicas", "1", "--port", &port]));
+    assert!(usual > 0 && limit().parse::<u64>().unwrap().abs_diff(usual / 6) < 1024);
+    up.signal(Signal::INT);
+    up.succeed();
+
+    let _up = folder.ready(folder.spawn(&["--maxmemory", "50mb"]));
+    assert_eq!(limit(), "52428800");
 }

@@ -14,7 +14,7 @@ use super::{Control, Plan};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
 use crate::admin::placement::{Replica, part_replicas};
 use crate::admin::slots::spell;
-use crate::admin::survey::{Addresses, Peer, View, login};
+use crate::admin::survey::{Addresses, OpenNode, Peer, View};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
@@ -78,8 +78,8 @@ impl Formation {
         if !formation.is_formed() {
             formation.members.iter().try_for_each(|member| formation.check_is_free(member))?;
             let addresses = formation.members.iter().map(|member| member.client.address);
-            if let Some(&open) = login::open_among_protected(addresses).await?.first() {
-                return Err(login::lacks_password(open));
+            if let Some(open) = OpenNode::find_all(addresses).await?.first() {
+                return Err(open.refusal());
             }
         }
         Ok(formation)

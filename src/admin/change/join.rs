@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::meet::{BusAddress, meet};
 use super::{Control, Event, Plan, Unit};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
-use crate::admin::survey::{Addresses, Node, Peer, Report, Survey, login};
+use crate::admin::survey::{Addresses, Node, OpenNode, Peer, Report, Survey};
 use crate::admin::{Result, fail};
 
 /// How long a replica may go without a sync in progress.
@@ -77,9 +77,9 @@ impl Join {
 
         let others = || survey.reports().filter(|(node, _)| node.id() != new.id());
         let members = others().filter_map(|(node, _)| node.peer.contact);
-        let open = login::open_among_protected(members.chain([client.address])).await?;
-        if open.contains(&client.address) {
-            return Err(login::lacks_password(client.address));
+        let open = OpenNode::find_all(members.chain([client.address])).await?;
+        if let Some(open) = open.iter().find(|open| open.address == client.address) {
+            return Err(open.refusal());
         }
 
         let own_link = Addresses::fetch(&mut client).await?.hidden_link(new.id());

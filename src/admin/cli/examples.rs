@@ -9,7 +9,7 @@ pub const OVERVIEW: &str = "Examples:
   $ evenkeel rebalance 127.0.0.1:7000
 
   Run one node, with settings from the command line or also from a file:
-  $ evenkeel --port 7000 --appendonly yes --maxmemory 4gb
+  $ evenkeel --port 7000 --maxmemory 4gb
   $ evenkeel redis.conf --port 7000
 
 Each command's --help has more.";

@@ -1,4 +1,4 @@
-//! Whether a node serves keys to a client that has not logged in.
+//! Finds the nodes through which anyone could get at the keys of a protected cluster.
 
 use std::net::SocketAddr;
 
@@ -6,15 +6,69 @@ use crate::admin::access::Access;
 use crate::admin::client::{Client, is_denial};
 use crate::admin::{Error, Result};
 
-/// What to do about a node that lacks the password of the others.
-pub const GIVE_PASSWORD: &str = "CONFIG SET masterauth <password> requirepass <password>";
+/// What a client needs to read a node's keys, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Protection {
+    Nothing,
+    Certificate,
+    Login,
+}
 
-/// The refusal of a node that would open a protected cluster.
-pub fn lacks_password(node: SocketAddr) -> Error {
-    Error::Failed(format!(
-        "{node} has no password, so it would serve the keys of a protected cluster to anyone; give \
-         it the cluster's, in its settings or with {GIVE_PASSWORD}"
-    ))
+/// A node that asks less of its clients than other nodes do.
+pub struct OpenNode {
+    pub address: SocketAddr,
+    lacks: Protection,
+}
+
+impl OpenNode {
+    pub async fn find_all(nodes: impl IntoIterator<Item = SocketAddr>) -> Result<Vec<OpenNode>> {
+        let mut protections = Vec::new();
+        for address in nodes {
+            protections.push((address, protection(address).await?));
+        }
+        let Some(most) = protections.iter().map(|(_, protection)| *protection).max() else {
+            return Ok(Vec::new());
+        };
+        protections.retain(|(_, protection)| *protection < most);
+        Ok(protections.into_iter().map(|(address, _)| OpenNode { address, lacks: most }).collect())
+    }
+
+    /// Says what is wrong, as a clause that follows the node's name.
+    pub fn fault(&self) -> &'static str {
+        match self.lacks {
+            Protection::Login => "has no password, while other nodes ask for one",
+            _ => "serves clients without a certificate, while other nodes ask for one",
+        }
+    }
+
+    pub fn remedy(&self) -> &'static str {
+        match self.lacks {
+            Protection::Login => {
+                "Give it theirs, in its settings too: send it CONFIG SET masterauth <password> \
+                 requirepass <password>"
+            }
+            _ => "Start it with --tls-auth-clients yes --port 0",
+        }
+    }
+
+    /// Returns the error that keeps it out of the cluster.
+    pub fn refusal(&self) -> Error {
+        let (address, fault, remedy) = (self.address, self.fault(), self.remedy());
+        Error::Failed(format!("{address} {fault}, so it would give their keys away. {remedy}"))
+    }
+}
+
+async fn protection(address: SocketAddr) -> Result<Protection> {
+    if needs_login(address).await? {
+        return Ok(Protection::Login);
+    }
+    if Access::current().tls.is_none() {
+        return Ok(Protection::Nothing);
+    }
+    let mut client = Client::connect(&address.to_string()).await?;
+    let has_plain_port = client.setting("port").await?.is_some_and(|port| port != "0");
+    let asks = client.setting("tls-auth-clients").await?.is_some_and(|value| value == "yes");
+    Ok(if asks && !has_plain_port { Protection::Certificate } else { Protection::Nothing })
 }
 
 /// Tries to read a key without a login. Our own login tells nothing, since a node may accept a
@@ -27,20 +81,4 @@ async fn needs_login(address: SocketAddr) -> Result<bool> {
         client.ask(&["GET", "evenkeel:login-check"]).await
     };
     Ok(anonymous.apply_to(read).await?.refusal().is_some_and(is_denial))
-}
-
-/// Returns the nodes that need no login, unless that is all of them.
-pub async fn open_among_protected(
-    nodes: impl IntoIterator<Item = SocketAddr>,
-) -> Result<Vec<SocketAddr>> {
-    let mut open = Vec::new();
-    let mut is_protected = false;
-    for address in nodes {
-        if needs_login(address).await? {
-            is_protected = true;
-        } else {
-            open.push(address);
-        }
-    }
-    Ok(if is_protected { open } else { Vec::new() })
 }

@@ -7,7 +7,7 @@ mod addresses;
 #[cfg(test)]
 pub mod fixture;
 mod job;
-pub mod login;
+mod login;
 mod memory;
 mod node;
 mod problems;
@@ -22,6 +22,7 @@ use tokio::task::JoinSet;
 
 pub use addresses::Addresses;
 pub use job::Job;
+pub use login::OpenNode;
 pub use memory::MemoryLimit;
 pub use node::{Node, Peer, Report, Server};
 pub use problems::Problem;

@@ -19,9 +19,9 @@ impl WriteRefusal {
         let mut refusals = Vec::new();
         if says("rdb_last_bgsave_status", "err") {
             // Where CONFIG is disabled, the defaults are assumed, and with them writes stop.
-            let goes_on = setting(client, "stop-writes-on-bgsave-error").await?.as_deref()
+            let goes_on = client.setting("stop-writes-on-bgsave-error").await?.as_deref()
                 == Some("no")
-                || setting(client, "save").await?.as_deref() == Some("");
+                || client.setting("save").await?.as_deref() == Some("");
             if !goes_on {
                 refusals.push(WriteRefusal::SnapshotFails);
             }
@@ -31,7 +31,7 @@ impl WriteRefusal {
         }
         // The field is there only while `min-replicas-to-write` is in force.
         if let Some(good) = field(info, "min_slaves_good_slaves").and_then(|it| it.parse().ok()) {
-            let wanted = setting(client, "min-replicas-to-write").await?;
+            let wanted = client.setting("min-replicas-to-write").await?;
             let wanted = wanted.and_then(|it| it.parse().ok()).unwrap_or(1);
             if good < wanted {
                 refusals.push(WriteRefusal::TooFewReplicas { good, wanted });
@@ -45,11 +45,6 @@ impl WriteRefusal {
         }
         Ok(refusals)
     }
-}
-
-async fn setting(client: &mut Client, name: &str) -> Result<Option<String>> {
-    let reply = client.ask(&["CONFIG", "GET", name]).await?;
-    Ok(reply.items().get(1).map(|value| value.text()))
 }
 
 fn has_keys_to_evict(limit: &MemoryLimit, info: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Cluster, Dashboard, Node, admin, assert_contains};
+use crate::support::{Cluster, Dashboard, Node, admin, assert_contains, wait_until};
 
 const MB: u64 = 1 << 20;
 
@@ -78,4 +78,15 @@ fn eviction_is_refused_by_name_where_it_cannot_make_the_room() {
     );
     target.check("CONFIG SET maxmemory-policy noeviction", "+OK");
     assert_contains(&admin::run(&order, 1), "its maxmemory-policy is noeviction");
+}
+
+#[test]
+fn with_eviction_allowed_a_node_is_drained_into_a_full_cache() {
+    let cluster = filled_cluster(2);
+    let (source, target) = (&cluster[0], &cluster[1]);
+    leave_room(target, 2 * MB);
+    let order = format!("remove-node {source} {source} --allow-eviction --yes");
+    assert_contains(&admin::run(&order, 0), "Keys will be evicted");
+    wait_until("it has made room", || target.info("evicted_keys") != "0");
+    admin::wait_until_healthy(target);
 }

@@ -177,7 +177,7 @@ impl Ends<'_> {
                     keys.truncate(count);
                 }
                 let usual = std::mem::replace(&mut self.source.patience, MIGRATE_PATIENCE);
-                let migrated = self.source.call(&[&command[..], &keys].concat()).await;
+                let migrated = self.source.call_with_retries(&[&command[..], &keys].concat()).await;
                 self.source.patience = usual;
                 migrated?;
                 progress(keys.len() as u64);

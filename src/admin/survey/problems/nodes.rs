@@ -4,8 +4,7 @@ use indicatif::HumanBytes;
 
 use super::{Kind, Problem};
 use crate::admin::Result;
-use crate::admin::survey::login::{GIVE_PASSWORD, open_among_protected};
-use crate::admin::survey::{MemoryLimit, Node, Survey, WriteRefusal};
+use crate::admin::survey::{MemoryLimit, Node, OpenNode, Survey, WriteRefusal};
 use crate::slot::SlotSet;
 
 impl Survey {
@@ -139,17 +138,22 @@ impl Survey {
         )
     }
 
-    /// Finds the nodes that serve keys without a login, where others ask for one.
+    /// Finds the nodes that serve keys without a login or a certificate, where others ask for one.
     pub async fn missing_passwords(&self) -> Result<Vec<Problem>> {
         let contacts = self.reports().filter_map(|(node, _)| node.peer.contact);
-        let open = open_among_protected(contacts).await?;
-        let is_open = |node: &&Node| node.peer.contact.is_some_and(|it| open.contains(&it));
+        let open = OpenNode::find_all(contacts).await?;
         let describe = |node: &Node| {
-            let message = format!("{} has no password, so it serves keys to anyone", node.peer);
-            let remedy =
-                format!("Give it that of the others, in its settings too: send it {GIVE_PASSWORD}");
-            Problem::new(Kind::NoPassword, &[&node.peer], node.slots.clone(), message, remedy)
+            let open = open.iter().find(|open| node.peer.contact == Some(open.address))?;
+            let message = format!("{} {}", node.peer, open.fault());
+            let slots = node.slots.clone();
+            Some(Problem::new(
+                Kind::NoPassword,
+                &[&node.peer],
+                slots,
+                message,
+                open.remedy().into(),
+            ))
         };
-        Ok(self.nodes.iter().filter(is_open).map(describe).collect())
+        Ok(self.nodes.iter().filter_map(describe).collect())
     }
 }
