@@ -199,7 +199,7 @@ fn a_node_that_asks_for_no_certificate_is_kept_out_of_a_cluster_that_does() {
     let start = |ports: &Ports, name: &str, settings: &str| {
         command(&format!(
             "--bind 127.0.0.1 --tls-port {} --tls-cluster yes --tls-cert-file node.crt \
-             --tls-key-file node.key --tls-ca-cert-file ca.crt --appendonly no \
+             --tls-key-file node.key --tls-ca-cert-file ca.crt --tls-replication yes --appendonly no \
              --cluster-config-file {name}.conf --dbfilename {name}.rdb --port 0 {settings}",
             ports.first
         ))

@@ -159,7 +159,7 @@ impl Join {
             client.call(&["CLUSTER", "REPLICATE", &primary.id]).await?;
         }
         control.step(format!("Copying the data of {primary}"));
-        await_sync(node, client, control).await?;
+        await_sync(node, client, !self.has_role, control).await?;
         let news = format!("{node} replicates {primary}");
         control.step(format!("Waiting until every node knows that {news}"));
         control.spread(&self.witnesses, &news, |view| view.has_replica(&node.id, &primary.id)).await
@@ -187,7 +187,8 @@ async fn copy_functions(from: &mut Client, to: &mut Client) -> Result {
     Ok(())
 }
 
-async fn await_sync(replica: &Peer, mut client: Client, control: &Control) -> Result {
+/// Unless the replica `is_new`, the error that it reports at first may have been mended since.
+async fn await_sync(replica: &Peer, mut client: Client, is_new: bool, control: &Control) -> Result {
     let mut deadline = Instant::now() + SYNC_START_TIMEOUT;
     let mut was_syncing = false;
     let mut failures = 0;
@@ -208,7 +209,8 @@ async fn await_sync(replica: &Peer, mut client: Client, control: &Control) -> Re
         was_syncing = is_syncing;
 
         let cause = field(&info, "master_link_error");
-        let will_recur = !is_syncing && cause.is_some_and(is_lasting);
+        let is_current = is_new || failures > 0;
+        let will_recur = is_current && !is_syncing && cause.is_some_and(is_lasting);
         if will_recur || failures == SYNC_ATTEMPTS || Instant::now() > deadline {
             fail!("{replica} cannot sync: {}", cause.unwrap_or("its log tells why"));
         }

@@ -47,7 +47,7 @@ impl OpenNode {
                 "Give it theirs, in its settings too: send it CONFIG SET masterauth <password> \
                  requirepass <password>"
             }
-            _ => "Start it with --tls-auth-clients yes --port 0",
+            _ => "Start it with --tls-auth-clients yes --tls-replication yes --port 0",
         }
     }
 
