@@ -20,6 +20,9 @@ pub struct Failover {
     /// `None` if it is the primary already.
     pub replaces: Option<Peer>,
     pub mode: Mode,
+    /// Whether the replica holds no key, as one does that has never synced.
+    #[serde(skip)]
+    pub has_no_keys: bool,
     #[serde(skip)]
     witnesses: Vec<Peer>,
 }
@@ -37,7 +40,7 @@ pub enum Mode {
 
 impl Failover {
     pub fn to(survey: &Survey, node: &Node, mode: Mode) -> Result<Failover> {
-        node.report()?;
+        let has_no_keys = node.report()?.keys == 0;
         let primary = survey.primary_of(node);
         if node.row.is_replica && primary.is_none() {
             fail!("{} does not know its primary", node.peer);
@@ -58,7 +61,13 @@ impl Failover {
             }
         }
         let replaces = primary.map(|primary| primary.peer.clone());
-        Ok(Failover { node: node.peer.clone(), replaces, mode, witnesses: survey.reachable() })
+        Ok(Failover {
+            node: node.peer.clone(),
+            replaces,
+            mode,
+            has_no_keys,
+            witnesses: survey.reachable(),
+        })
     }
 
     /// Picks the replica: one that is in step, or else the one that has most.

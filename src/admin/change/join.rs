@@ -11,8 +11,8 @@ use crate::admin::client::{Client, RETRY_PAUSE, field};
 use crate::admin::survey::{Addresses, Node, OpenNode, Peer, Report, Survey};
 use crate::admin::{Result, fail};
 
-/// How long a replica may go without a sync in progress.
-const SYNC_START_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a replica may go without a sync in progress. It may pause for 60 s between attempts.
+const SYNC_START_TIMEOUT: Duration = Duration::from_secs(75);
 /// How many syncs may begin and fail before we give up on the replica.
 const SYNC_ATTEMPTS: u32 = 3;
 

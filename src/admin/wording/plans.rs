@@ -127,6 +127,9 @@ impl Proposal for Failover {
                  accepts until it hears of this."
             }
         });
+        if self.has_no_keys && self.mode != Mode::Orderly {
+            page.line("The replica holds no keys, so every key of the shard will be lost.");
+        }
     }
 
     fn conclusion(&self) -> Option<String> {

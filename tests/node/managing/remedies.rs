@@ -202,3 +202,13 @@ fn a_full_primary_is_not_healthy_until_it_has_a_higher_limit_or_fewer_slots() {
     admin::wait_until_healthy(full);
     assert_eq!(cluster.key_count(), 4000);
 }
+
+#[test]
+fn a_replica_without_keys_is_not_offered_as_if_it_had_them() {
+    let (mut primary, replica) = (Node::solo(), Node::start());
+    replica.replicate(&primary);
+    primary.kill();
+    assert_contains(&admin::remedy(&replica, "unreachable"), "which holds none of its keys");
+    let plan = admin::run(&format!("failover {replica} --to {replica} --takeover --dry-run"), 0);
+    assert_contains(&plan, "every key of the shard will be lost");
+}

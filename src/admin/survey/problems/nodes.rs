@@ -49,12 +49,18 @@ impl Survey {
                 "give up its keys: send every node CLUSTER FORGET {id}, and check again"
             );
         }
+        let has_keys = |replica: &Node| replica.report().is_ok_and(|report| report.keys > 0);
+        let heir = if self.replicas_of(node).any(has_keys) {
+            "a replica"
+        } else {
+            "a replica, which holds none of its keys"
+        };
         if self.has_majority() {
-            return format!("promote a replica: evenkeel failover {seed} --from {id} --force");
+            return format!("promote {heir}: evenkeel failover {seed} --from {id} --force");
         }
         format!(
             "make sure that no client can reach it. No majority of the primaries is left to vote, so \
-             have a replica take over: evenkeel failover {seed} --from {id} --takeover"
+             do without votes and promote {heir}: evenkeel failover {seed} --from {id} --takeover"
         )
     }
 
