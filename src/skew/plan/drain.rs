@@ -167,7 +167,7 @@ mod tests {
             for (at, member) in layout.members.iter().enumerate().skip(1) {
                 assert!((&slots_of(&before, at) - &slots_of(&layout, at)).is_empty());
                 let free = member.capacity as f64 - totals[at];
-                let fits = |slot| layout.holdings[slot].bytes as f64 <= free;
+                let fits = |slot: usize| layout.holdings[slot].bytes as f64 <= free;
                 assert!(free >= 0.0 && !stranded.iter().any(|it| fits(it.index())), "seed {seed}");
             }
         }
