@@ -10,6 +10,10 @@ RUN test -x /usr/local/bin/evenkeel || cargo install --locked --path . --root /u
 
 FROM ${EVENKEEL_BASE}
 COPY --from=build /usr/local/bin/evenkeel /usr/local/bin/evenkeel
+# The binary needs the system's OpenSSL, which a slim image lacks.
+RUN evenkeel --version || { \
+      apt-get update && apt-get install --yes --no-install-recommends libssl3 && \
+      rm -r /var/lib/apt/lists/* && evenkeel --version; }
 RUN install -d -o 999 -g 999 /data
 USER 999:999
 WORKDIR /data

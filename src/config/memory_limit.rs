@@ -32,7 +32,10 @@ impl Settings {
     pub(super) fn resolve_maxmemory(&mut self) -> Result<(), String> {
         let bytes = match self.memory_limit {
             MemoryLimit::Bytes(bytes) => bytes as u64,
-            MemoryLimit::Auto => room::limit_bytes().unwrap_or(0) * 2 / 3 / sharing_nodes()?,
+            MemoryLimit::Auto => {
+                let nodes = sharing_nodes()?;
+                room::limit_bytes().map_or(0, |bytes| (bytes * 2 / 3 / nodes).max(1))
+            }
             MemoryLimit::Percent(percent) => {
                 let unknown =
                     "a percentage needs the size of the memory, which is known on Linux only";
@@ -58,8 +61,8 @@ impl Settings {
 fn sharing_nodes() -> Result<u64, String> {
     let Some(text) = std::env::var_os(SHARE_VARIABLE) else { return Ok(1) };
     match text.to_string_lossy().parse() {
-        Ok(count @ 1..=10_000) => Ok(count),
-        _ => Err(format!("{SHARE_VARIABLE} must be a number of nodes, from 1 to 10000")),
+        Ok(count @ 1..) => Ok(count),
+        _ => Err(format!("{SHARE_VARIABLE} must be a number of nodes, 1 or more")),
     }
 }
 

@@ -18,7 +18,7 @@ use super::secret::{Credential, Secret};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
-use super::tls::{ClientCertificates, IpOf, NoPassphrase, Verbatim};
+use super::tls::{ClientCertificates, IpOf, Verbatim};
 
 settings! {
     /// The port for clients without TLS. 0 means none.
@@ -114,14 +114,17 @@ settings! {
     "tls-cert-file" => tls_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
     /// Its private key.
     "tls-key-file" => tls_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// Only empty: keys cannot be encrypted.
-    "tls-key-file-pass" => tls_key_file_pass: (), Live, "", NoPassphrase;
+    /// The passphrase, if that key is encrypted.
+    "tls-key-file-pass" => tls_key_file_pass: Option<Secret>, Live, "", Optional("", Credential);
     /// The certificate that the node shows when it calls another. Empty means `tls-cert-file`.
     "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
     /// Its private key.
     "tls-client-key-file" => tls_client_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// Only empty: keys cannot be encrypted.
-    "tls-client-key-file-pass" => tls_client_key_file_pass: (), Live, "", NoPassphrase;
+    /// The passphrase, if that key is encrypted.
+    "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Secret>, Live, "",
+        Optional("", Credential);
+    /// The parameters for the DHE suites of TLS 1.2. Empty means OpenSSL's own.
+    "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf>, Live, "", Optional("", FilePath);
     /// The authorities whose certificates are accepted from clients and from other nodes.
     "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
     /// A folder of more, prepared with `openssl rehash`.
@@ -131,18 +134,18 @@ settings! {
         OneOf(ClientCertificates::NAMES);
     /// `TLSv1.2`, `TLSv1.3` or both. Empty means both.
     "tls-protocols" => tls_protocols: String, Live, "", Verbatim;
-    /// The cipher suites for TLS 1.2, in OpenSSL's notation. Empty means all.
+    /// The cipher suites for TLS 1.2, in OpenSSL's notation. Empty means OpenSSL's default.
     "tls-ciphers" => tls_ciphers: String, Live, "", Verbatim;
-    /// Those for TLS 1.3, separated by colons. Empty means all.
+    /// Those for TLS 1.3, separated by colons. Empty means OpenSSL's default.
     "tls-ciphersuites" => tls_ciphersuites: String, Live, "", Verbatim;
     /// Choose the suite by this node's order, and not by the client's.
     "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool, Live, "no", YesNo;
     /// Let clients resume sessions.
     "tls-session-caching" => tls_session_caching: bool, Live, "yes", YesNo;
-    /// How many sessions are kept. 0, or more than 100000, means 100000.
+    /// How many sessions are kept for clients that take no tickets. 0, or more than 100000, means 100000.
     "tls-session-cache-size" => tls_session_cache_size: usize, Live, "20480",
         Integer(0..=i32::MAX as i64);
-    /// Seconds for which a session is kept.
+    /// Seconds for which a session can be resumed.
     "tls-session-cache-timeout" => tls_session_cache_timeout: Duration, Live, "300", Seconds(0);
 
     /// Only `yes`: a node always runs in cluster mode.

@@ -31,19 +31,6 @@ impl Syntax<String> for Verbatim {
     }
 }
 
-pub struct NoPassphrase;
-
-impl Syntax<()> for NoPassphrase {
-    fn parse(&self, text: &str) -> Result<(), String> {
-        let refusal = "encrypted keys are not supported; decrypt the key with `openssl pkey`";
-        if text.is_empty() { Ok(()) } else { Err(refusal.into()) }
-    }
-
-    fn show(&self, (): &()) -> String {
-        String::new()
-    }
-}
-
 /// An address of one family.
 pub struct IpOf(pub fn(&IpAddr) -> bool, pub &'static str);
 

@@ -162,7 +162,6 @@ pub static GROUPS: &[Group] = &[
         (&["cluster-slot-migration-log-max-len"], "1000", Number),
         (&["slot-migration-max-failover-repl-bytes"], "0", Text),
     ]),
-    ignored("TLS keys are agreed on elliptic curves", &[(&["tls-dh-params-file"], "", Text)]),
     ignored("lists are not compressed", &[(&["list-compress-depth"], "0", Number)]),
     ignored("every payload and file is checked in full", &[
         (&["sanitize-dump-payload"], "no", Choice(&["no", "yes", "clients"])),

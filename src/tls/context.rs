@@ -1,35 +1,30 @@
-//! Turns settings and options into rustls's configurations.
+//! Turns settings and options into OpenSSL's contexts.
 
-use std::net::SocketAddr;
+use std::io;
+use std::net::IpAddr;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
 
+use openssl::error::ErrorStack;
+use openssl::ssl::{
+    Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslSessionCacheMode,
+    SslVerifyMode,
+};
 use parking_lot::RwLock;
-use rustls::client::Resumption;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::ServerName;
-use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, StoresServerSessions};
-use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ServerConfig, SupportedProtocolVersion};
 
-use super::files::{self, Source};
-use super::trust::Trust;
-use super::{Result, ciphers};
-use crate::config::{ClientCertificates, Settings};
-use crate::time::UnixMillis;
+use super::files::{self, Authorities, Identity, Source};
+use super::{Result, ciphers, ffi, reason};
+use crate::config::{ClientCertificates, Secret, Settings};
 
-/// Room for them is set aside at once.
 const MAX_SESSIONS: usize = 100_000;
 
 /// What a node's new connections use. Each answer is `None` where the connection is to be plain.
 #[derive(Default)]
-pub struct Current(RwLock<Context>);
+pub struct Current(RwLock<Contexts>);
 
 #[derive(Default)]
-struct Context {
-    for_clients: Option<Arc<ServerConfig>>,
-    for_bus: Option<Arc<ServerConfig>>,
+struct Contexts {
+    for_clients: Option<SslContext>,
+    for_bus: Option<SslContext>,
     to_members: Option<Caller>,
     to_primary: Option<Caller>,
 }
@@ -37,17 +32,17 @@ struct Context {
 impl Current {
     /// Reads the files anew. After an error the old ones stay in use.
     pub fn load(&self, settings: &Settings) -> Result<()> {
-        let context = Context::load(settings)?;
-        *self.0.write() = context;
+        let contexts = Contexts::load(settings)?;
+        *self.0.write() = contexts;
         Ok(())
     }
 
     /// On `tls-port`.
-    pub fn for_clients(&self) -> Option<Arc<ServerConfig>> {
+    pub fn for_clients(&self) -> Option<SslContext> {
         self.0.read().for_clients.clone()
     }
 
-    pub fn for_bus(&self) -> Option<Arc<ServerConfig>> {
+    pub fn for_bus(&self) -> Option<SslContext> {
         self.0.read().for_bus.clone()
     }
 
@@ -61,57 +56,31 @@ impl Current {
     }
 }
 
-impl Context {
-    fn load(settings: &Settings) -> Result<Context> {
-        let Settings { tls_port, tls_cluster, tls_replication, tls_auth_clients, .. } = *settings;
-        if tls_port == 0 && !tls_cluster && !tls_replication {
-            return Ok(Context::default());
+impl Contexts {
+    fn load(settings: &Settings) -> Result<Contexts> {
+        let mut contexts = Contexts::default();
+        if settings.tls_port == 0 {
+            return Ok(contexts);
         }
-        let suite =
-            Suite::new(&settings.tls_protocols, &settings.tls_ciphers, &settings.tls_ciphersuites)?;
-        let own = files::identity(
-            Source("tls-cert-file", settings.tls_cert_file.as_deref()),
-            Source("tls-key-file", settings.tls_key_file.as_deref()),
-            &suite.provider,
-        )?;
-        let as_client = match (&settings.tls_client_cert_file, &settings.tls_client_key_file) {
-            (None, None) => own.clone(),
-            (chain, key) => files::identity(
-                Source("tls-client-cert-file", chain.as_deref()),
-                Source("tls-client-key-file", key.as_deref()),
-                &suite.provider,
-            )?,
-        };
-        let trust = || {
-            files::trust(
-                Source("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
-                Source("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
-                &suite.provider,
-            )
-        };
-        let caller = || suite.caller(trust()?, Some(as_client.clone()));
-        let of_clients = match tls_auth_clients {
-            ClientCertificates::Required => Some(trust()?),
-            ClientCertificates::Optional => Some(trust()?.optional()),
-            ClientCertificates::Ignored => None,
-        };
-        Ok(Context {
-            for_clients: Some(suite.callee(of_clients, own.clone(), settings)?),
+        ciphers::warn_of_obsolete_versions(&settings.tls_protocols);
+        contexts.for_clients = Some(server_context(settings, settings.tls_auth_clients)?);
+        if settings.tls_cluster {
             // Whatever clients may do, a stranger must not get on the bus.
-            for_bus: tls_cluster
-                .then(|| suite.callee(Some(trust()?), own, settings))
-                .transpose()?,
-            to_members: tls_cluster.then(caller).transpose()?,
-            to_primary: tls_replication.then(caller).transpose()?,
-        })
+            contexts.for_bus = Some(server_context(settings, ClientCertificates::Required)?);
+            contexts.to_members = Some(Caller::of_node(settings)?);
+        }
+        if settings.tls_replication {
+            contexts.to_primary = Some(Caller::of_node(settings)?);
+        }
+        Ok(contexts)
     }
 }
 
 /// How to call a server.
 #[derive(Clone)]
 pub struct Caller {
-    pub(super) config: Arc<ClientConfig>,
-    name: Option<ServerName<'static>>,
+    context: SslContext,
+    server_name: Option<String>,
 }
 
 /// As redis-cli has them.
@@ -128,115 +97,137 @@ pub struct CallerOptions<'a> {
 
 impl Caller {
     pub fn new(options: &CallerOptions<'_>) -> Result<Caller> {
-        let CallerOptions { cacert, cacertdir, cert, key, .. } = *options;
-        let suite = Suite::new("", options.ciphers, options.ciphersuites)?;
-        let provider = &suite.provider;
-        let trust = match options.insecure {
-            true => Trust::blind(provider),
-            false => files::trust(
-                Source("--cacert", cacert),
-                Source("--cacertdir", cacertdir),
-                provider,
-            )?,
-        };
-        let identity = |_| files::identity(Source("--cert", cert), Source("--key", key), provider);
-        let name = options.sni.map(|name| ServerName::try_from(name.to_owned())).transpose();
-        Ok(Caller {
-            name: name.map_err(|_| "--sni is not a host name")?,
-            ..suite.caller(trust, cert.or(key).map(identity).transpose()?)?
-        })
+        let mut builder = new_builder("", options.ciphers, options.ciphersuites)?;
+        if !options.insecure {
+            let file = Source("--cacert", options.cacert);
+            let dir = Source("--cacertdir", options.cacertdir);
+            Authorities { file, dir }.add_to(&mut builder)?;
+            builder.set_verify(SslVerifyMode::PEER);
+        }
+        if options.cert.is_some() || options.key.is_some() {
+            let chain = Source("--cert", options.cert);
+            let key = Source("--key", options.key);
+            Identity { chain, key, passphrase: None }.add_to(&mut builder)?;
+        }
+        let mut server_name = None;
+        // TLS has no place for an address.
+        if let Some(name) = options.sni.filter(|name| name.parse::<IpAddr>().is_err()) {
+            let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+            if !(1..=253).contains(&name.len()) || !name.bytes().all(is_allowed) {
+                return Err("--sni is not a host name".into());
+            }
+            server_name = Some(name.to_owned());
+        }
+        Ok(Caller { context: builder.build(), server_name })
     }
 
-    pub(super) fn name_for(&self, server: SocketAddr) -> ServerName<'static> {
-        self.name.clone().unwrap_or_else(|| server.ip().into())
-    }
-}
-
-/// The versions and ciphers that are allowed.
-struct Suite {
-    provider: Arc<CryptoProvider>,
-    versions: Vec<&'static SupportedProtocolVersion>,
-}
-
-impl Suite {
-    fn new(protocols: &str, ciphers: &str, ciphersuites: &str) -> Result<Suite> {
-        let provider = Arc::new(ciphers::provider(ciphers, ciphersuites)?);
-        Ok(Suite { provider, versions: ciphers::versions(protocols)? })
+    fn of_node(settings: &Settings) -> Result<Caller> {
+        let mut builder = node_builder(settings)?;
+        client_identity(settings).add_to(&mut builder)?;
+        authorities(settings).add_to(&mut builder)?;
+        builder.set_verify(SslVerifyMode::PEER);
+        Ok(Caller { context: builder.build(), server_name: None })
     }
 
-    fn caller(&self, trust: Trust, identity: Option<Arc<SingleCertAndKey>>) -> Result<Caller> {
-        let builder = ClientConfig::builder_with_provider(self.provider.clone());
-        let builder =
-            builder.with_protocol_versions(&self.versions).map_err(|it| it.to_string())?;
-        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
-        let mut config = match identity {
-            Some(identity) => builder.with_client_cert_resolver(identity),
-            None => builder.with_no_client_auth(),
-        };
-        // Sessions are filed by IP address, which several nodes may share.
-        config.resumption = Resumption::disabled();
-        Ok(Caller { config: Arc::new(config), name: None })
-    }
-
-    fn callee(
-        &self,
-        trust: Option<Trust>,
-        identity: Arc<SingleCertAndKey>,
-        settings: &Settings,
-    ) -> Result<Arc<ServerConfig>> {
-        let builder = ServerConfig::builder_with_provider(self.provider.clone());
-        let builder =
-            builder.with_protocol_versions(&self.versions).map_err(|it| it.to_string())?;
-        let builder = match trust {
-            Some(trust) => builder.with_client_cert_verifier(Arc::new(trust)),
-            None => builder.with_no_client_auth(),
-        };
-        let mut config = builder.with_cert_resolver(identity);
-        config.ignore_client_order = settings.tls_prefer_server_ciphers;
-        config.session_storage = match settings.tls_session_caching {
-            true => Arc::new(Sessions::new(settings)),
-            false => Arc::new(NoServerSessionStorage {}),
-        };
-        Ok(Arc::new(config))
+    /// Returns the state for one new connection.
+    pub(super) fn connection(&self) -> io::Result<Ssl> {
+        let mut ssl = Ssl::new(&self.context)?;
+        if let Some(name) = &self.server_name {
+            ssl.set_hostname(name)?;
+        }
+        ssl.set_connect_state();
+        Ok(ssl)
     }
 }
 
-/// rustls's cache, with a deadline in front of each session.
-#[derive(Debug)]
-struct Sessions {
-    cache: Arc<ServerSessionMemoryCache>,
-    lifetime: Duration,
+fn server_context(settings: &Settings, clients: ClientCertificates) -> Result<SslContext> {
+    let mut builder = node_builder(settings)?;
+    server_identity(settings).add_to(&mut builder)?;
+    // The authorities also complete the node's own chain.
+    let authorities = authorities(settings);
+    if authorities.are_given() || clients != ClientCertificates::Ignored {
+        authorities.add_to(&mut builder)?;
+    }
+    builder.set_verify(match clients {
+        ClientCertificates::Required => SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT,
+        ClientCertificates::Optional => SslVerifyMode::PEER,
+        ClientCertificates::Ignored => SslVerifyMode::NONE,
+    });
+    if settings.tls_prefer_server_ciphers {
+        builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
+    }
+    match settings.tls_dh_params_file.as_deref() {
+        None => ffi::use_built_in_dh_parameters(&mut builder),
+        path => files::set_dh_parameters(&mut builder, Source("tls-dh-params-file", path))?,
+    }
+    set_up_sessions(&mut builder, settings).map_err(setup_failed)?;
+    Ok(builder.build())
 }
 
-impl Sessions {
-    fn new(settings: &Settings) -> Sessions {
-        let size =
-            Some(settings.tls_session_cache_size).filter(|it| (1..MAX_SESSIONS).contains(it));
-        let cache = ServerSessionMemoryCache::new(size.unwrap_or(MAX_SESSIONS));
-        Sessions { cache, lifetime: settings.tls_session_cache_timeout }
+fn set_up_sessions(builder: &mut SslContextBuilder, settings: &Settings) -> Result<(), ErrorStack> {
+    builder.set_session_id_context(b"evenkeel")?;
+    // To OpenSSL, a timeout of 0 would mean two hours.
+    if !settings.tls_session_caching || settings.tls_session_cache_timeout.is_zero() {
+        builder.set_session_cache_mode(SslSessionCacheMode::OFF);
+        builder.set_options(SslOptions::NO_TICKET);
+        return builder.set_num_tickets(0);
     }
+    let size = match settings.tls_session_cache_size {
+        0 => MAX_SESSIONS,
+        size => size.min(MAX_SESSIONS),
+    };
+    builder.set_session_cache_mode(SslSessionCacheMode::SERVER);
+    builder.set_session_cache_size(size as i32);
+    ffi::set_session_timeout(builder, settings.tls_session_cache_timeout);
+    Ok(())
+}
 
-    fn if_alive(stored: Vec<u8>) -> Option<Vec<u8>> {
-        let (deadline, session) = stored.split_first_chunk()?;
-        (UnixMillis::steady().0 < u64::from_be_bytes(*deadline)).then(|| session.to_vec())
+fn node_builder(settings: &Settings) -> Result<SslContextBuilder> {
+    new_builder(&settings.tls_protocols, &settings.tls_ciphers, &settings.tls_ciphersuites)
+}
+
+/// The ciphers come before any certificate, since their `@SECLEVEL` decides which keys are accepted.
+fn new_builder(protocols: &str, ciphers: &str, suites: &str) -> Result<SslContextBuilder> {
+    let mut builder = SslContext::builder(SslMethod::tls()).map_err(setup_failed)?;
+    builder.set_options(SslOptions::NO_COMPRESSION | SslOptions::NO_RENEGOTIATION);
+    // An idle connection then holds no buffers, and a record takes one read and not two.
+    builder.set_mode(SslMode::RELEASE_BUFFERS | SslMode::AUTO_RETRY);
+    builder.set_read_ahead(true);
+    ciphers::set_versions(&mut builder, protocols)?;
+    ciphers::set_suites(&mut builder, ciphers, suites)?;
+    Ok(builder)
+}
+
+fn server_identity(settings: &Settings) -> Identity<'_> {
+    Identity {
+        chain: Source("tls-cert-file", settings.tls_cert_file.as_deref()),
+        key: Source("tls-key-file", settings.tls_key_file.as_deref()),
+        passphrase: text_of(&settings.tls_key_file_pass),
     }
 }
 
-impl StoresServerSessions for Sessions {
-    fn put(&self, id: Vec<u8>, session: Vec<u8>) -> bool {
-        let deadline = UnixMillis::steady() + self.lifetime;
-        self.cache.put(id, [&deadline.0.to_be_bytes()[..], &session].concat())
+fn client_identity(settings: &Settings) -> Identity<'_> {
+    if settings.tls_client_cert_file.is_none() && settings.tls_client_key_file.is_none() {
+        return server_identity(settings);
     }
+    Identity {
+        chain: Source("tls-client-cert-file", settings.tls_client_cert_file.as_deref()),
+        key: Source("tls-client-key-file", settings.tls_client_key_file.as_deref()),
+        passphrase: text_of(&settings.tls_client_key_file_pass),
+    }
+}
 
-    fn get(&self, id: &[u8]) -> Option<Vec<u8>> {
-        self.cache.get(id).and_then(Sessions::if_alive)
+fn authorities(settings: &Settings) -> Authorities<'_> {
+    Authorities {
+        file: Source("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
+        dir: Source("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
     }
+}
 
-    fn take(&self, id: &[u8]) -> Option<Vec<u8>> {
-        self.cache.take(id).and_then(Sessions::if_alive)
-    }
+fn text_of(secret: &Option<Secret>) -> Option<&str> {
+    secret.as_ref().map(|Secret(text)| text.as_str())
+}
 
-    fn can_cache(&self) -> bool {
-        true
-    }
+fn setup_failed(errors: ErrorStack) -> String {
+    format!("cannot set up OpenSSL: {}", reason(&errors))
 }

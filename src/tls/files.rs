@@ -1,17 +1,15 @@
-//! Reads certificates and keys from PEM files.
+//! Reads certificates, keys and parameters from PEM files.
 
+use std::fmt::Display;
+use std::fs;
 use std::path::Path;
-use std::sync::Arc;
-use std::{fs, io};
 
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use openssl::dh::Dh;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::SslContextBuilder;
+use openssl::x509::X509;
 
-use super::Result;
-use super::trust::Trust;
-use super::x509::Certificate;
+use super::{Result, reason};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -19,83 +17,136 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 #[derive(Clone, Copy)]
 pub struct Source<'a>(pub &'static str, pub Option<&'a Path>);
 
-impl Source<'_> {
-    fn fault(self, cause: impl std::fmt::Display) -> String {
+/// The files with what one side shows the other.
+#[derive(Clone, Copy)]
+pub struct Identity<'a> {
+    pub chain: Source<'a>,
+    pub key: Source<'a>,
+    pub passphrase: Option<&'a str>,
+}
+
+/// The file and the folder with the authorities that one side trusts.
+#[derive(Clone, Copy)]
+pub struct Authorities<'a> {
+    pub file: Source<'a>,
+    pub dir: Source<'a>,
+}
+
+impl<'a> Source<'a> {
+    fn fault(self, cause: impl Display) -> String {
         match self.1 {
             Some(path) => format!("cannot use {} {path:?}: {cause}", self.0),
             None => format!("TLS needs {}", self.0),
         }
     }
 
+    /// Returns the path, unless it is a pipe or a device, which might never end.
+    fn regular_file(self) -> Result<&'a Path> {
+        let path = self.1.ok_or_else(|| self.fault(""))?;
+        let metadata = fs::metadata(path).map_err(|cause| self.fault(cause))?;
+        if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
+            return Err(self.fault("it is not a regular file of at most 16 MB"));
+        }
+        Ok(path)
+    }
+
     fn read(self) -> Result<Vec<u8>> {
-        let read = |path| match fs::metadata(path)? {
-            // A pipe or a device might never end.
-            it if !it.is_file() || it.len() > MAX_FILE_BYTES => {
-                Err(io::Error::other("it is not a regular file of at most 16 MB"))
-            }
-            _ => fs::read(path),
-        };
-        let bytes = read(self.1.ok_or_else(|| self.fault(""))?).map_err(|it| self.fault(it))?;
+        let bytes = fs::read(self.regular_file()?).map_err(|cause| self.fault(cause))?;
         Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
     }
 
-    fn certificates(self) -> Result<Vec<CertificateDer<'static>>> {
-        match CertificateDer::pem_slice_iter(&self.read()?).collect::<Result<Vec<_>, _>>() {
+    /// Returns one certificate at least.
+    fn certificates(self) -> Result<Vec<X509>> {
+        match X509::stack_from_pem(&self.read()?) {
             Ok(all) if all.is_empty() => Err(self.fault("it holds no certificate in PEM form")),
-            Ok(all) if all.iter().all(|der| Certificate::parse(der).is_some()) => Ok(all),
-            _ => Err(self.fault("a certificate in it is damaged")),
+            Ok(all) => Ok(all),
+            Err(_) => Err(self.fault("a certificate in it is damaged")),
         }
     }
 
-    fn key(self) -> Result<PrivateKeyDer<'static>> {
-        let text = self.read()?;
-        // The parser's own message might quote the key.
-        PrivateKeyDer::from_pem_slice(&text).map_err(|_| {
-            self.fault(match memchr::memmem::find(&text, b"ENCRYPTED") {
-                Some(_) => "the key is encrypted; decrypt it with `openssl pkey`",
-                None => "it holds no private key in PEM form",
-            })
+    /// Without a callback, OpenSSL would ask for the passphrase on the terminal.
+    fn key(self, passphrase: Option<&str>) -> Result<PKey<Private>> {
+        let mut is_encrypted = false;
+        let key = PKey::private_key_from_pem_callback(&self.read()?, |buffer| {
+            is_encrypted = true;
+            let bytes = passphrase.unwrap_or_default().as_bytes();
+            let Some(start) = buffer.get_mut(..bytes.len()) else { return Ok(0) };
+            start.copy_from_slice(bytes);
+            Ok(bytes.len())
+        });
+        key.map_err(|_| match passphrase {
+            _ if !is_encrypted => self.fault("it holds no private key in PEM form"),
+            Some(_) => self.fault("the passphrase is wrong"),
+            None => self.fault("the key is encrypted, and no passphrase is given"),
         })
     }
+
+    /// Trusts every certificate in the file. OpenSSL reads it, so that its trust settings count.
+    fn trust(self, builder: &mut SslContextBuilder) -> Result<()> {
+        let path = self.regular_file()?;
+        fs::File::open(path).map_err(|cause| self.fault(cause))?;
+        // The crate panics on any other path.
+        let path = path.to_str().ok_or_else(|| self.fault("its path is not UTF-8"))?;
+        let trusted = builder.set_ca_file(path);
+        trusted.map_err(|_| self.fault("it holds no certificate in PEM form, or a damaged one"))
+    }
 }
 
-/// What one side shows the other.
-pub fn identity(
-    chain_file: Source<'_>,
-    key_file: Source<'_>,
-    provider: &CryptoProvider,
-) -> Result<Arc<SingleCertAndKey>> {
-    let chain = chain_file.certificates()?;
-    let key = provider.key_provider.load_private_key(key_file.key()?).map_err(|_| {
-        key_file.fault("the key must be RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")
-    })?;
-    if Certificate::parse(&chain[0]).map(|it| it.whole_key) != key.public_key().as_deref() {
-        return Err(key_file.fault(format!("it is not the key of {}", chain_file.0)));
+impl Identity<'_> {
+    pub fn add_to(self, builder: &mut SslContextBuilder) -> Result<()> {
+        let mut issuers = self.chain.certificates()?;
+        let own = issuers.remove(0);
+        let key = self.key.key(self.passphrase)?;
+        if !own.public_key().is_ok_and(|public| public.public_eq(&key)) {
+            return Err(self.key.fault(format!("it is not the key of {}", self.chain.0)));
+        }
+        builder.set_certificate(&own).map_err(|errors| self.chain.fault(reason(&errors)))?;
+        for issuer in issuers {
+            builder
+                .add_extra_chain_cert(issuer)
+                .map_err(|errors| self.chain.fault(reason(&errors)))?;
+        }
+        builder.set_private_key(&key).map_err(|errors| self.key.fault(reason(&errors)))
     }
-    Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
 
-/// The authorities in a file, and in a folder whose other files are skipped.
-pub fn trust(file: Source<'_>, dir: Source<'_>, provider: &Arc<CryptoProvider>) -> Result<Trust> {
-    if file.1.is_none() && dir.1.is_none() {
-        return Err(format!("TLS needs {} or {} to check the other side", file.0, dir.0));
+impl Authorities<'_> {
+    pub fn are_given(self) -> bool {
+        self.file.1.is_some() || self.dir.1.is_some()
     }
-    let mut all = if file.1.is_some() { file.certificates()? } else { Vec::new() };
-    if let Some(path) = dir.1 {
-        for entry in fs::read_dir(path).map_err(|it| dir.fault(it))?.flatten() {
+
+    /// Reads the folder now, and not at each handshake, so that a fault in it shows at once.
+    pub fn add_to(self, builder: &mut SslContextBuilder) -> Result<()> {
+        let Authorities { file, dir } = self;
+        if !self.are_given() {
+            return Err(format!("TLS needs {} or {} to check the other side", file.0, dir.0));
+        }
+        let mut has_any = file.1.is_some();
+        if has_any {
+            file.trust(builder)?;
+        }
+        let Some(folder) = dir.1 else { return Ok(()) };
+        for entry in fs::read_dir(folder).map_err(|cause| dir.fault(cause))?.flatten() {
             // OpenSSL trusts only these, and the folder may hold others that nobody meant to trust.
             if entry.file_name().to_str().is_some_and(is_hashed_name) {
-                all.extend(Source(dir.0, Some(&entry.path())).certificates()?);
+                Source(dir.0, Some(&entry.path())).trust(builder)?;
+                has_any = true;
             }
         }
-        if all.is_empty() {
+        if !has_any {
             return Err(dir.fault("it has no certificate under a name made by `openssl rehash`"));
         }
+        Ok(())
     }
-    Trust::new(all, provider).map_err(|it| if file.1.is_some() { file } else { dir }.fault(it))
 }
 
-/// As in `5ad8a5d6.0`.
+pub fn set_dh_parameters(builder: &mut SslContextBuilder, file: Source<'_>) -> Result<()> {
+    let parameters = Dh::params_from_pem(&file.read()?);
+    let parameters = parameters.map_err(|_| file.fault("it holds no DH parameters in PEM form"))?;
+    builder.set_tmp_dh(&parameters).map_err(|errors| file.fault(reason(&errors)))
+}
+
+/// Recognises a name such as `5ad8a5d6.0`.
 fn is_hashed_name(name: &str) -> bool {
     name.split_once('.').is_some_and(|(hash, number)| {
         hash.len() == 8 && u32::from_str_radix(hash, 16).is_ok() && number.parse::<u32>().is_ok()

@@ -3,17 +3,16 @@
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::AsFd;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use rustls::{ClientConnection, ServerConfig, StreamOwned};
+use openssl::ssl::{Ssl, SslContext, SslStream};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Caller;
+use super::secure::SecureStream;
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 const LINGER: Duration = Duration::from_secs(1);
@@ -21,23 +20,22 @@ const LINGER: Duration = Duration::from_secs(1);
 /// With TLS a write may stay in a buffer, so the last one must be followed by a flush.
 pub enum Stream {
     Plain(TcpStream),
-    Secure(Box<TlsStream<TcpStream>>),
+    Secure(Box<SecureStream>),
 }
 
 impl Stream {
-    pub async fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Stream> {
+    pub async fn accept(socket: TcpStream, tls: Option<SslContext>) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
-        match tls {
-            Some(config) => shake_hands(TlsAcceptor::from(config).accept(socket)).await,
-            None => Ok(Stream::Plain(socket)),
-        }
+        let Some(context) = tls else { return Ok(Stream::Plain(socket)) };
+        let mut ssl = Ssl::new(&context)?;
+        ssl.set_accept_state();
+        shake_hands(ssl, socket).await
     }
 
     pub async fn call(socket: TcpStream, tls: Option<Caller>) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
         let Some(caller) = tls else { return Ok(Stream::Plain(socket)) };
-        let name = caller.name_for(socket.peer_addr()?);
-        shake_hands(TlsConnector::from(caller.config).connect(name, socket)).await
+        shake_hands(caller.connection()?, socket).await
     }
 
     pub fn is_secure(&self) -> bool {
@@ -47,7 +45,7 @@ impl Stream {
     pub fn socket(&self) -> &TcpStream {
         match self {
             Stream::Plain(socket) => socket,
-            Stream::Secure(tls) => tls.get_ref().0,
+            Stream::Secure(tls) => tls.socket(),
         }
     }
 
@@ -55,7 +53,7 @@ impl Stream {
     pub fn move_here(&mut self) -> io::Result<()> {
         let socket = match self {
             Stream::Plain(socket) => socket,
-            Stream::Secure(tls) => tls.get_mut().0,
+            Stream::Secure(tls) => tls.socket_mut(),
         };
         *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
         Ok(())
@@ -80,7 +78,7 @@ impl Stream {
     /// Ends TLS if there is room for that. Otherwise the peer takes the close for an attack.
     pub fn offer_goodbye(&mut self) {
         if let Stream::Secure(tls) = self {
-            _ = Pin::new(&mut **tls).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+            _ = tls.poll_shutdown(&mut Context::from_waker(Waker::noop()));
         }
     }
 
@@ -93,14 +91,12 @@ impl Stream {
 }
 
 /// Boxed, or every plain connection's task would have room for a handshake too.
-fn shake_hands<S: Into<TlsStream<TcpStream>>>(
-    handshake: impl Future<Output = io::Result<S>>,
-) -> impl Future<Output = io::Result<Stream>> {
-    let handshake = Box::pin(timeout(HANDSHAKE_PATIENCE, handshake));
+fn shake_hands(ssl: Ssl, socket: TcpStream) -> impl Future<Output = io::Result<Stream>> {
+    let handshake = Box::pin(timeout(HANDSHAKE_PATIENCE, SecureStream::shake_hands(ssl, socket)));
     async {
         let late = |_| io::Error::new(io::ErrorKind::TimedOut, "it took too long");
         match handshake.await.map_err(late).and_then(|outcome| outcome) {
-            Ok(tls) => Ok(Stream::Secure(Box::new(tls.into()))),
+            Ok(tls) => Ok(Stream::Secure(Box::new(tls))),
             Err(cause) => {
                 Err(io::Error::new(cause.kind(), format!("the TLS handshake failed: {cause}")))
             }
@@ -112,7 +108,7 @@ macro_rules! forward {
     ($stream:ident.$method:ident($($argument:expr),*)) => {
         match $stream.get_mut() {
             Stream::Plain(socket) => Pin::new(socket).$method($($argument),*),
-            Stream::Secure(tls) => Pin::new(tls).$method($($argument),*),
+            Stream::Secure(tls) => tls.$method($($argument),*),
         }
     };
 }
@@ -124,16 +120,7 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match self.get_mut() {
-            Stream::Plain(socket) => Pin::new(socket).poll_read(cx, buffer),
-            Stream::Secure(tls) => match Pin::new(tls).poll_read(cx, buffer) {
-                // Few clients say goodbye in TLS, and our protocols show where a message ends.
-                Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    Poll::Ready(Ok(()))
-                }
-                polled => polled,
-            },
-        }
+        forward!(self.poll_read(cx, buffer))
     }
 }
 
@@ -170,9 +157,10 @@ impl AsyncWrite for Stream {
 }
 
 /// The same for a thread that may wait. The socket's timeouts also bound the handshake's waits.
+/// It is of no further use after a write has failed.
 pub enum BlockingStream {
     Plain(std::net::TcpStream),
-    Secure(Box<StreamOwned<ClientConnection, std::net::TcpStream>>),
+    Secure(Box<SslStream<std::net::TcpStream>>),
 }
 
 impl BlockingStream {
@@ -180,9 +168,7 @@ impl BlockingStream {
     pub fn call(socket: std::net::TcpStream, tls: Option<Caller>) -> io::Result<BlockingStream> {
         socket.set_nodelay(true)?;
         let Some(caller) = tls else { return Ok(BlockingStream::Plain(socket)) };
-        let name = caller.name_for(socket.peer_addr()?);
-        let connection = ClientConnection::new(caller.config, name).map_err(io::Error::other)?;
-        Ok(BlockingStream::Secure(Box::new(StreamOwned::new(connection, socket))))
+        Ok(BlockingStream::Secure(Box::new(SslStream::new(caller.connection()?, socket)?)))
     }
 
     pub fn socket(&self) -> &std::net::TcpStream {

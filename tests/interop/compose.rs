@@ -112,7 +112,8 @@ impl Project {
         };
         let make_image = || Command::new(project_file("tests/interop/make-image"));
         run(make_image().args([&project.image("builder"), "bash"]).arg(Server::evenkeel().0));
-        let programs = ["bash", "grep", "install", "sleep", "redis-cli"];
+        // With openssl come the libraries that the Dockerfile would otherwise download.
+        let programs = ["bash", "grep", "install", "openssl", "sleep", "redis-cli"];
         run(make_image().arg(project.image("base")).args(programs));
         project
     }

@@ -1,46 +1,51 @@
 //! TLS beside a plain port, through which the tests watch.
 
-use std::io::{self, BufReader, Read, Write};
-use std::net::{Ipv4Addr, TcpStream};
-use std::sync::Arc;
+mod certificates;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use std::fs;
+use std::io::{self, BufReader, Read, Write};
+use std::net::{Ipv4Addr, Shutdown, TcpStream};
+
+use openssl::bn::BigNum;
+use openssl::dh::Dh;
+use openssl::nid::Nid;
+use openssl::ssl::{
+    Ssl, SslContext, SslContextBuilder, SslMethod, SslStream, SslVerifyMode, SslVersion,
+};
+use openssl::symm::Cipher;
 use tempfile::TempDir;
 
+use self::certificates::{Certified, Kind, curve_key, rsa_key};
 use crate::support::{Client, Node, PATIENCE, Ports, Reply, admin, assert_contains, wait_until};
 
 /// A folder with `ca.crt`, and `node.crt` and `node.key` that it vouches for.
-struct Authority(TempDir);
+struct Authority {
+    dir: TempDir,
+    root: Certified,
+    node: Certified,
+}
 
-struct Secure(BufReader<StreamOwned<ClientConnection, TcpStream>>);
+struct Secure(BufReader<SslStream<TcpStream>>);
 
 impl Authority {
+    /// Its node has a certificate of version 1, as the manual's recipe makes.
     fn new() -> Authority {
-        Authority::altered(|_| {})
+        let root = Certified::self_signed(Kind::Authority);
+        let node = root.issue(Kind::Version1);
+        Authority::with(root, node)
     }
 
-    fn altered(alter: fn(&mut CertificateParams)) -> Authority {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        alter(&mut params);
-        let ca = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-        let (params, key) =
-            (CertificateParams::new(["127.0.0.1".into()]), KeyPair::generate().unwrap());
-        let node = params.unwrap().signed_by(&key, &ca).unwrap();
+    fn with(root: Certified, node: Certified) -> Authority {
         let dir = TempDir::new().unwrap();
-        for (name, text) in
-            [("ca.crt", ca.pem()), ("node.crt", node.pem()), ("node.key", key.serialize_pem())]
-        {
-            std::fs::write(dir.path().join(name), text).unwrap();
+        let key = node.key.private_key_to_pem_pkcs8().unwrap();
+        for (name, text) in [("ca.crt", root.pem()), ("node.crt", node.pem()), ("node.key", key)] {
+            fs::write(dir.path().join(name), text).unwrap();
         }
-        Authority(dir)
+        Authority { dir, root, node }
     }
 
     fn file(&self, name: &str) -> String {
-        self.0.path().join(name).display().to_string()
+        self.dir.path().join(name).display().to_string()
     }
 
     /// A node with TLS on all its links, and its port for that.
@@ -56,26 +61,43 @@ impl Authority {
 
     /// Trusts this authority, and shows a certificate from `identity`.
     fn connect(&self, port: &Ports, identity: Option<&Authority>) -> Secure {
-        let mut roots = RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_file(self.file("ca.crt")).unwrap()).unwrap();
-        #[expect(deprecated, reason = "ring is the only provider here")]
-        let builder = ClientConfig::builder().with_root_certificates(roots);
-        let config = match identity {
-            None => builder.with_no_client_auth(),
-            Some(it) => {
-                let chain = vec![CertificateDer::from_pem_file(it.file("node.crt")).unwrap()];
-                let key = PrivateKeyDer::from_pem_file(it.file("node.key")).unwrap();
-                builder.with_client_auth_cert(chain, key).unwrap()
-            }
-        };
-        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port.first)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let connection = ClientConnection::new(Arc::new(config), Ipv4Addr::LOCALHOST.into());
-        Secure(BufReader::new(StreamOwned::new(connection.unwrap(), socket)))
+        Secure::open(port, &self.client(identity.map(|it| &it.node)).build())
+    }
+
+    fn client(&self, identity: Option<&Certified>) -> SslContextBuilder {
+        let mut builder = SslContext::builder(SslMethod::tls()).unwrap();
+        builder.cert_store_mut().add_cert(self.root.certificate.clone()).unwrap();
+        builder.set_verify(SslVerifyMode::PEER);
+        builder.set_cipher_list("ALL").unwrap();
+        if let Some(Certified { certificate, key }) = identity {
+            builder.set_certificate(certificate).unwrap();
+            builder.set_private_key(key).unwrap();
+        }
+        builder
+    }
+
+    /// Returns the suite that a client gets which speaks nothing newer than `version`.
+    fn suite(&self, port: &Ports, version: SslVersion) -> Option<&'static str> {
+        let mut builder = self.client(Some(&self.node));
+        builder.set_max_proto_version(Some(version)).unwrap();
+        let mut client = Secure::open(port, &builder.build());
+        client.is_served().then(|| client.0.get_ref().ssl().current_cipher().unwrap().name())
     }
 }
 
 impl Secure {
+    fn open(port: &Ports, context: &SslContext) -> Secure {
+        Secure::over(port, Ssl::new(context).unwrap())
+    }
+
+    /// The handshake comes with the first request.
+    fn over(port: &Ports, mut ssl: Ssl) -> Secure {
+        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port.first)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        ssl.set_connect_state();
+        Secure(BufReader::new(SslStream::new(ssl, socket).unwrap()))
+    }
+
     fn run(&mut self, command: &str) -> io::Result<Reply> {
         self.0.get_mut().write_all(&Client::encode(&command.split(' ').collect::<Vec<_>>()))?;
         self.0.get_mut().flush()?;
@@ -108,23 +130,173 @@ fn a_client_that_is_killed_sees_an_orderly_end() {
     let mut client = authority.connect(&port, Some(&authority));
     let id = client.run("CLIENT ID").unwrap().integer();
     node.check(&format!("CLIENT KILL ID {id}"), ":1");
-    assert_eq!(io::Read::read(&mut client.0, &mut [0]).unwrap(), 0);
+    let end = client.0.get_mut().ssl_read(&mut [0]).unwrap_err();
+    assert_eq!(end.code(), openssl::ssl::ErrorCode::ZERO_RETURN);
 }
 
 #[test]
-fn an_authority_that_has_expired_or_is_none_vouches_for_nobody() {
-    let all = [
-        Authority::new(),
-        Authority::new(),
-        Authority::altered(|it| it.not_after = rcgen::date_time_ymd(2001, 1, 1)),
-        Authority::altered(|it| it.is_ca = IsCa::ExplicitNoCa),
-        Authority::altered(|it| it.is_ca = IsCa::NoCa),
+fn certificates_are_judged_as_redis_judges_them() {
+    let root = Certified::self_signed(Kind::Authority);
+    let middle = root.issue(Kind::Authority);
+    let on_curve = |curve| Certified::new(Kind::Authority, curve_key(curve), None);
+    let unknown_root = Certified::self_signed(Kind::Authority);
+    let issuers = [
+        ("the root", root.clone(), true),
+        ("an intermediate", middle.clone(), true),
+        ("P-384", on_curve(Nid::SECP384R1), true),
+        ("P-521", on_curve(Nid::SECP521R1), true),
+        ("a version 1 leaf", root.issue(Kind::Version1), false),
+        ("a leaf", Certified::self_signed(Kind::Leaf), false),
+        ("an expired authority", Certified::self_signed(Kind::ExpiredAuthority), false),
+        ("an authority for servers", root.issue(Kind::AuthorityForServers), false),
+        ("an intermediate without its root", unknown_root.issue(Kind::Authority), false),
     ];
-    let bundle = all.each_ref().map(|it| std::fs::read_to_string(it.file("ca.crt")).unwrap());
-    std::fs::write(all[0].file("ca.crt"), bundle.concat()).unwrap();
-    let (_node, port) = all[0].start();
-    let served = all.each_ref().map(|it| all[0].connect(&port, Some(it)).is_served());
-    assert_eq!(served, [true, true, false, false, false]);
+    // Clients know only the root, so the node must complete its chain from the authorities' file.
+    let ours = Authority::with(root.clone(), middle.issue(Kind::Leaf));
+    let bundle: Vec<_> = issuers.iter().flat_map(|(_, issuer, _)| issuer.pem()).collect();
+    fs::write(ours.file("ca.crt"), bundle).unwrap();
+    let (_node, port) = ours.start();
+
+    let is_served =
+        |it: Certified| Secure::open(&port, &ours.client(Some(&it)).build()).is_served();
+    for (name, issuer, expected) in &issuers {
+        assert_eq!(is_served(issuer.issue(Kind::Leaf)), *expected, "signed by {name}");
+    }
+    // `openssl req -x509 -CA` marks even a client's certificate as an authority's.
+    assert!(is_served(root.issue(Kind::Authority)));
+}
+
+#[test]
+fn an_encrypted_key_needs_its_passphrase() {
+    let ca = Authority::new();
+    let (node, port) = ca.start();
+    let key = ca.node.key.private_key_to_pem_pkcs8_passphrase(Cipher::aes_128_cbc(), b"secret");
+    fs::write(ca.file("node.key"), key.unwrap()).unwrap();
+    let set = |pairs: &str| node.run(&format!("CONFIG SET {pairs}")).to_string();
+    assert_contains(&set("tls-key-file-pass \"\""), "the key is encrypted");
+    assert_contains(&set("tls-key-file-pass wrong"), "the passphrase is wrong");
+    assert_contains(&set(&format!("tls-key-file-pass {}", "x".repeat(5000))), "is wrong");
+    assert_eq!(set("tls-key-file-pass secret"), "+OK");
+    assert!(ca.connect(&port, Some(&ca)).is_served());
+
+    let (chain, key) = (ca.file("node.crt"), ca.file("node.key"));
+    let as_client = format!("tls-client-cert-file {chain} tls-client-key-file {key}");
+    assert_contains(&set(&as_client), "cannot use tls-client-key-file");
+    assert_eq!(set(&format!("{as_client} tls-client-key-file-pass secret")), "+OK");
+}
+
+#[test]
+fn versions_ciphers_and_dh_parameters_are_those_that_are_set() {
+    let root = Certified::self_signed(Kind::Authority);
+    let ca = Authority::with(root.clone(), Certified::new(Kind::Leaf, rsa_key(), Some(&root)));
+    let (node, port) = ca.start();
+    let set = |pairs: &str| node.check(&format!("CONFIG SET {pairs}"), "+OK");
+    for (list, suite) in [
+        ("AES128-GCM-SHA256", "AES128-GCM-SHA256"),
+        ("!AES:DEFAULT:!DH:!ARIA:!CAMELLIA", "ECDHE-RSA-CHACHA20-POLY1305"),
+        ("ECDHE-RSA-AES128-GCM-SHA256:HIGH", "ECDHE-RSA-AES256-GCM-SHA384"),
+        (
+            "ECDHE-RSA-AES128-GCM-SHA256:HIGH tls-prefer-server-ciphers yes",
+            "ECDHE-RSA-AES128-GCM-SHA256",
+        ),
+        ("DHE-RSA-AES128-GCM-SHA256", "DHE-RSA-AES128-GCM-SHA256"),
+    ] {
+        set(&format!("tls-ciphers {list}"));
+        assert_eq!(ca.suite(&port, SslVersion::TLS1_2), Some(suite), "{list}");
+    }
+
+    let prime = BigNum::get_rfc3526_prime_3072().unwrap();
+    let parameters = Dh::from_pqg(prime, None, BigNum::from_u32(2).unwrap()).unwrap();
+    fs::write(ca.file("dh.pem"), parameters.params_to_pem().unwrap()).unwrap();
+    set(&format!("tls-dh-params-file {} tls-protocols TLSv1.2", ca.file("dh.pem")));
+    let mut client = ca.connect(&port, Some(&ca));
+    assert!(client.is_served());
+    assert_eq!(client.0.get_ref().ssl().peer_tmp_key().unwrap().bits(), 3072);
+
+    set("tls-protocols TLSv1.3 tls-ciphersuites NO_SUCH_SUITE:TLS_AES_128_GCM_SHA256");
+    assert_eq!(ca.suite(&port, SslVersion::TLS1_2), None);
+    assert_eq!(ca.suite(&port, SslVersion::TLS1_3), Some("TLS_AES_128_GCM_SHA256"));
+}
+
+#[test]
+fn no_cipher_list_admits_a_client_without_certificates() {
+    let ca = Authority::new();
+    let (node, port) = ca.start();
+    node.check("CONFIG SET tls-protocols TLSv1.2 tls-ciphers ALL:@SECLEVEL=0", "+OK");
+    let mut anonymous = ca.client(None);
+    anonymous.set_cipher_list("aNULL:@SECLEVEL=0").unwrap();
+    assert!(!Secure::open(&port, &anonymous.build()).is_served());
+    assert!(ca.connect(&port, Some(&ca)).is_served());
+}
+
+#[test]
+fn sessions_last_as_long_as_the_settings_say() {
+    let ca = Authority::new();
+    let (node, port) = ca.start();
+    let mut builder = ca.client(Some(&ca.node));
+    builder.set_max_proto_version(Some(SslVersion::TLS1_2)).unwrap();
+    let context = builder.build();
+    let check_resumption = |is_resumed: bool| {
+        let mut first = Secure::open(&port, &context);
+        assert!(first.is_served());
+        let session = first.0.get_ref().ssl().session().unwrap().to_owned();
+        let resumes = || {
+            let mut ssl = Ssl::new(&context).unwrap();
+            #[expect(unsafe_code)]
+            // SAFETY: the session comes from a connection of the same context.
+            unsafe { ssl.set_session(&session) }.unwrap();
+            let mut second = Secure::over(&port, ssl);
+            assert!(second.is_served());
+            second.0.get_mut().shutdown().unwrap();
+            second.0.get_ref().ssl().session_reused()
+        };
+        wait_until("the setting shows", || resumes() == is_resumed);
+    };
+    check_resumption(true);
+    node.check("CONFIG SET tls-session-caching no", "+OK");
+    check_resumption(false);
+    node.check("CONFIG SET tls-session-caching yes tls-session-cache-timeout 1", "+OK");
+    check_resumption(false);
+}
+
+#[test]
+fn a_client_that_closes_its_side_and_reads_late_gets_every_reply() {
+    let ca = Authority::new();
+    let (node, port) = ca.start();
+    node.check("CLUSTER ADDSLOTSRANGE 0 16383", "+OK");
+    node.wait_until_ok();
+    let value: String = (0..50_000).map(|number| format!("{number},")).collect();
+    let mut client = ca.connect(&port, Some(&ca));
+    client.run(&format!("SET k {value}")).unwrap();
+    client.0.get_mut().write_all("GET k\r\nINCR n\r\n".repeat(100).as_bytes()).unwrap();
+    client.0.get_ref().get_ref().shutdown(Shutdown::Write).unwrap();
+    wait_until("replies pile up", || node.run("EXISTS n").integer() == 1);
+    for count in 1..=100 {
+        assert!(Reply::read(&mut client.0, &mut Vec::new()).unwrap().text() == value);
+        assert_eq!(Reply::read(&mut client.0, &mut Vec::new()).unwrap().integer(), count);
+    }
+}
+
+#[test]
+fn a_tool_without_tls_is_told_what_the_port_speaks() {
+    let ca = Authority::new();
+    let (_node, port) = ca.start();
+    assert_contains(&admin::run(&format!("status 127.0.0.1:{}", port.first), 3), "give --tls");
+}
+
+#[test]
+fn migrate_connects_again_to_a_target_that_was_killed() {
+    let ca = Authority::new();
+    let [(source, _port), (mut target, port)] = [(); 2].map(|()| ca.start());
+    for node in [&source, &target] {
+        node.check("CLUSTER ADDSLOTSRANGE 0 16383", "+OK");
+        node.wait_until_ok();
+    }
+    for _ in 0..2 {
+        source.check("SET k v", "+OK");
+        source.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", port.first), "+OK");
+        target.revive(&[]);
+    }
 }
 
 #[test]
@@ -151,20 +323,23 @@ fn a_reload_takes_new_certificates_and_keeps_the_old_after_a_mistake() {
         (format!("tls-key-file {}", new.file("")), "not a regular file"),
         ("tls-ca-cert-file \"\"".into(), "TLS needs tls-ca-cert-file"),
         ("tls-protocols TLSv1.1".into(), "must have TLSv1.2 or TLSv1.3"),
-        ("tls-ciphers RC4".into(), "leaves no supported suite"),
-        ("tls-key-file-pass secret".into(), "encrypted keys are not supported"),
+        ("tls-ciphers RC4".into(), "cannot use tls-ciphers: no cipher match"),
+        ("tls-ciphersuites RC4".into(), "cannot use tls-ciphersuites"),
+        ("tls-ciphers \"a\\x00\"".into(), "cannot have a NUL"),
+        (format!("tls-ca-cert-file {}", new.file("node.key")), "holds no certificate"),
+        (format!("tls-dh-params-file {}", new.file("ca.crt")), "holds no DH parameters"),
     ] {
         assert_contains(&node.run(&format!("CONFIG SET {change}")).to_string(), cause);
         assert!(old.connect(&port, Some(&old)).is_served());
     }
     for name in ["ca.crt", "node.crt", "node.key"] {
-        std::fs::copy(new.file(name), old.file(name)).unwrap();
+        fs::copy(new.file(name), old.file(name)).unwrap();
     }
     assert!(!new.connect(&port, Some(&new)).is_served());
     node.check(&format!("CONFIG SET tls-cert-file {}", old.file("node.crt")), "+OK");
     assert!(new.connect(&port, Some(&new)).is_served() && early.is_served());
 
-    std::fs::write(old.file("node.key"), "").unwrap();
+    fs::write(old.file("node.key"), "").unwrap();
     assert_contains(&node.fail_to_restart(), "cannot use tls-key-file");
 }
 

@@ -4,7 +4,6 @@
 //! and no input can name a file.
 
 mod bus;
-mod certificates;
 mod client;
 mod commands;
 mod contents;
@@ -49,6 +48,5 @@ pub const TARGETS: &[Target] = &[
     Target { name: "manifest", run: files::manifest, seeds: files::manifest_seeds },
     Target { name: "lua-decoders", run: lua::decode, seeds: lua::seeds },
     Target { name: "lua-calls", run: lua::calls, seeds: dice::seeds },
-    Target { name: "certificates", run: certificates::judge, seeds: certificates::seeds },
     Target { name: "texts", run: texts::parse, seeds: texts::seeds },
 ];

@@ -8,12 +8,12 @@ use crate::cluster::OpenSlots;
 use crate::number::{Double, LongDouble, parse_double, parse_integer};
 use crate::script::{Library, read_script};
 use crate::slot::SlotSet;
-use crate::{glob, tls, words};
+use crate::{glob, words};
 
 /// A parser, and an example of what it accepts.
 type Parser = (fn(&[u8]) -> Option<()>, fn() -> String);
 
-const PARSERS: [Parser; 10] = [
+const PARSERS: [Parser; 9] = [
     (pattern, || "a*[^b-d]?\\*[x]\nazzz*x".into()),
     (integer, || i64::MIN.to_string()),
     (double, || "-1.25e-300".into()),
@@ -23,7 +23,6 @@ const PARSERS: [Parser; 10] = [
     (open_slots, || format!("1-2,[5->-{0}],taken:{0}:{0}:7-9", id('a'))),
     (|text| read_script(text).ok().map(drop), || SCRIPTS[2].into()),
     (|text| Library::name_in(text).ok().map(drop), || LIBRARY.into()),
-    (ciphers, || "HIGH:!aNULL:+AES128:-ECDSA+AES:@STRENGTH\nTLS_AES_128_GCM_SHA256".into()),
 ];
 
 pub fn parse(input: &[u8]) -> bool {
@@ -83,10 +82,4 @@ fn open_slots(text: &[u8]) -> Option<()> {
     let slots = OpenSlots::parse(text)?;
     assert_eq!(OpenSlots::parse(slots.to_string().as_bytes()), Some(slots));
     Some(())
-}
-
-/// The list for TLS 1.2, and on the next line that for 1.3.
-fn ciphers(text: &[u8]) -> Option<()> {
-    let (older, newer) = str::from_utf8(text).ok()?.split_once('\n')?;
-    tls::provider(older, newer).ok().map(|it| assert!(it.cipher_suites.len() >= 2))
 }
