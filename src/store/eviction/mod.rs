@@ -197,6 +197,13 @@ impl Store {
         limit.bytes != 0 && gauge.read() + overhead_bytes.load(Relaxed) > limit.bytes
     }
 
+    /// Returns whether `bytes` more fit under the limit without evicting.
+    pub fn has_room_for(&self, bytes: u64, limit: &Limit) -> bool {
+        let Evictor { gauge, overhead_bytes, .. } = &self.evictor;
+        let used_bytes = gauge.read() + overhead_bytes.load(Relaxed);
+        limit.bytes == 0 || used_bytes.saturating_add(bytes) <= limit.bytes
+    }
+
     /// A slot joins or leaves the gauge under its lock, so that no write is missed or counted twice.
     fn settle_gauge(&self, now: UnixMillis) {
         let evictor = &self.evictor;
