@@ -85,7 +85,9 @@ impl Drop for Draft {
 
 /// Makes an empty file. One that a crash left is not reused, since it would keep its permissions.
 pub fn create(path: &Path) -> Result<File, Error> {
-    _ = fs::remove_file(path);
+    if path.is_file() {
+        _ = fs::remove_file(path);
+    }
     File::create(path).map_err(failed("create", path))
 }
 

@@ -16,6 +16,7 @@ fn files(node: &Node) -> String {
     let entries = fs::read_dir(node.dir().join("appendonlydir")).unwrap();
     let mut names: Vec<_> =
         entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+    names.retain(|name| !name.ends_with(".lock") && !name.ends_with(".last-save"));
     names.sort();
     names.join(" ").replace("appendonly.aof.", "")
 }
@@ -26,6 +27,14 @@ fn with_increment(bytes: &[u8]) -> (Node, PathBuf) {
     let path = node.dir().join(INCREMENT);
     fs::write(&path, bytes).unwrap();
     (node, path)
+}
+
+#[track_caller]
+#[cfg(target_os = "linux")]
+fn assert_no_reply(client: &Client) {
+    client.socket().set_nonblocking(true).unwrap();
+    assert!(client.socket().peek(&mut [0]).is_err());
+    client.socket().set_nonblocking(false).unwrap();
 }
 
 #[test]
@@ -127,11 +136,13 @@ fn wait_confirms_nothing_that_the_primary_would_restart_without() {
     replica.replicate(&primary);
     primary.limit_file_size(Some(20_000));
     let mut client = primary.client();
-    client.call(&["SET", "k", &"x".repeat(30_000)]);
-    replica.catch_up_with(&primary);
-    client.check("WAIT 1 200", ":0");
+    client.send_args(&["SET", "k", &"x".repeat(30_000)]);
     client.send("WAIT 1 0");
+    primary.wait_for_persistence("aof_last_write_status", "err");
+    replica.catch_up_with(&primary);
+    assert_no_reply(&client);
     primary.limit_file_size(None);
+    client.expect("+OK");
     client.expect(":1");
 }
 
@@ -221,23 +232,28 @@ fn other_damage_stops_the_start_and_is_left_as_it_is() {
 #[cfg(target_os = "linux")]
 fn a_full_disk_refuses_writes_and_loses_and_doubles_none() {
     const REFUSAL: &str = "-MISCONF Errors writing to the AOF file: File too large";
-    let mut node = Node::solo_with(&["--appendonly", "yes"]);
-    let (mut client, element, mut accepted) = (node.client(), "x".repeat(999), 0);
+    let mut node = Node::solo_with(&["--appendonly", "yes", "--workers", "1"]);
+    let (mut writer, mut waiter, element) = (node.client(), node.client(), "x".repeat(30_000));
+    node.check("SET other 1", "+OK");
+    waiter.send("BLPOP l 0");
+    wait_until("it is blocked", || node.info("blocked_clients") == "1");
     node.limit_file_size(Some(20_000));
-    wait_until("writes are refused", || {
-        let reply = client.call(&["RPUSH", "l", &element]).to_string();
-        accepted += usize::from(reply != REFUSAL);
-        reply == REFUSAL
-    });
-    client.check("LLEN l", &format!(":{accepted}"));
+    writer.send_args(&["RPUSH", "l", "first", &element]);
     node.wait_for_persistence("aof_last_write_status", "err");
+    node.check("RPUSH l refused", REFUSAL);
+    node.check("GET other", r#""1""#);
+    // A read waits for the write that it shows, but not for long.
+    node.check("LLEN l", ":1");
+    assert_no_reply(&writer);
+    assert_no_reply(&waiter);
 
     node.limit_file_size(None);
+    writer.expect(":2");
+    waiter.expect(r#"["l", "first"]"#);
     node.wait_for_persistence("aof_last_write_status", "ok");
-    client.check("RPUSH l last", &format!(":{}", accepted + 1));
-    client.check("WAITAOF 1 0 0", "[:1, :0]");
+    writer.check("RPUSH l last", ":2");
     node.revive(&["--aof-load-truncated", "no"]);
-    node.check("LLEN l", &format!(":{}", accepted + 1));
+    node.check("LLEN l", ":2");
 }
 
 #[test]
@@ -252,11 +268,8 @@ fn under_always_no_reply_shows_what_is_not_on_disk() {
     reader.send("STRLEN k");
     wait_until("the read has run", || node.run("CLIENT LIST").text().contains("cmd=strlen"));
     node.check("GET other", r#""1""#);
-    for client in [&writer, &reader] {
-        client.socket().set_nonblocking(true).unwrap();
-        assert!(client.socket().peek(&mut [0]).is_err());
-        client.socket().set_nonblocking(false).unwrap();
-    }
+    assert_no_reply(&writer);
+    assert_no_reply(&reader);
     node.limit_file_size(None);
     writer.expect("+OK");
     reader.expect(":30000");

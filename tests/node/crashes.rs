@@ -1,4 +1,4 @@
-//! `kill -9` at random moments under `appendfsync always`.
+//! `kill -9` at random moments.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::support::{Node, wait_until};
 
-const ROUNDS: u64 = 25;
+const ROUNDS: u64 = 24;
 
 /// Each adds one to both `{@}a` and `{@}b` in a single step, and has so many lines of reply, of
 /// which the last is the new count.
@@ -33,12 +33,15 @@ fn repeat(
 
 #[test]
 fn no_acknowledged_write_is_lost_and_no_transaction_is_halved() {
-    let mut node = Node::solo_with(&["--appendonly", "yes", "--appendfsync", "always"]);
+    // The append-only file is on by default, so each start also checks whose the snapshot is.
+    let mut node = Node::solo_with(&["--save", "9999 1"]);
     let (mut random, mut killed_in_rewrite) = (fastrand::Rng::with_seed(1), 0);
     let ballast = "for i = 1, 5000 do redis.call('HSET', KEYS[1], i, i) end";
     node.client().call(&["EVAL", ballast, "1", "ballast"]);
     let acknowledged = WORKLOADS.map(|_| AtomicI64::new(0));
     for round in 0..ROUNDS {
+        let policy = ["everysec", "no", "always"][round as usize % 3];
+        node.check(&format!("CONFIG SET appendfsync {policy}"), "+OK");
         let (address, before) = (node.address(), acknowledged.each_ref().map(|it| it.load(SeqCst)));
         std::thread::scope(|scope| {
             for (number, (request, lines)) in WORKLOADS.into_iter().enumerate() {
@@ -50,6 +53,9 @@ fn no_acknowledged_write_is_lost_and_no_transaction_is_halved() {
             }
             if round % 5 != 0 {
                 scope.spawn(|| repeat(address, "BGREWRITEAOF\n", 1, |_| ()));
+            }
+            if round % 2 != 0 {
+                scope.spawn(|| repeat(address, "SAVE\n", 1, |_| ()));
             }
             wait_until("each has written", || {
                 acknowledged.iter().zip(before).all(|(now, before)| now.load(SeqCst) > before)
@@ -70,4 +76,30 @@ fn no_acknowledged_write_is_lost_and_no_transaction_is_halved() {
         }
     }
     assert!(killed_in_rewrite > 0);
+}
+
+#[test]
+fn no_write_is_lost_that_a_reader_or_a_blocked_client_has_seen() {
+    let mut node = Node::solo_with(&["--save", "9999 1"]);
+    node.check("SET {k}n 0", "+OK");
+    let mut random = fastrand::Rng::with_seed(2);
+    for round in 0..10 {
+        let (address, read, popped) = (node.address(), AtomicI64::new(0), AtomicI64::new(0));
+        let write =
+            "EVAL \"redis.call('RPUSH', KEYS[2], redis.call('INCR', KEYS[1]))\" 2 {k}n {k}l\n";
+        let note = |seen: &AtomicI64, line: &str| seen.store(line.parse().expect(line), SeqCst);
+        std::thread::scope(|scope| {
+            scope.spawn(|| repeat(address, write, 1, |_| ()));
+            scope.spawn(|| repeat(address, "GET {k}n\n", 2, |line| note(&read, line)));
+            scope.spawn(|| repeat(address, "BRPOP {k}l 0\n", 5, |line| note(&popped, line)));
+            wait_until("both have seen one", || read.load(SeqCst) > 0 && popped.load(SeqCst) > 0);
+            // Not a wait for anything: it only picks the moment.
+            std::thread::sleep(Duration::from_micros(random.u64(..30_000)));
+            node.kill();
+        });
+        node.revive(&[]);
+        let kept: i64 = node.run("GET {k}n").text().parse().unwrap();
+        assert!(kept >= read.load(SeqCst).max(popped.load(SeqCst)), "round {round}");
+        node.run("DEL {k}l");
+    }
 }

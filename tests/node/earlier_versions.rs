@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
 
 use evenkeel::config::BUS_PORT_OFFSET;
 use rustix::process::Signal;
@@ -28,6 +29,21 @@ fn an_append_only_file_based_on_commands_opens_whole() {
 }
 
 #[test]
+fn a_snapshot_beside_an_older_append_only_file_opens_whole_by_default() {
+    for version in versions() {
+        let (folder, ports) = (copy(&version.join("snapshots")), Ports::reserve(1));
+        let snapshot = fs::File::open(folder.path().join("dump.rdb")).unwrap();
+        snapshot.set_modified(SystemTime::now()).unwrap();
+        // The second start is from the append-only file that the first has made.
+        for _ in 0..2 {
+            let args = format!("--bind 127.0.0.1 --port {}", ports.first);
+            let _node = Process::spawn(admin::command(&args).current_dir(&folder));
+            check_data(&mut connect(ports.first), &version);
+        }
+    }
+}
+
+#[test]
 fn a_cluster_of_up_comes_back_and_finishes_its_moves_and_its_split() {
     versions().iter().for_each(|version| open_cluster(version));
 }
@@ -44,6 +60,12 @@ fn open_node(version: &Path, name: &str, appendonly: &str) {
     let mut client = connect(ports.first);
     client.check("CLUSTER MYID", &format!("{id:?}"));
 
+    check_data(&mut client, version);
+    check_settings(&mut client);
+    check_user(&mut client);
+}
+
+fn check_data(client: &mut Client, version: &Path) {
     let script = read(&version.join("describe.lua"));
     let held: Vec<_> =
         client.call(&["EVAL", &script, "0"]).items().iter().map(Reply::text).collect();
@@ -52,8 +74,6 @@ fn open_node(version: &Path, name: &str, appendonly: &str) {
     assert_eq!(held.len(), expected.lines().count());
     client.check("FCALL base 0", r#""from base""#);
     client.check("FCALL increment 0", r#""from increment""#);
-    check_settings(&mut client);
-    check_user(&mut client);
 }
 
 fn check_settings(client: &mut Client) {

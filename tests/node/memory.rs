@@ -1,8 +1,8 @@
 //! `maxmemory`, eviction, keys' usage, MEMORY and defragmentation.
 
-use crate::support::moves::{begin, ending, fill, order};
+use crate::support::moves::{ending, fill, order};
 use crate::support::writes::Contents;
-use crate::support::{Client, Cluster, Node, assert_contains, wait_until};
+use crate::support::{Client, Cluster, Node, Server, assert_contains, wait_until};
 
 const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
 /// Large enough that a connection's buffers are worth only a few keys.
@@ -47,6 +47,47 @@ fn each_policy_keeps_to_the_limit_and_spares_what_it_must() {
         let is_refused = (0..200).any(|number| set(client, &format!("more{number}"), "") == OOM);
         assert_eq!(is_refused, policy.starts_with("volatile"), "{policy}");
     }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
+    let mut primary = Node::solo_with(&["--save", "9999 1"]);
+    let whole = number(&primary, "maxmemory");
+    assert!(whole > 0 && whole <= number(&primary, "total_system_memory") * 2 / 3);
+    let client = &mut primary.client();
+    for number in 0..500 {
+        set(client, &format!("k{number}"), "");
+    }
+
+    // The share leaves each node about 8 MB.
+    let share = whole / (8 << 20);
+    let environment = [("EVENKEEL_MEMORY_SHARE", &*share.to_string())];
+    let args = [
+        "--save",
+        "9999 1",
+        "--maxmemory-policy",
+        "allkeys-lru",
+        "--replica-ignore-maxmemory",
+        "no",
+    ];
+    let mut node = Server::evenkeel().start_in(&environment, &args);
+    node.check("CONFIG GET maxmemory", &format!(r#"["maxmemory", "{}"]"#, whole / share));
+    node.replicate(&primary);
+    primary.kill();
+    node.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    wait_until("it is a primary", || node.info("role") == "master");
+    for _ in 0..2 {
+        wait_until("writes are refused", || node.run("SET k0 v NX").to_string() == OOM);
+        node.check("DBSIZE", ":500");
+        node.revive(&[]);
+    }
+    assert_contains(&node.log(), "The data takes more than the default maxmemory");
+    assert_contains(&node.log(), "no key is evicted until maxmemory is set");
+    assert_eq!(node.info("maxmemory_policy"), "noeviction");
+    node.check("CONFIG SET maxmemory 0", "+OK");
+    assert_eq!(node.info("maxmemory_policy"), "allkeys-lru");
+    wait_until("writes are accepted", || node.run("SET more v").to_string() == "+OK");
 }
 
 #[test]
@@ -179,7 +220,8 @@ fn a_slot_moves_in_only_if_it_fits_or_other_keys_may_go() {
     leave_room(target, "noeviction", 10);
     assert_contains(&source.run(&order(target)).to_string(), "it has room for");
     target.check("CONFIG SET maxmemory-policy allkeys-lru", "+OK");
-    begin(source, target);
+    assert_contains(&source.run(&order(target)).to_string(), "it has room for");
+    source.check(&format!("{} EVICT", order(target)), "+OK");
     assert_eq!(ending(source), "success");
     wait_until("it has made room", || count(&mut target.client(), "{a}*") < 90);
 }

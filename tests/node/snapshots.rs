@@ -1,5 +1,7 @@
 //! Saving and loading `dump.rdb`.
 
+mod newest;
+
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::process::Command;
@@ -57,7 +59,7 @@ fn keys_deadlines_and_functions_outlast_a_restart() {
 
 #[test]
 fn rules_flushall_and_shutdown_save() {
-    let mut node = Node::solo_with(&["--save", "1 2"]);
+    let mut node = Node::solo_with(&["--save", "1 2", "--appendonly", "no"]);
     node.check("MSET {a}1 v {a}2 v", "+OK");
     node.check("SET b v", "+OK");
     node.wait_for_persistence("rdb_saves", "1");
@@ -125,7 +127,7 @@ fn a_save_that_is_stuck_keeps_its_instant_and_only_slows_writers() {
 
 #[test]
 fn a_loading_node_says_so_and_saves_nothing() {
-    let mut node = Node::solo_with(&["--save", "1 0"]);
+    let mut node = Node::solo_with(&["--save", "1 0", "--appendonly", "no"]);
     fill(&mut node.client(), 2000, 1);
     node.client().send("SHUTDOWN");
     node.process.succeed();
@@ -169,7 +171,7 @@ fn damage_stops_the_start_and_is_left_as_it_is() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_failed_save_keeps_the_old_file_and_refuses_writes_until_there_is_room() {
-    let node = Node::solo_with(&["--save", "9999 1"]);
+    let node = Node::solo_with(&["--save", "9999 1", "--appendonly", "no"]);
     node.check("SAVE", "+OK");
     let old = fs::read(node.dir().join("dump.rdb")).unwrap();
     fill(&mut node.client(), 100, 1);

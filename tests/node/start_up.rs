@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
@@ -24,6 +26,25 @@ fn a_node_starts_from_a_file_and_keeps_its_files_in_dir() {
     assert!(dir.join("nodes.conf").exists());
     wait_until("it logs", || fs::read_to_string(dir.join("node.log")).unwrap().contains("ready"));
     assert_eq!(process.output(), "");
+}
+
+#[test]
+fn the_files_that_a_node_makes_are_private() {
+    let (home, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+    let start =
+        format!(r#"umask 0 && exec "$0" --bind 127.0.0.1 --port {} --logfile log"#, ports.first);
+    let mut command = Command::new("sh");
+    command.args(["-c", &start]).arg(Server::evenkeel().0).current_dir(&home);
+    let _process = Process::spawn(&mut command);
+    let mut client = wait_for("it listens", || Client::connect(("127.0.0.1", ports.first)).ok());
+    client.check("SAVE", "+OK");
+
+    let entries = |folder| fs::read_dir(home.path().join(folder)).unwrap().map(Result::unwrap);
+    let all: Vec<_> = entries(".").chain(entries("appendonlydir")).collect();
+    assert!(all.iter().any(|entry| entry.file_name() == "dump.rdb"));
+    for entry in all {
+        assert_eq!(entry.metadata().unwrap().mode() & 0o077, 0, "{entry:?}");
+    }
 }
 
 #[test]

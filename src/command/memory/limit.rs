@@ -18,23 +18,14 @@ pub const OUT_OF_MEMORY: Error =
 const STINT: Duration = Duration::from_millis(1);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Returns whether `make_room` has anything to do. Every request asks, so this is kept short.
-#[inline]
-pub fn needs_room(server: &Server, session: &Session, command: &Command) -> bool {
-    let only_reads =
-        command.flags.contains(Flags::READONLY) && matches!(command.handler, Handler::Slot(_));
-    if only_reads && session.transaction.is_none() {
-        return false;
-    }
-    server.store.needs_room(&Limit::of(&session.settings))
-}
-
 /// Evicts before a request takes any lock, and returns whether the node is out of memory even so.
 pub fn make_room(server: &Server, session: &Session, command: &Command) -> Result<bool> {
-    if !needs_room(server, session, command) {
+    let (store, limit) = (&server.store, Limit::of(&session.settings));
+    let only_reads =
+        command.flags.contains(Flags::READONLY) && matches!(command.handler, Handler::Slot(_));
+    if (only_reads && session.transaction.is_none()) || !store.needs_room(&limit) {
         return Ok(false);
     }
-    let limit = Limit::of(&session.settings);
     match evict_for(server, session, &limit) {
         Room::Blocked if command.flags.contains(Flags::DENYOOM) => Err(Error::Busy),
         room => Ok(room == Room::Exhausted),

@@ -22,7 +22,10 @@ pub fn info(report: &mut Report) {
     report.size("total_system_memory", room::machine_bytes().unwrap_or(0));
     scripts(report, overhead);
     report.size("maxmemory", settings.maxmemory as u64);
-    report.field("maxmemory_policy", settings.maxmemory_policy.name());
+    // Monitors must not take a node that is full under the default limit for a cache that evicts.
+    let has_limit = settings.maxmemory != 0;
+    let policy = if has_limit { settings.eviction_policy() } else { settings.maxmemory_policy };
+    report.field("maxmemory_policy", policy.name());
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used as f64));
     report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     report.field("mem_not_counted_for_evict", overhead.uncounted());
