@@ -14,6 +14,9 @@ use super::files;
 use super::keeper::Keeper;
 use crate::config::Settings;
 
+const NOT_LOADED: &str =
+    "There is an append-only file, which is not loaded because appendonly is no";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Newest {
     /// The snapshot, if there is one.
@@ -31,7 +34,7 @@ pub fn choose(settings: &Settings) -> Result<Newest, Error> {
     }
     let note = LastSave::read(settings)?;
     if !settings.appendonly && (settings.is_appendonly_set || note.is_none()) {
-        warn!("There is an append-only file, which is not loaded because appendonly is no");
+        warn!("{NOT_LOADED}");
         return Ok(Newest::Snapshot);
     }
 
@@ -49,6 +52,10 @@ pub fn choose(settings: &Settings) -> Result<Newest, Error> {
             return Ok(Newest::Snapshot);
         }
         return Ok(Newest::AppendOnlyFile);
+    }
+    if !settings.appendonly {
+        warn!("{NOT_LOADED}");
+        return Ok(Newest::Snapshot);
     }
     if settings.is_appendonly_set {
         if note.is_some() {
