@@ -293,7 +293,7 @@ fn certificates_from_openssl_are_judged_by_issuer_and_date() {
     }
     let distrustful = site.options.replace("ca.crt", "other-ca.crt");
     let refusal = site.refused(&format!("evenkeel status {node} {distrustful}"), 3);
-    assert_contains(&refusal, "certificate verify failed");
+    assert_contains(&refusal, "certificate signature failure");
     assert_contains(&site.refused(&format!("evenkeel status {node}"), 3), "give --tls");
 }
 
