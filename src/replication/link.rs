@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::backoff::{Backoff, Outcome, SHORT_PAUSE};
 use super::keeper::Keeper;
 use super::{download, stream};
-use crate::cluster::{Host, Primary};
+use crate::cluster::{Data, Host, Primary};
 use crate::command::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
 use crate::feed::{Bookmark, HistoryId, Position, words};
 use crate::store::Holds;
@@ -84,7 +84,7 @@ async fn connect(
     let bookmark = feed.bookmark();
     if let Some(ours) = bookmark.filter(|_| keeper.synced_with.get() == Some(primary.id))
         && server.store.totals().keys > 0
-        && has_lost_its_data(&mut wire, ours).await?
+        && has_lost_its_data(&mut wire, ours, keeper.data()).await?
     {
         server.cluster.change(|machine| machine.refuse_empty_primary());
         return Err(Failure::EmptyPrimary);
@@ -132,13 +132,19 @@ async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
 
 /// Whether the primary has no keys, and has never heard of our history. A peer that restarts
 /// without its files would otherwise wipe the only copy.
-async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark) -> io::Result<bool> {
+async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark, data: Data) -> io::Result<bool> {
     let Ok(info) = wire.call(&words!["INFO"]).await? else {
         warn!(
             "The primary refuses INFO, so an empty one would go unnoticed: give masteruser +info"
         );
         return Ok(false);
     };
+    // Files may be from several failovers ago, so a primary that has got further was emptied on purpose.
+    let offset = info.lines().find_map(|line| line.strip_prefix("master_repl_offset:"));
+    let is_further = offset.and_then(|it| it.parse().ok()).map(Position) > Some(ours.position);
+    if is_further && data == Data::Snapshot {
+        return Ok(false);
+    }
     let has = |start: &str| info.lines().any(|line| line.starts_with(start));
     Ok(has("loading:0") && !has("db0:") && !info.contains(&ours.history.to_string()))
 }

@@ -236,3 +236,21 @@ fn a_restarted_replica_is_not_wiped_by_a_primary_that_lost_its_files_meanwhile()
     replica.restart();
     wait_until("the replica takes over", || replica.run("GET n").to_string() == r#""1""#);
 }
+
+#[test]
+fn a_restarted_replica_brings_back_no_keys_that_were_deleted_while_it_was_down() {
+    let (mut primary, mut replica) = pair_with_files();
+    replica.kill();
+    primary.check("DEL n", ":1");
+    // Two restarts make it forget the history that the replica knows.
+    for _ in 0..2 {
+        primary.revive(&["--cluster-node-timeout", "1000"]);
+        primary.client().send("SHUTDOWN");
+        primary.process.succeed();
+    }
+    primary.revive(&[]);
+    replica.restart();
+    replica.catch_up_with(&primary);
+    replica.check("DBSIZE", ":0");
+    assert_eq!(primary.info("role"), "master");
+}
