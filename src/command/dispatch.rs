@@ -19,7 +19,6 @@ use super::stats::Counter;
 use super::streak::Streak;
 use super::trace::{Call, Start};
 use super::window::{self, Plan, Plans, WINDOW};
-use crate::config::Fsync;
 use crate::resp::{Args, Inbox, Reply};
 use crate::slot::Slot;
 use crate::store::{Author, Db, Holds, Locks};
@@ -56,7 +55,7 @@ pub fn run_requests(
     let written = session.written;
     let flow = run_turn(server, session, inbox, reply);
     session.announce_writes(server);
-    if std::mem::take(&mut session.has_imported) {
+    if std::mem::take(&mut session.has_moved_keys) {
         session.gates.push(Box::pin(secure_keys(server, session.client.clone())));
     }
     if session.settings.appendonly {
@@ -95,7 +94,7 @@ fn run_turn(
         }
         window::plan(server, inbox, &mut plans);
         session.refresh();
-        if session.settings.appendonly && session.settings.appendfsync == Fsync::Always {
+        if session.settings.appendonly {
             let known = plans.iter().filter_map(|plan| Some((plan.command?, plan.slot)));
             known.for_each(|(command, slot)| session.exposure.add(command, slot));
         }

@@ -62,8 +62,8 @@ pub struct Session {
     pub(super) parked_at: Option<Moment>,
     /// It is another node's, which borrows keys.
     pub(super) lessee: Option<Arc<Lessee>>,
-    /// It has stored keys that their source will delete on seeing the reply.
-    pub has_imported: bool,
+    /// Its replies confirm that keys have arrived or left in a move, so they wait until that is secured.
+    pub has_moved_keys: bool,
     /// A place in the journal that is behind its last write.
     pub(super) journaled: u64,
     pub sync: Option<Box<SyncRequest>>,
@@ -156,7 +156,7 @@ impl Session {
             is_paused: false,
             parked_at: None,
             lessee: None,
-            has_imported: false,
+            has_moved_keys: false,
             journaled: 0,
             sync: None,
             import: None,

@@ -24,7 +24,7 @@ use crate::resp::{Args, Inbox, OwnedArgs, Reply};
 use crate::room;
 use crate::script::Library;
 use crate::slot::Slot;
-use crate::store::{Event, Holds, Locks};
+use crate::store::{Event, Holds, Limit, Locks};
 use crate::text::Text;
 use crate::time::UnixMillis;
 use crate::tls::Stream;
@@ -158,6 +158,7 @@ impl Import<'_> {
                 return Err(Failure::Refused("the source has ended it".into()));
             }
             received += count as u64;
+            self.check_room(count as u64)?;
             self.meter
                 .moved_bytes
                 .store(received.min(self.meter.total_bytes.load(Relaxed)), Relaxed);
@@ -192,6 +193,15 @@ impl Import<'_> {
             }
             say(stream, "OK").await?;
         }
+    }
+
+    /// Fails rather than make the node evict, as when the slots or its own keys have grown meanwhile.
+    fn check_room(&self, bytes: u64) -> Result<(), Failure> {
+        let limit = Limit::of(&self.server.settings.borrow());
+        if self.request.may_evict || self.server.store.has_room_for(bytes, &limit) {
+            return Ok(());
+        }
+        Err(Failure::Refused("it has run out of room under maxmemory".into()))
     }
 
     /// Applies what has arrived and gives any question in it, unless writes are held.

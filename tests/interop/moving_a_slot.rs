@@ -1,8 +1,10 @@
-//! Runs the commands by which `docs/moving-slots.md` moves a slot by hand.
+//! Moves a slot by hand: as `docs/moving-slots.md` does, and to a target that stalls.
 
 use std::process::Command;
 
-use crate::support::{Cluster, run};
+use rustix::process::Signal;
+
+use crate::support::{Cluster, Node, Server, assert_contains, moves, run, wait_until};
 use crate::tools::wait_until_check_passes;
 
 const PAGE: &str = include_str!("../../docs/moving-slots.md");
@@ -30,4 +32,22 @@ fn the_page_moves_slot_300_and_prints_what_it_says() {
     wait_until_check_passes(&cluster);
     cluster[0].check("CLUSTER COUNTKEYSINSLOT 300", ":0");
     cluster[1].check("CLUSTER COUNTKEYSINSLOT 300", ":250");
+}
+
+#[test]
+#[ignore = "needs Redis and Valkey"]
+fn a_key_that_a_stalled_peer_stored_late_stays_deleted() {
+    for peer in ["redis7", "redis8", "valkey9"] {
+        let mut cluster = Cluster::form(vec![Node::start(), Server::peer(peer).start(&[])]);
+        let migrate = format!("MIGRATE 127.0.0.1 {} '' 0", cluster[1].port());
+        cluster[0].check("MSET {b}first 1 {b}late 2", "+OK");
+        moves::open(&cluster[0], &cluster[1]);
+        cluster[0].check(&format!("{migrate} 60000 KEYS {{b}}first"), "+OK");
+        cluster.nodes[1].process.signal(Signal::STOP);
+        let timed_out = cluster[0].run(&format!("{migrate} 50 KEYS {{b}}late"));
+        assert_contains(&timed_out.to_string(), "IOERR");
+        cluster.nodes[1].process.signal(Signal::CONT);
+        wait_until("it is deleted", || cluster[0].run("DEL {b}late").to_string() == ":1");
+        cluster[1].check("KEYS *", r#"["{b}first"]"#);
+    }
 }

@@ -1,7 +1,5 @@
 //! A slot that moves key by key loses no write and brings back no key, whatever stops halfway.
 
-use std::io::ErrorKind;
-
 use rustix::process::Signal;
 
 use crate::support::moves::{SLOT, open};
@@ -208,6 +206,13 @@ fn a_source_that_comes_back_with_an_old_key_leaves_the_newer_one_on_the_target()
     check_asking(&cluster[1], "GET {b}here", r#""newer""#);
 }
 
+fn has_reply(client: &Client) -> bool {
+    client.socket().set_nonblocking(true).unwrap();
+    let peeked = client.socket().peek(&mut [0]);
+    client.socket().set_nonblocking(false).unwrap();
+    peeked.is_ok()
+}
+
 #[test]
 fn nobody_is_sent_to_the_target_before_the_replicas_of_the_source_know_why() {
     let cases = [
@@ -220,18 +225,18 @@ fn nobody_is_sent_to_the_target_before_the_replicas_of_the_source_know_why() {
         let mut cluster = half_moved(&["--workers", "1", "--cluster-node-timeout", "60000"]);
         cluster.add_replica(Node::start(), 0);
         cluster.nodes[2].process.signal(Signal::STOP);
-        let [mut remover, mut asker] = [(); 2].map(|()| cluster[0].client());
+        let [mut remover, mut asker, mut observer] = [(); 3].map(|()| cluster[0].client());
         asker.check("PING", "+PONG");
         remover.send_raw(removal.replace("$port", &cluster[1].port().to_string()));
-        removal.lines().for_each(|_| drop(remover.receive()));
+        wait_until("the key has gone", || observer.run("DBSIZE").integer() == 0);
 
         asker.send("SET {b}here new");
-        // By the second reply the worker has run the request that was sent before.
-        remover.check("DBSIZE", ":0");
-        remover.check("PING", "+PONG");
-        asker.socket().set_nonblocking(true).unwrap();
-        assert_eq!(asker.socket().peek(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
-        asker.socket().set_nonblocking(false).unwrap();
+        // By this reply the worker has run the request that was sent before.
+        observer.check("PING", "+PONG");
+        assert!(!has_reply(&asker), "{removal}");
+        if removal.starts_with("EVAL") {
+            assert!(!has_reply(&remover));
+        }
         cluster.nodes[2].process.signal(Signal::CONT);
         asker.expect(&ask(&cluster[1]));
         cluster[2].check("DBSIZE", ":0");

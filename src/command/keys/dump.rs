@@ -108,7 +108,7 @@ pub(super) fn store(
             db.delete(key);
             db.record(|| words!["UNLINK", key]);
         } else {
-            if is_import && db.store().is_over(&limit) {
+            if is_import && !db.store().has_room_for(entry.memory_bytes() as u64, &limit) {
                 let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
                 return Err(Error::coded("OOM", text));
             }
@@ -136,7 +136,7 @@ pub(super) fn store(
         Ok(())
     };
     ctx.change_slot(slot, put)?;
-    ctx.session.has_imported |= is_moving;
+    ctx.session.has_moved_keys |= is_moving;
     ctx.reply.ok();
     Ok(())
 }

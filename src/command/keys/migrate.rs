@@ -161,11 +161,15 @@ fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize]
     }
 }
 
-/// Blocks. A transaction or a script cannot wait, since its writes are recorded only at its end. Any
-/// ASK for its keys waits all the same.
+/// Blocks until the deletions from a migrating slot are secured.
 fn secure_deletions(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
     let server = ctx.server;
-    if ctx.nested || !matches!(server.store.route(slot), Route::Migrating { .. }) {
+    if !matches!(server.store.route(slot), Route::Migrating { .. }) {
+        return Ok(());
+    }
+    // A transaction's or a script's writes are recorded only at its end, so its reply waits instead.
+    if ctx.nested {
+        ctx.session.has_moved_keys = true;
         return Ok(());
     }
     ctx.leave_slots();

@@ -37,12 +37,12 @@ pub async fn secure(server: &Server) {
     }
 }
 
-/// Holds back the replies to the source of a move by keys, which deletes its keys on seeing them.
-/// If they cannot be secured, the connection is closed instead, and the source keeps them.
-pub async fn secure_keys(server: &Server, source: Arc<Client>) {
+/// Holds back replies that confirm a move of keys, since the client acts on them: a source deletes its
+/// keys, and a tool hands the slot over. If they cannot be secured, the connection is closed instead.
+pub async fn secure_keys(server: &Server, client: Arc<Client>) {
     if let Err(why) = secure_writes(server).await {
-        tracing::warn!("Not confirming the keys that {} has sent: {why}", source.address);
-        server.clients.kill(&source);
+        tracing::warn!("Not confirming the keys that {} has moved: {why}", client.address);
+        server.clients.kill(&client);
     }
 }
 

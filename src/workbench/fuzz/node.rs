@@ -123,7 +123,7 @@ const REFUSAL: &str = "this node is unplugged";
 impl Courier for Unplugged {
     /// As a target that stores one key and then fails.
     fn deliver(&self, _: &Shipment) -> Delivery {
-        Delivery { stored: vec![0], failure: Some(("IOERR", REFUSAL.into())) }
+        Delivery { stored: vec![0], failure: Some(("IOERR", REFUSAL.into())), closed: None }
     }
 
     fn cached_links(&self) -> usize {
