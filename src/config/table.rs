@@ -26,7 +26,8 @@ settings! {
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 one. One with
     /// `-` in front is skipped if the machine lacks it.
     "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
-    /// Serve only clients that connect over loopback, while the default user needs no password.
+    /// Serve only clients that connect over loopback, and let no other stranger join on the bus, while
+    /// the default user needs no password.
     "protected-mode" => protected_mode: bool, Live, "yes", YesNo;
     /// The default user's password. Empty means that it needs none.
     "requirepass" => requirepass: Option<Secret>, Live, "", Optional("", Credential);
@@ -218,6 +219,7 @@ settings! {
     /// The user as whom this node logs in to other nodes. Empty means `default`.
     "masteruser" | "primaryuser" => masteruser: Option<Secret>, Live, "", Optional("", Credential);
     /// The password with which it does: for replication, moves, copies and automatic rebalancing.
+    /// Nodes also prove it to each other on the bus, or without it `requirepass`.
     "masterauth" | "primaryauth" => masterauth: Option<Secret>, Live, "", Optional("", Credential);
     /// How much of the latest writes is kept, so that a replica can come back without a full sync.
     "repl-backlog-size" => repl_backlog_size: usize, Live, "1mb", Memory(1..=i64::MAX);
