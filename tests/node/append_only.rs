@@ -240,10 +240,12 @@ fn a_full_disk_refuses_writes_and_loses_and_doubles_none() {
     node.limit_file_size(Some(20_000));
     writer.send_args(&["RPUSH", "l", "first", &element]);
     node.wait_for_persistence("aof_last_write_status", "err");
-    node.check("RPUSH l refused", REFUSAL);
+    node.check("SET refused 1", REFUSAL);
     node.check("GET other", r#""1""#);
     // A read waits for the write that it shows, but not for long.
+    let asked = std::time::Instant::now();
     node.check("LLEN l", ":1");
+    assert!(asked.elapsed().as_secs() >= 1);
     assert_no_reply(&writer);
     assert_no_reply(&waiter);
 
