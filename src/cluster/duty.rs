@@ -95,6 +95,11 @@ impl Cluster {
         self.review_role();
     }
 
+    /// Whether this node is a replica that has none of its primary's data yet.
+    pub fn is_unsynced(&self) -> bool {
+        self.me().is_replica() && self.progress.data == Data::Empty
+    }
+
     /// Disowns the data.
     pub(super) fn begin_lineage(&mut self) {
         self.lineage += 1;

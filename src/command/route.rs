@@ -166,6 +166,9 @@ pub fn check_place<'k>(
         }
         Error::Ask(slot, target.seen_from(claim.entrance))
     };
+    // Before its first sync a replica would say that no key exists.
+    let lacks_keys =
+        store.holds().contains(Holds::UNSYNCED) && !claim.flags.contains(Flags::PUBSUB);
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
             if claim.flags.contains(Flags::MOVES_KEYS) =>
@@ -179,10 +182,12 @@ pub fn check_place<'k>(
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
         Route::Withheld => Err(Error::Busy),
-        Route::Replicated { migrating_to, .. } if claim.accepts_replica => match migrating_to {
-            Some(to) if any_missing() => Err(ask(&to)),
-            _ => Ok(()),
-        },
+        Route::Replicated { migrating_to, .. } if claim.accepts_replica && !lacks_keys => {
+            match migrating_to {
+                Some(to) if any_missing() => Err(ask(&to)),
+                _ => Ok(()),
+            }
+        }
         Route::Importing { owner }
         | Route::Replicated { owner, .. }
         | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.entrance))),

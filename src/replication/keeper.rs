@@ -68,13 +68,12 @@ impl Keeper {
             };
             self.step_down(std::mem::take(&mut was_leading));
             tokio::select! {
-                           biased;
-                           () = changed(&mut duties, &duty) => {
+                biased;
+                () = changed(&mut duties, &duty) => {}
+                never = link::follow(self, primary) => return never,
+            }
             self.lose_link(false);
             self.set_link_error(None);
-            }
-                           never = link::follow(self, primary) => return never,
-                       }
         }
     }
 

@@ -19,6 +19,8 @@ bitflags! {
         const REPLICA = 1 << 1;
         /// A replica without its link, that is not to serve stale data.
         const STALE = 1 << 2;
+        /// A replica that has not synced yet, and so sends reads to its primary.
+        const UNSYNCED = 1 << 13;
         const TOO_FEW_REPLICAS = 1 << 3;
         const SAVE_FAILING = 1 << 4;
         const AOF_FAILING = 1 << 5;

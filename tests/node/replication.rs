@@ -440,3 +440,16 @@ fn a_replica_calls_from_the_address_that_it_listens_on() {
     replica.replicate(&primary);
     assert_contains(&primary.info("slave0"), "ip=127.0.0.2,");
 }
+
+#[test]
+fn a_replica_that_has_not_synced_sends_reads_to_its_primary() {
+    let (primary, replica) = (Node::solo(), Node::start());
+    primary.check("SET b 1", "+OK");
+    primary.check("ACL SETUSER default -psync -sync", "+OK");
+    replica.start_replicating(&primary);
+    replica.wait_until_ok();
+    replica.reader().check("GET b", &format!("-MOVED 3300 {primary}"));
+    primary.check("ACL SETUSER default +@all", "+OK");
+    replica.catch_up_with(&primary);
+    replica.reader().check("GET b", r#""1""#);
+}

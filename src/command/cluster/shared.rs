@@ -121,6 +121,7 @@ impl SharedCluster {
         let duty = machine.duty();
         let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
         self.assign(Duty { stop_writes, ..duty.clone() });
+        self.store.set_holds(Holds::UNSYNCED, machine.is_unsynced());
         if let Some(changes) = machine.take_route_changes() {
             self.reroute(&machine, &changes);
         }
