@@ -218,3 +218,18 @@ fn a_node_that_asks_for_no_certificate_is_kept_out_of_a_cluster_that_does() {
     let _mended = start(&ports[1], "lax", refusal.split_once("Start it with ").unwrap().1.trim());
     command(&create).succeed();
 }
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_removal_that_did_not_reach_every_node_is_finished_as_advised() {
+    // Redis 7.0 does not hear of CLUSTER FORGET from other nodes.
+    let mut cluster = pair("redis7", &Server::evenkeel());
+    cluster.nodes.push(Node::start_with(&SETTINGS));
+    cluster[2].meet(&cluster[1]);
+    cluster.settle();
+    let gone = cluster[2].id();
+    drop(cluster.nodes.pop());
+    cluster[1].check(&format!("CLUSTER FORGET {gone}"), "+OK");
+    admin::follow_advice(&cluster[1], "unknown_nodes");
+    admin::wait_until_healthy(&cluster[1]);
+}

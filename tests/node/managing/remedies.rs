@@ -142,6 +142,22 @@ fn a_move_that_is_in_the_way_is_cancelled_as_advised() {
 }
 
 #[test]
+fn a_move_to_a_node_that_is_gone_is_given_up() {
+    let mut cluster = Cluster::start_with(2, &NODE_TIMEOUT);
+    cluster.nodes.push(Node::start_with(&NODE_TIMEOUT));
+    cluster[2].meet(&cluster[0]);
+    cluster.settle();
+    admin::move_halfway(&cluster[0], &cluster[2]);
+    drop(cluster.nodes.pop());
+    let remedy = admin::remedy(&cluster[0], "open_slots").replace("<slot>", "3300");
+    assert_contains(&remedy, &format!("send {} CLUSTER", cluster[0]));
+    cluster[0].check(command_in(&remedy, "CLUSTER SETSLOT", "."), "+OK");
+    admin::follow_advice(&cluster[0], "unreachable");
+    admin::wait_until_healthy(&cluster[0]);
+    cluster[0].check("GET {b}2", r#""2""#);
+}
+
+#[test]
 fn a_primary_that_cannot_save_is_not_healthy() {
     let node = Node::solo_with(&["--save", "3600 1", "--appendonly", "no"]);
     let obstacle = node.dir().join("dump.rdb");

@@ -107,15 +107,22 @@ impl Survey {
     fn open_slots(&self, Movement { source, target, slots }: Movement) -> Problem {
         let message =
             format!("the move of {} from {source} to {target} is unfinished", mention(&slots));
-        let remedy = if [&source, &target].iter().all(|end| self.node(&end.id).is_some()) {
-            let (seed, slots) = (&self.seed, spell(&slots));
-            let can_run = self.require_owners().is_ok()
-                && self.node(&target.id).is_some_and(Node::is_reachable);
-            let when =
-                if can_run { "Unless it is still running" } else { "Once every primary answers" };
-            format!("{when}, finish it: evenkeel move {seed} --slots {slots} --to {target}")
-        } else {
-            "One side has left the cluster. Send the other CLUSTER SETSLOT <slot> STABLE".into()
+        let cancel = |survivor| format!("send {survivor} CLUSTER SETSLOT <slot> STABLE");
+        let finish = format!("evenkeel move {} --slots {} --to {target}", self.seed, spell(&slots));
+        let remedy = match (self.node(&source.id), self.node(&target.id)) {
+            (None, _) => format!("Its source has left the cluster, so {}", cancel(&target)),
+            (_, None) => format!("Its target has left the cluster, so {}", cancel(&source)),
+            (_, Some(node)) if !node.is_reachable() && self.replicas_of(node).next().is_none() => {
+                format!(
+                    "If {target} is gone for good, so are the keys that have reached it: {}. \
+                     Otherwise, once it answers, finish the move: {finish}",
+                    cancel(&source)
+                )
+            }
+            (_, Some(node)) if node.is_reachable() && self.require_owners().is_ok() => {
+                format!("Unless it is still running, finish it: {finish}")
+            }
+            _ => format!("Once every primary answers, finish it: {finish}"),
         };
         Problem::new(Kind::OpenSlots, &[&source, &target], slots, message, remedy)
     }

@@ -39,6 +39,8 @@ impl Survey {
             let when = if self.nodes.iter().any(is_in_the_way) {
                 " once every slot has an owner that answers, and the cluster has marked the other \
                  unreachable nodes as failed"
+            } else if self.open_moves().iter().any(|open| open.target == node.peer) {
+                " once no slot is being moved to it"
             } else {
                 ""
             };
