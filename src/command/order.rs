@@ -34,8 +34,8 @@ impl Session {
         Err(Error::Busy)
     }
 
-    /// Catches up before a write that others would notice: as a keyspace notification, or as an EXEC
-    /// that fails. A connection that watches keys itself goes on, since it is the one to let by.
+    /// Catches up before a write that others may be listening for, as with XREAD or for keyspace
+    /// notifications, or that may fail their EXEC. One that watches keys itself is the one to let by.
     #[inline]
     pub(super) fn catch_up_before_write(
         &mut self,
@@ -47,7 +47,10 @@ impl Session {
             return Ok(());
         }
         let may_break_watch = db.has_watches() && self.watched.is_empty();
-        if may_break_watch || server.store.announces_writes() {
+        if command.flags.contains(Flags::ORDERED)
+            || may_break_watch
+            || server.store.announces_writes()
+        {
             return self.catch_up(server);
         }
         Ok(())

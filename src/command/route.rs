@@ -9,7 +9,7 @@ use super::spec::Flags;
 use super::{copies, holds};
 use crate::entrance::{Endpoints, Entrance};
 use crate::slot::Slot;
-use crate::store::{Db, Holds, Route};
+use crate::store::{Db, Doubt, Holds, Route};
 use crate::time::Moment;
 
 /// What besides its keys bears on where a request may run.
@@ -203,11 +203,18 @@ pub fn check_doubt(db: &Db<'_>, key: &[u8], flags: Flags) -> Result {
         return Ok(());
     }
     match db.store().doubts.about(db.slot(), key, is_here) {
+        Some(doubt) => Err(refusal_for(&doubt)),
         None => Ok(()),
-        Some(doubt) if doubt.is_overdue.load(Relaxed) => Err(Error::coded(
-            "TRYAGAIN",
-            "The key may have reached the target of its slot, which has not answered since",
-        )),
-        Some(_) => Err(Error::Busy),
     }
+}
+
+/// A request that a doubt is in the way of waits at first, and then gets an error.
+pub fn refusal_for(doubt: &Doubt) -> Error {
+    if !doubt.is_overdue.load(Relaxed) {
+        return Error::Busy;
+    }
+    Error::coded(
+        "TRYAGAIN",
+        "Keys may have reached the slot's target, which has not answered since",
+    )
 }

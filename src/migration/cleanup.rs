@@ -159,7 +159,13 @@ async fn view_of(server: &Server, slot: Slot) -> KeyTable {
 }
 
 async fn connect(server: &Server, target: NodeId, credentials: &[Vec<u8>]) -> io::Result<Wire> {
-    let wire = Wire::to_member_as(server, target, credentials, Duration::MAX).await?;
+    let settings = server.settings.borrow().clone();
+    let mut credentials = credentials.to_vec();
+    // A cluster without replicas may have no `masterauth`, and its nodes share their `requirepass`.
+    if credentials.is_empty() && settings.masterauth.is_none() {
+        credentials.extend(settings.requirepass.iter().map(|it| it.0.clone().into_bytes()));
+    }
+    let wire = Wire::to_member_as(server, target, &credentials, Duration::MAX).await?;
     SockRef::from(wire.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
     Ok(wire)
 }

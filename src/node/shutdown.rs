@@ -93,6 +93,7 @@ impl Stopper {
         let writes_ended = spawn_blocking(|| {
             drop(server.store.feed.relay_turn());
             server.store.wait_for_writers();
+            server.store.finish_losses();
         });
         _ = timeout(WRITER_PATIENCE, writes_ended).await;
         let mut finished = spawn_blocking(move || persistence::finish(server, options.save));

@@ -84,6 +84,7 @@ impl Keeper {
             // A full sync may have ended after CLUSTER RESET dropped the keys.
             if is_promoted {
                 Slot::all().for_each(|slot| self.server.store.discard_keys(slot));
+                self.server.store.finish_losses();
             }
             self.synced_with.set(None);
             self.loaded_offset.set(None);

@@ -127,7 +127,10 @@ async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
     options.extend(
         settings.cluster_announce_ip.iter().flat_map(|ip| words!["ip-address", ip.to_string()]),
     );
-    wire.call(&options).await?.map(drop).map_err(|error| unexpected(&error))
+    wire.call(&options).await?.map_err(|error| unexpected(&error))?;
+    // Valkey tells only replicas of version 8 or later which slots it has open. Redis refuses this.
+    _ = wire.call(&words!["REPLCONF", "version", "8.0.0"]).await?;
+    Ok(())
 }
 
 /// Whether the primary has no keys, and has never heard of our history. A peer that restarts

@@ -72,6 +72,10 @@ impl Doubts {
         self.all.lock().retain(|doubt| doubt.slot != slot);
     }
 
+    pub fn about_slot(&self, slot: Slot) -> Option<Arc<Doubt>> {
+        self.all.lock().iter().find(|doubt| doubt.slot == slot).cloned()
+    }
+
     /// Finds a doubt about a key, which `is_here` or else has been evicted or has expired.
     pub fn about(&self, slot: Slot, key: &[u8], is_here: bool) -> Option<Arc<Doubt>> {
         let covers = |doubt: &&Arc<Doubt>| match &doubt.cause {

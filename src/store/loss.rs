@@ -22,7 +22,8 @@ pub(super) struct Lost {
 }
 
 impl Store {
-    /// Before a stop, or the replicas would keep those keys for good. Blocks.
+    /// Tells the feed now of every key that was dropped. That comes before a stop, or the replicas and
+    /// the append-only file would keep them. Blocks.
     pub fn finish_losses(&self) {
         Slot::all().for_each(|slot| self.lock(slot, UnixMillis::now()).finish_loss());
         self.feed.announce_commits();

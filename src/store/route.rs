@@ -29,10 +29,6 @@ pub enum Route {
 }
 
 impl Route {
-    pub fn is_replicated(&self) -> bool {
-        matches!(self, Route::Replicated { .. })
-    }
-
     /// Whether the slot is being moved key by key, so that some of its keys may be on another node.
     pub fn is_open(&self) -> bool {
         matches!(

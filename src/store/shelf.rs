@@ -1,8 +1,9 @@
 //! Where the slots lie, and all that can be done with one without holding its lock.
 
-use std::sync::OnceLock;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -33,6 +34,7 @@ pub struct Store {
     /// How many of the routes are open.
     open_slots: AtomicUsize,
     pub doubts: Doubts,
+    secured_counts: Mutex<BTreeMap<Slot, Arc<AtomicU64>>>,
     cluster_up: AtomicBool,
     pub(super) holds: AtomicU32,
     /// What writes are told under `Holds::AOF_FAILING`.
@@ -97,6 +99,7 @@ impl Store {
             routes: PerSlot::new(Mutex::default),
             open_slots: AtomicUsize::new(0),
             doubts: Doubts::default(),
+            secured_counts: Mutex::default(),
             cluster_up: AtomicBool::new(false),
             holds: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
@@ -133,6 +136,11 @@ impl Store {
             (Route::Migrating { .. }, _) => self.doubts.remove_slot(slot),
             _ => {}
         }
+        if matches!(route, Route::Migrating { .. }) && route != *current {
+            self.secured_counts.lock().insert(slot, Arc::new(u64::MAX.into()));
+        } else if matches!(*current, Route::Migrating { .. }) && route != *current {
+            self.secured_counts.lock().remove(&slot);
+        }
         *current = route;
         self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }
@@ -144,6 +152,12 @@ impl Store {
     /// Whether any slot is being moved key by key, to or from this shard.
     pub fn has_open_slots(&self) -> bool {
         self.open_slots.load(SeqCst) > 0
+    }
+
+    /// For a migrating slot, the fewest keys that the replicas and the append-only file are known to have
+    /// seen it with. Such a slot gains no keys, so while it has that many they know of every deletion.
+    pub fn secured_count(&self, slot: Slot) -> Option<Arc<AtomicU64>> {
+        self.secured_counts.lock().get(&slot).cloned()
     }
 
     pub fn is_withheld(&self, slot: Slot) -> bool {

@@ -51,3 +51,14 @@ fn a_key_that_a_stalled_peer_stored_late_stays_deleted() {
         cluster[1].check("KEYS *", r#"["{b}first"]"#);
     }
 }
+
+#[test]
+#[ignore = "needs Valkey"]
+fn a_replica_of_valkey_redirects_for_a_moved_key() {
+    let start = || Server::peer("valkey9").start(&["--repl-diskless-sync-delay", "0"]);
+    let mut cluster = Cluster::form(vec![start(), start()]);
+    cluster.add_replica(Node::start(), 0);
+    moves::open(&cluster[0], &cluster[1]);
+    let ask = format!("-ASK {} {}", moves::SLOT, cluster[1]);
+    wait_until("it redirects", || cluster[2].reader().run("GET b").to_string() == ask);
+}

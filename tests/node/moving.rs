@@ -56,7 +56,7 @@ fn neither_a_script_nor_a_transaction_leaves_its_caller_asking() {
     let (mut target, moved) =
         (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
     let script = "redis.call('asking') return redis.call('get', '{b}moved')";
-    assert_contains(&target.call(&["EVAL", script, "0"]).to_string(), "a non local key");
+    assert_contains(&target.call(&["EVAL", script, "0"]).to_string(), "a key that is being migrated");
     target.check("GET {b}moved", &moved);
     target.send_raw("MULTI\r\nASKING\r\nEXEC\r\nGET {b}moved\r\n");
     ["+OK", "+QUEUED", "[+OK]", &moved].iter().for_each(|reply| target.expect(reply));
@@ -212,7 +212,7 @@ fn a_script_reaches_only_the_keys_that_its_node_serves() {
     assert_eq!(get(source, "{b}here", "{b}moved"), undone);
     assert_eq!(get(source, "{b}here", "a"), non_local);
     assert_eq!(get(source, "{b}moved", "{b}here"), format!("-ASK {SLOT} {}", cluster[1].address()));
-    assert_eq!(get(target, "a", "{b}moved"), non_local);
+    assert_eq!(get(target, "a", "{b}moved"), undone);
     target.check("ASKING", "+OK");
     assert_eq!(get(target, "{b}moved", "{b}moved"), r#""2""#);
     // A redirection comes before NOSCRIPT.

@@ -121,6 +121,8 @@ fn a_script_on_the_target_makes_no_second_copy_of_a_key() {
     assert_eq!(eval(&mut target, script, &["{b}moved"]), UNDONE);
     check_asking(&cluster[1], "GET {b}moved", r#""2""#);
     check_asking(&cluster[1], "EXISTS {b}here", ":0");
+    assert_eq!(eval(&mut target, script, &["a"]), UNDONE);
+    target.check("GET a", "nil");
 }
 
 #[test]
@@ -147,7 +149,9 @@ fn a_key_that_a_stalled_target_was_sent_stays_deleted() {
     let timed_out = cluster[0].run(&migrate(&cluster[1], "50 KEYS {b}here"));
     assert_contains(&timed_out.to_string(), "IOERR");
     cluster[0].check("GET {b}here", r#""1""#);
-    assert_contains(&cluster[0].run("DEL {b}here").to_string(), "-TRYAGAIN");
+    for command in ["DEL {b}here".into(), format!("CLUSTER SETSLOT {SLOT} STABLE")] {
+        assert_contains(&cluster[0].run(&command).to_string(), "-TRYAGAIN");
+    }
     cluster.nodes[1].process.signal(Signal::CONT);
     check_retrying(&cluster[0], "DEL {b}here", ":1");
     check_asking(&cluster[1], "GET {b}here", "nil");
@@ -181,6 +185,19 @@ fn a_key_that_was_on_its_way_when_the_source_restarted_stays_deleted() {
     check_retrying(&cluster[0], "DEL {b}here", ":1");
     check_asking(&cluster[1], "GET {b}here", "nil");
     check_asking(&cluster[1], "GET {b}moved", r#""2""#);
+}
+
+#[test]
+fn a_source_without_masterauth_removes_a_stale_copy_with_its_own_password() {
+    let mut cluster = half_moved(&["--appendonly", "yes"]);
+    copy_to_target(&cluster);
+    cluster[1].check("CONFIG SET requirepass secret", "+OK");
+    cluster.nodes[0].restart_with(&["--requirepass", "secret"]);
+    let [mut source, mut target] = [0, 1].map(|node| cluster[node].client());
+    source.check("AUTH secret", "+OK");
+    target.check("AUTH secret", "+OK");
+    wait_until("it is deleted", || source.run("DEL {b}here").to_string() == ":1");
+    target.check("KEYS *", r#"["{b}moved"]"#);
 }
 
 #[test]
@@ -241,6 +258,15 @@ fn nobody_is_sent_to_the_target_before_the_replicas_of_the_source_know_why() {
         asker.expect(&ask(&cluster[1]));
         cluster[2].check("DBSIZE", ":0");
     }
+}
+
+#[test]
+fn a_redirection_does_not_wait_for_a_replica_that_has_heard_of_it() {
+    let mut cluster = half_moved(&["--cluster-node-timeout", "600000"]);
+    cluster.add_replica(Node::start(), 0);
+    cluster.nodes[2].kill();
+    cluster[0].check("INCR {b}here", ":2");
+    cluster[0].check("GET {b}moved", &ask(&cluster[1]));
 }
 
 #[test]

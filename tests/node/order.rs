@@ -71,6 +71,17 @@ fn a_notification_does_not_overtake_a_subscription() {
 }
 
 #[test]
+fn an_entry_does_not_overtake_a_reader_of_new_entries() {
+    for_each_round(|node, [mut reader, mut writer]| {
+        while_stopped(node, || {
+            reader.send("XREAD BLOCK 0 STREAMS s $");
+            writer.send("XADD s * f v");
+        });
+        assert_eq!(reader.receive()[0][1][0][0].text(), writer.receive().text());
+    });
+}
+
+#[test]
 fn a_write_does_not_fail_an_exec_that_was_sent_before_it() {
     for_each_round(|node, [mut watcher, mut writer]| {
         watcher.check("WATCH k", "+OK");

@@ -254,3 +254,18 @@ fn a_restarted_replica_brings_back_no_keys_that_were_deleted_while_it_was_down()
     replica.check("DBSIZE", ":0");
     assert_eq!(primary.info("role"), "master");
 }
+
+#[test]
+fn a_replica_that_was_reset_does_not_get_its_keys_back() {
+    for persistence in [["yes", ""], ["no", "3600 1"]] {
+        let args = ["--appendonly", persistence[0], "--save", persistence[1]];
+        let (primary, mut replica) = (Node::solo(), Node::start_with(&args));
+        (0..50).for_each(|number| primary.check(&format!("SET k{number} v"), "+OK"));
+        replica.replicate(&primary);
+        replica.check("CLUSTER RESET HARD", "+OK");
+        replica.restart();
+        replica.wait_for_persistence("loading", "0");
+        replica.check("DBSIZE", ":0");
+        replica.check("CLUSTER SLOTS", "[]");
+    }
+}

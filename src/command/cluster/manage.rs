@@ -2,15 +2,19 @@
 //! waits for `nodes.conf`.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset};
+use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset, Route};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::holds;
 use crate::command::parse::Parse;
+use crate::command::persistence::save_after_flush;
+use crate::command::route;
 use crate::command::spec::{Command, Flags};
 use crate::config::BUS_PORT_OFFSET;
+use crate::feed::words;
 use crate::resp::Args;
 use crate::slot::Slot;
+use crate::store::Store;
 
 pub fn commands() -> Vec<Command> {
     let admin = |name, arity, handler| {
@@ -104,7 +108,7 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         3 => args.choice(2, &[("HARD", Reset::Hard), ("SOFT", Reset::Soft)])?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    let (has_keys, store) = (freeze_keys(ctx)?, &ctx.server.store);
+    let has_keys = freeze_keys(ctx)?;
     ctx.server.cluster.change(|cluster| {
         if has_keys && !cluster.me().is_replica() {
             return Err(Error::new(
@@ -115,7 +119,11 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         Ok(())
     })?;
     if has_keys {
-        Slot::all().for_each(|slot| store.discard_keys(slot));
+        // The files must lose the keys too, or the next start would claim their slots.
+        ctx.locks.clear_all();
+        ctx.record(&words!["FLUSHALL", "ASYNC"]);
+        ctx.leave_slots();
+        save_after_flush(ctx);
     }
     reply_once_saved(ctx, "OK")
 }
@@ -224,6 +232,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
                     Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?)
                 }
                 (b"STABLE", 4) => {
+                    wait_for_doubts(cluster, db.store(), slot)?;
                     cluster.set_stable(slot);
                     Ok(())
                 }
@@ -234,6 +243,16 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
         })
     })??;
     reply_once_saved(ctx, "OK")
+}
+
+/// Stale copies can be removed from a slot's target only while the slot is open, and a later move would
+/// bring them back. A target that has failed is not waited for, or the move could never be given up.
+fn wait_for_doubts(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
+    let Route::Migrating { to } = cluster.route(slot) else { return Ok(()) };
+    match store.doubts.about_slot(slot) {
+        Some(doubt) if !to.has_failed() => Err(route::refusal_for(&doubt)),
+        _ => Ok(()),
+    }
 }
 
 /// As in Redis, a replica refuses whatever the arguments are, with one exception. A tool tells each

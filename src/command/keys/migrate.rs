@@ -16,7 +16,6 @@ use crate::command::context::NodeCtx;
 use crate::command::courier::{Delivery, Shipment, Target};
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::command::replication::secure_writes;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
 use crate::feed::words;
 use crate::resp::Args;
@@ -175,5 +174,5 @@ fn secure_deletions(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), St
     ctx.leave_slots();
     ctx.session.announce_writes(server);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-    runtime.map_err(|error| error.to_string())?.block_on(secure_writes(server))
+    runtime.map_err(|error| error.to_string())?.block_on(server.secure_deletions(slot))
 }

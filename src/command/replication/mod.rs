@@ -6,7 +6,7 @@ mod state;
 mod wait;
 
 pub use self::report::info;
-pub use self::securing::{check_replicas, hindrance, secure, secure_keys, secure_writes};
+pub use self::securing::{check_replicas, hindrance, secure, secure_keys};
 pub use self::state::{LinkState, Replica, Replication, Stage};
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
@@ -110,6 +110,8 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
                     .or(args[at].strip_prefix(NODE_CAPABILITY.as_bytes()).and_then(NodeId::parse));
                 request.takes_notes |= args.is(at, NOTES_CAPABILITY);
             }
+            // Every version gets the same snapshot and stream.
+            b"version" => {}
             b"rdb-only" => request.wants_only_snapshot = args.integer_within(at, 0..=1)? == 1,
             // These mean something only on a replication link, and never get a reply.
             b"ack" | b"getack" => return Ok(()),

@@ -1,6 +1,7 @@
 //! Waiting until something is on this node's disk and on each replica that could be promoted.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
@@ -12,6 +13,8 @@ use crate::command::error::Error;
 use crate::command::pending::Pending;
 use crate::command::server::Server;
 use crate::feed::{Position, words};
+use crate::slot::Slot;
+use crate::time::UnixMillis;
 
 /// A replica may have missed the question, or have been declared failed meanwhile.
 const RETRY: Duration = Duration::from_millis(50);
@@ -50,26 +53,37 @@ impl Server {
     /// Holds back an ASK until the key's absence and the open slot are secured. A successor that lacked
     /// either would serve the key itself, and so undo what the client goes on to write on the target.
     pub fn secure_redirection(&'static self, ask: Error) -> Pending {
-        // A replica redirects only reads.
-        if matches!(&ask, Error::Ask(slot, _) if self.store.route(*slot).is_replicated()) {
-            return Pending::Done(Err(ask));
-        }
-        let saved = self.cluster.all_saved();
+        let Error::Ask(slot, _) = ask else { return Pending::Done(Err(ask)) };
         Pending::new(async move {
-            if let Err(why) = secure_writes(self).await {
-                return Err(Error::coded(
-                    "TRYAGAIN",
-                    format!("The slot is being moved, and {why}"),
-                ));
+            match self.secure_deletions(slot).await {
+                Ok(()) => Err(ask),
+                Err(why) => Err(Error::coded("TRYAGAIN", format!("The slot is moving, and {why}"))),
             }
-            saved.await;
-            Err(ask)
         })
+    }
+
+    /// Waits until it is secured that the slot is migrating, and which keys it has lost so far.
+    pub async fn secure_deletions(&self, slot: Slot) -> Result<(), String> {
+        let store = &self.store;
+        // A replica has no such count. It redirects only reads.
+        let Some(secured) = store.secured_count(slot) else { return Ok(()) };
+        if store.slot_totals(slot).keys == secured.load(Relaxed) {
+            return Ok(());
+        }
+        // Under the lock the count is never ahead of the feed.
+        let count = store.try_lock(slot, UnixMillis::now()).map(|db| db.table().len() as u64);
+        let saved = self.cluster.all_saved();
+        secure_writes(self).await?;
+        saved.await;
+        if let Ok(count) = count {
+            secured.fetch_min(count, Relaxed);
+        }
+        Ok(())
     }
 }
 
 /// Waits until the writes so far would outlast a restart or a failover, or says why they may not.
-pub async fn secure_writes(server: &Server) -> Result<(), String> {
+async fn secure_writes(server: &Server) -> Result<(), String> {
     let (store, end) = (&server.store, server.store.feed.end());
     let (mut replicas, mut duty) = (server.replication.replicas.subscribe(), server.cluster.duty());
     // One that syncs knows that it is our replica, and may take longer than any MIGRATE waits.

@@ -371,6 +371,11 @@ impl Run<'_, '_> {
                 Err(_) => self.pause()?,
             }
         };
+        if matches!(routed, Err(Error::Moved(..)))
+            && matches!(self.server.store.route(slot), Route::Importing { .. })
+        {
+            return Err(self.abandon());
+        }
         routed.map_err(|error| match error {
             Error::Busy if original.is_some() => Error::coded("TRYAGAIN", "Script attempted to read a copy that is not among its keys"),
             Error::NoLease(_) | Error::Other(..) => error,
@@ -417,11 +422,16 @@ impl Run<'_, '_> {
         if are_all_here {
             return Ok(());
         }
+        Err(self.abandon())
+    }
+
+    /// Has the script undone, for a key that is being moved. If it cannot be, it gets this error.
+    fn abandon(&mut self) -> Error {
         if let Some(attempt) = &mut self.session.attempt {
             let text = "Script attempted to access a key that is being migrated";
             attempt.failure = Some(Error::coded("TRYAGAIN", text));
         }
-        Err(Error::new(NON_LOCAL))
+        Error::new(NON_LOCAL)
     }
 
     /// Waits a little, and stays killable.

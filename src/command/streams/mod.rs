@@ -52,7 +52,8 @@ pub fn commands() -> Vec<Command> {
             .doc("key group", "Describes a group's consumers."),
     ];
     Group::Stream.of([
-        keyed("xadd", -5, entries::xadd, grow | fast, "RW update").tips(varying).doc(
+        // A blocked XREAD from `$` that was sent first would miss the entry for good.
+        keyed("xadd", -5, entries::xadd, grow | fast | Flags::ORDERED, "RW update").tips(varying).doc(
             "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] id <field value>...",
             "Appends an entry, with the next ID if that is *, and may trim the stream.",
         ),

@@ -100,7 +100,8 @@ impl Group {
 
     /// How many entries are yet to be delivered, if that can be told without counting.
     pub fn lag(&self, log: &Log) -> Option<i64> {
-        if log.len() == 0 || self.last_delivered_id == log.last_id {
+        let first_unread = self.last_delivered_id.next();
+        if first_unread.is_none_or(|id| log.range(id.onward()).next().is_none()) {
             return Some(0);
         }
         let read = match self.entries_read {

@@ -166,7 +166,7 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
             let left = log.count(unread, usize::MAX) as i64;
             match group.lag(&log) {
                 Some(lag) => assert_eq!(lag, left, "seed {seed}"),
-                None => assert!(has_deletions, "seed {seed}"),
+                None => assert!(has_deletions && left > 0, "seed {seed}"),
             }
         }
     }
