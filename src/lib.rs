@@ -31,6 +31,8 @@ mod open_files;
 mod persistence;
 mod pieces;
 mod prefetch;
+#[doc(hidden)]
+pub mod process_title;
 mod rdb;
 mod reaper;
 mod replication;

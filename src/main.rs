@@ -8,6 +8,7 @@ use clap::{CommandFactory, Parser};
 use evenkeel::admin::{self, Completions, Tool, examples};
 use evenkeel::allocator::Allocator;
 use evenkeel::config::{self, Settings};
+use evenkeel::process_title;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
@@ -45,6 +46,9 @@ struct NodeArguments {
 
 fn main() -> ExitCode {
     let CommandLine { command, node } = CommandLine::parse();
+    if let Err(error) = process_title::hide_passwords() {
+        eprintln!("evenkeel: warning: cannot hide passwords in the command line: {error}");
+    }
     let outcome = match command {
         None => run_node(&node.settings),
         Some(Command::Child(node)) => {

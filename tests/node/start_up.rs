@@ -85,3 +85,12 @@ fn a_signal_stops_a_node_cleanly() {
         assert_contains(&node.process.succeed(), "Stopping on SIG");
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn other_users_cannot_read_a_password_in_the_command_line() {
+    let node = Node::start_with(&["--requirepass", "hunter2", "--masterauth", "hunter2"]);
+    let line = std::fs::read_to_string(format!("/proc/{}/cmdline", node.process.id())).unwrap();
+    assert!(line.ends_with("--requirepass\0*******\0--masterauth\0*******\0"), "{line:?}");
+    node.check("AUTH hunter2", "+OK");
+}
