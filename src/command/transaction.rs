@@ -105,7 +105,7 @@ fn exec(ctx: &mut NodeCtx, _: Args) -> Result {
     }
     let mut outcome = Ok(());
     if transaction.has_script() {
-        outcome = ctx.run_atomically(|ctx| run_queued(ctx, &transaction));
+        outcome = ctx.run_atomically(false, |ctx| run_queued(ctx, &transaction));
     } else {
         run_queued(ctx, &transaction);
     }

@@ -183,7 +183,7 @@ impl Interpreter {
                         Arc::new(Script {
                             source: source.into(),
                             code_start,
-                            needs: Needs::new(flags, header::called_commands(code)),
+                            needs: Needs::new(flags, header::find_calls(code)),
                         })
                     }
                     (None, None) => return Ok(None),

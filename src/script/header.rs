@@ -36,12 +36,20 @@ impl ScriptFlags {
 pub struct Needs {
     /// None without a `#!` line.
     pub flags: Option<ScriptFlags>,
-    /// The names in lower case that its code passes to `redis.call` or `redis.pcall` as they stand.
-    pub commands: Arc<BTreeSet<Vec<u8>>>,
-    /// What those commands need. Its first run looks that up.
+    pub calls: Arc<Calls>,
+    /// What the commands that it names need. Its first run looks that up.
     pub of_commands: OnceLock<CommandNeeds>,
     /// An earlier run called a command on the whole node, such as SCAN.
     pub used_whole_node: AtomicBool,
+}
+
+/// What a script's code shows of the commands that it passes to `redis.call` and `redis.pcall`.
+#[derive(Default)]
+pub struct Calls {
+    /// The names that stand there in quotes, in lower case.
+    pub named: BTreeSet<Vec<u8>>,
+    /// It also has calls whose command is known only as it runs.
+    pub has_unnamed: bool,
 }
 
 /// What any of a script's commands needs.
@@ -54,8 +62,8 @@ pub struct CommandNeeds {
 }
 
 impl Needs {
-    pub fn new(flags: Option<ScriptFlags>, commands: Arc<BTreeSet<Vec<u8>>>) -> Needs {
-        Needs { flags, commands, ..Needs::default() }
+    pub fn new(flags: Option<ScriptFlags>, calls: Arc<Calls>) -> Needs {
+        Needs { flags, calls, ..Needs::default() }
     }
 
     pub fn allows_cross_slot_keys(&self) -> bool {
@@ -67,18 +75,20 @@ impl Needs {
     }
 }
 
-/// Finds each word in quotes that follows `call(`. A command whose name is worked out is not found.
-pub fn called_commands(code: &[u8]) -> Arc<BTreeSet<Vec<u8>>> {
-    let mut names = BTreeSet::new();
+/// Looks at each `call(`, which also finds the usual aliases, such as `rcall`.
+pub fn find_calls(code: &[u8]) -> Arc<Calls> {
+    let mut calls = Calls::default();
     for start in memchr::memmem::find_iter(code, b"call") {
-        let rest = code[start + b"call".len()..].trim_ascii_start();
-        let Some(arguments) = rest.strip_prefix(b"(") else { continue };
+        let (before, rest) = (&code[..start], &code[start + b"call".len()..]);
+        let arguments = rest.trim_ascii_start().strip_prefix(b"(").unwrap_or_default();
         if let [b'"' | b'\'', name @ ..] = arguments.trim_ascii_start() {
             let letters = name.iter().take_while(|byte| byte.is_ascii_alphabetic());
-            names.insert(letters.map(u8::to_ascii_lowercase).collect());
+            calls.named.insert(letters.map(u8::to_ascii_lowercase).collect());
+        } else if before.ends_with(b"redis.") || before.ends_with(b"redis.p") {
+            calls.has_unnamed = true;
         }
     }
-    Arc::new(names)
+    Arc::new(calls)
 }
 
 /// A script's flags, and its code.

@@ -109,7 +109,7 @@ fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Func
     lua.push(Value::Nil);
     lua.keep(REGISTERED);
 
-    let commands = header::called_commands(code);
+    let calls = header::find_calls(code);
     let mut functions = Vec::new();
     lua.visit_pairs(registered, |lua| {
         let (record, number) = (lua.top(), REGISTERED + 1 + functions.len() as i32);
@@ -120,7 +120,7 @@ fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Func
         functions.push(Function {
             name: String::from_utf8_lossy(lua.text(-3).unwrap_or_default()).into_owned(),
             description: lua.text(-1).map(<[u8]>::to_vec),
-            needs: Needs::new(Some(flags), commands.clone()),
+            needs: Needs::new(Some(flags), calls.clone()),
             number,
         });
     });

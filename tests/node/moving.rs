@@ -56,7 +56,10 @@ fn neither_a_script_nor_a_transaction_leaves_its_caller_asking() {
     let (mut target, moved) =
         (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
     let script = "redis.call('asking') return redis.call('get', '{b}moved')";
-    assert_contains(&target.call(&["EVAL", script, "0"]).to_string(), "a key that is being migrated");
+    assert_contains(
+        &target.call(&["EVAL", script, "0"]).to_string(),
+        "a key that is being migrated",
+    );
     target.check("GET {b}moved", &moved);
     target.send_raw("MULTI\r\nASKING\r\nEXEC\r\nGET {b}moved\r\n");
     ["+OK", "+QUEUED", "[+OK]", &moved].iter().for_each(|reply| target.expect(reply));

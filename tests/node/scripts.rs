@@ -66,6 +66,23 @@ fn a_script_that_names_a_command_on_the_whole_node_does_not_start_without_the_to
 }
 
 #[test]
+fn a_script_that_finds_halfway_that_it_needs_the_token_starts_again() {
+    let node = Node::solo();
+    let [mut holder, mut client] = [(); 2].map(|()| node.client());
+    let hold = "redis.log(redis.LOG_WARNING, 'holds it') while true do end";
+    holder.send_args(&["EVAL", hold, "1", "a"]);
+    wait_until("the token is taken", || node.log().contains("holds it"));
+    let script = "#!lua
+        redis.call('incr', KEYS[1]) redis.log(redis.LOG_WARNING, 'has written')
+        redis.call(ARGV[1]) return redis.call('incr', KEYS[1])";
+    client.send_args(&["EVAL", script, "1", "b", "RANDOMKEY"]);
+    wait_until("it has written", || node.log().contains("has written"));
+    node.check("GET b", "nil");
+    kill(&node, "SCRIPT KILL", holder);
+    client.expect(":2");
+}
+
+#[test]
 fn a_script_without_keys_also_turns_away_commands_without_keys() {
     let node = impatient_node();
     let runner = start(&node, &["EVAL", "while true do end", "0"]);

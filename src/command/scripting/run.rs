@@ -73,7 +73,8 @@ impl<'a> Script<'a> {
     fn command_needs(self, server: &Server) -> CommandNeeds {
         *self.needs.of_commands.get_or_init(|| {
             let mut needs = CommandNeeds::default();
-            let named = self.needs.commands.iter().filter_map(|it| server.commands.top_level(it));
+            let named =
+                self.needs.calls.named.iter().filter_map(|it| server.commands.top_level(it));
             for command in named {
                 let forms = match &command.subcommands[..] {
                     [] => std::slice::from_ref(command),
@@ -119,7 +120,8 @@ impl<'a> Script<'a> {
                 .monitors
                 .show(trace::Call { command: ctx.command, args: self.args }, ctx.session);
         }
-        let outcome = ctx.run_atomically(|ctx| self.run_checked(ctx, engine));
+        let may_need_token = self.needs.calls.has_unnamed && !ctx.locks.has_token();
+        let outcome = ctx.run_atomically(may_need_token, |ctx| self.run_checked(ctx, engine));
         // Before the interpreter is put away, which others need not wait for.
         ctx.leave_slots();
         outcome
@@ -326,13 +328,16 @@ impl Run<'_, '_> {
         Ok(command)
     }
 
-    /// This is for a command that the script's code does not name. Only the first run that calls one can
-    /// fail here, since later ones start with the token.
+    /// This is for a command that the script's code does not name. If the token is not to be had, the
+    /// script is undone and runs again. Later runs start with the token.
     fn take_token_late(&mut self, command: &str) -> Result {
         self.script.needs.used_whole_node.store(true, Relaxed);
         let deadline = Instant::now() + TOKEN_PATIENCE;
         while self.locks.try_take_token_late().is_err() {
             if Instant::now() > deadline {
+                if let Some(attempt) = &mut self.session.attempt {
+                    attempt.failure = Some(Error::Busy);
+                }
                 let text =
                     format!("'{command}' needs all slots, and another script or command has them");
                 return Err(Error::coded("TRYAGAIN", text));
