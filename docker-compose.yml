@@ -14,12 +14,14 @@ x-node: &node
   restart: unless-stopped
   # Time to hand over to a replica and to save.
   stop_grace_period: 60s
-  # Clients arrive over the network below, not over the container's loopback.
+  # Clients arrive over the network below, not over the container's loopback. The six nodes share the
+  # machine's memory, so each takes a sixth of the default limit.
   entrypoint:
     - bash
     - -c
     - >-
       announce='${EVENKEEL_ANNOUNCE:-}';
+      export EVENKEEL_MEMORY_SHARE=6;
       exec evenkeel --port $$PORT --protected-mode no --appendonly yes
       $${announce:+--cluster-announce-hostname $$announce --cluster-preferred-endpoint-type hostname}
   healthcheck:

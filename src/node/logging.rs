@@ -1,5 +1,7 @@
 //! The log: where it goes, and how much of it.
 
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
 use tokio::sync::watch;
@@ -11,6 +13,7 @@ use tracing_subscriber::prelude::*;
 use super::log_lines::Lines;
 use super::{StartError, failed};
 use crate::config::{LogLevel, Settings};
+use crate::persistence::FILE_MODE;
 use crate::store::Store;
 
 pub fn start(
@@ -22,7 +25,9 @@ pub fn start(
         Some(path) => {
             let what = format!("cannot open logfile '{}'", path.display());
             // Opened for each line, as in Redis, so that logrotate needs no signal.
-            let open = move || std::fs::File::options().create(true).append(true).open(&path);
+            let mut options = File::options();
+            options.create(true).append(true).mode(FILE_MODE);
+            let open = move || options.open(&path);
             open().map_err(failed(what))?;
             BoxMakeWriter::new(move || {
                 tracing_subscriber::fmt::writer::OptionalWriter::from(open().ok())

@@ -1,12 +1,17 @@
 //! Replacing a file so that a crash leaves either the old one or the new one.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::thread::{Builder, JoinHandle};
 
 use super::error::{Error, failed};
 
+/// The umask takes the group's rights too. Where a default ACL replaces the umask, these let in the users
+/// that it names, and still keep out all others.
+pub const FILE_MODE: u32 = 0o640;
+const FOLDER_MODE: u32 = 0o750;
 /// A long file is synced as it grows, or its one fsync would hold up the append-only file's.
 const UNSYNCED_BYTES: usize = 16 << 20;
 
@@ -88,7 +93,13 @@ pub fn create(path: &Path) -> Result<File, Error> {
     if path.is_file() {
         _ = fs::remove_file(path);
     }
-    File::create(path).map_err(failed("create", path))
+    let mut options = File::options();
+    options.write(true).create(true).truncate(true).mode(FILE_MODE);
+    options.open(path).map_err(failed("create", path))
+}
+
+pub fn create_folder(path: &Path) -> Result<(), Error> {
+    DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(path).map_err(failed("create", path))
 }
 
 /// Returns once the new name would survive a power cut.

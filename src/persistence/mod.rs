@@ -26,6 +26,7 @@ use std::sync::OnceLock;
 use tempfile::NamedTempFile;
 
 pub use self::error::Error;
+pub use self::files::FILE_MODE;
 use self::keeper::Keeper;
 pub use self::load::Found;
 pub use self::snapshot::Snapshot;

@@ -125,7 +125,7 @@ impl Manifest {
     }
 
     pub fn create_folder(&self) -> Result<(), Error> {
-        fs::create_dir_all(&self.folder).map_err(failed("create", &self.folder))?;
+        files::create_folder(&self.folder)?;
         files::sync_name(&self.folder)
     }
 

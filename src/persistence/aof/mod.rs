@@ -7,7 +7,7 @@ mod log;
 mod manifest;
 mod replay;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ pub use self::last_save::{Fingerprint, LastSave, OwnSnapshot};
 use self::log::Log;
 pub use self::manifest::Manifest;
 pub use self::replay::replay;
-use super::error::{Error, failed};
+use super::error::Error;
 use super::files::{self, Draft};
 use super::load::Loading;
 use super::snapshot::{Progress, Snapshot};
@@ -59,7 +59,7 @@ pub fn all_files(settings: &Settings) -> Result<Vec<PathBuf>, Error> {
 pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
     let name = format!("unused-{}", UnixMillis::now().seconds());
     let folder = Path::new(&settings.appenddirname).join(name);
-    fs::create_dir_all(&folder).map_err(failed("create", &folder))?;
+    files::create_folder(&folder)?;
     for path in all_files(settings)? {
         files::rename(&path, &folder.join(path.file_name().unwrap_or_default()))?;
     }
