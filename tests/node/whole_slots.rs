@@ -253,7 +253,7 @@ fn a_source_that_stops_first_tells_its_replica_of_the_keys_that_have_left() {
 
 #[test]
 fn a_target_with_only_snapshots_saves_what_it_has_taken() {
-    let mut cluster = Cluster::start_with(2, &["--save", "3600 1"]);
+    let mut cluster = Cluster::start_with(2, &["--save", "3600 1", "--appendonly", "no"]);
     fill(&cluster[0], 350);
     begin(&cluster[0], &cluster[1]);
     assert_eq!(ending(&cluster[0]), "success");

@@ -189,6 +189,8 @@ impl Node {
         wait_until("its primary lists it", || {
             primary.run(&listed).to_string().contains(&self.id())
         });
+        // What a node learns from others reaches its file a little later, and a test may kill it next.
+        primary.check("CLUSTER SAVECONFIG", "+OK");
     }
 
     /// Waits until it has all that `primary` has now, and `primary` counts it as online.
