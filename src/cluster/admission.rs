@@ -25,6 +25,8 @@ const SPARE_LINKS: usize = 32;
 /// A new member is refused for a moment, until gossip of it has arrived. That is not logged.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
+/// A refused node calls again several times a second, so one that has not for this long has given up.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 /// How many refused nodes the log follows at a time. Further ones are refused in silence.
 const MAX_REFUSALS: usize = 64;
 
@@ -37,10 +39,74 @@ pub enum Access {
     Nobody,
 }
 
-/// For each IP and bus port that was refused lately, when the log may next say so.
-pub(super) type Refusals = BTreeMap<(IpAddr, u16), UnixMillis>;
+/// The nodes that were refused lately, by IP and bus port.
+pub(super) type Refusals = BTreeMap<(IpAddr, u16), RefusalRecord>;
+
+pub(super) struct RefusalRecord {
+    refusal: BusRefusal,
+    /// When the present run of refusals began, or `None` if the node has been admitted since.
+    first_at: Option<UnixMillis>,
+    last_at: UnixMillis,
+    /// When the log may next mention it.
+    log_at: UnixMillis,
+}
+
+/// A node that is not let onto the bus. All but its IP is the node's own claim.
+#[derive(Clone, Copy)]
+pub struct BusRefusal {
+    pub id: NodeId,
+    pub ip: IpAddr,
+    pub port: u16,
+    pub bus_port: u16,
+    /// A node that announces no IP is taken to be at the one that it calls from.
+    pub announces_ip: bool,
+    pub reason: RefusalReason,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RefusalReason {
+    StoppedProving,
+    OtherAddress,
+    ProtectedMode,
+    NoProof,
+}
+
+impl RefusalReason {
+    /// Returns its name in INFO.
+    pub fn name(self) -> &'static str {
+        match self {
+            RefusalReason::StoppedProving => "stopped_proving",
+            RefusalReason::OtherAddress => "other_address",
+            RefusalReason::ProtectedMode => "protected_mode",
+            RefusalReason::NoProof => "no_proof",
+        }
+    }
+
+    fn explanation(self) -> &'static str {
+        match self {
+            RefusalReason::StoppedProving => "it used to prove the secret, and now does not",
+            RefusalReason::OtherAddress => {
+                "it gave no proof of the secret, and that is not its address"
+            }
+            RefusalReason::ProtectedMode => "this node is in protected mode",
+            RefusalReason::NoProof => {
+                "it gave no proof of the secret (masterauth, or else requirepass)"
+            }
+        }
+    }
+}
 
 impl Cluster {
+    /// Returns the nodes that keep being refused.
+    pub fn refusals(&self) -> Vec<BusRefusal> {
+        let lasts = |record: &&RefusalRecord| {
+            let is_past_grace =
+                record.first_at.is_some_and(|at| at + REFUSAL_GRACE <= record.last_at);
+            is_past_grace && self.now < record.last_at + REFUSAL_MEMORY
+        };
+        self.refusals.values().filter(lasts).map(|record| record.refusal).collect()
+    }
+
     /// Holds for links that have not been admitted yet.
     pub fn set_access(&mut self, access: Access) {
         self.access = access;
@@ -94,7 +160,7 @@ impl Cluster {
                 return true;
             }
             let is_urgent = matches!(body, Body::Meet(_));
-            self.log_refusal(header.sender, remote, &header.address, is_urgent);
+            self.record_refusal(header.sender, remote, &header.address, is_urgent);
         }
         self.close(id);
         false
@@ -109,7 +175,7 @@ impl Cluster {
             return true;
         }
         if let Some(remote) = link.remote {
-            self.log_refusal(node.id, remote, &node.address.clone(), false);
+            self.record_refusal(node.id, remote, &node.address.clone(), false);
         }
         self.close(id);
         false
@@ -159,6 +225,11 @@ impl Cluster {
     /// Records what an admitted call has shown of a member: its key, or else where it calls from.
     pub(super) fn remember_caller(&mut self, link: LinkId, id: NodeId) {
         let (link, node) = (&self.links[&link], &self.nodes[&id]);
+        if let Some(ip) = link.remote
+            && let Some(record) = self.refusals.get_mut(&(ip, node.address.bus_port))
+        {
+            record.first_at = None;
+        }
         if node.key().is_some() {
             return;
         }
@@ -188,27 +259,49 @@ impl Cluster {
         }
     }
 
-    fn log_refusal(&mut self, id: NodeId, ip: IpAddr, address: &Address, is_urgent: bool) {
-        let (now, Address { port, bus_port, .. }) = (self.now, address);
-        self.refusals.retain(|_, due| now < *due + REFUSAL_GRACE * 2);
-        if self.refusals.len() == MAX_REFUSALS {
-            return;
-        }
-        let first_due = if is_urgent { now } else { now + REFUSAL_GRACE };
-        let due = self.refusals.entry((ip, *bus_port)).or_insert(first_due);
-        if now < *due {
-            return;
-        }
-        *due = now + REFUSAL_LOG_INTERVAL;
+    fn record_refusal(&mut self, id: NodeId, ip: IpAddr, address: &Address, is_urgent: bool) {
+        let now = self.now;
+        let Address { port, bus_port, .. } = *address;
         let reason = match self.nodes.get(&id) {
-            Some(node) if node.key().is_some() => "it used to prove the secret, and now does not",
-            Some(_) => "it gave no proof of the secret, and that is not its address",
-            None if self.access == Access::Loopback => "this node is in protected mode",
-            None => "it gave no proof of the secret (masterauth, or else requirepass)",
+            Some(node) if node.key().is_some() => RefusalReason::StoppedProving,
+            Some(_) => RefusalReason::OtherAddress,
+            None if self.access == Access::Loopback => RefusalReason::ProtectedMode,
+            None => RefusalReason::NoProof,
+        };
+        let announces_ip = address.ip.is_some();
+        let refusal = BusRefusal { id, ip, port, bus_port, announces_ip, reason };
+
+        self.refusals.retain(|_, record| now < record.log_at + REFUSAL_GRACE * 2);
+        if self.refusals.len() == MAX_REFUSALS && !self.refusals.contains_key(&(ip, bus_port)) {
+            return;
+        }
+        let log_at = if is_urgent { now } else { now + REFUSAL_GRACE };
+        let first = RefusalRecord { refusal, first_at: None, last_at: now, log_at };
+        let record = self.refusals.entry((ip, bus_port)).or_insert(first);
+        if record.first_at.is_none() || now >= record.last_at + REFUSAL_MEMORY {
+            record.first_at = Some(now);
+        }
+        record.refusal = refusal;
+        record.last_at = now;
+        if now >= record.log_at {
+            record.log_at = now + REFUSAL_LOG_INTERVAL;
+            self.log_refusal(refusal);
+        }
+    }
+
+    fn log_refusal(&mut self, refusal: BusRefusal) {
+        let BusRefusal { id, ip, port, bus_port, reason, .. } = refusal;
+        // Meeting a node that has no password would let it serve the cluster's keys to anyone.
+        let first_step = if self.access == Access::Nobody {
+            "first give it the cluster's password, as requirepass and masterauth. If it is still \
+             refused, "
+        } else {
+            ""
         };
         let text = format!(
-            "Refused node {id} at {ip} on the bus: {reason}. If it belongs to this cluster, send \
-             this node: CLUSTER MEET {ip} {port} {bus_port}"
+            "Refused node {id} at {ip} on the bus: {}. If it belongs to this cluster, \
+             {first_step}send this node: CLUSTER MEET {ip} {port} {bus_port}",
+            reason.explanation()
         );
         self.note(Level::WARN, text);
     }

@@ -46,7 +46,7 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
-pub use self::admission::Access;
+pub use self::admission::{Access, BusRefusal};
 pub use self::codec::{DecodeError, Frame, PublicationHead};
 pub use self::duty::{Data, Duty, Primary, Progress};
 pub use self::inheritance::OpenSlots;

@@ -63,6 +63,11 @@ impl Policy {
 
     /// Why no move may begin.
     pub fn objection(primaries: &[(String, Weights)]) -> Option<String> {
+        let find =
+            |needs_login| primaries.iter().find(|(_, it)| it.needs_login == Some(needs_login));
+        if let (Some((open, _)), Some(_)) = (find(false), find(true)) {
+            return Some(format!("{open} has no password, while other primaries ask for one"));
+        }
         primaries.iter().find_map(|(name, weights)| match &weights.trouble {
             _ if weights.automation == Automation::Paused => {
                 Some(format!("it is paused on {name}"))
@@ -226,6 +231,7 @@ mod tests {
                     capacity: u64::MAX,
                     trouble: None,
                     sees_load: true,
+                    needs_login: None,
                     calm_millis: 60_000,
                     received_bytes: bytes(|it| it.to),
                     sent_bytes: bytes(|it| it.from),

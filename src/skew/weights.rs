@@ -19,6 +19,8 @@ pub struct Weights {
     pub trouble: Option<String>,
     /// If not, its slots seem to have none.
     pub sees_load: bool,
+    /// Whether its default user needs a login, if the node tells.
+    pub needs_login: Option<bool>,
     /// Since its last whole-slot move ended, or 0 during one.
     pub calm_millis: u64,
     /// By whole-slot moves in the last hour, to it and from it.

@@ -233,3 +233,31 @@ fn a_removal_that_did_not_reach_every_node_is_finished_as_advised() {
     admin::follow_advice(&cluster[1], "unknown_nodes");
     admin::wait_until_healthy(&cluster[1]);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs Redis 7.0"]
+fn a_node_that_calls_from_another_address_is_added_once_check_is_obeyed() {
+    const PROTECTED: [&str; 4] = ["--requirepass", "made-up", "--masterauth", "made-up"];
+    let send = |node: &Node, command: &str| {
+        let mut client = node.client();
+        client.check("AUTH made-up", "+OK");
+        client.check(command, "+OK");
+    };
+    let (member, mut new) =
+        (Node::start_with(&PROTECTED), Server::peer("redis7").start(&PROTECTED));
+    // Redis still calls from 127.0.0.1.
+    new.restart_at([127, 0, 0, 42].into(), &[]);
+    admin::run(&format!("create {member} --yes --pass made-up"), 0);
+    let add = format!("add-node {member} {new} --yes --pass made-up");
+    let failure = admin::run(&add, 5);
+    assert!(failure.contains("it calls from 127.0.0.1, which is not its address"), "{failure}");
+
+    let remedy = admin::remedy(format!("{member} --pass made-up"), "bus_refusal");
+    let (_, first_step) = remedy.split_once("send it ").expect(&remedy);
+    send(&new, first_step.split(',').next().unwrap());
+    send(&member, remedy.split_once(&format!("send {member}: ")).expect(&remedy).1);
+    admin::run(&add, 0);
+    let check = format!("check {member} --pass made-up");
+    wait_until("the check passes", || admin::spawn(&check).wait().success());
+}

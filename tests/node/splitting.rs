@@ -28,7 +28,7 @@ fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
     let elements = splitter.call(&["HLEN", "big"]).integer();
     assert_eq!(
         verification,
-        json!({"elements": elements, "differing": 0, "examples": [], "changed_since": 0})
+        json!({"elements": elements, "differing": 0, "examples": [], "missing": 0, "changed_since": 0})
     );
     splitter.check_equal();
     let share = |node: &Node| {
@@ -343,4 +343,155 @@ fn a_change_that_was_cut_off_on_its_way_is_no_conflict_whether_it_arrived_or_not
     splitter.call(&["HSET", "big", &fields[0], "second", &fields[1], "second"]);
     splitter.spawn("--yes").succeed();
     splitter.check_equal();
+}
+
+/// Gives a cache 1 MB of other keys and a hash of 2 MB.
+fn cache_with_a_big_hash() -> (Node, Splitter) {
+    let node = Node::solo_with(&["--maxmemory-policy", "allkeys-lru"]);
+    let (mut client, value) = (node.client(), "x".repeat(1000));
+    for number in 0..2000 {
+        client.call(&["SET", &format!("k{number}"), &value[..500]]);
+        client.call(&["HSET", "big", &format!("f{number}"), &value]);
+    }
+    let splitter = Splitter::new(&node, "big", 2);
+    (node, splitter)
+}
+
+fn leave_room(node: &Node, bytes: u64) {
+    let used: u64 = node.info("used_memory").parse().unwrap();
+    node.check(&format!("CONFIG SET maxmemory {}", used + bytes), "+OK");
+}
+
+#[test]
+fn parts_that_do_not_fit_are_refused_unless_eviction_is_allowed() {
+    let (node, splitter) = cache_with_a_big_hash();
+    leave_room(&node, 2_000_000);
+    assert_contains(&splitter.spawn("--yes").fail(), "pass --allow-eviction");
+    node.check("DBSIZE", ":2001");
+
+    node.check("CONFIG SET maxmemory-policy volatile-ttl", "+OK");
+    let refusal = splitter.spawn("--yes --allow-eviction").fail();
+    assert_contains(&refusal, "its maxmemory-policy is volatile-ttl");
+
+    node.check("CONFIG SET maxmemory-policy allkeys-lru", "+OK");
+    leave_room(&node, 1_500_000);
+    // The split may fail, since its own keys can be evicted too.
+    let mut process = splitter.spawn("--yes --allow-eviction");
+    process.wait();
+    assert_contains(&process.output(), "will evict other keys");
+    assert_ne!(node.info("evicted_keys"), "0");
+}
+
+#[test]
+fn a_node_that_fills_up_during_a_split_stops_it_and_evicts_nothing() {
+    let (node, mut splitter) = cache_with_a_big_hash();
+    let mut process = splitter.follow();
+    process.signal(Signal::STOP);
+    for number in 0..100 {
+        splitter.call(&["HSET", "big", &format!("new{number}"), &"x".repeat(30_000)]);
+    }
+    leave_room(&node, 2_000_000);
+    process.signal(Signal::CONT);
+    assert_contains(report(&mut process, 5)["error"].as_str().unwrap(), "pass --allow-eviction");
+    assert_eq!(node.info("evicted_keys"), "0");
+
+    node.check("CONFIG SET maxmemory 0", "+OK");
+    splitter.spawn("--yes").succeed();
+    splitter.check_equal();
+}
+
+#[test]
+fn a_deadline_that_an_application_gave_a_part_or_took_from_it_stands() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 4);
+    splitter.fill(100);
+    node.check("PEXPIREAT big 77777777777777", ":1");
+    let process = splitter.follow();
+    let parts = splitter.parts.clone();
+    node.check(&format!("PEXPIREAT {} 99999999999999", parts[0]), ":1");
+    node.check(&format!("PERSIST {}", parts[1]), ":1");
+    for field in splitter.read(&parts[3]).keys() {
+        splitter.call(&[&b"HDEL"[..], b"big", field]);
+    }
+    wait_until("the last part is gone", || splitter.read(&parts[3]).is_empty());
+
+    node.check("PEXPIREAT big 88888888888888", ":1");
+    for part in &parts {
+        let mut fields = (0..).map(|number| format!("new{number}"));
+        let field = fields.find(|field| splitter.part_of(field) == *part).unwrap();
+        splitter.see_carried(&field, "1");
+    }
+    end(process);
+    let deadline = |part| node.run(&format!("PEXPIRETIME {part}")).integer();
+    let deadlines: Vec<_> = parts.iter().map(deadline).collect();
+    assert_eq!(deadlines, [99_999_999_999_999, -1, 88_888_888_888_888, 88_888_888_888_888]);
+}
+
+#[test]
+fn a_change_of_deadline_that_was_cut_off_is_not_taken_for_an_applications() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(100);
+    node.check("PEXPIREAT big 77777777777777", ":1");
+    let mut process = splitter.follow();
+    process.signal(Signal::STOP);
+    node.check("PEXPIREAT big 88888888888888", ":1");
+    node.check("CLIENT PAUSE 60000 WRITE", "+OK");
+    process.signal(Signal::CONT);
+    wait_until("a write is held", || node.info("blocked_clients") == "1");
+    process.kill();
+    wait_until("the write is dropped", || node.info("blocked_clients") == "0");
+    node.check("CLIENT UNPAUSE", "+OK");
+    // This stands for the part that the change did reach.
+    node.check(&format!("PEXPIREAT {} 88888888888888", splitter.parts[0]), ":1");
+
+    node.check("PEXPIREAT big 99999999999999", ":1");
+    splitter.spawn("--yes").succeed();
+    for part in &splitter.parts {
+        node.check(&format!("PEXPIRETIME {part}"), ":99999999999999");
+    }
+}
+
+#[test]
+fn the_original_is_not_to_be_deleted_while_it_has_what_the_parts_lack() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(100);
+    let mut process = splitter.follow();
+    let part = splitter.part_of("f1");
+    let lost = splitter.read(&part);
+    splitter.call(&["DEL", &part]);
+    process.signal(Signal::INT);
+    let failure = report(&mut process, 5);
+    assert_contains(failure["error"].as_str().unwrap(), &format!("missing from {part}"));
+    assert_eq!(failure["verification"]["missing"], lost.len());
+
+    for (field, value) in lost.iter().filter(|(field, _)| *field != b"f1") {
+        splitter.call(&[b"HSET", part.as_bytes(), field, value]);
+    }
+    let output = splitter.spawn("--yes").succeed();
+    assert_contains(&output, "Only the original has 1 of them");
+    assert!(!output.contains("UNLINK"), "{output}");
+
+    node.check("HDEL big f1", ":1");
+    assert_contains(&splitter.spawn("--yes").succeed(), "UNLINK it");
+    splitter.check_equal();
+}
+
+#[test]
+fn a_conflict_over_the_last_element_is_settled_as_advised() {
+    let node = Node::solo();
+    let mut splitter = Splitter::new(&node, "big", 2);
+    splitter.fill(1);
+    let mut process = splitter.follow();
+    let part = splitter.part_of("f0");
+    for key in [&part, "big"] {
+        splitter.call(&["HINCRBY", key, "f0", "1"]);
+    }
+    report(&mut process, 5);
+    splitter.call(&["HSET", &part, "f0", "2"]);
+    node.check("HDEL big f0", ":1");
+    assert_eq!(report(&mut splitter.spawn("--yes --json"), 0)["plan"]["settled"], true);
+    node.check(&format!("HGET {part} f0"), r#""2""#);
+    assert_eq!(splitter.folder.path().read_dir().unwrap().count(), 0, "the journal is gone");
 }

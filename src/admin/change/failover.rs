@@ -15,9 +15,9 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize)]
 pub struct Failover {
-    /// The node that ends as the primary.
-    pub node: Peer,
-    /// `None` if it is the primary already.
+    /// The node that ends as the primary, or `None` if a lost primary has been replaced already.
+    pub node: Option<Peer>,
+    /// `None` if nothing needs doing.
     pub replaces: Option<Peer>,
     pub mode: Mode,
     /// Whether the replica holds no key, as one does that has never synced.
@@ -62,7 +62,7 @@ impl Failover {
         }
         let replaces = primary.map(|primary| primary.peer.clone());
         Ok(Failover {
-            node: node.peer.clone(),
+            node: Some(node.peer.clone()),
             replaces,
             mode,
             has_no_keys,
@@ -80,12 +80,18 @@ impl Failover {
         };
         match survey.replicas_of(primary).filter(|it| it.is_reachable()).max_by_key(merit) {
             Some(replica) => Failover::to(survey, replica, mode),
+            None if is_replaced(survey, primary) => Ok(Failover {
+                node: None,
+                replaces: None,
+                mode,
+                has_no_keys: false,
+                witnesses: Vec::new(),
+            }),
             None => fail!("{} has no replica that can be reached", primary.peer),
         }
     }
 
-    async fn promote(&self, primary: &Peer, control: &Control) -> Result {
-        let node = &self.node;
+    async fn promote(&self, node: &Peer, primary: &Peer, control: &Control) -> Result {
         control.step(format!("Promoting {node}"));
         if self.mode != Mode::Takeover {
             // No node votes for a replica that it takes for a primary.
@@ -99,7 +105,11 @@ impl Failover {
             Mode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
             Mode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
         };
-        node.connect().await?.call(command).await?;
+        let order = node.connect().await?.call(command).await;
+        // It refuses the order if it has been elected since the plan was made.
+        if order.is_err() && look_at(node).await?.me().is_replica {
+            return order.map(drop);
+        }
         // An attempt cannot be called off, so a request to stop waits for its outcome.
         let deadline = Instant::now() + ATTEMPT_TIMEOUT;
         while look_at(node).await?.me().is_replica {
@@ -114,14 +124,23 @@ impl Failover {
     }
 }
 
+/// Whether a primary is unreachable, and has no slot that another has not taken over.
+fn is_replaced(survey: &Survey, primary: &Node) -> bool {
+    let mut left = primary.slots.clone();
+    for other in survey.primaries().filter(|it| it.is_reachable()) {
+        left -= &other.slots;
+    }
+    !primary.is_reachable() && left.is_empty()
+}
+
 impl Plan for Failover {
     fn is_empty(&self) -> bool {
         self.replaces.is_none()
     }
 
     async fn carry_out(self, control: &Control) -> Result {
-        let (node, Some(old)) = (&self.node, &self.replaces) else { return Ok(()) };
-        self.promote(old, control).await?;
+        let (Some(node), Some(old)) = (&self.node, &self.replaces) else { return Ok(()) };
+        self.promote(node, old, control).await?;
         let news = format!("{node} has replaced {old}");
         control.step(format!("Waiting until every node knows that {news}"));
         let spread = control.spread(&self.witnesses, &news, |view| {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Serialize, Serializer};
 use tokio::time::{Instant, sleep};
 
-use super::meet::{BusAddress, meet};
+use super::meet::{BusAddress, await_admission, meet};
 use super::{Control, Plan};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
 use crate::admin::placement::{Replica, part_replicas};
@@ -164,6 +164,10 @@ impl Formation {
             control.step("Assigning the slots and introducing the nodes");
             self.assign_slots().await?;
             self.introduce().await?;
+            let peers: Vec<_> = self.members.iter().map(Member::peer).collect();
+            for peer in &peers {
+                await_admission(peer, &peers, control).await?;
+            }
             self.settle(control).await?;
             self.attach_replicas().await?;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-use super::meet::{BusAddress, meet};
+use super::meet::{BusAddress, await_admission, meet};
 use super::{Control, Event, Plan, Unit};
 use crate::admin::client::{Client, RETRY_PAUSE, field};
 use crate::admin::survey::{Addresses, Node, OpenNode, Peer, Report, Survey};
@@ -98,13 +98,16 @@ impl Join {
                 Some((node.peer.clone(), BusAddress { address, bus_port: node.row.bus_port }))
             })
             .collect();
+        let has_refusals =
+            others().flat_map(|(node, _)| node.bus_refusals()).any(|it| it.id == new.id())
+                || new.bus_refusals().iter().any(|it| survey.node(&it.id).is_some());
         let librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
         Ok(Join {
             node: new.peer.clone(),
             replica_of: primary.map(|primary| primary.peer.clone()),
             shares_host: survey.has_several_hosts()
                 && primary.is_some_and(|primary| primary.peer.host() == new.peer.host()),
-            is_done: is_member && has_role && strangers.is_empty(),
+            is_done: is_member && has_role && strangers.is_empty() && !has_refusals,
             has_role,
             bus_address,
             strangers,
@@ -127,6 +130,10 @@ impl Join {
                 meet(&mut member.connect().await?, self.bus_address).await?;
             }
             meet(&mut client, *address).await?;
+        }
+        for member in &self.witnesses {
+            let callers = if member == node { &self.witnesses } else { std::slice::from_ref(node) };
+            await_admission(member, callers, control).await?;
         }
         let news = format!("{node} has joined; can the nodes reach each other's bus ports?");
         let spread = control.spread(&self.witnesses, &news, |view| {

@@ -1,9 +1,18 @@
 //! Introduces two nodes to each other.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use crate::admin::Result;
-use crate::admin::client::Client;
+use tokio::time::{Instant, sleep};
+
+use super::{Control, GOSSIP_TIMEOUT};
+use crate::admin::client::{Client, RETRY_PAUSE};
+use crate::admin::survey::{BusRefusal, Peer, Server};
+use crate::admin::{Result, fail};
+
+/// How long after an introduction a node may still list a refusal from before it.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Where other nodes reach a node.
 #[derive(Clone, Copy)]
@@ -27,4 +36,33 @@ pub async fn meet(client: &mut Client, other: BusAddress) -> Result {
     let ip = other.address.ip().to_string();
     let port = other.address.port().to_string();
     client.call(&["CLUSTER", "MEET", &ip, &port, &other.bus_port.to_string()]).await.map(drop)
+}
+
+/// Waits until `node` has let each of `callers` onto its bus. Knowing a node does not show that,
+/// since answers to a node's own calls are always heard. Only Evenkeel refuses callers.
+pub async fn await_admission(node: &Peer, callers: &[Peer], control: &Control) -> Result {
+    let start = Instant::now();
+    let mut client = node.await_loaded().await?;
+    if !Server::of(&client.call(&["INFO", "server"]).await?.text()).is_evenkeel() {
+        return Ok(());
+    }
+    loop {
+        let links = client.call(&["CLUSTER", "LINKS"]).await?.items();
+        let inbound = links.iter().filter(|link| link.get("direction").text() == "from");
+        let admitted: HashSet<_> = inbound.map(|link| link.get("node").text()).collect();
+        let is_missing = |caller: &&Peer| caller.id != node.id && !admitted.contains(&caller.id);
+        let Some(caller) = callers.iter().find(is_missing) else { return Ok(()) };
+        if start.elapsed() > REFUSAL_TIMEOUT {
+            let refusals = BusRefusal::all_in(&client.call(&["INFO", "bus"]).await?.text());
+            if let Some(refusal) = refusals.iter().find(|refusal| refusal.id == caller.id) {
+                let message = refusal.message(caller, &node.to_string());
+                fail!("{message}; evenkeel check gives the remedy");
+            }
+        }
+        if start.elapsed() > GOSSIP_TIMEOUT {
+            fail!("{caller} has not called {node}; can the nodes reach each other's bus ports?");
+        }
+        control.check_stop()?;
+        sleep(RETRY_PAUSE).await;
+    }
 }

@@ -79,12 +79,15 @@ impl Removal {
             let shares = share_out(survey, node, &rest, weighing, eviction)?;
             wishes.extend(shares);
         }
+        let replicas = adopt_replicas(survey, node, &primaries, heir, &wishes)?;
+        let adopted: Vec<_> = replicas.iter().map(|it| &it.node).collect();
+        survey.require_protected(&adopted).await?;
         let mut others = survey.reachable();
         others.retain(|other| *other != node.peer);
         Ok(Removal {
             node: node.peer.clone(),
             reachable: node.is_reachable(),
-            replicas: adopt_replicas(survey, node, &primaries, heir, &wishes)?,
+            replicas,
             drain: Moves::plan(survey, &wishes, eviction).await?,
             others,
         })

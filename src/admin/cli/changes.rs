@@ -15,7 +15,7 @@ use crate::slot::SlotSet;
 
 #[derive(clap::Args)]
 pub struct EvictionFlag {
-    /// Let a primary that lacks room for its new slots evict other keys
+    /// Let a primary that lacks room for what it is given evict other keys
     #[arg(long)]
     allow_eviction: bool,
 }

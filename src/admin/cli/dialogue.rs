@@ -107,7 +107,10 @@ async fn negotiate<P: Proposal>(
         Error::Interrupted(_) => (Outcome::Interrupted, error),
         _ => (Outcome::Failed, error),
     })?;
-    record.conclusion = conclusion;
+    // The conclusion of a split advises deleting the original.
+    if !record.results.lock().verification.as_ref().is_some_and(Verification::is_original_needed) {
+        record.conclusion = conclusion;
+    }
     Ok(outcome)
 }
 
@@ -155,7 +158,7 @@ fn describe(receipt: &Receipt) -> String {
 }
 
 fn findings(verification: &Verification) -> Vec<String> {
-    let Verification { elements, differing, examples, changed_since } = verification;
+    let Verification { elements, differing, examples, missing, changed_since } = verification;
     let [all, some, later] = [elements, differing, changed_since].map(|it| HumanCount(*it));
     let mut lines = vec![match differing {
         0 => format!("Verified: the parts are equal to the original's {all} elements."),
@@ -164,6 +167,12 @@ fn findings(verification: &Verification) -> Vec<String> {
             examples.join(", ")
         ),
     }];
+    if *missing > 0 {
+        lines.push(format!(
+            "Only the original has {} of them. Keep it, unless you know that applications deleted them from the parts. The journal is kept, so repeating the command verifies again.",
+            HumanCount(*missing)
+        ));
+    }
     if *changed_since > 0 {
         lines.push(format!("The original is still being written: the parts lack its latest changes to {later} elements. The journal is kept, so repeating the command with --follow catches up."));
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use indicatif::HumanCount;
 
 use super::Outcome;
-use super::changes::survey;
+use super::changes::{EvictionFlag, survey};
 use super::dialogue::{Flags, conduct};
 use crate::admin::change::Split;
 use crate::admin::wording::{Page, Proposal};
@@ -34,6 +34,8 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     journal: Option<PathBuf>,
     #[command(flatten)]
+    eviction: EvictionFlag,
+    #[command(flatten)]
     flags: Flags,
 }
 
@@ -41,7 +43,8 @@ impl Options {
     pub(super) async fn run(self) -> Outcome {
         let plan = async || {
             let (key, survey) = (self.key()?, survey(&self.addr).await?);
-            Split::plan(&survey, key, self.parts.into(), self.follow, self.journal.as_deref()).await
+            let (journal, eviction) = (self.journal.as_deref(), self.eviction.choice());
+            Split::plan(&survey, key, self.parts.into(), self.follow, journal, eviction).await
         };
         conduct(&self.flags, plan).await
     }
@@ -64,6 +67,11 @@ impl Proposal for Split {
 
     fn describe(&self, page: &mut Page) {
         let Split { key, prefix, suffix, first, journal, .. } = self;
+        if self.settled {
+            return page.line(format!(
+                "{key} no longer exists, so nothing is left to carry over. The parts stay as they are, and {journal} will be removed."
+            ));
+        }
         let (noun, count) = (self.kind.noun(), self.parts.len());
         page.line(format!(
             "The {} {noun}s of {key} will be copied into {count} parts:",
@@ -79,9 +87,15 @@ impl Proposal for Split {
         if self.resumes {
             page.line(format!("This goes on from an earlier run, as recorded in {journal}."));
         }
+        for warning in &self.warnings {
+            page.line(format!("{warning}, so it will evict other keys."));
+        }
     }
 
     fn conclusion(&self) -> Option<String> {
+        if self.settled {
+            return Some("The split is finished.".into());
+        }
         Some(format!("{} is still there. UNLINK it once no application uses it.", self.key))
     }
 }

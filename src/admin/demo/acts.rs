@@ -140,7 +140,15 @@ impl Demo<'_> {
 
     async fn split(&mut self, parts: usize) -> Result {
         let (survey, journal) = (Rebalance::survey(self.seed).await?, self.folder.join("journal"));
-        let plan = Split::plan(&survey, PROFILES_KEY.into(), parts, false, Some(&journal)).await?;
+        let plan = Split::plan(
+            &survey,
+            PROFILES_KEY.into(),
+            parts,
+            false,
+            Some(&journal),
+            Eviction::Forbidden,
+        )
+        .await?;
         let Split { prefix, suffix, first, .. } = &plan;
         self.say(format!(
 "A split copies the hash into {parts} parts, and verifies them. The shop reads \

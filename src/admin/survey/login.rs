@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
+use super::{Node, Peer, Survey, default_user};
 use crate::admin::access::Access;
-use crate::admin::client::{Client, is_denial};
+use crate::admin::client::Client;
 use crate::admin::{Error, Result};
 
 /// What a client needs to read a node's keys, from least to most.
@@ -58,6 +59,30 @@ impl OpenNode {
     }
 }
 
+impl Survey {
+    pub(super) async fn open_nodes(&self) -> Result<Vec<OpenNode>> {
+        let contacts: Vec<_> = self.reports().filter_map(|(node, _)| node.peer.contact).collect();
+        OpenNode::find_all(contacts).await
+    }
+
+    /// Fails if a node that is to be given keys, or a replica of one, is open.
+    pub async fn require_protected(&self, receivers: &[&Peer]) -> Result {
+        if receivers.is_empty() {
+            return Ok(());
+        }
+        let is_receiver = |id: &str| receivers.iter().any(|peer| peer.id == id);
+        let gets_keys = |node: &Node| {
+            is_receiver(node.id()) || node.row.primary.as_deref().is_some_and(is_receiver)
+        };
+        for open in self.open_nodes().await? {
+            if self.nodes.iter().any(|it| it.peer.contact == Some(open.address) && gets_keys(it)) {
+                return Err(open.refusal());
+            }
+        }
+        Ok(())
+    }
+}
+
 async fn protection(address: SocketAddr) -> Result<Protection> {
     if needs_login(address).await? {
         return Ok(Protection::Login);
@@ -80,5 +105,13 @@ async fn needs_login(address: SocketAddr) -> Result<bool> {
         let mut client = Client::connect(&address.to_string()).await?;
         client.ask(&["GET", "evenkeel:login-check"]).await
     };
-    Ok(anonymous.apply_to(read).await?.refusal().is_some_and(is_denial))
+    match anonymous.apply_to(read).await?.refusal() {
+        Some(refusal) if refusal.starts_with("NOAUTH") => Ok(true),
+        // The default user may still be allowed other keys, or other commands.
+        Some(refusal) if refusal.starts_with("NOPERM") => {
+            let mut client = Client::connect(&address.to_string()).await?;
+            Ok(!default_user::is_open(&mut client).await?)
+        }
+        _ => Ok(false),
+    }
 }

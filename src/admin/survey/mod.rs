@@ -4,6 +4,7 @@
 //! node is described by what another says of it.
 
 mod addresses;
+mod default_user;
 #[cfg(test)]
 pub mod fixture;
 mod job;
@@ -11,6 +12,7 @@ mod login;
 mod memory;
 mod node;
 mod problems;
+mod refusals;
 mod view;
 mod writes;
 
@@ -26,6 +28,7 @@ pub use login::OpenNode;
 pub use memory::MemoryLimit;
 pub use node::{Node, Peer, Report, Server};
 pub use problems::Problem;
+pub use refusals::BusRefusal;
 pub use view::{Row, View};
 pub use writes::WriteRefusal;
 

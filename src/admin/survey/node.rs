@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Job, MemoryLimit, Row, View, WriteRefusal};
+use super::{BusRefusal, Job, MemoryLimit, Row, View, WriteRefusal};
 use crate::admin::access::Access;
 use crate::admin::client::{Client, field};
 use crate::admin::{Error, Result};
@@ -93,6 +93,10 @@ impl Node {
 
     pub fn write_refusals(&self) -> &[WriteRefusal] {
         self.report.as_ref().map_or(&[], |report| &report.write_refusals)
+    }
+
+    pub fn bus_refusals(&self) -> Vec<BusRefusal> {
+        self.report.as_ref().map_or(Vec::new(), |report| BusRefusal::all_in(&report.info))
     }
 
     pub fn memory_limit(&self) -> Option<MemoryLimit> {

@@ -42,6 +42,7 @@ pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counte
         capacity: bytes.saturating_add(room),
         trouble: None,
         sees_load: true,
+        needs_login: None,
         calm_millis: 0,
         received_bytes: 0,
         sent_bytes: 0,

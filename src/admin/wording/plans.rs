@@ -115,10 +115,13 @@ impl Proposal for Failover {
     const QUESTION: &str = "Fail over?";
 
     fn describe(&self, page: &mut Page) {
-        let Some(primary) = &self.replaces else {
-            return page.line(format!("{} is already a primary.", self.node));
+        let Some(node) = &self.node else {
+            return page.line("That primary owns no slots any more, so nothing needs doing.");
         };
-        page.line(format!("{} will replace {primary} as the primary of its shard.", self.node));
+        let Some(primary) = &self.replaces else {
+            return page.line(format!("{node} is already a primary."));
+        };
+        page.line(format!("{node} will replace {primary} as the primary of its shard."));
         page.line(match self.mode {
             Mode::Orderly => "Writes to the shard pause briefly, and none is lost.",
             Mode::Force => "Writes that the replica lacks will be lost.",
@@ -133,7 +136,8 @@ impl Proposal for Failover {
     }
 
     fn conclusion(&self) -> Option<String> {
-        (!self.is_empty()).then(|| format!("{} is now the primary.", self.node))
+        let node = self.node.as_ref()?;
+        (!self.is_empty()).then(|| format!("{node} is now the primary."))
     }
 }
 

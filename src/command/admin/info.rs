@@ -5,6 +5,7 @@ use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::REDIS_VERSION;
+use crate::cluster::BusRefusal;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::memory;
@@ -224,6 +225,17 @@ fn bus(report: &mut Report) {
     let cluster = report.server.cluster;
     report.field("bus_dropped_outgoing_messages", cluster.view().dropped_publications());
     report.field("bus_dropped_incoming_messages", cluster.arrivals.dropped());
+    let refusals = cluster.view().refusals();
+    report.field("bus_refused_nodes", refusals.len());
+    for (index, refusal) in refusals.into_iter().enumerate() {
+        let BusRefusal { id, ip, port, bus_port, announces_ip, reason } = refusal;
+        let value = format!(
+            "id={id},ip={ip},port={port},bus_port={bus_port},announces_ip={},reason={}",
+            u8::from(announces_ip),
+            reason.name()
+        );
+        report.field(&format!("bus_refused_node{index}"), value);
+    }
 }
 
 fn cpu(report: &mut Report) {

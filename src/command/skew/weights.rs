@@ -59,6 +59,7 @@ pub fn weigh(server: &Server) -> Weights {
         capacity,
         trouble,
         sees_load: settings.skew_tracking,
+        needs_login: server.users.get(b"default").map(|user| !user.is_open()),
         calm_millis: calm.as_millis() as u64,
         received_bytes: bytes[0],
         sent_bytes: bytes[1],

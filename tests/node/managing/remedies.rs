@@ -33,6 +33,16 @@ fn without_a_majority_a_takeover_is_advised_and_an_election_is_refused() {
 }
 
 #[test]
+fn a_takeover_from_a_lost_primary_that_has_been_replaced_meanwhile_needs_nothing() {
+    let mut cluster = Cluster::start_with(2, &NODE_TIMEOUT);
+    cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
+    cluster.nodes[0].kill();
+    let remedy = admin::remedy(&cluster[1], "unreachable");
+    cluster[2].check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    assert_eq!(admin::follow(&remedy)["outcome"], "unchanged");
+}
+
+#[test]
 fn a_lone_primary_is_replaced_by_a_takeover() {
     let (mut primary, replica) = (Node::solo(), Node::start());
     primary.check("SET b 1", "+OK");

@@ -14,6 +14,9 @@ impl Moves {
         eviction: Eviction,
     ) -> Result<Moves> {
         let mut moves = Moves::choose_transfers(survey, wishes)?;
+        let sending = moves.transfers.iter().filter(|it| it.method != Method::Close);
+        let targets: Vec<_> = sending.map(|it| &it.target).collect();
+        survey.require_protected(&targets).await?;
         moves.check_room(survey, eviction).await?;
         Ok(moves)
     }

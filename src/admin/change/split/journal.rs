@@ -25,6 +25,8 @@ const SET: u8 = b'+';
 const REMOVE: u8 = b'-';
 /// Confirms the batch. Its number is the deadline, or 0.
 const CONFIRM: u8 = b'.';
+/// Its number is the deadline that the parts are about to be given.
+const DEADLINE: u8 = b'@';
 const SHARE: u8 = b'!';
 /// How many outdated records are too few to be worth a rewrite.
 const SLACK: usize = 100_000;
@@ -74,7 +76,9 @@ impl Leftover {
             match self.next_record() {
                 Ok((SET, digest, name)) => batch.push((name, Some(digest))),
                 Ok((REMOVE, _, name)) => batch.push((name, None)),
+                Ok((DEADLINE, deadline, _)) => ledger.unconfirmed_deadline = Some(deadline),
                 Ok((CONFIRM, deadline, _)) => {
+                    ledger.unconfirmed_deadline = None;
                     ledger.deadline = (deadline != 0).then_some(deadline);
                     batch.drain(..).for_each(|(name, digest)| _ = ledger.set(&name, digest));
                 }
@@ -87,6 +91,18 @@ impl Leftover {
         ledger.unconfirmed =
             batch.into_iter().map(|(name, digest)| (name.into(), digest)).collect();
         Ok(())
+    }
+
+    /// Whether applications were told that they may write to the parts. It uses up the records.
+    pub fn is_shared(&mut self) -> io::Result<bool> {
+        loop {
+            match self.next_record() {
+                Ok((SHARE, ..)) => return Ok(true),
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     fn next_record(&mut self) -> io::Result<(u8, u64, Vec<u8>)> {
@@ -113,6 +129,9 @@ impl Journal {
         ledger.iter().try_for_each(|(name, digest)| journal.note(name, Some(digest)))?;
         journal.close_batch(ledger)?;
         ledger.unconfirmed.iter().try_for_each(|(name, digest)| journal.note(name, *digest))?;
+        if let Some(deadline) = ledger.unconfirmed_deadline {
+            journal.note_deadline(deadline)?;
+        }
         journal.flush()?;
         journal.file.get_ref().sync_data()?;
         draft.persist(path)?;
@@ -121,6 +140,12 @@ impl Journal {
 
     pub fn note(&mut self, name: &[u8], digest: Option<Digest>) -> io::Result<()> {
         self.append(if digest.is_some() { SET } else { REMOVE }, digest.unwrap_or(0), name)
+    }
+
+    /// Comes before the parts are given it, so that the next run does not take it for an application's.
+    pub fn note_deadline(&mut self, deadline: u64) -> io::Result<()> {
+        self.append(DEADLINE, deadline, b"")?;
+        self.flush()
     }
 
     /// Comes before the batch is sent.

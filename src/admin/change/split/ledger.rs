@@ -23,6 +23,8 @@ pub struct Ledger {
     pub is_shared: bool,
     /// The changes that an earlier run was sending when it was cut off, which may have arrived or not.
     pub unconfirmed: BTreeMap<Bytes, Option<Digest>>,
+    /// The deadline that an earlier run was giving the parts when it was cut off.
+    pub unconfirmed_deadline: Option<u64>,
 }
 
 struct Line {
@@ -41,11 +43,16 @@ impl Ledger {
             deadline: None,
             is_shared: false,
             unconfirmed: BTreeMap::new(),
+            unconfirmed_deadline: None,
         }
     }
 
     pub fn len(&self) -> usize {
         self.pages.iter().map(HashMap::len).sum()
+    }
+
+    pub fn len_of(&self, part: usize) -> usize {
+        self.pages[part].len()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Digest)> {

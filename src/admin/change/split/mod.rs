@@ -7,6 +7,7 @@ mod kind;
 mod ledger;
 mod parts;
 mod reader;
+mod room;
 mod router;
 mod run;
 mod writer;
@@ -26,7 +27,7 @@ use self::parts::Parts;
 use self::reader::check_has_no_field_ttls;
 use self::router::{Router, request};
 use self::run::Run;
-use super::{Control, Plan};
+use super::{Control, Eviction, Plan};
 use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::{Context, Result, fail};
 use crate::slot::Slot;
@@ -46,6 +47,13 @@ pub struct Split {
     pub journal: String,
     /// Whether it goes on from an earlier run.
     pub resumes: bool,
+    /// Whether the original has gone since applications were switched, so that only the journal is left to remove.
+    pub settled: bool,
+    /// Whether the user lets the parts' nodes evict other keys to make room.
+    pub may_evict: bool,
+    /// Says where keys will be evicted. Its figures vary, so it is no part of the JSON.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
     #[serde(skip)]
     pub elements: u64,
     #[serde(skip)]
@@ -72,6 +80,7 @@ impl Split {
         count: usize,
         follow: bool,
         journal: Option<&Path>,
+        eviction: Eviction,
     ) -> Result<Split> {
         survey.require_owners()?;
         let primaries: Vec<_> = survey.primaries().filter(|it| !it.slots.is_empty()).collect();
@@ -90,16 +99,6 @@ impl Split {
                 .remove(0))
         };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let type_name = ask("TYPE", &key).await?.text();
-        let kind = match Kind::named(&type_name) {
-            Some(kind) => kind,
-            None if type_name == "none" => fail!("there is no key {}", text(&key)),
-            None => fail!(
-                "{} is a {type_name}; only a hash, set or sorted set can be split",
-                text(&key)
-            ),
-        };
-        let elements = ask(kind.count_command(), &key).await?.number().unwrap_or(0);
 
         let usual_path =
             || format!("evenkeel-split-{:08x}.journal", crc_fast::crc32_iso_hdlc(&key)).into();
@@ -108,7 +107,29 @@ impl Split {
         if journal_path.parent().is_some_and(|it| !Path::new(".").join(it).is_dir()) {
             fail!("there is no folder for {journal}");
         }
-        let earlier = Leftover::find(&journal_path).context(format!("cannot use {journal}"))?;
+        let mut earlier = Leftover::find(&journal_path).context(format!("cannot use {journal}"))?;
+
+        let type_name = ask("TYPE", &key).await?.text();
+        let settled = type_name == "none";
+        let kind = match (Kind::named(&type_name), &mut earlier) {
+            (Some(kind), _) => kind,
+            // Removing the last element, as settling a conflict may, deletes the original.
+            (None, Some(earlier)) if settled && earlier.header.key == key => {
+                if !earlier.is_shared().context(format!("cannot use {journal}"))? {
+                    fail!(
+                        "there is no key {} any more, and its parts may be incomplete; delete {journal} to give up the split",
+                        text(&key)
+                    );
+                }
+                earlier.header.kind
+            }
+            (None, _) if settled => fail!("there is no key {}", text(&key)),
+            (None, _) => fail!(
+                "{} is a {type_name}; only a hash, set or sorted set can be split",
+                text(&key)
+            ),
+        };
+        let elements = ask(kind.count_command(), &key).await?.number().unwrap_or(0);
         let rule = match earlier.as_ref().map(|it| &it.header) {
             None => Parts::spread(key.clone(), count, &owners, primaries.len()),
             Some(it)
@@ -141,6 +162,15 @@ impl Split {
         if kind == Kind::Hash && primaries.iter().any(|node| may_have_field_ttls(node)) {
             check_has_no_field_ttls(&key, &mut router).await?;
         }
+        let mut warnings = Vec::new();
+        if !settled {
+            let nodes: Vec<_> = parts.iter().map(|part| &part.node).collect();
+            survey.require_protected(&nodes).await?;
+        }
+        // Parts that exist have taken an unknown share of their room, so only each write is checked.
+        if !settled && !resumes {
+            warnings = room::check_plan(survey, &key, &parts, eviction, &mut router).await?;
+        }
         let [prefix, suffix] = rule.affixes().map(|it| text(&it));
         let ids = survey.nodes.iter().map(|node| node.id().into()).collect();
         Ok(Split {
@@ -153,6 +183,9 @@ impl Split {
             follow,
             journal,
             resumes,
+            settled,
+            may_evict: eviction == Eviction::Allowed,
+            warnings,
             elements,
             rule,
             journal_path,
@@ -194,6 +227,9 @@ impl Plan for Split {
     }
 
     async fn carry_out(self, control: &Control) -> Result {
+        if self.settled {
+            return std::fs::remove_file(&self.journal_path).context("cannot remove the journal");
+        }
         let opened = self.open_journal().context(format!("cannot use {}", self.journal));
         let (ledger, journal) = opened
             .map_err(|error| error.and("nothing was changed; --journal names another file"))?;

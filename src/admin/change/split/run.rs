@@ -7,12 +7,12 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-use super::Split;
 use super::journal::Journal;
 use super::ledger::{CONFLICT, Ledger};
 use super::reader::{Page, Reader};
-use super::router::{Router, request};
+use super::router::Router;
 use super::writer::{Change, Writer};
+use super::{Split, room};
 use crate::admin::change::{Control, Event, Unit};
 use crate::admin::{Context, Result, fail};
 
@@ -56,8 +56,27 @@ pub struct Verification {
     /// How many are missing from their part, extra in one, or have another value there.
     pub differing: u64,
     pub examples: Vec<String>,
+    /// How many of those are missing from their part, so that only the original has them.
+    pub missing: u64,
     /// How many the original has changed since.
     pub changed_since: u64,
+}
+
+impl Verification {
+    /// Whether the original has something that the parts lack, so that deleting it could lose data.
+    pub fn is_original_needed(&self) -> bool {
+        self.missing > 0 || self.changed_since > 0
+    }
+}
+
+/// How keys differ from the ledger.
+#[derive(Default)]
+struct Differences {
+    elements: BTreeSet<Bytes>,
+    /// How many of them the keys lack.
+    missing: usize,
+    /// The parts that lack every element that they should hold.
+    lost_parts: BTreeSet<Bytes>,
 }
 
 impl<'a> Run<'a> {
@@ -81,16 +100,20 @@ impl<'a> Run<'a> {
 
     pub async fn finish(mut self) -> Result {
         self.control.step("Copying");
+        if let Some(deadline) = self.ledger.unconfirmed_deadline.take() {
+            self.change_deadlines(Some(deadline)).await?;
+        }
         self.look_up_unconfirmed().await?;
         self.catch_up(true).await?;
         self.is_fresh = false;
-        let mut differing = self.verify(true).await?;
-        if self.plan.follow && (self.ledger.is_shared || differing.is_empty()) {
+        let mut differences = self.verify(true).await?;
+        if self.plan.follow && (self.ledger.is_shared || differences.elements.is_empty()) {
             self.follow().await?;
-            differing = self.verify(false).await?;
+            differences = self.verify(false).await?;
         }
+        let Differences { elements: differing, missing, lost_parts } = differences;
         self.control.step("Checking the original for later changes");
-        let changed = self.compare(self.plan.rule.key.clone(), None, false).await?;
+        let changed = self.compare(self.plan.rule.key.clone(), None, false).await?.elements;
         if self.ledger.is_shared {
             self.note_conflicts(changed.intersection(&differing).cloned())?;
             self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)?;
@@ -100,17 +123,26 @@ impl<'a> Run<'a> {
             elements: self.ledger.len() as u64,
             differing: differing.len() as u64,
             examples: examples(&differing),
+            missing: missing as u64,
             changed_since: changed.len() as u64,
         };
-        let Verification { differing, changed_since, .. } = verification;
+        let is_original_needed = verification.is_original_needed();
         self.control.tell(Event::Verified(verification));
-        if differing > 0 && !self.ledger.is_shared {
+        if !differing.is_empty() && !self.ledger.is_shared {
             fail!(
                 "the parts differ from what was copied: something else wrote to them, or a node lost data. Delete them to start afresh"
             );
         }
-        if changed_since > 0 {
-            // Following may have been ended too soon, and only the journal lets it go on.
+        if !lost_parts.is_empty() {
+            let (key, noun) = (&self.plan.key, self.plan.kind.noun());
+            fail!(
+                "every {noun} is missing from {}, so do not delete {key}. Copy those {noun}s from it \
+                 again or, if applications deleted them on purpose, remove them from it too",
+                examples(&lost_parts).join(", ")
+            );
+        }
+        if is_original_needed {
+            // Only the journal lets a later run go on, or verify again.
             return Ok(());
         }
         self.journal.remove().context("cannot remove the journal")
@@ -222,20 +254,36 @@ impl<'a> Run<'a> {
         }
         self.journal.flush().context(JOURNAL_FAULT)?;
         for (index, changes) in std::mem::take(&mut self.batch).changes {
-            let writer = self.writer(index);
-            if self.is_fresh {
-                writer.overwrite(&mut self.targets, &changes).await?;
-            } else {
-                let conflicts = writer.write_if_untouched(&mut self.targets, &changes).await?;
-                self.note_conflicts(conflicts)?;
-            }
+            self.write(index, &changes).await?;
         }
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
+    /// Writes to a part in as many steps as its node's free memory calls for.
+    async fn write(&mut self, index: usize, mut rest: &[Change]) -> Result {
+        let writer = self.writer(index);
+        while !rest.is_empty() {
+            let count = if self.plan.may_evict {
+                rest.len()
+            } else {
+                room::count_fitting(&mut self.targets, &writer.part, rest).await?
+            };
+            let changes = &rest[..count];
+            if self.is_fresh {
+                writer.overwrite(&mut self.targets, changes).await?;
+            } else {
+                let conflicts = writer.write_if_untouched(&mut self.targets, changes).await?;
+                self.note_conflicts(conflicts)?;
+            }
+            rest = &rest[count..];
+        }
+        Ok(())
+    }
+
     fn writer(&self, index: usize) -> Writer {
         let part = self.plan.rule.name(index);
-        Writer { part, kind: self.plan.kind, deadline: self.ledger.deadline }
+        let Ledger { deadline, is_shared, .. } = self.ledger;
+        Writer { part, kind: self.plan.kind, deadline, is_shared }
     }
 
     /// The journal keeps them, so that repeating the command does not pass over them.
@@ -282,37 +330,46 @@ impl<'a> Run<'a> {
             self.control
                 .tell(Event::Note("the original has a TTL, so the parts expire with it".into()));
         }
-        for part in self.plan.rule.names() {
-            let request = match deadline {
-                Some(deadline) => request("PEXPIREAT", &part, &[&deadline.to_string()]),
-                None => request("PERSIST", &part, &[]),
-            };
-            self.targets.write(&part, &[request]).await?;
+        if let Some(deadline) = deadline {
+            self.journal.note_deadline(deadline).context(JOURNAL_FAULT)?;
         }
-        self.ledger.deadline = deadline;
+        self.change_deadlines(deadline).await?;
         self.send().await?;
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
-    /// Reads every part back, and returns the elements that differ from the ledger.
-    async fn verify(&mut self, may_stop: bool) -> Result<BTreeSet<Bytes>> {
-        self.control.step("Verifying");
-        let elements = self.ledger.len();
-        let mut differing = BTreeSet::new();
-        for (index, part) in self.plan.rule.names().enumerate() {
-            differing.extend(self.compare(part, Some(index), may_stop).await?);
-            self.advance(elements * (index + 1) / self.plan.rule.count, elements as u64);
+    async fn change_deadlines(&mut self, deadline: Option<u64>) -> Result {
+        for index in 0..self.plan.rule.count {
+            self.writer(index).change_deadline(&mut self.targets, deadline).await?;
         }
-        Ok(differing)
+        self.ledger.deadline = deadline;
+        Ok(())
     }
 
-    /// The elements in which a part, or else the original, differs from the ledger.
+    /// Reads every part back.
+    async fn verify(&mut self, may_stop: bool) -> Result<Differences> {
+        self.control.step("Verifying");
+        let elements = self.ledger.len();
+        let mut all = Differences::default();
+        for (index, part) in self.plan.rule.names().enumerate() {
+            let found = self.compare(part.clone(), Some(index), may_stop).await?;
+            if found.missing > 0 && found.missing == self.ledger.len_of(index) {
+                all.lost_parts.insert(part);
+            }
+            all.missing += found.missing;
+            all.elements.extend(found.elements);
+            self.advance(elements * (index + 1) / self.plan.rule.count, elements as u64);
+        }
+        Ok(all)
+    }
+
+    /// Finds how a part, or else the original, differs from the ledger.
     async fn compare(
         &mut self,
         key: Bytes,
         part: Option<usize>,
         may_stop: bool,
-    ) -> Result<BTreeSet<Bytes>> {
+    ) -> Result<Differences> {
         let (mut reader, mut differing) = (Reader::scanning(key, self.plan.kind), BTreeSet::new());
         loop {
             let page = reader.next(&mut self.targets).await?;
@@ -327,8 +384,10 @@ impl<'a> Run<'a> {
                 }
             }
             if page.ends_round {
-                differing.extend(self.ledger.unseen(part));
-                return Ok(differing);
+                let unseen = self.ledger.unseen(part);
+                let missing = unseen.len();
+                differing.extend(unseen);
+                return Ok(Differences { elements: differing, missing, ..Differences::default() });
             }
             if may_stop {
                 self.control.check_stop()?;

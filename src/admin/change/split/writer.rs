@@ -12,6 +12,7 @@ use crate::admin::Result;
 use crate::admin::client::Reply;
 
 const SCRIPT: &str = include_str!("carry.lua");
+const DEADLINE_SCRIPT: &str = include_str!("deadline.lua");
 /// Few enough that no request holds up its slot.
 const REQUEST_ELEMENTS: usize = 250;
 
@@ -28,6 +29,8 @@ pub struct Writer {
     pub kind: Kind,
     /// In Unix milliseconds. It is sent with each write, since the part may only then come to exist.
     pub deadline: Option<u64>,
+    /// Whether applications may have given the part a deadline of their own, or removed its deadline.
+    pub is_shared: bool,
 }
 
 impl Writer {
@@ -73,6 +76,20 @@ impl Writer {
         Ok(conflicts)
     }
 
+    /// Gives the part another deadline, unless an application has changed the present one.
+    pub async fn change_deadline(&self, router: &mut Router<'_>, new: Option<u64>) -> Result {
+        let request = if self.is_shared {
+            let mut words: Request = ["EVAL", DEADLINE_SCRIPT, "1"].map(Bytes::from).into();
+            words.extend([self.part.clone(), spell_deadline(self.deadline), spell_deadline(new)]);
+            words
+        } else if let Some(new) = new {
+            request("PEXPIREAT", &self.part, &[&new.to_string()])
+        } else {
+            request("PERSIST", &self.part, &[])
+        };
+        router.write(&self.part, &[request]).await.map(drop)
+    }
+
     /// Returns the digest that the part has for each name.
     pub async fn read(
         &self,
@@ -96,7 +113,7 @@ impl Writer {
 
     fn script(&self, changes: &[Change]) -> Request {
         let mut words: Request = ["EVAL", SCRIPT, "1"].map(Bytes::from).into();
-        words.extend([self.part.clone(), self.kind.name().into()]);
+        words.extend([self.part.clone(), self.kind.name().into(), spell_deadline(self.deadline)]);
         for Change { name, old, value } in changes {
             words.push(name.clone());
             words.push(old.map(|digest| self.kind.fingerprint(digest)).unwrap_or_default().into());
@@ -107,6 +124,14 @@ impl Writer {
     }
 
     fn expiry(&self) -> Option<Request> {
+        if self.is_shared {
+            return None;
+        }
         Some(request("PEXPIREAT", &self.part, &[&self.deadline?.to_string(), "NX"]))
     }
+}
+
+/// Spells a deadline as the scripts take it.
+fn spell_deadline(deadline: Option<u64>) -> Bytes {
+    deadline.map_or("-1".into(), |deadline| deadline.to_string().into())
 }

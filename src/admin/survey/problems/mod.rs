@@ -1,5 +1,6 @@
 //! What is wrong with a cluster, and what to do about it.
 
+mod bus;
 mod hosts;
 mod nodes;
 
@@ -34,6 +35,7 @@ pub enum Kind {
     RefusesWrites,
     SharedHost,
     NoPassword,
+    BusRefusal,
 }
 
 impl Kind {
@@ -75,7 +77,10 @@ impl Survey {
         }
         found.extend(self.cluster_down());
         found.extend(self.shared_hosts());
-        found
+        let mut problems = self.refused_members();
+        bus::defer_to_refusals(&mut found, &problems);
+        problems.extend(found);
+        problems
     }
 
     fn two_owners(&self, contested: &SlotSet) -> Vec<Problem> {

@@ -4,7 +4,7 @@ use indicatif::HumanBytes;
 
 use super::{Kind, Problem};
 use crate::admin::Result;
-use crate::admin::survey::{MemoryLimit, Node, OpenNode, Survey, WriteRefusal};
+use crate::admin::survey::{MemoryLimit, Node, Survey, WriteRefusal};
 use crate::slot::SlotSet;
 
 impl Survey {
@@ -148,8 +148,7 @@ impl Survey {
 
     /// Finds the nodes that serve keys without a login or a certificate, where others ask for one.
     pub async fn missing_passwords(&self) -> Result<Vec<Problem>> {
-        let contacts = self.reports().filter_map(|(node, _)| node.peer.contact);
-        let open = OpenNode::find_all(contacts).await?;
+        let open = self.open_nodes().await?;
         let describe = |node: &Node| {
             let open = open.iter().find(|open| node.peer.contact == Some(open.address))?;
             let message = format!("{} {}", node.peer, open.fault());

@@ -1,0 +1,69 @@
+//! Judges by its ACL rules whether a default user that needs no password can get at any key.
+
+use crate::admin::Result;
+use crate::admin::client::{Client, Reply};
+
+/// These give a client every key, whatever its key patterns are.
+const BACK_DOORS: [&str; 3] = ["acl|setuser", "sync", "psync"];
+
+/// A node that does not show its rules counts as open.
+pub async fn is_open(client: &mut Client) -> Result<bool> {
+    let user = client.ask(&["ACL", "GETUSER", "default"]).await?;
+    let table = client.ask(&["COMMAND"]).await?;
+    if user.refusal().is_some() || table.refusal().is_some() {
+        return Ok(true);
+    }
+    let flags = texts(&user.get("flags"));
+    if !["on", "nopass"].iter().all(|flag| flags.iter().any(|it| it == flag)) {
+        return Ok(false);
+    }
+    let mut commands = Vec::new();
+    for entry in table.items() {
+        let subcommands = entry.items().get(9).map(Reply::items).unwrap_or_default();
+        commands.extend(subcommands.iter().chain([&entry]).filter_map(Command::parse));
+    }
+    let gives_keys = |selector: &Reply| {
+        let has_patterns = !selector.get("keys").text().is_empty();
+        let rules = selector.get("commands").text();
+        let mut allowed = commands.iter().filter(|command| command.is_allowed_by(&rules));
+        allowed.any(|it| (has_patterns && it.has_keys) || BACK_DOORS.contains(&&*it.name))
+    };
+    Ok(gives_keys(&user) || user.get("selectors").items().iter().any(gives_keys))
+}
+
+/// An entry of COMMAND.
+struct Command {
+    name: String,
+    /// Each with its `@`.
+    categories: Vec<String>,
+    has_keys: bool,
+}
+
+impl Command {
+    fn parse(entry: &Reply) -> Option<Command> {
+        let items = entry.items();
+        let categories = texts(items.get(6)?);
+        // A shard channel is listed as if it were a key.
+        let is_pubsub = categories.iter().any(|it| it == "@pubsub");
+        let has_keys = !items.get(8)?.items().is_empty() && !is_pubsub;
+        Some(Command { name: items[0].text(), categories, has_keys })
+    }
+
+    /// The last rule that covers the command decides.
+    fn is_allowed_by(&self, rules: &str) -> bool {
+        let covers = |rule: &&str| {
+            let subject = rule.trim_start_matches(['+', '-']);
+            subject == "@all"
+                || subject == self.name
+                || self.categories.iter().any(|it| it == subject)
+                || self.name.split_once('|').is_some_and(|(parent, _)| parent == subject)
+                // As in `+get|name`, which allows one first argument.
+                || subject.split_once('|').is_some_and(|(command, _)| command == self.name)
+        };
+        rules.split(' ').rfind(covers).is_some_and(|rule| rule.starts_with('+'))
+    }
+}
+
+fn texts(list: &Reply) -> Vec<String> {
+    list.items().iter().map(Reply::text).collect()
+}
