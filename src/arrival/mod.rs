@@ -13,16 +13,16 @@
 
 mod hangup;
 mod reader;
+mod requests;
 mod unread;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
-
-use tokio::sync::{Notify, watch};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 pub use self::hangup::has_hung_up;
 pub use self::reader::Reader;
+use self::requests::{Requests, Wait};
 use self::unread::UnreadInput;
 use crate::worker::let_ready_tasks_run;
 
@@ -31,7 +31,7 @@ pub struct ArrivalOrder {
     workers: Vec<Arc<Worker>>,
 }
 
-/// One worker's progress. A *round* is a look at all its sockets, and a turn for each that is ready.
+/// One worker's progress.
 #[repr(align(64))]
 struct Worker {
     unread: UnreadInput,
@@ -39,9 +39,10 @@ struct Worker {
     readers_with_input: AtomicUsize,
     /// The id of the [`Reader`] whose socket was the last to become readable.
     last_woken: AtomicUsize,
-    round_wanted: Notify,
-    rounds_started: AtomicU64,
-    rounds_finished: watch::Sender<u64>,
+    /// Those who wait for it to look at all its sockets, and to give each that is ready a turn.
+    rounds: Requests,
+    /// Its own connections that wait for the other workers.
+    catch_ups: Requests,
 }
 
 impl ArrivalOrder {
@@ -51,64 +52,75 @@ impl ArrivalOrder {
                 unread: UnreadInput::new(),
                 readers_with_input: AtomicUsize::new(0),
                 last_woken: AtomicUsize::new(0),
-                round_wanted: Notify::new(),
-                rounds_started: AtomicU64::new(0),
-                rounds_finished: watch::Sender::new(0),
+                rounds: Requests::default(),
+                catch_ups: Requests::default(),
             })
         };
         ArrivalOrder { workers: (0..workers).map(new_worker).collect() }
     }
 
-    /// Returns a wait that ends once the workers, apart from `except`, have run what has reached them
-    /// by now. It returns `None` if they already have.
+    /// Returns a wait that ends once the other workers have run what has reached them by now, or `None`
+    /// if they already have. The caller is a connection of worker `own`.
     ///
     /// A request that itself has to wait counts as run, so two callers never wait for each other.
-    pub fn catch_up(&self, except: Option<usize>) -> Option<impl Future<Output = ()> + use<>> {
-        let mut others = Vec::new();
-        for (number, worker) in self.workers.iter().enumerate() {
-            if Some(number) != except {
-                others.push(worker);
-            }
-        }
-        let has_unread = UnreadInput::check_each(others.iter().map(|worker| &worker.unread));
-        let mut rounds = Vec::new();
-        for (worker, has_unread) in others.into_iter().zip(has_unread) {
-            if has_unread || worker.readers_with_input.load(SeqCst) > 0 {
-                rounds.push(worker.ask_for_round());
-            }
-        }
-        if rounds.is_empty() {
+    pub fn catch_up(&self, own: usize) -> Option<Wait> {
+        if self.workers.len() == 1 {
             return None;
         }
-        Some(async move {
-            for round in rounds {
-                round.await;
-            }
-        })
+        // Connections that are ready together share one look at the other workers.
+        let worker = &self.workers[own];
+        let is_alone = worker.readers_with_input.load(Relaxed) <= 1 && worker.catch_ups.is_empty();
+        if is_alone && self.find_behind(own).is_empty() {
+            return None;
+        }
+        Some(worker.catch_ups.add())
     }
 
-    /// Runs the rounds that `catch_up` asks of a worker. It must be a task of that worker.
-    pub async fn run_rounds(&self, worker: usize) {
-        let worker = &self.workers[worker];
+    /// Returns a wait that ends once this worker has run what has reached it by now.
+    pub fn round_of(&self, worker: usize) -> Wait {
+        self.workers[worker].rounds.add()
+    }
+
+    /// Answers the requests for a worker's rounds. It must be a task of that worker.
+    pub async fn run_rounds(&self, own: usize) {
+        let rounds = &self.workers[own].rounds;
         loop {
-            worker.round_wanted.notified().await;
-            let round = worker.rounds_started.fetch_add(1, SeqCst) + 1;
+            rounds.arrived().await;
+            let batch = rounds.take();
             // The first wait ends after a look at the sockets, and the second after their turns.
             tokio::task::yield_now().await;
             let_ready_tasks_run().await;
-            worker.rounds_finished.send_replace(round);
+            drop(batch);
         }
     }
-}
 
-impl Worker {
-    /// Returns a wait for the end of a round that has not started yet. All who ask share that round.
-    fn ask_for_round(&self) -> impl Future<Output = ()> + use<> {
-        let next = self.rounds_started.load(SeqCst) + 1;
-        let mut finished = self.rounds_finished.subscribe();
-        self.round_wanted.notify_one();
-        async move {
-            _ = finished.wait_for(|&round| round >= next).await;
+    /// Waits for the other workers on behalf of a worker's connections. It must be a task of that worker.
+    pub async fn run_catch_ups(&self, own: usize) {
+        let catch_ups = &self.workers[own].catch_ups;
+        loop {
+            catch_ups.arrived().await;
+            let_ready_tasks_run().await;
+            let batch = catch_ups.take();
+            let behind = self.find_behind(own);
+            let rounds: Vec<_> = behind.iter().map(|worker| worker.rounds.add()).collect();
+            for round in rounds {
+                round.await;
+            }
+            drop(batch);
         }
+    }
+
+    /// Returns the workers, apart from `own`, that may have input which they have not run.
+    fn find_behind(&self, own: usize) -> Vec<&Worker> {
+        let mut others: Vec<&Worker> = self.workers.iter().map(|worker| &**worker).collect();
+        others.remove(own);
+        let has_unread = UnreadInput::check_each(others.iter().map(|worker| &worker.unread));
+        let mut behind = Vec::new();
+        for (worker, has_unread) in others.into_iter().zip(has_unread) {
+            if has_unread || worker.readers_with_input.load(SeqCst) > 0 {
+                behind.push(worker);
+            }
+        }
+        behind
     }
 }

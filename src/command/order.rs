@@ -23,13 +23,19 @@ impl Session {
         if self.earlier == Earlier::Done {
             return Ok(());
         }
+        let (order, worker) = (&server.arrival_order, self.client.worker);
+        let mut waits = Vec::from_iter(order.catch_up(worker));
         // TLS reads without waiting for its turn, so it may also be ahead on its own worker.
-        let except = if self.entrance.is_secure { None } else { Some(self.client.worker) };
-        let Some(wait) = server.arrival_order.catch_up(except) else {
+        if self.entrance.is_secure {
+            waits.push(order.round_of(worker));
+        }
+        if waits.is_empty() {
             self.earlier = Earlier::Done;
             return Ok(());
-        };
-        self.gates.push(Box::pin(wait));
+        }
+        for wait in waits {
+            self.gates.push(Box::pin(wait));
+        }
         self.earlier = Earlier::Awaited;
         Err(Error::Busy)
     }

@@ -82,7 +82,7 @@ pub fn run(mut settings: Settings) -> Result<(), StartError> {
     spawn("evictor", || command::keep_to_limit(server))?;
     spawn("defrag", || command::keep_compact(server))?;
     spawn("gatherer", || command::keep_pages_huge(server))?;
-    workers.collect_on_request(server);
+    workers.start_tasks(server);
     http::start(server)?;
     spawn("relay", || command::relay(server))?;
     spawn("lookout", || command::keep_watch(server))?;

@@ -47,10 +47,11 @@ impl Workers {
         Ok(Box::leak(Box::new(Workers { runtimes, adopted: AtomicUsize::new(0) })))
     }
 
-    /// Starts the tasks that each worker runs for other threads.
-    pub fn collect_on_request(&self, server: &'static Server) {
+    /// Starts the tasks that each worker runs beside its connections.
+    pub fn start_tasks(&self, server: &'static Server) {
         for (worker, runtime) in self.runtimes.iter().enumerate() {
             runtime.spawn(server.arrival_order.run_rounds(worker));
+            runtime.spawn(server.arrival_order.run_catch_ups(worker));
             let mut requests = server.memory.collections.subscribe();
             runtime.spawn(async move {
                 while requests.changed().await.is_ok() {

@@ -1,0 +1,52 @@
+//! A queue of requests for the same job, which one task does for all of them at once.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+#[derive(Default)]
+pub struct Requests {
+    waiting: Mutex<Vec<oneshot::Sender<()>>>,
+    arrived: Notify,
+}
+
+/// Ends once the job has been done from its start, after the request was made.
+pub struct Wait(oneshot::Receiver<()>);
+
+impl Requests {
+    pub fn add(&self) -> Wait {
+        let (sender, receiver) = oneshot::channel();
+        let mut waiting = self.waiting.lock();
+        waiting.push(sender);
+        let is_first = waiting.len() == 1;
+        drop(waiting);
+        if is_first {
+            self.arrived.notify_one();
+        }
+        Wait(receiver)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.lock().is_empty()
+    }
+
+    /// Ends when there is a request to take.
+    pub async fn arrived(&self) {
+        self.arrived.notified().await;
+    }
+
+    /// Takes the requests so far. Their waits end when this is dropped.
+    pub fn take(&self) -> Vec<oneshot::Sender<()>> {
+        std::mem::take(&mut *self.waiting.lock())
+    }
+}
+
+impl Future for Wait {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        Pin::new(&mut self.0).poll(cx).map(drop)
+    }
+}
