@@ -87,8 +87,10 @@ impl ArrivalOrder {
         loop {
             rounds.arrived().await;
             let batch = rounds.take();
-            // The first wait ends after a look at the sockets, and the second after their turns.
+            // This ends after a look at the sockets.
             tokio::task::yield_now().await;
+            // Their connections need two turns, since the last of them may give up its first.
+            let_ready_tasks_run().await;
             let_ready_tasks_run().await;
             drop(batch);
         }

@@ -14,6 +14,7 @@ use crate::command::pending::Pending;
 use crate::command::server::Server;
 use crate::feed::{Position, words};
 use crate::slot::Slot;
+use crate::store::Route;
 use crate::time::UnixMillis;
 
 /// A replica may have missed the question, or have been declared failed meanwhile.
@@ -65,8 +66,14 @@ impl Server {
     /// Waits until it is secured that the slot is migrating, and which keys it has lost so far.
     pub async fn secure_deletions(&self, slot: Slot) -> Result<(), String> {
         let store = &self.store;
-        // A replica has no such count. It redirects only reads.
-        let Some(secured) = store.secured_count(slot) else { return Ok(()) };
+        let Some(secured) = store.secured_count(slot) else {
+            // The move has ended, or this is a replica of its source, which redirects only reads.
+            // Otherwise this node was the source, and has just become a replica.
+            return match store.route(slot) {
+                Route::Replicated { migrating_to: None, .. } => Err(REPLACED.into()),
+                _ => Ok(()),
+            };
+        };
         if store.slot_totals(slot).keys == secured.load(Relaxed) {
             return Ok(());
         }
