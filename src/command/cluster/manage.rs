@@ -123,6 +123,8 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.locks.clear_all();
         ctx.record(&words!["FLUSHALL", "ASYNC"]);
         ctx.leave_slots();
+        let written = ctx.server.persistence.keeping(ctx.server.store.feed.journal_end());
+        ctx.session.gates.push(Box::pin(written));
         save_after_flush(ctx);
     }
     reply_once_saved(ctx, "OK")
