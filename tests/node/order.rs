@@ -2,6 +2,8 @@
 //!
 //! The node is stopped while they are sent, so it finds them all at once, as on a busy machine.
 
+use std::net::Shutdown;
+
 use rustix::process::Signal;
 
 use crate::blocking::blocked;
@@ -128,7 +130,8 @@ fn nothing_is_popped_for_a_waiter_that_has_hung_up_unnoticed() {
         let waiter = blocked(&node, wait);
         while_stopped(&mut node, || {
             writer.send(push);
-            drop(waiter);
+            // Dropping would not close it while a process that another test is starting shares it.
+            waiter.socket().shutdown(Shutdown::Both).unwrap();
         });
         writer.receive();
         writer.check(count, expected);
