@@ -1,7 +1,7 @@
 //! Compiles mimalloc, from the source in `libmimalloc-sys`, with size classes that are a word apart.
 //!
 //! Rust names the alignment of each allocation, so small ones need not be rounded up to 16 bytes
-//! as by C's malloc. That saves 4 bytes a key on average, and `src/allocator.rs` counts on it. The
+//! as by C's malloc. That saves 4 bytes a key on average, and `src/memory/allocator.rs` counts on it. The
 //! crate has no feature for this, and a CFLAGS of ours would not reach every `cargo install`.
 
 use std::path::PathBuf;

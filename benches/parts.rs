@@ -10,7 +10,7 @@ use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use evenkeel::allocator::Allocator;
 use evenkeel::config::Settings;
 use evenkeel::workbench::{
-    Entry, Hash, Inbox, KeyTable, Limits, List, Log, Set, SortedSet, StreamId,
+    Entry, Hash, KeyTable, Limits, List, Log, QueryBuffer, Set, SortedSet, StreamId,
 };
 
 #[global_allocator]
@@ -32,12 +32,12 @@ fn parser(criterion: &mut Criterion) {
     for (name, request) in
         [("32 bytes", set(32)), ("1 KB", set(1024)), ("inline", "GET k\r\n".into())]
     {
-        let (mut inbox, requests) = (Inbox::default(), request.repeat(PIPELINE));
+        let (mut query_buffer, requests) = (QueryBuffer::default(), request.repeat(PIPELINE));
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
-                inbox.room().0.extend_from_slice(requests.as_bytes());
-                inbox.parse(limits).unwrap();
-                inbox.finish(PIPELINE);
+                query_buffer.room().0.extend_from_slice(requests.as_bytes());
+                query_buffer.parse(limits).unwrap();
+                query_buffer.finish(PIPELINE);
             })
         });
     }

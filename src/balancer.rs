@@ -12,14 +12,14 @@ use tracing::{info, warn};
 use crate::cluster::NodeId;
 use crate::command::{Server, weigh};
 use crate::config::Automation;
-use crate::feed::{Word, words};
+use crate::net::client::PeerClient;
+use crate::resp::{Arg, cmd};
 use crate::skew::Weights;
 use crate::skew::plan::Move;
 use crate::skew::policy::{Decision, Policy};
 use crate::slot::SlotSet;
-use crate::wire::Wire;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MOVE_POLL: Duration = Duration::from_millis(200);
 
 /// With their names, in order of their ids.
@@ -106,8 +106,8 @@ async fn ask(server: &Server, id: NodeId) -> io::Result<Weights> {
     if id == server.cluster.view().me().id {
         return Ok(weigh(server));
     }
-    let mut wire = Wire::to_member(server, id, PATIENCE).await?;
-    let json = wire.call(&words!["SKEW", "WEIGHTS", Weights::VERSION]).await?;
+    let mut wire = PeerClient::to_member(server, id, TIMEOUT).await?;
+    let json = wire.call(&cmd!["SKEW", "WEIGHTS", Weights::VERSION]).await?;
     Ok(serde_json::from_str(&json.map_err(io::Error::other)?)?)
 }
 
@@ -140,11 +140,10 @@ async fn move_slots(
             .change(|machine| machine.begin_exports(order))
             .map_err(|it| io::Error::other(it.to_string()))?;
     } else {
-        let mut order = Vec::from(words!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
+        let mut order = Vec::from(cmd!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
         let ends = slots.ranges().flat_map(|run| [*run.start(), *run.end()]);
-        order
-            .extend(ends.map(|slot| Word::from(slot.index() as u64)).chain(words!["NODE", target]));
-        Wire::to_member(server, source, PATIENCE)
+        order.extend(ends.map(|slot| Arg::from(slot.index() as u64)).chain(cmd!["NODE", target]));
+        PeerClient::to_member(server, source, TIMEOUT)
             .await?
             .call(&order)
             .await?

@@ -13,18 +13,17 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Host, NodeId};
 use crate::command::{LEASE_VERSION, Server};
-use crate::feed::{Tape, words};
-use crate::lease::{Answer, Ask, Grant, Version};
-use crate::number::parse_integer;
+use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, Expansion};
-use crate::resp::{Args, Inbox, Limits};
+use crate::resp::{Args, Limits, QueryBuffer, RespBuf, cmd};
 use crate::slot::Slot;
-use crate::time::{Moment, UnixMillis};
+use crate::store::lease::{Answer, Ask, Grant, Version};
+use crate::util::number::parse_integer;
+use crate::util::time::{Moment, UnixMillis};
 use crate::value::Entry;
-use crate::wire::{self, Wire};
 
 /// For a lender that owes an answer. Encoding a large value may take much of it.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 /// After so long without a message, a link is closed.
 const IDLE: Duration = Duration::from_secs(30);
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
@@ -115,21 +114,21 @@ impl Link {
 
     async fn converse(&mut self, node: NodeId) -> io::Result<()> {
         let mut wire = connect(self.server, node).await?;
-        wire.call(&words!["COPYLEASE", "BEGIN", LEASE_VERSION]).await?.map_err(io::Error::other)?;
-        let (mut inbox, mut unsent, mut since) =
-            (Inbox::default(), Tape::default(), Instant::now());
+        wire.call(&cmd!["COPYLEASE", "BEGIN", LEASE_VERSION]).await?.map_err(io::Error::other)?;
+        let (mut query_buffer, mut unsent, mut since) =
+            (QueryBuffer::default(), RespBuf::default(), Instant::now());
         loop {
             let is_owed = !self.asked.is_empty();
             tokio::select! {
                 biased;
-                count = wire::read_into(&mut inbox, &mut wire.stream) => {
+                count = client::read_into(&mut query_buffer, &mut wire.stream) => {
                     if count? == 0 {
-                        return Err(wire::closed());
+                        return Err(client::closed());
                     }
-                    inbox.parse(LIMITS).map_err(io::Error::other)?;
-                    while inbox.waiting() > 0 {
-                        self.receive(inbox.request(0), &mut unsent).await?;
-                        inbox.finish(1);
+                    query_buffer.parse(LIMITS).map_err(io::Error::other)?;
+                    while query_buffer.waiting() > 0 {
+                        self.receive(query_buffer.request(0), &mut unsent).await?;
+                        query_buffer.finish(1);
                     }
                     since = Instant::now();
                 }
@@ -137,10 +136,10 @@ impl Link {
                     since = if is_owed { since } else { Instant::now() };
                     let Errand { ask: Ask { key, known, reads, room_bytes, .. }, is_asking } = &errand;
                     let (known, asking) = (known.map_or(-1, |it| it.0 as i64), u64::from(*is_asking));
-                    unsent.words(&words!["COPYLEASE", "ASK", &key[..], known, *reads, *room_bytes, asking]);
+                    unsent.push_command(&cmd!["COPYLEASE", "ASK", &key[..], known, *reads, *room_bytes, asking]);
                     self.asked.push_back(errand);
                 }
-                () = sleep_until(since + if is_owed { PATIENCE } else { IDLE }) => {
+                () = sleep_until(since + if is_owed { TIMEOUT } else { IDLE }) => {
                     return if is_owed { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) };
                 }
             }
@@ -149,11 +148,11 @@ impl Link {
         }
     }
 
-    async fn receive(&mut self, message: Args<'_>, unsent: &mut Tape) -> io::Result<()> {
+    async fn receive(&mut self, message: Args<'_>, unsent: &mut RespBuf) -> io::Result<()> {
         let word = |position| message.get(position).ok_or_else(|| unexpected(message));
         if word(0)? == b"RECALL" {
             self.server.store.copies.shelf.lock().recall(word(1)?, Moment::now());
-            unsent.words(&words!["COPYLEASE", "RETURN"]);
+            unsent.push_command(&cmd!["COPYLEASE", "RETURN"]);
             return Ok(());
         }
         let errand = self.asked.front().ok_or_else(|| unexpected(message))?;
@@ -203,20 +202,25 @@ impl Link {
 }
 
 /// A node borrows its own keys as it does any others, but not at the address that it announces.
-async fn connect(server: &Server, node: NodeId) -> io::Result<Wire> {
+async fn connect(server: &Server, node: NodeId) -> io::Result<PeerClient> {
     if node != server.cluster.view().me().id {
-        return Wire::to_member(server, node, PATIENCE).await;
+        return PeerClient::to_member(server, node, TIMEOUT).await;
     }
     let settings = server.settings.borrow().clone();
     let ip = match settings.bind.iter().min_by_key(|it| it.optional).map(|it| it.ip) {
         Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
         _ => Ipv4Addr::LOCALHOST.into(),
     };
-    Wire::connect(server, &Host::from(ip), settings.client_port(settings.tls_cluster), PATIENCE)
-        .await
+    PeerClient::connect(
+        server,
+        &Host::from(ip),
+        settings.client_port(settings.tls_cluster),
+        TIMEOUT,
+    )
+    .await
 }
 
 fn unexpected(message: Args) -> io::Error {
     let words = message.iter().take(20).map(String::from_utf8_lossy);
-    wire::unexpected(&words.collect::<Vec<_>>().join(" "))
+    client::unexpected(&words.collect::<Vec<_>>().join(" "))
 }

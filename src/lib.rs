@@ -7,54 +7,37 @@
 
 #[doc(hidden)]
 pub mod admin;
-#[doc(hidden)]
-pub mod allocator;
-mod arrival;
 mod balancer;
 mod borrower;
 mod cluster;
 mod command;
-mod compactor;
 #[doc(hidden)]
 pub mod config;
-mod entrance;
-mod feed;
-mod glob;
-mod huge_pages;
 mod latency;
-mod lease;
+mod memory;
 mod migration;
+mod net;
 #[doc(hidden)]
 pub mod node;
-mod number;
-mod open_files;
 mod persistence;
-mod pieces;
-mod prefetch;
-#[doc(hidden)]
-pub mod process_title;
 mod rdb;
-mod reaper;
 mod replication;
 mod resp;
-mod room;
-mod runtime;
-mod script;
+mod scripting;
 mod skew;
 mod slot;
 mod store;
-mod text;
-mod throttle;
-mod time;
-mod tls;
+mod util;
 mod value;
 mod wire;
-#[doc(hidden)]
-pub mod words;
 #[cfg(any(test, feature = "workbench"))]
 #[doc(hidden)]
 pub mod workbench;
-mod worker;
+
+#[doc(hidden)]
+pub use self::memory::allocator;
+#[doc(hidden)]
+pub use self::util::{process_title, quoting as words};
 
 /// The version of Redis whose behaviour this is. Tools choose their commands by it.
 const REDIS_VERSION: &str = "7.2.4";

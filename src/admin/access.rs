@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Error, Result, fail};
-use crate::tls::{Caller, CallerOptions};
+use crate::net::tls::{Caller, CallerOptions};
 
 /// redis-cli reads the same one.
 pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";

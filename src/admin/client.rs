@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::access::{Access, PASSWORD_VARIABLE};
 use super::{Error, Result, fail};
+use crate::net::tls::Stream;
 use crate::slot::{Slot, SlotSet};
-use crate::tls::Stream;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a node may take to start listening, or to reply.

@@ -7,7 +7,7 @@ use tracing::Level;
 use super::Cluster;
 use super::membership::BAN;
 use super::names::{Epoch, NodeId, ShardId};
-use super::node::{Address, Node};
+use super::node::{Address, ClusterNode};
 use super::ownership::OpenSlot;
 use crate::slot::{Slot, SlotSet};
 
@@ -139,7 +139,7 @@ impl Cluster {
         self.service = Default::default();
         if reset == Reset::Hard {
             let (id, shard) = (NodeId::random(&mut self.rng), ShardId::random(&mut self.rng));
-            let me = Node::new(id, shard, self.me().address.clone());
+            let me = ClusterNode::new(id, shard, self.me().address.clone());
             (self.my_id, self.nodes) = (id, [(id, me)].into());
             (self.current_epoch, self.last_vote_epoch) = (Epoch(0), Epoch(0));
             self.describe_myself();
@@ -286,7 +286,7 @@ impl Cluster {
         }
     }
 
-    pub fn find(&self, name: &[u8]) -> Result<&Node, AdminError> {
+    pub fn find(&self, name: &[u8]) -> Result<&ClusterNode, AdminError> {
         let node = NodeId::parse(name).and_then(|id| self.nodes.get(&id));
         node.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(name).into()))
     }
@@ -305,7 +305,7 @@ impl Cluster {
         &self,
         name: &[u8],
         unknown: fn(String) -> AdminError,
-    ) -> Result<&Node, AdminError> {
+    ) -> Result<&ClusterNode, AdminError> {
         match self.find(name) {
             Ok(node) if node.is_member() => Ok(node),
             _ => Err(unknown(String::from_utf8_lossy(name).into())),

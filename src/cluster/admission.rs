@@ -17,8 +17,8 @@ use super::Cluster;
 use super::links::{Link, LinkId};
 use super::message::{Body, Header};
 use super::names::{Host, NodeId};
-use super::node::{Address, Node, Trust};
-use crate::time::UnixMillis;
+use super::node::{Address, ClusterNode, Trust};
+use crate::util::time::UnixMillis;
 
 /// How many accepted links may be without a member, beyond one for each known node.
 const SPARE_LINKS: usize = 32;
@@ -195,7 +195,7 @@ impl Cluster {
     }
 
     /// Whether our gossip to the receiver should say that this node has been readmitted.
-    pub(super) fn vouches_for(&self, node: &Node, receiver: NodeId) -> bool {
+    pub(super) fn vouches_for(&self, node: &ClusterNode, receiver: NodeId) -> bool {
         let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
         let is_understood = self.nodes.get(&receiver).is_some_and(|it| it.key().is_some());
         node.trust == Trust::Readmitted && has_answered && is_understood
@@ -307,7 +307,7 @@ impl Cluster {
     }
 }
 
-impl Node {
+impl ClusterNode {
     /// Whether a call from this IP comes from the node's own address.
     fn is_at(&self, ip: IpAddr) -> bool {
         self.address.ip == Some(ip.into())

@@ -37,7 +37,7 @@ use super::outside::Front;
 use super::proof::{Challenge, Nonce};
 use super::publish::Publication;
 use crate::slot::SlotSet;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;

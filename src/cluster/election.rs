@@ -10,11 +10,11 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
-use super::duty::Data;
+use super::desired_role::Data;
 use super::message::{Body, Header};
 use super::names::{Epoch, NodeId};
-use super::node::{Health, Node};
-use crate::time::UnixMillis;
+use super::node::{ClusterNode, Health};
+use crate::util::time::UnixMillis;
 
 /// The head start of a replica with more data.
 const DELAY_PER_BETTER_REPLICA: Duration = Duration::from_secs(1);
@@ -44,7 +44,7 @@ impl Cluster {
     pub(super) fn review_election(&mut self) {
         self.review_staleness();
         let is_forced = self.is_forcing_election();
-        let is_needed = |primary: &Node| {
+        let is_needed = |primary: &ClusterNode| {
             let has_data = primary.has_vote() || primary.has_yielded || self.is_importing();
             is_forced || primary.has_failed() && has_data
         };
@@ -82,7 +82,7 @@ impl Cluster {
         self.review_election();
     }
 
-    fn obstacle_to_election(&self, primary: &Node) -> Option<&'static str> {
+    fn obstacle_to_election(&self, primary: &ClusterNode) -> Option<&'static str> {
         let (timeout, factor) = (self.config.node_timeout, self.config.replica_validity_factor);
         // Noticing the failure took one timeout.
         let max_age = timeout.saturating_mul(factor.saturating_add(1)).saturating_add(PING_PERIOD);
@@ -109,28 +109,28 @@ impl Cluster {
         }
     }
 
-    fn rivals(&self) -> impl Iterator<Item = &Node> {
+    fn rivals(&self) -> impl Iterator<Item = &ClusterNode> {
         let primary = self.me().primary();
         self.peers().filter(move |node| node.primary() == primary && node.health == Health::Up)
     }
 
-    fn is_behind(&self, rival: &Node) -> bool {
+    fn is_behind(&self, rival: &ClusterNode) -> bool {
         (rival.replication_offset, self.my_id) > (self.me().replication_offset, rival.id)
     }
 
     /// Whether votes for the replica may be on their way.
-    pub(super) fn is_standing(&self, replica: &Node) -> bool {
+    pub(super) fn is_standing(&self, replica: &ClusterNode) -> bool {
         replica.stood_at.is_some_and(|at| self.now - at <= self.ballot_lifetime())
     }
 
     /// Voters stay with the replica that they last voted for, so two that both went on asking could
     /// split them for ever.
     fn must_stand_aside(&self, election: &Election) -> bool {
-        let goes_first = |rival: &Node| election.retry.is_none() || self.is_behind(rival);
+        let goes_first = |rival: &ClusterNode| election.retry.is_none() || self.is_behind(rival);
         self.rivals().any(|rival| self.is_standing(rival) && goes_first(rival))
     }
 
-    fn delay(&self, primary: &Node, since: UnixMillis) -> Duration {
+    fn delay(&self, primary: &ClusterNode, since: UnixMillis) -> Duration {
         let mut delay = Duration::ZERO;
         let mut waits_for_redis = false;
         for rival in self.rivals().filter(|rival| !rival.never_fails_over) {

@@ -11,12 +11,12 @@ use tracing::Level;
 
 use self::staleness::Staleness;
 use super::Cluster;
-use super::comeback::Comeback;
 use super::message::Body;
 use super::names::NodeId;
-use super::node::{Health, Node};
+use super::node::{ClusterNode, Health};
+use super::restart_guard::RestartGuard;
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// The longest that a restarted primary waits to hear whether its slots are still its own.
 const RESTART_DELAY: Duration = Duration::from_secs(2);
@@ -43,7 +43,7 @@ impl Cluster {
     }
 
     pub(super) fn begin_service(&mut self) {
-        self.comeback = (!self.me().is_replica()).then(|| Comeback::new(self.now));
+        self.comeback = (!self.me().is_replica()).then(|| RestartGuard::new(self.now));
         if self.me().has_vote() {
             self.service.restart_ends = self.now + RESTART_DELAY;
         }
@@ -61,7 +61,7 @@ impl Cluster {
     }
 
     fn obstacle_to_service(&mut self) -> Option<&'static str> {
-        let is_reachable = |node: &&Node| {
+        let is_reachable = |node: &&ClusterNode| {
             node.health == Health::Up
                 || node.has_yielded && self.silence_of(node) <= self.config.node_timeout
         };
@@ -88,7 +88,7 @@ impl Cluster {
         if self.comeback.is_some() {
             return Some("this node may have less data than its replicas");
         }
-        let has_answered = |node: &Node| node.pong_at != UnixMillis(0);
+        let has_answered = |node: &ClusterNode| node.pong_at != UnixMillis(0);
         if self.now < self.service.restart_ends && self.peers().all(has_answered) {
             self.service.restart_ends = self.now;
         }
@@ -107,7 +107,7 @@ impl Cluster {
         self.replicas_of(self.my_id).any(|replica| is_in_doubt || self.is_standing(replica))
     }
 
-    pub(super) fn voters(&self) -> impl Iterator<Item = &Node> {
+    pub(super) fn voters(&self) -> impl Iterator<Item = &ClusterNode> {
         self.nodes.values().filter(|node| node.has_vote())
     }
 
@@ -124,7 +124,7 @@ impl Cluster {
         }
     }
 
-    pub(super) fn silence_of(&self, node: &Node) -> Duration {
+    pub(super) fn silence_of(&self, node: &ClusterNode) -> Duration {
         node.heard_at.map_or(Duration::MAX, |at| self.now - at)
     }
 
@@ -133,7 +133,7 @@ impl Cluster {
         for node in self.nodes.values_mut() {
             node.failure_reports.retain(|_, at| (now - *at) / 2 <= timeout);
         }
-        let is_silent = |node: &Node| {
+        let is_silent = |node: &ClusterNode| {
             let is_overdue = node.awaited_since.is_some_and(|since| now - since > timeout);
             is_overdue && self.silence_of(node) > timeout
         };
@@ -160,8 +160,9 @@ impl Cluster {
 
     fn declare_failure_if_agreed(&mut self, id: NodeId) {
         let node = &self.nodes[&id];
-        let agrees =
-            |voter: &&Node| voter.id == self.my_id || node.failure_reports.contains_key(&voter.id);
+        let agrees = |voter: &&ClusterNode| {
+            voter.id == self.my_id || node.failure_reports.contains_key(&voter.id)
+        };
         if node.health != Health::Suspected || self.voters().filter(agrees).count() < self.quorum()
         {
             return;

@@ -8,8 +8,8 @@ use super::Cluster;
 use super::links::LinkId;
 use super::message::{Body, Extensions, Flags, Gossip, Header, Heartbeat};
 use super::names::{Epoch, NodeId};
-use super::node::{Health, Node, Role};
-use crate::time::UnixMillis;
+use super::node::{ClusterNode, Health, Role};
+use crate::util::time::UnixMillis;
 
 /// How often one peer is pinged out of turn, which keeps gossip moving under a long node timeout.
 const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,7 +20,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
 
 impl Cluster {
     pub(super) fn send_due_pings(&mut self) {
-        let is_due = |node: &Node| {
+        let is_due = |node: &ClusterNode| {
             self.now - node.pong_at > self.config.node_timeout / 2
                 || node.handover.is_some()
                 || self.has_question_for(node)
@@ -40,7 +40,7 @@ impl Cluster {
     }
 
     pub(super) fn spread_news(&mut self) {
-        for id in self.peers_where(Node::is_member) {
+        for id in self.peers_where(ClusterNode::is_member) {
             self.send_heartbeat(id);
         }
     }
@@ -56,9 +56,10 @@ impl Cluster {
 
     /// The receiver may be a stranger.
     pub(super) fn heartbeat_for(&mut self, receiver: NodeId) -> Heartbeat {
-        let is_newcomer = |node: &Node| node.met_at.is_some_and(|at| self.now - at < INTRODUCTION);
+        let is_newcomer =
+            |node: &ClusterNode| node.met_at.is_some_and(|at| self.now - at < INTRODUCTION);
         let tell_all = self.nodes.get(&receiver).is_some_and(is_newcomer);
-        let (mut subjects, others): (Vec<&Node>, Vec<&Node>) = (self.nodes.values())
+        let (mut subjects, others): (Vec<&ClusterNode>, Vec<&ClusterNode>) = (self.nodes.values())
             .filter(|node| node.is_member() && node.id != self.my_id && node.id != receiver)
             .partition(|node| tell_all || is_newcomer(node) || node.health != Health::Up);
         // Redis's share, at which a node hears of every other several times per node timeout.
@@ -192,7 +193,7 @@ impl Cluster {
         self.dial(gossip.id);
     }
 
-    pub(super) fn flags_of(&self, node: &Node) -> Flags {
+    pub(super) fn flags_of(&self, node: &ClusterNode) -> Flags {
         let mut flags = match node.role {
             Role::Handshake => Flags::HANDSHAKE,
             Role::Primary => Flags::PRIMARY,

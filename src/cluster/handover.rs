@@ -13,7 +13,7 @@
 use super::Cluster;
 use super::message::Claim;
 use super::names::NodeId;
-use super::node::Node;
+use super::node::ClusterNode;
 use crate::slot::{Slot, SlotSet};
 
 /// Two nodes that were both told to take one slot would outbid each other for ever. After this many
@@ -43,7 +43,7 @@ impl Handover {
     }
 }
 
-impl Node {
+impl ClusterNode {
     pub(super) fn end_handover(&mut self, slots: &SlotSet) {
         self.handover.take_if(|handover| {
             handover.slots -= slots;
@@ -59,15 +59,16 @@ impl Cluster {
     }
 
     /// Whether we still hold any of the slots against that peer.
-    pub(super) fn holds_against(&self, peer: Option<&Node>, slots: &SlotSet) -> bool {
+    pub(super) fn holds_against(&self, peer: Option<&ClusterNode>, slots: &SlotSet) -> bool {
         let handover = peer.and_then(|node| node.handover.as_ref());
         handover.is_some_and(|handover| !(&handover.slots & slots).is_empty())
     }
 
     pub(super) fn begin_handovers(&mut self, slots: &SlotSet) {
         // A replica of this shard can claim the slots only by rightly taking over all that it has.
-        let is_heir =
-            |node: &Node| node.is_replica() && self.primary_of(node).shard == self.me().shard;
+        let is_heir = |node: &ClusterNode| {
+            node.is_replica() && self.primary_of(node).shard == self.me().shard
+        };
         for id in self.peers_where(|node| node.is_member() && !is_heir(node)) {
             let handover = self.node_mut(id).handover.get_or_insert_default();
             handover.slots |= slots;

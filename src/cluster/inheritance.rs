@@ -11,12 +11,12 @@ use tracing::Level;
 
 use super::Cluster;
 use super::names::NodeId;
-use super::node::Node;
+use super::node::ClusterNode;
 use super::ownership::OpenSlot;
 use super::transfer::Marked;
-use crate::number::parse_integer;
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::number::parse_integer;
+use crate::util::time::UnixMillis;
 
 /// A primary's unfinished moves. They travel as one word, which `Display` writes and
 /// [`OpenSlots::parse`] reads, and which is empty if there are none.
@@ -74,7 +74,7 @@ impl Cluster {
 
     /// The node that a replica sends a reader to for a key that it lacks, if its primary may have
     /// moved that key away. The primary stands in for a target that we cannot name.
-    pub fn inherited_target(&self, slot: Slot) -> Option<&Node> {
+    pub fn inherited_target(&self, slot: Slot) -> Option<&ClusterNode> {
         match self.inherited.open.get(&slot) {
             Some(OpenSlot::MigratingTo(target)) => {
                 let target = self.nodes.get(target).filter(|node| !self.is_lost(node));
@@ -86,7 +86,7 @@ impl Cluster {
     }
 
     /// Whether the node is our primary, and has yet to say whether it kept a slot that it closed.
-    pub(super) fn owes_word_on_closed_slots(&self, node: &Node) -> bool {
+    pub(super) fn owes_word_on_closed_slots(&self, node: &ClusterNode) -> bool {
         self.me().primary() == Some(node.id)
             && self.closed_slots.keys().any(|&slot| !self.unconfirmed.contains(slot))
     }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use tracing::Level;
 
-use super::duty::Data;
+use super::desired_role::Data;
 use super::login::LoginState;
 use super::message::{Body, Flags, Header, Kind};
 use super::names::{Epoch, NodeId};
@@ -16,7 +16,7 @@ use super::proof::Key;
 use super::publish::Backlog;
 use super::search::SCOUT_LIFETIME;
 use super::{Action, Cluster, codec};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// A link whose peer leaves this much unread is closed, and dialled again if it is ours.
 const MAX_QUEUED_BYTES: usize = 16 << 20;

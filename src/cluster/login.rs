@@ -22,7 +22,7 @@ use std::mem;
 use super::links::{Link, LinkId};
 use super::message::{Login, Message};
 use super::names::NodeId;
-use super::node::{Node, Trust};
+use super::node::{ClusterNode, Trust};
 use super::proof::{self, Challenge, Key, Nonce, Proof, Side, Transcript};
 use super::{Action, Cluster, codec};
 
@@ -165,7 +165,7 @@ impl Cluster {
 
     /// The keys that we may share with a node, the better one first.
     fn keys_for(&self, id: Option<NodeId>) -> Vec<Key> {
-        let agreed = id.and_then(|id| self.nodes.get(&id)).and_then(Node::key);
+        let agreed = id.and_then(|id| self.nodes.get(&id)).and_then(ClusterNode::key);
         let mut keys: Vec<Key> = self.config.secret.into_iter().chain(agreed).collect();
         keys.dedup();
         keys

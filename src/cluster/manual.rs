@@ -13,10 +13,10 @@ use tracing::Level;
 
 use super::Cluster;
 use super::admin::AdminError;
-use super::duty::Data;
+use super::desired_role::Data;
 use super::message::{Body, Header};
 use super::names::NodeId;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const ATTEMPT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_secs(10);

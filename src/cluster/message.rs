@@ -7,7 +7,7 @@ use super::node::Address;
 use super::outside::Front;
 use super::proof::{Challenge, Nonce, Proof};
 use crate::slot::SlotSet;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {

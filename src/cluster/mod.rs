@@ -10,13 +10,13 @@
 mod admin;
 mod admission;
 mod codec;
-mod comeback;
-mod duty;
+mod desired_role;
 mod election;
 mod failure;
 mod gossip;
 mod handover;
 mod inheritance;
+mod leader_lease;
 mod links;
 mod login;
 mod manual;
@@ -30,11 +30,11 @@ mod outside;
 mod ownership;
 mod proof;
 mod publish;
+mod restart_guard;
 mod role;
 mod search;
 #[cfg(test)]
 mod simulation;
-mod tenure;
 mod transfer;
 mod view;
 mod vote;
@@ -46,35 +46,34 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
+use self::admission::Refusals;
 pub use self::admission::{Access, BusRefusal};
 pub use self::codec::{DecodeError, Frame, PublicationHead};
-pub use self::duty::{Data, Duty, Primary, Progress};
-pub use self::inheritance::OpenSlots;
-pub use self::links::{Direction, LinkId};
-pub use self::manual::Failover;
-pub use self::message::Message;
-pub use self::names::{Epoch, Host, NodeId, NodeName};
-pub use self::node::{Address, Node};
-pub use self::nodes_file::Saved;
-pub use self::outside::{Front, Viewer};
-pub use self::publish::Publication;
-pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
-pub use self::view::Route;
-
-use self::admission::Refusals;
-use self::comeback::Comeback;
+pub use self::desired_role::{Data, DesiredRole, Primary, Progress};
 use self::election::Election;
 use self::failure::Service;
+pub use self::inheritance::OpenSlots;
+use self::leader_lease::LeaderLease;
+pub use self::links::{Direction, LinkId};
 use self::links::{Link, Traffic};
+pub use self::manual::Failover;
 use self::manual::{Attempt, Pause};
+pub use self::message::Message;
 use self::names::ShardId;
+pub use self::names::{Epoch, Host, NodeId, NodeName};
+pub use self::node::{Address, ClusterNode};
+pub use self::nodes_file::Saved;
+pub use self::outside::{Front, Viewer};
 use self::ownership::OpenSlot;
 use self::proof::Key;
-use self::tenure::Tenure;
+pub use self::publish::Publication;
+use self::restart_guard::RestartGuard;
 use self::transfer::Transfers;
+pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
+pub use self::view::Route;
 use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// One node's view of its cluster.
 pub struct Cluster {
@@ -90,7 +89,7 @@ pub struct Cluster {
 
     my_id: NodeId,
     /// Every known node, this one included.
-    nodes: BTreeMap<NodeId, Node>,
+    nodes: BTreeMap<NodeId, ClusterNode>,
     /// Forgotten nodes, and until when gossip may not bring them back.
     bans: BTreeMap<NodeId, UnixMillis>,
     current_epoch: Epoch,
@@ -111,11 +110,11 @@ pub struct Cluster {
     transfers: Transfers,
     /// The imports that we took over from the primary that we replaced.
     adoptable: SlotSet,
-    comeback: Option<Comeback>,
+    comeback: Option<RestartGuard>,
     election: Option<Election>,
     manual: Option<Attempt>,
     pause: Option<Pause>,
-    tenure: Tenure,
+    tenure: LeaderLease,
     /// A primary without a working replica, and since when.
     orphan: Option<(NodeId, UnixMillis)>,
 
@@ -262,7 +261,7 @@ impl Cluster {
             election: None,
             manual: None,
             pause: None,
-            tenure: Tenure::default(),
+            tenure: LeaderLease::default(),
             orphan: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
@@ -278,7 +277,7 @@ impl Cluster {
             notes: Vec::new(),
         };
         // The file gives the plain port first. One that gives a single port means the bus's kind.
-        for Node { address, .. } in cluster.nodes.values_mut() {
+        for ClusterNode { address, .. } in cluster.nodes.values_mut() {
             if cluster.config.is_secure && address.other_port != 0 {
                 std::mem::swap(&mut address.port, &mut address.other_port);
             }
@@ -386,30 +385,30 @@ impl Cluster {
         self.request_save();
     }
 
-    pub fn me(&self) -> &Node {
+    pub fn me(&self) -> &ClusterNode {
         &self.nodes[&self.my_id]
     }
 
-    fn me_mut(&mut self) -> &mut Node {
+    fn me_mut(&mut self) -> &mut ClusterNode {
         self.node_mut(self.my_id)
     }
 
     #[track_caller]
-    fn node_mut(&mut self, id: NodeId) -> &mut Node {
+    fn node_mut(&mut self, id: NodeId) -> &mut ClusterNode {
         self.nodes.get_mut(&id).expect("the node was looked up earlier in this step")
     }
 
-    fn peers(&self) -> impl Iterator<Item = &Node> {
+    fn peers(&self) -> impl Iterator<Item = &ClusterNode> {
         self.nodes.values().filter(|node| node.id != self.my_id)
     }
 
     /// The peers that pass the test, as ids, so that the caller can go on to change them.
-    fn peers_where(&self, test: impl Fn(&Node) -> bool) -> Vec<NodeId> {
+    fn peers_where(&self, test: impl Fn(&ClusterNode) -> bool) -> Vec<NodeId> {
         self.peers().filter(|node| test(node)).map(|node| node.id).collect()
     }
 
-    fn add_node(&mut self, id: NodeId, address: Address) -> &mut Node {
-        let node = Node::new(id, ShardId::random(&mut self.rng), address);
+    fn add_node(&mut self, id: NodeId, address: Address) -> &mut ClusterNode {
+        let node = ClusterNode::new(id, ShardId::random(&mut self.rng), address);
         self.nodes.entry(id).or_insert(node)
     }
 

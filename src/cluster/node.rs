@@ -5,15 +5,15 @@ use std::fmt;
 use std::net::IpAddr;
 
 use super::handover::Handover;
+use super::leader_lease::Promises;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::outside::Front;
 use super::proof::Key;
-use super::tenure::Promises;
 use crate::slot::SlotSet;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
-pub struct Node {
+pub struct ClusterNode {
     pub id: NodeId,
     pub address: Address,
     /// False while only `nodes.conf` vouches for that address.
@@ -110,9 +110,9 @@ pub(super) enum Health {
     Failed(UnixMillis),
 }
 
-impl Node {
-    pub(super) fn new(id: NodeId, shard: ShardId, address: Address) -> Node {
-        Node {
+impl ClusterNode {
+    pub(super) fn new(id: NodeId, shard: ShardId, address: Address) -> ClusterNode {
+        ClusterNode {
             id,
             address,
             is_located: true,
@@ -183,7 +183,7 @@ impl Node {
 }
 
 /// How the log names a node.
-impl fmt::Display for Node {
+impl fmt::Display for ClusterNode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.name {
             Some(name) => write!(f, "{} ({})", self.id, name.as_str()),

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::Cluster;
-use super::node::{Health, Node};
+use super::node::{ClusterNode, Health};
 use super::role::Kinship;
 
 /// Time for the replicas of a failed primary to turn to its successor.
@@ -28,22 +28,22 @@ impl Cluster {
         }
     }
 
-    fn orphan_in_need(&self) -> Option<&Node> {
+    fn orphan_in_need(&self) -> Option<&ClusterNode> {
         if !(self.me().is_replica() && self.config.allow_replica_migration && self.is_up()) {
             return None;
         }
         let mut primaries = self.voters().filter(|it| it.deserves_replica && !it.has_failed());
-        primaries.find(|primary| self.replicas_of(primary.id).all(Node::has_failed))
+        primaries.find(|primary| self.replicas_of(primary.id).all(ClusterNode::has_failed))
     }
 
     fn is_first_to_spare(&self) -> bool {
-        let working = |primary: &Node| {
+        let working = |primary: &ClusterNode| {
             self.replicas_of(primary.id).filter(|node| node.health == Health::Up).count()
         };
         let Some(mine) = self.my_primary().filter(|it| it.health == Health::Up).map(working) else {
             return false;
         };
-        let goes_before = |node: &Node| {
+        let goes_before = |node: &ClusterNode| {
             let theirs = working(self.primary_of(node));
             node.health == Health::Up && (theirs > mine || theirs == mine && node.id < self.my_id)
         };

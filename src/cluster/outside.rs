@@ -2,9 +2,9 @@
 
 use super::Cluster;
 use super::names::Host;
-use super::node::Node;
+use super::node::ClusterNode;
 use crate::config::{EndpointType, Settings};
-use crate::entrance::Entrance;
+use crate::net::Transport;
 
 /// What a node behind NAT or a port forwarder announces for clients only.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +29,7 @@ impl From<&Settings> for Front {
 /// A client that asks where the nodes are.
 #[derive(Default)]
 pub struct Viewer {
-    pub entrance: Entrance,
+    pub transport: Transport,
     /// Where it reached us, which is all that a lone node knows of its own address.
     pub reached_at: Option<Host>,
 }
@@ -47,7 +47,7 @@ impl Cluster {
     }
 
     /// The host that the client is sent to for this node.
-    pub fn endpoint<'a>(&self, node: &'a Node, viewer: &'a Viewer) -> &'a str {
+    pub fn endpoint<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
         match self.config.endpoint_type {
             EndpointType::Ip => self.ip_of(node, viewer),
             EndpointType::Hostname => node.hostname.as_ref().map_or("?", Host::as_str),
@@ -55,15 +55,15 @@ impl Cluster {
         }
     }
 
-    pub fn ip_of<'a>(&self, node: &'a Node, viewer: &'a Viewer) -> &'a str {
-        match if viewer.entrance.is_ipv6 { &node.front.ipv6 } else { &node.front.ipv4 } {
+    pub fn ip_of<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
+        match if viewer.transport.is_ipv6 { &node.front.ipv6 } else { &node.front.ipv4 } {
             Some(ip) if !self.is_lost(node) => ip.as_str(),
             _ => self.inner_ip_of(node, viewer),
         }
     }
 
     /// The one that other nodes use.
-    pub fn inner_ip_of<'a>(&self, node: &'a Node, viewer: &'a Viewer) -> &'a str {
+    pub fn inner_ip_of<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
         match node.address.ip {
             None if node.id == self.my_id => viewer.reached_at.as_ref().map_or("", Host::as_str),
             _ if self.is_lost(node) => "",
@@ -72,7 +72,7 @@ impl Cluster {
     }
 
     /// 0 if clients of that kind have no way to reach the node.
-    pub fn port_of(&self, node: &Node, is_secure: bool) -> u16 {
+    pub fn port_of(&self, node: &ClusterNode, is_secure: bool) -> u16 {
         match if is_secure { node.front.tls_port } else { node.front.port } {
             _ if self.is_lost(node) => 0,
             Some(port) => port,
@@ -80,12 +80,12 @@ impl Cluster {
         }
     }
 
-    pub fn inner_port_of(&self, node: &Node, is_secure: bool) -> u16 {
+    pub fn inner_port_of(&self, node: &ClusterNode, is_secure: bool) -> u16 {
         if is_secure == self.config.is_secure { node.address.port } else { node.address.other_port }
     }
 
     /// The one that a replica calls, and gives as its own.
-    pub fn replication_port_of(&self, node: &Node) -> u16 {
+    pub fn replication_port_of(&self, node: &ClusterNode) -> u16 {
         self.inner_port_of(node, self.config.replicates_securely)
     }
 }

@@ -11,7 +11,7 @@ use super::Cluster;
 use super::links::LinkId;
 use super::message::{Body, Claim, Header};
 use super::names::{Epoch, NodeId};
-use super::node::{Node, Role};
+use super::node::{ClusterNode, Role};
 use super::role::Kinship;
 use crate::slot::SlotSet;
 
@@ -72,7 +72,7 @@ impl Cluster {
     }
 
     pub(super) fn hear_update(&mut self, owner: NodeId, claim: &Claim) {
-        if owner == self.my_id || !self.nodes.get(&owner).is_some_and(Node::is_member) {
+        if owner == self.my_id || !self.nodes.get(&owner).is_some_and(ClusterNode::is_member) {
             return;
         }
         if claim.epoch > self.nodes[&owner].epoch {
@@ -194,7 +194,8 @@ impl Cluster {
     }
 
     fn hear_replica(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
-        let is_known = primary != id && self.nodes.get(&primary).is_some_and(Node::is_member);
+        let is_known =
+            primary != id && self.nodes.get(&primary).is_some_and(ClusterNode::is_member);
         if self.nodes[&id].role == Role::Primary {
             // Its successor's own claim may be a moment behind. Until then the slots go there on
             // this node's word, since slots without an owner would take the cluster down.
@@ -248,13 +249,13 @@ impl Cluster {
         }
     }
 
-    pub(super) fn outranking_owner(&self, claim: &Claim) -> Option<&Node> {
+    pub(super) fn outranking_owner(&self, claim: &Claim) -> Option<&ClusterNode> {
         let disputed = &claim.slots - &self.unconfirmed;
         self.voters().find(|it| it.epoch > claim.epoch && !(&it.slots & &disputed).is_empty())
     }
 
     /// As much of a primary's claim as we can vouch for.
-    pub(super) fn claim_of(&self, primary: &Node) -> Claim {
+    pub(super) fn claim_of(&self, primary: &ClusterNode) -> Claim {
         Claim { epoch: primary.epoch, slots: &primary.slots - &self.unconfirmed }
     }
 
@@ -270,7 +271,7 @@ impl Cluster {
             // What others own we would hear again after a restart, so it holds up no message.
             self.file_lags = true;
         }
-        let has_replicas = self.nodes.values().any(Node::is_replica);
+        let has_replicas = self.nodes.values().any(ClusterNode::is_replica);
         for node in self.nodes.values_mut() {
             if Some(node.id) == owner {
                 node.deserves_replica |= has_replicas && node.slots.is_empty();

@@ -13,8 +13,8 @@ use super::links::LinkId;
 use super::message::Kind;
 use super::names::NodeId;
 use super::{Cluster, codec};
-use crate::text::TextBuf;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBuf;
+use crate::util::time::UnixMillis;
 
 /// With this much waiting for a link that works, publishers should wait.
 const CONGESTED_BYTES: usize = 4 << 20;
@@ -25,8 +25,8 @@ const BATCH: (usize, usize) = (32, 64 << 10);
 
 pub struct Publication {
     pub sharded: bool,
-    pub channel: TextBuf,
-    pub message: TextBuf,
+    pub channel: PagedBuf,
+    pub message: PagedBuf,
 }
 
 impl Publication {

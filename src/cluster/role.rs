@@ -10,7 +10,7 @@ use tracing::Level;
 use super::Cluster;
 use super::admin::AdminError;
 use super::names::{Epoch, NodeId, ShardId};
-use super::node::{Node, Role};
+use super::node::{ClusterNode, Role};
 
 /// Whether this node's data is a past state of its new primary's.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,11 +44,11 @@ impl Cluster {
         self.is_demoted
     }
 
-    pub(super) fn my_primary(&self) -> Option<&Node> {
+    pub(super) fn my_primary(&self) -> Option<&ClusterNode> {
         self.me().primary().map(|id| &self.nodes[&id])
     }
 
-    pub(super) fn kinship_with(&self, primary: &Node) -> Kinship {
+    pub(super) fn kinship_with(&self, primary: &ClusterNode) -> Kinship {
         match self.me().is_replica() && self.me().shard == primary.shard {
             true => Kinship::SameShard,
             false => Kinship::OtherShard,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::links::{Direction, LinkId};
 use super::message::Body;
 use super::names::{Host, NodeId};
-use super::node::Node;
+use super::node::ClusterNode;
 use super::{Action, Cluster};
 
 const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ pub(super) const SCOUT_LIFETIME: Duration = Duration::from_secs(10);
 impl Cluster {
     /// Whether clients must not be sent to the node's address. One that comes from `nodes.conf` is
     /// doubted only where addresses are expected to change.
-    pub fn is_lost(&self, node: &Node) -> bool {
+    pub fn is_lost(&self, node: &ClusterNode) -> bool {
         let may_move = self.config.hostname.is_some() || !self.config.seeds.is_empty();
         node.id != self.my_id && (node.address.ip.is_none() || may_move && !node.is_located)
     }
@@ -34,7 +34,7 @@ impl Cluster {
         }
     }
 
-    fn is_missing(&self, node: &Node) -> bool {
+    fn is_missing(&self, node: &ClusterNode) -> bool {
         let has_link = node.outbound.is_some_and(|link| self.links[&link].has_answered);
         let is_overdue = node.awaited_since.is_some_and(|at| self.now - at >= MISSING_AFTER);
         node.is_member() && !has_link && is_overdue

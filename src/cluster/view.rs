@@ -8,7 +8,7 @@ use super::Cluster;
 use super::links::Link;
 use super::message::Kind;
 use super::names::{Host, NodeId};
-use super::node::{Health, Node};
+use super::node::{ClusterNode, Health};
 use super::ownership::OpenSlot;
 use crate::slot::{Slot, SlotSet};
 
@@ -20,17 +20,17 @@ pub enum Route<'a> {
     /// Its hand-over is being decided.
     Withheld,
     Migrating {
-        to: &'a Node,
+        to: &'a ClusterNode,
     },
     Importing {
-        owner: &'a Node,
+        owner: &'a ClusterNode,
     },
     /// The owner is this node's primary.
     Replicated {
-        owner: &'a Node,
+        owner: &'a ClusterNode,
     },
     Elsewhere {
-        owner: &'a Node,
+        owner: &'a ClusterNode,
     },
 }
 
@@ -60,12 +60,12 @@ impl Cluster {
             || self.is_receiving(slot)
     }
 
-    pub fn owner(&self, slot: Slot) -> Option<&Node> {
+    pub fn owner(&self, slot: Slot) -> Option<&ClusterNode> {
         self.nodes.values().find(|node| node.slots.contains(slot))
     }
 
     /// Every run of slots with its owner, in slot order, unless clients cannot reach that.
-    pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &Node)> {
+    pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &ClusterNode)> {
         let owners = self.voters().filter(|node| !self.is_lost(node));
         let runs = owners.flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
         let mut runs: Vec<_> = runs.collect();
@@ -73,16 +73,16 @@ impl Cluster {
         runs
     }
 
-    pub fn node(&self, id: NodeId) -> Option<&Node> {
+    pub fn node(&self, id: NodeId) -> Option<&ClusterNode> {
         self.nodes.get(&id)
     }
 
-    pub fn replicas_of(&self, primary: NodeId) -> impl Iterator<Item = &Node> {
+    pub fn replicas_of(&self, primary: NodeId) -> impl Iterator<Item = &ClusterNode> {
         self.nodes.values().filter(move |node| node.primary() == Some(primary))
     }
 
     /// The primaries that have not failed, with or without slots, in order of their ids.
-    pub fn working_primaries(&self) -> impl Iterator<Item = &Node> {
+    pub fn working_primaries(&self) -> impl Iterator<Item = &ClusterNode> {
         self.nodes.values().filter(|it| it.is_member() && !it.is_replica() && !it.has_failed())
     }
 
@@ -93,8 +93,9 @@ impl Cluster {
 
     /// What makes this a bad time to move slots. A failed node without any does not.
     pub fn trouble(&self) -> Option<String> {
-        let is_ailing =
-            |it: &&Node| it.health == Health::Suspected || (it.has_failed() && it.has_vote());
+        let is_ailing = |it: &&ClusterNode| {
+            it.health == Health::Suspected || (it.has_failed() && it.has_vote())
+        };
         let ailing = self.nodes.values().find(is_ailing).map(|it| format!("{it} does not answer"));
         let open = || self.open_slots.keys().next().map(|slot| format!("slot {slot} is open"));
         ailing.or_else(open).or_else(|| (!self.is_up()).then(|| "the cluster is down".into()))
@@ -102,7 +103,7 @@ impl Cluster {
 
     /// Where the replicas are that could take over from this node, the most advanced first.
     pub fn heirs(&self) -> Vec<(Host, u16)> {
-        let is_able = |node: &&Node| node.health == Health::Up && !node.never_fails_over;
+        let is_able = |node: &&ClusterNode| node.health == Health::Up && !node.never_fails_over;
         let mut heirs: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
         heirs.retain(|node| node.is_located && self.me().has_vote());
         heirs.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
@@ -113,12 +114,12 @@ impl Cluster {
     }
 
     /// The node's primary, or the node itself if it has none that we know.
-    pub(super) fn primary_of<'a>(&'a self, node: &'a Node) -> &'a Node {
+    pub(super) fn primary_of<'a>(&'a self, node: &'a ClusterNode) -> &'a ClusterNode {
         node.primary().map_or(node, |primary| &self.nodes[&primary])
     }
 
     /// The nodes of each shard, starting with the one that has its slots.
-    pub fn shards(&self) -> Vec<Vec<&Node>> {
+    pub fn shards(&self) -> Vec<Vec<&ClusterNode>> {
         let owners: BTreeMap<_, _> = self.voters().map(|node| (node.shard, node)).collect();
         let mut shards = BTreeMap::new();
         for node in self.nodes.values().filter(|node| node.is_member()) {
@@ -138,13 +139,13 @@ impl Cluster {
 
     /// The links to and from known nodes.
     pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
-        let links = |node: &Node| [node.outbound, node.inbound].into_iter().flatten();
+        let links = |node: &ClusterNode| [node.outbound, node.inbound].into_iter().flatten();
         self.peers().flat_map(move |node| links(node).map(|link| (node.id, &self.links[&link])))
     }
 
     /// The text of `CLUSTER INFO`.
     pub fn info(&self) -> String {
-        let slots = |test: fn(&Node) -> bool| -> usize {
+        let slots = |test: fn(&ClusterNode) -> bool| -> usize {
             self.voters().filter(|node| test(node)).map(|node| node.slots.len()).sum()
         };
         let mut text = String::new();
@@ -155,7 +156,7 @@ impl Cluster {
         field("cluster_slots_assigned", &slots(|_| true));
         field("cluster_slots_ok", &slots(|node| node.health == Health::Up));
         field("cluster_slots_pfail", &slots(|node| node.health == Health::Suspected));
-        field("cluster_slots_fail", &slots(Node::has_failed));
+        field("cluster_slots_fail", &slots(ClusterNode::has_failed));
         field("cluster_known_nodes", &self.nodes.len());
         field("cluster_size", &self.voters().count());
         field("cluster_current_epoch", &self.current_epoch);

@@ -38,7 +38,7 @@ pub fn admit(
     if session.transaction.is_some() || matches!(command.handler, Handler::Node(_)) {
         admit_beside_scripts(server, session, command, args)?;
         // One with keys meets the holds after its route, under its slot's lock.
-        if !server.store.holds().is_empty() && command.key_positions(args).next().is_none() {
+        if !server.store.state().is_empty() && command.key_positions(args).next().is_none() {
             holds::check(&server.store, command.flags)
                 .map_err(|error| refuse(server, session, Some(command), args, error))?;
         }

@@ -24,11 +24,11 @@ use super::server::Server;
 use super::spec::{Command, Flags, SlotHandler};
 use super::trace::Call;
 use crate::config::Settings;
-use crate::number::LongDouble;
 use crate::resp::{Args, OwnedArgs, Protocol, Reply};
 use crate::slot::Slot;
-use crate::store::{Author, Db, Offer, Store, Waiter};
-use crate::time::{Ticks, UnixMillis};
+use crate::store::{Author, Offer, SlotGuard, Store, Waiter};
+use crate::util::number::LongDouble;
+use crate::util::time::{Ticks, UnixMillis};
 use crate::value::Collection;
 
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
@@ -159,7 +159,7 @@ enum State {
 }
 
 impl Blocked {
-    pub fn start(db: &mut Db, mut block: Block, mut request: Request) -> Arc<Blocked> {
+    pub fn start(db: &mut SlotGuard, mut block: Block, mut request: Request) -> Arc<Blocked> {
         request.args = block.rewritten.take().unwrap_or(request.args);
         let (nudged, stuck, waker) = Default::default();
         let state = Mutex::new(State::Waiting);
@@ -243,7 +243,7 @@ impl Blocked {
     }
 
     /// Returns false if it is held up, as by keys in flight, and so must look again.
-    fn recheck(&self, db: &mut Db) -> bool {
+    fn recheck(&self, db: &mut SlotGuard) -> bool {
         match self.check_route(db) {
             Err(Error::Busy) => return false,
             // While the slot is only on its way, the key may yet turn up here. A request
@@ -268,7 +268,7 @@ impl Blocked {
         }
     }
 
-    fn check_route(&self, db: &mut Db) -> Result {
+    fn check_route(&self, db: &mut SlotGuard) -> Result {
         let args = self.request.args.args();
         let keys = self.request.command.key_positions(args).map(|position| args.bytes(position));
         route::check(db, keys, self.request.claim.of_waiter())
@@ -311,7 +311,7 @@ impl Waiter for Blocked {
         self.block.on_any_change
     }
 
-    fn offer(&self, db: &mut Db, key: &[u8]) -> Offer {
+    fn offer(&self, db: &mut SlotGuard, key: &[u8]) -> Offer {
         if !self.block.on_any_change
             && db.peek(key).is_none_or(|entry| entry.type_name() != self.block.type_name)
         {
@@ -334,7 +334,7 @@ impl Waiter for Blocked {
                     db,
                     reply: &mut reply,
                     settings,
-                    entrance: self.request.claim.entrance,
+                    transport: self.request.claim.transport,
                     block: None,
                 };
                 let result = handler(&mut ctx, args.args());

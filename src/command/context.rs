@@ -10,18 +10,17 @@ use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Group};
 use crate::config::Settings;
-use crate::entrance::Entrance;
-use crate::feed::Word;
-use crate::resp::{Args, Reply};
+use crate::net::Transport;
+use crate::resp::{Arg, Args, Reply};
 use crate::slot::Slot;
-use crate::store::{Db, Locks};
+use crate::store::{Locks, SlotGuard};
 
 /// For a command on keys of one slot, which is locked and served here.
 pub struct Ctx<'a, 's> {
-    pub db: &'a mut Db<'s>,
+    pub db: &'a mut SlotGuard<'s>,
     pub reply: &'a mut Reply,
     pub settings: &'a Settings,
-    pub entrance: Entrance,
+    pub transport: Transport,
     /// Set by a blocking command that found nothing.
     pub block: Option<Box<Block>>,
 }
@@ -55,7 +54,11 @@ impl<'s> NodeCtx<'_, 's> {
 
     /// Runs `change` as one command on a slot, waiting for its lock if need be. It must record what
     /// it does.
-    pub fn change_slot<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Db<'s>) -> R) -> R {
+    pub fn change_slot<R>(
+        &mut self,
+        slot: Slot,
+        change: impl FnOnce(&mut SlotGuard<'s>) -> R,
+    ) -> R {
         self.locks.with(slot, |db| {
             let result = change(db);
             db.end_command();
@@ -77,9 +80,9 @@ impl<'s> NodeCtx<'_, 's> {
     }
 
     /// Records a change that was made under the token.
-    pub fn record(&self, words: &[Word<'_>]) {
+    pub fn record(&self, words: &[Arg<'_>]) {
         self.server.store.node_changes.0.fetch_add(1, Relaxed);
-        self.server.store.feed.record(|tape| tape.words(words));
+        self.server.store.feed.record(|tape| tape.push_command(words));
     }
 
     /// Stops every slot until the command or its transaction ends. May fail with `Busy`.
@@ -89,7 +92,11 @@ impl<'s> NodeCtx<'_, 's> {
     }
 
     /// Runs `work` under a slot's lock. Fails rather than wait for a long script, unless nested.
-    pub fn with_slot<R>(&mut self, slot: Slot, work: impl FnOnce(&mut Db<'s>) -> R) -> Result<R> {
+    pub fn with_slot<R>(
+        &mut self,
+        slot: Slot,
+        work: impl FnOnce(&mut SlotGuard<'s>) -> R,
+    ) -> Result<R> {
         Ok(if self.nested {
             self.locks.with(slot, work)
         } else {

@@ -19,11 +19,11 @@ use super::stats::Counter;
 use super::streak::Streak;
 use super::trace::{Call, Start};
 use super::window::{self, Plan, Plans, WINDOW};
-use crate::resp::{Args, Inbox, Reply};
+use crate::resp::{Args, QueryBuffer, Reply};
 use crate::slot::Slot;
-use crate::store::{Author, Db, Holds, Locks};
-use crate::time::{Moment, Ticks};
-use crate::worker::step_aside_if;
+use crate::store::{Author, Locks, NodeState, SlotGuard};
+use crate::util::time::{Moment, Ticks};
+use crate::util::worker::block_in_place_if;
 
 /// How many windows a connection gets before the worker's other connections have their turn.
 const WINDOWS_PER_TURN: usize = 2048 / WINDOW;
@@ -45,15 +45,15 @@ pub enum Flow {
     Close,
 }
 
-/// Runs the requests that wait in `inbox`, and collects the connection's mail.
+/// Runs the requests that wait in `query_buffer`, and collects the connection's mail.
 pub fn run_requests(
     server: &'static Server,
     session: &mut Session,
-    inbox: &mut Inbox,
+    query_buffer: &mut QueryBuffer,
     reply: &mut Reply,
 ) -> Flow {
     let written = session.written;
-    let flow = run_turn(server, session, inbox, reply);
+    let flow = run_turn(server, session, query_buffer, reply);
     session.announce_writes(server);
     if std::mem::take(&mut session.has_moved_keys) {
         session.gates.push(Box::pin(secure_keys(server, session.client.clone())));
@@ -61,7 +61,7 @@ pub fn run_requests(
     if session.settings.appendonly {
         session.mind_the_disk(server, session.written != written);
     }
-    session.is_paused = flow == Flow::Park && server.store.holds().intersects(Holds::PAUSES);
+    session.is_paused = flow == Flow::Park && server.store.state().intersects(NodeState::PAUSES);
     if session.tracking.is_some() {
         server.store.trim_tracked_keys(session.now);
     }
@@ -75,7 +75,7 @@ pub fn run_requests(
 fn run_turn(
     server: &'static Server,
     session: &mut Session,
-    inbox: &mut Inbox,
+    query_buffer: &mut QueryBuffer,
     reply: &mut Reply,
 ) -> Flow {
     if let Some(flow) =
@@ -89,10 +89,10 @@ fn run_turn(
     reply.cut_if_full();
     let mut plans = Plans::new();
     for _ in 0..WINDOWS_PER_TURN {
-        if inbox.waiting() == 0 {
+        if query_buffer.waiting() == 0 {
             return Flow::Drained;
         }
-        window::plan(server, inbox, &mut plans);
+        window::plan(server, query_buffer, &mut plans);
         session.refresh();
         if session.settings.appendonly {
             let known = plans.iter().filter_map(|plan| Some((plan.command?, plan.slot)));
@@ -101,18 +101,18 @@ fn run_turn(
         session.ticks = Ticks::now();
         let mut streak = Streak::default();
         for (number, plan) in plans.iter().enumerate() {
-            let (args, plan) = (inbox.request(number), (*plan, plans.get(number + 1)));
+            let (args, plan) = (query_buffer.request(number), (*plan, plans.get(number + 1)));
             if let Some((flow, ran)) = run_request(server, session, plan, &mut streak, args, reply)
             {
-                inbox.finish(number + usize::from(ran));
+                query_buffer.finish(number + usize::from(ran));
                 return flow;
             }
-            if reply.is_full() && number + 1 < inbox.waiting() {
-                inbox.finish(number + 1);
+            if reply.is_full() && number + 1 < query_buffer.waiting() {
+                query_buffer.finish(number + 1);
                 return Flow::Yield;
             }
         }
-        inbox.finish(plans.len());
+        query_buffer.finish(plans.len());
     }
     Flow::Yield
 }
@@ -264,7 +264,7 @@ fn execute(
                 && !session.is_out_of_memory
                 && server.store.serves_plainly(db.slot())
                 && db.is_staying()
-                && server.store.holds().is_empty();
+                && server.store.state().is_empty();
             if !plain && slot.is_some() {
                 let routed = route::check(db, keys(), Claim::new(session, command.flags));
                 if routed.is_err() {
@@ -390,15 +390,15 @@ pub fn run_held(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
 fn run_on_slot(
     command: &Command,
     handler: SlotHandler,
-    db: &mut Db<'_>,
+    db: &mut SlotGuard<'_>,
     session: &mut Session,
     args: Args<'_>,
     reply: &mut Reply,
 ) -> Result<Option<Box<Block>>> {
     db.touching = !session.no_touch;
     let mut ctx =
-        Ctx { db, reply, settings: &session.settings, entrance: session.entrance, block: None };
-    let result = step_aside_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
+        Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
+    let result = block_in_place_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     db.record_if_changed(args);
     session.counts.add(Counter::Commands, 1);
     session.count_lookups(db);

@@ -7,8 +7,8 @@ use super::error::{Error, Result};
 use super::pace::{STEP_ELEMENTS, share, write_from, write_in_steps};
 use super::parse::Parse;
 use crate::resp::{Args, Protocol, Reply};
+use crate::util::worker::block_in_place;
 use crate::value::{Collection, Hash, Item, Scored, Set, SortedSet};
-use crate::worker::step_aside;
 
 /// A collection of named elements that can be scanned and sampled.
 pub trait Elements: Collection {
@@ -164,7 +164,7 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
             write_from(reply, collection, pick);
         } else {
             let view = collection.clone();
-            reply.defer(bytes, move |reply| step_aside(|| pick(reply, &view)));
+            reply.defer(bytes, move |reply| block_in_place(|| pick(reply, &view)));
         }
     } else {
         // Takes each with the chance that makes exactly enough by the end.

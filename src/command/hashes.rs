@@ -9,10 +9,9 @@ use super::pace::write_in_steps;
 use super::parse::Parse;
 use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
-use crate::feed::words;
-use crate::number::LongDouble;
-use crate::resp::{Args, Reply};
+use crate::resp::{Args, Reply, cmd};
 use crate::store::{Event, EventClass};
+use crate::util::number::LongDouble;
 use crate::value::{Hash, Item};
 
 const HSET: Event = EventClass::HASH.event("hset");
@@ -129,7 +128,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
     })?;
     let sum = sum.to_string();
-    ctx.db.record(|| words!["HSET", &args[1], &args[2], sum.as_str()]);
+    ctx.db.record(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
     ctx.reply.bulk(sum);
     Ok(())
 }

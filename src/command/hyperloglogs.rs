@@ -6,10 +6,10 @@ use super::spec::{Command, Flags, Group};
 use super::strings::string_of;
 use crate::resp::Args;
 use crate::store::{Event, EventClass, Expiry};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::Entry;
 use crate::value::hyperloglog::{Corrupt, HyperLogLog, Ranks, estimate, self_test};
-use crate::worker::{step_aside, step_aside_if};
 
 const PFADD: Event = EventClass::STRING.event("pfadd");
 /// Merging more values than this is slow work.
@@ -73,7 +73,7 @@ fn pfadd(ctx: &mut Ctx, args: Args) -> Result {
     }
     if changed {
         let bytes = log.into_bytes();
-        ctx.db.set_string(key, Text::Flat(&bytes), Expiry::Keep, PFADD);
+        ctx.db.set_string(key, PagedBytes::Flat(&bytes), Expiry::Keep, PFADD);
     }
     ctx.reply.flag(changed);
     Ok(())
@@ -96,7 +96,7 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
     let count = log.count()?;
     if ctx.db.may_cache() {
         let (offset, bytes) = HyperLogLog::cache_entry(count);
-        ctx.db.write_string(key, offset, Text::Flat(&bytes), Event::UNANNOUNCED);
+        ctx.db.write_string(key, offset, PagedBytes::Flat(&bytes), Event::UNANNOUNCED);
     }
     Ok(count)
 }
@@ -109,14 +109,14 @@ fn pfmerge(ctx: &mut Ctx, args: Args) -> Result {
     }
     log.absorb(&ranks, ctx.settings.hll_sparse_max_bytes)?;
     let bytes = log.into_bytes();
-    ctx.db.set_string(&args[1], Text::Flat(&bytes), Expiry::Keep, PFADD);
+    ctx.db.set_string(&args[1], PagedBytes::Flat(&bytes), Expiry::Keep, PFADD);
     ctx.reply.ok();
     Ok(())
 }
 
 /// The highest ranks, and whether any of the values is dense.
 fn union(ctx: &Ctx, keys: Args) -> Result<(Ranks, bool)> {
-    step_aside_if(keys.len() > SLOW_KEYS, || {
+    block_in_place_if(keys.len() > SLOW_KEYS, || {
         let (mut ranks, mut any_dense) = (Ranks::default(), false);
         for key in keys.iter() {
             if let Some(log) = log_of(ctx.db.read(key))? {
@@ -149,7 +149,7 @@ fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
             let bytes = log.into_bytes();
             ctx.db.set_string(
                 &args[2],
-                Text::Flat(&bytes),
+                PagedBytes::Flat(&bytes),
                 Expiry::Keep,
                 Event::UNANNOUNCED.unwatched(),
             );
@@ -161,7 +161,7 @@ fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn pfselftest(ctx: &mut NodeCtx, _: Args) -> Result {
-    step_aside(|| self_test(ctx.session.settings.hll_sparse_max_bytes))
+    block_in_place(|| self_test(ctx.session.settings.hll_sparse_max_bytes))
         .map_err(|failure| Error::new(format!("TESTFAILED {failure}")))?;
     ctx.reply.ok();
     Ok(())

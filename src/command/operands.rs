@@ -7,7 +7,7 @@ use either::Either;
 
 use super::error::{Error, Result};
 use super::pace;
-use crate::store::Db;
+use crate::store::SlotGuard;
 use crate::value::{Entry, Scored, Set, SortedSet};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct Operand {
 
 impl Operand {
     pub fn read_all<'k>(
-        db: &Db,
+        db: &SlotGuard,
         keys: impl Iterator<Item = &'k [u8]>,
         takes_sorted: bool,
     ) -> Result<Vec<Operand>> {

@@ -1,11 +1,11 @@
 //! Which requests let the other workers catch up first, because they depend on what other connections
-//! have sent. [`crate::arrival`] has the mechanism.
+//! have sent. [`crate::net::arrival`] has the mechanism.
 
 use super::error::{Error, Result};
 use super::server::Server;
 use super::session::Session;
 use super::spec::{Command, Flags};
-use crate::store::Db;
+use crate::store::SlotGuard;
 
 /// Whether other connections' earlier requests have run, for the input that a connection has read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +26,7 @@ impl Session {
         let (order, worker) = (&server.arrival_order, self.client.worker);
         let mut waits = Vec::from_iter(order.catch_up(worker));
         // TLS reads without waiting for its turn, so it may also be ahead on its own worker.
-        if self.entrance.is_secure {
+        if self.transport.is_secure {
             waits.push(order.round_of(worker));
         }
         if waits.is_empty() {
@@ -47,7 +47,7 @@ impl Session {
         &mut self,
         server: &Server,
         command: &Command,
-        db: &Db<'_>,
+        db: &SlotGuard<'_>,
     ) -> Result {
         if !command.flags.contains(Flags::WRITE) {
             return Ok(());

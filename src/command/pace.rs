@@ -2,8 +2,8 @@
 
 use super::scan::QUICK_ELEMENTS;
 use crate::resp::{Args, Reply};
+use crate::util::worker::block_in_place;
 use crate::value::Collection;
-use crate::worker::step_aside;
 
 /// Copying, hashing or comparing more than this would be felt by the worker's other connections.
 const QUICK_BYTES: usize = 1 << 20;
@@ -66,7 +66,7 @@ pub fn write_in_steps<T, P>(
                 count = STEP_ELEMENTS.min(2 * count);
                 goes_on
             }
-            Err(_) if count == 1 => step_aside(|| step(reply, &view, &mut place, 1)),
+            Err(_) if count == 1 => block_in_place(|| step(reply, &view, &mut place, 1)),
             Err(_) => {
                 count = 1;
                 true
@@ -83,7 +83,7 @@ pub fn write_from<T: Clone + Send + 'static>(
 ) {
     if let Err(bytes) = reply.attempt(|reply| write(reply, value)) {
         let view = value.clone();
-        reply.defer(bytes, move |reply| step_aside(|| write(reply, &view)));
+        reply.defer(bytes, move |reply| block_in_place(|| write(reply, &view)));
     }
 }
 

@@ -3,9 +3,9 @@
 use std::ops::{Range, RangeInclusive};
 
 use super::error::{Error, Result};
-use crate::number::{parse_double, parse_integer};
 use crate::resp::Args;
-use crate::time::UnixMillis;
+use crate::util::number::{parse_double, parse_integer};
+use crate::util::time::UnixMillis;
 
 /// Each of these gives a syntax error for an argument that is missing.
 pub trait Parse<'a> {

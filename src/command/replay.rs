@@ -18,11 +18,11 @@ use super::spec::{Command, Flags, Group};
 use super::spellings;
 use super::window::{self, Plans};
 use crate::config::Settings;
-use crate::resp::{Args, Inbox, Limits, OwnedArgs, Reply};
+use crate::resp::{Args, Limits, OwnedArgs, QueryBuffer, Reply};
 use crate::slot::{Slot, SlotSet};
-use crate::store::{Holds, Locks};
-use crate::time::Ticks;
-use crate::worker::RETRY_PAUSE;
+use crate::store::{Locks, NodeState};
+use crate::util::time::Ticks;
+use crate::util::worker::RETRY_PAUSE;
 
 /// Blocks while it waits for locks, so it is not for workers.
 pub struct Replayer {
@@ -58,20 +58,20 @@ impl Replayer {
         self.transaction.is_some()
     }
 
-    /// Hands each request that waits in `inbox` to `take`, which will want to `apply` it.
+    /// Hands each request that waits in `query_buffer` to `take`, which will want to `apply` it.
     pub fn drain<E>(
         &mut self,
-        inbox: &mut Inbox,
+        query_buffer: &mut QueryBuffer,
         mut take: impl FnMut(&mut Replayer, Args<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         self.session.refresh();
         let mut plans = Plans::new();
-        while inbox.waiting() > 0 {
-            window::plan(self.server, inbox, &mut plans);
+        while query_buffer.waiting() > 0 {
+            window::plan(self.server, query_buffer, &mut plans);
             let count = plans.len();
             self.session.ticks = Ticks::now();
-            (0..count).try_for_each(|number| take(self, inbox.request(number)))?;
-            inbox.finish(count);
+            (0..count).try_for_each(|number| take(self, query_buffer.request(number)))?;
+            query_buffer.finish(count);
         }
         self.session.publish(self.server, self.reply.protocol);
         Ok(())
@@ -148,7 +148,7 @@ impl Replayer {
                     .has_diverged
                     .load(Relaxed)
                     .then_some(())
-                    .filter(|()| server.store.holds().contains(Holds::REPLICA))
+                    .filter(|()| server.store.state().contains(NodeState::REPLICA))
                     .ok_or(error)
             });
             outcome.map_err(|error| Refusal {

@@ -3,14 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::error::{Error, Result};
-use super::memory;
 use super::session::Session;
 use super::spec::Flags;
-use super::{copies, holds};
-use crate::entrance::{Endpoints, Entrance};
+use super::{copies, holds, memory};
+use crate::net::{Endpoints, Transport};
 use crate::slot::Slot;
-use crate::store::{Db, Doubt, Holds, Route};
-use crate::time::Moment;
+use crate::store::{Doubt, NodeState, Route, SlotGuard};
+use crate::util::time::Moment;
 
 /// What besides its keys bears on where a request may run.
 #[derive(Clone, Copy)]
@@ -25,7 +24,7 @@ pub struct Claim {
     /// A blocked request, which has its place in a queue. Its key's writer was throttled in its stead.
     is_waiter: bool,
     parked_at: Option<Moment>,
-    pub entrance: Entrance,
+    pub transport: Transport,
 }
 
 impl Claim {
@@ -51,7 +50,7 @@ impl Claim {
             is_compound,
             is_waiter: false,
             parked_at,
-            entrance: session.entrance,
+            transport: session.transport,
         }
     }
 
@@ -73,7 +72,7 @@ impl Claim {
 
 /// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
 pub fn check<'k>(
-    db: &mut Db<'_>,
+    db: &mut SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,
 ) -> Result {
@@ -83,7 +82,7 @@ pub fn check<'k>(
     }
     let held = holds::check(db.store(), claim.flags);
     // The node has become a replica since the route was read: the next attempt is redirected.
-    let is_demoted = db.store().holds().contains(Holds::REPLICA) && !claim.accepts_replica;
+    let is_demoted = db.store().state().contains(NodeState::REPLICA) && !claim.accepts_replica;
     let is_put_off = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
         && (db.store().puts_off_write(db.slot()) || db.outruns_tap());
     let jumps_queue =
@@ -95,7 +94,7 @@ pub fn check<'k>(
 
 /// Gets back the keys that it may write, and fetches the copies that it reads.
 fn check_leases<'k>(
-    db: &mut Db<'_>,
+    db: &mut SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     Claim { flags, is_compound, parked_at, .. }: Claim,
 ) -> Result {
@@ -119,12 +118,12 @@ fn check_leases<'k>(
     Ok(())
 }
 
-pub fn is_importing(db: &Db<'_>) -> bool {
+pub fn is_importing(db: &SlotGuard<'_>) -> bool {
     matches!(db.store().route(db.slot()), Route::Importing { .. })
 }
 
 pub fn check_place<'k>(
-    db: &Db<'_>,
+    db: &SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
     claim: Claim,
 ) -> Result {
@@ -164,11 +163,11 @@ pub fn check_place<'k>(
         if keys.clone().any(|key| db.peek(key).is_some()) {
             return Error::TryAgain;
         }
-        Error::Ask(slot, target.seen_from(claim.entrance))
+        Error::Ask(slot, target.seen_from(claim.transport))
     };
     // Before its first sync a replica would say that no key exists.
     let lacks_keys =
-        store.holds().contains(Holds::UNSYNCED) && !claim.flags.contains(Flags::PUBSUB);
+        store.state().contains(NodeState::UNSYNCED) && !claim.flags.contains(Flags::PUBSUB);
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
             if claim.flags.contains(Flags::MOVES_KEYS) =>
@@ -190,14 +189,14 @@ pub fn check_place<'k>(
         }
         Route::Importing { owner }
         | Route::Replicated { owner, .. }
-        | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.entrance))),
+        | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.transport))),
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
     }
 }
 
 /// While the target of a move may have a stale copy of a key, nothing changes the key here, and nobody
 /// is sent there for it.
-pub fn check_doubt(db: &Db<'_>, key: &[u8], flags: Flags) -> Result {
+pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
     let is_here = db.peek(key).is_some();
     if is_here && !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
         return Ok(());

@@ -4,10 +4,10 @@ use super::context::Ctx;
 use super::error::{Error, Result};
 use super::pace::write_from;
 use super::parse::Parse;
-use crate::glob;
 use crate::resp::{Args, Reply};
+use crate::util::glob;
+use crate::util::worker::block_in_place;
 use crate::value::{CURSOR_BITS, Collection};
-use crate::worker::step_aside;
 
 /// Looking at more elements than this would be felt by the worker's other connections.
 pub const QUICK_ELEMENTS: usize = 5000;
@@ -80,7 +80,7 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
     };
     if is_slow {
         let view = collection.clone();
-        ctx.reply.defer(0, move |reply| step_aside(|| answer(reply, &view)));
+        ctx.reply.defer(0, move |reply| block_in_place(|| answer(reply, &view)));
     } else {
         write_from(ctx.reply, collection, answer);
     }

@@ -17,15 +17,14 @@ use super::pubsub::{Hub, Notifier};
 use super::registry::Registry;
 use super::replication::Replication;
 use super::scripting::Scripts;
-use super::skew::Lookout;
+use super::skew::SkewMonitor;
 use super::stats::Stats;
 use super::trace::{CallStats, Monitors, SlowLog};
-use crate::arrival::ArrivalOrder;
 use crate::config::Settings;
-use crate::feed::Position;
 use crate::latency::SPIKES;
-use crate::store::Store;
-use crate::tls;
+use crate::net::arrival::ArrivalOrder;
+use crate::net::tls;
+use crate::store::{ReplOffset, Store};
 
 pub struct Server {
     pub store: Arc<Store>,
@@ -41,7 +40,7 @@ pub struct Server {
     pub memory: Memory,
     pub calls: CallStats,
     pub slowlog: SlowLog,
-    pub lookout: Lookout,
+    pub lookout: SkewMonitor,
     pub monitors: Monitors,
     pub hub: Hub,
     notifier: Notifier,
@@ -51,7 +50,7 @@ pub struct Server {
     pub active_expiry: AtomicBool,
     pub replication: Replication,
     /// How much of the feed the append-only file has on disk, if there is one.
-    pub fsynced: watch::Sender<Option<Position>>,
+    pub fsynced: watch::Sender<Option<ReplOffset>>,
     pub pause: Pause,
     pub shutdown: Shutdown,
     pub started: Instant,
@@ -84,7 +83,7 @@ impl Server {
             memory: Memory::default(),
             calls,
             slowlog: SlowLog::default(),
-            lookout: Lookout::new(workers),
+            lookout: SkewMonitor::new(workers),
             monitors: Monitors::default(),
             hub: Hub::default(),
             notifier: Notifier::default(),
@@ -109,7 +108,7 @@ impl Server {
     /// Passes the settings on to the parts that do not read them by themselves.
     pub fn apply_settings(&self) {
         self.cluster.follow(&self.settings);
-        self.review_holds();
+        self.review_state();
         self.footprint();
         // No change can be made while they are borrowed, so of two that race the later one stays.
         let settings = self.settings.borrow();
@@ -125,8 +124,8 @@ impl Server {
     }
 
     /// Brings the holds that depend on the state of replication up to date.
-    pub fn review_holds(&self) {
-        self.replication.review_holds(&self.store, &self.settings);
+    pub fn review_state(&self) {
+        self.replication.review_state(&self.store, &self.settings);
     }
 
     /// Called about once a second.

@@ -23,16 +23,15 @@ use super::spec::{Command, Flags, Group};
 use super::stats::{Counter, Counts};
 use super::trace::Calls;
 use crate::config::Settings;
-use crate::entrance::Entrance;
-use crate::feed::Position;
+use crate::net::Transport;
 use crate::resp::{Args, Limits, OwnedArgs, Protocol};
 use crate::slot::Slot;
-use crate::store::{Db, Lessee, Locks, Watch};
-use crate::time::{Moment, Ticks, UnixMillis};
+use crate::store::{Lessee, Locks, ReplOffset, SlotGuard, Watch};
+use crate::util::time::{Moment, Ticks, UnixMillis};
 
 pub struct Session {
     pub client: Arc<Client>,
-    pub entrance: Entrance,
+    pub transport: Transport,
     pub login: Login,
     pub settings: Arc<Settings>,
     settings_source: watch::Receiver<Arc<Settings>>,
@@ -80,7 +79,7 @@ pub struct Session {
     pub(super) attempt: Option<Box<Attempt>>,
     pub backlog: Backlog,
     /// The end of its last write in the feed.
-    pub written: Position,
+    pub written: ReplOffset,
     pub(super) exposure: Exposure,
     pub transaction: Option<Transaction>,
     pub watch: Arc<Watch>,
@@ -135,7 +134,7 @@ impl Session {
             sampling: Some(Sampling::new(server, client.worker)),
             login: Login::new(server, &client),
             client,
-            entrance: Entrance::default(),
+            transport: Transport::default(),
             settings,
             settings_source,
             now: UnixMillis::now(),
@@ -169,7 +168,7 @@ impl Session {
             in_script: false,
             attempt: None,
             backlog: Backlog::Within,
-            written: Position::default(),
+            written: ReplOffset::default(),
             exposure: Exposure::default(),
             transaction: None,
             watch: Arc::default(),
@@ -246,7 +245,7 @@ impl Session {
     }
 
     /// For WAIT.
-    pub(super) fn note_write(&mut self, server: &Server, end: Position) {
+    pub(super) fn note_write(&mut self, server: &Server, end: ReplOffset) {
         (self.written, self.journaled) = (end, server.store.feed.journal_end());
     }
 
@@ -283,7 +282,7 @@ impl Session {
     }
 
     #[inline]
-    pub(super) fn count_lookups(&mut self, db: &mut Db<'_>) {
+    pub(super) fn count_lookups(&mut self, db: &mut SlotGuard<'_>) {
         let lookups = db.end_command();
         self.counts.add(Counter::Hits, lookups.hits.into());
         self.counts.add(Counter::Misses, lookups.misses.into());

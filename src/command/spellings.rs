@@ -3,7 +3,7 @@
 use super::error::{Error, Result};
 use super::parse::Parse;
 use crate::resp::{Args, OwnedArgs};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 
 /// The same change in 7.2's words, if `args` need translating.
 pub fn translate(args: Args<'_>) -> Result<Option<OwnedArgs>> {
@@ -23,7 +23,7 @@ fn hsetex(args: Args<'_>) -> Result<OwnedArgs> {
         return Err(Error::Syntax);
     }
     let mut hset = OwnedArgs::default();
-    [Text::Flat(b"HSET"), args.text(1)].into_iter().for_each(|word| hset.push(word));
+    [PagedBytes::Flat(b"HSET"), args.text(1)].into_iter().for_each(|word| hset.push(word));
     (0..pairs.len()).for_each(|position| hset.push(pairs.text(position)));
     Ok(hset)
 }
@@ -34,7 +34,7 @@ mod tests {
 
     fn translated(request: &str) -> String {
         let mut args = OwnedArgs::default();
-        request.split(' ').for_each(|word| args.push(Text::Flat(word.as_bytes())));
+        request.split(' ').for_each(|word| args.push(PagedBytes::Flat(word.as_bytes())));
         match translate(args.args()) {
             Ok(None) => request.into(),
             Ok(Some(new)) => {

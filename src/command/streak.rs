@@ -8,15 +8,15 @@ use super::session::Session;
 use super::spec::{Command, Handler};
 use super::window::Plan;
 use crate::slot::Slot;
-use crate::store::{Busy, Db};
-use crate::time::Ticks;
+use crate::store::{Busy, SlotGuard};
+use crate::util::time::Ticks;
 
 /// Well within what other workers spin for, before they sleep.
 const LONGEST_NANOS: u64 = 15_000;
 
 /// The slot of the last request, and when it was locked.
 #[derive(Default)]
-pub struct Streak(Option<(Db<'static>, Ticks)>);
+pub struct Streak(Option<(SlotGuard<'static>, Ticks)>);
 
 impl Streak {
     /// Comes after each request, and unlocks unless the next one needs this lock and no other.
@@ -47,7 +47,7 @@ impl Streak {
         server: &'static Server,
         session: &Session,
         slot: Slot,
-    ) -> Result<&mut Db<'static>, Busy> {
+    ) -> Result<&mut SlotGuard<'static>, Busy> {
         Ok(match &mut self.0 {
             Some((db, _)) => db,
             none => &mut none.insert((server.store.try_lock(slot, session.now)?, session.ticks)).0,

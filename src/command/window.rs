@@ -5,10 +5,9 @@ use arrayvec::ArrayVec;
 
 use super::server::Server;
 use super::spec::{Command, Flags, Group};
-use crate::lease;
-use crate::resp::{Args, Inbox};
+use crate::resp::{Args, QueryBuffer};
 use crate::slot::Slot;
-use crate::store::{Hints, Intent};
+use crate::store::{Hints, Intent, lease};
 use crate::value::hash_key;
 
 /// How many requests, and about how many keys, have their cache misses overlapped.
@@ -24,11 +23,11 @@ pub struct Plan {
 pub type Plans = ArrayVec<Plan, WINDOW>;
 
 /// Plans the first of the waiting requests, one at least if there is any.
-pub fn plan(server: &Server, inbox: &Inbox, plans: &mut Plans) {
+pub fn plan(server: &Server, query_buffer: &QueryBuffer, plans: &mut Plans) {
     let (mut hints, mut previous) = (Hints::default(), None);
     plans.clear();
-    while plans.len() < inbox.waiting() && plans.len().max(hints.len()) < WINDOW {
-        let args = inbox.request(plans.len());
+    while plans.len() < query_buffer.waiting() && plans.len().max(hints.len()) < WINDOW {
+        let args = query_buffer.request(plans.len());
         let command = server.commands.find(args);
         let slot = command.and_then(|it| hint(server, it, args, &mut hints, &mut previous));
         plans.push(Plan { command, slot });

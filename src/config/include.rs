@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use crate::glob;
+use crate::util::glob;
 
 /// As in a shell: in order of name, and a wildcard skips hidden files. It may match nothing, while
 /// a plain path is given back whether or not it exists.

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use super::save_rules::SaveRule;
 use super::secret::UserLine;
 use super::{BUS_PORT_OFFSET, Settings, find, include, lossy, text_file, unused};
-use crate::words;
+use crate::util::quoting;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
@@ -35,7 +35,7 @@ pub enum Problem {
     #[error("unexpected argument '{0}': settings are given as --name value")]
     Stray(String),
     #[error(transparent)]
-    Quotes(#[from] words::UnbalancedQuotes),
+    Quotes(#[from] quoting::UnbalancedQuotes),
     #[error(transparent)]
     Lookalike(#[from] text_file::Lookalike),
 }
@@ -153,7 +153,7 @@ impl Reader {
             return Ok(());
         }
         text_file::check_characters(text).map_err(Problem::from)?;
-        match &words::split(text).map_err(Problem::from)?[..] {
+        match &quoting::split(text).map_err(Problem::from)?[..] {
             // It may be the second half of a line that was wrapped.
             [word] if !Settings::knows(word) => Err(Problem::Shapeless.into()),
             words => self.apply(words, place),
@@ -166,7 +166,7 @@ impl Reader {
         while let Some(option) = options.next() {
             let name = option.strip_prefix(b"--").filter(|name| !name.trim_ascii().is_empty());
             // Redis also takes a name and its value as one argument.
-            let words = words::split(name.ok_or_else(|| Problem::Stray(lossy(option)))?);
+            let words = quoting::split(name.ok_or_else(|| Problem::Stray(lossy(option)))?);
             let mut words = words.map_err(Problem::from)?;
             // A first value may start with dashes, but `--save` may do without one.
             if matches!(&words[..], [name] if !name.eq_ignore_ascii_case(b"save")) {
@@ -244,7 +244,7 @@ fn unknown(name: &[u8]) -> Problem {
 
 /// The habit from other formats that may have spoiled a line.
 fn hint(line: &[u8]) -> &'static str {
-    let words = words::split(line).unwrap_or_default();
+    let words = quoting::split(line).unwrap_or_default();
     match &words[..] {
         [_, rest @ ..] if rest.iter().any(|word| word.starts_with(b"#")) => {
             " (a comment needs a line of its own)"

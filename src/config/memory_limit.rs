@@ -2,7 +2,7 @@
 
 use super::syntax::{Memory, Syntax};
 use super::{Policy, Settings};
-use crate::room;
+use crate::memory::system;
 
 /// Names the environment variable that says how many nodes share the default limit.
 const SHARE_VARIABLE: &str = "EVENKEEL_MEMORY_SHARE";
@@ -34,12 +34,12 @@ impl Settings {
             MemoryLimit::Bytes(bytes) => bytes as u64,
             MemoryLimit::Auto => {
                 let nodes = sharing_nodes()?;
-                room::limit_bytes().map_or(0, |bytes| (bytes * 2 / 3 / nodes).max(1))
+                system::limit_bytes().map_or(0, |bytes| (bytes * 2 / 3 / nodes).max(1))
             }
             MemoryLimit::Percent(percent) => {
                 let unknown =
                     "a percentage needs the size of the memory, which is known on Linux only";
-                room::limit_bytes().ok_or(unknown)? * u64::from(percent) / 100
+                system::limit_bytes().ok_or(unknown)? * u64::from(percent) / 100
             }
         };
         self.maxmemory = usize::try_from(bytes).unwrap_or(usize::MAX);

@@ -30,6 +30,10 @@ mod unused;
 
 use std::num::NonZero;
 
+pub use table::Settings;
+pub(crate) use table::TABLE;
+
+use crate::util::glob;
 use declare::Change;
 pub(crate) use declare::Setting;
 pub use eviction::{Policy, Victim};
@@ -41,12 +45,9 @@ pub use secret::{Secret, UserLine};
 pub use seeds::Seed;
 pub use shutdown::ShutdownOptions;
 pub use syntax::BindAddress;
-pub(crate) use table::TABLE;
-pub use table::{EndpointType, Fsync, LogLevel, Permission, Settings, Supervisor};
+pub use table::{EndpointType, Fsync, LogLevel, Permission, Supervisor};
 pub use tls::ClientCertificates;
 use unused::Unused;
-
-use crate::glob;
 
 /// How far the bus port is above the client port, unless `cluster-port` is set.
 pub const BUS_PORT_OFFSET: u16 = 10_000;

@@ -1,7 +1,7 @@
 //! The values of the settings for logs and latency.
 
 use super::syntax::{Names, Syntax};
-use crate::number::parse_double;
+use crate::util::number::parse_double;
 
 /// Each adds to every line of INFO latencystats.
 const MAX_PERCENTILES: usize = 100;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::syntax::Syntax;
-use crate::number::parse_integer;
+use crate::util::number::parse_integer;
 
 /// A snapshot is due once there are this many changes, and the last one is this old.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::number::parse_integer;
+use crate::util::number::parse_integer;
 
 pub trait Syntax<T> {
     fn parse(&self, text: &str) -> Result<T, String>;

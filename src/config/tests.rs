@@ -2,10 +2,10 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use super::*;
-use crate::words;
+use crate::util::quoting;
 
 fn load(command_line: &str) -> Result<Settings, String> {
-    let words = words::split(command_line.as_bytes()).unwrap();
+    let words = quoting::split(command_line.as_bytes()).unwrap();
     let arguments: Vec<OsString> = words.iter().map(|word| lossy(word).into()).collect();
     Settings::load(&arguments).map_err(|error| error.to_string())
 }
@@ -18,7 +18,7 @@ fn load_file(text: &str, options: &str) -> Result<Settings, String> {
 }
 
 fn config_set(pairs: &str) -> Result<Settings, String> {
-    let words = words::split(pairs.as_bytes()).unwrap();
+    let words = quoting::split(pairs.as_bytes()).unwrap();
     let pairs: Vec<_> = words.chunks(2).map(|pair| (&pair[0][..], &pair[1][..])).collect();
     Settings::default().with_changes(&pairs, true).map_err(|error| error.to_string())
 }
@@ -56,7 +56,7 @@ fn the_append_only_file_is_on_unless_the_node_starts_without_snapshots() {
 #[test]
 #[cfg(target_os = "linux")]
 fn maxmemory_is_a_size_or_a_part_of_what_the_node_may_take() {
-    let whole = crate::room::limit_bytes().unwrap();
+    let whole = crate::memory::system::limit_bytes().unwrap();
     for (options, bytes) in [
         ("", whole * 2 / 3),
         ("--maxmemory 25%", whole / 4),

@@ -1,12 +1,13 @@
 //! The latest times that something took `latency-monitor-threshold` or longer.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const KEPT_SAMPLES: usize = 160;
 

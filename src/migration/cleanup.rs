@@ -18,14 +18,14 @@ use tracing::warn;
 use super::courier::KEEPALIVE;
 use crate::cluster::{NodeId, Route};
 use crate::command::Server;
-use crate::feed::{Tape, words};
+use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, Expansion};
+use crate::resp::{RespBuf, cmd};
 use crate::slot::Slot;
-use crate::store::{Cause, Doubt, Holds};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::store::{Cause, Doubt, NodeState};
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 use crate::value::{Digest, Entry, KeyTable};
-use crate::wire::{self, Wire};
 
 /// Until then, writes to the keys wait. Afterwards they get TRYAGAIN.
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
@@ -63,7 +63,9 @@ pub async fn keep_cleaning(server: &'static Server) -> Infallible {
 async fn settle(server: &Server, doubt: Arc<Doubt>) {
     let store = &server.store;
     // Until then the keys are incomplete, and the slot may turn out to have left.
-    while store.holds().intersects(Holds::LOADING | Holds::FOLLOWING) || !store.is_cluster_up() {
+    while store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING)
+        || !store.is_cluster_up()
+    {
         sleep(RETRY_INTERVAL).await;
     }
     let mark_overdue = async {
@@ -158,14 +160,18 @@ async fn view_of(server: &Server, slot: Slot) -> KeyTable {
     }
 }
 
-async fn connect(server: &Server, target: NodeId, credentials: &[Vec<u8>]) -> io::Result<Wire> {
+async fn connect(
+    server: &Server,
+    target: NodeId,
+    credentials: &[Vec<u8>],
+) -> io::Result<PeerClient> {
     let settings = server.settings.borrow().clone();
     let mut credentials = credentials.to_vec();
     // A cluster without replicas may have no `masterauth`, and its nodes share their `requirepass`.
     if credentials.is_empty() && settings.masterauth.is_none() {
         credentials.extend(settings.requirepass.iter().map(|it| it.0.clone().into_bytes()));
     }
-    let wire = Wire::to_member_as(server, target, &credentials, Duration::MAX).await?;
+    let wire = PeerClient::to_member_as(server, target, &credentials, Duration::MAX).await?;
     SockRef::from(wire.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
     Ok(wire)
 }
@@ -174,13 +180,13 @@ async fn connect(server: &Server, target: NodeId, credentials: &[Vec<u8>]) -> io
 /// operator, since it is the newer one if this node has come back with old data.
 async fn find_copies<'a>(
     server: &Server,
-    wire: &mut Wire,
+    wire: &mut PeerClient,
     entries: &[&'a Entry],
 ) -> Result<Vec<&'a [u8]>, Failure> {
-    let mut requests = Tape::default();
+    let mut requests = RespBuf::default();
     for entry in entries {
-        requests.words(&words!["ASKING"]);
-        requests.words(&words!["DUMP", entry.key()]);
+        requests.push_command(&cmd!["ASKING"]);
+        requests.push_command(&cmd!["DUMP", entry.key()]);
     }
     wire.write(requests.slices()).await?;
     let settings = server.settings.borrow().clone();
@@ -189,7 +195,7 @@ async fn find_copies<'a>(
         wire.reply().await?.map_err(Failure::Refused)?;
         let Some(payload) = read_payload(wire).await? else { continue };
         let limit = Expansion::for_clients(&settings);
-        let is_same = rdb::restore(Text::Flat(&payload), entry.key(), &settings, limit)
+        let is_same = rdb::restore(PagedBytes::Flat(&payload), entry.key(), &settings, limit)
             .is_ok_and(|theirs| Digest::of_value(&theirs) == Digest::of_value(entry));
         if is_same {
             copies.push(entry.key());
@@ -201,7 +207,7 @@ async fn find_copies<'a>(
     Ok(copies)
 }
 
-async fn read_payload(wire: &mut Wire) -> Result<Option<Vec<u8>>, Failure> {
+async fn read_payload(wire: &mut PeerClient) -> Result<Option<Vec<u8>>, Failure> {
     let line = wire.line().await?;
     if let Some(error) = line.strip_prefix('-') {
         return Err(Failure::Refused(error.into()));
@@ -210,7 +216,7 @@ async fn read_payload(wire: &mut Wire) -> Result<Option<Vec<u8>>, Failure> {
         return Ok(None);
     }
     let len = line.strip_prefix('$').and_then(|len| len.parse().ok());
-    let len = len.ok_or_else(|| wire::unexpected(&line))?;
+    let len = len.ok_or_else(|| client::unexpected(&line))?;
     let mut payload = Vec::new();
     (&mut wire.stream).take(len).read_to_end(&mut payload).await?;
     wire.stream.read_exact(&mut [0; 2]).await?;
@@ -219,18 +225,25 @@ async fn read_payload(wire: &mut Wire) -> Result<Option<Vec<u8>>, Failure> {
 
 /// Restores each key with a deadline in the past, which deletes it. Unlike DEL, that needs no right
 /// that MIGRATE does not, and an Evenkeel node confirms it only once its replicas have it.
-async fn remove(wire: &mut Wire, keys: &[&[u8]]) -> Result<(), Failure> {
+async fn remove(wire: &mut PeerClient, keys: &[&[u8]]) -> Result<(), Failure> {
     let Some(&first) = keys.first() else { return Ok(()) };
-    let payload = rdb::dump(&Entry::with_string(first, Text::EMPTY, None));
+    let payload = rdb::dump(&Entry::with_string(first, PagedBytes::EMPTY, None));
     // Without ASKING, only the slot's owner gets past the redirection. Its keys are no copies.
-    match wire.call(&words!["TYPE", first]).await? {
+    match wire.call(&cmd!["TYPE", first]).await? {
         Ok(_) => return Err(Failure::Refused("ERR it has taken the slot already".into())),
         Err(text) if text.starts_with("MOVED ") => {}
         Err(text) => return Err(Failure::Refused(text)),
     }
-    let mut requests = Tape::default();
+    let mut requests = RespBuf::default();
     for &key in keys {
-        requests.words(&words!["RESTORE-ASKING", key, "1", payload.text(), "REPLACE", "ABSTTL"]);
+        requests.push_command(&cmd![
+            "RESTORE-ASKING",
+            key,
+            "1",
+            payload.text(),
+            "REPLACE",
+            "ABSTTL"
+        ]);
     }
     wire.write(requests.slices()).await?;
     // Every reply is read, so that nothing is left to run later.

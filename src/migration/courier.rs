@@ -10,16 +10,17 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use redis_protocol::resp2::{decode::decode, types::OwnedFrame};
+use redis_protocol::resp2::decode::decode;
+use redis_protocol::resp2::types::OwnedFrame;
 use socket2::{SockRef, TcpKeepalive};
 
-use crate::arrival::has_hung_up;
 use crate::command::{Courier, Delivery, PARCEL_VERSION, Shipment, Target};
-use crate::feed::{Tape, Word, words};
+use crate::net::arrival::has_hung_up;
+use crate::net::tls::{self, BlockingStream, Caller};
 use crate::rdb;
+use crate::resp::{Arg, RespBuf, cmd};
 use crate::store::Closed;
-use crate::time::UnixMillis;
-use crate::tls::{self, BlockingStream, Caller};
+use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 const MAX_CACHED_LINKS: usize = 64;
@@ -160,11 +161,11 @@ impl Link {
         };
         link.set_timeout(timeout)?;
         if !target.credentials.is_empty() {
-            let credentials = target.credentials.iter().map(|it| Word::from(&it[..]));
-            let request: Vec<_> = words!["AUTH"].into_iter().chain(credentials).collect();
+            let credentials = target.credentials.iter().map(|it| Arg::from(&it[..]));
+            let request: Vec<_> = cmd!["AUTH"].into_iter().chain(credentials).collect();
             link.call(&request)?.map_err(Failure::Refused)?;
         }
-        link.call(&words!["SELECT", target.database])?.map_err(Failure::Refused)?;
+        link.call(&cmd!["SELECT", target.database])?.map_err(Failure::Refused)?;
         Ok(link)
     }
 
@@ -198,8 +199,8 @@ impl Link {
         Shipment { entries, replace, .. }: &Shipment,
         note: &mut impl FnMut(usize, Answer),
     ) -> Result<(), Failure> {
-        let (mut requests, mut unanswered) = (Tape::default(), 0);
-        let option = &words!["REPLACE"][..usize::from(*replace)];
+        let (mut requests, mut unanswered) = (RespBuf::default(), 0);
+        let option = &cmd!["REPLACE"][..usize::from(*replace)];
         for (number, entry) in entries.iter().enumerate() {
             if self.takes_pieces && entry.memory_bytes() > HUGE_BYTES {
                 self.write(&mut requests)?;
@@ -212,8 +213,8 @@ impl Link {
                 }
             }
             let (payload, ttl) = (rdb::dump(entry), time_to_live(entry));
-            let request = words!["RESTORE-ASKING", entry.key(), ttl, payload.text()];
-            requests.words(&[&request, option].concat());
+            let request = cmd!["RESTORE-ASKING", entry.key(), ttl, payload.text()];
+            requests.push_command(&[&request, option].concat());
             if requests.len() >= BATCH_BYTES {
                 self.write(&mut requests)?;
             }
@@ -234,9 +235,9 @@ impl Link {
     fn send_in_pieces(
         &mut self,
         entry: &Entry,
-        option: &[Word<'_>],
+        option: &[Arg<'_>],
     ) -> Result<Option<Answer>, Failure> {
-        let begin = words!["SLOTMOVE", "BEGIN", PARCEL_VERSION, entry.key()];
+        let begin = cmd!["SLOTMOVE", "BEGIN", PARCEL_VERSION, entry.key()];
         match self.call(&[&begin, option].concat())? {
             // It does not know the command or its version, or does not allow it.
             Err(text) if text.starts_with("ERR ") || text.starts_with("NOPERM ") => {
@@ -246,10 +247,10 @@ impl Link {
             Err(refusal) => return Ok(Some(Err(refusal))),
             Ok(()) => {}
         }
-        let (mut request, mut unanswered) = (Tape::default(), 0);
+        let (mut request, mut unanswered) = (RespBuf::default(), 0);
         // A refusal from here on ends the link, and with that the target drops what it has.
         rdb::dump_in_pieces(entry, |piece| {
-            request.words(&words!["SLOTMOVE", "PIECE", piece]);
+            request.push_command(&cmd!["SLOTMOVE", "PIECE", piece]);
             self.write(&mut request)?;
             if unanswered < MAX_UNANSWERED_PIECES {
                 unanswered += 1;
@@ -258,17 +259,17 @@ impl Link {
             self.read_answer()?.map_err(Failure::Refused)
         })?;
         (0..unanswered).try_for_each(|_| self.read_answer()?.map_err(Failure::Refused))?;
-        self.call(&words!["SLOTMOVE", "STORE", entry.key(), time_to_live(entry)]).map(Some)
+        self.call(&cmd!["SLOTMOVE", "STORE", entry.key(), time_to_live(entry)]).map(Some)
     }
 
-    fn call(&mut self, words: &[Word<'_>]) -> Result<Answer, Failure> {
-        let mut request = Tape::default();
-        request.words(words);
+    fn call(&mut self, words: &[Arg<'_>]) -> Result<Answer, Failure> {
+        let mut request = RespBuf::default();
+        request.push_command(words);
         self.write(&mut request)?;
         self.read_answer()
     }
 
-    fn write(&mut self, requests: &mut Tape) -> Result<(), Failure> {
+    fn write(&mut self, requests: &mut RespBuf) -> Result<(), Failure> {
         let mut output = BufWriter::with_capacity(BATCH_BYTES as usize, self.stream.get_mut());
         let written = requests.slices().try_for_each(|bytes| output.write_all(bytes));
         let written = written.and_then(|()| output.flush());

@@ -10,15 +10,16 @@ use tokio::time::{sleep, timeout};
 use super::{ORDER, mover};
 use crate::cluster::{Stage, Transfer, Verdict};
 use crate::command::{STREAM_VERSION, Server, check_replicas, hindrance};
-use crate::feed::{Tape, Word, words};
 use crate::latency::{Event, SPIKES};
-use crate::script::{CacheMark, Library};
+use crate::net::client::PeerClient;
+use crate::rdb::{self, as_commands};
+use crate::resp::{Arg, RespBuf, cmd};
+use crate::scripting::{CacheMark, Library};
 use crate::slot::Slot;
-use crate::store::Tap;
-use crate::time::UnixMillis;
-use crate::wire::Wire;
-use crate::worker::RETRY_PAUSE;
-use crate::{pieces, rdb, runtime};
+use crate::store::MigrationBuffer;
+use crate::util::runtime;
+use crate::util::time::UnixMillis;
+use crate::util::worker::RETRY_PAUSE;
 
 const BATCH_BYTES: u64 = 128 * 1024;
 /// The slots are paused only once a round of changes has taken no longer than this to apply.
@@ -27,7 +28,7 @@ const SMALL_ROUND_BYTES: u64 = 32 * 1024;
 /// During a round, writers may add so much, and half of what it has sent. So each round is shorter.
 const LEAST_ALLOWANCE_BYTES: u64 = SMALL_ROUND_BYTES / 2;
 /// After this the source asks instead, and so finds a replica that has taken the target's place.
-const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -69,7 +70,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
         stream.send_slot(slot).await?;
     }
     stream.catch_up().await?;
-    stream.order(&words![ORDER, "READY"]).await?;
+    stream.order(&cmd![ORDER, "READY"]).await?;
     check_replicas(server).map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
     let announced =
@@ -84,7 +85,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
     if cluster.change(|machine| machine.make_offer(id)) {
         stream.is_paced = false;
         stream.add_changes();
-        let offer = timeout(VERDICT_PATIENCE, stream.order(&words![ORDER, "OFFER"])).await;
+        let offer = timeout(VERDICT_TIMEOUT, stream.order(&cmd![ORDER, "OFFER"])).await;
         let verdict = Verdict::parse(&offer.map_err(io::Error::from)??);
         let verdict = verdict.ok_or_else(|| io::Error::other("no verdict"))?;
         taps.measure_pause();
@@ -97,7 +98,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
 struct Taps<'t> {
     server: &'static Server,
     transfer: &'t Transfer,
-    tap: Arc<Tap>,
+    tap: Arc<MigrationBuffer>,
     paused_at: Option<Instant>,
 }
 
@@ -141,9 +142,9 @@ impl Drop for Taps<'_> {
 struct Stream<'t> {
     server: &'static Server,
     transfer: &'t Transfer,
-    wire: Wire,
-    tap: Arc<Tap>,
-    unsent: Tape,
+    wire: PeerClient,
+    tap: Arc<MigrationBuffer>,
+    unsent: RespBuf,
     scripts: CacheMark,
     libraries: Vec<Arc<Library>>,
     is_paced: bool,
@@ -155,7 +156,7 @@ impl<'t> Stream<'t> {
     async fn open(
         server: &'static Server,
         transfer: &'t Transfer,
-        tap: Arc<Tap>,
+        tap: Arc<MigrationBuffer>,
         patience: Duration,
     ) -> Result<Stream<'t>, Failure> {
         check_replicas(server).map_err(Failure::Refused)?;
@@ -165,15 +166,8 @@ impl<'t> Stream<'t> {
         let (me, slots) = (server.cluster.view().me().id.to_string(), slots.spell(','));
         let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
         let mut wire = mover::connect(server, transfer, patience).await.map_err(unreachable)?;
-        let mut request = Vec::from(words![
-            "SLOTMOVE",
-            "IMPORT",
-            STREAM_VERSION,
-            id.to_string(),
-            me,
-            slots,
-            bytes
-        ]);
+        let mut request =
+            Vec::from(cmd!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes]);
         if transfer.may_evict {
             request.push("EVICT".into());
         }
@@ -202,13 +196,13 @@ impl<'t> Stream<'t> {
         for entry in view.iter() {
             let (start, place) = (moved_bytes.load(Relaxed), self.unsent.end());
             let bytes = entry.memory_bytes() as u64;
-            let mut pieces = pieces::write(entry, &mut self.unsent);
+            let mut pieces = as_commands::write(entry, &mut self.unsent);
             while pieces.as_mut().is_some_and(|next| next(&mut self.unsent)) {
                 moved_bytes.store(start + bytes.min(self.unsent.end() - place), Relaxed);
                 self.send_if_due().await?;
             }
             if let Some(times) = rdb::consumer_times(entry) {
-                self.unsent.words(&words![ORDER, "TIMES", entry.key(), &times[..]]);
+                self.unsent.push_command(&cmd![ORDER, "TIMES", entry.key(), &times[..]]);
             }
             moved_bytes.store(after.min(start + bytes), Relaxed);
             self.send_if_due().await?;
@@ -226,7 +220,7 @@ impl<'t> Stream<'t> {
             self.add_changes();
             self.tap.allowance_bytes.store(LEAST_ALLOWANCE_BYTES, Relaxed);
             let (sent, started) = (self.unsent.len(), Instant::now());
-            self.order(&words![ORDER, "SYNC"]).await?;
+            self.order(&cmd![ORDER, "SYNC"]).await?;
             self.tap.allowance_bytes.store(0, Relaxed);
             // If single writes are too large for rounds to shrink, the pause itself must stop them.
             let waiting = self.tap.waiting_bytes();
@@ -242,19 +236,19 @@ impl<'t> Stream<'t> {
     fn add_changes(&mut self) {
         let scripts = &self.server.scripts;
         for source in scripts.cache.news_since(&mut self.scripts).1 {
-            self.unsent.words(&words![ORDER, "SCRIPT", &source[..]]);
+            self.unsent.push_command(&cmd![ORDER, "SCRIPT", &source[..]]);
         }
         let libraries: Vec<_> = scripts.catalog.read().libraries().cloned().collect();
         let is_new = |it: &&Arc<Library>| !self.libraries.iter().any(|sent| Arc::ptr_eq(sent, it));
         for library in libraries.iter().filter(is_new) {
-            self.unsent.words(&words![ORDER, "LIBRARY", &library.source[..]]);
+            self.unsent.push_command(&cmd![ORDER, "LIBRARY", &library.source[..]]);
         }
         self.libraries = libraries;
         self.unsent.append(&self.tap.drain());
     }
 
-    async fn order(&mut self, order: &[Word<'_>]) -> Result<String, Failure> {
-        self.unsent.words(order);
+    async fn order(&mut self, order: &[Arg<'_>]) -> Result<String, Failure> {
+        self.unsent.push_command(order);
         self.send().await?;
         self.wire.reply().await?.map_err(|error| refused(&error))
     }
@@ -269,7 +263,7 @@ impl<'t> Stream<'t> {
         self.unsent.clear();
         if let Err(error) = sent {
             // A target that gives up says why before it closes.
-            return Err(match timeout(VERDICT_PATIENCE, self.wire.reply()).await {
+            return Err(match timeout(VERDICT_TIMEOUT, self.wire.reply()).await {
                 Ok(Ok(Err(reason))) => refused(&reason),
                 _ => error.into(),
             });

@@ -17,19 +17,18 @@ use crate::command::{
     Client, ImportRequest, Refusal, Replayer, Server, Task, check_replicas, hindrance, secure,
 };
 use crate::config::Fsync;
-use crate::feed::Position;
-use crate::number::parse_integer;
+use crate::memory::system;
+use crate::net::client::read_into;
+use crate::net::tls::Stream;
 use crate::rdb;
-use crate::resp::{Args, Inbox, OwnedArgs, Reply};
-use crate::room;
-use crate::script::Library;
+use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
+use crate::scripting::Library;
 use crate::slot::Slot;
-use crate::store::{Event, Holds, Limit, Locks};
-use crate::text::Text;
-use crate::time::UnixMillis;
-use crate::tls::Stream;
-use crate::wire::read_into;
-use crate::worker::RETRY_PAUSE;
+use crate::store::{Event, Limit, Locks, NodeState, ReplOffset};
+use crate::util::number::parse_integer;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
+use crate::util::worker::RETRY_PAUSE;
 
 /// The replicas must have reached one such mark before the stream passes the next.
 const STRIDE_BYTES: u64 = 8 << 20;
@@ -115,7 +114,8 @@ fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String
         imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
     };
     let promised = meters(&server.cluster.view());
-    let room = room::available_bytes().into_iter().chain(server.room_under_limit(*may_evict)).min();
+    let room =
+        system::available_bytes().into_iter().chain(server.room_under_limit(*may_evict)).min();
     if let Some(free) = room.map(|it| it.saturating_sub(promised)).filter(|free| free < bytes) {
         return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
     }
@@ -149,10 +149,10 @@ impl Import<'_> {
         replayer: &mut Replayer,
     ) -> Result<(), Failure> {
         let (server, patience) = (self.server, self.server.settings.borrow().repl_timeout);
-        let (mut inbox, mut mark, mut received) = (Inbox::default(), Position(0), 0);
+        let (mut query_buffer, mut mark, mut received) = (QueryBuffer::default(), ReplOffset(0), 0);
         say(stream, "OK").await?;
         loop {
-            let count = timeout(patience, read_into(&mut inbox, stream)).await;
+            let count = timeout(patience, read_into(&mut query_buffer, stream)).await;
             let count = count.map_err(io::Error::from)??;
             if count == 0 {
                 return Err(Failure::Refused("the source has ended it".into()));
@@ -162,9 +162,9 @@ impl Import<'_> {
             self.meter
                 .moved_bytes
                 .store(received.min(self.meter.total_bytes.load(Relaxed)), Relaxed);
-            inbox.parse(Replayer::LIMITS).map_err(io::Error::other)?;
+            query_buffer.parse(Replayer::LIMITS).map_err(io::Error::other)?;
             let question = loop {
-                match self.apply(replayer, &mut inbox)? {
+                match self.apply(replayer, &mut query_buffer)? {
                     Poll::Ready(question) => break question,
                     Poll::Pending => sleep(RETRY_PAUSE).await,
                 }
@@ -208,7 +208,7 @@ impl Import<'_> {
     fn apply(
         &mut self,
         replayer: &mut Replayer,
-        inbox: &mut Inbox,
+        query_buffer: &mut QueryBuffer,
     ) -> Result<Poll<Option<Question>>, Failure> {
         let (server, store) = (self.server, &self.server.store);
         let turn = store.feed.relay_turn();
@@ -220,14 +220,14 @@ impl Import<'_> {
         {
             return Err(self.ending());
         }
-        if store.holds().intersects(Holds::AOF_FAILING | Holds::SAVE_FAILING) {
+        if store.state().intersects(NodeState::AOF_FAILING | NodeState::SAVE_FAILING) {
             return Err(Failure::Refused("it cannot write to its disk".into()));
         }
-        if store.holds().intersects(Holds::STILL) || server.persistence.check_lag(store) {
+        if store.state().intersects(NodeState::STILL) || server.persistence.check_lag(store) {
             return Ok(Poll::Pending);
         }
         let mut question = None;
-        let outcome = replayer.drain(inbox, |replayer, args| match args.is(0, ORDER) {
+        let outcome = replayer.drain(query_buffer, |replayer, args| match args.is(0, ORDER) {
             _ if question.is_some() => {
                 Err(Failure::Refused("the source did not wait for its answer".into()))
             }
@@ -293,7 +293,7 @@ impl Import<'_> {
                 let mut load = OwnedArgs::default();
                 [b"FUNCTION", &b"LOAD"[..], b"REPLACE", source]
                     .iter()
-                    .for_each(|it| load.push(Text::Flat(it)));
+                    .for_each(|it| load.push(PagedBytes::Flat(it)));
                 replayer.apply(load.args())?;
                 self.libraries.push(name);
             }

@@ -10,11 +10,11 @@ use tokio::task::JoinSet;
 use super::{cleanup, export};
 use crate::cluster::{Stage, Transfer, TransferId, Verdict};
 use crate::command::{Server, secure};
-use crate::feed::words;
-use crate::wire::Wire;
+use crate::net::client::PeerClient;
+use crate::resp::cmd;
 
 const ASK_INTERVAL: Duration = Duration::from_millis(20);
-const ASK_PATIENCE: Duration = Duration::from_secs(1);
+const ASK_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub async fn keep_moving(server: &'static Server) -> Infallible {
     tokio::select! {
@@ -82,9 +82,9 @@ async fn resolve(server: &Server, id: TransferId) {
 
 async fn ask(server: &Server, transfer: &Transfer) -> io::Result<Option<Verdict>> {
     let (mut wire, me) =
-        (connect(server, transfer, ASK_PATIENCE).await?, server.cluster.view().me().id);
+        (connect(server, transfer, ASK_TIMEOUT).await?, server.cluster.view().me().id);
     let (name, slots) = (transfer.id.to_string(), transfer.slots.spell(','));
-    let reply = wire.call(&words!["SLOTMOVE", "OUTCOME", name, me.to_string(), slots]).await?;
+    let reply = wire.call(&cmd!["SLOTMOVE", "OUTCOME", name, me.to_string(), slots]).await?;
     Ok(reply.ok().and_then(|word| Verdict::parse(&word)))
 }
 
@@ -93,7 +93,7 @@ pub(super) async fn connect(
     server: &Server,
     transfer: &Transfer,
     patience: Duration,
-) -> io::Result<Wire> {
+) -> io::Result<PeerClient> {
     let target = server.cluster.view().partner_of(transfer).map(|it| it.id);
-    Wire::to_member(server, target.ok_or(io::ErrorKind::NotFound)?, patience).await
+    PeerClient::to_member(server, target.ok_or(io::ErrorKind::NotFound)?, patience).await
 }

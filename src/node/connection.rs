@@ -14,15 +14,15 @@ use bytes::BufMut;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use crate::arrival::Reader;
 use crate::command::{Counter, Flow, Server, Session, run_requests};
-use crate::entrance::Entrance;
 use crate::migration::serve_import;
+use crate::net::Transport;
+use crate::net::arrival::Reader;
+use crate::net::tls::Stream;
 use crate::replication::serve_replica;
-use crate::resp::{Inbox, ProtocolError, Reply};
-use crate::throttle::Throttle;
-use crate::tls::Stream;
-use crate::worker::let_ready_tasks_run;
+use crate::resp::{ProtocolError, QueryBuffer, Reply};
+use crate::util::log_throttle::LogThrottle;
+use crate::util::worker::let_ready_tasks_run;
 
 /// How much a connection writes before the worker's other connections have their turn.
 const BYTES_PER_TURN: usize = 256 * 1024;
@@ -45,7 +45,7 @@ struct Connection {
     stream: Stream,
     reader: Reader,
     session: Session,
-    inbox: Inbox,
+    query_buffer: QueryBuffer,
     reply: Reply,
     /// Why no more input will be read, and the error to send after the last request's reply.
     input_end: Option<Option<String>>,
@@ -77,15 +77,23 @@ pub async fn serve(server: &'static Server, stream: Stream, worker: usize) -> io
         server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), worker);
     let mut session = Session::new(server, client);
     let is_ipv6 = session.client.local_address.is_ipv6();
-    session.entrance = Entrance { is_secure: stream.is_secure(), is_ipv6 };
+    session.transport = Transport { is_secure: stream.is_secure(), is_ipv6 };
     let denied = session.settings.protected_mode
         && session.login.user.takes_any_password()
         && !session.client.is_local();
     session.counts.add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
-    let (inbox, reply) = Default::default();
+    let (query_buffer, reply) = Default::default();
     let input_end = denied.then(|| Some(DENIED.to_owned()));
-    let mut connection =
-        Connection { server, stream, reader, session, inbox, reply, input_end, input_bytes: 0 };
+    let mut connection = Connection {
+        server,
+        stream,
+        reader,
+        session,
+        query_buffer,
+        reply,
+        input_end,
+        input_bytes: 0,
+    };
     let mut outcome = connection.run().await;
     let Connection { mut stream, mut session, .. } = connection;
     match session.import.take().filter(|_| outcome.is_ok()) {
@@ -104,11 +112,15 @@ impl Connection {
                 return Ok(());
             }
             self.session.client.idleness.end();
-            let waiting = self.inbox.waiting();
-            let flow =
-                run_requests(self.server, &mut self.session, &mut self.inbox, &mut self.reply);
+            let waiting = self.query_buffer.waiting();
+            let flow = run_requests(
+                self.server,
+                &mut self.session,
+                &mut self.query_buffer,
+                &mut self.reply,
+            );
             self.reader.finish();
-            parked_since = parked_since.filter(|_| self.inbox.waiting() == waiting);
+            parked_since = parked_since.filter(|_| self.query_buffer.waiting() == waiting);
             self.session.publish(self.server, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
             if self.session.exceeds_output_limit(unsent_bytes) || self.is_evicted() {
@@ -183,7 +195,7 @@ impl Connection {
     }
 
     fn must_read_first(&self) -> bool {
-        self.inbox.waiting() > 0
+        self.query_buffer.waiting() > 0
             && self.session.must_read_first(self.reply.unsent_bytes(), self.input_bytes)
     }
 
@@ -193,7 +205,7 @@ impl Connection {
         self.session.start_idling();
         while self.must_read_first() {
             // No error could reach it, and it may be stuck in a write.
-            if self.inbox.buffered_bytes() > self.session.limits().buffered_bytes {
+            if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
                 return Ok(false);
             }
             let reading = self.input_end.is_none();
@@ -215,14 +227,14 @@ impl Connection {
         self.session.settings.client_memory_limit().is_some_and(|limit| {
             self.session
                 .client
-                .record_buffers(self.inbox.memory_bytes(), self.reply.memory_bytes());
+                .record_buffers(self.query_buffer.memory_bytes(), self.reply.memory_bytes());
             self.session.evict_if_over(self.server, limit)
         })
     }
 
     #[cold]
     fn refuse_input(&mut self, error: ProtocolError) {
-        static LOGS: [Throttle; 2] = [Throttle::new(), Throttle::new()];
+        static LOGS: [LogThrottle; 2] = [LogThrottle::new(), LogThrottle::new()];
         let is_too_much = error == ProtocolError::TooMuchInput;
         self.session.counts.add(Counter::QueryLimitDisconnections, is_too_much.into());
         let is_limit = is_too_much || error == ProtocolError::ArgumentTooLong;
@@ -242,7 +254,7 @@ impl Connection {
             );
             self.reply.error(error.as_bytes());
         }
-        self.inbox = Inbox::default();
+        self.query_buffer = QueryBuffer::default();
         self.session.stop_waiting(self.server);
         self.session.stop_listening(self.server);
         self.session.start_idling();
@@ -276,7 +288,9 @@ impl Connection {
             _ if reading => self.poll_read(),
             _ => written.map(Ok),
         };
-        self.session.client.record_buffers(self.inbox.memory_bytes(), self.reply.memory_bytes());
+        self.session
+            .client
+            .record_buffers(self.query_buffer.memory_bytes(), self.reply.memory_bytes());
         polled
     }
 
@@ -299,9 +313,9 @@ impl Connection {
 
     fn parse(&mut self) {
         let limits = self.session.limits();
-        let parsed = match self.session.login.is_required() && self.inbox.waiting() == 0 {
-            true => self.inbox.parse_unauthenticated(limits),
-            false => self.inbox.parse(limits),
+        let parsed = match self.session.login.is_required() && self.query_buffer.waiting() == 0 {
+            true => self.query_buffer.parse_unauthenticated(limits),
+            false => self.query_buffer.parse(limits),
         };
         if let Err(error) = parsed {
             self.refuse_input(error);
@@ -309,11 +323,11 @@ impl Connection {
     }
 
     fn poll_read(&mut self) -> Poll<io::Result<Event>> {
-        if self.inbox.is_held_back() {
+        if self.query_buffer.is_held_back() {
             self.parse();
             return Poll::Ready(Ok(Event::TurnOver));
         }
-        let (buffer, room) = self.inbox.room();
+        let (buffer, room) = self.query_buffer.room();
         let read = |cx: &mut Context| pin!(self.stream.read_buf(&mut buffer.limit(room))).poll(cx);
         let count = std::task::ready!(self.reader.poll_read(read))?;
         self.session.note_input();
@@ -328,7 +342,7 @@ impl Connection {
         if count < room {
             return Poll::Ready(Ok(Event::Input));
         }
-        self.inbox.widen();
+        self.query_buffer.widen();
         Poll::Ready(Ok(if room < READ_BYTES_PER_TURN { Event::Input } else { Event::TurnOver }))
     }
 }

@@ -24,7 +24,7 @@ use crate::config::Settings;
 /// One more closes the oldest, so that idle clients cannot keep a probe out.
 const MAX_CONNECTIONS: usize = 64;
 /// For a connection's one request and its answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// Scrapes take at most a tenth of a core, unless one takes over 100 ms.
 const REST_FACTOR: u32 = 9;
@@ -73,7 +73,7 @@ async fn serve(routes: Router, listeners: Vec<std::net::TcpListener>) -> io::Res
                 .half_close(true)
                 .max_buf_size(MAX_REQUEST_BYTES)
                 .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-            open.push_back(tokio::spawn(tokio::time::timeout(PATIENCE, connection)));
+            open.push_back(tokio::spawn(tokio::time::timeout(TIMEOUT, connection)));
         }));
     }
     std::future::pending().await

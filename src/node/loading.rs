@@ -12,10 +12,10 @@ use super::workers::STACK_BYTES;
 use crate::cluster::Data;
 use crate::command::Server;
 use crate::config::{MemoryLimit, Settings};
-use crate::feed::StoredOffset;
 use crate::persistence::{self, Found};
-use crate::store::Holds;
-use crate::{replication, runtime};
+use crate::replication;
+use crate::store::{NodeState, StoredOffset};
+use crate::util::runtime;
 
 /// Gives the moment to accept clients: after a short load, or early in a long one, so that they are
 /// told LOADING.
@@ -49,9 +49,9 @@ fn load(server: &'static Server) -> Data {
         std::process::exit(1);
     });
     // Replicas may know more of the loaded history, so no write may come before the feed branches.
-    server.store.set_holds(Holds::FOLLOWING, true);
+    server.store.set_state(NodeState::FOLLOWING, true);
     let is_blank = server.store.totals().keys == 0 && server.store.changes() == 0;
-    server.store.set_holds(Holds::LOADING, false);
+    server.store.set_state(NodeState::LOADING, false);
     report_memory_limit(server, &settings);
     let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
     info!("Evenkeel {version} is ready to accept connections on port {port}");

@@ -12,7 +12,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
 use crate::config::{LogFormat, Settings};
-use crate::store::{Holds, Store};
+use crate::store::{NodeState, Store};
 
 pub struct Lines {
     pub settings: watch::Receiver<Arc<Settings>>,
@@ -34,7 +34,8 @@ where
                 name => write!(message, " {name}={value:?}"),
             }
         });
-        let role = if self.store.holds().contains(Holds::REPLICA) { "replica" } else { "primary" };
+        let role =
+            if self.store.state().contains(NodeState::REPLICA) { "replica" } else { "primary" };
         let format = self.settings.borrow().log_format;
         writeln!(out, "{}", line(format, &time, role, *event.metadata().level(), &message))
     }

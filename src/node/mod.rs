@@ -27,11 +27,11 @@ use self::workers::Workers;
 use crate::command::{self, Server};
 use crate::config::Settings;
 use crate::migration::{self, TcpCourier};
-use crate::open_files;
-use crate::persistence;
+use crate::net::{open_files, tls};
 use crate::store::Store;
-use crate::time::Ticks;
-use crate::{balancer, borrower, runtime, tls};
+use crate::util::runtime;
+use crate::util::time::Ticks;
+use crate::{balancer, borrower, persistence};
 
 /// Names the setting or the resource at fault.
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,8 @@
 //! `maxclients`. Sockets are counted from `accept` to `close`, whatever they have said so far.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use socket2::SockRef;
 use tokio::net::TcpStream;
@@ -10,22 +11,22 @@ use tracing::warn;
 
 use crate::command::{Counter, Server};
 use crate::config::Settings;
-use crate::open_files;
-use crate::throttle::Throttle;
+use crate::net::open_files;
+use crate::util::log_throttle::LogThrottle;
 
 static TAKEN: AtomicUsize = AtomicUsize::new(0);
 
 /// One connection's place, until it is dropped.
-pub struct Seat(());
+pub struct ClientPermit(());
 
-impl Seat {
+impl ClientPermit {
     /// If there is none, the client has been told so.
-    pub fn take(server: &Server, stream: &TcpStream) -> Option<Seat> {
-        static LOG: Throttle = Throttle::new();
+    pub fn take(server: &Server, stream: &TcpStream) -> Option<ClientPermit> {
+        static LOG: LogThrottle = LogThrottle::new();
         let most = server.settings.borrow().maxclients;
         if TAKEN.fetch_update(Relaxed, Relaxed, |taken| (taken < most).then_some(taken + 1)).is_ok()
         {
-            return Some(Seat(()));
+            return Some(ClientPermit(()));
         }
         server.stats.add(Counter::RejectedConnections, 1);
         if LOG.allows() {
@@ -37,7 +38,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ClientPermit {
     fn drop(&mut self) {
         TAKEN.fetch_sub(1, Relaxed);
     }

@@ -15,7 +15,7 @@ use tracing::warn;
 
 use crate::command::Server;
 use crate::config::{Settings, Supervisor};
-use crate::store::Holds;
+use crate::store::NodeState;
 
 pub struct Service {
     systemd: Option<SocketAddr>,
@@ -50,7 +50,7 @@ impl Service {
         if let Some(Err(error)) = self.parent.take().map(detach) {
             warn!("Cannot detach from the terminal: {error}");
         }
-        while self.systemd.is_some() && server.store.holds().contains(Holds::LOADING) {
+        while self.systemd.is_some() && server.store.state().contains(NodeState::LOADING) {
             self.notify("STATUS=Loading\nEXTEND_TIMEOUT_USEC=30000000\n");
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

@@ -11,16 +11,16 @@ use tracing::{error, info, warn};
 use crate::cluster::Host;
 use crate::command::{Order, Server};
 use crate::config::ShutdownOptions;
-use crate::feed::words;
+use crate::net::client::PeerClient;
 use crate::persistence;
-use crate::store::Holds;
-use crate::wire::Wire;
+use crate::resp::cmd;
+use crate::store::NodeState;
 
 /// After this a replica has given up on a manual failover.
-const HAND_OVER_PATIENCE: Duration = Duration::from_millis(5200);
-const REPLY_PATIENCE: Duration = Duration::from_secs(1);
+const HAND_OVER_TIMEOUT: Duration = Duration::from_millis(5200);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 /// A script may never end.
-const WRITER_PATIENCE: Duration = Duration::from_secs(2);
+const WRITER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Lets the clients that were paused be told of the new owner.
 const LINGER: Duration = Duration::from_millis(100);
 
@@ -50,7 +50,7 @@ impl Stopper {
             if self.stop(request).await {
                 return;
             }
-            self.server.store.set_holds(Holds::SHUTTING_DOWN, false);
+            self.server.store.set_state(NodeState::SHUTTING_DOWN, false);
             self.server.shutdown.give_up();
         }
     }
@@ -88,14 +88,14 @@ impl Stopper {
             info!("The shutdown was aborted");
             return false;
         }
-        server.store.set_holds(Holds::SHUTTING_DOWN, true);
+        server.store.set_state(NodeState::SHUTTING_DOWN, true);
         // A write that ended after the last flush would be acknowledged, and lost.
         let writes_ended = spawn_blocking(|| {
             drop(server.store.feed.relay_turn());
             server.store.wait_for_writers();
             server.store.finish_losses();
         });
-        _ = timeout(WRITER_PATIENCE, writes_ended).await;
+        _ = timeout(WRITER_TIMEOUT, writes_ended).await;
         let mut finished = spawn_blocking(move || persistence::finish(server, options.save));
         loop {
             tokio::select! {
@@ -123,7 +123,7 @@ async fn leave_replicas_whole(server: &'static Server, may_hand_over: bool) {
     if may_hand_over && hand_over(server).await {
         return tokio::time::sleep(LINGER).await;
     }
-    server.store.set_holds(Holds::SHUTTING_DOWN, true);
+    server.store.set_state(NodeState::SHUTTING_DOWN, true);
     let patience = server.settings.borrow().shutdown_timeout;
     let caught_up = async {
         _ = spawn_blocking(|| server.store.wait_for_writers()).await;
@@ -154,20 +154,20 @@ async fn hand_over(server: &Server) -> bool {
         tokio::select! {
             _ = duty.wait_for(|duty| duty.primary.is_some()) => return true,
             () = wire.closed() => {}
-            () = tokio::time::sleep(HAND_OVER_PATIENCE) => break,
+            () = tokio::time::sleep(HAND_OVER_TIMEOUT) => break,
         }
     }
     warn!("No replica has taken over");
     false
 }
 
-async fn ask_to_take_over(server: &Server, host: &Host, port: u16) -> io::Result<Wire> {
+async fn ask_to_take_over(server: &Server, host: &Host, port: u16) -> io::Result<PeerClient> {
     let mut wire =
-        timeout(REPLY_PATIENCE, Wire::connect(server, host, port, REPLY_PATIENCE)).await??;
-    let info = wire.call(&words!["INFO", "replication"]).await?.map_err(io::Error::other)?;
+        timeout(REPLY_TIMEOUT, PeerClient::connect(server, host, port, REPLY_TIMEOUT)).await??;
+    let info = wire.call(&cmd!["INFO", "replication"]).await?.map_err(io::Error::other)?;
     if !info.contains("master_link_status:up") {
         return Err(io::Error::other("it is not in sync"));
     }
-    wire.call(&words!["CLUSTER", "FAILOVER"]).await?.map_err(io::Error::other)?;
+    wire.call(&cmd!["CLUSTER", "FAILOVER"]).await?.map_err(io::Error::other)?;
     Ok(wire)
 }

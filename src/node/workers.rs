@@ -1,16 +1,17 @@
 //! The threads that serve clients.
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 
 use super::connection;
-use super::seats::Seat;
-use crate::allocator;
+use super::seats::ClientPermit;
 use crate::command::Server;
-use crate::tls::Stream;
+use crate::memory::allocator;
+use crate::net::tls::Stream;
 
 /// More than can be needed at once: were they to run out, a worker would wait for one.
 const SPARE_THREADS: usize = 1 << 16;
@@ -63,7 +64,7 @@ impl Workers {
 
     /// Gives a new connection to the next worker in turn.
     pub fn adopt(&self, server: &'static Server, stream: TcpStream, is_secure: bool) {
-        let Some(seat) = Seat::take(server, &stream) else { return };
+        let Some(seat) = ClientPermit::take(server, &stream) else { return };
         let worker = self.adopted.fetch_add(1, Relaxed) % self.runtimes.len();
         let stream = stream.into_std();
         self.runtimes[worker].spawn(async move {

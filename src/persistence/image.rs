@@ -7,13 +7,12 @@ use super::error::Error;
 use super::tables::Tables;
 use crate::command::Server;
 use crate::config::Settings;
-use crate::feed::{Bookmark, HistoryId, Position, StoredOffset};
-use crate::number::parse_integer;
+use crate::memory::lazyfree;
 use crate::rdb::{FileReader, Record, Source};
-use crate::reaper;
-use crate::script::{Catalog, Library, Policy};
+use crate::scripting::{Catalog, Library, Policy};
 use crate::slot::Slot;
-use crate::store::Locks;
+use crate::store::{Locks, ReplId, ReplOffset, ReplPosition, StoredOffset};
+use crate::util::number::parse_integer;
 use crate::value::KeyTable;
 
 pub struct Image {
@@ -53,7 +52,7 @@ impl Image {
                 Record::Key(kind) => reader.entry(kind)?.map_or(Ok(()), |it| tables.add(it))?,
                 Record::Library(source) => libraries.push(Library::reload(&source)?),
                 Record::Aux(name, value) => match &name[..] {
-                    b"repl-id" => history = HistoryId::parse(&value),
+                    b"repl-id" => history = ReplId::parse(&value),
                     b"repl-offset" => {
                         position = parse_integer(&value).and_then(|it| it.try_into().ok())
                     }
@@ -63,8 +62,8 @@ impl Image {
         }
         let mut catalog = Catalog::default();
         catalog.add(libraries, Policy::Append)?;
-        let offset = match (history, position.map(Position)) {
-            (Some(history), Some(position)) => StoredOffset::At(Bookmark { history, position }),
+        let offset = match (history, position.map(ReplOffset)) {
+            (Some(history), Some(position)) => StoredOffset::At(ReplPosition { history, position }),
             (None, Some(_)) => StoredOffset::Uncounted,
             (_, None) => StoredOffset::Unknown,
         };
@@ -74,7 +73,7 @@ impl Image {
     /// Takes the place of all keys and functions. `locks` holds every slot.
     pub fn install(self, server: &Server, locks: &mut Locks<'_>) {
         locks.fill_all(self.tables);
-        reaper::free(std::mem::replace(&mut *server.scripts.catalog.write(), self.catalog));
+        lazyfree::free(std::mem::replace(&mut *server.scripts.catalog.write(), self.catalog));
     }
 }
 
@@ -82,8 +81,8 @@ impl Image {
 pub fn clear(server: &Server) {
     server.store.stop_all(|locks| {
         locks.clear_all();
-        reaper::free(std::mem::take(&mut *server.scripts.catalog.write()));
+        lazyfree::free(std::mem::take(&mut *server.scripts.catalog.write()));
         server.store.feed.restart_at(None);
     });
-    reaper::wait();
+    lazyfree::wait();
 }

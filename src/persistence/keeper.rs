@@ -1,6 +1,7 @@
 //! Saves and rewrites: on request, in the background, and before the process exits.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -15,8 +16,8 @@ use super::snapshot::Snapshot;
 use super::turns::{Turn, Turns};
 use crate::command::{self, Server, Task};
 use crate::config::Settings;
-use crate::store::Holds;
-use crate::time::UnixMillis;
+use crate::store::NodeState;
+use crate::util::time::UnixMillis;
 
 pub struct Keeper {
     pub server: &'static Server,
@@ -58,10 +59,10 @@ impl Keeper {
 
     /// Whether the files are better than what is in memory, and must not be replaced unasked.
     pub fn awaits_data(&self) -> bool {
-        let holds = self.server.store.holds();
+        let holds = self.server.store.state();
         // Once it has been promoted and has had replicas, it can follow again without a snapshot.
         let is_hollow = self.is_hollow.load(Relaxed) && self.server.store.feed.bookmark().is_none();
-        holds.contains(Holds::LOADING) || (holds.contains(Holds::REPLICA) && is_hollow)
+        holds.contains(NodeState::LOADING) || (holds.contains(NodeState::REPLICA) && is_hollow)
     }
 
     pub fn unsaved_changes(&self) -> u64 {
@@ -84,7 +85,7 @@ impl Keeper {
             Err(error) => warn!("{what} failed: {error}"),
         }
         turn.record(outcome.is_ok());
-        self.review_holds();
+        self.review_state();
         outcome
     }
 
@@ -158,7 +159,7 @@ impl command::Keeper for Keeper {
     }
 
     fn follow_settings(&'static self) {
-        self.review_holds();
+        self.review_state();
         self.switch_aof();
     }
 

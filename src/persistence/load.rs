@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tokio::sync::watch;
@@ -16,11 +17,10 @@ use super::newest::{self, Newest};
 use super::snapshot::Snapshot;
 use super::{aof, files};
 use crate::command::Task;
-use crate::feed::{Bookmark, HistoryId, StoredOffset};
 use crate::rdb::Source;
 use crate::slot::{Slot, SlotSet};
-use crate::store::Holds;
-use crate::time::UnixMillis;
+use crate::store::{NodeState, ReplId, ReplPosition, StoredOffset};
+use crate::util::time::UnixMillis;
 
 /// A load of less is over before a client could mind the wait.
 const BRIEF_BYTES: u64 = 2 << 20;
@@ -126,7 +126,7 @@ impl Keeper {
             }
             if !foreign.is_empty() {
                 // Replicas may know more of the loaded history, so the deletions are no part of it.
-                store.feed.branch(HistoryId::random());
+                store.feed.branch(ReplId::random());
             }
             foreign.iter().for_each(|slot| store.discard_keys(slot));
         });
@@ -138,10 +138,15 @@ impl Keeper {
         }
     }
 
-    pub fn adopt(&self, file: File, path: Option<&Path>, bookmark: Bookmark) -> Result<(), Error> {
+    pub fn adopt(
+        &self,
+        file: File,
+        path: Option<&Path>,
+        bookmark: ReplPosition,
+    ) -> Result<(), Error> {
         let store = &self.server.store;
         self.loading.begin(file.metadata().map_or(0, |it| it.len()));
-        store.set_holds(Holds::LOADING, true);
+        store.set_state(NodeState::LOADING, true);
         let turns = [Task::Save, Task::Rewrite].map(|task| self.turns.seize(task));
         // Its files stay as they are until a new base replaces them all at once.
         self.appender.close();
@@ -171,7 +176,7 @@ impl Keeper {
             }
         });
         drop(turns);
-        store.set_holds(Holds::LOADING, false);
+        store.set_state(NodeState::LOADING, false);
         outcome
     }
 
@@ -208,7 +213,7 @@ impl Keeper {
         if !aof::exists(&settings) || (settings.appendonly && !self.appender.is_whole()) {
             return Err(Error::Other("there is no whole append-only file"));
         }
-        server.store.set_holds(Holds::LOADING, true);
+        server.store.set_state(NodeState::LOADING, true);
         let before = server.store.stop_all(|locks| Image::of(server, locks));
         let outcome = self.appender.flush().and_then(|()| {
             self.appender.close();
@@ -224,7 +229,7 @@ impl Keeper {
             }
             Err(_) => self.install(before, None),
         }
-        server.store.set_holds(Holds::LOADING, false);
+        server.store.set_state(NodeState::LOADING, false);
         outcome
     }
 
@@ -233,7 +238,7 @@ impl Keeper {
         Image::read(&mut self.loading.open(path)?, path, &self.settings())
     }
 
-    fn install(&self, image: Image, bookmark: Option<Bookmark>) {
+    fn install(&self, image: Image, bookmark: Option<ReplPosition>) {
         self.server.store.stop_all(|locks| {
             image.install(self.server, locks);
             self.server.store.feed.restart_at(bookmark);

@@ -25,17 +25,18 @@ use std::sync::OnceLock;
 
 use tempfile::NamedTempFile;
 
+#[cfg(any(test, feature = "workbench"))]
+pub use self::aof::{Manifest, replay};
 pub use self::error::Error;
 pub use self::files::FILE_MODE;
 use self::keeper::Keeper;
 pub use self::load::Found;
-pub use self::snapshot::Snapshot;
 #[cfg(any(test, feature = "workbench"))]
-pub use self::{aof::Manifest, aof::replay, load::Loading};
+pub use self::load::Loading;
+pub use self::snapshot::Snapshot;
 use crate::command::Server;
-use crate::feed::Bookmark;
-use crate::runtime;
-use crate::store::Holds;
+use crate::store::{NodeState, ReplPosition};
+use crate::util::runtime;
 
 /// A process has one folder, and so one node.
 static KEEPER: OnceLock<Keeper> = OnceLock::new();
@@ -44,10 +45,10 @@ fn keeper(server: &'static Server) -> &'static Keeper {
     KEEPER.get_or_init(|| Keeper::new(server))
 }
 
-/// Comes before any command runs. The node is [`Holds::LOADING`] from now on.
+/// Comes before any command runs. The node is [`NodeState::LOADING`] from now on.
 pub fn start(server: &'static Server) -> io::Result<()> {
     let keeper = keeper(server);
-    server.store.set_holds(Holds::LOADING, true);
+    server.store.set_state(NodeState::LOADING, true);
     server.persistence.keeper.get_or_init(|| keeper);
     // A crash in a full sync leaves this behind.
     files::remove(&temporary_path(server));
@@ -58,7 +59,7 @@ pub fn start(server: &'static Server) -> io::Result<()> {
 }
 
 /// Loads the node's files at start, and opens the append-only file. Blocks. The caller then lifts
-/// [`Holds::LOADING`].
+/// [`NodeState::LOADING`].
 pub fn load(server: &'static Server) -> Result<Found, Error> {
     keeper(server).load()
 }
@@ -86,7 +87,7 @@ pub fn adopt(
     server: &'static Server,
     file: File,
     path: Option<&Path>,
-    bookmark: Bookmark,
+    bookmark: ReplPosition,
 ) -> Result<(), Error> {
     keeper(server).adopt(file, path, bookmark)
 }

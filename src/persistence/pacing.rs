@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::snapshot::Progress;
 use crate::slot::Slot;
-use crate::store::{Holds, Store};
+use crate::store::{NodeState, Store};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(10);
 const LEAST_CAP_BYTES: u64 = 8 << 20;
@@ -113,7 +113,7 @@ fn slow_down(store: &Store, before: &[Slot], now: &[Slot], drag: u8) {
     if !before.is_empty() || !now.is_empty() {
         before.iter().for_each(|&slot| store.set_drag(slot, 0));
         now.iter().for_each(|&slot| store.set_drag(slot, drag));
-        store.set_holds(Holds::SNAPSHOT_BEHIND, !now.is_empty());
+        store.set_state(NodeState::SNAPSHOT_BEHIND, !now.is_empty());
     }
 }
 

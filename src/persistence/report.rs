@@ -1,13 +1,14 @@
 //! INFO's persistence section. What Redis counts as copied on write is here what views retain.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::keeper::Keeper;
 use super::snapshot::Progress;
 use crate::command::Task;
-use crate::store::Holds;
-use crate::time::UnixMillis;
+use crate::store::NodeState;
+use crate::util::time::UnixMillis;
 
 macro_rules! fields {
     ($($name:ident: $value:expr,)+) => { vec![$((stringify!($name), $value.to_string())),+] };
@@ -16,7 +17,7 @@ macro_rules! fields {
 pub fn fields(keeper: &Keeper) -> Vec<(&'static str, String)> {
     let (server, is_on) = (keeper.server, keeper.settings().appendonly);
     let (holds, aof, changes) =
-        (server.store.holds(), keeper.appender.status(), keeper.unsaved_changes());
+        (server.store.state(), keeper.appender.status(), keeper.unsaved_changes());
     let (saved, lanes) = (*keeper.saved.lock(), keeper.turns.lanes());
     let (save, rewrite, current) =
         (&lanes[Task::Save], &lanes[Task::Rewrite], lanes.in_background());
@@ -28,7 +29,7 @@ pub fn fields(keeper: &Keeper) -> Vec<(&'static str, String)> {
     let (keys_done, keys) = (progress(|it| &it.written_keys), progress(|it| &it.keys));
     let is_pending = rewrite.is_scheduled || (is_on && !aof.is_open && rewriting.is_none());
     let mut fields = fields! {
-        loading: u8::from(holds.contains(Holds::LOADING)),
+        loading: u8::from(holds.contains(NodeState::LOADING)),
         async_loading: 0,
         current_cow_peak: progress(|it| &it.peak_retained_bytes),
         current_cow_size: progress(|it| &it.retained_bytes),
@@ -54,7 +55,7 @@ pub fn fields(keeper: &Keeper) -> Vec<(&'static str, String)> {
         aof_last_bgrewrite_status: status(rewrite.failures == 0),
         aof_rewrites: rewrite.count,
         aof_rewrites_consecutive_failures: rewrite.failures,
-        aof_last_write_status: status(!holds.contains(Holds::AOF_FAILING)),
+        aof_last_write_status: status(!holds.contains(NodeState::AOF_FAILING)),
         aof_last_cow_size: rewrite.last_retained_bytes,
         module_fork_in_progress: 0,
         module_fork_last_cow_size: 0,
@@ -69,7 +70,7 @@ pub fn fields(keeper: &Keeper) -> Vec<(&'static str, String)> {
             aof_delayed_fsync: aof.slow_syncs,
         });
     }
-    if holds.contains(Holds::LOADING) {
+    if holds.contains(NodeState::LOADING) {
         let loading = &keeper.loading;
         let started = UnixMillis(loading.started.load(Relaxed));
         let (read, total) = (*loading.read_bytes.borrow(), loading.total_bytes.load(Relaxed));

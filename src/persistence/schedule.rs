@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::keeper::Keeper;
 use crate::command::Task;
 use crate::config::Settings;
-use crate::store::Holds;
+use crate::store::NodeState;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Writes may be waiting for a save to succeed, so it is tried again sooner than a rewrite.
@@ -19,9 +19,9 @@ impl Keeper {
             std::thread::sleep(INTERVAL);
             let is_busy = self.turns.lanes().in_background().is_some();
             self.appender.is_disk_busy.store(is_busy, Relaxed);
-            self.review_holds();
+            self.review_state();
             self.switch_aof();
-            if self.awaits_data() || self.server.store.holds().contains(Holds::SHUTTING_DOWN) {
+            if self.awaits_data() || self.server.store.state().contains(NodeState::SHUTTING_DOWN) {
                 continue;
             }
             for (task, longest_rest) in LONGEST_RESTS {
@@ -42,7 +42,7 @@ impl Keeper {
                 let age = self.saved.lock().instant.elapsed();
                 let fewest = settings.save.iter().filter(|it| it.age <= age).map(|it| it.changes);
                 fewest.min().is_some_and(|fewest| self.unsaved_changes() >= fewest)
-                    || self.server.store.holds().contains(Holds::SAVE_FAILING)
+                    || self.server.store.state().contains(NodeState::SAVE_FAILING)
             }
             Task::Rewrite => {
                 let (status, percent) =
@@ -72,9 +72,11 @@ impl Keeper {
         }
     }
 
-    pub fn review_holds(&self) {
+    pub fn review_state(&self) {
         let (settings, lanes) = (self.settings(), self.turns.lanes());
         let minds = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
-        self.server.store.set_holds(Holds::SAVE_FAILING, minds && lanes[Task::Save].failures > 0);
+        self.server
+            .store
+            .set_state(NodeState::SAVE_FAILING, minds && lanes[Task::Save].failures > 0);
     }
 }

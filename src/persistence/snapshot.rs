@@ -1,20 +1,20 @@
 //! All data at one instant, as frozen views.
 
 use std::io::{self, BufWriter, Write};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, mpsc};
 
 use super::pacing::{Account, Pace};
 use crate::REDIS_VERSION;
 use crate::command::Server;
-use crate::feed::{Bookmark, Tape, words};
 use crate::latency::{Event, SPIKES};
-use crate::pieces;
-use crate::rdb::FileWriter;
-use crate::script::Library;
+use crate::rdb::{FileWriter, as_commands};
+use crate::resp::{RespBuf, cmd};
+use crate::scripting::Library;
 use crate::slot::Slot;
-use crate::store::{Locks, Totals};
-use crate::time::UnixMillis;
+use crate::store::{Locks, ReplPosition, Totals};
+use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
 pub struct Snapshot {
@@ -27,7 +27,7 @@ pub struct Snapshot {
     progress: Arc<Progress>,
     /// The store's count of changes.
     pub(super) changes: u64,
-    pub bookmark: Option<Bookmark>,
+    pub bookmark: Option<ReplPosition>,
 }
 
 #[derive(Default)]
@@ -84,7 +84,7 @@ impl Snapshot {
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());
         file.aux("used-mem", self.totals.bytes);
-        if let Some(Bookmark { history, position }) = self.bookmark {
+        if let Some(ReplPosition { history, position }) = self.bookmark {
             file.aux("repl-stream-db", 0);
             file.aux("repl-id", history);
             file.aux("repl-offset", position);
@@ -101,19 +101,20 @@ impl Snapshot {
 
     /// As one command for each library and each small key, and several for a large one.
     pub(super) fn write_commands(self, output: impl Write) -> io::Result<()> {
-        let (mut output, mut tape) = (BufWriter::with_capacity(1 << 16, output), Tape::default());
-        let mut write = |tape: &mut Tape| {
+        let (mut output, mut tape) =
+            (BufWriter::with_capacity(1 << 16, output), RespBuf::default());
+        let mut write = |tape: &mut RespBuf| {
             tape.slices().try_for_each(|bytes| output.write_all(bytes))?;
             tape.clear();
             io::Result::Ok(())
         };
         for library in &self.libraries {
-            tape.words(&words!["FUNCTION", "LOAD", &library.source[..]]);
+            tape.push_command(&cmd!["FUNCTION", "LOAD", &library.source[..]]);
             write(&mut tape)?;
         }
         let bookmark = self.bookmark;
         self.drain(|entry| {
-            let mut pieces = pieces::write(entry, &mut tape);
+            let mut pieces = as_commands::write(entry, &mut tape);
             while pieces.as_mut().is_some_and(|next| next(&mut tape)) {
                 write(&mut tape)?;
             }

@@ -57,7 +57,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::time::UnixMillis;
+    use crate::util::time::UnixMillis;
 
     #[test]
     fn runs_of_any_length_give_each_key_once_or_the_repeat() {

@@ -8,7 +8,7 @@ use std::io::BufRead;
 
 use super::read::{BAD_ELEMENT, CUT_OFF, Damage, MAX_ELEMENT_BYTES, Reader, TOO_LONG};
 use super::{kind, length};
-use crate::text::TextBuf;
+use crate::util::paged_bytes::PagedBuf;
 
 /// A value with fewer names than this is searched for repeats on its own.
 const LOCAL_NAMES: usize = if cfg!(test) { 4 } else { 1 << 16 };
@@ -117,7 +117,7 @@ impl<R: BufRead> Reader<'_, R> {
     ) -> Result<Shape, Damage> {
         let count = self.length()?;
         let scope = names.new_scope();
-        let mut name = TextBuf::default();
+        let mut name = PagedBuf::default();
         for _ in 0..count {
             self.string_into(&mut name)?;
             names.add(scope, &name.text().contiguous());

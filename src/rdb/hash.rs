@@ -4,13 +4,13 @@ use std::io::BufRead;
 
 use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
 use super::write::{Sink, Writer};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::Hash;
 
 impl<S: Sink> Writer<S> {
     pub(super) fn hash(&mut self, hash: &Hash) {
         if let Hash::Packed(pack) = hash {
-            return self.string(Text::Flat(pack.as_bytes()));
+            return self.string(PagedBytes::Flat(pack.as_bytes()));
         }
         self.length(hash.len() as u64);
         hash.iter().flat_map(|(name, value)| [name, value]).for_each(|item| self.item(item));

@@ -6,7 +6,7 @@ use super::check::Shape;
 use super::kind;
 use super::read::{Damage, Packing, Reader};
 use super::write::{Sink, Writer};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::List;
 
 /// What a node of a quicklist holds.
@@ -19,7 +19,7 @@ impl<S: Sink> Writer<S> {
         self.length(list.packs().len() as u64);
         for pack in list.packs() {
             self.length(LISTPACK);
-            self.string(Text::Flat(pack));
+            self.string(PagedBytes::Flat(pack));
         }
     }
 }

@@ -1,6 +1,6 @@
 //! LZF, the compression of Redis's strings: runs of literal bytes, and references to earlier output.
 
-use crate::text::{PAGE_BYTES, Text};
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
 
 const LONGEST_LITERAL: usize = 32;
 const LONGEST_REFERENCE: usize = 264;
@@ -25,7 +25,7 @@ impl Default for Compressor {
 
 impl Compressor {
     /// `None` unless that saves space.
-    pub fn compress(&mut self, text: Text<'_>) -> Option<Vec<u8>> {
+    pub fn compress(&mut self, text: PagedBytes<'_>) -> Option<Vec<u8>> {
         let mut output =
             WORTHWHILE_BYTES.contains(&text.len()).then(|| std::mem::take(&mut self.spare))?;
         output.clear();
@@ -139,8 +139,9 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let (len, letters) = (random.usize(..100_000) >> random.u8(..12), random.u8(1..6));
             let bytes: Vec<u8> = (0..len).map(|_| random.u8(..letters)).collect();
-            let pages = Text::Flat(&bytes).to_pages();
-            let text = if random.bool() { Text::Flat(&bytes) } else { Text::Paged(&pages) };
+            let pages = PagedBytes::Flat(&bytes).to_pages();
+            let text =
+                if random.bool() { PagedBytes::Flat(&bytes) } else { PagedBytes::Paged(&pages) };
             let Some(compressed) = compressor.compress(text) else { continue };
             assert!(expand(&compressed, len) == Some(bytes), "seed {seed}");
             compressed_count += 1;

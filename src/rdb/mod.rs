@@ -1,5 +1,6 @@
 //! Redis's serialisation of values, in DUMP payloads and in snapshots. Opens no files.
 
+pub mod as_commands;
 mod check;
 mod file;
 mod hash;

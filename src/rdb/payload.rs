@@ -8,14 +8,13 @@ use super::source::Source;
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
 use crate::config::Settings;
-use crate::text::{PAGE_BYTES, Text, TextBuf};
-
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf, PagedBytes};
 use crate::value::Entry;
 
 const FOOTER_BYTES: usize = 10;
 
-pub fn dump(entry: &Entry) -> TextBuf {
-    let (mut payload, mut pending) = (TextBuf::default(), Vec::new());
+pub fn dump(entry: &Entry) -> PagedBuf {
+    let (mut payload, mut pending) = (PagedBuf::default(), Vec::new());
     let sink = |bytes: &[u8]| {
         pending.extend_from_slice(bytes);
         if pending.len() >= PAGE_BYTES {
@@ -36,7 +35,7 @@ pub fn value_bytes(entry: &Entry) -> usize {
 }
 
 pub fn restore(
-    payload: Text<'_>,
+    payload: PagedBytes<'_>,
     key: &[u8],
     settings: &Settings,
     expansion: Expansion,
@@ -86,7 +85,7 @@ pub fn restore_from(
 }
 
 /// Whether every peer can read a payload that `restore` has accepted.
-pub fn is_portable(payload: Text<'_>) -> bool {
+pub fn is_portable(payload: PagedBytes<'_>) -> bool {
     let byte = |at| payload.piece(at..at + 1)[0];
     let footer = payload.len() - FOOTER_BYTES;
     u16::from_le_bytes([byte(footer), byte(footer + 1)]) <= WRITTEN_VERSION
@@ -94,18 +93,18 @@ pub fn is_portable(payload: Text<'_>) -> bool {
 }
 
 /// What FUNCTION DUMP gives.
-pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> TextBuf {
-    let mut payload = TextBuf::default();
+pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
+    let mut payload = PagedBuf::default();
     let mut writer = Writer { sink: |bytes: &[u8]| payload.append(bytes) };
     for source in sources {
         writer.bytes(&[kind::FUNCTION]);
-        writer.string(Text::Flat(source));
+        writer.string(PagedBytes::Flat(source));
     }
     seal(payload)
 }
 
 /// The sources in a payload from FUNCTION DUMP.
-pub fn restore_libraries(payload: Text<'_>) -> Result<Vec<Vec<u8>>, Damage> {
+pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage> {
     let settings = &Settings::default();
     // Unlike a key's value, all libraries together are no larger than one request.
     let total = Expansion::for_clients(settings).each;
@@ -121,14 +120,14 @@ pub fn restore_libraries(payload: Text<'_>) -> Result<Vec<Vec<u8>>, Damage> {
     Ok(sources)
 }
 
-fn seal(mut payload: TextBuf) -> TextBuf {
+fn seal(mut payload: PagedBuf) -> PagedBuf {
     payload.append(&WRITTEN_VERSION.to_le_bytes());
     let checksum = checksum(payload.text().pieces());
     payload.append(&checksum.to_le_bytes());
     payload
 }
 
-fn unseal(payload: Text<'_>) -> Result<TextReader<'_>, Damage> {
+fn unseal(payload: PagedBytes<'_>) -> Result<TextReader<'_>, Damage> {
     let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
@@ -147,7 +146,7 @@ fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
 }
 
 struct TextReader<'a> {
-    text: Text<'a>,
+    text: PagedBytes<'a>,
     unread: Range<usize>,
 }
 
@@ -175,7 +174,10 @@ mod tests {
     use crate::value::{Hash, Item, List, Listpack, SortedSet};
 
     fn dumped(value: &[u8]) -> Vec<u8> {
-        dump(&Entry::with_string(b"k", Text::Flat(value), None)).text().contiguous().into_owned()
+        dump(&Entry::with_string(b"k", PagedBytes::Flat(value), None))
+            .text()
+            .contiguous()
+            .into_owned()
     }
 
     #[test]
@@ -185,9 +187,10 @@ mod tests {
         let texts =
             [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
         for value in numbers.iter().chain(&texts) {
-            let payload = Text::Flat(&dumped(value)).to_pages();
+            let payload = PagedBytes::Flat(&dumped(value)).to_pages();
             let entry =
-                restore(Text::Paged(&payload), b"k", &Settings::default(), Expansion::ANY).unwrap();
+                restore(PagedBytes::Paged(&payload), b"k", &Settings::default(), Expansion::ANY)
+                    .unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
         }
     }
@@ -196,7 +199,7 @@ mod tests {
     fn pieces_make_up_the_same_payload() {
         for len in (PAGE_BYTES - 20..PAGE_BYTES).chain([0, 3 * PAGE_BYTES]) {
             let (value, mut payload) = (vec![b'x'; len], Vec::new());
-            let entry = Entry::with_string(b"k", Text::Flat(&value), None);
+            let entry = Entry::with_string(b"k", PagedBytes::Flat(&value), None);
             dump_in_pieces(&entry, |piece| io::Write::write_all(&mut payload, piece)).unwrap();
             assert!(payload == dumped(&value), "{len} bytes");
             let entry = restore_from(&payload[..], b"k", &Settings::default(), Expansion::ANY);
@@ -211,7 +214,8 @@ mod tests {
             let mut damaged = payload.clone();
             damaged[at] ^= 1;
             assert_eq!(
-                restore(Text::Flat(&damaged), b"k", &Settings::default(), Expansion::ANY).err(),
+                restore(PagedBytes::Flat(&damaged), b"k", &Settings::default(), Expansion::ANY)
+                    .err(),
                 Some(Damage::VersionOrChecksum)
             );
         }
@@ -220,7 +224,7 @@ mod tests {
     #[test]
     fn compressed_strings_expand_only_as_far_as_allowed() {
         let element = b"\xc3\x05\x0a\x00a\xe0\x00\x00";
-        let payload = seal(TextBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
+        let payload = seal(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
         let refusal = |each, total| {
             restore(payload.text(), b"k", &Settings::default(), Expansion { each, total }).err()
         };
@@ -234,13 +238,13 @@ mod tests {
         // A ziplist of 1, 1, 1, 1 and then an unknown encoding, which is never reached.
         let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
         let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
-        let payload = seal(TextBuf::Flat(body));
+        let payload = seal(PagedBuf::Flat(body));
         let refusal = restore(payload.text(), b"k", &Settings::default(), Expansion::ANY).err();
         assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
     }
 
     fn restored(body: &[u8], settings: &Settings) -> Result<Entry, Damage> {
-        restore(seal(TextBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
+        restore(seal(PagedBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
     }
 
     fn listpack_string(words: &str) -> Vec<u8> {

@@ -4,7 +4,7 @@ use std::io::BufRead;
 
 use super::{kind, length, lzf, packed};
 use crate::config::Settings;
-use crate::text::TextBuf;
+use crate::util::paged_bytes::PagedBuf;
 use crate::value::{Collection, Entry, Item, Listpack, Members};
 
 /// Why a payload is refused. Clients know the start of each text from Redis.
@@ -85,7 +85,7 @@ impl<R: BufRead> Reader<'_, R> {
     pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, Damage> {
         match kind {
             kind::STRING => {
-                let mut string = TextBuf::default();
+                let mut string = PagedBuf::default();
                 self.string_of_any_length(&mut string)?;
                 Ok(Entry::with_string(key, string.text(), None))
             }
@@ -140,7 +140,7 @@ impl<R: BufRead> Reader<'_, R> {
             Packing::Ziplist => packed::ziplist,
             Packing::Zipmap => packed::zipmap,
             Packing::Plain(count) => {
-                let mut strings = [const { TextBuf::Flat(Vec::new()) }; N];
+                let mut strings = [const { PagedBuf::Flat(Vec::new()) }; N];
                 for _ in 0..count {
                     strings.iter_mut().try_for_each(|string| self.string_into(string))?;
                     let strings = strings.each_ref().map(|string| string.text().contiguous());
@@ -174,19 +174,19 @@ impl<R: BufRead> Reader<'_, R> {
     }
 
     /// A key, a name, an element or a pack of elements.
-    pub fn string(&mut self) -> Result<TextBuf, Damage> {
-        let mut string = TextBuf::default();
+    pub fn string(&mut self) -> Result<PagedBuf, Damage> {
+        let mut string = PagedBuf::default();
         self.string_into(&mut string).map(|()| string)
     }
 
     /// `string`, in place of what `string` held.
-    pub fn string_into(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
+    pub fn string_into(&mut self, string: &mut PagedBuf) -> Result<(), Damage> {
         self.string_of_any_length(string)?;
         let fits = string.text().len() <= MAX_ELEMENT_BYTES;
         if fits { Ok(()) } else { Err(TOO_LONG) }
     }
 
-    fn string_of_any_length(&mut self, string: &mut TextBuf) -> Result<(), Damage> {
+    fn string_of_any_length(&mut self, string: &mut PagedBuf) -> Result<(), Damage> {
         string.clear();
         let number = match self.byte()? {
             length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
@@ -197,7 +197,7 @@ impl<R: BufRead> Reader<'_, R> {
                 let len = self.expansion.spend(len)?;
                 self.append_bytes(compressed_len, string)?;
                 let expanded = lzf::expand(&string.text().contiguous(), len);
-                *string = TextBuf::Flat(expanded.ok_or(Damage::Format("invalid LZF data"))?);
+                *string = PagedBuf::Flat(expanded.ok_or(Damage::Format("invalid LZF data"))?);
                 return Ok(());
             }
             first => return self.length_from(first).and_then(|len| self.append_bytes(len, string)),
@@ -234,12 +234,12 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
-    pub fn bytes(&mut self, len: u64) -> Result<TextBuf, Damage> {
-        let mut bytes = TextBuf::default();
+    pub fn bytes(&mut self, len: u64) -> Result<PagedBuf, Damage> {
+        let mut bytes = PagedBuf::default();
         self.append_bytes(len, &mut bytes).map(|()| bytes)
     }
 
-    fn append_bytes(&mut self, mut missing: u64, bytes: &mut TextBuf) -> Result<(), Damage> {
+    fn append_bytes(&mut self, mut missing: u64, bytes: &mut PagedBuf) -> Result<(), Damage> {
         while missing > 0 {
             let available =
                 self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;

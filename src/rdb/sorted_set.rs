@@ -5,14 +5,14 @@ use std::io::BufRead;
 use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
 use super::write::{Sink, Writer};
 use crate::config::Settings;
-use crate::number::parse_double;
-use crate::text::Text;
+use crate::util::number::parse_double;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::{Members, SortedSet};
 
 impl<S: Sink> Writer<S> {
     pub(super) fn sorted_set(&mut self, set: &SortedSet) {
         if let SortedSet::Packed(pack) = set {
-            return self.string(Text::Flat(pack.as_bytes()));
+            return self.string(PagedBytes::Flat(pack.as_bytes()));
         }
         self.length(set.len() as u64);
         // Redis loads the highest first fastest, since each then goes to the head of its list.

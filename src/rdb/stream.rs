@@ -7,8 +7,8 @@ use super::check::{Names, Shape};
 use super::kind;
 use super::read::{Damage, Reader};
 use super::write::{Sink, Writer};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 use crate::value::stream::{Consumer, Group, Log, Node, Stream, StreamId};
 use crate::value::{Collection, Entry};
 
@@ -23,15 +23,15 @@ impl<S: Sink> Writer<S> {
         let log = stream.log();
         self.length(log.nodes().len() as u64);
         for (base, node) in log.nodes().iter() {
-            self.string(Text::Flat(&raw(*base)));
-            self.string(Text::Flat(&node.to_listpack()));
+            self.string(PagedBytes::Flat(&raw(*base)));
+            self.string(PagedBytes::Flat(&node.to_listpack()));
         }
         self.length(log.len() as u64);
         [log.last_id, log.first_id(), log.max_deleted_id].into_iter().for_each(|id| self.id(id));
         self.length(log.entries_added);
         self.length(stream.groups().len() as u64);
         for (name, group) in stream.groups().iter() {
-            self.string(Text::Flat(name));
+            self.string(PagedBytes::Flat(name));
             self.group(group);
         }
     }
@@ -47,7 +47,7 @@ impl<S: Sink> Writer<S> {
         }
         self.length(group.consumers().len() as u64);
         for (name, consumer) in group.consumers().iter() {
-            self.string(Text::Flat(name));
+            self.string(PagedBytes::Flat(name));
             self.bytes(&consumer.seen_at.0.to_le_bytes());
             self.length(consumer.held().len() as u64);
             consumer.held().iter().for_each(|(id, ())| self.bytes(&raw(*id)));

@@ -1,9 +1,10 @@
 //! Encodes values.
 
 use super::{kind, length};
-use crate::number::parse_integer;
-use crate::text::Text;
-use crate::value::{Entry, Hash, Item, Payload, SortedSet, Value};
+use crate::util::number::parse_integer;
+use crate::util::paged_bytes::PagedBytes;
+use crate::value::Value;
+use crate::value::{Entry, Hash, Item, Payload, SortedSet};
 
 /// Hands the encoding to `sink`, a piece at a time.
 pub struct Writer<S> {
@@ -14,7 +15,7 @@ pub trait Sink {
     fn put(&mut self, bytes: &[u8]);
 
     /// The LZF form of a string, if that is to be written in its place.
-    fn compress(&mut self, _: Text<'_>) -> Option<Vec<u8>> {
+    fn compress(&mut self, _: PagedBytes<'_>) -> Option<Vec<u8>> {
         None
     }
 }
@@ -47,8 +48,8 @@ impl<S: Sink> Writer<S> {
 
     pub(super) fn contents(&mut self, entry: &Entry) {
         match entry.payload() {
-            Payload::Bytes(bytes) => self.string(Text::Flat(bytes)),
-            Payload::Object(Value::LargeString(pages)) => self.string(Text::Paged(pages)),
+            Payload::Bytes(bytes) => self.string(PagedBytes::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => self.string(PagedBytes::Paged(pages)),
             Payload::Object(Value::Hash(hash)) => self.hash(hash),
             Payload::Object(Value::Stream(stream)) => self.stream(stream),
             Payload::Object(Value::List(list)) => self.list(list),
@@ -58,10 +59,10 @@ impl<S: Sink> Writer<S> {
     }
 
     pub(super) fn item(&mut self, item: Item<'_>) {
-        self.string(Text::Flat(&item.bytes()));
+        self.string(PagedBytes::Flat(&item.bytes()));
     }
 
-    pub(super) fn string(&mut self, text: Text<'_>) {
+    pub(super) fn string(&mut self, text: PagedBytes<'_>) {
         let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok())
         else {
             if let Some(compressed) = self.sink.compress(text) {
@@ -72,8 +73,8 @@ impl<S: Sink> Writer<S> {
             }
             self.length(text.len() as u64);
             return match text {
-                Text::Flat(bytes) => self.bytes(bytes),
-                Text::Paged(_) => text.pieces().for_each(|piece| self.bytes(piece)),
+                PagedBytes::Flat(bytes) => self.bytes(bytes),
+                PagedBytes::Paged(_) => text.pieces().for_each(|piece| self.bytes(piece)),
             };
         };
         let (marker, width) = match number {

@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 use super::repeats::Repeats;
 use crate::config::Settings;
 use crate::rdb::{Damage, FileReader, Names, Record, Source};
-use crate::script::{Catalog, Library, Policy};
+use crate::scripting::{Catalog, Library, Policy};
 
 /// Reads `file` on another thread, which stops if this is cancelled. The error says what is wrong.
 pub async fn check(file: File, settings: Arc<Settings>) -> Result<(), String> {

@@ -16,9 +16,9 @@ use super::keeper::Keeper;
 use super::link::Failure;
 use crate::cluster::Data;
 use crate::command::{Counter, LinkState, Server};
-use crate::feed::Bookmark;
+use crate::net::client::{PeerClient, unexpected};
 use crate::persistence;
-use crate::wire::{Wire, unexpected};
+use crate::store::ReplPosition;
 
 const KEEPALIVE: Duration = Duration::from_secs(1);
 
@@ -32,8 +32,8 @@ struct Download {
 /// Replaces the data by the snapshot that comes next on `wire`, which is the state at `bookmark`.
 pub async fn replace_data(
     keeper: &Keeper,
-    wire: &mut Wire,
-    bookmark: Bookmark,
+    wire: &mut PeerClient,
+    bookmark: ReplPosition,
 ) -> Result<(), Failure> {
     let download = receive(keeper, wire).await?;
     if has_data_to_lose(keeper) {
@@ -70,7 +70,7 @@ impl Download {
     }
 }
 
-async fn receive(keeper: &Keeper, wire: &mut Wire) -> Result<Download, Failure> {
+async fn receive(keeper: &Keeper, wire: &mut PeerClient) -> Result<Download, Failure> {
     let unwritable = |error| Failure::Unusable(format!("cannot store the snapshot: {error}"));
     keeper.set_link(LinkState::Syncing { read_bytes: 0, total_bytes: None });
     let header = wire.line().await?;
@@ -109,9 +109,9 @@ fn has_data_to_lose(keeper: &Keeper) -> bool {
 /// Blocks the thread, so that no change of role can come in the middle.
 fn load(
     keeper: &Keeper,
-    wire: &mut Wire,
+    wire: &mut PeerClient,
     download: &Download,
-    at: Bookmark,
+    at: ReplPosition,
 ) -> Result<(), Failure> {
     let file = download.reader()?;
     let outcome = std::thread::scope(|scope| {

@@ -15,9 +15,8 @@ use tracing::info;
 
 use super::primary::{Follower, Output};
 use crate::command::{Ask, Counter, Stage};
-use crate::feed::HistoryId;
 use crate::persistence::Snapshot;
-use crate::store::{Holds, Store};
+use crate::store::{NodeState, ReplId, Store};
 
 const CHUNK_BYTES: usize = 128 * 1024;
 const CHUNKS_AHEAD: usize = 4;
@@ -74,9 +73,9 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
 
 /// Since the request, the node may have become a replica, or dropped its keys for a full sync.
 fn has_data(store: &Store) -> bool {
-    let holds = store.holds();
-    !holds.contains(Holds::LOADING)
-        && (!holds.contains(Holds::FOLLOWING) || store.feed.bookmark().is_some())
+    let holds = store.state();
+    !holds.contains(NodeState::LOADING)
+        && (!holds.contains(NodeState::FOLLOWING) || store.feed.bookmark().is_some())
 }
 
 /// Sends empty lines until `work` is done, so that the replica does not give up.
@@ -97,7 +96,7 @@ async fn keep_alive<T>(
 }
 
 fn write_marked(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
-    let mark = HistoryId::random();
+    let mark = ReplId::random();
     write!(pipe, "$EOF:{mark}\r\n")?;
     snapshot.write(&mut *pipe)?;
     write!(pipe, "{mark}")

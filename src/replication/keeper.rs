@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::link;
-use crate::cluster::{Data, Duty, NodeId, Progress};
+use crate::cluster::{Data, DesiredRole, NodeId, Progress};
 use crate::command::{LinkState, Server};
-use crate::feed::{HistoryId, Position, words};
+use crate::resp::cmd;
 use crate::slot::Slot;
-use crate::store::Holds;
-use crate::time::UnixMillis;
+use crate::store::{NodeState, ReplId, ReplOffset};
+use crate::util::time::UnixMillis;
 
 /// How stale the offset that the cluster knows may be.
 const REPORT_INTERVAL: Duration = Duration::from_millis(10);
@@ -28,7 +28,7 @@ pub(super) struct Keeper {
     pub synced_with: Cell<Option<NodeId>>,
     /// The offset in the node's files, while a restarted primary compares it with its replicas'.
     /// Dropping the keys of lost slots moves the feed's own offset meanwhile.
-    loaded_offset: Cell<Option<Position>>,
+    loaded_offset: Cell<Option<ReplOffset>>,
 }
 
 /// Starts once the files are loaded. `data` is what they held.
@@ -92,11 +92,11 @@ impl Keeper {
         }
     }
 
-    fn lead(&self, duty: &Duty, was_leading: bool) {
+    fn lead(&self, duty: &DesiredRole, was_leading: bool) {
         let (server, store) = (self.server, &self.server.store);
         if !was_leading {
             // Others may know more of the old history than this node does.
-            store.feed.branch(HistoryId::random());
+            store.feed.branch(ReplId::random());
             store.feed.set_relaying(false);
             server.replication.forget_questions();
             self.synced_with.set(None);
@@ -106,10 +106,10 @@ impl Keeper {
         }
         // A node that may yet give way changes nothing, or expiry alone could put its files ahead.
         server.cluster.change(|machine| {
-            store.set_holds(Holds::FOLLOWING, machine.me().is_replica() || !duty.may_feed)
+            store.set_state(NodeState::FOLLOWING, machine.me().is_replica() || !duty.may_feed)
         });
         server.cluster.discard_stray_keys();
-        server.review_holds();
+        server.review_state();
         if duty.stop_writes {
             store.wait_for_writers();
             store.recall_loans();
@@ -124,7 +124,7 @@ impl Keeper {
             self.server.replication.link.lock().down_since = Some(Instant::now());
         }
         store.feed.set_relaying(true);
-        self.server.review_holds();
+        self.server.review_state();
         // The data of a primary that restarted and never served is as old as its files.
         let has_served = self.loaded_offset.take().is_none();
         self.report(|it| {
@@ -137,7 +137,7 @@ impl Keeper {
 
     pub fn set_link(&self, state: LinkState) {
         self.server.replication.link.lock().state = state;
-        self.server.review_holds();
+        self.server.review_state();
     }
 
     pub fn gain_link(&self) {
@@ -183,7 +183,7 @@ impl Keeper {
 
     fn report(&self, change: impl FnOnce(&mut Progress)) {
         let feed = &self.server.store.feed;
-        let Position(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
+        let ReplOffset(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
         let is_counted = feed.bookmark().is_some();
         let mut progress = Progress { offset, is_counted, ..self.progress.get() };
         change(&mut progress);
@@ -204,11 +204,11 @@ impl Keeper {
         let (server, mut last_ping) = (self.server, Instant::now());
         loop {
             tokio::time::sleep(REVIEW_INTERVAL).await;
-            server.review_holds();
+            server.review_state();
             let period = server.settings.borrow().repl_ping_replica_period;
             if server.replication.replicas.borrow().is_empty()
                 || (last_ping.elapsed() >= period
-                    && server.store.tell_replicas(&words!["PING"]).is_some())
+                    && server.store.tell_replicas(&cmd!["PING"]).is_some())
             {
                 last_ping = Instant::now();
             }
@@ -217,6 +217,6 @@ impl Keeper {
 }
 
 /// Ends when the node is to follow another primary, or none.
-async fn changed(duties: &mut watch::Receiver<Duty>, old: &Duty) {
+async fn changed(duties: &mut watch::Receiver<DesiredRole>, old: &DesiredRole) {
     _ = duties.wait_for(|new| (&new.primary, new.lineage) != (&old.primary, old.lineage)).await;
 }

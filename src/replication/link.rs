@@ -11,9 +11,9 @@ use super::keeper::Keeper;
 use super::{download, stream};
 use crate::cluster::{Data, Host, Primary};
 use crate::command::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
-use crate::feed::{Bookmark, HistoryId, Position, words};
-use crate::store::Holds;
-use crate::wire::{Wire, unexpected};
+use crate::net::client::{PeerClient, unexpected};
+use crate::resp::cmd;
+use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -63,7 +63,7 @@ pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
         let uptime = attempt.up_since.map_or(Duration::ZERO, |since| since.elapsed());
         let outcome = Outcome { took_snapshot: attempt.took_snapshot, has_stopped, uptime };
         tokio::time::sleep(backoff.pause_after(outcome)).await;
-        while keeper.server.store.holds().contains(Holds::SHUTTING_DOWN) {
+        while keeper.server.store.state().contains(NodeState::SHUTTING_DOWN) {
             tokio::time::sleep(SHORT_PAUSE).await;
         }
     }
@@ -78,7 +78,8 @@ async fn connect(
     let (server, feed) = (keeper.server, &keeper.server.store.feed);
     let patience = server.settings.borrow().repl_timeout;
     let mut wire =
-        Wire::connect_with(server, host, primary.port, server.tls.to_primary(), patience).await?;
+        PeerClient::connect_with(server, host, primary.port, server.tls.to_primary(), patience)
+            .await?;
     keeper.set_link(LinkState::Handshake);
     introduce(keeper, &mut wire).await?;
     let bookmark = feed.bookmark();
@@ -90,11 +91,11 @@ async fn connect(
         return Err(Failure::EmptyPrimary);
     }
     let request = match bookmark {
-        Some(it) => words!["PSYNC", it.history.to_string(), it.position.0 + 1],
-        None => words!["PSYNC", "?", "-1"],
+        Some(it) => cmd!["PSYNC", it.history.to_string(), it.position.0 + 1],
+        None => cmd!["PSYNC", "?", "-1"],
     };
     let reply = wire.call(&request).await?.map_err(|error| unexpected(&error))?;
-    let history = |word: &str| HistoryId::parse(word.as_bytes()).ok_or_else(|| unexpected(&reply));
+    let history = |word: &str| ReplId::parse(word.as_bytes()).ok_or_else(|| unexpected(&reply));
     match (&reply.split(' ').collect::<Vec<_>>()[..], bookmark) {
         (["CONTINUE"], Some(_)) => {}
         (["CONTINUE", name], Some(ours)) if history(name)? == ours.history => {}
@@ -102,8 +103,8 @@ async fn connect(
         (["FULLRESYNC", name, offset], _) => {
             attempt.took_snapshot = true;
             let position = offset.parse().ok().filter(|&offset: &u64| offset <= i64::MAX as u64);
-            let position = Position(position.ok_or_else(|| unexpected(&reply))?);
-            let bookmark = Bookmark { history: history(name)?, position };
+            let position = ReplOffset(position.ok_or_else(|| unexpected(&reply))?);
+            let bookmark = ReplPosition { history: history(name)?, position };
             info!("Receiving a snapshot from primary {}:{}", host.as_str(), primary.port);
             download::replace_data(keeper, &mut wire, bookmark).await?;
             attempt.retries_refusal = false;
@@ -115,28 +116,30 @@ async fn connect(
     stream::apply(keeper, wire, attempt).await
 }
 
-async fn introduce(keeper: &Keeper, wire: &mut Wire) -> io::Result<()> {
+async fn introduce(keeper: &Keeper, wire: &mut PeerClient) -> io::Result<()> {
     let settings = keeper.server.settings.borrow().clone();
     let port = settings.announced_port(settings.tls_replication);
-    let mut options = Vec::from(words!["REPLCONF", "listening-port", u64::from(port)]);
-    options.extend(words!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
-    options.extend(words![
-        "capa",
-        format!("{NODE_CAPABILITY}{}", keeper.server.cluster.view().me().id)
-    ]);
+    let mut options = Vec::from(cmd!["REPLCONF", "listening-port", u64::from(port)]);
+    options.extend(cmd!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
+    options
+        .extend(cmd!["capa", format!("{NODE_CAPABILITY}{}", keeper.server.cluster.view().me().id)]);
     options.extend(
-        settings.cluster_announce_ip.iter().flat_map(|ip| words!["ip-address", ip.to_string()]),
+        settings.cluster_announce_ip.iter().flat_map(|ip| cmd!["ip-address", ip.to_string()]),
     );
     wire.call(&options).await?.map_err(|error| unexpected(&error))?;
     // Valkey tells only replicas of version 8 or later which slots it has open. Redis refuses this.
-    _ = wire.call(&words!["REPLCONF", "version", "8.0.0"]).await?;
+    _ = wire.call(&cmd!["REPLCONF", "version", "8.0.0"]).await?;
     Ok(())
 }
 
 /// Whether the primary has no keys, and has never heard of our history. A peer that restarts
 /// without its files would otherwise wipe the only copy.
-async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark, data: Data) -> io::Result<bool> {
-    let Ok(info) = wire.call(&words!["INFO"]).await? else {
+async fn has_lost_its_data(
+    wire: &mut PeerClient,
+    ours: ReplPosition,
+    data: Data,
+) -> io::Result<bool> {
+    let Ok(info) = wire.call(&cmd!["INFO"]).await? else {
         warn!(
             "The primary refuses INFO, so an empty one would go unnoticed: give masteruser +info"
         );
@@ -144,7 +147,7 @@ async fn has_lost_its_data(wire: &mut Wire, ours: Bookmark, data: Data) -> io::R
     };
     // Files may be from several failovers ago, so a primary that has got further was emptied on purpose.
     let offset = info.lines().find_map(|line| line.strip_prefix("master_repl_offset:"));
-    let is_further = offset.and_then(|it| it.parse().ok()).map(Position) > Some(ours.position);
+    let is_further = offset.and_then(|it| it.parse().ok()).map(ReplOffset) > Some(ours.position);
     if is_further && data == Data::Snapshot {
         return Ok(false);
     }

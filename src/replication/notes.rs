@@ -13,9 +13,8 @@ use tokio::sync::watch;
 
 use crate::cluster::OpenSlots;
 use crate::command::Server;
-use crate::feed::{Tape, words};
-use crate::resp::Args;
-use crate::script::CacheMark;
+use crate::resp::{Args, RespBuf, cmd};
+use crate::scripting::CacheMark;
 
 pub const NAME: &str = "EVENKEEL";
 
@@ -33,16 +32,16 @@ impl Notes {
         Notes { server, scripts: server.scripts.cache.first_mark(), open_slots }
     }
 
-    pub fn news(&mut self) -> Tape {
-        let mut tape = Tape::default();
+    pub fn news(&mut self) -> RespBuf {
+        let mut tape = RespBuf::default();
         let (was_flushed, sources) = self.server.scripts.cache.news_since(&mut self.scripts);
         if was_flushed {
-            tape.words(&words![NAME, "FLUSH-SCRIPTS"]);
+            tape.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
         }
-        sources.iter().for_each(|source| tape.words(&words![NAME, "SCRIPT", &source[..]]));
+        sources.iter().for_each(|source| tape.push_command(&cmd![NAME, "SCRIPT", &source[..]]));
         if self.open_slots.has_changed().unwrap_or(false) {
             let list = self.open_slots.borrow_and_update().to_string();
-            tape.words(&words![NAME, "OPEN-SLOTS", list]);
+            tape.push_command(&cmd![NAME, "OPEN-SLOTS", list]);
         }
         tape
     }

@@ -10,11 +10,11 @@ use tracing::info;
 use super::full_sync;
 use super::notes::Notes;
 use crate::command::{Ask, ClientId, Counter, Replica, Server, Session, Stage, SyncRequest};
-use crate::feed::{Cursor, Position};
-use crate::number::parse_integer;
-use crate::resp::{Args, Inbox, Limits};
-use crate::tls::Stream;
-use crate::wire::{closed, read_into};
+use crate::net::client::{closed, read_into};
+use crate::net::tls::Stream;
+use crate::resp::{Args, Limits, QueryBuffer};
+use crate::store::{Cursor, ReplOffset};
+use crate::util::number::parse_integer;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const ACK_LIMITS: Limits = Limits { argument_bytes: 1 << 10, buffered_bytes: 1 << 20 };
@@ -57,8 +57,8 @@ impl Follower {
             port: request.port,
             node: request.node,
             stage: Stage::AwaitingSnapshot,
-            joined_at: Position(u64::MAX),
-            applied: Position(0),
+            joined_at: ReplOffset(u64::MAX),
+            applied: ReplOffset(0),
             fsynced: None,
             last_heard: Instant::now(),
         };
@@ -77,7 +77,7 @@ impl Follower {
             replica.last_heard = Instant::now();
             change(replica);
         });
-        self.server.review_holds();
+        self.server.review_state();
     }
 
     pub async fn wait_until_online(&self) {
@@ -150,17 +150,17 @@ impl Follower {
     }
 
     async fn listen(&self, mut input: ReadHalf<&mut Stream>) -> io::Result<()> {
-        let mut inbox = Inbox::default();
+        let mut query_buffer = QueryBuffer::default();
         loop {
-            if read_into(&mut inbox, &mut input).await? == 0 {
+            if read_into(&mut query_buffer, &mut input).await? == 0 {
                 return Err(closed());
             }
-            inbox.parse(ACK_LIMITS).map_err(io::Error::other)?;
+            query_buffer.parse(ACK_LIMITS).map_err(io::Error::other)?;
             // While it loads a snapshot it sends empty lines.
             self.update(|replica| {
-                (0..inbox.waiting()).for_each(|it| hear(replica, inbox.request(it)))
+                (0..query_buffer.waiting()).for_each(|it| hear(replica, query_buffer.request(it)))
             });
-            inbox.finish(inbox.waiting());
+            query_buffer.finish(query_buffer.waiting());
         }
     }
 
@@ -190,13 +190,14 @@ impl Follower {
 impl Drop for Follower {
     fn drop(&mut self) {
         self.server.replication.replicas.send_modify(|all| _ = all.remove(&self.id));
-        self.server.review_holds();
+        self.server.review_state();
     }
 }
 
 /// `REPLCONF ACK offset [FACK offset]`. Nothing else that a replica sends means anything.
 fn hear(replica: &mut Replica, args: Args<'_>) {
-    let position = |at: usize| args.get(at).and_then(parse_integer)?.try_into().ok().map(Position);
+    let position =
+        |at: usize| args.get(at).and_then(parse_integer)?.try_into().ok().map(ReplOffset);
     if args.is(0, "REPLCONF") && args.is(1, "ACK") && replica.stage != Stage::AwaitingSnapshot {
         replica.stage = Stage::Online;
         replica.applied = position(2).unwrap_or_default().max(replica.applied);

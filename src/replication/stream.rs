@@ -9,24 +9,24 @@ use super::keeper::Keeper;
 use super::link::{Attempt, Failure};
 use super::notes;
 use crate::command::{Counter, Replayer, Server};
-use crate::feed::{Position, Tape, Word, words};
-use crate::resp::{Args, Inbox};
-use crate::store::Holds;
-use crate::wire::{Wire, closed, read_into};
+use crate::net::client::{PeerClient, closed, read_into};
+use crate::resp::{Arg, Args, QueryBuffer, RespBuf, cmd};
+use crate::store::{NodeState, ReplOffset};
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn apply(
     keeper: &Keeper,
-    mut wire: Wire,
+    mut wire: PeerClient,
     attempt: &mut Attempt,
 ) -> Result<Infallible, Failure> {
     let (server, socket) = (keeper.server, wire.stream.get_ref().socket());
     let client =
         server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
     client.details.lock().is_primary = true;
-    let (mut replayer, mut inbox) = (Replayer::new(server, client.clone()), Inbox::default());
+    let (mut replayer, mut query_buffer) =
+        (Replayer::new(server, client.clone()), QueryBuffer::default());
     let (mut batch, mut fsynced) = (Batch::default(), server.fsynced.subscribe());
     let (mut acks, mut last_heard) = (tokio::time::interval(ACK_INTERVAL), Instant::now());
     let start = server.store.feed.end();
@@ -48,12 +48,12 @@ pub async fn apply(
                 last_heard = Instant::now();
                 false
             }
-            count = read_into(&mut inbox, &mut wire.stream), if !disk_is_behind => {
+            count = read_into(&mut query_buffer, &mut wire.stream), if !disk_is_behind => {
                 if count? == 0 {
                     return Err(closed().into());
                 }
-                let parsed = inbox.parse(Replayer::LIMITS);
-                batch.apply(server, &mut replayer, &mut inbox)?;
+                let parsed = query_buffer.parse(Replayer::LIMITS);
+                batch.apply(server, &mut replayer, &mut query_buffer)?;
                 parsed.map_err(|error| Failure::Unusable(format!("protocol error: {error}")))?;
                 last_heard = Instant::now();
                 server.replication.link.lock().last_heard = Some(last_heard);
@@ -63,9 +63,9 @@ pub async fn apply(
             }
         };
         if wants_ack {
-            let on_disk = fsynced.borrow_and_update().map_or(-1, |Position(at)| at.into());
+            let on_disk = fsynced.borrow_and_update().map_or(-1, |ReplOffset(at)| at.into());
             let applied = server.store.feed.end().0;
-            wire.send(&words!["REPLCONF", "ACK", applied, "FACK", Word::Number(on_disk)]).await?;
+            wire.send(&cmd!["REPLCONF", "ACK", applied, "FACK", Arg::Number(on_disk)]).await?;
             if last_heard.elapsed() > server.settings.borrow().repl_timeout {
                 return Err(io::Error::other("it was silent for repl-timeout").into());
             }
@@ -77,9 +77,9 @@ pub async fn apply(
 /// writing it again gives the same bytes, and shares its large values.
 #[derive(Default)]
 struct Batch {
-    applied: Tape,
+    applied: RespBuf,
     /// A transaction that has not ended. If the link ends first, it is asked for again.
-    open: Tape,
+    open: RespBuf,
     wants_ack: bool,
 }
 
@@ -88,15 +88,16 @@ impl Batch {
         &mut self,
         server: &Server,
         replayer: &mut Replayer,
-        inbox: &mut Inbox,
+        query_buffer: &mut QueryBuffer,
     ) -> Result<(), Failure> {
         let feed = &server.store.feed;
         let turn = feed.relay_turn();
         // What it applied after its last save could win it an election, and would then be lost.
-        if server.store.holds().contains(Holds::SHUTTING_DOWN) {
+        if server.store.state().contains(NodeState::SHUTTING_DOWN) {
             return Err(io::Error::other("this node is stopping").into());
         }
-        let outcome = replayer.drain(inbox, |replayer, args| self.take(server, replayer, args));
+        let outcome =
+            replayer.drain(query_buffer, |replayer, args| self.take(server, replayer, args));
         if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {
             feed.restart_at(None);
         } else {
@@ -128,11 +129,11 @@ impl Batch {
             replayer.apply(args)?;
         }
         if replayer.is_in_transaction() {
-            self.open.request(args);
+            self.open.push_request(args);
         } else {
             self.applied.append(&self.open);
             self.open.clear();
-            self.applied.request(args);
+            self.applied.push_request(args);
         }
         Ok(())
     }

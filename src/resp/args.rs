@@ -3,7 +3,7 @@
 use std::ops::Index;
 use std::sync::OnceLock;
 
-use crate::text::{PAGE_BYTES, Pages, Text};
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes, Pages};
 
 /// A request's arguments, borrowed from where they were read. The command's name is number 0.
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ impl LargeArg {
 
     #[cold]
     fn bytes(&self) -> &[u8] {
-        self.flattened.get_or_init(|| Text::Paged(&self.pages).contiguous().into_owned())
+        self.flattened.get_or_init(|| PagedBytes::Paged(&self.pages).contiguous().into_owned())
     }
 }
 
@@ -63,10 +63,10 @@ impl<'a> Args<'a> {
 
     /// The argument as it arrived, for a value that may be huge.
     #[inline]
-    pub fn text(self, position: usize) -> Text<'a> {
+    pub fn text(self, position: usize) -> PagedBytes<'a> {
         match self.spans[position] {
-            span if span.is_large() => Text::Paged(&self.large[span.start].pages),
-            _ => Text::Flat(self.bytes(position)),
+            span if span.is_large() => PagedBytes::Paged(&self.large[span.start].pages),
+            _ => PagedBytes::Flat(self.bytes(position)),
         }
     }
 
@@ -131,7 +131,7 @@ pub struct OwnedArgs {
 }
 
 impl OwnedArgs {
-    pub fn push(&mut self, argument: Text<'_>) {
+    pub fn push(&mut self, argument: PagedBytes<'_>) {
         let len = argument.len();
         if len > PAGE_BYTES {
             self.spans.push(Span { start: self.large.len(), len });

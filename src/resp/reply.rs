@@ -7,9 +7,9 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use crate::number::Double;
-use crate::prefetch::prefetch_pages;
-use crate::text::Text;
+use crate::memory::prefetch::prefetch_pages;
+use crate::util::number::Double;
+use crate::util::paged_bytes::PagedBytes;
 
 /// About how much is encoded, and written, in one go.
 const PIECE_BYTES: usize = 64 * 1024;
@@ -162,25 +162,25 @@ impl Reply {
     }
 
     #[inline]
-    pub fn text(&mut self, text: Text<'_>) {
+    pub fn text(&mut self, text: PagedBytes<'_>) {
         match text {
-            Text::Flat(bytes) => self.bulk(bytes),
-            Text::Paged(pages) => self.text_range(text, 0..pages.len()),
+            PagedBytes::Flat(bytes) => self.bulk(bytes),
+            PagedBytes::Paged(pages) => self.text_range(text, 0..pages.len()),
         }
     }
 
     #[inline]
-    pub fn text_or_null(&mut self, text: Option<Text<'_>>) {
+    pub fn text_or_null(&mut self, text: Option<PagedBytes<'_>>) {
         match text {
             Some(text) => self.text(text),
             None => self.null(),
         }
     }
 
-    pub fn text_range(&mut self, text: Text<'_>, mut range: Range<usize>) {
+    pub fn text_range(&mut self, text: PagedBytes<'_>, mut range: Range<usize>) {
         let pages = match text {
-            Text::Flat(bytes) => return self.bulk(&bytes[range]),
-            Text::Paged(pages) => pages.clone(),
+            PagedBytes::Flat(bytes) => return self.bulk(&bytes[range]),
+            PagedBytes::Paged(pages) => pages.clone(),
         };
         self.length(b'$', range.len());
         self.stream(range.len(), move |reply| {
@@ -188,7 +188,7 @@ impl Reply {
                 reply.end_line();
                 return false;
             }
-            let piece = Text::Paged(&pages).piece(range.clone());
+            let piece = PagedBytes::Paged(&pages).piece(range.clone());
             reply.tail.extend_from_slice(piece);
             range.start += piece.len();
             true
@@ -561,10 +561,10 @@ mod tests {
     #[test]
     fn a_huge_reply_is_encoded_as_it_is_sent_and_keeps_its_place() {
         let value = vec![b'x'; 40 * PIECE_BYTES + 7];
-        let pages = Text::Flat(&value).to_pages();
+        let pages = PagedBytes::Flat(&value).to_pages();
         let mut reply = Reply::default();
         reply.ok();
-        reply.text(Text::Paged(&pages));
+        reply.text(PagedBytes::Paged(&pages));
         reply.integer(-5);
         assert!(reply.memory_bytes() < 3 * PIECE_BYTES);
         assert!(reply.unsent_bytes().abs_diff(value.len()) < 99);
@@ -577,7 +577,7 @@ mod tests {
         let mut reply = Reply::default();
         reply.ok();
         let mark = reply.mark();
-        reply.text(Text::Paged(&Text::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
+        reply.text(PagedBytes::Paged(&PagedBytes::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
         reply.null();
         reply.rewind(mark);
         assert_eq!(reply.unsent_bytes(), 5);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 
 use super::row::{Measure, Row, Subject};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const PERIOD_SECONDS: u64 = 15 * 60;
 const PERIODS: u64 = 24 * 4 + 1;

@@ -7,7 +7,6 @@
 //! weights of all primaries -> plan <- policy
 //! ```
 
-mod big_keys;
 pub mod diagnosis;
 mod history;
 pub mod plan;
@@ -18,13 +17,9 @@ mod tags;
 mod weights;
 mod window;
 
-pub use big_keys::{BigKeys, Size};
 pub use history::History;
 pub use row::{Measure, Row, Subject, rank};
 pub use sampler::{Lane, Request, Sampler};
 pub use tags::size_tags;
 pub use weights::Weights;
 pub use window::{CopyReads, FRAME, WINDOW, Window};
-
-/// A key or a tag with a longer name counts only toward its slot, which bounds the memory for names.
-const MAX_NAME_BYTES: usize = 1024;

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::MAX_NAME_BYTES;
 use crate::slot::Slot;
+use crate::store::MAX_NAME_BYTES;
 
 /// Added to each request's nanoseconds and bytes, so that all small ones have much the same chance.
 const BASE_COST: u64 = 1000;

@@ -5,9 +5,9 @@
 
 use ahash::{HashMap, HashSet};
 
-use super::MAX_NAME_BYTES;
 use super::row::{Measure, Row};
 use crate::slot::{Slot, hash_tag};
+use crate::store::MAX_NAME_BYTES;
 use crate::value::{Entry, KeyTable};
 
 const SAMPLED_KEYS: usize = 2048;
@@ -49,7 +49,7 @@ pub fn size_tags<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::skew::rank;
+    use crate::skew::row::rank;
 
     #[test]
     fn tags_share_a_large_slot_and_a_big_key_counts_exactly() {

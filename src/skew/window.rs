@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::MAX_NAME_BYTES;
 use super::row::{Measure, Row};
 use super::sampler::{Batch, Lane, Sample};
 use crate::slot::{Slot, SlotSet, hash_tag};
+use crate::store::MAX_NAME_BYTES;
 use crate::value::hash_key;
 
 pub const FRAME: Duration = Duration::from_millis(500);
@@ -315,7 +315,8 @@ impl AddAssign for Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::skew::{Request, Sampler, rank};
+    use crate::skew::row::rank;
+    use crate::skew::sampler::{Request, Sampler};
 
     struct Rig {
         lane: Arc<Lane>,

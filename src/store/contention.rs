@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 /// How long a worker waits for a lock before it turns to its other connections.
-pub const PATIENCE: Duration = Duration::from_micros(300);
+pub const TIMEOUT: Duration = Duration::from_micros(300);
 
 /// Most locks are free again within this. A longer wait sleeps for as long between its tries.
 const SPIN: Duration = Duration::from_micros(30);
@@ -67,7 +67,7 @@ impl Contention {
         mutex: &'a Mutex<T>,
     ) -> Result<MutexGuard<'a, T>, Busy> {
         let tries = std::iter::from_fn(|| {
-            (self.holder() == Holder::Brief).then(|| mutex.try_lock_for(10 * PATIENCE))
+            (self.holder() == Holder::Brief).then(|| mutex.try_lock_for(10 * TIMEOUT))
         });
         tries.flatten().next().ok_or_else(|| self.busy())
     }
@@ -95,7 +95,7 @@ fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     loop {
         match (mutex.try_lock(), started.elapsed()) {
             (None, waited) if waited < SPIN => std::hint::spin_loop(),
-            (None, waited) if waited < PATIENCE => std::thread::sleep(SPIN),
+            (None, waited) if waited < TIMEOUT => std::thread::sleep(SPIN),
             (guard, _) => return guard,
         }
     }

@@ -6,19 +6,20 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::db::Db;
-use super::shelf::Store;
-use crate::lease::{self, Borrower, Grant, Ledger, Look, Shelf, Version};
+use super::guard::SlotGuard;
+use super::lease::{self, Borrower, Grant, Ledger, Look, Shelf, Version};
+use super::slots::Store;
 use crate::slot::SlotSet;
-use crate::time::{Moment, UnixMillis};
+use crate::util::time::{Moment, UnixMillis};
+use crate::util::worker::block_in_place;
 use crate::value::Entry;
-use crate::worker::step_aside;
 
 const RECALL_PAUSE: Duration = Duration::from_micros(100);
 
@@ -79,7 +80,7 @@ impl Borrower for Arc<Lessee> {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     pub fn lend(&mut self, key: &[u8], lessee: &Arc<Lessee>, term: Duration, now: Moment) -> Grant {
         if !self.has_lent() {
             self.store.copies.lending_slots.lock().insert(self.slot);
@@ -191,7 +192,7 @@ impl Store {
 
 fn wait_until(is_done: impl Fn() -> bool) {
     if !is_done() {
-        step_aside(|| {
+        block_in_place(|| {
             while !is_done() {
                 std::thread::sleep(RECALL_PAUSE);
             }

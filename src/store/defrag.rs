@@ -1,11 +1,11 @@
 //! Takes a compactor through every key, a chunk for each lock. No key changes, so nobody is told.
 
-use super::db::Db;
-use super::shelf::Store;
-use crate::compactor::Compactor;
-use crate::skew::Size;
+use super::big_keys::Size;
+use super::guard::SlotGuard;
+use super::slots::Store;
+use crate::memory::defrag::Compactor;
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// About how many blocks a chunk of a large value has.
 const CHUNK_BLOCKS: usize = 256;
@@ -58,7 +58,7 @@ impl Store {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     fn compact(
         &mut self,
         key: &[u8],
@@ -85,8 +85,9 @@ mod tests {
     use super::*;
     use crate::config::Settings;
     use crate::rdb;
-    use crate::store::{Event, Expiry};
-    use crate::text::Text;
+    use crate::store::event::Event;
+    use crate::store::write::Expiry;
+    use crate::util::paged_bytes::PagedBytes;
     use crate::value::{Entry, Item, SortedSet};
 
     #[test]
@@ -96,7 +97,7 @@ mod tests {
         for number in 0..2000 {
             let (key, value) = (format!("{{a}}{number}"), vec![7; number * number / 50]);
             let expiry = Expiry::At(UnixMillis(now.0 + 1_000_000 + number as u64));
-            db.set_string(key.as_bytes(), Text::Flat(&value), expiry, Event::UNANNOUNCED);
+            db.set_string(key.as_bytes(), PagedBytes::Flat(&value), expiry, Event::UNANNOUNCED);
         }
         let members = (0..3000).map(|number| (Item::Int(number), (number % 7) as f64));
         db.set_collection(b"a", members.collect::<SortedSet>(), Event::UNANNOUNCED);
@@ -117,7 +118,7 @@ mod tests {
         let (before, changes) = (contents(), store.changes());
         assert_eq!(pass(), 0);
         drop(view);
-        crate::reaper::wait();
+        crate::memory::lazyfree::wait();
         assert!(pass() > 0);
         assert!(contents() == before && store.changes() == changes);
         assert_eq!(store.totals().bytes, store.lock(slot, now).table().memory_bytes() as u64);

@@ -6,10 +6,10 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::shelf::Store;
+use super::slots::Store;
 use crate::latency::{Event, SPIKES};
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const ROUND_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a round works before it rests.

@@ -3,22 +3,23 @@
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::copies::Lessee;
-use super::db::Db;
+use super::guard::SlotGuard;
+use super::lease::Ledger;
 use super::loss::Lost;
+use super::migration_buffer::Tapped;
 use super::refills::Refills;
-use super::tap::Tapped;
 use super::tracking::Readers;
-use crate::lease::Ledger;
 
 /// A client that is blocked until one of its keys has something for it.
 pub trait Waiter: Send + Sync {
     fn keys(&self) -> Vec<&[u8]>;
     fn minds_deletion(&self) -> bool;
     /// Tries to serve it after `key` changed.
-    fn offer(&self, db: &mut Db<'_>, key: &[u8]) -> Offer;
+    fn offer(&self, db: &mut SlotGuard<'_>, key: &[u8]) -> Offer;
     /// Tells it that the slot's route changed.
     fn nudge(&self);
 }

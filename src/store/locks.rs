@@ -6,37 +6,45 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::contention::{Busy, Holder};
-use super::db::Db;
-use super::shelf::Store;
+use super::guard::SlotGuard;
+use super::slots::Store;
 use crate::slot::Slot;
-use crate::time::UnixMillis;
-use crate::worker::step_aside;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place;
 
 impl Store {
     #[inline(always)]
-    pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
+    pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
         let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
-        Ok(Db::open(self, slot, contents, now))
+        Ok(SlotGuard::open(self, slot, contents, now))
     }
 
     /// The caller holds no slot, or else the token.
-    pub fn lock(&self, slot: Slot, now: UnixMillis) -> Db<'_> {
+    pub fn lock(&self, slot: Slot, now: UnixMillis) -> SlotGuard<'_> {
         self.try_lock(slot, now).unwrap_or_else(|_| {
-            Db::open(self, slot, step_aside(|| self.contents[slot].0.lock()), now)
+            SlotGuard::open(self, slot, block_in_place(|| self.contents[slot].0.lock()), now)
         })
     }
 
     /// Not for workers.
-    pub fn lock_within(&self, slot: Slot, now: UnixMillis, patience: Duration) -> Option<Db<'_>> {
-        Some(Db::open(self, slot, self.contents[slot].0.try_lock_for(patience)?, now))
+    pub fn lock_within(
+        &self,
+        slot: Slot,
+        now: UnixMillis,
+        patience: Duration,
+    ) -> Option<SlotGuard<'_>> {
+        Some(SlotGuard::open(self, slot, self.contents[slot].0.try_lock_for(patience)?, now))
     }
 
-    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<Db<'_>, Busy> {
+    fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
         let (contention, mutex) = (&self.flags[slot].contention, &self.contents[slot].0);
         match self.try_lock(slot, now) {
-            Err(_) if contention.holder() == Holder::Brief => {
-                Ok(Db::open(self, slot, step_aside(|| contention.lock_unless_script(mutex))?, now))
-            }
+            Err(_) if contention.holder() == Holder::Brief => Ok(SlotGuard::open(
+                self,
+                slot,
+                block_in_place(|| contention.lock_unless_script(mutex))?,
+                now,
+            )),
             locked => locked,
         }
     }
@@ -53,8 +61,8 @@ pub struct Locks<'s> {
     /// Each slot that it keeps has an undo log.
     can_undo: bool,
     holder: Holder,
-    home: Option<Db<'s>>,
-    others: BTreeMap<Slot, Db<'s>>,
+    home: Option<SlotGuard<'s>>,
+    others: BTreeMap<Slot, SlotGuard<'s>>,
 
     token: Option<MutexGuard<'s, ()>>,
 }
@@ -90,7 +98,7 @@ impl<'s> Locks<'s> {
 
     /// The first slot that it kept.
     pub fn home(&self) -> Option<Slot> {
-        self.home.as_ref().map(Db::slot)
+        self.home.as_ref().map(SlotGuard::slot)
     }
 
     pub fn has_token(&self) -> bool {
@@ -126,13 +134,13 @@ impl<'s> Locks<'s> {
     }
 
     /// Keeps `slot` locked until `release`.
-    pub fn try_hold(&mut self, slot: Slot) -> Result<&mut Db<'s>, Busy> {
+    pub fn try_hold(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
         self.try_hold_if(slot, |_| true)
     }
 
     /// `try_hold`, but a slot that it does not hold yet must have no keys in flight, and not be
     /// in the middle of a hand-over.
-    pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut Db<'s>, Busy> {
+    pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
         self.try_hold_if(slot, |db| {
             !db.has_keys_in_flight() && !db.is_paused() && !db.store().is_withheld(db.slot())
         })
@@ -148,7 +156,7 @@ impl<'s> Locks<'s> {
     }
 
     /// Runs `work` under the slot's lock, waiting for it if need be.
-    pub fn with<R>(&mut self, slot: Slot, work: impl FnOnce(&mut Db<'s>) -> R) -> R {
+    pub fn with<R>(&mut self, slot: Slot, work: impl FnOnce(&mut SlotGuard<'s>) -> R) -> R {
         let db = self.lacks(slot).then(|| self.store.lock(slot, self.now));
         self.visit(slot, db, work)
     }
@@ -157,7 +165,7 @@ impl<'s> Locks<'s> {
     pub fn try_with<R>(
         &mut self,
         slot: Slot,
-        work: impl FnOnce(&mut Db<'s>) -> R,
+        work: impl FnOnce(&mut SlotGuard<'s>) -> R,
     ) -> Result<R, Busy> {
         let db = self.lacks(slot).then(|| self.store.lock_unless_script(slot, self.now));
         Ok(self.visit(slot, db.transpose()?, work))
@@ -166,18 +174,18 @@ impl<'s> Locks<'s> {
     /// From here on, the changes to the slots that it holds or comes to hold can be undone.
     pub fn start_undo_log(&mut self) {
         self.can_undo = true;
-        self.all_held().for_each(Db::start_undo_log);
+        self.all_held().for_each(SlotGuard::start_undo_log);
     }
 
     /// Makes the changes final. Releasing does so too.
     pub fn keep_changes(&mut self) {
         self.can_undo = false;
-        self.all_held().for_each(Db::keep_changes);
+        self.all_held().for_each(SlotGuard::keep_changes);
     }
 
     pub fn undo_changes(&mut self) {
         self.can_undo = false;
-        self.all_held().for_each(Db::undo_changes);
+        self.all_held().for_each(SlotGuard::undo_changes);
     }
 
     #[inline]
@@ -186,7 +194,7 @@ impl<'s> Locks<'s> {
             self.keep_changes();
         }
         if self.has_token() {
-            self.all_held().for_each(Db::serve_waiters);
+            self.all_held().for_each(SlotGuard::serve_waiters);
             self.store.feed.commit();
         }
         self.home = None;
@@ -194,7 +202,11 @@ impl<'s> Locks<'s> {
         self.token = None;
     }
 
-    fn try_hold_if(&mut self, slot: Slot, wanted: fn(&Db) -> bool) -> Result<&mut Db<'s>, Busy> {
+    fn try_hold_if(
+        &mut self,
+        slot: Slot,
+        wanted: fn(&SlotGuard) -> bool,
+    ) -> Result<&mut SlotGuard<'s>, Busy> {
         if self.lacks(slot) {
             let db = Some(self.adopt(self.store.try_lock(slot, self.now)?)).filter(wanted);
             self.keep(db.ok_or(Busy::default())?);
@@ -206,8 +218,8 @@ impl<'s> Locks<'s> {
     fn visit<R>(
         &mut self,
         slot: Slot,
-        locked: Option<Db<'s>>,
-        work: impl FnOnce(&mut Db<'s>) -> R,
+        locked: Option<SlotGuard<'s>>,
+        work: impl FnOnce(&mut SlotGuard<'s>) -> R,
     ) -> R {
         match locked.map(|db| self.adopt(db)) {
             Some(mut db) if self.token.is_none() => return work(&mut db),
@@ -227,16 +239,16 @@ impl<'s> Locks<'s> {
         !is_held
     }
 
-    fn adopt(&self, mut db: Db<'s>) -> Db<'s> {
+    fn adopt(&self, mut db: SlotGuard<'s>) -> SlotGuard<'s> {
         (db.is_replaying, db.is_one_of_many) = (self.is_replaying, self.has_token());
         db
     }
 
-    fn all_held(&mut self) -> impl Iterator<Item = &mut Db<'s>> {
+    fn all_held(&mut self) -> impl Iterator<Item = &mut SlotGuard<'s>> {
         self.home.iter_mut().chain(self.others.values_mut())
     }
 
-    fn keep(&mut self, mut db: Db<'s>) {
+    fn keep(&mut self, mut db: SlotGuard<'s>) {
         if self.can_undo {
             db.start_undo_log();
         }
@@ -249,7 +261,7 @@ impl<'s> Locks<'s> {
         }
     }
 
-    fn held(&mut self, slot: Slot) -> &mut Db<'s> {
+    fn held(&mut self, slot: Slot) -> &mut SlotGuard<'s> {
         let home = self.home.as_mut().filter(|db| db.slot() == slot);
         home.or_else(|| self.others.get_mut(&slot)).expect("a held slot")
     }

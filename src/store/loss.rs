@@ -4,12 +4,12 @@
 //! stalls a replica. Until then the old table waits beside the slot. A new write to the slot first
 //! finishes the job, or a late UNLINK could remove a new key.
 
-use super::db::Db;
-use super::shelf::Store;
-use crate::feed::Word;
-use crate::reaper;
+use super::guard::SlotGuard;
+use super::slots::Store;
+use crate::memory::lazyfree;
+use crate::resp::Arg;
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
 /// How many keys one command unlinks.
@@ -30,7 +30,7 @@ impl Store {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     /// Drops every key, in bounded time.
     pub fn forfeit(&mut self) {
         self.invalidate_slot();
@@ -43,7 +43,7 @@ impl Db<'_> {
             self.store.ask_for_sweep(self.slot);
         } else if !keys.is_empty() {
             let count = keys.len();
-            reaper::free_keys(keys, count);
+            lazyfree::free_keys(keys, count);
         }
     }
 
@@ -66,16 +66,16 @@ impl Db<'_> {
         let Some(Lost { keys, place }) = self.change_interests(|it| it.lost.pop()) else {
             return 0;
         };
-        let mut words = vec![Word::from("UNLINK")];
+        let mut words = vec![Arg::from("UNLINK")];
         let rest = keys.scan(place, BATCH_KEYS, |entry| words.push(entry.key().into()));
         let count = words.len() - 1;
         if count > 0 {
-            self.store.feed.record(|tape| tape.words(&words));
+            self.store.feed.record(|tape| tape.push_command(&words));
             self.has_recorded = true;
         }
         match rest {
             Some(place) => self.change_interests(|it| it.lost.push(Lost { keys, place })),
-            None => reaper::free(keys),
+            None => lazyfree::free(keys),
         }
         count
     }
@@ -83,7 +83,7 @@ impl Db<'_> {
     /// For a slot whose readers are emptied in another way.
     pub(super) fn forget_lost_keys(&mut self) {
         if self.has_lost_keys() {
-            reaper::free(self.change_interests(|interests| std::mem::take(&mut interests.lost)));
+            lazyfree::free(self.change_interests(|interests| std::mem::take(&mut interests.lost)));
         }
     }
 }

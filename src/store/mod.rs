@@ -1,50 +1,57 @@
 //! The keys: 16,384 small databases, each behind its own lock.
 //!
-//! Data changes only through [`Db`], the write door. Whether the node may serve a slot is read under
+//! Data changes only through [`SlotGuard`], the write door. Whether the node may serve a slot is read under
 //! the slot's lock. Only the holder of the node's one token may wait for a slot while it holds
 //! another, so nothing can deadlock. Knows nothing of replies or the network.
 
+mod big_keys;
 mod contention;
 mod copies;
-mod db;
 mod defrag;
-mod door;
 mod doubt;
 mod event;
 mod eviction;
 mod expiry;
-mod holds;
+mod feed;
+mod guard;
 mod interests;
+pub mod lease;
 mod locks;
 mod loss;
-mod recording;
+mod migration_buffer;
+mod prefetch;
+mod propagate;
 mod refills;
 mod route;
-mod scouting;
-mod shelf;
 mod sizes;
+mod slots;
+mod state;
 mod tally;
-mod tap;
 #[cfg(test)]
 mod tests;
 mod tracking;
 mod undo;
 mod waiters;
+mod write;
 
-pub use contention::{Busy, Holder, PATIENCE, ScriptKind};
-pub use copies::Lessee;
-pub use db::{Db, WrongType};
-pub use door::Expiry;
+pub use self::big_keys::MAX_NAME_BYTES;
+pub use self::copies::Lessee;
+pub use self::feed::{
+    Cursor, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset, Summary,
+};
+pub use self::guard::{SlotGuard, WrongType};
+pub use self::migration_buffer::MigrationBuffer;
+pub use self::prefetch::{Hints, Intent};
+pub use self::slots::Store;
+pub use self::state::NodeState;
+pub use self::write::Expiry;
+pub use contention::{Busy, Holder, ScriptKind, TIMEOUT};
 pub use doubt::{Cause, Closed, Doubt, Unanswered};
 pub use event::{Event, EventClass};
 pub use eviction::{Limit, Room};
-pub use holds::Holds;
 pub use interests::{Offer, Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;
-pub use scouting::{Hints, Intent};
-pub use shelf::Store;
 pub use sizes::Search;
 pub use tally::Totals;
-pub use tap::Tap;
 pub use tracking::{Author, Cache};

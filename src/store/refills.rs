@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, LazyLock};
 
-use super::db::Db;
-use super::shelf::Store;
-use crate::reaper;
-use crate::time::UnixMillis;
+use super::guard::SlotGuard;
+use super::slots::Store;
+use crate::memory::lazyfree;
+use crate::util::time::UnixMillis;
 
 /// How many are freed under one lock.
 const BATCH: usize = 256;
@@ -92,7 +92,7 @@ impl Store {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     /// The one under way for `key`.
     pub fn refill(&self, key: &[u8]) -> Option<Refill> {
         let refills = self.contents.interests.as_ref()?.refills.borrow();
@@ -121,7 +121,7 @@ impl Db<'_> {
         interests.queues.keys().for_each(|key| self.void_refill(key));
         let refills = self.change_interests(|interests| interests.refills.take());
         if refills.by_key.len() > BATCH {
-            reaper::free(refills);
+            lazyfree::free(refills);
         }
     }
 
@@ -146,8 +146,11 @@ mod tests {
 
     use super::*;
     use crate::slot::Slot;
-    use crate::store::{Event, Expiry, Route, Store};
-    use crate::text::Text;
+    use crate::store::event::Event;
+    use crate::store::route::Route;
+    use crate::store::slots::Store;
+    use crate::store::write::Expiry;
+    use crate::util::paged_bytes::PagedBytes;
 
     #[test]
     fn tokens_last_as_a_model_says_and_leave_nothing_behind() {
@@ -170,7 +173,12 @@ mod tests {
                     }
                     6..20 => _ = (db.delete(&key), model.remove(&key)),
                     20..35 => {
-                        db.set_string(&key, Text::EMPTY, Expiry::At(later), Event::UNANNOUNCED);
+                        db.set_string(
+                            &key,
+                            PagedBytes::EMPTY,
+                            Expiry::At(later),
+                            Event::UNANNOUNCED,
+                        );
                         model.remove(&key);
                     }
                     // The key may have expired, and then is removed only after this.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::entrance::Endpoints;
+use crate::net::Endpoints;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Route {

@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::db::Db;
-use super::shelf::Store;
-use crate::skew::Size;
+use super::big_keys::Size;
+use super::guard::SlotGuard;
+use super::slots::Store;
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 /// How many keys a search looks at under one lock.
@@ -19,7 +19,7 @@ const STINT: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub struct Search(VecDeque<(Slot, u64)>);
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     #[inline]
     pub(super) fn note_resize(&self, entry: &Entry, old: Size, new: Size) {
         if self.store.big_keys.is_on() {

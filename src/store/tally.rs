@@ -1,10 +1,11 @@
 //! A slot's sizes and its count of changes: written under its lock, read without it.
 
 use std::ops::Add;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use super::eviction::Evictor;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
 #[derive(Default)]

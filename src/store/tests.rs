@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use super::*;
 use crate::slot::Slot;
-use crate::text::{PAGE_BYTES, Text};
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
+use crate::util::time::UnixMillis;
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<UnixMillis>)>;
 
@@ -38,21 +38,21 @@ fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
                 }
                 2 => {
                     let offset = random.usize(..8);
-                    db.write_string(&key, offset, Text::Flat(&bytes), SET);
+                    db.write_string(&key, offset, PagedBytes::Flat(&bytes), SET);
                     let (held, _) = model.entry(key).or_default();
                     held.resize(held.len().max(offset + len), 0);
                     held[offset..offset + len].copy_from_slice(&bytes);
                 }
                 3 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::Keep, SET);
+                    db.set_string(&key, PagedBytes::Flat(&bytes), Expiry::Keep, SET);
                     model.entry(key).or_default().0 = bytes;
                 }
                 4 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::At(later), SET);
+                    db.set_string(&key, PagedBytes::Flat(&bytes), Expiry::At(later), SET);
                     model.insert(key, (bytes, Some(later)));
                 }
                 5 => {
-                    db.set_string(&key, Text::Flat(&bytes), Expiry::Never, SET);
+                    db.set_string(&key, PagedBytes::Flat(&bytes), Expiry::Never, SET);
                     model.insert(key, (bytes, None));
                 }
                 _ => assert_eq!(db.read(&key).is_some(), model.contains_key(&key), "seed {seed}"),
@@ -77,7 +77,7 @@ fn a_read_removes_the_expired_key_that_it_hides() {
     let store = Store::new();
     store.lock(slot(), UnixMillis(1)).set_string(
         b"{b}",
-        Text::EMPTY,
+        PagedBytes::EMPTY,
         Expiry::At(UnixMillis(5)),
         SET,
     );
@@ -91,7 +91,7 @@ fn a_read_removes_the_expired_key_that_it_hides() {
 fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
     let (store, watch) = (Store::new(), Arc::new(Watch::default()));
     let mut db = store.lock(slot(), UnixMillis(1));
-    db.set_string(b"{b}", Text::EMPTY, Expiry::Never, SET);
+    db.set_string(b"{b}", PagedBytes::EMPTY, Expiry::Never, SET);
     db.watch(b"{b}", &watch);
     store.discard_keys(slot());
     assert_eq!(store.totals().keys, 0);

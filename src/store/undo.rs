@@ -8,11 +8,11 @@
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 
-use super::db::Db;
-use super::door::HEAVY_BYTES;
 use super::event::Event;
-use crate::feed::Tape;
-use crate::reaper;
+use super::guard::SlotGuard;
+use super::write::HEAVY_BYTES;
+use crate::memory::lazyfree;
+use crate::resp::RespBuf;
 use crate::value::Entry;
 
 /// What it takes to undo or to keep the changes to one locked slot.
@@ -21,13 +21,13 @@ pub(super) struct UndoLog {
     /// Each key that may have changed, with its entry before that, if it had one.
     before: HashMap<Box<[u8]>, Option<Entry>>,
     /// The commands for the feed, one on each tape.
-    pub commands: Vec<Tape>,
+    pub commands: Vec<RespBuf>,
     pub events: Vec<(Box<[u8]>, Event)>,
     /// The keys whose watchers have yet to hear of a change.
     pub touched: HashSet<Box<[u8]>>,
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     /// From here on changes can be undone. `keep_changes` or `undo_changes` comes before the unlock.
     pub(super) fn start_undo_log(&mut self) {
         self.undo = Some(Box::new(RefCell::default()));
@@ -67,7 +67,7 @@ impl Db<'_> {
         }
         for entry in before.into_values().flatten() {
             if entry.memory_bytes() > HEAVY_BYTES {
-                reaper::free(entry);
+                lazyfree::free(entry);
             }
         }
     }
@@ -93,11 +93,14 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::feed::words;
+    use crate::resp::cmd;
     use crate::slot::Slot;
-    use crate::store::{Expiry, Locks, Store, Watch};
-    use crate::text::Text;
-    use crate::time::UnixMillis;
+    use crate::store::interests::Watch;
+    use crate::store::locks::Locks;
+    use crate::store::slots::Store;
+    use crate::store::write::Expiry;
+    use crate::util::paged_bytes::PagedBytes;
+    use crate::util::time::UnixMillis;
 
     const NOW: UnixMillis = UnixMillis(1000);
 
@@ -112,15 +115,15 @@ mod tests {
             if random.bool() && model.remove(&key).is_some() {
                 db.delete(&key);
             } else if let Some((old_len, _)) = model.get_mut(&key) {
-                db.write_string(&key, len - 1, Text::Flat(b"y"), Event::UNANNOUNCED);
+                db.write_string(&key, len - 1, PagedBytes::Flat(b"y"), Event::UNANNOUNCED);
                 *old_len = len.max(*old_len);
             } else {
                 let deadline = random.bool().then_some(UnixMillis(9000));
                 let expiry = deadline.map_or(Expiry::Never, Expiry::At);
-                db.set_string(&key, Text::Flat(&vec![b'x'; len]), expiry, Event::UNANNOUNCED);
+                db.set_string(&key, PagedBytes::Flat(&vec![b'x'; len]), expiry, Event::UNANNOUNCED);
                 model.insert(key.clone(), (len, deadline));
             }
-            db.record(|| words!["TOUCH", &key[..]]);
+            db.record(|| cmd!["TOUCH", &key[..]]);
             db.end_command();
         });
         key

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::db::Db;
+use super::guard::SlotGuard;
 use super::interests::{Offer, Waiter};
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     pub fn add_waiter(&mut self, waiter: Arc<dyn Waiter>) {
         self.change_interests(|interests| interests.add_waiter(&waiter));
     }

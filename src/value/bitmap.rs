@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::Entry;
-use crate::text::{PAGE_BYTES, Text, TextBuf};
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf, PagedBytes};
 
 /// The number that up to 64 bits make, the first of them its highest.
-pub fn read(text: Text<'_>, bits: Range<usize>) -> u64 {
+pub fn read(text: PagedBytes<'_>, bits: Range<usize>) -> u64 {
     (window(text, &bits) << (bits.start % 8) >> (128 - bits.len())) as u64
 }
 
@@ -16,11 +16,11 @@ pub fn write(entry: &mut Entry, bits: Range<usize>, number: u64) {
     let in_place = |number: u64| u128::from(number) << (128 - bits.len()) >> (bits.start % 8);
     let new = old & !in_place(u64::MAX) | in_place(number);
     let bytes = bytes_over(&bits);
-    entry.write_string(bytes.start, Text::Flat(&new.to_be_bytes()[..bytes.len()]));
+    entry.write_string(bytes.start, PagedBytes::Flat(&new.to_be_bytes()[..bytes.len()]));
 }
 
 /// Of a range within the string.
-pub fn count_ones(text: Text<'_>, bits: Range<usize>) -> usize {
+pub fn count_ones(text: PagedBytes<'_>, bits: Range<usize>) -> usize {
     let count_piece = |piece: &[u8]| {
         let (words, rest) = piece.as_chunks();
         let words = words.iter().map(|word| u64::from_ne_bytes(*word));
@@ -32,7 +32,7 @@ pub fn count_ones(text: Text<'_>, bits: Range<usize>) -> usize {
 }
 
 /// The position of the first bit that is `wanted`, in a range within the string.
-pub fn find(text: Text<'_>, bits: Range<usize>, wanted: bool) -> Option<usize> {
+pub fn find(text: PagedBytes<'_>, bits: Range<usize>, wanted: bool) -> Option<usize> {
     let unwanted = [if wanted { 0 } else { 0xff }; 16];
     let search = |mut bits: Range<usize>| bits.find(|&at| is_set(text, at) == wanted);
     let (head, bytes, _) = split(bits.clone());
@@ -51,7 +51,7 @@ pub fn find(text: Text<'_>, bits: Range<usize>, wanted: bool) -> Option<usize> {
     })
 }
 
-pub fn is_set(text: Text<'_>, at: usize) -> bool {
+pub fn is_set(text: PagedBytes<'_>, at: usize) -> bool {
     read(text, at..at + 1) == 1
 }
 
@@ -64,9 +64,9 @@ pub enum Operator {
 }
 
 /// As long as the longest source.
-pub fn combine(operator: Operator, sources: &[Text<'_>]) -> TextBuf {
+pub fn combine(operator: Operator, sources: &[PagedBytes<'_>]) -> PagedBuf {
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let (mut result, mut page) = (TextBuf::default(), Vec::new());
+    let (mut result, mut page) = (PagedBuf::default(), Vec::new());
     for start in (0..len).step_by(PAGE_BYTES) {
         page.clear();
         let neutral = if matches!(operator, Operator::And | Operator::Not) { 0xff } else { 0 };
@@ -90,7 +90,7 @@ pub fn combine(operator: Operator, sources: &[Text<'_>]) -> TextBuf {
 }
 
 /// The bytes that hold `bits`, from the top of a number down.
-fn window(text: Text<'_>, bits: &Range<usize>) -> u128 {
+fn window(text: PagedBytes<'_>, bits: &Range<usize>) -> u128 {
     let mut window = [0; 16];
     let bytes = text.slice(within(text, bytes_over(bits))).flatten();
     window.iter_mut().zip(bytes).for_each(|(place, byte)| *place = *byte);
@@ -101,7 +101,7 @@ fn bytes_over(bits: &Range<usize>) -> Range<usize> {
     bits.start / 8..bits.end.div_ceil(8)
 }
 
-fn within(text: Text<'_>, bytes: Range<usize>) -> Range<usize> {
+fn within(text: PagedBytes<'_>, bytes: Range<usize>) -> Range<usize> {
     bytes.start.min(text.len())..bytes.end.min(text.len())
 }
 
@@ -122,7 +122,7 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let (len, filler) = ([90, 2 * PAGE_BYTES + 20][seed as usize % 2], seed % 4 < 2);
             let bytes = vec![if filler { 0xff } else { 0 }; len];
-            let mut entry = Entry::with_string(b"k", Text::Flat(&bytes), None);
+            let mut entry = Entry::with_string(b"k", PagedBytes::Flat(&bytes), None);
             let mut model = vec![filler; 8 * len];
             let near_an_edge = |random: &mut fastrand::Rng| {
                 let edge = random.usize(..3) * 8 * PAGE_BYTES;

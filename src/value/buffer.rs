@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::listpack::HEADER_BYTES;
-use crate::compactor::Block;
+use crate::memory::defrag::Block;
 
 pub trait Buffer: AsRef<[u8]> + From<Vec<u8>> {
     /// Gives `part` a new length, keeping what lies around it, and returns the whole.

@@ -5,7 +5,8 @@ use std::convert::Infallible;
 use either::Either;
 
 use super::table::{Position, Table};
-use super::{Hash, Item, Set, SortedSet, Value};
+use super::{Hash, Item, Set, SortedSet};
+use crate::value::Value;
 
 /// Found a little at a time. The work is in proportion to the chunks that the views do not share.
 pub struct Changes {

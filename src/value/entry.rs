@@ -23,10 +23,10 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
 use super::usage::Usage;
-use crate::allocator::block_bytes;
-use crate::compactor::{Block, Compactor};
-use crate::prefetch::prefetch;
-use crate::time::UnixMillis;
+use crate::memory::allocator::block_bytes;
+use crate::memory::defrag::{Block, Compactor};
+use crate::memory::prefetch::prefetch;
+use crate::util::time::UnixMillis;
 
 const TAG_SHIFT: u32 = 48;
 const HAS_DEADLINE: usize = 1;

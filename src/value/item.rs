@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use crate::number::parse_integer;
+use crate::util::number::parse_integer;
 
 /// A byte string, borrowed or else held as the integer that it spells.
 #[derive(Clone, Copy, Debug)]

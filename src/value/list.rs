@@ -9,9 +9,9 @@ use triomphe::Arc;
 use super::buffer::{Buffer, Roomy};
 use super::item::Item;
 use super::listpack::{Items, Listpack};
-use crate::compactor::Compactor;
 use crate::config::Settings;
-use crate::reaper;
+use crate::memory::defrag::Compactor;
+use crate::memory::lazyfree;
 
 #[derive(Clone)]
 pub enum List {
@@ -356,8 +356,8 @@ impl Chunks {
 
 impl Drop for Chunks {
     fn drop(&mut self) {
-        if self.chunks.len() > reaper::HEAVY_CHUNKS {
-            reaper::free(std::mem::take(&mut self.chunks));
+        if self.chunks.len() > lazyfree::HEAVY_CHUNKS {
+            lazyfree::free(std::mem::take(&mut self.chunks));
         }
     }
 }

@@ -11,8 +11,8 @@ use std::ops::Range;
 use super::buffer::{Buffer, Roomy};
 use super::hashing::hash_key;
 use super::item::Item;
-use crate::compactor::{Block, Compactor};
-use crate::prefetch::prefetch_lines;
+use crate::memory::defrag::{Block, Compactor};
+use crate::memory::prefetch::prefetch_lines;
 
 pub(super) const HEADER_BYTES: usize = 6;
 pub(super) const END: u8 = 0xff;

@@ -8,7 +8,7 @@ use super::entry::Entry;
 use super::table::Table;
 use super::{Hash, Item, Listpack, Set};
 use crate::config::Settings;
-use crate::number::parse_integer;
+use crate::util::number::parse_integer;
 
 /// More than there are names of up to two bytes and numbers of 16 bits.
 const MOST_TINY_NAMES: usize = 1 << 18;

@@ -15,8 +15,8 @@ mod item;
 mod list;
 mod listpack;
 mod members;
+mod prefetch;
 mod relocation;
-mod scouting;
 mod set;
 mod sorted_set;
 pub mod stream;
@@ -24,6 +24,7 @@ mod string;
 mod table;
 mod usage;
 
+use crate::util::paged_bytes::Pages;
 pub use changes::{Changes, Content, Elements};
 pub use digest::Digest;
 pub use entry::Payload;
@@ -38,8 +39,6 @@ pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
 pub use usage::Usage;
-
-use crate::text::Pages;
 
 /// A key with its value. A string of up to a page lies in the entry itself.
 pub type Entry = entry::Entry<Value>;

@@ -2,8 +2,9 @@
 
 use triomphe::Arc;
 
-use super::{Entry, Hash, List, Set, SortedSet, Value};
-use crate::compactor::{Block, Compactor};
+use super::{Entry, Hash, List, Set, SortedSet};
+use crate::memory::defrag::{Block, Compactor};
+use crate::value::Value;
 
 impl Entry {
     /// Moves the value if it is one allocation. Returns whether it has parts instead.

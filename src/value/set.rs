@@ -10,7 +10,7 @@ use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
 use crate::config::Settings;
-use crate::number::parse_integer;
+use crate::util::number::parse_integer;
 
 #[derive(Clone)]
 pub enum Set {

@@ -1,14 +1,15 @@
 //! String values: inside the entry up to a page, and in pages beyond.
 
-use super::{Entry, Payload, Value};
-use crate::text::{PAGE_BYTES, Text};
-use crate::time::UnixMillis;
+use super::{Entry, Payload};
+use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
+use crate::util::time::UnixMillis;
+use crate::value::Value;
 
 impl Entry {
     #[inline]
-    pub fn with_string(key: &[u8], text: Text<'_>, deadline: Option<UnixMillis>) -> Entry {
+    pub fn with_string(key: &[u8], text: PagedBytes<'_>, deadline: Option<UnixMillis>) -> Entry {
         match text {
-            Text::Flat(bytes) if bytes.len() <= PAGE_BYTES => {
+            PagedBytes::Flat(bytes) if bytes.len() <= PAGE_BYTES => {
                 Entry::with_bytes(key, bytes, deadline)
             }
             _ => Entry::with_object(key, Value::LargeString(text.to_pages()), deadline),
@@ -17,18 +18,22 @@ impl Entry {
 
     /// `None` for a value of another type.
     #[inline]
-    pub fn string(&self) -> Option<Text<'_>> {
+    pub fn string(&self) -> Option<PagedBytes<'_>> {
         match self.payload() {
-            Payload::Bytes(bytes) => Some(Text::Flat(bytes)),
-            Payload::Object(Value::LargeString(pages)) => Some(Text::Paged(pages)),
+            Payload::Bytes(bytes) => Some(PagedBytes::Flat(bytes)),
+            Payload::Object(Value::LargeString(pages)) => Some(PagedBytes::Paged(pages)),
             Payload::Object(_) => None,
         }
     }
 
     /// Makes the value `text`. Returns the old entry, unless its allocation could be reused.
     #[inline]
-    pub fn set_string(&mut self, text: Text<'_>, deadline: Option<UnixMillis>) -> Option<Entry> {
-        if let (Text::Flat(new), Some(old)) = (text, self.unshared_bytes())
+    pub fn set_string(
+        &mut self,
+        text: PagedBytes<'_>,
+        deadline: Option<UnixMillis>,
+    ) -> Option<Entry> {
+        if let (PagedBytes::Flat(new), Some(old)) = (text, self.unshared_bytes())
             && new.len() == old.len()
         {
             old.copy_from_slice(new);
@@ -40,7 +45,7 @@ impl Entry {
     }
 
     /// Overwrites part of a string, padding it with zeros as needed.
-    pub fn write_string(&mut self, mut offset: usize, text: Text<'_>) {
+    pub fn write_string(&mut self, mut offset: usize, text: PagedBytes<'_>) {
         let end = offset + text.len();
         if let Some(bytes) = self.unshared_bytes().and_then(|bytes| bytes.get_mut(offset..end)) {
             return bytes.copy_from_slice(&text.contiguous());
@@ -54,7 +59,7 @@ impl Entry {
                 *self = Entry::with_bytes(self.key(), &bytes, self.deadline());
                 return;
             }
-            let pages = Text::Flat(old).to_pages();
+            let pages = PagedBytes::Flat(old).to_pages();
             *self = Entry::with_object(self.key(), Value::LargeString(pages), self.deadline());
         }
         let Some(Value::LargeString(pages)) = self.object_mut() else {

@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const BY_FREQUENCY: u32 = 1 << 31;
 const TICKS_PER_SECOND: u64 = 16;

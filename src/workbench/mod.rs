@@ -13,10 +13,10 @@ use crate::command::{self, Server, Session, SharedCluster, run_requests};
 use crate::config::Settings;
 use crate::migration::TcpCourier;
 use crate::resp::Reply;
-pub use crate::resp::{Inbox, Limits};
+pub use crate::resp::{Limits, QueryBuffer};
 use crate::slot::Slot;
 use crate::store::{Route, Store};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 pub use crate::value::stream::{Log, StreamId};
 pub use crate::value::{Entry, Hash, KeyTable, List, Set, SortedSet};
 
@@ -28,7 +28,7 @@ pub struct Node(&'static Server);
 pub struct Connection {
     server: &'static Server,
     session: Session,
-    inbox: Inbox,
+    query_buffer: QueryBuffer,
     reply: Reply,
 }
 
@@ -49,18 +49,23 @@ impl Node {
     pub fn connect(self, worker: usize) -> Connection {
         let (Node(server), address) = (self, SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
         let session = Session::new(server, server.clients.add(address, address, -1, worker));
-        Connection { server, session, inbox: Inbox::default(), reply: Reply::default() }
+        Connection {
+            server,
+            session,
+            query_buffer: QueryBuffer::default(),
+            reply: Reply::default(),
+        }
     }
 }
 
 impl Connection {
     /// Runs whole requests, and shows `read` their replies.
     pub fn run(&mut self, requests: &[u8], mut read: impl FnMut(&[u8])) {
-        let Connection { server, session, inbox, reply } = self;
-        inbox.room().0.extend_from_slice(requests);
-        inbox.parse(session.limits()).expect("the requests are sound");
-        while inbox.waiting() > 0 {
-            run_requests(server, session, inbox, reply);
+        let Connection { server, session, query_buffer, reply } = self;
+        query_buffer.room().0.extend_from_slice(requests);
+        query_buffer.parse(session.limits()).expect("the requests are sound");
+        while query_buffer.waiting() > 0 {
+            run_requests(server, session, query_buffer, reply);
             session.publish(server, reply.protocol);
             while !reply.is_empty() {
                 let bytes = reply.unsent();

@@ -13,7 +13,7 @@ use super::dialogue::{Flags, conduct};
 use crate::admin::change::Split;
 use crate::admin::wording::{Page, Proposal};
 use crate::admin::{Result, fail};
-use crate::words;
+use crate::util::quoting;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -53,7 +53,7 @@ impl Options {
         if !self.quoted_input {
             return Ok(Bytes::copy_from_slice(self.key.as_bytes()));
         }
-        match words::split(self.key.as_bytes()).as_deref() {
+        match quoting::split(self.key.as_bytes()).as_deref() {
             Ok([key]) => Ok(Bytes::copy_from_slice(key)),
             _ => fail!("with --quoted-input, the key must be one quoted string"),
         }

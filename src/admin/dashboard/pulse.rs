@@ -6,9 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::Instant;
 
+use crate::admin::Result;
 use crate::admin::client::{Client, Reply, field};
-use crate::admin::{Result, survey::Report};
-use crate::time::UnixMillis;
+use crate::admin::survey::Report;
+use crate::util::time::UnixMillis;
 
 const KEPT: Duration = Duration::from_secs(600);
 /// Watching is made of these, and their times would hide those of a quiet cluster's clients.

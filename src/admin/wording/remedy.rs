@@ -115,7 +115,7 @@ mod tests {
         for (key, line) in keys.iter().zip(lines) {
             match key_argument(key).0 {
                 "" => assert_eq!(line, key),
-                _ => assert_eq!(crate::words::split(line).ok().unwrap(), [&key[..]]),
+                _ => assert_eq!(crate::util::quoting::split(line).ok().unwrap(), [&key[..]]),
             }
         }
     }

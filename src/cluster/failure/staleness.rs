@@ -8,12 +8,12 @@
 //! caught up once it reaches the offset in the answer.
 
 use crate::cluster::Cluster;
-use crate::cluster::duty::Data;
+use crate::cluster::desired_role::Data;
 use crate::cluster::links::LinkId;
 use crate::cluster::message::Body;
 use crate::cluster::names::NodeId;
-use crate::cluster::node::{Health, Node};
-use crate::time::UnixMillis;
+use crate::cluster::node::{ClusterNode, Health};
+use crate::util::time::UnixMillis;
 
 #[derive(Default)]
 pub(super) struct Staleness {
@@ -56,7 +56,7 @@ impl Cluster {
     }
 
     /// A replica has missed nothing if its primary has been silent since before it failed.
-    fn may_have_missed_writes(&self, node: &Node) -> bool {
+    fn may_have_missed_writes(&self, node: &ClusterNode) -> bool {
         let Health::Failed(failed_at) = node.health else { return false };
         let silent_since = node.primary().and_then(|primary| self.nodes[&primary].awaited_since);
         silent_since.is_none_or(|since| since > failed_at)

@@ -7,17 +7,17 @@ use crate::cluster::handover::Handover;
 use crate::cluster::inheritance::OpenSlots;
 use crate::cluster::message::Flags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
-use crate::cluster::node::{Address, Health, Node, Role, Trust};
+use crate::cluster::node::{Address, ClusterNode, Health, Role, Trust};
 use crate::cluster::ownership::OpenSlot;
 use crate::cluster::proof::Key;
 use crate::cluster::transfer::Marked;
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// What a node remembers across a restart.
 pub struct Saved {
     pub(in crate::cluster) my_id: NodeId,
-    pub(in crate::cluster) nodes: BTreeMap<NodeId, Node>,
+    pub(in crate::cluster) nodes: BTreeMap<NodeId, ClusterNode>,
     pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
     pub(in crate::cluster) inherited: OpenSlots,
     pub(in crate::cluster) transfers: Vec<Marked>,
@@ -63,11 +63,11 @@ enum Cause {
 
 impl Saved {
     pub(in crate::cluster) fn lone_node(rng: &mut fastrand::Rng) -> Saved {
-        let me = Node::new(NodeId::random(rng), ShardId::random(rng), Address::default());
+        let me = ClusterNode::new(NodeId::random(rng), ShardId::random(rng), Address::default());
         Saved::of(me.id, [(me.id, me)].into())
     }
 
-    fn of(my_id: NodeId, nodes: BTreeMap<NodeId, Node>) -> Saved {
+    fn of(my_id: NodeId, nodes: BTreeMap<NodeId, ClusterNode>) -> Saved {
         Saved {
             my_id,
             current_epoch: nodes.values().map(|node| node.epoch).max().unwrap_or_default(),
@@ -107,7 +107,7 @@ impl Saved {
 
     fn link_replicas(&mut self) {
         let listed: Vec<NodeId> = self.nodes.keys().copied().collect();
-        let primaries: Vec<NodeId> = self.nodes.values().filter_map(Node::primary).collect();
+        let primaries: Vec<NodeId> = self.nodes.values().filter_map(ClusterNode::primary).collect();
         for node in self.nodes.values_mut() {
             node.deserves_replica = primaries.contains(&node.id);
             if node.primary().is_some_and(|id| id == node.id || listed.binary_search(&id).is_err())
@@ -203,7 +203,7 @@ impl OpenSlots {
 /// The node lines read so far.
 #[derive(Default)]
 struct Listing {
-    nodes: BTreeMap<NodeId, Node>,
+    nodes: BTreeMap<NodeId, ClusterNode>,
     /// With the number of its line.
     myself: Option<(usize, NodeId)>,
     assigned: SlotSet,
@@ -253,10 +253,10 @@ impl Listing {
     }
 }
 
-fn located_node(id: NodeId, location: &str) -> Result<Node, Cause> {
+fn located_node(id: NodeId, location: &str) -> Result<ClusterNode, Cause> {
     let mut parts = location.split(',');
     let address = parts.next().and_then(address).ok_or(invalid("address", location))?;
-    let mut node = Node::new(id, ShardId::named_after(id), address);
+    let mut node = ClusterNode::new(id, ShardId::named_after(id), address);
     node.is_located = false;
     if let Some(hostname) = parts.next().filter(|hostname| !hostname.is_empty()) {
         let host = Host::parse(hostname.as_bytes());

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use super::FLAG_NAMES;
 use crate::cluster::node::Trust;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{Cluster, Front, Host, Node, OpenSlots, Viewer};
+use crate::cluster::{Cluster, ClusterNode, Front, Host, OpenSlots, Viewer};
 use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
@@ -15,8 +15,8 @@ impl Cluster {
     }
 
     /// One line of `CLUSTER NODES`, without its end.
-    pub fn describe(&self, node: &Node, viewer: &Viewer) -> String {
-        let port = self.port_of(node, viewer.entrance.is_secure);
+    pub fn describe(&self, node: &ClusterNode, viewer: &Viewer) -> String {
+        let port = self.port_of(node, viewer.transport.is_secure);
         let bus_port = if self.is_lost(node) { 0 } else { node.address.bus_port };
         let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, viewer));
         if let Some(hostname) = &node.hostname {
@@ -78,7 +78,7 @@ impl Cluster {
     }
 
     /// Writes everything that follows the address.
-    fn write_status(&self, out: &mut String, node: &Node) -> fmt::Result {
+    fn write_status(&self, out: &mut String, node: &ClusterNode) -> fmt::Result {
         let flags = self.flags_of(node);
         let names = FLAG_NAMES.iter().filter(|(flag, _)| flags.contains(*flag));
         write!(out, " {}", names.map(|(_, name)| *name).collect::<Vec<_>>().join(","))?;

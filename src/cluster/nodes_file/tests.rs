@@ -1,7 +1,7 @@
 use super::Saved;
 use crate::cluster::simulation::config;
 use crate::cluster::{Cluster, Viewer};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// Writes out `<a>` to `<f>` as ids.
 fn with_ids(text: &str) -> String {

@@ -11,12 +11,12 @@ use std::time::Duration;
 use super::World;
 use super::data::Key;
 use crate::cluster::{Epoch, Route};
-use crate::lease::{Answer, Ask, Borrower, Ledger, Look, Shelf, TERM, Version};
 use crate::slot::{Slot, SlotSet};
-use crate::time::{Moment, UnixMillis};
+use crate::store::lease::{Answer, Ask, Borrower, Ledger, Look, Shelf, TERM, Version};
+use crate::util::time::{Moment, UnixMillis};
 
-const LINK_PATIENCE: Duration = Duration::from_secs(2);
-const READ_PATIENCE: Duration = Duration::from_secs(1);
+const LINK_TIMEOUT: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A rule to break, to show that the check would notice.
 #[derive(Clone, Copy, PartialEq)]
@@ -172,7 +172,7 @@ impl World {
     fn look(&mut self, server: usize, read: Read, is_first: bool) {
         let (now, member) = (self.moment(server), self.copies.members.entry(server).or_default());
         let Look::Good(_, value) = member.shelf.look(&key_of(read.slot), read.began, now) else {
-            return member.reads.extend(Some(read).filter(|it| now - it.began < READ_PATIENCE));
+            return member.reads.extend(Some(read).filter(|it| now - it.began < READ_TIMEOUT));
         };
         self.copies.leased_reads += usize::from(is_first);
         // A failover may lose a write, but then the lender has a later epoch and looked afterwards.
@@ -190,7 +190,7 @@ impl World {
     fn send_asks(&mut self, server: usize) {
         let (now, time) = (self.moment(server), self.now);
         let is_late =
-            |link: &Link| link.owed.borrow().front().is_some_and(|it| time - it.1 > LINK_PATIENCE);
+            |link: &Link| link.owed.borrow().front().is_some_and(|it| time - it.1 > LINK_TIMEOUT);
         let late =
             self.copies.links.iter().filter(|(pair, link)| pair.0 == server && is_late(link));
         late.map(|(&pair, _)| pair)

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::World;
-use crate::cluster::{Data, OpenSlots, Progress, Route};
+use crate::cluster::desired_role::{Data, Progress};
+use crate::cluster::{OpenSlots, Route};
 use crate::slot::Slot;
 
 /// One of a slot's keys.

@@ -2,13 +2,13 @@
 //!
 //! With three shards, servers 0 to 2 are the primaries, 3 and 6 replicate 0, 4 and 7 replicate 1.
 
-use crate::cluster::Viewer;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{NODE_TIMEOUT, World, config, route_text};
+use crate::cluster::desired_role::{Data, Progress};
 use crate::cluster::message::{Body, Message};
-use crate::cluster::{AdminError, Cluster, Config, Data, Failover, Host, Progress, Reset};
+use crate::cluster::{AdminError, Cluster, Config, Failover, Host, Reset, Viewer};
 use crate::slot::{Slot, SlotSet};
 
 const MOMENT: Duration = Duration::from_millis(50);

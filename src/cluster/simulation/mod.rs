@@ -26,14 +26,14 @@ use self::copies::Copies;
 use self::data::Dataset;
 use self::network::Network;
 use super::codec::tests::decode;
+use super::desired_role::Data;
 use super::message::{Body, Kind};
 use super::{
-    Access, Action, Address, Cluster, Config, Data, EndpointType, LinkId, Message, NodeId, Route,
-    Saved,
+    Access, Action, Address, Cluster, Config, EndpointType, Epoch, Host, LinkId, Message, NodeId,
+    Route, Saved,
 };
-use super::{Epoch, Host};
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("EVENKEEL_TRACE").is_some());
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);

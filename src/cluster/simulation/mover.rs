@@ -6,12 +6,13 @@ use std::time::Duration;
 use super::data::Key;
 use super::referee::Referee;
 use super::{IS_TRACED, NODE_TIMEOUT, World};
-use crate::cluster::{Checkpoint, Cluster, Data, Stage, Transfer, TransferId, Verdict};
+use crate::cluster::desired_role::Data;
+use crate::cluster::{Checkpoint, Cluster, Stage, Transfer, TransferId, Verdict};
 use crate::slot::SlotSet;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
-const PATIENCE: Duration = NODE_TIMEOUT.saturating_mul(2);
-const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = NODE_TIMEOUT.saturating_mul(2);
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A world in which slots move whole, under the eyes of a referee.
@@ -205,7 +206,7 @@ impl Moving {
             Word::Offer(keys) => {
                 if self.store(server, id, keys) {
                     let stream =
-                        Stream { peer: from, deadline: now + PATIENCE, owes: Debt::Verdict };
+                        Stream { peer: from, deadline: now + TIMEOUT, owes: Debt::Verdict };
                     self.movers[server].streams.insert(id, stream);
                     self.change(server, |it| it.complete_import(id));
                 }
@@ -219,7 +220,7 @@ impl Moving {
     }
 
     fn open_stream(&mut self, server: usize, id: TransferId, peer: usize) {
-        let stream = Stream { peer, deadline: self.world.now + PATIENCE, owes: Debt::Nothing };
+        let stream = Stream { peer, deadline: self.world.now + TIMEOUT, owes: Debt::Nothing };
         self.movers[server].streams.insert(id, stream);
     }
 
@@ -288,7 +289,7 @@ impl Moving {
         } else if stage.has_ended() || stage == Stage::Given || now > stream.deadline {
             self.hang_up(server, id);
         } else if stage == Stage::Announced && self.world.recall(server, |it| slots.contains(it)) {
-            stream.deadline = now + VERDICT_PATIENCE;
+            stream.deadline = now + VERDICT_TIMEOUT;
             assert!(self.change(server, |it| it.make_offer(id)));
             self.send(server, peer, id, Word::Offer(self.keys(server, id)));
         }

@@ -8,7 +8,7 @@ use super::World;
 use crate::cluster::LinkId;
 use crate::cluster::codec::tests::decode;
 use crate::cluster::message::Message;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(50);
 

@@ -1,6 +1,5 @@
 //! The rules of the cluster, one scripted story each.
 
-use crate::cluster::Viewer;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use crate::cluster::codec::tests::decode;
 use crate::cluster::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat};
 use crate::cluster::node::{Address, Health};
 use crate::cluster::{
-    Action, Cluster, Config, Epoch, Host, Message, NodeId, NodeName, Reset, codec,
+    Action, Cluster, Config, Epoch, Host, Message, NodeId, NodeName, Reset, Viewer, codec,
 };
 use crate::slot::{Slot, SlotSet};
 

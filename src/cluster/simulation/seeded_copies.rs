@@ -8,7 +8,8 @@ use super::mover::Moving;
 use super::network::Weather;
 use super::transfers::Fault;
 use super::{NODE_TIMEOUT, busy_slots, for_each_seed};
-use crate::cluster::{Data, Failover};
+use crate::cluster::Failover;
+use crate::cluster::desired_role::Data;
 use crate::slot::SlotSet;
 
 const ROUNDS: usize = 30;

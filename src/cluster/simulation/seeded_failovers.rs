@@ -9,7 +9,8 @@ use std::time::Duration;
 use super::data::Key;
 use super::network::Weather;
 use super::{NODE_TIMEOUT, World, busy_slots, for_each_seed};
-use crate::cluster::{Cluster, Config, Data, Failover};
+use crate::cluster::desired_role::Data;
+use crate::cluster::{Cluster, Config, Failover};
 use crate::slot::Slot;
 
 const LONE_FAULTS: usize = 3;

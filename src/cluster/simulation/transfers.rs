@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::mover::{Moving, Word};
 use super::{NODE_TIMEOUT, World, busy_slots, for_each_seed};
-use crate::cluster::{Data, Failover, Stage, TransferId};
+use crate::cluster::desired_role::Data;
+use crate::cluster::{Failover, Stage, TransferId};
 use crate::slot::{Slot, SlotSet};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

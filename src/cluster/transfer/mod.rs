@@ -28,9 +28,9 @@ pub(super) use self::marks::Marked;
 pub use self::stage::{Stage, Verdict};
 use super::Cluster;
 use super::names::NodeId;
-use super::node::Node;
+use super::node::ClusterNode;
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const REMEMBERED: usize = 1000;
 
@@ -112,14 +112,14 @@ impl Cluster {
 
     /// The replicas that must have something before it counts as secured: all but those that have
     /// failed or are known to have no data. Those of the primary that this node replaced count too.
-    pub fn electable_replicas(&self) -> impl Iterator<Item = &Node> {
+    pub fn electable_replicas(&self) -> impl Iterator<Item = &ClusterNode> {
         let is_former =
-            |it: &Node| it.shard == self.me().shard && (it.has_failed() || it.is_replica());
+            |it: &ClusterNode| it.shard == self.me().shard && (it.has_failed() || it.is_replica());
         let is_ours = move |id| id == self.my_id || is_former(&self.nodes[&id]);
-        let may_have_data = |it: &Node| it.replication_offset > 0 || it.heard_at.is_none();
+        let may_have_data = |it: &ClusterNode| it.replication_offset > 0 || it.heard_at.is_none();
         // From a minority, a replica that is being elected looks as if it had failed.
         let is_gone =
-            |it: &Node| it.has_failed() && !self.is_out_of_touch() && !self.is_standing(it);
+            |it: &ClusterNode| it.has_failed() && !self.is_out_of_touch() && !self.is_standing(it);
         self.peers().filter(move |it| {
             it.primary().is_some_and(is_ours) && !is_gone(it) && may_have_data(it)
         })
@@ -215,7 +215,7 @@ impl Cluster {
     }
 
     /// The node that now leads the other shard, unless that was forgotten.
-    pub fn partner_of(&self, transfer: &Transfer) -> Option<&Node> {
+    pub fn partner_of(&self, transfer: &Transfer) -> Option<&ClusterNode> {
         self.nodes.get(&transfer.partner).map(|node| self.primary_of(node))
     }
 

@@ -13,7 +13,7 @@ use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::resp::{Args, Reply};
-use crate::worker::step_aside;
+use crate::util::worker::block_in_place;
 
 const MOST_BITS: i64 = 4096;
 
@@ -133,7 +133,7 @@ fn whoami(ctx: &mut NodeCtx, _: Args) -> Result {
 
 fn load(ctx: &mut NodeCtx, _: Args) -> Result {
     let path = aclfile(ctx)?;
-    step_aside(|| ctx.server.load_acl_file(&path, &ctx.session.settings)).map_err(|faults| {
+    block_in_place(|| ctx.server.load_acl_file(&path, &ctx.session.settings)).map_err(|faults| {
         Error::new(format!(
             "{faults} WARNING: ACL errors detected, no change to the previously active ACL rules \
              was performed"
@@ -146,7 +146,7 @@ fn load(ctx: &mut NodeCtx, _: Args) -> Result {
 
 fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     let path = aclfile(ctx)?;
-    step_aside(|| ctx.server.save_acl_file(&path, &ctx.session.settings)).map_err(|cause| {
+    block_in_place(|| ctx.server.save_acl_file(&path, &ctx.session.settings)).map_err(|cause| {
         tracing::warn!("Cannot write aclfile '{}': {:?}", path.display(), cause.to_string());
         Error::new(format!("There was an error trying to save the ACLs: {cause}"))
     })?;

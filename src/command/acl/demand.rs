@@ -7,8 +7,8 @@ use bitflags::bitflags;
 
 use super::log::Reason;
 use crate::command::spec::{Command, Flags};
-use crate::lease;
 use crate::resp::Args;
+use crate::store::lease;
 
 /// A denial is kept in the log, so it must not be as large as a key may be.
 const MAX_NAME_BYTES: usize = 4096;

@@ -1,14 +1,15 @@
 //! The latest denials, for ACL LOG, and their counts, for INFO.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::demand::Denial;
 use crate::resp::Reply;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// A denial is counted with a like one that is this recent, among so many of the newest.
 const ALIKE_WITHIN: Duration = Duration::from_secs(60);

@@ -3,7 +3,7 @@
 use super::demand::{Demand, Rights};
 use super::grants::Grants;
 use super::rule::{BadRule, Terms, is_one_word};
-use crate::glob;
+use crate::util::glob;
 
 #[derive(Clone)]
 pub struct Selector {

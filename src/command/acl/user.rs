@@ -10,7 +10,7 @@ use super::selector::Selector;
 use crate::command::pubsub::Kind;
 use crate::command::spec::Command;
 use crate::resp::Args;
-use crate::{glob, words};
+use crate::util::{glob, quoting};
 
 #[derive(Clone)]
 pub struct User {
@@ -69,7 +69,8 @@ impl User {
                 self.hashes.remove(place.ok_or(BadRule::NoSuchPassword)?);
             }
             [b'(', .., b')'] => {
-                let rules = words::split(&rule[1..rule.len() - 1]).map_err(|_| BadRule::Syntax)?;
+                let rules =
+                    quoting::split(&rule[1..rule.len() - 1]).map_err(|_| BadRule::Syntax)?;
                 let mut selector = Selector::new(terms);
                 rules.iter().try_for_each(|rule| selector.apply(rule, terms))?;
                 self.selectors.push(selector);

@@ -10,9 +10,9 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags};
 use crate::config::{SetError, Settings};
-use crate::open_files;
+use crate::net::open_files;
 use crate::resp::Args;
-use crate::worker::step_aside;
+use crate::util::worker::block_in_place;
 
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
@@ -53,7 +53,7 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     change(ctx, &pairs).map_err(|error| Error::new(error.to_string()))?;
     ctx.server.apply_settings();
     if !ctx.nested {
-        step_aside(|| ctx.server.persistence.keeper().follow_settings());
+        block_in_place(|| ctx.server.persistence.keeper().follow_settings());
     }
     ctx.reply.ok();
     Ok(())
@@ -93,7 +93,7 @@ fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Sett
 fn rewrite(ctx: &mut NodeCtx, _: Args) -> Result {
     // Of two that race, the one with the later settings must write last.
     static TURN: Mutex<()> = Mutex::new(());
-    let outcome = step_aside(|| {
+    let outcome = block_in_place(|| {
         let _turn = TURN.lock();
         let settings = ctx.server.settings.borrow().clone();
         settings.rewrite(|included| ctx.server.user_lines_besides(included, &settings))

@@ -12,8 +12,8 @@ use crate::command::spec::{Command, Flags};
 use crate::rdb;
 use crate::resp::Args;
 use crate::slot::Slot;
+use crate::util::worker::block_in_place;
 use crate::value::Digest;
-use crate::worker::step_aside;
 
 pub fn command() -> Command {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
@@ -43,7 +43,7 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
             .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
             .ok_or(Error::NotFloat)?;
         ctx.hold_all_slots()?;
-        step_aside(|| std::thread::sleep(pause));
+        block_in_place(|| std::thread::sleep(pause));
     } else if args.is(1, "RELOAD") || args.is(1, "LOADAOF") {
         crate::command::persistence::reload(ctx, args)?;
     } else if args.is(1, "HELP") && args.len() == 2 {
@@ -66,7 +66,7 @@ fn describe_value(ctx: &mut NodeCtx, key: &[u8]) -> Result {
     ctx.reply.status(&format!(
         "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
         encoding_name(&entry),
-        step_aside(|| rdb::value_bytes(&entry)),
+        block_in_place(|| rdb::value_bytes(&entry)),
         entry.usage().last_use(now).seconds() % LRU_CLOCK_SECONDS,
         entry.usage().idle_time(now).as_secs(),
     ));
@@ -78,7 +78,7 @@ fn digest_values(ctx: &mut NodeCtx, keys: Args) {
     for key in keys.iter() {
         let entry = ctx.locks.with(Slot::of_key(key), |db| db.peek(key).cloned());
         let Digest(bytes) =
-            entry.map_or_else(Digest::default, |entry| step_aside(|| Digest::of(&entry)));
+            entry.map_or_else(Digest::default, |entry| block_in_place(|| Digest::of(&entry)));
         ctx.reply.status(&bytes.map(|byte| format!("{byte:02x}")).concat());
     }
 }

@@ -8,15 +8,14 @@ use crate::REDIS_VERSION;
 use crate::cluster::BusRefusal;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
-use crate::command::memory;
 use crate::command::pubsub::Kind;
-use crate::command::replication;
 use crate::command::server::Server;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::command::stats::Counter;
+use crate::command::{memory, replication};
 use crate::config::Settings;
 use crate::resp::Args;
-use crate::time::{self, UnixMillis};
+use crate::util::time::{self, UnixMillis};
 
 pub fn command() -> Command {
     Command::on_node("info", -1, info)

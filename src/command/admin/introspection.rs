@@ -5,8 +5,8 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
-use crate::glob;
 use crate::resp::{Args, Reply};
+use crate::util::glob;
 
 pub fn command() -> Command {
     let unordered = "nondeterministic_output_order";

@@ -9,17 +9,14 @@ mod syntax;
 
 pub use self::info::{Report, usual_info};
 pub use self::shutdown::{Order, Shutdown};
-
 use super::context::NodeCtx;
 use super::error::{Error, Result};
 use super::parse::Parse;
-
 use super::spec::{Categories, Command, Flags};
-use crate::feed::words;
-use crate::reaper;
-use crate::resp::Args;
-use crate::time;
-use crate::worker::step_aside;
+use crate::memory::lazyfree;
+use crate::resp::{Args, cmd};
+use crate::util::time;
+use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
     let anytime = Flags::LOADING | Flags::STALE;
@@ -82,13 +79,13 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.hold_all_slots()?;
     ctx.server.cluster.change(|machine| machine.spoil_imports("the target was flushed"));
     ctx.locks.clear_all();
-    ctx.record(&words!["FLUSHALL", "ASYNC"]);
+    ctx.record(&cmd!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();
     if ctx.command.name == "flushall" {
         super::persistence::save_after_flush(ctx);
     }
-    if waits && !ctx.nested && reaper::pending_keys() > 0 {
-        step_aside(reaper::wait);
+    if waits && !ctx.nested && lazyfree::pending_keys() > 0 {
+        block_in_place(lazyfree::wait);
     }
     ctx.reply.ok();
     Ok(())

@@ -7,9 +7,9 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::strings::string_of;
-use crate::number::parse_integer;
 use crate::resp::{Args, Reply};
-use crate::text::Text;
+use crate::util::number::parse_integer;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::{Entry, bitmap};
 
 struct Operation {
@@ -48,7 +48,7 @@ pub fn bitfield(ctx: &mut Ctx, args: Args) -> Result {
         // As in Redis, the string grows even for a write that then fails.
         let mut changed = text.len() < len;
         if changed {
-            entry.write_string(len - 1, Text::Flat(&[0]));
+            entry.write_string(len - 1, PagedBytes::Flat(&[0]));
         }
         ctx.reply.array(operations.len());
         for operation in &operations {
@@ -67,7 +67,7 @@ pub fn bitfield_ro(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn read_all(ctx: &mut Ctx, key: &[u8], operations: &[Operation]) -> Result {
-    let text = string_of(ctx.db.read(key))?.unwrap_or(Text::EMPTY);
+    let text = string_of(ctx.db.read(key))?.unwrap_or(PagedBytes::EMPTY);
     ctx.reply.array(operations.len());
     operations.iter().for_each(|operation| ctx.reply.integer(operation.field.read(text)));
     Ok(())
@@ -140,7 +140,7 @@ impl Field {
         Ok(Field { bits: start..start + width, is_signed })
     }
 
-    fn read(&self, text: Text) -> i128 {
+    fn read(&self, text: PagedBytes) -> i128 {
         self.wrap(bitmap::read(text, self.bits.clone()).into())
     }
 

@@ -9,12 +9,12 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
 use super::strings::{MAX_STRING_BYTES, clamp_range, string_of};
-use crate::number::parse_integer;
 use crate::resp::{Args, Reply};
 use crate::store::{Event, EventClass, Expiry};
-use crate::text::Text;
+use crate::util::number::parse_integer;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::bitmap::{self, Operator};
-use crate::worker::{step_aside, step_aside_if};
 
 const SETBIT: Event = EventClass::STRING.event("setbit");
 /// Going through more than this is slow work.
@@ -139,7 +139,7 @@ fn unit(args: Args, position: usize) -> Result<usize> {
     if position < args.len() { args.choice(position, UNITS) } else { Ok(8) }
 }
 
-fn bit_range(text: Text, start: i64, end: i64, unit: usize) -> Range<usize> {
+fn bit_range(text: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usize> {
     let len = 8 * text.len() / unit;
     let range = clamp_range(start.max(-(len as i64)), end.max(-(len as i64)), len);
     unit * range.start..unit * range.end
@@ -148,15 +148,17 @@ fn bit_range(text: Text, start: i64, end: i64, unit: usize) -> Range<usize> {
 /// Replies with the result of `work`, which gets a frozen view and no lock if the range is long.
 fn survey(
     reply: &mut Reply,
-    text: Text,
+    text: PagedBytes,
     bits: Range<usize>,
-    work: impl FnOnce(Text, Range<usize>) -> i64 + Send + 'static,
+    work: impl FnOnce(PagedBytes, Range<usize>) -> i64 + Send + 'static,
 ) {
     if bits.len() / 8 <= SLOW_BYTES {
         return reply.integer(work(text, bits));
     }
     let view = text.to_pages();
-    reply.defer(0, move |reply| reply.integer(step_aside(|| work(Text::Paged(&view), bits))));
+    reply.defer(0, move |reply| {
+        reply.integer(block_in_place(|| work(PagedBytes::Paged(&view), bits)))
+    });
 }
 
 fn bitop(ctx: &mut Ctx, args: Args) -> Result {
@@ -165,10 +167,10 @@ fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     if operator == Not && args.len() != 4 {
         return Err(Error::new("BITOP NOT must be called with a single source key."));
     }
-    let source = |key| Ok(string_of(ctx.db.read(key))?.unwrap_or(Text::EMPTY));
+    let source = |key| Ok(string_of(ctx.db.read(key))?.unwrap_or(PagedBytes::EMPTY));
     let sources = args.from(3).iter().map(source).collect::<Result<Vec<_>>>()?;
     let is_slow = sources.iter().any(|source| source.len() > SLOW_BYTES / sources.len());
-    let result = step_aside_if(is_slow, || bitmap::combine(operator, &sources));
+    let result = block_in_place_if(is_slow, || bitmap::combine(operator, &sources));
     if result.text().is_empty() {
         ctx.db.delete(&args[2]);
     } else {

@@ -1,14 +1,15 @@
 //! The limits that only a look at all clients can enforce: `timeout` and `maxmemory-clients`.
 
 use std::cmp::Reverse;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Client;
 use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::stats::Counter;
-use crate::throttle::Throttle;
+use crate::util::log_throttle::LogThrottle;
 
 const SWEEP_PAUSE: Duration = Duration::from_millis(50);
 
@@ -57,7 +58,7 @@ fn evict_largest(server: &Server, limit_bytes: usize) {
 }
 
 fn evict(server: &Server, client: &Client, bytes: usize) {
-    static LOG: Throttle = Throttle::new();
+    static LOG: LogThrottle = LogThrottle::new();
     if LOG.allows() {
         tracing::warn!(
             "Closing {}, which holds {bytes} bytes while clients are over maxmemory-clients",

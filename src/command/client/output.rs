@@ -10,7 +10,7 @@ use crate::command::session::Session;
 use crate::command::stats::Counter;
 use crate::config::OutputLimit;
 use crate::resp::Reply;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// The most unsent output for a client that has yet to give a password.
 const STRANGER_OUTPUT_BYTES: usize = 16 * 1024;

@@ -11,9 +11,9 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::resp::Args;
-use crate::store::{Holds, Store};
-use crate::time::UnixMillis;
-use crate::worker::step_aside;
+use crate::store::{NodeState, Store};
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place;
 
 /// The pause under way: when it ends, and the task that will end it.
 #[derive(Clone, Default)]
@@ -21,9 +21,9 @@ pub struct Pause(Arc<Mutex<Option<(UnixMillis, AbortHandle)>>>);
 
 impl Pause {
     /// Of two pauses, the later end and the wider hold apply.
-    fn extend(&self, store: &Arc<Store>, hold: Holds, until: UnixMillis) {
+    fn extend(&self, store: &Arc<Store>, hold: NodeState, until: UnixMillis) {
         let mut current = self.0.lock();
-        store.set_holds(hold, true);
+        store.set_state(hold, true);
         if current.as_ref().is_some_and(|(end, _)| *end >= until) {
             return;
         }
@@ -38,7 +38,7 @@ impl Pause {
     fn end_if(&self, store: &Store, is_due: impl FnOnce(UnixMillis) -> bool) {
         let mut current = self.0.lock();
         if let Some((_, timer)) = current.take_if(|(end, _)| is_due(*end)) {
-            store.set_holds(Holds::WRITES_PAUSED | Holds::ALL_PAUSED, false);
+            store.set_state(NodeState::WRITES_PAUSED | NodeState::ALL_PAUSED, false);
             timer.abort();
         }
     }
@@ -46,9 +46,9 @@ impl Pause {
 
 pub fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
     let hold = match args.len() {
-        3 => Holds::ALL_PAUSED,
+        3 => NodeState::ALL_PAUSED,
         4 => args
-            .choice(3, &[("WRITE", Holds::WRITES_PAUSED), ("ALL", Holds::ALL_PAUSED)])
+            .choice(3, &[("WRITE", NodeState::WRITES_PAUSED), ("ALL", NodeState::ALL_PAUSED)])
             .map_err(|_| Error::new("CLIENT PAUSE mode must be WRITE or ALL"))?,
         _ => return Err(Error::SubcommandSyntax),
     };
@@ -60,7 +60,7 @@ pub fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     // Callers rely on the data standing still once they have the reply.
     if !ctx.nested {
-        step_aside(|| ctx.server.store.wait_for_writers());
+        block_in_place(|| ctx.server.store.wait_for_writers());
     }
     ctx.reply.ok();
     Ok(())

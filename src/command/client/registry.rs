@@ -13,13 +13,13 @@ use tokio::sync::oneshot;
 use super::limits::Idleness;
 use super::mailbox::{Mail, Mailbox};
 use super::tracking::Tracker;
-use crate::arrival;
 use crate::command::acl::{Account, User};
 use crate::command::blocking::Blocked;
 use crate::command::error::Error;
 use crate::config::Settings;
+use crate::net::arrival;
 use crate::resp::Protocol;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 #[derive(Default)]
 pub struct Clients {

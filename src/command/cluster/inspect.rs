@@ -1,7 +1,7 @@
 //! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Direction, Node, Viewer};
+use crate::cluster::{AdminError, Cluster, ClusterNode, Direction, Viewer};
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::spec::{Command, Flags};
@@ -39,7 +39,7 @@ pub fn commands() -> Vec<Command> {
 
 fn viewer(ctx: &NodeCtx) -> Viewer {
     let reached_at = Some(ctx.session.client.local_address.ip().into());
-    Viewer { entrance: ctx.session.entrance, reached_at }
+    Viewer { transport: ctx.session.transport, reached_at }
 }
 
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
@@ -86,7 +86,7 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
     for (range, owner) in ranges {
         let replicas =
             cluster.replicas_of(owner.id).filter(|node| health(&cluster, node) == "online");
-        let servers: Vec<&Node> = [owner].into_iter().chain(replicas).collect();
+        let servers: Vec<&ClusterNode> = [owner].into_iter().chain(replicas).collect();
         ctx.reply.array(2 + servers.len());
         ctx.reply.integer(range.start().index());
         ctx.reply.integer(range.end().index());
@@ -98,14 +98,14 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 /// The preferred name of the node comes first, and its others last.
-fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &Node, viewer: &Viewer) {
+fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
     let (preferred, ip) = (cluster.endpoint_type(), cluster.ip_of(node, viewer));
     reply.array(4);
     match preferred {
         EndpointType::UnknownEndpoint => reply.null(),
         _ => reply.bulk(cluster.endpoint(node, viewer)),
     }
-    reply.integer(cluster.port_of(node, viewer.entrance.is_secure));
+    reply.integer(cluster.port_of(node, viewer.transport.is_secure));
     reply.bulk(node.id.as_bytes());
     let ip = Some(ip).filter(|_| preferred != EndpointType::Ip);
     let hostname = node.hostname.as_ref().filter(|_| preferred != EndpointType::Hostname);
@@ -139,7 +139,7 @@ fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, viewer: &Viewer) {
+fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
     let ports = [("port", false), ("tls-port", true)].map(|it| (it.0, cluster.port_of(node, it.1)));
     let ports = ports.into_iter().filter(|(_, port)| *port != 0);
     reply.map(6 + ports.clone().count() + usize::from(node.hostname.is_some()));
@@ -156,7 +156,7 @@ fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &Node, viewer:
     text_field(reply, "health", health(cluster, node));
 }
 
-fn health(cluster: &Cluster, node: &Node) -> &'static str {
+fn health(cluster: &Cluster, node: &ClusterNode) -> &'static str {
     if node.has_failed() || cluster.is_lost(node) {
         "fail"
     } else if node.is_replica() && node.replication_offset == 0 {
@@ -169,7 +169,7 @@ fn health(cluster: &Cluster, node: &Node) -> &'static str {
 /// `outer` and `inner` have ports of this connection's kind. `link` is what CLUSTER MEET and MIGRATE need.
 fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
     let (viewer, cluster, reply) = (viewer(ctx), ctx.server.cluster.view(), &mut *ctx.reply);
-    let (nodes, is_secure) = (cluster.shards().concat(), viewer.entrance.is_secure);
+    let (nodes, is_secure) = (cluster.shards().concat(), viewer.transport.is_secure);
     reply.array(nodes.len());
     for node in nodes {
         let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.inner_ip_of(node, &viewer));

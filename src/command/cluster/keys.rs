@@ -7,7 +7,7 @@ use crate::command::parse::Parse;
 use crate::command::spec::Command;
 use crate::resp::Args;
 use crate::slot::Slot;
-use crate::worker::step_aside_if;
+use crate::util::worker::block_in_place_if;
 
 /// Listing more keys than this would be felt by the worker's other connections.
 const QUICK_KEYS: usize = 5000;
@@ -40,7 +40,7 @@ fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let (slot, count) = (Slot::new(args.integer(2)?), usize::try_from(args.integer(3)?).ok());
     let (slot, count) = slot.zip(count).ok_or(Error::new("Invalid slot or number of keys"))?;
     let view = ctx.with_slot(slot, |db| db.listed_keys())?;
-    let entries: Vec<_> = step_aside_if(count.min(view.len()) > QUICK_KEYS, || {
+    let entries: Vec<_> = block_in_place_if(count.min(view.len()) > QUICK_KEYS, || {
         view.iter().take(count).cloned().collect()
     });
     ctx.reply.array(entries.len());

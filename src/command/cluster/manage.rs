@@ -5,14 +5,12 @@ use super::VARIES;
 use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset, Route};
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
-use crate::command::holds;
 use crate::command::parse::Parse;
 use crate::command::persistence::save_after_flush;
-use crate::command::route;
 use crate::command::spec::{Command, Flags};
+use crate::command::{holds, route};
 use crate::config::BUS_PORT_OFFSET;
-use crate::feed::words;
-use crate::resp::Args;
+use crate::resp::{Args, cmd};
 use crate::slot::Slot;
 use crate::store::Store;
 
@@ -121,7 +119,7 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
     if has_keys {
         // The files must lose the keys too, or the next start would claim their slots.
         ctx.locks.clear_all();
-        ctx.record(&words!["FLUSHALL", "ASYNC"]);
+        ctx.record(&cmd!["FLUSHALL", "ASYNC"]);
         ctx.leave_slots();
         let written = ctx.server.persistence.keeping(ctx.server.store.feed.journal_end());
         ctx.session.gates.push(Box::pin(written));

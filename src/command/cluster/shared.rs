@@ -12,17 +12,17 @@ use tokio::sync::{Notify, watch};
 
 use super::arrivals::{Arrival, Arrivals};
 use crate::cluster::{
-    self, Access, Checkpoint, Cluster, Duty, LinkId, Message, Node, NodeId, OpenSlots, Progress,
-    Publication, Revision, RouteChanges, Stage, TransferId, Viewer,
+    self, Access, Checkpoint, Cluster, ClusterNode, DesiredRole, LinkId, Message, NodeId,
+    OpenSlots, Progress, Publication, Revision, RouteChanges, Stage, TransferId, Viewer,
 };
 use crate::command::server::Server;
 use crate::config::Settings;
-use crate::entrance::{Endpoints, Entrance};
+use crate::net::{Endpoints, Transport};
 use crate::resp::OwnedArgs;
 use crate::slot::Slot;
-use crate::store::{Busy, Holds, Route, Store};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::store::{Busy, NodeState, Route, Store};
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 
 pub struct SharedCluster {
     machine: Mutex<Cluster>,
@@ -30,7 +30,7 @@ pub struct SharedCluster {
     work: Notify,
     saved: watch::Sender<Revision>,
     published: Notify,
-    duty: watch::Sender<Duty>,
+    duty: watch::Sender<DesiredRole>,
     open_slots: watch::Sender<OpenSlots>,
     checkpoint: watch::Sender<Checkpoint>,
     pub arrivals: Arrivals,
@@ -68,7 +68,7 @@ impl SharedCluster {
     }
 
     /// Changes before the routes do, except that writes resume only after them.
-    pub fn duty(&self) -> watch::Receiver<Duty> {
+    pub fn duty(&self) -> watch::Receiver<DesiredRole> {
         self.duty.subscribe()
     }
 
@@ -120,8 +120,8 @@ impl SharedCluster {
         let outcome = change(&mut machine);
         let duty = machine.duty();
         let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
-        self.assign(Duty { stop_writes, ..duty.clone() });
-        self.store.set_holds(Holds::UNSYNCED, machine.is_unsynced());
+        self.assign(DesiredRole { stop_writes, ..duty.clone() });
+        self.store.set_state(NodeState::UNSYNCED, machine.is_unsynced());
         if let Some(changes) = machine.take_route_changes() {
             self.reroute(&machine, &changes);
         }
@@ -149,7 +149,7 @@ impl SharedCluster {
         outcome
     }
 
-    fn assign(&self, duty: Duty) {
+    fn assign(&self, duty: DesiredRole) {
         if *self.duty.borrow() != duty {
             hold_for(&self.store, &duty);
             self.duty.send_replace(duty);
@@ -219,10 +219,10 @@ impl SharedCluster {
 
     fn reroute(&self, machine: &Cluster, changes: &RouteChanges) {
         let mut addresses = BTreeMap::new();
-        let mut address = |node: &Node| -> Arc<Endpoints> {
-            let text = |entrance: Entrance| {
-                let viewer = Viewer { entrance, reached_at: None };
-                let port = machine.port_of(node, entrance.is_secure);
+        let mut address = |node: &ClusterNode| -> Arc<Endpoints> {
+            let text = |transport: Transport| {
+                let viewer = Viewer { transport, reached_at: None };
+                let port = machine.port_of(node, transport.is_secure);
                 format!("{}:{port}", machine.endpoint(node, &viewer))
             };
             Arc::clone(addresses.entry(node.id).or_insert_with(|| Endpoints::new(text).into()))
@@ -257,7 +257,7 @@ impl SharedCluster {
         }
         // Until the feed is its own, a new primary could not tell its replicas. It leaves concealed
         // keys to `discard_stray_keys`.
-        let is_following = self.store.holds().contains(Holds::FOLLOWING);
+        let is_following = self.store.state().contains(NodeState::FOLLOWING);
         let is_due = |&slot: &Slot| !(is_following && self.store.is_concealed(slot));
         // After the routes, or a write could slip in behind the discard.
         changes.lost.iter().filter(is_due).for_each(|slot| self.store.discard_keys(slot));
@@ -283,8 +283,8 @@ impl SharedCluster {
 fn bus_access(server: &Server) -> Access {
     let meet = server.commands.named(b"cluster|meet").expect("the command exists");
     let mut request = OwnedArgs::default();
-    request.push(Text::Flat(b"cluster"));
-    request.push(Text::Flat(b"meet"));
+    request.push(PagedBytes::Flat(b"cluster"));
+    request.push(PagedBytes::Flat(b"meet"));
     let user = server.users.get(b"default").expect("it cannot be deleted");
     if !user.is_open() || user.check(meet, request.args()).is_err() {
         Access::Nobody
@@ -296,10 +296,10 @@ fn bus_access(server: &Server) -> Access {
 }
 
 /// `FOLLOWING` is lowered only once the old primary's stream has been stopped.
-fn hold_for(store: &Store, duty: &Duty) {
+fn hold_for(store: &Store, duty: &DesiredRole) {
     match duty.primary {
-        Some(_) => store.set_holds(Holds::REPLICA | Holds::FOLLOWING, true),
-        None => store.set_holds(Holds::REPLICA, false),
+        Some(_) => store.set_state(NodeState::REPLICA | NodeState::FOLLOWING, true),
+        None => store.set_state(NodeState::REPLICA, false),
     }
-    store.set_holds(Holds::FAILING_OVER, duty.stop_writes);
+    store.set_state(NodeState::FAILING_OVER, duty.stop_writes);
 }

@@ -22,14 +22,14 @@ use crate::command::pace::is_slow;
 use crate::command::parse::Parse;
 use crate::command::route::{self, Claim};
 use crate::command::spec::{Command, Flags};
-use crate::lease::{Grant, TERM, Version};
 use crate::rdb;
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
 use crate::store::Lessee;
-use crate::time::{Moment, UnixMillis};
+use crate::store::lease::{Grant, TERM, Version};
+use crate::util::time::{Moment, UnixMillis};
+use crate::util::worker::block_in_place_if;
 use crate::value::Entry;
-use crate::worker::step_aside_if;
 
 pub const LEASE_VERSION: &str = "1";
 
@@ -146,7 +146,7 @@ fn write_grant(reply: &mut Reply, Grant { version, term }: Grant, entry: Option<
     }
     if let Some(entry) = entry {
         let is_slow = is_slow(entry.elements(), entry.memory_bytes());
-        reply.text(step_aside_if(is_slow, || rdb::dump(&entry)).text());
+        reply.text(block_in_place_if(is_slow, || rdb::dump(&entry)).text());
         reply.bulk(entry.deadline().map_or(0, |deadline| deadline.0).to_string());
     }
 }

@@ -5,22 +5,21 @@ mod lending;
 use std::cell::Cell;
 use std::time::Duration;
 
-pub use lending::{LEASE_VERSION, command};
-
 use super::context::NodeCtx;
 use super::error::{Error, Result, shown};
 use super::parse::Parse;
 use super::spec::{Command, Flags};
 use crate::cluster::Cluster;
-use crate::lease::{self, Look};
 use crate::resp::Args;
 use crate::slot::{Slot, SlotSet};
-use crate::store::Db;
-use crate::time::Moment;
-use crate::worker::step_aside_if;
+use crate::store::SlotGuard;
+use crate::store::lease::{self, Look};
+use crate::util::time::Moment;
+use crate::util::worker::block_in_place_if;
+pub use lending::{LEASE_VERSION, command};
 
 /// How long a read waits for a lease.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 thread_local! {
     static IS_AWAITED: Cell<bool> = const { Cell::new(false) };
@@ -55,7 +54,7 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(too_large(key));
     }
     let homes = homes(&ctx.server.cluster.view(), slot, count)?;
-    let tags = step_aside_if(homes.iter().any(|slots| slots.len() < 256), || {
+    let tags = block_in_place_if(homes.iter().any(|slots| slots.len() < 256), || {
         let tag_in =
             |slots: &SlotSet| lease::tags_for(key).find(|it| slots.contains(Slot::of_key(it)));
         homes.iter().filter_map(tag_in).collect::<Vec<_>>()
@@ -83,13 +82,13 @@ fn homes(cluster: &Cluster, original: Slot, count: usize) -> Result<Vec<SlotSet>
 }
 
 /// Refuses a request that does more than read, if it names a copy.
-pub fn refuse_changes<'k>(db: &Db, mut keys: impl Iterator<Item = &'k [u8]>) -> Result {
+pub fn refuse_changes<'k>(db: &SlotGuard, mut keys: impl Iterator<Item = &'k [u8]>) -> Result {
     keys.try_for_each(|key| db.original_of(key).map_or(Ok(()), |it| Err(read_only(key, it))))
 }
 
 /// Lets the request see the copies that it names, or fails with `Busy` while it waits for one.
 pub fn show<'k>(
-    db: &mut Db,
+    db: &mut SlotGuard,
     keys: impl Iterator<Item = &'k [u8]>,
     parked_at: Option<Moment>,
 ) -> Result {
@@ -102,7 +101,7 @@ pub fn show<'k>(
         match db.show_copy(original, began, now) {
             Look::Good(..) => {}
             Look::TooLarge => return Err(too_large(original)),
-            Look::Wait(_) if now - began < PATIENCE => outcome = Err(Error::Busy),
+            Look::Wait(_) if now - began < TIMEOUT => outcome = Err(Error::Busy),
             Look::Wait(why) => {
                 let (key, why) = (shown(original), why.unwrap_or("its owner is silent".into()));
                 return Err(Error::NoLease(format!("'{key}': {why}")));

@@ -13,8 +13,8 @@ use crate::command::pace::{is_slow_share, write_from};
 use crate::command::sorted_sets::{reading, store, storing};
 use crate::command::spec::{Begin, Command, Find, Flags, KeySpec, SlotHandler};
 use crate::resp::{Args, Reply};
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Boundary, Item, SortedSet};
-use crate::worker::{step_aside, step_aside_if};
 
 pub fn commands() -> Vec<Command> {
     let may_store = |name, arity: i32, handler: SlotHandler| {
@@ -95,8 +95,9 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
     });
     match (request.destination, found) {
         (Some(destination), found) => {
-            let result = found
-                .map(|(set, search)| step_aside_if(search.is_slow(set), || search.collect(set)));
+            let result = found.map(|(set, search)| {
+                block_in_place_if(search.is_slow(set), || search.collect(set))
+            });
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
             // Distances differ in their last digits between servers, and ties go either way.
@@ -104,7 +105,7 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
         }
         (None, Some((set, search))) if search.is_slow(set) => {
             let view = set.clone();
-            ctx.reply.defer(0, move |reply| step_aside(|| search.write(reply, &view)));
+            ctx.reply.defer(0, move |reply| block_in_place(|| search.write(reply, &view)));
         }
         (None, Some((set, search))) => {
             write_from(ctx.reply, set, move |reply, set| search.write(reply, set))

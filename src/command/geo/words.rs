@@ -8,8 +8,8 @@ use super::earth::{Point, Shape};
 use super::grid;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::number::parse_double;
 use crate::resp::{Args, Reply};
+use crate::util::number::parse_double;
 
 /// `longitude latitude`
 pub fn parse_point(args: Args) -> Result<Point> {

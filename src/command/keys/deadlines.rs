@@ -5,7 +5,7 @@ use crate::command::error::{Error, Result, shown};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::resp::Args;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 pub fn commands() -> [Command; 9] {
     let setter = |name, arity, handler: SlotHandler| {

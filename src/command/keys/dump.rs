@@ -5,15 +5,14 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::route;
 use crate::command::spec::{Categories, Command, Flags};
-use crate::feed::words;
 use crate::rdb::{self, Damage, Expansion};
-use crate::resp::Args;
+use crate::resp::{Args, cmd};
 use crate::slot::Slot;
-use crate::store::{Db, EventClass, Limit};
-use crate::text::{Text, TextBuf};
-use crate::time::UnixMillis;
+use crate::store::{EventClass, Limit, SlotGuard};
+use crate::util::paged_bytes::{PagedBuf, PagedBytes};
+use crate::util::time::UnixMillis;
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Entry, Usage};
-use crate::worker::{step_aside, step_aside_if};
 
 /// Encoding more than this would be felt by the worker's other connections.
 const QUICK_BYTES: usize = 256 * 1024;
@@ -49,7 +48,7 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
         Some(entry) => {
             let view = entry.clone();
             ctx.reply.defer(view.memory_bytes(), move |reply| {
-                reply.text(step_aside(|| rdb::dump(&view)).text())
+                reply.text(block_in_place(|| rdb::dump(&view)).text())
             });
         }
     }
@@ -71,7 +70,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => None,
     };
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
-    let payload = portable.as_ref().map(TextBuf::text).or(payload);
+    let payload = portable.as_ref().map(PagedBuf::text).or(payload);
     store(ctx, slot, args, parse_options(args)?, decoded, payload)
 }
 
@@ -83,13 +82,13 @@ pub(super) fn store(
     args: Args,
     options: Options,
     decoded: std::result::Result<Entry, Damage>,
-    payload: Option<Text>,
+    payload: Option<PagedBytes>,
 ) -> Result {
     let (key, by_frequency) = (&args[1], ctx.session.settings.maxmemory_policy.is_by_frequency());
     let is_moving = ctx.command.flags.contains(Flags::ASKING);
     let limit = Limit::of(&ctx.session.settings);
     let client = ctx.session.client.clone();
-    let put = |db: &mut Db| -> Result {
+    let put = |db: &mut SlotGuard| -> Result {
         let is_import = is_moving && !db.is_replaying() && route::is_importing(db);
         // A source that has given up keeps the key, so this would be a stale copy.
         if is_import && client.has_hung_up() {
@@ -106,7 +105,7 @@ pub(super) fn store(
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
-            db.record(|| words!["UNLINK", key]);
+            db.record(|| cmd!["UNLINK", key]);
         } else {
             if is_import && !db.store().has_room_for(entry.memory_bytes() as u64, &limit) {
                 let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
@@ -123,14 +122,14 @@ pub(super) fn store(
             db.record_each(|db, record| {
                 // The feed may have got its first reader only after the decoding.
                 let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
-                let payload = portable.as_ref().map(TextBuf::text).or(payload);
-                let Some(payload) = payload else { return record(&words!["UNLINK", key]) };
+                let payload = portable.as_ref().map(PagedBuf::text).or(payload);
+                let Some(payload) = payload else { return record(&cmd!["UNLINK", key]) };
                 let time = deadline.map_or(0, |it| it.0);
                 let (option, usage) = match options.frequency {
                     Some(count) => ("FREQ", count.into()),
                     None => ("IDLETIME", options.idle_seconds.unwrap_or(0)),
                 };
-                record(&words!["RESTORE", key, time, payload, "REPLACE", "ABSTTL", option, usage]);
+                record(&cmd!["RESTORE", key, time, payload, "REPLACE", "ABSTTL", option, usage]);
             });
         }
         Ok(())
@@ -141,7 +140,7 @@ pub(super) fn store(
     Ok(())
 }
 
-pub(super) fn check_vacant(db: &Db, key: &[u8], replace: bool) -> Result {
+pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result {
     if !replace && db.peek(key).is_some() {
         return Err(Error::coded("BUSYKEY", "Target key name already exists."));
     }
@@ -162,13 +161,14 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Da
     // Not worth decoding if it would only be redirected, or parked and decoded again.
     ctx.enter_slot(args)?;
     ctx.leave_slots();
-    Ok(step_aside(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
+    Ok(block_in_place(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
 }
 
 /// A payload for the feed, unless Redis 7.0 can read the one that `entry` came from.
-pub(super) fn dump_if_needed(payload: Option<Text>, entry: &Entry) -> Option<TextBuf> {
+pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Option<PagedBuf> {
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
-    (!payload.is_some_and(rdb::is_portable)).then(|| step_aside_if(is_slow, || rdb::dump(entry)))
+    (!payload.is_some_and(rdb::is_portable))
+        .then(|| block_in_place_if(is_slow, || rdb::dump(entry)))
 }
 
 fn parse_options(args: Args) -> Result<Options> {

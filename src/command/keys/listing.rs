@@ -4,12 +4,11 @@ use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::scan::{QUICK_ELEMENTS, Search, parse_cursor, write_page};
 use crate::command::spec::{Categories, Command, Flags};
-
 use crate::resp::{Args, Reply};
 use crate::slot::Slot;
-use crate::store::Holds;
+use crate::store::NodeState;
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{CURSOR_BITS, Entry};
-use crate::worker::{step_aside, step_aside_if};
 
 /// How long RANDOMKEY looks for a live key while expired ones cannot be removed.
 const RANDOM_TRIES: usize = 100;
@@ -61,7 +60,7 @@ fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> Result<(u64, Vec<En
                 .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
     };
     let slow = search.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
-    let next = step_aside_if(slow, || {
+    let next = block_in_place_if(slow, || {
         let mut budget = search.count;
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
         {
@@ -93,8 +92,10 @@ fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
     // pause it removes none, so an expired key must do in the end, as in Redis.
     let key = try_random_key(ctx, false).unwrap_or_else(|| {
         let store = &ctx.server.store;
-        let gives_up = |tries| tries >= RANDOM_TRIES && store.holds().intersects(Holds::STILL);
-        step_aside(|| (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None)))
+        let gives_up = |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::STILL);
+        block_in_place(|| {
+            (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None))
+        })
     })?;
     ctx.reply.bulk_or_null(key);
     Ok(())

@@ -17,11 +17,10 @@ use crate::command::courier::{Delivery, Shipment, Target};
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
-use crate::feed::words;
-use crate::resp::Args;
+use crate::resp::{Args, cmd};
 use crate::slot::Slot;
 use crate::store::{Cause, Closed, Route, Unanswered};
-use crate::worker::step_aside;
+use crate::util::worker::block_in_place;
 
 const FIRST_OPTION: usize = 6;
 
@@ -116,7 +115,7 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     ctx.leave_slots();
     let shipment = Shipment { target, entries, replace, timeout: Duration::from_millis(timeout) };
-    let failure = step_aside(|| {
+    let failure = block_in_place(|| {
         let Delivery { stored, failure, closed } = ctx.server.courier.deliver(&shipment);
         if let Some(closed) = closed {
             put_in_doubt(ctx, slot, &shipment, &stored, closed);
@@ -125,7 +124,7 @@ fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.change_slot(slot, |db| {
             for key in moved.iter().map(|&number| shipment.entries[number].key()) {
                 if db.delete(key) {
-                    db.record(|| words!["UNLINK", key]);
+                    db.record(|| cmd!["UNLINK", key]);
                 }
             }
         });

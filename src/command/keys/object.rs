@@ -3,9 +3,10 @@
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::number::parse_integer;
 use crate::resp::Args;
-use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Usage, Value};
+use crate::util::number::parse_integer;
+use crate::value::Value;
+use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Usage};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {

@@ -13,9 +13,9 @@ use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags};
 use crate::rdb::{self, Damage, Expansion};
 use crate::resp::Args;
-use crate::text::TextBuf;
+use crate::util::paged_bytes::PagedBuf;
+use crate::util::worker::block_in_place;
 use crate::value::Entry;
-use crate::worker::step_aside;
 
 /// That of these commands.
 pub const PARCEL_VERSION: &str = "1";
@@ -26,7 +26,7 @@ pub struct Parcel {
     key: Box<[u8]>,
     replace: bool,
     /// Kept only for the feed, which shares its pages.
-    payload: Option<TextBuf>,
+    payload: Option<PagedBuf>,
     decoder: Option<Decoder>,
     decoded: std::result::Result<Entry, Damage>,
 }
@@ -77,7 +77,7 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.parcel = Some(Box::new(Parcel {
         key,
         replace,
-        payload: ctx.server.store.feed.has_readers().then(TextBuf::default),
+        payload: ctx.server.store.feed.has_readers().then(PagedBuf::default),
         decoder: Some(Decoder { pieces, thread }),
         decoded: Err(Damage::EMPTY),
     }));
@@ -89,7 +89,7 @@ fn piece(ctx: &mut NodeCtx, args: Args) -> Result {
     let mut parcel = ctx.session.parcel.take().ok_or_else(not_begun)?;
     let pieces = &parcel.decoder.as_ref().ok_or_else(not_begun)?.pieces;
     let is_taken = match pieces.try_send(args[2].to_vec()) {
-        Err(TrySendError::Full(piece)) => step_aside(|| pieces.send(piece).is_ok()),
+        Err(TrySendError::Full(piece)) => block_in_place(|| pieces.send(piece).is_ok()),
         sent => sent.is_ok(),
     };
     if !is_taken {
@@ -108,7 +108,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     parcel.as_mut().ok_or_else(not_begun)?.finish_decoding();
     if let Some(Parcel { decoded: Ok(entry), payload, .. }) = parcel.as_deref_mut()
         && ctx.server.store.feed.has_readers()
-        && let Some(portable) = dump::dump_if_needed(payload.as_ref().map(TextBuf::text), entry)
+        && let Some(portable) = dump::dump_if_needed(payload.as_ref().map(PagedBuf::text), entry)
     {
         *payload = Some(portable);
     }
@@ -121,7 +121,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     let Parcel { replace, payload, decoded, .. } = *parcel.ok_or_else(not_begun)?;
     let options = Options { replace, ..Options::default() };
-    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(TextBuf::text))
+    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(PagedBuf::text))
 }
 
 fn not_begun() -> Error {
@@ -132,7 +132,7 @@ impl Parcel {
     fn finish_decoding(&mut self) {
         if let Some(Decoder { pieces, thread }) = self.decoder.take() {
             drop(pieces);
-            self.decoded = step_aside(|| thread.join()).expect("a panic aborts the process");
+            self.decoded = block_in_place(|| thread.join()).expect("a panic aborts the process");
         }
     }
 }

@@ -7,11 +7,12 @@ use crate::command::pace;
 use crate::command::parse::Parse;
 use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Begin, Categories, Command, Find, Flags, KeySpec};
-use crate::number::{is_decimal, parse_double};
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
-use crate::value::{Item, List, Payload, Value};
-use crate::worker::{step_aside, step_aside_if};
+use crate::util::number::{is_decimal, parse_double};
+use crate::util::worker::{block_in_place, block_in_place_if};
+use crate::value::Value;
+use crate::value::{Item, List, Payload};
 
 pub fn commands() -> [Command; 2] {
     let sorting = |command: Command, finder| {
@@ -118,7 +119,7 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     }
     if let Some(destination) = options.destination {
         let mut list = List::default();
-        step_aside_if(is_slow, || {
+        block_in_place_if(is_slow, || {
             let push = |element: Vec<u8>| list.insert(list.len(), &element, ctx.settings);
             sorted(&source, options).map(|elements| elements.into_iter().for_each(push))
         })?;
@@ -127,12 +128,15 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         // A peer may be unable to read some of the numbers.
         let has_odd_number =
             || elements(&source).is_ok_and(|mut all| all.any(|it| !is_decimal(&it.bytes())));
-        if ctx.db.is_recording() && options.is_numeric() && step_aside_if(is_slow, has_odd_number) {
+        if ctx.db.is_recording()
+            && options.is_numeric()
+            && block_in_place_if(is_slow, has_odd_number)
+        {
             record_outcome(ctx.db, &args[destination]);
         }
     } else if is_slow {
         let bytes = if options.limit.is_some() { 0 } else { bytes };
-        ctx.reply.defer(bytes, move |reply| match step_aside(|| sorted(&source, options)) {
+        ctx.reply.defer(bytes, move |reply| match block_in_place(|| sorted(&source, options)) {
             Ok(elements) => write_elements(reply, elements),
             Err(error) => reply.error(error.to_string().as_bytes()),
         });
@@ -147,7 +151,7 @@ fn write_elements(reply: &mut Reply, elements: Vec<Vec<u8>>) {
     let (bytes, mut elements) = (elements.iter().map(Vec::len).sum(), elements.into_iter());
     reply.stream(bytes, move |reply| {
         let write = |element: Vec<u8>| {
-            step_aside_if(pace::is_slow(1, element.len()), || reply.bulk(element))
+            block_in_place_if(pace::is_slow(1, element.len()), || reply.bulk(element))
         };
         elements.next().map(write).is_some()
     });

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use End::{Left, Right};
+
 use super::{is_slow_to_cut, write_one, write_range};
 use crate::command::blocking::{Block, choose_key, deadline_in_seconds};
 use crate::command::context::Ctx;
@@ -9,13 +11,10 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::is_slow;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::feed::words;
-use crate::resp::{Args, Reply};
+use crate::resp::{Args, Reply, cmd};
 use crate::store::EventClass;
+use crate::util::worker::block_in_place_if;
 use crate::value::List;
-use crate::worker::step_aside_if;
-
-use End::{Left, Right};
 
 pub fn commands() -> [Command; 14] {
     let (write, growing, blocking) = (Flags::WRITE, Flags::WRITE | Flags::DENYOOM, Flags::BLOCKING);
@@ -150,7 +149,7 @@ fn take(
         let event = EventClass::LIST
             .event(if end == Left { "lpop" } else { "rpop" })
             .when(!place.is_empty());
-        step_aside_if(count > 1 && is_slow_to_cut(list, place.len()), || {
+        block_in_place_if(count > 1 && is_slow_to_cut(list, place.len()), || {
             write(ctx.reply, list, place.clone());
             list.remove(place, ctx.settings);
         });
@@ -184,7 +183,7 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => {
             take(ctx, key, end, 1, write_one)?;
-            ctx.db.record(|| words![end.pop_command(), key]);
+            ctx.db.record(|| cmd![end.pop_command(), key]);
         }
         None => ctx.block = Some(Block::on::<List>(keys, deadline)),
     }
@@ -200,7 +199,7 @@ fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
             take(ctx, key, end, count, |reply, list, place| {
                 write_range(reply, list, place, end == Right)
             })?;
-            ctx.db.record(|| words![end.pop_command(), key, count]);
+            ctx.db.record(|| cmd![end.pop_command(), key, count]);
         }
         None => ctx.block = deadline.map(|deadline| Block::on::<List>(keys, deadline)),
     }
@@ -227,13 +226,13 @@ fn move_element(
     };
     let element = element.bytes();
     let is_slow = is_slow(1, element.len());
-    let element = step_aside_if(is_slow, || element.to_vec());
-    step_aside_if(is_slow, || {
+    let element = block_in_place_if(is_slow, || element.to_vec());
+    block_in_place_if(is_slow, || {
         ctx.reply.bulk(&element);
         // Pushing first checks the destination's type, and keeps a list that rotates from being deleted.
         push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
         take(ctx, &args[1], from, 1, |_, _, _| {})
     })?;
-    ctx.db.record(|| words!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
+    ctx.db.record(|| cmd!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
     Ok(())
 }

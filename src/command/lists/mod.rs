@@ -13,8 +13,8 @@ use super::parse::{Parse, index_range};
 use super::spec::{Command, Flags, Group, SlotHandler};
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
+use crate::util::worker::block_in_place_if;
 use crate::value::{Item, List};
-use crate::worker::step_aside_if;
 
 /// Searching a longer list could be felt by the worker's other connections.
 const QUICK_SEARCH: usize = 100_000;
@@ -82,7 +82,7 @@ fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed:
     let mut pieces = directed(pieces.into_iter(), reversed);
     let more = move |reply: &mut Reply| {
         let Some(piece) = pieces.next() else { return false };
-        step_aside_if(pace::is_slow(1, piece.packed_bytes()), || {
+        block_in_place_if(pace::is_slow(1, piece.packed_bytes()), || {
             directed(piece.iter(), reversed).for_each(|element| reply.bulk(element.bytes()));
         });
         true
@@ -156,7 +156,7 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
         let matches = examined.filter(|(_, element)| *element == wanted).map(|(index, _)| index);
         let matches =
             matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unless_zero));
-        step_aside_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
+        block_in_place_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
     };
     let indexes = ctx.db.get::<List>(&args[1])?.map(search).unwrap_or_default();
     match count {
@@ -182,7 +182,7 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
 fn linsert(ctx: &mut Ctx, args: Args) -> Result {
     let (offset, pivot) = (args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?, Item::packed(&args[3]));
     let answer = ctx.db.edit(&args[1], |list: &mut List| {
-        match step_aside_if(is_slow_to_search(list), || {
+        match block_in_place_if(is_slow_to_search(list), || {
             list.iter().position(|element| element == pivot)
         }) {
             Some(index) => {
@@ -201,8 +201,9 @@ fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let most = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
         let is_slow = is_slow_to_search(list);
-        let removed =
-            step_aside_if(is_slow, || list.remove_equal(&args[3], most, count < 0, ctx.settings));
+        let removed = block_in_place_if(is_slow, || {
+            list.remove_equal(&args[3], most, count < 0, ctx.settings)
+        });
         (removed, EventClass::LIST.event("lrem").when(removed > 0))
     })?;
     ctx.reply.integer(removed);
@@ -213,7 +214,7 @@ fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     ctx.db.edit(&args[1], |list: &mut List| {
         let kept = index_range(start, stop, list.len());
-        step_aside_if(is_slow_to_cut(list, list.len() - kept.len()), || {
+        block_in_place_if(is_slow_to_cut(list, list.len() - kept.len()), || {
             list.remove(kept.end..list.len(), ctx.settings);
             list.remove(0..kept.start, ctx.settings);
         });

@@ -4,11 +4,11 @@ use crate::command::context::{Ctx, NodeCtx};
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
+use crate::memory::{allocator, system};
 use crate::resp::Args;
 use crate::store::Store;
+use crate::util::worker::block_in_place;
 use crate::value::Entry;
-use crate::worker::step_aside;
-use crate::{allocator, room};
 
 const MB: u64 = 1 << 20;
 
@@ -49,7 +49,7 @@ fn usage(ctx: &mut Ctx, args: Args) -> Result {
 fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
     let (footprint, keys) = (ctx.server.footprint(), ctx.server.store.totals().keys);
     let (used, overhead) = (footprint.used(), &footprint.overhead);
-    let resident = room::resident_bytes().unwrap_or(0);
+    let resident = system::resident_bytes().unwrap_or(0);
     let sizes = [
         ("peak.allocated", footprint.peak),
         ("total.allocated", used),
@@ -87,7 +87,7 @@ fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
 fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
     let footprint = ctx.server.footprint();
     let (used, overhead) = (footprint.used(), &footprint.overhead);
-    let waste = room::resident_bytes().unwrap_or(0).saturating_sub(used);
+    let waste = system::resident_bytes().unwrap_or(0).saturating_sub(used);
     let signs = [
         (
             waste,
@@ -128,7 +128,7 @@ fn malloc_stats(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 fn purge(ctx: &mut NodeCtx, _: Args) -> Result {
-    step_aside(|| {
+    block_in_place(|| {
         allocator::collect();
         ctx.server.memory.purge()
     });

@@ -1,15 +1,16 @@
 //! Active defragmentation: when it runs, and how hard.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::footprint::Footprint;
 use super::spells::Spells;
 use crate::command::server::Server;
-use crate::compactor::Compactor;
 use crate::config::Settings;
-use crate::room;
-use crate::store::Holds;
+use crate::memory::defrag::Compactor;
+use crate::memory::system;
+use crate::store::NodeState;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// The allocator returns free pages only while it is in use, so that is seen to once the data has
@@ -58,11 +59,11 @@ pub fn keep_compact(server: &Server) -> ! {
 /// The percentage of a core that the waste is worth, if any.
 fn effort(server: &Server, footprint: &Footprint) -> Option<u32> {
     let settings = server.settings.borrow().clone();
-    if !settings.activedefrag || server.store.holds().contains(Holds::LOADING) {
+    if !settings.activedefrag || server.store.state().contains(NodeState::LOADING) {
         return None;
     }
     let used = footprint.used();
-    scale(&settings, room::resident_bytes()?.saturating_sub(used), used)
+    scale(&settings, system::resident_bytes()?.saturating_sub(used), used)
 }
 
 fn scale(settings: &Settings, waste_bytes: u64, used_bytes: u64) -> Option<u32> {
@@ -97,14 +98,14 @@ fn pass(server: &Server, percent: u32) -> Option<()> {
     server.store.compact(&mut compactor, max_fields, &mut goes_on)?;
     let gain = compactor.choose_pages() as u64;
     (gain > server.store.totals().bytes / 100).then_some(())?;
-    let before = room::resident_bytes()?;
+    let before = system::resident_bytes()?;
     let keys = server.store.compact(&mut compactor, max_fields, goes_on)?;
     let found = [compactor.moved, compactor.left, keys.moved, keys.left];
     for (count, more) in server.memory.defrag.counts.iter().zip(found) {
         count.fetch_add(more, Relaxed);
     }
     server.memory.purge();
-    (room::resident_bytes()? + gain / 8 < before).then_some(())
+    (system::resident_bytes()? + gain / 8 < before).then_some(())
 }
 
 #[cfg(test)]

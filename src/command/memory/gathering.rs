@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::command::server::Server;
-use crate::{huge_pages, room};
+use crate::memory::{huge_pages, system};
 
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// A smaller heap gains nothing that can be measured.
@@ -15,7 +15,7 @@ pub fn keep_pages_huge(server: &Server) -> ! {
     let mut gathered = 0;
     loop {
         std::thread::sleep(REVIEW_INTERVAL);
-        let resident = room::resident_bytes().filter(|_| is_wanted()).unwrap_or(0);
+        let resident = system::resident_bytes().filter(|_| is_wanted()).unwrap_or(0);
         gathered = resident.min(gathered);
         if resident >= LEAST_BYTES && resident - gathered > gathered / 32 {
             huge_pages::gather(is_wanted);

@@ -8,8 +8,8 @@ use crate::command::session::Session;
 use crate::command::spec::{Command, Flags, Handler};
 use crate::latency::{Event, SPIKES};
 use crate::store::{Limit, Room};
-use crate::time::UnixMillis;
-use crate::worker::{RETRY_PAUSE, step_aside};
+use crate::util::time::UnixMillis;
+use crate::util::worker::{RETRY_PAUSE, block_in_place};
 
 pub const OUT_OF_MEMORY: Error =
     Error::Held("OOM", "command not allowed when used memory > 'maxmemory'.");
@@ -44,7 +44,7 @@ fn evict_for(server: &Server, session: &Session, limit: &Limit) -> Room {
     let patience = patience(session.settings.maxmemory_eviction_tenacity);
     match evict(server, limit, patience.min(STINT), session.now) {
         Room::Coming if patience > STINT => {
-            step_aside(|| evict(server, limit, patience - STINT, session.now))
+            block_in_place(|| evict(server, limit, patience - STINT, session.now))
         }
         room => room,
     }

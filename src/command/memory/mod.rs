@@ -20,7 +20,7 @@ pub use self::gathering::keep_pages_huge;
 pub use self::limit::{OUT_OF_MEMORY, check, keep_to_limit, make_room, make_room_early};
 pub use self::report::{info, info_stats};
 use self::spells::Spells;
-use crate::allocator;
+use crate::memory::allocator;
 
 /// How long the workers get to hand in their empty pages.
 const COLLECTION: Duration = Duration::from_millis(20);

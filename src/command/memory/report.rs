@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::footprint::Overhead;
 use crate::command::admin::Report;
+use crate::memory::{lazyfree, system};
 use crate::store::Store;
-use crate::{reaper, room};
 
 pub fn info(report: &mut Report) {
     let (server, settings) = (report.server, report.settings);
-    let (footprint, resident) = (server.footprint(), room::resident_bytes().unwrap_or(0));
+    let (footprint, resident) = (server.footprint(), system::resident_bytes().unwrap_or(0));
     let (used, overhead) = (footprint.used(), &footprint.overhead);
     report.size("used_memory", used);
     report.size("used_memory_rss", resident);
@@ -19,7 +19,7 @@ pub fn info(report: &mut Report) {
     report.field("used_memory_startup", Store::FIXED_BYTES);
     report.field("used_memory_dataset", footprint.dataset);
     report.field("used_memory_dataset_perc", format!("{:.2}%", footprint.dataset_percent()));
-    report.size("total_system_memory", room::machine_bytes().unwrap_or(0));
+    report.size("total_system_memory", system::machine_bytes().unwrap_or(0));
     scripts(report, overhead);
     report.size("maxmemory", settings.maxmemory as u64);
     // Monitors must not take a node that is full under the default limit for a cache that evicts.
@@ -36,8 +36,8 @@ pub fn info(report: &mut Report) {
     report.field("mem_aof_buffer", overhead.journal);
     report.field("mem_allocator", "mimalloc");
     report.field("active_defrag_running", server.memory.defrag.percent.load(Relaxed));
-    report.field("lazyfree_pending_objects", reaper::pending_keys());
-    report.field("lazyfreed_objects", reaper::freed_keys());
+    report.field("lazyfree_pending_objects", lazyfree::pending_keys());
+    report.field("lazyfreed_objects", lazyfree::freed_keys());
 }
 
 fn scripts(report: &mut Report, overhead: &Overhead) {

@@ -12,7 +12,7 @@ use crate::command::session::Session;
 use crate::command::spec::{Command, Flags, Group};
 use crate::config::Fsync;
 use crate::slot::Slot;
-use crate::worker::let_ready_tasks_run;
+use crate::util::worker::let_ready_tasks_run;
 
 /// Unless `appendfsync` is `always`, reads stop waiting for a disk that takes nothing for this long.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);

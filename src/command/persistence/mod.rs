@@ -9,8 +9,8 @@ use super::context::NodeCtx;
 use super::error::{Error, Result};
 use super::spec::{Categories, Command, Flags};
 use crate::resp::Args;
-use crate::store::Holds;
-use crate::worker::step_aside;
+use crate::store::NodeState;
+use crate::util::worker::block_in_place;
 
 const ALREADY_SAVING: &str = "Background save already in progress";
 
@@ -39,7 +39,7 @@ fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     if keeper.background_task() == Some(Task::Save) {
         return Err(Error::new(ALREADY_SAVING));
     }
-    step_aside(|| keeper.save()).map_err(Error::new)?;
+    block_in_place(|| keeper.save()).map_err(Error::new)?;
     ctx.reply.ok();
     Ok(())
 }
@@ -86,7 +86,7 @@ fn bgrewriteaof(ctx: &mut NodeCtx, _: Args) -> Result {
 /// Fails with the task that is in the way, if it is one. No snapshot may show half a transaction.
 fn start(ctx: &NodeCtx, task: Task) -> std::result::Result<(), Option<Task>> {
     let keeper = ctx.server.persistence.keeper();
-    if !ctx.nested && step_aside(|| keeper.start(task)) {
+    if !ctx.nested && block_in_place(|| keeper.start(task)) {
         return Ok(());
     }
     Err(keeper.background_task())
@@ -101,28 +101,30 @@ fn lastsave(ctx: &mut NodeCtx, _: Args) -> Result {
 pub fn save_after_flush(ctx: &NodeCtx) {
     let keeper = ctx.server.persistence.keeper();
     keeper.cancel(Task::Save);
-    if ctx.session.settings.save.is_empty() || ctx.server.store.holds().contains(Holds::LOADING) {
+    if ctx.session.settings.save.is_empty() || ctx.server.store.state().contains(NodeState::LOADING)
+    {
         return;
     }
     // A failure is in the log, and the keys are gone all the same.
-    if ctx.nested || step_aside(|| keeper.save()).is_err() {
+    if ctx.nested || block_in_place(|| keeper.save()).is_err() {
         keeper.schedule(Task::Save);
     }
 }
 
 /// DEBUG RELOAD [NOSAVE] and DEBUG LOADAOF
 pub fn reload(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (keeper, holds) = (ctx.server.persistence.keeper(), ctx.server.store.holds());
+    let (keeper, holds) = (ctx.server.persistence.keeper(), ctx.server.store.state());
     let (is_snapshot, saves_first) = (args.is(1, "RELOAD"), args.len() == 2);
     if !(saves_first || (is_snapshot && args.len() == 3 && args.is(2, "NOSAVE"))) {
         return Err(Error::SubcommandSyntax);
     }
-    if ctx.nested || holds.contains(Holds::LOADING) {
+    if ctx.nested || holds.contains(NodeState::LOADING) {
         return Err(Error::new("Can't reload inside a transaction or while loading"));
     }
-    if holds.intersects(Holds::REPLICA | Holds::FOLLOWING) && !(is_snapshot && saves_first) {
+    if holds.intersects(NodeState::REPLICA | NodeState::FOLLOWING) && !(is_snapshot && saves_first)
+    {
         return Err(Error::new("A replica can't go back to the data in its files"));
     }
     let reload = || if is_snapshot { keeper.reload(saves_first) } else { keeper.replay() };
-    step_aside(reload).map_err(Error::new)
+    block_in_place(reload).map_err(Error::new)
 }

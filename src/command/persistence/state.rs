@@ -1,12 +1,13 @@
 //! What commands know of the disk, and how they reach whoever keeps the files.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{Notify, watch};
 
-use crate::store::{Holds, Store};
-use crate::time::UnixMillis;
+use crate::store::{NodeState, Store};
+use crate::util::time::UnixMillis;
 
 /// With more than this waiting for the append-only file, writes wait too.
 const MAX_UNWRITTEN_BYTES: u64 = 64 << 20;
@@ -81,7 +82,7 @@ impl Persistence {
     /// Holds writes while the disk is too far behind them, and returns whether it is.
     pub fn check_lag(&self, store: &Store) -> bool {
         let is_behind = self.unwritten_bytes(store) > MAX_UNWRITTEN_BYTES;
-        store.set_holds(Holds::DISK_BEHIND, is_behind);
+        store.set_state(NodeState::DISK_BEHIND, is_behind);
         is_behind
     }
 

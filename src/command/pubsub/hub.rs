@@ -10,10 +10,10 @@ use bytes::Bytes;
 use dashmap::DashMap;
 
 use crate::command::client::{Client, ClientId, Mail};
-use crate::glob;
 use crate::resp::Reply;
 use crate::slot::Slot;
-use crate::text::Text;
+use crate::util::glob;
+use crate::util::paged_bytes::PagedBytes;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -71,7 +71,7 @@ impl Hub {
     }
 
     /// Hands a message to this node's subscribers, and returns how many copies that made.
-    pub fn deliver(&self, sharded: bool, channel: &[u8], message: Text) -> usize {
+    pub fn deliver(&self, sharded: bool, channel: &[u8], message: PagedBytes) -> usize {
         let (kind, label) =
             if sharded { (Kind::Shard, "smessage") } else { (Kind::Channel, "message") };
         let mut copies = self.with_subscribers(kind, channel, |subscribers| {
@@ -145,7 +145,7 @@ impl Hub {
     }
 }
 
-fn encode(heading: &[&[u8]], message: Text) -> Mail {
+fn encode(heading: &[&[u8]], message: PagedBytes) -> Mail {
     let mut array = Reply::default();
     array.array(heading.len() + 1);
     heading.iter().for_each(|word| array.bulk(word));

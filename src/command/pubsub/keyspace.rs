@@ -1,10 +1,11 @@
 //! Keyspace notifications: the store's events, published on this node alone.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::hub::Hub;
 use crate::store::{Event, EventClass, Store};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 
 const CLASSES: [(char, EventClass); 11] = [
     ('g', EventClass::GENERIC),
@@ -40,10 +41,10 @@ impl Notifier {
     pub fn announce(&self, hub: &Hub, event: Event, key: &[u8]) {
         let name = event.name.as_bytes();
         if self.by_key.load(Relaxed) {
-            hub.deliver(false, &[b"__keyspace@0__:", key].concat(), Text::Flat(name));
+            hub.deliver(false, &[b"__keyspace@0__:", key].concat(), PagedBytes::Flat(name));
         }
         if self.by_event.load(Relaxed) {
-            hub.deliver(false, &[b"__keyevent@0__:", name].concat(), Text::Flat(key));
+            hub.deliver(false, &[b"__keyevent@0__:", name].concat(), PagedBytes::Flat(key));
         }
     }
 }

@@ -7,20 +7,19 @@ mod hub;
 mod keyspace;
 mod subscriptions;
 
-pub use hub::{Hub, Kind};
-pub use keyspace::Notifier;
-pub use subscriptions::{Subscriptions, confirm};
-
 use super::cluster::Arrival;
 use super::context::NodeCtx;
 use super::error::{Error, Result};
 use super::server::Server;
 use super::spec::{Command, Flags, Group, NodeHandler};
 use crate::cluster::Publication;
-use crate::glob;
 use crate::resp::Args;
-use crate::time::UnixMillis;
-use crate::worker::step_aside_if;
+use crate::util::glob;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
+pub use hub::{Hub, Kind};
+pub use keyspace::Notifier;
+pub use subscriptions::{Subscriptions, confirm};
 
 /// Copying a longer message would hold up the worker's other connections.
 const HEAVY_BYTES: usize = 1 << 20;
@@ -150,7 +149,7 @@ fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
     // A transaction or script cannot wait for the bus, as it holds slots.
     ctx.server.cluster.broadcast(sharded, publication, !ctx.nested)?;
     let deliver = || ctx.server.hub.deliver(sharded, &args[1], message);
-    ctx.reply.integer(step_aside_if(bytes > HEAVY_BYTES, deliver));
+    ctx.reply.integer(block_in_place_if(bytes > HEAVY_BYTES, deliver));
     Ok(())
 }
 

@@ -13,9 +13,8 @@ use super::error::{Error, Result, shown};
 use super::parse::Parse;
 use super::spec::{Categories, Command, Flags, Group};
 use crate::cluster::{Host, NodeId};
-use crate::feed::{Bookmark, HistoryId, Position};
 use crate::resp::Args;
-use crate::store::Holds;
+use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
 /// What a replica announces with `REPLCONF capa` to be sent what only Evenkeel understands.
 pub const NOTES_CAPABILITY: &str = "evenkeel-notes-1";
@@ -41,7 +40,7 @@ pub enum Ask {
     /// The old form, whose sender never acknowledges anything.
     Sync,
     /// With where it would like to go on from.
-    Psync(Option<Bookmark>),
+    Psync(Option<ReplPosition>),
 }
 
 pub fn commands() -> Vec<Command> {
@@ -128,13 +127,13 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
 fn psync(ctx: &mut NodeCtx, args: Args) -> Result {
     // The offset is that of the next byte, counted from 1.
     let position = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
-    let from = HistoryId::parse(&args[1]).zip(position.map(Position));
-    request(ctx, Ask::Psync(from.map(|(history, position)| Bookmark { history, position })))
+    let from = ReplId::parse(&args[1]).zip(position.map(ReplOffset));
+    request(ctx, Ask::Psync(from.map(|(history, position)| ReplPosition { history, position })))
 }
 
 fn request(ctx: &mut NodeCtx, ask: Ask) -> Result {
     let server = ctx.server;
-    if server.store.holds().contains(Holds::REPLICA) {
+    if server.store.state().contains(NodeState::REPLICA) {
         if server.replication.link.lock().state != LinkState::Up {
             return Err(Error::coded(
                 "NOMASTERLINK",
@@ -144,7 +143,7 @@ fn request(ctx: &mut NodeCtx, ask: Ask) -> Result {
     } else if !server.cluster.duty().borrow().may_feed {
         let text = "Can't SYNC until it is known that no replica has newer data";
         return Err(Error::coded("NOMASTERLINK", text));
-    } else if server.store.holds().contains(Holds::FOLLOWING) {
+    } else if server.store.state().contains(NodeState::FOLLOWING) {
         return Err(Error::Busy);
     }
     ctx.session.sync.get_or_insert_default().ask = Some(ask);

@@ -8,8 +8,8 @@ use crate::command::admin::Report;
 use crate::command::context::NodeCtx;
 use crate::command::error::Result;
 use crate::command::server::Server;
-use crate::feed::{HistoryId, Summary};
 use crate::resp::Args;
+use crate::store::{ReplId, Summary};
 
 pub fn role(ctx: &mut NodeCtx, _: Args) -> Result {
     let (server, reply) = (ctx.server, &mut *ctx.reply);
@@ -64,7 +64,7 @@ pub fn info(report: &mut Report) {
     }
     report.field("master_failover_state", "no-failover");
     report.field("master_replid", end.history);
-    report.field("master_replid2", branch.map_or(HistoryId::NONE, |it| it.history));
+    report.field("master_replid2", branch.map_or(ReplId::NONE, |it| it.history));
     report.field("master_repl_offset", end.position);
     // Redis numbers the bytes from 1.
     report.field("second_repl_offset", branch.map_or(-1, |it| i128::from(it.position.0) + 1));

@@ -7,15 +7,15 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::state::Replica;
-use crate::cluster::{Node, NodeId};
+use crate::cluster::{ClusterNode, NodeId};
 use crate::command::client::Client;
 use crate::command::error::Error;
 use crate::command::pending::Pending;
 use crate::command::server::Server;
-use crate::feed::{Position, words};
+use crate::resp::cmd;
 use crate::slot::Slot;
-use crate::store::Route;
-use crate::time::UnixMillis;
+use crate::store::{ReplOffset, Route};
+use crate::util::time::UnixMillis;
 
 /// A replica may have missed the question, or have been declared failed meanwhile.
 const RETRY: Duration = Duration::from_millis(50);
@@ -28,7 +28,7 @@ pub async fn secure(server: &Server) {
     let (store, saved) = (&server.store, server.cluster.all_saved());
     let kept = server.persistence.keeping(store.feed.journal_end());
     // The question's own position is behind every note that was made before it.
-    let ask = || store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]);
+    let ask = || store.tell_replicas(&cmd!["REPLCONF", "GETACK", "*"]);
     let (mut replicas, mut asked_at) = (server.replication.replicas.subscribe(), ask());
     while !laggards(server, asked_at).is_empty() {
         if timeout(RETRY, replicas.changed()).await.is_err() {
@@ -103,7 +103,7 @@ async fn secure_writes(server: &Server) -> Result<(), String> {
         server.replication.replicated(store, end).await;
         while !laggards(server, Some(end)).iter().all(is_syncing) {
             if timeout(RETRY, replicas.changed()).await.is_err() {
-                store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]);
+                store.tell_replicas(&cmd!["REPLCONF", "GETACK", "*"]);
             }
         }
         kept.await
@@ -125,7 +125,7 @@ async fn secure_writes(server: &Server) -> Result<(), String> {
 }
 
 /// The replicas that are not known to have `position`.
-fn laggards(server: &Server, position: Option<Position>) -> Vec<NodeId> {
+fn laggards(server: &Server, position: Option<ReplOffset>) -> Vec<NodeId> {
     let links: Vec<Replica> = server.replication.replicas.borrow().values().cloned().collect();
     let patience = server.settings.borrow().cluster_node_timeout;
     let machine = server.cluster.view();
@@ -136,7 +136,7 @@ fn laggards(server: &Server, position: Option<Position>) -> Vec<NodeId> {
     });
     let has_it = |id| links_of(id).any(|link| position.is_some_and(|at| link.has_heard(at)));
     // A peer that joins after the last check can never be told, so waiting would not end.
-    let is_peer = |node: &Node| {
+    let is_peer = |node: &ClusterNode| {
         let is_at_its_address = |link: &&Replica| link.host == node.address.ip_text();
         peer_link(node, &links).filter(is_at_its_address).is_some()
     };
@@ -156,7 +156,7 @@ pub fn check_replicas(server: &Server) -> Result<(), String> {
 }
 
 /// The link of a member that has not given its id, as an Evenkeel node would.
-fn peer_link<'l>(node: &Node, links: &'l [Replica]) -> Option<&'l Replica> {
+fn peer_link<'l>(node: &ClusterNode, links: &'l [Replica]) -> Option<&'l Replica> {
     let is_named = links.iter().any(|link| link.node == Some(node.id));
     let is_its = |port| port != 0 && [node.address.port, node.address.other_port].contains(&port);
     links.iter().find(|link| !is_named && link.node.is_none() && is_its(link.port))
@@ -164,7 +164,7 @@ fn peer_link<'l>(node: &Node, links: &'l [Replica]) -> Option<&'l Replica> {
 
 /// Why securing is taking too long.
 pub fn hindrance(server: &Server) -> String {
-    match laggards(server, Some(Position(0))).first() {
+    match laggards(server, Some(ReplOffset(0))).first() {
         Some(id) => format!("replica {id} is not in sync"),
         None => "a replica or the disk is too far behind".into(),
     }

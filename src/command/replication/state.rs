@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,13 +12,13 @@ use tokio::sync::watch;
 use crate::cluster::NodeId;
 use crate::command::client::ClientId;
 use crate::config::Settings;
-use crate::feed::{Position, words};
-use crate::store::{Holds, Store};
+use crate::resp::cmd;
+use crate::store::{NodeState, ReplOffset, Store};
 
 /// A replica says where it is every second.
 const IN_TOUCH: Duration = Duration::from_secs(2);
 /// Well within the timeouts that people give MIGRATE.
-const IMPORT_PATIENCE: Duration = Duration::from_millis(500);
+const IMPORT_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct Replication {
@@ -37,10 +38,10 @@ pub struct Replica {
     pub node: Option<NodeId>,
     pub stage: Stage,
     /// Where the stream began, behind the first notes.
-    pub joined_at: Position,
-    pub applied: Position,
+    pub joined_at: ReplOffset,
+    pub applied: ReplOffset,
     /// How much it has on disk, if it keeps an append-only file.
-    pub fsynced: Option<Position>,
+    pub fsynced: Option<ReplOffset>,
     pub last_heard: Instant,
 }
 
@@ -76,7 +77,7 @@ pub enum LinkState {
 
 impl Replica {
     /// Whether it has the feed up to `position`, and the notes that were made before that.
-    pub fn has_heard(&self, position: Position) -> bool {
+    pub fn has_heard(&self, position: ReplOffset) -> bool {
         self.is_online() && self.applied >= position && self.applied > self.joined_at
     }
 
@@ -87,10 +88,10 @@ impl Replica {
 
 impl Replication {
     /// Has the replicas say where they are once they have reached `position`.
-    pub fn ask_for_acks(&self, store: &Store, position: Position) {
+    pub fn ask_for_acks(&self, store: &Store, position: ReplOffset) {
         if !self.replicas.borrow().is_empty() && self.asked_at.load(Relaxed) < position.0 {
             let end = store.feed.end();
-            if store.tell_replicas(&words!["REPLCONF", "GETACK", "*"]).is_some() {
+            if store.tell_replicas(&cmd!["REPLCONF", "GETACK", "*"]).is_some() {
                 self.asked_at.store(end.0, Relaxed);
             }
         }
@@ -105,7 +106,7 @@ impl Replication {
     pub fn replicated(
         &self,
         store: &Store,
-        position: Position,
+        position: ReplOffset,
     ) -> impl Future<Output = ()> + use<> {
         self.ask_for_acks(store, position);
         let mut replicas = self.replicas.subscribe();
@@ -114,7 +115,7 @@ impl Replication {
         };
         async move {
             let caught_up = replicas.wait_for(|all| !all.values().any(lags));
-            _ = tokio::time::timeout(IMPORT_PATIENCE, caught_up).await;
+            _ = tokio::time::timeout(IMPORT_TIMEOUT, caught_up).await;
         }
     }
 
@@ -127,14 +128,16 @@ impl Replication {
             .then(|| self.replicas.borrow().values().filter(is_good).count())
     }
 
-    pub fn review_holds(&self, store: &Store, settings: &watch::Sender<Arc<Settings>>) {
+    pub fn review_state(&self, store: &Store, settings: &watch::Sender<Arc<Settings>>) {
         // Under the lock, so that of two reviews that race the later one stays.
         let link = self.link.lock();
         let settings = settings.borrow().clone();
-        let is_cut_off = store.holds().contains(Holds::REPLICA) && link.state != LinkState::Up;
-        store.set_holds(Holds::STALE, is_cut_off && !settings.replica_serve_stale_data);
+        let is_cut_off = store.state().contains(NodeState::REPLICA) && link.state != LinkState::Up;
+        store.set_state(NodeState::STALE, is_cut_off && !settings.replica_serve_stale_data);
         let too_few = |good| good < settings.min_replicas_to_write;
-        store
-            .set_holds(Holds::TOO_FEW_REPLICAS, self.good_replicas(&settings).is_some_and(too_few));
+        store.set_state(
+            NodeState::TOO_FEW_REPLICAS,
+            self.good_replicas(&settings).is_some_and(too_few),
+        );
     }
 }

@@ -8,23 +8,23 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::pending::Pending;
-use crate::feed::Position;
 use crate::resp::{Args, Reply};
-use crate::time::UnixMillis;
+use crate::store::ReplOffset;
+use crate::util::time::UnixMillis;
 
 const NO_LOCAL_FILE: &str =
     "WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
 /// How many copies of a connection's writes there are.
 struct Copies {
-    position: Position,
+    position: ReplOffset,
     replicas: watch::Receiver<Replicas>,
     /// Replicas count only once the journal is kept up to `place`. A primary that restarts from its
     /// append-only file keeps its role, and they would lose whatever that file lacks.
     kept: watch::Receiver<u64>,
     place: u64,
     /// Only if it is copies on disk that count.
-    fsynced: Option<watch::Receiver<Option<Position>>>,
+    fsynced: Option<watch::Receiver<Option<ReplOffset>>>,
 }
 
 pub fn wait(ctx: &mut NodeCtx, args: Args) -> Result {
@@ -66,7 +66,7 @@ fn deadline(ctx: &NodeCtx, args: Args, position: usize) -> Result<UnixMillis> {
 
 fn wait_for(
     ctx: &mut NodeCtx,
-    fsynced: Option<watch::Receiver<Option<Position>>>,
+    fsynced: Option<watch::Receiver<Option<ReplOffset>>>,
     wanted: [i64; 2],
     deadline: UnixMillis,
 ) -> Result {
@@ -114,7 +114,7 @@ fn wait_for(
 impl Copies {
     /// Here, and on replicas.
     fn count(&self) -> [i64; 2] {
-        let has_it = |position: Option<Position>| position >= Some(self.position);
+        let has_it = |position: Option<ReplOffset>| position >= Some(self.position);
         let is_kept = *self.kept.borrow() >= self.place;
         let replicas = self.replicas.borrow();
         let on_replicas = replicas.values().filter(|it| {

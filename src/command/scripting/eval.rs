@@ -6,7 +6,7 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
-use crate::script::Digest;
+use crate::scripting::Digest;
 use crate::store::ScriptKind;
 
 pub fn commands() -> Vec<Command> {

@@ -8,12 +8,13 @@ use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
-use crate::feed::words;
-use crate::resp::{Args, Reply};
-use crate::script::{Library, Policy};
-use crate::store::{PATIENCE, ScriptKind};
-use crate::worker::step_aside;
-use crate::{glob, rdb, reaper};
+use crate::memory::lazyfree;
+use crate::rdb;
+use crate::resp::{Args, Reply, cmd};
+use crate::scripting::{Library, Policy};
+use crate::store::{ScriptKind, TIMEOUT};
+use crate::util::glob;
+use crate::util::worker::block_in_place;
 
 pub fn commands() -> Vec<Command> {
     let changing = |name, arity, handler| {
@@ -61,11 +62,11 @@ fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
     let (name, needs) = (function.name.as_bytes(), &function.needs);
     let script = Script { kind: ScriptKind::Function, name, needs, args, key_count };
     script.lock(ctx)?;
-    let turn = match library.wait_for_turn(PATIENCE) {
+    let turn = match library.wait_for_turn(TIMEOUT) {
         Some(turn) => turn,
         // A transaction has the token, so whoever has the library needs no slot that is held here.
         None if ctx.nested => {
-            step_aside(|| library.wait_for_turn(Duration::MAX)).ok_or(Error::Busy)?
+            block_in_place(|| library.wait_for_turn(Duration::MAX)).ok_or(Error::Busy)?
         }
         None => {
             let is_sibling =
@@ -89,7 +90,7 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new(format!("Library '{name}' already exists")));
     }
     add(ctx, &[&args[last]], policy)?;
-    ctx.record(&words!["FUNCTION", "LOAD", "REPLACE", args.text(last)]);
+    ctx.record(&cmd!["FUNCTION", "LOAD", "REPLACE", args.text(last)]);
     ctx.reply.bulk(name);
     Ok(())
 }
@@ -101,7 +102,7 @@ fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: Policy) -> Resul
     ctx.leave_slots();
     let load = if ctx.locks.is_replaying() { Library::reload } else { Library::load };
     let libraries = sources.iter().map(|source| load(source.as_ref()).map_err(Error::new));
-    let libraries = step_aside(|| libraries.collect::<Result<_>>())?;
+    let libraries = block_in_place(|| libraries.collect::<Result<_>>())?;
     ctx.enter_node()?;
     ctx.server.scripts.catalog.write().add(libraries, policy).map_err(Error::new)
 }
@@ -111,7 +112,7 @@ fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
     if !ctx.server.scripts.catalog.write().remove(&String::from_utf8_lossy(&args[2])) {
         return Err(Error::new("Library not found"));
     }
-    ctx.record(&words!["FUNCTION", "DELETE", &args[2]]);
+    ctx.record(&cmd!["FUNCTION", "DELETE", &args[2]]);
     ctx.reply.ok();
     Ok(())
 }
@@ -124,8 +125,8 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
         return Err(Error::new("FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
     ctx.enter_node()?;
-    reaper::free(std::mem::take(&mut *ctx.server.scripts.catalog.write()));
-    ctx.record(&words!["FUNCTION", "FLUSH", "ASYNC"]);
+    lazyfree::free(std::mem::take(&mut *ctx.server.scripts.catalog.write()));
+    ctx.record(&cmd!["FUNCTION", "FLUSH", "ASYNC"]);
     ctx.reply.ok();
     Ok(())
 }
@@ -154,7 +155,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         // The payload that came may be too new for Redis 7.0.
         let payload = rdb::dump_libraries(sources.iter().map(Vec::as_slice));
         let policy = args.get(3).unwrap_or(b"APPEND");
-        ctx.record(&words!["FUNCTION", "RESTORE", payload.text(), policy]);
+        ctx.record(&cmd!["FUNCTION", "RESTORE", payload.text(), policy]);
     }
     ctx.reply.ok();
     Ok(())

@@ -13,7 +13,7 @@ use super::error::{Error, Result};
 use super::parse::Parse;
 use super::spec::{Command, Flags, Group, NodeHandler};
 use crate::resp::Args;
-use crate::script::{Cache, Catalog, ScriptFlags, read_script};
+use crate::scripting::{Cache, Catalog, ScriptFlags, read_script};
 
 pub fn commands() -> Vec<Command> {
     Group::Scripting.of(eval::commands().into_iter().chain(function::commands()))

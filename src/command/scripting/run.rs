@@ -12,29 +12,25 @@ use std::time::{Duration, Instant};
 use super::running::{Fate, LongRun};
 use crate::command::acl::Context;
 use crate::command::context::NodeCtx;
-use crate::command::copies;
 use crate::command::dispatch::run_nested;
 use crate::command::error::{Error, Result};
-use crate::command::holds;
-use crate::command::memory;
 use crate::command::route::{self, Claim};
 use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::spec::{Command, Flags};
-use crate::command::trace;
-use crate::lease;
+use crate::command::{copies, holds, memory, trace};
 use crate::resp::{Args, Reply};
-use crate::script::{Call, CommandNeeds, Host, Needs, ScriptFlags};
+use crate::scripting::{Call, CommandNeeds, Host, Needs, ScriptFlags};
 use crate::slot::Slot;
-use crate::store::{Db, Holder, Holds, Locks, Route, ScriptKind};
-use crate::time::Ticks;
-use crate::worker::{RETRY_PAUSE, hand_over};
+use crate::store::{Holder, Locks, NodeState, Route, ScriptKind, SlotGuard, lease};
+use crate::util::time::Ticks;
+use crate::util::worker::{RETRY_PAUSE, hand_over};
 
 /// How long a script may keep its worker's other connections waiting.
 const LONG: Duration = Duration::from_millis(2);
 
 /// How long a script waits for the token once it holds a slot, which the token's holder may want.
-const TOKEN_PATIENCE: Duration = Duration::from_millis(100);
+const TOKEN_TIMEOUT: Duration = Duration::from_millis(100);
 
 const NON_LOCAL: &str = "Script attempted to access a non local key in a cluster node";
 
@@ -140,7 +136,7 @@ impl<'a> Script<'a> {
             slot: self.slot(),
             own_keys: None,
             is_read_only: is_read_only_form || flags.contains(ScriptFlags::NO_WRITES),
-            began_on_replica: ctx.server.store.holds().contains(Holds::FOLLOWING),
+            began_on_replica: ctx.server.store.state().contains(NodeState::FOLLOWING),
             has_written: false,
             has_failed: false,
             started: Instant::now(),
@@ -332,7 +328,7 @@ impl Run<'_, '_> {
     /// script is undone and runs again. Later runs start with the token.
     fn take_token_late(&mut self, command: &str) -> Result {
         self.script.needs.used_whole_node.store(true, Relaxed);
-        let deadline = Instant::now() + TOKEN_PATIENCE;
+        let deadline = Instant::now() + TOKEN_TIMEOUT;
         while self.locks.try_take_token_late().is_err() {
             if Instant::now() > deadline {
                 if let Some(attempt) = &mut self.session.attempt {
@@ -450,7 +446,7 @@ impl Run<'_, '_> {
 /// Whether a script in an open slot may use a key that it has not declared.
 ///
 /// The target cannot tell: even a key that it has may still be the source's, whose MIGRATE may yet fail.
-fn is_here(db: &Db<'_>, route: &Route, key: &[u8]) -> bool {
+fn is_here(db: &SlotGuard<'_>, route: &Route, key: &[u8]) -> bool {
     if db.original_of(key).is_some() {
         return true;
     }

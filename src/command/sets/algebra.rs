@@ -11,8 +11,8 @@ use crate::command::spec::{Command, Flags, SlotHandler};
 use crate::config::Settings;
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Item, Set};
-use crate::worker::{step_aside, step_aside_if};
 
 pub fn commands() -> [Command; 7] {
     let reading = |name, handler: SlotHandler, summary| {
@@ -125,7 +125,7 @@ impl Expression {
         if self.is_slow() {
             let settings = ctx.settings.clone();
             let bytes = self.operation.least_bytes(&self.sets);
-            ctx.reply.defer(bytes, move |reply| step_aside(|| write(reply, &self, &settings)));
+            ctx.reply.defer(bytes, move |reply| block_in_place(|| write(reply, &self, &settings)));
         } else {
             write(ctx.reply, &self, ctx.settings);
         }
@@ -142,7 +142,7 @@ fn list(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
 
 fn store(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
     let expression = Expression::read(ctx, operation, args.from(2).iter())?;
-    let result = step_aside_if(expression.is_slow(), || expression.evaluate(ctx.settings));
+    let result = block_in_place_if(expression.is_slow(), || expression.evaluate(ctx.settings));
     let event = match operation {
         Operator::Union => "sunionstore",
         Operator::Intersection => "sinterstore",

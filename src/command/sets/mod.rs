@@ -9,11 +9,10 @@ use super::pace::is_slow_share;
 use super::parse::{NOT_POSITIVE, Parse};
 use super::scan::scan_collection;
 use super::spec::{Command, Flags, Group, SlotHandler};
-use crate::feed::{ELEMENTS_PER_COMMAND, Word, words};
-use crate::resp::{Args, Reply};
+use crate::resp::{Arg, Args, ELEMENTS_PER_COMMAND, Reply, cmd};
 use crate::store::{Event, EventClass};
+use crate::util::worker::block_in_place_if;
 use crate::value::Set;
-use crate::worker::step_aside_if;
 
 const SADD: Event = EventClass::SET.event("sadd");
 const SREM: Event = EventClass::SET.event("srem");
@@ -94,9 +93,9 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
             Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
             Some(_) => {
                 ctx.reply.set(popped);
-                step_aside_if(is_slow, || (0..popped).for_each(|_| pop_one(ctx.reply, set)));
+                block_in_place_if(is_slow, || (0..popped).for_each(|_| pop_one(ctx.reply, set)));
             }
-            None => step_aside_if(is_slow, || pop_one(ctx.reply, set)),
+            None => block_in_place_if(is_slow, || pop_one(ctx.reply, set)),
         }
         ((), EventClass::SET.event("spop").when(popped > 0))
     })?;
@@ -108,12 +107,12 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
 fn record_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
     ctx.db.record_each(|_, record| {
         if members.is_empty() {
-            record(&words!["UNLINK", key]);
+            record(&cmd!["UNLINK", key]);
         }
-        step_aside_if(members.len() > ELEMENTS_PER_COMMAND, || {
+        block_in_place_if(members.len() > ELEMENTS_PER_COMMAND, || {
             for batch in members.chunks(ELEMENTS_PER_COMMAND) {
-                let members = batch.iter().map(|member| Word::from(&member[..]));
-                record(&words!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
+                let members = batch.iter().map(|member| Arg::from(&member[..]));
+                record(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
             }
             drop(members);
         });

@@ -3,11 +3,11 @@
 use crate::command::context::NodeCtx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::number::Double;
 use crate::resp::{Args, Reply};
 use crate::store::WrongType;
+use crate::util::number::Double;
+use crate::util::worker::block_in_place;
 use crate::value::{Changes, Content, Elements, Payload};
-use crate::worker::step_aside;
 
 const VERSION: &str = "1";
 /// How many elements, and how many bytes of them, one page looks at.
@@ -42,7 +42,7 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
         Some(changes) if !changes.is_done() => changes,
         earlier => Changes::between(earlier, view),
     };
-    step_aside(|| write_page(ctx.reply, &mut changes));
+    block_in_place(|| write_page(ctx.reply, &mut changes));
     ctx.session.following = Some(Box::new(Following { key: key.into(), changes }));
     Ok(())
 }

@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::allocator;
 use crate::command::server::Server;
+use crate::memory::allocator;
 use crate::skew::{
     CopyReads, FRAME, History, Lane, Measure, Row, Subject, Window, rank, size_tags,
 };
 use crate::slot::{Slot, SlotSet};
 use crate::store::Search;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
 /// How many keys one list of tags may look at, and in how many of the heaviest slots.
@@ -23,9 +23,9 @@ const TAG_SLOTS: usize = 1024;
 const RECORDED: [(Subject, u64); 3] =
     [(Subject::BigKeys, 10), (Subject::Slots, 10), (Subject::Tags, 60)];
 const RECORDED_ROWS: usize = 5;
-const SLOT_PATIENCE: Duration = Duration::from_millis(20);
+const SLOT_TIMEOUT: Duration = Duration::from_millis(20);
 
-pub struct Lookout {
+pub struct SkewMonitor {
     /// By worker.
     pub(super) lanes: Box<[Arc<Lane>]>,
     /// Held while the lanes are emptied, so that a sample is always in one or the other.
@@ -39,11 +39,11 @@ pub struct Lookout {
 /// Gives a frozen view of a slot, unless that would take long.
 type View<'a> = &'a mut dyn FnMut(Slot) -> Option<KeyTable>;
 
-impl Lookout {
-    pub fn new(workers: usize) -> Lookout {
+impl SkewMonitor {
+    pub fn new(workers: usize) -> SkewMonitor {
         let lanes = (0..workers).map(|_| Arc::new(Lane::new(workers))).collect();
         let (window, copy_reads, history, decision) = Default::default();
-        Lookout { lanes, window, copy_reads, history, decision }
+        SkewMonitor { lanes, window, copy_reads, history, decision }
     }
 
     pub fn count_copy_reads(&self, original: &[u8], reads: u64) {
@@ -93,7 +93,7 @@ pub fn keep_watch(server: &Server) -> ! {
 }
 
 fn view_if_free(server: &Server, slot: Slot) -> Option<KeyTable> {
-    Some(server.store.lock_within(slot, UnixMillis::now(), SLOT_PATIENCE)?.listed_keys())
+    Some(server.store.lock_within(slot, UnixMillis::now(), SLOT_TIMEOUT)?.listed_keys())
 }
 
 /// `list`, for a thread that may block and holds no slot.

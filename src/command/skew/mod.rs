@@ -6,11 +6,6 @@ mod sampling;
 pub(super) mod slot_stats;
 mod weights;
 
-pub use changes::Following;
-pub use lookout::{Lookout, keep_watch, top};
-pub use sampling::Sampling;
-pub use weights::weigh;
-
 use super::acl::User;
 use super::cluster::slot_at;
 use super::context::NodeCtx;
@@ -21,7 +16,11 @@ use super::spec::{Categories, Command, Flags};
 use crate::resp::{Args, Reply};
 use crate::skew::{Measure, Row, Subject, Weights, rank};
 use crate::slot::Slot;
-use crate::worker::step_aside;
+use crate::util::worker::block_in_place;
+pub use changes::Following;
+pub use lookout::{SkewMonitor, keep_watch, top};
+pub use sampling::Sampling;
+pub use weights::weigh;
 
 pub fn commands() -> Vec<Command> {
     let subcommands = [
@@ -111,7 +110,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     let user = ctx.session.login.user.clone();
     // A slot that a long script holds is left out, so that watching never hangs.
     let view = &mut |slot| ctx.with_slot(slot, |db| db.listed_keys()).ok();
-    let mut rows = step_aside(|| match slot {
+    let mut rows = block_in_place(|| match slot {
         Some(slot) => {
             rank(lookout::all_in_slot(server, subject, slot, view), by, sought(&user, count))
         }
@@ -128,7 +127,7 @@ fn history(ctx: &mut NodeCtx, args: Args) -> Result {
     let Query { subject, by, count, seconds: [from, to], .. } = Query::parse(args.from(2), true)?;
     let (user, history) = (&ctx.session.login.user, &ctx.server.lookout.history);
     let mut peaks =
-        step_aside(|| history.lock().worst(subject, by, sought(user, count), from..=to));
+        block_in_place(|| history.lock().worst(subject, by, sought(user, count), from..=to));
     peaks.retain(|(_, row)| may_see(user, subject, row));
     peaks.truncate(count);
     ctx.reply.array(peaks.len());
@@ -153,7 +152,7 @@ fn weights(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, Weights::VERSION) {
         return Err(Error::new(format!("only version {} is known here", Weights::VERSION)));
     }
-    let json = step_aside(|| serde_json::to_vec(&weigh(ctx.server)));
+    let json = block_in_place(|| serde_json::to_vec(&weigh(ctx.server)));
     ctx.reply.bulk(json.expect("its keys are strings"));
     Ok(())
 }

@@ -3,9 +3,9 @@
 use crate::command::server::Server;
 use crate::command::spec::{Flags, Group};
 use crate::command::trace::Call;
-use crate::lease;
 use crate::skew::{Request, Sampler};
 use crate::slot::Slot;
+use crate::store::lease;
 
 /// Calls are timed by the wall clock. One that can only be quick took longer than this, plus a
 /// nanosecond for each byte, because its thread was not running.

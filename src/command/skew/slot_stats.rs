@@ -7,7 +7,7 @@ use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
 use crate::slot::Slot;
-use crate::worker::step_aside;
+use crate::util::worker::block_in_place;
 
 const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
 
@@ -27,7 +27,7 @@ fn slot_stats(ctx: &mut NodeCtx, args: Args) -> Result {
     let settings = &ctx.session.settings;
     let has_traffic = settings.cluster_slot_stats_enabled && settings.skew_tracking;
     let metrics = &METRICS[..if has_traffic { METRICS.len() } else { 1 }];
-    let mut stats = step_aside(|| gather(ctx));
+    let mut stats = block_in_place(|| gather(ctx));
     if args.is(2, "SLOTSRANGE") && args.len() == 5 {
         let (first, last) = (slot_at(args, 3)?, slot_at(args, 4)?);
         if first > last {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use crate::cluster::Stage;
 use crate::command::server::Server;
-use crate::room;
+use crate::memory::system;
 use crate::skew::Weights;
 use crate::slot::{Slot, SlotSet};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = HOUR.saturating_mul(24);
@@ -43,7 +43,7 @@ pub fn weigh(server: &Server) -> Weights {
         (slot.index() as u16, server.store.slot_totals(slot).bytes, loads[slot.index()])
     };
     let slots: Vec<_> = owned.iter().map(weigh).collect();
-    let room = room::available_bytes().map_or(u64::MAX, |free| (free as f64 * USABLE) as u64);
+    let room = system::available_bytes().map_or(u64::MAX, |free| (free as f64 * USABLE) as u64);
     let held: u64 = slots.iter().map(|(_, bytes, _)| bytes).sum();
     let mut capacity = held.saturating_add(room);
     if settings.maxmemory != 0 {

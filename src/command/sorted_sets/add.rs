@@ -5,12 +5,11 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::scan::QUICK_ELEMENTS;
 use crate::command::spec::{Command, Flags};
-use crate::feed::{Word, words};
-use crate::number::Double;
-use crate::resp::Args;
+use crate::resp::{Arg, Args, cmd};
 use crate::store::EventClass;
+use crate::util::number::Double;
+use crate::util::worker::block_in_place_if;
 use crate::value::SortedSet;
-use crate::worker::step_aside_if;
 
 pub fn commands() -> Vec<Command> {
     let flags = Flags::WRITE | Flags::DENYOOM | Flags::FAST;
@@ -104,13 +103,13 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
         }
         ((), EventClass::ZSET.event(if increments { "zincr" } else { "zadd" }).when(changed > 0))
     };
-    step_aside_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
+    block_in_place_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
     // Newer servers refuse some spellings of a score.
     ctx.db.record(|| {
         let mut command = Vec::with_capacity(2 * members.len() + 4);
-        command.extend(words!["ZADD", key]);
-        command.extend(options.iter_names().map(|(word, _)| Word::from(word)));
-        command.extend(members.iter().flat_map(|&(name, score)| words![Double(score), name]));
+        command.extend(cmd!["ZADD", key]);
+        command.extend(options.iter_names().map(|(word, _)| Arg::from(word)));
+        command.extend(members.iter().flat_map(|&(name, score)| cmd![Double(score), name]));
         command
     });
     match last_score {

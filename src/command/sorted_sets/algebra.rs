@@ -8,10 +8,10 @@ use crate::command::operands::{Operand, Operator, difference};
 use crate::command::outcome::record_outcome;
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::number::{is_decimal, parse_double};
 use crate::resp::{Args, Reply};
+use crate::util::number::{is_decimal, parse_double};
+use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Scored, SortedSet};
-use crate::worker::{step_aside, step_aside_if};
 
 pub fn commands() -> Vec<Command> {
     let reading = |name, handler: SlotHandler| {
@@ -62,7 +62,7 @@ fn zintercard(ctx: &mut Ctx, args: Args) -> Result {
 
 fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> Result {
     let query = Query::parse(ctx, args, operator, Goal::Store)?;
-    let result = step_aside_if(query.is_slow(), || query.result());
+    let result = block_in_place_if(query.is_slow(), || query.result());
     store(ctx, &args[1], result, event);
     if ctx.db.is_recording() && (query.has_odd_weight || query.may_vary()) {
         record_outcome(ctx.db, &args[1]);
@@ -176,7 +176,7 @@ impl Query {
     fn answer(self, reply: &mut Reply, write: fn(&Query, &mut Reply)) {
         if self.is_slow() {
             let bytes = self.operator.least_bytes(&self.sources);
-            reply.defer(bytes, move |reply| step_aside(|| write(&self, reply)));
+            reply.defer(bytes, move |reply| block_in_place(|| write(&self, reply)));
         } else {
             write(&self, reply);
         }

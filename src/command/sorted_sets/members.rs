@@ -6,9 +6,9 @@ use crate::command::elements::sample;
 use crate::command::error::{Error, Result};
 use crate::command::scan::scan_collection;
 use crate::command::spec::{Command, Flags};
-use crate::number::Double;
 use crate::resp::{Args, Reply};
 use crate::store::EventClass;
+use crate::util::number::Double;
 use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {

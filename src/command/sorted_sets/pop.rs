@@ -10,8 +10,7 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::write_from;
 use crate::command::parse::{MultiPop, NOT_POSITIVE, Parse};
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::feed::words;
-use crate::resp::{Args, Reply};
+use crate::resp::{Args, Reply, cmd};
 use crate::store::EventClass;
 use crate::value::SortedSet;
 
@@ -108,6 +107,6 @@ fn pop(
         write(ctx.reply, set, ranks.clone());
         ((), event.when(remove_range(set, ranks) > 0))
     })?;
-    ctx.db.record(|| words![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
+    ctx.db.record(|| cmd![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
     Ok(())
 }

@@ -9,12 +9,11 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::is_slow_share;
 use crate::command::parse::{Parse, index_range};
 use crate::command::spec::{Command, Flags, SlotHandler};
-use crate::feed::{Word, words};
-use crate::number::parse_double;
-use crate::resp::Args;
+use crate::resp::{Arg, Args, cmd};
 use crate::store::EventClass;
+use crate::util::number::parse_double;
+use crate::util::worker::block_in_place_if;
 use crate::value::{Boundary, SortedSet};
-use crate::worker::step_aside_if;
 
 pub fn commands() -> Vec<Command> {
     let removing = |name, handler: SlotHandler| {
@@ -78,7 +77,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
         if matches!(query.span, Span::Indexes(..)) {
             result.expect(ranks.len(), ctx.settings);
         }
-        step_aside_if(is_slow_share(set, ranks.len(), set.len()), || {
+        block_in_place_if(is_slow_share(set, ranks.len(), set.len()), || {
             for (name, score) in set.range(ranks, query.reverse) {
                 result.update(&name.bytes(), ctx.settings, |_| Some(score));
             }
@@ -93,8 +92,8 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
 /// And newer servers refuse some spellings of a score.
 fn record_by_rank(ctx: &mut Ctx, start: &[&[u8]], ranks: Range<usize>) {
     let (first, last) = if ranks.is_empty() { (1, 0) } else { (ranks.start, ranks.end - 1) };
-    let start = start.iter().copied().map(Word::from);
-    ctx.db.record(|| start.chain(words![first, last]).collect::<Vec<_>>());
+    let start = start.iter().copied().map(Arg::from);
+    ctx.db.record(|| start.chain(cmd![first, last]).collect::<Vec<_>>());
 }
 
 fn count(ctx: &mut Ctx, args: Args, by: By) -> Result {
@@ -118,7 +117,7 @@ fn remove(ctx: &mut Ctx, args: Args, by: By, event: &'static str) -> Result {
 /// Returns how many members went.
 pub fn remove_range(set: &mut SortedSet, ranks: Range<usize>) -> usize {
     let count = ranks.len();
-    step_aside_if(is_slow_share(set, count.min(set.len() - count), set.len()), || {
+    block_in_place_if(is_slow_share(set, count.min(set.len() - count), set.len()), || {
         set.remove_range(ranks)
     });
     count

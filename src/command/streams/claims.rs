@@ -6,9 +6,9 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::resp::Args;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, StreamId};
-use crate::worker::step_aside_if;
 
 /// XAUTOCLAIM looks at so many pending entries for each that it may claim.
 const ATTEMPTS_PER_CLAIM: usize = 10;
@@ -80,7 +80,7 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
     let attempts = pending.min(limit * ATTEMPTS_PER_CLAIM);
     let cursor = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         let first = |group: &Group, ids| group.pending().range(ids).next().map(|(id, _)| *id);
-        step_aside_if(attempts > SLOW_ENTRIES, || {
+        block_in_place_if(attempts > SLOW_ENTRIES, || {
             for _ in 0..attempts {
                 let has_room = claim.claimed.len() + claim.deleted.len() < limit;
                 let Some(id) = first(group, ids.clone()).filter(|_| has_room) else { break };

@@ -5,12 +5,11 @@ use super::{SLOW_ENTRIES, ids};
 use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
-use crate::feed::{Word, words};
-use crate::resp::Args;
-use crate::store::{Db, Event, EventClass};
-use crate::time::UnixMillis;
+use crate::resp::{Arg, Args, cmd};
+use crate::store::{Event, EventClass, SlotGuard};
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
-use crate::worker::step_aside_if;
 
 const XTRIM: Event = EventClass::STREAM.event("xtrim");
 /// A node's size must fit in 32 bits.
@@ -47,10 +46,10 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     }
     ctx.db.record_each(|db, record| {
         let mut command = Vec::with_capacity(args.len() + 2);
-        command.extend(words!["XADD", key]);
+        command.extend(cmd!["XADD", key]);
         command.extend((trimmed > 0).then(|| exact_trim(db, key)).into_iter().flatten());
         command.push(id.into());
-        command.extend((0..words.len()).map(|at| Word::from(words.text(at))));
+        command.extend((0..words.len()).map(|at| Arg::from(words.text(at))));
         record(&command);
     });
     ctx.reply.bulk(id.text());
@@ -64,7 +63,7 @@ pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
         (trimmed, XTRIM.when(trimmed > 0))
     })?;
     ctx.db.record_each(|db, record| {
-        record(&[words!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
+        record(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
     });
     ctx.reply.integer(trimmed);
     Ok(())
@@ -81,13 +80,13 @@ fn trim_log(log: &mut Log, trim: Trim) -> usize {
             log.nodes().range(StreamId::ZERO..=min).take(SLOW_ENTRIES + 1).count()
         }
     };
-    step_aside_if(nodes > SLOW_ENTRIES, || log.trim(trim))
+    block_in_place_if(nodes > SLOW_ENTRIES, || log.trim(trim))
 }
 
 /// The option that trims a stream to what it is now, however its entries are packed.
-fn exact_trim(db: &Db, key: &[u8]) -> [Word<'static>; 2] {
+fn exact_trim(db: &SlotGuard, key: &[u8]) -> [Arg<'static>; 2] {
     let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
-    words!["MAXLEN", stream.log().len()]
+    cmd!["MAXLEN", stream.log().len()]
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,15 +8,20 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result, shown};
 use crate::command::parse::Parse;
 use crate::resp::Args;
-use crate::store::{Db, Event, EventClass};
+use crate::store::{Event, EventClass, SlotGuard};
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
-use crate::worker::step_aside_if;
 
 const NEW_CONSUMER: Event = EventClass::STREAM.event("xgroup-createconsumer").quiet();
 const PROGRESS: Event = Event::UNANNOUNCED.quiet();
 
 /// Looks a group up for a client. `context` ends the error's text.
-pub fn find<'a>(db: &'a Db, key: &[u8], name: &[u8], context: &str) -> Result<&'a Arc<Group>> {
+pub fn find<'a>(
+    db: &'a SlotGuard,
+    key: &[u8],
+    name: &[u8],
+    context: &str,
+) -> Result<&'a Arc<Group>> {
     db.get::<Stream>(key)?.and_then(|stream| stream.group(name)).ok_or_else(|| {
         let (key, name) = (shown(key), shown(name));
         Error::coded("NOGROUP", format!("No such key '{key}' or consumer group '{name}'{context}"))
@@ -34,7 +39,7 @@ pub fn named<'a>(stream: &'a Stream, args: Args) -> Result<&'a Arc<Group>> {
 /// Changes a group that exists on behalf of a consumer, which it creates if need be. What
 /// `change` does to pending entries is for the caller to record.
 pub fn as_consumer<R>(
-    db: &mut Db,
+    db: &mut SlotGuard,
     names @ [key, group, consumer]: [&[u8]; 3],
     change: impl FnOnce(&mut Group, &Log, ConsumerKey) -> R,
 ) -> Result<R> {
@@ -52,7 +57,7 @@ pub fn as_consumer<R>(
 }
 
 fn edit<R>(
-    db: &mut Db,
+    db: &mut SlotGuard,
     key: &[u8],
     name: &[u8],
     change: impl FnOnce(&mut Group, &Log) -> (R, Option<Event>),
@@ -143,14 +148,14 @@ pub fn create_consumer(ctx: &mut Ctx, args: Args) -> Result {
 pub fn delete_consumer(ctx: &mut Ctx, args: Args) -> Result {
     let is_slow = named(existing(ctx.db, args)?, args)?.pending().len() > SLOW_ENTRIES;
     let held = edit(ctx.db, &args[2], &args[3], |group, _| {
-        let held = step_aside_if(is_slow, || group.remove_consumer(&args[4]));
+        let held = block_in_place_if(is_slow, || group.remove_consumer(&args[4]));
         (held, EventClass::STREAM.event("xgroup-delconsumer").quiet().when(held.is_some()))
     })?;
     ctx.reply.integer(held.unwrap_or(0));
     Ok(())
 }
 
-fn existing<'a>(db: &'a Db, args: Args) -> Result<&'a Stream> {
+fn existing<'a>(db: &'a SlotGuard, args: Args) -> Result<&'a Stream> {
     db.peek_at(&args[2])?.ok_or(Error::new(
         "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \
          the MKSTREAM option to create an empty stream automatically.",

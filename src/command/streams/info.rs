@@ -9,7 +9,7 @@ use crate::command::error::{Error, Result};
 use crate::command::pace::write_from;
 use crate::command::parse::Parse;
 use crate::resp::{Args, Reply};
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
 
 pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {

@@ -9,11 +9,11 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::resp::{Args, OwnedArgs, Protocol};
-use crate::store::Db;
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::store::SlotGuard;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Stream, StreamId};
-use crate::worker::step_aside_if;
 
 /// What `>` stands for.
 const UNDELIVERED: StreamId = StreamId::MAX;
@@ -100,7 +100,7 @@ fn deliver(ctx: &mut Ctx, names @ [key, ..]: [&[u8]; 3], read: &Read) -> Result<
         let (ids, mut count) = (group.last_delivered_id.onward(), 0);
         let is_slow =
             read.limit > SLOW_ENTRIES && log.count(ids.clone(), SLOW_ENTRIES) == SLOW_ENTRIES;
-        step_aside_if(is_slow, || {
+        block_in_place_if(is_slow, || {
             for entry in log.range(ids.clone()).take(read.limit) {
                 group.advance(entry.id, log);
                 if read.awaits_ack {
@@ -130,15 +130,18 @@ fn deliver_again(
 ) -> Result {
     let now = ctx.db.now();
     let ids = groups::as_consumer(ctx.db, names, |group, log, consumer| {
-        step_aside_if(limit.min(group.consumer_mut(consumer).held().len()) > SLOW_ENTRIES, || {
-            let held = group.consumer_mut(consumer).held().range(after.onward());
-            let ids: Vec<_> = held.take(limit).map(|(id, ())| *id).collect();
-            for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
-                let deliveries = group.pending().get(&id).map_or(0, |it| it.deliveries);
-                group.assign(id, consumer, now, deliveries.wrapping_add(1));
-            }
-            ids
-        })
+        block_in_place_if(
+            limit.min(group.consumer_mut(consumer).held().len()) > SLOW_ENTRIES,
+            || {
+                let held = group.consumer_mut(consumer).held().range(after.onward());
+                let ids: Vec<_> = held.take(limit).map(|(id, ())| *id).collect();
+                for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
+                    let deliveries = group.pending().get(&id).map_or(0, |it| it.deliveries);
+                    group.assign(id, consumer, now, deliveries.wrapping_add(1));
+                }
+                ids
+            },
+        )
     })?;
     // To claim an entry that the stream has lost would be to drop it.
     recording::claims(ctx.db, names, ids.len(), |log| {
@@ -233,11 +236,11 @@ impl<'a> Read<'a> {
     }
 
     /// `$` must go on meaning the entry that is the last one now.
-    fn with_plain_ids(&self, db: &Db) -> Result<OwnedArgs> {
+    fn with_plain_ids(&self, db: &SlotGuard) -> Result<OwnedArgs> {
         let mut request = OwnedArgs::default();
         (0..self.keys.end).for_each(|position| request.push(self.args.text(position)));
         for (key, id) in self.streams() {
-            request.push(Text::Flat(last_seen(db.peek_at(key)?, id)?.text().as_ref()));
+            request.push(PagedBytes::Flat(last_seen(db.peek_at(key)?, id)?.text().as_ref()));
         }
         Ok(request)
     }

@@ -1,10 +1,10 @@
 //! What reading and claiming leave in the feed: their effect on the group, without time or choice.
 
 use super::SLOW_ENTRIES;
-use crate::feed::{ELEMENTS_PER_COMMAND, Word, words};
-use crate::store::Db;
+use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
+use crate::store::SlotGuard;
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Group, Log, Stream, StreamId};
-use crate::worker::step_aside_if;
 
 /// How far a group has read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,22 +17,22 @@ impl Progress {
 }
 
 /// A consumer has come by, which may be new and may have moved its group on.
-pub fn visit(db: &mut Db, names: [&[u8]; 3], is_new: bool, moved_to: Option<Progress>) {
+pub fn visit(db: &mut SlotGuard, names: [&[u8]; 3], is_new: bool, moved_to: Option<Progress>) {
     let [key, group, consumer] = names;
     db.record_each(|_, record| {
         if is_new {
-            record(&words!["XGROUP", "CREATECONSUMER", key, group, consumer]);
+            record(&cmd!["XGROUP", "CREATECONSUMER", key, group, consumer]);
         }
         if let Some(Progress(id, read)) = moved_to {
             let read = read.and_then(|read| i64::try_from(read).ok()).unwrap_or(-1);
-            record(&words!["XGROUP", "SETID", key, group, id, "ENTRIESREAD", read]);
+            record(&cmd!["XGROUP", "SETID", key, group, id, "ENTRIESREAD", read]);
         }
     });
 }
 
 /// A consumer now holds the entries that `ids` lists.
 pub fn claims(
-    db: &mut Db,
+    db: &mut SlotGuard,
     names: [&[u8]; 3],
     count: usize,
     ids: impl FnOnce(&Log) -> Vec<StreamId>,
@@ -41,16 +41,16 @@ pub fn claims(
     db.record_each(|db, record| {
         let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
         let pending = stream.group(group).expect("just changed").pending();
-        step_aside_if(count > SLOW_ENTRIES, || {
+        block_in_place_if(count > SLOW_ENTRIES, || {
             let delivery = |id| pending.get(&id).map(|it| (id, (it.delivered_at, it.deliveries)));
             let held: Vec<_> = ids(stream.log()).into_iter().filter_map(delivery).collect();
             let alike = held.chunk_by(|one, next| one.1 == next.1);
             for batch in alike.flat_map(|run| run.chunks(ELEMENTS_PER_COMMAND)) {
                 let (time, deliveries) = batch[0].1;
                 let deliveries = deliveries.min(i64::MAX as u64);
-                let mut command = Vec::from(words!["XCLAIM", key, group, consumer, "0"]);
-                command.extend(batch.iter().map(|&(id, _)| Word::from(id)));
-                command.extend(words!["TIME", time.0, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"]);
+                let mut command = Vec::from(cmd!["XCLAIM", key, group, consumer, "0"]);
+                command.extend(batch.iter().map(|&(id, _)| Arg::from(id)));
+                command.extend(cmd!["TIME", time.0, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"]);
                 record(&command);
             }
         });
@@ -58,17 +58,17 @@ pub fn claims(
 }
 
 /// Entries are pending no longer.
-pub fn releases(db: &mut Db, [key, group, _]: [&[u8]; 3], ids: &[StreamId]) {
+pub fn releases(db: &mut SlotGuard, [key, group, _]: [&[u8]; 3], ids: &[StreamId]) {
     db.record_each(|_, record| {
         for batch in ids.chunks(ELEMENTS_PER_COMMAND) {
-            let ids = batch.iter().copied().map(Word::from);
-            record(&words!["XACK", key, group].into_iter().chain(ids).collect::<Vec<_>>());
+            let ids = batch.iter().copied().map(Arg::from);
+            record(&cmd!["XACK", key, group].into_iter().chain(ids).collect::<Vec<_>>());
         }
     });
 }
 
-impl From<StreamId> for Word<'_> {
+impl From<StreamId> for Arg<'_> {
     fn from(id: StreamId) -> Self {
-        Word::Owned(id.text().as_ref().into())
+        Arg::Owned(id.text().as_ref().into())
     }
 }

@@ -7,9 +7,9 @@ use either::Either;
 use super::SLOW_ENTRIES;
 use crate::command::pace::{STEP_ELEMENTS, attempt, write_in_steps};
 use crate::resp::Reply;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Consumer, Group, IdRange, Log, Pending, Stream, StreamEntry, StreamId};
-use crate::worker::step_aside_if;
 
 /// About what a pending entry takes in a reply.
 const PENDING_BYTES: usize = 48;
@@ -143,7 +143,7 @@ impl PendingSpan {
         is_slow: bool,
         write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
     ) {
-        self.limit = step_aside_if(is_slow, || {
+        self.limit = block_in_place_if(is_slow, || {
             self.candidates().filter(|(_, it)| self.is_idle(it)).take(self.limit).count()
         });
         reply.array(self.limit);

@@ -5,8 +5,8 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::resp::{Args, Reply};
-use crate::text::Text;
-use crate::worker::step_aside;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::worker::block_in_place;
 
 /// A larger table is filled after the slot's lock is released.
 const QUICK_CELLS: usize = 100_000;
@@ -27,7 +27,7 @@ struct Run {
 
 pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     let read = |position: usize| match string_of(ctx.db.read(&args[position])) {
-        Ok(text) => Ok(text.unwrap_or(Text::EMPTY)),
+        Ok(text) => Ok(text.unwrap_or(PagedBytes::EMPTY)),
         Err(_) => Err(Error::new("The specified keys must contain string values")),
     };
     let (a, b, options) = (read(1)?, read(2)?, parse_options(args)?);
@@ -42,7 +42,7 @@ pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     } else {
         let (a, b) = (a.to_pages(), b.to_pages());
         ctx.reply.defer(0, move |reply| {
-            step_aside(|| answer(reply, Text::Paged(&a), Text::Paged(&b), options))
+            block_in_place(|| answer(reply, PagedBytes::Paged(&a), PagedBytes::Paged(&b), options))
         });
     }
     Ok(())
@@ -71,7 +71,7 @@ fn parse_options(args: Args) -> Result<Options> {
     Ok(options)
 }
 
-fn answer(reply: &mut Reply, a: Text, b: Text, options: Options) {
+fn answer(reply: &mut Reply, a: PagedBytes, b: PagedBytes, options: Options) {
     let a = a.contiguous();
     let mut runs = runs_from_the_end(&a, &b.contiguous());
     let total: usize = runs.iter().map(|run| run.len).sum();

@@ -11,7 +11,7 @@ use super::parse::Parse;
 use super::spec::{Command, Flags, Group};
 use crate::resp::Args;
 use crate::store::{EventClass, WrongType};
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::Entry;
 
 /// No string grows past this, whatever `proto-max-bulk-len` says. A gap is cheap to ask for, but
@@ -65,7 +65,7 @@ pub fn commands() -> Vec<Command> {
 
 /// The string in an entry that may be missing, but must be of no other type.
 #[inline]
-pub fn string_of(entry: Option<&Entry>) -> Result<Option<Text<'_>>> {
+pub fn string_of(entry: Option<&Entry>) -> Result<Option<PagedBytes<'_>>> {
     Ok(entry.map(|entry| entry.string().ok_or(WrongType)).transpose()?)
 }
 
@@ -89,13 +89,13 @@ fn getdel(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn strlen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.integer(string_of(ctx.db.read(&args[1]))?.map_or(0, Text::len));
+    ctx.reply.integer(string_of(ctx.db.read(&args[1]))?.map_or(0, PagedBytes::len));
     Ok(())
 }
 
 fn getrange(ctx: &mut Ctx, args: Args) -> Result {
     let (start, end) = (args.integer(2)?, args.integer(3)?);
-    let text = string_of(ctx.db.read(&args[1]))?.unwrap_or(Text::EMPTY);
+    let text = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
     ctx.reply.text_range(text, clamp_range(start, end, text.len()));
     Ok(())
 }
@@ -108,14 +108,14 @@ pub fn clamp_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
 }
 
 fn append(ctx: &mut Ctx, args: Args) -> Result {
-    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, Text::len);
+    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
     write_at(ctx, &args[1], len, len, args.text(2), "append")
 }
 
 fn setrange(ctx: &mut Ctx, args: Args) -> Result {
     let offset =
         usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
-    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, Text::len);
+    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
     if args.text(3).is_empty() {
         ctx.reply.integer(len);
         return Ok(());
@@ -128,7 +128,7 @@ fn write_at(
     key: &[u8],
     len: usize,
     offset: usize,
-    text: Text,
+    text: PagedBytes,
     event: &'static str,
 ) -> Result {
     let end = offset + text.len();

@@ -6,10 +6,10 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
-use crate::number::{LongDouble, parse_integer};
 use crate::resp::Args;
 use crate::store::{EventClass, Expiry};
-use crate::text::Text;
+use crate::util::number::{LongDouble, parse_integer};
+use crate::util::paged_bytes::PagedBytes;
 
 pub fn commands() -> [Command; 5] {
     [
@@ -39,7 +39,7 @@ fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
     let new = old.ok_or(Error::NotInteger)?.checked_add(delta).ok_or(Error::Overflow)?;
     ctx.db.set_string(
         key,
-        Text::Flat(itoa::Buffer::new().format(new).as_bytes()),
+        PagedBytes::Flat(itoa::Buffer::new().format(new).as_bytes()),
         Expiry::Keep,
         EventClass::STRING.event("incrby"),
     );
@@ -48,14 +48,14 @@ fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
 }
 
 fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
-    let parse = |text: Text| text.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
-    let old = parse(string_of(ctx.db.peek(&args[1]))?.unwrap_or(Text::Flat(b"0")))?;
+    let parse = |text: PagedBytes| text.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
+    let old = parse(string_of(ctx.db.peek(&args[1]))?.unwrap_or(PagedBytes::Flat(b"0")))?;
     let new = old
         .finite_sum(parse(args.text(2))?)
         .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
     let event = EventClass::STRING.event("incrbyfloat");
-    store(ctx.db, &args[1], Text::Flat(new.as_bytes()), Expiry::Keep, event);
+    store(ctx.db, &args[1], PagedBytes::Flat(new.as_bytes()), Expiry::Keep, event);
     ctx.reply.bulk(new);
     Ok(())
 }

@@ -48,7 +48,7 @@ fn getlease(ctx: &mut Ctx, args: Args) -> Result {
         reply_neither(ctx.reply);
         ctx.block = Some(Block::on_any(1..2, refill.deadline, reply_neither));
     } else if let Route::Replicated { owner, .. } = ctx.db.store().route(ctx.db.slot()) {
-        return Err(Error::Moved(ctx.db.slot(), owner.seen_from(ctx.entrance)));
+        return Err(Error::Moved(ctx.db.slot(), owner.seen_from(ctx.transport)));
     } else {
         ctx.reply.array(2);
         ctx.reply.null();

@@ -5,11 +5,10 @@ use crate::command::context::Ctx;
 use crate::command::error::{Error, Result};
 use crate::command::parse::{Parse, TimeForm};
 use crate::command::spec::{Command, Flags};
-use crate::feed::words;
-use crate::resp::Args;
-use crate::store::{Db, Event, EventClass, Expiry};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::resp::{Args, cmd};
+use crate::store::{Event, EventClass, Expiry, SlotGuard};
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 
 pub(super) const SET: Event = EventClass::STRING.event("set");
 
@@ -130,12 +129,12 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Sets a key, and records that without conditions or relative times.
 #[inline]
-pub fn store(db: &mut Db, key: &[u8], text: Text, expiry: Expiry, event: Event) {
+pub fn store(db: &mut SlotGuard, key: &[u8], text: PagedBytes, expiry: Expiry, event: Event) {
     db.set_string(key, text, expiry, event);
     match expiry {
-        Expiry::Never => db.record(|| words!["SET", key, text]),
-        Expiry::Keep => db.record(|| words!["SET", key, text, "KEEPTTL"]),
-        Expiry::At(deadline) => db.record(|| words!["SET", key, text, "PXAT", deadline.0]),
+        Expiry::Never => db.record(|| cmd!["SET", key, text]),
+        Expiry::Keep => db.record(|| cmd!["SET", key, text, "KEEPTTL"]),
+        Expiry::At(deadline) => db.record(|| cmd!["SET", key, text, "PXAT", deadline.0]),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::command::error::{Error, Result, shown};
 use crate::command::spec::{Command, Flags};
 use crate::latency::{Event, SPIKES, Series};
 use crate::resp::Args;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 const GRAPH_ROWS: u64 = 4;
 const GRAPH_COLUMNS: usize = 80;

@@ -8,10 +8,6 @@ mod latency;
 mod monitor;
 mod slowlog;
 
-pub use calls::{CallStats, Calls, Usage};
-pub use monitor::Monitors;
-pub use slowlog::SlowLog;
-
 use std::time::Duration;
 
 use super::client::Client;
@@ -22,8 +18,11 @@ use super::spec::{Command, Flags};
 use crate::config::Settings;
 use crate::latency::{Event, SPIKES};
 use crate::resp::{Args, Reply};
-use crate::text::Text;
-use crate::time::Ticks;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::Ticks;
+pub use calls::{CallStats, Calls, Usage};
+pub use monitor::Monitors;
+pub use slowlog::SlowLog;
 
 const SECRET_SETTINGS: [&str; 7] = [
     "requirepass",
@@ -122,13 +121,13 @@ impl<'a> Call<'a> {
     }
 
     /// The words as others may see them: without user names and passwords.
-    fn public_words(self) -> impl Iterator<Item = Text<'a>> {
+    fn public_words(self) -> impl Iterator<Item = PagedBytes<'a>> {
         let Call { command, args } = self;
         let (mut secrets, mut in_options, mut name_at) = (0, true, 0);
         (0..args.len()).map(move |position| {
             if secrets > 0 {
                 secrets -= 1;
-                return Text::Flat(b"(redacted)");
+                return PagedBytes::Flat(b"(redacted)");
             }
             let is = |word| in_options && args.is(position, word);
             match (command.name, position) {

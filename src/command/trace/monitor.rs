@@ -1,7 +1,8 @@
 //! MONITOR.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
 
@@ -12,7 +13,7 @@ use crate::command::error::{Error, Result};
 use crate::command::session::Session;
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
-use crate::time;
+use crate::util::time;
 
 pub fn command() -> Command {
     Command::on_node("monitor", 1, monitor)

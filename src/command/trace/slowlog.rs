@@ -13,8 +13,8 @@ use crate::command::error::{Error, Result};
 use crate::command::parse::Parse;
 use crate::command::spec::{Command, Flags};
 use crate::resp::Args;
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 
 const MAX_WORDS: usize = 32;
 const MAX_WORD_BYTES: usize = 128;
@@ -71,7 +71,7 @@ impl SlowLog {
     }
 }
 
-fn shortened(word: Text) -> Vec<u8> {
+fn shortened(word: PagedBytes) -> Vec<u8> {
     let mut kept = word.piece(0..word.len().min(MAX_WORD_BYTES)).to_vec();
     if kept.len() < word.len() {
         kept.extend(format!("... ({} more bytes)", word.len() - kept.len()).bytes());

@@ -11,10 +11,10 @@ use tracing::{debug, warn};
 
 use crate::cluster::{DecodeError, Frame, LinkId, Message, Publication, PublicationHead};
 use crate::command::{Arrival, SharedCluster};
-use crate::text::{Text, TextBuf};
-use crate::throttle::Throttle;
-use crate::time::UnixMillis;
-use crate::tls::Stream;
+use crate::net::tls::Stream;
+use crate::util::log_throttle::LogThrottle;
+use crate::util::paged_bytes::{PagedBuf, PagedBytes};
+use crate::util::time::UnixMillis;
 
 /// A node has two links for each other node, and a heartbeat takes about 3 KB.
 const BUFFER_BYTES: usize = 8 << 10;
@@ -25,7 +25,7 @@ pub struct Link {
     pub id: LinkId,
     pub cluster: &'static SharedCluster,
     /// Shared by all links, so that a stranger's bad messages cannot fill the disk.
-    pub warnings: Arc<Throttle>,
+    pub warnings: Arc<LogThrottle>,
 }
 
 /// The machine bounds what it puts here.
@@ -137,7 +137,7 @@ impl Link {
                     self.cluster.all_saved().await;
                     let mut writer = BufWriter::with_capacity(8 * BUFFER_BYTES, &mut writer);
                     for (head, publication) in batch {
-                        let texts = [Text::Flat(&head), publication.channel.text(), publication.message.text()];
+                        let texts = [PagedBytes::Flat(&head), publication.channel.text(), publication.message.text()];
                         for text in texts {
                             for piece in text.pieces() {
                                 writer.write_all(piece).await?;
@@ -153,8 +153,8 @@ impl Link {
 }
 
 /// Into pages, so that a huge one is never moved whole.
-async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::Result<TextBuf> {
-    let (mut text, mut rest) = (TextBuf::from(Text::EMPTY), reader.take(len as u64));
+async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::Result<PagedBuf> {
+    let (mut text, mut rest) = (PagedBuf::from(PagedBytes::EMPTY), reader.take(len as u64));
     while rest.limit() > 0 {
         let piece = rest.fill_buf().await?;
         let count @ 1.. = piece.len() else { return Err(io::ErrorKind::UnexpectedEof.into()) };

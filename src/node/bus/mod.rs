@@ -23,11 +23,11 @@ use super::{StartError, failed, listen, spawn};
 use crate::cluster::{Action, Cluster, LinkId, Note};
 use crate::command::SharedCluster;
 use crate::config::Settings;
-use crate::runtime;
+use crate::net::tls::{self, Stream};
 use crate::store::Store;
-use crate::throttle::Throttle;
-use crate::time::UnixMillis;
-use crate::tls::{self, Stream};
+use crate::util::log_throttle::LogThrottle;
+use crate::util::runtime;
+use crate::util::time::UnixMillis;
 
 /// Loads or creates `nodes.conf`, and starts the bus.
 pub fn start(
@@ -55,7 +55,7 @@ pub fn start(
         listening,
         links: BTreeMap::new(),
         tasks: JoinSet::new(),
-        warnings: Arc::new(Throttle::new()),
+        warnings: Arc::new(LogThrottle::new()),
     };
 
     let runtime = runtime::builder().enable_all().build();
@@ -114,7 +114,7 @@ struct Bus {
     links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
     /// One for each link, which returns the link's id when it ends.
     tasks: JoinSet<LinkId>,
-    warnings: Arc<Throttle>,
+    warnings: Arc<LogThrottle>,
 }
 
 impl Bus {
@@ -157,7 +157,11 @@ impl Bus {
             Action::Connect(id, host, port) => {
                 let (listening, tls) = (self.listening.clone(), self.tls.to_members());
                 self.open(id, async move {
-                    Stream::call(crate::wire::dial(&host, port, &listening).await?, tls).await
+                    Stream::call(
+                        crate::net::client::dial(host.as_str(), port, &listening).await?,
+                        tls,
+                    )
+                    .await
                 });
             }
             Action::Send(id, bytes) => {

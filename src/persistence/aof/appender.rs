@@ -8,7 +8,8 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -21,11 +22,11 @@ use super::log::{Batch, Log};
 use super::manifest::Manifest;
 use crate::command::Server;
 use crate::config::{Fsync, Settings};
-use crate::feed::Tape;
 use crate::latency::{Event, SPIKES};
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
-use crate::store::Holds;
+use crate::resp::RespBuf;
+use crate::store::NodeState;
 
 /// Lets writes gather, unless somebody is waiting for them.
 const GATHERING: Duration = Duration::from_millis(5);
@@ -153,7 +154,7 @@ impl Appender {
         let may_block = status.is_syncing
             || self.is_disk_busy.load(Relaxed)
             || status.slow_until.is_some_and(|until| Instant::now() < until)
-            || store.holds().contains(Holds::AOF_FAILING)
+            || store.state().contains(NodeState::AOF_FAILING)
             || self.server.persistence.unwritten_bytes(store) > QUICK_WRITE_BYTES;
         if may_block {
             return;
@@ -223,7 +224,9 @@ impl Appender {
     pub fn flush(&self) -> Result<(), Error> {
         let mut guard = self.log.lock();
         while self.cut.lock().is_some() {
-            MutexGuard::unlocked(&mut guard, || std::thread::sleep(crate::worker::RETRY_PAUSE));
+            MutexGuard::unlocked(&mut guard, || {
+                std::thread::sleep(crate::util::worker::RETRY_PAUSE)
+            });
         }
         let Some(log) = guard.as_mut() else { return Ok(()) };
         self.collect(log);
@@ -266,7 +269,7 @@ impl Appender {
                 Manifest::read(&self.settings()).is_ok_and(|it| !it.paths().contains(&log.path))
             };
             log.take().filter(is_stray).inspect(|log| files::remove(&log.path));
-            self.server.store.set_holds(Holds::AOF_FAILING, false);
+            self.server.store.set_state(NodeState::AOF_FAILING, false);
             self.publish(None, true);
         }
     }
@@ -283,7 +286,7 @@ impl Appender {
     pub(super) fn go_on_in_new_file(&self, manifest: &mut Manifest) -> Result<(), Error> {
         let mut guard = self.log.lock();
         let cut = self.cut.lock().take().expect("the journal was cut");
-        let end = (Tape::starting_at(cut.0.end()), cut.1);
+        let end = (RespBuf::starting_at(cut.0.end()), cut.1);
         let mut is_listed = false;
         if let Some(old) = guard.as_mut() {
             old.push(cut);
@@ -365,7 +368,7 @@ impl Appender {
 
     fn note_outcome(&self, outcome: &Result<(), Error>) {
         let store = &self.server.store;
-        match (outcome, store.holds().contains(Holds::AOF_FAILING)) {
+        match (outcome, store.state().contains(NodeState::AOF_FAILING)) {
             (Ok(()), true) => info!("The append-only file can be written again"),
             (Err(error), false) => {
                 warn!("Refusing writes: {error}");
@@ -373,7 +376,7 @@ impl Appender {
             }
             _ => return,
         }
-        store.set_holds(Holds::AOF_FAILING, outcome.is_err());
+        store.set_state(NodeState::AOF_FAILING, outcome.is_err());
     }
 }
 

@@ -7,19 +7,20 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::feed::{Position, Tape};
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files;
-use crate::time::UnixMillis;
+use crate::resp::RespBuf;
+use crate::store::ReplOffset;
+use crate::util::time::UnixMillis;
 
 /// Whole records from the journal, and the feed's position after them.
-pub type Batch = (Tape, Position);
+pub type Batch = (RespBuf, ReplOffset);
 
 /// One point, as a place in the journal and as a position in the feed.
 #[derive(Clone, Copy, Default)]
 pub struct Mark {
     pub place: u64,
-    pub position: Position,
+    pub position: ReplOffset,
 }
 
 pub struct Log {
@@ -83,7 +84,7 @@ impl Log {
             }
             if *position < self.written.position {
                 // The feed has begun another history.
-                self.synced.position = Position::default();
+                self.synced.position = ReplOffset::default();
             }
             self.written = Mark { place: tape.end(), position: *position };
             self.unwritten.pop_front();

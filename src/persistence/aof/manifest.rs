@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::config::Settings;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
-use crate::words;
+use crate::util::quoting;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Manifest {
@@ -59,7 +59,7 @@ impl Manifest {
 
     fn add_line(&mut self, line: &[u8]) -> Result<(), &'static str> {
         const MALFORMED: &str = "a line must be 'file NAME seq NUMBER type b|h|i'";
-        let words = line.strip_suffix(b"\n").and_then(|line| words::split(line).ok());
+        let words = line.strip_suffix(b"\n").and_then(|line| quoting::split(line).ok());
         let words = words.filter(|words| words.len() % 2 == 0).ok_or(MALFORMED)?;
         // Later versions of Redis add further pairs.
         let field = |name: &str| {

@@ -22,8 +22,8 @@ use super::files::{self, Draft};
 use super::load::Loading;
 use super::snapshot::{Progress, Snapshot};
 use crate::config::Settings;
-use crate::feed::StoredOffset;
-use crate::time::UnixMillis;
+use crate::store::StoredOffset;
+use crate::util::time::UnixMillis;
 
 /// Whether [`load`] would find anything, sound or not.
 pub fn exists(settings: &Settings) -> bool {

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use crate::command::{Replayer, Server};
-use crate::feed::{OffsetReader, StoredOffset};
-use crate::number::parse_integer;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
 use crate::persistence::image::Image;
 use crate::persistence::load::Loading;
 use crate::rdb::Source;
-use crate::resp::Inbox;
+use crate::resp::QueryBuffer;
+use crate::store::{OffsetReader, StoredOffset};
+use crate::util::number::parse_integer;
 
 const BATCH_BYTES: usize = 64 * 1024;
 /// More than any line that announces a length.
@@ -86,9 +86,9 @@ struct Commands<'a, R> {
     source: Source<R>,
     path: &'a Path,
     replayer: Replayer,
-    /// Checked, and on its way to the inbox.
+    /// Checked, and on its way to the query buffer.
     batch: Vec<u8>,
-    inbox: Inbox,
+    query_buffer: QueryBuffer,
     /// The offset of each command that has not been applied.
     starts: VecDeque<u64>,
     /// The offset of the latest command outside a transaction, or of its MULTI.
@@ -103,8 +103,8 @@ enum Stop {
 impl<'a, R: Read> Commands<'a, R> {
     fn new(server: &'static Server, source: Source<R>, path: &'a Path) -> Self {
         let replayer = Replayer::new(server, server.clients.add_unconnected());
-        let (batch, inbox, starts, record_start) = Default::default();
-        Commands { source, path, replayer, batch, inbox, starts, record_start }
+        let (batch, query_buffer, starts, record_start) = Default::default();
+        Commands { source, path, replayer, batch, query_buffer, starts, record_start }
     }
 
     /// Returns the offset of a last command or transaction that is cut off.
@@ -183,10 +183,10 @@ impl<'a, R: Read> Commands<'a, R> {
     }
 
     fn apply_batch(&mut self) -> Result<(), Error> {
-        let Commands { source, path, replayer, batch, inbox, starts, record_start } = self;
-        inbox.room().0.append(batch);
-        inbox.parse(Replayer::LIMITS).map_err(|why| Error::at(source, path, why))?;
-        replayer.drain(inbox, |replayer, args| {
+        let Commands { source, path, replayer, batch, query_buffer, starts, record_start } = self;
+        query_buffer.room().0.append(batch);
+        query_buffer.parse(Replayer::LIMITS).map_err(|why| Error::at(source, path, why))?;
+        replayer.drain(query_buffer, |replayer, args| {
             let start = starts.pop_front().expect("each command has its start");
             if !replayer.is_in_transaction() {
                 *record_start = start;

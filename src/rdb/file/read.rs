@@ -7,8 +7,8 @@ use crate::config::Settings;
 use crate::rdb::check::{Names, Shape};
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
-use crate::text::TextBuf;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBuf;
+use crate::util::time::UnixMillis;
 use crate::value::{Entry, Usage};
 
 pub struct FileReader<'a, R> {
@@ -17,7 +17,7 @@ pub struct FileReader<'a, R> {
     now: UnixMillis,
     coming: Coming,
     /// The latest, kept for its room.
-    key: TextBuf,
+    key: PagedBuf,
 }
 
 pub enum Record {

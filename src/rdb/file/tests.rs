@@ -3,8 +3,8 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::config::Settings;
 use crate::rdb::{Damage, Names, Source};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 use crate::value::stream::{Group, StreamId};
 use crate::value::{Entry, Stream};
 
@@ -35,7 +35,7 @@ fn sample() -> [Entry; 2] {
     group.add_consumer(b"idle", UnixMillis(9));
     group.consumer_mut(group.consumer_key(b"active")).active_at = Some(UnixMillis(7));
     stream.add_group(b"g", group);
-    let string = Entry::with_string(b"k", Text::Flat(&[b'v'; 99]), Some(UnixMillis(5)));
+    let string = Entry::with_string(b"k", PagedBytes::Flat(&[b'v'; 99]), Some(UnixMillis(5)));
     [Entry::with_object(b"s", stream.into(), None), string]
 }
 
@@ -64,7 +64,8 @@ fn any_cut_or_changed_byte_is_noticed() {
 #[test]
 fn the_checksum_spans_buffers() {
     let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(300_000).collect();
-    let entries = read(&written(&[Entry::with_string(b"k", Text::Flat(&noise), None)])).unwrap();
+    let entries =
+        read(&written(&[Entry::with_string(b"k", PagedBytes::Flat(&noise), None)])).unwrap();
     assert!(entries[0].string().unwrap().contiguous() == noise);
 }
 
@@ -118,7 +119,7 @@ fn every_layout() -> Vec<u8> {
     }
     stream.add_group(b"a", group);
     stream.add_group(b"b", Group::default());
-    let compressed = Entry::with_string(b"b", Text::Flat(&b"abc".repeat(150)), None);
+    let compressed = Entry::with_string(b"b", PagedBytes::Flat(&b"abc".repeat(150)), None);
     let mut bytes = written(&[Entry::with_object(b"a", stream.into(), None), compressed]);
     bytes.truncate(bytes.len() - 9);
     let listpack = b"\x0a\x0a\0\0\0\x01\0\x81a\x02\xff";

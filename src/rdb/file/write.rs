@@ -10,8 +10,8 @@ use crate::config::{Settings, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer};
 use crate::rdb::{WRITTEN_VERSION, start_checksum, stream};
-use crate::text::Text;
-use crate::time::UnixMillis;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 const BUFFER_BYTES: usize = 64 * 1024;
@@ -82,7 +82,7 @@ impl<W: Write> FileWriter<W> {
             _ => {}
         }
         self.0.bytes(&[crate::rdb::write::kind_of(entry)]);
-        self.0.string(Text::Flat(entry.key()));
+        self.0.string(PagedBytes::Flat(entry.key()));
         self.0.contents(entry);
         std::mem::replace(&mut self.0.sink.outcome, Ok(()))
     }
@@ -98,7 +98,7 @@ impl<W: Write> FileWriter<W> {
 
     fn strings(&mut self, opcode: u8, strings: &[&[u8]]) {
         self.0.bytes(&[opcode]);
-        strings.iter().for_each(|string| self.0.string(Text::Flat(string)));
+        strings.iter().for_each(|string| self.0.string(PagedBytes::Flat(string)));
     }
 }
 
@@ -121,7 +121,7 @@ impl<W: Write> Sink for Output<W> {
         }
     }
 
-    fn compress(&mut self, text: Text<'_>) -> Option<Vec<u8>> {
+    fn compress(&mut self, text: PagedBytes<'_>) -> Option<Vec<u8>> {
         self.compressor.as_mut()?.compress(text)
     }
 }

@@ -14,7 +14,7 @@ const LEAST_RELIEF: f64 = 0.005;
 const REAL_RELIEF: f64 = 0.15;
 
 /// How full the nodes are in one dimension.
-pub struct Gauge {
+pub struct UsedMemory {
     /// By slot.
     amounts: Vec<f64>,
     /// By node. The limits include the tolerance.
@@ -31,16 +31,16 @@ struct Trade {
     cost: f64,
 }
 
-impl Gauge {
+impl UsedMemory {
     /// Counts only the slots of `least` or more.
-    pub fn new(layout: &Layout, dimension: Dimension, least: f64, shares: &[f64]) -> Gauge {
+    pub fn new(layout: &Layout, dimension: Dimension, least: f64, shares: &[f64]) -> UsedMemory {
         let amounts = layout.holdings.iter().map(|it| it.amount(dimension));
         let amounts: Vec<_> =
             amounts.map(|amount| if amount < least { 0.0 } else { amount }).collect();
         let mut sums = vec![0.0; shares.len()];
         layout.holdings.iter().zip(&amounts).for_each(|(it, amount)| sums[it.owner] += amount);
         let (mean, margin) = (layout.mean(dimension), 1.0 + layout.tolerance(dimension));
-        Gauge {
+        UsedMemory {
             amounts,
             sums,
             limits: shares.iter().map(|it| it.max(mean * 1e-6) * margin).collect(),
@@ -49,8 +49,8 @@ impl Gauge {
 }
 
 /// By the gauge on which it is fullest, after it has gained one slot and lost another.
-fn fullness(gauges: &[Gauge], node: usize, gained: Option<usize>, lost: Option<usize>) -> f64 {
-    let reading = |Gauge { amounts, sums, limits }: &Gauge| {
+fn fullness(gauges: &[UsedMemory], node: usize, gained: Option<usize>, lost: Option<usize>) -> f64 {
+    let reading = |UsedMemory { amounts, sums, limits }: &UsedMemory| {
         (sums[node] + gained.map_or(0.0, |it| amounts[it]) - lost.map_or(0.0, |it| amounts[it]))
             / limits[node]
     };
@@ -59,7 +59,7 @@ fn fullness(gauges: &[Gauge], node: usize, gained: Option<usize>, lost: Option<u
 
 impl Pass<'_> {
     /// Relieves the fullest node, for as long as any is over its limit and can be helped.
-    pub fn exchange(&mut self, mut gauges: Vec<Gauge>, may_move: &dyn Fn(usize) -> bool) {
+    pub fn exchange(&mut self, mut gauges: Vec<UsedMemory>, may_move: &dyn Fn(usize) -> bool) {
         let nodes = 0..self.totals.len();
         let mut levels: Vec<_> =
             nodes.clone().map(|it| fullness(&gauges, it, None, None)).collect();
@@ -77,7 +77,7 @@ impl Pass<'_> {
             };
             for (slot, to) in [(slot, partner)].into_iter().chain(in_return.map(|it| (it, fullest)))
             {
-                for Gauge { amounts, sums, .. } in &mut gauges {
+                for UsedMemory { amounts, sums, .. } in &mut gauges {
                     sums[self.owner(slot)] -= amounts[slot];
                     sums[to] += amounts[slot];
                 }
@@ -92,7 +92,7 @@ impl Pass<'_> {
     fn best_trade(
         &self,
         node: usize,
-        gauges: &[Gauge],
+        gauges: &[UsedMemory],
         levels: &[f64],
         may_move: &dyn Fn(usize) -> bool,
     ) -> Option<Trade> {

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use super::exchange::Gauge;
+use super::exchange::UsedMemory;
 use super::layout::{Dimension, Holding, Layout};
 
 /// A slot with this much of a node's mean is placed before the others.
@@ -59,20 +59,22 @@ impl Pass<'_> {
     pub fn run(mut self) {
         let shares = self.layout.shares(self.dimension);
         self.exchange(
-            vec![Gauge::new(self.layout, self.dimension, HEAVY * self.mean, &shares)],
+            vec![UsedMemory::new(self.layout, self.dimension, HEAVY * self.mean, &shares)],
             &|_| true,
         );
         let targets = self.layout.targets(self.dimension);
         let (bargains, aims) =
             (self.bargains(), targets.iter().map(|it| it / (1.0 + self.tolerance / 2.0)));
         if self.layout.unevenness(self.dimension) > 0.0 {
-            let gauge = Gauge::new(self.layout, self.dimension, 0.0, &aims.collect::<Vec<_>>());
+            let gauge =
+                UsedMemory::new(self.layout, self.dimension, 0.0, &aims.collect::<Vec<_>>());
             self.exchange(vec![gauge], &|slot| bargains[slot]);
         }
         self.flow(&targets);
         self.drain(&targets);
         let minded = [self.dimension].into_iter().chain(self.minds_load.then_some(Dimension::Load));
-        let gauges = minded.map(|it| Gauge::new(self.layout, it, 0.0, &self.layout.targets(it)));
+        let gauges =
+            minded.map(|it| UsedMemory::new(self.layout, it, 0.0, &self.layout.targets(it)));
         self.exchange(gauges.collect(), &|_| true);
     }
 

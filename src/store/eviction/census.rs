@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::slot::Slot;
-use crate::store::shelf::Store;
+use crate::store::slots::Store;
 
 pub struct Census {
     /// Each slot that has such keys, after the number of them in it and in all before it.

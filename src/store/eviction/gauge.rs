@@ -3,21 +3,22 @@
 //! Each thread adds to a lane of its own, and empties that into the total once it is worth telling.
 //! A thread that evicts as much as it writes never does.
 
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicUsize};
 
-use crate::store::shelf::CacheLine;
+use crate::store::slots::CacheLine;
 
 /// More threads than this share lanes.
 pub const LANES: usize = 32;
 
 #[derive(Default)]
-pub struct Gauge {
+pub struct UsedMemory {
     told: CacheLine<AtomicI64>,
     untold: [CacheLine<AtomicI64>; LANES],
     grain_bytes: AtomicI64,
 }
 
-impl Gauge {
+impl UsedMemory {
     /// What the lanes hide from each other is then half a percent of the limit at most.
     pub fn suit(&self, limit_bytes: u64) {
         self.grain_bytes.store((limit_bytes / 8192).min(64 * 1024) as i64, Relaxed);

@@ -7,9 +7,9 @@ use super::Limit;
 use super::census::Census;
 use crate::config::Victim;
 use crate::slot::Slot;
-use crate::store::db::Db;
-use crate::store::shelf::Store;
-use crate::time::UnixMillis;
+use crate::store::guard::SlotGuard;
+use crate::store::slots::Store;
+use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 const POOL_SIZE: usize = 16;
@@ -18,7 +18,7 @@ const CENSUS_LIFE: Duration = Duration::from_millis(100);
 const EASY_ROUNDS: usize = 8;
 
 #[derive(Default)]
-pub struct Hunt {
+pub struct EvictionPool {
     /// The best comes last.
     pool: Vec<Candidate>,
     census: Option<Arc<Census>>,
@@ -40,7 +40,7 @@ pub enum Catch {
     OutOfReach,
 }
 
-impl Hunt {
+impl EvictionPool {
     /// The caller holds no slot.
     pub fn evict_one(&mut self, store: &Store, limit: &Limit, now: UnixMillis) -> Catch {
         let Some(victim) = limit.policy.victim() else { return Catch::NoneLeft };
@@ -118,7 +118,7 @@ fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     fn sample(&mut self, is_volatile: bool) -> Option<&Entry> {
         let keys = &mut self.contents.keys;
         if is_volatile { keys.random_expiring() } else { keys.random() }
@@ -126,7 +126,7 @@ impl Db<'_> {
 
     /// Never waits. With `recalls`, a key that is lent will be back for a later attempt.
     fn may_evict(&self, key: &[u8], limit: &Limit, recalls: bool) -> bool {
-        limit.applies_under(self.store.holds())
+        limit.applies_under(self.store.state())
             && !self.store.is_concealed(self.slot)
             && !self.store.is_withheld(self.slot)
             && !self.is_paused()

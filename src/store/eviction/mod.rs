@@ -18,14 +18,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::census::Census;
-use self::gauge::{Gauge, LANES, lane};
-use self::hunt::{Catch, Hunt};
-use super::db::Db;
-use super::holds::Holds;
-use super::shelf::{CacheLine, Store};
+use self::gauge::{LANES, UsedMemory, lane};
+use self::hunt::{Catch, EvictionPool};
+use super::guard::SlotGuard;
+use super::slots::{CacheLine, Store};
+use super::state::NodeState;
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 use crate::value::Usage;
 
 /// So many keys are evicted between two looks at the clock, however short the time.
@@ -43,7 +43,7 @@ const EXHAUSTED: u8 = 2;
 
 #[derive(Default)]
 pub struct Evictor {
-    gauge: Gauge,
+    gauge: UsedMemory,
     /// Whether there is a limit, and whether some slots have yet to join or leave the gauge.
     is_gauged: AtomicBool,
     is_unsettled: AtomicBool,
@@ -57,7 +57,7 @@ pub struct Evictor {
     /// It has evicted as a replica, so it lacks keys that its primary has.
     pub has_diverged: AtomicBool,
     census: CacheLine<Mutex<Option<Arc<Census>>>>,
-    hunts: [CacheLine<Mutex<Hunt>>; LANES],
+    hunts: [CacheLine<Mutex<EvictionPool>>; LANES],
     evicted_keys: [CacheLine<AtomicU64>; LANES],
 }
 
@@ -93,10 +93,12 @@ impl Limit {
         }
     }
 
-    fn applies_under(&self, holds: Holds) -> bool {
-        match holds.contains(Holds::REPLICA) {
-            true => self.binds_replica && !holds.intersects(Holds::STILL - Holds::FOLLOWING),
-            false => !holds.intersects(Holds::STILL),
+    fn applies_under(&self, holds: NodeState) -> bool {
+        match holds.contains(NodeState::REPLICA) {
+            true => {
+                self.binds_replica && !holds.intersects(NodeState::STILL - NodeState::FOLLOWING)
+            }
+            false => !holds.intersects(NodeState::STILL),
         }
     }
 }
@@ -135,9 +137,9 @@ impl Evictor {
         self.evicted_keys.iter().for_each(|count| count.0.store(0, Relaxed));
     }
 
-    pub(super) fn count_eviction(&self, holds: Holds) {
+    pub(super) fn count_eviction(&self, holds: NodeState) {
         self.evicted_keys[lane()].0.fetch_add(1, Relaxed);
-        if holds.contains(Holds::REPLICA) {
+        if holds.contains(NodeState::REPLICA) {
             self.has_diverged.store(true, Relaxed);
         }
     }
@@ -171,7 +173,7 @@ impl Store {
         let (evictor, started) = (&self.evictor, Instant::now());
         loop {
             for _ in 0..BATCH_KEYS {
-                if !self.is_over(limit) || !limit.applies_under(self.holds()) {
+                if !self.is_over(limit) || !limit.applies_under(self.state()) {
                     return Room::Enough;
                 }
                 if evictor.supply.load(Relaxed) == EXHAUSTED {
@@ -243,7 +245,7 @@ impl Store {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     /// What a key's usage becomes when it is used now.
     #[inline]
     pub(super) fn used(&self, usage: Usage) -> Usage {

@@ -1,7 +1,10 @@
 use super::*;
-use crate::store::{Event, Expiry, Lessee, Tap};
-use crate::text::Text;
-use crate::time::Moment;
+use crate::store::Event;
+use crate::store::copies::Lessee;
+use crate::store::migration_buffer::MigrationBuffer;
+use crate::store::write::Expiry;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::Moment;
 
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
@@ -13,13 +16,18 @@ fn limit(store: &Store, bytes: u64, policy: Policy) -> Limit {
     Limit::of(&settings)
 }
 
-fn lock<'s>(store: &'s Store, key: &str) -> Db<'s> {
+fn lock<'s>(store: &'s Store, key: &str) -> SlotGuard<'s> {
     store.lock(Slot::of_key(key.as_bytes()), NOW)
 }
 
 fn set(store: &Store, key: &str, bytes: usize, expiry: Expiry) {
     let value = vec![0; bytes];
-    lock(store, key).set_string(key.as_bytes(), Text::Flat(&value), expiry, Event::UNANNOUNCED);
+    lock(store, key).set_string(
+        key.as_bytes(),
+        PagedBytes::Flat(&value),
+        expiry,
+        Event::UNANNOUNCED,
+    );
 }
 
 fn has(store: &Store, key: &str) -> bool {
@@ -103,7 +111,7 @@ fn keys_that_are_held_moving_or_lent_stay() {
     let store = Store::new();
     let keys = ["flying", "concealed", "paused", "lent"];
     keys.iter().chain(&["plain"]).for_each(|key| set(&store, key, 1, Expiry::Never));
-    let (tap, lessee) = (Arc::new(Tap::default()), Arc::new(Lessee::new(|_| ())));
+    let (tap, lessee) = (Arc::new(MigrationBuffer::default()), Arc::new(Lessee::new(|_| ())));
     lock(&store, "flying").set_in_flight(b"flying", true);
     store.set_concealed(Slot::of_key(b"concealed"), true);
     lock(&store, "paused").attach(&tap);
@@ -112,10 +120,10 @@ fn keys_that_are_held_moving_or_lent_stay() {
 
     let tiny = limit(&store, 1, Policy::AllKeys(Victim::LeastRecent));
     let attempt = || (0..5).map(|_| store.make_room(&tiny, Duration::MAX, NOW)).last().unwrap();
-    for holds in [Holds::WRITES_PAUSED, Holds::REPLICA | Holds::FOLLOWING] {
-        store.set_holds(holds, true);
+    for holds in [NodeState::WRITES_PAUSED, NodeState::REPLICA | NodeState::FOLLOWING] {
+        store.set_state(holds, true);
         assert_eq!((attempt(), has(&store, "plain")), (Room::Enough, true));
-        store.set_holds(holds, false);
+        store.set_state(holds, false);
     }
     assert_eq!((attempt(), has(&store, "plain")), (Room::Blocked, false));
     assert!(keys.iter().all(|key| has(&store, key)));

@@ -12,17 +12,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
-pub use author::Author;
 use parking_lot::{Mutex, RwLock};
-pub(super) use readers::Readers;
 
-use super::db::Db;
 use super::event::{Event, EventClass};
+use super::guard::SlotGuard;
 use super::route::Route;
-use super::shelf::CacheLine;
-use crate::reaper;
+use super::slots::CacheLine;
+use crate::memory::lazyfree;
 use crate::slot::Slot;
-use crate::worker::{step_aside, step_aside_if};
+use crate::util::worker::{block_in_place, block_in_place_if};
+pub use author::Author;
+pub(super) use readers::Readers;
 
 /// The most keys that are named in one go.
 const BATCH_KEYS: usize = 1024;
@@ -150,7 +150,7 @@ impl Caches {
     }
 }
 
-impl Db<'_> {
+impl SlotGuard<'_> {
     /// Tells `cache` of the next change to `key`, which need not exist.
     pub fn track(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
         self.contents.interests.get_or_insert_default();
@@ -195,8 +195,8 @@ impl Db<'_> {
         let readers = self.take_readers();
         if readers.count_keys() > BATCH_KEYS {
             // So many messages might put a client over its output limit.
-            step_aside(|| readers.caches().for_each(|cache| cache.invalidate_all()));
-            reaper::free(readers);
+            block_in_place(|| readers.caches().for_each(|cache| cache.invalidate_all()));
+            lazyfree::free(readers);
         } else {
             for (key, caches) in readers.iter() {
                 caches.iter().for_each(|cache| cache.invalidate(&[key]));
@@ -218,7 +218,7 @@ impl Db<'_> {
         if count == 0 || !matches!(self.store.route(self.slot), Route::Migrating { .. }) {
             return;
         }
-        step_aside_if(count > BATCH_KEYS, || {
+        block_in_place_if(count > BATCH_KEYS, || {
             let missing: Vec<Box<[u8]>> = self.change_readers(|readers| {
                 let keys = readers.iter().map(|(key, _)| key);
                 keys.filter(|key| self.table().get(key).is_none()).map(Box::from).collect()
@@ -231,7 +231,7 @@ impl Db<'_> {
     pub(super) fn forget_readers(&mut self) {
         let readers = self.take_readers();
         if readers.count_keys() > 0 {
-            reaper::free(readers);
+            lazyfree::free(readers);
         }
     }
 

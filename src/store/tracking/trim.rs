@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{BATCH_KEYS, Caches};
 use crate::slot::Slot;
-use crate::store::shelf::Store;
-use crate::time::UnixMillis;
-use crate::worker::step_aside_if;
+use crate::store::slots::Store;
+use crate::util::time::UnixMillis;
+use crate::util::worker::block_in_place_if;
 
 /// A trim looks at every slot's count, so it makes room for up to so many further keys.
 const MOST_SPARE_KEYS: usize = 256;
@@ -32,7 +32,7 @@ impl Store {
         let caches = &self.caches;
         let Some(_turn) = caches.excess().and_then(|_| caches.trimming.try_lock()) else { return };
         let Some((excess, total)) = caches.excess() else { return };
-        step_aside_if(excess > BATCH_KEYS, || {
+        block_in_place_if(excess > BATCH_KEYS, || {
             // Each key adds `excess` to what is owed, and each `total` of that costs one key.
             let mut owed = fastrand::usize(..total);
             for slot in Slot::all() {

@@ -16,7 +16,7 @@ use std::borrow::Cow;
 
 pub use self::estimate::estimate;
 pub use self::self_test::self_test;
-use crate::text::Text;
+use crate::util::paged_bytes::PagedBytes;
 
 const INDEX_BITS: u32 = 14;
 const REGISTERS: usize = 1 << INDEX_BITS;
@@ -42,7 +42,7 @@ pub struct Corrupt;
 
 impl<'a> HyperLogLog<'a> {
     /// `None` unless it has the header, and the length that goes with it.
-    pub fn parse(text: Text<'a>) -> Option<HyperLogLog<'a>> {
+    pub fn parse(text: PagedBytes<'a>) -> Option<HyperLogLog<'a>> {
         encoding_of(text).map(|_| HyperLogLog(text.contiguous()))
     }
 
@@ -66,7 +66,7 @@ impl<'a> HyperLogLog<'a> {
         bytes: &mut [u8],
         elements: impl Iterator<Item = &'e [u8]>,
     ) -> Option<bool> {
-        (encoding_of(Text::Flat(bytes))? == DENSE).then(|| {
+        (encoding_of(PagedBytes::Flat(bytes))? == DENSE).then(|| {
             let raised =
                 elements.map(observe).filter(|&(index, rank)| raise_dense(bytes, index, rank));
             raised.count() > 0
@@ -164,7 +164,7 @@ impl Default for Ranks {
     }
 }
 
-fn encoding_of(text: Text<'_>) -> Option<u8> {
+fn encoding_of(text: PagedBytes<'_>) -> Option<u8> {
     match *text.pieces().next()?.first_chunk::<HEADER_BYTES>()? {
         [b'H', b'Y', b'L', b'L', SPARSE, ..] => Some(SPARSE),
         [b'H', b'Y', b'L', b'L', DENSE, ..] if text.len() == HEADER_BYTES + dense::BYTES => {
@@ -231,7 +231,7 @@ mod tests {
         {
             let mut damaged = sound.clone();
             damaged[at] = byte;
-            let mut log = HyperLogLog::parse(Text::Flat(&damaged)).unwrap();
+            let mut log = HyperLogLog::parse(PagedBytes::Flat(&damaged)).unwrap();
             let was_sound = ranks_of(&log).is_ok();
             let took_all = [2, 69, REGISTERS - 2].iter().all(|&at| log.raise(at, 2, 99).is_ok());
             assert_eq!(took_all && ranks_of(&log).is_ok(), was_sound);

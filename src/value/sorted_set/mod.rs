@@ -18,10 +18,10 @@ use super::item::Item;
 use super::listpack::Listpack;
 use super::members::Members;
 use super::table::Table;
-use crate::compactor::Compactor;
 use crate::config::Settings;
-use crate::number::{Double, parse_double};
-use crate::prefetch::Scout;
+use crate::memory::defrag::Compactor;
+use crate::memory::prefetch::Prefetcher;
+use crate::util::number::{Double, parse_double};
 
 /// A listpack spends no more than this on a member besides its name.
 const PACKED_OVERHEAD_BYTES: usize = 40;
@@ -88,7 +88,7 @@ impl SortedSet {
     }
 
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Scout, member: Option<u64>) -> Option<()> {
+    pub(super) fn scout(&self, scout: &mut Prefetcher, member: Option<u64>) -> Option<()> {
         match self {
             SortedSet::Packed(pack) => pack.prefetch(),
             SortedSet::Indexed(it) => scout.hop_to(&**it)?.table.scout(scout, member?)?.prefetch(),

@@ -13,8 +13,8 @@ use either::Either;
 use triomphe::Arc;
 
 use super::order::Boundary;
-use crate::prefetch::prefetch_all;
-use crate::reaper;
+use crate::memory::lazyfree;
+use crate::memory::prefetch::prefetch_all;
 use crate::value::entry::{Entry, Payload};
 
 /// With their counts, the two kinds of node fill the allocator's classes of 512 and 1,280 bytes.
@@ -60,8 +60,8 @@ pub fn score_of(member: &Member) -> f64 {
 
 impl Drop for Tree {
     fn drop(&mut self) {
-        if self.len > reaper::HEAVY_CHUNKS * LEAF_MEMBERS {
-            reaper::free(std::mem::take(&mut self.root));
+        if self.len > lazyfree::HEAVY_CHUNKS * LEAF_MEMBERS {
+            lazyfree::free(std::mem::take(&mut self.root));
         }
     }
 }

@@ -9,7 +9,7 @@ use either::Either;
 use super::id::{IdRange, StreamId};
 use super::log::Log;
 use super::sorted_map::SortedMap;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 pub type Name = Arc<[u8]>;
 

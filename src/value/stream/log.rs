@@ -4,7 +4,7 @@ use super::id::{IdRange, StreamId};
 use super::node::{Node, StreamEntry};
 use super::sorted_map::SortedMap;
 use crate::config::Settings;
-use crate::reaper;
+use crate::memory::lazyfree;
 use crate::value::Listpack;
 
 #[derive(Clone, Default)]
@@ -154,8 +154,8 @@ impl Log {
             }
             removed.push(self.remove_node(base));
         }
-        if removed.len() > reaper::HEAVY_CHUNKS {
-            reaper::free(removed);
+        if removed.len() > lazyfree::HEAVY_CHUNKS {
+            lazyfree::free(removed);
         }
         if self.len < old_len {
             self.find_first_id();

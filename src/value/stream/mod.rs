@@ -18,7 +18,7 @@ pub use self::id::{IdRange, StreamId};
 pub use self::log::{Log, Threshold, Trim};
 pub use self::node::{Node, StreamEntry};
 pub use self::sorted_map::SortedMap;
-use crate::prefetch::Scout;
+use crate::memory::prefetch::Prefetcher;
 
 #[derive(Clone, Default)]
 pub struct Stream(triomphe::Arc<Parts>);
@@ -38,7 +38,7 @@ impl Stream {
 
     /// Leads `scout` to the newest entries.
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Scout) -> Option<()> {
+    pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
         scout.hop_to(&*self.0)?.log.nodes().scout_last(scout)?.scout(scout)
     }
 

@@ -13,7 +13,7 @@
 use triomphe::Arc;
 
 use super::id::{IdRange, StreamId};
-use crate::prefetch::{Scout, prefetch};
+use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::value::listpack::{self, Items};
 use crate::value::{Item, Listpack};
 
@@ -126,7 +126,7 @@ impl Node {
 
     /// Loads the names at its start and the room at its end.
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Scout) -> Option<()> {
+    pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
         let bytes = scout.hop_to(&*self.bytes)?.as_ptr_range();
         [bytes.start, bytes.end, bytes.end.wrapping_add(32)].into_iter().for_each(prefetch);
         Some(())

@@ -8,8 +8,8 @@ use std::ops::RangeInclusive;
 
 use triomphe::Arc;
 
-use crate::prefetch::Scout;
-use crate::reaper;
+use crate::memory::lazyfree;
+use crate::memory::prefetch::Prefetcher;
 
 const CHUNK_PAIRS: usize = if cfg!(test) { 6 } else { 128 };
 
@@ -45,7 +45,7 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
     }
 
     #[inline]
-    pub(super) fn scout_last(&self, scout: &mut Scout) -> Option<&V> {
+    pub(super) fn scout_last(&self, scout: &mut Prefetcher) -> Option<&V> {
         let chunk = scout.hop_to(self.chunks.back()?)?;
         let (_, value) = scout.hop_to(&**chunk)?.back()?;
         scout.hop_to(value)
@@ -177,8 +177,8 @@ impl<K: Shared, V: Shared> Default for SortedMap<K, V> {
 
 impl<K: Shared, V: Shared> Drop for SortedMap<K, V> {
     fn drop(&mut self) {
-        if self.chunks.len() > reaper::HEAVY_CHUNKS {
-            reaper::free(std::mem::take(&mut self.chunks));
+        if self.chunks.len() > lazyfree::HEAVY_CHUNKS {
+            lazyfree::free(std::mem::take(&mut self.chunks));
         }
     }
 }

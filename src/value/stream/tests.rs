@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 use crate::config::Settings;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 type Entries = BTreeMap<StreamId, Vec<Vec<u8>>>;
 

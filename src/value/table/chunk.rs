@@ -9,9 +9,9 @@
 use triomphe::Arc;
 
 use super::MAX_DEPTH;
-use crate::compactor::{Block, Compactor};
-use crate::prefetch::{Scout, prefetch};
-use crate::time::UnixMillis;
+use crate::memory::defrag::{Block, Compactor};
+use crate::memory::prefetch::{Prefetcher, prefetch};
+use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 
 /// With its reference count, a full-sized chunk takes 4 KB.
@@ -223,7 +223,7 @@ impl<V: Object> Chunk<V> {
     }
 
     #[inline]
-    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Entry<V>> {
+    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
         let (tag, is_for_a_write) = (self.prefix.tag(hash), scout.is_for_a_write);
         scout.hop(|| {
             let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));

@@ -1,9 +1,9 @@
 //! Finds the chunk for a hash, and splits and merges chunks one at a time (extendible hashing).
 
 use super::chunk::{Chunk, Prefix};
-use crate::prefetch::{Scout, prefetch, prefetch_all, prefetch_lines};
-use crate::reaper;
-use crate::time::UnixMillis;
+use crate::memory::lazyfree;
+use crate::memory::prefetch::{Prefetcher, prefetch, prefetch_all, prefetch_lines};
+use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 use crate::value::hashing::hash_key;
 
@@ -21,8 +21,8 @@ pub struct Directory<V: Object> {
 
 impl<V: Object> Drop for Directory<V> {
     fn drop(&mut self) {
-        if self.chunks.len() > reaper::HEAVY_CHUNKS {
-            reaper::free(std::mem::take(&mut self.chunks));
+        if self.chunks.len() > lazyfree::HEAVY_CHUNKS {
+            lazyfree::free(std::mem::take(&mut self.chunks));
         }
     }
 }
@@ -68,7 +68,7 @@ impl<V: Object> Directory<V> {
 
     /// A few chunks are loaded along with their index. The index of many is likely to be cached.
     #[inline]
-    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Chunk<V>> {
+    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Chunk<V>> {
         scout.hop(|| match self.chunks.len() {
             ..=8 => {
                 prefetch(&self.index[self.index_of(hash)]);

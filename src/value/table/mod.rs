@@ -14,9 +14,9 @@ use self::chunk::{Chunk, FULL_CELLS, Prefix};
 use self::directory::Directory;
 use super::entry::{Entry, Object};
 use super::hashing::hash_key;
-use crate::compactor::Compactor;
-use crate::prefetch::Scout;
-use crate::time::UnixMillis;
+use crate::memory::defrag::Compactor;
+use crate::memory::prefetch::Prefetcher;
+use crate::util::time::UnixMillis;
 
 /// A cursor is the leading bits of a hash: a chunk's prefix and then a tag.
 pub const CURSOR_BITS: u32 = 38;
@@ -357,7 +357,7 @@ impl<V: Object> Table<V> {
 
     /// Leads `scout` to the entry that is likely to have `hash`, which is yet to be loaded.
     #[inline]
-    pub fn scout(&self, scout: &mut Scout, hash: u64) -> Option<&Entry<V>> {
+    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
         match &self.chunks {
             Chunks::One(chunk) => chunk,
             Chunks::Many(directory) => scout.hop_to(&**directory)?.scout(scout, hash)?,

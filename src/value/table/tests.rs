@@ -110,7 +110,7 @@ fn a_scout_arrives_at_its_entry_after_a_round_for_each_hop() {
     for (count, hops) in [(1, 1), (600, 3), (6000, 3)] {
         let (table, hash) = (filled(count), hash_key(&key(0)));
         for round in 0..=hops {
-            let mut scout = Scout::new(round, false);
+            let mut scout = Prefetcher::new(round, false);
             let tag = table.scout(&mut scout, hash).map(Entry::tag);
             assert_eq!(tag, table.get(&key(0)).map(Entry::tag).filter(|_| round == hops));
             assert_eq!(scout.is_under_way(), round < hops);

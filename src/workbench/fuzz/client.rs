@@ -5,8 +5,8 @@ use std::task::{Context, Waker};
 
 use super::requests::encode;
 use crate::command::{Flow, Server, Session, run_requests};
-use crate::number::parse_integer;
-use crate::resp::{Inbox, Reply};
+use crate::resp::{QueryBuffer, Reply};
+use crate::util::number::parse_integer;
 
 /// A reply such as SRANDMEMBER's may have no end, so the client leaves after so much.
 const MOST_REPLY_BYTES: usize = 256 * 1024;
@@ -16,7 +16,7 @@ const IRREGULAR: [&str; 6] = ["subscribe", "monitor", "reply", "tracking", "copy
 pub struct Client {
     server: &'static Server,
     session: Session,
-    inbox: Inbox,
+    query_buffer: QueryBuffer,
     reply: Reply,
     is_regular: bool,
 }
@@ -25,8 +25,8 @@ impl Client {
     pub fn connect(server: &'static Server) -> Client {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let session = Session::new(server, server.clients.add(address, address, -1, 0));
-        let (inbox, reply) = Default::default();
-        Client { server, session, inbox, reply, is_regular: true }
+        let (query_buffer, reply) = Default::default();
+        Client { server, session, query_buffer, reply, is_regular: true }
     }
 
     /// Returns whether the reply came and was no error. A request that blocks may be served until
@@ -42,8 +42,8 @@ impl Client {
             let word = word.to_ascii_lowercase();
             self.is_regular &= !IRREGULAR.iter().any(|end| word.ends_with(end.as_bytes()));
         }
-        self.inbox.room().0.extend(encode(words));
-        self.inbox.parse(self.session.limits()).expect("the request is sound");
+        self.query_buffer.room().0.extend(encode(words));
+        self.query_buffer.parse(self.session.limits()).expect("the request is sound");
         let (flow, replies) = self.run();
         match flow {
             Flow::Drained if self.is_regular => {
@@ -56,11 +56,11 @@ impl Client {
     }
 
     fn run(&mut self) -> (Flow, Vec<u8>) {
-        let Client { server, session, inbox, reply, .. } = self;
+        let Client { server, session, query_buffer, reply, .. } = self;
         if let Some(pending) = &mut session.pending {
             _ = pending.poll_done(&mut Context::from_waker(Waker::noop()));
         }
-        let flow = run_requests(server, session, inbox, reply);
+        let flow = run_requests(server, session, query_buffer, reply);
         session.publish(server, reply.protocol);
         let bytes = read(reply);
         (if reply.is_empty() { flow } else { Flow::Close }, bytes)

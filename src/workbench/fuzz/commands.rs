@@ -10,8 +10,7 @@ use super::grammar::{FORMS, Form, Request, request};
 use super::keys::KEYS;
 use super::node::{Node, settings, with_nodes};
 use crate::command::Replayer;
-use crate::feed::Tape;
-use crate::resp::Inbox;
+use crate::resp::{QueryBuffer, RespBuf};
 use crate::value::Entry;
 
 pub fn on_keys(input: &[u8]) -> bool {
@@ -80,13 +79,13 @@ fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
     })
 }
 
-fn replay(replica: &mut Node, keys: &[Entry], journal: &Tape) -> Vec<Entry> {
-    let (server, mut inbox) = (replica.server, Inbox::default());
+fn replay(replica: &mut Node, keys: &[Entry], journal: &RespBuf) -> Vec<Entry> {
+    let (server, mut query_buffer) = (replica.server, QueryBuffer::default());
     replica.fill(keys);
-    journal.slices().for_each(|bytes| inbox.room().0.extend_from_slice(bytes));
-    inbox.parse(Replayer::LIMITS).expect("the journal is sound");
+    journal.slices().for_each(|bytes| query_buffer.room().0.extend_from_slice(bytes));
+    query_buffer.parse(Replayer::LIMITS).expect("the journal is sound");
     let applied = Replayer::new(server, server.clients.add_unconnected())
-        .drain(&mut inbox, |replayer, args| replayer.apply(args));
+        .drain(&mut query_buffer, |replayer, args| replayer.apply(args));
     let entries = replica.reset();
     applied.expect("a replica applies what was recorded");
     entries
@@ -98,7 +97,8 @@ struct Transcript<'a>(&'a [(usize, Request)]);
 impl Drop for Transcript<'_> {
     fn drop(&mut self) {
         for (client, words) in self.0.iter().filter(|_| std::thread::panicking()) {
-            let words = words.iter().map(|word| crate::words::quote(&word[..word.len().min(60)]));
+            let words =
+                words.iter().map(|word| crate::util::quoting::quote(&word[..word.len().min(60)]));
             eprintln!("client {client}: {}", words.collect::<Vec<_>>().join(" "));
         }
     }

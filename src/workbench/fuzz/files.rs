@@ -15,12 +15,12 @@ use super::node::with_nodes;
 use super::vocabulary::RULES;
 use crate::config::{Settings, text_file};
 use crate::persistence::Manifest;
-use crate::words;
+use crate::util::quoting;
 
 /// Each line is also tried as an option. `include` is barred, since it may name any file.
 pub fn config(input: &[u8]) -> bool {
     let lines = text_file::lines_of(input).unwrap_or_default();
-    let mut words = lines.iter().flat_map(|line| words::split(line)).flatten();
+    let mut words = lines.iter().flat_map(|line| quoting::split(line)).flatten();
     if words.any(|word| word.eq_ignore_ascii_case(b"include")) {
         return false;
     }
@@ -43,7 +43,7 @@ pub fn config(input: &[u8]) -> bool {
 pub fn config_seeds() -> Seeds {
     let line = |(name, value): (String, String)| match value.contains(' ') {
         true => format!("{name} {value}\n"),
-        false => format!("{name} {}\n", words::quote(value.as_bytes())),
+        false => format!("{name} {}\n", quoting::quote(value.as_bytes())),
     };
     let others = [
         "\u{feff}# A comment\r\nsave 1 2\r\nsave 3 4\r\nuser first on >a ~* (+get ~b)\r\n",

@@ -6,8 +6,8 @@ use super::Seeds;
 use super::client::count_replies;
 use super::dice::Dice;
 use crate::resp::{Args, OwnedArgs, Reply};
-use crate::script::{Cache, Call, Digest, Host};
-use crate::text::Text;
+use crate::scripting::{Cache, Call, Digest, Host};
+use crate::util::paged_bytes::PagedBytes;
 
 const MEMORY_BYTES: usize = 4 << 20;
 
@@ -117,7 +117,7 @@ impl Drop for Shown<'_> {
 fn run(script: &str, argument: &[u8]) -> Vec<u8> {
     static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new(1));
     let (mut words, mut reply) = (OwnedArgs::default(), Reply::default());
-    words.push(Text::Flat(argument));
+    words.push(PagedBytes::Flat(argument));
     if CACHE.count() > 100 {
         CACHE.flush();
     }

@@ -10,7 +10,7 @@ use crate::cluster::{
 };
 use crate::config::Settings;
 use crate::slot::SlotSet;
-use crate::time::UnixMillis;
+use crate::util::time::UnixMillis;
 
 /// Each node's name, its primary and its slots. The bus ports count up from 17000.
 pub const NODES: [(char, Option<char>, &str); 5] = [

@@ -14,8 +14,8 @@ use crate::cluster::{Checkpoint, Cluster, Revision};
 use crate::command::{self, Courier, Delivery, Keeper, Server, SharedCluster, Shipment, Task};
 use crate::config::Settings;
 use crate::slot::Slot;
-use crate::store::{Event, Holds, Locks, Store};
-use crate::time::UnixMillis;
+use crate::store::{Event, Locks, NodeState, Store};
+use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 pub struct Node {
@@ -82,7 +82,7 @@ impl Node {
     pub fn reset(&mut self) -> Vec<Entry> {
         let Server { store, cluster, scripts, settings, .. } = self.server;
         store.feed.stop_journal();
-        store.set_holds(Holds::all(), false);
+        store.set_state(NodeState::all(), false);
         let mut entries = Vec::new();
         for slot in Slot::all().filter(|&slot| store.slot_totals(slot).bytes > 0) {
             let mut db = store.lock(slot, UnixMillis::now());

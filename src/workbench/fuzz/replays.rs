@@ -21,14 +21,14 @@ use super::values::write_snapshot;
 use super::vocabulary::{LIBRARY, SCRIPTS};
 use crate::cluster::{NodeId, TransferId};
 use crate::command::{ImportRequest, Server};
-use crate::feed::Tape;
 use crate::migration::serve_import;
+use crate::net::tls::Stream;
 use crate::persistence::{Loading, replay};
+use crate::rdb::{self, as_commands};
+use crate::resp::RespBuf;
 use crate::slot::Slot;
-use crate::tls::Stream;
+use crate::util::worker::RETRY_PAUSE;
 use crate::value::Entry;
-use crate::worker::RETRY_PAUSE;
-use crate::{pieces, rdb};
 
 /// A file that loaded must load again as it was left.
 pub fn append_only_file(input: &[u8]) -> bool {
@@ -139,7 +139,7 @@ fn may_make_huge_string(input: &[u8]) -> bool {
 
 /// As a move or a rewrite sends it.
 fn as_commands(entry: &Entry) -> Vec<u8> {
-    let mut tape = Tape::default();
-    pieces::write(entry, &mut tape);
+    let mut tape = RespBuf::default();
+    as_commands::write(entry, &mut tape);
     tape.slices().collect::<Vec<_>>().concat()
 }

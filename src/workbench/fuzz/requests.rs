@@ -1,8 +1,7 @@
 //! A client's input, which must give the same requests however it is cut.
 
 use super::Seeds;
-use crate::feed::{Tape, Word};
-use crate::resp::{Inbox, Limits, ProtocolError};
+use crate::resp::{Arg, Limits, ProtocolError, QueryBuffer, RespBuf};
 
 /// Stands for a third of the longest argument that is not paged, up to a dozen times.
 const FILLER: u8 = 0xfe;
@@ -40,8 +39,8 @@ pub fn seeds() -> Seeds {
 }
 
 pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
-    let mut tape = Tape::default();
-    tape.words(&words.iter().map(|word| Word::from(word.as_ref())).collect::<Vec<_>>());
+    let mut tape = RespBuf::default();
+    tape.push_command(&words.iter().map(|word| Arg::from(word.as_ref())).collect::<Vec<_>>());
     tape.slices().collect::<Vec<_>>().concat()
 }
 
@@ -50,15 +49,16 @@ fn expand(input: &[u8]) -> Vec<u8> {
 }
 
 fn read(pieces: impl IntoIterator<Item = Vec<u8>>, is_authenticated: bool) -> Parsed {
-    let parse = if is_authenticated { Inbox::parse } else { Inbox::parse_unauthenticated };
-    let (mut inbox, mut requests) = (Inbox::default(), Vec::new());
+    let parse =
+        if is_authenticated { QueryBuffer::parse } else { QueryBuffer::parse_unauthenticated };
+    let (mut query_buffer, mut requests) = (QueryBuffer::default(), Vec::new());
     for mut piece in pieces {
-        while !piece.is_empty() || inbox.is_held_back() {
-            inbox.room().0.append(&mut piece);
-            let parsed = parse(&mut inbox, LIMITS);
-            let words = |number| inbox.request(number).iter().map(Vec::from).collect();
-            requests.extend((0..inbox.waiting()).map(words));
-            inbox.finish(inbox.waiting());
+        while !piece.is_empty() || query_buffer.is_held_back() {
+            query_buffer.room().0.append(&mut piece);
+            let parsed = parse(&mut query_buffer, LIMITS);
+            let words = |number| query_buffer.request(number).iter().map(Vec::from).collect();
+            requests.extend((0..query_buffer.waiting()).map(words));
+            query_buffer.finish(query_buffer.waiting());
             if parsed.is_err() {
                 return (requests, parsed.err());
             }

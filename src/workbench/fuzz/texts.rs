@@ -5,10 +5,10 @@ use super::Seeds;
 use super::machine::id;
 use super::vocabulary::{LIBRARY, SCRIPTS};
 use crate::cluster::OpenSlots;
-use crate::number::{Double, LongDouble, parse_double, parse_integer};
-use crate::script::{Library, read_script};
+use crate::scripting::{Library, read_script};
 use crate::slot::SlotSet;
-use crate::{glob, words};
+use crate::util::number::{Double, LongDouble, parse_double, parse_integer};
+use crate::util::{glob, quoting};
 
 /// A parser, and an example of what it accepts.
 type Parser = (fn(&[u8]) -> Option<()>, fn() -> String);
@@ -66,9 +66,9 @@ fn long_double(text: &[u8]) -> Option<()> {
 }
 
 fn line(text: &[u8]) -> Option<()> {
-    let split = words::split(text).ok()?;
-    let quoted: Vec<_> = split.iter().map(|word| words::quote(word)).collect();
-    assert_eq!(words::split(quoted.join(" ").as_bytes()), Ok(split));
+    let split = quoting::split(text).ok()?;
+    let quoted: Vec<_> = split.iter().map(|word| quoting::quote(word)).collect();
+    assert_eq!(quoting::split(quoted.join(" ").as_bytes()), Ok(split));
     Some(())
 }
 

@@ -8,8 +8,8 @@ use super::contents::{SETTINGS, assert_restorable, assert_same};
 use super::keys::{self, KEYS};
 use super::vocabulary::LIBRARY;
 use crate::rdb::{self, Damage, Expansion, FileReader, FileWriter, Record, Source};
-use crate::script::Library;
-use crate::text::Text;
+use crate::scripting::Library;
+use crate::util::paged_bytes::PagedBytes;
 use crate::value::Entry;
 use crate::value::hyperloglog::HyperLogLog;
 
@@ -21,9 +21,9 @@ const DENSE_BYTES: usize = 16 + 16_384 * 6 / 8;
 pub fn payload(input: &[u8]) -> bool {
     let mut payload = [input, &[10, 0]].concat();
     payload.extend(crc(&payload).to_le_bytes());
-    _ = rdb::restore_libraries(Text::Flat(&payload));
+    _ = rdb::restore_libraries(PagedBytes::Flat(&payload));
     let in_pieces = rdb::restore_from(&payload[..], KEY, &SETTINGS, Expansion::ANY);
-    let Ok(entry) = rdb::restore(Text::Flat(&payload), KEY, &SETTINGS, Expansion::ANY) else {
+    let Ok(entry) = rdb::restore(PagedBytes::Flat(&payload), KEY, &SETTINGS, Expansion::ANY) else {
         return false;
     };
     assert_restorable(&entry);
@@ -99,7 +99,7 @@ pub fn hyperloglog(input: &[u8]) -> bool {
         bytes.extend(registers.iter().cycle().take(DENSE_BYTES));
         bytes.truncate(DENSE_BYTES);
     }
-    let Some(parsed) = HyperLogLog::parse(Text::Flat(&bytes)) else { return false };
+    let Some(parsed) = HyperLogLog::parse(PagedBytes::Flat(&bytes)) else { return false };
     exercise(Entry::with_bytes(KEY, &bytes, None), &["hyperloglog"], crc(input));
     parsed.count().is_ok()
 }

@@ -15,7 +15,7 @@ use crate::command::server::Server;
 use crate::command::session::Session;
 use crate::command::spec::{Categories, Command, Flags};
 use crate::resp::Args;
-use crate::store::{Author, Cache, Db};
+use crate::store::{Author, Cache, SlotGuard};
 
 /// Of a connection that has tracking on.
 pub struct Tracking {
@@ -47,7 +47,7 @@ pub struct Caching {
 
 impl Caching {
     /// Comes after the command, under the same lock.
-    pub fn note_reads(&self, db: &mut Db<'_>, command: &Command, args: Args<'_>) {
+    pub fn note_reads(&self, db: &mut SlotGuard<'_>, command: &Command, args: Args<'_>) {
         let reads = command.flags.contains(Flags::READONLY)
             || command.categories.contains(Categories::READ);
         if let Some(cache) = self.cache.as_ref().filter(|_| reads) {

@@ -1,0 +1,102 @@
+//! Keeps a primary that restarts with less data than a replica from wiping that replica.
+//!
+//! It neither serves nor feeds until it has heard each replica's offset, or the replica has timed
+//! out. If one is ahead, it *yields*: it announces its own failure, and votes. That takes only
+//! standard messages, so the replica may be Redis.
+
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::Cluster;
+use super::desired_role::Data;
+use super::message::Body;
+use super::node::ClusterNode;
+use crate::util::time::UnixMillis;
+
+/// Peers forget a failure when the node answers, and some may have started late.
+const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(500);
+/// The wait for a replica that had failed before the restart.
+const FAILED_REPLICA_WAIT: Duration = Duration::from_millis(500);
+/// The least that a primary with some data waits to be replaced.
+const MIN_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) struct RestartGuard {
+    started_at: UnixMillis,
+    /// Since when only the replicas have kept us waiting.
+    waiting_since: UnixMillis,
+    announced_at: Option<UnixMillis>,
+}
+
+impl RestartGuard {
+    pub(super) fn new(now: UnixMillis) -> RestartGuard {
+        RestartGuard { started_at: now, waiting_since: now, announced_at: None }
+    }
+}
+
+impl Cluster {
+    pub(super) fn is_yielding(&self) -> bool {
+        self.comeback.as_ref().is_some_and(|comeback| comeback.announced_at.is_some())
+    }
+
+    pub(super) fn review_comeback(&mut self) {
+        let Some(mut comeback) = self.comeback.take() else { return };
+        if self.must_wait(&mut comeback) {
+            self.comeback = Some(comeback);
+        }
+    }
+
+    fn must_wait(&mut self, comeback: &mut RestartGuard) -> bool {
+        let (now, timeout, data) = (self.now, self.config.node_timeout, self.progress.data);
+        let is_answering =
+            |node: &&ClusterNode| node.id == self.my_id || self.silence_of(node) <= timeout;
+        if data == Data::Loading || self.voters().filter(is_answering).count() < self.quorum() {
+            comeback.waiting_since = now;
+        }
+        match data {
+            Data::Loading => return true,
+            Data::Empty | Data::Snapshot if self.me().has_vote() || self.is_importing() => {}
+            _ => return false,
+        }
+        let is_alive = |node: &&ClusterNode| match node.heard_at {
+            None if node.has_failed() => now - comeback.started_at <= FAILED_REPLICA_WAIT,
+            heard_at => now - heard_at.unwrap_or(comeback.started_at) <= timeout,
+        };
+        let replicas = || self.replicas_of(self.my_id).filter(is_alive);
+        // A replica that has data announces 1 for 0.
+        let own = self.progress.offset.max(self.progress.is_counted.into());
+        let my_offset = if data == Data::Empty { 0 } else { own };
+        let is_ahead = |node: &&ClusterNode| {
+            node.replication_offset > my_offset && (data == Data::Empty || !node.never_fails_over)
+        };
+        let best = replicas().filter(is_ahead).max_by_key(|node| node.replication_offset);
+        if best.is_none() && replicas().all(|node| node.has_loaded) {
+            return false;
+        }
+        // A replica that is loading its files will soon tell its offset, which may be greater.
+        if replicas().any(|node| node.heard_at.is_some() && !node.has_loaded) {
+            comeback.waiting_since = now;
+        }
+        // Peers hold a failure against a primary for this long in any case.
+        let patience = timeout.saturating_mul(2).max(MIN_TIMEOUT);
+        if data == Data::Snapshot && now - comeback.waiting_since > patience {
+            let text = "No replica has taken over, so this node serves what its files held";
+            self.note(Level::WARN, text.into());
+            return false;
+        }
+        let Some(best) = best else { return true };
+        if comeback.announced_at.is_none() {
+            let text = format!(
+                "Replica {best} has data that this node lost in its restart, so this node waits to \
+                 be replaced. If no election follows, send the replica CLUSTER FAILOVER TAKEOVER, \
+                 or CLUSTER RESET to give up its data"
+            );
+            self.note(Level::WARN, text);
+        }
+        if comeback.announced_at.is_none_or(|at| now - at >= ANNOUNCEMENT_INTERVAL) {
+            comeback.announced_at = Some(now);
+            self.broadcast(&Body::Fail(self.my_id));
+        }
+        true
+    }
+}

@@ -1,0 +1,227 @@
+//! The `redis` table.
+
+use super::convert::{PASSED_ON, push_error, push_reply};
+use super::vm::{Lua, Raise, Result, Value};
+use crate::resp::{Protocol, Reply};
+use crate::util::number::Double;
+use crate::util::paged_bytes::PagedBytes;
+
+/// A script holds a command's reply whole, and one such as SRANDMEMBER's may have no end.
+const MAX_REPLY_BYTES: usize = 1 << 30;
+
+/// Pushes the part that a library also has while it loads.
+pub fn push_basics(lua: &mut Lua) {
+    let parts = crate::REDIS_VERSION.split('.').map(|part| part.parse().unwrap_or(0.0));
+    lua.push(Value::Table);
+    lua.add_functions(&[("log", log)]);
+    lua.add_constants(&[
+        ("LOG_DEBUG", Value::Number(0.0)),
+        ("LOG_VERBOSE", Value::Number(1.0)),
+        ("LOG_NOTICE", Value::Number(2.0)),
+        ("LOG_WARNING", Value::Number(3.0)),
+        ("REDIS_VERSION", Value::String(crate::REDIS_VERSION.as_bytes())),
+        ("REDIS_VERSION_NUM", Value::Number(parts.fold(0.0, |high, part| high * 256.0 + part))),
+    ]);
+}
+
+pub fn push_table(lua: &mut Lua) {
+    push_basics(lua);
+    lua.add_functions(&[
+        ("call", call),
+        ("pcall", |lua| call(lua).or(Ok(1))),
+        ("sha1hex", sha1hex),
+        ("error_reply", error_reply),
+        ("status_reply", status_reply),
+        ("setresp", setresp),
+        ("set_repl", set_repl),
+        ("acl_check_cmd", acl_check_cmd),
+    ]);
+    lua.add_constants(&[
+        ("REPL_NONE", Value::Number(0.0)),
+        ("REPL_AOF", Value::Number(1.0)),
+        ("REPL_SLAVE", Value::Number(2.0)),
+        ("REPL_REPLICA", Value::Number(2.0)),
+        ("REPL_ALL", Value::Number(3.0)),
+    ]);
+}
+
+/// Adds to the table on top what EVAL has and functions lack. These answer as in Redis, which
+/// always replicates effects, when no debugger is attached.
+pub fn add_eval_functions(lua: &mut Lua) {
+    lua.add_functions(&[
+        ("replicate_commands", |lua| lua.give(Value::Boolean(true))),
+        ("breakpoint", |lua| lua.give(Value::Boolean(false))),
+        ("debug", |_| Ok(0)),
+    ]);
+}
+
+/// An error in the form that a failed command has.
+pub fn failure(lua: &mut Lua, text: &str) -> Raise {
+    lua.truncate(0);
+    push_error(lua, format!("ERR {text}").as_bytes());
+    Raise::Top
+}
+
+/// Any error is left on top.
+fn call(lua: &mut Lua) -> Result {
+    take_request(lua)?;
+    lua.check_in()?;
+    let (host, _, buffers) = lua.parts();
+    host.expect("a loading library has no `call`").call(buffers.request.args(), &mut buffers.reply);
+    let bytes = take_reply(lua).inspect_err(|_| {
+        let reply = &mut lua.buffers().reply;
+        *reply = Reply::new(reply.protocol);
+    })?;
+    push_reply(lua, &mut &bytes[..]);
+    let failed = bytes.starts_with(b"-");
+    lua.buffers().reply_bytes = bytes;
+    if failed {
+        lua.add_constants(&[(PASSED_ON, Value::Boolean(true))]);
+        return Err(Raise::Top);
+    }
+    Ok(1)
+}
+
+fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
+    let mut bytes = std::mem::take(&mut lua.buffers().reply_bytes);
+    bytes.clear();
+    loop {
+        let reply = &mut lua.buffers().reply;
+        let piece = reply.unsent();
+        let len = piece.len();
+        if bytes.len() + len > MAX_REPLY_BYTES {
+            return Err(failure(lua, "reply is too large for a script (more than 1 GB)"));
+        }
+        bytes.extend_from_slice(piece);
+        reply.advance(len);
+        if reply.is_empty() {
+            return Ok(bytes);
+        }
+        lua.check_copies(bytes.len())?;
+        lua.check_in()?;
+    }
+}
+
+/// Moves the arguments from the stack into the request's buffer.
+fn take_request(lua: &mut Lua) -> Result<()> {
+    if lua.top() == 0 {
+        return Err(failure(lua, "Please specify at least one argument for this redis lib call"));
+    }
+    let mut request = std::mem::take(&mut lua.buffers().request);
+    let mut copied = 0;
+    request.clear();
+    for number in 1..=lua.top() {
+        match lua.get(number) {
+            Value::String(bytes) => {
+                request.push(PagedBytes::Flat(bytes));
+                copied += bytes.len();
+                lua.check_copies(copied)?;
+            }
+            // Adding zero takes the sign off -0.
+            Value::Number(number) => {
+                request.push(PagedBytes::Flat(Double(number + 0.0).text().as_bytes()))
+            }
+            _ => {
+                let text = "Lua redis lib command arguments must be strings or integers";
+                return Err(failure(lua, text));
+            }
+        }
+    }
+    lua.buffers().request = request;
+    lua.truncate(0);
+    Ok(())
+}
+
+fn acl_check_cmd(lua: &mut Lua) -> Result {
+    take_request(lua)?;
+    let (host, _, buffers) = lua.parts();
+    match host.and_then(|host| host.permits(buffers.request.args())) {
+        Some(is_permitted) => lua.give(Value::Boolean(is_permitted)),
+        None => Err(failure(lua, "Invalid command passed to redis.acl_check_cmd()")),
+    }
+}
+
+fn sha1hex(lua: &mut Lua) -> Result {
+    if lua.top() != 1 {
+        return Err(failure(lua, "wrong number of arguments"));
+    }
+    let digest = sha1_smol::Sha1::from(lua.text(1).unwrap_or_default()).digest();
+    lua.give(Value::String(digest.to_string().as_bytes()))
+}
+
+fn error_reply(lua: &mut Lua) -> Result {
+    with_only_string(lua, |lua, text| push_error(lua, text.strip_prefix(b"-").unwrap_or(text)))
+}
+
+fn status_reply(lua: &mut Lua) -> Result {
+    with_only_string(lua, |lua, text| lua.push_single("ok", Value::String(text)))
+}
+
+/// Redis returns this error rather than raise it.
+fn with_only_string(lua: &mut Lua, push: fn(&mut Lua, &[u8])) -> Result {
+    match (lua.top(), lua.get(1)) {
+        (1, Value::String(text)) => {
+            let text = text.to_vec();
+            push(lua, &text);
+        }
+        _ => push_error(lua, b"ERR wrong number or type of arguments"),
+    }
+    Ok(1)
+}
+
+fn setresp(lua: &mut Lua) -> Result {
+    lua.buffers().reply.protocol = match only_integer(lua, "setresp")? {
+        2 => Protocol::Resp2,
+        3 => Protocol::Resp3,
+        _ => return Err(failure(lua, "RESP version must be 2 or 3.")),
+    };
+    Ok(0)
+}
+
+/// Leaving a write out of the feed would make replicas and files differ from the node.
+fn set_repl(lua: &mut Lua) -> Result {
+    static WARNING: std::sync::Once = std::sync::Once::new();
+    match only_integer(lua, "set_repl")? {
+        3 => Ok(0),
+        0..=2 => {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "A script called redis.set_repl, which has no effect: every write is replicated"
+                )
+            });
+            Ok(0)
+        }
+        _ => Err(failure(
+            lua,
+            "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
+        )),
+    }
+}
+
+fn only_integer(lua: &mut Lua, function: &str) -> Result {
+    if lua.top() != 1 {
+        return Err(failure(lua, &format!("redis.{function}() requires one argument.")));
+    }
+    Ok(lua.number(1).unwrap_or(0.0) as i32)
+}
+
+fn log(lua: &mut Lua) -> Result {
+    if lua.top() < 2 {
+        return Err(failure(lua, "redis.log() requires two arguments or more."));
+    }
+    let Some(level) = lua.number(1) else {
+        return Err(failure(lua, "First argument must be a number (log level)."));
+    };
+    lua.check_copies((2..=lua.top()).filter_map(|number| lua.text(number)).map(<[u8]>::len).sum())?;
+    let words: Vec<_> = (2..=lua.top()).filter_map(|number| lua.text(number)).collect();
+    // A line break would let a script forge an entry.
+    let line = String::from_utf8_lossy(&words.join(&b' ')).replace(['\r', '\n'], " ");
+    match level as i32 {
+        0 => tracing::trace!("{line}"),
+        1 => tracing::debug!("{line}"),
+        2 => tracing::info!("{line}"),
+        3 => tracing::warn!("{line}"),
+        _ => return Err(failure(lua, "Invalid debug level.")),
+    }
+    Ok(0)
+}

@@ -1,0 +1,145 @@
+//! `cjson.encode`.
+
+use super::settings::*;
+use crate::scripting::libs::DEEPEST;
+use crate::scripting::vm::{Lua, Raise, Result, Value};
+
+pub fn encode(lua: &mut Lua) -> Result {
+    let mut encoder = Encoder {
+        json: Vec::with_capacity(128),
+        deepest: ENCODE_DEPTH.get(lua).min(DEEPEST),
+        precision: PRECISION.get(lua),
+    };
+    encoder.value(lua, 1)?;
+    lua.check_memory(0)?;
+    lua.give(Value::String(&encoder.json))
+}
+
+struct Encoder {
+    json: Vec<u8>,
+    deepest: usize,
+    precision: usize,
+}
+
+impl Encoder {
+    /// Writes the top value.
+    fn value(&mut self, lua: &mut Lua, depth: usize) -> Result<()> {
+        // Tables that share their parts can stand for a text of any length.
+        lua.check_memory(self.json.len())?;
+        if depth > 2 && lua.get(-1) == Value::Table {
+            lua.check_in()?;
+        }
+        match lua.get(-1) {
+            Value::Nil | Value::Null => self.json.extend(b"null"),
+            Value::Boolean(true) => self.json.extend(b"true"),
+            Value::Boolean(false) => self.json.extend(b"false"),
+            Value::Number(number) => self.number(lua, number)?,
+            Value::String(bytes) => self.string(lua, bytes),
+            Value::Table if depth > self.deepest || !lua.has_room(8) => {
+                return Err(Raise::Text(format!("Cannot serialise, excessive nesting ({depth})")));
+            }
+            Value::Table => match array_len(lua)? {
+                Some(len) => self.array(lua, len, depth + 1)?,
+                None => self.object(lua, depth + 1)?,
+            },
+            other => return Err(refusal(other, "type not supported")),
+        }
+        Ok(())
+    }
+
+    fn array(&mut self, lua: &mut Lua, len: i32, depth: usize) -> Result<()> {
+        for number in 1..=len {
+            self.json.push(if number == 1 { b'[' } else { b',' });
+            lua.push_item(-1, number);
+            self.value(lua, depth)?;
+            lua.pop(1);
+        }
+        self.json.push(b']');
+        Ok(())
+    }
+
+    fn object(&mut self, lua: &mut Lua, depth: usize) -> Result<()> {
+        self.json.push(b'{');
+        lua.for_each_pair(-1, |lua| {
+            match lua.get(-2) {
+                Value::String(key) => self.string(lua, key),
+                Value::Number(key) => {
+                    self.json.push(b'"');
+                    self.number(lua, key)?;
+                    self.json.push(b'"');
+                }
+                other => return Err(refusal(other, "table key must be a number or string")),
+            }
+            self.json.push(b':');
+            self.value(lua, depth).map(|()| self.json.push(b','))
+        })?;
+        self.json.pop_if(|last| *last == b',');
+        self.json.push(b'}');
+        Ok(())
+    }
+
+    fn number(&mut self, lua: &mut Lua, number: f64) -> Result<()> {
+        if number.is_finite() {
+            self.json.extend(general_format(number, self.precision).as_bytes());
+            return Ok(());
+        }
+        let text = match ENCODE_INVALID.get(lua) {
+            0 => return Err(refusal(Value::Number(number), "must not be NaN or Inf")),
+            1 => number.to_string().to_lowercase(),
+            _ => "null".to_owned(),
+        };
+        self.json.extend(text.as_bytes());
+        Ok(())
+    }
+
+    /// Escapes make it up to six times as long, so it stops where the run is out of memory.
+    fn string(&mut self, lua: &Lua, bytes: &[u8]) {
+        self.json.reserve(bytes.len() + 2);
+        self.json.push(b'"');
+        for &byte in bytes {
+            match byte {
+                b'"' | b'\\' | b'/' => self.json.extend([b'\\', byte]),
+                8..=10 | 12 | 13 => self.json.extend([b'\\', b"btn fr"[usize::from(byte - 8)]]),
+                ..b' ' | 0x7f if !lua.memory().affords(self.json.len()) => return,
+                ..b' ' | 0x7f => self.json.extend(format!("\\u{byte:04x}").as_bytes()),
+                _ => self.json.push(byte),
+            }
+        }
+        self.json.push(b'"');
+    }
+}
+
+/// None if the table on top is to be an object. So is an empty one and, as in Redis, one with keys
+/// beyond 32 bits, such as times in milliseconds.
+fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
+    let (count, Some(highest @ 1..=0x7fff_ffff)) = lua.shape() else { return Ok(None) };
+    let is_sparse = highest > count && {
+        let ratio = SPARSE_RATIO.get(lua);
+        ratio > 0 && highest > count * ratio && highest > SPARSE_SAFE.get(lua)
+    };
+    if is_sparse && SPARSE_CONVERT.get(lua) == 0 {
+        return Err(refusal(Value::Table, "excessively sparse array"));
+    }
+    Ok((!is_sparse).then_some(highest as i32))
+}
+
+fn refusal(value: Value<'_>, reason: &str) -> Raise {
+    Raise::Text(format!("Cannot serialise {}: {reason}", value.type_name()))
+}
+
+/// C's `%.*g`.
+fn general_format(number: f64, precision: usize) -> String {
+    if number.fract() == 0.0 && number.abs() < 10f64.powi(precision as i32) {
+        return number.to_string();
+    }
+    let scientific = format!("{number:.*e}", precision - 1);
+    let (digits, exponent) = scientific.split_once('e').expect("an exponent");
+    let exponent: i32 = exponent.parse().expect("an exponent");
+    let parsed = |text: &str| text.parse::<f64>().expect("a number");
+    // So few digits read back exactly, and are shown again without the zeros at their end.
+    if (-4..precision as i32).contains(&exponent) {
+        parsed(&scientific).to_string()
+    } else {
+        format!("{}e{exponent:+03}", parsed(digits))
+    }
+}

@@ -1,0 +1,65 @@
+//! `cjson`. Each of its functions is bound to a table that holds the settings which were changed.
+
+mod decode;
+mod encode;
+mod settings;
+
+use self::settings::*;
+use crate::scripting::arguments::kept;
+use crate::scripting::vm::{Lua, Native, Raise, Result, Value};
+
+const FUNCTIONS: &[(&str, Native)] = &[
+    ("encode", |lua| only_argument(lua).and_then(encode::encode)),
+    ("decode", |lua| only_argument(lua).and_then(decode::decode)),
+    ("encode_sparse_array", |lua| configure(lua, &[SPARSE_CONVERT, SPARSE_RATIO, SPARSE_SAFE])),
+    ("encode_max_depth", |lua| configure(lua, &[ENCODE_DEPTH])),
+    ("decode_max_depth", |lua| configure(lua, &[DECODE_DEPTH])),
+    ("encode_number_precision", |lua| configure(lua, &[PRECISION])),
+    ("encode_keep_buffer", |lua| configure(lua, &[KEEP_BUFFER])),
+    ("encode_invalid_numbers", |lua| configure(lua, &[ENCODE_INVALID])),
+    ("decode_invalid_numbers", |lua| configure(lua, &[DECODE_INVALID])),
+    ("new", |lua| {
+        lua.truncate(0);
+        lua.push(Value::Table);
+        bind_all(lua);
+        Ok(1)
+    }),
+];
+
+pub fn push_table(lua: &mut Lua) {
+    lua.push(Value::Table);
+    lua.push_copy(-1);
+    lua.keep(kept::JSON_SETTINGS);
+    bind_all(lua);
+}
+
+pub fn reset_settings(lua: &mut Lua) {
+    lua.push_kept(kept::JSON_SETTINGS);
+    let table = lua.top();
+    lua.visit_pairs(table, |lua| {
+        lua.pop(1);
+        lua.push(Value::Nil);
+        lua.set(table);
+    });
+    lua.pop(1);
+}
+
+/// Replaces the table of settings on top with a library that uses it.
+fn bind_all(lua: &mut Lua) {
+    lua.push(Value::Table);
+    for &(name, native) in FUNCTIONS {
+        lua.push_copy(-2);
+        lua.bind(native);
+        lua.set_field(-2, name);
+    }
+    lua.add_constants(&[
+        ("null", Value::Null),
+        ("_NAME", Value::String(b"cjson")),
+        ("_VERSION", Value::String(b"2.1.0")),
+    ]);
+    lua.replace(-2);
+}
+
+fn only_argument<'a, 'l>(lua: &'a mut Lua<'l>) -> Result<&'a mut Lua<'l>> {
+    if lua.top() == 1 { Ok(lua) } else { Err(Raise::argument(1, "expected 1 argument")) }
+}

@@ -1,0 +1,196 @@
+//! `struct`: values to and from C's binary layouts.
+
+use crate::scripting::vm::{Lua, Native, Raise, Result, Value};
+
+pub const FUNCTIONS: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];
+
+const WIDEST_INTEGER: usize = 32;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Signed,
+    Unsigned,
+    Float,
+    Padding,
+    /// Of a fixed size or, if that is 0, as long as the string or the number before it says.
+    Characters,
+    ZeroTerminated,
+}
+
+struct Field {
+    kind: Kind,
+    size: usize,
+    alignment: usize,
+    is_big_endian: bool,
+}
+
+impl Field {
+    /// Turns little-endian bytes to the field's order, and back.
+    fn reorder(&self, bytes: &mut [u8]) {
+        if self.is_big_endian {
+            bytes.reverse();
+        }
+    }
+
+    fn start(&self, offset: usize) -> usize {
+        let mask = self.alignment - 1;
+        offset + ((self.alignment - (offset & mask)) & mask)
+    }
+}
+
+fn fields(lua: &mut Lua) -> Result<Vec<Field>> {
+    lua.check_memory(lua.text_argument(1)?.len() * size_of::<Field>())?;
+    let mut format = lua.text_argument(1)?;
+    let (mut fields, mut most_alignment) = (Vec::new(), 1);
+    let mut is_big_endian = cfg!(target_endian = "big");
+    while let Some(&option) = format.split_off_first() {
+        let (kind, size) = match option {
+            b' ' => continue,
+            b'<' | b'>' => {
+                is_big_endian = option == b'>';
+                continue;
+            }
+            b'!' => {
+                most_alignment = count(&mut format, 8)?;
+                if !most_alignment.is_power_of_two() {
+                    return Err(Raise::Text(format!(
+                        "alignment {most_alignment} is not a power of 2"
+                    )));
+                }
+                continue;
+            }
+            b'x' => (Kind::Padding, 1),
+            b'f' => (Kind::Float, 4),
+            b'd' => (Kind::Float, 8),
+            b's' => (Kind::ZeroTerminated, 0),
+            b'c' => (Kind::Characters, count(&mut format, 1)?),
+            _ => {
+                let kind = if option.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
+                (kind, integer_size(option, &mut format)?)
+            }
+        };
+        let alignment = if kind == Kind::Characters { 1 } else { size.clamp(1, most_alignment) };
+        fields.push(Field { kind, size, alignment, is_big_endian });
+    }
+    Ok(fields)
+}
+
+fn integer_size(option: u8, format: &mut &[u8]) -> Result<usize> {
+    match option {
+        b'b' | b'B' => Ok(1),
+        b'h' | b'H' => Ok(2),
+        b'l' | b'L' | b'T' => Ok(8),
+        b'i' | b'I' => match count(format, 4)? {
+            size @ ..=WIDEST_INTEGER => Ok(size),
+            size => Err(Raise::Text(format!(
+                "integral size {size} is larger than limit of {WIDEST_INTEGER}"
+            ))),
+        },
+        _ => Err(Raise::Argument(1, format!("invalid format option '{}'", char::from(option)))),
+    }
+}
+
+fn count(format: &mut &[u8], default: usize) -> Result<usize> {
+    let len = format.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let digits = String::from_utf8_lossy(format.split_off(..len).unwrap_or_default());
+    let count =
+        if len == 0 { Ok(default) } else { digits.parse::<i32>().map(|count| count as usize) };
+    count.map_err(|_| Raise::text("integral size overflow"))
+}
+
+fn pack(lua: &mut Lua) -> Result {
+    let (mut packed, mut argument) = (Vec::new(), 1);
+    for field in fields(lua)? {
+        lua.check_copies(packed.len())?;
+        let start = field.start(packed.len());
+        packed.resize(start, 0);
+        argument += i32::from(field.kind != Kind::Padding);
+        match field.kind {
+            Kind::Padding => packed.push(0),
+            Kind::Characters | Kind::ZeroTerminated => {
+                let text = lua.text_argument(argument)?;
+                let text = if field.size == 0 { Some(text) } else { text.get(..field.size) };
+                // Redis, too, blames the next argument.
+                packed
+                    .extend(text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?);
+                packed.extend((field.kind == Kind::ZeroTerminated).then_some(0));
+            }
+            Kind::Signed | Kind::Unsigned | Kind::Float => {
+                let bits = match (field.kind, lua.number_argument(argument)?) {
+                    (Kind::Float, number) if field.size == 4 => (number as f32).to_bits().into(),
+                    (Kind::Float, number) => number.to_bits(),
+                    (_, number @ ..0.0) => number as i64 as u64,
+                    (_, number) => number as u64,
+                };
+                packed.extend(bits.to_le_bytes());
+                packed.resize(start + field.size, 0);
+                field.reorder(&mut packed[start..]);
+            }
+        }
+    }
+    lua.give(Value::String(&packed))
+}
+
+/// The last result is the position after what was read.
+fn unpack(lua: &mut Lua) -> Result {
+    let (fields, data) = (fields(lua)?, lua.text_argument(2)?.to_vec());
+    let mut offset = match lua.optional_integer(3)?.unwrap_or(1) {
+        position @ 1.. => position as usize - 1,
+        _ => return Err(Raise::argument(3, "offset must be 1 or greater")),
+    };
+    let too_short = || Raise::argument(2, "data string too short");
+    lua.truncate(0);
+    for field in fields {
+        if !lua.has_room(2) {
+            return Err(Raise::text("stack overflow (too many results)"));
+        }
+        offset = field.start(offset);
+        let rest = data.get(offset..).ok_or_else(too_short)?;
+        let size = match field.kind {
+            Kind::ZeroTerminated => {
+                1 + memchr::memchr(0, rest)
+                    .ok_or_else(|| Raise::text("unfinished string in data"))?
+            }
+            Kind::Characters if field.size == 0 => {
+                let size = lua.number(-1);
+                let size = size.ok_or_else(|| Raise::text("format 'c0' needs a previous size"))?;
+                lua.pop(1);
+                usize::try_from(size as i64).map_err(|_| too_short())?
+            }
+            _ => field.size,
+        };
+        let bytes = rest.get(..size).ok_or_else(too_short)?;
+        match field.kind {
+            Kind::Padding => {}
+            Kind::Characters => lua.push(Value::String(bytes)),
+            Kind::ZeroTerminated => lua.push(Value::String(&bytes[..size - 1])),
+            _ => lua.push(Value::Number(read_number(&field, bytes))),
+        }
+        offset += size;
+    }
+    lua.push(Value::Number((offset + 1) as f64));
+    Ok(lua.top())
+}
+
+fn read_number(field: &Field, bytes: &[u8]) -> f64 {
+    let mut wide = [0; WIDEST_INTEGER];
+    wide[..field.size].copy_from_slice(bytes);
+    field.reorder(&mut wide[..field.size]);
+    let bits = u64::from_le_bytes(std::array::from_fn(|at| wide[at]));
+    let unused = 64 - 8 * field.size.clamp(1, 8);
+    match field.kind {
+        Kind::Float if field.size == 4 => f32::from_bits(bits as u32).into(),
+        Kind::Float => f64::from_bits(bits),
+        Kind::Signed => ((bits << unused) as i64 >> unused) as f64,
+        _ => bits as f64,
+    }
+}
+
+fn size(lua: &mut Lua) -> Result {
+    let size = fields(lua)?.iter().try_fold(0, |offset, field| match (field.kind, field.size) {
+        (Kind::ZeroTerminated, _) => Err(Raise::argument(1, "option 's' has no fixed size")),
+        (Kind::Characters, 0) => Err(Raise::argument(1, "option 'c0' has no fixed size")),
+        (_, size) => Ok(field.start(offset) + size),
+    })?;
+    lua.give(Value::Number(size as f64))
+}

@@ -1,0 +1,22 @@
+//! Lua 5.1: the interpreter, its sandbox and libraries, and the scripts and functions that a node
+//! keeps. Knows nothing of commands, keys or locks: a script reaches those through a [`Host`].
+
+mod api;
+mod arguments;
+mod cache;
+mod catalog;
+mod convert;
+mod engine;
+mod header;
+mod host;
+mod library;
+mod libs;
+mod sandbox;
+mod vm;
+
+pub use self::cache::{Cache, CacheMark, Digest};
+pub use self::catalog::{Catalog, Policy};
+pub use self::engine::Call;
+pub use self::header::{CommandNeeds, Needs, ScriptFlags, read_script};
+pub use self::host::Host;
+pub use self::library::Library;

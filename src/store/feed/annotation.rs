@@ -1,0 +1,270 @@
+//! The annotations that tell a restarted node which replication offset its append-only file holds.
+//!
+//! ```text
+//! #REPL:<offset> <bytes>                              the same history and role as before
+//! #REPL:<offset> <bytes> <replid> <primary|replica>
+//! ```
+//!
+//! Each says that the commands before it give the data at that offset. Redis and Valkey skip such
+//! lines. `bytes` is the size of the commands since the annotation before, or `-` if there was none,
+//! and shows whether the file has been edited. A replid of zeros says that no offset is counted.
+//!
+//! A primary's offset rises by the size of each command, so it needs an annotation only when it sends
+//! its replicas something else, such as PING. A replica may spell a command otherwise than its primary,
+//! so it needs one after each batch. A node that has never taken part in replication writes none.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::history::{ReplId, ReplOffset, ReplPosition};
+use super::{Feed, State};
+
+const PREFIX: &str = "#REPL:";
+
+/// The journal's latest annotation.
+#[derive(Clone, Copy)]
+pub(super) struct Annotated {
+    history: ReplId,
+    is_replica: bool,
+    /// The journal's place just after it.
+    place: u64,
+}
+
+impl Feed {
+    /// Annotates the journal in full, because what follows goes to another file.
+    pub fn annotate_new_file(&self) {
+        let mut state = self.state.lock();
+        state.annotated = None;
+        self.annotate(&mut state);
+    }
+
+    /// Adds the present offset to the journal. The data must be exactly that of the offset.
+    pub(super) fn annotate(&self, state: &mut State) {
+        let (history, offset) = match state.backlog.history() {
+            Some(history) => (history, state.end),
+            None => (ReplId::NONE, ReplOffset(0)),
+        };
+        let last = state.annotated;
+        let last_history = last.map_or(ReplId::NONE, |last| last.history);
+        if history == ReplId::NONE && last_history == ReplId::NONE {
+            return;
+        }
+        let Some(journal) = &mut state.journal else { return };
+        let is_replica = state.is_relaying;
+        let bytes = last.map_or("-".into(), |last| (journal.end() - last.place).to_string());
+        let line = if last.is_some_and(|it| it.history == history && it.is_replica == is_replica) {
+            format!("{PREFIX}{offset} {bytes}\r\n")
+        } else {
+            let role = if is_replica { "replica" } else { "primary" };
+            format!("{PREFIX}{offset} {bytes} {history} {role}\r\n")
+        };
+        journal.write(line.as_bytes());
+        self.journal_end.store(journal.end(), Relaxed);
+        state.annotated = Some(Annotated { history, is_replica, place: journal.end() });
+    }
+}
+
+impl ReplPosition {
+    /// The line that ends a base of commands, which holds the data at this bookmark.
+    pub fn annotation(&self) -> String {
+        format!("{PREFIX}{} - {} replica\r\n", self.position, self.history)
+    }
+}
+
+/// The replication offset of the data in a node's files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum StoredOffset {
+    /// Another program wrote the files, or a version that did not annotate them.
+    #[default]
+    Unknown,
+    /// The node had neither a primary nor a replica.
+    Uncounted,
+    At(ReplPosition),
+}
+
+impl StoredOffset {
+    pub fn bookmark(self) -> Option<ReplPosition> {
+        match self {
+            StoredOffset::At(bookmark) => Some(bookmark),
+            StoredOffset::Unknown | StoredOffset::Uncounted => None,
+        }
+    }
+}
+
+/// Works out the offset of an append-only file while its parts are replayed.
+#[derive(Default)]
+pub struct OffsetReader {
+    stated: StoredOffset,
+    author: Author,
+    /// The size of the commands since the offset was stated.
+    command_bytes: u64,
+    /// How much of the current part has been accounted for.
+    file_offset: u64,
+    is_edited: bool,
+}
+
+/// What stated the offset, which decides the meaning of the commands after it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Author {
+    #[default]
+    Snapshot,
+    Primary,
+    Replica,
+}
+
+impl OffsetReader {
+    /// Takes the snapshot that the first part starts with, and that is `len` bytes long.
+    pub fn snapshot(&mut self, stated: StoredOffset, len: u64) {
+        self.stated = stated;
+        self.file_offset = len;
+    }
+
+    /// Takes an annotation of any kind, which starts at `start` in the current part.
+    pub fn annotation(&mut self, line: &[u8], start: u64) {
+        self.command_bytes += start - self.file_offset;
+        self.file_offset = start + line.len() as u64;
+        if let Some(fields) = line.strip_prefix(PREFIX.as_bytes())
+            && self.restate(fields).is_none()
+        {
+            self.is_edited = true;
+        }
+    }
+
+    /// Ends the current part, of which `len` bytes were applied.
+    pub fn end_part(&mut self, len: u64) {
+        self.command_bytes += len.saturating_sub(self.file_offset);
+        self.file_offset = 0;
+    }
+
+    /// Gives an offset that is only nearly right a history of its own. It then still ranks the node
+    /// among its replicas, but allows no partial sync.
+    pub fn finish(self) -> StoredOffset {
+        let StoredOffset::At(stated) = self.stated else { return self.stated };
+        let has_more = self.command_bytes > 0;
+        if has_more && self.author == Author::Snapshot {
+            return StoredOffset::Unknown;
+        }
+        let is_exact = !self.is_edited && (!has_more || self.author == Author::Primary);
+        StoredOffset::At(ReplPosition {
+            history: if is_exact { stated.history } else { ReplId::random() },
+            position: ReplOffset(stated.position.0 + self.command_bytes),
+        })
+    }
+
+    /// Returns `None` if the fields are damaged.
+    fn restate(&mut self, fields: &[u8]) -> Option<()> {
+        let mut fields = str::from_utf8(fields).ok()?.split_ascii_whitespace();
+        let offset = u64::try_from(fields.next()?.parse::<i64>().ok()?).ok()?;
+        let bytes = fields.next()?;
+        if bytes != "-" && bytes.parse() != Ok(self.command_bytes) {
+            self.is_edited = true;
+        }
+        let history = match (fields.next(), self.stated) {
+            (Some(history), _) => ReplId::parse(history.as_bytes())?,
+            (None, StoredOffset::At(last)) => last.history,
+            (None, _) => return None,
+        };
+        self.author = match fields.next() {
+            Some("primary") => Author::Primary,
+            Some("replica") => Author::Replica,
+            Some(_) => return None,
+            None => self.author,
+        };
+        self.stated = if history == ReplId::NONE {
+            StoredOffset::Uncounted
+        } else {
+            StoredOffset::At(ReplPosition { history, position: ReplOffset(offset) })
+        };
+        self.command_bytes = 0;
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::RespBuf;
+    use crate::resp::cmd;
+
+    const COMMAND: &[u8] = b"*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n";
+
+    fn write(feed: &Feed) {
+        feed.record(|tape| tape.write(COMMAND));
+        feed.commit();
+    }
+
+    fn drain(feed: &Feed, file: &mut Vec<u8>) {
+        feed.drain_journal().0.slices().for_each(|bytes| file.extend(bytes));
+    }
+
+    fn read(file: &[u8]) -> StoredOffset {
+        let mut reader = OffsetReader::default();
+        let mut start = 0;
+        for line in file.split_inclusive(|&byte| byte == b'\n') {
+            if line.starts_with(b"#") {
+                reader.annotation(line, start);
+            }
+            start += line.len() as u64;
+        }
+        reader.end_part(start);
+        reader.finish()
+    }
+
+    #[test]
+    fn the_file_has_the_feeds_bookmark_after_each_step() {
+        for seed in 0..20 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let feed = Feed::new();
+            let mut file = Vec::new();
+            let mut is_replica = false;
+            feed.start_journal();
+            drop(feed.follow());
+            for _ in 0..100 {
+                match random.u8(..10) {
+                    0 => feed.branch(ReplId::random()),
+                    1 => feed.restart_at(None),
+                    2 | 3 => drop(feed.follow()),
+                    4 => _ = feed.tell_replicas(&cmd!["PING"], || true),
+                    5 => file.extend(b"#TS:1\r\n"),
+                    6 => {
+                        is_replica = !is_replica;
+                        feed.set_relaying(is_replica);
+                    }
+                    _ if is_replica => {
+                        write(&feed);
+                        let mut sent = RespBuf::default();
+                        sent.push_command(&cmd!["INCRBY", "n", "1"]);
+                        feed.relay(&sent);
+                    }
+                    _ => write(&feed),
+                }
+                drain(&feed, &mut file);
+                let expected = feed.bookmark().map_or(StoredOffset::Uncounted, StoredOffset::At);
+                assert_eq!(read(&file), expected, "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_edited_file_or_a_replicas_torn_batch_keeps_its_offset_but_not_its_history() {
+        let history = ReplId::random();
+        for (rest, position) in [("primary\r\n#REPL:150 21\r\n", 150), ("replica\r\n*1\r\n", 104)] {
+            let file = format!("#REPL:100 - {history} {rest}");
+            let StoredOffset::At(found) = read(file.as_bytes()) else { panic!("{file}") };
+            assert_eq!(found.position, ReplOffset(position));
+            assert_ne!(found.history, history);
+        }
+    }
+
+    #[test]
+    fn a_snapshots_offset_says_nothing_of_commands_that_were_appended_without_annotations() {
+        let stated =
+            StoredOffset::At(ReplPosition { history: ReplId::random(), position: ReplOffset(7) });
+        for (appended, expected) in [(0, stated), (21, StoredOffset::Unknown)] {
+            let mut reader = OffsetReader::default();
+            reader.snapshot(stated, 90);
+            reader.end_part(90);
+            reader.end_part(appended);
+            assert_eq!(reader.finish(), expected);
+        }
+    }
+}

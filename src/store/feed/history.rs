@@ -1,0 +1,45 @@
+//! Names for places in the feed, by which a replica asks to go on where it was.
+
+use std::fmt;
+
+/// How many bytes the feed has held: Redis's replication offset.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ReplOffset(pub u64);
+
+/// Redis's replication id. Two feeds with the same one hold the same bytes at the same positions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplId([u8; 40]);
+
+/// A state of the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplPosition {
+    pub history: ReplId,
+    pub position: ReplOffset,
+}
+
+impl ReplId {
+    pub const NONE: ReplId = ReplId([b'0'; 40]);
+
+    pub fn random() -> ReplId {
+        let mut bytes = [0; 40];
+        // The fallback is seeded by the clock, which tells nodes apart well enough.
+        getrandom::fill(&mut bytes).unwrap_or_else(|_| fastrand::fill(&mut bytes));
+        ReplId(bytes.map(|byte| b"0123456789abcdef"[usize::from(byte % 16)]))
+    }
+
+    pub fn parse(text: &[u8]) -> Option<ReplId> {
+        text.try_into().ok().filter(|_| text.iter().all(u8::is_ascii_hexdigit)).map(ReplId)
+    }
+}
+
+impl fmt::Display for ReplId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.escape_ascii().fmt(f)
+    }
+}
+
+impl fmt::Display for ReplOffset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,123 @@
+use std::cell::Cell;
+use std::time::Duration;
+
+use super::*;
+use crate::slot::{Slot, SlotSet};
+use crate::util::time::Moment;
+
+fn at(millis: u64) -> Moment {
+    Moment::ZERO + Duration::from_millis(1000 + millis)
+}
+
+/// Its recalls and its returns.
+#[derive(Default, PartialEq)]
+struct Node(Cell<u64>, Cell<u64>);
+
+impl Borrower for &Node {
+    fn recall(&self, _: &[u8]) -> u64 {
+        self.0.update(|count| count + 1);
+        self.0.get()
+    }
+
+    fn returned(&self) -> u64 {
+        self.1.get()
+    }
+}
+
+fn lent(value: usize, term: Duration) -> Answer<usize> {
+    Answer::Lent(Grant { version: Version(value as u64), term }, Some((value, value)))
+}
+
+fn read(shelf: &mut Shelf<usize>, key: &[u8], began: u64, now: u64) -> Option<usize> {
+    match shelf.look(key, at(began), at(now)) {
+        Look::Good(_, value) => value,
+        _ => None,
+    }
+}
+
+#[test]
+fn every_slot_has_a_name_that_leads_back_to_the_original() {
+    let slots: SlotSet = tags_for(b"k").map(|tag| Slot::of_key(&tag)).collect();
+    assert_eq!(slots.len(), Slot::COUNT);
+    for key in [&b""[..], b"{a}b", b"}\xff{"] {
+        let tag = tags_for(key).next().unwrap();
+        let name = [&tag[..], key].concat();
+        assert_eq!((original_of(&name), Slot::of_key(&name)), (Some(key), Slot::of_key(&tag)));
+    }
+    for name in ["k", "{evenkeel-copy:}k", "{evenkeel-copy:1", "{evenkeel-copy:1x}k"] {
+        assert_eq!(original_of(name.as_bytes()), None);
+    }
+}
+
+#[test]
+fn a_write_waits_for_the_return_or_the_end_of_the_term_and_is_not_starved() {
+    let (node, mut ledger) = (Node::default(), Ledger::default());
+    let first = ledger.lend(b"k", &node, TERM, Version(1), at(0));
+    assert_eq!(ledger.lend(b"k", &node, TERM, Version(2), at(100)), first);
+    assert!(ledger.recall(b"other", at(101)) && !ledger.recall(b"k", at(101)));
+    assert!(!ledger.recall(b"k", at(349)));
+    assert_eq!(ledger.lend(b"k", &node, TERM, Version(3), at(349)).term, Duration::ZERO);
+    assert!(ledger.recall(b"k", at(350)));
+    assert_eq!(node.0.get(), 1);
+
+    ledger.note_change(b"k", at(350));
+    let second = ledger.lend(b"k", &node, TERM, Version(4), at(360));
+    assert_eq!(second, Grant { version: Version(4), term: TERM });
+    assert!(!ledger.recall_all(at(361)));
+    node.1.set(1);
+    assert!(!ledger.recall_all(at(362)), "that was the first recall's return");
+    node.1.set(2);
+    assert!(ledger.recall_all(at(363)));
+
+    ledger.lend(b"k", &node, TERM, Version(5), at(500));
+    assert!(ledger.recall(b"k", at(750)));
+    ledger.end_recall(b"k", at(750));
+    assert_eq!(ledger.lend(b"k", &node, TERM, Version(6), at(760)), second);
+
+    ledger.tidy(at(760) + MEMORY);
+    assert!(ledger.is_empty());
+}
+
+#[test]
+fn a_term_runs_from_the_ask_and_is_renewed_halfway() {
+    let mut shelf = Shelf::default();
+    assert_eq!(read(&mut shelf, b"k", 0, 0), None);
+    let ask = shelf.take_asks(at(1)).remove(0);
+    shelf.hear(&ask, lent(7, TERM), at(100));
+    assert_eq!(read(&mut shelf, b"k", 120, 120), Some(7));
+    assert!(!shelf.has_asks());
+    assert_eq!(read(&mut shelf, b"k", 230, 230), Some(7));
+    assert_eq!(read(&mut shelf, b"k", 240, 240), None);
+    let renewals = shelf.take_asks(at(241));
+    assert_eq!((renewals.len(), renewals[0].known, renewals[0].reads), (1, Some(Version(7)), 2));
+}
+
+#[test]
+fn a_value_without_a_term_serves_only_those_who_were_waiting() {
+    let mut shelf = Shelf::default();
+    read(&mut shelf, b"k", 0, 0);
+    let ask = shelf.take_asks(at(1)).remove(0);
+    shelf.hear(&ask, lent(7, Duration::ZERO), at(3));
+    assert_eq!(read(&mut shelf, b"k", 0, 4), Some(7));
+    assert!(!shelf.has_asks());
+    assert_eq!(read(&mut shelf, b"k", 2, 4), None);
+    assert!(shelf.has_asks());
+}
+
+#[test]
+fn the_shelf_stays_within_its_limit_and_empties_when_unread() {
+    let (mut shelf, mut random) = (Shelf::default(), fastrand::Rng::with_seed(1));
+    shelf.set_limit(10_000);
+    for now in (0..30_000).step_by(3) {
+        let (key, bytes) = ([random.u8(..)], random.usize(..12_000));
+        read(&mut shelf, &key, now, now);
+        for ask in shelf.take_asks(at(now + 1)) {
+            shelf.hear(&ask, lent(bytes, Duration::ZERO), at(now + 1));
+            let expected = Some(bytes).filter(|&bytes| bytes <= ask.room_bytes);
+            assert_eq!(read(&mut shelf, &key, now, now + 2), expected);
+        }
+        assert!(shelf.memory_bytes() <= 10_000);
+    }
+    shelf.tidy(at(30_000) + MEMORY);
+    assert_eq!((shelf.len(), shelf.memory_bytes()), (0, 0));
+}

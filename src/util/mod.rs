@@ -1,0 +1,11 @@
+//! Small tools that know nothing of keys, commands or the cluster.
+
+pub mod glob;
+pub mod log_throttle;
+pub mod number;
+pub mod paged_bytes;
+pub mod process_title;
+pub mod quoting;
+pub mod runtime;
+pub mod time;
+pub mod worker;

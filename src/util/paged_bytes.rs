@@ -1,0 +1,244 @@
+//! Byte strings of any size. A large one lives in pages, from the socket to the store and back, so
+//! that no step copies all of it at once.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::memory::defrag::{Block, Compactor};
+use crate::memory::lazyfree;
+
+pub const PAGE_BYTES: usize = 32 * 1024;
+
+/// A borrowed byte string.
+#[derive(Clone, Copy)]
+pub enum PagedBytes<'a> {
+    Flat(&'a [u8]),
+    Paged(&'a Pages),
+}
+
+impl<'a> PagedBytes<'a> {
+    pub const EMPTY: PagedBytes<'static> = PagedBytes::Flat(b"");
+
+    pub fn len(self) -> usize {
+        match self {
+            PagedBytes::Flat(bytes) => bytes.len(),
+            PagedBytes::Paged(pages) => pages.len(),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// The bytes, unless they are in pages and so far too long for a number.
+    pub fn flat(self) -> Option<&'a [u8]> {
+        match self {
+            PagedBytes::Flat(bytes) => Some(bytes),
+            PagedBytes::Paged(_) => None,
+        }
+    }
+
+    pub fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
+        self.slice(0..self.len())
+    }
+
+    /// The start of `range`, as far as it lies in one piece.
+    pub fn piece(self, range: Range<usize>) -> &'a [u8] {
+        match self {
+            PagedBytes::Paged(pages) if !range.is_empty() => {
+                let rest = &pages.0[range.start / PAGE_BYTES][range.start % PAGE_BYTES..];
+                &rest[..rest.len().min(range.len())]
+            }
+            PagedBytes::Paged(_) => &[],
+            PagedBytes::Flat(bytes) => &bytes[range],
+        }
+    }
+
+    /// The pieces that make up `range`.
+    pub fn slice(self, mut range: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
+        std::iter::from_fn(move || {
+            let piece = self.piece(range.clone());
+            range.start += piece.len();
+            (!piece.is_empty()).then_some(piece)
+        })
+    }
+
+    pub fn contiguous(self) -> Cow<'a, [u8]> {
+        match self {
+            PagedBytes::Flat(bytes) => Cow::Borrowed(bytes),
+            PagedBytes::Paged(_) => Cow::Owned(self.pieces().collect::<Vec<_>>().concat()),
+        }
+    }
+
+    pub fn to_pages(self) -> Pages {
+        match self {
+            PagedBytes::Flat(bytes) => {
+                let mut pages = Pages::default();
+                pages.write(0, bytes);
+                pages
+            }
+            PagedBytes::Paged(pages) => pages.clone(),
+        }
+    }
+}
+
+/// An owned byte string that moves into pages as it grows.
+pub enum PagedBuf {
+    Flat(Vec<u8>),
+    Paged(Pages),
+}
+
+impl From<PagedBytes<'_>> for PagedBuf {
+    fn from(text: PagedBytes<'_>) -> PagedBuf {
+        match text {
+            PagedBytes::Flat(bytes) => PagedBuf::Flat(bytes.to_vec()),
+            PagedBytes::Paged(pages) => PagedBuf::Paged(pages.clone()),
+        }
+    }
+}
+
+impl PagedBuf {
+    pub fn text(&self) -> PagedBytes<'_> {
+        match self {
+            PagedBuf::Flat(bytes) => PagedBytes::Flat(bytes),
+            PagedBuf::Paged(pages) => PagedBytes::Paged(pages),
+        }
+    }
+
+    /// Keeps its room, unless it had pages.
+    #[inline]
+    pub fn clear(&mut self) {
+        match self {
+            PagedBuf::Flat(bytes) => bytes.clear(),
+            PagedBuf::Paged(_) => *self = PagedBuf::default(),
+        }
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) {
+        match self {
+            PagedBuf::Flat(flat) if flat.len() + bytes.len() <= PAGE_BYTES => {
+                flat.extend_from_slice(bytes)
+            }
+            PagedBuf::Flat(flat) => {
+                *self = PagedBuf::Paged(PagedBytes::Flat(flat).to_pages());
+                self.append(bytes);
+            }
+            PagedBuf::Paged(pages) => pages.append(bytes),
+        }
+    }
+}
+
+impl Default for PagedBuf {
+    fn default() -> PagedBuf {
+        PagedBuf::Flat(Vec::new())
+    }
+}
+
+/// A byte string in pages that are shared and copied on write, so a clone is a frozen view.
+/// Every page but the last is full.
+#[derive(Clone, Default)]
+pub struct Pages(Arc<Vec<Arc<Vec<u8>>>>);
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        if self.0.len() > lazyfree::HEAVY_CHUNKS {
+            lazyfree::free(std::mem::take(&mut self.0));
+        }
+    }
+}
+
+/// Lends a page to [`Bytes`].
+struct SharedPage(Arc<Vec<u8>>);
+
+impl AsRef<[u8]> for SharedPage {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Pages {
+    /// Each page, without a copy.
+    pub fn shared(&self) -> impl Iterator<Item = Bytes> {
+        self.0.iter().map(|page| Bytes::from_owner(SharedPage(page.clone())))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
+    }
+
+    /// Moves one page, unless a view shares it, and returns whether there are more.
+    pub fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
+        let Some(pages) = Arc::get_mut(&mut self.0) else { return false };
+        if let Some(page) = pages.get_mut(number).and_then(Arc::get_mut) {
+            compactor.visit(page, |it| Block::of(it), |it| it.clone());
+        }
+        number + 1 < pages.len()
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.write(self.len(), bytes);
+    }
+
+    /// Overwrites from `offset` on, first padding with zeros if the string is too short.
+    pub fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
+        self.pad_to(offset + bytes.len());
+        let pages = Arc::make_mut(&mut self.0);
+        while !bytes.is_empty() {
+            let room = &mut Arc::make_mut(&mut pages[offset / PAGE_BYTES])[offset % PAGE_BYTES..];
+            let (now, later) = bytes.split_at(room.len().min(bytes.len()));
+            room[..now.len()].copy_from_slice(now);
+            (offset, bytes) = (offset + now.len(), later);
+        }
+    }
+
+    fn pad_to(&mut self, len: usize) {
+        let mut missing = len.saturating_sub(self.len());
+        let pages = Arc::make_mut(&mut self.0);
+        if let Some(last) = pages.last_mut().filter(|last| missing > 0 && last.len() < PAGE_BYTES) {
+            let added = missing.min(PAGE_BYTES - last.len());
+            let last = Arc::make_mut(last);
+            last.reserve_exact(added);
+            last.resize(last.len() + added, 0);
+            missing -= added;
+        }
+        // A gap of any width costs one page of zeros.
+        pages.extend(
+            std::iter::once_with(|| Arc::new(vec![0; PAGE_BYTES]))
+                .take(missing / PAGE_BYTES)
+                .flat_map(|zeros| std::iter::repeat_n(zeros, missing / PAGE_BYTES)),
+        );
+        if !missing.is_multiple_of(PAGE_BYTES) {
+            pages.push(Arc::new(vec![0; missing % PAGE_BYTES]));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_act_as_a_vector_and_their_clones_stay_frozen() {
+        for seed in 0..20 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut pages, mut model) = (Pages::default(), Vec::new());
+            let mut views = Vec::new();
+            for step in 1..30 {
+                let offset = random.usize(..model.len() + 3 * PAGE_BYTES);
+                let offset = if random.bool() { offset } else { offset / PAGE_BYTES * PAGE_BYTES };
+                let bytes = vec![step; random.usize(1..2 * PAGE_BYTES)];
+                pages.write(offset, &bytes);
+                model.resize(model.len().max(offset + bytes.len()), 0);
+                model[offset..][..bytes.len()].copy_from_slice(&bytes);
+                views.push((pages.clone(), model.clone()));
+            }
+            for (view, model) in views {
+                assert_eq!(view.len(), model.len(), "seed {seed}");
+                assert!(PagedBytes::Paged(&view).contiguous() == model, "seed {seed}");
+            }
+        }
+    }
+}

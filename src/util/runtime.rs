@@ -1,0 +1,41 @@
+//! Threads that run a tokio runtime of their own.
+
+use std::cell::Cell;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::memory::allocator;
+
+const COLLECTION_INTERVAL: Duration = Duration::from_secs(1);
+
+/// For a thread that works in the background.
+pub fn builder() -> Builder {
+    let mut builder = Builder::new_current_thread();
+    builder.on_thread_park(collect_when_due);
+    builder
+}
+
+/// The thread comes first. If it could not start, a runtime made for it would be dropped here, and
+/// tokio panics at that inside another runtime.
+pub fn spawn(
+    thread: thread::Builder,
+    work: impl FnOnce(Runtime) + Send + 'static,
+) -> io::Result<()> {
+    let (sender, runtime) = mpsc::channel();
+    thread.spawn(move || runtime.recv().map(work))?;
+    _ = sender.send(builder().enable_all().build()?);
+    Ok(())
+}
+
+/// The allocator collects a thread's pages after so many allocations, so one that has gone quiet
+/// would keep all that its last burst took.
+fn collect_when_due() {
+    thread_local!(static LAST: Cell<Instant> = Cell::new(Instant::now()));
+    if LAST.get().elapsed() >= COLLECTION_INTERVAL {
+        LAST.set(Instant::now());
+        allocator::collect();
+    }
+}
