@@ -182,8 +182,8 @@ impl<'a> Writes<'a> {
         let all = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
         let writes = |command: &&Reply| command[2].items().iter().any(|it| it.text() == "write");
         let names = all.filter(writes).map(|command| command[0].text());
-        // Only a node sends those, and `tests/node/pieces.rs` follows them to a replica and a file.
-        // No peer has SETLEASE, which `tests/node/refills.rs` follows to the file.
+        // Only a node sends those, and `migration/huge_values.rs` follows them to a replica and a file.
+        // No peer has SETLEASE, which `commands/getlease.rs` follows to the file.
         names.filter(|name| !name.starts_with("slotmove") && name != "setlease").collect()
     }
 }

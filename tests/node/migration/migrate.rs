@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::blocking::blocked;
+use crate::clients::blocking::blocked;
 use crate::support::moves::{SLOT, open};
 use crate::support::{Client, Cluster, Node, Ports, assert_contains, wait_until};
 

@@ -1,10 +1,5 @@
 //! `evenkeel status`, `check`, `move`, `add-node`, `remove-node` and `failover`.
 
-mod eviction;
-mod hosts;
-mod passwords;
-mod remedies;
-
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 

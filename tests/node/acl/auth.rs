@@ -1,4 +1,4 @@
-//! Passwords and users. `access_files` has their files, and `access_cluster` our own commands.
+//! Passwords and users. `aclfile` tests their files, and `cluster` the commands that Redis lacks.
 
 use std::io::Write;
 

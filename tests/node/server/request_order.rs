@@ -6,7 +6,7 @@ use std::net::Shutdown;
 
 use rustix::process::Signal;
 
-use crate::blocking::blocked;
+use crate::clients::blocking::blocked;
 use crate::support::{Client, Node};
 
 /// Connections go to the workers in turn, so the two of a round are on different ones, if there are several.

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::access::{NO_KEY, user};
+use super::auth::{NO_KEY, user};
 use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_for, wait_until};
 
 /// Those that docs/security.md gives.
@@ -25,7 +25,7 @@ fn read_copy(client: &mut Client, request: &str) -> String {
 
 #[test]
 fn replication_moves_copies_and_hand_overs_log_in() {
-    assert_contains(include_str!("../../docs/security.md"), NODE_RULES);
+    assert_contains(include_str!("../../../docs/security.md"), NODE_RULES);
     let mut cluster = Cluster::form(vec![guarded_node(&[]), guarded_node(&[])]);
     cluster[0].check("SET b value", "+OK");
     for name in cluster[0].run("SKEW COPIES b").items().iter().map(Reply::text) {

@@ -2,7 +2,7 @@
 
 use std::sync::Barrier;
 
-use crate::blocking::{blocked, count_blocked};
+use crate::clients::blocking::{blocked, count_blocked};
 use crate::support::{Client, Cluster, Node, Reply, Server, assert_contains, moves, wait_until};
 
 /// With a time that no test outlasts.

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use crate::access::{WRONGPASS, user};
+use super::auth::{WRONGPASS, user};
 use crate::support::{Node, Process, Server, assert_contains};
 
 const USERS: &str = "# ours\nuser app on >pässword ~app:* +@read -lolwut (%W~log:* +xadd)\n\n\

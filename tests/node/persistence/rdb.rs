@@ -1,7 +1,5 @@
 //! Saving and loading `dump.rdb`.
 
-mod newest;
-
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::process::Command;

@@ -1,7 +1,5 @@
 //! TLS beside a plain port, through which the tests watch.
 
-mod certificates;
-
 use std::fs;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpStream};
@@ -15,7 +13,7 @@ use openssl::ssl::{
 use openssl::symm::Cipher;
 use tempfile::TempDir;
 
-use self::certificates::{Certified, Kind, curve_key, rsa_key};
+use super::certificates::{Certified, Kind, curve_key, rsa_key};
 use crate::support::{Client, Node, PATIENCE, Ports, Reply, admin, assert_contains, wait_until};
 
 /// A folder with `ca.crt`, and `node.crt` and `node.key` that it vouches for.

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 
-use super::frame;
+use super::bus::frame;
 use crate::support::{Client, Node, PATIENCE, Ports, assert_contains, wait_until};
 
 const SECRET: &str = "open-sesame";

@@ -1,7 +1,5 @@
 //! The bus and `nodes.conf`, through restarts, failures and damage.
 
-mod admission;
-
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 
@@ -18,7 +16,7 @@ fn wait_for_line(observer: &Node, id: &str, part: &str) {
 }
 
 /// The first 16 bytes of a bus message.
-fn frame(len: u32, kind: u16) -> Vec<u8> {
+pub fn frame(len: u32, kind: u16) -> Vec<u8> {
     [&b"RCmb"[..], &len.to_be_bytes(), &[0, 1, 0, 0], &kind.to_be_bytes(), &[0, 0]].concat()
 }
 

@@ -1,0 +1,5 @@
+//! Passwords, users and their permissions.
+
+mod aclfile;
+mod auth;
+mod cluster;

@@ -1,0 +1,7 @@
+//! Connections: their state and limits, blocking, pausing and client-side caching.
+
+pub mod blocking;
+mod connections;
+mod limits;
+mod pause;
+mod tracking;

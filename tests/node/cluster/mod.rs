@@ -1,0 +1,7 @@
+//! Membership, the cluster bus and failover.
+
+mod address_changes;
+mod bus;
+mod bus_auth;
+mod commands;
+mod failover;

@@ -1,0 +1,4 @@
+//! How requests are admitted, batched and run.
+
+mod huge_requests;
+mod pipelines;

@@ -1,0 +1,3 @@
+//! `maxmemory` and its policies.
+
+mod maxmemory;

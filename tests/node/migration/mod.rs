@@ -1,0 +1,8 @@
+//! Moving slots: key by key with MIGRATE, and whole with CLUSTER MIGRATESLOTS.
+
+mod huge_values;
+mod migrate;
+mod migrateslots;
+mod migrateslots_crashes;
+mod migrateslots_under_writes;
+mod open_slots;

@@ -1,0 +1,4 @@
+//! TLS.
+
+mod certificates;
+mod tls;

@@ -1,0 +1,7 @@
+//! Snapshots and the append-only file.
+
+mod aof;
+mod crashes;
+mod earlier_versions;
+mod rdb;
+mod rdb_or_aof;

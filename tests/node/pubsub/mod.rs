@@ -1,0 +1,3 @@
+//! Pub/sub and keyspace notifications.
+
+mod channels;

@@ -1,0 +1,5 @@
+//! Primaries and their replicas.
+
+mod propagation;
+mod psync;
+mod restarts;

@@ -1,0 +1,4 @@
+//! Lua scripts and functions.
+
+mod locking;
+mod sandbox;

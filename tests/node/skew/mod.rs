@@ -1,0 +1,6 @@
+//! Finding skew, and relieving it with rebalances and copies of hot keys.
+
+mod copies;
+mod copies_history;
+mod rebalance;
+mod tracking;
