@@ -22,11 +22,21 @@ use support::{Client, Cluster, Node, Reply, admin, wait_until};
 const TAGS: u64 = 200;
 const CLIENTS: usize = 4;
 const PIPELINE: usize = 20;
-/// How much the last third may exceed the middle one, as a factor and an amount.
-const LEVEL: [(f64, f64); 3] = [(1.05, 2.0), (1.0, 4.0), (1.0, 2.0)];
-const MEASURES: [&str; 3] = ["resident MB", "descriptors", "threads"];
+/// The limits, in the order in which [`measure`] gives the values.
+const LIMITS: [GrowthLimit; 3] = [
+    GrowthLimit { name: "resident MB", factor: 1.05, amount: 2.0 },
+    GrowthLimit { name: "descriptors", factor: 1.0, amount: 4.0 },
+    GrowthLimit { name: "threads", factor: 1.0, amount: 2.0 },
+];
 
-/// `@` is a hash tag, `#` a number below 100, and `$` a value of up to 2 KB.
+/// A value in the last third of the run may be `factor` times that in the middle third, plus `amount`.
+struct GrowthLimit {
+    name: &'static str,
+    factor: f64,
+    amount: f64,
+}
+
+/// The clients' requests. `@` is a hash tag, `#` a number below 100, and `$` a value of up to 2 KB.
 const REQUESTS: &[&str] = &[
     "SET @s# $",
     "SET @e# $ PX 1#0",
@@ -70,13 +80,19 @@ fn main() -> ExitCode {
     let minutes = Options::parse().minutes;
     let settings = ["--appendonly", "yes", "--save", "60 1", "--notify-keyspace-events", "KEA"];
     let mut cluster = Cluster::start_with(3, &settings);
-    (0..3).for_each(|primary| cluster.add_replica(Node::start_with(&settings), primary));
+    for primary in 0..3 {
+        cluster.add_replica(Node::start_with(&settings), primary);
+    }
     let addresses: Vec<_> = cluster.nodes.iter().map(Node::address).collect();
-    let (end, served) = (Instant::now() + Duration::from_secs(60 * minutes), AtomicU64::new(0));
+    let end = Instant::now() + Duration::from_secs(60 * minutes);
+    let served = AtomicU64::new(0);
 
     let (samples, laps) = thread::scope(|scope| {
-        (0..CLIENTS).for_each(|_| _ = scope.spawn(|| keep_asking(&addresses, end, &served)));
-        let (mut samples, mut laps) = (Vec::new(), 0);
+        for _ in 0..CLIENTS {
+            scope.spawn(|| run_client(&addresses, end, &served));
+        }
+        let mut samples = Vec::new();
+        let mut laps = 0;
         while Instant::now() < end {
             lap(&addresses);
             laps += 1;
@@ -85,11 +101,12 @@ fn main() -> ExitCode {
         (samples, laps)
     });
     println!("{minutes} minutes, {} requests served, {laps} laps of moves", served.into_inner());
-    ExitCode::from(u8::from(!report(&samples)))
+    if report(&samples) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// Each connection is short-lived, tracks keys or listens, and is dropped with requests under way.
-fn keep_asking(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
+/// Sends random requests until `end`. Each connection is short-lived, tracks keys or subscribes,
+/// and is dropped with requests under way.
+fn run_client(nodes: &[SocketAddr], end: Instant, served: &AtomicU64) {
     while Instant::now() < end {
         let node = fastrand::choice(nodes).unwrap();
         let mut client = Client::connect(node).unwrap().resp3();
@@ -123,33 +140,29 @@ fn request() -> Vec<u8> {
     Client::encode(&words.map(|word| word.chars().map(fill).collect()).collect::<Vec<String>>())
 }
 
-/// A whole move and a move by keys, there and back, with two failovers between.
+/// Moves slots by keys and whole, there and back, with two failovers between.
 fn lap(nodes: &[SocketAddr]) {
-    let (seed, first) = (nodes[0], fastrand::u16(..4000));
+    let seed = nodes[0];
+    let first = fastrand::u16(..4000);
     let run = |args: String| {
-        wait_until("the cluster is well", || {
+        wait_until("the cluster is healthy", || {
             admin::spawn(&format!("check {seed}")).wait().success()
         });
         admin::run(&format!("{args} --yes"), 0);
     };
-    let send = |node: usize, command: String| Client::connect(nodes[node]).unwrap().run(&command);
+    let send = |node: usize, command: &str| Client::connect(nodes[node]).unwrap().run(command);
     let mut slots = (0..TAGS).map(|tag| redis_protocol::redis_keyslot(tag.to_string().as_bytes()));
     let open = slots.find(|&slot| (first..5000).contains(&slot)).unwrap_or(first);
     for (from, to) in [(0, 1), (1, 0)] {
-        send(
-            to,
-            format!(
-                "CLUSTER SETSLOT {open} IMPORTING {}",
-                send(from, "CLUSTER MYID".into()).text()
-            ),
-        );
+        let source_id = send(from, "CLUSTER MYID").text();
+        send(to, &format!("CLUSTER SETSLOT {open} IMPORTING {source_id}"));
         admin::run(&format!("move {seed} --slots {open} --to {} --yes", nodes[to]), 0);
     }
     run(format!("move {seed} --slots {first}-{} --to {}", first + 1000, nodes[2]));
     let shard = fastrand::usize(..3);
-    [shard + 3, shard]
-        .into_iter()
-        .for_each(|it| run(format!("failover {seed} --to {}", nodes[it])));
+    for it in [shard + 3, shard] {
+        run(format!("failover {seed} --to {}", nodes[it]));
+    }
     run(format!("move {seed} --slots {first}-{} --to {seed}", first + 1000));
     thread::sleep(Duration::from_secs(3));
 }
@@ -164,7 +177,7 @@ fn measure(node: &Node) -> [f64; 3] {
 /// Prints each node's medians in each third of the run, and returns whether all are level.
 fn report(samples: &[Vec<[f64; 3]>]) -> bool {
     let mut is_level = true;
-    for (index, (name, (factor, amount))) in MEASURES.iter().zip(LEVEL).enumerate() {
+    for (index, GrowthLimit { name, factor, amount }) in LIMITS.into_iter().enumerate() {
         for node in 0..samples[0].len() {
             let [early, middle, late] = [0, 1, 2].map(|third| {
                 let part = &samples[third * samples.len() / 3..(third + 1) * samples.len() / 3];

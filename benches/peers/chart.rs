@@ -6,16 +6,17 @@ use crate::report::{Report, Row};
 
 const WIDTH: f64 = 900.0;
 const LABEL_WIDTH: f64 = 400.0;
-const LONGEST_BAR: f64 = 440.0;
+const MAX_BAR_WIDTH: f64 = 440.0;
 const TOP: f64 = 64.0;
 const ROW_HEIGHT: f64 = 19.0;
-/// Longer bars are cut off, or one far-out row would flatten the rest.
-const MOST_TIMES: f64 = 6.0;
+/// The ratio at which bars are cut off, since one far-out row would flatten the rest.
+const MAX_RATIO: f64 = 6.0;
 
 pub fn draw(report: &Report) -> String {
-    let has_bar = |row: &&Row| row.measure.goal.is_some() && row.ratio().is_some();
+    let has_bar = |row: &&Row| row.metric.goal.is_some() && row.ratio().is_some();
     let rows: Vec<_> = report.rows.iter().filter(has_bar).collect();
-    let (bottom, peers) = (TOP + ROW_HEIGHT * rows.len() as f64, report.servers[1..].join(" and "));
+    let bottom = TOP + ROW_HEIGHT * rows.len() as f64;
+    let peers = report.servers[1..].join(" and ");
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="#fff"/>
@@ -25,8 +26,9 @@ pub fn draw(report: &Report) -> String {
         bottom + 10.0,
         escape(&peers),
     );
-    for times in 0..=MOST_TIMES as u32 {
-        let (x, y) = (place(times.into()), TOP - 6.0);
+    for times in 0..=MAX_RATIO as u32 {
+        let x = x_of(times.into());
+        let y = TOP - 6.0;
         _ = writeln!(svg, r##"<path d="M{x:.0} {TOP}V{bottom}" stroke="#ccc"/>"##);
         _ = writeln!(svg, r#"<text x="{x:.0}" y="{y}" text-anchor="middle">{times}×</text>"#);
     }
@@ -37,12 +39,15 @@ pub fn draw(report: &Report) -> String {
 }
 
 fn draw_bar(svg: &mut String, row: &Row, top: f64) {
-    let times = |ratio: f64| if row.measure.is_more_better { ratio } else { ratio.recip() };
-    let (reached, goal) = (times(row.ratio().unwrap()), place(times(row.measure.goal.unwrap())));
+    let times = |ratio: f64| if row.metric.is_more_better { ratio } else { ratio.recip() };
+    let reached = times(row.ratio().unwrap());
+    let goal = x_of(times(row.metric.goal.unwrap()));
     let colour = if row.falls_short() { "#c0392b" } else { "#2878b5" };
     // What follows the colon is the unit, which a ratio has not.
-    let label = escape(row.measure.name.split(':').next().unwrap());
-    let (end, bar_top, baseline) = (place(reached), top + 3.0, top + 14.0);
+    let label = escape(row.metric.name.split(':').next().unwrap());
+    let end = x_of(reached);
+    let bar_top = top + 3.0;
+    let baseline = top + 14.0;
     _ = writeln!(
         svg,
         r##"<text x="{}" y="{baseline}" text-anchor="end">{label}</text><path d="M{LABEL_WIDTH} {bar_top}H{end:.0}v13H{LABEL_WIDTH}z" fill="{colour}"/><path d="M{goal:.0} {top}v{ROW_HEIGHT}" stroke="#000" stroke-width="2"/><text x="{:.0}" y="{baseline}">{reached:.2}</text>"##,
@@ -51,8 +56,8 @@ fn draw_bar(svg: &mut String, row: &Row, top: f64) {
     );
 }
 
-fn place(times: f64) -> f64 {
-    LABEL_WIDTH + LONGEST_BAR * times.min(MOST_TIMES) / MOST_TIMES
+fn x_of(times: f64) -> f64 {
+    LABEL_WIDTH + MAX_BAR_WIDTH * times.min(MAX_RATIO) / MAX_RATIO
 }
 
 fn escape(text: &str) -> String {

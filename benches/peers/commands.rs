@@ -12,7 +12,8 @@ const SCRIPT: &str = "return redis.call('SET', KEYS[1], ARGV[1])";
 
 pub fn measure_strings(rig: &Rig, options: &Options) -> Vec<Figure> {
     fill_strings(&rig.node, 0..options.keys);
-    let (mut figures, set) = (Vec::new(), format!("SET key:@ {VALUE}"));
+    let mut figures = Vec::new();
+    let set = format!("SET key:@ {VALUE}");
     for (pipeline, goal) in [(64, 2.0), (16, 1.5), (1, 1.0)] {
         for (name, template) in [("GET", "GET key:@"), ("SET", &set)] {
             figures.push(rate(rig, name, goal, Load::new(template, pipeline, options)));
@@ -21,7 +22,12 @@ pub fn measure_strings(rig: &Rig, options: &Options) -> Vec<Figure> {
     let digest = rig.node.client().call(&["SCRIPT", "LOAD", SCRIPT]).text();
     let script = format!("EVALSHA {digest} 1 key:@ {VALUE}");
     for pipeline in [64, 1] {
-        figures.push(rate(rig, "EVALSHA", 1.0, Load::new(&script, pipeline, options).fewer(4)));
+        figures.push(rate(
+            rig,
+            "EVALSHA",
+            1.0,
+            Load::new(&script, pipeline, options).divided_by(4),
+        ));
     }
     // SET would have added keys if the load named any that were not there.
     rig.node.check("DBSIZE", &format!(":{}", options.keys));
@@ -30,32 +36,34 @@ pub fn measure_strings(rig: &Rig, options: &Options) -> Vec<Figure> {
 
 pub fn measure_large_values(rig: &Rig, options: &Options) -> Vec<Figure> {
     let set = format!("SET key:@ {}", VALUE.repeat(LARGE_VALUE_BYTES / VALUE.len()));
-    let (mut figures, keys) = (Vec::new(), options.keys / 50);
+    let mut figures = Vec::new();
+    let keys = options.keys / 50;
     fill(&mut rig.node.client(), &set, 0..keys);
     for (pipeline, divisor) in [(16, 16), (1, 2)] {
         for (name, template) in [("GET of 16 KB", "GET key:@"), ("SET of 16 KB", &set)] {
-            let load = Load { keys, ..Load::new(template, pipeline, options).fewer(divisor) };
+            let load = Load { keys, ..Load::new(template, pipeline, options).divided_by(divisor) };
             figures.push(rate(rig, name, 1.0, load));
         }
     }
     figures
 }
 
-/// A node with no settings keeps the append-only file, and writes to it before it replies.
-pub fn measure_logged(rig: &Rig, options: &Options) -> Vec<Figure> {
-    start_log(rig);
+/// Measures SET with the append-only file, which a node keeps by default and writes before it
+/// replies.
+pub fn measure_with_aof(rig: &Rig, options: &Options) -> Vec<Figure> {
+    enable_aof(rig);
     fill_strings(&rig.node, 0..options.keys);
     let set = format!("SET key:@ {VALUE}");
     let measure = |pipeline| rate(rig, "SET with a log", 1.0, Load::new(&set, pipeline, options));
     [64, 1].map(measure).into()
 }
 
-/// PUBLISH on one core, and on both, where a node has a second worker to wait for.
+/// Measures PUBLISH on one core, and on both, where a node has a second worker to wait for.
 pub fn measure_publish(rig: &Rig, options: &Options) -> Vec<Figure> {
     let publish = format!("PUBLISH channel:@ {VALUE}");
-    let loads = [64, 1].map(|pipeline| Load::new(&publish, pipeline, options).fewer(2));
+    let loads = [64, 1].map(|pipeline| Load::new(&publish, pipeline, options).divided_by(2));
     let mut figures = Vec::from(loads.map(|load| rate(rig, "PUBLISH", 1.0, load)));
-    let unpinned = rig.twin_on_both_cores();
+    let unpinned = rig.another_on_both_cores();
     for load in loads {
         let name = format!("PUBLISH on both cores, pipeline {}: thousands a second", load.pipeline);
         let mut took = Duration::ZERO;
@@ -71,25 +79,26 @@ pub fn measure_publish(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-fn start_log(rig: &Rig) {
+fn enable_aof(rig: &Rig) {
     // The peers rewrite in a child process, whose time the server's clock would miss.
     rig.node.check("CONFIG SET auto-aof-rewrite-percentage 0 appendfsync everysec", "+OK");
     rig.node.rewrite_aof("CONFIG SET appendonly yes");
 }
 
-/// The replica runs on the load's core, and only the primary's time is counted.
+/// Measures SET with a replica. That runs on the load's core, and only the primary's time is
+/// counted.
 pub fn measure_replicated(rig: &Rig, options: &Options) -> Vec<Figure> {
     rig.node.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
     // A replica that shares its core falls behind, and must not be dropped for that.
     rig.node.check("CONFIG SET client-output-buffer-limit 'replica 0 0 0'", "+OK");
-    start_log(rig);
+    enable_aof(rig);
     let replica = rig.server.start(&[]);
     replica.replicate(&rig.node);
     fill_strings(&rig.node, 0..options.keys);
     let set = format!("SET key:@ {VALUE}");
     let measure = |pipeline| {
         replica.catch_up_with(&rig.node);
-        let load = Load::new(&set, pipeline, options).fewer(2);
+        let load = Load::new(&set, pipeline, options).divided_by(2);
         let rate = rig.throughput_with(load, || replica.catch_up_with(&rig.node));
         figure("SET with a replica and a log", 1.0, load, rate)
     };
@@ -98,7 +107,7 @@ pub fn measure_replicated(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-/// The other types as many small keys, each with ten elements.
+/// Measures the other types as many small keys, each with ten elements.
 pub fn measure_small_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
     let small = |command: &str, element: &str| format!("{command} {}", each_small(element));
     let cases = [
@@ -111,11 +120,12 @@ pub fn measure_small_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
         (small("ZADD key:@", "% member:%"), vec!["ZADD key:@ @ member:5", "ZRANGE key:@ 0 9"]),
         ("XADD key:@ * field value:#".into(), vec!["XADD key:@ * field value:@"]),
     ];
-    let (mut figures, keys) = (Vec::new(), options.keys / SMALL);
+    let mut figures = Vec::new();
+    let keys = options.keys / SMALL;
     for (setup, templates) in cases {
         fill(&mut rig.node.client(), &setup, 0..keys);
         for template in templates {
-            let load = Load { keys, ..Load::new(template, 64, options).fewer(2) };
+            let load = Load { keys, ..Load::new(template, 64, options).divided_by(2) };
             figures.push(rate(rig, &format!("{}, small keys", command_of(template)), 1.5, load));
         }
         empty(&rig.node);
@@ -126,7 +136,8 @@ pub fn measure_small_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-/// The other types as one key with a million elements, as redis-benchmark's own tests have them.
+/// Measures the other types as one key with a million elements, as redis-benchmark's own tests have
+/// them.
 pub fn measure_large_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
     let mget = format!("MGET {}", each_small("{tag}:@"));
     let cases = [
@@ -149,7 +160,12 @@ pub fn measure_large_keys(rig: &Rig, options: &Options) -> Vec<Figure> {
                 slow @ ("ZADD" | "ZRANGE") => (format!("{slow}, one large key"), 8),
                 quick => (format!("{quick}, one large key"), 2),
             };
-            figures.push(rate(rig, &name, 1.5, Load::new(template, 64, options).fewer(divisor)));
+            figures.push(rate(
+                rig,
+                &name,
+                1.5,
+                Load::new(template, 64, options).divided_by(divisor),
+            ));
         }
         empty(&rig.node);
     }

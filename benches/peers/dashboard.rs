@@ -9,14 +9,15 @@ use crate::rig::Rig;
 use crate::support::skew::Router;
 use crate::support::{Dashboard, Server};
 
-/// Holds every period of the dashboard and of the node's own watch a whole number of times.
+/// How long to measure. Each period of the dashboard and of the node's skew monitor divides it.
 const SECONDS: u32 = 30;
 /// All that a page with an open slot asks for.
 const ROUTES: [&str; 5] = ["cluster", "timeline", "slots", "skew", "slots/3300"];
 const TAGS: u64 = 1000;
 const BIG_KEYS: u64 = 4096;
 
-/// The dear case: the node has all slots, half of its keys have tags, and its list of big keys is full.
+/// Measures the costly case: the node has all slots, half of its keys have tags, and its list of
+/// big keys is full.
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     if rig.server.0 != Server::evenkeel().0 {
         return Vec::new();
@@ -31,8 +32,11 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     sleep(Duration::from_secs(5));
 
     let alone = percent_of_core(rig, || ());
-    let watched =
-        percent_of_core(rig, || ROUTES.iter().for_each(|it| _ = dashboard.see(it, |_| true)));
+    let watched = percent_of_core(rig, || {
+        for route in ROUTES {
+            dashboard.wait_for(route, |_| true);
+        }
+    });
     let figure =
         |what, percent| Figure::less_is_better(format!("{what}: percent of a core"), percent);
     vec![figure("An idle node with many tags", alone), figure("An open dashboard", watched - alone)]

@@ -18,7 +18,9 @@ pub const SMALL: u64 = 10;
 /// Sends `template` once for each of `numbers`.
 pub fn fill(client: &mut Client, template: &str, numbers: Range<u64>) {
     let words: Vec<_> = template.split(' ').collect();
-    let (mut batch, mut word, mut unanswered) = (Vec::new(), Vec::new(), 0);
+    let mut batch = Vec::new();
+    let mut word = Vec::new();
+    let mut unanswered = 0;
     for number in numbers.clone() {
         _ = write!(batch, "*{}\r\n", words.len());
         for pattern in &words {
@@ -51,12 +53,13 @@ pub fn fill_strings(node: &Node, numbers: Range<u64>) {
     fill(&mut node.client(), &format!("SET key:@ {VALUE}"), numbers);
 }
 
-/// `element` for each element of a small collection, with `%` as that element's number.
+/// Repeats `element` for each element of a small collection, with `%` as that element's number.
 pub fn each_small(element: &str) -> String {
     (0..SMALL).map(|it| element.replace('%', &it.to_string())).collect::<Vec<_>>().join(" ")
 }
 
-/// Returns once no work is left from that, which would count toward the next figure.
+/// Removes all keys, and waits until they are freed, since that work would count toward the next
+/// figure.
 pub fn empty(node: &Node) {
     node.check("FLUSHALL SYNC", "+OK");
     wait_until_freed(node);

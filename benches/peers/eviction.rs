@@ -17,34 +17,39 @@ const LIMITS_PER_PHASE: f64 = 2.0;
 const EXPONENT: f64 = 0.99;
 const PIPELINE: usize = 200;
 /// Memory has settled once it has not fallen by a percent for this long.
-const CALM: Duration = Duration::from_secs(10);
-const MOST_SETTLING: Duration = Duration::from_secs(120);
+const STABLE_TIME: Duration = Duration::from_secs(10);
+const MAX_SETTLING_TIME: Duration = Duration::from_secs(120);
 
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let mut figures = Vec::new();
     for policy in ["allkeys-lru", "allkeys-lfu"] {
-        let (twin, limit) = (rig.twin(), options.maxmemory_mb << 20);
-        let client = &mut twin.node.client();
+        let fresh = rig.another();
+        let limit = options.maxmemory_mb << 20;
+        let client = &mut fresh.node.client();
         client.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy {policy}"), "+OK");
         // It is Evenkeel's default. A peer may have been built without it.
         match client.run("CONFIG SET activedefrag yes").to_string().as_str() {
             "+OK" => {}
             refusal => eprintln!("without defragmentation: {refusal}"),
         }
-        figures.extend(run(&twin, client, limit, policy));
+        figures.extend(run(&fresh, client, limit, policy));
     }
     figures
 }
 
 fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
-    let (mut random, keys) = (fastrand::Rng::with_seed(1), limit / 8);
+    let mut random = fastrand::Rng::with_seed(1);
+    let keys = limit / 8;
     let filler = vec![b'x'; PHASES.iter().map(|sizes| sizes.end).max().unwrap()];
-    let (mut requests, mut hits, mut written, mut peak) = (0, 0, 0, 0.0f64);
+    let mut requests = 0;
+    let mut hits = 0;
+    let mut written = 0;
+    let mut peak = 0.0f64;
     let mut seen = vec![false; keys as usize];
     for sizes in PHASES {
         // The end of a phase must not depend on the server, so only keys new to the run count.
-        let mut novel_bytes = 0;
-        while (novel_bytes as f64) < LIMITS_PER_PHASE * limit as f64 {
+        let mut new_bytes = 0;
+        while (new_bytes as f64) < LIMITS_PER_PHASE * limit as f64 {
             let batch: Vec<_> = (0..PIPELINE)
                 .map(|_| (zipf(&mut random, keys), random.usize(sizes.clone())))
                 .collect();
@@ -53,8 +58,9 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
             client.send_raw(gets.collect::<Vec<_>>().concat());
             let mut sets = Vec::new();
             for (rank, size) in batch {
-                if !std::mem::replace(&mut seen[rank as usize], true) {
-                    novel_bytes += size;
+                if !seen[rank as usize] {
+                    seen[rank as usize] = true;
+                    new_bytes += size;
                 }
                 if matches!(client.receive(), Reply::Nil) {
                     sets.push(Client::encode(&[&b"SET"[..], &key(rank), &filler[..size]]));
@@ -62,8 +68,11 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
                 }
             }
             client.send_raw(sets.concat());
-            sets.iter().for_each(|_| client.expect("+OK"));
-            (requests, hits) = (requests + PIPELINE, hits + PIPELINE - sets.len());
+            for _ in &sets {
+                client.expect("+OK");
+            }
+            requests += PIPELINE;
+            hits += PIPELINE - sets.len();
             if requests % (250 * PIPELINE) == 0 {
                 peak = peak.max(resident_bytes(&rig.node));
             }
@@ -71,8 +80,10 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
         peak = peak.max(resident_bytes(&rig.node));
     }
     let percent = |bytes: f64| 100.0 * bytes / limit as f64;
-    let (settled, hit_rate) = (percent(settle(rig)), 100.0 * hits as f64 / requests as f64);
-    let (peak, times) = (percent(peak), written as f64 / limit as f64);
+    let settled = percent(settle(rig));
+    let hit_rate = 100.0 * hits as f64 / requests as f64;
+    let peak = percent(peak);
+    let times = written as f64 / limit as f64;
     eprintln!("{name}: wrote {times:.1} limits, hit {hit_rate:.2}%, {peak:.0}% then {settled:.0}%");
     vec![
         Figure::more_is_better(format!("{name}: hits per thousand"), 10.0 * hit_rate),
@@ -81,19 +92,22 @@ fn run(rig: &Rig, client: &mut Client, limit: u64, name: &str) -> Vec<Figure> {
     ]
 }
 
+/// Waits until the resident memory stops falling, and returns it.
 fn settle(rig: &Rig) -> f64 {
-    let (started, mut lowest, mut fell) =
-        (Instant::now(), resident_bytes(&rig.node), Instant::now());
-    while fell.elapsed() < CALM && started.elapsed() < MOST_SETTLING {
+    let started = Instant::now();
+    let mut lowest = resident_bytes(&rig.node);
+    let mut last_fall = Instant::now();
+    while last_fall.elapsed() < STABLE_TIME && started.elapsed() < MAX_SETTLING_TIME {
         std::thread::sleep(Duration::from_millis(200));
         if resident_bytes(&rig.node) < 0.99 * lowest {
-            (lowest, fell) = (resident_bytes(&rig.node), Instant::now());
+            lowest = resident_bytes(&rig.node);
+            last_fall = Instant::now();
         }
     }
     resident_bytes(&rig.node)
 }
 
-/// A rank below `keys`, by inverting the continuous form of Zipf's law.
+/// Draws a rank below `keys`, by inverting the continuous form of Zipf's law.
 fn zipf(random: &mut fastrand::Rng, keys: u64) -> u64 {
     let power = 1.0 - EXPONENT;
     let rank = (1.0 + random.f64() * ((keys as f64).powf(power) - 1.0)).powf(1.0 / power);

@@ -8,10 +8,10 @@ use rustix::process::Signal;
 use crate::Options;
 use crate::report::Figure;
 use crate::rig::Rig;
-use crate::support::{Client, Cluster, PATIENCE, wait_until};
+use crate::support::{Client, Cluster, TIMEOUT, wait_until};
 
 const SETTINGS: &[&str] = &["--cluster-node-timeout", "2000", "--repl-diskless-sync-delay", "0"];
-/// One on each of the three primaries.
+/// One key on each of the three primaries.
 const KEYS: [&str; 3] = ["b", "c", "a"];
 
 pub fn measure(rig: &Rig, _: &Options) -> Vec<Figure> {
@@ -28,11 +28,15 @@ pub fn measure(rig: &Rig, _: &Options) -> Vec<Figure> {
     [("kill -9", Signal::KILL), ("SIGTERM", Signal::TERM)].into_iter().flat_map(measure).collect()
 }
 
-/// The time from the signal until all three shards take writes, and the increments that were lost.
+/// Returns the time from the signal until all three shards take writes, and the number of
+/// increments that were lost.
 fn stop_a_primary(rig: &Rig, signal: Signal) -> (Duration, i64) {
     let start = || [(); 3].map(|()| rig.server.start(SETTINGS));
-    let (mut cluster, replicas) = (Cluster::form(start().into()), start());
-    replicas.iter().zip(&cluster.nodes).for_each(|(replica, primary)| replica.replicate(primary));
+    let mut cluster = Cluster::form(start().into());
+    let replicas = start();
+    for (replica, primary) in replicas.iter().zip(&cluster.nodes) {
+        replica.replicate(primary);
+    }
     cluster.nodes.extend(replicas);
     cluster.settle();
     let lists_replicas = |node: &_| {
@@ -56,7 +60,7 @@ fn stop_a_primary(rig: &Rig, signal: Signal) -> (Duration, i64) {
     let writes =
         |(writer, key): (&mut Client, _)| writer.call(&["SET", key, "v"]).to_string() == "+OK";
     while !writers.iter_mut().zip(KEYS).all(writes) {
-        assert!(signalled.elapsed() < PATIENCE, "no replica took over");
+        assert!(signalled.elapsed() < TIMEOUT, "no replica took over");
         thread::sleep(Duration::from_millis(2));
     }
     let pause = signalled.elapsed();

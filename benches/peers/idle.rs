@@ -10,12 +10,13 @@ use crate::rig::{Rig, cpu_time, resident_bytes};
 use crate::support::{Cluster, Node};
 
 const CLUSTER_SIZE: usize = 50;
-/// Longer than half the node timeout, within which each node pings every other.
+/// How long to measure. It is more than half the node timeout, within which each node pings every
+/// other.
 const WATCH_TIME: Duration = Duration::from_secs(15);
-const CALMING_TIME: Duration = Duration::from_secs(3);
+const SETTLING_TIME: Duration = Duration::from_secs(3);
 
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
-    let full = rig.twin();
+    let full = rig.another();
     fill_strings(&full.node, 0..options.keys);
     let alone = percent_of_core([&rig.node, &full.node]);
     let megabytes = resident_bytes(&rig.node) / 1e6;
@@ -34,7 +35,7 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
 }
 
 fn percent_of_core<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Vec<f64> {
-    sleep(CALMING_TIME);
+    sleep(SETTLING_TIME);
     let started = Instant::now();
     let before: Vec<_> = nodes.into_iter().map(|node| (node, cpu_time(node))).collect();
     sleep(WATCH_TIME);

@@ -14,11 +14,11 @@ use crate::Options;
 use crate::data::{VALUE, fill_strings};
 use crate::report::Figure;
 use crate::rig::{CONNECTIONS, Rig};
-use crate::support::{Client, PATIENCE};
+use crate::support::{Client, TIMEOUT};
 
 /// Requests a second, and the pipeline. Every server can keep up with both.
 const LOADS: [(u32, usize); 2] = [(40_000, 1), (240_000, 16)];
-const SPELLS: usize = 5;
+const BURSTS: usize = 5;
 const WARM_UP: Duration = Duration::from_millis(200);
 const WATCH_TIME: Duration = Duration::from_secs(1);
 const SHARE_OF_WRITES: f64 = 0.2;
@@ -27,14 +27,14 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     fill_strings(&rig.node, 0..options.keys);
     let mut figures = Vec::new();
     for (rate, pipeline) in LOADS {
-        let spell = |_| {
+        let burst = |_| {
             rig.turn.pass();
             offer(rig, options.keys, f64::from(rate) / pipeline as f64, pipeline)
         };
-        let mut waits: Vec<_> = (0..SPELLS).flat_map(spell).collect();
-        waits.sort();
+        let mut latencies: Vec<_> = (0..BURSTS).flat_map(burst).collect();
+        latencies.sort();
         let figure = |name, share: f64| {
-            let wait = waits[(share * waits.len() as f64) as usize];
+            let wait = latencies[(share * latencies.len() as f64) as usize];
             let name = format!("{name} at {}k a second, pipeline {pipeline}: µs", rate / 1000);
             Figure::less_is_better(name, wait.as_secs_f64() * 1e6)
         };
@@ -55,7 +55,7 @@ struct Connection {
     received_bytes: usize,
 }
 
-/// Returns each batch's wait.
+/// Sends batches at a fixed mean rate, and returns the latency of each.
 fn offer(rig: &Rig, keys: u64, batches_per_second: f64, pipeline: usize) -> Vec<Duration> {
     let poller = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
     let connect = |number| {
@@ -65,17 +65,19 @@ fn offer(rig: &Rig, keys: u64, batches_per_second: f64, pipeline: usize) -> Vec<
         Connection { stream, unanswered: VecDeque::new(), expected_bytes: 0, received_bytes: 0 }
     };
     let mut connections: Vec<_> = (0..CONNECTIONS).map(connect).collect();
-    let (mut random, mut batch, mut buffer) =
-        (fastrand::Rng::with_seed(1), Vec::new(), vec![0; 1 << 16]);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut batch = Vec::new();
+    let mut buffer = vec![0; 1 << 16];
     let mut events = Vec::with_capacity(connections.len());
     // Growing would stall the load.
-    let mut waits =
+    let mut latencies =
         Vec::with_capacity(2 * (batches_per_second * WATCH_TIME.as_secs_f64()) as usize);
 
     let mut due = Instant::now();
-    let (start, end) = (due + WARM_UP, due + WARM_UP + WATCH_TIME);
+    let start = due + WARM_UP;
+    let end = due + WARM_UP + WATCH_TIME;
     while due < end || connections.iter().any(|it| !it.unanswered.is_empty()) {
-        assert!(Instant::now() < end + PATIENCE, "a reply is missing");
+        assert!(Instant::now() < end + TIMEOUT, "a reply is missing");
         if due < end && due <= Instant::now() {
             let connection = &mut connections[random.usize(..CONNECTIONS as usize)];
             for _ in 0..pipeline {
@@ -93,15 +95,17 @@ fn offer(rig: &Rig, keys: u64, batches_per_second: f64, pipeline: usize) -> Vec<
             *received_bytes += stream.read(&mut buffer).unwrap();
             assert!(received_bytes <= expected_bytes, "a reply is not the expected one");
             while let Some(&(due, _)) = unanswered.front().filter(|it| it.1 <= *received_bytes) {
-                waits.extend((due >= start).then(|| due.elapsed()));
+                if due >= start {
+                    latencies.push(due.elapsed());
+                }
                 unanswered.pop_front();
             }
         }
     }
-    waits
+    latencies
 }
 
-/// Returns the length of its reply.
+/// Appends a random GET or SET to a batch, and returns the length of its reply.
 fn add_request(batch: &mut Vec<u8>, random: &mut fastrand::Rng, keys: u64) -> usize {
     let key = format!("key:{:012}", random.u64(..keys));
     if random.f64() < SHARE_OF_WRITES {

@@ -41,7 +41,7 @@ type Scenario = fn(&Rig, &Options) -> Vec<Figure>;
 const SCENARIOS: &[(&str, Scenario)] = &[
     ("strings", commands::measure_strings),
     ("large-values", commands::measure_large_values),
-    ("logged", commands::measure_logged),
+    ("logged", commands::measure_with_aof),
     ("publish", commands::measure_publish),
     ("replicated", commands::measure_replicated),
     ("small-keys", commands::measure_small_keys),
@@ -58,7 +58,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("move-speed", moving::measure_speed),
     ("move-stalls", moving::measure_stalls),
     ("skew-cost", skew::measure_cost),
-    ("skew-sight", skew::measure_sight),
+    ("skew-sight", skew::measure_accuracy),
     ("skew-levelling", skew::measure_levelling),
     ("dashboard", dashboard::measure),
 ];
@@ -134,7 +134,7 @@ fn main() {
                 (index, scenario(&rig, &options))
             };
             std::thread::scope(|threads| {
-                let turns = order.iter().zip(Turn::for_each(&order));
+                let turns = order.iter().zip(Turn::queue(&order));
                 let runs: Vec<_> =
                     turns.map(|(&it, turn)| threads.spawn(move || run(it, turn))).collect();
                 for (index, figures) in runs.into_iter().map(|run| run.join().unwrap()) {

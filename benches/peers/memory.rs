@@ -8,14 +8,15 @@ use crate::report::Figure;
 use crate::rig::{Load, Rig, resident_bytes};
 use crate::stalls::longest_wait_during;
 
-/// jemalloc returns free pages over ten seconds.
+/// How long memory takes to settle, since jemalloc returns free pages over ten seconds.
 const SETTLING_TIME: Duration = Duration::from_secs(11);
 const GROWTH_BURSTS: u64 = 8;
 
-/// Each kind of data gets a fresh node, and all settle at once.
+/// Measures the bytes that each kind of data takes. Each gets a fresh node, and all settle at once.
 pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
-    let (keys, elements, small_hash) =
-        (options.keys, options.elements, each_small("field:% value:#"));
+    let keys = options.keys;
+    let elements = options.elements;
+    let small_hash = each_small("field:% value:#");
     let cases = [
         ("string key", format!("SET key:@ {VALUE}"), keys, 0.9),
         ("string key with a deadline", format!("SET key:@ {VALUE} EX 36000"), keys, 0.9),
@@ -44,16 +45,18 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     figures
 }
 
-/// A second node has ten times the keys, and the two get their bursts by turns.
+/// Compares a node with one that has ten times the keys. The two get their bursts by turns.
 pub fn measure_growth(rig: &Rig, options: &Options) -> Vec<Figure> {
-    let (large, empty) = (rig.twin(), resident_bytes(&rig.node));
+    let large = rig.another();
+    let empty = resident_bytes(&rig.node);
     let nodes = [(rig, options.keys), (&large, 10 * options.keys)];
     fill_strings(&rig.node, 0..options.keys);
     let wait = longest_wait_during(&large, || fill_strings(&large.node, 0..10 * options.keys));
     rig.turn.rest(SETTLING_TIME);
     let bytes = nodes.map(|(rig, keys)| (resident_bytes(&rig.node) - empty) / keys as f64);
     let nanos = |template: &str| {
-        let (load, mut nanos) = (Load::new(template, 64, options).fewer(4), [0.0; 2]);
+        let load = Load::new(template, 64, options).divided_by(4);
+        let mut nanos = [0.0; 2];
         for _ in 0..GROWTH_BURSTS {
             for (sum, (rig, keys)) in nanos.iter_mut().zip(nodes) {
                 rig.turn.pass();

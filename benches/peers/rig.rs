@@ -16,6 +16,7 @@ use crate::turns::Turn;
 pub const CONNECTIONS: u64 = 50;
 const BURSTS: u64 = 4;
 
+/// The core that the server runs on, and the one that the load runs on.
 #[derive(Clone, Copy)]
 pub struct Cores {
     server: usize,
@@ -23,7 +24,7 @@ pub struct Cores {
 }
 
 impl Cores {
-    /// The first and the last that we may use.
+    /// Takes the first and the last of the cores that this process may use.
     pub fn choose() -> Cores {
         let allowed = sched_getaffinity(None).unwrap();
         let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
@@ -35,15 +36,19 @@ impl Cores {
 /// Pins this thread, and so every process that it starts from now on.
 fn pin(cores: &[usize]) {
     let mut set = CpuSet::new();
-    cores.iter().for_each(|&core| set.set(core));
+    for &core in cores {
+        set.set(core);
+    }
     sched_setaffinity(None, &set).unwrap();
 }
 
+/// A node that is being measured.
 pub struct Rig {
     pub server: Server,
     pub node: Node,
     cores: Cores,
-    /// Last, so that the node is gone before the next server's turn.
+    /// The server's place in the queue. It is the last field, so that the node is gone before the
+    /// next server's turn.
     pub turn: Arc<Turn>,
 }
 
@@ -55,19 +60,20 @@ impl Rig {
         Rig { server: server.clone(), node, cores, turn }
     }
 
-    /// Another node on the same core.
-    pub fn twin(&self) -> Rig {
+    /// Starts another node on the same core.
+    pub fn another(&self) -> Rig {
         Rig::start(&self.server, self.cores, self.turn.clone())
     }
 
-    /// Another node, which shares both cores with the load from now on.
-    pub fn twin_on_both_cores(&self) -> Rig {
+    /// Starts another node, which shares both cores with the load from now on.
+    pub fn another_on_both_cores(&self) -> Rig {
         self.share_both_cores();
         let node = self.server.solo(&[]);
         Rig { server: self.server.clone(), node, cores: self.cores, turn: self.turn.clone() }
     }
 
-    /// For a scenario of several busy nodes: they and their clients all run on both cores.
+    /// Lets the nodes and clients that start from now on use both cores, for a scenario of several
+    /// busy nodes.
     pub fn share_both_cores(&self) {
         pin(&[self.cores.server, self.cores.load]);
     }
@@ -84,14 +90,14 @@ impl Rig {
         started.elapsed()
     }
 
-    /// Requests per second of the server's CPU time.
+    /// Returns the requests per second of the server's CPU time.
     pub fn throughput(&self, load: Load) -> f64 {
         self.throughput_with(load, || ())
     }
 
     /// Sends the load in bursts, by turns with the other servers. `settle` ends each.
     pub fn throughput_with(&self, load: Load, settle: impl Fn()) -> f64 {
-        let burst = load.fewer(BURSTS);
+        let burst = load.divided_by(BURSTS);
         self.turn.pass();
         // Work that a server puts off until the others' turns counts too.
         let spent = self.cpu_time_of(|| {
@@ -115,8 +121,9 @@ impl Rig {
         cpu_time(&self.node) - before
     }
 
-    /// Resident memory with any forked children's, counting each shared page once.
-    pub fn family_bytes(&self) -> f64 {
+    /// Returns the resident memory with that of any forked children, counting each shared page
+    /// once.
+    pub fn bytes_with_children(&self) -> f64 {
         let id = self.node.process.id().to_string();
         let children = read_proc(&self.node, &format!("task/{id}/children"));
         let share = |id: &str| {
@@ -130,26 +137,27 @@ impl Rig {
 /// What redis-benchmark sends.
 #[derive(Clone, Copy)]
 pub struct Load<'a> {
-    /// Each `@` becomes a random number below `keys`.
+    /// The command, in which each `@` becomes a random number below `keys`.
     pub template: &'a str,
     pub keys: u64,
     pub pipeline: u64,
-    /// Whole pipelines, since it would round any other count up unseen.
+    /// The number of requests, in whole pipelines, since redis-benchmark would silently round any
+    /// other count up.
     pub requests: u64,
 }
 
 impl<'a> Load<'a> {
-    /// Shorter pipelines get fewer requests, so that each load takes about as long.
+    /// Makes a load. Shorter pipelines get fewer requests, so that each load takes about as long.
     pub fn new(template: &'a str, pipeline: u64, options: &Options) -> Load<'a> {
         let load = Load { template, keys: options.keys, pipeline, requests: options.requests };
-        load.fewer(match pipeline {
+        load.divided_by(match pipeline {
             1 => 16,
             2..64 => 2,
             _ => 1,
         })
     }
 
-    pub fn fewer(self, divisor: u64) -> Load<'a> {
+    pub fn divided_by(self, divisor: u64) -> Load<'a> {
         Load { requests: (self.requests / divisor).next_multiple_of(self.pipeline), ..self }
     }
 
@@ -164,7 +172,7 @@ impl<'a> Load<'a> {
     }
 }
 
-/// User and system time of all the server's threads.
+/// Returns the user and system time of all the server's threads.
 pub fn cpu_time(node: &Node) -> Duration {
     clock_getcpuclockid(Pid::from_raw(node.process.id() as i32)).unwrap().now().unwrap().into()
 }
@@ -184,7 +192,7 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     pairs.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
 }
 
-/// The method, the machine and the versions, to be kept with the figures.
+/// Describes the method, the machine and the versions, to be kept with the figures.
 pub fn describe(servers: &[(String, Server)], options: &Options) -> String {
     let Options { rounds, keys, requests, .. } = options;
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap();

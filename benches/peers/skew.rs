@@ -1,4 +1,4 @@
-//! What seeing skew costs, how well it sees, and how level a rebalance leaves a cluster. Only
+//! What tracking skew costs, how accurate it is, and how level a rebalance leaves a cluster. Only
 //! Evenkeel has figures.
 
 use std::slice;
@@ -9,29 +9,32 @@ use crate::Options;
 use crate::data::{VALUE, fill_strings};
 use crate::report::Figure;
 use crate::rig::{Load, Rig};
-use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
+use crate::support::skew::{Router, Traffic, info_values, keys_below, peak_to_mean};
 use crate::support::{Cluster, Reply, admin};
 
-/// Switching tracking on searches for big keys once.
+/// How long the search for big keys takes, which runs once when tracking is switched on.
 const SEARCH_TIME: Duration = Duration::from_secs(4);
 const ZIPF_EXPONENT: f64 = 0.99;
 const ZIPF_TIME: Duration = Duration::from_secs(5);
 const WATCH_TIME: Duration = Duration::from_secs(4);
 
-fn sees(rig: &Rig) -> bool {
+fn tracks_skew(rig: &Rig) -> bool {
     !matches!(rig.node.run("SKEW SLOTS"), Reply::Error(_))
 }
 
-/// The machine's speed drifts by more than is being measured. So two nodes share the core at the
-/// same time, one with tracking and one without, and then swap.
+/// Measures throughput with tracking and without. The machine's speed drifts by more than the
+/// difference, so two nodes share the core at the same time, one with tracking and one without, and
+/// then swap.
 pub fn measure_cost(rig: &Rig, options: &Options) -> Vec<Figure> {
-    if !sees(rig) {
+    if !tracks_skew(rig) {
         return Vec::new();
     }
-    let twin = rig.twin();
-    [rig, &twin].iter().for_each(|it| fill_strings(&it.node, 0..options.keys));
+    let second = rig.another();
+    for it in [rig, &second] {
+        fill_strings(&it.node, 0..options.keys);
+    }
     let mut ratios = [("GET", "GET key:@".into(), 1.0), ("SET", format!("SET key:@ {VALUE}"), 1.0)];
-    for (with, without) in [(rig, &twin), (&twin, rig)] {
+    for (with, without) in [(rig, &second), (&second, rig)] {
         with.node.check("CONFIG SET skew-tracking yes", "+OK");
         without.node.check("CONFIG SET skew-tracking no", "+OK");
         sleep(SEARCH_TIME);
@@ -53,32 +56,38 @@ pub fn measure_cost(rig: &Rig, options: &Options) -> Vec<Figure> {
     ratios.map(figure).into()
 }
 
-pub fn measure_sight(rig: &Rig, options: &Options) -> Vec<Figure> {
-    if !sees(rig) {
+pub fn measure_accuracy(rig: &Rig, options: &Options) -> Vec<Figure> {
+    if !tracks_skew(rig) {
         return Vec::new();
     }
     fill_strings(&rig.node, 0..options.keys);
-    let (mut sum, mut random) = (0.0, fastrand::Rng::new());
+    let mut sum = 0.0;
+    let mut random = fastrand::Rng::new();
     let add = |rank| {
         sum += (rank as f64).powf(-ZIPF_EXPONENT);
         sum
     };
     let bounds: Vec<_> = (1..=options.keys).map(add).collect();
     let name = |rank: usize| format!("key:{rank:012}");
-    let (mut router, mut counts) = (Router::new(slice::from_ref(&rig.node)), [0.0; 10]);
-    let (started, mut shown_after) = (Instant::now(), None);
+    let mut router = Router::new(slice::from_ref(&rig.node));
+    let mut counts = [0.0; 10];
+    let started = Instant::now();
+    let mut shown_after = None;
     while started.elapsed() < ZIPF_TIME {
         router.run((0..5000).map(|_| {
             let point = random.f64() * sum;
             let rank = bounds.partition_point(|&bound| bound < point);
-            counts.get_mut(rank).into_iter().for_each(|count| *count += 1.0);
+            if let Some(count) = counts.get_mut(rank) {
+                *count += 1.0;
+            }
             format!("GET {}", name(rank))
         }));
         if shown_after.is_none() && !rig.node.run("SKEW HOTKEYS").items().is_empty() {
             shown_after = Some(started.elapsed());
         }
     }
-    let (named, seconds) = (rig.node.run("SKEW HOTKEYS"), started.elapsed().as_secs_f64());
+    let named = rig.node.run("SKEW HOTKEYS");
+    let seconds = started.elapsed().as_secs_f64();
     let error = |(rank, count): (usize, &f64)| {
         let row = named.items().iter().find(|row| row.get("key").text() == name(rank))?;
         Some((row.get("requests").integer() as f64 * seconds / count - 1.0).abs())
@@ -98,13 +107,14 @@ pub fn measure_sight(rig: &Rig, options: &Options) -> Vec<Figure> {
 }
 
 pub fn measure_levelling(rig: &Rig, options: &Options) -> Vec<Figure> {
-    if !sees(rig) {
+    if !tracks_skew(rig) {
         return Vec::new();
     }
     rig.share_both_cores();
     let cluster = Cluster::start(3);
     cluster.fill_unevenly(options.moved_keys);
-    let by_memory = level(&cluster, "memory", || figures(&cluster.nodes, "used_memory_dataset"));
+    let by_memory =
+        rebalance_by(&cluster, "memory", || info_values(&cluster.nodes, "used_memory_dataset"));
 
     let cluster = Cluster::start(3);
     let all: Vec<_> = keys_below(16_384, "key:").take(options.moved_keys).collect();
@@ -114,10 +124,10 @@ pub fn measure_levelling(rig: &Rig, options: &Options) -> Vec<Figure> {
         let keys = if random.u8(..3) == 0 { &all } else { &busy };
         format!("GET {}", keys[random.usize(..keys.len())])
     });
-    let by_load = level(&cluster, "load", || {
-        let before = figures(&cluster.nodes, "keyspace_hits");
+    let by_load = rebalance_by(&cluster, "load", || {
+        let before = info_values(&cluster.nodes, "keyspace_hits");
         sleep(WATCH_TIME);
-        figures(&cluster.nodes, "keyspace_hits")
+        info_values(&cluster.nodes, "keyspace_hits")
             .iter()
             .zip(before)
             .map(|(now, then)| now - then)
@@ -126,15 +136,17 @@ pub fn measure_levelling(rig: &Rig, options: &Options) -> Vec<Figure> {
     by_memory.into_iter().chain(by_load).collect()
 }
 
-/// The first node is the fullest, and its slots' bytes are in proportion to what they weigh, near enough.
-fn level(cluster: &Cluster, by: &str, weigh: impl Fn() -> Vec<f64>) -> [Figure; 4] {
-    let (before, bytes) = (peak(&weigh()), figures(&cluster.nodes, "used_memory_dataset")[0]);
+/// Rebalances a cluster, and returns how well that went. The first node must be the fullest, and
+/// its slots' bytes roughly in proportion to their weights.
+fn rebalance_by(cluster: &Cluster, by: &str, weigh: impl Fn() -> Vec<f64>) -> [Figure; 4] {
+    let before = peak_to_mean(&weigh());
+    let bytes = info_values(&cluster.nodes, "used_memory_dataset")[0];
     let rebalance = |flag| {
         admin::json(&format!("rebalance {} --by {by} {flag}", cluster[0]), 0)["plan"].clone()
     };
     let moved = rebalance("--yes")["bytes"].as_f64().unwrap();
-    let (after, again) =
-        (peak(&weigh()), rebalance("--dry-run")["transfers"].as_array().unwrap().len());
+    let after = peak_to_mean(&weigh());
+    let again = rebalance("--dry-run")["transfers"].as_array().unwrap().len();
     let busy_part = if by == "load" { 5000.0 / 5461.0 } else { 1.0 };
     [
         ("fullest node before, in percent of the mean", 100.0 * before),

@@ -11,9 +11,10 @@ use crate::support::{Client, Process, wait_until};
 const VALUE_BYTES: usize = 256;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Each server loads the file that it wrote.
+/// Times SAVE and a restart. Each server loads the file that it wrote.
 pub fn measure_at_rest(rig: &Rig, options: &Options) -> Vec<Figure> {
-    let (keys, small) = (options.keys, options.keys / SMALL);
+    let keys = options.keys;
+    let small = options.keys / SMALL;
     let strings = vec![(format!("SET key:@ {VALUE}"), 4 * keys)];
     let small_keys = vec![
         (format!("HSET hash:@ {}", each_small("field:% value:#")), 2 * small),
@@ -29,13 +30,17 @@ pub fn measure_at_rest(rig: &Rig, options: &Options) -> Vec<Figure> {
         "XADD stream * field value:#",
     ];
     let large_keys = large_keys.map(|template| (template.into(), keys)).into();
-    let (mut rig, mut figures) = (rig.twin(), Vec::new());
+    let mut rig = rig.another();
+    let mut figures = Vec::new();
     for (name, data) in
         [("strings", strings), ("small keys", small_keys), ("large keys", large_keys)]
     {
-        data.iter().for_each(|(it, count)| fill(&mut rig.node.client(), it, 0..*count));
+        for (it, count) in &data {
+            fill(&mut rig.node.client(), it, 0..*count);
+        }
         rig.turn.pass();
-        let (size, started) = (rig.node.run("DBSIZE").to_string(), Instant::now());
+        let size = rig.node.run("DBSIZE").to_string();
+        let started = Instant::now();
         rig.node.check("SAVE", "+OK");
         for (verb, took) in [("Saving", started.elapsed()), ("Loading", rig.time_restart())] {
             let name = format!("{verb} {name}: ms");
@@ -57,17 +62,21 @@ pub fn measure_under_writes(rig: &Rig, options: &Options) -> Vec<Figure> {
     fill(client, &set, 0..options.keys);
 
     let load = Load { requests: 1_000_000_000, ..Load::new(&set, 16, options) };
-    let (filled, _load) = (commands(client), Process::spawn(&mut load.command(&rig.node)));
+    let filled = commands(client);
+    let _load = Process::spawn(&mut load.command(&rig.node));
     wait_until("the load runs", || commands(client) > filled + options.keys / 2);
 
-    let (before, commands_before, started) = (rig.family_bytes(), commands(client), Instant::now());
+    let before = rig.bytes_with_children();
+    let commands_before = commands(client);
+    let started = Instant::now();
     client.check("BGSAVE", "+Background saving started");
     let mut peak = before;
     while client.run("INFO persistence").field("rdb_bgsave_in_progress") == "1" {
-        peak = peak.max(rig.family_bytes());
+        peak = peak.max(rig.bytes_with_children());
         std::thread::sleep(SAMPLE_INTERVAL);
     }
-    let (took, writes) = (started.elapsed().as_secs_f64(), commands(client) - commands_before);
+    let took = started.elapsed().as_secs_f64();
+    let writes = commands(client) - commands_before;
     assert_eq!(client.run("INFO persistence").field("rdb_last_bgsave_status"), "ok");
     let name = |what| format!("BGSAVE of {VALUE_BYTES}-byte values under overwrites: {what}");
     vec![

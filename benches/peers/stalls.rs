@@ -34,14 +34,16 @@ pub fn measure(rig: &Rig, options: &Options) -> Vec<Figure> {
     let request = Client::encode(&["SET", "{slot}huge", &"x".repeat(STRING_BYTES)]);
     let wait = longest_wait(rig, "GET {slot}huge", |client| {
         // In pieces, or the kernel's copying would hold up the probe on this side.
-        request.chunks(1 << 16).for_each(|piece| client.send_raw(piece));
+        for piece in request.chunks(1 << 16) {
+            client.send_raw(piece);
+        }
         client.expect("+OK");
     });
     figures.push(Figure::less_is_better("Longest GET beside a string of 256 MB: ms", wait));
     figures
 }
 
-/// Until the key's memory is free again.
+/// Returns the longest GET while a huge key is built, read, deleted and freed.
 fn longest_wait(rig: &Rig, read: &str, build: impl FnOnce(&mut Client)) -> f64 {
     longest_wait_during(rig, || {
         let client = &mut rig.node.client();
@@ -52,9 +54,10 @@ fn longest_wait(rig: &Rig, read: &str, build: impl FnOnce(&mut Client)) -> f64 {
     })
 }
 
-/// In milliseconds, over a GET every 0.2 ms.
+/// Sends a GET every 0.2 ms while `work` runs, and returns the longest, in milliseconds.
 pub fn longest_wait_during(rig: &Rig, work: impl FnOnce()) -> f64 {
-    let (mut probe, done) = (rig.node.client(), AtomicBool::new(false));
+    let mut probe = rig.node.client();
+    let done = AtomicBool::new(false);
     probe.check("SET {slot}small v", "+OK");
     let probing = || {
         let mut longest = Duration::ZERO;
@@ -74,11 +77,13 @@ pub fn longest_wait_during(rig: &Rig, work: impl FnOnce()) -> f64 {
     })
 }
 
-/// Parsing the reply would only take the probe's share of this core.
+/// Reads a reply without parsing it, which would only take the probe's share of this core.
 fn read_and_discard(client: &mut Client, command: &str) {
     const END: &[u8] = b"+PONG\r\n";
     client.send_raw(format!("{command}\r\nPING\r\n"));
-    let (mut buffer, mut last, mut total) = (vec![0; 1 << 16], Vec::new(), 0);
+    let mut buffer = vec![0; 1 << 16];
+    let mut last = Vec::new();
+    let mut total = 0;
     while !last.ends_with(END) {
         let count = client.socket().read(&mut buffer).unwrap();
         assert!(count > 0 && (total > 0 || buffer[0] != b'-'), "{command} failed");

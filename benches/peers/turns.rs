@@ -14,11 +14,13 @@ pub struct Turn {
 }
 
 impl Turn {
-    pub fn for_each(servers: &[usize]) -> Vec<Turn> {
+    /// Queues the servers in this order, and returns each one's place.
+    pub fn queue(servers: &[usize]) -> Vec<Turn> {
         let queue = Arc::new((Mutex::new(servers.iter().copied().collect()), Condvar::new()));
         servers.iter().map(|&server| Turn { server, queue: queue.clone() }).collect()
     }
 
+    /// Waits until it is this server's turn.
     pub fn wait(&self) {
         let (queue, changed) = &*self.queue;
         drop(changed.wait_while(queue.lock().unwrap(), |queue| queue[0] != self.server));

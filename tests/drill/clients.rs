@@ -12,22 +12,23 @@ use parking_lot::Mutex;
 use crate::history::{History, Read, Span, TAIL, Write};
 use crate::host::address;
 use crate::network::{HostId, host_at};
-use crate::script::Setup;
-use crate::support::{Client, Reply};
+use crate::plan::Setup;
+use crate::support::{Client, Reply, StopFlag};
 
-const REPLY_PATIENCE: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 const WAIT_MS: u64 = 300;
-const LONGEST_RUN: Duration = Duration::from_secs(600);
+const MAX_RUN_TIME: Duration = Duration::from_secs(600);
 /// The errors after which a client may send the command again.
 const REFUSALS: [&str; 6] = ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MISCONF"];
 
+/// The keys of one phase, and what its clients share.
 pub struct Workload {
     pub keys: Vec<Key>,
     /// Replies that no client should get, with their commands.
-    pub surprises: Mutex<BTreeMap<String, String>>,
+    pub unexpected_errors: Mutex<BTreeMap<String, String>>,
     /// A planted fault: clients send READONLY, and read from any node that will answer.
-    pub is_careless: AtomicBool,
-    pub is_over: AtomicBool,
+    pub reads_from_replicas: AtomicBool,
+    pub stop: StopFlag,
     setup: Setup,
     origin: Instant,
     last_value: AtomicU64,
@@ -40,95 +41,114 @@ pub struct Key {
     pub history: Mutex<History>,
 }
 
-enum Answer {
-    Given(Reply),
+/// How a request ended.
+enum Outcome {
+    Reply(Reply),
+    /// It had no effect, and may be sent again.
     Refused,
-    Missing,
+    /// It may have taken effect, or may yet.
+    Unknown,
 }
 
-/// A cluster client.
-pub struct Caller {
+/// A client that follows redirections, and survives nodes that fail.
+pub struct ClusterClient {
     nodes: usize,
-    lines: HashMap<HostId, Client>,
-    /// By key.
+    connections: HashMap<HostId, Client>,
+    /// The node that last served each key.
     routes: HashMap<String, HostId>,
 }
 
 impl Workload {
     pub fn new(keys: Vec<Key>, setup: Setup, origin: Instant) -> Workload {
-        let (surprises, is_careless, is_over, last_value) = Default::default();
-        Workload { keys, surprises, is_careless, is_over, setup, origin, last_value }
+        Workload {
+            keys,
+            unexpected_errors: Mutex::default(),
+            reads_from_replicas: AtomicBool::new(false),
+            stop: StopFlag::default(),
+            setup,
+            origin,
+            last_value: AtomicU64::new(0),
+        }
     }
 
-    /// One client's life. With few writes, copies are on lease most of the time.
-    pub fn work_on(&self, keys: &[Key], percent_writes: u8, confirms: bool) {
-        let (mut caller, started) = (Caller::new(self.setup.nodes()), Instant::now());
-        while !self.is_over.load(Relaxed) && started.elapsed() < LONGEST_RUN {
+    /// Runs one client until it is told to stop. With few writes, copies are on lease most of the
+    /// time.
+    pub fn run_client(&self, keys: &[Key], percent_writes: u8, confirms: bool) {
+        let mut client = ClusterClient::new(self.setup.nodes());
+        let started = Instant::now();
+        while !self.stop.is_set() && started.elapsed() < MAX_RUN_TIME {
             let key = fastrand::choice(keys).unwrap();
             if fastrand::u8(..100) < percent_writes {
-                self.write(&mut caller, key, confirms);
+                self.write(&mut client, key, confirms);
             } else {
-                self.read(&mut caller, key);
+                self.read(&mut client, key);
             }
             thread::sleep(Duration::from_millis(fastrand::u64(..40)));
         }
     }
 
-    fn write(&self, caller: &mut Caller, key: &Key, confirms: bool) {
+    fn write(&self, client: &mut ClusterClient, key: &Key, confirms: bool) {
         let value = self.last_value.fetch_add(1, Relaxed) + 1;
-        let command = match key.is_list {
-            true => format!("RPUSH {} {value}", key.name),
-            false => format!("INCR {}", key.name),
+        let command = if key.is_list {
+            format!("RPUSH {} {value}", key.name)
+        } else {
+            format!("INCR {}", key.name)
         };
-        let (mut span, node, answer) = self.time(caller, &key.name, &command);
-        let count = match answer {
-            Answer::Given(Reply::Integer(count)) => Some(count as u64),
-            Answer::Refused => return,
+        let (mut span, node, outcome) = self.timed_request(client, &key.name, &command);
+        let count = match outcome {
+            Outcome::Reply(Reply::Integer(count)) => Some(count as u64),
+            Outcome::Refused => return,
             _ => None,
         };
         if count.is_none() {
             span.ended = Duration::MAX;
         }
-        let (all, wait) = (self.setup.replicas, format!("WAIT {} {WAIT_MS}", self.setup.replicas));
+        let all = self.setup.replicas;
+        let wait = format!("WAIT {all} {WAIT_MS}");
         let is_confirmed = confirms
             && count.is_some()
-            && matches!(caller.send(node, &wait), Answer::Given(Reply::Integer(n)) if n == all as i64);
+            && matches!(client.send(node, &wait), Outcome::Reply(Reply::Integer(n)) if n == all as i64);
         key.history.lock().writes.push(Write { span, node, value, count, is_confirmed });
     }
 
-    fn read(&self, caller: &mut Caller, key: &Key) {
-        let is_of_copy = fastrand::bool();
-        let name = if is_of_copy { fastrand::choice(&key.copies).unwrap() } else { &key.name };
-        let command = match key.is_list {
-            true => format!("LRANGE {name} -{TAIL} -1"),
-            false => format!("GET {name}"),
-        };
-        if self.is_careless.load(Relaxed) {
-            let node = fastrand::usize(..caller.nodes);
-            caller.send(node, "READONLY");
-            caller.routes.insert(name.clone(), node);
+    fn read(&self, client: &mut ClusterClient, key: &Key) {
+        let is_copy = fastrand::bool();
+        let name = if is_copy { fastrand::choice(&key.copies).unwrap() } else { &key.name };
+        let command =
+            if key.is_list { format!("LRANGE {name} -{TAIL} -1") } else { format!("GET {name}") };
+        if self.reads_from_replicas.load(Relaxed) {
+            let node = fastrand::usize(..client.nodes);
+            client.send(node, "READONLY");
+            client.routes.insert(name.clone(), node);
         }
-        if let (span, node, Answer::Given(reply)) = self.time(caller, name, &command) {
-            key.history.lock().reads.push(Read { span, node, is_of_copy, seen: numbers(&reply) });
+        if let (span, node, Outcome::Reply(reply)) = self.timed_request(client, name, &command) {
+            key.history.lock().reads.push(Read { span, node, is_copy, seen: numbers(&reply) });
         }
     }
 
-    fn time(&self, caller: &mut Caller, key: &str, command: &str) -> (Span, HostId, Answer) {
+    /// Sends a request, and returns when it ran, the node that took it and how it ended.
+    fn timed_request(
+        &self,
+        client: &mut ClusterClient,
+        key: &str,
+        command: &str,
+    ) -> (Span, HostId, Outcome) {
         let began = self.origin.elapsed();
-        let (node, mut answer) = caller.route(key, command);
+        let (node, mut outcome) = client.route(key, command);
         let span = Span { began, ended: self.origin.elapsed() };
-        if let Answer::Given(Reply::Error(text)) = answer {
+        if let Outcome::Reply(Reply::Error(text)) = outcome {
             let is_refusal = REFUSALS.iter().any(|code| text.starts_with(code));
-            answer = if is_refusal { Answer::Refused } else { Answer::Missing };
+            outcome = if is_refusal { Outcome::Refused } else { Outcome::Unknown };
             if !is_refusal {
-                self.surprises.lock().insert(text, format!("{command} at {began:?}"));
+                self.unexpected_errors.lock().insert(text, format!("{command} at {began:?}"));
             }
         }
-        (span, node, answer)
+        (span, node, outcome)
     }
 }
 
-/// A list, or a counter. What is no number was not written by a client, and reads as 0.
+/// Returns a list's elements, or a counter's value. What is no number was not written by a client,
+/// and reads as 0.
 pub fn numbers(reply: &Reply) -> Vec<u64> {
     match reply {
         Reply::Nil => Vec::new(),
@@ -137,35 +157,36 @@ pub fn numbers(reply: &Reply) -> Vec<u64> {
     }
 }
 
-impl Caller {
-    pub fn new(nodes: usize) -> Caller {
-        Caller { nodes, lines: HashMap::new(), routes: HashMap::new() }
+impl ClusterClient {
+    pub fn new(nodes: usize) -> ClusterClient {
+        ClusterClient { nodes, connections: HashMap::new(), routes: HashMap::new() }
     }
 
-    /// For a cluster that is well. The key is the command's second word.
+    /// Repeats a command until it succeeds, for a healthy cluster. The key is the command's second
+    /// word.
     #[track_caller]
     pub fn run(&mut self, command: &str) -> Reply {
         let key = command.split(' ').nth(1).unwrap();
         crate::support::wait_for(command, || match self.route(key, command).1 {
-            Answer::Given(Reply::Error(_)) | Answer::Refused | Answer::Missing => None,
-            Answer::Given(reply) => Some(reply),
+            Outcome::Reply(Reply::Error(_)) | Outcome::Refused | Outcome::Unknown => None,
+            Outcome::Reply(reply) => Some(reply),
         })
     }
 
-    /// Follows a few redirections.
-    fn route(&mut self, key: &str, command: &str) -> (HostId, Answer) {
+    /// Sends a command, follows a few redirections, and returns the last node and its outcome.
+    fn route(&mut self, key: &str, command: &str) -> (HostId, Outcome) {
         let any_node = fastrand::usize(..self.nodes);
         let mut node = *self.routes.entry(key.into()).or_insert(any_node);
         for _ in 0..4 {
-            let answer = self.send(node, command);
-            let Answer::Given(Reply::Error(text)) = &answer else {
-                if !matches!(answer, Answer::Given(_)) && fastrand::bool() {
+            let outcome = self.send(node, command);
+            let Outcome::Reply(Reply::Error(text)) = &outcome else {
+                if !matches!(outcome, Outcome::Reply(_)) && fastrand::bool() {
                     self.routes.remove(key);
                 }
-                return (node, answer);
+                return (node, outcome);
             };
             let [code @ ("MOVED" | "ASK"), _, to] = text.split(' ').collect::<Vec<_>>()[..] else {
-                return (node, answer);
+                return (node, outcome);
             };
             node = host_at(*to.parse::<std::net::SocketAddrV4>().unwrap().ip());
             if code == "MOVED" {
@@ -174,19 +195,20 @@ impl Caller {
                 self.send(node, "ASKING");
             }
         }
-        (node, Answer::Refused)
+        (node, Outcome::Refused)
     }
 
-    fn send(&mut self, node: HostId, command: &str) -> Answer {
+    fn send(&mut self, node: HostId, command: &str) -> Outcome {
         let connect = || {
-            let line = Client::connect(address(node)).ok()?;
-            line.socket().set_read_timeout(Some(REPLY_PATIENCE)).ok().map(|()| line)
+            let connection = Client::connect(address(node)).ok()?;
+            connection.socket().set_read_timeout(Some(REPLY_TIMEOUT)).ok()?;
+            Some(connection)
         };
-        let Some(mut line) = self.lines.remove(&node).or_else(connect) else {
-            return Answer::Refused;
+        let Some(mut connection) = self.connections.remove(&node).or_else(connect) else {
+            return Outcome::Refused;
         };
-        let Ok(reply) = line.try_run(command) else { return Answer::Missing };
-        self.lines.insert(node, line);
-        Answer::Given(reply)
+        let Ok(reply) = connection.try_run(command) else { return Outcome::Unknown };
+        self.connections.insert(node, connection);
+        Outcome::Reply(reply)
     }
 }

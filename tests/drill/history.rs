@@ -9,12 +9,12 @@ pub const TAIL: usize = 8;
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
-    /// Without those that were refused, which must have no effect.
+    /// The writes, except those that were refused, which must have no effect.
     pub writes: Vec<Write>,
     pub reads: Vec<Read>,
 }
 
-/// Since the start of the drill, on the clients' one clock.
+/// When a request began and ended, since the start of the drill and on the clients' one clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Span {
     pub began: Duration,
@@ -27,11 +27,11 @@ pub struct Write {
     /// Without a reply it never ends, since it may take effect at any later time.
     pub span: Span,
     pub node: HostId,
-    /// Unique. It is what a list is given.
+    /// The element that is pushed to a list. Each write has its own.
     pub value: u64,
     /// The list's length or the counter's value, if there was a reply.
     pub count: Option<u64>,
-    /// WAIT said that every replica has it.
+    /// Whether WAIT said that every replica has it.
     pub is_confirmed: bool,
 }
 
@@ -39,7 +39,7 @@ pub struct Write {
 pub struct Read {
     pub span: Span,
     pub node: HostId,
-    pub is_of_copy: bool,
+    pub is_copy: bool,
     /// The list's tail, or the counter's value. Empty if the key was missing.
     pub seen: Vec<u64>,
 }

@@ -21,7 +21,7 @@ pub struct Host {
     process: Option<Process>,
     disk: TempDir,
     log: PathBuf,
-    /// It was told to stop, or may fail to write `nodes.conf`.
+    /// Whether the node was told to stop, or may fail to write `nodes.conf`.
     may_exit: bool,
 }
 
@@ -65,15 +65,19 @@ impl Host {
 
     pub fn signal(&mut self, signal: Signal) {
         self.may_exit |= signal == Signal::TERM;
-        self.process.iter_mut().for_each(|process| process.signal(signal));
+        if let Some(process) = &mut self.process {
+            process.signal(signal);
+        }
     }
 
     pub fn wait_for_exit(&mut self) {
-        self.process.iter_mut().for_each(|process| _ = process.wait());
+        if let Some(process) = &mut self.process {
+            process.wait();
+        }
     }
 
     pub fn kill(&mut self) {
-        // One that has ended by itself has yet to answer for that.
+        // A process that has ended by itself is kept, so that `ensure_running` reports it.
         self.process.take_if(|process| process.is_running());
     }
 

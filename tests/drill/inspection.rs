@@ -6,34 +6,37 @@ use std::io;
 use crate::network::HostId;
 use crate::operator::send;
 use crate::support::Reply;
-use crate::verdict::Breach;
+use crate::verdict::Violation;
 
 /// Each key's digest.
 pub type Contents = BTreeMap<String, String>;
-type Finding = (Breach, String);
+type Finding = (Violation, String);
 
-/// Nothing is writing.
+/// Returns the cluster's keys, after checking that each slot has one owner and each replica equals
+/// its primary. Nothing may be writing.
 pub fn inspect(shards: &[Vec<HostId>]) -> Result<Contents, Finding> {
-    let unreadable = |error: io::Error| (Breach::Stuck, error.to_string());
+    let unreadable = |error: io::Error| (Violation::Stuck, error.to_string());
     let mut owners = vec![Vec::new(); 16_384];
     for &node in shards.iter().flatten() {
-        claims(node).map_err(unreadable)?.into_iter().for_each(|slot| owners[slot].push(node));
+        for slot in claims(node).map_err(unreadable)? {
+            owners[slot].push(node);
+        }
     }
     if let Some(slot) = owners.iter().position(|nodes| nodes.len() != 1) {
-        return Err((Breach::Misplaced, format!("slot {slot} belongs to {:?}", owners[slot])));
+        return Err((Violation::Misplaced, format!("slot {slot} belongs to {:?}", owners[slot])));
     }
     let mut all = Contents::new();
     for shard in shards {
         let held = contents(shard[0]).map_err(unreadable)?;
         if let Some(key) = held.keys().find(|key| owners[slot_of(key)] != [shard[0]]) {
-            return Err((Breach::Misplaced, format!("node {} has {key}", shard[0])));
+            return Err((Violation::Misplaced, format!("node {} has {key}", shard[0])));
         }
         for &replica in &shard[1..] {
             let copy = contents(replica).map_err(unreadable)?;
             if let Some(key) =
                 held.keys().chain(copy.keys()).find(|it| held.get(*it) != copy.get(*it))
             {
-                return Err((Breach::Diverged, format!("node {replica} differs in {key}")));
+                return Err((Violation::Diverged, format!("node {replica} differs in {key}")));
             }
         }
         all.extend(held);
@@ -41,7 +44,7 @@ pub fn inspect(shards: &[Vec<HostId>]) -> Result<Contents, Finding> {
     Ok(all)
 }
 
-/// The slots that a node calls its own.
+/// Returns the slots that a node calls its own.
 fn claims(node: HostId) -> io::Result<Vec<usize>> {
     let nodes = send(node, "CLUSTER NODES")?.text();
     let own = nodes.lines().find(|line| line.contains("myself")).unwrap();

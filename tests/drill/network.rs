@@ -8,25 +8,25 @@ use std::fs::File;
 use std::net::Ipv4Addr;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, setns, unshare};
 use parking_lot::Mutex;
 
-use crate::support::run;
+use crate::support::{StopFlag, run};
 
 const MTU: u16 = 16_000;
 const IDLE_POLL: Duration = Duration::from_millis(100);
 
 /// A node's number. The clients' host comes after the nodes'.
 pub type HostId = usize;
-/// From one host to another.
+/// One direction between two hosts: from the first to the second.
 pub type Link = (HostId, HostId);
 
+/// What is wrong with a link.
 #[derive(Clone, Copy)]
-pub enum Trouble {
+pub enum Impairment {
     Cut,
     /// Each packet takes between half of this and all of it.
     Delay(Duration),
@@ -34,15 +34,16 @@ pub enum Trouble {
 
 pub struct Network {
     namespaces: Vec<File>,
-    wires: Arc<Wires>,
-    carriers: Vec<JoinHandle<()>>,
+    switch: Arc<Switch>,
+    forwarders: Vec<JoinHandle<()>>,
 }
 
-struct Wires {
+/// The hosts' devices, between which packets are forwarded.
+struct Switch {
     devices: Vec<tun::Device>,
-    /// By the number of the strike that caused them.
-    troubles: Mutex<BTreeMap<usize, (Vec<Link>, Trouble)>>,
-    is_over: AtomicBool,
+    /// The impaired links, by the number of the fault that impairs them.
+    impairments: Mutex<BTreeMap<usize, (Vec<Link>, Impairment)>>,
+    stop: StopFlag,
 }
 
 pub fn ip(host: HostId) -> Ipv4Addr {
@@ -54,38 +55,42 @@ pub fn host_at(ip: Ipv4Addr) -> HostId {
 }
 
 impl Network {
-    /// The calling thread, and whatever it starts, becomes the clients' host.
+    /// Makes the network. The calling thread, and whatever it starts, becomes the clients' host.
     pub fn new(nodes: usize) -> Network {
         let plug_in = |host| thread::spawn(move || become_host(host)).join().unwrap();
         let hosts = (0..nodes).map(plug_in).chain([become_host(nodes)]);
         let (namespaces, devices) = hosts.unzip();
-        let wires = Arc::new(Wires { devices, troubles: Mutex::default(), is_over: false.into() });
-        let carry = |host| {
-            let wires = wires.clone();
-            thread::spawn(move || wires.carry_from(host))
+        let switch =
+            Arc::new(Switch { devices, impairments: Mutex::default(), stop: StopFlag::default() });
+        let start_forwarder = |host| {
+            let switch = switch.clone();
+            thread::spawn(move || switch.forward_from(host))
         };
-        Network { namespaces, carriers: (0..=nodes).map(carry).collect(), wires }
+        Network { namespaces, forwarders: (0..=nodes).map(start_forwarder).collect(), switch }
     }
 
-    /// A process that `work` starts lives on that host.
+    /// Runs `work` on a host, so that a process that it starts lives there.
     pub fn on_host<T: Send>(&self, host: HostId, work: impl FnOnce() -> T + Send) -> T {
         let enter = || setns(&self.namespaces[host], CloneFlags::CLONE_NEWNET).map(|()| work());
         thread::scope(|scope| scope.spawn(enter).join().unwrap().unwrap())
     }
 
-    pub fn trouble(&self, cause: usize, links: Vec<Link>, trouble: Trouble) {
-        self.wires.troubles.lock().insert(cause, (links, trouble));
+    /// Impairs links until [`Network::restore`] is called with the same `cause`.
+    pub fn impair(&self, cause: usize, links: Vec<Link>, impairment: Impairment) {
+        self.switch.impairments.lock().insert(cause, (links, impairment));
     }
 
-    pub fn mend(&self, cause: usize) {
-        self.wires.troubles.lock().remove(&cause);
+    pub fn restore(&self, cause: usize) {
+        self.switch.impairments.lock().remove(&cause);
     }
 }
 
 impl Drop for Network {
     fn drop(&mut self) {
-        self.wires.is_over.store(true, Relaxed);
-        self.carriers.drain(..).for_each(|carrier| _ = carrier.join());
+        self.switch.stop.set();
+        for forwarder in self.forwarders.drain(..) {
+            _ = forwarder.join();
+        }
     }
 }
 
@@ -97,12 +102,14 @@ fn become_host(host: HostId) -> (File, tun::Device) {
     (File::open("/proc/thread-self/ns/net").unwrap(), tun::create(&device).unwrap())
 }
 
-impl Wires {
-    fn carry_from(&self, from: HostId) {
-        let (mut buffer, mut on_the_way) = (vec![0; MTU.into()], BTreeMap::new());
+impl Switch {
+    /// Forwards the packets that one host sends, in order for each destination.
+    fn forward_from(&self, from: HostId) {
+        let mut buffer = vec![0; MTU.into()];
+        let mut in_flight = BTreeMap::new();
         let mut last_due = vec![Instant::now(); self.devices.len()];
-        while !self.is_over.load(Relaxed) {
-            let next = on_the_way.first_key_value().map(|(&due, _): (&Instant, _)| due);
+        while !self.stop.is_set() {
+            let next = in_flight.first_key_value().map(|(&due, _): (&Instant, _)| due);
             let wait =
                 next.map_or(IDLE_POLL, |due| due - Instant::now() + Duration::from_millis(1));
             if let Ok(length) = self.devices[from].recv_timeout(&mut buffer, wait)
@@ -110,14 +117,13 @@ impl Wires {
                 && let Some(delay) = self.delay((from, to))
             {
                 let mut due = last_due[to].max(Instant::now() + delay);
-                while on_the_way.contains_key(&due) {
+                while in_flight.contains_key(&due) {
                     due += Duration::from_nanos(1);
                 }
                 last_due[to] = due;
-                on_the_way.insert(due, (to, buffer[..length].to_vec()));
+                in_flight.insert(due, (to, buffer[..length].to_vec()));
             }
-            while let Some(first) =
-                on_the_way.first_entry().filter(|it| *it.key() <= Instant::now())
+            while let Some(first) = in_flight.first_entry().filter(|it| *it.key() <= Instant::now())
             {
                 let (to, packet) = first.remove();
                 _ = self.devices[to].send(&packet);
@@ -125,19 +131,19 @@ impl Wires {
         }
     }
 
-    /// `None` if the link is cut.
+    /// Returns how long a packet takes on a link, or `None` if the link is cut.
     fn delay(&self, link: Link) -> Option<Duration> {
-        let troubles = self.troubles.lock();
-        let on_link = troubles.values().filter(|(links, _)| links.contains(&link));
-        let delays = on_link.map(|(_, trouble)| match trouble {
-            Trouble::Cut => None,
-            Trouble::Delay(most) => Some(most.mul_f64(0.5 + fastrand::f64() / 2.0)),
+        let impairments = self.impairments.lock();
+        let on_link = impairments.values().filter(|(links, _)| links.contains(&link));
+        let delays = on_link.map(|(_, impairment)| match impairment {
+            Impairment::Cut => None,
+            Impairment::Delay(most) => Some(most.mul_f64(0.5 + fastrand::f64() / 2.0)),
         });
         delays.sum()
     }
 }
 
-/// Of an IPv4 packet.
+/// Returns the host that an IPv4 packet is for.
 fn destination(packet: &[u8]) -> Option<HostId> {
     let address: [u8; 4] = packet.get(16..20)?.try_into().ok()?;
     (packet[0] >> 4 == 4).then(|| host_at(address.into()))

@@ -1,5 +1,5 @@
 //! What an operator does and sees, through the `evenkeel` tools and plain commands. Anything here
-//! may fail halfway, since faults strike meanwhile.
+//! may fail halfway, since faults happen meanwhile.
 
 use std::io;
 use std::thread::sleep;
@@ -9,14 +9,15 @@ use serde_json::Value;
 
 use crate::host::address;
 use crate::network::{HostId, host_at, ip};
-use crate::script::{Chore, Role, Round, SHARDS};
+use crate::plan::{Operation, Role, Round, SHARDS};
 use crate::support::{Client, Reply, admin};
 
-const SAVING: Duration = Duration::from_millis(1200);
+const SAVE_TIME: Duration = Duration::from_millis(1200);
 
-/// The primary comes first in each shard.
+/// The node that has each [`Role`] in one round.
 #[derive(Debug)]
-pub struct Cast {
+pub struct Roles {
+    /// The source, the target and the other shard. The primary comes first in each.
     shards: Vec<Vec<HostId>>,
     slot: u64,
 }
@@ -33,7 +34,7 @@ pub fn send(node: HostId, command: &str) -> io::Result<Reply> {
 
 /// Runs a tool to its end, and returns its JSON.
 pub fn tool(args: &str) -> Value {
-    let mut process = admin::spawn(&format!("{args} --json")).slow();
+    let mut process = admin::spawn(&format!("{args} --json")).with_long_timeout();
     process.wait();
     let output = process.output();
     let json = output.lines().find_map(|line| serde_json::from_str(line).ok());
@@ -49,14 +50,17 @@ impl Status {
         self.0["outcome"] == "healthy" && list(&self.0["moving"]).is_empty()
     }
 
-    /// The tool's advice, if nothing is wrong but that a move by keys was cut off.
+    /// Returns the tool's advice, if nothing is wrong but that a move by keys was cut off.
     pub fn remedy(&self) -> Option<String> {
         let problems = list(&self.0["problems"]);
-        let is_ready = problems.iter().all(|problem| problem["kind"] == "open_slots");
-        let remedy = problems.first().filter(|_| is_ready)?["remedy"].as_str()?;
+        if problems.iter().any(|problem| problem["kind"] != "open_slots") {
+            return None;
+        }
+        let remedy = problems.first()?["remedy"].as_str()?;
         Some(format!("{} --yes", remedy.split_once(": evenkeel ")?.1))
     }
 
+    /// Returns each shard's nodes, with the primary first.
     pub fn shards(&self) -> Vec<Vec<HostId>> {
         let nodes = list(&self.0["nodes"]);
         let shard = |primary: &Value| {
@@ -86,16 +90,17 @@ fn host_of(node: &Value) -> HostId {
     host_at(*node["address"].as_str().unwrap().parse::<std::net::SocketAddrV4>().unwrap().ip())
 }
 
-impl Cast {
-    /// The cluster is well.
-    pub fn choose(round: &Round) -> Cast {
+impl Roles {
+    /// Assigns the roles for a round. The cluster must be healthy.
+    pub fn choose(round: &Round) -> Roles {
         let slot = send(0, &format!("CLUSTER KEYSLOT {}", round.tag)).unwrap().integer() as u64;
         let status = Status::fetch();
-        let (mut shards, owner) = (status.shards(), status.owner_of(slot));
+        let mut shards = status.shards();
+        let owner = status.owner_of(slot);
         assert_eq!(shards.len(), SHARDS, "{}", status.0);
         shards.sort_by_key(|shard| Some(shard[0]) != owner);
         shards.swap(1, 1 + round.target);
-        Cast { shards, slot }
+        Roles { shards, slot }
     }
 
     pub fn host(&self, role: Role) -> HostId {
@@ -113,50 +118,57 @@ impl Cast {
         self.shards.iter().find(|shard| shard.contains(&host)).unwrap()
     }
 
-    /// Returns how it ended.
-    pub fn carry_out(&self, chore: Chore) -> String {
-        let (source, target) = (self.host(Role::Source), self.host(Role::Target));
+    /// Runs an operation, and returns how it ended.
+    pub fn run_operation(&self, operation: Operation) -> String {
+        let source = self.host(Role::Source);
+        let target = self.host(Role::Target);
         let [seed, from, to] = [self.host(Role::Bystander), source, target].map(address);
         let run = |args: String| {
             let report = tool(&format!("{args} --yes"));
             format!("{} {}", report["outcome"].as_str().unwrap(), report["error"])
         };
         let moving = format!("move {seed} --slots {} --to {to}", self.slot);
-        let outcome = match chore {
-            Chore::Nothing => Ok("done".into()),
-            Chore::MoveWhole => Ok(run(moving)),
-            Chore::MoveByKeys => self.move_some_keys(source, target).map(|()| run(moving)),
-            Chore::Rebalance => {
+        let outcome = match operation {
+            Operation::Nothing => Ok("done".into()),
+            Operation::MoveWhole => Ok(run(moving)),
+            Operation::MoveByKeys => self.move_some_keys(source, target).map(|()| run(moving)),
+            Operation::Rebalance => {
                 Ok(run(format!("rebalance {seed} --by memory --seconds 1 --weight {to}=2")))
             }
-            Chore::Save => self.keep_saving(),
-            Chore::Failover => Ok(run(format!("failover {seed} --from {from}"))),
+            Operation::Save => self.keep_saving(),
+            Operation::Failover => Ok(run(format!("failover {seed} --from {from}"))),
         };
         outcome.unwrap_or_else(|error| format!("failed {error}"))
     }
 
-    /// Slowly, so that clients and faults meet the slot while it is open.
+    /// Opens the slot and moves some of its keys, slowly, so that clients and faults meet it while
+    /// it is open.
     fn move_some_keys(&self, source: HostId, target: HostId) -> io::Result<()> {
-        let (slot, id) = (self.slot, |node| send(node, "CLUSTER MYID").map(|id| id.text()));
+        let slot = self.slot;
+        let id = |node| send(node, "CLUSTER MYID").map(|id| id.text());
         send(target, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source)?))?;
         send(source, &format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(target)?))?;
         for _ in 0..12 {
             let keys = send(source, &format!("CLUSTER GETKEYSINSLOT {slot} 12"))?;
             let keys: Vec<_> = keys.items().iter().map(Reply::text).collect();
-            let (ip, keys) = (ip(target), keys.join(" "));
+            let ip = ip(target);
+            let keys = keys.join(" ");
             send(source, &format!("MIGRATE {ip} 6379 '' 0 60000 REPLACE KEYS {keys}"))?;
             sleep(Duration::from_millis(50));
         }
         Ok(())
     }
 
-    /// Each takes only milliseconds, so one follows another.
+    /// Starts one snapshot or rewrite after another, since each takes only milliseconds.
     fn keep_saving(&self) -> io::Result<String> {
-        let (started, mut begun) = (Instant::now(), 0);
-        while started.elapsed() < SAVING {
+        let started = Instant::now();
+        let mut begun = 0;
+        while started.elapsed() < SAVE_TIME {
             for &node in self.shards[..2].iter().flatten() {
                 let command = ["BGSAVE", "BGREWRITEAOF"][fastrand::usize(..2)];
-                begun += usize::from(send(node, command).is_ok());
+                if send(node, command).is_ok() {
+                    begun += 1;
+                }
             }
             sleep(Duration::from_millis(10));
         }

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+/// How many violations of each kind are printed.
 const EXAMPLES: usize = 4;
 
+/// A way in which a guarantee is broken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Breach {
+pub enum Violation {
     Lost,
     Duplicated,
     Reordered,
@@ -24,26 +26,26 @@ pub enum Breach {
 
 #[derive(Default)]
 pub struct Verdict {
-    breaches: BTreeMap<Breach, Vec<String>>,
+    violations: BTreeMap<Violation, Vec<String>>,
     pub acknowledged: usize,
     pub confirmed: usize,
-    /// Of those acknowledged, whether or not that was allowed.
+    /// The number of acknowledged writes that were lost, whether or not that was allowed.
     pub lost: usize,
     pub reads: usize,
     pub reads_of_copies: usize,
 }
 
 impl Verdict {
-    pub fn add(&mut self, breach: Breach, text: String) {
-        self.breaches.entry(breach).or_default().push(text);
+    pub fn add(&mut self, violation: Violation, text: String) {
+        self.violations.entry(violation).or_default().push(text);
     }
 
     pub fn is_clean(&self) -> bool {
-        self.breaches.is_empty()
+        self.violations.is_empty()
     }
 
-    pub fn has(&self, breach: Breach) -> bool {
-        self.breaches.contains_key(&breach)
+    pub fn has(&self, violation: Violation) -> bool {
+        self.violations.contains_key(&violation)
     }
 
     pub fn add_counts(&mut self, other: &Verdict) {
@@ -60,8 +62,8 @@ impl fmt::Display for Verdict {
         let Verdict { acknowledged, confirmed, lost, reads, reads_of_copies, .. } = self;
         write!(out, "{acknowledged} writes ({confirmed} confirmed, {lost} lost), ")?;
         write!(out, "{reads} reads ({reads_of_copies} of copies)")?;
-        for (breach, texts) in &self.breaches {
-            write!(out, "\n  {breach:?}, {} times:", texts.len())?;
+        for (violation, texts) in &self.violations {
+            write!(out, "\n  {violation:?}, {} times:", texts.len())?;
             texts.iter().take(EXAMPLES).try_for_each(|text| write!(out, "\n    {text}"))?;
         }
         Ok(())

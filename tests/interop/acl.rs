@@ -111,7 +111,7 @@ fn pair() -> [Node; 2] {
 }
 
 #[track_caller]
-fn agree(clients: &mut [Client; 2], request: &[&str], user: &str) {
+fn assert_same_reply(clients: &mut [Client; 2], request: &[&str], user: &str) {
     let [ours, theirs] = clients.each_mut().map(|client| client.call(request).to_string());
     assert_eq!(ours, theirs, "{request:?} for {user}");
 }
@@ -125,22 +125,30 @@ fn rules_mean_and_read_as_in_redis() {
         let connect = |it: &Node| if seed % 2 == 0 { it.client() } else { it.client().resp3() };
         let clients = &mut nodes.each_ref().map(connect);
         let channels = if seed % 3 == 0 { "allchannels" } else { "resetchannels" };
-        agree(clients, &["CONFIG", "SET", "acl-pubsub-default", channels], "");
-        agree(clients, &["ACL", "DELUSER", "u"], "");
+        assert_same_reply(clients, &["CONFIG", "SET", "acl-pubsub-default", channels], "");
+        assert_same_reply(clients, &["ACL", "DELUSER", "u"], "");
         let mut user = String::new();
         for _ in 0..40 {
             let rules: Vec<_> =
                 (0..random.usize(..4)).map(|_| RULES[random.usize(..RULES.len())]).collect();
-            agree(clients, &[&["ACL", "SETUSER", "u"], &rules[..]].concat(), &user);
+            assert_same_reply(clients, &[&["ACL", "SETUSER", "u"], &rules[..]].concat(), &user);
             user = format!("seed {seed}: {}", clients[1].run("ACL LIST"));
-            agree(clients, &["ACL", "LIST"], &user);
-            agree(clients, &["ACL", "GETUSER", "u"], &user);
+            assert_same_reply(clients, &["ACL", "LIST"], &user);
+            assert_same_reply(clients, &["ACL", "GETUSER", "u"], &user);
             for _ in 0..5 {
                 let request: Vec<_> = REQUESTS[random.usize(..REQUESTS.len())].split(' ').collect();
-                agree(clients, &[&["ACL", "DRYRUN", "u"], &request[..]].concat(), &user);
+                assert_same_reply(
+                    clients,
+                    &[&["ACL", "DRYRUN", "u"], &request[..]].concat(),
+                    &user,
+                );
             }
             let password = ["a", "b"][random.usize(..2)];
-            agree(&mut nodes.each_ref().map(Node::client), &["AUTH", "u", password], &user);
+            assert_same_reply(
+                &mut nodes.each_ref().map(Node::client),
+                &["AUTH", "u", password],
+                &user,
+            );
         }
     }
 }
@@ -157,7 +165,7 @@ fn refusals_read_as_in_redis() {
         GET a;EXEC;MULTI;ACL SETUSER u -set;SET a 1;EXEC;MULTI;ACL SETUSER u -exec;EXEC;MULTI;EXEC;\
         RESET;CONFIG SET requirepass p;RESET;GET a;GET;NOTHING;HELLO;HELLO 9;EXEC;AUTH q;AUTH p";
     for request in requests.split(';') {
-        agree(clients, &request.split(' ').collect::<Vec<_>>(), "");
+        assert_same_reply(clients, &request.split(' ').collect::<Vec<_>>(), "");
     }
     let [ours, theirs] = clients.each_mut().map(|client| {
         let fields = ["count", "reason", "context", "object", "username", "entry-id"];
@@ -170,7 +178,8 @@ fn refusals_read_as_in_redis() {
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn a_rule_may_name_any_command_of_redis() {
-    let (ours, theirs) = (Node::start(), Server::peer("redis7").start(&[]));
+    let ours = Node::start();
+    let theirs = Server::peer("redis7").start(&[]);
     for name in theirs.run("COMMAND LIST").items() {
         ours.check(&format!("ACL SETUSER u -{}", name.text()), "+OK");
     }
@@ -183,11 +192,13 @@ fn replicas_log_in_to_and_from_redis() {
     let args = "--user default on nopass ~* +@all -psync -sync -replconf --repl-diskless-sync-delay 0 \
         --user node on >pw +psync +replconf +ping +info --masteruser node --masterauth pw";
     let args: Vec<_> = args.split(' ').collect();
-    let (ours, theirs) = (Server::evenkeel(), Server::peer("redis7"));
+    let ours = Server::evenkeel();
+    let theirs = Server::peer("redis7");
     for (primary, replica) in [(&ours, &theirs), (&theirs, &ours)] {
-        let (primary, replica) = (primary.solo(&args), replica.start(&args));
+        let primary = primary.solo(&args);
+        let replica = replica.start(&args);
         primary.check("SET k v", "+OK");
         replica.replicate(&primary);
-        replica.reader().check("GET k", r#""v""#);
+        replica.readonly_client().check("GET k", r#""v""#);
     }
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, Ports, Process, wait_for, wait_until};
+use crate::support::{Ports, Process, TIMEOUT, wait_for, wait_until};
 
 pub const ENTER: &str = "\u{e007}";
 pub const RIGHT: &str = "\u{e014}";
@@ -24,7 +24,8 @@ pub struct Browser {
 impl Browser {
     #[track_caller]
     pub fn open(url: &str) -> Browser {
-        let (ports, home) = (Ports::reserve(1), tempfile::tempdir().unwrap());
+        let ports = Ports::reserve(1);
+        let home = tempfile::tempdir().unwrap();
         let mut command = Command::new("chromedriver");
         command.arg(format!("--port={}", ports.first));
         let mut driver =
@@ -48,7 +49,7 @@ impl Browser {
         browser
     }
 
-    /// What the body of a JavaScript function returns.
+    /// Runs the body of a JavaScript function, and returns its result.
     #[track_caller]
     pub fn evaluate(&self, script: &str) -> Value {
         self.post("/execute/sync", json!({"script": script, "args": []}))
@@ -87,7 +88,8 @@ impl Browser {
         self.post("/window", json!({"handle": page}));
     }
 
-    /// No error or warning has reached the console, which is also told of broken security policies.
+    /// Checks that no error or warning has reached the console, which is also told of broken
+    /// security policies.
     #[track_caller]
     pub fn check_console(&self) {
         assert_eq!(self.post("/se/log", json!({"type": "browser"})), json!([]));
@@ -110,9 +112,10 @@ impl Browser {
     }
 
     fn request(&self, method: &str, path: &str, body: &Value) -> io::Result<Value> {
-        let (session, body) = (&self.session, body.to_string());
+        let session = &self.session;
+        let body = body.to_string();
         let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.ports.first))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let head = format!("{method} {session}{path} HTTP/1.1\r\nHost: localhost");
         stream.write_all(
             format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes(),
@@ -131,7 +134,7 @@ impl Browser {
 }
 
 impl Drop for Browser {
-    /// Killing the driver would leave Chromium running.
+    /// Ends the session, since killing the driver would leave Chromium running.
     fn drop(&mut self) {
         if std::thread::panicking() {
             let script = json!({"script": "return document.body.innerText", "args": []});

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use crate::support::demo::{ask_dashboard, words_after};
 use crate::support::{
-    Client, Ports, Process, Server, assert_contains, run, run_leniently, wait_for, wait_until,
+    Client, Ports, Process, Server, assert_contains, run, run_unchecked, wait_for, wait_until,
 };
 use crate::tools::{project_file, python};
 
@@ -30,7 +30,8 @@ fn compose_gives_a_cluster_for_the_host_and_for_other_containers() {
     load.signal(Signal::TERM);
     assert_contains(&load.succeed(), "100 counters match");
 
-    let (id, mut value) = (project.cli_on_host(&["CLUSTER", "MYID"]), "from the host");
+    let id = project.cli_on_host(&["CLUSTER", "MYID"]);
+    let mut value = "from the host";
     // A stopped primary's replica takes over, and the node comes back as its replica.
     // Not `down`: Docker 20.10 can miscount a network's endpoints, and then refuses to remove it.
     for stop in ["stop node1", "restart", "rm --stop --force"] {
@@ -69,12 +70,13 @@ fn check_the_dashboard_sees_the_nodes(project: &Project) {
     assert_contains(&ask("another"), " 401 ");
 }
 
-/// The node tests see a demo through to its end.
+/// Checks only that the demo starts, since the node tests see one through to its end.
 fn check_the_demo_starts_alone(project: &Project) {
-    let (port, mut compose) = (Ports::reserve(1), project.compose());
+    let port = Ports::reserve(1);
+    let mut compose = project.compose();
     compose.env("EVENKEEL_DEMO_PORT", port.first.to_string());
     compose.args("--profile demo run --rm --service-ports demo".split(' '));
-    let mut demo = Process::spawn(&mut compose).slow();
+    let mut demo = Process::spawn(&mut compose).with_long_timeout();
     demo.wait_for_output("A shop reads and writes");
     let output = demo.output();
     let password = &words_after(&output, "Password:")[0];
@@ -91,7 +93,8 @@ fn check_the_demo_starts_alone(project: &Project) {
     assert_eq!(list("--quiet"), "");
 }
 
-/// Has its own name, subnet and loopback address, and removes all that it made when dropped.
+/// A Compose project with its own name, subnet and loopback address. It removes all that it made
+/// when dropped.
 struct Project {
     name: String,
     subnet: String,
@@ -140,7 +143,7 @@ impl Project {
     }
 
     fn up(&self) {
-        Process::spawn(self.compose().args(["up", "--detach"])).slow().succeed();
+        Process::spawn(self.compose().args(["up", "--detach"])).with_long_timeout().succeed();
         let ours = format!("label=com.docker.compose.project={}", self.name);
         let count = |request: &str, fact: &str| {
             let ask = |port| Client::connect((&*self.publish, port))?.try_run(request);
@@ -172,14 +175,14 @@ impl Project {
 impl Drop for Project {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", run_leniently(self.compose().args(["logs", "--tail=20"])));
+            eprintln!("{}", run_unchecked(self.compose().args(["logs", "--tail=20"])));
         }
-        run_leniently(self.compose().args("--profile=demo down --volumes --rmi local".split(' ')));
+        run_unchecked(self.compose().args("--profile=demo down --volumes --rmi local".split(' ')));
         let ours = format!("--filter=label=com.docker.compose.project={}", self.name);
-        run_leniently(Command::new("docker").args(["volume", "prune", "-f", &ours]));
+        run_unchecked(Command::new("docker").args(["volume", "prune", "-f", &ours]));
         for role in ["builder", "base"] {
             let ours = format!("--filter=label=built-on={}", self.image(role));
-            run_leniently(Command::new("docker").args(["image", "prune", "-af", &ours]));
+            run_unchecked(Command::new("docker").args(["image", "prune", "-af", &ours]));
         }
     }
 }

@@ -8,10 +8,11 @@ use crate::support::*;
 #[test]
 #[ignore = "needs Debian's redis-server package, and the right to read its redis.conf"]
 fn debians_stock_file_starts_a_node_as_debians_unit_does() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), Ports::reserve(1));
+    let dir = tempfile::tempdir().unwrap();
+    let ports = Ports::reserve(1);
     let stock = fs::read_to_string("/etc/redis/redis.conf").unwrap();
     let systemd = UnixDatagram::bind(dir.path().join("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let start = |file: &str| {
         let mut command = Server::evenkeel().command();
         command.current_dir(&dir).env("NOTIFY_SOCKET", dir.path().join("notify"));
@@ -44,7 +45,8 @@ fn debians_stock_file_starts_a_node_as_debians_unit_does() {
 #[ignore = "needs the peers"]
 fn every_setting_of_the_peers_is_known() {
     let node = Node::start();
-    let (mut client, mut unknown) = (node.client(), Vec::new());
+    let mut client = node.client();
+    let mut unknown = Vec::new();
     for name in ["redis7", "redis8", "valkey9"] {
         for pair in Server::peer(name).start(&[]).run("CONFIG GET *").items().chunks(2) {
             if client.call(&["CONFIG", "GET", &pair[0].text()]).items().is_empty() {

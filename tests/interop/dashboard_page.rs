@@ -25,7 +25,7 @@ fn row(node: &Node) -> String {
     format!("tr[data-key='{}']", node.id())
 }
 
-/// Each bar's length over the distance to its mark of the mean, as drawn.
+/// Returns each bar's length divided by the distance to its mark of the mean, as drawn.
 fn bars(browser: &Browser, cells: &str) -> Vec<f64> {
     let script = format!(
         "return [...document.querySelectorAll('{cells} .bar')].map(bar =>
@@ -88,7 +88,8 @@ fn the_page_finds_a_hot_key_and_levels_the_bars() {
 #[test]
 #[ignore = "needs Chromium"]
 fn the_page_moves_adds_promotes_drains_and_switches() {
-    let (cluster, spare) = (Cluster::start(3), Node::start());
+    let cluster = Cluster::start(3);
+    let spare = Node::start();
     let (_server, url) = serve(&mut dashboard(&cluster[0]));
     let browser = Browser::open(&url);
 

@@ -6,7 +6,8 @@ use crate::support::{Node, Server, wait_until};
 const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 
 fn peer_follows_evenkeel(peer: &str) {
-    let (primary, replica) = (Node::solo_with(QUICK_SYNC), Server::peer(peer).start(&[]));
+    let primary = Node::solo_with(QUICK_SYNC);
+    let replica = Server::peer(peer).start(&[]);
     replica.replicate(&primary);
     // Its payloads are too new for Redis.
     let neighbour = Server::peer("valkey9").solo(&[]);
@@ -18,15 +19,19 @@ fn peer_follows_evenkeel(peer: &str) {
     assert_eq!(primary.run("INFO stats").field("sync_full"), "1");
 }
 
-/// A peer does not replicate all that happens to a group, such as a second delivery. So groups are
-/// compared with those of a replica of its own make.
+/// Checks that an Evenkeel replica stays equal to a peer. A peer does not replicate all that
+/// happens to a group, such as a second delivery, so groups are compared with those of a replica of
+/// its own make.
 fn evenkeel_follows_peer(peer: &str) {
-    let (peer, neighbour) = (Server::peer(peer), Node::solo());
-    let (primary, twin, replica) = (peer.solo(QUICK_SYNC), peer.start(&[]), Node::start());
-    twin.replicate(&primary);
+    let peer = Server::peer(peer);
+    let neighbour = Node::solo();
+    let primary = peer.solo(QUICK_SYNC);
+    let peer_replica = peer.start(&[]);
+    let replica = Node::start();
+    peer_replica.replicate(&primary);
     replica.replicate(&primary);
     Writes::new(&primary, &neighbour).run(|context| {
-        let contents = Contents::of_shard(&primary, &[&twin, &replica]);
+        let contents = Contents::of_shard(&primary, &[&peer_replica, &replica]);
         contents[2].without_groups().assert_equals(&contents[0].without_groups(), context);
         contents[2].assert_equals(&contents[1], context);
     });
@@ -72,7 +77,8 @@ fn evenkeel_follows_valkey_9() {
 #[test]
 #[ignore = "needs Redis 8.2"]
 fn a_field_that_is_to_expire_stops_the_sync_by_name() {
-    let (primary, replica) = (Server::peer("redis8").solo(QUICK_SYNC), Node::start());
+    let primary = Server::peer("redis8").solo(QUICK_SYNC);
+    let replica = Node::start();
     replica.replicate(&primary);
     primary.check("HSETEX h EX 1000 FIELDS 1 f v", ":1");
     let error = "cannot apply 'HSETEX': ERR the fields of a hash cannot expire here";

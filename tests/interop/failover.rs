@@ -3,7 +3,7 @@
 use crate::support::{Cluster, NODE_TIMEOUT, Node, Server, assert_contains, wait_until};
 use crate::tools::wait_until_check_passes;
 
-/// The first shard starts with a primary of one kind and a replica of the other.
+/// Starts a cluster whose first shard has a primary of one kind and a replica of the other.
 fn start(primary: &Server, replica: &Server) -> Cluster {
     Cluster::replicated([primary, primary, replica, replica, replica, primary])
 }
@@ -31,9 +31,11 @@ fn replace(primary: &Server, replica: &Server) {
     cluster.check_replication(0, 3, 3);
 }
 
-/// After a crash, on request, and after a restart without data.
+/// Checks failovers in both directions: after a crash, on request, and after a restart without
+/// data.
 fn each_replaces_the_other(peer: &str) {
-    let (ours, theirs) = (Server::evenkeel(), Server::peer(peer));
+    let ours = Server::evenkeel();
+    let theirs = Server::peer(peer);
     replace(&ours, &theirs);
     replace(&theirs, &ours);
 }

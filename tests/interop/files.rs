@@ -10,7 +10,8 @@ use crate::support::{Client, Node, Server, assert_contains};
 
 const LIBRARY: &str = "#!lua name=lib#\nredis.register_function('f#', function() return # end)";
 
-/// Every type in every encoding, some with deadlines, and a library. Returns the keys' names.
+/// Writes every type in every encoding, some with deadlines, and a library. Returns the keys'
+/// names.
 fn populate(client: &mut Client, round: usize) -> Vec<String> {
     let mut names = Vec::new();
     for count in [1, 40, 700] {
@@ -55,7 +56,8 @@ pub fn copy(from: &Path, to: &Path) {
     }
 }
 
-/// Half of the data is in the append-only file's base, and half in its increment.
+/// Checks that `reader` opens a file of `writer`. Half of the data is in the append-only file's
+/// base, and half in its increment.
 #[track_caller]
 fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str]) {
     let mut source = writer.solo(settings);
@@ -70,10 +72,10 @@ fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str
     target.check("CLUSTER SAVECONFIG", "+OK");
     target.kill();
     copy(&source.dir().join(file), &target.dir().join(file));
-    target.revive(settings);
+    target.restart_until_ok(settings);
     if writer.0.ends_with("redis7") && file == "appendonlydir" {
         // It leaves a group's count of entries read out of its log, and so loses that itself.
-        source.revive(&[]);
+        source.restart_until_ok(&[]);
         expected = describe(&source, &names);
     }
     for (found, expected) in describe(&target, &names).iter().zip(&expected) {
@@ -82,7 +84,8 @@ fn open_elsewhere(writer: &Server, reader: &Server, file: &str, settings: &[&str
 }
 
 fn exchange_files(peer: &str) {
-    let (ours, theirs) = (Server::evenkeel(), Server::peer(peer));
+    let ours = Server::evenkeel();
+    let theirs = Server::peer(peer);
     let logged = ["--appendonly", "yes", "--aof-timestamp-enabled", "yes"];
     let as_commands = ["--appendonly", "yes", "--aof-use-rdb-preamble", "no"];
     for (writer, reader) in [(&ours, &theirs), (&theirs, &ours)] {
@@ -124,7 +127,7 @@ fn streams_that_were_rewritten_in_pieces_open_everywhere() {
         target.check("CLUSTER SAVECONFIG", "+OK");
         target.kill();
         copy(&source.dir().join("appendonlydir"), &target.dir().join("appendonlydir"));
-        target.revive(&settings);
+        target.restart_until_ok(&settings);
         Contents::of(&target).assert_equals(&expected, &format!("loading into {reader:?}"));
     }
 }

@@ -11,7 +11,8 @@ fn libraries_cross_with_each_peer() {
         "padding ".repeat(50)
     );
     for name in ["redis7", "redis8", "valkey9"] {
-        let (ours, theirs) = (Node::solo(), Server::peer(name).solo(&[]));
+        let ours = Node::solo();
+        let theirs = Server::peer(name).solo(&[]);
         assert_eq!(ours.client().call(&["FUNCTION", "LOAD", &library]).text(), "greeter");
         for (from, to) in [(&ours, &theirs), (&theirs, &ours)] {
             let payload = from.run("FUNCTION DUMP");

@@ -59,7 +59,9 @@ fn ask_owners(
     for batch in (0..COUNT).step_by(BATCH).map(|first| first..first + BATCH) {
         let bytes: Vec<u8> =
             batch.clone().flat_map(|index| Client::encode(&request(index))).collect();
-        clients.iter_mut().for_each(|client| client.send_raw(&bytes));
+        for client in clients.iter_mut() {
+            client.send_raw(&bytes);
+        }
         for index in batch {
             let mut replies: Vec<_> = clients.iter_mut().map(Client::receive).collect();
             replies

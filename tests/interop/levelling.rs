@@ -1,6 +1,6 @@
 //! Slot statistics against Valkey's, and a rebalance of other servers.
 
-use crate::support::skew::peak;
+use crate::support::skew::peak_to_mean;
 use crate::support::{Cluster, Server, admin, assert_contains};
 
 #[test]
@@ -13,7 +13,9 @@ fn slot_stats_are_valkeys() {
         ORDERBY key-count LIMIT|ORDERBY key-count ASC DESC|ORDERBY key-count LIMIT 1 LIMIT 2|ORDERBY key-count x|x y|x";
     let [ours, theirs] = nodes.each_ref().map(|node| {
         let mut client = node.client().resp3();
-        ["MSET {b}1 1 {b}2 2", "SET c 3"].iter().for_each(|it| client.check(it, "+OK"));
+        for it in ["MSET {b}1 1 {b}2 2", "SET c 3"] {
+            client.check(it, "+OK");
+        }
         let ask = |query| {
             client.send(&format!("CLUSTER SLOT-STATS {query}"));
             (query, String::from_utf8(client.receive_raw()).unwrap())
@@ -31,14 +33,14 @@ fn is_levelled_by_sampling(peer: &str) {
     cluster.fill(crowded.flat_map(|tag| (0..20).map(move |it| format!("{{{tag}}}{it}"))), 200);
     let keys =
         || cluster.nodes.iter().map(|it| it.run("DBSIZE").integer() as f64).collect::<Vec<_>>();
-    assert!(peak(&keys()) > 2.0);
+    assert!(peak_to_mean(&keys()) > 2.0);
 
     let page = admin::run(&format!("skew {}", cluster[2]), 0);
     assert_contains(&page, &format!("Uneven slots on {}", cluster[0]));
     let page = admin::run(&format!("rebalance {} --by memory --yes", cluster[0]), 0);
     assert_contains(&page, "its slots' bytes are estimated from up to 8 keys each");
     admin::wait_until_healthy(&cluster[0]);
-    assert!(peak(&keys()) < 1.2, "{:?}", keys());
+    assert!(peak_to_mean(&keys()) < 1.2, "{:?}", keys());
     assert_eq!(cluster.key_count(), 9000);
     assert_contains(
         &admin::run(&format!("rebalance {} --auto on --yes", cluster[0]), 1),

@@ -4,6 +4,7 @@
 mod support;
 
 mod acl;
+mod auth_and_tls;
 mod browser;
 mod clients;
 mod clocks;
@@ -14,7 +15,6 @@ mod every_write;
 mod failover;
 mod files;
 mod functions;
-mod guarded;
 mod huge_pages;
 mod keys;
 mod levelling;

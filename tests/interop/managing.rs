@@ -7,14 +7,14 @@ use crate::support::{
     Cluster, Node, Ports, Process, Server, admin, assert_contains, run, wait_until,
 };
 
-/// Gossip is quicker with a short node timeout.
+/// Settings with a short node timeout, which makes gossip quicker.
 const SETTINGS: [&str; 4] = ["--cluster-node-timeout", "5000", "--repl-diskless-sync-delay", "0"];
 
 fn pair(source: &str, target: &Server) -> Cluster {
     Cluster::form(vec![Server::peer(source).start(&SETTINGS), target.start(&SETTINGS)])
 }
 
-/// `method` is how slots move between two of the peer's nodes.
+/// Runs each tool on a cluster of a peer. `method` is how slots move between two of its nodes.
 fn manages_a_cluster(peer: &str, name: &str, method: &str) {
     let start = || Server::peer(peer).start(&SETTINGS);
     let mut cluster = Cluster { nodes: vec![start(), start(), start()] };
@@ -34,11 +34,11 @@ fn manages_a_cluster(peer: &str, name: &str, method: &str) {
         ("200-499", 3, "classic"),
         ("200-249", 2, "classic"),
     ] {
-        let order = format!("move {seed} --slots {slots} --to {} --yes", cluster[to]);
-        assert_eq!(admin::json(&order, 0)["moved"][0]["method"], method);
+        let args = format!("move {seed} --slots {slots} --to {} --yes", cluster[to]);
+        assert_eq!(admin::json(&args, 0)["moved"][0]["method"], method);
     }
     admin::move_halfway(&cluster[0], &cluster[1]);
-    admin::follow_advice(&cluster[2], "open_slots");
+    admin::run_remedy(&cluster[2], "open_slots");
     cluster[1].check("DEL {b}1 {b}2", ":2");
 
     let replica = start();
@@ -78,9 +78,9 @@ fn a_replica_of_another_server_has_slots_move_key_by_key() {
     let mut cluster = Cluster::start_with(2, &SETTINGS);
     cluster.add_replica(Server::peer("redis7").start(&SETTINGS), 1);
     cluster[0].check("SET b 1", "+OK");
-    let order = format!("move {} --slots 3300 --to {} --yes", cluster[0], cluster[1]);
+    let args = format!("move {} --slots 3300 --to {} --yes", cluster[0], cluster[1]);
     let reason = format!("key by key: replica {} runs Redis 7.0", cluster[2]);
-    assert_contains(&admin::run(&order, 0), &reason);
+    assert_contains(&admin::run(&args, 0), &reason);
     wait_until("the replica has the key", || cluster[2].run("DBSIZE").integer() == 1);
 }
 
@@ -103,14 +103,14 @@ fn a_key_that_the_target_refuses_stays_on_the_source_until_it_is_mended() {
     let (source, target) = (&cluster[0], &cluster[1]);
     source.check("HSET b f 1", ":1");
     source.check("HEXPIRE b 1000 FIELDS 1 f", "[:1]");
-    let order = format!("move {source} --slots 3300 --to {target} --yes");
-    let failure = admin::run(&order, 5);
+    let args = format!("move {source} --slots 3300 --to {target} --yes");
+    let failure = admin::run(&args, 5);
     assert_contains(&failure, &format!("left no slot open; {source} still owns slot 3300"));
     admin::run(&format!("check {source}"), 0);
 
     source.check("DEL b", ":1");
     source.check("HSET b f 2", ":1");
-    admin::run(&order, 0);
+    admin::run(&args, 0);
     target.check("HGET b f", r#""2""#);
 }
 
@@ -127,14 +127,14 @@ fn a_move_to_another_server_evicts_only_when_allowed() {
         let limit = target.info("used_memory").parse::<u64>().unwrap() + 2_000_000;
         target.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy allkeys-lru"), "+OK");
 
-        let order = format!("move {source} --slots 3300 --to {target} --yes");
-        assert_contains(&admin::run(&order, 1), "has room for");
+        let args = format!("move {source} --slots 3300 --to {target} --yes");
+        assert_contains(&admin::run(&args, 1), "has room for");
         assert_contains(
             &admin::run(&format!("remove-node {source} {source} --yes"), 1),
             "room for",
         );
         assert_eq!(cluster.key_count(), 2501);
-        admin::run(&format!("{order} --allow-eviction"), 0);
+        admin::run(&format!("{args} --allow-eviction"), 0);
         wait_until("it has made room", || target.info("evicted_keys") != "0");
     }
 }
@@ -230,7 +230,7 @@ fn a_removal_that_did_not_reach_every_node_is_finished_as_advised() {
     let gone = cluster[2].id();
     drop(cluster.nodes.pop());
     cluster[1].check(&format!("CLUSTER FORGET {gone}"), "+OK");
-    admin::follow_advice(&cluster[1], "unknown_nodes");
+    admin::run_remedy(&cluster[1], "unknown_nodes");
     admin::wait_until_healthy(&cluster[1]);
 }
 
@@ -244,8 +244,8 @@ fn a_node_that_calls_from_another_address_is_added_once_check_is_obeyed() {
         client.check("AUTH made-up", "+OK");
         client.check(command, "+OK");
     };
-    let (member, mut new) =
-        (Node::start_with(&PROTECTED), Server::peer("redis7").start(&PROTECTED));
+    let member = Node::start_with(&PROTECTED);
+    let mut new = Server::peer("redis7").start(&PROTECTED);
     // Redis still calls from 127.0.0.1.
     new.restart_at([127, 0, 0, 42].into(), &[]);
     admin::run(&format!("create {member} --yes --pass made-up"), 0);

@@ -8,14 +8,16 @@ use crate::support::{
 };
 use crate::tools::{key_count, project_file};
 
-/// A primary that has been used in many ways, and its replica.
+/// Returns a primary that has been used in many ways, and its replica.
 fn used_shard(ports: &[MetricsPort; 2]) -> [Node; 2] {
     let settings = [ports[0].args(), ["--appendonly", "yes"], ["--latency-monitor-threshold", "1"]];
-    let (primary, replica) =
-        (Node::solo_with(&settings.concat()), Node::start_with(&ports[1].args()));
+    let primary = Node::solo_with(&settings.concat());
+    let replica = Node::start_with(&ports[1].args());
     replica.replicate(&primary);
     let mut client = primary.client();
-    (0..500).for_each(|number| client.check(&format!("SET {{t}}{number} x EX 1000"), "+OK"));
+    for number in 0..500 {
+        client.check(&format!("SET {{t}}{number} x EX 1000"), "+OK");
+    }
     for command in ["SETRANGE big 9000000 x", "HSET h f v", "INCR h", "DEBUG SLEEP 0.02", "SAVE"] {
         client.run(command);
     }
@@ -53,7 +55,8 @@ fn the_redis_exporter_scrapes_without_error_and_counts_the_keys() {
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics_and_the_rules() {
-    let (ports, promtool) = ([(); 2].map(|()| MetricsPort::reserve()), Server::peer("promtool"));
+    let ports = [(); 2].map(|()| MetricsPort::reserve());
+    let promtool = Server::peer("promtool");
     let nodes = used_shard(&ports);
     let pages = ports.each_ref().map(|port| port.get("/metrics").1);
     for page in &pages {

@@ -60,5 +60,5 @@ fn a_replica_of_valkey_redirects_for_a_moved_key() {
     cluster.add_replica(Node::start(), 0);
     moves::open(&cluster[0], &cluster[1]);
     let ask = format!("-ASK {} {}", moves::SLOT, cluster[1]);
-    wait_until("it redirects", || cluster[2].reader().run("GET b").to_string() == ask);
+    wait_until("it redirects", || cluster[2].readonly_client().run("GET b").to_string() == ask);
 }

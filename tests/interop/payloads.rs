@@ -2,7 +2,7 @@
 
 use crate::support::{Client, Node, Server};
 
-/// Each builds a value at `{t}k`, repeating what follows `|` with `#` counting up.
+/// Commands that each build a value at `{t}k`, repeating what follows `|` with `#` counting up.
 pub const VALUES: &[&str] = &[
     "SET {t}k 12345 |",
     "SETRANGE {t}k 100000 compressible |",
@@ -27,9 +27,9 @@ pub fn build_stream(client: &mut Client, count: usize) {
         client.run(&format!("XADD {{t}}k {number}-1 f{} {number} g v", number % 3));
     }
     let history = "XDEL {t}k 2-1;XGROUP CREATE {t}k g 0;XGROUP CREATE {t}k idle $;XREADGROUP GROUP g c COUNT 2 STREAMS {t}k >";
-    history.split(';').for_each(|command| {
-        assert!(!client.run(command).to_string().starts_with('-'), "{command}")
-    });
+    for command in history.split(';') {
+        assert!(!client.run(command).to_string().starts_with('-'), "{command}");
+    }
 }
 
 pub fn fingerprint(client: &mut Client) -> String {
@@ -40,11 +40,13 @@ pub fn fingerprint(client: &mut Client) -> String {
     questions.iter().map(|question| client.run(question).to_string()).collect()
 }
 
-/// The value at `{t}k` goes there by RESTORE, and back by MIGRATE.
+/// Sends the value at `{t}k` to another node by RESTORE, and back by MIGRATE.
 #[track_caller]
 fn cross(from: &Node, to: &Node, what: &str) {
-    let (mut source, mut target) = (from.client(), to.client());
-    let (expected, payload) = (fingerprint(&mut source), source.run("DUMP {t}k"));
+    let mut source = from.client();
+    let mut target = to.client();
+    let expected = fingerprint(&mut source);
+    let payload = source.run("DUMP {t}k");
     assert_eq!(
         target.call(&[b"RESTORE", b"{t}k".as_slice(), b"0", payload.bytes()]).to_string(),
         "+OK",
@@ -57,8 +59,8 @@ fn cross(from: &Node, to: &Node, what: &str) {
 }
 
 fn cross_all(peer: &str) {
-    let (ours, theirs) =
-        (Node::solo(), Server::peer(peer).solo(&["--sanitize-dump-payload", "yes"]));
+    let ours = Node::solo();
+    let theirs = Server::peer(peer).solo(&["--sanitize-dump-payload", "yes"]);
     for (from, to) in [(&ours, &theirs), (&theirs, &ours)] {
         for count in [1, 40, 3000] {
             for recipe in VALUES {

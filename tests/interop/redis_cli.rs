@@ -90,7 +90,9 @@ fn fix_covers_a_slot_that_has_no_owner() {
     let seed = cluster[0].address();
     // A heartbeat that was under way can bring the slot back.
     wait_until("all agree that the slot has no owner", || {
-        cluster.nodes.iter().for_each(|node| drop(node.run("CLUSTER DELSLOTS 3300")));
+        for node in &cluster.nodes {
+            node.run("CLUSTER DELSLOTS 3300");
+        }
         let check = cluster_tool(&format!("check {seed}")).fail();
         check.contains("All nodes agree") && check.contains("Not all 16384 slots are covered")
     });

@@ -11,7 +11,8 @@ const PAGE: &str = include_str!("../../docs/relieving-skew.md");
 #[test]
 #[ignore = "needs redis-py"]
 fn the_examples_of_the_guide_run() {
-    let (cluster, folder) = (Cluster::start(3), tempfile::tempdir().unwrap());
+    let cluster = Cluster::start(3);
+    let folder = tempfile::tempdir().unwrap();
     cluster.owner_of("profiles").check("HSET profiles ada 'Ada Lovelace' alan 'Alan Turing'", ":2");
     let page = PAGE.replace("7000", &cluster[0].port().to_string());
     let mut blocks = page.split("```").skip(1).step_by(2).map(|it| it.split_once('\n').unwrap());

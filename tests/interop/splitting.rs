@@ -8,7 +8,8 @@ use crate::support::{Cluster, Server, assert_contains};
 fn a_split_follows_its_key_from_server_to_server() {
     let servers = [Server::peer("redis7"), Server::evenkeel(), Server::peer("valkey9")];
     let cluster = Cluster::form(servers.iter().map(|server| server.start(&[])).collect());
-    let (key, fields) = ("{b}big", 10_000);
+    let key = "{b}big";
+    let fields = 10_000;
     let mut splitter = Splitter::new(&cluster[1], key, 6);
     splitter.fill(fields);
     let process = splitter.under_writes(fields, |splitter| {
@@ -16,7 +17,7 @@ fn a_split_follows_its_key_from_server_to_server() {
         splitter.call(&["HSET", &splitter.part_of("direct"), "direct", "1"]);
         for round in ["to Evenkeel", "back to Redis"] {
             move_away(&cluster, key);
-            splitter.see_carried("probe", round);
+            splitter.set_and_wait_for_part("probe", round);
         }
         process
     });

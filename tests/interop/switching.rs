@@ -10,7 +10,8 @@ const QUICK_SYNC: &[&str] = &["--repl-diskless-sync-delay", "0"];
 /// Gives each of the three primaries a replica of another server, and promotes it.
 fn promote_replicas(cluster: &mut Cluster, server: &Server) {
     for index in 0..3 {
-        let (old, new) = (&cluster[index], server.start(QUICK_SYNC));
+        let old = &cluster[index];
+        let new = server.start(QUICK_SYNC);
         old.check("CONFIG SET repl-diskless-sync-delay 0", "+OK");
         let flags = format!("--cluster-slave --cluster-master-id {}", old.id());
         cluster_tool(&format!("add-node {} {} {flags}", new.address(), old.address())).succeed();
@@ -68,7 +69,8 @@ fn a_redis_cluster_under_load_is_replaced_and_put_back_without_losing_a_write() 
 #[ignore = "needs the three peers"]
 fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
     for peer in ["redis7", "redis8", "valkey9"] {
-        let (mut primary, replica) = (Server::peer(peer).solo(QUICK_SYNC), Node::start());
+        let mut primary = Server::peer(peer).solo(QUICK_SYNC);
+        let replica = Node::start();
         replica.replicate(&primary);
         primary.check("SET k v", "+OK");
         replica.catch_up_with(&primary);
@@ -82,7 +84,8 @@ fn a_peer_that_restarts_empty_does_not_wipe_its_evenkeel_replica() {
 #[test]
 #[ignore = "needs redis-cli and Redis 7.0"]
 fn redis_cli_fetches_a_snapshot_that_redis_loads() {
-    let (node, mut redis) = (Node::solo(), Server::peer("redis7").solo(&[]));
+    let node = Node::solo();
+    let mut redis = Server::peer("redis7").solo(&[]);
     node.check("SET k v", "+OK");
     redis.kill();
     let mut fetch = std::process::Command::new("redis-cli");

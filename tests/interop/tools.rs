@@ -43,7 +43,9 @@ pub fn add_node(cluster: &mut Cluster) {
 /// Moves the lowest `slots` slots of one node to another.
 #[track_caller]
 pub fn reshard(cluster: &Cluster, from: usize, to: usize, slots: usize) {
-    let (seed, from, to) = (cluster[0].address(), cluster[from].id(), cluster[to].id());
+    let seed = cluster[0].address();
+    let from = cluster[from].id();
+    let to = cluster[to].id();
     let flags = format!("--cluster-from {from} --cluster-to {to} --cluster-slots {slots}");
     cluster_tool(&format!("reshard {seed} {flags}")).succeed();
     wait_until_check_passes(cluster);

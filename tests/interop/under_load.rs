@@ -14,7 +14,9 @@ fn a_fourth_node_takes_its_share_with_no_error_and_no_lost_write() {
     load.wait_for_output("incrementing");
 
     add_node(&mut cluster);
-    cluster_tool(&format!("rebalance {seed} --cluster-use-empty-masters")).slow().succeed();
+    cluster_tool(&format!("rebalance {seed} --cluster-use-empty-masters"))
+        .with_long_timeout()
+        .succeed();
     wait_until_check_passes(&cluster);
 
     load.signal(Signal::TERM);

@@ -1,7 +1,7 @@
 //! Whole slots move only between Evenkeel nodes, and leave files that any peer can open.
 
 use crate::files::copy;
-use crate::support::moves::{begin, ending, fill, order};
+use crate::support::moves::{begin, fill, migrateslots, wait_for_end};
 use crate::support::writes::{Contents, Repeatable};
 use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
 
@@ -9,7 +9,7 @@ const PEERS: [&str; 3] = ["redis7", "redis8", "valkey9"];
 
 #[track_caller]
 fn check_refusal(source: &Node, target: &Node, reason: &str) {
-    assert_contains(&source.run(&order(target)).to_string(), reason);
+    assert_contains(&source.run(&migrateslots(target)).to_string(), reason);
     source.check("SET b 1", "+OK");
     target.check("DBSIZE", ":0");
 }
@@ -28,7 +28,8 @@ fn a_target_that_is_not_evenkeel_is_refused_by_name() {
 #[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
 fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
     for (peer, side) in PEERS.into_iter().flat_map(|peer| [(peer, 0), (peer, 1)]) {
-        let (cluster, replica) = (Cluster::start(2), Server::peer(peer).start(&[]));
+        let cluster = Cluster::start(2);
+        let replica = Server::peer(peer).start(&[]);
         replica.replicate(&cluster[side]);
         let reason = format!("replica {} is not an Evenkeel node", replica.address());
         check_refusal(&cluster[0], &cluster[1], &reason);
@@ -40,9 +41,12 @@ fn a_shard_with_a_replica_that_is_not_evenkeel_is_refused_by_name() {
 fn a_peer_opens_the_append_only_folders_of_both_sides() {
     let logged = ["--appendonly", "yes"];
     let mut cluster = Cluster::start_with(2, &logged);
-    let (mut writes, mut client) = (Repeatable::new(1), cluster[0].client());
+    let mut writes = Repeatable::new(1);
+    let mut client = cluster[0].client();
     fill(&cluster[0], 3000);
-    (0..2000).for_each(|_| _ = client.call(&writes.request()));
+    for _ in 0..2000 {
+        client.call(&writes.request());
+    }
     client.run("DEL {b}brief1 {b}brief2 {b}brief3");
     let large = "for i = 1, 20000 do redis.call('hset', KEYS[1], i, i) redis.call('xadd', KEYS[2], i, 'f', i) end";
     client.call(&["EVAL", large, "2", "{b}large hash", "{b}large stream"]);
@@ -52,7 +56,7 @@ fn a_peer_opens_the_append_only_folders_of_both_sides() {
         "#!lua name=lib\nredis.register_function('f', function() end)",
     ]);
     begin(&cluster[0], &cluster[1]);
-    assert_eq!(ending(&cluster[0]), "success");
+    assert_eq!(wait_for_end(&cluster[0]), "success");
     wait_until("the slot is dropped", || cluster[0].info("used_memory_dataset") == "0");
     let contents: Vec<_> = cluster.nodes.iter().map(Contents::of).collect();
     for (node, expected) in cluster.nodes.iter_mut().zip(contents) {
@@ -63,7 +67,7 @@ fn a_peer_opens_the_append_only_folders_of_both_sides() {
             reader.check("CLUSTER SAVECONFIG", "+OK");
             reader.kill();
             copy(&node.dir().join("appendonlydir"), &reader.dir().join("appendonlydir"));
-            reader.revive(&logged);
+            reader.restart_until_ok(&logged);
             Contents::of(&reader).assert_equals(&expected, peer);
         }
     }

@@ -34,7 +34,7 @@ fn pages() -> impl Iterator<Item = PathBuf> {
     files.filter(|file| file.extension().is_some_and(|it| it == "md"))
 }
 
-/// A page without its blocks of code.
+/// Returns a page without its blocks of code.
 fn prose(page: &Path) -> String {
     fs::read_to_string(page).unwrap().split("```").step_by(2).collect()
 }
@@ -43,7 +43,7 @@ fn links(text: &str) -> impl Iterator<Item = &str> {
     text.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0)
 }
 
-/// As GitHub makes them of headings.
+/// Returns the anchors that GitHub makes of the headings.
 fn anchors(text: &str) -> impl Iterator<Item = String> {
     text.lines().filter(|line| line.starts_with('#')).map(|line| {
         let title = line.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");

@@ -8,13 +8,14 @@ use serde_json::Value;
 
 use super::{Node, Process, Server, capture, wait_for, wait_until};
 
+/// Returns the command `evenkeel ARGS`.
 pub fn command(args: &str) -> Command {
     let mut command = Server::evenkeel().command();
     command.args(args.split(' '));
     command
 }
 
-/// A shell that finds `evenkeel` on its path.
+/// Returns a shell command that finds `evenkeel` on its path.
 pub fn shell(script: &str) -> Command {
     let folder = Path::new(env!("CARGO_BIN_EXE_evenkeel")).parent().unwrap();
     let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
@@ -27,7 +28,7 @@ pub fn spawn(args: &str) -> Process {
     Process::spawn(&mut command(args))
 }
 
-/// Checks the exit code, and returns all that was printed.
+/// Runs `evenkeel ARGS`, checks its exit code, and returns all that it printed.
 #[track_caller]
 pub fn run(args: &str, code: i32) -> String {
     let mut process = spawn(args);
@@ -35,7 +36,7 @@ pub fn run(args: &str, code: i32) -> String {
     process.output()
 }
 
-/// Checks the exit code, and that standard output holds nothing but JSON.
+/// Runs `evenkeel ARGS --json`, checks its exit code, and parses its standard output.
 #[track_caller]
 pub fn json(args: &str, code: i32) -> Value {
     let output = capture(command(args).arg("--json"), Stdio::null());
@@ -43,6 +44,7 @@ pub fn json(args: &str, code: i32) -> Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
+/// Waits until `evenkeel check` finds no problem.
 #[track_caller]
 pub fn wait_until_healthy(seed: &Node) {
     wait_until("the check passes", || spawn(&format!("check {seed}")).wait().success());
@@ -77,13 +79,13 @@ pub fn remedy(seed: impl Display, kind: &str) -> String {
 
 /// Runs the `evenkeel` command that ends a piece of advice.
 #[track_caller]
-pub fn follow(advice: &str) -> Value {
+pub fn run_advice(advice: &str) -> Value {
     let (_, args) = advice.trim_end().rsplit_once(": evenkeel ").expect(advice);
     json(&format!("{args} --yes"), 0)
 }
 
 /// Runs the `evenkeel` command that `check` gives as the remedy for a problem of this kind.
 #[track_caller]
-pub fn follow_advice(seed: &Node, kind: &str) -> Value {
-    follow(&remedy(seed, kind))
+pub fn run_remedy(seed: &Node, kind: &str) -> Value {
+    run_advice(&remedy(seed, kind))
 }

@@ -7,8 +7,9 @@ use bytes::BytesMut;
 use redis_protocol::resp2::encode::extend_encode_borrowed;
 use redis_protocol::resp2::types::BorrowedFrame;
 
-use super::{PATIENCE, Reply};
+use super::{Reply, TIMEOUT};
 
+/// One connection to a server. Each read and write has a timeout.
 pub struct Client {
     stream: BufReader<TcpStream>,
 }
@@ -17,8 +18,8 @@ impl Client {
     pub fn connect(address: impl ToSocketAddrs) -> io::Result<Client> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
         Ok(Client { stream: BufReader::new(stream) })
     }
 
@@ -29,7 +30,7 @@ impl Client {
         self
     }
 
-    /// Compares the reply as [`Reply`] displays it.
+    /// Runs a command, and compares the reply as [`Reply`] displays it.
     #[track_caller]
     pub fn check(&mut self, command: &str, expected: &str) {
         assert_eq!(self.run(command).to_string(), expected, "{command}");
@@ -42,7 +43,7 @@ impl Client {
         self.receive()
     }
 
-    /// For a server that may be gone.
+    /// Runs a command on a server that may be gone.
     pub fn try_run(&mut self, command: &str) -> io::Result<Reply> {
         self.try_send(command)?;
         Reply::read(&mut self.stream, &mut Vec::new())
@@ -53,12 +54,14 @@ impl Client {
         self.stream.get_mut().write_all(&request)
     }
 
+    /// Runs a command given as separate arguments, which may hold any bytes.
     #[track_caller]
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
         self.send_args(args);
         self.receive()
     }
 
+    /// Sends a command written with Redis's quoting, and does not wait for the reply.
     #[track_caller]
     pub fn send(&mut self, command: &str) {
         self.send_args(&evenkeel::words::split(command.as_bytes()).unwrap());
@@ -74,7 +77,7 @@ impl Client {
         self.stream.get_mut().write_all(bytes.as_ref()).expect("the request is sent");
     }
 
-    /// The bytes of one request, for building a pipeline.
+    /// Returns the bytes of one request, for building a pipeline.
     pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
         let args: Vec<_> = args.iter().map(|arg| BorrowedFrame::BulkString(arg.as_ref())).collect();
         let mut bytes = BytesMut::new();
@@ -87,7 +90,7 @@ impl Client {
         Reply::read(&mut self.stream, &mut Vec::new()).expect("a reply arrives")
     }
 
-    /// The exact bytes of the next reply.
+    /// Returns the exact bytes of the next reply.
     #[track_caller]
     pub fn receive_raw(&mut self) -> Vec<u8> {
         let mut raw = Vec::new();
@@ -110,7 +113,7 @@ impl Client {
         }
     }
 
-    /// The socket, for what the methods above cannot do.
+    /// Returns the socket, for what the methods above cannot do.
     pub fn socket(&self) -> &TcpStream {
         self.stream.get_ref()
     }

@@ -4,13 +4,13 @@ use std::ops::Index;
 
 use super::{Node, Reply, wait_until};
 
-/// `cluster[0]` is its first node.
+/// The nodes of one cluster. `cluster[0]` is the first.
 pub struct Cluster {
     pub nodes: Vec<Node>,
 }
 
 impl Cluster {
-    /// A settled cluster whose nodes own equal ranges in order: of three, 0-5460, 5461-10921 and
+    /// Starts a cluster whose nodes own equal ranges in order: of three, 0-5460, 5461-10921 and
     /// 10922-16383.
     #[track_caller]
     pub fn start(size: usize) -> Cluster {
@@ -27,10 +27,13 @@ impl Cluster {
     pub fn form(nodes: Vec<Node>) -> Cluster {
         let boundary = |index: usize| index * 16_384 / nodes.len();
         for (index, node) in nodes.iter().enumerate() {
-            let (first, last) = (boundary(index), boundary(index + 1) - 1);
+            let first = boundary(index);
+            let last = boundary(index + 1) - 1;
             node.check(&format!("CLUSTER ADDSLOTSRANGE {first} {last}"), "+OK");
             node.check(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1), "+OK");
-            nodes[..index].iter().for_each(|earlier| node.meet(earlier));
+            for earlier in &nodes[..index] {
+                node.meet(earlier);
+            }
         }
         let cluster = Cluster { nodes };
         cluster.settle();
@@ -52,13 +55,13 @@ impl Cluster {
         });
     }
 
-    /// The node that serves `key`, in the first node's view.
+    /// Returns the node that serves `key`, in the first node's view.
     #[track_caller]
     pub fn owner_of(&self, key: &str) -> &Node {
         let slot = self[0].client().call(&["CLUSTER", "KEYSLOT", key]).integer();
         let map = slot_map(&self[0]);
-        let range = map.iter().find(|(first, last, _)| (*first..=*last).contains(&slot));
-        let (.., owner) = range.expect("the slot has an owner");
+        let range = map.iter().find(|range| (range.first..=range.last).contains(&slot));
+        let owner = &range.expect("the slot has an owner").owner_id;
         self.nodes.iter().find(|node| node.id() == *owner).expect("the owner is a member")
     }
 }
@@ -71,9 +74,20 @@ impl Index<usize> for Cluster {
     }
 }
 
-/// The first slot, last slot and owner's id of each range.
-fn slot_map(node: &Node) -> Vec<(i64, i64, String)> {
-    let describe = |range: &Reply| (range[0].integer(), range[1].integer(), range[2][2].text());
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SlotRange {
+    first: i64,
+    last: i64,
+    owner_id: String,
+}
+
+/// Returns the ranges of CLUSTER SLOTS, in order.
+fn slot_map(node: &Node) -> Vec<SlotRange> {
+    let describe = |range: &Reply| SlotRange {
+        first: range[0].integer(),
+        last: range[1].integer(),
+        owner_id: range[2][2].text(),
+    };
     let mut map: Vec<_> =
         node.run_once_loaded("CLUSTER SLOTS").items().iter().map(describe).collect();
     map.sort();

@@ -4,10 +4,12 @@ use std::fmt::Display;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{PATIENCE, Process, admin, wait_for};
+use super::{Process, TIMEOUT, admin, wait_for};
 
 pub struct Dashboard {
     pub process: Process,
@@ -16,7 +18,8 @@ pub struct Dashboard {
     pub token: String,
 }
 
-pub struct Answer {
+/// An HTTP response.
+pub struct Response {
     pub status: u16,
     pub head: String,
     pub body: String,
@@ -29,12 +32,12 @@ impl Dashboard {
 
     #[track_caller]
     pub fn start(seed: impl Display) -> Dashboard {
-        Dashboard::of(Process::spawn(&mut Dashboard::command(seed)))
+        Dashboard::from_process(Process::spawn(&mut Dashboard::command(seed)))
     }
 
-    /// That of any process that prints its address.
+    /// Takes any process that prints a dashboard's link, such as `evenkeel up`.
     #[track_caller]
-    pub fn of(mut process: Process) -> Dashboard {
+    pub fn from_process(mut process: Process) -> Dashboard {
         let link = Dashboard::link(&mut process);
         let (address, rest) = link.trim_start_matches("http://").split_once('/').unwrap();
         let port = address.rsplit(':').next().unwrap().parse().unwrap();
@@ -51,73 +54,80 @@ impl Dashboard {
         })
     }
 
-    /// `request` is a method and a path. A `Host`, a `Content-Type` and the token are added unless
-    /// given.
+    /// Sends an HTTP request. `request` is a method and a path. A `Host`, a `Content-Type` and the
+    /// token are added unless `headers` has them.
     #[track_caller]
-    pub fn send(&self, request: &str, headers: &[&str], body: &str) -> Answer {
+    pub fn send(&self, request: &str, headers: &[&str], body: &str) -> Response {
         let host = format!("Host: 127.0.0.1:{}", self.port);
-        let is_missing =
-            |usual: &&str| headers.iter().all(|it| it.split(':').next() != usual.split(':').next());
         let token = format!("X-Dashboard-Token: {}", self.token);
-        let usual =
+        let is_missing = |default: &&str| {
+            headers.iter().all(|it| it.split(':').next() != default.split(':').next())
+        };
+        let defaults =
             [&host, &token, "Content-Type: application/json"].into_iter().filter(is_missing);
         let headers: String =
-            usual.chain(headers.iter().copied()).map(|it| format!("{it}\r\n")).collect();
+            defaults.chain(headers.iter().copied()).map(|it| format!("{it}\r\n")).collect();
         let request =
             format!("{request} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-        let (mut stream, mut answer) =
-            (TcpStream::connect((Ipv4Addr::LOCALHOST, self.port)).unwrap(), String::new());
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port)).unwrap();
+        let mut response = String::new();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.write_all(request.as_bytes()).unwrap();
-        stream.read_to_string(&mut answer).unwrap();
-        let (head, body) = answer.split_once("\r\n\r\n").expect("an answer");
-        Answer {
+        stream.read_to_string(&mut response).unwrap();
+        let (head, body) = response.split_once("\r\n\r\n").expect("a response");
+        Response {
             status: head.split(' ').nth(1).unwrap().parse().unwrap(),
             head: head.into(),
             body: body.into(),
         }
     }
 
-    /// Waits for a reply from `/api/route` that passes a test.
+    /// Polls `/api/ROUTE` until its JSON is as wanted, and returns that.
     #[track_caller]
-    pub fn see(&self, route: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
+    pub fn wait_for(&self, route: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
         wait_for(&format!("{route} is as wanted"), || {
-            let answer = self.send(&format!("GET /api/{route}"), &[], "");
-            let wanted = (answer.status == 200).then(|| answer.json(200)).filter(&is_wanted);
-            wanted.or_else(|| {
-                std::thread::sleep(std::time::Duration::from_millis(200));
-                None
-            })
+            let response = self.send(&format!("GET /api/{route}"), &[], "");
+            if response.status == 200 {
+                let value = response.json(200);
+                if is_wanted(&value) {
+                    return Some(value);
+                }
+            }
+            thread::sleep(Duration::from_millis(200));
+            None
         })
     }
 
     #[track_caller]
-    pub fn post(&self, route: &str, body: Value) -> Answer {
+    pub fn post(&self, route: &str, body: Value) -> Response {
         self.send(&format!("POST /api/{route}"), &[], &body.to_string())
     }
 
+    /// Returns the preview of an action, once the dashboard has a fresh view of the cluster.
     #[track_caller]
-    pub fn preview(&self, order: Value) -> Value {
-        self.see("cluster", |it| it["stale"] == false);
-        self.post("preview", order).json(200)
+    pub fn preview(&self, action: Value) -> Value {
+        self.wait_for("cluster", |it| it["stale"] == false);
+        self.post("preview", action).json(200)
     }
 
+    /// Starts the action of a preview.
     #[track_caller]
-    pub fn run(&self, preview: &Value) -> Answer {
+    pub fn run(&self, preview: &Value) -> Response {
         self.post("run", json!({ "id": preview["id"] }))
     }
 
-    /// Runs a preview, and returns the run once it has ended well.
+    /// Starts the action of a preview, waits until it has succeeded, and returns its run.
     #[track_caller]
-    pub fn carry_out(&self, preview: &Value) -> Value {
+    pub fn run_to_end(&self, preview: &Value) -> Value {
         self.run(preview).json(200);
-        let run = self.see("run", |it| it["state"] != "running");
+        let run = self.wait_for("run", |it| it["state"] != "running");
         assert_eq!((&run["state"], &run["id"]), (&"done".into(), &preview["id"]), "{run}");
         run
     }
 }
 
-impl Answer {
+impl Response {
+    /// Checks the status, and parses the body.
     #[track_caller]
     pub fn json(&self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}", self.body);

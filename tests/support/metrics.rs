@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 
-use super::{PATIENCE, Ports, wait_until};
+use super::{Ports, TIMEOUT, wait_until};
 
+/// A free port to give a node as `metrics-port`, and an HTTP client for it.
 pub struct MetricsPort {
     pub number: String,
     ports: Ports,
@@ -24,21 +25,22 @@ impl MetricsPort {
     #[track_caller]
     pub fn connect(&self) -> TcpStream {
         let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.ports.first)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream
     }
 
-    /// The status and the body.
+    /// Returns the status and the body of a GET.
     #[track_caller]
     pub fn get(&self, path: &str) -> (u16, String) {
-        let (mut stream, mut answer) = (self.connect(), String::new());
+        let mut stream = self.connect();
+        let mut response = String::new();
         stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
-        stream.read_to_string(&mut answer).unwrap();
-        let (head, body) = answer.split_once("\r\n\r\n").expect("an answer");
+        stream.read_to_string(&mut response).unwrap();
+        let (head, body) = response.split_once("\r\n\r\n").expect("a response");
         (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
     }
 
-    /// Each series by its name and labels, without `evenkeel_`.
+    /// Returns the value of each series by its name and labels, without `evenkeel_`.
     #[track_caller]
     pub fn scrape(&self) -> BTreeMap<String, f64> {
         let (_, page) = self.get("/metrics");
@@ -49,7 +51,8 @@ impl MetricsPort {
 
     #[track_caller]
     pub fn wait_for_readiness(&self, text: &str) {
-        let expected = (if text == "ready" { 200 } else { 503 }, format!("{text}\n"));
+        let status = if text == "ready" { 200 } else { 503 };
+        let expected = (status, format!("{text}\n"));
         wait_until(&format!("/readyz says {text}"), || self.get("/readyz") == expected);
     }
 }

@@ -4,8 +4,10 @@
 //! Add a module to one of these:
 //!
 //! - `tests/node/` needs only Rust, and `cargo test` runs it.
-//! - `tests/interop/` needs redis-cli, peers, Python or Docker. Each test there is marked
-//!   `#[ignore = "needs ..."]` and fails if what it needs is missing. CI runs them with `--ignored`.
+//! - `tests/interop/` needs redis-cli, peers, Python or Docker.
+//!
+//! A test that needs more than Rust is marked `#[ignore = "needs ..."]`, and fails if what it needs
+//! is missing. `.ci/run` runs those with `--ignored`.
 //!
 //! ```ignore
 //! let node = Node::solo();
@@ -25,14 +27,15 @@ pub mod demo;
 mod metrics;
 pub mod moves;
 mod node;
+mod partitions;
 mod ports;
 mod process;
 mod reply;
 mod shards;
 pub mod skew;
 pub mod split;
+mod stop;
 pub mod streams;
-mod switchboard;
 pub mod template;
 pub mod writes;
 
@@ -43,24 +46,27 @@ pub use cluster::Cluster;
 pub use dashboard::Dashboard;
 pub use metrics::MetricsPort;
 pub use node::{Node, Server};
+pub use partitions::PartitionProxy;
 pub use ports::Ports;
-pub use process::{Process, capture, run, run_leniently};
+pub use process::{Process, capture, run, run_unchecked};
 pub use reply::Reply;
 pub use shards::NODE_TIMEOUT;
-pub use switchboard::Switchboard;
+pub use stop::StopFlag;
 
 /// How long anything may take. Only a failing test waits this long, so it is generous.
-pub const PATIENCE: Duration = Duration::from_secs(60);
-const POLL: Duration = Duration::from_millis(10);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
+/// Polls until `condition` holds. `what` completes the message "timed out waiting until".
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
 }
 
+/// Polls until `attempt` gives a value, and returns it.
 #[track_caller]
 pub fn wait_for<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
-    wait_up_to(PATIENCE, what, attempt)
+    wait_up_to(TIMEOUT, what, attempt)
 }
 
 #[track_caller]
@@ -71,7 +77,7 @@ fn wait_up_to<T>(limit: Duration, what: &str, mut attempt: impl FnMut() -> Optio
             return value;
         }
         assert!(start.elapsed() < limit, "timed out waiting until {what}");
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 

@@ -18,25 +18,27 @@ pub fn open(source: &Node, target: &Node) {
     source.check(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", target.id()), "+OK");
 }
 
-pub fn order(target: &Node) -> String {
+/// Returns the command that moves the whole slot to `target`.
+pub fn migrateslots(target: &Node) -> String {
     format!("CLUSTER MIGRATESLOTS SLOTSRANGE {SLOT} {SLOT} NODE {}", target.id())
 }
 
+/// Starts moving the whole slot.
 #[track_caller]
 pub fn begin(source: &Node, target: &Node) {
-    source.check(&order(target), "+OK");
+    source.check(&migrateslots(target), "+OK");
 }
 
-/// The state of the newest move, and its message.
+/// Returns the state of the node's newest move, and its message.
 #[track_caller]
 pub fn state(node: &Node) -> String {
     let newest = &node.run_once_loaded("CLUSTER GETSLOTMIGRATIONS")[0];
     format!("{} {}", newest.get("state").text(), newest.get("message").text()).trim().into()
 }
 
-/// The [`state`] in which it ends.
+/// Waits for the node's newest move to end, and returns its [`state`].
 #[track_caller]
-pub fn ending(node: &Node) -> String {
+pub fn wait_for_end(node: &Node) -> String {
     let is_final =
         |state: &String| ["success", "failed", "cancelled"].iter().any(|it| state.starts_with(it));
     wait_for("the move ends", || Some(state(node)).filter(is_final))

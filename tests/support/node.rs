@@ -19,7 +19,7 @@ impl Server {
         Server(env!("CARGO_BIN_EXE_evenkeel").into())
     }
 
-    /// `redis7`, `redis8` or `valkey9`, from `$PEERS` or else `~/.cache/peers`.
+    /// Finds `redis7`, `redis8` or `valkey9` in `$PEERS`, or else in `~/.cache/peers`.
     #[track_caller]
     pub fn peer(name: &str) -> Server {
         let default = || env::home_dir().unwrap().join(".cache/peers");
@@ -32,16 +32,17 @@ impl Server {
         Command::new(&self.0)
     }
 
-    /// A node with no slots. `args` override the harness's settings.
+    /// Starts a node with no slots. `args` override the harness's settings.
     #[track_caller]
     pub fn start(&self, args: &[&str]) -> Node {
-        self.start_in(&[], args)
+        self.start_with_env(&[], args)
     }
 
-    /// `start`, with more variables in its environment.
+    /// Starts a node with no slots, and with more variables in its environment.
     #[track_caller]
-    pub fn start_in(&self, environment: &[(&str, &str)], args: &[&str]) -> Node {
-        let (dir, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+    pub fn start_with_env(&self, environment: &[(&str, &str)], args: &[&str]) -> Node {
+        let dir = TempDir::new().unwrap();
+        let ports = Ports::reserve(1);
         let mut command = self.command();
         command.envs(environment.iter().copied());
         command.current_dir(&dir).args(["--port", &ports.first.to_string()]);
@@ -58,7 +59,7 @@ impl Server {
         node
     }
 
-    /// A node that owns every slot and is ready for keys.
+    /// Starts a node that owns every slot, and waits until it is ready for keys.
     #[track_caller]
     pub fn solo(&self, args: &[&str]) -> Node {
         let node = self.start(args);
@@ -68,7 +69,7 @@ impl Server {
     }
 }
 
-/// Listens on 127.0.0.1 with DEBUG enabled, and is killed when dropped.
+/// A server process that listens on 127.0.0.1 with DEBUG enabled. It is killed when dropped.
 pub struct Node {
     pub process: Process,
     command: Command,
@@ -77,7 +78,7 @@ pub struct Node {
     ports: Ports,
 }
 
-/// Its address.
+/// Displays the node's address.
 impl fmt::Display for Node {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address().fmt(out)
@@ -85,6 +86,7 @@ impl fmt::Display for Node {
 }
 
 impl Node {
+    /// Starts an Evenkeel node with no slots.
     #[track_caller]
     pub fn start() -> Node {
         Node::start_with(&[])
@@ -95,6 +97,7 @@ impl Node {
         Server::evenkeel().start(args)
     }
 
+    /// Starts an Evenkeel node that owns every slot.
     #[track_caller]
     pub fn solo() -> Node {
         Node::solo_with(&[])
@@ -125,7 +128,7 @@ impl Node {
         Client::connect(self.address()).is_ok()
     }
 
-    /// The log since the latest start.
+    /// Returns the log since the latest start.
     pub fn log(&self) -> String {
         self.process.output()
     }
@@ -135,13 +138,13 @@ impl Node {
         Client::connect(self.address()).expect("the node accepts a connection")
     }
 
-    /// [`Client::run`] on a new connection.
+    /// Calls [`Client::run`] on a new connection.
     #[track_caller]
     pub fn run(&self, command: &str) -> Reply {
         self.client().run(command)
     }
 
-    /// [`Client::check`] on a new connection.
+    /// Calls [`Client::check`] on a new connection.
     #[track_caller]
     pub fn check(&self, command: &str, expected: &str) {
         self.client().check(command, expected);
@@ -152,7 +155,7 @@ impl Node {
         self.run_once_loaded("CLUSTER MYID").text()
     }
 
-    /// For a node that may be in a full sync.
+    /// Runs a command, and repeats it while the node replies LOADING, as in a full sync.
     #[track_caller]
     pub fn run_once_loaded(&self, command: &str) -> Reply {
         let is_loading =
@@ -165,6 +168,7 @@ impl Node {
         self.check(&format!("CLUSTER MEET {} {}", other.ip, other.port()), "+OK");
     }
 
+    /// Waits until CLUSTER INFO has `cluster_state:ok`.
     #[track_caller]
     pub fn wait_until_ok(&self) {
         wait_until("the cluster is ok", || {
@@ -180,6 +184,7 @@ impl Node {
         wait_until("it may replicate", || self.run(&command).to_string() == "+OK");
     }
 
+    /// Joins `primary`'s cluster as its replica, and waits until it has the data.
     #[track_caller]
     pub fn replicate(&self, primary: &Node) {
         self.start_replicating(primary);
@@ -210,20 +215,21 @@ impl Node {
         });
     }
 
-    /// A field of INFO.
+    /// Returns a field of INFO.
     #[track_caller]
     pub fn info(&self, name: &str) -> String {
         self.run("INFO").field(name).to_string()
     }
 
-    /// A connection that a replica serves reads on.
+    /// Returns a connection that has sent READONLY, so that a replica serves its reads.
     #[track_caller]
-    pub fn reader(&self) -> Client {
+    pub fn readonly_client(&self) -> Client {
         let mut client = self.client();
         client.check("READONLY", "+OK");
         client
     }
 
+    /// Waits until a field of INFO persistence has this value.
     #[track_caller]
     pub fn wait_for_persistence(&self, field: &str, value: &str) {
         let mut client = self.client();
@@ -251,13 +257,13 @@ impl Node {
 
     /// Kills the node if it is running, and waits until it serves its keys again.
     #[track_caller]
-    pub fn revive(&mut self, args: &[&str]) {
+    pub fn restart_until_ok(&mut self, args: &[&str]) {
         self.restart_with(args);
         self.wait_for_persistence("loading", "0");
         self.wait_until_ok();
     }
 
-    /// As `kill -9` does.
+    /// Kills the node, as `kill -9` does.
     pub fn kill(&mut self) {
         self.process.kill();
     }
@@ -268,14 +274,14 @@ impl Node {
         self.restart_with(&[]);
     }
 
-    /// `args` override the earlier ones, for later restarts too.
+    /// Restarts the node. `args` override the earlier ones, for later restarts too.
     #[track_caller]
     pub fn restart_with(&mut self, args: &[&str]) {
         self.respawn(args);
         self.wait_until_serving();
     }
 
-    /// The same on another loopback address.
+    /// Restarts the node on another loopback address.
     #[track_caller]
     pub fn restart_at(&mut self, ip: Ipv4Addr, args: &[&str]) {
         self.ip = ip;
@@ -289,7 +295,7 @@ impl Node {
         self.process.fail()
     }
 
-    /// `restart_with`, without the wait.
+    /// Restarts the node, and does not wait for it to listen.
     pub fn respawn(&mut self, args: &[&str]) {
         self.kill();
         self.process = Process::spawn(self.command.args(args));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::NamedTempFile;
 
-use super::{PATIENCE, POLL, wait_up_to};
+use super::{POLL_INTERVAL, TIMEOUT, wait_up_to};
 
 /// Runs a command that must succeed, and returns its output.
 #[track_caller]
@@ -15,35 +15,39 @@ pub fn run(command: &mut Command) -> String {
     Process::spawn(command).succeed()
 }
 
-/// [`Command::output`] with a time limit, for when the pipes matter.
+/// Runs a command as [`Command::output`] does, but with a timeout. It keeps standard output and
+/// standard error apart.
 #[track_caller]
 pub fn capture(command: &mut Command, input: impl Into<Stdio>) -> Output {
     let child = command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let (pid, (sender, receiver)) = (Pid::from_child(&child), mpsc::channel());
+    let pid = Pid::from_child(&child);
+    let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || sender.send(child.wait_with_output()));
-    let Ok(output) = receiver.recv_timeout(PATIENCE) else {
+    let Ok(output) = receiver.recv_timeout(TIMEOUT) else {
         _ = kill_process(pid, Signal::KILL);
         panic!("timed out waiting until {command:?} ends and its pipes close");
     };
     output.unwrap()
 }
 
-/// For cleaning up, where a failure would only hide the test's own: gives the output of a command,
-/// which is killed if it takes too long.
-pub fn run_leniently(command: &mut Command) -> String {
-    let (mut process, start) = (Process::spawn(command), Instant::now());
-    while process.is_running() && start.elapsed() < PATIENCE {
-        std::thread::sleep(POLL);
+/// Runs a command and returns its output, whether or not it succeeds in time. This is for cleaning
+/// up, where a failure would only hide the test's own.
+pub fn run_unchecked(command: &mut Command) -> String {
+    let mut process = Process::spawn(command);
+    let start = Instant::now();
+    while process.is_running() && start.elapsed() < TIMEOUT {
+        std::thread::sleep(POLL_INTERVAL);
     }
     process.output()
 }
 
-/// Killed when dropped. If the test is failing, the end of its output is printed.
+/// A child process that is killed when dropped. If the test is failing, the end of its output is
+/// printed.
 pub struct Process {
     name: String,
     child: Child,
     output: NamedTempFile,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Process {
@@ -53,14 +57,14 @@ impl Process {
         let output = tempfile::Builder::new().append(true).tempfile().unwrap();
         let sink = || output.as_file().try_clone().unwrap();
         match command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn() {
-            Ok(child) => Process { name, child, output, patience: PATIENCE },
+            Ok(child) => Process { name, child, output, timeout: TIMEOUT },
             Err(error) => panic!("cannot run {name}: {error}"),
         }
     }
 
-    /// Allows longer for a process that has much to do.
-    pub fn slow(mut self) -> Process {
-        self.patience *= 5;
+    /// Allows five times as long in each wait, for a process that has much to do.
+    pub fn with_long_timeout(mut self) -> Process {
+        self.timeout *= 5;
         self
     }
 
@@ -68,14 +72,14 @@ impl Process {
         self.child.id()
     }
 
-    /// Standard output and standard error so far.
+    /// Returns standard output and standard error so far.
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.output).unwrap()).into_owned()
     }
 
     #[track_caller]
     pub fn wait_for_output(&mut self, text: &str) {
-        wait_up_to(self.patience, &format!("{text:?} is printed"), || {
+        wait_up_to(self.timeout, &format!("{text:?} is printed"), || {
             let was_running = self.is_running();
             let is_printed = self.output().contains(text);
             assert!(is_printed || was_running, "ended without printing {text:?}");
@@ -87,16 +91,18 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
+    /// Sends a signal. After SIGSTOP it waits until the process has stopped.
     pub fn signal(&mut self, signal: Signal) {
         // The id of a process that has been waited for may already be another's.
-        if self.is_running() {
-            kill_process(Pid::from_child(&self.child), signal).unwrap();
-            if signal == Signal::STOP {
-                // Its threads run on until each has noticed.
-                let options =
-                    WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
-                waitid(WaitId::Pid(Pid::from_child(&self.child)), options).unwrap();
-            }
+        if !self.is_running() {
+            return;
+        }
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal).unwrap();
+        if signal == Signal::STOP {
+            // Its threads run on until each has noticed.
+            let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            waitid(WaitId::Pid(pid), options).unwrap();
         }
     }
 
@@ -107,7 +113,7 @@ impl Process {
 
     #[track_caller]
     pub fn wait(&mut self) -> ExitStatus {
-        wait_up_to(self.patience, &format!("{} ends", self.name), || self.child.try_wait().unwrap())
+        wait_up_to(self.timeout, &format!("{} ends", self.name), || self.child.try_wait().unwrap())
     }
 
     /// Waits for a successful end, and returns the output.

@@ -7,7 +7,8 @@ use std::ops::Index;
 use redis_protocol::resp3::decode::complete::decode;
 use redis_protocol::resp3::types::OwnedFrame;
 
-/// Each variant shows how it is displayed. `reply[0]` is an item of an array, a set or a push.
+/// A reply, whose variants each show how they are displayed. `reply[0]` is an item of an array, a
+/// set or a push.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
     /// `+OK`
@@ -49,7 +50,8 @@ impl Reply {
         let [kind, line @ .., b'\r', b'\n'] = &raw[start..] else {
             return Err(io::ErrorKind::UnexpectedEof.into());
         };
-        let (kind, length) = (*kind, lossy(line).parse::<isize>());
+        let kind = *kind;
+        let length = lossy(line).parse::<isize>();
         let mut items = |count: isize| -> io::Result<Vec<Reply>> {
             (0..count).map(|_| Reply::read(input, raw)).collect()
         };
@@ -73,7 +75,7 @@ impl Reply {
     }
 
     fn scalar(bytes: &[u8]) -> Reply {
-        let frame = decode(bytes).ok().flatten().filter(|_| bytes.ends_with(b"\r\n"));
+        let frame = if bytes.ends_with(b"\r\n") { decode(bytes).ok().flatten() } else { None };
         match (bytes[0], frame.map(|(frame, _)| frame)) {
             // An error may quote binary arguments, and `redis-protocol` wants UTF-8.
             (b'-', _) => Reply::Error(lossy(&bytes[1..bytes.len() - 2])),
@@ -120,7 +122,7 @@ impl Reply {
         }
     }
 
-    /// A value of a map, or of the flat array that stands for one in RESP2.
+    /// Returns a value of a map, or of the flat array that stands for one in RESP2.
     #[track_caller]
     pub fn get(&self, key: &str) -> &Reply {
         let is_key = |candidate: &Reply| candidate.bytes() == key.as_bytes();
@@ -132,7 +134,7 @@ impl Reply {
         value
     }
 
-    /// The value on a `name:value` line of INFO or CLUSTER INFO.
+    /// Returns the value on a `name:value` line of INFO or CLUSTER INFO.
     #[track_caller]
     pub fn field(&self, name: &str) -> String {
         let text = self.text();

@@ -1,17 +1,19 @@
 //! Runs `evenkeel split` while its key is written, and reads the outcome independently.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Client, Cluster, Node, Process, Reply, admin, assert_contains, wait_for, wait_until};
+use super::{
+    Client, Cluster, Node, Process, Reply, StopFlag, admin, assert_contains, wait_for, wait_until,
+};
 
+/// The value or score of each element, by its name.
 pub type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
-/// A cluster client and the splits of one key.
+/// Splits one key, and is a cluster client for that key and its parts.
 pub struct Splitter {
     seed: String,
     key: String,
@@ -24,9 +26,15 @@ pub struct Splitter {
 
 impl Splitter {
     pub fn new(seed: impl ToString, key: &str, count: usize) -> Splitter {
-        let (folder, parts, clients, owners) =
-            (TempDir::new().unwrap(), Vec::new(), HashMap::new(), HashMap::new());
-        Splitter { seed: seed.to_string(), key: key.into(), count, folder, parts, clients, owners }
+        Splitter {
+            seed: seed.to_string(),
+            key: key.into(),
+            count,
+            folder: TempDir::new().unwrap(),
+            parts: Vec::new(),
+            clients: HashMap::new(),
+            owners: HashMap::new(),
+        }
     }
 
     pub fn spawn(&self, flags: &str) -> Process {
@@ -35,20 +43,21 @@ impl Splitter {
             admin::command(&format!("split {seed} {key} --parts {count} {flags}"))
                 .current_dir(&self.folder),
         )
-        .slow()
+        .with_long_timeout()
     }
 
-    /// Learns the parts' names by the documented rule.
+    /// Returns the plan of a dry run, and learns the parts' names from it by the documented rule.
     #[track_caller]
     pub fn preview(&mut self) -> Value {
         let plan = report(&mut self.spawn("--dry-run --json"), 0)["plan"].take();
-        let (first, text) = (plan["first"].as_u64().unwrap(), |name| plan[name].as_str().unwrap());
+        let first = plan["first"].as_u64().unwrap();
+        let text = |name| plan[name].as_str().unwrap();
         let name = |index| format!("{}{}{}", text("prefix"), first + index as u64, text("suffix"));
         self.parts = (0..self.count).map(name).collect();
         plan
     }
 
-    /// Returns once applications may switch.
+    /// Starts a split with `--follow`, and returns once applications may switch to the parts.
     #[track_caller]
     pub fn follow(&mut self) -> Process {
         self.preview();
@@ -57,18 +66,20 @@ impl Splitter {
         process
     }
 
+    /// Returns the part that an element belongs in, by the documented rule.
     pub fn part_of(&self, element: impl AsRef<[u8]>) -> String {
         let sum = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(element.as_ref());
         self.parts[sum as usize % self.count].clone()
     }
 
-    /// Finds the owner of the key, which is the second word.
+    /// Runs a command on the owner of its key, which is the second word. It follows MOVED and ASK.
     #[track_caller]
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Reply {
         let mut asked = None;
         wait_for("the key is served", || {
             let owner = self.owners.entry(args[1].as_ref().into()).or_insert(self.seed.clone());
-            let (is_asking, node) = (asked.is_some(), asked.take().unwrap_or(owner.clone()));
+            let is_asking = asked.is_some();
+            let node = asked.take().unwrap_or(owner.clone());
             let client =
                 self.clients.entry(node.clone()).or_insert_with(|| Client::connect(node).unwrap());
             if is_asking {
@@ -103,9 +114,10 @@ impl Splitter {
 
     /// Sets a field of the original, and waits until its part has it.
     #[track_caller]
-    pub fn see_carried(&mut self, field: &str, value: &str) {
+    pub fn set_and_wait_for_part(&mut self, field: &str, value: &str) {
         self.call(&["HSET", &self.key.clone(), field, value]);
-        let (part, expected) = (self.part_of(field), format!("\"{value}\""));
+        let part = self.part_of(field);
+        let expected = format!("\"{value}\"");
         wait_until("it is carried over", || {
             self.call(&["HGET", &part, field]).to_string() == expected
         });
@@ -125,7 +137,7 @@ impl Splitter {
             .collect()
     }
 
-    /// Checks that each element is in the part that the rule gives.
+    /// Returns the elements of all parts, and checks that each is in the part that the rule gives.
     #[track_caller]
     pub fn read_parts(&mut self) -> Contents {
         let mut all = Contents::new();
@@ -145,18 +157,13 @@ impl Splitter {
 
     /// Sets, adds and deletes fields of the hash until `work` ends.
     pub fn under_writes<R>(&mut self, fields: usize, work: impl FnOnce(&mut Splitter) -> R) -> R {
-        struct Ending<'a>(&'a AtomicBool);
-        impl Drop for Ending<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, Relaxed);
-            }
-        }
-        let (mut writer, has_ended) =
-            (Splitter::new(&self.seed, &self.key, 0), &AtomicBool::new(false));
+        let mut writer = Splitter::new(&self.seed, &self.key, 0);
+        let stop = &StopFlag::default();
         std::thread::scope(|scope| {
             scope.spawn(move || {
-                let (key, mut random) = (writer.key.clone(), fastrand::Rng::with_seed(7));
-                for step in (0u64..).take_while(|_| !has_ended.load(Relaxed)) {
+                let key = writer.key.clone();
+                let mut random = fastrand::Rng::with_seed(7);
+                for step in (0u64..).take_while(|_| !stop.is_set()) {
                     let field = format!("f{}", random.usize(..fields + fields / 10));
                     match step % 3 {
                         0 => writer.call(&["HDEL", &key, &field]),
@@ -164,13 +171,13 @@ impl Splitter {
                     };
                 }
             });
-            let _ending = Ending(has_ended);
+            let _stop = stop.set_on_drop();
             work(self)
         })
     }
 }
 
-/// Checks the exit code, and returns the JSON.
+/// Waits for the tool to end, checks its exit code, and returns its JSON.
 #[track_caller]
 pub fn report(process: &mut Process, code: i32) -> Value {
     assert_eq!(process.wait().code(), Some(code));
@@ -178,7 +185,7 @@ pub fn report(process: &mut Process, code: i32) -> Value {
     serde_json::from_str(output.lines().find(|line| line.starts_with('{')).unwrap()).unwrap()
 }
 
-/// Ends following, and returns the verification.
+/// Interrupts a split that is following, and returns its verification.
 #[track_caller]
 pub fn end(mut process: Process) -> Value {
     process.signal(Signal::INT);
@@ -188,10 +195,8 @@ pub fn end(mut process: Process) -> Value {
 /// Moves a key's slot to the first node that does not own it.
 #[track_caller]
 pub fn move_away(cluster: &Cluster, key: &str) {
-    let (owner, slot) = (
-        cluster.owner_of(key).id(),
-        cluster[0].client().call(&["CLUSTER", "KEYSLOT", key]).integer(),
-    );
+    let owner = cluster.owner_of(key).id();
+    let slot = cluster[0].client().call(&["CLUSTER", "KEYSLOT", key]).integer();
     let target = cluster.nodes.iter().find(|node| node.id() != owner).unwrap();
     admin::run(&format!("move {target} --slots {slot} --to {target} --yes"), 0);
 }

@@ -4,8 +4,9 @@
 //! - `[ a | b c ]` is one of the choices or nothing, and `< a | b c >` one of them.
 //! - `...` repeats what is before it a few times, and `....` hundreds of times if values are large.
 //!
-//! Now and then an argument is dropped or spoiled, except in a template that starts with `!`.
+//! Now and then an argument is dropped or corrupted, except in a template that starts with `!`.
 
+/// A seeded source of requests.
 pub struct Generator {
     pub random: fastrand::Rng,
     words: Vec<(&'static str, &'static [&'static str])>,
@@ -21,6 +22,7 @@ impl Generator {
         Generator { random: fastrand::Rng::with_seed(seed), words, large }
     }
 
+    /// Expands a template into the arguments of one request.
     pub fn request(&mut self, template: &str) -> Vec<String> {
         let mut request = Vec::new();
         self.expand(&template.trim_start_matches('!').split(' ').collect::<Vec<_>>(), &mut request);
@@ -37,13 +39,16 @@ impl Generator {
     fn expand(&mut self, mut symbols: &[&str], request: &mut Vec<String>) {
         while !symbols.is_empty() {
             let (part, rest) = symbols.split_at(part_len(symbols));
-            let most = match rest.first() {
+            let max_repeats = match rest.first() {
                 Some(&"....") if self.large => 400,
                 Some(&("..." | "....")) => 4,
                 _ => 1,
             };
-            (0..self.random.usize(1..=most)).for_each(|_| self.expand_part(part, request));
-            symbols = &rest[usize::from(most > 1)..];
+            for _ in 0..self.random.usize(1..=max_repeats) {
+                self.expand_part(part, request);
+            }
+            // A `...` has now been used.
+            symbols = if max_repeats > 1 { &rest[1..] } else { rest };
         }
     }
 
@@ -51,7 +56,9 @@ impl Generator {
         match part {
             ["[", ..] if self.random.bool() => {}
             ["[" | "<", inner @ .., _] => {
-                let (mut choices, mut start, mut at) = (Vec::new(), 0, 0);
+                let mut choices = Vec::new();
+                let mut start = 0;
+                let mut at = 0;
                 while at < inner.len() {
                     if inner[at] == "|" {
                         choices.push(&inner[start..at]);
@@ -86,12 +93,18 @@ impl Generator {
     }
 }
 
-/// The length of the first symbol, or of the group that it opens.
+/// Returns the length of the first symbol, or of the group that it opens.
 fn part_len(symbols: &[&str]) -> usize {
     let mut depth = 0;
-    let closes = |symbol: &&str| {
-        depth += i32::from(matches!(*symbol, "[" | "<")) - i32::from(matches!(*symbol, "]" | ">"));
-        depth <= 0
-    };
-    1 + symbols.iter().position(closes).expect("brackets close")
+    for (index, &symbol) in symbols.iter().enumerate() {
+        match symbol {
+            "[" | "<" => depth += 1,
+            "]" | ">" => depth -= 1,
+            _ => {}
+        }
+        if depth <= 0 {
+            return index + 1;
+        }
+    }
+    panic!("a bracket is not closed in {symbols:?}");
 }

@@ -67,7 +67,7 @@ fn redis_rs() {
     let mut build = Command::new(env!("CARGO"));
     build.args(["build", "--locked", "--target-dir"]).arg(&target);
     Process::spawn(build.current_dir(project_file("tests/interop/clients/redis_rs")))
-        .slow()
+        .with_long_timeout()
         .succeed();
     works_through_a_reshard(Command::new(target.join("debug/with-redis-rs")));
 }

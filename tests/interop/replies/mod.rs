@@ -16,7 +16,7 @@ mod strings;
 use crate::support::template::Generator;
 use crate::support::{Client, Node, Reply, Server};
 
-/// Each scenario's own words come on top of these.
+/// The words that every scenario's templates may use, besides its own.
 const WORDS: &[(&str, &[&str])] = &[
     ("key", &["{t}a", "{t}a", "{t}a", "{t}b", "{t}b", "{t}c", "{t}other"]),
     ("int", &["0", "1", "-1", "7", "-300", "70000", "9223372036854775807", "-9223372036854775808"]),
@@ -39,7 +39,8 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Each round takes one protocol, and small or large values. `$SEEDS` asks for more rounds.
+    /// Compares the replies to random commands. Each round takes one protocol, and small or large
+    /// values. `$SEEDS` asks for more rounds.
     pub fn compare(&self) {
         let peers = match std::env::var_os("ORACLE") {
             Some(path) => vec![Server(path.into())],
@@ -61,15 +62,15 @@ impl Scenario {
             for step in 0..1000 {
                 let command = self.commands[generator.random.usize(..self.commands.len())];
                 let template = command.trim_start_matches(['~', '#']);
-                let (request, mark) =
-                    (generator.request(template), &command[..command.len() - template.len()]);
-                agree(&mut clients, &request, mark, seed);
+                let request = generator.request(template);
+                let mark = &command[..command.len() - template.len()];
+                assert_same_reply(&mut clients, &request, mark, seed);
                 if step % 20 == 19 {
                     // Redis's DEBUG sees an expired key until something else has looked at it.
                     for command in ["EXISTS", "DEBUG DIGEST-VALUE"] {
                         let request =
                             generator.request(&format!("!{command} {{t}}a {{t}}b {{t}}c"));
-                        agree(&mut clients, &request, "", seed);
+                        assert_same_reply(&mut clients, &request, "", seed);
                     }
                 }
             }
@@ -77,9 +78,11 @@ impl Scenario {
     }
 }
 
-/// The first client is Evenkeel's.
-fn agree(clients: &mut [Client], request: &[String], mark: &str, seed: u64) {
-    clients.iter_mut().for_each(|client| client.send_args(request));
+/// Checks that the first client, which is Evenkeel's, gets the same reply as one of the others.
+fn assert_same_reply(clients: &mut [Client], request: &[String], mark: &str, seed: u64) {
+    for client in clients.iter_mut() {
+        client.send_args(request);
+    }
     let replies: Vec<_> =
         clients.iter_mut().map(|client| comparable(client.receive_raw(), mark)).collect();
     let short = |text: String| text.chars().take(600).collect::<String>();
@@ -92,6 +95,7 @@ fn agree(clients: &mut [Client], request: &[String], mark: &str, seed: u64) {
     );
 }
 
+/// Returns a reply without what its template's `mark` says does not matter.
 fn comparable(raw: Vec<u8>, mark: &str) -> Vec<u8> {
     let header_len = raw.iter().position(|&byte| byte == b'\n').unwrap() + 1;
     let (header, mut body) = raw.split_at(header_len);
@@ -104,7 +108,9 @@ fn comparable(raw: Vec<u8>, mark: &str) -> Vec<u8> {
                 let mut group = Vec::new();
                 // RESP3 nests some of the pairs that RESP2 leaves flat.
                 let size = if body[0] == b'*' { 1 } else { mark.len() };
-                (0..size).for_each(|_| drop(Reply::read(&mut body, &mut group).unwrap()));
+                for _ in 0..size {
+                    Reply::read(&mut body, &mut group).unwrap();
+                }
                 groups.push(group);
             }
             groups.sort();

@@ -56,6 +56,7 @@ fn consumer_groups() {
     ];
     // A template cannot hold `>` itself.
     let from: &[(_, &[_])] = &[("from", &[">", ">", ">", ">", "0", "1-3", "$"])];
-    let (commands, words) = (commands.leak(), [from, WORDS].concat().leak());
+    let commands = commands.leak();
+    let words = [from, WORDS].concat().leak();
     Scenario { commands, words, other_type: "SET {t}other v" }.compare();
 }

@@ -8,7 +8,7 @@ const NOAUTH: &str = "-NOAUTH Authentication required.";
 pub const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.";
 pub const NO_KEY: &str = "-NOPERM No permissions to access a key";
 
-/// Makes the user anew, and logs in as it.
+/// Creates or resets a user, and returns a connection that is logged in as it.
 #[track_caller]
 pub fn user(node: &Node, name: &str, rules: &str) -> Client {
     node.check(&format!("ACL SETUSER {name} reset on >pw {rules}"), "+OK");
@@ -17,8 +17,8 @@ pub fn user(node: &Node, name: &str, rules: &str) -> Client {
     client
 }
 
-/// A node with the password `sesame`, and a connection that is in.
-fn locked_node() -> (Node, Client) {
+/// Returns a node with the password `sesame`, and a connection that is logged in.
+fn node_with_password() -> (Node, Client) {
     let node = Node::solo();
     let mut admin = node.client();
     admin.check("CONFIG SET requirepass sesame", "+OK");
@@ -32,10 +32,11 @@ fn newest_denial(node: &Node) -> String {
 
 #[test]
 fn no_command_but_those_that_redis_allows_runs_before_authentication() {
-    let (node, mut admin) = locked_node();
+    let (node, mut admin) = node_with_password();
     let table = admin.run("COMMAND");
     let commands = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
-    let (mut answered, mut count) = (Vec::new(), 0);
+    let mut answered = Vec::new();
+    let mut count = 0;
     admin.check("CONFIG RESETSTAT", "+OK");
     for command in commands.filter(|it| it[9].items().is_empty() || it[1].integer() == -1) {
         let name = command[0].text();
@@ -57,7 +58,7 @@ fn no_command_but_those_that_redis_allows_runs_before_authentication() {
 
 #[test]
 fn a_password_lets_a_connection_in_until_it_resets() {
-    let (node, mut admin) = locked_node();
+    let (node, mut admin) = node_with_password();
     let mut client = node.client();
     client.check("AUTH sesam", WRONGPASS);
     assert_contains(&client.run("HELLO 3").to_string(), "-NOAUTH HELLO must be called");
@@ -82,7 +83,7 @@ fn a_password_lets_a_connection_in_until_it_resets() {
 
 #[test]
 fn requests_are_small_until_the_auth_before_them_has_run() {
-    let (node, _admin) = locked_node();
+    let (node, _admin) = node_with_password();
     let refused = |bytes: &[u8], what: &str| {
         let mut client = node.client();
         client.send_raw([b"AUTH wrong\r\n", bytes].concat());
@@ -96,7 +97,8 @@ fn requests_are_small_until_the_auth_before_them_has_run() {
     refused(&Client::encode(&["AUTH", &"x".repeat(16_385)]), "bulk");
     node.check(&format!("AUTH {}", "x".repeat(16_384)), WRONGPASS);
 
-    let (mut client, value) = (node.client(), "x".repeat(100_000));
+    let mut client = node.client();
+    let value = "x".repeat(100_000);
     let requests = [
         &["PING"][..],
         &["AUTH", "sesame"],
@@ -105,13 +107,16 @@ fn requests_are_small_until_the_auth_before_them_has_run() {
         &["STRLEN", "k"],
     ];
     client.send_raw(requests.map(Client::encode).concat());
-    [NOAUTH, "+OK", ":1", "+OK", ":100000"].into_iter().for_each(|reply| client.expect(reply));
+    for reply in [NOAUTH, "+OK", ":1", "+OK", ":100000"] {
+        client.expect(reply);
+    }
 }
 
 #[test]
 fn a_stranger_that_never_reads_is_closed() {
-    let (node, mut admin) = locked_node();
-    let (client, flood) = (node.client(), "HELLO\r\n".repeat(10_000));
+    let (node, mut admin) = node_with_password();
+    let client = node.client();
+    let flood = "HELLO\r\n".repeat(10_000);
     assert!((0..10_000).any(|_| client.socket().write_all(flood.as_bytes()).is_err()));
     wait_until("it is counted", || {
         admin.run("INFO stats").field("client_output_buffer_limit_disconnections") == "1"
@@ -236,7 +241,9 @@ fn connections_close_when_their_user_or_a_channel_goes() {
     });
     keeper.check("PSUBSCRIBE a1*", "-NOPERM No permissions to access a channel");
     node.check("ACL SETUSER app resetchannels &b", "+OK");
-    losers.into_iter().for_each(|mut client| client.expect_closed());
+    for mut client in losers {
+        client.expect_closed();
+    }
     node.check("PUBLISH b hello", ":1");
     keeper.expect(r#"["message", "b", "hello"]"#);
     assert_eq!(node.run("CLIENT LIST").text().matches(" user=app ").count(), 1);
@@ -253,7 +260,8 @@ fn connections_close_when_their_user_or_a_channel_goes() {
 #[test]
 fn secrets_reach_no_log_and_no_monitor() {
     let node = Node::solo_with(&["--slowlog-log-slower-than", "0", "--loglevel", "debug"]);
-    let (mut admin, mut monitor) = (node.client(), node.client());
+    let mut admin = node.client();
+    let mut monitor = node.client();
     monitor.check("MONITOR", "+OK");
     for request in [
         "CONFIG SET slowlog-max-len 99 RequirePass hush masterauth hush masteruser hush",

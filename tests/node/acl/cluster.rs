@@ -5,12 +5,13 @@ use rustix::process::Signal;
 use super::auth::{NO_KEY, user};
 use crate::support::{Client, Cluster, Node, Reply, assert_contains, moves, wait_for, wait_until};
 
-/// Those that docs/security.md gives.
+/// The ACL rules for the user of other nodes, as docs/security.md gives them.
 const NODE_RULES: &str = "~* +psync +replconf +info +slotmove +copylease +skew|weights \
     +cluster|myid +cluster|migrateslots +cluster|failover +asking +dump +type +restore-asking";
 
-/// The harness stays the default user, who may do none of what a link is for.
-fn guarded_node(more: &[&str]) -> Node {
+/// Starts a node that other nodes must log in to. The harness stays the default user, who may run
+/// none of the commands between nodes.
+fn node_with_acl(more: &[&str]) -> Node {
     let args = format!(
         "--user default on nopass ~* +@all -psync -slotmove -copylease -skew|weights \
          -cluster|failover --user node on >pw {NODE_RULES} --masteruser node --masterauth pw"
@@ -26,16 +27,16 @@ fn read_copy(client: &mut Client, request: &str) -> String {
 #[test]
 fn replication_moves_copies_and_hand_overs_log_in() {
     assert_contains(include_str!("../../../docs/security.md"), NODE_RULES);
-    let mut cluster = Cluster::form(vec![guarded_node(&[]), guarded_node(&[])]);
+    let mut cluster = Cluster::form(vec![node_with_acl(&[]), node_with_acl(&[])]);
     cluster[0].check("SET b value", "+OK");
     for name in cluster[0].run("SKEW COPIES b").items().iter().map(Reply::text) {
         let mut reader = cluster.owner_of(&name).client();
         assert_eq!(read_copy(&mut reader, &format!("GET {name}")), r#""value""#);
     }
     moves::begin(&cluster[0], &cluster[1]);
-    assert_eq!(moves::ending(&cluster[0]), "success");
+    assert_eq!(moves::wait_for_end(&cluster[0]), "success");
 
-    let replica = guarded_node(&[]);
+    let replica = node_with_acl(&[]);
     replica.replicate(&cluster[1]);
     // What the primary has accepted is applied whatever the replica's users may do.
     replica.check("ACL SETUSER default -set", "+OK");
@@ -50,7 +51,7 @@ fn replication_moves_copies_and_hand_overs_log_in() {
 #[test]
 fn the_automatic_mode_logs_in() {
     let settings = ["--rebalance-after", "1", "--rebalance-by", "memory"];
-    let cluster = Cluster::form((0..3).map(|_| guarded_node(&settings)).collect());
+    let cluster = Cluster::form((0..3).map(|_| node_with_acl(&settings)).collect());
     cluster.fill_unevenly(12_000);
     cluster[1].check("CONFIG SET rebalance-auto on", "+OK");
     wait_until("it is level", || {
@@ -60,13 +61,15 @@ fn the_automatic_mode_logs_in() {
 
 #[test]
 fn a_node_says_what_it_lacks_to_log_in() {
-    let (cluster, replica) = (Cluster::start(2), Node::start());
-    let (order, id) = (moves::order(&cluster[1]), cluster[1].id());
+    let cluster = Cluster::start(2);
+    let replica = Node::start();
+    let command = moves::migrateslots(&cluster[1]);
+    let id = cluster[1].id();
     cluster[1].meet(&replica);
     replica.wait_until_ok();
     cluster[1].check("CONFIG SET requirepass sesame", "+OK");
     let lack = "it asks for a password (NOAUTH), and masterauth is not set";
-    assert_contains(&cluster[0].run(&order).to_string(), lack);
+    assert_contains(&cluster[0].run(&command).to_string(), lack);
 
     let replicate = format!("CLUSTER REPLICATE {id}");
     wait_until("it may replicate", || replica.run(&replicate).to_string() == "+OK");
@@ -114,7 +117,9 @@ fn commands_between_nodes_need_admin_rights_and_the_keys() {
         }
     }
     let mut admin = user(&node, "admin", "+@admin ~mine*");
-    with_keys.iter().for_each(|request| admin.check(request, NO_KEY));
+    for request in &with_keys {
+        admin.check(request, NO_KEY);
+    }
 }
 
 #[test]
@@ -122,7 +127,8 @@ fn skew_names_only_what_the_user_may_read() {
     let node = Node::solo();
     node.check("SETRANGE {secret}key 9000000 x", ":9000001");
     node.check("SETRANGE a:{mine}:key 6000000 x", ":6000001");
-    let (mut admin, mut app) = (node.client(), user(&node, "app", "+@all %R~a:{mine}:* %W~*"));
+    let mut admin = node.client();
+    let mut app = user(&node, "app", "+@all %R~a:{mine}:* %W~*");
     let traffic = ["STRLEN {secret}key\r\n", "STRLEN a:{mine}:key\r\n"].concat().repeat(500);
     for list in ["BIGKEYS", "HOTKEYS", "TAGS", "TAGS BY requests"] {
         for request in [format!("SKEW {list}"), format!("SKEW HISTORY {list}")] {
@@ -132,8 +138,11 @@ fn skew_names_only_what_the_user_may_read() {
             }
             wait_until(&format!("{request} has both, and shows one"), || {
                 admin.send_raw(&traffic);
-                (0..1000).for_each(|_| drop(admin.receive()));
-                let (all, own) = (admin.run(&request), app.run(&format!("{request} COUNT 1")));
+                for _ in 0..1000 {
+                    admin.receive();
+                }
+                let all = admin.run(&request);
+                let own = app.run(&format!("{request} COUNT 1"));
                 assert!(!app.run(&request).to_string().contains("secret"));
                 all.to_string().contains("secret") && own.to_string().contains("mine")
             });

@@ -33,7 +33,9 @@ fn create_finishes_a_run_that_was_cut_off() {
 
 #[test]
 fn create_refuses_nodes_that_are_in_use_and_changes_nothing() {
-    let (fresh, solo, other) = (Node::start(), Node::solo(), Cluster::start(2));
+    let fresh = Node::start();
+    let solo = Node::solo();
+    let other = Cluster::start(2);
     let refusal = |second| create([&fresh, second], &["--yes"]).fail();
     assert_contains(&refusal(&solo), "already owns slots 0-16383");
     assert_contains(&refusal(&other[1]), "belongs to another cluster");

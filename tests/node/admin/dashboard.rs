@@ -1,4 +1,4 @@
-//! The dashboard's routes that only look.
+//! The dashboard's read-only routes.
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -18,7 +18,7 @@ fn it_shows_shards_weights_and_every_slot() {
     moves::fill(&cluster[0], 500);
     let dashboard = Dashboard::start(&cluster[2]);
 
-    let seen = dashboard.see("cluster", |it| it["health"] == "ok");
+    let seen = dashboard.wait_for("cluster", |it| it["health"] == "ok");
     let order: Vec<_> =
         seen["nodes"].as_array().unwrap().iter().map(|it| it["id"].clone()).collect();
     assert_eq!(order, [0, 2, 1].map(|it| cluster[it].id()));
@@ -26,12 +26,13 @@ fn it_shows_shards_weights_and_every_slot() {
         [&seen["auto"], &seen["read_only"], &seen["run"]],
         [&json!("off"), &json!(false), &Value::Null]
     );
-    let (first, replica) = (node(&seen, &cluster[0]), node(&seen, &cluster[2]));
+    let first = node(&seen, &cluster[0]);
+    let replica = node(&seen, &cluster[2]);
     assert_eq!(first["keys"], 500);
     assert_eq!(first["bytes_ratio"], 2.0);
     assert_eq!((&replica["primary_id"], &replica["bytes"]), (&first["id"], &Value::Null));
 
-    let slots = dashboard.see("slots", |it| it["bytes"][3300] == first["bytes"]);
+    let slots = dashboard.wait_for("slots", |it| it["bytes"][3300] == first["bytes"]);
     for (slot, owner) in [(0, 0), (16_383, 1)] {
         let index = slots["owner"][slot].as_u64().unwrap() as usize;
         assert_eq!(slots["nodes"][index]["id"], cluster[owner].id());
@@ -43,7 +44,7 @@ fn it_shows_shards_weights_and_every_slot() {
 
     cluster[0].check("SETRANGE {b}big 100000 x", ":100001");
     cluster[0].check("SETRANGE {f}elsewhere 200000 x", ":200001");
-    let slot = dashboard.see("slots/3300", |_| true);
+    let slot = dashboard.wait_for("slots/3300", |_| true);
     assert_eq!([&slot["keys"], &slot["tags"][0]["keys"]], [501, 501]);
     assert_eq!(
         (&slot["big_keys"][0]["key"], &slot["big_keys"][1]),
@@ -69,7 +70,7 @@ fn it_finds_hot_and_big_keys_whatever_their_names() {
     let finding = |skew: &Value, cause| {
         skew["findings"].as_array().unwrap().iter().find(|it| it["cause"] == cause).cloned()
     };
-    let skew = dashboard.see("skew", |it| {
+    let skew = dashboard.wait_for("skew", |it| {
         finding(it, "hot_reads").is_some()
             && it["history"]["hot_keys"][0]["key"] == "hot"
             && it["history"]["big_keys"][0]["time"].is_u64()
@@ -86,10 +87,10 @@ fn it_finds_hot_and_big_keys_whatever_their_names() {
 
     let is_busy = |it: &Value| it["requests"].as_u64() > Some(100) && it["p99_us"].is_u64();
     let samples = |it: &Value| it["samples"].as_array().unwrap().clone();
-    dashboard.see("timeline", |it| samples(it).iter().any(is_busy));
+    dashboard.wait_for("timeline", |it| samples(it).iter().any(is_busy));
     // The dashboard's own questions do not count.
     let idle = cluster.nodes.iter().find(|it| it.port() != cluster.owner_of("hot").port()).unwrap();
-    dashboard.see(&format!("timeline?node={}", idle.id()), |it| {
+    dashboard.wait_for(&format!("timeline?node={}", idle.id()), |it| {
         samples(it)
             .iter()
             .any(|it| it["requests"] == 0 && it["p50_us"].is_null() && it["memory_bytes"] != 0)
@@ -100,25 +101,27 @@ fn it_finds_hot_and_big_keys_whatever_their_names() {
 fn it_outlives_a_hung_seed_and_tells_when_nothing_answers() {
     let mut cluster = Cluster::start(2);
     let dashboard = Dashboard::start(&cluster[0]);
-    dashboard.see("cluster", |it| it["health"] == "ok");
+    dashboard.wait_for("cluster", |it| it["health"] == "ok");
 
     cluster.nodes[0].process.signal(Signal::STOP);
-    let seen = dashboard.see("cluster", |it| {
+    let seen = dashboard.wait_for("cluster", |it| {
         node(it, &cluster[0])["state"] == "unreachable" && it["stale"] == false
     });
     assert_eq!([&seen["health"], &seen["problems"][0]["kind"]], ["down", "unreachable"]);
     assert!(node(&seen, &cluster[1])["bytes"].is_u64());
-    dashboard.see("skew", |it| it["unreachable"][0]["address"] == cluster[0].to_string());
+    dashboard.wait_for("skew", |it| it["unreachable"][0]["address"] == cluster[0].to_string());
     cluster.nodes[0].process.signal(Signal::CONT);
-    dashboard.see("cluster", |it| it["health"] == "ok");
+    dashboard.wait_for("cluster", |it| it["health"] == "ok");
 
-    cluster.nodes.iter_mut().for_each(Node::kill);
-    let seen = dashboard.see("cluster", |it| it["error"] == "no node answers");
+    for node in &mut cluster.nodes {
+        node.kill();
+    }
+    let seen = dashboard.wait_for("cluster", |it| it["error"] == "no node answers");
     assert_eq!(seen["stale"], true);
-    dashboard.see("skew", |it| it["unreachable"][1].is_object());
-    dashboard.see("slots", |it| it["owner"][0] != -1);
+    dashboard.wait_for("skew", |it| it["unreachable"][1].is_object());
+    dashboard.wait_for("slots", |it| it["owner"][0] != -1);
     cluster.nodes[1].restart();
-    dashboard.see("cluster", |it| it["stale"] == false);
+    dashboard.wait_for("cluster", |it| it["stale"] == false);
 }
 
 #[test]
@@ -128,22 +131,23 @@ fn it_waits_for_a_seed_that_is_down() {
     let dashboard = Dashboard::start(&seed);
     dashboard.send("GET /api/cluster", &[], "").check_error(503, &seed.to_string());
     seed.restart();
-    dashboard.see("cluster", |it| it["health"] == "ok");
+    dashboard.wait_for("cluster", |it| it["health"] == "ok");
 }
 
 #[test]
 fn viewers_share_one_connection_which_closes_when_they_leave() {
     let seed = Node::solo();
     admin::wait_until_healthy(&seed);
-    let (dashboard, mut client) = (Dashboard::start(&seed), seed.client());
-    dashboard.see("timeline", |it| it["samples"][0].is_object());
+    let dashboard = Dashboard::start(&seed);
+    let mut client = seed.client();
+    dashboard.wait_for("timeline", |it| it["samples"][0].is_object());
     let mut stat = |name: &str| client.run("INFO").field(name);
     let connections = stat("total_connections_received");
     for route in ["cluster", "skew", "slots"].repeat(5) {
-        dashboard.see(route, |_| true);
+        dashboard.wait_for(route, |_| true);
     }
-    dashboard.see("timeline", |it| it["samples"][2].is_object());
+    dashboard.wait_for("timeline", |it| it["samples"][2].is_object());
     assert_eq!(stat("total_connections_received"), connections);
     wait_until("the dashboard hangs up", || stat("connected_clients") == "1");
-    dashboard.see("cluster", |it| it["stale"] == false && it["health"] == "ok");
+    dashboard.wait_for("cluster", |it| it["stale"] == false && it["health"] == "ok");
 }

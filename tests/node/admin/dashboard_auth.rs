@@ -11,13 +11,13 @@ use crate::support::{Dashboard, Node, Process, admin, assert_contains};
 
 const VARIABLE: &str = "EVENKEEL_DASHBOARD_PASSWORD";
 const ANONYMOUS: &str = "X-Dashboard-Token: ";
-const ORDER: &str = r#"{"action": "auto", "mode": "on"}"#;
+const ACTION: &str = r#"{"action": "auto", "mode": "on"}"#;
 
 #[test]
 fn other_sites_can_neither_look_nor_act() {
     let node = Node::solo();
     let dashboard = Dashboard::start(&node);
-    let run = json!({ "id": dashboard.preview(ORDER.parse().unwrap())["id"] }).to_string();
+    let run = json!({ "id": dashboard.preview(ACTION.parse().unwrap())["id"] }).to_string();
     for headers in [
         &["Origin: http://other.test"][..],
         &["Origin: null"],
@@ -51,10 +51,10 @@ fn on_loopback_anybody_may_look_at_an_open_cluster_but_acting_takes_the_token() 
     let node = Node::solo();
     let dashboard = Dashboard::start(&node);
     assert_ne!(dashboard.token, Dashboard::start(&node).token);
-    let run = json!({ "id": dashboard.preview(ORDER.parse().unwrap())["id"] }).to_string();
+    let run = json!({ "id": dashboard.preview(ACTION.parse().unwrap())["id"] }).to_string();
     for stranger in [ANONYMOUS, "X-Dashboard-Token: 00000000000000000000000000000000"] {
         dashboard.send("GET /api/cluster", &[stranger], "").json(200);
-        for (route, body) in [("preview", ORDER), ("run", &run), ("stop", &run)] {
+        for (route, body) in [("preview", ACTION), ("run", &run), ("stop", &run)] {
             let answer = dashboard.send(&format!("POST /api/{route}"), &[stranger], body);
             answer.check_error(401, "token");
         }
@@ -71,7 +71,8 @@ fn without_the_token_nobody_gets_the_password_or_the_keys_of_a_protected_cluster
     let node = Node::solo();
     node.check("CONFIG SET requirepass made-up", "+OK");
     let mut command = Dashboard::command(&node);
-    let dashboard = Dashboard::of(Process::spawn(command.env("REDISCLI_AUTH", "made-up")));
+    let dashboard =
+        Dashboard::from_process(Process::spawn(command.env("REDISCLI_AUTH", "made-up")));
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
 
@@ -80,7 +81,7 @@ fn without_the_token_nobody_gets_the_password_or_the_keys_of_a_protected_cluster
     assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
     for route in ["cluster", "skew", "slots", "slots/0", "timeline", "run"] {
         dashboard.send(&format!("GET /api/{route}"), &[ANONYMOUS], "").check_error(401, "token");
-        dashboard.see(route, |_| true);
+        dashboard.wait_for(route, |_| true);
     }
     assert_eq!(dashboard.send("GET /", &[ANONYMOUS], "").status, 200);
 }
@@ -102,7 +103,7 @@ fn beyond_loopback_it_needs_a_password_and_then_asks_for_it() {
         Process::spawn(Dashboard::command(&node).env(VARIABLE, password)),
         Process::spawn(Dashboard::command(&node).arg("--password-file").arg(&file)),
     ] {
-        let dashboard = Dashboard::of(process);
+        let dashboard = Dashboard::from_process(process);
         for request in ["GET /", "GET /api/cluster", "POST /api/preview"] {
             assert_contains(&dashboard.send(request, &[], "").head, "www-authenticate: Basic");
             for wrong in [login("me:a long"), login("me:"), "Authorization: Basic !".into()] {
@@ -112,7 +113,7 @@ fn beyond_loopback_it_needs_a_password_and_then_asks_for_it() {
         let right = login(&format!("me:{password}"));
         dashboard.send("GET /api/run", &[&right, "Host: dashboard.test"], "").json(200);
         dashboard
-            .send("POST /api/preview", &[&right, "Origin: http://other.test"], ORDER)
+            .send("POST /api/preview", &[&right, "Origin: http://other.test"], ACTION)
             .check_error(403, "other sites");
     }
 }
@@ -123,14 +124,14 @@ fn a_read_only_viewer_changes_nothing_and_cannot_get_at_the_clusters_password() 
     let (node, stranger) = (Node::solo(), Node::start());
     node.check(&format!("CONFIG SET requirepass {PASSWORD} masterauth {PASSWORD}"), "+OK");
     assert_contains(&Process::spawn(&mut Dashboard::command(&node)).fail(), "NOAUTH");
-    let dashboard = Dashboard::of(Process::spawn(Dashboard::command(&node).args([
+    let dashboard = Dashboard::from_process(Process::spawn(Dashboard::command(&node).args([
         "--read-only",
         "--pass",
         PASSWORD,
     ])));
-    dashboard.see("cluster", |it| it["read_only"] == true && it["nodes"][0]["bytes"].is_u64());
+    dashboard.wait_for("cluster", |it| it["read_only"] == true && it["nodes"][0]["bytes"].is_u64());
     for route in ["cluster", "skew", "slots", "slots/0", "timeline", "run"] {
-        assert!(!dashboard.see(route, |_| true).to_string().contains(PASSWORD));
+        assert!(!dashboard.wait_for(route, |_| true).to_string().contains(PASSWORD));
     }
 
     let mut client = stranger.client();

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 use crate::support::demo::{ask_dashboard, words_after};
 use crate::support::{Client, Process, Server, assert_contains, wait_until};
 
-/// Its folder is both the current and the temporary one.
+/// A running `evenkeel demo`, whose folder is both its current and its temporary one.
 struct Demo {
     process: Process,
     folder: TempDir,
@@ -14,11 +14,12 @@ struct Demo {
 }
 
 impl Demo {
-    /// Returns once the traffic runs.
+    /// Starts the demo, and waits until its traffic runs.
     fn start(pause: &str) -> Demo {
-        let (folder, mut command) = (TempDir::new().unwrap(), Server::evenkeel().command());
+        let folder = TempDir::new().unwrap();
+        let mut command = Server::evenkeel().command();
         command.current_dir(&folder).env("TMPDIR", folder.path()).args(["demo", "--pause", pause]);
-        let mut process = Process::spawn(&mut command).slow();
+        let mut process = Process::spawn(&mut command).with_long_timeout();
         process.wait_for_output("A shop reads and writes");
         let nodes = words_after(&process.output(), "Nodes:");
         assert_eq!((nodes.len(), folder.path().read_dir().unwrap().count()), (3, 1));
@@ -29,7 +30,7 @@ impl Demo {
         Client::connect(&self.nodes[index]).unwrap()
     }
 
-    /// Returns the output, if nothing is left.
+    /// Checks the exit code and that the demo has left nothing behind, and returns its output.
     #[track_caller]
     fn ends_with(mut self, code: i32) -> String {
         assert_eq!(self.process.wait().code(), Some(code));

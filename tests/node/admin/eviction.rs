@@ -26,7 +26,9 @@ fn remove_node_drains_by_bytes_and_spares_the_fullest_node() {
     admin::run(&format!("rebalance {} --by memory --yes", cluster[0]), 0);
     let leaver = cluster.nodes.remove(1);
     leave_room(&cluster[0], MB / 2);
-    cluster.nodes[1..].iter().for_each(|node| leave_room(node, 5 * MB));
+    for node in &cluster.nodes[1..] {
+        leave_room(node, 5 * MB);
+    }
 
     admin::run(&format!("remove-node {} {leaver} --yes", cluster[0]), 0);
     assert_eq!(cluster.key_count(), 6500);
@@ -39,23 +41,23 @@ fn what_does_not_fit_is_refused_with_the_figures_before_anything_moves() {
     let (source, target) = (&cluster[0], &cluster[1]);
     leave_room(target, 2 * MB);
     let map = source.run("CLUSTER SLOTS");
-    for order in [
+    for action in [
         format!("move {source} --slots 0-8000 --to {target}"),
         format!("remove-node {source} {source}"),
         format!("remove-node {source} {source} --to {target}"),
         format!("rebalance {source} --by memory --weight {source}=0"),
     ] {
-        let refusal = admin::run(&format!("{order} --yes"), 1);
+        let refusal = admin::run(&format!("{action} --yes"), 1);
         for part in [&target.to_string(), "has room for", "MiB", "--allow-eviction"] {
             assert_contains(&refusal, part);
         }
     }
     let dashboard = Dashboard::start(source);
-    for order in [
+    for action in [
         json!({ "action": "move", "slots": "0-8000", "to": target.id() }),
         json!({ "action": "drain", "node": source.id() }),
     ] {
-        dashboard.post("preview", order).check_error(409, "has room for");
+        dashboard.post("preview", action).check_error(409, "has room for");
     }
     assert_eq!(source.run("CLUSTER SLOTS"), map);
 
@@ -71,13 +73,13 @@ fn eviction_is_refused_by_name_where_it_cannot_make_the_room() {
     cluster.fill((0..500).map(|it| format!("{{b}}big{it}")), 4000);
     admin::move_halfway(source, target);
     leave_room(target, MB);
-    let order = format!("move {source} --slots 3300 --to {target} --allow-eviction --yes");
+    let action = format!("move {source} --slots 3300 --to {target} --allow-eviction --yes");
     assert_contains(
-        &admin::run(&order, 1),
+        &admin::run(&action, 1),
         "--allow-eviction cannot help, as Evenkeel evicts only",
     );
     target.check("CONFIG SET maxmemory-policy noeviction", "+OK");
-    assert_contains(&admin::run(&order, 1), "its maxmemory-policy is noeviction");
+    assert_contains(&admin::run(&action, 1), "its maxmemory-policy is noeviction");
 }
 
 #[test]
@@ -85,8 +87,8 @@ fn with_eviction_allowed_a_node_is_drained_into_a_full_cache() {
     let cluster = filled_cluster(2);
     let (source, target) = (&cluster[0], &cluster[1]);
     leave_room(target, 2 * MB);
-    let order = format!("remove-node {source} {source} --allow-eviction --yes");
-    assert_contains(&admin::run(&order, 0), "Keys will be evicted");
+    let action = format!("remove-node {source} {source} --allow-eviction --yes");
+    assert_contains(&admin::run(&action, 0), "Keys will be evicted");
     wait_until("it has made room", || target.info("evicted_keys") != "0");
     admin::wait_until_healthy(target);
 }

@@ -23,8 +23,9 @@ fn move_slowly(source: &Node, target: &Node) -> Process {
     mover
 }
 
-/// Says yes to a command's question, but only after `meanwhile`. Gives its exit code and its JSON.
-fn agree(args: &str, meanwhile: impl FnOnce()) -> (Option<i32>, Value) {
+/// Runs a tool, and answers its question with yes, but only after `meanwhile`. Returns its exit
+/// code and its JSON.
+fn confirm(args: &str, meanwhile: impl FnOnce()) -> (Option<i32>, Value) {
     let mut command = admin::command(args);
     command.arg("--json").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
@@ -42,7 +43,8 @@ fn status_describes_each_shard_and_exits_with_the_health_of_the_cluster() {
     let mut cluster = Cluster::start(2);
     cluster.add_replica(Node::start(), 0);
     cluster[1].check("SET a 1", "+OK");
-    let (status, id) = (format!("status {}", cluster[1]), cluster[1].id());
+    let status = format!("status {}", cluster[1]);
+    let id = cluster[1].id();
     let table = admin::run(&status, 0);
     let rows: Vec<Vec<_>> = table.lines().map(|line| line.split_whitespace().collect()).collect();
     assert_eq!([rows[1][2], rows[2][2]], ["primary", "replica"]);
@@ -66,11 +68,11 @@ fn move_asks_first_and_takes_whole_slots_from_several_owners() {
     let cluster = Cluster::start(3);
     let [first, second, third] = [0, 1, 2].map(|index| &cluster[index]);
     first.check("SET b 1", "+OK");
-    let order = format!("move {second} --slots 3300,5000-6000 --to {}", &third.id()[..10]);
-    assert_contains(&admin::run(&order, 1), "462  3300,5000-5460  whole slots");
+    let args = format!("move {second} --slots 3300,5000-6000 --to {}", &third.id()[..10]);
+    assert_contains(&admin::run(&args, 1), "462  3300,5000-5460  whole slots");
     first.check("GET b", r#""1""#);
 
-    let (code, report) = agree(&order, || ());
+    let (code, report) = confirm(&args, || ());
     assert_eq!((code, &report["outcome"]), (Some(0), &json!("done")));
     let moved = report["moved"].as_array().unwrap();
     let from_first = moved.iter().find(|it| it["source"]["id"] == first.id()).unwrap();
@@ -78,15 +80,15 @@ fn move_asks_first_and_takes_whole_slots_from_several_owners() {
     assert!(from_first["bytes"].as_u64() > Some(0));
     second.check("GET b", &format!("-MOVED 3300 {third}"));
     third.check("GET b", r#""1""#);
-    assert_eq!(admin::json(&order, 0)["outcome"], "unchanged");
+    assert_eq!(admin::json(&args, 0)["outcome"], "unchanged");
     assert_contains(&admin::run(&format!("check {first}"), 0), "No problems");
 }
 
 #[test]
 fn a_yes_does_not_count_for_a_plan_that_has_changed() {
     let cluster = Cluster::start(2);
-    let order = |slots| format!("move {} --slots {slots} --to {}", cluster[0], cluster[1]);
-    let (code, report) = agree(&order("3300-3301"), || _ = admin::run(&order("3301 --yes"), 0));
+    let args = |slots| format!("move {} --slots {slots} --to {}", cluster[0], cluster[1]);
+    let (code, report) = confirm(&args("3300-3301"), || _ = admin::run(&args("3301 --yes"), 0));
     assert_eq!((code, &report["outcome"]), (Some(1), &json!("refused")));
     cluster[0].check("GET b", "nil");
 }
@@ -95,7 +97,10 @@ fn a_yes_does_not_count_for_a_plan_that_has_changed() {
 fn bad_input_is_refused_with_the_reason_and_changes_nothing() {
     let mut cluster = Cluster::start(2);
     cluster.add_replica(Node::start(), 0);
-    let (a, b, replica, other) = (&cluster[0], &cluster[1], &cluster[2], Node::solo());
+    let a = &cluster[0];
+    let b = &cluster[1];
+    let replica = &cluster[2];
+    let other = Node::solo();
     let before = admin::json(&format!("status {a}"), 0);
     for (args, code, reason) in [
         (format!("move {a} --slots 9-8 --to {b}"), 2, "the range 9-8 runs backwards"),
@@ -154,14 +159,14 @@ fn an_interrupted_classic_move_is_finished_as_check_advises() {
     let elsewhere = admin::run(&format!("move {source} --slots 3300 --to {third} --yes"), 1);
     let advice = elsewhere.split_once("finish that first").unwrap().1;
 
-    let moved = &admin::follow_advice(third, "open_slots")["moved"][0];
+    let moved = &admin::run_remedy(third, "open_slots")["moved"][0];
     assert_eq!((&moved["method"], &moved["keys"]), (&json!("classic"), &json!(1)));
     target.check("MGET {b}1 {b}2", r#"["1", "2"]"#);
     admin::run(&format!("check {source}"), 0);
 
     admin::run(&format!("move {source} --slots 3300 --to {source} --yes"), 0);
     admin::move_halfway(source, target);
-    admin::follow(advice);
+    admin::run_advice(advice);
     target.check("MGET {b}1 {b}2", r#"["1", "2"]"#);
 }
 
@@ -177,7 +182,7 @@ fn added_nodes_get_the_functions_and_the_data() {
 
     let add_replica = format!("add-node {primary} {replica} --replica-of {seed} --yes");
     admin::run(&add_replica, 0);
-    replica.reader().check("GET b", r#""1""#);
+    replica.readonly_client().check("GET b", r#""1""#);
     assert_eq!(admin::json(&add_replica, 0)["outcome"], "unchanged");
     admin::run(&format!("check {replica}"), 0);
 }
@@ -206,10 +211,10 @@ fn failover_promotes_a_replica_and_a_dead_primary_is_replaced_and_removed_as_che
     let mut cluster = Cluster::start_with(3, &NODE_TIMEOUT);
     cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
     cluster[0].check("SET b 1", "+OK");
-    let order = format!("failover {} --to {}", cluster[1], cluster[3]);
-    admin::run(&format!("{order} --yes"), 0);
+    let args = format!("failover {} --to {}", cluster[1], cluster[3]);
+    admin::run(&format!("{args} --yes"), 0);
     cluster[3].check("GET b", r#""1""#);
-    assert_eq!(admin::json(&order, 0)["outcome"], "unchanged");
+    assert_eq!(admin::json(&args, 0)["outcome"], "unchanged");
 
     cluster[0].check("CONFIG SET cluster-replica-no-failover yes", "+OK");
     cluster.check_replication(0, 3, 2);
@@ -217,8 +222,8 @@ fn failover_promotes_a_replica_and_a_dead_primary_is_replaced_and_removed_as_che
     let refusal = |args: String| admin::run(&format!("{args} {dead} --yes"), 3);
     assert_contains(&refusal(format!("failover {} --from", cluster[1])), "--force does without it");
     assert_contains(&refusal(format!("remove-node {}", cluster[1])), "or fail over first");
-    assert_eq!(admin::follow_advice(&cluster[1], "unreachable")["plan"]["mode"], "force");
-    assert_eq!(admin::follow_advice(&cluster[1], "unreachable")["plan"]["reachable"], false);
+    assert_eq!(admin::run_remedy(&cluster[1], "unreachable")["plan"]["mode"], "force");
+    assert_eq!(admin::run_remedy(&cluster[1], "unreachable")["plan"]["reachable"], false);
     cluster.settle();
     cluster[0].check("GET b", r#""2""#);
 }
@@ -250,7 +255,7 @@ fn a_move_is_done_even_if_its_target_is_replaced_before_all_have_heard() {
     let mut mover = move_slowly(&cluster[0], &cluster[1]);
     mover.signal(Signal::STOP);
     cluster[0].check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
-    assert_eq!(moves::ending(&cluster[0]), "success");
+    assert_eq!(moves::wait_for_end(&cluster[0]), "success");
     admin::wait_until_healthy(&cluster[0]);
     admin::run(&format!("failover {} --to {} --yes", cluster[0], cluster[3]), 0);
     mover.signal(Signal::CONT);

@@ -109,13 +109,13 @@ fn no_tool_puts_keys_on_a_member_that_has_no_password() {
     for open in [second, replica] {
         logged_in(open).check("CONFIG SET requirepass ''", "+OK");
         let mut advice = String::new();
-        for order in [
+        for args in [
             format!("move {first} --slots 3300 --to {second}"),
             format!("rebalance {first} --by memory"),
             format!("remove-node {first} {first}"),
             format!("split {first} b --parts 2"),
         ] {
-            advice = admin::run(&format!("{order} --yes {LOGIN}"), 1);
+            advice = admin::run(&format!("{args} --yes {LOGIN}"), 1);
             assert_contains(&advice, &format!("{open} has no password"));
         }
         give_password(&mut open.client(), &advice);

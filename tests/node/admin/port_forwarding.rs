@@ -6,9 +6,11 @@ use std::thread;
 
 use crate::support::{Node, Ports, admin, assert_contains, wait_until};
 
-/// A fresh node, and the address that it gives clients. No bus port goes with that.
+/// Starts a node, and returns it with the address that it gives clients. No bus port goes with that
+/// address.
 fn hidden_node() -> (Node, SocketAddr, Ports) {
-    let (node, ports) = (Node::start(), Ports::reserve(1));
+    let node = Node::start();
+    let ports = Ports::reserve(1);
     let settings = "cluster-announce-client-ipv4 127.0.2.1 cluster-announce-client-port";
     node.check(&format!("CONFIG SET {settings} {}", ports.first), "+OK");
     (node, ([127, 0, 2, 1], ports.first).into(), ports)
@@ -31,14 +33,17 @@ fn forward(front: SocketAddr, back: SocketAddr) {
     });
 }
 
-/// On the inside nothing is forwarded, so any use of an outer address fails.
-fn is_managed(from_outside: bool) {
+/// Runs each admin command from one side. On the inside nothing is forwarded, so any use of an
+/// outer address fails.
+fn check_admin_commands(from_outside: bool) {
     let nodes = [(); 3].map(|()| hidden_node());
     let [a, b, c] = nodes.each_ref().map(|(node, outer, _)| {
         if from_outside {
             forward(*outer, node.address());
+            *outer
+        } else {
+            node.address()
         }
-        if from_outside { *outer } else { node.address() }
     });
     let [(first, ..), (second, outer, _), (third, ..)] = &nodes;
     admin::run(&format!("create {a} {b} --yes"), 0);
@@ -60,10 +65,10 @@ fn is_managed(from_outside: bool) {
 
 #[test]
 fn the_admin_commands_work_from_outside() {
-    is_managed(true);
+    check_admin_commands(true);
 }
 
 #[test]
 fn the_admin_commands_work_from_inside() {
-    is_managed(false);
+    check_admin_commands(false);
 }

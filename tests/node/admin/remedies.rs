@@ -26,8 +26,8 @@ fn without_a_majority_a_takeover_is_advised_and_an_election_is_refused() {
             admin::run(&format!("failover {} --to {} {flags}", cluster[1], cluster[2]), 3);
         assert_contains(&refusal, "--takeover does without votes");
     }
-    assert_eq!(admin::follow_advice(&cluster[1], "unreachable")["plan"]["mode"], "takeover");
-    admin::follow_advice(&cluster[1], "unreachable");
+    assert_eq!(admin::run_remedy(&cluster[1], "unreachable")["plan"]["mode"], "takeover");
+    admin::run_remedy(&cluster[1], "unreachable");
     admin::wait_until_healthy(&cluster[1]);
     cluster[2].check("GET b", r#""1""#);
 }
@@ -39,7 +39,7 @@ fn a_takeover_from_a_lost_primary_that_has_been_replaced_meanwhile_needs_nothing
     cluster.nodes[0].kill();
     let remedy = admin::remedy(&cluster[1], "unreachable");
     cluster[2].check("CLUSTER FAILOVER TAKEOVER", "+OK");
-    assert_eq!(admin::follow(&remedy)["outcome"], "unchanged");
+    assert_eq!(admin::run_advice(&remedy)["outcome"], "unchanged");
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn a_lone_primary_is_replaced_by_a_takeover() {
     primary.check("SET b 1", "+OK");
     replica.replicate(&primary);
     primary.kill();
-    admin::follow_advice(&replica, "unreachable");
+    admin::run_remedy(&replica, "unreachable");
     replica.wait_until_ok();
     replica.check("GET b", r#""1""#);
 }
@@ -73,11 +73,16 @@ fn a_lost_shard_is_given_up_and_its_slots_get_a_new_owner() {
 #[test]
 fn slots_with_two_owners_or_none_and_nodes_that_disagree_are_mended() {
     // Each is given a wrong bus port for the other, so that gossip mends nothing.
-    let (mut cluster, deaf) = (Cluster::start(2), Ports::reserve(1));
+    let mut cluster = Cluster::start(2);
+    let deaf = Ports::reserve(1);
     let rewire = |cluster: &mut Cluster, is_mending: bool| {
         // What a node learns from others reaches its file a little later.
-        cluster.nodes.iter().for_each(|node| node.check("CLUSTER SAVECONFIG", "+OK"));
-        cluster.nodes.iter_mut().for_each(Node::kill);
+        for node in &cluster.nodes {
+            node.check("CLUSTER SAVECONFIG", "+OK");
+        }
+        for node in &mut cluster.nodes {
+            node.kill();
+        }
         for (node, other) in [(0, 1), (1, 0)] {
             let file = cluster[node].dir().join("nodes.conf");
             let [right, wrong] = [cluster[other].bus_port(), deaf.first].map(|it| format!("@{it}"));
@@ -109,7 +114,8 @@ fn slots_with_two_owners_or_none_and_nodes_that_disagree_are_mended() {
 #[test]
 fn keys_in_a_slot_that_their_node_does_not_own_are_sent_home_or_deleted() {
     let cluster = Cluster::start(2);
-    let (owner, mut holder) = (&cluster[0], cluster[1].client());
+    let owner = &cluster[0];
+    let mut holder = cluster[1].client();
     holder.check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", owner.id()), "+OK");
     for command in ["ASKING", "SET b 1", "ASKING", "SET {b}2 2", "CLUSTER SETSLOT 3300 STABLE"] {
         holder.check(command, "+OK");
@@ -135,7 +141,7 @@ fn a_member_that_has_forgotten_the_others_is_introduced_again() {
     let mut cluster = Cluster::start(2);
     cluster.add_replica(Node::start(), 0);
     cluster[2].check("CLUSTER RESET SOFT", "+OK");
-    admin::follow_advice(&cluster[0], "unknown_nodes");
+    admin::run_remedy(&cluster[0], "unknown_nodes");
     admin::wait_until_healthy(&cluster[0]);
 }
 
@@ -144,11 +150,11 @@ fn a_move_that_is_in_the_way_is_cancelled_as_advised() {
     let cluster = Cluster::start_with(2, &["--slot-migration-max-bandwidth", "1000"]);
     moves::fill(&cluster[0], 10_000);
     moves::begin(&cluster[0], &cluster[1]);
-    let order = format!("move {} --slots 3300 --to {} --dry-run", cluster[0], cluster[1]);
-    let refusal = admin::run(&order, 1);
+    let args = format!("move {} --slots 3300 --to {} --dry-run", cluster[0], cluster[1]);
+    let refusal = admin::run(&args, 1);
     cluster[0].check(command_in(&refusal, "CLUSTER", "\n"), "+OK");
-    moves::ending(&cluster[0]);
-    admin::run(&order, 0);
+    moves::wait_for_end(&cluster[0]);
+    admin::run(&args, 0);
 }
 
 #[test]
@@ -162,7 +168,7 @@ fn a_move_to_a_node_that_is_gone_is_given_up() {
     let remedy = admin::remedy(&cluster[0], "open_slots").replace("<slot>", "3300");
     assert_contains(&remedy, &format!("send {} CLUSTER", cluster[0]));
     cluster[0].check(command_in(&remedy, "CLUSTER SETSLOT", "."), "+OK");
-    admin::follow_advice(&cluster[0], "unreachable");
+    admin::run_remedy(&cluster[0], "unreachable");
     admin::wait_until_healthy(&cluster[0]);
     cluster[0].check("GET {b}2", r#""2""#);
 }
@@ -205,7 +211,7 @@ fn a_primary_that_cannot_write_its_append_only_file_is_not_healthy() {
 fn a_primary_with_too_few_replicas_is_not_healthy() {
     let (node, spare) = (Node::solo_with(&["--min-replicas-to-write", "1"]), Node::start());
     assert_contains(&node.run("SET b 1").to_string(), "-NOREPLICAS");
-    admin::follow(&admin::remedy(&node, "refuses_writes").replace("<new>", &spare.to_string()));
+    admin::run_advice(&admin::remedy(&node, "refuses_writes").replace("<new>", &spare.to_string()));
     admin::wait_until_healthy(&node);
     wait_until("writes are accepted", || node.run("SET b 1").to_string() == "+OK");
 }
@@ -224,7 +230,7 @@ fn a_full_primary_is_not_healthy_until_it_has_a_higher_limit_or_fewer_slots() {
     admin::run(&format!("check {full}"), 0);
 
     lower_limit();
-    admin::follow(&remedy);
+    admin::run_advice(&remedy);
     admin::wait_until_healthy(full);
     assert_eq!(cluster.key_count(), 4000);
 }

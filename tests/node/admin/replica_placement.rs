@@ -6,19 +6,20 @@ use std::net::Ipv4Addr;
 use crate::support::{Node, admin, assert_contains};
 
 fn start_on(host: u8) -> Node {
-    let (ip, mut node) = (Ipv4Addr::new(127, 0, 0, host), Node::start());
+    let ip = Ipv4Addr::new(127, 0, 0, host);
+    let mut node = Node::start();
     node.restart_at(ip, &["--cluster-announce-ip", &ip.to_string()]);
     node
 }
 
-/// Returns what `create` printed.
+/// Runs `evenkeel create`, and returns what it printed.
 fn create(nodes: &[Node], replicas: usize) -> String {
     let addresses: Vec<_> = nodes.iter().map(Node::to_string).collect();
     admin::run(&format!("create {} --replicas {replicas} --yes", addresses.join(" ")), 0)
 }
 
 #[track_caller]
-fn check_is_parted(replica: &Node) {
+fn check_is_on_another_host(replica: &Node) {
     assert_ne!(replica.info("master_host"), replica.address().ip().to_string());
 }
 
@@ -26,15 +27,15 @@ fn check_is_parted(replica: &Node) {
 fn create_and_remove_node_part_replicas_from_their_primaries() {
     let nodes = [11, 12, 13, 11, 12, 13].map(start_on);
     create(&nodes, 1);
-    nodes[3..].iter().for_each(check_is_parted);
+    nodes[3..].iter().for_each(check_is_on_another_host);
     admin::wait_until_healthy(&nodes[0]);
 
-    // The heir is on the host of the replica that needs a new primary.
+    // The successor is on the host of the replica that needs a new primary.
     let port = nodes[3].info("master_port");
     let leaver = nodes.iter().find(|node| node.port().to_string() == port).unwrap();
     admin::run(&format!("remove-node {} {leaver} --to {} --yes", nodes[0], nodes[0]), 0);
     admin::wait_until_healthy(&nodes[0]);
-    nodes[3..].iter().for_each(check_is_parted);
+    nodes[3..].iter().for_each(check_is_on_another_host);
 }
 
 #[test]
@@ -53,7 +54,7 @@ fn shards_that_are_each_on_one_host_trade_replicas_as_check_advises() {
         nodes.iter().find(|node| node.to_string() == address).unwrap().check(command, "+OK");
     }
     admin::wait_until_healthy(&nodes[0]);
-    nodes[2..].iter().for_each(check_is_parted);
+    nodes[2..].iter().for_each(check_is_on_another_host);
 }
 
 #[test]
@@ -62,6 +63,8 @@ fn a_shard_that_no_trade_helps_gets_a_replica_elsewhere_as_check_advises() {
     let plan = create(&nodes, 1);
     assert_contains(&plan, "has to share a host with its primary");
     let spare = start_on(12);
-    admin::follow(&admin::remedy(&nodes[0], "shared_host").replace("<new>", &spare.to_string()));
+    admin::run_advice(
+        &admin::remedy(&nodes[0], "shared_host").replace("<new>", &spare.to_string()),
+    );
     admin::wait_until_healthy(&nodes[0]);
 }

@@ -11,7 +11,8 @@ use crate::support::{Cluster, Node, Server, admin, assert_contains, wait_until};
 
 #[test]
 fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
-    let (cluster, fields) = (Cluster::start(3), 1_000_000);
+    let cluster = Cluster::start(3);
+    let fields = 1_000_000;
     let mut splitter = Splitter::new(&cluster[0], "big", 10);
     splitter.fill(fields);
     let start = Instant::now();
@@ -20,7 +21,9 @@ fn a_hash_of_a_million_fields_splits_into_ten_under_writes() {
         let mut process = splitter.spawn("--follow --yes --json");
         process.wait_for_output("Following");
         println!("following after {:?}", start.elapsed());
-        (0..5).for_each(|round| splitter.see_carried("probe", &round.to_string()));
+        for round in 0..5 {
+            splitter.set_and_wait_for_part("probe", &round.to_string());
+        }
         process
     });
     let verification = end(process);
@@ -125,12 +128,12 @@ fn direct_writes_to_parts_survive_following_lost_connections_and_a_killed_tool()
     splitter.call(&["HSET", &splitter.part_of("f1"), "f1", "direct"]);
     splitter.call(&["HSET", &splitter.part_of("new"), "new", "direct"]);
     splitter.call(&["HDEL", &splitter.part_of("f2"), "f2"]);
-    splitter.see_carried("f3", "first");
+    splitter.set_and_wait_for_part("f3", "first");
     for node in &cluster.nodes {
         node.run("CLIENT KILL TYPE normal");
     }
     let mut splitter = splitter.reconnected();
-    splitter.see_carried("f3", "second");
+    splitter.set_and_wait_for_part("f3", "second");
     process.kill();
     splitter.call(&["HDEL", "big", "f4"]);
     splitter.call(&["HSET", "big", "f5", "meanwhile"]);
@@ -198,24 +201,26 @@ fn following_goes_on_through_slot_moves_and_failovers() {
     let server = Server::evenkeel();
     let mut cluster = Cluster::replicated([&server; 6]);
     // The original is on the first node, which will die.
-    let (key, fields) = ("{b}big", 20_000);
+    let key = "{b}big";
+    let fields = 20_000;
     let mut splitter = Splitter::new(&cluster[1], key, 6);
     splitter.fill(fields);
     let process = splitter.under_writes(fields, |splitter| {
         let process = splitter.follow();
         for moved in [key, &splitter.part_of("probe"), key] {
             move_away(&cluster, moved);
-            splitter.see_carried("probe", &format!("{moved} on {}", cluster.owner_of(moved)));
+            splitter
+                .set_and_wait_for_part("probe", &format!("{moved} on {}", cluster.owner_of(moved)));
         }
         admin::run(&format!("failover {} --to {} --yes", cluster[1], cluster[5]), 0);
-        splitter.see_carried("probe", "handed over");
+        splitter.set_and_wait_for_part("probe", "handed over");
         process
     });
     cluster[3].catch_up_with(&cluster[0]);
     cluster.nodes[0].kill();
     cluster.wait_for_promotion(3, 1);
     let mut splitter = splitter.reconnected();
-    splitter.see_carried("probe", "failed over");
+    splitter.set_and_wait_for_part("probe", "failed over");
     assert_eq!(end(process)["differing"], 0);
     splitter.check_equal();
 }
@@ -268,13 +273,13 @@ fn an_original_and_a_part_are_found_in_a_slot_that_is_half_moved() {
     splitter.fill(5000);
     let process = splitter.follow();
     for key in ["{b}big".into(), splitter.part_of("probe")] {
-        let (source, slot) =
-            (cluster.owner_of(&key), cluster[0].run(&format!("CLUSTER KEYSLOT {key}")).integer());
+        let source = cluster.owner_of(&key);
+        let slot = cluster[0].run(&format!("CLUSTER KEYSLOT {key}")).integer();
         let target = cluster.nodes.iter().find(|node| node.id() != source.id()).unwrap();
         target.check(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", source.id()), "+OK");
         source.check(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()), "+OK");
         source.check(&format!("MIGRATE 127.0.0.1 {} {key} 0 60000", target.port()), "+OK");
-        splitter.see_carried("probe", &key);
+        splitter.set_and_wait_for_part("probe", &key);
     }
     assert_eq!(end(process)["differing"], 0);
     splitter.check_equal();
@@ -348,7 +353,8 @@ fn a_change_that_was_cut_off_on_its_way_is_no_conflict_whether_it_arrived_or_not
 /// Gives a cache 1 MB of other keys and a hash of 2 MB.
 fn cache_with_a_big_hash() -> (Node, Splitter) {
     let node = Node::solo_with(&["--maxmemory-policy", "allkeys-lru"]);
-    let (mut client, value) = (node.client(), "x".repeat(1000));
+    let mut client = node.client();
+    let value = "x".repeat(1000);
     for number in 0..2000 {
         client.call(&["SET", &format!("k{number}"), &value[..500]]);
         client.call(&["HSET", "big", &format!("f{number}"), &value]);
@@ -419,7 +425,7 @@ fn a_deadline_that_an_application_gave_a_part_or_took_from_it_stands() {
     for part in &parts {
         let mut fields = (0..).map(|number| format!("new{number}"));
         let field = fields.find(|field| splitter.part_of(field) == *part).unwrap();
-        splitter.see_carried(&field, "1");
+        splitter.set_and_wait_for_part(&field, "1");
     }
     end(process);
     let deadline = |part| node.run(&format!("PEXPIRETIME {part}")).integer();

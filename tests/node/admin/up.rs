@@ -11,6 +11,7 @@ use crate::support::{
     Client, Dashboard, Node, Ports, Process, Server, assert_contains, wait_for, wait_until,
 };
 
+/// A folder for `evenkeel up`, and free ports for its nodes.
 struct Folder {
     dir: TempDir,
     ports: Ports,
@@ -130,8 +131,8 @@ fn up_starts_a_dashboard_also_when_its_port_is_taken() {
     let _listener = TcpListener::bind(("127.0.0.1", taken)).unwrap();
     let [port, taken] = [folder.ports.first, taken].map(|it| it.to_string());
     let up = folder.ready(folder.spawn(&["--port", &port, "--dashboard-port", &taken]));
-    let mut dashboard = Dashboard::of(up);
-    dashboard.see("cluster", |it| it["health"] == "ok" && it["nodes"][2].is_object());
+    let mut dashboard = Dashboard::from_process(up);
+    dashboard.wait_for("cluster", |it| it["health"] == "ok" && it["nodes"][2].is_object());
     dashboard.process.signal(Signal::INT);
     dashboard.process.succeed();
     assert!(!folder.ready(folder.spawn(&["--no-dashboard"])).output().contains("http"));

@@ -2,7 +2,8 @@ use crate::support::{Client, Cluster, Node, wait_until};
 
 /// Sends a command on a new connection, and waits until it has blocked.
 pub fn blocked(node: &Node, command: &str) -> Client {
-    let (count, mut client) = (count_blocked(node), node.client());
+    let count = count_blocked(node);
+    let mut client = node.client();
     client.send(command);
     wait_until("the command has blocked", || count_blocked(node) > count);
     client
@@ -19,7 +20,9 @@ fn waiters_are_served_in_order_before_the_writer_hears_back() {
         .map(|command| blocked(&node, command));
     let mut writer = node.client();
     writer.send_raw("RPUSH {q} a b\r\nLLEN {q}\r\nRPUSH {q} c d\r\nLLEN {q}\r\n");
-    [":2", ":0", ":2", ":1"].iter().for_each(|reply| writer.expect(reply));
+    for reply in [":2", ":0", ":2", ":1"] {
+        writer.expect(reply);
+    }
     for (waiter, element) in waiters.iter_mut().zip(["a", "b", "c"]) {
         waiter.expect(&format!(r#"["{{q}}", "{element}"]"#));
     }
@@ -28,12 +31,14 @@ fn waiters_are_served_in_order_before_the_writer_hears_back() {
 #[test]
 fn a_served_move_serves_the_next_waiter_but_only_after_the_transaction() {
     let node = Node::solo();
-    let (mut last, mut mover) =
-        (blocked(&node, "BLPOP {q}2 0"), blocked(&node, "BLMOVE {q}1 {q}2 LEFT LEFT 0"));
+    let mut last = blocked(&node, "BLPOP {q}2 0");
+    let mut mover = blocked(&node, "BLMOVE {q}1 {q}2 LEFT LEFT 0");
     mover.send("ECHO after");
     let mut writer = node.client();
     writer.send_raw("MULTI\r\nRPUSH {q}1 gone\r\nDEL {q}1\r\nBLPOP {q}1 0\r\nRPUSH {q}1 kept\r\nLLEN {q}1\r\nEXEC\r\n");
-    (0..6).for_each(|_| drop(writer.receive()));
+    for _ in 0..6 {
+        writer.receive();
+    }
     writer.expect("[:1, :1, nil, :1, :1]");
     mover.expect(r#""kept""#);
     mover.expect(r#""after""#);
@@ -71,7 +76,9 @@ fn no_element_is_lost_or_doubled_when_timeouts_race_with_pushes() {
         let consumers =
             [(); 4].map(|()| node.client()).map(|client| threads.spawn(move || consume(client)));
         let mut producer = node.client();
-        (1..=ELEMENTS).for_each(|number| drop(producer.run(&format!("RPUSH q {number}"))));
+        for number in 1..=ELEMENTS {
+            producer.run(&format!("RPUSH q {number}"));
+        }
         producer.run("RPUSH q end end end end");
         consumers.into_iter().map(|consumer| consumer.join().unwrap()).sum()
     });

@@ -72,8 +72,9 @@ fn a_pipeline_may_be_sent_whole_before_any_reply_is_read() {
         (0..30_000).map(|number| format!("ECHO {number}{padding}\r\n")).collect::<String>(),
     );
     client.socket().shutdown(Shutdown::Write).unwrap();
-    (0..30_000)
-        .for_each(|number| assert_eq!(client.receive().text(), format!("{number}{padding}")));
+    for number in 0..30_000 {
+        assert_eq!(client.receive().text(), format!("{number}{padding}"));
+    }
     client.expect_closed();
 }
 
@@ -101,13 +102,16 @@ fn client_reply_silences_what_it_says() {
         "CLIENT REPLY SKIP\r\nINCR n\r\nINCR n\r\nCLIENT REPLY OFF\r\nINCR n\r\nNOSUCH\r\n",
     );
     client.send_raw("CLIENT REPLY ON\r\nINCR n\r\n");
-    [":2", "+OK", ":4"].iter().for_each(|reply| client.expect(reply));
+    for reply in [":2", "+OK", ":4"] {
+        client.expect(reply);
+    }
 }
 
 #[test]
 fn clients_are_listed_and_can_be_killed() {
     let node = Node::solo();
-    let (mut victim, mut admin) = (node.client(), node.client());
+    let mut victim = node.client();
+    let mut admin = node.client();
     let id = victim.run("CLIENT ID").integer();
     victim.check("CLIENT SETINFO LIB-NAME lib", "+OK");
     let line = admin.run(&format!("CLIENT LIST ID {id}")).text();
@@ -172,7 +176,8 @@ fn no_arguments_stop_a_node() {
             .map(|name| name.text())
             .collect()
     };
-    let (mut names, blocking) = (list(""), list("FILTERBY ACLCAT blocking"));
+    let mut names = list("");
+    let blocking = list("FILTERBY ACLCAT blocking");
     names.retain(|name| !blocking.contains(name));
     names.retain(|name| !disruptive.contains(&name.as_str()) && !name.starts_with("cluster|"));
     // These do not give one prompt reply to each request.

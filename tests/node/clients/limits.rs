@@ -10,7 +10,7 @@ use crate::support::*;
 
 const MB: usize = 1 << 20;
 
-fn number(client: &mut Client, field: &str) -> usize {
+fn info_number(client: &mut Client, field: &str) -> usize {
     client.run("INFO").field(field).parse().unwrap()
 }
 
@@ -18,7 +18,7 @@ fn wait_for_log(node: &Node, text: &str) {
     wait_until(&format!("{text:?} is logged"), || node.log().contains(text));
 }
 
-/// Has `key` hold a value whose replies are copied rather than streamed.
+/// Sets `key` to a value whose replies are copied rather than streamed.
 fn set_30_kb(client: &mut Client) {
     assert_eq!(client.call(&["SET", "key", &"v".repeat(30_000)]).to_string(), "+OK");
 }
@@ -27,13 +27,13 @@ fn set_30_kb(client: &mut Client) {
 fn a_client_past_maxclients_is_told_so() {
     let node = Node::start();
     let mut first = node.client();
-    wait_until("it is alone", || number(&mut first, "connected_clients") == 1);
+    wait_until("it is alone", || info_number(&mut first, "connected_clients") == 1);
     first.check("CONFIG SET maxclients 1", "+OK");
     let mut refused = node.client();
     refused.expect("-ERR max number of clients reached");
     refused.expect_closed();
     wait_for_log(&node, "all 1 of maxclients");
-    assert_eq!(number(&mut first, "rejected_connections"), 1);
+    assert_eq!(info_number(&mut first, "rejected_connections"), 1);
     drop(first);
     let is_served = |reply: Reply| reply.to_string() == "+PONG";
     wait_until("its place is free", || node.client().try_run("PING").is_ok_and(is_served));
@@ -41,7 +41,8 @@ fn a_client_past_maxclients_is_told_so() {
 
 #[test]
 fn maxclients_leaves_the_node_files_to_save_with() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), Ports::reserve(1));
+    let dir = tempfile::tempdir().unwrap();
+    let ports = Ports::reserve(1);
     let script = "ulimit -n 300 && exec \"$0\" --bind 127.0.0.1 --workers 1 --port $1";
     let mut command = Command::new("sh");
     command.args(["-c", script]).arg(Server::evenkeel().0).arg(ports.first.to_string());
@@ -62,7 +63,7 @@ fn ten_thousand_idle_connections_take_little_memory() {
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let node = Node::solo_with(&["--maxclients", "10100"]);
     let mut client = node.client();
-    let before = number(&mut client, "used_memory_rss");
+    let before = info_number(&mut client, "used_memory_rss");
     let open = |_| {
         let mut socket = TcpStream::connect(node.address()).expect("ulimit -Hn is above 11,000");
         socket.write_all(b"PING\r\n").unwrap();
@@ -70,12 +71,12 @@ fn ten_thousand_idle_connections_take_little_memory() {
     };
     let mut idle: Vec<_> = (0..COUNT).map(open).collect();
     for socket in &mut idle {
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.read_exact(&mut [0; 7]).unwrap();
     }
-    assert!(number(&mut client, "connected_clients") > COUNT);
+    assert!(info_number(&mut client, "connected_clients") > COUNT);
     client.check("SET a 1", "+OK");
-    let each = number(&mut client, "used_memory_rss").saturating_sub(before) / COUNT;
+    let each = info_number(&mut client, "used_memory_rss").saturating_sub(before) / COUNT;
     println!("{each} resident bytes for each idle connection");
     assert!(each < 24_000, "{each} bytes each");
     // A reset leaves no ports in TIME_WAIT for the other tests to run short of.
@@ -83,7 +84,7 @@ fn ten_thousand_idle_connections_take_little_memory() {
         socket2::SockRef::from(socket).set_linger(Some(std::time::Duration::ZERO)).unwrap();
     }
     drop(idle);
-    wait_until("they are gone", || number(&mut client, "connected_clients") == 1);
+    wait_until("they are gone", || info_number(&mut client, "connected_clients") == 1);
 }
 
 #[test]
@@ -118,26 +119,27 @@ fn timeout_closes_idle_clients_but_not_those_that_wait_nor_other_nodes() {
 #[test]
 fn replies_that_nobody_reads_are_put_off_with_default_settings() {
     let node = Node::solo();
-    let (mut watcher, mut writer) = (node.client(), node.client());
+    let mut watcher = node.client();
+    let mut writer = node.client();
     set_30_kb(&mut watcher);
-    let before = number(&mut watcher, "used_memory_rss");
+    let before = info_number(&mut watcher, "used_memory_rss");
     // These ask for 6 GB.
     let silent = [(); 10].map(|()| {
         let mut client = node.client();
         client.send_raw("GET key\r\n".repeat(20_000));
         client
     });
-    wait_until("all is read", || number(&mut watcher, "total_net_input_bytes") > 1_800_000);
+    wait_until("all is read", || info_number(&mut watcher, "total_net_input_bytes") > 1_800_000);
     // Meanwhile a whole pipeline, with 150 MB of replies, is written before any is read.
     writer.send_raw("GET key\r\nINCR count\r\n".repeat(5000));
     for count in 1..=5000 {
         assert_eq!((writer.receive().bytes().len(), writer.receive().integer()), (30_000, count));
     }
-    let grown = number(&mut watcher, "used_memory_rss").saturating_sub(before);
+    let grown = info_number(&mut watcher, "used_memory_rss").saturating_sub(before);
     println!("{grown} resident bytes for {} clients that never read", silent.len());
     assert!(grown < 250 * MB, "{grown} bytes");
     drop(silent);
-    wait_until("their memory is free", || number(&mut watcher, "mem_clients_normal") < 2 * MB);
+    wait_until("their memory is free", || info_number(&mut watcher, "mem_clients_normal") < 2 * MB);
 }
 
 #[test]
@@ -145,7 +147,8 @@ fn a_client_that_writes_for_ever_and_never_reads_meets_the_query_limit() {
     let node = Node::solo_with(&["--client-query-buffer-limit", "2mb"]);
     set_30_kb(&mut node.client());
     for request in ["GET key\r\n", "PING\r\n"] {
-        let (client, requests) = (node.client(), request.repeat(10_000));
+        let client = node.client();
+        let requests = request.repeat(10_000);
         assert!((0..2000).any(|_| client.socket().write_all(requests.as_bytes()).is_err()));
     }
     wait_for_log(&node, "client-query-buffer-limit");
@@ -176,7 +179,7 @@ fn maxmemory_clients_evicts_the_largest_that_allows_it() {
         client.send_raw("\r\n");
         client.expect("+OK");
     }
-    assert_eq!(number(&mut watcher, "evicted_clients"), 1);
+    assert_eq!(info_number(&mut watcher, "evicted_clients"), 1);
     wait_for_log(&node, "maxmemory-clients");
 }
 
@@ -203,8 +206,9 @@ fn an_oversized_request_is_refused_by_the_name_of_its_limit() {
 #[test]
 fn malformed_requests_leave_nothing_behind() {
     let node = Node::solo();
-    let (mut watcher, mut dice) = (node.client(), fastrand::Rng::with_seed(8));
-    let before = number(&mut watcher, "used_memory_rss");
+    let mut watcher = node.client();
+    let mut dice = fastrand::Rng::with_seed(8);
+    let before = info_number(&mut watcher, "used_memory_rss");
     let long = "x".repeat(70_000);
     let parts = [
         "*",
@@ -230,7 +234,7 @@ fn malformed_requests_leave_nothing_behind() {
         _ = client.socket().shutdown(std::net::Shutdown::Write);
         _ = client.socket().read_to_end(&mut Vec::new());
     }
-    wait_until("they are gone", || number(&mut watcher, "connected_clients") == 1);
+    wait_until("they are gone", || info_number(&mut watcher, "connected_clients") == 1);
     watcher.check("SET a 1", "+OK");
-    assert!(number(&mut watcher, "used_memory_rss") < before + 40 * MB);
+    assert!(info_number(&mut watcher, "used_memory_rss") < before + 40 * MB);
 }

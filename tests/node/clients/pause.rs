@@ -14,7 +14,9 @@ fn a_pause_of_writes_lets_reads_through_and_expires_nothing() {
     let node = Node::solo();
     let mut client = node.client();
     client.send_raw("MULTI\r\nSET brief v PX 1\r\nCLIENT PAUSE 600000 WRITE\r\nEXEC\r\n");
-    ["+OK", "+QUEUED", "+QUEUED", "[+OK, +OK]"].iter().for_each(|reply| client.expect(reply));
+    for reply in ["+OK", "+QUEUED", "+QUEUED", "[+OK, +OK]"] {
+        client.expect(reply);
+    }
     let writes = [
         ("SET k v", "+OK"),
         ("EVAL 'return 1' 0", ":1"),
@@ -33,7 +35,9 @@ fn a_pause_of_writes_lets_reads_through_and_expires_nothing() {
     client.check("DBSIZE", ":1");
     client.check("RANDOMKEY", r#""brief""#);
     client.check("CLIENT UNPAUSE", "+OK");
-    writers.iter_mut().zip(writes).for_each(|(writer, (_, reply))| writer.expect(reply));
+    for (writer, (_, reply)) in writers.iter_mut().zip(writes) {
+        writer.expect(reply);
+    }
     wait_until("the key is removed", || node.info("expired_keys") == "1");
 }
 
@@ -97,8 +101,8 @@ fn sigterm_hands_over_to_a_replica_and_loses_no_write() {
 
 #[test]
 fn shutdown_waits_for_a_lagging_replica_and_can_be_aborted() {
-    let (mut primary, mut replica) =
-        (Node::solo_with(&["--shutdown-timeout", "600"]), Node::start());
+    let mut primary = Node::solo_with(&["--shutdown-timeout", "600"]);
+    let mut replica = Node::start();
     replica.replicate(&primary);
     replica.process.signal(Signal::STOP);
     primary.check("SET a 1", "+OK");
@@ -122,7 +126,8 @@ fn a_shutdown_lets_a_write_under_way_reach_the_file() {
     let mut node = Node::solo_with(&["--appendonly", "yes", "--busy-reply-threshold", "10"]);
     let script = "redis.call('SET', KEYS[1], 'v') \
                   repeat until redis.call('PUBSUB', 'NUMSUB', 'go')[2] > 0";
-    let (mut writer, mut signaller) = (node.client(), node.client());
+    let mut writer = node.client();
+    let mut signaller = node.client();
     writer.send_args(&["EVAL", script, "1", "k"]);
     wait_until("it runs", || node.log().contains("is still running"));
     node.process.signal(Signal::TERM);
@@ -130,16 +135,16 @@ fn a_shutdown_lets_a_write_under_way_reach_the_file() {
     _ = signaller.try_run("SUBSCRIBE go");
     let has_ended = writer.try_run("PING").is_ok();
     node.process.succeed();
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     assert!(node.run("EXISTS k").integer() == 1 || !has_ended);
 }
 
 #[test]
 fn shutdown_nosave_ends_a_replica_whose_stream_waits_for_a_script() {
-    let (primary, mut replica) =
-        (Node::solo(), Node::start_with(&["--busy-reply-threshold", "10"]));
+    let primary = Node::solo();
+    let mut replica = Node::start_with(&["--busy-reply-threshold", "10"]);
     replica.replicate(&primary);
-    let mut reader = replica.reader();
+    let mut reader = replica.readonly_client();
     reader.send("EVAL_RO 'while true do end' 1 k");
     wait_until("it runs", || replica.log().contains("is still running"));
     let mut writer = primary.client();

@@ -19,9 +19,11 @@ fn invalidation(keys: &[&str]) -> String {
 
 /// Checks that just these messages, of one key each, come before the reply to a new request.
 #[track_caller]
-fn expect_news(client: &mut Client, keys: &[&str]) {
+fn expect_invalidations(client: &mut Client, keys: &[&str]) {
     client.send("PING");
-    keys.iter().for_each(|key| client.expect(&invalidation(&[key])));
+    for key in keys {
+        client.expect(&invalidation(&[key]));
+    }
     client.expect("+PONG");
 }
 
@@ -34,18 +36,18 @@ fn a_read_key_is_invalidated_once_by_any_change() {
     for change in changes.into_iter().chain(["LPOP k", "COPY {k}2 k", "GETDEL k"]) {
         client.run("TYPE k");
         node.run("SET unread 1");
-        expect_news(&mut client, &[]);
+        expect_invalidations(&mut client, &[]);
         node.run(change);
-        expect_news(&mut client, &["k"]);
+        expect_invalidations(&mut client, &["k"]);
     }
     node.check("SET k 1", "+OK");
     client.check("INCR k", ":2");
     node.check("SET k 1", "+OK");
-    expect_news(&mut client, &[]);
+    expect_invalidations(&mut client, &[]);
 
     client.check("GET k", r#""1""#);
     node.check("SETNX k 2", ":0");
-    expect_news(&mut client, &[]);
+    expect_invalidations(&mut client, &[]);
     node.check("SET k 1 PX 999999", "+OK");
     client.expect(&invalidation(&["k"]));
 }
@@ -56,7 +58,7 @@ fn expiry_and_flushes_invalidate_even_with_noloop() {
     let mut client = tracker(&node, "NOLOOP");
     client.check("GET k", "nil");
     client.check("SET k 1", "+OK");
-    expect_news(&mut client, &[]);
+    expect_invalidations(&mut client, &[]);
     client.check("EVAL \"redis.call('set', 'k', 2, 'px', 20) redis.call('get', 'k')\" 1 k", "nil");
     client.expect(&invalidation(&["k"]));
 
@@ -81,14 +83,14 @@ fn transactions_and_scripts_track_what_they_read_and_keep_pushes_out_of_their_re
     client.expect(&invalidation(&["{t}b"]));
     client.check("GET {t}e", "nil");
     node.check("MSET {t}a 1 {t}b 1 {t}c 1 {t}d 1 {t}e 1", "+OK");
-    expect_news(&mut client, &["{t}c"]);
+    expect_invalidations(&mut client, &["{t}c"]);
 
     let mut client = tracker(&node, "OPTOUT");
     client.check("CLIENT CACHING NO", "+OK");
     client.check("GET {t}a", r#""1""#);
     client.check("GET {t}b", r#""1""#);
     node.check("DEL {t}a {t}b", ":2");
-    expect_news(&mut client, &["{t}b"]);
+    expect_invalidations(&mut client, &["{t}b"]);
 }
 
 #[test]
@@ -116,7 +118,8 @@ fn broadcast_names_a_commands_keys_together_by_prefix() {
 #[test]
 fn invalidations_go_to_the_redirect_until_it_is_gone() {
     let node = Node::solo();
-    let (mut subscriber, mut plain) = (node.client(), node.client().resp3());
+    let mut subscriber = node.client();
+    let mut plain = node.client().resp3();
     let id = subscriber.run("CLIENT ID").integer();
     subscriber.run("SUBSCRIBE __redis__:invalidate");
     let mut client = tracker(&node, &format!("REDIRECT {id}"));
@@ -131,7 +134,9 @@ fn invalidations_go_to_the_redirect_until_it_is_gone() {
     node.check("SET k 1", "+OK");
     client.expect(&format!(r#">["tracking-redir-broken", :{id}]"#));
     let line = client.run("CLIENT INFO").text();
-    [" flags=tR ", &format!(" redir={id} ")].iter().for_each(|part| assert_contains(&line, part));
+    for part in [" flags=tR ", &format!(" redir={id} ")] {
+        assert_contains(&line, part);
+    }
 
     client
         .check(&format!("CLIENT TRACKING ON REDIRECT {}", plain.run("CLIENT ID").integer()), "+OK");
@@ -144,7 +149,7 @@ fn invalidations_go_to_the_redirect_until_it_is_gone() {
     old.check("CLIENT TRACKING ON", "+OK");
     old.check("GET k", "nil");
     old.check("SET k 1", "+OK");
-    expect_news(&mut old, &[]);
+    expect_invalidations(&mut old, &[]);
 }
 
 #[test]
@@ -176,15 +181,20 @@ fn an_invalidation_follows_a_streamed_reply_and_a_served_one() {
     client.send("BLMOVE {l}from {l}to LEFT LEFT 0");
     wait_for_block();
     writer.check("RPUSH {l}from a", ":1");
-    expect_news(&mut writer, &["{l}to"]);
+    expect_invalidations(&mut writer, &["{l}to"]);
 }
 
 #[test]
 fn the_table_keeps_to_its_limit_and_tells_of_each_key_that_it_drops() {
     let node = Node::solo_with(&["--tracking-table-max-keys", "100"]);
-    let (mut client, mut cache) = (tracker(&node, ""), Cache::default());
-    (0..150).for_each(|number| cache.read(&mut client, &format!("{number}")));
-    (0..150).for_each(|number| cache.read(&mut client, &format!("{{one}}{number}")));
+    let mut client = tracker(&node, "");
+    let mut cache = Cache::default();
+    for number in 0..150 {
+        cache.read(&mut client, &format!("{number}"));
+    }
+    for number in 0..150 {
+        cache.read(&mut client, &format!("{{one}}{number}"));
+    }
     for limit in [100, 7] {
         node.check(&format!("CONFIG SET tracking-table-max-keys {limit}"), "+OK");
         wait_until("both hold that many", || {
@@ -212,9 +222,12 @@ fn a_client_that_reads_no_invalidations_is_closed_but_may_read_large_replies() {
     node.check("SETRANGE huge 4999999 x", ":5000000");
     let mut client = tracker(&node, "BCAST");
     assert_eq!(client.run("GET huge").bytes().len(), 5_000_000);
-    let (mut writer, key) = (node.client(), "k".repeat(30_000));
+    let mut writer = node.client();
+    let key = "k".repeat(30_000);
     wait_until("it is closed", || {
-        (0..20).for_each(|_| drop(writer.call(&["INCR", &key])));
+        for _ in 0..20 {
+            writer.call(&["INCR", &key]);
+        }
         node.info("tracking_clients") == "0"
     });
     assert_eq!(node.info("client_output_buffer_limit_disconnections"), "1");
@@ -225,7 +238,8 @@ fn a_slot_that_moves_whole_invalidates_its_keys() {
     let cluster = Cluster::start(2);
     let (source, target) = (&cluster[0], &cluster[1]);
     moves::fill(source, 10);
-    let (mut few, mut follower) = (tracker(source, ""), tracker(source, "BCAST PREFIX x"));
+    let mut few = tracker(source, "");
+    let mut follower = tracker(source, "BCAST PREFIX x");
     let mut arrivals = tracker(target, "BCAST");
     few.check("EXISTS {b}1 {b}missing", ":1");
     few.check("GET bar", "nil");
@@ -234,9 +248,9 @@ fn a_slot_that_moves_whole_invalidates_its_keys() {
     told.sort();
     assert_eq!(told, [invalidation(&["{b}1"]), invalidation(&["{b}missing"])]);
     follower.expect(ALL);
-    assert_eq!(moves::ending(source), "success");
-    expect_news(&mut few, &[]);
-    expect_news(&mut arrivals, &[]);
+    assert_eq!(moves::wait_for_end(source), "success");
+    expect_invalidations(&mut few, &[]);
+    expect_invalidations(&mut arrivals, &[]);
 
     let mut many = tracker(target, "");
     many.run("EVAL \"for i = 1, 2000 do redis.call('get', '{b}' .. i) end\" 1 {b}");
@@ -249,7 +263,9 @@ fn a_slot_that_moves_whole_invalidates_its_keys() {
 #[test]
 fn a_slot_that_moves_key_by_key_invalidates_its_misses_first() {
     let cluster = Cluster::start(2);
-    let (source, target, slot) = (&cluster[0], &cluster[1], moves::SLOT);
+    let source = &cluster[0];
+    let target = &cluster[1];
+    let slot = moves::SLOT;
     moves::fill(source, 1);
     let mut client = tracker(source, "");
     client.check("EXISTS {b}1 {b}missing", ":1");
@@ -257,7 +273,7 @@ fn a_slot_that_moves_key_by_key_invalidates_its_misses_first() {
     source.check(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", target.id()), "+OK");
     client.expect(&invalidation(&["{b}missing"]));
     source.check(&format!("MIGRATE 127.0.0.1 {} {{b}}1 0 60000", target.port()), "+OK");
-    expect_news(&mut client, &["{b}1"]);
+    expect_invalidations(&mut client, &["{b}1"]);
 }
 
 #[test]
@@ -286,14 +302,19 @@ fn a_replica_invalidates_what_its_primary_changes_and_all_when_it_turns_to_anoth
 fn a_cache_is_never_left_stale_by_racing_writers() {
     let node = Node::solo_with(&["--tracking-table-max-keys", "6"]);
     for options in ["", "BCAST"] {
-        let (mut client, mut cache) = (tracker(&node, options), Cache::default());
+        let mut client = tracker(&node, options);
+        let mut cache = Cache::default();
         let mut random = fastrand::Rng::with_seed(7);
         for _ in 0..100 {
             let mut writer = node.client();
             let writes = (0..30).map(|_| format!("INCR {}\r\n", random.u8(..8)));
             writer.send_raw(writes.collect::<String>());
-            (0..10).for_each(|_| cache.read(&mut client, &random.u8(..8).to_string()));
-            (0..30).for_each(|_| drop(writer.receive()));
+            for _ in 0..10 {
+                cache.read(&mut client, &random.u8(..8).to_string());
+            }
+            for _ in 0..30 {
+                writer.receive();
+            }
             cache.ask(&mut client, "PING");
             for (key, value) in &cache.0 {
                 assert_eq!(writer.call(&["GET", key]), *value, "{key} with {options:?}");
@@ -302,7 +323,7 @@ fn a_cache_is_never_left_stale_by_racing_writers() {
     }
 }
 
-/// What a client library would keep.
+/// A client-side cache, such as a client library would keep.
 #[derive(Default)]
 struct Cache(HashMap<String, Reply>);
 
@@ -317,7 +338,9 @@ impl Cache {
         loop {
             match client.receive() {
                 Reply::Push(push) => {
-                    push[1].items().iter().for_each(|it| _ = self.0.remove(&it.text()))
+                    for key in push[1].items() {
+                        self.0.remove(&key.text());
+                    }
                 }
                 reply => return reply,
             }
@@ -336,7 +359,7 @@ fn a_change_to_a_consumer_group_invalidates_its_stream() {
     for change in changes {
         reader.run("XPENDING s g");
         node.run(change);
-        expect_news(&mut reader, &["s"]);
-        expect_news(&mut follower, &["s"]);
+        expect_invalidations(&mut reader, &["s"]);
+        expect_invalidations(&mut follower, &["s"]);
     }
 }

@@ -19,13 +19,17 @@ fn move_all(cluster: &mut Cluster, new_ip: impl Fn(usize) -> Ipv4Addr, args: &[&
             assert!(!old_ips.iter().any(|ip| reply.contains(ip)), "{command}: {reply}");
         }
     };
-    cluster.nodes.iter_mut().for_each(Node::kill);
+    for node in &mut cluster.nodes {
+        node.kill();
+    }
     for (index, node) in cluster.nodes.iter_mut().enumerate() {
         node.restart_at(new_ip(index), args);
         assert_no_old_address(node);
     }
     wait_until("the cluster has re-formed", || {
-        cluster.nodes.iter().for_each(assert_no_old_address);
+        for node in &cluster.nodes {
+            assert_no_old_address(node);
+        }
         cluster
             .nodes
             .iter()
@@ -37,7 +41,8 @@ fn move_all(cluster: &mut Cluster, new_ip: impl Fn(usize) -> Ipv4Addr, args: &[&
 
 #[test]
 fn seeds_bring_the_members_together_and_leave_a_stranger_out() {
-    let (mut cluster, stranger) = (Cluster::start(3), Node::solo());
+    let mut cluster = Cluster::start(3);
+    let stranger = Node::solo();
     cluster.add_replica(Node::start(), 0);
     let seeds = format!("{} {}:{}", stranger.address(), ip(22), cluster[2].port());
     move_all(&mut cluster, |index| ip(20 + index), &["--cluster-seeds", &seeds]);

@@ -6,12 +6,13 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 
 use super::bus::frame;
-use crate::support::{Client, Node, PATIENCE, Ports, assert_contains, wait_until};
+use crate::support::{Client, Node, Ports, TIMEOUT, assert_contains, wait_until};
 
 const SECRET: &str = "open-sesame";
 
-/// The harness stays the default user, who may not send CLUSTER MEET. That alone guards the bus.
-fn guarded(more: &[&str]) -> Node {
+/// Starts a node whose default user, the harness, may not send CLUSTER MEET. That alone guards the
+/// bus.
+fn node_with_acl(more: &[&str]) -> Node {
     let users = "--user default on nopass ~* &* +@all -cluster|meet --user admin on >pw +@all";
     Node::start_with(&[&users.split(' ').collect::<Vec<_>>(), more].concat())
 }
@@ -26,7 +27,7 @@ fn meet(node: &Node, other: &Node) {
     as_admin(node, &format!("CLUSTER MEET {} {}", other.address().ip(), other.port()));
 }
 
-/// A connection that is logged in, if the node asks for one of these passwords.
+/// Returns a connection that is logged in, if the node asks for one of these passwords.
 fn log_in(node: &Node) -> Client {
     let mut client = node.client();
     client.run(&format!("AUTH {SECRET}"));
@@ -83,7 +84,9 @@ fn a_node_without_the_password_stays_out_until_an_administrator_meets_it() {
 #[test]
 fn the_password_is_set_changed_and_removed_node_by_node() {
     let mut nodes = [(); 3].map(|()| Node::start());
-    nodes[1..].iter().for_each(|node| node.meet(&nodes[0]));
+    for node in &nodes[1..] {
+        node.meet(&nodes[0]);
+    }
     wait_until_linked(&nodes);
     for password in [SECRET, "changed", ""] {
         for index in 0..nodes.len() {
@@ -103,15 +106,21 @@ fn the_password_is_set_changed_and_removed_node_by_node() {
 
 #[test]
 fn a_member_that_has_given_proof_is_readmitted_without_it_by_one_meet() {
-    let mut nodes = [(); 3].map(|()| guarded(&["--masterauth", SECRET]));
-    nodes[1..].iter().for_each(|node| meet(node, &nodes[0]));
+    let mut nodes = [(); 3].map(|()| node_with_acl(&["--masterauth", SECRET]));
+    for node in &nodes[1..] {
+        meet(node, &nodes[0]);
+    }
     wait_until_linked(&nodes);
     let id = nodes[2].id();
-    nodes.iter_mut().for_each(Node::kill);
+    for node in nodes.iter_mut() {
+        node.kill();
+    }
     let saved = nodes_conf(&nodes[2]);
     fs::write(nodes[2].dir().join("nodes.conf"), saved.split(" busKey").next().unwrap()).unwrap();
     nodes[2].restart_with(&["--masterauth", ""]);
-    nodes[..2].iter_mut().for_each(Node::restart);
+    for node in nodes[..2].iter_mut() {
+        node.restart();
+    }
 
     let [command, _] = [0, 1].map(|index| remedy(&nodes[index], &id));
     assert_contains(&nodes[0].log(), "it used to prove the secret");
@@ -123,7 +132,7 @@ fn a_member_that_has_given_proof_is_readmitted_without_it_by_one_meet() {
 #[test]
 #[cfg(target_os = "linux")]
 fn only_proof_lets_a_member_call_from_a_new_address() {
-    let mut nodes = [guarded(&["--masterauth", SECRET]), Node::start()];
+    let mut nodes = [node_with_acl(&["--masterauth", SECRET]), Node::start()];
     meet(&nodes[0], &nodes[1]);
     wait_until_linked(&nodes);
     nodes[1].restart_at(Ipv4Addr::new(127, 0, 0, 41), &[]);
@@ -135,7 +144,7 @@ fn only_proof_lets_a_member_call_from_a_new_address() {
 
 #[test]
 fn a_message_is_published_only_from_an_admitted_link() {
-    let nodes = [(); 2].map(|()| guarded(&["--masterauth", SECRET]));
+    let nodes = [(); 2].map(|()| node_with_acl(&["--masterauth", SECRET]));
     meet(&nodes[0], &nodes[1]);
     wait_until_linked(&nodes);
     let mut subscriber = nodes[0].client();
@@ -152,11 +161,12 @@ fn a_message_is_published_only_from_an_admitted_link() {
 
 #[test]
 fn a_call_shows_neither_the_secret_nor_the_caller_before_it_is_answered() {
-    let (node, ports) = (guarded(&["--masterauth", SECRET]), Ports::reserve(1));
+    let node = node_with_acl(&["--masterauth", SECRET]);
+    let ports = Ports::reserve(1);
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, ports.first)).unwrap();
     as_admin(&node, &format!("CLUSTER MEET 127.0.0.1 1 {}", ports.first));
     let (mut link, _) = listener.accept().unwrap();
-    link.set_read_timeout(Some(PATIENCE)).unwrap();
+    link.set_read_timeout(Some(TIMEOUT)).unwrap();
     link.write_all(&frame(3, 0)).unwrap();
     let mut heard = Vec::new();
     link.read_to_end(&mut heard).unwrap();
@@ -167,7 +177,7 @@ fn a_call_shows_neither_the_secret_nor_the_caller_before_it_is_answered() {
 #[test]
 #[cfg(target_os = "linux")]
 fn idle_connections_use_few_descriptors_and_keep_no_node_out() {
-    let nodes = [(); 2].map(|()| guarded(&["--masterauth", SECRET]));
+    let nodes = [(); 2].map(|()| node_with_acl(&["--masterauth", SECRET]));
     let descriptors =
         || fs::read_dir(format!("/proc/{}/fd", nodes[0].process.id())).unwrap().count();
     let before = descriptors();

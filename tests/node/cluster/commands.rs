@@ -8,7 +8,9 @@ const NOBODY: &str = "0123456789012345678901234567890123456789";
 fn a_lone_node_gives_the_address_that_the_client_reached() {
     let node = Node::start();
     assert_contains(&node.log(), "CLUSTER ADDSLOTSRANGE 0 16383");
-    let (id, port, bus_port) = (node.id(), node.port(), node.bus_port());
+    let id = node.id();
+    let port = node.port();
+    let bus_port = node.bus_port();
     let mut client = node.client();
     client.check("CLUSTER ADDSLOTS 7 9 8 300", "+OK");
     client.check(
@@ -75,7 +77,8 @@ fn the_keys_of_a_slot_are_counted_and_listed() {
 #[test]
 fn epochs_are_set_once_and_reset_hard() {
     let node = Node::start();
-    let (id, mut client) = (node.id(), node.client());
+    let id = node.id();
+    let mut client = node.client();
     client.check("CLUSTER SET-CONFIG-EPOCH -1", "-ERR Invalid config epoch specified: -1");
     client.check("CLUSTER BUMPEPOCH", "+BUMPED 1");
     client.check("CLUSTER BUMPEPOCH", "+STILL 1");
@@ -92,7 +95,9 @@ fn epochs_are_set_once_and_reset_hard() {
 #[test]
 fn nodes_and_addresses_are_checked() {
     let cluster = Cluster::start(2);
-    let (me, other, mut client) = (cluster[0].id(), cluster[1].id(), cluster[0].client());
+    let me = cluster[0].id();
+    let other = cluster[1].id();
+    let mut client = cluster[0].client();
     for (command, error) in [
         ("MEET localhost 1", "Invalid node address specified: localhost:1"),
         ("MEET 127.0.0.1 60000", "Invalid node address specified: 127.0.0.1:60000"),
@@ -127,7 +132,8 @@ fn nodes_and_addresses_are_checked() {
 fn a_move_shows_in_nodes_and_ends_only_when_the_source_is_empty() {
     let cluster = Cluster::start(2);
     let (target, source) = (&cluster[0], &cluster[1]);
-    let (to, from) = (target.id(), source.id());
+    let to = target.id();
+    let from = source.id();
     source.check("SET foo 1", "+OK");
     target.check(&format!("CLUSTER SETSLOT 12182 IMPORTING {from}"), "+OK");
     source.check(&format!("CLUSTER SETSLOT 12182 MIGRATING {to}"), "+OK");
@@ -164,7 +170,9 @@ fn changes_inside_multi_take_effect_at_once() {
 #[test]
 fn clients_are_sent_to_the_preferred_kind_of_endpoint() {
     let cluster = Cluster::start(2);
-    let (id, port, mut client) = (cluster[1].id(), cluster[1].port(), cluster[0].client());
+    let id = cluster[1].id();
+    let port = cluster[1].port();
+    let mut client = cluster[0].client();
     let mut check = |kind: &str, moved: &str, listed: &str, others: &str| {
         client.check(&format!("CONFIG SET cluster-preferred-endpoint-type {kind}"), "+OK");
         client.check("GET foo", &format!("-MOVED 12182 {moved}:{port}"));
@@ -184,8 +192,11 @@ fn clients_are_sent_to_the_preferred_kind_of_endpoint() {
 
 #[test]
 fn a_drained_primary_acknowledges_the_moves_that_follow() {
-    let (cluster, small, replica) = (Cluster::start(2), Node::start(), Node::start());
-    let (target, other) = (cluster[0].id(), cluster[1].id());
+    let cluster = Cluster::start(2);
+    let small = Node::start();
+    let replica = Node::start();
+    let target = cluster[0].id();
+    let other = cluster[1].id();
     small.meet(&cluster[0]);
     replica.replicate(&cluster[0]);
     small.wait_until_ok();

@@ -57,7 +57,9 @@ fn force_needs_no_primary_and_takeover_no_majority() {
     cluster.wait_for_promotion(3, 1);
     cluster.check_replication(0, 3, 2);
 
-    [3, 1].into_iter().for_each(|primary| cluster.nodes[primary].kill());
+    for primary in [3, 1] {
+        cluster.nodes[primary].kill();
+    }
     wait_until("the link is down", || cluster[0].run("CLUSTER FAILOVER").to_string() != "+OK");
     let refusal = "-ERR Master is down or failed, please use CLUSTER FAILOVER FORCE";
     cluster[0].check("CLUSTER FAILOVER", refusal);
@@ -78,14 +80,16 @@ fn a_primary_that_restarts_empty_gets_its_data_back_from_its_replica() {
     assert_ne!(cluster[0].run("GET b").to_string(), "nil");
     cluster.wait_for_promotion(1, 1);
     cluster[0].catch_up_with(&cluster[1]);
-    cluster[0].reader().check("GET b", "\"1\"");
+    cluster[0].readonly_client().check("GET b", "\"1\"");
 }
 
 #[test]
 fn a_replica_that_never_synced_is_promoted_only_by_force() {
     let mut cluster = Cluster::start_with(3, &NODE_TIMEOUT);
     cluster.add_replica(Node::start_with(&NODE_TIMEOUT), 0);
-    [3, 0].into_iter().for_each(|node| cluster.nodes[node].kill());
+    for node in [3, 0] {
+        cluster.nodes[node].kill();
+    }
     std::fs::remove_file(cluster[3].dir().join("dump.rdb")).unwrap();
     cluster.nodes[3].restart();
     cluster.nodes[3].process.wait_for_output("it has never synced");
@@ -117,7 +121,7 @@ fn a_replica_that_missed_a_move_because_it_had_failed_is_not_elected() {
     assert_eq!(cluster[4].info("role"), "slave");
 }
 
-/// Kills one side of a move of slot 3300 from node 0 to node 1, and ends the move with its heir.
+/// Kills one side of a move of slot 3300 from node 0 to node 1, and ends the move with its successor.
 fn fail_in_the_middle_of_a_move(victim: usize) {
     let mut cluster = start();
     cluster[0].check("SET {b}moved 2", "+OK");
@@ -130,7 +134,9 @@ fn fail_in_the_middle_of_a_move(victim: usize) {
     cluster.nodes[victim].kill();
     cluster.wait_until_all_see(victim + 3, None);
     let [source, target] = [0, 1].map(|it| &cluster[if it == victim { it + 3 } else { it }]);
-    [source, target].into_iter().for_each(Node::wait_until_ok);
+    for node in [source, target] {
+        node.wait_until_ok();
+    }
     assert_contains(&source.run("CLUSTER NODES").text(), &format!("[3300->-{}]", target.id()));
     assert_contains(&target.run("CLUSTER NODES").text(), &format!("[3300-<-{}]", source.id()));
     source.check("GET b", "\"1\"");
@@ -162,7 +168,8 @@ fn a_target_that_was_replaced_while_it_stood_still_confirms_no_key() {
     cluster[1].check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", cluster[0].id()), "+OK");
     cluster[0].check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", cluster[1].id()), "+OK");
     cluster[4].catch_up_with(&cluster[1]);
-    let (payload, mut source) = (cluster[0].run("DUMP b"), cluster[1].client());
+    let payload = cluster[0].run("DUMP b");
+    let mut source = cluster[1].client();
     source.check("PING", "+PONG");
     cluster.nodes[1].process.signal(Signal::STOP);
     source.send_args(&[&b"RESTORE-ASKING"[..], b"b", b"0", payload.bytes()]);
@@ -239,7 +246,7 @@ fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
     let moved = format!("-MOVED 3300 {}", primary.address());
     replica.check("GET b", &moved);
     replica.check("SSUBSCRIBE b", r#"["ssubscribe", "b", :1]"#);
-    let mut reader = replica.reader();
+    let mut reader = replica.readonly_client();
     reader.check("GET b", "\"1\"");
     reader.check("SET b 2", &moved);
     reader.check("GET foo", &format!("-MOVED 12182 {}", cluster[1].address()));
@@ -251,7 +258,8 @@ fn a_replica_serves_reads_on_request_and_refuses_a_primarys_work() {
     reader.check("EXISTS b", ":1");
 
     assert_contains(&primary.run("FAILOVER").to_string(), "Use CLUSTER FAILOVER command instead.");
-    let (id, own) = (primary.id(), replica.id());
+    let id = primary.id();
+    let own = replica.id();
     for (node, command, refusal) in [
         (replica, format!("FORGET {id}"), "Can't forget my master!"),
         (replica, format!("REPLICATE {own}"), "Can't replicate myself"),

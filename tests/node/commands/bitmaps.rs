@@ -9,7 +9,9 @@ fn a_long_survey_of_bits_sees_the_string_as_it_was() {
     client.send_raw(
         "BITCOUNT {b}y 3 -2 BIT\r\nBITPOS {b}y 0\r\nSETBIT {b}y 5 0\r\nBITPOS {b}y 0\r\n",
     );
-    [":9000003", ":9000001", ":1", ":5"].into_iter().for_each(|reply| client.expect(reply));
+    for reply in [":9000003", ":9000001", ":1", ":5"] {
+        client.expect(reply);
+    }
 }
 
 #[test]

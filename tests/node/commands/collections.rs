@@ -24,7 +24,8 @@ fn a_huge_reply_is_of_the_value_as_it_was_and_takes_no_memory_while_unread() {
         ("SADD", 1, "SMEMBERS k", "SPOP k 500"),
         ("RPUSH", 1, "LRANGE k 0 -1", "LSET k -1 x"),
     ] {
-        let (mut reader, mut writer) = (node.client(), node.client());
+        let mut reader = node.client();
+        let mut writer = node.client();
         fill(&mut writer, add, words, LARGE);
         reader.send_raw(format!("{read}\r\nSET read 1\r\n"));
         wait_until("the read has run", || writer.run("DEL read").integer() == 1);
@@ -63,7 +64,8 @@ fn random_members_are_distinct_unless_the_count_is_negative() {
 fn a_cursor_is_good_on_any_connection() {
     let node = Node::solo();
     fill(&mut node.client(), "HSET", 2, 3000);
-    let (mut cursor, mut found) = (0, BTreeSet::new());
+    let mut cursor = 0;
+    let mut found = BTreeSet::new();
     while found.is_empty() || cursor != 0 {
         let page = node.run(&format!("HSCAN k {cursor} COUNT 100"));
         cursor = page[0].text().parse::<u64>().unwrap();
@@ -81,7 +83,7 @@ fn slow_reads_keep_their_place_among_the_replies() {
     client.send_raw(
         "SINTERCARD 2 k k\r\nSORT k DESC LIMIT 0 1\r\nSSCAN k 0 COUNT 9000 MATCH x\r\nDEL k\r\n",
     );
-    [":6000", &format!(r#"["{:0>99}"]"#, 5999), r#"["0", []]"#, ":1"]
-        .iter()
-        .for_each(|reply| client.expect(reply));
+    for reply in [":6000", &format!(r#"["{:0>99}"]"#, 5999), r#"["0", []]"#, ":1"] {
+        client.expect(reply);
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::Barrier;
 use crate::clients::blocking::{blocked, count_blocked};
 use crate::support::{Client, Cluster, Node, Reply, Server, assert_contains, moves, wait_until};
 
-/// With a time that no test outlasts.
+/// A GETLEASE whose lease no test outlasts.
 const GET: &str = "GETLEASE b 600000";
 
 #[track_caller]
@@ -17,7 +17,8 @@ fn token_in(reply: Reply) -> String {
 #[test]
 fn two_hundred_clients_that_miss_at_once_cause_one_refill() {
     const CLIENTS: usize = 200;
-    let (node, start) = (Node::solo_with(&["--workers", "3"]), Barrier::new(CLIENTS));
+    let node = Node::solo_with(&["--workers", "3"]);
+    let start = Barrier::new(CLIENTS);
     let read_through = |mut client: Client| {
         start.wait();
         let reply = client.run(GET);
@@ -85,7 +86,9 @@ fn any_write_serves_the_waiters_and_voids_the_token() {
         let mut waiters = [blocked(&node, GET), blocked(&node, GET)];
         node.run(write);
         let served = if write.starts_with("RPUSH") { wrong_type } else { r#"["1", nil]"# };
-        waiters.iter_mut().for_each(|waiter| waiter.expect(served));
+        for waiter in waiters.iter_mut() {
+            waiter.expect(served);
+        }
         node.check(GET, served);
         node.check(&format!("SETLEASE b {token} stale"), "nil");
         node.check("DEL b", ":1");
@@ -133,7 +136,8 @@ fn a_late_refill_is_given_to_one_waiter() {
     // The second must learn that the token which it now waits for lapses sooner.
     let [mut hasty, mut second] = ["GETLEASE b 20", GET].map(|command| blocked(&node, command));
     node.check("DEL b", ":0");
-    let (lapsed, token) = (token_in(hasty.receive()), token_in(second.receive()));
+    let lapsed = token_in(hasty.receive());
+    let token = token_in(second.receive());
     let mut third = blocked(&node, GET);
     node.check(&format!("SETLEASE b {lapsed} late"), "nil");
     node.check(&format!("SETLEASE b {token} v"), "+OK");
@@ -143,7 +147,8 @@ fn a_late_refill_is_given_to_one_waiter() {
 #[test]
 fn a_client_that_caches_hears_when_the_value_that_it_waited_for_changes() {
     let node = Node::solo();
-    let (token, mut waiter) = (token_in(node.run(GET)), node.client().resp3());
+    let token = token_in(node.run(GET));
+    let mut waiter = node.client().resp3();
     waiter.check("CLIENT TRACKING ON", "+OK");
     waiter.send(GET);
     wait_until("it waits", || count_blocked(&node) == 1);
@@ -162,7 +167,9 @@ fn transactions_and_scripts_do_not_wait() {
     node.check(script, "[nil, nil]");
     let mut client = node.client();
     client.send_raw(format!("MULTI\r\n{GET}\r\nSETLEASE b {token} v\r\n{GET}\r\nEXEC\r\n"));
-    (0..4).for_each(|_| drop(client.receive()));
+    for _ in 0..4 {
+        client.receive();
+    }
     client.expect(r#"[[nil, nil], +OK, ["v", nil]]"#);
 }
 
@@ -172,7 +179,7 @@ fn a_waiter_that_is_gone_gets_no_token() {
     node.run(GET);
     drop(blocked(&node, GET));
     wait_until("its leaving is noticed", || count_blocked(&node) == 0);
-    for (order, reply) in [
+    for (command, reply) in [
         ("UNBLOCK ?", Some("[nil, nil]")),
         ("UNBLOCK ? ERROR", Some("-UNBLOCKED client unblocked via CLIENT UNBLOCK")),
         ("KILL ID ?", None),
@@ -181,7 +188,7 @@ fn a_waiter_that_is_gone_gets_no_token() {
         let id = waiter.run("CLIENT ID").integer().to_string();
         waiter.send(GET);
         wait_until("it waits", || count_blocked(&node) == 1);
-        node.check(&format!("CLIENT {}", order.replace('?', &id)), ":1");
+        node.check(&format!("CLIENT {}", command.replace('?', &id)), ":1");
         match reply {
             Some(reply) => waiter.expect(reply),
             None => waiter.expect_closed(),
@@ -194,7 +201,8 @@ fn a_waiter_that_is_gone_gets_no_token() {
 #[test]
 fn the_feed_gets_a_plain_set_and_no_token_outlives_a_restart() {
     let mut node = Node::solo_with(&["--appendonly", "yes", "--appendfsync", "always"]);
-    let (open, used) = (token_in(node.run(GET)), token_in(node.run("GETLEASE a 600000")));
+    let open = token_in(node.run(GET));
+    let used = token_in(node.run("GETLEASE a 600000"));
     node.check(&format!("SETLEASE a {used} v EX 600"), "+OK");
     let deadline = node.run("PEXPIRETIME a").integer().to_string();
     let file = std::fs::read(node.dir().join("appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
@@ -212,17 +220,21 @@ fn a_move_redirects_the_waiters_and_voids_the_token_for_good() {
     let cluster = Cluster::start(2);
     let (source, target) = (&cluster[0], &cluster[1]);
     // While the slot is open, a delete of the missing key goes to the target.
-    let (token, mut waiter) = (token_in(source.run(GET)), blocked(source, GET));
+    let token = token_in(source.run(GET));
+    let mut waiter = blocked(source, GET);
     target.check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", source.id()), "+OK");
     source.check(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", target.id()), "+OK");
     waiter.expect(&format!("-ASK 3300 {}", target.address()));
-    [source, target].iter().for_each(|node| node.check("CLUSTER SETSLOT 3300 STABLE", "+OK"));
+    for node in [source, target] {
+        node.check("CLUSTER SETSLOT 3300 STABLE", "+OK");
+    }
     source.check(&format!("SETLEASE b {token} stale"), "nil");
 
-    let (token, mut waiter) = (token_in(source.run(GET)), blocked(source, GET));
+    let token = token_in(source.run(GET));
+    let mut waiter = blocked(source, GET);
     moves::begin(source, target);
     waiter.expect(&format!("-MOVED 3300 {}", target.address()));
-    assert_eq!(moves::ending(source), "success");
+    assert_eq!(moves::wait_for_end(source), "success");
     cluster.settle();
     token_in(target.run(GET));
     target.check(&format!("SETLEASE b {token} stale"), "nil");
@@ -232,12 +244,13 @@ fn a_move_redirects_the_waiters_and_voids_the_token_for_good() {
 fn a_replica_serves_hits_only_and_a_failover_voids_the_token() {
     let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
     let (primary, replica) = (&cluster[0], &cluster[3]);
-    replica.reader().check(GET, r#"["1", nil]"#);
+    replica.readonly_client().check(GET, r#"["1", nil]"#);
     primary.check("DEL b", ":1");
     replica.catch_up_with(primary);
-    replica.reader().check(GET, &format!("-MOVED 3300 {}", primary.address()));
+    replica.readonly_client().check(GET, &format!("-MOVED 3300 {}", primary.address()));
 
-    let (token, mut waiter) = (token_in(primary.run(GET)), blocked(primary, GET));
+    let token = token_in(primary.run(GET));
+    let mut waiter = blocked(primary, GET);
     replica.check("CLUSTER FAILOVER", "+OK");
     waiter.expect(&format!("-MOVED 3300 {}", replica.address()));
     cluster.wait_until_all_see(0, Some(3));

@@ -9,7 +9,9 @@ fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) {
             .map(|number| format!("SET {prefix}{number} v {options}\r\n"))
             .collect::<String>(),
     );
-    (0..count).for_each(|_| client.expect("+OK"));
+    for _ in 0..count {
+        client.expect("+OK");
+    }
 }
 
 #[test]
@@ -46,7 +48,8 @@ fn scan_finds_every_key_in_many_slots_or_one() {
     let mut client = node.client();
     fill(&mut client, "spread", 3000, "");
     fill(&mut client, "{one}", 3000, "");
-    let (mut cursor, mut found) = (0, Vec::new());
+    let mut cursor = 0;
+    let mut found = Vec::new();
     loop {
         let reply = client.run(&format!("SCAN {cursor} COUNT 70 TYPE string"));
         found.extend(reply[1].items().iter().map(|key| key.text()));

@@ -6,7 +6,7 @@ fn fill(client: &mut Client, key: &str, count: usize) {
     client.check(&format!("ZADD {key}{members}"), &format!(":{count}"));
 }
 
-/// RESTORE of a value's bytes.
+/// Runs RESTORE on a value's bytes, to which it adds the version and the checksum.
 fn restore(client: &mut Client, value: &[u8]) -> Reply {
     let payload = [value, &[10, 0]].concat();
     let checksum = crc::Crc::<u64>::new(&crc::CRC_64_REDIS).checksum(&payload);
@@ -70,7 +70,8 @@ fn old_encodings_are_restored_and_damaged_ones_refused() {
     }
     let binary_nan = [b"\x05\x01\x01a", &f64::NAN.to_le_bytes()[..]].concat();
     let packed_nan = b"\x11\x0f\x0f\0\0\0\x02\0\x81a\x02\x83nan\x04\xff";
-    let (decimal_nan, repeated) = (b"\x03\x01\x01a\xfd", b"\x03\x02\x01a\x011\x01a\x012");
+    let decimal_nan = b"\x03\x01\x01a\xfd";
+    let repeated = b"\x03\x02\x01a\x011\x01a\x012";
     for value in [&binary_nan[..], packed_nan, decimal_nan, repeated] {
         assert_contains(&restore(&mut client, value).to_string(), "repeated or not valid");
     }

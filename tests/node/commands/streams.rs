@@ -6,10 +6,12 @@ fn wait_for_blocked(client: &mut Client, count: usize) {
     });
 }
 
-/// Entries `1-0` to `count-0`.
+/// Adds the entries `1-0` to `count-0`.
 fn fill(client: &mut Client, count: usize) {
     client.send_raw(String::from_iter((1..=count).map(|id| format!("XADD s {id} f {id}\r\n"))));
-    (0..count).for_each(|_| drop(client.receive()));
+    for _ in 0..count {
+        client.receive();
+    }
 }
 
 fn assert_ids(list: &Reply, expected: impl Iterator<Item = usize>) {
@@ -20,7 +22,8 @@ fn assert_ids(list: &Reply, expected: impl Iterator<Item = usize>) {
 #[test]
 fn a_blocked_reader_gets_what_came_after_the_end_that_it_saw() {
     let node = Node::solo();
-    let (mut reader, mut writer) = (node.client(), node.client());
+    let mut reader = node.client();
+    let mut writer = node.client();
     writer.run("XADD {k}s 1 f old");
     reader.check("XREAD BLOCK 1 STREAMS {k}s $", "nil");
     reader.send("XREAD BLOCK 0 STREAMS {k}none {k}s $ $");
@@ -33,7 +36,8 @@ fn a_blocked_reader_gets_what_came_after_the_end_that_it_saw() {
 #[test]
 fn blocked_consumers_take_turns_until_their_group_is_gone() {
     let node = Node::solo();
-    let (mut readers, mut writer) = ([(); 3].map(|()| node.client()), node.client());
+    let mut readers = [(); 3].map(|()| node.client());
+    let mut writer = node.client();
     writer.check("XGROUP CREATE s g $ MKSTREAM", "+OK");
     for (number, reader) in readers.iter_mut().enumerate() {
         reader.send(&format!("XREADGROUP GROUP g c{number} BLOCK 0 STREAMS s >"));
@@ -74,7 +78,9 @@ fn long_replies_keep_the_stream_that_they_saw() {
          XPENDING s g IDLE 999999999 - + 9\r\nXPENDING s g (7 5998 99999 c\r\n\
          XINFO STREAM s FULL COUNT 0\r\nXGROUP DELCONSUMER s g c\r\nXTRIM s MAXLEN 0\r\nEXEC\r\n",
     );
-    (0..10).for_each(|_| drop(client.receive()));
+    for _ in 0..10 {
+        client.receive();
+    }
     let replies = client.receive();
     let replies = replies.items();
     assert_ids(&replies[0], (1001..=COUNT).rev());
@@ -97,7 +103,8 @@ fn a_dump_carries_entries_and_groups() {
     client.run("XGROUP CREATE s g 0");
     client.run("XREADGROUP GROUP g c COUNT 150 STREAMS s >");
     client.check("XDEL s 1 120", ":2");
-    let (before, payload) = (client.run("XINFO STREAM s FULL COUNT 0"), client.run("DUMP s"));
+    let before = client.run("XINFO STREAM s FULL COUNT 0");
+    let payload = client.run("DUMP s");
     assert_eq!(client.call(&[b"RESTORE", &b"t"[..], b"0", payload.bytes()]).to_string(), "+OK");
     assert!(client.run("XINFO STREAM t FULL COUNT 0").to_string() == before.to_string());
 }
@@ -123,11 +130,9 @@ fn changes_of_form_and_of_groups_break_no_watch() {
 fn deleted_records_may_be_restored_in_any_order() {
     let node = Node::solo();
     let mut client = node.client();
-    let (same_node, next_node, below_base) = (
-        r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x0033\x00\x00\x00\x14\x00\x02\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\x02\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x00!5\xca\xbdHI\xe2\x9f",
-        r"\x15\x02\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00((\x00\x00\x00\x0f\x00\x01\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\xff\x10\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x1d\x00\x00\x00\n\x00\x01\x01\x00\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x006\x19\xde\x8f\xf2)\xb8R",
-        r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x05\x00\x00\x00\x00\x00\x00\x00\x0044\x00\x00\x00\x14\x00\x01\x01\x02\x01\x01\x01\x81f\x02\x00\x01\x03\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\xdf\xfd\x02\x00\x01\x81v\x02\x04\x01\xff\x01\x02\x00\x02\x00\x01\x00\x03\x00\x0b\x00\x9f>\xb4\x1f\x0bxgy",
-    );
+    let same_node = r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x0033\x00\x00\x00\x14\x00\x02\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\x02\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x00!5\xca\xbdHI\xe2\x9f";
+    let next_node = r"\x15\x02\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00((\x00\x00\x00\x0f\x00\x01\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\xff\x10\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x1d\x00\x00\x00\n\x00\x01\x01\x00\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x006\x19\xde\x8f\xf2)\xb8R";
+    let below_base = r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x05\x00\x00\x00\x00\x00\x00\x00\x0044\x00\x00\x00\x14\x00\x01\x01\x02\x01\x01\x01\x81f\x02\x00\x01\x03\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\xdf\xfd\x02\x00\x01\x81v\x02\x04\x01\xff\x01\x02\x00\x02\x00\x01\x00\x03\x00\x0b\x00\x9f>\xb4\x1f\x0bxgy";
     for (payload, ids) in [(same_node, &[1, 3][..]), (next_node, &[1, 3]), (below_base, &[2])] {
         client.check(&format!(r#"RESTORE s 0 "{payload}" REPLACE"#), "+OK");
         client.check("XADD s 4 f v", r#""4-0""#);
@@ -156,7 +161,9 @@ fn entries_that_were_trimmed_unread_are_no_lag() {
     let node = Node::solo();
     let mut client = node.client();
     let lag = || node.run("XINFO GROUPS s")[0].get("lag").integer();
-    (1..=8).for_each(|number| drop(client.run(&format!("XADD s {number}-1 f v"))));
+    for number in 1..=8 {
+        client.run(&format!("XADD s {number}-1 f v"));
+    }
     client.check("XGROUP CREATE s g 0", "+OK");
     client.run("XREADGROUP GROUP g c COUNT 2 STREAMS s >");
     client.check("XTRIM s MAXLEN 2", ":6");

@@ -58,7 +58,8 @@ fn keys_and_values_may_hold_any_bytes_and_be_large() {
 #[test]
 fn a_reply_that_is_not_read_yet_keeps_the_value_that_it_saw() {
     let node = Node::solo();
-    let (mut reader, mut writer) = (node.client(), node.client());
+    let mut reader = node.client();
+    let mut writer = node.client();
     writer.check("SETRANGE big 50000000 old", ":50000003");
     reader.send_raw("GET big\r\nSET read 1\r\n");
     wait_until("the GET has run", || writer.run("EXISTS read").integer() == 1);

@@ -2,7 +2,9 @@ use crate::support::{Client, Node, wait_until};
 
 fn transact(client: &mut Client, commands: &[&str]) -> String {
     client.check("MULTI", "+OK");
-    commands.iter().for_each(|command| client.check(command, "+QUEUED"));
+    for command in commands {
+        client.check(command, "+QUEUED");
+    }
     client.run("EXEC").to_string()
 }
 
@@ -35,7 +37,8 @@ fn a_command_that_cannot_be_queued_aborts_the_transaction() {
 #[test]
 fn any_change_to_a_watched_key_aborts_and_nothing_else_does() {
     let node = Node::solo();
-    let (mut watcher, mut other) = (node.client(), node.client());
+    let mut watcher = node.client();
+    let mut other = node.client();
     let changes = ["SET k v", "DEL k", "EXPIRE k 100", "RENAME k {k}2", "APPEND k x", "FLUSHALL"];
     let harmless = ["GET k", "SET {k}3 v", "SETNX k v", "PERSIST k", "INCR k"];
     for command in changes.iter().chain(&harmless) {
@@ -88,7 +91,8 @@ fn transactions_on_several_workers_are_serial() {
 #[test]
 fn a_connection_that_waits_for_a_slot_does_not_hold_up_its_worker() {
     let node = Node::solo_with(&["--workers", "1"]);
-    let (mut sleeper, mut bystander) = (node.client(), node.client());
+    let mut sleeper = node.client();
+    let mut bystander = node.client();
     sleeper.send("DEBUG SLEEP 1000");
     let mut waiter = node.client();
     // Its GETs are answered until the sleeper has every slot.

@@ -83,7 +83,8 @@ fn a_difference_with_many_small_sets_goes_through_each_once() {
 #[test]
 fn a_few_huge_elements_are_copied_only_as_they_are_sent() {
     let node = Node::solo();
-    let (mut client, huge) = (node.client(), "x".repeat(2 * MB));
+    let mut client = node.client();
+    let huge = "x".repeat(2 * MB);
     client.run("SETRANGE plug 40000000 x");
     for (add, reads) in [
         ("HSET k f HUGE", "HGET k f,HMGET k g f,HGETALL k,HSCAN k 0,HRANDFIELD k -1 WITHVALUES"),
@@ -93,7 +94,8 @@ fn a_few_huge_elements_are_copied_only_as_they_are_sent() {
         ("XADD k 1 f HUGE", "XRANGE k - +,XREAD STREAMS k 0,XINFO STREAM k FULL"),
     ] {
         run_with(&mut client, add, &huge);
-        let (mut reader, reads) = (node.client(), Vec::from_iter(reads.split(',')));
+        let mut reader = node.client();
+        let reads = Vec::from_iter(reads.split(','));
         reader.send_raw(format!("GET plug\r\n{}\r\nDEL k\r\nSET read 1\r\n", reads.join("\r\n")));
         wait_until("the reads have run", || client.run("DEL read").integer() == 1);
         let memory = client.run("INFO memory").field("mem_clients_normal");
@@ -137,7 +139,7 @@ fn an_unread_reply_meets_the_output_limit_and_a_short_one_from_a_huge_value_does
     }
 }
 
-/// RESTORE of a string of `len` bytes, in LZF that expands to 26,400,001.
+/// Returns a RESTORE of a string of `len` bytes, in LZF that expands to 26,400,001.
 fn restore_compressed(len: u32) -> Vec<u8> {
     let lzf = [&b"\0x"[..], &b"\xe0\xff\0".repeat(100_000)].concat();
     let head = [&b"\0\xc3\x80"[..], &(lzf.len() as u32).to_be_bytes(), b"\x80", &len.to_be_bytes()];
@@ -161,7 +163,8 @@ fn a_payload_expands_to_no_more_than_a_request_may_hold() {
 #[test]
 fn other_slots_go_on_during_a_slow_write() {
     let node = Node::solo_with(&["--workers", "1"]);
-    let (mut writer, mut other) = (node.client(), node.client());
+    let mut writer = node.client();
+    let mut other = node.client();
     let huge = "x".repeat(8 * MB);
     run_with(&mut writer, "SADD {k}few HUGE", &huge);
     run_with(&mut writer, "ZADD {k}wide 1 HUGE", &huge);
@@ -204,7 +207,9 @@ fn other_slots_go_on_during_a_slow_write() {
                 let marks = (0..1000).map(|_| other.run("GET mark").to_string());
                 marks.into_iter().find(|it| it != "nil").map(|it| mark = it).is_some()
             });
-            (0..3).for_each(|_| assert!(!writer.receive_raw().starts_with(b"-"), "{write}"));
+            for _ in 0..3 {
+                assert!(!writer.receive_raw().starts_with(b"-"), "{write}");
+            }
             mark == r#""during""#
         });
     }

@@ -8,7 +8,8 @@ fn workers_that_share_a_slot_lose_no_write_and_record_each_by_itself() {
     let (primary, replica) = (Node::solo_with(&["--workers", "2"]), Node::start());
     replica.replicate(&primary);
     let count_up = || {
-        let (mut client, mut last) = (primary.client(), 0);
+        let mut client = primary.client();
+        let mut last = 0;
         for _ in 0..20 {
             client.send_raw("INCR {a}n\r\nLPUSH {a}n wrong\r\nRPUSH {a}list x\r\n".repeat(50));
             for _ in 0..50 {
@@ -19,37 +20,48 @@ fn workers_that_share_a_slot_lose_no_write_and_record_each_by_itself() {
             }
         }
     };
-    std::thread::scope(|threads| (0..4).for_each(|_| _ = threads.spawn(count_up)));
+    std::thread::scope(|threads| {
+        for _ in 0..4 {
+            threads.spawn(count_up);
+        }
+    });
     replica.catch_up_with(&primary);
-    for mut client in [primary.client(), replica.reader()] {
+    for mut client in [primary.client(), replica.readonly_client()] {
         client.check("GET {a}n", r#""4000""#);
         client.check("LLEN {a}list", ":4000");
     }
     // Records that ran together would have been wrapped in MULTI and EXEC, which is 29 bytes.
     let offset = || primary.info("master_repl_offset").parse::<usize>().unwrap();
     primary.check("CONFIG SET repl-ping-replica-period 3600", "+OK");
-    let (mut client, incr) = (primary.client(), Client::encode(&["INCR", "{a}n"]));
+    let mut client = primary.client();
+    let incr = Client::encode(&["INCR", "{a}n"]);
     let before = offset();
     client.send_raw(incr.repeat(10));
-    (0..10).for_each(|_| drop(client.receive()));
+    for _ in 0..10 {
+        client.receive();
+    }
     assert!((0..29).contains(&(offset() - before - 10 * incr.len())));
 }
 
 #[test]
 fn a_pipeline_in_one_slot_can_evict_from_that_slot() {
     let node = Node::solo_with(&["--maxmemory", "8mb", "--maxmemory-policy", "allkeys-lru"]);
-    let (mut client, value) = (node.client(), "v".repeat(1000));
+    let mut client = node.client();
+    let value = "v".repeat(1000);
     for batch in 0..100 {
         let pair = |it| format!("SET {{a}}{batch}:{it} {value}\r\nEXISTS {{a}}missing\r\n");
         client.send_raw((0..100).map(pair).collect::<String>());
-        (0..100).flat_map(|_| ["+OK", ":0"]).for_each(|reply| client.expect(reply));
+        for reply in (0..100).flat_map(|_| ["+OK", ":0"]) {
+            client.expect(reply);
+        }
     }
     assert_ne!(node.info("evicted_keys"), "0");
 }
 
 #[test]
 fn looking_ahead_copes_with_any_number_of_arguments() {
-    let (node, mut requests) = (Node::solo(), Vec::new());
+    let node = Node::solo();
+    let mut requests = Vec::new();
     let mut client = node.client();
     let commands = client.run("COMMAND");
     let has_keys = |it: &&Reply| it[3].integer() > 0 || it[2].to_string().contains("movablekeys");
@@ -62,7 +74,9 @@ fn looking_ahead_copes_with_any_number_of_arguments() {
     }
     assert!(requests.len() > 500);
     client.send_raw(requests.concat());
-    requests.iter().for_each(|_| drop(client.receive()));
+    for _ in &requests {
+        client.receive();
+    }
     client.check("PING", "+PONG");
 }
 

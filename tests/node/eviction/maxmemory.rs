@@ -1,20 +1,20 @@
 //! `maxmemory`, eviction, keys' usage, MEMORY and defragmentation.
 
-use crate::support::moves::{ending, fill, order};
+use crate::support::moves::{fill, migrateslots, wait_for_end};
 use crate::support::writes::Contents;
 use crate::support::{Client, Cluster, Node, Server, assert_contains, wait_until};
 
 const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
-/// Large enough that a connection's buffers are worth only a few keys.
+/// The size of a value, large enough that a connection's buffers are worth only a few keys.
 const VALUE_BYTES: usize = 20_000;
 
-fn number(node: &Node, field: &str) -> u64 {
+fn info_number(node: &Node, field: &str) -> u64 {
     node.info(field).parse().unwrap()
 }
 
 /// Sets a limit that leaves room for about so many more values.
 fn leave_room(node: &Node, policy: &str, values: i64) -> u64 {
-    let limit = number(node, "used_memory").saturating_add_signed(values * VALUE_BYTES as i64);
+    let limit = info_number(node, "used_memory").saturating_add_signed(values * VALUE_BYTES as i64);
     node.check(&format!("CONFIG SET maxmemory-policy {policy} maxmemory {limit}"), "+OK");
     limit
 }
@@ -41,7 +41,7 @@ fn each_policy_keeps_to_the_limit_and_spares_what_it_must() {
                 assert_eq!(set(client, &format!("{name}{number}"), options), "+OK", "{policy}");
             }
         }
-        assert!(number(&node, "used_memory") < limit + 10 * VALUE_BYTES as u64, "{policy}");
+        assert!(info_number(&node, "used_memory") < limit + 10 * VALUE_BYTES as u64, "{policy}");
         assert!((70..=110).contains(&count(client, "*")), "{policy}");
         assert_eq!(count(client, "plain*") == 40, policy.starts_with("volatile"), "{policy}");
         let is_refused = (0..200).any(|number| set(client, &format!("more{number}"), "") == OOM);
@@ -53,8 +53,8 @@ fn each_policy_keeps_to_the_limit_and_spares_what_it_must() {
 #[cfg(target_os = "linux")]
 fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
     let mut primary = Node::solo_with(&["--save", "9999 1"]);
-    let whole = number(&primary, "maxmemory");
-    assert!(whole > 0 && whole <= number(&primary, "total_system_memory") * 2 / 3);
+    let whole = info_number(&primary, "maxmemory");
+    assert!(whole > 0 && whole <= info_number(&primary, "total_system_memory") * 2 / 3);
     let client = &mut primary.client();
     for number in 0..500 {
         set(client, &format!("k{number}"), "");
@@ -71,7 +71,7 @@ fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
         "--replica-ignore-maxmemory",
         "no",
     ];
-    let mut node = Server::evenkeel().start_in(&environment, &args);
+    let mut node = Server::evenkeel().start_with_env(&environment, &args);
     node.check("CONFIG GET maxmemory", &format!(r#"["maxmemory", "{}"]"#, whole / share));
     node.replicate(&primary);
     primary.kill();
@@ -80,7 +80,7 @@ fn the_default_limit_refuses_writes_but_evicts_nothing_and_loads_everything() {
     for _ in 0..2 {
         wait_until("writes are refused", || node.run("SET k0 v NX").to_string() == OOM);
         node.check("DBSIZE", ":500");
-        node.revive(&[]);
+        node.restart_until_ok(&[]);
     }
     assert_contains(&node.log(), "The data takes more than the default maxmemory");
     assert_contains(&node.log(), "no key is evicted until maxmemory is set");
@@ -120,7 +120,8 @@ fn the_policy_chooses_the_victims() {
 #[test]
 fn a_full_node_refuses_only_what_takes_memory() {
     let node = Node::solo();
-    let (mut client, mut queued) = (node.client(), node.client());
+    let mut client = node.client();
+    let mut queued = node.client();
     client.check("MSET {a}1 1 {a}2 2", "+OK");
     queued.check("MULTI", "+OK");
     queued.check("SET k v", "+QUEUED");
@@ -153,7 +154,8 @@ fn an_eviction_reaches_subscribers_watchers_caches_replicas_and_the_disk() {
     let mut node = Node::solo_with(&["--appendonly", "yes", "--notify-keyspace-events", "Ee"]);
     let replica = Node::start_with(&["--maxmemory", "1", "--maxmemory-policy", "allkeys-lru"]);
     replica.replicate(&node);
-    let (mut listener, mut watcher) = (node.client(), node.client().resp3());
+    let mut listener = node.client();
+    let mut watcher = node.client().resp3();
     listener.run("SUBSCRIBE __keyevent@0__:evicted");
     node.check("SET k v", "+OK");
     watcher.check("CLIENT TRACKING ON", "+OK");
@@ -171,7 +173,7 @@ fn an_eviction_reaches_subscribers_watchers_caches_replicas_and_the_disk() {
     node.check("CONFIG SET maxmemory 0", "+OK");
     watcher.check("MULTI", "+OK");
     watcher.check("EXEC", "nil");
-    assert_eq!(number(&node, "evicted_keys"), 1);
+    assert_eq!(info_number(&node, "evicted_keys"), 1);
     wait_until("the replica follows", || replica.run("DBSIZE").integer() == 0);
     node.client().send("SHUTDOWN NOW");
     node.process.wait();
@@ -208,7 +210,7 @@ fn a_replica_that_is_told_to_evicts_and_goes_on_following() {
     node.check("SET b v", "+OK");
     replica.catch_up_with(&node);
     replica.check("KEYS *", r#"["b"]"#);
-    assert_eq!(number(&node, "sync_full"), 1);
+    assert_eq!(info_number(&node, "sync_full"), 1);
 }
 
 #[test]
@@ -216,13 +218,15 @@ fn a_slot_moves_in_only_if_it_fits_or_other_keys_may_go() {
     let cluster = Cluster::start(2);
     let (source, target) = (&cluster[0], &cluster[1]);
     fill(source, 5000);
-    (0..100).for_each(|number| _ = set(&mut target.client(), &format!("{{a}}{number}"), ""));
+    for number in 0..100 {
+        set(&mut target.client(), &format!("{{a}}{number}"), "");
+    }
     leave_room(target, "noeviction", 10);
-    assert_contains(&source.run(&order(target)).to_string(), "it has room for");
+    assert_contains(&source.run(&migrateslots(target)).to_string(), "it has room for");
     target.check("CONFIG SET maxmemory-policy allkeys-lru", "+OK");
-    assert_contains(&source.run(&order(target)).to_string(), "it has room for");
-    source.check(&format!("{} EVICT", order(target)), "+OK");
-    assert_eq!(ending(source), "success");
+    assert_contains(&source.run(&migrateslots(target)).to_string(), "it has room for");
+    source.check(&format!("{} EVICT", migrateslots(target)), "+OK");
+    assert_eq!(wait_for_end(source), "success");
     wait_until("it has made room", || count(&mut target.client(), "{a}*") < 90);
 }
 
@@ -250,7 +254,8 @@ fn usage_follows_the_policy_and_survives_a_snapshot() {
 #[test]
 fn what_clients_make_the_node_remember_is_counted() {
     let node = Node::solo();
-    let (mut client, name) = (node.client().resp3(), "k".repeat(10_000));
+    let mut client = node.client().resp3();
+    let name = "k".repeat(10_000);
     let overhead = || {
         let stats = node.client().resp3().run("MEMORY STATS");
         stats.get("overhead.total").integer() - stats.get("clients.normal").integer()
@@ -259,7 +264,9 @@ fn what_clients_make_the_node_remember_is_counted() {
     for (tracking, command, option) in [("OFF", "GETLEASE", "900000"), ("ON", "GET", "")] {
         client.check(&format!("CLIENT TRACKING {tracking}"), "+OK");
         let before = overhead();
-        (0..100).for_each(|number| _ = client.run(&format!("{command} {name}{number} {option}")));
+        for number in 0..100 {
+            client.run(&format!("{command} {name}{number} {option}"));
+        }
         assert!(overhead() >= before + 1_000_000, "{command}");
     }
     node.check("FLUSHALL", "+OK");
@@ -273,18 +280,25 @@ fn what_clients_make_the_node_remember_is_counted() {
 fn news_of_evictions_causes_no_more_of_them() {
     for listen in ["CLIENT TRACKING ON BCAST", "SUBSCRIBE __keyevent@0__:evicted"] {
         let node = Node::solo_with(&["--notify-keyspace-events", "Ee"]);
-        let (client, name) = (&mut node.client(), "k".repeat(VALUE_BYTES));
-        (0..1000).for_each(|number| client.check(&format!("SET {name}{number} v"), "+OK"));
+        let client = &mut node.client();
+        let name = "k".repeat(VALUE_BYTES);
+        for number in 0..1000 {
+            client.check(&format!("SET {name}{number} v"), "+OK");
+        }
         // They never read, and are sent more than their sockets hold.
         let mut listeners = [(); 8].map(|()| node.client().resp3());
-        listeners.iter_mut().for_each(|listener| _ = listener.run(listen));
+        for listener in listeners.iter_mut() {
+            listener.run(listen);
+        }
         let limit = leave_room(&node, "allkeys-lru", -400);
         wait_until("it is within its limit", || {
             let memory = node.client().resp3().run("MEMORY STATS");
             let held = memory.get("dataset.bytes").integer() as u64;
-            held < limit && number(&node, "current_eviction_exceeded_time") == 0
+            held < limit && info_number(&node, "current_eviction_exceeded_time") == 0
         });
-        wait_until("the news piles up", || number(&node, "mem_not_counted_for_evict") > 1 << 20);
+        wait_until("the news piles up", || {
+            info_number(&node, "mem_not_counted_for_evict") > 1 << 20
+        });
         client.check("SET k v", "+OK");
         assert!(client.run("DBSIZE").integer() > 550, "{listen}");
     }
@@ -307,8 +321,8 @@ fn defragmentation_moves_every_type_and_changes_nothing() {
     let eager = "activedefrag yes active-defrag-ignore-bytes 1 active-defrag-cycle-min 50";
     node.check(&format!("CONFIG SET {eager}"), "+OK");
     wait_until("keys and elements move", || {
-        let keys = number(&node, "active_defrag_key_hits");
-        keys > 100 && number(&node, "active_defrag_hits") > keys + 100
+        let keys = info_number(&node, "active_defrag_key_hits");
+        keys > 100 && info_number(&node, "active_defrag_hits") > keys + 100
     });
     Contents::of(&node).assert_equals(&before, "after defragmentation");
 }

@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use crate::support::streams::write_random_streams;
 use crate::support::{Client, Cluster, Node, Reply, assert_contains, wait_until};
 
-/// XINFO STREAM FULL, without the layout of the nodes.
+/// Returns XINFO STREAM FULL and the expiry time, without the layout of the radix tree.
 fn describe_stream(client: &mut Client, key: &str) -> Vec<String> {
     let info = client.run(&format!("XINFO STREAM {key} FULL COUNT 0"));
     let fields = info.items().chunks(2).filter(|it| !it[0].text().starts_with("radix-tree"));
@@ -18,7 +18,8 @@ fn describe_stream(client: &mut Client, key: &str) -> Vec<String> {
 #[test]
 fn random_streams_arrive_in_pieces_with_all_their_past() {
     let cluster = Cluster::start(2);
-    let (source, target) = (&mut cluster[0].client(), &mut cluster[1].client());
+    let source = &mut cluster[0].client();
+    let target = &mut cluster[1].client();
     let keys = write_random_streams(source, 24);
     let before: Vec<_> = keys.iter().map(|key| describe_stream(source, key)).collect();
     source.check(
@@ -37,8 +38,8 @@ fn random_streams_arrive_in_pieces_with_all_their_past() {
 }
 
 fn calls(node: &Node, command: &str) -> u64 {
-    let (stats, start) =
-        (node.run("INFO commandstats").text(), format!("cmdstat_{command}:calls="));
+    let stats = node.run("INFO commandstats").text();
+    let start = format!("cmdstat_{command}:calls=");
     stats.split_once(&start).map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
 }
 
@@ -58,8 +59,9 @@ fn migrate_streams_huge_values_to_a_node_its_replica_and_its_file() {
     source.check("MSET {k}a 1 {k}b 2", "+OK");
     source.check("EXPIRE {k}h 5000", ":1");
     let keys = "{k}a {k}h {k}l {k}b {k}s {k}z {k}x {k}t";
-    let digests = |node: &Node| node.reader().run(&format!("DEBUG DIGEST-VALUE {keys}"));
-    let (before, port) = (digests(&source), target.port());
+    let digests = |node: &Node| node.readonly_client().run(&format!("DEBUG DIGEST-VALUE {keys}"));
+    let before = digests(&source);
+    let port = target.port();
     let migrate = |rest: &str| source.run(&format!("MIGRATE 127.0.0.1 {port} {rest}")).to_string();
 
     assert_eq!(migrate("{k}l 0 60000 COPY"), "+OK");
@@ -76,7 +78,7 @@ fn migrate_streams_huge_values_to_a_node_its_replica_and_its_file() {
     target.client().send("SHUTDOWN NOSAVE NOW");
     drop(replica);
     target.process.succeed();
-    target.revive(&[]);
+    target.restart_until_ok(&[]);
     assert_eq!(digests(&target), before);
     assert!((4000..=5000).contains(&target.run("TTL {k}h").integer()));
 }
@@ -107,7 +109,8 @@ fn a_value_in_pieces_is_stored_whole_or_not_at_all() {
         }
         node.check("EXISTS k", ":0");
     };
-    let (mut changed, longer) = (payload.clone(), [&payload[..], b"x"].concat());
+    let mut changed = payload.clone();
+    let longer = [&payload[..], b"x"].concat();
     *changed.last_mut().unwrap() ^= 1;
     for damaged in [&payload[..9], &payload[..payload.len() - 1], &changed, &longer, b"\x07", b""] {
         send(&mut client, damaged);
@@ -130,7 +133,7 @@ fn a_value_in_pieces_is_stored_whole_or_not_at_all() {
     node.check("CLIENT PAUSE 50 WRITE", "+OK");
     client.check("SLOTMOVE STORE k 0", "+OK");
     replica.catch_up_with(&node);
-    replica.reader().check("LRANGE k 0 -1", r#"["a", "b", "c"]"#);
+    replica.readonly_client().check("LRANGE k 0 -1", r#"["a", "b", "c"]"#);
 }
 
 #[test]
@@ -138,7 +141,8 @@ fn another_server_gets_restore_and_a_failure_halfway_leaves_the_key() {
     let source = Node::solo();
     source.check("SETRANGE k 2000000 x", ":2000001");
     let exchange = |steps: &[(&str, &str)]| {
-        let (target, mut mover) = (TcpListener::bind("127.0.0.1:0").unwrap(), source.client());
+        let target = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut mover = source.client();
         mover.send(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.local_addr().unwrap().port()));
         let mut link = BufReader::new(target.accept().unwrap().0);
         for (name, answer) in [("SELECT", "+OK")].iter().chain(steps) {

@@ -18,7 +18,8 @@ fn moving_cluster() -> Cluster {
 #[test]
 fn the_source_serves_what_it_still_has() {
     let cluster = moving_cluster();
-    let (mut source, ask) = (cluster[0].client(), format!("-ASK {SLOT} {}", cluster[1].address()));
+    let mut source = cluster[0].client();
+    let ask = format!("-ASK {SLOT} {}", cluster[1].address());
     source.check("GET {b}here", r#""1""#);
     source.check("GET {b}moved", &ask);
     source.check("MSET {b}new 1 {b}moved 1", &ask);
@@ -34,8 +35,8 @@ fn the_source_serves_what_it_still_has() {
 #[test]
 fn the_target_serves_only_who_is_asking() {
     let cluster = moving_cluster();
-    let (mut target, moved) =
-        (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
+    let mut target = cluster[1].client();
+    let moved = format!("-MOVED {SLOT} {}", cluster[0].address());
     target.check("GET {b}moved", &moved);
     target.check("ASKING", "+OK");
     target.check("GET {b}moved", r#""2""#);
@@ -45,16 +46,16 @@ fn the_target_serves_only_who_is_asking() {
         .check("MGET {b}here {b}moved", "-TRYAGAIN Multiple keys request during rehashing of slot");
     target
         .send_raw("ASKING\r\nMULTI\r\nINCR {b}moved\r\nINCR {b}moved\r\nEXEC\r\nGET {b}moved\r\n");
-    ["+OK", "+OK", "+QUEUED", "+QUEUED", "[:3, :4]", &moved]
-        .iter()
-        .for_each(|reply| target.expect(reply));
+    for reply in ["+OK", "+OK", "+QUEUED", "+QUEUED", "[:3, :4]", &moved] {
+        target.expect(reply);
+    }
 }
 
 #[test]
 fn neither_a_script_nor_a_transaction_leaves_its_caller_asking() {
     let cluster = moving_cluster();
-    let (mut target, moved) =
-        (cluster[1].client(), format!("-MOVED {SLOT} {}", cluster[0].address()));
+    let mut target = cluster[1].client();
+    let moved = format!("-MOVED {SLOT} {}", cluster[0].address());
     let script = "redis.call('asking') return redis.call('get', '{b}moved')";
     assert_contains(
         &target.call(&["EVAL", script, "0"]).to_string(),
@@ -62,7 +63,9 @@ fn neither_a_script_nor_a_transaction_leaves_its_caller_asking() {
     );
     target.check("GET {b}moved", &moved);
     target.send_raw("MULTI\r\nASKING\r\nEXEC\r\nGET {b}moved\r\n");
-    ["+OK", "+QUEUED", "[+OK]", &moved].iter().for_each(|reply| target.expect(reply));
+    for reply in ["+OK", "+QUEUED", "[+OK]", &moved] {
+        target.expect(reply);
+    }
 }
 
 #[test]
@@ -107,15 +110,17 @@ fn migrate_works_inside_a_transaction() {
     let mut client = source.client();
     let migrate = format!("MIGRATE 127.0.0.1 {} k 0 60000 AUTH2 default any", target.port());
     client.send_raw(format!("MULTI\r\nSET k v\r\n{migrate}\r\nGET k\r\nEXEC\r\n"));
-    ["+OK", "+QUEUED", "+QUEUED", "+QUEUED", "[+OK, +OK, nil]"]
-        .iter()
-        .for_each(|reply| client.expect(reply));
+    for reply in ["+OK", "+QUEUED", "+QUEUED", "+QUEUED", "[+OK, +OK, nil]"] {
+        client.expect(reply);
+    }
     target.check("GET k", r#""v""#);
 }
 
 #[test]
 fn a_failed_migrate_leaves_the_keys_on_the_source() {
-    let (source, slotless, closed) = (Node::solo(), Node::start(), Ports::reserve(1));
+    let source = Node::solo();
+    let slotless = Node::start();
+    let closed = Ports::reserve(1);
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     source.check("SET k v", "+OK");
     let refused = "ERR Target instance replied with error:";
@@ -150,7 +155,7 @@ fn read_past(link: &mut BufReader<TcpStream>, word: &str) {
 }
 
 /// Migrates `{k}flying` to a target that has yet to answer for it.
-fn start_flight(mover: &mut Client) -> BufReader<TcpStream> {
+fn start_migrate(mover: &mut Client) -> BufReader<TcpStream> {
     let target = TcpListener::bind("127.0.0.1:0").unwrap();
     mover.send(&format!(
         "MIGRATE 127.0.0.1 {} {{k}}flying 0 60000",
@@ -166,10 +171,11 @@ fn start_flight(mover: &mut Client) -> BufReader<TcpStream> {
 #[test]
 fn only_commands_on_the_keys_in_flight_wait() {
     let source = Node::solo_with(&["--workers", "1"]);
-    let (mut mover, mut waiter, mut neighbour) =
-        (source.client(), source.client(), source.client());
+    let mut mover = source.client();
+    let mut waiter = source.client();
+    let mut neighbour = source.client();
     mover.check("MSET {k}flying 10 {k}staying 20", "+OK");
-    let mut link = start_flight(&mut mover);
+    let mut link = start_migrate(&mut mover);
 
     waiter.send_raw("PING\r\nINCR {k}flying\r\n");
     waiter.expect("+PONG");
@@ -185,7 +191,7 @@ fn a_script_waits_for_a_slot_with_keys_in_flight() {
     let source = Node::solo_with(&["--workers", "1"]);
     let [mut mover, mut declaring, mut straying] = [(); 3].map(|()| source.client());
     mover.check("SET {k}flying 10", "+OK");
-    let mut link = start_flight(&mut mover);
+    let mut link = start_migrate(&mut mover);
 
     declaring
         .send_raw("PING\r\nEVAL \"return redis.call('incr', '{k}flying') < 3\" 1 {k}other\r\n");
@@ -209,7 +215,8 @@ fn a_script_reaches_only_the_keys_that_its_node_serves() {
         client.call(&["EVAL", script, "1", declared, key]).to_string()
     };
     let non_local = "-ERR Script attempted to access a non local key in a cluster node";
-    let (source, target) = (&mut cluster[0].client(), &mut cluster[1].client());
+    let source = &mut cluster[0].client();
+    let target = &mut cluster[1].client();
     assert_eq!(get(source, "{b}here", "{b}here"), r#""1""#);
     let undone = "-TRYAGAIN Script attempted to access a key that is being migrated";
     assert_eq!(get(source, "{b}here", "{b}moved"), undone);
@@ -242,8 +249,10 @@ fn a_key_with_the_latest_possible_deadline_can_move() {
 #[test]
 fn a_waiter_held_up_by_a_key_in_flight_is_served_afterwards_unless_it_has_left() {
     for leaves in [false, true] {
-        let (source, target) = (Node::solo(), TcpListener::bind("127.0.0.1:0").unwrap());
-        let (mut mover, mut waiter) = (source.client(), source.client());
+        let source = Node::solo();
+        let target = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut mover = source.client();
+        let mut waiter = source.client();
         let blocked_are =
             |count: &str| source.run("INFO clients").field("blocked_clients") == count;
         mover.check("RPUSH {k}to old", ":1");
@@ -275,7 +284,7 @@ fn a_waiter_that_is_held_up_keeps_its_place() {
         newcomer.check("PING", "+PONG");
         let mut first = blocked(&source, "BLMOVE {k}jobs {k}flying LEFT LEFT 0");
         let mut second = blocked(&source, "BLPOP {k}jobs 0");
-        let mut link = start_flight(&mut mover);
+        let mut link = start_migrate(&mut mover);
         source.check("RPUSH {k}jobs 1 2 3", ":3");
         newcomer.send("BLPOP {k}jobs 0");
         source.check("LLEN {k}jobs", ":3");

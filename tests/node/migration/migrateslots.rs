@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::support::moves::{SLOT, begin, ending, fill};
+use crate::support::moves::{SLOT, begin, fill, wait_for_end};
 use crate::support::writes::Contents;
 use crate::support::{Cluster, Node, Server, assert_contains, wait_until};
 
@@ -49,7 +49,7 @@ fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
     client.call(&["FUNCTION", "LOAD", library]);
     let digest = client.run("SCRIPT LOAD 'return 7'").text();
     let describe = |node: &Node| -> Vec<String> {
-        let mut reader = node.reader();
+        let mut reader = node.readonly_client();
         let each = |key: &_| ["DEBUG DIGEST-VALUE", "PEXPIRETIME"].map(|it| format!("{it} {key}"));
         let commands = keys.items().iter().map(|key| key.text()).flat_map(|key| each(&key));
         commands.map(|command| reader.run(&command).to_string()).collect()
@@ -61,8 +61,8 @@ fn a_slot_arrives_with_every_type_its_deadlines_and_the_scripts() {
     let before = (describe(source), groups(source));
 
     begin(source, target);
-    assert_eq!(ending(source), "success");
-    assert_eq!(ending(target), "success");
+    assert_eq!(wait_for_end(source), "success");
+    assert_eq!(wait_for_end(target), "success");
     source.check("GET {b}", &format!("-MOVED {SLOT} {}", target.address()));
     assert_eq!((describe(target), groups(target)), before);
     target.check("FCALL f 1 {b}", ":3");
@@ -86,9 +86,9 @@ fn the_status_can_leave_out_ended_moves_but_not_those_under_way() {
     fill(source, 20_000);
     begin_slowly(source, target);
     for slot in 1..=3 {
-        let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", target.id());
-        source.check(&order, "+OK");
-        assert_eq!(ending(source), "success");
+        let command = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", target.id());
+        source.check(&command, "+OK");
+        assert_eq!(wait_for_end(source), "success");
     }
     let listed = |count: &str| -> Vec<String> {
         let moves = source.run(&format!("SLOTMOVE STATUS {count}"));
@@ -105,10 +105,12 @@ fn the_status_can_leave_out_ended_moves_but_not_those_under_way() {
 #[test]
 fn writers_see_only_moved_and_lose_nothing_even_if_they_outrun_the_stream() {
     let cluster = Cluster::start_with(2, &["--slot-migration-max-bandwidth", "30kb"]);
-    let is_over = AtomicBool::new(false);
+    let should_stop = AtomicBool::new(false);
     let count = || {
-        let (mut clients, mut at, mut total) = ([0, 1].map(|index| cluster[index].client()), 0, 0);
-        while !is_over.load(Relaxed) {
+        let mut clients = [0, 1].map(|index| cluster[index].client());
+        let mut at = 0;
+        let mut total = 0;
+        while !should_stop.load(Relaxed) {
             match clients[at].run("INCR {b}n").to_string() {
                 moved if moved.starts_with("-MOVED") => at = 1 - at,
                 reply => {
@@ -123,11 +125,11 @@ fn writers_see_only_moved_and_lose_nothing_even_if_they_outrun_the_stream() {
         wait_until("it counts", || cluster[0].run("EXISTS {b}n").integer() == 1);
         for (source, target) in [(0, 1), (1, 0), (0, 1)] {
             begin(&cluster[source], &cluster[target]);
-            let ending = ending(&cluster[source]);
-            is_over.store(ending != "success" || counter.is_finished(), Relaxed);
+            let ending = wait_for_end(&cluster[source]);
+            should_stop.store(ending != "success" || counter.is_finished(), Relaxed);
             assert_eq!(ending, "success");
         }
-        is_over.store(true, Relaxed);
+        should_stop.store(true, Relaxed);
     });
 }
 
@@ -161,8 +163,10 @@ fn imported_keys_are_invisible_and_a_cancelled_move_leaves_none_behind() {
         &next,
     ];
     client.send_raw(steps.join("\r\n") + "\r\n");
-    steps.iter().for_each(|_| client.expect("+OK"));
-    assert_eq!(ending(source), "success");
+    for _ in &steps {
+        client.expect("+OK");
+    }
+    assert_eq!(wait_for_end(source), "success");
     assert_eq!(source.run("CLUSTER GETSLOTMIGRATIONS")[1].get("state").text(), "cancelled");
     for node in [target, &replica] {
         wait_until("the key shows", || node.run("DBSIZE").integer() > 0);
@@ -177,13 +181,13 @@ fn a_flush_of_the_source_travels_and_one_of_the_target_fails_the_move() {
     fill(source, 20_000);
     begin_slowly(source, target);
     target.check("FLUSHALL", "+OK");
-    assert_eq!(ending(source), "failed the target refused: the target was flushed");
+    assert_eq!(wait_for_end(source), "failed the target refused: the target was flushed");
     source.check("DBSIZE", ":20000");
 
     begin_slowly(source, target);
     source.check("FLUSHALL", "+OK");
     source.check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
-    assert_eq!(ending(source), "success");
+    assert_eq!(wait_for_end(source), "success");
     target.check("DBSIZE", ":0");
 }
 
@@ -201,8 +205,10 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
         cluster[source].check(&format!("DEL{gone}"), ":300");
         let before = Contents::of(&cluster[source]);
         begin(&cluster[source], &cluster[target]);
-        assert_eq!(ending(&cluster[source]), "success");
-        cluster.nodes.iter_mut().for_each(|node| node.revive(&[]));
+        assert_eq!(wait_for_end(&cluster[source]), "success");
+        for node in &mut cluster.nodes {
+            node.restart_until_ok(&[]);
+        }
         cluster.settle();
         cluster[target].check("DBSIZE", &format!(":{count}"));
         Contents::of(&cluster[target]).assert_equals(&before, "the restart");
@@ -213,25 +219,27 @@ fn the_append_only_files_of_both_sides_reload_as_the_move_left_them() {
 #[test]
 fn a_target_that_hands_over_during_a_move_is_told_to_drop_what_had_arrived() {
     let cluster = Cluster::replicated([&Server::evenkeel(); 6]);
-    let (old, heir) = (&cluster[1], &cluster[4]);
+    let (old, successor) = (&cluster[1], &cluster[4]);
     fill(&cluster[0], 2000);
     let empty_bytes = old.info("used_memory_dataset");
     begin_slowly(&cluster[0], old);
-    let is_over = AtomicBool::new(false);
+    let should_stop = AtomicBool::new(false);
     std::thread::scope(|scope| {
         // Each request locks the slot, which is when its keys are dropped.
         scope.spawn(|| {
-            let mut client = heir.client();
-            for _ in (0..100_000).take_while(|_| !is_over.load(Relaxed)) {
+            let mut client = successor.client();
+            for _ in (0..100_000).take_while(|_| !should_stop.load(Relaxed)) {
                 client.send_raw("GET b\r\n".repeat(500));
-                (0..500).for_each(|_| _ = client.receive_raw());
+                for _ in 0..500 {
+                    client.receive_raw();
+                }
             }
         });
-        heir.check("CLUSTER FAILOVER", "+OK");
+        successor.check("CLUSTER FAILOVER", "+OK");
         cluster.wait_until_all_see(1, Some(4));
-        is_over.store(true, Relaxed);
+        should_stop.store(true, Relaxed);
     });
-    for node in [heir, old] {
+    for node in [successor, old] {
         wait_until("the keys are dropped", || node.info("used_memory_dataset") == empty_bytes);
     }
 }
@@ -245,7 +253,7 @@ fn a_source_that_stops_first_tells_its_replica_of_the_keys_that_have_left() {
     // That thread would tell it.
     cluster[0].check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
     begin(&cluster[0], &cluster[1]);
-    assert_eq!(ending(&cluster[0]), "success");
+    assert_eq!(wait_for_end(&cluster[0]), "success");
     cluster[0].client().send("SHUTDOWN");
     assert!(cluster.nodes[0].process.wait().success());
     assert_eq!(cluster[2].info("used_memory_dataset"), empty_bytes);
@@ -256,10 +264,10 @@ fn a_target_with_only_snapshots_saves_what_it_has_taken() {
     let mut cluster = Cluster::start_with(2, &["--save", "3600 1", "--appendonly", "no"]);
     fill(&cluster[0], 350);
     begin(&cluster[0], &cluster[1]);
-    assert_eq!(ending(&cluster[0]), "success");
+    assert_eq!(wait_for_end(&cluster[0]), "success");
     cluster[1].wait_for_persistence("rdb_saves", "1");
     cluster[1].wait_for_persistence("rdb_bgsave_in_progress", "0");
-    cluster.nodes[1].revive(&[]);
+    cluster.nodes[1].restart_until_ok(&[]);
     cluster[1].check("DBSIZE", ":350");
 }
 
@@ -270,10 +278,12 @@ fn a_target_drops_what_its_file_has_of_an_import_before_it_has_found_the_source(
     fill(&cluster[0], 2000);
     begin_slowly(&cluster[0], &cluster[1]);
     cluster[1].rewrite_aof("BGREWRITEAOF");
-    cluster.nodes.iter_mut().rev().for_each(Node::kill);
+    for node in cluster.nodes.iter_mut().rev() {
+        node.kill();
+    }
     cluster.nodes[1].restart();
     cluster.nodes[1].process.wait_for_output("Dropped the keys of slots that other nodes own");
-    cluster.nodes[0].revive(&[]);
+    cluster.nodes[0].restart_until_ok(&[]);
     cluster[0].check("DBSIZE", ":2000");
     cluster[1].check("DBSIZE", ":0");
 }
@@ -281,9 +291,11 @@ fn a_target_drops_what_its_file_has_of_an_import_before_it_has_found_the_source(
 #[test]
 fn a_bad_order_is_refused_and_changes_nothing() {
     let cluster = Cluster::start(2);
-    let (source, me, other) = (&cluster[0], cluster[0].id(), cluster[1].id());
+    let source = &cluster[0];
+    let me = cluster[0].id();
+    let other = cluster[1].id();
     let stranger = "a".repeat(40);
-    for (order, refusal) in [
+    for (command, refusal) in [
         ("SLOTSRANGE 1".into(), "No end slot for final slot range"),
         ("SLOTSRANGE 1 2 NODE".into(), "syntax error"),
         (format!("SLOTSRANGE NODE {other}"), "No slot ranges specified"),
@@ -306,7 +318,7 @@ fn a_bad_order_is_refused_and_changes_nothing() {
         (format!("SLOTSRANGE 1 2 NODE {stranger}"), &format!("Unknown node name: {stranger}")),
         (format!("SLOTSRANGE 1 2 NODE {me}"), "Target node can not be this node."),
     ] {
-        source.check(&format!("CLUSTER MIGRATESLOTS {order}"), &format!("-ERR {refusal}"));
+        source.check(&format!("CLUSTER MIGRATESLOTS {command}"), &format!("-ERR {refusal}"));
     }
     source.check("CLUSTER GETSLOTMIGRATIONS", "[]");
     source.check("CLUSTER CANCELSLOTMIGRATIONS", "-ERR No migrations ongoing");

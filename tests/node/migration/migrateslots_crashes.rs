@@ -1,6 +1,6 @@
 //! Either side of a whole-slot move is killed in each phase, which DEBUG HOLD-MOVES makes last.
 
-use crate::support::moves::{SLOT, begin, ending, fill, state};
+use crate::support::moves::{SLOT, begin, fill, state, wait_for_end};
 use crate::support::{Cluster, Node, Server, wait_for, wait_until};
 
 const KEYS: usize = 2000;
@@ -47,7 +47,7 @@ fn release(node: &Node) {
     node.check("CONFIG SET slot-migration-max-bandwidth 0", "+OK");
 }
 
-/// Counts in the slot, on whichever nodes let it.
+/// A counter in the slot, which is incremented on whichever nodes allow it.
 #[derive(Default)]
 struct Counter(i64);
 
@@ -69,11 +69,11 @@ impl Counter {
 
 /// Checks that every move has ended, that only the writer's shard has keys, and that it has all.
 #[track_caller]
-fn check_ending(cluster: &Cluster, counter: &mut Counter) -> usize {
+fn check_settled(cluster: &Cluster, counter: &mut Counter) -> usize {
     cluster.settle();
     for node in &cluster.nodes {
         if !node.run_once_loaded("CLUSTER GETSLOTMIGRATIONS").items().is_empty() {
-            ending(node);
+            wait_for_end(node);
         }
     }
     cluster.settle();
@@ -83,11 +83,10 @@ fn check_ending(cluster: &Cluster, counter: &mut Counter) -> usize {
         if is_served && index != writer {
             node.catch_up_with(&cluster[writer]);
         }
-        match is_served {
-            true => {
-                node.check(&format!("CLUSTER COUNTKEYSINSLOT {SLOT}"), &format!(":{}", KEYS + 1))
-            }
-            false => wait_until("nothing is left", || node.info("used_memory_dataset") == "0"),
+        if is_served {
+            node.check(&format!("CLUSTER COUNTKEYSINSLOT {SLOT}"), &format!(":{}", KEYS + 1));
+        } else {
+            wait_until("nothing is left", || node.info("used_memory_dataset") == "0");
         }
     }
     writer
@@ -95,21 +94,25 @@ fn check_ending(cluster: &Cluster, counter: &mut Counter) -> usize {
 
 fn restart_in_each_phase(victim: usize) {
     let mut cluster = Cluster::start_with(2, &["--appendonly", "yes", "--appendfsync", "always"]);
-    let (mut counter, mut source) = (Counter::default(), 0);
+    let mut counter = Counter::default();
+    let mut source = 0;
     fill(&cluster[0], KEYS);
     for phase in PHASES {
         let sides = [source, 1 - source];
         counter.find_writer(&cluster);
         stop_in(phase, &cluster[sides[SOURCE]], &cluster[sides[TARGET]]);
-        cluster.nodes[sides[victim]].revive(&[]);
-        cluster.nodes.iter().for_each(release);
+        cluster.nodes[sides[victim]].restart_until_ok(&[]);
+        for node in &cluster.nodes {
+            release(node);
+        }
         counter.find_writer(&cluster);
-        source = check_ending(&cluster, &mut counter);
+        source = check_settled(&cluster, &mut counter);
         check_outcome(phase, victim, source == sides[TARGET]);
     }
 }
 
-/// A target that has everything goes on without the source.
+/// Checks whether the move was done or undone. A target that has everything goes on without the
+/// source.
 #[track_caller]
 fn check_outcome(phase: Phase, victim: usize, is_done: bool) {
     let first_done = if victim == SOURCE { Flushing } else { Taking };
@@ -126,28 +129,33 @@ fn a_target_without_replicas_restarts_in_each_phase() {
     restart_in_each_phase(TARGET);
 }
 
-/// Node `n + 3` shares a shard with node `n`.
+/// Kills one side in each phase, and lets its replica take over. Node `n + 3` shares a shard with
+/// node `n`.
 fn fail_over_in_each_phase(victim: usize) {
     let mut cluster = Cluster::replicated([&Server::evenkeel(); 6]);
     let mut counter = Counter::default();
     cluster[0].check("DEL b", ":1");
     fill(&cluster[0], KEYS);
-    let (mut sides, mate) = ([0, 1], |node: usize| (node + 3) % 6);
+    let mut sides = [0, 1];
+    let partner = |node: usize| (node + 3) % 6;
     counter.find_writer(&cluster);
     for phase in PHASES {
-        sides.iter().for_each(|&node| cluster[mate(node)].catch_up_with(&cluster[node]));
+        for node in sides {
+            cluster[partner(node)].catch_up_with(&cluster[node]);
+        }
         stop_in(phase, &cluster[sides[SOURCE]], &cluster[sides[TARGET]]);
-        let (dead, heir) = (sides[victim], mate(sides[victim]));
-        cluster[heir].catch_up_with(&cluster[dead]);
+        let dead = sides[victim];
+        let successor = partner(sides[victim]);
+        cluster[successor].catch_up_with(&cluster[dead]);
         cluster.nodes[dead].kill();
         release(&cluster[sides[1 - victim]]);
-        cluster.wait_until_all_see(heir, None);
-        sides[victim] = heir;
+        cluster.wait_until_all_see(successor, None);
+        sides[victim] = successor;
         counter.find_writer(&cluster);
 
         cluster.nodes[dead].restart();
-        cluster.wait_until_all_see(dead, Some(heir));
-        let writer = check_ending(&cluster, &mut counter);
+        cluster.wait_until_all_see(dead, Some(successor));
+        let writer = check_settled(&cluster, &mut counter);
         check_outcome(phase, victim, writer == sides[TARGET]);
         sides.sort_by_key(|&node| node != writer);
     }

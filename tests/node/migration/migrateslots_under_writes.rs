@@ -5,23 +5,27 @@ use crate::support::writes::{Contents, Repeatable};
 use crate::support::{Client, Cluster, Node, wait_until};
 
 const PIPELINE: usize = 100;
-/// So that each move has writes to send behind its view.
+/// A bandwidth so low that each move has writes to send after its frozen view.
 const SLOW: [&str; 2] = ["--slot-migration-max-bandwidth", "500kb"];
 
 #[test]
 fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() {
-    let (cluster, model) = (Cluster::start_with(2, &SLOW), Node::solo());
+    let cluster = Cluster::start_with(2, &SLOW);
+    let model = Node::solo();
     let replicas = [0, 1].map(|index| {
         let replica = Node::start();
         replica.replicate(&cluster[index]);
         replica
     });
-    [&cluster[0], &model].into_iter().for_each(|node| fill(node, 500));
+    for node in [&cluster[0], &model] {
+        fill(node, 500);
+    }
     for seed in 0..std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap()) {
-        let (source, target) = (seed % 2, 1 - seed % 2);
+        let source = seed % 2;
+        let target = 1 - seed % 2;
         let mut writes = Repeatable::new(seed as u64);
-        let (mut clients, mut modelled) =
-            ([source, target].map(|it| cluster[it].client()), model.client());
+        let mut clients = [source, target].map(|it| cluster[it].client());
+        let mut modelled = model.client();
         // Returns how many were redirected. The model gets each write once it is acknowledged.
         let mut write = |client: &mut Client| {
             let requests: Vec<_> = (0..PIPELINE).map(|_| writes.request()).collect();
@@ -37,13 +41,17 @@ fn the_target_and_its_replica_end_equal_to_a_model_of_the_acknowledged_writes() 
             }
             PIPELINE - served.len()
         };
-        (0..5).for_each(|_| assert_eq!(write(&mut clients[0]), 0));
+        for _ in 0..5 {
+            assert_eq!(write(&mut clients[0]), 0);
+        }
         begin(&cluster[source], &cluster[target]);
         while write(&mut clients[0]) == 0 {
             let state = state(&cluster[source]);
             assert!(!state.starts_with("failed"), "{state}");
         }
-        (0..5).for_each(|_| assert_eq!(write(&mut clients[1]), 0));
+        for _ in 0..5 {
+            assert_eq!(write(&mut clients[1]), 0);
+        }
 
         for node in [&cluster[target], &model] {
             wait_until("the brief keys are gone", || {

@@ -7,7 +7,7 @@ use crate::support::{Client, Cluster, NODE_TIMEOUT, Node, assert_contains, wait_
 
 const UNDONE: &str = "-TRYAGAIN Script attempted to access a key that is being migrated";
 
-/// Two primaries. `{b}here` is still on the first, and `{b}moved` has gone to the second.
+/// Starts two primaries. `{b}here` is still on the first, and `{b}moved` has gone to the second.
 fn half_moved(args: &[&str]) -> Cluster {
     let cluster = Cluster::start_with(2, args);
     cluster[0].check("MSET {b}here 1 {b}moved 2", "+OK");
@@ -81,7 +81,7 @@ fn a_script_that_meets_a_moved_key_leaves_no_trace() {
         cluster[0].check("TTL {b}here", ":-1");
         cluster[0].check("LRANGE c 0 -1", r#"["a", "b"]"#);
         cluster[0].check("DBSIZE", ":2");
-        cluster.nodes[0].revive(&[]);
+        cluster.nodes[0].restart_until_ok(&[]);
     }
 }
 
@@ -97,7 +97,7 @@ fn a_script_that_finishes_in_an_open_slot_has_all_its_effects() {
     listener.expect(r#"["pmessage", "*", "news", "x"]"#);
     watcher.check("MULTI", "+OK");
     watcher.check("EXEC", "nil");
-    cluster.nodes[0].revive(&[]);
+    cluster.nodes[0].restart_until_ok(&[]);
     cluster[0].check("GET {b}here", r#""2""#);
 }
 
@@ -129,7 +129,7 @@ fn a_script_on_the_target_makes_no_second_copy_of_a_key() {
 fn a_replica_of_the_source_redirects_for_a_moved_key() {
     let mut cluster = half_moved(&[]);
     cluster.add_replica(Node::start(), 0);
-    let mut reader = cluster[2].reader();
+    let mut reader = cluster[2].readonly_client();
     wait_until("it knows the target", || {
         reader.run("GET {b}moved").to_string() == ask(&cluster[1])
     });
@@ -181,7 +181,7 @@ fn copy_to_target(cluster: &Cluster) {
 fn a_key_that_was_on_its_way_when_the_source_restarted_stays_deleted() {
     let mut cluster = half_moved(&["--appendonly", "yes"]);
     copy_to_target(&cluster);
-    cluster.nodes[0].revive(&[]);
+    cluster.nodes[0].restart_until_ok(&[]);
     check_retrying(&cluster[0], "DEL {b}here", ":1");
     check_asking(&cluster[1], "GET {b}here", "nil");
     check_asking(&cluster[1], "GET {b}moved", r#""2""#);
@@ -218,7 +218,7 @@ fn a_source_that_comes_back_with_an_old_key_leaves_the_newer_one_on_the_target()
     cluster[0].check("SAVE", "+OK");
     cluster[0].check(&migrate(&cluster[1], "60000 KEYS {b}here"), "+OK");
     check_asking(&cluster[1], "SET {b}here newer", "+OK");
-    cluster.nodes[0].revive(&[]);
+    cluster.nodes[0].restart_until_ok(&[]);
     cluster.nodes[0].process.wait_for_output("has another value for \"{b}here\"");
     check_asking(&cluster[1], "GET {b}here", r#""newer""#);
 }

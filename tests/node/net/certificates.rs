@@ -10,8 +10,9 @@ use openssl::rsa::Rsa;
 use openssl::x509::extension::{BasicConstraints, ExtendedKeyUsage};
 use openssl::x509::{X509, X509Name};
 
+/// A certificate and its private key.
 #[derive(Clone)]
-pub struct Certified {
+pub struct Identity {
     pub certificate: X509,
     pub key: PKey<Private>,
 }
@@ -26,16 +27,16 @@ pub enum Kind {
     AuthorityForServers,
 }
 
-impl Certified {
-    pub fn self_signed(kind: Kind) -> Certified {
-        Certified::new(kind, curve_key(Nid::X9_62_PRIME256V1), None)
+impl Identity {
+    pub fn self_signed(kind: Kind) -> Identity {
+        Identity::new(kind, curve_key(Nid::X9_62_PRIME256V1), None)
     }
 
-    pub fn issue(&self, kind: Kind) -> Certified {
-        Certified::new(kind, curve_key(Nid::X9_62_PRIME256V1), Some(self))
+    pub fn issue(&self, kind: Kind) -> Identity {
+        Identity::new(kind, curve_key(Nid::X9_62_PRIME256V1), Some(self))
     }
 
-    pub fn new(kind: Kind, key: PKey<Private>, issuer: Option<&Certified>) -> Certified {
+    pub fn new(kind: Kind, key: PKey<Private>, issuer: Option<&Identity>) -> Identity {
         let number = fastrand::u32(1..);
         let mut name = X509Name::builder().unwrap();
         name.append_entry_by_text("CN", &number.to_string()).unwrap();
@@ -67,7 +68,7 @@ impl Certified {
                 .unwrap();
         }
         builder.sign(issuer.map_or(&key, |it| &it.key), MessageDigest::sha512()).unwrap();
-        Certified { certificate: builder.build(), key }
+        Identity { certificate: builder.build(), key }
     }
 
     pub fn pem(&self) -> Vec<u8> {

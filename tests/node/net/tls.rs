@@ -13,27 +13,27 @@ use openssl::ssl::{
 use openssl::symm::Cipher;
 use tempfile::TempDir;
 
-use super::certificates::{Certified, Kind, curve_key, rsa_key};
-use crate::support::{Client, Node, PATIENCE, Ports, Reply, admin, assert_contains, wait_until};
+use super::certificates::{Identity, Kind, curve_key, rsa_key};
+use crate::support::{Client, Node, Ports, Reply, TIMEOUT, admin, assert_contains, wait_until};
 
 /// A folder with `ca.crt`, and `node.crt` and `node.key` that it vouches for.
 struct Authority {
     dir: TempDir,
-    root: Certified,
-    node: Certified,
+    root: Identity,
+    node: Identity,
 }
 
-struct Secure(BufReader<SslStream<TcpStream>>);
+struct TlsClient(BufReader<SslStream<TcpStream>>);
 
 impl Authority {
-    /// Its node has a certificate of version 1, as the manual's recipe makes.
+    /// Makes an authority whose node has a certificate of version 1, as the manual's recipe does.
     fn new() -> Authority {
-        let root = Certified::self_signed(Kind::Authority);
+        let root = Identity::self_signed(Kind::Authority);
         let node = root.issue(Kind::Version1);
         Authority::with(root, node)
     }
 
-    fn with(root: Certified, node: Certified) -> Authority {
+    fn with(root: Identity, node: Identity) -> Authority {
         let dir = TempDir::new().unwrap();
         let key = node.key.private_key_to_pem_pkcs8().unwrap();
         for (name, text) in [("ca.crt", root.pem()), ("node.crt", node.pem()), ("node.key", key)] {
@@ -46,9 +46,10 @@ impl Authority {
         self.dir.path().join(name).display().to_string()
     }
 
-    /// A node with TLS on all its links, and its port for that.
+    /// Starts a node with TLS on all its links, and returns it with its TLS port.
     fn start(&self) -> (Node, Ports) {
-        let (ports, dir) = (Ports::reserve(1), self.file(""));
+        let ports = Ports::reserve(1);
+        let dir = self.file("");
         let args = format!(
             "--tls-port {} --tls-cluster yes --tls-replication yes --tls-cert-file {dir}node.crt \
              --tls-key-file {dir}node.key --tls-ca-cert-file {dir}ca.crt",
@@ -58,16 +59,16 @@ impl Authority {
     }
 
     /// Trusts this authority, and shows a certificate from `identity`.
-    fn connect(&self, port: &Ports, identity: Option<&Authority>) -> Secure {
-        Secure::open(port, &self.client(identity.map(|it| &it.node)).build())
+    fn connect(&self, port: &Ports, identity: Option<&Authority>) -> TlsClient {
+        TlsClient::open(port, &self.client(identity.map(|it| &it.node)).build())
     }
 
-    fn client(&self, identity: Option<&Certified>) -> SslContextBuilder {
+    fn client(&self, identity: Option<&Identity>) -> SslContextBuilder {
         let mut builder = SslContext::builder(SslMethod::tls()).unwrap();
         builder.cert_store_mut().add_cert(self.root.certificate.clone()).unwrap();
         builder.set_verify(SslVerifyMode::PEER);
         builder.set_cipher_list("ALL").unwrap();
-        if let Some(Certified { certificate, key }) = identity {
+        if let Some(Identity { certificate, key }) = identity {
             builder.set_certificate(certificate).unwrap();
             builder.set_private_key(key).unwrap();
         }
@@ -78,22 +79,22 @@ impl Authority {
     fn suite(&self, port: &Ports, version: SslVersion) -> Option<&'static str> {
         let mut builder = self.client(Some(&self.node));
         builder.set_max_proto_version(Some(version)).unwrap();
-        let mut client = Secure::open(port, &builder.build());
+        let mut client = TlsClient::open(port, &builder.build());
         client.is_served().then(|| client.0.get_ref().ssl().current_cipher().unwrap().name())
     }
 }
 
-impl Secure {
-    fn open(port: &Ports, context: &SslContext) -> Secure {
-        Secure::over(port, Ssl::new(context).unwrap())
+impl TlsClient {
+    fn open(port: &Ports, context: &SslContext) -> TlsClient {
+        TlsClient::over(port, Ssl::new(context).unwrap())
     }
 
-    /// The handshake comes with the first request.
-    fn over(port: &Ports, mut ssl: Ssl) -> Secure {
+    /// Connects with these settings. The handshake comes with the first request.
+    fn over(port: &Ports, mut ssl: Ssl) -> TlsClient {
         let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port.first)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         ssl.set_connect_state();
-        Secure(BufReader::new(SslStream::new(ssl, socket).unwrap()))
+        TlsClient(BufReader::new(SslStream::new(ssl, socket).unwrap()))
     }
 
     fn run(&mut self, command: &str) -> io::Result<Reply> {
@@ -109,7 +110,8 @@ impl Secure {
 
 #[test]
 fn a_client_needs_the_certificate_that_the_setting_asks_for() {
-    let (ours, theirs) = (Authority::new(), Authority::new());
+    let ours = Authority::new();
+    let theirs = Authority::new();
     let (node, port) = ours.start();
     for (setting, expected) in
         [("yes", [true, false, false]), ("optional", [true, false, true]), ("no", [true; 3])]
@@ -134,18 +136,18 @@ fn a_client_that_is_killed_sees_an_orderly_end() {
 
 #[test]
 fn certificates_are_judged_as_redis_judges_them() {
-    let root = Certified::self_signed(Kind::Authority);
+    let root = Identity::self_signed(Kind::Authority);
     let middle = root.issue(Kind::Authority);
-    let on_curve = |curve| Certified::new(Kind::Authority, curve_key(curve), None);
-    let unknown_root = Certified::self_signed(Kind::Authority);
+    let on_curve = |curve| Identity::new(Kind::Authority, curve_key(curve), None);
+    let unknown_root = Identity::self_signed(Kind::Authority);
     let issuers = [
         ("the root", root.clone(), true),
         ("an intermediate", middle.clone(), true),
         ("P-384", on_curve(Nid::SECP384R1), true),
         ("P-521", on_curve(Nid::SECP521R1), true),
         ("a version 1 leaf", root.issue(Kind::Version1), false),
-        ("a leaf", Certified::self_signed(Kind::Leaf), false),
-        ("an expired authority", Certified::self_signed(Kind::ExpiredAuthority), false),
+        ("a leaf", Identity::self_signed(Kind::Leaf), false),
+        ("an expired authority", Identity::self_signed(Kind::ExpiredAuthority), false),
         ("an authority for servers", root.issue(Kind::AuthorityForServers), false),
         ("an intermediate without its root", unknown_root.issue(Kind::Authority), false),
     ];
@@ -156,7 +158,7 @@ fn certificates_are_judged_as_redis_judges_them() {
     let (_node, port) = ours.start();
 
     let is_served =
-        |it: Certified| Secure::open(&port, &ours.client(Some(&it)).build()).is_served();
+        |it: Identity| TlsClient::open(&port, &ours.client(Some(&it)).build()).is_served();
     for (name, issuer, expected) in &issuers {
         assert_eq!(is_served(issuer.issue(Kind::Leaf)), *expected, "signed by {name}");
     }
@@ -177,7 +179,8 @@ fn an_encrypted_key_needs_its_passphrase() {
     assert_eq!(set("tls-key-file-pass secret"), "+OK");
     assert!(ca.connect(&port, Some(&ca)).is_served());
 
-    let (chain, key) = (ca.file("node.crt"), ca.file("node.key"));
+    let chain = ca.file("node.crt");
+    let key = ca.file("node.key");
     let as_client = format!("tls-client-cert-file {chain} tls-client-key-file {key}");
     assert_contains(&set(&as_client), "cannot use tls-client-key-file");
     assert_eq!(set(&format!("{as_client} tls-client-key-file-pass secret")), "+OK");
@@ -185,8 +188,8 @@ fn an_encrypted_key_needs_its_passphrase() {
 
 #[test]
 fn versions_ciphers_and_dh_parameters_are_those_that_are_set() {
-    let root = Certified::self_signed(Kind::Authority);
-    let ca = Authority::with(root.clone(), Certified::new(Kind::Leaf, rsa_key(), Some(&root)));
+    let root = Identity::self_signed(Kind::Authority);
+    let ca = Authority::with(root.clone(), Identity::new(Kind::Leaf, rsa_key(), Some(&root)));
     let (node, port) = ca.start();
     let set = |pairs: &str| node.check(&format!("CONFIG SET {pairs}"), "+OK");
     for (list, suite) in [
@@ -223,7 +226,7 @@ fn no_cipher_list_admits_a_client_without_certificates() {
     node.check("CONFIG SET tls-protocols TLSv1.2 tls-ciphers ALL:@SECLEVEL=0", "+OK");
     let mut anonymous = ca.client(None);
     anonymous.set_cipher_list("aNULL:@SECLEVEL=0").unwrap();
-    assert!(!Secure::open(&port, &anonymous.build()).is_served());
+    assert!(!TlsClient::open(&port, &anonymous.build()).is_served());
     assert!(ca.connect(&port, Some(&ca)).is_served());
 }
 
@@ -235,7 +238,7 @@ fn sessions_last_as_long_as_the_settings_say() {
     builder.set_max_proto_version(Some(SslVersion::TLS1_2)).unwrap();
     let context = builder.build();
     let check_resumption = |is_resumed: bool| {
-        let mut first = Secure::open(&port, &context);
+        let mut first = TlsClient::open(&port, &context);
         assert!(first.is_served());
         let session = first.0.get_ref().ssl().session().unwrap().to_owned();
         let resumes = || {
@@ -243,7 +246,7 @@ fn sessions_last_as_long_as_the_settings_say() {
             #[expect(unsafe_code)]
             // SAFETY: the session comes from a connection of the same context.
             unsafe { ssl.set_session(&session) }.unwrap();
-            let mut second = Secure::over(&port, ssl);
+            let mut second = TlsClient::over(&port, ssl);
             assert!(second.is_served());
             second.0.get_mut().shutdown().unwrap();
             second.0.get_ref().ssl().session_reused()
@@ -293,14 +296,16 @@ fn migrate_connects_again_to_a_target_that_was_killed() {
     for _ in 0..2 {
         source.check("SET k v", "+OK");
         source.check(&format!("MIGRATE 127.0.0.1 {} k 0 60000", port.first), "+OK");
-        target.revive(&[]);
+        target.restart_until_ok(&[]);
     }
 }
 
 #[test]
 fn the_bus_refuses_a_stranger_whatever_clients_may_do() {
-    let (ours, theirs) = (Authority::new(), Authority::new());
-    let ((node, port), (stranger, _port)) = (ours.start(), theirs.start());
+    let ours = Authority::new();
+    let theirs = Authority::new();
+    let (node, port) = ours.start();
+    let (stranger, _port) = theirs.start();
     node.check("CONFIG SET tls-auth-clients no", "+OK");
     let trust = format!("tls-ca-cert-file {} cluster-node-timeout 500", ours.file("ca.crt"));
     stranger.check(&format!("CONFIG SET {trust}"), "+OK");
@@ -311,7 +316,8 @@ fn the_bus_refuses_a_stranger_whatever_clients_may_do() {
 
 #[test]
 fn a_reload_takes_new_certificates_and_keeps_the_old_after_a_mistake() {
-    let (old, new) = (Authority::new(), Authority::new());
+    let old = Authority::new();
+    let new = Authority::new();
     let (mut node, port) = old.start();
     let mut early = old.connect(&port, Some(&old));
     assert!(early.is_served());
@@ -346,7 +352,7 @@ fn a_stalled_handshake_holds_up_nobody_and_is_ended() {
     let ca = Authority::new();
     let (_node, port) = ca.start();
     let mut silent = TcpStream::connect((Ipv4Addr::LOCALHOST, port.first)).unwrap();
-    silent.set_read_timeout(Some(PATIENCE)).unwrap();
+    silent.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert!(ca.connect(&port, Some(&ca)).is_served());
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
 }
@@ -361,7 +367,7 @@ fn each_client_is_told_ports_of_its_own_kind_and_large_values_travel() {
     client.run(&format!("SET a {value}")).unwrap();
     assert!(client.run("GET a").unwrap().text() == value);
 
-    a.revive(&[]);
+    a.restart_until_ok(&[]);
     let mut client = ca.connect(&a_port, Some(&ca));
     let secure_b = format!("127.0.0.1:{}", b_port.first);
     assert_eq!(client.run("GET a").unwrap().to_string(), format!("-MOVED 15495 {secure_b}"));
@@ -375,10 +381,10 @@ fn each_client_is_told_ports_of_its_own_kind_and_large_values_travel() {
 
     admin::run(&format!("add-node {a} {replica} --replica-of {b} --yes"), 0);
     assert_eq!(replica.info("master_port"), b_port.first.to_string());
-    assert!(replica.reader().run("GET a").text() == value);
+    assert!(replica.readonly_client().run("GET a").text() == value);
     admin::run(&format!("move {a} --slots 15495 --to {a} --yes"), 0);
     b.check(&format!("CLUSTER SETSLOT 15495 IMPORTING {}", a.id()), "+OK");
     a.check(&format!("CLUSTER SETSLOT 15495 MIGRATING {}", b.id()), "+OK");
-    admin::follow_advice(&a, "open_slots");
+    admin::run_remedy(&a, "open_slots");
     assert!(b.run("GET a").text() == value);
 }

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::Signal;
 
-use crate::support::skew::{redirection, slot_of};
+use crate::support::skew::{moved_port, slot_of};
 use crate::support::{
-    Client, Cluster, MetricsPort, NODE_TIMEOUT, Node, PATIENCE, Process, Reply, admin,
+    Client, Cluster, MetricsPort, NODE_TIMEOUT, Node, Process, Reply, TIMEOUT, admin,
     assert_contains, wait_for,
 };
 
@@ -20,8 +20,12 @@ fn metrics_rank_what_is_heavy_and_name_nothing() {
     client.check("SET secret-hot 1 EX 1000", "+OK");
     client.check("EVAL \"return redis.error_reply('secret text')\" 0", "-secret text");
     let metrics = wait_for("the key is hot", || {
-        (0..500).for_each(|_| client.send("GET secret-hot"));
-        (0..500).for_each(|_| client.expect("\"1\""));
+        for _ in 0..500 {
+            client.send("GET secret-hot");
+        }
+        for _ in 0..500 {
+            client.expect("\"1\"");
+        }
         let slot = Some(f64::from(slot_of("secret-hot")));
         Some(port.scrape()).filter(|it| it.get(r#"hot_key_slot{rank="1"}"#) == slot.as_ref())
     });
@@ -72,7 +76,8 @@ fn idle_and_malformed_http_clients_keep_nobody_out() {
     assert_eq!(port.get("/healthz"), (200, "alive\n".into()));
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0, "the oldest has been closed");
     for request in [b"\0\xff\r\n\r\n".to_vec(), [&b"GET /"[..], &[b'a'; 1 << 20]].concat()] {
-        let (mut stream, mut answer) = (port.connect(), Vec::new());
+        let mut stream = port.connect();
+        let mut answer = Vec::new();
         // It may be reset before all is sent.
         _ = stream.write_all(&request);
         _ = stream.read_to_end(&mut answer);
@@ -80,7 +85,9 @@ fn idle_and_malformed_http_clients_keep_nobody_out() {
     }
     assert_eq!(port.get("/").0, 404);
     std::thread::scope(|scope| {
-        (0..30).for_each(|_| drop(scope.spawn(|| assert_eq!(port.scrape()["ready"], 1.0))));
+        for _ in 0..30 {
+            scope.spawn(|| assert_eq!(port.scrape()["ready"], 1.0));
+        }
     });
     node.check("PING", "+PONG");
 }
@@ -117,8 +124,11 @@ fn a_rolling_upgrade_loses_no_write_and_never_takes_the_cluster_down() {
         Node::start_with(&[port.args(), NODE_TIMEOUT, ["--save", "3600 1"]].concat())
     };
     let mut cluster = Cluster::form(ports[..3].iter().map(start).collect());
-    (0..3).for_each(|shard| cluster.add_replica(start(&ports[3 + shard]), shard));
-    let (nodes, is_done) = ([cluster[0].port(), cluster[3].port()], AtomicBool::new(false));
+    for shard in 0..3 {
+        cluster.add_replica(start(&ports[3 + shard]), shard);
+    }
+    let nodes = [cluster[0].port(), cluster[3].port()];
+    let is_done = AtomicBool::new(false);
     let count = std::thread::scope(|scope| {
         let writer = scope.spawn(|| count_up(nodes, &is_done));
         for node in [3, 4, 5, 0, 1, 2] {
@@ -139,14 +149,15 @@ fn a_rolling_upgrade_loses_no_write_and_never_takes_the_cluster_down() {
 
 /// Adds numbers to a set on whichever of a shard's nodes serves it, and returns how many.
 fn count_up(mut ports: [u16; 2], is_done: &AtomicBool) -> u64 {
-    let (mut count, started) = (0, std::time::Instant::now());
-    while !is_done.load(Relaxed) && started.elapsed() < 5 * PATIENCE {
+    let mut count = 0;
+    let started = std::time::Instant::now();
+    while !is_done.load(Relaxed) && started.elapsed() < 5 * TIMEOUT {
         count += 1;
         wait_for("the write is accepted", || {
             let client = Client::connect(("127.0.0.1", ports[0]));
             match client.and_then(|mut client| client.try_run(&format!("SADD b {count}"))) {
                 Ok(Reply::Integer(_)) => return Some(()),
-                Ok(reply) => assert!(redirection(&reply).is_some(), "{reply}"),
+                Ok(reply) => assert!(moved_port(&reply).is_some(), "{reply}"),
                 Err(_) => {}
             }
             ports.reverse();

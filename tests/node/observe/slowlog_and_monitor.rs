@@ -2,12 +2,12 @@
 
 use crate::support::{Client, Cluster, Node, assert_contains, wait_until};
 
-/// A command's calls, rejected calls and failed calls.
+/// Returns a command's calls, rejected calls and failed calls.
 #[track_caller]
 fn usage(client: &mut Client, command: &str) -> [u64; 3] {
     let line = client.run("INFO commandstats").field(&format!("cmdstat_{command}"));
     let values: Vec<_> = line.split([',', '=']).skip(1).step_by(2).collect();
-    [0, 3, 4].map(|place| values[place].parse().unwrap())
+    [0, 3, 4].map(|index| values[index].parse().unwrap())
 }
 
 #[test]
@@ -36,7 +36,8 @@ fn calls_are_counted_as_run_rejected_or_failed() {
 #[test]
 fn a_blocked_command_counts_once_when_its_wait_ends() {
     let node = Node::solo_with(&["--slowlog-log-slower-than", "0"]);
-    let (mut waiter, mut client) = (node.client(), node.client());
+    let mut waiter = node.client();
+    let mut client = node.client();
     waiter.send("BLPOP list 0");
     wait_until("it blocks", || client.run("INFO clients").field("blocked_clients") == "1");
     assert!(!client.run("INFO commandstats").text().contains("blpop"));
@@ -70,7 +71,8 @@ fn the_slow_log_keeps_the_latest_slow_commands_shortened_and_without_secrets() {
 #[test]
 fn a_monitor_sees_what_runs_but_no_secrets() {
     let node = Node::solo();
-    let (mut monitor, mut client) = (node.client(), node.client());
+    let mut monitor = node.client();
+    let mut client = node.client();
     monitor.check("MONITOR", "+OK");
     let commands = [
         "AUTH default pw",
@@ -81,7 +83,9 @@ fn a_monitor_sees_what_runs_but_no_secrets() {
         r#"SET k "\a\"\xff""#,
         "EXEC",
     ];
-    commands.iter().for_each(|command| drop(client.run(command)));
+    for command in commands.iter() {
+        client.run(command);
+    }
     for words in [
         r#""AUTH" "(redacted)" "(redacted)""#,
         r#""HELLO" "2" "AUTH" "(redacted)" "(redacted)""#,

@@ -50,7 +50,7 @@ fn it_is_turned_on_and_off_while_the_node_runs() {
     client.check("CONFIG SET appendonly no", "+OK");
     client.check("RPUSH l after", ":4");
     assert_eq!(files(&node), "1.base.rdb 1.incr.aof manifest");
-    node.revive(&["--appendonly", "yes"]);
+    node.restart_until_ok(&["--appendonly", "yes"]);
     node.check("LRANGE l 0 -1", r#"["before", "during", "later"]"#);
 }
 
@@ -59,9 +59,9 @@ fn a_first_start_with_it_takes_the_snapshots_keys() {
     let mut node = Node::solo();
     node.check("SET k v", "+OK");
     node.check("SAVE", "+OK");
-    node.revive(ALWAYS);
+    node.restart_until_ok(ALWAYS);
     fs::remove_file(node.dir().join("dump.rdb")).unwrap();
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("GET k", r#""v""#);
 
     fs::remove_file(node.dir().join("appendonlydir/appendonly.aof.manifest")).unwrap();
@@ -77,10 +77,10 @@ fn rewrites_replace_the_old_parts_in_either_form() {
     node.check("CONFIG SET aof-use-rdb-preamble no", "+OK");
     node.rewrite_aof("BGREWRITEAOF");
     assert_eq!(files(&node), "2.base.aof 2.incr.aof manifest");
-    node.revive(&["--auto-aof-rewrite-min-size", "1kb"]);
+    node.restart_until_ok(&["--auto-aof-rewrite-min-size", "1kb"]);
     node.client().call(&["APPEND", "s", &"y".repeat(200_000)]);
     wait_until("it is rewritten", || files(&node) == "3.base.rdb 3.incr.aof manifest");
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("STRLEN s", ":300001");
     node.check("PEXPIRETIME h", ":9000000000000");
 }
@@ -92,7 +92,7 @@ fn a_rewrite_brings_back_files_that_were_removed() {
     node.check("INCR k", ":1");
     node.rewrite_aof("BGREWRITEAOF");
     node.check("INCR k", ":2");
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("GET k", r#""2""#);
 }
 
@@ -106,8 +106,8 @@ fn a_replicas_files_follow_a_full_sync() {
     client.check("WAITAOF 0 1 0", "[:0, :1]");
     primary.kill();
     for (appendonly, list) in [("yes", r#"["synced", "streamed"]"#), ("no", r#"["synced"]"#)] {
-        replica.revive(&["--appendonly", appendonly]);
-        replica.reader().check("LRANGE l 0 -1", list);
+        replica.restart_until_ok(&["--appendonly", appendonly]);
+        replica.readonly_client().check("LRANGE l 0 -1", list);
     }
 }
 
@@ -116,11 +116,14 @@ fn a_replicas_files_follow_a_full_sync() {
 fn a_replica_whose_disk_is_stuck_stops_reading_its_link() {
     let (primary, replica) = (Node::solo(), Node::start_with(&["--appendonly", "yes"]));
     replica.replicate(&primary);
-    let (mut client, megabyte) = (primary.client(), "x".repeat(1 << 20));
+    let mut client = primary.client();
+    let megabyte = "x".repeat(1 << 20);
     client.check("SET k first", "+OK");
     client.check("WAITAOF 0 1 0", "[:0, :1]");
     replica.limit_file_size(Some(20_000));
-    (0..80).for_each(|_| drop(client.call(&["SET", "k", &megabyte])));
+    for _ in 0..80 {
+        client.call(&["SET", "k", &megabyte]);
+    }
     let waiting = || replica.info("aof_buffer_length").parse::<u64>().unwrap() >> 20;
     wait_until("it has all that it may hold", || waiting() >= 64);
     client.check("WAIT 1 200", ":0");
@@ -167,10 +170,10 @@ fn the_single_file_of_an_old_redis_moves_into_the_folder() {
     let mut node = Node::solo();
     let old = commands(&["SELECT 0", "SET k 1", "PEXPIREAT k 1", "INCR k", "PERSIST k"]);
     fs::write(node.dir().join("appendonly.aof"), old).unwrap();
-    node.revive(ALWAYS);
+    node.restart_until_ok(ALWAYS);
     assert_eq!(files(&node), "appendonly.aof 1.incr.aof manifest");
     node.check("INCR k", ":3");
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("GET k", r#""3""#);
 }
 
@@ -181,7 +184,7 @@ fn a_tail_that_is_cut_off_is_set_aside_with_a_warning() {
     let (mut node, path) = with_increment(&whole);
     for len in [1, 3, 9, 15, 36, transaction.len() - 14, transaction.len() - 1] {
         fs::write(&path, [&whole, &transaction[..len]].concat()).unwrap();
-        node.revive(&[]);
+        node.restart_until_ok(&[]);
         assert_contains(&node.log(), &format!("Its {len} bytes from offset {}", whole.len()));
         let aside = format!("{}.cut-at-{}", path.display(), whole.len());
         assert_eq!(fs::read(aside).unwrap(), transaction[..len]);
@@ -198,8 +201,8 @@ fn a_tail_that_is_cut_off_is_set_aside_with_a_warning() {
 fn a_base_that_is_cut_off_is_damage_though_nothing_follows_it() {
     let mut node = Node::solo_with(&["--appendonly", "yes", "--aof-use-rdb-preamble", "no"]);
     node.kill();
-    let (path, bytes) =
-        (node.dir().join("appendonlydir/appendonly.aof.1.base.aof"), commands(&["SET k 1"]));
+    let path = node.dir().join("appendonlydir/appendonly.aof.1.base.aof");
+    let bytes = commands(&["SET k 1"]);
     fs::write(&path, &bytes[..20]).unwrap();
     assert_contains(&node.fail_to_restart(), "base.aof' at offset 0: it is cut off");
     assert_eq!(fs::read(&path).unwrap(), bytes[..20]);
@@ -233,7 +236,9 @@ fn other_damage_stops_the_start_and_is_left_as_it_is() {
 fn a_full_disk_refuses_writes_and_loses_and_doubles_none() {
     const REFUSAL: &str = "-MISCONF Errors writing to the AOF file: File too large";
     let mut node = Node::solo_with(&["--appendonly", "yes", "--workers", "1"]);
-    let (mut writer, mut waiter, element) = (node.client(), node.client(), "x".repeat(30_000));
+    let mut writer = node.client();
+    let mut waiter = node.client();
+    let element = "x".repeat(30_000);
     node.check("SET other 1", "+OK");
     waiter.send("BLPOP l 0");
     wait_until("it is blocked", || node.info("blocked_clients") == "1");
@@ -254,7 +259,7 @@ fn a_full_disk_refuses_writes_and_loses_and_doubles_none() {
     waiter.expect(r#"["l", "first"]"#);
     node.wait_for_persistence("aof_last_write_status", "ok");
     writer.check("RPUSH l last", ":2");
-    node.revive(&["--aof-load-truncated", "no"]);
+    node.restart_until_ok(&["--aof-load-truncated", "no"]);
     node.check("LLEN l", ":2");
 }
 
@@ -264,7 +269,8 @@ fn under_always_no_reply_shows_what_is_not_on_disk() {
     let node = Node::solo_with(ALWAYS);
     node.check("SET other 1", "+OK");
     node.limit_file_size(Some(20_000));
-    let (mut writer, mut reader) = (node.client(), node.client());
+    let mut writer = node.client();
+    let mut reader = node.client();
     writer.send_args(&["SET", "k", &"x".repeat(30_000)]);
     node.wait_for_persistence("aof_last_write_status", "err");
     reader.send("STRLEN k");

@@ -9,15 +9,15 @@ use crate::support::{Node, wait_until};
 
 const ROUNDS: u64 = 24;
 
-/// Each adds one to both `{@}a` and `{@}b` in a single step, and has so many lines of reply, of
-/// which the last is the new count.
+/// Requests that each add one to both `{@}a` and `{@}b` in a single step, with the number of lines
+/// in their reply. The last line is the new count.
 const WORKLOADS: [(&str, usize); 3] = [
     ("MULTI\nINCR {@}a\nINCR {@}b\nEXEC\n", 6),
     ("EVAL \"redis.call('INCR', KEYS[1]) return redis.call('INCR', KEYS[2])\" 2 {@}a {@}b\n", 1),
     ("MULTI\nINCR {@}a\nSETRANGE {@}c 0 PADDING\nINCR {@}b\nEXEC\n", 8),
 ];
 
-/// Passes on the last line of each reply, until the node is gone.
+/// Repeats a request until the node is gone, and gives `take` the last line of each reply.
 fn repeat(
     address: SocketAddr,
     request: &str,
@@ -35,14 +35,16 @@ fn repeat(
 fn no_acknowledged_write_is_lost_and_no_transaction_is_halved() {
     // The append-only file is on by default, so each start also checks whose the snapshot is.
     let mut node = Node::solo_with(&["--save", "9999 1"]);
-    let (mut random, mut killed_in_rewrite) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut killed_in_rewrite = 0;
     let ballast = "for i = 1, 5000 do redis.call('HSET', KEYS[1], i, i) end";
     node.client().call(&["EVAL", ballast, "1", "ballast"]);
     let acknowledged = WORKLOADS.map(|_| AtomicI64::new(0));
     for round in 0..ROUNDS {
         let policy = ["everysec", "no", "always"][round as usize % 3];
         node.check(&format!("CONFIG SET appendfsync {policy}"), "+OK");
-        let (address, before) = (node.address(), acknowledged.each_ref().map(|it| it.load(SeqCst)));
+        let address = node.address();
+        let before = acknowledged.each_ref().map(|it| it.load(SeqCst));
         std::thread::scope(|scope| {
             for (number, (request, lines)) in WORKLOADS.into_iter().enumerate() {
                 let request = request.replace('@', &number.to_string());
@@ -66,7 +68,7 @@ fn no_acknowledged_write_is_lost_and_no_transaction_is_halved() {
             node.kill();
             killed_in_rewrite += u64::from(info.field("aof_rewrite_in_progress") == "1");
         });
-        node.revive(&[]);
+        node.restart_until_ok(&[]);
         node.check("HLEN ballast", ":5000");
         for (number, count) in acknowledged.iter().enumerate() {
             let both = node.run(&format!("MGET {{{number}}}a {{{number}}}b"));
@@ -84,7 +86,9 @@ fn no_write_is_lost_that_a_reader_or_a_blocked_client_has_seen() {
     node.check("SET {k}n 0", "+OK");
     let mut random = fastrand::Rng::with_seed(2);
     for round in 0..10 {
-        let (address, read, popped) = (node.address(), AtomicI64::new(0), AtomicI64::new(0));
+        let address = node.address();
+        let read = AtomicI64::new(0);
+        let popped = AtomicI64::new(0);
         let write =
             "EVAL \"redis.call('RPUSH', KEYS[2], redis.call('INCR', KEYS[1]))\" 2 {k}n {k}l\n";
         let note = |seen: &AtomicI64, line: &str| seen.store(line.parse().expect(line), SeqCst);
@@ -97,7 +101,7 @@ fn no_write_is_lost_that_a_reader_or_a_blocked_client_has_seen() {
             std::thread::sleep(Duration::from_micros(random.u64(..30_000)));
             node.kill();
         });
-        node.revive(&[]);
+        node.restart_until_ok(&[]);
         let kept: i64 = node.run("GET {k}n").text().parse().unwrap();
         assert!(kept >= read.load(SeqCst).max(popped.load(SeqCst)), "round {round}");
         node.run("DEL {k}l");

@@ -15,23 +15,30 @@ use crate::support::{
 
 #[test]
 fn a_snapshot_opens_whole() {
-    versions().iter().for_each(|version| open_node(version, "snapshots", "no"));
+    for version in &versions() {
+        open_node(version, "snapshots", "no");
+    }
 }
 
 #[test]
 fn an_append_only_file_based_on_a_snapshot_opens_whole() {
-    versions().iter().for_each(|version| open_node(version, "snapshots", "yes"));
+    for version in &versions() {
+        open_node(version, "snapshots", "yes");
+    }
 }
 
 #[test]
 fn an_append_only_file_based_on_commands_opens_whole() {
-    versions().iter().for_each(|version| open_node(version, "commands", "yes"));
+    for version in &versions() {
+        open_node(version, "commands", "yes");
+    }
 }
 
 #[test]
 fn a_snapshot_beside_an_older_append_only_file_opens_whole_by_default() {
     for version in versions() {
-        let (folder, ports) = (copy(&version.join("snapshots")), Ports::reserve(1));
+        let folder = copy(&version.join("snapshots"));
+        let ports = Ports::reserve(1);
         let snapshot = fs::File::open(folder.path().join("dump.rdb")).unwrap();
         snapshot.set_modified(SystemTime::now()).unwrap();
         // The second start is from the append-only file that the first has made.
@@ -45,11 +52,14 @@ fn a_snapshot_beside_an_older_append_only_file_opens_whole_by_default() {
 
 #[test]
 fn a_cluster_of_up_comes_back_and_finishes_its_moves_and_its_split() {
-    versions().iter().for_each(|version| open_cluster(version));
+    for version in &versions() {
+        open_cluster(version);
+    }
 }
 
 fn open_node(version: &Path, name: &str, appendonly: &str) {
-    let (folder, ports) = (copy(&version.join(name)), Ports::reserve(1));
+    let folder = copy(&version.join(name));
+    let ports = Ports::reserve(1);
     let id = saved_id(folder.path());
     if appendonly == "yes" {
         // Or the node could fall back on it.
@@ -70,7 +80,9 @@ fn check_data(client: &mut Client, version: &Path) {
     let held: Vec<_> =
         client.call(&["EVAL", &script, "0"]).items().iter().map(Reply::text).collect();
     let expected = read(&version.join("expected.txt"));
-    expected.lines().zip(&held).for_each(|(expected, held)| assert_eq!(held, expected));
+    for (expected, held) in expected.lines().zip(&held) {
+        assert_eq!(held, expected);
+    }
     assert_eq!(held.len(), expected.lines().count());
     client.check("FCALL base 0", r#""from base""#);
     client.check("FCALL increment 0", r#""from increment""#);
@@ -106,7 +118,8 @@ fn check_user(client: &mut Client) {
 }
 
 fn open_cluster(version: &Path) {
-    let (folder, ports) = (copy(&version.join("up")), Ports::reserve(4));
+    let folder = copy(&version.join("up"));
+    let ports = Ports::reserve(4);
     change_ports(folder.path(), ports.first);
     let ports = [0, 1, 2, 3].map(|index| ports.first + index);
     let ids = ports.map(|port| saved_id(&folder.path().join(port.to_string())));
@@ -144,19 +157,20 @@ fn open_cluster(version: &Path) {
     up.succeed();
 }
 
-/// The ports that the cluster was made on may be anybody's now.
+/// Moves a stored cluster to free ports, since those that it was made on may be in use.
 fn change_ports(folder: &Path, first: u16) {
     let layout = read(&folder.join("ports"));
     let (old_first, rest) = layout.split_once(' ').unwrap();
     fs::write(folder.join("ports"), format!("{first} {rest}")).unwrap();
     let changes: Vec<_> = (old_first.parse::<u16>().unwrap()..).zip(first..first + 4).collect();
-    let spell = |port: u16| format!(":{port}@{}", port + BUS_PORT_OFFSET);
+    let address_suffix = |port: u16| format!(":{port}@{}", port + BUS_PORT_OFFSET);
     for &(old, new) in &changes {
         let node = folder.join(new.to_string());
         fs::rename(folder.join(old.to_string()), &node).unwrap();
         let file = node.join("nodes.conf");
-        let change =
-            |text: String, &(old, new): &(u16, u16)| text.replace(&spell(old), &spell(new));
+        let change = |text: String, &(old, new): &(u16, u16)| {
+            text.replace(&address_suffix(old), &address_suffix(new))
+        };
         fs::write(&file, changes.iter().fold(read(&file), change)).unwrap();
     }
 }

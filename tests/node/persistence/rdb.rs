@@ -11,15 +11,17 @@ use crate::support::{Client, Cluster, Node, assert_contains, run, wait_until};
 const LOAD_LIBRARY: &str =
     r##"FUNCTION LOAD "#!lua name=lib\nredis.register_function('f', function() return 7 end)""##;
 
-/// Keys in many slots, whose values do not compress.
+/// Writes keys in many slots, and returns their value, which does not compress.
 fn fill(client: &mut Client, count: usize, seed: u64) -> Vec<u8> {
     let mut value = vec![0; 2000];
     fastrand::Rng::with_seed(seed).fill(&mut value);
     for batch in (0..count).collect::<Vec<_>>().chunks(100) {
-        batch
-            .iter()
-            .for_each(|key| client.send_args(&[b"SET", key.to_string().as_bytes(), &value]));
-        batch.iter().for_each(|_| client.expect("+OK"));
+        for key in batch {
+            client.send_args(&[b"SET", key.to_string().as_bytes(), &value]);
+        }
+        for _ in batch {
+            client.expect("+OK");
+        }
     }
     value
 }
@@ -43,7 +45,7 @@ fn keys_deadlines_and_functions_outlast_a_restart() {
     assert_eq!(persistence(&node, "rdb_changes_since_last_save"), "0");
     client.check("SET unsaved v", "+OK");
 
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     assert_eq!(persistence(&node, "rdb_last_load_keys_loaded"), "3");
     wait_until("the expired key goes", || node.run("DBSIZE").integer() == 2);
     for _ in 0..2 {
@@ -61,21 +63,21 @@ fn rules_flushall_and_shutdown_save() {
     node.check("MSET {a}1 v {a}2 v", "+OK");
     node.check("SET b v", "+OK");
     node.wait_for_persistence("rdb_saves", "1");
-    node.revive(&["--save", "", "--save", "9999 1"]);
+    node.restart_until_ok(&["--save", "", "--save", "9999 1"]);
     node.check("DBSIZE", ":3");
 
     node.check("FLUSHALL", "+OK");
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("DBSIZE", ":0");
 
     node.check("SET k kept", "+OK");
     node.process.signal(Signal::TERM);
     node.process.succeed();
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("SET k dropped GET", r#""kept""#);
     node.client().send("SHUTDOWN NOSAVE");
     node.process.succeed();
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     node.check("GET k", r#""kept""#);
 }
 
@@ -88,16 +90,17 @@ fn a_replica_goes_on_from_its_snapshot() {
     replica.client().send("SHUTDOWN SAVE");
     replica.process.succeed();
     primary.check("INCR n", ":2");
-    replica.revive(&[]);
+    replica.restart_until_ok(&[]);
     replica.catch_up_with(&primary);
-    replica.reader().check("GET n", r#""2""#);
+    replica.readonly_client().check("GET n", r#""2""#);
     assert_eq!(["sync_full", "sync_partial_ok"].map(|name| primary.info(name)), ["1", "1"]);
 }
 
 #[test]
 fn a_save_that_is_stuck_keeps_its_instant_and_only_slows_writers() {
     let mut node = Node::solo();
-    let (mut client, draft) = (node.client(), node.dir().join("temp-dump.rdb"));
+    let mut client = node.client();
+    let draft = node.dir().join("temp-dump.rdb");
     let old = fill(&mut client, 6000, 1);
     run(Command::new("mkfifo").arg(&draft));
     client.check("BGSAVE", "+Background saving started");
@@ -117,7 +120,7 @@ fn a_save_that_is_stuck_keeps_its_instant_and_only_slows_writers() {
 
     node.kill();
     fs::write(node.dir().join("dump.rdb"), snapshot).unwrap();
-    node.revive(&[]);
+    node.restart_until_ok(&[]);
     let mut client = node.client();
     client.check("DBSIZE", ":6000");
     assert!((0..6000).all(|key| client.run(&format!("GET {key}")).bytes() == old));
@@ -195,7 +198,9 @@ fn a_failed_save_keeps_the_old_file_and_refuses_writes_until_there_is_room() {
 fn a_snapshot_from_elsewhere_claims_free_slots_and_loses_the_keys_of_others() {
     let source = Node::solo();
     // In slots 3300 and 15495.
-    ["SET b 1", "SET a 1", "SAVE"].iter().for_each(|command| source.check(command, "+OK"));
+    for command in ["SET b 1", "SET a 1", "SAVE"] {
+        source.check(command, "+OK");
+    }
     let restore = |node: &mut Node| {
         fs::copy(source.dir().join("dump.rdb"), node.dir().join("dump.rdb")).unwrap();
         node.restart();

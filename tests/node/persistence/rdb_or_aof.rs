@@ -30,7 +30,7 @@ fn copy_in_a_backup(node: &Node) {
 
 #[track_caller]
 fn check_restart(node: &mut Node, args: &[&str], value: &str) {
-    node.revive(args);
+    node.restart_until_ok(args);
     node.check("GET k", &format!("{value:?}"));
 }
 
@@ -135,8 +135,8 @@ fn the_snapshot_of_a_full_sync_is_the_replicas_own() {
     primary.check("SET k synced", "+OK");
     replica.replicate(&primary);
     primary.kill();
-    replica.revive(&[]);
-    replica.reader().check("GET k", r#""synced""#);
+    replica.restart_until_ok(&[]);
+    replica.readonly_client().check("GET k", r#""synced""#);
 }
 
 #[test]
@@ -165,7 +165,8 @@ fn an_earlier_versions_append_only_file_stays_unused_without_snapshots() {
 
 #[test]
 fn two_nodes_in_one_folder_cannot_share_an_append_only_file() {
-    let (first, ports) = (Node::solo_with(DEFAULTS), Ports::reserve(1));
+    let first = Node::solo_with(DEFAULTS);
+    let ports = Ports::reserve(1);
     let mut command = Server::evenkeel().command();
     command.current_dir(first.dir()).args([
         "--bind",

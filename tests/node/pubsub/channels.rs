@@ -90,16 +90,21 @@ fn a_shard_channel_stays_until_its_slot_has_left() {
 fn a_slot_that_leaves_during_sunsubscribe_ends_each_subscription_once() {
     const CHANNELS: i64 = 20_000;
     let node = Node::solo_with(&["--workers", "2"]);
-    let (mut client, mut admin) = (node.client(), node.client());
+    let mut client = node.client();
+    let mut admin = node.client();
     let names: Vec<_> = (0..CHANNELS).map(|number| format!("{{b}}{number}")).collect();
     let words: Vec<_> =
         ["SSUBSCRIBE"].into_iter().chain(names.iter().map(String::as_str)).collect();
     client.send_args(&words);
-    (1..=CHANNELS).for_each(|count| assert_eq!(client.receive()[2].integer(), count));
+    for count in 1..=CHANNELS {
+        assert_eq!(client.receive()[2].integer(), count);
+    }
     client.send("SUNSUBSCRIBE");
     wait_until("it has begun", || admin.run("PUBSUB SHARDNUMSUB {b}0")[1].integer() == 0);
     admin.check("CLUSTER DELSLOTS 3300", "+OK");
-    (0..CHANNELS).rev().for_each(|left| assert_eq!(client.receive()[2].integer(), left));
+    for left in (0..CHANNELS).rev() {
+        assert_eq!(client.receive()[2].integer(), left);
+    }
     client.check("PING", "+PONG");
 }
 
@@ -116,17 +121,20 @@ fn a_flood_crosses_the_bus_in_order_and_no_node_is_suspected() {
             let requests =
                 numbers.flat_map(|it| Client::encode(&["PUBLISH", channel, &message(it)]));
             client.send_raw(requests.collect::<Vec<_>>());
-            (0..PIPELINE).for_each(|_| client.expect(":0"));
+            for _ in 0..PIPELINE {
+                client.expect(":0");
+            }
         }
     };
     std::thread::scope(|scope| {
         for (from, to, channel) in [(0, 1, "there"), (1, 0, "back")] {
-            let (from, mut client) =
-                (&cluster[from], subscriber(&cluster[to], &format!("SUBSCRIBE {channel}")));
+            let from = &cluster[from];
+            let mut client = subscriber(&cluster[to], &format!("SUBSCRIBE {channel}"));
             scope.spawn(move || publish_all(from, channel));
             scope.spawn(move || {
-                (0..ROUNDS * PIPELINE)
-                    .for_each(|it| assert_eq!(client.receive()[2].text(), message(it)));
+                for it in 0..ROUNDS * PIPELINE {
+                    assert_eq!(client.receive()[2].text(), message(it));
+                }
             });
         }
     });
@@ -143,7 +151,8 @@ fn a_flood_crosses_the_bus_in_order_and_no_node_is_suspected() {
 fn a_node_that_has_stopped_loses_messages_and_holds_up_no_publisher() {
     let mut cluster = Cluster::start(2);
     cluster.nodes[1].process.signal(rustix::process::Signal::STOP);
-    let (mut client, message) = (cluster[0].client(), "x".repeat(1 << 20));
+    let mut client = cluster[0].client();
+    let message = "x".repeat(1 << 20);
     wait_until("a message is dropped", || {
         assert_eq!(client.call(&["PUBLISH", "c", &message]).integer(), 0);
         client.run("INFO bus").field("bus_dropped_outgoing_messages") != "0"

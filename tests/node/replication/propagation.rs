@@ -16,8 +16,8 @@ fn assert_equal(primary: &Node, replica: &Node, context: &str) {
 
 #[test]
 fn random_writes_of_every_kind_leave_a_replica_equal() {
-    let ((primary, replica), neighbour) =
-        (shard(&["--zset-max-listpack-entries", "2"]), Node::solo());
+    let (primary, replica) = shard(&["--zset-max-listpack-entries", "2"]);
+    let neighbour = Node::solo();
     let writes = Writes::new(&primary, &neighbour).with_arbitrary_results();
     writes.run(|context| assert_equal(&primary, &replica, context));
     assert_eq!(primary.run("INFO stats").field("sync_full"), "1");
@@ -58,7 +58,7 @@ fn counting_on_a_replica_leaves_the_cached_count_to_the_primary() {
     let (primary, replica) = shard(&[]);
     primary.check("PFADD log a b c", ":1");
     assert_equal(&primary, &replica, "PFADD");
-    replica.reader().check("PFCOUNT log", ":3");
+    replica.readonly_client().check("PFCOUNT log", ":3");
     assert_equal(&primary, &replica, "PFCOUNT on the replica");
     primary.check("PFCOUNT log", ":3");
     assert_equal(&primary, &replica, "PFCOUNT on the primary");

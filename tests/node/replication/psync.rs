@@ -9,13 +9,14 @@ use rustix::process::Signal;
 
 use crate::support::{Client, Node, Reply, assert_contains, wait_until};
 
+/// Returns a primary and its replica.
 fn pair(args: &[&str]) -> (Node, Node) {
     let (primary, replica) = (Node::solo_with(args), Node::start_with(args));
     replica.replicate(&primary);
     (primary, replica)
 }
 
-/// Full syncs, and partial ones.
+/// Returns the numbers of full syncs and of partial ones.
 fn syncs(primary: &Node) -> [String; 2] {
     ["sync_full", "sync_partial_ok"].map(|name| primary.info(name))
 }
@@ -23,8 +24,8 @@ fn syncs(primary: &Node) -> [String; 2] {
 #[test]
 fn a_replica_gets_the_old_keys_and_then_each_write() {
     for diskless in ["yes", "no"] {
-        let (primary, replica) =
-            (Node::solo_with(&["--repl-diskless-sync", diskless]), Node::start());
+        let primary = Node::solo_with(&["--repl-diskless-sync", diskless]);
+        let replica = Node::start();
         let mut writer = primary.client();
         writer.check("SETRANGE old 1000000 x", ":1000001");
         replica.replicate(&primary);
@@ -32,7 +33,7 @@ fn a_replica_gets_the_old_keys_and_then_each_write() {
         writer.call(&["SET", "large", &"y".repeat(100_000)]);
         writer.check("WAIT 1 0", ":1");
 
-        let mut reader = replica.reader();
+        let mut reader = replica.readonly_client();
         reader.check("STRLEN old", ":1000001");
         reader.check("STRLEN large", ":100000");
         reader.check("LRANGE list 0 -1", r#"["a", "b"]"#);
@@ -50,7 +51,8 @@ fn a_replica_gets_the_old_keys_and_then_each_write() {
 fn both_sides_describe_the_link() {
     let (primary, replica) = pair(&["--repl-ping-replica-period", "3600"]);
     primary.check("SET k v", "+OK");
-    let (port, offset) = (replica.port(), primary.info("master_repl_offset"));
+    let port = replica.port();
+    let offset = primary.info("master_repl_offset");
     let role = format!(r#"["master", :{offset}, [["127.0.0.1", "{port}", "{offset}"]]]"#);
     wait_until("the replica has acknowledged", || primary.run("ROLE").to_string() == role);
     let port = primary.port();
@@ -71,28 +73,28 @@ fn a_replica_goes_on_from_the_backlog_while_that_reaches() {
         primary.client().call(&["SET", "k", &"x".repeat(bytes)]);
         replica.process.signal(Signal::CONT);
         replica.catch_up_with(&primary);
-        replica.reader().check("STRLEN k", &format!(":{bytes}"));
+        replica.readonly_client().check("STRLEN k", &format!(":{bytes}"));
         assert_eq!(syncs(&primary), expected);
     }
 }
 
 #[test]
 fn after_a_failover_the_old_primary_and_the_other_replica_need_no_snapshot() {
-    let (primary, heir) = pair(&[]);
+    let (primary, successor) = pair(&[]);
     let sibling = Node::start();
     sibling.replicate(&primary);
     wait_until("the replicas know each other", || {
-        heir.run("CLUSTER NODES").text().contains(&sibling.id())
+        successor.run("CLUSTER NODES").text().contains(&sibling.id())
     });
     primary.check("SET before 1", "+OK");
     sibling.catch_up_with(&primary);
-    heir.check("CLUSTER FAILOVER", "+OK");
-    wait_until("it takes writes", || heir.run("SET after 2").to_string() == "+OK");
+    successor.check("CLUSTER FAILOVER", "+OK");
+    wait_until("it takes writes", || successor.run("SET after 2").to_string() == "+OK");
     for replica in [&primary, &sibling] {
-        replica.catch_up_with(&heir);
+        replica.catch_up_with(&successor);
         replica.check("DBSIZE", ":2");
     }
-    assert_eq!(syncs(&heir), ["0", "2"]);
+    assert_eq!(syncs(&successor), ["0", "2"]);
 }
 
 #[test]
@@ -124,7 +126,7 @@ fn a_script_that_began_on_a_replica_cannot_write_after_a_promotion() {
     let (_primary, replica) = pair(&["--busy-reply-threshold", "10"]);
     let script = "repeat until redis.call('INFO', 'replication'):find('role:master') \
                   return redis.pcall('SET', KEYS[1], 'v')";
-    let mut reader = replica.reader();
+    let mut reader = replica.readonly_client();
     reader.send_args(&["EVAL", script, "1", "k"]);
     wait_until("it runs", || replica.log().contains("is still running"));
     replica.check("CLUSTER FAILOVER TAKEOVER", "+OK");
@@ -137,7 +139,7 @@ fn a_replica_hides_an_expired_key_until_its_primary_deletes_it() {
     primary.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
     primary.check("SET k v PX 1", "+OK");
     replica.catch_up_with(&primary);
-    wait_until("it is hidden", || replica.reader().run("GET k").to_string() == "nil");
+    wait_until("it is hidden", || replica.readonly_client().run("GET k").to_string() == "nil");
     replica.check("DBSIZE", ":1");
     replica.check("RANDOMKEY", r#""k""#);
     primary.check("GET k", "nil");
@@ -199,7 +201,7 @@ fn a_replica_without_its_link_serves_stale_data_only_if_allowed() {
     let refusal =
         "-MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
     replica.check("DBSIZE", refusal);
-    replica.reader().check("GET k", refusal);
+    replica.readonly_client().check("GET k", refusal);
 }
 
 #[test]
@@ -211,42 +213,43 @@ fn a_replica_that_does_not_read_meets_its_output_limit() {
     assert_eq!(primary.info("client_output_buffer_limit_disconnections"), "1");
     replica.process.signal(Signal::CONT);
     replica.catch_up_with(&primary);
-    replica.reader().check("STRLEN k", &format!(":{}", 40 << 20));
+    replica.readonly_client().check("STRLEN k", &format!(":{}", 40 << 20));
     assert_eq!(primary.info("sync_partial_ok"), "0");
 }
 
-/// Stands at the port that a real primary announces.
-struct Mock {
+/// A listener that plays a primary to a real replica, at the port that a real primary announces.
+struct MockPrimary {
     listener: TcpListener,
     replica: Node,
     _primary: Node,
 }
 
-const HISTORY: &str = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
+const REPLID: &str = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
 
-impl Mock {
-    /// Also gives the link, after an empty snapshot at offset 100.
-    fn start() -> (Mock, TcpStream) {
-        Mock::start_with(&[])
+impl MockPrimary {
+    /// Starts the mock, and returns it with the replica's link, after an empty snapshot at offset
+    /// 100.
+    fn start() -> (MockPrimary, TcpStream) {
+        MockPrimary::start_with(&[])
     }
 
-    /// `args` are the replica's.
-    fn start_with(args: &[&str]) -> (Mock, TcpStream) {
-        let mock = Mock::unsynced(args);
+    /// Does the same as `start`, with more arguments for the replica.
+    fn start_with(args: &[&str]) -> (MockPrimary, TcpStream) {
+        let mock = MockPrimary::unsynced(args);
         let mut link = mock.accept("? -1");
-        write!(link, "\n+FULLRESYNC {HISTORY} 100\r\n\n$18\r\n").unwrap();
+        write!(link, "\n+FULLRESYNC {REPLID} 100\r\n\n$18\r\n").unwrap();
         link.write_all(&snapshot(b"")).unwrap();
         (mock, link)
     }
 
-    fn unsynced(args: &[&str]) -> Mock {
+    fn unsynced(args: &[&str]) -> MockPrimary {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port().to_string();
-        let (primary, replica) =
-            (Node::solo_with(&["--cluster-announce-port", &port]), Node::start_with(args));
+        let primary = Node::solo_with(&["--cluster-announce-port", &port]);
+        let replica = Node::start_with(args);
         replica.start_replicating(&primary);
         replica.wait_until_ok();
-        Mock { listener, replica, _primary: primary }
+        MockPrimary { listener, replica, _primary: primary }
     }
 
     /// Answers up to the PSYNC, whose arguments must be `expected`.
@@ -271,20 +274,21 @@ fn encode(commands: &[&str]) -> Vec<u8> {
 
 #[test]
 fn a_transaction_that_is_cut_off_is_asked_for_again() {
-    let (mock, mut link) = Mock::start();
-    let (whole, half) = (encode(&["SELECT 0", "SET a 1"]), encode(&["MULTI", "INCR a"]));
+    let (mock, mut link) = MockPrimary::start();
+    let whole = encode(&["SELECT 0", "SET a 1"]);
+    let half = encode(&["MULTI", "INCR a"]);
     link.write_all(&[&whole[..], &half].concat()).unwrap();
     link.shutdown(std::net::Shutdown::Write).unwrap();
-    let mut link = mock.accept(&format!("{HISTORY} {}", 101 + whole.len()));
-    mock.replica.reader().check("GET a", r#""1""#);
+    let mut link = mock.accept(&format!("{REPLID} {}", 101 + whole.len()));
+    mock.replica.readonly_client().check("GET a", r#""1""#);
     link.write_all(&[b"+CONTINUE\r\n", &half[..], &encode(&["INCR b", "EXEC"])].concat()).unwrap();
     wait_until("it is applied", || mock.replica.run("DBSIZE").integer() == 2);
-    mock.replica.reader().check("GET a", r#""2""#);
+    mock.replica.readonly_client().check("GET a", r#""2""#);
 }
 
 #[test]
 fn a_command_on_keys_of_two_slots_stops_the_sync() {
-    let (mock, mut link) = Mock::start();
+    let (mock, mut link) = MockPrimary::start();
     link.write_all(&encode(&["MSET a 1 b 2"])).unwrap();
     let error = "cannot apply 'MSET': its keys are in different slots";
     wait_until("it is logged", || mock.replica.log().contains(error));
@@ -293,7 +297,7 @@ fn a_command_on_keys_of_two_slots_stops_the_sync() {
 
 #[test]
 fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
-    let (mock, mut link) = Mock::start();
+    let (mock, mut link) = MockPrimary::start();
     let good = encode(&["SET a 1"]);
     link.write_all(&[good.clone(), encode(&["JSON.SET b $ 1", "SET c 1"])].concat()).unwrap();
     BufReader::new(link).split(b'\n').take_while(Result::is_ok).for_each(drop);
@@ -303,7 +307,7 @@ fn a_command_that_cannot_be_applied_stops_the_sync_by_name() {
     mock.replica.check("DBSIZE", ":1");
 
     // A retry brings the link up only once it has got past that place.
-    let psync = format!("{HISTORY} {}", 101 + good.len());
+    let psync = format!("{REPLID} {}", 101 + good.len());
     let mut link = mock.accept(&psync);
     link.write_all(b"+CONTINUE\r\n").unwrap();
     let acknowledgement = Reply::read(&mut BufReader::new(&link), &mut Vec::new()).unwrap();
@@ -320,12 +324,12 @@ fn snapshot(records: &[u8]) -> Vec<u8> {
 }
 
 /// Gives the replica one key, ends its link, and answers its next call with a full sync of `len` bytes.
-fn begin_second_sync(mock: &Mock, mut link: TcpStream, len: usize) -> TcpStream {
+fn begin_second_sync(mock: &MockPrimary, mut link: TcpStream, len: usize) -> TcpStream {
     let write = encode(&["SET old 1"]);
     link.write_all(&write).unwrap();
     link.shutdown(std::net::Shutdown::Write).unwrap();
-    let mut link = mock.accept(&format!("{HISTORY} {}", 101 + write.len()));
-    write!(link, "+FULLRESYNC {HISTORY} 500\r\n${len}\r\n").unwrap();
+    let mut link = mock.accept(&format!("{REPLID} {}", 101 + write.len()));
+    write!(link, "+FULLRESYNC {REPLID} 500\r\n${len}\r\n").unwrap();
     link
 }
 
@@ -337,21 +341,21 @@ fn a_replica_keeps_its_data_and_its_files_when_it_refuses_a_snapshot() {
         (snapshot(b"\0\x01k\x01v\0\x01k\x01w"), "is repeated"),
         (snapshot(b"\xf5\x12#!lua name=l\n\nend\n"), "Error compiling function"),
     ] {
-        let (mut mock, link) = Mock::start_with(&["--appendonly", "yes"]);
+        let (mut mock, link) = MockPrimary::start_with(&["--appendonly", "yes"]);
         let mut link = begin_second_sync(&mock, link, bytes.len());
         link.write_all(&bytes).unwrap();
         wait_until("it has refused", || mock.replica.log().contains("the sync has stopped"));
         assert_contains(&mock.replica.info("master_link_error"), cause);
-        mock.replica.reader().check("GET old", r#""1""#);
+        mock.replica.readonly_client().check("GET old", r#""1""#);
         assert_eq!(fs::read(mock.replica.dir().join("dump.rdb")).unwrap(), snapshot(b""));
-        mock.replica.revive(&[]);
+        mock.replica.restart_until_ok(&[]);
         mock.replica.check("DBSIZE", ":1");
     }
 }
 
 #[test]
 fn a_full_sync_that_is_cut_off_is_named_as_such() {
-    let (mock, link) = Mock::start();
+    let (mock, link) = MockPrimary::start();
     drop(begin_second_sync(&mock, link, 100));
     wait_until("it has failed", || mock.replica.log().contains("was cut off"));
     assert_contains(&mock.replica.info("master_link_error"), "the full sync was cut off: ");
@@ -367,7 +371,7 @@ fn data_files(node: &Node) -> Vec<String> {
 
 #[test]
 fn rdb_del_sync_files_leaves_no_data_on_disk_even_if_the_node_dies_in_a_sync() {
-    let (mut mock, link) = Mock::start_with(&["--rdb-del-sync-files", "yes"]);
+    let (mut mock, link) = MockPrimary::start_with(&["--rdb-del-sync-files", "yes"]);
     let mut link = begin_second_sync(&mock, link, 100);
     link.write_all(b"REDIS").unwrap();
     wait_until("it receives", || mock.replica.run("INFO").text().contains("sync_read_bytes:5"));
@@ -384,7 +388,7 @@ fn rdb_del_sync_files_leaves_no_data_on_disk_even_if_the_node_dies_in_a_sync() {
 
 #[test]
 fn the_files_of_a_sync_are_private_and_a_restart_removes_an_unfinished_one() {
-    let (mut mock, link) = Mock::start();
+    let (mut mock, link) = MockPrimary::start();
     let mut link = begin_second_sync(&mock, link, 100);
     link.write_all(b"REDIS").unwrap();
     wait_until("it receives", || data_files(&mock.replica).len() == 2);
@@ -398,10 +402,8 @@ fn the_files_of_a_sync_are_private_and_a_restart_removes_an_unfinished_one() {
 
 #[test]
 fn a_node_that_has_become_a_replica_since_the_request_sends_no_empty_snapshot() {
-    let (primary, node) = (
-        Node::solo_with(&["--repl-diskless-sync-delay", "600"]),
-        Node::start_with(&["--repl-diskless-sync-delay", "3"]),
-    );
+    let primary = Node::solo_with(&["--repl-diskless-sync-delay", "600"]);
+    let node = Node::start_with(&["--repl-diskless-sync-delay", "3"]);
     node.meet(&primary);
     node.wait_until_ok();
     let mut backup = node.client();
@@ -419,24 +421,24 @@ fn a_node_that_has_become_a_replica_since_the_request_sends_no_empty_snapshot() 
 
 #[test]
 fn a_node_whose_sync_failed_saves_again_once_it_has_data() {
-    let mock = Mock::unsynced(&[]);
+    let mock = MockPrimary::unsynced(&[]);
     let mut link = mock.accept("? -1");
-    write!(link, "+FULLRESYNC {HISTORY} 200\r\n$7\r\ndamaged").unwrap();
+    write!(link, "+FULLRESYNC {REPLID} 200\r\n$7\r\ndamaged").unwrap();
     let node = &mock.replica;
     wait_until("it has failed", || node.log().contains("the sync has stopped"));
     assert_contains(&node.run("SAVE").to_string(), "waiting for its data");
     wait_until("it is promoted", || node.run("CLUSTER FAILOVER TAKEOVER").to_string() == "+OK");
-    let heir = Node::start();
-    heir.replicate(node);
-    heir.check("CLUSTER FAILOVER TAKEOVER", "+OK");
-    node.catch_up_with(&heir);
+    let successor = Node::start();
+    successor.replicate(node);
+    successor.check("CLUSTER FAILOVER TAKEOVER", "+OK");
+    node.catch_up_with(&successor);
     node.check("SAVE", "+OK");
 }
 
 #[test]
 fn a_replica_calls_from_the_address_that_it_listens_on() {
-    let (primary, replica) =
-        (Node::solo(), Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]));
+    let primary = Node::solo();
+    let replica = Node::start_with(&["--bind", "127.0.0.2", "127.0.0.1"]);
     replica.replicate(&primary);
     assert_contains(&primary.info("slave0"), "ip=127.0.0.2,");
 }
@@ -448,8 +450,8 @@ fn a_replica_that_has_not_synced_sends_reads_to_its_primary() {
     primary.check("ACL SETUSER default -psync -sync", "+OK");
     replica.start_replicating(&primary);
     replica.wait_until_ok();
-    replica.reader().check("GET b", &format!("-MOVED 3300 {primary}"));
+    replica.readonly_client().check("GET b", &format!("-MOVED 3300 {primary}"));
     primary.check("ACL SETUSER default +@all", "+OK");
     replica.catch_up_with(&primary);
-    replica.reader().check("GET b", r#""1""#);
+    replica.readonly_client().check("GET b", r#""1""#);
 }

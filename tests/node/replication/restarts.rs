@@ -30,8 +30,8 @@ fn waitaof_counts_only_copies_on_disk() {
     client.check("WAITAOF 1 1 0", "[:1, :1]");
     assert_contains(&replica.run("WAITAOF 0 0 0").to_string(), "cannot be used with replica");
     primary.check("CONFIG SET repl-diskless-sync-delay 600", "+OK");
-    replica.revive(ALWAYS);
-    replica.reader().check("GET k", r#""2""#);
+    replica.restart_until_ok(ALWAYS);
+    replica.readonly_client().check("GET k", r#""2""#);
 }
 
 #[test]
@@ -81,15 +81,15 @@ fn a_primary_that_lost_its_files_does_not_trust_the_ones_that_it_then_made() {
 
 #[test]
 fn after_an_orderly_restart_of_both_the_replica_needs_no_snapshot() {
-    let (mut primary, mut replica) = (
-        Node::solo_with(&["--shutdown-timeout", "600", "--repl-ping-replica-period", "3600"]),
-        Node::start(),
-    );
+    let mut primary =
+        Node::solo_with(&["--shutdown-timeout", "600", "--repl-ping-replica-period", "3600"]);
+    let mut replica = Node::start();
     replica.replicate(&primary);
     replica.process.signal(Signal::STOP);
     primary.check("SET k v", "+OK");
     let offset = || primary.info("master_repl_offset");
-    let (before, mut stopper) = (offset(), primary.client());
+    let before = offset();
+    let mut stopper = primary.client();
     stopper.send("SHUTDOWN SAVE");
     wait_until("it has asked the replica", || offset() != before);
     let last = offset();
@@ -125,8 +125,8 @@ fn increment(node: &Node) -> PathBuf {
     paths.find(|path| path.to_string_lossy().ends_with(".incr.aof")).unwrap()
 }
 
-/// Gives the place of the last `word` in `bytes`.
-fn last_place_of(word: &[u8], bytes: &[u8]) -> usize {
+/// Returns the index of the last `word` in `bytes`.
+fn last_index_of(word: &[u8], bytes: &[u8]) -> usize {
     bytes.windows(word.len()).rposition(|window| window == word).unwrap()
 }
 
@@ -142,13 +142,13 @@ fn a_primary_whose_file_was_cut_short_gives_way_to_its_replica() {
         replica.catch_up_with(&primary);
         primary.kill();
         let bytes = fs::read(increment(&primary)).unwrap();
-        let len = if keeps_a_part { last_place_of(b"INCR", &bytes) } else { 0 };
+        let len = if keeps_a_part { last_index_of(b"INCR", &bytes) } else { 0 };
         fs::write(increment(&primary), &bytes[..len]).unwrap();
 
         primary.restart();
         wait_until("the replica takes over", || replica.run("GET n").to_string() == r#""3""#);
         primary.catch_up_with(&replica);
-        primary.reader().check("GET n", r#""3""#);
+        primary.readonly_client().check("GET n", r#""3""#);
     }
 }
 
@@ -162,7 +162,7 @@ fn keys_that_expire_in_a_restart_do_not_put_a_primary_ahead_of_its_replica() {
     replica.process.signal(Signal::STOP);
     primary.kill();
     let bytes = fs::read(increment(&primary)).unwrap();
-    fs::write(increment(&primary), &bytes[..last_place_of(b"INCR", &bytes)]).unwrap();
+    fs::write(increment(&primary), &bytes[..last_index_of(b"INCR", &bytes)]).unwrap();
     primary.restart_with(&["--cluster-node-timeout", "600000"]);
     primary.wait_for_persistence("loading", "0");
     assert_contains(&primary.run("SET k v").to_string(), "-CLUSTERDOWN");
@@ -180,10 +180,10 @@ fn a_killed_primary_keeps_its_role_over_a_replica_that_has_less() {
     primary.check("INCR n", ":2");
     primary.kill();
     replica.restart();
-    primary.revive(&[]);
+    primary.restart_until_ok(&[]);
     primary.check("GET n", r#""2""#);
     replica.catch_up_with(&primary);
-    replica.reader().check("GET n", r#""2""#);
+    replica.readonly_client().check("GET n", r#""2""#);
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_replica_goes_on_from_its_append_only_file_after_a_stop_or_a_kill() {
         client.check("INCR n", &format!(":{}", count + 1));
         replica.restart();
         replica.catch_up_with(&primary);
-        replica.reader().check("GET n", &format!("\"{}\"", count + 1));
+        replica.readonly_client().check("GET n", &format!("\"{}\"", count + 1));
     }
     assert_eq!(["sync_full", "sync_partial_ok"].map(|name| primary.info(name)), ["1", "3"]);
 }
@@ -220,7 +220,7 @@ fn a_replica_gets_the_data_anew_from_a_primary_whose_file_was_edited() {
     primary.process.succeed();
     let text = fs::read_to_string(increment(&primary)).unwrap();
     fs::write(increment(&primary), text.replace("*2\r\n$3\r\nDEL\r\n$1\r\nn\r\n", "")).unwrap();
-    primary.revive(&[]);
+    primary.restart_until_ok(&[]);
     primary.check("DBSIZE", ":2");
     replica.catch_up_with(&primary);
     replica.check("DBSIZE", ":2");
@@ -232,7 +232,7 @@ fn a_restarted_replica_is_not_wiped_by_a_primary_that_lost_its_files_meanwhile()
     replica.kill();
     primary.kill();
     fs::remove_dir_all(primary.dir().join("appendonlydir")).unwrap();
-    primary.revive(&["--cluster-node-timeout", "1000"]);
+    primary.restart_until_ok(&["--cluster-node-timeout", "1000"]);
     replica.restart();
     wait_until("the replica takes over", || replica.run("GET n").to_string() == r#""1""#);
 }
@@ -244,11 +244,11 @@ fn a_restarted_replica_brings_back_no_keys_that_were_deleted_while_it_was_down()
     primary.check("DEL n", ":1");
     // Two restarts make it forget the history that the replica knows.
     for _ in 0..2 {
-        primary.revive(&["--cluster-node-timeout", "1000"]);
+        primary.restart_until_ok(&["--cluster-node-timeout", "1000"]);
         primary.client().send("SHUTDOWN");
         primary.process.succeed();
     }
-    primary.revive(&[]);
+    primary.restart_until_ok(&[]);
     replica.restart();
     replica.catch_up_with(&primary);
     replica.check("DBSIZE", ":0");
@@ -260,7 +260,9 @@ fn a_replica_that_was_reset_does_not_get_its_keys_back() {
     for persistence in [["yes", ""], ["no", "3600 1"]] {
         let args = ["--appendonly", persistence[0], "--save", persistence[1]];
         let (primary, mut replica) = (Node::solo(), Node::start_with(&args));
-        (0..50).for_each(|number| primary.check(&format!("SET k{number} v"), "+OK"));
+        for number in 0..50 {
+            primary.check(&format!("SET k{number} v"), "+OK");
+        }
         replica.replicate(&primary);
         replica.check("CLUSTER RESET HARD", "+OK");
         replica.restart();

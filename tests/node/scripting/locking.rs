@@ -5,15 +5,17 @@ use crate::support::{Client, Node, assert_contains, wait_until};
 const BUSY: &str =
     "-BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
 
-/// One worker, so that any answer beside a long script shows that a spare thread took over.
-fn impatient_node() -> Node {
+/// Starts a node with one worker, so that any reply beside a long script shows that a spare thread
+/// took over.
+fn node_with_short_time_limit() -> Node {
     Node::solo_with(&["--workers", "1", "--lua-time-limit", "10"])
 }
 
-/// Returns once the script is overdue.
+/// Starts a script, and waits until it has passed its time limit.
 fn start(node: &Node, request: &[&str]) -> Client {
     let warnings = || node.log().matches("is still running").count();
-    let (mut client, before) = (node.client(), warnings());
+    let mut client = node.client();
+    let before = warnings();
     client.send_args(request);
     wait_until("the script is overdue", || warnings() > before);
     client
@@ -26,7 +28,7 @@ fn kill(node: &Node, command: &str, mut victim: Client) {
 
 #[test]
 fn a_script_that_keeps_to_its_slot_delays_only_that() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     node.check("SET a 1", "+OK");
     let runner = start(&node, &["EVAL", "#!lua\nwhile true do end", "1", "a"]);
     for command in ["GET a", "KEYS *", "FLUSHALL", "CLUSTER COUNTKEYSINSLOT 15495", "SHUTDOWN"] {
@@ -42,7 +44,7 @@ fn a_script_that_keeps_to_its_slot_delays_only_that() {
 
 #[test]
 fn a_script_that_may_leave_its_slot_keeps_the_token_and_all_that_it_touched() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     let runner = start(&node, &["EVAL", "redis.call('get', 'b') while true do end", "1", "a"]);
     for command in ["GET a", "GET b", "EVAL return 1 c"] {
         node.check(command, BUSY);
@@ -55,7 +57,7 @@ fn a_script_that_may_leave_its_slot_keeps_the_token_and_all_that_it_touched() {
 
 #[test]
 fn a_script_that_names_a_command_on_the_whole_node_does_not_start_without_the_token() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     let runner = start(&node, &["EVAL", "while true do end", "1", "a"]);
     let script = "#!lua\nredis.call('incr', KEYS[1]) return redis.pcall ( \"Keys\", '*')";
     let mut client = node.client();
@@ -84,7 +86,7 @@ fn a_script_that_finds_halfway_that_it_needs_the_token_starts_again() {
 
 #[test]
 fn a_script_without_keys_also_turns_away_commands_without_keys() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     let runner = start(&node, &["EVAL", "while true do end", "0"]);
     node.check("PING", BUSY);
     node.check("INCR a", ":1");
@@ -94,7 +96,7 @@ fn a_script_without_keys_also_turns_away_commands_without_keys() {
 
 #[test]
 fn nothing_survives_a_kill() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     for script in [
         "while true do pcall(spin) end",
         "while true do xpcall(spin, spin) end",
@@ -114,7 +116,7 @@ fn nothing_survives_a_kill() {
 
 #[test]
 fn a_script_that_has_written_yields_only_to_shutdown() {
-    let node = impatient_node();
+    let node = node_with_short_time_limit();
     let mut runner = start(&node, &["EVAL", "redis.call('set', 'a', 1) while true do end", "0"]);
     assert_contains(&node.run("SCRIPT KILL").to_string(), "-UNKILLABLE");
     let mut client = node.client();

@@ -9,13 +9,16 @@ use rustix::process::Signal;
 use crate::clients::blocking::blocked;
 use crate::support::{Client, Node};
 
-/// Connections go to the workers in turn, so the two of a round are on different ones, if there are several.
+/// Runs many rounds with one worker and with three. Connections go to the workers in turn, so the
+/// two of a round are on different ones, if there are several.
 fn for_each_round(mut round: impl FnMut(&mut Node, [Client; 2])) {
     for workers in ["1", "3"] {
         let mut node = Node::solo_with(&["--workers", workers]);
         for _ in 0..20 {
             let mut clients = [node.client(), node.client()];
-            clients.iter_mut().for_each(|client| client.check("PING", "+PONG"));
+            for client in clients.iter_mut() {
+                client.check("PING", "+PONG");
+            }
             round(&mut node, clients);
         }
     }
@@ -36,7 +39,9 @@ fn check_order(earlier: &str, later: &[&str], expected: &str) {
         let fill = |text: &str| text.replace("$n", &number.to_string()).replace("$id", &id);
         while_stopped(node, || {
             first.send(&fill(earlier));
-            later.iter().for_each(|command| second.send(&fill(command)));
+            for command in later {
+                second.send(&fill(command));
+            }
         });
         let replies: Vec<_> = later.iter().map(|_| second.receive().to_string()).collect();
         assert_eq!(replies[later.len() - 1], fill(expected), "{later:?} after {earlier}");
@@ -102,12 +107,16 @@ fn a_write_does_not_fail_an_exec_that_was_sent_before_it() {
 fn one_worker_runs_its_connections_in_the_order_of_arrival() {
     let mut node = Node::solo_with(&["--workers", "1"]);
     let mut clients: Vec<_> = (0..10).map(|_| node.client()).collect();
-    clients.iter_mut().for_each(|client| client.check("PING", "+PONG"));
+    for client in clients.iter_mut() {
+        client.check("PING", "+PONG");
+    }
     let mut random = fastrand::Rng::with_seed(1);
     for round in 0..30 {
         random.shuffle(&mut clients);
         while_stopped(&mut node, || {
-            clients.iter_mut().for_each(|client| client.send(&format!("INCR n{round}")));
+            for client in clients.iter_mut() {
+                client.send(&format!("INCR n{round}"));
+            }
         });
         let places: Vec<_> = clients.iter_mut().map(|client| client.receive().integer()).collect();
         assert_eq!(places, Vec::from_iter(1..=10), "round {round}");

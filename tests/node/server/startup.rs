@@ -12,7 +12,8 @@ use crate::support::{Client, Node, Ports, Process, Server, assert_contains, wait
 
 #[test]
 fn a_node_starts_from_a_file_and_keeps_its_files_in_dir() {
-    let (home, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+    let home = TempDir::new().unwrap();
+    let ports = Ports::reserve(1);
     let dir = home.path().canonicalize().unwrap().join("the data");
     fs::create_dir(&dir).unwrap();
     let text = "port 1\r\nbind 127.0.0.1\r\ndir \"the data\"\r\nlogfile node.log\r\nworkers 3\r\n";
@@ -30,7 +31,8 @@ fn a_node_starts_from_a_file_and_keeps_its_files_in_dir() {
 
 #[test]
 fn the_files_that_a_node_makes_are_private() {
-    let (home, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+    let home = TempDir::new().unwrap();
+    let ports = Ports::reserve(1);
     let start =
         format!(r#"umask 0 && exec "$0" --bind 127.0.0.1 --port {} --logfile log"#, ports.first);
     let mut command = Command::new("sh");
@@ -62,7 +64,8 @@ fn a_busy_port_stops_the_start_with_its_name() {
 
 #[test]
 fn a_path_that_cannot_be_used_stops_the_start_with_its_setting() {
-    let (home, ports) = (TempDir::new().unwrap(), Ports::reserve(1));
+    let home = TempDir::new().unwrap();
+    let ports = Ports::reserve(1);
     for setting in ["dir", "logfile", "cluster-config-file"] {
         let mut command = Server::evenkeel().command();
         command.current_dir(&home).args([

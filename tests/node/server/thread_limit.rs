@@ -20,7 +20,7 @@ fn a_move_is_refused() {
     let (source, target) = (&cluster[0], &cluster[1]);
     source.check("SET {b}key kept", "+OK");
     refuse_threads(source);
-    assert_contains(&source.run(&moves::order(target)).to_string(), "cannot start a thread");
+    assert_contains(&source.run(&moves::migrateslots(target)).to_string(), "cannot start a thread");
     source.check("GET {b}key", r#""kept""#);
 }
 

@@ -3,14 +3,16 @@
 use rustix::process::Signal;
 
 use crate::support::moves::{self, SLOT};
-use crate::support::skew::{Router, figures, keys_below, slot_of};
+use crate::support::skew::{Router, info_values, keys_below, slot_of};
 use crate::support::{Client, Cluster, Node, Reply, assert_contains, wait_for, wait_until};
 
+/// Returns the names that SKEW COPIES gives.
 fn names(node: &Node, request: &str) -> Vec<String> {
     node.run(&format!("SKEW COPIES {request}")).items().iter().map(Reply::text).collect()
 }
 
-/// A lease may be slow in coming on a busy machine.
+/// Runs a command, and repeats it on TRYAGAIN, since a lease may be slow in coming on a busy
+/// machine.
 fn read(client: &mut Client, command: &str) -> Reply {
     let is_final = |reply: &Reply| !reply.to_string().starts_with("-TRYAGAIN");
     wait_for("there is a lease", || Some(client.run(command)).filter(is_final))
@@ -42,7 +44,8 @@ fn names_lie_on_distinct_primaries_and_the_owner_comes_last() {
 fn a_copy_of_any_type_reads_as_its_original_does() {
     let cluster = Cluster::start(2);
     let name = names(&cluster[0], "b").remove(0);
-    let (mut owner, mut reader) = (cluster[0].client(), cluster[1].client());
+    let mut owner = cluster[0].client();
+    let mut reader = cluster[1].client();
     let long = format!("SET b {}", "x".repeat(200_000));
     let cases: [(&str, &[&str]); 9] = [
         ("SET b text PXAT 99999999999999", &["GET @", "PEXPIRETIME @", "GETRANGE @ 1 2", "HLEN @"]),
@@ -70,7 +73,8 @@ fn a_copy_of_any_type_reads_as_its_original_does() {
 #[test]
 fn a_copy_takes_no_write_but_goes_with_real_keys_of_its_slot() {
     let node = Node::solo();
-    let (name, mut client) = (names(&node, "b").remove(0), node.client());
+    let name = names(&node, "b").remove(0);
+    let mut client = node.client();
     let neighbour = keys_below(16_384, "n").find(|key| slot_of(key) == slot_of(&name)).unwrap();
     client.check("SET b 1", "+OK");
     let refusal = format!("'{name}' is a copy, which can only be read. Use the original, 'b'");
@@ -110,7 +114,8 @@ fn a_script_that_has_written_is_not_told_to_try_again() {
 fn a_transaction_or_script_never_reads_a_copy_behind_its_own_write() {
     let node = Node::solo();
     let mut all = (0..).map(|number| format!("{{evenkeel-copy:{number}}}b"));
-    let (near, mut client) = (all.find(|name| slot_of(name) == SLOT).unwrap(), node.client());
+    let near = all.find(|name| slot_of(name) == SLOT).unwrap();
+    let mut client = node.client();
     let refusal = "A transaction or script that may write the original cannot read its copy";
     client.check("SET b old", "+OK");
     check(&mut client, &format!("GET {near}"), "\"old\"");
@@ -157,7 +162,8 @@ fn a_key_that_was_stored_under_such_a_name_stays_an_ordinary_key() {
 fn every_way_of_changing_the_original_reaches_its_copies_first() {
     let cluster = Cluster::start(2);
     let name = names(&cluster[0], "{b}").remove(0);
-    let (mut owner, mut reader) = (cluster[0].client(), cluster[1].client());
+    let mut owner = cluster[0].client();
+    let mut reader = cluster[1].client();
     let get = format!("GET {name}");
     let changes = [
         ("APPEND {b} er", "\"older\""),
@@ -194,10 +200,13 @@ fn a_silent_borrower_only_delays_a_write_and_a_silent_owner_gives_an_error() {
     let mut cluster = Cluster::start(3);
     let name = names(&cluster[0], "b").remove(0);
     let place = cluster.nodes.iter().position(|it| it.port() == cluster.owner_of(&name).port());
-    let (borrower, get) = (place.unwrap(), format!("GET {name}"));
+    let borrower = place.unwrap();
+    let get = format!("GET {name}");
     let mut reader = cluster[borrower].client();
     cluster[0].check("SET b 1", "+OK");
-    (0..100).for_each(|_| check(&mut reader, &get, "\"1\""));
+    for _ in 0..100 {
+        check(&mut reader, &get, "\"1\"");
+    }
     cluster.nodes[borrower].process.signal(Signal::STOP);
     cluster[0].check("SET b 2", "+OK");
     reader.send(&get);
@@ -216,16 +225,19 @@ fn a_silent_borrower_only_delays_a_write_and_a_silent_owner_gives_an_error() {
 fn names_outlast_moves_of_either_slot_and_restarts() {
     let mut cluster = Cluster::start_with(2, &["--appendonly", "yes", "--appendfsync", "always"]);
     let name = names(&cluster[0], "b").remove(0);
-    let (get, slot) = (format!("GET {name}"), slot_of(&name));
+    let get = format!("GET {name}");
+    let slot = slot_of(&name);
     cluster[0].check("SET b 1", "+OK");
     check(&mut cluster[1].client(), &get, "\"1\"");
     moves::begin(&cluster[0], &cluster[1]);
-    assert_eq!(moves::ending(&cluster[0]), "success");
-    let order = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", cluster[0].id());
-    cluster[1].check(&order, "+OK");
-    assert_eq!(moves::ending(&cluster[1]), "success");
+    assert_eq!(moves::wait_for_end(&cluster[0]), "success");
+    let command = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", cluster[0].id());
+    cluster[1].check(&command, "+OK");
+    assert_eq!(moves::wait_for_end(&cluster[1]), "success");
     cluster[1].check("SET b 2", "+OK");
-    cluster.nodes.iter_mut().for_each(Node::restart);
+    for node in &mut cluster.nodes {
+        node.restart();
+    }
     cluster.settle();
     check(&mut cluster[0].client(), &get, "\"2\"");
 }
@@ -233,7 +245,8 @@ fn names_outlast_moves_of_either_slot_and_restarts() {
 #[test]
 fn copies_stay_within_their_memory_and_go_when_unused() {
     let node = Node::solo_with(&["--skew-copies-max-bytes", "100kb"]);
-    let (mut client, value) = (node.client(), "x".repeat(10_000));
+    let mut client = node.client();
+    let value = "x".repeat(10_000);
     for key in 0..50 {
         client.check(&format!("SET {key} {value}"), "+OK");
         check(&mut client, &format!("STRLEN {{evenkeel-copy:1}}{key}"), ":10000");
@@ -264,19 +277,20 @@ fn a_client_that_caches_is_told_not_to_keep_a_copy() {
 fn copies_level_a_hot_key_and_their_reads_count_toward_it() {
     let cluster = Cluster::start(3);
     cluster[0].check("SET b hot", "+OK");
-    let (names, others) =
-        (names(&cluster[0], "b"), keys_below(16_384, "k").take(1000).collect::<Vec<_>>());
-    let (mut router, mut random) = (Router::new(&cluster.nodes), fastrand::Rng::with_seed(1));
-    names
-        .iter()
-        .for_each(|it| check(&mut cluster.owner_of(it).client(), &format!("GET {it}"), "\"hot\""));
+    let names = names(&cluster[0], "b");
+    let others = keys_below(16_384, "k").take(1000).collect::<Vec<_>>();
+    let mut router = Router::new(&cluster.nodes);
+    let mut random = fastrand::Rng::with_seed(1);
+    for it in &names {
+        check(&mut cluster.owner_of(it).client(), &format!("GET {it}"), "\"hot\"");
+    }
     let mut send = |hot: &[String]| {
-        let before = figures(&cluster.nodes, "total_commands_processed");
+        let before = info_values(&cluster.nodes, "total_commands_processed");
         router.run((0..60_000).map(|_| {
             let keys = if random.u8(..10) > 0 { hot } else { &others };
             format!("GET {}", keys[random.usize(..keys.len())])
         }));
-        let after = figures(&cluster.nodes, "total_commands_processed");
+        let after = info_values(&cluster.nodes, "total_commands_processed");
         let counts: Vec<_> =
             after.iter().zip(before).map(|(after, before)| after - before).collect();
         counts.iter().copied().fold(0.0, f64::max) / counts.iter().sum::<f64>()

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use crate::support::moves::{self, SLOT};
-use crate::support::{Client, Cluster, NODE_TIMEOUT, Reply, Switchboard, wait_for, wait_until};
+use crate::support::{Client, Cluster, NODE_TIMEOUT, PartitionProxy, Reply, wait_for, wait_until};
 
 /// Short, so that new requests keep arriving at a node that stands still.
 const CLIENT_PATIENCE: Duration = Duration::from_millis(400);
@@ -40,7 +40,7 @@ impl Drop for Ending<'_> {
 
 #[test]
 fn no_copy_is_stale_through_moves_failovers_pauses_and_partitions() {
-    let mut board = Switchboard::default();
+    let mut board = PartitionProxy::default();
     let args = [NODE_TIMEOUT, ["--appendonly", "yes"]].concat();
     let mut cluster = Cluster::form((0..3).map(|_| board.start_node(&args)).collect());
     (0..3).for_each(|primary| cluster.add_replica(board.start_node(&args), primary));
@@ -57,7 +57,7 @@ fn no_copy_is_stale_through_moves_failovers_pauses_and_partitions() {
         history.wait_for_traffic(0);
 
         moves::begin(&cluster[0], &cluster[1]);
-        assert_eq!(moves::ending(&cluster[0]), "success");
+        assert_eq!(moves::wait_for_end(&cluster[0]), "success");
         history.wait_for_traffic(1);
 
         cluster.settle();

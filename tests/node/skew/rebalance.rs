@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::skew::{Router, Traffic, figures, keys_below, peak};
+use crate::support::skew::{Router, Traffic, info_values, keys_below, peak_to_mean};
 use crate::support::{Cluster, Node, admin, assert_contains, run, wait_for, wait_until};
 
 const BYTES: &str = "used_memory_dataset";
@@ -13,7 +13,8 @@ fn even_cluster() -> Cluster {
     cluster
 }
 
-/// Waits for exactly this finding, since rates take a moment to follow the traffic.
+/// Waits until `evenkeel skew` has exactly this finding, since rates take a moment to follow the
+/// traffic.
 #[track_caller]
 fn diagnosis(cluster: &Cluster, cause: &str) -> Value {
     wait_for(cause, || {
@@ -49,7 +50,9 @@ fn a_big_key_a_heavy_tag_and_uneven_slots_are_told_apart() {
     );
     assert_contains(&page, "No slot move can level this");
     assert!(!page.contains('\x1b'));
-    cluster.nodes.iter().for_each(|node| node.check("CONFIG SET skew-big-key-bytes 7m", "+OK"));
+    for node in &cluster.nodes {
+        node.check("CONFIG SET skew-big-key-bytes 7m", "+OK");
+    }
     assert!(!admin::run(&format!("skew {}", cluster[1]), 0).contains("Big key"));
     cluster[0].client().call(&[b"DEL", &name[..]]);
 
@@ -72,8 +75,11 @@ fn a_big_key_a_heavy_tag_and_uneven_slots_are_told_apart() {
 
 #[test]
 fn the_printed_command_splits_a_big_key_of_any_name() {
-    let (cluster, folder) = (Cluster::start(3), tempfile::tempdir().unwrap());
-    cluster.nodes.iter().for_each(|node| node.check("CONFIG SET skew-big-key-elements 200", "+OK"));
+    let cluster = Cluster::start(3);
+    let folder = tempfile::tempdir().unwrap();
+    for node in &cluster.nodes {
+        node.check("CONFIG SET skew-big-key-elements 200", "+OK");
+    }
     for name in [&b"b"[..], b"{b} $(exit 1) *", b"-{b}'\"\\\n\0\xff"] {
         let members: Vec<_> = (0..450).map(|it| format!("member{it}").into_bytes()).collect();
         cluster[0].client().call(&[vec![b"SADD".into(), name.into()], members].concat());
@@ -82,9 +88,13 @@ fn the_printed_command_splits_a_big_key_of_any_name() {
         assert_contains(&page, &format!("\n    {command}\n"));
         run(admin::shell(&format!("{command} --yes")).current_dir(&folder));
         assert_eq!(cluster[0].client().call(&[b"DEL", name]).integer(), 1);
-        cluster.nodes.iter().for_each(|node| node.check("DBSIZE", ":2"));
+        for node in &cluster.nodes {
+            node.check("DBSIZE", ":2");
+        }
         assert!(!admin::run(&format!("skew {}", cluster[1]), 0).contains("Big key"));
-        cluster.nodes.iter().for_each(|node| node.check("FLUSHALL", "+OK"));
+        for node in &cluster.nodes {
+            node.check("FLUSHALL", "+OK");
+        }
     }
     let refusal = admin::run(&format!("split {} --quoted-input \"b --parts 2", cluster[0]), 1);
     assert_contains(&refusal, "one quoted string");
@@ -110,15 +120,15 @@ fn a_hot_key_gets_the_remedy_for_reads_or_for_writes() {
 fn memory_is_levelled_once_with_few_bytes() {
     let cluster = Cluster::start(3);
     cluster.fill_unevenly(24_000);
-    let (before, command) =
-        (figures(&cluster.nodes, BYTES), format!("rebalance {} --by memory", cluster[2]));
-    assert!(peak(&before) > 2.0, "{before:?}");
+    let before = info_values(&cluster.nodes, BYTES);
+    let command = format!("rebalance {} --by memory", cluster[2]);
+    assert!(peak_to_mean(&before) > 2.0, "{before:?}");
     assert_contains(&admin::run(&format!("{command} --dry-run"), 0), "x -> 1.00x");
     admin::run(&command, 1);
-    assert_eq!(figures(&cluster.nodes, BYTES), before);
+    assert_eq!(info_values(&cluster.nodes, BYTES), before);
 
     let report = admin::json(&format!("{command} --yes"), 0);
-    assert!(peak(&figures(&cluster.nodes, BYTES)) < 1.05);
+    assert!(peak_to_mean(&info_values(&cluster.nodes, BYTES)) < 1.05);
     let least = before[0] - 1.05 * before.iter().sum::<f64>() / 3.0;
     let moved: f64 =
         report["moved"].as_array().unwrap().iter().map(|it| it["bytes"].as_f64().unwrap()).sum();
@@ -136,11 +146,11 @@ fn load_is_levelled_under_traffic() {
     });
     diagnosis(&cluster, "uneven_slots");
     admin::run(&format!("rebalance {} --by load --seconds 3 --yes", cluster[0]), 0);
-    let hits = || figures(&cluster.nodes, "keyspace_hits");
+    let hits = || info_values(&cluster.nodes, "keyspace_hits");
     let before = hits();
     let since = || hits().iter().zip(&before).map(|(now, then)| now - then).collect::<Vec<_>>();
     wait_until("there are enough to count", || since().iter().sum::<f64>() > 20_000.0);
-    assert!(peak(&since()) < 1.25, "{:?}", since());
+    assert!(peak_to_mean(&since()) < 1.25, "{:?}", since());
 }
 
 #[test]
@@ -199,19 +209,19 @@ fn the_automatic_mode_can_be_paused_fills_a_new_node_and_outlives_its_coordinato
     wait_until("it holds back", || {
         cluster[first].info("rebalance_decision").contains("it is paused on")
     });
-    assert!(peak(&figures(&cluster.nodes, BYTES)) > 2.0);
+    assert!(peak_to_mean(&info_values(&cluster.nodes, BYTES)) > 2.0);
 
     cluster.add_replica(Node::start_with(&settings), first);
     admin::run(&format!("rebalance {} --auto on --yes", cluster[0]), 0);
     wait_until("it is level", || {
         cluster[first].info("rebalance_decision").contains("the cluster is level")
     });
-    assert!(peak(&figures(&cluster.nodes[..3], BYTES)) < 1.05);
+    assert!(peak_to_mean(&info_values(&cluster.nodes[..3], BYTES)) < 1.05);
     assert_contains(
         &cluster[first].log(),
         "has too much of the memory; the fullest node should go from 2.",
     );
-    assert_eq!(figures(&cluster.nodes, "rebalance_coordinator").iter().sum::<f64>(), 1.0);
+    assert_eq!(info_values(&cluster.nodes, "rebalance_coordinator").iter().sum::<f64>(), 1.0);
 
     cluster[3].catch_up_with(&cluster[first]);
     cluster.nodes.swap(first, 3);
@@ -222,6 +232,6 @@ fn the_automatic_mode_can_be_paused_fills_a_new_node_and_outlives_its_coordinato
     joiner.meet(&cluster[0]);
     cluster.nodes.push(joiner);
     wait_until("the new node is filled", || {
-        peak(&figures(&cluster.nodes, BYTES)) < 1.1 && cluster.key_count() == 12_000
+        peak_to_mean(&info_values(&cluster.nodes, BYTES)) < 1.1 && cluster.key_count() == 12_000
     });
 }

@@ -71,9 +71,9 @@ fn keys_count_in_scripts_and_transactions_but_not_on_a_replica() {
     wait_until("all show", || {
         for _ in 0..20 {
             client.run("EVAL 'return redis.call(\"INCR\", \"{a}inner\")' 1 {a}declared");
-            ["MULTI", "INCR {a}queued", "MGET {a}1 {a}2", "EXEC"]
-                .iter()
-                .for_each(|it| _ = client.run(it));
+            for it in ["MULTI", "INCR {a}queued", "MGET {a}1 {a}2", "EXEC"] {
+                client.run(it);
+            }
         }
         names(&node, "HOTKEYS", "key").len() == 4
     });
@@ -87,7 +87,8 @@ fn keys_count_in_scripts_and_transactions_but_not_on_a_replica() {
 #[test]
 fn big_keys_follow_growth_deletion_expiry_loading_and_moves() {
     let cluster = Cluster::start(2);
-    let (node, by_elements) = (&cluster[0], "BIGKEYS BY elements");
+    let node = &cluster[0];
+    let by_elements = "BIGKEYS BY elements";
     node.check("SETRANGE {b}string 2999999 x", ":3000000");
     run_all(
         node,
@@ -140,7 +141,8 @@ fn heavy_tags_come_first_and_slots_are_exact() {
     run_all(&node, (0..3000).map(|it| set(format!("{{heavy}}{it}"), 1000)));
     assert_eq!(names(&node, "TAGS COUNT 2", "tag"), ["heavy", "many"]);
     assert_eq!(names(&node, "TAGS BY keys COUNT 2", "tag"), ["many", "heavy"]);
-    let (tags, slots) = (node.run("SKEW TAGS"), node.run("SKEW SLOTS COUNT 16384"));
+    let tags = node.run("SKEW TAGS");
+    let slots = node.run("SKEW SLOTS COUNT 16384");
     assert_near(tags[0].get("bytes"), 3000 * node.run("MEMORY USAGE {heavy}1000").integer());
     assert_near(tags[1].get("keys"), 20_000);
     assert_eq!(tags[0].get("slot"), slots[0].get("slot"));
@@ -152,7 +154,8 @@ fn heavy_tags_come_first_and_slots_are_exact() {
 #[test]
 fn slot_stats_count_light_traffic_exactly() {
     let cluster = Cluster::start(2);
-    let (node, mut client) = (&cluster[0], cluster[0].client());
+    let node = &cluster[0];
+    let mut client = cluster[0].client();
     client.call(&["SET", "b", "1"]);
     client.call(&["GET", "b"]);
     let amounts = || node.run("CLUSTER SLOT-STATS ORDERBY network-bytes-in LIMIT 1")[0][1].clone();

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::support::{Client, Node, Reply, wait_for};
 
+/// A text for each fact about a node's data, by the name of that fact.
 #[derive(Clone, PartialEq)]
 pub struct Contents(BTreeMap<String, String>);
 
 impl Contents {
-    /// What a primary and then each of its replicas hold at one instant. Only expiry is writing.
+    /// Returns what a primary and then each of its replicas hold at one instant. Nothing but expiry
+    /// may be writing meanwhile.
     pub fn of_shard(primary: &Node, replicas: &[&Node]) -> Vec<Contents> {
         wait_for("no key expires for a moment", || {
             let mut writer = primary.client();
@@ -25,7 +27,8 @@ impl Contents {
     }
 
     pub fn of(node: &Node) -> Contents {
-        let (mut client, mut parts) = (node.reader(), BTreeMap::new());
+        let mut client = node.readonly_client();
+        let mut parts = BTreeMap::new();
         for key in client.run("KEYS *").items().iter().map(Reply::text) {
             let deadline = client.call(&["PEXPIRETIME", &key]);
             parts.insert(format!("deadline of {key:?}"), deadline.to_string());
@@ -84,7 +87,8 @@ fn value(client: &mut Client, kind: &str, key: &str) -> String {
     }
 }
 
-/// Leaves out when each consumer was last seen, which no server replicates.
+/// Describes a consumer group, except for when each consumer was last seen, which no server
+/// replicates.
 fn group(group: &Reply) -> String {
     let consumers = sorted(group.get("consumers").items(), |it| fields(it, &["name", "pending"]));
     fields(group, &["name", "last-delivered-id", "entries-read", "pending"]) + &consumers

@@ -14,19 +14,21 @@ use super::template::Generator;
 use super::{Client, Node, Reply, wait_until};
 
 const STEPS_PER_ROUND: usize = 40;
-const SPARE_SEEDS: u64 = 12;
+/// How many more seeds may be tried while some write command has yet to succeed.
+const EXTRA_SEEDS: u64 = 12;
 /// The writes that a cluster refuses.
 const REFUSED: [&str; 2] = ["move", "swapdb"];
-/// Runs a command between writes to two other slots.
+/// A script that runs a command between writes to two other slots.
 const SCRIPT: &str = "redis.call('SET', '{u}time', redis.call('TIME')[2], 'PX', 5) \
     local reply = redis.pcall(unpack(ARGV)) redis.call('INCR', '{v}runs') return reply";
 
 type Request = Vec<Vec<u8>>;
 
+/// Sends random writes to one node, and checks that they cover every write command.
 pub struct Writes<'a> {
     node: &'a Node,
     client: Client,
-    /// Takes what MIGRATE sends, and gives payloads in its own version.
+    /// A node that takes what MIGRATE sends, and gives payloads in its own version.
     neighbour: &'a Node,
     templates: Vec<&'static str>,
     generator: Generator,
@@ -36,9 +38,10 @@ pub struct Writes<'a> {
 }
 
 impl<'a> Writes<'a> {
-    /// Both nodes own every slot.
+    /// Prepares to write to `node`. Both nodes must own every slot.
     pub fn new(node: &'a Node, neighbour: &'a Node) -> Writes<'a> {
-        let (generator, succeeded) = (Generator::new(0, Vec::new(), false), BTreeSet::new());
+        let generator = Generator::new(0, Vec::new(), false);
+        let succeeded = BTreeSet::new();
         node.check("CONFIG SET stream-node-max-entries 3", "+OK");
         Writes {
             node,
@@ -60,33 +63,35 @@ impl<'a> Writes<'a> {
     /// Calls `check` every few writes, with their name, so that no difference is overwritten before
     /// it is seen. Goes on until each write command has succeeded. `$SEEDS` asks for more.
     pub fn run(mut self, mut check: impl FnMut(&str)) {
-        let least = std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
-        for seed in 0..least + SPARE_SEEDS {
+        let min_seeds = std::env::var("SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
+        for seed in 0..min_seeds + EXTRA_SEEDS {
             self.generator = Generator::new(seed, WORDS.into(), seed % 4 == 3);
             self.call(&vec![["FLUSHALL", "FLUSHDB"][seed as usize % 2].into()]);
             for round in 0..25 {
                 let sent = self.round();
                 check(&format!("seed {seed}, round {round}:\n{}", sent.join("\n")));
             }
-            if seed + 1 >= least && self.missed() == REFUSED {
+            if seed + 1 >= min_seeds && self.missed_commands() == REFUSED {
                 break;
             }
         }
-        assert_eq!(self.missed(), REFUSED, "every other write needs a template");
+        assert_eq!(self.missed_commands(), REFUSED, "every other write needs a template");
     }
 
-    fn missed(&mut self) -> Vec<String> {
+    /// Returns the write commands that have not succeeded yet.
+    fn missed_commands(&mut self) -> Vec<String> {
         self.write_commands().difference(&self.succeeded).cloned().collect()
     }
 
-    /// Returns what it sent.
+    /// Sends a few dozen writes, and returns them as text.
     fn round(&mut self) -> Vec<String> {
-        let (mut sent, mut waiters) = (Vec::new(), Vec::new());
+        let mut sent = Vec::new();
+        let mut waiters = Vec::new();
         for _ in 0..STEPS_PER_ROUND {
             let requests = match self.generator.random.u8(..20) {
                 0 => {
                     let request = self.request(BLOCKING);
-                    sent.push(shown(&request));
+                    sent.push(display(&request));
                     waiters.push((self.start_waiting(&request), request));
                     continue;
                 }
@@ -97,17 +102,20 @@ impl<'a> Writes<'a> {
                 2 => vec![[vec!["EVAL".into(), SCRIPT.into(), "0".into()], self.plain()].concat()],
                 _ => vec![self.plain()],
             };
-            requests.iter().for_each(|request| self.call(request));
-            sent.extend(requests.iter().map(shown));
+            for request in &requests {
+                self.call(request);
+            }
+            sent.extend(requests.iter().map(display));
         }
         for ((id, mut waiter), request) in waiters {
             self.client.run(&format!("CLIENT UNBLOCK {id}"));
-            self.note(&request, &waiter.receive());
+            self.record_success(&request, &waiter.receive());
         }
         sent
     }
 
-    /// Returns once the request has been served or is blocked.
+    /// Sends a request on a new connection, and returns that and its client ID once the request has
+    /// been served or is blocked.
     fn start_waiting(&mut self, request: &Request) -> (i64, Client) {
         let mut waiter = self.node.client();
         let id = waiter.run("CLIENT ID").integer();
@@ -121,10 +129,10 @@ impl<'a> Writes<'a> {
 
     fn call(&mut self, request: &Request) {
         let reply = self.client.call(request);
-        self.note(request, &reply);
+        self.record_success(request, &reply);
     }
 
-    fn note(&mut self, request: &Request, reply: &Reply) {
+    fn record_success(&mut self, request: &Request, reply: &Reply) {
         if !matches!(reply, Reply::Error(_) | Reply::Nil) && reply.to_string() != "+QUEUED" {
             self.succeeded.insert(name_of(request));
         }
@@ -142,6 +150,7 @@ impl<'a> Writes<'a> {
         words.iter().map(|word| self.fill_in(word, &words)).collect()
     }
 
+    /// Returns an argument, with a value in place of a word that starts with `@`.
     fn fill_in(&mut self, word: &str, request: &[String]) -> Vec<u8> {
         let key = request.iter().find(|word| word.starts_with('{')).map_or("none", |key| key);
         match word {
@@ -176,7 +185,7 @@ impl<'a> Writes<'a> {
         }
     }
 
-    /// Evenkeel's, whichever server the writes go to.
+    /// Returns the names of Evenkeel's write commands, whichever server the writes go to.
     fn write_commands(&self) -> BTreeSet<String> {
         let table = Node::start().run("COMMAND");
         let all = table.items().iter().flat_map(|it| [it].into_iter().chain(it[9].items()));
@@ -193,6 +202,6 @@ fn name_of(request: &Request) -> String {
     String::from_utf8_lossy(&request[..words].join(&b'|')).to_lowercase()
 }
 
-fn shown(request: &Request) -> String {
+fn display(request: &Request) -> String {
     request.join(&b' ').escape_ascii().take(300).map(char::from).collect()
 }

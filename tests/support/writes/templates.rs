@@ -127,7 +127,7 @@ pub const BLOCKING: &[&str] = &[
     "!XREADGROUP GROUP g $consumer BLOCK 0 [ NOACK ] STREAMS $stream $new",
 ];
 
-/// Their result is up to the server, or not every server can read their numbers.
+/// Writes whose result is up to the server, or whose numbers not every server can read.
 pub const ARBITRARY: &[&str] = &[
     "< ZADD $zset 0x10 $item | ZINCRBY $zset 0x1p-2 $item | GEOADD $geo 0xd 0x26 $item >",
     "< ZREMRANGEBYSCORE $zset ( 0x2 | ZUNIONSTORE $zset 1 $zset WEIGHTS 0x2 >",

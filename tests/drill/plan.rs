@@ -13,33 +13,34 @@ pub const SHARDS: usize = 3;
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub replicas: usize,
-    pub disk: Disk,
-    /// So that replicas often need a full sync.
+    pub persistence: Persistence,
+    /// Whether the replication backlog is so small that replicas often need a full sync.
     pub has_small_backlog: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Disk {
+pub enum Persistence {
     Snapshots,
     EverySecond,
     Always,
 }
 
-/// A chore, and what strikes meanwhile. Afterwards the cluster must heal.
+/// An operation, and the faults that happen meanwhile. Afterwards the cluster must heal.
 #[derive(Clone, Debug)]
 pub struct Round {
-    pub chore: Chore,
+    pub operation: Operation,
     /// The *source* is the shard that has this tag.
     pub tag: &'static str,
     /// The *target* is the first or the second of the other shards.
     pub target: usize,
-    /// Between nodes. It widens the moments in which a strike does most harm.
+    /// The latency between nodes. It widens the moments in which a fault does most harm.
     pub latency: Duration,
-    pub strikes: Vec<Strike>,
+    pub faults: Vec<Fault>,
 }
 
+/// What the operator does in a round.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Chore {
+pub enum Operation {
     Nothing,
     MoveWhole,
     MoveByKeys,
@@ -48,15 +49,16 @@ pub enum Chore {
     Failover,
 }
 
+/// Something that happens to a node, `after` the start of the round.
 #[derive(Clone, Copy, Debug)]
-pub struct Strike {
+pub struct Fault {
     pub after: Duration,
     pub lasts: Duration,
     pub victim: Role,
-    pub blow: Blow,
+    pub kind: FaultKind,
 }
 
-/// As at the start of the round.
+/// A node, named by what it is at the start of the round.
 #[derive(Clone, Copy, Debug)]
 pub enum Role {
     Source,
@@ -68,30 +70,30 @@ pub enum Role {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Blow {
+pub enum FaultKind {
     /// SIGTERM, and a start once it has ended.
     Restart,
     /// CLUSTER FAILOVER in the victim's shard.
     Failover,
     Kill,
     Pause,
-    /// From all other nodes. Clients still reach every node.
+    /// The victim is cut off from all other nodes. Clients still reach every node.
     Isolate,
-    /// The same, but only what it sends is lost.
-    Mute,
-    /// The same, but only what is sent to it is lost.
-    Deafen,
+    /// What the victim sends to other nodes is lost.
+    DropOutgoing,
+    /// What other nodes send to the victim is lost.
+    DropIncoming,
     /// The victim and this one reach only each other.
     IsolateWith(Role),
     /// The victim and this one do not reach each other.
-    PartFrom(Role),
+    CutFrom(Role),
     Delay(Duration),
     FillDisk,
 }
 
-pub struct Script {
+pub struct Plan {
     pub setup: Setup,
-    /// Only what an operator would do.
+    /// The rounds in which only what an operator would do happens.
     pub planned: Vec<Round>,
     pub faulty: Vec<Round>,
 }
@@ -103,75 +105,82 @@ impl Setup {
 }
 
 impl Round {
-    pub fn new(chore: Chore, strikes: Vec<Strike>) -> Round {
-        Round { chore, tag: TAGS[0], target: 0, latency: Duration::ZERO, strikes }
+    pub fn new(operation: Operation, faults: Vec<Fault>) -> Round {
+        Round { operation, tag: TAGS[0], target: 0, latency: Duration::ZERO, faults }
     }
 }
 
-impl Strike {
-    pub fn new(after_ms: u64, lasts_ms: u64, victim: Role, blow: Blow) -> Strike {
+impl Fault {
+    pub fn new(after_ms: u64, lasts_ms: u64, victim: Role, kind: FaultKind) -> Fault {
         let [after, lasts] = [after_ms, lasts_ms].map(Duration::from_millis);
-        Strike { after, lasts, victim, blow }
+        Fault { after, lasts, victim, kind }
     }
 }
 
-impl Script {
-    pub fn new(seed: u64) -> Script {
+impl Plan {
+    pub fn new(seed: u64) -> Plan {
         let random = &mut Rng::with_seed(seed);
         let setup = Setup {
             replicas: pick(random, &[1, 1, 1, 2]),
-            disk: pick(random, &[Disk::Snapshots, Disk::EverySecond, Disk::Always]),
+            persistence: pick(
+                random,
+                &[Persistence::Snapshots, Persistence::EverySecond, Persistence::Always],
+            ),
             has_small_backlog: random.bool(),
         };
         let mut planned: Vec<_> = (0..3).map(|_| planned_round(random)).collect();
         if random.u8(..4) == 0 {
-            let restart = |host| Strike::new(0, 0, Role::Host(host), Blow::Restart);
-            let rounds = (0..setup.nodes()).map(|it| Round::new(Chore::Nothing, vec![restart(it)]));
+            let restart = |host| Fault::new(0, 0, Role::Host(host), FaultKind::Restart);
+            let rounds =
+                (0..setup.nodes()).map(|it| Round::new(Operation::Nothing, vec![restart(it)]));
             planned.extend(rounds);
         }
-        Script { setup, planned, faulty: (0..3).map(|_| faulty_round(random, setup)).collect() }
+        Plan { setup, planned, faulty: (0..3).map(|_| faulty_round(random, setup)).collect() }
     }
 }
 
 fn planned_round(random: &mut Rng) -> Round {
-    let blow = pick(random, &[Blow::Restart, Blow::Failover]);
-    let strike = Strike::new(random.u64(..900), 0, role(random), blow);
-    let strikes = (random.u8(..4) > 0).then_some(strike);
-    round(random, strikes.into_iter().collect())
+    let kind = pick(random, &[FaultKind::Restart, FaultKind::Failover]);
+    let fault = Fault::new(random.u64(..900), 0, role(random), kind);
+    let faults = if random.u8(..4) > 0 { vec![fault] } else { Vec::new() };
+    round(random, faults)
 }
 
 fn faulty_round(random: &mut Rng, setup: Setup) -> Round {
     // Without the append-only file, two faults in a shard may lose all since the last snapshot.
-    let count = if setup.disk == Disk::Snapshots { 1 } else { random.usize(1..=2) };
-    let strikes = (0..count).map(|_| fault(random)).collect();
-    round(random, strikes)
+    let count = if setup.persistence == Persistence::Snapshots { 1 } else { random.usize(1..=2) };
+    let faults = (0..count).map(|_| random_fault(random)).collect();
+    round(random, faults)
 }
 
-fn round(random: &mut Rng, strikes: Vec<Strike>) -> Round {
-    use Chore::*;
+fn round(random: &mut Rng, faults: Vec<Fault>) -> Round {
+    use Operation::*;
     Round {
-        chore: pick(
+        operation: pick(
             random,
             &[MoveWhole, MoveWhole, MoveByKeys, MoveByKeys, Rebalance, Save, Failover],
         ),
         tag: pick(random, &TAGS),
         target: random.usize(..SHARDS - 1),
         latency: Duration::from_millis(pick(random, &[0, 2, 10, 30])),
-        strikes,
+        faults,
     }
 }
 
-fn fault(random: &mut Rng) -> Strike {
-    use Blow::*;
-    let (other, delay) = (role(random), Duration::from_millis(random.u64(50..600)));
-    let blow = match random.u8(..3) {
+fn random_fault(random: &mut Rng) -> Fault {
+    use FaultKind::*;
+    let other = role(random);
+    let delay = Duration::from_millis(random.u64(50..600));
+    let kind = match random.u8(..3) {
         0 => Kill,
         1 => pick(random, &[Pause, Pause, FillDisk, FillDisk, Delay(delay)]),
-        _ => pick(random, &[Isolate, Mute, Deafen, IsolateWith(other), PartFrom(other)]),
+        _ => {
+            pick(random, &[Isolate, DropOutgoing, DropIncoming, IsolateWith(other), CutFrom(other)])
+        }
     };
     // Too short to be noticed, about as long as a failover takes, or longer.
     let lasts = pick(random, &[0, 1800, 3500]) + random.u64(..1200);
-    Strike::new(random.u64(50..1100), lasts, role(random), blow)
+    Fault::new(random.u64(50..1100), lasts, role(random), kind)
 }
 
 fn role(random: &mut Rng) -> Role {

@@ -9,7 +9,8 @@ use crate::support::{Ports, Process, Server, admin, assert_contains, run, wait_u
 const PASSWORD: &str = "open-sesame";
 const KEYS: usize = 60;
 
-/// As Redis's manual does it, which gives certificates of version 1 without any host name.
+/// A script that makes certificates as Redis's manual does, which gives version 1 without any host
+/// name.
 const MAKE_CERTIFICATES: &str = "
     for ca in ca other-ca; do
         openssl req -x509 -newkey rsa:2048 -nodes -keyout $ca.key -out $ca.crt -subj /CN=Authority
@@ -21,7 +22,7 @@ const MAKE_CERTIFICATES: &str = "
     mkdir authorities && cp ca.crt authorities && openssl rehash authorities";
 
 /// A folder in which nodes and tools run, and what they need to get in.
-struct Site {
+struct Deployment {
     dir: TempDir,
     settings: String,
     options: &'static str,
@@ -40,19 +41,19 @@ impl fmt::Display for Member {
     }
 }
 
-impl Site {
-    fn with_password() -> Site {
+impl Deployment {
+    fn with_password() -> Deployment {
         let settings = format!("--requirepass {PASSWORD} --masterauth {PASSWORD} --port");
-        Site { dir: TempDir::new().unwrap(), settings, options: "", password: PASSWORD }
+        Deployment { dir: TempDir::new().unwrap(), settings, options: "", password: PASSWORD }
     }
 
-    fn with_tls() -> Site {
+    fn with_tls() -> Deployment {
         let dir = TempDir::new().unwrap();
         run(admin::shell(MAKE_CERTIFICATES).current_dir(&dir));
         let settings = "--port 0 --tls-cluster yes --tls-replication yes --tls-cert-file ../node.crt \
             --tls-key-file ../node.key --tls-ca-cert-file ../ca.crt --tls-port";
         let options = "--tls --cacert ca.crt --cert node.crt --key node.key";
-        Site { dir, settings: settings.into(), options, password: "" }
+        Deployment { dir, settings: settings.into(), options, password: "" }
     }
 
     fn start(&self, server: &Server) -> Member {
@@ -93,7 +94,8 @@ impl Site {
     }
 
     fn cli(&self, node: &Member, command: &str) -> String {
-        let (options, port) = (self.options, node.ports.first);
+        let options = self.options;
+        let port = node.ports.first;
         let mut process = self.shell(&format!("redis-cli {options} -c -p {port} {command}"));
         process.wait();
         process.output().trim().into()
@@ -111,7 +113,8 @@ impl Site {
     }
 
     fn for_each_key(&self, node: &Member, request: &str) -> String {
-        let (options, port) = (self.options, node.ports.first);
+        let options = self.options;
+        let port = node.ports.first;
         let script =
             format!("seq {KEYS} | sed 's/.*/{request}/' | redis-cli {options} -c -p {port}");
         self.shell(&script).succeed()
@@ -151,93 +154,107 @@ impl Site {
     }
 }
 
-fn every_admin_command_works(site: &Site) {
-    let [a, b, c, replica] = &[(); 4].map(|()| site.start(&Server::evenkeel()));
-    site.admin(&format!("create {a} {b} --yes"));
-    site.for_each_key(a, "SET key& value&");
-    site.admin(&format!("add-node {a} {c} --yes"));
-    site.admin(&format!("add-node {a} {replica} --replica-of {b} --yes"));
-    assert_contains(&site.admin(&format!("move {a} --slots 0-999 --to {c} --yes --json")), "whole");
+fn every_admin_command_works(deployment: &Deployment) {
+    let [a, b, c, replica] = &[(); 4].map(|()| deployment.start(&Server::evenkeel()));
+    deployment.admin(&format!("create {a} {b} --yes"));
+    deployment.for_each_key(a, "SET key& value&");
+    deployment.admin(&format!("add-node {a} {c} --yes"));
+    deployment.admin(&format!("add-node {a} {replica} --replica-of {b} --yes"));
+    assert_contains(
+        &deployment.admin(&format!("move {a} --slots 0-999 --to {c} --yes --json")),
+        "whole",
+    );
 
-    site.cli(c, &format!("CLUSTER SETSLOT 3300 IMPORTING {}", a.id));
-    assert_eq!(site.cli(a, "SET b hot"), "OK");
-    site.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
-    let advice = site.refused(&format!("evenkeel check {a} {}", site.options), 4);
+    deployment.cli(c, &format!("CLUSTER SETSLOT 3300 IMPORTING {}", a.id));
+    assert_eq!(deployment.cli(a, "SET b hot"), "OK");
+    deployment.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
+    let advice = deployment.refused(&format!("evenkeel check {a} {}", deployment.options), 4);
     let remedy = advice.split_once("finish it: ").unwrap().1.lines().next().unwrap();
     assert!(!advice.contains(PASSWORD));
-    assert_contains(&site.shell(&format!("{remedy} --yes --json")).succeed(), "classic");
-    site.settle(a);
-    for copy in site.cli(a, "SKEW COPIES b").lines() {
-        wait_until("the copy is served", || site.cli(a, &format!("GET '{copy}'")) == "hot");
+    assert_contains(&deployment.shell(&format!("{remedy} --yes --json")).succeed(), "classic");
+    deployment.settle(a);
+    for copy in deployment.cli(a, "SKEW COPIES b").lines() {
+        wait_until("the copy is served", || deployment.cli(a, &format!("GET '{copy}'")) == "hot");
     }
 
-    site.cli(a, "HSET big a 1 b 2 c 3");
-    site.admin(&format!("split {a} big --parts 3 --yes"));
-    site.admin(&format!("rebalance {a} --by slots --yes"));
-    site.admin(&format!("skew {a}"));
-    site.settle(a);
-    site.admin(&format!("failover {a} --from {b} --yes"));
-    site.settle(a);
-    site.admin(&format!("remove-node {a} {c} --yes"));
-    assert_contains(&site.admin(&format!("status {a}")), &replica.to_string());
-    site.check_keys(a);
+    deployment.cli(a, "HSET big a 1 b 2 c 3");
+    deployment.admin(&format!("split {a} big --parts 3 --yes"));
+    deployment.admin(&format!("rebalance {a} --by slots --yes"));
+    deployment.admin(&format!("skew {a}"));
+    deployment.settle(a);
+    deployment.admin(&format!("failover {a} --from {b} --yes"));
+    deployment.settle(a);
+    deployment.admin(&format!("remove-node {a} {c} --yes"));
+    assert_contains(&deployment.admin(&format!("status {a}")), &replica.to_string());
+    deployment.check_keys(a);
 
     // A primary that stops calls its replica to hand over.
-    site.settle(a);
-    site.shell(&format!("kill -TERM {}", replica.process.id())).succeed();
-    wait_until("the replica has taken over", || site.cli(b, "ROLE").starts_with("master"));
+    deployment.settle(a);
+    deployment.shell(&format!("kill -TERM {}", replica.process.id())).succeed();
+    wait_until("the replica has taken over", || deployment.cli(b, "ROLE").starts_with("master"));
 }
 
-fn every_cluster_action_works(site: &Site, other: &Server) {
+fn every_cluster_action_works(deployment: &Deployment, other: &Server) {
     let ours = &Server::evenkeel();
     let [a, b, c, d, follower, replica] =
-        &[ours, other, ours, ours, other, ours].map(|it| site.start(it));
-    site.cluster_tool(&format!("create {a} {b} {c}")).succeed();
-    site.settle(a);
-    site.for_each_key(a, "SET key& value&");
+        &[ours, other, ours, ours, other, ours].map(|it| deployment.start(it));
+    deployment.cluster_tool(&format!("create {a} {b} {c}")).succeed();
+    deployment.settle(a);
+    deployment.for_each_key(a, "SET key& value&");
     for (new, primary) in [(follower, a), (replica, b)] {
         let role = format!("--cluster-slave --cluster-master-id {}", primary.id);
-        site.cluster_tool(&format!("add-node {new} {primary} {role}")).succeed();
-        wait_until("it has the keys", || site.cli(new, "DBSIZE") == site.cli(primary, "DBSIZE"));
+        deployment.cluster_tool(&format!("add-node {new} {primary} {role}")).succeed();
+        wait_until("it has the keys", || {
+            deployment.cli(new, "DBSIZE") == deployment.cli(primary, "DBSIZE")
+        });
     }
-    site.cluster_tool(&format!("add-node {d} {a}")).succeed();
-    site.settle(a);
+    deployment.cluster_tool(&format!("add-node {d} {a}")).succeed();
+    deployment.settle(a);
     for (from, to) in [(b, d), (d, b)] {
         let ends = format!("--cluster-from {} --cluster-to {}", from.id, to.id);
-        site.cluster_tool(&format!("reshard {a} {ends} --cluster-slots 200")).succeed();
-        site.settle(a);
+        deployment.cluster_tool(&format!("reshard {a} {ends} --cluster-slots 200")).succeed();
+        deployment.settle(a);
     }
     let weights = format!("--cluster-weight {}=1.02 --cluster-threshold 0.1", a.id);
-    assert_contains(&site.cluster_tool(&format!("rebalance {a} {weights}")).succeed(), "Moving");
-    site.settle(a);
-    site.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
-    site.cluster_tool(&format!("fix {a}")).succeed();
-    site.settle(a);
-    site.cluster_tool(&format!("del-node {a} {}", d.id)).succeed();
-    site.cluster_tool(&format!("set-timeout {a} 6000")).succeed();
-    site.cluster_tool(&format!("check {a}")).succeed();
-    assert_contains(&site.cluster_tool(&format!("info {a}")).succeed(), &format!("{KEYS} keys"));
-    assert_contains(&site.cluster_tool(&format!("call {a} PING")).succeed(), &format!("{c}: PONG"));
-    site.cluster_tool(&format!("backup {a} .")).succeed();
-    site.check_keys(b);
+    assert_contains(
+        &deployment.cluster_tool(&format!("rebalance {a} {weights}")).succeed(),
+        "Moving",
+    );
+    deployment.settle(a);
+    deployment.cli(a, &format!("CLUSTER SETSLOT 3300 MIGRATING {}", c.id));
+    deployment.cluster_tool(&format!("fix {a}")).succeed();
+    deployment.settle(a);
+    deployment.cluster_tool(&format!("del-node {a} {}", d.id)).succeed();
+    deployment.cluster_tool(&format!("set-timeout {a} 6000")).succeed();
+    deployment.cluster_tool(&format!("check {a}")).succeed();
+    assert_contains(
+        &deployment.cluster_tool(&format!("info {a}")).succeed(),
+        &format!("{KEYS} keys"),
+    );
+    assert_contains(
+        &deployment.cluster_tool(&format!("call {a} PING")).succeed(),
+        &format!("{c}: PONG"),
+    );
+    deployment.cluster_tool(&format!("backup {a} .")).succeed();
+    deployment.check_keys(b);
 }
 
 #[test]
 #[ignore = "needs redis-cli"]
 fn admin_commands_with_a_password() {
-    every_admin_command_works(&Site::with_password());
+    every_admin_command_works(&Deployment::with_password());
 }
 
 #[test]
 #[ignore = "needs redis-cli and openssl"]
 fn admin_commands_with_tls() {
-    every_admin_command_works(&Site::with_tls());
+    every_admin_command_works(&Deployment::with_tls());
 }
 
 #[test]
 #[ignore = "needs redis-cli"]
 fn cluster_actions_with_a_password() {
-    every_cluster_action_works(&Site::with_password(), &Server::evenkeel());
+    every_cluster_action_works(&Deployment::with_password(), &Server::evenkeel());
 }
 
 #[test]
@@ -245,19 +262,19 @@ fn cluster_actions_with_a_password() {
 fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
     // Redis 7.0 opens no later server's nodes.conf.
     for (peer, successor) in [("redis7", "redis8"), ("redis8", "valkey9"), ("valkey9", "redis8")] {
-        let site = Site::with_password();
-        let [a, b, c] = [(); 3].map(|()| site.start(&Server::evenkeel()));
-        site.cluster_tool(&format!("create {a} {b} {c}")).succeed();
-        let other = site.start(&Server::peer(peer));
-        site.cli(&other, &format!("CLUSTER MEET 127.0.0.1 {}", a.ports.first));
-        site.follow_advice(&a, &other);
-        site.wait_until_linked(&[&a, &b, &c, &other]);
+        let deployment = Deployment::with_password();
+        let [a, b, c] = [(); 3].map(|()| deployment.start(&Server::evenkeel()));
+        deployment.cluster_tool(&format!("create {a} {b} {c}")).succeed();
+        let other = deployment.start(&Server::peer(peer));
+        deployment.cli(&other, &format!("CLUSTER MEET 127.0.0.1 {}", a.ports.first));
+        deployment.follow_advice(&a, &other);
+        deployment.wait_until_linked(&[&a, &b, &c, &other]);
 
         let Member { mut process, ports, .. } = c;
         process.kill();
-        let c = site.start_on(&Server::peer(successor), ports);
-        site.follow_advice(&b, &c);
-        site.wait_until_linked(&[&a, &b, &c, &other]);
+        let c = deployment.start_on(&Server::peer(successor), ports);
+        deployment.follow_advice(&b, &c);
+        deployment.wait_until_linked(&[&a, &b, &c, &other]);
         for node in [&other, &c] {
             let log = node.process.output().to_lowercase();
             assert!(
@@ -271,30 +288,30 @@ fn one_meet_adds_another_server_and_readmits_a_node_that_became_one() {
 #[test]
 #[ignore = "needs redis-cli, openssl and Redis 7.0"]
 fn cluster_actions_with_tls_beside_redis_7() {
-    every_cluster_action_works(&Site::with_tls(), &Server::peer("redis7"));
+    every_cluster_action_works(&Deployment::with_tls(), &Server::peer("redis7"));
 }
 
 #[test]
 #[ignore = "needs redis-cli and openssl"]
 fn certificates_from_openssl_are_judged_by_issuer_and_date() {
-    let site = Site::with_tls();
-    let node = &site.start(&Server::evenkeel());
+    let deployment = Deployment::with_tls();
+    let node = &deployment.start(&Server::evenkeel());
     let is_served = |certificate: &str, key: &str| {
         let options = format!("--tls --insecure --cert {certificate}.crt --key {key}.key");
         let ping = format!("redis-cli {options} -p {} PING", node.ports.first);
-        site.shell(&format!("{ping} | grep PONG")).wait().success()
+        deployment.shell(&format!("{ping} | grep PONG")).wait().success()
     };
     for version in ["TLSv1.2", "TLSv1.3"] {
         let change = "tls-ca-cert-file '' tls-ca-cert-dir ../authorities tls-protocols";
-        assert_eq!(site.cli(node, &format!("CONFIG SET {change} {version}")), "OK");
+        assert_eq!(deployment.cli(node, &format!("CONFIG SET {change} {version}")), "OK");
         assert!(is_served("node", "node") && is_served("ca", "ca"));
         assert!(!is_served("forged", "node") && !is_served("other-ca", "other-ca"));
         assert!(!is_served("expired", "node"));
     }
-    let distrustful = site.options.replace("ca.crt", "other-ca.crt");
-    let refusal = site.refused(&format!("evenkeel status {node} {distrustful}"), 3);
+    let distrustful = deployment.options.replace("ca.crt", "other-ca.crt");
+    let refusal = deployment.refused(&format!("evenkeel status {node} {distrustful}"), 3);
     assert_contains(&refusal, "certificate signature failure");
-    assert_contains(&site.refused(&format!("evenkeel status {node}"), 3), "give --tls");
+    assert_contains(&deployment.refused(&format!("evenkeel status {node}"), 3), "give --tls");
 }
 
 #[test]
