@@ -1,7 +1,7 @@
 //! The bus and `nodes.conf`, through restarts, failures and damage.
 
 use std::fs;
-use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
+use std::net::Ipv4Addr;
 
 use crate::support::{Client, Cluster, Node, Ports, Process, Server, assert_contains, wait_until};
 
@@ -15,7 +15,7 @@ fn wait_for_line(observer: &Node, id: &str, part: &str) {
     });
 }
 
-/// The first 16 bytes of a bus message.
+/// Returns the first 16 bytes of a bus message.
 pub fn frame(len: u32, kind: u16) -> Vec<u8> {
     [&b"RCmb"[..], &len.to_be_bytes(), &[0, 1, 0, 0], &kind.to_be_bytes(), &[0, 0]].concat()
 }
@@ -63,7 +63,8 @@ fn a_stranger_at_a_dead_nodes_address_stays_a_stranger() {
 
 #[test]
 fn one_forget_is_enough() {
-    let (cluster, spare) = (Cluster::start(2), Node::start());
+    let cluster = Cluster::start(2);
+    let spare = Node::start();
     spare.meet(&cluster[0]);
     wait_for_line(&cluster[1], &spare.id(), " connected");
     cluster[0].check(&format!("CLUSTER FORGET {}", spare.id()), "+OK");
@@ -87,10 +88,8 @@ fn a_node_calls_from_an_address_that_it_listens_on() {
 }
 
 #[test]
+#[ignore = "needs the IPv6 loopback address, which many containers lack"]
 fn a_cluster_forms_over_ipv6() {
-    if TcpListener::bind((Ipv6Addr::LOCALHOST, 0)).is_err() {
-        return eprintln!("skipped: this machine has no IPv6 loopback");
-    }
     let [mut owner, other] = [(); 2].map(|()| Node::start_with(&["--bind", "127.0.0.1", "::1"]));
     owner.check("CLUSTER ADDSLOTSRANGE 0 16383", "+OK");
     other.check(&format!("CLUSTER MEET 0:0::1 {}", owner.port()), "+OK");
@@ -141,7 +140,8 @@ fn a_damaged_file_stops_the_start_and_is_left_alone() {
 
 #[test]
 fn the_file_stays_locked_after_it_is_rewritten() {
-    let (node, ports) = (Node::start(), Ports::reserve(1));
+    let node = Node::start();
+    let ports = Ports::reserve(1);
     node.check("CLUSTER SAVECONFIG", "+OK");
     let mut second = Server::evenkeel().command();
     second.current_dir(node.dir()).args([
