@@ -1,4 +1,5 @@
-//! What an operator can ask for. Each operation checks everything before it changes anything.
+//! The CLUSTER subcommands that change membership, slots and epochs. Each checks everything before
+//! it changes anything.
 
 use std::net::IpAddr;
 
@@ -11,7 +12,7 @@ use super::node::{Address, ClusterNode};
 use super::ownership::OpenSlot;
 use crate::slot::{Slot, SlotSet};
 
-/// Refusals, in Redis's words.
+/// The reasons for which a CLUSTER subcommand is refused, with Redis's error texts.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AdminError {
     #[error("Slot {0} is already busy")]
@@ -98,6 +99,7 @@ pub enum AdminError {
     NoEpochLeft,
 }
 
+/// The option of CLUSTER RESET.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reset {
     /// Forgets the other nodes and all slots.
@@ -107,17 +109,19 @@ pub enum Reset {
 }
 
 impl Cluster {
+    /// CLUSTER MEET: starts a handshake with the node at this address.
     pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
         self.start_handshake(Address { ip: Some(ip.into()), port, other_port: 0, bus_port });
     }
 
+    /// CLUSTER FORGET: removes the node, and bans it so that gossip does not bring it back.
     pub fn forget(&mut self, name: &[u8]) -> Result<(), AdminError> {
         let is_banned = NodeId::parse(name).is_some_and(|id| self.bans.contains_key(&id));
         match self.find(name).map(|node| node.id) {
             Ok(id) if id == self.my_id => return Err(AdminError::ForgetMyself),
             Ok(id) if self.me().primary() == Some(id) => return Err(AdminError::ForgetMyPrimary),
             Ok(id) => self.ban(id, BAN),
-            // Gossip of the ban got here before the operator did.
+            // The ban arrived by gossip before the operator's command did.
             Err(_) if is_banned => return Ok(()),
             Err(unknown) => return Err(unknown),
         }
@@ -125,6 +129,7 @@ impl Cluster {
         Ok(())
     }
 
+    /// CLUSTER RESET: makes this node a lone primary without slots.
     pub fn reset(&mut self, reset: Reset) {
         if self.me().is_replica() {
             self.leave_shard();
@@ -138,15 +143,19 @@ impl Cluster {
         self.bans.clear();
         self.service = Default::default();
         if reset == Reset::Hard {
-            let (id, shard) = (NodeId::random(&mut self.rng), ShardId::random(&mut self.rng));
+            let id = NodeId::random(&mut self.rng);
+            let shard = ShardId::random(&mut self.rng);
             let me = ClusterNode::new(id, shard, self.me().address.clone());
-            (self.my_id, self.nodes) = (id, [(id, me)].into());
-            (self.current_epoch, self.last_vote_epoch) = (Epoch(0), Epoch(0));
+            self.my_id = id;
+            self.nodes = [(id, me)].into();
+            self.current_epoch = Epoch(0);
+            self.last_vote_epoch = Epoch(0);
             self.describe_myself();
         }
         self.note(Level::INFO, format!("Reset: this node is now alone, as {}", self.my_id));
     }
 
+    /// CLUSTER ADDSLOTS and ADDSLOTSRANGE.
     pub fn add_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result<(), AdminError> {
         let slots = self.distinct(slots, false, AdminError::SlotBusy)?;
         if self.me().is_replica() {
@@ -157,7 +166,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Unassigns the slots in this view only, whoever owns them.
+    /// CLUSTER DELSLOTS: unassigns the slots in this node's view only, whoever owns them.
     pub fn delete_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result<(), AdminError> {
         let slots = self.distinct(slots, true, AdminError::SlotUnassigned)?;
         self.open_slots.retain(|&slot, _| !slots.contains(slot));
@@ -166,11 +175,13 @@ impl Cluster {
         Ok(())
     }
 
+    /// CLUSTER FLUSHSLOTS: unassigns this node's own slots.
     pub fn flush_slots(&mut self) {
         self.assign(&self.me().slots.clone(), None);
     }
 
-    /// Collects slots that are named once each, and must all be assigned or all be unassigned.
+    /// Collects slots that must each be named once, and must all be `assigned` or all be
+    /// unassigned.
     fn distinct(
         &self,
         slots: impl Iterator<Item = Slot>,
@@ -189,6 +200,7 @@ impl Cluster {
         Ok(set)
     }
 
+    /// CLUSTER SET-CONFIG-EPOCH.
     pub fn set_config_epoch(&mut self, epoch: Epoch) -> Result<(), AdminError> {
         if self.nodes.len() > 1 {
             return Err(AdminError::NotAlone);
@@ -202,13 +214,14 @@ impl Cluster {
         Ok(())
     }
 
-    /// Takes a new epoch unless ours is the greatest already. Returns whether it did.
+    /// CLUSTER BUMPEPOCH: takes a new config epoch unless ours is the greatest already. Returns
+    /// whether it did.
     pub fn bump_epoch(&mut self) -> bool {
         let is_greatest = self.me().epoch == self.current_epoch && self.current_epoch != Epoch(0);
         !is_greatest && self.outbid(self.current_epoch)
     }
 
-    /// SETSLOT must leave a slot alone while it is moved whole.
+    /// Fails if the slot is in a whole-slot move, during which SETSLOT must leave it alone.
     pub fn check_not_in_transfer(&self, slot: Slot) -> Result<(), AdminError> {
         match self.first_in_transfer(&slot.into()) {
             Some((_, transfer)) if transfer.is_export => Err(AdminError::ExportInProgress),
@@ -217,6 +230,7 @@ impl Cluster {
         }
     }
 
+    /// CLUSTER SETSLOT MIGRATING.
     pub fn set_migrating(&mut self, slot: Slot, target: &[u8]) -> Result<(), AdminError> {
         if !self.me().slots.contains(slot) {
             return Err(AdminError::NotOwner(slot));
@@ -226,6 +240,7 @@ impl Cluster {
         Ok(())
     }
 
+    /// CLUSTER SETSLOT IMPORTING.
     pub fn set_importing(&mut self, slot: Slot, source: &[u8]) -> Result<(), AdminError> {
         if self.me().slots.contains(slot) {
             return Err(AdminError::AlreadyOwner(slot));
@@ -235,11 +250,12 @@ impl Cluster {
         Ok(())
     }
 
+    /// CLUSTER SETSLOT STABLE.
     pub fn set_stable(&mut self, slot: Slot) {
         self.set_open(slot, None);
     }
 
-    /// SETSLOT NODE. `has_keys` tells whether this node holds any in the slot.
+    /// CLUSTER SETSLOT NODE. `has_keys` tells whether this node holds any key in the slot.
     pub fn set_owner(
         &mut self,
         slot: Slot,
@@ -275,6 +291,7 @@ impl Cluster {
         Ok(())
     }
 
+    /// Sets or clears the slot's MIGRATING or IMPORTING state.
     pub(super) fn set_open(&mut self, slot: Slot, open: Option<OpenSlot>) {
         let before = match open {
             Some(open) => self.open_slots.insert(slot, open),
@@ -286,11 +303,13 @@ impl Cluster {
         }
     }
 
+    /// Looks a node up by the id that a client gave.
     pub fn find(&self, name: &[u8]) -> Result<&ClusterNode, AdminError> {
         let node = NodeId::parse(name).and_then(|id| self.nodes.get(&id));
         node.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(name).into()))
     }
 
+    /// Looks a primary up by its id. `unknown` makes the error, whose text varies by command.
     pub fn find_primary(
         &self,
         name: &[u8],
@@ -300,7 +319,7 @@ impl Cluster {
         if node.is_replica() { Err(AdminError::TargetIsReplica) } else { Ok(node.id) }
     }
 
-    /// A handshake does not count: its id is about to change.
+    /// Looks a node up by its id, leaving out handshakes, whose ids are only placeholders.
     pub(super) fn find_member(
         &self,
         name: &[u8],

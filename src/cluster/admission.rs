@@ -1,10 +1,11 @@
-//! Which links are heard at all. One that is not admitted changes nothing and is told nothing.
+//! Access control for the cluster bus. A link that is not admitted changes nothing and gets no
+//! reply.
 //!
-//! The bus asks as much of a caller as the client port does. Where that needs a login, or is
-//! closed by protected mode, a caller must prove the secret (`login`) or have been introduced: by
-//! `nodes.conf`, by a member's gossip or by CLUSTER MEET. An introduction is good only for the
+//! The bus asks as much of a caller as the client port does. Where that port needs a login, or is
+//! closed by protected mode, a caller must prove the secret (see `login`) or have been introduced:
+//! by `nodes.conf`, by a member's gossip or by CLUSTER MEET. An introduction is good only for the
 //! member's own address, and only until the member first gives proof. After that it must always
-//! give proof, unless an administrator meets it again.
+//! give proof, unless an administrator sends CLUSTER MEET for it again.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -20,21 +21,24 @@ use super::names::{Host, NodeId};
 use super::node::{Address, ClusterNode, Trust};
 use crate::util::time::UnixMillis;
 
-/// How many accepted links may be without a member, beyond one for each known node.
+/// The number of accepted links that may belong to no member, beyond one for each known node.
 const SPARE_LINKS: usize = 32;
-/// A new member is refused for a moment, until gossip of it has arrived. That is not logged.
+/// How long refusals are left out of the log. A new member is normally refused for a moment, until
+/// gossip about it has arrived.
 const REFUSAL_GRACE: Duration = Duration::from_secs(1);
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
-/// A refused node calls again several times a second, so one that has not for this long has given up.
+/// How long a refusal is remembered. A refused node calls again several times a second, so one that
+/// has not called for this long has given up.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
-/// How many refused nodes the log follows at a time. Further ones are refused in silence.
+/// The number of refused nodes that are tracked at a time. Further ones are refused without a log
+/// line.
 const MAX_REFUSALS: usize = 64;
 
-/// Who is heard without proof or introduction.
+/// The callers that are admitted without proof or introduction.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Anyone,
-    /// Protected mode.
+    /// Only callers on this host, as in protected mode.
     Loopback,
     Nobody,
 }
@@ -44,21 +48,21 @@ pub(super) type Refusals = BTreeMap<(IpAddr, u16), RefusalRecord>;
 
 pub(super) struct RefusalRecord {
     refusal: BusRefusal,
-    /// When the present run of refusals began, or `None` if the node has been admitted since.
+    /// When the current run of refusals began, or `None` if the node has been admitted since.
     first_at: Option<UnixMillis>,
     last_at: UnixMillis,
-    /// When the log may next mention it.
+    /// The earliest time at which the log may mention the node again.
     log_at: UnixMillis,
 }
 
-/// A node that is not let onto the bus. All but its IP is the node's own claim.
+/// A node that was refused on the bus. Everything but its IP is the node's own claim.
 #[derive(Clone, Copy)]
 pub struct BusRefusal {
     pub id: NodeId,
     pub ip: IpAddr,
     pub port: u16,
     pub bus_port: u16,
-    /// A node that announces no IP is taken to be at the one that it calls from.
+    /// Whether it announces an IP. If not, it is taken to be at the one that it calls from.
     pub announces_ip: bool,
     pub reason: RefusalReason,
 }
@@ -99,27 +103,27 @@ impl RefusalReason {
 impl Cluster {
     /// Returns the nodes that keep being refused.
     pub fn refusals(&self) -> Vec<BusRefusal> {
-        let lasts = |record: &&RefusalRecord| {
+        let is_ongoing = |record: &&RefusalRecord| {
             let is_past_grace =
                 record.first_at.is_some_and(|at| at + REFUSAL_GRACE <= record.last_at);
             is_past_grace && self.now < record.last_at + REFUSAL_MEMORY
         };
-        self.refusals.values().filter(lasts).map(|record| record.refusal).collect()
+        self.refusals.values().filter(is_ongoing).map(|record| record.refusal).collect()
     }
 
-    /// Holds for links that have not been admitted yet.
+    /// Sets who is admitted without proof. Links that are already admitted stay so.
     pub fn set_access(&mut self, access: Access) {
         self.access = access;
     }
 
-    /// Whether a message that this node publishes on this link is to be delivered.
+    /// Returns whether a Pub/Sub message that `sender` sends on this link may be delivered.
     pub fn may_publish(&self, link: LinkId, sender: NodeId) -> bool {
-        self.is_peer(sender) && self.links.get(&link).is_some_and(|it| self.admits(it, sender))
+        self.is_peer(sender) && self.links.get(&link).is_some_and(|link| self.admits(link, sender))
     }
 
-    /// Whether a member has been admitted on this link.
+    /// Returns whether a member has been admitted on this link.
     pub fn is_members_link(&self, link: LinkId) -> bool {
-        self.links.get(&link).is_some_and(|it| it.peer.is_some() && !it.is_logging_in())
+        self.links.get(&link).is_some_and(|link| link.peer.is_some() && !link.is_logging_in())
     }
 
     fn admits(&self, link: &Link, sender: NodeId) -> bool {
@@ -132,7 +136,7 @@ impl Cluster {
         if link.key_of(sender).is_some() {
             return true;
         }
-        let member = self.nodes.get(&sender).filter(|_| self.is_peer(sender));
+        let member = if self.is_peer(sender) { self.nodes.get(&sender) } else { None };
         if member.is_some_and(|node| node.key().is_some()) {
             return false;
         }
@@ -148,7 +152,7 @@ impl Cluster {
         }
     }
 
-    /// Whether a message on an accepted link may be acted on. If not, the link is closed.
+    /// Returns whether a message on an accepted link may be acted on, and closes the link if not.
     pub(super) fn admit_caller(&mut self, id: LinkId, header: &Header, body: &Body) -> bool {
         let link = &self.links[&id];
         if self.admits(link, header.sender) {
@@ -166,7 +170,8 @@ impl Cluster {
         false
     }
 
-    /// Whether our link may be used, now that its login is over. If not, it is closed.
+    /// Returns whether an outbound link may be used now that its login is over, and closes it if
+    /// not.
     pub(super) fn admit_callee(&mut self, id: LinkId, callee: Option<NodeId>) -> bool {
         let link = &self.links[&id];
         let Some(node) = callee.and_then(|callee| self.nodes.get(&callee)) else { return true };
@@ -181,30 +186,33 @@ impl Cluster {
         false
     }
 
-    /// Whether an administrator has just named this address in CLUSTER MEET.
+    /// Returns whether an administrator has just named this address in CLUSTER MEET.
     fn is_being_met(&self, ip: IpAddr, bus_port: u16) -> bool {
-        let is_named = |it: &Address| it.ip == Some(Host::from(ip)) && it.bus_port == bus_port;
+        let is_named =
+            |address: &Address| address.ip == Some(Host::from(ip)) && address.bus_port == bus_port;
         self.peers().any(|node| !node.is_member() && is_named(&node.address))
     }
 
-    /// Takes an administrator's word that this member gives no proof. Gossip tells the others.
+    /// Stops requiring proof from a member, on an administrator's word. Gossip tells the other
+    /// nodes.
     pub(super) fn readmit(&mut self, id: NodeId) {
         if self.is_peer(id) && self.nodes[&id].key().is_some() {
             self.stop_asking_for_proof(id, Trust::Readmitted);
         }
     }
 
-    /// Whether our gossip to the receiver should say that this node has been readmitted.
+    /// Returns whether our gossip to the receiver should say that this node has been readmitted.
     pub(super) fn vouches_for(&self, node: &ClusterNode, receiver: NodeId) -> bool {
         let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
-        let is_understood = self.nodes.get(&receiver).is_some_and(|it| it.key().is_some());
+        let is_understood = self.nodes.get(&receiver).is_some_and(|peer| peer.key().is_some());
         node.trust == Trust::Readmitted && has_answered && is_understood
     }
 
-    /// Only a member that has given proof is believed, and not about one that still gives it too.
+    /// Handles gossip that the node `id` was readmitted. It is believed only from a member that has
+    /// given proof, and not about a node that still gives proof.
     pub(super) fn hear_readmission(&mut self, link: LinkId, sender: NodeId, id: NodeId) {
         let has_proof =
-            |link: LinkId, id| self.links.get(&link).is_some_and(|it| it.key_of(id).is_some());
+            |link: LinkId, id| self.links.get(&link).is_some_and(|link| link.key_of(id).is_some());
         let Some(node) = self.nodes.get(&id) else { return };
         let still_proves = node.outbound.is_some_and(|link| has_proof(link, id));
         if node.key().is_some() && has_proof(link, sender) && !still_proves {
@@ -215,16 +223,18 @@ impl Cluster {
     fn stop_asking_for_proof(&mut self, id: NodeId, trust: Trust) {
         let node = self.node_mut(id);
         node.trust = trust;
-        // Its next answer is then news for everyone.
+        // This makes us gossip about the node to everyone once it answers.
         node.has_moved = true;
         let text = format!("Node {node} is readmitted, and is trusted by its address alone");
         self.note(Level::WARN, text);
         self.request_save();
     }
 
-    /// Records what an admitted call has shown of a member: its key, or else where it calls from.
+    /// Records what an admitted link has shown of a member: its key, or else the IP that it calls
+    /// from.
     pub(super) fn remember_caller(&mut self, link: LinkId, id: NodeId) {
-        let (link, node) = (&self.links[&link], &self.nodes[&id]);
+        let link = &self.links[&link];
+        let node = &self.nodes[&id];
         if let Some(ip) = link.remote
             && let Some(record) = self.refusals.get_mut(&(ip, node.address.bus_port))
         {
@@ -243,8 +253,9 @@ impl Cluster {
         }
     }
 
-    /// Closes a link if too many have no member, so that they cannot use up descriptors. It is the
-    /// oldest from the IP that has the most, so that one host cannot crowd out the others.
+    /// Closes one link if too many belong to no member, so that they cannot use up file
+    /// descriptors. It picks the oldest link from the IP that has the most, so that one host cannot
+    /// crowd out the others.
     pub(super) fn limit_strangers_links(&mut self) {
         let mut by_ip: BTreeMap<_, Vec<LinkId>> = BTreeMap::new();
         for (&id, link) in &self.links {
@@ -259,6 +270,8 @@ impl Cluster {
         }
     }
 
+    /// Tracks a refusal for INFO, and logs it at a limited rate. An urgent one skips the grace
+    /// period.
     fn record_refusal(&mut self, id: NodeId, ip: IpAddr, address: &Address, is_urgent: bool) {
         let now = self.now;
         let Address { port, bus_port, .. } = *address;
@@ -308,7 +321,7 @@ impl Cluster {
 }
 
 impl ClusterNode {
-    /// Whether a call from this IP comes from the node's own address.
+    /// Returns whether a call from this IP comes from the node's own address.
     fn is_at(&self, ip: IpAddr) -> bool {
         self.address.ip == Some(ip.into())
             || [self.answered_at, self.calls_from].contains(&Some(ip))

@@ -1,4 +1,4 @@
-//! The bytes of bus messages. Numbers are big-endian, and text is padded with zeros.
+//! Encodes and decodes bus messages. Numbers are big-endian, and text is padded with zeros.
 //!
 //! ```text
 //! frame      "RCmb" | length:4 | version:2 | port:2 | type:2 | gossip count:2
@@ -33,7 +33,7 @@ use super::message::{
 };
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
-use super::outside::Front;
+
 use super::proof::{Challenge, Nonce};
 use super::publish::Publication;
 use crate::slot::SlotSet;
@@ -42,23 +42,25 @@ use crate::util::time::UnixMillis;
 const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
 const IP_LEN: usize = 46;
-/// Above the largest heartbeat that the 16-bit counts allow.
+/// The longest message that is read whole. It is above the largest heartbeat that the 16-bit counts
+/// allow.
 const MAX_READ_LEN: usize = 16 << 20;
 
 const OPTION_PAUSED: u8 = 1;
 const OPTION_FORCED_VOTE: u8 = 1 << 1;
 const OPTION_EXTENSIONS: u8 = 1 << 2;
-/// These are in a byte that other servers send as zero and do not read.
+/// Evenkeel's own options are in a byte that other servers send as zero and do not read.
 const OUR_OPTION_LOADING: u8 = 1 << 7;
 const OUR_OPTION_COPIES: u8 = 1 << 6;
 const OUR_OPTION_PROMISE: u8 = 1 << 5;
 const OUR_OPTION_HELLO: u8 = 1 << 4;
 const OUR_GOSSIP_READMITTED: u8 = 1 << 7;
 
-/// Where a hello differs from a PING, counted from the end of the frame.
+/// The offsets at which a login's hello differs from a PING, counted from the end of the frame.
 const NONCE_AT: usize = 2200;
 const OUR_OPTIONS_AT: usize = 2239;
-/// A caller has two keys at most, so a connection is good for no more guesses than that.
+/// The most proofs in one offer. A caller has two keys at most, so a connection is good for no more
+/// guesses than that.
 const MAX_PROOFS: usize = 2;
 
 const EXTENSION_HEAD_LEN: usize = 8;
@@ -66,12 +68,14 @@ const EXTENSION_HOSTNAME: u16 = 0;
 const EXTENSION_NAME: u16 = 1;
 const EXTENSION_BAN: u16 = 2;
 const EXTENSION_SHARD: u16 = 3;
-/// These are Valkey's. Redis 8 sends a secret under the first.
+/// The extensions for client addresses are Valkey's. Redis 8 uses the first number for its internal
+/// secret.
 const EXTENSION_CLIENT_IPV4: u16 = 4;
 const EXTENSION_CLIENT_IPV6: u16 = 5;
 const EXTENSION_CLIENT_PORT: u16 = 6;
 const EXTENSION_CLIENT_TLS_PORT: u16 = 7;
 
+/// The reason why a bus message is malformed.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
     #[error("it does not start with the bus signature")]
@@ -88,7 +92,7 @@ pub enum DecodeError {
     Invalid(&'static str),
 }
 
-/// The start of a message, which says how much follows and whether that is worth keeping.
+/// The first bytes of a message, which give its type and the length of the rest.
 pub struct Frame {
     pub kind: Kind,
     pub rest_len: usize,
@@ -104,7 +108,8 @@ impl Frame {
         if reader.array()? != SIGNATURE {
             return Err(DecodeError::Signature);
         }
-        let (len, version) = (reader.u32()? as usize, reader.u16()?);
+        let len = reader.u32()? as usize;
+        let version = reader.u16()?;
         if version != VERSION {
             return Err(DecodeError::Version(version));
         }
@@ -120,12 +125,14 @@ impl Frame {
         Ok(frame)
     }
 
-    /// Such a message may be huge, so it is read in parts, starting with a [`PublicationHead`].
+    /// Returns whether this is a Pub/Sub message. Those may be huge, so they are read in parts,
+    /// starting with a [`PublicationHead`].
     pub fn is_publication(&self) -> bool {
         matches!(self.kind, Kind::PUBLISH | Kind::PUBLISH_SHARD)
     }
 
-    /// The machine needs none of the rest of any other message: it is [`Message::Skipped`].
+    /// Returns whether the state machine needs the rest of the message. If not, it decodes as
+    /// [`Message::Skipped`].
     pub fn is_wanted(&self) -> bool {
         self.kind <= Kind::PAUSE_REQUEST && !self.is_publication() || self.is_login()
     }
@@ -134,6 +141,7 @@ impl Frame {
         (Kind::CHALLENGE..=Kind::NO_MATCH).contains(&self.kind)
     }
 
+    /// Decodes the `rest_len` bytes that follow the frame.
     pub fn decode(&self, rest: &[u8]) -> Result<Message, DecodeError> {
         if !self.is_wanted() {
             return Ok(Message::Skipped(self.kind));
@@ -149,14 +157,16 @@ impl Frame {
             return reader
                 .finish(Message::Login(Login::Hello { made_up_id: header.sender, nonce }));
         }
-        let extension_count = (options & OPTION_EXTENSIONS != 0).then_some(extension_count);
+        let has_extensions = options & OPTION_EXTENSIONS != 0;
+        let extension_count = has_extensions.then_some(extension_count);
         let body = match self.kind {
             Kind::PING => Body::Ping(reader.heartbeat(self.gossip_count, extension_count)?),
             Kind::PONG => Body::Pong(reader.heartbeat(self.gossip_count, extension_count)?),
             Kind::MEET => Body::Meet(reader.heartbeat(self.gossip_count, extension_count)?),
             Kind::FAIL => Body::Fail(reader.id()?),
             Kind::UPDATE => {
-                let (epoch, owner) = (Epoch(reader.u64()?), reader.id()?);
+                let epoch = Epoch(reader.u64()?);
+                let owner = reader.id()?;
                 Body::Update(owner, Claim { epoch, slots: SlotSet::from_bytes(reader.array()?) })
             }
             Kind::VOTE => Body::Vote,
@@ -167,7 +177,7 @@ impl Frame {
     }
 }
 
-/// What lies between the frame of a publication and its channel.
+/// The part of a Pub/Sub message between its frame and its channel.
 #[derive(Debug, PartialEq, Eq)]
 pub struct PublicationHead {
     pub sender: NodeId,
@@ -180,8 +190,10 @@ impl PublicationHead {
     pub const LEN: usize = 2248;
 
     pub fn parse(frame: &Frame, bytes: &[u8; Self::LEN]) -> Result<PublicationHead, DecodeError> {
-        let (sender, mut lengths) = (Reader(&bytes[24..]).id()?, Reader(&bytes[Self::LEN - 8..]));
-        let (channel_len, message_len) = (lengths.u32()? as usize, lengths.u32()? as usize);
+        let sender = Reader(&bytes[24..]).id()?;
+        let mut lengths = Reader(&bytes[Self::LEN - 8..]);
+        let channel_len = lengths.u32()? as usize;
+        let message_len = lengths.u32()? as usize;
         if Self::LEN + channel_len + message_len != frame.rest_len {
             return Err(DecodeError::Length(Frame::LEN + frame.rest_len));
         }
@@ -190,6 +202,7 @@ impl PublicationHead {
     }
 }
 
+/// A cursor over the bytes of a message that have not been decoded yet.
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -218,16 +231,20 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Also returns the options and the number of extensions, which describe the body.
+    /// Reads the header. Also returns the options and the number of extensions, which describe the
+    /// body.
     fn header(&mut self, port: u16) -> Result<(Header, u8, u16), DecodeError> {
-        let (current_epoch, epoch) = (Epoch(self.u64()?), Epoch(self.u64()?));
-        let (replication_offset, sender) = (self.u64()?, self.id()?);
+        let current_epoch = Epoch(self.u64()?);
+        let epoch = Epoch(self.u64()?);
+        let replication_offset = self.u64()?;
+        let sender = self.id()?;
         let claim = Claim { epoch, slots: SlotSet::from_bytes(self.array()?) };
         let primary = match self.array::<{ NodeId::LEN }>()? {
             [0, ..] => None,
             id => Some(Reader(id).id()?),
         };
-        let (ip, extension_count) = (self.ip()?, self.u16()?);
+        let ip = self.ip()?;
+        let extension_count = self.u16()?;
         self.bytes(30)?;
         let address = Address { ip, port, other_port: self.u16()?, bus_port: self.u16()? };
         let flags = Flags::from_bits_truncate(self.u16()?);
@@ -283,13 +300,15 @@ impl<'a> Reader<'a> {
     fn extensions(&mut self, count: u16) -> Result<Extensions, DecodeError> {
         let mut extensions = Extensions::default();
         for _ in 0..count {
-            let (len, kind, _) = (self.u32()? as usize, self.u16()?, self.u16()?);
+            let len = self.u32()? as usize;
+            let kind = self.u16()?;
+            let _unused = self.u16()?;
             let data_len = len.checked_sub(EXTENSION_HEAD_LEN).filter(|len| len % 8 == 0);
             let mut data =
                 Reader(self.bytes(data_len.ok_or(DecodeError::Invalid("extension length"))?)?);
             match kind {
                 EXTENSION_HOSTNAME => extensions.hostname = host(data.0, "hostname")?,
-                // Redis accepts names that would corrupt its own file. We do without those.
+                // Redis accepts names that would corrupt its own `nodes.conf`. We ignore those.
                 EXTENSION_NAME => extensions.name = NodeName::parse(unpadded(data.0)),
                 EXTENSION_BAN => {
                     extensions.bans.push((data.id()?, Duration::from_secs(data.u64()?)));
@@ -411,7 +430,7 @@ pub(super) fn encode_login(login: &Login) -> Vec<u8> {
     end_frame(out, 0)
 }
 
-/// A PING that says nothing about its sender.
+/// Encodes a login's hello, which is a PING that says nothing about its sender.
 fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
     let header = Header {
         sender: made_up_id,
@@ -434,19 +453,21 @@ fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
     out
 }
 
-/// The part of [`publication_head`] that many can share.
+/// Encodes the frame and the header of a Pub/Sub message, which a whole batch can share.
 pub(super) fn publication_start(header: &Header) -> Vec<u8> {
     let mut out = start_frame(header.address.port, Kind::PUBLISH, 0);
     put_header(&mut out, header, 0, 0);
     out
 }
 
-/// All of a publication but its channel and its message.
+/// Encodes all of a Pub/Sub message but its channel and its payload. `start` comes from
+/// [`publication_start`].
 pub(super) fn publication_head(start: &[u8], publication: &Publication) -> Vec<u8> {
-    let lens = [&publication.channel, &publication.message].map(|text| text.text().len() as u32);
-    let mut out = [start, &lens[0].to_be_bytes(), &lens[1].to_be_bytes()].concat();
+    let channel_len = publication.channel.text().len() as u32;
+    let message_len = publication.message.text().len() as u32;
+    let mut out = [start, &channel_len.to_be_bytes(), &message_len.to_be_bytes()].concat();
     out[12..14].copy_from_slice(&publication.kind().0.to_be_bytes());
-    end_frame(out, lens[0] + lens[1])
+    end_frame(out, channel_len + message_len)
 }
 
 fn start_frame(port: u16, kind: Kind, gossip_count: u16) -> Vec<u8> {
@@ -460,7 +481,8 @@ fn start_frame(port: u16, kind: Kind, gossip_count: u16) -> Vec<u8> {
     out
 }
 
-/// Fills in the length, for `out` and so many bytes that follow it.
+/// Fills in the frame's length, which covers `out` and the `following` bytes that are sent after
+/// it.
 fn end_frame(mut out: Vec<u8>, following: u32) -> Vec<u8> {
     let len = out.len() as u32 + following;
     out[4..8].copy_from_slice(&len.to_be_bytes());
@@ -499,7 +521,7 @@ fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
     out.put_slice(&[0, u8::from(gossip.is_readmitted) * OUR_GOSSIP_READMITTED]);
 }
 
-/// Always ends in a zero, which peers rely on.
+/// Writes the IP field. It always ends in a zero, which peers rely on.
 fn put_ip(out: &mut Vec<u8>, address: &Address) {
     let ip = address.ip_text().as_bytes();
     put_padded(out, &ip[..ip.len().min(IP_LEN - 1)], IP_LEN);
@@ -510,27 +532,43 @@ fn put_padded(out: &mut Vec<u8>, data: &[u8], len: usize) {
     out.put_bytes(0, len - data.len());
 }
 
+/// Returns the type and the unpadded data of each extension to send.
 fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
-    let text = |text: &str| [text.as_bytes(), b"\0"].concat();
+    let terminated = |text: &str| [text.as_bytes(), b"\0"].concat();
     let Extensions { hostname, name, shard, front, bans, .. } = extensions;
-    let hostname = hostname.iter().map(|host| (EXTENSION_HOSTNAME, text(host.as_str())));
-    let name = name.iter().map(|name| (EXTENSION_NAME, text(name.as_str())));
-    let shard = shard.iter().map(|shard| (EXTENSION_SHARD, shard.as_bytes().to_vec()));
-    let bans = bans.iter().map(|(id, rest)| {
-        (EXTENSION_BAN, [&id.as_bytes()[..], &rest.as_secs().to_be_bytes()].concat())
-    });
-    let Front { ipv4, ipv6, port, tls_port } = front;
-    let ips = [(EXTENSION_CLIENT_IPV4, ipv4), (EXTENSION_CLIENT_IPV6, ipv6)];
-    let ips = ips.into_iter().filter_map(|(kind, ip)| Some((kind, text(ip.as_ref()?.as_str()))));
-    let ports = [(EXTENSION_CLIENT_PORT, *port), (EXTENSION_CLIENT_TLS_PORT, *tls_port)];
-    let ports =
-        ports.into_iter().filter_map(|(kind, port)| Some((kind, port?.to_be_bytes().into())));
-    hostname.chain(name).chain(shard).chain(ips).chain(ports).chain(bans).collect()
+    let mut all = Vec::new();
+    if let Some(hostname) = hostname {
+        all.push((EXTENSION_HOSTNAME, terminated(hostname.as_str())));
+    }
+    if let Some(name) = name {
+        all.push((EXTENSION_NAME, terminated(name.as_str())));
+    }
+    if let Some(shard) = shard {
+        all.push((EXTENSION_SHARD, shard.as_bytes().to_vec()));
+    }
+    if let Some(ip) = &front.ipv4 {
+        all.push((EXTENSION_CLIENT_IPV4, terminated(ip.as_str())));
+    }
+    if let Some(ip) = &front.ipv6 {
+        all.push((EXTENSION_CLIENT_IPV6, terminated(ip.as_str())));
+    }
+    if let Some(port) = front.port {
+        all.push((EXTENSION_CLIENT_PORT, port.to_be_bytes().into()));
+    }
+    if let Some(port) = front.tls_port {
+        all.push((EXTENSION_CLIENT_TLS_PORT, port.to_be_bytes().into()));
+    }
+    for (id, remaining) in bans {
+        let data = [&id.as_bytes()[..], &remaining.as_secs().to_be_bytes()].concat();
+        all.push((EXTENSION_BAN, data));
+    }
+    all
 }
 
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
+    use crate::cluster::Front;
     use crate::slot::Slot;
 
     const HEADER_END: usize = 2256;
@@ -629,7 +667,8 @@ pub(super) mod tests {
 
     #[test]
     fn addresses_for_clients_survive_the_wire() {
-        let (ipv4, ipv6) = (Host::parse(b"192.0.2.1"), Host::parse(b"2001:db8::1"));
+        let ipv4 = Host::parse(b"192.0.2.1");
+        let ipv6 = Host::parse(b"2001:db8::1");
         let front = Front { ipv4, ipv6, port: Some(1), tls_port: Some(2) };
         let extensions = Some(Extensions { front, ..Extensions::default() });
         let body = Body::Ping(Heartbeat { gossip: vec![], extensions });

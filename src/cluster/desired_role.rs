@@ -1,5 +1,7 @@
-//! What the machine and the data side tell each other. The machine decides who replicates whom; the
-//! data side makes it so, and reports how far it has got.
+//! The interface between the cluster state machine and replication.
+//!
+//! The state machine decides who replicates whom, and publishes that as a [`DesiredRole`].
+//! Replication carries it out, and reports back a [`Progress`].
 
 use std::mem;
 
@@ -7,69 +9,77 @@ use super::Cluster;
 use super::names::{Host, NodeId};
 use crate::util::time::UnixMillis;
 
-/// What the data side tells the machine.
+/// The state of this node's data, as replication reports it to the state machine.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
+    /// The replication offset.
     pub offset: u64,
-    /// Whether writes move the offset. Until a primary has had a replica, they may not.
+    /// Whether writes advance the offset. Until a primary has had a replica, they may not.
     pub is_counted: bool,
     pub data: Data,
     /// The [`DesiredRole::lineage`] that the data belongs to.
     pub lineage: u64,
-    /// Answers [`DesiredRole::stop_writes`]: `offset` will not move.
+    /// Confirms [`DesiredRole::stop_writes`]: `offset` will not advance.
     pub writes_stopped: bool,
 }
 
-/// Where the keys came from.
+/// Where this node's data came from, and how current it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Data {
-    /// Files, or a full sync, are being read.
+    /// The node is loading its files, or a full sync.
     #[default]
     Loading,
     /// The node started without files, or joined another shard, and has not synced since.
     Empty,
-    /// It started from a snapshot or an append-only file that ends at the offset, and has not synced since.
+    /// The node started from a snapshot, or an append-only file that ends at the offset, and has
+    /// not synced since.
     Snapshot,
-    /// It started from an append-only file that does not tell its offset, and has not synced since.
+    /// The node started from an append-only file that does not tell its offset, and has not synced
+    /// since.
     Logged,
     /// The link to the primary is up.
     Following,
-    /// The link was lost at this time of the machine's own clock, which never steps, or the node
-    /// stopped being a primary then.
+    /// The link was lost, or the node stopped being a primary, at this time. The time is from the
+    /// state machine's own clock, which never steps.
     CutOff(UnixMillis),
     /// The sync has stopped at something that this node cannot use, while the primary went on.
     Stuck,
 }
 
-/// What the machine wants of the data side.
+/// The role that the state machine wants replication to take.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DesiredRole {
-    /// `None` if this node is a primary.
+    /// The node to replicate, or `None` if this node is a primary.
     pub primary: Option<Primary>,
-    /// Starts at 0, and rises when the node joins another shard or is reset as a replica. Data of
-    /// an older lineage counts for nothing.
+    /// A number that starts at 0, and rises when the node joins another shard or is reset as a
+    /// replica. Data of an older generation must not be used.
     pub lineage: u64,
-    /// A manual failover is under way, or leases from before a restart may still be running.
+    /// Whether writes must stop, because a manual failover is under way or leases from before a
+    /// restart may still be running.
     pub stop_writes: bool,
-    /// False until a restarted primary knows that no replica is ahead of it.
+    /// Whether replicas may sync from this node. It is false until a restarted primary knows that
+    /// no replica is ahead of it.
     pub may_feed: bool,
 }
 
+/// The node that a replica should replicate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Primary {
-    /// This node's own id if it has forgotten which node it replicated.
+    /// The primary's id, or this node's own if it has forgotten which node it replicated.
     pub id: NodeId,
-    /// Absent until the bus has found the node there: another may have taken its saved address.
+    /// The primary's host, once the bus has found it there. Another node may have taken its saved
+    /// address.
     pub host: Option<Host>,
     pub port: u16,
 }
 
 impl Cluster {
+    /// Returns the role that replication should take now.
     pub fn duty(&self) -> DesiredRole {
         let primary = self.me().is_replica().then(|| {
             let node = self.primary_of(self.me());
             let is_found = node.is_located && node.id != self.my_id;
-            let host = node.address.ip.clone().filter(|_| is_found);
+            let host = if is_found { node.address.ip.clone() } else { None };
             Primary { id: node.id, host, port: self.replication_port_of(node) }
         });
         DesiredRole {
@@ -80,13 +90,11 @@ impl Cluster {
         }
     }
 
+    /// Records the state of the data. A report about an older generation counts as having no data.
     pub fn report(&mut self, progress: Progress) {
-        let progress = match progress.lineage == self.lineage {
-            true => progress,
-            false => self.no_progress(),
-        };
+        let progress = if progress.lineage == self.lineage { progress } else { self.no_progress() };
         let before = mem::replace(&mut self.progress, progress);
-        // The others rank replicas by their offsets, and list those that have one.
+        // Other nodes rank replicas by their offsets, and list only those that have one.
         self.has_news |= before.data != progress.data;
         self.update_my_offset();
         if progress.writes_stopped && progress != before {
@@ -95,12 +103,12 @@ impl Cluster {
         self.review_role();
     }
 
-    /// Whether this node is a replica that has none of its primary's data yet.
+    /// Returns whether this node is a replica that has none of its primary's data yet.
     pub fn is_unsynced(&self) -> bool {
         self.me().is_replica() && self.progress.data == Data::Empty
     }
 
-    /// Disowns the data.
+    /// Starts a new generation of data, after which what the node holds counts as no data.
     pub(super) fn begin_lineage(&mut self) {
         self.lineage += 1;
         self.progress = self.no_progress();
@@ -110,13 +118,17 @@ impl Cluster {
         Progress { data: Data::Empty, lineage: self.lineage, ..Progress::default() }
     }
 
-    /// On the bus, a replica at offset 0 is one that has no data.
+    /// Sets the offset that this node announces. On the bus, a replica at offset 0 is one that has
+    /// no data.
     pub(super) fn update_my_offset(&mut self) {
         let Progress { offset, data, .. } = self.progress;
-        self.me_mut().replication_offset = match data {
-            _ if !self.me().is_replica() => offset,
-            Data::Loading | Data::Empty => 0,
-            _ => offset.max(1),
+        let announced = if !self.me().is_replica() {
+            offset
+        } else if matches!(data, Data::Loading | Data::Empty) {
+            0
+        } else {
+            offset.max(1)
         };
+        self.me_mut().replication_offset = announced;
     }
 }

@@ -1,8 +1,8 @@
-//! A replica's bid to replace its primary. `vote` is the other side.
+//! A replica's side of a failover election. `vote` has the voters' side.
 //!
-//! The best-placed replica asks at once, and asks again in a new epoch, at growing intervals, until
-//! most primaries have voted for it in one epoch. Votes for an earlier try still count for that try,
-//! so that asking again costs nothing when the voters were only slow.
+//! The best-ranked replica asks for votes at once. It asks again in a new epoch, at growing
+//! intervals, until most primaries have voted for it in one epoch. Votes for an earlier attempt
+//! still count for that attempt, so asking again costs nothing when the voters were only slow.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,31 +16,50 @@ use super::names::{Epoch, NodeId};
 use super::node::{ClusterNode, Health};
 use crate::util::time::UnixMillis;
 
-/// The head start of a replica with more data.
+/// The head start given to each sibling replica that has more data.
 const DELAY_PER_BETTER_REPLICA: Duration = Duration::from_secs(1);
-/// The further head start if such a replica runs Redis or Valkey, or if one that does has yet to
-/// say. They wait up to a second before they ask, and act only ten times a second.
+/// The further head start if such a replica runs Redis or Valkey, or if one that does has not sent
+/// its final offset. Those wait up to a second before they ask, and act only ten times a second.
 const DELAY_FOR_REDIS: Duration = Duration::from_secs(2);
-/// What Valkey adds to that wait for each other shard that has failed.
+/// The time that Valkey adds to that wait for each other shard that has failed.
 const DELAY_FOR_REDIS_PER_FAILED_SHARD: Duration = Duration::from_millis(500);
-/// The head start of one with as much data and a lower id, or of one that has yet to say.
+/// The head start given to each sibling that has as much data and a lower id, or has not sent its
+/// final offset.
 const DELAY_PER_EQUAL_REPLICA: Duration = Duration::from_millis(300);
-/// Keeps the elections of shards that failed together out of each other's epochs.
+/// The wait for each other failed shard, which keeps simultaneous elections out of each other's
+/// epochs.
 const DELAY_PER_FAILED_SHARD: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(200);
-/// Redis's allowance, in the age of a replica's data, for the interval between its primary's pings.
+/// The interval between a primary's pings, which Redis adds to the age that a replica's data may
+/// have.
 const PING_PERIOD: Duration = Duration::from_secs(10);
 
+/// An election that this replica is running, or is waiting to start.
 pub(super) struct Election {
     since: UnixMillis,
-    /// When to ask again, and the interval that led there.
-    retry: Option<(UnixMillis, Duration)>,
-    /// For each epoch in which we asked: when, and who has voted for us.
-    ballots: BTreeMap<Epoch, (UnixMillis, BTreeSet<NodeId>)>,
+    /// The next request for votes. It is absent until the first has been sent.
+    retry: Option<Retry>,
+    /// The requests that have been sent, by epoch.
+    ballots: BTreeMap<Epoch, Ballot>,
+    /// The last reason not to ask, so that each reason is logged once.
     last_obstacle: Option<&'static str>,
 }
 
+#[derive(Clone, Copy)]
+struct Retry {
+    at: UnixMillis,
+    /// The interval that led to `at`, without its random part.
+    interval: Duration,
+}
+
+/// One request for votes, and the primaries that have granted it.
+struct Ballot {
+    asked_at: UnixMillis,
+    voters: BTreeSet<NodeId>,
+}
+
 impl Cluster {
+    /// Starts, continues or ends this replica's election, as its primary's health requires.
     pub(super) fn review_election(&mut self) {
         self.review_staleness();
         let is_forced = self.is_forcing_election();
@@ -52,18 +71,20 @@ impl Cluster {
             self.election = None;
             return;
         };
-        let (now, obstacle) = (self.now, self.obstacle_to_election(primary));
+        let now = self.now;
+        let obstacle = self.obstacle_to_election(primary);
         let Some(election) = &self.election else { return self.open_election() };
         let is_due = match election.retry {
             None if self.is_operators_choice() => true,
             None => now >= election.since + self.delay(primary, election.since),
-            Some((at, _)) => now >= at,
+            Some(retry) => now >= retry.at,
         };
         let must_ask = is_due && (self.is_operators_choice() || !self.must_stand_aside(election));
         let Some(election) = &mut self.election else { return };
-        let is_news = std::mem::replace(&mut election.last_obstacle, obstacle) != obstacle;
+        let is_new = election.last_obstacle != obstacle;
+        election.last_obstacle = obstacle;
         match obstacle {
-            Some(why) if is_news => {
+            Some(why) if is_new => {
                 election.ballots.clear();
                 self.note(Level::WARN, format!("This replica cannot replace its primary: {why}"));
             }
@@ -73,8 +94,12 @@ impl Cluster {
     }
 
     fn open_election(&mut self) {
-        let (since, ballots) = (self.now, BTreeMap::new());
-        self.election = Some(Election { since, retry: None, ballots, last_obstacle: None });
+        self.election = Some(Election {
+            since: self.now,
+            retry: None,
+            ballots: BTreeMap::new(),
+            last_obstacle: None,
+        });
         // Replicas can rank each other only by their final offsets.
         for id in self.rivals().map(|rival| rival.id).collect::<Vec<_>>() {
             self.send_heartbeat(id);
@@ -82,11 +107,14 @@ impl Cluster {
         self.review_election();
     }
 
+    /// Returns the reason why this replica may not ask for votes, if there is one.
     fn obstacle_to_election(&self, primary: &ClusterNode) -> Option<&'static str> {
-        let (timeout, factor) = (self.config.node_timeout, self.config.replica_validity_factor);
+        let timeout = self.config.node_timeout;
+        let factor = self.config.replica_validity_factor;
         // Noticing the failure took one timeout.
         let max_age = timeout.saturating_mul(factor.saturating_add(1)).saturating_add(PING_PERIOD);
-        // A primary that came back with less has no better heir, however old our data is.
+        // A primary that restarted with less data has no better replacement, however old our data
+        // is.
         let is_last_resort = primary.has_yielded || self.is_forcing_election();
         match self.progress.data {
             Data::Loading => Some("it is loading"),
@@ -109,45 +137,50 @@ impl Cluster {
         }
     }
 
+    /// Returns the other working replicas of our primary.
     fn rivals(&self) -> impl Iterator<Item = &ClusterNode> {
         let primary = self.me().primary();
         self.peers().filter(move |node| node.primary() == primary && node.health == Health::Up)
     }
 
+    /// Returns whether the sibling ranks above us: by a greater offset, or else by a lower id.
     fn is_behind(&self, rival: &ClusterNode) -> bool {
         (rival.replication_offset, self.my_id) > (self.me().replication_offset, rival.id)
     }
 
-    /// Whether votes for the replica may be on their way.
+    /// Returns whether the replica has asked for votes so recently that they may still arrive.
     pub(super) fn is_standing(&self, replica: &ClusterNode) -> bool {
         replica.stood_at.is_some_and(|at| self.now - at <= self.ballot_lifetime())
     }
 
-    /// Voters stay with the replica that they last voted for, so two that both went on asking could
-    /// split them for ever.
+    /// Returns whether we must leave the election to a sibling that is asking already. Voters stay
+    /// with the replica that they last voted for, so two that both kept asking could split them for
+    /// ever.
     fn must_stand_aside(&self, election: &Election) -> bool {
         let goes_first = |rival: &ClusterNode| election.retry.is_none() || self.is_behind(rival);
         self.rivals().any(|rival| self.is_standing(rival) && goes_first(rival))
     }
 
+    /// Returns how long after `since` we first ask for votes, so that better replicas go first.
     fn delay(&self, primary: &ClusterNode, since: UnixMillis) -> Duration {
         let mut delay = Duration::ZERO;
         let mut waits_for_redis = false;
         for rival in self.rivals().filter(|rival| !rival.never_fails_over) {
             let has_more = rival.replication_offset > self.me().replication_offset;
-            let has_yet_to_say = rival.heard_at < Some(since);
+            let offset_is_stale = rival.heard_at < Some(since);
             if has_more {
                 delay += DELAY_PER_BETTER_REPLICA;
-            } else if self.is_behind(rival) || has_yet_to_say {
+            } else if self.is_behind(rival) || offset_is_stale {
                 delay += DELAY_PER_EQUAL_REPLICA;
             }
-            // Only Evenkeel keeps copies.
-            waits_for_redis |= !rival.keeps_copies && (has_more || has_yet_to_say);
+            // Only Evenkeel serves copies, so any other sibling runs Redis or Valkey.
+            waits_for_redis |= !rival.keeps_copies && (has_more || offset_is_stale);
         }
         if waits_for_redis {
             delay += DELAY_FOR_REDIS;
         }
-        for other in self.voters().filter(|it| it.id < primary.id && it.health != Health::Up) {
+        for other in self.voters().filter(|node| node.id < primary.id && node.health != Health::Up)
+        {
             delay += DELAY_PER_FAILED_SHARD;
             if waits_for_redis && other.has_failed() {
                 delay += DELAY_FOR_REDIS_PER_FAILED_SHARD;
@@ -156,18 +189,22 @@ impl Cluster {
         delay
     }
 
+    /// Broadcasts FAILOVER_AUTH_REQUEST in a new epoch, and schedules the next attempt.
     fn ask_for_votes(&mut self, forced: bool) {
         let Some(epoch) = self.current_epoch.next() else { return };
-        let (now, lifetime) = (self.now, self.ballot_lifetime());
+        let now = self.now;
+        let lifetime = self.ballot_lifetime();
         let Some(election) = &mut self.election else { return };
         // The longest interval outlasts every voter's memory of its last vote.
-        let interval = election.retry.map_or(FIRST_RETRY, |(_, last)| lifetime.min(last * 2));
-        election.retry = Some((now + interval.mul_f64(1.0 + self.rng.f64()), interval));
-        election.ballots.retain(|_, (at, _)| now - *at <= lifetime);
-        election.ballots.insert(epoch, (now, BTreeSet::new()));
+        let interval = election.retry.map_or(FIRST_RETRY, |last| lifetime.min(last.interval * 2));
+        let at = now + interval.mul_f64(1.0 + self.rng.f64());
+        election.retry = Some(Retry { at, interval });
+        election.ballots.retain(|_, ballot| now - ballot.asked_at <= lifetime);
+        election.ballots.insert(epoch, Ballot { asked_at: now, voters: BTreeSet::new() });
         self.observe_epoch(epoch);
         self.note(Level::INFO, format!("Asking for votes in epoch {epoch}"));
-        // Fresh news of the failure may not have reached every voter, so it goes ahead on each link.
+        // A recent FAIL may not have reached every voter, so it is sent ahead of the request on
+        // each link.
         let primary = self.primary_of(self.me());
         if matches!(primary.health, Health::Failed(at) if now - at < self.config.node_timeout) {
             self.broadcast(&Body::Fail(primary.id));
@@ -175,17 +212,21 @@ impl Cluster {
         self.broadcast(&Body::VoteRequest { forced });
     }
 
+    /// Returns for how long after a request its votes count.
     pub(super) fn ballot_lifetime(&self) -> Duration {
         self.config.node_timeout.max(Duration::from_secs(1)).saturating_mul(2)
     }
 
-    /// A voter's current epoch is the one that it voted in.
+    /// Counts a FAILOVER_AUTH_ACK, and promotes this node once it has a majority. The voter's
+    /// current epoch is the one that it voted in.
     pub(super) fn hear_vote(&mut self, vote: &Header) {
         self.review_manual_failover();
         self.review_election();
-        let (epoch, quorum, lifetime) = (vote.current_epoch, self.quorum(), self.ballot_lifetime());
+        let epoch = vote.current_epoch;
+        let quorum = self.quorum();
+        let lifetime = self.ballot_lifetime();
         let ballot = self.election.as_mut().and_then(|election| election.ballots.get_mut(&epoch));
-        let Some((asked_at, voters)) = ballot else { return };
+        let Some(Ballot { asked_at, voters }) = ballot else { return };
         if self.now - *asked_at <= lifetime && self.nodes[&vote.sender].has_vote() {
             voters.insert(vote.sender);
             if voters.len() >= quorum && epoch > self.primary_of(self.me()).epoch {

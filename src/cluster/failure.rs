@@ -1,7 +1,8 @@
-//! Failure detection, and whether the cluster as a whole may serve.
+//! Failure detection, and the cluster state (`ok` or `fail`) that follows from it.
 //!
-//! A node that stays silent for the node timeout is suspected. Suspicion spreads by gossip, and the
-//! first node to see most voting primaries share it declares the failure to all.
+//! A node that stays silent for the node timeout is suspected (PFAIL). Suspicion spreads by gossip.
+//! The first node to see that most voting primaries share it marks the node as failed (FAIL), and
+//! tells all the others.
 
 mod staleness;
 
@@ -23,32 +24,37 @@ const RESTART_DELAY: Duration = Duration::from_secs(2);
 /// The bounds on the same wait after a partition, which is otherwise the node timeout.
 const MIN_REJOIN_DELAY: Duration = Duration::from_millis(500);
 const MAX_REJOIN_DELAY: Duration = Duration::from_secs(5);
-/// A gap between ticks above this means that the process itself stood still.
+/// A gap between ticks above this means that the process itself was stalled.
 const PAUSE: Duration = Duration::from_millis(300);
 
+/// Whether this node may serve keys, and the waits that decide it.
 #[derive(Default)]
 pub(super) struct Service {
     is_up: bool,
-    /// After a restart: down until this time, or until every peer has answered.
+    /// After a restart, the cluster is down until this time, or until every peer has answered.
     restart_ends: UnixMillis,
-    /// After being cut off from the majority: down until this time.
+    /// After this node was cut off from the majority, the cluster is down until this time.
     rejoin_ends: UnixMillis,
     staleness: Staleness,
 }
 
 impl Cluster {
-    /// Whether this node may serve keys: `cluster_state:ok`.
+    /// Returns whether this node may serve keys, which is `cluster_state:ok`.
     pub fn is_up(&self) -> bool {
         self.service.is_up
     }
 
+    /// Starts the waits that follow a restart.
     pub(super) fn begin_service(&mut self) {
-        self.comeback = (!self.me().is_replica()).then(|| RestartGuard::new(self.now));
+        if !self.me().is_replica() {
+            self.comeback = Some(RestartGuard::new(self.now));
+        }
         if self.me().has_vote() {
             self.service.restart_ends = self.now + RESTART_DELAY;
         }
     }
 
+    /// Recomputes the cluster state, and logs any change.
     pub(super) fn review_service(&mut self) {
         let obstacle = self.obstacle_to_service();
         if self.service.is_up != obstacle.is_none() {
@@ -60,14 +66,15 @@ impl Cluster {
         }
     }
 
+    /// Returns the reason why the cluster is down, if it is. Also extends or ends the waits.
     fn obstacle_to_service(&mut self) -> Option<&'static str> {
         let is_reachable = |node: &&ClusterNode| {
             node.health == Health::Up
                 || node.has_yielded && self.silence_of(node) <= self.config.node_timeout
         };
         let reachable = self.voters().filter(is_reachable).count();
-        let served = self.voters().filter(|node| !node.has_failed()).map(|node| node.slots.len());
-        let is_covered = served.sum::<usize>() == Slot::COUNT;
+        let working = self.voters().filter(|node| !node.has_failed());
+        let is_covered = working.map(|node| node.slots.len()).sum::<usize>() == Slot::COUNT;
         if self.voters().next().is_none() {
             return Some("no slot has an owner");
         }
@@ -79,10 +86,10 @@ impl Cluster {
         if self.config.require_full_coverage && !is_covered {
             return Some("some slots have no working owner");
         }
-        if self
-            .voters()
-            .any(|node| node.health == Health::Up && self.is_lost(node) && !node.is_located)
-        {
+        let is_unfound = |node: &ClusterNode| {
+            node.health == Health::Up && self.is_lost(node) && !node.is_located
+        };
+        if self.voters().any(is_unfound) {
             return Some("some primaries have not been found yet");
         }
         if self.comeback.is_some() {
@@ -95,27 +102,31 @@ impl Cluster {
         self.is_out_of_touch().then_some("waiting for news of the slots")
     }
 
-    /// Whether we are cut off from most primaries, or have only just rejoined them or restarted.
+    /// Returns whether we are cut off from most primaries, or have only just rejoined them or
+    /// restarted.
     pub(super) fn is_out_of_touch(&self) -> bool {
         self.now < self.service.restart_ends.max(self.service.rejoin_ends)
     }
 
-    /// Whether a replica may have replaced us, or be about to, without our knowing. A new epoch
-    /// would then win our slots back from it, and undo the writes that it has taken.
+    /// Returns whether a replica may have replaced us, or be about to, without our knowing. A new
+    /// epoch would then win our slots back from it, and undo the writes that it has taken.
     pub(super) fn may_be_replaced(&self) -> bool {
         let is_in_doubt = self.is_out_of_touch() || self.pause.is_some() || self.comeback.is_some();
         self.replicas_of(self.my_id).any(|replica| is_in_doubt || self.is_standing(replica))
     }
 
+    /// Returns the primaries that own slots.
     pub(super) fn voters(&self) -> impl Iterator<Item = &ClusterNode> {
         self.nodes.values().filter(|node| node.has_vote())
     }
 
+    /// Returns the number of voters that make a majority.
     pub(super) fn quorum(&self) -> usize {
         self.voters().count() / 2 + 1
     }
 
-    /// Time in which we could not have read an answer does not count against those who owe one.
+    /// Extends every wait for a PONG by the time for which this process was stalled, since it could
+    /// not have read an answer then.
     pub(super) fn excuse_own_pause(&mut self, since_last_tick: Duration) {
         if since_last_tick > PAUSE {
             for since in self.nodes.values_mut().filter_map(|node| node.awaited_since.as_mut()) {
@@ -124,12 +135,15 @@ impl Cluster {
         }
     }
 
+    /// Returns the time since the node last sent us anything.
     pub(super) fn silence_of(&self, node: &ClusterNode) -> Duration {
         node.heard_at.map_or(Duration::MAX, |at| self.now - at)
     }
 
+    /// Marks as PFAIL the nodes that have timed out, and drops old failure reports.
     pub(super) fn suspect_the_silent(&mut self) {
-        let (now, timeout) = (self.now, self.config.node_timeout);
+        let now = self.now;
+        let timeout = self.config.node_timeout;
         for node in self.nodes.values_mut() {
             node.failure_reports.retain(|_, at| (now - *at) / 2 <= timeout);
         }
@@ -141,13 +155,14 @@ impl Cluster {
             if self.nodes[&id].health == Health::Up {
                 self.node_mut(id).health = Health::Suspected;
                 self.note(Level::INFO, format!("Node {} does not answer", self.nodes[&id]));
-                // A voter's news is its suspicion, and a replica's is its offset.
+                // A voter must spread its suspicion, and the node's replica its final offset.
                 self.has_news |= self.me().has_vote() || self.me().primary() == Some(id);
             }
             self.declare_failure_if_agreed(id);
         }
     }
 
+    /// Adds or withdraws the reporter's failure report about the node `id`.
     pub(super) fn hear_report(&mut self, reporter: NodeId, id: NodeId, is_reachable: bool) {
         let now = self.now;
         if is_reachable {
@@ -158,13 +173,16 @@ impl Cluster {
         }
     }
 
+    /// Marks a suspected node as failed, and broadcasts FAIL, if a majority suspects it.
     fn declare_failure_if_agreed(&mut self, id: NodeId) {
         let node = &self.nodes[&id];
         let agrees = |voter: &&ClusterNode| {
             voter.id == self.my_id || node.failure_reports.contains_key(&voter.id)
         };
-        if node.health != Health::Suspected || self.voters().filter(agrees).count() < self.quorum()
-        {
+        if node.health != Health::Suspected {
+            return;
+        }
+        if self.voters().filter(agrees).count() < self.quorum() {
             return;
         }
         self.note(Level::WARN, format!("Node {node} has failed: most primaries cannot reach it"));
@@ -172,6 +190,7 @@ impl Cluster {
         self.broadcast(&Body::Fail(id));
     }
 
+    /// Handles a FAIL message about the node `id`.
     pub(super) fn hear_failure(&mut self, sender: NodeId, id: NodeId) {
         let Some(node) = self.nodes.get(&id) else { return };
         if id == self.my_id {
@@ -186,11 +205,13 @@ impl Cluster {
         }
     }
 
-    /// The node has answered our PING.
+    /// Handles the answer to our PING, which may clear the node's PFAIL or FAIL.
     pub(super) fn hear_answer(&mut self, id: NodeId) {
-        let (now, timeout) = (self.now, self.config.node_timeout);
+        let now = self.now;
+        let timeout = self.config.node_timeout;
         let node = self.node_mut(id);
-        (node.awaited_since, node.pong_at) = (None, now);
+        node.awaited_since = None;
+        node.pong_at = now;
         let has_recovered = match node.health {
             Health::Up => false,
             Health::Suspected => true,
@@ -209,7 +230,8 @@ impl Cluster {
 
     fn set_health(&mut self, id: NodeId, health: Health) {
         let node = self.node_mut(id);
-        (node.health, node.has_yielded) = (health, false);
+        node.health = health;
+        node.has_yielded = false;
         self.request_save();
     }
 }

@@ -1,4 +1,5 @@
-//! Heartbeats: when they are sent, what goes into them and what is learned from them.
+//! Heartbeats (PING, PONG and MEET): when they are sent, what gossip they carry and what is learned
+//! from it.
 
 use std::time::Duration;
 
@@ -11,14 +12,18 @@ use super::names::{Epoch, NodeId};
 use super::node::{ClusterNode, Health, Role};
 use crate::util::time::UnixMillis;
 
-/// How often one peer is pinged out of turn, which keeps gossip moving under a long node timeout.
+/// The interval at which one random peer is pinged, which keeps gossip moving under a long node
+/// timeout.
 const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// For this long after a MEET or a change of address, the newcomer is told about everyone and everyone about it.
+/// For this long after a MEET or a change of address, the new node is told about every node, and
+/// every node about it.
 const INTRODUCTION: Duration = Duration::from_secs(2);
 /// How far ahead of our clock a time in gossip may be and still be believed.
 const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
 
 impl Cluster {
+    /// Pings each peer whose last PONG is too old or whose answer we need, and now and then a
+    /// random one.
     pub(super) fn send_due_pings(&mut self) {
         let is_due = |node: &ClusterNode| {
             self.now - node.pong_at > self.config.node_timeout / 2
@@ -39,12 +44,14 @@ impl Cluster {
         }
     }
 
+    /// Sends a heartbeat to every member at once.
     pub(super) fn spread_news(&mut self) {
         for id in self.peers_where(ClusterNode::is_member) {
             self.send_heartbeat(id);
         }
     }
 
+    /// Sends a PING, or a PONG if a PING is already awaiting its answer.
     pub(super) fn send_heartbeat(&mut self, id: NodeId) {
         if !self.ping(id)
             && let Some(link) = self.nodes[&id].outbound
@@ -54,15 +61,19 @@ impl Cluster {
         }
     }
 
-    /// The receiver may be a stranger.
+    /// Builds the gossip and the extensions of a heartbeat. The receiver may be an unknown node.
     pub(super) fn heartbeat_for(&mut self, receiver: NodeId) -> Heartbeat {
         let is_newcomer =
             |node: &ClusterNode| node.met_at.is_some_and(|at| self.now - at < INTRODUCTION);
         let tell_all = self.nodes.get(&receiver).is_some_and(is_newcomer);
-        let (mut subjects, others): (Vec<&ClusterNode>, Vec<&ClusterNode>) = (self.nodes.values())
-            .filter(|node| node.is_member() && node.id != self.my_id && node.id != receiver)
+        let third_nodes = self
+            .nodes
+            .values()
+            .filter(|node| node.is_member() && node.id != self.my_id && node.id != receiver);
+        let (mut subjects, others): (Vec<&ClusterNode>, Vec<&ClusterNode>) = third_nodes
             .partition(|node| tell_all || is_newcomer(node) || node.health != Health::Up);
-        // Redis's share, at which a node hears of every other several times per node timeout.
+        // A tenth is Redis's share, at which a node hears of every other several times per node
+        // timeout.
         subjects.extend(self.rng.choose_multiple(others, (self.nodes.len() / 10).max(3)));
         let gossip = subjects.into_iter().map(|node| Gossip {
             id: node.id,
@@ -89,8 +100,8 @@ impl Cluster {
         extensions
     }
 
-    /// `probe` is present if this is the answer to our PING, and holds the sender's epoch as we
-    /// knew it then.
+    /// Handles a PING, PONG or MEET from a member. If it answers our PING, `probe` is the sender's
+    /// epoch as we knew it when we sent that.
     pub(super) fn hear_heartbeat(
         &mut self,
         link: LinkId,
@@ -102,12 +113,13 @@ impl Cluster {
         self.hear_standing(link, header, probe);
         if probe.is_some() {
             self.hear_answer(sender);
-            if std::mem::take(&mut self.node_mut(sender).has_moved) {
+            if self.nodes[&sender].has_moved {
+                self.node_mut(sender).has_moved = false;
                 self.node_mut(sender).met_at = Some(self.now);
                 self.has_news = true;
             }
         } else if self.nodes[&sender].has_failed() && !self.nodes[&sender].has_vote() {
-            // Its answer will clear it.
+            // Its answer will clear the FAIL.
             self.ping(sender);
         }
         self.hear_extensions(header, heartbeat.extensions.as_ref());
@@ -122,7 +134,8 @@ impl Cluster {
     }
 
     fn hear_extensions(&mut self, header: &Header, extensions: Option<&Extensions>) {
-        let (sender, none) = (header.sender, Extensions::default());
+        let sender = header.sender;
+        let none = Extensions::default();
         let node = self.node_mut(sender);
         // Later versions signal extensions even while they hold them back from a node that they
         // have not heard yet. Redis 7.0 signals them only to send a hostname, and sends no more.
@@ -135,7 +148,8 @@ impl Cluster {
         if let Some(shard) = *shard
             && (node.shard != shard || node.name != *name)
         {
-            (node.shard, node.name) = (shard, name.clone());
+            node.shard = shard;
+            node.name = name.clone();
             self.request_save();
         }
         if !is_holding_back && self.nodes[&sender].hostname != *hostname {
@@ -154,6 +168,7 @@ impl Cluster {
         }
     }
 
+    /// Handles what the sender says about a third node.
     fn hear_gossip(&mut self, sender: NodeId, gossip: &Gossip) {
         let has_address = gossip.address.ip.is_some() && !gossip.flags.contains(Flags::NO_ADDRESS);
         let is_reachable = !gossip.flags.intersects(Flags::SUSPECTED | Flags::FAILED);
@@ -166,12 +181,13 @@ impl Cluster {
         if !node.is_member() {
             return;
         }
-        // Another node's recent PONG saves us a PING, as long as nobody has doubts.
+        // A recent PONG to another node saves us a PING, as long as nobody suspects the node.
         let is_undoubted = node.awaited_since.is_none() && node.failure_reports.is_empty();
         if is_reachable && is_undoubted && gossip.pong_at <= self.now + CLOCK_TOLERANCE {
             node.pong_at = node.pong_at.max(gossip.pong_at);
         }
-        // A sender that has had no answer since its start knows only what its file said.
+        // A sender that has had no PONG since it started knows only the address in its
+        // `nodes.conf`.
         let is_vouched_for = is_reachable && has_address && gossip.pong_at != UnixMillis(0);
         if is_vouched_for
             && (node.health != Health::Up || !node.is_located || node.address.ip.is_none())
@@ -182,6 +198,7 @@ impl Cluster {
         self.hear_report(sender, gossip.id, is_reachable);
     }
 
+    /// Adds a node that we first hear of in gossip, and connects to it.
     fn discover(&mut self, gossip: &Gossip) {
         let node = self.add_node(gossip.id, gossip.address.clone());
         if gossip.flags.contains(Flags::REPLICA) {

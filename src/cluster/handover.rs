@@ -5,10 +5,11 @@
 //! later for reasons of its own, while it still claims the slot. In Redis that claim wins, and the
 //! target deletes the only copy of the keys. A delayed message from any earlier owner does the same.
 //!
-//! So the target holds the slot against each peer until that peer has answered, without claiming
-//! it, a PING sent after the move. Until then a claim by that peer, direct or in an UPDATE, is
-//! outbid instead of obeyed. At the answer the target also rises above the peer's epoch. Every claim
-//! that the peer ever made on the slot is then below ours, however late it arrives.
+//! So the target *defends* the slot against each peer until that peer has answered a PING sent
+//! after the move, without claiming the slot. Until then a claim by that peer, direct or in an
+//! UPDATE, makes the target take a greater epoch instead of giving the slot up. At the answer the
+//! target also rises above the peer's epoch. Every claim that the peer ever made on the slot is
+//! then below ours, however late it arrives.
 
 use super::Cluster;
 use super::message::Claim;
@@ -16,16 +17,18 @@ use super::names::NodeId;
 use super::node::ClusterNode;
 use crate::slot::{Slot, SlotSet};
 
-/// Two nodes that were both told to take one slot would outbid each other for ever. After this many
-/// rounds we let the epochs decide. A real source gives way in the first round that it loses.
+/// The number of answers that still claim a slot, after which we let the epochs decide. Two nodes
+/// that were both told to take one slot would otherwise raise their epochs for ever. A real source
+/// gives way in the first round that it loses.
 const MAX_ROUNDS: u32 = 32;
 
-/// The slots that we hold against one peer.
+/// The slots that we defend against one peer.
 #[derive(Default)]
 pub(super) struct Handover {
     slots: SlotSet,
-    /// Those of them that were held when the PING now under way was sent.
+    /// The slots that were already defended when the unanswered PING was sent.
     asked: SlotSet,
+    /// The number of answers in which the peer still claimed one of them.
     rounds: u32,
 }
 
@@ -38,18 +41,21 @@ impl Handover {
         &self.slots
     }
 
+    /// Records that a PING is being sent, whose answer will cover the current slots.
     pub(super) fn ask(&mut self) {
         self.asked.clone_from(&self.slots);
     }
 }
 
 impl ClusterNode {
+    /// Stops defending these slots against this node.
     pub(super) fn end_handover(&mut self, slots: &SlotSet) {
-        self.handover.take_if(|handover| {
-            handover.slots -= slots;
-            handover.asked -= slots;
-            handover.slots.is_empty()
-        });
+        let Some(handover) = &mut self.handover else { return };
+        handover.slots -= slots;
+        handover.asked -= slots;
+        if handover.slots.is_empty() {
+            self.handover = None;
+        }
     }
 }
 
@@ -58,26 +64,27 @@ impl Cluster {
         self.begin_handovers(&slot.into());
     }
 
-    /// Whether we still hold any of the slots against that peer.
+    /// Returns whether we still defend any of the slots against that peer.
     pub(super) fn holds_against(&self, peer: Option<&ClusterNode>, slots: &SlotSet) -> bool {
         let handover = peer.and_then(|node| node.handover.as_ref());
         handover.is_some_and(|handover| !(&handover.slots & slots).is_empty())
     }
 
+    /// Starts defending the slots against every member outside this shard.
     pub(super) fn begin_handovers(&mut self, slots: &SlotSet) {
-        // A replica of this shard can claim the slots only by rightly taking over all that it has.
-        let is_heir = |node: &ClusterNode| {
+        // A replica of this shard can claim the slots only by a proper failover.
+        let is_own_replica = |node: &ClusterNode| {
             node.is_replica() && self.primary_of(node).shard == self.me().shard
         };
-        for id in self.peers_where(|node| node.is_member() && !is_heir(node)) {
+        for id in self.peers_where(|node| node.is_member() && !is_own_replica(node)) {
             let handover = self.node_mut(id).handover.get_or_insert_default();
             handover.slots |= slots;
             handover.rounds = 0;
         }
     }
 
-    /// Stops holding the slots that we have since emptied for another move. There is nothing left in
-    /// them to lose, and the claims that now follow may be rightful ones.
+    /// Stops defending the slots that we have since emptied for another move. There is nothing left
+    /// in them to lose, and the claims that now follow may be rightful ones.
     pub(super) fn release_drained_slots(&mut self, has_keys: &dyn Fn(Slot) -> bool) {
         if self.peers().all(|node| node.handover.is_none()) {
             return;
@@ -85,24 +92,29 @@ impl Cluster {
         let open = self.open_slots.keys().copied();
         let drained: SlotSet = open.filter(|&slot| !has_keys(slot)).collect();
         if !drained.is_empty() {
-            self.nodes.values_mut().for_each(|node| node.end_handover(&drained));
+            for node in self.nodes.values_mut() {
+                node.end_handover(&drained);
+            }
         }
     }
 
-    /// Takes in the claim with which a peer answered our PING. Returns whether it let go of a slot.
+    /// Handles the claim with which a peer answered our PING. Returns whether the peer gave up a
+    /// slot that we defend.
     pub(super) fn settle_handover(&mut self, peer: NodeId, claim: &Claim) -> bool {
         let node = self.node_mut(peer);
         let Some(handover) = &mut node.handover else { return false };
         let released = &handover.asked - &claim.slots;
-        handover.rounds += u32::from(released != handover.asked);
+        if released != handover.asked {
+            handover.rounds += 1;
+        }
         let settled =
-            if handover.rounds > MAX_ROUNDS { &handover.asked } else { &released }.clone();
+            if handover.rounds > MAX_ROUNDS { handover.asked.clone() } else { released.clone() };
         node.end_handover(&settled);
         self.file_lags |= !settled.is_empty();
         !released.is_empty()
     }
 
-    /// Whether the claim outranks ours on a slot that we hold against this peer.
+    /// Returns whether the claim outranks ours on a slot that we defend against this peer.
     ///
     /// A tie is left to the rule for collisions. Two nodes that swap slots would otherwise rise in
     /// step, and neither would ever see the greater epoch that makes it let go.

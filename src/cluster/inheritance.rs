@@ -1,8 +1,8 @@
-//! Carries the moves of slots across a failover.
+//! Carries unfinished slot moves across a failover.
 //!
-//! The bus says nothing of open slots, so a primary sends them down its replication link. A replica
-//! redirects its readers by them, and opens them when it is promoted. The other side of each move
-//! then turns to it.
+//! The bus says nothing of open (MIGRATING or IMPORTING) slots, so a primary sends them down its
+//! replication link. A replica redirects its readers by them, and opens them itself when it is
+//! promoted. The other side of each move then continues with the new primary.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -23,19 +23,21 @@ use crate::util::time::UnixMillis;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct OpenSlots {
     pub(super) open: BTreeMap<Slot, OpenSlot>,
-    /// Imports that it has ended, though some peer may not know.
+    /// The slots that it has imported and still defends, since some peer may not know of the move.
     pub(super) taken: SlotSet,
+    /// Its whole-slot moves.
     pub(super) transfers: Vec<Marked>,
 }
 
 impl OpenSlots {
-    /// Without the slots of whole-slot moves.
+    /// Returns the number of slots in key-by-key moves.
     pub fn count(&self) -> usize {
         self.open.len()
     }
 }
 
 impl Cluster {
+    /// Returns this node's unfinished moves, to send to its replicas.
     pub fn open_slots(&self) -> OpenSlots {
         let mut taken = SlotSet::default();
         for handover in self.peers().filter_map(|node| node.handover.as_ref()) {
@@ -44,7 +46,7 @@ impl Cluster {
         OpenSlots { open: self.open_slots.clone(), taken, transfers: self.marked_transfers() }
     }
 
-    /// Changes whenever [`Cluster::open_slots`] does, and at other times too.
+    /// Returns a value that changes whenever [`Cluster::open_slots`] does, and at other times too.
     pub fn open_slots_revision(&self) -> impl PartialEq + use<> {
         (self.revision, self.checkpoint())
     }
@@ -72,8 +74,9 @@ impl Cluster {
         }
     }
 
-    /// The node that a replica sends a reader to for a key that it lacks, if its primary may have
-    /// moved that key away. The primary stands in for a target that we cannot name.
+    /// Returns the node to which a replica redirects a read of a key that it lacks, if its primary
+    /// may have moved that key away. The primary stands in for a target whose address we do not
+    /// know.
     pub fn inherited_target(&self, slot: Slot) -> Option<&ClusterNode> {
         match self.inherited.open.get(&slot) {
             Some(OpenSlot::MigratingTo(target)) => {
@@ -85,13 +88,14 @@ impl Cluster {
         }
     }
 
-    /// Whether the node is our primary, and has yet to say whether it kept a slot that it closed.
+    /// Returns whether the node is our primary, and has yet to say whether it kept a slot that it
+    /// stopped migrating.
     pub(super) fn owes_word_on_closed_slots(&self, node: &ClusterNode) -> bool {
         self.me().primary() == Some(node.id)
             && self.closed_slots.keys().any(|&slot| !self.unconfirmed.contains(slot))
     }
 
-    /// Takes in the slots that our primary claimed in its answer to a PING sent at `asked_at`.
+    /// Handles the slots that our primary claimed in its answer to a PING sent at `asked_at`.
     ///
     /// The replication link says that a move has ended, but not who has the slot now, and the bus
     /// may be behind it. So the keys count as moved until the primary claims the slot afresh.
@@ -105,7 +109,8 @@ impl Cluster {
         });
     }
 
-    /// The same from the words after SETSLOT, as a Valkey primary sends them. `None` if they are bad.
+    /// Applies a SETSLOT that a Valkey primary has replicated, given the words after SETSLOT.
+    /// Returns `None` if they are malformed.
     pub fn inherit_setslot(&mut self, words: &[&[u8]]) -> Option<()> {
         let [slot, action, rest @ ..] = words else { return None };
         let slot = Slot::new(parse_integer(slot)?)?;
@@ -121,13 +126,14 @@ impl Cluster {
         Some(())
     }
 
-    /// Whether our shard may have keys of a slot that it does not own yet.
+    /// Returns whether our shard may have keys of a slot that it does not own yet.
     pub(super) fn is_importing(&self) -> bool {
         let mut open = self.open_slots.values().chain(self.inherited.open.values());
         open.any(|open| matches!(open, OpenSlot::ImportingFrom(_))) || self.has_import()
     }
 
-    /// Our slot map may be ahead of what we inherited, or behind it.
+    /// Takes over the unfinished moves of the primary that we have replaced. Our slot map may be
+    /// ahead of what that primary last told us, or behind it.
     pub(super) fn reopen_inherited_slots(&mut self) {
         let OpenSlots { open, taken, transfers } = mem::take(&mut self.inherited);
         self.resume_transfers(&transfers);
@@ -136,7 +142,9 @@ impl Cluster {
             let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
             let target = partner.map(|node| self.primary_of(node).id);
             match open {
-                OpenSlot::ImportingFrom(_) => drop(imports.insert(slot)),
+                OpenSlot::ImportingFrom(_) => {
+                    imports.insert(slot);
+                }
                 OpenSlot::MigratingTo(_) => {
                     imports.remove(slot);
                     if self.me().slots.contains(slot) {
@@ -159,8 +167,8 @@ impl Cluster {
         }
     }
 
-    /// Ends an inherited import whose source has let go of the slot: it gave it to the node that we
-    /// replaced, which did not live to tell us.
+    /// Finishes each import that we took over in a failover, if its source has given up the slot.
+    /// The source gave it to the primary that we replaced, which failed before it could tell us.
     pub(super) fn adopt_abandoned_imports(&mut self) {
         if self.adoptable.is_empty() {
             return;
@@ -177,7 +185,7 @@ impl Cluster {
         }
     }
 
-    /// Turns our moves with a primary to the replica that has replaced it.
+    /// Points our moves with the primary `from` at the replica `to`, which has replaced it.
     pub(super) fn redirect_moves(&mut self, from: NodeId, to: NodeId) {
         for open in self.open_slots.values_mut().chain(self.inherited.open.values_mut()) {
             let (OpenSlot::MigratingTo(partner) | OpenSlot::ImportingFrom(partner)) = open;

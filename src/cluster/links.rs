@@ -1,4 +1,4 @@
-//! Opening links, sending on them and giving up on them.
+//! The links of the cluster bus: opening them, sending on them and closing them.
 //!
 //! Two nodes have two links: each dials the other, pings on the link that it dialled and answers on
 //! the one that it accepted. Each link keeps its own order, but one may overtake the other.
@@ -18,29 +18,33 @@ use super::search::SCOUT_LIFETIME;
 use super::{Action, Cluster, codec};
 use crate::util::time::UnixMillis;
 
-/// A link whose peer leaves this much unread is closed, and dialled again if it is ours.
+/// The most bytes that a peer may leave unread. Beyond that its link is closed, and dialled again
+/// if it is ours.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkId(u64);
 
+/// What the state machine knows of one connection on the bus. The driver owns the socket.
 pub struct Link {
     pub direction: Direction,
     /// The IP of the other end, once there is a connection.
     pub(super) remote: Option<IpAddr>,
     pub(super) login: LoginState,
-    /// Our secret when the link was made.
+    /// Our secret as it was when the link was made.
     pub(super) secret: Option<Key>,
     /// The messages that wait for our login to end.
     pub(super) held: Vec<Vec<u8>>,
-    /// Unknown on an accepted link until a member speaks on it, and always on a scout's.
+    /// The node at the other end. It is unknown on an accepted link until a member speaks on it,
+    /// and always on a link that searches for a missing member.
     pub(super) peer: Option<NodeId>,
     pub created_at: UnixMillis,
     pub queued_bytes: usize,
-    /// While our one PING awaits its PONG: the epoch that we knew the peer by when we sent it.
+    /// While our PING awaits its PONG, the peer's config epoch as we knew it when we sent the PING.
     pub(super) probe: Option<Epoch>,
     pub(super) probed_at: UnixMillis,
     pub(super) has_answered: bool,
+    /// The Pub/Sub messages that wait to be sent.
     pub(super) backlog: Backlog,
 }
 
@@ -60,6 +64,7 @@ pub(super) struct Traffic {
 }
 
 impl Cluster {
+    /// Registers a connection that has come in on the bus port.
     pub fn accept(&mut self, now: UnixMillis, remote: IpAddr, local: IpAddr) -> LinkId {
         self.now = now;
         let link = self.add_link(Direction::Accepted { remote, local }, None);
@@ -68,7 +73,7 @@ impl Cluster {
         link
     }
 
-    /// The link has reached this IP.
+    /// Records the IP that a link has reached.
     pub fn set_remote(&mut self, link: LinkId, remote: IpAddr) {
         if let Some(link) = self.links.get_mut(&link) {
             link.remote = Some(remote.to_canonical());
@@ -98,7 +103,8 @@ impl Cluster {
         let Some(since) = link.probe.and(node.awaited_since) else { return false };
         // Half the timeout leaves a new link the other half to clear the node of suspicion.
         // A node that is talking may only be slow to reach our PING, so it gets longer.
-        let (waited, timeout) = (age.min(self.now - since), self.config.node_timeout);
+        let waited = age.min(self.now - since);
+        let timeout = self.config.node_timeout;
         waited > timeout || waited.min(self.silence_of(node)) > timeout / 2
     }
 
@@ -122,23 +128,26 @@ impl Cluster {
         }
     }
 
-    /// Sends a PING unless one is under way, and says whether it did. With one at a time, a PONG
-    /// on our link is known to have been written after that PING.
+    /// Sends a PING unless one awaits its answer, and returns whether it did. With one at a time, a
+    /// PONG on our link is known to have been written after that PING.
     pub(super) fn ping(&mut self, id: NodeId) -> bool {
         let node = self.nodes.get_mut(&id).expect("only known nodes are pinged");
         let Some(link) = node.outbound else { return false };
-        let Some(idle) = self.links.get_mut(&link).filter(|link| link.probe.is_none()) else {
+        let Some(idle) = self.links.get_mut(&link) else { return false };
+        if idle.probe.is_some() {
             return false;
-        };
-        (idle.probe, idle.probed_at) = (Some(node.epoch), self.now);
+        }
+        idle.probe = Some(node.epoch);
+        idle.probed_at = self.now;
         node.awaited_since.get_or_insert(self.now);
         if let Some(handover) = &mut node.handover {
             handover.ask();
         }
-        let body = if node.is_member() { Body::Ping } else { Body::Meet };
+        let is_member = node.is_member();
         let heartbeat = self.heartbeat_for(id);
         let header = Header { is_about_promise: self.wants_promises(), ..self.header() };
-        self.send_as(&header, link, body(heartbeat));
+        let body = if is_member { Body::Ping(heartbeat) } else { Body::Meet(heartbeat) };
+        self.send_as(&header, link, body);
         true
     }
 
@@ -146,6 +155,7 @@ impl Cluster {
         self.send_as(&self.header(), id, body);
     }
 
+    /// Queues a message under the given header, or closes the link if too much is queued.
     pub(super) fn send_as(&mut self, header: &Header, id: LinkId, body: Body) {
         let bytes = codec::encode(header, &body);
         let Some(link) = self.links.get_mut(&id) else { return };
@@ -170,6 +180,7 @@ impl Cluster {
         }
     }
 
+    /// Returns the header that describes this node now.
     pub(super) fn header(&self) -> Header {
         let me = self.me();
         Header {
@@ -188,7 +199,7 @@ impl Cluster {
         }
     }
 
-    /// This many of the bytes given in [`Action::Send`] have left.
+    /// Records that this many of the bytes given in [`Action::Send`] have been written.
     pub fn count_written(&mut self, link: LinkId, bytes: usize) {
         if let Some(link) = self.links.get_mut(&link) {
             link.queued_bytes -= bytes;
@@ -216,6 +227,7 @@ impl Cluster {
         self.last_link
     }
 
+    /// Makes the link the peer's inbound or outbound one.
     pub(super) fn attach(&mut self, id: LinkId, peer: NodeId) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.peer = Some(peer);
@@ -230,7 +242,7 @@ impl Cluster {
         self.actions.push(Action::Close(link));
     }
 
-    /// The link has closed, or could not be opened.
+    /// Removes a link that has closed, or could not be opened.
     pub fn forget_link(&mut self, link: LinkId) {
         if let Some(Link { peer: Some(peer), direction, .. }) = self.links.remove(&link) {
             match direction {
@@ -252,11 +264,12 @@ impl Link {
         matches!(self.direction, Direction::Accepted { .. })
     }
 
-    /// Whether it has nothing to send, and awaits no answer.
+    /// Returns whether the link has nothing to send, and awaits no answer.
     pub(super) fn is_idle(&self) -> bool {
         self.probe.is_none() && self.queued_bytes == 0 && self.backlog.is_empty()
     }
 
+    /// Records a PONG. If it answers our PING, returns the peer's epoch as we knew it then.
     pub(super) fn take_probe(&mut self) -> Option<Epoch> {
         self.has_answered = true;
         self.probe.take()

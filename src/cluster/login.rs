@@ -1,4 +1,4 @@
-//! The exchange that opens a link between nodes that may share a secret.
+//! The login that opens a bus link between nodes that may share a secret.
 //!
 //! ```text
 //! caller                                    callee
@@ -29,25 +29,25 @@ use super::{Action, Cluster, codec};
 /// How far a link's login has come.
 #[derive(Default)]
 pub(super) enum LoginState {
-    /// There has been none, or ours has ended without proof.
+    /// There has been no login, or ours has ended without proof.
     #[default]
     Unproven,
     AwaitingChallenge(Nonce),
     AwaitingOffer(Nonce, Challenge),
-    /// With the keys that were offered, and the callee if we know it.
+    /// We have offered these keys to the callee, whose id is given if we know it.
     AwaitingAcceptance(Transcript, Vec<Key>, Option<NodeId>),
     Proven(NodeId, Key),
-    /// The caller has had its one try.
+    /// The caller's proofs matched no key, and it gets no second try on this link.
     Mismatched,
 }
 
 impl Link {
-    /// Whether we have called, and do not know yet whom we have reached.
+    /// Returns whether we have dialled, and do not know yet which node we have reached.
     pub(super) fn is_logging_in(&self) -> bool {
         matches!(self.login, LoginState::AwaitingChallenge(_) | LoginState::AwaitingAcceptance(..))
     }
 
-    /// The key by which the other end has proved that it is this node.
+    /// Returns the key by which the other end has proved that it is this node.
     pub(super) fn key_of(&self, id: NodeId) -> Option<Key> {
         match self.login {
             LoginState::Proven(prover, key) if prover == id => Some(key),
@@ -67,7 +67,7 @@ impl Cluster {
         self.send_login(link, &hello, LoginState::AwaitingChallenge(nonce));
     }
 
-    /// Takes a message that is part of a login, or that comes in the middle of ours.
+    /// Handles a message that is part of a login, or that comes in the middle of ours.
     pub(super) fn continue_login(&mut self, id: LinkId, message: &Message) {
         let Some(link) = self.links.get_mut(&id) else { return };
         let is_new_caller = link.is_accepted() && link.peer.is_none();
@@ -151,7 +151,8 @@ impl Cluster {
         }
     }
 
-    /// Puts our link to use, or closes it. `callee` is absent if a stranger kept its id to itself.
+    /// Puts our link to use after its login, or closes it. `callee` is absent if an unknown node
+    /// did not reveal its id.
     fn finish_login(&mut self, id: LinkId, callee: Option<NodeId>) {
         if !self.confirm_callee(id, callee) || !self.admit_callee(id, callee) {
             return;
@@ -163,7 +164,7 @@ impl Cluster {
         }
     }
 
-    /// The keys that we may share with a node, the better one first.
+    /// Returns the keys that we may share with a node, the preferred one first.
     fn keys_for(&self, id: Option<NodeId>) -> Vec<Key> {
         let agreed = id.and_then(|id| self.nodes.get(&id)).and_then(ClusterNode::key);
         let mut keys: Vec<Key> = self.config.secret.into_iter().chain(agreed).collect();
@@ -171,6 +172,7 @@ impl Cluster {
         keys
     }
 
+    /// Saves the key that a member has proved. From then on it must always give proof.
     pub(super) fn remember_key(&mut self, id: NodeId, key: Key) {
         if self.is_peer(id) && self.nodes[&id].key() != Some(key) {
             let node = self.node_mut(id);
@@ -180,8 +182,8 @@ impl Cluster {
         }
     }
 
-    /// Whether our link to a member should make way for a new login, because the keys have changed
-    /// since its own. It waits for a moment at which nothing would be lost with it.
+    /// Returns whether our link to a member should be closed for a new login, because the keys have
+    /// changed. That waits until the link is idle, so that nothing is lost with it.
     pub(super) fn has_outdated_login(&self, link: &Link) -> bool {
         let Some(node) = link.peer.map(|id| &self.nodes[&id]) else { return false };
         let has_other_key = node.key().is_some() && node.key() != link.key_of(node.id);

@@ -1,4 +1,4 @@
-//! Failovers that do not wait for a failure.
+//! Manual failover (CLUSTER FAILOVER), which does not wait for the primary to fail.
 //!
 //! ```text
 //! replica   MFSTART ->                    reaches the offset, asks for forced votes, wins ->
@@ -18,20 +18,23 @@ use super::message::{Body, Header};
 use super::names::NodeId;
 use crate::util::time::UnixMillis;
 
+/// How long the replica tries.
 const ATTEMPT: Duration = Duration::from_secs(5);
+/// How long the primary stops writes at most.
 const PAUSE: Duration = Duration::from_secs(10);
 
+/// The option of CLUSTER FAILOVER.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failover {
-    /// Loses no write, and needs the primary.
+    /// No option: the primary stops writes until the replica has caught up, so none is lost.
     Orderly,
-    /// Needs only the votes.
+    /// FORCE: needs the votes of a majority, but not the primary.
     Force,
-    /// Needs nobody.
+    /// TAKEOVER: needs no other node.
     Takeover,
 }
 
-/// The replica's side.
+/// The replica's side of a manual failover.
 pub(super) struct Attempt {
     stage: Stage,
     ends: UnixMillis,
@@ -39,23 +42,25 @@ pub(super) struct Attempt {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
+    /// MFSTART is sent, and the primary has not given its final offset yet.
     AwaitingPause,
+    /// The replica has yet to reach this final offset.
     CatchingUp(u64),
     Electing,
-    /// Before `Rescuing`, so that the primary has no keys on lease when it is replaced.
+    /// Comes before `Rescuing`, so that the primary has no keys on lease when it is replaced.
     AwaitingRescuePause,
-    /// Electing, on no operator's word: the primary has lost its data.
+    /// Like `Electing`, but no operator asked for it: the primary has lost its data.
     Rescuing,
 }
 
-/// The primary's side.
+/// The primary's side of a manual failover, during which it takes no writes.
 pub(super) struct Pause {
     replica: NodeId,
     ends: UnixMillis,
 }
 
 impl Cluster {
-    /// CLUSTER FAILOVER
+    /// CLUSTER FAILOVER [FORCE | TAKEOVER].
     pub fn fail_over(&mut self, how: Failover) -> Result<(), AdminError> {
         if !self.me().is_replica() {
             return Err(AdminError::FailoverOnPrimary);
@@ -63,8 +68,10 @@ impl Cluster {
         let primary = self.my_primary().ok_or(AdminError::PrimaryUnknown)?;
         match how {
             Failover::Orderly => {
-                let is_usable = |link: &_| self.links[link].has_answered && !primary.has_failed();
-                let link = primary.outbound.filter(is_usable).ok_or(AdminError::PrimaryDown)?;
+                let link = primary.outbound.ok_or(AdminError::PrimaryDown)?;
+                if !self.links[&link].has_answered || primary.has_failed() {
+                    return Err(AdminError::PrimaryDown);
+                }
                 self.send(link, Body::PauseRequest);
                 self.begin_attempt(Stage::AwaitingPause);
             }
@@ -81,9 +88,13 @@ impl Cluster {
         Ok(())
     }
 
-    /// Our primary came back empty and offered to wipe us, which the data side refused.
+    /// Starts a failover because our primary restarted empty. Replication has refused its full
+    /// sync, which would have wiped this node.
     pub fn refuse_empty_primary(&mut self) {
-        let Some(primary) = self.my_primary().filter(|_| self.manual.is_none()) else { return };
+        if self.manual.is_some() {
+            return;
+        }
+        let Some(primary) = self.my_primary() else { return };
         if !primary.keeps_copies || self.config.replica_no_failover {
             self.begin_attempt(Stage::Rescuing);
         } else if let Some(link) = primary.outbound {
@@ -94,25 +105,32 @@ impl Cluster {
 
     fn begin_attempt(&mut self, stage: Stage) {
         self.note(Level::INFO, "Starting a manual failover".into());
-        (self.manual, self.election) = (Some(Attempt { stage, ends: self.now + ATTEMPT }), None);
+        self.manual = Some(Attempt { stage, ends: self.now + ATTEMPT });
+        self.election = None;
         self.review_role();
     }
 
-    /// Whether we ask for votes even though the primary may be up.
+    /// Returns whether we ask for votes even though the primary may be up.
     pub(super) fn is_forcing_election(&self) -> bool {
-        self.manual.as_ref().is_some_and(|it| matches!(it.stage, Stage::Electing | Stage::Rescuing))
+        self.manual
+            .as_ref()
+            .is_some_and(|attempt| matches!(attempt.stage, Stage::Electing | Stage::Rescuing))
     }
 
+    /// Returns whether an operator asked for this election, which overrides the checks on our data.
     pub(super) fn is_operators_choice(&self) -> bool {
         self.manual.as_ref().is_some_and(|attempt| attempt.stage == Stage::Electing)
     }
 
+    /// Ends a manual failover that has timed out, and starts its election once we have caught up.
     pub(super) fn review_manual_failover(&mut self) {
         let now = self.now;
-        if self.pause.take_if(|pause| now >= pause.ends).is_some() {
+        if self.pause.as_ref().is_some_and(|pause| now >= pause.ends) {
+            self.pause = None;
             self.note(Level::WARN, "The manual failover timed out, so writes resume".into());
         }
-        if self.manual.take_if(|attempt| now >= attempt.ends).is_some() {
+        if self.manual.as_ref().is_some_and(|attempt| now >= attempt.ends) {
+            self.manual = None;
             self.election = None;
             self.note(Level::WARN, "The manual failover timed out".into());
         }
@@ -124,6 +142,7 @@ impl Cluster {
         }
     }
 
+    /// Handles MFSTART.
     pub(super) fn hear_pause_request(&mut self, replica: NodeId) {
         let node = &self.nodes[&replica];
         if node.primary() == Some(self.my_id) && !self.me().is_replica() {
@@ -133,6 +152,7 @@ impl Cluster {
         }
     }
 
+    /// Returns whether writes have stopped for a manual failover, so that our offset is final.
     pub(super) fn is_paused(&self) -> bool {
         self.pause.is_some() && self.progress.writes_stopped
     }
@@ -147,6 +167,7 @@ impl Cluster {
         }
     }
 
+    /// Handles a header with the PAUSED flag, which gives our primary's final offset.
     pub(super) fn hear_pause(&mut self, header: &Header) {
         if self.me().primary() == Some(header.sender)
             && let Some(Attempt { stage, .. }) = &mut self.manual

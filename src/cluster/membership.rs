@@ -1,8 +1,8 @@
-//! Who belongs to the cluster, and so whose messages are heard.
+//! Decides which nodes are members of the cluster, and passes their messages to the handlers.
 //!
-//! A node is known by its id and never by its address, and only a MEET makes a stranger known. We
-//! send MEET to nothing but an address that an operator has just named. So whatever turns up at a
-//! dead node's address is not believed, and is given no reason to believe us.
+//! A node is known by its id and never by its address, and only a MEET makes an unknown sender a
+//! member. We send MEET only to an address that an operator has just named. So another node that
+//! turns up at a dead node's address is not believed, and is given no reason to believe us.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -15,14 +15,17 @@ use super::message::{Body, Flags, Header, Kind, Message};
 use super::names::NodeId;
 use super::node::{Address, Role};
 
-/// How long gossip cannot bring a forgotten node back: time enough to tell every other node.
+/// How long gossip cannot bring a forgotten node back, which is time enough to tell every other
+/// node. Redis calls this its blacklist.
 pub(super) const BAN: Duration = Duration::from_secs(60);
 
 impl Cluster {
-    /// Hears the message if it comes from a member, on a link that is admitted.
+    /// Handles a message from the bus. It takes effect only if it comes from a member, on a link
+    /// that is admitted.
     pub(super) fn screen(&mut self, id: LinkId, message: &Message) {
         let Some(link) = self.links.get(&id) else { return };
-        let (direction, peer) = (link.direction, link.peer);
+        let direction = link.direction;
+        let peer = link.peer;
         let (header, body) = match message {
             Message::Read(header, body) if !link.is_logging_in() => (header, body),
             Message::Skipped(kind) if !link.is_logging_in() => {
@@ -43,13 +46,13 @@ impl Cluster {
                 self.identify_caller(id, header, body, remote, local)
             }
             (Direction::Dialled, Some(peer)) => self.identify_callee(id, peer, header),
-            // A scout's work is done.
+            // A link that searched for a missing member has done its work.
             (Direction::Dialled, None) => return self.close(id),
         };
         if is_member {
             self.hear(id, header, body);
         }
-        // Strangers get an answer too: it is how they learn who lives here.
+        // Unknown nodes get an answer too: it is how they learn which node has this address.
         if let Body::Ping(_) | Body::Meet(_) = body {
             let heartbeat = self.heartbeat_for(header.sender);
             let is_about_promise = is_member && self.promise(header);
@@ -63,12 +66,13 @@ impl Cluster {
         }
     }
 
+    /// Updates what we know of the sender from the header, and calls the handler for the body.
     fn hear(&mut self, link: LinkId, header: &Header, body: &Body) {
         let now = self.now;
         let node = self.node_mut(header.sender);
         node.heard_at = Some(now);
-        (node.replication_offset, node.has_loaded) =
-            (header.replication_offset, !header.is_loading);
+        node.replication_offset = header.replication_offset;
+        node.has_loaded = !header.is_loading;
         node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
         node.keeps_copies = header.keeps_copies;
         self.locate(header.sender);
@@ -99,7 +103,8 @@ impl Cluster {
         }
     }
 
-    /// Whether the node that answered our call is a member, which the end of a handshake makes it.
+    /// Returns whether the node that answered on our link is a member. This also completes a
+    /// handshake.
     fn identify_callee(&mut self, link: LinkId, expected: NodeId, header: &Header) -> bool {
         if self.nodes[&expected].role == Role::Handshake {
             return self.finish_handshake(link, expected, header);
@@ -111,8 +116,8 @@ impl Cluster {
         true
     }
 
-    /// Whether our link has reached a node that it was meant for. If not, it is closed. `found` is
-    /// absent for a stranger that has kept its id to itself.
+    /// Returns whether our link has reached a node that it was meant for, and closes it if not.
+    /// `found` is absent for an unknown node that did not reveal its id.
     pub(super) fn confirm_callee(&mut self, link: LinkId, found: Option<NodeId>) -> bool {
         let Some(expected) = self.links[&link].peer else {
             let is_sought = found.is_some_and(|id| self.is_sought(id));
@@ -133,7 +138,8 @@ impl Cluster {
         false
     }
 
-    /// Whether the caller is a member, which a MEET makes it.
+    /// Returns whether the sender on an accepted link is a member, which a MEET makes it. Also
+    /// learns its address, and our own if need be.
     fn identify_caller(
         &mut self,
         link: LinkId,
@@ -142,7 +148,8 @@ impl Cluster {
         remote: IpAddr,
         local: IpAddr,
     ) -> bool {
-        let (sender, is_meet) = (header.sender, matches!(body, Body::Meet(_)));
+        let sender = header.sender;
+        let is_meet = matches!(body, Body::Meet(_));
         let ip = header.address.ip.clone().unwrap_or_else(|| remote.into());
         let address = Address { ip: Some(ip), ..header.address };
         if is_meet && !self.nodes.contains_key(&sender) {
@@ -170,16 +177,20 @@ impl Cluster {
         true
     }
 
+    /// Adds a placeholder node for the address and dials it, unless that is already under way.
     pub(super) fn start_handshake(&mut self, address: Address) {
         if self.peers().all(|node| node.is_member() || node.address != address) {
-            let (id, now) = (NodeId::random(&mut self.rng), self.now);
+            let id = NodeId::random(&mut self.rng);
+            let now = self.now;
             let node = self.add_node(id, address);
-            (node.role, node.met_at) = (Role::Handshake, Some(now));
+            node.role = Role::Handshake;
+            node.met_at = Some(now);
             self.dial(id);
         }
     }
 
-    /// Gives the node its real id. Returns false if that turns out to be known already.
+    /// Gives a placeholder node its real id. Returns false if that id turns out to be known
+    /// already.
     fn finish_handshake(&mut self, link: LinkId, placeholder: NodeId, header: &Header) -> bool {
         let id = header.sender;
         let remote = self.links[&link].remote;
@@ -198,7 +209,9 @@ impl Cluster {
             return false;
         }
         let Some(mut node) = self.nodes.remove(&placeholder) else { return false };
-        (node.id, node.role, node.address.port) = (id, Role::Primary, header.address.port);
+        node.id = id;
+        node.role = Role::Primary;
+        node.address.port = header.address.port;
         node.address.other_port = header.address.other_port;
         node.answered_at = remote;
         self.nodes.insert(id, node);
@@ -210,6 +223,7 @@ impl Cluster {
         true
     }
 
+    /// Announces a node that has just joined by MEET.
     fn welcome(&mut self, id: NodeId) {
         self.node_mut(id).met_at = Some(self.now);
         self.bans.remove(&id);
@@ -240,7 +254,8 @@ impl Cluster {
         if node.address == address {
             return;
         }
-        (node.address, node.has_moved) = (address, true);
+        node.address = address;
+        node.has_moved = true;
         node.answered_at = None;
         node.calls_from = None;
         if let Some(link) = node.outbound {
@@ -252,6 +267,7 @@ impl Cluster {
         self.reroute_to(id);
     }
 
+    /// Removes the node, and ignores gossip about it for `span`.
     pub(super) fn ban(&mut self, id: NodeId, span: Duration) {
         self.note(Level::INFO, format!("Forgetting node {}", self.nodes[&id]));
         self.bans.insert(id, self.now + span.min(BAN));

@@ -1,4 +1,4 @@
-//! What nodes say to each other. `codec` has the bytes.
+//! The messages of the cluster bus. `codec` encodes and decodes them.
 
 use std::time::Duration;
 
@@ -11,8 +11,9 @@ use crate::util::time::UnixMillis;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
+    /// One of Redis's messages, read in full.
     Read(Box<Header>, Body),
-    /// A message that the machine has no use for, and that only shows the link to be alive.
+    /// A message that the state machine has no use for, and that only shows the link to be alive.
     Skipped(Kind),
     Login(Login),
 }
@@ -36,27 +37,27 @@ pub enum Login {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     pub sender: NodeId,
-    /// Has an IP only if the sender was configured to announce one.
+    /// The sender's ports, and its IP only if it was configured to announce one.
     pub address: Address,
     pub flags: Flags,
     /// The node that the sender replicates.
     pub primary: Option<NodeId>,
     pub current_epoch: Epoch,
-    /// A replica gives its primary's claim, as far as it knows it.
+    /// The sender's slots and config epoch. A replica gives its primary's, as far as it knows them.
     pub claim: Claim,
     pub replication_offset: u64,
     pub cluster_is_up: bool,
-    /// The sender has stopped writes for a manual failover, so its offset is final.
+    /// Whether the sender has stopped writes for a manual failover, so that its offset is final.
     pub is_paused: bool,
-    /// The sender does not know its offset yet. Only Evenkeel says so.
+    /// Whether the sender is loading, and so does not know its offset yet. Only Evenkeel sets this.
     pub is_loading: bool,
-    /// The sender serves hot-key copies. Only Evenkeel does.
+    /// Whether the sender serves copies of hot keys. Only Evenkeel does.
     pub keeps_copies: bool,
-    /// A PING asks for a promise, and a PONG gives one: see `tenure`.
+    /// In a PING this asks for a promise, and in a PONG it gives one. See `leader_lease`.
     pub is_about_promise: bool,
 }
 
-/// A primary's word that it owns these slots, and the config epoch at which it said so.
+/// A primary's claim to own these slots, and the config epoch at which it made it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claim {
     pub epoch: Epoch,
@@ -67,25 +68,28 @@ pub struct Claim {
 pub enum Body {
     Ping(Heartbeat),
     Pong(Heartbeat),
-    /// A PING that also tells a stranger to accept the sender into its cluster.
+    /// A PING that also tells an unknown node to accept the sender into its cluster.
     Meet(Heartbeat),
-    /// Most primaries cannot reach this node.
+    /// FAIL: most primaries cannot reach this node.
     Fail(NodeId),
-    /// This node's claim beats the one that the receiver made.
+    /// UPDATE: this node's claim beats the one that the receiver made.
     Update(NodeId, Claim),
-    /// A replica asks to replace its primary; if forced, even one that has not failed.
+    /// FAILOVER_AUTH_REQUEST: a replica asks to replace its primary; if forced, even one that has
+    /// not failed.
     VoteRequest {
         forced: bool,
     },
+    /// FAILOVER_AUTH_ACK: the sender votes for the receiver.
     Vote,
     /// MFSTART: a replica asks its primary to stop writes, so that it can take over.
     PauseRequest,
 }
 
+/// The body of a PING, a PONG or a MEET.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Heartbeat {
     pub gossip: Vec<Gossip>,
-    /// Absent when the sender does not even signal that it knows of extensions.
+    /// The extensions, or `None` if the sender does not even signal that it knows of them.
     pub extensions: Option<Extensions>,
 }
 
@@ -97,19 +101,22 @@ pub struct Gossip {
     pub flags: Flags,
     pub awaited_since: UnixMillis,
     pub pong_at: UnixMillis,
-    /// An administrator has told the sender to hear this node without proof. Only Evenkeel says so.
+    /// Whether an administrator has told the sender to admit this node without proof. Only Evenkeel
+    /// sets this.
     pub is_readmitted: bool,
 }
 
+/// The optional fields that follow the gossip in a heartbeat.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Extensions {
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     pub shard: Option<ShardId>,
     pub front: Front,
-    /// The sender means something else by the extensions that carry `front`, as Redis 8 does.
+    /// Whether the sender uses the extension numbers of `front` for something else, as Redis 8
+    /// does.
     pub numbers_otherwise: bool,
-    /// Forgotten nodes, each with the rest of its ban.
+    /// The forgotten nodes, each with the rest of its ban.
     pub bans: Vec<(NodeId, Duration)>,
 }
 
@@ -144,7 +151,8 @@ impl Kind {
     pub(super) const UPDATE: Kind = Kind(7);
     pub(super) const PAUSE_REQUEST: Kind = Kind(8);
     pub(super) const PUBLISH_SHARD: Kind = Kind(10);
-    /// These are ours, and go only to a node that has shown that it knows them.
+    /// The types for logins are Evenkeel's own, and go only to a node that has shown that it knows
+    /// them.
     pub(super) const CHALLENGE: Kind = Kind(0x4500);
     pub(super) const OFFER: Kind = Kind(0x4501);
     pub(super) const ACCEPTANCE: Kind = Kind(0x4502);

@@ -1,11 +1,13 @@
 //! Membership, failure detection and the slot map, as a state machine that speaks Redis's bus.
 //!
-//! A slot has at most one owner in this view. The machine never touches keys, sockets, files or
-//! clocks, and its only chance comes from a seed, so tests can run whole clusters. Its driver
+//! A slot has at most one owner in this view. The state machine never touches keys, sockets, files
+//! or clocks, and its only randomness comes from a seed, so tests can run whole clusters. Its
+//! *driver*, the code that does the IO,
 //!
-//! 1. feeds it messages, ticks, news of its links, the data side's [`Progress`] and operators' requests;
-//! 2. after each of those, applies [`Cluster::duty`] and [`Cluster::take_route_changes`] to the data;
-//! 3. soon after, takes [`Cluster::ready`], writes its file and only then carries out its actions.
+//! 1. feeds it messages, ticks, changes of links, replication's [`Progress`] and admin commands;
+//! 2. after each of those, applies [`Cluster::duty`] and [`Cluster::take_route_changes`];
+//! 3. soon after, takes [`Cluster::ready`], writes `nodes.conf` and only then carries out the
+//! actions.
 
 mod admin;
 mod admission;
@@ -75,7 +77,7 @@ use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
 
-/// One node's view of its cluster.
+/// One node's view of its cluster. The files of this folder each add the methods for one subject.
 pub struct Cluster {
     config: Config,
     rng: fastrand::Rng,
@@ -94,28 +96,30 @@ pub struct Cluster {
     bans: BTreeMap<NodeId, UnixMillis>,
     current_epoch: Epoch,
     last_vote_epoch: Epoch,
-    /// Slots whose owner in this view did not claim them when it was last heard.
+    /// The slots whose owner in this view did not claim them in its last heartbeat.
     unconfirmed: SlotSet,
+    /// The slots that are MIGRATING or IMPORTING here.
     open_slots: BTreeMap<Slot, OpenSlot>,
     service: Service,
 
     progress: Progress,
+    /// See [`DesiredRole::lineage`].
     lineage: u64,
     is_demoted: bool,
-    /// On a replica: its primary's unfinished moves.
+    /// On a replica, its primary's unfinished moves.
     inherited: OpenSlots,
-    /// On a replica: the slots that its primary has stopped migrating and may have given away, and
+    /// On a replica, the slots that its primary has stopped migrating and may have given away, and
     /// since when.
     closed_slots: BTreeMap<Slot, UnixMillis>,
     transfers: Transfers,
-    /// The imports that we took over from the primary that we replaced.
+    /// The key-by-key imports that we took over from the primary that we replaced.
     adoptable: SlotSet,
     comeback: Option<RestartGuard>,
     election: Option<Election>,
     manual: Option<Attempt>,
     pause: Option<Pause>,
     tenure: LeaderLease,
-    /// A primary without a working replica, and since when.
+    /// A primary without a working replica, and since when. See `orphans`.
     orphan: Option<(NodeId, UnixMillis)>,
 
     links: BTreeMap<LinkId, Link>,
@@ -127,29 +131,30 @@ pub struct Cluster {
     revision: Revision,
     /// The revision that the driver was last given to save.
     saved_revision: Revision,
-    /// Whether the file lacks a change that can wait for the next tick or ride with another.
+    /// Whether `nodes.conf` lacks a change that can wait for the next tick, or for another save.
     file_lags: bool,
-    /// Whether every peer should hear from us now, rather than in its turn.
+    /// Whether every peer should be sent a heartbeat now, rather than in its turn.
     has_news: bool,
     route_changes: RouteChanges,
     actions: Vec<Action>,
     notes: Vec<Note>,
 }
 
-/// The settings that the machine follows.
+/// The settings that the state machine follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
-    /// What to tell the others. Without an IP, they use the one that they see us at.
+    /// The address that this node announces. Without an IP, peers use the one that they see us at.
     pub address: Address,
     pub front: Front,
-    /// Whether the bus has TLS.
+    /// Whether the bus uses TLS.
     pub is_secure: bool,
+    /// Whether replication uses TLS.
     pub replicates_securely: bool,
-    /// What this node proves to others, and asks them to prove.
+    /// The key that this node proves to others, and asks them to prove.
     pub secret: Option<Key>,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
-    /// Hosts and bus ports at which members may be found.
+    /// The hosts and bus ports at which members may be found.
     pub seeds: Vec<(Host, u16)>,
     pub node_timeout: Duration,
     pub require_full_coverage: bool,
@@ -191,19 +196,22 @@ impl From<&Settings> for Config {
     }
 }
 
-/// Work for the driver. The actions must wait for the file, since they show what it holds.
+/// The work that the driver must do. The actions must wait until the file is written, since they
+/// reveal what it holds.
 pub struct Ready {
     /// The new text of `nodes.conf`, if it changed.
     pub file: Option<String>,
-    /// What is on disk once the file is written.
+    /// The revision that is on disk once the file is written.
     pub revision: Revision,
     pub actions: Vec<Action>,
     pub notes: Vec<Note>,
 }
 
+/// An operation on a bus link, for the driver to carry out.
 pub enum Action {
     Connect(LinkId, Host, u16),
-    /// May follow `Connect` at once; the driver holds the bytes until the link is up.
+    /// Sends the bytes. It may follow `Connect` at once; the driver holds them until the link is
+    /// up.
     Send(LinkId, Vec<u8>),
     Close(LinkId),
 }
@@ -214,15 +222,16 @@ pub struct Note {
     pub text: String,
 }
 
-/// Counts the changes to what `nodes.conf` holds.
+/// A count of the changes to what `nodes.conf` holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Revision(u64);
 
+/// The slots whose routing has changed since the driver last asked.
 #[derive(Default)]
 pub struct RouteChanges {
-    /// Slots for which [`Cluster::route`] may have a new answer.
+    /// The slots for which [`Cluster::route`] may have a new answer.
     pub changed: SlotSet,
-    /// Slots that another node took from this one, whose keys are now stale.
+    /// The slots that another node took from this one, whose keys are now stale.
     pub lost: SlotSet,
 }
 
@@ -292,6 +301,7 @@ impl Cluster {
         cluster
     }
 
+    /// Applies changed settings, and announces them to the peers.
     pub fn reconfigure(&mut self, config: Config) {
         if config != self.config {
             if self.config.address.ip != config.address.ip {
@@ -303,7 +313,7 @@ impl Cluster {
         }
     }
 
-    /// `has_keys` tells whether this node holds any key in a slot.
+    /// Handles a message from the bus. `has_keys` tells whether this node holds any key in a slot.
     pub fn receive(
         &mut self,
         now: UnixMillis,
@@ -317,9 +327,11 @@ impl Cluster {
         self.review_role();
     }
 
+    /// Does the periodic work, as Redis's `clusterCron` does.
     pub fn tick(&mut self, now: UnixMillis) {
         self.now = now;
-        let since_last_tick = now - mem::replace(&mut self.last_tick, now);
+        let since_last_tick = now - self.last_tick;
+        self.last_tick = now;
         self.excuse_own_pause(since_last_tick);
         self.bans.retain(|_, until| *until > now);
         self.confirm_mark();
@@ -336,14 +348,18 @@ impl Cluster {
         }
     }
 
-    /// Also brings [`Cluster::is_up`] up to date.
+    /// Returns the changes of routing since the last call, if any. Also brings [`Cluster::is_up`]
+    /// up to date.
     pub fn take_route_changes(&mut self) -> Option<RouteChanges> {
         self.review_transfers();
         self.review_service();
-        (!self.route_changes.changed.is_empty()).then(|| mem::take(&mut self.route_changes))
+        if self.route_changes.changed.is_empty() {
+            return None;
+        }
+        Some(mem::take(&mut self.route_changes))
     }
 
-    /// Whether [`Cluster::ready`] has anything to hand out.
+    /// Returns whether [`Cluster::ready`] has anything to hand out.
     pub fn has_work(&self) -> bool {
         self.has_news
             || self.revision != self.saved_revision
@@ -351,11 +367,13 @@ impl Cluster {
             || !self.notes.is_empty()
     }
 
+    /// Takes the work that has built up for the driver.
     pub fn ready(&mut self) -> Ready {
         if mem::take(&mut self.has_news) {
             self.spread_news();
         }
-        let changed = mem::replace(&mut self.saved_revision, self.revision) != self.revision;
+        let changed = self.saved_revision != self.revision;
+        self.saved_revision = self.revision;
         Ready {
             file: changed.then(|| self.render_file()),
             revision: self.revision,
@@ -368,19 +386,22 @@ impl Cluster {
         self.revision
     }
 
-    /// Has the next [`Cluster::ready`] write `nodes.conf`.
+    /// Makes the next [`Cluster::ready`] write `nodes.conf`.
     pub fn request_save(&mut self) {
         self.revision.0 += 1;
         self.file_lags = false;
     }
 
+    /// Copies the configured address and names into this node's own entry.
     fn describe_myself(&mut self) {
         let Config { address, front, hostname, name, replica_no_failover, .. } =
             self.config.clone();
         let me = self.me_mut();
         me.address = Address { ip: address.ip.or(me.address.ip.take()), ..address };
         me.front = front;
-        (me.hostname, me.name, me.never_fails_over) = (hostname, name, replica_no_failover);
+        me.hostname = hostname;
+        me.name = name;
+        me.never_fails_over = replica_no_failover;
         self.route_changes.changed = Slot::all().collect();
         self.request_save();
     }
@@ -402,7 +423,8 @@ impl Cluster {
         self.nodes.values().filter(|node| node.id != self.my_id)
     }
 
-    /// The peers that pass the test, as ids, so that the caller can go on to change them.
+    /// Returns the ids of the peers that pass the test, so that the caller can go on to change
+    /// them.
     fn peers_where(&self, test: impl Fn(&ClusterNode) -> bool) -> Vec<NodeId> {
         self.peers().filter(|node| test(node)).map(|node| node.id).collect()
     }

@@ -4,7 +4,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
-/// The name that a node keeps for life.
+/// The 40-character id that a node keeps for life.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId([u8; NodeId::LEN]);
 
@@ -13,7 +13,10 @@ impl NodeId {
 
     pub fn parse(text: &[u8]) -> Option<NodeId> {
         let valid = text.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'z'));
-        text.try_into().ok().filter(|_| valid).map(NodeId)
+        if !valid {
+            return None;
+        }
+        text.try_into().ok().map(NodeId)
     }
 
     pub(super) fn random(rng: &mut fastrand::Rng) -> NodeId {
@@ -37,7 +40,7 @@ impl fmt::Debug for NodeId {
     }
 }
 
-/// The name of a primary together with its replicas.
+/// The id of a primary together with its replicas.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShardId(NodeId);
 
@@ -50,7 +53,7 @@ impl ShardId {
         ShardId(NodeId::random(rng))
     }
 
-    /// The shard of a node that has not named one.
+    /// Returns the shard id to use for a node that has not announced one.
     pub(super) fn named_after(node: NodeId) -> ShardId {
         ShardId(node)
     }
@@ -71,7 +74,7 @@ impl fmt::Display for ShardId {
 pub struct Epoch(pub u64);
 
 impl Epoch {
-    /// A peer may have used up the numbers.
+    /// Returns the next epoch, or `None` if a peer has used up the numbers.
     pub(super) fn next(self) -> Option<Epoch> {
         self.0.checked_add(1).map(Epoch)
     }
@@ -103,7 +106,7 @@ impl From<IpAddr> for Host {
     }
 }
 
-/// What an operator calls a node, for the log.
+/// The name that an operator gave a node (`cluster-announce-human-nodename`), for the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeName(Box<str>);
 

@@ -13,10 +13,11 @@ use super::proof::Key;
 use crate::slot::SlotSet;
 use crate::util::time::UnixMillis;
 
+/// A node of the cluster, which may be this one, as this node sees it.
 pub struct ClusterNode {
     pub id: NodeId,
     pub address: Address,
-    /// False while only `nodes.conf` vouches for that address.
+    /// Whether the bus has confirmed the address. It is false while only `nodes.conf` gives it.
     pub(super) is_located: bool,
     /// Whether it has yet to answer at a new address, of which the others should then be told.
     pub(super) has_moved: bool,
@@ -35,46 +36,53 @@ pub struct ClusterNode {
     /// The slots that it owns in this view, which may differ from those that it claims.
     pub slots: SlotSet,
     pub replication_offset: u64,
-    /// Whether that offset tells what data it has.
+    /// Whether it has finished loading, so that its offset tells what data it has.
     pub(super) has_loaded: bool,
+    /// Whether it has `cluster-replica-no-failover` set.
     pub(super) never_fails_over: bool,
     /// Whether it announced its own failure, having lost data in a restart.
     pub(super) has_yielded: bool,
-    /// Whether a spare replica should move to it when it has none.
+    /// Whether a spare replica should migrate to it when it has none. Redis calls this MIGRATE_TO.
     pub(super) deserves_replica: bool,
     /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
     pub(super) reads_all_extensions: bool,
-    /// Whether it is known not to take addresses for clients for something else.
+    /// Whether it is known not to misread the extensions that carry addresses for clients.
     pub(super) reads_front: bool,
     /// When a MEET, sent or received, made it known, or it was found at a new address.
     pub(super) met_at: Option<UnixMillis>,
+    /// The slots that we defend against it.
     pub(super) handover: Option<Handover>,
     /// The replica that we last voted for to replace it, and when.
     pub(super) last_vote: Option<(NodeId, UnixMillis)>,
     /// When it last asked for votes.
     pub(super) stood_at: Option<UnixMillis>,
-    /// Whether it serves hot-key copies, and gives the promises that they rest on.
+    /// Whether it serves copies of hot keys, and gives the promises that they rest on. Only
+    /// Evenkeel does.
     pub(super) keeps_copies: bool,
     pub(super) promises: Promises,
 
     pub(super) health: Health,
     /// The primaries that cannot reach it, and when each last said so.
     pub failure_reports: BTreeMap<NodeId, UnixMillis>,
-    /// Since when it has owed us a PONG, over however many links.
+    /// Since when we have been waiting for its PONG, over however many links.
     pub(super) awaited_since: Option<UnixMillis>,
-    /// Its latest PONG, to us or, by their gossip, to others.
+    /// The time of its latest PONG, to us or, by their gossip, to others.
     pub(super) pong_at: UnixMillis,
-    /// Its latest message to us of any kind.
+    /// The time of its latest message to us, of any kind.
     pub(super) heard_at: Option<UnixMillis>,
+    /// The link that we dialled.
     pub(super) outbound: Option<LinkId>,
+    /// The link that it dialled.
     pub(super) inbound: Option<LinkId>,
 }
 
+/// The address at which other nodes reach a node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Address {
-    /// Absent for this node until a peer reaches it, and for a peer whose place a stranger took.
+    /// The IP. It is absent for this node until a peer reaches it, and for a peer whose address
+    /// another node has taken.
     pub ip: Option<Host>,
-    /// The client port that has TLS if the bus has, and that nodes use among themselves.
+    /// The client port that uses TLS if the bus does, and that nodes use among themselves.
     pub port: u16,
     /// The client port of the other kind, or 0.
     pub other_port: u16,
@@ -86,18 +94,18 @@ pub(super) enum Role {
     /// An address named in CLUSTER MEET, under a made-up id until it answers.
     Handshake,
     Primary,
-    /// Of the given node, if we know it.
+    /// A replica of the given node, if we know which.
     Replica(Option<NodeId>),
 }
 
-/// How we tell a member from a node that only gives its id.
+/// How we tell a member from another node that only gives the member's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Trust {
     /// It has given no proof, and must call from its own address.
     Address,
     /// It has proved this key, and must prove that or our present secret.
     Key(Key),
-    /// As `Address`, because an administrator has told this node to waive the proof.
+    /// Like `Address`, because an administrator has told this node to waive the proof.
     Readmitted,
 }
 
@@ -158,10 +166,12 @@ impl ClusterNode {
         matches!(self.health, Health::Failed(_))
     }
 
+    /// Returns whether the node's handshake is over.
     pub(super) fn is_member(&self) -> bool {
         self.role != Role::Handshake
     }
 
+    /// Returns the key that the node last proved.
     pub(super) fn key(&self) -> Option<Key> {
         match self.trust {
             Trust::Key(key) => Some(key),
@@ -169,7 +179,7 @@ impl ClusterNode {
         }
     }
 
-    /// Only the primaries that own slots count toward a majority.
+    /// Returns whether the node counts toward a majority, as only primaries that own slots do.
     pub(super) fn has_vote(&self) -> bool {
         !self.slots.is_empty()
     }
@@ -182,7 +192,7 @@ impl ClusterNode {
     }
 }
 
-/// How the log names a node.
+/// Names the node as the log does.
 impl fmt::Display for ClusterNode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.name {
@@ -198,7 +208,7 @@ impl Address {
     }
 }
 
-/// As in `CLUSTER NODES`, where an IPv6 address has no brackets.
+/// Formats the address as in `CLUSTER NODES`, where an IPv6 address has no brackets.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}@{}", self.ip_text(), self.port, self.bus_port)

@@ -1,4 +1,5 @@
-//! Replica migration: a primary that has lost all its replicas gets one from the shard with most.
+//! Replica migration: a primary that has lost all its replicas (an *orphaned* primary) gets one
+//! from the shard that has the most.
 //!
 //! Each replica decides for itself, by Redis's rule, so at most one moves at a time.
 
@@ -8,10 +9,12 @@ use super::Cluster;
 use super::node::{ClusterNode, Health};
 use super::role::Kinship;
 
-/// Time for the replicas of a failed primary to turn to its successor.
+/// How long a primary must stay orphaned, which gives a failed primary's replicas time to follow
+/// its successor.
 const GRACE: Duration = Duration::from_secs(5);
 
 impl Cluster {
+    /// Moves this replica to an orphaned primary, if it is the one that should go.
     pub(super) fn consider_migrating(&mut self) {
         let Some(orphan) = self.orphan_in_need().map(|node| node.id) else {
             self.orphan = None;
@@ -32,15 +35,19 @@ impl Cluster {
         if !(self.me().is_replica() && self.config.allow_replica_migration && self.is_up()) {
             return None;
         }
-        let mut primaries = self.voters().filter(|it| it.deserves_replica && !it.has_failed());
+        let mut primaries =
+            self.voters().filter(|node| node.deserves_replica && !node.has_failed());
         primaries.find(|primary| self.replicas_of(primary.id).all(ClusterNode::has_failed))
     }
 
+    /// Returns whether our shard has the most working replicas, more than
+    /// `cluster-migration-barrier`, and we have the lowest id among the replicas of such shards.
     fn is_first_to_spare(&self) -> bool {
         let working = |primary: &ClusterNode| {
             self.replicas_of(primary.id).filter(|node| node.health == Health::Up).count()
         };
-        let Some(mine) = self.my_primary().filter(|it| it.health == Health::Up).map(working) else {
+        let Some(mine) = self.my_primary().filter(|node| node.health == Health::Up).map(working)
+        else {
             return false;
         };
         let goes_before = |node: &ClusterNode| {

@@ -1,4 +1,6 @@
-//! The addresses that clients are told, which depend on how they came in and may not be the nodes' own.
+//! The endpoints that clients are given in redirections and in CLUSTER SLOTS, SHARDS and NODES.
+//! They depend on how the client connected, and may differ from the addresses that nodes use among
+//! themselves.
 
 use super::Cluster;
 use super::names::Host;
@@ -6,7 +8,8 @@ use super::node::ClusterNode;
 use crate::config::{EndpointType, Settings};
 use crate::net::Transport;
 
-/// What a node behind NAT or a port forwarder announces for clients only.
+/// The address that a node behind NAT or a port forwarder announces for clients only
+/// (`cluster-announce-client-*`).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Front {
     pub ipv4: Option<Host>,
@@ -26,11 +29,11 @@ impl From<&Settings> for Front {
     }
 }
 
-/// A client that asks where the nodes are.
+/// How a client is connected to this node, which decides the addresses that it is given.
 #[derive(Default)]
 pub struct Viewer {
     pub transport: Transport,
-    /// Where it reached us, which is all that a lone node knows of its own address.
+    /// The IP at which it reached us, which is all that a lone node knows of its own address.
     pub reached_at: Option<Host>,
 }
 
@@ -46,7 +49,8 @@ impl Cluster {
         self.config.endpoint_type
     }
 
-    /// The host that the client is sent to for this node.
+    /// Returns the host that the client is sent to for this node, by
+    /// `cluster-preferred-endpoint-type`.
     pub fn endpoint<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
         match self.config.endpoint_type {
             EndpointType::Ip => self.ip_of(node, viewer),
@@ -55,14 +59,16 @@ impl Cluster {
         }
     }
 
+    /// Returns the IP at which this client can reach the node.
     pub fn ip_of<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
-        match if viewer.transport.is_ipv6 { &node.front.ipv6 } else { &node.front.ipv4 } {
+        let announced = if viewer.transport.is_ipv6 { &node.front.ipv6 } else { &node.front.ipv4 };
+        match announced {
             Some(ip) if !self.is_lost(node) => ip.as_str(),
             _ => self.inner_ip_of(node, viewer),
         }
     }
 
-    /// The one that other nodes use.
+    /// Returns the IP at which other nodes reach the node.
     pub fn inner_ip_of<'a>(&self, node: &'a ClusterNode, viewer: &'a Viewer) -> &'a str {
         match node.address.ip {
             None if node.id == self.my_id => viewer.reached_at.as_ref().map_or("", Host::as_str),
@@ -71,20 +77,21 @@ impl Cluster {
         }
     }
 
-    /// 0 if clients of that kind have no way to reach the node.
+    /// Returns the node's plain or TLS port for clients, or 0 if such clients cannot reach it.
     pub fn port_of(&self, node: &ClusterNode, is_secure: bool) -> u16 {
-        match if is_secure { node.front.tls_port } else { node.front.port } {
-            _ if self.is_lost(node) => 0,
-            Some(port) => port,
-            None => self.inner_port_of(node, is_secure),
+        if self.is_lost(node) {
+            return 0;
         }
+        let announced = if is_secure { node.front.tls_port } else { node.front.port };
+        announced.unwrap_or_else(|| self.inner_port_of(node, is_secure))
     }
 
+    /// Returns the plain or TLS client port at which other nodes reach the node.
     pub fn inner_port_of(&self, node: &ClusterNode, is_secure: bool) -> u16 {
         if is_secure == self.config.is_secure { node.address.port } else { node.address.other_port }
     }
 
-    /// The one that a replica calls, and gives as its own.
+    /// Returns the port that a replica connects to on the node, and announces as its own.
     pub fn replication_port_of(&self, node: &ClusterNode) -> u16 {
         self.inner_port_of(node, self.config.replicates_securely)
     }

@@ -1,4 +1,4 @@
-//! The slot map, and the epochs that settle rival claims on it.
+//! The slot map, and the config epochs that settle rival claims on it.
 //!
 //! A claim wins a slot that has no owner, or whose owner has a lower epoch, or whose owner no longer
 //! claims it. That last slot stays mapped meanwhile, so that clients see no gap, but is
@@ -15,16 +15,17 @@ use super::node::{ClusterNode, Role};
 use super::role::Kinship;
 use crate::slot::SlotSet;
 
-/// A slot whose keys are moving one by one.
+/// A slot in a key-by-key move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum OpenSlot {
-    /// Always a slot of ours.
+    /// MIGRATING, which is always a slot of ours.
     MigratingTo(NodeId),
-    /// Never a slot of ours.
+    /// IMPORTING, which is never a slot of ours.
     ImportingFrom(NodeId),
 }
 
 impl OpenSlot {
+    /// Returns the node at the other end of the move.
     pub(super) fn partner(self) -> NodeId {
         let (OpenSlot::MigratingTo(id) | OpenSlot::ImportingFrom(id)) = self;
         id
@@ -32,7 +33,7 @@ impl OpenSlot {
 }
 
 impl Cluster {
-    /// Takes in the role and the claim that a heartbeat's header gives for its sender.
+    /// Applies the role and the claim that a heartbeat's header gives for its sender.
     pub(super) fn hear_standing(&mut self, link: LinkId, header: &Header, probe: Option<Epoch>) {
         let Header { sender, claim, .. } = header;
         let node = &self.nodes[sender];
@@ -45,7 +46,7 @@ impl Cluster {
         // unless that primary is its own successor.
         let primary = header.primary.and_then(|id| self.nodes.get(&id));
         let names_its_shard =
-            primary.is_some_and(|it| it.shard == node.shard) && !node.is_replica();
+            primary.is_some_and(|peer| peer.shard == node.shard) && !node.is_replica();
         if is_overtaken && (header.primary.is_none() || node.has_vote() || names_its_shard) {
             return;
         }
@@ -61,7 +62,8 @@ impl Cluster {
             }
             None => {
                 self.weigh_claim(*sender, claim);
-                // Of two primaries with one epoch, the one with the lower id moves on.
+                // An epoch collision: of two primaries with one epoch, the one with the lower id
+                // takes a new one.
                 let collides = claim.epoch == self.me().epoch && self.my_id < *sender;
                 if has_released || collides || self.is_threat(*sender, claim) {
                     self.outbid(claim.epoch);
@@ -71,6 +73,7 @@ impl Cluster {
         self.correct_stale_claim(link, header);
     }
 
+    /// Handles an UPDATE, in which a third node tells us of the owner's claim.
     pub(super) fn hear_update(&mut self, owner: NodeId, claim: &Claim) {
         if owner == self.my_id || !self.nodes.get(&owner).is_some_and(ClusterNode::is_member) {
             return;
@@ -83,29 +86,37 @@ impl Cluster {
         }
     }
 
+    /// Applies a claim and, if it turns this node into a replica, tells the peers who replaced it.
     fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
-        let as_owner = self.me().has_vote().then(|| self.header());
+        let former_header = if self.me().has_vote() { Some(self.header()) } else { None };
         self.apply_claim(claimant, claim);
-        if let Some(header) = as_owner.filter(|_| self.me().is_replica()) {
+        if let Some(header) = former_header
+            && self.me().is_replica()
+        {
             self.introduce_successor(claimant, &header);
         }
     }
 
+    /// Sends an UPDATE about our successor on every link, ahead of our next heartbeat.
+    ///
     /// Redis 7.0 unmaps the slots of a node that turns replica, and is down until it hears of their
-    /// new owner. So on every link, that news goes ahead of our next heartbeat. It goes under our
-    /// former header: a replica's gives the successor's epoch, which Redis would take for ours, and
-    /// then the successor would not outrank us.
+    /// new owner. The UPDATE goes under our former header: a replica's gives the successor's epoch,
+    /// which Redis would take for ours, and then the successor would not outrank us.
     fn introduce_successor(&mut self, successor: NodeId, former: &Header) {
         let update = Body::Update(successor, self.claim_of(&self.nodes[&successor]));
-        let others = self.peers().filter(|it| it.is_member() && it.id != successor);
-        for link in others.flat_map(|it| [it.outbound, it.inbound]).flatten().collect::<Vec<_>>() {
+        let others = self.peers().filter(|peer| peer.is_member() && peer.id != successor);
+        for link in
+            others.flat_map(|peer| [peer.outbound, peer.inbound]).flatten().collect::<Vec<_>>()
+        {
             self.send_as(former, link, update.clone());
         }
     }
 
+    /// Gives the claimant the slots that it wins, and follows it if it has replaced our shard's
+    /// primary.
     fn apply_claim(&mut self, claimant: NodeId, claim: &Claim) {
         let node = &self.nodes[&claimant];
-        let former_primary = node.primary().filter(|_| claim.epoch > node.epoch);
+        let former_primary = if claim.epoch > node.epoch { node.primary() } else { None };
         self.set_role(claimant, Role::Primary);
         let mut won = self.slots_won(claimant, claim);
         // A primary may take a new epoch just as its replica is elected in that very one.
@@ -115,8 +126,9 @@ impl Cluster {
             won |= &(&primary.slots & &claim.slots);
         }
         let replaced = former_primary.filter(|&id| self.is_replaced(id, claim, &won));
-        let head = self.primary_of(self.me());
-        let (head_id, taken) = (head.id, &won & &head.slots);
+        let our_primary = self.primary_of(self.me());
+        let our_primary_id = our_primary.id;
+        let taken = &won & &our_primary.slots;
         if let Some(replaced) = replaced {
             self.redirect_moves(replaced, claimant);
         } else if let Some(primary) = former_primary.map(|id| &self.nodes[&id])
@@ -126,41 +138,44 @@ impl Cluster {
             // We may have missed the failure of a target that has no slots yet.
             self.redirect_transfers(primary.id, claimant);
         }
-        if replaced == Some(head_id) && self.is_left_with_nothing(&won) {
+        if replaced == Some(our_primary_id) && self.is_left_with_nothing(&won) {
             self.follow(claimant, Kinship::SameShard);
             return self.assign(&won, Some(claimant));
         }
-        // The end of a move is routine, and a rebalance has thousands.
+        // The end of a move is routine, and a rebalance has thousands, so it is no cause for a
+        // warning.
         let is_open = |slot| {
             self.open_slots.contains_key(&slot)
                 || self.inherited.open.contains_key(&slot)
                 || self.is_offering(slot)
         };
         let is_expected = taken.iter().all(is_open);
-        if head_id == self.my_id && !taken.is_empty() {
+        if our_primary_id == self.my_id && !taken.is_empty() {
             let level = if is_expected { Level::DEBUG } else { Level::WARN };
             self.note(level, format!("Node {} took over slots {taken:?}", self.nodes[&claimant]));
             self.route_changes.lost |= &taken;
         }
         self.assign(&won, Some(claimant));
-        if !taken.is_empty() && !self.nodes[&head_id].has_vote() {
+        if !taken.is_empty() && !self.nodes[&our_primary_id].has_vote() {
             self.follow_last_slot(claimant, !is_expected && taken == claim.slots);
         }
     }
 
-    /// Whether a replica that has turned primary did so in its primary's place, and not by a reset.
+    /// Returns whether a replica that has turned primary did so in its primary's place, and not by
+    /// a reset.
     fn is_replaced(&self, primary: NodeId, claim: &Claim, won: &SlotSet) -> bool {
         let node = &self.nodes[&primary];
-        let is_wanted = node.has_failed()
+        let expects_failover = node.has_failed()
             || primary == self.my_id && (self.pause.is_some() || self.is_importing());
-        match node.has_vote() {
-            true => !(won & &node.slots).is_empty(),
-            false => is_wanted && claim.epoch > node.epoch && !node.is_replica(),
+        if node.has_vote() {
+            !(won & &node.slots).is_empty()
+        } else {
+            expects_failover && claim.epoch > node.epoch && !node.is_replica()
         }
     }
 
-    /// Whether a successor that wins these slots leaves our shard's primary none of its own. It
-    /// inherits those that were still being handed over.
+    /// Returns whether a successor that wins these slots leaves our shard's primary none of its
+    /// own. The successor also takes over the slots that were still being defended.
     fn is_left_with_nothing(&self, won: &SlotSet) -> bool {
         let rest = &self.claim_of(self.primary_of(self.me())).slots - won;
         self.me().is_replica() || (&rest - &self.open_slots().taken).is_empty()
@@ -193,6 +208,7 @@ impl Cluster {
         won
     }
 
+    /// Records that the node `id` is a replica of `primary`, and takes away any slots that it had.
     fn hear_replica(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
         let is_known =
             primary != id && self.nodes.get(&primary).is_some_and(ClusterNode::is_member);
@@ -206,9 +222,9 @@ impl Cluster {
                 self.redirect_moves(id, primary);
             }
             if is_known && primary != self.my_id && self.nodes[&primary].role == Role::Primary {
-                let inherited = &self.nodes[&id].slots & &claim.slots;
-                self.assign(&inherited, Some(primary));
-                self.unconfirmed |= &inherited;
+                let passed_on = &self.nodes[&id].slots & &claim.slots;
+                self.assign(&passed_on, Some(primary));
+                self.unconfirmed |= &passed_on;
             }
             self.assign(&self.nodes[&id].slots.clone(), None);
         }
@@ -216,7 +232,7 @@ impl Cluster {
         let node = self.node_mut(id);
         node.epoch = node.epoch.max(claim.epoch);
         if primary == self.my_id {
-            // It will claim our slots only by rightly replacing us.
+            // It will claim our slots only by a proper failover.
             self.node_mut(id).handover = None;
         }
     }
@@ -227,14 +243,18 @@ impl Cluster {
             // A promoted replica stays in the shard that it served.
             let shard = self.primary_of(node).shard;
             let node = self.node_mut(id);
-            (node.role, node.shard, node.last_vote, node.stood_at) = (role, shard, None, None);
+            node.role = role;
+            node.shard = shard;
+            node.last_vote = None;
+            node.stood_at = None;
             node.promises.backed_at = None;
             self.node_mut(self.primary_of(&self.nodes[&id]).id).deserves_replica = true;
             self.request_save();
         }
     }
 
-    /// Tells the sender of one owner that outranks its claim. Its next heartbeat draws the next.
+    /// Sends an UPDATE about one owner that outranks the sender's claim. If there are more, the
+    /// sender's next heartbeat brings the next.
     fn correct_stale_claim(&mut self, link: LinkId, header: &Header) {
         let claimant = self.primary_of(&self.nodes[&header.sender]);
         if claimant.slots != header.claim.slots {
@@ -249,17 +269,18 @@ impl Cluster {
         }
     }
 
+    /// Returns a node that owns one of the claimed slots at a greater epoch.
     pub(super) fn outranking_owner(&self, claim: &Claim) -> Option<&ClusterNode> {
         let disputed = &claim.slots - &self.unconfirmed;
-        self.voters().find(|it| it.epoch > claim.epoch && !(&it.slots & &disputed).is_empty())
+        self.voters().find(|peer| peer.epoch > claim.epoch && !(&peer.slots & &disputed).is_empty())
     }
 
-    /// As much of a primary's claim as we can vouch for.
+    /// Returns a primary's claim, without the slots that are unconfirmed.
     pub(super) fn claim_of(&self, primary: &ClusterNode) -> Claim {
         Claim { epoch: primary.epoch, slots: &primary.slots - &self.unconfirmed }
     }
 
-    /// The one way in which slots change hands.
+    /// Gives the slots to `owner`, or leaves them unassigned. All changes of owner go through here.
     pub(super) fn assign(&mut self, slots: &SlotSet, owner: Option<NodeId>) {
         if slots.is_empty() {
             return;
@@ -268,7 +289,8 @@ impl Cluster {
         if is_mine || !(slots & &self.me().slots).is_empty() {
             self.request_save();
         } else {
-            // What others own we would hear again after a restart, so it holds up no message.
+            // After a restart we would learn again what others own, so this save holds up no
+            // message.
             self.file_lags = true;
         }
         let has_replicas = self.nodes.values().any(ClusterNode::is_replica);
@@ -291,14 +313,14 @@ impl Cluster {
         self.route_changes.changed |= slots;
     }
 
-    /// Takes a node off the map, along with the moves to and from it.
+    /// Unassigns a node's slots, and closes the moves to and from it.
     pub(super) fn strip_of_slots(&mut self, id: NodeId) {
         self.reroute_to(id);
         self.open_slots.retain(|_, open| open.partner() != id);
         self.assign(&self.nodes[&id].slots.clone(), None);
     }
 
-    /// Records that clients must be sent to this node in a new way.
+    /// Records that the route of every slot that leads to this node has changed.
     pub(super) fn reroute_to(&mut self, id: NodeId) {
         self.route_changes.changed |= &self.nodes[&id].slots;
         let open = self.open_slots.iter().chain(&self.inherited.open);
@@ -316,7 +338,7 @@ impl Cluster {
         }
     }
 
-    /// Makes our epoch greater than `rival`, by taking a new one without asking anyone. Returns
+    /// Makes our config epoch greater than `rival`, by taking a new one without a vote. Returns
     /// whether that was needed, and possible.
     pub(super) fn outbid(&mut self, rival: Epoch) -> bool {
         let Some(next) = self.current_epoch.next() else { return false };

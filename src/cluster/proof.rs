@@ -1,4 +1,4 @@
-//! The arithmetic by which two nodes show each other that they know one secret, without sending it.
+//! The proofs by which two nodes show each other that they know one secret, without sending it.
 //!
 //! A proof is an HMAC-SHA-256 over both ends' nonces, both ids and the side that gives it. So it is
 //! worth nothing on another connection, to another node or in the other direction.
@@ -14,7 +14,7 @@ use super::names::NodeId;
 pub type Nonce = [u8; 16];
 pub type Proof = [u8; 32];
 
-/// What a node keeps of a secret. `Debug` does not show it.
+/// The key that a node derives from a secret. `Debug` does not show it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Key([u8; 32]);
 
@@ -25,7 +25,7 @@ pub struct Challenge {
     pub(super) id_hash: [u8; 32],
 }
 
-/// All that the two proofs of one login are about.
+/// The values that both proofs of one login cover.
 #[derive(Clone, Copy)]
 pub(super) struct Transcript {
     pub caller: NodeId,
@@ -56,7 +56,7 @@ impl Key {
         )
     }
 
-    /// The time that this takes says nothing of how much of the proof is right.
+    /// Returns whether the proof is right. The comparison takes constant time.
     pub(super) fn verifies(&self, side: Side, transcript: &Transcript, proof: &Proof) -> bool {
         self.prove(side, transcript)[..].ct_eq(proof).into()
     }
@@ -93,7 +93,7 @@ impl Challenge {
     }
 }
 
-/// The nonce with this number in the series that the seed gives.
+/// Returns the nonce with this number in the series that the seed gives.
 pub(super) fn nonce(seed: u128, number: u64) -> Nonce {
     let hash = hmac(&seed.to_be_bytes(), &[&number.to_be_bytes()]);
     std::array::from_fn(|at| hash[at])

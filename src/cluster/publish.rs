@@ -1,9 +1,9 @@
-//! Published messages on their way to other nodes.
+//! Pub/Sub messages (PUBLISH and SPUBLISH) on their way to other nodes.
 //!
-//! They wait beside each link that we dialled, apart from the machine's own messages, and the driver
-//! takes a few whenever it has none of those to send. So a flood never stands before a heartbeat.
-//! A link that is behind slows publishers down; one that has stopped loses their messages instead,
-//! since a dead node must not hold up the living.
+//! They wait in a queue for each link that we dialled, apart from the state machine's own messages,
+//! and the driver takes a few whenever it has none of those to send. So a flood never delays a
+//! heartbeat. A link that is behind slows publishers down. One that has stalled loses their
+//! messages instead, since a dead node must not hold up the others.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,13 +16,15 @@ use super::{Cluster, codec};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::time::UnixMillis;
 
-/// With this much waiting for a link that works, publishers should wait.
+/// The number of queued bytes on a working link at which publishers should wait.
 const CONGESTED_BYTES: usize = 4 << 20;
-/// A link that has taken nothing for this long has stopped.
+/// The time without progress after which a link counts as stalled.
 const STALL: Duration = Duration::from_secs(1);
-/// The most messages that go out between two looks for a heartbeat, and the most of their bytes.
-const BATCH: (usize, usize) = (32, 64 << 10);
+/// The most messages, and the most bytes, that are sent between two checks for a waiting heartbeat.
+const MAX_BATCH_MESSAGES: usize = 32;
+const MAX_BATCH_BYTES: usize = 64 << 10;
 
+/// A message that a client has published.
 pub struct Publication {
     pub sharded: bool,
     pub channel: PagedBuf,
@@ -30,9 +32,10 @@ pub struct Publication {
 }
 
 impl Publication {
-    /// What the channel and the message may take together: peers read the length as signed.
+    /// The most that the channel and the message may take together. Peers read the length as
+    /// signed.
     pub const MAX_BYTES: usize = i32::MAX as usize - 4096;
-    /// A queue that holds this much drops what comes.
+    /// The size at which a queue drops further messages.
     pub const MAX_QUEUED_BYTES: usize = 64 << 20;
 
     pub fn memory_bytes(&self) -> usize {
@@ -44,10 +47,12 @@ impl Publication {
     }
 }
 
+/// The publications that wait for one link.
 #[derive(Default)]
 pub(super) struct Backlog {
     queue: VecDeque<Arc<Publication>>,
     bytes: usize,
+    /// When the queue was last empty or last taken from.
     moved_at: UnixMillis,
 }
 
@@ -58,7 +63,7 @@ impl Backlog {
 }
 
 impl Cluster {
-    /// The links to every other node, or to those of this node's shard.
+    /// Returns the links to every other member, or only to those of this node's shard.
     fn audience(&self, sharded: bool) -> impl Iterator<Item = LinkId> {
         let head = self.primary_of(self.me()).id;
         self.peers()
@@ -66,15 +71,18 @@ impl Cluster {
             .filter_map(|node| node.outbound)
     }
 
+    /// Returns whether publishers should wait, because a working link is behind.
     pub fn is_congested(&self, sharded: bool) -> bool {
         let mut backlogs = self.audience(sharded).map(|link| &self.links[&link].backlog);
-        backlogs.any(|it| it.bytes >= CONGESTED_BYTES && self.now - it.moved_at < STALL)
+        backlogs
+            .any(|backlog| backlog.bytes >= CONGESTED_BYTES && self.now - backlog.moved_at < STALL)
     }
 
-    /// Makes the publication only if some node is to get it. Returns whether a link that had
-    /// nothing to send has something now.
+    /// Queues a publication for each node that should get it. `make` is called only if there is
+    /// one. Returns whether a link that had nothing to send has something now.
     pub fn publish(&mut self, sharded: bool, make: impl Fn() -> Publication) -> bool {
-        let (mut made, mut any_was_idle) = (None, false);
+        let mut made = None;
+        let mut any_was_idle = false;
         for link in self.audience(sharded).collect::<Vec<_>>() {
             let backlog = &mut self.links.get_mut(&link).expect("a node's link exists").backlog;
             if backlog.bytes >= Publication::MAX_QUEUED_BYTES {
@@ -82,7 +90,8 @@ impl Cluster {
                 continue;
             }
             if backlog.queue.is_empty() {
-                (backlog.moved_at, any_was_idle) = (self.now, true);
+                backlog.moved_at = self.now;
+                any_was_idle = true;
             }
             let publication = made.get_or_insert_with(|| Arc::new(make()));
             backlog.bytes += publication.memory_bytes();
@@ -91,18 +100,20 @@ impl Cluster {
         any_was_idle
     }
 
-    /// The next few for a link, each with the bytes that go before its channel and its message.
-    /// Those describe this node, so they too must wait for the file.
+    /// Takes the next few publications for a link, each with the bytes that go before its channel
+    /// and its message. Those bytes describe this node, so they too must wait until `nodes.conf` is
+    /// written.
     pub fn take_publications(&mut self, link: LinkId) -> Vec<(Vec<u8>, Arc<Publication>)> {
         if self.links.get(&link).is_none_or(|link| link.backlog.is_empty() || link.is_logging_in())
         {
             return Vec::new();
         }
-        let (start, mut batch) = (codec::publication_start(&self.header()), Vec::new());
+        let start = codec::publication_start(&self.header());
+        let mut batch = Vec::new();
         let backlog = &mut self.links.get_mut(&link).expect("looked up above").backlog;
         let bytes_before = backlog.bytes;
-        while batch.len() < BATCH.0
-            && bytes_before - backlog.bytes < BATCH.1
+        while batch.len() < MAX_BATCH_MESSAGES
+            && bytes_before - backlog.bytes < MAX_BATCH_BYTES
             && let Some(publication) = backlog.queue.pop_front()
         {
             backlog.bytes -= publication.memory_bytes();
@@ -113,12 +124,12 @@ impl Cluster {
         batch
     }
 
-    /// Whether this is a member other than this node.
+    /// Returns whether this is a member other than this node.
     pub(super) fn is_peer(&self, id: NodeId) -> bool {
         id != self.my_id && self.nodes.get(&id).is_some_and(|node| node.is_member())
     }
 
-    /// How many copies were not sent because their link was too far behind.
+    /// Returns how many publications were dropped because their link was too far behind.
     pub fn dropped_publications(&self) -> u64 {
         self.traffic.dropped_publications
     }

@@ -1,8 +1,8 @@
 //! Keeps a primary that restarts with less data than a replica from wiping that replica.
 //!
-//! It neither serves nor feeds until it has heard each replica's offset, or the replica has timed
-//! out. If one is ahead, it *yields*: it announces its own failure, and votes. That takes only
-//! standard messages, so the replica may be Redis.
+//! It serves neither clients nor replicas until it has heard each replica's offset, or the replica
+//! has timed out. If one is ahead, the primary announces its own failure, and votes for its
+//! replacement. That takes only standard messages, so the replica may be Redis.
 
 use std::time::Duration;
 
@@ -14,17 +14,20 @@ use super::message::Body;
 use super::node::ClusterNode;
 use crate::util::time::UnixMillis;
 
-/// Peers forget a failure when the node answers, and some may have started late.
+/// How often the failure is announced again. Peers clear a failure when the node answers, and some
+/// may have started late.
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(500);
 /// The wait for a replica that had failed before the restart.
 const FAILED_REPLICA_WAIT: Duration = Duration::from_millis(500);
-/// The least that a primary with some data waits to be replaced.
+/// The least time that a primary with some data waits to be replaced.
 const MIN_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The wait of a restarted primary to learn whether a replica has more data.
 pub(super) struct RestartGuard {
     started_at: UnixMillis,
     /// Since when only the replicas have kept us waiting.
     waiting_since: UnixMillis,
+    /// When this node last broadcast a FAIL about itself.
     announced_at: Option<UnixMillis>,
 }
 
@@ -35,10 +38,12 @@ impl RestartGuard {
 }
 
 impl Cluster {
+    /// Returns whether this node has announced its own failure, and waits to be replaced.
     pub(super) fn is_yielding(&self) -> bool {
         self.comeback.as_ref().is_some_and(|comeback| comeback.announced_at.is_some())
     }
 
+    /// Drops the guard once this node may serve.
     pub(super) fn review_comeback(&mut self) {
         let Some(mut comeback) = self.comeback.take() else { return };
         if self.must_wait(&mut comeback) {
@@ -46,8 +51,12 @@ impl Cluster {
         }
     }
 
+    /// Returns whether this node must go on waiting, and announces its failure if a replica is
+    /// ahead.
     fn must_wait(&mut self, comeback: &mut RestartGuard) -> bool {
-        let (now, timeout, data) = (self.now, self.config.node_timeout, self.progress.data);
+        let now = self.now;
+        let timeout = self.config.node_timeout;
+        let data = self.progress.data;
         let is_answering =
             |node: &&ClusterNode| node.id == self.my_id || self.silence_of(node) <= timeout;
         if data == Data::Loading || self.voters().filter(is_answering).count() < self.quorum() {
@@ -63,9 +72,10 @@ impl Cluster {
             heard_at => now - heard_at.unwrap_or(comeback.started_at) <= timeout,
         };
         let replicas = || self.replicas_of(self.my_id).filter(is_alive);
-        // A replica that has data announces 1 for 0.
-        let own = self.progress.offset.max(self.progress.is_counted.into());
-        let my_offset = if data == Data::Empty { 0 } else { own };
+        // A replica that has data announces an offset of 1 instead of 0, so we do the same.
+        let least_offset = if self.progress.is_counted { 1 } else { 0 };
+        let my_offset =
+            if data == Data::Empty { 0 } else { self.progress.offset.max(least_offset) };
         let is_ahead = |node: &&ClusterNode| {
             node.replication_offset > my_offset && (data == Data::Empty || !node.never_fails_over)
         };
@@ -78,8 +88,8 @@ impl Cluster {
             comeback.waiting_since = now;
         }
         // Peers hold a failure against a primary for this long in any case.
-        let patience = timeout.saturating_mul(2).max(MIN_TIMEOUT);
-        if data == Data::Snapshot && now - comeback.waiting_since > patience {
+        let max_wait = timeout.saturating_mul(2).max(MIN_TIMEOUT);
+        if data == Data::Snapshot && now - comeback.waiting_since > max_wait {
             let text = "No replica has taken over, so this node serves what its files held";
             self.note(Level::WARN, text.into());
             return false;

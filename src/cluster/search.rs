@@ -1,8 +1,9 @@
 //! Finds members whose addresses have changed, even when all changed at once.
 //!
-//! While a member is missing, *scouts* call its hostname and each seed. A scout begins a login,
-//! which any node answers and none acts on. Only if a missing member answers does it send a PING of
-//! our own, and that member then calls back. No MEET is sent, so no stranger can join.
+//! While a member is missing, we open *search links* to its hostname and to each seed. Such a link
+//! begins a login, which any node answers and none acts on. Only if a missing member answers do we
+//! send a real PING, and that member then connects back. No MEET is sent, so no unknown node can
+//! join.
 
 use std::time::Duration;
 
@@ -13,19 +14,20 @@ use super::node::ClusterNode;
 use super::{Action, Cluster};
 
 const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
-/// A member is missing once it has left us without a working link for this long.
+/// The time without a working link after which a member counts as missing.
 const MISSING_AFTER: Duration = Duration::from_millis(200);
-/// Allows for a slow lookup of the name.
+/// How long a search link stays open, which allows for a slow DNS lookup.
 pub(super) const SCOUT_LIFETIME: Duration = Duration::from_secs(10);
 
 impl Cluster {
-    /// Whether clients must not be sent to the node's address. One that comes from `nodes.conf` is
-    /// doubted only where addresses are expected to change.
+    /// Returns whether the node's address is unknown or in doubt, so that clients must not be sent
+    /// there. An address from `nodes.conf` is doubted only where addresses are expected to change.
     pub fn is_lost(&self, node: &ClusterNode) -> bool {
         let may_move = self.config.hostname.is_some() || !self.config.seeds.is_empty();
         node.id != self.my_id && (node.address.ip.is_none() || may_move && !node.is_located)
     }
 
+    /// Records that the bus has confirmed the node's address.
     pub(super) fn locate(&mut self, id: NodeId) {
         let was_lost = self.is_lost(&self.nodes[&id]);
         self.node_mut(id).is_located = true;
@@ -67,7 +69,7 @@ impl Cluster {
         self.is_peer(id) && self.is_missing(&self.nodes[&id])
     }
 
-    /// Has a member that a scout has found call us back.
+    /// Pings a member that a search link has found, so that it connects back to us.
     pub(super) fn call_found_member(&mut self, link: LinkId, found: NodeId) {
         self.node_mut(found).answered_at = self.links[&link].remote;
         let heartbeat = self.heartbeat_for(found);

@@ -1,4 +1,4 @@
-//! Questions about the cluster, answered from this node's view.
+//! Read-only queries of this node's view: routes, shards and CLUSTER INFO.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -17,7 +17,7 @@ use crate::slot::{Slot, SlotSet};
 pub enum Route<'a> {
     Unassigned,
     Owned,
-    /// Its hand-over is being decided.
+    /// The slot is ours, but requests must wait while its handover is being decided.
     Withheld,
     Migrating {
         to: &'a ClusterNode,
@@ -53,7 +53,8 @@ impl Cluster {
         self.owner(slot).is_some()
     }
 
-    /// Whether a primary has a reason to hold keys of the slot, even if its owner has not been found.
+    /// Returns whether a primary has a reason to hold keys of the slot, even if its owner has not
+    /// been found.
     pub fn may_hold_keys(&self, slot: Slot) -> bool {
         self.me().slots.contains(slot)
             || self.open_slots.contains_key(&slot)
@@ -64,7 +65,8 @@ impl Cluster {
         self.nodes.values().find(|node| node.slots.contains(slot))
     }
 
-    /// Every run of slots with its owner, in slot order, unless clients cannot reach that.
+    /// Returns every range of slots with its owner, in slot order, leaving out owners that clients
+    /// cannot reach.
     pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &ClusterNode)> {
         let owners = self.voters().filter(|node| !self.is_lost(node));
         let runs = owners.flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
@@ -81,52 +83,69 @@ impl Cluster {
         self.nodes.values().filter(move |node| node.primary() == Some(primary))
     }
 
-    /// The primaries that have not failed, with or without slots, in order of their ids.
+    /// Returns the primaries that have not failed, with or without slots, in order of their ids.
     pub fn working_primaries(&self) -> impl Iterator<Item = &ClusterNode> {
-        self.nodes.values().filter(|it| it.is_member() && !it.is_replica() && !it.has_failed())
+        self.nodes
+            .values()
+            .filter(|node| node.is_member() && !node.is_replica() && !node.has_failed())
     }
 
-    /// Those of this node, or of its primary.
+    /// Returns the slots of this node, or of its primary if it is a replica.
     pub fn shard_slots(&self) -> &SlotSet {
         &self.primary_of(self.me()).slots
     }
 
-    /// What makes this a bad time to move slots. A failed node without any does not.
+    /// Returns the reason why this is a bad time to move slots, if there is one. A failed node that
+    /// has no slots is none.
     pub fn trouble(&self) -> Option<String> {
-        let is_ailing = |it: &&ClusterNode| {
-            it.health == Health::Suspected || (it.has_failed() && it.has_vote())
+        let is_unreachable = |node: &&ClusterNode| {
+            node.health == Health::Suspected || (node.has_failed() && node.has_vote())
         };
-        let ailing = self.nodes.values().find(is_ailing).map(|it| format!("{it} does not answer"));
-        let open = || self.open_slots.keys().next().map(|slot| format!("slot {slot} is open"));
-        ailing.or_else(open).or_else(|| (!self.is_up()).then(|| "the cluster is down".into()))
+        if let Some(node) = self.nodes.values().find(is_unreachable) {
+            return Some(format!("{node} does not answer"));
+        }
+        if let Some(slot) = self.open_slots.keys().next() {
+            return Some(format!("slot {slot} is open"));
+        }
+        if !self.is_up() {
+            return Some("the cluster is down".into());
+        }
+        None
     }
 
-    /// Where the replicas are that could take over from this node, the most advanced first.
+    /// Returns the addresses of the replicas that could take over from this node, the most advanced
+    /// first.
     pub fn heirs(&self) -> Vec<(Host, u16)> {
-        let is_able = |node: &&ClusterNode| node.health == Health::Up && !node.never_fails_over;
-        let mut heirs: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
-        heirs.retain(|node| node.is_located && self.me().has_vote());
-        heirs.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
-        heirs
+        if !self.me().has_vote() {
+            return Vec::new();
+        }
+        let is_able = |node: &&ClusterNode| {
+            node.health == Health::Up && !node.never_fails_over && node.is_located
+        };
+        let mut replicas: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
+        replicas.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
+        replicas
             .iter()
             .filter_map(|node| Some((node.address.ip.clone()?, node.address.port)))
             .collect()
     }
 
-    /// The node's primary, or the node itself if it has none that we know.
+    /// Returns the node's primary, or the node itself if it has none that we know.
     pub(super) fn primary_of<'a>(&'a self, node: &'a ClusterNode) -> &'a ClusterNode {
         node.primary().map_or(node, |primary| &self.nodes[&primary])
     }
 
-    /// The nodes of each shard, starting with the one that has its slots.
+    /// Returns the nodes of each shard, starting with the one that has its slots.
     pub fn shards(&self) -> Vec<Vec<&ClusterNode>> {
         let owners: BTreeMap<_, _> = self.voters().map(|node| (node.shard, node)).collect();
         let mut shards = BTreeMap::new();
         for node in self.nodes.values().filter(|node| node.is_member()) {
             let primary = self.primary_of(node);
             // A primary that was replaced stays with its shard while it is away.
-            let successor = owners.get(&primary.shard).filter(|_| !primary.has_vote());
-            let head = successor.copied().unwrap_or(primary);
+            let head = match owners.get(&primary.shard) {
+                Some(&successor) if !primary.has_vote() => successor,
+                _ => primary,
+            };
             let shard = shards.entry(head.id).or_insert_with(|| vec![head]);
             if node.id != head.id {
                 shard.push(node);
@@ -137,13 +156,13 @@ impl Cluster {
         shards
     }
 
-    /// The links to and from known nodes.
+    /// Returns the links to and from known nodes.
     pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
         let links = |node: &ClusterNode| [node.outbound, node.inbound].into_iter().flatten();
         self.peers().flat_map(move |node| links(node).map(|link| (node.id, &self.links[&link])))
     }
 
-    /// The text of `CLUSTER INFO`.
+    /// Returns the text of `CLUSTER INFO`.
     pub fn info(&self) -> String {
         let slots = |test: fn(&ClusterNode) -> bool| -> usize {
             self.voters().filter(|node| test(node)).map(|node| node.slots.len()).sum()

@@ -1,4 +1,4 @@
-//! Votes in the elections by which replicas replace their primaries.
+//! A voter's side of a failover election. `election` has the replica's side.
 
 use tracing::Level;
 
@@ -7,6 +7,7 @@ use super::links::LinkId;
 use super::message::{Body, Header};
 use super::names::NodeId;
 
+/// The reason why a replica does not get our vote, for the log.
 #[derive(Debug, thiserror::Error)]
 enum Refusal {
     #[error("its election is for a past epoch")]
@@ -28,18 +29,20 @@ enum Refusal {
 }
 
 impl Cluster {
+    /// Handles FAILOVER_AUTH_REQUEST. The vote is saved before the driver sends it.
     pub(super) fn hear_vote_request(&mut self, link: LinkId, request: &Header, forced: bool) {
         self.node_mut(request.sender).stood_at = Some(self.now);
         if !self.me().has_vote() {
             return;
         }
-        let verdict = if !forced && self.tell_of_failure(request.sender, link) {
+        let decision = if !forced && self.tell_of_failure(request.sender, link) {
             Err(Refusal::CandidateFailed)
         } else {
             self.primary_to_replace(request, forced)
         };
-        let (candidate, epoch) = (&self.nodes[&request.sender], request.current_epoch);
-        match verdict {
+        let candidate = &self.nodes[&request.sender];
+        let epoch = request.current_epoch;
+        match decision {
             Ok(primary) => {
                 self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
                 self.last_vote_epoch = epoch;
@@ -56,6 +59,7 @@ impl Cluster {
         }
     }
 
+    /// Checks the rules for a vote, and returns the primary that the candidate would replace.
     fn primary_to_replace(&self, request: &Header, forced: bool) -> Result<NodeId, Refusal> {
         if request.current_epoch < self.current_epoch {
             return Err(Refusal::PastEpoch);

@@ -1,4 +1,5 @@
-//! Keeps a replica that was declared failed from standing for election until it has caught up again.
+//! Keeps a replica that was marked as failed from starting an election until it has caught up
+//! again.
 //!
 //! A move of slots does not wait for a replica that has failed. If that replica were then elected, the
 //! shard would lose keys of any age, and not only the latest writes.
@@ -19,8 +20,9 @@ use crate::util::time::UnixMillis;
 pub(super) struct Staleness {
     /// When this node last heard that it had been declared failed.
     told_at: Option<UnixMillis>,
-    /// This node has all that its primary had at this time.
+    /// The latest time at which this node is known to have had all of its primary's data.
     in_sync_at: UnixMillis,
+    /// The offset that this node must reach to have caught up.
     target: Option<Target>,
 }
 
@@ -33,19 +35,20 @@ struct Target {
 }
 
 impl Cluster {
-    /// Whether this node was declared failed, and has not caught up with its primary since.
+    /// Returns whether this node was declared failed, and has not caught up with its primary since.
     pub(in crate::cluster) fn is_stale(&self) -> bool {
         self.was_failed_since(self.service.staleness.in_sync_at)
     }
 
-    /// A failure takes a node timeout of silence, so news that comes sooner is of an earlier one.
+    /// Returns whether this node was marked as failed after `time`. A failure takes a node timeout
+    /// of silence, so a FAIL that comes sooner is about an earlier one.
     fn was_failed_since(&self, time: UnixMillis) -> bool {
         let told_at = self.service.staleness.told_at;
         told_at.is_some_and(|told_at| told_at - time > self.config.node_timeout)
     }
 
-    /// Tells an Evenkeel node that it has failed, if its shard may have gone on without it. Returns
-    /// whether it did.
+    /// Sends an Evenkeel node a FAIL about itself, if its shard may have gone on without it.
+    /// Returns whether it did.
     pub(in crate::cluster) fn tell_of_failure(&mut self, id: NodeId, link: LinkId) -> bool {
         let node = &self.nodes[&id];
         let must_tell = node.keeps_copies && !node.has_vote() && self.may_have_missed_writes(node);
@@ -55,13 +58,15 @@ impl Cluster {
         must_tell
     }
 
-    /// A replica has missed nothing if its primary has been silent since before it failed.
+    /// Returns whether the node has failed and its primary may have taken writes since. It has
+    /// missed nothing if that primary has been silent since before the failure.
     fn may_have_missed_writes(&self, node: &ClusterNode) -> bool {
         let Health::Failed(failed_at) = node.health else { return false };
         let silent_since = node.primary().and_then(|primary| self.nodes[&primary].awaited_since);
         silent_since.is_none_or(|since| since > failed_at)
     }
 
+    /// Handles a FAIL about this node, by asking our primary for its offset.
     pub(super) fn hear_own_failure(&mut self) {
         self.service.staleness.told_at = Some(self.now);
         if let Some(primary) = self.me().primary() {
@@ -69,7 +74,7 @@ impl Cluster {
         }
     }
 
-    /// Notes the offset in an answer to our PING, if it comes from our primary.
+    /// Records the offset in an answer to our PING, if it comes from our primary.
     pub(super) fn hear_offset(&mut self, id: NodeId, link: LinkId) {
         if self.me().primary() != Some(id) {
             return;
@@ -77,12 +82,13 @@ impl Cluster {
         let asked_at = self.links[&link].probed_at;
         let offset = self.nodes[&id].replication_offset;
         self.service.staleness.target = Some(Target { primary: id, offset, asked_at });
-        // The answer may have waited in the socket while this node stood still.
+        // The answer may have waited in the socket while this process was stalled.
         if self.was_failed_since(asked_at) {
             self.ping(id);
         }
     }
 
+    /// Records that this node has caught up, once it reaches the offset that its primary gave.
     pub(in crate::cluster) fn review_staleness(&mut self) {
         if let Some(target) = self.service.staleness.target
             && self.me().primary() == Some(target.primary)

@@ -1,5 +1,5 @@
-//! Who is let onto the bus of nodes that have a password: scripted stories, and passwords that
-//! change at random among faults.
+//! Tests of who is admitted to the bus of nodes that have a password: scripted scenarios, and
+//! passwords that change at random among faults.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -16,6 +16,7 @@ use crate::slot::Slot;
 const ELSEWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 9, 9, 9));
 
 impl World {
+    /// Returns a settled cluster whose nodes all have the password `first`.
     fn guarded(seed: u64, size: usize) -> World {
         let mut world = World::new(seed);
         world.start_next_with(Some("first"));
@@ -32,7 +33,8 @@ impl World {
 
     fn set_password(&mut self, server: usize, password: Option<&str>) {
         self.start_next_with(password);
-        let (config, access) = (self.config.clone(), self.access);
+        let config = self.config.clone();
+        let access = self.access;
         self.admin(server, |it| it.set_access(access));
         self.admin(server, |it| it.reconfigure(config));
     }
@@ -43,7 +45,7 @@ impl World {
         self.start(server);
     }
 
-    /// Restarts the server as one that knows nothing of proofs.
+    /// Restarts the server as one that does not support proofs.
     fn downgrade(&mut self, server: usize) {
         let file = &mut self.servers[server].file;
         file.truncate(file.find(" busKey").unwrap());
@@ -59,7 +61,7 @@ impl World {
         server
     }
 
-    /// Whether each server has working links to and from every other.
+    /// Returns whether each server has working links to and from every other.
     fn is_linked(&self) -> bool {
         self.running().map(|server| self.view(server)).all(|view| {
             view.peers().all(|node| {
@@ -74,12 +76,14 @@ impl World {
         self.running().all(|server| self.view(server).peers().all(|node| node.key() == key))
     }
 
+    /// Opens a link to the server from this IP.
     fn call(&mut self, server: usize, from: IpAddr) -> LinkId {
-        let (now, ip) = (self.now, self.servers[server].ip);
+        let now = self.now;
+        let ip = self.servers[server].ip;
         self.admin(server, |it| it.accept(now, from, ip))
     }
 
-    /// Returns what the server sends back on that link.
+    /// Delivers the message, and returns what the server sends back on that link.
     fn say(&mut self, server: usize, link: LinkId, message: Message) -> Vec<Message> {
         self.receive(server, link, &message);
         self.sent_on(server, link)
@@ -99,7 +103,7 @@ impl World {
         Message::Read(self.view(server).header().into(), Body::Ping(heartbeat))
     }
 
-    /// Whether `server` answers a PING in the name of `claimed` on this link.
+    /// Returns whether `server` answers a PING in the name of `claimed` on this link.
     fn answers(&mut self, server: usize, link: LinkId, claimed: usize) -> bool {
         let ping = self.heartbeat(claimed, server);
         self.drive(server);
@@ -113,7 +117,8 @@ impl World {
 
     /// Begins a login in the name of `caller`.
     fn greet(&mut self, server: usize, caller: usize) -> (LinkId, Transcript) {
-        let (link, caller) = (self.call(server, ELSEWHERE), self.id(caller));
+        let link = self.call(server, ELSEWHERE);
+        let caller = self.id(caller);
         let hello = Login::Hello { made_up_id: caller, nonce: [7; 16] };
         let [Message::Login(Login::Challenge(challenge))] =
             self.say(server, link, Message::Login(hello))[..]
@@ -124,7 +129,8 @@ impl World {
         (link, Transcript { caller, caller_nonce: [7; 16], challenge })
     }
 
-    /// Whether a login in the name of `caller` with the proof that `prove` makes is admitted.
+    /// Returns whether a login in the name of `caller` with the proof that `prove` makes is
+    /// admitted.
     fn logs_in(&mut self, caller: usize, prove: impl FnOnce(&Transcript) -> [u8; 32]) -> bool {
         let (link, transcript) = self.greet(0, caller);
         let offer = Login::Offer(transcript.caller, vec![prove(&transcript)]);
@@ -134,7 +140,7 @@ impl World {
         is_accepted
     }
 
-    /// Has the server dial a member afresh, on a link whose other end the test plays.
+    /// Makes the server dial a member afresh, on a link whose other end the test plays.
     fn intercept(&mut self, server: usize, member: usize) -> (LinkId, Vec<Message>) {
         let id = self.id(member);
         let cluster = self.servers[server].cluster.as_mut().unwrap();
@@ -171,7 +177,8 @@ fn only_a_node_with_the_password_joins_by_itself() {
 #[test]
 fn nothing_from_a_link_that_is_not_admitted_is_heard_or_answered() {
     let mut world = World::guarded(1, 3);
-    let (member, third) = (world.id(1), world.id(2));
+    let member = world.id(1);
+    let third = world.id(2);
     let claim = Claim { epoch: Epoch(99), slots: Slot::all().collect() };
     let heartbeat = world.admin(1, |it| it.heartbeat_for(third));
     let state = |world: &World| (world.view(0).render_file(), world.view(0).info());
@@ -202,7 +209,8 @@ fn nothing_from_a_link_that_is_not_admitted_is_heard_or_answered() {
 #[test]
 fn a_proof_is_good_for_one_connection_one_caller_and_one_direction() {
     let mut world = World::guarded(1, 3);
-    let (key, other) = (Key::from_secret("first"), world.id(2));
+    let key = Key::from_secret("first");
+    let other = world.id(2);
     let mut seen = [0; 32];
     assert!(world.logs_in(1, |transcript| {
         seen = key.prove(Side::Caller, transcript);
@@ -326,7 +334,9 @@ fn members_that_all_move_find_each_other_by_proof() {
         // Two of them take another's old address.
         world.servers[server].ip = Ipv4Addr::new(10, 0, 0, server as u8 + 1).into();
     }
-    (0..3).for_each(|server| world.start(server));
+    for server in 0..3 {
+        world.start(server);
+    }
     world.settle();
     world.run_until("all hear each other", World::is_linked);
 }
@@ -408,7 +418,9 @@ fn no_change_of_the_password_splits_a_cluster() {
                 for server in 0..4 {
                     world.admin(server, |it| {
                         let links: Vec<LinkId> = it.links.keys().copied().collect();
-                        links.into_iter().for_each(|link| it.close(link));
+                        for link in links {
+                            it.close(link);
+                        }
                     });
                 }
                 world.run_until("all hear each other", World::is_linked);

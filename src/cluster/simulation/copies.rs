@@ -1,5 +1,5 @@
-//! Readers of hot-key copies, on the real ledger and shelf and on clocks that drift, and a check of
-//! each read against the history of writes.
+//! Simulates readers of hot-key copies, with the real lease table and copy cache and with clocks
+//! that drift, and checks each read against the history of writes.
 //!
 //! Each watched slot stands for one key, whose value is the number of its last write.
 
@@ -18,27 +18,28 @@ use crate::util::time::{Moment, UnixMillis};
 const LINK_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A rule to break, to show that the check would notice.
+/// A rule to break on purpose, to show that the check would notice.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flaw {
     NoRecall,
     NoTenure,
 }
 
+/// The state of all copies in the simulation, and the history of writes.
 #[derive(Default)]
 pub struct Copies {
     pub flaw: Option<Flaw>,
-    /// Reads that needed no word from the lender.
+    /// The number of reads that were served without asking the key's owner.
     pub leased_reads: usize,
     members: BTreeMap<usize, Member>,
-    /// By borrower and lender.
+    /// The connections, by holder and owner.
     links: BTreeMap<(usize, usize), Rc<Link>>,
     writes: Vec<(Key, Epoch)>,
-    /// Makes each reading of a clock later than the one before.
+    /// A counter that makes each reading of a clock later than the one before.
     readings: Cell<u64>,
 }
 
-/// What a server loses in a crash.
+/// One server's leases and copies, which it loses in a crash.
 #[derive(Default)]
 struct Member {
     ledgers: BTreeMap<Slot, Ledger<Rc<Link>>>,
@@ -47,7 +48,7 @@ struct Member {
     reads: Vec<Read>,
 }
 
-/// The lender's epoch when it last looked at the value, and how many writes there had been.
+/// The owner's epoch when it last looked at the value, and how many writes there had been.
 type Source = (Epoch, usize);
 
 struct Read {
@@ -58,9 +59,10 @@ struct Read {
 
 #[derive(Default)]
 struct Link {
-    /// `None` is a return.
+    /// The requests for leases. `None` acknowledges a recall.
     to_lender: RefCell<VecDeque<Option<Ask>>>,
     to_borrower: RefCell<VecDeque<Letter>>,
+    /// The requests that await a reply, and when each was sent.
     owed: RefCell<VecDeque<(Ask, UnixMillis)>>,
     recalls: Cell<u64>,
     returned: Cell<u64>,
@@ -98,7 +100,7 @@ fn slot_of(key: &[u8]) -> Slot {
 }
 
 impl World {
-    /// Servers' clocks run up to 2% fast or slow.
+    /// Reads the server's clock, which runs up to 2% fast or slow.
     fn moment(&self, server: usize) -> Moment {
         let elapsed = (self.now - World::START) * (98 + server as u32 % 5) / 100;
         self.copies.readings.update(|count| count + 1);
@@ -118,17 +120,28 @@ impl World {
         }
     }
 
-    /// Returns whether the server has these slots' keys back.
-    pub(super) fn recall(&mut self, server: usize, is_meant: impl Fn(Slot) -> bool) -> bool {
-        let (now, flaw) = (self.moment(server), self.copies.flaw);
-        let ledgers = self.member(server).ledgers.iter_mut().filter(|(slot, _)| is_meant(**slot));
-        flaw == Some(Flaw::NoRecall)
-            || ledgers.fold(true, |are_back, (_, ledger)| ledger.recall_all(now) & are_back)
+    /// Recalls the leases on the selected slots, and returns whether all have ended.
+    pub(super) fn recall(&mut self, server: usize, is_selected: impl Fn(Slot) -> bool) -> bool {
+        let now = self.moment(server);
+        let flaw = self.copies.flaw;
+        let ledgers = &mut self.member(server).ledgers;
+        if flaw == Some(Flaw::NoRecall) {
+            return true;
+        }
+        let mut have_ended = true;
+        for (&slot, ledger) in ledgers {
+            if is_selected(slot) {
+                have_ended &= ledger.recall_all(now);
+            }
+        }
+        have_ended
     }
 
-    /// Returns whether the write could be made, or has to wait for a recall.
+    /// Writes the key. Returns false if the write has to wait for a recall.
     pub(super) fn write(&mut self, server: usize, key: Key) -> bool {
-        let (now, name, flaw) = (self.moment(server), key_of(key.0), self.copies.flaw);
+        let now = self.moment(server);
+        let name = key_of(key.0);
+        let flaw = self.copies.flaw;
         let ledger = self.member(server).ledgers.entry(key.0).or_default();
         if flaw != Some(Flaw::NoRecall) && !ledger.recall(&name, now) {
             return false;
@@ -145,7 +158,8 @@ impl World {
         match self.rng.u8(..8) {
             0 => {
                 let slot = slots.iter().nth(self.rng.usize(..slots.len())).unwrap();
-                let (began, earlier_writes) = (self.moment(server), self.copies.writes.len());
+                let began = self.moment(server);
+                let earlier_writes = self.copies.writes.len();
                 self.look(server, Read { slot, began, earlier_writes }, true);
             }
             1 => {
@@ -169,14 +183,20 @@ impl World {
         }
     }
 
+    /// Serves a read from a copy and checks its value, or keeps it for another try.
     fn look(&mut self, server: usize, read: Read, is_first: bool) {
-        let (now, member) = (self.moment(server), self.copies.members.entry(server).or_default());
+        let now = self.moment(server);
+        let member = self.copies.members.entry(server).or_default();
         let Look::Good(_, value) = member.shelf.look(&key_of(read.slot), read.began, now) else {
-            return member.reads.extend(Some(read).filter(|it| now - it.began < READ_TIMEOUT));
+            if now - read.began < READ_TIMEOUT {
+                member.reads.push(read);
+            }
+            return;
         };
         self.copies.leased_reads += usize::from(is_first);
-        // A failover may lose a write, but then the lender has a later epoch and looked afterwards.
-        let (value, source) = (value.unwrap_or(0), member.sources[&read.slot]);
+        // A failover may lose a write, but then the owner has a later epoch and looked afterwards.
+        let value = value.unwrap_or(0);
+        let source = member.sources[&read.slot];
         let earlier = self.copies.writes[..read.earlier_writes].iter().enumerate().rev();
         for (number, &((slot, newer), epoch)) in earlier.take_while(|(_, it)| it.0.1 > value) {
             assert!(
@@ -188,15 +208,15 @@ impl World {
     }
 
     fn send_asks(&mut self, server: usize) {
-        let (now, time) = (self.moment(server), self.now);
+        let now = self.moment(server);
+        let time = self.now;
         let is_late =
             |link: &Link| link.owed.borrow().front().is_some_and(|it| time - it.1 > LINK_TIMEOUT);
         let late =
             self.copies.links.iter().filter(|(pair, link)| pair.0 == server && is_late(link));
-        late.map(|(&pair, _)| pair)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|it| self.break_link(it));
+        for pair in late.map(|(&pair, _)| pair).collect::<Vec<_>>() {
+            self.break_link(pair);
+        }
         for ask in self.member(server).shelf.take_asks(now) {
             let owner = self.view(server).owner(slot_of(&ask.key)).map(|node| node.id);
             let Some(lender) = self.running().find(|&it| Some(self.id(it)) == owner) else {
@@ -210,7 +230,8 @@ impl World {
     }
 
     fn break_link(&mut self, pair: (usize, usize)) {
-        let (now, link) = (self.moment(pair.0), self.copies.links.remove(&pair));
+        let now = self.moment(pair.0);
+        let link = self.copies.links.remove(&pair);
         for (ask, _) in link.iter().flat_map(|link| link.owed.take()) {
             self.member(pair.0).shelf.hear(&ask, Answer::Denied("".into()), now);
         }
@@ -231,7 +252,9 @@ impl World {
     }
 
     fn lend(&mut self, server: usize, link: &Rc<Link>, ask: &Ask) -> Answer<usize> {
-        let (slot, now, time) = (slot_of(&ask.key), self.moment(server), self.now);
+        let slot = slot_of(&ask.key);
+        let now = self.moment(server);
+        let time = self.now;
         let tenure = self.servers[server].cluster.as_mut().unwrap().tenure(time);
         let view = self.view(server);
         let tenure = if self.copies.flaw == Some(Flaw::NoTenure) { TERM } else { tenure };
@@ -240,7 +263,8 @@ impl World {
         }
         let mut keys = self.servers[server].data.keys.range((slot, 0)..=(slot, usize::MAX));
         let Some(&(_, value)) = keys.next_back() else { return Answer::Missing };
-        let (fresh, ledgers) = (Version(self.rng.u64(..)), &mut self.member(server).ledgers);
+        let fresh = Version(self.rng.u64(..));
+        let ledgers = &mut self.member(server).ledgers;
         let ledger = ledgers.entry(slot).or_default();
         let grant = ledger.lend(&ask.key, link.clone(), TERM.min(tenure), fresh, now);
         Answer::Lent(grant, (Some(grant.version) != ask.known).then_some((value, 8)))
@@ -248,7 +272,8 @@ impl World {
 
     fn hear_lender(&mut self, server: usize, lender: usize) {
         let Some(link) = self.copies.links.get(&(server, lender)).cloned() else { return };
-        let (now, member) = (self.moment(server), self.member(server));
+        let now = self.moment(server);
+        let member = self.member(server);
         match link.to_borrower.borrow_mut().pop_front() {
             None => {}
             Some(Letter::Recall(key)) => {

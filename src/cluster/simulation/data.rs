@@ -1,4 +1,5 @@
-//! A stand-in for the data side: it takes writes, replicates, and does the machine's duty.
+//! A stand-in for the store and replication: it takes writes, replicates, and follows the desired
+//! role.
 
 use std::collections::BTreeSet;
 
@@ -10,9 +11,10 @@ use crate::slot::Slot;
 /// One of a slot's keys.
 pub type Key = (Slot, usize);
 
+/// One server's keys and replication state.
 #[derive(Clone, Default)]
 pub struct Dataset {
-    /// Its offset counts the writes that the data has seen.
+    /// The status that the server reports. Its offset counts the writes that the data has seen.
     pub progress: Progress,
     pub keys: BTreeSet<Key>,
     /// The server that it last synced with.
@@ -20,7 +22,7 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// What a server that had this data starts with.
+    /// Returns what a server that had this data holds after a restart.
     pub fn restored(&self, data: Data) -> Dataset {
         let kept = if data == Data::Empty { &Dataset::default() } else { self };
         let data = if kept.progress.data == Data::Empty { Data::Empty } else { data };
@@ -30,23 +32,28 @@ impl Dataset {
 }
 
 impl World {
-    /// What the data side does at once when its duty changes.
+    /// Does what replication does at once when the desired role changes.
     pub(super) fn do_duty(&mut self, index: usize) {
         let has_stopped = self.view(index).duty().stop_writes && self.recall(index, |_| true);
         let server = &mut self.servers[index];
-        let (cluster, data) = (server.cluster.as_mut().unwrap(), &mut server.data);
-        let (duty, before) = (cluster.duty(), data.progress);
+        let cluster = server.cluster.as_mut().unwrap();
+        let data = &mut server.data;
+        let duty = cluster.duty();
+        let before = data.progress;
         if duty.lineage != before.lineage {
             *data = data.restored(Data::Empty);
         }
-        (data.progress.lineage, data.progress.writes_stopped) = (duty.lineage, has_stopped);
-        data.source = data.source.filter(|_| duty.primary.is_some());
+        data.progress.lineage = duty.lineage;
+        data.progress.writes_stopped = has_stopped;
+        if duty.primary.is_none() {
+            data.source = None;
+        }
         if data.progress != before {
             cluster.report(data.progress);
         }
     }
 
-    /// What it does in the time of one tick.
+    /// Does one tick's work: a primary takes a write, and a replica syncs.
     pub(super) fn work(&mut self, index: usize) {
         let view = self.view(index);
         let duty = view.duty();
@@ -55,7 +62,8 @@ impl World {
         }
         if duty.primary.is_none() && view.is_up() && view.me().has_vote() && !duty.stop_writes {
             let progress = &mut self.servers[index].data.progress;
-            (progress.offset, progress.data) = (progress.offset + 1, Data::Following);
+            progress.offset = progress.offset + 1;
+            progress.data = Data::Following;
         } else if duty.primary.is_some() && self.rng.f64() >= self.network.weather.delay_rate {
             self.sync(index);
         }
@@ -63,7 +71,7 @@ impl World {
         self.admin(index, |it| it.report(progress));
     }
 
-    /// Brings a replica level with its primary, if it can reach it.
+    /// Brings a replica up to date with its primary, if it can reach it.
     pub(super) fn sync(&mut self, index: usize) {
         let host = self.view(index).duty().primary.and_then(|primary| primary.host);
         let source = host.and_then(|host| self.server_at(self.resolve(&host)));
@@ -71,7 +79,8 @@ impl World {
         let mut data = self.servers[index].data.clone();
         if let Some(source) = source {
             let theirs = &self.servers[source].data;
-            (data.keys, data.progress.offset) = (theirs.keys.clone(), theirs.progress.offset);
+            data.keys = theirs.keys.clone();
+            data.progress.offset = theirs.progress.offset;
             data.progress.data = Data::Following;
             let word = self.view(source).open_slots().to_string();
             let open = OpenSlots::parse(word.as_bytes()).unwrap();
@@ -93,7 +102,7 @@ impl World {
         is_linked && duty.is_some_and(|duty| duty.primary.is_none() && duty.may_feed)
     }
 
-    /// Whether every running replica has its primary's stream.
+    /// Returns whether every running replica has its primary's stream.
     pub(super) fn are_replicas_synced(&self) -> bool {
         self.running().all(|server| {
             let source = self.servers[server].data.source.filter(|&it| self.is_running(it));
@@ -101,12 +110,13 @@ impl World {
         })
     }
 
-    /// Whether a client that starts at this server, and follows redirections, finds the key.
+    /// Returns whether a client that starts at this server, and follows redirections, finds the
+    /// key.
     pub(super) fn can_read(&self, mut server: usize, key: Key) -> bool {
         let mut is_asking = false;
         for _ in 0..4 {
-            let (view, has_key) =
-                (self.view(server), self.servers[server].data.keys.contains(&key));
+            let view = self.view(server);
+            let has_key = self.servers[server].data.keys.contains(&key);
             let next;
             (next, is_asking) = match view.route(key.0) {
                 _ if !view.is_up() => return false,

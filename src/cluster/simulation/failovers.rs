@@ -1,4 +1,4 @@
-//! The rules of replicas and failover, one scripted story each.
+//! Tests of replicas and failover, with one scripted scenario for each rule.
 //!
 //! With three shards, servers 0 to 2 are the primaries, 3 and 6 replicate 0, 4 and 7 replicate 1.
 
@@ -70,7 +70,8 @@ fn a_lagging_replica_leaves_a_better_one_that_runs_redis_the_time_that_it_needs(
         world.network.separate(3, [0]);
         world.run_for(MOMENT * 10);
         world.crash(0);
-        let (primary, rival) = (world.id(0), world.id(6));
+        let primary = world.id(0);
+        let rival = world.id(6);
         world.admin(6, |it| it.spread_news());
         // From here on the better replica is slower to ask than Redis is at its worst.
         world.pause(6, Duration::from_secs(3));
@@ -286,7 +287,9 @@ fn an_empty_primary_waits_for_as_long_as_its_replica_is_there() {
 fn a_primary_waits_for_as_long_as_its_replica_is_loading() {
     for data in [Data::Empty, Data::Snapshot] {
         let mut world = World::replicated(1, 1, 1);
-        (0..2).for_each(|server| world.crash(server));
+        for server in 0..2 {
+            world.crash(server);
+        }
         world.servers[0].data.progress.offset = 0;
         world.start_with(0, data);
         world.start_with(1, Data::Loading);
@@ -302,7 +305,9 @@ fn a_primary_waits_for_as_long_as_its_replica_is_loading() {
 fn a_whole_cluster_comes_back_promptly_from_snapshots_of_any_age() {
     for seed in 0..3 {
         let mut world = World::replicated(seed, 3, 1);
-        (0..6).for_each(|server| world.crash(server));
+        for server in 0..6 {
+            world.crash(server);
+        }
         for (server, offset) in [5, 5, 9, 9, 9, 5].into_iter().enumerate() {
             world.servers[server].data.progress.offset = offset;
             world.start_with(server, Data::Snapshot);
@@ -323,16 +328,20 @@ fn a_replica_that_refuses_an_empty_primary_is_elected() {
 #[test]
 fn a_move_goes_on_after_both_sides_have_failed_over() {
     let mut world = World::replicated(1, 3, 1);
-    (0..3).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, 1, step)));
+    for step in 0..3 {
+        assert!(world.move_step(Slot::FIRST, 0, 1, step));
+    }
     world.run_for(MOMENT * 6);
     assert!(!world.view(3).describe_nodes(&Viewer::at(b"me")).contains('['));
-    // What a replica has inherited survives its restart.
+    // What a replica knows of its primary's moves survives its restart.
     for replica in [3, 4] {
         world.crash(replica - 3);
         world.crash(replica);
         world.start(replica);
     }
-    [3, 4].into_iter().for_each(|replica| world.fail_over(replica, Failover::Takeover));
+    for replica in [3, 4] {
+        world.fail_over(replica, Failover::Takeover);
+    }
     world.run_until("every key can be read", World::can_read_all);
     assert_eq!(route_text(world.view(3), Slot::FIRST), "migrating to 10.0.0.4");
     assert_eq!(world.view(4).open_slots[&Slot::FIRST].partner(), world.id(3));
@@ -341,12 +350,17 @@ fn a_move_goes_on_after_both_sides_have_failed_over() {
 #[test]
 fn a_target_that_has_no_slot_yet_is_replaced_too() {
     let mut world = World::replicated(1, 3, 1);
-    let (target, replica) = (world.add_server(), world.add_server());
-    [target, replica].into_iter().for_each(|server| world.meet(server, 0));
+    let target = world.add_server();
+    let replica = world.add_server();
+    for server in [target, replica] {
+        world.meet(server, 0);
+    }
     world.settle();
     let id = world.id(target);
     world.admin(replica, |it| it.replicate(id.as_bytes(), false)).unwrap();
-    (0..3).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, target, step)));
+    for step in 0..3 {
+        assert!(world.move_step(Slot::FIRST, 0, target, step));
+    }
     world.settle();
     world.crash(target);
     world.run_until("every key can be read", World::can_read_all);
@@ -359,7 +373,9 @@ fn a_spare_replica_moves_to_a_primary_that_has_lost_its_own() {
     for (migration_barrier, moved) in [(1, 1), (2, 0)] {
         let mut world = World::replicated(1, 3, 2);
         let config = Config { allow_replica_migration: true, migration_barrier, ..config() };
-        (0..9).for_each(|server| world.admin(server, |it| it.reconfigure(config.clone())));
+        for server in 0..9 {
+            world.admin(server, |it| it.reconfigure(config.clone()));
+        }
         world.crash(3);
         world.crash(6);
         world.run_for(Duration::from_secs(10));
@@ -372,10 +388,16 @@ fn a_shard_follows_its_last_slot_if_it_may() {
     for allow_replica_migration in [true, false] {
         let mut world = World::replicated(1, 2, 1);
         let config = Config { allow_replica_migration, ..config() };
-        (0..4).for_each(|server| world.admin(server, |it| it.reconfigure(config.clone())));
+        for server in 0..4 {
+            world.admin(server, |it| it.reconfigure(config.clone()));
+        }
         let rest = &world.view(0).me().slots - &SlotSet::from(Slot::FIRST);
-        (0..4).for_each(|server| world.admin(server, |it| it.assign(&rest, None)));
-        (0..5).for_each(|step| assert!(world.move_step(Slot::FIRST, 0, 1, step)));
+        for server in 0..4 {
+            world.admin(server, |it| it.assign(&rest, None));
+        }
+        for step in 0..5 {
+            assert!(world.move_step(Slot::FIRST, 0, 1, step));
+        }
         world.run_for(MOMENT);
         assert_eq!([0, 2].map(|it| world.follows(it, 1)), [allow_replica_migration; 2]);
         assert_eq!(world.view(0).duty().lineage, u64::from(allow_replica_migration));
@@ -408,7 +430,8 @@ fn chains_and_rings_of_replicas_are_undone() {
 #[test]
 fn progress_from_another_shard_counts_for_nothing() {
     let mut world = World::replicated(1, 3, 1);
-    let (id, old) = (world.id(1), world.servers[3].data.progress);
+    let id = world.id(1);
+    let old = world.servers[3].data.progress;
     let cluster = world.servers[3].cluster.as_mut().unwrap();
     cluster.replicate(id.as_bytes(), true).unwrap();
     cluster.report(Progress { offset: 99, ..old });
@@ -429,15 +452,20 @@ fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
     for by_name in [true, false] {
         let mut world = World::replicated(1, 3, 1);
         let name = |server: usize| Host::parse(format!("server-{server}").as_bytes());
-        let config_of = |server| match by_name {
-            true => Config { hostname: name(server), ..config() },
-            false => {
+        let config_of = |server| {
+            if by_name {
+                Config { hostname: name(server), ..config() }
+            } else {
                 Config { seeds: [4, 6].map(|it| (name(it).unwrap(), 17000)).into(), ..config() }
             }
         };
-        (0..6).for_each(|server| world.admin(server, |it| it.reconfigure(config_of(server))));
+        for server in 0..6 {
+            world.admin(server, |it| it.reconfigure(config_of(server)));
+        }
         world.run_for(MOMENT);
-        (0..6).for_each(|server| world.crash(server));
+        for server in 0..6 {
+            world.crash(server);
+        }
         let stranger = world.add_server();
         world.servers[stranger].ip = world.servers[0].ip;
         for server in 0..6 {

@@ -1,6 +1,6 @@
-//! Whole clusters in one thread: the real machines, messages and files on a simulated network and
-//! clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded` modules at
-//! random.
+//! Runs whole clusters in one thread: the real state machines, messages and files on a simulated
+//! network and clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded`
+//! modules at random.
 
 mod admission;
 mod copies;
@@ -58,7 +58,7 @@ pub fn config() -> Config {
     }
 }
 
-/// `EVENKEEL_SEEDS`, a count or a range, overrides the count.
+/// Runs a test with each of `count` seeds. `EVENKEEL_SEEDS`, a count or a range, overrides that.
 fn for_each_seed(count: u64, run: fn(u64)) {
     let text = std::env::var("EVENKEEL_SEEDS").unwrap_or(count.to_string());
     let (first, end) = text.split_once("..").unwrap_or(("0", &text));
@@ -68,32 +68,33 @@ fn for_each_seed(count: u64, run: fn(u64)) {
     assert!(failed.is_empty(), "seeds {failed:?} failed; repeat N with EVENKEEL_SEEDS=N..N+1");
 }
 
-/// Servers are named by their index.
+/// The simulated servers, their network and their clock. Servers are named by their index.
 struct World {
     rng: fastrand::Rng,
     now: UnixMillis,
     servers: Vec<Server>,
     network: Network,
-    /// What servers start with.
+    /// The configuration that servers start with.
     config: Config,
     access: Access,
-    /// Who has voted in which epoch.
+    /// The servers that have voted, each with the epoch of its vote.
     votes: BTreeSet<(usize, Epoch)>,
     copies: Copies,
 }
 
 struct Server {
     ip: IpAddr,
-    /// Absent while the server is down.
+    /// Its state machine, which is absent while the server is down.
     cluster: Option<Cluster>,
+    /// The text of its `nodes.conf`.
     file: String,
     next_tick: UnixMillis,
-    /// Until then its process stands still, and what is sent to it waits.
+    /// Until this time its process is stalled, and what is sent to it waits.
     resumes_at: UnixMillis,
     /// The slots in which it holds the only copy of some keys. They outlive a crash.
     keys: SlotSet,
     data: Dataset,
-    /// What the machine has told its data path about the slots that tests move.
+    /// The routes that its state machine has reported for the slots that tests move.
     routes: BTreeMap<Slot, String>,
 }
 
@@ -115,7 +116,7 @@ impl World {
         }
     }
 
-    /// A settled cluster that shares out the slots evenly.
+    /// Returns a settled cluster that shares out the slots evenly.
     fn formed(seed: u64, size: usize) -> World {
         let mut world = World::new(seed);
         world.form(size);
@@ -166,7 +167,7 @@ impl World {
         self.admin(server, |it| it.report(progress));
     }
 
-    /// What the server had already sent may still arrive.
+    /// Kills the server. What it had already sent may still arrive.
     fn crash(&mut self, server: usize) {
         self.servers[server].cluster = None;
         self.servers[server].resumes_at = self.now;
@@ -184,7 +185,7 @@ impl World {
         self.now < self.servers[server].resumes_at
     }
 
-    /// Unlike in a crash, what it had sent is lost.
+    /// Kills the server, and loses what it had sent.
     fn lose_power(&mut self, server: usize) {
         self.network.drop_sent(server);
         self.crash(server);
@@ -198,7 +199,7 @@ impl World {
         self.running().find(|&server| self.servers[server].ip == ip)
     }
 
-    /// The name `server-N` follows that server around.
+    /// Resolves a host. The name `server-N` leads to that server's current IP.
     fn resolve(&self, host: &Host) -> IpAddr {
         match host.as_str().strip_prefix("server-") {
             Some(number) => self.servers[number.parse::<usize>().unwrap()].ip,
@@ -206,6 +207,7 @@ impl World {
         }
     }
 
+    /// Describes every server, for the message of a failed assertion.
     fn files(&self) -> String {
         let describe = |server: &Server| {
             let state = server.cluster.as_ref().map(|it| (it.is_up(), it.duty(), it.progress));
@@ -228,6 +230,7 @@ impl World {
         self.servers[server].cluster.as_ref().map_or_else(saved, |cluster| cluster.my_id)
     }
 
+    /// Runs an operation on the server's state machine, and then the work that it causes.
     #[track_caller]
     fn admin<T>(&mut self, server: usize, operation: impl FnOnce(&mut Cluster) -> T) -> T {
         let result = operation(self.servers[server].cluster.as_mut().expect("it is running"));
@@ -236,7 +239,8 @@ impl World {
     }
 
     fn meet(&mut self, server: usize, other: usize) {
-        let (ip, Address { port, bus_port, .. }) = (self.servers[other].ip, config().address);
+        let ip = self.servers[other].ip;
+        let Address { port, bus_port, .. } = config().address;
         self.admin(server, |cluster| cluster.meet(ip, port, bus_port));
     }
 
@@ -245,13 +249,13 @@ impl World {
         cluster.as_mut().unwrap().receive(self.now, link, message, &|slot| keys.contains(slot));
     }
 
-    /// Does what a node's shell does after each input.
+    /// Does what a node's driver does after each input.
     fn drive(&mut self, index: usize) {
         self.reroute(index);
         self.save_and_send(index);
     }
 
-    /// Also checks that no keys are lost.
+    /// Applies the desired role and the changes of routing, and checks that no keys are lost.
     fn reroute(&mut self, index: usize) {
         self.do_duty(index);
         let server = &mut self.servers[index];
@@ -269,8 +273,10 @@ impl World {
     fn save_and_send(&mut self, index: usize) {
         let server = &mut self.servers[index];
         let ready = server.cluster.as_mut().unwrap().ready();
-        for note in ready.notes.iter().filter(|_| *IS_TRACED) {
-            eprintln!("{} server {index}: {}", self.now.0 % 1_000_000, note.text);
+        if *IS_TRACED {
+            for entry in &ready.notes {
+                eprintln!("{} server {index}: {}", self.now.0 % 1_000_000, entry.text);
+            }
         }
         if let Some(file) = ready.file {
             server.file = file;
@@ -306,7 +312,7 @@ impl World {
         while self.run_one_event(end) {}
     }
 
-    /// Returns whether there was one before `end`.
+    /// Runs the next tick or delivery, and returns whether there was one before `end`.
     fn run_one_event(&mut self, end: UnixMillis) -> bool {
         let ticks = self.servers.iter().enumerate().filter(|(_, it)| it.cluster.is_some());
         let next_tick = ticks.map(|(index, server)| (server.next_tick, index)).min();
@@ -324,7 +330,7 @@ impl World {
         arrival_at.min(tick_at) <= now
     }
 
-    /// Returns how long it took.
+    /// Runs until the condition holds, and returns how long that took.
     #[track_caller]
     fn run_until(&mut self, what: &str, holds: impl Fn(&World) -> bool) -> Duration {
         let start = self.now;
@@ -339,18 +345,21 @@ impl World {
         self.now - start
     }
 
+    /// Runs until all servers agree and the replicas have synced, and returns how long that took.
     #[track_caller]
     fn settle(&mut self) -> Duration {
         let all: Vec<usize> = self.running().collect();
         self.run_until("one map", |world| world.agree(&all) && world.are_replicas_synced())
     }
 
-    /// Whether these servers are up, know just each other, and have one map, one list of roles and distinct epochs.
+    /// Returns whether these servers are up, know just each other, and have one map, one list of
+    /// roles and distinct epochs.
     fn agree(&self, servers: &[usize]) -> bool {
         let views = || servers.iter().map(|&server| self.view(server));
         views().all(|view| {
             let is_known = |other: &Cluster| {
-                let (truth, is_other) = (other.me(), other.my_id != view.my_id);
+                let truth = other.me();
+                let is_other = other.my_id != view.my_id;
                 view.nodes.get(&truth.id).is_some_and(|node| {
                     let are_primaries = !truth.is_replica() && !view.me().is_replica();
                     (node.role, &node.slots) == (truth.role, &truth.slots)
@@ -375,7 +384,7 @@ impl World {
     }
 }
 
-/// The slots that tests move: so few that each soon has several former owners.
+/// Returns the slots that tests move, which are so few that each soon has several former owners.
 fn busy_slots() -> impl Iterator<Item = Slot> {
     Slot::all().step_by(1400)
 }

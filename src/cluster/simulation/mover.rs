@@ -15,24 +15,25 @@ const TIMEOUT: Duration = NODE_TIMEOUT.saturating_mul(2);
 const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A world in which slots move whole, under the eyes of a referee.
+/// A simulation in which whole slots move, with a safety check after every event.
 pub struct Moving {
     pub world: World,
     pub referee: Referee,
     movers: Vec<Mover>,
     letters: Vec<Letter>,
-    /// Decides which letters are lost.
+    /// Decides which messages are lost.
     pub is_lost: Box<dyn FnMut(&Word) -> bool>,
-    /// The most time that one step takes. At 1 the movers outrun the bus.
+    /// The most time that one step takes. At 1 the moves outrun the bus.
     pub pace_ms: u64,
     /// The slots whose keys are read through copies.
     pub copied: Option<SlotSet>,
 }
 
+/// One server's stand-in for `migration`.
 #[derive(Default)]
 struct Mover {
     streams: BTreeMap<TransferId, Stream>,
-    /// What is being secured, and the servers that have acknowledged it.
+    /// The checkpoint that is being made durable, and the servers that have acknowledged it.
     securing: Option<(Checkpoint, BTreeSet<usize>)>,
     next_question: UnixMillis,
 }
@@ -44,10 +45,11 @@ struct Stream {
     owes: Debt,
 }
 
+/// The reply that a target has yet to send.
 #[derive(PartialEq)]
 enum Debt {
     Nothing,
-    /// Once the import is secured.
+    /// READY, once the import is durable.
     Ready,
     Verdict,
 }
@@ -59,6 +61,7 @@ struct Letter {
     word: Word,
 }
 
+/// A message between the source and the target of a move.
 #[derive(Debug)]
 pub enum Word {
     Import(SlotSet),
@@ -75,7 +78,8 @@ pub enum Word {
 impl Moving {
     pub fn new(world: World, slots: SlotSet) -> Moving {
         let movers = world.servers.iter().map(|_| Mover::default()).collect();
-        let (referee, is_lost) = (Referee::new(&world, slots), Box::new(|_: &Word| false));
+        let referee = Referee::new(&world, slots);
+        let is_lost = Box::new(|_: &Word| false);
         Moving { world, referee, movers, letters: Vec::new(), is_lost, pace_ms: 4, copied: None }
     }
 
@@ -85,7 +89,8 @@ impl Moving {
         self.change(source, |it| it.begin_exports(orders)).ok().map(|ids| ids[0])
     }
 
-    /// Takes effect at once, but reaches the file and the bus only with a later event.
+    /// Changes the server's state at once. The change reaches the file and the bus only with a
+    /// later event.
     pub fn change<T>(&mut self, server: usize, change: impl FnOnce(&mut Cluster) -> T) -> T {
         let outcome = change(self.world.servers[server].cluster.as_mut().unwrap());
         self.world.reroute(server);
@@ -93,7 +98,7 @@ impl Moving {
         outcome
     }
 
-    /// A machine that loses power closes no connection.
+    /// Kills the server. If its host loses power, its connections are not closed.
     pub fn crash(&mut self, server: usize, loses_power: bool) {
         for (id, stream) in std::mem::take(&mut self.movers[server]).streams {
             self.send(server, stream.peer, id, Word::Hangup);
@@ -133,7 +138,7 @@ impl Moving {
         }
     }
 
-    /// Differs after each step that takes a move further.
+    /// Returns a value that differs after each step that takes a move further.
     pub fn state(&self) -> impl PartialEq + use<> {
         let views = self.world.running().map(|server| self.world.view(server));
         let states = views.map(|it| {
@@ -157,12 +162,12 @@ impl Moving {
     fn deliver(&mut self, server: usize) {
         let is_due =
             |it: &Letter| it.to == server && !self.world.network.cuts.contains(&(it.from, server));
-        let Some(place) = self.letters.iter().position(is_due) else { return };
-        let has_keys = matches!(self.letters[place].word, Word::Keys(_) | Word::Offer(_));
+        let Some(index) = self.letters.iter().position(is_due) else { return };
+        let has_keys = matches!(self.letters[index].word, Word::Keys(_) | Word::Offer(_));
         if has_keys && self.world.view(server).duty().stop_writes {
             return;
         }
-        let Letter { from, id, word, .. } = self.letters.remove(place);
+        let Letter { from, id, word, .. } = self.letters.remove(index);
         if *IS_TRACED {
             eprintln!("{} server {server}: from {from}, {word:?}", self.world.now.0 % 1_000_000);
         }
@@ -171,8 +176,10 @@ impl Moving {
         }
     }
 
+    /// Handles a message, and returns the reply to it.
     fn hear(&mut self, server: usize, from: usize, id: TransferId, word: Word) -> Option<Word> {
-        let (sender, now) = (self.world.id(from), self.world.now);
+        let sender = self.world.id(from);
+        let now = self.world.now;
         match word {
             Word::Question(slots) => {
                 return self
@@ -242,13 +249,13 @@ impl Moving {
             .collect()
     }
 
-    /// Returns whether the import still takes keys.
+    /// Stores the keys if the import still takes any, and returns whether it did.
     fn store(&mut self, server: usize, id: TransferId, keys: Vec<Key>) -> bool {
         let is_open = self.world.view(server).transfer(id).unwrap().stage == Stage::Receiving;
         if is_open {
             let data = &mut self.world.servers[server].data;
-            (data.progress.offset, data.progress.data) =
-                (data.progress.offset + 1, Data::Following);
+            data.progress.offset = data.progress.offset + 1;
+            data.progress.data = Data::Following;
             data.keys.extend(keys);
         }
         is_open
@@ -262,7 +269,8 @@ impl Moving {
     }
 
     fn tend_stream(&mut self, server: usize, id: TransferId) {
-        let (view, now) = (self.world.view(server), self.world.now);
+        let view = self.world.view(server);
+        let now = self.world.now;
         let transfer = view.transfer(id).unwrap();
         let partner = view.partner_of(transfer).map(|node| node.id);
         let partner = self.world.running().find(|&it| Some(self.world.id(it)) == partner);
@@ -283,7 +291,9 @@ impl Moving {
             return;
         };
         let peer = stream.peer;
-        if let Some(verdict) = stage.verdict().filter(|_| stream.owes == Debt::Verdict) {
+        if stream.owes == Debt::Verdict
+            && let Some(verdict) = stage.verdict()
+        {
             self.movers[server].streams.remove(&id);
             self.send(server, peer, id, Word::Verdict(verdict));
         } else if stage.has_ended() || stage == Stage::Given || now > stream.deadline {
@@ -295,18 +305,20 @@ impl Moving {
         }
     }
 
-    /// Answers a primary that is securing. Its notes may run ahead of its data.
+    /// Lets a replica catch up with a primary that waits for it. The primary's open slots may
+    /// arrive ahead of its data.
     fn replicate(&mut self, server: usize) {
         let Some(primary) = self.linked_primary(server) else { return };
-        let (mover, view) = (&self.movers[primary], self.world.view(primary));
+        let mover = &self.movers[primary];
+        let view = self.world.view(primary);
         if view.duty().stop_writes
             || mover.securing.as_ref().is_none_or(|(_, acks)| acks.contains(&server))
         {
             return;
         }
-        let notes = view.open_slots();
-        if self.world.view(server).inherited != notes {
-            return self.change(server, |it| it.inherit_open_slots(notes));
+        let open_slots = view.open_slots();
+        if self.world.view(server).inherited != open_slots {
+            return self.change(server, |it| it.inherit_open_slots(open_slots));
         }
         self.world.sync(server);
         self.referee.watch(&mut self.world);
@@ -324,11 +336,13 @@ impl Moving {
         })
     }
 
+    /// Makes the server's latest checkpoint durable, once its replicas have acknowledged it.
     fn secure(&mut self, server: usize) {
         let view = self.world.view(server);
         let owes_ready = self.movers[server].streams.values().any(|it| it.owes == Debt::Ready);
         if !(view.wants_securing() || owes_ready) || !view.duty().may_feed {
-            return self.movers[server].securing = None;
+            self.movers[server].securing = None;
+            return;
         }
         let fresh = (view.checkpoint(), BTreeSet::new());
         let (checkpoint, acks) = self.movers[server].securing.get_or_insert(fresh).clone();
@@ -350,11 +364,14 @@ impl Moving {
             self.movers[server].securing = None;
             self.change(server, |it| it.secured(checkpoint));
             let streams = self.movers[server].streams.iter_mut();
-            let ready = streams.filter(|(_, it)| it.owes == Debt::Ready).map(|(&id, stream)| {
-                stream.owes = Debt::Nothing;
-                (id, stream.peer)
-            });
-            for (id, peer) in ready.collect::<Vec<_>>() {
+            let mut ready = Vec::new();
+            for (&id, stream) in streams {
+                if stream.owes == Debt::Ready {
+                    stream.owes = Debt::Nothing;
+                    ready.push((id, stream.peer));
+                }
+            }
+            for (id, peer) in ready {
                 self.send(server, peer, id, Word::Ready);
             }
         }

@@ -1,4 +1,5 @@
-//! Connections that keep their order, but may be slow, cut, reset or lose a message.
+//! The simulated network. Its connections keep their order, but may be slow, cut, reset or lose a
+//! message.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
@@ -15,15 +16,17 @@ const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(50);
 pub struct Network {
     rng: fastrand::Rng,
     pub weather: Weather,
-    /// Ordered pairs of servers. What the first sends the second waits until the cut heals.
+    /// The pairs of servers that are cut off. What the first sends the second waits until the cut
+    /// heals.
     pub cuts: BTreeSet<(usize, usize)>,
-    /// Connection `n` has the ends `2n`, which dialled, and `2n + 1`.
+    /// The ends of all connections. Connection `n` has the ends `2n`, which dialled, and `2n + 1`.
     ends: Vec<End>,
     open_links: BTreeMap<(usize, LinkId), usize>,
     /// When each end that has packets on their way is due its next one.
     arrivals: BTreeSet<(UnixMillis, usize)>,
 }
 
+/// The rates at which the network delays, loses and resets. The default has no faults.
 #[derive(Clone, Copy, Default)]
 pub struct Weather {
     /// The share of messages that are held up, each for as much as `max_delay_ms`.
@@ -46,7 +49,7 @@ impl Weather {
 
 struct End {
     state: State,
-    /// Known from when the connection reaches it.
+    /// The server at this end, once the connection has reached it.
     server: Option<usize>,
     incoming: VecDeque<Packet>,
 }
@@ -82,7 +85,8 @@ impl Network {
     }
 
     fn open(&mut self, end: usize, server: usize, link: LinkId) {
-        (self.ends[end].state, self.ends[end].server) = (State::Open(link), Some(server));
+        self.ends[end].state = State::Open(link);
+        self.ends[end].server = Some(server);
         self.open_links.insert((server, link), end);
     }
 
@@ -113,7 +117,9 @@ impl Network {
     /// Turns the server's messages that are still on their way into resets.
     pub fn drop_sent(&mut self, server: usize) {
         for (_, &end) in self.open_links.iter().filter(|((owner, _), _)| *owner == server) {
-            self.ends[end ^ 1].incoming.iter_mut().for_each(|packet| *packet = Packet::Close);
+            for packet in &mut self.ends[end ^ 1].incoming {
+                *packet = Packet::Close;
+            }
         }
     }
 
@@ -122,7 +128,7 @@ impl Network {
         self.cuts.extend(others.into_iter().flat_map(|other| [(server, other), (other, server)]));
     }
 
-    /// The messages that are on their way between two servers, for each connection.
+    /// Returns the messages that are on their way between two servers, for each connection.
     pub fn in_flight(&self, from: usize, to: usize) -> Vec<Vec<Message>> {
         let message = |packet: &Packet| match packet {
             Packet::Message(bytes) => decode(bytes).ok(),
@@ -150,7 +156,8 @@ impl Network {
 
 impl World {
     pub(super) fn deliver_next(&mut self) {
-        let (now, network) = (self.now, &mut self.network);
+        let now = self.now;
+        let network = &mut self.network;
         let (_, end) = network.arrivals.pop_first().unwrap();
         let sender = network.ends[end ^ 1].server;
         let receiver = match network.ends[end].state {
@@ -172,8 +179,8 @@ impl World {
         let link = match network.ends[end].state {
             State::Open(link) => link,
             _ => {
-                let (remote, server) =
-                    (self.servers[sender.unwrap()].ip, &mut self.servers[receiver]);
+                let remote = self.servers[sender.unwrap()].ip;
+                let server = &mut self.servers[receiver];
                 let link = server.cluster.as_mut().unwrap().accept(now, remote, server.ip);
                 network.open(end, receiver, link);
                 link

@@ -1,5 +1,5 @@
-//! Writes to some slots, and checks after every event that each has at most one writer, and that this
-//! has every acknowledged key.
+//! The safety check for whole-slot moves. It writes to some slots, and checks after every event
+//! that each has at most one writer, and that this writer has every acknowledged key.
 //!
 //! It excuses only what any failover costs: the writes that a promoted replica never got from its own
 //! shard, and what the replaced primary does until it hears.
@@ -14,9 +14,11 @@ use crate::slot::{Slot, SlotSet};
 pub struct Referee {
     slots: Vec<Slot>,
     members: Vec<Member>,
+    /// The keys whose writes were acknowledged.
     promised: BTreeSet<Key>,
     writes: usize,
-    /// Off once a replica may have been promoted that a move went on without.
+    /// Whether the checks apply. They stop once a replica that a move did not wait for may have
+    /// been promoted.
     pub is_strict: bool,
 }
 
@@ -26,9 +28,9 @@ struct Member {
     is_leading: bool,
     is_replica: bool,
     is_replaced: bool,
-    /// A move went on without it, and it has not synced since.
+    /// Whether a move went on without it, and it has not synced since.
     is_left_out: bool,
-    /// Keys that its shard has acknowledged, and that have not reached it.
+    /// The keys that its shard has acknowledged, and that have not reached it.
     lacks: Vec<Key>,
     traced: Checkpoint,
 }
@@ -36,7 +38,8 @@ struct Member {
 impl Referee {
     pub fn new(world: &World, slots: SlotSet) -> Referee {
         let member = |server| {
-            let (view, is_replica) = (world.view(server), world.view(server).me().is_replica());
+            let view = world.view(server);
+            let is_replica = world.view(server).me().is_replica();
             let shard = world.running().find(|&it| world.id(it) == view.primary_of(view.me()).id);
             Member { shard: shard.unwrap(), is_replica, ..Member::default() }
         };
@@ -50,19 +53,21 @@ impl Referee {
         }
     }
 
-    /// Named by the server that led it at first.
+    /// Returns the server's shard, which is named by the server that was its first primary.
     pub fn shard_of(&self, server: usize) -> usize {
         self.members[server].shard
     }
 
     pub fn leave_out(&mut self, world: &mut World, replica: NodeId) {
         let server = (0..self.members.len()).find(|&it| world.id(it) == replica).unwrap();
-        (self.members[server].is_left_out, world.servers[server].data.source) = (true, None);
+        self.members[server].is_left_out = true;
+        world.servers[server].data.source = None;
     }
 
+    /// Perhaps writes a new key on the server, after checking that it has the earlier ones.
     pub fn write(&mut self, world: &mut World, server: usize) {
         let slot = self.slots[world.rng.usize(..self.slots.len())];
-        // Mostly while something moves, which keeps the data small.
+        // It writes mostly while something moves, which keeps the data small.
         let is_wanted = !world.view(server).live_transfers().is_empty() || world.rng.u8(..20) == 0;
         if !is_wanted
             || !self.is_writer(world, server, slot)
@@ -71,23 +76,31 @@ impl Referee {
             return;
         }
         self.check_keys(world, server, slot);
-        let (key, shard) = ((slot, self.writes + 1), self.shard_of(server));
+        let key = (slot, self.writes + 1);
+        let shard = self.shard_of(server);
         if !world.write(server, key) {
             return;
         }
         self.writes += 1;
         self.promised.insert(key);
-        self.members.iter_mut().filter(|it| it.shard == shard).for_each(|it| it.lacks.push(key));
+        for it in self.members.iter_mut().filter(|it| it.shard == shard) {
+            it.lacks.push(key);
+        }
     }
 
+    /// Tracks changes of role, and checks that no slot has two writers.
     pub fn watch(&mut self, world: &mut World) {
         for server in 0..self.members.len() {
-            match world.is_running(server) {
-                true => self.follow_role(world, server),
-                false => self.members[server].is_leading = false,
+            if world.is_running(server) {
+                self.follow_role(world, server);
+            } else {
+                self.members[server].is_leading = false;
             }
         }
-        for &slot in self.slots.iter().filter(|_| self.is_strict) {
+        if !self.is_strict {
+            return;
+        }
+        for &slot in &self.slots {
             let writers: Vec<_> =
                 world.running().filter(|&it| self.is_writer(world, it, slot)).collect();
             assert!(writers.len() <= 1, "{writers:?} all write to slot {slot}\n{}", world.files());
@@ -98,27 +111,32 @@ impl Referee {
         let Server { cluster: Some(view), data, .. } = &mut world.servers[server] else {
             return;
         };
-        let (member, is_replica) = (&mut self.members[server], view.me().is_replica());
-        if *IS_TRACED
-            && std::mem::replace(&mut member.traced, view.checkpoint()) != view.checkpoint()
-        {
+        let member = &mut self.members[server];
+        let is_replica = view.me().is_replica();
+        if *IS_TRACED && member.traced != view.checkpoint() {
+            member.traced = view.checkpoint();
             let stages: Vec<_> = view.live_transfers().iter().map(|it| &it.stage).collect();
             eprintln!("{} server {server}: {stages:?}", world.now.0 % 1_000_000);
         }
         member.lacks.retain(|key| !data.keys.contains(key));
-        if !std::mem::replace(&mut member.is_leading, !is_replica) && !is_replica {
-            // As a node does when it begins to lead.
+        let was_leading = std::mem::replace(&mut member.is_leading, !is_replica);
+        if !was_leading && !is_replica {
+            // A real node does this too when it becomes a primary.
             data.keys.retain(|key| view.may_hold_keys(key.0));
         }
         member.is_replaced &= !is_replica && (view.me().has_vote() || view.is_importing());
         member.is_left_out &= data.source.is_none();
-        if std::mem::replace(&mut member.is_replica, is_replica) && !is_replica {
-            member.lacks.drain(..).for_each(|key| _ = self.promised.remove(&key));
+        let was_replica = std::mem::replace(&mut member.is_replica, is_replica);
+        if was_replica && !is_replica {
+            for key in member.lacks.drain(..) {
+                self.promised.remove(&key);
+            }
             self.is_strict &= !member.is_left_out;
             // A shard that has nothing may split.
-            let shard = Some(member.shard).filter(|_| view.me().has_vote() || view.is_importing());
+            let has_data = view.me().has_vote() || view.is_importing();
+            let shard = member.shard;
             for (index, other) in self.members.iter_mut().enumerate() {
-                other.is_replaced |= Some(other.shard) == shard && index != server;
+                other.is_replaced |= has_data && other.shard == shard && index != server;
             }
         }
     }
@@ -139,7 +157,8 @@ impl Referee {
         }
     }
 
-    /// For a world that has settled.
+    /// Checks, once the cluster has settled, that each slot has one writer and that only its shard
+    /// has its keys.
     pub fn check_ending(&self, world: &World) {
         for &slot in &self.slots {
             let writers: Vec<_> =

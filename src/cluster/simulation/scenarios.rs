@@ -1,4 +1,4 @@
-//! The rules of the cluster, one scripted story each.
+//! Tests of membership, failure detection and epochs, with one scripted scenario for each rule.
 
 use std::net::Ipv6Addr;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::slot::{Slot, SlotSet};
 
 const MOMENT: Duration = Duration::from_millis(50);
 
-/// A slot of server 0.
+/// Returns a slot of server 0.
 fn slot() -> Slot {
     Slot::new(0).unwrap()
 }
@@ -30,7 +30,8 @@ impl World {
 
     /// Runs a move up to the target's SETSLOT NODE.
     fn hand_over(&mut self, slot: Slot, source: usize, target: usize) {
-        let (from, to) = (self.id(source), self.id(target));
+        let from = self.id(source);
+        let to = self.id(target);
         self.admin(target, |it| it.set_importing(slot, from.as_bytes())).unwrap();
         self.admin(source, |it| it.set_migrating(slot, to.as_bytes())).unwrap();
         self.servers[source].keys.remove(slot);
@@ -48,7 +49,8 @@ impl World {
 
     /// Delivers a message that no Evenkeel node would send, and returns the replies to it.
     fn inject(&mut self, server: usize, header: &Header, body: Body) -> Vec<Body> {
-        let (now, server) = (self.now, &mut self.servers[server]);
+        let now = self.now;
+        let server = &mut self.servers[server];
         let cluster = server.cluster.as_mut().unwrap();
         let link = cluster.accept(now, [10, 9, 9, 9].into(), server.ip);
         cluster.receive(now, link, &decode(&codec::encode(header, &body)).unwrap(), &|_| false);
@@ -64,7 +66,8 @@ impl World {
 
     /// Introduces a replica of server 0 to server 1, and returns the header that it uses.
     fn add_replica(&mut self, name: u8) -> Header {
-        let (sender, primary) = (NodeId::parse(&[name; 40]).unwrap(), Some(self.id(0)));
+        let sender = NodeId::parse(&[name; 40]).unwrap();
+        let primary = Some(self.id(0));
         let header = Header { sender, primary, flags: Flags::REPLICA, ..self.view(0).header() };
         self.inject(1, &header, Body::Meet(empty_heartbeat()));
         header
@@ -140,7 +143,8 @@ fn one_broken_link_is_no_failure() {
 #[test]
 fn a_node_that_was_paused_does_not_blame_the_others() {
     let mut world = World::formed(1, 3);
-    let (peer, later) = (world.id(1), world.now + NODE_TIMEOUT * 5);
+    let peer = world.id(1);
+    let later = world.now + NODE_TIMEOUT * 5;
     world.admin(0, |it| it.ping(peer));
     world.admin(0, |it| it.tick(later));
     assert_eq!(world.health(0, 1), Health::Up);
@@ -199,7 +203,8 @@ fn a_node_that_was_reset_stays_out() {
 #[test]
 fn names_spread_and_can_be_withdrawn() {
     let mut world = World::formed(1, 2);
-    let (hostname, name) = (Host::parse(b"a.example"), NodeName::parse(b"alpha"));
+    let hostname = Host::parse(b"a.example");
+    let name = NodeName::parse(b"alpha");
     world.admin(0, |it| it.reconfigure(Config { hostname, name, ..config() }));
     world.run_for(MOMENT);
     let shard = world.view(0).me().shard;
@@ -282,7 +287,8 @@ fn two_nodes_that_swap_slots_at_one_moment_both_keep_what_they_took() {
 #[test]
 fn a_replica_redirects_for_moved_keys_until_it_knows_who_has_the_slot() {
     let mut world = World::replicated(1, 3, 1);
-    let (source, target) = (world.id(0), world.id(1));
+    let source = world.id(0);
+    let target = world.id(1);
     let await_route = |world: &mut World, route: &str| {
         world.run_until(route, |world| world.servers[3].routes[&slot()] == route);
     };
@@ -307,7 +313,9 @@ fn two_targets_of_one_slot_stop_outbidding_each_other() {
     let mut world = World::formed(1, 3);
     world.hand_over(slot(), 0, 1);
     world.hand_over(slot(), 0, 2);
-    world.servers.iter_mut().for_each(|server| server.keys = SlotSet::default());
+    for server in &mut world.servers {
+        server.keys = SlotSet::default();
+    }
     world.settle();
     assert_eq!((0..3).filter(|&it| world.view(it).me().slots.contains(slot())).count(), 1);
 }
@@ -328,7 +336,8 @@ fn a_node_restored_from_an_older_file_is_believed_again() {
 #[test]
 fn votes_follow_the_rules_of_the_specification() {
     let mut world = World::formed(1, 3);
-    let (first, second) = (world.add_replica(b'r'), world.add_replica(b's'));
+    let first = world.add_replica(b'r');
+    let second = world.add_replica(b's');
     assert!(!world.votes_for(&first, 10, false), "the primary is up");
     world.crash(0);
     world.run_until("FAIL", |world| !world.view(1).is_up());
@@ -368,7 +377,8 @@ fn a_peers_failover_leaves_no_gap_whichever_side_is_heard_first() {
 fn the_last_epoch_overflows_nothing() {
     let mut world = World::formed(1, 3);
     let mut header = world.view(0).header();
-    (header.current_epoch, header.claim.epoch) = (Epoch(u64::MAX), Epoch(u64::MAX));
+    header.current_epoch = Epoch(u64::MAX);
+    header.claim.epoch = Epoch(u64::MAX);
     let bans = vec![(NodeId::parse(&[b'x'; 40]).unwrap(), Duration::MAX)];
     let extensions = Some(Extensions { bans, ..Extensions::default() });
     world.inject(1, &header, Body::Ping(Heartbeat { gossip: vec![], extensions }));
@@ -383,8 +393,11 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
     let mut rng = world.rng.fork();
     let ids = [0, 1, 2, 3].map(|server| world.id(server));
     for _ in 0..3000 {
-        let (mut header, mut id) = (world.view(0).header(), || ids[rng.usize(..4)]);
-        (header.sender, header.primary) = (id(), Some(id()).filter(|_| id() < id()));
+        let mut header = world.view(0).header();
+        let mut id = || ids[rng.usize(..4)];
+        header.sender = id();
+        let primary = id();
+        header.primary = if id() < id() { Some(primary) } else { None };
         let heartbeat = world.admin(0, |it| it.heartbeat_for(ids[1]));
         let bodies = [
             Body::Meet(heartbeat.clone()),
@@ -401,7 +414,8 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
             bytes[at] = rng.u8(..);
         }
         let Ok(message) = decode(&bytes) else { continue };
-        let (now, cluster) = (world.now, world.servers[1].cluster.as_mut().unwrap());
+        let now = world.now;
+        let cluster = world.servers[1].cluster.as_mut().unwrap();
         let link = cluster.accept(now, [10, 9, 9, 9].into(), [10, 0, 0, 1].into());
         cluster.receive(now, link, &message, &|_| false);
         cluster.tick(now);
@@ -411,12 +425,14 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
     }
 }
 
-/// The ids include the node's own, a stranger's, and those made up for handshakes under way.
+/// The ids include the node's own, an unknown node's, and the placeholders of handshakes under way.
 #[test]
 fn no_id_in_any_field_on_any_link_stops_a_node() {
     for seed in 0..30 {
         let mut world = World::replicated(seed, 2, 1);
-        let (mut rng, template, now) = (world.rng.fork(), world.view(0).header(), world.now);
+        let mut rng = world.rng.fork();
+        let template = world.view(0).header();
+        let now = world.now;
         let cluster = world.servers[rng.usize(..4)].cluster.as_mut().unwrap();
         for _ in 0..150 {
             let address = Address { port: rng.u16(1..4), ..cluster.me().address.clone() };
@@ -425,8 +441,8 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
             let mut ids: Vec<_> = cluster.nodes.keys().copied().collect();
             ids.push(NodeId::random(&mut rng));
             let [sender, primary, subject, other] = [(); 4].map(|()| ids[rng.usize(..ids.len())]);
-            let (primary, flags) =
-                (rng.bool().then_some(primary), Flags::from_bits_truncate(rng.u16(..)));
+            let primary = rng.bool().then_some(primary);
+            let flags = Flags::from_bits_truncate(rng.u16(..));
             let claim = Claim { epoch: Epoch(rng.u64(..9)), ..template.claim.clone() };
             let header =
                 Header { sender, primary, flags, claim: claim.clone(), ..template.clone() };

@@ -1,4 +1,5 @@
-//! One seed picks a cluster, its network's faults and 500 moves, several at a time.
+//! Random key-by-key moves. One seed picks a cluster, its network's faults and 500 moves, several
+//! at a time.
 //!
 //! While the faults last, no node may drop keys or let go of a slot that was moved to it. Once they
 //! stop, all must agree on one map, in which each slot belongs to the target of its last move.
@@ -22,10 +23,10 @@ fn every_cluster_settles_on_one_map_and_keeps_its_keys() {
 struct Run {
     world: World,
     ids: Vec<NodeId>,
-    /// Where each slot's last finished move put it.
+    /// The server on which each slot's last finished move put it.
     owners: BTreeMap<Slot, usize>,
     moves: BTreeMap<Slot, Move>,
-    /// Counts the addresses given to restarted servers.
+    /// The number of new addresses that restarted servers have been given.
     addresses_used: u32,
 }
 
@@ -52,7 +53,8 @@ impl Run {
         let size = world.rng.usize(2..=6);
         world.form(size);
         for _ in 0..world.rng.usize(..=2) {
-            let (empty, member) = (world.add_server(), world.rng.usize(..size));
+            let empty = world.add_server();
+            let member = world.rng.usize(..size);
             world.meet(member, empty);
         }
         world.settle();
@@ -67,8 +69,10 @@ impl Run {
     }
 
     fn finish(mut self) {
-        let (at_once, pace_ms) = (self.world.rng.usize(2..=8), self.world.rng.u64(2..40));
-        let (mut begun, mut idle_rounds) = (0, 0);
+        let at_once = self.world.rng.usize(2..=8);
+        let pace_ms = self.world.rng.u64(2..40);
+        let mut begun = 0;
+        let mut idle_rounds = 0;
         while begun < MOVES || !self.moves.is_empty() {
             if begun < MOVES && self.moves.len() < at_once {
                 begun += usize::from(self.begin_move());
@@ -83,7 +87,9 @@ impl Run {
         self.heal();
         self.world.settle();
         self.check_owners();
-        (0..self.ids.len()).for_each(|server| self.world.check_routes(server));
+        for server in 0..self.ids.len() {
+            self.world.check_routes(server);
+        }
     }
 
     fn check_owners(&self) {
@@ -130,7 +136,8 @@ impl Run {
     }
 
     fn try_step(&mut self, slot: Slot, source: usize, target: usize, step: Step) -> bool {
-        let (source_id, target_id) = (*self.ids[source].as_bytes(), *self.ids[target].as_bytes());
+        let source_id = *self.ids[source].as_bytes();
+        let target_id = *self.ids[target].as_bytes();
         match step {
             Step::Importing => self.command(target, |it| it.set_importing(slot, &source_id)),
             Step::Migrating => self.command(source, |it| it.set_migrating(slot, &target_id)),
@@ -146,7 +153,7 @@ impl Run {
         }
     }
 
-    /// Returns whether the server replied OK.
+    /// Runs a command on the server, and returns whether it replied OK.
     fn command(
         &mut self,
         server: usize,
@@ -164,15 +171,21 @@ impl Run {
     }
 
     fn maybe_disturb(&mut self) {
-        let (world, size) = (&mut self.world, self.ids.len());
-        let (server, other) = (world.rng.usize(..size), world.rng.usize(..size));
+        let world = &mut self.world;
+        let size = self.ids.len();
+        let server = world.rng.usize(..size);
+        let other = world.rng.usize(..size);
         match (world.rng.usize(..2000), world.is_running(server)) {
             (0..5, true) => world.crash(server),
             (0..100, false) => world.start(server),
-            (5..10, _) => drop(world.network.cuts.insert((server, other))),
+            (5..10, _) => {
+                world.network.cuts.insert((server, other));
+            }
             (10..13, _) => world.network.separate(server, 0..size),
             (13..20, _) => world.network.cuts.clear(),
-            (20..60, true) => drop(world.admin(server, Cluster::bump_epoch)),
+            (20..60, true) => {
+                world.admin(server, Cluster::bump_epoch);
+            }
             (60..80, true) => world.check_routes(server),
             // One server alone changes address: two that did so at once could not find each other.
             (80..85, true) if server == 0 => {

@@ -1,4 +1,4 @@
-//! One seed picks a cluster whose nodes read copies, and moves and faults of every kind but those
+//! Random reads of copies. One seed picks a cluster, and moves and faults of every kind but those
 //! that the manual excepts.
 
 use std::panic;
@@ -32,17 +32,24 @@ fn the_check_notices_a_broken_rule() {
 
 fn run(seed: u64, flaw: Option<Flaw>) {
     let mut moving = Moving::replicated(seed, 1 + seed as usize % 2);
-    let (slots, mut rng): (SlotSet, _) = (busy_slots().take(2).collect(), moving.world.rng.fork());
+    let slots: SlotSet = busy_slots().take(2).collect();
+    let mut rng = moving.world.rng.fork();
     // Even a primary that has been replaced takes writes, until it hears.
     moving.referee.is_strict = false;
-    (moving.world.copies.flaw, moving.copied, moving.pace_ms) = (flaw, Some(slots.clone()), 20);
+    moving.world.copies.flaw = flaw;
+    moving.copied = Some(slots.clone());
+    moving.pace_ms = 20;
     let size = moving.world.servers.len();
     for _ in 0..ROUNDS {
         let weather = Weather::random(&mut rng);
         moving.world.network.weather = if rng.u8(..3) == 0 { weather } else { Weather::default() };
         let slot = slots.iter().nth(rng.usize(..2)).unwrap();
-        let owner = moving.world.owner_of(slot).filter(|_| rng.u8(..4) > 0);
-        let (server, other) = (owner.unwrap_or(rng.usize(..size)), rng.usize(..size));
+        let mut owner = moving.world.owner_of(slot);
+        if owner.is_some() && rng.u8(..4) == 0 {
+            owner = None;
+        }
+        let server = owner.unwrap_or(rng.usize(..size));
+        let other = rng.usize(..size);
         let span = NODE_TIMEOUT.mul_f64(rng.f64() * 2.0);
         match (rng.u8(..12), moving.world.is_running(server)) {
             (_, false) => moving.start(server, Data::Logged),

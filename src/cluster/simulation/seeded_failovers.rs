@@ -1,4 +1,5 @@
-//! One seed picks a cluster with replicas, a few faults that come one at a time, and then a storm.
+//! Random failovers. One seed picks a cluster with replicas, a few faults that come one at a time,
+//! and then a *storm* of overlapping faults.
 //!
 //! A lone fault may strike at any step of a move, and must cost no key. In the storm anything goes,
 //! and only what Redis Cluster promises is checked: no primary votes twice in an epoch (`World` sees
@@ -35,11 +36,12 @@ fn all_keys() -> impl Iterator<Item = Key> {
     busy_slots().flat_map(|slot| [(slot, 0), (slot, 1)])
 }
 
-/// The steps of a move, in redis-cli's order.
+/// The number of steps in a key-by-key move, which come in redis-cli's order.
 const MOVE_STEPS: usize = 6;
 
 impl World {
-    /// A settled cluster with keys. The primaries come first, then a replica for each in turn.
+    /// Returns a settled cluster with keys. The primaries come first, then a replica for each in
+    /// turn.
     pub(super) fn replicated(seed: u64, shards: usize, replicas_each: usize) -> World {
         let mut world = World::new(seed);
         world.form(shards);
@@ -61,7 +63,7 @@ impl World {
         world
     }
 
-    /// The first running server that claims the slot.
+    /// Returns the first running server that claims the slot.
     pub(super) fn owner_of(&self, slot: Slot) -> Option<usize> {
         self.running().find(|&server| self.view(server).me().slots.contains(slot))
     }
@@ -70,7 +72,7 @@ impl World {
         self.running().all(|server| all_keys().all(|key| self.can_read(server, key)))
     }
 
-    /// Returns whether the step was accepted.
+    /// Takes one step of a key-by-key move, and returns whether it was accepted.
     pub(super) fn move_step(
         &mut self,
         slot: Slot,
@@ -81,7 +83,8 @@ impl World {
         if !self.is_running(source) || !self.is_running(target) {
             return false;
         }
-        let (from, to) = (*self.view(source).my_id.as_bytes(), *self.view(target).my_id.as_bytes());
+        let from = *self.view(source).my_id.as_bytes();
+        let to = *self.view(target).my_id.as_bytes();
         let server = if matches!(step, 0 | 4) { target } else { source };
         let has_keys = self.servers[server].data.keys.iter().any(|key| key.0 == slot);
         match step {
@@ -101,7 +104,8 @@ impl World {
     fn pick_move(&mut self) -> Option<(Slot, usize, usize)> {
         let slots: Vec<Slot> = busy_slots().collect();
         let [slot, other] = [(); 2].map(|()| *self.rng.choice(&slots).unwrap());
-        let (source, target) = (self.owner_of(slot)?, self.owner_of(other)?);
+        let source = self.owner_of(slot)?;
+        let target = self.owner_of(other)?;
         (source != target).then_some((slot, source, target))
     }
 
@@ -115,7 +119,9 @@ impl World {
                 assert!(self.move_step(slot, source, target, step));
             }
         }
-        (0..self.servers.len()).for_each(|server| self.sync(server));
+        for server in 0..self.servers.len() {
+            self.sync(server);
+        }
         let id = self.view(victim).my_id;
         let is_heir = |it: &usize| self.view(*it).me().primary() == Some(id);
         let heirs: Vec<usize> = self.running().filter(is_heir).collect();
@@ -124,9 +130,12 @@ impl World {
         let offset = |world: &World, server: usize| world.servers[server].data.progress.offset;
 
         // What the victim was saying last may never arrive.
-        let crash = |world: &mut World| match world.rng.bool() {
-            true => world.crash(victim),
-            false => world.lose_power(victim),
+        let crash = |world: &mut World| {
+            if world.rng.bool() {
+                world.crash(victim);
+            } else {
+                world.lose_power(victim);
+            }
         };
         match self.rng.usize(..4) {
             0 if shards >= 3 => {
@@ -157,7 +166,7 @@ impl World {
         }
     }
 
-    /// As an operator would, from what the two sides now show.
+    /// Finishes an interrupted move as an operator would, from what the two sides now show.
     fn finish_move(&mut self, slot: Slot) {
         let source = self.owner_of(slot).unwrap();
         let is_open = |it: &usize| *it != source && self.view(*it).open_slots.contains_key(&slot);
@@ -174,7 +183,8 @@ impl World {
     fn storm(&mut self) {
         self.network.weather = Weather::random(&mut self.rng);
         self.config = Config { allow_replica_migration: self.rng.bool(), ..self.config.clone() };
-        let (size, pace_ms) = (self.servers.len(), self.rng.u64(50..800));
+        let size = self.servers.len();
+        let pace_ms = self.rng.u64(50..800);
         let mut pending = None;
         for _ in 0..STORM_ROUNDS {
             pending = match pending {
@@ -184,7 +194,8 @@ impl World {
                     (goes_on && step + 1 < MOVE_STEPS).then_some((it, step + 1))
                 }
             };
-            let (server, other) = (self.rng.usize(..size), self.rng.usize(..size));
+            let server = self.rng.usize(..size);
+            let other = self.rng.usize(..size);
             let fail_over =
                 |world: &mut World, how| drop(world.admin(server, |it| it.fail_over(how)));
             match (self.rng.usize(..40), self.is_running(server)) {
@@ -239,6 +250,8 @@ impl World {
             }
         }
         self.settle();
-        self.running().for_each(|server| self.check_routes(server));
+        for server in self.running() {
+            self.check_routes(server);
+        }
     }
 }

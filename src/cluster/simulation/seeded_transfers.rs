@@ -1,4 +1,5 @@
-//! One seed picks a cluster, moves of whole slots that follow hard on each other, and faults.
+//! Random whole-slot moves. One seed picks a cluster, moves that follow closely on each other, and
+//! faults.
 
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ fn a_lone_fault_adds_no_writer_and_loses_no_key() {
         let mut moving = Moving::random(seed);
         for _ in 0..LONE_FAULTS {
             moving.pace_ms = *moving.world.rng.choice(&[1, 4, 20]).unwrap();
-            // A bus that says nothing leaves the most marks behind.
+            // A bus that delivers nothing leaves the most records of moves behind.
             moving.world.network.weather.loss_rate =
                 *moving.world.rng.choice(&[0.0, 0.5, 1.0]).unwrap();
             let mut busy = Vec::new();
@@ -59,7 +60,7 @@ impl Moving {
         }
     }
 
-    /// Returns the members of both shards.
+    /// Begins a random move, and returns the members of both its shards.
     fn begin_any(&mut self) -> Option<Vec<usize>> {
         let (first, count) = *self.world.rng.choice(&[(0, 1), (1, 1), (0, 2), (0, 2)]).unwrap();
         let slots: SlotSet = busy_slots().skip(first).take(count).collect();
@@ -83,7 +84,8 @@ impl Moving {
 
     fn storm(&mut self, has_partitions: bool) {
         let mut rng = self.world.rng.fork();
-        let (size, loss_rate) = (self.world.servers.len(), rng.f64() * 0.1);
+        let size = self.world.servers.len();
+        let loss_rate = rng.f64() * 0.1;
         self.is_lost = Box::new({
             let mut rng = rng.fork();
             move |_| rng.f64() < loss_rate

@@ -1,4 +1,5 @@
-//! Moves of whole slots: each message lost, each node struck at each step, and scripted stories.
+//! Tests of whole-slot moves: each message lost, each node failed at each step, and scripted
+//! scenarios.
 
 use std::time::Duration;
 
@@ -11,26 +12,29 @@ use crate::slot::{Slot, SlotSet};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     Restart,
-    /// Its replica has the only copy.
+    /// The server restarts without data, so its replica has the only copy.
     RestartEmpty,
-    /// It stays down until the others have dealt with that.
+    /// The server stays down until the others have dealt with that.
     Death,
     Isolation,
-    /// It replaces its primary, which is alive.
+    /// The server replaces its primary, which is alive.
     Promotion(Failover),
 }
 
 impl Moving {
-    /// Three shards. The referee watches the first two busy slots, which server 0 has.
+    /// Returns a cluster of three shards. The checks cover the first two busy slots, which server 0
+    /// has.
     pub(super) fn replicated(seed: u64, replicas_each: usize) -> Moving {
         Moving::new(World::replicated(seed, 3, replicas_each), busy_slots().take(2).collect())
     }
 
-    /// Adds a shard that has a replica and no slots: servers 6 and 7.
+    /// Returns a cluster with a fourth shard, which has a replica and no slots: servers 6 and 7.
     pub(super) fn with_empty_shard(seed: u64) -> Moving {
         let mut world = World::replicated(seed, 3, 1);
         let [primary, replica] = [(); 2].map(|()| world.add_server());
-        [primary, replica].into_iter().for_each(|server| world.meet(server, 0));
+        for server in [primary, replica] {
+            world.meet(server, 0);
+        }
         world.settle();
         let id = world.id(primary);
         world.admin(replica, |it| it.replicate(id.as_bytes(), false)).unwrap();
@@ -53,7 +57,7 @@ impl Moving {
         self.run_until("time passes", |it| it.world.now >= end);
     }
 
-    /// Mends everything, and checks that each move ends done or undone.
+    /// Ends every fault, and checks that each move ends up done or undone.
     #[track_caller]
     pub(super) fn heal(&mut self) {
         self.world.network.cuts.clear();
@@ -69,7 +73,9 @@ impl Moving {
             it.is_idle() && it.world.agree(&all) && it.world.are_replicas_synced()
         });
         self.pace_ms = pace_ms;
-        all.iter().for_each(|&server| self.world.sync(server));
+        for &server in all.iter() {
+            self.world.sync(server);
+        }
         self.referee.check_ending(&self.world);
     }
 
@@ -79,7 +85,7 @@ impl Moving {
         self.referee.watch(&mut self.world);
     }
 
-    /// The primary of a shard, and then its replicas.
+    /// Returns the primary of a shard, and then its replicas.
     pub(super) fn shard(&self, shard: usize) -> Vec<usize> {
         let mut servers: Vec<_> =
             self.world.running().filter(|&it| self.referee.shard_of(it) == shard).collect();
@@ -100,10 +106,11 @@ impl Moving {
         (self.begin(&slots, source[0], target[0]).unwrap(), [source, target])
     }
 
-    /// Returns whether a move is still under way.
+    /// Runs this many steps of the moves, and returns whether one is still under way.
     pub(super) fn take_steps(&mut self, count: usize) -> bool {
         for _ in 0..count {
-            let (before, end) = (self.state(), self.world.now + NODE_TIMEOUT / 8);
+            let before = self.state();
+            let end = self.world.now + NODE_TIMEOUT / 8;
             while !self.is_idle() && self.state() == before && self.world.now < end {
                 self.step();
             }
@@ -161,14 +168,16 @@ impl Moving {
     }
 }
 
-/// Strikes each of these members of the source's shard, and of the target's, after each step.
+/// Injects the fault into each of these members of the source's shard, and of the target's, after
+/// each step of a move.
 fn strike_at_each_step(seed: u64, replicas: usize, members: &[usize], fault: Fault) {
     for (side, &member) in (0..2).flat_map(|side| members.iter().map(move |it| (side, it))) {
         let mut moving = Moving::replicated(seed, replicas);
         moving.pace_ms = [4, 1, 20][seed as usize % 3];
         let mut outcomes = [0, 0];
         for step in 0.. {
-            let (before, (_, shards)) = (moving.owning_shard(), moving.begin_between([0, 1]));
+            let before = moving.owning_shard();
+            let (_, shards) = moving.begin_between([0, 1]);
             if !moving.take_steps(step) {
                 break;
             }
@@ -216,11 +225,11 @@ fn a_move_survives_a_manual_failover_at_each_step() {
 #[test]
 fn a_move_survives_the_loss_of_each_message() {
     type Test = fn(&Word) -> bool;
-    let (verdict, hangup): (Test, Test) =
-        (|it| matches!(it, Word::Verdict(_)), |it| matches!(it, Word::Hangup));
+    let verdict: Test = |it| matches!(it, Word::Verdict(_));
+    let hangup: Test = |it| matches!(it, Word::Hangup);
     let offer: Test = |it| matches!(it, Word::Offer(_));
-    let (question, answer): (Test, Test) =
-        (|it| matches!(it, Word::Question(_)), |it| matches!(it, Word::Answer(_)));
+    let question: Test = |it| matches!(it, Word::Question(_));
+    let answer: Test = |it| matches!(it, Word::Answer(_));
     let cases: [(&[Test], bool); 11] = [
         (&[|it| matches!(it, Word::Import(_))], false),
         (&[|it| matches!(it, Word::Accepted)], false),
@@ -239,12 +248,14 @@ fn a_move_survives_the_loss_of_each_message() {
     for (case, (losses, is_done)) in cases.into_iter().enumerate() {
         let mut losses = losses.to_vec();
         moving.is_lost = Box::new(move |word| {
-            losses.iter().position(|it| it(word)).map(|it| losses.remove(it)).is_some()
+            let Some(index) = losses.iter().position(|matches| matches(word)) else { return false };
+            losses.remove(index);
+            true
         });
-        let (before, (id, [source, target])) =
-            (moving.owning_shard(), moving.begin_between([0, 1]));
+        let before = moving.owning_shard();
+        let (id, [source, target]) = moving.begin_between([0, 1]);
         if is_done {
-            // Or else the bus would bring the verdict.
+            // Otherwise the bus would bring the outcome.
             moving.run_until_stage(target[0], id, Stage::Taking);
             moving.world.network.weather.loss_rate = 1.0;
             moving.run_until_stage(source[0], id, Stage::Given);
@@ -295,7 +306,8 @@ fn a_target_that_still_sees_an_earlier_owner_keeps_its_decision_across_a_restart
     let mut moving = Moving::replicated(1, 0);
     let (id, _) = moving.begin_between([0, 1]);
     moving.run_until_stage(1, id, Stage::Taking);
-    let (slots, earlier) = (busy_slots().take(2).collect(), moving.world.id(2));
+    let slots = busy_slots().take(2).collect();
+    let earlier = moving.world.id(2);
     moving.world.admin(1, |it| it.assign(&slots, Some(earlier)));
     moving.strike(1, Fault::Restart);
     moving.heal();
@@ -309,7 +321,8 @@ fn a_target_in_a_minority_does_not_decide_without_its_replica() {
     moving.run_until_stage(1, id, Stage::Taking);
     moving.strike(1, Fault::Isolation);
     moving.run_until("it knows", |it| it.world.view(1).is_out_of_touch());
-    let (voter, replica) = (moving.world.id(2), moving.world.id(4));
+    let voter = moving.world.id(2);
+    let replica = moving.world.id(4);
     moving.change(1, |it| it.hear_failure(voter, replica));
     moving.run_for(NODE_TIMEOUT / 4);
     assert_eq!(moving.world.view(1).transfer(id).unwrap().stage, Stage::Taking);
@@ -366,7 +379,9 @@ fn two_replicas_that_are_promoted_at_once_do_not_share_out_the_slots() {
     let mut moving = Moving::replicated(1, 2);
     let (id, _) = moving.begin_between([0, 1]);
     moving.run_until_stage(1, id, Stage::Taken);
-    [4, 7].into_iter().for_each(|replica| moving.world.sync(replica));
+    for replica in [4, 7] {
+        moving.world.sync(replica);
+    }
     moving.crash(1, true);
     moving.change(4, |it| it.fail_over(Failover::Takeover)).unwrap();
     let epoch = moving.world.view(4).me().epoch;

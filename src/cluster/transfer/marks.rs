@@ -1,5 +1,5 @@
-//! What a primary's replicas, and its own `nodes.conf`, keep of a transfer, and what a node makes of
-//! that when it is promoted or restarts.
+//! The record of a whole-slot move that `nodes.conf` and the replicas keep, and how a node resumes
+//! the move from it after a restart or a promotion. A record is written as:
 //!
 //! ```text
 //! mark:id:partner:first-last+first-last
@@ -12,6 +12,7 @@ use crate::cluster::Cluster;
 use crate::cluster::names::NodeId;
 use crate::slot::SlotSet;
 
+/// The record of one whole-slot move.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Marked {
     pub mark: Mark,
@@ -20,6 +21,7 @@ pub struct Marked {
     pub(super) slots: SlotSet,
 }
 
+/// The part of a move's [`Stage`] that must survive a restart or a failover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {
     Offered,
@@ -53,7 +55,8 @@ impl Mark {
         }
     }
 
-    /// A stage's mark, if a restart needs it. What was given away is in the slot map.
+    /// Returns the stage's mark, if a restart needs it. `Given` is not needed, since the slot map
+    /// shows it.
     pub(super) fn saved(stage: &Stage) -> Option<Mark> {
         Mark::of(stage).filter(|&mark| mark != Mark::Given)
     }
@@ -64,32 +67,35 @@ impl Mark {
 }
 
 impl Cluster {
+    /// Returns the records of the moves that are under way.
     pub(in crate::cluster) fn marked_transfers(&self) -> Vec<Marked> {
-        let marked = self.transfers.live.iter().filter_map(|it| {
+        let marked = self.transfers.live.iter().filter_map(|transfer| {
             Some(Marked {
-                mark: Mark::of(&it.stage)?,
-                id: it.id,
-                partner: it.partner,
-                slots: it.slots.clone(),
+                mark: Mark::of(&transfer.stage)?,
+                id: transfer.id,
+                partner: transfer.partner,
+                slots: transfer.slots.clone(),
             })
         });
         marked.collect()
     }
 
-    /// A replica hears that its primary's transfers are now `marked`.
+    /// Updates a replica's slot map from its primary's new records.
     pub(in crate::cluster) fn follow_marks(&mut self, marked: &[Marked]) {
         for Marked { slots, .. } in self.inherited.transfers.iter().chain(marked) {
             self.route_changes.changed |= slots;
         }
-        // The primary is about to forget these, and the bus may not have told us yet.
+        // The primary is about to forget these moves, and the bus may not have told us their
+        // outcome yet.
         let primary = self.primary_of(self.me()).id;
-        for it in marked {
-            match it.mark {
-                _ if self.inherited.transfers.contains(it) => {}
-                Mark::Taken if primary != self.my_id => self.assign(&it.slots, Some(primary)),
+        for record in marked {
+            match record.mark {
+                _ if self.inherited.transfers.contains(record) => {}
+                Mark::Taken if primary != self.my_id => self.assign(&record.slots, Some(primary)),
                 Mark::Given => {
-                    let slots = &it.slots & &self.nodes[&primary].slots;
-                    let owner = self.nodes.get(&it.partner).map(|node| self.primary_of(node).id);
+                    let slots = &record.slots & &self.nodes[&primary].slots;
+                    let owner =
+                        self.nodes.get(&record.partner).map(|node| self.primary_of(node).id);
                     self.assign(&slots, owner.filter(|&id| id != primary));
                     self.unconfirmed |= &slots;
                 }
@@ -98,12 +104,14 @@ impl Cluster {
         }
     }
 
-    /// For a primary that has restarted with these marks, or has replaced the one that made them.
+    /// Resumes the recorded moves, on a primary that has restarted or has replaced the one that
+    /// recorded them.
     pub(in crate::cluster) fn resume_transfers(&mut self, marked: &[Marked]) {
-        for (place, Marked { mark, id, partner, slots }) in marked.iter().cloned().enumerate() {
-            // Marks are in the order of their moves.
-            let mut later_exports = marked[place..].iter().filter(|it| !it.mark.is_import());
-            let is_offered_since = later_exports.any(|it| !(&it.slots & &slots).is_empty());
+        for (index, Marked { mark, id, partner, slots }) in marked.iter().cloned().enumerate() {
+            // The records are in the order in which their moves began.
+            let mut later_exports =
+                marked[index..].iter().filter(|record| !record.mark.is_import());
+            let is_offered_since = later_exports.any(|record| !(&record.slots & &slots).is_empty());
             self.route_changes.changed |= &slots;
             let stage = match mark {
                 Mark::Offered => Stage::InDoubt,
@@ -122,12 +130,14 @@ impl Cluster {
         }
     }
 
-    /// Whether a third shard claims any of the slots, which shows a mark to be out of date.
+    /// Returns whether a third shard claims any of the slots, which shows a record to be out of
+    /// date.
     fn has_moved_on(&self, slots: &SlotSet, source: NodeId) -> bool {
         let source = self.nodes.get(&source).map(|node| self.primary_of(node).shard);
-        let mut others =
-            self.voters().filter(|it| it.shard != self.me().shard && Some(it.shard) != source);
-        others.any(|it| !(&self.claim_of(it).slots & slots).is_empty())
+        let mut others = self
+            .voters()
+            .filter(|node| node.shard != self.me().shard && Some(node.shard) != source);
+        others.any(|node| !(&self.claim_of(node).slots & slots).is_empty())
     }
 }
 

@@ -1,4 +1,5 @@
-//! Hands whole slots from one shard to another, so that they never have two writers.
+//! Whole-slot moves (CLUSTER MIGRATESLOTS): hands slots from one shard to another, so that they
+//! never have two writers. This is the protocol's state machine; `migration` moves the data.
 //!
 //! ```text
 //! source   Sending  Settling  Announcing*  Announced  Offered ................... Given*
@@ -6,10 +7,11 @@
 //! target   Receiving ......................................  Flushing*  Taking*  Taken*  Kept
 //! ```
 //!
-//! A starred stage ends only once it is *secured*: on this node's disk and on each replica that
-//! could be promoted. The target decides. From its offer on, the source serves nothing of the slots
-//! until the target's shard has said TAKEN or DROPPED, and whoever replaces the source, or restarts
-//! it, finds the announcement and asks. A target that is asked before it has everything drops it all.
+//! A starred stage ends only once it is *durable*: on this node's disk and on each replica that
+//! could be promoted. The target decides the outcome. From its offer on, the source serves nothing
+//! of the slots until the target's shard has said TAKEN or DROPPED. If the source restarts or is
+//! replaced, it or its successor finds the announcement and asks the target. A target that is asked
+//! before it has all the data drops it all.
 
 mod marks;
 mod source;
@@ -32,23 +34,28 @@ use super::node::ClusterNode;
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
 
+/// The number of finished moves that are kept for reporting.
 const REMEMBERED: usize = 1000;
 
+/// The whole-slot moves that this node takes part in, or took part in.
 #[derive(Default)]
 pub(super) struct Transfers {
     live: Vec<Transfer>,
-    /// Newest first.
+    /// The finished moves, newest first.
     past: VecDeque<Transfer>,
-    /// Of the latest change of stage.
+    /// The checkpoint of the latest change of stage.
     checkpoint: Checkpoint,
+    /// The number of moves that have begun.
     begun: u64,
-    /// For tests: no transfer gets past this stage.
+    /// A stage that no move gets past, for tests.
     held: Option<Stage>,
 }
 
+/// One whole-slot move, as its source or its target sees it.
 #[derive(Clone)]
 pub struct Transfer {
     pub id: TransferId,
+    /// Whether this node is the source.
     pub is_export: bool,
     /// The primary of the other shard.
     pub partner: NodeId,
@@ -56,21 +63,23 @@ pub struct Transfer {
     pub stage: Stage,
     pub created: UnixMillis,
     pub updated: UnixMillis,
-    /// The user has allowed the target of this export to evict keys to make room.
+    /// Whether the user has allowed the target of this export to evict keys to make room.
     pub may_evict: bool,
     pub meter: Arc<Meter>,
+    /// The checkpoint at which it entered its stage.
     since: Checkpoint,
+    /// Its position in the order in which moves began.
     number: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TransferId(NodeId);
 
-/// Counts the changes of stage.
+/// A count of the changes of stage, by which the driver says what has become durable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Checkpoint(u64);
 
-/// What the driver measures. The machine never reads it.
+/// The driver's measurements of a move. The state machine never reads them.
 #[derive(Default)]
 pub struct Meter {
     pub total_bytes: AtomicU64,
@@ -81,19 +90,19 @@ pub struct Meter {
 
 impl Cluster {
     pub fn transfer(&self, id: TransferId) -> Option<&Transfer> {
-        self.transfers.live.iter().chain(&self.transfers.past).find(|it| it.id == id)
+        self.transfers.live.iter().chain(&self.transfers.past).find(|transfer| transfer.id == id)
     }
 
     pub fn live_transfers(&self) -> &[Transfer] {
         &self.transfers.live
     }
 
-    /// Newest first.
+    /// Returns the moves that are under way or remembered, newest first.
     pub fn all_transfers(&self) -> Vec<&Transfer> {
         self.recent_transfers(REMEMBERED)
     }
 
-    /// Those under way and the last few that ended, newest first.
+    /// Returns the moves that are under way and the last few that ended, newest first.
     pub fn recent_transfers(&self, ended: usize) -> Vec<&Transfer> {
         let Transfers { live, past, .. } = &self.transfers;
         let mut recent: Vec<_> = live.iter().chain(past.iter().take(ended)).collect();
@@ -105,30 +114,36 @@ impl Cluster {
         self.transfers.checkpoint
     }
 
-    /// Whether a transfer waits for [`Cluster::secured`].
+    /// Returns whether a move waits for [`Cluster::secured`].
     pub fn wants_securing(&self) -> bool {
         self.transfers.live.iter().any(|transfer| self.after_securing(transfer).is_some())
     }
 
-    /// The replicas that must have something before it counts as secured: all but those that have
-    /// failed or are known to have no data. Those of the primary that this node replaced count too.
+    /// Returns the replicas that must have a change before it counts as durable: all but those that
+    /// have failed or are known to have no data. Those of the primary that this node replaced count
+    /// too.
     pub fn electable_replicas(&self) -> impl Iterator<Item = &ClusterNode> {
-        let is_former =
-            |it: &ClusterNode| it.shard == self.me().shard && (it.has_failed() || it.is_replica());
+        let is_former = |node: &ClusterNode| {
+            node.shard == self.me().shard && (node.has_failed() || node.is_replica())
+        };
         let is_ours = move |id| id == self.my_id || is_former(&self.nodes[&id]);
-        let may_have_data = |it: &ClusterNode| it.replication_offset > 0 || it.heard_at.is_none();
+        let may_have_data =
+            |node: &ClusterNode| node.replication_offset > 0 || node.heard_at.is_none();
         // From a minority, a replica that is being elected looks as if it had failed.
-        let is_gone =
-            |it: &ClusterNode| it.has_failed() && !self.is_out_of_touch() && !self.is_standing(it);
-        self.peers().filter(move |it| {
-            it.primary().is_some_and(is_ours) && !is_gone(it) && may_have_data(it)
+        let is_gone = |node: &ClusterNode| {
+            node.has_failed() && !self.is_out_of_touch() && !self.is_standing(node)
+        };
+        self.peers().filter(move |node| {
+            node.primary().is_some_and(is_ours) && !is_gone(node) && may_have_data(node)
         })
     }
 
-    /// `nodes.conf`, the open slots and the data, as they were at `checkpoint`, are on this node's
-    /// disk and on its replicas.
+    /// Advances the moves that waited for `checkpoint`. The driver calls this once `nodes.conf`,
+    /// the open slots and the data, as they were then, are on this node's disk and on its replicas.
     pub fn secured(&mut self, checkpoint: Checkpoint) {
-        for transfer in self.transfers.live.clone().iter().filter(|it| it.since <= checkpoint) {
+        for transfer in
+            self.transfers.live.clone().iter().filter(|transfer| transfer.since <= checkpoint)
+        {
             match self.after_securing(transfer) {
                 Some(Stage::Taken) => self.take(transfer),
                 Some(next) => self.enter(transfer.id, next),
@@ -138,17 +153,19 @@ impl Cluster {
     }
 
     fn after_securing(&self, transfer: &Transfer) -> Option<Stage> {
-        let is_held = self.transfers.held.as_ref() == Some(&transfer.stage);
-        transfer.stage.after_securing().filter(|_| !is_held)
+        if self.transfers.held.as_ref() == Some(&transfer.stage) {
+            return None;
+        }
+        transfer.stage.after_securing()
     }
 
-    /// DEBUG HOLD-MOVES
+    /// DEBUG HOLD-MOVES: stops every move at this stage, or lets them go on.
     pub fn hold_transfers(&mut self, stage: Option<Stage>) {
         self.transfers.held = stage;
         self.transfers.checkpoint.0 += 1;
     }
 
-    /// Ends a transfer, unless it is too late for this side to do so alone.
+    /// Ends a move, unless it is too late for this side to do so alone.
     pub fn abandon_transfer(&mut self, id: TransferId, why: String) {
         match self.stage(id) {
             Some(stage) if stage.is_before_offer() => self.enter(id, Stage::Failed(why)),
@@ -158,63 +175,76 @@ impl Cluster {
         }
     }
 
-    /// Whether the slot is owned here, and yet nobody may use it.
+    /// Returns whether the slot is offered to a target, so that requests for it must wait.
     pub(super) fn is_withheld(&self, slot: Slot) -> bool {
-        self.transfers.live.iter().any(|it| it.stage.withholds() && it.slots.contains(slot))
+        self.transfers
+            .live
+            .iter()
+            .any(|transfer| transfer.stage.withholds() && transfer.slots.contains(slot))
     }
 
-    /// Whether this shard may have keys of the slot that are not its own yet.
+    /// Returns whether this shard may have keys of the slot that are not its own yet.
     pub fn is_receiving(&self, slot: Slot) -> bool {
-        let inherited = self.inherited.transfers.iter().filter(|it| it.mark.is_import());
-        let live = self.transfers.live.iter().filter(|it| it.stage.conceals());
-        live.map(|it| &it.slots).chain(inherited.map(|it| &it.slots)).any(|it| it.contains(slot))
+        let is_own =
+            |transfer: &Transfer| transfer.stage.conceals() && transfer.slots.contains(slot);
+        let is_primarys = |record: &Marked| record.mark.is_import() && record.slots.contains(slot);
+        self.transfers.live.iter().any(is_own) || self.inherited.transfers.iter().any(is_primarys)
     }
 
-    /// Whether a source may yet ask this shard for a verdict.
+    /// Returns whether a source may yet ask this shard for the outcome of a move.
     pub(super) fn has_import(&self) -> bool {
-        self.inherited.transfers.iter().any(|it| it.mark.is_import())
-            || self.transfers.live.iter().any(|it| !it.is_export)
+        self.inherited.transfers.iter().any(|record| record.mark.is_import())
+            || self.transfers.live.iter().any(|transfer| !transfer.is_export)
     }
 
-    /// Whether this shard has offered the slot, or is about to.
+    /// Returns whether this shard has offered the slot, or is about to.
     pub(super) fn is_offering(&self, slot: Slot) -> bool {
-        let inherited = self.inherited.transfers.iter().filter(|it| !it.mark.is_import());
-        let live = self.transfers.live.iter().filter(|it| it.is_export);
-        live.map(|it| &it.slots).chain(inherited.map(|it| &it.slots)).any(|it| it.contains(slot))
+        let is_own = |transfer: &Transfer| transfer.is_export && transfer.slots.contains(slot);
+        let is_primarys = |record: &Marked| !record.mark.is_import() && record.slots.contains(slot);
+        self.transfers.live.iter().any(is_own) || self.inherited.transfers.iter().any(is_primarys)
     }
 
-    /// The first of the slots that is being moved whole.
+    /// Returns the first of the slots that is in a whole-slot move, with that move.
     pub(super) fn first_in_transfer(&self, slots: &SlotSet) -> Option<(Slot, &Transfer)> {
-        let has_say = |it: &&Transfer| {
-            it.stage.is_before_offer() || it.stage.withholds() || it.stage.conceals()
+        let is_undecided = |transfer: &&Transfer| {
+            transfer.stage.is_before_offer()
+                || transfer.stage.withholds()
+                || transfer.stage.conceals()
         };
-        let mut live = self.transfers.live.iter().filter(has_say);
+        let mut live = self.transfers.live.iter().filter(is_undecided);
         live.find_map(|transfer| Some(((&transfer.slots & slots).iter().next()?, transfer)))
     }
 
-    /// Draws the consequences of changes to the slot map, the members and this node's role.
+    /// Advances or fails the moves after changes to the slot map, the members and this node's role.
     pub(super) fn review_transfers(&mut self) {
         for transfer in self.transfers.live.clone() {
-            match transfer.is_export {
-                true => self.review_export(&transfer),
-                false => self.review_import(&transfer),
+            if transfer.is_export {
+                self.review_export(&transfer);
+            } else {
+                self.review_import(&transfer);
             }
         }
     }
 
-    /// Turns the transfers with a primary to the replica that has replaced it.
+    /// Points the moves with the primary `from` at the replica `to`, which has replaced it.
     pub(super) fn redirect_transfers(&mut self, from: NodeId, to: NodeId) {
-        for transfer in self.transfers.live.clone().iter().filter(|it| it.partner == from) {
+        for transfer in
+            self.transfers.live.clone().iter().filter(|transfer| transfer.partner == from)
+        {
             let side = if transfer.is_export { "target" } else { "source" };
             self.abandon_transfer(transfer.id, format!("the {side} was replaced"));
             self.request_save();
         }
-        let live = self.transfers.live.iter_mut().map(|it| &mut it.partner);
-        let inherited = self.inherited.transfers.iter_mut().map(|it| &mut it.partner);
-        live.chain(inherited).filter(|partner| **partner == from).for_each(|it| *it = to);
+        let own = self.transfers.live.iter_mut().map(|transfer| &mut transfer.partner);
+        let recorded = self.inherited.transfers.iter_mut().map(|record| &mut record.partner);
+        for partner in own.chain(recorded) {
+            if *partner == from {
+                *partner = to;
+            }
+        }
     }
 
-    /// The node that now leads the other shard, unless that was forgotten.
+    /// Returns the current primary of the other shard, unless that node was forgotten.
     pub fn partner_of(&self, transfer: &Transfer) -> Option<&ClusterNode> {
         self.nodes.get(&transfer.partner).map(|node| self.primary_of(node))
     }
@@ -223,20 +253,19 @@ impl Cluster {
         self.transfer(id).map(|transfer| &transfer.stage)
     }
 
-    /// Returns whether the transfer was in the stage `from`.
+    /// Enters the stage `to` if the move is in the stage `from`, and returns whether it was.
     fn step(&mut self, id: TransferId, from: Stage, to: Stage) -> bool {
-        let may = self.stage(id) == Some(&from);
-        if may {
-            self.enter(id, to);
+        if self.stage(id) != Some(&from) {
+            return false;
         }
-        may
+        self.enter(id, to);
+        true
     }
 
     fn add_transfer(&mut self, id: TransferId, partner: NodeId, slots: SlotSet, stage: Stage) {
         let is_export = matches!(stage, Stage::Connecting | Stage::InDoubt);
         self.transfers.begun += 1;
-        let (created, updated, since) = (self.now, self.now, self.checkpoint());
-        let (meter, number) = (Arc::default(), self.transfers.begun);
+        let since = self.checkpoint();
         self.transfers.past.retain(|transfer| transfer.id != id);
         self.transfers.live.push(Transfer {
             id,
@@ -244,28 +273,31 @@ impl Cluster {
             partner,
             slots,
             stage: Stage::Connecting,
-            created,
-            updated,
+            created: self.now,
+            updated: self.now,
             may_evict: false,
-            meter,
+            meter: Arc::default(),
             since,
-            number,
+            number: self.transfers.begun,
         });
         self.enter(id, stage);
     }
 
-    /// The one way in which a transfer changes its stage.
+    /// Changes a move's stage, with the routing, saving and logging that follow. All changes of
+    /// stage go through here.
     fn enter(&mut self, id: TransferId, stage: Stage) {
         let Transfers { live, past, checkpoint, .. } = &mut self.transfers;
-        let Some(place) = live.iter().position(|transfer| transfer.id == id) else { return };
-        let transfer = &mut live[place];
+        let Some(index) = live.iter().position(|transfer| transfer.id == id) else { return };
+        let transfer = &mut live[index];
         checkpoint.0 += 1;
         let old = std::mem::replace(&mut transfer.stage, stage.clone());
-        (transfer.since, transfer.updated) = (*checkpoint, self.now);
-        let (slots, partner) = (transfer.slots.clone(), transfer.partner);
+        transfer.since = *checkpoint;
+        transfer.updated = self.now;
+        let slots = transfer.slots.clone();
+        let partner = transfer.partner;
         let way = if transfer.is_export { "to" } else { "from" };
         if stage.has_ended() {
-            past.push_front(live.remove(place));
+            past.push_front(live.remove(index));
             past.truncate(REMEMBERED);
         }
         let routing = |stage: &Stage| (stage.withholds(), stage.conceals());

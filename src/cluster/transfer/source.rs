@@ -1,4 +1,4 @@
-//! The source's steps.
+//! The source's steps in a whole-slot move.
 
 use super::{Stage, Transfer, TransferId, Verdict};
 use crate::cluster::names::NodeId;
@@ -8,7 +8,8 @@ use crate::cluster::{AdminError, Cluster};
 use crate::slot::SlotSet;
 
 impl Cluster {
-    /// CLUSTER MIGRATESLOTS: begins one transfer for each set of slots and name of a target, or none.
+    /// CLUSTER MIGRATESLOTS: begins one move for each set of slots and id of a target. If any is
+    /// refused, none begins.
     pub fn begin_exports(
         &mut self,
         orders: Vec<(SlotSet, &[u8])>,
@@ -16,7 +17,8 @@ impl Cluster {
         if self.me().is_replica() {
             return Err(AdminError::TransferOnReplica);
         }
-        let (mut named, mut checked) = (SlotSet::default(), Vec::new());
+        let mut named = SlotSet::default();
+        let mut checked = Vec::new();
         for (slots, name) in orders {
             if !(&named & &slots).is_empty() {
                 return Err(AdminError::TransfersOverlap);
@@ -24,21 +26,24 @@ impl Cluster {
             named |= &slots;
             checked.push((self.check_export(&slots, name)?, slots));
         }
-        let begin = |(target, slots)| {
+        let mut ids = Vec::new();
+        for (target, slots) in checked {
             let id = TransferId(NodeId::random(&mut self.rng));
             self.add_transfer(id, target, slots, Stage::Connecting);
-            id
-        };
-        Ok(checked.into_iter().map(begin).collect())
+            ids.push(id);
+        }
+        Ok(ids)
     }
 
     /// Lets the targets of these exports, which have just begun, evict keys to make room.
     pub fn allow_eviction(&mut self, ids: &[TransferId]) {
-        for transfer in self.transfers.live.iter_mut().filter(|it| ids.contains(&it.id)) {
+        for transfer in self.transfers.live.iter_mut().filter(|transfer| ids.contains(&transfer.id))
+        {
             transfer.may_evict = true;
         }
     }
 
+    /// Checks that the slots can move to the named node, and returns its id.
     fn check_export(&self, slots: &SlotSet, name: &[u8]) -> Result<NodeId, AdminError> {
         if !(slots - &self.me().slots).is_empty() {
             let owners = self.voters().filter(|node| !(slots & &node.slots).is_empty()).count();
@@ -66,31 +71,38 @@ impl Cluster {
         }
     }
 
-    /// Cancels those of the exports that have not been offered, and returns whether there were any.
-    pub fn cancel_exports(&mut self, is_meant: impl Fn(TransferId) -> bool) -> bool {
-        let early = self.transfers.live.iter().filter(|it| it.stage.is_before_offer());
-        let ids: Vec<_> = early.map(|transfer| transfer.id).filter(|&id| is_meant(id)).collect();
-        ids.iter().for_each(|&id| self.enter(id, Stage::Cancelled));
+    /// Cancels the selected exports that have not been offered yet, and returns whether there were
+    /// any.
+    pub fn cancel_exports(&mut self, is_selected: impl Fn(TransferId) -> bool) -> bool {
+        let early = self.transfers.live.iter().filter(|export| export.stage.is_before_offer());
+        let ids: Vec<_> = early.map(|transfer| transfer.id).filter(|&id| is_selected(id)).collect();
+        for &id in &ids {
+            self.enter(id, Stage::Cancelled);
+        }
         !ids.is_empty()
     }
 
-    /// The target has accepted.
+    /// Records that the target has accepted the move.
     pub fn start_sending(&mut self, id: TransferId) {
         self.step(id, Stage::Connecting, Stage::Sending);
     }
 
-    /// The target has nearly everything.
+    /// Records that the target has nearly all the data, so that the offer can be prepared.
     pub fn announce_offer(&mut self, id: TransferId) {
         self.step(id, Stage::Sending, Stage::Settling);
     }
 
-    /// No command is running on the slots. Returns whether the offer may be sent.
+    /// Stops serving the slots, and returns whether the offer may be sent. No command may be
+    /// running on them.
     pub fn make_offer(&mut self, id: TransferId) -> bool {
         self.step(id, Stage::Announced, Stage::Offered)
     }
 
+    /// Applies the target's decision: gives it the slots, or serves them again.
     pub fn hear_verdict(&mut self, id: TransferId, verdict: Verdict) {
-        let Some(transfer) = self.transfer(id).filter(|it| it.stage.withholds()).cloned() else {
+        let Some(transfer) =
+            self.transfer(id).filter(|transfer| transfer.stage.withholds()).cloned()
+        else {
             return;
         };
         match (verdict, self.partner_of(&transfer).map(|node| node.id)) {
@@ -109,6 +121,7 @@ impl Cluster {
         }
     }
 
+    /// Advances or fails an export after changes to the slot map, the members and this node's role.
     pub(super) fn review_export(&mut self, transfer: &Transfer) {
         let partner = self.partner_of(transfer).filter(|node| node.id != self.my_id);
         let is_theirs = partner.is_some_and(|node| (&transfer.slots - &node.slots).is_empty());
@@ -132,7 +145,9 @@ impl Cluster {
             _ if mine != transfer.slots => "the slots have another owner",
             _ if partner.is_some_and(|node| node.has_failed()) => "the target has failed",
             Stage::Settling if !self.is_still_held(transfer) => {
-                self.nodes.values_mut().for_each(|node| node.end_handover(&transfer.slots));
+                for node in self.nodes.values_mut() {
+                    node.end_handover(&transfer.slots);
+                }
                 return self.enter(transfer.id, Stage::Announcing);
             }
             _ => return,
@@ -140,11 +155,11 @@ impl Cluster {
         self.enter(transfer.id, Stage::Failed(why.into()));
     }
 
-    /// Slots that have only just arrived are held against every claim, which must end before the
-    /// target makes its own. A peer that does not answer is not waited for.
+    /// Returns whether we still defend the slots after the move that brought them here. That must
+    /// end before the target makes its own claim. A peer that does not answer is not waited for.
     fn is_still_held(&self, transfer: &Transfer) -> bool {
         let mut awaited =
-            self.peers().filter(|it| it.health == Health::Up || it.id == transfer.partner);
+            self.peers().filter(|node| node.health == Health::Up || node.id == transfer.partner);
         awaited.any(|peer| self.holds_against(Some(peer), &transfer.slots))
     }
 }

@@ -1,4 +1,4 @@
-//! The target's steps.
+//! The target's steps in a whole-slot move.
 
 use super::{Stage, Transfer, TransferId, Verdict};
 use crate::cluster::names::NodeId;
@@ -6,6 +6,7 @@ use crate::cluster::{AdminError, Cluster};
 use crate::slot::SlotSet;
 
 impl Cluster {
+    /// Accepts a source's request to move these slots here, or refuses it.
     pub fn begin_import(
         &mut self,
         id: TransferId,
@@ -40,12 +41,12 @@ impl Cluster {
         Ok(())
     }
 
-    /// The offer has come, behind all the data.
+    /// Records that the offer has arrived, and so has all the data.
     pub fn complete_import(&mut self, id: TransferId) {
         self.step(id, Stage::Receiving, Stage::Flushing);
     }
 
-    /// The keys that they have brought are being deleted.
+    /// Fails the imports that are under way, because the keys that they brought are being deleted.
     pub fn spoil_imports(&mut self, why: &str) {
         for transfer in self.transfers.live.clone() {
             self.step(transfer.id, Stage::Taking, Stage::Revoking(why.into()));
@@ -55,7 +56,8 @@ impl Cluster {
         }
     }
 
-    /// A source in doubt asks, and will ask again unless it gets a verdict.
+    /// Returns the outcome of a move for a source that is in doubt. With `None`, the source asks
+    /// again.
     pub fn hear_question(
         &mut self,
         id: TransferId,
@@ -66,10 +68,11 @@ impl Cluster {
             return None;
         }
         self.step(id, Stage::Receiving, Stage::Dropping("the source has lost track of it".into()));
-        let owns = |node| self.nodes.get(&node).is_some_and(|it| (slots - &it.slots).is_empty());
+        let owns = |id| self.nodes.get(&id).is_some_and(|node| (slots - &node.slots).is_empty());
         match self.stage(id) {
             Some(stage) if !stage.has_ended() => stage.verdict(),
-            // The past may be that of an earlier term as primary, so only the map counts.
+            // A finished move may date from an earlier time as primary, so only the slot map
+            // counts.
             _ if owns(self.my_id) => Some(Verdict::Taken),
             // The asker may know only of an earlier attempt.
             _ if slots.iter().any(|slot| self.is_receiving(slot)) => None,
@@ -77,7 +80,7 @@ impl Cluster {
         }
     }
 
-    /// Acts on the decision, which is secured.
+    /// Takes ownership of the slots, now that the decision to do so is durable.
     pub(super) fn take(&mut self, transfer: &Transfer) {
         self.assign(&transfer.slots, Some(self.my_id));
         self.bump_epoch();
@@ -86,8 +89,10 @@ impl Cluster {
         self.has_news = true;
     }
 
+    /// Finishes or fails an import after changes to the slot map, the members and this node's role.
     pub(super) fn review_import(&mut self, transfer: &Transfer) {
-        let (slots, source) = (&transfer.slots, self.partner_of(transfer));
+        let slots = &transfer.slots;
+        let source = self.partner_of(transfer);
         let mine = slots & &self.me().slots;
         let next = match &transfer.stage {
             Stage::Taken | Stage::Kept if mine != *slots => Stage::Succeeded,
