@@ -1,5 +1,5 @@
-//! Names the causes of skew. What a big key, a hot key or a heavy tag explains is not blamed on the
-//! slots again.
+//! Finds the causes of skew. What a big key, a hot key or a heavy tag explains is not also reported
+//! as uneven slots.
 
 use serde::Serialize;
 
@@ -8,12 +8,12 @@ use super::row::{Measure, Row};
 use crate::config::{Goal, Settings};
 use crate::slot::hash_tag;
 
-/// From this part of its requests on, a hot key's writes would defeat copies and caches.
+/// The share of a hot key's requests above which its writes would defeat copies and caches.
 const WRITTEN: f64 = 0.25;
-/// Less matters to no node, however small the cluster.
+/// The size below which a tag matters to no node, however small the cluster.
 const LEAST_TAG_BYTES: f64 = 1e6;
 
-/// The heaviest of each, from all primaries.
+/// The heaviest keys and tags, gathered from all primaries.
 #[derive(Default)]
 pub struct Suspects {
     pub big_keys: Vec<Row>,
@@ -21,16 +21,17 @@ pub struct Suspects {
     pub tags: Vec<Row>,
 }
 
+/// One cause of skew on one node.
 pub struct Finding {
     pub cause: Cause,
-    /// Its place in [`Layout::members`].
+    /// The node's index in [`Layout::members`].
     pub node: usize,
     pub dimension: Dimension,
     /// The key or the tag, or a slot that is too heavy though no one key or tag in it stands out.
     pub row: Option<Row>,
-    /// What it weighs, over the mean of the nodes.
+    /// Its size or load, divided by the mean of the nodes.
     pub share: f64,
-    /// Whether its slot alone is more than a node's share, so that no move can level it.
+    /// Whether its slot alone is more than a node's share, so that no move can balance it.
     pub is_beyond_moves: bool,
 }
 
@@ -44,11 +45,12 @@ pub enum Cause {
     HotWrites,
 }
 
-/// The heaviest comes first. `layout` has all slots.
+/// Returns the causes of skew, the heaviest first. `layout` must have all slots.
 pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<Finding> {
     let mut case = Case { layout, rest: layout.clone(), findings: Vec::new() };
     let dimensions = layout.dimensions(Goal::Both);
-    let part = |percent: u32, of| f64::from(percent) / 100.0 * layout.mean(of);
+    let percent_of_mean =
+        |percent: u32, dimension| f64::from(percent) / 100.0 * layout.mean(dimension);
 
     for row in &suspects.big_keys {
         if row[Measure::Bytes] >= limits.skew_big_key_bytes as u64
@@ -57,23 +59,22 @@ pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<
             case.blame(Cause::BigKey, Dimension::Memory, row, amount(row, Dimension::Memory));
         }
     }
-    for row in suspects.hot_keys.iter().filter(|_| dimensions.contains(&Dimension::Load)) {
-        let is_written = row[Measure::Writes] as f64 > WRITTEN * row[Measure::Requests] as f64;
-        let load = amount(row, Dimension::Load);
-        if load >= part(limits.skew_hot_key_percent, Dimension::Load) {
-            case.blame(
-                if is_written { Cause::HotWrites } else { Cause::HotReads },
-                Dimension::Load,
-                row,
-                load,
-            );
+    if dimensions.contains(&Dimension::Load) {
+        for row in &suspects.hot_keys {
+            let is_written = row[Measure::Writes] as f64 > WRITTEN * row[Measure::Requests] as f64;
+            let cause = if is_written { Cause::HotWrites } else { Cause::HotReads };
+            let load = amount(row, Dimension::Load);
+            if load >= percent_of_mean(limits.skew_hot_key_percent, Dimension::Load) {
+                case.blame(cause, Dimension::Load, row, load);
+            }
         }
     }
-    for &dimension in dimensions.iter().filter(|&&it| it != Dimension::Slots) {
+    for &dimension in dimensions.iter().filter(|&&dimension| dimension != Dimension::Slots) {
         let floor = if dimension == Dimension::Memory { LEAST_TAG_BYTES } else { 0.0 };
-        let least = part(limits.skew_heavy_tag_percent, dimension).max(floor);
+        let least = percent_of_mean(limits.skew_heavy_tag_percent, dimension).max(floor);
         // Heavy tags that are spread evenly do no harm.
-        let (totals, shares) = (layout.totals(dimension), layout.shares(dimension));
+        let totals = layout.totals(dimension);
+        let shares = layout.shares(dimension);
         let is_harmful = |row: &&Row| {
             let owner = layout.holdings[row.slot.index()].owner;
             totals[owner] > shares[owner] * (1.0 + layout.tolerance(dimension))
@@ -93,21 +94,24 @@ pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<
     case.findings
 }
 
+/// The findings so far.
 struct Case<'a> {
     layout: &'a Layout,
-    /// Without what has been blamed.
+    /// The layout without the bytes and the load that the findings explain.
     rest: Layout,
     findings: Vec<Finding>,
 }
 
 impl Case<'_> {
+    /// Adds a finding about a key or a tag, which explains this much of its slot.
     fn blame(&mut self, cause: Cause, dimension: Dimension, row: &Row, explained: f64) {
         let rest = &mut self.rest.holdings[row.slot.index()];
         match dimension {
             Dimension::Memory => rest.bytes = rest.bytes.saturating_sub(explained as u64),
             _ => rest.load = (rest.load - explained).max(0.0),
         }
-        let (holding, mean) = (self.layout.holdings[row.slot.index()], self.layout.mean(dimension));
+        let holding = self.layout.holdings[row.slot.index()];
+        let mean = self.layout.mean(dimension);
         self.findings.push(Finding {
             cause,
             node: holding.owner,
@@ -118,34 +122,40 @@ impl Case<'_> {
         });
     }
 
+    /// Returns how much of a tag the findings about single keys explain already.
     fn blamed_on_keys(&self, tag: &Row, dimension: Dimension) -> f64 {
         let keys = self
             .findings
             .iter()
-            .filter(|it| it.dimension == dimension && it.cause != Cause::HeavyTag);
-        let keys = keys.filter_map(|it| it.row.as_ref());
+            .filter(|finding| finding.dimension == dimension && finding.cause != Cause::HeavyTag);
+        let keys = keys.filter_map(|finding| finding.row.as_ref());
         let tagged = keys.filter(|key| hash_tag(&key.name) == Some(&*tag.name));
         tagged.map(|key| amount(key, dimension)).sum()
     }
 
-    /// A node must be too full both as it is and without its keys and tags.
+    /// Adds a finding for each node that is too full both as it is and without the keys and tags
+    /// already found.
     fn blame_slots(&mut self, dimension: Dimension, margin: f64) {
-        let (layout, rest) = (self.layout, &self.rest);
-        let (totals, shares) = (layout.totals(dimension), layout.shares(dimension));
-        let (rest_totals, rest_shares) = (rest.totals(dimension), rest.shares(dimension));
+        let layout = self.layout;
+        let rest = &self.rest;
+        let totals = layout.totals(dimension);
+        let shares = layout.shares(dimension);
+        let rest_totals = rest.totals(dimension);
+        let rest_shares = rest.shares(dimension);
         let margin = margin.max(layout.tolerance(dimension));
         for node in 0..totals.len() {
             let leeway = margin * shares[node];
             if totals[node] > shares[node] + leeway
                 && rest_totals[node] > rest_shares[node] + leeway
             {
-                let heavy =
-                    rest.heaviest(node, dimension).filter(|it| layout.is_too_heavy(it, dimension));
+                let heavy = rest
+                    .heaviest(node, dimension)
+                    .filter(|holding| layout.is_too_heavy(holding, dimension));
                 self.findings.push(Finding {
                     cause: Cause::UnevenSlots,
                     node,
                     dimension,
-                    row: heavy.map(|it| Row::new(b"", it.slot)),
+                    row: heavy.map(|holding| Row::new(b"", holding.slot)),
                     share: totals[node] / layout.mean(dimension),
                     is_beyond_moves: heavy.is_some(),
                 });
@@ -155,7 +165,8 @@ impl Case<'_> {
 }
 
 fn amount(row: &Row, dimension: Dimension) -> f64 {
-    row[if dimension == Dimension::Memory { Measure::Bytes } else { Measure::Load }] as f64
+    let measure = if dimension == Dimension::Memory { Measure::Bytes } else { Measure::Load };
+    row[measure] as f64
 }
 
 #[cfg(test)]
@@ -166,11 +177,14 @@ mod tests {
 
     fn row(name: &str, amounts: &[(Measure, u64)]) -> Row {
         let mut row = Row::new(name.as_bytes(), Slot::of_key(b"b"));
-        amounts.iter().for_each(|&(measure, amount)| row[measure] = amount);
+        for &(measure, amount) in amounts {
+            row[measure] = amount;
+        }
         row
     }
 
-    /// The slot of `{b}` has so much on top of an even 1 KB and 1 request a second in each.
+    /// Returns the causes found when the slot of `{b}` has this much on top of an even 1 KB and 1
+    /// request a second in each slot.
     fn causes(bytes: u64, load: f64, suspects: Suspects) -> Vec<(Cause, bool)> {
         let layout =
             even_ranges(

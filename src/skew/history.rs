@@ -1,4 +1,5 @@
-//! The worst few of each list, by each measure, for each quarter of an hour of the last day.
+//! The history of hot keys, big keys, tags and slots: the heaviest few of each, by each measure,
+//! for each quarter of an hour of the last day.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
@@ -13,19 +14,21 @@ const KEPT_ROWS: usize = 5;
 
 #[derive(Default)]
 pub struct History {
-    /// Oldest first.
+    /// The periods, oldest first.
     periods: VecDeque<Period>,
 }
 
 struct Period {
+    /// The Unix time of its start, divided by `PERIOD_SECONDS`.
     number: u64,
     lists: BTreeMap<(Subject, Measure), Vec<Peak>>,
 }
 
-/// A row as it was when it weighed most, and the Unix time of that.
+/// The Unix time at which a row weighed most, and the row as it was then.
 pub type Peak = (u64, Row);
 
 impl History {
+    /// Adds the rows to the current period, if they are among its heaviest.
     pub fn record(
         &mut self,
         now: UnixMillis,
@@ -34,7 +37,7 @@ impl History {
     ) {
         let number = now.seconds() / PERIOD_SECONDS;
         self.periods.retain(|period| period.number + PERIODS > number);
-        // A clock that steps back goes on in the newest period.
+        // If the clock steps back, the newest period continues.
         if self.periods.back().is_none_or(|newest| newest.number < number) {
             self.periods.push_back(Period { number, lists: BTreeMap::new() });
         }
@@ -46,7 +49,7 @@ impl History {
         }
     }
 
-    /// The `count` heaviest of the peaks that fell within `seconds`.
+    /// Returns the `count` heaviest of the peaks that fell within `seconds`.
     pub fn worst(
         &self,
         subject: Subject,
@@ -55,7 +58,8 @@ impl History {
         seconds: RangeInclusive<u64>,
     ) -> Vec<Peak> {
         let mut worst = Vec::new();
-        let peaks = self.periods.iter().filter_map(|it| it.lists.get(&(subject, by))).flatten();
+        let peaks =
+            self.periods.iter().filter_map(|period| period.lists.get(&(subject, by))).flatten();
         for (time, row) in peaks.filter(|(time, _)| seconds.contains(time)) {
             keep(&mut worst, by, count, *time, row);
         }
@@ -63,7 +67,7 @@ impl History {
     }
 }
 
-/// Keeps `peaks` in order, with `count` at most and one for each name.
+/// Adds the row to `peaks`, which stays in order, with `count` rows at most and one for each name.
 fn keep(peaks: &mut Vec<Peak>, by: Measure, count: usize, time: u64, row: &Row) {
     let is_outweighed = |(_, old): &Peak| old[by] >= row[by];
     if peaks.len() >= count && peaks.last().is_none_or(is_outweighed) {

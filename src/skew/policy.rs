@@ -1,7 +1,7 @@
-//! When the automatic mode acts.
+//! Decides when automatic rebalancing acts.
 //!
 //! All that must outlive a coordinator, such as the bytes moved and the slots' former owners, is in
-//! the primaries' reports. It keeps only what it has seen of the present imbalance.
+//! the primaries' reports. The policy keeps only what it has seen of the current imbalance.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -12,29 +12,32 @@ use super::weights::Weights;
 use super::window::WINDOW;
 use crate::config::{Automation, Settings};
 
-/// How often the cluster is looked at within `rebalance-after`.
+/// The number of times that the cluster is checked within `rebalance-after`.
 const LOOKS: u32 = 10;
 
+/// The coordinator's record of how long the cluster has been out of balance.
 #[derive(Default)]
 pub struct Policy {
-    /// The nodes that have been out of balance at every look, and how.
+    /// The imbalances that every check since `since` has found.
     strays: BTreeSet<Stray>,
     since: Duration,
+    /// The load of every slot at each of the latest checks.
     looks: Vec<Vec<f32>>,
 }
 
+/// A node that has too much or too little in one dimension.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Stray {
     is_below: bool,
     node: String,
-    /// Its place among the primaries.
+    /// The node's index among the primaries.
     at: usize,
     dimension: Dimension,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Decision {
-    /// The reason stays the same for as long as the state does.
+    /// Nothing should move. The reason stays the same for as long as the state does.
     Wait(String),
     Act {
         reason: String,
@@ -43,77 +46,89 @@ pub enum Decision {
 }
 
 impl Policy {
+    /// Returns the time between two checks.
     pub fn interval(settings: &Settings) -> Duration {
         (settings.rebalance_after / LOOKS)
             .clamp(Duration::from_millis(500), Duration::from_secs(30))
     }
 
-    /// `now` is from any fixed moment, and `primaries` are all that work, with their names.
+    /// Checks the cluster, and decides whether to move slots. `now` is measured from any fixed
+    /// moment, and `primaries` are all the working ones, with their names.
     pub fn look(
         &mut self,
         now: Duration,
         settings: &Settings,
         primaries: &[(String, Weights)],
     ) -> Decision {
-        self.consider(now, settings, primaries).unwrap_or_else(|reason| {
-            *self = Policy::default();
-            Decision::Wait(reason)
-        })
+        match self.consider(now, settings, primaries) {
+            Ok(decision) => decision,
+            Err(reason) => {
+                *self = Policy::default();
+                Decision::Wait(reason)
+            }
+        }
     }
 
-    /// Why no move may begin.
+    /// Returns the reason why no move may begin, if there is one.
     pub fn objection(primaries: &[(String, Weights)]) -> Option<String> {
-        let find =
-            |needs_login| primaries.iter().find(|(_, it)| it.needs_login == Some(needs_login));
+        let find = |needs_login| {
+            primaries.iter().find(|(_, weights)| weights.needs_login == Some(needs_login))
+        };
         if let (Some((open, _)), Some(_)) = (find(false), find(true)) {
             return Some(format!("{open} has no password, while other primaries ask for one"));
         }
-        primaries.iter().find_map(|(name, weights)| match &weights.trouble {
-            _ if weights.automation == Automation::Paused => {
-                Some(format!("it is paused on {name}"))
+        for (name, weights) in primaries {
+            if weights.automation == Automation::Paused {
+                return Some(format!("it is paused on {name}"));
             }
-            trouble => Some(format!("{name} reports that {}", trouble.as_ref()?)),
-        })
+            if let Some(trouble) = &weights.trouble {
+                return Some(format!("{name} reports that {trouble}"));
+            }
+        }
+        None
     }
 
-    /// Fails with the reason to begin again.
+    /// Makes the decision, or fails with the reason why the wait must start again.
     fn consider(
         &mut self,
         now: Duration,
         settings: &Settings,
         primaries: &[(String, Weights)],
     ) -> Result<Decision, String> {
-        Policy::objection(primaries).map_or(Ok(()), Err)?;
+        if let Some(reason) = Policy::objection(primaries) {
+            return Err(reason);
+        }
         let all = || primaries.iter().map(|(_, weights)| weights);
-        // Until a window has passed, a slot's new owner knows only part of its load.
-        if all().any(|it| Duration::from_millis(it.calm_millis) < WINDOW) {
+        // Until a traffic window has passed, a slot's new owner knows only part of its load.
+        if all().any(|weights| Duration::from_millis(weights.calm_millis) < WINDOW) {
             return Err("slots are moving, or have just moved".into());
         }
-        let (mut layout, look) = (Weights::layout(all())?, Weights::look(all()));
-        if layout.members.iter().all(|it| it.weight == 0.0) {
+        let mut layout = Weights::layout(all())?;
+        let loads = Weights::look(all());
+        if layout.members.iter().all(|member| member.weight == 0.0) {
             return Err("no primary has any weight".into());
         }
-        Weights::add_load(&mut layout, std::slice::from_ref(&look), WINDOW);
-        layout
-            .members
-            .iter_mut()
-            .zip(all())
-            .for_each(|(member, it)| member.shunned = it.departed());
-        let mut strays = strays(&layout, settings, primaries);
+        Weights::add_load(&mut layout, std::slice::from_ref(&loads), WINDOW);
+        for (member, weights) in layout.members.iter_mut().zip(all()) {
+            member.shunned = weights.departed();
+        }
+        let mut strays = find_imbalances(&layout, settings, primaries);
         let worst = strays.first().ok_or("the cluster is level")?.to_string();
-        // Time runs only while a plan would help, or what no plan can would excuse every spike.
+        // The wait runs only while a plan would help. Otherwise an imbalance that no plan can fix
+        // would use it up, and every spike would be acted on at once.
         let levelled = layout.after(&plan(&layout, settings.rebalance_by, u64::MAX));
-        strays.retain(|it| it.is_relieved(&layout, &levelled));
-        self.strays.retain(|it| strays.contains(it));
+        strays.retain(|stray| stray.is_relieved(&layout, &levelled));
+        self.strays.retain(|stray| strays.contains(stray));
         if self.strays.is_empty() {
             *self = Policy { strays, since: now, looks: Vec::new() };
         }
         let stray = self.strays.first().ok_or(format!("{worst}, but no move would help"))?;
-        let (state, dimension) = (stray.to_string(), stray.dimension);
+        let state = stray.to_string();
+        let dimension = stray.dimension;
         if self.looks.len() > 2 * LOOKS as usize {
             self.looks.remove(0);
         }
-        self.looks.push(look);
+        self.looks.push(loads);
         if now - self.since < settings.rebalance_after {
             return Ok(Decision::Wait(format!("{state}, but not for long enough yet")));
         }
@@ -122,18 +137,20 @@ impl Policy {
 
         // A node that restarts forgets its moves, but its partners do not.
         let sum = |of: fn(&Weights) -> u64| all().map(of).fold(0, u64::saturating_add);
-        let spent = sum(|it| it.sent_bytes).max(sum(|it| it.received_bytes));
+        let spent = sum(|weights| weights.sent_bytes).max(sum(|weights| weights.received_bytes));
         let budget = match settings.rebalance_max_bytes_per_hour as u64 {
             0 => u64::MAX,
             allowed => allowed.saturating_sub(spent),
         };
         let moves = plan(&layout, settings.rebalance_by, budget);
         if moves.is_empty() {
-            let is_broke = !plan(&layout, settings.rebalance_by, u64::MAX).is_empty();
-            let why = if is_broke { "this hour's budget is spent" } else { "no move would help" };
+            let is_over_budget = !plan(&layout, settings.rebalance_by, u64::MAX).is_empty();
+            let why =
+                if is_over_budget { "this hour's budget is spent" } else { "no move would help" };
             return Ok(Decision::Wait(format!("{state}, but {why}")));
         }
-        let (before, after) = (layout.peak(dimension), layout.after(&moves).peak(dimension));
+        let before = layout.peak(dimension);
+        let after = layout.after(&moves).peak(dimension);
         let lasted = (now - self.since).as_secs();
         *self = Policy::default();
         let reason = format!(
@@ -144,6 +161,8 @@ impl Policy {
 }
 
 impl Stray {
+    /// Returns whether going from one layout to the other helps this node by more than the
+    /// tolerance.
     fn is_relieved(&self, before: &Layout, after: &Layout) -> bool {
         let change = |of| after.totals(of)[self.at] - before.totals(of)[self.at];
         let gain = if self.is_below { change(self.dimension) } else { -change(self.dimension) };
@@ -160,17 +179,20 @@ impl fmt::Display for Stray {
     }
 }
 
-/// Against the targets, so that a slot that is too heavy for any node is no cause to act.
-fn strays(
+/// Returns the nodes that are out of balance. They are compared with their targets and not their
+/// shares, so that a slot that is too heavy for any node is no cause to act.
+fn find_imbalances(
     layout: &Layout,
     settings: &Settings,
     primaries: &[(String, Weights)],
 ) -> BTreeSet<Stray> {
-    let (mut strays, slots) = (BTreeSet::new(), layout.totals(Dimension::Slots));
+    let mut strays = BTreeSet::new();
+    let slots = layout.totals(Dimension::Slots);
     for dimension in layout.dimensions(settings.rebalance_by) {
         let margin =
             layout.tolerance(dimension).max(f64::from(settings.skew_imbalance_percent) / 100.0);
-        let (totals, targets) = (layout.totals(dimension), layout.targets(dimension));
+        let totals = layout.totals(dimension);
+        let targets = layout.targets(dimension);
         for (at, (name, weights)) in primaries.iter().enumerate() {
             let is_below = totals[at] < targets[at] / (1.0 + 2.0 * margin);
             let is_above = totals[at] > targets[at] * (1.0 + margin)
@@ -193,7 +215,7 @@ mod tests {
     const HOUR: u64 = 60 * MINUTE;
     const SLOT_BYTES: u64 = 100_000;
 
-    /// Primaries that report as real ones do, and a coordinator that looks twice a minute.
+    /// Primaries that report as real ones do, and a coordinator that checks twice a minute.
     struct World {
         settings: Settings,
         nodes: usize,
@@ -220,10 +242,9 @@ mod tests {
                     recent.map(|(_, it)| it.bytes).sum()
                 };
                 let mut departed = SlotSet::default();
-                self.moves
-                    .iter()
-                    .filter(|it| it.1.from == node)
-                    .for_each(|it| departed |= &it.1.slots);
+                for it in self.moves.iter().filter(|it| it.1.from == node) {
+                    departed |= &it.1.slots;
+                }
                 let owned = (0..Slot::COUNT).filter(|&slot| self.owners[slot] == node);
                 let weights = Weights {
                     automation: Automation::On,
@@ -243,16 +264,19 @@ mod tests {
             (0..self.nodes).map(report).collect()
         }
 
-        /// Returns the last decision.
+        /// Runs for this many seconds, and returns the last decision.
         fn run(&mut self, seconds: u64, load: impl Fn(u64, usize) -> f32) -> Decision {
-            let (end, mut decision) = (self.now + seconds, Decision::Wait(String::new()));
+            let end = self.now + seconds;
+            let mut decision = Decision::Wait(String::new());
             while self.now < end {
                 let reports = self.reports(|slot| load(self.now, slot));
                 decision =
                     self.policy.look(Duration::from_secs(self.now), &self.settings, &reports);
                 if let Decision::Act { moves, .. } = &decision {
                     for it in moves {
-                        it.slots.iter().for_each(|slot| self.owners[slot.index()] = it.to);
+                        for slot in it.slots.iter() {
+                            self.owners[slot.index()] = it.to;
+                        }
                         self.moves.push((self.now, it.clone()));
                     }
                 }
@@ -266,7 +290,7 @@ mod tests {
         Decision::Wait(reason.into())
     }
 
-    /// Each quarter of the slots is busy in turn.
+    /// Returns a load under which each quarter of the slots is busy in turn.
     fn shifting(period: u64) -> impl Fn(u64, usize) -> f32 {
         move |now, slot| if slot / 4096 == (now / period % 4) as usize { 8.0 } else { 1.0 }
     }
@@ -284,7 +308,8 @@ mod tests {
         for (nodes, period) in [(2, 6 * MINUTE), (3, 7 * MINUTE), (5, 6 * MINUTE)] {
             let mut world = World::new(nodes);
             world.run(16 * period, shifting(period));
-            let (settled, mut left) = (world.moves.len(), vec![SlotSet::default(); nodes]);
+            let settled = world.moves.len();
+            let mut left = vec![SlotSet::default(); nodes];
             assert!(settled > 0);
             for (_, Move { from, to, slots, .. }) in &world.moves {
                 assert!((slots & &left[*to]).is_empty());
@@ -297,7 +322,8 @@ mod tests {
 
     #[test]
     fn a_node_that_joins_is_filled_within_the_budget_by_any_coordinator() {
-        let (mut world, even) = (World::new(3), |_, _| 1.0);
+        let mut world = World::new(3);
+        let even = |_, _| 1.0;
         world.settings.rebalance_max_bytes_per_hour = 2000 * SLOT_BYTES as usize;
         assert_eq!(world.run(10 * MINUTE, even), wait("the cluster is level"));
         world.nodes += 1;
@@ -327,7 +353,8 @@ mod tests {
 
     #[test]
     fn a_pause_or_trouble_on_any_primary_restarts_the_wait() {
-        let (mut world, uneven) = (World::new(3), |_, slot| if slot < 999 { 50.0 } else { 1.0 });
+        let mut world = World::new(3);
+        let uneven = |_, slot| if slot < 999 { 50.0 } else { 1.0 };
         let mut disturb = |change: fn(&mut Weights)| {
             world.run(4 * MINUTE, uneven);
             let mut reports = world.reports(|slot| uneven(0, slot));

@@ -1,21 +1,22 @@
-//! One line of a list: a key, a tag or a slot, with what it weighs.
+//! The rows of SKEW HOTKEYS, BIGKEYS, TAGS and SLOTS.
 
 use std::cmp::Reverse;
 use std::ops::{Index, IndexMut};
 
 use crate::slot::Slot;
 
+/// A key, a tag or a slot, with its measures. Index it by [`Measure`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Row {
-    /// Empty for a slot.
+    /// The key or the tag. It is empty for a slot.
     pub name: Box<[u8]>,
     pub slot: Slot,
-    /// As TYPE gives it, for a big key.
+    /// A big key's type, as TYPE gives it.
     pub type_name: Option<Box<str>>,
     amounts: [u64; Measure::Load as usize + 1],
 }
 
-/// From `Requests` on, they are per second.
+/// A quantity by which rows are ranked. Those from `Requests` on are per second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Measure {
     Keys,
@@ -26,12 +27,13 @@ pub enum Measure {
     Writes,
     /// The bytes of requests and replies.
     Traffic,
-    /// In microseconds.
+    /// The time spent running requests, in microseconds.
     Cpu,
     /// Requests, with large and slow ones counted as several.
     Load,
 }
 
+/// What a list is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
     HotKeys,
@@ -45,11 +47,12 @@ impl Row {
         Row { name: name.into(), slot, type_name: None, amounts: Default::default() }
     }
 
-    /// A string has no elements.
+    /// Returns whether the measure applies to this row. A string has no elements.
     pub fn has(&self, measure: Measure) -> bool {
         measure != Measure::Elements || self.type_name.as_deref() != Some("string")
     }
 
+    /// Returns whether both rows describe the same key, tag or slot.
     pub fn is_about_the_same(&self, other: &Row) -> bool {
         self.slot == other.slot && self.name == other.name
     }
@@ -69,7 +72,7 @@ impl IndexMut<Measure> for Row {
     }
 }
 
-/// The `count` heaviest, leaving out those that weigh nothing.
+/// Returns the `count` heaviest rows, leaving out those that weigh nothing.
 pub fn rank(rows: impl IntoIterator<Item = Row>, by: Measure, count: usize) -> Vec<Row> {
     let order = |a: &Row, b: &Row| {
         (Reverse(a[by]), a.slot, &a.name).cmp(&(Reverse(b[by]), b.slot, &b.name))
@@ -95,11 +98,12 @@ impl Subject {
         ("SLOTS", Subject::Slots),
     ];
 
+    /// Returns the subcommand of SKEW that gives this list.
     pub fn command(self) -> &'static str {
         Subject::NAMES[self as usize].0
     }
 
-    /// The field that holds a row's name.
+    /// Returns the field of the reply that holds a row's name.
     pub fn name_field(self) -> Option<&'static str> {
         match self {
             Subject::HotKeys | Subject::BigKeys => Some("key"),
@@ -108,7 +112,8 @@ impl Subject {
         }
     }
 
-    /// The amounts in its rows. Each can order the list, and the first does by default.
+    /// Returns the measures in this list's rows, with their names. Each can order the list, and the
+    /// first does by default.
     pub fn fields(self) -> &'static [(&'static str, Measure)] {
         use Measure::*;
         match self {

@@ -1,4 +1,4 @@
-//! The sizes of a slot's hash tags, estimated when asked for, so that writes pay nothing.
+//! Estimates the sizes of a slot's hash tags. That is done on demand, so that writes pay nothing.
 //!
 //! A slot's keys and bytes are exact, and so are those of its big keys. The rest is shared out by a
 //! sample. The table's order is that of a seeded hash, so its first entries are a random one.
@@ -12,7 +12,14 @@ use crate::value::{Entry, KeyTable};
 
 const SAMPLED_KEYS: usize = 2048;
 
-/// Also returns how many keys it looked at.
+#[derive(Default)]
+struct TagSize {
+    keys: f64,
+    bytes: f64,
+}
+
+/// Returns a row with the keys and bytes of each hash tag in the slot, and the number of keys
+/// examined.
 pub fn size_tags<'a>(
     slot: Slot,
     table: &'a KeyTable,
@@ -22,25 +29,25 @@ pub fn size_tags<'a>(
     let names: HashSet<_> = big.iter().map(|entry| entry.key()).collect();
     let others = table.iter().filter(|entry| !names.contains(entry.key()));
     let sample: Vec<_> = others.take(SAMPLED_KEYS).collect();
-    let bytes = |entries: &[&Entry]| entries.iter().map(|it| it.memory_bytes()).sum::<usize>();
-    let scale = [
-        (table.len() - big.len()) as f64 / sample.len() as f64,
-        (table.memory_bytes() - bytes(&big)) as f64 / bytes(&sample) as f64,
-    ];
+    let bytes =
+        |entries: &[&Entry]| entries.iter().map(|entry| entry.memory_bytes()).sum::<usize>();
+    let key_scale = (table.len() - big.len()) as f64 / sample.len() as f64;
+    let byte_scale = (table.memory_bytes() - bytes(&big)) as f64 / bytes(&sample) as f64;
 
-    let mut tags = HashMap::<_, [f64; 2]>::default();
-    for (entries, [per_key, per_byte]) in [(&big, [1.0; 2]), (&sample, scale)] {
+    let mut tags = HashMap::<_, TagSize>::default();
+    for (entries, key_scale, byte_scale) in [(&big, 1.0, 1.0), (&sample, key_scale, byte_scale)] {
         for entry in entries {
             if let Some(tag) = hash_tag(entry.key()).filter(|tag| tag.len() <= MAX_NAME_BYTES) {
-                let [keys, bytes] = tags.entry(tag).or_default();
-                *keys += per_key;
-                *bytes += per_byte * entry.memory_bytes() as f64;
+                let size = tags.entry(tag).or_default();
+                size.keys += key_scale;
+                size.bytes += byte_scale * entry.memory_bytes() as f64;
             }
         }
     }
-    let rows = tags.into_iter().map(|(tag, amounts)| {
+    let rows = tags.into_iter().map(|(tag, size)| {
         let mut row = Row::new(tag, slot);
-        [row[Measure::Keys], row[Measure::Bytes]] = amounts.map(|it| it.round() as u64);
+        row[Measure::Keys] = size.keys.round() as u64;
+        row[Measure::Bytes] = size.bytes.round() as u64;
         row
     });
     (rows.collect(), big.len() + sample.len())

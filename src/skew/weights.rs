@@ -1,4 +1,4 @@
-//! What a primary tells whoever levels the cluster. It travels as JSON.
+//! The report that a primary gives to whoever rebalances the cluster.
 
 use std::time::Duration;
 
@@ -9,22 +9,25 @@ use super::window::WINDOW;
 use crate::config::Automation;
 use crate::slot::{Slot, SlotSet};
 
+/// One primary's slots with their sizes and loads, and its limits. It travels as JSON, so the names
+/// of its fields are part of the protocol.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Weights {
     pub automation: Automation,
     pub weight: f64,
     /// The most bytes that its slots could take.
     pub capacity: u64,
-    /// Why the automatic mode should leave it alone for now.
+    /// The reason why automatic rebalancing should leave it alone for now.
     pub trouble: Option<String>,
-    /// If not, its slots seem to have none.
+    /// Whether it measures load. If not, its slots seem to have none.
     pub sees_load: bool,
     /// Whether its default user needs a login, if the node tells.
     pub needs_login: Option<bool>,
-    /// Since its last whole-slot move ended, or 0 during one.
+    /// The time since its last whole-slot move ended, or 0 during one.
     pub calm_millis: u64,
-    /// By whole-slot moves in the last hour, to it and from it.
+    /// The bytes that whole-slot moves have brought to it in the last hour.
     pub received_bytes: u64,
+    /// The bytes that they have taken from it.
     pub sent_bytes: u64,
     /// The slots that it gave away in the last day, as ranges.
     pub departed: String,
@@ -33,16 +36,18 @@ pub struct Weights {
 }
 
 impl Weights {
-    /// That of the JSON. More fields may be added within a version.
+    /// The version of the JSON. More fields may be added within a version.
     pub const VERSION: &str = "1";
 
     pub fn departed(&self) -> SlotSet {
         SlotSet::parse(&self.departed, ',').unwrap_or_default()
     }
 
-    /// The members are in the order given. The loads are left at nothing until [`Weights::add_load`].
+    /// Builds the planner's layout from all primaries' reports, with the members in the order
+    /// given. The loads stay 0 until [`Weights::add_load`].
     pub fn layout<'w>(primaries: impl IntoIterator<Item = &'w Weights>) -> Result<Layout, String> {
-        let (mut members, mut holdings) = (Vec::new(), vec![None; Slot::COUNT]);
+        let mut members = Vec::new();
+        let mut holdings = vec![None; Slot::COUNT];
         for (owner, Weights { weight, capacity, slots, .. }) in primaries.into_iter().enumerate() {
             members.push(Member {
                 weight: weight.max(0.0),
@@ -64,32 +69,35 @@ impl Weights {
                 }
             }
         }
-        let owned = |(slot, holding): (Slot, Option<_>)| {
+        let require_owner = |(slot, holding): (Slot, Option<_>)| {
             holding.ok_or_else(|| format!("no node owns slot {slot}"))
         };
-        let holdings = Slot::all().zip(holdings).map(owned).collect::<Result<_, _>>()?;
+        let holdings = Slot::all().zip(holdings).map(require_owner).collect::<Result<_, _>>()?;
         Ok(Layout { members, holdings, load_seconds: 0.0 })
     }
 
-    /// Gives a layout of all slots the means of the earlier and the later half of `looks`, which
-    /// were taken an `interval` apart.
+    /// Sets the loads in a layout of all slots. `looks` are results of [`Weights::look`], taken an
+    /// `interval` apart. Each slot gets the means of their earlier and their later half.
     pub fn add_load(layout: &mut Layout, looks: &[Vec<f32>], interval: Duration) {
         let (earlier, later) = looks.split_at(looks.len() / 2);
         let earlier = if earlier.is_empty() { later } else { earlier };
         for holding in &mut layout.holdings {
-            [holding.earlier_load, holding.load] = [earlier, later].map(|looks| {
-                let loads = looks.iter().map(|look| f64::from(look[holding.slot.index()]));
-                loads.sum::<f64>() / looks.len().max(1) as f64
-            });
+            let slot = holding.slot.index();
+            let mean = |looks: &[Vec<f32>]| {
+                let sum: f64 = looks.iter().map(|loads| f64::from(loads[slot])).sum();
+                sum / looks.len().max(1) as f64
+            };
+            holding.earlier_load = mean(earlier);
+            holding.load = mean(later);
         }
         let further = interval.min(WINDOW) * later.len().saturating_sub(1) as u32;
         layout.load_seconds = (WINDOW + further).as_secs_f64();
     }
 
-    /// Every slot's load.
+    /// Returns the load of every slot, by slot number.
     pub fn look<'w>(primaries: impl IntoIterator<Item = &'w Weights>) -> Vec<f32> {
         let mut loads = vec![0.0; Slot::COUNT];
-        for &(slot, _, load) in primaries.into_iter().flat_map(|it| &it.slots) {
+        for &(slot, _, load) in primaries.into_iter().flat_map(|weights| &weights.slots) {
             loads[usize::from(slot) % Slot::COUNT] = load.clamp(0.0, 1e12);
         }
         loads

@@ -1,4 +1,5 @@
-//! The last few seconds of traffic, by key, tag and slot, added up from samples a frame at a time.
+//! The traffic window: the last few seconds of requests, by key, tag and slot. It is built from
+//! samples, one *frame* of half a second at a time.
 
 use std::collections::VecDeque;
 use std::ops::AddAssign;
@@ -16,13 +17,14 @@ use crate::value::hash_key;
 pub const FRAME: Duration = Duration::from_millis(500);
 pub const WINDOW: Duration = FRAME.saturating_mul(FRAMES as u32);
 const FRAMES: usize = 6;
-/// How many keys, and how many tags, a frame keeps.
+/// The number of keys, and of tags, that a frame keeps.
 const KEPT_NAMES: usize = 512;
 const BUCKETS: usize = 4096;
-/// Well below the share of any hot key.
+/// The share of a frame's traffic from which a bucket's names are told apart. It is well below the
+/// share of any hot key.
 const HEAVY_BUCKET: f32 = 0.001;
 
-/// The rates, each with the least at which a key can be hot.
+/// The rates that are measured, each with the least at which a key can be hot.
 const RATES: [(Measure, f32); 5] = [
     (Measure::Requests, 10.0),
     (Measure::Reads, 10.0),
@@ -32,17 +34,21 @@ const RATES: [(Measure, f32); 5] = [
 ];
 /// A hot key has so many times the share of the average key in use, within the bounds below.
 const HOT_FACTOR: f32 = 5.0;
-const HOT_SHARES: (f32, f32) = (0.0025, 0.2);
-/// Standard deviations taken off a key's sums, so that a request or two never make it hot.
+const MIN_HOT_SHARE: f32 = 0.0025;
+const MAX_HOT_SHARE: f32 = 0.2;
+/// The standard deviations that are taken off a key's sums, so that a request or two never make it
+/// hot.
 const DOUBT: f32 = 1.5;
-/// What adds as much to a node's load as one more small request.
+/// The traffic, and the time, that add as much to a node's load as one more small request.
 const BYTES_PER_LOAD: f32 = 8192.0;
 const MICROS_PER_LOAD: f32 = 10.0;
 
+/// One node's recent traffic, and each slot's running totals.
 #[derive(Default)]
 pub struct Window {
+    /// The frames, newest first.
     frames: VecDeque<Frame>,
-    /// By slot, once there has been any traffic.
+    /// The running totals of each slot. It is empty until there has been any traffic.
     lifetime: Vec<Usage>,
 }
 
@@ -53,7 +59,7 @@ struct Frame {
     seconds: f32,
     keys: Names,
     tags: Names,
-    /// One for each sample.
+    /// The slot and the sums of each sample.
     slots: Vec<(Slot, Sums)>,
     copy_reads: CopyReads,
 }
@@ -72,19 +78,20 @@ impl CopyReads {
     }
 }
 
-/// A frame's keys, or its tags.
+/// A frame's traffic by key, or by tag.
 struct Names {
     heaviest: Vec<(Box<[u8]>, Tally)>,
-    /// Of all, also those that were not kept.
+    /// The sums of all names, also of those that were not kept.
     total: Sums,
-    /// About how many have each rate at all, up to a few thousand.
+    /// For each rate, about how many names have any of it, up to a few thousand.
     in_use: Sums,
 }
 
-/// In the order of `RATES`.
+/// One sum for each rate, in the order of `RATES`.
 #[derive(Clone, Copy, Default)]
 struct Sums([f32; RATES.len()]);
 
+/// The sums of one key or tag.
 #[derive(Clone, Copy, Default)]
 struct Tally {
     sums: Sums,
@@ -96,7 +103,7 @@ impl Window {
     /// Adds the batches of the last `span`, and forgets the oldest frame.
     pub fn advance(&mut self, span: Duration, batches: &[Batch]) {
         self.frames.truncate(FRAMES - 1);
-        let mut slots = Vec::with_capacity(batches.iter().map(|it| it.samples().len()).sum());
+        let mut slots = Vec::with_capacity(batches.iter().map(|batch| batch.samples().len()).sum());
         for sample in batches.iter().flat_map(Batch::samples) {
             slots.push((sample.request.slot, Sums::of(sample, 1.0, 1.0)));
             add_usage(&mut self.lifetime, sample, 1.0);
@@ -104,17 +111,21 @@ impl Window {
         let keys = Names::sift(batches, |sample, keys, count| {
             let stride = sample.stride as f32;
             let each = Sums::of(sample, stride, stride / sample.key_count as f32);
-            keys.iter().for_each(|key| count(key, each));
+            for key in keys {
+                count(key, each);
+            }
         });
         let tags = Names::sift(batches, |sample, keys, count| {
-            let tag = keys.first().and_then(|key| hash_tag(key));
-            tag.into_iter().for_each(|tag| count(tag, Sums::of(sample, 1.0, 1.0)));
+            if let Some(tag) = keys.first().and_then(|key| hash_tag(key)) {
+                count(tag, Sums::of(sample, 1.0, 1.0));
+            }
         });
-        let (seconds, copy_reads) = (span.as_secs_f32(), CopyReads::default());
+        let seconds = span.as_secs_f32();
+        let copy_reads = CopyReads::default();
         self.frames.push_front(Frame { seconds, keys, tags, slots, copy_reads });
     }
 
-    /// To the newest frame.
+    /// Adds the reads that went through copies to the newest frame.
     pub fn add_copy_reads(&mut self, reads: CopyReads) {
         if let Some(frame) = self.frames.front_mut() {
             frame.keys.total += Sums::of_reads(reads.0.values().sum());
@@ -122,25 +133,27 @@ impl Window {
         }
     }
 
-    /// The keys that stand out by any rate.
+    /// Returns the keys that stand out by any rate.
     pub fn hot_keys(&self) -> Vec<Row> {
-        let (mut keys, seconds) = (self.merge(|frame| &frame.keys), self.seconds());
-        let loads: HashMap<_, _> = keys.iter().map(|(&key, it)| (key, it.sums.load())).collect();
+        let mut keys = self.merge(|frame| &frame.keys);
+        let seconds = self.seconds();
+        let loads: HashMap<_, _> =
+            keys.iter().map(|(&key, tally)| (key, tally.sums.load())).collect();
         for (key, &reads) in self.frames.iter().flat_map(|frame| &frame.copy_reads.0) {
             let counted = Sums::of_reads(reads);
             *keys.entry(key).or_default() += Tally { sums: counted, squares: counted };
         }
         let in_use = in_use(keys.values().map(|tally| tally.sums));
-        let bars: [f32; RATES.len()] = std::array::from_fn(|rate| {
+        let thresholds: [f32; RATES.len()] = std::array::from_fn(|rate| {
             let counts = self.frames.iter().map(|frame| frame.keys.in_use.0[rate]);
             let share = HOT_FACTOR / counts.fold(in_use.0[rate], f32::max);
             let total: f32 = self.frames.iter().map(|frame| frame.keys.total.0[rate]).sum();
-            total * share.clamp(HOT_SHARES.0, HOT_SHARES.1)
+            total * share.clamp(MIN_HOT_SHARE, MAX_HOT_SHARE)
         });
         let is_hot = |Tally { sums, squares }: &Tally| {
             RATES.iter().enumerate().any(|(rate, (_, least))| {
                 sums.0[rate] >= least * seconds
-                    && sums.0[rate] - DOUBT * squares.0[rate].sqrt() >= bars[rate]
+                    && sums.0[rate] - DOUBT * squares.0[rate].sqrt() >= thresholds[rate]
             })
         };
         let row = |(key, tally): (&[u8], Tally)| {
@@ -151,40 +164,51 @@ impl Window {
         keys.into_iter().filter(|(_, tally)| is_hot(tally)).map(row).collect()
     }
 
-    /// The busiest tags.
+    /// Returns the busiest tags.
     pub fn tags(&self) -> Vec<Row> {
-        let (tags, seconds) = (self.merge(|frame| &frame.tags), self.seconds());
-        tags.into_iter().map(|(tag, it)| it.sums.row(tag, Slot::of_tag(tag), seconds)).collect()
+        let tags = self.merge(|frame| &frame.tags);
+        let seconds = self.seconds();
+        tags.into_iter()
+            .map(|(tag, tally)| tally.sums.row(tag, Slot::of_tag(tag), seconds))
+            .collect()
     }
 
-    /// Every slot, in order.
+    /// Returns a row for every slot, in order.
     pub fn slots(&self) -> impl Iterator<Item = Row> + use<> {
         let seconds = self.seconds();
         Slot::all().zip(self.slot_sums()).map(move |(slot, sums)| sums.row(b"", slot, seconds))
     }
 
-    /// By slot, and not rounded, since most slots have little.
+    /// Returns the load of every slot. It is not rounded, since most slots have little.
     pub fn loads(&self) -> Vec<f32> {
         let seconds = self.seconds();
         self.slot_sums().into_iter().map(|sums| sums.load() / seconds).collect()
     }
 
-    /// By slot, with the samples that are still in the lanes.
+    /// Returns the running totals of every slot, with the samples that have not been collected yet.
     pub fn usage(&self, lanes: &[Arc<Lane>]) -> Vec<Usage> {
         let mut usage = self.lifetime.clone();
         usage.resize(Slot::COUNT, Usage::default());
-        lanes.iter().for_each(|lane| lane.visit(|sample| add_usage(&mut usage, sample, 1.0)));
+        for lane in lanes {
+            lane.visit(|sample| add_usage(&mut usage, sample, 1.0));
+        }
         usage
     }
 
+    /// Sets the running totals to zero. Samples that have not been collected yet are subtracted in
+    /// advance.
     pub fn reset_usage(&mut self, lanes: &[Arc<Lane>]) {
         self.lifetime.clear();
-        lanes.iter().for_each(|it| it.visit(|sample| add_usage(&mut self.lifetime, sample, -1.0)));
+        for lane in lanes {
+            lane.visit(|sample| add_usage(&mut self.lifetime, sample, -1.0));
+        }
     }
 
     pub fn forget_usage_outside(&mut self, kept: &SlotSet) {
         let others = Slot::all().zip(&mut self.lifetime).filter(|(slot, _)| !kept.contains(*slot));
-        others.for_each(|(_, usage)| *usage = Usage::default());
+        for (_, usage) in others {
+            *usage = Usage::default();
+        }
     }
 
     fn slot_sums(&self) -> Vec<Sums> {
@@ -195,6 +219,7 @@ impl Window {
         all
     }
 
+    /// Adds up the keys, or the tags, of all frames.
     fn merge(&self, names: fn(&Frame) -> &Names) -> HashMap<&[u8], Tally> {
         let mut merged = HashMap::<_, Tally>::default();
         for (name, tally) in self.frames.iter().flat_map(|frame| &names(frame).heaviest) {
@@ -220,25 +245,31 @@ fn add_usage(all: &mut Vec<Usage>, Sample { request, weight, .. }: &Sample, sign
     }
 }
 
-/// How many of the sums have each rate at all.
+/// Returns, for each rate, how many of the sums have any of it.
 fn in_use(all: impl Iterator<Item = Sums>) -> Sums {
     let mut count = Sums::default();
-    all.for_each(|sums| count += Sums(sums.0.map(|sum| f32::from(sum > 0.0))));
+    for sums in all {
+        count += Sums(sums.0.map(|sum| f32::from(sum > 0.0)));
+    }
     count
 }
 
 impl Names {
-    /// `names` counts each name in a sample. Nearly all are light, so a first pass adds them up by
-    /// hash alone, and only those in a heavy bucket are then told apart.
+    /// Finds the heaviest names in the batches. `names` counts each name in a sample. Nearly all
+    /// are light, so a first pass adds them up by hash alone, and only those in a heavy bucket are
+    /// then told apart.
     fn sift<'b>(
         batches: &'b [Batch],
         names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(&'b [u8], Sums)),
     ) -> Names {
         let visit = |count: &mut dyn FnMut(&'b [u8], Sums)| {
-            batches.iter().for_each(|it| it.visit(|sample, keys| names(sample, keys, count)));
+            for batch in batches {
+                batch.visit(|sample, keys| names(sample, keys, count));
+            }
         };
         let bucket = |name| hash_key(name) as usize % BUCKETS;
-        let (mut buckets, mut total) = (Vec::new(), Sums::default());
+        let mut buckets = Vec::new();
+        let mut total = Sums::default();
         visit(&mut |name, sums| {
             buckets.resize(BUCKETS, Sums::default());
             buckets[bucket(name)] += sums;
@@ -256,17 +287,19 @@ impl Names {
             });
         }
         let mut ranked: Vec<_> =
-            heavy.iter().map(|(name, it)| (share(&it.sums), name, it)).collect();
+            heavy.iter().map(|(name, tally)| (share(&tally.sums), name, tally)).collect();
         if ranked.len() > KEPT_NAMES {
             ranked.select_nth_unstable_by(KEPT_NAMES, |a, b| b.0.total_cmp(&a.0));
         }
-        let heaviest = ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &it)| (name.into(), it));
+        let heaviest =
+            ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &tally)| (name.into(), tally));
         Names { heaviest: heaviest.collect(), total, in_use: in_use(buckets.into_iter()) }
     }
 }
 
 impl Sums {
-    /// So many `times` the sample's requests, and that `part` of its bytes and time.
+    /// Returns the sample's requests multiplied by `times`, and its bytes and time multiplied by
+    /// `part`.
     fn of(Sample { request, weight, .. }: &Sample, times: f32, part: f32) -> Sums {
         let requests = if request.counts { weight * times } else { 0.0 };
         let writes = if request.is_write { requests } else { 0.0 };
@@ -285,10 +318,11 @@ impl Sums {
     }
 
     fn row(self, name: &[u8], slot: Slot, seconds: f32) -> Row {
-        let (mut row, load) = (Row::new(name, slot), (Measure::Load, self.load()));
-        for (measure, sum) in RATES.iter().map(|it| it.0).zip(self.0).chain([load]) {
+        let mut row = Row::new(name, slot);
+        for ((measure, _), sum) in RATES.into_iter().zip(self.0) {
             row[measure] = (sum / seconds).round() as u64;
         }
+        row[Measure::Load] = (self.load() / seconds).round() as u64;
         row
     }
 }
@@ -301,7 +335,9 @@ impl Tally {
 
 impl AddAssign for Sums {
     fn add_assign(&mut self, other: Sums) {
-        self.0.iter_mut().zip(other.0).for_each(|(sum, more)| *sum += more);
+        for (sum, more) in self.0.iter_mut().zip(other.0) {
+            *sum += more;
+        }
     }
 }
 
@@ -333,7 +369,9 @@ mod tests {
         fn read(&mut self, key: usize, bytes_out: u32, nanos: u32) {
             if let Some(weight) = self.sampler.pick((bytes_out + nanos).into()) {
                 let key = key.to_string();
-                let (slot, counts, is_write) = (Slot::of_key(key.as_bytes()), true, false);
+                let slot = Slot::of_key(key.as_bytes());
+                let counts = true;
+                let is_write = false;
                 let request = Request { slot, counts, is_write, bytes_in: 30, bytes_out, nanos };
                 self.sampler.add(request, weight, &[key.as_bytes()]);
             }
@@ -354,13 +392,15 @@ mod tests {
 
     #[test]
     fn zipf_traffic_names_the_hottest_keys_with_their_rates() {
-        let (mut bounds, mut sum) = (Vec::new(), 0.0);
+        let mut bounds = Vec::new();
+        let mut sum = 0.0;
         for rank in 1..=1_000_000 {
             sum += f64::from(rank).powf(-0.99);
             bounds.push(sum);
         }
         for (seed, per_frame) in [(1, 5000), (2, 40_000), (3, 300_000)] {
-            let (mut rig, mut random) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+            let mut rig = Rig::new(seed);
+            let mut random = fastrand::Rng::with_seed(seed);
             rig.run(FRAMES + 2, |rig| {
                 for _ in 0..per_frame {
                     let point = random.f64() * sum;
@@ -379,9 +419,12 @@ mod tests {
     #[test]
     fn even_traffic_names_none_though_the_machine_stalls() {
         for (keys, per_frame) in [(10, 100), (100, 20_000), (2000, 100_000), (1_000_000, 3000)] {
-            let (mut rig, mut random) = (Rig::new(7), fastrand::Rng::with_seed(7));
+            let mut rig = Rig::new(7);
+            let mut random = fastrand::Rng::with_seed(7);
             rig.run(2 * FRAMES, |rig| {
-                (0..per_frame).for_each(|_| rig.read(random.usize(..keys), 40, 200));
+                for _ in 0..per_frame {
+                    rig.read(random.usize(..keys), 40, 200);
+                }
                 rig.read(random.usize(..keys), 40, 20_000_000);
                 assert_eq!(rig.window.hot_keys(), [], "{keys} keys");
             });
@@ -390,14 +433,22 @@ mod tests {
 
     #[test]
     fn a_few_heavy_reads_show_within_two_seconds_and_leave_with_the_window() {
-        let (mut rig, mut random) = (Rig::new(1), fastrand::Rng::with_seed(1));
-        let mut noise =
-            |rig: &mut Rig| (0..100_000).for_each(|_| rig.read(random.usize(2..99_999), 40, 200));
+        let mut rig = Rig::new(1);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut noise = |rig: &mut Rig| {
+            for _ in 0..100_000 {
+                rig.read(random.usize(2..99_999), 40, 200);
+            }
+        };
         rig.run(FRAMES, &mut noise);
         rig.run(3, |rig| {
             noise(rig);
-            (0..2).for_each(|_| rig.read(0, 2_000_000, 50_000));
-            (0..2).for_each(|_| rig.read(1, 10, 5_000_000));
+            for _ in 0..2 {
+                rig.read(0, 2_000_000, 50_000);
+            }
+            for _ in 0..2 {
+                rig.read(1, 10, 5_000_000);
+            }
         });
         assert_eq!(rig.hottest(Measure::Traffic)[0], (0, 4_000_060));
         assert_eq!(rig.hottest(Measure::Cpu), [(1, 10_000), (0, 100)]);
@@ -408,8 +459,11 @@ mod tests {
     #[test]
     fn a_burst_is_counted_from_a_bounded_number_of_samples() {
         let mut rig = Rig::new(1);
-        (0..2_000_000).for_each(|_| rig.read(0, 40, 200));
-        let (batch, mut samples) = (rig.lane.take(), 0);
+        for _ in 0..2_000_000 {
+            rig.read(0, 40, 200);
+        }
+        let batch = rig.lane.take();
+        let mut samples = 0;
         batch.visit(|_, _| samples += 1);
         rig.window.advance(FRAME, &[batch]);
         assert!(samples < 25_000, "{samples}");

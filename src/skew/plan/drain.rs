@@ -3,9 +3,9 @@
 use super::layout::{Dimension, Holding, Layout};
 use crate::slot::SlotSet;
 
-/// A slot counts for this much besides its keys, so that empty slots are shared out too.
+/// The bytes that a slot counts for besides its keys, so that empty slots are shared out too.
 const SLOT_BYTES: f64 = 16.0;
-/// A slot with more than this part of all that is to be placed is placed by itself.
+/// The share of all that is to be placed above which a slot is placed by itself.
 const HEAVY: f64 = 0.02;
 
 /// Gives `slots` to the members that have weight and room, so that the emptiest fill up first.
@@ -16,21 +16,23 @@ const HEAVY: f64 = 0.02;
 pub fn drain(layout: &mut Layout, slots: &SlotSet) -> SlotSet {
     let mut fill = Fill::without(layout, slots);
     let leaving: Vec<&mut Holding> =
-        layout.holdings.iter_mut().filter(|it| slots.contains(it.slot)).collect();
-    let heavy_bytes = HEAVY * leaving.iter().map(|it| amount(it)).sum::<f64>();
+        layout.holdings.iter_mut().filter(|holding| slots.contains(holding.slot)).collect();
+    let heavy_bytes = HEAVY * leaving.iter().map(|holding| amount(holding)).sum::<f64>();
     let (mut heavy, light): (Vec<_>, Vec<_>) =
-        leaving.into_iter().partition(|it| it.bytes as f64 > heavy_bytes);
+        leaving.into_iter().partition(|holding| holding.bytes as f64 > heavy_bytes);
     let mut stranded = SlotSet::default();
 
-    heavy.sort_by_key(|it| std::cmp::Reverse(it.bytes));
+    heavy.sort_by_key(|holding| std::cmp::Reverse(holding.bytes));
     for holding in heavy {
         match fill.emptiest_with_room(holding) {
             Some(member) => fill.give(holding, member),
-            None => _ = stranded.insert(holding.slot),
+            None => {
+                stranded.insert(holding.slot);
+            }
         }
     }
 
-    let targets = fill.targets(light.iter().map(|it| amount(it)).sum());
+    let targets = fill.targets(light.iter().map(|holding| amount(holding)).sum());
     for holding in light {
         let wants = |&member: &usize| {
             fill.has_room(member, holding)
@@ -38,7 +40,9 @@ pub fn drain(layout: &mut Layout, slots: &SlotSet) -> SlotSet {
         };
         match (0..targets.len()).find(wants).or_else(|| fill.emptiest_with_room(holding)) {
             Some(member) => fill.give(holding, member),
-            None => _ = stranded.insert(holding.slot),
+            None => {
+                stranded.insert(holding.slot);
+            }
         }
     }
     stranded
@@ -56,13 +60,14 @@ struct Fill {
 }
 
 impl Fill {
+    /// Counts what each member holds apart from `slots`.
     fn without(layout: &Layout, slots: &SlotSet) -> Fill {
         let mut fill = Fill {
-            weights: layout.members.iter().map(|it| it.weight).collect(),
+            weights: layout.members.iter().map(|member| member.weight).collect(),
             amounts: vec![0.0; layout.members.len()],
-            free_bytes: layout.members.iter().map(|it| it.capacity).collect(),
+            free_bytes: layout.members.iter().map(|member| member.capacity).collect(),
         };
-        for holding in layout.holdings.iter().filter(|it| !slots.contains(it.slot)) {
+        for holding in layout.holdings.iter().filter(|holding| !slots.contains(holding.slot)) {
             fill.count(holding);
         }
         fill
@@ -89,7 +94,8 @@ impl Fill {
         self.free_bytes[owner] = self.free_bytes[owner].saturating_sub(holding.bytes);
     }
 
-    /// Returns what each member has once `more` has been added to the emptiest, as water would be.
+    /// Returns what each member has once `more` has been added, emptiest first, as water would fill
+    /// them. The level is found by bisection.
     fn targets(&self, more: f64) -> Vec<f64> {
         let at = |level: f64| {
             (0..self.weights.len()).map(move |member| {
@@ -119,7 +125,12 @@ mod tests {
     use super::*;
 
     fn slots_of(layout: &Layout, member: usize) -> SlotSet {
-        layout.holdings.iter().filter(|it| it.owner == member).map(|it| it.slot).collect()
+        layout
+            .holdings
+            .iter()
+            .filter(|holding| holding.owner == member)
+            .map(|holding| holding.slot)
+            .collect()
     }
 
     /// Drains the first member, and returns the slots that fit nowhere.

@@ -1,68 +1,76 @@
-//! Moves and swaps single slots that are too heavy to flow.
+//! Moves and swaps single slots that are too heavy to be moved in bulk by `flow`.
 
 use super::layout::{Dimension, Layout};
 use super::pass::Pass;
 
-/// How many of the emptiest nodes, and how many of a node's heaviest slots, a step considers.
+/// The number of the emptiest nodes, and of a node's heaviest slots, that one step considers.
 const PARTNERS: usize = 16;
 const SLOTS: usize = 48;
-/// A step must take this much of its share off the fuller node. So a slot that is too heavy for any
-/// node stays where it is.
+/// The least part of its share that a step must take off the fuller node. So a slot that is too
+/// heavy for any node stays where it is.
 const LEAST_RELIEF: f64 = 0.005;
-/// A swap moves much for little, so it must also take off this part of the excess. Nor may any step
-/// pass more than the rest of it on.
+/// The least part of the excess that a swap must also take off, since it moves much for little. Nor
+/// may any step pass on more than the rest of the excess.
 const REAL_RELIEF: f64 = 0.15;
 
 /// How full the nodes are in one dimension.
 pub struct UsedMemory {
-    /// By slot.
+    /// The amount of each slot.
     amounts: Vec<f64>,
-    /// By node. The limits include the tolerance.
+    /// The total of each node.
     sums: Vec<f64>,
+    /// The limit of each node, which includes the tolerance.
     limits: Vec<f64>,
 }
 
+/// A move of one slot to a partner node, or a swap with one of the partner's.
 struct Trade {
     slot: usize,
     partner: usize,
     in_return: Option<usize>,
-    /// Of the fuller of the two afterwards, or 1 if both are within their limits.
+    /// The fullness of the fuller of the two afterwards, or 1 if both are within their limits.
     fullness: f64,
     cost: f64,
 }
 
 impl UsedMemory {
-    /// Counts only the slots of `least` or more.
+    /// Adds up the slots of `least` or more, and ignores the others.
     pub fn new(layout: &Layout, dimension: Dimension, least: f64, shares: &[f64]) -> UsedMemory {
-        let amounts = layout.holdings.iter().map(|it| it.amount(dimension));
+        let amounts = layout.holdings.iter().map(|holding| holding.amount(dimension));
         let amounts: Vec<_> =
             amounts.map(|amount| if amount < least { 0.0 } else { amount }).collect();
         let mut sums = vec![0.0; shares.len()];
-        layout.holdings.iter().zip(&amounts).for_each(|(it, amount)| sums[it.owner] += amount);
-        let (mean, margin) = (layout.mean(dimension), 1.0 + layout.tolerance(dimension));
+        for (holding, amount) in layout.holdings.iter().zip(&amounts) {
+            sums[holding.owner] += amount;
+        }
+        let mean = layout.mean(dimension);
+        let margin = 1.0 + layout.tolerance(dimension);
         UsedMemory {
             amounts,
             sums,
-            limits: shares.iter().map(|it| it.max(mean * 1e-6) * margin).collect(),
+            limits: shares.iter().map(|share| share.max(mean * 1e-6) * margin).collect(),
         }
     }
 }
 
-/// By the gauge on which it is fullest, after it has gained one slot and lost another.
+/// Returns the node's total over its limit, in the dimension in which it is fullest, after it has
+/// gained one slot and lost another.
 fn fullness(gauges: &[UsedMemory], node: usize, gained: Option<usize>, lost: Option<usize>) -> f64 {
     let reading = |UsedMemory { amounts, sums, limits }: &UsedMemory| {
-        (sums[node] + gained.map_or(0.0, |it| amounts[it]) - lost.map_or(0.0, |it| amounts[it]))
+        (sums[node] + gained.map_or(0.0, |slot| amounts[slot])
+            - lost.map_or(0.0, |slot| amounts[slot]))
             / limits[node]
     };
     gauges.iter().map(reading).fold(0.0, f64::max)
 }
 
 impl Pass<'_> {
-    /// Relieves the fullest node, for as long as any is over its limit and can be helped.
+    /// Relieves the fullest node, again and again, for as long as any is over its limit and can be
+    /// helped.
     pub fn exchange(&mut self, mut gauges: Vec<UsedMemory>, may_move: &dyn Fn(usize) -> bool) {
         let nodes = 0..self.totals.len();
         let mut levels: Vec<_> =
-            nodes.clone().map(|it| fullness(&gauges, it, None, None)).collect();
+            nodes.clone().map(|node| fullness(&gauges, node, None, None)).collect();
         let mut is_stuck = vec![false; levels.len()];
         for _ in 0..self.layout.holdings.len() + levels.len() {
             let open = nodes.clone().filter(|&node| !is_stuck[node] && levels[node] > 1.0);
@@ -75,20 +83,24 @@ impl Pass<'_> {
                 is_stuck[fullest] = true;
                 continue;
             };
-            for (slot, to) in [(slot, partner)].into_iter().chain(in_return.map(|it| (it, fullest)))
-            {
-                for UsedMemory { amounts, sums, .. } in &mut gauges {
-                    sums[self.owner(slot)] -= amounts[slot];
-                    sums[to] += amounts[slot];
-                }
-                self.give(slot, to);
+            self.give_and_count(&mut gauges, slot, partner);
+            if let Some(returned) = in_return {
+                self.give_and_count(&mut gauges, returned, fullest);
             }
-            [fullest, partner]
-                .into_iter()
-                .for_each(|it| levels[it] = fullness(&gauges, it, None, None));
+            levels[fullest] = fullness(&gauges, fullest, None, None);
+            levels[partner] = fullness(&gauges, partner, None, None);
         }
     }
 
+    fn give_and_count(&mut self, gauges: &mut [UsedMemory], slot: usize, to: usize) {
+        for UsedMemory { amounts, sums, .. } in gauges {
+            sums[self.owner(slot)] -= amounts[slot];
+            sums[to] += amounts[slot];
+        }
+        self.give(slot, to);
+    }
+
+    /// Returns the trade that relieves the node most, and of those the cheapest.
     fn best_trade(
         &self,
         node: usize,
@@ -97,47 +109,52 @@ impl Pass<'_> {
         may_move: &dyn Fn(usize) -> bool,
     ) -> Option<Trade> {
         let limits = &gauges[0].limits;
-        // Whatever its gauge says, the owner of a slot that is too heavy has enough.
-        let has_enough = |it| self.too_heavy.iter().any(|&slot| self.owner(slot) == it);
-        let others = (0..levels.len())
-            .filter(|&it| it != node && self.layout.members[it].weight > 0.0 && !has_enough(it));
-        let partners =
-            first(others.collect(), PARTNERS, |it| (levels[it], self.totals[it] / limits[it]));
+        // The owner of a slot that is too heavy has enough, whatever its total says.
+        let has_enough = |other| self.too_heavy.iter().any(|&slot| self.owner(slot) == other);
+        let others = (0..levels.len()).filter(|&other| {
+            other != node && self.layout.members[other].weight > 0.0 && !has_enough(other)
+        });
+        let partners = smallest(others.collect(), PARTNERS, |other| {
+            (levels[other], self.totals[other] / limits[other])
+        });
         let heaviest = |node: usize| {
             let weight = |slot: usize| {
-                gauges.iter().map(|it| it.amounts[slot] / it.limits[node]).sum::<f64>()
+                gauges.iter().map(|gauge| gauge.amounts[slot] / gauge.limits[node]).sum::<f64>()
             };
             let slots = self.held[node]
                 .iter()
                 .copied()
                 .filter(|&slot| may_move(slot) && weight(slot) > 0.0);
-            first(slots.collect(), SLOTS, |slot| (-weight(slot), 0.0))
+            smallest(slots.collect(), SLOTS, |slot| (-weight(slot), 0.0))
         };
         let relieved = levels[node] - (REAL_RELIEF * (levels[node] - 1.0)).max(LEAST_RELIEF);
-        let (own, mut best) = (heaviest(node), None::<Trade>);
+        let own = heaviest(node);
+        let mut best: Option<Trade> = None;
         for partner in partners {
             let returns: Vec<_> = heaviest(partner).into_iter().map(Some).chain([None]).collect();
             for (&slot, &in_return) in
-                own.iter().flat_map(|slot| returns.iter().map(move |it| (slot, it)))
+                own.iter().flat_map(|slot| returns.iter().map(move |returned| (slot, returned)))
             {
                 let left = fullness(gauges, node, in_return, Some(slot));
                 let passed = fullness(gauges, partner, Some(slot), in_return);
                 let bytes = |slot: usize| self.layout.holdings[slot].bytes;
+                let most_left =
+                    if in_return.is_some() { relieved } else { levels[node] - LEAST_RELIEF };
                 if passed > relieved
-                    || left > in_return.map_or(levels[node] - LEAST_RELIEF, |_| relieved)
+                    || left > most_left
                     || !self.may_take(partner, slot, in_return.map_or(0, bytes))
-                    || in_return.is_some_and(|it| !self.may_take(node, it, bytes(slot)))
+                    || in_return.is_some_and(|returned| !self.may_take(node, returned, bytes(slot)))
                 {
                     continue;
                 }
                 // The partner must pass on whatever then exceeds its limit.
-                let net = self.amount(slot) - in_return.map_or(0.0, |it| self.amount(it));
+                let net = self.amount(slot) - in_return.map_or(0.0, |node| self.amount(node));
                 let overflow = (self.totals[partner] + net - limits[partner]).max(0.0) / self.mean;
                 let traded = in_return.into_iter().chain([slot]);
-                let cost =
-                    overflow + traded.map(|it| self.cost(self.layout.holdings[it])).sum::<f64>();
+                let cost = overflow
+                    + traded.map(|slot| self.cost(self.layout.holdings[slot])).sum::<f64>();
                 let fullness = left.max(passed).max(1.0);
-                if best.as_ref().is_none_or(|it| (fullness, cost) < (it.fullness, it.cost)) {
+                if best.as_ref().is_none_or(|best| (fullness, cost) < (best.fullness, best.cost)) {
                     best = Some(Trade { slot, partner, in_return, fullness, cost });
                 }
             }
@@ -146,11 +163,12 @@ impl Pass<'_> {
     }
 }
 
-/// The `count` least by `key`, in no order.
-fn first(mut items: Vec<usize>, count: usize, key: impl Fn(usize) -> (f64, f64)) -> Vec<usize> {
+/// Returns the `count` items with the least `key`, in no order.
+fn smallest(mut items: Vec<usize>, count: usize, key: impl Fn(usize) -> (f64, f64)) -> Vec<usize> {
     if count < items.len() {
         items.select_nth_unstable_by(count, |&a, &b| {
-            let (a, b) = (key(a), key(b));
+            let a = key(a);
+            let b = key(b);
             a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1))
         });
         items.truncate(count);

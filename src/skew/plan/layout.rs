@@ -1,48 +1,54 @@
-//! Who owns which slot, what each weighs, and how much each node should have.
+//! The planner's input: who owns which slot, what each slot weighs, and how much each node should
+//! have.
 
 use super::Move;
 use crate::config::Goal;
 use crate::slot::{Slot, SlotSet};
 
-/// A node is level up to so much above its target.
+/// The fraction by which a node may be above its target and still count as balanced.
 const TOLERANCE: f64 = 0.04;
-/// And so many times that below it, since a node with little hurts nobody.
+/// A node may be this many times the tolerance below its target, since a node with little hurts
+/// nobody.
 pub(super) const LENIENCE: f64 = 2.5;
-/// With less on the average node, there is nothing to tell from chance.
+/// The least that the average node must have for an imbalance to be told from chance.
 const LEAST_BYTES: f64 = 65_536.0;
 const LEAST_REQUESTS: f64 = 400.0;
 
+/// The primaries of a cluster and their slots.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub members: Vec<Member>,
-    /// In order of slots.
+    /// The slots, in order.
     pub holdings: Vec<Holding>,
-    /// For how long the loads were measured.
+    /// The time over which the loads were measured.
     pub load_seconds: f64,
 }
 
 /// A primary.
 #[derive(Clone, Debug)]
 pub struct Member {
-    /// Its share is in proportion to this. With 0, it gives up all its slots.
+    /// The node's share is in proportion to this. With 0, it gives up all its slots.
     pub weight: f64,
     /// The most bytes that its slots may take.
     pub capacity: u64,
-    /// Slots that it must not be given.
+    /// The slots that it must not be given.
     pub shunned: SlotSet,
 }
 
+/// One slot, with its owner and what it weighs.
 #[derive(Clone, Copy, Debug)]
 pub struct Holding {
     pub slot: Slot,
+    /// The owner's index in [`Layout::members`].
     pub owner: usize,
     pub bytes: u64,
     pub load: f64,
-    /// Another measurement of the load. Slots are chosen by this one and counted by the other, or
-    /// the choice would favour those whose load was overestimated, and too little would move.
+    /// An earlier measurement of the load. Slots are chosen by this one and counted by the other,
+    /// or the choice would favour those whose load was overestimated, and too little would move.
     pub earlier_load: f64,
 }
 
+/// A quantity that can be balanced between nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Dimension {
@@ -52,41 +58,48 @@ pub enum Dimension {
 }
 
 impl Layout {
-    /// What a goal asks to level, of what there is enough of.
+    /// Returns the dimensions that the goal asks to balance, leaving out those with too little to
+    /// measure.
     pub fn dimensions(&self, goal: Goal) -> Vec<Dimension> {
         let has_load = self.mean(Dimension::Load) * self.load_seconds >= LEAST_REQUESTS;
-        let load = has_load.then_some(Dimension::Load);
-        let memory = |least| (self.mean(Dimension::Memory) >= least).then_some(Dimension::Memory);
+        let mean_bytes = self.mean(Dimension::Memory);
+        let has_memory = mean_bytes >= LEAST_BYTES;
         let dimensions = match goal {
-            Goal::Memory => [None, memory(1.0)],
-            Goal::Load => [load, None],
-            Goal::Both if has_load || memory(LEAST_BYTES).is_some() => [load, memory(LEAST_BYTES)],
-            Goal::Both | Goal::Slots => [Some(Dimension::Slots), None],
+            Goal::Memory if mean_bytes >= 1.0 => vec![Dimension::Memory],
+            Goal::Load if has_load => vec![Dimension::Load],
+            Goal::Memory | Goal::Load => Vec::new(),
+            Goal::Both if has_load && has_memory => vec![Dimension::Load, Dimension::Memory],
+            Goal::Both if has_load => vec![Dimension::Load],
+            Goal::Both if has_memory => vec![Dimension::Memory],
+            Goal::Both | Goal::Slots => vec![Dimension::Slots],
         };
-        let dimensions: Vec<_> = dimensions.into_iter().flatten().collect();
         // A node of no weight must be drained even so.
         let must_drain = dimensions.is_empty() && self.stranded() > 0;
         if must_drain { self.dimensions(Goal::Both) } else { dimensions }
     }
 
+    /// Returns how much each node has.
     pub fn totals(&self, dimension: Dimension) -> Vec<f64> {
         let mut totals = vec![0.0; self.members.len()];
-        self.holdings.iter().for_each(|it| totals[it.owner] += it.amount(dimension));
+        for holding in &self.holdings {
+            totals[holding.owner] += holding.amount(dimension);
+        }
         totals
     }
 
     pub fn mean(&self, dimension: Dimension) -> f64 {
-        self.holdings.iter().map(|it| it.amount(dimension)).sum::<f64>() / self.members.len() as f64
+        self.holdings.iter().map(|holding| holding.amount(dimension)).sum::<f64>()
+            / self.members.len() as f64
     }
 
-    /// Each node's part of the whole, by weight.
+    /// Returns each node's part of the whole, by weight.
     pub fn shares(&self, dimension: Dimension) -> Vec<f64> {
-        let weights: f64 = self.members.iter().map(|it| it.weight).sum();
+        let weights: f64 = self.members.iter().map(|member| member.weight).sum();
         let whole = self.mean(dimension) * self.members.len() as f64;
-        self.members.iter().map(|it| whole * it.weight / weights).collect()
+        self.members.iter().map(|member| whole * member.weight / weights).collect()
     }
 
-    /// The greatest ratio of a node's total to its share, among those that have a share.
+    /// Returns the greatest ratio of a node's total to its share, among those that have a share.
     pub fn peak(&self, dimension: Dimension) -> f64 {
         let pairs = self.totals(dimension).into_iter().zip(self.shares(dimension));
         pairs
@@ -95,7 +108,8 @@ impl Layout {
             .fold(0.0, f64::max)
     }
 
-    /// As a fraction. Sampled load cannot be levelled more finely than it is known.
+    /// Returns the fraction by which a node may exceed its target. Sampled load cannot be balanced
+    /// more finely than it is known.
     pub fn tolerance(&self, dimension: Dimension) -> f64 {
         match dimension {
             Dimension::Load => {
@@ -105,24 +119,30 @@ impl Layout {
         }
     }
 
+    /// Returns the layout that these moves would lead to.
     pub fn after(&self, moves: &[Move]) -> Layout {
-        let (mut owners, mut after) = (vec![None; Slot::COUNT], self.clone());
+        let mut owners = vec![None; Slot::COUNT];
+        let mut after = self.clone();
         for Move { slots, to, .. } in moves {
-            slots.iter().for_each(|slot| owners[slot.index()] = Some(*to));
+            for slot in slots.iter() {
+                owners[slot.index()] = Some(*to);
+            }
         }
-        after
-            .holdings
-            .iter_mut()
-            .for_each(|it| it.owner = owners[it.slot.index()].unwrap_or(it.owner));
+        for holding in &mut after.holdings {
+            holding.owner = owners[holding.slot.index()].unwrap_or(holding.owner);
+        }
         after
     }
 
-    /// The shares, as near as slots allow. A node whose heaviest slot exceeds its share should have
-    /// only that, one that is short of room only what fits, and the others level the rest.
+    /// Returns how much each node should have: its share, as nearly as slots allow. A node whose
+    /// heaviest slot exceeds its share should have only that, one that is short of room only what
+    /// fits, and the others share the rest. The level is found by bisection.
     pub fn targets(&self, dimension: Dimension) -> Vec<f64> {
         let mut heaviest = vec![0.0f64; self.members.len()];
-        for it in self.holdings.iter().filter(|it| self.members[it.owner].weight > 0.0) {
-            heaviest[it.owner] = heaviest[it.owner].max(it.amount(dimension));
+        for holding in
+            self.holdings.iter().filter(|holding| self.members[holding.owner].weight > 0.0)
+        {
+            heaviest[holding.owner] = heaviest[holding.owner].max(holding.amount(dimension));
         }
         let at = |level: f64| {
             self.members.iter().zip(&heaviest).map(move |(member, &heaviest)| {
@@ -131,17 +151,23 @@ impl Layout {
             })
         };
         let whole = self.mean(dimension) * self.members.len() as f64;
-        let weights = self.members.iter().map(|it| it.weight).filter(|&weight| weight > 0.0);
-        let (mut low, mut high) = (0.0, whole / weights.fold(f64::MAX, f64::min));
+        let weights =
+            self.members.iter().map(|member| member.weight).filter(|&weight| weight > 0.0);
+        let mut low = 0.0;
+        let mut high = whole / weights.fold(f64::MAX, f64::min);
         for _ in 0..60 {
             let level = f64::midpoint(low, high);
-            *(if at(level).sum::<f64>() < whole { &mut low } else { &mut high }) = level;
+            if at(level).sum::<f64>() < whole {
+                low = level;
+            } else {
+                high = level;
+            }
         }
         at(high).collect()
     }
 
-    /// How far the nodes are outside their tolerance, in means. A slot on a node of no weight counts
-    /// as one.
+    /// Returns how far the nodes are outside their tolerance, in units of the mean. Each slot on a
+    /// node of no weight adds 1.
     pub(super) fn unevenness(&self, dimension: Dimension) -> f64 {
         let tolerance = self.tolerance(dimension);
         let pairs = self.totals(dimension).into_iter().zip(self.targets(dimension));
@@ -153,20 +179,22 @@ impl Layout {
         outside.sum::<f64>() / self.mean(dimension) + self.stranded() as f64
     }
 
+    /// Returns the number of slots on nodes of no weight.
     fn stranded(&self) -> usize {
-        self.holdings.iter().filter(|it| self.members[it.owner].weight == 0.0).count()
+        self.holdings.iter().filter(|holding| self.members[holding.owner].weight == 0.0).count()
     }
 
     pub fn heaviest(&self, node: usize, dimension: Dimension) -> Option<&Holding> {
-        let own = self.holdings.iter().filter(|it| it.owner == node);
+        let own = self.holdings.iter().filter(|holding| holding.owner == node);
         own.max_by(|a, b| a.amount(dimension).total_cmp(&b.amount(dimension)))
     }
 
-    /// Whether a slot alone is more than any node's share.
+    /// Returns whether a slot alone is more than any node's share.
     pub fn is_too_heavy(&self, holding: &Holding, dimension: Dimension) -> bool {
         holding.amount(dimension) > self.greatest_limit(dimension)
     }
 
+    /// Returns the greatest share of any node, with its tolerance.
     pub(super) fn greatest_limit(&self, dimension: Dimension) -> f64 {
         self.shares(dimension).into_iter().fold(0.0, f64::max) * (1.0 + self.tolerance(dimension))
     }
@@ -187,7 +215,7 @@ impl Holding {
         }
     }
 
-    /// As it was by the other measurement.
+    /// Returns the slot as it was by the earlier measurement of its load.
     pub(super) fn earlier(self) -> Holding {
         Holding { load: self.earlier_load, ..self }
     }
@@ -195,6 +223,10 @@ impl Holding {
 
 impl Dimension {
     pub fn name(self) -> &'static str {
-        ["load", "memory", "slots"][self as usize]
+        match self {
+            Dimension::Load => "load",
+            Dimension::Memory => "memory",
+            Dimension::Slots => "slots",
+        }
     }
 }

@@ -1,15 +1,16 @@
-//! The levelling of one dimension: heavy slots are parted, light ones flow, and the rest is traded.
+//! One pass of the planner, which balances one dimension. It first spreads out the heavy slots,
+//! then moves light ones in bulk, and last moves or swaps single slots.
 //!
-//! Here a slot is its place in [`Layout::holdings`], and a node its place in [`Layout::members`].
+//! Here a slot is its index in [`Layout::holdings`], and a node its index in [`Layout::members`].
 
 use std::collections::BTreeSet;
 
 use super::exchange::UsedMemory;
 use super::layout::{Dimension, Holding, Layout};
 
-/// A slot with this much of a node's mean is placed before the others.
+/// The part of the mean from which a slot is placed before the others.
 const HEAVY: f64 = 0.25;
-/// A bargain costs this part of the usual, for what it weighs.
+/// A slot is cheap to move if it costs less than this part of the usual, for what it weighs.
 const BARGAIN: f64 = 0.25;
 
 pub(super) struct Pass<'a> {
@@ -19,14 +20,20 @@ pub(super) struct Pass<'a> {
     pub mean: f64,
     /// The slots that are more than any node's share.
     pub too_heavy: Vec<usize>,
-    /// By node, as are the next two.
+    /// The slots of each node.
     pub held: Vec<BTreeSet<usize>>,
+    /// How much each node has in this dimension.
     pub totals: Vec<f64>,
+    /// The bytes of each node.
     bytes: Vec<u64>,
+    /// The bytes that may still be moved.
     pub budget_bytes: u64,
+    /// Whether the pass must also keep the load balanced.
     minds_load: bool,
-    /// What a byte, and a unit of load, adds to the cost of moving a slot.
-    prices: (f64, f64),
+    /// What each byte adds to the cost of moving a slot.
+    cost_per_byte: f64,
+    /// What each unit of load adds to it.
+    cost_per_load: f64,
 }
 
 impl Pass<'_> {
@@ -37,8 +44,10 @@ impl Pass<'_> {
         budget_bytes: u64,
     ) -> Pass<'_> {
         let mut held = vec![BTreeSet::new(); layout.members.len()];
-        layout.holdings.iter().enumerate().for_each(|(slot, it)| _ = held[it.owner].insert(slot));
-        let per_load = if minds_load { 4.0 / layout.mean(Dimension::Load) } else { 0.0 };
+        for (slot, holding) in layout.holdings.iter().enumerate() {
+            held[holding.owner].insert(slot);
+        }
+        let cost_per_load = if minds_load { 4.0 / layout.mean(Dimension::Load) } else { 0.0 };
         let most = layout.greatest_limit(dimension);
         let is_too_heavy = |&slot: &usize| layout.holdings[slot].amount(dimension) > most;
         Pass {
@@ -48,49 +57,63 @@ impl Pass<'_> {
             mean: layout.mean(dimension),
             held,
             totals: layout.totals(dimension),
-            bytes: layout.totals(Dimension::Memory).into_iter().map(|it| it as u64).collect(),
+            bytes: layout.totals(Dimension::Memory).into_iter().map(|total| total as u64).collect(),
             budget_bytes,
             minds_load,
-            prices: (1.0 / layout.mean(Dimension::Memory).max(1.0), per_load),
+            cost_per_byte: 1.0 / layout.mean(Dimension::Memory).max(1.0),
+            cost_per_load,
             layout,
         }
     }
 
     pub fn run(mut self) {
+        // Spread out the heavy slots.
         let shares = self.layout.shares(self.dimension);
-        self.exchange(
-            vec![UsedMemory::new(self.layout, self.dimension, HEAVY * self.mean, &shares)],
-            &|_| true,
-        );
+        let heavy = UsedMemory::new(self.layout, self.dimension, HEAVY * self.mean, &shares);
+        self.exchange(vec![heavy], &|_| true);
+
+        // Move the slots that bring much for few bytes.
         let targets = self.layout.targets(self.dimension);
-        let (bargains, aims) =
-            (self.bargains(), targets.iter().map(|it| it / (1.0 + self.tolerance / 2.0)));
+        let is_cheap = self.bargains();
         if self.layout.unevenness(self.dimension) > 0.0 {
-            let gauge =
-                UsedMemory::new(self.layout, self.dimension, 0.0, &aims.collect::<Vec<_>>());
-            self.exchange(vec![gauge], &|slot| bargains[slot]);
+            let aims: Vec<_> =
+                targets.iter().map(|target| target / (1.0 + self.tolerance / 2.0)).collect();
+            let gauge = UsedMemory::new(self.layout, self.dimension, 0.0, &aims);
+            self.exchange(vec![gauge], &|slot| is_cheap[slot]);
         }
+
         self.flow(&targets);
         self.drain(&targets);
-        let minded = [self.dimension].into_iter().chain(self.minds_load.then_some(Dimension::Load));
-        let gauges =
-            minded.map(|it| UsedMemory::new(self.layout, it, 0.0, &self.layout.targets(it)));
-        self.exchange(gauges.collect(), &|_| true);
+
+        // Even out what is left with single moves and swaps.
+        let gauge_of = |dimension| {
+            UsedMemory::new(self.layout, dimension, 0.0, &self.layout.targets(dimension))
+        };
+        let mut gauges = vec![gauge_of(self.dimension)];
+        if self.minds_load {
+            gauges.push(gauge_of(Dimension::Load));
+        }
+        self.exchange(gauges, &|_| true);
     }
 
-    /// The slots that are too heavy to flow well, and far cheaper to move than their owners' others.
+    /// Returns, for each slot, whether it is too heavy to move in bulk and far cheaper to move than
+    /// its owner's light slots.
     fn bargains(&self) -> Vec<bool> {
-        let is_light = |it: &Holding| it.amount(self.dimension) < self.tolerance / 2.0 * self.mean;
-        let mut light = vec![(0.0, 0.0); self.totals.len()];
-        for holding in self.layout.holdings.iter().filter(|it| is_light(it)) {
-            light[holding.owner].0 += self.cost(*holding);
-            light[holding.owner].1 += holding.amount(self.dimension);
+        let is_light =
+            |holding: &Holding| holding.amount(self.dimension) < self.tolerance / 2.0 * self.mean;
+        let mut light_costs = vec![0.0; self.totals.len()];
+        let mut light_amounts = vec![0.0; self.totals.len()];
+        for holding in self.layout.holdings.iter().filter(|holding| is_light(holding)) {
+            light_costs[holding.owner] += self.cost(*holding);
+            light_amounts[holding.owner] += holding.amount(self.dimension);
         }
-        let is_bargain = |it: &Holding| {
-            let (cost, amount) = light[it.owner];
-            !is_light(it) && self.cost(*it) * amount < BARGAIN * cost * it.amount(self.dimension)
+        let is_cheap = |holding: &Holding| {
+            let cost = light_costs[holding.owner];
+            let amount = light_amounts[holding.owner];
+            !is_light(holding)
+                && self.cost(*holding) * amount < BARGAIN * cost * holding.amount(self.dimension)
         };
-        self.layout.holdings.iter().map(is_bargain).collect()
+        self.layout.holdings.iter().map(is_cheap).collect()
     }
 
     /// Takes from the nodes of no weight whatever they have left.
@@ -101,16 +124,16 @@ impl Pass<'_> {
             }
             let neighbour = slot.checked_sub(1).map(|before| self.owner(before));
             let neighbour =
-                neighbour.filter(|&it| self.amount(slot) == 0.0 && self.may_take(it, slot, 0));
+                neighbour.filter(|&node| self.amount(slot) == 0.0 && self.may_take(node, slot, 0));
             if let Some(taker) =
-                neighbour.or_else(|| self.neediest(targets, |it| self.may_take(it, slot, 0)))
+                neighbour.or_else(|| self.neediest(targets, |node| self.may_take(node, slot, 0)))
             {
                 self.give(slot, taker);
             }
         }
     }
 
-    /// The node that is furthest below its target, of those that pass a test.
+    /// Returns the node that is furthest below its target, of those that pass the test.
     pub fn neediest(&self, targets: &[f64], test: impl Fn(usize) -> bool) -> Option<usize> {
         let excess = |node: usize| self.totals[node] - targets[node];
         (0..targets.len())
@@ -126,14 +149,15 @@ impl Pass<'_> {
         self.layout.holdings[slot].amount(self.dimension)
     }
 
-    /// About 1 for all the slots of an average node.
+    /// Returns the cost of moving a slot. All the slots of an average node cost about 1.
     pub fn cost(&self, holding: Holding) -> f64 {
-        holding.bytes as f64 * self.prices.0 + holding.load * self.prices.1
+        holding.bytes as f64 * self.cost_per_byte + holding.load * self.cost_per_load
     }
 
-    /// `freed_bytes` is what the node gives up in return.
+    /// Returns whether the node may be given the slot, if it gives up `freed_bytes` in return.
     pub fn may_take(&self, node: usize, slot: usize, freed_bytes: u64) -> bool {
-        let (member, holding) = (&self.layout.members[node], &self.layout.holdings[slot]);
+        let member = &self.layout.members[node];
+        let holding = &self.layout.holdings[slot];
         let growth = holding.bytes.saturating_sub(freed_bytes);
         member.weight > 0.0
             && !member.shunned.contains(holding.slot)
@@ -141,8 +165,10 @@ impl Pass<'_> {
             && holding.bytes + freed_bytes <= self.budget_bytes
     }
 
+    /// Changes the slot's owner, and charges its bytes to the budget.
     pub fn give(&mut self, slot: usize, to: usize) {
-        let (amount, holding) = (self.amount(slot), &mut self.layout.holdings[slot]);
+        let amount = self.amount(slot);
+        let holding = &mut self.layout.holdings[slot];
         let from = std::mem::replace(&mut holding.owner, to);
         self.held[from].remove(&slot);
         self.held[to].insert(slot);

@@ -5,7 +5,8 @@ use crate::slot::Slot;
 
 const NO_BUDGET: u64 = u64::MAX;
 
-/// Equal ranges of slots, whose bytes and load `weigh` gives from a slot's number and its owner.
+/// Returns a layout of equal ranges of slots. `weigh` gives a slot's bytes and load from its number
+/// and its owner.
 pub fn even_ranges(nodes: usize, mut weigh: impl FnMut(usize, usize) -> (u64, f64)) -> Layout {
     let holdings = Slot::all().map(|slot| {
         let owner = slot.index() * nodes / Slot::COUNT;
@@ -19,7 +20,7 @@ pub fn even_ranges(nodes: usize, mut weigh: impl FnMut(usize, usize) -> (u64, f6
     }
 }
 
-/// Plans, and checks that a second plan is empty.
+/// Plans, checks that a second plan is empty, and returns the new layout and the moves.
 #[track_caller]
 fn level(layout: &Layout, goal: Goal) -> (Layout, Vec<Move>) {
     let moves = plan(layout, goal, NO_BUDGET);
@@ -36,11 +37,14 @@ fn ranges(moves: &[Move]) -> usize {
     moves.iter().map(|it| it.slots.ranges().count()).sum()
 }
 
-/// What any plan must move to bring each node within 5% of the mean, even if it could cut slots.
+/// Returns the bytes that any plan must move to bring each node within 5% of the mean, even if it
+/// could cut slots.
 fn least_bytes(layout: &Layout, dimension: Dimension) -> f64 {
     let mut excess = layout.totals(dimension);
     let limit = 1.05 * layout.mean(dimension);
-    excess.iter_mut().for_each(|it| *it -= limit);
+    for it in &mut excess {
+        *it -= limit;
+    }
     let price = |it: &Holding| it.bytes as f64 / it.amount(dimension);
     let mut holdings: Vec<_> =
         layout.holdings.iter().filter(|it| it.amount(dimension) > 0.0).collect();
@@ -53,9 +57,10 @@ fn least_bytes(layout: &Layout, dimension: Dimension) -> f64 {
     holdings.into_iter().map(part).sum()
 }
 
-/// The first node has over twice the mean, in one of several shapes.
+/// Returns a layout in which the first node has over twice the mean, in one of several shapes.
 fn skewed(seed: u64, dimension: Dimension) -> Layout {
-    let (mut random, nodes) = (Rng::with_seed(seed), 3 + seed as usize % 7);
+    let mut random = Rng::with_seed(seed);
+    let nodes = 3 + seed as usize % 7;
     let layout = even_ranges(nodes, |slot, owner| {
         let factor = match seed % 4 {
             _ if owner > 0 => 1.0,
@@ -89,7 +94,8 @@ fn skewed(seed: u64, dimension: Dimension) -> Layout {
 #[test]
 fn from_twice_the_mean_it_ends_within_five_percent_and_moves_little() {
     for (goal, dimension) in [(Goal::Memory, Dimension::Memory), (Goal::Load, Dimension::Load)] {
-        let (mut peak, mut waste) = (0.0f64, 0.0f64);
+        let mut peak = 0.0f64;
+        let mut waste = 0.0f64;
         for seed in 0..28 {
             let layout = skewed(seed, dimension);
             let (after, moves) = level(&layout, goal);
@@ -110,8 +116,8 @@ fn from_twice_the_mean_it_ends_within_five_percent_and_moves_little() {
 #[test]
 fn memory_and_load_are_levelled_together() {
     for seed in 0..12 {
-        let (mut layout, other) =
-            (skewed(seed, Dimension::Load), skewed(seed + 1, Dimension::Memory));
+        let mut layout = skewed(seed, Dimension::Load);
+        let other = skewed(seed + 1, Dimension::Memory);
         for (holding, other) in layout.holdings.iter_mut().zip(other.holdings.iter().rev()) {
             holding.bytes = other.bytes;
         }
@@ -124,12 +130,13 @@ fn memory_and_load_are_levelled_together() {
 #[test]
 fn noise_in_the_measured_load_does_not_mislead_it() {
     let truth = even_ranges(3, |_, owner| (1000, if owner == 0 { 1.6 } else { 0.3 }));
-    let (mut random, mut measured) =
-        (Rng::with_seed(1), Layout { load_seconds: 3.0, ..truth.clone() });
+    let mut random = Rng::with_seed(1);
+    let mut measured = Layout { load_seconds: 3.0, ..truth.clone() };
     for holding in &mut measured.holdings {
         let chance = holding.load * 3.0 / 100.0;
         let mut count = || (0..100).filter(|_| random.f64() < chance).count() as f64 / 3.0;
-        (holding.load, holding.earlier_load) = (count(), count());
+        holding.load = count();
+        holding.earlier_load = count();
     }
     let moves = plan(&measured, Goal::Load, NO_BUDGET);
     assert!(truth.after(&moves).peak(Dimension::Load) < 1.04);
@@ -230,7 +237,8 @@ fn a_thousand_nodes_are_levelled() {
 fn any_layout_gets_a_sound_plan() {
     for seed in 0..40 {
         let mut random = Rng::with_seed(seed);
-        let (nodes, rarity) = (random.usize(1..12), [1, 20, 3000][seed as usize % 3]);
+        let nodes = random.usize(1..12);
+        let rarity = [1, 20, 3000][seed as usize % 3];
         let mut layout = even_ranges(nodes, |_, _| match random.usize(..rarity) {
             0 => (1 << random.u32(..24), f64::from(1 << random.u32(..12))),
             _ => (0, 0.0),
