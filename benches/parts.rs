@@ -1,4 +1,4 @@
-//! The parser, the key table and each collection by themselves:
+//! Microbenchmarks of the request parser, the key table and each collection:
 //!
 //! ```sh
 //! cargo bench --features workbench --bench parts
@@ -16,7 +16,7 @@ use evenkeel::workbench::{
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
 
-/// One for each form of a collection.
+/// One size for the small encoding of a collection, and one for the large.
 const SIZES: [usize; 2] = [10, 1_000_000];
 const VALUE: &[u8] = &[b'v'; 32];
 
@@ -32,7 +32,8 @@ fn parser(criterion: &mut Criterion) {
     for (name, request) in
         [("32 bytes", set(32)), ("1 KB", set(1024)), ("inline", "GET k\r\n".into())]
     {
-        let (mut query_buffer, requests) = (QueryBuffer::default(), request.repeat(PIPELINE));
+        let mut query_buffer = QueryBuffer::default();
+        let requests = request.repeat(PIPELINE);
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
                 query_buffer.room().0.extend_from_slice(requests.as_bytes());
@@ -111,14 +112,17 @@ fn sorted_set(criterion: &mut Criterion) {
             ("rank", &|set, name, _| _ = black_box(set.rank_and_score(name))),
             ("range of 10", &|set, _, number| {
                 let first = number.min(set.len() - 10);
-                set.range(first..first + 10, false).for_each(|member| _ = black_box(member));
+                for member in set.range(first..first + 10, false) {
+                    black_box(member);
+                }
             }),
         ],
     );
 }
 
 fn stream(criterion: &mut Criterion) {
-    let (settings, id) = (Settings::default(), |millis| StreamId { millis, sequence: 0 });
+    let settings = Settings::default();
+    let id = |millis| StreamId { millis, sequence: 0 };
     let append = |log: &mut Log, name: &[u8], _: usize| {
         log.append(id(log.last_id.millis + 1), [&b"field"[..], name].into_iter(), &settings);
     };
@@ -134,11 +138,13 @@ fn stream(criterion: &mut Criterion) {
     );
 }
 
-/// Works with a member, given by its name and its number.
+/// An operation on one member, which is given by its name and its number.
 type Operation<'a, T> = &'a dyn Fn(&mut T, &[u8], usize);
 
+/// A data structure to measure.
 struct Subject<'a, T> {
     name: &'a str,
+    /// Adds one member, to fill the structure before it is measured.
     add: Operation<'a, T>,
 }
 
@@ -147,9 +153,11 @@ impl<T: Default> Subject<'_, T> {
     fn measure(&self, criterion: &mut Criterion, operations: &[(&str, Operation<T>)]) {
         let mut random = fastrand::Rng::with_seed(1);
         for size in SIZES {
-            let (mut group, mut subject) =
-                (criterion.benchmark_group(format!("{} of {size}", self.name)), T::default());
-            (0..size).for_each(|number| (self.add)(&mut subject, &name_of(number), number));
+            let mut group = criterion.benchmark_group(format!("{} of {size}", self.name));
+            let mut subject = T::default();
+            for number in 0..size {
+                (self.add)(&mut subject, &name_of(number), number);
+            }
             for (name, operation) in operations {
                 group.bench_function(*name, |bencher| {
                     bencher.iter(|| {
@@ -162,11 +170,12 @@ impl<T: Default> Subject<'_, T> {
     }
 }
 
-/// Quicker than formatting, or than fetching it from a list that outgrows the cache.
+/// Returns a member's name, with its number in octal. That is quicker than formatting it, or than
+/// fetching it from a list that outgrows the CPU cache.
 fn name_of(number: usize) -> [u8; 14] {
     let mut name = *b"member:0000000";
-    for (place, digit) in name[7..].iter_mut().rev().enumerate() {
-        *digit += (number >> (3 * place) & 7) as u8;
+    for (position, digit) in name[7..].iter_mut().rev().enumerate() {
+        *digit += (number >> (3 * position) & 7) as u8;
     }
     name
 }

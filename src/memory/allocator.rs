@@ -1,12 +1,13 @@
-//! mimalloc, asked for an alignment only when a word's is not enough.
+//! The global allocator, which is mimalloc.
 //!
-//! Its aligned calls add the alignment to most sizes, which puts a key into the next size class.
+//! Its aligned functions are called only when word alignment is not enough. They add the alignment
+//! to most sizes, which would put a key into the next size class.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_char, c_void};
 
-// From the copy that `build.rs` compiles. Naming `libmimalloc_sys` would link its own as well.
+// These come from the copy that `build.rs` compiles. Using `libmimalloc_sys` would link a second one.
 unsafe extern "C" {
     fn mi_malloc(size: usize) -> *mut c_void;
     fn mi_zalloc(size: usize) -> *mut c_void;
@@ -24,32 +25,34 @@ unsafe extern "C" {
     fn mi_good_size(size: usize) -> usize;
 }
 
-/// Every block has this alignment.
+/// The alignment that every block has.
 const WORD: usize = size_of::<usize>();
 
 pub struct Allocator;
 
-/// Returns freed memory to the system now. Otherwise any thread that allocates may have to, later.
+/// Returns freed memory to the system now. Otherwise some thread may have to do that later, in the
+/// middle of an allocation.
 pub(crate) fn purge() {
     // SAFETY: it may be called on any thread at any time.
     unsafe { mi_collect(true) }
 }
 
-/// Hands in this thread's pages that other threads have emptied.
+/// Releases this thread's pages whose blocks other threads have freed.
 pub(crate) fn collect() {
     // SAFETY: it may be called on any thread at any time.
     unsafe { mi_collect(false) }
 }
 
-/// What an allocation of `size` really takes. Sizes go up by words as far as eight, and then in
-/// four steps to each doubling.
+/// Returns the size class of an allocation of `size` bytes. The classes go up by one word as far as
+/// eight words, and then in four steps to each doubling.
 #[inline]
 pub(crate) fn block_bytes(size: usize) -> usize {
     let step = 1 << ((size | (4 * WORD)).ilog2() - 2);
     (size + step - 1) & !(step - 1)
 }
 
-/// The size and alignment of the pages that hold such blocks, unless they are large.
+/// Returns the size, which is also the alignment, of the pages that hold blocks of this size.
+/// Returns `None` for large blocks.
 pub(crate) fn page_bytes(block_bytes: usize) -> Option<usize> {
     match block_bytes.div_ceil(1024) {
         ..=10 => Some(64 * 1024),
@@ -58,7 +61,7 @@ pub(crate) fn page_bytes(block_bytes: usize) -> Option<usize> {
     }
 }
 
-/// The allocator's statistics, in its own words.
+/// Returns mimalloc's own report of its statistics.
 pub(crate) fn report() -> Vec<u8> {
     unsafe extern "C" fn append(piece: *const c_char, text: *mut c_void) {
         // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
@@ -75,7 +78,8 @@ pub(crate) fn report() -> Vec<u8> {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let (size, align) = (layout.size(), layout.align());
+        let size = layout.size();
+        let align = layout.align();
         // SAFETY: a layout's alignment is a power of two.
         unsafe {
             if align <= WORD { mi_malloc(size) } else { mi_malloc_aligned(size, align) }.cast()
@@ -84,7 +88,8 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        let (size, align) = (layout.size(), layout.align());
+        let size = layout.size();
+        let align = layout.align();
         // SAFETY: as for `alloc`.
         unsafe {
             if align <= WORD { mi_zalloc(size) } else { mi_zalloc_aligned(size, align) }.cast()
@@ -93,7 +98,8 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        let (block, align) = (block.cast(), layout.align());
+        let block = block.cast();
+        let align = layout.align();
         // SAFETY: the caller's block came from this allocator, with that alignment.
         unsafe {
             if align <= WORD {

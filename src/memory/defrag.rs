@@ -1,30 +1,36 @@
-//! Decides which blocks to move, so that the allocator's sparse pages empty and can be returned.
+//! Active defragmentation's choice of which blocks to move, so that the allocator's sparse pages
+//! empty and can be returned to the system.
 //!
-//! The allocator tells the use of a page only to the thread that owns it. So the blocks are visited
-//! twice: first to add up each page by their addresses, and then to copy those in the sparsest.
+//! The allocator reports a page's use only to the thread that owns it. So the blocks are visited in
+//! two passes: the first adds up each page by their addresses, and the second copies the blocks of
+//! the sparsest pages.
+//!
 //! The addresses are only a hint, and a wrong one costs a needless copy.
 
 use ahash::{AHashMap, AHashSet};
 
 use super::allocator::{block_bytes, page_bytes};
 
+/// The state of one round of defragmentation, over both of its passes.
 #[derive(Default)]
 pub struct Compactor {
-    /// By address, while it surveys.
+    /// The pages that the first pass has seen, by address.
     pages: AHashMap<usize, Page>,
-    /// Those to be emptied, once it has surveyed.
+    /// The addresses of the pages to empty. It is `None` during the first pass.
     sparse: Option<AHashSet<usize>>,
+    /// The number of blocks that the second pass has moved.
     pub moved: u64,
+    /// The number of blocks that the second pass has left where they were.
     pub left: u64,
 }
 
 struct Page {
     live_bytes: usize,
-    /// What its blocks take when all are in use.
+    /// The size of the page's blocks when all are in use.
     bytes: usize,
 }
 
-/// One allocation, by any address inside it.
+/// One allocation, given by its size and any address inside it.
 #[derive(Clone, Copy)]
 pub struct Block {
     address: usize,
@@ -40,22 +46,27 @@ impl Block {
         Block::new(items.as_ptr().addr(), size_of_val(items))
     }
 
-    /// Its address and size.
+    /// Returns the address and size of the block's page, unless the block is empty or large.
     fn page(self) -> Option<(usize, usize)> {
-        let bytes = page_bytes(self.bytes).filter(|_| self.bytes > 0)?;
+        if self.bytes == 0 {
+            return None;
+        }
+        let bytes = page_bytes(self.bytes)?;
         Some((self.address & !(bytes - 1), bytes))
     }
 }
 
 impl Compactor {
-    /// Replaces `thing` by a copy, if its block should move.
-    pub fn visit<T>(&mut self, thing: &mut T, block: fn(&T) -> Block, copy: fn(&mut T) -> T) {
-        if self.wants(block(thing)) {
-            *thing = copy(thing);
-            self.note_arrival(block(thing));
+    /// Replaces `value` with a copy if its block should move.
+    pub fn visit<T>(&mut self, value: &mut T, block: fn(&T) -> Block, copy: fn(&mut T) -> T) {
+        if self.wants(block(value)) {
+            *value = copy(value);
+            self.note_arrival(block(value));
         }
     }
 
+    /// Returns whether a block should move. In the first pass it only counts the block, and returns
+    /// false.
     pub fn wants(&mut self, block: Block) -> bool {
         let Some((address, bytes)) = block.page() else { return false };
         let Some(sparse) = &self.sparse else {
@@ -64,42 +75,54 @@ impl Compactor {
             self.pages.entry(address).or_insert(empty).live_bytes += block.bytes;
             return false;
         };
-        let is_wanted = sparse.contains(&address);
-        *if is_wanted { &mut self.moved } else { &mut self.left } += 1;
-        is_wanted
+        let is_in_sparse_page = sparse.contains(&address);
+        if is_in_sparse_page {
+            self.moved += 1;
+        } else {
+            self.left += 1;
+        }
+        is_in_sparse_page
     }
 
-    /// The allocator is filling the page that a copy went to, so that one is to be kept.
+    /// Keeps the page that a copy went to from being emptied, since the allocator is filling it.
     pub fn note_arrival(&mut self, block: Block) {
-        if let Some((sparse, (address, _))) = self.sparse.as_mut().zip(block.page()) {
+        if let Some(sparse) = &mut self.sparse
+            && let Some((address, _)) = block.page()
+        {
             sparse.remove(&address);
         }
     }
 
-    /// Ends the survey, and returns about how many bytes the moves will free. A page empties only
-    /// near the end of the visits, so it moves a tenth of the data at most, lest memory grow first.
+    /// Ends the first pass by choosing the pages to empty, and returns about how many bytes that
+    /// will free.
+    ///
+    /// A page empties only near the end of the second pass, so memory grows first. To bound that, a
+    /// round moves about a tenth of the data, or 4 MB if that is more.
     pub fn choose_pages(&mut self) -> usize {
         let mut pages: Vec<_> = std::mem::take(&mut self.pages).into_iter().collect();
-        let budget =
-            (pages.iter().map(|(_, page)| page.live_bytes).sum::<usize>() / 10).max(4 << 20);
+        let live_bytes: usize = pages.iter().map(|(_, page)| page.live_bytes).sum();
+        let budget = (live_bytes / 10).max(4 << 20);
         pages.retain(|(_, page)| page.live_bytes <= page.bytes / 16 * 15);
         pages.sort_by_key(|(_, page)| page.live_bytes * 1024 / page.bytes);
-        let (mut moving, mut freed) = (0, 0);
-        let chosen = pages.iter().take_while(|(_, page)| {
-            let fits = moving < budget;
-            if fits {
-                (moving, freed) = (moving + page.live_bytes, freed + page.bytes - page.live_bytes);
+        let mut chosen = AHashSet::new();
+        let mut moving = 0;
+        let mut freed = 0;
+        for (address, page) in pages {
+            if moving >= budget {
+                break;
             }
-            fits
-        });
-        self.sparse = Some(chosen.map(|(address, _)| *address).collect());
+            moving += page.live_bytes;
+            freed += page.bytes - page.live_bytes;
+            chosen.insert(address);
+        }
+        self.sparse = Some(chosen);
         freed
     }
 }
 
 #[cfg(test)]
 impl Compactor {
-    /// Has the pages that it surveyed emptied, however full they are.
+    /// Ends the first pass by choosing every page, however full it is.
     pub fn choose_all_pages(&mut self) {
         self.sparse = Some(self.pages.keys().copied().collect());
     }

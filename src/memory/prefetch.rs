@@ -1,19 +1,22 @@
-//! Asks the processor to start loading cache lines, and follows pointers that way.
+//! Software prefetching: of single cache lines, and along chains of pointers.
 #![allow(unsafe_code)]
 
 const LINE_BYTES: usize = 64;
-/// The processor finds the rest of a longer run by itself.
-const MOST_LINES: usize = 8;
+/// The most lines to prefetch in a row. The hardware prefetcher finds the rest of a longer run.
+const MAX_LINES: usize = 8;
 const PAGE_BYTES: usize = 4096;
-const MOST_PAGES: usize = 8;
+const MAX_PAGES: usize = 8;
 
-/// Walks a chain of pointers without waiting for memory.
+/// One round of a walk along a chain of pointers, which never waits for memory.
 ///
-/// The same walk is made once in each round. It passes the hops that earlier rounds have loaded,
-/// starts loading the next, and stops there. Meanwhile other walks do the same.
+/// The same walk is repeated in each round. It passes the hops that earlier rounds have loaded,
+/// starts loading the next one, and stops there. The walks for other keys run between its rounds,
+/// so their cache misses overlap.
 pub struct Prefetcher {
+    /// The number of hops ahead that earlier rounds have loaded.
     loaded_hops: usize,
     is_under_way: bool,
+    /// Whether the command will write, and so also needs the reference counts.
     pub is_for_a_write: bool,
 }
 
@@ -23,7 +26,8 @@ impl Prefetcher {
         Prefetcher { loaded_hops: round, is_under_way: false, is_for_a_write }
     }
 
-    /// Passes if an earlier round has called `load`, and else calls it.
+    /// Takes one hop. Returns `Some` if an earlier round has loaded it. Otherwise calls `load` and
+    /// returns `None`, so that `?` ends the walk.
     #[inline]
     pub fn hop(&mut self, load: impl FnOnce()) -> Option<()> {
         if self.loaded_hops == 0 {
@@ -35,45 +39,51 @@ impl Prefetcher {
         Some(())
     }
 
+    /// Takes one hop that loads all of `next`, and returns `next` if it is loaded already.
     #[inline]
     pub fn hop_to<'a, T>(&mut self, next: &'a T) -> Option<&'a T> {
-        self.hop(|| prefetch_all(next)).map(|()| next)
+        self.hop(|| prefetch_all(next))?;
+        Some(next)
     }
 
-    /// Whether it stopped at a hop, so that another round would get further.
+    /// Returns whether the walk stopped at a hop, so that another round would get further.
     #[inline]
     pub fn is_under_way(&self) -> bool {
         self.is_under_way
     }
 }
 
+/// Prefetches every cache line of `value`.
 #[inline]
-pub fn prefetch_all<T>(thing: &T) {
-    let start = std::ptr::from_ref(thing).cast::<u8>();
+pub fn prefetch_all<T>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
     for line in 0..size_of::<T>().div_ceil(LINE_BYTES) {
         prefetch(start.wrapping_add(line * LINE_BYTES));
     }
     prefetch(start.wrapping_add(size_of::<T>() - 1));
 }
 
-/// The start of each page, if there are several, since the processor looks ahead only within one.
+/// Prefetches the start of each of the first few pages, if there are several. The hardware
+/// prefetcher does not cross a page boundary.
 #[inline]
 pub fn prefetch_pages(bytes: &[u8]) {
     if bytes.len() > PAGE_BYTES {
-        bytes.chunks(PAGE_BYTES).take(MOST_PAGES).for_each(prefetch_lines);
+        bytes.chunks(PAGE_BYTES).take(MAX_PAGES).for_each(prefetch_lines);
     }
 }
 
-/// The first few lines, and the last.
+/// Prefetches the first few cache lines of `items`, and the last one.
 #[inline]
 pub fn prefetch_lines<T>(items: &[T]) {
-    let (start, bytes) = (items.as_ptr().cast::<u8>(), size_of_val(items));
-    for line in 0..bytes.div_ceil(LINE_BYTES).min(MOST_LINES) {
+    let start = items.as_ptr().cast::<u8>();
+    let bytes = size_of_val(items);
+    for line in 0..bytes.div_ceil(LINE_BYTES).min(MAX_LINES) {
         prefetch(start.wrapping_add(line * LINE_BYTES));
     }
     prefetch(start.wrapping_add(bytes).wrapping_sub(1));
 }
 
+/// Prefetches the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]

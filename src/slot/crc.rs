@@ -1,29 +1,31 @@
-//! The CRC16 that gives a key its slot, eight bytes at a step.
+//! The CRC16 that maps a key to its slot, computed eight bytes at a time.
 //!
-//! A CRC without an initial value is linear: that of a block is the sum of each byte's, were it alone
-//! among zeros. So a block's lookups need not wait for each other, as a byte at a time would.
+//! A CRC without an initial value is linear: the CRC of a block is the XOR of the CRCs that its
+//! bytes would have alone among zeros. So the table lookups of a block do not wait for each other,
+//! as they would one byte at a time.
 
 use std::sync::LazyLock;
 
 const BLOCK: usize = 8;
 
-/// The CRC of each byte at each place in a block.
-static AT_PLACE: LazyLock<[[u16; 256]; BLOCK]> = LazyLock::new(|| {
-    let alone = |place, byte| {
-        let block: [u8; BLOCK] = std::array::from_fn(|at| if at == place { byte as u8 } else { 0 });
+/// The CRC of each byte value at each position in a block of zeros.
+static TABLES: LazyLock<[[u16; 256]; BLOCK]> = LazyLock::new(|| {
+    let alone = |position, byte| {
+        let block: [u8; BLOCK] =
+            std::array::from_fn(|at| if at == position { byte as u8 } else { 0 });
         crc16::State::<crc16::XMODEM>::calculate(&block)
     };
-    std::array::from_fn(|place| std::array::from_fn(|byte| alone(place, byte)))
+    std::array::from_fn(|position| std::array::from_fn(|byte| alone(position, byte)))
 });
 
 #[inline]
 pub fn crc16(bytes: &[u8]) -> u16 {
-    let tables = &*AT_PLACE;
+    let tables = &*TABLES;
     let sum = |bytes: &[u8]| {
         let terms = bytes.iter().zip(&tables[BLOCK - bytes.len()..]);
         terms.fold(0, |sum, (&byte, table)| sum ^ table[usize::from(byte)])
     };
-    // Leading zeros change nothing, so the odd bytes go first.
+    // Leading zeros change nothing, so the incomplete block goes first.
     let (head, blocks) = bytes.as_rchunks::<BLOCK>();
     blocks.iter().fold(sum(head), |crc, block| {
         sum(&(u64::from_be_bytes(*block) ^ u64::from(crc) << 48).to_be_bytes())

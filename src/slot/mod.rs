@@ -16,15 +16,18 @@ impl Slot {
     pub const COUNT: usize = 16_384;
     pub const FIRST: Slot = Slot(0);
 
+    /// Returns the slot with this number, or `None` if it is out of range.
     pub fn new(number: impl TryInto<u16>) -> Option<Slot> {
         number.try_into().ok().filter(|&number| usize::from(number) < Slot::COUNT).map(Slot)
     }
 
+    /// Returns a key's slot, which its hash tag decides if it has one.
     #[inline]
     pub fn of_key(key: &[u8]) -> Slot {
         Slot::of_tag(hash_tag(key).unwrap_or(key))
     }
 
+    /// Returns the slot of the keys with this hash tag, which is given without its braces.
     #[inline]
     pub fn of_tag(tag: &[u8]) -> Slot {
         Slot(crc16(tag) % Slot::COUNT as u16)
@@ -34,7 +37,7 @@ impl Slot {
         (0..Slot::COUNT as u16).map(Slot)
     }
 
-    /// The slots from this one to `last`, both included.
+    /// Returns the slots from this one to `last`, both included.
     pub fn through(self, last: Slot) -> impl DoubleEndedIterator<Item = Slot> + Clone {
         (self.0..=last.0).map(Slot)
     }
@@ -51,7 +54,8 @@ impl fmt::Display for Slot {
     }
 }
 
-/// The bytes between the first `{` and the next `}`, unless there are none.
+/// Returns a key's hash tag: the bytes between the first `{` and the next `}`, unless there are
+/// none.
 #[inline]
 pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];

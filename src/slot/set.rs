@@ -5,7 +5,7 @@ use std::ops::{BitAnd, BitOrAssign, RangeInclusive, Sub, SubAssign};
 
 use super::Slot;
 
-/// A set of slots, as a bitmap that knows its size.
+/// A set of slots, stored as a bitmap with a count.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SlotSet {
     len: usize,
@@ -33,19 +33,27 @@ impl SlotSet {
         bitmap
     }
 
-    /// Reads what `spell` wrote, which is not nothing.
+    /// Parses what [`SlotSet::spell`] returns for a set that is not empty.
     pub fn parse(text: &str, separator: char) -> Option<SlotSet> {
         let mut set = SlotSet::default();
         for range in text.split(separator) {
             let (first, last) = range.split_once('-')?;
-            let [first, last] = [first, last].map(|it| Slot::new(it.parse::<u16>().ok()?));
-            // No slot is named twice, which also bounds the work.
-            (first? <= last? && first?.through(last?).all(|slot| set.insert(slot))).then_some(())?;
+            let first = Slot::new(first.parse::<u16>().ok()?)?;
+            let last = Slot::new(last.parse::<u16>().ok()?)?;
+            if first > last {
+                return None;
+            }
+            for slot in first.through(last) {
+                // Refusing a repeated slot also bounds the work.
+                if !set.insert(slot) {
+                    return None;
+                }
+            }
         }
         Some(set)
     }
 
-    /// As `first-last` for each range.
+    /// Formats each range as `first-last`, with `separator` between the ranges.
     pub fn spell(&self, separator: char) -> String {
         let ranges = self.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
         ranges.collect::<Vec<_>>().join(separator.encode_utf8(&mut [0; 4]))
@@ -55,7 +63,7 @@ impl SlotSet {
         self.words[slot.index() / 64] >> (slot.index() % 64) & 1 == 1
     }
 
-    /// Returns whether the slot is new to the set.
+    /// Adds a slot, and returns whether it is new to the set.
     pub fn insert(&mut self, slot: Slot) -> bool {
         let absent = !self.contains(slot);
         self.words[slot.index() / 64] |= 1 << (slot.index() % 64);
@@ -80,7 +88,7 @@ impl SlotSet {
         self.ranges().flat_map(|run| run.start().through(*run.end()))
     }
 
-    /// The runs of consecutive slots, in order.
+    /// Returns the ranges of consecutive slots, in order.
     pub fn ranges(&self) -> impl Iterator<Item = RangeInclusive<Slot>> {
         let mut end = 0;
         std::iter::from_fn(move || {
@@ -90,11 +98,12 @@ impl SlotSet {
         })
     }
 
-    /// The first index from `start` on whose slot is in the set, or is not.
+    /// Returns the first index from `start` on whose bit equals `member`.
     fn seek(&self, start: usize, member: bool) -> Option<usize> {
         let mut unvisited = u64::MAX << (start % 64);
         for at in start / 64..self.words.len() {
-            let found = unvisited & if member { self.words[at] } else { !self.words[at] };
+            let word = if member { self.words[at] } else { !self.words[at] };
+            let found = unvisited & word;
             if found != 0 {
                 return Some(at * 64 + found.trailing_zeros() as usize);
             }
@@ -103,6 +112,7 @@ impl SlotSet {
         None
     }
 
+    /// Applies a bitwise operation with `other`, and keeps the count right.
     fn combine(&mut self, other: &SlotSet, operation: impl Fn(u64, u64) -> u64) {
         for (word, &theirs) in self.words.iter_mut().zip(other.words.iter()) {
             let new = operation(*word, theirs);

@@ -12,7 +12,7 @@ use crate::memory::lazyfree;
 
 pub const PAGE_BYTES: usize = 32 * 1024;
 
-/// A borrowed byte string.
+/// A borrowed byte string, which is either one slice or a sequence of pages.
 #[derive(Clone, Copy)]
 pub enum PagedBytes<'a> {
     Flat(&'a [u8]),
@@ -33,7 +33,8 @@ impl<'a> PagedBytes<'a> {
         self.len() == 0
     }
 
-    /// The bytes, unless they are in pages and so far too long for a number.
+    /// Returns the bytes as one slice, or `None` if they are in pages. A string that is short
+    /// enough to be a number never is.
     pub fn flat(self) -> Option<&'a [u8]> {
         match self {
             PagedBytes::Flat(bytes) => Some(bytes),
@@ -41,11 +42,12 @@ impl<'a> PagedBytes<'a> {
         }
     }
 
+    /// Returns the contiguous pieces that make up the string.
     pub fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
         self.slice(0..self.len())
     }
 
-    /// The start of `range`, as far as it lies in one piece.
+    /// Returns the longest start of `range` that is contiguous.
     pub fn piece(self, range: Range<usize>) -> &'a [u8] {
         match self {
             PagedBytes::Paged(pages) if !range.is_empty() => {
@@ -57,7 +59,7 @@ impl<'a> PagedBytes<'a> {
         }
     }
 
-    /// The pieces that make up `range`.
+    /// Returns the contiguous pieces that make up `range`.
     pub fn slice(self, mut range: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
         std::iter::from_fn(move || {
             let piece = self.piece(range.clone());
@@ -66,6 +68,7 @@ impl<'a> PagedBytes<'a> {
         })
     }
 
+    /// Returns the bytes as one slice, copying them if they are in pages.
     pub fn contiguous(self) -> Cow<'a, [u8]> {
         match self {
             PagedBytes::Flat(bytes) => Cow::Borrowed(bytes),
@@ -73,6 +76,7 @@ impl<'a> PagedBytes<'a> {
         }
     }
 
+    /// Returns the bytes in pages, which are shared if they exist already.
     pub fn to_pages(self) -> Pages {
         match self {
             PagedBytes::Flat(bytes) => {
@@ -92,8 +96,8 @@ pub enum PagedBuf {
 }
 
 impl From<PagedBytes<'_>> for PagedBuf {
-    fn from(text: PagedBytes<'_>) -> PagedBuf {
-        match text {
+    fn from(source: PagedBytes<'_>) -> PagedBuf {
+        match source {
             PagedBytes::Flat(bytes) => PagedBuf::Flat(bytes.to_vec()),
             PagedBytes::Paged(pages) => PagedBuf::Paged(pages.clone()),
         }
@@ -101,6 +105,7 @@ impl From<PagedBytes<'_>> for PagedBuf {
 }
 
 impl PagedBuf {
+    /// Borrows the bytes.
     pub fn text(&self) -> PagedBytes<'_> {
         match self {
             PagedBuf::Flat(bytes) => PagedBytes::Flat(bytes),
@@ -108,7 +113,7 @@ impl PagedBuf {
         }
     }
 
-    /// Keeps its room, unless it had pages.
+    /// Empties the string. A flat one keeps its capacity.
     #[inline]
     pub fn clear(&mut self) {
         match self {
@@ -150,7 +155,7 @@ impl Drop for Pages {
     }
 }
 
-/// Lends a page to [`Bytes`].
+/// A page as the owner of a [`Bytes`].
 struct SharedPage(Arc<Vec<u8>>);
 
 impl AsRef<[u8]> for SharedPage {
@@ -160,7 +165,7 @@ impl AsRef<[u8]> for SharedPage {
 }
 
 impl Pages {
-    /// Each page, without a copy.
+    /// Returns each page as a [`Bytes`], without copying it.
     pub fn shared(&self) -> impl Iterator<Item = Bytes> {
         self.0.iter().map(|page| Bytes::from_owner(SharedPage(page.clone())))
     }
@@ -169,11 +174,11 @@ impl Pages {
         self.0.last().map_or(0, |last| (self.0.len() - 1) * PAGE_BYTES + last.len())
     }
 
-    /// Moves one page, unless a view shares it, and returns whether there are more.
+    /// Defragments one page, unless a view shares it, and returns whether more pages follow.
     pub fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
         let Some(pages) = Arc::get_mut(&mut self.0) else { return false };
         if let Some(page) = pages.get_mut(number).and_then(Arc::get_mut) {
-            compactor.visit(page, |it| Block::of(it), |it| it.clone());
+            compactor.visit(page, |page| Block::of(page), |page| page.clone());
         }
         number + 1 < pages.len()
     }
@@ -187,29 +192,34 @@ impl Pages {
         self.pad_to(offset + bytes.len());
         let pages = Arc::make_mut(&mut self.0);
         while !bytes.is_empty() {
-            let room = &mut Arc::make_mut(&mut pages[offset / PAGE_BYTES])[offset % PAGE_BYTES..];
-            let (now, later) = bytes.split_at(room.len().min(bytes.len()));
-            room[..now.len()].copy_from_slice(now);
-            (offset, bytes) = (offset + now.len(), later);
+            let page = Arc::make_mut(&mut pages[offset / PAGE_BYTES]);
+            let target = &mut page[offset % PAGE_BYTES..];
+            let (head, rest) = bytes.split_at(target.len().min(bytes.len()));
+            target[..head.len()].copy_from_slice(head);
+            offset += head.len();
+            bytes = rest;
         }
     }
 
+    /// Appends zeros until the string is at least `len` bytes long.
     fn pad_to(&mut self, len: usize) {
         let mut missing = len.saturating_sub(self.len());
         let pages = Arc::make_mut(&mut self.0);
-        if let Some(last) = pages.last_mut().filter(|last| missing > 0 && last.len() < PAGE_BYTES) {
+        if missing > 0
+            && let Some(last) = pages.last_mut()
+            && last.len() < PAGE_BYTES
+        {
             let added = missing.min(PAGE_BYTES - last.len());
             let last = Arc::make_mut(last);
             last.reserve_exact(added);
             last.resize(last.len() + added, 0);
             missing -= added;
         }
-        // A gap of any width costs one page of zeros.
-        pages.extend(
-            std::iter::once_with(|| Arc::new(vec![0; PAGE_BYTES]))
-                .take(missing / PAGE_BYTES)
-                .flat_map(|zeros| std::iter::repeat_n(zeros, missing / PAGE_BYTES)),
-        );
+        if missing >= PAGE_BYTES {
+            // The whole pages of a gap share one page of zeros.
+            let zeros = Arc::new(vec![0; PAGE_BYTES]);
+            pages.extend(std::iter::repeat_n(zeros, missing / PAGE_BYTES));
+        }
         if !missing.is_multiple_of(PAGE_BYTES) {
             pages.push(Arc::new(vec![0; missing % PAGE_BYTES]));
         }
@@ -224,7 +234,8 @@ mod tests {
     fn pages_act_as_a_vector_and_their_clones_stay_frozen() {
         for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut pages, mut model) = (Pages::default(), Vec::new());
+            let mut pages = Pages::default();
+            let mut model = Vec::new();
             let mut views = Vec::new();
             for step in 1..30 {
                 let offset = random.usize(..model.len() + 3 * PAGE_BYTES);

@@ -8,9 +8,11 @@ use std::path::{Path, PathBuf};
 
 use super::field;
 
+/// The memory limit of one control group.
 pub struct Limit {
     pub bytes: u64,
-    /// Cached files are not counted as used, since the kernel gives them up.
+    /// The group's anonymous memory. The page cache is not counted, since the kernel can reclaim
+    /// it.
     pub used_bytes: u64,
 }
 
@@ -41,30 +43,32 @@ pub fn limits(root: &Path) -> Vec<Limit> {
 /// A mounted tree of groups that may control memory.
 struct Mount {
     version: Version,
+    /// The group that is at the top of the mount.
     top_group: PathBuf,
     /// Where it is mounted, without the leading slash.
     folder: PathBuf,
 }
 
 impl Mount {
-    /// A line is `id parent device top folder ... - type source options`.
+    /// Parses a line of `mountinfo`: `id parent device top folder ... - type source options`.
     fn parse(line: &str) -> Option<Mount> {
-        let (place, kind) = line.split_once(" - ")?;
-        let version = match kind.split(' ').collect::<Vec<_>>()[..] {
+        let (mount_fields, filesystem_fields) = line.split_once(" - ")?;
+        let version = match filesystem_fields.split(' ').collect::<Vec<_>>()[..] {
             ["cgroup2", ..] => Version::Two,
             ["cgroup", _, options] if lists_memory(options) => Version::One,
             _ => return None,
         };
         let unescape =
             |path: &str| PathBuf::from(path.replace("\\040", " ").replace("\\134", "\\"));
-        let mut paths = place.split(' ').skip(3);
+        let mut paths = mount_fields.split(' ').skip(3);
         let top_group = unescape(paths.next()?);
         let folder = unescape(paths.next()?.trim_start_matches('/'));
         Some(Mount { version, top_group, folder })
     }
 }
 
-/// Each line of `groups` is `id:controllers:path`. Version 2 lists no controllers.
+/// Returns the path of this process's group. Each line of `groups` is `id:controllers:path`, and
+/// version 2 lists no controllers.
 fn own_group(groups: &str, version: Version) -> Option<&str> {
     groups.lines().find_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
@@ -80,6 +84,7 @@ fn lists_memory(list: &str) -> bool {
     list.split(',').any(|name| name == "memory")
 }
 
+/// Reads the limit of the group in `folder`, if it has one.
 fn read_limit(folder: &Path, version: Version) -> Option<Limit> {
     let number = |name| fs::read_to_string(folder.join(name)).ok()?.trim().parse::<u64>().ok();
     let statistic = |name| field(folder.join("memory.stat"), name);

@@ -1,4 +1,5 @@
-//! How much memory this process has, and how much more it can take. All of it is known on Linux only.
+//! How much memory this process uses, and how much more the system allows it. Every function
+//! returns `None` on systems other than Linux.
 
 mod cgroup;
 
@@ -12,7 +13,8 @@ pub fn limit_bytes() -> Option<u64> {
     of_groups.chain(machine_bytes()).min()
 }
 
-/// Returns the least that the machine or any of the process's control groups has left.
+/// Returns the memory that is still free: the least that the machine or any of the process's
+/// control groups has left.
 pub fn available_bytes() -> Option<u64> {
     let of_machine = field("/proc/meminfo", "MemAvailable:").map(|kilobytes| kilobytes * 1024);
     let limits = cgroup::limits(Path::new("/"));
@@ -20,10 +22,12 @@ pub fn available_bytes() -> Option<u64> {
     of_groups.chain(of_machine).min()
 }
 
+/// Returns the machine's total memory.
 pub fn machine_bytes() -> Option<u64> {
     field("/proc/meminfo", "MemTotal:").map(|kilobytes| kilobytes * 1024)
 }
 
+/// Returns the process's resident set size (RSS).
 pub fn resident_bytes() -> Option<u64> {
     let pages: u64 = read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * rustix::param::page_size() as u64)
