@@ -1,7 +1,8 @@
-//! Finds whatever would make the decoders refuse a value, without building the value.
+//! Validates a value without building it: finds whatever would make the decoder refuse it.
 //!
-//! It holds one name or one packed run of elements at a time. Repeats are found by 128-bit
-//! fingerprints, with a random key. Those of the keys and of large collections go to the caller.
+//! The check holds only one name or one packed string at a time. It finds duplicates by 128-bit
+//! fingerprints with a random key. The fingerprints of the keys and of large collections go to the
+//! caller, who looks for duplicates among them.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::io::BufRead;
@@ -10,27 +11,28 @@ use super::read::{BAD_ELEMENT, CUT_OFF, Damage, MAX_ELEMENT_BYTES, Reader, TOO_L
 use super::{kind, length};
 use crate::util::paged_bytes::PagedBuf;
 
-/// A value with fewer names than this is searched for repeats on its own.
+/// A value with fewer names than this is checked for duplicates here, and not by the caller.
 const LOCAL_NAMES: usize = if cfg!(test) { 4 } else { 1 << 16 };
 
-/// Gathers the names that must be distinct.
+/// Collects the fingerprints of the names that must be distinct: keys, fields, members and so on.
 pub struct Names<'a> {
     hashers: [RandomState; 2],
-    /// Takes fingerprints. If it is given one twice, the file is damaged.
+    /// Takes the fingerprints that are not checked here. If it gets one twice, the file is corrupt.
     overflow: &'a mut dyn FnMut(u128),
     /// The latest fingerprints of the current value.
     local: Vec<u128>,
+    /// Whether some of the current value's fingerprints have gone to `overflow`.
     has_overflowed: bool,
     last_scope: Scope,
 }
 
-/// One set of names, such as a hash's fields. The default is that of the keys.
+/// Identifies one set of distinct names, such as a hash's fields. The default is the keys' scope.
 #[derive(Clone, Copy, Default, Hash)]
 pub(super) struct Scope(u64);
 
-/// What a sound value turned out to be.
+/// What the check of a valid value found, as far as the snapshot's check needs to know.
 #[derive(PartialEq, Eq)]
-pub(super) enum Shape {
+pub(super) enum Checked {
     Empty,
     Stream { consumers: u64 },
     Other,
@@ -70,6 +72,7 @@ impl<'a> Names<'a> {
         }
     }
 
+    /// Checks the current value's names for duplicates, or passes on the rest of a large value's.
     fn end_value(&mut self) -> Result<(), Damage> {
         if std::mem::take(&mut self.has_overflowed) {
             self.local.drain(..).for_each(&mut *self.overflow);
@@ -81,40 +84,41 @@ impl<'a> Names<'a> {
     }
 }
 
-impl Shape {
-    pub(super) fn of_collection(len: u64) -> Shape {
-        if len == 0 { Shape::Empty } else { Shape::Other }
+impl Checked {
+    pub(super) fn of_collection(len: u64) -> Checked {
+        if len == 0 { Checked::Empty } else { Checked::Other }
     }
 }
 
 impl<R: BufRead> Reader<'_, R> {
-    pub(super) fn check_value(&mut self, kind: u8, names: &mut Names) -> Result<Shape, Damage> {
-        let shape = match kind {
-            kind::STRING => self.skip_string().map(|_| Shape::Other),
+    /// Skips a value of this RDB type, and fails where decoding it would.
+    pub(super) fn check_value(&mut self, kind: u8, names: &mut Names) -> Result<Checked, Damage> {
+        let checked = match kind {
+            kind::STRING => self.skip_string().map(|_| Checked::Other),
             kind::LIST | kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2 => self.check_list(kind),
             kind::SET => self.check_members(names, |_| Ok(())),
             kind::HASH => self.check_members(names, Self::skip_element),
-            kind::ZSET => self.check_members(names, |it| check_score(it.decimal_score()?)),
-            kind::ZSET_2 => self.check_members(names, |it| check_score(it.binary_score()?)),
+            kind::ZSET => self.check_members(names, |reader| check_score(reader.decimal_score()?)),
+            kind::ZSET_2 => self.check_members(names, |reader| check_score(reader.binary_score()?)),
             kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY => {
                 self.check_stream(kind, names)
             }
             // The other kinds are one packed string each, or are refused.
             _ => match self.value_of_kind(kind, b"") {
-                Err(Damage::EMPTY) => Ok(Shape::Empty),
-                decoded => decoded.map(|_| Shape::Other),
+                Err(Damage::EMPTY) => Ok(Checked::Empty),
+                decoded => decoded.map(|_| Checked::Other),
             },
         }?;
         names.end_value()?;
-        Ok(shape)
+        Ok(checked)
     }
 
-    /// Checks a count, and then so many names. `check_rest` takes what follows each.
+    /// Checks a count, and then that many names. `check_rest` checks what follows each name.
     fn check_members(
         &mut self,
         names: &mut Names,
         check_rest: fn(&mut Self) -> Result<(), Damage>,
-    ) -> Result<Shape, Damage> {
+    ) -> Result<Checked, Damage> {
         let count = self.length()?;
         let scope = names.new_scope();
         let mut name = PagedBuf::default();
@@ -123,14 +127,14 @@ impl<R: BufRead> Reader<'_, R> {
             names.add(scope, &name.text().contiguous());
             check_rest(self)?;
         }
-        Ok(Shape::of_collection(count))
+        Ok(Checked::of_collection(count))
     }
 
     pub(super) fn skip_element(&mut self) -> Result<(), Damage> {
         if self.skip_string()? <= MAX_ELEMENT_BYTES as u64 { Ok(()) } else { Err(TOO_LONG) }
     }
 
-    /// Returns the string's length, or that of its encoding if it is a number.
+    /// Skips a string. Returns its length, or that of its encoding if it is an integer.
     fn skip_string(&mut self) -> Result<u64, Damage> {
         let len = match self.byte()? {
             length::INT_8 => 1,
@@ -143,7 +147,8 @@ impl<R: BufRead> Reader<'_, R> {
         Ok(len)
     }
 
-    /// LZF data is sound if no reference points before its start, and it has the stated length.
+    /// Skips an LZF string, and returns its decompressed length. It is valid if no reference points
+    /// before its start, and it has the stated length.
     fn skip_compressed(&mut self) -> Result<u64, Damage> {
         const INVALID: Damage = Damage::Format("invalid LZF data");
         let mut unread = self.length()?;
@@ -151,7 +156,8 @@ impl<R: BufRead> Reader<'_, R> {
         let mut len = 0;
         while unread > 0 {
             let control = u64::from(self.byte()?);
-            let (run, low_bits) = (control >> 5, control & 31);
+            let run = control >> 5;
+            let low_bits = control & 31;
             let token_bytes = match run {
                 0 => low_bits + 2,
                 7 => 3,

@@ -1,4 +1,4 @@
-//! Hashes.
+//! Encodes and decodes hashes.
 
 use std::io::BufRead;
 
@@ -10,24 +10,33 @@ use crate::value::Hash;
 impl<S: Sink> Writer<S> {
     pub(super) fn hash(&mut self, hash: &Hash) {
         if let Hash::Packed(pack) = hash {
-            return self.string(PagedBytes::Flat(pack.as_bytes()));
+            self.string(PagedBytes::Flat(pack.as_bytes()));
+            return;
         }
         self.length(hash.len() as u64);
-        hash.iter().flat_map(|(name, value)| [name, value]).for_each(|item| self.item(item));
+        for (name, value) in hash.iter() {
+            self.item(name);
+            self.item(value);
+        }
     }
 }
 
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn hash(&mut self, packing: Packing) -> Result<Hash, Damage> {
-        let (mut hash, settings) = (Hash::default(), self.settings);
-        if matches!(packing, Packing::Plain(count) if count > settings.hash_max_listpack_entries as u64)
+        let settings = self.settings;
+        if let Packing::Plain(count) = packing
+            && count > settings.hash_max_listpack_entries as u64
         {
             return self.members::<2>(packing)?.into_hash().ok_or(BAD_ELEMENT);
         }
-        let adopt = |hash: &mut Hash, pack| Hash::adopt(pack, settings).map(|whole| *hash = whole);
-        self.collect(packing, &mut hash, adopt, |hash, [name, value]| {
-            hash.set(name, value, settings)
-        })?;
+        let adopt = |hash: &mut Hash, pack| {
+            let Some(whole) = Hash::from_listpack(pack, settings) else { return false };
+            *hash = whole;
+            true
+        };
+        let add = |hash: &mut Hash, [name, value]: [&[u8]; 2]| hash.set(name, value, settings);
+        let mut hash = Hash::default();
+        self.collect(packing, &mut hash, adopt, add)?;
         Ok(hash)
     }
 }

@@ -1,16 +1,17 @@
-//! Lists.
+//! Encodes, decodes and checks lists.
 
 use std::io::BufRead;
 
-use super::check::Shape;
+use super::check::Checked;
 use super::kind;
 use super::read::{Damage, Packing, Reader};
 use super::write::{Sink, Writer};
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::List;
 
-/// What a node of a quicklist holds.
+/// The marker of a quicklist node that is one large element.
 const PLAIN_ELEMENT: u64 = 1;
+/// The marker of a quicklist node that is a listpack.
 const LISTPACK: u64 = 2;
 const UNKNOWN_NODE: Damage = Damage::Format("unknown kind of list node");
 
@@ -26,17 +27,19 @@ impl<S: Sink> Writer<S> {
 
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn list(&mut self, kind: u8) -> Result<List, Damage> {
-        let (mut list, settings) = (List::default(), self.settings);
+        let mut list = List::default();
+        let settings = self.settings;
         let push = |list: &mut List, [element]: [&[u8]; 1]| {
             list.insert(list.len(), element, settings);
             true
         };
         let adopt = |list: &mut List, pack| {
             list.append(pack, settings);
-            Some(())
+            true
         };
         let has_nodes = matches!(kind, kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2);
-        for _ in 0..if has_nodes { self.length()? } else { 1 } {
+        let node_count = if has_nodes { self.length()? } else { 1 };
+        for _ in 0..node_count {
             let packing = match kind {
                 kind::LIST => Packing::Plain(self.length()?),
                 kind::LIST_QUICKLIST_2 => match self.length()? {
@@ -54,7 +57,7 @@ impl<R: BufRead> Reader<'_, R> {
         Ok(list)
     }
 
-    pub(super) fn check_list(&mut self, kind: u8) -> Result<Shape, Damage> {
+    pub(super) fn check_list(&mut self, kind: u8) -> Result<Checked, Damage> {
         let mut len = 0;
         for _ in 0..self.length()? {
             let packing = match kind {
@@ -77,6 +80,6 @@ impl<R: BufRead> Reader<'_, R> {
                 }
             }
         }
-        Ok(Shape::of_collection(len))
+        Ok(Checked::of_collection(len))
     }
 }

@@ -1,19 +1,28 @@
-//! LZF, the compression of Redis's strings: runs of literal bytes, and references to earlier output.
+//! LZF, the compression of strings in RDB. The data is a sequence of literal runs and references to
+//! earlier output.
+//!
+//! ```text
+//! 000lllll byte...             a literal run of l + 1 bytes
+//! lllddddd dddddddd            a reference of l + 2 bytes, from d + 1 bytes back
+//! 111ddddd llllllll dddddddd   a reference of l + 9 bytes, from d + 1 bytes back
+//! ```
 
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes};
 
 const LONGEST_LITERAL: usize = 32;
 const LONGEST_REFERENCE: usize = 264;
 const FARTHEST_REFERENCE: usize = 8192;
-/// Shorter strings gain nothing, and the compressed form of longer ones would take much memory.
+/// The lengths of the strings that are compressed. Shorter ones gain nothing, and the compressed
+/// form of longer ones would take much memory.
 const WORTHWHILE_BYTES: std::ops::RangeInclusive<usize> = 21..=8 << 20;
 const HASH_BITS: u32 = 12;
 
+/// The state that is reused from one string to the next.
 pub struct Compressor {
     /// Where each hash of four bytes was last seen. Every guess is checked, so the table need not be
     /// cleared between strings, which would cost more than compressing a short one.
     seen: Box<[u32; 1 << HASH_BITS]>,
-    /// Left by a string that did not compress.
+    /// The output buffer of the last string that did not compress, for reuse.
     spare: Vec<u8>,
 }
 
@@ -24,35 +33,42 @@ impl Default for Compressor {
 }
 
 impl Compressor {
-    /// `None` unless that saves space.
-    pub fn compress(&mut self, text: PagedBytes<'_>) -> Option<Vec<u8>> {
-        let mut output =
-            WORTHWHILE_BYTES.contains(&text.len()).then(|| std::mem::take(&mut self.spare))?;
+    /// Returns the compressed string, or `None` if that would not save space.
+    pub fn compress(&mut self, string: PagedBytes<'_>) -> Option<Vec<u8>> {
+        if !WORTHWHILE_BYTES.contains(&string.len()) {
+            return None;
+        }
+        let mut output = std::mem::take(&mut self.spare);
         output.clear();
-        output.reserve(text.len() + text.len() / LONGEST_LITERAL + 1);
-        text.pieces().for_each(|piece| self.append(piece, &mut output));
-        if output.len() + 4 < text.len() {
+        output.reserve(string.len() + string.len() / LONGEST_LITERAL + 1);
+        for piece in string.pieces() {
+            self.append(piece, &mut output);
+        }
+        if output.len() + 4 < string.len() {
             return Some(output);
         }
         self.spare = output;
         None
     }
 
+    /// Compresses one contiguous piece onto the end of `output`.
     fn append(&mut self, input: &[u8], output: &mut Vec<u8>) {
-        let word = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?));
-        let (mut at, mut done) = (0, 0);
-        while let Some(here) = word(at) {
+        let four_bytes = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?));
+        let mut at = 0;
+        // The input before this offset has been encoded.
+        let mut done = 0;
+        while let Some(here) = four_bytes(at) {
             let hash = here.wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
             let guess = std::mem::replace(&mut self.seen[hash as usize], at as u32) as usize;
-            if guess >= at || at - guess > FARTHEST_REFERENCE || word(guess) != Some(here) {
-                // Strides grow in bytes that do not compress.
+            if guess >= at || at - guess > FARTHEST_REFERENCE || four_bytes(guess) != Some(here) {
+                // Take longer steps, the longer nothing has matched.
                 at += 1 + (at - done) / 32;
                 continue;
             }
             let mut len = 4;
-            while len + 4 <= LONGEST_REFERENCE && word(at + len) == word(guess + len) {
+            while len + 4 <= LONGEST_REFERENCE && four_bytes(at + len) == four_bytes(guess + len) {
                 // Both are `None` only past the end.
-                if word(at + len).is_none() {
+                if four_bytes(at + len).is_none() {
                     break;
                 }
                 len += 4;
@@ -60,43 +76,51 @@ impl Compressor {
             while len < LONGEST_REFERENCE && input.get(at + len) == Some(&input[guess + len]) {
                 len += 1;
             }
-            literals(&input[done..at], output);
-            let (run, distance) = (len - 2, at - guess - 1);
+            push_literals(&input[done..at], output);
+            let run = len - 2;
+            let distance = at - guess - 1;
             output.push((run.min(7) << 5 | distance >> 8) as u8);
-            output.extend(run.checked_sub(7).map(|extra| extra as u8));
+            if run >= 7 {
+                output.push((run - 7) as u8);
+            }
             output.push(distance as u8);
             at += len;
             done = at;
         }
-        literals(&input[done..], output);
+        push_literals(&input[done..], output);
     }
 }
 
-fn literals(bytes: &[u8], output: &mut Vec<u8>) {
+fn push_literals(bytes: &[u8], output: &mut Vec<u8>) {
     for run in bytes.chunks(LONGEST_LITERAL) {
         output.push(run.len() as u8 - 1);
         output.extend_from_slice(run);
     }
 }
 
-/// A reference of three bytes gives at most 264.
+/// The highest possible compression ratio: a reference of three bytes gives at most 264.
 const MAX_RATIO: usize = 88;
-/// Copying a fixed length, and cutting off what is too much, is quicker than copying a short run.
+/// The length of a fixed copy. Copying this much and truncating the excess is quicker than copying
+/// a short run of variable length.
 const STRIDE: usize = LONGEST_LITERAL;
 
-/// `None` unless the input expands to exactly `len` bytes. Memory grows with what is produced.
-pub fn expand(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
+/// Decompresses `input`, or returns `None` unless it gives exactly `len` bytes. Memory grows with
+/// the output, so a false `len` cannot exhaust it.
+pub fn decompress(mut input: &[u8], len: usize) -> Option<Vec<u8>> {
     if len / MAX_RATIO > input.len() {
         return None;
     }
     let mut output = Vec::with_capacity(len.min(PAGE_BYTES) + STRIDE);
     while let Some(&control) = input.split_off_first() {
-        let (run, low_bits) = (usize::from(control >> 5), usize::from(control & 31));
+        let run = usize::from(control >> 5);
+        let low_bits = usize::from(control & 31);
         if run == 0 {
-            let (stride, end) = (input.first_chunk::<STRIDE>(), output.len() + low_bits + 1);
-            match (input.split_off(..low_bits + 1)?, stride) {
-                (_, Some(stride)) => output.extend_from_slice(stride),
-                (literal, None) => output.extend_from_slice(literal),
+            let stride = input.first_chunk::<STRIDE>();
+            let literal = input.split_off(..low_bits + 1)?;
+            let end = output.len() + literal.len();
+            match stride {
+                Some(stride) => output.extend_from_slice(stride),
+                None => output.extend_from_slice(literal),
             }
             output.truncate(end);
         } else {
@@ -129,21 +153,23 @@ mod tests {
 
     #[test]
     fn references_repeat_earlier_output() {
-        assert_eq!(expand(b"\x01ab\xe0\x01\x01\x00c", 13).unwrap(), b"ababababababc");
+        assert_eq!(decompress(b"\x01ab\xe0\x01\x01\x00c", 13).unwrap(), b"ababababababc");
     }
 
     #[test]
     fn what_is_compressed_expands_to_itself() {
-        let (mut compressor, mut compressed_count) = (Compressor::default(), 0);
+        let mut compressor = Compressor::default();
+        let mut compressed_count = 0;
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (len, letters) = (random.usize(..100_000) >> random.u8(..12), random.u8(1..6));
+            let len = random.usize(..100_000) >> random.u8(..12);
+            let letters = random.u8(1..6);
             let bytes: Vec<u8> = (0..len).map(|_| random.u8(..letters)).collect();
             let pages = PagedBytes::Flat(&bytes).to_pages();
-            let text =
+            let string =
                 if random.bool() { PagedBytes::Flat(&bytes) } else { PagedBytes::Paged(&pages) };
-            let Some(compressed) = compressor.compress(text) else { continue };
-            assert!(expand(&compressed, len) == Some(bytes), "seed {seed}");
+            let Some(compressed) = compressor.compress(string) else { continue };
+            assert!(decompress(&compressed, len) == Some(bytes), "seed {seed}");
             compressed_count += 1;
         }
         assert!(compressed_count > 200);
@@ -152,13 +178,13 @@ mod tests {
     #[test]
     fn the_tightest_compression_is_read() {
         let input = [&b"\x00a"[..], &b"\xe0\xff\x00".repeat(1000)].concat();
-        assert!(expand(&input, 264_001).unwrap() == [b'a'; 264_001]);
+        assert!(decompress(&input, 264_001).unwrap() == [b'a'; 264_001]);
     }
 
     #[test]
     fn damage_is_refused() {
-        assert_eq!(expand(b"\x05ab", 6), None);
-        assert_eq!(expand(b"\x00a\x20\x01", 4), None);
-        assert_eq!(expand(b"\x00a", usize::MAX), None);
+        assert_eq!(decompress(b"\x05ab", 6), None);
+        assert_eq!(decompress(b"\x00a\x20\x01", 4), None);
+        assert_eq!(decompress(b"\x00a", usize::MAX), None);
     }
 }

@@ -1,4 +1,8 @@
-//! Redis's serialisation of values, in DUMP payloads and in snapshots. Opens no files.
+//! Redis's RDB encoding of values, as in DUMP payloads and in snapshots. This module opens no
+//! files.
+//!
+//! `write.rs` and `read.rs` have the encoder and the decoder, and the file of each data type adds
+//! its methods to both. `payload.rs` and `file/` put values into their two containers.
 
 pub mod as_commands;
 mod check;
@@ -27,19 +31,19 @@ pub use read::{Damage, Expansion};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};
 
-/// The newest version that Redis 7.0, Redis 8 and Valkey all load.
+/// The RDB version that is written. It is the newest that Redis 7.0, Redis 8 and Valkey all load.
 const WRITTEN_VERSION: u16 = 10;
 
 fn start_checksum() -> Digest {
     Digest::new(CrcAlgorithm::Crc64Redis)
 }
 
-/// Valkey's own numbering starts at 80.
+/// Returns whether a payload of this RDB version can be read. Valkey's own numbering starts at 80.
 fn is_readable(version: u16) -> bool {
     version <= 12 || version == 80
 }
 
-/// The first byte of a value.
+/// The RDB types. A value starts with one, which gives its data type and its encoding.
 mod kind {
     pub const STRING: u8 = 0;
     pub const LIST: u8 = 1;
@@ -63,7 +67,7 @@ mod kind {
     pub const FUNCTION: u8 = 245;
 }
 
-/// The first byte of a length, or of a string that has an encoding in its place.
+/// The first byte of a length. The last four start an encoded string, which has no plain length.
 mod length {
     pub const BITS_14: u8 = 0x40;
     pub const BITS_32: u8 = 0x80;

@@ -1,62 +1,82 @@
-//! The packed encodings, read an item at a time. Each gives `None` at damage, or once `visit` does.
+//! Decodes the encodings that pack a collection into one string, an item at a time.
+//!
+//! Each function returns `None` if the string is corrupt, or as soon as `visit` returns `None`.
 
 use crate::value::{Item, Listpack, signed_little_endian};
 
+/// A callback for each item, which returns `None` to stop.
 pub type Visit<'v, 'a> = &'v mut dyn FnMut(Item<'a>) -> Option<()>;
+/// One of this module's decoders.
 pub type Unpack = for<'a> fn(&'a [u8], Visit<'_, 'a>) -> Option<()>;
 
 pub fn listpack<'a>(bytes: &'a [u8], visit: Visit<'_, 'a>) -> Option<()> {
     Listpack::read(bytes)?.try_for_each(visit)
 }
 
-/// `| width: u32 | count: u32 | integer... |`
+/// Decodes an intset: `| width: u32 | count: u32 | integer... |`.
 pub fn intset<'a>(bytes: &'a [u8], visit: Visit<'_, 'a>) -> Option<()> {
     let (header, body) = bytes.split_at_checked(8)?;
     let [width, count] = [&header[..4], &header[4..]].map(signed_little_endian);
-    let is_sound = matches!(width, 2 | 4 | 8) && width * count == body.len() as i64;
-    is_sound
-        .then(|| body.chunks(width as usize))?
-        .map(signed_little_endian)
-        .map(Item::Int)
-        .try_for_each(visit)
+    if !matches!(width, 2 | 4 | 8) || width * count != body.len() as i64 {
+        return None;
+    }
+    for integer in body.chunks(width as usize) {
+        visit(Item::Int(signed_little_endian(integer)))?;
+    }
+    Some(())
 }
 
-/// `| total bytes: u32 | offset of the last entry: u32 | count: u16 | entry... | 0xff |`, where an
-/// entry is `| the size of the one before | encoding | data |`.
+/// Decodes a ziplist: `| total bytes: u32 | offset of the last entry: u32 | count: u16 | entry... |
+/// 0xff |`. An entry is `| size of the previous entry | encoding | data |`.
 pub fn ziplist<'a>(bytes: &'a [u8], visit: Visit<'_, 'a>) -> Option<()> {
     let (header, [body @ .., 0xff]) = bytes.split_first_chunk::<10>()? else { return None };
-    let (mut rest, mut seen) = (body, 0);
-    while let Some(&before) = rest.split_off_first() {
-        rest.split_off(..if before == 254 { 4 } else { 0 })?;
-        let encoding = *rest.split_off_first()?;
-        let mut take = |len: usize| rest.split_off(..len);
-        let big_endian = |high: u8, low: &[u8]| {
-            low.iter().fold(usize::from(high), |sum, &byte| sum << 8 | usize::from(byte))
-        };
+    let mut rest = body;
+    let mut seen = 0;
+    while let Some(&previous_size) = rest.split_off_first() {
+        if previous_size == 254 {
+            // The size is in the next four bytes.
+            rest.split_off(..4)?;
+        }
         seen += 1;
-        visit(match encoding {
-            ..0xc0 => {
-                let len = big_endian(encoding & 0x3f, take([0, 1, 4][usize::from(encoding >> 6)])?);
-                Item::Bytes(take(len)?)
-            }
-            0xf1..=0xfd => Item::Int(i64::from(encoding - 0xf1)),
-            _ => {
-                let widths = [(0xfe, 1), (0xc0, 2), (0xf0, 3), (0xd0, 4), (0xe0, 8)];
-                let (_, width) = widths.into_iter().find(|(known, _)| *known == encoding)?;
-                Item::Int(signed_little_endian(take(width)?))
-            }
-        })?;
+        visit(ziplist_item(&mut rest)?)?;
     }
-    let (total, count) =
-        (u32::from_le_bytes(*header.first_chunk()?), u16::from_le_bytes(*header.last_chunk()?));
-    (total as usize == bytes.len() && (usize::from(count) == seen || count == u16::MAX))
-        .then_some(())
+    let total = u32::from_le_bytes(*header.first_chunk()?);
+    let count = u16::from_le_bytes(*header.last_chunk()?);
+    let is_valid =
+        total as usize == bytes.len() && (usize::from(count) == seen || count == u16::MAX);
+    is_valid.then_some(())
 }
 
+/// Takes the encoding and the data of a ziplist's entry from `rest`.
+fn ziplist_item<'a>(rest: &mut &'a [u8]) -> Option<Item<'a>> {
+    let encoding = *rest.split_off_first()?;
+    let width = match encoding {
+        ..0xc0 => {
+            // A string's length is big-endian, and starts in the low six bits of the encoding.
+            let more_bytes = [0, 1, 4][usize::from(encoding >> 6)];
+            let mut len = usize::from(encoding & 0x3f);
+            for &byte in rest.split_off(..more_bytes)? {
+                len = len << 8 | usize::from(byte);
+            }
+            return Some(Item::Bytes(rest.split_off(..len)?));
+        }
+        0xf1..=0xfd => return Some(Item::Int(i64::from(encoding - 0xf1))),
+        0xfe => 1,
+        0xc0 => 2,
+        0xf0 => 3,
+        0xd0 => 4,
+        0xe0 => 8,
+        _ => return None,
+    };
+    Some(Item::Int(signed_little_endian(rest.split_off(..width)?)))
+}
+
+/// Decodes a zipmap:
 /// `| count: u8 | (length, field, length, unused: u8, value, unused bytes)... | 0xff |`
 pub fn zipmap<'a>(bytes: &'a [u8], visit: Visit<'_, 'a>) -> Option<()> {
     let [_, body @ .., 0xff] = bytes else { return None };
-    let (mut rest, mut seen) = (body, 0);
+    let mut rest = body;
+    let mut seen = 0;
     while let Some(&first) = rest.split_off_first() {
         let len = match first {
             254 => u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?) as usize,

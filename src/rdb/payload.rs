@@ -13,8 +13,10 @@ use crate::value::Entry;
 
 const FOOTER_BYTES: usize = 10;
 
+/// Returns the DUMP payload of an entry's value.
 pub fn dump(entry: &Entry) -> PagedBuf {
-    let (mut payload, mut pending) = (PagedBuf::default(), Vec::new());
+    let mut payload = PagedBuf::default();
+    let mut pending = Vec::new();
     let sink = |bytes: &[u8]| {
         pending.extend_from_slice(bytes);
         if pending.len() >= PAGE_BYTES {
@@ -24,36 +26,40 @@ pub fn dump(entry: &Entry) -> PagedBuf {
     };
     Writer { sink }.value(entry);
     payload.append(&pending);
-    seal(payload)
+    append_footer(payload)
 }
 
-/// The length of the value in its payload, without the byte for its type.
+/// Returns the length of the value's encoding, without the byte for its type.
 pub fn value_bytes(entry: &Entry) -> usize {
     let mut length = 0;
     Writer { sink: |bytes: &[u8]| length += bytes.len() }.value(entry);
     length - 1
 }
 
+/// Decodes a DUMP payload into an entry for `key`, after checking its version and checksum.
 pub fn restore(
     payload: PagedBytes<'_>,
     key: &[u8],
     settings: &Settings,
     expansion: Expansion,
 ) -> Result<Entry, Damage> {
-    Reader { input: unseal(payload)?, settings, expansion }.value(key)
+    Reader { input: check_footer(payload)?, settings, expansion }.value(key)
 }
 
-/// Hands `send` the bytes of `dump` a page at a time, as they are encoded, until it fails.
+/// Passes the payload of [`dump`] to `send` a page at a time, as it is encoded. Stops sending at
+/// the first error.
 pub fn dump_in_pieces<E>(
     entry: &Entry,
     mut send: impl FnMut(&[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut piece, mut digest, mut outcome) = (Vec::new(), start_checksum(), Ok(()));
+    let mut piece = Vec::new();
+    let mut digest = start_checksum();
+    let mut outcome = Ok(());
     let sink = |mut bytes: &[u8]| {
         while outcome.is_ok() && !bytes.is_empty() {
-            let (now, later) = bytes.split_at(bytes.len().min(PAGE_BYTES - piece.len()));
-            piece.extend_from_slice(now);
-            bytes = later;
+            let (head, rest) = bytes.split_at(bytes.len().min(PAGE_BYTES - piece.len()));
+            piece.extend_from_slice(head);
+            bytes = rest;
             if piece.len() == PAGE_BYTES {
                 digest.update(&piece);
                 outcome = send(&piece);
@@ -69,7 +75,8 @@ pub fn dump_in_pieces<E>(
     send(&piece)
 }
 
-/// As `restore`, for a payload that is still arriving, and whose checksum is therefore checked last.
+/// Does the same as [`restore`] for a payload that is still arriving, so it checks the checksum
+/// last.
 pub fn restore_from(
     input: impl Read,
     key: &[u8],
@@ -77,14 +84,15 @@ pub fn restore_from(
     expansion: Expansion,
 ) -> Result<Entry, Damage> {
     let mut reader = Reader { input: Source::new(input), settings, expansion };
-    let (entry, version) = (reader.value(key)?, u16::from_le_bytes(reader.array()?));
-    let is_sound = is_readable(version)
+    let entry = reader.value(key)?;
+    let version = u16::from_le_bytes(reader.array()?);
+    let is_valid = is_readable(version)
         && reader.input.take_checksum() == Some(u64::from_le_bytes(reader.array()?))
         && reader.is_at_end();
-    is_sound.then_some(entry).ok_or(Damage::VersionOrChecksum)
+    if is_valid { Ok(entry) } else { Err(Damage::VersionOrChecksum) }
 }
 
-/// Whether every peer can read a payload that `restore` has accepted.
+/// Returns whether Redis 7.0, and so every peer, can read a payload that [`restore`] has accepted.
 pub fn is_portable(payload: PagedBytes<'_>) -> bool {
     let byte = |at| payload.piece(at..at + 1)[0];
     let footer = payload.len() - FOOTER_BYTES;
@@ -92,7 +100,7 @@ pub fn is_portable(payload: PagedBytes<'_>) -> bool {
         && byte(0) <= kind::STREAM_WITH_COUNTERS
 }
 
-/// What FUNCTION DUMP gives.
+/// Returns the payload of FUNCTION DUMP for libraries with these sources.
 pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
     let mut payload = PagedBuf::default();
     let mut writer = Writer { sink: |bytes: &[u8]| payload.append(bytes) };
@@ -100,16 +108,16 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
         writer.bytes(&[kind::FUNCTION]);
         writer.string(PagedBytes::Flat(source));
     }
-    seal(payload)
+    append_footer(payload)
 }
 
-/// The sources in a payload from FUNCTION DUMP.
+/// Returns the libraries' sources in a payload of FUNCTION DUMP.
 pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage> {
     let settings = &Settings::default();
     // Unlike a key's value, all libraries together are no larger than one request.
     let total = Expansion::for_clients(settings).each;
     let expansion = Expansion { total, ..Expansion::ANY };
-    let mut reader = Reader { input: unseal(payload)?, settings, expansion };
+    let mut reader = Reader { input: check_footer(payload)?, settings, expansion };
     let mut sources = Vec::new();
     while !reader.is_at_end() {
         if reader.byte()? != kind::FUNCTION {
@@ -120,14 +128,16 @@ pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage
     Ok(sources)
 }
 
-fn seal(mut payload: PagedBuf) -> PagedBuf {
+/// Appends the version and the checksum.
+fn append_footer(mut payload: PagedBuf) -> PagedBuf {
     payload.append(&WRITTEN_VERSION.to_le_bytes());
     let checksum = checksum(payload.text().pieces());
     payload.append(&checksum.to_le_bytes());
     payload
 }
 
-fn unseal(payload: PagedBytes<'_>) -> Result<TextReader<'_>, Damage> {
+/// Checks the version and the checksum, and returns a reader of the bytes before them.
+fn check_footer(payload: PagedBytes<'_>) -> Result<PagedReader<'_>, Damage> {
     let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
@@ -136,21 +146,24 @@ fn unseal(payload: PagedBytes<'_>) -> Result<TextReader<'_>, Damage> {
     {
         return Err(Damage::VersionOrChecksum);
     }
-    Ok(TextReader { text: payload, unread: 0..body_len })
+    Ok(PagedReader { bytes: payload, unread: 0..body_len })
 }
 
 fn checksum<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> u64 {
     let mut digest = start_checksum();
-    pieces.for_each(|piece| digest.update(piece));
+    for piece in pieces {
+        digest.update(piece);
+    }
     digest.finalize()
 }
 
-struct TextReader<'a> {
-    text: PagedBytes<'a>,
+/// A reader of a range of a [`PagedBytes`].
+struct PagedReader<'a> {
+    bytes: PagedBytes<'a>,
     unread: Range<usize>,
 }
 
-impl Read for TextReader<'_> {
+impl Read for PagedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(buffer)?;
         self.consume(count);
@@ -158,9 +171,9 @@ impl Read for TextReader<'_> {
     }
 }
 
-impl BufRead for TextReader<'_> {
+impl BufRead for PagedReader<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        Ok(self.text.piece(self.unread.clone()))
+        Ok(self.bytes.piece(self.unread.clone()))
     }
 
     fn consume(&mut self, count: usize) {
@@ -198,7 +211,8 @@ mod tests {
     #[test]
     fn pieces_make_up_the_same_payload() {
         for len in (PAGE_BYTES - 20..PAGE_BYTES).chain([0, 3 * PAGE_BYTES]) {
-            let (value, mut payload) = (vec![b'x'; len], Vec::new());
+            let value = vec![b'x'; len];
+            let mut payload = Vec::new();
             let entry = Entry::with_string(b"k", PagedBytes::Flat(&value), None);
             dump_in_pieces(&entry, |piece| io::Write::write_all(&mut payload, piece)).unwrap();
             assert!(payload == dumped(&value), "{len} bytes");
@@ -224,7 +238,8 @@ mod tests {
     #[test]
     fn compressed_strings_expand_only_as_far_as_allowed() {
         let element = b"\xc3\x05\x0a\x00a\xe0\x00\x00";
-        let payload = seal(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
+        let payload =
+            append_footer(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
         let refusal = |each, total| {
             restore(payload.text(), b"k", &Settings::default(), Expansion { each, total }).err()
         };
@@ -238,45 +253,46 @@ mod tests {
         // A ziplist of 1, 1, 1, 1 and then an unknown encoding, which is never reached.
         let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
         let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
-        let payload = seal(PagedBuf::Flat(body));
+        let payload = append_footer(PagedBuf::Flat(body));
         let refusal = restore(payload.text(), b"k", &Settings::default(), Expansion::ANY).err();
         assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
     }
 
     fn restored(body: &[u8], settings: &Settings) -> Result<Entry, Damage> {
-        restore(seal(PagedBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
+        restore(append_footer(PagedBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
     }
 
-    fn listpack_string(words: &str) -> Vec<u8> {
-        let pack: Listpack = words.split(' ').map(|it| Item::Bytes(it.as_bytes())).collect();
+    fn listpack_string(items: &str) -> Vec<u8> {
+        let pack: Listpack = items.split(' ').map(|it| Item::Bytes(it.as_bytes())).collect();
         [&[pack.as_bytes().len() as u8], pack.as_bytes()].concat()
     }
 
     #[test]
-    fn a_listpack_is_taken_as_it_is_only_if_it_is_sound_and_within_the_settings() {
-        let (hash, zset) = (kind::HASH_LISTPACK, kind::ZSET_LISTPACK);
+    fn a_listpack_is_taken_as_it_is_only_if_it_is_valid_and_within_the_limits() {
+        let hash = kind::HASH_LISTPACK;
+        let zset = kind::ZSET_LISTPACK;
         let tight = Settings {
             hash_max_listpack_value: 2,
             zset_max_listpack_entries: 2,
             ..Settings::default()
         };
-        let read = |kind, words| restored(&[vec![kind], listpack_string(words)].concat(), &tight);
+        let read = |kind, items| restored(&[vec![kind], listpack_string(items)].concat(), &tight);
         let damaged =
             [(hash, "a 1 a 2"), (hash, "a 1 b"), (zset, "a 1 a 2"), (zset, "a nan"), (zset, "a")];
-        for (kind, words) in damaged {
-            assert!(read(kind, words).is_err(), "{words}");
+        for (kind, items) in damaged {
+            assert!(read(kind, items).is_err(), "{items}");
         }
-        for (words, is_packed) in [("a 1 b 1", true), ("a 100", false)] {
-            let entry = read(hash, words).unwrap();
-            assert_eq!(matches!(entry.collection(), Some(Hash::Packed(_))), is_packed, "{words}");
+        for (items, is_packed) in [("a 1 b 1", true), ("a 100", false)] {
+            let entry = read(hash, items).unwrap();
+            assert_eq!(matches!(entry.collection(), Some(Hash::Packed(_))), is_packed, "{items}");
         }
-        for (words, is_packed) in
+        for (items, is_packed) in
             [("a 1 b 1.5", true), ("b 2 a 1", true), ("b 1 a 1", true), ("a 1 b 2 c 3", false)]
         {
-            let entry = read(zset, words).unwrap();
+            let entry = read(zset, items).unwrap();
             let set: &SortedSet = entry.collection().unwrap();
-            assert_eq!(matches!(set, SortedSet::Packed(_)), is_packed, "{words}");
-            assert!(set.iter().map(|it| it.0.bytes().to_vec()).is_sorted(), "{words}");
+            assert_eq!(matches!(set, SortedSet::Packed(_)), is_packed, "{items}");
+            assert!(set.iter().map(|it| it.0.bytes().to_vec()).is_sorted(), "{items}");
         }
     }
 
@@ -326,7 +342,7 @@ mod tests {
     }
 
     #[test]
-    fn a_sound_checksum_does_not_excuse_a_bad_value() {
+    fn a_valid_checksum_does_not_excuse_a_bad_value() {
         let refusal = |body: &[u8]| restored(body, &Settings::default()).err().unwrap().to_string();
         assert_eq!(
             refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),

@@ -1,13 +1,14 @@
-//! Decodes values. Memory grows with the bytes that are there, never with a length that they claim.
+//! Decodes values. Memory grows with the bytes that are actually read, never with a length that the
+//! input claims.
 
 use std::io::BufRead;
 
 use super::{kind, length, lzf, packed};
 use crate::config::Settings;
 use crate::util::paged_bytes::PagedBuf;
-use crate::value::{Collection, Entry, Item, Listpack, Members};
+use crate::value::{Collection, CollectionBuilder, Entry, Item, Listpack};
 
-/// Why a payload is refused. Clients know the start of each text from Redis.
+/// Why a payload or a snapshot is refused. The texts start as Redis's do, since clients match them.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Damage {
     #[error("DUMP payload version or checksum are wrong")]
@@ -30,44 +31,53 @@ impl Damage {
 
 pub const CUT_OFF: Damage = Damage::Format("the value is cut off");
 pub const BAD_ELEMENT: Damage = Damage::Format("an element is repeated or not valid");
-/// No request could carry more, and the 32-bit lengths of keys and elements rely on that.
+/// The longest key or element. No request could carry more, and the 32-bit lengths in entries and
+/// listpacks rely on that.
 pub const MAX_ELEMENT_BYTES: usize = 3 << 30;
 pub const TOO_LONG: Damage = Damage::Unsupported("an element of more than 3 GB");
 
+/// A decoder of RDB values.
 pub struct Reader<'a, R> {
     pub input: R,
-    /// They decide how a collection is held, whichever way it was saved.
+    /// The limits that decide a collection's encoding in memory, whichever way it was saved.
     pub settings: &'a Settings,
     pub expansion: Expansion,
 }
 
-/// How many bytes compressed strings may expand to.
+/// A limit on the decompressed size of LZF strings.
 #[derive(Clone, Copy)]
 pub struct Expansion {
+    /// The most bytes for one string.
     pub each: usize,
+    /// The most bytes for all remaining strings together.
     pub total: usize,
 }
 
 impl Expansion {
-    /// For a snapshot, whose values were accepted once already.
+    /// No limit. It is for a snapshot, whose values were accepted once already.
     pub const ANY: Expansion = Expansion { each: usize::MAX, total: usize::MAX };
 
-    /// For a payload from a client: no string is longer than the client could have sent or built.
+    /// Returns the limit for a client's payload: no string may be longer than the client could have
+    /// sent or built.
     pub fn for_clients(settings: &Settings) -> Expansion {
         let each = settings.proto_max_bulk_len.max(settings.client_query_buffer_limit);
         Expansion { each, ..Expansion::ANY }
     }
 
+    /// Counts a string of `len` bytes against the limit, and returns that length if it fits.
     fn spend(&mut self, len: u64) -> Result<usize, Damage> {
-        let len = usize::try_from(len).ok().filter(|&len| len <= self.each.min(self.total));
-        len.inspect(|len| self.total -= len).ok_or(Damage::Expansion)
+        if len > self.each.min(self.total) as u64 {
+            return Err(Damage::Expansion);
+        }
+        self.total -= len as usize;
+        Ok(len as usize)
     }
 }
 
-/// How a collection's elements are laid out.
+/// How a collection's elements are encoded. All but `Plain` pack them into one string.
 #[derive(Clone, Copy)]
 pub enum Packing {
-    /// The strings of so many elements.
+    /// This many elements, each as separate strings.
     Plain(u64),
     Listpack,
     Intset,
@@ -76,12 +86,13 @@ pub enum Packing {
 }
 
 impl<R: BufRead> Reader<'_, R> {
-    /// The kind of a value, and then the value.
+    /// Reads an RDB type and then a value, as an entry for `key`.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
         let kind = self.byte()?;
         self.value_of_kind(kind, key)
     }
 
+    /// Reads a value of this RDB type, as an entry for `key`.
     pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, Damage> {
         match kind {
             kind::STRING => {
@@ -114,21 +125,26 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
+    /// Reads a count, and then calls `read` for that many plain elements.
     fn plain<T>(&mut self, read: fn(&mut Self, Packing) -> Result<T, Damage>) -> Result<T, Damage> {
-        self.length().and_then(|count| read(self, Packing::Plain(count)))
+        let count = self.length()?;
+        read(self, Packing::Plain(count))
     }
 
-    /// Gathers elements of a name, or of a name and a value.
-    pub fn members<const N: usize>(&mut self, packing: Packing) -> Result<Members, Damage> {
-        let mut members = Members::default();
+    /// Reads elements that are a name (`N` is 1), or a name and a value (`N` is 2).
+    pub fn members<const N: usize>(
+        &mut self,
+        packing: Packing,
+    ) -> Result<CollectionBuilder, Damage> {
+        let mut members = CollectionBuilder::default();
         self.elements(packing, |element: [&[u8]; N]| {
             members.push(element[0], element.get(1).copied().unwrap_or_default())
         })?;
         Ok(members)
     }
 
-    /// Passes on elements of `N` strings each. `add` returns false for one that is there already,
-    /// or not valid.
+    /// Reads elements of `N` strings each, and passes them to `add`, which returns false for a
+    /// duplicate or invalid one.
     pub fn elements<const N: usize>(
         &mut self,
         packing: Packing,
@@ -142,11 +158,13 @@ impl<R: BufRead> Reader<'_, R> {
             Packing::Plain(count) => {
                 let mut strings = [const { PagedBuf::Flat(Vec::new()) }; N];
                 for _ in 0..count {
-                    strings.iter_mut().try_for_each(|string| self.string_into(string))?;
+                    for string in &mut strings {
+                        self.string_into(string)?;
+                    }
                     let strings = strings.each_ref().map(|string| string.text().contiguous());
-                    add(strings.each_ref().map(|bytes| &**bytes))
-                        .then_some(())
-                        .ok_or(BAD_ELEMENT)?;
+                    if !add(strings.each_ref().map(|bytes| &**bytes)) {
+                        return Err(BAD_ELEMENT);
+                    }
                 }
                 return Ok(());
             }
@@ -154,12 +172,13 @@ impl<R: BufRead> Reader<'_, R> {
         unpack_elements(unpack, &self.string()?.text().contiguous(), add)
     }
 
-    /// `elements` for `collection`, unless `adopt` takes their listpack as it is, which is quicker.
+    /// Reads elements into `collection`. A listpack is first offered whole to `adopt`, which is
+    /// quicker. If that returns false, or for any other packing, each element goes to `add`.
     pub fn collect<T, const N: usize>(
         &mut self,
         packing: Packing,
         collection: &mut T,
-        adopt: impl FnOnce(&mut T, Listpack) -> Option<()>,
+        adopt: impl FnOnce(&mut T, Listpack) -> bool,
         mut add: impl FnMut(&mut T, [&[u8]; N]) -> bool,
     ) -> Result<(), Damage> {
         let Packing::Listpack = packing else {
@@ -167,19 +186,23 @@ impl<R: BufRead> Reader<'_, R> {
         };
         let packed = self.string()?;
         let packed = packed.text().contiguous();
-        match Listpack::adopt(&packed).and_then(|pack| adopt(collection, pack)) {
-            Some(()) => Ok(()),
-            None => unpack_elements(packed::listpack, &packed, |element| add(collection, element)),
+        if let Some(pack) = Listpack::from_bytes(&packed)
+            && adopt(collection, pack)
+        {
+            return Ok(());
         }
+        unpack_elements(packed::listpack, &packed, |element| add(collection, element))
     }
 
-    /// A key, a name, an element or a pack of elements.
+    /// Reads a string of at most [`MAX_ELEMENT_BYTES`]: a key, a name, an element or a packed
+    /// collection.
     pub fn string(&mut self) -> Result<PagedBuf, Damage> {
         let mut string = PagedBuf::default();
-        self.string_into(&mut string).map(|()| string)
+        self.string_into(&mut string)?;
+        Ok(string)
     }
 
-    /// `string`, in place of what `string` held.
+    /// Reads a string as [`Reader::string`] does, but reuses a buffer.
     pub fn string_into(&mut self, string: &mut PagedBuf) -> Result<(), Damage> {
         self.string_of_any_length(string)?;
         let fits = string.text().len() <= MAX_ELEMENT_BYTES;
@@ -193,14 +216,18 @@ impl<R: BufRead> Reader<'_, R> {
             length::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),
             length::INT_32 => i32::from_le_bytes(self.array()?),
             length::LZF => {
-                let (compressed_len, len) = (self.length()?, self.length()?);
+                let compressed_len = self.length()?;
+                let len = self.length()?;
                 let len = self.expansion.spend(len)?;
                 self.append_bytes(compressed_len, string)?;
-                let expanded = lzf::expand(&string.text().contiguous(), len);
-                *string = PagedBuf::Flat(expanded.ok_or(Damage::Format("invalid LZF data"))?);
+                let decompressed = lzf::decompress(&string.text().contiguous(), len);
+                *string = PagedBuf::Flat(decompressed.ok_or(Damage::Format("invalid LZF data"))?);
                 return Ok(());
             }
-            first => return self.length_from(first).and_then(|len| self.append_bytes(len, string)),
+            first => {
+                let len = self.length_from(first)?;
+                return self.append_bytes(len, string);
+            }
         };
         string.append(itoa::Buffer::new().format(number).as_bytes());
         Ok(())
@@ -217,11 +244,20 @@ impl<R: BufRead> Reader<'_, R> {
         self.input.fill_buf().is_ok_and(<[u8]>::is_empty)
     }
 
+    /// Reads a number in RDB's variable-length encoding.
     pub fn length(&mut self) -> Result<u64, Damage> {
         let first = self.byte()?;
         self.length_from(first)
     }
 
+    pub fn skip_lengths(&mut self, count: usize) -> Result<(), Damage> {
+        for _ in 0..count {
+            self.length()?;
+        }
+        Ok(())
+    }
+
+    /// Reads the rest of a length whose first byte has been read.
     pub fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
         match first {
             ..length::BITS_14 => Ok(first.into()),
@@ -234,15 +270,19 @@ impl<R: BufRead> Reader<'_, R> {
         }
     }
 
+    /// Reads `len` raw bytes.
     pub fn bytes(&mut self, len: u64) -> Result<PagedBuf, Damage> {
         let mut bytes = PagedBuf::default();
-        self.append_bytes(len, &mut bytes).map(|()| bytes)
+        self.append_bytes(len, &mut bytes)?;
+        Ok(bytes)
     }
 
     fn append_bytes(&mut self, mut missing: u64, bytes: &mut PagedBuf) -> Result<(), Damage> {
         while missing > 0 {
-            let available =
-                self.input.fill_buf().ok().filter(|bytes| !bytes.is_empty()).ok_or(CUT_OFF)?;
+            let available = self.input.fill_buf().unwrap_or_default();
+            if available.is_empty() {
+                return Err(CUT_OFF);
+            }
             let taken = missing.min(available.len() as u64);
             bytes.append(&available[..taken as usize]);
             self.input.consume(taken as usize);
@@ -258,12 +298,15 @@ impl<R: BufRead> Reader<'_, R> {
     }
 }
 
+/// Decodes a packed string, and passes its items to `add` in groups of `N`.
 fn unpack_elements<const N: usize>(
     unpack: packed::Unpack,
     packed: &[u8],
     mut add: impl FnMut([&[u8]; N]) -> bool,
 ) -> Result<(), Damage> {
-    let (mut element, mut filled, mut is_added) = ([Item::Int(0); N], 0, true);
+    let mut element = [Item::Int(0); N];
+    let mut filled = 0;
+    let mut is_added = true;
     let unpacked = unpack(packed, &mut |item| {
         element[filled] = item;
         filled = (filled + 1) % N;
@@ -272,10 +315,16 @@ fn unpack_elements<const N: usize>(
         }
         is_added.then_some(())
     });
-    is_added.then_some(()).ok_or(BAD_ELEMENT)?;
-    unpacked.filter(|()| filled == 0).ok_or(Damage::Format("a packed collection is damaged"))
+    if !is_added {
+        return Err(BAD_ELEMENT);
+    }
+    if unpacked.is_none() || filled != 0 {
+        return Err(Damage::Format("a packed collection is damaged"));
+    }
+    Ok(())
 }
 
+/// Makes an entry for a collection, which must not be empty unless it is a stream.
 fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, Damage> {
     if collection.is_spent() {
         return Err(Damage::EMPTY);

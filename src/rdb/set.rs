@@ -1,4 +1,4 @@
-//! Sets.
+//! Encodes and decodes sets.
 
 use std::io::BufRead;
 
@@ -7,19 +7,22 @@ use super::write::{Sink, Writer};
 use crate::value::Set;
 
 impl<S: Sink> Writer<S> {
-    /// Member by member, since version 10 has no listpack for sets.
+    /// Writes a set member by member, since RDB version 10 has no listpack type for sets.
     pub(super) fn set(&mut self, set: &Set) {
         self.length(set.len() as u64);
-        set.iter().for_each(|member| self.item(member));
+        for member in set.iter() {
+            self.item(member);
+        }
     }
 }
 
 impl<R: BufRead> Reader<'_, R> {
     pub(super) fn set(&mut self, packing: Packing) -> Result<Set, Damage> {
-        let (mut set, settings) = (Set::default(), self.settings);
+        let settings = self.settings;
         if let Packing::Plain(_) = packing {
             return self.members::<1>(packing)?.into_set(settings).ok_or(BAD_ELEMENT);
         }
+        let mut set = Set::default();
         self.elements(packing, |[member]| set.insert(member, settings))?;
         Ok(set)
     }

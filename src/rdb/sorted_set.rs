@@ -1,4 +1,4 @@
-//! Sorted sets.
+//! Encodes and decodes sorted sets.
 
 use std::io::BufRead;
 
@@ -7,15 +7,16 @@ use super::write::{Sink, Writer};
 use crate::config::Settings;
 use crate::util::number::parse_double;
 use crate::util::paged_bytes::PagedBytes;
-use crate::value::{Members, SortedSet};
+use crate::value::{CollectionBuilder, SortedSet};
 
 impl<S: Sink> Writer<S> {
     pub(super) fn sorted_set(&mut self, set: &SortedSet) {
         if let SortedSet::Packed(pack) = set {
-            return self.string(PagedBytes::Flat(pack.as_bytes()));
+            self.string(PagedBytes::Flat(pack.as_bytes()));
+            return;
         }
         self.length(set.len() as u64);
-        // Redis loads the highest first fastest, since each then goes to the head of its list.
+        // Redis loads a descending order fastest, since each member goes to the head of its skiplist.
         for (name, score) in set.range(0..set.len(), true) {
             self.item(name);
             self.bytes(&score.to_le_bytes());
@@ -24,20 +25,23 @@ impl<S: Sink> Writer<S> {
 }
 
 impl<R: BufRead> Reader<'_, R> {
-    /// A count, and then each member with its score.
+    /// Reads a count, and then each member with its score.
     pub(super) fn sorted_set(
         &mut self,
         read_score: fn(&mut Self) -> Result<f64, Damage>,
     ) -> Result<SortedSet, Damage> {
-        let (mut set, mut members, count) =
-            (SortedSet::default(), Members::default(), self.length()?);
+        let count = self.length()?;
+        let mut set = SortedSet::default();
+        let mut members = CollectionBuilder::default();
         let is_large = count > self.settings.zset_max_listpack_entries as u64;
         for _ in 0..count {
-            let (name, score) = (self.string()?, read_score(self)?);
+            let name = self.string()?;
+            let score = read_score(self)?;
             let name = name.text().contiguous();
-            let is_added = match is_large {
-                true => members.push_scored(&name, score),
-                false => add(&mut set, &name, score, self.settings),
+            let is_added = if is_large {
+                members.push_scored(&name, score)
+            } else {
+                add(&mut set, &name, score, self.settings)
             };
             if !is_added {
                 return Err(BAD_ELEMENT);
@@ -47,8 +51,13 @@ impl<R: BufRead> Reader<'_, R> {
     }
 
     pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, Damage> {
-        let (mut set, settings) = (SortedSet::default(), self.settings);
-        let adopt = |set: &mut _, pack| SortedSet::adopt(pack, settings).map(|whole| *set = whole);
+        let settings = self.settings;
+        let adopt = |set: &mut SortedSet, pack| {
+            let Some(whole) = SortedSet::from_listpack(pack, settings) else { return false };
+            *set = whole;
+            true
+        };
+        let mut set = SortedSet::default();
         self.collect(packing, &mut set, adopt, |set, [name, score]| {
             parse_double(score).is_some_and(|score| add(set, name, score, settings))
         })?;
@@ -59,7 +68,8 @@ impl<R: BufRead> Reader<'_, R> {
         self.array().map(f64::from_le_bytes)
     }
 
-    /// Text behind a length, whose three highest values stand for the scores without digits.
+    /// Reads a score as a length byte and decimal text. The three highest lengths stand for NaN and
+    /// the infinities.
     pub(super) fn decimal_score(&mut self) -> Result<f64, Damage> {
         match self.byte()? {
             255 => Ok(f64::NEG_INFINITY),
@@ -70,7 +80,7 @@ impl<R: BufRead> Reader<'_, R> {
     }
 }
 
-/// Returns whether the member is new and valid.
+/// Adds a member, and returns whether it is new and its score is valid.
 fn add(set: &mut SortedSet, name: &[u8], score: f64, settings: &Settings) -> bool {
     !score.is_nan() && set.update(name, settings, |_| Some(score)).is_none()
 }

@@ -8,6 +8,7 @@ use super::start_checksum;
 
 const BUFFER_BYTES: usize = 64 * 1024;
 
+/// A buffered reader that tracks its offset and a running CRC-64.
 pub struct Source<R> {
     input: R,
     buffer: Box<[u8]>,
@@ -15,23 +16,31 @@ pub struct Source<R> {
     start: u64,
     consumed: usize,
     filled: usize,
-    /// Of all before the buffer, until it is asked for.
+    /// The checksum of all input before the buffer. It is `None` once it has been taken.
     digest: Option<Digest>,
-    /// Why the input ended early. To the decoders, that looks like a value that is cut off.
+    /// The IO error that ended the input early. The decoders see only a value that is cut off.
     pub failure: Option<io::Error>,
 }
 
 impl<R: Read> Source<R> {
     pub fn new(input: R) -> Source<R> {
-        let (buffer, digest) = (vec![0; BUFFER_BYTES].into(), Some(start_checksum()));
-        Source { input, buffer, start: 0, consumed: 0, filled: 0, digest, failure: None }
+        Source {
+            input,
+            buffer: vec![0; BUFFER_BYTES].into(),
+            start: 0,
+            consumed: 0,
+            filled: 0,
+            digest: Some(start_checksum()),
+            failure: None,
+        }
     }
 
+    /// Returns the number of bytes consumed so far.
     pub fn offset(&self) -> u64 {
         self.start + self.consumed as u64
     }
 
-    /// Of all that was consumed. Nothing is summed from then on.
+    /// Returns the checksum of all consumed input, and stops computing it.
     pub fn take_checksum(&mut self) -> Option<u64> {
         let mut digest = self.digest.take()?;
         digest.update(&self.buffer[..self.consumed]);
@@ -40,11 +49,18 @@ impl<R: Read> Source<R> {
 
     #[cold]
     fn refill(&mut self) {
-        self.digest.iter_mut().for_each(|digest| digest.update(&self.buffer[..self.filled]));
-        (self.start, self.consumed, self.filled) = (self.offset(), 0, 0);
+        if let Some(digest) = &mut self.digest {
+            digest.update(&self.buffer[..self.filled]);
+        }
+        self.start = self.offset();
+        self.consumed = 0;
+        self.filled = 0;
         while self.failure.is_none() {
             match self.input.read(&mut self.buffer) {
-                Ok(count) => return self.filled = count,
+                Ok(count) => {
+                    self.filled = count;
+                    return;
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => self.failure = Some(error),
             }

@@ -1,9 +1,10 @@
-//! Streams. Each of the three kinds adds fields to the one before.
+//! Encodes, decodes and checks streams. Each of their three RDB types adds fields to the one
+//! before.
 
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
-use super::check::{Names, Shape};
+use super::check::{Checked, Names};
 use super::kind;
 use super::read::{Damage, Reader};
 use super::write::{Sink, Writer};
@@ -12,22 +13,25 @@ use crate::util::time::UnixMillis;
 use crate::value::stream::{Consumer, Group, Log, Node, Stream, StreamId};
 use crate::value::{Collection, Entry};
 
-/// Stands for a number or a time that is not known.
+/// The stored form of a number or a time that is not known.
 const UNKNOWN: u64 = u64::MAX;
 const BAD_NODE: &str = "a stream's node is damaged";
 pub const BAD_TIMES: Damage = Damage::Format("active times do not fit their stream");
 
 impl<S: Sink> Writer<S> {
-    /// The kind that has consumers' active times is too new for the version that we write.
+    /// Writes a stream without its consumers' active times. The RDB type that has them is too new
+    /// for the version that is written.
     pub(super) fn stream(&mut self, stream: &Stream) {
         let log = stream.log();
         self.length(log.nodes().len() as u64);
         for (base, node) in log.nodes().iter() {
-            self.string(PagedBytes::Flat(&raw(*base)));
+            self.string(PagedBytes::Flat(&id_to_bytes(*base)));
             self.string(PagedBytes::Flat(&node.to_listpack()));
         }
         self.length(log.len() as u64);
-        [log.last_id, log.first_id(), log.max_deleted_id].into_iter().for_each(|id| self.id(id));
+        self.id(log.last_id);
+        self.id(log.first_id());
+        self.id(log.max_deleted_id);
         self.length(log.entries_added);
         self.length(stream.groups().len() as u64);
         for (name, group) in stream.groups().iter() {
@@ -41,7 +45,7 @@ impl<S: Sink> Writer<S> {
         self.length(group.entries_read.unwrap_or(UNKNOWN));
         self.length(group.pending().len() as u64);
         for (id, pending) in group.pending().iter() {
-            self.bytes(&raw(*id));
+            self.bytes(&id_to_bytes(*id));
             self.bytes(&pending.delivered_at.0.to_le_bytes());
             self.length(pending.deliveries);
         }
@@ -50,7 +54,9 @@ impl<S: Sink> Writer<S> {
             self.string(PagedBytes::Flat(name));
             self.bytes(&consumer.seen_at.0.to_le_bytes());
             self.length(consumer.held().len() as u64);
-            consumer.held().iter().for_each(|(id, ())| self.bytes(&raw(*id)));
+            for (id, ()) in consumer.held().iter() {
+                self.bytes(&id_to_bytes(*id));
+            }
         }
     }
 
@@ -65,7 +71,8 @@ impl<R: BufRead> Reader<'_, R> {
         let mut stream = Stream::default();
         *stream.log_mut() = self.log(kind)?;
         for _ in 0..self.length()? {
-            let (name, group) = (self.string()?, self.group(kind, stream.log())?);
+            let name = self.string()?;
+            let group = self.group(kind, stream.log())?;
             ensure(stream.add_group(&name.text().contiguous(), group), "a group is repeated")?;
         }
         Ok(stream)
@@ -74,17 +81,21 @@ impl<R: BufRead> Reader<'_, R> {
     fn log(&mut self, kind: u8) -> Result<Log, Damage> {
         let mut log = Log::default();
         for _ in 0..self.length()? {
-            ensure(self.nodes()?.into_iter().all(|node| log.push_node(node)), BAD_NODE)?;
+            for node in self.nodes()? {
+                ensure(log.push_node(node), BAD_NODE)?;
+            }
         }
         ensure(self.length()? == log.len() as u64, "a stream's length is wrong")?;
-        (log.last_id, log.entries_added) = (self.id()?, log.len() as u64);
+        log.last_id = self.id()?;
+        log.entries_added = log.len() as u64;
         let in_range = log.count(StreamId::ZERO.onward(), usize::MAX) == log.len()
             && log.count(log.last_id.onward(), 1) == 0;
         ensure(in_range, "an entry's ID is out of its stream's range")?;
         if kind >= kind::STREAM_WITH_COUNTERS {
-            // The first ID, which the entries have told.
+            // Skip the first ID, which is known from the entries.
             self.id()?;
-            (log.max_deleted_id, log.entries_added) = (self.id()?, self.length()?);
+            log.max_deleted_id = self.id()?;
+            log.entries_added = self.length()?;
         }
         Ok(log)
     }
@@ -95,39 +106,45 @@ impl<R: BufRead> Reader<'_, R> {
             kind::STREAM => log.entries_added_until(last_delivered_id),
             _ => Some(self.length()?).filter(|&read| read != UNKNOWN),
         };
-        let (mut group, mut unheld) =
-            (Group::new(last_delivered_id, entries_read), BTreeMap::new());
+        let mut group = Group::new(last_delivered_id, entries_read);
+        // The pending entries come first, and then each consumer lists the IDs of its own.
+        let mut unassigned = BTreeMap::new();
         for _ in 0..self.length()? {
-            let (id, delivery) = (from_raw(self.array()?), (self.time()?, self.length()?));
-            ensure(unheld.insert(id, delivery).is_none(), "a pending entry is repeated")?;
+            let id = id_from_bytes(self.array()?);
+            let delivered_at = self.time()?;
+            let deliveries = self.length()?;
+            let earlier = unassigned.insert(id, (delivered_at, deliveries));
+            ensure(earlier.is_none(), "a pending entry is repeated")?;
         }
         for _ in 0..self.length()? {
-            let (name, seen_at) = (self.string()?, self.time()?);
+            let name = self.string()?;
+            let seen_at = self.time()?;
             let name = name.text().contiguous();
             ensure(group.add_consumer(&name, seen_at), "a consumer is repeated")?;
             let active_at = if kind == kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
             let consumer = group.consumer_key(&name);
-            group.consumer_mut(consumer).active_at = Some(active_at).filter(|at| at.0 != UNKNOWN);
+            group.consumer_mut(consumer).active_at = known_time(active_at.0);
             for _ in 0..self.length()? {
-                let id = from_raw(self.array()?);
+                let id = id_from_bytes(self.array()?);
                 let not_pending = Damage::Format("a consumer holds an entry that is not its own");
-                let (delivered_at, deliveries) = unheld.remove(&id).ok_or(not_pending)?;
+                let (delivered_at, deliveries) = unassigned.remove(&id).ok_or(not_pending)?;
                 group.assign(id, consumer, delivered_at, deliveries);
             }
         }
-        ensure(unheld.is_empty(), "a pending entry has no consumer")?;
+        ensure(unassigned.is_empty(), "a pending entry has no consumer")?;
         Ok(group)
     }
 
     /// Reads one stored node, which gives several if it is large and none if it has no live entry.
     fn nodes(&mut self) -> Result<Vec<Node>, Damage> {
-        let (base, listpack) = (self.string()?, self.string()?);
-        let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(from_raw);
+        let base = self.string()?;
+        let listpack = self.string()?;
+        let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(id_from_bytes);
         let nodes = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
         nodes.ok_or(Damage::Format(BAD_NODE))
     }
 
-    pub(super) fn check_stream(&mut self, kind: u8, names: &mut Names) -> Result<Shape, Damage> {
+    pub(super) fn check_stream(&mut self, kind: u8, names: &mut Names) -> Result<Checked, Damage> {
         let mut len = 0;
         let mut greatest_id = StreamId::ZERO;
         for _ in 0..self.length()? {
@@ -151,10 +168,10 @@ impl<R: BufRead> Reader<'_, R> {
             names.add(groups, &self.string()?.text().contiguous());
             consumers += self.check_group(kind, names)?;
         }
-        Ok(Shape::Stream { consumers })
+        Ok(Checked::Stream { consumers })
     }
 
-    /// Returns how many consumers the group has.
+    /// Checks a group, and returns how many consumers it has.
     fn check_group(&mut self, kind: u8, names: &mut Names) -> Result<u64, Damage> {
         self.id()?;
         if kind != kind::STREAM {
@@ -162,12 +179,12 @@ impl<R: BufRead> Reader<'_, R> {
         }
         let pending = names.new_scope();
         let consumers = names.new_scope();
-        // The sum of the pending entries' fingerprints, less those that a consumer holds.
-        let mut unheld = 0u128;
+        // This is the sum of the pending entries' fingerprints, less those that a consumer lists.
+        let mut unassigned = 0u128;
         for _ in 0..self.length()? {
             let id = self.array::<16>()?;
             names.add(pending, &id);
-            unheld = unheld.wrapping_add(names.fingerprint(pending, &id));
+            unassigned = unassigned.wrapping_add(names.fingerprint(pending, &id));
             self.time()?;
             self.length()?;
         }
@@ -179,10 +196,11 @@ impl<R: BufRead> Reader<'_, R> {
                 self.time()?;
             }
             for _ in 0..self.length()? {
-                unheld = unheld.wrapping_sub(names.fingerprint(pending, &self.array::<16>()?));
+                unassigned =
+                    unassigned.wrapping_sub(names.fingerprint(pending, &self.array::<16>()?));
             }
         }
-        ensure(unheld == 0, "a group's consumers do not hold its pending entries")?;
+        ensure(unassigned == 0, "a group's consumers do not hold its pending entries")?;
         Ok(count)
     }
 
@@ -195,31 +213,38 @@ impl<R: BufRead> Reader<'_, R> {
     }
 }
 
-/// Eight bytes for each consumer in turn, if the entry is a stream that has any.
+/// Encodes each consumer's active time in eight bytes. Returns `None` unless the entry is a stream
+/// with consumers.
 pub fn active_times(entry: &Entry) -> Option<Vec<u8>> {
-    times(entry, |it| [it.active_at.map_or(UNKNOWN, |at| at.0)])
+    times(entry, |consumer| [consumer.active_at.map_or(UNKNOWN, |at| at.0)])
 }
 
+/// Restores the times that [`active_times`] returned.
 pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
-    set_times(entry, times, |it, [active_at]| it.active_at = known(active_at))
+    set_times(entry, times, |consumer, [active_at]| consumer.active_at = known_time(active_at))
 }
 
-/// As `active_times`, but with the time at which each was seen too.
+/// Encodes each consumer's seen time and active time, in eight bytes each. Returns `None` unless
+/// the entry is a stream with consumers.
 pub fn consumer_times(entry: &Entry) -> Option<Vec<u8>> {
-    times(entry, |it| [it.seen_at.0, it.active_at.map_or(UNKNOWN, |at| at.0)])
+    times(entry, |consumer| [consumer.seen_at.0, consumer.active_at.map_or(UNKNOWN, |at| at.0)])
 }
 
+/// Restores the times that [`consumer_times`] returned.
 pub fn set_consumer_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
-    set_times(entry, times, |it, [seen_at, active_at]| {
-        (it.seen_at, it.active_at) = (UnixMillis(seen_at), known(active_at))
+    set_times(entry, times, |consumer, [seen_at, active_at]| {
+        consumer.seen_at = UnixMillis(seen_at);
+        consumer.active_at = known_time(active_at);
     })
 }
 
+/// Encodes `N` times for each consumer, in the order of the groups' and the consumers' names.
 fn times<const N: usize>(entry: &Entry, of: fn(&Consumer) -> [u64; N]) -> Option<Vec<u8>> {
     let groups = entry.collection::<Stream>()?.groups().iter();
     let consumers = groups.flat_map(|(_, group)| group.consumers().iter());
-    let times = consumers.flat_map(|(_, it)| of(it)).flat_map(u64::to_le_bytes);
-    Some(times.collect::<Vec<_>>()).filter(|times| !times.is_empty())
+    let times = consumers.flat_map(|(_, consumer)| of(consumer)).flat_map(u64::to_le_bytes);
+    let bytes: Vec<u8> = times.collect();
+    if bytes.is_empty() { None } else { Some(bytes) }
 }
 
 fn set_times<const N: usize>(
@@ -228,33 +253,39 @@ fn set_times<const N: usize>(
     set: fn(&mut Consumer, [u64; N]),
 ) -> Result<(), Damage> {
     let fits = times(entry, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
-    let stream = entry.object_mut().and_then(Stream::of_mut).filter(|_| fits);
-    let stream = stream.ok_or(BAD_TIMES)?;
+    if !fits {
+        return Err(BAD_TIMES);
+    }
+    let stream = entry.object_mut().and_then(Stream::of_mut).ok_or(BAD_TIMES)?;
     let mut times = bytes.as_chunks().0.iter().map(|time| u64::from_le_bytes(*time));
-    for name in stream.groups().iter().map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+    let group_names: Vec<_> = stream.groups().iter().map(|(name, _)| name.clone()).collect();
+    for name in group_names {
         stream.edit_group(&name, |group, _| {
-            let names = group.consumers().iter().map(|(name, _)| group.consumer_key(name));
-            for key in names.collect::<Vec<_>>() {
-                set(group.consumer_mut(key), [(); N].map(|()| times.next().unwrap_or(UNKNOWN)));
+            let keys: Vec<_> =
+                group.consumers().iter().map(|(name, _)| group.consumer_key(name)).collect();
+            for key in keys {
+                let own_times = std::array::from_fn(|_| times.next().unwrap_or(UNKNOWN));
+                set(group.consumer_mut(key), own_times);
             }
         });
     }
     Ok(())
 }
 
-fn known(time: u64) -> Option<UnixMillis> {
+fn known_time(time: u64) -> Option<UnixMillis> {
     (time != UNKNOWN).then_some(UnixMillis(time))
 }
 
-fn ensure(is_sound: bool, damage: &'static str) -> Result<(), Damage> {
-    is_sound.then_some(()).ok_or(Damage::Format(damage))
+fn ensure(is_valid: bool, message: &'static str) -> Result<(), Damage> {
+    if is_valid { Ok(()) } else { Err(Damage::Format(message)) }
 }
 
-fn raw(id: StreamId) -> [u8; 16] {
+/// Encodes an ID in 16 big-endian bytes.
+fn id_to_bytes(id: StreamId) -> [u8; 16] {
     u128::from(id).to_be_bytes()
 }
 
-fn from_raw(bytes: [u8; 16]) -> StreamId {
+fn id_from_bytes(bytes: [u8; 16]) -> StreamId {
     u128::from_be_bytes(bytes).into()
 }
 
@@ -274,10 +305,12 @@ mod tests {
             .stream(bytes[0])
     }
 
-    /// Two nodes, a deleted entry, and two consumers with an entry each.
+    /// Returns a stream with two nodes, a deleted entry, and two consumers with a pending entry
+    /// each.
     fn sample() -> Stream {
         let settings = Settings { stream_node_max_entries: 2, ..Settings::default() };
-        let (mut stream, ids) = (Stream::default(), [1, 2, 3].map(StreamId::from));
+        let mut stream = Stream::default();
+        let ids = [1, 2, 3].map(StreamId::from);
         for id in ids {
             stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), &settings);
         }
@@ -293,14 +326,15 @@ mod tests {
 
     #[test]
     fn whatever_damage_passes_leaves_a_stream_that_agrees_with_itself() {
-        let (sound, settings) = (written(&sample()), Settings::default());
-        let without_deleted = written(&read(&sound, &settings).unwrap());
-        assert!(without_deleted.len() < sound.len());
+        let valid = written(&sample());
+        let settings = Settings::default();
+        let without_deleted = written(&read(&valid, &settings).unwrap());
+        assert!(without_deleted.len() < valid.len());
         assert_eq!(written(&read(&without_deleted, &settings).unwrap()), without_deleted);
-        for at in 1..sound.len() {
-            assert!(read(&sound[..at], &settings).is_err());
+        for at in 1..valid.len() {
+            assert!(read(&valid[..at], &settings).is_err());
             for byte in [0, 1, 2, 3, b'a', 0x7f, 0x81, 0xc0, 0xff] {
-                let mut damaged = sound.clone();
+                let mut damaged = valid.clone();
                 damaged[at] = byte;
                 let Ok(stream) = read(&damaged, &settings) else { continue };
                 let log = stream.log();
@@ -308,7 +342,7 @@ mod tests {
                 assert!(ids.len() == log.len() && ids.is_sorted_by(|a, b| a < b));
                 assert!(ids.iter().all(|&id| id <= log.last_id && log.get(id).is_some()));
                 for (_, group) in stream.groups().iter() {
-                    let held = group.consumers().iter().map(|(_, it)| it.held().len());
+                    let held = group.consumers().iter().map(|(_, consumer)| consumer.held().len());
                     assert_eq!(held.sum::<usize>(), group.pending().len());
                 }
             }
@@ -318,11 +352,13 @@ mod tests {
     #[test]
     fn the_oldest_kind_gets_its_counters_from_its_entries() {
         let listpack = sample().log().nodes().last().unwrap().1.to_listpack();
-        let node = [&[16][..], &raw(3.into()), &[listpack.len() as u8], &listpack].concat();
-        let (length_and_last_id, groups) = ([1, 0, 3], [1, 1, b'g', 0, 0, 0, 0]);
+        let node = [&[16][..], &id_to_bytes(3.into()), &[listpack.len() as u8], &listpack].concat();
+        let length_and_last_id = [1, 0, 3];
+        let groups = [1, 1, b'g', 0, 0, 0, 0];
         let bytes = [&[kind::STREAM, 1][..], &node, &length_and_last_id, &groups].concat();
         let stream = read(&bytes, &Settings::default()).unwrap();
-        let (log, group) = (stream.log(), stream.group(b"g").unwrap());
+        let log = stream.log();
+        let group = stream.group(b"g").unwrap();
         assert_eq!((log.first_id(), log.entries_added), (3.into(), 1));
         assert_eq!((group.entries_read, group.lag(log)), (Some(0), Some(1)));
     }

@@ -6,15 +6,16 @@ use crate::util::paged_bytes::PagedBytes;
 use crate::value::Value;
 use crate::value::{Entry, Hash, Item, Payload, SortedSet};
 
-/// Hands the encoding to `sink`, a piece at a time.
+/// An encoder of RDB values, which passes its output to `sink` a piece at a time.
 pub struct Writer<S> {
     pub sink: S,
 }
 
+/// The destination of a [`Writer`]. Any `FnMut(&[u8])` is one that does not compress.
 pub trait Sink {
     fn put(&mut self, bytes: &[u8]);
 
-    /// The LZF form of a string, if that is to be written in its place.
+    /// Returns the LZF form of a string, if that is to be written in its place.
     fn compress(&mut self, _: PagedBytes<'_>) -> Option<Vec<u8>> {
         None
     }
@@ -26,6 +27,7 @@ impl<F: FnMut(&[u8])> Sink for F {
     }
 }
 
+/// Returns the RDB type with which the entry's value is written.
 pub fn kind_of(entry: &Entry) -> u8 {
     match entry.payload() {
         Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => kind::STRING,
@@ -40,12 +42,13 @@ pub fn kind_of(entry: &Entry) -> u8 {
 }
 
 impl<S: Sink> Writer<S> {
-    /// The kind of the entry's value, and then the value.
+    /// Writes the RDB type of the entry's value, and then the value.
     pub fn value(&mut self, entry: &Entry) {
         self.bytes(&[kind_of(entry)]);
         self.contents(entry);
     }
 
+    /// Writes the entry's value without its RDB type.
     pub(super) fn contents(&mut self, entry: &Entry) {
         match entry.payload() {
             Payload::Bytes(bytes) => self.string(PagedBytes::Flat(bytes)),
@@ -62,21 +65,31 @@ impl<S: Sink> Writer<S> {
         self.string(PagedBytes::Flat(&item.bytes()));
     }
 
-    pub(super) fn string(&mut self, text: PagedBytes<'_>) {
-        let Some(number) = text.flat().and_then(parse_integer).and_then(|n| i32::try_from(n).ok())
-        else {
-            if let Some(compressed) = self.sink.compress(text) {
-                self.bytes(&[length::LZF]);
-                self.length(compressed.len() as u64);
-                self.length(text.len() as u64);
-                return self.bytes(&compressed);
-            }
-            self.length(text.len() as u64);
-            return match text {
+    /// Writes a string: as an integer if it is one of 32 bits, or else compressed or plain.
+    pub(super) fn string(&mut self, string: PagedBytes<'_>) {
+        if let Some(number) = string.flat().and_then(parse_integer)
+            && let Ok(number) = i32::try_from(number)
+        {
+            self.integer(number);
+        } else if let Some(compressed) = self.sink.compress(string) {
+            self.bytes(&[length::LZF]);
+            self.length(compressed.len() as u64);
+            self.length(string.len() as u64);
+            self.bytes(&compressed);
+        } else {
+            self.length(string.len() as u64);
+            match string {
                 PagedBytes::Flat(bytes) => self.bytes(bytes),
-                PagedBytes::Paged(_) => text.pieces().for_each(|piece| self.bytes(piece)),
-            };
-        };
+                PagedBytes::Paged(_) => {
+                    for piece in string.pieces() {
+                        self.bytes(piece);
+                    }
+                }
+            }
+        }
+    }
+
+    fn integer(&mut self, number: i32) {
         let (marker, width) = match number {
             -0x80..0x80 => (length::INT_8, 1),
             -0x8000..0x8000 => (length::INT_16, 2),
@@ -86,6 +99,7 @@ impl<S: Sink> Writer<S> {
         self.bytes(&number.to_le_bytes()[..width]);
     }
 
+    /// Writes a number in RDB's variable-length encoding.
     #[inline]
     pub(super) fn length(&mut self, len: u64) {
         let (first, width) = match len {

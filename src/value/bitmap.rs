@@ -1,60 +1,68 @@
-//! Strings as arrays of bits. Bit 0 is the highest of the first byte, and zeros follow the end.
+//! Bit operations on strings. Bit 0 is the highest bit of the first byte, and bits past the end
+//! read as zero.
 
 use std::ops::Range;
 
 use super::Entry;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf, PagedBytes};
 
-/// The number that up to 64 bits make, the first of them its highest.
-pub fn read(text: PagedBytes<'_>, bits: Range<usize>) -> u64 {
-    (window(text, &bits) << (bits.start % 8) >> (128 - bits.len())) as u64
+/// Reads up to 64 bits as a number. The first bit is the most significant.
+pub fn read(string: PagedBytes<'_>, bits: Range<usize>) -> u64 {
+    (load_bytes(string, &bits) << (bits.start % 8) >> (128 - bits.len())) as u64
 }
 
-/// Puts the low bits of `number` in a string, padding it with zeros as needed.
+/// Writes the low bits of `number` into a string, padding the string with zeros as needed.
 pub fn write(entry: &mut Entry, bits: Range<usize>, number: u64) {
-    let old = window(entry.string().expect("the caller checked the type"), &bits);
-    let in_place = |number: u64| u128::from(number) << (128 - bits.len()) >> (bits.start % 8);
-    let new = old & !in_place(u64::MAX) | in_place(number);
-    let bytes = bytes_over(&bits);
+    let old = load_bytes(entry.string().expect("the caller checked the type"), &bits);
+    let shifted = |number: u64| u128::from(number) << (128 - bits.len()) >> (bits.start % 8);
+    let new = old & !shifted(u64::MAX) | shifted(number);
+    let bytes = byte_range(&bits);
     entry.write_string(bytes.start, PagedBytes::Flat(&new.to_be_bytes()[..bytes.len()]));
 }
 
-/// Of a range within the string.
-pub fn count_ones(text: PagedBytes<'_>, bits: Range<usize>) -> usize {
-    let count_piece = |piece: &[u8]| {
-        let (words, rest) = piece.as_chunks();
-        let words = words.iter().map(|word| u64::from_ne_bytes(*word));
-        words.chain(rest.iter().map(|&byte| byte.into())).map(|it| it.count_ones() as usize).sum()
-    };
+/// Counts the set bits in a range, which must lie within the string.
+pub fn count_ones(string: PagedBytes<'_>, bits: Range<usize>) -> usize {
     let (head, bytes, tail) = split(bits);
-    let in_whole_bytes: usize = text.slice(bytes).map::<usize, _>(count_piece).sum();
-    in_whole_bytes + head.chain(tail).filter(|&at| is_set(text, at)).count()
+    let in_whole_bytes: usize = string.slice(bytes).map(count_ones_in_bytes).sum();
+    let at_the_edges = head.chain(tail).filter(|&at| is_set(string, at)).count();
+    in_whole_bytes + at_the_edges
 }
 
-/// The position of the first bit that is `wanted`, in a range within the string.
-pub fn find(text: PagedBytes<'_>, bits: Range<usize>, wanted: bool) -> Option<usize> {
+fn count_ones_in_bytes(bytes: &[u8]) -> usize {
+    let (words, rest) = bytes.as_chunks();
+    let words = words.iter().map(|word| u64::from_ne_bytes(*word));
+    let rest = rest.iter().map(|&byte| u64::from(byte));
+    words.chain(rest).map(|word| word.count_ones() as usize).sum()
+}
+
+/// Returns the position of the first bit that equals `wanted`. The range must lie within the
+/// string.
+pub fn find(string: PagedBytes<'_>, bits: Range<usize>, wanted: bool) -> Option<usize> {
     let unwanted = [if wanted { 0 } else { 0xff }; 16];
-    let search = |mut bits: Range<usize>| bits.find(|&at| is_set(text, at) == wanted);
+    let search = |mut bits: Range<usize>| bits.find(|&at| is_set(string, at) == wanted);
     let (head, bytes, _) = split(bits.clone());
-    search(head.clone()).or_else(|| {
-        let mut start = head.end;
-        for piece in text.slice(bytes) {
-            let words = piece.as_chunks().0.iter().take_while(|word| **word == unwanted).count();
-            let rest = &piece[words * unwanted.len()..];
-            let left = rest.iter().skip_while(|byte| **byte == unwanted[0]).count();
-            start += 8 * (piece.len() - left);
-            if left > 0 {
-                break;
-            }
+    if let Some(position) = search(head.clone()) {
+        return Some(position);
+    }
+    // Skip the bytes that cannot hold the bit: 16 at a time, and then one at a time.
+    let mut start = head.end;
+    for piece in string.slice(bytes) {
+        let blocks = piece.as_chunks().0.iter().take_while(|block| **block == unwanted).count();
+        let rest = &piece[blocks * unwanted.len()..];
+        let unskipped = rest.iter().skip_while(|byte| **byte == unwanted[0]).count();
+        start += 8 * (piece.len() - unskipped);
+        if unskipped > 0 {
+            break;
         }
-        search(start..bits.end)
-    })
+    }
+    search(start..bits.end)
 }
 
-pub fn is_set(text: PagedBytes<'_>, at: usize) -> bool {
-    read(text, at..at + 1) == 1
+pub fn is_set(string: PagedBytes<'_>, at: usize) -> bool {
+    read(string, at..at + 1) == 1
 }
 
+/// An operation of BITOP.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operator {
     And,
@@ -63,16 +71,17 @@ pub enum Operator {
     Not,
 }
 
-/// As long as the longest source.
+/// Applies BITOP to `sources`, a page at a time. The result is as long as the longest source.
 pub fn combine(operator: Operator, sources: &[PagedBytes<'_>]) -> PagedBuf {
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let (mut result, mut page) = (PagedBuf::default(), Vec::new());
+    let mut result = PagedBuf::default();
+    let mut page = Vec::new();
     for start in (0..len).step_by(PAGE_BYTES) {
         page.clear();
         let neutral = if matches!(operator, Operator::And | Operator::Not) { 0xff } else { 0 };
         page.resize(PAGE_BYTES.min(len - start), neutral);
         for source in sources {
-            let piece = source.piece(within(*source, start..start + page.len()));
+            let piece = source.piece(clamp(*source, start..start + page.len()));
             let (covered, beyond) = page.split_at_mut(piece.len());
             let pairs = covered.iter_mut().zip(piece);
             match operator {
@@ -89,23 +98,28 @@ pub fn combine(operator: Operator, sources: &[PagedBytes<'_>]) -> PagedBuf {
     result
 }
 
-/// The bytes that hold `bits`, from the top of a number down.
-fn window(text: PagedBytes<'_>, bits: &Range<usize>) -> u128 {
-    let mut window = [0; 16];
-    let bytes = text.slice(within(text, bytes_over(bits))).flatten();
-    window.iter_mut().zip(bytes).for_each(|(place, byte)| *place = *byte);
-    u128::from_be_bytes(window)
+/// Returns the bytes that hold `bits` as a big-endian number, aligned to its high end.
+fn load_bytes(string: PagedBytes<'_>, bits: &Range<usize>) -> u128 {
+    let mut loaded = [0; 16];
+    let bytes = string.slice(clamp(string, byte_range(bits))).flatten();
+    for (target, byte) in loaded.iter_mut().zip(bytes) {
+        *target = *byte;
+    }
+    u128::from_be_bytes(loaded)
 }
 
-fn bytes_over(bits: &Range<usize>) -> Range<usize> {
+/// Returns the range of the bytes that hold `bits`.
+fn byte_range(bits: &Range<usize>) -> Range<usize> {
     bits.start / 8..bits.end.div_ceil(8)
 }
 
-fn within(text: PagedBytes<'_>, bytes: Range<usize>) -> Range<usize> {
-    bytes.start.min(text.len())..bytes.end.min(text.len())
+/// Clamps a range of bytes to the string.
+fn clamp(string: PagedBytes<'_>, bytes: Range<usize>) -> Range<usize> {
+    bytes.start.min(string.len())..bytes.end.min(string.len())
 }
 
-/// The bits before the first whole byte, the whole bytes, and the bits after them.
+/// Splits a range into the bits before its first whole byte, the whole bytes, and the bits after
+/// them.
 fn split(bits: Range<usize>) -> (Range<usize>, Range<usize>, Range<usize>) {
     let start = bits.start.next_multiple_of(8).min(bits.end);
     let end = (bits.end / 8 * 8).max(start);
@@ -120,7 +134,8 @@ mod tests {
     fn a_string_acts_as_a_vector_of_bits_across_its_pages() {
         for seed in 0..8 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (len, filler) = ([90, 2 * PAGE_BYTES + 20][seed as usize % 2], seed % 4 < 2);
+            let len = [90, 2 * PAGE_BYTES + 20][seed as usize % 2];
+            let filler = seed % 4 < 2;
             let bytes = vec![if filler { 0xff } else { 0 }; len];
             let mut entry = Entry::with_string(b"k", PagedBytes::Flat(&bytes), None);
             let mut model = vec![filler; 8 * len];
@@ -129,20 +144,25 @@ mod tests {
                 (edge + random.usize(..700)).saturating_sub(200) % (8 * len - 64)
             };
             for _ in 0..12 {
-                let (start, end) = (near_an_edge(&mut random), near_an_edge(&mut random));
-                let (view, bits) = (entry.clone(), start.min(end)..start.max(end));
-                let (field, number) = (start..start + random.usize(1..=64), random.u64(..));
+                let start = near_an_edge(&mut random);
+                let end = near_an_edge(&mut random);
+                let view = entry.clone();
+                let bits = start.min(end)..start.max(end);
+                let field = start..start + random.usize(1..=64);
+                let number = random.u64(..);
                 write(&mut entry, field.clone(), number);
 
-                let text = view.string().unwrap();
+                let string = view.string().unwrap();
                 let ones = model[bits.clone()].iter().filter(|bit| **bit).count();
-                assert_eq!(count_ones(text, bits.clone()), ones, "seed {seed}");
+                assert_eq!(count_ones(string, bits.clone()), ones, "seed {seed}");
                 let first = bits.clone().find(|&at| model[at] != filler);
-                assert_eq!(find(text, bits, !filler), first, "seed {seed}");
+                assert_eq!(find(string, bits, !filler), first, "seed {seed}");
                 let old =
                     model[field.clone()].iter().fold(0, |sum, &bit| sum << 1 | u64::from(bit));
-                assert_eq!(read(text, field.clone()), old, "seed {seed}");
-                field.rev().zip(0..).for_each(|(at, place)| model[at] = number >> place & 1 == 1);
+                assert_eq!(read(string, field.clone()), old, "seed {seed}");
+                for (shift, at) in field.rev().enumerate() {
+                    model[at] = number >> shift & 1 == 1;
+                }
             }
         }
     }

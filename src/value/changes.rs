@@ -1,4 +1,4 @@
-//! How one frozen view of a hash, set or sorted set differs from an earlier one.
+//! The difference between two frozen views of a hash, set or sorted set.
 
 use std::convert::Infallible;
 
@@ -8,15 +8,20 @@ use super::table::{Position, Table};
 use super::{Hash, Item, Set, SortedSet};
 use crate::value::Value;
 
-/// Found a little at a time. The work is in proportion to the chunks that the views do not share.
+/// A search for the elements that differ between two views, which can be run in steps. It takes
+/// time in proportion to the chunks that the views do not share.
 pub struct Changes {
+    /// The earlier view. It is `None` if there was none, and once the search is done.
     old: Option<Elements>,
     new: Elements,
-    /// The new view is searched for what was written, and then the old one for what was removed.
+    /// Whether the search is in its second pass. The first looks in the new view for what was
+    /// written, and the second in the old view for what was removed.
     is_in_old: bool,
+    /// Where the current pass resumes.
     position: Position,
 }
 
+/// A frozen view of a collection whose elements have names.
 #[derive(Clone)]
 pub enum Elements {
     Hash(Hash),
@@ -24,7 +29,8 @@ pub enum Elements {
     SortedSet(SortedSet),
 }
 
-/// What an element has besides its name.
+/// What an element has besides its name: a hash field's value, nothing for a set's member, or a
+/// sorted set member's score.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content<'a> {
     Value(Item<'a>),
@@ -36,23 +42,26 @@ pub enum Content<'a> {
 pub type Change<'a> = (Item<'a>, Option<Content<'a>>);
 
 impl Changes {
+    /// Starts comparing `new` with the view that the `earlier` search ended at. Without one, every
+    /// element counts as written.
     pub fn between(earlier: Option<Changes>, new: Elements) -> Changes {
         Changes {
-            old: earlier.map(|it| it.new),
+            old: earlier.map(|earlier| earlier.new),
             new,
             is_in_old: false,
             position: Position::default(),
         }
     }
 
-    /// Visits the next changes, until it has looked at `budget` elements or bytes. Returns whether
-    /// any may be left.
+    /// Visits the next changes, until the elements that it has examined use up `budget`. Returns
+    /// whether any changes may be left.
     pub fn advance(&mut self, mut budget: [usize; 2], mut visit: impl FnMut(Change<'_>)) -> bool {
         loop {
-            let (own, other) = match (&self.old, self.is_in_old) {
-                (old, false) => (&self.new, old.as_ref()),
-                (Some(old), true) => (old, Some(&self.new)),
-                (None, true) => return false,
+            let (own, other) = if self.is_in_old {
+                let Some(old) = &self.old else { return false };
+                (old, Some(&self.new))
+            } else {
+                (&self.new, self.old.as_ref())
             };
             for (position, name) in own.unshared(other, self.position) {
                 if budget.contains(&0) {
@@ -60,19 +69,25 @@ impl Changes {
                     return true;
                 }
                 let bytes = name.bytes();
-                let (content, other) = (own.get(&bytes), other.and_then(|it| it.get(&bytes)));
-                match self.is_in_old {
-                    false if content != other => visit((name, content)),
-                    true if other.is_none() => visit((name, None)),
-                    _ => {}
+                let content = own.get(&bytes);
+                let other_content = other.and_then(|other| other.get(&bytes));
+                if self.is_in_old {
+                    if other_content.is_none() {
+                        visit((name, None));
+                    }
+                } else if content != other_content {
+                    visit((name, content));
                 }
-                let value_len =
-                    if let Some(Content::Value(it)) = content { it.bytes().len() } else { 0 };
+                let value_len = match content {
+                    Some(Content::Value(value)) => value.bytes().len(),
+                    _ => 0,
+                };
                 budget = [budget[0] - 1, budget[1].saturating_sub(bytes.len() + value_len)];
             }
-            if std::mem::replace(&mut self.is_in_old, true) {
+            if self.is_in_old {
                 self.old = None;
             }
+            self.is_in_old = true;
             self.position = Position::default();
         }
     }
@@ -83,6 +98,7 @@ impl Changes {
 }
 
 impl Elements {
+    /// Takes a view of `value`, or returns `None` if its elements have no names.
     pub fn of(value: &Value) -> Option<Elements> {
         match value {
             Value::Hash(hash) => Some(Elements::Hash(hash.clone())),
@@ -100,7 +116,7 @@ impl Elements {
         }
     }
 
-    /// The names from a position on, less many that `other` is known to have unchanged.
+    /// Returns the names from a position on, skipping many of those that are unchanged in `other`.
     fn unshared<'a>(
         &'a self,
         other: Option<&'a Elements>,
@@ -113,11 +129,13 @@ impl Elements {
             );
         }
         let names: Vec<_> = match self {
-            Elements::Hash(hash) => hash.iter().map(|field| field.0).collect(),
+            Elements::Hash(hash) => hash.iter().map(|(name, _)| name).collect(),
             Elements::Set(set) => set.iter().collect(),
-            Elements::SortedSet(set) => set.iter().map(|member| member.0).collect(),
+            Elements::SortedSet(set) => set.iter().map(|(name, _)| name).collect(),
         };
-        Either::Right((0..).map(|cell| (0, cell)).zip(names).skip(from.1))
+        // A small collection counts as one chunk.
+        let positions = (0..).map(|cell| Position { chunk: 0, cell });
+        Either::Right(positions.zip(names).skip(from.cell))
     }
 
     fn table(&self) -> Option<&Table<Infallible>> {
@@ -139,17 +157,18 @@ mod tests {
     #[test]
     fn each_round_gives_exactly_what_changed() {
         for seed in 0..12 {
-            let (mut random, names) =
-                (fastrand::Rng::with_seed(seed), [9, 200, 5000][seed as usize % 3]);
-            let (mut hash, mut model, mut copy) =
-                (Hash::default(), BTreeMap::new(), BTreeMap::new());
+            let mut random = fastrand::Rng::with_seed(seed);
+            let names = [9, 200, 5000][seed as usize % 3];
+            let mut hash = Hash::default();
+            let mut model = BTreeMap::new();
+            let mut copy = BTreeMap::new();
             let mut last = None;
             for round in 0..30 {
                 // It grows and shrinks in turn, so that chunks split and merge.
                 let removals = [1, 10][round / 10 % 2];
                 for _ in 0..[0, 3, 2 * names][random.usize(..3)] {
-                    let (name, value) =
-                        (random.usize(..names).to_string().into_bytes(), [random.u8(..3)]);
+                    let name = random.usize(..names).to_string().into_bytes();
+                    let value = [random.u8(..3)];
                     if random.u8(..10) < removals {
                         assert_eq!(hash.remove(&name), model.remove(&name).is_some());
                     } else {
@@ -174,11 +193,15 @@ mod tests {
 
     #[test]
     fn what_two_views_share_is_not_looked_at() {
-        let (mut hash, settings) = (Hash::default(), Settings::default());
-        (0..20_000).for_each(|it| _ = hash.set(it.to_string().as_bytes(), b"old", &settings));
+        let mut hash = Hash::default();
+        let settings = Settings::default();
+        for number in 0..20_000 {
+            hash.set(number.to_string().as_bytes(), b"old", &settings);
+        }
         let first = Changes::between(None, Elements::Hash(hash.clone()));
         hash.set(b"7", b"new", &settings);
-        let (mut changes, mut found) = (Changes::between(Some(first), Elements::Hash(hash)), 0);
+        let mut changes = Changes::between(Some(first), Elements::Hash(hash));
+        let mut found = 0;
         assert!(!changes.advance([3, usize::MAX], |_| found += 1));
         assert_eq!(found, 1);
     }

@@ -1,4 +1,5 @@
-//! Redis's checksum of a value, by which a key is compared on two nodes of any make.
+//! The checksum of DEBUG DIGEST-VALUE. It equals Redis's, so a key can be compared between an
+//! Evenkeel node and a Redis one.
 
 use sha1_smol::Sha1;
 
@@ -8,44 +9,49 @@ use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Value;
 
-/// A checksum that does not depend on how a value is laid out.
+/// A checksum of a value that does not depend on its encoding.
 #[derive(Default, PartialEq, Eq)]
 pub struct Digest(pub [u8; 20]);
 
 impl Digest {
-    /// The digest of an entry's value, and of whether it has a deadline.
+    /// Returns the digest of an entry's value, and of whether it has a deadline.
     pub fn of(entry: &Entry) -> Digest {
         let mut digest = Digest::of_value(entry);
         if entry.deadline().is_some() {
-            digest.add(PagedBytes::Flat(b"!!expire!!"));
+            digest.add_unordered(PagedBytes::Flat(b"!!expire!!"));
         }
         digest
     }
 
+    /// Returns the digest of an entry's value alone.
     pub fn of_value(entry: &Entry) -> Digest {
         let mut digest = Digest::default();
         match entry.payload() {
-            Payload::Bytes(bytes) => digest.of_type(0).add_in_order(PagedBytes::Flat(bytes)),
+            Payload::Bytes(bytes) => digest.add_type(0).add_in_order(PagedBytes::Flat(bytes)),
             Payload::Object(Value::LargeString(pages)) => {
-                digest.of_type(0).add_in_order(PagedBytes::Paged(pages))
+                digest.add_type(0).add_in_order(PagedBytes::Paged(pages))
             }
             Payload::Object(Value::List(list)) => {
-                digest.of_type(1);
-                list.iter()
-                    .for_each(|element| digest.add_in_order(PagedBytes::Flat(&element.bytes())));
+                digest.add_type(1);
+                for element in list.iter() {
+                    digest.add_in_order(PagedBytes::Flat(&element.bytes()));
+                }
             }
             Payload::Object(Value::Set(set)) => {
-                digest.of_type(2);
-                set.iter().for_each(|member| digest.add(PagedBytes::Flat(&member.bytes())));
+                digest.add_type(2);
+                for member in set.iter() {
+                    digest.add_unordered(PagedBytes::Flat(&member.bytes()));
+                }
             }
-            Payload::Object(Value::Stream(stream)) => digest.of_type(6).add_log(stream.log()),
+            Payload::Object(Value::Stream(stream)) => digest.add_type(6).add_log(stream.log()),
             Payload::Object(Value::Hash(hash)) => {
-                digest.of_type(4);
-                hash.iter()
-                    .for_each(|(name, value)| digest.add_pair(&name.bytes(), &value.bytes()));
+                digest.add_type(4);
+                for (name, value) in hash.iter() {
+                    digest.add_pair(&name.bytes(), &value.bytes());
+                }
             }
             Payload::Object(Value::SortedSet(set)) => {
-                digest.of_type(3);
+                digest.add_type(3);
                 for (name, score) in set.iter() {
                     digest.add_pair(&name.bytes(), Double(score).float_text().as_bytes());
                 }
@@ -54,8 +60,8 @@ impl Digest {
         digest
     }
 
-    /// Starts with Redis's number for the type.
-    fn of_type(&mut self, number: u32) -> &mut Digest {
+    /// Adds Redis's number for the value's type, with which every digest starts.
+    fn add_type(&mut self, number: u32) -> &mut Digest {
         self.add_in_order(PagedBytes::Flat(&number.to_be_bytes()));
         self
     }
@@ -64,25 +70,34 @@ impl Digest {
         for entry in log.range(StreamId::ALL) {
             let id = format!("{}.{}", entry.id.millis, entry.id.sequence);
             self.add_in_order(PagedBytes::Flat(id.as_bytes()));
-            entry.words().for_each(|word| self.add_in_order(PagedBytes::Flat(&word.bytes())));
+            for item in entry.words() {
+                self.add_in_order(PagedBytes::Flat(&item.bytes()));
+            }
         }
     }
 
+    /// Adds a name and its value. The order of the pairs does not matter.
     fn add_pair(&mut self, name: &[u8], value: &[u8]) {
         let mut pair = Digest::default();
         pair.add_in_order(PagedBytes::Flat(name));
         pair.add_in_order(PagedBytes::Flat(value));
-        self.add(PagedBytes::Flat(&pair.0));
+        self.add_unordered(PagedBytes::Flat(&pair.0));
     }
 
-    fn add(&mut self, text: PagedBytes) {
+    /// XORs the SHA-1 of `bytes` into the digest, so the order of such calls does not matter.
+    fn add_unordered(&mut self, bytes: PagedBytes) {
         let mut hash = Sha1::new();
-        text.pieces().for_each(|piece| hash.update(piece));
-        self.0.iter_mut().zip(hash.digest().bytes()).for_each(|(own, added)| *own ^= added);
+        for piece in bytes.pieces() {
+            hash.update(piece);
+        }
+        for (own, added) in self.0.iter_mut().zip(hash.digest().bytes()) {
+            *own ^= added;
+        }
     }
 
-    fn add_in_order(&mut self, text: PagedBytes) {
-        self.add(text);
+    /// Adds `bytes` and hashes the result, so the order of such calls matters.
+    fn add_in_order(&mut self, bytes: PagedBytes) {
+        self.add_unordered(bytes);
         self.0 = Sha1::from(self.0).digest().bytes();
     }
 }

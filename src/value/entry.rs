@@ -1,18 +1,18 @@
-//! A key with its deadline and value, in one allocation behind one word.
+//! A key with its deadline and value, in one allocation behind a tagged pointer.
 //!
 //! ```text
-//! word:     | tag: 16 bits | address: 45 bits | has bytes | has an object | has a deadline |
+//! pointer:  | tag: 16 bits | address: 45 bits | has bytes | has an object | has a deadline |
 //! full:     | owners | key length | bytes length | - | usage | lengths? | deadline? | object? | key | bytes |
 //!               1          1             1         1     4        8           8        padded
 //! compact:  | owners | key length | bytes length? | key | bytes |
 //! ```
 //!
-//! The members of collections are compact, unless they are long. A key length of 255 says that the
-//! two lengths follow the header.
+//! Keys have the full layout. The members of collections have the compact one, unless they are
+//! long. A key length of 255 means that both lengths follow the header, as 32-bit numbers.
 //!
 //! Invariants:
-//! - The allocation has the layout of its [`Shape`], which the header and the word record.
-//! - `owners` counts the words that point at it; the last one frees it. The owners are the
+//! - The allocation has the layout of its [`Shape`], which the header and the pointer record.
+//! - `owners` counts the pointers to it; the last one frees it. The owners are the
 //!   chunks that list the entry, so an entry shared with a frozen view belongs to both.
 //! - Apart from the header's atomics, it changes only while it has one owner.
 #![allow(unsafe_code)]
@@ -34,24 +34,26 @@ const HAS_OBJECT: usize = 2;
 const HAS_BYTES: usize = 4;
 const WORD: usize = 8;
 const ADDRESS_MASK: usize = (1 << TAG_SHIFT) - WORD;
-/// An object that keeps no more than this alive is taken to have one allocation.
+/// An object with at most this much heap memory is assumed to have one allocation, so its size is
+/// rounded up to the allocator's size class.
 const PACKED_BYTES: usize = 8192;
 
 const KEY_LEN_AT: usize = 1;
 const BYTES_LEN_AT: usize = 2;
 const USAGE_AT: usize = 4;
+/// The key length that means that the real lengths follow the header.
 const WIDE: u8 = u8::MAX;
 
-/// What an entry may hold in place of plain bytes. Cloning one must be cheap.
+/// A value that an entry can hold in place of plain bytes. Cloning one must be cheap.
 pub trait Object: Clone + Send + Sync + 'static {
-    /// Whether its entries keep a [`Usage`].
+    /// Whether entries of this type keep a [`Usage`] for eviction.
     const HAS_USAGE: bool;
 
-    /// The memory that it keeps alive besides itself.
+    /// Returns the heap memory that the object keeps alive.
     fn heap_bytes(&self) -> usize;
 }
 
-/// For entries that hold only bytes.
+/// `Entry<Infallible>` holds only bytes. It is a member of a large hash, set or sorted set.
 impl Object for std::convert::Infallible {
     const HAS_USAGE: bool = false;
 
@@ -60,19 +62,22 @@ impl Object for std::convert::Infallible {
     }
 }
 
+/// A key with its deadline and value. It is reference-counted and copied on write, like an `Arc`.
 pub struct Entry<V: Object> {
-    word: NonNull<u8>,
+    pointer: NonNull<u8>,
     object: PhantomData<V>,
 }
 
+/// The value of an entry.
 pub enum Payload<'a, V> {
     Bytes(&'a [u8]),
     Object(&'a V),
 }
 
-/// The sizes of an allocation's parts.
+/// The parts that an allocation has and their sizes, from which their offsets follow.
 #[derive(Clone, Copy)]
 struct Shape {
+    /// Whether the lengths are too large for the header, and so follow it.
     wide: bool,
     has_deadline: bool,
     has_object: bool,
@@ -93,7 +98,8 @@ impl Shape {
 
     #[inline]
     fn key_at<V: Object>(self) -> usize {
-        if !(V::HAS_USAGE || self.wide || self.has_deadline || self.has_object) {
+        let is_compact = !(V::HAS_USAGE || self.wide || self.has_deadline || self.has_object);
+        if is_compact {
             return BYTES_LEN_AT + usize::from(self.bytes_len > 0);
         }
         self.object_at() + size_of::<V>() * usize::from(self.has_object)
@@ -126,7 +132,8 @@ impl<V: Object> Entry<V> {
         Entry::allocate(key, &[], Some(object), deadline)
     }
 
-    /// A separate entry with this one's value and time of last use.
+    /// Returns an unshared entry with this one's value, usage and tag, and the given key and
+    /// deadline.
     pub fn copy_as(&self, key: &[u8], deadline: Option<UnixMillis>) -> Entry<V> {
         let mut copy = match self.payload() {
             Payload::Bytes(bytes) => Entry::with_bytes(key, bytes, deadline),
@@ -160,29 +167,36 @@ impl<V: Object> Entry<V> {
         }
     }
 
-    /// Does not touch the allocation of an entry without one.
+    /// Returns the time at which the key expires. If it has none, the allocation is not read.
     #[inline]
     pub fn deadline(&self) -> Option<UnixMillis> {
+        if !self.has_deadline() {
+            return None;
+        }
         // SAFETY: the flag says that the deadline exists.
-        self.has_deadline().then(|| unsafe { *self.at(self.shape().deadline_at()) })
+        Some(unsafe { *self.at(self.shape().deadline_at()) })
     }
 
-    /// Whether one is a clone of the other. Touches neither allocation.
+    /// Returns whether both entries point to one allocation, like `Arc::ptr_eq`.
     #[inline]
     pub fn is(&self, other: &Entry<V>) -> bool {
         self.at::<u8>(0) == other.at(0)
     }
 
-    /// A key lives through the millisecond of its deadline.
+    /// Returns whether the deadline has passed. A key still exists in the millisecond of its
+    /// deadline.
     #[inline]
     pub fn is_expired(&self, now: UnixMillis) -> bool {
         self.deadline().is_some_and(|deadline| deadline < now)
     }
 
+    /// Sets or removes the deadline. That copies the entry if it is shared or its layout changes.
     #[inline]
     pub fn set_deadline(&mut self, deadline: Option<UnixMillis>) {
+        if deadline == self.deadline() {
+            return;
+        }
         match deadline {
-            _ if deadline == self.deadline() => {}
             Some(deadline) if self.has_deadline() && self.is_sole_owner() => {
                 // SAFETY: the deadline exists, and nobody else can be reading it.
                 unsafe { *self.at(self.shape().deadline_at()) = deadline }
@@ -191,24 +205,25 @@ impl<V: Object> Entry<V> {
         }
     }
 
+    /// Returns whether the entry has other owners, such as a frozen view.
     #[inline]
     pub fn is_shared(&self) -> bool {
         !self.is_sole_owner()
     }
 
-    /// The plain bytes, if nothing else shares them.
+    /// Returns the value for writing, if it is plain bytes and the entry is not shared.
     #[inline]
     pub fn unshared_bytes(&mut self) -> Option<&mut [u8]> {
         let shape = self.shape();
-        (!shape.has_object && self.is_sole_owner()).then(|| {
-            // SAFETY: the bytes exist, and this is their one owner, borrowed exclusively.
-            unsafe {
-                std::slice::from_raw_parts_mut(self.at(shape.bytes_at::<V>()), shape.bytes_len)
-            }
-        })
+        if shape.has_object || self.is_shared() {
+            return None;
+        }
+        let start = self.at(shape.bytes_at::<V>());
+        // SAFETY: the bytes exist, and this is their one owner, borrowed exclusively.
+        Some(unsafe { std::slice::from_raw_parts_mut(start, shape.bytes_len) })
     }
 
-    /// The object, copied first if a frozen view shares it.
+    /// Returns the object for writing, after copying the entry if a frozen view shares it.
     #[inline]
     pub fn object_mut(&mut self) -> Option<&mut V> {
         if !self.has(HAS_OBJECT) {
@@ -221,25 +236,29 @@ impl<V: Object> Entry<V> {
         Some(unsafe { &mut *self.at(self.shape().object_at()) })
     }
 
-    /// The object, if nothing else shares it.
+    /// Returns the object for writing, if the entry is not shared.
     pub(super) fn unshared_object(&mut self) -> Option<&mut V> {
         if self.is_sole_owner() { self.object_mut() } else { None }
     }
 
+    /// Returns the key's LRU or LFU data.
     #[inline]
     pub fn usage(&self) -> Usage {
         self.usage_cell().map_or(Usage::NONE, |cell| Usage(cell.load(Ordering::Relaxed)))
     }
 
+    /// Stores the key's LRU or LFU data. This works on a shared entry too.
     #[inline]
     pub fn set_usage(&self, usage: Usage) {
         // An unchanged cache line need not be written back.
-        if let Some(cell) = self.usage_cell().filter(|_| self.usage() != usage) {
+        if let Some(cell) = self.usage_cell()
+            && cell.load(Ordering::Relaxed) != usage.0
+        {
             cell.store(usage.0, Ordering::Relaxed);
         }
     }
 
-    /// The memory that the entry keeps alive.
+    /// Returns the memory that the entry keeps alive, with that of its object.
     #[inline]
     pub fn memory_bytes(&self) -> usize {
         let own = block_bytes(self.shape().layout::<V>().size());
@@ -256,24 +275,28 @@ impl<V: Object> Entry<V> {
         Block::new(self.at::<u8>(0).addr(), self.shape().layout::<V>().size())
     }
 
+    /// Moves the entry to a new allocation if defragmentation asks for that and it is not shared.
     pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
         if self.is_sole_owner() {
-            compactor.visit(self, Entry::block, |it| it.copy_as(it.key(), it.deadline()));
+            compactor
+                .visit(self, Entry::block, |entry| entry.copy_as(entry.key(), entry.deadline()));
         }
     }
 
-    /// Sixteen bits for the table's use, readable without touching the allocation.
+    /// Returns the 16 bits that the table keeps in the pointer. The allocation is not read.
     #[inline]
     pub(super) fn tag(&self) -> u16 {
-        (self.word.addr().get() >> TAG_SHIFT) as u16
+        (self.pointer.addr().get() >> TAG_SHIFT) as u16
     }
 
     #[inline]
     pub(super) fn set_tag(&mut self, tag: u16) {
-        let retag = |word| word & ((1 << TAG_SHIFT) - 1) | usize::from(tag) << TAG_SHIFT;
-        self.word = NonNull::new(self.word.as_ptr().map_addr(retag)).expect("the address stays");
+        let retag = |bits| bits & ((1 << TAG_SHIFT) - 1) | usize::from(tag) << TAG_SHIFT;
+        self.pointer =
+            NonNull::new(self.pointer.as_ptr().map_addr(retag)).expect("the address stays");
     }
 
+    /// Starts loading the first 64 bytes of the allocation.
     #[inline]
     pub fn prefetch(&self) {
         prefetch(self.at::<u8>(0));
@@ -331,12 +354,13 @@ impl<V: Object> Entry<V> {
         let flags = HAS_DEADLINE * usize::from(shape.has_deadline)
             + HAS_OBJECT * usize::from(shape.has_object)
             + HAS_BYTES * usize::from(!bytes.is_empty());
-        Entry { word: start.map_addr(|address| address | flags), object: PhantomData }
+        Entry { pointer: start.map_addr(|address| address | flags), object: PhantomData }
     }
 
+    /// Returns the address of the part at `offset` in the allocation.
     #[inline]
     fn at<T>(&self, offset: usize) -> *mut T {
-        self.word.as_ptr().map_addr(|word| (word & ADDRESS_MASK) + offset).cast()
+        self.pointer.as_ptr().map_addr(|bits| (bits & ADDRESS_MASK) + offset).cast()
     }
 
     #[inline]
@@ -345,16 +369,20 @@ impl<V: Object> Entry<V> {
         unsafe { &*self.at(0) }
     }
 
-    /// Readers update it, so that a read never copies a chunk.
+    /// Returns where the usage is stored. It is atomic so that a read can update it without copying
+    /// a shared chunk.
     #[inline]
     fn usage_cell(&self) -> Option<&AtomicU32> {
+        if !V::HAS_USAGE {
+            return None;
+        }
         // SAFETY: such entries are never compact, and `allocate` has initialised it.
-        V::HAS_USAGE.then(|| unsafe { &*self.at(USAGE_AT) })
+        Some(unsafe { &*self.at(USAGE_AT) })
     }
 
     #[inline]
     fn has(&self, flag: usize) -> bool {
-        self.word.addr().get() & flag != 0
+        self.pointer.addr().get() & flag != 0
     }
 
     #[inline]
@@ -374,7 +402,8 @@ impl<V: Object> Entry<V> {
                 len => (false, [len.into(), 0]),
             }
         };
-        let (has_deadline, has_object) = (self.has_deadline(), self.has(HAS_OBJECT));
+        let has_deadline = self.has_deadline();
+        let has_object = self.has(HAS_OBJECT);
         Shape { wide, has_deadline, has_object, key_len, bytes_len }
     }
 
@@ -388,7 +417,7 @@ impl<V: Object> Clone for Entry<V> {
     fn clone(&self) -> Entry<V> {
         let one_more = |owners: u8| owners.checked_add(1);
         match self.owners().fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more) {
-            Ok(_) => Entry { word: self.word, object: PhantomData },
+            Ok(_) => Entry { pointer: self.pointer, object: PhantomData },
             // The count is one byte; the rare 256th owner gets a copy.
             Err(_) => self.copy_as(self.key(), self.deadline()),
         }
@@ -446,7 +475,8 @@ mod tests {
         for (key_len, bytes_len) in
             lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes)))
         {
-            let (key, bytes) = (vec![b'k'; key_len], vec![b'v'; bytes_len]);
+            let key = vec![b'k'; key_len];
+            let bytes = vec![b'v'; bytes_len];
             let mut entry = Entry::<V>::with_bytes(&key, &bytes, None);
             entry.set_tag(0xffff);
             entry.set_usage(Usage(77));

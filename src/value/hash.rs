@@ -1,4 +1,4 @@
-//! Hashes: a listpack of fields and values while small, then a table.
+//! Hashes. A small one is a listpack of names and values, and a large one is a hash table.
 
 use std::convert::Infallible;
 
@@ -13,11 +13,12 @@ use crate::config::Settings;
 
 #[derive(Clone)]
 pub enum Hash {
-    /// In the order in which the fields were added.
+    /// Names and values in turn, in the order in which the fields were added.
     Packed(Listpack),
     Table(Arc<Table<Infallible>>),
 }
 
+/// A field's name and value.
 pub type Field<'a> = (Item<'a>, Item<'a>);
 
 impl Default for Hash {
@@ -27,13 +28,14 @@ impl Default for Hash {
 }
 
 impl Hash {
-    /// A listpack from outside as it is, if that is how `set` might have built it.
-    pub fn adopt(pack: Listpack, settings: &Settings) -> Option<Hash> {
-        let is_sound = pack.len().is_multiple_of(2)
+    /// Uses a listpack from a snapshot or a payload as it is. Returns `None` if it is not a valid
+    /// hash or exceeds the limits.
+    pub fn from_listpack(pack: Listpack, settings: &Settings) -> Option<Hash> {
+        let is_valid = pack.len().is_multiple_of(2)
             && pack.len() / 2 <= settings.hash_max_listpack_entries
             && pack.iter().all(|item| item.bytes().len() <= settings.hash_max_listpack_value)
             && pack.is_surely_distinct(2);
-        is_sound.then_some(Hash::Packed(pack))
+        is_valid.then_some(Hash::Packed(pack))
     }
 
     #[inline]
@@ -59,13 +61,14 @@ impl Hash {
         }
     }
 
-    /// Returns whether the field is new.
+    /// Sets a field, and returns whether it is new. A listpack becomes a table if it would exceed
+    /// the limits.
     pub fn set(&mut self, name: &[u8], value: &[u8], settings: &Settings) -> bool {
         if let Hash::Packed(pack) = self {
             let index = find(pack, name).map(|(index, _)| index);
+            let new_len = pack.len() / 2 + usize::from(index.is_none());
             let fits = name.len().max(value.len()) <= settings.hash_max_listpack_value
-                && pack.len() / 2 + usize::from(index.is_none())
-                    <= settings.hash_max_listpack_entries
+                && new_len <= settings.hash_max_listpack_entries
                 && pack.as_bytes().len() + name.len() + value.len() < Listpack::MAX_BYTES;
             match index {
                 Some(index) if fits => pack.splice(index + 1..index + 2, &[Item::Bytes(value)]),
@@ -82,28 +85,30 @@ impl Hash {
         }
         let Hash::Table(table) = self else { unreachable!("handled above") };
         let table = Arc::make_mut(table);
-        let place = table.find(name);
-        match place {
+        let lookup = table.find(name);
+        match lookup {
             Ok(found) => table.update(found, |entry| match entry.unshared_bytes() {
                 Some(old) if old.len() == value.len() => old.copy_from_slice(value),
                 _ => *entry = Entry::with_bytes(name, value, None),
             }),
             Err(vacant) => table.insert(vacant, Entry::with_bytes(name, value, None)),
         }
-        place.is_err()
+        lookup.is_err()
     }
 
-    /// Returns whether the field existed.
+    /// Removes a field, and returns whether it existed.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         match self {
             Hash::Packed(pack) => {
-                let index = find(pack, name).map(|(index, _)| index);
-                index.map(|index| pack.splice(index..index + 2, &[])).is_some()
+                let Some((index, _)) = find(pack, name) else { return false };
+                pack.splice(index..index + 2, &[]);
             }
             Hash::Table(table) => {
-                table.find(name).map(|found| Arc::make_mut(table).remove(found)).is_ok()
+                let Ok(found) = table.find(name) else { return false };
+                Arc::make_mut(table).remove(found);
             }
         }
+        true
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
@@ -113,7 +118,7 @@ impl Hash {
         }
     }
 
-    /// As [`Table::scan`]; a packed hash is visited whole.
+    /// Runs one step of HSCAN, as [`Table::scan`] does. A listpack is visited whole.
     pub fn scan<'a>(
         &'a self,
         cursor: u64,
@@ -137,10 +142,11 @@ impl Hash {
     }
 }
 
-/// The index of a field's name in the listpack, and its value.
+/// Returns the index of a field's name in the listpack, and the field's value.
 #[inline]
 fn find<'a>(pack: &'a Listpack, name: &[u8]) -> Option<(usize, Item<'a>)> {
-    pack.find(name, 2).and_then(|(index, mut rest)| Some((index, rest.next()?)))
+    let (index, mut rest) = pack.find(name, 2)?;
+    Some((index, rest.next()?))
 }
 
 fn field(entry: &Entry<Infallible>) -> Field<'_> {
@@ -161,7 +167,9 @@ mod tests {
     fn a_hash_acts_as_a_map_and_its_clones_stay_frozen() {
         for seed in 0..12 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut hash, mut model, mut views) = (Hash::default(), BTreeMap::new(), Vec::new());
+            let mut hash = Hash::default();
+            let mut model = BTreeMap::new();
+            let mut views = Vec::new();
             let names = [9, 300, 2000][seed as usize % 3];
             for step in 0..3 * names {
                 let name = format!("{}{}", ["", "f"][random.usize(..2)], random.i32(-9..names))

@@ -1,4 +1,5 @@
-//! The hash of a key, seeded anew by each process because clients choose the keys.
+//! The hash function of the tables. Each process seeds it at random, so that clients cannot choose
+//! keys that collide.
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;

@@ -4,21 +4,22 @@ use std::ops::Deref;
 
 use crate::util::number::parse_integer;
 
-/// A byte string, borrowed or else held as the integer that it spells.
+/// An element of a collection. It is a byte string, but one that is a decimal integer may be held
+/// as that number.
 #[derive(Clone, Copy, Debug)]
 pub enum Item<'a> {
     Int(i64),
     Bytes(&'a [u8]),
 }
 
-/// An item's bytes, without an allocation.
+/// An item's bytes. An integer is formatted into an inline buffer, so nothing is allocated.
 pub enum ItemBytes<'a> {
     Digits { buffer: [u8; 20], len: u8 },
     Borrowed(&'a [u8]),
 }
 
 impl<'a> Item<'a> {
-    /// The form that a listpack stores. Comparing two items of that form is fastest.
+    /// Converts `bytes` to the form that a listpack stores, in which items compare fastest.
     #[inline]
     pub fn packed(bytes: &'a [u8]) -> Item<'a> {
         parse_integer(bytes).map_or(Item::Bytes(bytes), Item::Int)
@@ -29,7 +30,8 @@ impl<'a> Item<'a> {
         match self {
             Item::Bytes(bytes) => ItemBytes::Borrowed(bytes),
             Item::Int(number) => {
-                let (mut buffer, mut formatter) = ([0; 20], itoa::Buffer::new());
+                let mut buffer = [0; 20];
+                let mut formatter = itoa::Buffer::new();
                 let digits = formatter.format(number).as_bytes();
                 buffer[..digits.len()].copy_from_slice(digits);
                 ItemBytes::Digits { buffer, len: digits.len() as u8 }
@@ -37,6 +39,7 @@ impl<'a> Item<'a> {
         }
     }
 
+    /// Returns the item as an integer, if it is one.
     #[inline]
     pub fn integer(self) -> Option<i64> {
         match self {
@@ -50,7 +53,7 @@ impl PartialEq for Item<'_> {
     #[inline]
     fn eq(&self, other: &Item<'_>) -> bool {
         match (*self, *other) {
-            // Names mostly differ at their ends, and that spares a call.
+            // Names mostly differ in their last byte, so checking it first saves a `memcmp`.
             (Item::Bytes(own), Item::Bytes(other)) => own.last() == other.last() && own == other,
             (Item::Int(number), item) | (item, Item::Int(number)) => item.integer() == Some(number),
         }

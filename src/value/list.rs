@@ -1,4 +1,5 @@
-//! Lists: one listpack while small, then a sequence of shared ones.
+//! Lists. A small one is a single listpack, and a large one is a sequence of shared listpacks, like
+//! Redis's quicklist.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,7 +7,7 @@ use std::ops::Range;
 use either::Either;
 use triomphe::Arc;
 
-use super::buffer::{Buffer, Roomy};
+use super::buffer::{Buffer, GrowableBuffer};
 use super::item::Item;
 use super::listpack::{Items, Listpack};
 use crate::config::Settings;
@@ -19,34 +20,39 @@ pub enum List {
     Chunked(Arc<Chunks>),
 }
 
-/// No chunk is empty.
+/// The chunks of a large list, none of which is empty.
 #[derive(Clone, Default)]
 pub struct Chunks {
     chunks: VecDeque<Chunk>,
+    /// The number of elements in all chunks.
     len: usize,
+    /// The size of all the listpacks.
     packed_bytes: usize,
 }
 
 #[derive(Clone)]
 struct Chunk {
     pack: Arc<Pack>,
-    /// Kept here so that seeking an index touches no listpack.
+    /// The listpack's length, repeated here so that seeking an index reads no listpack.
     len: usize,
 }
 
-type Pack = Listpack<Roomy>;
+type Pack = Listpack<GrowableBuffer>;
 
-/// A frozen view of some neighbouring elements.
-pub struct Piece(Arc<Pack>, Range<usize>);
+/// A frozen view of some consecutive elements of one chunk.
+pub struct ListSlice {
+    pack: Arc<Pack>,
+    range: Range<usize>,
+}
 
-impl Piece {
+impl ListSlice {
     pub fn iter(&self) -> Items<'_> {
-        self.0.range(self.1.clone())
+        self.pack.range(self.range.clone())
     }
 
-    /// Its share of its chunk.
+    /// Estimates the size of the elements, as their share of the chunk.
     pub fn packed_bytes(&self) -> usize {
-        self.0.as_bytes().len() * self.1.len() / self.0.len().max(1)
+        self.pack.as_bytes().len() * self.range.len() / self.pack.len().max(1)
     }
 }
 
@@ -75,22 +81,26 @@ impl List {
         }
     }
 
-    /// The bytes of its listpacks.
+    /// Returns the bytes of each listpack, in order.
     pub fn packs(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         match self {
             List::Packed(pack) => Either::Left(std::iter::once(pack.as_bytes())),
-            List::Chunked(all) => Either::Right(all.chunks.iter().map(|it| it.pack.as_bytes())),
+            List::Chunked(all) => {
+                Either::Right(all.chunks.iter().map(|chunk| chunk.pack.as_bytes()))
+            }
         }
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Item<'_>> {
         match self {
             List::Packed(pack) => Either::Left(pack.iter()),
-            List::Chunked(all) => Either::Right(all.chunks.iter().flat_map(|it| it.pack.iter())),
+            List::Chunked(all) => {
+                Either::Right(all.chunks.iter().flat_map(|chunk| chunk.pack.iter()))
+            }
         }
     }
 
-    /// `range` lies within the list, here and below.
+    /// Returns the elements in `range`, which must lie within the list.
     pub fn range(&self, range: Range<usize>) -> impl DoubleEndedIterator<Item = Item<'_>> {
         match self {
             List::Packed(pack) => Either::Left(pack.range(range)),
@@ -105,48 +115,63 @@ impl List {
         match self {
             List::Packed(pack) => pack.get(index),
             List::Chunked(chunks) => {
-                let (number, place) = chunks.locate(index);
-                chunks.chunks.get(number)?.pack.get(place)
+                let (number, offset) = chunks.locate(index);
+                chunks.chunks.get(number)?.pack.get(offset)
             }
         }
     }
 
-    pub fn pieces(&self, range: Range<usize>) -> Vec<Piece> {
+    /// Returns frozen views of the elements in `range`, which must lie within the list.
+    pub fn pieces(&self, range: Range<usize>) -> Vec<ListSlice> {
         match self {
-            List::Packed(pack) => vec![Piece(Arc::new(pack.clone().into_roomy()), range)],
-            List::Chunked(chunks) => {
-                chunks.parts(range).map(|(pack, part)| Piece(pack.clone(), part)).collect()
+            List::Packed(pack) => {
+                vec![ListSlice { pack: Arc::new(pack.clone().into_growable()), range }]
             }
+            List::Chunked(chunks) => chunks
+                .parts(range)
+                .map(|(pack, range)| ListSlice { pack: pack.clone(), range })
+                .collect(),
         }
     }
 
+    /// Inserts `element` before the one at `index`, or at the end if that is the length.
     pub fn insert(&mut self, index: usize, element: &[u8], settings: &Settings) {
-        let (item, limit) = (Item::packed(element), Limit::of(settings));
+        let item = Item::packed(element);
+        let limit = ChunkLimit::of(settings);
         match self {
             List::Packed(pack) if limit.has_room(pack, item) => pack.splice(index..index, &[item]),
             _ => self.chunks_mut().insert(index, item, limit),
         }
     }
 
-    /// Adds the elements of a listpack from outside at the end, as one chunk if they make one.
+    /// Appends the elements of a listpack from a snapshot or a payload. The listpack is kept as it
+    /// is if it makes a chunk of the right size.
     pub fn append(&mut self, pack: Listpack, settings: &Settings) {
-        let (limit, len, bytes) = (Limit::of(settings), pack.len(), pack.as_bytes().len());
-        let last = match self {
-            List::Packed(last) => Some((last.len(), last.as_bytes().len())),
-            List::Chunked(all) => all.chunks.back().map(|it| (it.len, it.pack.as_bytes().len())),
+        let limit = ChunkLimit::of(settings);
+        let len = pack.len();
+        let bytes = pack.as_bytes().len();
+        let (last_len, last_bytes) = match self {
+            List::Packed(last) => (last.len(), last.as_bytes().len()),
+            List::Chunked(all) => match all.chunks.back() {
+                Some(last) => (last.len, last.pack.as_bytes().len()),
+                None => (0, 0),
+            },
         };
-        match last.filter(|last| last.0 > 0) {
-            None if limit.allows(len, bytes) => *self = List::Packed(pack),
-            Some(last)
-                if limit.allows(len, bytes) && !limit.allows(last.0 + len, last.1 + bytes) =>
-            {
-                let chunks = self.chunks_mut();
-                chunks.add(chunks.chunks.len(), pack.into_roomy());
+        let fits_alone = limit.allows(len, bytes);
+        let fits_in_last = limit.allows(last_len + len, last_bytes + bytes);
+        if fits_alone && last_len == 0 {
+            *self = List::Packed(pack);
+        } else if fits_alone && !fits_in_last {
+            let chunks = self.chunks_mut();
+            chunks.add(chunks.chunks.len(), pack.into_growable());
+        } else {
+            for item in pack.iter() {
+                self.insert(self.len(), &item.bytes(), settings);
             }
-            _ => pack.iter().for_each(|it| self.insert(self.len(), &it.bytes(), settings)),
         }
     }
 
+    /// Removes the elements in `range`, which must lie within the list.
     pub fn remove(&mut self, range: Range<usize>, settings: &Settings) {
         match self {
             List::Packed(pack) => pack.splice(range, &[]),
@@ -155,85 +180,110 @@ impl List {
         self.repack_if_small(settings);
     }
 
-    /// Removes up to `most` elements equal to `element`, and returns how many.
+    /// Removes up to `max_count` elements that equal `element`, and returns how many it removed.
     pub fn remove_equal(
         &mut self,
         element: &[u8],
-        most: usize,
+        max_count: usize,
         from_back: bool,
         settings: &Settings,
     ) -> usize {
-        let (unwanted, mut left) = (Item::packed(element), most);
-        let mut thinned = |items: Items| {
-            let matches =
-                items.clone().take_while(|_| left > 0).filter(|&item| item == unwanted).count();
-            let removed = Some(matches.min(left)).filter(|&removed| removed > 0)?;
-            left -= removed;
-            let doomed = if from_back { matches - removed..matches } else { 0..removed };
-            let mut ranks = 0..;
-            let survives = |item: &Item| {
-                *item != unwanted || ranks.next().is_some_and(|rank| !doomed.contains(&rank))
-            };
-            Some(items.filter(survives).collect::<Listpack>())
-        };
+        let unwanted = Item::packed(element);
+        let mut left = max_count;
         match self {
             List::Packed(pack) => {
-                thinned(pack.iter()).into_iter().for_each(|thinned| *pack = thinned)
+                if let Some(rest) = without_equal(pack.iter(), unwanted, &mut left, from_back) {
+                    *pack = rest;
+                }
             }
             List::Chunked(chunks) => {
                 let chunks = Arc::make_mut(chunks);
-                let numbers = 0..chunks.chunks.len();
-                for number in
-                    if from_back { Either::Left(numbers.rev()) } else { Either::Right(numbers) }
-                {
-                    if let Some(thinned) = thinned(chunks.chunks[number].pack.iter()) {
-                        chunks.change(number, |pack| *pack = thinned.into_roomy());
+                let count = chunks.chunks.len();
+                for step in 0..count {
+                    if left == 0 {
+                        break;
+                    }
+                    let number = if from_back { count - 1 - step } else { step };
+                    let items = chunks.chunks[number].pack.iter();
+                    if let Some(rest) = without_equal(items, unwanted, &mut left, from_back) {
+                        chunks.change(number, |pack| *pack = rest.into_growable());
                     }
                 }
                 chunks.drop_empty();
             }
         }
         self.repack_if_small(settings);
-        most - left
+        max_count - left
     }
 
+    /// Returns the chunks for writing, after converting a single listpack into one.
     #[inline]
     fn chunks_mut(&mut self) -> &mut Chunks {
         if let List::Packed(pack) = self {
             let mut chunks = Chunks::default();
-            chunks.add(0, std::mem::take(pack).into_roomy());
+            chunks.add(0, std::mem::take(pack).into_growable());
             *self = List::Chunked(Arc::new(chunks));
         }
         let List::Chunked(chunks) = self else { unreachable!("just replaced") };
         Arc::make_mut(chunks)
     }
 
-    /// Only at half the limit, so that a list near it does not change its form back and forth.
+    /// Converts back to a single listpack at half the limit. A list near the limit itself would
+    /// convert back and forth.
     #[inline]
     fn repack_if_small(&mut self, settings: &Settings) {
         if let List::Chunked(chunks) = self
             && chunks.chunks.len() <= 1
-            && Limit::of(settings).allows(2 * chunks.len, 2 * chunks.packed_bytes)
+            && ChunkLimit::of(settings).allows(2 * chunks.len, 2 * chunks.packed_bytes)
         {
             *self = List::Packed(self.iter().collect());
         }
     }
 }
 
-/// How large a chunk may grow. An element that is larger by itself has a chunk of its own.
+/// Copies `items` without up to `left` of those that equal `unwanted`, and subtracts their number
+/// from `left`. Returns `None` if there is nothing to remove.
+fn without_equal(
+    items: Items,
+    unwanted: Item,
+    left: &mut usize,
+    from_back: bool,
+) -> Option<Listpack> {
+    let matches = items.clone().filter(|&item| item == unwanted).count();
+    let count = matches.min(*left);
+    if count == 0 {
+        return None;
+    }
+    *left -= count;
+    let removed_matches = if from_back { matches - count..matches } else { 0..count };
+    let mut match_number = 0;
+    let is_kept = |item: &Item| {
+        if *item != unwanted {
+            return true;
+        }
+        let is_removed = removed_matches.contains(&match_number);
+        match_number += 1;
+        !is_removed
+    };
+    Some(items.filter(is_kept).collect())
+}
+
+/// The most that a chunk may hold. An element that is larger by itself gets a chunk of its own.
 #[derive(Clone, Copy)]
-struct Limit {
+struct ChunkLimit {
     elements: usize,
     bytes: usize,
 }
 
-impl Limit {
-    fn of(settings: &Settings) -> Limit {
+impl ChunkLimit {
+    /// Decodes `list-max-listpack-size`. From -1 to -5 it means 4 KB to 64 KB, and otherwise it is
+    /// a number of elements.
+    fn of(settings: &Settings) -> ChunkLimit {
         match settings.list_max_listpack_size {
             class @ ..0 => {
-                Limit { elements: usize::MAX, bytes: 2048 << class.unsigned_abs().min(5) }
+                ChunkLimit { elements: usize::MAX, bytes: 2048 << class.unsigned_abs().min(5) }
             }
-            elements => Limit { elements: elements.max(1) as usize, bytes: 8192 },
+            elements => ChunkLimit { elements: elements.max(1) as usize, bytes: 8192 },
         }
     }
 
@@ -248,15 +298,18 @@ impl Limit {
 }
 
 impl Chunks {
-    /// Moves one chunk, and returns whether there are more.
+    /// Defragments the chunk with this number, and returns whether more chunks follow.
     pub(super) fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
-        if let Some(pack) = self.chunks.get_mut(number).and_then(|it| Arc::get_mut(&mut it.pack)) {
+        if let Some(pack) =
+            self.chunks.get_mut(number).and_then(|chunk| Arc::get_mut(&mut chunk.pack))
+        {
             pack.relocate(compactor);
         }
         number + 1 < self.chunks.len()
     }
 
-    /// The chunk that holds `index`, and the place in it. The end of the list is in no chunk.
+    /// Returns the number of the chunk that holds `index`, and the index within it. It walks from
+    /// the nearer end. For the end of the list it returns the number of chunks, and 0.
     #[inline]
     fn locate(&self, index: usize) -> (usize, usize) {
         let (mut number, mut start) =
@@ -265,35 +318,43 @@ impl Chunks {
             number -= 1;
             start -= self.chunks[number].len;
         }
-        while let Some(chunk) = self.chunks.get(number).filter(|chunk| start + chunk.len <= index) {
-            (number, start) = (number + 1, start + chunk.len);
+        while let Some(chunk) = self.chunks.get(number)
+            && start + chunk.len <= index
+        {
+            number += 1;
+            start += chunk.len;
         }
         (number, index - start)
     }
 
-    /// The chunks that `range` touches, each with its share of it.
+    /// Returns the chunks that `range` overlaps, each with its part of the range.
     fn parts(
         &self,
         range: Range<usize>,
     ) -> impl DoubleEndedIterator<Item = (&Arc<Pack>, Range<usize>)> {
-        let ((first, start), (last, end)) = (self.locate(range.start), self.locate(range.end));
+        let (first, start) = self.locate(range.start);
+        let (last, end) = self.locate(range.end);
         (first..last + usize::from(end > 0)).map(move |number| {
             let Chunk { pack, len } = &self.chunks[number];
-            (pack, if number == first { start } else { 0 }..if number == last { end } else { *len })
+            let from = if number == first { start } else { 0 };
+            let to = if number == last { end } else { *len };
+            (pack, from..to)
         })
     }
 
-    fn insert(&mut self, index: usize, item: Item, limit: Limit) {
-        let (number, place) = self.locate(index);
+    fn insert(&mut self, index: usize, item: Item, limit: ChunkLimit) {
+        let (number, offset) = self.locate(index);
         let has_room = |number| {
             self.chunks.get(number).is_some_and(|chunk: &Chunk| limit.has_room(&chunk.pack, item))
         };
         if has_room(number) {
-            self.change(number, |pack| pack.splice(place..place, &[item]));
-        } else if place > 0 {
-            let Chunk { pack, len } = &self.chunks[number];
-            let (back, len) = (pack.range(place..*len).collect(), *len);
-            self.change(number, |pack| pack.splice(place..len, &[]));
+            self.change(number, |pack| pack.splice(offset..offset, &[item]));
+        } else if offset > 0 {
+            // Split the full chunk at the insertion point, and try again.
+            let chunk = &self.chunks[number];
+            let len = chunk.len;
+            let back = chunk.pack.range(offset..len).collect();
+            self.change(number, |pack| pack.splice(offset..len, &[]));
             self.add(number + 1, back);
             self.insert(index, item, limit);
         } else if number > 0 && has_room(number - 1) {
@@ -304,9 +365,12 @@ impl Chunks {
     }
 
     fn remove(&mut self, range: Range<usize>) {
-        let ((mut first, start), (last, end)) = (self.locate(range.start), self.locate(range.end));
+        let (mut first, start) = self.locate(range.start);
+        let (last, end) = self.locate(range.end);
+        // Trim the chunks at the two ends, and then remove the whole chunks between them.
         if end > 0 {
-            self.change(last, |pack| pack.splice(if first == last { start } else { 0 }..end, &[]));
+            let from = if first == last { start } else { 0 };
+            self.change(last, |pack| pack.splice(from..end, &[]));
         }
         if start > 0 && first < last {
             self.change(first, |pack| pack.splice(start..pack.len(), &[]));
@@ -314,28 +378,33 @@ impl Chunks {
         }
         if first < last {
             let chunks: VecDeque<_> = self.chunks.drain(first..last).collect();
-            let sum = |amount: fn(&Chunk) -> usize| chunks.iter().map(amount).sum::<usize>();
-            let (len, packed_bytes) =
-                (sum(|chunk| chunk.len), sum(|chunk| chunk.pack.as_bytes().len()));
-            (self.len, self.packed_bytes) = (self.len - len, self.packed_bytes - packed_bytes);
+            let len = chunks.iter().map(|chunk| chunk.len).sum();
+            let packed_bytes = chunks.iter().map(|chunk| chunk.pack.as_bytes().len()).sum();
+            self.len -= len;
+            self.packed_bytes -= packed_bytes;
+            // `Chunks` frees them lazily if there are many.
             drop(Chunks { chunks, len, packed_bytes });
         }
     }
 
+    /// Inserts `pack` as the chunk with this number, unless it is empty.
     fn add(&mut self, number: usize, pack: Pack) {
-        if !pack.is_empty() {
-            // Only the chunks at the ends need their room.
-            for neighbour in
-                self.chunks.range_mut(number.saturating_sub(1)..self.chunks.len().min(number + 1))
-            {
-                Arc::get_mut(&mut neighbour.pack).map(Pack::fit);
-            }
-            self.len += pack.len();
-            self.packed_bytes += pack.as_bytes().len();
-            self.chunks.insert(number, Chunk { len: pack.len(), pack: Arc::new(pack) });
+        if pack.is_empty() {
+            return;
         }
+        // Only the chunks at the ends of the list need spare capacity.
+        let neighbours = number.saturating_sub(1)..self.chunks.len().min(number + 1);
+        for neighbour in self.chunks.range_mut(neighbours) {
+            if let Some(pack) = Arc::get_mut(&mut neighbour.pack) {
+                pack.fit();
+            }
+        }
+        self.len += pack.len();
+        self.packed_bytes += pack.as_bytes().len();
+        self.chunks.insert(number, Chunk { len: pack.len(), pack: Arc::new(pack) });
     }
 
+    /// Changes one chunk, after copying it if it is shared, and updates the totals.
     #[inline]
     fn change(&mut self, number: usize, change: impl FnOnce(&mut Pack)) {
         let chunk = &mut self.chunks[number];
@@ -343,12 +412,15 @@ impl Chunks {
         let bytes_before = pack.as_bytes().len();
         change(pack);
         self.packed_bytes = self.packed_bytes + pack.as_bytes().len() - bytes_before;
-        self.len = self.len + pack.len() - std::mem::replace(&mut chunk.len, pack.len());
+        self.len = self.len + pack.len() - chunk.len;
+        chunk.len = pack.len();
     }
 
     fn drop_empty(&mut self) {
         self.chunks.retain(|chunk| {
-            self.packed_bytes -= if chunk.len == 0 { chunk.pack.as_bytes().len() } else { 0 };
+            if chunk.len == 0 {
+                self.packed_bytes -= chunk.pack.as_bytes().len();
+            }
             chunk.len > 0
         });
     }
@@ -378,7 +450,9 @@ mod tests {
                 list_max_listpack_size: [-1, 0, 3, 20][seed as usize % 4],
                 ..Settings::default()
             };
-            let (mut list, mut model, mut views) = (List::default(), Vec::new(), Vec::new());
+            let mut list = List::default();
+            let mut model = Vec::new();
+            let mut views = Vec::new();
             for step in 0..400 {
                 let element = random
                     .u8(..6)
@@ -390,7 +464,7 @@ mod tests {
                 let range = index..model.len().min(index + random.choice([0, 1, 2, 30]).unwrap());
                 assert!(listed(list.range(range.clone())) == model[range.clone()], "seed {seed}");
                 assert!(
-                    listed(list.pieces(range.clone()).iter().flat_map(Piece::iter))
+                    listed(list.pieces(range.clone()).iter().flat_map(ListSlice::iter))
                         == model[range.clone()]
                 );
                 match random.u8(..16) {
@@ -399,19 +473,22 @@ mod tests {
                         model.drain(range);
                     }
                     1 => {
-                        let (most, from_back) = (random.usize(1..5), random.bool());
-                        let mut doomed: Vec<_> =
+                        let max_count = random.usize(1..5);
+                        let from_back = random.bool();
+                        let mut removed: Vec<_> =
                             (0..model.len()).filter(|&at| model[at] == element).collect();
-                        let spared = doomed.len().saturating_sub(most);
-                        doomed.drain(if from_back {
-                            0..spared
+                        let kept = removed.len().saturating_sub(max_count);
+                        removed.drain(if from_back {
+                            0..kept
                         } else {
-                            doomed.len() - spared..doomed.len()
+                            removed.len() - kept..removed.len()
                         });
-                        doomed.iter().rev().for_each(|&at| drop(model.remove(at)));
+                        for &at in removed.iter().rev() {
+                            model.remove(at);
+                        }
                         assert_eq!(
-                            list.remove_equal(&element, most, from_back, &settings),
-                            doomed.len(),
+                            list.remove_equal(&element, max_count, from_back, &settings),
+                            removed.len(),
                             "seed {seed}"
                         );
                     }

@@ -1,14 +1,14 @@
-//! A short sequence of items in one allocation, in Redis's listpack format so that it is saved as
-//! it is.
+//! Listpacks: short sequences of items in one allocation. The format is Redis's, so a snapshot
+//! stores the bytes as they are.
 //!
 //! ```text
 //! listpack:  | total bytes: u32 | count: u16 | element... | 0xff |
-//! element:   | encoding | data | the size of those two, to be read from its end |
+//! element:   | encoding | data | trailer: the size of those two, to be read backward |
 //! ```
 
 use std::ops::Range;
 
-use super::buffer::{Buffer, Roomy};
+use super::buffer::{Buffer, GrowableBuffer};
 use super::hashing::hash_key;
 use super::item::Item;
 use crate::memory::defrag::{Block, Compactor};
@@ -17,13 +17,14 @@ use crate::memory::prefetch::prefetch_lines;
 pub(super) const HEADER_BYTES: usize = 6;
 pub(super) const END: u8 = 0xff;
 const STRING_32: u8 = 0xf0;
-/// The encodings of integers that have whole bytes, with how many.
+/// The encodings of integers that take whole bytes, each with its width in bytes.
 const WIDE_INTEGERS: [(u8, usize); 4] = [(0xf1, 2), (0xf2, 3), (0xf3, 4), (0xf4, 8)];
 
+/// A valid listpack, stored in a [`Buffer`].
 #[derive(Clone)]
 pub struct Listpack<B = Box<[u8]>>(B);
 
-/// The items between two places in a listpack.
+/// An iterator over consecutive items of a listpack.
 #[derive(Clone)]
 pub struct Items<'a> {
     pub(super) bytes: &'a [u8],
@@ -32,14 +33,14 @@ pub struct Items<'a> {
 
 impl Listpack {
     pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
-        compactor.visit(self, |it| Block::of(&it.0), |it| it.clone());
+        compactor.visit(self, |pack| Block::of(&pack.0), |pack| pack.clone());
     }
 
-    /// No listpack of several items grows past this, whatever the settings say. That bounds the
+    /// The most that a listpack of several items may take, whatever the settings say. It bounds the
     /// cost of any change, and keeps the count within its 16 bits.
     pub const MAX_BYTES: usize = 120 * 1024;
 
-    /// The bytes that `item` takes in a listpack.
+    /// Returns the number of bytes that `item` takes in a listpack.
     #[inline]
     pub fn size_of(item: Item<'_>) -> usize {
         let mut size = 0;
@@ -47,41 +48,49 @@ impl Listpack {
         size
     }
 
-    /// A listpack from outside as it is, unless it is damaged or too long.
-    pub fn adopt(bytes: &[u8]) -> Option<Listpack> {
-        let count = Listpack::read(bytes).filter(|_| bytes.len() <= Listpack::MAX_BYTES)?.len();
-        Some(Listpack::seal(bytes.to_vec(), count))
+    /// Copies an untrusted listpack. Returns `None` if it is corrupt or too long.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Listpack> {
+        let items = Listpack::read(bytes)?;
+        if bytes.len() > Listpack::MAX_BYTES {
+            return None;
+        }
+        Some(Listpack::with_header(bytes.to_vec(), items.len()))
     }
 
-    /// The items of a listpack from outside, of any length; `None` if it is damaged.
+    /// Validates an untrusted listpack of any length and returns its items, or `None` if it is
+    /// corrupt.
     pub fn read(bytes: &[u8]) -> Option<Items<'_>> {
         let (header, [body @ .., END]) = bytes.split_first_chunk::<HEADER_BYTES>()? else {
             return None;
         };
-        let (mut rest, mut count) = (body, 0);
+        let mut rest = body;
+        let mut count = 0;
         while !rest.is_empty() {
             let (_, size) = decode(rest)?;
             let (element, after) = rest.split_at_checked(size + trailer_bytes(size))?;
             if read_trailer(element) != Some(size) {
                 return None;
             }
-            (rest, count) = (after, count + 1);
+            rest = after;
+            count += 1;
         }
         let [a, b, c, d, low, high] = *header;
-        let stated = usize::from(u16::from_le_bytes([low, high]));
-        let agrees = u32::from_le_bytes([a, b, c, d]) as usize == bytes.len()
-            && (stated == count || stated == 0xffff);
-        agrees.then_some(Items { bytes: body, count })
+        let stated_bytes = u32::from_le_bytes([a, b, c, d]) as usize;
+        let stated_count = usize::from(u16::from_le_bytes([low, high]));
+        // The highest count means that there are too many items to count in 16 bits.
+        let is_valid =
+            stated_bytes == bytes.len() && (stated_count == count || stated_count == 0xffff);
+        is_valid.then_some(Items { bytes: body, count })
     }
 
-    pub(super) fn into_roomy(self) -> Listpack<Roomy> {
+    pub(super) fn into_growable(self) -> Listpack<GrowableBuffer> {
         Listpack(self.0.into_vec().into())
     }
 }
 
-impl Listpack<Roomy> {
+impl Listpack<GrowableBuffer> {
     pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
-        compactor.visit(self, |it| it.0.block(), |it| it.clone());
+        compactor.visit(self, |pack| pack.0.block(), |pack| pack.clone());
     }
 
     pub(super) fn fit(&mut self) {
@@ -115,25 +124,25 @@ impl<B: Buffer> Listpack<B> {
         prefetch_lines(self.as_bytes());
     }
 
-    /// Looks at every `stride`th item. Gives the index of the one that spells `wanted`, and the
-    /// items after it.
+    /// Searches every `stride`th item for `wanted`. Returns its index, and the items after it.
     #[inline]
     pub fn find(&self, wanted: &[u8], stride: usize) -> Option<(usize, Items<'_>)> {
-        let (wanted, mut items) = (Item::packed(wanted), self.iter());
+        let wanted = Item::packed(wanted);
+        let mut items = self.iter();
         while items.next()? != wanted {
             items.skip_over(stride - 1);
         }
         Some((self.len() - items.len() - 1, items))
     }
 
-    /// Walks from the nearer end.
+    /// Returns the item at `index`, walking from the nearer end.
     #[inline]
     pub fn get(&self, index: usize) -> Option<Item<'_>> {
         let count = self.len().checked_sub(index)?;
         Items { bytes: &self.as_bytes()[self.offset(index)..], count }.next()
     }
 
-    /// The items whose indexes are in `range` and exist.
+    /// Returns the items in `range`, which is clamped to the listpack.
     #[inline]
     pub fn range(&self, range: Range<usize>) -> Items<'_> {
         let range = range.start.min(self.len())..range.end.min(self.len());
@@ -150,30 +159,33 @@ impl<B: Buffer> Listpack<B> {
     /// Replaces the items in `range`, which may be empty, with `items`.
     #[inline]
     pub fn splice(&mut self, range: Range<usize>, items: &[Item<'_>]) {
-        let (count, start) = (self.len() - range.len() + items.len(), self.offset(range.start));
+        let count = self.len() - range.len() + items.len();
+        let start = self.offset(range.start);
         let mut removed = Items { bytes: &self.as_bytes()[start..], count: range.len() };
         removed.skip_over(range.len());
         let end = self.as_bytes().len() - removed.bytes.len();
         let added = items.iter().map(|item| Listpack::size_of(*item)).sum();
 
         let bytes = self.0.resize_part(start..end, added);
-        let mut room = &mut bytes[start..];
+        let mut unwritten = &mut bytes[start..];
         for item in items {
             encode(*item, |piece| {
-                room.split_off_mut(..piece.len()).expect("measured").copy_from_slice(piece)
+                unwritten.split_off_mut(..piece.len()).expect("measured").copy_from_slice(piece)
             });
         }
         write_header(bytes, count);
     }
 
-    /// Whether the items at every `stride`th place surely differ from each other.
+    /// Returns true only if every `stride`th item is unique. It compares hashes, so a collision
+    /// makes it return false for items that do differ.
     pub(super) fn is_surely_distinct(&self, stride: usize) -> bool {
-        let (mut items, mut hashes) = (self.iter(), Vec::with_capacity(self.len() / stride));
+        let mut items = self.iter();
+        let mut hashes = Vec::with_capacity(self.len() / stride);
         while let Some(name) = items.next() {
             hashes.push(hash_key(&name.bytes()));
             items.skip_over(stride - 1);
         }
-        // Sorting a few is slower, since it cannot be foreseen how each comparison ends.
+        // For a few hashes, sorting is slower, because its branches are unpredictable.
         if hashes.len() <= 32 {
             return (1..hashes.len()).all(|at| !hashes[..at].contains(&hashes[at]));
         }
@@ -181,6 +193,7 @@ impl<B: Buffer> Listpack<B> {
         hashes.is_sorted_by(|one, next| one < next)
     }
 
+    /// Returns the byte offset of the item at `index`, walking from the nearer end.
     #[inline]
     fn offset(&self, index: usize) -> usize {
         let mut items = self.iter();
@@ -193,7 +206,8 @@ impl<B: Buffer> Listpack<B> {
         }
     }
 
-    fn seal(mut bytes: Vec<u8>, count: usize) -> Listpack<B> {
+    /// Completes a listpack whose items and end marker are in `bytes`, by writing its header.
+    fn with_header(mut bytes: Vec<u8>, count: usize) -> Listpack<B> {
         write_header(&mut bytes, count);
         Listpack(bytes.into())
     }
@@ -209,7 +223,7 @@ fn write_header(bytes: &mut [u8], count: usize) {
 
 impl Default for Listpack {
     fn default() -> Listpack {
-        Listpack::seal([&[0; HEADER_BYTES][..], &[END]].concat(), 0)
+        Listpack::with_header([&[0; HEADER_BYTES][..], &[END]].concat(), 0)
     }
 }
 
@@ -217,21 +231,21 @@ impl<'a, B: Buffer> FromIterator<Item<'a>> for Listpack<B> {
     fn from_iter<I: IntoIterator<Item = Item<'a>>>(items: I) -> Listpack<B> {
         let mut bytes = Vec::with_capacity(256);
         bytes.resize(HEADER_BYTES, 0);
-        let count = items
-            .into_iter()
-            .map(|item| encode(item, |piece| bytes.extend_from_slice(piece)))
-            .count();
+        let mut count = 0;
+        items.into_iter().for_each(|item| {
+            encode(item, |piece| bytes.extend_from_slice(piece));
+            count += 1;
+        });
         bytes.push(END);
-        // The allocator does not move a block that shrinks by less than half.
-        Listpack::seal(
-            if bytes.len() <= Listpack::MAX_BYTES { bytes.to_vec() } else { bytes },
-            count,
-        )
+        // Copy to the exact size, since the allocator does not move a block that shrinks by less
+        // than half.
+        let bytes = if bytes.len() <= Listpack::MAX_BYTES { bytes.to_vec() } else { bytes };
+        Listpack::with_header(bytes, count)
     }
 }
 
 impl<'a> Items<'a> {
-    /// Passes `count` items, or all that are left, without decoding the common ones.
+    /// Skips `count` items, or all that are left. Small integers and short strings are not decoded.
     #[inline(always)]
     fn skip_over(&mut self, count: usize) {
         for _ in 0..count.min(self.count) {
@@ -247,7 +261,7 @@ impl<'a> Items<'a> {
         }
     }
 
-    /// Two at a time, as a hash or a sorted set keeps them.
+    /// Returns the items two at a time, as a hash or a sorted set stores them.
     pub fn pairs(mut self) -> impl Iterator<Item = (Item<'a>, Item<'a>)> + Clone {
         std::iter::from_fn(move || self.next().zip(self.next()))
     }
@@ -256,7 +270,7 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Item<'a>;
 
-    /// Short strings and small numbers are worth inlining everywhere.
+    /// Decodes small integers and short strings inline, and leaves the rest to `decode`.
     #[inline(always)]
     fn next(&mut self) -> Option<Item<'a>> {
         self.count = self.count.checked_sub(1)?;
@@ -289,7 +303,7 @@ impl DoubleEndedIterator for Items<'_> {
 
 impl ExactSizeIterator for Items<'_> {}
 
-/// The first element's item, and its size without the trailer.
+/// Decodes the first element. Returns its item, and its size without the trailer.
 fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
     let string =
         |head: usize, len: usize| Some((Item::Bytes(bytes.get(head..head + len)?), head + len));
@@ -297,6 +311,7 @@ fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
         [small @ ..0x80, ..] => Some((Item::Int(small.into()), 1)),
         [first @ 0x80..0xc0, ..] => string(1, usize::from(first & 0x3f)),
         [first @ 0xc0..0xe0, low, ..] => {
+            // The shifts extend the sign of a 13-bit integer.
             Some((Item::Int((i16::from_be_bytes([first, low]) << 3 >> 3).into()), 2))
         }
         [first @ 0xe0..0xf0, low, ..] => {
@@ -304,21 +319,22 @@ fn decode(bytes: &[u8]) -> Option<(Item<'_>, usize)> {
         }
         [STRING_32, a, b, c, d, ..] => string(5, u32::from_le_bytes([a, b, c, d]) as usize),
         _ => {
-            let (_, width) =
-                *WIDE_INTEGERS.get(usize::from(bytes.first()?.checked_sub(WIDE_INTEGERS[0].0)?))?;
+            let index = bytes.first()?.checked_sub(WIDE_INTEGERS[0].0)?;
+            let (_, width) = *WIDE_INTEGERS.get(usize::from(index))?;
             Some((Item::Int(signed_little_endian(bytes.get(1..=width)?)), 1 + width))
         }
     }
 }
 
-/// An integer of one to eight bytes.
+/// Decodes a signed little-endian integer of one to eight bytes.
 #[inline]
 pub fn signed_little_endian(bytes: &[u8]) -> i64 {
     let high = bytes.iter().fold(0, |sum: u64, &byte| sum >> 8 | u64::from(byte) << 56);
     high as i64 >> (64 - 8 * bytes.len())
 }
 
-/// Short strings and small numbers are worth inlining everywhere.
+/// Passes the encoding of `item`, with its trailer, to `put` in pieces. Small integers, and short
+/// strings that cannot be integers, are encoded inline.
 #[inline(always)]
 pub(super) fn encode(item: Item<'_>, mut put: impl FnMut(&[u8])) {
     match item {
@@ -365,14 +381,16 @@ fn encode_any(item: Item<'_>, mut put: impl FnMut(&[u8])) {
             put_counted(&bytes);
         }
     }
-    // Seven bits a byte; all but the first say that another comes before them.
+    // The trailer has seven bits in each byte. The high bit says that another byte precedes it.
     let digits = trailer_bytes(size);
     for digit in (0..digits).rev() {
-        put(&[(size >> (7 * digit)) as u8 & 0x7f | if digit + 1 < digits { 0x80 } else { 0 }]);
+        let high_bit = if digit + 1 < digits { 0x80 } else { 0 };
+        put(&[(size >> (7 * digit)) as u8 & 0x7f | high_bit]);
     }
 }
 
-/// The format's limits are each one lower than they need be, but the first.
+/// Returns the length of the trailer for an element of `size` bytes. In Redis's format, every limit
+/// but the first is one lower than seven bits a byte would allow.
 #[inline]
 fn trailer_bytes(size: usize) -> usize {
     match size {
@@ -384,6 +402,7 @@ fn trailer_bytes(size: usize) -> usize {
     }
 }
 
+/// Decodes the trailer that `bytes` end with.
 #[inline]
 fn read_trailer(bytes: &[u8]) -> Option<usize> {
     let mut size = 0;
@@ -405,27 +424,24 @@ mod tests {
     }
 
     fn random_bytes(random: &mut fastrand::Rng) -> Vec<u8> {
-        match random.bool() {
-            true => (random.i64(..) >> random.u32(..64)).to_string().into_bytes(),
-            false => {
-                vec![
-                    b'x';
-                    random.choice([0, 1, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378]).unwrap()
-                ]
-            }
+        if random.bool() {
+            return (random.i64(..) >> random.u32(..64)).to_string().into_bytes();
         }
+        let lengths = [0, 1, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378];
+        vec![b'x'; random.choice(lengths).unwrap()]
     }
 
     #[test]
     fn a_listpack_acts_as_a_vector() {
         act_as_a_vector(Listpack::default);
-        act_as_a_vector(|| Listpack::default().into_roomy());
+        act_as_a_vector(|| Listpack::default().into_growable());
     }
 
     fn act_as_a_vector<B: Buffer>(new: fn() -> Listpack<B>) {
         for seed in 0..30 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut pack, mut model) = (new(), Vec::<Vec<u8>>::new());
+            let mut pack = new();
+            let mut model = Vec::<Vec<u8>>::new();
             for _ in 0..60 {
                 let start = [0, model.len(), random.usize(..=model.len())][random.usize(..3)];
                 if let Some(wanted) = model.get(start) {
@@ -451,14 +467,14 @@ mod tests {
 
     #[test]
     fn whatever_damage_passes_reads_the_same_both_ways() {
-        let sound: Listpack = ["7", "-300", "word", "70000", ""]
+        let valid: Listpack = ["7", "-300", "word", "70000", ""]
             .map(|text| Item::Bytes(text.as_bytes()))
             .into_iter()
             .collect();
         for (at, byte) in
-            (0..sound.as_bytes().len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)))
+            (0..valid.as_bytes().len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)))
         {
-            let mut damaged = sound.as_bytes().to_vec();
+            let mut damaged = valid.as_bytes().to_vec();
             damaged[at] = byte;
             if let Some(items) = Listpack::read(&damaged) {
                 let backward: Vec<_> = listed(items.clone().rev()).into_iter().rev().collect();

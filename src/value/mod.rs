@@ -1,11 +1,14 @@
-//! What keys hold, and the chunked table that holds the keys.
+//! The data types (strings, hashes, lists, sets, sorted sets and streams), and the hash table that
+//! holds the keys.
 //!
-//! Everything here clones in bounded time and copies on write, so a clone is a frozen view. Whatever
-//! is large is freed in the background, whoever drops it last.
+//! Everything here clones in bounded time and copies on write, so a clone is a frozen view. A large
+//! value is freed by the lazyfree thread, whichever owner drops it last.
 
 pub mod bitmap;
 mod buffer;
+mod builder;
 mod changes;
+mod defrag;
 mod digest;
 mod entry;
 mod hash;
@@ -14,9 +17,7 @@ pub mod hyperloglog;
 mod item;
 mod list;
 mod listpack;
-mod members;
 mod prefetch;
-mod relocation;
 mod set;
 mod sorted_set;
 pub mod stream;
@@ -25,6 +26,7 @@ mod table;
 mod usage;
 
 use crate::util::paged_bytes::Pages;
+pub use builder::CollectionBuilder;
 pub use changes::{Changes, Content, Elements};
 pub use digest::Digest;
 pub use entry::Payload;
@@ -33,34 +35,36 @@ pub use hashing::hash_key;
 pub use item::Item;
 pub use list::List;
 pub use listpack::{Listpack, signed_little_endian};
-pub use members::Members;
 pub use set::Set;
 pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
 pub use usage::Usage;
 
-/// A key with its value. A string of up to a page lies in the entry itself.
+/// A key with its deadline and value. A string of up to a page is stored in the entry itself.
 pub type Entry = entry::Entry<Value>;
+/// The hash table of one slot's keys.
 pub type KeyTable = table::Table<Value>;
 
-/// One of the types of value that hold elements.
+/// A data type that holds elements: any type but a string.
 pub trait Collection: Default + Clone + Into<Value> + Send + Sync + 'static {
-    /// The name that TYPE gives.
+    /// The name that TYPE replies with.
     const NAME: &str;
 
+    /// Returns the collection in `value`, or `None` if it has another type.
     fn of(value: &Value) -> Option<&Self>;
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
-    /// Whether its key should cease to exist.
+    /// Returns whether its key must be deleted because it is empty. A stream's key never is.
     fn is_spent(&self) -> bool;
     fn memory_bytes(&self) -> usize;
 }
 
-/// Each type has `heap_bytes`. It is listed with its name, its length, and whether it outlives its
-/// last element.
+/// Defines [`Value`], and implements [`Collection`] for each type. A line gives the type, its name,
+/// the function for its length, and whether its key outlives its last element. Each type must have
+/// a method `heap_bytes`.
 macro_rules! collections {
     ($($type:ident: $name:literal, $len:expr, $may_be_empty:literal;)+) => {
-        /// A value that is more than a few plain bytes.
+        /// A value that is not stored as plain bytes in its entry: a large string or a collection.
         #[derive(Clone)]
         pub enum Value {
             LargeString(Pages),
@@ -80,7 +84,7 @@ macro_rules! collections {
         }
 
         impl Entry {
-            /// The name that TYPE gives.
+            /// Returns the name that TYPE replies with.
             pub fn type_name(&self) -> &'static str {
                 match self.payload() {
                     Payload::Bytes(_) | Payload::Object(Value::LargeString(_)) => "string",
@@ -88,7 +92,7 @@ macro_rules! collections {
                 }
             }
 
-            /// A string has none.
+            /// Returns the number of elements in the value, which is 0 for a string.
             #[inline]
             pub fn elements(&self) -> usize {
                 match self.payload() {
@@ -138,11 +142,11 @@ collections! {
     SortedSet: "zset", SortedSet::len, false;
 }
 
-// Each key of these types pays for the largest.
+// Every collection's entry has space for the largest variant, so keep that small.
 const _: () = assert!(size_of::<Value>() <= 24);
 
 impl Entry {
-    /// `None` for a value of another type.
+    /// Returns the value as a `T`, or `None` if it has another type.
     #[inline]
     pub fn collection<T: Collection>(&self) -> Option<&T> {
         match self.payload() {

@@ -1,4 +1,4 @@
-//! How a scout goes from a key's entry into its value.
+//! Prefetches the value that a key's entry points to.
 
 use super::Entry;
 use super::entry::Payload;
@@ -9,12 +9,13 @@ use crate::memory::prefetch::{Prefetcher, prefetch, prefetch_lines};
 use crate::value::Value;
 
 impl Entry {
-    /// For an entry that is in the cache.
+    /// Starts loading the value of an entry that is itself in the CPU cache already.
     pub fn prefetch_value(&self) {
         self.scout_value(&mut Prefetcher::new(1, false), None);
     }
 
-    /// Leads `scout` to the value, and in a large collection to the member with that hash.
+    /// Takes the next prefetch step toward the value. In a large collection it goes on to the
+    /// member whose hash is `member`. Returns `None` if it stopped before the end.
     #[inline]
     pub fn scout_value(&self, scout: &mut Prefetcher, member: Option<u64>) -> Option<()> {
         scout.hop(|| self.prefetch())?;

@@ -1,4 +1,5 @@
-//! Sets: a sorted array of integers or a listpack while small, then a table.
+//! Sets. A small one is a sorted array of integers (an intset) or a listpack, and a large one is a
+//! hash table.
 
 use std::convert::Infallible;
 
@@ -14,8 +15,9 @@ use crate::util::number::parse_integer;
 
 #[derive(Clone)]
 pub enum Set {
+    /// The members in ascending order. Redis calls this an intset.
     Integers(Box<[i64]>),
-    /// In the order in which the members were added.
+    /// The members in the order in which they were added.
     Packed(Listpack),
     Table(Arc<Table<Infallible>>),
 }
@@ -47,13 +49,14 @@ impl Set {
 
     pub fn contains(&self, member: &[u8]) -> bool {
         match self {
-            Set::Integers(numbers) => search(numbers, member).is_some(),
-            Set::Packed(pack) => find(pack, member).is_some(),
+            Set::Integers(numbers) => find_in_intset(numbers, member).is_some(),
+            Set::Packed(pack) => find_in_listpack(pack, member).is_some(),
             Set::Table(table) => table.get(member).is_some(),
         }
     }
 
-    /// Returns whether the member is new.
+    /// Adds a member, and returns whether it is new. The encoding changes if the member does not
+    /// fit the current one.
     pub fn insert(&mut self, member: &[u8], settings: &Settings) -> bool {
         if let Set::Table(table) = self {
             let Err(vacant) = table.find(member) else { return false };
@@ -69,8 +72,9 @@ impl Set {
             && self.heap_bytes() * 2 + member.len() < Listpack::MAX_BYTES;
         match (&mut *self, parse_integer(member)) {
             (Set::Integers(numbers), Some(number)) => {
-                if len > settings.set_max_intset_entries.min(Listpack::MAX_BYTES / size_of::<i64>())
-                {
+                let max_len =
+                    settings.set_max_intset_entries.min(Listpack::MAX_BYTES / size_of::<i64>());
+                if len > max_len {
                     return self.insert_into_table(member, settings);
                 }
                 let (before, after) =
@@ -86,19 +90,23 @@ impl Set {
         true
     }
 
-    /// Returns whether it was a member.
+    /// Removes a member, and returns whether it existed.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match self {
-            Set::Integers(numbers) => search(numbers, member)
-                .map(|index| *numbers = [&numbers[..index], &numbers[index + 1..]].concat().into())
-                .is_some(),
+            Set::Integers(numbers) => {
+                let Some(index) = find_in_intset(numbers, member) else { return false };
+                *numbers = [&numbers[..index], &numbers[index + 1..]].concat().into();
+            }
             Set::Packed(pack) => {
-                find(pack, member).map(|index| pack.splice(index..index + 1, &[])).is_some()
+                let Some(index) = find_in_listpack(pack, member) else { return false };
+                pack.splice(index..index + 1, &[]);
             }
             Set::Table(table) => {
-                table.find(member).map(|found| Arc::make_mut(table).remove(found)).is_ok()
+                let Ok(found) = table.find(member) else { return false };
+                Arc::make_mut(table).remove(found);
             }
         }
+        true
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
@@ -111,7 +119,7 @@ impl Set {
         }
     }
 
-    /// As [`Table::scan`]; a small set is visited whole.
+    /// Runs one step of SSCAN, as [`Table::scan`] does. A small set is visited whole.
     pub fn scan<'a>(
         &'a self,
         cursor: u64,
@@ -133,6 +141,7 @@ impl Set {
         }
     }
 
+    /// Converts the set to a hash table, and then adds `member`.
     fn insert_into_table(&mut self, member: &[u8], settings: &Settings) -> bool {
         let entries = self.iter().map(|member| Entry::with_bytes(&member.bytes(), b"", None));
         *self = Set::Table(Arc::new(entries.collect()));
@@ -140,11 +149,11 @@ impl Set {
     }
 }
 
-fn search(numbers: &[i64], member: &[u8]) -> Option<usize> {
+fn find_in_intset(numbers: &[i64], member: &[u8]) -> Option<usize> {
     numbers.binary_search(&parse_integer(member)?).ok()
 }
 
-fn find(pack: &Listpack, member: &[u8]) -> Option<usize> {
+fn find_in_listpack(pack: &Listpack, member: &[u8]) -> Option<usize> {
     pack.find(member, 1).map(|(index, _)| index)
 }
 
@@ -158,7 +167,9 @@ mod tests {
     fn a_set_acts_as_its_model_and_its_clones_stay_frozen() {
         for seed in 0..18 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut set, mut model, mut views) = (Set::default(), BTreeSet::new(), Vec::new());
+            let mut set = Set::default();
+            let mut model = BTreeSet::new();
+            let mut views = Vec::new();
             let members = [9, 150, 1500][seed as usize % 3];
             for step in 0..3 * members {
                 let prefix =

@@ -1,49 +1,55 @@
-//! When a key was last used, and how often, in the 32 bits of its entry.
+//! A key's LRU or LFU data: when it was last used, and how often.
 //!
 //! ```text
-//! by recency:    | 0 | sixteenths of a second: 31 bits      |
-//! by frequency:  | 1 | seconds: 23 bits | counter: 8 bits |
+//! LRU:  | 0 | sixteenths of a second: 31 bits    |
+//! LFU:  | 1 | seconds: 23 bits | counter: 8 bits |
 //! ```
 //!
-//! Either form answers both questions, so the policy can change at any time. The clocks wrap, after
-//! four years and after 97 days.
+//! Either form gives both an idle time and a counter, so `maxmemory-policy` can change at any time.
+//! The LRU clock wraps after four years, and the LFU clock after 97 days.
 
 use std::time::Duration;
 
 use crate::util::time::UnixMillis;
 
-const BY_FREQUENCY: u32 = 1 << 31;
+const LFU_FLAG: u32 = 1 << 31;
 const TICKS_PER_SECOND: u64 = 16;
 const TICK_MASK: u32 = (1 << 31) - 1;
 const SECOND_MASK: u32 = (1 << 23) - 1;
 
+/// The 32 bits that an entry keeps for eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage(pub(super) u32);
 
 impl Usage {
-    /// That of an entry that has never been stored.
+    /// The usage of an entry that has never been stored.
     pub const NONE: Usage = Usage(0);
-    /// A new key's counter, which gives it time to be used before it is the first to go.
+    /// The LFU counter of a new key. It is above zero so that a new key is not the first to be
+    /// evicted.
     pub const FIRST_COUNT: u8 = 5;
 
+    /// Returns the LRU form for a key that is used at `now`.
     pub fn at(now: UnixMillis) -> Usage {
         Usage(ticks(now) & TICK_MASK)
     }
 
-    /// It changes less often, which spares the writing of a cache line.
+    /// Returns the LRU form with `now` rounded down to a second. It changes less often, so fewer
+    /// reads have to write to the entry's cache line.
     #[inline]
     pub fn in_second_of(now: UnixMillis) -> Usage {
         Usage((now.seconds() * TICKS_PER_SECOND) as u32 & TICK_MASK)
     }
 
+    /// Returns the LRU form for a key that was last used `seconds` ago.
     pub fn idle_for(seconds: u64, now: UnixMillis) -> Usage {
-        // Well short of the wrap, or it would soon look new.
+        // Stay well short of the clock's period, or the key would soon look newly used.
         let idle = seconds.saturating_mul(TICKS_PER_SECOND).min(u64::from(TICK_MASK) / 4 * 3);
         Usage(ticks(now).wrapping_sub(idle as u32) & TICK_MASK)
     }
 
+    /// Returns the LFU form with this counter, for a key that is used at `now`.
     pub fn counted(count: u8, now: UnixMillis) -> Usage {
-        Usage(BY_FREQUENCY | (now.seconds() as u32 & SECOND_MASK) << 8 | u32::from(count))
+        Usage(LFU_FLAG | (now.seconds() as u32 & SECOND_MASK) << 8 | u32::from(count))
     }
 
     pub fn idle_time(self, now: UnixMillis) -> Duration {
@@ -51,34 +57,39 @@ impl Usage {
     }
 
     pub fn last_use(self, now: UnixMillis) -> UnixMillis {
-        UnixMillis(match self.0 & BY_FREQUENCY {
-            0 => {
-                let clock = now.0 * TICKS_PER_SECOND / 1000;
-                (unwrap(self.0, clock, TICK_MASK) * 1000).div_ceil(TICKS_PER_SECOND)
-            }
-            _ => unwrap(self.0 >> 8, now.seconds(), SECOND_MASK) * 1000,
-        })
+        if self.is_lfu() {
+            return UnixMillis(full_time(self.0 >> 8, now.seconds(), SECOND_MASK) * 1000);
+        }
+        let clock = now.0 * TICKS_PER_SECOND / 1000;
+        UnixMillis((full_time(self.0, clock, TICK_MASK) * 1000).div_ceil(TICKS_PER_SECOND))
     }
 
-    /// The counter, less one for each `decay_minutes` since the last use. 0 means no decay.
+    /// Returns the LFU counter, less one for each `decay_minutes` since the last use. A
+    /// `decay_minutes` of 0 means no decay.
     pub fn count(self, now: UnixMillis, decay_minutes: u32) -> u8 {
-        let count = if self.0 & BY_FREQUENCY == 0 { Usage::FIRST_COUNT } else { self.0 as u8 };
-        // Whole minutes of the clock, so that a key in constant use decays too.
+        let count = if self.is_lfu() { self.0 as u8 } else { Usage::FIRST_COUNT };
+        // Count the minute boundaries that have passed, so that a key in constant use decays too.
         let minutes = now.seconds() / 60 - self.last_use(now).seconds() / 60;
         let periods = minutes.checked_div(decay_minutes.into()).unwrap_or(0);
         count.saturating_sub(periods.try_into().unwrap_or(u8::MAX))
     }
 
-    /// Whether, at its last use, the counter stood above a new key's.
+    /// Returns whether the LFU counter was above a new key's at the last use, before any decay.
     pub fn is_proven(self, now: UnixMillis) -> bool {
         self.count(now, 0) > Usage::FIRST_COUNT
     }
 
-    /// After one more use. The higher the counter, the less likely it is to rise.
+    /// Returns the LFU form after one more use. The higher the counter, the less likely it is to
+    /// rise.
     pub fn recounted(self, now: UnixMillis, decay_minutes: u32, log_factor: u32) -> Usage {
         let count = self.count(now, decay_minutes);
         let odds = u64::from(count.saturating_sub(Usage::FIRST_COUNT)) * u64::from(log_factor);
-        Usage::counted(count.saturating_add(u8::from(fastrand::u64(..=odds) == 0)), now)
+        let rises = fastrand::u64(..=odds) == 0;
+        Usage::counted(count.saturating_add(u8::from(rises)), now)
+    }
+
+    fn is_lfu(self) -> bool {
+        self.0 & LFU_FLAG != 0
     }
 }
 
@@ -86,9 +97,9 @@ fn ticks(now: UnixMillis) -> u32 {
     (now.0 * TICKS_PER_SECOND / 1000) as u32
 }
 
-/// The last reading of `clock` that ended in `stamp`. One a little ahead, as another thread's may
-/// be, counts as now.
-fn unwrap(stamp: u32, clock: u64, mask: u32) -> u64 {
+/// Undoes the wrapping of a timestamp: returns the latest time up to `clock` whose low bits are
+/// `stamp`. A stamp that is a little ahead, as another thread's may be, counts as now.
+fn full_time(stamp: u32, clock: u64, mask: u32) -> u64 {
     let age = (clock as u32).wrapping_sub(stamp) & mask;
     if age > mask - mask / 16 { clock } else { clock.saturating_sub(age.into()) }
 }

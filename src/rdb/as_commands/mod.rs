@@ -1,108 +1,130 @@
-//! A key as commands that Redis 7.0 can apply, none of which is large unless one element is.
+//! Writes a key as commands that Redis 7.0 can apply. No command is large, unless a single element
+//! is.
 
 mod stream;
 
 use crate::rdb;
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::util::number::Double;
-use crate::util::paged_bytes::PagedBuf;
+use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::value::Value;
 use crate::value::{Entry, Item, Payload};
 
-/// A collection that takes no more is restored whole, and a larger one in pieces of about this size.
-const PIECE_BYTES: usize = 64 * 1024;
-const STRING_PIECE_BYTES: usize = 1 << 20;
+/// The size of the commands that build a large collection. One that takes no more memory than this
+/// is written as a single RESTORE.
+const COMMAND_BYTES: usize = 64 * 1024;
+/// The size of the APPENDs that build a large string.
+const APPEND_BYTES: usize = 1 << 20;
 
-/// Each call writes one more command, and returns false instead when there is none.
-pub type Pieces<'a> = Box<dyn FnMut(&mut RespBuf) -> bool + 'a>;
+/// Writes a large key's commands, one for each call. It returns false once none is left.
+pub type CommandWriter<'a> = Box<dyn FnMut(&mut RespBuf) -> bool + 'a>;
 
-/// Writes all of a small key. For a large one, returns what will write it.
-pub fn write<'a>(entry: &'a Entry, tape: &mut RespBuf) -> Option<Pieces<'a>> {
-    // Zero would mean no deadline.
-    let (key, deadline) = (entry.key(), entry.deadline().map(|at| at.0.max(1)));
-    let mut pieces = match (entry.string(), deadline) {
-        (Some(text), _) if text.len() > STRING_PIECE_BYTES => string(entry),
-        (Some(text), None) => return whole(tape, &cmd!["SET", key, text]),
-        (Some(text), Some(at)) => return whole(tape, &cmd!["SET", key, text, "PXAT", at]),
-        (None, _) => match collection(entry) {
-            Some(pieces) => pieces,
-            None => {
+/// Writes a small key to `buffer` as one command. For a large key it writes nothing, and returns a
+/// writer for its commands.
+pub fn write<'a>(entry: &'a Entry, buffer: &mut RespBuf) -> Option<CommandWriter<'a>> {
+    let key = entry.key();
+    // To RESTORE, zero would mean no deadline.
+    let deadline = entry.deadline().map(|at| at.0.max(1));
+    let commands = match entry.string() {
+        Some(value) if value.len() > APPEND_BYTES => large_string(key, value),
+        Some(value) => {
+            match deadline {
+                Some(at) => buffer.push_command(&cmd!["SET", key, value, "PXAT", at]),
+                None => buffer.push_command(&cmd!["SET", key, value]),
+            }
+            return None;
+        }
+        None => {
+            let Some(commands) = large_collection(entry) else {
                 let payload = rdb::dump(entry);
                 let at = deadline.unwrap_or(0);
-                return whole(tape, &cmd!["RESTORE", key, at, payload.text(), "ABSTTL"]);
-            }
-        },
+                buffer.push_command(&cmd!["RESTORE", key, at, payload.text(), "ABSTTL"]);
+                return None;
+            };
+            commands
+        }
     };
-    let mut deadline = deadline;
-    Some(Box::new(move |tape| {
-        pieces(tape)
-            || deadline
-                .take()
-                .inspect(|&at| tape.push_command(&cmd!["PEXPIREAT", key, at]))
-                .is_some()
-    }))
+    Some(followed_by_expiry(commands, key, deadline))
 }
 
-fn whole<'a>(tape: &mut RespBuf, command: &[Arg<'_>]) -> Option<Pieces<'a>> {
-    tape.push_command(command);
-    None
-}
-
-fn string(entry: &Entry) -> Pieces<'_> {
-    let pages = entry.string().into_iter().flat_map(|text| text.pieces());
-    let mut pages = pages.peekable();
-    Box::new(move |tape| {
-        let mut piece = PagedBuf::default();
-        while let Some(page) = pages.next_if(|_| piece.text().len() < STRING_PIECE_BYTES) {
-            piece.append(page);
+/// Adds a PEXPIREAT after the last of `commands`, if there is a deadline.
+fn followed_by_expiry<'a>(
+    mut commands: CommandWriter<'a>,
+    key: &'a [u8],
+    mut deadline: Option<u64>,
+) -> CommandWriter<'a> {
+    Box::new(move |buffer| {
+        if commands(buffer) {
+            return true;
         }
-        let is_any = !piece.text().is_empty();
-        if is_any {
-            tape.push_command(&cmd!["APPEND", entry.key(), piece.text()]);
-        }
-        is_any
+        let Some(at) = deadline.take() else { return false };
+        buffer.push_command(&cmd!["PEXPIREAT", key, at]);
+        true
     })
 }
 
-fn collection(entry: &Entry) -> Option<Pieces<'_>> {
-    let (key, Payload::Object(value)) = (entry.key(), entry.payload()) else { return None };
-    Some(match value {
-        _ if entry.memory_bytes() <= PIECE_BYTES => return None,
-        Value::Hash(hash) => {
-            batches("HSET", key, hash.iter().map(|(name, it)| [word(name), word(it)]))
+fn large_string<'a>(key: &'a [u8], value: PagedBytes<'a>) -> CommandWriter<'a> {
+    let mut pages = value.pieces();
+    Box::new(move |buffer| {
+        let mut part = PagedBuf::default();
+        while part.text().len() < APPEND_BYTES
+            && let Some(page) = pages.next()
+        {
+            part.append(page);
         }
-        Value::List(list) => batches("RPUSH", key, list.iter().map(|item| [word(item)])),
-        Value::Set(set) => batches("SADD", key, set.iter().map(|item| [word(item)])),
+        if part.text().is_empty() {
+            return false;
+        }
+        buffer.push_command(&cmd!["APPEND", key, part.text()]);
+        true
+    })
+}
+
+/// Returns `None` if the collection is small, or is a stream that commands cannot build.
+fn large_collection(entry: &Entry) -> Option<CommandWriter<'_>> {
+    let Payload::Object(value) = entry.payload() else { return None };
+    if entry.memory_bytes() <= COMMAND_BYTES {
+        return None;
+    }
+    let key = entry.key();
+    Some(match value {
+        Value::Hash(hash) => {
+            batches("HSET", key, hash.iter().map(|(name, value)| [to_arg(name), to_arg(value)]))
+        }
+        Value::List(list) => batches("RPUSH", key, list.iter().map(|item| [to_arg(item)])),
+        Value::Set(set) => batches("SADD", key, set.iter().map(|item| [to_arg(item)])),
         Value::SortedSet(set) => {
-            let scored = |(name, score)| [Arg::Score(Double(score)), word(name)];
+            let scored = |(name, score)| [Arg::Score(Double(score)), to_arg(name)];
             batches("ZADD", key, set.iter().map(scored))
         }
-        Value::Stream(it) => stream::write(key, it)?,
+        Value::Stream(stream) => stream::write(key, stream)?,
         Value::LargeString(_) => return None,
     })
 }
 
+/// Writes `elements`, of `N` arguments each, in commands of about [`COMMAND_BYTES`].
 fn batches<'a, const N: usize>(
     name: &'static str,
     key: &'a [u8],
     mut elements: impl Iterator<Item = [Arg<'a>; N]> + 'a,
-) -> Pieces<'a> {
-    Box::new(move |tape| {
-        let (mut command, mut bytes) = (Vec::from(cmd![name, key]), 0);
-        while bytes < PIECE_BYTES
+) -> CommandWriter<'a> {
+    Box::new(move |buffer| {
+        let mut command = Vec::from(cmd![name, key]);
+        let mut bytes = 0;
+        while bytes < COMMAND_BYTES
             && let Some(element) = elements.next()
         {
             bytes += element.iter().map(Arg::encoded_bytes).sum::<usize>();
             command.extend(element);
         }
         if bytes > 0 {
-            tape.push_command(&command);
+            buffer.push_command(&command);
         }
         bytes > 0
     })
 }
 
-fn word(item: Item<'_>) -> Arg<'_> {
+fn to_arg(item: Item<'_>) -> Arg<'_> {
     match item {
         Item::Bytes(bytes) => bytes.into(),
         Item::Int(number) => Arg::Number(number.into()),

@@ -1,55 +1,69 @@
-//! A stream as XADD, XSETID, XGROUP and XCLAIM. They cannot tell when a consumer was seen or active.
+//! Writes a stream as XADD, XSETID, XGROUP and XCLAIM. These cannot carry the times at which a
+//! consumer was seen or active.
 //!
 //! XCLAIM makes an entry pending only if the stream has it. So the pending entries whose messages
-//! are gone come first, each with a stand-in, and the stream is then emptied and rewound. That is
-//! done by trimming, since XDEL would leave a greatest deleted ID that nothing can set back to zero.
+//! are gone come first, each with a placeholder, and the stream is then emptied and its last ID
+//! reset. It is emptied by trimming, since XDEL would leave a greatest deleted ID that nothing can
+//! set back to zero.
 
 use std::iter::{from_fn, once};
 
-use super::{Pieces, word};
+use super::{CommandWriter, to_arg};
 use crate::resp::{Arg, ELEMENTS_PER_COMMAND, cmd};
 use crate::value::stream::{Group, Log, Pending, Stream, StreamId};
 
 type Command<'a> = Vec<Arg<'a>>;
 
-/// `None` for a stream that commands cannot build.
-pub fn write<'a>(key: &'a [u8], stream: &'a Stream) -> Option<Pieces<'a>> {
-    if !can_be_spelled(stream) {
+/// Returns a writer for the stream's commands, or `None` if commands cannot build it.
+pub fn write<'a>(key: &'a [u8], stream: &'a Stream) -> Option<CommandWriter<'a>> {
+    if !can_be_built(stream) {
         return None;
     }
     let log = stream.log();
-    let groups =
-        move || stream.groups().iter().map(move |(name, group)| ([key, &**name], &**group));
+    let groups = move || stream.groups().iter().map(|(name, group)| (&**name, &**group));
     let entries = log.range(StreamId::ALL).map(move |entry| {
-        cmd!["XADD", key, entry.id].into_iter().chain(entry.words().map(word)).collect()
+        cmd!["XADD", key, entry.id].into_iter().chain(entry.words().map(to_arg)).collect()
     });
     let Log { last_id, entries_added: added, max_deleted_id: deleted, .. } = *log;
-    let past = cmd!["XSETID", key, last_id, "ENTRIESADDED", added, "MAXDELETEDID", deleted];
+    let set_counters = cmd!["XSETID", key, last_id, "ENTRIESADDED", added, "MAXDELETEDID", deleted];
     let mut commands = groups()
-        .flat_map(move |(names, group)| creation(names, group).chain(orphans(names, group, log)))
+        .flat_map(move |(name, group)| {
+            create_group(key, name, group).chain(claim_orphans(key, name, group, log))
+        })
         .chain(entries)
-        .chain(once(past.into()))
-        .chain(groups().flat_map(move |(names, group)| progress(names, group, log)));
-    Some(Box::new(move |tape| {
-        commands.next().inspect(|command| tape.push_command(command)).is_some()
+        .chain(once(set_counters.into()))
+        .chain(groups().flat_map(move |(name, group)| restore_progress(key, name, group, log)));
+    Some(Box::new(move |buffer| {
+        let Some(command) = commands.next() else { return false };
+        buffer.push_command(&command);
+        true
     }))
 }
 
-/// RESTORE and a peer's stream of writes let in more than commands accept.
-fn can_be_spelled(stream: &Stream) -> bool {
-    let (log, fits) = (stream.log(), |number: u64| i64::try_from(number).is_ok());
-    let can_claim = |(id, it): &(StreamId, Pending)| {
-        *id != StreamId::ZERO && fits(it.delivered_at.0) && fits(it.deliveries)
+/// Returns whether commands can build the stream. RESTORE and replication allow states that the
+/// commands refuse.
+fn can_be_built(stream: &Stream) -> bool {
+    let log = stream.log();
+    let fits = |number: u64| i64::try_from(number).is_ok();
+    let can_claim = |(id, pending): &(StreamId, Pending)| {
+        *id != StreamId::ZERO && fits(pending.delivered_at.0) && fits(pending.deliveries)
     };
     let mut groups = stream.groups().iter().map(|(_, group)| group);
     log.len() + stream.groups().len() > 0
         && log.max_deleted_id <= log.last_id
         && (log.len() as u64..=i64::MAX as u64).contains(&log.entries_added)
-        && groups.all(|it| it.entries_read.is_none_or(fits) && it.pending().iter().all(can_claim))
+        && groups.all(|group| {
+            group.entries_read.is_none_or(fits) && group.pending().iter().all(can_claim)
+        })
         && log.range(StreamId::ALL).all(|entry| entry.word_count() > 0)
 }
 
-fn creation<'a>([key, name]: [&'a [u8]; 2], group: &'a Group) -> impl Iterator<Item = Command<'a>> {
+/// Returns the commands that create a group and its consumers.
+fn create_group<'a>(
+    key: &'a [u8],
+    name: &'a [u8],
+    group: &'a Group,
+) -> impl Iterator<Item = Command<'a>> {
     let consumers = group
         .consumers()
         .iter()
@@ -57,35 +71,42 @@ fn creation<'a>([key, name]: [&'a [u8]; 2], group: &'a Group) -> impl Iterator<I
     once(cmd!["XGROUP", "CREATE", key, name, "0", "MKSTREAM"].into()).chain(consumers)
 }
 
-/// The pending entries whose messages are gone.
-fn orphans<'a>(
-    names @ [key, _]: [&'a [u8]; 2],
+/// Returns the commands that claim the pending entries whose messages are gone, and then reset the
+/// stream.
+fn claim_orphans<'a>(
+    key: &'a [u8],
+    name: &'a [u8],
     group: &'a Group,
     log: &'a Log,
 ) -> impl Iterator<Item = Command<'a>> {
     let claims = pending(group, log, false).flat_map(move |(id, pending)| {
-        [cmd!["XADD", key, "MAXLEN", "1", id, "", ""].into(), claim(names, &[id], pending)]
+        [cmd!["XADD", key, "MAXLEN", "1", id, "", ""].into(), claim(key, name, &[id], pending)]
     });
     claims.chain([cmd!["XTRIM", key, "MAXLEN", "0"].into(), cmd!["XSETID", key, "0"].into()])
 }
 
-/// Comes after the stream's own counts, to which a peer may limit the group's.
-fn progress<'a>(
-    names @ [key, name]: [&'a [u8]; 2],
+/// Returns the commands that set a group's last delivered ID and claim its other pending entries.
+/// They must follow the stream's XSETID, since a peer may limit the group's counter to the
+/// stream's.
+fn restore_progress<'a>(
+    key: &'a [u8],
+    name: &'a [u8],
     group: &'a Group,
     log: &'a Log,
 ) -> impl Iterator<Item = Command<'a>> {
     let read = group.entries_read.map_or(-1, |read| read as i64);
-    let place = cmd!["XGROUP", "SETID", key, name, group.last_delivered_id, "ENTRIESREAD", read];
+    let set_id = cmd!["XGROUP", "SETID", key, name, group.last_delivered_id, "ENTRIESREAD", read];
     let mut rest = pending(group, log, true).peekable();
-    once(place.into()).chain(from_fn(move || {
+    once(set_id.into()).chain(from_fn(move || {
         let (id, first) = rest.next()?;
-        let alike = from_fn(|| rest.next_if(|(_, it)| *it == first)).map(|(id, _)| id);
-        let ids: Vec<_> = once(id).chain(alike).take(ELEMENTS_PER_COMMAND).collect();
-        Some(claim(names, &ids, first))
+        let same_delivery =
+            from_fn(|| rest.next_if(|(_, pending)| *pending == first)).map(|(id, _)| id);
+        let ids: Vec<_> = once(id).chain(same_delivery).take(ELEMENTS_PER_COMMAND).collect();
+        Some(claim(key, name, &ids, first))
     }))
 }
 
+/// Returns the group's pending entries whose messages exist, or those whose messages are gone.
 fn pending<'a>(
     group: &'a Group,
     log: &'a Log,
@@ -93,16 +114,22 @@ fn pending<'a>(
 ) -> impl Iterator<Item = (StreamId, &'a Pending)> {
     let mut following = log.range(StreamId::ALL);
     group.pending_in(None, StreamId::ALL).filter(move |&(id, _)| {
-        // Pending entries mostly come in runs, which spares the search.
-        let has_message = following.next().is_some_and(|entry| entry.id == id) || {
+        // Pending entries are mostly consecutive, so try the next message before searching.
+        let mut has_message = following.next().is_some_and(|entry| entry.id == id);
+        if !has_message {
             following = log.range(id..=StreamId::MAX);
-            following.next().is_some_and(|entry| entry.id == id)
-        };
+            has_message = following.next().is_some_and(|entry| entry.id == id);
+        }
         has_message == with_messages
     })
 }
 
-fn claim<'a>([key, group]: [&'a [u8]; 2], ids: &[StreamId], pending: &'a Pending) -> Command<'a> {
+fn claim<'a>(
+    key: &'a [u8],
+    group: &'a [u8],
+    ids: &[StreamId],
+    pending: &'a Pending,
+) -> Command<'a> {
     let Pending { consumer, delivered_at, deliveries } = pending;
     let mut command = Vec::from(cmd!["XCLAIM", key, group, &**consumer, "0"]);
     command.extend(ids.iter().copied().map(Arg::from));
@@ -117,24 +144,24 @@ mod tests {
     use crate::util::time::UnixMillis;
 
     #[test]
-    fn a_stream_that_commands_cannot_build_gets_no_pieces() {
+    fn a_stream_that_commands_cannot_build_gets_no_writer() {
         fn hold(stream: &mut Stream, id: u128, deliveries: u64) {
             let mut group = Group::default();
             group.add_consumer(b"c", UnixMillis(1));
             group.assign(id.into(), group.consumer_key(b"c"), UnixMillis(1), deliveries);
             stream.add_group(b"g", group);
         }
-        let has_pieces = |change: fn(&mut Stream)| {
+        let has_writer = |change: fn(&mut Stream)| {
             let mut stream = Stream::default();
             stream.log_mut().append(1.into(), [&b"f"[..], b"v"].into_iter(), &Settings::default());
             change(&mut stream);
             write(b"k", &stream).is_some()
         };
-        assert!(has_pieces(|it| hold(it, 1, 1)));
-        assert!(!has_pieces(|it| hold(it, 0, 1)));
-        assert!(!has_pieces(|it| hold(it, 1, u64::MAX)));
-        assert!(!has_pieces(|it| it.log_mut().max_deleted_id = 2.into()));
-        assert!(!has_pieces(|it| it.log_mut().entries_added = 0));
-        assert!(!has_pieces(|it| _ = it.log_mut().delete(1.into())));
+        assert!(has_writer(|stream| hold(stream, 1, 1)));
+        assert!(!has_writer(|stream| hold(stream, 0, 1)));
+        assert!(!has_writer(|stream| hold(stream, 1, u64::MAX)));
+        assert!(!has_writer(|stream| stream.log_mut().max_deleted_id = 2.into()));
+        assert!(!has_writer(|stream| stream.log_mut().entries_added = 0));
+        assert!(!has_writer(|stream| _ = stream.log_mut().delete(1.into())));
     }
 }

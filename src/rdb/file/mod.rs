@@ -1,6 +1,6 @@
 //! Whole snapshots: `| magic and version: 9 bytes | record... | END | CRC-64: 8 bytes |`.
 //!
-//! A record starts with an opcode, or with the kind of a value that its key and the value follow.
+//! A record starts with an opcode, or with a value's RDB type, which the key and the value follow.
 
 mod read;
 #[cfg(test)]
@@ -10,9 +10,11 @@ mod write;
 pub use read::{FileReader, Record};
 pub use write::FileWriter;
 
-/// The AUX field that carries what version 10 lacks of the next key, a stream. Peers ignore it.
+/// The name of an AUX field with the consumers' active times for the next key, which is a stream.
+/// RDB version 10 has no place for them. Redis and Valkey ignore the field.
 const ACTIVE_TIMES: &[u8] = b"evenkeel-active-times";
 
+/// The first bytes of the records that are not keys.
 mod opcode {
     pub const SLOT_IMPORT: u8 = 243;
     pub const SLOT_INFO: u8 = 244;

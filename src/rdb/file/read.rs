@@ -4,41 +4,47 @@ use std::io::Read;
 
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::Settings;
-use crate::rdb::check::{Names, Shape};
+use crate::rdb::check::{Checked, Names};
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, Usage};
 
+/// A reader of a snapshot. Call [`FileReader::record`] until it returns `None`.
 pub struct FileReader<'a, R> {
     reader: Reader<'a, &'a mut Source<R>>,
     has_checksum: bool,
     now: UnixMillis,
-    coming: Coming,
-    /// The latest, kept for its room.
+    next_key: KeyMetadata,
+    /// The latest key. The buffer is reused.
     key: PagedBuf,
 }
 
+/// A part of a snapshot that the caller has to handle.
 pub enum Record {
-    /// A name and a value.
+    /// An AUX field's name and value.
     Aux(Vec<u8>, Vec<u8>),
+    /// The source of a function library.
     Library(Vec<u8>),
-    /// To be read with [`FileReader::entry`] or [`FileReader::check_entry`].
+    /// A key, which the caller must read next with [`FileReader::entry`] or
+    /// [`FileReader::check_entry`].
     Key(Kind),
 }
 
+/// The RDB type of the next key's value.
 pub struct Kind(u8);
 
-/// What earlier records said about the next key.
+/// What earlier records have said about the next key.
 #[derive(Default)]
-struct Coming {
+struct KeyMetadata {
     deadline: Option<UnixMillis>,
     usage: Option<Usage>,
     active_times: Option<Vec<u8>>,
 }
 
 impl<'a, R: Read> FileReader<'a, R> {
+    /// Reads the header, and checks that its version is supported.
     pub fn open(input: &'a mut Source<R>, settings: &'a Settings) -> Result<Self, Damage> {
         let mut reader = Reader { input, settings, expansion: Expansion::ANY };
         let (digits, readable) = match &reader.array::<9>()? {
@@ -51,37 +57,50 @@ impl<'a, R: Read> FileReader<'a, R> {
         if !readable.contains(&version) {
             return Err(Damage::Version(version));
         }
-        let (now, (coming, key)) = (UnixMillis::now(), Default::default());
-        Ok(FileReader { reader, has_checksum: version >= 5, now, coming, key })
+        Ok(FileReader {
+            reader,
+            has_checksum: version >= 5,
+            now: UnixMillis::now(),
+            next_key: KeyMetadata::default(),
+            key: PagedBuf::default(),
+        })
     }
 
-    /// `None` at the end, once the checksum has been found right.
+    /// Reads up to the next record. At the end it verifies the checksum and returns `None`.
     pub fn record(&mut self) -> Result<Option<Record>, Damage> {
         let deadline = |millis: i64| Some(UnixMillis(millis.max(0) as u64));
         loop {
             let reader = &mut self.reader;
             match reader.byte()? {
-                opcode::END => return self.check_sum().map(|()| None),
-                opcode::AUX => match (self.bytes()?, self.bytes()?) {
-                    (name, times) if name == ACTIVE_TIMES => self.coming.active_times = Some(times),
-                    (name, value) => return Ok(Some(Record::Aux(name, value))),
-                },
+                opcode::END => {
+                    self.verify_checksum()?;
+                    return Ok(None);
+                }
+                opcode::AUX => {
+                    let name = self.bytes()?;
+                    let value = self.bytes()?;
+                    if name != ACTIVE_TIMES {
+                        return Ok(Some(Record::Aux(name, value)));
+                    }
+                    self.next_key.active_times = Some(value);
+                }
                 opcode::FUNCTION => return Ok(Some(Record::Library(self.bytes()?))),
                 opcode::DEADLINE_MILLIS => {
-                    self.coming.deadline = deadline(i64::from_le_bytes(reader.array()?))
+                    self.next_key.deadline = deadline(i64::from_le_bytes(reader.array()?))
                 }
                 opcode::DEADLINE_SECONDS => {
                     let seconds = i32::from_le_bytes(reader.array()?);
-                    self.coming.deadline = deadline(i64::from(seconds) * 1000);
+                    self.next_key.deadline = deadline(i64::from(seconds) * 1000);
                 }
                 opcode::IDLE => {
-                    self.coming.usage = Some(Usage::idle_for(reader.length()?, self.now))
+                    self.next_key.usage = Some(Usage::idle_for(reader.length()?, self.now))
                 }
                 opcode::FREQUENCY => {
-                    self.coming.usage = Some(Usage::counted(reader.byte()?, self.now))
+                    self.next_key.usage = Some(Usage::counted(reader.byte()?, self.now))
                 }
-                opcode::SIZES => _ = (reader.length()?, reader.length()?),
-                opcode::SLOT_INFO => _ = (reader.length()?, reader.length()?, reader.length()?),
+                // These two only give hints for sizing tables.
+                opcode::SIZES => reader.skip_lengths(2)?,
+                opcode::SLOT_INFO => reader.skip_lengths(3)?,
                 opcode::DATABASE if reader.length()? == 0 => {}
                 opcode::DATABASE => return Err(Damage::Unsupported("a database other than 0")),
                 opcode::MODULE_AUX => return Err(Damage::Unsupported("a module's data")),
@@ -96,9 +115,10 @@ impl<'a, R: Read> FileReader<'a, R> {
         }
     }
 
-    /// `None` for an empty collection, which old versions of Redis could leave behind.
+    /// Reads a key with its value. Returns `None` for an empty collection, which old versions of
+    /// Redis could save.
     pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, Damage> {
-        let Coming { deadline, usage, active_times } = std::mem::take(&mut self.coming);
+        let KeyMetadata { deadline, usage, active_times } = std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
         let mut entry = match self.reader.value_of_kind(kind, &self.key.text().contiguous()) {
             Err(Damage::EMPTY) => return Ok(None),
@@ -112,19 +132,19 @@ impl<'a, R: Read> FileReader<'a, R> {
         Ok(Some(entry))
     }
 
-    /// Passes over an entry, and fails where [`FileReader::entry`] would. A repeated key, or a
-    /// repeat in a large collection, shows only in the fingerprints that `names` passes on.
+    /// Skips a key with its value, and fails where [`FileReader::entry`] would. A duplicate key, or
+    /// a duplicate in a large collection, shows only in the fingerprints that `names` passes on.
     pub fn check_entry(&mut self, Kind(kind): Kind, names: &mut Names) -> Result<(), Damage> {
-        let Coming { active_times, .. } = std::mem::take(&mut self.coming);
+        let KeyMetadata { active_times, .. } = std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
-        let shape = self.reader.check_value(kind, names)?;
-        if shape == Shape::Empty {
+        let checked = self.reader.check_value(kind, names)?;
+        if checked == Checked::Empty {
             return Ok(());
         }
         names.add_key(&self.key.text().contiguous());
-        match (active_times, shape) {
+        match (active_times, checked) {
             (None, _) => Ok(()),
-            (Some(times), Shape::Stream { consumers: count @ 1.. })
+            (Some(times), Checked::Stream { consumers: count @ 1.. })
                 if times.len() as u64 == count * size_of::<u64>() as u64 =>
             {
                 Ok(())
@@ -137,15 +157,15 @@ impl<'a, R: Read> FileReader<'a, R> {
         Ok(self.reader.string()?.text().contiguous().into_owned())
     }
 
-    /// A file written under `rdbchecksum no` has zero in its place.
-    fn check_sum(&mut self) -> Result<(), Damage> {
-        let actual = self.reader.input.take_checksum().filter(|_| self.reader.settings.rdbchecksum);
+    /// Verifies the checksum that ends the file. A file written with `rdbchecksum no` has zero
+    /// there.
+    fn verify_checksum(&mut self) -> Result<(), Damage> {
+        let actual = self.reader.input.take_checksum();
         let stated = if self.has_checksum { u64::from_le_bytes(self.reader.array()?) } else { 0 };
-        match actual {
-            Some(actual) if stated != 0 && stated != actual => {
-                Err(Damage::Format("the checksum is wrong"))
-            }
-            _ => Ok(()),
+        let must_verify = self.reader.settings.rdbchecksum && stated != 0;
+        if must_verify && actual.is_some_and(|actual| actual != stated) {
+            return Err(Damage::Format("the checksum is wrong"));
         }
+        Ok(())
     }
 }

@@ -9,7 +9,9 @@ use crate::value::stream::{Group, StreamId};
 use crate::value::{Entry, Stream};
 
 fn read(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
-    let (mut source, settings, mut entries) = (Source::new(bytes), Settings::default(), vec![]);
+    let mut source = Source::new(bytes);
+    let settings = Settings::default();
+    let mut entries = Vec::new();
     let mut reader = FileReader::open(&mut source, &settings)?;
     while let Some(record) = reader.record()? {
         if let Record::Key(kind) = record {
@@ -24,13 +26,16 @@ fn written(entries: &[Entry]) -> Vec<u8> {
     let mut writer = FileWriter::new(&mut bytes, &Settings::default());
     writer.aux("unknown", 7);
     writer.database(entries.len() as u64, 0);
-    entries.iter().for_each(|entry| writer.entry(entry).unwrap());
+    for entry in entries {
+        writer.entry(entry).unwrap();
+    }
     writer.finish().unwrap();
     bytes
 }
 
 fn sample() -> [Entry; 2] {
-    let (mut stream, mut group) = (Stream::default(), Group::default());
+    let mut stream = Stream::default();
+    let mut group = Group::default();
     group.add_consumer(b"active", UnixMillis(9));
     group.add_consumer(b"idle", UnixMillis(9));
     group.consumer_mut(group.consumer_key(b"active")).active_at = Some(UnixMillis(7));
@@ -51,10 +56,10 @@ fn past_deadlines_and_consumers_active_times_come_back() {
 
 #[test]
 fn any_cut_or_changed_byte_is_noticed() {
-    let sound = written(&sample());
-    for at in 0..sound.len() {
-        assert!(read(&sound[..at]).is_err());
-        let mut damaged = sound.clone();
+    let valid = written(&sample());
+    for at in 0..valid.len() {
+        assert!(read(&valid[..at]).is_err());
+        let mut damaged = valid.clone();
         damaged[at] ^= 1;
         // Version 0 does not exist, and the others are summed.
         assert!(read(&damaged).is_err(), "byte {at}");
@@ -104,7 +109,7 @@ fn passes_check(bytes: &[u8]) -> bool {
     check().is_ok() && BTreeSet::from_iter(&fingerprints).len() == fingerprints.len()
 }
 
-/// Gives a snapshot with each layout that the check reads in its own way, and with no checksum.
+/// Returns a snapshot with each layout that the check reads in its own way, and with no checksum.
 fn every_layout() -> Vec<u8> {
     let settings = Settings { stream_node_max_entries: 2, ..Settings::default() };
     let mut stream = Stream::default();
@@ -149,13 +154,13 @@ fn the_check_refuses_exactly_what_a_load_refuses() {
             |all: Vec<Entry>| BTreeSet::from_iter(all.iter().map(Entry::key)).len() == all.len();
         read(bytes).is_ok_and(has_distinct_keys)
     };
-    let sound = every_layout();
-    assert_eq!(read(&sound).unwrap().len(), 11);
-    assert!(passes_check(&sound));
-    for at in 0..sound.len() {
-        assert!(!passes_check(&sound[..at]), "cut at {at}");
+    let valid = every_layout();
+    assert_eq!(read(&valid).unwrap().len(), 11);
+    assert!(passes_check(&valid));
+    for at in 0..valid.len() {
+        assert!(!passes_check(&valid[..at]), "cut at {at}");
         for byte in [0, 1, 2, 3, 15, 21, b'1', b'a', b'b', 0x7f, 0x81, 0xc3, 0xe0, 0xfd, 0xff] {
-            let mut changed = sound.clone();
+            let mut changed = valid.clone();
             changed[at] = byte;
             assert_eq!(passes_check(&changed), loads(&changed), "{byte} at {at}");
         }

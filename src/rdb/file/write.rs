@@ -1,4 +1,4 @@
-//! Writes a snapshot of version 10.
+//! Writes a snapshot in RDB version 10.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -8,7 +8,7 @@ use crc_fast::Digest;
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::{Settings, Victim};
 use crate::rdb::lzf::Compressor;
-use crate::rdb::write::{Sink, Writer};
+use crate::rdb::write::{Sink, Writer, kind_of};
 use crate::rdb::{WRITTEN_VERSION, start_checksum, stream};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
@@ -16,21 +16,23 @@ use crate::value::Entry;
 
 const BUFFER_BYTES: usize = 64 * 1024;
 
-/// A failure to write shows at the next key, or at the end.
-pub struct FileWriter<W>(Writer<Output<W>>, Usages);
-
-/// What is written of each key's use. As in Redis, it is what the eviction policy goes by.
-struct Usages {
+/// A writer of a snapshot. An IO error is reported by the next call of `entry`, or by `finish`.
+pub struct FileWriter<W> {
+    writer: Writer<Output<W>>,
+    /// What the eviction policy goes by. As in Redis, it decides whether each key is saved with its
+    /// idle time, with its LFU counter or with neither.
     victim: Option<Victim>,
-    decay_minutes: u32,
+    lfu_decay_minutes: u32,
     now: UnixMillis,
 }
 
+/// A [`Sink`] that buffers, checksums and compresses.
 struct Output<W> {
     output: W,
     buffer: Vec<u8>,
     digest: Option<Digest>,
     compressor: Option<Compressor>,
+    /// The first IO error that has not been reported. While there is one, nothing is written.
     outcome: io::Result<()>,
 }
 
@@ -43,69 +45,82 @@ impl<W: Write> FileWriter<W> {
             compressor: settings.rdbcompression.then(Compressor::default),
             outcome: Ok(()),
         };
-        let (victim, decay_minutes) = (settings.maxmemory_policy.victim(), settings.lfu_decay_time);
-        FileWriter(Writer { sink }, Usages { victim, decay_minutes, now: UnixMillis::now() })
+        FileWriter {
+            writer: Writer { sink },
+            victim: settings.maxmemory_policy.victim(),
+            lfu_decay_minutes: settings.lfu_decay_time,
+            now: UnixMillis::now(),
+        }
     }
 
+    /// Writes an AUX field.
     pub fn aux(&mut self, name: &str, value: impl Display) {
         self.strings(opcode::AUX, &[name.as_bytes(), value.to_string().as_bytes()]);
     }
 
+    /// Writes the source of a function library.
     pub fn library(&mut self, source: &[u8]) {
         self.strings(opcode::FUNCTION, &[source]);
     }
 
-    /// Comes before the keys.
+    /// Starts database 0, with its numbers of keys and of keys with a deadline. It must precede the
+    /// keys.
     pub fn database(&mut self, keys: u64, expiring: u64) {
-        self.0.bytes(&[opcode::DATABASE, 0, opcode::SIZES]);
-        self.0.length(keys);
-        self.0.length(expiring);
+        self.writer.bytes(&[opcode::DATABASE, 0, opcode::SIZES]);
+        self.writer.length(keys);
+        self.writer.length(expiring);
     }
 
+    /// Writes a key with its value, deadline and eviction data.
     pub fn entry(&mut self, entry: &Entry) -> io::Result<()> {
         if let Some(times) = stream::active_times(entry) {
             self.strings(opcode::AUX, &[ACTIVE_TIMES, &times]);
         }
         if let Some(deadline) = entry.deadline() {
-            self.0.bytes(&[opcode::DEADLINE_MILLIS]);
-            self.0.bytes(&deadline.0.to_le_bytes());
+            self.writer.bytes(&[opcode::DEADLINE_MILLIS]);
+            self.writer.bytes(&deadline.0.to_le_bytes());
         }
-        let Usages { victim, decay_minutes, now } = self.1;
-        match victim {
+        match self.victim {
             Some(Victim::LeastRecent) => {
-                self.0.bytes(&[opcode::IDLE]);
-                self.0.length(entry.usage().idle_time(now).as_secs());
+                self.writer.bytes(&[opcode::IDLE]);
+                self.writer.length(entry.usage().idle_time(self.now).as_secs());
             }
             Some(Victim::LeastFrequent) => {
-                self.0.bytes(&[opcode::FREQUENCY, entry.usage().count(now, decay_minutes)])
+                let count = entry.usage().count(self.now, self.lfu_decay_minutes);
+                self.writer.bytes(&[opcode::FREQUENCY, count]);
             }
             _ => {}
         }
-        self.0.bytes(&[crate::rdb::write::kind_of(entry)]);
-        self.0.string(PagedBytes::Flat(entry.key()));
-        self.0.contents(entry);
-        std::mem::replace(&mut self.0.sink.outcome, Ok(()))
+        self.writer.bytes(&[kind_of(entry)]);
+        self.writer.string(PagedBytes::Flat(entry.key()));
+        self.writer.contents(entry);
+        std::mem::replace(&mut self.writer.sink.outcome, Ok(()))
     }
 
+    /// Writes the end marker and the checksum, and flushes the output.
     pub fn finish(mut self) -> io::Result<()> {
-        self.0.bytes(&[opcode::END]);
-        self.0.sink.empty_buffer();
-        let Output { mut output, digest, outcome, .. } = self.0.sink;
+        self.writer.bytes(&[opcode::END]);
+        self.writer.sink.flush_buffer();
+        let Output { mut output, digest, outcome, .. } = self.writer.sink;
         outcome?;
         output.write_all(&digest.map_or(0, |digest| digest.finalize()).to_le_bytes())?;
         output.flush()
     }
 
     fn strings(&mut self, opcode: u8, strings: &[&[u8]]) {
-        self.0.bytes(&[opcode]);
-        strings.iter().for_each(|string| self.0.string(PagedBytes::Flat(string)));
+        self.writer.bytes(&[opcode]);
+        for string in strings {
+            self.writer.string(PagedBytes::Flat(string));
+        }
     }
 }
 
 impl<W: Write> Output<W> {
-    fn empty_buffer(&mut self) {
+    fn flush_buffer(&mut self) {
         if self.outcome.is_ok() {
-            self.digest.iter_mut().for_each(|digest| digest.update(&self.buffer));
+            if let Some(digest) = &mut self.digest {
+                digest.update(&self.buffer);
+            }
             self.outcome = self.output.write_all(&self.buffer);
         }
         self.buffer.clear();
@@ -117,11 +132,11 @@ impl<W: Write> Sink for Output<W> {
     fn put(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
         if self.buffer.len() >= BUFFER_BYTES {
-            self.empty_buffer();
+            self.flush_buffer();
         }
     }
 
-    fn compress(&mut self, text: PagedBytes<'_>) -> Option<Vec<u8>> {
-        self.compressor.as_mut()?.compress(text)
+    fn compress(&mut self, string: PagedBytes<'_>) -> Option<Vec<u8>> {
+        self.compressor.as_mut()?.compress(string)
     }
 }

@@ -1,4 +1,5 @@
-//! Registers of six bits each, from the low end of each byte up: four in every three bytes.
+//! The dense encoding. Each register has six bits, so three bytes hold four registers, starting at
+//! the lowest bit.
 
 use super::REGISTERS;
 
@@ -10,8 +11,10 @@ pub fn get(registers: &[u8], index: usize) -> u8 {
 }
 
 pub fn set(registers: &mut [u8], index: usize, rank: u8) {
-    let (group, shift) = (&mut registers.as_chunks_mut().0[index / 4], 6 * (index % 4));
-    let [bytes @ .., _] = (word(group) & !(MASK << shift) | u32::from(rank) << shift).to_le_bytes();
+    let group = &mut registers.as_chunks_mut().0[index / 4];
+    let shift = 6 * (index % 4);
+    let bits = group_bits(group) & !(MASK << shift) | u32::from(rank) << shift;
+    let [bytes @ .., _] = bits.to_le_bytes();
     *group = bytes;
 }
 
@@ -20,9 +23,9 @@ pub fn ranks(registers: &[u8]) -> impl Iterator<Item = u8> {
 }
 
 fn unpack(group: &[u8; 3]) -> [u8; 4] {
-    [0, 6, 12, 18].map(|shift| (word(group) >> shift & MASK) as u8)
+    [0, 6, 12, 18].map(|shift| (group_bits(group) >> shift & MASK) as u8)
 }
 
-fn word(&[low, middle, high]: &[u8; 3]) -> u32 {
+fn group_bits(&[low, middle, high]: &[u8; 3]) -> u32 {
     u32::from_le_bytes([low, middle, high, 0])
 }

@@ -5,20 +5,23 @@ use std::f64::consts::LN_2;
 
 use super::{MAX_RANK, REGISTERS, Ranks};
 
-/// How many distinct elements gave these ranks.
+/// Estimates how many distinct elements gave these ranks.
 pub fn estimate(ranks: &Ranks) -> i64 {
     let mut histogram = [0u32; 256];
-    ranks.0.iter().for_each(|&rank| histogram[usize::from(rank)] += 1);
+    for &rank in &ranks.0 {
+        histogram[usize::from(rank)] += 1;
+    }
     let registers = REGISTERS as f64;
     let share = |rank: usize| f64::from(histogram[rank]) / registers;
     let saturated = registers * tau(1.0 - share(MAX_RANK));
-    let ranked =
-        histogram[1..MAX_RANK].iter().rfold(saturated, |sum, &it| (sum + f64::from(it)) / 2.0);
+    let ranked = histogram[1..MAX_RANK]
+        .iter()
+        .rfold(saturated, |sum, &count| (sum + f64::from(count)) / 2.0);
     let sum = ranked + registers * sigma(share(0));
     (0.5 / LN_2 * registers * registers / sum).round() as i64
 }
 
-/// x + Σ x^(2^k) 2^(k-1), for k from 1
+/// Computes the correction for empty registers: x + Σ x^(2^k) 2^(k-1), for k from 1.
 fn sigma(x: f64) -> f64 {
     if x == 1.0 {
         return f64::INFINITY;
@@ -29,7 +32,8 @@ fn sigma(x: f64) -> f64 {
     converge(x, steps.map(|(power, weight)| power * weight))
 }
 
-/// (1 - x - Σ (1 - x^(2^-k))² 2^-k) / 3, for k from 1
+/// Computes the correction for saturated registers: (1 - x - Σ (1 - x^(2^-k))² 2^-k) / 3, for k
+/// from 1.
 fn tau(x: f64) -> f64 {
     if x == 0.0 {
         return 0.0;

@@ -20,7 +20,7 @@ use crate::util::paged_bytes::PagedBytes;
 
 const INDEX_BITS: u32 = 14;
 const REGISTERS: usize = 1 << INDEX_BITS;
-/// The rank of a hash that has only zeros beside its index.
+/// The rank of a hash whose bits are all zero, apart from those of its index.
 const MAX_RANK: usize = 65 - INDEX_BITS as usize;
 
 const HEADER_BYTES: usize = 16;
@@ -28,22 +28,24 @@ const ENCODING_AT: usize = 4;
 const ESTIMATE_AT: usize = 8;
 const DENSE: u8 = 0;
 const SPARSE: u8 = 1;
+/// The flag, in the header's last byte, which says that the cached estimate is out of date.
 const STALE: u8 = 0x80;
 
-/// Borrowed until it changes.
+/// The bytes of a HyperLogLog, which are borrowed until they change.
 pub struct HyperLogLog<'a>(Cow<'a, [u8]>);
 
-/// Registers with a byte each.
+/// The registers of a HyperLogLog, unpacked to one byte each.
 pub struct Ranks(pub [u8; REGISTERS]);
 
-/// The runs of a sparse value do not add up to its registers.
+/// The error for a sparse value whose runs do not add up to the number of registers.
 #[derive(Debug)]
 pub struct Corrupt;
 
 impl<'a> HyperLogLog<'a> {
-    /// `None` unless it has the header, and the length that goes with it.
-    pub fn parse(text: PagedBytes<'a>) -> Option<HyperLogLog<'a>> {
-        encoding_of(text).map(|_| HyperLogLog(text.contiguous()))
+    /// Returns `None` unless the string has a valid header, and the right length if it is dense.
+    pub fn parse(string: PagedBytes<'a>) -> Option<HyperLogLog<'a>> {
+        encoding_of(string)?;
+        Some(HyperLogLog(string.contiguous()))
     }
 
     pub fn into_bytes(self) -> Vec<u8> {
@@ -54,30 +56,38 @@ impl<'a> HyperLogLog<'a> {
         self.0[ENCODING_AT] == DENSE
     }
 
-    /// Returns whether a register changed. A sparse value turns dense rather than grow past
-    /// `max_sparse_bytes`.
+    /// Adds an element, and returns whether a register changed. A sparse value becomes dense rather
+    /// than grow past `max_sparse_bytes`.
     pub fn add(&mut self, element: &[u8], max_sparse_bytes: usize) -> Result<bool, Corrupt> {
-        let (index, rank) = observe(element);
+        let (index, rank) = index_and_rank(element);
         self.raise(index, rank, max_sparse_bytes)
     }
 
-    /// `add` without a copy of the value. `None` unless `bytes` are a dense one.
+    /// Adds elements to a dense value without copying it, and returns whether a register changed.
+    /// Returns `None` if `bytes` are not a dense value.
     pub fn add_in_place<'e>(
         bytes: &mut [u8],
         elements: impl Iterator<Item = &'e [u8]>,
     ) -> Option<bool> {
-        (encoding_of(PagedBytes::Flat(bytes))? == DENSE).then(|| {
-            let raised =
-                elements.map(observe).filter(|&(index, rank)| raise_dense(bytes, index, rank));
-            raised.count() > 0
-        })
+        if encoding_of(PagedBytes::Flat(bytes))? != DENSE {
+            return None;
+        }
+        let mut has_changed = false;
+        for (index, rank) in elements.map(index_and_rank) {
+            has_changed |= raise_dense(bytes, index, rank);
+        }
+        Some(has_changed)
     }
 
     /// Raises each register to its rank in `union`.
     pub fn absorb(&mut self, union: &Ranks, max_sparse_bytes: usize) -> Result<(), Corrupt> {
         self.0.to_mut()[HEADER_BYTES - 1] |= STALE;
-        let mut ranks = union.0.iter().enumerate().filter(|(_, rank)| **rank > 0);
-        ranks.try_for_each(|(index, &rank)| self.raise(index, rank, max_sparse_bytes).map(drop))
+        for (index, &rank) in union.0.iter().enumerate() {
+            if rank > 0 {
+                self.raise(index, rank, max_sparse_bytes)?;
+            }
+        }
+        Ok(())
     }
 
     /// Raises each rank in `union` to that of its register.
@@ -85,7 +95,7 @@ impl<'a> HyperLogLog<'a> {
         self.visit_ranks(|index, rank| union.0[index] = union.0[index].max(rank))
     }
 
-    /// Returns whether it was sparse.
+    /// Converts the value to the dense encoding, and returns whether it was sparse.
     pub fn make_dense(&mut self) -> Result<bool, Corrupt> {
         if self.is_dense() {
             return Ok(false);
@@ -98,36 +108,41 @@ impl<'a> HyperLogLog<'a> {
         Ok(true)
     }
 
-    /// The estimate in the header, unless it is stale.
+    /// Returns the estimate in the header, unless it is stale.
     pub fn cached_count(&self) -> Option<i64> {
-        self.0[ESTIMATE_AT..].first_chunk().copied().map(i64::from_le_bytes).filter(|it| *it >= 0)
+        let count = i64::from_le_bytes(*self.0[ESTIMATE_AT..].first_chunk()?);
+        // The stale flag is the sign bit.
+        (count >= 0).then_some(count)
     }
 
+    /// Estimates the cardinality from the registers.
     pub fn count(&self) -> Result<i64, Corrupt> {
         let mut ranks = Ranks::default();
-        self.merge_into(&mut ranks).map(|()| estimate(&ranks))
+        self.merge_into(&mut ranks)?;
+        Ok(estimate(&ranks))
     }
 
-    /// The offset and the bytes to write there, to keep an estimate in the header.
+    /// Returns the offset and the bytes to write there to cache `count` in the header.
     pub fn cache_entry(count: i64) -> (usize, [u8; 8]) {
         (ESTIMATE_AT, count.to_le_bytes())
     }
 
-    /// The runs as PFDEBUG shows them; `None` if it is dense.
+    /// Returns the runs as PFDEBUG DECODE shows them, or `None` if the value is dense.
     pub fn describe_runs(&self) -> Option<String> {
         (!self.is_dense()).then(|| sparse::describe(self.registers()))
     }
 
+    /// Sets a register to `rank` if that is higher, and returns whether it was.
     fn raise(&mut self, index: usize, rank: u8, max_sparse_bytes: usize) -> Result<bool, Corrupt> {
         if self.is_dense() {
             let is_higher = rank > dense::get(self.registers(), index);
             return Ok(is_higher && raise_dense(self.0.to_mut(), index, rank));
         }
-        let place = sparse::Place::find(self.registers(), index).ok_or(Corrupt)?;
-        if rank <= place.rank() {
+        let position = sparse::RunPosition::find(self.registers(), index).ok_or(Corrupt)?;
+        if rank <= position.rank() {
             return Ok(false);
         }
-        if !place.set(self.0.to_mut(), rank, max_sparse_bytes) {
+        if !position.set(self.0.to_mut(), rank, max_sparse_bytes) {
             self.make_dense()?;
             raise_dense(self.0.to_mut(), index, rank);
         }
@@ -135,7 +150,7 @@ impl<'a> HyperLogLog<'a> {
         Ok(true)
     }
 
-    /// May leave out registers that are zero.
+    /// Visits each register's index and rank. It may leave out registers that are zero.
     fn visit_ranks(&self, mut visit: impl FnMut(usize, u8)) -> Result<(), Corrupt> {
         if !self.is_dense() {
             return sparse::visit_ranks(self.registers(), visit);
@@ -149,7 +164,7 @@ impl<'a> HyperLogLog<'a> {
     }
 }
 
-/// Empty and sparse.
+/// The default is empty and sparse.
 impl Default for HyperLogLog<'_> {
     fn default() -> Self {
         let mut bytes = [b"HYLL", &[SPARSE][..], &[0; 10], &[STALE]].concat();
@@ -164,25 +179,25 @@ impl Default for Ranks {
     }
 }
 
-fn encoding_of(text: PagedBytes<'_>) -> Option<u8> {
-    match *text.pieces().next()?.first_chunk::<HEADER_BYTES>()? {
+fn encoding_of(string: PagedBytes<'_>) -> Option<u8> {
+    match *string.pieces().next()?.first_chunk::<HEADER_BYTES>()? {
         [b'H', b'Y', b'L', b'L', SPARSE, ..] => Some(SPARSE),
-        [b'H', b'Y', b'L', b'L', DENSE, ..] if text.len() == HEADER_BYTES + dense::BYTES => {
+        [b'H', b'Y', b'L', b'L', DENSE, ..] if string.len() == HEADER_BYTES + dense::BYTES => {
             Some(DENSE)
         }
         _ => None,
     }
 }
 
-/// An element's register and rank.
-fn observe(element: &[u8]) -> (usize, u8) {
+/// Hashes an element, and returns the index of its register and its rank.
+fn index_and_rank(element: &[u8]) -> (usize, u8) {
     const SEED: u64 = 0xadc8_3b19;
     let hash = murmur2::murmur64a(element, SEED);
     let rank = (1 + (hash >> INDEX_BITS).trailing_zeros()).min(MAX_RANK as u32);
     (hash as usize % REGISTERS, rank as u8)
 }
 
-/// Takes the whole value, and returns whether it changed.
+/// Raises a register in a whole dense value, header included, and returns whether it changed.
 fn raise_dense(bytes: &mut [u8], index: usize, rank: u8) -> bool {
     let (header, registers) = bytes.split_at_mut(HEADER_BYTES);
     let is_higher = rank > dense::get(registers, index);
@@ -206,7 +221,8 @@ mod tests {
     fn registers_act_as_an_array_whether_sparse_or_dense() {
         for seed in 0..12 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut log, mut model) = (HyperLogLog::default(), Ranks::default());
+            let mut log = HyperLogLog::default();
+            let mut model = Ranks::default();
             let spread = [40, 400, REGISTERS][seed as usize % 3];
             for step in 1..=1000 {
                 let index = (REGISTERS - 20 + random.usize(..spread)) % REGISTERS;
@@ -223,18 +239,20 @@ mod tests {
 
     #[test]
     fn adding_to_damaged_runs_neither_mends_nor_spoils_them() {
-        let mut sound = HyperLogLog::default();
-        [0, 1, 70, REGISTERS - 1].into_iter().for_each(|at| _ = sound.raise(at, 2, 99).unwrap());
-        let sound = sound.into_bytes();
+        let mut valid = HyperLogLog::default();
+        for at in [0, 1, 70, REGISTERS - 1] {
+            valid.raise(at, 2, 99).unwrap();
+        }
+        let valid = valid.into_bytes();
         for (at, byte) in
-            (HEADER_BYTES..sound.len()).flat_map(|at| (0..=255).map(move |it| (at, it)))
+            (HEADER_BYTES..valid.len()).flat_map(|at| (0..=255).map(move |it| (at, it)))
         {
-            let mut damaged = sound.clone();
+            let mut damaged = valid.clone();
             damaged[at] = byte;
             let mut log = HyperLogLog::parse(PagedBytes::Flat(&damaged)).unwrap();
-            let was_sound = ranks_of(&log).is_ok();
+            let was_valid = ranks_of(&log).is_ok();
             let took_all = [2, 69, REGISTERS - 2].iter().all(|&at| log.raise(at, 2, 99).is_ok());
-            assert_eq!(took_all && ranks_of(&log).is_ok(), was_sound);
+            assert_eq!(took_all && ranks_of(&log).is_ok(), was_valid);
         }
     }
 }

@@ -1,8 +1,8 @@
-//! What PFSELFTEST checks.
+//! The checks of PFSELFTEST.
 
 use super::{Corrupt, HyperLogLog, REGISTERS, dense};
 
-/// Says what went wrong, if anything did.
+/// Runs the checks, and describes the first that fails.
 pub fn self_test(max_sparse_bytes: usize) -> Result<(), String> {
     registers_keep_their_ranks()?;
     estimates_are_close(max_sparse_bytes)
@@ -12,7 +12,9 @@ fn registers_keep_their_ranks() -> Result<(), String> {
     let mut registers = [0; dense::BYTES];
     for _ in 0..20 {
         let ranks: Vec<_> = (0..REGISTERS).map(|_| fastrand::u8(..64)).collect();
-        (0..REGISTERS).for_each(|index| dense::set(&mut registers, index, ranks[index]));
+        for (index, &rank) in ranks.iter().enumerate() {
+            dense::set(&mut registers, index, rank);
+        }
         if let Some(index) = (0..REGISTERS).find(|&at| dense::get(&registers, at) != ranks[at]) {
             return Err(format!("register {index} lost its rank"));
         }
@@ -20,11 +22,13 @@ fn registers_keep_their_ranks() -> Result<(), String> {
     Ok(())
 }
 
-/// The elements are the same each time, so that chance fails no run.
+/// Checks the estimates of both encodings. The elements are the same each time, so that no run
+/// fails by chance.
 fn estimates_are_close(max_sparse_bytes: usize) -> Result<(), String> {
     let corrupt = |Corrupt| "a sparse value became corrupt".to_owned();
     let standard_error = 1.04 / (REGISTERS as f64).sqrt();
-    let (mut usual, mut dense) = (HyperLogLog::default(), HyperLogLog::default());
+    let mut usual = HyperLogLog::default();
+    let mut dense = HyperLogLog::default();
     dense.make_dense().map_err(corrupt)?;
     for count in (0..=6).map(|exponent| 10usize.pow(exponent)) {
         for element in (count / 10..count).map(usize::to_le_bytes) {

@@ -1,4 +1,4 @@
-//! Registers as runs of equal ranks. Lengths and ranks are stored less one.
+//! The sparse encoding: runs of registers with equal ranks. Lengths and ranks are stored less one.
 //!
 //! ```text
 //! 00llllll            up to 64 zeros
@@ -13,6 +13,7 @@ use super::{Corrupt, HEADER_BYTES, REGISTERS};
 const MAX_RANK: u8 = 32;
 const MAX_RANKED_LEN: usize = 4;
 
+/// Consecutive registers that have the same rank.
 #[derive(Clone, Copy)]
 pub struct Run {
     pub rank: u8,
@@ -20,7 +21,7 @@ pub struct Run {
 }
 
 impl Run {
-    /// The first run in `bytes`, and its size.
+    /// Decodes the first run in `bytes`, and returns it with its size in bytes.
     #[inline]
     fn read(bytes: &[u8]) -> Option<(Run, usize)> {
         let (rank, len, size) = match *bytes {
@@ -34,7 +35,7 @@ impl Run {
         Some((Run { rank, len: len + 1 }, size))
     }
 
-    /// None for a run of no registers.
+    /// Encodes the run. An empty run has no bytes.
     pub fn bytes(self) -> impl Iterator<Item = u8> + Clone {
         let (bytes, size) = match (self.rank, self.len.checked_sub(1)) {
             (_, None) => ([0, 0], 0),
@@ -46,24 +47,31 @@ impl Run {
     }
 }
 
-/// The run that holds a register.
-pub struct Place {
+/// Where a register is in a sparse value.
+pub struct RunPosition {
+    /// The run that holds the register.
     run: Run,
-    /// How many of the run's registers come before it.
+    /// The number of the run's registers that come before this one.
     before: usize,
-    /// Offsets in the whole value: of the run, and of the start of the one before it.
+    /// The bytes of the run, as offsets in the whole value.
     bytes: Range<usize>,
+    /// The offset of the previous run in the whole value, or of this one if it is the first.
     previous: usize,
 }
 
-impl Place {
-    pub fn find(registers: &[u8], index: usize) -> Option<Place> {
-        let (mut before, mut previous, mut start) = (index, HEADER_BYTES, HEADER_BYTES);
+impl RunPosition {
+    /// Finds the register with this index. Returns `None` if the runs end before it.
+    pub fn find(registers: &[u8], index: usize) -> Option<RunPosition> {
+        let mut before = index;
+        let mut previous = HEADER_BYTES;
+        let mut start = HEADER_BYTES;
         for (run, size) in runs(registers) {
             if before < run.len {
-                return Some(Place { run, before, bytes: start..start + size, previous });
+                return Some(RunPosition { run, before, bytes: start..start + size, previous });
             }
-            (before, previous, start) = (before - run.len, start, start + size);
+            before -= run.len;
+            previous = start;
+            start += size;
         }
         None
     }
@@ -72,7 +80,8 @@ impl Place {
         self.run.rank
     }
 
-    /// Splits the run around the register. Returns false if the value has to turn dense instead.
+    /// Sets the register by splitting its run. Returns false if the value must become dense
+    /// instead.
     pub fn set(self, value: &mut Vec<u8>, rank: u8, max_bytes: usize) -> bool {
         if rank > MAX_RANK {
             return false;
@@ -90,7 +99,8 @@ impl Place {
     }
 }
 
-/// Joins neighbours of one rank. It takes as many steps as Redis does, to leave the same bytes.
+/// Joins adjacent runs of equal rank, starting at offset `at`. It takes as many steps as Redis
+/// does, so that both leave the same bytes.
 fn join_from(value: &mut Vec<u8>, mut at: usize) {
     for _ in 0..5 {
         let Some((run, size)) = Run::read(&value[at..]) else { return };
@@ -107,29 +117,40 @@ fn join_from(value: &mut Vec<u8>, mut at: usize) {
     }
 }
 
-/// Leaves out the zeros.
+/// Visits the index and rank of each register that is not zero.
 pub fn visit_ranks(mut registers: &[u8], mut visit: impl FnMut(usize, u8)) -> Result<(), Corrupt> {
     let mut start = 0;
     while start < REGISTERS {
-        let fitting = Run::read(registers).filter(|(run, _)| start + run.len <= REGISTERS);
-        let (run, size) = fitting.ok_or(Corrupt)?;
-        if run.rank > 0 {
-            (start..start + run.len).for_each(|index| visit(index, run.rank));
+        let (run, size) = Run::read(registers).ok_or(Corrupt)?;
+        let end = start + run.len;
+        if end > REGISTERS {
+            return Err(Corrupt);
         }
-        (start, registers) = (start + run.len, &registers[size..]);
+        if run.rank > 0 {
+            for index in start..end {
+                visit(index, run.rank);
+            }
+        }
+        start = end;
+        registers = &registers[size..];
     }
-    registers.is_empty().then_some(()).ok_or(Corrupt)
+    if registers.is_empty() { Ok(()) } else { Err(Corrupt) }
 }
 
+/// Formats the runs as PFDEBUG DECODE shows them.
 pub fn describe(registers: &[u8]) -> String {
-    let words = runs(registers).map(|(Run { rank, len }, size)| match (rank, size) {
+    let descriptions = runs(registers).map(|(Run { rank, len }, size)| match (rank, size) {
         (0, 1) => format!("z:{len}"),
         (0, _) => format!("Z:{len}"),
         _ => format!("v:{rank},{len}"),
     });
-    words.take(REGISTERS).collect::<Vec<_>>().join(" ")
+    descriptions.take(REGISTERS).collect::<Vec<_>>().join(" ")
 }
 
 fn runs(mut bytes: &[u8]) -> impl Iterator<Item = (Run, usize)> {
-    std::iter::from_fn(move || Run::read(bytes).inspect(|&(_, size)| bytes = &bytes[size..]))
+    std::iter::from_fn(move || {
+        let (run, size) = Run::read(bytes)?;
+        bytes = &bytes[size..];
+        Some((run, size))
+    })
 }

@@ -1,5 +1,6 @@
-//! Sorted sets: a listpack of names and scores in order while small, then a table that finds a
-//! member by name and a tree that finds it by rank or score. No score is ever NaN.
+//! Sorted sets. A small one is a listpack of names and scores, in order. A large one has a hash
+//! table that finds a member by name, and a tree that finds it by rank or score. No score is ever
+//! NaN.
 
 mod order;
 #[cfg(test)]
@@ -14,16 +15,16 @@ use triomphe::Arc;
 
 pub use self::order::Boundary;
 use self::tree::{Member, Tree, member, score_of};
+use super::builder::CollectionBuilder;
 use super::item::Item;
 use super::listpack::Listpack;
-use super::members::Members;
 use super::table::Table;
 use crate::config::Settings;
 use crate::memory::defrag::Compactor;
 use crate::memory::prefetch::Prefetcher;
 use crate::util::number::{Double, parse_double};
 
-/// A listpack spends no more than this on a member besides its name.
+/// The most that a member takes in a listpack, besides its name.
 const PACKED_OVERHEAD_BYTES: usize = 40;
 
 #[derive(Clone)]
@@ -32,7 +33,7 @@ pub enum SortedSet {
     Indexed(Arc<Indexed>),
 }
 
-/// Each member is one allocation, to which both point.
+/// A large sorted set. Each member is one allocation, to which both the table and the tree point.
 #[derive(Clone, Default)]
 pub struct Indexed {
     table: Table<Infallible>,
@@ -48,7 +49,7 @@ impl Default for SortedSet {
     }
 }
 
-/// Makes an indexed set, of any size.
+/// Collects into the indexed encoding, whatever the size. A repeated member keeps its last score.
 impl<'a> FromIterator<Scored<'a>> for SortedSet {
     fn from_iter<I: IntoIterator<Item = Scored<'a>>>(members: I) -> SortedSet {
         SortedSet::merging(members.into_iter(), |_, last| last)
@@ -56,7 +57,7 @@ impl<'a> FromIterator<Scored<'a>> for SortedSet {
 }
 
 impl SortedSet {
-    /// An indexed set, in which a member that comes again gets the `merge` of its two scores.
+    /// Builds an indexed set. A member that comes again gets the `merge` of its old and new scores.
     pub fn merging<'a>(
         members: impl Iterator<Item = Scored<'a>>,
         merge: impl Fn(f64, f64) -> f64,
@@ -68,30 +69,40 @@ impl SortedSet {
         SortedSet::Indexed(Arc::new(indexed))
     }
 
-    /// A listpack from outside as it is, if that is how `update` might have built it.
-    pub fn adopt(pack: Listpack, settings: &Settings) -> Option<SortedSet> {
-        let (mut last, mut is_sound) = (None::<(Item, f64)>, pack.len().is_multiple_of(2));
+    /// Uses a listpack from a snapshot or a payload as it is. Returns `None` if it is not a valid
+    /// sorted set in order, or exceeds the limits.
+    pub fn from_listpack(pack: Listpack, settings: &Settings) -> Option<SortedSet> {
+        if !pack.len().is_multiple_of(2) || pack.len() / 2 > settings.zset_max_listpack_entries {
+            return None;
+        }
+        let mut previous: Option<Scored> = None;
         for (name, score) in pack.iter().pairs() {
             let score = match score {
                 Item::Int(whole) => whole as f64,
-                Item::Bytes(text) => parse_double(text).filter(|&it| it != 0.0)?,
+                // `update` stores a zero as an integer, which drops its sign.
+                Item::Bytes(text) => parse_double(text).filter(|&score| score != 0.0)?,
             };
             let bytes = name.bytes();
-            is_sound &= bytes.len() <= settings.zset_max_listpack_value
-                && last.is_none_or(|it| {
-                    Boundary::before(&bytes, score).is_after(it.1, || it.0.bytes())
-                });
-            last = Some((name, score));
+            let is_in_order = previous.is_none_or(|(previous_name, previous_score)| {
+                Boundary::before(&bytes, score).is_after(previous_score, || previous_name.bytes())
+            });
+            if !is_in_order || bytes.len() > settings.zset_max_listpack_value {
+                return None;
+            }
+            previous = Some((name, score));
         }
-        let fits = pack.len() / 2 <= settings.zset_max_listpack_entries;
-        (is_sound && fits && pack.is_surely_distinct(2)).then_some(SortedSet::Packed(pack))
+        pack.is_surely_distinct(2).then_some(SortedSet::Packed(pack))
     }
 
+    /// Takes the next prefetch step toward the member whose hash is `member`.
     #[inline]
     pub(super) fn scout(&self, scout: &mut Prefetcher, member: Option<u64>) -> Option<()> {
         match self {
             SortedSet::Packed(pack) => pack.prefetch(),
-            SortedSet::Indexed(it) => scout.hop_to(&**it)?.table.scout(scout, member?)?.prefetch(),
+            SortedSet::Indexed(indexed) => {
+                let indexed = scout.hop_to(&**indexed)?;
+                indexed.table.scout(scout, member?)?.prefetch();
+            }
         }
         Some(())
     }
@@ -128,19 +139,20 @@ impl SortedSet {
     pub fn rank_and_score(&self, name: &[u8]) -> Option<(usize, f64)> {
         match self {
             SortedSet::Packed(pack) => find(pack, name),
-            SortedSet::Indexed(indexed) => {
-                indexed.table.get(name).map(|it| (indexed.tree.rank_of(it), score_of(it)))
-            }
+            SortedSet::Indexed(indexed) => indexed
+                .table
+                .get(name)
+                .map(|member| (indexed.tree.rank_of(member), score_of(member))),
         }
     }
 
-    /// The ranks of the members between two boundaries.
+    /// Returns the ranks of the members between a low and a high boundary.
     pub fn between(&self, [low, high]: [Boundary; 2]) -> Range<usize> {
         let start = self.rank(low);
         start..self.rank(high).max(start)
     }
 
-    /// The members at `ranks`, which exist.
+    /// Returns the members at `ranks`, all of which must exist.
     pub fn range(&self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = Scored<'_>> {
         match self {
             SortedSet::Packed(pack) => {
@@ -165,7 +177,7 @@ impl SortedSet {
         self.range(0..self.len(), false)
     }
 
-    /// As [`Table::scan`]; a packed set is visited whole.
+    /// Runs one step of ZSCAN, as [`Table::scan`] does. A listpack is visited whole.
     pub fn scan<'a>(
         &'a self,
         cursor: u64,
@@ -184,8 +196,8 @@ impl SortedSet {
         self.range(rank..rank + 1, false).next()
     }
 
-    /// Shows `decide` the member's score, if it has one, and sets the score that it returns, if
-    /// any. Returns the old score.
+    /// Adds a member or changes its score, and returns the old score. `decide` is given the old
+    /// score, and returns the new one, or `None` to change nothing.
     pub fn update(
         &mut self,
         name: &[u8],
@@ -200,10 +212,11 @@ impl SortedSet {
         let old = found.map(|(_, score)| score);
         let Some(score) = decide(old) else { return old };
         if let Some((rank, _)) = found {
-            // It lies before its own new boundary if its score rises.
+            // The member keeps its rank if the new boundary is next to it. That is just after it if
+            // its score rises.
             let rank_among_all = packed_rank(pack, Boundary::before(name, score));
             if (rank..=rank + 1).contains(&rank_among_all) && has_room(pack, name) {
-                with_packed_score(score, |it| pack.splice(2 * rank + 1..2 * rank + 2, &[it]));
+                with_packed_score(score, |item| pack.splice(2 * rank + 1..2 * rank + 2, &[item]));
                 return old;
             }
             pack.splice(2 * rank..2 * rank + 2, &[]);
@@ -219,39 +232,55 @@ impl SortedSet {
         old
     }
 
-    /// Stops being packed if `count` members, which are about to come, would not fit anyway.
+    /// Prepares for adding `count` members: converts a listpack to the indexed encoding at once if
+    /// they cannot fit.
     pub fn expect(&mut self, count: usize, settings: &Settings) {
         if matches!(self, SortedSet::Packed(_)) && count > settings.zset_max_listpack_entries {
             *self = self.iter().collect();
         }
     }
 
-    /// The same members, packed if they fit.
+    /// Returns the same set, converted to a listpack if it fits the limits.
     pub fn compacted(self, settings: &Settings) -> SortedSet {
-        let SortedSet::Indexed(_) = self else { return self };
+        match self.to_listpack(settings) {
+            Some(pack) => SortedSet::Packed(pack),
+            None => self,
+        }
+    }
+
+    /// Encodes an indexed set as a listpack. Returns `None` if it is one already, or does not fit.
+    fn to_listpack(&self, settings: &Settings) -> Option<Listpack> {
+        if matches!(self, SortedSet::Packed(_)) || self.len() > settings.zset_max_listpack_entries {
+            return None;
+        }
         let mut pack = Listpack::default();
-        let add = |(rank, (name, score)): (usize, Scored)| {
+        for (rank, (name, score)) in self.iter().enumerate() {
             let name = name.bytes();
-            let fits = name.len() <= settings.zset_max_listpack_value && has_room(&pack, &name);
-            fits.then(|| insert(&mut pack, rank, &name, score)).is_some()
-        };
-        let fits =
-            self.len() <= settings.zset_max_listpack_entries && self.iter().enumerate().all(add);
-        if fits { SortedSet::Packed(pack) } else { self }
+            if name.len() > settings.zset_max_listpack_value || !has_room(&pack, &name) {
+                return None;
+            }
+            insert(&mut pack, rank, &name, score);
+        }
+        Some(pack)
     }
 
-    /// Returns whether the member existed.
+    /// Removes a member, and returns whether it existed.
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        self.rank_and_score(name).map(|(rank, _)| self.remove_range(rank..rank + 1)).is_some()
+        let Some((rank, _)) = self.rank_and_score(name) else { return false };
+        self.remove_range(rank..rank + 1);
+        true
     }
 
-    /// Takes time for the members that go or for those that stay, whichever are fewer.
+    /// Removes the members at `ranks`. If they are the majority, it builds a new set from the rest
+    /// instead.
     pub fn remove_range(&mut self, ranks: Range<usize>) {
+        if ranks.is_empty() {
+            return;
+        }
         let len = self.len();
         match self {
-            _ if ranks.is_empty() => {}
             SortedSet::Packed(pack) => pack.splice(2 * ranks.start..2 * ranks.end, &[]),
-            _ if ranks.len() > len / 2 => {
+            SortedSet::Indexed(_) if ranks.len() > len / 2 => {
                 let kept = [0..ranks.start, ranks.end..len];
                 *self = kept.into_iter().flat_map(|ranks| self.range(ranks, false)).collect();
             }
@@ -265,7 +294,7 @@ impl SortedSet {
         }
     }
 
-    /// How many members lie before `boundary`.
+    /// Returns the number of members before `boundary`.
     fn rank(&self, boundary: Boundary) -> usize {
         match self {
             SortedSet::Packed(pack) => packed_rank(pack, boundary),
@@ -274,32 +303,30 @@ impl SortedSet {
     }
 }
 
-impl Members {
+impl CollectionBuilder {
+    /// Adds a member of a sorted set. Returns false if the score is NaN, or if `push` does.
     #[must_use]
     pub fn push_scored(&mut self, name: &[u8], score: f64) -> bool {
         !score.is_nan() && self.push(name, &score.to_ne_bytes())
     }
 
-    /// For members from `push_scored`.
+    /// Builds a sorted set from the members of `push_scored`, or returns `None` if one is repeated.
     pub fn into_sorted_set(mut self) -> Option<SortedSet> {
         self.entries.sort_unstable_by(|one, other| {
             let by_score = score_of(one).partial_cmp(&score_of(other)).expect("none is NaN");
             by_score.then_with(|| one.key().cmp(other.key()))
         });
         let mut tree = Tree::default();
-        self.entries
-            .iter()
-            .enumerate()
-            .for_each(|(rank, member)| tree.insert(rank, member.clone()));
-        Some(SortedSet::Indexed(Arc::new(Indexed {
-            table: Table::of_distinct(self.entries)?,
-            tree,
-        })))
+        for (rank, member) in self.entries.iter().enumerate() {
+            tree.insert(rank, member.clone());
+        }
+        let table = Table::of_distinct(self.entries)?;
+        Some(SortedSet::Indexed(Arc::new(Indexed { table, tree })))
     }
 }
 
 impl Indexed {
-    /// Moves some members, by adding them anew, and returns the cursor of the rest.
+    /// Defragments some members by adding them again, and returns the cursor of the rest.
     pub(super) fn relocate(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
         let mut moving = Vec::new();
         let rest = self.table.scan(cursor, 256, |member| {
@@ -320,15 +347,15 @@ impl Indexed {
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
     ) -> Option<f64> {
         let Indexed { table, tree } = self;
-        let place = table.find(name);
-        let old = place.ok().map(|found| score_of(table.at(found)));
+        let lookup = table.find(name);
+        let old = lookup.ok().map(|found| score_of(table.at(found)));
         let Some(score) = decide(old) else { return old };
-        if let Ok(found) = place {
+        if let Ok(found) = lookup {
             tree.remove(tree.rank_of(table.at(found)));
         }
         let new = member(name, score);
         tree.insert(tree.rank(Boundary::before(name, score)), new.clone());
-        match place {
+        match lookup {
             Ok(found) => table.update(found, |member| *member = new),
             Err(vacant) => table.insert(vacant, new),
         }
@@ -341,12 +368,13 @@ fn scored(member: &Member) -> Scored<'_> {
     (Item::Bytes(member.key()), score_of(member))
 }
 
-/// A member's rank and score.
+/// Returns a member's rank and score.
 fn find(pack: &Listpack, name: &[u8]) -> Option<(usize, f64)> {
     let (index, mut rest) = pack.find(name, 2)?;
     Some((index / 2, unpack_score(rest.next()?)))
 }
 
+/// Returns the number of members before `boundary`.
 fn packed_rank(pack: &Listpack, boundary: Boundary) -> usize {
     let is_before =
         |&(name, score): &(Item, Item)| boundary.is_after(unpack_score(score), || name.bytes());
@@ -361,7 +389,7 @@ fn insert(pack: &mut Listpack, rank: usize, name: &[u8], score: f64) {
     with_packed_score(score, |score| pack.splice(2 * rank..2 * rank, &[Item::Bytes(name), score]));
 }
 
-/// As in Redis, a packed -0 loses its sign.
+/// Calls `store` with a score in the form that a listpack holds. As in Redis, -0 loses its sign.
 #[inline]
 fn with_packed_score(score: f64, store: impl FnOnce(Item)) {
     match Double(score).integer() {

@@ -3,13 +3,14 @@
 use std::cmp::Ordering;
 use std::ops::Deref;
 
-/// A place between two members, given by a score, a name or both. What is left out counts as equal.
+/// A point between two members, given by a score, a name or both. A part that is left out compares
+/// as equal.
 #[derive(Clone, Copy)]
 pub struct Boundary<'a> {
     pub score: Option<f64>,
-    /// Alone, it has a meaning only while all scores are equal.
+    /// Without a score, the name is meaningful only if all scores are equal, as in ZRANGEBYLEX.
     pub name: Option<&'a [u8]>,
-    /// Whether it lies after the members that equal it, or before them.
+    /// Whether the boundary comes after the members that equal it, rather than before them.
     pub after_equals: bool,
 }
 
@@ -17,11 +18,13 @@ impl<'a> Boundary<'a> {
     pub const START: Boundary<'static> = Boundary { score: None, name: None, after_equals: false };
     pub const END: Boundary<'static> = Boundary { after_equals: true, ..Boundary::START };
 
+    /// Returns the boundary just before the member with this name and score.
     pub(super) fn before(name: &'a [u8], score: f64) -> Boundary<'a> {
         Boundary { score: Some(score), name: Some(name), after_equals: false }
     }
 
-    /// Asks for the member's name only if its score does not decide, to save a cache miss.
+    /// Returns whether the boundary comes after a member. It asks for the name only if the score
+    /// does not decide, to save a cache miss.
     #[inline]
     pub(super) fn is_after<N: Deref<Target = [u8]>>(
         self,

@@ -32,7 +32,9 @@ fn a_sorted_set_acts_as_a_sorted_vector_and_its_clones_stay_frozen() {
     for seed in 0..9 {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
-        let (mut set, mut model, mut views) = (SortedSet::default(), Model::new(), Vec::new());
+        let mut set = SortedSet::default();
+        let mut model = Model::new();
+        let mut views = Vec::new();
         let names = [20, 400, 5000][seed as usize % 3];
         for step in 0..2 * names {
             let name = format!("{}{}", ["", "m"][random.usize(..2)], random.i32(-9..names));
@@ -75,7 +77,9 @@ fn memory_follows_the_members_whichever_way_they_come() {
         let members = (0..MEMBERS).map(|number| (Item::Int(number as i64), score(number)));
         let mut set: SortedSet = members.collect();
         assert!(set.heap_bytes() < 62 * MEMBERS, "{} bytes", set.heap_bytes());
-        (1..MEMBERS).for_each(|_| set.remove_range(0..1));
+        for _ in 1..MEMBERS {
+            set.remove_range(0..1);
+        }
         assert!(set.heap_bytes() < 1024, "{} bytes", set.heap_bytes());
     }
 }

@@ -17,17 +17,20 @@ use crate::memory::lazyfree;
 use crate::memory::prefetch::prefetch_all;
 use crate::value::entry::{Entry, Payload};
 
-/// With their counts, the two kinds of node fill the allocator's classes of 512 and 1,280 bytes.
+/// With their reference counts, a leaf and a branch fill the allocator's size classes of 512 and
+/// 1,280 bytes.
 const LEAF_MEMBERS: usize = 62;
 const BRANCH_CHILDREN: usize = 31;
 
-/// Its key is the name, and its bytes are the score.
+/// A member of a large sorted set. The entry's key is the name, and its bytes are the score.
 pub type Member = Entry<Infallible>;
 
+/// The members of a sorted set, in order.
 #[derive(Clone, Default)]
 pub struct Tree {
     root: Node,
     len: usize,
+    /// The memory of all nodes but the root.
     memory_bytes: usize,
 }
 
@@ -37,12 +40,14 @@ enum Node {
     Branch(Arc<ArrayVec<Child, BRANCH_CHILDREN>>),
 }
 
+/// A branch's pointer to a node, with what a descent needs to know of that subtree.
 #[derive(Clone)]
 struct Child {
     node: Node,
+    /// The number of members in the subtree.
     len: usize,
     first: Member,
-    /// That of `first`, so that a descent seldom touches a member.
+    /// The score of `first`, repeated here so that a descent seldom reads a member.
     score: f64,
 }
 
@@ -67,43 +72,47 @@ impl Drop for Tree {
 }
 
 impl Tree {
-    /// The memory of the nodes, without the members.
+    /// Returns the memory of the nodes, without the members.
     pub fn memory_bytes(&self) -> usize {
         self.memory_bytes + self.root.memory_bytes()
     }
 
-    /// How many members lie before `boundary`.
+    /// Returns the number of members before `boundary`.
     pub fn rank(&self, boundary: Boundary) -> usize {
         let (before, leaf) = self.leaf_of(boundary);
         before + rank_in(leaf, boundary)
     }
 
-    /// The rank of one of its members, whose neighbours need not be read for that.
+    /// Returns the rank of one of the tree's members. It compares pointers in the leaf, so it does
+    /// not read the other members.
     pub fn rank_of(&self, member: &Member) -> usize {
         let boundary = Boundary::before(member.key(), score_of(member));
         let (before, leaf) = self.leaf_of(Boundary { after_equals: true, ..boundary });
         // A member with very many owners may have been copied.
-        before + leaf.iter().position(|it| it.is(member)).unwrap_or_else(|| rank_in(leaf, boundary))
+        before
+            + leaf
+                .iter()
+                .position(|other| other.is(member))
+                .unwrap_or_else(|| rank_in(leaf, boundary))
     }
 
-    /// The members at `ranks`, which exist.
+    /// Returns the members at `ranks`, all of which must exist. It prefetches them a leaf at a
+    /// time.
     pub fn range(&self, mut ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = &Member> {
         let next_run = move || {
             let rank = if reverse { ranks.clone().next_back() } else { ranks.clone().next() }?;
             let (leaf, index) = self.leaf_at(rank);
-            let run = if reverse {
-                &leaf[(index + 1).saturating_sub(ranks.len())..=index]
-            } else {
-                &leaf[index..leaf.len().min(index + ranks.len())]
-            };
-            run.iter().for_each(Member::prefetch);
-            Some(if reverse {
+            if reverse {
+                let run = &leaf[(index + 1).saturating_sub(ranks.len())..=index];
+                run.iter().for_each(Member::prefetch);
                 ranks.end -= run.len();
-                Either::Left(run.iter().rev())
+                Some(Either::Left(run.iter().rev()))
             } else {
+                let run = &leaf[index..leaf.len().min(index + ranks.len())];
+                run.iter().for_each(Member::prefetch);
                 ranks.start += run.len();
-                Either::Right(run.iter())
-            })
+                Some(Either::Right(run.iter()))
+            }
         };
         std::iter::from_fn(next_run).flatten()
     }
@@ -129,9 +138,10 @@ impl Tree {
         removed
     }
 
-    /// The leaf in which `boundary` lies, and how many members lie before that leaf.
+    /// Returns the number of members before the leaf in which `boundary` lies, and that leaf.
     fn leaf_of(&self, boundary: Boundary) -> (usize, &[Member]) {
-        let (mut node, mut rank) = (&self.root, 0);
+        let mut node = &self.root;
+        let mut rank = 0;
         loop {
             match node {
                 Node::Branch(children) => {
@@ -147,7 +157,7 @@ impl Tree {
         }
     }
 
-    /// The leaf that holds `rank`, and its index there.
+    /// Returns the leaf that holds `rank`, and the member's index in it.
     fn leaf_at(&self, mut rank: usize) -> (&[Member], usize) {
         let mut node = &self.root;
         loop {
@@ -166,15 +176,16 @@ impl Default for Node {
 }
 
 impl Node {
-    /// Returns the node that split off to the right, if this one was full.
-    fn insert(&mut self, mut rank: usize, member: Member, tally: &mut usize) -> Option<Node> {
+    /// Inserts a member, and adds the memory of any new nodes to `tree_bytes`. Returns the node
+    /// that split off to the right, if this one was full.
+    fn insert(&mut self, mut rank: usize, member: Member, tree_bytes: &mut usize) -> Option<Node> {
         let right = match self {
             Node::Leaf(members) => Node::Leaf(insert_or_split(members, rank, member)?),
             Node::Branch(shared) => {
                 let children = Arc::make_mut(shared);
                 let index = descend(children, &mut rank);
                 let child = &mut children[index];
-                let Some(right) = child.node.insert(rank, member, tally) else {
+                let Some(right) = child.node.insert(rank, member, tree_bytes) else {
                     child.changed_at(rank, 1);
                     return None;
                 };
@@ -182,31 +193,33 @@ impl Node {
                 Node::Branch(insert_or_split(shared, index + 1, Child::of(right))?)
             }
         };
-        *tally += right.memory_bytes();
+        *tree_bytes += right.memory_bytes();
         Some(right)
     }
 
-    fn remove(&mut self, mut rank: usize, tally: &mut usize) -> Member {
+    /// Removes a member, and subtracts the memory of any freed nodes from `tree_bytes`.
+    fn remove(&mut self, mut rank: usize, tree_bytes: &mut usize) -> Member {
         let children = match self {
             Node::Leaf(members) => return Arc::make_mut(members).remove(rank),
             Node::Branch(children) => Arc::make_mut(children),
         };
         let index = descend(children, &mut rank);
-        let removed = children[index].node.remove(rank, tally);
+        let removed = children[index].node.remove(rank, tree_bytes);
         if !children[index].node.is_sparse() {
             children[index].changed_at(rank, -1);
             return removed;
         }
+        // Rebalance the sparse child with its left neighbour, or with its right one if it is first.
         let index = index.max(1);
         let [left, right] = &mut children[index - 1..=index] else { unreachable!("two of them") };
         let merged = match (&mut left.node, &mut right.node) {
-            (Node::Leaf(left), Node::Leaf(right)) => merge_or_level(left, right),
-            (Node::Branch(left), Node::Branch(right)) => merge_or_level(left, right),
+            (Node::Leaf(left), Node::Leaf(right)) => merge_or_balance(left, right),
+            (Node::Branch(left), Node::Branch(right)) => merge_or_balance(left, right),
             _ => unreachable!("every leaf is equally deep"),
         };
         left.refresh();
         if merged {
-            *tally -= children.remove(index).node.memory_bytes();
+            *tree_bytes -= children.remove(index).node.memory_bytes();
         } else {
             right.refresh();
         }
@@ -235,6 +248,7 @@ impl Node {
         }
     }
 
+    /// Returns the subtree's first member and its score.
     fn first(&self) -> (Member, f64) {
         match self {
             Node::Leaf(members) => (members[0].clone(), score_of(&members[0])),
@@ -243,11 +257,12 @@ impl Node {
     }
 
     fn memory_bytes(&self) -> usize {
-        size_of::<usize>()
-            + match self {
-                Node::Leaf(members) => size_of_val(&**members),
-                Node::Branch(children) => size_of_val(&**children),
-            }
+        let contents = match self {
+            Node::Leaf(members) => size_of_val(&**members),
+            Node::Branch(children) => size_of_val(&**children),
+        };
+        let reference_count = size_of::<usize>();
+        reference_count + contents
     }
 }
 
@@ -257,11 +272,13 @@ impl Child {
         Child { len: node.len(), node, first, score }
     }
 
+    /// Recomputes the length and the first member from the node.
     fn refresh(&mut self) {
-        (self.len, (self.first, self.score)) = (self.node.len(), self.node.first());
+        self.len = self.node.len();
+        (self.first, self.score) = self.node.first();
     }
 
-    /// `refresh`, for one member more or less.
+    /// Does the work of `refresh` more cheaply, after one member was added or removed at `rank`.
     fn changed_at(&mut self, rank: usize, growth: isize) {
         self.len = self.len.wrapping_add_signed(growth);
         if rank == 0 {
@@ -270,13 +287,17 @@ impl Child {
     }
 }
 
-/// Each member that is compared is a cache miss. Bisecting would take six in a row, so this loads
-/// every eighth member at once, and then those between two of them.
+/// Returns the number of a leaf's members before `boundary`.
+///
+/// Each comparison is a cache miss, and a binary search would take six in a row. So this prefetches
+/// every eighth member at once, and then all those between two of them.
 fn rank_in(leaf: &[Member], boundary: Boundary) -> usize {
     const STRIDE: usize = 8;
     let is_before = |member: &Member| boundary.is_after(score_of(member), || member.key());
     let groups = leaf.as_chunks::<STRIDE>().0;
-    groups.iter().for_each(|[.., last]| last.prefetch());
+    for [.., last] in groups {
+        last.prefetch();
+    }
     let start = STRIDE * groups.partition_point(|[.., last]| is_before(last));
     let group = &leaf[start..leaf.len().min(start + STRIDE - 1)];
     group.iter().for_each(Member::prefetch);
@@ -287,7 +308,7 @@ fn total_len(children: &[Child]) -> usize {
     children.iter().map(|child| child.len).sum()
 }
 
-/// The index of the child that holds `rank`, which becomes a rank within that child.
+/// Returns the index of the child that holds `rank`, and makes `rank` relative to that child.
 #[inline]
 fn descend(children: &[Child], rank: &mut usize) -> usize {
     let mut index = 0;
@@ -298,14 +319,15 @@ fn descend(children: &[Child], rank: &mut usize) -> usize {
     index
 }
 
-/// Returns the right part of a node that was full.
+/// Inserts `item` into a node. If the node was full, splits it and returns the right part.
 fn insert_or_split<T: Clone, const N: usize>(
     node: &mut Arc<ArrayVec<T, N>>,
     index: usize,
     item: T,
 ) -> Option<Arc<ArrayVec<T, N>>> {
     let left = Arc::make_mut(node);
-    let item = left.try_insert(index, item).err()?.element();
+    let Err(overflow) = left.try_insert(index, item) else { return None };
+    let item = overflow.element();
     // Sets often grow at one end, and halving would then leave every node half empty for good.
     let kept = match index {
         0 | 1 => N / 8,
@@ -320,15 +342,17 @@ fn insert_or_split<T: Clone, const N: usize>(
     Some(Arc::new(right))
 }
 
-/// Moves all into `left` if there is room, and returns true; or else gives each neighbour half.
-fn merge_or_level<T: Clone, const N: usize>(
+/// Moves all items into `left` if they fit, and returns true. Otherwise gives each node half.
+fn merge_or_balance<T: Clone, const N: usize>(
     left: &mut Arc<ArrayVec<T, N>>,
     right: &mut Arc<ArrayVec<T, N>>,
 ) -> bool {
-    let (left, right) = (Arc::make_mut(left), Arc::make_mut(right));
+    let left = Arc::make_mut(left);
+    let right = Arc::make_mut(right);
     let total = left.len() + right.len();
     let mut items = left.take().into_iter().chain(right.take());
-    left.extend(items.by_ref().take(if total <= N { total } else { total / 2 }));
+    let left_len = if total <= N { total } else { total / 2 };
+    left.extend(items.by_ref().take(left_len));
     right.extend(items);
     right.is_empty()
 }

@@ -1,6 +1,7 @@
-//! A consumer group: how far it has read, and who holds each entry that is not acknowledged.
+//! Consumer groups: how far each has read, and its pending entries list (PEL).
 //!
-//! An ID is in a consumer's set if, and only if, the group's pending entry names that consumer.
+//! An ID is among a consumer's pending IDs if, and only if, the group's pending entry names that
+//! consumer.
 
 use std::sync::Arc;
 
@@ -11,21 +12,25 @@ use super::log::Log;
 use super::sorted_map::SortedMap;
 use crate::util::time::UnixMillis;
 
+/// The name of a group or a consumer.
 pub type Name = Arc<[u8]>;
 
+/// A consumer group.
 #[derive(Clone, Default)]
 pub struct Group {
     pub last_delivered_id: StreamId,
-    /// How many of the entries ever added come up to that ID, if known.
+    /// The number of entries ever added up to `last_delivered_id`, if that is known.
     pub entries_read: Option<u64>,
+    /// The entries that were delivered and are not yet acknowledged.
     pending: SortedMap<StreamId, Pending>,
     consumer_keys: SortedMap<Name, ConsumerKey>,
     consumers: SortedMap<ConsumerKey, Arc<Consumer>>,
     consumers_bytes: usize,
 }
 
-/// Finds a consumer without comparing names, which may be huge. It is the address of the name that
-/// the consumer shares with its pending entries, and is good while the consumer exists.
+/// A handle that finds a consumer without comparing names, which may be huge. It is the address of
+/// the name that the consumer shares with its pending entries, and is valid while the consumer
+/// exists.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConsumerKey(usize);
 
@@ -35,7 +40,7 @@ impl ConsumerKey {
     }
 }
 
-/// A group's consumers, by name.
+/// A view of a group's consumers, ordered by name.
 #[derive(Clone, Copy)]
 pub struct Consumers<'a>(&'a Group);
 
@@ -54,6 +59,7 @@ impl<'a> Consumers<'a> {
     }
 }
 
+/// The delivery record of an entry that is not yet acknowledged.
 #[derive(Clone, PartialEq)]
 pub struct Pending {
     pub consumer: Name,
@@ -64,9 +70,9 @@ pub struct Pending {
 #[derive(Clone)]
 pub struct Consumer {
     name: Name,
-    /// When it last asked for entries.
+    /// When the consumer last tried to read or claim entries.
     pub seen_at: UnixMillis,
-    /// When it last got one to hold.
+    /// When an entry last became pending for the consumer.
     pub active_at: Option<UnixMillis>,
     held: SortedMap<StreamId, ()>,
 }
@@ -84,7 +90,7 @@ impl Group {
         Consumers(self)
     }
 
-    /// The pending entries in `ids`: those of one consumer, or else all.
+    /// Returns the pending entries in `ids`, either of one consumer or of the whole group.
     pub fn pending_in<'a>(
         &'a self,
         consumer: Option<&'a Consumer>,
@@ -98,7 +104,8 @@ impl Group {
         }
     }
 
-    /// How many entries are yet to be delivered, if that can be told without counting.
+    /// Returns the number of entries that are yet to be delivered, if that is known without
+    /// counting them.
     pub fn lag(&self, log: &Log) -> Option<i64> {
         let first_unread = self.last_delivered_id.next();
         if first_unread.is_none_or(|id| log.range(id.onward()).next().is_none()) {
@@ -111,8 +118,9 @@ impl Group {
         Some(log.entries_added.wrapping_sub(read) as i64)
     }
 
-    /// Whether entries that it has yet to read may have been trimmed or deleted. `entries_read` must
-    /// count those too, so it cannot then be counted on or taken from the total.
+    /// Returns whether entries that the group has yet to read may have been trimmed or deleted.
+    /// `entries_read` has to count those too, so it then cannot be incremented, or subtracted from
+    /// the total.
     fn has_gaps_ahead(&self, log: &Log) -> bool {
         self.last_delivered_id < log.first_id()
             || self.last_delivered_id.next().is_some_and(|next| log.has_holes_from(next))
@@ -123,29 +131,37 @@ impl Group {
         size_of::<Group>() + self.pending.len() * each_pending + self.consumers_bytes
     }
 
-    /// Returns false if it exists.
+    /// Adds a consumer. Returns false if it exists already.
     pub fn add_consumer(&mut self, name: &[u8], now: UnixMillis) -> bool {
-        let is_new = self.consumer_keys.get(name).is_none();
-        if is_new {
-            let (name, held) = (Name::from(name), SortedMap::default());
-            let consumer = Consumer { name: name.clone(), seen_at: now, active_at: None, held };
-            self.consumers_bytes += consumer.memory_bytes();
-            let key = ConsumerKey::of(&name);
-            self.consumers.insert(key, Arc::new(consumer));
-            self.consumer_keys.insert(name, key);
+        if self.consumer_keys.get(name).is_some() {
+            return false;
         }
-        is_new
+        let name = Name::from(name);
+        let consumer = Consumer {
+            name: name.clone(),
+            seen_at: now,
+            active_at: None,
+            held: SortedMap::default(),
+        };
+        self.consumers_bytes += consumer.memory_bytes();
+        let key = ConsumerKey::of(&name);
+        self.consumers.insert(key, Arc::new(consumer));
+        self.consumer_keys.insert(name, key);
+        true
     }
 
-    /// Returns how many pending entries went with it.
+    /// Removes a consumer and its pending entries, and returns how many of those it had.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
-        let consumer = self.consumers.remove(&self.consumer_keys.remove(name)?)?;
+        let key = self.consumer_keys.remove(name)?;
+        let consumer = self.consumers.remove(&key)?;
         self.consumers_bytes -= consumer.memory_bytes();
-        consumer.held.iter().for_each(|(id, ())| drop(self.pending.remove(id)));
+        for (id, ()) in consumer.held.iter() {
+            self.pending.remove(id);
+        }
         Some(consumer.held.len())
     }
 
-    /// Of a consumer that exists.
+    /// Returns the key of a consumer, which must exist.
     pub fn consumer_key(&self, name: &[u8]) -> ConsumerKey {
         *self.consumer_keys.get(name).expect("the consumer exists")
     }
@@ -154,7 +170,7 @@ impl Group {
         Arc::make_mut(self.consumers.get_mut(&key).expect("the consumer exists"))
     }
 
-    /// Moves past the next entry of `log`, which has this ID.
+    /// Records the delivery of the group's next entry in `log`, which has this ID.
     pub fn advance(&mut self, id: StreamId, log: &Log) {
         self.entries_read = match self.entries_read {
             Some(read) if !self.has_gaps_ahead(log) => Some(read.wrapping_add(1)),
@@ -163,7 +179,7 @@ impl Group {
         self.last_delivered_id = id;
     }
 
-    /// Makes an entry pending for a consumer that exists, whoever held it.
+    /// Makes an entry pending for a consumer, and takes it from any other that had it.
     pub fn assign(
         &mut self,
         id: StreamId,
@@ -171,25 +187,27 @@ impl Group {
         delivered_at: UnixMillis,
         deliveries: u64,
     ) {
-        let holder = self.consumer_mut(key);
-        holder.held.insert(id, ());
-        let pending = Pending { consumer: holder.name.clone(), delivered_at, deliveries };
+        let consumer = self.consumer_mut(key);
+        consumer.held.insert(id, ());
+        let pending = Pending { consumer: consumer.name.clone(), delivered_at, deliveries };
         let old = self.pending.insert(id, pending).map(|old| ConsumerKey::of(&old.consumer));
-        if let Some(old) = old.filter(|&old| old != key) {
+        if let Some(old) = old
+            && old != key
+        {
             self.consumer_mut(old).held.remove(&id);
         }
     }
 
-    /// Returns whether the entry was pending.
+    /// Removes an entry from the pending ones, and returns whether it was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        let old = self.pending.remove(&id);
-        old.and_then(|old| self.consumer_mut(ConsumerKey::of(&old.consumer)).held.remove(&id))
-            .is_some()
+        let Some(pending) = self.pending.remove(&id) else { return false };
+        let consumer = self.consumer_mut(ConsumerKey::of(&pending.consumer));
+        consumer.held.remove(&id).is_some()
     }
 }
 
 impl Consumer {
-    /// The IDs of its pending entries.
+    /// Returns the IDs of the consumer's pending entries.
     pub fn held(&self) -> &SortedMap<StreamId, ()> {
         &self.held
     }

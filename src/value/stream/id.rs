@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::value::Item;
 
+/// The ID of a stream's entry, written as `millis-sequence`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
     pub millis: u64,
@@ -12,14 +13,14 @@ pub struct StreamId {
 
 pub type IdRange = RangeInclusive<StreamId>;
 
-/// An ID as clients write it, without an allocation.
+/// An ID formatted as clients see it, in an inline buffer.
 pub struct IdText {
     buffer: [u8; 41],
     len: usize,
 }
 
 impl StreamId {
-    /// No entry has this ID.
+    /// The lowest ID, which no entry has.
     pub const ZERO: StreamId = StreamId { millis: 0, sequence: 0 };
     pub const MAX: StreamId = StreamId { millis: u64::MAX, sequence: u64::MAX };
     pub const ALL: IdRange = StreamId::ZERO..=StreamId::MAX;
@@ -32,14 +33,19 @@ impl StreamId {
         u128::from(self).checked_sub(1).map(StreamId::from)
     }
 
-    /// All greater IDs.
+    /// Returns the range of all greater IDs.
     pub fn onward(self) -> IdRange {
-        self.next().map_or(StreamId::MAX..=StreamId::ZERO, |next| next..=StreamId::MAX)
+        match self.next() {
+            Some(next) => next..=StreamId::MAX,
+            // A reversed range is empty.
+            None => StreamId::MAX..=StreamId::ZERO,
+        }
     }
 
     pub fn text(self) -> IdText {
         let mut text = IdText { buffer: [0; 41], len: 0 };
-        let (mut millis, mut sequence) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let mut millis = itoa::Buffer::new();
+        let mut sequence = itoa::Buffer::new();
         for piece in [millis.format(self.millis), "-", sequence.format(self.sequence)] {
             text.buffer[text.len..][..piece.len()].copy_from_slice(piece.as_bytes());
             text.len += piece.len();
@@ -47,12 +53,13 @@ impl StreamId {
         text
     }
 
-    /// How a node stores the ID: each half as its difference from `base`, which may wrap.
+    /// Returns the ID as a node stores it: each half as its difference from `base`, which may wrap.
     pub(super) fn offsets_from(self, base: StreamId) -> [Item<'static>; 2] {
         [self.millis.wrapping_sub(base.millis), self.sequence.wrapping_sub(base.sequence)]
             .map(|offset| Item::Int(offset as i64))
     }
 
+    /// Reverses [`StreamId::offsets_from`], where `self` is the base.
     pub(super) fn offset_by(self, millis: i64, sequence: i64) -> StreamId {
         StreamId {
             millis: self.millis.wrapping_add_signed(millis),

@@ -1,4 +1,4 @@
-//! A stream's entries, and what it remembers of those that are gone.
+//! A stream's entries, and its counters of those that were added and deleted.
 
 use super::id::{IdRange, StreamId};
 use super::node::{Node, StreamEntry};
@@ -7,27 +7,32 @@ use crate::config::Settings;
 use crate::memory::lazyfree;
 use crate::value::Listpack;
 
+/// A stream without its consumer groups.
 #[derive(Clone, Default)]
 pub struct Log {
-    /// By their bases. The IDs of all records ascend.
+    /// The nodes, by their base IDs. The IDs of all their records ascend.
     nodes: SortedMap<StreamId, Node>,
     nodes_bytes: usize,
+    /// The number of entries, without the deleted ones.
     len: usize,
     first_id: StreamId,
-    /// No entry's ID is greater, and every new one's is.
+    /// The last generated ID. No entry's ID is greater, and every new entry's must be.
     pub last_id: StreamId,
     /// The greatest ID that XDEL has deleted.
     pub max_deleted_id: StreamId,
+    /// The number of entries ever added.
     pub entries_added: u64,
 }
 
+/// The options of XTRIM.
 #[derive(Clone, Copy)]
 pub struct Trim {
     pub threshold: Threshold,
-    /// Remove only whole nodes, with at most so many entries in all.
+    /// With `~`, only whole nodes are removed, and at most this many entries in all.
     pub approximate: Option<usize>,
 }
 
+/// What trimming keeps: the newest so many entries, or those from an ID on.
 #[derive(Clone, Copy)]
 pub enum Threshold {
     MaxLen(usize),
@@ -39,7 +44,7 @@ impl Log {
         self.len
     }
 
-    /// Zero if there are no entries.
+    /// Returns the ID of the first entry, or zero if there are none.
     pub fn first_id(&self) -> StreamId {
         self.first_id
     }
@@ -61,14 +66,15 @@ impl Log {
         self.nodes_over(&ids).flat_map(Node::entries).filter(move |entry| ids.contains(&entry.id))
     }
 
-    /// How many entries are in `ids`, up to `limit`. Looks inside no nodes but those at the ends.
+    /// Counts the entries in `ids`, up to `limit`. It decodes only the nodes at the two ends.
     pub fn count(&self, ids: IdRange, limit: usize) -> usize {
         let mut count = 0;
         for node in self.nodes_over(&ids) {
-            count += match ids.contains(&node.base()) && ids.contains(&node.last_id()) {
-                true => node.len(),
-                false => node.entries().filter(|entry| ids.contains(&entry.id)).count(),
-            };
+            if ids.contains(&node.base()) && ids.contains(&node.last_id()) {
+                count += node.len();
+            } else {
+                count += node.entries().filter(|entry| ids.contains(&entry.id)).count();
+            }
             if count >= limit {
                 return limit;
             }
@@ -76,34 +82,38 @@ impl Log {
         count
     }
 
-    /// `words` are names and values in turn, and `id` is greater than `last_id`.
+    /// Adds an entry. `fields` are its names and values in turn, and `id` must be greater than
+    /// `last_id`.
     pub fn append<'a>(
         &mut self,
         id: StreamId,
-        words: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        fields: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
         settings: &Settings,
     ) {
         self.forget_deleted_from(id);
-        let or_any = |limit: usize| if limit == 0 { usize::MAX } else { limit };
-        let max_bytes = or_any(settings.stream_node_max_bytes).min(Listpack::MAX_BYTES);
-        let added_bytes: usize = words.clone().map(<[u8]>::len).sum();
+        let zero_as_unlimited = |limit: usize| if limit == 0 { usize::MAX } else { limit };
+        let max_bytes = zero_as_unlimited(settings.stream_node_max_bytes).min(Listpack::MAX_BYTES);
+        let added_bytes: usize = fields.clone().map(<[u8]>::len).sum();
         let has_room = self.nodes.last().is_some_and(|(_, node)| {
             node.listpack_bytes() + added_bytes < max_bytes
-                && node.record_count() < or_any(settings.stream_node_max_entries)
+                && node.record_count() < zero_as_unlimited(settings.stream_node_max_entries)
         });
         if !has_room {
-            self.nodes.last_mut().map(Node::seal);
-            self.push_node(Node::new(id, words.clone()));
+            if let Some(full) = self.nodes.last_mut() {
+                full.shrink_to_fit();
+            }
+            self.push_node(Node::new(id, fields.clone()));
         }
-        self.edit_last_node(|node| node.push(id, words));
+        self.edit_last_node(|node| node.push(id, fields));
         if self.len == 0 {
             self.first_id = id;
         }
-        (self.len, self.last_id) = (self.len + 1, id);
+        self.len += 1;
+        self.last_id = id;
         self.entries_added = self.entries_added.wrapping_add(1);
     }
 
-    /// Returns false unless the node comes after all others.
+    /// Appends a node. Returns false, and adds nothing, unless its IDs are above all others.
     pub fn push_node(&mut self, node: Node) -> bool {
         if self.nodes.last().is_some_and(|(_, last)| last.last_id() >= node.base()) {
             return false;
@@ -117,7 +127,7 @@ impl Log {
         true
     }
 
-    /// Returns whether the entry existed.
+    /// Deletes an entry, and returns whether it existed.
     pub fn delete(&mut self, id: StreamId) -> bool {
         let Some(&(base, _)) = self.nodes.floor(&id) else { return false };
         if self.delete_in(base, id..=id, 1) == 0 {
@@ -127,15 +137,16 @@ impl Log {
             self.remove_node(base);
         }
         if id == self.first_id {
-            self.find_first_id();
+            self.update_first_id();
         }
         self.max_deleted_id = self.max_deleted_id.max(id);
         true
     }
 
-    /// Returns how many entries it removed.
+    /// Removes the oldest entries, and returns how many.
     pub fn trim(&mut self, Trim { threshold, approximate }: Trim) -> usize {
-        let (old_len, mut removed) = (self.len, Vec::new());
+        let old_len = self.len;
+        let mut removed = Vec::new();
         while let Some(&(base, ref node)) = self.nodes.first() {
             let (ids, excess) = match threshold {
                 Threshold::MaxLen(max) if self.len <= max => break,
@@ -145,8 +156,11 @@ impl Log {
                     None => break,
                 },
             };
-            let is_allowed = approximate.is_none_or(|most| old_len - self.len + node.len() <= most);
-            if !(is_allowed && node.len() <= excess && ids.contains(&node.last_id())) {
+            let removed_with_node = old_len - self.len + node.len();
+            let removes_whole_node = approximate.is_none_or(|limit| removed_with_node <= limit)
+                && node.len() <= excess
+                && ids.contains(&node.last_id());
+            if !removes_whole_node {
                 if approximate.is_none() {
                     self.delete_in(base, ids, excess);
                 }
@@ -158,28 +172,36 @@ impl Log {
             lazyfree::free(removed);
         }
         if self.len < old_len {
-            self.find_first_id();
+            self.update_first_id();
         }
         old_len - self.len
     }
 
-    /// Whether XDEL may have left a hole at or after `id`.
+    /// Returns whether XDEL may have deleted an entry at or after `id`.
     pub fn has_holes_from(&self, id: StreamId) -> bool {
         self.len > 0 && self.max_deleted_id >= id.max(self.first_id)
     }
 
-    /// How many entries were ever added up to `id`, where that can be told without counting.
+    /// Returns the number of entries ever added up to `id`, if that is known without counting them.
     pub fn entries_added_until(&self, id: StreamId) -> Option<u64> {
-        let gone = self.entries_added.wrapping_sub(self.len as u64);
-        match id {
-            _ if self.entries_added == 0 => Some(0),
-            _ if id > self.last_id => None,
-            _ if id == self.last_id || self.len == 0 => Some(self.entries_added),
-            _ if id > self.first_id || self.has_holes_from(StreamId::ZERO) => None,
-            _ => Some(gone.wrapping_add(u64::from(id == self.first_id))),
+        if self.entries_added == 0 {
+            return Some(0);
         }
+        if id > self.last_id {
+            return None;
+        }
+        if id == self.last_id || self.len == 0 {
+            return Some(self.entries_added);
+        }
+        if id > self.first_id || self.has_holes_from(StreamId::ZERO) {
+            return None;
+        }
+        // Every removed entry came before the first one.
+        let removed = self.entries_added.wrapping_sub(self.len as u64);
+        Some(removed.wrapping_add(u64::from(id == self.first_id)))
     }
 
+    /// Returns the nodes that may hold entries in `ids`.
     fn nodes_over(&self, ids: &IdRange) -> impl DoubleEndedIterator<Item = &Node> + use<'_> {
         let start = match self.nodes.floor(ids.start()) {
             Some((base, node)) if node.last_id() >= *ids.start() => base,
@@ -188,9 +210,12 @@ impl Log {
         self.nodes.range(*start..=*ids.end()).map(|(_, node)| node)
     }
 
-    /// XSETID can go back before deleted entries, whose records would then be out of order.
+    /// Drops the records of deleted entries from `id` on. XSETID can set the last ID back before
+    /// them, and a new record would then be out of order.
     fn forget_deleted_from(&mut self, id: StreamId) {
-        while let Some(&(base, ref node)) = self.nodes.last().filter(|(_, it)| it.last_id() >= id) {
+        while let Some(&(base, ref node)) = self.nodes.last()
+            && node.last_id() >= id
+        {
             if base >= id || node.record_count() == 1 {
                 self.remove_node(base);
             } else {
@@ -206,6 +231,8 @@ impl Log {
         self.nodes_bytes += node.memory_bytes();
     }
 
+    /// Deletes up to `limit` of the entries in `ids` from the node with this base, and returns how
+    /// many.
     fn delete_in(&mut self, base: StreamId, ids: IdRange, limit: usize) -> usize {
         let deleted = self.nodes.get_mut(&base).map_or(0, |node| node.delete(ids, limit));
         self.len -= deleted;
@@ -219,7 +246,7 @@ impl Log {
         node
     }
 
-    fn find_first_id(&mut self) {
+    fn update_first_id(&mut self) {
         let first = self.range(StreamId::ALL).next().map(|entry| entry.id);
         self.first_id = first.unwrap_or(StreamId::ZERO);
     }

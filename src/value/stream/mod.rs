@@ -20,6 +20,7 @@ pub use self::node::{Node, StreamEntry};
 pub use self::sorted_map::SortedMap;
 use crate::memory::prefetch::Prefetcher;
 
+/// A stream with its consumer groups.
 #[derive(Clone, Default)]
 pub struct Stream(triomphe::Arc<Parts>);
 
@@ -36,10 +37,12 @@ impl Stream {
         size_of::<Parts>() + self.0.log.heap_bytes() + self.0.groups_bytes
     }
 
-    /// Leads `scout` to the newest entries.
+    /// Takes the next prefetch step toward the newest entries.
     #[inline]
     pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
-        scout.hop_to(&*self.0)?.log.nodes().scout_last(scout)?.scout(scout)
+        let parts = scout.hop_to(&*self.0)?;
+        let last_node = parts.log.nodes().prefetch_last(scout)?;
+        last_node.scout(scout)
     }
 
     #[inline]
@@ -59,24 +62,27 @@ impl Stream {
         self.0.groups.get(name)
     }
 
-    /// Returns false if the name is taken.
+    /// Adds a group. Returns false if the name is taken.
     pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
-        let is_new = self.group(name).is_none();
-        if is_new {
-            let parts = self.parts_mut();
-            parts.groups_bytes += name.len() + group.memory_bytes();
-            parts.groups.insert(name.into(), Arc::new(group));
+        if self.group(name).is_some() {
+            return false;
         }
-        is_new
+        let parts = self.parts_mut();
+        parts.groups_bytes += name.len() + group.memory_bytes();
+        parts.groups.insert(name.into(), Arc::new(group));
+        true
     }
 
-    /// Returns whether the group existed.
+    /// Removes a group, and returns whether it existed.
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
-        let Parts { groups, groups_bytes, .. } = self.parts_mut();
-        groups.remove(name).map(|old| *groups_bytes -= name.len() + old.memory_bytes()).is_some()
+        let parts = self.parts_mut();
+        let Some(group) = parts.groups.remove(name) else { return false };
+        parts.groups_bytes -= name.len() + group.memory_bytes();
+        true
     }
 
-    /// `None` if there is no such group.
+    /// Runs `change` on a group and updates the memory count. Returns `None` if there is no such
+    /// group.
     pub fn edit_group<R>(
         &mut self,
         name: &[u8],

@@ -8,7 +8,8 @@
 //!
 //! The names at the front are those of the first entry; a later entry with the same names has only
 //! its values. IDs are offsets from the node's base, and ascend. A deleted entry keeps its record.
-//! The two counts and the listpack's frame change with each entry, so they are added only on saving.
+//! The two counts and the listpack's header and end marker change with each entry, so they are
+//! added only when the node is saved.
 
 use triomphe::Arc;
 
@@ -17,30 +18,39 @@ use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::value::listpack::{self, Items};
 use crate::value::{Item, Listpack};
 
+/// The flag of a deleted entry's record.
 const DELETED: i64 = 1;
+/// The flag of a record that has the node's field names, and so stores only values.
 const SHARES_NAMES: i64 = 2;
-/// An oversized node from outside is cut into nodes of about the default size.
+/// The size of the parts into which an oversized node is cut when it is loaded. It is the default
+/// of `stream-node-max-bytes`.
 const PART_BYTES: usize = 4096;
 
+/// Some consecutive entries of a stream.
 #[derive(Clone)]
 pub struct Node {
+    /// The ID that the records' offsets are relative to. Redis calls it the master ID.
     base: StreamId,
-    /// Of the last record, even a deleted one.
+    /// The ID of the last record, even if it is deleted.
     last_id: StreamId,
     live: usize,
     deleted: usize,
+    /// The number of listpack items in `bytes`.
     item_count: usize,
+    /// The listpack's items, from the number of names on.
     bytes: Arc<Vec<u8>>,
 }
 
+/// An entry, borrowed from its node.
 pub struct StreamEntry<'a> {
     pub id: StreamId,
     flags: i64,
     shared_names: Items<'a>,
+    /// The values, or the names and values in turn if the entry has names of its own.
     items: Items<'a>,
 }
 
-/// Deleted entries too. Stops early at damage.
+/// An iterator over a node's entries, including the deleted ones. It stops early at corrupt data.
 struct Records<'a> {
     base: StreamId,
     shared_names: Items<'a>,
@@ -48,46 +58,57 @@ struct Records<'a> {
 }
 
 impl Node {
-    /// A node for a first entry with these names and values in turn, which is yet to be pushed.
-    pub(super) fn new<'a>(id: StreamId, words: impl ExactSizeIterator<Item = &'a [u8]>) -> Node {
-        Node::with_names(id, words.step_by(2).map(Item::Bytes))
+    /// Creates an empty node for a first entry with these names and values, which the caller then
+    /// pushes.
+    pub(super) fn new<'a>(id: StreamId, fields: impl ExactSizeIterator<Item = &'a [u8]>) -> Node {
+        Node::with_names(id, fields.step_by(2).map(Item::Bytes))
     }
 
-    /// The entries of a node from outside, in nodes of bounded size; `None` if it is damaged.
+    /// Decodes an untrusted node into nodes of bounded size. Returns `None` if it is corrupt.
     ///
-    /// Deleted records are left out. After XSETID, Redis has them in any order, and even a base
-    /// that is above its node's entries.
+    /// Deleted records are left out. After XSETID, Redis has them in any order, and may even have a
+    /// base that is above its node's entries.
     pub fn read(base: StreamId, listpack: &[u8]) -> Option<Vec<Node>> {
         let mut items = Listpack::read(listpack)?;
-        let stated = (take_count(&mut items)?, take_count(&mut items)?);
+        let stated_live = take_count(&mut items)?;
+        let stated_deleted = take_count(&mut items)?;
         let mut records = Records::new(base, items)?;
         // Each part repeats the names, so it takes at least as many bytes of records.
         let names_bytes = records.shared_names.bytes.len();
-        let full_bytes = match listpack.len() > Listpack::MAX_BYTES {
-            true => PART_BYTES.max(2 * names_bytes),
-            false => usize::MAX,
-        };
-        let (mut nodes, mut counts) = (Vec::<Node>::new(), (0, 0));
+        let is_oversized = listpack.len() > Listpack::MAX_BYTES;
+        let full_bytes = if is_oversized { PART_BYTES.max(2 * names_bytes) } else { usize::MAX };
+
+        let mut nodes = Vec::<Node>::new();
+        let mut live = 0;
+        let mut deleted = 0;
         while records.rest.len() > 0 {
-            let record = records.next().filter(|record| (0..4).contains(&record.flags))?;
+            let record = records.next()?;
+            if record.flags & !(DELETED | SHARES_NAMES) != 0 {
+                return None;
+            }
             if !record.is_live() {
-                counts.1 += 1;
+                deleted += 1;
                 continue;
             }
-            counts.0 += 1;
+            live += 1;
             if nodes.last().is_some_and(|node| node.last_id >= record.id) {
                 return None;
             }
             if nodes.last().is_none_or(|node| node.bytes.len() >= full_bytes) {
-                nodes.last_mut().map(Node::seal);
+                if let Some(full) = nodes.last_mut() {
+                    full.shrink_to_fit();
+                }
                 nodes.push(Node::with_names(record.id, record.shared_names));
             }
             nodes.last_mut()?.push_record(record.id, record.flags, record.items);
         }
-        nodes.last_mut().map(Node::seal);
-        (counts == stated).then_some(nodes)
+        if let Some(last) = nodes.last_mut() {
+            last.shrink_to_fit();
+        }
+        (live == stated_live && deleted == stated_deleted).then_some(nodes)
     }
 
+    /// Returns the node as a complete listpack, as a snapshot stores it.
     pub fn to_listpack(&self) -> Vec<u8> {
         let mut counts = Vec::new();
         for count in self.counts() {
@@ -106,7 +127,7 @@ impl Node {
         self.last_id
     }
 
-    /// Without the deleted entries.
+    /// Returns the number of entries, without the deleted ones.
     pub fn len(&self) -> usize {
         self.live
     }
@@ -115,6 +136,7 @@ impl Node {
         self.live + self.deleted
     }
 
+    /// Returns the length of what [`Node::to_listpack`] would return.
     pub(super) fn listpack_bytes(&self) -> usize {
         let counts: usize = self.counts().map(Listpack::size_of).iter().sum();
         listpack::HEADER_BYTES + counts + self.bytes.len() + 1
@@ -124,11 +146,14 @@ impl Node {
         size_of::<(StreamId, Node)>() + size_of::<(usize, Vec<u8>)>() + self.bytes.len()
     }
 
-    /// Loads the names at its start and the room at its end.
+    /// Takes the next prefetch step toward what XADD touches: the names at the start, and the spare
+    /// capacity at the end.
     #[inline]
     pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
         let bytes = scout.hop_to(&*self.bytes)?.as_ptr_range();
-        [bytes.start, bytes.end, bytes.end.wrapping_add(32)].into_iter().for_each(prefetch);
+        prefetch(bytes.start);
+        prefetch(bytes.end);
+        prefetch(bytes.end.wrapping_add(32));
         Some(())
     }
 
@@ -136,18 +161,20 @@ impl Node {
         self.records().filter(StreamEntry::is_live)
     }
 
+    /// Appends an entry with these names and values in turn.
     pub(super) fn push<'a>(
         &mut self,
         id: StreamId,
-        words: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        fields: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
     ) {
-        let words = words.map(Item::Bytes);
+        let fields = fields.map(Item::Bytes);
         let names = self.records().shared_names;
-        let shares_names = 2 * names.len() == words.len()
-            && names.zip(words.clone().step_by(2)).all(|(shared, name)| shared == name);
-        match shares_names {
-            true => self.push_record(id, SHARES_NAMES, words.skip(1).step_by(2)),
-            false => self.push_record(id, 0, words),
+        let shares_names = 2 * names.len() == fields.len()
+            && names.zip(fields.clone().step_by(2)).all(|(shared, name)| shared == name);
+        if shares_names {
+            self.push_record(id, SHARES_NAMES, fields.skip(1).step_by(2));
+        } else {
+            self.push_record(id, 0, fields);
         }
     }
 
@@ -157,39 +184,47 @@ impl Node {
         flags: i64,
         items: impl ExactSizeIterator<Item = Item<'a>>,
     ) {
-        let ([millis, sequence], old_count) = (id.offsets_from(self.base), self.item_count);
+        let [millis, sequence] = id.offsets_from(self.base);
+        let old_count = self.item_count;
         self.extend([Item::Int(flags), millis, sequence]);
         if flags & SHARES_NAMES == 0 {
             self.extend([Item::Int(items.len() as i64 / 2)]);
         }
         self.extend(items);
         self.extend([Item::Int((self.item_count - old_count) as i64)]);
-        (self.last_id, self.live) = (id, self.live + 1);
+        self.last_id = id;
+        self.live += 1;
     }
 
-    /// Gives back the room that it kept for more entries.
-    pub(super) fn seal(&mut self) {
-        Arc::get_mut(&mut self.bytes).map(Vec::shrink_to_fit);
+    /// Frees the capacity that was kept for more entries, unless a frozen view shares it.
+    pub(super) fn shrink_to_fit(&mut self) {
+        if let Some(bytes) = Arc::get_mut(&mut self.bytes) {
+            bytes.shrink_to_fit();
+        }
     }
 
     /// Deletes up to `limit` of the entries in `ids`, and returns how many.
     pub(super) fn delete(&mut self, ids: IdRange, limit: usize) -> usize {
-        let (mut records, mut marks) = (self.records(), Vec::new());
-        while marks.len() < limit {
+        let mut records = self.records();
+        let mut flag_offsets = Vec::new();
+        while flag_offsets.len() < limit {
             let offset = self.bytes.len() - records.rest.bytes.len();
-            let Some(record) = records.next().filter(|it| it.id <= *ids.end()) else { break };
+            let Some(record) = records.next().filter(|record| record.id <= *ids.end()) else {
+                break;
+            };
             if record.is_live() && record.id >= *ids.start() {
-                marks.push(offset);
+                flag_offsets.push(offset);
             }
         }
-        for &offset in &marks {
+        for &offset in &flag_offsets {
             Arc::make_mut(&mut self.bytes)[offset] |= DELETED as u8;
         }
-        (self.live, self.deleted) = (self.live - marks.len(), self.deleted + marks.len());
-        marks.len()
+        self.live -= flag_offsets.len();
+        self.deleted += flag_offsets.len();
+        flag_offsets.len()
     }
 
-    /// Forgets the last record, which is of a deleted entry.
+    /// Removes the last record, which must be that of a deleted entry.
     pub(super) fn pop_deleted(&mut self) {
         let mut records = self.records();
         let before = records.rest.clone();
@@ -199,7 +234,8 @@ impl Node {
         self.last_id = records.next_back().map_or(self.base, |record| record.id);
         let len = self.bytes.len() - bytes;
         Arc::make_mut(&mut self.bytes).truncate(len);
-        (self.item_count, self.deleted) = (self.item_count - items, self.deleted - 1);
+        self.item_count -= items;
+        self.deleted -= 1;
     }
 
     fn with_names<'a>(base: StreamId, names: impl ExactSizeIterator<Item = Item<'a>>) -> Node {
@@ -228,7 +264,7 @@ impl Node {
 }
 
 impl<'a> Records<'a> {
-    /// `rest` starts at the number of names.
+    /// Reads the node's shared names. `rest` must start at the number of names.
     fn new(base: StreamId, mut rest: Items<'a>) -> Option<Records<'a>> {
         let name_count = take_count(&mut rest)?;
         let shared_names = take_items(&mut rest, name_count)?;
@@ -237,17 +273,19 @@ impl<'a> Records<'a> {
 }
 
 impl<'a> StreamEntry<'a> {
-    /// Names and values in turn.
+    /// Returns the entry's field names and values in turn.
     pub fn words(&self) -> impl Iterator<Item = Item<'a>> + use<'a> {
-        let (mut names, mut items) = (self.shared_names.clone(), self.items.clone());
+        let mut names = self.shared_names.clone();
+        let mut items = self.items.clone();
         let shares_names = self.flags & SHARES_NAMES != 0;
         (0..self.word_count()).map_while(move |index| {
             if shares_names && index % 2 == 0 { names.next() } else { items.next() }
         })
     }
 
+    /// Returns the number of names and values, which is twice the number of fields.
     pub fn word_count(&self) -> usize {
-        self.items.len() * if self.flags & SHARES_NAMES != 0 { 2 } else { 1 }
+        if self.flags & SHARES_NAMES != 0 { 2 * self.items.len() } else { self.items.len() }
     }
 
     fn is_live(&self) -> bool {
@@ -260,21 +298,22 @@ impl<'a> Iterator for Records<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<StreamEntry<'a>> {
-        let (before, rest) = (self.rest.len(), &mut self.rest);
+        let len_before = self.rest.len();
+        let rest = &mut self.rest;
         let flags = rest.next()?.integer()?;
         let id = self.base.offset_by(rest.next()?.integer()?, rest.next()?.integer()?);
-        let count = match flags & SHARES_NAMES {
-            0 => take_count(rest)?.checked_mul(2)?,
-            _ => self.shared_names.len(),
+        let count = if flags & SHARES_NAMES != 0 {
+            self.shared_names.len()
+        } else {
+            take_count(rest)?.checked_mul(2)?
         };
         let items = take_items(rest, count)?;
         let shared_names = self.shared_names.clone();
-        (before - rest.len() == take_count(rest)?).then_some(StreamEntry {
-            id,
-            flags,
-            shared_names,
-            items,
-        })
+        let record_len = len_before - rest.len();
+        if take_count(rest)? != record_len {
+            return None;
+        }
+        Some(StreamEntry { id, flags, shared_names, items })
     }
 }
 
@@ -288,14 +327,18 @@ impl DoubleEndedIterator for Records<'_> {
     }
 }
 
+/// Takes the next item, which must be an integer that is not negative.
 #[inline]
 fn take_count(items: &mut Items) -> Option<usize> {
     items.next()?.integer()?.try_into().ok()
 }
 
+/// Splits off the next `count` items.
 #[inline]
 fn take_items<'a>(items: &mut Items<'a>, count: usize) -> Option<Items<'a>> {
     let whole = items.bytes;
-    (0..count).try_for_each(|_| items.next().map(drop))?;
+    for _ in 0..count {
+        items.next()?;
+    }
     Some(Items { bytes: &whole[..whole.len() - items.bytes.len()], count })
 }

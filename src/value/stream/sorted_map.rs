@@ -1,6 +1,6 @@
 //! An ordered map in bounded chunks that are shared and copied on write.
 //!
-//! Made for queues: adding at the back fills each chunk, and removing at the front moves nothing.
+//! It suits queues: adding at the back fills each chunk, and removing at the front moves nothing.
 
 use std::borrow::Borrow;
 use std::collections::VecDeque;
@@ -13,19 +13,24 @@ use crate::memory::prefetch::Prefetcher;
 
 const CHUNK_PAIRS: usize = if cfg!(test) { 6 } else { 128 };
 
-/// What a map can hold, since any thread may be the one to copy or free it.
+/// The bounds on a map's keys and values, which any thread may have to copy or free.
 pub trait Shared: Clone + Send + Sync + 'static {}
 impl<T: Clone + Send + Sync + 'static> Shared for T {}
 
+/// An ordered map whose clone is a frozen view.
 #[derive(Clone)]
 pub struct SortedMap<K: Shared, V: Shared> {
-    /// None is empty.
+    /// The pairs in order. No chunk is empty.
     chunks: VecDeque<Arc<VecDeque<(K, V)>>>,
     len: usize,
 }
 
-/// The number of a chunk and an index in it. The end of the map is the start of one chunk more.
-type Place = (usize, usize);
+/// Where a pair is or belongs. The end of the map is index 0 of the chunk after the last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Position {
+    chunk: usize,
+    index: usize,
+}
 
 impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
     pub fn len(&self) -> usize {
@@ -44,8 +49,9 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
         self.chunks.back()?.back()
     }
 
+    /// Takes the next prefetch step toward the last value, and returns that once it is loaded.
     #[inline]
-    pub(super) fn scout_last(&self, scout: &mut Prefetcher) -> Option<&V> {
+    pub(super) fn prefetch_last(&self, scout: &mut Prefetcher) -> Option<&V> {
         let chunk = scout.hop_to(self.chunks.back()?)?;
         let (_, value) = scout.hop_to(&**chunk)?.back()?;
         scout.hop_to(value)
@@ -55,14 +61,15 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.find(key).ok().map(|(chunk, index)| &self.chunks[chunk][index].1)
+        let Position { chunk, index } = self.find(key).ok()?;
+        Some(&self.chunks[chunk][index].1)
     }
 
     pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
     where
         K: Borrow<Q>,
     {
-        let (chunk, index) = self.find(key).ok()?;
+        let Position { chunk, index } = self.find(key).ok()?;
         Some(&mut Arc::make_mut(&mut self.chunks[chunk])[index].1)
     }
 
@@ -70,11 +77,11 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
         Arc::make_mut(self.chunks.back_mut()?).back_mut().map(|(_, value)| value)
     }
 
-    /// The pair with the greatest key that is not above `key`.
+    /// Returns the pair with the greatest key that is not above `key`.
     pub fn floor(&self, key: &K) -> Option<&(K, V)> {
-        match self.place_after(|other| other <= key) {
-            (chunk, 0) => self.chunks[chunk.checked_sub(1)?].back(),
-            (chunk, index) => self.chunks[chunk].get(index - 1),
+        match self.partition_point(|other| other <= key) {
+            Position { chunk, index: 0 } => self.chunks[chunk.checked_sub(1)?].back(),
+            Position { chunk, index } => self.chunks[chunk].get(index - 1),
         }
     }
 
@@ -83,25 +90,26 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
     }
 
     pub fn range(&self, keys: RangeInclusive<K>) -> impl DoubleEndedIterator<Item = &(K, V)> {
-        let start = self.place_after(|key| key < keys.start());
-        let end = self.place_after(|key| key <= keys.end()).max(start);
-        (start.0..self.chunks.len().min(end.0 + 1)).flat_map(move |number| {
+        let start = self.partition_point(|key| key < keys.start());
+        let end = self.partition_point(|key| key <= keys.end()).max(start);
+        (start.chunk..self.chunks.len().min(end.chunk + 1)).flat_map(move |number| {
             let chunk = &self.chunks[number];
-            let from = if number == start.0 { start.1 } else { 0 };
-            chunk.range(from..if number == end.0 { end.1 } else { chunk.len() })
+            let from = if number == start.chunk { start.index } else { 0 };
+            let to = if number == end.chunk { end.index } else { chunk.len() };
+            chunk.range(from..to)
         })
     }
 
-    /// Returns the value that the key had.
+    /// Inserts a pair, and returns the value that the key had before.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
-        let (number, index) = match self.find(&key) {
-            Ok((number, index)) => {
-                let old = &mut Arc::make_mut(&mut self.chunks[number])[index].1;
+        let Position { chunk, index } = match self.find(&key) {
+            Ok(Position { chunk, index }) => {
+                let old = &mut Arc::make_mut(&mut self.chunks[chunk])[index].1;
                 return Some(std::mem::replace(old, value));
             }
-            Err(place) => self.make_room(place),
+            Err(position) => self.prepare_insert(position),
         };
-        Arc::make_mut(&mut self.chunks[number]).insert(index, (key, value));
+        Arc::make_mut(&mut self.chunks[chunk]).insert(index, (key, value));
         self.len += 1;
         None
     }
@@ -110,7 +118,7 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
     where
         K: Borrow<Q>,
     {
-        let (number, index) = self.find(key).ok()?;
+        let Position { chunk: number, index } = self.find(key).ok()?;
         let (_, value) = Arc::make_mut(&mut self.chunks[number]).remove(index)?;
         self.len -= 1;
         if self.chunks[number].is_empty() {
@@ -122,29 +130,36 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
         Some(value)
     }
 
-    fn find<Q: Ord + ?Sized>(&self, key: &Q) -> Result<Place, Place>
+    /// Returns the position of `key`, or else the one where it belongs.
+    fn find<Q: Ord + ?Sized>(&self, key: &Q) -> Result<Position, Position>
     where
         K: Borrow<Q>,
     {
-        let place = self.place_after(|other| other.borrow() < key);
-        let found = self.chunks.get(place.0).is_some_and(|chunk| chunk[place.1].0.borrow() == key);
-        if found { Ok(place) } else { Err(place) }
+        let position = self.partition_point(|other| other.borrow() < key);
+        let found = self
+            .chunks
+            .get(position.chunk)
+            .is_some_and(|chunk| chunk[position.index].0.borrow() == key);
+        if found { Ok(position) } else { Err(position) }
     }
 
-    /// The place of the first key that is not `before`.
-    fn place_after(&self, before: impl Fn(&K) -> bool) -> Place {
+    /// Returns the position of the first key for which `before` is false.
+    fn partition_point(&self, before: impl Fn(&K) -> bool) -> Position {
         if self.last().is_none_or(|(key, _)| before(key)) {
-            return (self.chunks.len(), 0);
+            return Position { chunk: self.chunks.len(), index: 0 };
         }
         let number = self.chunks.partition_point(|chunk| before(&chunk[chunk.len() - 1].0));
-        (number, self.chunks[number].partition_point(|(key, _)| before(key)))
+        let index = self.chunks[number].partition_point(|(key, _)| before(key));
+        Position { chunk: number, index }
     }
 
-    /// Gives the same place in a chunk that is not full.
-    fn make_room(&mut self, (number, index): Place) -> Place {
+    /// Returns an equivalent position in a chunk that is not full, adding or splitting a chunk if
+    /// needed.
+    fn prepare_insert(&mut self, position: Position) -> Position {
         const HALF: usize = CHUNK_PAIRS / 2;
+        let Position { chunk: number, index } = position;
         if index == 0 && number > 0 && self.chunks[number - 1].len() < CHUNK_PAIRS {
-            return (number - 1, self.chunks[number - 1].len());
+            return Position { chunk: number - 1, index: self.chunks[number - 1].len() };
         }
         if number == self.chunks.len() {
             self.chunks.push_back(Arc::new(VecDeque::with_capacity(1)));
@@ -152,13 +167,14 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
             let upper = Arc::make_mut(&mut self.chunks[number]).split_off(HALF);
             self.chunks.insert(number + 1, Arc::new(upper));
             if index > HALF {
-                return (number + 1, index - HALF);
+                return Position { chunk: number + 1, index: index - HALF };
             }
         }
-        (number, index)
+        position
     }
 
-    /// Moves a chunk into the one before it, so that scattered survivors do not keep a chunk each.
+    /// Merges a chunk into the one before it if both are sparse, so that scattered pairs do not
+    /// keep a chunk each.
     fn join_if_sparse(&mut self, number: usize) {
         if (1..self.chunks.len()).contains(&number)
             && self.chunks[number - 1].len() + self.chunks[number].len() <= CHUNK_PAIRS / 2

@@ -11,7 +11,7 @@ fn id(number: u64) -> StreamId {
 }
 
 fn listed<'a>(entries: impl Iterator<Item = StreamEntry<'a>>) -> Vec<(StreamId, Vec<Vec<u8>>)> {
-    entries.map(|it| (it.id, it.words().map(|word| word.bytes().to_vec()).collect())).collect()
+    entries.map(|it| (it.id, it.words().map(|item| item.bytes().to_vec()).collect())).collect()
 }
 
 fn assert_holds(log: &Log, model: &Entries, ids: IdRange, seed: u64) {
@@ -31,10 +31,13 @@ fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
         let mut random = fastrand::Rng::with_seed(seed);
         let stream_node_max_entries = [1, 4, 100][seed as usize % 3];
         let settings = Settings { stream_node_max_entries, ..Settings::default() };
-        let (mut stream, mut model, mut views) = (Stream::default(), Entries::new(), Vec::new());
+        let mut stream = Stream::default();
+        let mut model = Entries::new();
+        let mut views = Vec::new();
         let mut top = 0;
         for step in 0..700 {
-            let (log, some) = (stream.log_mut(), id(random.u64(..=top + 1)));
+            let log = stream.log_mut();
+            let random_id = id(random.u64(..=top + 1));
             match random.u8(..40) {
                 0 => {
                     let max = model.len().saturating_sub(random.usize(..9));
@@ -56,17 +59,21 @@ fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
                         top -= 1;
                     }
                 }
-                3..12 => assert_eq!(log.delete(some), model.remove(&some).is_some(), "seed {seed}"),
-                12..14 => assert_holds(log, &model, some..=id(random.u64(..=top)), seed),
+                3..12 => assert_eq!(
+                    log.delete(random_id),
+                    model.remove(&random_id).is_some(),
+                    "seed {seed}"
+                ),
+                12..14 => assert_holds(log, &model, random_id..=id(random.u64(..=top)), seed),
                 _ => {
-                    let word = |_| random.choice(["f", "f", "f", "", "-7"]).unwrap().into();
-                    let words: Vec<Vec<u8>> = (0..2 + step % 5 / 4 * 2).map(word).collect();
+                    let item = |_| random.choice(["f", "f", "f", "", "-7"]).unwrap().into();
+                    let fields: Vec<Vec<u8>> = (0..2 + step % 5 / 4 * 2).map(item).collect();
                     top += random.u64(1..3);
-                    log.append(id(top), words.iter().map(Vec::as_slice), &settings);
-                    model.insert(id(top), words);
+                    log.append(id(top), fields.iter().map(Vec::as_slice), &settings);
+                    model.insert(id(top), fields);
                 }
             }
-            assert_eq!(log.get(some).is_some(), model.contains_key(&some), "seed {seed}");
+            assert_eq!(log.get(random_id).is_some(), model.contains_key(&random_id), "seed {seed}");
             if step % 100 == 99 {
                 views.push((stream.clone(), model.clone()));
             }
@@ -93,10 +100,13 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
     let names: [&[u8]; 3] = [b"a", b"b", b"c"];
     for seed in 0..10 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (mut stream, mut model, mut views) = (Stream::default(), BTreeMap::new(), Vec::new());
+        let mut stream = Stream::default();
+        let mut model = BTreeMap::new();
+        let mut views = Vec::new();
         stream.add_group(b"g", Group::default());
         for step in 0..2000 {
-            let (some, name) = (id(random.u64(..300)), random.choice(names).unwrap());
+            let random_id = id(random.u64(..300));
+            let name = random.choice(names).unwrap();
             stream.edit_group(b"g", |group, _| {
                 group.add_consumer(name, UnixMillis(0));
                 if step % 450 == 449 {
@@ -104,10 +114,10 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
                     model.retain(|_, (holder, _)| *holder != name);
                     assert_eq!(group.remove_consumer(name), Some(before - model.len()));
                 } else if random.u64(..2000) < step {
-                    assert_eq!(group.acknowledge(some), model.remove(&some).is_some());
+                    assert_eq!(group.acknowledge(random_id), model.remove(&random_id).is_some());
                 } else {
-                    group.assign(some, group.consumer_key(name), UnixMillis(0), step);
-                    model.insert(some, (name, step));
+                    group.assign(random_id, group.consumer_key(name), UnixMillis(0), step);
+                    model.insert(random_id, (name, step));
                 }
             });
             if step % 100 == 99 {
@@ -115,7 +125,8 @@ fn pending_entries_act_as_a_map_and_their_clones_stay_frozen() {
             }
         }
         for (view, model) in views {
-            let (group, ids) = (view.group(b"g").unwrap(), id(random.u64(..50))..=id(280));
+            let group = view.group(b"g").unwrap();
+            let ids = id(random.u64(..50))..=id(280);
             let consumers = group.consumers().iter().map(|(name, it)| Some((name, it)));
             for consumer in consumers.chain([None]) {
                 let found = group.pending_in(consumer.map(|(_, it)| &**it), ids.clone());
@@ -151,7 +162,9 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
                     let threshold = Threshold::MaxLen(random.usize(..5));
                     log.trim(Trim { threshold, approximate: None });
                 }
-                1 if has_deletions => _ = log.delete(id(random.u64(..=top))),
+                1 if has_deletions => {
+                    log.delete(id(random.u64(..=top)));
+                }
                 1..7 => {
                     top += 1;
                     log.append(id(top), [&b"f"[..], b"v"].into_iter(), &settings);
@@ -179,9 +192,9 @@ fn whatever_damage_to_a_node_passes_reads_the_same_both_ways() {
         log.append(id(number), [name.as_bytes(), b"value"].into_iter(), &Settings::default());
     }
     log.delete(id(6));
-    let sound = log.nodes().first().unwrap().1.to_listpack();
-    for (at, byte) in (0..sound.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
-        let mut damaged = sound.clone();
+    let valid = log.nodes().first().unwrap().1.to_listpack();
+    for (at, byte) in (0..valid.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+        let mut damaged = valid.clone();
         damaged[at] = byte;
         if let Some([node]) = Node::read(id(4), &damaged).as_deref() {
             let backward: Vec<_> = listed(node.entries().rev()).into_iter().rev().collect();
@@ -194,11 +207,13 @@ fn whatever_damage_to_a_node_passes_reads_the_same_both_ways() {
 fn an_oversized_node_is_split_without_multiplying_its_names() {
     for (name_bytes, node_counts) in [(1, 80..160), (200_000, 2..4)] {
         let name = vec![b'n'; name_bytes];
-        let words = |number: u64| {
+        let fields = |number: u64| {
             [if number.is_multiple_of(5000) { &name[..] } else { b"f" }, b"v"].into_iter()
         };
-        let mut whole = Node::new(id(1), words(0));
-        (1..=25_000).for_each(|number| whole.push(id(number), words(number)));
+        let mut whole = Node::new(id(1), fields(0));
+        for number in 1..=25_000 {
+            whole.push(id(number), fields(number));
+        }
         whole.delete(id(90)..=id(2000), usize::MAX);
         let parts = Node::read(id(1), &whole.to_listpack()).unwrap();
         assert!(node_counts.contains(&parts.len()), "{} nodes", parts.len());

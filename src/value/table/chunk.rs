@@ -14,35 +14,38 @@ use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 
-/// With its reference count, a full-sized chunk takes 4 KB.
+/// The number of cells in a full-sized chunk, which with its reference count takes 4 KB.
 pub const FULL_CELLS: usize = 511;
 
+/// An open-addressed array of entries, which is copied on write.
 #[derive(Clone)]
 pub struct Chunk<V: Object> {
     cells: Arc<[Option<Entry<V>>]>,
-    /// No entry's deadline is earlier. This is all the expiry index there is.
+    /// A lower bound on the entries' deadlines. Active expiry has no other index.
     pub earliest: UnixMillis,
     len: u32,
     pub prefix: Prefix,
 }
 
-/// The leading bits of a hash, behind a 1 that marks how many they are.
+/// The leading bits that the hashes in a chunk share. A 1 above them marks how many they are.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Prefix(u32);
 
 impl Prefix {
     pub const EMPTY: Prefix = Prefix(1);
 
+    /// Returns the number of bits in the prefix.
     #[inline]
     pub fn depth(self) -> u32 {
         self.0.ilog2()
     }
 
-    /// All of one depth, in order.
+    /// Returns all prefixes of `depth` bits, in order.
     pub fn all(depth: u32) -> impl Iterator<Item = Prefix> {
         (1 << depth..2 << depth).map(Prefix)
     }
 
+    /// Returns the two prefixes that are one bit longer.
     pub fn halves(self) -> [Prefix; 2] {
         [Prefix(2 * self.0), Prefix(2 * self.0 + 1)]
     }
@@ -59,27 +62,29 @@ impl Prefix {
         self.first_hash() | u64::MAX >> self.depth()
     }
 
+    /// Returns the 16 bits of `hash` that follow the prefix.
     #[inline]
     pub fn tag(self, hash: u64) -> u16 {
         (hash << self.depth() >> 48) as u16
     }
 
-    /// The lowest hash with this prefix and `tag`.
+    /// Returns the lowest hash with this prefix and `tag`.
     pub fn hash(self, tag: u16) -> u64 {
         self.first_hash() | u64::from(tag) << 48 >> self.depth()
     }
 }
 
 impl<V: Object> Chunk<V> {
-    /// `entries` are sorted by tag.
+    /// Builds the smallest chunk that holds `entries`, which must be sorted by tag.
     pub fn new(prefix: Prefix, entries: Vec<Entry<V>>, earliest: UnixMillis) -> Chunk<V> {
         let size =
             sizes().find(|&size| capacity(size) >= entries.len()).expect("sizes have no end");
         let len = entries.len() as u32;
         let mut entries = entries.into_iter().peekable();
         let cells = (0..size).map(|cell| {
-            let is_last_chance = entries.len() == size - cell;
-            entries.next_if(|entry| is_last_chance || home(entry.tag(), size) <= cell)
+            // Once the entries left need all the cells left, they go before their home cells.
+            let must_fill = entries.len() == size - cell;
+            entries.next_if(|entry| must_fill || home(entry.tag(), size) <= cell)
         });
         Chunk { cells: cells.collect(), earliest, len, prefix }
     }
@@ -92,7 +97,7 @@ impl<V: Object> Chunk<V> {
         &self.cells
     }
 
-    /// Whether it should be split.
+    /// Returns whether the chunk should be split.
     pub fn is_oversized(&self) -> bool {
         self.cells.len() > FULL_CELLS && self.prefix.depth() < MAX_DEPTH
     }
@@ -101,19 +106,19 @@ impl<V: Object> Chunk<V> {
         size_of_val(self.cells())
     }
 
-    /// The entries with `tag` or a larger one, in order.
+    /// Returns the entries whose tag is at least `tag`, in order, prefetching ahead of them.
     pub fn entries_from(&self, tag: u16) -> impl Iterator<Item = &Entry<V>> {
         const LOOKAHEAD: usize = 12;
         let cells = &self.cells[self.first_candidate(tag)..];
         cells.iter().enumerate().filter_map(|(at, cell)| {
-            if let Some(Some(coming)) = cells.get(at + LOOKAHEAD) {
-                coming.prefetch();
+            if let Some(Some(upcoming)) = cells.get(at + LOOKAHEAD) {
+                upcoming.prefetch();
             }
             cell.as_ref()
         })
     }
 
-    /// The cell that holds `key`, or else the one where it belongs.
+    /// Returns the cell that holds `key`, or else the one where it belongs.
     #[inline]
     pub fn find(&self, tag: u16, key: &[u8]) -> Result<usize, usize> {
         let mut cell = self.first_candidate(tag);
@@ -128,7 +133,7 @@ impl<V: Object> Chunk<V> {
         Err(cell)
     }
 
-    /// Copies the cells first if a frozen view shares them.
+    /// Returns the cells for writing, after copying them if a frozen view shares them.
     #[inline]
     pub fn cells_mut(&mut self) -> &mut [Option<Entry<V>>] {
         if !self.cells.is_unique() {
@@ -141,7 +146,7 @@ impl<V: Object> Chunk<V> {
         !self.cells.is_unique()
     }
 
-    /// Moves the cells and the entries, and lets `each` move what those point at.
+    /// Defragments the cells and the entries, and calls `each` to defragment an entry's value.
     pub fn relocate(
         &mut self,
         compactor: &mut Compactor,
@@ -150,11 +155,11 @@ impl<V: Object> Chunk<V> {
         if self.is_shared() {
             return;
         }
-        let copy = |it: &mut Self| {
-            let cells = it.cells_mut().iter_mut().map(Option::take).collect();
-            Chunk { cells, ..*it }
+        let copy = |chunk: &mut Self| {
+            let cells = chunk.cells_mut().iter_mut().map(Option::take).collect();
+            Chunk { cells, ..*chunk }
         };
-        compactor.visit(self, |it| Block::of(it.cells()), copy);
+        compactor.visit(self, |chunk| Block::of(chunk.cells()), copy);
         self.cells().iter().flatten().for_each(Entry::prefetch);
         for entry in self.cells_mut().iter_mut().flatten() {
             entry.relocate(compactor);
@@ -162,7 +167,7 @@ impl<V: Object> Chunk<V> {
         }
     }
 
-    /// Adds an entry at the cell that `find` gave.
+    /// Adds an entry at the cell that `find` returned. A full chunk is rebuilt one size larger.
     pub fn insert(&mut self, cell: usize, entry: Entry<V>) {
         self.note_deadline(entry.deadline());
         if self.len() == capacity(self.cells.len()) {
@@ -173,18 +178,22 @@ impl<V: Object> Chunk<V> {
         }
         self.len += 1;
         let (before, after) = self.cells_mut().split_at_mut(cell);
+        // Shift the neighbours toward a gap: to the right if there is one, or else to the left.
         let mut carried = Some(entry);
-        let mut pass_on = |cell: &mut Option<Entry<V>>| {
+        let mut shift = |cell: &mut Option<Entry<V>>| {
             std::mem::swap(cell, &mut carried);
             carried.is_none()
         };
-        let found_gap = match after.iter().any(Option::is_none) {
-            true => after.iter_mut().any(pass_on),
-            false => before.iter_mut().rev().any(&mut pass_on),
+        let found_gap = if after.iter().any(Option::is_none) {
+            after.iter_mut().any(shift)
+        } else {
+            before.iter_mut().rev().any(&mut shift)
         };
         assert!(found_gap, "a chunk below its capacity has a gap");
     }
 
+    /// Removes the entry in `cell`, and moves its displaced neighbours toward their home cells. A
+    /// sparse chunk is rebuilt smaller.
     pub fn remove(&mut self, mut cell: usize) -> Entry<V> {
         let cells = self.cells_mut();
         let size = cells.len();
@@ -208,13 +217,14 @@ impl<V: Object> Chunk<V> {
         removed
     }
 
-    /// Empties the chunk, which must then be replaced.
+    /// Takes all entries out. The chunk is then invalid, and must be replaced.
     pub fn take_entries(&mut self) -> Vec<Entry<V>> {
         let mut entries = Vec::with_capacity(self.len() + 1);
         entries.extend(self.cells_mut().iter_mut().filter_map(Option::take));
         entries
     }
 
+    /// Lowers `earliest` to an entry's new deadline, if that is earlier.
     #[inline]
     pub fn note_deadline(&mut self, deadline: Option<UnixMillis>) {
         if let Some(deadline) = deadline {
@@ -222,20 +232,25 @@ impl<V: Object> Chunk<V> {
         }
     }
 
+    /// Takes the next prefetch step toward the cell for `hash`. Once that is loaded, returns the
+    /// first entry with the hash's tag.
     #[inline]
     pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
-        let (tag, is_for_a_write) = (self.prefix.tag(hash), scout.is_for_a_write);
+        let tag = self.prefix.tag(hash);
+        let is_for_a_write = scout.is_for_a_write;
         scout.hop(|| {
             let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
             prefetch(home.wrapping_sub(1));
             prefetch(home.wrapping_add(7));
             if is_for_a_write {
+                // A write reads the reference count.
                 prefetch(self.cells.heap_ptr());
             }
         })?;
         self.cells.get(self.first_candidate(tag))?.as_ref().filter(|entry| entry.tag() == tag)
     }
 
+    /// Returns the cell at which the entries with `tag` start, or would start.
     #[inline]
     fn first_candidate(&self, tag: u16) -> usize {
         let mut cell = self.home(tag);
@@ -258,17 +273,19 @@ impl<V: Object> Chunk<V> {
     }
 }
 
+/// Returns the cell in which an entry with `tag` belongs if nothing displaces it.
 #[inline]
 fn home(tag: u16, size: usize) -> usize {
     (usize::from(tag) * size) >> 16
 }
 
+/// Returns the number of entries that `size` cells may hold.
 fn capacity(size: usize) -> usize {
     size - size / 8
 }
 
-/// Numbers of cells that, with the reference count, fill the allocator's size classes: four to
-/// each doubling.
+/// Returns the possible numbers of cells. With the reference count they fill the allocator's size
+/// classes, of which there are four to each doubling.
 fn sizes() -> impl Iterator<Item = usize> {
     let next = |&words: &usize| Some(words + ((1 << words.ilog2()) / 4).max(2));
     std::iter::successors(Some(2), next).map(|words| words - 1)

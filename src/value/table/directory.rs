@@ -7,12 +7,13 @@ use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
 use crate::value::hashing::hash_key;
 
-/// Two sibling chunks merge when they hold no more than this together.
+/// Two sibling chunks merge when they hold no more than this many entries together.
 const MERGE_ENTRIES: usize = 96;
 
+/// The chunks of a large table, with an index from hashes to chunks.
 #[derive(Clone)]
 pub struct Directory<V: Object> {
-    /// In no order. Their prefixes cover every hash once.
+    /// The chunks, in no order. Every hash has the prefix of exactly one.
     pub chunks: Vec<Chunk<V>>,
     /// The number of the chunk for each value of a hash's first `depth` bits.
     index: Vec<u32>,
@@ -32,41 +33,48 @@ impl<V: Object> Directory<V> {
         Directory { chunks: vec![only], index: vec![0], depth: 0 }
     }
 
-    /// With all its chunks at one `depth`, however large that makes them. `None` if two entries have
-    /// one key.
+    /// Builds a directory whose prefixes all have `depth` bits, however large that makes the
+    /// chunks. Returns `None` if two entries have the same key.
     pub fn of_distinct(entries: Vec<Entry<V>>, depth: u32) -> Option<Directory<V>> {
         let index = (0..1 << depth).collect();
         let mut directory = Directory { chunks: Vec::with_capacity(1 << depth), index, depth };
-        let room = (entries.len() >> depth) * 9 / 8;
-        let mut shares: Vec<_> =
-            Prefix::all(depth).map(|it| (it, Vec::with_capacity(room))).collect();
+        let capacity = (entries.len() >> depth) * 9 / 8;
+        let mut buckets: Vec<_> =
+            Prefix::all(depth).map(|prefix| (prefix, Vec::with_capacity(capacity))).collect();
         for mut entry in entries {
             let hash = hash_key(entry.key());
-            let (prefix, share) = &mut shares[directory.index_of(hash)];
+            let (prefix, bucket) = &mut buckets[directory.index_of(hash)];
             entry.set_tag(prefix.tag(hash));
-            share.push(entry);
+            bucket.push(entry);
         }
-        for (prefix, mut share) in shares {
-            share.sort_unstable_by_key(Entry::tag);
-            for alike in share.chunk_by(|one, next| one.tag() == next.tag()) {
-                let is_repeated =
-                    |at: usize| alike[..at].iter().any(|it| it.key() == alike[at].key());
-                if (1..alike.len()).any(is_repeated) {
+        for (prefix, mut bucket) in buckets {
+            bucket.sort_unstable_by_key(Entry::tag);
+            for same_tag in bucket.chunk_by(|one, next| one.tag() == next.tag()) {
+                let is_repeated = |at: usize| {
+                    same_tag[..at].iter().any(|other| other.key() == same_tag[at].key())
+                };
+                if (1..same_tag.len()).any(is_repeated) {
                     return None;
                 }
             }
-            let earliest = share.iter().filter_map(Entry::deadline).min();
-            directory.chunks.push(Chunk::new(prefix, share, earliest.unwrap_or(UnixMillis::NEVER)));
+            let earliest = bucket.iter().filter_map(Entry::deadline).min();
+            directory.chunks.push(Chunk::new(
+                prefix,
+                bucket,
+                earliest.unwrap_or(UnixMillis::NEVER),
+            ));
         }
         Some(directory)
     }
 
+    /// Returns the number of the chunk for `hash`.
     #[inline]
     pub fn locate(&self, hash: u64) -> usize {
         self.index[self.index_of(hash)] as usize
     }
 
-    /// A few chunks are loaded along with their index. The index of many is likely to be cached.
+    /// Takes the next prefetch step toward the chunk for `hash`. A small directory's chunks are
+    /// loaded along with its index. A large one's index is likely to be cached.
     #[inline]
     pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Chunk<V>> {
         scout.hop(|| match self.chunks.len() {
@@ -79,13 +87,14 @@ impl<V: Object> Directory<V> {
         Some(&self.chunks[self.locate(hash)])
     }
 
-    /// Returns by how many bytes the cells grew.
+    /// Splits a chunk in two by the next bit of the hash. Returns by how many bytes the cells grew.
     pub fn split(&mut self, number: usize) -> isize {
         let chunk = &mut self.chunks[number];
-        let (halves, earliest, bytes_before) =
-            (chunk.prefix.halves(), chunk.earliest, chunk.cell_bytes());
+        let halves = chunk.prefix.halves();
+        let earliest = chunk.earliest;
+        let bytes_before = chunk.cell_bytes();
         let entries = chunk.take_entries();
-        entries.iter().for_each(|entry| entry.prefetch());
+        entries.iter().for_each(Entry::prefetch);
         let mut sides = [Vec::new(), Vec::new()];
         for mut entry in entries {
             let side = usize::from(entry.tag() >> 15);
@@ -99,6 +108,7 @@ impl<V: Object> Directory<V> {
         });
         let growth = (low.cell_bytes() + high.cell_bytes()) as isize - bytes_before as isize;
         if halves[0].depth() > self.depth {
+            // Double the index, to tell the longer prefixes apart.
             self.index = self.index.iter().flat_map(|&number| [number; 2]).collect();
             self.depth += 1;
         }
@@ -108,11 +118,14 @@ impl<V: Object> Directory<V> {
         growth
     }
 
-    /// Merges the chunk for `hash` with its sibling if both are sparse, and then returns by how
-    /// many bytes the cells grew.
+    /// Merges the chunk for `hash` with its sibling, and returns by how many bytes the cells grew.
+    /// Returns `None`, and changes nothing, unless both are sparse.
     pub fn merge(&mut self, hash: u64) -> Option<isize> {
         let chunk = &self.chunks[self.locate(hash)];
-        let parent = chunk.prefix.parent().filter(|_| chunk.len() <= MERGE_ENTRIES)?;
+        if chunk.len() > MERGE_ENTRIES {
+            return None;
+        }
+        let parent = chunk.prefix.parent()?;
         let numbers = parent.halves().map(|half| self.locate(half.first_hash()));
         let [low, high] = self.chunks.get_disjoint_mut(numbers).expect("siblings differ");
         if [low.prefix, high.prefix] != parent.halves() || low.len() + high.len() > MERGE_ENTRIES {
@@ -130,6 +143,7 @@ impl<V: Object> Directory<V> {
         Some(growth)
     }
 
+    /// Points the index at a chunk, for all hashes with that chunk's prefix.
     fn point_at(&mut self, number: usize) {
         let prefix = self.chunks[number].prefix;
         let covered = self.index_of(prefix.first_hash())..=self.index_of(prefix.last_hash());
@@ -142,6 +156,8 @@ impl<V: Object> Directory<V> {
     }
 }
 
+/// Takes a chunk's entries out, and gives them the tags that follow the prefix `parent`. The new
+/// tags come from the old ones, so no key is hashed.
 fn retagged<V: Object>(chunk: &mut Chunk<V>, parent: Prefix) -> Vec<Entry<V>> {
     let mut entries = chunk.take_entries();
     for entry in &mut entries {

@@ -18,12 +18,16 @@ use crate::memory::defrag::Compactor;
 use crate::memory::prefetch::Prefetcher;
 use crate::util::time::UnixMillis;
 
-/// A cursor is the leading bits of a hash: a chunk's prefix and then a tag.
+/// The width of a scan's cursor, which is the leading bits of a hash: a chunk's prefix and then a
+/// tag.
 pub const CURSOR_BITS: u32 = 38;
+/// The most bits that a chunk's prefix may have.
 const MAX_DEPTH: u32 = CURSOR_BITS - 16;
-/// Chunks that have so many on average seldom overflow.
-const ROOMY_ENTRIES: usize = 384;
+/// The highest average number of entries in a chunk of a table that is built at once. Chunks then
+/// seldom overflow.
+const BULK_CHUNK_ENTRIES: usize = 384;
 
+/// A hash table of entries. It holds a slot's keys, or the members of a large collection.
 #[derive(Clone)]
 pub struct Table<V: Object> {
     chunks: Chunks<V>,
@@ -31,37 +35,41 @@ pub struct Table<V: Object> {
     memory_bytes: usize,
 }
 
-/// Most tables have one chunk, which is then a pointer closer.
+/// The chunks of a table. Most tables have only one, and then need no directory.
 #[derive(Clone)]
 enum Chunks<V: Object> {
     One(Chunk<V>),
     Many(Arc<Directory<V>>),
 }
 
-/// Where an entry is, until the table next changes.
+/// The location of an entry, which is valid until the table next changes.
 #[derive(Clone, Copy)]
-pub struct Found(Place);
+pub struct Found(Location);
 
-/// Where a missing key belongs, until the table next changes.
+/// The location where a missing key belongs, which is valid until the table next changes.
 #[derive(Clone, Copy)]
-pub struct Vacant(Place);
+pub struct Vacant(Location);
 
 #[derive(Clone, Copy)]
-struct Place {
+struct Location {
     hash: u64,
     chunk: usize,
     cell: usize,
 }
 
-/// The numbers of a chunk and a cell, in a table that does not change.
-pub type Position = (usize, usize);
+/// A point in an iteration over a table that does not change.
+#[derive(Clone, Copy, Default)]
+pub struct Position {
+    pub chunk: usize,
+    pub cell: usize,
+}
 
-/// What one step of a search for expired entries saw.
+/// The result of one step of a search for expired entries.
 pub struct Sweep<V: Object> {
     pub expired: Vec<Entry<V>>,
-    /// How many entries with a deadline it looked at.
+    /// The number of entries with a deadline that the step looked at.
     pub examined: usize,
-    /// Where to go on.
+    /// The number of the chunk at which the next step starts.
     pub next: usize,
 }
 
@@ -75,23 +83,27 @@ impl<V: Object> Default for Table<V> {
 impl<V: Object> FromIterator<Entry<V>> for Table<V> {
     fn from_iter<I: IntoIterator<Item = Entry<V>>>(entries: I) -> Table<V> {
         let mut table = Table::default();
-        entries.into_iter().for_each(|entry| drop(table.put(entry)));
+        for entry in entries {
+            table.put(entry);
+        }
         table
     }
 }
 
 impl<V: Object> Table<V> {
-    /// Builds each chunk once, at its final size. `None` if two entries have one key.
+    /// Builds a table from all its entries, making each chunk once, at its final size. Returns
+    /// `None` if two entries have the same key.
     pub fn of_distinct(entries: Vec<Entry<V>>) -> Option<Table<V>> {
-        let (len, entry_bytes) =
-            (entries.len(), entries.iter().map(Entry::memory_bytes).sum::<usize>());
-        let depth = len.div_ceil(ROOMY_ENTRIES).next_power_of_two().ilog2().min(MAX_DEPTH);
+        let len = entries.len();
+        let entry_bytes: usize = entries.iter().map(Entry::memory_bytes).sum();
+        let depth = len.div_ceil(BULK_CHUNK_ENTRIES).next_power_of_two().ilog2().min(MAX_DEPTH);
         let mut directory = Directory::of_distinct(entries, depth)?;
         let mut number = 0;
         while let Some(chunk) = directory.chunks.get(number) {
-            match chunk.is_oversized() {
-                true => _ = directory.split(number),
-                false => number += 1,
+            if chunk.is_oversized() {
+                directory.split(number);
+            } else {
+                number += 1;
             }
         }
         let memory_bytes =
@@ -111,7 +123,7 @@ impl<V: Object> Table<V> {
         self.len == 0
     }
 
-    /// The memory of the entries and their cells.
+    /// Returns the memory of the entries and their cells.
     pub fn memory_bytes(&self) -> usize {
         self.memory_bytes
     }
@@ -121,41 +133,46 @@ impl<V: Object> Table<V> {
         self.find(key).ok().map(|found| self.at(found))
     }
 
+    /// Returns where the entry for `key` is, or else where to insert it.
     #[inline]
     pub fn find(&self, key: &[u8]) -> Result<Found, Vacant> {
         let hash = hash_key(key);
         let (number, chunk) = self.locate(hash);
-        let place = |cell| Place { hash, chunk: number, cell };
-        chunk
-            .find(chunk.prefix.tag(hash), key)
-            .map(|cell| Found(place(cell)))
-            .map_err(|cell| Vacant(place(cell)))
+        let location = |cell| Location { hash, chunk: number, cell };
+        match chunk.find(chunk.prefix.tag(hash), key) {
+            Ok(cell) => Ok(Found(location(cell))),
+            Err(cell) => Err(Vacant(location(cell))),
+        }
     }
 
     #[inline]
-    pub fn at(&self, Found(place): Found) -> &Entry<V> {
-        self.chunks()[place.chunk].cells()[place.cell].as_ref().expect("a found cell")
+    pub fn at(&self, Found(location): Found) -> &Entry<V> {
+        self.chunks()[location.chunk].cells()[location.cell].as_ref().expect("a found cell")
     }
 
-    /// Lets `change` alter or replace an entry, but not its key.
+    /// Lets `change` alter or replace an entry, and updates the table's memory count. The key must
+    /// stay the same.
     #[inline]
     pub fn update<R>(&mut self, found: Found, change: impl FnOnce(&mut Entry<V>) -> R) -> R {
         self.update_weighed(found, self.at(found).memory_bytes(), change)
     }
 
-    /// `update`, for a caller that has the entry's `memory_bytes` already.
+    /// Does the same as [`Table::update`], for a caller that already knows the entry's
+    /// `memory_bytes`.
     #[inline]
     pub fn update_weighed<R>(
         &mut self,
-        Found(place): Found,
+        Found(location): Found,
         bytes_before: usize,
         change: impl FnOnce(&mut Entry<V>) -> R,
     ) -> R {
-        let chunk = self.chunk_mut(place.chunk);
-        let entry = chunk.cells_mut()[place.cell].as_mut().expect("a found cell");
-        let (tag, result) = (entry.tag(), change(entry));
+        let chunk = self.chunk_mut(location.chunk);
+        let entry = chunk.cells_mut()[location.cell].as_mut().expect("a found cell");
+        let tag = entry.tag();
+        let result = change(entry);
         entry.set_tag(tag);
-        let (deadline, bytes_after) = (entry.deadline(), entry.memory_bytes());
+        let deadline = entry.deadline();
+        let bytes_after = entry.memory_bytes();
         chunk.note_deadline(deadline);
         self.memory_bytes = self.memory_bytes + bytes_after - bytes_before;
         result
@@ -172,33 +189,34 @@ impl<V: Object> Table<V> {
         }
     }
 
-    pub fn insert(&mut self, Vacant(place): Vacant, mut entry: Entry<V>) {
+    /// Adds an entry where [`Table::find`] found its key missing.
+    pub fn insert(&mut self, Vacant(location): Vacant, mut entry: Entry<V>) {
         self.len += 1;
         self.memory_bytes += entry.memory_bytes();
-        self.change_chunk(place.chunk, |chunk| {
-            entry.set_tag(chunk.prefix.tag(place.hash));
-            chunk.insert(place.cell, entry);
+        self.change_chunk(location.chunk, |chunk| {
+            entry.set_tag(chunk.prefix.tag(location.hash));
+            chunk.insert(location.cell, entry);
         });
         // Entries that arrive in hash order may all fall into one half.
-        while let (number, chunk) = self.locate(place.hash)
+        while let (number, chunk) = self.locate(location.hash)
             && chunk.is_oversized()
         {
             let growth = self.directory_mut().split(number);
-            self.grow(growth);
+            self.add_memory(growth);
         }
     }
 
-    pub fn remove(&mut self, Found(place): Found) -> Entry<V> {
-        let removed = self.change_chunk(place.chunk, |chunk| chunk.remove(place.cell));
+    pub fn remove(&mut self, Found(location): Found) -> Entry<V> {
+        let removed = self.change_chunk(location.chunk, |chunk| chunk.remove(location.cell));
         self.len -= 1;
         self.memory_bytes -= removed.memory_bytes();
         while let Chunks::Many(directory) = &mut self.chunks {
             let directory = Arc::make_mut(directory);
-            let Some(growth) = directory.merge(place.hash) else { break };
+            let Some(growth) = directory.merge(location.hash) else { break };
             if directory.chunks.len() == 1 {
                 self.chunks = Chunks::One(directory.chunks.remove(0));
             }
-            self.grow(growth);
+            self.add_memory(growth);
         }
         removed
     }
@@ -207,25 +225,34 @@ impl<V: Object> Table<V> {
         self.chunks().iter().flat_map(|chunk| chunk.entries_from(0))
     }
 
-    /// The entries from a position on, except those that `other` has in the same cell.
+    /// Returns the entries from a position on, except those that `other` shares in the same cell.
+    /// Chunks that both tables share are skipped whole.
     pub fn unshared<'a>(
         &'a self,
         other: Option<&'a Table<V>>,
         from: Position,
     ) -> impl Iterator<Item = (Position, &'a Entry<V>)> {
-        self.chunks().iter().enumerate().skip(from.0).flat_map(move |(number, chunk)| {
-            let twins = other.map_or(&[][..], |it| it.locate(chunk.prefix.first_hash()).1.cells());
-            let cells = if std::ptr::eq(chunk.cells(), twins) { &[] } else { chunk.cells() };
-            let cells = cells.iter().enumerate().skip(if number == from.0 { from.1 } else { 0 });
-            cells.filter_map(move |(cell, entry)| {
-                let (entry, twin) = (entry.as_ref()?, twins.get(cell).and_then(Option::as_ref));
-                twin.is_none_or(|twin| !twin.is(entry)).then_some(((number, cell), entry))
+        self.chunks().iter().enumerate().skip(from.chunk).flat_map(move |(number, chunk)| {
+            let other_cells = match other {
+                Some(other) => other.locate(chunk.prefix.first_hash()).1.cells(),
+                None => &[],
+            };
+            let cells = if std::ptr::eq(chunk.cells(), other_cells) { &[] } else { chunk.cells() };
+            let first_cell = if number == from.chunk { from.cell } else { 0 };
+            cells.iter().enumerate().skip(first_cell).filter_map(move |(cell, entry)| {
+                let entry = entry.as_ref()?;
+                if let Some(Some(other_entry)) = other_cells.get(cell)
+                    && other_entry.is(entry)
+                {
+                    return None;
+                }
+                Some((Position { chunk: number, cell }, entry))
             })
         })
     }
 
-    /// Visits every entry, letting go of each chunk as soon as it is done. `prepare` sees each a
-    /// little earlier.
+    /// Visits every entry, and drops each chunk as soon as it is done. `prepare` is called two
+    /// entries ahead of `visit`, so that it can prefetch.
     pub fn drain<E>(
         self,
         prepare: impl Fn(&Entry<V>),
@@ -235,16 +262,19 @@ impl<V: Object> Table<V> {
             Chunks::One(chunk) => vec![chunk],
             Chunks::Many(mut all) => std::mem::take(&mut Arc::make_mut(&mut all).chunks),
         };
-        chunks.into_iter().try_for_each(|chunk| {
-            let mut entries = chunk.cells().iter().flatten();
+        for chunk in chunks {
+            let entries = chunk.cells().iter().flatten();
             entries.clone().for_each(Entry::prefetch);
-            let mut coming = entries.clone();
-            coming.by_ref().take(2).for_each(&prepare);
-            entries.try_for_each(|entry| {
-                coming.next().into_iter().for_each(&prepare);
-                visit(entry)
-            })
-        })
+            let mut ahead = entries.clone();
+            ahead.by_ref().take(2).for_each(&prepare);
+            for entry in entries {
+                if let Some(upcoming) = ahead.next() {
+                    prepare(upcoming);
+                }
+                visit(entry)?;
+            }
+        }
+        Ok(())
     }
 
     /// Visits about `count` entries, one at least, and returns the cursor of the rest, if any.
@@ -257,7 +287,8 @@ impl<V: Object> Table<V> {
         count: usize,
         mut visit: impl FnMut(&'a Entry<V>),
     ) -> Option<u64> {
-        let (mut hash, mut visited) = (cursor << (64 - CURSOR_BITS), 0);
+        let mut hash = cursor << (64 - CURSOR_BITS);
+        let mut visited = 0;
         loop {
             let (_, chunk) = self.locate(hash);
             let mut last_tag = None;
@@ -267,24 +298,34 @@ impl<V: Object> Table<V> {
                     return Some(chunk.prefix.hash(entry.tag()) >> (64 - CURSOR_BITS));
                 }
                 visit(entry);
-                (visited, last_tag) = (visited + 1, Some(entry.tag()));
+                visited += 1;
+                last_tag = Some(entry.tag());
             }
             hash = chunk.prefix.last_hash().checked_add(1)?;
         }
     }
 
-    /// Every entry is equally likely.
+    /// Returns a random entry. Every entry is equally likely.
     pub fn random(&self) -> Option<&Entry<V>> {
-        let cells = match self.chunks() {
-            _ if self.is_empty() => return None,
+        if self.is_empty() {
+            return None;
+        }
+        let chunks = self.chunks();
+        let max_cells = match chunks {
             [only] => only.cells().len(),
             _ => FULL_CELLS,
         };
-        std::iter::repeat_with(|| &self.chunks()[fastrand::usize(..self.chunks().len())])
-            .find_map(|chunk| chunk.cells().get(fastrand::usize(..cells))?.as_ref())
+        // Draw cells as if every chunk had the full size, until one exists and holds an entry.
+        loop {
+            let chunk = &chunks[fastrand::usize(..chunks.len())];
+            if let Some(Some(entry)) = chunk.cells().get(fastrand::usize(..max_cells)) {
+                return Some(entry);
+            }
+        }
     }
 
-    /// Any entry that has a deadline, however few those are.
+    /// Returns a random entry that has a deadline, however few those are. A chunk that turns out to
+    /// have none is marked, so that later calls skip it.
     pub fn random_expiring(&mut self) -> Option<&Entry<V>> {
         let count = self.chunks().len();
         let first = fastrand::usize(..count);
@@ -305,14 +346,14 @@ impl<V: Object> Table<V> {
         None
     }
 
-    /// Whether a change to the entry would copy anything for a frozen view.
-    pub fn is_shared_at(&self, Found(place): Found) -> bool {
+    /// Returns whether changing the entry would copy a chunk or the directory for a frozen view.
+    pub fn is_shared_at(&self, Found(location): Found) -> bool {
         matches!(&self.chunks, Chunks::Many(directory) if !directory.is_unique())
-            || self.chunks()[place.chunk].is_shared()
+            || self.chunks()[location.chunk].is_shared()
     }
 
-    /// Moves one chunk to other addresses, unless a view shares it, and returns whether there are
-    /// more. `each` must leave the entries' sizes as they are.
+    /// Defragments one chunk, unless a view shares it, and returns whether more chunks follow.
+    /// `each` defragments an entry's value, and must not change the entry's size.
     pub fn relocate(
         &mut self,
         number: usize,
@@ -321,7 +362,9 @@ impl<V: Object> Table<V> {
     ) -> bool {
         let chunks = match &mut self.chunks {
             Chunks::One(chunk) => std::slice::from_mut(chunk),
-            Chunks::Many(all) => Arc::get_mut(all).map_or(&mut [][..], |it| &mut it.chunks),
+            Chunks::Many(all) => {
+                Arc::get_mut(all).map_or(&mut [][..], |directory| &mut directory.chunks)
+            }
         };
         if let Some(chunk) = chunks.get_mut(number) {
             chunk.relocate(compactor, each);
@@ -332,8 +375,8 @@ impl<V: Object> Table<V> {
     /// Examines the first chunk, from number `from` on, that may hold an entry expired by `now`.
     /// The caller must remove the entries found.
     pub fn sweep(&mut self, from: usize, now: UnixMillis) -> Option<Sweep<V>> {
-        let number =
-            from + self.chunks().get(from..)?.iter().position(|chunk| chunk.earliest < now)?;
+        let rest = self.chunks().get(from..)?;
+        let number = from + rest.iter().position(|chunk| chunk.earliest < now)?;
         let chunk = self.chunk_mut(number);
         let mut sweep = Sweep { expired: Vec::new(), examined: 0, next: number + 1 };
         let mut earliest = UnixMillis::NEVER;
@@ -350,19 +393,20 @@ impl<V: Object> Table<V> {
         Some(sweep)
     }
 
-    /// No entry's deadline is earlier.
+    /// Returns a lower bound on the entries' deadlines.
     pub fn earliest_deadline(&self) -> UnixMillis {
         self.chunks().iter().map(|chunk| chunk.earliest).min().unwrap_or(UnixMillis::NEVER)
     }
 
-    /// Leads `scout` to the entry that is likely to have `hash`, which is yet to be loaded.
+    /// Takes the next prefetch step toward the entry that is likely to have `hash`. Returns it once
+    /// its pointer is loaded; the entry itself is not loaded yet.
     #[inline]
     pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
-        match &self.chunks {
+        let chunk = match &self.chunks {
             Chunks::One(chunk) => chunk,
             Chunks::Many(directory) => scout.hop_to(&**directory)?.scout(scout, hash)?,
-        }
-        .scout(scout, hash)
+        };
+        chunk.scout(scout, hash)
     }
 
     #[inline]
@@ -373,6 +417,7 @@ impl<V: Object> Table<V> {
         }
     }
 
+    /// Returns the chunk for `hash`, and its number.
     #[inline]
     fn locate(&self, hash: u64) -> (usize, &Chunk<V>) {
         match &self.chunks {
@@ -392,15 +437,17 @@ impl<V: Object> Table<V> {
         }
     }
 
+    /// Changes a chunk, and updates the memory count for its cells.
     fn change_chunk<R>(&mut self, number: usize, change: impl FnOnce(&mut Chunk<V>) -> R) -> R {
         let chunk = self.chunk_mut(number);
         let bytes_before = chunk.cell_bytes();
         let result = change(chunk);
         let growth = chunk.cell_bytes() as isize - bytes_before as isize;
-        self.grow(growth);
+        self.add_memory(growth);
         result
     }
 
+    /// Returns the directory for writing, after creating it if the table has only one chunk.
     fn directory_mut(&mut self) -> &mut Directory<V> {
         if let Chunks::One(chunk) = &self.chunks {
             self.chunks = Chunks::Many(Arc::new(Directory::new(chunk.clone())));
@@ -411,7 +458,7 @@ impl<V: Object> Table<V> {
         }
     }
 
-    fn grow(&mut self, bytes: isize) {
+    fn add_memory(&mut self, bytes: isize) {
         self.memory_bytes = self.memory_bytes.wrapping_add_signed(bytes);
     }
 }

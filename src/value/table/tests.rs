@@ -28,7 +28,9 @@ fn take(table: &mut Table<u64>, key: &[u8]) -> bool {
 
 fn filled(count: u64) -> Table<u64> {
     let mut table = Table::default();
-    (0..count).for_each(|number| put(&mut table, &key(number), number, None));
+    for number in 0..count {
+        put(&mut table, &key(number), number, None);
+    }
     table
 }
 
@@ -55,7 +57,9 @@ fn a_table_acts_as_a_map_and_its_clones_stay_frozen() {
     for seed in 0..12 {
         let mut random = fastrand::Rng::with_seed(seed);
         let keys = [5, 80, 900, 6000][seed as usize % 4];
-        let (mut table, mut model, mut views) = (Table::default(), Model::new(), Vec::new());
+        let mut table = Table::default();
+        let mut model = Model::new();
+        let mut views = Vec::new();
         // It grows, shrinks to nothing and grows again.
         for put_percent in [90, 0, 0, 60] {
             for step in 0..4 * keys {
@@ -75,13 +79,17 @@ fn a_table_acts_as_a_map_and_its_clones_stay_frozen() {
         }
         for now in [300, 301, 1000].map(UnixMillis) {
             while let Some(sweep) = table.sweep(0, now) {
-                sweep.expired.iter().for_each(|entry| assert!(take(&mut table, entry.key())));
+                for entry in &sweep.expired {
+                    assert!(take(&mut table, entry.key()));
+                }
             }
             model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= now));
             assert_equal(&table, &model, seed);
             assert!(table.earliest_deadline() >= now, "seed {seed}");
         }
-        views.iter().for_each(|(view, model)| assert_equal(view, model, seed));
+        for (view, model) in &views {
+            assert_equal(view, model, seed);
+        }
     }
 }
 
@@ -106,9 +114,10 @@ fn a_table_that_is_built_at_once_acts_as_any_other() {
 }
 
 #[test]
-fn a_scout_arrives_at_its_entry_after_a_round_for_each_hop() {
+fn a_prefetcher_arrives_at_its_entry_after_a_round_for_each_hop() {
     for (count, hops) in [(1, 1), (600, 3), (6000, 3)] {
-        let (table, hash) = (filled(count), hash_key(&key(0)));
+        let table = filled(count);
+        let hash = hash_key(&key(0));
         for round in 0..=hops {
             let mut scout = Prefetcher::new(round, false);
             let tag = table.scout(&mut scout, hash).map(Entry::tag);
@@ -121,7 +130,8 @@ fn a_scout_arrives_at_its_entry_after_a_round_for_each_hop() {
 #[test]
 fn a_scan_of_an_unchanging_table_gives_each_entry_once() {
     let table = filled(5000);
-    let (mut cursor, mut seen) = (Some(0), Vec::new());
+    let mut cursor = Some(0);
+    let mut seen = Vec::new();
     while let Some(at) = cursor {
         assert!(at < 1 << CURSOR_BITS);
         let before = seen.len();
@@ -134,7 +144,8 @@ fn a_scan_of_an_unchanging_table_gives_each_entry_once() {
 #[test]
 fn a_scan_misses_no_lasting_entry_while_the_table_grows_and_shrinks() {
     let mut table = filled(300);
-    let (mut cursor, mut seen) = (Some(0), BTreeSet::new());
+    let mut cursor = Some(0);
+    let mut seen = BTreeSet::new();
     for round in 0.. {
         let Some(at) = cursor else { break };
         cursor = table.scan(at, 7, |entry| seen.extend([entry.key().to_vec()]));
@@ -160,7 +171,9 @@ fn random_picks_reach_every_entry() {
 #[test]
 fn an_emptied_table_gives_its_memory_back() {
     let mut table = filled(20_000);
-    (0..20_000).for_each(|number| assert!(take(&mut table, &key(number))));
+    for number in 0..20_000 {
+        assert!(take(&mut table, &key(number)));
+    }
     assert!(table.memory_bytes() < 100);
 }
 
@@ -169,7 +182,8 @@ fn entries_that_come_and_go_in_hash_order_keep_chunks_small() {
     let mut keys: Vec<_> = (0..6000).map(key).collect();
     keys.sort_by_key(|key| hash_key(key));
     for keys in [keys.clone(), keys.into_iter().rev().collect()] {
-        let (mut table, mut model) = (Table::default(), Model::new());
+        let mut table = Table::default();
+        let mut model = Model::new();
         for (step, key) in keys.iter().chain(&keys[..5940]).enumerate() {
             if model.remove(key).is_some() {
                 assert!(take(&mut table, key));

@@ -1,4 +1,4 @@
-//! Moving values to other addresses, for defragmentation. What a frozen view shares stays put.
+//! Moves values to new allocations, for defragmentation. What a frozen view shares is not moved.
 
 use triomphe::Arc;
 
@@ -7,7 +7,8 @@ use crate::memory::defrag::{Block, Compactor};
 use crate::value::Value;
 
 impl Entry {
-    /// Moves the value if it is one allocation. Returns whether it has parts instead.
+    /// Defragments the value if it is a single allocation. Returns true if it has many instead,
+    /// which [`Entry::relocate_parts`] moves. Streams are not defragmented.
     pub fn relocate_value(&mut self, compactor: &mut Compactor) -> bool {
         match self.unshared_object() {
             None | Some(Value::Stream(_)) => return false,
@@ -18,14 +19,15 @@ impl Entry {
                 | Value::SortedSet(SortedSet::Packed(pack)),
             ) => pack.relocate(compactor),
             Some(Value::Set(Set::Integers(numbers))) => {
-                compactor.visit(numbers, |it| Block::of(it), |it| it.clone())
+                compactor.visit(numbers, |numbers| Block::of(numbers), |numbers| numbers.clone())
             }
             Some(_) => return true,
         }
         false
     }
 
-    /// Moves one chunk of such parts, from cursor 0 on, and returns the cursor of the next.
+    /// Defragments one chunk of a large value, and returns the cursor of the next. The first cursor
+    /// is 0.
     pub fn relocate_parts(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
         let number = cursor as usize;
         let has_more = match self.unshared_object()? {

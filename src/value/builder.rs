@@ -1,4 +1,5 @@
-//! The members of a collection that is read whole, gathered so that it is built at once.
+//! Builds a collection from all of its members at once, which is faster than adding them one by
+//! one.
 
 use std::convert::Infallible;
 
@@ -10,40 +11,44 @@ use super::{Hash, Item, Listpack, Set};
 use crate::config::Settings;
 use crate::util::number::parse_integer;
 
-/// More than there are names of up to two bytes and numbers of 16 bits.
-const MOST_TINY_NAMES: usize = 1 << 18;
+/// An upper bound on the distinct names that have at most two bytes or are 16-bit integers.
+const MAX_TINY_NAMES: usize = 1 << 18;
 
+/// The members of a hash, set or sorted set that is being loaded.
 #[derive(Default)]
-pub struct Members {
+pub struct CollectionBuilder {
     pub(super) entries: Vec<Entry<Infallible>>,
     tiny_names: usize,
 }
 
-/// Each `into_` gives `None` if a name is repeated.
-impl Members {
-    /// Returns false if a name must be repeated. Without that, input that repeats a tiny name would
-    /// take many times its size before it is refused.
+impl CollectionBuilder {
+    /// Adds a member. Returns false once there are so many tiny names that one must be a duplicate.
+    /// Otherwise input that repeats a tiny name would take many times its size before it is
+    /// refused.
     #[must_use]
     pub fn push(&mut self, name: &[u8], value: &[u8]) -> bool {
-        let is_tiny =
-            name.len() <= 2 || parse_integer(name).is_some_and(|it| i16::try_from(it).is_ok());
+        let is_tiny = name.len() <= 2
+            || parse_integer(name).is_some_and(|number| i16::try_from(number).is_ok());
         self.tiny_names += usize::from(is_tiny);
         self.entries.push(Entry::with_bytes(name, value, None));
-        self.tiny_names <= MOST_TINY_NAMES
+        self.tiny_names <= MAX_TINY_NAMES
     }
 
+    /// Builds a hash table, or returns `None` if a name is repeated.
     pub fn into_hash(self) -> Option<Hash> {
         Table::of_distinct(self.entries).map(Arc::new).map(Hash::Table)
     }
 
-    /// In the form that adding them one by one would give.
+    /// Builds a set in the encoding that adding the members one by one would give. Returns `None`
+    /// if a member is repeated.
     pub fn into_set(self, settings: &Settings) -> Option<Set> {
-        if self.entries.len()
-            > settings.set_max_listpack_entries.max(settings.set_max_intset_entries)
-        {
+        let max_small_len = settings.set_max_listpack_entries.max(settings.set_max_intset_entries);
+        if self.entries.len() > max_small_len {
             return Table::of_distinct(self.entries).map(Arc::new).map(Set::Table);
         }
-        let (mut set, mut names) = (Set::default(), self.entries.iter().map(Entry::key));
+        let mut set = Set::default();
+        let names = self.entries.iter().map(Entry::key);
+        // Build a listpack in one step if the set is sure to end up as one.
         let may_pack = |name: &[u8]| name.len() <= settings.set_max_listpack_value;
         if names.len() <= settings.set_max_listpack_entries
             && names.clone().next().is_some_and(|first| parse_integer(first).is_none())
@@ -56,6 +61,11 @@ impl Members {
                 return Some(Set::Packed(pack));
             }
         }
-        names.all(|name| set.insert(name, settings)).then_some(set)
+        for name in names {
+            if !set.insert(name, settings) {
+                return None;
+            }
+        }
+        Some(set)
     }
 }
