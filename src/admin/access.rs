@@ -1,4 +1,5 @@
-//! What it takes to get into a cluster's nodes: a login, TLS, and the way to each.
+//! What a tool needs to connect to a cluster's nodes: a login, TLS, and the address to dial for
+//! each.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -7,15 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::shell::shell_word;
 use super::{Error, Result, fail};
 use crate::net::tls::{Caller, CallerOptions};
 
 /// redis-cli reads the same one.
 pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";
-
-tokio::task_local! {
-    static CURRENT: Access;
-}
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Access")]
@@ -62,7 +60,7 @@ pub struct Access {
     pub login: Arc<[String]>,
     pub tls: Option<Caller>,
     /// The options that gave it, but for the password.
-    pub options: Arc<[String]>,
+    options: Arc<[String]>,
     /// From the addresses that clients are told to the nodes' own, when we are on the nodes' side.
     shortcuts: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
 }
@@ -83,14 +81,15 @@ impl Access {
         })
     }
 
-    /// Every connection that `work` opens uses this. A task that it spawns must ask again.
-    pub fn apply_to<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
-        CURRENT.scope(self, work)
+    /// Returns the same access without the login.
+    pub fn anonymous(&self) -> Access {
+        Access { login: Arc::default(), ..self.clone() }
     }
 
-    /// Outside [`Access::apply_to`], no login and no TLS.
-    pub fn current() -> Access {
-        CURRENT.try_with(Access::clone).unwrap_or_default()
+    /// Returns the options that a command needs if the user is to paste it, each after a space. The
+    /// password is not among them.
+    pub fn shell_options(&self) -> String {
+        self.options.iter().map(|word| format!(" {}", shell_word(word))).collect()
     }
 
     /// Where we reach the node that clients are told is at `address`.

@@ -3,11 +3,13 @@
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::client::{Client, Reply};
+use super::access::Access;
+use super::client::Client;
 use super::survey::{Node, Peer, Survey};
 use super::weighing::Weighing;
 use super::{Error, Result, fail};
 use crate::config::{Goal, Settings};
+use crate::net::RespValue;
 use crate::skew::diagnosis::{self, Cause, Suspects, diagnose};
 use crate::skew::plan::{Dimension, Layout, plan};
 use crate::skew::{Measure, Row, Subject};
@@ -63,13 +65,13 @@ pub struct Outlook {
 }
 
 impl Skew {
-    pub async fn examine(seed: &str, step: impl Fn(&str)) -> Result<Skew> {
-        let survey = Survey::take(seed).await?;
+    pub async fn examine(access: &Access, seed: &str, step: impl Fn(&str)) -> Result<Skew> {
+        let survey = Survey::take(access, seed).await?;
         let weighing = Weighing::take(&survey, Goal::Both, 0, step).await?;
         let (mut suspects, mut limits) = (Suspects::default(), None);
         let is_ours = |node: &&Node| node.report().is_ok_and(|it| it.server.is_evenkeel());
         for node in survey.primaries().filter(is_ours) {
-            let settings = interrogate(node, &mut suspects).await?;
+            let settings = interrogate(access, node, &mut suspects).await?;
             limits.get_or_insert(settings);
         }
         Ok(Skew::conclude(&survey, &weighing, &suspects, &limits.unwrap_or_default()))
@@ -174,8 +176,8 @@ pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
 }
 
 /// Adds a node's suspects, and returns its thresholds.
-async fn interrogate(node: &Node, suspects: &mut Suspects) -> Result<Settings> {
-    let mut client = node.peer.connect().await?;
+async fn interrogate(access: &Access, node: &Node, suspects: &mut Suspects) -> Result<Settings> {
+    let mut client = node.peer.connect(access).await?;
     let settings = thresholds(&mut client).await?;
     if settings.skew_tracking {
         suspects.big_keys.extend(list(&mut client, Subject::BigKeys, SUSPECTS, None).await?);
@@ -186,8 +188,13 @@ async fn interrogate(node: &Node, suspects: &mut Suspects) -> Result<Settings> {
 }
 
 pub async fn thresholds(client: &mut Client) -> Result<Settings> {
-    let words: Vec<_> =
-        client.call(&["CONFIG", "GET", "skew-*"]).await?.items().iter().map(Reply::bytes).collect();
+    let words: Vec<_> = client
+        .call(&["CONFIG", "GET", "skew-*"])
+        .await?
+        .items()
+        .iter()
+        .map(RespValue::bytes)
+        .collect();
     let known = |[name, _]: &&[Bytes; 2]| Settings::knows(name);
     let pairs: Vec<_> = words
         .as_chunks()
@@ -217,7 +224,7 @@ pub async fn list(
         let mut args = vec!["SKEW", subject.command(), "BY", by, "COUNT", &count];
         args.extend(slot.iter().flat_map(|slot| ["SLOT", slot]));
         for map in client.call(&args).await?.items() {
-            let Some(row) = read_row(subject, &map) else {
+            let Some(row) = read_row(subject, map) else {
                 fail!("cannot read SKEW of {}", client.address)
             };
             if !rows.iter().any(|other| other.is_about_the_same(&row)) {
@@ -228,7 +235,7 @@ pub async fn list(
     Ok(rows)
 }
 
-pub fn read_row(subject: Subject, map: &Reply) -> Option<Row> {
+pub fn read_row(subject: Subject, map: &RespValue) -> Option<Row> {
     let mut row =
         Row::new(&map.get(subject.name_field()?).bytes(), Slot::new(map.get("slot").number()?)?);
     row.type_name = (subject == Subject::BigKeys).then(|| map.get("type").text().into());

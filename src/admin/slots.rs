@@ -11,7 +11,7 @@ pub fn parse(text: &str) -> Result<SlotSet, String> {
     Ok(collect(&ranges?))
 }
 
-pub fn parse_range(text: &str) -> Result<RangeInclusive<Slot>, String> {
+fn parse_range(text: &str) -> Result<RangeInclusive<Slot>, String> {
     let slot = |number: &str| {
         let slot = number.parse::<u16>().ok().and_then(Slot::new);
         slot.ok_or_else(|| format!("'{text}' is not a slot or a range of slots from 0 to 16383"))

@@ -64,7 +64,7 @@ pub use self::message::Message;
 use self::names::ShardId;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, ClusterNode};
-pub use self::nodes_file::Saved;
+pub use self::nodes_file::{NodeLine, Saved};
 pub use self::outside::{Front, Viewer};
 use self::ownership::OpenSlot;
 use self::proof::Key;

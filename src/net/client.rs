@@ -1,4 +1,8 @@
-//! A connection to another node's client port, for one request at a time.
+//! The RESP client, with which nodes and tools call a server's client port.
+//!
+//! [`PeerClient::pipeline`] runs any commands. [`PeerClient::call`] is for a node's own questions,
+//! whose replies are short texts. Replication and slot moves go on to read the stream themselves,
+//! so the client never consumes a byte beyond the reply that it is asked for.
 
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
@@ -9,29 +13,69 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufRead
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-use crate::net::tls::Stream;
+use super::reply::{ReplyError, ReplyHeader, RespValue, read_bulk};
+use super::tls::Stream;
 use crate::resp::{Arg, QueryBuffer, RespBuf, cmd};
 
 pub const BUFFER_BYTES: usize = 64 * 1024;
+/// The longest line or string that `call`, `reply` and `line` accept.
 const MAX_REPLY_BYTES: u64 = 1 << 20;
-/// A host that has vanished may come back, and a new attempt finds that out sooner.
+/// How long a node waits for a connection. A host that has vanished may come back, and a new
+/// attempt finds that out sooner than a longer wait would.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// How many requests are sent before their replies are read. This many short ones fit in the socket's
+/// buffers, so neither side blocks the other.
+const PIPELINE_DEPTH: usize = 512;
+
+/// A connection to a server's client port. After an error or a timeout it must be dropped, since a late
+/// reply would pass for the next one.
 pub struct PeerClient {
     pub stream: BufReader<Stream>,
-    /// For each wait on the other side.
+    /// The limit on each wait for the server.
     pub patience: Duration,
 }
 
 impl PeerClient {
-    /// Sends AUTH with `credentials`, which an error calls `name`.
+    pub fn new(stream: Stream, timeout: Duration) -> PeerClient {
+        PeerClient { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience: timeout }
+    }
+
+    /// Runs the commands as a pipeline, and returns one reply for each, which may be an error reply.
+    /// The timeout applies to each batch of [`PIPELINE_DEPTH`] commands as a whole.
+    pub async fn pipeline<W: AsRef<[u8]>>(
+        &mut self,
+        requests: &[impl AsRef<[W]>],
+    ) -> Result<Vec<RespValue>, ReplyError> {
+        let mut replies = Vec::with_capacity(requests.len());
+        for batch in requests.chunks(PIPELINE_DEPTH) {
+            let mut output = RespBuf::default();
+            for request in batch {
+                let words: Vec<_> =
+                    request.as_ref().iter().map(|word| Arg::from(word.as_ref())).collect();
+                output.push_command(&words);
+            }
+            let limit = self.patience;
+            let exchange = async {
+                write_all(&mut self.stream, output.slices(), Duration::MAX).await?;
+                for _ in batch {
+                    replies.push(RespValue::read(&mut self.stream).await?);
+                }
+                Ok::<(), ReplyError>(())
+            };
+            let timed_out = |_| ReplyError::TimedOut { seconds: limit.as_secs() };
+            timeout(limit, exchange).await.map_err(timed_out)??;
+        }
+        Ok(replies)
+    }
+
+    /// Sends AUTH with `credentials`. An error message calls them `name`.
     pub async fn authenticate(&mut self, credentials: &[Vec<u8>], name: &str) -> io::Result<()> {
         let mut request = Vec::from(cmd!["AUTH"]);
         request.extend(credentials.iter().map(|word| Arg::from(&word[..])));
         match self.call(&request).await? {
             Ok(_) => Ok(()),
-            // So a running cluster can be given its password node by node.
-            Err(refusal) if refusal.contains("without any password configured") => Ok(()),
+            Err(refusal) if needs_no_password(&refusal) => Ok(()),
             Err(refusal) => {
                 // A server that does not know AUTH quotes its arguments.
                 let refusal = refusal.split('\'').next().unwrap_or_default();
@@ -40,72 +84,102 @@ impl PeerClient {
         }
     }
 
-    /// For a command whose reply is a status or a string. The inner error is the other side's.
+    /// Runs a command whose reply is a status or a string. The inner error is the server's error
+    /// reply.
     pub async fn call(&mut self, words: &[Arg<'_>]) -> io::Result<Result<String, String>> {
         self.send(words).await?;
         self.reply().await
     }
 
+    /// Reads the next reply, which must be a status, a string or an error.
     pub async fn reply(&mut self) -> io::Result<Result<String, String>> {
         let line = self.line().await?;
-        let len = match line.split_at_checked(1) {
-            Some(("+", status)) => return Ok(Ok(status.into())),
-            Some(("-", error)) if asks_for_password(error) => {
+        match ReplyHeader::parse(line.as_bytes()) {
+            Some(ReplyHeader::Status(text)) => Ok(Ok(String::from_utf8_lossy(text).into())),
+            Some(ReplyHeader::Error(error)) if asks_for_password(&error) => {
                 let text =
                     "it asks for a password (NOAUTH), and masterauth is not set on this node";
-                return Err(denied(text.into()));
+                Err(denied(text.into()))
             }
-            Some(("-", error)) => return Ok(Err(error.into())),
-            Some(("$", len)) => len.parse::<u64>().ok().filter(|&len| len <= MAX_REPLY_BYTES),
-            _ => None,
-        };
-        let mut text = vec![0; len.ok_or_else(|| unexpected(&line))? as usize + 2];
-        timeout(self.patience, self.stream.read_exact(&mut text)).await??;
-        Ok(Ok(String::from_utf8_lossy(text.trim_ascii_end()).into()))
+            Some(ReplyHeader::Error(error)) => Ok(Err(error)),
+            Some(ReplyHeader::Bulk(len)) if len <= MAX_REPLY_BYTES => {
+                let text = self.read_bulk(len).await?;
+                Ok(Ok(String::from_utf8_lossy(text.trim_ascii_end()).into()))
+            }
+            _ => Err(unexpected(&line)),
+        }
     }
 
+    /// Reads the rest of a bulk string, whose header gave its length.
+    pub async fn read_bulk(&mut self, len: u64) -> io::Result<Vec<u8>> {
+        timeout(self.patience, read_bulk(&mut self.stream, len)).await?
+    }
+
+    /// Sends a command, and does not wait for its reply.
     pub async fn send(&mut self, words: &[Arg<'_>]) -> io::Result<()> {
         let mut request = RespBuf::default();
         request.push_command(words);
         self.write(request.slices()).await
     }
 
+    /// Sends bytes that are already encoded.
     pub async fn write(&mut self, slices: impl IntoIterator<Item = &[u8]>) -> io::Result<()> {
-        let mut slices: Vec<_> = slices.into_iter().map(IoSlice::new).collect();
-        let mut unsent = &mut slices[..];
-        while unsent.iter().any(|slice| !slice.is_empty()) {
-            let count = timeout(self.patience, self.stream.write_vectored(unsent)).await??;
-            IoSlice::advance_slices(&mut unsent, count);
-        }
-        timeout(self.patience, self.stream.flush()).await?
+        write_all(&mut self.stream, slices, self.patience).await
     }
 
-    /// Skips the empty lines by which a busy primary shows that it is alive.
+    /// Reads the next line as text. It skips the empty lines by which a busy primary shows that it
+    /// is alive.
     pub async fn line(&mut self) -> io::Result<String> {
-        let mut line = Vec::new();
-        while line.trim_ascii().is_empty() {
-            line.clear();
-            let mut limited = (&mut self.stream).take(MAX_REPLY_BYTES);
-            if timeout(self.patience, limited.read_until(b'\n', &mut line)).await?? == 0 {
+        loop {
+            let line = self.read_raw_line(MAX_REPLY_BYTES).await?;
+            if line.is_empty() {
                 return Err(closed());
             }
+            if !line.trim_ascii().is_empty() {
+                return Ok(String::from_utf8_lossy(line.trim_ascii()).into());
+            }
         }
-        Ok(String::from_utf8_lossy(line.trim_ascii()).into())
     }
 
-    /// What has arrived, which is not nothing.
+    /// Reads up to and including the next newline, but at most `max_bytes`. Returns no bytes if the server
+    /// has closed the connection.
+    pub async fn read_raw_line(&mut self, max_bytes: u64) -> io::Result<Vec<u8>> {
+        let mut line = Vec::new();
+        let mut limited = (&mut self.stream).take(max_bytes);
+        timeout(self.patience, limited.read_until(b'\n', &mut line)).await??;
+        Ok(line)
+    }
+
+    /// Waits for input, and returns the buffered bytes without consuming them. There is at least
+    /// one.
     pub async fn arrived(&mut self) -> io::Result<&[u8]> {
         let bytes = timeout(self.patience, self.stream.fill_buf()).await??;
         if bytes.is_empty() { Err(closed()) } else { Ok(bytes) }
     }
 
-    /// Ends when the other side has gone.
+    /// Discards input until the server closes the connection.
     pub async fn closed(&mut self) {
         _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
     }
 }
 
-/// Adds what arrives next to `query_buffer`, and returns how much. Loses nothing if it is cancelled.
+/// Writes and flushes the slices. `limit` applies to each wait for the socket.
+async fn write_all(
+    stream: &mut BufReader<Stream>,
+    slices: impl IntoIterator<Item = &[u8]>,
+    limit: Duration,
+) -> io::Result<()> {
+    let mut slices: Vec<_> = slices.into_iter().map(IoSlice::new).collect();
+    let mut unsent = &mut slices[..];
+    while unsent.iter().any(|slice| !slice.is_empty()) {
+        let count = timeout(limit, stream.write_vectored(unsent)).await??;
+        IoSlice::advance_slices(&mut unsent, count);
+    }
+    timeout(limit, stream.flush()).await?
+}
+
+/// Adds what arrives next to `query_buffer`, and returns the number of bytes. It loses nothing if
+/// it is cancelled.
 pub async fn read_into(
     query_buffer: &mut QueryBuffer,
     stream: &mut (impl AsyncRead + Unpin),
@@ -118,24 +192,35 @@ pub async fn read_into(
     Ok(count)
 }
 
-/// A long request is refused before its command is looked at.
+/// Returns whether an error reply says that a login is missing. A long request gets a protocol
+/// error for that, before its command is looked at.
 fn asks_for_password(error: &str) -> bool {
     error.starts_with("NOAUTH ") || error.starts_with("ERR Protocol error: unauthenticated ")
 }
 
+/// Returns whether an error reply to AUTH only says that the server has no password. Callers go on after
+/// that, so that a running cluster can be given its password node by node.
+pub fn needs_no_password(error: &str) -> bool {
+    error.contains("without any password configured")
+}
+
+/// Returns the error for a missing login or permission.
 pub fn denied(text: String) -> io::Error {
     io::Error::new(io::ErrorKind::PermissionDenied, text)
 }
 
+/// Returns the error for a connection that the other side has closed.
 pub fn closed() -> io::Error {
     io::Error::other("it closed the connection")
 }
 
+/// Returns the error for a reply that makes no sense here. It quotes the reply's start.
 pub fn unexpected(reply: &str) -> io::Error {
     io::Error::other(format!("it replied {:?}", reply.chars().take(200).collect::<String>()))
 }
 
-/// Calls from an address that we listen on, since peers call back the one that they see.
+/// Opens a TCP connection from one of the `listening` addresses, since peers call back the address
+/// that they see.
 pub async fn dial(host: &str, port: u16, listening: &[IpAddr]) -> io::Result<TcpStream> {
     let mut outcome = Err(io::ErrorKind::NotFound.into());
     // One name may stand for many nodes, this one among them.
@@ -155,7 +240,8 @@ pub async fn dial(host: &str, port: u16, listening: &[IpAddr]) -> io::Result<Tcp
     outcome
 }
 
-/// `None` leaves the choice to the kernel, which is safe when we listen everywhere.
+/// Chooses the local address from which to call `target`. `None` leaves the choice to the kernel,
+/// which is safe when we listen everywhere.
 fn source_for(target: IpAddr, listening: &[IpAddr]) -> Option<IpAddr> {
     let usable = || listening.iter().copied().filter(|ip| ip.is_ipv4() == target.is_ipv4());
     if usable().any(|ip| ip.is_unspecified()) {

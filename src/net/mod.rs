@@ -1,9 +1,13 @@
-//! Sockets, as nodes and tools share them: TLS, the RESP client, and the order in which input arrived.
+//! Sockets, as nodes and tools share them: TLS, the RESP client, the slot router, and the order in
+//! which input arrived.
 
 pub mod arrival;
 pub mod client;
 pub mod open_files;
+mod reply;
+pub mod router;
 pub mod tls;
 mod transport;
 
+pub use self::reply::{ReplyError, RespValue};
 pub use self::transport::{Endpoints, Transport};

@@ -40,7 +40,8 @@ impl Plan for Cancellation {
             return Ok(());
         }
         control.step(format!("Cancelling the moves from {}", self.node));
-        let (mut client, deadline) = (self.node.connect().await?, Instant::now() + ENDING_TIMEOUT);
+        let (mut client, deadline) =
+            (self.node.connect(&control.access).await?, Instant::now() + ENDING_TIMEOUT);
         client.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
         for Movement { slots, .. } in &self.moving {
             loop {

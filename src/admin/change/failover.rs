@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Plan, look_at};
+use super::{Control, Plan};
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::{Error, Result, fail};
@@ -105,14 +105,14 @@ impl Failover {
             Mode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
             Mode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
         };
-        let order = node.connect().await?.call(command).await;
+        let order = node.connect(&control.access).await?.call(command).await;
         // It refuses the order if it has been elected since the plan was made.
-        if order.is_err() && look_at(node).await?.me().is_replica {
+        if order.is_err() && node.fetch_view(&control.access).await?.me().is_replica {
             return order.map(drop);
         }
         // An attempt cannot be called off, so a request to stop waits for its outcome.
         let deadline = Instant::now() + ATTEMPT_TIMEOUT;
-        while look_at(node).await?.me().is_replica {
+        while node.fetch_view(&control.access).await?.me().is_replica {
             if Instant::now() > deadline {
                 fail!(
                     "{node} was not elected, and its log tells why; {primary} is still the primary"

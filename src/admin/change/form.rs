@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::meet::{BusAddress, await_admission, meet};
 use super::{Control, Plan};
+use crate::admin::access::Access;
 use crate::admin::client::{Client, RETRY_PAUSE, field};
 use crate::admin::placement::{Replica, part_replicas};
 use crate::admin::slots::spell;
@@ -49,7 +50,7 @@ pub struct Assignment {
 impl Formation {
     /// Looks at the nodes and changes nothing. The primaries come first, and the other nodes
     /// replicate them in turn, except where that would put a replica on its primary's host.
-    pub async fn survey(addresses: &[String], replicas: u16) -> Result<Formation> {
+    pub async fn plan(access: &Access, addresses: &[String], replicas: u16) -> Result<Formation> {
         let (count, shard_size) = (addresses.len(), usize::from(replicas) + 1);
         if !count.is_multiple_of(shard_size) {
             fail!(
@@ -60,7 +61,7 @@ impl Formation {
         let boundary = |index: usize| index * Slot::COUNT / primaries;
         let mut members: Vec<Member> = Vec::new();
         for (index, address) in addresses.iter().enumerate() {
-            let mut client = Client::await_start(address).await?;
+            let mut client = Client::await_start(access, address).await?;
             let view = View::fetch(&mut client).await?;
             if let Some(twin) = members.iter().find(|member| member.view.me().id == view.me().id) {
                 fail!("{address} is the same node as {}", twin.client.address);
@@ -78,7 +79,7 @@ impl Formation {
         if !formation.is_formed() {
             formation.members.iter().try_for_each(|member| formation.check_is_free(member))?;
             let addresses = formation.members.iter().map(|member| member.client.address);
-            if let Some(open) = OpenNode::find_all(addresses).await?.first() {
+            if let Some(open) = OpenNode::find_all(access, addresses).await?.first() {
                 return Err(open.refusal());
             }
         }

@@ -43,7 +43,8 @@ pub struct Join {
 impl Join {
     /// Looks at the new node, and changes nothing.
     pub async fn plan(survey: &Survey, address: &str, primary: Option<&Node>) -> Result<Join> {
-        let mut client = Client::connect(address).await?;
+        let access = &survey.access;
+        let mut client = Client::connect(access, address).await?;
         let report = Report::fetch(&mut client).await?;
         let new = Node::new(&report.view.me().clone(), Some(client.address), Ok(report));
         let (report, is_member) = (new.report()?, survey.node(new.id()).is_some());
@@ -77,7 +78,7 @@ impl Join {
 
         let others = || survey.reports().filter(|(node, _)| node.id() != new.id());
         let members = others().filter_map(|(node, _)| node.peer.contact);
-        let open = OpenNode::find_all(members.chain([client.address])).await?;
+        let open = OpenNode::find_all(access, members.chain([client.address])).await?;
         if let Some(open) = open.iter().find(|open| open.address == client.address) {
             return Err(open.refusal());
         }
@@ -88,7 +89,7 @@ impl Join {
             bus_port: new.row.bus_port,
         };
         let addresses = match others().find(|(_, theirs)| theirs.server.is_evenkeel()) {
-            Some((node, _)) => Addresses::fetch(&mut node.peer.connect().await?).await?,
+            Some((node, _)) => Addresses::fetch(&mut node.peer.connect(access).await?).await?,
             None => Addresses::default(),
         };
         let strangers: Vec<_> = others()
@@ -119,15 +120,17 @@ impl Join {
     }
 
     async fn join(&self, control: &Control) -> Result {
-        let (node, mut client) = (&self.node, self.node.connect().await?);
+        let access = &control.access;
+        let node = &self.node;
+        let mut client = node.connect(access).await?;
         if let Some(librarian) = &self.librarian {
-            copy_functions(&mut librarian.connect().await?, &mut client).await?;
+            copy_functions(&mut librarian.connect(access).await?, &mut client).await?;
         }
         control.step(format!("Introducing {node}"));
         // Meeting every member is quicker than waiting for gossip.
         for (member, address) in &self.strangers {
             if self.bus_address.is_callable_from(*address) {
-                meet(&mut member.connect().await?, self.bus_address).await?;
+                meet(&mut member.connect(access).await?, self.bus_address).await?;
             }
             meet(&mut client, *address).await?;
         }
@@ -149,7 +152,7 @@ impl Join {
 
     async fn await_slot_map(&self, control: &Control) -> Result {
         let Some(owner) = &self.librarian else { return Ok(()) };
-        let view = super::look_at(owner).await?;
+        let view = owner.fetch_view(&control.access).await?;
         let is_listed = |id: &str| self.witnesses.iter().any(|member| member.id == id);
         let owners: Vec<_> =
             view.rows.iter().filter(|it| it.has_slots() && is_listed(&it.id)).collect();

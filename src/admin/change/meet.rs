@@ -42,13 +42,13 @@ pub async fn meet(client: &mut Client, other: BusAddress) -> Result {
 /// since answers to a node's own calls are always heard. Only Evenkeel refuses callers.
 pub async fn await_admission(node: &Peer, callers: &[Peer], control: &Control) -> Result {
     let start = Instant::now();
-    let mut client = node.await_loaded().await?;
+    let mut client = node.await_loaded(&control.access).await?;
     if !Server::of(&client.call(&["INFO", "server"]).await?.text()).is_evenkeel() {
         return Ok(());
     }
     loop {
-        let links = client.call(&["CLUSTER", "LINKS"]).await?.items();
-        let inbound = links.iter().filter(|link| link.get("direction").text() == "from");
+        let links = client.call(&["CLUSTER", "LINKS"]).await?;
+        let inbound = links.items().iter().filter(|link| link.get("direction").text() == "from");
         let admitted: HashSet<_> = inbound.map(|link| link.get("node").text()).collect();
         let is_missing = |caller: &&Peer| caller.id != node.id && !admitted.contains(&caller.id);
         let Some(caller) = callers.iter().find(is_missing) else { return Ok(()) };

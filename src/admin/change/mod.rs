@@ -26,6 +26,7 @@ pub use rebalance::{Rebalance, Switch};
 pub use removal::{Removal, RemovalOptions};
 pub use split::{Split, Verification};
 
+use super::access::Access;
 use super::client::RETRY_PAUSE;
 use super::survey::{Peer, View};
 use super::{Error, Result};
@@ -45,6 +46,7 @@ pub trait Plan: Serialize {
 
 /// Connects a running change with whoever watches it.
 pub struct Control {
+    access: Access,
     listener: Box<dyn Fn(Event) + Send + Sync>,
     is_stopping: AtomicBool,
 }
@@ -73,8 +75,17 @@ pub enum Unit {
 }
 
 impl Control {
-    pub fn new(listener: impl Fn(Event) + Send + Sync + 'static) -> Control {
-        Control { listener: Box::new(listener), is_stopping: AtomicBool::new(false) }
+    pub fn new(access: &Access, listener: impl Fn(Event) + Send + Sync + 'static) -> Control {
+        Control {
+            access: access.clone(),
+            listener: Box::new(listener),
+            is_stopping: AtomicBool::new(false),
+        }
+    }
+
+    /// Returns a control whose events nobody listens to.
+    pub fn silent(access: &Access) -> Control {
+        Control::new(access, drop)
     }
 
     /// Has the change end at its next safe point.
@@ -103,7 +114,7 @@ impl Control {
         for node in nodes {
             loop {
                 // A node that changes its role may close connections, or load for a while.
-                let error = match look_at(node).await {
+                let error = match node.fetch_view(&self.access).await {
                     Ok(view) if knows(&view) => break,
                     Ok(_) => Error::Failed(format!("{node} has not learned that {news}")),
                     Err(error) => error,
@@ -117,8 +128,4 @@ impl Control {
         }
         Ok(())
     }
-}
-
-async fn look_at(node: &Peer) -> Result<View> {
-    View::fetch_now(&mut node.connect().await?).await
 }

@@ -6,6 +6,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
 use super::{Control, Eviction, Moves, Plan};
+use crate::admin::access::Access;
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::skew::{Standing, best_peak, standings};
 use crate::admin::survey::{Node, Peer, Survey};
@@ -32,10 +33,10 @@ pub struct Rebalance {
 
 impl Rebalance {
     /// Fails for a cluster that no plan should be made for.
-    pub async fn survey(seed: &str) -> Result<Survey> {
+    pub async fn survey(access: &Access, seed: &str) -> Result<Survey> {
         let deadline = Instant::now() + SETTLING;
         loop {
-            let survey = Survey::take(seed).await?;
+            let survey = Survey::take(access, seed).await?;
             for node in &survey.nodes {
                 node.report()
                     .map_err(|it| it.and("no plan is made without it, so start it or remove it"))?;
@@ -158,13 +159,11 @@ impl Plan for Switch {
         self.nodes.is_empty()
     }
 
-    async fn carry_out(self, _: &Control) -> Result {
+    async fn carry_out(self, control: &Control) -> Result {
         for node in &self.nodes {
             let set = async {
-                node.connect()
-                    .await?
-                    .call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()])
-                    .await
+                let mut client = node.connect(&control.access).await?;
+                client.call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()]).await
             };
             set.await.map_err(|error| error.and("repeat the command to switch the other nodes"))?;
         }

@@ -197,11 +197,8 @@ impl Plan for Removal {
             control.check_stop()?;
             for Adoption { node: replica, replica_of } in &replicas {
                 control.step(format!("Making {replica} a replica of {replica_of}"));
-                replica
-                    .await_loaded()
-                    .await?
-                    .call(&["CLUSTER", "REPLICATE", &replica_of.id])
-                    .await?;
+                let mut client = replica.await_loaded(&control.access).await?;
+                client.call(&["CLUSTER", "REPLICATE", &replica_of.id]).await?;
             }
             if reachable { reset(&node, control).await } else { Ok(()) }
         };
@@ -219,7 +216,7 @@ async fn reset(node: &Peer, control: &Control) -> Result {
     let deadline = Instant::now() + EMPTYING_TIMEOUT;
     loop {
         let attempt = async {
-            let mut client = node.await_loaded().await?;
+            let mut client = node.await_loaded(&control.access).await?;
             let view = View::fetch(&mut client).await?;
             if view.me().has_slots() {
                 fail!("{node} has been given {} meanwhile", mention(&view.me().slots()));
@@ -241,14 +238,15 @@ async fn forget(node: &Peer, others: &[Peer], control: &Control) -> Result {
     control.step(format!("Telling every node to forget {node}"));
     let (mut outcome, total) = (Ok(()), others.len() as u64);
     for (other, done) in others.iter().zip(1..) {
-        outcome = outcome.and(tell_to_forget(other, node).await);
+        outcome = outcome.and(tell_to_forget(other, node, control).await);
         control.tell(Event::Progress { done, total, unit: Unit::Nodes });
     }
     outcome
 }
 
-async fn tell_to_forget(other: &Peer, node: &Peer) -> Result {
-    match other.await_loaded().await?.call(&["CLUSTER", "FORGET", &node.id]).await {
+async fn tell_to_forget(other: &Peer, node: &Peer, control: &Control) -> Result {
+    let mut client = other.await_loaded(&control.access).await?;
+    match client.call(&["CLUSTER", "FORGET", &node.id]).await {
         Err(error) if !error.to_string().contains("Unknown node") => Err(error),
         _ => Ok(()),
     }

@@ -6,6 +6,7 @@ use super::Outcome;
 use super::dialogue::{Flags, conduct};
 use super::terminal;
 use crate::admin::Result;
+use crate::admin::access::Access;
 use crate::admin::change::{
     Eviction, Failover, Formation, Join, Mode, Moves, Removal, RemovalOptions,
 };
@@ -39,8 +40,11 @@ pub struct Create {
 }
 
 impl Create {
-    pub(super) async fn run(self) -> Outcome {
-        conduct(&self.flags, async || Formation::survey(&self.nodes, self.replicas).await).await
+    pub(super) async fn run(self, access: &Access) -> Outcome {
+        conduct(access, &self.flags, async || {
+            Formation::plan(access, &self.nodes, self.replicas).await
+        })
+        .await
     }
 }
 
@@ -58,12 +62,12 @@ pub struct AddNode {
 }
 
 impl AddNode {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = survey(&self.addr).await?;
+            let survey = survey(access, &self.addr).await?;
             Join::plan(&survey, &self.new, find(&survey, &self.replica_of).await?).await
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 }
 
@@ -83,10 +87,10 @@ pub struct RemoveNode {
 }
 
 impl RemoveNode {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         let weighing = OnceCell::new();
         let plan = async || {
-            let survey = survey(&self.addr).await?;
+            let survey = survey(access, &self.addr).await?;
             let node = survey.find(&self.node).await?;
             let options = RemovalOptions {
                 heir: find(&survey, &self.to).await?,
@@ -95,7 +99,7 @@ impl RemoveNode {
             };
             Removal::plan(&survey, node, options).await
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 }
 
@@ -116,13 +120,13 @@ pub struct Move {
 }
 
 impl Move {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = survey(&self.addr).await?;
+            let survey = survey(access, &self.addr).await?;
             let wish = (survey.find(&self.to).await?, self.slots.clone());
             Moves::plan(&survey, &[wish], self.eviction.choice()).await
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 }
 
@@ -148,27 +152,27 @@ pub struct FailOver {
 }
 
 impl FailOver {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         let mode = match (self.force, self.takeover) {
             (_, true) => Mode::Takeover,
             (true, _) => Mode::Force,
             _ => Mode::Orderly,
         };
         let plan = async || {
-            let survey = survey(&self.addr).await?;
+            let survey = survey(access, &self.addr).await?;
             match (&self.to, &self.from) {
                 (Some(replica), _) => Failover::to(&survey, survey.find(replica).await?, mode),
                 (_, Some(primary)) => Failover::from(&survey, survey.find(primary).await?, mode),
                 _ => unreachable!("clap requires one of them"),
             }
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 }
 
 /// Names the unreachable nodes, even those that a plan can do without.
-pub(super) async fn survey(seed: &str) -> Result<Survey> {
-    let survey = Survey::take(seed).await?;
+pub(super) async fn survey(access: &Access, seed: &str) -> Result<Survey> {
+    let survey = Survey::take(access, seed).await?;
     for node in survey.nodes.iter().filter(|node| !node.is_reachable()) {
         terminal::warn(&format!("{} is unreachable", node.peer));
     }

@@ -3,7 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
-use super::{Outcome, terminal};
+use super::{Outcome, conclude, terminal};
+use crate::admin::access::Access;
 use crate::admin::client::Client;
 use crate::admin::dashboard::{Dashboard, PASSWORD_VARIABLE, USUAL_PORT};
 use crate::admin::{Context, Error, Result};
@@ -23,7 +24,12 @@ pub struct Options {
     read_only: bool,
 }
 
-pub(super) async fn run(options: Options) -> Result<Outcome> {
+pub(super) async fn run(options: Options, access: &Access) -> Outcome {
+    conclude(serve(options, access).await, false)
+}
+
+/// Serves the dashboard until the process is ended.
+async fn serve(options: Options, access: &Access) -> Result<Outcome> {
     let Options { addr, listen, password_file, read_only } = options;
     let password = match password_file {
         Some(file) => {
@@ -33,9 +39,15 @@ pub(super) async fn run(options: Options) -> Result<Outcome> {
         }
         None => std::env::var_os(PASSWORD_VARIABLE).map(|it| it.to_string_lossy().into()),
     };
-    let link = Dashboard { seed: addr.clone(), listen, password, read_only }.start()?;
+    let dashboard =
+        Dashboard { access: access.clone(), seed: addr.clone(), listen, password, read_only };
+    let link = dashboard.start()?;
+    let check_login = async {
+        let mut client = Client::connect(access, &addr).await?;
+        client.call_now(&["CLUSTER", "MYID"]).await
+    };
     // A node that is down may yet start, but a wrong login will not mend itself.
-    match async { Client::connect(&addr).await?.call_now(&["CLUSTER", "MYID"]).await }.await {
+    match check_login.await {
         Err(Error::Failed(text)) if text.contains("LOADING") => {}
         Err(error @ Error::Failed(_)) => return Err(error),
         Err(error) => terminal::warn(&error.and("the dashboard will keep trying").to_string()),

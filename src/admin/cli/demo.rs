@@ -7,6 +7,7 @@ use indicatif::HumanCount;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::skew;
+use crate::admin::access::Access;
 use crate::admin::dashboard::{Dashboard, random_secret};
 use crate::admin::demo::{self, Act, Scene, Score, Stage};
 use crate::admin::wording::Page;
@@ -46,29 +47,45 @@ pub async fn run(options: Options) -> Result {
 }
 
 async fn present(options: &Options, stage: &mut Stage) -> Result {
-    let (nodes, folder) = (stage.set().await?, stage.folder().to_owned());
+    // The demo's nodes have no password and no TLS.
+    let access = &Access::default();
+    let addresses = stage.set(access).await?;
+    let nodes: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
+    let folder = stage.folder().to_owned();
     let mut page = Page::default();
     page.line(format!("Nodes:     {}", nodes.join(" ")));
     page.line(format!("Files:     {}", folder.display()));
-    start_dashboard(&nodes[0], options.listen, &mut page)?;
+    start_dashboard(access, &nodes[0], options.listen, &mut page)?;
     page.line("Ctrl-C ends the demo, and removes all of this.");
     page.print();
-    let (seed, pause) = (&nodes[0], Duration::from_secs(options.pause.into()));
-    stage.watch(demo::play(seed, &folder, pause, &|scene| show(scene, seed))).await
+    let pause = Duration::from_secs(options.pause.into());
+    let show_event = |scene: Scene<'_>| show(scene, &nodes[0], access);
+    stage.watch(demo::play(access, addresses[0], &folder, pause, &show_event)).await
 }
 
 /// It is read-only, since another's change would be mistaken for a remedy's effect.
-fn start_dashboard(seed: &str, listen: Option<SocketAddr>, page: &mut Page) -> Result {
+fn start_dashboard(
+    access: &Access,
+    seed: &str,
+    listen: Option<SocketAddr>,
+    page: &mut Page,
+) -> Result {
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
     let password = if listen.ip().is_loopback() { None } else { Some(random_secret()?) };
-    let link = Dashboard { seed: seed.into(), listen, password: password.clone(), read_only: true }
-        .start()?;
+    let dashboard = Dashboard {
+        access: access.clone(),
+        seed: seed.into(),
+        listen,
+        password: password.clone(),
+        read_only: true,
+    };
+    let link = dashboard.start()?;
     page.line(format!("Dashboard: {link}"));
     password.iter().for_each(|it| page.line(format!("Password:  {it} (with any user name)")));
     Ok(())
 }
 
-fn show(scene: Scene, seed: &str) {
+fn show(scene: Scene, seed: &str, access: &Access) {
     let mut page = Page::default();
     page.line("");
     match scene {
@@ -85,11 +102,11 @@ fn show(scene: Scene, seed: &str) {
         Scene::Narration(text) => page.line(text),
         Scene::Diagnosis(skew) => {
             page.line(format!("$ evenkeel skew {seed}"));
-            page.append(skew::page(skew, seed));
+            page.append(skew::page(skew, seed, access));
         }
         Scene::Relief(skew, Score { act, before, after, tally }) => {
             page.line(format!("$ evenkeel skew {seed}"));
-            page.append(skew::page(skew, seed));
+            page.append(skew::page(skew, seed, access));
             page.line("");
             let (requests, what) = (HumanCount(tally.requests), act.dimension().name());
             page.line(format!("=> The fullest node: {before:.2}x -> {after:.2}x the mean {what}."));

@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::Outcome;
 use super::progress::Progress;
 use super::terminal;
+use crate::admin::access::Access;
 use crate::admin::change::{Control, Event, Receipt, Verification};
 use crate::admin::slots::mention;
 use crate::admin::wording::{Page, Proposal};
@@ -42,9 +43,13 @@ struct Results {
     verification: Option<Verification>,
 }
 
-pub async fn conduct<P: Proposal>(flags: &Flags, plan: impl AsyncFn() -> Result<P>) -> Outcome {
+pub async fn conduct<P: Proposal>(
+    access: &Access,
+    flags: &Flags,
+    plan: impl AsyncFn() -> Result<P>,
+) -> Outcome {
     let mut record = Record::default();
-    let (outcome, error) = match negotiate(flags, plan, &mut record).await {
+    let (outcome, error) = match negotiate(access, flags, plan, &mut record).await {
         Ok(outcome) => (outcome, None),
         Err((outcome, error)) => (outcome, Some(error.to_string())),
     };
@@ -69,6 +74,7 @@ pub async fn conduct<P: Proposal>(flags: &Flags, plan: impl AsyncFn() -> Result<
 }
 
 async fn negotiate<P: Proposal>(
+    access: &Access,
     flags: &Flags,
     make_plan: impl AsyncFn() -> Result<P>,
     record: &mut Record,
@@ -101,7 +107,7 @@ async fn negotiate<P: Proposal>(
     }
     let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
     let (conclusion, progress) = (plan.conclusion(), Progress::new());
-    let result = supervise(plan, &progress, record.results.clone()).await;
+    let result = supervise(access, plan, &progress, record.results.clone()).await;
     progress.finish();
     result.map_err(|error| match error {
         Error::Interrupted(_) => (Outcome::Interrupted, error),
@@ -116,6 +122,7 @@ async fn negotiate<P: Proposal>(
 
 /// The first signal stops the change at a safe point, and the second wherever it is.
 async fn supervise<P: Proposal>(
+    access: &Access,
     plan: P,
     progress: &Progress,
     results: Arc<Mutex<Results>>,
@@ -126,7 +133,7 @@ async fn supervise<P: Proposal>(
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
     };
     let shown = progress.clone();
-    let control = Control::new(move |event| match event {
+    let control = Control::new(access, move |event| match event {
         Event::Step(text) => shown.step(&text),
         Event::Progress { done, total, unit } => shown.advance(done, total, unit),
         Event::Note(text) => shown.remark(&format!("evenkeel: {text}")),

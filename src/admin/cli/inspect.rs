@@ -3,10 +3,11 @@
 use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
-use super::Outcome;
 use super::progress::Progress;
 use super::terminal::print_json;
+use super::{Outcome, conclude};
 use crate::admin::Result;
+use crate::admin::access::Access;
 use crate::admin::change::Unit;
 use crate::admin::slots::{abridge, mention};
 use crate::admin::survey::{Movement, Node, Problem, Survey};
@@ -18,11 +19,19 @@ pub struct Options {
     addr: String,
     /// Print JSON
     #[arg(long)]
-    pub(super) json: bool,
+    json: bool,
 }
 
-pub(super) async fn status(options: &Options) -> Result<Outcome> {
-    let survey = Survey::take(&options.addr).await?;
+pub(super) async fn run_status(options: Options, access: &Access) -> Outcome {
+    conclude(status(&options, access).await, options.json)
+}
+
+pub(super) async fn run_check(options: Options, access: &Access) -> Outcome {
+    conclude(check(&options, access).await, options.json)
+}
+
+async fn status(options: &Options, access: &Access) -> Result<Outcome> {
+    let survey = Survey::take(access, &options.addr).await?;
     let (nodes, moves, problems) = (by_shard(&survey), survey.running_moves(), survey.problems());
     let outcome = verdict(&problems);
     if options.json {
@@ -49,8 +58,8 @@ pub(super) async fn status(options: &Options) -> Result<Outcome> {
     Ok(outcome)
 }
 
-pub(super) async fn check(options: &Options) -> Result<Outcome> {
-    let survey = Survey::take(&options.addr).await?;
+async fn check(options: &Options, access: &Access) -> Result<Outcome> {
+    let survey = Survey::take(access, &options.addr).await?;
     let (mut problems, progress) = (survey.problems(), Progress::new());
     problems.extend(survey.missing_passwords().await?);
     progress.step("Looking for keys in slots that their node does not own");

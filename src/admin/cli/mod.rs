@@ -78,21 +78,22 @@ impl Tool {
     }
 
     async fn dispatch(self) -> Outcome {
-        let ended = |result: Result<_>, json| result.unwrap_or_else(|error| complain(&error, json));
         match self {
-            Tool::Up(options) => ended(up::run(options).await.map(|()| Outcome::Done), false),
-            Tool::Demo(options) => ended(demo::run(options).await.map(|()| Outcome::Done), false),
-            Tool::Status(it) => it.run(async |it| ended(inspect::status(&it).await, it.json)).await,
-            Tool::Check(it) => it.run(async |it| ended(inspect::check(&it).await, it.json)).await,
-            Tool::Skew(it) => it.run(async |it| ended(skew::run(&it).await, it.json)).await,
-            Tool::Dashboard(it) => it.run(async |it| ended(dashboard::run(it).await, false)).await,
-            Tool::Rebalance(it) => it.run(async |it| it.run().await).await,
-            Tool::Split(it) => it.run(async |it| it.run().await).await,
-            Tool::Create(it) => it.run(async |it| it.run().await).await,
-            Tool::AddNode(it) => it.run(async |it| it.run().await).await,
-            Tool::RemoveNode(it) => it.run(async |it| it.run().await).await,
-            Tool::Move(it) => it.run(async |it| it.run().await).await,
-            Tool::Failover(it) => it.run(async |it| it.run().await).await,
+            Tool::Up(options) => conclude(up::run(options).await.map(|()| Outcome::Done), false),
+            Tool::Demo(options) => {
+                conclude(demo::run(options).await.map(|()| Outcome::Done), false)
+            }
+            Tool::Status(command) => command.run(inspect::run_status).await,
+            Tool::Check(command) => command.run(inspect::run_check).await,
+            Tool::Skew(command) => command.run(skew::run).await,
+            Tool::Dashboard(command) => command.run(dashboard::run).await,
+            Tool::Rebalance(command) => command.run(rebalance::Options::run).await,
+            Tool::Split(command) => command.run(split::Options::run).await,
+            Tool::Create(command) => command.run(changes::Create::run).await,
+            Tool::AddNode(command) => command.run(changes::AddNode::run).await,
+            Tool::RemoveNode(command) => command.run(changes::RemoveNode::run).await,
+            Tool::Move(command) => command.run(changes::Move::run).await,
+            Tool::Failover(command) => command.run(changes::FailOver::run).await,
         }
     }
 }
@@ -107,9 +108,9 @@ pub struct Remote<T: clap::Args> {
 }
 
 impl<T: clap::Args> Remote<T> {
-    async fn run(self, command: impl AsyncFnOnce(T) -> Outcome) -> Outcome {
+    async fn run(self, command: impl AsyncFnOnce(T, &Access) -> Outcome) -> Outcome {
         match Access::new(self.access) {
-            Ok(access) => access.apply_to(command(self.options)).await,
+            Ok(access) => command(self.options, &access).await,
             Err(error) => complain(&error, std::env::args_os().any(|it| it == "--json")),
         }
     }
@@ -155,6 +156,12 @@ impl Outcome {
     }
 }
 
+/// Returns a command's outcome, and first reports its error if it has one.
+fn conclude(result: Result<Outcome>, json: bool) -> Outcome {
+    result.unwrap_or_else(|error| complain(&error, json))
+}
+
+/// Prints an error that came before any change, and returns its outcome.
 fn complain(error: &Error, json: bool) -> Outcome {
     let (outcome, message) = (Outcome::of(error), error.to_string());
     terminal::remark(&format!("evenkeel: {message}"));

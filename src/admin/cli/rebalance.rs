@@ -6,6 +6,7 @@ use super::Outcome;
 use super::changes::{EvictionFlag, survey};
 use super::dialogue::{Flags, conduct};
 use super::progress::Progress;
+use crate::admin::access::Access;
 use crate::admin::change::{Eviction, Rebalance, Switch};
 use crate::admin::survey::Survey;
 use crate::admin::weighing::Weighing;
@@ -50,19 +51,19 @@ fn parse_capacity(text: &str) -> Result<(String, u64), String> {
 }
 
 impl Options {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         if let Some(auto) = self.auto {
-            return conduct(&self.flags, async || Switch::plan(&survey(&self.addr).await?, auto))
-                .await;
+            let plan = async || Switch::plan(&survey(access, &self.addr).await?, auto);
+            return conduct(access, &self.flags, plan).await;
         }
         // The plan is made again after the question, and must then come out the same.
         let weighing = OnceCell::new();
         let plan = async || {
-            let survey = Rebalance::survey(&self.addr).await?;
+            let survey = Rebalance::survey(access, &self.addr).await?;
             let weighing = weighing.get_or_try_init(|| self.weigh(&survey)).await?;
             Rebalance::plan(&survey, weighing, self.by, self.eviction.choice()).await
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 
     async fn weigh(&self, survey: &Survey) -> Result<Weighing> {

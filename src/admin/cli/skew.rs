@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use super::progress::Progress;
 use super::terminal::print_json;
-use super::{Outcome, complain};
+use super::{Outcome, complain, conclude};
 use crate::admin::Result;
+use crate::admin::access::Access;
 use crate::admin::skew::Skew;
 use crate::admin::wording::{Page, Remedy, evidence, finding_json, headline, summary};
 
@@ -25,17 +26,24 @@ pub struct Options {
     addr: String,
     /// Print JSON
     #[arg(long)]
-    pub(super) json: bool,
+    json: bool,
     /// Report again every two seconds, until Ctrl-C
     #[arg(long)]
     watch: bool,
 }
 
-pub(super) async fn run(options: &Options) -> Result<Outcome> {
-    let outcome = report(options).await?;
+pub(super) async fn run(options: Options, access: &Access) -> Outcome {
+    conclude(report_or_watch(&options, access).await, options.json)
+}
+
+/// Reports once, and with `--watch` again and again. Only an error in the first report ends it.
+async fn report_or_watch(options: &Options, access: &Access) -> Result<Outcome> {
+    let outcome = report(options, access).await?;
     while options.watch && !has_lost_its_reader() {
         tokio::time::sleep(WATCH_INTERVAL).await;
-        _ = report(options).await.map_err(|error| complain(&error, options.json));
+        if let Err(error) = report(options, access).await {
+            complain(&error, options.json);
+        }
     }
     Ok(outcome)
 }
@@ -47,28 +55,29 @@ fn has_lost_its_reader() -> bool {
     poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
-async fn report(options: &Options) -> Result<Outcome> {
+async fn report(options: &Options, access: &Access) -> Result<Outcome> {
     let progress = Progress::new();
-    let skew = Skew::examine(&options.addr, |step| progress.step(step)).await;
+    let skew = Skew::examine(access, &options.addr, |step| progress.step(step)).await;
     progress.finish();
     let skew = skew?;
     let outcome = if skew.unreachable.is_empty() { Outcome::Done } else { Outcome::Unreachable };
     if options.json {
         let mut json = json!(skew);
-        json["findings"] = skew.findings.iter().map(|it| finding_json(it, &options.addr)).collect();
+        json["findings"] =
+            skew.findings.iter().map(|it| finding_json(it, &options.addr, access)).collect();
         (json["outcome"], json["error"]) = (json!(outcome), Value::Null);
-        json["summary"] = json!(summary(&skew, &options.addr));
+        json["summary"] = json!(summary(&skew, &options.addr, access));
         print_json(&json);
         return Ok(outcome);
     }
     if options.watch && std::io::stdout().is_terminal() {
         print!("\x1b[H\x1b[2J");
     }
-    page(&skew, &options.addr).print();
+    page(&skew, &options.addr, access).print();
     Ok(outcome)
 }
 
-pub(super) fn page(skew: &Skew, addr: &str) -> Page {
+pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> Page {
     let mut page = Page::default();
     let rows = skew.nodes.iter().map(|it| {
         let (bytes, load) = (HumanBytes(it.bytes).to_string(), HumanCount(it.load).to_string());
@@ -92,7 +101,7 @@ pub(super) fn page(skew: &Skew, addr: &str) -> Page {
         page.line("");
         page.line(headline(finding));
         page.line(format!("  Evidence: {}", evidence(finding)));
-        let Remedy { advice, command } = Remedy::of(finding, addr);
+        let Remedy { advice, command } = Remedy::of(finding, addr, access);
         page.line(format!("  Remedy: {advice}{}", if command.is_some() { ':' } else { '.' }));
         command.iter().for_each(|command| page.line(format!("    {command}")));
     }
@@ -100,7 +109,7 @@ pub(super) fn page(skew: &Skew, addr: &str) -> Page {
     if more > 0 {
         page.line(format!("There are {more} lesser findings of the same kinds: see --json."));
     }
-    skew.notes.iter().chain(&summary(skew, addr)).for_each(|line| page.line(line));
+    skew.notes.iter().chain(&summary(skew, addr, access)).for_each(|line| page.line(line));
     page
 }
 

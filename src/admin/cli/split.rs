@@ -10,6 +10,7 @@ use indicatif::HumanCount;
 use super::Outcome;
 use super::changes::{EvictionFlag, survey};
 use super::dialogue::{Flags, conduct};
+use crate::admin::access::Access;
 use crate::admin::change::Split;
 use crate::admin::wording::{Page, Proposal};
 use crate::admin::{Result, fail};
@@ -40,13 +41,13 @@ pub struct Options {
 }
 
 impl Options {
-    pub(super) async fn run(self) -> Outcome {
+    pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let (key, survey) = (self.key()?, survey(&self.addr).await?);
+            let (key, survey) = (self.key()?, survey(access, &self.addr).await?);
             let (journal, eviction) = (self.journal.as_deref(), self.eviction.choice());
             Split::plan(&survey, key, self.parts.into(), self.follow, journal, eviction).await
         };
-        conduct(&self.flags, plan).await
+        conduct(access, &self.flags, plan).await
     }
 
     fn key(&self) -> Result<Bytes> {

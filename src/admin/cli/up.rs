@@ -7,6 +7,7 @@ use std::{fs, io};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::terminal;
+use crate::admin::access::Access;
 use crate::admin::change::{Control, Formation, Plan};
 use crate::admin::children::{Children, check_is_free};
 use crate::admin::client::Client;
@@ -70,12 +71,14 @@ async fn serve(
         let dir = layout.dir.join(port.to_string());
         children.spawn(port, &dir).context(format!("cannot start a node in {}", dir.display()))?;
     }
+    // These nodes have no password and no TLS.
+    let access = &Access::default();
     tokio::select! {
-        formed = form(layout) => formed?,
+        formed = form(access, layout) => formed?,
         Some(exit) = children.next_exit() => return Err(Error::Failed(exit)),
     }
     let seed = format!("127.0.0.1:{}", layout.ports.start);
-    match dashboard_port.map(|port| Dashboard::start_locally(&seed, port)) {
+    match dashboard_port.map(|port| Dashboard::start_locally(access, &seed, port)) {
         Some(Ok(link)) => println!("The dashboard is at {link}"),
         Some(Err(error)) => terminal::warn(&error.to_string()),
         None => {}
@@ -89,15 +92,16 @@ async fn serve(
     Err(Error::Failed("every node has stopped".into()))
 }
 
-async fn form(layout: &Layout) -> Result<(), Error> {
+async fn form(access: &Access, layout: &Layout) -> Result<(), Error> {
     let addresses: Vec<_> = layout.ports.clone().map(|port| format!("127.0.0.1:{port}")).collect();
     for address in &addresses {
-        Client::await_start(address).await?;
+        Client::await_start(access, address).await?;
     }
     // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
     layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
     let formed = async {
-        Formation::survey(&addresses, layout.replicas).await?.carry_out(&Control::new(drop)).await
+        let plan = Formation::plan(access, &addresses, layout.replicas).await?;
+        plan.carry_out(&Control::silent(access)).await
     };
     match formed.await {
         Ok(()) => println!("The cluster is ready: {}", addresses.join(" ")),

@@ -8,9 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
+use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::orders::Order;
+use crate::admin::access::Access;
 use crate::admin::change::{Control, Event, Receipt};
 use crate::admin::{Error, Result, fail};
 
@@ -50,8 +52,9 @@ struct Run {
 }
 
 impl Actions {
-    pub async fn preview(&self, order: Order, seed: &str) -> Result<Value> {
-        let (planned, id) = (order.plan(seed).await?, format!("{:032x}", fastrand::u128(..)));
+    pub async fn preview(&self, order: Order, access: &Access, seed: &str) -> Result<Value> {
+        let (planned, id) =
+            (order.plan(access, seed).await?, format!("{:032x}", fastrand::u128(..)));
         let reply = json!({
             "id": id, "action": order.name(), "empty": planned.is_empty, "text": planned.text,
             "plan": planned.json,
@@ -64,23 +67,23 @@ impl Actions {
         Ok(reply)
     }
 
-    pub async fn run(&self, id: &str, seed: &str) -> Result<Value> {
+    pub async fn run(&self, id: &str, access: &Access, seed: &str) -> Result<Value> {
         let Ok(turn) = self.turn.clone().try_lock_owned() else {
             fail!("another action is running; wait for it, or stop it")
         };
         let Some(Preview { id, order, plan, .. }) = self.take_preview(id) else {
             fail!("that preview has run or has expired; make another")
         };
-        let planned = order.plan(seed).await?;
+        let planned = order.plan(access, seed).await?;
         if planned.json != plan {
             fail!("the cluster has changed since that preview, so it was not carried out");
         }
         let run = Run { id, action: order.name(), state: "running", ..Run::default() };
         let (reply, run) = (json!(run), Arc::new(Mutex::new(run)));
         let told = run.clone();
-        let control = Arc::new(Control::new(move |event| told.lock().hear(event)));
+        let control = Arc::new(Control::new(access, move |event| told.lock().hear(event)));
         *self.latest.lock() = Some(Started { run: run.clone(), control: control.clone() });
-        super::spawn(async move {
+        spawn_local(async move {
             let outcome = (planned.carry_out)(control).await;
             run.lock().end(outcome.map(|()| planned.conclusion));
             drop(turn);

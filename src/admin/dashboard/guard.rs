@@ -48,6 +48,7 @@ enum Scope {
 impl Guard {
     /// Returns the guard, and its token if there is no password.
     pub fn new(
+        access: &Access,
         listen: SocketAddr,
         password: Option<&str>,
         read_only: bool,
@@ -69,7 +70,7 @@ impl Guard {
                  {PASSWORD_VARIABLE} or --password-file"
             );
         }
-        let access = Access::current();
+
         let is_open = access.login.is_empty() && access.tls.is_none();
         let scope = if is_open { Scope::Actions } else { Scope::AllRoutes };
         let token = random_secret()?;

@@ -24,7 +24,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
-use tokio::task::{JoinHandle, LocalSet, spawn_local};
+use tokio::task::{LocalSet, spawn_local};
 
 pub use guard::{PASSWORD_VARIABLE, random_secret};
 
@@ -42,6 +42,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 32 << 10;
 
 pub struct Dashboard {
+    pub access: Access,
     /// Any node of the cluster, as `host:port`. It need not be up yet.
     pub seed: String,
     /// Port 0 is any that is free.
@@ -53,17 +54,25 @@ pub struct Dashboard {
 
 impl Dashboard {
     /// For a cluster on this machine: on loopback, and on any free port if that one is taken.
-    pub fn start_locally(seed: &str, port: u16) -> Result<String> {
+    pub fn start_locally(access: &Access, seed: &str, port: u16) -> Result<String> {
         let start = |port| {
             let listen = (Ipv4Addr::LOCALHOST, port).into();
-            Dashboard { seed: seed.into(), listen, password: None, read_only: false }.start()
+            let dashboard = Dashboard {
+                access: access.clone(),
+                seed: seed.into(),
+                listen,
+                password: None,
+                read_only: false,
+            };
+            dashboard.start()
         };
         start(port).or_else(|_| start(0))
     }
 
     /// Serves until the process ends, with the current [`Access`]. Returns the link to the page.
     pub fn start(self) -> Result<String> {
-        let (guard, token) = Guard::new(self.listen, self.password.as_deref(), self.read_only)?;
+        let (guard, token) =
+            Guard::new(&self.access, self.listen, self.password.as_deref(), self.read_only)?;
         let bind = || {
             let listener = TcpListener::bind(self.listen)?;
             listener.set_nonblocking(true)?;
@@ -73,9 +82,8 @@ impl Dashboard {
         };
         let (mut address, listener, runtime) =
             bind().context(format!("the dashboard cannot listen on {}", self.listen))?;
-        let access = Access::current();
         let serve = move || {
-            LocalSet::new().block_on(&runtime, access.apply_to(serve(listener, self.seed, guard)))
+            LocalSet::new().block_on(&runtime, serve(listener, self.access, self.seed, guard))
         };
         let thread = std::thread::Builder::new().name("dashboard".into());
         thread.spawn(serve).context("cannot start the dashboard")?;
@@ -89,8 +97,9 @@ impl Dashboard {
     }
 }
 
-async fn serve(listener: tokio::net::TcpListener, seed: String, guard: Guard) {
-    let routes = routes::all(Watch::start(seed), guard);
+async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, guard: Guard) {
+    let watch = Watch::start(access.clone(), seed);
+    let routes = routes::all(access, watch, guard);
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = room.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
@@ -102,11 +111,9 @@ async fn serve(listener: tokio::net::TcpListener, seed: String, guard: Guard) {
             .header_read_timeout(PATIENCE)
             .max_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        spawn(async { (connection.await, place) });
+        spawn_local(async move {
+            _ = connection.await;
+            drop(place);
+        });
     }
-}
-
-/// The task has our access to the nodes, and goes on even if the viewer who asked for it leaves.
-fn spawn<T: 'static>(work: impl Future<Output = T> + 'static) -> JoinHandle<T> {
-    spawn_local(Access::current().apply_to(work))
 }

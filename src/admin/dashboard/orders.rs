@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
+use crate::admin::access::Access;
 use crate::admin::change::{
     Cancellation, Control, Eviction, Failover, Join, Mode, Moves, Rebalance, Removal,
     RemovalOptions, Switch,
@@ -81,10 +82,10 @@ impl Order {
     }
 
     /// From a survey of its own, since a picture is a little old.
-    pub async fn plan(&self, seed: &str) -> Result<Planned> {
+    pub async fn plan(&self, access: &Access, seed: &str) -> Result<Planned> {
         let survey = &match self {
-            Order::Rebalance { .. } => Rebalance::survey(seed).await?,
-            _ => Survey::take(seed).await?,
+            Order::Rebalance { .. } => Rebalance::survey(access, seed).await?,
+            _ => Survey::take(access, seed).await?,
         };
         Ok(match self {
             Order::Rebalance { by, weighing } => {

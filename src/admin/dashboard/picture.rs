@@ -29,10 +29,9 @@ impl Picture {
     pub fn new(
         at: Instant,
         seed: String,
-        nodes: Vec<Node>,
+        survey: Survey,
         readings: HashMap<String, Reading>,
     ) -> Picture {
-        let survey = Survey::of(&seed, nodes);
         let (mut weighed, mut notes) = (Vec::new(), Vec::new());
         for node in survey.primaries() {
             match readings.get(node.id()).map(|it| &it.weights) {

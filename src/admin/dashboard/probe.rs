@@ -7,11 +7,13 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::pulse::{Counters, Pulse};
+use crate::admin::access::Access;
 use crate::admin::client::Client;
 use crate::admin::skew::{list, read_row, thresholds};
 use crate::admin::survey::{Peer, Report};
 use crate::admin::{Error, Result, weighing};
 use crate::config::Settings;
+use crate::net::RespValue;
 use crate::skew::{Row, Subject, Weights};
 
 /// For the cheap questions. A busy node may take longer over the rest, and is not unreachable.
@@ -54,8 +56,8 @@ pub struct Lists {
 }
 
 impl Probe {
-    pub async fn visit(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
-        let reading = self.read(peer, round).await;
+    pub async fn visit(&mut self, access: &Access, peer: &Peer, round: u64) -> Result<Reading> {
+        let reading = self.read(access, peer, round).await;
         match &reading {
             Ok(reading) => self.last = Some(reading.clone()),
             Err(_) => *self = Probe::default(),
@@ -63,11 +65,11 @@ impl Probe {
         reading
     }
 
-    async fn read(&mut self, peer: &Peer, round: u64) -> Result<Reading> {
+    async fn read(&mut self, access: &Access, peer: &Peer, round: u64) -> Result<Reading> {
         let silence = |_| Error::Unreachable(format!("no reply from {peer} in time"));
         let client = match &mut self.client {
             Some(client) => client,
-            none => none.insert(timeout(PATIENCE, peer.connect()).await.map_err(silence)??),
+            none => none.insert(timeout(PATIENCE, peer.connect(access)).await.map_err(silence)??),
         };
         let at = Instant::now();
         let report = timeout(PATIENCE, Report::fetch(client)).await.map_err(silence)??;
@@ -137,8 +139,10 @@ impl Lists {
         for subject in SUBJECTS {
             let peaks =
                 client.call(&["SKEW", "HISTORY", subject.command(), "COUNT", HISTORY_ROWS]).await?;
-            let read = |map| Some((subject, read_row(subject, &map)?, map.get("time").number()?));
-            history.extend(peaks.items().into_iter().filter_map(read));
+            let read = |map: &RespValue| {
+                Some((subject, read_row(subject, map)?, map.get("time").number()?))
+            };
+            history.extend(peaks.items().iter().filter_map(read));
         }
         Ok(Lists {
             at: Instant::now(),

@@ -7,8 +7,9 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::admin::Result;
-use crate::admin::client::{Client, Reply, field};
+use crate::admin::client::{Client, field};
 use crate::admin::survey::Report;
+use crate::net::RespValue;
 use crate::util::time::UnixMillis;
 
 const KEPT: Duration = Duration::from_secs(600);
@@ -60,7 +61,7 @@ impl Counters {
                 continue;
             }
             let steps = entry.get("histogram_usec").items();
-            let steps: Vec<_> = steps.iter().filter_map(Reply::number).collect();
+            let steps: Vec<_> = steps.iter().filter_map(RespValue::number).collect();
             let mut quicker = 0;
             for &[micros, calls] in steps.as_chunks().0 {
                 add(

@@ -11,7 +11,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 
 use super::actions::Actions;
 use super::guard::Guard;
@@ -19,7 +19,8 @@ use super::orders::Order;
 use super::picture::Picture;
 use super::slot::OpenSlots;
 use super::watch::Watch;
-use super::{assets, spawn, views};
+use super::{assets, views};
+use crate::admin::access::Access;
 use crate::admin::{Error, Result};
 use crate::slot::Slot;
 
@@ -37,6 +38,7 @@ const POLICY: [(&str, &str); 6] = [
 ];
 
 struct Parts {
+    access: Access,
     watch: Arc<Watch>,
     guard: Guard,
     actions: Actions,
@@ -47,7 +49,7 @@ type Shared = State<Arc<Parts>>;
 type Answer = Result<Json<Value>, Refusal>;
 struct Refusal(StatusCode, String);
 
-pub fn all(watch: Arc<Watch>, guard: Guard) -> Router {
+pub fn all(access: Access, watch: Arc<Watch>, guard: Guard) -> Router {
     let (actions, open_slots) = Default::default();
     Router::new()
         .route("/api/cluster", get(cluster))
@@ -60,7 +62,7 @@ pub fn all(watch: Arc<Watch>, guard: Guard) -> Router {
         .route("/api/stop", post(stop))
         .fallback(get(file))
         .layer(from_fn_with_state(guard, protect))
-        .with_state(Arc::new(Parts { watch, guard, actions, open_slots }))
+        .with_state(Arc::new(Parts { access, watch, guard, actions, open_slots }))
 }
 
 async fn protect(State(guard): State<Guard>, request: Request, next: Next) -> Response {
@@ -108,7 +110,7 @@ async fn slot(State(parts): Shared, number: Result<Path<u16>, PathRejection>) ->
     let slot = number.ok().and_then(|Path(number)| Slot::new(number));
     let (slot, picture) =
         (slot.ok_or(not_found("a slot is from 0 to 16383"))?, parts.picture().await?);
-    outcome(spawn(async move { parts.open_slots.describe(&picture, slot).await })).await
+    outcome(spawn_local(async move { parts.open_slots.describe(&picture, slot).await })).await
 }
 
 async fn skew(State(parts): Shared) -> Answer {
@@ -120,7 +122,10 @@ async fn skew(State(parts): Shared) -> Answer {
 
 async fn preview(State(parts): Shared, order: Result<Json<Order>, JsonRejection>) -> Answer {
     let (Json(order), picture) = (order.map_err(bad_request)?, parts.picture().await?);
-    outcome(spawn(async move { parts.actions.preview(order, &picture.seed).await })).await
+    outcome(spawn_local(
+        async move { parts.actions.preview(order, &parts.access, &picture.seed).await },
+    ))
+    .await
 }
 
 #[derive(Deserialize)]
@@ -130,7 +135,8 @@ struct Which {
 
 async fn run(State(parts): Shared, which: Result<Json<Which>, JsonRejection>) -> Answer {
     let (Json(Which { id }), picture) = (which.map_err(bad_request)?, parts.picture().await?);
-    outcome(spawn(async move { parts.actions.run(&id, &picture.seed).await })).await
+    outcome(spawn_local(async move { parts.actions.run(&id, &parts.access, &picture.seed).await }))
+        .await
 }
 
 async fn latest_run(State(parts): Shared) -> Json<Value> {

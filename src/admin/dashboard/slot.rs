@@ -13,9 +13,9 @@ use super::names::{named_row, put_name};
 use super::picture::Picture;
 use super::probe::{PATIENCE, SUBJECTS};
 use super::views::{list_name, weight};
-use crate::admin::client::Reply;
 use crate::admin::skew::list;
 use crate::admin::{Error, Result, fail};
+use crate::net::RespValue;
 use crate::slot::Slot;
 
 const KEPT: Duration = Duration::from_secs(2);
@@ -56,7 +56,8 @@ async fn ask(picture: &Picture, slot: Slot) -> Result<Value> {
         fail!("no node owns slot {slot}")
     };
     owner.report()?;
-    let (mut client, number) = (owner.peer.connect().await?, slot.to_string());
+    let (mut client, number) =
+        (owner.peer.connect(&picture.survey.access).await?, slot.to_string());
     let keys = client.call(&["CLUSTER", "COUNTKEYSINSLOT", &number]).await?.number();
     let sample = client.ask(&["CLUSTER", "GETKEYSINSLOT", &number, &ROWS.to_string()]).await?;
     let name = |key: bytes::Bytes| {
@@ -65,7 +66,7 @@ async fn ask(picture: &Picture, slot: Slot) -> Result<Value> {
         json
     };
     let sample = sample.items();
-    let sample = sample.iter().map(Reply::bytes).filter(|it| it.len() <= SHOWN_NAME_BYTES);
+    let sample = sample.iter().map(RespValue::bytes).filter(|it| it.len() <= SHOWN_NAME_BYTES);
     let (bytes, load) = weight(picture, slot);
     let mut json = json!({
         "slot": slot.index(), "node": owner.peer, "keys": keys, "bytes": bytes, "load": load,

@@ -35,7 +35,8 @@ pub fn cluster(picture: &Picture) -> Value {
     let mut moving = Vec::new();
     for (node, report) in survey.reports() {
         moving.extend(report.jobs.iter().flatten().map(|job| {
-            let (moved_bytes, total_bytes) = job.bytes.unzip();
+            let moved_bytes = job.progress.map(|progress| progress.moved);
+            let total_bytes = job.progress.map(|progress| progress.total);
             json!({
                 "source": node.peer, "target": survey.peer(&job.target), "slots": job.slots,
                 "state": job.state, "moved_bytes": moved_bytes, "total_bytes": total_bytes,
@@ -96,11 +97,11 @@ pub fn skew(picture: &Picture, skew: &Skew) -> Value {
     let oldest = lists().map(|(_, it)| it.at).fold(picture.at, Ord::min);
     let mut json = json!({
         "age_ms": oldest.elapsed().as_millis(),
-        "findings": skew.findings.iter().map(|it| finding(it, &picture.seed)).collect::<Vec<_>>(),
+        "findings": skew.findings.iter().map(|it| finding(it, picture)).collect::<Vec<_>>(),
         "outlook": skew.outlook,
         "unreachable": skew.unreachable,
         "notes": skew.notes,
-        "summary": wording::summary(skew, &picture.seed),
+        "summary": wording::summary(skew, &picture.seed, &picture.survey.access),
     });
     for subject in SUBJECTS {
         let now = picture
@@ -136,10 +137,11 @@ fn heaviest(subject: Subject, mut rows: Vec<(&Node, &Row, Option<u64>)>) -> Valu
     rows.into_iter().take(SHOWN_ROWS).map(describe).collect()
 }
 
-fn finding(finding: &Finding, seed: &str) -> Value {
-    let mut json = finding_json(finding, seed);
+fn finding(finding: &Finding, picture: &Picture) -> Value {
+    let Picture { seed, survey, .. } = picture;
+    let mut json = finding_json(finding, seed, &survey.access);
     json["headline"] = json!(headline(finding));
-    json["advice"] = json!(Remedy::of(finding, seed).advice);
+    json["advice"] = json!(Remedy::of(finding, seed, &survey.access).advice);
     if let Some((row, field)) = finding.row.as_ref().zip(finding.subject().name_field()) {
         put_name(&mut json, field, &row.name);
     }

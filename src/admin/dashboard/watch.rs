@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch::Sender;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_local};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::picture::Picture;
@@ -34,10 +34,10 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn start(seed: String) -> Arc<Watch> {
+    pub fn start(access: Access, seed: String) -> Arc<Watch> {
         let (looked_at, picture, timeline) = Default::default();
         let watch = Arc::new(Watch { looked_at, picture, timeline });
-        super::spawn(watch.clone().keep(Rounds::new(seed)));
+        spawn_local(watch.clone().keep(Rounds::new(access, seed)));
         watch
     }
 
@@ -84,6 +84,7 @@ impl Watch {
 }
 
 struct Rounds {
+    access: Access,
     seed: String,
     /// The node that answered at the seed, and where. It may be listed under another address.
     entrance: Option<Peer>,
@@ -111,9 +112,15 @@ impl Member {
 }
 
 impl Rounds {
-    fn new(seed: String) -> Rounds {
-        let (entrance, members, visits) = Default::default();
-        Rounds { seed, entrance, members, visits, heard_at: Instant::now() }
+    fn new(access: Access, seed: String) -> Rounds {
+        Rounds {
+            access,
+            seed,
+            entrance: None,
+            members: BTreeMap::new(),
+            visits: JoinSet::new(),
+            heard_at: Instant::now(),
+        }
     }
 
     async fn make(&mut self, round: u64) -> Result<Picture> {
@@ -134,7 +141,8 @@ impl Rounds {
     async fn enter(&mut self) -> Result {
         let patience = if self.members.is_empty() { PATIENCE } else { ROUND };
         let silence = |_| Error::Unreachable(format!("no reply from {}", self.seed));
-        let node = timeout(patience, Survey::enter(&self.seed)).await.map_err(silence)??;
+        let node =
+            timeout(patience, Survey::enter(&self.access, &self.seed)).await.map_err(silence)??;
         let view = &node.report()?.view;
         // A seed that has been removed from the cluster is no reason to forget the cluster.
         if self.members.is_empty() || view.rows.iter().any(Row::has_slots) {
@@ -152,13 +160,14 @@ impl Rounds {
         for (id, member) in self.members.iter_mut().filter(|it| !only_new || it.1.reading.is_none())
         {
             let Some(mut probe) = member.probe.take() else { continue };
-            let contact = contact(&self.entrance, &member.row);
+            let contact = contact(&self.access, &self.entrance, &member.row);
             let peer = Peer { id: id.clone(), address: member.row.address, contact };
             awaited.insert(id.clone(), WAITS[usize::from(member.reading.is_none())]);
-            self.visits.spawn_local(Access::current().apply_to(async move {
-                let reading = probe.visit(&peer, round).await;
+            let access = self.access.clone();
+            self.visits.spawn_local(async move {
+                let reading = probe.visit(&access, &peer, round).await;
                 (peer.id, probe, reading)
-            }));
+            });
         }
         while let Some(&wait) = awaited.values().max()
             && let Ok(Some(visit)) = timeout_at(started + wait, self.visits.join_next()).await
@@ -218,13 +227,18 @@ impl Rounds {
                 Some(Err(error)) => Err(Error::Unreachable(error.to_string())),
                 None => Err(Error::Unreachable("it has not answered yet".into())),
             };
-            nodes.push(Node::new(&member.row, contact(&self.entrance, &member.row), report));
+            nodes.push(Node::new(
+                &member.row,
+                contact(&self.access, &self.entrance, &member.row),
+                report,
+            ));
             readings.extend(member.answer().map(|it| (id.clone(), it.clone())));
         }
         self.heard_at = readings.values().map(|it| it.at).min().unwrap_or(self.heard_at);
-        let seed = self.anchor().and_then(|(it, _)| contact(&self.entrance, &it.row));
+        let seed = self.anchor().and_then(|(it, _)| contact(&self.access, &self.entrance, &it.row));
         let seed = seed.map_or(self.seed.clone(), |it| it.to_string());
-        Picture::new(self.heard_at, seed, nodes, readings)
+        let survey = Survey::of(&self.access, &seed, nodes);
+        Picture::new(self.heard_at, seed, survey, readings)
     }
 
     fn hang_up(&mut self) {
@@ -233,11 +247,11 @@ impl Rounds {
     }
 }
 
-fn contact(entrance: &Option<Peer>, row: &Row) -> Option<SocketAddr> {
+fn contact(access: &Access, entrance: &Option<Peer>, row: &Row) -> Option<SocketAddr> {
     let has_stayed =
         |it: &&Peer| it.id == row.id && row.address.is_none_or(|at| it.address == Some(at));
     match entrance.as_ref().filter(has_stayed) {
         Some(entrance) => entrance.contact,
-        None => row.address.map(|it| Access::current().way_to(it)),
+        None => row.address.map(|it| access.way_to(it)),
     }
 }

@@ -8,11 +8,11 @@ use super::shop::{
 };
 use super::{BATCH, Demo, Scene};
 use crate::admin::change::{Control, Eviction, Moves, Plan, Rebalance, Split};
-use crate::admin::client::Reply;
 use crate::admin::skew::Finding;
 use crate::admin::weighing::Weighing;
 use crate::admin::{Result, fail};
 use crate::config::Goal;
+use crate::net::RespValue;
 use crate::skew::diagnosis::Cause;
 use crate::skew::plan::Dimension;
 use crate::slot::SlotSet;
@@ -94,17 +94,18 @@ impl Demo<'_> {
     }
 
     async fn crowd_first_node(&self) -> Result {
-        let (survey, mut slots) = (Rebalance::survey(self.seed).await?, SlotSet::default());
+        let (survey, mut slots) =
+            (Rebalance::survey(self.access, self.seed).await?, SlotSet::default());
         let nodes: Vec<_> = survey.primaries().collect();
         for node in &nodes[1..] {
             node.slots.iter().take(node.slots.len() / 2).for_each(|slot| _ = slots.insert(slot));
         }
         let moves = Moves::plan(&survey, &[(nodes[0], slots)], Eviction::Forbidden).await?;
-        moves.carry_out(&Control::new(drop)).await
+        moves.carry_out(&Control::silent(self.access)).await
     }
 
     async fn rebalance(&self) -> Result {
-        let survey = Rebalance::survey(self.seed).await?;
+        let survey = Rebalance::survey(self.access, self.seed).await?;
         let weighing = Weighing::take(&survey, Goal::Memory, 0, |_| {}).await?;
         let plan = Rebalance::plan(&survey, &weighing, Goal::Memory, Eviction::Forbidden).await?;
         let slots: usize = plan.moves.transfers.iter().map(|it| it.slots.len()).sum();
@@ -112,7 +113,7 @@ impl Demo<'_> {
         self.say(format!(
             "A rebalance moves {slots} slots with {bytes}, while the traffic goes on."
         ));
-        plan.carry_out(&Control::new(drop)).await
+        plan.carry_out(&Control::silent(self.access)).await
     }
 
     async fn refine_tag(&mut self) -> Result {
@@ -129,7 +130,7 @@ impl Demo<'_> {
         };
         for numbers in numbers.chunks(BATCH) {
             let values = self.router.call(&on_old_keys("GET", numbers)).await?;
-            let write = |(&number, value): (_, Reply)| {
+            let write = |(&number, value): (_, RespValue)| {
                 Request::new("SET", &order_key(number, true), &[&value.text()])
             };
             self.router.call(&Vec::from_iter(numbers.iter().zip(values).map(write))).await?;
@@ -139,7 +140,8 @@ impl Demo<'_> {
     }
 
     async fn split(&mut self, parts: usize) -> Result {
-        let (survey, journal) = (Rebalance::survey(self.seed).await?, self.folder.join("journal"));
+        let (survey, journal) =
+            (Rebalance::survey(self.access, self.seed).await?, self.folder.join("journal"));
         let plan = Split::plan(
             &survey,
             PROFILES_KEY.into(),
@@ -155,14 +157,14 @@ impl Demo<'_> {
              {prefix}N{suffix}, where N = {first} + crc32(field) % {parts}, and deletes the original."
         ));
         let names = plan.parts.iter().map(|part| part.name.clone()).collect();
-        plan.carry_out(&Control::new(drop)).await?;
+        plan.carry_out(&Control::silent(self.access)).await?;
         self.shop.lock().await.profile_keys = names;
         self.router.call(&[Request::new("UNLINK", PROFILES_KEY, &[])]).await.map(drop)
     }
 
     async fn read_copies(&mut self) -> Result {
         let replies = self.router.call(&[Request::new("SKEW COPIES", PRICE_KEY, &[])]).await?;
-        let names: Vec<_> = replies[0].items().iter().map(Reply::text).collect();
+        let names: Vec<_> = replies[0].items().iter().map(RespValue::text).collect();
         let Some(example) = names.first() else { fail!("SKEW COPIES gave no names") };
         self.say(format!(
             "SKEW COPIES gives {} names, such as {example}. The shop reads one at random, \

@@ -8,6 +8,7 @@ mod router;
 mod shop;
 mod stage;
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ pub use stage::Stage;
 
 use self::router::Router;
 use self::shop::{Item, ORDERS, PRODUCTS, PROFILES, Shop};
+use super::access::Access;
 use super::skew::{Skew, Standing};
 use super::{Result, fail};
 use crate::skew::WINDOW;
@@ -51,6 +53,7 @@ pub struct Score {
 }
 
 struct Demo<'a> {
+    access: &'a Access,
     seed: &'a str,
     folder: &'a Path,
     pause: Duration,
@@ -59,10 +62,18 @@ struct Demo<'a> {
     router: Router,
 }
 
-/// `seed` is a node of an empty cluster, and `pause` the time to read each step.
-pub async fn play(seed: &str, folder: &Path, pause: Duration, show: &dyn Fn(Scene)) -> Result {
-    let shop = Mutex::new(Shop::new(seed));
-    let mut demo = Demo { seed, folder, pause, show, shop: &shop, router: Router::new(seed) };
+/// Runs every scenario. `seed` is a node of an empty cluster, and `pause` is the time to read each step.
+pub async fn play(
+    access: &Access,
+    seed: SocketAddr,
+    folder: &Path,
+    pause: Duration,
+    show: &dyn Fn(Scene),
+) -> Result {
+    let shop = Mutex::new(Shop::new(Router::new(access, seed)));
+    let router = Router::new(access, seed);
+    let mut demo =
+        Demo { access, seed: &seed.to_string(), folder, pause, show, shop: &shop, router };
     demo.store((0..PRODUCTS).map(Item::Product)).await?;
     show(Scene::Opening { products: PRODUCTS });
     tokio::select! {
@@ -122,7 +133,7 @@ impl Demo<'_> {
         let deadline = Instant::now() + PATIENCE;
         loop {
             self.clean_tally().await?;
-            let skew = Skew::examine(self.seed, |_| {}).await?;
+            let skew = Skew::examine(self.access, self.seed, |_| {}).await?;
             if passes(&skew) || Instant::now() > deadline {
                 return Ok(skew);
             }

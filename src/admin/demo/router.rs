@@ -1,88 +1,71 @@
-//! A cluster client with no more patience than a stock one, so that it hides no error.
+//! The demo's cluster client. It retries no more than a stock client does, so it hides no error.
 
-use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
 
-use tokio::time::sleep;
+use bytes::Bytes;
 
-use crate::admin::client::{Client, RETRY_PAUSE, Reply};
-use crate::admin::{Result, fail};
+use crate::admin::access::Access;
+use crate::admin::client::Client;
+use crate::admin::{Error, Result, fail};
+use crate::net::RespValue;
+use crate::net::router::{self, Connector, SlotRouter};
 use crate::slot::Slot;
 
-/// For a request that gets MOVED or TRYAGAIN.
-const ATTEMPTS: usize = 16;
-
+/// A request for one key.
 pub struct Request {
     slot: Slot,
-    pub words: Vec<String>,
+    words: router::Request,
 }
 
 impl Request {
-    pub fn new(command: &str, key: &str, rest: &[&str]) -> Request {
-        let words = command.split(' ').chain([key]).chain(rest.iter().copied());
-        Request { slot: Slot::of_key(key.as_bytes()), words: words.map(String::from).collect() }
+    pub fn new(command: &'static str, key: &str, rest: &[&str]) -> Request {
+        let key = Bytes::copy_from_slice(key.as_bytes());
+        Request { slot: Slot::of_key(&key), words: router::request(command, &key, rest) }
+    }
+
+    /// Returns the first two words, for an error message.
+    pub fn label(&self) -> String {
+        String::from_utf8_lossy(&self.words[..2].join(&b' ')).into_owned()
     }
 }
 
-pub struct Router {
-    seed: String,
-    owners: HashMap<Slot, String>,
-    clients: HashMap<String, Client>,
-}
+pub struct Router(SlotRouter<DemoConnector>);
+
+struct DemoConnector(Access);
 
 impl Router {
-    pub fn new(seed: &str) -> Router {
-        Router { seed: seed.into(), owners: HashMap::new(), clients: HashMap::new() }
+    pub fn new(access: &Access, seed: SocketAddr) -> Router {
+        Router(SlotRouter::new(DemoConnector(access.clone()), vec![seed]))
     }
 
-    /// Fails if any request is refused.
-    pub async fn call(&mut self, requests: &[Request]) -> Result<Vec<Reply>> {
+    /// Runs the requests, and fails if any reply is an error.
+    pub async fn call(&mut self, requests: &[Request]) -> Result<Vec<RespValue>> {
         let replies = self.ask(requests).await?;
         for (request, reply) in requests.iter().zip(&replies) {
-            if let Some(refusal) = reply.refusal() {
-                fail!("{} failed: {refusal}", request.words[..2].join(" "));
+            if let Some(error) = reply.error() {
+                fail!("{} failed: {error}", request.label());
             }
         }
         Ok(replies)
     }
 
-    /// Gives refusals as replies. Requests for one slot run in their order.
-    pub async fn ask(&mut self, requests: &[Request]) -> Result<Vec<Reply>> {
-        let (mut replies, mut open) = (BTreeMap::new(), Vec::from_iter(0..requests.len()));
-        for attempt in 0..ATTEMPTS {
-            let mut by_node: BTreeMap<String, Vec<usize>> = BTreeMap::new();
-            for at in open.drain(..) {
-                let owner = self.owners.get(&requests[at].slot).unwrap_or(&self.seed);
-                by_node.entry(owner.clone()).or_default().push(at);
-            }
-            for (node, places) in by_node {
-                let batch: Vec<_> = places.iter().map(|&at| requests[at].words.clone()).collect();
-                let answers = self.client(node).await?.pipeline(&batch).await?;
-                for (at, reply) in places.into_iter().zip(answers) {
-                    match reply.refusal().unwrap_or("").split(' ').collect::<Vec<_>>()[..] {
-                        ["MOVED", _, owner] => {
-                            self.owners.insert(requests[at].slot, owner.into());
-                            open.push(at);
-                        }
-                        ["TRYAGAIN", ..] => open.push(at),
-                        _ => {}
-                    }
-                    replies.insert(at, reply);
-                }
-            }
-            if open.is_empty() {
-                break;
-            }
-            if attempt > 1 {
-                sleep(RETRY_PAUSE).await;
-            }
-        }
-        Ok(replies.into_values().collect())
+    /// Runs the requests, and returns their replies even if those are errors.
+    pub async fn ask(&mut self, requests: &[Request]) -> Result<Vec<RespValue>> {
+        let routed: Vec<_> =
+            requests.iter().map(|request| (request.slot, &request.words)).collect();
+        self.0.call_all(&routed).await
+    }
+}
+
+impl Connector for DemoConnector {
+    type Connection = Client;
+    type Error = Error;
+
+    async fn connect(&mut self, node: SocketAddr) -> Result<Client> {
+        Client::connect(&self.0, &node.to_string()).await
     }
 
-    async fn client(&mut self, node: String) -> Result<&mut Client> {
-        if !self.clients.contains_key(&node) {
-            self.clients.insert(node.clone(), Client::connect(&node).await?);
-        }
-        Ok(self.clients.get_mut(&node).expect("it was just added"))
+    async fn pipeline(client: &mut Client, requests: &[router::Request]) -> Result<Vec<RespValue>> {
+        client.pipeline(requests).await
     }
 }

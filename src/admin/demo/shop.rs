@@ -58,7 +58,7 @@ pub struct Tally {
 }
 
 impl Shop {
-    pub fn new(seed: &str) -> Shop {
+    pub fn new(router: Router) -> Shop {
         Shop {
             has_orders: false,
             has_fine_tags: false,
@@ -70,7 +70,7 @@ impl Shop {
             first_error: None,
             product_versions: vec![0; PRODUCTS],
             price_version: 0,
-            router: Router::new(seed),
+            router,
         }
     }
 
@@ -124,9 +124,8 @@ impl Shop {
         for ((request, reply), expected) in requests.iter().zip(replies).zip(expected) {
             if reply.bytes() != expected {
                 self.tally.errors += 1;
-                let what = reply.refusal().unwrap_or("a wrong value");
-                self.first_error
-                    .get_or_insert_with(|| format!("{} gave {what}", request.words[..2].join(" ")));
+                let what = reply.error().unwrap_or("a wrong value");
+                self.first_error.get_or_insert_with(|| format!("{} gave {what}", request.label()));
             }
         }
         Ok(())

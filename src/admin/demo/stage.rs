@@ -1,11 +1,13 @@
 //! A cluster of child processes on free ports, in a temporary folder.
 
 use std::fs::Permissions;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use tempfile::TempDir;
 
+use crate::admin::access::Access;
 use crate::admin::change::{Control, Formation, Plan};
 use crate::admin::children::{Children, PRIVATE_FOLDER, check_is_free};
 use crate::admin::client::Client;
@@ -39,7 +41,7 @@ impl Stage {
     }
 
     /// Returns the nodes' addresses once they are a cluster.
-    pub async fn set(&mut self) -> Result<Vec<String>> {
+    pub async fn set(&mut self, access: &Access) -> Result<Vec<SocketAddr>> {
         let from = |first| first..first + NODES;
         let mut ranges = (0..PORT_ATTEMPTS).map(|_| from(fastrand::u16(FIRST_PORTS)));
         let Some(ports) = ranges.find(|it| it.clone().try_for_each(check_is_free).is_ok()) else {
@@ -49,12 +51,15 @@ impl Stage {
             let dir = self.folder().join(port.to_string());
             self.children.spawn(port, &dir).context("cannot start a node")?;
         }
-        let addresses: Vec<_> = ports.map(|port| format!("127.0.0.1:{port}")).collect();
+        let addresses: Vec<_> =
+            ports.map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port))).collect();
+        let names: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
         let form = async {
-            for address in &addresses {
-                Client::await_start(address).await?;
+            for name in &names {
+                Client::await_start(access, name).await?;
             }
-            Formation::survey(&addresses, 0).await?.carry_out(&Control::new(drop)).await
+            let plan = Formation::plan(access, &names, 0).await?;
+            plan.carry_out(&Control::silent(access)).await
         };
         self.watch(form).await?;
         Ok(addresses)

@@ -1,7 +1,8 @@
 //! Judges by its ACL rules whether a default user that needs no password can get at any key.
 
 use crate::admin::Result;
-use crate::admin::client::{Client, Reply};
+use crate::admin::client::Client;
+use crate::net::RespValue;
 
 /// These give a client every key, whatever its key patterns are.
 const BACK_DOORS: [&str; 3] = ["acl|setuser", "sync", "psync"];
@@ -10,19 +11,19 @@ const BACK_DOORS: [&str; 3] = ["acl|setuser", "sync", "psync"];
 pub async fn is_open(client: &mut Client) -> Result<bool> {
     let user = client.ask(&["ACL", "GETUSER", "default"]).await?;
     let table = client.ask(&["COMMAND"]).await?;
-    if user.refusal().is_some() || table.refusal().is_some() {
+    if user.error().is_some() || table.error().is_some() {
         return Ok(true);
     }
-    let flags = texts(&user.get("flags"));
+    let flags = texts(user.get("flags"));
     if !["on", "nopass"].iter().all(|flag| flags.iter().any(|it| it == flag)) {
         return Ok(false);
     }
     let mut commands = Vec::new();
     for entry in table.items() {
-        let subcommands = entry.items().get(9).map(Reply::items).unwrap_or_default();
-        commands.extend(subcommands.iter().chain([&entry]).filter_map(Command::parse));
+        let subcommands = entry.items().get(9).map(RespValue::items).unwrap_or_default();
+        commands.extend(subcommands.iter().chain([entry]).filter_map(Command::parse));
     }
-    let gives_keys = |selector: &Reply| {
+    let gives_keys = |selector: &RespValue| {
         let has_patterns = !selector.get("keys").text().is_empty();
         let rules = selector.get("commands").text();
         let mut allowed = commands.iter().filter(|command| command.is_allowed_by(&rules));
@@ -40,7 +41,7 @@ struct Command {
 }
 
 impl Command {
-    fn parse(entry: &Reply) -> Option<Command> {
+    fn parse(entry: &RespValue) -> Option<Command> {
         let items = entry.items();
         let categories = texts(items.get(6)?);
         // A shard channel is listed as if it were a key.
@@ -64,6 +65,6 @@ impl Command {
     }
 }
 
-fn texts(list: &Reply) -> Vec<String> {
-    list.items().iter().map(Reply::text).collect()
+fn texts(list: &RespValue) -> Vec<String> {
+    list.items().iter().map(RespValue::text).collect()
 }

@@ -1,6 +1,7 @@
 //! Surveys for tests, made without a network.
 
 use super::{Node, Report, Server, Survey, View};
+use crate::admin::access::Access;
 
 /// Each node is `id server primary slots...`, and agrees with the others. Ports start at 7000.
 pub fn survey(nodes: &[&str]) -> Survey {
@@ -25,5 +26,9 @@ pub fn survey(nodes: &[&str]) -> Survey {
             Ok(Report { view, server, keys: 0, info, jobs, write_refusals: Vec::new() }),
         )
     };
-    Survey { seed: "seed:1".into(), nodes: (0..nodes.len()).map(visit).collect() }
+    Survey {
+        access: Access::default(),
+        seed: "seed:1".into(),
+        nodes: (0..nodes.len()).map(visit).collect(),
+    }
 }

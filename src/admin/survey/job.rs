@@ -1,79 +1,90 @@
-//! Whole-slot moves, as a node lists them.
+//! Whole-slot moves, as their source lists them.
 
-use crate::admin::client::{Client, Reply};
+use crate::admin::client::Client;
 use crate::admin::{Result, slots};
+use crate::net::RespValue;
 use crate::slot::SlotSet;
 
-/// How many ended moves are searched before all are.
-const LATELY_ENDED: usize = 4;
+/// How many of the latest ended moves are searched before the whole list is.
+const RECENTLY_ENDED: &str = "4";
+/// Valkey's only way to list moves, which always gives them all.
+const VALKEY_LISTING: [&str; 2] = ["CLUSTER", "GETSLOTMIGRATIONS"];
 
-/// A move away from the node that lists it.
+/// A move of whole slots away from the node that lists it.
 #[derive(Clone)]
 pub struct Job {
     pub name: String,
+    /// The id of the node that gets the slots.
     pub target: String,
     pub slots: SlotSet,
     pub state: String,
     pub message: String,
-    /// Moved and in all. Only Evenkeel tells this, and the pause.
-    pub bytes: Option<(u64, u64)>,
+    /// How much has been sent. Only Evenkeel reports this.
+    pub progress: Option<ByteProgress>,
+    /// For how long the slots' clients had to wait. Only Evenkeel reports this.
     pub pause_microseconds: Option<u64>,
 }
 
+#[derive(Clone, Copy)]
+pub struct ByteProgress {
+    pub moved: u64,
+    pub total: u64,
+}
+
 impl Job {
-    /// The moves under way, unless the node has no whole-slot moves.
+    /// Returns the moves under way, or `None` if the server has no whole-slot moves.
     pub async fn fetch_running(client: &mut Client, is_evenkeel: bool) -> Result<Option<Vec<Job>>> {
-        let mut list = Job::fetch_recent(client, is_evenkeel, 0).await?;
-        if list.is_none() {
-            list = Job::read(&client.ask(&Job::listing(is_evenkeel)).await?);
+        let command: &[&str] =
+            if is_evenkeel { &["SLOTMOVE", "STATUS", "0"] } else { &VALKEY_LISTING };
+        let list = client.ask(command).await?;
+        if list.error().is_some() {
+            return Ok(None);
         }
-        Ok(list.map(|jobs| jobs.into_iter().filter(Job::is_running).collect()))
+        Ok(Some(Job::exports_in(&list).filter(Job::is_running).collect()))
     }
 
-    /// The newest move that passes `test`, running or not.
+    /// Returns the newest move that passes `test`, running or not.
     pub async fn find(
         client: &mut Client,
         is_evenkeel: bool,
         test: impl Fn(&Job) -> bool,
     ) -> Result<Option<Job>> {
-        let find = |jobs: Option<Vec<Job>>| jobs?.into_iter().find(&test);
-        match find(Job::fetch_recent(client, is_evenkeel, LATELY_ENDED).await?) {
-            Some(job) => Ok(Some(job)),
-            None => Ok(find(Job::read(&client.call(&Job::listing(is_evenkeel)).await?))),
+        // The whole list can take half a megabyte, which is too much to poll.
+        if is_evenkeel {
+            let recent = client.ask(&["SLOTMOVE", "STATUS", RECENTLY_ENDED]).await?;
+            if let Some(found) = Job::exports_in(&recent).find(&test) {
+                return Ok(Some(found));
+            }
         }
+        let command = if is_evenkeel { ["SLOTMOVE", "STATUS"] } else { VALKEY_LISTING };
+        let all = client.call(&command).await?;
+        Ok(Job::exports_in(&all).find(&test))
     }
 
-    /// The whole list can take half a megabyte, which is too much to poll. But Valkey has no other,
-    /// and an older Evenkeel refuses the count.
-    async fn fetch_recent(
-        client: &mut Client,
-        is_evenkeel: bool,
-        ended: usize,
-    ) -> Result<Option<Vec<Job>>> {
-        if !is_evenkeel {
-            return Ok(None);
-        }
-        Ok(Job::read(&client.ask(&["SLOTMOVE", "STATUS", &ended.to_string()]).await?))
+    /// Reads the moves away from a node from its list, which has the newest first.
+    fn exports_in(list: &RespValue) -> impl Iterator<Item = Job> {
+        list.items()
+            .iter()
+            .filter(|entry| entry.get("operation").text() == "EXPORT")
+            .map(Job::parse)
     }
 
-    /// The command that lists them all, newest first.
-    fn listing(is_evenkeel: bool) -> [&'static str; 2] {
-        if is_evenkeel { ["SLOTMOVE", "STATUS"] } else { ["CLUSTER", "GETSLOTMIGRATIONS"] }
-    }
-
-    fn read(list: &Reply) -> Option<Vec<Job>> {
-        let exports = list.items().into_iter().filter(|it| it.get("operation").text() == "EXPORT");
-        let read = |map: Reply| Job {
-            name: map.get("name").text(),
-            target: map.get("target_node").text(),
-            slots: slots::parse(&map.get("slot_ranges").text().trim().replace(' ', ","))
-                .unwrap_or_default(),
-            state: map.get("state").text(),
-            message: map.get("message").text(),
-            bytes: map.get("moved_bytes").number().zip(map.get("total_bytes").number()),
-            pause_microseconds: map.get("pause_microseconds").number(),
+    fn parse(entry: &RespValue) -> Job {
+        let ranges = entry.get("slot_ranges").text().trim().replace(' ', ",");
+        let progress = match (entry.get("moved_bytes").number(), entry.get("total_bytes").number())
+        {
+            (Some(moved), Some(total)) => Some(ByteProgress { moved, total }),
+            _ => None,
         };
-        list.refusal().is_none().then(|| exports.map(read).collect())
+        Job {
+            name: entry.get("name").text(),
+            target: entry.get("target_node").text(),
+            slots: slots::parse(&ranges).unwrap_or_default(),
+            state: entry.get("state").text(),
+            message: entry.get("message").text(),
+            progress,
+            pause_microseconds: entry.get("pause_microseconds").number(),
+        }
     }
 
     pub fn is_running(&self) -> bool {

@@ -22,10 +22,13 @@ pub struct OpenNode {
 }
 
 impl OpenNode {
-    pub async fn find_all(nodes: impl IntoIterator<Item = SocketAddr>) -> Result<Vec<OpenNode>> {
+    pub async fn find_all(
+        access: &Access,
+        nodes: impl IntoIterator<Item = SocketAddr>,
+    ) -> Result<Vec<OpenNode>> {
         let mut protections = Vec::new();
         for address in nodes {
-            protections.push((address, protection(address).await?));
+            protections.push((address, protection(access, address).await?));
         }
         let Some(most) = protections.iter().map(|(_, protection)| *protection).max() else {
             return Ok(Vec::new());
@@ -62,7 +65,7 @@ impl OpenNode {
 impl Survey {
     pub(super) async fn open_nodes(&self) -> Result<Vec<OpenNode>> {
         let contacts: Vec<_> = self.reports().filter_map(|(node, _)| node.peer.contact).collect();
-        OpenNode::find_all(contacts).await
+        OpenNode::find_all(&self.access, contacts).await
     }
 
     /// Fails if a node that is to be given keys, or a replica of one, is open.
@@ -83,14 +86,14 @@ impl Survey {
     }
 }
 
-async fn protection(address: SocketAddr) -> Result<Protection> {
-    if needs_login(address).await? {
+async fn protection(access: &Access, address: SocketAddr) -> Result<Protection> {
+    if needs_login(access, address).await? {
         return Ok(Protection::Login);
     }
-    if Access::current().tls.is_none() {
+    if access.tls.is_none() {
         return Ok(Protection::Nothing);
     }
-    let mut client = Client::connect(&address.to_string()).await?;
+    let mut client = Client::connect(access, &address.to_string()).await?;
     let has_plain_port = client.setting("port").await?.is_some_and(|port| port != "0");
     let asks = client.setting("tls-auth-clients").await?.is_some_and(|value| value == "yes");
     Ok(if asks && !has_plain_port { Protection::Certificate } else { Protection::Nothing })
@@ -98,18 +101,15 @@ async fn protection(address: SocketAddr) -> Result<Protection> {
 
 /// Tries to read a key without a login. Our own login tells nothing, since a node may accept a
 /// user's password and still leave its default user open.
-async fn needs_login(address: SocketAddr) -> Result<bool> {
-    let mut anonymous = Access::current();
-    anonymous.login = Default::default();
-    let read = async {
-        let mut client = Client::connect(&address.to_string()).await?;
-        client.ask(&["GET", "evenkeel:login-check"]).await
-    };
-    match anonymous.apply_to(read).await?.refusal() {
+async fn needs_login(access: &Access, address: SocketAddr) -> Result<bool> {
+    let mut anonymous = Client::connect(&access.anonymous(), &address.to_string()).await?;
+    let reply = anonymous.ask(&["GET", "evenkeel:login-check"]).await?;
+    drop(anonymous);
+    match reply.error() {
         Some(refusal) if refusal.starts_with("NOAUTH") => Ok(true),
         // The default user may still be allowed other keys, or other commands.
         Some(refusal) if refusal.starts_with("NOPERM") => {
-            let mut client = Client::connect(&address.to_string()).await?;
+            let mut client = Client::connect(access, &address.to_string()).await?;
             Ok(!default_user::is_open(&mut client).await?)
         }
         _ => Ok(false),

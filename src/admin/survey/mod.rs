@@ -34,7 +34,7 @@ pub use writes::WriteRefusal;
 
 use super::access::Access;
 use super::client::Client;
-use super::shell::access_options;
+
 use super::{Context, Result, fail};
 use crate::slot::SlotSet;
 
@@ -42,6 +42,8 @@ use crate::slot::SlotSet;
 const VISITS_AT_ONCE: usize = 128;
 
 pub struct Survey {
+    /// The login and TLS with which the nodes were reached.
+    pub access: Access,
     /// The address that it began at, as the user wrote it, and the options that a printed command needs.
     pub seed: String,
     /// In order of address.
@@ -58,8 +60,8 @@ pub struct Movement {
 
 impl Survey {
     /// Fails only if the first node does not answer.
-    pub async fn take(seed: &str) -> Result<Survey> {
-        let first = Survey::enter(seed).await?;
+    pub async fn take(access: &Access, seed: &str) -> Result<Survey> {
+        let first = Survey::enter(access, seed).await?;
         let me = first.peer.clone();
         let mut seen = HashSet::from([me.id.clone()]);
         let mut arrived = Some(first);
@@ -75,27 +77,28 @@ impl Survey {
             while visits.len() < VISITS_AT_ONCE
                 && let Some(row) = waiting.pop()
             {
-                visits.spawn(Access::current().apply_to(Node::visit(row)));
+                visits.spawn(Node::visit(access.clone(), row));
             }
             arrived = visits.join_next().await.map(|node| node.expect("a visit does not panic"));
         }
-        Ok(Survey::of(seed, nodes))
+        Ok(Survey::of(access, seed, nodes))
     }
 
     /// Visits the first node.
-    pub async fn enter(seed: &str) -> Result<Node> {
-        let mut client = Client::connect(seed).await?;
+    pub async fn enter(access: &Access, seed: &str) -> Result<Node> {
+        let mut client = Client::connect(access, seed).await?;
         let report = Report::fetch(&mut client).await?;
         let me = report.view.me().clone();
         if report.server.is_evenkeel() {
-            Addresses::fetch(&mut client).await?.note_shortcuts(&mut client, &me.id).await?;
+            let addresses = Addresses::fetch(&mut client).await?;
+            addresses.note_shortcuts(access, &mut client, &me.id).await?;
         }
         Ok(Node::new(&me, Some(client.address), Ok(report)))
     }
 
-    pub fn of(seed: &str, mut nodes: Vec<Node>) -> Survey {
+    pub fn of(access: &Access, seed: &str, mut nodes: Vec<Node>) -> Survey {
         nodes.sort_by_key(|node| (node.peer.address, node.peer.id.clone()));
-        Survey { seed: format!("{seed}{}", access_options()), nodes }
+        Survey { access: access.clone(), seed: format!("{seed}{}", access.shell_options()), nodes }
     }
 
     /// The node with this `host:port`, or whose id starts so.

@@ -62,10 +62,10 @@ impl Node {
     }
 
     /// Asks a node that another has listed.
-    pub async fn visit(listed: Row) -> Node {
-        let contact = listed.address.map(|it| Access::current().way_to(it));
+    pub async fn visit(access: Access, listed: Row) -> Node {
+        let contact = listed.address.map(|it| access.way_to(it));
         let peer = Peer { id: listed.id.clone(), address: listed.address, contact };
-        let report = async { Report::fetch(&mut peer.connect().await?).await }.await;
+        let report = async { Report::fetch(&mut peer.connect(&access).await?).await }.await;
         let report = report.map_err(|error| Error::Unreachable(error.to_string()));
         Node::new(&listed, contact, report)
     }
@@ -119,21 +119,26 @@ impl Peer {
     }
 
     /// Makes sure that it is still this node that answers there.
-    pub async fn connect(&self) -> Result<Client> {
-        self.open(false).await
+    pub async fn connect(&self, access: &Access) -> Result<Client> {
+        self.open(access, false).await
     }
 
     /// Also waits for a node that is loading its data.
-    pub async fn await_loaded(&self) -> Result<Client> {
-        self.open(true).await
+    pub async fn await_loaded(&self, access: &Access) -> Result<Client> {
+        self.open(access, true).await
     }
 
-    async fn open(&self, may_wait: bool) -> Result<Client> {
+    /// Returns the node's CLUSTER NODES, over a new connection. Fails if the node is loading.
+    pub async fn fetch_view(&self, access: &Access) -> Result<View> {
+        View::fetch_now(&mut self.connect(access).await?).await
+    }
+
+    async fn open(&self, access: &Access, may_wait: bool) -> Result<Client> {
         let Some(contact) = self.contact else {
             return Err(Error::Unreachable(format!("node {} has no address", self.id)));
         };
-        let mut client = Client::connect(&contact.to_string()).await?;
-        let usual = std::mem::replace(&mut client.patience, PATIENCE);
+        let mut client = Client::connect(access, &contact.to_string()).await?;
+        let usual = client.set_timeout(PATIENCE);
         let command = ["CLUSTER", "MYID"];
         let id =
             if may_wait { client.call(&command).await } else { client.call_now(&command).await };
@@ -142,7 +147,7 @@ impl Peer {
             let message = format!("{contact} is now node {id}, not {}", self.id);
             return Err(Error::Unreachable(message));
         }
-        client.patience = usual;
+        client.set_timeout(usual);
         Ok(client)
     }
 }
@@ -158,7 +163,7 @@ impl fmt::Display for Peer {
 
 impl Report {
     pub async fn fetch(client: &mut Client) -> Result<Report> {
-        client.patience = PATIENCE;
+        client.set_timeout(PATIENCE);
         let view = View::fetch_now(client).await?;
         let mut info = client.call_now(&["INFO"]).await?.text();
         info += &client.call_now(&["CLUSTER", "INFO"]).await?.text();

@@ -1,10 +1,11 @@
 //! What one node's CLUSTER NODES says.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
 use crate::admin::client::Client;
 use crate::admin::{Result, fail, slots};
+use crate::cluster::NodeLine;
 use crate::slot::{Slot, SlotSet};
 
 #[derive(Clone)]
@@ -57,13 +58,14 @@ impl View {
     }
 
     pub fn parse(text: &str) -> Option<View> {
-        let (mut myself, mut others) = (None, Vec::new());
+        let mut myself = None;
+        let mut others = Vec::new();
         for line in text.lines() {
-            let words: Vec<_> = line.split_whitespace().collect();
-            if has_flag(words.get(2)?, "myself") {
-                myself = Some(Row::parse(&words)?);
-            } else if !has_flag(words[2], "handshake") {
-                others.push(Row::parse(&words)?);
+            let line = NodeLine::parse(line).ok()?;
+            if line.is_myself() {
+                myself = Some(Row::from(line));
+            } else if !line.is_in_handshake() {
+                others.push(Row::from(line));
             }
         }
         others.insert(0, myself?);
@@ -91,25 +93,32 @@ impl View {
     }
 }
 
-impl Row {
-    fn parse(words: &[&str]) -> Option<Row> {
-        let [id, address, flags, primary, _, _, epoch, _, rest @ ..] = words else { return None };
-        let (address, bus_port) = address.split(',').next()?.split_once('@')?;
-        let address = parse_address(address);
-        let (marks, ranges): (Vec<&str>, _) = rest.iter().partition(|word| word.starts_with('['));
-        Some(Row {
-            id: id.to_string(),
-            address: address.filter(|_| !has_flag(flags, "noaddr")),
-            bus_port: bus_port.parse().ok()?,
-            is_replica: has_flag(flags, "slave"),
-            primary: (*primary != "-").then(|| primary.to_string()),
-            has_failed: has_flag(flags, "fail"),
-            epoch: epoch.parse().ok()?,
-            ranges: ranges.into_iter().map(slots::parse_range).collect::<Result<_, _>>().ok()?,
-            marks: marks.into_iter().map(Mark::parse).collect::<Option<_>>()?,
-        })
+impl From<NodeLine<'_>> for Row {
+    fn from(line: NodeLine<'_>) -> Row {
+        let address = match line.ip.parse() {
+            Ok(ip) if line.has_address() => Some(SocketAddr::new(ip, line.port)),
+            _ => None,
+        };
+        let marks = line.open_slots.iter().map(|open| Mark {
+            slot: open.slot,
+            is_importing: open.is_importing,
+            partner: open.partner.into(),
+        });
+        Row {
+            id: line.id.into(),
+            address,
+            bus_port: line.bus_port,
+            is_replica: line.is_replica(),
+            primary: line.primary.map(String::from),
+            has_failed: line.has_failed(),
+            epoch: line.config_epoch,
+            marks: marks.collect(),
+            ranges: line.slot_ranges,
+        }
     }
+}
 
+impl Row {
     pub fn slots(&self) -> SlotSet {
         slots::collect(&self.ranges)
     }
@@ -126,24 +135,4 @@ impl Row {
     pub fn has_open(&self, slots: &SlotSet) -> bool {
         self.marks.iter().any(|mark| slots.contains(mark.slot))
     }
-}
-
-impl Mark {
-    /// `[300->-id]` or `[300-<-id]`.
-    fn parse(word: &str) -> Option<Mark> {
-        let (slot, rest) = word.strip_prefix('[')?.strip_suffix(']')?.split_once('-')?;
-        let (arrow, partner) = rest.split_once('-')?;
-        let slot = Slot::new(slot.parse::<u16>().ok()?)?;
-        Some(Mark { slot, is_importing: arrow == "<", partner: partner.into() })
-    }
-}
-
-/// An IPv6 address has no brackets here.
-pub(super) fn parse_address(text: &str) -> Option<SocketAddr> {
-    let (ip, port) = text.rsplit_once(':')?;
-    ip.parse::<IpAddr>().ok().zip(port.parse().ok()).map(SocketAddr::from)
-}
-
-fn has_flag(flags: &str, flag: &str) -> bool {
-    flags.split(',').any(|it| it == flag)
 }

@@ -3,9 +3,10 @@
 use tokio::time::Instant;
 
 use crate::admin::Result;
-use crate::admin::client::{Client, Reply, field};
+use crate::admin::client::{Client, field};
 use crate::admin::survey::Node;
 use crate::config::Automation;
+use crate::net::RespValue;
 use crate::skew::Weights;
 use crate::slot::{Slot, SlotSet};
 
@@ -69,7 +70,7 @@ pub async fn estimate_slots(
         let slots = counts.iter().map(|(slot, _)| *slot).collect();
         let lists = client.for_slots("GETKEYSINSLOT", &slots, &[&sampled_keys.to_string()]).await?;
         let lists: Vec<Vec<_>> =
-            lists.iter().map(|list| list.items().iter().map(Reply::bytes).collect()).collect();
+            lists.iter().map(|list| list.items().iter().map(RespValue::bytes).collect()).collect();
         let mut sizes = client.memory_usage(&lists.concat()).await?.into_iter();
         for (&(slot, keys), list) in counts.iter().zip(&lists) {
             let sizes: Vec<_> = sizes.by_ref().take(list.len()).flatten().collect();
@@ -86,7 +87,7 @@ impl Counters {
         for stats in
             client.ask(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?.items()
         {
-            if let [slot, amounts] = &stats.items()[..]
+            if let [slot, amounts] = stats.items()
                 && let Some(slot) = slot.number().and_then(Slot::new)
                 && let [Some(micros), Some(bytes)] =
                     ["cpu-usec", "network-bytes-in"].map(|it| amounts.get(it).number())

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep_until};
 pub use self::foreign::estimate_slots;
 
 use self::foreign::Counters;
+use super::access::Access;
 use super::client::Client;
 use super::survey::{Node, Peer, Survey};
 use super::{Error, Result, fail};
@@ -41,7 +42,7 @@ impl Weighing {
         step: impl Fn(&str),
     ) -> Result<Weighing> {
         let nodes: Vec<_> = survey.primaries().filter(|it| it.is_reachable()).collect();
-        let mut scales = Scales::open(&nodes, &step).await?;
+        let mut scales = Scales::open(&survey.access, &nodes, &step).await?;
         let has_foreign = scales.clients.iter().any(|(_, counters)| counters.is_some());
         let is_idle = !has_foreign && scales.looks[0].iter().all(|&load| load == 0.0);
         windows = match goal {
@@ -139,10 +140,10 @@ fn trouble(node: &Peer, weights: &Weights) -> Option<String> {
 }
 
 impl Scales {
-    async fn open(nodes: &[&Node], step: impl Fn(&str)) -> Result<Scales> {
+    async fn open(access: &Access, nodes: &[&Node], step: impl Fn(&str)) -> Result<Scales> {
         let (mut clients, mut weights) = (Vec::new(), Vec::new());
         for node in nodes {
-            let mut client = node.peer.connect().await?;
+            let mut client = node.peer.connect(access).await?;
             if node.report()?.server.is_evenkeel() {
                 weights.push(ask(&mut client).await?);
                 clients.push((client, None));

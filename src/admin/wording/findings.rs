@@ -4,7 +4,7 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::{Value, json};
 
 use super::Remedy;
-use crate::admin::shell::access_options;
+use crate::admin::access::Access;
 use crate::admin::skew::{Finding, Outlook, Skew};
 use crate::skew::diagnosis::Cause;
 use crate::skew::{Measure, Row, Subject};
@@ -72,7 +72,7 @@ pub fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Fin
     facts + if *beyond_moves { limit } else { "" }
 }
 
-pub fn summary(skew: &Skew, addr: &str) -> Vec<String> {
+pub fn summary(skew: &Skew, addr: &str, access: &Access) -> Vec<String> {
     let missing = skew
         .unreachable
         .iter()
@@ -83,7 +83,7 @@ pub fn summary(skew: &Skew, addr: &str) -> Vec<String> {
             format!("The fullest node has {before:.2} times its share of the {}", dimension.name());
         match before - after > (NOTABLE - 1.0) / 2.0 {
             true => format!(
-                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}{}", dimension.name(), access_options()),
+                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}{}", dimension.name(), access.shell_options()),
             false => format!("{fullest}, and no slot move can help."),
         }
     });
@@ -94,8 +94,8 @@ pub fn summary(skew: &Skew, addr: &str) -> Vec<String> {
     lines
 }
 
-pub fn finding_json(finding: &Finding, addr: &str) -> Value {
-    let (mut json, remedy) = (json!(finding), Remedy::of(finding, addr));
+pub fn finding_json(finding: &Finding, addr: &str, access: &Access) -> Value {
+    let (mut json, remedy) = (json!(finding), Remedy::of(finding, addr, access));
     (json["evidence"], json["remedy"]) = (json!(evidence(finding)), json!(remedy.in_one_line()));
     json["command"] = json!(remedy.command);
     if let Some(Value::Object(row)) = finding.row.as_ref().map(|it| row_json(finding.subject(), it))

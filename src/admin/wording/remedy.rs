@@ -1,6 +1,7 @@
 //! What to do about a cause of skew, as words and as a command to paste into a shell.
 
-use crate::admin::shell::{access_options, shell_word};
+use crate::admin::access::Access;
+use crate::admin::shell::shell_word;
 use crate::admin::skew::Finding;
 use crate::skew::Row;
 use crate::skew::diagnosis::Cause;
@@ -12,10 +13,10 @@ pub struct Remedy {
 
 impl Remedy {
     /// `addr` is the node that the user named.
-    pub fn of(finding: &Finding, addr: &str) -> Remedy {
+    pub fn of(finding: &Finding, addr: &str, access: &Access) -> Remedy {
         let rebalance = || {
             let (addr, by) = (shell_word(addr), finding.dimension.name());
-            Some(format!("evenkeel rebalance {addr} --by {by}{}", access_options()))
+            Some(format!("evenkeel rebalance {addr} --by {by}{}", access.shell_options()))
         };
         let row = finding.row.as_ref();
         let (advice, command) = match (finding.cause, row.and_then(|it| it.type_name.as_deref())) {
@@ -35,7 +36,7 @@ impl Remedy {
             (Cause::BigKey, _) => (
                 "split it into several keys, by a hash of the field or member. Add --follow if it is \
                  being written",
-                row.map(|row| split(addr, row, finding.parts)),
+                row.map(|row| split(addr, access, row, finding.parts)),
             ),
             (Cause::HeavyTag, _) => (
                 "drop the tag, or refine it so that its keys spread over several slots. The price is \
@@ -45,7 +46,7 @@ impl Remedy {
             (Cause::HotReads, _) => (
                 "cache it in the client (CLIENT TRACKING ON), or spread its reads over copies. If it \
                  expires, refill it with GETLEASE and SETLEASE. This names a copy on each primary",
-                row.and_then(|row| copies(finding, row)),
+                row.and_then(|row| copies(finding, access, row)),
             ),
             (Cause::HotWrites, _) => (
                 "copies and caches would not last. Move other slots away, until it has a node of its \
@@ -64,19 +65,23 @@ impl Remedy {
     }
 }
 
-fn split(addr: &str, row: &Row, parts: u64) -> String {
+fn split(addr: &str, access: &Access, row: &Row, parts: u64) -> String {
     let (flag, key) = key_argument(&row.name);
-    format!("evenkeel split {}{flag} {key} --parts {parts}{}", shell_word(addr), access_options())
+    format!(
+        "evenkeel split {}{flag} {key} --parts {parts}{}",
+        shell_word(addr),
+        access.shell_options()
+    )
 }
 
-fn copies(finding: &Finding, row: &Row) -> Option<String> {
+fn copies(finding: &Finding, access: &Access, row: &Row) -> Option<String> {
     let (owner, (flag, key)) =
         (finding.node.contact.or(finding.node.address)?, key_argument(&row.name));
     Some(format!(
         "redis-cli -c -h {} -p {}{}{flag} SKEW COPIES {key}",
         owner.ip(),
         owner.port(),
-        access_options()
+        access.shell_options()
     ))
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::FLAG_NAMES;
+use super::line::{LineError, NodeLine, OpenSlotField, invalid, parse_slot_range};
 use crate::cluster::handover::Handover;
 use crate::cluster::inheritance::OpenSlots;
 use crate::cluster::message::Flags;
@@ -27,6 +27,7 @@ pub struct Saved {
     pub(in crate::cluster) deals_in_leases: bool,
 }
 
+/// Why `nodes.conf` cannot be used, and at which line.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct ParseError {
@@ -36,11 +37,9 @@ pub struct ParseError {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 enum Cause {
-    #[error("a node needs at least 8 fields")]
-    TooFewFields,
-    #[error("invalid {0} {1:?}")]
-    Invalid(&'static str, String),
-    /// It does not quote the value, which is secret.
+    #[error(transparent)]
+    Line(#[from] LineError),
+    /// The message does not quote the value, which is secret.
     #[error("invalid busKey")]
     InvalidKey,
     #[error("node {0} is listed twice")]
@@ -62,6 +61,7 @@ enum Cause {
 }
 
 impl Saved {
+    /// Returns the state of a new node, which has a random id and knows no other node.
     pub(in crate::cluster) fn lone_node(rng: &mut fastrand::Rng) -> Saved {
         let me = ClusterNode::new(NodeId::random(rng), ShardId::random(rng), Address::default());
         Saved::of(me.id, [(me.id, me)].into())
@@ -81,15 +81,18 @@ impl Saved {
         }
     }
 
-    /// A blank file stands for a new node.
+    /// Parses the text of `nodes.conf`. Returns `None` for a blank file, which stands for a new
+    /// node.
     pub fn parse(text: &str) -> Result<Option<Saved>, ParseError> {
         let at = |line| move |cause| ParseError { line, cause };
-        let (mut listing, mut vars, mut last_line) = (Listing::default(), None, 0);
+        let mut listing = Listing::default();
+        let mut vars = None;
+        let mut last_line = 0;
         for (line, content) in (1..).zip(text.lines()) {
             match content.split_ascii_whitespace().collect::<Vec<_>>().as_slice() {
                 [] => continue,
                 ["vars", pairs @ ..] => vars = Some((line, pairs.to_vec())),
-                fields => listing.add_node(line, fields).map_err(at(line))?,
+                _ => listing.add_node(line, content).map_err(at(line))?,
             }
             last_line = line;
         }
@@ -101,10 +104,14 @@ impl Saved {
         let mut saved = Saved::of(my_id, listing.nodes);
         saved.link_replicas();
         saved.set_open_slots(listing.open_slots).map_err(at(my_line))?;
-        vars.chunks(2).try_for_each(|pair| saved.set_variable(pair)).map_err(at(vars_line))?;
+        for pair in vars.chunks(2) {
+            saved.set_variable(pair).map_err(at(vars_line))?;
+        }
         Ok(Some(saved))
     }
 
+    /// Marks the primaries that have a replica, and clears each replica's primary that is not
+    /// listed.
     fn link_replicas(&mut self) {
         let listed: Vec<NodeId> = self.nodes.keys().copied().collect();
         let primaries: Vec<NodeId> = self.nodes.values().filter_map(ClusterNode::primary).collect();
@@ -125,7 +132,7 @@ impl Saved {
             // Redis leaves the mark on a slot that has changed hands, where it has no effect.
             let me = &self.nodes[&self.my_id];
             if me.is_replica() {
-                // Valkey lists its primary's.
+                // A Valkey replica lists its primary's open slots.
                 self.inherited.open.insert(slot, open);
             } else if me.slots.contains(slot) == matches!(open, OpenSlot::MigratingTo(_)) {
                 self.open_slots.insert(slot, open);
@@ -134,6 +141,7 @@ impl Saved {
         Ok(())
     }
 
+    /// Applies one name and value from the line of `vars`. An unknown name is skipped.
     fn set_variable(&mut self, pair: &[&str]) -> Result<(), Cause> {
         let &[name, value] = pair else { return Err(Cause::NoValue(pair.concat())) };
         let mine = &self.nodes[&self.my_id].slots;
@@ -187,13 +195,16 @@ impl Saved {
 }
 
 impl OpenSlots {
+    /// Parses the comma-separated list that `Display` writes.
     pub fn parse(word: &[u8]) -> Option<OpenSlots> {
         let mut slots = OpenSlots::default();
         for part in str::from_utf8(word).ok()?.split_terminator(',') {
-            match (open_slot(part), Marked::parse(part)) {
-                (Some((slot, open)), _) => drop(slots.open.insert(slot, open)),
-                (_, Some(marked)) => slots.transfers.push(marked),
-                _ => slots.taken |= &slot_run(part).ok()?.collect(),
+            if let Some(field) = OpenSlotField::parse(part) {
+                slots.open.insert(field.slot, open_slot(&field).ok()?);
+            } else if let Some(marked) = Marked::parse(part) {
+                slots.transfers.push(marked);
+            } else {
+                slots.taken |= &slot_list(part).ok()?;
             }
         }
         Some(slots)
@@ -204,58 +215,66 @@ impl OpenSlots {
 #[derive(Default)]
 struct Listing {
     nodes: BTreeMap<NodeId, ClusterNode>,
-    /// With the number of its line.
+    /// This node's id, and the number of its line.
     myself: Option<(usize, NodeId)>,
     assigned: SlotSet,
     open_slots: Vec<(Slot, OpenSlot)>,
 }
 
 impl Listing {
-    fn add_node(&mut self, line: usize, fields: &[&str]) -> Result<(), Cause> {
-        let [id, location, flags, primary, _ping, _pong, config_epoch, _link, slots @ ..] = fields
-        else {
-            return Err(Cause::TooFewFields);
-        };
-        let mut node = located_node(node_id(id)?, location)?;
-        let (flags, config_epoch) = (flag_list(flags)?, epoch(config_epoch)?);
-        let primary = (*primary != "-").then(|| node_id(primary)).transpose()?;
-        if flags.contains(Flags::REPLICA) {
+    fn add_node(&mut self, line_number: usize, text: &str) -> Result<(), Cause> {
+        let line = NodeLine::parse(text)?;
+        let mut node = node_at_address(&line)?;
+        if let Some(name) = line.unknown_flag {
+            return Err(invalid("flag", name).into());
+        }
+        let primary = line.primary.map(node_id).transpose()?;
+        if line.is_replica() {
             // The epoch on a replica's line is its primary's.
             node.role = Role::Replica(primary);
         } else {
-            node.epoch = config_epoch;
+            node.epoch = Epoch(line.config_epoch);
         }
-        node.never_fails_over = flags.contains(Flags::NO_FAILOVER);
-        if flags.contains(Flags::MYSELF) {
-            if node.is_replica() && slots.iter().any(|field| !field.starts_with('[')) {
+        node.never_fails_over = line.flags.contains(Flags::NO_FAILOVER);
+        if line.is_myself() {
+            if node.is_replica() && !line.slot_ranges.is_empty() {
                 return Err(Cause::ReplicaWithSlots);
             }
-            if self.myself.replace((line, node.id)).is_some() {
+            if self.myself.replace((line_number, node.id)).is_some() {
                 return Err(Cause::RepeatedMyself);
             }
-        } else if flags.contains(Flags::FAILED) {
+        } else if line.has_failed() {
             // Any election that the failure began is long over, so its first answer clears it.
             node.health = Health::Failed(UnixMillis(0));
         }
-        for &field in slots {
-            if field.starts_with('[') {
-                self.open_slots.push(open_slot(field).ok_or(invalid("open slot", field))?);
-                continue;
-            }
-            for slot in slot_run(field)? {
+        for field in &line.open_slots {
+            self.open_slots.push((field.slot, open_slot(field)?));
+        }
+        for range in &line.slot_ranges {
+            for slot in range.start().through(*range.end()) {
                 if !self.assigned.insert(slot) {
                     return Err(Cause::RepeatedSlot(slot));
                 }
                 node.slots.insert(slot);
             }
         }
-        self.nodes.insert(node.id, node).map_or(Ok(()), |twin| Err(Cause::RepeatedNode(twin.id)))
+        match self.nodes.insert(node.id, node) {
+            Some(duplicate) => Err(Cause::RepeatedNode(duplicate.id)),
+            None => Ok(()),
+        }
     }
 }
 
-fn located_node(id: NodeId, location: &str) -> Result<ClusterNode, Cause> {
-    let mut parts = location.split(',');
-    let address = parts.next().and_then(address).ok_or(invalid("address", location))?;
+/// Returns a node with the id, the address, the hostname and the `field=value` parts of a line.
+fn node_at_address(line: &NodeLine<'_>) -> Result<ClusterNode, LineError> {
+    let NodeLine { location, port, bus_port, .. } = *line;
+    let id = node_id(line.id)?;
+    let ip = match line.ip {
+        "" => None,
+        ip => Some(Host::parse(ip.as_bytes()).ok_or(invalid("address", location))?),
+    };
+    let address = Address { ip, port, other_port: 0, bus_port };
+    let mut parts = location.split(',').skip(1);
     let mut node = ClusterNode::new(id, ShardId::named_after(id), address);
     node.is_located = false;
     if let Some(hostname) = parts.next().filter(|hostname| !hostname.is_empty()) {
@@ -287,54 +306,25 @@ fn located_node(id: NodeId, location: &str) -> Result<ClusterNode, Cause> {
     Ok(node)
 }
 
-fn address(text: &str) -> Option<Address> {
-    let (endpoint, bus_port) = text.split_once('@')?;
-    let (ip, port) = endpoint.rsplit_once(':')?;
-    let ip = if ip.is_empty() { None } else { Some(Host::parse(ip.as_bytes())?) };
-    Some(Address { ip, port: port.parse().ok()?, other_port: 0, bus_port: bus_port.parse().ok()? })
-}
-
-fn flag_list(text: &str) -> Result<Flags, Cause> {
-    let flag = |name| FLAG_NAMES.iter().find(|known| known.1 == name).map(|known| known.0);
-    let names = text.split(',').filter(|&name| name != "noflags");
-    names.map(|name| flag(name).ok_or(invalid("flag", name))).collect()
-}
-
-fn open_slot(text: &str) -> Option<(Slot, OpenSlot)> {
-    let (number, rest) = text.strip_prefix('[')?.strip_suffix(']')?.split_once('-')?;
-    let open = match rest.split_once('-')? {
-        (">", target) => OpenSlot::MigratingTo(node_id(target).ok()?),
-        ("<", source) => OpenSlot::ImportingFrom(node_id(source).ok()?),
-        _ => return None,
-    };
-    Some((slot(number)?, open))
-}
-
-fn slot_list(text: &str) -> Result<SlotSet, Cause> {
-    let runs: Result<Vec<_>, _> = text.split(',').map(slot_run).collect();
-    Ok(runs?.into_iter().flatten().collect())
-}
-
-fn slot_run(text: &str) -> Result<impl Iterator<Item = Slot>, Cause> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    match (slot(first), slot(last)) {
-        (Some(first), Some(last)) if first <= last => Ok(first.through(last)),
-        _ => Err(invalid("slot range", text)),
+fn open_slot(field: &OpenSlotField<'_>) -> Result<OpenSlot, LineError> {
+    let partner = node_id(field.partner).map_err(|_| invalid("open slot", field.text))?;
+    if field.is_importing {
+        Ok(OpenSlot::ImportingFrom(partner))
+    } else {
+        Ok(OpenSlot::MigratingTo(partner))
     }
 }
 
-fn slot(text: &str) -> Option<Slot> {
-    Slot::new(text.parse::<u16>().ok()?)
+/// Parses slots and ranges with commas between them.
+fn slot_list(text: &str) -> Result<SlotSet, LineError> {
+    let ranges = text.split(',').map(parse_slot_range).collect::<Result<Vec<_>, _>>()?;
+    Ok(ranges.iter().flat_map(|range| range.start().through(*range.end())).collect())
 }
 
-fn node_id(text: &str) -> Result<NodeId, Cause> {
+fn node_id(text: &str) -> Result<NodeId, LineError> {
     NodeId::parse(text.as_bytes()).ok_or(invalid("node id", text))
 }
 
-fn epoch(text: &str) -> Result<Epoch, Cause> {
+fn epoch(text: &str) -> Result<Epoch, LineError> {
     text.parse().map(Epoch).map_err(|_| invalid("epoch", text))
-}
-
-fn invalid(what: &'static str, text: &str) -> Cause {
-    Cause::Invalid(what, text.chars().take(80).collect())
 }

@@ -9,12 +9,12 @@ use crate::cluster::{Cluster, ClusterNode, Front, Host, OpenSlots, Viewer};
 use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
-    /// The text of `CLUSTER NODES`.
+    /// Returns the text of `CLUSTER NODES`.
     pub fn describe_nodes(&self, viewer: &Viewer) -> String {
         self.nodes.values().map(|node| self.describe(node, viewer) + "\n").collect()
     }
 
-    /// One line of `CLUSTER NODES`, without its end.
+    /// Returns one line of `CLUSTER NODES`, without its newline.
     pub fn describe(&self, node: &ClusterNode, viewer: &Viewer) -> String {
         let port = self.port_of(node, viewer.transport.is_secure);
         let bus_port = if self.is_lost(node) { 0 } else { node.address.bus_port };
@@ -26,6 +26,7 @@ impl Cluster {
         line
     }
 
+    /// Returns the text of `nodes.conf`.
     pub(in crate::cluster) fn render_file(&self) -> String {
         let mut text = String::new();
         self.write_file(&mut text).expect("writing to a string cannot fail");
@@ -35,8 +36,10 @@ impl Cluster {
     fn write_file(&self, out: &mut String) -> fmt::Result {
         for node in self.nodes.values().filter(|node| node.is_member()) {
             let hostname = node.hostname.as_ref().map_or("", Host::as_str);
-            let [port, tls_port] = [false, true].map(|it| self.inner_port_of(node, it));
-            let (ip, bus_port) = (node.address.ip_text(), node.address.bus_port);
+            let port = self.inner_port_of(node, false);
+            let tls_port = self.inner_port_of(node, true);
+            let ip = node.address.ip_text();
+            let bus_port = node.address.bus_port;
             write!(out, "{} {ip}:{port}@{bus_port},{hostname},tls-port={tls_port}", node.id)?;
             write_front(out, &node.front)?;
             if let Some(name) = &node.name {
@@ -46,8 +49,11 @@ impl Cluster {
             self.write_status(out, node)?;
             writeln!(out)?;
         }
-        let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
-        write!(out, "vars currentEpoch {current} lastVoteEpoch {last_vote}")?;
+        write!(
+            out,
+            "vars currentEpoch {} lastVoteEpoch {}",
+            self.current_epoch, self.last_vote_epoch
+        )?;
         write_runs(out, " unconfirmedSlots ", &self.unconfirmed, ",")?;
         if self.deals_in_leases() {
             write!(out, " leases yes")?;
@@ -86,14 +92,17 @@ impl Cluster {
             Some(primary) => write!(out, " {primary}")?,
             None => write!(out, " -")?,
         }
-        let (ping, pong) = (node.awaited_since.unwrap_or_default().0, node.pong_at.0);
+        let ping = node.awaited_since.unwrap_or_default().0;
+        let pong = node.pong_at.0;
         let is_myself = node.id == self.my_id;
         let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
         let link = if is_myself || has_answered { "connected" } else { "disconnected" };
         write!(out, " {ping} {pong} {} {link}", self.primary_of(node).epoch)?;
         write_runs(out, " ", &node.slots, " ")?;
-        for (&slot, &open) in self.open_slots.iter().filter(|_| is_myself) {
-            write_open_slot(out, " ", slot, open)?;
+        if is_myself {
+            for (&slot, &open) in &self.open_slots {
+                write_open_slot(out, " ", slot, open)?;
+            }
         }
         Ok(())
     }
@@ -115,10 +124,14 @@ impl fmt::Display for OpenSlots {
 
 fn write_front(out: &mut String, Front { ipv4, ipv6, port, tls_port }: &Front) -> fmt::Result {
     for (name, ip) in [("ipv4", ipv4), ("ipv6", ipv6)] {
-        ip.iter().try_for_each(|ip| write!(out, ",client-{name}={}", ip.as_str()))?;
+        if let Some(ip) = ip {
+            write!(out, ",client-{name}={}", ip.as_str())?;
+        }
     }
     for (name, port) in [("tcp", port), ("tls", tls_port)] {
-        port.iter().try_for_each(|port| write!(out, ",client-{name}-port={port}"))?;
+        if let Some(port) = port {
+            write!(out, ",client-{name}-port={port}")?;
+        }
     }
     Ok(())
 }
@@ -130,7 +143,7 @@ fn write_open_slot(out: &mut String, prefix: &str, slot: Slot, open: OpenSlot) -
     }
 }
 
-/// Writes nothing at all for an empty set.
+/// Writes `prefix` and then the slots as ranges. Writes nothing at all for an empty set.
 fn write_runs(out: &mut String, prefix: &str, slots: &SlotSet, separator: &str) -> fmt::Result {
     for (at, run) in slots.ranges().enumerate() {
         write!(out, "{}{}", if at == 0 { prefix } else { separator }, run.start())?;

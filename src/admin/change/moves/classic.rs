@@ -10,11 +10,13 @@ use bytes::Bytes;
 use crc_fast::CrcAlgorithm;
 
 use super::{Receipt, Transfer, room};
-use crate::admin::change::{Control, Event, Unit, look_at};
-use crate::admin::client::{Client, Reply};
+use crate::admin::access::Access;
+use crate::admin::change::{Control, Event, Unit};
+use crate::admin::client::Client;
 use crate::admin::slots::mention;
 use crate::admin::survey::{Addresses, MemoryLimit, Server, View};
 use crate::admin::{Result, fail};
+use crate::net::RespValue;
 use crate::slot::{Slot, SlotSet};
 
 /// A batch is open for about as long as one slot of this many keys would be.
@@ -28,7 +30,7 @@ const MIGRATE_PATIENCE: Duration = Duration::from_secs(3600);
 
 pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
     let outcome = async {
-        let mut ends = Ends::connect(transfer).await?;
+        let mut ends = Ends::connect(transfer, &control.access).await?;
         let counts = ends.source.count_keys(&transfer.slots).await?;
         let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
         if total > 0 {
@@ -60,8 +62,8 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
 }
 
 /// Does only the hand-over.
-pub async fn close(transfer: &Transfer, receipt: &mut Receipt) -> Result {
-    let mut ends = Ends::connect(transfer).await?;
+pub async fn close(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
+    let mut ends = Ends::connect(transfer, &control.access).await?;
     let left = with_keys(&ends.source.count_keys(&transfer.slots).await?);
     // A source that gave away its last slot may be the target's replica by now.
     if !left.is_empty() && !View::fetch(&mut ends.source).await?.me().is_replica {
@@ -97,20 +99,21 @@ async fn set_slots(node: &mut Client, slots: &SlotSet, state: &[&str]) -> Result
 
 struct Ends<'a> {
     transfer: &'a Transfer,
+    access: &'a Access,
     source: Client,
     target: Client,
     /// Whether the target would evict to take keys, and the user has not allowed that.
     must_watch_room: bool,
 }
 
-impl Ends<'_> {
-    async fn connect(transfer: &Transfer) -> Result<Ends<'_>> {
-        let source = transfer.source.connect().await?;
-        let mut target = transfer.target.connect().await?;
+impl<'a> Ends<'a> {
+    async fn connect(transfer: &'a Transfer, access: &'a Access) -> Result<Ends<'a>> {
+        let source = transfer.source.connect(access).await?;
+        let mut target = transfer.target.connect(access).await?;
         let info = target.call(&["INFO"]).await?.text();
         let evicts = MemoryLimit::of(&info).is_some_and(|limit| limit.evicts());
         let must_watch_room = evicts && !transfer.may_evict && !Server::of(&info).is_evenkeel();
-        Ok(Ends { transfer, source, target, must_watch_room })
+        Ok(Ends { transfer, access, source, target, must_watch_room })
     }
 
     /// As the source knows it.
@@ -138,7 +141,7 @@ impl Ends<'_> {
         let checksum = crc_fast::checksum(CrcAlgorithm::Crc64Redis, version);
         let empty = [version, &checksum.to_le_bytes()].concat();
         let reply = self.target.ask(&[&b"FUNCTION"[..], b"RESTORE", &empty]).await?;
-        if reply.refusal().is_some_and(|refusal| refusal.contains("payload version")) {
+        if reply.error().is_some_and(|refusal| refusal.contains("payload version")) {
             fail!("{} runs {to}, which cannot read keys from {from}", self.transfer.target);
         }
         Ok(())
@@ -166,7 +169,7 @@ impl Ends<'_> {
         while !left.is_empty() {
             let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;
             for (slot, list) in left.clone().iter().zip(lists) {
-                let mut keys: Vec<_> = list.items().iter().map(Reply::bytes).collect();
+                let mut keys: Vec<_> = list.items().iter().map(RespValue::bytes).collect();
                 if keys.is_empty() {
                     left.remove(slot);
                     continue;
@@ -176,9 +179,9 @@ impl Ends<'_> {
                         room::count_fitting(&mut self.source, &mut self.target, &keys).await?;
                     keys.truncate(count);
                 }
-                let usual = std::mem::replace(&mut self.source.patience, MIGRATE_PATIENCE);
+                let usual = self.source.set_timeout(MIGRATE_PATIENCE);
                 let migrated = self.source.call_with_retries(&[&command[..], &keys].concat()).await;
-                self.source.patience = usual;
+                self.source.set_timeout(usual);
                 migrated?;
                 progress(keys.len() as u64);
             }
@@ -196,7 +199,8 @@ impl Ends<'_> {
         if let Err(error) = set_slots(&mut self.source, slots, &owner).await {
             // It refuses if it heard first from the target, and became a replica for want of slots.
             let is_done = |view: View| view.me().is_replica || view.me().is_rid_of(slots);
-            let view = async { View::fetch(&mut source.await_loaded().await?).await }.await;
+            let view =
+                async { View::fetch(&mut source.await_loaded(self.access).await?).await }.await;
             if !view.is_ok_and(is_done) {
                 return Err(error.and(unfinished()));
             }
@@ -216,7 +220,7 @@ impl Ends<'_> {
 
     async fn close_untouched(&mut self, slots: &SlotSet) -> Result<SlotSet> {
         // If the source is gone, its replica may know the slots as open.
-        look_at(&self.transfer.source).await?;
+        self.transfer.source.fetch_view(self.access).await?;
         let untouched = slots - &with_keys(&self.target.count_keys(slots).await?);
         // Only once the target takes no more keys is its count final.
         set_slots(&mut self.target, &untouched, &["STABLE"]).await?;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 
 pub use room::Eviction;
 
-use super::{Control, Event, Plan, look_at};
+use super::{Control, Event, Plan};
 use crate::admin::client::RETRY_PAUSE;
 use crate::admin::slots::mention;
 use crate::admin::survey::Peer;
@@ -135,7 +135,7 @@ impl Transfer {
         let Transfer { source, target, slots, .. } = self;
         tokio::select! {
             ready = self.prepare(control) => ready.map_err(|it| it.and(self.staying(slots)))?,
-            end = self.replaced_end() => {
+            end = self.replaced_end(control) => {
                 let slots = mention(slots);
                 fail!("{end} has become a replica, so {slots} did not move; repeat the command");
             }
@@ -144,7 +144,7 @@ impl Transfer {
         match self.method {
             Method::Whole => whole::run(self, control, receipt).await,
             Method::Classic => classic::run(self, control, receipt).await,
-            Method::Close => classic::close(self, receipt).await,
+            Method::Close => classic::close(self, control, receipt).await,
         }
     }
 
@@ -156,7 +156,7 @@ impl Transfer {
             return Ok(());
         }
         let (source, target) = (&self.source, &self.target);
-        let epoch = look_at(source).await?.me().epoch;
+        let epoch = source.fetch_view(&control.access).await?.me().epoch;
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
         let ends = [source.clone(), target.clone()];
         let spread = control.spread(&ends, &news, |view| {
@@ -168,11 +168,11 @@ impl Transfer {
     }
 
     /// Waits until an end says that it is a replica, after which `prepare` would wait in vain.
-    async fn replaced_end(&self) -> &Peer {
+    async fn replaced_end(&self, control: &Control) -> &Peer {
         loop {
             sleep(RETRY_PAUSE).await;
             for end in [&self.source, &self.target] {
-                if look_at(end).await.is_ok_and(|view| view.me().is_replica) {
+                if end.fetch_view(&control.access).await.is_ok_and(|view| view.me().is_replica) {
                     return end;
                 }
             }

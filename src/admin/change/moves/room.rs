@@ -55,7 +55,7 @@ impl Moves {
         for transfer in self.transfers.iter_mut().filter(|it| it.method != Method::Close) {
             let [source, target] = [&transfer.source, &transfer.target]
                 .map(|end| survey.node(&end.id).expect("the plan was made from this survey"));
-            let size = measure(source, transfer).await?;
+            let size = measure(survey, source, transfer).await?;
             transfer.needed_bytes = size.needed_on(target);
             if let Some(limit) = limits.get_mut(target.id()) {
                 if transfer.needed_bytes > limit.free_bytes() {
@@ -87,8 +87,8 @@ impl Moves {
     }
 }
 
-async fn measure(source: &Node, transfer: &Transfer) -> Result<Size> {
-    let mut client = source.peer.connect().await?;
+async fn measure(survey: &Survey, source: &Node, transfer: &Transfer) -> Result<Size> {
+    let mut client = source.peer.connect(&survey.access).await?;
     let mut size = Size::default();
     if source.is_evenkeel() {
         for (slot, bytes, _) in weighing::ask(&mut client).await?.slots {
@@ -144,7 +144,7 @@ impl Transfer {
         if self.may_evict || self.needed_bytes == 0 {
             return Ok(());
         }
-        let mut target = self.target.connect().await?;
+        let mut target = self.target.connect(&control.access).await?;
         let deadline = Instant::now() + FREEING_TIMEOUT;
         while let Some(limit) = MemoryLimit::fetch(&mut target).await?
             && self.needed_bytes > limit.free_bytes()

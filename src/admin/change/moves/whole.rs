@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::{Receipt, Transfer};
-use crate::admin::change::{Control, Event, Unit, look_at};
+use crate::admin::change::{Control, Event, Unit};
 use crate::admin::client::{Client, RETRY_PAUSE};
 use crate::admin::slots::mention;
 use crate::admin::survey::{Job, Server};
@@ -16,7 +16,7 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
     let ending = match follow(transfer, control).await {
         Ok(job) if job.state == "success" => {
             receipt.slots = slots.clone();
-            receipt.bytes = job.bytes.map(|(moved, _)| moved);
+            receipt.bytes = job.progress.map(|progress| progress.moved);
             receipt.pause_microseconds = job.pause_microseconds;
             return Ok(());
         }
@@ -34,7 +34,8 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
         }
     };
     // Valkey's source may give up on a hand-over that its target has completed.
-    if look_at(target).await.is_ok_and(|view| (slots - &view.me().slots()).is_empty()) {
+    let target_view = target.fetch_view(&control.access).await;
+    if target_view.is_ok_and(|view| (slots - &view.me().slots()).is_empty()) {
         receipt.slots = slots.clone();
         return Ok(());
     }
@@ -43,7 +44,7 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
 
 /// Starts the move, and gives its record once it has ended.
 async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
-    let mut source = transfer.source.connect().await?;
+    let mut source = transfer.source.connect(&control.access).await?;
     let is_evenkeel = Server::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
     start(&mut source, transfer, is_evenkeel).await?;
     let (mut name, mut is_cancelled, mut pause) = (None, false, Duration::from_millis(2));
@@ -66,8 +67,12 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
             note = job.message;
             control.tell(Event::Note(note.clone()));
         }
-        if let Some((done, total)) = job.bytes {
-            control.tell(Event::Progress { done, total, unit: Unit::Bytes });
+        if let Some(progress) = job.progress {
+            control.tell(Event::Progress {
+                done: progress.moved,
+                total: progress.total,
+                unit: Unit::Bytes,
+            });
         }
         if let Err(stop) = control.check_stop()
             && !is_cancelled

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::admin::client::Reply;
+use crate::net::RespValue;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,7 +57,7 @@ impl Kind {
     }
 
     /// Reads a list as the scan command gives it.
-    pub fn elements(self, items: &[Reply]) -> Vec<Element> {
+    pub fn elements(self, items: &[RespValue]) -> Vec<Element> {
         match self {
             Kind::Set => items.iter().map(|member| (member.bytes(), Bytes::new())).collect(),
             _ => items

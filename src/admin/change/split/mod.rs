@@ -25,11 +25,12 @@ use self::kind::Kind;
 use self::ledger::Ledger;
 use self::parts::Parts;
 use self::reader::check_has_no_field_ttls;
-use self::router::{Router, request};
+use self::router::Router;
 use self::run::Run;
 use super::{Control, Eviction, Plan};
 use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::{Context, Result, fail};
+use crate::net::router::request;
 use crate::slot::Slot;
 
 #[derive(Serialize)]
@@ -88,7 +89,8 @@ impl Split {
         let Some(owners) = Slot::all().map(owner).collect::<Option<Vec<_>>>() else {
             fail!("some slots have no owner; see evenkeel check")
         };
-        let (control, contacts) = (Control::new(drop), Router::contacts(survey));
+        let control = Control::silent(&survey.access);
+        let contacts: Vec<_> = survey.reachable().iter().filter_map(|peer| peer.contact).collect();
         let mut router = Router::new(contacts.clone(), &control);
         let mut ask = async |command, key: &Bytes| -> Result<_> {
             Ok(router

@@ -5,9 +5,10 @@
 use bytes::Bytes;
 
 use super::kind::{Element, Kind};
-use super::router::{Request, Router, request};
-use crate::admin::client::Reply;
+use super::router::Router;
 use crate::admin::{Result, fail};
+use crate::net::RespValue;
+use crate::net::router::{Request, request};
 
 /// A page of a scan aims at no more than these.
 const PAGE_ELEMENTS: usize = 1000;
@@ -58,22 +59,23 @@ impl Reader {
                 fail!("{} is now a {type_name}", String::from_utf8_lossy(&self.key));
             }
             let link = self.link.take();
-            if self.asks_for_changes && answer.replies[0].refusal().is_some() {
+            if self.asks_for_changes && answer.replies[0].error().is_some() {
                 self.asks_for_changes = false;
-            } else if link.is_none_or(|link| link == answer.link) {
+            } else if link.is_none_or(|link| link == answer.connection_id) {
                 let answer = answer.accept(&self.key)?;
                 let items = answer.replies[0].items();
-                let list = |at: usize| items.get(at).map(Reply::items).unwrap_or_default();
-                self.cursor = items.first().map_or("0".into(), Reply::text);
+                let list = |at: usize| items.get(at).map(RespValue::items).unwrap_or_default();
+                self.cursor = items.first().map_or("0".into(), RespValue::text);
                 let page = Page {
                     starts_listing: link.is_none(),
                     ends_round: self.cursor == "0",
-                    elements: self.kind.elements(&list(1)),
-                    removed: list(2).iter().map(Reply::bytes).collect(),
+                    elements: self.kind.elements(list(1)),
+                    removed: list(2).iter().map(RespValue::bytes).collect(),
                     key_exists: type_name != "none" && !items.is_empty(),
                     deadline: answer.replies[1].number(),
                 };
-                self.link = (self.asks_for_changes || !page.ends_round).then_some(answer.link);
+                self.link =
+                    (self.asks_for_changes || !page.ends_round).then_some(answer.connection_id);
                 let bytes: usize = page.elements.iter().map(|it| it.0.len() + it.1.len()).sum();
                 self.count = (self.count * PAGE_BYTES / bytes.max(1)).clamp(1, PAGE_ELEMENTS);
                 return Ok(page);

@@ -6,11 +6,12 @@ use bytes::Bytes;
 use indicatif::HumanBytes;
 
 use super::Part;
-use super::router::{Router, request};
+use super::router::Router;
 use super::writer::Change;
 use crate::admin::change::Eviction;
 use crate::admin::survey::{MemoryLimit, Survey};
 use crate::admin::{Result, fail};
+use crate::net::router::request;
 
 /// How many elements Redis and Valkey look at to estimate a key's size.
 const SAMPLES: &str = "1000";

@@ -1,218 +1,209 @@
-//! Sends requests to a key's owner, through slot moves and failovers.
+//! A split's cluster client: it waits out slot moves and failovers, and has replicas confirm writes.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use crate::admin::access::Access;
 use crate::admin::change::{Control, Event};
-use crate::admin::client::{Client, RETRY_PAUSE, Reply, field};
-use crate::admin::survey::Survey;
-use crate::admin::{Error, Result};
+use crate::admin::client::{Client, RETRY_PAUSE, field};
+use crate::admin::{Error, Result, fail};
+use crate::net::RespValue;
+use crate::net::router::{Connector, Destination, Request, SlotRouter};
 use crate::slot::Slot;
 
 /// For how long a key may be out of reach.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(60);
-/// A shorter outage is not worth a remark.
+/// How long an outage lasts before the user is told of it.
 const BRIEF_OUTAGE: Duration = Duration::from_secs(2);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLICA_TIMEOUT_MILLIS: &str = "5000";
-const PASSING_ERRORS: [&str; 7] =
+/// The codes of the errors that go away by themselves.
+const TRANSIENT_ERRORS: [&str; 7] =
     ["TRYAGAIN", "CLUSTERDOWN", "LOADING", "BUSY", "MASTERDOWN", "READONLY", "UNBLOCKED"];
 
-pub type Request = Vec<Bytes>;
-
-pub fn request(command: &'static str, key: &Bytes, rest: &[&str]) -> Request {
-    let rest = rest.iter().map(|word| Bytes::copy_from_slice(word.as_bytes()));
-    command.split(' ').map(Bytes::from).chain([key.clone()]).chain(rest).collect()
-}
-
+/// Sends a group of requests to one key's owner, and sends the whole group again after a redirect or
+/// an outage.
 pub struct Router<'a> {
+    slot_router: SlotRouter<SplitConnector<'a>>,
     control: &'a Control,
-    /// Whether it waits out any outage, until it is told to stop.
-    pub is_tireless: bool,
-    nodes: Vec<SocketAddr>,
-    owners: HashMap<Slot, SocketAddr>,
-    links: HashMap<SocketAddr, Link>,
-    links_made: u64,
+    /// Whether it waits out an outage of any length, until the change is told to stop.
+    pub retries_forever: bool,
 }
 
-struct Link {
-    client: Client,
-    number: u64,
-    /// How many replicas a write waits for.
-    replicas: u64,
-}
-
+/// The replies to a group of requests.
 pub struct Answer {
-    /// One for each request, which may be a refusal.
-    pub replies: Vec<Reply>,
-    /// While this stays the same, one node has answered and no reply was lost, so cursors hold.
-    pub link: u64,
+    /// One reply for each request, which may be an error.
+    pub replies: Vec<RespValue>,
+    /// The connection that answered. While this stays the same no reply was lost, so cursors hold.
+    pub connection_id: u64,
     /// Whether some of the requests may also have run in an earlier attempt.
     pub may_be_repeated: bool,
 }
 
-enum Setback {
-    Moved(SocketAddr),
-    Ask(SocketAddr),
+/// Why an attempt has to be repeated.
+enum Retry {
+    Redirect(Destination),
     Outage(Error),
 }
 
+struct SplitConnector<'a> {
+    access: &'a Access,
+    connections_made: u64,
+}
+
+struct SplitConnection {
+    client: Client,
+    id: u64,
+    /// How many replicas a write waits for.
+    replicas: u64,
+}
+
 impl<'a> Router<'a> {
-    pub fn new(nodes: Vec<SocketAddr>, control: &'a Control) -> Router<'a> {
-        let (owners, links) = Default::default();
-        Router { control, is_tireless: false, nodes, owners, links, links_made: 0 }
+    pub fn new(seeds: Vec<SocketAddr>, control: &'a Control) -> Router<'a> {
+        let connector = SplitConnector { access: &control.access, connections_made: 0 };
+        Router { slot_router: SlotRouter::new(connector, seeds), control, retries_forever: false }
     }
 
-    pub fn contacts(survey: &Survey) -> Vec<SocketAddr> {
-        survey.reachable().iter().filter_map(|peer| peer.contact).collect()
-    }
-
+    /// Runs requests that only read. Their replies may be errors.
     pub async fn read(&mut self, key: &[u8], requests: &[Request]) -> Result<Answer> {
         self.send(key, requests, false).await
     }
 
-    /// Returns once the owner's replicas have the writes too, so that a failover loses none. They
-    /// may run more than once.
+    /// Runs writes, and returns once the owner's replicas have them too, so that a failover loses none.
+    /// They may run more than once.
     pub async fn write(&mut self, key: &[u8], requests: &[Request]) -> Result<Answer> {
         self.send(key, requests, true).await?.accept(key)
     }
 
     async fn send(&mut self, key: &[u8], requests: &[Request], is_write: bool) -> Result<Answer> {
-        let (slot, start) = (Slot::of_key(key), Instant::now());
-        let (mut asked, mut setbacks, mut has_remarked) = (None, 0, false);
+        let slot = Slot::of_key(key);
+        let start = Instant::now();
+        let mut destination = self.slot_router.route(slot);
+        let mut retries = 0;
+        let mut has_reported_outage = false;
         let mut may_have_run = false;
         loop {
-            // Any node will name the owner.
-            let anyone = self.nodes[fastrand::usize(..self.nodes.len())];
-            let is_asking = asked.is_some();
-            let node = asked.take().unwrap_or(*self.owners.entry(slot).or_insert(anyone));
-            let setback =
-                match self.attempt(node, requests, is_asking, is_write, &mut may_have_run).await {
-                    Ok(answer) => return Ok(answer),
-                    Err(setback) => setback,
-                };
-            let mut cause = Error::Failed(format!("the nodes disagree on who owns slot {slot}"));
-            match setback {
-                Setback::Ask(target) => asked = Some(target),
-                Setback::Moved(owner) => {
-                    self.links.remove(&node);
-                    self.owners.insert(slot, owner);
-                    if !self.nodes.contains(&owner) {
-                        self.nodes.push(owner);
+            let attempt = self.attempt(slot, destination, requests, is_write, &mut may_have_run);
+            let cause = match attempt.await {
+                Ok(answer) => return Ok(answer),
+                Err(Retry::Redirect(next)) => {
+                    if !next.is_asking {
+                        self.slot_router.disconnect(destination.node);
                     }
+                    destination = next;
+                    Error::Failed(format!("the nodes disagree on who owns slot {slot}"))
                 }
-                Setback::Outage(error) => {
-                    self.links.remove(&node);
-                    self.owners.remove(&slot);
-                    cause = error;
+                Err(Retry::Outage(error)) => {
+                    self.slot_router.disconnect(destination.node);
+                    self.slot_router.forget_owner(slot);
+                    destination = self.slot_router.route(slot);
+                    error
                 }
-            }
-            if start.elapsed() > OUTAGE_TIMEOUT
-                && (!self.is_tireless || self.control.check_stop().is_err())
-            {
+            };
+            let may_give_up = !self.retries_forever || self.control.check_stop().is_err();
+            if may_give_up && start.elapsed() > OUTAGE_TIMEOUT {
                 return Err(cause);
             }
-            if start.elapsed() > BRIEF_OUTAGE && !std::mem::replace(&mut has_remarked, true) {
+            if !has_reported_outage && start.elapsed() > BRIEF_OUTAGE {
+                has_reported_outage = true;
                 self.control.tell(Event::Note(format!("waiting for slot {slot} to be served")));
             }
-            setbacks += 1;
-            if setbacks > 2 && asked.is_none() {
+            retries += 1;
+            if retries > 2 && !destination.is_asking {
                 sleep(RETRY_PAUSE).await;
             }
         }
     }
 
-    /// `may_have_run` is set once a node has run any of the requests, or may have.
+    /// Sends the requests once. It sets `may_have_run` once a node has run any of them, or may have.
     async fn attempt(
         &mut self,
-        node: SocketAddr,
+        slot: Slot,
+        destination: Destination,
         requests: &[Request],
-        is_asking: bool,
         is_write: bool,
         may_have_run: &mut bool,
-    ) -> Result<Answer, Setback> {
-        let link = match self.links.entry(node) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                self.links_made += 1;
-                entry.insert(Link::open(node, self.links_made).await?)
-            }
-        };
-        let may_be_repeated = std::mem::replace(may_have_run, true);
-        let replies: Vec<_> = if is_asking {
-            let pairs =
-                requests.iter().flat_map(|request| [vec!["ASKING".into()], request.clone()]);
-            let replies = link.client.pipeline(&pairs.collect::<Vec<_>>()).await?;
-            replies.into_iter().skip(1).step_by(2).collect()
-        } else {
-            link.client.pipeline(requests).await?
-        };
-        if let Some(setback) = replies.iter().find_map(|it| Setback::of(it.refusal()?, node)) {
-            *may_have_run = may_be_repeated || replies.iter().any(|it| it.refusal().is_none());
-            return Err(setback);
-        }
-        if is_write && link.replicas > 0 {
-            let wait = ["WAIT", &link.replicas.to_string(), REPLICA_TIMEOUT_MILLIS];
-            let confirmed = link.client.call_now(&wait).await?.number().unwrap_or(0);
-            if confirmed < std::mem::replace(&mut link.replicas, confirmed) {
-                let text = format!("a replica of {node} lags, and is no longer waited for");
-                self.control.tell(Event::Note(text));
+    ) -> Result<Answer, Retry> {
+        let node = destination.node;
+        let connection_id = self.slot_router.connection(node).await?.id;
+        let may_be_repeated = *may_have_run;
+        *may_have_run = true;
+        let replies = self.slot_router.send(destination, requests).await?;
+        for reply in &replies {
+            if let Some(error) = reply.error()
+                && let Some(retry) = self.retry_after(slot, node, error).await
+            {
+                *may_have_run = may_be_repeated || replies.iter().any(|it| it.error().is_none());
+                return Err(retry);
             }
         }
-        Ok(Answer { replies, link: link.number, may_be_repeated })
+        if is_write {
+            self.wait_for_replicas(node).await?;
+        }
+        Ok(Answer { replies, connection_id, may_be_repeated })
+    }
+
+    /// Returns how to go on after an error reply, or `None` if another attempt would not help.
+    async fn retry_after(&mut self, slot: Slot, node: SocketAddr, error: &str) -> Option<Retry> {
+        let (code, _) = error.split_once(' ')?;
+        if TRANSIENT_ERRORS.contains(&code) {
+            return Some(Retry::Outage(Error::Failed(format!("{node} says {error}"))));
+        }
+        self.slot_router.follow_redirect(slot, node, error).await.map(Retry::Redirect)
+    }
+
+    async fn wait_for_replicas(&mut self, node: SocketAddr) -> Result {
+        let connection = self.slot_router.connection(node).await?;
+        if connection.replicas == 0 {
+            return Ok(());
+        }
+        let wait = ["WAIT", &connection.replicas.to_string(), REPLICA_TIMEOUT_MILLIS];
+        let confirmed = connection.client.call_now(&wait).await?.number().unwrap_or(0);
+        if confirmed < connection.replicas {
+            let text = format!("a replica of {node} lags, and is no longer waited for");
+            self.control.tell(Event::Note(text));
+        }
+        connection.replicas = confirmed;
+        Ok(())
     }
 }
 
-impl Link {
-    async fn open(node: SocketAddr, number: u64) -> Result<Link> {
-        let mut client = Client::connect(&Access::current().way_to(node).to_string()).await?;
-        client.patience = REPLY_TIMEOUT;
+impl Connector for SplitConnector<'_> {
+    type Connection = SplitConnection;
+    type Error = Error;
+
+    async fn connect(&mut self, node: SocketAddr) -> Result<SplitConnection> {
+        self.connections_made += 1;
+        let address = self.access.way_to(node).to_string();
+        let mut client = Client::connect(self.access, &address).await?;
+        client.set_timeout(REPLY_TIMEOUT);
         let info = client.call_now(&["INFO", "replication"]).await?.text();
         let replicas = field(&info, "connected_slaves").and_then(|it| it.parse().ok());
-        Ok(Link { client, number, replicas: replicas.unwrap_or(0) })
+        Ok(SplitConnection { client, id: self.connections_made, replicas: replicas.unwrap_or(0) })
+    }
+
+    async fn pipeline(
+        connection: &mut SplitConnection,
+        requests: &[Request],
+    ) -> Result<Vec<RespValue>> {
+        connection.client.pipeline(requests).await
     }
 }
 
 impl Answer {
-    /// Fails if any request was refused.
+    /// Fails if any reply is an error.
     pub fn accept(self, key: &[u8]) -> Result<Answer> {
-        match self.replies.iter().find_map(Reply::refusal) {
-            Some(text) => Err(Error::Failed(format!("{}: {text}", String::from_utf8_lossy(key)))),
-            None => Ok(self),
+        if let Some(error) = self.replies.iter().find_map(RespValue::error) {
+            fail!("{}: {error}", String::from_utf8_lossy(key));
         }
+        Ok(self)
     }
 }
 
-impl Setback {
-    fn of(refusal: &str, node: SocketAddr) -> Option<Setback> {
-        let (code, rest) = refusal.split_once(' ')?;
-        let target = || {
-            let (host, port) = rest.split_once(' ')?.1.rsplit_once(':')?;
-            let port = port.parse().ok()?;
-            match host {
-                "" => Some(SocketAddr::new(node.ip(), port)),
-                _ => std::net::ToSocketAddrs::to_socket_addrs(&(host, port)).ok()?.next(),
-            }
-        };
-        match code {
-            "MOVED" => target().map(Setback::Moved),
-            "ASK" => target().map(Setback::Ask),
-            _ if PASSING_ERRORS.contains(&code) => {
-                Some(Setback::Outage(Error::Failed(format!("{node} says {refusal}"))))
-            }
-            _ => None,
-        }
-    }
-}
-
-impl From<Error> for Setback {
-    fn from(error: Error) -> Setback {
-        Setback::Outage(error)
+impl From<Error> for Retry {
+    fn from(error: Error) -> Retry {
+        Retry::Outage(error)
     }
 }

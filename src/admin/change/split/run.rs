@@ -171,7 +171,8 @@ impl<'a> Run<'a> {
         self.catch_up(false).await?;
         self.ledger.is_shared = true;
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)?;
-        (self.source.is_tireless, self.targets.is_tireless) = (true, true);
+        self.source.retries_forever = true;
+        self.targets.retries_forever = true;
         self.control.step("Following. Switch the applications to the parts, then press Ctrl-C");
         while self.control.check_stop().is_ok() {
             let start = Instant::now();

@@ -7,9 +7,10 @@
 use bytes::Bytes;
 
 use super::kind::{Digest, Kind};
-use super::router::{Request, Router, request};
+use super::router::Router;
 use crate::admin::Result;
-use crate::admin::client::Reply;
+use crate::net::RespValue;
+use crate::net::router::{Request, request};
 
 const SCRIPT: &str = include_str!("carry.lua");
 const DEADLINE_SCRIPT: &str = include_str!("deadline.lua");
@@ -69,7 +70,7 @@ impl Writer {
             // Two increments can give one value, so an element that already holds the new value is a
             // conflict too, unless an earlier attempt of ours may have put it there.
             let lists = if answer.may_be_repeated { 1 } else { 2 };
-            let places = reply.items().into_iter().take(lists).flat_map(|list| list.items());
+            let places = reply.items().iter().take(lists).flat_map(|list| list.items());
             let skipped = places.filter_map(|place| changes.get(place.number()? as usize));
             conflicts.extend(skipped.map(|change| change.name.clone()));
         }
@@ -103,7 +104,7 @@ impl Writer {
         };
         let requests: Vec<_> = names.iter().map(get).collect();
         let answer = router.read(&self.part, &requests).await?.accept(&self.part)?;
-        let digest = |reply: &Reply| match self.kind {
+        let digest = |reply: &RespValue| match self.kind {
             Kind::Set if reply.number() == Some(0) => None,
             _ if reply.is_nil() => None,
             _ => Some(self.kind.digest(&reply.bytes())),

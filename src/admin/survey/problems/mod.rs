@@ -183,7 +183,7 @@ impl Survey {
         if node.row.is_replica || !node.report.as_ref().is_ok_and(|report| report.keys > 0) {
             return Ok(None);
         }
-        let mut client = node.peer.connect().await?;
+        let mut client = node.peer.connect(&self.access).await?;
         let mut counts =
             client.count_keys(&(&Slot::all().collect::<SlotSet>() - &node.slots)).await?;
         // A slot may have begun to arrive since the survey.
