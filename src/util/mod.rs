@@ -1,5 +1,6 @@
 //! Small tools that know nothing of keys, commands or the cluster.
 
+pub mod atomic_file;
 pub mod glob;
 pub mod log_throttle;
 pub mod number;
