@@ -142,6 +142,22 @@ fn a_file_gives_the_same_settings_however_it_was_saved() {
 }
 
 #[test]
+fn a_value_in_another_encoding_stops_the_start() {
+    let folder = Folder::with("", &[]);
+    let utf16: Vec<_> = "\u{feff}port 7000\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (bytes, cause) in [
+        (b"requirepass caf\xe9\n".to_vec(), "must be UTF-8"),
+        (b"logfile \"caf\xe9\"\n".to_vec(), "must be UTF-8"),
+        ([&utf16[..], b"requirepass a\n"].concat(), "mixes encodings"),
+        ([&utf16[..], b"requirepass ab\n"].concat(), "mixes encodings"),
+    ] {
+        fs::write(folder.0.path().join("main.conf"), bytes).unwrap();
+        let error = folder.load().unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn included_files_are_read_in_place_and_in_order_of_name() {
     let others = [
         ("d/2.conf", "port 2\nsave 2 2"),

@@ -242,7 +242,7 @@ fn unknown(name: &[u8]) -> Problem {
     if is_name { Problem::Unknown(lossy(name)) } else { Problem::Shapeless }
 }
 
-/// The habit from other formats that may have spoiled a line.
+/// Returns a hint at the likely cause of an error in `line`, or an empty string.
 fn hint(line: &[u8]) -> &'static str {
     let words = quoting::split(line).unwrap_or_default();
     match &words[..] {
@@ -250,6 +250,10 @@ fn hint(line: &[u8]) -> &'static str {
             " (a comment needs a line of its own)"
         }
         [_, sign, ..] if sign == b"=" => " (no '=' goes between a name and its value)",
+        // This is what becomes of ASCII that a shell has appended to a file in UTF-16.
+        [word] if !word.iter().any(u8::is_ascii) => {
+            " (if the file mixes encodings, save it as UTF-8)"
+        }
         _ => "",
     }
 }
