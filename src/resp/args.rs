@@ -1,11 +1,12 @@
-//! The words of one request.
+//! The arguments of one request.
 
 use std::ops::Index;
 use std::sync::OnceLock;
 
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBytes, Pages};
 
-/// A request's arguments, borrowed from where they were read. The command's name is number 0.
+/// A request's arguments, borrowed from the buffer that they were read into. The command's name is
+/// argument 0.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {
     pub(super) bytes: &'a [u8],
@@ -13,7 +14,8 @@ pub struct Args<'a> {
     pub(super) large: &'a [LargeArg],
 }
 
-/// Where an argument lies: at `start` in the bytes or, if longer than a page, in the large ones.
+/// The location of one argument. `start` is an offset in `bytes`, or an index in `large` if the
+/// argument is longer than a page.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
     pub start: usize,
@@ -26,9 +28,10 @@ impl Span {
     }
 }
 
+/// An argument that is longer than a page, and so is kept in pages.
 pub(super) struct LargeArg {
     pub pages: Pages,
-    /// Made only for a command that needs the argument in one piece.
+    /// A contiguous copy, made only for a command that needs the argument in one piece.
     flattened: OnceLock<Vec<u8>>,
 }
 
@@ -53,6 +56,7 @@ impl<'a> Args<'a> {
         self.spans.is_empty()
     }
 
+    /// Returns an argument in one piece, which copies a large one the first time.
     #[inline]
     pub fn bytes(self, position: usize) -> &'a [u8] {
         match self.spans[position] {
@@ -61,7 +65,7 @@ impl<'a> Args<'a> {
         }
     }
 
-    /// The argument as it arrived, for a value that may be huge.
+    /// Returns an argument without copying it, for a value that may be huge.
     #[inline]
     pub fn text(self, position: usize) -> PagedBytes<'a> {
         match self.spans[position] {
@@ -70,7 +74,7 @@ impl<'a> Args<'a> {
         }
     }
 
-    /// The bytes of the arguments that are longer than a page.
+    /// Returns the total length of the arguments that are longer than a page.
     #[inline]
     pub fn large_bytes(self) -> usize {
         if self.large.is_empty() {
@@ -79,25 +83,25 @@ impl<'a> Args<'a> {
         self.spans.iter().filter(|span| span.is_large()).map(|span| span.len).sum()
     }
 
-    /// The length of the request as an array of strings.
+    /// Returns the length of the request when it is encoded as a RESP array of bulk strings.
     pub fn wire_bytes(self) -> u64 {
-        let header = |number: usize| u64::from(number.max(1).ilog10()) + 4;
-        let strings = self.spans.iter().map(|span| header(span.len) + span.len as u64 + 2);
-        header(self.len()) + strings.sum::<u64>()
+        let header_bytes = |number: usize| u64::from(number.max(1).ilog10()) + 4;
+        let strings = self.spans.iter().map(|span| header_bytes(span.len) + span.len as u64 + 2);
+        header_bytes(self.len()) + strings.sum::<u64>()
     }
 
     pub fn get(self, position: usize) -> Option<&'a [u8]> {
         (position < self.len()).then(|| self.bytes(position))
     }
 
-    /// Whether the argument at `position` exists and is `word`, in any letter case.
+    /// Returns whether the argument at `position` exists and is `keyword`, in any letter case.
     #[inline]
-    pub fn is(self, position: usize, word: &str) -> bool {
-        self.spans.get(position).is_some_and(|span| span.len == word.len())
-            && self.bytes(position).eq_ignore_ascii_case(word.as_bytes())
+    pub fn is(self, position: usize, keyword: &str) -> bool {
+        self.spans.get(position).is_some_and(|span| span.len == keyword.len())
+            && self.bytes(position).eq_ignore_ascii_case(keyword.as_bytes())
     }
 
-    /// The arguments from `position` on, numbered from 0 again.
+    /// Returns the arguments from `position` on, numbered from 0 again.
     pub fn from(self, position: usize) -> Args<'a> {
         Args { spans: &self.spans[position.min(self.len())..], ..self }
     }
@@ -108,7 +112,9 @@ impl<'a> Args<'a> {
 
     pub fn to_owned(self) -> OwnedArgs {
         let mut owned = OwnedArgs::default();
-        (0..self.len()).for_each(|position| owned.push(self.text(position)));
+        for position in 0..self.len() {
+            owned.push(self.text(position));
+        }
         owned
     }
 }
@@ -122,7 +128,7 @@ impl Index<usize> for Args<'_> {
     }
 }
 
-/// A request that outlives the connection's input buffer.
+/// A request that owns its arguments, and so can outlive the query buffer.
 #[derive(Default)]
 pub struct OwnedArgs {
     bytes: Vec<u8>,
@@ -142,7 +148,7 @@ impl OwnedArgs {
         }
     }
 
-    /// Keeps room for a small request.
+    /// Removes all arguments, and keeps enough capacity for a small request.
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.bytes.shrink_to(PAGE_BYTES);

@@ -1,4 +1,5 @@
-//! Commands, as the feed spells them: RESP arrays of strings.
+//! Encodes commands as RESP arrays of bulk strings, for replicas, the append-only file and other
+//! nodes.
 
 use std::borrow::Cow;
 
@@ -7,10 +8,10 @@ use super::buf::RespBuf;
 use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
 
-/// Bounds the size of a command that lists what another did.
+/// The most elements in one generated command, such as the SREM that propagates an SPOP.
 pub const ELEMENTS_PER_COMMAND: usize = 1024;
 
-/// One word of a command that is recorded.
+/// One argument of a command that is to be encoded.
 #[derive(Clone)]
 pub enum Arg<'a> {
     Bytes(PagedBytes<'a>),
@@ -19,17 +20,17 @@ pub enum Arg<'a> {
     Score(Double),
 }
 
-/// An array of [`Arg`]s, from strings, bytes and integers.
+/// Builds an array of [`Arg`]s from strings, bytes and numbers.
 macro_rules! cmd {
-    ($($word:expr),+ $(,)?) => { [$($crate::resp::Arg::from($word)),+] };
+    ($($arg:expr),+ $(,)?) => { [$($crate::resp::Arg::from($arg)),+] };
 }
 pub(crate) use cmd;
 
 impl Arg<'_> {
-    /// Roughly.
+    /// Returns an estimate of the argument's encoded length.
     pub fn encoded_bytes(&self) -> usize {
         16 + match self {
-            Arg::Bytes(text) => text.len(),
+            Arg::Bytes(bytes) => bytes.len(),
             Arg::Owned(bytes) => bytes.len(),
             Arg::Number(_) | Arg::Score(_) => 0,
         }
@@ -37,39 +38,48 @@ impl Arg<'_> {
 }
 
 impl RespBuf {
-    pub fn push_command(&mut self, words: &[Arg<'_>]) {
-        self.header(b'*', words.len());
-        for word in words {
-            match word {
-                Arg::Bytes(text) => self.bulk(*text),
+    pub fn push_command(&mut self, args: &[Arg<'_>]) {
+        self.header(b'*', args.len());
+        for arg in args {
+            match arg {
+                Arg::Bytes(bytes) => self.bulk(*bytes),
                 Arg::Owned(bytes) => self.bulk(PagedBytes::Flat(bytes)),
-                Arg::Score(it) => self.bulk(PagedBytes::Flat(it.text().as_bytes())),
-                Arg::Number(it) => {
-                    self.bulk(PagedBytes::Flat(itoa::Buffer::new().format(*it).as_bytes()))
+                Arg::Score(score) => self.bulk(PagedBytes::Flat(score.text().as_bytes())),
+                Arg::Number(number) => {
+                    self.bulk(PagedBytes::Flat(itoa::Buffer::new().format(*number).as_bytes()))
                 }
             }
         }
     }
 
+    /// Appends a request as the client sent it.
     #[inline]
     pub fn push_request(&mut self, args: Args<'_>) {
         self.header(b'*', args.len());
-        (0..args.len()).for_each(|position| self.bulk(args.text(position)));
+        for position in 0..args.len() {
+            self.bulk(args.text(position));
+        }
     }
 
     #[inline]
-    fn bulk(&mut self, text: PagedBytes<'_>) {
-        self.header(b'$', text.len());
-        match text {
+    fn bulk(&mut self, value: PagedBytes<'_>) {
+        self.header(b'$', value.len());
+        match value {
             PagedBytes::Flat(bytes) => self.write(bytes),
-            PagedBytes::Paged(pages) => pages.shared().for_each(|page| self.share(page)),
+            PagedBytes::Paged(pages) => {
+                for page in pages.shared() {
+                    self.share(page);
+                }
+            }
         }
         self.write(b"\r\n");
     }
 
+    /// Writes a line such as `$5\r\n`. Lengths below 100, by far the commonest, take one write.
     #[inline]
     fn header(&mut self, marker: u8, len: usize) {
-        let (tens, ones) = (b'0'.wrapping_add((len / 10) as u8), b'0' + (len % 10) as u8);
+        let tens = b'0'.wrapping_add((len / 10) as u8);
+        let ones = b'0' + (len % 10) as u8;
         match len {
             0..10 => self.write(&[marker, ones, b'\r', b'\n']),
             10..100 => self.write(&[marker, tens, ones, b'\r', b'\n']),
@@ -83,8 +93,8 @@ impl RespBuf {
 }
 
 impl<'a> From<PagedBytes<'a>> for Arg<'a> {
-    fn from(text: PagedBytes<'a>) -> Arg<'a> {
-        Arg::Bytes(text)
+    fn from(bytes: PagedBytes<'a>) -> Arg<'a> {
+        Arg::Bytes(bytes)
     }
 }
 

@@ -1,7 +1,7 @@
-//! A connection's input, parsed in place.
+//! A connection's input, which is parsed into requests in place.
 //!
-//! Each byte is examined twice at most, however the input is cut, and memory grows only with bytes
-//! that have arrived, never with a length that was announced.
+//! Each byte is examined at most twice, however the input is split across reads. Memory grows only
+//! with bytes that have arrived, never with a length that was announced.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -13,44 +13,54 @@ use crate::util::quoting;
 
 /// The longest inline request, and the longest line that announces a length.
 const MAX_LINE_BYTES: usize = 64 * 1024;
-/// The most that a request may have before its client has authenticated.
+/// The limits on a request from a client that has not authenticated.
 const MAX_UNAUTHENTICATED_ARGS: usize = 10;
 const MAX_UNAUTHENTICATED_ARG_BYTES: usize = 16 * 1024;
 const MIN_READ_BYTES: usize = 4 * 1024;
-/// Bounds how long one connection's requests can keep a worker from its others.
+/// The largest read, which bounds how long one connection can keep a worker from its others.
 const MAX_READ_BYTES: usize = 64 * 1024;
 
+/// The bytes that a connection has received, and the requests that were parsed from them.
+///
+/// The caller appends input, parses it, runs the waiting requests, and then calls `finish`.
 #[derive(Default)]
 pub struct QueryBuffer {
     bytes: Vec<u8>,
-    /// How far `bytes` is parsed.
+    /// The offset in `bytes` up to which the input is parsed.
     parsed: usize,
+    /// The arguments of all parsed requests, in order.
     spans: Vec<Span>,
+    /// The arguments that are longer than a page. They are moved out of `bytes` as they arrive.
     large: Vec<LargeArg>,
     large_bytes: usize,
-    /// The spans of each complete request that has not run yet.
+    /// The range of `spans` of each complete request that has not run yet.
     complete: VecDeque<Range<usize>>,
     /// The request that is still arriving.
-    partial: Option<Partial>,
-    read_bytes: usize,
-    /// Parsing has stopped after a request, short of the end of `bytes`.
+    partial: Option<PartialRequest>,
+    /// The size of the next read, which grows for a client that sends much.
+    read_size: usize,
+    /// Whether `parse_unauthenticated` stopped after a request with more input left.
     is_held_back: bool,
 }
 
-struct Partial {
+/// The parser's state inside a request.
+struct PartialRequest {
     first_span: usize,
     missing_args: usize,
-    /// The length of the next argument, once announced.
-    announced: Option<usize>,
+    /// The length of the next argument, once its `$` line has been parsed.
+    announced_len: Option<usize>,
 }
 
+/// The limits on a client's input.
 #[derive(Clone, Copy)]
 pub struct Limits {
+    /// The setting `proto-max-bulk-len`.
     pub argument_bytes: usize,
+    /// The setting `client-query-buffer-limit`.
     pub buffered_bytes: usize,
 }
 
-/// Input after which the start of the next request cannot be known.
+/// An error in the framing, after which the start of the next request cannot be known.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {
     #[error("too big inline request")]
@@ -78,19 +88,19 @@ pub enum ProtocolError {
 }
 
 impl QueryBuffer {
-    /// The buffer to append input to, and how much to append at most.
+    /// Returns the buffer to append input to, and the most bytes to append.
     pub fn room(&mut self) -> (&mut Vec<u8>, usize) {
         if self.complete.is_empty() {
             self.drop_finished_requests();
         }
-        let wanted = self.read_bytes.max(MIN_READ_BYTES);
+        let wanted = self.read_size.max(MIN_READ_BYTES);
         self.bytes.reserve(wanted);
         (&mut self.bytes, wanted)
     }
 
-    /// Doubles the next read, after one that filled its room.
+    /// Doubles the size of the next read. It is called after a read that was full.
     pub fn widen(&mut self) {
-        self.read_bytes = (2 * self.read_bytes).clamp(2 * MIN_READ_BYTES, MAX_READ_BYTES);
+        self.read_size = (2 * self.read_size).clamp(2 * MIN_READ_BYTES, MAX_READ_BYTES);
     }
 
     /// Parses what was appended. The requests before an error stay available.
@@ -98,7 +108,7 @@ impl QueryBuffer {
         self.is_held_back = false;
         loop {
             if self.partial.is_none() {
-                self.parse_plain_requests(limits);
+                self.parse_fast_path(limits);
             }
             if !self.parse_request(limits)? {
                 break;
@@ -110,39 +120,46 @@ impl QueryBuffer {
         Ok(())
     }
 
-    /// Parses one request at most, under tight limits, since it may be the AUTH that lifts them for
-    /// the next. No request may be waiting.
+    /// Parses at most one request, under the tight limits for a client that has not authenticated.
+    /// It stops there because that request may be the AUTH that lifts the limits for the next.
+    ///
+    /// No request may be waiting.
     #[cold]
     pub fn parse_unauthenticated(&mut self, limits: Limits) -> Result<(), ProtocolError> {
         let first_span = self.partial.as_ref().map_or(self.spans.len(), |it| it.first_span);
         while self.complete.is_empty() && self.parse_request(limits)? {}
         self.is_held_back = !self.complete.is_empty() && self.parsed < self.bytes.len();
-        let (arrived, partial) = (&self.spans[first_span..], self.partial.as_ref());
-        let mut lengths =
-            arrived.iter().map(|it| it.len).chain(partial.and_then(|it| it.announced));
-        let error = match arrived.len() + partial.map_or(0, |it| it.missing_args) {
-            count if count > MAX_UNAUTHENTICATED_ARGS => ProtocolError::UnauthenticatedCount,
-            _ if lengths.any(|len| len > MAX_UNAUTHENTICATED_ARG_BYTES) => {
-                ProtocolError::UnauthenticatedLength
-            }
-            _ => return Ok(()),
+
+        let arrived = &self.spans[first_span..];
+        let mut count = arrived.len();
+        let mut longest = arrived.iter().map(|span| span.len).max().unwrap_or(0);
+        if let Some(partial) = &self.partial {
+            count += partial.missing_args;
+            longest = longest.max(partial.announced_len.unwrap_or(0));
+        }
+        let error = if count > MAX_UNAUTHENTICATED_ARGS {
+            ProtocolError::UnauthenticatedCount
+        } else if longest > MAX_UNAUTHENTICATED_ARG_BYTES {
+            ProtocolError::UnauthenticatedLength
+        } else {
+            return Ok(());
         };
         self.complete.clear();
         Err(error)
     }
 
-    /// Whether there is more to parse before anything is read.
+    /// Returns whether input is left over that must be parsed before more is read.
     #[inline]
     pub fn is_held_back(&self) -> bool {
         self.is_held_back
     }
 
-    /// How many complete requests wait to run.
+    /// Returns the number of complete requests that wait to run.
     pub fn waiting(&self) -> usize {
         self.complete.len()
     }
 
-    /// A waiting request; the oldest is number 0.
+    /// Returns a waiting request. The oldest is number 0.
     #[inline]
     pub fn request(&self, number: usize) -> Args<'_> {
         let spans = &self.spans[self.complete[number].clone()];
@@ -154,6 +171,7 @@ impl QueryBuffer {
         self.complete.drain(..count);
     }
 
+    /// Returns the size that counts against `client-query-buffer-limit`.
     pub fn buffered_bytes(&self) -> usize {
         let requests = self.complete.len() * size_of::<Range<usize>>();
         self.bytes.len() + self.large_bytes + size_of_val(self.spans.as_slice()) + requests
@@ -163,19 +181,23 @@ impl QueryBuffer {
         self.bytes.capacity() + self.large_bytes + self.spans.capacity() * size_of::<Span>()
     }
 
-    /// Takes the requests that are whole, sound and short, as nearly all are, without keeping track
-    /// of how far it is inside one. It leaves any other to `parse_request`.
-    fn parse_plain_requests(&mut self, limits: Limits) {
-        let (bytes, longest) = (&self.bytes[..], limits.argument_bytes.min(PAGE_BYTES));
-        while let Some((count, mut at)) = plain_length(bytes, self.parsed, b'*') {
+    /// Parses the requests that are complete, well formed and short, as nearly all are. It keeps no
+    /// state inside a request, and leaves any other request to `parse_request`.
+    fn parse_fast_path(&mut self, limits: Limits) {
+        let bytes = &self.bytes[..];
+        let longest = limits.argument_bytes.min(PAGE_BYTES);
+        while let Some((count, mut at)) = short_length(bytes, self.parsed, b'*') {
             let first_span = self.spans.len();
             for _ in 0..count {
-                match plain_length(bytes, at, b'$') {
+                match short_length(bytes, at, b'$') {
                     Some((len, start)) if len <= longest && start + len + 2 <= bytes.len() => {
                         self.spans.push(Span { start, len });
                         at = start + len + 2;
                     }
-                    _ => return self.spans.truncate(first_span),
+                    _ => {
+                        self.spans.truncate(first_span);
+                        return;
+                    }
                 }
             }
             self.complete.push_back(first_span..self.spans.len());
@@ -183,44 +205,45 @@ impl QueryBuffer {
         }
     }
 
-    /// Returns whether it got to the end of a request.
+    /// Parses as much of one request as has arrived, and returns whether it reached the end.
     #[inline]
     fn parse_request(&mut self, limits: Limits) -> Result<bool, ProtocolError> {
         let mut request = match (self.partial.take(), self.bytes.get(self.parsed)) {
             (Some(partial), _) => partial,
             (None, None) => return Ok(false),
             (None, Some(b'*')) => {
-                let Some(count) = self.length_line(ProtocolError::CountTooLong)? else {
+                let Some(count) = self.parse_length_line(ProtocolError::CountTooLong)? else {
                     return Ok(false);
                 };
                 let count = count.filter(|&count| count <= i64::from(i32::MAX));
                 let missing_args = count.ok_or(ProtocolError::BadCount)?.max(0) as usize;
-                Partial { first_span: self.spans.len(), missing_args, announced: None }
+                PartialRequest { first_span: self.spans.len(), missing_args, announced_len: None }
             }
             (None, Some(_)) => return self.parse_inline(),
         };
         while request.missing_args > 0 {
-            if !self.parse_argument(&mut request.announced, limits)? {
+            if !self.parse_argument(&mut request.announced_len, limits)? {
                 self.partial = Some(request);
                 return Ok(false);
             }
             request.missing_args -= 1;
         }
-        self.complete_from(request.first_span);
+        self.complete_request(request.first_span);
         Ok(true)
     }
 
+    /// Parses as much of one argument as has arrived, and returns whether it reached the end.
     #[inline]
     fn parse_argument(
         &mut self,
-        announced: &mut Option<usize>,
+        announced_len: &mut Option<usize>,
         limits: Limits,
     ) -> Result<bool, ProtocolError> {
-        let len = match *announced {
+        let len = match *announced_len {
             Some(len) => len,
             None => {
                 let marker = self.bytes.get(self.parsed).copied().unwrap_or_default();
-                let Some(len) = self.length_line(ProtocolError::LengthTooLong)? else {
+                let Some(len) = self.parse_length_line(ProtocolError::LengthTooLong)? else {
                     return Ok(false);
                 };
                 if marker != b'$' {
@@ -244,16 +267,16 @@ impl QueryBuffer {
         };
         // Like Redis, skip the two bytes after an argument without looking at them.
         if self.bytes.len() - self.parsed < in_buffer + 2 {
-            *announced = Some(len);
+            *announced_len = Some(len);
             return Ok(false);
         }
         self.parsed += in_buffer + 2;
         self.spans.push(span);
-        *announced = None;
+        *announced_len = None;
         Ok(true)
     }
 
-    /// Moves input into the last large argument, and returns how much that still lacks.
+    /// Moves input into the last large argument, and returns how many bytes it still lacks.
     #[cold]
     fn fill_pages(&mut self, len: usize) -> usize {
         let pages = &mut self.large.last_mut().expect("pushed with its length").pages;
@@ -264,9 +287,10 @@ impl QueryBuffer {
         len - pages.len()
     }
 
-    /// Consumes a line such as `$5\r\n`, if all there, and gives its number, if it is one.
+    /// Consumes a line such as `$5\r\n`. Returns `None` if the line is incomplete, and `Some(None)`
+    /// if it holds no number.
     #[inline]
-    fn length_line(
+    fn parse_length_line(
         &mut self,
         too_long: ProtocolError,
     ) -> Result<Option<Option<i64>>, ProtocolError> {
@@ -281,49 +305,53 @@ impl QueryBuffer {
         Ok(Some(number))
     }
 
+    /// Parses an inline request, such as `GET key\r\n`, and returns whether its line was complete.
     fn parse_inline(&mut self) -> Result<bool, ProtocolError> {
         let rest = &self.bytes[self.parsed..];
         let Some(end) = memchr::memchr(b'\n', rest) else {
             let too_long = rest.len() > MAX_LINE_BYTES;
             return if too_long { Err(ProtocolError::InlineTooLong) } else { Ok(false) };
         };
-        let words = quoting::split(&rest[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
-        let (first_span, mut start) = (self.spans.len(), self.parsed);
-        for word in words {
-            let len = word.len();
+        let args = quoting::split(&rest[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
+        let first_span = self.spans.len();
+        let mut start = self.parsed;
+        for arg in args {
+            let len = arg.len();
             if len > PAGE_BYTES {
                 self.spans.push(Span { start: self.large.len(), len });
-                self.large.push(LargeArg::new(PagedBytes::Flat(&word).to_pages()));
+                self.large.push(LargeArg::new(PagedBytes::Flat(&arg).to_pages()));
                 self.large_bytes += len;
             } else {
-                // Unquoting only shortens, so the words fit where the line was.
-                self.bytes[start..start + len].copy_from_slice(&word);
+                // Unquoting only shortens, so the arguments fit where the line was.
+                self.bytes[start..start + len].copy_from_slice(&arg);
                 self.spans.push(Span { start, len });
                 start += len;
             }
         }
         self.parsed += end + 1;
-        self.complete_from(first_span);
+        self.complete_request(first_span);
         Ok(true)
     }
 
-    /// An empty request gets no reply.
-    fn complete_from(&mut self, first_span: usize) {
+    /// Queues the request whose arguments start at `first_span`. An empty request is skipped, and
+    /// gets no reply.
+    fn complete_request(&mut self, first_span: usize) {
         if first_span < self.spans.len() {
             self.complete.push_back(first_span..self.spans.len());
         }
     }
 
-    /// Moves what has arrived of the next request to the front.
+    /// Drops the requests that have run, and moves what has arrived of the next one to the front.
     fn drop_finished_requests(&mut self) {
         let first_span = match &mut self.partial {
-            Some(Partial { first_span: 0, .. }) => return,
+            Some(PartialRequest { first_span: 0, .. }) => return,
             Some(partial) => std::mem::take(&mut partial.first_span),
             None => self.spans.len(),
         };
-        let dropped_large = match self.large.is_empty() {
-            true => 0,
-            false => self.spans[..first_span].iter().filter(|span| span.is_large()).count(),
+        let dropped_large = if self.large.is_empty() {
+            0
+        } else {
+            self.spans[..first_span].iter().filter(|span| span.is_large()).count()
         };
         self.large_bytes -=
             self.large.drain(..dropped_large).map(|arg| arg.pages.len()).sum::<usize>();
@@ -343,15 +371,16 @@ impl QueryBuffer {
     }
 }
 
-/// The number in a line such as `$5\r\n`, if it has one to four digits and is not 0, and the line's end.
+/// Parses a line such as `$5\r\n` at `at`, and returns its number and the offset after the line. It
+/// accepts only the numbers 1 to 9999.
 #[inline(always)]
-fn plain_length(bytes: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
+fn short_length(bytes: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
     let line: &[u8; 7] = bytes.get(at..)?.first_chunk()?;
     let [first, digit @ b'1'..=b'9', ..] = *line else { return None };
     let mut number = usize::from(digit - b'0');
-    for (place, &byte) in line.iter().enumerate().take(6).skip(2) {
+    for (index, &byte) in line.iter().enumerate().take(6).skip(2) {
         match byte {
-            b'\r' if first == marker => return Some((number, at + place + 2)),
+            b'\r' if first == marker => return Some((number, at + index + 2)),
             b'0'..=b'9' => number = 10 * number + usize::from(byte - b'0'),
             _ => break,
         }
@@ -373,7 +402,8 @@ mod tests {
         mut input: &[u8],
         mut cut: impl FnMut() -> usize,
     ) -> (Vec<Request>, Option<ProtocolError>) {
-        let (mut query_buffer, mut requests) = (QueryBuffer::default(), Vec::new());
+        let mut query_buffer = QueryBuffer::default();
+        let mut requests = Vec::new();
         while !input.is_empty() {
             let (piece, rest) = input.split_at(cut().min(input.len()));
             input = rest;
@@ -390,6 +420,7 @@ mod tests {
         (requests, None)
     }
 
+    /// Parses `input` with the `redis-protocol` crate, for comparison.
     fn oracle(mut input: &[u8]) -> Vec<Request> {
         let mut requests = Vec::new();
         while let Some((OwnedFrame::Array(frames), used)) = decode(input).unwrap() {
@@ -449,9 +480,9 @@ mod tests {
     fn inline_and_empty_requests_mix_with_the_others() {
         let (requests, error) =
             parse(b"SET k \"a b\"\r\n\r\n*0\r\n*-1\r\n*1\r\n$4\r\nPING\r\nGET k\n", || 5);
-        let words =
-            |line: &[&str]| line.iter().map(|word| word.as_bytes().to_vec()).collect::<Vec<_>>();
-        assert_eq!(requests, [words(&["SET", "k", "a b"]), words(&["PING"]), words(&["GET", "k"])]);
+        let args =
+            |line: &[&str]| line.iter().map(|arg| arg.as_bytes().to_vec()).collect::<Vec<_>>();
+        assert_eq!(requests, [args(&["SET", "k", "a b"]), args(&["PING"]), args(&["GET", "k"])]);
         assert_eq!(error, None);
     }
 

@@ -11,19 +11,22 @@ use crate::memory::prefetch::prefetch_pages;
 use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
 
-/// About how much is encoded, and written, in one go.
+/// About how much of a stream is encoded, and written, at a time.
 const PIECE_BYTES: usize = 64 * 1024;
+/// The size from which the output is worth sending before more requests run.
 const FULL_BYTES: usize = 4 * PIECE_BYTES;
-/// The most that an `attempt` copies.
+/// The most bytes that `attempt` copies.
 const ATTEMPT_BYTES: usize = 512 * 1024;
-/// About what the frame of a string takes, and a short item with its frame.
+/// An estimate of the framing around a bulk string.
 const FRAME_BYTES: usize = 8;
+/// An estimate of a short item with its framing.
 const ITEM_BYTES: usize = 32;
 /// A connection keeps a buffer of up to this size. A larger one goes back to its thread.
 const KEPT_BYTES: usize = 16 * 1024;
 
 thread_local! {
-    /// Shared by a worker's connections, so that it stays in the cache and idle ones hold none.
+    /// A spare buffer that a worker's connections share, so that it stays in the CPU's cache and
+    /// idle connections hold none.
     static LARGE_BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
@@ -34,31 +37,40 @@ pub enum Protocol {
     Resp3 = 3,
 }
 
+/// The output buffer of a connection, with a method to write each RESP type.
+///
+/// The output is `parts` followed by `tail`. Replies are written to `tail`, and `parts` is empty
+/// unless a reply is streamed or much is waiting to be sent.
 #[derive(Default)]
 pub struct Reply {
     pub protocol: Protocol,
-    /// What goes out before `tail`.
     parts: VecDeque<Part>,
+    /// The total length of the encoded parts.
     parts_bytes: usize,
     tail: Vec<u8>,
-    /// How much of the first part, or else of the tail, is sent.
+    /// The number of bytes that were sent of the first part, or of the tail if there is no part.
     sent: usize,
-    /// The sum of the streams' estimates, each of which may be as large as a `usize`.
-    owed_bytes: u128,
-    /// The bytes of the strings in the `attempt` under way.
+    /// The estimated bytes that streams have yet to encode. Each estimate may be as large as a
+    /// `usize`.
+    unencoded_bytes: u128,
+    /// The bytes of the bulk strings in the `attempt` that is under way.
     attempted: Option<usize>,
 }
 
 enum Part {
     Bytes(Vec<u8>),
-    /// With an estimate of the bytes that it has yet to encode.
-    Stream(Protocol, usize, Box<Stream>),
+    /// A reply that is encoded as it is sent. `remaining_bytes` is an estimate.
+    Stream {
+        protocol: Protocol,
+        remaining_bytes: usize,
+        more: Box<Stream>,
+    },
 }
 
 /// Writes some more of a reply, and returns whether any is left.
 type Stream = dyn FnMut(&mut Reply) -> bool + Send;
 
-/// A place in the output, good until any of it is sent.
+/// A position in the output. It is valid until any output is sent.
 #[derive(Clone, Copy)]
 pub struct Mark {
     parts: usize,
@@ -70,14 +82,15 @@ impl Reply {
         Reply { protocol, ..Reply::default() }
     }
 
-    /// Adds a reply that was written apart, none of which is sent.
+    /// Appends the output of `other`, none of which may have been sent.
     pub fn append(&mut self, mut other: Reply) {
         if other.parts.is_empty() {
-            return self.tail.extend_from_slice(&other.tail);
+            self.tail.extend_from_slice(&other.tail);
+            return;
         }
         self.seal_tail();
         self.parts_bytes += other.parts_bytes;
-        self.owed_bytes += other.owed_bytes;
+        self.unencoded_bytes += other.unencoded_bytes;
         self.parts.append(&mut other.parts);
         self.tail = other.tail;
     }
@@ -95,7 +108,7 @@ impl Reply {
         self.line(b'+', text);
     }
 
-    /// `text` starts with the error's code, such as `ERR`.
+    /// Writes an error. `text` starts with the error's code, such as `ERR`.
     pub fn error(&mut self, text: &[u8]) {
         self.line(b'-', text);
     }
@@ -105,8 +118,12 @@ impl Reply {
         self.header(b':', number);
     }
 
+    /// Writes a RESP3 boolean, which is the integer 1 or 0 in RESP2.
     pub fn boolean(&mut self, flag: bool) {
-        self.line(self.either(b':', b'#'), &[self.either(b"01", b"ft")[usize::from(flag)]]);
+        match self.protocol {
+            Protocol::Resp2 => self.line(b':', if flag { b"1" } else { b"0" }),
+            Protocol::Resp3 => self.line(b'#', if flag { b"t" } else { b"f" }),
+        }
     }
 
     pub fn big_number(&mut self, digits: &[u8]) {
@@ -117,7 +134,7 @@ impl Reply {
         }
     }
 
-    /// 1 or 0.
+    /// Writes the integer 1 or 0, in either protocol.
     pub fn flag(&mut self, flag: bool) {
         self.integer(u8::from(flag));
     }
@@ -152,7 +169,7 @@ impl Reply {
         self.decimal(&Double(number).text());
     }
 
-    /// A double that is spelled out already.
+    /// Writes a double that is already formatted.
     pub fn decimal(&mut self, text: &str) {
         if self.protocol == Protocol::Resp2 {
             self.bulk(text)
@@ -161,24 +178,26 @@ impl Reply {
         }
     }
 
+    /// Writes a bulk string that may be huge. One that is in pages is streamed, not copied.
     #[inline]
-    pub fn text(&mut self, text: PagedBytes<'_>) {
-        match text {
+    pub fn text(&mut self, value: PagedBytes<'_>) {
+        match value {
             PagedBytes::Flat(bytes) => self.bulk(bytes),
-            PagedBytes::Paged(pages) => self.text_range(text, 0..pages.len()),
+            PagedBytes::Paged(pages) => self.text_range(value, 0..pages.len()),
         }
     }
 
     #[inline]
-    pub fn text_or_null(&mut self, text: Option<PagedBytes<'_>>) {
-        match text {
-            Some(text) => self.text(text),
+    pub fn text_or_null(&mut self, value: Option<PagedBytes<'_>>) {
+        match value {
+            Some(value) => self.text(value),
             None => self.null(),
         }
     }
 
-    pub fn text_range(&mut self, text: PagedBytes<'_>, mut range: Range<usize>) {
-        let pages = match text {
+    /// Writes a range of `value` as a bulk string.
+    pub fn text_range(&mut self, value: PagedBytes<'_>, mut range: Range<usize>) {
+        let pages = match value {
             PagedBytes::Flat(bytes) => return self.bulk(&bytes[range]),
             PagedBytes::Paged(pages) => pages.clone(),
         };
@@ -195,7 +214,7 @@ impl Reply {
         });
     }
 
-    /// Text for people, which redis-cli prints as it is.
+    /// Writes text for people to read, which redis-cli prints as it is.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
         self.verbatim_as(*b"txt", text.as_ref());
     }
@@ -213,42 +232,44 @@ impl Reply {
 
     #[inline]
     pub fn null(&mut self) {
-        self.tail.extend_from_slice(self.either(b"$-1\r\n", b"_\r\n"));
+        self.tail.extend_from_slice(self.by_protocol(b"$-1\r\n", b"_\r\n"));
     }
 
     pub fn null_array(&mut self) {
-        self.tail.extend_from_slice(self.either(b"*-1\r\n", b"_\r\n"));
+        self.tail.extend_from_slice(self.by_protocol(b"*-1\r\n", b"_\r\n"));
     }
 
+    /// Starts an array. The caller then writes its `len` elements.
     #[inline]
     pub fn array(&mut self, len: usize) {
         self.length(b'*', len);
     }
 
     pub fn set(&mut self, len: usize) {
-        self.length(self.either(b'*', b'~'), len);
+        self.length(self.by_protocol(b'*', b'~'), len);
     }
 
     pub fn map(&mut self, pairs: usize) {
-        self.length(self.either(b'*', b'%'), self.either(2 * pairs, pairs));
+        self.length(self.by_protocol(b'*', b'%'), self.by_protocol(2 * pairs, pairs));
     }
 
-    /// Starts data that is no reply to a request.
+    /// Starts a push message, such as one of Pub/Sub, which is not the reply to a request.
     pub fn push(&mut self, len: usize) {
-        self.length(self.either(b'*', b'>'), len);
+        self.length(self.by_protocol(b'*', b'>'), len);
     }
 
-    /// Adds the bytes of an array as a push.
+    /// Writes an array that is already encoded as a push message.
     pub fn push_encoded(&mut self, array: &[u8]) {
-        self.tail.push(self.either(b'*', b'>'));
+        self.tail.push(self.by_protocol(b'*', b'>'));
         self.encoded(&array[1..]);
     }
 
+    /// Writes bytes that are already encoded.
     pub fn encoded(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
     }
 
-    /// All that was written, none of which is sent.
+    /// Returns the whole output, with its streams encoded. None of it may have been sent.
     pub fn into_bytes(mut self) -> Vec<u8> {
         if self.parts.is_empty() {
             return self.tail;
@@ -262,21 +283,26 @@ impl Reply {
         bytes
     }
 
-    /// An array of strings.
+    /// Writes an array of bulk strings.
     pub fn bulks(
         &mut self,
         items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
     ) {
         let items = items.into_iter();
         self.array(items.len());
-        items.for_each(|item| self.bulk(item));
+        for item in items {
+            self.bulk(item);
+        }
     }
 
-    /// Keeps what `write` writes only if that is quick to copy. Otherwise it copies little, and
-    /// fails with the size of the whole.
+    /// Runs `write`, and keeps its output only if that is small enough to copy quickly. Otherwise
+    /// it copies little, takes the output back and fails with its size, so that the caller can
+    /// stream it.
     #[inline]
     pub fn attempt<R>(&mut self, write: impl FnOnce(&mut Reply) -> R) -> Result<R, usize> {
-        let (mark, outer) = (self.mark(), self.attempted);
+        let mark = self.mark();
+        // Attempts may nest, and an inner one counts towards the outer one.
+        let outer = self.attempted;
         let before = *self.attempted.get_or_insert(0);
         let result = write(self);
         let after = std::mem::replace(&mut self.attempted, outer).unwrap_or(before);
@@ -284,12 +310,14 @@ impl Reply {
             self.rewind(mark);
             return Err(after - before);
         }
-        self.attempted = outer.and(Some(after));
+        if outer.is_some() {
+            self.attempted = Some(after);
+        }
         Ok(result)
     }
 
-    /// Calls `more`, which will write about `bytes` in all, until it returns false. Calls past the
-    /// first piece happen as the client reads.
+    /// Writes a reply of about `bytes` by calling `more` until it returns false. The first piece is
+    /// encoded now, and the rest as the client reads.
     pub fn stream(
         &mut self,
         bytes: usize,
@@ -301,15 +329,20 @@ impl Reply {
         }
     }
 
-    /// As `stream`, but even the first call waits for its turn to be sent, when no lock is held.
+    /// Works like `stream`, but encodes even the first piece only when it is due to be sent, and no
+    /// lock is held.
     pub fn stream_later(
         &mut self,
         bytes: usize,
         more: impl FnMut(&mut Reply) -> bool + Send + 'static,
     ) {
         self.seal_tail();
-        self.owed_bytes += bytes as u128;
-        self.parts.push_back(Part::Stream(self.protocol, bytes, Box::new(more)));
+        self.unencoded_bytes += bytes as u128;
+        self.parts.push_back(Part::Stream {
+            protocol: self.protocol,
+            remaining_bytes: bytes,
+            more: Box::new(more),
+        });
     }
 
     /// Streams short `items`, each written by `write`.
@@ -322,16 +355,20 @@ impl Reply {
     {
         let mut items = items.into_iter();
         self.stream(items.size_hint().0 * ITEM_BYTES, move |reply| {
-            items.next().map(|item| write(reply, item)).is_some()
+            let Some(item) = items.next() else { return false };
+            write(reply, item);
+            true
         });
     }
 
-    /// Leaves a slow reply to be worked out when its turn to be sent comes, and no lock is held.
-    /// Until then it counts as `bytes`, which is 0 if it may well be short.
+    /// Defers a slow reply until it is due to be sent, when no lock is held. Until then it counts
+    /// as `bytes`, which is 0 if the reply may well be short.
     pub fn defer(&mut self, bytes: usize, write: impl FnOnce(&mut Reply) + Send + 'static) {
         let mut write = Some(write);
         self.stream_later(bytes, move |reply| {
-            write.take().into_iter().for_each(|write| write(reply));
+            if let Some(write) = write.take() {
+                write(reply);
+            }
             false
         });
     }
@@ -341,7 +378,7 @@ impl Reply {
         Mark { parts: self.parts.len(), tail: self.tail.len() }
     }
 
-    /// Lets `write` put a header at `mark`, for a length that was not known then.
+    /// Inserts the header that `write` writes at `mark`, for a length that was not known earlier.
     pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Reply)) {
         let old_len = self.tail.len();
         write(self);
@@ -362,19 +399,22 @@ impl Reply {
                     self.parts_bytes -= bytes.len();
                     self.tail = bytes;
                 }
-                Part::Stream(_, owed, _) => self.owed_bytes -= owed as u128,
+                Part::Stream { remaining_bytes, .. } => {
+                    self.unencoded_bytes -= remaining_bytes as u128
+                }
             }
         }
         self.tail.truncate(mark.tail);
     }
 
-    /// Whether enough has gathered to be worth sending at once.
+    /// Returns whether so much output has gathered that it should be sent at once.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.tail.len() > FULL_BYTES
     }
 
-    /// To be called between replies, so that a backlog is never moved to a larger buffer whole.
+    /// Seals the tail if it is full, so that much unsent output is never copied to a larger buffer.
+    /// It must be called between replies.
     #[inline]
     pub fn cut_if_full(&mut self) {
         if self.is_full() {
@@ -386,37 +426,40 @@ impl Reply {
         self.parts.is_empty() && self.tail.is_empty()
     }
 
-    /// Whether so little waits to be sent that encoding more now is worthwhile.
+    /// Returns whether so little waits to be sent that it is worth encoding more now.
     pub fn has_room(&self) -> bool {
         self.encoded_bytes() < PIECE_BYTES
     }
 
-    /// With an estimate of what streams have yet to encode.
+    /// Returns the bytes that wait to be sent, with an estimate of what streams have yet to encode.
     pub fn unsent_bytes(&self) -> usize {
-        let bytes = (self.encoded_bytes() - self.sent) as u128 + self.owed_bytes;
+        let bytes = (self.encoded_bytes() - self.sent) as u128 + self.unencoded_bytes;
         bytes.try_into().unwrap_or(usize::MAX)
     }
 
-    /// Grows by the length of what is written, or its estimate, as long as nothing is sent. It wraps.
+    /// Returns a wrapping count of the bytes written, with estimates for streams. The difference of
+    /// two readings is a reply's length, as long as nothing was sent between them.
     #[inline]
     pub fn odometer(&self) -> u64 {
-        ((self.parts_bytes + self.tail.len()) as u64).wrapping_add(self.owed_bytes as u64)
+        ((self.parts_bytes + self.tail.len()) as u64).wrapping_add(self.unencoded_bytes as u64)
     }
 
-    /// Without the spare room of a buffer that it has borrowed from its thread.
+    /// Returns the memory that the output takes, without the spare capacity of a buffer that is
+    /// borrowed from the thread.
     pub fn memory_bytes(&self) -> usize {
         self.parts_bytes + self.tail.capacity().min(self.own_tail_bytes())
     }
 
+    /// Returns the capacity that the tail could have if it had not borrowed the thread's buffer.
     fn own_tail_bytes(&self) -> usize {
         KEPT_BYTES.max(2 * self.tail.len())
     }
 
-    /// The next bytes to send; empty only if there are none.
+    /// Returns the next bytes to send, which are empty only if there are none.
     pub fn unsent(&mut self) -> &[u8] {
         loop {
             match self.parts.front() {
-                Some(Part::Stream(..)) => self.expand_stream(),
+                Some(Part::Stream { .. }) => self.expand_stream(),
                 Some(Part::Bytes(bytes)) if bytes.is_empty() => drop(self.parts.pop_front()),
                 _ => break,
             }
@@ -447,24 +490,29 @@ impl Reply {
         }
     }
 
-    /// Puts the first stream's next piece in front of it.
+    /// Encodes the next piece of the stream at the front, and puts it before that stream.
     fn expand_stream(&mut self) {
-        let Some(Part::Stream(protocol, owed, mut more)) = self.parts.pop_front() else { return };
-        self.owed_bytes -= owed as u128;
+        let Some(Part::Stream { protocol, remaining_bytes, mut more }) = self.parts.pop_front()
+        else {
+            return;
+        };
+        self.unencoded_bytes -= remaining_bytes as u128;
         let mut piece =
             Reply { protocol, tail: Vec::with_capacity(2 * PIECE_BYTES), ..Reply::default() };
         if piece.encode_piece(&mut more) {
-            let owed = owed.saturating_sub(piece.unsent_bytes());
-            self.owed_bytes += owed as u128;
-            self.parts.push_front(Part::Stream(protocol, owed, more));
+            let remaining_bytes = remaining_bytes.saturating_sub(piece.unsent_bytes());
+            self.unencoded_bytes += remaining_bytes as u128;
+            self.parts.push_front(Part::Stream { protocol, remaining_bytes, more });
         }
         piece.seal_tail();
         self.parts_bytes += piece.parts_bytes;
-        self.owed_bytes += piece.owed_bytes;
-        piece.parts.into_iter().rev().for_each(|part| self.parts.push_front(part));
+        self.unencoded_bytes += piece.unencoded_bytes;
+        for part in piece.parts.into_iter().rev() {
+            self.parts.push_front(part);
+        }
     }
 
-    /// Returns whether the stream goes on. Stops early while much is waiting to be sent already.
+    /// Calls `more` until about a piece waits to be sent, and returns whether the stream goes on.
     fn encode_piece(&mut self, more: &mut (impl FnMut(&mut Reply) -> bool + ?Sized)) -> bool {
         while self.has_room() {
             if !more(self) {
@@ -474,6 +522,7 @@ impl Reply {
         true
     }
 
+    /// Reserves `bytes` in the tail. A tail that outgrows `KEPT_BYTES` borrows the thread's buffer.
     #[cold]
     fn make_room(&mut self, bytes: usize) {
         if self.tail.len() + bytes > KEPT_BYTES && self.tail.capacity() <= KEPT_BYTES {
@@ -487,13 +536,14 @@ impl Reply {
         self.parts_bytes + self.tail.len()
     }
 
+    /// Moves the tail to the end of `parts`.
     fn seal_tail(&mut self) {
         self.tail.shrink_to(self.own_tail_bytes());
         self.parts_bytes += self.tail.len();
         self.parts.push_back(Part::Bytes(std::mem::take(&mut self.tail)));
     }
 
-    fn either<T>(&self, resp2: T, resp3: T) -> T {
+    fn by_protocol<T>(&self, resp2: T, resp3: T) -> T {
         if self.protocol == Protocol::Resp2 { resp2 } else { resp3 }
     }
 
@@ -503,9 +553,11 @@ impl Reply {
         self.end_line();
     }
 
+    /// Writes a line such as `$5\r\n`. Lengths below 100, by far the commonest, take one write.
     #[inline(always)]
     fn length(&mut self, marker: u8, len: usize) {
-        let (tens, ones) = (b'0'.wrapping_add((len / 10) as u8), b'0' + (len % 10) as u8);
+        let tens = b'0'.wrapping_add((len / 10) as u8);
+        let ones = b'0' + (len % 10) as u8;
         match len {
             0..10 => self.tail.extend_from_slice(&[marker, ones, b'\r', b'\n']),
             10..100 => self.tail.extend_from_slice(&[marker, tens, ones, b'\r', b'\n']),
@@ -526,7 +578,7 @@ impl Reply {
     }
 }
 
-/// Line breaks become spaces, or a user's text could pose as a further reply.
+/// Replaces line breaks with spaces. Otherwise a user's text could pass for a further reply.
 fn on_one_line(text: &[u8]) -> impl Iterator<Item = u8> {
     text.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte })
 }
@@ -537,7 +589,8 @@ mod tests {
 
     #[test]
     fn a_connection_is_not_charged_for_the_buffer_that_another_left() {
-        let (mut first, mut second) = (Reply::default(), Reply::default());
+        let mut first = Reply::default();
+        let mut second = Reply::default();
         first.bulk(vec![0; 400_000]);
         let sent = first.unsent().len();
         first.advance(sent);
@@ -586,7 +639,8 @@ mod tests {
 
     #[test]
     fn an_attempt_copies_nothing_huge() {
-        let (mut reply, huge) = (Reply::default(), vec![0; 2 * ATTEMPT_BYTES]);
+        let mut reply = Reply::default();
+        let huge = vec![0; 2 * ATTEMPT_BYTES];
         assert_eq!(reply.attempt(|reply| reply.bulk("a")), Ok(()));
         assert_eq!(reply.attempt(|reply| reply.bulks([&huge])), Err(huge.len() + FRAME_BYTES));
         assert!(reply.memory_bytes() < PIECE_BYTES);
