@@ -1,12 +1,15 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\` escapes, over bytes.
 
-/// Redis takes a pattern that needs more runs of stars than this to match nothing.
-const MOST_STARS: usize = 1000;
+/// As in Redis, a pattern that needs more runs of stars than this matches nothing.
+const MAX_STARS: usize = 1000;
 
-/// Takes time proportional to pattern × text at worst, whatever the pattern.
+/// Returns whether `pattern` matches all of `text`. At worst the time is proportional to the
+/// product of their lengths.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
-    let (mut pattern_left, mut text_left) = (pattern, text);
-    // Only the latest star ever needs to take more text.
+    let mut pattern_left = pattern;
+    let mut text_left = text;
+    // The pattern and text to resume from after a mismatch. Only the latest star ever needs to
+    // take more text.
     let mut after_star: Option<(&[u8], &[u8])> = None;
     let mut stars = 0;
     while let [byte, text_rest @ ..] = text_left {
@@ -14,14 +17,17 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
             if pattern_rest.is_empty() {
                 return true;
             }
-            stars += usize::from(pattern_rest[0] != b'*');
-            if stars > MOST_STARS {
+            if pattern_rest[0] != b'*' {
+                stars += 1;
+            }
+            if stars > MAX_STARS {
                 return false;
             }
             pattern_left = pattern_rest;
             after_star = Some((pattern_left, text_rest));
         } else if let Some(pattern_rest) = match_byte(pattern_left, *byte) {
-            (pattern_left, text_left) = (pattern_rest, text_rest);
+            pattern_left = pattern_rest;
+            text_left = text_rest;
         } else if let Some(resume) = after_star {
             (pattern_left, text_left) = resume;
             after_star = Some((pattern_left, text_left.get(1..).unwrap_or_default()));
@@ -29,33 +35,40 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
             return false;
         }
     }
-    // Redis matches the empty text against no run of stars but the lone one.
+    // As in Redis, `*` matches the empty text but `**` does not.
     pattern_left.iter().all(|&byte| byte == b'*') && (!text.is_empty() || pattern.len() <= 1)
 }
 
-/// The rest of the pattern, if its first element matches `byte`.
+/// Returns the rest of the pattern, if its first element matches `byte`.
 fn match_byte(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     match pattern {
         [] => None,
         [b'?', rest @ ..] => Some(rest),
-        [b'[', b'^', class @ ..] => Some(match_class(class, byte)).filter(|m| !m.0).map(|m| m.1),
-        [b'[', class @ ..] => Some(match_class(class, byte)).filter(|m| m.0).map(|m| m.1),
+        [b'[', b'^', class @ ..] => {
+            let (is_listed, rest) = match_class(class, byte);
+            (!is_listed).then_some(rest)
+        }
+        [b'[', class @ ..] => {
+            let (is_listed, rest) = match_class(class, byte);
+            is_listed.then_some(rest)
+        }
         [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (*literal == byte).then_some(rest),
     }
 }
 
-/// Whether the class lists `byte`, and what follows the class. An unclosed class runs to the end.
+/// Returns whether a class such as `a-z]` lists `byte`, and the pattern after the class. An
+/// unclosed class runs to the end.
 fn match_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
-    let mut listed = false;
+    let mut is_listed = false;
     loop {
         let (from, to, rest) = match class {
-            [] => return (listed, class),
+            [] => return (is_listed, class),
             [b'\\', literal, rest @ ..] => (literal, literal, rest),
-            [b']', rest @ ..] => return (listed, rest),
+            [b']', rest @ ..] => return (is_listed, rest),
             [from, b'-', to, rest @ ..] => (from, to, rest),
             [literal, rest @ ..] => (literal, literal, rest),
         };
-        listed |= (from.min(to)..=from.max(to)).contains(&&byte);
+        is_listed |= (from.min(to)..=from.max(to)).contains(&&byte);
         class = rest;
     }
 }

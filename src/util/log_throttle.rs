@@ -11,6 +11,7 @@ impl LogThrottle {
         LogThrottle(AtomicU64::new(0))
     }
 
+    /// Returns whether a line may be logged now.
     pub fn allows(&self) -> bool {
         let second = crate::util::time::since_epoch().as_secs();
         self.0.swap(second, Relaxed) != second

@@ -15,11 +15,12 @@ const SECRET_OPTIONS: [&str; 7] = [
     "-a",
 ];
 
-/// Which field of `/proc/self/stat` after the program's name holds the address of the arguments.
+/// The index of `arg_start`, the address of the arguments, among the fields of `/proc/self/stat`
+/// that follow the program's name.
 const ARG_START_FIELD: usize = 45;
 
-/// Overwrites the passwords among this process's arguments, which must have been parsed already.
-/// It needs Linux.
+/// Overwrites the passwords among this process's arguments, which must have been parsed already. It
+/// does nothing except on Linux.
 pub fn hide_passwords() -> io::Result<()> {
     if !cfg!(target_os = "linux") {
         return Ok(());
@@ -50,7 +51,8 @@ fn without_passwords(line: &[u8]) -> Vec<u8> {
     hidden
 }
 
-/// Finds where a password begins in an argument. That is at its end if the next argument is one.
+/// Returns the offset at which a password begins in an argument. That is the argument's length if
+/// the password is the next argument.
 fn password_start(argument: &[u8]) -> Option<usize> {
     for option in SECRET_OPTIONS {
         let Some((name, rest)) = argument.split_at_checked(option.len()) else { continue };

@@ -4,6 +4,7 @@
 #[error("unbalanced quotes")]
 pub struct UnbalancedQuotes;
 
+/// Splits `line` at spaces, and removes quotes and escapes.
 pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     let mut words = Vec::new();
     loop {
@@ -21,7 +22,7 @@ pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     }
 }
 
-/// The word as `split` reads it back, on one line of ASCII.
+/// Returns `word` as one line of ASCII that `split` reads back, in quotes if it needs them.
 pub fn quote(word: &[u8]) -> String {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
     let text = word.escape_ascii();

@@ -1,5 +1,5 @@
-//! Wall-clock time, in the unit that the protocol uses, a clock that never steps, and a cheaper one
-//! for short spans.
+//! Three clocks: wall-clock time in the protocol's milliseconds, a monotonic clock, and a cheaper
+//! one for timing short spans.
 
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
@@ -19,11 +19,13 @@ impl UnixMillis {
         UnixMillis(elapsed.as_secs() * 1000 + u64::from(elapsed.subsec_millis()))
     }
 
-    /// Wall-clock time that never steps, so that setting the system's clock fails no node.
+    /// Returns wall-clock time that never jumps, so that setting the system's clock cannot make a
+    /// node seem to have failed.
     pub fn steady() -> UnixMillis {
         static START: LazyLock<(UnixMillis, Moment)> =
             LazyLock::new(|| (UnixMillis::now(), Moment::now()));
-        START.0 + (Moment::now() - START.1)
+        let (start_time, start_moment) = *START;
+        start_time + (Moment::now() - start_moment)
     }
 
     pub fn seconds(self) -> u64 {
@@ -43,7 +45,7 @@ impl Add<Duration> for UnixMillis {
     }
 }
 
-/// Zero when `earlier` is the later one, since a wall clock can step back.
+/// The difference is zero if `earlier` is in fact later, since a wall clock can jump back.
 impl Sub for UnixMillis {
     type Output = Duration;
 
@@ -52,7 +54,8 @@ impl Sub for UnixMillis {
     }
 }
 
-/// A reading of a clock that never steps and, on Linux, runs on while the machine is suspended.
+/// A reading of a monotonic clock. Unlike `Instant`, on Linux it runs on while the machine is
+/// suspended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment {
     nanos: u64,
@@ -86,7 +89,8 @@ impl Sub for Moment {
     }
 }
 
-/// A reading of the processor's counter where that is steady, and else of the monotonic clock.
+/// A reading of the processor's time-stamp counter if that is stable, and else of the monotonic
+/// clock.
 #[derive(Clone, Copy)]
 pub struct Ticks(u64);
 

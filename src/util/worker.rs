@@ -1,17 +1,18 @@
-//! How slow work stays out of the way of a worker's other connections.
+//! Keeps slow work from holding up a worker's other connections.
 
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-/// Between two attempts at a lock, for a thread that may sleep.
+/// The pause between two attempts at a lock, for a thread that may sleep.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(1);
-/// When the system refuses a thread, tokio reports nothing, and no spare ever begins.
+/// How long to wait for a spare thread to start. If the system refuses a thread, tokio reports
+/// nothing and none ever starts.
 const SPARE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Runs `work` on this thread while a spare thread takes over the worker's other connections.
-/// Off a worker, it just runs `work`.
+/// Runs `work` on this thread while a spare thread takes over the worker's other connections. On a
+/// thread that is not a worker, it just runs `work`.
 #[cold]
 #[inline(never)]
 pub fn block_in_place<R>(work: impl FnOnce() -> R) -> R {
@@ -21,13 +22,15 @@ pub fn block_in_place<R>(work: impl FnOnce() -> R) -> R {
     }
 }
 
-/// Steps aside only for work that is `slow`, since the hand-over costs some microseconds.
+/// Blocks in place only if the work is `slow`, since passing the worker to another thread costs
+/// some microseconds.
 #[inline(always)]
 pub fn block_in_place_if<R>(slow: bool, work: impl FnOnce() -> R) -> R {
     if slow { block_in_place(work) } else { work() }
 }
 
-/// Goes to the back of the worker's queue. Unlike `yield_now`, it waits for no look at the sockets.
+/// Moves this task to the back of the worker's queue. Unlike `yield_now`, it does not wait for the
+/// sockets to be polled.
 pub async fn let_ready_tasks_run() {
     let mut has_waited = false;
     let wait_once = |cx: &mut Context| {
@@ -40,13 +43,15 @@ pub async fn let_ready_tasks_run() {
     std::future::poll_fn(wait_once).await
 }
 
-/// Gives the worker's other connections to a spare thread for good, for work that finds out halfway
-/// that it is slow. This thread goes on with its own connection until that next has to wait.
+/// Gives the worker, with its other connections, to a spare thread for good. This is for work that
+/// finds out halfway that it is slow. This thread goes on with its own connection until that next
+/// has to wait.
 pub fn hand_over() {
-    let (has_run, wait) = std::sync::mpsc::channel();
-    // `block_in_place` takes the worker back unless the spare has begun, which a finished task proves.
+    let (sender, has_run) = std::sync::mpsc::channel();
+    // `block_in_place` takes the worker back unless the spare thread has started. A task that has
+    // run proves that it has.
     block_in_place(|| {
-        tokio::spawn(async move { has_run.send(()) });
-        wait.recv_timeout(SPARE_TIMEOUT).ok();
+        tokio::spawn(async move { sender.send(()) });
+        _ = has_run.recv_timeout(SPARE_TIMEOUT);
     });
 }

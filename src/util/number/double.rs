@@ -7,10 +7,10 @@ use arrayvec::ArrayString;
 use super::grisu;
 use super::long_double::LongDouble;
 
-/// Takes what C's `strtod` takes whole, except NaN and what is too large or small to hold.
+/// Parses what C's `strtod` accepts in full, except NaN and numbers that overflow or underflow.
 #[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
-    // So few digits are exact.
+    // Up to 15 digits fit a double exactly.
     if (1..=15).contains(&text.len()) && text.iter().all(u8::is_ascii_digit) {
         return Some(text.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0')) as f64);
     }
@@ -24,91 +24,99 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     (!is_out_of_range && !number.is_nan()).then_some(number)
 }
 
-/// Whether Redis 8 and Valkey 9 read a float as 7.2 does. They refuse its other spellings.
+/// Returns whether `text` is a decimal float. Redis 7.2 also reads other forms, such as
+/// hexadecimal, which Redis 8 and Valkey 9 refuse.
 pub fn is_decimal(text: &[u8]) -> bool {
     str::from_utf8(text).is_ok_and(|text| text.parse::<f64>().is_ok())
 }
 
-/// Shows a float in the ways that Redis does. Each reads back as the same float.
+/// A float with Redis's ways of formatting it. Each text parses back to the same float.
 #[derive(Clone, Copy)]
 pub struct Double(pub f64);
 
-type Shown = ArrayString<32>;
+type DoubleText = ArrayString<32>;
 
 impl Double {
-    /// The integer that it equals, unless that is huge.
+    /// Returns the integer that the float equals, unless that is huge.
     #[inline]
     pub fn integer(self) -> Option<i64> {
         let whole = self.0 as i64;
         (whole as f64 == self.0 && whole.unsigned_abs() <= 1 << 62).then_some(whole)
     }
 
-    /// As in replies.
+    /// Formats the float as replies show it.
     #[inline]
-    pub fn text(self) -> Shown {
+    pub fn text(self) -> DoubleText {
         match self.integer().filter(|&whole| whole != 0) {
-            Some(whole) => Shown::from(itoa::Buffer::new().format(whole)).expect("20 bytes"),
+            Some(whole) => DoubleText::from(itoa::Buffer::new().format(whole)).expect("20 bytes"),
             None => self.float_text(),
         }
     }
 
-    /// As in a value's digest, where a round integer too may get an exponent.
-    pub fn float_text(self) -> Shown {
-        self.show(|shown, magnitude| {
-            let (digits, last) = grisu::decimal(magnitude);
+    /// Formats the float as a value's digest does, where even a round integer may get an exponent.
+    pub fn float_text(self) -> DoubleText {
+        self.format_with(|text, magnitude| {
+            let (digits, last_exponent) = grisu::decimal(magnitude);
             let mut buffer = itoa::Buffer::new();
             let digits = buffer.format(digits);
-            let first = last + digits.len() as i32 - 1;
-            if (-6..=7).contains(&last) || (last < 0 && first.abs() < 4) {
-                push_plain(shown, digits, first);
+            let first_exponent = last_exponent + digits.len() as i32 - 1;
+            if (-6..=7).contains(&last_exponent) || (last_exponent < 0 && first_exponent.abs() < 4)
+            {
+                push_plain(text, digits, first_exponent);
             } else {
-                push_plain(shown, digits, 0);
-                write!(shown, "e{first:+}").expect("there is room");
+                push_plain(text, digits, 0);
+                write!(text, "e{first_exponent:+}").expect("there is room");
             }
         })
     }
 
-    /// As C's `%.17g`.
-    pub fn precise_text(self) -> Shown {
-        self.show(|shown, magnitude| {
-            let mut scientific = Shown::new();
+    /// Formats the float as C's `%.17g` does.
+    pub fn precise_text(self) -> DoubleText {
+        self.format_with(|text, magnitude| {
+            let mut scientific = DoubleText::new();
             write!(scientific, "{magnitude:.16e}").expect("there is room");
             scientific.remove(1);
-            let (digits, first) = scientific.split_once('e').expect("just written");
-            let (digits, first) = (digits.trim_end_matches('0'), first.parse().expect("likewise"));
-            if (-4..17).contains(&first) {
-                push_plain(shown, digits, first);
+            let (digits, first_exponent) = scientific.split_once('e').expect("just written");
+            let digits = digits.trim_end_matches('0');
+            let first_exponent = first_exponent.parse().expect("just written");
+            if (-4..17).contains(&first_exponent) {
+                push_plain(text, digits, first_exponent);
             } else {
-                push_plain(shown, digits, 0);
-                write!(shown, "e{first:+03}").expect("there is room");
+                push_plain(text, digits, 0);
+                write!(text, "e{first_exponent:+03}").expect("there is room");
             }
         })
     }
 
-    fn show(self, push_magnitude: impl FnOnce(&mut Shown, f64)) -> Shown {
-        let mut shown = Shown::new();
+    /// Formats the sign and the special values, and leaves any other magnitude to `push_magnitude`.
+    fn format_with(self, push_magnitude: impl FnOnce(&mut DoubleText, f64)) -> DoubleText {
+        let mut text = DoubleText::new();
         if self.0.is_sign_negative() && !self.0.is_nan() {
-            shown.push('-');
+            text.push('-');
         }
         match self.0.abs() {
-            0.0 => shown.push('0'),
-            f64::INFINITY => shown.push_str("inf"),
-            magnitude if magnitude.is_nan() => shown.push_str("nan"),
-            magnitude => push_magnitude(&mut shown, magnitude),
+            0.0 => text.push('0'),
+            f64::INFINITY => text.push_str("inf"),
+            magnitude if magnitude.is_nan() => text.push_str("nan"),
+            magnitude => push_magnitude(&mut text, magnitude),
         }
-        shown
+        text
     }
 }
 
-/// Writes digits without an exponent. The first is worth 10^`first`.
-fn push_plain(shown: &mut Shown, digits: &str, first: i32) {
-    let (whole, fraction) = digits.split_at(digits.len().min((first + 1).max(0) as usize));
-    shown.push_str(whole);
-    (whole.len() as i32..=first.max(0)).for_each(|_| shown.push('0'));
+/// Writes digits without an exponent. The first digit is worth 10^`first_exponent`.
+fn push_plain(text: &mut DoubleText, digits: &str, first_exponent: i32) {
+    let (whole, fraction) = digits.split_at(digits.len().min((first_exponent + 1).max(0) as usize));
+    text.push_str(whole);
+    for _ in whole.len() as i32..=first_exponent.max(0) {
+        text.push('0');
+    }
     if !fraction.is_empty() {
-        shown.push('.');
-        (first + 1..0).for_each(|_| shown.push('0'));
-        shown.push_str(fraction);
+        text.push('.');
+        for _ in first_exponent + 1..0 {
+            text.push('0');
+        }
+        text.push_str(fraction);
     }
 }
 

@@ -11,9 +11,9 @@ use rustc_apfloat::{Float, Round};
 
 const FRACTION_BITS: u32 = 52;
 /// Scaled numbers have at most this many of their 64 bits after the point.
-const MOST_BITS_AFTER_POINT: i32 = 60;
+const MAX_BITS_AFTER_POINT: i32 = 60;
 
-/// 10^`tens` is about `mantissa` × 2^`twos`.
+/// A cached power of ten: 10^`tens` is about `mantissa` × 2^`twos`.
 struct Power {
     tens: i32,
     mantissa: u64,
@@ -29,39 +29,49 @@ static POWERS: LazyLock<Vec<Power>> = LazyLock::new(|| {
     (-348..=340).step_by(8).map(power).collect()
 });
 
-/// A positive, finite number as digits and the power of ten of the last one.
+/// Returns the digits of a positive, finite number, and the power of ten of the last digit.
 pub fn decimal(number: f64) -> (u64, i32) {
-    let (biased, fraction) =
-        (number.to_bits() >> FRACTION_BITS, number.to_bits() % (1 << FRACTION_BITS));
-    // In quarters of the last bit, so that the midpoints to both neighbours are whole.
-    let exact = 4 * (fraction | u64::from(biased > 0) << FRACTION_BITS);
-    let (low, high) = (exact - if fraction == 0 { 1 } else { 2 }, exact + 2);
+    let biased_exponent = number.to_bits() >> FRACTION_BITS;
+    let fraction = number.to_bits() % (1 << FRACTION_BITS);
+    // The unit is a quarter of the last bit, so that the midpoints to both neighbours are whole.
+    let exact = 4 * (fraction | u64::from(biased_exponent > 0) << FRACTION_BITS);
+    let low = if fraction == 0 { exact - 1 } else { exact - 2 };
+    let high = exact + 2;
     let shift = high.leading_zeros();
-    let twos = biased.max(1) as i32 - 1075 - 2 - shift as i32;
+    let twos = biased_exponent.max(1) as i32 - 1075 - 2 - shift as i32;
 
     let bits_after_point = |power: &Power| -(twos + power.twos + 64);
     let power =
-        &POWERS[POWERS.partition_point(|power| bits_after_point(power) > MOST_BITS_AFTER_POINT)];
+        &POWERS[POWERS.partition_point(|power| bits_after_point(power) > MAX_BITS_AFTER_POINT)];
     let [low, exact, high] = [low, exact, high]
         .map(|value| (u128::from(value << shift) * u128::from(power.mantissa) + (1 << 63)) >> 64);
     // Scaling rounds, so only what lies a step inside the midpoints is sure to read back.
-    let (mut top, mut width, mut excess) = (high - 1, high - low - 2, high - 1 - exact);
+    let mut top = high - 1;
+    let mut width = high - low - 2;
+    let mut excess = top - exact;
 
     // Find the coarsest decimal place that has a multiple inside the interval.
-    let (mut unit, mut tens) = (1u128 << bits_after_point(power), -power.tens);
+    let mut unit = 1u128 << bits_after_point(power);
+    let mut tens = -power.tens;
     if top % unit <= width {
         while top % (10 * unit) <= width {
-            (unit, tens) = (10 * unit, tens + 1);
+            unit *= 10;
+            tens += 1;
         }
     } else {
         while top & (unit - 1) >= width {
-            (top, width, excess, tens) = (10 * top, 10 * width, 10 * excess, tens - 1);
+            top *= 10;
+            width *= 10;
+            excess *= 10;
+            tens -= 1;
         }
     }
     // Of those multiples, take the nearest.
-    let (mut digits, mut below_top) = ((top / unit) as u64, top % unit);
+    let mut digits = (top / unit) as u64;
+    let mut below_top = top % unit;
     while below_top + unit <= width && 2 * below_top + unit < 2 * excess {
-        (digits, below_top) = (digits - 1, below_top + unit);
+        digits -= 1;
+        below_top += unit;
     }
     (digits, tens)
 }

@@ -5,27 +5,31 @@ use std::fmt;
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
 use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
-const LONGEST_TEXT: usize = 5 * 1024 - 1;
+const MAX_TEXT_BYTES: usize = 5 * 1024 - 1;
 const DECIMALS: usize = 17;
 
+/// C's `long double` on x86, in software. INCRBYFLOAT and HINCRBYFLOAT compute with it.
 #[derive(Clone, Copy)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
-    /// Takes what C's `strtold` takes whole, except NaN and what is too large or small to hold.
+    /// Parses what C's `strtold` accepts in full, except NaN and numbers that overflow or underflow.
     pub fn parse(text: &[u8]) -> Option<LongDouble> {
-        let text = str::from_utf8(text)
-            .ok()
-            .filter(|text| text.len() <= LONGEST_TEXT)?
-            .to_ascii_lowercase();
+        if text.len() > MAX_TEXT_BYTES {
+            return None;
+        }
+        let text = str::from_utf8(text).ok()?.to_ascii_lowercase();
         let magnitude = match text.strip_prefix(['+', '-']).unwrap_or(&text) {
             "inf" | "infinity" => X87DoubleExtended::INFINITY,
             digits => {
-                let read =
-                    X87DoubleExtended::from_str_r(&normalized(digits)?, Round::NearestTiesToEven)
-                        .ok()?;
-                let vanished = read.value.is_zero() && read.status.contains(Status::UNDERFLOW);
-                Some(read.value).filter(|value| value.is_finite() && !vanished)?
+                let digits = normalized(digits)?;
+                let read = X87DoubleExtended::from_str_r(&digits, Round::NearestTiesToEven).ok()?;
+                let has_underflowed =
+                    read.value.is_zero() && read.status.contains(Status::UNDERFLOW);
+                if has_underflowed || !read.value.is_finite() {
+                    return None;
+                }
+                read.value
             }
         };
         Some(LongDouble(if text.starts_with('-') { -magnitude } else { magnitude }))
@@ -35,24 +39,27 @@ impl LongDouble {
         self.0.is_finite()
     }
 
-    /// `None` if it is too large or small for that.
+    /// Converts to a 64-bit float, or returns `None` if that would overflow or underflow.
     pub(super) fn to_double(self) -> Option<f64> {
         let narrow: Double = self.0.convert(&mut false).value;
         (narrow.category() == self.0.category()).then(|| f64::from_bits(narrow.to_bits() as u64))
     }
 
-    /// Stops at the ends of the range.
+    /// Returns the number times 1000, rounded up, and saturated to an `i64`.
     pub fn thousandths_rounded_up(self) -> i64 {
         let thousandths = (self.0 * X87DoubleExtended::from_u128(1000).value).value;
         thousandths.to_i128_r(64, Round::TowardPositive, &mut false).value as i64
     }
 
+    /// Returns the sum, or `None` if it is infinite or NaN.
     pub fn finite_sum(self, other: LongDouble) -> Option<LongDouble> {
-        Some(LongDouble((self.0 + other.0).value)).filter(|sum| sum.0.is_finite())
+        let sum = (self.0 + other.0).value;
+        sum.is_finite().then_some(LongDouble(sum))
     }
 }
 
-/// An unsigned decimal or hexadecimal number, respelled with all its parts and a bounded exponent.
+/// Rewrites an unsigned decimal or hexadecimal number with all its parts and a bounded exponent, or
+/// returns `None` if it is malformed.
 fn normalized(text: &str) -> Option<String> {
     let (prefix, radix, marker) =
         if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
@@ -71,14 +78,15 @@ fn normalized(text: &str) -> Option<String> {
     Some(format!("{prefix}0{whole}.{fraction}0{marker}{sign}{power}"))
 }
 
-/// A finite number, rounded to 17 decimals, without exponent or trailing zeros.
+/// Formats a finite number, rounded to 17 decimals, without an exponent or trailing zeros.
 impl fmt::Display for LongDouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // The magnitude is mantissa × 2^exponent.
         let bits = self.0.to_bits();
-        let (mantissa, exponent) = (bits as u64, (bits >> 64 & 0x7fff) as i32 - 16_383 - 63);
+        let mantissa = bits as u64;
+        let exponent = (bits >> 64 & 0x7fff) as i32 - 16_383 - 63;
         let digits = match u32::try_from(exponent) {
-            Ok(doublings) => doubled(mantissa, doublings) + &"0".repeat(DECIMALS),
+            Ok(doublings) => shifted_digits(mantissa, doublings) + &"0".repeat(DECIMALS),
             Err(_) => {
                 let scaled = u128::from(mantissa) * 10u128.pow(DECIMALS as u32);
                 let halvings = exponent.unsigned_abs().min(127);
@@ -88,20 +96,24 @@ impl fmt::Display for LongDouble {
         };
         let (whole, fraction) = digits.split_at(digits.len() - DECIMALS);
         let fraction = fraction.trim_end_matches('0');
-        let sign = if self.0.is_negative() && (whole, fraction) != ("0", "") { "-" } else { "" };
-        write!(f, "{sign}{whole}{}{fraction}", if fraction.is_empty() { "" } else { "." })
+        let is_zero = whole == "0" && fraction.is_empty();
+        let sign = if self.0.is_negative() && !is_zero { "-" } else { "" };
+        let point = if fraction.is_empty() { "" } else { "." };
+        write!(f, "{sign}{whole}{point}{fraction}")
     }
 }
 
-/// The decimal digits of `number` × 2^`times`.
-fn doubled(number: u64, mut times: u32) -> String {
+/// Returns the decimal digits of `number` × 2^`times`.
+fn shifted_digits(number: u64, mut times: u32) -> String {
     const BASE: u128 = 10u128.pow(19);
     let mut limbs = vec![u128::from(number) % BASE, u128::from(number) / BASE];
     while times > 0 {
-        let (step, mut carry) = (times.min(60), 0);
+        let step = times.min(60);
+        let mut carry = 0;
         for limb in &mut limbs {
             let shifted = (*limb << step) + carry;
-            (*limb, carry) = (shifted % BASE, shifted / BASE);
+            *limb = shifted % BASE;
+            carry = shifted / BASE;
         }
         limbs.push(carry);
         times -= step;

@@ -7,7 +7,7 @@ mod long_double;
 pub use self::double::{Double, is_decimal, parse_double};
 pub use self::long_double::LongDouble;
 
-/// Reads an integer in its one canonical spelling: no `+`, no spaces, no leading zeros.
+/// Parses an integer in its canonical form only: without `+`, spaces or leading zeros.
 #[inline]
 pub fn parse_integer(text: &[u8]) -> Option<i64> {
     let (negative, digits) = match text {
