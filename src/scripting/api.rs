@@ -1,17 +1,20 @@
-//! The `redis` table.
+//! The `redis` table, through which a script calls commands.
 
-use super::convert::{PASSED_ON, push_error, push_reply};
-use super::vm::{Lua, Raise, Result, Value};
+use super::convert::{FROM_COMMAND_FIELD, push_error, push_reply};
+use super::vm::{Lua, LuaError, Parts, Result, Value};
 use crate::resp::{Protocol, Reply};
 use crate::util::number::Double;
 use crate::util::paged_bytes::PagedBytes;
 
-/// A script holds a command's reply whole, and one such as SRANDMEMBER's may have no end.
+/// The longest reply that a script can get. A script holds a reply whole, and one such as
+/// SRANDMEMBER's can be of any length.
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
-/// Pushes the part that a library also has while it loads.
+/// Pushes a `redis` table with only the fields that a library also has while it loads.
 pub fn push_basics(lua: &mut Lua) {
+    // One byte each for the major, minor and patch numbers.
     let parts = crate::REDIS_VERSION.split('.').map(|part| part.parse().unwrap_or(0.0));
+    let version_number = parts.fold(0.0, |high, part| high * 256.0 + part);
     lua.push(Value::Table);
     lua.add_functions(&[("log", log)]);
     lua.add_constants(&[
@@ -20,15 +23,16 @@ pub fn push_basics(lua: &mut Lua) {
         ("LOG_NOTICE", Value::Number(2.0)),
         ("LOG_WARNING", Value::Number(3.0)),
         ("REDIS_VERSION", Value::String(crate::REDIS_VERSION.as_bytes())),
-        ("REDIS_VERSION_NUM", Value::Number(parts.fold(0.0, |high, part| high * 256.0 + part))),
+        ("REDIS_VERSION_NUM", Value::Number(version_number)),
     ]);
 }
 
+/// Pushes the whole `redis` table.
 pub fn push_table(lua: &mut Lua) {
     push_basics(lua);
     lua.add_functions(&[
         ("call", call),
-        ("pcall", |lua| call(lua).or(Ok(1))),
+        ("pcall", pcall),
         ("sha1hex", sha1hex),
         ("error_reply", error_reply),
         ("status_reply", status_reply),
@@ -45,43 +49,54 @@ pub fn push_table(lua: &mut Lua) {
     ]);
 }
 
-/// Adds to the table on top what EVAL has and functions lack. These answer as in Redis, which
-/// always replicates effects, when no debugger is attached.
+/// Adds the functions that EVAL has and FCALL lacks to the table on top. They answer as Redis does
+/// when no debugger is attached.
 pub fn add_eval_functions(lua: &mut Lua) {
     lua.add_functions(&[
-        ("replicate_commands", |lua| lua.give(Value::Boolean(true))),
-        ("breakpoint", |lua| lua.give(Value::Boolean(false))),
+        ("replicate_commands", |lua| lua.return_value(Value::Boolean(true))),
+        ("breakpoint", |lua| lua.return_value(Value::Boolean(false))),
         ("debug", |_| Ok(0)),
     ]);
 }
 
-/// An error in the form that a failed command has.
-pub fn failure(lua: &mut Lua, text: &str) -> Raise {
+/// Returns an error in the form that a failed command has: a table with an `err` field.
+pub fn command_error(lua: &mut Lua, text: &str) -> LuaError {
     lua.truncate(0);
     push_error(lua, format!("ERR {text}").as_bytes());
-    Raise::Top
+    LuaError::OnStack
 }
 
-/// Any error is left on top.
+/// `redis.call`. Any error is left on top of the stack.
 fn call(lua: &mut Lua) -> Result {
     take_request(lua)?;
-    lua.check_in()?;
-    let (host, _, buffers) = lua.parts();
+    lua.check_interrupt()?;
+    let Parts { host, buffers, .. } = lua.parts();
     host.expect("a loading library has no `call`").call(buffers.request.args(), &mut buffers.reply);
-    let bytes = take_reply(lua).inspect_err(|_| {
-        let reply = &mut lua.buffers().reply;
-        *reply = Reply::new(reply.protocol);
-    })?;
+    let bytes = match take_reply(lua) {
+        Ok(bytes) => bytes,
+        Err(error) => {
+            // The rest of this reply must not pass for the start of the next.
+            let reply = &mut lua.buffers().reply;
+            *reply = Reply::new(reply.protocol);
+            return Err(error);
+        }
+    };
     push_reply(lua, &mut &bytes[..]);
     let failed = bytes.starts_with(b"-");
     lua.buffers().reply_bytes = bytes;
     if failed {
-        lua.add_constants(&[(PASSED_ON, Value::Boolean(true))]);
-        return Err(Raise::Top);
+        lua.add_constants(&[(FROM_COMMAND_FIELD, Value::Boolean(true))]);
+        return Err(LuaError::OnStack);
     }
     Ok(1)
 }
 
+/// `redis.pcall`, which returns the error that `redis.call` would raise.
+fn pcall(lua: &mut Lua) -> Result {
+    call(lua).or(Ok(1))
+}
+
+/// Returns the encoded reply of the command that has just run, with any streamed part.
 fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
     let mut bytes = std::mem::take(&mut lua.buffers().reply_bytes);
     bytes.clear();
@@ -90,7 +105,7 @@ fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
         let piece = reply.unsent();
         let len = piece.len();
         if bytes.len() + len > MAX_REPLY_BYTES {
-            return Err(failure(lua, "reply is too large for a script (more than 1 GB)"));
+            return Err(command_error(lua, "reply is too large for a script (more than 1 GB)"));
         }
         bytes.extend_from_slice(piece);
         reply.advance(len);
@@ -98,14 +113,17 @@ fn take_reply(lua: &mut Lua) -> Result<Vec<u8>> {
             return Ok(bytes);
         }
         lua.check_copies(bytes.len())?;
-        lua.check_in()?;
+        lua.check_interrupt()?;
     }
 }
 
-/// Moves the arguments from the stack into the request's buffer.
+/// Moves a command's arguments from the stack into the request buffer.
 fn take_request(lua: &mut Lua) -> Result<()> {
     if lua.top() == 0 {
-        return Err(failure(lua, "Please specify at least one argument for this redis lib call"));
+        return Err(command_error(
+            lua,
+            "Please specify at least one argument for this redis lib call",
+        ));
     }
     let mut request = std::mem::take(&mut lua.buffers().request);
     let mut copied = 0;
@@ -123,7 +141,7 @@ fn take_request(lua: &mut Lua) -> Result<()> {
             }
             _ => {
                 let text = "Lua redis lib command arguments must be strings or integers";
-                return Err(failure(lua, text));
+                return Err(command_error(lua, text));
             }
         }
     }
@@ -134,19 +152,19 @@ fn take_request(lua: &mut Lua) -> Result<()> {
 
 fn acl_check_cmd(lua: &mut Lua) -> Result {
     take_request(lua)?;
-    let (host, _, buffers) = lua.parts();
+    let Parts { host, buffers, .. } = lua.parts();
     match host.and_then(|host| host.permits(buffers.request.args())) {
-        Some(is_permitted) => lua.give(Value::Boolean(is_permitted)),
-        None => Err(failure(lua, "Invalid command passed to redis.acl_check_cmd()")),
+        Some(is_permitted) => lua.return_value(Value::Boolean(is_permitted)),
+        None => Err(command_error(lua, "Invalid command passed to redis.acl_check_cmd()")),
     }
 }
 
 fn sha1hex(lua: &mut Lua) -> Result {
     if lua.top() != 1 {
-        return Err(failure(lua, "wrong number of arguments"));
+        return Err(command_error(lua, "wrong number of arguments"));
     }
-    let digest = sha1_smol::Sha1::from(lua.text(1).unwrap_or_default()).digest();
-    lua.give(Value::String(digest.to_string().as_bytes()))
+    let digest = sha1_smol::Sha1::from(lua.as_string(1).unwrap_or_default()).digest();
+    lua.return_value(Value::String(digest.to_string().as_bytes()))
 }
 
 fn error_reply(lua: &mut Lua) -> Result {
@@ -157,7 +175,8 @@ fn status_reply(lua: &mut Lua) -> Result {
     with_only_string(lua, |lua, text| lua.push_single("ok", Value::String(text)))
 }
 
-/// Redis returns this error rather than raise it.
+/// Calls `push` with the function's only argument, which must be a string. Otherwise it returns an
+/// error table, which Redis does not raise either.
 fn with_only_string(lua: &mut Lua, push: fn(&mut Lua, &[u8])) -> Result {
     match (lua.top(), lua.get(1)) {
         (1, Value::String(text)) => {
@@ -173,12 +192,13 @@ fn setresp(lua: &mut Lua) -> Result {
     lua.buffers().reply.protocol = match only_integer(lua, "setresp")? {
         2 => Protocol::Resp2,
         3 => Protocol::Resp3,
-        _ => return Err(failure(lua, "RESP version must be 2 or 3.")),
+        _ => return Err(command_error(lua, "RESP version must be 2 or 3.")),
     };
     Ok(0)
 }
 
-/// Leaving a write out of the feed would make replicas and files differ from the node.
+/// `redis.set_repl`, which has no effect. A write that was not propagated would make the replicas
+/// and the append-only file differ from the node.
 fn set_repl(lua: &mut Lua) -> Result {
     static WARNING: std::sync::Once = std::sync::Once::new();
     match only_integer(lua, "set_repl")? {
@@ -191,29 +211,31 @@ fn set_repl(lua: &mut Lua) -> Result {
             });
             Ok(0)
         }
-        _ => Err(failure(
+        _ => Err(command_error(
             lua,
             "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
         )),
     }
 }
 
+/// Returns the only argument of `redis.<function>` as an integer, or 0 if it is not a number.
 fn only_integer(lua: &mut Lua, function: &str) -> Result {
     if lua.top() != 1 {
-        return Err(failure(lua, &format!("redis.{function}() requires one argument.")));
+        return Err(command_error(lua, &format!("redis.{function}() requires one argument.")));
     }
-    Ok(lua.number(1).unwrap_or(0.0) as i32)
+    Ok(lua.as_number(1).unwrap_or(0.0) as i32)
 }
 
 fn log(lua: &mut Lua) -> Result {
     if lua.top() < 2 {
-        return Err(failure(lua, "redis.log() requires two arguments or more."));
+        return Err(command_error(lua, "redis.log() requires two arguments or more."));
     }
-    let Some(level) = lua.number(1) else {
-        return Err(failure(lua, "First argument must be a number (log level)."));
+    let Some(level) = lua.as_number(1) else {
+        return Err(command_error(lua, "First argument must be a number (log level)."));
     };
-    lua.check_copies((2..=lua.top()).filter_map(|number| lua.text(number)).map(<[u8]>::len).sum())?;
-    let words: Vec<_> = (2..=lua.top()).filter_map(|number| lua.text(number)).collect();
+    let bytes = (2..=lua.top()).filter_map(|index| lua.as_string(index)).map(<[u8]>::len).sum();
+    lua.check_copies(bytes)?;
+    let words: Vec<_> = (2..=lua.top()).filter_map(|index| lua.as_string(index)).collect();
     // A line break would let a script forge an entry.
     let line = String::from_utf8_lossy(&words.join(&b' ')).replace(['\r', '\n'], " ");
     match level as i32 {
@@ -221,7 +243,7 @@ fn log(lua: &mut Lua) -> Result {
         1 => tracing::debug!("{line}"),
         2 => tracing::info!("{line}"),
         3 => tracing::warn!("{line}"),
-        _ => return Err(failure(lua, "Invalid debug level.")),
+        _ => return Err(command_error(lua, "Invalid debug level.")),
     }
     Ok(0)
 }

@@ -1,31 +1,27 @@
-//! What functions written in Rust share: reading arguments, with Lua's errors, and joining a table.
+//! Helpers for the functions that are written in Rust: reading arguments, with Lua's own error
+//! texts, and filling tables.
 
-use super::vm::{Lua, Native, Raise, Result, Value};
+use super::vm::{Lua, LuaError, Result, RustFunction, Value};
 
-/// What the interpreter keeps in its registry. Scripts and functions follow these.
-pub mod kept {
-    /// The read-only table that scripts know as `_G`.
-    pub const GLOBALS: i32 = 1;
-    /// The table behind it.
-    pub const REAL_GLOBALS: i32 = 2;
-    /// From each read-only table to the one behind it.
-    pub const REAL_TABLES: i32 = 3;
-    pub const ERROR_HANDLER: i32 = 4;
-    pub const JSON_SETTINGS: i32 = 5;
-    pub const LAST: i32 = JSON_SETTINGS;
+/// What an encoder needs to know of a table's keys, to choose between an array and a map.
+pub struct TableKeys {
+    pub count: usize,
+    /// The highest key, if all keys are positive integers. It is 0 for an empty table.
+    pub highest_index: Option<usize>,
 }
 
-impl Raise {
-    pub fn text(text: impl Into<String>) -> Raise {
-        Raise::Text(text.into())
+impl LuaError {
+    pub fn message(text: impl Into<String>) -> LuaError {
+        LuaError::Message(text.into())
     }
 
-    pub fn argument(number: i32, text: impl Into<String>) -> Raise {
-        Raise::Argument(number, text.into())
+    pub fn argument(number: i32, text: impl Into<String>) -> LuaError {
+        LuaError::Argument(number, text.into())
     }
 }
 
 impl Value<'_> {
+    /// Returns the name of the value's type, as Lua's errors give it.
     pub fn type_name(self) -> &'static str {
         match self {
             Value::Absent => "no value",
@@ -40,22 +36,23 @@ impl Value<'_> {
         }
     }
 
-    pub fn is_nothing(self) -> bool {
+    pub fn is_absent_or_nil(self) -> bool {
         matches!(self, Value::Absent | Value::Nil)
     }
 
-    pub fn is_true(self) -> bool {
-        !self.is_nothing() && self != Value::Boolean(false)
+    /// Returns whether Lua takes the value for true in a condition.
+    pub fn is_truthy(self) -> bool {
+        !self.is_absent_or_nil() && self != Value::Boolean(false)
     }
 }
 
 impl Lua<'_> {
-    pub fn text_argument(&self, number: i32) -> Result<&[u8]> {
-        self.text(number).ok_or_else(|| self.expected("string", number))
+    pub fn string_argument(&self, number: i32) -> Result<&[u8]> {
+        self.as_string(number).ok_or_else(|| self.type_error("string", number))
     }
 
     pub fn number_argument(&self, number: i32) -> Result<f64> {
-        self.number(number).ok_or_else(|| self.expected("number", number))
+        self.as_number(number).ok_or_else(|| self.type_error("number", number))
     }
 
     pub fn integer_argument(&self, number: i32) -> Result<i64> {
@@ -63,33 +60,37 @@ impl Lua<'_> {
     }
 
     pub fn optional_integer(&self, number: i32) -> Result<Option<i64>> {
-        (!self.get(number).is_nothing()).then(|| self.integer_argument(number)).transpose()
+        if self.get(number).is_absent_or_nil() {
+            return Ok(None);
+        }
+        self.integer_argument(number).map(Some)
     }
 
-    pub fn expected(&self, kind: &str, number: i32) -> Raise {
-        Raise::argument(number, format!("{kind} expected, got {}", self.get(number).type_name()))
+    /// Returns the error for an argument that is not of the type `kind`.
+    pub fn type_error(&self, kind: &str, number: i32) -> LuaError {
+        LuaError::argument(number, format!("{kind} expected, got {}", self.get(number).type_name()))
     }
 
-    /// Ends a function with one result.
-    pub fn give(&self, value: Value<'_>) -> Result {
+    /// Pushes `value` as the function's only result.
+    pub fn return_value(&self, value: Value<'_>) -> Result {
         self.push(value);
         Ok(1)
     }
 
-    pub fn push_native(&mut self, native: Native) {
+    pub fn push_function(&mut self, function: RustFunction) {
         self.push(Value::Nil);
-        self.bind(native);
+        self.make_closure(function);
     }
 
-    /// Adds to the table on top.
-    pub fn add_functions(&mut self, functions: &[(&str, Native)]) {
-        for &(name, native) in functions {
-            self.push_native(native);
+    /// Adds functions to the table on top.
+    pub fn add_functions(&mut self, functions: &[(&str, RustFunction)]) {
+        for &(name, function) in functions {
+            self.push_function(function);
             self.set_field(-2, name);
         }
     }
 
-    /// Adds to the table on top.
+    /// Adds values to the table on top.
     pub fn add_constants(&mut self, constants: &[(&str, Value<'_>)]) {
         for &(name, value) in constants {
             self.push(value);
@@ -97,7 +98,7 @@ impl Lua<'_> {
         }
     }
 
-    /// Visits pairs as `for_each_pair` does, with no way to fail.
+    /// Works like `for_each_pair`, for a `visit` that cannot fail.
     pub fn visit_pairs(&mut self, table: i32, mut visit: impl FnMut(&mut Self)) {
         let Ok(()) = self.for_each_pair(table, |lua| {
             visit(lua);
@@ -105,23 +106,24 @@ impl Lua<'_> {
         });
     }
 
-    /// How many pairs the table on top has, and its highest key if all are counting numbers.
-    pub fn shape(&mut self) -> (usize, Option<usize>) {
-        let (mut count, mut highest) = (0, Some(0));
+    /// Examines the keys of the table on top.
+    pub fn table_keys(&mut self) -> TableKeys {
+        let mut keys = TableKeys { count: 0, highest_index: Some(0) };
         self.visit_pairs(-1, |lua| {
-            count += 1;
-            highest = match lua.get(-2) {
+            keys.count += 1;
+            keys.highest_index = match lua.get(-2) {
                 Value::Number(key) if key >= 1.0 && key.fract() == 0.0 => {
-                    highest.map(|highest: usize| highest.max(key as usize))
+                    keys.highest_index.map(|highest| highest.max(key as usize))
                 }
                 _ => None,
             };
         });
-        (count, highest)
+        keys
     }
 }
 
-/// As C does on x86-64, which gives the least integer for all that is out of range.
+/// Converts a float to an integer as C does on x86-64, where all that is out of range gives
+/// `i64::MIN`.
 pub fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }

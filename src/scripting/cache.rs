@@ -1,7 +1,8 @@
-//! The scripts that EVAL and SCRIPT LOAD have seen, and the interpreters that run them.
+//! The script cache: the scripts that EVAL and SCRIPT LOAD have seen, and the interpreters that run
+//! them.
 //!
-//! Sources are shared. Each worker has an interpreter of its own, which compiles a script when it
-//! first meets it, so that a call touches nothing that another core writes.
+//! The sources are shared. Each worker has its own interpreter, which compiles a script when it
+//! first meets it, so a call touches no memory that another core writes.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,9 +12,9 @@ use ahash::AHashMap;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use super::arguments::kept;
-use super::engine::{Call, Engine, Style};
+use super::engine::{Call, Engine, ScriptKind};
 use super::header::{self, Needs};
+use super::registry;
 
 /// A script's SHA-1, in lower-case hexadecimal.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -25,56 +26,63 @@ impl Digest {
         Digest::parse(hex.as_bytes()).expect("forty digits")
     }
 
+    /// Takes any 40 bytes, in either letter case.
     pub fn parse(text: &[u8]) -> Option<Digest> {
         <[u8; 40]>::try_from(text).ok().map(|hex| Digest(hex.map(|byte| byte.to_ascii_lowercase())))
     }
 }
 
+/// A node's scripts, by their SHA-1.
 pub struct Cache {
     scripts: DashMap<Digest, Arc<Script>>,
-    /// Counts flushes. An interpreter from before the last one is dropped.
+    /// The number of flushes so far. An interpreter from before the last flush is dropped.
     generation: AtomicU64,
-    /// The sources since the last flush, oldest first, for replicas. Its lock orders all changes.
+    /// The sources since the last flush, oldest first, for replicas and the targets of slot moves.
+    /// Its lock orders all changes to the cache.
     sources: Mutex<Vec<Arc<[u8]>>>,
-    idle: Box<[Idle]>,
+    /// Each worker's interpreter.
+    idle: Box<[IdleInterpreter]>,
 }
 
-/// How much of a cache somebody knows.
+/// How much of the cache another node has been sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct CacheMark {
     generation: u64,
     count: usize,
 }
 
-/// Empty while the worker's interpreter runs. If that takes long, the next script gets a new one.
+/// A worker's interpreter, which is taken out while it runs a script. If that takes long, the
+/// worker's next script gets a new interpreter.
 #[derive(Default)]
 #[repr(align(64))]
-struct Idle(Mutex<Option<Box<Interpreter>>>);
+struct IdleInterpreter(Mutex<Option<Box<Interpreter>>>);
 
 struct Script {
     source: Arc<[u8]>,
-    /// Past the `#!` line.
+    /// The offset in `source` of the code after the `#!` line.
     code_start: usize,
     needs: Needs,
 }
 
+/// One worker's Lua engine for EVAL, with the scripts that it has compiled.
 pub struct Interpreter {
     engine: Engine,
     generation: u64,
-    places: AHashMap<Digest, usize>,
+    /// The index of each script in `compiled`.
+    indexes: AHashMap<Digest, usize>,
     compiled: Vec<(Digest, Arc<Script>)>,
 }
 
-/// A script that is ready to run.
-pub struct Ready<'a> {
+/// A script that is ready to run in an interpreter.
+pub struct CompiledScript<'a> {
     engine: &'a mut Engine,
-    number: i32,
+    registry_key: i32,
     digest: &'a Digest,
 }
 
 impl Cache {
     pub fn new(workers: usize) -> Cache {
-        let idle = (0..workers).map(|_| Idle::default()).collect();
+        let idle = (0..workers).map(|_| IdleInterpreter::default()).collect();
         Cache {
             scripts: DashMap::new(),
             generation: AtomicU64::new(0),
@@ -83,29 +91,24 @@ impl Cache {
         }
     }
 
+    /// Runs `work` with the interpreter of `worker`, which is made if need be.
     pub fn with_interpreter<R>(
         &self,
         worker: usize,
         work: impl FnOnce(&mut Interpreter) -> R,
     ) -> R {
-        let (idle, generation) = (&self.idle[worker].0, self.generation.load(SeqCst));
+        let idle = &self.idle[worker].0;
+        let generation = self.generation.load(SeqCst);
         let taken = idle.lock().take().filter(|interpreter| interpreter.generation == generation);
-        let mut interpreter = taken.unwrap_or_else(|| {
-            let (engine, ()) = Engine::new(Style::Eval, |_| ());
-            Box::new(Interpreter {
-                engine,
-                generation,
-                places: AHashMap::new(),
-                compiled: Vec::new(),
-            })
-        });
+        let mut interpreter = taken.unwrap_or_else(|| Box::new(Interpreter::new(generation)));
         let result = work(&mut interpreter);
+        // An interpreter that was made meanwhile is dropped only after the lock is released.
         let displaced = idle.lock().replace(interpreter);
         drop(displaced);
         result
     }
 
-    /// For a script that comes from another node.
+    /// Adds a script that comes from another node.
     pub fn load(&self, source: &[u8]) -> Result<(), String> {
         self.with_interpreter(0, |it| it.prepare(self, Digest::of(source), Some(source)).map(drop))
     }
@@ -114,6 +117,7 @@ impl Cache {
         self.scripts.contains_key(digest)
     }
 
+    /// Removes all scripts, and frees the idle interpreters in the background.
     pub fn flush(&self) {
         let mut sources = self.sources.lock();
         self.scripts.clear();
@@ -124,18 +128,20 @@ impl Cache {
         crate::memory::lazyfree::free(interpreters);
     }
 
-    /// That of somebody who knows no script yet.
+    /// Returns the mark of a node that has been sent no script yet.
     pub fn first_mark(&self) -> CacheMark {
         CacheMark { generation: self.generation.load(SeqCst), count: 0 }
     }
 
-    /// Whether the cache was flushed since `mark`, and the sources that were added after that.
+    /// Returns whether the cache was flushed since `mark`, and the sources that were added after
+    /// the mark or the flush. It advances `mark` to the present.
     pub fn news_since(&self, mark: &mut CacheMark) -> (bool, Vec<Arc<[u8]>>) {
         let sources = self.sources.lock();
-        let known =
-            std::mem::replace(mark, CacheMark { count: sources.len(), ..self.first_mark() });
-        let was_flushed = known.generation != mark.generation;
-        (was_flushed, sources[if was_flushed { 0 } else { known.count }..].to_vec())
+        let generation = self.generation.load(SeqCst);
+        let was_flushed = mark.generation != generation;
+        let first_new = if was_flushed { 0 } else { mark.count };
+        *mark = CacheMark { generation, count: sources.len() };
+        (was_flushed, sources[first_new..].to_vec())
     }
 
     fn add(&self, digest: Digest, script: Arc<Script>) {
@@ -154,74 +160,89 @@ impl Cache {
         self.scripts.iter().map(|script| size_of::<(Digest, Script)>() + script.source.len()).sum()
     }
 
-    /// Leaves out those that are running.
+    /// Returns the memory of the interpreters, without those that are running a script.
     pub fn interpreter_bytes(&self) -> usize {
-        let bytes = |idle: &Idle| idle.0.lock().as_ref().map(|it| it.engine.memory_bytes);
+        let bytes =
+            |idle: &IdleInterpreter| idle.0.lock().as_ref().map(|it| it.engine.memory_bytes);
         self.idle.iter().filter_map(bytes).sum()
     }
 }
 
+impl Script {
+    fn parse(source: &[u8]) -> Result<Script, String> {
+        let (flags, code) = header::read_script(source)?;
+        Ok(Script {
+            source: source.into(),
+            code_start: source.len() - code.len(),
+            needs: Needs::new(flags, header::find_calls(code)),
+        })
+    }
+}
+
 impl Interpreter {
-    pub fn has_compiled(&self, digest: &Digest) -> bool {
-        self.places.contains_key(digest)
+    fn new(generation: u64) -> Interpreter {
+        let (engine, ()) = Engine::new(ScriptKind::Eval, |_| ());
+        Interpreter { engine, generation, indexes: AHashMap::new(), compiled: Vec::new() }
     }
 
-    /// Finds a script, or else adds it to the cache if its `source` is given.
+    pub fn has_compiled(&self, digest: &Digest) -> bool {
+        self.indexes.contains_key(digest)
+    }
+
+    /// Returns a script, ready to run, and compiles it if this interpreter has not yet.
+    ///
+    /// A script that the cache lacks is added if its `source` is given, and otherwise gives `None`.
     pub fn prepare(
         &mut self,
         cache: &Cache,
         digest: Digest,
         source: Option<&[u8]>,
-    ) -> Result<Option<(&Needs, Ready<'_>)>, String> {
-        let place = match self.places.get(&digest) {
-            Some(&place) => place,
+    ) -> Result<Option<(&Needs, CompiledScript<'_>)>, String> {
+        let index = match self.indexes.get(&digest) {
+            Some(&index) => index,
             None => {
-                let script = match (cache.scripts.get(&digest).map(|found| found.clone()), source) {
+                let cached = cache.scripts.get(&digest).map(|found| found.clone());
+                let script = match (cached, source) {
                     (Some(script), _) => script,
-                    (None, Some(source)) => {
-                        let (flags, code) = header::read_script(source)?;
-                        let code_start = source.len() - code.len();
-                        Arc::new(Script {
-                            source: source.into(),
-                            code_start,
-                            needs: Needs::new(flags, header::find_calls(code)),
-                        })
-                    }
+                    (None, Some(source)) => Arc::new(Script::parse(source)?),
                     (None, None) => return Ok(None),
                 };
-                let place = self.compile(digest, script.clone())?;
+                let index = self.compile(digest, script.clone())?;
                 if source.is_some() {
                     cache.add(digest, script);
                 }
-                place
+                index
             }
         };
-        let (digest, script) = &self.compiled[place];
-        Ok(Some((&script.needs, Ready { engine: &mut self.engine, number: number(place), digest })))
+        let (digest, script) = &self.compiled[index];
+        let engine = &mut self.engine;
+        let compiled = CompiledScript { engine, registry_key: registry_key(index), digest };
+        Ok(Some((&script.needs, compiled)))
     }
 
+    /// Compiles a script into Lua's registry, and returns its index in `compiled`.
     fn compile(&mut self, digest: Digest, script: Arc<Script>) -> Result<usize, String> {
-        let place = self.compiled.len();
+        let index = self.compiled.len();
         self.engine.vm.enter(None, |lua| {
             if !lua.compile(&script.source[script.code_start..], b"@user_script") {
-                let message = String::from_utf8_lossy(lua.text(-1).unwrap_or_default());
+                let message = String::from_utf8_lossy(lua.as_string(-1).unwrap_or_default());
                 return Err(format!("Error compiling script (new function): {message}"));
             }
-            lua.keep(number(place));
+            lua.set_registry(registry_key(index));
             Ok(())
         })?;
-        self.places.insert(digest, place);
+        self.indexes.insert(digest, index);
         self.compiled.push((digest, script));
-        Ok(place)
+        Ok(index)
     }
 }
 
-impl Ready<'_> {
+impl CompiledScript<'_> {
     pub fn run(self, call: Call<'_>) {
-        self.engine.run(self.number, &self.digest.0, Style::Eval, call);
+        self.engine.run(self.registry_key, &self.digest.0, ScriptKind::Eval, call);
     }
 }
 
-fn number(place: usize) -> i32 {
-    kept::LAST + 1 + place as i32
+fn registry_key(index: usize) -> i32 {
+    registry::FIRST_FREE + index as i32
 }

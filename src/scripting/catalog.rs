@@ -1,4 +1,4 @@
-//! A node's libraries, and their functions by name.
+//! A node's function libraries, and their functions by name.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,19 +7,22 @@ use ahash::AHashMap;
 
 use super::library::Library;
 
+/// The libraries that FUNCTION LOAD and FUNCTION RESTORE have added.
 #[derive(Clone, Default)]
 pub struct Catalog {
     libraries: BTreeMap<String, Arc<Library>>,
-    /// By name in lower case: the library, and the function's place in it.
+    /// Each function's library and its index there, by the function's name in lower case.
     functions: AHashMap<Vec<u8>, (Arc<Library>, usize)>,
 }
 
-/// What becomes of the libraries that are there already.
+/// What happens to the existing libraries when others are added, as in FUNCTION RESTORE.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Policy {
+    /// They stay, and a name that is taken is an error.
     Append,
-    /// Those of the same name go.
+    /// Those with the same name as a new one are replaced.
     Replace,
+    /// All of them are removed.
     Flush,
 }
 
@@ -36,12 +39,13 @@ impl Catalog {
         self.functions.len()
     }
 
+    /// Returns a function's library and its index there. The name may be in any letter case.
     pub fn find(&self, function: &[u8]) -> Option<(Arc<Library>, usize)> {
         let found = self.functions.get(function);
         found.or_else(|| self.functions.get(&function.to_ascii_lowercase())).cloned()
     }
 
-    /// Adds all of them, or none.
+    /// Adds all of `libraries`, or none if a name is taken.
     pub fn add(&mut self, libraries: Vec<Library>, policy: Policy) -> Result<(), String> {
         let mut next = if policy == Policy::Flush { Catalog::default() } else { self.clone() };
         for library in &libraries {
@@ -53,8 +57,12 @@ impl Catalog {
             if next.libraries.insert(library.name.clone(), library.clone()).is_some() {
                 return Err(format!("Library '{}' already exists", library.name));
             }
-            for (place, function) in library.functions.iter().enumerate() {
-                if next.functions.insert(key(&function.name), (library.clone(), place)).is_some() {
+            for (index, function) in library.functions.iter().enumerate() {
+                if next
+                    .functions
+                    .insert(lookup_key(&function.name), (library.clone(), index))
+                    .is_some()
+                {
                     return Err(format!("Function {} already exists", function.name));
                 }
             }
@@ -63,16 +71,16 @@ impl Catalog {
         Ok(())
     }
 
-    /// Returns whether it was there.
+    /// Removes a library with its functions, and returns whether it existed.
     pub fn remove(&mut self, library: &str) -> bool {
-        let removed = self.libraries.remove(library);
-        for function in removed.iter().flat_map(|library| &library.functions) {
-            self.functions.remove(&key(&function.name));
+        let Some(removed) = self.libraries.remove(library) else { return false };
+        for function in &removed.functions {
+            self.functions.remove(&lookup_key(&function.name));
         }
-        removed.is_some()
+        true
     }
 }
 
-fn key(function: &str) -> Vec<u8> {
+fn lookup_key(function: &str) -> Vec<u8> {
     function.to_ascii_lowercase().into_bytes()
 }

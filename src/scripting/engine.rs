@@ -1,60 +1,62 @@
-//! An interpreter with its sandbox, and one run in it.
+//! A sandboxed interpreter, and how it runs one script or function.
 
-use super::arguments::kept;
 use super::convert::{read_error, write_error, write_result};
 use super::host::{Buffers, Host};
+use super::registry;
 use super::vm::{Lua, Value, Vm};
 use super::{api, libs, sandbox};
 use crate::resp::{Args, Protocol, Reply};
 
-/// How much garbage a run may leave behind.
-const SLACK_BYTES: usize = 4 << 20;
+/// A full collection follows a run that leaves the interpreter this much above twice its live size.
+const MAX_GARBAGE_BYTES: usize = 4 << 20;
 
+/// A Lua interpreter with the sandbox, the libraries and the `redis` table.
 pub struct Engine {
     pub vm: Vm,
-    /// As of the last run.
+    /// The interpreter's memory after the last run.
     pub memory_bytes: usize,
-    /// As of the last full collection.
+    /// The interpreter's memory after the last full collection.
     live_bytes: usize,
 }
 
-/// How a script gets its keys and arguments.
+/// Whether an engine runs EVAL's scripts or a library's functions.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Style {
-    /// As the globals `KEYS` and `ARGV`.
+pub enum ScriptKind {
+    /// A script, which gets its keys and arguments as the globals `KEYS` and `ARGV`.
     Eval,
-    /// As two parameters.
+    /// A function, which gets its keys and arguments as two parameters.
     Function,
 }
 
-/// What one run is given.
+/// The input and output of one run of a script or function.
 pub struct Call<'a> {
     /// The keys, and then the other arguments.
     pub args: Args<'a>,
     pub key_count: usize,
-    /// The most that it may add to the interpreter, with its reply.
+    /// The most memory that the run may add to the interpreter, counting its reply.
     pub memory_limit: Option<usize>,
     pub host: &'a mut dyn Host,
     pub reply: &'a mut Reply,
 }
 
 impl Engine {
-    /// `before_publishing` runs while the globals are still out of any script's reach.
-    pub fn new<R>(style: Style, before_publishing: impl FnOnce(&mut Lua) -> R) -> (Engine, R) {
+    /// Makes an engine. `before_publishing` runs just before the globals become visible to scripts,
+    /// and its result is returned too.
+    pub fn new<R>(kind: ScriptKind, before_publishing: impl FnOnce(&mut Lua) -> R) -> (Engine, R) {
         let mut vm = Vm::new();
         let (memory_bytes, outcome) = vm.enter(None, |lua| {
             sandbox::prepare(lua);
             libs::add_all(lua);
             api::push_table(lua);
-            if style == Style::Eval {
+            if kind == ScriptKind::Eval {
                 api::add_eval_functions(lua);
             }
             lua.set_field(-2, "redis");
-            lua.push_native(|lua| {
-                lua.run().failed_at = lua.failed_at();
+            lua.push_function(|lua| {
+                lua.run_state().error_location = lua.error_location();
                 Ok(1)
             });
-            lua.keep(kept::ERROR_HANDLER);
+            lua.set_registry(registry::ERROR_HANDLER);
             let outcome = before_publishing(lua);
             lua.truncate(1);
             sandbox::publish(lua);
@@ -63,41 +65,42 @@ impl Engine {
         (Engine { vm, memory_bytes, live_bytes: memory_bytes }, outcome)
     }
 
-    /// Runs the function that is kept under `number`. Errors call it `name`.
-    pub fn run(&mut self, number: i32, name: &[u8], style: Style, call: Call<'_>) {
+    /// Runs the function that the registry has at `registry_key`. Error messages call it `name`.
+    pub fn run(&mut self, registry_key: i32, name: &[u8], kind: ScriptKind, call: Call<'_>) {
         let Call { args, key_count, memory_limit, host, reply } = call;
         self.vm.enter(Some(host), |lua| {
             lua.buffers().reply.protocol = Protocol::Resp2;
-            lua.push_kept(kept::ERROR_HANDLER);
-            lua.push_kept(number);
+            lua.push_registry(registry::ERROR_HANDLER);
+            lua.push_registry(registry_key);
             push_strings(lua, args.iter().take(key_count));
             push_strings(lua, args.from(key_count).iter());
-            if style == Style::Eval {
+            if kind == ScriptKind::Eval {
                 set_keys_and_arguments(lua);
-                // The last run may have called `setfenv`, on itself or, below, on the interpreter.
-                lua.push_kept(kept::GLOBALS);
+                // The last run may have called `setfenv` on the script.
+                lua.push_registry(registry::GLOBALS);
                 lua.set_environment(-2);
             }
-            lua.push_kept(kept::GLOBALS);
+            // The last run may have called `setfenv` on the whole interpreter.
+            lua.push_registry(registry::GLOBALS);
             lua.set_globals();
-            lua.memory().limit(memory_limit);
+            lua.memory().set_limit(memory_limit);
             if lua.call(lua.top() - 2, Some(1)) {
                 // With no result, the handler is on top, and a function converts as nil does.
                 lua.truncate(lua.top().min(2));
                 write_result(lua, reply);
             } else {
-                let (mut text, is_passed_on) = describe_error(lua);
-                if let Some(place) = lua.run().failed_at.take() {
-                    text.extend([b" script: ", name, b", on ", place.as_bytes(), b"."].concat());
+                let (mut text, is_from_command) = describe_error(lua);
+                if let Some(location) = lua.run_state().error_location.take() {
+                    text.extend([b" script: ", name, b", on ", location.as_bytes(), b"."].concat());
                 }
-                write_error(lua, &text, is_passed_on, reply);
+                write_error(lua, &text, is_from_command, reply);
             }
 
-            if lua.run().changed_settings
+            if lua.run_state().changed_settings
                 || lua.memory().is_exhausted()
-                || lua.memory_bytes() > 2 * self.live_bytes + SLACK_BYTES
+                || lua.memory_bytes() > 2 * self.live_bytes + MAX_GARBAGE_BYTES
             {
-                tidy(lua, style);
+                reset(lua, kind);
                 self.live_bytes = lua.memory_bytes();
             }
             self.memory_bytes = lua.memory_bytes();
@@ -105,9 +108,9 @@ impl Engine {
     }
 }
 
-/// The error on top as a reply's text, and whether a command gave it.
+/// Returns the error on top as the text of a reply, and whether it came from a command.
 pub fn describe_error(lua: &mut Lua) -> (Vec<u8>, bool) {
-    // Lua's own words for a refused block do not name the limit.
+    // Lua's own message for a refused allocation does not name the limit.
     if lua.memory().is_exhausted()
         && let Some(reason) = lua.reason_to_stop()
     {
@@ -118,11 +121,12 @@ pub fn describe_error(lua: &mut Lua) -> (Vec<u8>, bool) {
     }
     let text = match lua.get(-1) {
         Value::Boolean(flag) => flag.to_string().into_bytes(),
-        value => lua.text(-1).unwrap_or(value.type_name().as_bytes()).to_vec(),
+        value => lua.as_string(-1).unwrap_or(value.type_name().as_bytes()).to_vec(),
     };
     ([b"ERR ", &text[..]].concat(), false)
 }
 
+/// Pushes an array of strings.
 fn push_strings<'a>(lua: &mut Lua, strings: impl ExactSizeIterator<Item = &'a [u8]>) {
     lua.push_array(strings.len());
     for (string, number) in strings.zip(1..) {
@@ -131,25 +135,26 @@ fn push_strings<'a>(lua: &mut Lua, strings: impl ExactSizeIterator<Item = &'a [u
     }
 }
 
-/// Pops them both.
+/// Pops two values into the globals `KEYS` and `ARGV`.
 fn set_keys_and_arguments(lua: &mut Lua) {
-    lua.push_kept(kept::REAL_GLOBALS);
+    lua.push_registry(registry::REAL_GLOBALS);
     lua.insert(-3);
     lua.set_field(-3, "ARGV");
     lua.set_field(-2, "KEYS");
     lua.pop(1);
 }
 
-fn tidy(lua: &mut Lua, style: Style) {
+/// Undoes a run's changes to settings, and frees its arguments, buffers and garbage.
+fn reset(lua: &mut Lua, kind: ScriptKind) {
     lua.truncate(0);
-    if style == Style::Eval {
+    if kind == ScriptKind::Eval {
         lua.push(Value::Nil);
         lua.push(Value::Nil);
         set_keys_and_arguments(lua);
     }
     libs::reset_settings(lua);
     *lua.buffers() = Buffers::default();
-    lua.collect();
+    lua.collect_garbage();
 }
 
 #[cfg(test)]
@@ -158,10 +163,10 @@ mod tests {
 
     const LIMIT: usize = 1 << 20;
 
-    /// Answers `talk` with 20 MB.
-    struct Talker;
+    /// A host that answers the command `talk` with 20 MB.
+    struct LargeReplyHost;
 
-    impl Host for Talker {
+    impl Host for LargeReplyHost {
         fn call(&mut self, args: Args<'_>, reply: &mut Reply) {
             let count = if args.is(0, "talk") { 200 } else { 0 };
             reply.array(count);
@@ -179,16 +184,16 @@ mod tests {
         fn note_error(&mut self, _: &[u8], _: bool) {}
     }
 
-    /// Whether the call failed, and what the interpreter held by then.
+    /// Returns whether `call` ran out of memory, and how much the interpreter held by then.
     fn outcome(call: &str) -> (bool, usize) {
         let source = format!(
             "local long, many = (' '):rep(1e5), {{}} for at = 1, 100 do many[at] = long end
              local function read() return table.remove(many) end
              {call}"
         );
-        Engine::new(Style::Eval, |_| ()).0.vm.enter(Some(&mut Talker), |lua| {
+        Engine::new(ScriptKind::Eval, |_| ()).0.vm.enter(Some(&mut LargeReplyHost), |lua| {
             assert!(lua.compile(source.as_bytes(), b"test"));
-            lua.memory().limit(Some(LIMIT));
+            lua.memory().set_limit(Some(LIMIT));
             (!lua.call(0, None) && lua.memory().is_exhausted(), lua.memory_bytes())
         })
     }

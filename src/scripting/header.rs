@@ -1,4 +1,5 @@
-//! What is known of a script or a library before it runs: its `#!` line, and the commands that it names.
+//! What is known of a script or a library before it runs: its `#!` line, and the commands that it
+//! names.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
@@ -10,6 +11,7 @@ use bitflags::bitflags;
 use crate::util::quoting;
 
 bitflags! {
+    /// The flags of a script's `#!` line, or of a registered function.
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
     pub struct ScriptFlags: u8 {
         const NO_WRITES = 1;
@@ -21,44 +23,43 @@ bitflags! {
 }
 
 impl ScriptFlags {
-    /// As users write them.
+    /// Returns the names of the flags as users write them, such as `no-writes`.
     pub fn names(self) -> impl Iterator<Item = String> {
         self.iter_names().map(|(name, _)| name.to_lowercase().replace('_', "-"))
     }
 
     pub fn named(name: &[u8]) -> Option<ScriptFlags> {
-        let all = ScriptFlags::all();
-        all.iter().zip(all.names()).find(|found| found.1.as_bytes() == name).map(|found| found.0)
+        ScriptFlags::all().iter().find(|flag| flag.names().any(|known| known.as_bytes() == name))
     }
 }
 
-/// What is known of a script before it runs.
+/// What is known of a script or function before it runs, which decides the locks that it takes.
 #[derive(Default)]
 pub struct Needs {
-    /// None without a `#!` line.
+    /// The flags, or `None` for a script without a `#!` line.
     pub flags: Option<ScriptFlags>,
     pub calls: Arc<Calls>,
-    /// What the commands that it names need. Its first run looks that up.
+    /// What the commands in `calls` need. The first run looks that up in the command table.
     pub of_commands: OnceLock<CommandNeeds>,
-    /// An earlier run called a command on the whole node, such as SCAN.
+    /// Whether an earlier run called a command on the whole node, such as SCAN.
     pub used_whole_node: AtomicBool,
 }
 
 /// What a script's code shows of the commands that it passes to `redis.call` and `redis.pcall`.
 #[derive(Default)]
 pub struct Calls {
-    /// The names that stand there in quotes, in lower case.
+    /// The command names that the code has in quotes, in lower case.
     pub named: BTreeSet<Vec<u8>>,
-    /// It also has calls whose command is known only as it runs.
+    /// Whether the code also has calls whose command is known only at run time.
     pub has_unnamed: bool,
 }
 
-/// What any of a script's commands needs.
+/// What at least one of a script's commands needs.
 #[derive(Clone, Copy, Default)]
 pub struct CommandNeeds {
-    /// It depends on what other connections have sent, as PUBLISH does.
+    /// A command depends on the order of other connections' requests, as PUBLISH does.
     pub order: bool,
-    /// It is about the whole node, as SCAN is.
+    /// A command concerns the whole node, as SCAN does.
     pub whole_node: bool,
 }
 
@@ -71,16 +72,19 @@ impl Needs {
         self.flags.is_none_or(|flags| flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS))
     }
 
+    /// Returns whether the script may touch more than the slot of its declared keys.
     pub fn may_leave_slot(&self) -> bool {
         self.allows_cross_slot_keys() || self.used_whole_node.load(Relaxed)
     }
 }
 
-/// Looks at each `call(`, which also finds the usual aliases, such as `rcall`.
+/// Finds the commands that `code` names. It looks at each `call(`, and so also finds the usual
+/// aliases, such as `rcall`.
 pub fn find_calls(code: &[u8]) -> Arc<Calls> {
     let mut calls = Calls::default();
     for start in memchr::memmem::find_iter(code, b"call") {
-        let (before, rest) = (&code[..start], &code[start + b"call".len()..]);
+        let before = &code[..start];
+        let rest = &code[start + b"call".len()..];
         let arguments = rest.trim_ascii_start().strip_prefix(b"(").unwrap_or_default();
         if let [b'"' | b'\'', name @ ..] = arguments.trim_ascii_start() {
             let letters = name.iter().take_while(|byte| byte.is_ascii_alphabetic());
@@ -92,7 +96,7 @@ pub fn find_calls(code: &[u8]) -> Arc<Calls> {
     Arc::new(calls)
 }
 
-/// A script's flags, and its code.
+/// Splits a script into its flags, if it has a `#!` line, and its code.
 pub fn read_script(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), String> {
     if !source.starts_with(b"#!") {
         return Ok((None, source));
@@ -106,7 +110,10 @@ pub fn read_script(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), String
     for word in &words[1..] {
         let names = word.strip_prefix("flags=");
         let names = names.ok_or_else(|| format!("Unknown lua shebang option: {word}"))?;
-        for name in names.split(',').filter(|_| !names.is_empty()) {
+        if names.is_empty() {
+            continue;
+        }
+        for name in names.split(',') {
             flags |= ScriptFlags::named(name.as_bytes())
                 .ok_or_else(|| format!("Unexpected flag in script shebang: {name}"))?;
         }
@@ -114,13 +121,13 @@ pub fn read_script(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), String
     Ok((Some(flags), code))
 }
 
-/// A library's name, and its code.
+/// Splits a library into the name on its `#!` line, and its code.
 pub fn read_library(source: &[u8]) -> Result<(String, &[u8]), String> {
     if !source.starts_with(b"#!") {
         return Err("Missing library metadata".into());
     }
-    let header = first_line(source).and_then(|(line, code)| Some((split(line)?, code)));
-    let (words, code) = header.ok_or("Invalid library metadata")?;
+    let (line, code) = first_line(source).ok_or("Invalid library metadata")?;
+    let words = split(line).ok_or("Invalid library metadata")?;
     let mut name = None;
     for word in &words[1..] {
         let value = word.split_once('=').filter(|(key, _)| key.eq_ignore_ascii_case("name"));
@@ -136,7 +143,7 @@ pub fn read_library(source: &[u8]) -> Result<(String, &[u8]), String> {
     }
 }
 
-/// Of a library or a function; Redis has one text for both.
+/// Checks the name of a library or a function. Redis has one error text for both.
 pub fn valid_name(name: &[u8]) -> Result<String, &'static str> {
     if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err(
@@ -146,11 +153,13 @@ pub fn valid_name(name: &[u8]) -> Result<String, &'static str> {
     Ok(String::from_utf8_lossy(name).into_owned())
 }
 
-/// The line break stays with the code, so that its lines keep their numbers.
+/// Splits off the first line. The line break stays with the code, so that the code's lines keep
+/// their numbers.
 fn first_line(source: &[u8]) -> Option<(&[u8], &[u8])> {
     memchr::memchr(b'\n', source).map(|end| source.split_at(end))
 }
 
+/// Splits a `#!` line into words. Returns `None` if it has none, or has unbalanced quotes.
 fn split(line: &[u8]) -> Option<Vec<String>> {
     let words = quoting::split(line).ok().filter(|words| !words.is_empty())?;
     Some(words.iter().map(|word| String::from_utf8_lossy(word).into_owned()).collect())

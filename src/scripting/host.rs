@@ -1,4 +1,4 @@
-//! What surrounds a running script.
+//! The interface through which a script reaches the node, and the Rust state of a running script.
 
 use std::time::Instant;
 
@@ -8,32 +8,38 @@ use crate::resp::{Args, OwnedArgs, Reply};
 pub trait Host {
     /// Runs a command, and writes its reply or why it was refused.
     fn call(&mut self, args: Args<'_>, reply: &mut Reply);
-    /// Whether the caller is permitted a command, if there is such a command.
+    /// Returns whether the ACL permits the caller a command, or `None` if there is no such command.
     fn permits(&self, args: Args<'_>) -> Option<bool>;
-    /// Called many times a millisecond. Once it has said no, it keeps saying so.
+    /// Returns false if the script must stop, and from then on always does. It is called many times
+    /// a millisecond.
     fn goes_on(&mut self) -> bool;
-    /// Hears of each error that the script's reply holds, and whether it came from `call`.
-    fn note_error(&mut self, text: &[u8], is_passed_on: bool);
+    /// Is called for each error in the script's reply, with whether it came from `call`.
+    fn note_error(&mut self, text: &[u8], is_from_command: bool);
 }
 
-/// What Rust remembers during one run.
+/// The state that lasts for one run of a script.
 #[derive(Default)]
-pub struct Run {
-    /// When a run without a host is stopped.
+pub struct RunState {
+    /// The time at which a library that is still loading is stopped.
     pub deadline: Option<Instant>,
+    /// Whether the script was killed or has passed a limit.
     pub is_stopped: bool,
-    /// It changed settings of the collector or of `cjson`, which the next run must not inherit.
+    /// Whether the script changed settings of the collector or of `cjson`, which the next run must
+    /// not inherit.
     pub changed_settings: bool,
+    /// The state of `math.random`, once it is used.
     pub random_state: Option<u64>,
-    /// The chunk and line of the error that ended it.
-    pub failed_at: Option<String>,
+    /// The chunk and line of the error that ended the script.
+    pub error_location: Option<String>,
 }
 
-/// For a script's commands, and kept from one run to the next to save allocating.
+/// The buffers for a script's commands. They are kept from one run to the next, to save
+/// allocations.
 #[derive(Default)]
 pub struct Buffers {
     pub request: OwnedArgs,
-    /// Its protocol is the one that `redis.setresp` chose.
+    /// The command's reply, in the protocol that `redis.setresp` chose.
     pub reply: Reply,
+    /// The same reply in one piece, for conversion to Lua.
     pub reply_bytes: Vec<u8>,
 }

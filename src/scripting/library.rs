@@ -1,4 +1,7 @@
-//! A library of functions. It has one interpreter, since its locals are state that users see.
+//! A library of functions, as FUNCTION LOAD makes it.
+//!
+//! A library has only one interpreter, since its locals are state that users can see. So it runs
+//! one function at a time.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,49 +9,59 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::arguments::kept;
-use super::engine::{Call, Engine, Style, describe_error};
+use super::engine::{Call, Engine, ScriptKind, describe_error};
 use super::header::{self, Needs, ScriptFlags};
+use super::registry;
 use super::vm::{self, Lua, Value};
 use super::{api, sandbox};
 
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 const LOAD_MEMORY_BYTES: usize = 256 << 20;
-/// While a library loads: from each name in lower case to `{callback, name, flags, description}`.
-const REGISTERED: i32 = kept::LAST + 1;
+/// The registry key of a table that exists while a library loads. It maps each function's name, in
+/// lower case, to a record with the items below.
+const REGISTERED: i32 = registry::FIRST_FREE;
+const CALLBACK: i32 = 1;
+const NAME: i32 = 2;
+const FLAGS: i32 = 3;
+const DESCRIPTION: i32 = 4;
 
+/// A loaded library, with the interpreter that runs its functions.
 pub struct Library {
     pub name: String,
     pub source: Box<[u8]>,
     pub functions: Vec<Function>,
     engine: Mutex<Engine>,
+    /// The interpreter's memory after its last run, which can be read without the lock.
     interpreter_bytes: AtomicUsize,
 }
 
+/// A function that a library has registered.
 pub struct Function {
     pub name: String,
     pub description: Option<Vec<u8>>,
     pub needs: Needs,
-    number: i32,
+    /// The key of its callback in Lua's registry.
+    registry_key: i32,
 }
 
-/// The right to run a library's functions.
-pub struct Turn<'a> {
+/// The lock on a library's interpreter, which is needed to run a function.
+pub struct LibraryGuard<'a> {
     library: &'a Library,
     engine: MutexGuard<'a, Engine>,
 }
 
 impl Library {
+    /// Returns the name on a library's `#!` line, without running its code.
     pub fn name_in(source: &[u8]) -> Result<String, String> {
         header::read_library(source).map(|(name, _)| name)
     }
 
-    /// Runs the library's code, which may take half a second.
+    /// Loads a library by running its code, which may take up to `LOAD_TIMEOUT`.
     pub fn load(source: &[u8]) -> Result<Library, String> {
         Library::build(source, true)
     }
 
-    /// For a library that was accepted once, and that no limit on time or memory may now refuse.
+    /// Loads a library that was accepted before, and so without limits on time or memory.
     pub fn reload(source: &[u8]) -> Result<Library, String> {
         Library::build(source, false)
     }
@@ -56,7 +69,7 @@ impl Library {
     fn build(source: &[u8], is_limited: bool) -> Result<Library, String> {
         let (name, code) = header::read_library(source)?;
         let (engine, functions) =
-            Engine::new(Style::Function, |lua| register_all(lua, code, is_limited));
+            Engine::new(ScriptKind::Function, |lua| register_all(lua, code, is_limited));
         Ok(Library {
             name,
             source: source.into(),
@@ -66,8 +79,9 @@ impl Library {
         })
     }
 
-    pub fn wait_for_turn(&self, patience: Duration) -> Option<Turn<'_>> {
-        self.engine.try_lock_for(patience).map(|engine| Turn { library: self, engine })
+    /// Locks the library's interpreter, or returns `None` after `timeout`.
+    pub fn wait_for_turn(&self, timeout: Duration) -> Option<LibraryGuard<'_>> {
+        self.engine.try_lock_for(timeout).map(|engine| LibraryGuard { library: self, engine })
     }
 
     pub fn interpreter_bytes(&self) -> usize {
@@ -75,13 +89,20 @@ impl Library {
     }
 }
 
-impl Turn<'_> {
+impl LibraryGuard<'_> {
     pub fn run(mut self, function: &Function, call: Call<'_>) {
-        self.engine.run(function.number, function.name.as_bytes(), Style::Function, call);
+        self.engine.run(
+            function.registry_key,
+            function.name.as_bytes(),
+            ScriptKind::Function,
+            call,
+        );
         self.library.interpreter_bytes.store(self.engine.memory_bytes, Relaxed);
     }
 }
 
+/// Runs a library's code with only `redis.register_function` and the basics, and returns the
+/// functions that it registered, sorted by name.
 fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Function>, String> {
     lua.push(Value::Table);
     api::push_basics(lua);
@@ -92,15 +113,15 @@ fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Func
 
     lua.push(Value::Table);
     lua.push_copy(-1);
-    lua.keep(REGISTERED);
+    lua.set_registry(REGISTERED);
     let registered = lua.top();
     if !lua.compile(code, b"@user_function") {
-        let message = String::from_utf8_lossy(lua.text(-1).unwrap_or_default());
+        let message = String::from_utf8_lossy(lua.as_string(-1).unwrap_or_default());
         return Err(format!("Error compiling function: {message}"));
     }
     if is_limited {
-        lua.run().deadline = Some(Instant::now() + LOAD_TIMEOUT);
-        lua.memory().limit(Some(LOAD_MEMORY_BYTES));
+        lua.run_state().deadline = Some(Instant::now() + LOAD_TIMEOUT);
+        lua.memory().set_limit(Some(LOAD_MEMORY_BYTES));
     }
     if !lua.call(0, None) {
         let (message, _) = describe_error(lua);
@@ -108,22 +129,23 @@ fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Func
     }
     lua.truncate(registered);
     lua.push(Value::Nil);
-    lua.keep(REGISTERED);
+    lua.set_registry(REGISTERED);
 
     let calls = header::find_calls(code);
     let mut functions = Vec::new();
     lua.visit_pairs(registered, |lua| {
-        let (record, number) = (lua.top(), REGISTERED + 1 + functions.len() as i32);
-        lua.push_item(record, 1);
-        lua.keep(number);
-        (2..=4).for_each(|item| _ = lua.push_item(record, item));
-        let flags = ScriptFlags::from_bits_truncate(lua.number(-2).unwrap_or(0.0) as u8);
-        functions.push(Function {
-            name: String::from_utf8_lossy(lua.text(-3).unwrap_or_default()).into_owned(),
-            description: lua.text(-1).map(<[u8]>::to_vec),
-            needs: Needs::new(Some(flags), calls.clone()),
-            number,
-        });
+        let record = lua.top();
+        let registry_key = REGISTERED + 1 + functions.len() as i32;
+        lua.push_item(record, CALLBACK);
+        lua.set_registry(registry_key);
+        lua.push_item(record, NAME);
+        let name = String::from_utf8_lossy(lua.as_string(-1).unwrap_or_default()).into_owned();
+        lua.push_item(record, FLAGS);
+        let flags = ScriptFlags::from_bits_truncate(lua.as_number(-1).unwrap_or(0.0) as u8);
+        lua.push_item(record, DESCRIPTION);
+        let description = lua.as_string(-1).map(<[u8]>::to_vec);
+        let needs = Needs::new(Some(flags), calls.clone());
+        functions.push(Function { name, description, needs, registry_key });
     });
     if functions.is_empty() {
         return Err("No functions registered".into());
@@ -132,35 +154,42 @@ fn register_all(lua: &mut Lua, code: &[u8], is_limited: bool) -> Result<Vec<Func
     Ok(functions)
 }
 
+/// `redis.register_function`, which takes a name and a callback, or one table of named arguments.
 fn register_function(lua: &mut Lua) -> vm::Result {
-    register(lua).map(|()| 0).map_err(|text| api::failure(lua, text))
+    match register(lua) {
+        Ok(()) => Ok(0),
+        Err(text) => Err(api::command_error(lua, text)),
+    }
 }
 
+/// Adds a record of the function in the arguments to the table at `REGISTERED`.
 fn register(lua: &mut Lua) -> Result<(), &'static str> {
     let count = lua.top();
-    lua.push_kept(REGISTERED);
+    lua.push_registry(REGISTERED);
     if lua.get(-1) != Value::Table {
         return Err("redis.register_function can only be called on FUNCTION LOAD command");
     }
     lua.push(Value::Table);
-    let (registered, record) = (count + 1, count + 2);
+    let registered = count + 1;
+    let record = count + 2;
     match count {
         1 => read_named_arguments(lua, record)?,
         2 => {
-            lua.text(1).ok_or("first argument to redis.register_function must be a string")?;
+            lua.as_string(1).ok_or("first argument to redis.register_function must be a string")?;
             if lua.get(2) != Value::Function {
                 return Err("second argument to redis.register_function must be a function");
             }
-            for (argument, item) in [(2, 1), (1, 2)] {
-                lua.push_copy(argument);
-                lua.set_item(record, item);
-            }
+            lua.push_copy(1);
+            lua.set_item(record, NAME);
+            lua.push_copy(2);
+            lua.set_item(record, CALLBACK);
         }
         _ => return Err("wrong number of arguments to redis.register_function"),
     }
-    lua.push_item(record, 2);
-    let name = lua.text(-1).ok_or("redis.register_function must get a function name argument")?;
-    if lua.push_item(record, 1) == Value::Nil {
+    lua.push_item(record, NAME);
+    let name =
+        lua.as_string(-1).ok_or("redis.register_function must get a function name argument")?;
+    if lua.push_item(record, CALLBACK) == Value::Nil {
         return Err("redis.register_function must get a callback argument");
     }
     let name = header::valid_name(name)?.to_lowercase();
@@ -172,6 +201,7 @@ fn register(lua: &mut Lua) -> Result<(), &'static str> {
     Ok(())
 }
 
+/// Copies the named arguments of `redis.register_function` into `record`.
 fn read_named_arguments(lua: &mut Lua, record: i32) -> Result<(), &'static str> {
     if lua.get(1) != Value::Table {
         return Err(
@@ -179,26 +209,27 @@ fn read_named_arguments(lua: &mut Lua, record: i32) -> Result<(), &'static str> 
         );
     }
     lua.for_each_pair(1, |lua| {
-        let key = lua.text(-2);
+        let key = lua.as_string(-2);
         let key =
             key.ok_or("named argument key given to redis.register_function is not a string")?;
         let item = match (&key.to_ascii_lowercase()[..], lua.get(-1)) {
-            (b"callback", Value::Function) => 1,
-            (b"function_name", Value::String(_) | Value::Number(_)) => 2,
+            (b"callback", Value::Function) => CALLBACK,
+            (b"function_name", Value::String(_) | Value::Number(_)) => NAME,
             (b"flags", Value::Table) => {
                 let flags = read_flags(lua).ok_or("unknown flag given")?;
                 lua.push(Value::Number(flags.bits().into()));
-                3
+                FLAGS
             }
-            (b"description", Value::String(_) | Value::Number(_)) => 4,
-            (key, _) => return Err(complaint(key)),
+            (b"description", Value::String(_) | Value::Number(_)) => DESCRIPTION,
+            (key, _) => return Err(named_argument_error(key)),
         };
         lua.set_item(record, item);
         Ok(())
     })
 }
 
-fn complaint(key: &[u8]) -> &'static str {
+/// Returns the error for a named argument that is unknown or has the wrong type.
+fn named_argument_error(key: &[u8]) -> &'static str {
     match key {
         b"callback" => "callback argument given to redis.register_function must be a function",
         b"function_name" => {
@@ -212,13 +243,15 @@ fn complaint(key: &[u8]) -> &'static str {
     }
 }
 
+/// Reads the array of flag names on top. Returns `None` if one is unknown.
 fn read_flags(lua: &mut Lua) -> Option<ScriptFlags> {
-    let (table, mut flags) = (lua.top(), ScriptFlags::empty());
+    let table = lua.top();
+    let mut flags = ScriptFlags::empty();
     for number in 1.. {
         if lua.push_item(table, number) == Value::Nil {
             break;
         }
-        flags |= ScriptFlags::named(&lua.text(-1)?.to_ascii_lowercase())?;
+        flags |= ScriptFlags::named(&lua.as_string(-1)?.to_ascii_lowercase())?;
         lua.pop(1);
     }
     Some(flags)

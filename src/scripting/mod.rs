@@ -11,6 +11,7 @@ mod header;
 mod host;
 mod library;
 mod libs;
+mod registry;
 mod sandbox;
 mod vm;
 

@@ -9,10 +9,10 @@ mod structs;
 pub use self::json::reset_settings;
 use super::vm::{Lua, Value};
 
-/// How deep `cjson` and `cmsgpack` go at most, since they recurse.
-const DEEPEST: usize = 1000;
+/// The deepest nesting that `cjson` and `cmsgpack` accept, since they recurse.
+const MAX_DEPTH: usize = 1000;
 
-/// Adds them to the table of globals on top.
+/// Adds the libraries to the table of globals on top.
 pub fn add_all(lua: &mut Lua) {
     let libraries =
         [("bit", bit::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", structs::FUNCTIONS)];

@@ -1,9 +1,9 @@
 //! `cmsgpack`: MessagePack, without its binary and extension types, as in Redis.
 
-use super::DEEPEST;
-use crate::scripting::vm::{Lua, Native, Raise, Result, Value};
+use super::MAX_DEPTH;
+use crate::scripting::vm::{Lua, LuaError, Result, RustFunction, Value};
 
-pub const FUNCTIONS: &[(&str, Native)] = &[
+pub const FUNCTIONS: &[(&str, RustFunction)] = &[
     ("pack", pack),
     ("unpack", |lua| unpack(lua, None, 0)),
     ("unpack_one", |lua| unpack(lua, Some(1), lua.optional_integer(2)?.unwrap_or(0))),
@@ -12,39 +12,39 @@ pub const FUNCTIONS: &[(&str, Native)] = &[
     }),
 ];
 
-/// A table below this depth is packed as nil, which also ends any cycle.
-const DEEPEST_PACKED: usize = 16;
+/// A table that is nested deeper than this is packed as nil, which also ends any cycle.
+const MAX_PACKED_DEPTH: usize = 16;
 
 fn pack(lua: &mut Lua) -> Result {
     if lua.top() == 0 {
-        return Err(Raise::argument(0, "MessagePack pack needs input."));
+        return Err(LuaError::argument(0, "MessagePack pack needs input."));
     }
-    if !lua.has_room(5 * DEEPEST_PACKED as i32) {
-        return Err(Raise::argument(0, "Too many arguments for MessagePack pack."));
+    if !lua.has_room(5 * MAX_PACKED_DEPTH as i32) {
+        return Err(LuaError::argument(0, "Too many arguments for MessagePack pack."));
     }
     let mut packed = Vec::new();
     for number in 1..=lua.top() {
         lua.push_copy(number);
         pack_top(lua, 0, &mut packed)?;
     }
-    lua.give(Value::String(&packed))
+    lua.return_value(Value::String(&packed))
 }
 
-/// Pops the value.
+/// Packs the top value, and pops it.
 fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
     lua.check_memory(out.len())?;
     match lua.get(-1) {
-        Value::Boolean(flag) => out.push(0xc2 + u8::from(flag)),
+        Value::Boolean(flag) => out.push(if flag { 0xc3 } else { 0xc2 }),
         Value::Number(number) => pack_number(number, out),
         Value::String(bytes) => {
             match bytes.len() {
                 len @ ..32 => out.push(0xa0 | len as u8),
-                len @ ..256 => put(0xd9, 1, len as u64, out),
+                len @ ..256 => pack_header(0xd9, 1, len as u64, out),
                 len => pack_long_length(0xda, len, out),
             }
             out.extend_from_slice(bytes);
         }
-        Value::Table if depth < DEEPEST_PACKED => pack_table(lua, depth + 1, out)?,
+        Value::Table if depth < MAX_PACKED_DEPTH => pack_table(lua, depth + 1, out)?,
         _ => out.push(0xc0),
     }
     lua.pop(1);
@@ -52,23 +52,25 @@ fn pack_top(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
 }
 
 fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
-    // A table that holds itself several times is packed billions of times.
+    // A table that holds itself several times is packed billions of times, so SCRIPT KILL must work.
     if depth > 2 {
-        lua.check_in()?;
+        lua.check_interrupt()?;
     }
-    let (len, highest) = lua.shape();
-    let is_array = highest == Some(len);
-    let (short, long) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
+    let keys = lua.table_keys();
+    let len = keys.count;
+    let is_array = keys.highest_index == Some(len);
+    let (short_marker, long_marker) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
     if len < 16 {
-        out.push(short | len as u8)
+        out.push(short_marker | len as u8)
     } else {
-        pack_long_length(long, len, out)
+        pack_long_length(long_marker, len, out)
     }
     if is_array {
-        (1..=len).try_for_each(|number| {
+        for number in 1..=len {
             lua.push_item(-1, number as i32);
-            pack_top(lua, depth, out)
-        })
+            pack_top(lua, depth, out)?;
+        }
+        Ok(())
     } else {
         lua.for_each_pair(-1, |lua| {
             lua.insert(-2);
@@ -78,12 +80,15 @@ fn pack_table(lua: &mut Lua, depth: usize, out: &mut Vec<u8>) -> Result<()> {
     }
 }
 
+/// Packs a number as the smallest integer or float that holds it exactly.
 fn pack_number(number: f64, out: &mut Vec<u8>) {
     let integer = crate::scripting::arguments::truncate(number);
     if integer as f64 != number {
         return match number as f32 {
-            short if f64::from(short) == number => put(0xca, 4, short.to_bits().into(), out),
-            _ => put(0xcb, 8, number.to_bits(), out),
+            short if f64::from(short) == number => {
+                pack_header(0xca, 4, short.to_bits().into(), out)
+            }
+            _ => pack_header(0xcb, 8, number.to_bits(), out),
         };
     }
     let (marker, width) = match integer {
@@ -97,32 +102,38 @@ fn pack_number(number: f64, out: &mut Vec<u8>) {
         -0x8000_0000..-0x8000 => (0xd2, 4),
         _ => (0xd3, 8),
     };
-    put(marker, width, integer as u64, out);
+    pack_header(marker, width, integer as u64, out);
 }
 
-/// `marker` is for a length of two bytes, and the next is for one of four.
+/// Packs a length of two bytes after `marker`, or one of four bytes after `marker + 1`.
 fn pack_long_length(marker: u8, len: usize, out: &mut Vec<u8>) {
     let (marker, width) = if len < 0x1_0000 { (marker, 2) } else { (marker + 1, 4) };
-    put(marker, width, len as u64, out);
+    pack_header(marker, width, len as u64, out);
 }
 
-fn put(marker: u8, width: usize, number: u64, out: &mut Vec<u8>) {
+/// Writes `marker`, and then the low `width` bytes of `number`, big-endian.
+fn pack_header(marker: u8, width: usize, number: u64, out: &mut Vec<u8>) {
     out.push(marker);
     out.extend_from_slice(&number.to_be_bytes()[8 - width..]);
 }
 
-/// With a `limit`, the first result is where to go on from, or -1 at the end.
+/// Unpacks at most `limit` values from `offset` on. With a `limit`, the first result is the offset
+/// to go on from, or -1 at the end.
 fn unpack(lua: &mut Lua, limit: Option<i64>, offset: i64) -> Result {
-    let packed = lua.text_argument(1)?.to_vec();
-    let limit = limit.filter(|&limit| (limit, offset) != (0, 0));
+    let packed = lua.string_argument(1)?.to_vec();
+    // As in Redis, a limit of 0 at offset 0 means no limit.
+    let limit = if limit == Some(0) && offset == 0 { None } else { limit };
     if offset < 0 || limit.is_some_and(|limit| limit < 0) {
         let len = packed.len();
-        return Err(Raise::Text(format!(
+        return Err(LuaError::Message(format!(
             "Invalid request to unpack with offset of {offset} and limit of {len}."
         )));
     }
     let mut input = packed.get(offset as usize..).ok_or_else(|| {
-        Raise::Text(format!("Start offset {offset} greater than input length {}.", packed.len()))
+        LuaError::Message(format!(
+            "Start offset {offset} greater than input length {}.",
+            packed.len()
+        ))
     })?;
     lua.truncate(0);
     while !input.is_empty() && limit.is_none_or(|limit| i64::from(lua.top()) < limit) {
@@ -136,15 +147,16 @@ fn unpack(lua: &mut Lua, limit: Option<i64>, offset: i64) -> Result {
     Ok(lua.top())
 }
 
+/// Consumes one value from `input`, and pushes it.
 fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
-    if depth > DEEPEST || !lua.has_room(3) {
-        return Err(Raise::text(
+    if depth > MAX_DEPTH || !lua.has_room(3) {
+        return Err(LuaError::message(
             "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
         ));
     }
     lua.check_memory(0)?;
     let marker = take(input, 1)?[0];
-    // The bytes that follow the marker.
+    // The size of the number or length that follows the marker.
     let width = match marker {
         0xcc..=0xd3 => 1 << (marker & 3),
         0xd9 => 1,
@@ -154,6 +166,7 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
         _ => 0,
     };
     let number = take(input, width)?.iter().fold(0, |high, &byte| high << 8 | u64::from(byte));
+    // A short string, array or map has its length in the marker's low bits.
     let len = |mask: u8| if width == 0 { usize::from(marker & mask) } else { number as usize };
     let value = match marker {
         ..0x80 | 0xe0.. => Value::Number((marker as i8).into()),
@@ -169,24 +182,29 @@ fn unpack_value(lua: &mut Lua, input: &mut &[u8], depth: usize) -> Result<()> {
         0xa0..0xc0 | 0xd9..=0xdb => Value::String(take(input, len(31))?),
         0x90..0xa0 | 0xdc | 0xdd => {
             lua.push(Value::Table);
-            return (1..=len(15)).try_for_each(|number| {
-                unpack_value(lua, input, depth + 1).map(|()| lua.set_item(-2, number as i32))
-            });
+            for number in 1..=len(15) {
+                unpack_value(lua, input, depth + 1)?;
+                lua.set_item(-2, number as i32);
+            }
+            return Ok(());
         }
         0x80..0x90 | 0xde | 0xdf => {
             lua.push(Value::Table);
-            return (0..len(15)).try_for_each(|_| {
+            for _ in 0..len(15) {
                 unpack_value(lua, input, depth + 1)?;
                 unpack_value(lua, input, depth + 1)?;
-                lua.set(-3).then_some(()).ok_or_else(|| Raise::text("table index is nil or NaN"))
-            });
+                if !lua.set_pair(-3) {
+                    return Err(LuaError::message("table index is nil or NaN"));
+                }
+            }
+            return Ok(());
         }
-        _ => return Err(Raise::text("Bad data format in input.")),
+        _ => return Err(LuaError::message("Bad data format in input.")),
     };
     lua.push(value);
     Ok(())
 }
 
 fn take<'a>(input: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
-    input.split_off(..len).ok_or_else(|| Raise::text("Missing bytes in input."))
+    input.split_off(..len).ok_or_else(|| LuaError::message("Missing bytes in input."))
 }

@@ -1,10 +1,11 @@
-//! `struct`: values to and from C's binary layouts.
+//! `struct`, which packs values into C's binary layouts and unpacks them.
 
-use crate::scripting::vm::{Lua, Native, Raise, Result, Value};
+use crate::scripting::vm::{Lua, LuaError, Result, RustFunction, Value};
 
-pub const FUNCTIONS: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];
+pub const FUNCTIONS: &[(&str, RustFunction)] =
+    &[("pack", pack), ("unpack", unpack), ("size", size)];
 
-const WIDEST_INTEGER: usize = 32;
+const MAX_INTEGER_BYTES: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -12,11 +13,13 @@ enum Kind {
     Unsigned,
     Float,
     Padding,
-    /// Of a fixed size or, if that is 0, as long as the string or the number before it says.
+    /// A string of a fixed size. With size 0, `pack` takes the whole string, and `unpack` takes the
+    /// length from the value before it.
     Characters,
     ZeroTerminated,
 }
 
+/// One field of a format string.
 struct Field {
     kind: Kind,
     size: usize,
@@ -25,23 +28,26 @@ struct Field {
 }
 
 impl Field {
-    /// Turns little-endian bytes to the field's order, and back.
+    /// Converts little-endian bytes to the field's byte order, or back.
     fn reorder(&self, bytes: &mut [u8]) {
         if self.is_big_endian {
             bytes.reverse();
         }
     }
 
+    /// Returns `offset` rounded up to the field's alignment.
     fn start(&self, offset: usize) -> usize {
         let mask = self.alignment - 1;
         offset + ((self.alignment - (offset & mask)) & mask)
     }
 }
 
-fn fields(lua: &mut Lua) -> Result<Vec<Field>> {
-    lua.check_memory(lua.text_argument(1)?.len() * size_of::<Field>())?;
-    let mut format = lua.text_argument(1)?;
-    let (mut fields, mut most_alignment) = (Vec::new(), 1);
+/// Parses the format string, which is the first argument.
+fn parse_format(lua: &mut Lua) -> Result<Vec<Field>> {
+    lua.check_memory(lua.string_argument(1)?.len() * size_of::<Field>())?;
+    let mut format = lua.string_argument(1)?;
+    let mut fields = Vec::new();
+    let mut max_alignment = 1;
     let mut is_big_endian = cfg!(target_endian = "big");
     while let Some(&option) = format.split_off_first() {
         let (kind, size) = match option {
@@ -51,10 +57,10 @@ fn fields(lua: &mut Lua) -> Result<Vec<Field>> {
                 continue;
             }
             b'!' => {
-                most_alignment = count(&mut format, 8)?;
-                if !most_alignment.is_power_of_two() {
-                    return Err(Raise::Text(format!(
-                        "alignment {most_alignment} is not a power of 2"
+                max_alignment = parse_count(&mut format, 8)?;
+                if !max_alignment.is_power_of_two() {
+                    return Err(LuaError::Message(format!(
+                        "alignment {max_alignment} is not a power of 2"
                     )));
                 }
                 continue;
@@ -63,13 +69,13 @@ fn fields(lua: &mut Lua) -> Result<Vec<Field>> {
             b'f' => (Kind::Float, 4),
             b'd' => (Kind::Float, 8),
             b's' => (Kind::ZeroTerminated, 0),
-            b'c' => (Kind::Characters, count(&mut format, 1)?),
+            b'c' => (Kind::Characters, parse_count(&mut format, 1)?),
             _ => {
                 let kind = if option.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
                 (kind, integer_size(option, &mut format)?)
             }
         };
-        let alignment = if kind == Kind::Characters { 1 } else { size.clamp(1, most_alignment) };
+        let alignment = if kind == Kind::Characters { 1 } else { size.clamp(1, max_alignment) };
         fields.push(Field { kind, size, alignment, is_big_endian });
     }
     Ok(fields)
@@ -80,40 +86,48 @@ fn integer_size(option: u8, format: &mut &[u8]) -> Result<usize> {
         b'b' | b'B' => Ok(1),
         b'h' | b'H' => Ok(2),
         b'l' | b'L' | b'T' => Ok(8),
-        b'i' | b'I' => match count(format, 4)? {
-            size @ ..=WIDEST_INTEGER => Ok(size),
-            size => Err(Raise::Text(format!(
-                "integral size {size} is larger than limit of {WIDEST_INTEGER}"
+        b'i' | b'I' => match parse_count(format, 4)? {
+            size @ ..=MAX_INTEGER_BYTES => Ok(size),
+            size => Err(LuaError::Message(format!(
+                "integral size {size} is larger than limit of {MAX_INTEGER_BYTES}"
             ))),
         },
-        _ => Err(Raise::Argument(1, format!("invalid format option '{}'", char::from(option)))),
+        _ => Err(LuaError::Argument(1, format!("invalid format option '{}'", char::from(option)))),
     }
 }
 
-fn count(format: &mut &[u8], default: usize) -> Result<usize> {
+/// Consumes the number after an option, or returns `default` if there is none.
+fn parse_count(format: &mut &[u8], default: usize) -> Result<usize> {
     let len = format.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    if len == 0 {
+        return Ok(default);
+    }
     let digits = String::from_utf8_lossy(format.split_off(..len).unwrap_or_default());
-    let count =
-        if len == 0 { Ok(default) } else { digits.parse::<i32>().map(|count| count as usize) };
-    count.map_err(|_| Raise::text("integral size overflow"))
+    let count: i32 = digits.parse().map_err(|_| LuaError::message("integral size overflow"))?;
+    Ok(count as usize)
 }
 
 fn pack(lua: &mut Lua) -> Result {
-    let (mut packed, mut argument) = (Vec::new(), 1);
-    for field in fields(lua)? {
+    let mut packed = Vec::new();
+    let mut argument = 1;
+    for field in parse_format(lua)? {
         lua.check_copies(packed.len())?;
         let start = field.start(packed.len());
         packed.resize(start, 0);
-        argument += i32::from(field.kind != Kind::Padding);
+        if field.kind != Kind::Padding {
+            argument += 1;
+        }
         match field.kind {
             Kind::Padding => packed.push(0),
             Kind::Characters | Kind::ZeroTerminated => {
-                let text = lua.text_argument(argument)?;
+                let text = lua.string_argument(argument)?;
                 let text = if field.size == 0 { Some(text) } else { text.get(..field.size) };
                 // Redis, too, blames the next argument.
-                packed
-                    .extend(text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?);
-                packed.extend((field.kind == Kind::ZeroTerminated).then_some(0));
+                let too_short = || LuaError::argument(argument + 1, "string too short");
+                packed.extend(text.ok_or_else(too_short)?);
+                if field.kind == Kind::ZeroTerminated {
+                    packed.push(0);
+                }
             }
             Kind::Signed | Kind::Unsigned | Kind::Float => {
                 let bits = match (field.kind, lua.number_argument(argument)?) {
@@ -128,32 +142,34 @@ fn pack(lua: &mut Lua) -> Result {
             }
         }
     }
-    lua.give(Value::String(&packed))
+    lua.return_value(Value::String(&packed))
 }
 
-/// The last result is the position after what was read.
+/// `struct.unpack`. Its last result is the position after what was read.
 fn unpack(lua: &mut Lua) -> Result {
-    let (fields, data) = (fields(lua)?, lua.text_argument(2)?.to_vec());
+    let fields = parse_format(lua)?;
+    let data = lua.string_argument(2)?.to_vec();
     let mut offset = match lua.optional_integer(3)?.unwrap_or(1) {
         position @ 1.. => position as usize - 1,
-        _ => return Err(Raise::argument(3, "offset must be 1 or greater")),
+        _ => return Err(LuaError::argument(3, "offset must be 1 or greater")),
     };
-    let too_short = || Raise::argument(2, "data string too short");
+    let too_short = || LuaError::argument(2, "data string too short");
     lua.truncate(0);
     for field in fields {
         if !lua.has_room(2) {
-            return Err(Raise::text("stack overflow (too many results)"));
+            return Err(LuaError::message("stack overflow (too many results)"));
         }
         offset = field.start(offset);
         let rest = data.get(offset..).ok_or_else(too_short)?;
         let size = match field.kind {
             Kind::ZeroTerminated => {
                 1 + memchr::memchr(0, rest)
-                    .ok_or_else(|| Raise::text("unfinished string in data"))?
+                    .ok_or_else(|| LuaError::message("unfinished string in data"))?
             }
             Kind::Characters if field.size == 0 => {
-                let size = lua.number(-1);
-                let size = size.ok_or_else(|| Raise::text("format 'c0' needs a previous size"))?;
+                let size = lua.as_number(-1);
+                let size =
+                    size.ok_or_else(|| LuaError::message("format 'c0' needs a previous size"))?;
                 lua.pop(1);
                 usize::try_from(size as i64).map_err(|_| too_short())?
             }
@@ -173,7 +189,7 @@ fn unpack(lua: &mut Lua) -> Result {
 }
 
 fn read_number(field: &Field, bytes: &[u8]) -> f64 {
-    let mut wide = [0; WIDEST_INTEGER];
+    let mut wide = [0; MAX_INTEGER_BYTES];
     wide[..field.size].copy_from_slice(bytes);
     field.reorder(&mut wide[..field.size]);
     let bits = u64::from_le_bytes(std::array::from_fn(|at| wide[at]));
@@ -187,10 +203,15 @@ fn read_number(field: &Field, bytes: &[u8]) -> f64 {
 }
 
 fn size(lua: &mut Lua) -> Result {
-    let size = fields(lua)?.iter().try_fold(0, |offset, field| match (field.kind, field.size) {
-        (Kind::ZeroTerminated, _) => Err(Raise::argument(1, "option 's' has no fixed size")),
-        (Kind::Characters, 0) => Err(Raise::argument(1, "option 'c0' has no fixed size")),
-        (_, size) => Ok(field.start(offset) + size),
-    })?;
-    lua.give(Value::Number(size as f64))
+    let mut size = 0;
+    for field in parse_format(lua)? {
+        if field.kind == Kind::ZeroTerminated {
+            return Err(LuaError::argument(1, "option 's' has no fixed size"));
+        }
+        if field.kind == Kind::Characters && field.size == 0 {
+            return Err(LuaError::argument(1, "option 'c0' has no fixed size"));
+        }
+        size = field.start(size) + field.size;
+    }
+    lua.return_value(Value::Number(size as f64))
 }

@@ -1,203 +1,253 @@
 //! Calls from Rust into Lua and from Lua into Rust, and the errors that cross with them.
 
 use std::ffi::{CStr, CString, c_int, c_void};
+use std::mem::transmute;
 use std::time::Instant;
 
 use mlua_sys::*;
 
-use super::Lua;
 use super::stack::Value;
+use super::{Lua, Parts};
 
-/// An error on its way into Lua.
-pub enum Raise {
-    /// Gets the caller's chunk and line in front.
-    Text(String),
-    /// About the argument of this number.
+/// An error that a Rust function returns, to be raised in Lua.
+pub enum LuaError {
+    /// A message, which gets the caller's chunk and line in front.
+    Message(String),
+    /// A message about the argument with this number.
     Argument(i32, String),
-    /// The value on top of the stack.
-    Top,
+    /// The error is the value on top of the stack.
+    OnStack,
 }
 
-pub type Result<T = i32> = std::result::Result<T, Raise>;
-/// Finds its arguments on the stack, and returns how many values on top are its results.
-pub type Native = fn(&mut Lua<'_>) -> Result;
-/// Checks or changes the arguments of one of Lua's own functions.
+/// The outcome of a Rust function that Lua calls. By default the value is its number of results.
+pub type Result<T = i32> = std::result::Result<T, LuaError>;
+/// A function that Lua calls. It finds its arguments on the stack, and returns how many values on
+/// top are its results.
+pub type RustFunction = fn(&mut Lua<'_>) -> Result;
+/// A function that checks or changes the arguments of one of Lua's own functions before it runs.
 pub type Guard = fn(&mut Lua<'_>) -> Result<()>;
 
 impl Lua<'_> {
-    /// Fails if the run must end. Then so does every further instruction, whatever catches it.
-    pub fn check_in(&mut self) -> Result<()> {
+    /// Fails if the script was killed or has passed a limit. After that every further instruction
+    /// fails too, so the script cannot catch the error and go on.
+    pub fn check_interrupt(&mut self) -> Result<()> {
         let Some(reason) = self.reason_to_stop() else { return Ok(()) };
-        self.run().is_stopped = true;
-        ffi!(self.lua_sethook(Some(hook), LUA_MASKCOUNT, 1));
+        self.run_state().is_stopped = true;
+        // SAFETY: a hook may be set at any time, even from inside one.
+        unsafe { lua_sethook(self.state, Some(hook), LUA_MASKCOUNT, 1) };
         self.push_single("err", Value::String(reason.as_bytes()));
-        Err(Raise::Top)
+        Err(LuaError::OnStack)
     }
 
+    /// Returns the error with which the script, or the loading library, must stop now.
     pub fn reason_to_stop(&mut self) -> Option<&'static str> {
         let is_exhausted = self.memory().is_exhausted();
-        match self.parts() {
-            (Some(_), ..) if is_exhausted => {
-                Some("ERR Script used more memory than script-max-memory allows")
+        let Parts { host, run_state, .. } = self.parts();
+        if let Some(host) = host {
+            if is_exhausted {
+                return Some("ERR Script used more memory than script-max-memory allows");
             }
-            (Some(host), ..) => {
-                (!host.goes_on()).then_some("ERR Script killed by user with SCRIPT KILL...")
+            if !host.goes_on() {
+                return Some("ERR Script killed by user with SCRIPT KILL...");
             }
-            (None, ..) if is_exhausted => Some("ERR FUNCTION LOAD used too much memory"),
-            (None, run, _) => run
-                .deadline
-                .filter(|&end| Instant::now() >= end)
-                .map(|_| "ERR FUNCTION LOAD timeout"),
+        } else {
+            if is_exhausted {
+                return Some("ERR FUNCTION LOAD used too much memory");
+            }
+            if run_state.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Some("ERR FUNCTION LOAD timeout");
+            }
         }
+        None
     }
 
-    /// Fails if the run has no room for `bytes` that Rust holds for it.
+    /// Fails if the memory limit has no room for `bytes` that Rust holds for the script.
     pub fn check_memory(&mut self, bytes: usize) -> Result<()> {
-        if self.memory().affords(bytes) { Ok(()) } else { self.check_in() }
+        if self.memory().check_room(bytes) { Ok(()) } else { self.check_interrupt() }
     }
 
-    /// The same for copies of the interpreter's strings, which count only as far as they outgrow it.
-    /// A script can name one string thousands of times.
+    /// Works like `check_memory`, for copies of the interpreter's own strings. These count only as
+    /// far as they exceed its memory, as when a script passes one string thousands of times.
     #[inline]
     pub fn check_copies(&mut self, bytes: usize) -> Result<()> {
         self.check_memory(bytes.saturating_sub(self.memory().used()))
     }
 
-    /// Replaces the top value with a function that finds it by `push_bound`.
-    pub fn bind(&mut self, native: Native) {
-        self.close_over(native as *mut c_void, call_native);
+    /// Replaces the top value with a closure of `function`, which gets that value by `push_upvalue`.
+    pub fn make_closure(&mut self, function: RustFunction) {
+        self.close_over(function as *mut c_void, call_rust);
     }
 
     /// Replaces the top value, a C function without upvalues, with one that runs `guard` first.
-    pub fn guard(&mut self, guard: Guard) {
-        let index = self.present(-1);
-        assert!(
-            ffi!(self.lua_iscfunction(index)) != 0 && ffi!(self.lua_getupvalue(index, 1)).is_null()
-        );
+    pub fn add_guard(&mut self, guard: Guard) {
+        let index = self.absolute_index(-1);
+        // SAFETY: `absolute_index` has checked the index.
+        assert!(unsafe { lua_iscfunction(self.state, index) } != 0);
+        // SAFETY: the value is a function. This pushes only if it has an upvalue, which then panics.
+        assert!(unsafe { lua_getupvalue(self.state, index, 1) }.is_null());
         self.close_over(guard as *mut c_void, call_guarded);
     }
 
-    pub fn push_bound(&self) {
-        let mut call = self.debug_record();
-        assert!(ffi!(self.lua_getstack(0, &mut call)) != 0, "only inside a call");
-        self.make_room();
-        ffi!(self.lua_pushvalue(lua_upvalueindex(1)));
+    /// Pushes the value that `make_closure` gave the running function.
+    pub fn push_upvalue(&self) {
+        assert!(self.call_at(0).is_some(), "only inside a call");
+        self.reserve_one();
+        // SAFETY: there is room, and an upvalue's index is valid inside a call.
+        unsafe { lua_pushvalue(self.state, lua_upvalueindex(1)) };
     }
 
-    /// Pushes a function, or else a message. Bytecode is refused, as it could do anything.
+    /// Compiles `source` and pushes the function, or else pushes a message and returns false.
+    /// Bytecode is refused, since Lua does not verify it.
     pub fn compile(&self, source: &[u8], name: &[u8]) -> bool {
         let name = name.split(|&byte| byte == 0).next().unwrap_or_default();
         let name = CString::new(name).unwrap_or_default();
         assert!(self.has_room(4));
-        let (start, mode) = (source.as_ptr().cast(), c"t".as_ptr());
-        ffi!(self.luaL_loadbufferx(start, source.len(), name.as_ptr(), mode)) == 0
+        let start = source.as_ptr().cast();
+        let text_only = c"t".as_ptr();
+        // SAFETY: there is room, the strings outlive the call, and Lua's parser catches its errors.
+        unsafe { luaL_loadbufferx(self.state, start, source.len(), name.as_ptr(), text_only) == 0 }
     }
 
-    /// Replaces a function and its arguments with all its results, or else with its error, which
-    /// first passes through the function at `handler`.
+    /// Calls the function that lies below its `arguments`, and returns whether it succeeded.
+    ///
+    /// They are replaced with all its results, or else with its error, which first passes through
+    /// the function at index `handler`.
     pub fn call(&mut self, arguments: i32, handler: Option<i32>) -> bool {
-        let function = self.present(-1 - arguments);
-        let handler = handler.map_or(0, |index| self.present(index));
+        let function = self.absolute_index(-1 - arguments);
+        let handler = handler.map_or(0, |index| self.absolute_index(index));
         assert!(arguments >= 0 && handler < function);
         self.memory().may_refuse.set(true);
-        let status = ffi!(self.lua_pcall(arguments, LUA_MULTRET, handler));
+        // SAFETY: the function, its arguments and the handler are on the stack. The call is
+        // protected, so no error jumps past this frame.
+        let status = unsafe { lua_pcall(self.state, arguments, LUA_MULTRET, handler) };
         self.memory().may_refuse.set(false);
         status == 0
     }
 
-    /// For an error handler: the chunk and line that failed, or that called the C function that did.
-    pub fn failed_at(&self) -> Option<String> {
-        let mut call = self.debug_record();
+    /// Returns, in an error handler, the chunk and line that failed. If a C function failed, they
+    /// are its caller's.
+    pub fn error_location(&self) -> Option<String> {
         for level in [1, 2] {
-            (ffi!(self.lua_getstack(level, &mut call)) != 0).then_some(())?;
-            ffi!(self.lua_getinfo(c"Sl".as_ptr(), &mut call));
-            // SAFETY: `lua_getinfo` has just filled these in.
-            let [what, source] =
-                [call.what, call.source].map(|text| unsafe { CStr::from_ptr(text) });
-            if what != c"C" || level == 2 {
+            let mut call = self.call_at(level)?;
+            // SAFETY: `lua_getstack` has filled in `call`, and these options push nothing.
+            unsafe { lua_getinfo(self.state, c"Sl".as_ptr(), &mut call) };
+            // SAFETY: the option `S` has set this to a static C string.
+            let language = unsafe { CStr::from_ptr(call.what) };
+            // SAFETY: the option `S` has set this to a C string that lives while the function runs.
+            let source = unsafe { CStr::from_ptr(call.source) };
+            if language != c"C" || level == 2 {
                 return Some(format!("{}:{}", source.to_string_lossy(), call.currentline));
             }
         }
         None
     }
 
+    /// Replaces the top value with a closure of `entry`, whose upvalues are that value and `function`.
     fn close_over(&mut self, function: *mut c_void, entry: lua_CFunction) {
-        self.present(-1);
-        self.make_room();
-        ffi!(self.lua_pushlightuserdata(function));
-        ffi!(self.lua_pushcclosure(entry, 2));
+        self.absolute_index(-1);
+        self.reserve_one();
+        // SAFETY: there is room, and Lua never dereferences a light userdata.
+        unsafe { lua_pushlightuserdata(self.state, function) };
+        // SAFETY: both upvalues are on the stack.
+        unsafe { lua_pushcclosure(self.state, entry, 2) };
     }
 
-    fn debug_record(&self) -> lua_Debug {
-        // SAFETY: it holds only integers and raw pointers.
-        unsafe { std::mem::zeroed() }
+    /// Returns the record of the call at `level`, where 0 is the running function.
+    fn call_at(&self, level: c_int) -> Option<lua_Debug> {
+        // SAFETY: the record holds only integers and raw pointers.
+        let mut call = unsafe { std::mem::zeroed() };
+        // SAFETY: `call` can be written, and a level that does not exist gives 0.
+        let exists = unsafe { lua_getstack(self.state, level, &mut call) } != 0;
+        exists.then_some(call)
     }
 
-    /// Runs Rust for Lua, and does not return if that fails.
+    /// Runs a Rust function that Lua has called. If it fails, this raises the error and never returns.
     ///
     /// # Safety
-    /// As for `raise`.
-    unsafe fn serve<R>(&mut self, work: fn(&mut Lua<'_>) -> Result<R>) -> R {
+    /// The same as for `raise`.
+    unsafe fn run_callback<R>(&mut self, work: fn(&mut Lua<'_>) -> Result<R>) -> R {
         self.memory().may_refuse.set(false);
         match self.check_memory(0).and_then(|()| work(self)) {
             Ok(outcome) => {
                 self.memory().may_refuse.set(true);
                 outcome
             }
-            // SAFETY: the caller vouches for it.
+            // SAFETY: the frames of `work` are gone, and the caller vouches for its own.
             Err(error) => unsafe { self.raise(error) },
         }
     }
 
+    /// Throws `error` in Lua, by `longjmp`.
+    ///
     /// # Safety
-    /// Lua called the caller, which owns nothing that needs dropping.
-    unsafe fn raise(&mut self, error: Raise) -> ! {
+    /// Lua called the caller, and no Rust frame since then owns anything that needs dropping.
+    unsafe fn raise(&mut self, error: LuaError) -> ! {
+        // The match consumes `error`, so its text is freed before the jump.
         let argument = match error {
-            Raise::Top => None,
-            Raise::Text(text) => {
+            LuaError::OnStack => None,
+            LuaError::Message(text) => {
                 self.truncate(0);
-                ffi!(self.luaL_where(1));
+                // SAFETY: the stack is empty, so it has room.
+                unsafe { luaL_where(self.state, 1) };
                 self.push(Value::String(text.as_bytes()));
-                ffi!(self.lua_concat(2));
+                // SAFETY: both values are strings, so no metamethod runs.
+                unsafe { lua_concat(self.state, 2) };
                 None
             }
-            Raise::Argument(number, text) => {
+            LuaError::Argument(number, text) => {
                 self.truncate(0);
                 self.push(Value::String(text.as_bytes()));
                 Some(number)
             }
         };
-        self.present(-1);
+        self.absolute_index(-1);
         self.memory().may_refuse.set(true);
-        match argument {
-            Some(number) => ffi!(self.luaL_argerror(number, lua_tostring(self.state, -1))),
-            None => ffi!(self.lua_error()),
-        };
-        unreachable!("both throw")
+        if let Some(number) = argument {
+            // SAFETY: the top value is the string that was just pushed.
+            let message = unsafe { lua_tostring(self.state, -1) };
+            // SAFETY: the stack keeps `message` alive, and the caller vouches for the jump.
+            unsafe { luaL_argerror(self.state, number, message) };
+            unreachable!("luaL_argerror throws");
+        }
+        // SAFETY: the error is on top, and the caller vouches for the jump.
+        unsafe { lua_error(self.state) }
     }
 }
 
-unsafe extern "C-unwind" fn call_native(state: *mut lua_State) -> c_int {
-    // SAFETY: `bind` made this closure, with a `Native` as its second upvalue.
-    unsafe {
-        let native =
-            std::mem::transmute::<*mut c_void, Native>(lua_touserdata(state, lua_upvalueindex(2)));
-        let mut lua = Lua::of(state);
-        lua.serve(native).clamp(0, lua.top())
-    }
+/// The C function behind every closure that `make_closure` makes.
+unsafe extern "C-unwind" fn call_rust(state: *mut lua_State) -> c_int {
+    // SAFETY: Lua is running the closure, so its upvalues can be read.
+    let pointer = unsafe { lua_touserdata(state, lua_upvalueindex(2)) };
+    // SAFETY: `make_closure` stored a `RustFunction` there, and scripts cannot change upvalues.
+    let function = unsafe { transmute::<*mut c_void, RustFunction>(pointer) };
+    // SAFETY: only a `Vm` has such closures, and this call has just begun.
+    let mut lua = unsafe { Lua::from_state(state) };
+    // SAFETY: Lua called this function, and none of its locals needs dropping.
+    let results = unsafe { lua.run_callback(function) };
+    results.clamp(0, lua.top())
 }
 
+/// The C function behind every closure that `add_guard` makes.
 unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
-    // SAFETY: `guard` made this closure, of a C function that needs no upvalues and a `Guard`.
-    unsafe {
-        let guard =
-            std::mem::transmute::<*mut c_void, Guard>(lua_touserdata(state, lua_upvalueindex(2)));
-        Lua::of(state).serve(guard);
-        lua_tocfunction(state, lua_upvalueindex(1)).map_or(0, |original| original(state))
-    }
+    // SAFETY: Lua is running the closure, so its upvalues can be read.
+    let pointer = unsafe { lua_touserdata(state, lua_upvalueindex(2)) };
+    // SAFETY: `add_guard` stored a `Guard` there, and scripts cannot change upvalues.
+    let guard = unsafe { transmute::<*mut c_void, Guard>(pointer) };
+    // SAFETY: only a `Vm` has such closures, and this call has just begun.
+    let mut lua = unsafe { Lua::from_state(state) };
+    // SAFETY: Lua called this function, and none of its locals needs dropping.
+    unsafe { lua.run_callback(guard) };
+    // SAFETY: the closure is still running, and its first upvalue is the guarded function.
+    let Some(original) = (unsafe { lua_tocfunction(state, lua_upvalueindex(1)) }) else { return 0 };
+    // SAFETY: `add_guard` checked that it has no upvalues, so it can run in this call's frame. If
+    // it raises an error, there is nothing here to drop.
+    unsafe { original(state) }
 }
 
+/// The hook that Lua calls every so many instructions.
 pub(super) unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut lua_Debug) {
-    // SAFETY: Lua gives a hook as much room as a call, and lets it raise errors.
-    unsafe { Lua::of(state).serve(|lua| lua.check_in()) }
+    // SAFETY: only a `Vm` has this hook, and Lua gives a hook as much room as a new call.
+    let mut lua = unsafe { Lua::from_state(state) };
+    // SAFETY: Lua lets a hook raise errors, and nothing here needs dropping.
+    unsafe { lua.run_callback(|lua| lua.check_interrupt()) }
 }

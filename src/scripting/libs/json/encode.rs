@@ -1,23 +1,23 @@
 //! `cjson.encode`.
 
 use super::settings::*;
-use crate::scripting::libs::DEEPEST;
-use crate::scripting::vm::{Lua, Raise, Result, Value};
+use crate::scripting::libs::MAX_DEPTH;
+use crate::scripting::vm::{Lua, LuaError, Result, Value};
 
 pub fn encode(lua: &mut Lua) -> Result {
     let mut encoder = Encoder {
         json: Vec::with_capacity(128),
-        deepest: ENCODE_DEPTH.get(lua).min(DEEPEST),
+        max_depth: ENCODE_DEPTH.get(lua).min(MAX_DEPTH),
         precision: PRECISION.get(lua),
     };
     encoder.value(lua, 1)?;
     lua.check_memory(0)?;
-    lua.give(Value::String(&encoder.json))
+    lua.return_value(Value::String(&encoder.json))
 }
 
 struct Encoder {
     json: Vec<u8>,
-    deepest: usize,
+    max_depth: usize,
     precision: usize,
 }
 
@@ -27,7 +27,7 @@ impl Encoder {
         // Tables that share their parts can stand for a text of any length.
         lua.check_memory(self.json.len())?;
         if depth > 2 && lua.get(-1) == Value::Table {
-            lua.check_in()?;
+            lua.check_interrupt()?;
         }
         match lua.get(-1) {
             Value::Nil | Value::Null => self.json.extend(b"null"),
@@ -35,14 +35,16 @@ impl Encoder {
             Value::Boolean(false) => self.json.extend(b"false"),
             Value::Number(number) => self.number(lua, number)?,
             Value::String(bytes) => self.string(lua, bytes),
-            Value::Table if depth > self.deepest || !lua.has_room(8) => {
-                return Err(Raise::Text(format!("Cannot serialise, excessive nesting ({depth})")));
+            Value::Table if depth > self.max_depth || !lua.has_room(8) => {
+                return Err(LuaError::Message(format!(
+                    "Cannot serialise, excessive nesting ({depth})"
+                )));
             }
             Value::Table => match array_len(lua)? {
                 Some(len) => self.array(lua, len, depth + 1)?,
                 None => self.object(lua, depth + 1)?,
             },
-            other => return Err(refusal(other, "type not supported")),
+            other => return Err(cannot_serialise(other, "type not supported")),
         }
         Ok(())
     }
@@ -68,10 +70,14 @@ impl Encoder {
                     self.number(lua, key)?;
                     self.json.push(b'"');
                 }
-                other => return Err(refusal(other, "table key must be a number or string")),
+                other => {
+                    return Err(cannot_serialise(other, "table key must be a number or string"));
+                }
             }
             self.json.push(b':');
-            self.value(lua, depth).map(|()| self.json.push(b','))
+            self.value(lua, depth)?;
+            self.json.push(b',');
+            Ok(())
         })?;
         self.json.pop_if(|last| *last == b',');
         self.json.push(b'}');
@@ -84,7 +90,7 @@ impl Encoder {
             return Ok(());
         }
         let text = match ENCODE_INVALID.get(lua) {
-            0 => return Err(refusal(Value::Number(number), "must not be NaN or Inf")),
+            0 => return Err(cannot_serialise(Value::Number(number), "must not be NaN or Inf")),
             1 => number.to_string().to_lowercase(),
             _ => "null".to_owned(),
         };
@@ -92,15 +98,20 @@ impl Encoder {
         Ok(())
     }
 
-    /// Escapes make it up to six times as long, so it stops where the run is out of memory.
+    /// Writes a string. Escapes can make it six times as long, so this stops early if the script
+    /// runs out of memory, and the next check reports that.
     fn string(&mut self, lua: &Lua, bytes: &[u8]) {
         self.json.reserve(bytes.len() + 2);
         self.json.push(b'"');
         for &byte in bytes {
             match byte {
                 b'"' | b'\\' | b'/' => self.json.extend([b'\\', byte]),
-                8..=10 | 12 | 13 => self.json.extend([b'\\', b"btn fr"[usize::from(byte - 8)]]),
-                ..b' ' | 0x7f if !lua.memory().affords(self.json.len()) => return,
+                0x08 => self.json.extend(b"\\b"),
+                b'\t' => self.json.extend(b"\\t"),
+                b'\n' => self.json.extend(b"\\n"),
+                0x0c => self.json.extend(b"\\f"),
+                b'\r' => self.json.extend(b"\\r"),
+                ..b' ' | 0x7f if !lua.memory().check_room(self.json.len()) => return,
                 ..b' ' | 0x7f => self.json.extend(format!("\\u{byte:04x}").as_bytes()),
                 _ => self.json.push(byte),
             }
@@ -109,25 +120,31 @@ impl Encoder {
     }
 }
 
-/// None if the table on top is to be an object. So is an empty one and, as in Redis, one with keys
-/// beyond 32 bits, such as times in milliseconds.
+/// Returns the length of the table on top if it is to be an array, and `None` if an object.
+///
+/// An empty table is an object. As in Redis, so is one with keys beyond 32 bits, such as times in
+/// milliseconds.
 fn array_len(lua: &mut Lua) -> Result<Option<i32>> {
-    let (count, Some(highest @ 1..=0x7fff_ffff)) = lua.shape() else { return Ok(None) };
-    let is_sparse = highest > count && {
+    let keys = lua.table_keys();
+    let Some(highest @ 1..=0x7fff_ffff) = keys.highest_index else { return Ok(None) };
+    let is_sparse = highest > keys.count && {
         let ratio = SPARSE_RATIO.get(lua);
-        ratio > 0 && highest > count * ratio && highest > SPARSE_SAFE.get(lua)
+        ratio > 0 && highest > keys.count * ratio && highest > SPARSE_SAFE.get(lua)
     };
-    if is_sparse && SPARSE_CONVERT.get(lua) == 0 {
-        return Err(refusal(Value::Table, "excessively sparse array"));
+    if !is_sparse {
+        return Ok(Some(highest as i32));
     }
-    Ok((!is_sparse).then_some(highest as i32))
+    if SPARSE_CONVERT.get(lua) == 0 {
+        return Err(cannot_serialise(Value::Table, "excessively sparse array"));
+    }
+    Ok(None)
 }
 
-fn refusal(value: Value<'_>, reason: &str) -> Raise {
-    Raise::Text(format!("Cannot serialise {}: {reason}", value.type_name()))
+fn cannot_serialise(value: Value<'_>, reason: &str) -> LuaError {
+    LuaError::Message(format!("Cannot serialise {}: {reason}", value.type_name()))
 }
 
-/// C's `%.*g`.
+/// Formats a number as C's `%.*g` does.
 fn general_format(number: f64, precision: usize) -> String {
     if number.fract() == 0.0 && number.abs() < 10f64.powi(precision as i32) {
         return number.to_string();
@@ -136,7 +153,7 @@ fn general_format(number: f64, precision: usize) -> String {
     let (digits, exponent) = scientific.split_once('e').expect("an exponent");
     let exponent: i32 = exponent.parse().expect("an exponent");
     let parsed = |text: &str| text.parse::<f64>().expect("a number");
-    // So few digits read back exactly, and are shown again without the zeros at their end.
+    // At most 14 digits survive parsing exactly, and formatting them again drops trailing zeros.
     if (-4..precision as i32).contains(&exponent) {
         parsed(&scientific).to_string()
     } else {

@@ -1,14 +1,14 @@
-//! `cjson`. Each of its functions is bound to a table that holds the settings which were changed.
+//! `cjson`. Each of its functions has, as its upvalue, a table of the settings that were changed.
 
 mod decode;
 mod encode;
 mod settings;
 
 use self::settings::*;
-use crate::scripting::arguments::kept;
-use crate::scripting::vm::{Lua, Native, Raise, Result, Value};
+use crate::scripting::registry;
+use crate::scripting::vm::{Lua, LuaError, Result, RustFunction, Value};
 
-const FUNCTIONS: &[(&str, Native)] = &[
+const FUNCTIONS: &[(&str, RustFunction)] = &[
     ("encode", |lua| only_argument(lua).and_then(encode::encode)),
     ("decode", |lua| only_argument(lua).and_then(decode::decode)),
     ("encode_sparse_array", |lua| configure(lua, &[SPARSE_CONVERT, SPARSE_RATIO, SPARSE_SAFE])),
@@ -21,35 +21,37 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("new", |lua| {
         lua.truncate(0);
         lua.push(Value::Table);
-        bind_all(lua);
+        make_library(lua);
         Ok(1)
     }),
 ];
 
+/// Pushes the `cjson` table.
 pub fn push_table(lua: &mut Lua) {
     lua.push(Value::Table);
     lua.push_copy(-1);
-    lua.keep(kept::JSON_SETTINGS);
-    bind_all(lua);
+    lua.set_registry(registry::JSON_SETTINGS);
+    make_library(lua);
 }
 
+/// Puts the settings of the `cjson` table back to their defaults.
 pub fn reset_settings(lua: &mut Lua) {
-    lua.push_kept(kept::JSON_SETTINGS);
+    lua.push_registry(registry::JSON_SETTINGS);
     let table = lua.top();
     lua.visit_pairs(table, |lua| {
         lua.pop(1);
         lua.push(Value::Nil);
-        lua.set(table);
+        lua.set_pair(table);
     });
     lua.pop(1);
 }
 
 /// Replaces the table of settings on top with a library that uses it.
-fn bind_all(lua: &mut Lua) {
+fn make_library(lua: &mut Lua) {
     lua.push(Value::Table);
-    for &(name, native) in FUNCTIONS {
+    for &(name, function) in FUNCTIONS {
         lua.push_copy(-2);
-        lua.bind(native);
+        lua.make_closure(function);
         lua.set_field(-2, name);
     }
     lua.add_constants(&[
@@ -60,6 +62,7 @@ fn bind_all(lua: &mut Lua) {
     lua.replace(-2);
 }
 
+/// Checks that there is exactly one argument.
 fn only_argument<'a, 'l>(lua: &'a mut Lua<'l>) -> Result<&'a mut Lua<'l>> {
-    if lua.top() == 1 { Ok(lua) } else { Err(Raise::argument(1, "expected 1 argument")) }
+    if lua.top() == 1 { Ok(lua) } else { Err(LuaError::argument(1, "expected 1 argument")) }
 }
