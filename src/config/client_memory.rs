@@ -2,6 +2,7 @@
 
 use super::syntax::{Memory, Syntax};
 
+/// A limit on all clients' buffers: a size, or a percentage of `maxmemory`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientMemory {
     Bytes(usize),
@@ -9,15 +10,17 @@ pub enum ClientMemory {
 }
 
 impl ClientMemory {
-    /// As in Redis, a smaller limit would shut out whoever comes to raise it.
-    const LEAST_BYTES: usize = 128 << 10;
+    /// The lowest limit that is applied. As in Redis, a lower one would disconnect even the client
+    /// that tries to raise it.
+    const MIN_BYTES: usize = 128 << 10;
 
+    /// Returns the limit in bytes, or `None` if there is no limit.
     pub fn limit_bytes(self, maxmemory: usize) -> Option<usize> {
         let bytes = match self {
             ClientMemory::Bytes(bytes) => bytes,
             ClientMemory::Percent(percent) => maxmemory.div_ceil(100) * usize::from(percent),
         };
-        (bytes > 0).then_some(bytes.max(Self::LEAST_BYTES))
+        (bytes > 0).then_some(bytes.max(Self::MIN_BYTES))
     }
 }
 
@@ -25,14 +28,15 @@ pub struct SizeOrPercent;
 
 impl Syntax<ClientMemory> for SizeOrPercent {
     fn parse(&self, text: &str) -> Result<ClientMemory, String> {
-        let refusal = || "argument must be a memory or percent value".to_owned();
-        match text.strip_suffix('%').map(str::parse::<u64>) {
-            None => {
-                Memory(0..=i64::MAX).parse(text).map(ClientMemory::Bytes).map_err(|_| refusal())
-            }
-            Some(Ok(percent @ 0..=100)) => Ok(ClientMemory::Percent(percent as u8)),
-            Some(Ok(_)) => Err("percentage argument must be less or equal to 100".into()),
-            Some(Err(_)) => Err(refusal()),
+        const INVALID: &str = "argument must be a memory or percent value";
+        let Some(digits) = text.strip_suffix('%') else {
+            let bytes = Memory(0..=i64::MAX).parse(text).map_err(|_| INVALID)?;
+            return Ok(ClientMemory::Bytes(bytes));
+        };
+        match digits.parse::<u64>() {
+            Ok(percent @ 0..=100) => Ok(ClientMemory::Percent(percent as u8)),
+            Ok(_) => Err("percentage argument must be less or equal to 100".into()),
+            Err(_) => Err(INVALID.into()),
         }
     }
 

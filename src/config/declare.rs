@@ -2,25 +2,28 @@
 
 use super::Settings;
 
-/// One row of the table.
+/// One row of the table of settings. Its functions wrap the setting's field and its `Syntax`.
 pub struct Setting {
     /// The main name, then any aliases.
     pub names: &'static [&'static str],
-    /// Lines that each start with a space, as doc comments do.
+    /// The help text. It comes from a doc comment, so it starts with a space.
     pub help: &'static str,
+    /// The default, as a user would write it.
     pub default: &'static str,
-    pub change: Change,
+    pub mutability: Mutability,
     pub is_list: fn() -> bool,
     pub choices: fn() -> Vec<&'static str>,
     pub set: fn(&mut Settings, &str) -> Result<(), String>,
     pub show: fn(&Settings) -> String,
 }
 
-/// When a setting may be given.
+/// When a setting can be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Change {
+pub enum Mutability {
+    /// Only in the config file or on the command line.
     AtStart,
-    /// By CONFIG SET only under `enable-protected-configs`: it chooses where files are written.
+    /// Also by CONFIG SET, but only under `enable-protected-configs`, since the setting chooses
+    /// where files are written.
     Protected,
     /// Also by CONFIG SET.
     Live,
@@ -29,15 +32,17 @@ pub enum Change {
 macro_rules! settings {
     ($(
         $(#[doc = $help:literal])+
-        $($name:literal)|+ => $field:ident: $type:ty, $change:ident, $default:literal, $syntax:expr;
+        $($name:literal)|+ => $field:ident: $type:ty, $mutability:ident, $default:literal, $syntax:expr;
     )+) => {
+        /// The values of all settings. Each one has been checked.
         #[derive(Clone, Debug, PartialEq)]
         pub struct Settings {
             $($(#[doc = $help])+ pub $field: $type,)+
-            /// What `memory_limit` comes to, in bytes. 0 means no limit.
+            /// The number of bytes that `memory_limit` comes to. 0 means no limit.
             pub maxmemory: usize,
             /// Whether the user gave `appendonly` a value, or left it to the default.
             pub is_appendonly_set: bool,
+            /// The `user` lines of the config file and the command line.
             pub user_lines: Vec<super::secret::UserLine>,
             pub origin: super::load::Origin,
             /// The values given to settings that have no effect, by main name.
@@ -61,7 +66,7 @@ macro_rules! settings {
             names: &[$($name),+],
             help: concat!($($help),+),
             default: $default,
-            change: super::declare::Change::$change,
+            mutability: super::declare::Mutability::$mutability,
             is_list: || Syntax::<$type>::is_list(&$syntax),
             choices: || Syntax::<$type>::choices(&$syntax),
             set: |settings, text| $syntax.update(&mut settings.$field, text),

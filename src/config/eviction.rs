@@ -1,17 +1,18 @@
-//! Which keys make way when a node is at `maxmemory`.
+//! The values of `maxmemory-policy`, which chooses the keys to evict.
 
 use super::syntax::Names;
 
+/// An eviction policy: which keys may be evicted, and in which order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Policy {
     #[default]
     NoEviction,
     AllKeys(Victim),
-    /// Only keys with a deadline.
+    /// Only keys with a TTL may be evicted.
     Volatile(Victim),
 }
 
-/// The key that goes first.
+/// Which key is evicted first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Victim {
     LeastRecent,
@@ -43,6 +44,7 @@ impl Policy {
         }
     }
 
+    /// Returns whether this is an LFU policy.
     pub fn is_by_frequency(self) -> bool {
         self.victim() == Some(Victim::LeastFrequent)
     }

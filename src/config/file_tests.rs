@@ -1,4 +1,4 @@
-//! Config files: includes, habits of editors and people, and CONFIG REWRITE.
+//! Tests of config files: includes, the ways that editors save them, and CONFIG REWRITE.
 
 use std::collections::HashSet;
 use std::fs;
@@ -10,7 +10,7 @@ use super::*;
 struct Folder(TempDir);
 
 impl Folder {
-    /// The first file is `main.conf`. An `@` stands for the folder.
+    /// Makes a folder with `main.conf` and the `others`. An `@` in a file stands for the folder.
     fn with(main: &str, others: &[(&str, &str)]) -> Folder {
         let folder = Folder(TempDir::new().unwrap());
         for (name, text) in [("main.conf", main)].iter().chain(others) {
@@ -30,7 +30,7 @@ impl Folder {
         loaded.map_err(|error| error.to_string().replace(self.name(), "@"))
     }
 
-    /// The file after CONFIG SET and CONFIG REWRITE.
+    /// Returns the file's text after CONFIG SET and CONFIG REWRITE.
     fn rewrite(&self, pairs: &[(&str, &str)]) -> String {
         let pairs: Vec<_> = pairs.iter().map(|(it, to)| (it.as_bytes(), to.as_bytes())).collect();
         let changed = self.load().unwrap().with_changes(&pairs, true).unwrap();
@@ -56,18 +56,20 @@ fn no_name_is_declared_twice() {
     let names = TABLE.iter().map(|it| it.names).chain(unused::all().map(|it| it.names));
     let twice: Vec<_> = names.flatten().filter(|name| !seen.insert(**name)).collect();
     assert!(twice.is_empty(), "{twice:?}");
-    unused::all().for_each(|it| assert_eq!(it.check(it.default).as_deref(), Ok(it.default)));
+    for setting in unused::all() {
+        assert_eq!(setting.check(setting.default).as_deref(), Ok(setting.default));
+    }
 }
 
 #[test]
 fn the_settings_page_lists_the_unused_settings() {
     let page = include_str!("../../docs/settings.md");
-    for refuses in [true, false] {
+    for is_refused in [true, false] {
         let row = |group: &'static unused::Group| {
             let names: Vec<_> = group.settings().map(|it| it.names[0]).collect();
             format!("| `{}` | {} |\n", names.join("`, `"), group.reason)
         };
-        let groups = unused::GROUPS.iter().filter(|group| group.refuses == refuses);
+        let groups = unused::GROUPS.iter().filter(|group| group.is_refused == is_refused);
         let rows: String = groups.map(row).collect();
         assert!(page.contains(&rows), "docs/settings.md should have:\n{rows}");
     }
@@ -253,8 +255,10 @@ fn every_setting_survives_a_rewrite() {
 fn a_rewrite_keeps_links_and_permissions_and_leaves_a_spoiled_file_alone() {
     use std::os::unix::fs::{PermissionsExt, symlink};
     let folder = Folder::with("", &[("real", "timeout 1\n")]);
-    let [main, real] = ["main.conf", "real"].map(|name| folder.0.path().join(name));
-    fs::remove_file(&main).and_then(|()| symlink(&real, &main)).unwrap();
+    let main = folder.0.path().join("main.conf");
+    let real = folder.0.path().join("real");
+    fs::remove_file(&main).unwrap();
+    symlink(&real, &main).unwrap();
     fs::set_permissions(&real, fs::Permissions::from_mode(0o640)).unwrap();
     assert_eq!(folder.rewrite(&[("timeout", "2")]), "timeout 2\n");
     assert!(main.is_symlink());

@@ -5,18 +5,23 @@ use std::path::{Path, PathBuf};
 
 use crate::util::glob;
 
-/// As in a shell: in order of name, and a wildcard skips hidden files. It may match nothing, while
-/// a plain path is given back whether or not it exists.
+/// Expands `pattern`, relative to `base`, as a shell does.
+///
+/// The matches are sorted by name, and a wildcard skips hidden files. A pattern may match nothing,
+/// but a path without wildcards is returned whether or not it exists.
 pub fn files(base: &Path, pattern: &Path) -> std::io::Result<Vec<PathBuf>> {
-    let is_wild = |part: &OsStr| part.as_encoded_bytes().iter().any(|byte| b"*?[".contains(byte));
+    let has_wildcard =
+        |part: &OsStr| part.as_encoded_bytes().iter().any(|byte| b"*?[".contains(byte));
     let mut paths = vec![base.to_owned()];
     for part in pattern {
-        if !is_wild(part) {
-            paths.iter_mut().for_each(|path| path.push(part));
+        if !has_wildcard(part) {
+            for path in &mut paths {
+                path.push(part);
+            }
             continue;
         }
         let part = part.as_encoded_bytes();
-        // A folder that exists but cannot be read may hold the password.
+        // An unreadable folder is an error, since a file in it may set the password.
         for folder in std::mem::take(&mut paths).iter().filter(|it| may_be_folder(it)) {
             for entry in folder.read_dir()? {
                 let name = entry?.file_name();
@@ -27,13 +32,14 @@ pub fn files(base: &Path, pattern: &Path) -> std::io::Result<Vec<PathBuf>> {
             }
         }
     }
-    if is_wild(pattern.as_os_str()) {
+    if has_wildcard(pattern.as_os_str()) {
         paths.retain(|path| !is_absent(path) && !path.is_dir());
     }
     paths.sort();
     Ok(paths)
 }
 
+/// Returns true for a folder, and for a path that cannot be examined.
 fn may_be_folder(path: &Path) -> bool {
     !is_absent(path) && !path.is_file()
 }

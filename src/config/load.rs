@@ -1,6 +1,6 @@
 //! Reads settings at start as redis-server does: `[redis.conf] [-] [--name value ...]`.
 //!
-//! A message names a line by its number and never repeats it, since it may hold a password.
+//! An error gives a line's number and never its text, which may hold a password.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -12,6 +12,7 @@ use super::secret::UserLine;
 use super::{BUS_PORT_OFFSET, Settings, find, include, lossy, text_file, unused};
 use crate::util::quoting;
 
+/// Why the settings could not be loaded, with the file and line if there is one.
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     #[error("{}, line {line}: {problem}{hint}", path.display())]
@@ -20,20 +21,21 @@ pub enum LoadError {
     Other(#[from] Problem),
 }
 
+/// What is wrong with a line, an option or a file.
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
     #[error("cannot read {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{} includes itself", .0.display())]
-    Loop(PathBuf),
+    IncludeCycle(PathBuf),
     #[error("unknown setting '{0}'")]
     Unknown(String),
     #[error("unknown setting: expected a name, a space and a value")]
-    Shapeless,
+    Malformed,
     #[error("setting '{0}': {1}")]
     Refused(&'static str, String),
     #[error("unexpected argument '{0}': settings are given as --name value")]
-    Stray(String),
+    UnexpectedArgument(String),
     #[error(transparent)]
     Quotes(#[from] quoting::UnbalancedQuotes),
     #[error(transparent)]
@@ -50,7 +52,10 @@ pub struct Origin {
 }
 
 impl Settings {
-    /// Later values replace earlier ones: the file's, then standard input's, then the options'.
+    /// Loads the settings that the command line gives.
+    ///
+    /// Later values replace earlier ones. The file comes first, then standard input, then the
+    /// options.
     pub fn load(arguments: &[OsString]) -> Result<Settings, LoadError> {
         let (file, options) = match arguments {
             [file, options @ ..] if file != "-" && !file.as_bytes().starts_with(b"--") => {
@@ -62,7 +67,7 @@ impl Settings {
             [dash, options @ ..] | [options @ .., dash] if dash == "-" => (true, options),
             options => (false, options),
         };
-        // An absolute `dir` needs no such folder.
+        // The current folder may be gone, which does no harm if `dir` is absolute.
         let folder = std::env::current_dir().unwrap_or_default();
         let mut reader = Reader::new(Origin { file: file.map(|it| folder.join(it)), folder });
         if let Some(file) = file {
@@ -70,8 +75,8 @@ impl Settings {
         }
         if reads_input {
             let name = Path::new("standard input");
-            reader
-                .read_lines(name, &text_file::lines_of(io::stdin()).map_err(unreadable(name))?)?;
+            let lines = text_file::lines_of(io::stdin()).map_err(unreadable(name))?;
+            reader.read_lines(name, &lines)?;
         }
         reader.read_options(options)?;
         let mut settings = reader.finish();
@@ -87,10 +92,8 @@ impl Settings {
         self.check_tls_ports().map_err(|(name, why)| Problem::Refused(name, why.into()))?;
         if self.cluster_port == 0 && self.client_port(self.tls_cluster) > highest {
             let reason = format!("must be at most {highest}, unless 'cluster-port' is set");
-            return Err(Problem::Refused(
-                if self.tls_cluster { "tls-port" } else { "port" },
-                reason,
-            ));
+            let name = if self.tls_cluster { "tls-port" } else { "port" };
+            return Err(Problem::Refused(name, reason));
         }
         if self.bus_port() == self.tls_port {
             return Err(Problem::Refused("cluster-port", "must differ from 'tls-port'".into()));
@@ -102,11 +105,12 @@ impl Settings {
     }
 }
 
+/// Applies the lines of config files, and then the options, to the default settings.
 pub(super) struct Reader {
     settings: Settings,
-    /// As in Redis, `save` lines add up, until an empty one.
+    /// The `save` rules so far. As in Redis, `save` lines add up, and an empty one clears them.
     save_rules: Vec<SaveRule>,
-    /// The files being read, outermost first.
+    /// The files that are being read, outermost first, to detect a file that includes itself.
     open_files: Vec<PathBuf>,
 }
 
@@ -116,7 +120,8 @@ impl Reader {
         Reader { settings, save_rules: Vec::new(), open_files: Vec::new() }
     }
 
-    /// Returns what was read. A user who turned snapshots off wants no append-only file either.
+    /// Returns the settings that were read. Unless `appendonly` was given, `save ""` turns it off
+    /// too.
     pub fn finish(mut self) -> Settings {
         if !self.settings.is_appendonly_set {
             self.settings.appendonly = !self.settings.save.is_empty();
@@ -125,38 +130,44 @@ impl Reader {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), LoadError> {
-        self.read_lines(path, &text_file::read_lines(path).map_err(unreadable(path))?)
+        let lines = text_file::read_lines(path).map_err(unreadable(path))?;
+        self.read_lines(path, &lines)
     }
 
     pub fn read_lines(&mut self, path: &Path, lines: &[Vec<u8>]) -> Result<(), LoadError> {
         let identity = path.canonicalize().unwrap_or_else(|_| path.into());
         if self.open_files.contains(&identity) {
-            return Err(Problem::Loop(path.into()).into());
+            return Err(Problem::IncludeCycle(path.into()).into());
         }
         self.open_files.push(identity);
         for (text, line) in lines.iter().zip(1..) {
-            self.read_line(text, || format!("{}, line {line}", path.display())).map_err(
-                |error| match error {
-                    LoadError::Other(problem) => {
-                        LoadError::InFile { path: path.into(), line, problem, hint: hint(text) }
-                    }
-                    in_included_file => in_included_file,
-                },
-            )?;
+            match self.read_line(text, || format!("{}, line {line}", path.display())) {
+                Ok(()) => {}
+                Err(LoadError::Other(problem)) => {
+                    let hint = hint(text);
+                    return Err(LoadError::InFile { path: path.into(), line, problem, hint });
+                }
+                Err(in_included_file) => return Err(in_included_file),
+            }
         }
         self.open_files.pop();
         Ok(())
     }
 
-    fn read_line(&mut self, text: &[u8], place: impl FnOnce() -> String) -> Result<(), LoadError> {
+    /// Applies one line. `location` describes it, for later errors about a `user` line.
+    fn read_line(
+        &mut self,
+        text: &[u8],
+        location: impl FnOnce() -> String,
+    ) -> Result<(), LoadError> {
         if text.trim_ascii_start().starts_with(b"#") {
             return Ok(());
         }
         text_file::check_characters(text).map_err(Problem::from)?;
         match &quoting::split(text).map_err(Problem::from)?[..] {
-            // It may be the second half of a line that was wrapped.
-            [word] if !Settings::knows(word) => Err(Problem::Shapeless.into()),
-            words => self.apply(words, place),
+            // A lone word is not repeated, since it may be the password from a wrapped line.
+            [word] if !Settings::knows(word) => Err(Problem::Malformed.into()),
+            words => self.apply(words, location),
         }
     }
 
@@ -165,10 +176,10 @@ impl Reader {
         self.save_rules.clear();
         while let Some(option) = options.next() {
             let name = option.strip_prefix(b"--").filter(|name| !name.trim_ascii().is_empty());
+            let name = name.ok_or_else(|| Problem::UnexpectedArgument(lossy(option)))?;
             // Redis also takes a name and its value as one argument.
-            let words = quoting::split(name.ok_or_else(|| Problem::Stray(lossy(option)))?);
-            let mut words = words.map_err(Problem::from)?;
-            // A first value may start with dashes, but `--save` may do without one.
+            let mut words = quoting::split(name).map_err(Problem::from)?;
+            // The first value is taken even if it starts with dashes. Only `--save` may have none.
             if matches!(&words[..], [name] if !name.eq_ignore_ascii_case(b"save")) {
                 words.extend(options.next().map(Vec::from));
             }
@@ -180,12 +191,13 @@ impl Reader {
         Ok(())
     }
 
+    /// Applies the words of a line or an option: a `user` line, an `include` or a setting.
     fn apply(
         &mut self,
         words: &[Vec<u8>],
-        place: impl FnOnce() -> String,
+        location: impl FnOnce() -> String,
     ) -> Result<(), LoadError> {
-        if let Some(user) = UserLine::of(words, place) {
+        if let Some(user) = UserLine::parse(words, location) {
             self.settings.user_lines.push(user);
             return Ok(());
         }
@@ -198,24 +210,29 @@ impl Reader {
         }
     }
 
-    /// As in Redis, a relative path starts from the `dir` that has been given so far.
+    /// Reads the files of an `include` line. As in Redis, a relative path starts from the `dir`
+    /// that has been given so far.
     fn include(&mut self, patterns: &[Vec<u8>]) -> Result<(), LoadError> {
-        let [pattern] = patterns else { return Err(not_one("include", patterns).into()) };
+        let [pattern] = patterns else { return Err(not_one_value("include", patterns).into()) };
         let pattern = Path::new(OsStr::from_bytes(pattern));
         let base: PathBuf = self.settings.origin.folder.join(&self.settings.dir).iter().collect();
         let files = include::files(&base, pattern).map_err(unreadable(pattern))?;
-        files.iter().try_for_each(|file| self.read_file(file))
+        for file in files {
+            self.read_file(&file)?;
+        }
+        Ok(())
     }
 
     fn set(&mut self, name: &[u8], values: &[Vec<u8>]) -> Result<(), Problem> {
-        let (settings, value) = (&mut self.settings, values.join(&b' '));
+        let settings = &mut self.settings;
+        let value = values.join(&b' ');
         let Some(setting) = find(name) else {
             let unused = unused::find(name).ok_or_else(|| unknown(name))?;
             let refuse = |reason| Problem::Refused(unused.names[0], reason);
             return settings.set_unused(&unused, &value).map_err(refuse);
         };
         if values.len() != 1 && !(setting.is_list)() {
-            return Err(not_one(setting.names[0], values));
+            return Err(not_one_value(setting.names[0], values));
         }
         settings.set(setting, &value).map_err(|why| Problem::Refused(setting.names[0], why))?;
         if setting.names == ["save"] {
@@ -232,14 +249,15 @@ fn unreadable(path: &Path) -> impl FnOnce(io::Error) -> Problem {
     move |cause| Problem::Unreadable { path: path.into(), cause }
 }
 
-fn not_one(name: &'static str, values: &[Vec<u8>]) -> Problem {
+fn not_one_value(name: &'static str, values: &[Vec<u8>]) -> Problem {
     Problem::Refused(name, format!("takes one value, but {} were given", values.len()))
 }
 
-/// Repeats only what looks like a name, and so not `requirepass=secret`.
+/// Returns the error for an unknown setting. It repeats only what looks like a name, and so never
+/// `requirepass=secret`.
 fn unknown(name: &[u8]) -> Problem {
     let is_name = name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(byte));
-    if is_name { Problem::Unknown(lossy(name)) } else { Problem::Shapeless }
+    if is_name { Problem::Unknown(lossy(name)) } else { Problem::Malformed }
 }
 
 /// Returns a hint at the likely cause of an error in `line`, or an empty string.

@@ -4,8 +4,8 @@ use super::syntax::{Memory, Syntax};
 use super::{Policy, Settings};
 use crate::memory::system;
 
-/// Names the environment variable that says how many nodes share the default limit.
-const SHARE_VARIABLE: &str = "EVENKEEL_MEMORY_SHARE";
+/// The environment variable that says how many nodes share the default limit.
+const MEMORY_SHARE_VARIABLE: &str = "EVENKEEL_MEMORY_SHARE";
 
 /// `maxmemory` as the user wrote it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,8 +18,8 @@ pub enum MemoryLimit {
 }
 
 impl Settings {
-    /// Returns the policy that is in force. The default limit only refuses writes, since nobody
-    /// asked to lose keys at that size.
+    /// Returns the policy that is in force. The default limit only refuses writes, since the user
+    /// did not ask for keys to be evicted at that size.
     #[inline]
     pub fn eviction_policy(&self) -> Policy {
         if self.maxmemory == 0 || self.memory_limit == MemoryLimit::Auto {
@@ -46,8 +46,8 @@ impl Settings {
         Ok(())
     }
 
-    /// Returns a warning for an eviction policy that has no limit to go by.
-    pub(super) fn idle_policy_warning(&self) -> Option<String> {
+    /// Returns a warning if an eviction policy is set but `maxmemory` is not.
+    pub(super) fn unused_policy_warning(&self) -> Option<String> {
         if self.memory_limit != MemoryLimit::Auto || self.maxmemory_policy == Policy::NoEviction {
             return None;
         }
@@ -58,11 +58,12 @@ impl Settings {
     }
 }
 
+/// Returns the number of nodes that share the default limit.
 fn sharing_nodes() -> Result<u64, String> {
-    let Some(text) = std::env::var_os(SHARE_VARIABLE) else { return Ok(1) };
+    let Some(text) = std::env::var_os(MEMORY_SHARE_VARIABLE) else { return Ok(1) };
     match text.to_string_lossy().parse() {
         Ok(count @ 1..) => Ok(count),
-        _ => Err(format!("{SHARE_VARIABLE} must be a number of nodes, 1 or more")),
+        _ => Err(format!("{MEMORY_SHARE_VARIABLE} must be a number of nodes, 1 or more")),
     }
 }
 

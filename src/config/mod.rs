@@ -12,7 +12,7 @@ mod file_tests;
 mod include;
 mod load;
 mod memory_limit;
-mod observing;
+mod monitoring;
 mod output_limits;
 mod rebalance;
 mod rewrite;
@@ -34,11 +34,11 @@ pub use table::Settings;
 pub(crate) use table::TABLE;
 
 use crate::util::glob;
-use declare::Change;
+use declare::Mutability;
 pub(crate) use declare::Setting;
 pub use eviction::{Policy, Victim};
 pub use memory_limit::MemoryLimit;
-pub use observing::LogFormat;
+pub use monitoring::LogFormat;
 pub use output_limits::OutputLimit;
 pub use rebalance::{Automation, Goal};
 pub use secret::{Secret, UserLine};
@@ -53,6 +53,7 @@ use unused::Unused;
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 impl Settings {
+    /// Returns whether `name` is a setting, even one that has no effect.
     pub fn knows(name: &[u8]) -> bool {
         find(name).is_some() || unused::find(name).is_some()
     }
@@ -65,6 +66,7 @@ impl Settings {
         }
     }
 
+    /// Returns `maxmemory-clients` in bytes, or `None` if there is no limit.
     #[inline]
     pub fn client_memory_limit(&self) -> Option<usize> {
         self.maxmemory_clients.limit_bytes(self.maxmemory)
@@ -77,33 +79,33 @@ impl Settings {
         }
     }
 
-    /// The names and values for CONFIG GET. As in Redis, a name asked for in full keeps its case.
+    /// Returns the names and values that CONFIG GET gives for `patterns`.
     pub fn matching(&self, patterns: &[&[u8]]) -> Vec<(String, String)> {
-        let spelling = |name: &str| {
-            patterns.iter().find_map(|pattern| {
-                if pattern.eq_ignore_ascii_case(name.as_bytes()) {
-                    return Some(lossy(pattern));
-                }
-                glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()).then(|| name.into())
-            })
-        };
         let mut found = Vec::new();
         for setting in TABLE {
-            let names = setting.names.iter().filter_map(|name| spelling(name));
-            found.extend(names.map(|name| (name, self.show_in_force(setting))));
+            for name in setting.names {
+                if let Some(name) = match_name(patterns, name) {
+                    found.push((name, self.show_effective(setting)));
+                }
+            }
         }
         for unused in unused::all() {
-            let is_named =
-                |name: &str| patterns.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
-            let names = unused.names.iter().filter(|name| !unused.is_hidden() || is_named(name));
-            let names = names.filter_map(|name| spelling(name));
-            found.extend(names.map(|name| (name, self.show_unused(&unused))));
+            for name in unused.names {
+                let is_named = patterns.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
+                if unused.is_hidden() && !is_named {
+                    continue;
+                }
+                if let Some(name) = match_name(patterns, name) {
+                    found.push((name, self.show_unused(&unused)));
+                }
+            }
         }
         found
     }
 
-    /// Clients expect `maxmemory` in bytes, however it was written.
-    fn show_in_force(&self, setting: &Setting) -> String {
+    /// Returns a setting's value for CONFIG GET. Clients expect `maxmemory` in bytes, however it
+    /// was written.
+    fn show_effective(&self, setting: &Setting) -> String {
         if setting.names == ["maxmemory"] {
             return self.maxmemory.to_string();
         }
@@ -115,13 +117,15 @@ impl Settings {
         let is_new = |name| self.unused.contains_key(name) && !before.unused.contains_key(name);
         let unused = unused::all().filter(|it| is_new(it.names[0]));
         let mut warnings: Vec<_> = unused.filter_map(|it| it.warning()).collect();
-        if before.idle_policy_warning().is_none() {
-            warnings.extend(self.idle_policy_warning());
+        if before.unused_policy_warning().is_none() {
+            warnings.extend(self.unused_policy_warning());
         }
         warnings
     }
 
-    /// The settings after CONFIG SET. As in Redis, every name is checked before any value.
+    /// Returns the settings after CONFIG SET. As in Redis, every name is checked before any value.
+    ///
+    /// `is_local` says whether the client is on loopback.
     pub fn with_changes(
         &self,
         pairs: &[(&[u8], &[u8])],
@@ -129,33 +133,44 @@ impl Settings {
     ) -> Result<Settings, SetError> {
         let mut main_names = Vec::new();
         for (name, _) in pairs {
-            let known = find(name).map(|it| (it.names[0], it.change));
-            let known = known.or_else(|| Some((unused::find(name)?.names[0], Change::Live)));
-            let (main_name, change) = known.ok_or_else(|| SetError::Unknown(lossy(name)))?;
-            let refuse = |reason: &str| Err(SetError::Refused(lossy(name), reason.into()));
-            match change {
-                Change::AtStart => return refuse("can't set immutable config"),
-                Change::Protected if !self.enable_protected_configs.allows(is_local) => {
-                    return refuse("can't set protected config");
-                }
-                _ if main_names.contains(&main_name) => return refuse("duplicate parameter"),
-                _ => main_names.push(main_name),
+            let main_name = self.check_settable(name, is_local)?;
+            if main_names.contains(&main_name) {
+                return Err(SetError::Refused(lossy(name), "duplicate parameter".into()));
             }
+            main_names.push(main_name);
         }
         let mut changed = self.clone();
         for (main_name, (name, value)) in main_names.into_iter().zip(pairs) {
+            let refuse = |reason| SetError::Refused(main_name.into(), reason);
             let outcome = match find(name) {
-                Some(setting) if main_name == "maxmemory" => {
-                    changed.set(setting, value).and_then(|()| changed.resolve_maxmemory())
-                }
                 Some(setting) => changed.set(setting, value),
-                None => changed.set_unused(&unused::find(name).expect("found above"), value),
+                None => changed.set_unused(&unused::find(name).expect("checked above"), value),
             };
-            outcome.map_err(|reason| SetError::Refused(main_name.into(), reason))?;
+            outcome.map_err(refuse)?;
+            if main_name == "maxmemory" {
+                changed.resolve_maxmemory().map_err(refuse)?;
+            }
         }
-        let refuse = |(name, why): (&str, &str)| SetError::Refused(name.into(), why.into());
-        changed.check_tls_ports().map_err(refuse)?;
+        changed
+            .check_tls_ports()
+            .map_err(|(name, why)| SetError::Refused(name.into(), why.into()))?;
         Ok(changed)
+    }
+
+    /// Checks that CONFIG SET may change the setting `name`, and returns its main name.
+    fn check_settable(&self, name: &[u8], is_local: bool) -> Result<&'static str, SetError> {
+        let Some(setting) = find(name) else {
+            let unused = unused::find(name).ok_or_else(|| SetError::Unknown(lossy(name)))?;
+            return Ok(unused.names[0]);
+        };
+        let refuse = |reason: &str| Err(SetError::Refused(lossy(name), reason.into()));
+        match setting.mutability {
+            Mutability::AtStart => refuse("can't set immutable config"),
+            Mutability::Protected if !self.enable_protected_configs.allows(is_local) => {
+                refuse("can't set protected config")
+            }
+            Mutability::Protected | Mutability::Live => Ok(setting.names[0]),
+        }
     }
 
     fn set_unused(&mut self, unused: &Unused, value: &[u8]) -> Result<(), String> {
@@ -168,11 +183,15 @@ impl Settings {
     }
 
     fn set(&mut self, setting: &Setting, value: &[u8]) -> Result<(), String> {
-        self.is_appendonly_set |= setting.names == ["appendonly"];
-        (setting.set)(self, str::from_utf8(value).map_err(|_| "argument must be UTF-8 text")?)
+        if setting.names == ["appendonly"] {
+            self.is_appendonly_set = true;
+        }
+        let text = str::from_utf8(value).map_err(|_| "argument must be UTF-8 text")?;
+        (setting.set)(self, text)
     }
 }
 
+/// Why CONFIG SET was refused, in Redis's words.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SetError {
     #[error("Unknown option or number of arguments for CONFIG SET - '{0}'")]
@@ -181,7 +200,7 @@ pub enum SetError {
     Refused(String, String),
 }
 
-/// The list of settings for `--help`.
+/// Returns the list of settings for `--help`.
 pub fn help() -> String {
     let describe = |Setting { names, help, default, .. }: &Setting| {
         let default = if default.is_empty() { "\"\"" } else { default };
@@ -190,14 +209,29 @@ pub fn help() -> String {
     TABLE.iter().map(describe).collect()
 }
 
-/// Bytes, with a unit as in a setting.
+/// Parses a number of bytes, with an optional unit as in a setting.
 pub fn parse_size(text: &str) -> Result<usize, String> {
     syntax::Syntax::parse(&syntax::Memory(0..=i64::MAX), text)
 }
 
+/// Finds a setting by its main name or an alias, in any letter case.
 fn find(name: &[u8]) -> Option<&'static Setting> {
     let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
     TABLE.iter().find(|setting| setting.names.iter().any(is_named))
+}
+
+/// Returns `name` if a pattern matches it. As in Redis, a name that is asked for in full keeps the
+/// letter case in which it was asked for.
+fn match_name(patterns: &[&[u8]], name: &str) -> Option<String> {
+    for pattern in patterns {
+        if pattern.eq_ignore_ascii_case(name.as_bytes()) {
+            return Some(lossy(pattern));
+        }
+        if glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()) {
+            return Some(name.into());
+        }
+    }
+    None
 }
 
 fn lossy(text: &[u8]) -> String {

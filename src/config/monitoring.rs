@@ -1,9 +1,9 @@
-//! The values of the settings for logs and latency.
+//! The values of `log-format` and `latency-tracking-info-percentiles`.
 
 use super::syntax::{Names, Syntax};
 use crate::util::number::parse_double;
 
-/// Each adds to every line of INFO latencystats.
+/// The number of percentiles is limited because each makes every line of INFO latencystats longer.
 const MAX_PERCENTILES: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,6 +2,7 @@
 
 use super::syntax::{Integer, Memory, Syntax};
 
+/// The output buffer limit of each class of client.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutputLimits {
     pub normal: OutputLimit,
@@ -9,7 +10,8 @@ pub struct OutputLimits {
     pub pubsub: OutputLimit,
 }
 
-/// A size of zero means no limit.
+/// A client is disconnected once its unsent output passes `hard`, or has stayed above `soft` for
+/// `soft_seconds`. A size of zero means no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutputLimit {
     hard: usize,
@@ -33,13 +35,14 @@ impl OutputLimit {
     }
 }
 
-/// Any number of `class hard soft seconds`. The classes that are not named keep their limits.
+/// The syntax `class hard soft seconds`, repeated. Classes that are not named keep their limits.
 pub struct LimitsByClass;
 
 impl Syntax<OutputLimits> for LimitsByClass {
     fn parse(&self, text: &str) -> Result<OutputLimits, String> {
         let mut limits = OutputLimits::default();
-        self.update(&mut limits, text).map(|()| limits)
+        self.update(&mut limits, text)?;
+        Ok(limits)
     }
 
     fn update(&self, limits: &mut OutputLimits, text: &str) -> Result<(), String> {

@@ -1,11 +1,11 @@
-//! The choices in a rebalance, which the command line shares with the settings.
+//! The values of `rebalance-by` and `rebalance-auto`, which the admin commands take too.
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use super::syntax::Names;
 
-/// What is to be levelled.
+/// What a rebalance evens out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Goal {
@@ -15,6 +15,7 @@ pub enum Goal {
     Slots,
 }
 
+/// The state of automatic rebalancing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Automation {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::syntax::Syntax;
 use crate::util::number::parse_integer;
 
-/// A snapshot is due once there are this many changes, and the last one is this old.
+/// A snapshot is due once there have been `changes` changes and the last snapshot is `age` old.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SaveRule {
     pub age: Duration,
@@ -16,13 +16,17 @@ pub struct SaveRules;
 
 impl Syntax<Vec<SaveRule>> for SaveRules {
     fn parse(&self, text: &str) -> Result<Vec<SaveRule>, String> {
+        const INVALID: &str = "Invalid save parameters";
         let number = |word: &str| u64::try_from(parse_integer(word.as_bytes())?).ok();
-        let rule = |pair: &[&str]| match (number(pair[0])?, number(pair.get(1)?)?) {
-            (0, _) => None,
-            (seconds, changes) => Some(SaveRule { age: Duration::from_secs(seconds), changes }),
-        };
         let words: Vec<_> = text.split_ascii_whitespace().collect();
-        words.chunks(2).map(rule).collect::<Option<_>>().ok_or("Invalid save parameters".into())
+        let (pairs, []) = words.as_chunks() else { return Err(INVALID.into()) };
+        let mut rules = Vec::new();
+        for [seconds, changes] in pairs {
+            let seconds = number(seconds).filter(|&seconds| seconds > 0).ok_or(INVALID)?;
+            let changes = number(changes).ok_or(INVALID)?;
+            rules.push(SaveRule { age: Duration::from_secs(seconds), changes });
+        }
+        Ok(rules)
     }
 
     fn show(&self, rules: &Vec<SaveRule>) -> String {

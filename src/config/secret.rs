@@ -1,4 +1,4 @@
-//! Passwords among the settings.
+//! The settings that hold passwords, which must stay out of `Debug` output.
 
 use std::fmt;
 
@@ -14,7 +14,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// Any text, as it is.
+/// The syntax of a [`Secret`], which is any text.
 pub struct Credential;
 
 impl Syntax<Secret> for Credential {
@@ -30,16 +30,19 @@ impl Syntax<Secret> for Credential {
 /// A `user` line. What its rules mean depends on the command table, so the node checks them.
 #[derive(Clone, PartialEq, Eq)]
 pub struct UserLine {
-    /// Where it stands, for errors.
+    /// The file and line, or the option, for error messages.
     pub origin: String,
-    /// With `user` first.
+    /// The words of the line, starting with `user`.
     pub words: Vec<Vec<u8>>,
 }
 
 impl UserLine {
-    pub(super) fn of(words: &[Vec<u8>], origin: impl FnOnce() -> String) -> Option<UserLine> {
-        let is_one = words.first()?.eq_ignore_ascii_case(b"user");
-        is_one.then(|| UserLine { origin: origin(), words: words.into() })
+    /// Returns `None` unless `words` start with `user`.
+    pub(super) fn parse(words: &[Vec<u8>], origin: impl FnOnce() -> String) -> Option<UserLine> {
+        if !words.first()?.eq_ignore_ascii_case(b"user") {
+            return None;
+        }
+        Some(UserLine { origin: origin(), words: words.into() })
     }
 }
 

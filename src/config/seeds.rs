@@ -3,6 +3,7 @@
 use super::BUS_PORT_OFFSET;
 use super::syntax::{Hostname, Ip, Syntax};
 
+/// An address at which to look for members of the cluster whose addresses have changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Seed {
     pub host: String,
@@ -15,7 +16,9 @@ pub struct Seeds;
 impl Syntax<Vec<Seed>> for Seeds {
     fn parse(&self, text: &str) -> Result<Vec<Seed>, String> {
         let invalid = |word: &str| format!("{word:?} is not host:port or host:port@bus-port");
-        text.split_ascii_whitespace().map(|word| seed(word).ok_or_else(|| invalid(word))).collect()
+        text.split_ascii_whitespace()
+            .map(|word| parse_seed(word).ok_or_else(|| invalid(word)))
+            .collect()
     }
 
     fn show(&self, seeds: &Vec<Seed>) -> String {
@@ -28,12 +31,13 @@ impl Syntax<Vec<Seed>> for Seeds {
     }
 }
 
-fn seed(word: &str) -> Option<Seed> {
-    let number = |text: &str| text.parse().ok().filter(|&port: &u16| port != 0);
+/// Parses `host:port` or `host:port@bus-port`. An IPv6 address may be in brackets.
+fn parse_seed(word: &str) -> Option<Seed> {
+    let parse_port = |text: &str| text.parse().ok().filter(|&port: &u16| port != 0);
     let (host, ports) = word.rsplit_once(':')?;
     let (port, bus_port) = match ports.split_once('@') {
-        Some((port, bus_port)) => (number(port)?, number(bus_port)?),
-        None => (number(ports)?, number(ports)?.checked_add(BUS_PORT_OFFSET)?),
+        Some((port, bus_port)) => (parse_port(port)?, parse_port(bus_port)?),
+        None => (parse_port(ports)?, parse_port(ports)?.checked_add(BUS_PORT_OFFSET)?),
     };
     let host = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
     let is_valid = !host.is_empty() && (Ip.parse(host).is_ok() || Hostname.parse(host).is_ok());

@@ -4,11 +4,11 @@ use super::syntax::Syntax;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShutdownOptions {
-    /// `None` saves if there are `save` rules.
+    /// Whether to write a snapshot. `None` writes one if there are `save` rules.
     pub save: Option<bool>,
-    /// Do not wait for replicas.
+    /// Whether to stop without waiting for replicas.
     pub now: bool,
-    /// Stop even if the files cannot be written.
+    /// Whether to stop even if the files cannot be written.
     pub force: bool,
 }
 
@@ -28,6 +28,7 @@ impl ShutdownOptions {
     }
 }
 
+/// The syntax of `shutdown-on-sigterm` and `shutdown-on-sigint`.
 pub struct OnSignal;
 
 impl Syntax<ShutdownOptions> for OnSignal {
@@ -38,11 +39,18 @@ impl Syntax<ShutdownOptions> for OnSignal {
         })
     }
 
-    fn show(&self, &ShutdownOptions { save, now, force }: &ShutdownOptions) -> String {
-        let save = save.map(|save| if save { "save" } else { "nosave" });
-        let words = [save, now.then_some("now"), force.then_some("force")];
-        let text = words.into_iter().flatten().collect::<Vec<_>>().join(" ");
-        if text.is_empty() { "default".into() } else { text }
+    fn show(&self, options: &ShutdownOptions) -> String {
+        let mut words = Vec::new();
+        if let Some(save) = options.save {
+            words.push(if save { "save" } else { "nosave" });
+        }
+        if options.now {
+            words.push("now");
+        }
+        if options.force {
+            words.push("force");
+        }
+        if words.is_empty() { "default".into() } else { words.join(" ") }
     }
 
     fn is_list(&self) -> bool {

@@ -1,4 +1,5 @@
-//! The ways in which values are written. Where Redis refuses a value too, the reason is its text.
+//! How the values of settings are parsed and shown. A value that Redis refuses too gets Redis's
+//! error text.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
@@ -7,23 +8,26 @@ use std::time::Duration;
 
 use crate::util::number::parse_integer;
 
+/// Converts between a setting's text and its value of type `T`.
 pub trait Syntax<T> {
     fn parse(&self, text: &str) -> Result<T, String>;
 
-    /// Differs from `parse` where a text may give only a part of the value.
+    /// Applies `text` to `value`. A syntax overrides this if a text may give only a part of the
+    /// value.
     fn update(&self, value: &mut T, text: &str) -> Result<(), String> {
-        self.parse(text).map(|parsed| *value = parsed)
+        *value = self.parse(text)?;
+        Ok(())
     }
 
-    /// The text that CONFIG GET gives, which parses back to the same value.
+    /// Returns the text that CONFIG GET gives, which parses back to the same value.
     fn show(&self, value: &T) -> String;
 
-    /// Whether a file or command line may give several words, which are then joined by spaces.
+    /// Returns whether a file or command line may give several words, which are joined by spaces.
     fn is_list(&self) -> bool {
         false
     }
 
-    /// The words for a shell to offer, if the value is one of a few.
+    /// Returns the words for a shell to offer, if the value is one of a few.
     fn choices(&self) -> Vec<&'static str> {
         Vec::new()
     }
@@ -46,8 +50,10 @@ impl Syntax<bool> for YesNo {
     }
 }
 
+/// Each name with the value that it stands for. A value is shown by its first name.
 pub type Names<T> = &'static [(&'static str, T)];
 
+/// One of a fixed set of names, in any letter case.
 pub struct OneOf<T: 'static>(pub Names<T>);
 
 impl<T: Copy + PartialEq> Syntax<T> for OneOf<T> {
@@ -81,16 +87,20 @@ impl<T: TryFrom<i64> + ToString> Syntax<T> for Integer {
 }
 
 fn within<T: TryFrom<i64>>(range: &RangeInclusive<i64>, number: i64) -> Result<T, String> {
-    T::try_from(number).ok().filter(|_| range.contains(&number)).ok_or_else(|| {
-        format!("argument must be between {} and {} inclusive", range.start(), range.end())
-    })
+    match T::try_from(number) {
+        Ok(value) if range.contains(&number) => Ok(value),
+        _ => {
+            Err(format!("argument must be between {} and {} inclusive", range.start(), range.end()))
+        }
+    }
 }
 
-/// Bytes, with an optional unit: `1k` is 1000 and `1kb` is 1024.
+/// A number of bytes, with an optional unit: `1k` is 1000 and `1kb` is 1024.
 pub struct Memory(pub RangeInclusive<i64>);
 
 impl Syntax<usize> for Memory {
     fn parse(&self, text: &str) -> Result<usize, String> {
+        const INVALID: &str = "argument must be a memory value";
         const UNITS: Names<i64> = &[
             ("", 1),
             ("b", 1),
@@ -102,9 +112,9 @@ impl Syntax<usize> for Memory {
             ("gb", 1 << 30),
         ];
         let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-        let factors = digits.parse::<i64>().ok().zip(OneOf(UNITS).parse(unit).ok());
-        let bytes = factors.and_then(|(count, unit)| count.checked_mul(unit));
-        within(&self.0, bytes.ok_or("argument must be a memory value")?)
+        let count: i64 = digits.parse().map_err(|_| INVALID)?;
+        let unit_bytes = OneOf(UNITS).parse(unit).map_err(|_| INVALID)?;
+        within(&self.0, count.checked_mul(unit_bytes).ok_or(INVALID)?)
     }
 
     fn show(&self, value: &usize) -> String {
@@ -124,7 +134,7 @@ impl Syntax<Duration> for Milliseconds {
     }
 }
 
-/// At least so many.
+/// A number of seconds. The field is the minimum.
 pub struct Seconds(pub i64);
 
 impl Syntax<Duration> for Seconds {
@@ -141,6 +151,7 @@ impl Syntax<Duration> for Seconds {
 pub struct EventLetters;
 
 impl EventLetters {
+    /// The classes that `A` stands for.
     const A: &str = "g$lshzxetd";
     const ALL: &str = "g$lshzxetdnKEm";
 }
@@ -156,6 +167,19 @@ impl Syntax<String> for EventLetters {
 
     fn show(&self, value: &String) -> String {
         value.replace(Self::A, "A")
+    }
+}
+
+/// Any text, which is kept as it is.
+pub struct Verbatim;
+
+impl Syntax<String> for Verbatim {
+    fn parse(&self, text: &str) -> Result<String, String> {
+        Ok(text.into())
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
     }
 }
 
@@ -184,6 +208,25 @@ impl Syntax<String> for FileName {
     }
 }
 
+/// An IP address of one family.
+pub enum IpFamily {
+    V4,
+    V6,
+}
+
+impl Syntax<IpAddr> for IpFamily {
+    fn parse(&self, text: &str) -> Result<IpAddr, String> {
+        match self {
+            IpFamily::V4 => text.parse().map(IpAddr::V4).map_err(|_| "Invalid IPv4 address".into()),
+            IpFamily::V6 => text.parse().map(IpAddr::V6).map_err(|_| "Invalid IPv6 address".into()),
+        }
+    }
+
+    fn show(&self, value: &IpAddr) -> String {
+        value.to_string()
+    }
+}
+
 pub struct Ip;
 
 impl Syntax<IpAddr> for Ip {
@@ -196,10 +239,11 @@ impl Syntax<IpAddr> for Ip {
     }
 }
 
+/// One address of the `bind` setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BindAddress {
     pub ip: IpAddr,
-    /// The node starts even if the machine has no such address.
+    /// Whether the node starts even if the machine has no such address.
     pub optional: bool,
 }
 
@@ -254,7 +298,8 @@ impl Syntax<String> for Hostname {
     }
 }
 
-/// Stricter than Redis, which accepts separators and then writes a `nodes.conf` that it cannot read.
+/// The syntax of `cluster-announce-human-nodename`. It is stricter than Redis, which accepts
+/// separators and then writes a `nodes.conf` that it cannot read.
 pub struct NodeName;
 
 impl Syntax<String> for NodeName {
@@ -274,12 +319,16 @@ impl Syntax<String> for NodeName {
     }
 }
 
-/// The spelling of "none", and the syntax of everything else.
+/// An optional value. The first field is the text that means "none", and the second is the syntax
+/// of any other text.
 pub struct Optional<S>(pub &'static str, pub S);
 
 impl<T, S: Syntax<T>> Syntax<Option<T>> for Optional<S> {
     fn parse(&self, text: &str) -> Result<Option<T>, String> {
-        (text != self.0).then(|| self.1.parse(text)).transpose()
+        if text == self.0 {
+            return Ok(None);
+        }
+        self.1.parse(text).map(Some)
     }
 
     fn show(&self, value: &Option<T>) -> String {
@@ -287,28 +336,33 @@ impl<T, S: Syntax<T>> Syntax<Option<T>> for Optional<S> {
     }
 }
 
-/// A Redis setting of which one value describes this server: its syntax, that value, and why.
-pub struct Only<S, T>(pub S, pub T, pub &'static str);
+/// The syntax of a Redis setting of which only one value is supported.
+pub struct Only<S, T> {
+    pub syntax: S,
+    pub value: T,
+    /// Why other values are refused.
+    pub reason: &'static str,
+}
 
 impl<T: PartialEq, S: Syntax<T>> Syntax<()> for Only<S, T> {
     fn parse(&self, text: &str) -> Result<(), String> {
-        if self.0.parse(text)? == self.1 {
+        if self.syntax.parse(text)? == self.value {
             Ok(())
         } else {
-            Err(format!("only '{}' is supported: {}", self.show(&()), self.2))
+            Err(format!("only '{}' is supported: {}", self.show(&()), self.reason))
         }
     }
 
     fn show(&self, (): &()) -> String {
-        self.0.show(&self.1)
+        self.syntax.show(&self.value)
     }
 
     fn is_list(&self) -> bool {
-        self.0.is_list()
+        self.syntax.is_list()
     }
 }
 
-/// Redis in cluster mode also takes any count of databases and then has one.
+/// The syntax of `databases`. Like Redis in cluster mode, it accepts any count, and there is one.
 pub struct OneDatabase;
 
 impl Syntax<()> for OneDatabase {

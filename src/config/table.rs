@@ -1,7 +1,10 @@
 //! Every setting, declared once.
 //!
 //! An entry is its help text, its names (the first is the main one), its field, when it may change,
-//! its default as a user would write it, and the [`Syntax`] that reads and shows it.
+//! its default as a user would write it, and the [`Syntax`] that parses and shows it.
+//!
+//! The help text is also a row of `docs/settings.md`, and a test compares the two. Users read a row
+//! by itself, so it must not refer to the one above.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -10,7 +13,7 @@ use std::time::Duration;
 use super::client_memory::{ClientMemory, SizeOrPercent};
 use super::eviction::Policy;
 use super::memory_limit::{MemoryLimit, SizePercentOrAuto};
-use super::observing::{LogFormat, Percentiles};
+use super::monitoring::{LogFormat, Percentiles};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::rebalance::{Automation, Goal};
 use super::save_rules::{SaveRule, SaveRules};
@@ -18,20 +21,20 @@ use super::secret::{Credential, Secret};
 use super::seeds::{Seed, Seeds};
 use super::shutdown::{OnSignal, ShutdownOptions};
 use super::syntax::*;
-use super::tls::{ClientCertificates, IpOf, Verbatim};
+use super::tls::ClientCertificates;
 
 settings! {
     /// The port for clients without TLS. 0 means none.
     "port" => port: u16, AtStart, "6379", PORT;
-    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 one. One with
-    /// `-` in front is skipped if the machine lacks it.
+    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address. An
+    /// address with `-` in front is skipped if the machine lacks it.
     "bind" => bind: Vec<BindAddress>, AtStart, "* -::*", Addresses;
-    /// Serve only clients that connect over loopback, and let no other stranger join on the bus, while
-    /// the default user needs no password.
+    /// While the default user needs no password, accept clients only from loopback, and likewise
+    /// unknown nodes on the bus.
     "protected-mode" => protected_mode: bool, Live, "yes", YesNo;
-    /// The default user's password. Empty means that it needs none.
+    /// The default user's password. Empty means no password.
     "requirepass" => requirepass: Option<Secret>, Live, "", Optional("", Credential);
-    /// The file of users, relative to `dir`, in place of `user` lines.
+    /// The file that declares the ACL users, relative to `dir`. It takes the place of `user` lines.
     "aclfile" => aclfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
     /// The channels that a new user starts with: `allchannels` or `resetchannels`.
     "acl-pubsub-default" => acl_pubsub_default: bool, Live, "resetchannels",
@@ -44,18 +47,19 @@ settings! {
     "logfile" => logfile: Option<PathBuf>, AtStart, "", Optional("", FilePath);
     /// How much to log: `debug`, `verbose`, `notice`, `warning` or `nothing`.
     "loglevel" => loglevel: LogLevel, Live, "notice", OneOf(LogLevel::NAMES);
-    /// The form of the log's lines: `legacy` or `text`, `logfmt`, or `json`.
+    /// The format of the log's lines: `legacy` (also called `text`), `logfmt` or `json`.
     "log-format" => log_format: LogFormat, Live, "legacy", OneOf(LogFormat::NAMES);
     /// The HTTP port for `/metrics`, `/healthz` and `/readyz`, which has no login. 0 means none.
     "metrics-port" => metrics_port: Option<u16>, AtStart, "0", Optional("0", PORT);
-    /// The addresses for that port, written as for `bind`.
+    /// The addresses on which `metrics-port` listens, written as for `bind`.
     "metrics-bind" => metrics_bind: Vec<BindAddress>, AtStart, "127.0.0.1 -::1", Addresses;
-    /// Count each command's calls by how long they take.
+    /// Keep a histogram of each command's latency.
     "latency-tracking" => latency_tracking: bool, Live, "yes", YesNo;
     /// The percentiles in INFO latencystats, 100 at most.
     "latency-tracking-info-percentiles" => latency_percentiles: Vec<f64>, Live, "50 99 99.9",
         Percentiles;
-    /// Milliseconds that something must take for LATENCY to record it. 0 means never.
+    /// Milliseconds that an event must take for LATENCY to record it. 0 means that none is
+    /// recorded.
     "latency-monitor-threshold" => latency_monitor_threshold: Duration, Live, "0", Milliseconds;
     /// Go into the background once clients are accepted, unless systemd supervises the node.
     "daemonize" => daemonize: bool, AtStart, "no", YesNo;
@@ -72,28 +76,31 @@ settings! {
     "enable-protected-configs" => enable_protected_configs: Permission, AtStart, "no",
         OneOf(Permission::NAMES);
 
-    /// The most connections at once. It is lowered at start to fit the limit on open files.
+    /// The most client connections at once. The number is lowered at start to fit the limit on open
+    /// files.
     "maxclients" => maxclients: usize, Live, "10000", Integer(1..=u32::MAX as i64);
     /// Seconds after which an idle client is disconnected. 0 means never.
     "timeout" => timeout: Duration, Live, "0", Seconds(0);
-    /// Seconds of silence after which TCP probes a new client's host. 0 means never.
+    /// Seconds of silence after which TCP sends keepalive probes to a client. A change applies to
+    /// new connections. 0 means never.
     "tcp-keepalive" => tcp_keepalive: Duration, Live, "300", Seconds(0);
     /// How many connections may wait to be accepted. The kernel caps it at `somaxconn`.
     "tcp-backlog" => tcp_backlog: i32, AtStart, "4096", Integer(0..=i32::MAX as i64);
-    /// The most memory for all clients' buffers, as a size or a percentage of `maxmemory`. Past it,
-    /// the largest clients are disconnected. 0 means no limit.
+    /// The most memory for all clients' buffers, as a size or a percentage of `maxmemory`. Above
+    /// this limit, the clients with the largest buffers are disconnected. 0 means no limit.
     "maxmemory-clients" => maxmemory_clients: ClientMemory, Live, "0", SizeOrPercent;
     /// The longest argument or string value. At least 1mb. No string grows past 4gb.
     "proto-max-bulk-len" => proto_max_bulk_len: usize, Live, "512mb", Memory(MB..=i64::MAX);
-    /// The most input that one client may have waiting, from 1mb to 3gb. Past it, the client is
-    /// disconnected.
+    /// The most input that one client may have waiting, from 1mb to 3gb. A client that exceeds this
+    /// limit is disconnected.
     "client-query-buffer-limit" => client_query_buffer_limit: usize, Live, "1gb",
         Memory(MB..=3 * GB);
-    /// For each class of client: the unsent output at which it is disconnected at once, and that at
-    /// which it is after so many seconds. 0 means no limit. Monitors count as `pubsub`.
+    /// For each class of client: a hard limit, a soft limit and a number of seconds. A client is
+    /// disconnected when its unsent output passes the hard limit, or stays above the soft limit for
+    /// that long. 0 means no limit. Monitors count as `pubsub`.
     "client-output-buffer-limit" => output_limits: OutputLimits, Live,
         "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", LimitsByClass;
-    /// Which changes to keys are published, in Redis's letters. Empty means none.
+    /// Which keyspace notifications are published, in Redis's letters. Empty means none.
     "notify-keyspace-events" => notify_keyspace_events: String, Live, "", EventLetters;
     /// Microseconds that a command must take to enter the slow log. -1 means never.
     "slowlog-log-slower-than" | "commandlog-execution-slower-than" => slowlog_log_slower_than: i64, Live, "10000",
@@ -107,54 +114,59 @@ settings! {
 
     /// The port for clients with TLS. 0 means none.
     "tls-port" => tls_port: u16, AtStart, "0", PORT;
-    /// Use TLS on the bus, and for every call to another node but replication.
+    /// Use TLS on the bus, and on every other connection to another node except for replication.
     "tls-cluster" => tls_cluster: bool, AtStart, "no", YesNo;
-    /// Use TLS to follow a primary.
+    /// Use TLS when this node, as a replica, connects to its primary.
     "tls-replication" => tls_replication: bool, Live, "no", YesNo;
     /// The node's certificate, followed by any intermediate ones, in PEM form.
     "tls-cert-file" => tls_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// Its private key.
+    /// The private key for `tls-cert-file`.
     "tls-key-file" => tls_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// The passphrase, if that key is encrypted.
+    /// The passphrase, if `tls-key-file` is encrypted.
     "tls-key-file-pass" => tls_key_file_pass: Option<Secret>, Live, "", Optional("", Credential);
-    /// The certificate that the node shows when it calls another. Empty means `tls-cert-file`.
+    /// The certificate that this node presents when it connects to another node. Empty means
+    /// `tls-cert-file`.
     "tls-client-cert-file" => tls_client_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// Its private key.
+    /// The private key for `tls-client-cert-file`.
     "tls-client-key-file" => tls_client_key_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// The passphrase, if that key is encrypted.
+    /// The passphrase, if `tls-client-key-file` is encrypted.
     "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Secret>, Live, "",
         Optional("", Credential);
     /// The parameters for the DHE suites of TLS 1.2. Empty means OpenSSL's own.
     "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// The authorities whose certificates are accepted from clients and from other nodes.
+    /// The CA certificates against which the certificates of clients and other nodes are verified.
     "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// A folder of more, prepared with `openssl rehash`.
+    /// A folder of CA certificates, prepared with `openssl rehash`. They are used like those in
+    /// `tls-ca-cert-file`.
     "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf>, Live, "", Optional("", FilePath);
-    /// Whether clients must show a certificate: `yes`, `no`, or `optional` to check any that is shown.
+    /// Whether clients must present a certificate: `yes`, `no`, or `optional` to verify one only if
+    /// it is presented.
     "tls-auth-clients" => tls_auth_clients: ClientCertificates, Live, "yes",
         OneOf(ClientCertificates::NAMES);
-    /// `TLSv1.2`, `TLSv1.3` or both. Empty means both.
+    /// The TLS versions to allow: `TLSv1.2`, `TLSv1.3` or both. Empty means both.
     "tls-protocols" => tls_protocols: String, Live, "", Verbatim;
     /// The cipher suites for TLS 1.2, in OpenSSL's notation. Empty means OpenSSL's default.
     "tls-ciphers" => tls_ciphers: String, Live, "", Verbatim;
-    /// Those for TLS 1.3, separated by colons. Empty means OpenSSL's default.
+    /// The cipher suites for TLS 1.3, separated by colons. Empty means OpenSSL's default.
     "tls-ciphersuites" => tls_ciphersuites: String, Live, "", Verbatim;
-    /// Choose the suite by this node's order, and not by the client's.
+    /// Choose the cipher suite by this node's order of preference, and not by the client's.
     "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool, Live, "no", YesNo;
-    /// Let clients resume sessions.
+    /// Let clients resume TLS sessions.
     "tls-session-caching" => tls_session_caching: bool, Live, "yes", YesNo;
-    /// How many sessions are kept for clients that take no tickets. 0, or more than 100000, means 100000.
+    /// How many TLS sessions are cached for clients that do not use session tickets. 0, or more
+    /// than 100000, means 100000.
     "tls-session-cache-size" => tls_session_cache_size: usize, Live, "20480",
         Integer(0..=i32::MAX as i64);
-    /// Seconds for which a session can be resumed.
+    /// Seconds for which a TLS session can be resumed.
     "tls-session-cache-timeout" => tls_session_cache_timeout: Duration, Live, "300", Seconds(0);
 
     /// Only `yes`: a node always runs in cluster mode.
     "cluster-enabled" => cluster_enabled: (), AtStart, "yes",
-        Only(YesNo, true, "cluster mode is the only mode");
+        Only { syntax: YesNo, value: true, reason: "cluster mode is the only mode" };
     /// The file in which the node keeps its identity and its view of the cluster, relative to `dir`.
     "cluster-config-file" => cluster_config_file: PathBuf, AtStart, "nodes.conf", FilePath;
-    /// The port for the cluster bus. 0 means `port` + 10000, or with `tls-cluster` `tls-port` + 10000.
+    /// The port for the cluster bus. 0 means `port` + 10000, or `tls-port` + 10000 with
+    /// `tls-cluster yes`.
     "cluster-port" => cluster_port: u16, AtStart, "0", PORT;
     /// Milliseconds that a node may stay silent before it is suspected to have failed.
     "cluster-node-timeout" => cluster_node_timeout: Duration, Live, "15000", Milliseconds;
@@ -172,34 +184,41 @@ settings! {
     /// Never promote this replica automatically.
     "cluster-replica-no-failover" | "cluster-slave-no-failover" =>
         cluster_replica_no_failover: bool, Live, "no", YesNo;
-    /// Let this node change shards by itself: as a spare replica, to a primary that has none, and
-    /// when its shard's last slot is moved away, to that slot's new owner.
+    /// Let this node change shards by itself. A spare replica moves to a primary that has no
+    /// replica, and a node whose shard loses its last slot becomes a replica of that slot's new
+    /// owner.
     "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool, Live, "yes", YesNo;
-    /// How many working replicas a primary keeps when one leaves for a primary that has none.
+    /// How many working replicas a primary must keep for one of its replicas to move to a primary
+    /// that has none.
     "cluster-migration-barrier" => cluster_migration_barrier: usize, Live, "1",
         Integer(0..=i32::MAX as i64);
-    /// The most bytes per second that each move of whole slots sends. 0 means no limit.
+    /// The most bytes per second that each whole-slot move sends. 0 means no limit.
     "slot-migration-max-bandwidth" => slot_migration_max_bandwidth: usize, Live, "0", SIZE;
-    /// The IP address that others are told to use. Empty means the one that they see.
+    /// The IP address that clients and other nodes are told to use. Empty means the address that
+    /// other nodes see.
     "cluster-announce-ip" => cluster_announce_ip: Option<IpAddr>, Live, "", Optional("", Ip);
-    /// The client port that others are told to use. 0 means `port`.
+    /// The client port that clients and other nodes are told to use. 0 means `port`.
     "cluster-announce-port" => cluster_announce_port: Option<u16>, Live, "0", Optional("0", PORT);
-    /// The TLS port that others are told to use. 0 means `tls-port`.
+    /// The TLS port that clients and other nodes are told to use. 0 means `tls-port`.
     "cluster-announce-tls-port" => cluster_announce_tls_port: Option<u16>, Live, "0",
         Optional("0", PORT);
-    /// The address that only clients are told, if they came over IPv4.
+    /// The address that clients are told to use if they connect over IPv4. Other nodes do not use
+    /// it.
     "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: Option<IpAddr>, Live, "",
-        Optional("", IpOf(IpAddr::is_ipv4, "IPv4"));
-    /// The same for those that came over IPv6.
+        Optional("", IpFamily::V4);
+    /// The address that clients are told to use if they connect over IPv6. Other nodes do not use
+    /// it.
     "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: Option<IpAddr>, Live, "",
-        Optional("", IpOf(IpAddr::is_ipv6, "IPv6"));
-    /// The port that only clients are told. 0 means the one that nodes are told.
+        Optional("", IpFamily::V6);
+    /// The port that clients without TLS are told to use. 0 means the client port that other nodes
+    /// are told.
     "cluster-announce-client-port" => cluster_announce_client_port: Option<u16>, Live, "0",
         Optional("0", PORT);
-    /// The same for clients with TLS.
+    /// The port that clients with TLS are told to use. 0 means the TLS port that other nodes are
+    /// told.
     "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: Option<u16>, Live, "0",
         Optional("0", PORT);
-    /// The bus port that other nodes are told to use. 0 means the one listened on.
+    /// The bus port that other nodes are told to use. 0 means the port on which the bus listens.
     "cluster-announce-bus-port" => cluster_announce_bus_port: Option<u16>, Live, "0",
         Optional("0", PORT);
     /// The hostname that clients are told.
@@ -216,16 +235,20 @@ settings! {
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType, Live, "ip",
         OneOf(EndpointType::NAMES);
 
-    /// The user as whom this node logs in to other nodes. Empty means `default`.
+    /// The user name with which this node logs in to other nodes. Empty means `default`.
     "masteruser" | "primaryuser" => masteruser: Option<Secret>, Live, "", Optional("", Credential);
-    /// The password with which it does: for replication, moves, copies and automatic rebalancing.
-    /// Nodes also prove it to each other on the bus, or without it `requirepass`.
+    /// The password with which this node logs in to other nodes, for replication, slot moves,
+    /// copies of hot keys and automatic rebalancing. Nodes also authenticate each other with it on
+    /// the bus, where `requirepass` is used if `masterauth` is empty.
     "masterauth" | "primaryauth" => masterauth: Option<Secret>, Live, "", Optional("", Credential);
-    /// How much of the latest writes is kept, so that a replica can come back without a full sync.
+    /// The size of the replication backlog, which keeps the latest writes so that a replica can
+    /// reconnect without a full sync.
     "repl-backlog-size" => repl_backlog_size: usize, Live, "1mb", Memory(1..=i64::MAX);
-    /// Send a replica its snapshot as it is encoded. With `no` it goes through a temporary file.
+    /// Send a replica its snapshot as the snapshot is encoded. With `no`, the snapshot goes through
+    /// a temporary file.
     "repl-diskless-sync" => repl_diskless_sync: bool, Live, "yes", YesNo;
-    /// Seconds to wait before such a transfer. Each replica gets its own, so waiting saves nothing.
+    /// Seconds to wait before a diskless full sync starts. Each replica gets its own snapshot, so
+    /// waiting saves nothing.
     "repl-diskless-sync-delay" => repl_diskless_sync_delay: Duration, Live, "0", Seconds(0);
     /// Remove the snapshot of a full sync once it is loaded, on a node with neither `save` rules nor
     /// `appendonly`.
@@ -238,22 +261,27 @@ settings! {
     "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool, Live, "yes", YesNo;
     /// Only `yes`: a replica takes no writes from clients.
     "replica-read-only" | "slave-read-only" => replica_read_only: (), Live, "yes",
-        Only(YesNo, true, "a replica takes no writes from clients");
-    /// Refuse writes while fewer replicas than this are in touch.
+        Only { syntax: YesNo, value: true, reason: "a replica takes no writes from clients" };
+    /// Refuse writes while fewer than this many replicas have responded within
+    /// `min-replicas-max-lag`.
     "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize, Live, "0",
         Integer(0..=i32::MAX as i64);
-    /// Seconds of silence after which a replica no longer counts for that. 0 switches it off.
+    /// Seconds of silence after which a replica no longer counts towards `min-replicas-to-write`. 0
+    /// turns `min-replicas-to-write` off.
     "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: Duration, Live, "10", Seconds(0);
     /// Seconds that a stopping primary waits for its replicas to catch up.
     "shutdown-timeout" => shutdown_timeout: Duration, Live, "10", Seconds(0);
-    /// What SIGTERM means, in SHUTDOWN's words. Unless it has `now`, a primary first hands over.
+    /// The SHUTDOWN options that apply on SIGTERM. Unless they include `now`, a primary first fails
+    /// over to a replica.
     "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions, Live, "default", OnSignal;
-    /// What SIGINT means, in SHUTDOWN's words.
+    /// The SHUTDOWN options that apply on SIGINT.
     "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions, Live, "default", OnSignal;
 
-    /// How many keys the node remembers for clients' caches. Beyond that it invalidates some. 0 is no limit.
+    /// The most keys that the node tracks for client-side caching. Above this limit, some keys are
+    /// invalidated. 0 means no limit.
     "tracking-table-max-keys" => tracking_table_max_keys: usize, Live, "1000000", Integer(0..=i64::MAX);
-    /// The version that HELLO gives, `7.2.4` or `7.4.0`. redis-py caches only if it is told `7.4.0`.
+    /// The Redis version that HELLO reports: `7.2.4` or `7.4.0`. redis-py uses client-side caching
+    /// only with `7.4.0`.
     "hello-version" => hello_version: &'static str, Live, "7.2.4",
         OneOf(&[(crate::REDIS_VERSION, crate::REDIS_VERSION), ("7.4.0", "7.4.0")]);
 
@@ -261,56 +289,63 @@ settings! {
     "skew-tracking" => skew_tracking: bool, Live, "yes", YesNo;
     /// Let CLUSTER SLOT-STATS give traffic as well as keys.
     "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool, Live, "yes", YesNo;
-    /// The size from which `evenkeel skew` calls a key big.
+    /// The size from which `evenkeel skew` reports a key as big.
     "skew-big-key-bytes" => skew_big_key_bytes: usize, Live, "5m", Memory(4096..=i64::MAX);
-    /// The number of elements from which it does.
+    /// The number of elements from which `evenkeel skew` reports a key as big.
     "skew-big-key-elements" => skew_big_key_elements: usize, Live, "10000", Integer(128..=i64::MAX);
-    /// The percentage of a node's mean load from which it calls a key hot.
+    /// The load from which `evenkeel skew` reports a key as hot, in percent of the mean load per
+    /// node.
     "skew-hot-key-percent" => skew_hot_key_percent: u32, Live, "10", PERCENT;
-    /// The percentage of a node's mean bytes or load from which it calls a tag heavy.
+    /// The bytes or load from which `evenkeel skew` reports a hash tag as heavy, in percent of the
+    /// mean per node.
     "skew-heavy-tag-percent" => skew_heavy_tag_percent: u32, Live, "10", PERCENT;
-    /// How many percent above its share a node is out of balance, for it and for the automatic mode.
+    /// How far above its share of memory or load a node must be, in percent, for `evenkeel skew`
+    /// and automatic rebalancing to treat it as out of balance.
     "skew-imbalance-percent" => skew_imbalance_percent: u32, Live, "15", PERCENT;
-    /// The most memory that this node's copies of hot keys take, and so the largest key to copy.
+    /// The most memory that this node's copies of hot keys may take. A larger key cannot be copied.
     "skew-copies-max-bytes" => skew_copies_max_bytes: usize, Live, "64mb", SIZE;
-    /// With `on`, this node may coordinate automatic rebalancing. With `paused` on any primary, none does.
+    /// Automatic rebalancing: `on`, `off` or `paused`. With `on`, this node may be the coordinator.
+    /// `paused` on any primary pauses automatic rebalancing for the whole cluster.
     "rebalance-auto" => rebalance_auto: Automation, Live, "off", OneOf(Automation::NAMES);
-    /// What the automatic mode levels: `memory`, `load`, `both` or `slots`.
+    /// What automatic rebalancing evens out: `memory`, `load`, `both` or `slots`.
     "rebalance-by" => rebalance_by: Goal, Live, "both", OneOf(Goal::NAMES);
-    /// Seconds that an imbalance must last before it acts.
+    /// Seconds for which a node must be out of balance before automatic rebalancing moves slots.
     "rebalance-after" => rebalance_after: Duration, Live, "300", Seconds(1);
-    /// The most that it moves in any hour, counting other whole-slot moves too. 0 means no limit.
+    /// The most bytes that automatic rebalancing moves in any hour. Other whole-slot moves count
+    /// towards this limit too. 0 means no limit.
     "rebalance-max-bytes-per-hour" => rebalance_max_bytes_per_hour: usize, Live, "10gb", SIZE;
-    /// This node's share in a rebalance, in percent of the usual one. With 0 it is drained.
+    /// This node's share in a rebalance, in percent of the usual share. With 0, a rebalance moves
+    /// all its slots away.
     "rebalance-weight" => rebalance_weight: u32, Live, "100", Integer(0..=1_000_000);
 
     /// The most fields that a hash keeps in one packed allocation.
     "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: usize, Live, "512", COUNT;
-    /// The longest field or value in such a hash.
+    /// The longest field or value that a hash keeps in one packed allocation.
     "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: usize, Live, "64", SIZE;
-    /// The size of a list's chunks: that many elements or, from -1 to -5, 4 KB to 64 KB.
+    /// The size of a list's chunks. A positive number counts elements, and -1 to -5 mean 4 KB to 64
+    /// KB.
     "list-max-listpack-size" | "list-max-ziplist-size" => list_max_listpack_size: i32, Live, "-2",
         Integer(i32::MIN as i64..=i32::MAX as i64);
     /// The most members that a set of integers keeps in one sorted array.
     "set-max-intset-entries" => set_max_intset_entries: usize, Live, "512", COUNT;
-    /// The most members that any other set keeps in one packed allocation.
+    /// The most members that a set keeps in one packed allocation, unless they are all integers.
     "set-max-listpack-entries" => set_max_listpack_entries: usize, Live, "128", COUNT;
-    /// The longest member in such a set.
+    /// The longest member that a set keeps in one packed allocation.
     "set-max-listpack-value" => set_max_listpack_value: usize, Live, "64", COUNT;
-    /// The most entries in one node of a stream, which is the unit of trimming with `~`. 0 means any
-    /// number.
+    /// The most entries in one node of a stream. Trimming with `~` removes whole nodes. 0 means no
+    /// limit.
     "stream-node-max-entries" => stream_node_max_entries: usize, Live, "100", COUNT;
-    /// The size at which such a node is full. 0, or more than 120 KB, means 120 KB.
+    /// The size at which one node of a stream is full. 0, or more than 120 KB, means 120 KB.
     "stream-node-max-bytes" => stream_node_max_bytes: usize, Live, "4096", SIZE;
     /// The most members that a sorted set keeps in one packed allocation.
     "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: usize, Live, "128", COUNT;
-    /// The longest member in such a sorted set.
+    /// The longest member that a sorted set keeps in one packed allocation.
     "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: usize, Live, "64", SIZE;
     /// The size past which a sparse HyperLogLog turns dense.
     "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize, Live, "3000", SIZE;
 
-    /// Pairs of seconds and changes: a snapshot is written once any pair has passed since the last,
-    /// and on shutdown. Empty means never.
+    /// Pairs of seconds and changes. A snapshot is written once both numbers of any pair have been
+    /// reached since the last snapshot, and on shutdown. Empty means never.
     "save" => save: Vec<SaveRule>, Live, "3600 1 300 100 60 10000", SaveRules;
     /// The snapshot's file in `dir`.
     "dbfilename" => dbfilename: String, Protected, "dump.rdb", FileName;
@@ -320,63 +355,71 @@ settings! {
     "rdbchecksum" => rdbchecksum: bool, AtStart, "yes", YesNo;
     /// Compress the strings in snapshots.
     "rdbcompression" => rdbcompression: bool, Live, "yes", YesNo;
-    /// Add every write to the append-only file before replying, and load that at start. The default
-    /// is `no` for a node that starts with `save ""`.
+    /// Add every write to the append-only file (AOF) before replying, and load the AOF at start.
+    /// The default is `no` for a node that starts with `save ""`.
     "appendonly" => appendonly: bool, Live, "yes", YesNo;
-    /// When that file is flushed to disk: `always` before replying, `everysec`, or `no`.
+    /// When the AOF is flushed to disk: `always` (before each reply), `everysec`, or `no` (when the
+    /// system chooses).
     "appendfsync" => appendfsync: Fsync, Live, "everysec", OneOf(Fsync::NAMES);
-    /// The folder in `dir` for that file's parts.
+    /// The folder in `dir` that holds the AOF's parts.
     "appenddirname" => appenddirname: String, AtStart, "appendonlydir", FileName;
-    /// The start of each part's name.
+    /// The prefix of the names of the AOF's parts.
     "appendfilename" => appendfilename: String, AtStart, "appendonly.aof", FileName;
-    /// Start even if the last command or transaction in that file is cut off.
+    /// Start even if the last command or transaction in the AOF is cut off.
     "aof-load-truncated" => aof_load_truncated: bool, Live, "yes", YesNo;
-    /// Rewrite that file as a snapshot. With `no`, it is rewritten as commands.
+    /// Rewrite the AOF as a snapshot. With `no`, the AOF is rewritten as commands.
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool, Live, "yes", YesNo;
-    /// Note the time in that file, for `redis-check-aof --truncate-to-timestamp`.
+    /// Write timestamps into the AOF, for `redis-check-aof --truncate-to-timestamp`.
     "aof-timestamp-enabled" => aof_timestamp_enabled: bool, Live, "no", YesNo;
-    /// Act as under `appendfsync no` during a background save or rewrite.
+    /// Act as under `appendfsync no` during a background save or an AOF rewrite.
     "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool, Live, "no", YesNo;
-    /// Rewrite that file when it has grown by this much since the last rewrite. 0 means never.
+    /// Rewrite the AOF when it has grown by this percentage since the last rewrite. 0 means never.
     "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u64, Live, "100",
         Integer(0..=i32::MAX as i64);
-    /// The size up to which it is not rewritten automatically.
+    /// The size up to which the AOF is not rewritten automatically.
     "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: usize, Live, "64mb", SIZE;
 
-    /// The memory beyond which keys are evicted, or writes refused: a size, or a percentage of the
-    /// node's cgroup limit or else of the machine. `auto` is two thirds of that, and evicts nothing.
-    /// 0 means no limit.
+    /// The memory above which keys are evicted or writes are refused: a size, or a percentage of
+    /// the node's cgroup limit or else of the machine's memory. `auto` is two thirds of that
+    /// memory, and evicts nothing. 0 means no limit.
     "maxmemory" => memory_limit: MemoryLimit, Live, "auto", SizePercentOrAuto;
     /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` and then
     /// `lru`, `lfu` or `random`.
     "maxmemory-policy" => maxmemory_policy: Policy, Live, "noeviction", OneOf(Policy::NAMES);
-    /// How many keys are looked at for each that is evicted, up to 64.
+    /// How many keys are sampled for each key that is evicted, up to 64.
     "maxmemory-samples" => maxmemory_samples: usize, Live, "5", Integer(1..=64);
-    /// How long a request evicts before it runs regardless: 0.5 ms at 10, and to the end at 100.
+    /// How long a request spends evicting keys before it runs anyway: 0.5 ms at 10, and without a
+    /// limit at 100.
     "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8, Live, "10", Integer(0..=100);
-    /// The higher it is, the more uses it takes to raise a key's LFU counter.
+    /// How slowly a key's LFU counter rises. The higher the factor, the more accesses each step
+    /// takes.
     "lfu-log-factor" => lfu_log_factor: u32, Live, "10", Integer(0..=i32::MAX as i64);
-    /// Minutes after which that counter falls by one. 0 means never.
+    /// Minutes after which a key's LFU counter falls by one. 0 means never.
     "lfu-decay-time" => lfu_decay_time: u32, Live, "1", Integer(0..=i32::MAX as i64);
-    /// Leave eviction to the primary. With `no`, a replica also evicts, and so lacks keys.
+    /// On a replica, leave eviction to the primary. With `no`, the replica evicts too, and so lacks
+    /// keys that its primary has.
     "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool, Live, "yes", YesNo;
-    /// Join the full parts of a heap of 256 MB or more into huge pages, where Linux allows it.
+    /// Once the heap reaches 256 MB, collapse its full parts into huge pages, where Linux allows
+    /// it.
     "huge-pages" => huge_pages: bool, Live, "yes", YesNo;
-    /// Move keys out of sparse pages, so that those can be returned to the system.
+    /// Defragment memory: move keys out of sparse pages, so that those pages can be returned to the
+    /// system.
     "activedefrag" => activedefrag: bool, Live, "yes", YesNo;
-    /// The least waste, which is resident memory beyond `used_memory`, that starts that.
+    /// The least fragmentation, in bytes, at which defragmentation starts. Fragmentation is
+    /// resident memory beyond `used_memory`.
     "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: usize, Live, "100mb", Memory(1..=i64::MAX);
-    /// The least waste that starts it, in percent of `used_memory`.
+    /// The least fragmentation, in percent of `used_memory`, at which defragmentation starts.
     "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32, Live, "10", Integer(0..=1000);
-    /// The waste, in percent, at which it works hardest.
+    /// The fragmentation, in percent of `used_memory`, at which defragmentation works hardest.
     "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32, Live, "100", Integer(0..=1000);
-    /// The percentage of a core that it takes at the lower threshold.
+    /// The percentage of a core that defragmentation takes at `active-defrag-threshold-lower`.
     "active-defrag-cycle-min" => active_defrag_cycle_min: u32, Live, "1", Integer(1..=99);
-    /// The percentage of a core that it takes at the upper threshold.
+    /// The percentage of a core that defragmentation takes at `active-defrag-threshold-upper`.
     "active-defrag-cycle-max" => active_defrag_cycle_max: u32, Live, "25", Integer(1..=99);
-    /// About how many elements of a large value it visits while it holds the slot.
+    /// About how many elements of a large value defragmentation visits each time that it locks the
+    /// value's slot.
     "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: usize, Live, "1000", Integer(1..=i64::MAX);
-    /// Always 1, as in Redis Cluster, whatever number is given.
+    /// The number of databases, which is always 1 as in Redis Cluster, whatever number is given.
     "databases" => databases: (), AtStart, "1", OneDatabase;
 }
 
@@ -419,7 +462,7 @@ impl Fsync {
         &[("everysec", Self::EverySecond), ("always", Self::Always), ("no", Self::Never)];
 }
 
-/// Which clients may do something risky.
+/// Which clients may use a risky command or setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Permission {
     No,
@@ -435,7 +478,7 @@ impl Permission {
     }
 }
 
-/// Who is told that the node is ready.
+/// The service manager that is told when the node is ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Supervisor {
     No,
@@ -448,7 +491,7 @@ impl Supervisor {
         &[("no", Self::No), ("systemd", Self::Systemd), ("auto", Self::Auto)];
 }
 
-/// How a node is named to clients.
+/// How redirections and CLUSTER SLOTS name a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EndpointType {
     Ip,

@@ -154,12 +154,12 @@ fn config_set_refuses_in_redis_words() {
 
 #[test]
 fn the_settings_page_lists_the_table() {
-    let row = |Setting { names, help, default, change, .. }: &Setting| {
+    let row = |Setting { names, help, default, mutability, .. }: &Setting| {
         let default = if default.is_empty() { "\"\"" } else { default };
-        let live = match change {
-            Change::Live => "yes",
-            Change::Protected => "if allowed",
-            Change::AtStart => "no",
+        let live = match mutability {
+            Mutability::Live => "yes",
+            Mutability::Protected => "if allowed",
+            Mutability::AtStart => "no",
         };
         format!("| `{}` | `{default}` | {live} |{help} |\n", names.join("`, `"))
     };

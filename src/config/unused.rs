@@ -1,28 +1,31 @@
-//! The settings of Redis and Valkey that nothing here acts on.
+//! The settings of Redis and Valkey that have no effect here.
 //!
-//! Most have no meaning here: they are checked, kept for CONFIG GET and warned about. The rest would
-//! weaken security or durability if they were ignored, so only a value that asks for nothing passes.
+//! Most are ignored: their values are checked, kept for CONFIG GET and warned about. Ignoring the
+//! others would weaken security or durability, so they accept only a value that leaves the feature
+//! off.
 
 use super::syntax::{Integer, Memory, Syntax, YesNo};
 
+/// One setting that has no effect.
 pub struct Unused {
     /// The main name, then any aliases.
     pub names: &'static [&'static str],
     pub default: &'static str,
-    form: Form,
+    value_type: ValueType,
     pub group: &'static Group,
 }
 
-/// Settings that share a reason.
+/// Settings that are ignored, or refused, for the same reason.
 pub struct Group {
+    /// The reason, as the log, error messages and `docs/settings.md` give it.
     pub reason: &'static str,
-    /// Any value but the default is an error.
-    pub refuses: bool,
+    /// Whether any value but the default is an error.
+    pub is_refused: bool,
     rows: Rows,
 }
 
 #[derive(Clone, Copy)]
-enum Form {
+enum ValueType {
     Flag,
     Number,
     Size,
@@ -30,42 +33,42 @@ enum Form {
     Text,
 }
 
-use Form::{Choice, Flag, Number, Size, Text};
+use ValueType::{Choice, Flag, Number, Size, Text};
 
-/// Names, default and form.
-type Rows = &'static [(&'static [&'static str], &'static str, Form)];
+/// The names, the default and the type of each setting.
+type Rows = &'static [(&'static [&'static str], &'static str, ValueType)];
 
 const fn ignored(reason: &'static str, rows: Rows) -> Group {
-    Group { reason, refuses: false, rows }
+    Group { reason, is_refused: false, rows }
 }
 
 const fn refused(reason: &'static str, rows: Rows) -> Group {
-    Group { reason, refuses: true, rows }
+    Group { reason, is_refused: true, rows }
 }
 
-const FOR_TESTS: &str = "it is for Redis's own tests";
+const FOR_TESTS: &str = "only Redis's own tests use such settings";
 
 #[rustfmt::skip]
 pub static GROUPS: &[Group] = &[
-    refused("commands keep their names, so deny them with ACL rules", &[
+    refused("commands cannot be renamed, so deny them with ACL rules", &[
         (&["rename-command"], "", Text),
     ]),
     refused("a node runs no modules", &[(&["loadmodule"], "", Text)]),
     refused("a node becomes a replica by CLUSTER REPLICATE", &[(&["replicaof", "slaveof"], "", Text)]),
-    refused("outgoing connections take the system's choice of address, and carry no mark", &[
+    refused("the system chooses the source address of outgoing connections, and sockets are not marked", &[
         (&["bind-source-addr"], "", Text),
         (&["socket-mark-id"], "0", Number),
     ]),
-    refused("the log may name keys", &[(&["hide-user-data-from-log"], "no", Flag)]),
+    refused("the log may contain the names of keys", &[(&["hide-user-data-from-log"], "no", Flag)]),
     refused("keys expire while they are imported", &[(&["import-mode"], "no", Flag)]),
     refused("a client logs in with AUTH, not by its certificate's name", &[
         (&["tls-auth-clients-user"], "off", Text),
     ]),
-    refused("certificates are read again by CONFIG SET", &[(&["tls-auto-reload-interval"], "0", Number)]),
+    refused("certificates are reloaded only by CONFIG SET", &[(&["tls-auto-reload-interval"], "0", Number)]),
     refused("a node has no RDMA", &[(&["rdma-port"], "0", Number)]),
     refused("a cluster has one database", &[(&["cluster-databases"], "1", Number)]),
 
-    ignored("clients connect over TCP", &[
+    ignored("clients and nodes connect only over ordinary TCP", &[
         (&["unixsocket"], "", Text),
         (&["unixsocketperm"], "0", Text),
         (&["unixsocketgroup"], "", Text),
@@ -110,7 +113,7 @@ pub static GROUPS: &[Group] = &[
     ignored("the allocator is mimalloc", &[
         (&["jemalloc-bg-thread"], "yes", Flag),
     ]),
-    ignored("there is no fork for huge pages to slow down; see huge-pages", &[
+    ignored("a node never forks, so huge pages do not slow down its saves; see the setting 'huge-pages'", &[
         (&["disable-thp"], "yes", Flag),
     ]),
     ignored("a node shows no logo and keeps its process title", &[
@@ -133,14 +136,14 @@ pub static GROUPS: &[Group] = &[
         (&["aof-rewrite-incremental-fsync"], "yes", Flag),
         (&["rdb-save-incremental-fsync"], "yes", Flag),
     ]),
-    ignored("a full sync goes to each replica by itself, and is received into a file", &[
+    ignored("each replica gets its own full sync, and receives it into a file", &[
         (&["repl-diskless-load"], "disabled",
             Choice(&["disabled", "on-empty-db", "swapdb", "flush-before-load", "flushdb"])),
         (&["repl-diskless-sync-max-replicas"], "0", Number),
         (&["dual-channel-replication-enabled"], "no", Flag),
         (&["replica-full-sync-buffer-limit"], "0", Size),
     ]),
-    ignored("writes go to replicas at once, and the backlog is kept", &[
+    ignored("writes are sent to replicas without delay, and the backlog never expires", &[
         (&["repl-disable-tcp-nodelay"], "no", Flag),
         (&["repl-backlog-ttl"], "3600", Number),
     ]),
@@ -148,7 +151,7 @@ pub static GROUPS: &[Group] = &[
         (&["propagation-error-behavior"], "ignore", Choice(&["ignore", "panic", "panic-on-replicas"])),
         (&["replica-ignore-disk-write-errors"], "no", Flag),
     ]),
-    ignored("it is for Sentinel, which a cluster does not use", &[
+    ignored("such settings are for Sentinel, which a cluster does not use", &[
         (&["replica-priority", "slave-priority"], "100", Number),
         (&["replica-announced"], "yes", Flag),
         (&["replica-announce-ip", "slave-announce-ip"], "", Text),
@@ -167,8 +170,8 @@ pub static GROUPS: &[Group] = &[
         (&["sanitize-dump-payload"], "no", Choice(&["no", "yes", "clients"])),
         (&["rdb-version-check"], "strict", Choice(&["strict", "relaxed"])),
     ]),
-    ignored("text is compared by its bytes", &[(&["locale-collate"], "", Text)]),
-    ignored("Redis 7.2 ignores it too", &[
+    ignored("strings are compared by their bytes, whatever the locale", &[(&["locale-collate"], "", Text)]),
+    ignored("Redis 7.2 ignores such obsolete settings too", &[
         (&["list-max-ziplist-entries"], "512", Number),
         (&["list-max-ziplist-value"], "64", Number),
         (&["lua-replicate-commands"], "yes", Flag),
@@ -206,19 +209,20 @@ pub fn find(name: &[u8]) -> Option<Unused> {
 
 impl Group {
     pub fn settings(&'static self) -> impl Iterator<Item = Unused> {
-        self.rows.iter().map(move |&(names, default, form)| Unused {
+        self.rows.iter().map(move |&(names, default, value_type)| Unused {
             names,
             default,
-            form,
+            value_type,
             group: self,
         })
     }
 }
 
 impl Unused {
-    /// The value as CONFIG GET gives it. An error never repeats the text, which may be a secret.
+    /// Checks `text`, and returns the value as CONFIG GET gives it. An error never repeats the
+    /// text, which may be a secret.
     pub fn check(&self, text: &str) -> Result<String, String> {
-        let value = match self.form {
+        let value = match self.value_type {
             Flag => YesNo.show(&YesNo.parse(text)?),
             Number => Syntax::<i64>::parse(&Integer(-1..=i64::MAX), text)?.to_string(),
             Size => Memory(0..=i64::MAX).parse(text)?.to_string(),
@@ -230,22 +234,27 @@ impl Unused {
             }
             Text => text.to_owned(),
         };
-        let asks_nothing = value.eq_ignore_ascii_case(self.default)
-            || (self.names[0] == "replicaof" && value.eq_ignore_ascii_case("no one"));
-        match self.group.refuses {
-            true if asks_nothing => Ok(self.default.into()),
-            true => Err(format!("not supported, and not safe to ignore: {}", self.group.reason)),
-            false => Ok(value),
+        if !self.group.is_refused {
+            return Ok(value);
         }
+        let is_off = value.eq_ignore_ascii_case(self.default)
+            || (self.names[0] == "replicaof" && value.eq_ignore_ascii_case("no one"));
+        if !is_off {
+            return Err(format!("not supported, and not safe to ignore: {}", self.group.reason));
+        }
+        Ok(self.default.into())
     }
 
-    /// As in Redis, a pattern in CONFIG GET does not find it.
+    /// Returns whether CONFIG GET finds the setting only by its full name, as in Redis.
     pub fn is_hidden(&self) -> bool {
         self.group.reason == FOR_TESTS || matches!(self.names, ["rename-command" | "loadmodule"])
     }
 
+    /// Returns the warning for the log, if the setting is one of those that are ignored.
     pub fn warning(&self) -> Option<String> {
-        let (name, Group { reason, refuses, .. }) = (self.names[0], self.group);
-        (!refuses).then(|| format!("The setting '{name}' has no effect: {reason}"))
+        if self.group.is_refused {
+            return None;
+        }
+        Some(format!("The setting '{}' has no effect: {}", self.names[0], self.group.reason))
     }
 }
