@@ -12,7 +12,7 @@ use super::shell::shell_word;
 use super::{Error, Result, fail};
 use crate::net::tls::{Caller, CallerOptions};
 
-/// redis-cli reads the same one.
+/// The environment variable that holds the password. redis-cli reads the same one.
 pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";
 
 #[derive(clap::Args)]
@@ -53,15 +53,17 @@ pub struct AccessOptions {
     tls_ciphersuites: Option<String>,
 }
 
-/// Cheap to clone. It has no `Debug`, so that the password cannot be printed by mistake.
+/// The login and TLS settings for one cluster's nodes. It is cheap to clone, and has no `Debug`, so
+/// that the password cannot be printed by mistake.
 #[derive(Clone, Default)]
 pub struct Access {
     /// The arguments of AUTH, if any.
     pub login: Arc<[String]>,
     pub tls: Option<Caller>,
-    /// The options that gave it, but for the password.
+    /// The command-line options that it was made from, except for the password.
     options: Arc<[String]>,
-    /// From the addresses that clients are told to the nodes' own, when we are on the nodes' side.
+    /// Maps the addresses that clients are told to the nodes' own addresses. It is filled only when
+    /// we are on the nodes' side of a NAT, and clones share it.
     shortcuts: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
 }
 
@@ -72,10 +74,13 @@ impl Access {
         if options.user.is_some() && password.is_none() {
             fail!("--user needs a password, in {PASSWORD_VARIABLE} or after --pass");
         }
-        let tls = options.tls.then(|| Caller::new(&options.for_tls())).transpose();
+        let mut tls = None;
+        if options.tls {
+            tls = Some(Caller::new(&options.for_tls()).map_err(Error::Failed)?);
+        }
         Ok(Access {
             login: options.user.iter().cloned().chain(password).collect(),
-            tls: tls.map_err(Error::Failed)?,
+            tls,
             options: options.spelled_out().into(),
             shortcuts: Arc::default(),
         })
@@ -92,16 +97,18 @@ impl Access {
         self.options.iter().map(|word| format!(" {}", shell_word(word))).collect()
     }
 
-    /// Where we reach the node that clients are told is at `address`.
+    /// Returns the address to dial for the node that clients are told is at `address`.
     pub fn way_to(&self, address: SocketAddr) -> SocketAddr {
         self.shortcuts.lock().get(&address).copied().unwrap_or(address)
     }
 
+    /// Records pairs of an address for clients and the node's own address.
     pub fn add_shortcuts(&self, pairs: impl Iterator<Item = (SocketAddr, SocketAddr)>) {
         self.shortcuts.lock().extend(pairs);
     }
 
-    /// A server may quote the arguments of a command that it refuses.
+    /// Removes the password from an error reply, since a server may quote the arguments of a
+    /// command that it refuses.
     pub fn without_password(&self, text: &str) -> String {
         match self.login.last().filter(|it| !it.is_empty()) {
             Some(password) => text.replace(&format!("'{password}'"), "(redacted)"),
@@ -124,6 +131,7 @@ impl AccessOptions {
         }
     }
 
+    /// Returns the options as command-line words, except for the password.
     fn spelled_out(&self) -> Vec<String> {
         let path = |path: &Option<PathBuf>| path.as_ref().map(|it| it.display().to_string());
         let switches = [("--tls", self.tls), ("--insecure", self.insecure)];
@@ -137,8 +145,17 @@ impl AccessOptions {
             ("--tls-ciphersuites", self.tls_ciphersuites.clone()),
             ("--user", self.user.clone()),
         ];
-        let switches = switches.into_iter().filter(|it| it.1).map(|it| it.0.to_owned());
-        let values = values.into_iter().filter_map(|(name, value)| Some([name.into(), value?]));
-        switches.chain(values.flatten()).collect()
+        let mut words = Vec::new();
+        for (name, is_set) in switches {
+            if is_set {
+                words.push(name.to_owned());
+            }
+        }
+        for (name, value) in values {
+            if let Some(value) = value {
+                words.extend([name.to_owned(), value]);
+            }
+        }
+        words
     }
 }

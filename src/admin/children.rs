@@ -20,12 +20,16 @@ use crate::config::BUS_PORT_OFFSET;
 /// The mode of a folder that only its owner may enter.
 pub const PRIVATE_FOLDER: u32 = 0o700;
 
+/// The nodes that `up` or `demo` has started.
 pub struct Children {
-    /// How many there will be. They share the memory that one node would take by default.
+    /// How many nodes there will be. They share the memory that one node would take by default.
     count: usize,
-    /// The arguments that give each its settings. Other users can see them, so none is a secret.
+    /// The arguments that give each node its settings. Other users can see them, so none is a
+    /// secret.
     settings: Vec<String>,
+    /// The nodes' standard inputs. Dropping one stops its node.
     inputs: Vec<ChildStdin>,
+    /// A task for each node, which gives its port and exit status once it has ended.
     exits: JoinSet<(u16, io::Result<ExitStatus>)>,
 }
 
@@ -39,6 +43,7 @@ impl Children {
         self.settings.extend([format!("--{name}"), value.into()]);
     }
 
+    /// Starts a node on `port`, with its files in `dir`.
     pub fn spawn(&mut self, port: u16, dir: &Path) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(PRIVATE_FOLDER).create(dir)?;
         // A folder that was there already may be open to others.
@@ -59,20 +64,23 @@ impl Children {
         Ok(())
     }
 
-    /// Describes the next child to end, or gives `None` once all have.
+    /// Waits for the next node to end, and describes how it did. Returns `None` once all have
+    /// ended.
     pub async fn next_exit(&mut self) -> Option<String> {
         let (port, status) = self.exits.join_next().await?.expect("waiting does not panic");
         let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
         Some(format!("the node on port {port} stopped ({how})"))
     }
 
+    /// Stops all nodes, and waits until they have ended.
     pub async fn stop(self) {
         drop(self.inputs);
         self.exits.join_all().await;
     }
 }
 
-/// Otherwise we might take whatever listens there for our node.
+/// Fails if the port or its bus port is in use, since we might take whatever listens there for our
+/// node.
 pub fn check_is_free(port: u16) -> Result<(), Error> {
     for port in [port, port + BUS_PORT_OFFSET] {
         TcpListener::bind((Ipv4Addr::LOCALHOST, port))
@@ -81,7 +89,7 @@ pub fn check_is_free(port: u16) -> Result<(), Error> {
     Ok(())
 }
 
-/// The child's half: turns the end of standard input into an orderly shutdown.
+/// Makes this process shut down in order when its standard input ends. A child node calls it.
 pub fn stop_with_parent() {
     thread::spawn(|| {
         // An error means as surely as the end of input that the parent is gone.

@@ -19,6 +19,7 @@ use crate::slot::{Slot, SlotSet};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a node may take to start listening, or to reply.
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// The pause between two attempts, or two polls of a node.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 /// A connection that has logged in. After [`Error::Unreachable`] every call fails, since a late reply
@@ -198,9 +199,8 @@ impl Client {
         let refusal = self.access.without_password(refusal);
         let error = Error::Failed(format!("{command} failed on {}: {refusal}", self.address));
         if refusal.starts_with("NOAUTH") {
-            return Err(
-                error.and(format!("give the password in {PASSWORD_VARIABLE} or after --pass"))
-            );
+            return Err(error
+                .with_note(format!("give the password in {PASSWORD_VARIABLE} or after --pass")));
         }
         Err(error)
     }

@@ -1,8 +1,9 @@
-//! Manages nodes as any client could, and knows nothing of a node's insides.
+//! The tools that manage a cluster. They are ordinary clients, and know nothing of a node's
+//! insides.
 //!
-//! `survey`, `weighing` and `skew` describe a cluster, and `change` makes plans from that and carries
-//! them out. `demo` uses them on a cluster of its own. None of them prints or asks: that is
-//! left to `cli` and `dashboard`, which share the `wording`.
+//! `topology`, `weights` and `skew` describe a cluster, and `change` makes plans from that and
+//! executes them. `demo` uses them on a cluster of its own. None of them prints or asks: that is
+//! left to `cli` and `dashboard`, which share the texts and JSON of `render`.
 
 mod access;
 mod change;
@@ -24,13 +25,17 @@ use std::io;
 pub use children::stop_with_parent;
 pub use cli::{Completions, Tool, examples};
 
-/// A message of one line. It may quote a node, so escape it before showing it.
+/// Why a tool cannot go on, as a message of one line. It may quote a node, so escape it before
+/// showing it.
 #[derive(Clone, Debug, thiserror::Error)]
 enum Error {
+    /// A node or the tool refused, or a step went wrong.
     #[error("{0}")]
     Failed(String),
+    /// A node did not answer.
     #[error("{0}")]
     Unreachable(String),
+    /// The user asked to stop.
     #[error("{0}")]
     Interrupted(String),
 }
@@ -38,8 +43,8 @@ enum Error {
 type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 impl Error {
-    /// Adds a clause, such as the state that things are left in.
-    fn and(mut self, clause: impl AsRef<str>) -> Error {
+    /// Appends a clause to the message, such as the state that things are left in.
+    fn with_note(mut self, clause: impl AsRef<str>) -> Error {
         let (Error::Failed(text) | Error::Unreachable(text) | Error::Interrupted(text)) = &mut self;
         *text = format!("{}; {}", text.trim_end_matches('.'), clause.as_ref());
         self
@@ -52,6 +57,7 @@ macro_rules! fail {
 }
 use fail;
 
+/// Turns an IO error into [`Error::Failed`], with a message that starts with `what`.
 trait Context<T> {
     fn context(self, what: impl AsRef<str>) -> Result<T>;
 }

@@ -8,12 +8,14 @@ use std::net::IpAddr;
 #[derive(Clone, Copy)]
 pub struct Replica {
     pub host: IpAddr,
-    /// A place in the list of primaries.
+    /// An index into the list of primaries.
     pub primary: usize,
 }
 
 /// Swaps replicas between primaries until as few as possible are on their primary's host, and then
-/// until no swap parts two replicas of one shard. Each primary keeps its number of replicas.
+/// until no swap separates two replicas of one shard. Each primary keeps its number of replicas.
+///
+/// `primaries` has the host of each primary.
 pub fn part_replicas(primaries: &[IpAddr], replicas: &mut [Replica]) {
     let mut shards = vec![Vec::new(); primaries.len()];
     for replica in replicas.iter() {
@@ -28,10 +30,12 @@ pub fn part_replicas(primaries: &[IpAddr], replicas: &mut [Replica]) {
 
     // Each swap lowers the sum of the crowding, so this ends.
     let mut has_swapped = true;
-    while std::mem::take(&mut has_swapped) {
+    while has_swapped {
+        has_swapped = false;
         for first in 0..replicas.len() {
             for second in first + 1..replicas.len() {
-                let (a, b) = (replicas[first], replicas[second]);
+                let a = replicas[first];
+                let b = replicas[second];
                 if a.host == b.host || a.primary == b.primary {
                     continue;
                 }

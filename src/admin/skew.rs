@@ -15,22 +15,24 @@ use crate::skew::plan::{Dimension, Layout, plan};
 use crate::skew::{Measure, Row, Subject};
 use crate::slot::Slot;
 
-/// From each node, by each measure.
+/// How many keys and tags are fetched from each node, by each measure.
 const SUSPECTS: usize = 200;
-/// That `evenkeel split` makes.
+/// The most parts that `evenkeel split` makes.
 const MOST_PARTS: u64 = 1024;
 
+/// The report of `evenkeel skew`.
 #[derive(Serialize)]
 pub struct Skew {
     pub nodes: Vec<Standing>,
     pub unreachable: Vec<Peer>,
     pub findings: Vec<Finding>,
-    /// None while a node is unreachable.
+    /// What a rebalance would achieve. It is empty while a node is unreachable.
     pub outlook: Vec<Outlook>,
     pub notes: Vec<String>,
 }
 
-/// A ratio is to the mean of the primaries, and 0 if that is.
+/// One primary's slots, bytes and load. Each ratio is to the mean of the primaries, or 0 if that
+/// mean is 0.
 #[derive(Serialize)]
 pub struct Standing {
     pub node: Peer,
@@ -41,17 +43,20 @@ pub struct Standing {
     pub load_ratio: f64,
 }
 
+/// One cause of skew on one node.
 #[derive(Serialize)]
 pub struct Finding {
     pub cause: Cause,
     pub node: Peer,
     pub dimension: Dimension,
-    /// What it weighs, over the mean of the primaries.
+    /// Its bytes or load, divided by the mean of the primaries.
     pub share: f64,
+    /// Whether its slot alone is more than a node's share, so that no slot move can level it.
     pub beyond_moves: bool,
+    /// The key, tag or slot that it is about, if any.
     #[serde(skip)]
     pub row: Option<Row>,
-    /// How many to split it into, if it is a big key.
+    /// How many parts to split it into, if it is a big key.
     #[serde(skip)]
     pub parts: u64,
 }
@@ -65,25 +70,28 @@ pub struct Outlook {
 }
 
 impl Skew {
+    /// Reads the cluster and diagnoses it. `step` is told of each step that takes a while.
     pub async fn examine(access: &Access, seed: &str, step: impl Fn(&str)) -> Result<Skew> {
-        let survey = Survey::take(access, seed).await?;
-        let weighing = Weighing::take(&survey, Goal::Both, 0, step).await?;
-        let (mut suspects, mut limits) = (Suspects::default(), None);
-        let is_ours = |node: &&Node| node.report().is_ok_and(|it| it.server.is_evenkeel());
-        for node in survey.primaries().filter(is_ours) {
+        let survey = Survey::fetch(access, seed).await?;
+        let weighing = Weighing::fetch(&survey, Goal::Both, 0, step).await?;
+        let mut suspects = Suspects::default();
+        let mut limits = None;
+        for node in survey.primaries().filter(|node| node.is_evenkeel()) {
             let settings = interrogate(access, node, &mut suspects).await?;
             limits.get_or_insert(settings);
         }
         Ok(Skew::conclude(&survey, &weighing, &suspects, &limits.unwrap_or_default()))
     }
 
+    /// Diagnoses a cluster from what has been read. `limits` has the `skew-*` thresholds.
     pub fn conclude(
         survey: &Survey,
         weighing: &Weighing,
         suspects: &Suspects,
         limits: &Settings,
     ) -> Skew {
-        let (Weighing { layout, primaries, .. }, mut notes) = (weighing, weighing.notes.clone());
+        let Weighing { layout, primaries, .. } = weighing;
+        let mut notes = weighing.notes.clone();
         for node in survey.primaries() {
             if let Some(decision) = node.info("rebalance_decision").filter(|it| !it.is_empty()) {
                 notes.push(format!("{} coordinates the automatic mode: {decision}.", node.peer));
@@ -107,9 +115,9 @@ impl Skew {
             row: it.row,
         };
         let mut nodes = standings(layout, primaries);
-        nodes
-            .iter_mut()
-            .for_each(|it| it.slots = survey.node(&it.node.id).map_or(0, |node| node.slots.len()));
+        for share in &mut nodes {
+            share.slots = survey.node(&share.node.id).map_or(0, |node| node.slots.len());
+        }
         Skew {
             nodes,
             findings: findings.into_iter().map(describe).collect(),
@@ -121,7 +129,7 @@ impl Skew {
 }
 
 impl Finding {
-    /// The list that its row is from.
+    /// Returns the kind of list that its row is from.
     pub fn subject(&self) -> Subject {
         match self.cause {
             Cause::BigKey => Subject::BigKeys,
@@ -132,7 +140,8 @@ impl Finding {
     }
 }
 
-/// Enough that each is half as big as a big key, and as many for each primary.
+/// Returns how many parts a big key needs for each to be half the size that counts as big. The
+/// number is rounded up so that every primary gets as many.
 fn parts_for(key: &Row, limits: &Settings, primaries: usize) -> u64 {
     let by = |measure, limit: usize| key[measure].div_ceil((limit as u64 / 2).max(1));
     let least = by(Measure::Bytes, limits.skew_big_key_bytes)
@@ -140,11 +149,13 @@ fn parts_for(key: &Row, limits: &Settings, primaries: usize) -> u64 {
     least.next_multiple_of(primaries.max(1) as u64).clamp(2, MOST_PARTS)
 }
 
+/// Returns each primary's share of a layout.
 pub fn standings(layout: &Layout, primaries: &[Peer]) -> Vec<Standing> {
-    let [slots, bytes, load] =
-        [Dimension::Slots, Dimension::Memory, Dimension::Load].map(|it| layout.totals(it));
-    let [mean_bytes, mean_load] =
-        [Dimension::Memory, Dimension::Load].map(|it| layout.mean(it).max(f64::MIN_POSITIVE));
+    let slots = layout.totals(Dimension::Slots);
+    let bytes = layout.totals(Dimension::Memory);
+    let load = layout.totals(Dimension::Load);
+    let mean_bytes = layout.mean(Dimension::Memory).max(f64::MIN_POSITIVE);
+    let mean_load = layout.mean(Dimension::Load).max(f64::MIN_POSITIVE);
     let standing = |(at, node): (usize, &Peer)| Standing {
         node: node.clone(),
         slots: slots[at] as usize,
@@ -165,7 +176,7 @@ fn outlook(layout: &Layout) -> Vec<Outlook> {
     layout.dimensions(Goal::Both).into_iter().map(compare).collect()
 }
 
-/// After a rebalance by that alone.
+/// Returns the fullest node's ratio to its share after a rebalance by this dimension alone.
 pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
     let goal = match dimension {
         Dimension::Load => Goal::Load,
@@ -175,7 +186,7 @@ pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
     layout.after(&plan(layout, goal, u64::MAX)).peak(dimension)
 }
 
-/// Adds a node's suspects, and returns its thresholds.
+/// Adds a node's big keys, hot keys and heavy tags to `suspects`, and returns its thresholds.
 async fn interrogate(access: &Access, node: &Node, suspects: &mut Suspects) -> Result<Settings> {
     let mut client = node.peer.connect(access).await?;
     let settings = thresholds(&mut client).await?;
@@ -187,26 +198,21 @@ async fn interrogate(access: &Access, node: &Node, suspects: &mut Suspects) -> R
     Ok(settings)
 }
 
+/// Returns the default settings with the node's own `skew-*` values.
 pub async fn thresholds(client: &mut Client) -> Result<Settings> {
-    let words: Vec<_> = client
-        .call(&["CONFIG", "GET", "skew-*"])
-        .await?
-        .items()
-        .iter()
-        .map(RespValue::bytes)
-        .collect();
-    let known = |[name, _]: &&[Bytes; 2]| Settings::knows(name);
-    let pairs: Vec<_> = words
-        .as_chunks()
-        .0
-        .iter()
-        .filter(known)
-        .map(|[name, value]| (&name[..], &value[..]))
-        .collect();
+    let reply = client.call(&["CONFIG", "GET", "skew-*"]).await?;
+    let words: Vec<Bytes> = reply.items().iter().map(RespValue::bytes).collect();
+    let mut pairs = Vec::new();
+    for [name, value] in words.as_chunks().0 {
+        if Settings::knows(name) {
+            pairs.push((&name[..], &value[..]));
+        }
+    }
     Settings::default().with_changes(&pairs, false).map_err(|it| Error::Failed(it.to_string()))
 }
 
-/// The `count` heaviest by each measure that a diagnosis goes by, on a node or in one of its slots.
+/// Returns the `count` heaviest keys or tags by each measure that a diagnosis uses, on a whole node
+/// or in one of its slots.
 pub async fn list(
     client: &mut Client,
     subject: Subject,
@@ -218,11 +224,14 @@ pub async fn list(
         Subject::HotKeys => &["load"],
         Subject::Tags | Subject::Slots => &["bytes", "load"],
     };
-    let (mut rows, count, slot) =
-        (Vec::<Row>::new(), count.to_string(), slot.map(|it| it.to_string()));
+    let count = count.to_string();
+    let slot = slot.map(|slot| slot.to_string());
+    let mut rows: Vec<Row> = Vec::new();
     for by in orders {
         let mut args = vec!["SKEW", subject.command(), "BY", by, "COUNT", &count];
-        args.extend(slot.iter().flat_map(|slot| ["SLOT", slot]));
+        if let Some(slot) = &slot {
+            args.extend(["SLOT", slot]);
+        }
         for map in client.call(&args).await?.items() {
             let Some(row) = read_row(subject, map) else {
                 fail!("cannot read SKEW of {}", client.address)
@@ -235,12 +244,21 @@ pub async fn list(
     Ok(rows)
 }
 
+/// Parses one entry of the reply to SKEW BIGKEYS, HOTKEYS or TAGS.
 pub fn read_row(subject: Subject, map: &RespValue) -> Option<Row> {
-    let mut row =
-        Row::new(&map.get(subject.name_field()?).bytes(), Slot::new(map.get("slot").number()?)?);
-    row.type_name = (subject == Subject::BigKeys).then(|| map.get("type").text().into());
+    let name = map.get(subject.name_field()?).bytes();
+    let slot = Slot::new(map.get("slot").number()?)?;
+    let mut row = Row::new(&name, slot);
+    if subject == Subject::BigKeys {
+        row.type_name = Some(map.get("type").text().into());
+    }
     for &(field, measure) in subject.fields() {
-        row[measure] = map.get(field).number().or((measure == Measure::Elements).then_some(0))?;
+        row[measure] = match map.get(field).number() {
+            Some(amount) => amount,
+            // A string has no elements.
+            None if measure == Measure::Elements => 0,
+            None => return None,
+        };
     }
     Some(row)
 }

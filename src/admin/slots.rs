@@ -6,6 +6,7 @@ use serde::{Serialize, Serializer};
 
 use crate::slot::{Slot, SlotSet};
 
+/// Parses slots and ranges with commas between them. The error is a message for the user.
 pub fn parse(text: &str) -> Result<SlotSet, String> {
     let ranges: Result<Vec<_>, _> = text.split(',').map(str::trim).map(parse_range).collect();
     Ok(collect(&ranges?))
@@ -21,16 +22,17 @@ fn parse_range(text: &str) -> Result<RangeInclusive<Slot>, String> {
     if range.is_empty() { Err(format!("the range {text} runs backwards")) } else { Ok(range) }
 }
 
+/// Returns the set of all slots in the ranges.
 pub fn collect(ranges: &[RangeInclusive<Slot>]) -> SlotSet {
     ranges.iter().flat_map(|range| range.start().through(*range.end())).collect()
 }
 
-/// In full, as [`parse`] reads it.
+/// Formats every range, in the form that [`parse`] reads.
 pub fn spell(slots: &SlotSet) -> String {
     spell_ranges(slots).collect::<Vec<_>>().join(",")
 }
 
-/// Short enough for a table or a sentence.
+/// Formats only the first few ranges, for a table or a sentence.
 pub fn abridge(slots: &SlotSet) -> String {
     const SHOWN: usize = 4;
     let start = spell_ranges(slots).take(SHOWN).collect::<Vec<_>>().join(",");
@@ -40,7 +42,7 @@ pub fn abridge(slots: &SlotSet) -> String {
     }
 }
 
-/// `slot 300` or `slots 1-5`.
+/// Returns a phrase such as `slot 300` or `slots 1-5`.
 pub fn mention(slots: &SlotSet) -> String {
     format!("slot{} {}", if slots.len() == 1 { "" } else { "s" }, abridge(slots))
 }

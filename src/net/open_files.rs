@@ -2,11 +2,12 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Kept for the node's files and for its links to other nodes, so that clients cannot make a save fail.
+/// The descriptors that are kept for the node's files and its links to other nodes, so that clients
+/// cannot make a save fail.
 const RESERVED: u64 = 256;
 const RESERVED_PER_WORKER: u64 = 5;
 
-/// The usual soft limit is a mere 1,024.
+/// Raises the soft limit on open files, which is usually only 1,024, to the hard limit.
 pub fn raise_limit() {
     let limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.unwrap_or(10_240).max(limit.current.unwrap_or(0));
@@ -15,6 +16,7 @@ pub fn raise_limit() {
     }
 }
 
+/// Returns how many clients the limit on open files allows, which bounds `maxclients`.
 pub fn room_for_clients(workers: usize) -> usize {
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let reserved = (RESERVED + RESERVED_PER_WORKER * workers as u64).min(limit / 4 * 3);

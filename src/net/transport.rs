@@ -1,7 +1,8 @@
-//! How a client came in, which decides the addresses that it is told.
+//! How a client is connected, which decides the addresses that it is told.
 
 use std::sync::Arc;
 
+/// Whether a client is connected over TLS, and over IPv6.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Transport {
     pub is_secure: bool,
@@ -10,16 +11,32 @@ pub struct Transport {
 
 /// A node's `endpoint:port`, as redirections give it to each kind of client.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Endpoints([[Arc<str>; 2]; 2]);
+pub struct Endpoints {
+    plain_ipv4: Arc<str>,
+    plain_ipv6: Arc<str>,
+    tls_ipv4: Arc<str>,
+    tls_ipv6: Arc<str>,
+}
 
 impl Endpoints {
+    /// Calls `text` once for each kind of client.
     pub fn new(text: impl Fn(Transport) -> String) -> Endpoints {
-        let for_both =
-            |is_secure| [false, true].map(|is_ipv6| text(Transport { is_secure, is_ipv6 }).into());
-        Endpoints([false, true].map(for_both))
+        Endpoints {
+            plain_ipv4: text(Transport { is_secure: false, is_ipv6: false }).into(),
+            plain_ipv6: text(Transport { is_secure: false, is_ipv6: true }).into(),
+            tls_ipv4: text(Transport { is_secure: true, is_ipv6: false }).into(),
+            tls_ipv6: text(Transport { is_secure: true, is_ipv6: true }).into(),
+        }
     }
 
-    pub fn seen_from(&self, Transport { is_secure, is_ipv6 }: Transport) -> Arc<str> {
-        self.0[usize::from(is_secure)][usize::from(is_ipv6)].clone()
+    /// Returns the endpoint for a client that is connected by `transport`.
+    pub fn seen_from(&self, transport: Transport) -> Arc<str> {
+        let endpoint = match transport {
+            Transport { is_secure: false, is_ipv6: false } => &self.plain_ipv4,
+            Transport { is_secure: false, is_ipv6: true } => &self.plain_ipv6,
+            Transport { is_secure: true, is_ipv6: false } => &self.tls_ipv4,
+            Transport { is_secure: true, is_ipv6: true } => &self.tls_ipv6,
+        };
+        endpoint.clone()
     }
 }

@@ -11,8 +11,10 @@ use crate::admin::slots::mention;
 use crate::admin::survey::{Job, Movement, Node, Peer, Survey};
 use crate::admin::{Result, fail};
 
+/// How long the cancelled moves may take to end.
 const ENDING_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// A plan to cancel the moves away from `node`.
 #[derive(Serialize)]
 pub struct Cancellation {
     pub node: Peer,
@@ -23,8 +25,8 @@ pub struct Cancellation {
 
 impl Cancellation {
     pub fn plan(survey: &Survey, node: &Node) -> Result<Cancellation> {
-        let (is_evenkeel, mut moving) =
-            (node.report()?.server.is_evenkeel(), survey.running_moves());
+        let is_evenkeel = node.report()?.server.is_evenkeel();
+        let mut moving = survey.running_moves();
         moving.retain(|it| it.source == node.peer);
         Ok(Cancellation { node: node.peer.clone(), moving, is_evenkeel })
     }
@@ -40,8 +42,8 @@ impl Plan for Cancellation {
             return Ok(());
         }
         control.step(format!("Cancelling the moves from {}", self.node));
-        let (mut client, deadline) =
-            (self.node.connect(&control.access).await?, Instant::now() + ENDING_TIMEOUT);
+        let mut client = self.node.connect(&control.access).await?;
+        let deadline = Instant::now() + ENDING_TIMEOUT;
         client.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
         for Movement { slots, .. } in &self.moving {
             loop {

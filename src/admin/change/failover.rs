@@ -10,35 +10,40 @@ use crate::admin::client::RETRY_PAUSE;
 use crate::admin::survey::{Node, Peer, Survey};
 use crate::admin::{Error, Result, fail};
 
-/// A replica gives up after 5 s, and its primary resumes writes after 5 s more.
+/// How long an attempt may take. A replica gives up after 5 s, and its primary resumes writes after
+/// 5 s more.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A plan to make a replica the primary of its shard.
 #[derive(Serialize)]
 pub struct Failover {
     /// The node that ends as the primary, or `None` if a lost primary has been replaced already.
     pub node: Option<Peer>,
-    /// `None` if nothing needs doing.
+    /// The primary that it replaces, or `None` if nothing needs doing.
     pub replaces: Option<Peer>,
     pub mode: Mode,
     /// Whether the replica holds no key, as one does that has never synced.
     #[serde(skip)]
     pub has_no_keys: bool,
+    /// The nodes that must know the outcome before it counts as done.
     #[serde(skip)]
     witnesses: Vec<Peer>,
 }
 
+/// The kinds of CLUSTER FAILOVER.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
-    /// The primary holds writes until the replica has them all.
+    /// The primary pauses writes until the replica has them all.
     Orderly,
-    /// Without the primary.
+    /// The replica is elected without the primary's help.
     Force,
-    /// Without the primary or votes.
+    /// The replica promotes itself, without the primary and without votes.
     Takeover,
 }
 
 impl Failover {
+    /// Plans to promote `node`.
     pub fn to(survey: &Survey, node: &Node, mode: Mode) -> Result<Failover> {
         let has_no_keys = node.report()?.keys == 0;
         let primary = survey.primary_of(node);
@@ -53,9 +58,11 @@ impl Failover {
                 node.peer
             )));
         }
-        if let Some(primary) = primary.filter(|_| mode == Mode::Orderly) {
+        if mode == Mode::Orderly
+            && let Some(primary) = primary
+        {
             let advice = "--force does without it, and loses the writes that the replica lacks";
-            primary.report().map_err(|error| error.and(advice))?;
+            primary.report().map_err(|error| error.with_note(advice))?;
             if !node.is_linked() {
                 fail!("{} is not in step with its primary; {advice}", node.peer);
             }
@@ -70,7 +77,8 @@ impl Failover {
         })
     }
 
-    /// Picks the replica: one that is in step, or else the one that has most.
+    /// Plans to replace `primary` with its best replica: one that is in sync, or else the one with
+    /// the highest replication offset.
     pub fn from(survey: &Survey, primary: &Node, mode: Mode) -> Result<Failover> {
         if primary.row.is_replica {
             fail!("{} is a replica; to promote it, name it with --to", primary.peer);
@@ -98,17 +106,17 @@ impl Failover {
             let news = format!("{node} replicates {primary}");
             let known =
                 control.spread(&self.witnesses, &news, |it| it.has_replica(&node.id, &primary.id));
-            known.await.map_err(|error| error.and("nothing was changed"))?;
+            known.await.map_err(|error| error.with_note("nothing was changed"))?;
         }
         let command: &[_] = match self.mode {
             Mode::Orderly => &["CLUSTER", "FAILOVER"],
             Mode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
             Mode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
         };
-        let order = node.connect(&control.access).await?.call(command).await;
-        // It refuses the order if it has been elected since the plan was made.
-        if order.is_err() && node.fetch_view(&control.access).await?.me().is_replica {
-            return order.map(drop);
+        let outcome = node.connect(&control.access).await?.call(command).await;
+        // It refuses the command if it has been elected since the plan was made.
+        if outcome.is_err() && node.fetch_view(&control.access).await?.me().is_replica {
+            return outcome.map(drop);
         }
         // An attempt cannot be called off, so a request to stop waits for its outcome.
         let deadline = Instant::now() + ATTEMPT_TIMEOUT;
@@ -124,7 +132,7 @@ impl Failover {
     }
 }
 
-/// Whether a primary is unreachable, and has no slot that another has not taken over.
+/// Returns whether a primary is unreachable, and other primaries have taken over all its slots.
 fn is_replaced(survey: &Survey, primary: &Node) -> bool {
     let mut left = primary.slots.clone();
     for other in survey.primaries().filter(|it| it.is_reachable()) {
@@ -139,7 +147,8 @@ impl Plan for Failover {
     }
 
     async fn carry_out(self, control: &Control) -> Result {
-        let (Some(node), Some(old)) = (&self.node, &self.replaces) else { return Ok(()) };
+        let Some(node) = &self.node else { return Ok(()) };
+        let Some(old) = &self.replaces else { return Ok(()) };
         self.promote(node, old, control).await?;
         let news = format!("{node} has replaced {old}");
         control.step(format!("Waiting until every node knows that {news}"));
@@ -147,6 +156,6 @@ impl Plan for Failover {
             view.row(&node.id).is_some_and(|row| !row.is_replica)
                 && view.slots_of(&old.id).is_empty()
         });
-        spread.await.map_err(|error| error.and(format!("{node} is the primary now")))
+        spread.await.map_err(|error| error.with_note(format!("{node} is the primary now")))
     }
 }

@@ -19,23 +19,26 @@ use crate::admin::survey::{Addresses, OpenNode, Peer, View};
 use crate::admin::{Result, fail};
 use crate::slot::{Slot, SlotSet};
 
+/// How long the nodes may take to report a healthy cluster.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The nodes of a cluster to be.
+/// A plan to make a cluster of running nodes, with a connection to each.
 pub struct Formation {
     members: Vec<Member>,
 }
 
 struct Member {
     client: Client,
-    /// As found on connecting.
+    /// The node's CLUSTER NODES when the plan was made.
     view: View,
     share: Share,
 }
 
+/// What a member is to become.
 enum Share {
+    /// A primary with these slots.
     Slots(SlotSet),
-    /// With the place of its primary among the members.
+    /// A replica of the member with this index.
     Replica(usize),
 }
 
@@ -48,10 +51,11 @@ pub struct Assignment {
 }
 
 impl Formation {
-    /// Looks at the nodes and changes nothing. The primaries come first, and the other nodes
-    /// replicate them in turn, except where that would put a replica on its primary's host.
+    /// Reads the nodes and changes nothing. The primaries come first, and the other nodes replicate
+    /// them in turn, except where that would put a replica on its primary's host.
     pub async fn plan(access: &Access, addresses: &[String], replicas: u16) -> Result<Formation> {
-        let (count, shard_size) = (addresses.len(), usize::from(replicas) + 1);
+        let count = addresses.len();
+        let shard_size = usize::from(replicas) + 1;
         if !count.is_multiple_of(shard_size) {
             fail!(
                 "with --replicas {replicas}, the number of nodes must be a multiple of {shard_size}"
@@ -66,18 +70,20 @@ impl Formation {
             if let Some(twin) = members.iter().find(|member| member.view.me().id == view.me().id) {
                 fail!("{address} is the same node as {}", twin.client.address);
             }
-            let share = match index < primaries {
-                true => Share::Slots(
-                    Slot::all().take(boundary(index + 1)).skip(boundary(index)).collect(),
-                ),
-                false => Share::Replica(index % primaries),
+            let share = if index < primaries {
+                let slots = Slot::all().take(boundary(index + 1)).skip(boundary(index));
+                Share::Slots(slots.collect())
+            } else {
+                Share::Replica(index % primaries)
             };
             members.push(Member { client, view, share });
         }
         let mut formation = Formation { members };
         formation.part_replicas(primaries);
         if !formation.is_formed() {
-            formation.members.iter().try_for_each(|member| formation.check_is_free(member))?;
+            for member in &formation.members {
+                formation.check_is_free(member)?;
+            }
             let addresses = formation.members.iter().map(|member| member.client.address);
             if let Some(open) = OpenNode::find_all(access, addresses).await?.first() {
                 return Err(open.refusal());
@@ -86,6 +92,8 @@ impl Formation {
         Ok(formation)
     }
 
+    /// Reassigns the replicas so that they are off their primary's host. The first `primaries`
+    /// members are the primaries.
     fn part_replicas(&mut self, primaries: usize) {
         let (primaries, others) = self.members.split_at_mut(primaries);
         let hosts: Vec<_> = primaries.iter().map(Member::host).collect();
@@ -117,7 +125,7 @@ impl Formation {
         warnings
     }
 
-    /// Nothing for a cluster that is formed already.
+    /// Returns each node's role, or nothing for a cluster that is formed already.
     pub fn assignments(&self) -> Vec<Assignment> {
         let assign = |member: &Member| {
             let (slots, replica_of) = match &member.share {
@@ -129,24 +137,29 @@ impl Formation {
         if self.is_formed() { Vec::new() } else { self.members.iter().map(assign).collect() }
     }
 
-    /// Whether the nodes were one cluster already, however its slots have moved since.
+    /// Returns whether the nodes were one cluster already, however its slots have moved since.
     fn is_formed(&self) -> bool {
         self.members.iter().all(|member| self.stranger_to(&member.view).is_none())
             && self.members.iter().any(|member| member.view.me().has_slots())
             && self.members.iter().all(|member| self.missing_primary(member).is_none())
     }
 
-    /// The id of the node that a member should replicate, if it is still an empty primary.
+    /// Returns the id of the node that a member should replicate, if the member is still an empty
+    /// primary.
     fn missing_primary(&self, Member { view, share, .. }: &Member) -> Option<String> {
         let Share::Replica(primary) = *share else { return None };
-        (!view.me().is_replica && !view.me().has_slots())
-            .then(|| self.members[primary].view.me().id.clone())
+        if view.me().is_replica || view.me().has_slots() {
+            return None;
+        }
+        Some(self.members[primary].view.me().id.clone())
     }
 
+    /// Returns a member that `view` does not list.
     fn stranger_to(&self, view: &View) -> Option<&Member> {
         self.members.iter().find(|member| !view.knows(&member.view.me().id))
     }
 
+    /// Fails if a member is in another cluster, or owns other slots than it is to get.
     fn check_is_free(&self, Member { client, view, share }: &Member) -> Result {
         let is_member = |id: &String| self.members.iter().any(|member| member.view.me().id == *id);
         if !view.rows.iter().all(|row| is_member(&row.id)) {
@@ -185,6 +198,7 @@ impl Formation {
         Ok(())
     }
 
+    /// Waits until no member reports a fault.
     async fn settle(&mut self, control: &Control) -> Result {
         let deadline = Instant::now() + SETTLE_TIMEOUT;
         while let Some(fault) = self.find_fault().await? {
@@ -207,14 +221,15 @@ impl Formation {
                 && !view.me().has_slots()
                 && let Some(range) = slots.ranges().next()
             {
-                let (first, last) = (range.start().to_string(), range.end().to_string());
+                let first = range.start().to_string();
+                let last = range.end().to_string();
                 client.call(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]).await?;
             }
         }
         Ok(())
     }
 
-    /// Every pair meets, which is quicker than waiting for gossip.
+    /// Has every pair of members meet, which is quicker than waiting for gossip.
     async fn introduce(&mut self) -> Result {
         let mut addresses = Vec::new();
         for Member { client, view, .. } in &mut self.members {
@@ -232,15 +247,18 @@ impl Formation {
         Ok(())
     }
 
+    /// Describes the first reason why the cluster is not ready, if there is one.
     async fn find_fault(&mut self) -> Result<Option<String>> {
         for index in 0..self.members.len() {
             let client = &mut self.members[index].client;
-            let (address, view) = (client.address, View::fetch(client).await?);
-            let info = client.call(&["CLUSTER", "INFO"]).await?.text()
-                + &client.call(&["INFO"]).await?.text();
+            let address = client.address;
+            let view = View::fetch(client).await?;
+            let mut info = client.call(&["CLUSTER", "INFO"]).await?.text();
+            info += &client.call(&["INFO"]).await?.text();
             let says = |fact| info.lines().any(|line| line == fact);
             if let Some(stranger) = self.stranger_to(&view) {
-                let (ip, port) = (stranger.client.address.ip(), stranger.view.me().bus_port);
+                let ip = stranger.client.address.ip();
+                let port = stranger.view.me().bus_port;
                 return Ok(Some(format!("{address} has not met {ip} on bus port {port}")));
             }
             if let Some(cause) = field(&info, "master_link_error")
@@ -248,10 +266,8 @@ impl Formation {
             {
                 return Ok(Some(format!("{address} cannot sync: {cause}")));
             }
-            if let Some(fault) = ["cluster_state:fail", "loading:1", "master_link_status:down"]
-                .into_iter()
-                .find(|&it| says(it))
-            {
+            let faults = ["cluster_state:fail", "loading:1", "master_link_status:down"];
+            if let Some(fault) = faults.into_iter().find(|&fault| says(fault)) {
                 return Ok(Some(format!("{address} reports {fault}")));
             }
         }
@@ -276,7 +292,7 @@ impl Plan for Formation {
     }
 
     async fn carry_out(mut self, control: &Control) -> Result {
-        self.complete(control).await.map_err(|error| error.and("repeat the command to go on"))
+        self.complete(control).await.map_err(|error| error.with_note("repeat the command to go on"))
     }
 }
 

@@ -16,6 +16,7 @@ const SYNC_START_TIMEOUT: Duration = Duration::from_secs(75);
 /// How many syncs may begin and fail before we give up on the replica.
 const SYNC_ATTEMPTS: u32 = 3;
 
+/// A plan to add a node to a cluster.
 #[derive(Serialize)]
 pub struct Join {
     pub node: Peer,
@@ -23,6 +24,7 @@ pub struct Join {
     /// Whether it would be on its primary's host, in a cluster that has other hosts.
     #[serde(skip)]
     pub shares_host: bool,
+    /// Whether it is a member already, with its role, and nobody refuses it on the bus.
     #[serde(skip)]
     is_done: bool,
     /// Whether it has its role already, and at most has to meet some members.
@@ -33,21 +35,24 @@ pub struct Join {
     /// The members that it has yet to meet.
     #[serde(skip)]
     strangers: Vec<(Peer, BusAddress)>,
-    /// A primary whose functions a new primary needs.
+    /// The primary from which a new primary copies the functions.
     #[serde(skip)]
     librarian: Option<Peer>,
+    /// The nodes that must know the outcome before it counts as done, the new one included.
     #[serde(skip)]
     witnesses: Vec<Peer>,
 }
 
 impl Join {
-    /// Looks at the new node, and changes nothing.
+    /// Reads the new node at `address`, and changes nothing. With a `primary`, the node becomes its
+    /// replica.
     pub async fn plan(survey: &Survey, address: &str, primary: Option<&Node>) -> Result<Join> {
         let access = &survey.access;
         let mut client = Client::connect(access, address).await?;
         let report = Report::fetch(&mut client).await?;
         let new = Node::new(&report.view.me().clone(), Some(client.address), Ok(report));
-        let (report, is_member) = (new.report()?, survey.node(new.id()).is_some());
+        let report = new.report()?;
+        let is_member = survey.node(new.id()).is_some();
         if !report.view.rows.iter().all(|it| it.id == new.id() || survey.node(&it.id).is_some()) {
             fail!(
                 "{address} belongs to another cluster; name the cluster first, then the new node"
@@ -92,17 +97,23 @@ impl Join {
             Some((node, _)) => Addresses::fetch(&mut node.peer.connect(access).await?).await?,
             None => Addresses::default(),
         };
-        let strangers: Vec<_> = others()
-            .filter(|(node, theirs)| !report.view.knows(node.id()) || !theirs.view.knows(new.id()))
-            .filter_map(|(node, _)| {
-                let address = addresses.hidden_link(node.id()).or(node.peer.address)?;
-                Some((node.peer.clone(), BusAddress { address, bus_port: node.row.bus_port }))
-            })
-            .collect();
+        let mut strangers = Vec::new();
+        for (node, theirs) in others() {
+            let have_met = report.view.knows(node.id()) && theirs.view.knows(new.id());
+            if !have_met
+                && let Some(address) = addresses.hidden_link(node.id()).or(node.peer.address)
+            {
+                strangers
+                    .push((node.peer.clone(), BusAddress { address, bus_port: node.row.bus_port }));
+            }
+        }
         let has_refusals =
             others().flat_map(|(node, _)| node.bus_refusals()).any(|it| it.id == new.id())
                 || new.bus_refusals().iter().any(|it| survey.node(&it.id).is_some());
-        let librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
+        let mut librarian = None;
+        if !is_member && primary.is_none() {
+            librarian = others().map(|(node, _)| node).find(|node| !node.slots.is_empty());
+        }
         Ok(Join {
             node: new.peer.clone(),
             replica_of: primary.map(|primary| primary.peer.clone()),
@@ -112,9 +123,7 @@ impl Join {
             has_role,
             bus_address,
             strangers,
-            librarian: librarian
-                .filter(|_| !is_member && primary.is_none())
-                .map(|it| it.peer.clone()),
+            librarian: librarian.map(|it| it.peer.clone()),
             witnesses: others().map(|(node, _)| &node.peer).chain([&new.peer]).cloned().collect(),
         })
     }
@@ -150,6 +159,7 @@ impl Join {
         }
     }
 
+    /// Waits until a new primary knows who owns the slots.
     async fn await_slot_map(&self, control: &Control) -> Result {
         let Some(owner) = &self.librarian else { return Ok(()) };
         let view = owner.fetch_view(&control.access).await?;
@@ -163,6 +173,7 @@ impl Join {
         spread.await
     }
 
+    /// Makes the node a replica, and waits until it has synced and every node knows.
     async fn replicate(&self, primary: &Peer, mut client: Client, control: &Control) -> Result {
         let node = &self.node;
         if !self.has_role {
@@ -184,11 +195,12 @@ impl Plan for Join {
     async fn carry_out(self, control: &Control) -> Result {
         let state =
             format!("{} may be in the cluster already: repeat the command to finish", self.node);
-        self.join(control).await.map_err(|error| error.and(state))
+        self.join(control).await.map_err(|error| error.with_note(state))
     }
 }
 
-/// As source code, which unlike FUNCTION DUMP passes between any two servers.
+/// Copies the function libraries as source code, which unlike FUNCTION DUMP passes between any two
+/// servers.
 async fn copy_functions(from: &mut Client, to: &mut Client) -> Result {
     for library in from.call(&["FUNCTION", "LIST", "WITHCODE"]).await?.items() {
         let code = library.get("library_code").bytes();
@@ -197,7 +209,8 @@ async fn copy_functions(from: &mut Client, to: &mut Client) -> Result {
     Ok(())
 }
 
-/// Unless the replica `is_new`, the error that it reports at first may have been mended since.
+/// Waits until a replica has synced. Unless the replica `is_new`, the error that it reports at
+/// first may have been mended since, so that error does not end the wait.
 async fn await_sync(replica: &Peer, mut client: Client, is_new: bool, control: &Control) -> Result {
     let mut deadline = Instant::now() + SYNC_START_TIMEOUT;
     let mut was_syncing = false;
@@ -225,8 +238,8 @@ async fn await_sync(replica: &Peer, mut client: Client, is_new: bool, control: &
             fail!("{replica} cannot sync: {}", cause.unwrap_or("its log tells why"));
         }
         if let Some(cause) = cause.filter(|cause| *cause != last_cause) {
-            control
-                .tell(Event::Note(format!("{replica} failed to sync, and tries again: {cause}")));
+            let note = format!("{replica} failed to sync, and tries again: {cause}");
+            control.tell(Event::Note(note));
             last_cause = cause.into();
         }
         if let Some(done) = number("master_sync_read_bytes") {
@@ -238,7 +251,7 @@ async fn await_sync(replica: &Peer, mut client: Client, is_new: bool, control: &
     }
 }
 
-/// Whether a replica's `master_link_error` is one that only its operator can mend.
+/// Returns whether a replica's `master_link_error` is one that only its operator can mend.
 fn is_lasting(cause: &str) -> bool {
     ["has stopped", "masterauth", "NOPERM"].iter().any(|words| cause.contains(words))
 }

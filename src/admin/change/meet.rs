@@ -22,16 +22,16 @@ pub struct BusAddress {
 }
 
 impl BusAddress {
-    /// Whether a node that is at `other` can call this address. To one on another machine, a loopback
-    /// address would mean some node of its own machine.
+    /// Returns whether a node that is at `other` can call this address. To a node on another
+    /// machine, a loopback address would mean some node of its own machine.
     pub fn is_callable_from(self, other: BusAddress) -> bool {
         !self.address.ip().is_loopback() || other.address.ip().is_loopback()
     }
 }
 
-/// Sends CLUSTER MEET. An Evenkeel node with a password ignores a node that neither proves that it
-/// knows the password nor was named to it so. Redis and Valkey give no proof, so a meeting is sent
-/// to both sides.
+/// Sends CLUSTER MEET. An Evenkeel node with a password ignores a caller that neither proves that
+/// it knows the password nor was named in a CLUSTER MEET. Redis and Valkey give no proof, so
+/// callers send the command to both sides.
 pub async fn meet(client: &mut Client, other: BusAddress) -> Result {
     let ip = other.address.ip().to_string();
     let port = other.address.port().to_string();

@@ -1,5 +1,5 @@
-//! Changes to a cluster. Each is first a plan, made from a survey, and can be shown before it is
-//! carried out. A change that was cut off is finished by planning it again.
+//! Changes to a cluster. Each is first a plan, which is made from the topology and can be shown
+//! before it is executed. A change that was cut off is finished by planning it again.
 
 mod cancel;
 mod failover;
@@ -34,23 +34,27 @@ use super::{Error, Result};
 /// How long news may take to reach every node. Redis may keep it for half a node timeout.
 const GOSSIP_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A change that has been planned and not yet made.
+///
 /// Its JSON holds nothing that varies while the cluster keeps its shape, so two plans can be
 /// compared to see whether an approval still stands.
 pub trait Plan: Serialize {
-    /// Whether the cluster is as wanted already.
+    /// Returns whether the cluster is as wanted already.
     fn is_empty(&self) -> bool;
 
-    /// An error says what state the cluster is left in.
+    /// Makes the change. An error says what state the cluster is left in.
     fn carry_out(self, control: &Control) -> impl Future<Output = Result> + Send;
 }
 
-/// Connects a running change with whoever watches it.
+/// What a running change is given: access to the nodes, a listener for its events, and a flag that
+/// asks it to stop.
 pub struct Control {
     access: Access,
     listener: Box<dyn Fn(Event) + Send + Sync>,
     is_stopping: AtomicBool,
 }
 
+/// What a running change reports to its listener.
 pub enum Event {
     /// Something begins that may take a while.
     Step(String),
@@ -64,6 +68,7 @@ pub enum Event {
     Verified(Verification),
 }
 
+/// What a step's progress is counted in.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Unit {
@@ -88,27 +93,30 @@ impl Control {
         Control::new(access, drop)
     }
 
-    /// Has the change end at its next safe point.
+    /// Asks the change to end at its next safe point.
     pub fn stop(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
     }
 
+    /// Fails with [`Error::Interrupted`] if the change has been asked to stop.
     fn check_stop(&self) -> Result {
-        match self.is_stopping.load(Ordering::Relaxed) {
-            true => Err(Error::Interrupted("interrupted".into())),
-            false => Ok(()),
+        if self.is_stopping.load(Ordering::Relaxed) {
+            return Err(Error::Interrupted("interrupted".into()));
         }
+        Ok(())
     }
 
     fn tell(&self, event: Event) {
         (self.listener)(event);
     }
 
+    /// Reports that a step begins.
     fn step(&self, text: impl Into<String>) {
         self.tell(Event::Step(text.into()));
     }
 
-    /// Waits until each node's view passes a test. `news` completes "has not learned that".
+    /// Waits until each node's CLUSTER NODES passes the test `knows`. In an error, `news` follows
+    /// the words "has not learned that".
     async fn spread(&self, nodes: &[Peer], news: &str, knows: impl Fn(&View) -> bool) -> Result {
         let deadline = Instant::now() + GOSSIP_TIMEOUT;
         for node in nodes {

@@ -15,16 +15,19 @@ use crate::admin::{Result, fail};
 use crate::config::{Automation, Goal};
 use crate::skew::plan::{Dimension, Layout, plan};
 
-/// News of a change that has just been made may still be spreading.
+/// How long problems may last before they count. News of a change that has just been made may still
+/// be spreading.
 const SETTLING: Duration = Duration::from_secs(3);
 
+/// A plan to level the primaries.
 #[derive(Serialize)]
 pub struct Rebalance {
     pub by: Goal,
-    /// What there is enough of to level.
+    /// The dimensions in which there is enough to level.
     pub dimensions: Vec<Dimension>,
     pub before: Vec<Standing>,
     pub after: Vec<Standing>,
+    /// How much data moves.
     pub bytes: u64,
     pub notes: Vec<String>,
     #[serde(flatten)]
@@ -32,25 +35,33 @@ pub struct Rebalance {
 }
 
 impl Rebalance {
-    /// Fails for a cluster that no plan should be made for.
-    pub async fn survey(access: &Access, seed: &str) -> Result<Survey> {
+    /// Reads the topology, and fails if the cluster has a problem or a move that a rebalance should
+    /// wait for.
+    pub async fn settled_topology(access: &Access, seed: &str) -> Result<Survey> {
         let deadline = Instant::now() + SETTLING;
         loop {
-            let survey = Survey::take(access, seed).await?;
+            let survey = Survey::fetch(access, seed).await?;
             for node in &survey.nodes {
-                node.report()
-                    .map_err(|it| it.and("no plan is made without it, so start it or remove it"))?;
+                node.report().map_err(|it| {
+                    it.with_note("no plan is made without it, so start it or remove it")
+                })?;
             }
             let problems = survey.problems();
             let obstacle = problems.iter().find(|problem| problem.kind.hinders_moves());
-            match (survey.running_moves().first(), obstacle) {
-                (None, None) => return Ok(survey),
-                _ if Instant::now() < deadline => sleep(4 * RETRY_PAUSE).await,
-                (Some(it), _) => {
-                    fail!("{} is moving slots to {}; wait for that to end", it.source, it.target)
-                }
-                (_, Some(it)) => fail!("{}; see evenkeel check", it.message.trim_end_matches('.')),
+            let reason = if let Some(running) = survey.running_moves().first() {
+                format!(
+                    "{} is moving slots to {}; wait for that to end",
+                    running.source, running.target
+                )
+            } else if let Some(problem) = obstacle {
+                format!("{}; see evenkeel check", problem.message.trim_end_matches('.'))
+            } else {
+                return Ok(survey);
+            };
+            if Instant::now() >= deadline {
+                fail!("{reason}");
             }
+            sleep(4 * RETRY_PAUSE).await;
         }
     }
 
@@ -74,8 +85,9 @@ impl Rebalance {
         };
 
         let moves = plan(layout, by, u64::MAX);
-        let (after, dimensions, mut notes) =
-            (layout.after(&moves), layout.dimensions(by), notes.clone());
+        let after = layout.after(&moves);
+        let dimensions = layout.dimensions(by);
+        let mut notes = notes.clone();
         if let Some(stranded) =
             after.holdings.iter().find(|it| after.members[it.owner].weight == 0.0)
         {
@@ -95,23 +107,23 @@ impl Rebalance {
     }
 }
 
-/// Why a plan leaves a dimension uneven, if it does.
+/// Returns why a plan leaves a dimension uneven, if it does.
 fn shortfall(after: &Layout, dimension: Dimension) -> Option<String> {
-    let (peak, leeway, name) =
-        (after.peak(dimension), 2.0 * after.tolerance(dimension), dimension.name());
+    let peak = after.peak(dimension);
+    let leeway = 2.0 * after.tolerance(dimension);
+    let name = dimension.name();
     if peak <= 1.0 + leeway {
         return None;
     }
     let heavy =
         |node| after.heaviest(node, dimension).filter(|it| after.is_too_heavy(it, dimension));
-    let cause = match (best_peak(after, dimension), (0..after.members.len()).find_map(heavy)) {
-        (best, _) if best < peak - leeway => {
-            format!("memory and load conflict, and --by {name} alone would reach {best:.2}")
-        }
-        (_, Some(it)) => {
-            format!("slot {} alone is more than a node's share; see evenkeel skew", it.slot)
-        }
-        _ => "the sizes of the slots, or the capacities of the nodes, allow no better".into(),
+    let best = best_peak(after, dimension);
+    let cause = if best < peak - leeway {
+        format!("memory and load conflict, and --by {name} alone would reach {best:.2}")
+    } else if let Some(heavy) = (0..after.members.len()).find_map(heavy) {
+        format!("slot {} alone is more than a node's share; see evenkeel skew", heavy.slot)
+    } else {
+        "the sizes of the slots, or the capacities of the nodes, allow no better".into()
     };
     Some(format!("The fullest node is left with {peak:.2} times its share of the {name}: {cause}."))
 }
@@ -126,11 +138,11 @@ impl Plan for Rebalance {
     }
 }
 
-/// Sets `rebalance-auto` on every node, so that it holds after a failover too.
+/// A plan to set `rebalance-auto` on every node, so that it holds after a failover too.
 #[derive(Serialize)]
 pub struct Switch {
     pub auto: Automation,
-    /// Those that are set otherwise.
+    /// The nodes that have another value now.
     pub nodes: Vec<Peer>,
 }
 
@@ -165,7 +177,8 @@ impl Plan for Switch {
                 let mut client = node.connect(&control.access).await?;
                 client.call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()]).await
             };
-            set.await.map_err(|error| error.and("repeat the command to switch the other nodes"))?;
+            set.await
+                .map_err(|error| error.with_note("repeat the command to switch the other nodes"))?;
         }
         Ok(())
     }

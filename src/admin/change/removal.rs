@@ -20,24 +20,29 @@ use crate::slot::SlotSet;
 /// How long a drained node may take to drop the keys that it gave away.
 const EMPTYING_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// A plan to remove a node.
 #[derive(Serialize)]
 pub struct Removal {
     pub node: Peer,
-    /// If not, it is only forgotten.
+    /// Whether the node answers. If it does not, the others only forget it.
     pub reachable: bool,
+    /// The moves that take its slots away.
     #[serde(flatten)]
     pub drain: Moves,
     pub replicas: Vec<Adoption>,
+    /// The nodes that are told to forget it.
     #[serde(skip)]
     others: Vec<Peer>,
 }
 
+/// One of the node's replicas, with its new primary.
 #[derive(Serialize)]
 pub struct Adoption {
     pub node: Peer,
     pub replica_of: Peer,
 }
 
+/// The user's choices for a removal.
 pub struct RemovalOptions<'a> {
     /// The primary that gets all the slots, and the replicas that are not on its host.
     pub heir: Option<&'a Node>,
@@ -54,11 +59,14 @@ impl Removal {
     ) -> Result<Removal> {
         let RemovalOptions { heir, eviction, weighing } = options;
         if !node.slots.is_empty() {
-            node.report().map_err(|it| it.and("it owns slots, so start it, or fail over first"))?;
+            node.report()
+                .map_err(|it| it.with_note("it owns slots, so start it, or fail over first"))?;
         }
         let is_other = |other: &&Node| other.id() != node.id();
         for other in survey.nodes.iter().filter(is_other).filter(|it| !it.row.has_failed) {
-            other.report().map_err(|it| it.and("every node that has not failed must be told"))?;
+            other
+                .report()
+                .map_err(|it| it.with_note("every node that has not failed must be told"))?;
         }
         if let Some(heir) = heir.filter(|heir| heir.row.is_replica || !is_other(heir)) {
             fail!("only another primary can take over from {}, not {}", node.peer, heir.peer);
@@ -74,7 +82,7 @@ impl Removal {
             wishes.push((heir, rest));
         } else if !rest.is_empty() {
             survey.require_owners()?;
-            let weigh = || Weighing::take(survey, Goal::Memory, 0, |_| ());
+            let weigh = || Weighing::fetch(survey, Goal::Memory, 0, |_| ());
             let weighing = weighing.get_or_try_init(weigh).await?;
             let shares = share_out(survey, node, &rest, weighing, eviction)?;
             wishes.extend(shares);
@@ -97,13 +105,16 @@ impl Removal {
 /// Each primary with the slots that it is to get.
 type Wishes<'a> = Vec<(&'a Node, SlotSet)>;
 
-/// Sends the node's open slots on to where they were going, and also returns its other slots.
+/// Assigns the node's open slots to the targets of their moves. It also returns the node's other
+/// slots.
 fn finish_open_moves<'a>(survey: &'a Survey, node: &Node) -> Result<(Wishes<'a>, SlotSet)> {
-    let (open, running) = (survey.open_moves(), survey.running_moves());
+    let open = survey.open_moves();
+    let running = survey.running_moves();
     if let Some(arriving) = open.iter().chain(&running).find(|it| it.target == node.peer) {
         fail!("{} is importing {}; see evenkeel check", node.peer, mention(&arriving.slots));
     }
-    let (mut wishes, mut rest) = (Vec::new(), node.slots.clone());
+    let mut wishes = Vec::new();
+    let mut rest = node.slots.clone();
     for open in open.into_iter().filter(|open| open.source == node.peer) {
         rest -= &open.slots;
         let Some(target) = survey.node(&open.target.id) else {
@@ -114,7 +125,8 @@ fn finish_open_moves<'a>(survey: &'a Survey, node: &Node) -> Result<(Wishes<'a>,
     Ok((wishes, rest))
 }
 
-/// Shares `slots` out by their bytes. Only those that fit nowhere go where they cause eviction.
+/// Shares `slots` out among the other primaries by their bytes. Only those that fit nowhere go
+/// where they cause eviction.
 fn share_out<'a>(
     survey: &'a Survey,
     node: &Node,
@@ -203,14 +215,15 @@ impl Plan for Removal {
             if reachable { reset(&node, control).await } else { Ok(()) }
         };
         let state = format!("{node} is still a member: repeat the command to go on");
-        release.await.map_err(|error| error.and(state))?;
+        release.await.map_err(|error| error.with_note(state))?;
         let state =
             format!("repeat the command, naming the node {}, to have all forget it", node.id);
-        forget(&node, &others, control).await.map_err(|error| error.and(state))
+        forget(&node, &others, control).await.map_err(|error| error.with_note(state))
     }
 }
 
-/// A hard reset gives it a new id, so that it can join again while the old one is banned.
+/// Sends CLUSTER RESET HARD. That gives the node a new id, so that it can join again while the old
+/// one is banned.
 async fn reset(node: &Peer, control: &Control) -> Result {
     control.step(format!("Resetting {node}"));
     let deadline = Instant::now() + EMPTYING_TIMEOUT;
@@ -233,10 +246,12 @@ async fn reset(node: &Peer, control: &Control) -> Result {
     }
 }
 
-/// Does not stop halfway, since those that remember the node would tell the rest about it again.
+/// Sends every other node CLUSTER FORGET. It does not stop halfway, since those that remember the
+/// node would tell the rest about it again.
 async fn forget(node: &Peer, others: &[Peer], control: &Control) -> Result {
     control.step(format!("Telling every node to forget {node}"));
-    let (mut outcome, total) = (Ok(()), others.len() as u64);
+    let total = others.len() as u64;
+    let mut outcome = Ok(());
     for (other, done) in others.iter().zip(1..) {
         outcome = outcome.and(tell_to_forget(other, node, control).await);
         control.tell(Event::Progress { done, total, unit: Unit::Nodes });

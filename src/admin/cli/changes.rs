@@ -64,7 +64,7 @@ pub struct AddNode {
 impl AddNode {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = survey(access, &self.addr).await?;
+            let survey = fetch_topology(access, &self.addr).await?;
             Join::plan(&survey, &self.new, find(&survey, &self.replica_of).await?).await
         };
         conduct(access, &self.flags, plan).await
@@ -90,7 +90,7 @@ impl RemoveNode {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let weighing = OnceCell::new();
         let plan = async || {
-            let survey = survey(access, &self.addr).await?;
+            let survey = fetch_topology(access, &self.addr).await?;
             let node = survey.find(&self.node).await?;
             let options = RemovalOptions {
                 heir: find(&survey, &self.to).await?,
@@ -122,7 +122,7 @@ pub struct Move {
 impl Move {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = survey(access, &self.addr).await?;
+            let survey = fetch_topology(access, &self.addr).await?;
             let wish = (survey.find(&self.to).await?, self.slots.clone());
             Moves::plan(&survey, &[wish], self.eviction.choice()).await
         };
@@ -153,13 +153,15 @@ pub struct FailOver {
 
 impl FailOver {
     pub(super) async fn run(self, access: &Access) -> Outcome {
-        let mode = match (self.force, self.takeover) {
-            (_, true) => Mode::Takeover,
-            (true, _) => Mode::Force,
-            _ => Mode::Orderly,
+        let mode = if self.takeover {
+            Mode::Takeover
+        } else if self.force {
+            Mode::Force
+        } else {
+            Mode::Orderly
         };
         let plan = async || {
-            let survey = survey(access, &self.addr).await?;
+            let survey = fetch_topology(access, &self.addr).await?;
             match (&self.to, &self.from) {
                 (Some(replica), _) => Failover::to(&survey, survey.find(replica).await?, mode),
                 (_, Some(primary)) => Failover::from(&survey, survey.find(primary).await?, mode),
@@ -170,15 +172,16 @@ impl FailOver {
     }
 }
 
-/// Names the unreachable nodes, even those that a plan can do without.
-pub(super) async fn survey(access: &Access, seed: &str) -> Result<Survey> {
-    let survey = Survey::take(access, seed).await?;
+/// Reads the topology, and warns of each unreachable node, even one that a plan can do without.
+pub(super) async fn fetch_topology(access: &Access, seed: &str) -> Result<Survey> {
+    let survey = Survey::fetch(access, seed).await?;
     for node in survey.nodes.iter().filter(|node| !node.is_reachable()) {
         terminal::warn(&format!("{} is unreachable", node.peer));
     }
     Ok(survey)
 }
 
+/// Finds the node that an option names, if the option was given.
 async fn find<'a>(survey: &'a Survey, name: &Option<String>) -> Result<Option<&'a Node>> {
     match name {
         Some(name) => survey.find(name).await.map(Some),

@@ -1,4 +1,4 @@
-//! `evenkeel completions`.
+//! `evenkeel completions`, which prints a script for a shell.
 
 use std::io::{self, Write};
 
@@ -28,12 +28,15 @@ impl Completions {
     }
 }
 
+/// Declares a setting as a command-line option.
 fn option(setting: &Setting) -> Arg {
-    let (name, choices) = (setting.names[0], (setting.choices)());
+    let name = setting.names[0];
+    let choices = (setting.choices)();
     let first_sentence = setting.help.split(". ").next().unwrap_or_default();
     let option = Arg::new(name).long(name).help(first_sentence.trim().trim_end_matches('.'));
-    match choices.is_empty() {
-        true => option.value_hint(ValueHint::AnyPath),
-        false => option.value_parser(PossibleValuesParser::new(choices)),
+    if choices.is_empty() {
+        option.value_hint(ValueHint::AnyPath)
+    } else {
+        option.value_parser(PossibleValuesParser::new(choices))
     }
 }

@@ -1,4 +1,4 @@
-//! `evenkeel dashboard`.
+//! `evenkeel dashboard`, which starts the server of `admin::dashboard` and prints its link.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -50,7 +50,9 @@ async fn serve(options: Options, access: &Access) -> Result<Outcome> {
     match check_login.await {
         Err(Error::Failed(text)) if text.contains("LOADING") => {}
         Err(error @ Error::Failed(_)) => return Err(error),
-        Err(error) => terminal::warn(&error.and("the dashboard will keep trying").to_string()),
+        Err(error) => {
+            terminal::warn(&error.with_note("the dashboard will keep trying").to_string())
+        }
         Ok(_) => {}
     }
     println!("The dashboard is at {link}");

@@ -1,4 +1,4 @@
-//! `evenkeel demo`.
+//! `evenkeel demo`, which runs the scenarios of `admin::demo` and prints what happens.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::admin::demo::{self, Act, Scene, Score, Stage};
 use crate::admin::wording::Page;
 use crate::admin::{Context, Error, Result};
 
+/// The number of columns at which text is wrapped.
 const WIDTH: usize = 80;
 
 #[derive(clap::Args)]
@@ -46,6 +47,7 @@ pub async fn run(options: Options) -> Result {
     outcome
 }
 
+/// Starts the cluster and its dashboard, and runs the scenarios.
 async fn present(options: &Options, stage: &mut Stage) -> Result {
     // The demo's nodes have no password and no TLS.
     let access = &Access::default();
@@ -63,7 +65,7 @@ async fn present(options: &Options, stage: &mut Stage) -> Result {
     stage.watch(demo::play(access, addresses[0], &folder, pause, &show_event)).await
 }
 
-/// It is read-only, since another's change would be mistaken for a remedy's effect.
+/// Starts a read-only dashboard. A change made there would be mistaken for a remedy's effect.
 fn start_dashboard(
     access: &Access,
     seed: &str,
@@ -81,7 +83,9 @@ fn start_dashboard(
     };
     let link = dashboard.start()?;
     page.line(format!("Dashboard: {link}"));
-    password.iter().for_each(|it| page.line(format!("Password:  {it} (with any user name)")));
+    if let Some(password) = password {
+        page.line(format!("Password:  {password} (with any user name)"));
+    }
     Ok(())
 }
 
@@ -108,7 +112,8 @@ fn show(scene: Scene, seed: &str, access: &Access) {
             page.line(format!("$ evenkeel skew {seed}"));
             page.append(skew::page(skew, seed, access));
             page.line("");
-            let (requests, what) = (HumanCount(tally.requests), act.dimension().name());
+            let requests = HumanCount(tally.requests);
+            let what = act.dimension().name();
             page.line(format!("=> The fullest node: {before:.2}x -> {after:.2}x the mean {what}."));
             page.line(format!("=> Client errors: {} in {requests} requests.", tally.errors));
         }

@@ -1,4 +1,4 @@
-//! What every command that changes a cluster does: plan, show, ask, carry out and report.
+//! What every command that changes a cluster does: plan, show, ask, execute and report.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +30,7 @@ pub struct Flags {
     json: bool,
 }
 
+/// What is printed at the end, whether or not the change succeeded.
 #[derive(Default)]
 struct Record {
     plan: Value,
@@ -37,12 +38,14 @@ struct Record {
     conclusion: Option<String>,
 }
 
+/// What the running change has reported so far.
 #[derive(Default)]
 struct Results {
     moved: Vec<Receipt>,
     verification: Option<Verification>,
 }
 
+/// Makes a plan, asks the user, executes the plan and prints the result.
 pub async fn conduct<P: Proposal>(
     access: &Access,
     flags: &Flags,
@@ -53,10 +56,10 @@ pub async fn conduct<P: Proposal>(
         Ok(outcome) => (outcome, None),
         Err((outcome, error)) => (outcome, Some(error.to_string())),
     };
-    let (plan, Results { moved, verification }) = (record.plan, &*record.results.lock());
+    let Results { moved, verification } = &*record.results.lock();
     if flags.json {
         let mut report =
-            json!({ "outcome": outcome, "error": error, "plan": plan, "moved": moved });
+            json!({ "outcome": outcome, "error": error, "plan": record.plan, "moved": moved });
         if let Some(verification) = verification {
             report["verification"] = json!(verification);
         }
@@ -64,7 +67,7 @@ pub async fn conduct<P: Proposal>(
     } else {
         let mut page = Page::default();
         let lines = moved.iter().map(describe).chain(verification.iter().flat_map(findings));
-        lines.chain(record.conclusion).for_each(|line| page.line(line));
+        page.lines(lines.chain(record.conclusion));
         page.print();
     }
     if let Some(error) = error {
@@ -73,6 +76,7 @@ pub async fn conduct<P: Proposal>(
     outcome
 }
 
+/// Does all but the final report, for which it fills `record`.
 async fn negotiate<P: Proposal>(
     access: &Access,
     flags: &Flags,
@@ -82,7 +86,8 @@ async fn negotiate<P: Proposal>(
     let refused = |error| (Outcome::of(&error), error);
     let mut plan = make_plan().await.map_err(refused)?;
     record.plan = json!(plan);
-    let (must_ask, mut page) = (!flags.yes && !flags.dry_run && !plan.is_empty(), Page::default());
+    let must_ask = !flags.yes && !flags.dry_run && !plan.is_empty();
+    let mut page = Page::default();
     plan.describe(&mut page);
     if !flags.json {
         page.print();
@@ -97,7 +102,7 @@ async fn negotiate<P: Proposal>(
             let message = "nothing was changed; pass --yes to go ahead unasked";
             return Err((Outcome::Declined, Error::Failed(message.into())));
         }
-        // The answer may have taken any time.
+        // The cluster may have changed while the user was thinking.
         plan = make_plan().await.map_err(refused)?;
         if json!(plan) != record.plan {
             let message =
@@ -106,7 +111,8 @@ async fn negotiate<P: Proposal>(
         }
     }
     let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
-    let (conclusion, progress) = (plan.conclusion(), Progress::new());
+    let conclusion = plan.conclusion();
+    let progress = Progress::new();
     let result = supervise(access, plan, &progress, record.results.clone()).await;
     progress.finish();
     result.map_err(|error| match error {
@@ -120,7 +126,8 @@ async fn negotiate<P: Proposal>(
     Ok(outcome)
 }
 
-/// The first signal stops the change at a safe point, and the second wherever it is.
+/// Executes a plan and shows its progress. The first signal stops the change at a safe point, and
+/// the second stops it wherever it is.
 async fn supervise<P: Proposal>(
     access: &Access,
     plan: P,
@@ -152,21 +159,29 @@ async fn supervise<P: Proposal>(
     }
 }
 
+/// Returns the line that says what one transfer has moved.
 fn describe(receipt: &Receipt) -> String {
     let Receipt { source, target, slots, keys, bytes, pause_microseconds, .. } = receipt;
-    let figures = [
-        keys.map(|keys| format!(", {} key{}", HumanCount(keys), if keys == 1 { "" } else { "s" })),
-        bytes.map(|bytes| format!(", {}", HumanBytes(bytes))),
-        pause_microseconds.map(|it| format!(", paused for {:.1?}", Duration::from_micros(it))),
-    ];
-    let figures: String = figures.into_iter().flatten().collect();
+    let mut figures = String::new();
+    if let Some(keys) = *keys {
+        figures += &format!(", {} key{}", HumanCount(keys), if keys == 1 { "" } else { "s" });
+    }
+    if let Some(bytes) = *bytes {
+        figures += &format!(", {}", HumanBytes(bytes));
+    }
+    if let Some(micros) = *pause_microseconds {
+        figures += &format!(", paused for {:.1?}", Duration::from_micros(micros));
+    }
     let seconds = receipt.milliseconds as f64 / 1000.0;
     format!("Moved {} from {source} to {target} in {seconds:.2} s{figures}.", mention(slots))
 }
 
+/// Returns the lines that say what the verification of a split has found.
 fn findings(verification: &Verification) -> Vec<String> {
     let Verification { elements, differing, examples, missing, changed_since } = verification;
-    let [all, some, later] = [elements, differing, changed_since].map(|it| HumanCount(*it));
+    let all = HumanCount(*elements);
+    let some = HumanCount(*differing);
+    let later = HumanCount(*changed_since);
     let mut lines = vec![match differing {
         0 => format!("Verified: the parts are equal to the original's {all} elements."),
         _ => format!(

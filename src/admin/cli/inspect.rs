@@ -31,8 +31,10 @@ pub(super) async fn run_check(options: Options, access: &Access) -> Outcome {
 }
 
 async fn status(options: &Options, access: &Access) -> Result<Outcome> {
-    let survey = Survey::take(access, &options.addr).await?;
-    let (nodes, moves, problems) = (by_shard(&survey), survey.running_moves(), survey.problems());
+    let survey = Survey::fetch(access, &options.addr).await?;
+    let nodes = by_shard(&survey);
+    let moves = survey.running_moves();
+    let problems = survey.problems();
     let outcome = verdict(&problems);
     if options.json {
         let nodes: Vec<_> = nodes.into_iter().map(node_json).collect();
@@ -49,22 +51,32 @@ async fn status(options: &Options, access: &Access) -> Result<Outcome> {
     for Movement { source, target, slots } in &moves {
         page.line(format!("{source} is moving {} to {target}.", mention(slots)));
     }
-    problems.iter().for_each(|problem| page.line(format!("Problem: {}", problem.message)));
-    page.line(match problems.is_empty() {
-        true => "Every slot has one owner, and all nodes agree.".into(),
-        false => format!("For what to do, run: evenkeel check {}", survey.seed),
-    });
+    for problem in &problems {
+        page.line(format!("Problem: {}", problem.message));
+    }
+    if problems.is_empty() {
+        page.line("Every slot has one owner, and all nodes agree.");
+    } else {
+        page.line(format!("For what to do, run: evenkeel check {}", survey.seed));
+    }
     page.print();
     Ok(outcome)
 }
 
 async fn check(options: &Options, access: &Access) -> Result<Outcome> {
-    let survey = Survey::take(access, &options.addr).await?;
-    let (mut problems, progress) = (survey.problems(), Progress::new());
+    let survey = Survey::fetch(access, &options.addr).await?;
+    let mut problems = survey.problems();
+    let progress = Progress::new();
     problems.extend(survey.missing_passwords().await?);
     progress.step("Looking for keys in slots that their node does not own");
     for (node, done) in survey.nodes.iter().zip(1..) {
-        problems.extend(survey.stray_keys(node).await.inspect_err(|_| progress.finish())?);
+        match survey.stray_keys(node).await {
+            Ok(problem) => problems.extend(problem),
+            Err(error) => {
+                progress.finish();
+                return Err(error);
+            }
+        }
         progress.advance(done, survey.nodes.len() as u64, Unit::Nodes);
     }
     progress.finish();
@@ -93,7 +105,8 @@ fn verdict(problems: &[Problem]) -> Outcome {
 }
 
 fn node_row(node: &Node) -> [String; 9] {
-    let (report, is_replica) = (node.report.as_ref().ok(), node.row.is_replica);
+    let report = node.report.as_ref().ok();
+    let is_replica = node.row.is_replica;
     [
         format!("{}{}", if is_replica { "  " } else { "" }, node.peer),
         node.id().chars().take(8).collect(),

@@ -68,6 +68,7 @@ pub enum Tool {
 }
 
 impl Tool {
+    /// Runs the command to its end, and returns the exit code.
     pub fn run(self) -> ExitCode {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let outcome = match runtime.context("cannot start") {
@@ -120,21 +121,26 @@ impl<T: clap::Args> Remote<T> {
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Outcome {
+    /// The change was made.
     Done,
+    /// The cluster was as wanted already.
     Unchanged,
+    /// The plan was only shown, with `--dry-run`.
     Planned,
     Healthy,
+    /// No plan could be made, or the command could not start.
     Refused,
+    /// The user answered no.
     Declined,
     Unreachable,
     Unhealthy,
-    /// After the change had begun.
+    /// An error came after the change had begun.
     Failed,
     Interrupted,
 }
 
 impl Outcome {
-    /// For an error that came before any change.
+    /// Returns the outcome of an error that came before any change.
     fn of(error: &Error) -> Outcome {
         match error {
             Error::Failed(_) => Outcome::Refused,
@@ -143,7 +149,7 @@ impl Outcome {
         }
     }
 
-    /// 2 is clap's, for a mistake in the arguments.
+    /// Returns the process's exit code. The code 2 is clap's, for a mistake in the arguments.
     fn exit_code(self) -> u8 {
         match self {
             Outcome::Done | Outcome::Unchanged | Outcome::Planned | Outcome::Healthy => 0,
@@ -163,7 +169,8 @@ fn conclude(result: Result<Outcome>, json: bool) -> Outcome {
 
 /// Prints an error that came before any change, and returns its outcome.
 fn complain(error: &Error, json: bool) -> Outcome {
-    let (outcome, message) = (Outcome::of(error), error.to_string());
+    let outcome = Outcome::of(error);
+    let message = error.to_string();
     terminal::remark(&format!("evenkeel: {message}"));
     if json {
         terminal::print_json(&json!({ "outcome": outcome, "error": message }));

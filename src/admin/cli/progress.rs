@@ -8,6 +8,7 @@ use super::terminal::remark;
 use crate::admin::change::Unit;
 use crate::admin::wording::escape;
 
+/// The display of one command's progress. Clones share it.
 #[derive(Clone)]
 pub struct Progress(ProgressBar);
 
@@ -16,6 +17,7 @@ impl Progress {
         Progress(ProgressBar::no_length())
     }
 
+    /// Shows that a step begins.
     pub fn step(&self, text: &str) {
         if self.0.is_hidden() {
             return remark(text);
@@ -26,7 +28,7 @@ impl Progress {
         self.0.enable_steady_tick(Duration::from_millis(100));
     }
 
-    /// A total of 0 is unknown.
+    /// Shows how far the current step is. A `total` of 0 means that the total is unknown.
     pub fn advance(&self, done: u64, total: u64, unit: Unit) {
         self.0.update(|state| {
             state.set_len(total.max(done));
@@ -42,6 +44,7 @@ impl Progress {
         });
     }
 
+    /// Prints a line above the bar.
     pub fn remark(&self, text: &str) {
         self.0.suspend(|| remark(text));
     }

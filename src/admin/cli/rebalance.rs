@@ -1,9 +1,9 @@
-//! `evenkeel rebalance`.
+//! `evenkeel rebalance`, which levels the primaries or switches the automatic mode.
 
 use tokio::sync::OnceCell;
 
 use super::Outcome;
-use super::changes::{EvictionFlag, survey};
+use super::changes::{EvictionFlag, fetch_topology};
 use super::dialogue::{Flags, conduct};
 use super::progress::Progress;
 use crate::admin::access::Access;
@@ -53,41 +53,55 @@ fn parse_capacity(text: &str) -> Result<(String, u64), String> {
 impl Options {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         if let Some(auto) = self.auto {
-            let plan = async || Switch::plan(&survey(access, &self.addr).await?, auto);
+            let plan = async || Switch::plan(&fetch_topology(access, &self.addr).await?, auto);
             return conduct(access, &self.flags, plan).await;
         }
         // The plan is made again after the question, and must then come out the same.
         let weighing = OnceCell::new();
         let plan = async || {
-            let survey = Rebalance::survey(access, &self.addr).await?;
+            let survey = Rebalance::settled_topology(access, &self.addr).await?;
             let weighing = weighing.get_or_try_init(|| self.weigh(&survey)).await?;
             Rebalance::plan(&survey, weighing, self.by, self.eviction.choice()).await
         };
         conduct(access, &self.flags, plan).await
     }
 
+    /// Measures the slots, and applies `--weight`, `--capacity` and `--allow-eviction` to the result.
     async fn weigh(&self, survey: &Survey) -> Result<Weighing> {
-        let mut places = Vec::new();
-        for name in self.weight.iter().map(|it| &it.0).chain(self.capacity.iter().map(|it| &it.0)) {
-            let node = survey.find(name).await?;
-            let Some(place) = survey.primaries().position(|it| it.id() == node.id()) else {
-                fail!("{} is a replica, and only a primary has a share", node.peer)
-            };
-            places.push(place);
-        }
-        let (progress, windows) = (Progress::new(), self.seconds.div_ceil(WINDOW.as_secs() as u32));
-        let weighing = Weighing::take(survey, self.by, windows, |step| progress.step(step)).await;
+        // The names are checked first, since watching the load takes a while.
+        let shares = find_primaries(survey, &self.weight).await?;
+        let capacities = find_primaries(survey, &self.capacity).await?;
+        let progress = Progress::new();
+        let windows = self.seconds.div_ceil(WINDOW.as_secs() as u32);
+        let weighing = Weighing::fetch(survey, self.by, windows, |step| progress.step(step)).await;
         progress.finish();
-        let (mut weighing, (weighted, capped)) = (weighing?, places.split_at(self.weight.len()));
+        let mut weighing = weighing?;
         if self.eviction.choice() == Eviction::Allowed {
             weighing.layout = weighing.layout_with_eviction(survey);
         }
         let members = &mut weighing.layout.members;
-        weighted.iter().zip(&self.weight).for_each(|(&at, it)| members[at].weight = it.1);
-        capped
-            .iter()
-            .zip(&self.capacity)
-            .for_each(|(&at, it)| members[at].capacity = members[at].capacity.min(it.1));
+        for (index, weight) in shares {
+            members[index].weight = weight;
+        }
+        for (index, capacity) in capacities {
+            members[index].capacity = members[index].capacity.min(capacity);
+        }
         Ok(weighing)
     }
+}
+
+/// Replaces the node in each `NODE=VALUE` option by its index among the primaries.
+async fn find_primaries<T: Copy>(
+    survey: &Survey,
+    options: &[(String, T)],
+) -> Result<Vec<(usize, T)>> {
+    let mut found = Vec::new();
+    for (name, value) in options {
+        let node = survey.find(name).await?;
+        let Some(index) = survey.primaries().position(|it| it.id() == node.id()) else {
+            fail!("{} is a replica, and only a primary has a share", node.peer)
+        };
+        found.push((index, *value));
+    }
+    Ok(found)
 }

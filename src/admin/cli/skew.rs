@@ -15,9 +15,10 @@ use crate::admin::skew::Skew;
 use crate::admin::wording::{Page, Remedy, evidence, finding_json, headline, summary};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
-/// The width of a bar at the mean, and the greatest.
-const BAR: (f64, usize) = (8.0, 24);
-/// Of each cause.
+/// The width of a bar at the mean, in columns.
+const MEAN_BAR_WIDTH: usize = 8;
+const MAX_BAR_WIDTH: usize = 24;
+/// How many findings of each cause are shown.
 const SHOWN_FINDINGS: usize = 5;
 
 #[derive(clap::Args)]
@@ -48,6 +49,7 @@ async fn report_or_watch(options: &Options, access: &Access) -> Result<Outcome> 
     Ok(outcome)
 }
 
+/// Returns whether standard output is a pipe that its reader has closed.
 fn has_lost_its_reader() -> bool {
     use rustix::event::{PollFd, PollFlags, Timespec, poll};
     let output = std::io::stdout();
@@ -65,22 +67,26 @@ async fn report(options: &Options, access: &Access) -> Result<Outcome> {
         let mut json = json!(skew);
         json["findings"] =
             skew.findings.iter().map(|it| finding_json(it, &options.addr, access)).collect();
-        (json["outcome"], json["error"]) = (json!(outcome), Value::Null);
+        json["outcome"] = json!(outcome);
+        json["error"] = Value::Null;
         json["summary"] = json!(summary(&skew, &options.addr, access));
         print_json(&json);
         return Ok(outcome);
     }
     if options.watch && std::io::stdout().is_terminal() {
+        // This clears the screen.
         print!("\x1b[H\x1b[2J");
     }
     page(&skew, &options.addr, access).print();
     Ok(outcome)
 }
 
+/// Returns the report as text. `addr` is the node that the suggested commands name.
 pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> Page {
     let mut page = Page::default();
     let rows = skew.nodes.iter().map(|it| {
-        let (bytes, load) = (HumanBytes(it.bytes).to_string(), HumanCount(it.load).to_string());
+        let bytes = HumanBytes(it.bytes).to_string();
+        let load = HumanCount(it.load).to_string();
         [
             it.node.to_string(),
             it.slots.to_string(),
@@ -91,7 +97,8 @@ pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> Page {
         ]
     });
     page.table(["NODE", ">SLOTS", ">BYTES", "OF MEAN", ">LOAD", "OF MEAN"], rows);
-    let (mut shown, mut more) = (Vec::new(), 0);
+    let mut shown = Vec::new();
+    let mut more = 0;
     for finding in &skew.findings {
         if shown.iter().filter(|&&cause| cause == finding.cause).count() == SHOWN_FINDINGS {
             more += 1;
@@ -103,19 +110,23 @@ pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> Page {
         page.line(format!("  Evidence: {}", evidence(finding)));
         let Remedy { advice, command } = Remedy::of(finding, addr, access);
         page.line(format!("  Remedy: {advice}{}", if command.is_some() { ':' } else { '.' }));
-        command.iter().for_each(|command| page.line(format!("    {command}")));
+        if let Some(command) = command {
+            page.line(format!("    {command}"));
+        }
     }
     page.line("");
     if more > 0 {
         page.line(format!("There are {more} lesser findings of the same kinds: see --json."));
     }
-    skew.notes.iter().chain(&summary(skew, addr, access)).for_each(|line| page.line(line));
+    page.lines(&skew.notes);
+    page.lines(summary(skew, addr, access));
     page
 }
 
-/// With a mark at the mean.
+/// Draws a ratio to the mean as a bar, with a mark at the mean.
 fn bar(ratio: f64) -> String {
-    let (len, mean) = (((ratio * BAR.0).round() as usize).min(BAR.1), BAR.0 as usize);
-    let (below, above) = ("#".repeat(len.min(mean)), "#".repeat(len.saturating_sub(mean)));
-    format!("{ratio:.2}x {below:.<mean$}|{above}")
+    let width = ((ratio * MEAN_BAR_WIDTH as f64).round() as usize).min(MAX_BAR_WIDTH);
+    let below = "#".repeat(width.min(MEAN_BAR_WIDTH));
+    let above = "#".repeat(width.saturating_sub(MEAN_BAR_WIDTH));
+    format!("{ratio:.2}x {below:.<MEAN_BAR_WIDTH$}|{above}")
 }

@@ -1,18 +1,17 @@
-//! `evenkeel split`.
+//! `evenkeel split`, which copies a big key into parts.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use indicatif::HumanCount;
 
 use super::Outcome;
-use super::changes::{EvictionFlag, survey};
+use super::changes::{EvictionFlag, fetch_topology};
 use super::dialogue::{Flags, conduct};
 use crate::admin::access::Access;
 use crate::admin::change::Split;
-use crate::admin::wording::{Page, Proposal};
+
 use crate::admin::{Result, fail};
 use crate::util::quoting;
 
@@ -43,8 +42,10 @@ pub struct Options {
 impl Options {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let (key, survey) = (self.key()?, survey(access, &self.addr).await?);
-            let (journal, eviction) = (self.journal.as_deref(), self.eviction.choice());
+            let key = self.key()?;
+            let survey = fetch_topology(access, &self.addr).await?;
+            let journal = self.journal.as_deref();
+            let eviction = self.eviction.choice();
             Split::plan(&survey, key, self.parts.into(), self.follow, journal, eviction).await
         };
         conduct(access, &self.flags, plan).await
@@ -58,45 +59,5 @@ impl Options {
             Ok([key]) => Ok(Bytes::copy_from_slice(key)),
             _ => fail!("with --quoted-input, the key must be one quoted string"),
         }
-    }
-}
-
-impl Proposal for Split {
-    const QUESTION: &str = "Split it?";
-    const CUT_OFF: &str =
-        "the parts and the journal are kept, and repeating the command goes on from them";
-
-    fn describe(&self, page: &mut Page) {
-        let Split { key, prefix, suffix, first, journal, .. } = self;
-        if self.settled {
-            return page.line(format!(
-                "{key} no longer exists, so nothing is left to carry over. The parts stay as they are, and {journal} will be removed."
-            ));
-        }
-        let (noun, count) = (self.kind.noun(), self.parts.len());
-        page.line(format!(
-            "The {} {noun}s of {key} will be copied into {count} parts:",
-            HumanCount(self.elements)
-        ));
-        let rows =
-            self.parts.iter().map(|it| [it.name.clone(), it.slot.to_string(), it.node.to_string()]);
-        page.table(["PART", ">SLOT", "NODE"], rows);
-        page.line("");
-        page.line(format!(
-            "A {noun} belongs to {prefix}N{suffix}, where N = {first} + crc32({noun}) % {count}."
-        ));
-        if self.resumes {
-            page.line(format!("This goes on from an earlier run, as recorded in {journal}."));
-        }
-        for warning in &self.warnings {
-            page.line(format!("{warning}, so it will evict other keys."));
-        }
-    }
-
-    fn conclusion(&self) -> Option<String> {
-        if self.settled {
-            return Some("The split is finished.".into());
-        }
-        Some(format!("{} is still there. UNLINK it once no application uses it.", self.key))
     }
 }

@@ -13,13 +13,13 @@ impl Page {
         _ = io::stdout().write_all(self.text().as_bytes());
     }
 
-    /// On standard error.
+    /// Prints the page on standard error.
     pub fn print_aside(&self) {
         _ = io::stderr().write_all(self.text().as_bytes());
     }
 }
 
-/// One line on standard error.
+/// Prints one line on standard error.
 pub fn remark(text: &str) {
     _ = writeln!(io::stderr(), "{}", escape(text));
 }
@@ -28,7 +28,7 @@ pub fn warn(text: &str) {
     remark(&format!("evenkeel: warning: {text}"));
 }
 
-/// One line of printable ASCII, so that it too is safe on a terminal.
+/// Prints a value as one line of printable ASCII, so that it too is safe on a terminal.
 pub fn print_json(value: &Value) {
     let mut line = String::new();
     for unit in value.to_string().encode_utf16() {
@@ -40,7 +40,7 @@ pub fn print_json(value: &Value) {
     _ = writeln!(io::stdout(), "{line}");
 }
 
-/// The end of input is a no.
+/// Asks a question, and returns whether the answer is yes. The end of input counts as no.
 pub fn confirm(question: &str) -> bool {
     _ = write!(io::stderr(), "{question} [y/N] ");
     let mut answer = String::new();

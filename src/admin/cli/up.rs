@@ -44,10 +44,12 @@ pub struct Options {
 pub async fn run(options: Options) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt()).context("cannot watch for signals")?;
     let mut terminate = signal(SignalKind::terminate()).context("cannot watch for signals")?;
-    let dashboard_port = (!options.no_dashboard).then_some(options.dashboard_port);
+    let dashboard_port = if options.no_dashboard { None } else { Some(options.dashboard_port) };
     let maxmemory = options.maxmemory.clone();
     let layout = Layout::choose(options)?;
-    layout.ports.clone().try_for_each(check_is_free)?;
+    for port in layout.ports.clone() {
+        check_is_free(port)?;
+    }
 
     let mut children = Children::new(layout.ports.len());
     if let Some(limit) = &maxmemory {
@@ -62,6 +64,7 @@ pub async fn run(options: Options) -> Result<(), Error> {
     outcome
 }
 
+/// Starts the nodes and the dashboard, and returns only on an error or once every node has stopped.
 async fn serve(
     layout: &Layout,
     dashboard_port: Option<u16>,
@@ -78,10 +81,11 @@ async fn serve(
         Some(exit) = children.next_exit() => return Err(Error::Failed(exit)),
     }
     let seed = format!("127.0.0.1:{}", layout.ports.start);
-    match dashboard_port.map(|port| Dashboard::start_locally(access, &seed, port)) {
-        Some(Ok(link)) => println!("The dashboard is at {link}"),
-        Some(Err(error)) => terminal::warn(&error.to_string()),
-        None => {}
+    if let Some(port) = dashboard_port {
+        match Dashboard::start_locally(access, &seed, port) {
+            Ok(link) => println!("The dashboard is at {link}"),
+            Err(error) => terminal::warn(&error.to_string()),
+        }
     }
     println!("Logs are in {}. Ctrl-C stops the cluster.", layout.dir.join("*/log").display());
     println!("Connect with: redis-cli -c -p {}", layout.ports.start);
@@ -92,6 +96,7 @@ async fn serve(
     Err(Error::Failed("every node has stopped".into()))
 }
 
+/// Waits for the nodes to start, and makes a cluster of them.
 async fn form(access: &Access, layout: &Layout) -> Result<(), Error> {
     let addresses: Vec<_> = layout.ports.clone().map(|port| format!("127.0.0.1:{port}")).collect();
     for address in &addresses {
@@ -112,31 +117,50 @@ async fn form(access: &Access, layout: &Layout) -> Result<(), Error> {
     Ok(())
 }
 
-/// Which nodes a folder holds. Its `ports` file has the first port, the number of primaries,
-/// and that of the replicas of each.
+/// What a folder's `ports` file holds, as three numbers on one line.
+#[derive(Clone, Copy, PartialEq)]
+struct Shape {
+    first_port: u16,
+    primaries: u16,
+    /// How many replicas each primary has.
+    replicas: u16,
+}
+
+const DEFAULT_SHAPE: Shape = Shape { first_port: 7000, primaries: 3, replicas: 0 };
+
+/// The nodes to run, and the folder that holds their files.
 struct Layout {
     dir: PathBuf,
     ports: Range<u16>,
     replicas: u16,
+    /// Whether the folder holds the cluster of an earlier run.
     is_resumed: bool,
 }
 
 impl Layout {
+    /// Combines the options with what the folder's last run recorded. Fails if they disagree.
     fn choose(Options { nodes, replicas, port, dir, .. }: Options) -> Result<Layout, Error> {
         let file = dir.join("ports");
         let recorded = Layout::read(&file).context(format!("cannot read {}", file.display()))?;
-        let usual = recorded.unwrap_or([7000, 3, 0]);
-        let chosen =
-            [port.unwrap_or(usual[0]), nodes.unwrap_or(usual[1]), replicas.unwrap_or(usual[2])];
-        if let Some([port, nodes, replicas]) = recorded.filter(|recorded| *recorded != chosen) {
+        let usual = recorded.unwrap_or(DEFAULT_SHAPE);
+        let chosen = Shape {
+            first_port: port.unwrap_or(usual.first_port),
+            primaries: nodes.unwrap_or(usual.primaries),
+            replicas: replicas.unwrap_or(usual.replicas),
+        };
+        if let Some(recorded) = recorded
+            && recorded != chosen
+        {
+            let Shape { first_port: port, primaries: nodes, replicas } = recorded;
             return Err(Error::Failed(format!(
                 "{} holds a cluster made with --nodes {nodes} --port {port} --replicas {replicas}; \
                  use those, choose another --dir, or delete the folder",
                 dir.display()
             )));
         }
-        let ([port, nodes, replicas], highest) = (chosen, u16::MAX - BUS_PORT_OFFSET);
-        let count = nodes.saturating_mul(replicas.saturating_add(1));
+        let Shape { first_port: port, primaries, replicas } = chosen;
+        let highest = u16::MAX - BUS_PORT_OFFSET;
+        let count = primaries.saturating_mul(replicas.saturating_add(1));
         if port.saturating_add(count - 1) > highest {
             return Err(Error::Failed(format!(
                 "--port is too high: no node's port may pass {highest}"
@@ -145,13 +169,15 @@ impl Layout {
         Ok(Layout { dir, ports: port..port + count, replicas, is_resumed: recorded.is_some() })
     }
 
-    fn read(file: &Path) -> io::Result<Option<[u16; 3]>> {
+    fn read(file: &Path) -> io::Result<Option<Shape>> {
         if !file.try_exists()? {
             return Ok(None);
         }
         let text = fs::read_to_string(file)?;
         match text.split_whitespace().map(str::parse).collect::<Vec<_>>()[..] {
-            [Ok(port), Ok(nodes @ 1..), Ok(replicas)] => Ok(Some([port, nodes, replicas])),
+            [Ok(first_port), Ok(primaries @ 1..), Ok(replicas)] => {
+                Ok(Some(Shape { first_port, primaries, replicas }))
+            }
             _ => Err(io::Error::other(
                 "expected the first port and the numbers of primaries and replicas",
             )),
@@ -159,8 +185,8 @@ impl Layout {
     }
 
     fn record(&self) -> io::Result<()> {
-        let (draft, nodes) =
-            (self.dir.join("ports.new"), self.ports.len() as u16 / (self.replicas + 1));
+        let draft = self.dir.join("ports.new");
+        let nodes = self.ports.len() as u16 / (self.replicas + 1);
         fs::write(&draft, format!("{} {nodes} {}\n", self.ports.start, self.replicas))?;
         fs::rename(draft, self.dir.join("ports"))
     }

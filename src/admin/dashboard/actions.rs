@@ -1,5 +1,5 @@
-//! Previews and runs. What runs is a new plan that came out the same as the preview's, and only one
-//! runs at a time.
+//! Previews and runs the changes that viewers ask for. What runs is a new plan that came out the
+//! same as the preview's, and only one runs at a time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,23 +16,27 @@ use crate::admin::access::Access;
 use crate::admin::change::{Control, Event, Receipt};
 use crate::admin::{Error, Result, fail};
 
+/// For how long a preview can be run.
 const PREVIEW_LIFE: Duration = Duration::from_secs(600);
 const MAX_PREVIEWS: usize = 32;
 
+/// The previews that may still be run, and the latest run.
 #[derive(Default)]
 pub struct Actions {
-    /// Oldest first.
+    /// The previews, oldest first.
     previews: Mutex<VecDeque<Preview>>,
-    /// Held from the check of a preview to the end of its run.
+    /// The lock that is held from the check of a preview to the end of its run.
     turn: Arc<tokio::sync::Mutex<()>>,
     latest: Mutex<Option<Started>>,
 }
 
+/// A run, with the means to stop it.
 struct Started {
     run: Arc<Mutex<Run>>,
     control: Arc<Control>,
 }
 
+/// A plan that a viewer has been shown.
 struct Preview {
     id: String,
     made_at: Instant,
@@ -40,6 +44,7 @@ struct Preview {
     plan: Value,
 }
 
+/// The state of a run, as the page shows it.
 #[derive(Default, Serialize)]
 struct Run {
     id: String,
@@ -52,9 +57,10 @@ struct Run {
 }
 
 impl Actions {
+    /// Plans a change, and returns the plan with the id by which it can be run.
     pub async fn preview(&self, order: Order, access: &Access, seed: &str) -> Result<Value> {
-        let (planned, id) =
-            (order.plan(access, seed).await?, format!("{:032x}", fastrand::u128(..)));
+        let planned = order.plan(access, seed).await?;
+        let id = format!("{:032x}", fastrand::u128(..));
         let reply = json!({
             "id": id, "action": order.name(), "empty": planned.is_empty, "text": planned.text,
             "plan": planned.json,
@@ -67,6 +73,8 @@ impl Actions {
         Ok(reply)
     }
 
+    /// Starts the change of a preview in a task of its own, which goes on even if the viewer
+    /// leaves.
     pub async fn run(&self, id: &str, access: &Access, seed: &str) -> Result<Value> {
         let Ok(turn) = self.turn.clone().try_lock_owned() else {
             fail!("another action is running; wait for it, or stop it")
@@ -79,7 +87,8 @@ impl Actions {
             fail!("the cluster has changed since that preview, so it was not carried out");
         }
         let run = Run { id, action: order.name(), state: "running", ..Run::default() };
-        let (reply, run) = (json!(run), Arc::new(Mutex::new(run)));
+        let reply = json!(run);
+        let run = Arc::new(Mutex::new(run));
         let told = run.clone();
         let control = Arc::new(Control::new(access, move |event| told.lock().hear(event)));
         *self.latest.lock() = Some(Started { run: run.clone(), control: control.clone() });
@@ -99,6 +108,7 @@ impl Actions {
         Ok(self.latest())
     }
 
+    /// Returns the state of the latest run, or null if there has been none.
     pub fn latest(&self) -> Value {
         self.latest.lock().as_ref().map_or(Value::Null, |it| json!(*it.run.lock()))
     }
@@ -115,7 +125,9 @@ impl Run {
     fn hear(&mut self, event: Event) {
         match event {
             Event::Step(text) => {
-                (self.step, self.progress, self.message) = (Some(text), Value::Null, None)
+                self.step = Some(text);
+                self.progress = Value::Null;
+                self.message = None;
             }
             Event::Progress { done, total, unit } => {
                 self.progress = json!({ "done": done, "total": total, "unit": unit });
@@ -127,7 +139,8 @@ impl Run {
     }
 
     fn end(&mut self, outcome: Result<Option<String>>) {
-        (self.step, self.progress) = (None, Value::Null);
+        self.step = None;
+        self.progress = Value::Null;
         (self.state, self.message) = match outcome {
             Ok(conclusion) => ("done", conclusion),
             Err(Error::Interrupted(text)) => ("interrupted", Some(text)),

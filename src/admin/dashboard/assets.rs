@@ -33,7 +33,7 @@ const FILES: &[(&str, &[u8])] = embed![
     "widgets.js",
 ];
 
-/// The type and the content of the file at a request's path.
+/// Returns the content type and the content of the file at a request's path.
 pub fn find(path: &str) -> Option<(&'static str, &'static [u8])> {
     let wanted = if path == "/" { "index.html" } else { path.strip_prefix('/')? };
     let (name, content) = FILES.iter().find(|(name, _)| *name == wanted)?;

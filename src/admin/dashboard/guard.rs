@@ -21,14 +21,17 @@ use crate::admin::wording::hex;
 use crate::admin::{Error, Result, fail};
 
 pub const PASSWORD_VARIABLE: &str = "EVENKEEL_DASHBOARD_PASSWORD";
-/// Guesses are not slowed, since that would let a stranger lock everybody out.
+/// The fewest characters in a password. Guesses are not slowed, since that would let a stranger
+/// lock everybody out.
 const SHORTEST_PASSWORD: usize = 12;
 /// The page sends its token in this header. A cookie would also go to every other port of the host.
 const TOKEN_HEADER: &str = "x-dashboard-token";
 
+/// The rules that every request is checked against.
 #[derive(Clone, Copy)]
 pub struct Guard {
-    /// Digests are compared, so that the time taken does not tell the length either.
+    /// The SHA-256 of the secret. Digests are compared, so that the time taken does not tell the
+    /// length either.
     secret_digest: [u8; 32],
     scope: Scope,
     pub read_only: bool,
@@ -77,6 +80,7 @@ impl Guard {
         Ok((guard(&token, scope), Some(token)))
     }
 
+    /// Fails with a status and a reason if the request may not be served.
     pub fn admit(&self, request: &Request) -> Result<(), (StatusCode, &'static str)> {
         let header = |name| request.headers().get(name).map(|it| it.to_str().unwrap_or_default());
         let forbid = |reason| Err((StatusCode::FORBIDDEN, reason));
@@ -90,7 +94,7 @@ impl Guard {
         let is_ours = |origin: &str| origin.split_once("://").is_some_and(|(_, it)| it == host);
         // A link on another site may lead to the page, but to nothing else.
         let is_foreign = matches!(header("sec-fetch-site"), Some("cross-site" | "same-site"));
-        if !header("origin").is_none_or(is_ours) || is_foreign && path != "/" {
+        if !header("origin").is_none_or(is_ours) || (is_foreign && path != "/") {
             return forbid("requests from other sites are refused");
         }
 
@@ -135,15 +139,19 @@ pub fn random_secret() -> Result<String> {
     Ok(hex(&bytes))
 }
 
+/// Returns whether a `Host` header names this machine.
 fn is_loopback(host: &str) -> bool {
     let Ok(authority) = host.parse::<Authority>() else { return false };
     let name = authority.host().trim_matches(['[', ']']);
     name.eq_ignore_ascii_case("localhost") || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
+/// Returns the password in an `Authorization` header of the Basic scheme.
 fn password_in(authorization: &str) -> Option<Vec<u8>> {
-    let (_, encoded) =
-        authorization.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("basic"))?;
+    let (scheme, encoded) = authorization.split_once(' ')?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
     let login = BASE64_STANDARD.decode(encoded.trim()).ok()?;
     login.splitn(2, |&byte| byte == b':').nth(1).map(Vec::from)
 }

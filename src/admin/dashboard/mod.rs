@@ -1,7 +1,7 @@
 //! The dashboard's server: one page, and the JSON routes of `docs/dashboard.md`.
 //!
-//! `watch` keeps a `Picture` of the cluster while somebody looks, `views` answers from that, and
-//! `actions` plans and runs changes. All of it runs on one thread of its own.
+//! `poller` keeps a `Snapshot` of the cluster while somebody has the page open, `views` answers
+//! from that, and `actions` plans and runs changes. All of it runs on one thread of its own.
 
 mod actions;
 mod assets;
@@ -35,17 +35,19 @@ use super::client::RETRY_PAUSE;
 use super::{Context, Result};
 
 pub const USUAL_PORT: u16 = 7380;
-/// More wait their turn, so that viewers cannot use up the descriptors that the nodes need.
+/// The most connections that are served at once. More wait their turn, so that viewers cannot use
+/// up the descriptors that the nodes need.
 const MAX_CONNECTIONS: usize = 256;
-/// For the head of a connection's next request.
+/// How long a connection may take to send the head of its next request.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 32 << 10;
 
+/// The settings of a dashboard that is yet to be started.
 pub struct Dashboard {
     pub access: Access,
     /// Any node of the cluster, as `host:port`. It need not be up yet.
     pub seed: String,
-    /// Port 0 is any that is free.
+    /// Where to serve the page. Port 0 stands for any free port.
     pub listen: SocketAddr,
     /// The password of the dashboard's own login. Without one, the login is a token in its link.
     pub password: Option<String>,
@@ -53,7 +55,8 @@ pub struct Dashboard {
 }
 
 impl Dashboard {
-    /// For a cluster on this machine: on loopback, and on any free port if that one is taken.
+    /// Starts a dashboard for a cluster on this machine: on loopback, and on any free port if
+    /// `port` is taken.
     pub fn start_locally(access: &Access, seed: &str, port: u16) -> Result<String> {
         let start = |port| {
             let listen = (Ipv4Addr::LOCALHOST, port).into();
@@ -69,7 +72,7 @@ impl Dashboard {
         start(port).or_else(|_| start(0))
     }
 
-    /// Serves until the process ends, with the current [`Access`]. Returns the link to the page.
+    /// Starts a thread that serves until the process ends, and returns the link to the page.
     pub fn start(self) -> Result<String> {
         let (guard, token) =
             Guard::new(&self.access, self.listen, self.password.as_deref(), self.read_only)?;
@@ -100,8 +103,8 @@ impl Dashboard {
 async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, guard: Guard) {
     let watch = Watch::start(access.clone(), seed);
     let routes = routes::all(access, watch, guard);
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = room.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(RETRY_PAUSE).await;
             continue;
@@ -113,7 +116,7 @@ async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, 
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
         spawn_local(async move {
             _ = connection.await;
-            drop(place);
+            drop(permit);
         });
     }
 }

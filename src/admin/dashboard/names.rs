@@ -5,18 +5,23 @@ use serde_json::{Value, json};
 use crate::admin::wording::{hex, row_json};
 use crate::skew::{Row, Subject};
 
+/// Returns a row as JSON, with its key or tag as `put_name` writes it.
 pub fn named_row(subject: Subject, row: &Row) -> Value {
     let mut json = row_json(subject, row);
-    subject.name_field().inspect(|field| put_name(&mut json, field, &row.name));
+    if let Some(field) = subject.name_field() {
+        put_name(&mut json, field, &row.name);
+    }
     json
 }
 
+/// Sets `field` to a name as readable text, and `field_hex` to its exact bytes.
 pub fn put_name(json: &mut Value, field: &str, name: &[u8]) {
     json[field] = json!(as_text(name));
     json[format!("{field}_hex")] = json!(hex(name));
 }
 
-/// No two names give the same text, and nothing in it is invisible or turns the writing round.
+/// Returns a name as text. No two names give the same text, and nothing in it is invisible or
+/// reverses the direction of writing.
 fn as_text(name: &[u8]) -> String {
     let spell = |bytes: &[u8]| bytes.iter().map(|it| format!("\\x{it:02x}")).collect::<String>();
     let mut text = String::new();

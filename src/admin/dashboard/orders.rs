@@ -1,4 +1,4 @@
-//! What a viewer can ask for, and the plan of the admin commands that each comes to.
+//! The changes that a viewer can ask for, and how each is planned.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -21,12 +21,13 @@ use crate::config::{Automation, Goal};
 /// For how many windows a rebalance watches the load, as the command does by default.
 const WINDOWS: u32 = 2;
 
+/// The body of a request to `/api/preview`.
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Order {
     Rebalance {
         by: Option<Goal>,
-        /// Kept, so that planning again comes out the same.
+        /// The slots' weights, which are kept so that planning again comes out the same.
         #[serde(skip)]
         weighing: OnceCell<Weighing>,
     },
@@ -44,7 +45,7 @@ pub enum Order {
     Drain {
         node: String,
         remove: Option<bool>,
-        /// Kept, so that planning again comes out the same.
+        /// The slots' weights, which are kept so that planning again comes out the same.
         #[serde(skip)]
         weighing: OnceCell<Weighing>,
     },
@@ -59,7 +60,7 @@ pub enum Order {
 
 type Work = Pin<Box<dyn Future<Output = Result>>>;
 
-/// A plan of any kind.
+/// A plan of any kind, with its texts.
 pub struct Planned {
     pub json: Value,
     pub text: String,
@@ -81,24 +82,23 @@ impl Order {
         }
     }
 
-    /// From a survey of its own, since a picture is a little old.
+    /// Plans the change. It reads the topology anew, since a snapshot is a little old.
     pub async fn plan(&self, access: &Access, seed: &str) -> Result<Planned> {
         let survey = &match self {
-            Order::Rebalance { .. } => Rebalance::survey(access, seed).await?,
-            _ => Survey::take(access, seed).await?,
+            Order::Rebalance { .. } => Rebalance::settled_topology(access, seed).await?,
+            _ => Survey::fetch(access, seed).await?,
         };
         Ok(match self {
             Order::Rebalance { by, weighing } => {
                 let by = by.unwrap_or(Goal::Both);
                 let weighing =
-                    weighing.get_or_try_init(|| Weighing::take(survey, by, WINDOWS, |_| ()));
+                    weighing.get_or_try_init(|| Weighing::fetch(survey, by, WINDOWS, |_| ()));
                 Rebalance::plan(survey, weighing.await?, by, Eviction::Forbidden).await?.into()
             }
             Order::Move { slots, to } => {
                 let slots = slots::parse(slots).map_err(Error::Failed)?;
-                Moves::plan(survey, &[(survey.find(to).await?, slots)], Eviction::Forbidden)
-                    .await?
-                    .into()
+                let target = survey.find(to).await?;
+                Moves::plan(survey, &[(target, slots)], Eviction::Forbidden).await?.into()
             }
             Order::Cancel { node } => Cancellation::plan(survey, survey.find(node).await?)?.into(),
             Order::Add { address, replica_of } => {
@@ -121,8 +121,12 @@ impl Order {
             }
             Order::Failover { node, mode } => {
                 let node = survey.find(node).await?;
-                let plan = if node.row.is_replica { Failover::to } else { Failover::from };
-                plan(survey, node, mode.unwrap_or(Mode::Orderly))?.into()
+                let mode = mode.unwrap_or(Mode::Orderly);
+                if node.row.is_replica {
+                    Failover::to(survey, node, mode)?.into()
+                } else {
+                    Failover::from(survey, node, mode)?.into()
+                }
             }
             Order::Auto { mode } => Switch::plan(survey, *mode)?.into(),
         })

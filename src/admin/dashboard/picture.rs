@@ -1,4 +1,4 @@
-//! The cluster after one round of readings. All viewers share it.
+//! The cluster after one round of polling.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -12,15 +12,16 @@ use crate::admin::weighing::Weighing;
 use crate::skew::Subject;
 use crate::skew::diagnosis::Suspects;
 
+/// What the nodes last reported. All viewers share it.
 pub struct Picture {
-    /// That of its oldest reading, or of the last one that any node gave.
+    /// The time of its oldest reading or, if no node answers, of the last reading that any gave.
     pub at: Instant,
     /// A node that answered, if any did, as `host:port`.
     pub seed: String,
     pub survey: Survey,
-    /// By id, for the nodes that answered.
+    /// The readings of the nodes that answered, by id.
     pub readings: HashMap<String, Reading>,
-    /// Of the primaries that tell their weights.
+    /// The weights of the primaries that report them.
     pub weighing: Weighing,
     skew: OnceLock<Arc<Skew>>,
 }
@@ -32,7 +33,8 @@ impl Picture {
         survey: Survey,
         readings: HashMap<String, Reading>,
     ) -> Picture {
-        let (mut weighed, mut notes) = (Vec::new(), Vec::new());
+        let mut weighed = Vec::new();
+        let mut notes = Vec::new();
         for node in survey.primaries() {
             match readings.get(node.id()).map(|it| &it.weights) {
                 Some(Ok(weights)) => weighed.push((node.peer.clone(), (**weights).clone())),
@@ -47,12 +49,12 @@ impl Picture {
         Picture { at, seed, survey, readings, weighing, skew: OnceLock::new() }
     }
 
-    /// In order of address.
+    /// Returns the primaries that answered, in order of address.
     pub fn primaries(&self) -> impl Iterator<Item = (&Node, &Reading)> {
         self.survey.primaries().filter_map(|node| Some((node, self.readings.get(node.id())?)))
     }
 
-    /// The first call runs the planner, and so may take a while.
+    /// Returns the diagnosis. The first call runs the planner, and so may take a while.
     pub fn skew(&self) -> Arc<Skew> {
         let diagnose = || {
             let all =

@@ -1,5 +1,5 @@
 //! The connection to one node, and what is asked over it how often. This is all that an open
-//! dashboard costs a node, so the dearer a question is, the more seldom it is asked.
+//! dashboard costs a node, so the more a question costs, the less often it is asked.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,19 +13,22 @@ use crate::admin::skew::{list, read_row, thresholds};
 use crate::admin::survey::{Peer, Report};
 use crate::admin::{Error, Result, weighing};
 use crate::config::Settings;
-use crate::net::RespValue;
+
 use crate::skew::{Row, Subject, Weights};
 
-/// For the cheap questions. A busy node may take longer over the rest, and is not unreachable.
+/// How long a node may take over the cheap questions. A busy node may take longer over the rest,
+/// and does not count as unreachable for that.
 pub const PATIENCE: Duration = Duration::from_secs(5);
-/// In rounds.
+/// How many rounds lie between two readings of the weights, the hot keys and the counters.
 pub const WEIGHING_PERIOD: u64 = 2;
+/// How many rounds lie between two readings of the [`Lists`].
 const LISTING_PERIOD: u64 = 10;
-/// From each node, by each measure.
+/// How many keys and tags are fetched from each node, by each measure.
 const ROWS: usize = 50;
 const HISTORY_ROWS: &str = "20";
 pub const SUBJECTS: [Subject; 3] = [Subject::HotKeys, Subject::BigKeys, Subject::Tags];
 
+/// What is kept of one node from one round to the next.
 #[derive(Default)]
 pub struct Probe {
     client: Option<Client>,
@@ -33,29 +36,38 @@ pub struct Probe {
     last: Option<Reading>,
 }
 
+/// What one node reported in a round. What was not due is kept from an earlier round.
 #[derive(Clone)]
 pub struct Reading {
     pub at: Instant,
     pub report: Report,
     pub pulse: Option<Pulse>,
-    /// Or why the node does not tell them.
+    /// The slots' weights, or why the node does not report them.
     pub weights: Result<Arc<Weights>>,
     pub hot_keys: Arc<Vec<Row>>,
     pub lists: Option<Arc<Lists>>,
 }
 
-/// What is read seldom.
+/// The lists that cost a node most, and are therefore read seldom.
 pub struct Lists {
     pub at: Instant,
     round: u64,
     pub thresholds: Settings,
     pub big_keys: Vec<Row>,
     pub tags: Vec<Row>,
-    /// Each with its Unix time.
-    pub history: Vec<(Subject, Row, u64)>,
+    /// The past peaks.
+    pub history: Vec<Peak>,
+}
+
+/// An entry of SKEW HISTORY.
+pub struct Peak {
+    pub subject: Subject,
+    pub row: Row,
+    pub unix_time: u64,
 }
 
 impl Probe {
+    /// Reads the node. After an error, the next round starts over with a new connection.
     pub async fn visit(&mut self, access: &Access, peer: &Peer, round: u64) -> Result<Reading> {
         let reading = self.read(access, peer, round).await;
         match &reading {
@@ -90,7 +102,7 @@ impl Probe {
             was.is_replica == me.is_replica && was.slots() == me.slots()
         };
         let last = self.last.take().filter(has_same_part);
-        if let Some(last) = last.as_ref().filter(|_| !is_due) {
+        if !is_due && let Some(last) = &last {
             return Ok(Reading { at, report, pulse, ..last.clone() });
         }
         let is_weighed = !me.is_replica && report.server.is_evenkeel();
@@ -111,8 +123,9 @@ impl Probe {
 }
 
 impl Reading {
+    /// Reads the weights and the hot keys, and the lists if they are missing.
     async fn weigh(&mut self, client: &mut Client, round: u64) -> Result {
-        let weights = Arc::new(weighing::ask(client).await?);
+        let weights = Arc::new(weighing::fetch_from_node(client).await?);
         if weights.sees_load {
             self.hot_keys = Arc::new(list(client, Subject::HotKeys, ROWS, None).await?);
             if self.lists.is_none() {
@@ -123,6 +136,7 @@ impl Reading {
         Ok(())
     }
 
+    /// Returns the node's hot keys, big keys or tags.
     pub fn rows(&self, subject: Subject) -> &[Row] {
         match (subject, &self.lists) {
             (Subject::HotKeys, _) => &self.hot_keys,
@@ -139,10 +153,13 @@ impl Lists {
         for subject in SUBJECTS {
             let peaks =
                 client.call(&["SKEW", "HISTORY", subject.command(), "COUNT", HISTORY_ROWS]).await?;
-            let read = |map: &RespValue| {
-                Some((subject, read_row(subject, map)?, map.get("time").number()?))
-            };
-            history.extend(peaks.items().iter().filter_map(read));
+            for entry in peaks.items() {
+                if let Some(row) = read_row(subject, entry)
+                    && let Some(unix_time) = entry.get("time").number()
+                {
+                    history.push(Peak { subject, row, unix_time });
+                }
+            }
         }
         Ok(Lists {
             at: Instant::now(),

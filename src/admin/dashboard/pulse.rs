@@ -12,19 +12,23 @@ use crate::admin::survey::Report;
 use crate::net::RespValue;
 use crate::util::time::UnixMillis;
 
+/// For how long samples are kept.
 const KEPT: Duration = Duration::from_secs(600);
-/// Watching is made of these, and their times would hide those of a quiet cluster's clients.
+/// The commands that are left out of the latency. Monitoring is made of these, and their times
+/// would hide those of a quiet cluster's clients.
 const UNTIMED: [&str; 10] = [
     "auth", "cluster", "config", "dbsize", "info", "latency", "ping", "replconf", "skew",
     "slotmove",
 ];
 
-/// How many calls took up to each number of microseconds, and more than half as many.
+/// A latency histogram: how many calls took up to each number of microseconds, and more than half
+/// as many.
 type Times = BTreeMap<u64, u64>;
 
+/// One reading of a node's running totals.
 pub struct Counters {
     read_at: Instant,
-    /// Less our own, and so only good for a difference.
+    /// The node's count of commands less our own, which is only good for a difference.
     commands: i128,
     times: Times,
 }
@@ -32,11 +36,13 @@ pub struct Counters {
 /// What happened on one or more nodes between two readings.
 #[derive(Clone, Default)]
 pub struct Pulse {
+    /// The number of requests a second.
     pub requests: u64,
     memory_bytes: u64,
     times: Times,
 }
 
+/// One point of a chart.
 #[derive(Clone, Serialize)]
 pub struct Sample {
     time: u64,
@@ -46,35 +52,35 @@ pub struct Sample {
     p99_us: Option<u64>,
 }
 
-/// By node id, and the whole cluster's under `None`.
+/// The recent samples of each node by its id, and those of the whole cluster under `None`.
 #[derive(Default)]
 pub struct Timeline(HashMap<Option<String>, VecDeque<Sample>>);
 
 impl Counters {
-    /// `report` is the last thing that `client` fetched.
+    /// Reads the latency histograms. `report` must be the last thing that `client` fetched.
     pub async fn read(client: &mut Client, report: &Report) -> Result<Counters> {
         let commands =
             i128::from(number(report, "total_commands_processed")) - i128::from(client.sent);
-        let (read_at, mut times) = (Instant::now(), Times::new());
+        let read_at = Instant::now();
+        let mut times = Times::new();
         for [name, entry] in client.ask(&["LATENCY", "HISTOGRAM"]).await?.items().as_chunks().0 {
             if name.text().split('|').next().is_some_and(|it| UNTIMED.contains(&it)) {
                 continue;
             }
             let steps = entry.get("histogram_usec").items();
             let steps: Vec<_> = steps.iter().filter_map(RespValue::number).collect();
+            // Each bucket's count includes the calls of all quicker buckets.
             let mut quicker = 0;
             for &[micros, calls] in steps.as_chunks().0 {
-                add(
-                    &mut times,
-                    micros,
-                    calls.saturating_sub(std::mem::replace(&mut quicker, calls)),
-                );
+                add(&mut times, micros, calls.saturating_sub(quicker));
+                quicker = calls;
             }
         }
         Ok(Counters { read_at, commands, times })
     }
 
-    /// Counters that were reset meanwhile count for nothing.
+    /// Returns what has happened since an earlier reading. Counters that were reset meanwhile count
+    /// for nothing.
     pub fn since(&self, earlier: &Counters, report: &Report) -> Pulse {
         let seconds = (self.read_at - earlier.read_at).as_secs_f64();
         let gain = |(micros, calls): (&u64, &u64)| {
@@ -101,25 +107,31 @@ impl Pulse {
     pub fn plus(mut self, other: &Pulse) -> Pulse {
         self.requests = self.requests.saturating_add(other.requests);
         self.memory_bytes = self.memory_bytes.saturating_add(other.memory_bytes);
-        other.times.iter().for_each(|(&micros, &calls)| add(&mut self.times, micros, calls));
+        for (&micros, &calls) in &other.times {
+            add(&mut self.times, micros, calls);
+        }
         self
     }
 
+    /// Returns the bucket in which a percentile of the calls lies, or `None` if there were no
+    /// calls.
     fn percentile_micros(&self, percent: f64) -> Option<u64> {
         let mut left = self.times.values().map(|&it| it as f64).sum::<f64>() * percent / 100.0;
-        let mut used = self.times.iter().filter(|(_, calls)| **calls > 0);
-        let found = used.find(|(_, calls)| {
-            left -= **calls as f64;
-            left <= 0.0
-        });
-        found.map(|(micros, _)| *micros)
+        for (&micros, &calls) in &self.times {
+            left -= calls as f64;
+            if calls > 0 && left <= 0.0 {
+                return Some(micros);
+            }
+        }
+        None
     }
 }
 
 impl Timeline {
     pub fn record(&mut self, node: Option<&str>, pulse: &Pulse) {
         let Pulse { requests, memory_bytes, .. } = *pulse;
-        let [p50_us, p99_us] = [50.0, 99.0].map(|it| pulse.percentile_micros(it));
+        let p50_us = pulse.percentile_micros(50.0);
+        let p99_us = pulse.percentile_micros(99.0);
         let sample = Sample { time: UnixMillis::now().0, requests, memory_bytes, p50_us, p99_us };
         self.0.entry(node.map(String::from)).or_default().push_back(sample);
     }

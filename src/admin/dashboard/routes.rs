@@ -24,6 +24,7 @@ use crate::admin::access::Access;
 use crate::admin::{Error, Result};
 use crate::slot::Slot;
 
+/// The security headers of every reply.
 const POLICY: [(&str, &str); 6] = [
     (
         "content-security-policy",
@@ -37,6 +38,7 @@ const POLICY: [(&str, &str); 6] = [
     ("cache-control", "no-store"),
 ];
 
+/// The state that all routes share.
 struct Parts {
     access: Access,
     watch: Arc<Watch>,
@@ -47,10 +49,13 @@ struct Parts {
 
 type Shared = State<Arc<Parts>>;
 type Answer = Result<Json<Value>, Refusal>;
+/// An error reply: its status and its message.
 struct Refusal(StatusCode, String);
 
+/// Returns the router with every route.
 pub fn all(access: Access, watch: Arc<Watch>, guard: Guard) -> Router {
-    let (actions, open_slots) = Default::default();
+    let actions = Actions::default();
+    let open_slots = OpenSlots::default();
     Router::new()
         .route("/api/cluster", get(cluster))
         .route("/api/timeline", get(timeline))
@@ -65,15 +70,18 @@ pub fn all(access: Access, watch: Arc<Watch>, guard: Guard) -> Router {
         .with_state(Arc::new(Parts { access, watch, guard, actions, open_slots }))
 }
 
+/// Has the guard check a request, and adds the security headers to its reply.
 async fn protect(State(guard): State<Guard>, request: Request, next: Next) -> Response {
     let mut response = match guard.admit(&request) {
         Ok(()) => next.run(request).await,
         Err((status, reason)) => Refusal(status, reason.into()).into_response(),
     };
-    let challenge = (response.status() == StatusCode::UNAUTHORIZED)
-        .then_some(("www-authenticate", guard.challenge()));
-    for (name, value) in POLICY.into_iter().chain(challenge) {
+    for (name, value) in POLICY {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    if response.status() == StatusCode::UNAUTHORIZED {
+        let challenge = HeaderValue::from_static(guard.challenge());
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
     }
     response
 }
@@ -85,7 +93,8 @@ async fn file(uri: Uri) -> Result<impl IntoResponse, Refusal> {
 
 async fn cluster(State(parts): Shared) -> Answer {
     let mut json = views::cluster(&*parts.picture().await?);
-    (json["read_only"], json["run"]) = (json!(parts.guard.read_only), parts.actions.latest());
+    json["read_only"] = json!(parts.guard.read_only);
+    json["run"] = parts.actions.latest();
     Ok(Json(json))
 }
 
@@ -95,7 +104,8 @@ struct Whose {
 }
 
 async fn timeline(State(parts): Shared, whose: Result<Query<Whose>, QueryRejection>) -> Answer {
-    let (Query(Whose { node }), picture) = (whose.map_err(bad_request)?, parts.picture().await?);
+    let Query(Whose { node }) = whose.map_err(bad_request)?;
+    let picture = parts.picture().await?;
     if node.as_ref().is_some_and(|id| picture.survey.node(id).is_none()) {
         return Err(not_found("no node has that id"));
     }
@@ -108,20 +118,21 @@ async fn slots(State(parts): Shared) -> Answer {
 
 async fn slot(State(parts): Shared, number: Result<Path<u16>, PathRejection>) -> Answer {
     let slot = number.ok().and_then(|Path(number)| Slot::new(number));
-    let (slot, picture) =
-        (slot.ok_or(not_found("a slot is from 0 to 16383"))?, parts.picture().await?);
+    let slot = slot.ok_or(not_found("a slot is from 0 to 16383"))?;
+    let picture = parts.picture().await?;
     outcome(spawn_local(async move { parts.open_slots.describe(&picture, slot).await })).await
 }
 
 async fn skew(State(parts): Shared) -> Answer {
     let picture = parts.picture().await?;
-    let (skew, picture) =
-        spawn_blocking(|| (picture.skew(), picture)).await.expect("it does not panic");
+    let shared = picture.clone();
+    let skew = spawn_blocking(move || shared.skew()).await.expect("it does not panic");
     Ok(Json(views::skew(&picture, &skew)))
 }
 
 async fn preview(State(parts): Shared, order: Result<Json<Order>, JsonRejection>) -> Answer {
-    let (Json(order), picture) = (order.map_err(bad_request)?, parts.picture().await?);
+    let Json(order) = order.map_err(bad_request)?;
+    let picture = parts.picture().await?;
     outcome(spawn_local(
         async move { parts.actions.preview(order, &parts.access, &picture.seed).await },
     ))
@@ -134,7 +145,8 @@ struct Which {
 }
 
 async fn run(State(parts): Shared, which: Result<Json<Which>, JsonRejection>) -> Answer {
-    let (Json(Which { id }), picture) = (which.map_err(bad_request)?, parts.picture().await?);
+    let Json(Which { id }) = which.map_err(bad_request)?;
+    let picture = parts.picture().await?;
     outcome(spawn_local(async move { parts.actions.run(&id, &parts.access, &picture.seed).await }))
         .await
 }
@@ -149,13 +161,13 @@ async fn stop(State(parts): Shared, which: Result<Json<Which>, JsonRejection>) -
 
 impl Parts {
     async fn picture(&self) -> Result<Arc<Picture>, Refusal> {
-        self.watch
-            .picture()
-            .await
-            .map_err(|it| Refusal(StatusCode::SERVICE_UNAVAILABLE, it.to_string()))
+        let unavailable =
+            |error: Error| Refusal(StatusCode::SERVICE_UNAVAILABLE, error.to_string());
+        self.watch.picture().await.map_err(unavailable)
     }
 }
 
+/// Waits for a route's task, which goes on even if the viewer who asked for it leaves.
 async fn outcome(task: JoinHandle<Result<Value>>) -> Answer {
     task.await.expect("it does not panic").map(Json).map_err(conflict)
 }

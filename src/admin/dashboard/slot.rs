@@ -18,46 +18,53 @@ use crate::admin::{Error, Result, fail};
 use crate::net::RespValue;
 use crate::slot::Slot;
 
+/// For how long an answer is cached.
 const KEPT: Duration = Duration::from_secs(2);
-/// Between two questions, however many slots the viewers open.
+/// The least time between two questions, however many slots the viewers open.
 const PAUSE: Duration = Duration::from_millis(50);
 const ROWS: usize = 20;
 const SHOWN_NAME_BYTES: usize = 1024;
 
+/// A slot's details, which the first viewer to ask fetches for all.
 type Answer = Arc<OnceCell<Result<Value>>>;
 
+/// A cache of the details of the slots that viewers have opened.
 #[derive(Default)]
 pub struct OpenSlots {
     recent: Mutex<HashMap<Slot, (Instant, Answer)>>,
+    /// The lock that spaces the questions out.
     turn: tokio::sync::Mutex<()>,
 }
 
 impl OpenSlots {
+    /// Returns a slot's details as JSON.
     pub async fn describe(&self, picture: &Picture, slot: Slot) -> Result<Value> {
         let answer = {
             let mut recent = self.recent.lock();
             recent.retain(|_, (asked_at, _)| asked_at.elapsed() < KEPT);
-            recent.entry(slot).or_insert_with(|| (Instant::now(), Arc::default())).1.clone()
+            let (_, answer) =
+                recent.entry(slot).or_insert_with(|| (Instant::now(), Arc::default()));
+            answer.clone()
         };
-        let ask = async || {
+        let fetch_in_turn = async || {
             let turn = self.turn.lock().await;
             sleep(PAUSE).await;
             drop(turn);
             let silence = |_| Error::Unreachable(format!("no reply from the owner of slot {slot}"));
-            timeout(PATIENCE, ask(picture, slot)).await.map_err(silence)?
+            timeout(PATIENCE, fetch(picture, slot)).await.map_err(silence)?
         };
-        answer.get_or_init(ask).await.clone()
+        answer.get_or_init(fetch_in_turn).await.clone()
     }
 }
 
-async fn ask(picture: &Picture, slot: Slot) -> Result<Value> {
+async fn fetch(picture: &Picture, slot: Slot) -> Result<Value> {
     let owners = picture.survey.primaries().filter(|it| it.slots.contains(slot));
     let Some(owner) = owners.max_by_key(|it| it.row.epoch) else {
         fail!("no node owns slot {slot}")
     };
     owner.report()?;
-    let (mut client, number) =
-        (owner.peer.connect(&picture.survey.access).await?, slot.to_string());
+    let mut client = owner.peer.connect(&picture.survey.access).await?;
+    let number = slot.to_string();
     let keys = client.call(&["CLUSTER", "COUNTKEYSINSLOT", &number]).await?.number();
     let sample = client.ask(&["CLUSTER", "GETKEYSINSLOT", &number, &ROWS.to_string()]).await?;
     let name = |key: bytes::Bytes| {

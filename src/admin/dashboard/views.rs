@@ -1,4 +1,4 @@
-//! A picture as the JSON of the routes that only look.
+//! The JSON of the routes that change nothing, made from a snapshot.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -14,16 +14,18 @@ use crate::admin::wording::{self, Remedy, by_shard, finding_json, headline, node
 use crate::skew::{Row, Subject};
 use crate::slot::{Slot, SlotSet};
 
-/// Longer than the last reading of a silent node stands.
+/// The age at which a snapshot is stale. It is longer than the last reading of a silent node is
+/// kept.
 const STALE: Duration = PATIENCE.saturating_add(Duration::from_secs(3));
 const SHOWN_ROWS: usize = 50;
 
+/// Returns the reply of `/api/cluster`.
 pub fn cluster(picture: &Picture) -> Value {
     let Picture { survey, readings, weighing, .. } = picture;
     let standings = standings(&weighing.layout, &weighing.primaries);
     let describe = |node: &Node| {
-        let (mut json, standing) =
-            (node_json(node), json!(standings.iter().find(|it| it.node == node.peer)));
+        let mut json = node_json(node);
+        let standing = json!(standings.iter().find(|it| it.node == node.peer));
         for field in ["bytes", "load", "bytes_ratio", "load_ratio"] {
             json[field] = standing[field].clone();
         }
@@ -45,7 +47,8 @@ pub fn cluster(picture: &Picture) -> Value {
     }
     let all = |field| survey.nodes.iter().filter_map(move |it| it.info(field));
     let auto = all("rebalance_auto").reduce(|one, other| if one == other { one } else { "mixed" });
-    let (problems, error) = (survey.problems(), readings.is_empty().then_some("no node answers"));
+    let problems = survey.problems();
+    let error = if readings.is_empty() { Some("no node answers") } else { None };
     json!({
         "age_ms": picture.at.elapsed().as_millis(),
         "stale": picture.at.elapsed() > STALE || error.is_some(),
@@ -62,21 +65,26 @@ pub fn cluster(picture: &Picture) -> Value {
 fn health(picture: &Picture, problems: &[Problem]) -> &'static str {
     let serving = picture.survey.primaries().filter(|it| it.info("cluster_state") == Some("ok"));
     let served = serving.flat_map(|it| it.slots.iter()).collect::<SlotSet>();
-    match problems {
-        _ if served.len() < Slot::COUNT => "down",
-        [] => "ok",
-        _ => "degraded",
+    if served.len() < Slot::COUNT {
+        "down"
+    } else if problems.is_empty() {
+        "ok"
+    } else {
+        "degraded"
     }
 }
 
+/// Returns the reply of `/api/slots`: each slot's owner, bytes and load.
 pub fn slots(picture: &Picture) -> Value {
     let primaries: Vec<_> = picture.survey.primaries().collect();
-    let (mut owner, mut by_claim) =
-        (vec![-1; Slot::COUNT], Vec::from_iter(primaries.iter().zip(0..)));
+    let mut owner = vec![-1; Slot::COUNT];
+    let mut by_claim: Vec<_> = primaries.iter().zip(0..).collect();
     // When a slot has just moved, two readings may claim it, and the greater epoch is the later.
     by_claim.sort_by_key(|(node, _)| node.row.epoch);
     for (node, index) in by_claim {
-        node.slots.iter().for_each(|slot| owner[slot.index()] = index);
+        for slot in node.slots.iter() {
+            owner[slot.index()] = index;
+        }
     }
     let (bytes, load): (Vec<_>, Vec<_>) = Slot::all().map(|it| weight(picture, it)).unzip();
     json!({
@@ -86,12 +94,13 @@ pub fn slots(picture: &Picture) -> Value {
     })
 }
 
-/// Its bytes and its load.
+/// Returns a slot's bytes and its load.
 pub fn weight(picture: &Picture, slot: Slot) -> (u64, f64) {
     let holding = picture.weighing.layout.holdings.get(slot.index());
     holding.map_or((0, 0.0), |it| (it.bytes, (it.load * 100.0).round() / 100.0))
 }
 
+/// Returns the reply of `/api/skew`.
 pub fn skew(picture: &Picture, skew: &Skew) -> Value {
     let lists = || picture.primaries().filter_map(|(node, it)| Some((node, it.lists.as_ref()?)));
     let oldest = lists().map(|(_, it)| it.at).fold(picture.at, Ord::min);
@@ -108,8 +117,8 @@ pub fn skew(picture: &Picture, skew: &Skew) -> Value {
             .primaries()
             .flat_map(|(node, it)| it.rows(subject).iter().map(move |row| (node, row, None)));
         let past = lists().flat_map(|(node, it)| {
-            let peaks = it.history.iter().filter(|peak| peak.0 == subject);
-            peaks.map(move |(_, row, time)| (node, row, Some(*time)))
+            let peaks = it.history.iter().filter(|peak| peak.subject == subject);
+            peaks.map(move |peak| (node, &peak.row, Some(peak.unix_time)))
         });
         json[list_name(subject)] = heaviest(subject, now.collect());
         json["history"][list_name(subject)] = heaviest(subject, past.collect());
@@ -117,6 +126,7 @@ pub fn skew(picture: &Picture, skew: &Skew) -> Value {
     json
 }
 
+/// Returns the JSON field that holds a list.
 pub fn list_name(subject: Subject) -> &'static str {
     match subject {
         Subject::HotKeys => "hot_keys",
@@ -126,12 +136,17 @@ pub fn list_name(subject: Subject) -> &'static str {
     }
 }
 
+/// Returns the heaviest rows of all nodes. Each comes with its node and, if it is a past peak, its
+/// time.
 fn heaviest(subject: Subject, mut rows: Vec<(&Node, &Row, Option<u64>)>) -> Value {
-    rows.sort_by_key(|(_, row, _)| Reverse(row[subject.fields()[0].1]));
+    let (_, main_measure) = subject.fields()[0];
+    rows.sort_by_key(|(_, row, _)| Reverse(row[main_measure]));
     let describe = |(node, row, time): (&Node, &Row, Option<u64>)| {
         let mut json = named_row(subject, row);
         json["node"] = json!(node.peer);
-        time.inspect(|time| json["time"] = json!(time));
+        if let Some(time) = time {
+            json["time"] = json!(time);
+        }
         json
     };
     rows.into_iter().take(SHOWN_ROWS).map(describe).collect()
@@ -142,7 +157,9 @@ fn finding(finding: &Finding, picture: &Picture) -> Value {
     let mut json = finding_json(finding, seed, &survey.access);
     json["headline"] = json!(headline(finding));
     json["advice"] = json!(Remedy::of(finding, seed, &survey.access).advice);
-    if let Some((row, field)) = finding.row.as_ref().zip(finding.subject().name_field()) {
+    if let Some(row) = &finding.row
+        && let Some(field) = finding.subject().name_field()
+    {
         put_name(&mut json, field, &row.name);
     }
     json

@@ -17,6 +17,7 @@ use crate::skew::diagnosis::Cause;
 use crate::skew::plan::Dimension;
 use crate::slot::SlotSet;
 
+/// The kinds of skew that the demo shows.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Act {
     UnevenSlots,
@@ -41,7 +42,7 @@ impl Act {
         if self == Act::HotKey { Dimension::Load } else { Dimension::Memory }
     }
 
-    /// Whether the finding names what this act has planted.
+    /// Returns whether the finding names what this scenario has caused.
     pub fn is_found_in(self, finding: &Finding) -> bool {
         let (cause, name) = match self {
             Act::UnevenSlots => (Cause::UnevenSlots, None),
@@ -49,7 +50,8 @@ impl Act {
             Act::BigKey => (Cause::BigKey, Some(PROFILES_KEY)),
             Act::HotKey => (Cause::HotReads, Some(PRICE_KEY)),
         };
-        (finding.cause, finding.dimension) == (cause, self.dimension())
+        finding.cause == cause
+            && finding.dimension == self.dimension()
             && finding.row.as_ref().map(|row| &*row.name) == name.map(str::as_bytes)
     }
 }
@@ -62,7 +64,8 @@ impl Demo<'_> {
                 self.crowd_first_node().await?;
             }
             Act::HeavyTag => {
-                let (count, example) = (HumanCount(ORDERS as u64), order_key(7, false));
+                let count = HumanCount(ORDERS as u64);
+                let example = order_key(7, false);
                 self.say(format!("A tenant stores {count} orders under one tag, as in {example}."));
                 self.store((0..ORDERS).map(Item::Order)).await?;
                 self.shop.lock().await.has_orders = true;
@@ -93,29 +96,34 @@ impl Demo<'_> {
         }
     }
 
+    /// Moves half of the other primaries' slots to the first.
     async fn crowd_first_node(&self) -> Result {
-        let (survey, mut slots) =
-            (Rebalance::survey(self.access, self.seed).await?, SlotSet::default());
+        let survey = Rebalance::settled_topology(self.access, self.seed).await?;
+        let mut slots = SlotSet::default();
         let nodes: Vec<_> = survey.primaries().collect();
         for node in &nodes[1..] {
-            node.slots.iter().take(node.slots.len() / 2).for_each(|slot| _ = slots.insert(slot));
+            for slot in node.slots.iter().take(node.slots.len() / 2) {
+                slots.insert(slot);
+            }
         }
         let moves = Moves::plan(&survey, &[(nodes[0], slots)], Eviction::Forbidden).await?;
         moves.carry_out(&Control::silent(self.access)).await
     }
 
     async fn rebalance(&self) -> Result {
-        let survey = Rebalance::survey(self.access, self.seed).await?;
-        let weighing = Weighing::take(&survey, Goal::Memory, 0, |_| {}).await?;
+        let survey = Rebalance::settled_topology(self.access, self.seed).await?;
+        let weighing = Weighing::fetch(&survey, Goal::Memory, 0, |_| {}).await?;
         let plan = Rebalance::plan(&survey, &weighing, Goal::Memory, Eviction::Forbidden).await?;
         let slots: usize = plan.moves.transfers.iter().map(|it| it.slots.len()).sum();
-        let (slots, bytes) = (HumanCount(slots as u64), HumanBytes(plan.bytes));
+        let slots = HumanCount(slots as u64);
+        let bytes = HumanBytes(plan.bytes);
         self.say(format!(
             "A rebalance moves {slots} slots with {bytes}, while the traffic goes on."
         ));
         plan.carry_out(&Control::silent(self.access)).await
     }
 
+    /// Moves each order from the tenant's hash tag to a tag of its own.
     async fn refine_tag(&mut self) -> Result {
         let example = order_key(7, true);
         self.say(format!(
@@ -140,8 +148,8 @@ impl Demo<'_> {
     }
 
     async fn split(&mut self, parts: usize) -> Result {
-        let (survey, journal) =
-            (Rebalance::survey(self.access, self.seed).await?, self.folder.join("journal"));
+        let survey = Rebalance::settled_topology(self.access, self.seed).await?;
+        let journal = self.folder.join("journal");
         let plan = Split::plan(
             &survey,
             PROFILES_KEY.into(),
@@ -153,7 +161,7 @@ impl Demo<'_> {
         .await?;
         let Split { prefix, suffix, first, .. } = &plan;
         self.say(format!(
-"A split copies the hash into {parts} parts, and verifies them. The shop reads \
+            "A split copies the hash into {parts} parts, and verifies them. The shop reads \
              {prefix}N{suffix}, where N = {first} + crc32(field) % {parts}, and deletes the original."
         ));
         let names = plan.parts.iter().map(|part| part.name.clone()).collect();
@@ -162,6 +170,7 @@ impl Demo<'_> {
         self.router.call(&[Request::new("UNLINK", PROFILES_KEY, &[])]).await.map(drop)
     }
 
+    /// Has the shop read the price from its copies on all primaries.
     async fn read_copies(&mut self) -> Result {
         let replies = self.router.call(&[Request::new("SKEW COPIES", PRICE_KEY, &[])]).await?;
         let names: Vec<_> = replies[0].items().iter().map(RespValue::text).collect();

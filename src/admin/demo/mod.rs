@@ -30,21 +30,30 @@ use crate::skew::plan::Dimension;
 /// How long a diagnosis, or the effect of a remedy, may take to show.
 const PATIENCE: Duration = Duration::from_secs(60);
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
-/// A remedy has helped if it leaves no node above so many times the mean.
+/// A remedy has helped if it leaves no node above this many times the mean.
 const LEVEL: f64 = 1.15;
-/// Few enough requests that the traffic, which shares the thread, goes on between batches.
+/// How many requests are sent at once. It is few enough that the traffic, which shares the thread,
+/// goes on between batches.
 const BATCH: usize = 500;
 
+/// What the demo has its caller show.
 pub enum Scene<'a> {
+    /// The shop has stored its products, and its traffic starts.
     Opening { products: usize },
+    /// A scenario begins.
     Act(Act),
+    /// A sentence that says what is being done.
     Narration(&'a str),
+    /// The report that shows the skew.
     Diagnosis(&'a Skew),
+    /// The report after the remedy.
     Relief(&'a Skew, &'a Score),
+    /// All scenarios have run, and all values have been read back.
     Ending { scores: &'a [Score], values: usize, total: Tally },
 }
 
-/// The fullest node's ratio to the mean, and the traffic during the act.
+/// The fullest node's ratio to the mean before and after a scenario's remedy, and the traffic
+/// meanwhile.
 pub struct Score {
     pub act: Act,
     pub before: f64,
@@ -83,6 +92,7 @@ pub async fn play(
 }
 
 impl Demo<'_> {
+    /// Runs the scenarios in turn, and then reads every value back.
     async fn play(&mut self) -> Result {
         let mut scores = Vec::new();
         for act in Act::ALL {
@@ -97,23 +107,28 @@ impl Demo<'_> {
         Ok(())
     }
 
+    /// Causes one kind of skew, waits for its diagnosis, applies the remedy, and waits for its
+    /// effect.
     async fn play_act(&mut self, act: Act) -> Result<Score> {
-        let (start, dimension) = (self.clean_tally().await?, act.dimension());
+        let start = self.clean_tally().await?;
+        let dimension = act.dimension();
         let finding = |skew: &Skew| skew.findings.iter().position(|it| act.is_found_in(it));
         (self.show)(Scene::Act(act));
         self.cause(act).await?;
         let is_skewed = |skew: &Skew| finding(skew).is_some() && peak(skew, dimension) > LEVEL;
         let skewed = self.examine_until(is_skewed).await?;
         (self.show)(Scene::Diagnosis(&skewed));
-        let Some(found) = finding(&skewed).filter(|_| is_skewed(&skewed)) else {
-            fail!("the diagnosis did not come within {} s", PATIENCE.as_secs())
+        let found = match finding(&skewed) {
+            Some(index) if is_skewed(&skewed) => index,
+            _ => fail!("the diagnosis did not come within {} s", PATIENCE.as_secs()),
         };
 
         sleep(self.pause).await;
         self.relieve(act, &skewed.findings[found]).await?;
         let is_relieved = |skew: &Skew| finding(skew).is_none() && peak(skew, dimension) <= LEVEL;
         let relieved = self.examine_until(is_relieved).await?;
-        let (before, after) = (peak(&skewed, dimension), peak(&relieved, dimension));
+        let before = peak(&skewed, dimension);
+        let after = peak(&relieved, dimension);
         if !is_relieved(&relieved) {
             (self.show)(Scene::Diagnosis(&relieved));
             fail!(
@@ -126,7 +141,7 @@ impl Demo<'_> {
         Ok(score)
     }
 
-    /// Gives the first report that passes, or the last.
+    /// Returns the first report that passes, or the last one before the timeout.
     async fn examine_until(&self, passes: impl Fn(&Skew) -> bool) -> Result<Skew> {
         // Until then, the rates still hold what came before.
         sleep(WINDOW + LOOK_INTERVAL).await;
@@ -141,7 +156,7 @@ impl Demo<'_> {
         }
     }
 
-    /// Fails if the traffic has met an error.
+    /// Returns the traffic's counts so far, and fails if it has met an error.
     async fn clean_tally(&self) -> Result<Tally> {
         let Shop { tally, first_error, .. } = &*self.shop.lock().await;
         let Tally { requests, errors } = tally;
@@ -151,6 +166,7 @@ impl Demo<'_> {
         }
     }
 
+    /// Writes the items' current values.
     async fn store(&mut self, items: impl IntoIterator<Item = Item>) -> Result {
         for items in Vec::from_iter(items).chunks(BATCH) {
             let shop = self.shop.lock().await;
@@ -162,6 +178,7 @@ impl Demo<'_> {
     }
 }
 
+/// Returns the fullest node's ratio to the mean.
 fn peak(skew: &Skew, dimension: Dimension) -> f64 {
     let ratio = |node: &Standing| match dimension {
         Dimension::Load => node.load_ratio,

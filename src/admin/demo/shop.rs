@@ -17,7 +17,7 @@ pub const PROFILES: usize = 45_000;
 pub const TENANT: &str = "acme";
 pub const PROFILES_KEY: &str = "profiles";
 pub const PRICE_KEY: &str = "price";
-/// The price's part of the reads during a sale.
+/// The percentage of the reads that ask for the price during a sale.
 pub const SALE_PERCENT: usize = 80;
 
 const ROUND: Duration = Duration::from_millis(20);
@@ -25,6 +25,7 @@ const READS_PER_ROUND: usize = 95;
 const WRITES_PER_ROUND: usize = 5;
 const ROUNDS_PER_PRICE: u64 = 50;
 
+/// One of the values that the shop stores.
 #[derive(Clone, Copy)]
 pub enum Item {
     Product(usize),
@@ -33,9 +34,10 @@ pub enum Item {
     Price,
 }
 
-/// Its public fields are the application's settings, which the acts change.
+/// The application. Its public fields are its settings, which the scenarios change.
 pub struct Shop {
     pub has_orders: bool,
+    /// Whether each order has a hash tag of its own, rather than the tenant's.
     pub has_fine_tags: bool,
     pub has_profiles: bool,
     /// The keys that the profiles are divided among.
@@ -50,10 +52,11 @@ pub struct Shop {
     router: Router,
 }
 
+/// The counts of the shop's traffic.
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
     pub requests: u64,
-    /// Refusals and wrong values.
+    /// The number of error replies and wrong values.
     pub errors: u64,
 }
 
@@ -76,7 +79,8 @@ impl Shop {
 
     /// Sends traffic until a node is out of reach. Whoever holds the lock has no request under way.
     pub async fn trade(shop: &Mutex<Shop>) -> Result<Infallible> {
-        let (mut rounds, mut count) = (interval(ROUND), 0);
+        let mut count = 0;
+        let mut rounds = interval(ROUND);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             rounds.tick().await;
@@ -85,7 +89,8 @@ impl Shop {
         }
     }
 
-    /// The reads follow the writes, so an old value is a wrong one, also in a copy.
+    /// Sends a few writes and then many reads. The reads follow the writes, so an old value is a
+    /// wrong one, also in a copy.
     async fn round(&mut self, changes_price: bool) -> Result {
         let mut writes = Vec::new();
         for _ in 0..WRITES_PER_ROUND {
@@ -101,10 +106,12 @@ impl Shop {
         self.check(&Vec::from_iter((0..READS_PER_ROUND).map(|_| self.pick()))).await
     }
 
-    /// Orders and profiles are read too seldom to skew the load as well.
+    /// Picks an item to read. Orders and profiles are read too seldom to skew the load as well.
     fn pick(&self) -> Item {
+        if self.has_sale && fastrand::usize(..100) < SALE_PERCENT {
+            return Item::Price;
+        }
         match fastrand::usize(..60) {
-            _ if self.has_sale && fastrand::usize(..100) < SALE_PERCENT => Item::Price,
             0 if self.has_orders => Item::Order(fastrand::usize(..ORDERS)),
             1 if self.has_profiles => Item::Profile(fastrand::usize(..PROFILES)),
             _ => Item::Product(fastrand::usize(..PRODUCTS)),
@@ -118,6 +125,7 @@ impl Shop {
         self.expect(&reads, &values).await
     }
 
+    /// Sends the requests, and counts each reply that is not the expected one.
     async fn expect(&mut self, requests: &[Request], expected: &[String]) -> Result {
         let replies = self.router.ask(requests).await?;
         self.tally.requests += requests.len() as u64;
@@ -143,7 +151,8 @@ impl Shop {
     }
 
     pub fn write(&self, item: Item) -> Request {
-        let (key, value) = (self.key(item), self.value(item));
+        let key = self.key(item);
+        let value = self.value(item);
         match item {
             Item::Profile(user) => Request::new("HSET", &key, &[&field(user), &value]),
             _ => Request::new("SET", &key, &[&value]),
@@ -162,7 +171,7 @@ impl Shop {
         }
     }
 
-    /// No two items, or versions of one, are alike.
+    /// Returns what an item must hold now. No two items, or versions of one, are alike.
     fn value(&self, item: Item) -> String {
         match item {
             Item::Product(it) => format!("product {it} v{};", self.product_versions[it]).repeat(12),
@@ -174,9 +183,10 @@ impl Shop {
 }
 
 pub fn order_key(number: usize, has_fine_tag: bool) -> String {
-    match has_fine_tag {
-        true => format!("{{{TENANT}:order:{number}}}"),
-        false => format!("{{{TENANT}}}:order:{number}"),
+    if has_fine_tag {
+        format!("{{{TENANT}:order:{number}}}")
+    } else {
+        format!("{{{TENANT}}}:order:{number}")
     }
 }
 

@@ -14,11 +14,12 @@ use crate::admin::client::Client;
 use crate::admin::{Context, Result, fail};
 
 const NODES: u16 = 3;
-/// With their bus ports, these lie below those that the system hands out by itself.
+/// The range of the first node's port. With their bus ports, these lie below those that the system
+/// hands out by itself.
 const FIRST_PORTS: std::ops::Range<u16> = 10_000..13_000 - NODES;
 const PORT_ATTEMPTS: usize = 100;
 
-/// Call [`Stage::clear`] however the demo ends.
+/// The demo's nodes and their folder. Call [`Stage::clear`] however the demo ends.
 pub struct Stage {
     folder: TempDir,
     children: Children,
@@ -40,7 +41,7 @@ impl Stage {
         self.folder.path()
     }
 
-    /// Returns the nodes' addresses once they are a cluster.
+    /// Starts the nodes, and returns their addresses once they are a cluster.
     pub async fn set(&mut self, access: &Access) -> Result<Vec<SocketAddr>> {
         let from = |first| first..first + NODES;
         let mut ranges = (0..PORT_ATTEMPTS).map(|_| from(fastrand::u16(FIRST_PORTS)));
@@ -65,7 +66,7 @@ impl Stage {
         Ok(addresses)
     }
 
-    /// Fails if a node stops meanwhile.
+    /// Runs `work`, and fails if a node stops meanwhile.
     pub async fn watch<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {
             biased;
@@ -74,6 +75,7 @@ impl Stage {
         }
     }
 
+    /// Stops the nodes and removes their files.
     pub async fn clear(self) -> Result {
         self.children.stop().await;
         let complaint = format!("cannot remove {}", self.folder.path().display());

@@ -1,4 +1,5 @@
-//! Behind NAT, CLUSTER NODES gives the addresses for clients. Evenkeel nodes also tell their own.
+//! The nodes' own addresses. Behind NAT, CLUSTER NODES gives only the addresses for clients, so
+//! Evenkeel nodes also have CLUSTER ADDRESSES.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -8,13 +9,17 @@ use crate::admin::access::Access;
 use crate::admin::client::Client;
 use crate::net::RespValue;
 
-/// By id. Empty for another server, whose listed addresses must then serve for everything.
+/// The reply of CLUSTER ADDRESSES, by node id. It is empty for another server, whose listed
+/// addresses must then serve for everything.
 #[derive(Default)]
 pub struct Addresses(HashMap<String, Entry>);
 
 struct Entry {
+    /// The address that clients are told.
     outer: SocketAddr,
+    /// The node's own address, on its side of the NAT.
     inner: SocketAddr,
+    /// The address at which other nodes call it.
     link: SocketAddr,
 }
 
@@ -22,25 +27,30 @@ impl Addresses {
     pub async fn fetch(client: &mut Client) -> Result<Addresses> {
         let read = |row: &RespValue| {
             let address = |name| parse_address(&row.get(name).text());
-            let (outer, inner, link) = (address("outer")?, address("inner")?, address("link")?);
-            Some((row.get("id").text(), Entry { outer, inner, link }))
+            let entry = Entry {
+                outer: address("outer")?,
+                inner: address("inner")?,
+                link: address("link")?,
+            };
+            Some((row.get("id").text(), entry))
         };
         let rows = client.ask(&["CLUSTER", "ADDRESSES"]).await?;
         Ok(Addresses(rows.items().iter().filter_map(read).collect()))
     }
 
-    /// Where other nodes call this one.
+    /// Returns the address at which other nodes call this one.
     pub fn link(&self, id: &str) -> Option<SocketAddr> {
         self.0.get(id).map(|it| it.link)
     }
 
-    /// The same, only if clients are told something else.
+    /// Returns the same as `link`, but only if clients are told another address.
     pub fn hidden_link(&self, id: &str) -> Option<SocketAddr> {
         self.0.get(id).filter(|it| it.outer != it.inner).map(|it| it.link)
     }
 
-    /// If nothing translated the address that `client` called node `id` at, we are on the nodes' side
-    /// and may have no way round to the outer addresses. Later connections then use the inner ones.
+    /// Makes later connections use the inner addresses, if we are on the nodes' side of the NAT and
+    /// so may have no route to the outer ones. We are if nothing translated the address at which
+    /// `client` called node `id`.
     pub async fn note_shortcuts(&self, access: &Access, client: &mut Client, id: &str) -> Result {
         let hidden = || self.0.values().filter(|it| it.outer != it.inner && it.inner.port() != 0);
         let came_by_outer = |it: &Entry| it.outer != it.inner && it.outer == client.address;

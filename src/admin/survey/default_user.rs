@@ -4,10 +4,11 @@ use crate::admin::Result;
 use crate::admin::client::Client;
 use crate::net::RespValue;
 
-/// These give a client every key, whatever its key patterns are.
+/// The commands that give a client every key, whatever its key patterns are.
 const BACK_DOORS: [&str; 3] = ["acl|setuser", "sync", "psync"];
 
-/// A node that does not show its rules counts as open.
+/// Returns whether the default user can get at a key without a password. A node that does not show
+/// its rules counts as open.
 pub async fn is_open(client: &mut Client) -> Result<bool> {
     let user = client.ask(&["ACL", "GETUSER", "default"]).await?;
     let table = client.ask(&["COMMAND"]).await?;
@@ -20,7 +21,7 @@ pub async fn is_open(client: &mut Client) -> Result<bool> {
     }
     let mut commands = Vec::new();
     for entry in table.items() {
-        let subcommands = entry.items().get(9).map(RespValue::items).unwrap_or_default();
+        let subcommands = entry.items().get(SUBCOMMANDS).map(RespValue::items).unwrap_or_default();
         commands.extend(subcommands.iter().chain([entry]).filter_map(Command::parse));
     }
     let gives_keys = |selector: &RespValue| {
@@ -32,10 +33,15 @@ pub async fn is_open(client: &mut Client) -> Result<bool> {
     Ok(gives_keys(&user) || user.get("selectors").items().iter().any(gives_keys))
 }
 
+/// The positions of three fields in an entry of COMMAND.
+const CATEGORIES: usize = 6;
+const KEY_SPECS: usize = 8;
+const SUBCOMMANDS: usize = 9;
+
 /// An entry of COMMAND.
 struct Command {
     name: String,
-    /// Each with its `@`.
+    /// The command's ACL categories, each with its `@`.
     categories: Vec<String>,
     has_keys: bool,
 }
@@ -43,14 +49,14 @@ struct Command {
 impl Command {
     fn parse(entry: &RespValue) -> Option<Command> {
         let items = entry.items();
-        let categories = texts(items.get(6)?);
+        let categories = texts(items.get(CATEGORIES)?);
         // A shard channel is listed as if it were a key.
         let is_pubsub = categories.iter().any(|it| it == "@pubsub");
-        let has_keys = !items.get(8)?.items().is_empty() && !is_pubsub;
+        let has_keys = !items.get(KEY_SPECS)?.items().is_empty() && !is_pubsub;
         Some(Command { name: items[0].text(), categories, has_keys })
     }
 
-    /// The last rule that covers the command decides.
+    /// Returns whether ACL rules allow the command. The last rule that covers it decides.
     fn is_allowed_by(&self, rules: &str) -> bool {
         let covers = |rule: &&str| {
             let subject = rule.trim_start_matches(['+', '-']);

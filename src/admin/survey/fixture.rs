@@ -1,16 +1,19 @@
-//! Surveys for tests, made without a network.
+//! Topologies for tests, made without a network.
 
 use super::{Node, Report, Server, Survey, View};
 use crate::admin::access::Access;
 
-/// Each node is `id server primary slots...`, and agrees with the others. Ports start at 7000.
+/// Returns a topology in which all nodes agree. Each is given as `id server primary slots...`, and
+/// ports start at 7000.
 pub fn survey(nodes: &[&str]) -> Survey {
     let words: Vec<Vec<_>> = nodes.iter().map(|node| node.split(' ').collect()).collect();
     let visit = |me: usize| {
         let line = |(index, words): (usize, &Vec<&str>)| {
             let myself = if index == me { "myself," } else { "" };
             let role = if words[2] == "-" { "master" } else { "slave" };
-            let (id, primary, slots) = (words[0], words[2], words[3..].join(" "));
+            let id = words[0];
+            let primary = words[2];
+            let slots = words[3..].join(" ");
             format!(
                 "{id} ::1:700{index}@1700{index},host {myself}{role} {primary} 0 0 1 up {slots}"
             )
@@ -18,8 +21,9 @@ pub fn survey(nodes: &[&str]) -> Survey {
         let text: Vec<_> = words.iter().enumerate().map(line).collect();
         let view = View::parse(&text.join("\n")).unwrap();
         let info = format!("{}_version:1\ncluster_state:ok\nmaster_link_status:up", words[me][1]);
-        let (row, server) = (view.me().clone(), Server::of(&info));
-        let jobs = (server.name != "Redis").then(Vec::new);
+        let row = view.me().clone();
+        let server = Server::of(&info);
+        let jobs = if server.name == "Redis" { None } else { Some(Vec::new()) };
         Node::new(
             &row,
             row.address,

@@ -18,10 +18,12 @@ enum Protection {
 /// A node that asks less of its clients than other nodes do.
 pub struct OpenNode {
     pub address: SocketAddr,
+    /// What the best protected nodes ask for.
     lacks: Protection,
 }
 
 impl OpenNode {
+    /// Returns those of the nodes that ask less of their clients than the best protected one does.
     pub async fn find_all(
         access: &Access,
         nodes: impl IntoIterator<Item = SocketAddr>,
@@ -57,7 +59,9 @@ impl OpenNode {
 
     /// Returns the error that keeps it out of the cluster.
     pub fn refusal(&self) -> Error {
-        let (address, fault, remedy) = (self.address, self.fault(), self.remedy());
+        let address = self.address;
+        let fault = self.fault();
+        let remedy = self.remedy();
         Error::Failed(format!("{address} {fault}, so it would give their keys away. {remedy}"))
     }
 }
@@ -86,6 +90,7 @@ impl Survey {
     }
 }
 
+/// Finds out what a node asks of its clients.
 async fn protection(access: &Access, address: SocketAddr) -> Result<Protection> {
     if needs_login(access, address).await? {
         return Ok(Protection::Login);
@@ -99,8 +104,9 @@ async fn protection(access: &Access, address: SocketAddr) -> Result<Protection> 
     Ok(if asks && !has_plain_port { Protection::Certificate } else { Protection::Nothing })
 }
 
-/// Tries to read a key without a login. Our own login tells nothing, since a node may accept a
-/// user's password and still leave its default user open.
+/// Returns whether a node's keys are out of reach without a login, by trying to read one. Our own
+/// login tells nothing, since a node may accept a user's password and still leave its default user
+/// open.
 async fn needs_login(access: &Access, address: SocketAddr) -> Result<bool> {
     let mut anonymous = Client::connect(&access.anonymous(), &address.to_string()).await?;
     let reply = anonymous.ask(&["GET", "evenkeel:login-check"]).await?;

@@ -3,6 +3,7 @@
 use crate::admin::Result;
 use crate::admin::client::{Client, field};
 
+/// A node's `maxmemory`, its `maxmemory-policy` and its memory in use.
 #[derive(Clone)]
 pub struct MemoryLimit {
     pub max_bytes: u64,
@@ -36,6 +37,7 @@ impl MemoryLimit {
         self.policy != "noeviction"
     }
 
+    /// Returns whether the policy also evicts keys without a TTL.
     pub fn evicts_any_key(&self) -> bool {
         self.policy.starts_with("allkeys-")
     }

@@ -1,4 +1,4 @@
-//! A cluster as its nodes describe it at about one moment. Taking a survey changes nothing.
+//! A cluster as its nodes describe it at about one moment. Reading it changes nothing.
 //!
 //! Each node is believed about itself: its role, its slots and its open slots. Only an unreachable
 //! node is described by what another says of it.
@@ -38,19 +38,21 @@ use super::client::Client;
 use super::{Context, Result, fail};
 use crate::slot::SlotSet;
 
-/// Keeps a large cluster within the usual limit of open files.
+/// How many nodes are asked at once. It keeps a large cluster within the usual limit of open files.
 const VISITS_AT_ONCE: usize = 128;
 
+/// A cluster's nodes, each with what it reported.
 pub struct Survey {
     /// The login and TLS with which the nodes were reached.
     pub access: Access,
-    /// The address that it began at, as the user wrote it, and the options that a printed command needs.
+    /// The arguments by which a printed command reaches this cluster: the seed's address as the
+    /// user wrote it, and the access options.
     pub seed: String,
-    /// In order of address.
+    /// The nodes, in order of address.
     pub nodes: Vec<Node>,
 }
 
-/// Slots that are on their way.
+/// Slots that are moving from one node to another.
 #[derive(Serialize)]
 pub struct Movement {
     pub source: Peer,
@@ -59,19 +61,25 @@ pub struct Movement {
 }
 
 impl Survey {
-    /// Fails only if the first node does not answer.
-    pub async fn take(access: &Access, seed: &str) -> Result<Survey> {
-        let first = Survey::enter(access, seed).await?;
+    /// Asks the seed, and every node that it leads to. Fails only if the seed does not answer.
+    pub async fn fetch(access: &Access, seed: &str) -> Result<Survey> {
+        let first = Survey::fetch_seed(access, seed).await?;
         let me = first.peer.clone();
         let mut seen = HashSet::from([me.id.clone()]);
         let mut arrived = Some(first);
-        let (mut nodes, mut waiting, mut visits) = (Vec::new(), Vec::new(), JoinSet::new());
+        let mut nodes = Vec::new();
+        let mut waiting = Vec::new();
+        let mut visits = JoinSet::new();
         while let Some(node) = arrived {
             // One that does not know the first node may have left for another cluster.
             if let Ok(Report { view, .. }) = &node.report
                 && view.knows(&me.id)
             {
-                waiting.extend(view.rows.iter().filter(|it| seen.insert(it.id.clone())).cloned());
+                for row in &view.rows {
+                    if seen.insert(row.id.clone()) {
+                        waiting.push(row.clone());
+                    }
+                }
             }
             nodes.push(node);
             while visits.len() < VISITS_AT_ONCE
@@ -84,8 +92,8 @@ impl Survey {
         Ok(Survey::of(access, seed, nodes))
     }
 
-    /// Visits the first node.
-    pub async fn enter(access: &Access, seed: &str) -> Result<Node> {
+    /// Asks only the seed, and learns from it whether we are on the nodes' side of a NAT.
+    pub async fn fetch_seed(access: &Access, seed: &str) -> Result<Node> {
         let mut client = Client::connect(access, seed).await?;
         let report = Report::fetch(&mut client).await?;
         let me = report.view.me().clone();
@@ -96,12 +104,13 @@ impl Survey {
         Ok(Node::new(&me, Some(client.address), Ok(report)))
     }
 
+    /// Returns the topology of nodes that have been asked already.
     pub fn of(access: &Access, seed: &str, mut nodes: Vec<Node>) -> Survey {
         nodes.sort_by_key(|node| (node.peer.address, node.peer.id.clone()));
         Survey { access: access.clone(), seed: format!("{seed}{}", access.shell_options()), nodes }
     }
 
-    /// The node with this `host:port`, or whose id starts so.
+    /// Finds the node that has this `host:port`, or whose id starts with `name`.
     pub async fn find(&self, name: &str) -> Result<&Node> {
         let mut found: Vec<_> = if name.contains(':') {
             let addresses = lookup_host(name).await.context(format!("cannot resolve {name}"))?;
@@ -132,7 +141,7 @@ impl Survey {
         self.nodes.iter().find(|node| node.id() == id)
     }
 
-    /// Also names a node that the survey lacks.
+    /// Returns the peer with this id, which has no address if the node is not known.
     pub fn peer(&self, id: &str) -> Peer {
         let unknown = || Peer { id: id.into(), address: None, contact: None };
         self.node(id).map_or_else(unknown, |node| node.peer.clone())
@@ -150,6 +159,7 @@ impl Survey {
         self.node(replica.row.primary.as_ref()?)
     }
 
+    /// Returns the nodes that answered, each with its report.
     pub fn reports(&self) -> impl Iterator<Item = (&Node, &Report)> {
         self.nodes.iter().filter_map(|node| Some((node, node.report.as_ref().ok()?)))
     }
@@ -163,23 +173,24 @@ impl Survey {
         hosts.len() > 1
     }
 
-    /// Whether most of the primaries that own slots answer. No replica can be elected otherwise.
+    /// Returns whether most of the primaries that own slots answer. No replica can be elected
+    /// otherwise.
     pub fn has_majority(&self) -> bool {
         let voters = || self.primaries().filter(|node| !node.slots.is_empty());
         voters().filter(|node| node.is_reachable()).count() > voters().count() / 2
     }
 
-    /// Without every owner of slots, the slot map is hearsay.
+    /// Fails unless every owner of slots has answered, since the slot map might otherwise be out of
+    /// date.
     pub fn require_owners(&self) -> Result {
         for owner in self.primaries().filter(|node| !node.slots.is_empty()) {
-            owner
-                .report()
-                .map_err(|error| error.and("it owns slots, so no plan is made without it"))?;
+            let note = "it owns slots, so no plan is made without it";
+            owner.report().map_err(|error| error.with_note(note))?;
         }
         Ok(())
     }
 
-    /// Classic moves that either side has open.
+    /// Returns the classic moves that either side has open.
     pub fn open_moves(&self) -> Vec<Movement> {
         let mut moves: BTreeMap<_, SlotSet> = BTreeMap::new();
         for node in self.primaries() {
@@ -200,7 +211,7 @@ impl Survey {
         moves.into_iter().map(describe).collect()
     }
 
-    /// Whole-slot moves, which go on by themselves.
+    /// Returns the whole-slot moves under way, which go on by themselves.
     pub fn running_moves(&self) -> Vec<Movement> {
         let mut moves = Vec::new();
         for (node, report) in self.reports() {

@@ -1,4 +1,4 @@
-//! One node of a survey, and what it reported about itself.
+//! One node of a topology, and what it reported about itself.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -15,39 +15,42 @@ use crate::slot::SlotSet;
 /// A node that is silent for longer is reported as unreachable.
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// A member of the cluster, whether or not it answered.
 pub struct Node {
     pub peer: Peer,
-    /// In its own words, or in another node's if it is unreachable.
+    /// Its line of CLUSTER NODES: its own, or another node's if it is unreachable.
     pub row: Row,
     pub slots: SlotSet,
-    /// Or why there is none.
+    /// What it reported, or why it did not.
     pub report: Result<Report>,
 }
 
-/// Names a node in plans and findings. Displays as its address.
+/// A node's id and address, by which plans and findings name it. It displays as its address.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Peer {
     pub id: String,
-    /// Where the other nodes say that it is.
+    /// The address that the other nodes list for it.
     pub address: Option<SocketAddr>,
-    /// Where we do, which may differ for the node that the user named, and behind NAT.
+    /// The address that we dial. It may differ for the node that the user named, and behind NAT.
     #[serde(skip)]
     pub contact: Option<SocketAddr>,
 }
 
+/// What a node says about itself and its cluster.
 #[derive(Clone)]
 pub struct Report {
     pub view: View,
     pub server: Server,
     pub keys: u64,
-    /// INFO and CLUSTER INFO.
+    /// The texts of INFO and CLUSTER INFO.
     pub info: String,
     /// The whole-slot moves under way, or `None` if the server has no such moves.
     pub jobs: Option<Vec<Job>>,
-    /// Why it refuses writes. Empty unless it is a primary with slots.
+    /// Why it refuses writes. This is looked into only for a primary with slots.
     pub write_refusals: Vec<WriteRefusal>,
 }
 
+/// The software that a node runs: Evenkeel, Valkey or Redis, and its version.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Server {
     pub name: &'static str,
@@ -55,6 +58,8 @@ pub struct Server {
 }
 
 impl Node {
+    /// Combines the line that another node has `listed` with the node's own report, which is
+    /// believed first.
     pub fn new(listed: &Row, contact: Option<SocketAddr>, report: Result<Report>) -> Node {
         let row = report.as_ref().map_or(listed, |report| report.view.me()).clone();
         let peer = Peer { id: row.id.clone(), address: listed.address.or(contact), contact };
@@ -82,11 +87,12 @@ impl Node {
         self.report.is_ok()
     }
 
-    /// A field of INFO or CLUSTER INFO.
+    /// Returns a field of INFO or CLUSTER INFO.
     pub fn info(&self, name: &str) -> Option<&str> {
         field(&self.report.as_ref().ok()?.info, name)
     }
 
+    /// Returns a field of INFO or CLUSTER INFO as a number.
     pub fn number(&self, name: &str) -> Option<u64> {
         self.info(name)?.parse().ok()
     }
@@ -107,7 +113,7 @@ impl Node {
         self.report.as_ref().is_ok_and(|report| report.server.is_evenkeel())
     }
 
-    /// Whether it is a replica that is in touch with its primary.
+    /// Returns whether it is a replica whose link to its primary is up.
     pub fn is_linked(&self) -> bool {
         self.info("master_link_status") == Some("up")
     }
@@ -118,12 +124,13 @@ impl Peer {
         self.address.map(|address| address.ip())
     }
 
-    /// Makes sure that it is still this node that answers there.
+    /// Connects, and makes sure that it is still this node that answers there. Fails if the node is
+    /// loading its data.
     pub async fn connect(&self, access: &Access) -> Result<Client> {
         self.open(access, false).await
     }
 
-    /// Also waits for a node that is loading its data.
+    /// Connects as `connect` does, but waits for a node that is loading its data.
     pub async fn await_loaded(&self, access: &Access) -> Result<Client> {
         self.open(access, true).await
     }
@@ -180,8 +187,9 @@ impl Report {
 }
 
 impl Server {
+    /// Reads the server's name and version from INFO.
     pub fn of(info: &str) -> Server {
-        // The first two also report a `redis_version`.
+        // Evenkeel and Valkey also report a `redis_version`.
         let version = |name: &str| field(info, &format!("{}_version", name.to_lowercase()));
         let name = ["Evenkeel", "Valkey"].into_iter().find(|name| version(name).is_some());
         let name = name.unwrap_or("Redis");

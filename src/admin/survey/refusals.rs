@@ -4,18 +4,21 @@ use std::net::IpAddr;
 
 use super::Peer;
 
+/// A caller that a node refuses on the cluster bus.
 pub struct BusRefusal {
     /// The id that the refused node gives.
     pub id: String,
-    /// Where it calls from.
+    /// The address that it calls from.
     ip: IpAddr,
     port: u16,
     bus_port: u16,
+    /// Whether it has a `cluster-announce-ip`.
     announces_ip: bool,
     reason: String,
 }
 
 impl BusRefusal {
+    /// Reads the refusals from the text of INFO.
     pub fn all_in(info: &str) -> Vec<BusRefusal> {
         let lines = info.lines().filter(|line| line.starts_with("bus_refused_node"));
         lines.filter_map(BusRefusal::parse).collect()
@@ -49,7 +52,8 @@ impl BusRefusal {
         format!("{node} is refused on the bus by {refusers}: {cause}")
     }
 
-    /// `answers` says whether `node` can be reached at the address that the cluster has for it.
+    /// Says what to do. `answers` is whether `node` can be reached at the address that the cluster
+    /// has for it.
     pub fn remedy(&self, node: &Peer, answers: bool, refusers: &str) -> String {
         let BusRefusal { ip, port, bus_port, .. } = self;
         // Otherwise the others would look for it where it calls from, and it may not listen there.

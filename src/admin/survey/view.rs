@@ -8,43 +8,50 @@ use crate::admin::{Result, fail, slots};
 use crate::cluster::NodeLine;
 use crate::slot::{Slot, SlotSet};
 
+/// One node's view of its cluster.
 #[derive(Clone)]
 pub struct View {
-    /// The node itself comes first. Nodes that are still in their handshake are left out.
+    /// One row for each node, with the node itself first. Nodes that are still in their handshake
+    /// are left out.
     pub rows: Vec<Row>,
 }
 
+/// One line of CLUSTER NODES.
 #[derive(Clone)]
 pub struct Row {
     pub id: String,
-    /// A node that has met no other may not know its own.
+    /// The node's address, if it has one. A node that has met no other may not know its own.
     pub address: Option<SocketAddr>,
     pub bus_port: u16,
     pub is_replica: bool,
+    /// The id of its primary, if it is a replica.
     pub primary: Option<String>,
     pub has_failed: bool,
     pub epoch: u64,
-    /// Not a bitmap, since a survey holds a row for every pair of nodes.
+    /// The node's slots. They are not a bitmap, since a topology holds a row for every pair of
+    /// nodes.
     ranges: Vec<RangeInclusive<Slot>>,
-    /// Only in the node's own row.
+    /// The slots that are migrating or importing, which a node lists only in its own row.
     pub marks: Vec<Mark>,
 }
 
-/// One side of a classic move.
+/// A slot that one side of a classic move has open.
 #[derive(Clone)]
 pub struct Mark {
     pub slot: Slot,
     pub is_importing: bool,
+    /// The id of the node on the other side.
     pub partner: String,
 }
 
 impl View {
+    /// Reads a node's view, and waits if the node is loading.
     pub async fn fetch(client: &mut Client) -> Result<View> {
         let text = client.call(&["CLUSTER", "NODES"]).await?.text();
         View::read(client, &text)
     }
 
-    /// Fails if the node is loading, rather than wait.
+    /// Reads a node's view, and fails if the node is loading.
     pub async fn fetch_now(client: &mut Client) -> Result<View> {
         let text = client.call_now(&["CLUSTER", "NODES"]).await?.text();
         View::read(client, &text)
@@ -72,6 +79,7 @@ impl View {
         Some(View { rows: others })
     }
 
+    /// Returns the node's own row.
     pub fn me(&self) -> &Row {
         &self.rows[0]
     }
@@ -127,7 +135,7 @@ impl Row {
         !self.ranges.is_empty()
     }
 
-    /// Whether it neither owns any of these slots nor has one open.
+    /// Returns whether the node neither owns any of these slots nor has one open.
     pub fn is_rid_of(&self, slots: &SlotSet) -> bool {
         (&self.slots() & slots).is_empty() && !self.has_open(slots)
     }

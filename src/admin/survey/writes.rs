@@ -4,6 +4,7 @@ use super::MemoryLimit;
 use crate::admin::Result;
 use crate::admin::client::{Client, field};
 
+/// A reason why a primary refuses writes.
 #[derive(Clone)]
 pub enum WriteRefusal {
     SnapshotFails,
@@ -13,7 +14,8 @@ pub enum WriteRefusal {
 }
 
 impl WriteRefusal {
-    /// `info` is the node's INFO. A setting is asked for only if INFO gives cause.
+    /// Finds every reason, starting from the node's INFO. A setting is asked for only if INFO gives
+    /// cause.
     pub async fn find_all(client: &mut Client, info: &str) -> Result<Vec<WriteRefusal>> {
         let says = |name, value| field(info, name) == Some(value);
         let mut refusals = Vec::new();
@@ -50,5 +52,5 @@ impl WriteRefusal {
 fn has_keys_to_evict(limit: &MemoryLimit, info: &str) -> bool {
     let Some(keyspace) = field(info, "db0") else { return false };
     let has_deadlines = !keyspace.contains(",expires=0,");
-    limit.evicts_any_key() || limit.evicts() && has_deadlines
+    limit.evicts_any_key() || (limit.evicts() && has_deadlines)
 }

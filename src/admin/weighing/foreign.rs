@@ -10,6 +10,7 @@ use crate::net::RespValue;
 use crate::skew::Weights;
 use crate::slot::{Slot, SlotSet};
 
+/// How many keys of each slot are measured.
 const SAMPLED_KEYS: usize = 8;
 /// The most key names that are fetched at a time.
 const NAMES_AT_ONCE: usize = 200_000;
@@ -23,11 +24,13 @@ const REQUEST_BYTES: f64 = 32.0;
 pub struct Counters {
     read_at: Instant,
     commands: u64,
-    /// By slot, if the node keeps statistics of that.
+    /// Each slot's running total of work, if the node has CLUSTER SLOT-STATS.
     work: Option<Vec<f64>>,
+    /// Each slot's number of keys, which stands in for its work otherwise.
     keys: Vec<f64>,
 }
 
+/// Estimates a node's weights, as yet without load, and takes the first reading of its counters.
 pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counters)> {
     let mut slots = Vec::new();
     let mut keys = vec![0.0; Slot::COUNT];
@@ -53,6 +56,7 @@ pub async fn sample(client: &mut Client, node: &Node) -> Result<(Weights, Counte
     Ok((weights, Counters::read(client, keys).await?))
 }
 
+/// A slot's number of keys, and an estimate of their bytes.
 pub struct SlotSize {
     pub slot: Slot,
     pub keys: u64,
@@ -84,16 +88,15 @@ pub async fn estimate_slots(
 impl Counters {
     async fn read(client: &mut Client, keys: Vec<f64>) -> Result<Counters> {
         let mut work = None;
-        for stats in
-            client.ask(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?.items()
-        {
+        let reply = client.ask(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
+        for stats in reply.items() {
             if let [slot, amounts] = stats.items()
                 && let Some(slot) = slot.number().and_then(Slot::new)
-                && let [Some(micros), Some(bytes)] =
-                    ["cpu-usec", "network-bytes-in"].map(|it| amounts.get(it).number())
+                && let Some(micros) = amounts.get("cpu-usec").number()
+                && let Some(bytes) = amounts.get("network-bytes-in").number()
             {
-                work.get_or_insert_with(|| vec![0.0; Slot::COUNT])[slot.index()] =
-                    micros as f64 + bytes as f64 / REQUEST_BYTES;
+                let work = work.get_or_insert_with(|| vec![0.0; Slot::COUNT]);
+                work[slot.index()] = micros as f64 + bytes as f64 / REQUEST_BYTES;
             }
         }
         let info = client.call(&["INFO", "stats"]).await?.text();
@@ -112,13 +115,13 @@ impl Counters {
             (.., slot) => self.keys[slot],
         };
         let whole = weights.slots.iter().map(|&(slot, ..)| share(slot)).sum::<f64>().max(1.0);
-        weights
-            .slots
-            .iter_mut()
-            .for_each(|(slot, _, load)| *load = (rate * share(*slot) / whole) as f32);
+        for (slot, _, load) in &mut weights.slots {
+            *load = (rate * share(*slot) / whole) as f32;
+        }
         Ok(())
     }
 
+    /// Returns the note that tells the user how this node's figures were estimated.
     pub fn caveat(&self, node: &Node) -> String {
         let basis =
             if self.work.is_some() { "CLUSTER SLOT-STATS" } else { "their numbers of keys" };

@@ -1,4 +1,5 @@
-//! What each slot of a cluster weighs. Evenkeel's nodes say; for others it is estimated.
+//! The bytes and the load of each slot of a cluster. Evenkeel nodes report them, and for other
+//! servers they are estimated.
 
 mod foreign;
 
@@ -17,25 +18,29 @@ use crate::skew::plan::{Dimension, Layout};
 use crate::skew::{WINDOW, Weights};
 use crate::slot::{Slot, SlotSet};
 
+/// The weights of all slots, in the form that the planner takes.
 pub struct Weighing {
     pub layout: Layout,
-    /// In the order of the layout's members.
+    /// The primaries, in the order of the layout's members.
     pub primaries: Vec<Peer>,
     /// Where the figures are less than exact, and why.
     pub notes: Vec<String>,
 }
 
-/// The primaries that answer, and all that has been learned from them.
+/// Reads the weights of the primaries that answer, once in each window.
 struct Scales {
+    /// A connection to each primary, with its counters if its weights are estimated.
     clients: Vec<(Client, Option<Counters>)>,
+    /// Each primary's latest weights.
     weights: Vec<Weights>,
+    /// The load of every slot, at each reading so far.
     looks: Vec<Vec<f32>>,
 }
 
 impl Weighing {
-    /// Watches the load for so many more `windows`, if there is any and the goal cares. Slots whose
-    /// owner is missing, as during a move, weigh nothing.
-    pub async fn take(
+    /// Reads the weights, and watches the load for `windows` more windows if there is load and the
+    /// goal depends on it. Slots whose owner is missing, as during a move, weigh nothing.
+    pub async fn fetch(
         survey: &Survey,
         goal: Goal,
         mut windows: u32,
@@ -53,8 +58,10 @@ impl Weighing {
         if windows > 0 {
             step(&format!("Watching the load for {} s", (WINDOW * windows).as_secs()));
             let started = Instant::now();
-            // The first look has no load for another server, whose counters need two readings.
-            scales.looks.truncate(usize::from(!has_foreign));
+            // The first reading has no load for another server, whose counters need two readings.
+            if has_foreign {
+                scales.looks.clear();
+            }
             for window in 1..=windows {
                 sleep_until(started + WINDOW * window).await;
                 scales.look().await?;
@@ -71,19 +78,18 @@ impl Weighing {
             }
             Some(_) => {}
         }
-        let notes = nodes.iter().zip(&clients).zip(&weights).filter_map(
-            |((node, (_, counters)), weights)| {
-                counters.as_ref().map(|it| it.caveat(node)).or_else(|| trouble(&node.peer, weights))
-            },
-        );
-        Ok(Weighing {
-            notes: notes.collect(),
-            layout,
-            primaries: nodes.iter().map(|it| it.peer.clone()).collect(),
-        })
+        let mut notes = Vec::new();
+        for (index, node) in nodes.iter().enumerate() {
+            let (_, counters) = &clients[index];
+            match counters {
+                Some(counters) => notes.push(counters.caveat(node)),
+                None => notes.extend(trouble(&node.peer, &weights[index])),
+            }
+        }
+        Ok(Weighing { notes, layout, primaries: nodes.iter().map(|it| it.peer.clone()).collect() })
     }
 
-    /// Returns the place of a primary among the layout's members.
+    /// Returns the index of a primary among the layout's members.
     pub fn place_of(&self, id: &str) -> Option<usize> {
         self.primaries.iter().position(|peer| peer.id == id)
     }
@@ -100,7 +106,8 @@ impl Weighing {
         layout
     }
 
-    /// Says that a primary's slots do not fit on the others, with the figures.
+    /// Returns the error that says that a primary's slots do not fit on the others, with the
+    /// figures.
     pub fn lack_of_room(&self, layout: &Layout, leaver: usize) -> Error {
         let bytes = layout.totals(Dimension::Memory);
         let mut rooms = Vec::new();
@@ -122,7 +129,8 @@ impl Weighing {
         ))
     }
 
-    /// From one look at weights that have been fetched already. With none, it has no slots either.
+    /// Combines weights that have been fetched already. With no primaries, the layout has no slots
+    /// either.
     pub fn of(primaries: Vec<(Peer, Weights)>) -> Weighing {
         let (primaries, mut weights): (Vec<_>, Vec<_>) = primaries.into_iter().unzip();
         give_each_slot_one_owner(&mut weights);
@@ -135,17 +143,20 @@ impl Weighing {
     }
 }
 
+/// Returns a note if a node reports that its weights are unreliable.
 fn trouble(node: &Peer, weights: &Weights) -> Option<String> {
     Some(format!("{node} reports that {}.", weights.trouble.as_ref()?))
 }
 
 impl Scales {
+    /// Connects to the nodes, and takes the first reading.
     async fn open(access: &Access, nodes: &[&Node], step: impl Fn(&str)) -> Result<Scales> {
-        let (mut clients, mut weights) = (Vec::new(), Vec::new());
+        let mut clients = Vec::new();
+        let mut weights = Vec::new();
         for node in nodes {
             let mut client = node.peer.connect(access).await?;
             if node.report()?.server.is_evenkeel() {
-                weights.push(ask(&mut client).await?);
+                weights.push(fetch_from_node(&mut client).await?);
                 clients.push((client, None));
             } else {
                 step(&format!("Sampling the keys of {}", node.peer));
@@ -157,11 +168,12 @@ impl Scales {
         Ok(Scales { clients, looks: vec![Weights::look(&weights)], weights })
     }
 
+    /// Takes another reading.
     async fn look(&mut self) -> Result {
         for ((client, counters), weights) in self.clients.iter_mut().zip(&mut self.weights) {
             match counters {
                 Some(counters) => counters.update(client, weights).await?,
-                None => *weights = ask(client).await?,
+                None => *weights = fetch_from_node(client).await?,
             }
         }
         self.looks.push(Weights::look(&self.weights));
@@ -169,21 +181,23 @@ impl Scales {
     }
 }
 
-pub async fn ask(client: &mut Client) -> Result<Weights> {
+/// Reads an Evenkeel node's weights.
+pub async fn fetch_from_node(client: &mut Client) -> Result<Weights> {
     let json = client.call(&["SKEW", "WEIGHTS", Weights::VERSION]).await?.bytes();
     let unreadable =
         |cause| Error::Failed(format!("cannot read the weights of {}: {cause}", client.address));
     serde_json::from_slice(&json).map_err(unreadable)
 }
 
+/// Leaves a slot that several primaries list to the first of them, and gives the slots that none
+/// lists to the first primary, with no weight.
 fn give_each_slot_one_owner(primaries: &mut [Weights]) {
     let mut owned = SlotSet::default();
     for weights in primaries.iter_mut() {
         weights.slots.retain(|&(slot, ..)| Slot::new(slot).is_some_and(|slot| owned.insert(slot)));
     }
     if let Some(first) = primaries.first_mut() {
-        first.slots.extend(
-            Slot::all().filter(|&it| !owned.contains(it)).map(|it| (it.index() as u16, 0, 0.0)),
-        );
+        let unowned = Slot::all().filter(|&slot| !owned.contains(slot));
+        first.slots.extend(unowned.map(|slot| (slot.index() as u16, 0, 0.0)));
     }
 }

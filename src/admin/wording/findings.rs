@@ -10,9 +10,10 @@ use crate::skew::diagnosis::Cause;
 use crate::skew::{Measure, Row, Subject};
 
 const SHOWN_NAME_BYTES: usize = 100;
-/// A ratio to the mean that is worth a word.
+/// The ratio to the mean above which the summary mentions the fullest node.
 const NOTABLE: f64 = 1.1;
 
+/// Returns the line that names a finding's cause, key and node.
 pub fn headline(Finding { cause, node, row, .. }: &Finding) -> String {
     let title = match cause {
         Cause::UnevenSlots => "Uneven slots",
@@ -21,14 +22,16 @@ pub fn headline(Finding { cause, node, row, .. }: &Finding) -> String {
         Cause::HotReads => "Hot key, with reads",
         Cause::HotWrites => "Hot key, with writes",
     };
-    let Some(Row { name, slot, .. }) = row.as_ref().filter(|_| *cause != Cause::UnevenSlots) else {
-        return format!("{title} on {node}");
+    let Row { name, slot, .. } = match row {
+        Some(row) if *cause != Cause::UnevenSlots => row,
+        _ => return format!("{title} on {node}"),
     };
     let (shown, rest) = name.split_at(name.len().min(SHOWN_NAME_BYTES));
     let dots = if rest.is_empty() { "" } else { "..." };
     format!("{title}: \"{}\"{dots} in slot {slot} on {node}", shown.escape_ascii())
 }
 
+/// Returns the figures behind a finding, as a sentence.
 pub fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Finding) -> String {
     let what = dimension.name();
     let facts = match row {
@@ -39,7 +42,8 @@ pub fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Fin
             format!("it has {share:.2} times the mean {what}, above all in slot {}.", row.slot)
         }
         Some(row) => {
-            let (count, size) = (|it| HumanCount(row[it]), |it| HumanBytes(row[it]));
+            let count = |measure| HumanCount(row[measure]);
+            let size = |measure| HumanBytes(row[measure]);
             let figures = match (cause, row.type_name.as_deref()) {
                 (Cause::BigKey, Some("string") | None) => {
                     format!("a string of {}", size(Measure::Bytes))
@@ -72,22 +76,27 @@ pub fn evidence(Finding { cause, dimension, share, row, beyond_moves, .. }: &Fin
     facts + if *beyond_moves { limit } else { "" }
 }
 
+/// Returns the report's closing lines: what is missing from it, and what a rebalance would achieve.
 pub fn summary(skew: &Skew, addr: &str, access: &Access) -> Vec<String> {
-    let missing = skew
-        .unreachable
-        .iter()
-        .map(|it| format!("{it} is unreachable, so this report is incomplete."));
-    let outlook = skew.outlook.iter().filter(|it| !skew.findings.is_empty() && it.before > NOTABLE);
-    let outlook = outlook.map(|Outlook { dimension, before, after }| {
-        let fullest =
-            format!("The fullest node has {before:.2} times its share of the {}", dimension.name());
-        match before - after > (NOTABLE - 1.0) / 2.0 {
-            true => format!(
-                "{fullest}, and would have {after:.2} times after: evenkeel rebalance {addr} --by {}{}", dimension.name(), access.shell_options()),
-            false => format!("{fullest}, and no slot move can help."),
+    let mut lines = Vec::new();
+    for node in &skew.unreachable {
+        lines.push(format!("{node} is unreachable, so this report is incomplete."));
+    }
+    for &Outlook { dimension, before, after } in &skew.outlook {
+        let is_notable = !skew.findings.is_empty() && before > NOTABLE;
+        if !is_notable {
+            continue;
         }
-    });
-    let mut lines: Vec<_> = missing.chain(outlook).collect();
+        let name = dimension.name();
+        let fullest = format!("The fullest node has {before:.2} times its share of the {name}");
+        if before - after > (NOTABLE - 1.0) / 2.0 {
+            let command =
+                format!("evenkeel rebalance {addr} --by {name}{}", access.shell_options());
+            lines.push(format!("{fullest}, and would have {after:.2} times after: {command}"));
+        } else {
+            lines.push(format!("{fullest}, and no slot move can help."));
+        }
+    }
     if lines.is_empty() && skew.findings.is_empty() {
         lines.push("Nothing is wrong: the nodes are level, and no key or tag stands out.".into());
     }
@@ -95,16 +104,22 @@ pub fn summary(skew: &Skew, addr: &str, access: &Access) -> Vec<String> {
 }
 
 pub fn finding_json(finding: &Finding, addr: &str, access: &Access) -> Value {
-    let (mut json, remedy) = (json!(finding), Remedy::of(finding, addr, access));
-    (json["evidence"], json["remedy"]) = (json!(evidence(finding)), json!(remedy.in_one_line()));
+    let remedy = Remedy::of(finding, addr, access);
+    let mut json = json!(finding);
+    json["evidence"] = json!(evidence(finding));
+    json["remedy"] = json!(remedy.in_one_line());
     json["command"] = json!(remedy.command);
-    if let Some(Value::Object(row)) = finding.row.as_ref().map(|it| row_json(finding.subject(), it))
+    if let Some(row) = &finding.row
+        && let Value::Object(fields) = row_json(finding.subject(), row)
     {
-        row.into_iter().for_each(|(field, value)| json[field] = value);
+        for (field, value) in fields {
+            json[field] = value;
+        }
     }
     json
 }
 
+/// Returns a key, tag or slot with its figures. A name that is not UTF-8 is also given in hex.
 pub fn row_json(subject: Subject, row: &Row) -> Value {
     let mut json = json!({ "slot": row.slot.index() });
     if let Some(field) = subject.name_field() {
@@ -112,7 +127,9 @@ pub fn row_json(subject: Subject, row: &Row) -> Value {
         if str::from_utf8(&row.name).is_err() {
             json[format!("{field}_hex")] = json!(hex(&row.name));
         }
-        row.type_name.iter().for_each(|kind| json["type"] = json!(kind));
+        if let Some(type_name) = &row.type_name {
+            json["type"] = json!(type_name);
+        }
         for &(field, measure) in subject.fields().iter().filter(|(_, it)| row.has(*it)) {
             json[field] = json!(row[measure]);
         }

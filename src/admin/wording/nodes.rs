@@ -1,10 +1,11 @@
-//! The nodes of a survey, as `evenkeel status` lists them.
+//! The nodes of a topology, as `evenkeel status` lists them.
 
 use serde_json::{Value, json};
 
 use crate::admin::survey::{Node, Survey};
 
-/// Shards in order of their first slot, and each primary before its replicas.
+/// Returns the nodes shard by shard, in order of their first slot, with each primary before its
+/// replicas.
 pub fn by_shard(survey: &Survey) -> Vec<&Node> {
     let mut nodes: Vec<_> = survey.nodes.iter().collect();
     nodes.sort_by_cached_key(|&node| {
@@ -19,13 +20,18 @@ pub fn role(node: &Node) -> &'static str {
     if node.row.is_replica { "replica" } else { "primary" }
 }
 
+/// Returns the word for a node's health.
 pub fn state(node: &Node) -> &'static str {
-    match node.info("cluster_state") {
-        _ if !node.is_reachable() => "unreachable",
-        Some("fail") => "down",
-        _ if node.row.is_replica && !node.is_linked() => "unlinked",
-        _ if !node.write_refusals().is_empty() => "unwritable",
-        _ => "ok",
+    if !node.is_reachable() {
+        "unreachable"
+    } else if node.info("cluster_state") == Some("fail") {
+        "down"
+    } else if node.row.is_replica && !node.is_linked() {
+        "unlinked"
+    } else if !node.write_refusals().is_empty() {
+        "unwritable"
+    } else {
+        "ok"
     }
 }
 

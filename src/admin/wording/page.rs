@@ -1,15 +1,22 @@
 //! Lines and tables of text. All of it is escaped, since much of it comes from nodes.
 
-/// Escaped lines.
+/// Lines of text that are safe to print on a terminal.
 #[derive(Default)]
 pub struct Page(String);
 
 impl Page {
+    /// Adds a line, and escapes it.
     pub fn line(&mut self, text: impl AsRef<str>) {
         self.0 += &(escape(text.as_ref()) + "\n");
     }
 
-    /// A heading that starts with `>` has its column set to the right.
+    pub fn lines(&mut self, lines: impl IntoIterator<Item = impl AsRef<str>>) {
+        for line in lines {
+            self.line(line);
+        }
+    }
+
+    /// Adds a table. A heading that starts with `>` has its column aligned to the right.
     pub fn table<const N: usize>(
         &mut self,
         headings: [&str; N],
@@ -25,10 +32,11 @@ impl Page {
             let mut line = String::new();
             for ((cell, width), heading) in row.iter().zip(widths).zip(headings) {
                 let gap = " ".repeat(width - cell.chars().count());
-                line += &match heading.starts_with('>') {
-                    true => format!("{gap}{cell}  "),
-                    false => format!("{cell}{gap}  "),
-                };
+                if heading.starts_with('>') {
+                    line += &format!("{gap}{cell}  ");
+                } else {
+                    line += &format!("{cell}{gap}  ");
+                }
             }
             self.line(line.trim_end());
         }
@@ -38,7 +46,8 @@ impl Page {
         self.0 += &other.0;
     }
 
-    /// Breaks long sentences between words. Tables and commands, which have wider gaps, stay whole.
+    /// Returns the page with long sentences wrapped at `width`. Tables and commands, which have
+    /// wider gaps, stay whole.
     pub fn fold(&self, width: usize) -> Page {
         let mut folded = Page::default();
         for line in self.0.lines() {
@@ -63,7 +72,7 @@ impl Page {
     }
 }
 
-/// Spells out control characters and others that cannot be seen.
+/// Replaces control characters, and others that cannot be seen, by escapes.
 pub fn escape(text: &str) -> String {
     let mut escaped = String::new();
     for letter in text.chars() {

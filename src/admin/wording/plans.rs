@@ -4,22 +4,25 @@ use indicatif::{HumanBytes, HumanCount};
 
 use super::Page;
 use crate::admin::change::{
-    Cancellation, Failover, Formation, Join, Method, Mode, Moves, Plan, Rebalance, Removal, Switch,
+    Cancellation, Failover, Formation, Join, Method, Mode, Moves, Plan, Rebalance, Removal, Split,
+    Switch,
 };
 use crate::admin::slots::{abridge, mention, spell};
 use crate::admin::survey::Movement;
 
-/// A plan in words.
+/// A plan that can be shown to the user for approval.
 pub trait Proposal: Plan {
+    /// The question that asks for approval.
     const QUESTION: &str;
-    /// The state that a second signal leaves.
+    /// The clause that says what state is left if the change is stopped at once, by a second
+    /// signal.
     const CUT_OFF: &str = "no key is lost, but slots may be open or still moving: see evenkeel \
                            status, and repeat the command to finish";
 
-    /// Also when there is nothing to do.
+    /// Adds what the plan will do to `page`, or that there is nothing to do.
     fn describe(&self, page: &mut Page);
 
-    /// The last line of a run that went well.
+    /// Returns the last line to print after a run that went well.
     fn conclusion(&self) -> Option<String>;
 }
 
@@ -36,7 +39,7 @@ impl Proposal for Formation {
             None => [it.node.to_string(), format!("slots {}", spell(&it.slots))],
         });
         page.table(["NODE", "SHARE"], rows);
-        self.warnings().iter().for_each(|warning| page.line(warning));
+        page.lines(self.warnings());
     }
 
     fn conclusion(&self) -> Option<String> {
@@ -62,11 +65,14 @@ impl Proposal for Join {
     }
 
     fn conclusion(&self) -> Option<String> {
+        if self.is_empty() {
+            return None;
+        }
         let state = match self.replica_of {
             Some(_) => "It is in step with its primary.",
             None => "Give it slots with evenkeel move.",
         };
-        (!self.is_empty()).then(|| format!("Added {} as {}. {state}", self.node, self.node.id))
+        Some(format!("Added {} as {}. {state}", self.node, self.node.id))
     }
 }
 
@@ -85,9 +91,10 @@ impl Proposal for Removal {
     }
 
     fn conclusion(&self) -> Option<String> {
-        let state = match self.reachable {
-            true => "It is empty and still running, with a new id.",
-            false => "Delete its nodes.conf before you start it again.",
+        let state = if self.reachable {
+            "It is empty and still running, with a new id."
+        } else {
+            "Delete its nodes.conf before you start it again."
         };
         Some(format!("Removed {}. {state}", self.node))
     }
@@ -137,7 +144,10 @@ impl Proposal for Failover {
 
     fn conclusion(&self) -> Option<String> {
         let node = self.node.as_ref()?;
-        (!self.is_empty()).then(|| format!("{node} is now the primary."))
+        if self.is_empty() {
+            return None;
+        }
+        Some(format!("{node} is now the primary."))
     }
 }
 
@@ -159,7 +169,7 @@ impl Proposal for Rebalance {
         });
         page.table(["NODE", ">SLOTS", ">BYTES", ">OF MEAN", ">LOAD", ">OF MEAN"], rows);
         page.line("");
-        self.notes.iter().for_each(|note| page.line(note));
+        page.lines(&self.notes);
         let names: Vec<_> = self.dimensions.iter().map(|it| it.name()).collect();
         if names.is_empty() {
             page.line("Nothing to move: there is too little to level by.");
@@ -192,11 +202,11 @@ impl Proposal for Switch {
     }
 
     fn conclusion(&self) -> Option<String> {
-        let advice = format!(
-            "To keep this after a restart, give each node: rebalance-auto {}",
-            self.auto.name()
-        );
-        (!self.is_empty()).then_some(advice)
+        if self.is_empty() {
+            return None;
+        }
+        let mode = self.auto.name();
+        Some(format!("To keep this after a restart, give each node: rebalance-auto {mode}"))
     }
 }
 
@@ -216,11 +226,55 @@ impl Proposal for Cancellation {
     }
 
     fn conclusion(&self) -> Option<String> {
-        (!self.is_empty())
-            .then(|| format!("Cancelled. {} keeps the slots and their keys.", self.node))
+        if self.is_empty() {
+            return None;
+        }
+        Some(format!("Cancelled. {} keeps the slots and their keys.", self.node))
     }
 }
 
+impl Proposal for Split {
+    const QUESTION: &str = "Split it?";
+    const CUT_OFF: &str =
+        "the parts and the journal are kept, and repeating the command goes on from them";
+
+    fn describe(&self, page: &mut Page) {
+        let Split { key, prefix, suffix, first, journal, .. } = self;
+        if self.settled {
+            return page.line(format!(
+                "{key} no longer exists, so nothing is left to carry over. The parts stay as they are, and {journal} will be removed."
+            ));
+        }
+        let noun = self.kind.noun();
+        let count = self.parts.len();
+        page.line(format!(
+            "The {} {noun}s of {key} will be copied into {count} parts:",
+            HumanCount(self.elements)
+        ));
+        let rows =
+            self.parts.iter().map(|it| [it.name.clone(), it.slot.to_string(), it.node.to_string()]);
+        page.table(["PART", ">SLOT", "NODE"], rows);
+        page.line("");
+        page.line(format!(
+            "A {noun} belongs to {prefix}N{suffix}, where N = {first} + crc32({noun}) % {count}."
+        ));
+        if self.resumes {
+            page.line(format!("This goes on from an earlier run, as recorded in {journal}."));
+        }
+        for warning in &self.warnings {
+            page.line(format!("{warning}, so it will evict other keys."));
+        }
+    }
+
+    fn conclusion(&self) -> Option<String> {
+        if self.settled {
+            return Some("The split is finished.".into());
+        }
+        Some(format!("{} is still there. UNLINK it once no application uses it.", self.key))
+    }
+}
+
+/// Adds a table of the transfers, and a warning for each that will evict keys.
 fn list_transfers(moves: &Moves, page: &mut Page) {
     let rows = moves.transfers.iter().map(|it| {
         let method = match it.method {

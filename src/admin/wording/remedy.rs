@@ -6,16 +6,18 @@ use crate::admin::skew::Finding;
 use crate::skew::Row;
 use crate::skew::diagnosis::Cause;
 
+/// The advice for one finding, with the command that applies it if there is one.
 pub struct Remedy {
     pub advice: &'static str,
     pub command: Option<String>,
 }
 
 impl Remedy {
-    /// `addr` is the node that the user named.
+    /// Returns the remedy for a finding. `addr` is the node that the user named.
     pub fn of(finding: &Finding, addr: &str, access: &Access) -> Remedy {
         let rebalance = || {
-            let (addr, by) = (shell_word(addr), finding.dimension.name());
+            let addr = shell_word(addr);
+            let by = finding.dimension.name();
             Some(format!("evenkeel rebalance {addr} --by {by}{}", access.shell_options()))
         };
         let row = finding.row.as_ref();
@@ -65,6 +67,7 @@ impl Remedy {
     }
 }
 
+/// Returns the command that splits a big key.
 fn split(addr: &str, access: &Access, row: &Row, parts: u64) -> String {
     let (flag, key) = key_argument(&row.name);
     format!(
@@ -74,9 +77,10 @@ fn split(addr: &str, access: &Access, row: &Row, parts: u64) -> String {
     )
 }
 
+/// Returns the command that lists a hot key's copies.
 fn copies(finding: &Finding, access: &Access, row: &Row) -> Option<String> {
-    let (owner, (flag, key)) =
-        (finding.node.contact.or(finding.node.address)?, key_argument(&row.name));
+    let owner = finding.node.contact.or(finding.node.address)?;
+    let (flag, key) = key_argument(&row.name);
     Some(format!(
         "redis-cli -c -h {} -p {}{}{flag} SKEW COPIES {key}",
         owner.ip(),
@@ -85,16 +89,16 @@ fn copies(finding: &Finding, access: &Access, row: &Row) -> Option<String> {
     ))
 }
 
-/// A flag that the key needs, if any, and the key. No argument can hold a NUL, and shells differ
-/// over escapes, so an awkward key is written in Redis's quoting for the program to undo.
+/// Returns the flag that a key needs, if any, and the key as a shell word. No argument can hold a
+/// NUL, and shells differ over escapes, so an awkward key is written in Redis's quoting for the
+/// program to undo.
 fn key_argument(key: &[u8]) -> (&'static str, String) {
     let is_plain = |byte: &u8| matches!(byte, b' '..=b'~') && !br#"'"\"#.contains(byte);
     if key.iter().all(is_plain) && !key.starts_with(b"-") {
         return ("", shell_word(&String::from_utf8_lossy(key)));
     }
-    let spell = |byte: &u8| match is_plain(byte) {
-        true => char::from(*byte).to_string(),
-        false => format!("\\x{byte:02x}"),
+    let spell = |byte: &u8| {
+        if is_plain(byte) { char::from(*byte).to_string() } else { format!("\\x{byte:02x}") }
     };
     (" --quoted-input", format!("'\"{}\"'", key.iter().map(spell).collect::<String>()))
 }

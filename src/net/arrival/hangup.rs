@@ -4,14 +4,15 @@
 
 use std::os::fd::RawFd;
 
-/// Only Linux reports the end of a socket's input while some of that is unread.
+/// The events that mean a closed socket. Only Linux reports the end of a socket's input while some
+/// of that is unread.
 #[cfg(target_os = "linux")]
 const CLOSED: libc::c_short = libc::POLLRDHUP | libc::POLLHUP | libc::POLLERR;
 #[cfg(not(target_os = "linux"))]
 const CLOSED: libc::c_short = libc::POLLHUP | libc::POLLERR;
 
-/// Whether the other side has closed or reset the socket. The caller sees to it that the socket is
-/// still open here, or the answer may be about another that has taken its number.
+/// Returns whether the other side has closed or reset the socket. The caller must keep the socket
+/// open meanwhile, or the answer may be about another that has taken its number.
 pub fn has_hung_up(socket: RawFd) -> bool {
     let mut polled = libc::pollfd { fd: socket, events: CLOSED, revents: 0 };
     // SAFETY: `poll` writes only to the one entry that it is given, and takes any number as `fd`.

@@ -26,7 +26,7 @@ use self::requests::{Requests, Wait};
 use self::unread::UnreadInput;
 use crate::util::worker::let_ready_tasks_run;
 
-/// How far each worker is with the input that has reached it.
+/// Tracks how far each worker is with the input that has reached it.
 pub struct ArrivalOrder {
     workers: Vec<Arc<Worker>>,
 }
@@ -39,9 +39,10 @@ struct Worker {
     readers_with_input: AtomicUsize,
     /// The id of the [`Reader`] whose socket was the last to become readable.
     last_woken: AtomicUsize,
-    /// Those who wait for it to look at all its sockets, and to give each that is ready a turn.
+    /// The requests that it poll all its sockets, and give each ready connection a turn. That is
+    /// one round.
     rounds: Requests,
-    /// Its own connections that wait for the other workers.
+    /// The requests of its own connections to wait for the other workers.
     catch_ups: Requests,
 }
 
@@ -67,7 +68,7 @@ impl ArrivalOrder {
         if self.workers.len() == 1 {
             return None;
         }
-        // Connections that are ready together share one look at the other workers.
+        // Connections that are ready together share one check of the other workers.
         let worker = &self.workers[own];
         let is_alone = worker.readers_with_input.load(Relaxed) <= 1 && worker.catch_ups.is_empty();
         if is_alone && self.find_behind(own).is_empty() {
@@ -87,7 +88,7 @@ impl ArrivalOrder {
         loop {
             rounds.arrived().await;
             let batch = rounds.take();
-            // This ends after a look at the sockets.
+            // This returns only after the runtime has polled the sockets.
             tokio::task::yield_now().await;
             // Their connections need two turns, since the last of them may give up its first.
             let_ready_tasks_run().await;

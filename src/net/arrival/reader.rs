@@ -15,10 +15,11 @@ use super::{ArrivalOrder, Worker};
 /// off. So the connection that became readable last gives up one turn, which puts it back in its place.
 pub struct Reader {
     state: Arc<State>,
-    /// The socket is given this in place of the task's own waker.
+    /// The waker that the socket is given in place of the task's own, so that a wake-up is counted.
     waker: Waker,
 }
 
+/// What a reader shares with its waker.
 struct State {
     worker: Arc<Worker>,
     task: Waker,
@@ -67,7 +68,7 @@ impl Reader {
 }
 
 impl State {
-    /// No other connection has the same at the same time, and it is not 0.
+    /// Returns a number that is not 0, and that no other connection has at the same time.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }

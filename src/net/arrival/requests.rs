@@ -6,16 +6,18 @@ use std::task::{Context, Poll};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
+/// The requests that wait for the job's next run.
 #[derive(Default)]
 pub struct Requests {
     waiting: Mutex<Vec<oneshot::Sender<()>>>,
     arrived: Notify,
 }
 
-/// Ends once the job has been done from its start, after the request was made.
+/// A future that ends once the job has been done from its start, after the request was made.
 pub struct Wait(oneshot::Receiver<()>);
 
 impl Requests {
+    /// Adds a request, and returns the wait for it.
     pub fn add(&self) -> Wait {
         let (sender, receiver) = oneshot::channel();
         let mut waiting = self.waiting.lock();
@@ -32,12 +34,12 @@ impl Requests {
         self.waiting.lock().is_empty()
     }
 
-    /// Ends when there is a request to take.
+    /// Waits until there is a request to take.
     pub async fn arrived(&self) {
         self.arrived.notified().await;
     }
 
-    /// Takes the requests so far. Their waits end when this is dropped.
+    /// Takes the requests so far. Their waits end when the result is dropped.
     pub fn take(&self) -> Vec<oneshot::Sender<()>> {
         std::mem::take(&mut *self.waiting.lock())
     }

@@ -11,7 +11,8 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use rustix::event::epoll;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// A set of sockets. One leaves the set when it is closed.
+/// A set of sockets that can be checked for unread input. A socket leaves the set when it is
+/// closed.
 pub struct UnreadInput {
     epoll: Option<OwnedFd>,
 }

@@ -35,7 +35,8 @@ pub fn warn_of_obsolete_versions(names: &str) {
     }
 }
 
-/// Takes the lists for TLS 1.2 and for 1.3. An empty one leaves OpenSSL's default.
+/// Sets the cipher suites: `ciphers` for TLS 1.2, and `suites` for TLS 1.3. An empty list leaves
+/// OpenSSL's default.
 pub fn set_suites(builder: &mut SslContextBuilder, ciphers: &str, suites: &str) -> Result<()> {
     // The crate panics on a NUL.
     if ciphers.contains('\0') || suites.contains('\0') {

@@ -17,7 +17,8 @@ use crate::config::{ClientCertificates, Secret, Settings};
 
 const MAX_SESSIONS: usize = 100_000;
 
-/// What a node's new connections use. Each answer is `None` where the connection is to be plain.
+/// The TLS contexts that a node's new connections use, which can be reloaded while it runs. Each
+/// getter returns `None` where the connection is to be plain.
 #[derive(Default)]
 pub struct Current(RwLock<Contexts>);
 
@@ -30,27 +31,30 @@ struct Contexts {
 }
 
 impl Current {
-    /// Reads the files anew. After an error the old ones stay in use.
+    /// Reads the certificates and keys anew. After an error the old ones stay in use.
     pub fn load(&self, settings: &Settings) -> Result<()> {
         let contexts = Contexts::load(settings)?;
         *self.0.write() = contexts;
         Ok(())
     }
 
-    /// On `tls-port`.
+    /// Returns the context for accepting clients on `tls-port`.
     pub fn for_clients(&self) -> Option<SslContext> {
         self.0.read().for_clients.clone()
     }
 
+    /// Returns the context for accepting other nodes on the cluster bus.
     pub fn for_bus(&self) -> Option<SslContext> {
         self.0.read().for_bus.clone()
     }
 
-    /// For the bus and every other call to a node, except a replica's.
+    /// Returns the connector for the bus and for every other call to a node, except a replica's
+    /// call to its primary.
     pub fn to_members(&self) -> Option<Caller> {
         self.0.read().to_members.clone()
     }
 
+    /// Returns the connector for a replica's call to its primary.
     pub fn to_primary(&self) -> Option<Caller> {
         self.0.read().to_primary.clone()
     }
@@ -76,14 +80,15 @@ impl Contexts {
     }
 }
 
-/// How to call a server.
+/// The client's side of TLS: whom it trusts, which certificate it shows, and the server name that
+/// it asks for.
 #[derive(Clone)]
 pub struct Caller {
     context: SslContext,
     server_name: Option<String>,
 }
 
-/// As redis-cli has them.
+/// A tool's TLS options, which are named as in redis-cli.
 pub struct CallerOptions<'a> {
     pub cacert: Option<&'a Path>,
     pub cacertdir: Option<&'a Path>,
@@ -96,21 +101,22 @@ pub struct CallerOptions<'a> {
 }
 
 impl Caller {
+    /// Returns a tool's connector.
     pub fn new(options: &CallerOptions<'_>) -> Result<Caller> {
         let mut builder = new_builder("", options.ciphers, options.ciphersuites)?;
         if !options.insecure {
-            let file = Source("--cacert", options.cacert);
-            let dir = Source("--cacertdir", options.cacertdir);
+            let file = Source::new("--cacert", options.cacert);
+            let dir = Source::new("--cacertdir", options.cacertdir);
             Authorities { file, dir }.add_to(&mut builder)?;
             builder.set_verify(SslVerifyMode::PEER);
         }
         if options.cert.is_some() || options.key.is_some() {
-            let chain = Source("--cert", options.cert);
-            let key = Source("--key", options.key);
+            let chain = Source::new("--cert", options.cert);
+            let key = Source::new("--key", options.key);
             Identity { chain, key, passphrase: None }.add_to(&mut builder)?;
         }
         let mut server_name = None;
-        // TLS has no place for an address.
+        // SNI can hold only a host name, so an IP address is left out.
         if let Some(name) = options.sni.filter(|name| name.parse::<IpAddr>().is_err()) {
             let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
             if !(1..=253).contains(&name.len()) || !name.bytes().all(is_allowed) {
@@ -121,6 +127,7 @@ impl Caller {
         Ok(Caller { context: builder.build(), server_name })
     }
 
+    /// Returns a node's connector.
     fn of_node(settings: &Settings) -> Result<Caller> {
         let mut builder = node_builder(settings)?;
         client_identity(settings).add_to(&mut builder)?;
@@ -158,7 +165,7 @@ fn server_context(settings: &Settings, clients: ClientCertificates) -> Result<Ss
     }
     match settings.tls_dh_params_file.as_deref() {
         None => ffi::use_built_in_dh_parameters(&mut builder),
-        path => files::set_dh_parameters(&mut builder, Source("tls-dh-params-file", path))?,
+        path => files::set_dh_parameters(&mut builder, Source::new("tls-dh-params-file", path))?,
     }
     set_up_sessions(&mut builder, settings).map_err(setup_failed)?;
     Ok(builder.build())
@@ -186,7 +193,8 @@ fn node_builder(settings: &Settings) -> Result<SslContextBuilder> {
     new_builder(&settings.tls_protocols, &settings.tls_ciphers, &settings.tls_ciphersuites)
 }
 
-/// The ciphers come before any certificate, since their `@SECLEVEL` decides which keys are accepted.
+/// Starts a context with its versions and ciphers. They are set before any certificate, since the
+/// ciphers' `@SECLEVEL` decides which keys are accepted.
 fn new_builder(protocols: &str, ciphers: &str, suites: &str) -> Result<SslContextBuilder> {
     let mut builder = SslContext::builder(SslMethod::tls()).map_err(setup_failed)?;
     builder.set_options(SslOptions::NO_COMPRESSION | SslOptions::NO_RENEGOTIATION);
@@ -200,27 +208,29 @@ fn new_builder(protocols: &str, ciphers: &str, suites: &str) -> Result<SslContex
 
 fn server_identity(settings: &Settings) -> Identity<'_> {
     Identity {
-        chain: Source("tls-cert-file", settings.tls_cert_file.as_deref()),
-        key: Source("tls-key-file", settings.tls_key_file.as_deref()),
+        chain: Source::new("tls-cert-file", settings.tls_cert_file.as_deref()),
+        key: Source::new("tls-key-file", settings.tls_key_file.as_deref()),
         passphrase: text_of(&settings.tls_key_file_pass),
     }
 }
 
+/// Returns what a node shows when it calls another, which is its server certificate unless it has
+/// one for that.
 fn client_identity(settings: &Settings) -> Identity<'_> {
     if settings.tls_client_cert_file.is_none() && settings.tls_client_key_file.is_none() {
         return server_identity(settings);
     }
     Identity {
-        chain: Source("tls-client-cert-file", settings.tls_client_cert_file.as_deref()),
-        key: Source("tls-client-key-file", settings.tls_client_key_file.as_deref()),
+        chain: Source::new("tls-client-cert-file", settings.tls_client_cert_file.as_deref()),
+        key: Source::new("tls-client-key-file", settings.tls_client_key_file.as_deref()),
         passphrase: text_of(&settings.tls_client_key_file_pass),
     }
 }
 
 fn authorities(settings: &Settings) -> Authorities<'_> {
     Authorities {
-        file: Source("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
-        dir: Source("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
+        file: Source::new("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
+        dir: Source::new("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
     }
 }
 

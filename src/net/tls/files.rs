@@ -13,11 +13,15 @@ use super::{Result, reason};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// A path, if one was given, and the name of the setting or option that gives it.
+/// A file or folder that a setting or an option may give.
 #[derive(Clone, Copy)]
-pub struct Source<'a>(pub &'static str, pub Option<&'a Path>);
+pub struct Source<'a> {
+    /// The name of the setting or option, for error messages.
+    name: &'static str,
+    path: Option<&'a Path>,
+}
 
-/// The files with what one side shows the other.
+/// The certificate chain and the private key with which one side proves who it is.
 #[derive(Clone, Copy)]
 pub struct Identity<'a> {
     pub chain: Source<'a>,
@@ -33,16 +37,21 @@ pub struct Authorities<'a> {
 }
 
 impl<'a> Source<'a> {
+    pub fn new(name: &'static str, path: Option<&'a Path>) -> Source<'a> {
+        Source { name, path }
+    }
+
+    /// Returns the message for a file that cannot be used, or that is needed and was not given.
     fn fault(self, cause: impl Display) -> String {
-        match self.1 {
-            Some(path) => format!("cannot use {} {path:?}: {cause}", self.0),
-            None => format!("TLS needs {}", self.0),
+        match self.path {
+            Some(path) => format!("cannot use {} {path:?}: {cause}", self.name),
+            None => format!("TLS needs {}", self.name),
         }
     }
 
     /// Returns the path, unless it is a pipe or a device, which might never end.
     fn regular_file(self) -> Result<&'a Path> {
-        let path = self.1.ok_or_else(|| self.fault(""))?;
+        let path = self.path.ok_or_else(|| self.fault(""))?;
         let metadata = fs::metadata(path).map_err(|cause| self.fault(cause))?;
         if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
             return Err(self.fault("it is not a regular file of at most 16 MB"));
@@ -55,7 +64,7 @@ impl<'a> Source<'a> {
         Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
     }
 
-    /// Returns one certificate at least.
+    /// Returns the file's certificates, of which there is at least one.
     fn certificates(self) -> Result<Vec<X509>> {
         match X509::stack_from_pem(&self.read()?) {
             Ok(all) if all.is_empty() => Err(self.fault("it holds no certificate in PEM form")),
@@ -64,7 +73,8 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// Without a callback, OpenSSL would ask for the passphrase on the terminal.
+    /// Reads a private key. Without a callback, OpenSSL would ask for the passphrase on the
+    /// terminal.
     fn key(self, passphrase: Option<&str>) -> Result<PKey<Private>> {
         let mut is_encrypted = false;
         let key = PKey::private_key_from_pem_callback(&self.read()?, |buffer| {
@@ -74,10 +84,14 @@ impl<'a> Source<'a> {
             start.copy_from_slice(bytes);
             Ok(bytes.len())
         });
-        key.map_err(|_| match passphrase {
-            _ if !is_encrypted => self.fault("it holds no private key in PEM form"),
-            Some(_) => self.fault("the passphrase is wrong"),
-            None => self.fault("the key is encrypted, and no passphrase is given"),
+        key.map_err(|_| {
+            if !is_encrypted {
+                self.fault("it holds no private key in PEM form")
+            } else if passphrase.is_some() {
+                self.fault("the passphrase is wrong")
+            } else {
+                self.fault("the key is encrypted, and no passphrase is given")
+            }
         })
     }
 
@@ -98,7 +112,7 @@ impl Identity<'_> {
         let own = issuers.remove(0);
         let key = self.key.key(self.passphrase)?;
         if !own.public_key().is_ok_and(|public| public.public_eq(&key)) {
-            return Err(self.key.fault(format!("it is not the key of {}", self.chain.0)));
+            return Err(self.key.fault(format!("it is not the key of {}", self.chain.name)));
         }
         builder.set_certificate(&own).map_err(|errors| self.chain.fault(reason(&errors)))?;
         for issuer in issuers {
@@ -112,24 +126,25 @@ impl Identity<'_> {
 
 impl Authorities<'_> {
     pub fn are_given(self) -> bool {
-        self.file.1.is_some() || self.dir.1.is_some()
+        self.file.path.is_some() || self.dir.path.is_some()
     }
 
-    /// Reads the folder now, and not at each handshake, so that a fault in it shows at once.
+    /// Trusts the authorities. It reads the folder now, and not at each handshake, so that a fault
+    /// in it shows at once.
     pub fn add_to(self, builder: &mut SslContextBuilder) -> Result<()> {
         let Authorities { file, dir } = self;
         if !self.are_given() {
-            return Err(format!("TLS needs {} or {} to check the other side", file.0, dir.0));
+            return Err(format!("TLS needs {} or {} to check the other side", file.name, dir.name));
         }
-        let mut has_any = file.1.is_some();
+        let mut has_any = file.path.is_some();
         if has_any {
             file.trust(builder)?;
         }
-        let Some(folder) = dir.1 else { return Ok(()) };
+        let Some(folder) = dir.path else { return Ok(()) };
         for entry in fs::read_dir(folder).map_err(|cause| dir.fault(cause))?.flatten() {
             // OpenSSL trusts only these, and the folder may hold others that nobody meant to trust.
             if entry.file_name().to_str().is_some_and(is_hashed_name) {
-                Source(dir.0, Some(&entry.path())).trust(builder)?;
+                Source::new(dir.name, Some(&entry.path())).trust(builder)?;
                 has_any = true;
             }
         }

@@ -15,7 +15,7 @@ use openssl::error::ErrorStack;
 pub use self::context::{Caller, CallerOptions, Current};
 pub use self::stream::{BlockingStream, Stream};
 
-/// One line that names the setting or the file at fault.
+/// A result whose error is one line that names the setting or the file at fault.
 type Result<T, E = String> = std::result::Result<T, E>;
 
 /// Returns OpenSSL's words for the first cause, without its codes and source lines.

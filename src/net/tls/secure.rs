@@ -17,13 +17,16 @@ use tokio_openssl::SslStream;
 
 /// The most that one write encrypts.
 const WRITE_BYTES: usize = 64 << 10;
-/// Only a peer that provokes alerts and never reads them can make this much wait.
+/// The most encrypted bytes that may wait to be sent. Only a peer that provokes alerts and never
+/// reads them can reach this.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 /// The alert by which a client without TLS can tell what the port speaks. OpenSSL sends it none.
 const DECODE_ERROR: [u8; 7] = [21, 3, 3, 0, 2, 2, 50];
 
+/// A TCP connection whose TLS handshake is done.
 pub struct SecureStream {
     tls: SslStream<Transport>,
+    /// Whether the `close_notify` alert has been written.
     has_said_goodbye: bool,
 }
 
@@ -33,12 +36,13 @@ struct Transport {
     /// Encrypted records, of which `sent_bytes` have been sent.
     records: Vec<u8>,
     sent_bytes: usize,
-    /// The peer has closed its side. OpenSSL would take that for an attack, and write no more.
+    /// Whether the peer has closed its side. OpenSSL is not told, since it would take that for an
+    /// attack and write no more.
     has_input_ended: bool,
 }
 
 impl SecureStream {
-    /// `ssl` knows which side this is.
+    /// Runs the handshake. `ssl` has been set up as the client's or the server's side.
     pub async fn shake_hands(ssl: Ssl, socket: TcpStream) -> io::Result<SecureStream> {
         let transport =
             Transport { socket, records: Vec::new(), sent_bytes: 0, has_input_ended: false };
@@ -101,7 +105,7 @@ impl SecureStream {
                 Poll::Ready(Ok(())) => break,
                 // The next read meets whatever ended this one.
                 _ if before > start => break,
-                // Few clients say goodbye in TLS, and our protocols show where a message ends.
+                // Few clients send `close_notify`, and our protocols show where a message ends.
                 Poll::Pending if self.tls.get_ref().has_input_ended => break,
                 Poll::Pending => return Poll::Pending,
                 Poll::Ready(Err(error)) => return Poll::Ready(Err(simplify(error))),
@@ -110,7 +114,8 @@ impl SecureStream {
         Poll::Ready(Ok(()))
     }
 
-    /// What the socket does not take at once is sent by the next write or flush.
+    /// Encrypts some of `bytes`. What the socket does not take at once is sent by the next write or
+    /// flush.
     pub fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         ready!(self.poll_flush(cx))?;
         let bytes = &bytes[..bytes.len().min(WRITE_BYTES)];
@@ -148,7 +153,7 @@ impl SecureStream {
     }
 
     pub fn poll_shutdown(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // Asked a second time, OpenSSL would wait for the peer's goodbye.
+        // Asked a second time, OpenSSL would wait for the peer's `close_notify`.
         if !self.has_said_goodbye {
             self.has_said_goodbye = true;
             _ = Pin::new(&mut self.tls).poll_shutdown(cx);

@@ -15,15 +15,18 @@ use super::context::Caller;
 use super::secure::SecureStream;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long `hang_up` waits for the peer to close its side.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// With TLS a write may stay in a buffer, so the last one must be followed by a flush.
+/// A connection. With TLS a write may stay in a buffer, so the last one must be followed by a
+/// flush.
 pub enum Stream {
     Plain(TcpStream),
     Secure(Box<SecureStream>),
 }
 
 impl Stream {
+    /// Wraps an accepted socket, and with `tls` runs the server's side of the handshake.
     pub async fn accept(socket: TcpStream, tls: Option<SslContext>) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
         let Some(context) = tls else { return Ok(Stream::Plain(socket)) };
@@ -32,6 +35,7 @@ impl Stream {
         shake_hands(ssl, socket).await
     }
 
+    /// Wraps a connected socket, and with `tls` runs the client's side of the handshake.
     pub async fn call(socket: TcpStream, tls: Option<Caller>) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
         let Some(caller) = tls else { return Ok(Stream::Plain(socket)) };
@@ -49,7 +53,7 @@ impl Stream {
         }
     }
 
-    /// Leaves the runtime that has driven it so far for the current one.
+    /// Moves the socket from the runtime that has driven it so far to the current one.
     pub fn move_here(&mut self) -> io::Result<()> {
         let socket = match self {
             Stream::Plain(socket) => socket,
@@ -59,9 +63,10 @@ impl Stream {
         Ok(())
     }
 
-    /// Closing with input unread would reset the connection, and the last bytes sent might be lost.
+    /// Closes the output, and discards input until the peer closes too. Closing with input unread
+    /// would reset the connection, and the last bytes sent might be lost.
     pub async fn hang_up(&mut self) {
-        // With TLS the goodbye is a write, which may wait for a peer that never reads.
+        // With TLS the shutdown is a write, which may wait for a peer that never reads.
         let drained = async {
             self.shutdown().await?;
             tokio::io::copy(self, &mut tokio::io::sink()).await
@@ -75,7 +80,8 @@ impl Stream {
         _ = Pin::new(self).poll_write(cx, &[byte]);
     }
 
-    /// Ends TLS if there is room for that. Otherwise the peer takes the close for an attack.
+    /// Sends TLS's `close_notify` if there is room for it. Without that, the peer takes the close
+    /// for an attack.
     pub fn offer_goodbye(&mut self) {
         if let Stream::Secure(tls) = self {
             _ = tls.poll_shutdown(&mut Context::from_waker(Waker::noop()));
@@ -90,7 +96,8 @@ impl Stream {
     }
 }
 
-/// Boxed, or every plain connection's task would have room for a handshake too.
+/// Runs a handshake within its time limit. The future is boxed, or every plain connection's task
+/// would have room for a handshake too.
 fn shake_hands(ssl: Ssl, socket: TcpStream) -> impl Future<Output = io::Result<Stream>> {
     let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, SecureStream::shake_hands(ssl, socket)));
     async {

@@ -19,49 +19,56 @@ use crate::admin::{Result, fail};
 use crate::net::RespValue;
 use crate::slot::{Slot, SlotSet};
 
-/// A batch is open for about as long as one slot of this many keys would be.
+/// The most keys in a batch of several slots. A batch is then open for about as long as one slot of
+/// this many keys would be.
 const BATCH_KEYS: u64 = 1000;
 const BATCH_SLOTS: usize = 128;
 const KEYS_PER_MIGRATE: &str = "100";
 /// MIGRATE's limit on silence from the target.
 const MIGRATE_TIMEOUT_MS: &str = "60000";
-/// A huge key can keep the source from replying for minutes.
+/// How long we wait for MIGRATE's reply. A huge key can keep the source from replying for minutes.
 const MIGRATE_PATIENCE: Duration = Duration::from_secs(3600);
 
+/// Moves the slots key by key. It records in `receipt` what has moved, even if it fails.
 pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
-    let outcome = async {
-        let mut ends = Ends::connect(transfer, &control.access).await?;
-        let counts = ends.source.count_keys(&transfer.slots).await?;
-        let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
-        if total > 0 {
-            ends.check_payloads_fit().await?;
-        }
-        let (address, mut keys) = (ends.target_address().await?, 0);
-        for batch in batches(&counts) {
-            control.check_stop().map_err(|stop| stop.and("this run left no slot open"))?;
-            let progress = |count| {
-                keys += count;
-                control.tell(Event::Progress { done: keys, total, unit: Unit::Keys });
-            };
-            if let Err(error) = ends.carry(&batch, address, progress).await {
-                return Err(error.and(ends.back_out(&batch).await));
-            }
-            ends.hand_over(&batch, receipt).await?;
-            receipt.keys = Some(keys);
-            if total == 0 {
-                let (done, total) = (receipt.slots.len() as u64, transfer.slots.len() as u64);
-                control.tell(Event::Progress { done, total, unit: Unit::Slots });
-            }
-        }
-        Ok(())
-    };
-    let outcome = outcome.await;
+    let outcome = move_batches(transfer, control, receipt).await;
     let rest = &transfer.slots - &receipt.slots;
-    outcome
-        .map_err(|error| if rest.is_empty() { error } else { error.and(transfer.staying(&rest)) })
+    if rest.is_empty() {
+        return outcome;
+    }
+    outcome.map_err(|error| error.with_note(transfer.staying(&rest)))
 }
 
-/// Does only the hand-over.
+async fn move_batches(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
+    let mut ends = Ends::connect(transfer, &control.access).await?;
+    let counts = ends.source.count_keys(&transfer.slots).await?;
+    let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
+    if total > 0 {
+        ends.check_payloads_fit().await?;
+    }
+    let address = ends.target_address().await?;
+    let mut keys = 0;
+    for batch in batches(&counts) {
+        control.check_stop().map_err(|stop| stop.with_note("this run left no slot open"))?;
+        let progress = |count| {
+            keys += count;
+            control.tell(Event::Progress { done: keys, total, unit: Unit::Keys });
+        };
+        if let Err(error) = ends.carry(&batch, address, progress).await {
+            return Err(error.with_note(ends.back_out(&batch).await));
+        }
+        ends.hand_over(&batch, receipt).await?;
+        receipt.keys = Some(keys);
+        if total == 0 {
+            let done = receipt.slots.len() as u64;
+            let total = transfer.slots.len() as u64;
+            control.tell(Event::Progress { done, total, unit: Unit::Slots });
+        }
+    }
+    Ok(())
+}
+
+/// Does only the hand-over, for slots whose keys have all moved.
 pub async fn close(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
     let mut ends = Ends::connect(transfer, &control.access).await?;
     let left = with_keys(&ends.source.count_keys(&transfer.slots).await?);
@@ -72,13 +79,15 @@ pub async fn close(transfer: &Transfer, control: &Control, receipt: &mut Receipt
     ends.hand_over(&transfer.slots, receipt).await
 }
 
+/// Groups slots with their key counts into batches that move together.
 fn batches(counts: &[(Slot, u64)]) -> Vec<SlotSet> {
-    let (mut batches, mut keys) = (Vec::<SlotSet>::new(), 0);
+    let mut batches: Vec<SlotSet> = Vec::new();
+    let mut keys = 0;
     for &(slot, count) in counts {
         keys += count;
         match batches.last_mut() {
             Some(batch) if batch.len() < BATCH_SLOTS && keys <= BATCH_KEYS => {
-                _ = batch.insert(slot)
+                batch.insert(slot);
             }
             _ => {
                 batches.push(slot.into());
@@ -89,14 +98,17 @@ fn batches(counts: &[(Slot, u64)]) -> Vec<SlotSet> {
     batches
 }
 
+/// Returns the slots whose count is not 0.
 fn with_keys(counts: &[(Slot, u64)]) -> SlotSet {
     counts.iter().filter(|(_, keys)| *keys > 0).map(|(slot, _)| *slot).collect()
 }
 
+/// Sends `CLUSTER SETSLOT slot state...` for each slot.
 async fn set_slots(node: &mut Client, slots: &SlotSet, state: &[&str]) -> Result {
     node.for_slots("SETSLOT", slots, state).await.map(drop)
 }
 
+/// The connections to a transfer's source and target.
 struct Ends<'a> {
     transfer: &'a Transfer,
     access: &'a Access,
@@ -116,9 +128,10 @@ impl<'a> Ends<'a> {
         Ok(Ends { transfer, access, source, target, must_watch_room })
     }
 
-    /// As the source knows it.
+    /// Returns the address at which the source reaches the target.
     async fn target_address(&mut self) -> Result<SocketAddr> {
-        let (view, target) = (View::fetch(&mut self.source).await?, &self.transfer.target);
+        let target = &self.transfer.target;
+        let view = View::fetch(&mut self.source).await?;
         let link = Addresses::fetch(&mut self.source).await?.link(&target.id);
         let Some(address) = link.or_else(|| view.row(&target.id)?.address) else {
             fail!("{} has no address for {target}", self.transfer.source)
@@ -126,9 +139,11 @@ impl<'a> Ends<'a> {
         Ok(address)
     }
 
-    /// A target that cannot read the source's DUMP payloads must be found before a slot is open:
-    /// once clients have put new keys on it, the move could be neither finished nor undone. An
-    /// empty set of functions in the source's version tests this, and changes nothing.
+    /// Fails if the target cannot read the source's DUMP payloads.
+    ///
+    /// That must be found before a slot is open: once clients have put new keys on the target, the
+    /// move could be neither finished nor undone. The test restores an empty set of functions in
+    /// the source's version, which changes nothing.
     async fn check_payloads_fit(&mut self) -> Result {
         let from = Server::of(&self.source.call(&["INFO", "server"]).await?.text());
         let to = Server::of(&self.target.call(&["INFO", "server"]).await?.text());
@@ -147,7 +162,8 @@ impl<'a> Ends<'a> {
         Ok(())
     }
 
-    /// Opens the slots and moves their keys.
+    /// Opens the slots and moves their keys. `progress` is told how many keys each MIGRATE has
+    /// moved.
     async fn carry(
         &mut self,
         slots: &SlotSet,
@@ -157,14 +173,7 @@ impl<'a> Ends<'a> {
         // The target goes first, to be ready for the clients that the source will send it.
         set_slots(&mut self.target, slots, &["IMPORTING", &self.transfer.source.id]).await?;
         set_slots(&mut self.source, slots, &["MIGRATING", &self.transfer.target.id]).await?;
-        let (ip, port) = (to.ip().to_string(), to.port().to_string());
-        // While the source has a key, clients use that one. So a copy on the target, which a
-        // MIGRATE that timed out may have left, is stale.
-        let command = ["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE"];
-        let login = self.target.login.iter().map(String::as_str);
-        let keyword = [None, Some("AUTH"), Some("AUTH2")][login.len()];
-        let command = command.into_iter().chain(keyword).chain(login).chain(["KEYS"]);
-        let command: Vec<_> = command.map(|word| Bytes::from(word.to_owned())).collect();
+        let command = self.migrate_command(to);
         let mut left = slots.clone();
         while !left.is_empty() {
             let lists = self.source.for_slots("GETKEYSINSLOT", &left, &[KEYS_PER_MIGRATE]).await?;
@@ -189,12 +198,31 @@ impl<'a> Ends<'a> {
         Ok(())
     }
 
-    /// The target goes first, so that a slot is never without an owner.
+    /// Returns the words of a MIGRATE to the target, up to where its keys follow.
+    fn migrate_command(&self, to: SocketAddr) -> Vec<Bytes> {
+        let ip = to.ip().to_string();
+        let port = to.port().to_string();
+        // While the source has a key, clients use that one. So a copy on the target, which a
+        // MIGRATE that timed out may have left, is stale, and is replaced.
+        let mut words = vec!["MIGRATE", &ip, &port, "", "0", MIGRATE_TIMEOUT_MS, "REPLACE"];
+        match &self.target.login[..] {
+            [password] => words.extend(["AUTH", password]),
+            [user, password] => words.extend(["AUTH2", user, password]),
+            _ => {}
+        }
+        words.push("KEYS");
+        words.into_iter().map(|word| Bytes::from(word.to_owned())).collect()
+    }
+
+    /// Makes the target the slots' owner. The target is told first, so that a slot is never without
+    /// an owner.
     async fn hand_over(&mut self, slots: &SlotSet, receipt: &mut Receipt) -> Result {
         let Transfer { source, target, .. } = self.transfer;
         let unfinished = || format!("repeat the command to finish with {}", mention(slots));
         let owner = ["NODE", target.id.as_str()];
-        set_slots(&mut self.target, slots, &owner).await.map_err(|it| it.and(unfinished()))?;
+        set_slots(&mut self.target, slots, &owner)
+            .await
+            .map_err(|it| it.with_note(unfinished()))?;
         receipt.slots |= slots;
         if let Err(error) = set_slots(&mut self.source, slots, &owner).await {
             // It refuses if it heard first from the target, and became a replica for want of slots.
@@ -202,7 +230,7 @@ impl<'a> Ends<'a> {
             let view =
                 async { View::fetch(&mut source.await_loaded(self.access).await?).await }.await;
             if !view.is_ok_and(is_done) {
-                return Err(error.and(unfinished()));
+                return Err(error.with_note(unfinished()));
             }
         }
         Ok(())
@@ -210,14 +238,14 @@ impl<'a> Ends<'a> {
 
     /// After a failure, closes the slots of which the target has no key, and describes the rest.
     async fn back_out(&mut self, slots: &SlotSet) -> String {
-        match self.close_untouched(slots).await.unwrap_or_else(|_| slots.clone()) {
-            open if open.is_empty() => "this run left no slot open".into(),
-            open => {
-                format!("left {} open, to be finished by repeating the command", mention(&open))
-            }
+        let open = self.close_untouched(slots).await.unwrap_or_else(|_| slots.clone());
+        if open.is_empty() {
+            return "this run left no slot open".into();
         }
+        format!("left {} open, to be finished by repeating the command", mention(&open))
     }
 
+    /// Closes the slots of which the target has no key, and returns those that stay open.
     async fn close_untouched(&mut self, slots: &SlotSet) -> Result<SlotSet> {
         // If the source is gone, its replica may know the slots as open.
         self.transfer.source.fetch_view(self.access).await?;

@@ -17,9 +17,10 @@ use crate::admin::survey::Peer;
 use crate::admin::{Result, fail};
 use crate::slot::SlotSet;
 
+/// A plan to move slots.
 #[derive(Serialize)]
 pub struct Moves {
-    /// They run one after another.
+    /// The transfers, which run one after another.
     pub transfers: Vec<Transfer>,
     /// The primaries that will be left with no slots.
     pub emptied: Vec<Peer>,
@@ -31,6 +32,7 @@ pub struct Moves {
     witnesses: Vec<Peer>,
 }
 
+/// The slots that move from one source to one target, by one method.
 #[derive(Serialize)]
 pub struct Transfer {
     pub source: Peer,
@@ -46,12 +48,15 @@ pub struct Transfer {
     needed_bytes: u64,
 }
 
+/// How slots move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Method {
+    /// The source moves them whole, after CLUSTER MIGRATESLOTS.
     Whole,
+    /// The tool moves them key by key, with CLUSTER SETSLOT and MIGRATE.
     Classic,
-    /// The last step of a classic move, one side of which has already handed over.
+    /// Only the last step of a classic move is left, since one side has already handed over.
     Close,
 }
 
@@ -65,6 +70,7 @@ pub struct Receipt {
     pub milliseconds: u64,
     pub keys: Option<u64>,
     pub bytes: Option<u64>,
+    /// For how long the slots' clients had to wait.
     pub pause_microseconds: Option<u64>,
 }
 
@@ -74,10 +80,13 @@ impl Plan for Moves {
     }
 
     async fn carry_out(self, control: &Control) -> Result {
-        let (mut moved, mut outcome) = (SlotSet::default(), Ok(()));
+        let mut moved = SlotSet::default();
+        let mut outcome = Ok(());
         for transfer in &self.transfers {
-            let receipt;
-            (receipt, outcome) = transfer.run(control).await;
+            let start = Instant::now();
+            let mut receipt = transfer.empty_result();
+            outcome = transfer.run(control, &mut receipt).await;
+            receipt.milliseconds = start.elapsed().as_millis() as u64;
             if !receipt.slots.is_empty() {
                 moved |= &receipt.slots;
                 control.tell(Event::Moved(receipt.into()));
@@ -89,20 +98,21 @@ impl Plan for Moves {
         if outcome.is_ok() {
             outcome = self.announce(control).await;
         }
-        outcome.map_err(|error| match moved.is_empty() {
-            true => error,
-            false => error.and(format!("{} did move", mention(&moved))),
-        })
+        if moved.is_empty() {
+            return outcome;
+        }
+        outcome.map_err(|error| error.with_note(format!("{} did move", mention(&moved))))
     }
 }
 
 impl Moves {
+    /// Waits until every node knows the slots' new owners.
     async fn announce(&self, control: &Control) -> Result {
         for Transfer { target, slots, .. } in &self.transfers {
             let news = format!("{target} owns {}", mention(slots));
             control.step(format!("Waiting until every node knows that {news}"));
             let spread = control.spread(&self.witnesses, &news, |view| {
-                // It may have been replaced since.
+                // The target may have been replaced by its replica since.
                 let heir = view.row(&target.id).and_then(|row| row.primary.as_ref());
                 (slots - &view.slots_of(heir.unwrap_or(&target.id))).is_empty()
                     && (view.me().is_replica || !view.me().has_open(slots))
@@ -114,9 +124,8 @@ impl Moves {
 }
 
 impl Transfer {
-    async fn run(&self, control: &Control) -> (Receipt, Result) {
-        let start = Instant::now();
-        let mut receipt = Receipt {
+    fn empty_result(&self) -> Receipt {
+        Receipt {
             source: self.source.clone(),
             target: self.target.clone(),
             slots: SlotSet::default(),
@@ -125,16 +134,14 @@ impl Transfer {
             keys: None,
             bytes: None,
             pause_microseconds: None,
-        };
-        let outcome = self.attempt(control, &mut receipt).await;
-        receipt.milliseconds = start.elapsed().as_millis() as u64;
-        (receipt, outcome)
+        }
     }
 
-    async fn attempt(&self, control: &Control, receipt: &mut Receipt) -> Result {
+    /// Moves the slots. It records in `receipt` what has moved, even if it fails.
+    async fn run(&self, control: &Control, receipt: &mut Receipt) -> Result {
         let Transfer { source, target, slots, .. } = self;
         tokio::select! {
-            ready = self.prepare(control) => ready.map_err(|it| it.and(self.staying(slots)))?,
+            ready = self.prepare(control) => ready.map_err(|it| it.with_note(self.staying(slots)))?,
             end = self.replaced_end(control) => {
                 let slots = mention(slots);
                 fail!("{end} has become a replica, so {slots} did not move; repeat the command");
@@ -148,14 +155,16 @@ impl Transfer {
         }
     }
 
+    /// Waits until the target knows the source's epoch, and has room for the slots.
+    ///
     /// A target outbids only the epochs that it has heard of. If the source's is greater, a Redis
-    /// target loses the slot again and deletes its keys, so the target must be up to date first.
+    /// target loses the slot again and deletes its keys.
     async fn prepare(&self, control: &Control) -> Result {
         control.check_stop()?;
         if self.method == Method::Close {
             return Ok(());
         }
-        let (source, target) = (&self.source, &self.target);
+        let Transfer { source, target, .. } = self;
         let epoch = source.fetch_view(&control.access).await?.me().epoch;
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
         let ends = [source.clone(), target.clone()];
@@ -167,7 +176,8 @@ impl Transfer {
         self.await_room(control).await
     }
 
-    /// Waits until an end says that it is a replica, after which `prepare` would wait in vain.
+    /// Waits until the source or the target says that it is a replica, and returns that node.
+    /// `prepare` would then wait in vain.
     async fn replaced_end(&self, control: &Control) -> &Peer {
         loop {
             sleep(RETRY_PAUSE).await;
@@ -179,6 +189,7 @@ impl Transfer {
         }
     }
 
+    /// Returns the clause by which an error says that `slots` have not moved.
     fn staying(&self, slots: &SlotSet) -> String {
         format!("{} still owns {}", self.source, mention(slots))
     }

@@ -7,7 +7,7 @@ use crate::admin::{Result, fail};
 use crate::slot::SlotSet;
 
 impl Moves {
-    /// Plans to give each node the slots beside it. No slot may be listed twice.
+    /// Plans to give each node the slots that are listed with it. No slot may be listed twice.
     pub async fn plan(
         survey: &Survey,
         wishes: &[(&Node, SlotSet)],
@@ -23,7 +23,8 @@ impl Moves {
 
     fn choose_transfers(survey: &Survey, wishes: &[(&Node, SlotSet)]) -> Result<Moves> {
         survey.require_owners()?;
-        let (open, running) = (survey.open_moves(), survey.running_moves());
+        let open = survey.open_moves();
+        let running = survey.running_moves();
         let mut transfers = Vec::new();
         for (target, slots) in wishes {
             target.report()?;
@@ -45,11 +46,15 @@ impl Moves {
         // Open slots trouble clients, so they go first.
         transfers.sort_by_key(|it| open.iter().all(|open| (&open.slots & &it.slots).is_empty()));
         for transfer in transfers.iter().filter(|it| it.method == Method::Classic) {
-            survey.node(&transfer.source.id).map_or(Ok(()), check_has_one_database)?;
+            if let Some(source) = survey.node(&transfer.source.id) {
+                check_has_one_database(source)?;
+            }
         }
 
         let mut leaving = SlotSet::default();
-        transfers.iter().for_each(|transfer| leaving |= &transfer.slots);
+        for transfer in &transfers {
+            leaving |= &transfer.slots;
+        }
         let is_emptied = |node: &&Node| {
             !node.slots.is_empty()
                 && (&node.slots - &leaving).is_empty()
@@ -73,7 +78,8 @@ fn check_is_not_moving(running: &[Movement], wanted: &SlotSet) -> Result {
     Ok(())
 }
 
-/// Picks up a classic move, wherever it stopped.
+/// Returns the transfers that finish a classic move from wherever it stopped. Either may have no
+/// slots.
 fn resume(
     survey: &Survey,
     open: &Movement,
@@ -90,9 +96,10 @@ fn resume(
             spell(&slots)
         );
     }
-    let is_third = |node: &&Node| ![&open.source, &open.target].contains(&&node.peer);
-    let third = survey.primaries().filter(is_third).find(|node| !node.row.is_rid_of(&slots));
-    let (Some(source), None) = (survey.node(&open.source.id), third) else {
+    let is_third_party = |node: &Node| node.peer != open.source && node.peer != open.target;
+    let has_third_claim =
+        survey.primaries().any(|node| is_third_party(node) && !node.row.is_rid_of(&slots));
+    let (Some(source), false) = (survey.node(&open.source.id), has_third_claim) else {
         fail!("the nodes disagree about the move of {}; see evenkeel check", mention(&slots))
     };
     source.report()?;
@@ -106,8 +113,10 @@ fn resume(
     ])
 }
 
+/// Returns a transfer from each owner of the `wanted` slots, none of which is moving yet.
 fn begin(survey: &Survey, target: &Node, wanted: SlotSet) -> Result<Vec<Transfer>> {
-    let (mut owned, mut transfers) = (SlotSet::default(), Vec::new());
+    let mut owned = SlotSet::default();
+    let mut transfers = Vec::new();
     for source in survey.primaries() {
         let slots = &source.slots & &wanted;
         let contested = &slots & &owned;
@@ -127,26 +136,26 @@ fn begin(survey: &Survey, target: &Node, wanted: SlotSet) -> Result<Vec<Transfer
     Ok(transfers)
 }
 
-/// What keeps slots from moving whole between two shards.
+/// Returns why slots cannot move whole between two shards, or `None` if they can.
 fn obstacle(survey: &Survey, source: &Node, target: &Node) -> Result<Option<String>> {
     let ours = &source.report()?.server;
     let replicas = survey.replicas_of(source).chain(survey.replicas_of(target));
-    Ok([source, target].into_iter().chain(replicas).find_map(|node| {
-        let (report, peer) = (node.report.as_ref().ok()?, &node.peer);
-        let (role, theirs) = (if node.row.is_replica { "replica " } else { "" }, &report.server);
+    for node in [source, target].into_iter().chain(replicas) {
+        let Ok(report) = &node.report else { continue };
+        let role = if node.row.is_replica { "replica " } else { "" };
+        let who = format!("{role}{} runs {}", node.peer, report.server);
         if report.jobs.is_none() {
-            return Some(format!("{role}{peer} runs {theirs}, which has no whole-slot moves"));
+            return Ok(Some(format!("{who}, which has no whole-slot moves")));
         }
-        (theirs.name != ours.name).then(|| {
-            format!(
-                "{role}{peer} runs {theirs}, whose whole-slot moves differ from {}'s",
-                ours.name
-            )
-        })
-    }))
+        if report.server.name != ours.name {
+            return Ok(Some(format!("{who}, whose whole-slot moves differ from {}'s", ours.name)));
+        }
+    }
+    Ok(None)
 }
 
-/// Valkey can have more. The classic steps would leave their keys behind, to be dropped.
+/// Fails if the source has keys outside database 0, as Valkey can. The classic steps would leave
+/// those keys behind, to be dropped.
 fn check_has_one_database(source: &Node) -> Result {
     let is_other = |line: &str| {
         let number = line.strip_prefix("db").and_then(|rest| rest.split_once(":keys="));

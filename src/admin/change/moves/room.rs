@@ -29,12 +29,14 @@ const ARRIVAL_FACTOR: u64 = 3;
 /// How long a target may take to free the keys that it gave away in an earlier transfer.
 const FREEING_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Whether a node may evict its other keys to make room for a change.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Eviction {
     Forbidden,
     Allowed,
 }
 
+/// The size of a transfer's slots on their source.
 #[derive(Clone, Copy, Default)]
 struct Size {
     keys: u64,
@@ -53,8 +55,8 @@ impl Moves {
         let mut limits: HashMap<_, _> =
             survey.primaries().filter_map(|it| Some((it.id(), it.memory_limit()?))).collect();
         for transfer in self.transfers.iter_mut().filter(|it| it.method != Method::Close) {
-            let [source, target] = [&transfer.source, &transfer.target]
-                .map(|end| survey.node(&end.id).expect("the plan was made from this survey"));
+            let source = survey.node(&transfer.source.id).expect("the plan names known nodes");
+            let target = survey.node(&transfer.target.id).expect("the plan names known nodes");
             let size = measure(survey, source, transfer).await?;
             transfer.needed_bytes = size.needed_on(target);
             if let Some(limit) = limits.get_mut(target.id()) {
@@ -71,7 +73,8 @@ impl Moves {
         Ok(())
     }
 
-    /// Whether each target could take all that its sources hold, which spares measuring the slots.
+    /// Returns whether each target could take all that its sources hold, which spares measuring the
+    /// slots.
     fn has_ample_room(&self, survey: &Survey) -> bool {
         let mut arriving: HashMap<&str, u64> = HashMap::new();
         for transfer in &self.transfers {
@@ -91,7 +94,7 @@ async fn measure(survey: &Survey, source: &Node, transfer: &Transfer) -> Result<
     let mut client = source.peer.connect(&survey.access).await?;
     let mut size = Size::default();
     if source.is_evenkeel() {
-        for (slot, bytes, _) in weighing::ask(&mut client).await?.slots {
+        for (slot, bytes, _) in weighing::fetch_from_node(&mut client).await?.slots {
             if Slot::new(slot).is_some_and(|slot| transfer.slots.contains(slot)) {
                 size.bytes = size.bytes.saturating_add(bytes);
             }
@@ -107,6 +110,7 @@ async fn measure(survey: &Survey, source: &Node, transfer: &Transfer) -> Result<
 }
 
 impl Size {
+    /// Returns the bytes that the slots will take on `target`, with a margin for Redis and Valkey.
     fn needed_on(self, target: &Node) -> u64 {
         if target.is_evenkeel() {
             return self.bytes;
@@ -117,7 +121,7 @@ impl Size {
 }
 
 impl Transfer {
-    /// For a transfer that does not fit: fails unless eviction is allowed and can make the room.
+    /// Fails unless eviction is allowed, and can make room for a transfer that does not fit.
     fn check_can_evict(&self, target: &Node, limit: &MemoryLimit) -> Result {
         let obstacle = if !limit.evicts_any_key() {
             Some(format!("its maxmemory-policy is {}", limit.policy))
@@ -139,7 +143,8 @@ impl Transfer {
         }
     }
 
-    /// Fails if the target has filled up since the plan was made.
+    /// Waits briefly for the target to have room, and fails if it has filled up since the plan was
+    /// made.
     pub(super) async fn await_room(&self, control: &Control) -> Result {
         if self.may_evict || self.needed_bytes == 0 {
             return Ok(());
@@ -158,6 +163,7 @@ impl Transfer {
         Ok(())
     }
 
+    /// Says how much the target needs, and how much room it has.
     fn lack(&self, limit: &MemoryLimit) -> String {
         format!(
             "{} needs {} for {} of {}, and has room for {} under its maxmemory of {}",

@@ -1,4 +1,4 @@
-//! A whole-slot move: the source does the work, and we watch.
+//! A whole-slot move: the source does the work, and the tool polls it.
 
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use crate::admin::slots::mention;
 use crate::admin::survey::{Job, Server};
 use crate::admin::{Error, Result};
 
+/// Moves the slots whole, and records in `receipt` whether they have moved.
 pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
     let Transfer { source, target, slots, .. } = transfer;
     let ending = match follow(transfer, control).await {
@@ -30,7 +31,7 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
         Err(Error::Failed(refusal)) => Error::Failed(refusal),
         Err(unfinished) => {
             let state = format!("the move of {} may go on: see evenkeel status", mention(slots));
-            return Err(unfinished.and(state));
+            return Err(unfinished.with_note(state));
         }
     };
     // Valkey's source may give up on a hand-over that its target has completed.
@@ -39,21 +40,26 @@ pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) 
         receipt.slots = slots.clone();
         return Ok(());
     }
-    Err(ending.and(transfer.staying(slots)))
+    Err(ending.with_note(transfer.staying(slots)))
 }
 
-/// Starts the move, and gives its record once it has ended.
+/// Starts the move, and returns its record once it has ended. It cancels the move if the change is
+/// asked to stop.
 async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     let mut source = transfer.source.connect(&control.access).await?;
     let is_evenkeel = Server::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
     start(&mut source, transfer, is_evenkeel).await?;
-    let (mut name, mut is_cancelled, mut pause) = (None, false, Duration::from_millis(2));
+    let mut name = None;
+    let mut is_cancelled = false;
+    let mut pause = Duration::from_millis(2);
     let mut note = String::new();
     loop {
         let lost = |error: Error| Error::Unreachable(error.to_string());
         // A slot is in one running move at most, so at first ours is the newest with these slots.
-        let is_ours =
-            |job: &Job| name.as_ref().map_or(job.slots == transfer.slots, |it| *it == job.name);
+        let is_ours = |job: &Job| match &name {
+            Some(name) => job.name == *name,
+            None => job.slots == transfer.slots,
+        };
         let Some(job) = Job::find(&mut source, is_evenkeel, is_ours).await.map_err(lost)? else {
             return Err(Error::Unreachable(format!(
                 "{} no longer lists the move",
@@ -79,11 +85,11 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
         {
             let running = Job::fetch_running(&mut source, is_evenkeel).await.map_err(lost)?;
             if running.iter().flatten().any(|it| it.name != job.name) {
-                return Err(
-                    stop.and("not cancelled, since that would also end the source's other moves")
-                );
+                return Err(stop.with_note(
+                    "not cancelled, since that would also end the source's other moves",
+                ));
             }
-            // It is refused if the move has just ended, which the next look will show.
+            // It is refused if the move has just ended, which the next poll will show.
             source.ask(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
             is_cancelled = true;
         }
@@ -93,6 +99,7 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     }
 }
 
+/// Sends CLUSTER MIGRATESLOTS.
 async fn start(source: &mut Client, transfer: &Transfer, is_evenkeel: bool) -> Result {
     let Transfer { target, slots, .. } = transfer;
     let mut args = Vec::from(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"].map(String::from));

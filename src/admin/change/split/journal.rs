@@ -1,4 +1,4 @@
-//! The ledger on disk, so that a split that was cut off can go on without undoing direct writes.
+//! The baseline on disk, so that a split that was cut off can go on without undoing direct writes.
 //!
 //! A line of JSON is followed by records, with numbers in little-endian order:
 //!
@@ -20,49 +20,61 @@ use tempfile::NamedTempFile;
 use super::kind::{Digest, Kind};
 use super::ledger::Ledger;
 
-/// Its number is the digest.
+/// Marks an element that is added or changed. The record's number is its digest.
 const SET: u8 = b'+';
+/// Marks an element that is removed.
 const REMOVE: u8 = b'-';
-/// Confirms the batch. Its number is the deadline, or 0.
+/// Confirms the batch. The record's number is the deadline, or 0.
 const CONFIRM: u8 = b'.';
-/// Its number is the deadline that the parts are about to be given.
+/// Announces a deadline that the parts are about to be given, which is the record's number.
 const DEADLINE: u8 = b'@';
+/// Says that applications have been told that they may write to the parts.
 const SHARE: u8 = b'!';
 /// How many outdated records are too few to be worth a rewrite.
 const SLACK: usize = 100_000;
 
+/// The journal's first line, which says which split it belongs to.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Header {
     pub key: Vec<u8>,
     pub kind: Kind,
     pub first: usize,
     pub parts: usize,
-    /// Their ids tell one cluster from another.
+    /// The ids of the nodes, which tell one cluster from another.
     pub nodes: Vec<String>,
 }
 
-/// Locked while it is open.
+/// A journal that is being written. Its file is locked while it is open.
 pub struct Journal {
     path: PathBuf,
     header: Header,
     file: BufWriter<File>,
+    /// How many records the file has.
     records: usize,
 }
 
-/// What an earlier run has left.
+/// The journal that an earlier run has left, open for reading.
 pub struct Leftover {
     pub header: Header,
     records: BufReader<File>,
 }
 
+struct Record {
+    mark: u8,
+    number: u64,
+    name: Vec<u8>,
+}
+
 impl Leftover {
+    /// Opens and locks the journal at `path`, if there is one.
     pub fn find(path: &Path) -> io::Result<Option<Leftover>> {
         let file = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
         };
         lock(&file)?;
-        let (mut records, mut line) = (BufReader::new(file), Vec::new());
+        let mut records = BufReader::new(file);
+        let mut line = Vec::new();
         records.by_ref().take(1 << 24).read_until(b'\n', &mut line)?;
         let header =
             serde_json::from_slice::<Header>(&line).ok().filter(|it| it.first <= u32::MAX as usize);
@@ -70,22 +82,23 @@ impl Leftover {
         Ok(Some(Leftover { header, records }))
     }
 
+    /// Replays the records into `ledger`. A record that was cut short ends the file.
     pub fn load(&mut self, ledger: &mut Ledger) -> io::Result<()> {
         let mut batch = Vec::new();
-        loop {
-            match self.next_record() {
-                Ok((SET, digest, name)) => batch.push((name, Some(digest))),
-                Ok((REMOVE, _, name)) => batch.push((name, None)),
-                Ok((DEADLINE, deadline, _)) => ledger.unconfirmed_deadline = Some(deadline),
-                Ok((CONFIRM, deadline, _)) => {
+        while let Some(Record { mark, number, name }) = self.next_record()? {
+            match mark {
+                SET => batch.push((name, Some(number))),
+                REMOVE => batch.push((name, None)),
+                DEADLINE => ledger.unconfirmed_deadline = Some(number),
+                CONFIRM => {
                     ledger.unconfirmed_deadline = None;
-                    ledger.deadline = (deadline != 0).then_some(deadline);
-                    batch.drain(..).for_each(|(name, digest)| _ = ledger.set(&name, digest));
+                    ledger.deadline = if number == 0 { None } else { Some(number) };
+                    for (name, digest) in batch.drain(..) {
+                        ledger.set(&name, digest);
+                    }
                 }
-                Ok((SHARE, ..)) => ledger.is_shared = true,
-                Ok(_) => return Err(io::Error::other("it is damaged")),
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-                Err(error) => return Err(error),
+                SHARE => ledger.is_shared = true,
+                _ => return Err(io::Error::other("it is damaged")),
             }
         }
         ledger.unconfirmed =
@@ -93,42 +106,59 @@ impl Leftover {
         Ok(())
     }
 
-    /// Whether applications were told that they may write to the parts. It uses up the records.
+    /// Returns whether applications were told that they may write to the parts. It uses up the
+    /// records.
     pub fn is_shared(&mut self) -> io::Result<bool> {
-        loop {
-            match self.next_record() {
-                Ok((SHARE, ..)) => return Ok(true),
-                Ok(_) => {}
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(false),
-                Err(error) => return Err(error),
+        while let Some(record) = self.next_record()? {
+            if record.mark == SHARE {
+                return Ok(true);
             }
+        }
+        Ok(false)
+    }
+
+    /// Returns the next record, or `None` if the file ends before that is whole.
+    fn next_record(&mut self) -> io::Result<Option<Record>> {
+        match self.read_record() {
+            Ok(record) => Ok(Some(record)),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+            Err(error) => Err(error),
         }
     }
 
-    fn next_record(&mut self) -> io::Result<(u8, u64, Vec<u8>)> {
-        let (mut mark, mut number, mut len, mut name) = ([0], [0; 8], [0; 4], Vec::new());
-        for field in [&mut mark[..], &mut number, &mut len] {
-            self.records.read_exact(field)?;
-        }
-        let len = u32::from_le_bytes(len);
+    fn read_record(&mut self) -> io::Result<Record> {
+        let [mark] = self.read_array()?;
+        let number = u64::from_le_bytes(self.read_array()?);
+        let len = u32::from_le_bytes(self.read_array()?);
+        let mut name = Vec::new();
         if self.records.by_ref().take(len.into()).read_to_end(&mut name)? < len as usize {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        Ok((mark[0], u64::from_le_bytes(number), name))
+        Ok(Record { mark, number, name })
+    }
+
+    fn read_array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.records.read_exact(&mut bytes)?;
+        Ok(bytes)
     }
 }
 
 impl Journal {
-    /// Replaces any file at `path`, in one step.
+    /// Writes a journal that holds `ledger`, and atomically replaces any file at `path` with it.
     pub fn create(path: &Path, header: Header, ledger: &Ledger) -> io::Result<Journal> {
         let (file, draft) = NamedTempFile::new_in(path.parent().unwrap_or(path))?.into_parts();
         lock(&file)?;
         let mut file = BufWriter::new(file);
         writeln!(file, "{}", serde_json::to_string(&header)?)?;
         let mut journal = Journal { path: path.into(), header, file, records: 0 };
-        ledger.iter().try_for_each(|(name, digest)| journal.note(name, Some(digest)))?;
+        for (name, digest) in ledger.iter() {
+            journal.note(name, Some(digest))?;
+        }
         journal.close_batch(ledger)?;
-        ledger.unconfirmed.iter().try_for_each(|(name, digest)| journal.note(name, *digest))?;
+        for (name, digest) in &ledger.unconfirmed {
+            journal.note(name, *digest)?;
+        }
         if let Some(deadline) = ledger.unconfirmed_deadline {
             journal.note_deadline(deadline)?;
         }
@@ -138,22 +168,28 @@ impl Journal {
         Ok(journal)
     }
 
+    /// Records an element's new digest, or with `None` its removal, as part of the next batch.
     pub fn note(&mut self, name: &[u8], digest: Option<Digest>) -> io::Result<()> {
-        self.append(if digest.is_some() { SET } else { REMOVE }, digest.unwrap_or(0), name)
+        match digest {
+            Some(digest) => self.append(SET, digest, name),
+            None => self.append(REMOVE, 0, name),
+        }
     }
 
-    /// Comes before the parts are given it, so that the next run does not take it for an application's.
+    /// Records a deadline before the parts are given it, so that the next run does not take it for
+    /// an application's.
     pub fn note_deadline(&mut self, deadline: u64) -> io::Result<()> {
         self.append(DEADLINE, deadline, b"")?;
         self.flush()
     }
 
-    /// Comes before the batch is sent.
+    /// Writes the records out. It must be called before their batch is sent.
     pub fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
     }
 
-    /// Notes that the parts have all that the ledger has.
+    /// Records that the parts have all that the baseline has. It rewrites a file that is mostly
+    /// outdated.
     pub fn confirm(&mut self, ledger: &Ledger) -> io::Result<()> {
         self.close_batch(ledger)?;
         if self.records > 2 * ledger.len() + SLACK {
@@ -177,9 +213,10 @@ impl Journal {
     fn append(&mut self, mark: u8, number: u64, name: &[u8]) -> io::Result<()> {
         self.records += 1;
         let len = u32::try_from(name.len()).map_err(io::Error::other)?;
-        [&[mark][..], &number.to_le_bytes(), &len.to_le_bytes(), name]
-            .iter()
-            .try_for_each(|bytes| self.file.write_all(bytes))
+        self.file.write_all(&[mark])?;
+        self.file.write_all(&number.to_le_bytes())?;
+        self.file.write_all(&len.to_le_bytes())?;
+        self.file.write_all(name)
     }
 }
 
@@ -198,7 +235,8 @@ mod tests {
     #[test]
     fn a_journal_cut_anywhere_gives_what_was_confirmed_and_doubts_the_rest() {
         let folder = tempfile::tempdir().unwrap();
-        let (path, cut) = (folder.path().join("whole"), folder.path().join("cut"));
+        let path = folder.path().join("whole");
+        let cut = folder.path().join("cut");
         let empty = || Ledger::new(Parts { key: "k".into(), first: 0, count: 2 });
         let header =
             Header { key: "k".into(), kind: Kind::Hash, first: 0, parts: 2, nodes: Vec::new() };
@@ -211,10 +249,12 @@ mod tests {
         journal.note(b"c", Some(3)).unwrap();
         journal.confirm(&ledger).unwrap();
         assert!(Leftover::find(&path).is_err(), "it is locked");
-        let (bytes, mut states) = (fs::read(&path).unwrap(), Vec::new());
+        let bytes = fs::read(&path).unwrap();
+        let mut states = Vec::new();
         for len in start..=bytes.len() {
             // A new file each time, as a process that another test forks may share the last lock.
-            let (cut, mut loaded) = (cut.with_extension(len.to_string()), empty());
+            let cut = cut.with_extension(len.to_string());
+            let mut loaded = empty();
             fs::write(&cut, &bytes[..len]).unwrap();
             Leftover::find(&cut).unwrap().unwrap().load(&mut loaded).unwrap();
             let digests = [b"a", b"b", b"c"].map(|name| loaded.get(name));

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::net::RespValue;
 
+/// The types of key that can be split.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
@@ -13,13 +14,14 @@ pub enum Kind {
     Zset,
 }
 
-/// A field with its value, or a member with its score or with nothing.
+/// A hash's field with its value, a sorted set's member with its score, or a set's member with no
+/// bytes.
 pub type Element = (Bytes, Bytes);
-/// Stands for a value.
+/// A short stand-in for an element's value, by which changes are found.
 pub type Digest = u64;
 
 impl Kind {
-    /// From the reply of TYPE.
+    /// Parses the reply of TYPE.
     pub fn named(name: &str) -> Option<Kind> {
         serde_json::from_value(name.into()).ok()
     }
@@ -48,10 +50,12 @@ impl Kind {
         self.choose(["HLEN", "SCARD", "ZCARD"])
     }
 
+    /// Returns the word for one element.
     pub fn noun(self) -> &'static str {
         self.choose(["field", "member", "member"])
     }
 
+    /// Picks from a word for a hash, one for a set and one for a sorted set.
     fn choose(self, words: [&'static str; 3]) -> &'static str {
         words[self as usize]
     }
@@ -60,16 +64,14 @@ impl Kind {
     pub fn elements(self, items: &[RespValue]) -> Vec<Element> {
         match self {
             Kind::Set => items.iter().map(|member| (member.bytes(), Bytes::new())).collect(),
-            _ => items
-                .as_chunks()
-                .0
-                .iter()
-                .map(|[name, value]| (name.bytes(), value.bytes()))
-                .collect(),
+            _ => {
+                let (pairs, _) = items.as_chunks();
+                pairs.iter().map(|[name, value]| (name.bytes(), value.bytes())).collect()
+            }
         }
     }
 
-    /// An element as the add command takes it.
+    /// Returns an element's words in the order that the add command takes them.
     pub fn arguments(self, (name, value): Element) -> impl Iterator<Item = Bytes> {
         let (first, second) = match self {
             Kind::Hash => (name, Some(value)),
@@ -79,7 +81,8 @@ impl Kind {
         [first].into_iter().chain(second)
     }
 
-    /// Servers and encodings spell one score in several ways, and some drop the sign of zero.
+    /// Returns a value's digest. A score is digested as a number, since servers and encodings write
+    /// one score in several ways, and some drop the sign of zero.
     pub fn digest(self, value: &[u8]) -> Digest {
         let score = || str::from_utf8(value).ok()?.parse::<f64>().ok();
         if self == Kind::Zset
@@ -91,7 +94,7 @@ impl Kind {
         Digest::from_le_bytes(*sum.first_chunk().expect("20 bytes"))
     }
 
-    /// Spells a digest as `carry.lua` compares it: as a score, or as the start of a SHA-1 in hex.
+    /// Formats a digest as `write.lua` compares it: as a score, or as the start of a SHA-1 in hex.
     pub fn fingerprint(self, digest: Digest) -> String {
         match self {
             Kind::Zset => format!("{:e}", f64::from_bits(digest)),

@@ -1,6 +1,7 @@
-//! What the original held when each element was last carried over.
+//! What the original held when each element was last copied to its part.
 //!
-//! Only a difference from this is written to a part, so direct writes to other elements stand.
+//! Only a difference from this baseline is written to a part, so direct writes to other elements
+//! stand.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,15 +10,18 @@ use bytes::Bytes;
 use super::kind::Digest;
 use super::parts::Parts;
 
-/// Stands for the value of an element that was written in both the original and its part. It equals
-/// no value's digest, and as a score it is not a number.
+/// The digest of an element that was written in both the original and its part. It equals no
+/// value's digest, and as a score it is not a number.
 pub const CONFLICT: Digest = Digest::MAX;
 
+/// The digest of each element as it was last copied, and the original's deadline.
 pub struct Ledger {
     parts: Parts,
+    /// The elements, in one map for each part.
     pages: Vec<HashMap<Box<[u8]>, Line>>,
+    /// The number of the current listing, which is one pass over a whole key.
     listing: u32,
-    /// The original's, in Unix milliseconds.
+    /// The original's deadline, in Unix milliseconds.
     pub deadline: Option<u64>,
     /// Whether applications have been told that they may write to the parts.
     pub is_shared: bool,
@@ -27,9 +31,10 @@ pub struct Ledger {
     pub unconfirmed_deadline: Option<u64>,
 }
 
+/// What is known of one element.
 struct Line {
     digest: Digest,
-    /// The last listing that had it.
+    /// The last listing that had the element.
     seen_in: u32,
 }
 
@@ -51,6 +56,7 @@ impl Ledger {
         self.pages.iter().map(HashMap::len).sum()
     }
 
+    /// Returns how many elements belong to one part.
     pub fn len_of(&self, part: usize) -> usize {
         self.pages[part].len()
     }
@@ -63,7 +69,8 @@ impl Ledger {
         self.pages[self.parts.index_of(name)].get(name).map(|line| line.digest)
     }
 
-    /// Notes an element's value, or that it is gone. Returns what was noted before.
+    /// Records an element's digest, or with `None` that it is gone. Returns what was recorded
+    /// before.
     pub fn set(&mut self, name: &[u8], digest: Option<Digest>) -> Option<Digest> {
         let page = &mut self.pages[self.parts.index_of(name)];
         let Some(digest) = digest else { return page.remove(name).map(|old| old.digest) };
@@ -74,20 +81,20 @@ impl Ledger {
         }
     }
 
-    /// From here on, [`Ledger::unseen`] gives what has been neither set nor seen.
+    /// Starts a pass over a key. From here on, [`Ledger::unseen`] gives what has been neither set
+    /// nor seen.
     pub fn start_listing(&mut self) {
         self.listing = self.listing.wrapping_add(1);
     }
 
-    /// Returns whether the element is as noted.
+    /// Marks an element as seen in this listing, and returns whether it has the recorded digest.
     pub fn see(&mut self, name: &[u8], digest: Digest) -> bool {
-        self.pages[self.parts.index_of(name)].get_mut(name).is_some_and(|line| {
-            line.seen_in = self.listing;
-            line.digest == digest
-        })
+        let Some(line) = self.pages[self.parts.index_of(name)].get_mut(name) else { return false };
+        line.seen_in = self.listing;
+        line.digest == digest
     }
 
-    /// In one part, or in all.
+    /// Returns the elements that this listing has neither set nor seen, in one part or in all.
     pub fn unseen(&self, part: Option<usize>) -> Vec<Bytes> {
         let pages = part.map_or(&self.pages[..], |index| &self.pages[index..=index]);
         let unseen = pages.iter().flatten().filter(|(_, line)| line.seen_in != self.listing);

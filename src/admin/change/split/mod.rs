@@ -1,6 +1,8 @@
 //! Copies a hash, set or sorted set into parts that lie on different primaries.
 //!
-//! It only ever reads the original, and never deletes a key.
+//! It only ever reads the original, and never deletes a key. This file makes the plan, and `run`
+//! executes it: `reader` reads the original, `baseline` and its `journal` tell what has changed,
+//! and `writer` writes that to the parts.
 
 mod journal;
 mod kind;
@@ -33,18 +35,22 @@ use crate::admin::{Context, Result, fail};
 use crate::net::router::request;
 use crate::slot::Slot;
 
+/// A plan to split one key.
 #[derive(Serialize)]
 pub struct Split {
     pub key: String,
     #[serde(rename = "type")]
     pub kind: Kind,
-    /// A part's name is these two with its number between them.
+    /// What comes before the number in a part's name.
     pub prefix: String,
+    /// What comes after the number in a part's name.
     pub suffix: String,
     /// The number of the first part.
     pub first: usize,
     pub parts: Vec<Part>,
+    /// Whether it goes on copying the original's changes until it is told to stop.
     pub follow: bool,
+    /// The journal's path, as text.
     pub journal: String,
     /// Whether it goes on from an earlier run.
     pub resumes: bool,
@@ -55,18 +61,23 @@ pub struct Split {
     /// Says where keys will be evicted. Its figures vary, so it is no part of the JSON.
     #[serde(skip)]
     pub warnings: Vec<String>,
+    /// How many elements the original had when the plan was made.
     #[serde(skip)]
     pub elements: u64,
+    /// The rule that gives each element its part.
     #[serde(skip)]
     rule: Parts,
     #[serde(skip)]
     journal_path: PathBuf,
+    /// The ids of the cluster's nodes, for the journal's header.
     #[serde(skip)]
     ids: Vec<String>,
+    /// The addresses of the nodes that answered.
     #[serde(skip)]
     contacts: Vec<SocketAddr>,
 }
 
+/// One of the keys that the original is split into.
 #[derive(Serialize)]
 pub struct Part {
     pub name: String,
@@ -75,6 +86,8 @@ pub struct Part {
 }
 
 impl Split {
+    /// Plans to split `key` into `count` parts, or to go on with the split that the journal
+    /// records.
     pub async fn plan(
         survey: &Survey,
         key: Bytes,
@@ -93,12 +106,8 @@ impl Split {
         let contacts: Vec<_> = survey.reachable().iter().filter_map(|peer| peer.contact).collect();
         let mut router = Router::new(contacts.clone(), &control);
         let mut ask = async |command, key: &Bytes| -> Result<_> {
-            Ok(router
-                .read(key, &[request(command, key, &[])])
-                .await?
-                .accept(key)?
-                .replies
-                .remove(0))
+            let answer = router.read(key, &[request(command, key, &[])]).await?;
+            Ok(answer.accept(key)?.replies.remove(0))
         };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
 
@@ -146,7 +155,8 @@ impl Split {
             }
             Some(header) => Parts { key: key.clone(), first: header.first, count },
         };
-        let (mut parts, mut resumes) = (Vec::new(), false);
+        let mut parts = Vec::new();
+        let mut resumes = false;
         for name in rule.names() {
             let exists = ask("EXISTS", &name).await?.number() != Some(0);
             if exists && earlier.is_none() {
@@ -173,7 +183,8 @@ impl Split {
         if !settled && !resumes {
             warnings = room::check_plan(survey, &key, &parts, eviction, &mut router).await?;
         }
-        let [prefix, suffix] = rule.affixes().map(|it| text(&it));
+        let prefix = text(&rule.prefix());
+        let suffix = text(&rule.suffix());
         let ids = survey.nodes.iter().map(|node| node.id().into()).collect();
         Ok(Split {
             key: text(&key),
@@ -196,6 +207,8 @@ impl Split {
         })
     }
 
+    /// Loads what an earlier run has copied, if this run goes on from one, and starts a new journal
+    /// with that.
     fn open_journal(&self) -> std::io::Result<(Ledger, Journal)> {
         let mut ledger = Ledger::new(self.rule.clone());
         let mut earlier = Leftover::find(&self.journal_path)?;
@@ -215,7 +228,8 @@ impl Split {
     }
 }
 
-/// Redis from 7.4 and Valkey from 9 count the hashes in which a field has a TTL.
+/// Returns whether a node has a hash in which a field has a TTL. Redis from 7.4 and Valkey from 9
+/// count those in INFO.
 fn may_have_field_ttls(node: &Node) -> bool {
     let counts = node.info("db0").unwrap_or_default().split(',');
     counts.filter_map(|it| it.split_once('=')).any(|(name, count)| {
@@ -233,12 +247,16 @@ impl Plan for Split {
             return std::fs::remove_file(&self.journal_path).context("cannot remove the journal");
         }
         let opened = self.open_journal().context(format!("cannot use {}", self.journal));
-        let (ledger, journal) = opened
-            .map_err(|error| error.and("nothing was changed; --journal names another file"))?;
+        let (ledger, journal) = opened.map_err(|error| {
+            error.with_note("nothing was changed; --journal names another file")
+        })?;
         let state = format!(
             "the parts and {} are kept, and repeating the command goes on from them",
             self.journal
         );
-        Run::new(&self, ledger, journal, control).finish().await.map_err(|error| error.and(state))
+        Run::new(&self, ledger, journal, control)
+            .finish()
+            .await
+            .map_err(|error| error.with_note(state))
     }
 }

@@ -1,5 +1,5 @@
-//! The rule: element `e` belongs to the part whose hash tag is the number `first + crc32(e) % count`.
-//! The CRC is zlib's.
+//! The rule that gives each element its part: element `e` belongs to the part whose hash tag is the
+//! number `first + crc32(e) % count`. The CRC is zlib's.
 
 use bytes::Bytes;
 use crc_fast::crc32_iso_hdlc;
@@ -9,55 +9,72 @@ use crate::slot::Slot;
 /// How many values of `first` are tried.
 const CANDIDATES: usize = 1_000_000;
 
+/// The parts of one key.
 #[derive(Clone)]
 pub struct Parts {
     pub key: Bytes,
+    /// The number in the first part's hash tag.
     pub first: usize,
     pub count: usize,
 }
 
 impl Parts {
-    /// Picks the `first` that spreads the parts most evenly. `owners` has a number below
-    /// `primaries` for each slot.
+    /// Picks the `first` that spreads the parts most evenly over the primaries. `owners` has the
+    /// index of each slot's primary, which is below `primaries`.
     pub fn spread(key: Bytes, count: usize, owners: &[usize], primaries: usize) -> Parts {
         let owner = |tag: usize| owners[Slot::of_tag(tag.to_string().as_bytes()).index()];
         // Different keys start at different tags, lest all their parts share a few slots.
         let start = crc32_iso_hdlc(&key) as usize % 9000;
-        let (mut shares, mut best) = (vec![0; primaries], (usize::MAX, start));
-        (start..start + count).for_each(|tag| shares[owner(tag)] += 1);
+        // How many parts each primary gets.
+        let mut shares = vec![0; primaries];
+        for tag in start..start + count {
+            shares[owner(tag)] += 1;
+        }
+        let even_share = count / primaries..=count.div_ceil(primaries);
+        let mut best_first = start;
+        let mut best_cost = usize::MAX;
         for first in start..start + CANDIDATES {
-            best = best.min((shares.iter().map(|share| share * share).sum(), first));
-            if shares
-                .iter()
-                .all(|share| (count / primaries..=count.div_ceil(primaries)).contains(share))
-            {
+            let cost = shares.iter().map(|share| share * share).sum();
+            if cost < best_cost {
+                best_cost = cost;
+                best_first = first;
+            }
+            if shares.iter().all(|share| even_share.contains(share)) {
                 break;
             }
             shares[owner(first)] -= 1;
             shares[owner(first + count)] += 1;
         }
-        Parts { key, first: best.1, count }
+        Parts { key, first: best_first, count }
     }
 
+    /// Returns the index of an element's part.
     pub fn index_of(&self, element: &[u8]) -> usize {
         crc32_iso_hdlc(element) as usize % self.count
     }
 
     pub fn name(&self, index: usize) -> Bytes {
-        let [before, after] = self.affixes();
-        [before, (self.first + index).to_string().into_bytes(), after].concat().into()
+        let number = (self.first + index).to_string().into_bytes();
+        [self.prefix(), number, self.suffix()].concat().into()
     }
 
     pub fn names(&self) -> impl Iterator<Item = Bytes> {
         (0..self.count).map(|index| self.name(index))
     }
 
-    /// What stands before and after the number. Only a name's first brace can open its tag.
-    pub fn affixes(&self) -> [Vec<u8>; 2] {
-        match self.key.contains(&b'{') {
-            true => [b"{".into(), [b"}:", &self.key[..]].concat()],
-            false => [[&self.key[..], b":{"].concat(), b"}".into()],
-        }
+    /// Returns what comes before the number in a part's name.
+    pub fn prefix(&self) -> Vec<u8> {
+        if self.tag_comes_first() { b"{".into() } else { [&self.key[..], b":{"].concat() }
+    }
+
+    /// Returns what comes after the number in a part's name.
+    pub fn suffix(&self) -> Vec<u8> {
+        if self.tag_comes_first() { [b"}:", &self.key[..]].concat() } else { b"}".into() }
+    }
+
+    /// Returns whether the key has a brace of its own. Only a name's first brace can open its tag.
+    fn tag_comes_first(&self) -> bool {
+        self.key.contains(&b'{')
     }
 }
 

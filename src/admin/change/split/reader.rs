@@ -10,41 +10,51 @@ use crate::admin::{Result, fail};
 use crate::net::RespValue;
 use crate::net::router::{Request, request};
 
-/// A page of a scan aims at no more than these.
+/// The most elements, and the most bytes, that a page of a scan aims at.
 const PAGE_ELEMENTS: usize = 1000;
 const PAGE_BYTES: usize = 1 << 20;
 
+/// A cursor over one key.
 pub struct Reader {
     key: Bytes,
     kind: Kind,
     /// Whether to ask for SKEW CHANGES, rather than scan.
     asks_for_changes: bool,
-    /// The connection on which the next page continues from the last.
+    /// The connection on which the next page continues from the last, or `None` if a new listing
+    /// must start.
     link: Option<u64>,
     cursor: String,
+    /// The COUNT of the next scan command, which adapts to the elements' size.
     count: usize,
 }
 
+/// The elements from one reply, and the key's state at that time.
 pub struct Page {
-    /// A listing of the whole key starts here, and any that was under way is void.
+    /// Whether a listing of the whole key starts here. Any listing that was under way is then void.
     pub starts_listing: bool,
+    /// Whether this is the round's last page.
     pub ends_round: bool,
     pub elements: Vec<Element>,
     pub removed: Vec<Bytes>,
     pub key_exists: bool,
-    /// In Unix milliseconds.
+    /// The key's deadline, in Unix milliseconds.
     pub deadline: Option<u64>,
 }
 
 impl Reader {
+    /// Returns a reader that lists the whole key in every round.
     pub fn scanning(key: Bytes, kind: Kind) -> Reader {
         Reader { key, kind, asks_for_changes: false, link: None, cursor: "0".into(), count: 10 }
     }
 
+    /// Returns a reader that gets only the changes after its first round, if the node can tell
+    /// them.
     pub fn following(key: Bytes, kind: Kind) -> Reader {
         Reader { asks_for_changes: true, ..Reader::scanning(key, kind) }
     }
 
+    /// Reads the next page. If the connection has changed, a new listing starts, since the cursor
+    /// is then void.
     pub async fn next(&mut self, router: &mut Router<'_>) -> Result<Page> {
         loop {
             // A scan must not take a key that vanishes for one that has ended, so TYPE comes last.
@@ -74,9 +84,11 @@ impl Reader {
                     key_exists: type_name != "none" && !items.is_empty(),
                     deadline: answer.replies[1].number(),
                 };
-                self.link =
-                    (self.asks_for_changes || !page.ends_round).then_some(answer.connection_id);
-                let bytes: usize = page.elements.iter().map(|it| it.0.len() + it.1.len()).sum();
+                if self.asks_for_changes || !page.ends_round {
+                    self.link = Some(answer.connection_id);
+                }
+                let bytes: usize =
+                    page.elements.iter().map(|(name, value)| name.len() + value.len()).sum();
                 self.count = (self.count * PAGE_BYTES / bytes.max(1)).clamp(1, PAGE_ELEMENTS);
                 return Ok(page);
             }

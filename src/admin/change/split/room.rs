@@ -63,7 +63,7 @@ pub async fn count_fitting(
     part: &Bytes,
     changes: &[Change],
 ) -> Result<usize> {
-    // The first request leads both to the part's node.
+    // INFO has no key, so EXISTS is there to be redirected if this is not the part's node.
     let requests = [request("EXISTS", part, &[]), vec!["INFO".into(), "memory".into()]];
     let info = router.read(part, &requests).await?.accept(part)?.replies[1].text();
     let Some(limit) = MemoryLimit::of(&info) else { return Ok(changes.len()) };
@@ -89,11 +89,13 @@ pub async fn count_fitting(
     Ok(changes.len())
 }
 
+/// Returns the clause that says how much room a node has.
 fn room(limit: &MemoryLimit) -> String {
     let (free, max) = (HumanBytes(limit.free_bytes()), HumanBytes(limit.max_bytes));
     format!("and has room for {free} under its maxmemory of {max}")
 }
 
+/// Returns the clause that says what to do about a lack of room.
 fn remedy(limit: &MemoryLimit) -> String {
     if limit.evicts_any_key() {
         return "raise that, or pass --allow-eviction to let its other keys make way".into();

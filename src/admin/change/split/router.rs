@@ -54,7 +54,7 @@ struct SplitConnector<'a> {
 }
 
 struct SplitConnection {
-    client: Client,
+    inner: Client,
     id: u64,
     /// How many replicas a write waits for.
     replicas: u64,
@@ -160,7 +160,7 @@ impl<'a> Router<'a> {
             return Ok(());
         }
         let wait = ["WAIT", &connection.replicas.to_string(), REPLICA_TIMEOUT_MILLIS];
-        let confirmed = connection.client.call_now(&wait).await?.number().unwrap_or(0);
+        let confirmed = connection.inner.call_now(&wait).await?.number().unwrap_or(0);
         if confirmed < connection.replicas {
             let text = format!("a replica of {node} lags, and is no longer waited for");
             self.control.tell(Event::Note(text));
@@ -181,14 +181,18 @@ impl Connector for SplitConnector<'_> {
         client.set_timeout(REPLY_TIMEOUT);
         let info = client.call_now(&["INFO", "replication"]).await?.text();
         let replicas = field(&info, "connected_slaves").and_then(|it| it.parse().ok());
-        Ok(SplitConnection { client, id: self.connections_made, replicas: replicas.unwrap_or(0) })
+        Ok(SplitConnection {
+            inner: client,
+            id: self.connections_made,
+            replicas: replicas.unwrap_or(0),
+        })
     }
 
     async fn pipeline(
         connection: &mut SplitConnection,
         requests: &[Request],
     ) -> Result<Vec<RespValue>> {
-        connection.client.pipeline(requests).await
+        connection.inner.pipeline(requests).await
     }
 }
 

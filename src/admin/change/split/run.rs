@@ -1,4 +1,4 @@
-//! Copies, follows and verifies.
+//! Executes a split: copies the original, follows its changes, and verifies the parts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,36 +19,44 @@ use crate::admin::{Context, Result, fail};
 /// Changes are sent once there are this many, or this many bytes of them.
 const BATCH_ELEMENTS: usize = 20_000;
 const BATCH_BYTES: usize = 4 << 20;
+/// The shortest pause between two rounds of following.
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
+/// How many elements a message names.
 const EXAMPLES: usize = 5;
 const JOURNAL_FAULT: &str = "cannot write the journal";
 
+/// A split under way.
 pub struct Run<'a> {
     plan: &'a Split,
     control: &'a Control,
     ledger: Ledger,
     journal: Journal,
     original: Reader,
-    /// The original has connections of its own, so that a part's setback costs it no cursor.
+    /// The client for the original. It has connections of its own, so that a retry for a part costs
+    /// it no cursor.
     source: Router<'a>,
+    /// The client for the parts.
     targets: Router<'a>,
     batch: Batch,
     /// Whether this is the first copy into new parts, which nothing else writes to.
     is_fresh: bool,
     /// The elements that were found to be written in both the original and their part.
     conflicts: BTreeSet<Bytes>,
+    /// Whether the user has been told that an earlier deadline was not copied.
     has_ignored_deadline: bool,
 }
 
-/// What the ledger has and the parts lack. It never spans rounds, so nothing is both added and removed.
+/// The changes that the baseline has and the parts lack. A batch never spans rounds, so nothing is
+/// both added and removed.
 #[derive(Default)]
 struct Batch {
-    /// By part.
+    /// The changes, by the index of their part.
     changes: BTreeMap<usize, Vec<Change>>,
     elements: usize,
     bytes: usize,
 }
 
+/// The result of reading the parts back. All counts are of elements.
 #[derive(Serialize)]
 pub struct Verification {
     /// How many the original had at the last catch-up.
@@ -63,13 +71,14 @@ pub struct Verification {
 }
 
 impl Verification {
-    /// Whether the original has something that the parts lack, so that deleting it could lose data.
+    /// Returns whether the original has something that the parts lack, so that deleting it could
+    /// lose data.
     pub fn is_original_needed(&self) -> bool {
         self.missing > 0 || self.changed_since > 0
     }
 }
 
-/// How keys differ from the ledger.
+/// How keys differ from the baseline.
 #[derive(Default)]
 struct Differences {
     elements: BTreeSet<Bytes>,
@@ -81,7 +90,8 @@ struct Differences {
 
 impl<'a> Run<'a> {
     pub fn new(plan: &'a Split, ledger: Ledger, journal: Journal, control: &'a Control) -> Run<'a> {
-        let [source, targets] = [(); 2].map(|()| Router::new(plan.contacts.clone(), control));
+        let source = Router::new(plan.contacts.clone(), control);
+        let targets = Router::new(plan.contacts.clone(), control);
         let original = Reader::following(plan.rule.key.clone(), plan.kind);
         Run {
             plan,
@@ -98,6 +108,7 @@ impl<'a> Run<'a> {
         }
     }
 
+    /// Runs the split to its end. It removes the journal unless the original is still needed.
     pub async fn finish(mut self) -> Result {
         self.control.step("Copying");
         if let Some(deadline) = self.ledger.unconfirmed_deadline.take() {
@@ -134,7 +145,8 @@ impl<'a> Run<'a> {
             );
         }
         if !lost_parts.is_empty() {
-            let (key, noun) = (&self.plan.key, self.plan.kind.noun());
+            let key = &self.plan.key;
+            let noun = self.plan.kind.noun();
             fail!(
                 "every {noun} is missing from {}, so do not delete {key}. Copy those {noun}s from it \
                  again or, if applications deleted them on purpose, remove them from it too",
@@ -167,6 +179,7 @@ impl<'a> Run<'a> {
         self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
     }
 
+    /// Copies the original's changes round after round, until the change is asked to stop.
     async fn follow(&mut self) -> Result {
         self.catch_up(false).await?;
         self.ledger.is_shared = true;
@@ -187,8 +200,10 @@ impl<'a> Run<'a> {
         self.catch_up(false).await
     }
 
-    /// Carries over every change that the original had when this began.
+    /// Copies every change that the original had when this began. Only the first round shows its
+    /// progress and can be stopped.
     async fn catch_up(&mut self, is_first: bool) -> Result {
+        // How many elements have been listed, if this round lists the whole key.
         let mut listed = None;
         loop {
             let page = self.original.next(&mut self.source).await?;
@@ -207,8 +222,9 @@ impl<'a> Run<'a> {
             for (name, value) in elements {
                 self.carry(name, Some(value)).await?;
             }
-            let unlisted = (ends_round && listed.is_some()).then(|| self.ledger.unseen(None));
-            for name in removed.into_iter().chain(unlisted.unwrap_or_default()) {
+            let unlisted =
+                if ends_round && listed.is_some() { self.ledger.unseen(None) } else { Vec::new() };
+            for name in removed.into_iter().chain(unlisted) {
                 self.carry(name, None).await?;
             }
             if ends_round {
@@ -222,6 +238,8 @@ impl<'a> Run<'a> {
         }
     }
 
+    /// Adds an element's new value, or with `None` its removal, to the batch, unless the baseline
+    /// has that already.
     async fn carry(&mut self, name: Bytes, value: Option<Bytes>) -> Result {
         let digest = value.as_ref().map(|value| self.plan.kind.digest(value));
         let old = self.ledger.set(&name, digest);
@@ -239,7 +257,7 @@ impl<'a> Run<'a> {
         }
         self.batch.bytes += name.len() + value.as_ref().map_or(0, Bytes::len);
         let changes = self.batch.changes.entry(self.plan.rule.index_of(&name)).or_default();
-        // Copies, since a slice would keep its whole page in memory.
+        // These are copied, since a slice would keep its whole page in memory.
         let name = Bytes::copy_from_slice(&name);
         let value = value.map(|value| Bytes::copy_from_slice(&value));
         changes.push(Change { name, old, value });
@@ -249,6 +267,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
+    /// Writes the batch to the parts, and confirms it in the journal.
     async fn send(&mut self) -> Result {
         if self.batch.elements == 0 {
             return Ok(());
@@ -287,7 +306,8 @@ impl<'a> Run<'a> {
         Writer { part, kind: self.plan.kind, deadline, is_shared }
     }
 
-    /// The journal keeps them, so that repeating the command does not pass over them.
+    /// Records elements that were written in both places. The journal keeps them, so that repeating
+    /// the command does not pass over them.
     fn note_conflicts(&mut self, names: impl IntoIterator<Item = Bytes>) -> Result {
         for name in names {
             self.ledger.set(&name, Some(CONFLICT));
@@ -301,7 +321,8 @@ impl<'a> Run<'a> {
         if self.conflicts.is_empty() {
             return Ok(());
         }
-        let (count, noun) = (self.conflicts.len(), self.plan.kind.noun());
+        let count = self.conflicts.len();
+        let noun = self.plan.kind.noun();
         fail!(
             "{count} {noun}{} written in both {} and a part, such as {}. Neither value was \
              overwritten: switch all writers to the parts, put the right value in the part, and \
@@ -312,6 +333,7 @@ impl<'a> Run<'a> {
         )
     }
 
+    /// Copies the original's deadline to the parts, if it has changed.
     async fn set_deadline(&mut self, deadline: Option<u64>) -> Result {
         if deadline == self.ledger.deadline {
             return Ok(());
@@ -320,7 +342,8 @@ impl<'a> Run<'a> {
             deadline.is_some_and(|new| self.ledger.deadline.is_none_or(|old| new < old));
         if is_earlier && self.ledger.is_shared {
             // Whoever retires the original with EXPIRE must not lose the parts as well.
-            if !std::mem::replace(&mut self.has_ignored_deadline, true) {
+            if !self.has_ignored_deadline {
+                self.has_ignored_deadline = true;
                 let text =
                     "the original now expires sooner, which is not carried over to the parts";
                 self.control.tell(Event::Note(text.into()));
@@ -328,8 +351,8 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         if self.ledger.deadline.is_none() {
-            self.control
-                .tell(Event::Note("the original has a TTL, so the parts expire with it".into()));
+            let text = "the original has a TTL, so the parts expire with it";
+            self.control.tell(Event::Note(text.into()));
         }
         if let Some(deadline) = deadline {
             self.journal.note_deadline(deadline).context(JOURNAL_FAULT)?;
@@ -347,7 +370,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    /// Reads every part back.
+    /// Reads every part back, and returns how they differ from the baseline.
     async fn verify(&mut self, may_stop: bool) -> Result<Differences> {
         self.control.step("Verifying");
         let elements = self.ledger.len();
@@ -364,14 +387,15 @@ impl<'a> Run<'a> {
         Ok(all)
     }
 
-    /// Finds how a part, or else the original, differs from the ledger.
+    /// Finds how a part, or with `None` the original, differs from the baseline.
     async fn compare(
         &mut self,
         key: Bytes,
         part: Option<usize>,
         may_stop: bool,
     ) -> Result<Differences> {
-        let (mut reader, mut differing) = (Reader::scanning(key, self.plan.kind), BTreeSet::new());
+        let mut reader = Reader::scanning(key, self.plan.kind);
+        let mut differing = BTreeSet::new();
         loop {
             let page = reader.next(&mut self.targets).await?;
             if page.starts_listing {

@@ -12,11 +12,12 @@ use crate::admin::Result;
 use crate::net::RespValue;
 use crate::net::router::{Request, request};
 
-const SCRIPT: &str = include_str!("carry.lua");
+const SCRIPT: &str = include_str!("write.lua");
 const DEADLINE_SCRIPT: &str = include_str!("deadline.lua");
-/// Few enough that no request holds up its slot.
+/// The most elements in one request. It is few enough that no request holds up its slot.
 const REQUEST_ELEMENTS: usize = 250;
 
+/// A change to one element of a part.
 pub struct Change {
     pub name: Bytes,
     /// What the part should have now, or `None` if it should lack the element.
@@ -25,10 +26,12 @@ pub struct Change {
     pub value: Option<Bytes>,
 }
 
+/// Makes the requests for one part.
 pub struct Writer {
     pub part: Bytes,
     pub kind: Kind,
-    /// In Unix milliseconds. It is sent with each write, since the part may only then come to exist.
+    /// The part's deadline, in Unix milliseconds. It is sent with each write, since the part may
+    /// only then come to exist.
     pub deadline: Option<u64>,
     /// Whether applications may have given the part a deadline of their own, or removed its deadline.
     pub is_shared: bool,
@@ -49,7 +52,8 @@ impl Writer {
                     None => removing.push(name.clone()),
                 }
             }
-            requests.extend([adding, removing].into_iter().filter(|it| it.len() > 2));
+            // Each has its command and its key, and is sent only if it also has elements.
+            requests.extend([adding, removing].into_iter().filter(|request| request.len() > 2));
         }
         requests.extend(self.expiry());
         router.write(&self.part, &requests).await.map(drop)
@@ -112,6 +116,8 @@ impl Writer {
         Ok(answer.replies.iter().map(digest).collect())
     }
 
+    /// Returns the EVAL that makes the changes. Its reply has two lists of indexes: the elements
+    /// that hold some other value, and those that already hold the new one.
     fn script(&self, changes: &[Change]) -> Request {
         let mut words: Request = ["EVAL", SCRIPT, "1"].map(Bytes::from).into();
         words.extend([self.part.clone(), self.kind.name().into(), spell_deadline(self.deadline)]);
@@ -124,6 +130,7 @@ impl Writer {
         words
     }
 
+    /// Returns the request that gives a new part its deadline, if one is needed.
     fn expiry(&self) -> Option<Request> {
         if self.is_shared {
             return None;
@@ -132,7 +139,7 @@ impl Writer {
     }
 }
 
-/// Spells a deadline as the scripts take it.
+/// Formats a deadline as the scripts take it.
 fn spell_deadline(deadline: Option<u64>) -> Bytes {
     deadline.map_or("-1".into(), |deadline| deadline.to_string().into())
 }

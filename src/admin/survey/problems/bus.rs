@@ -5,7 +5,8 @@ use crate::admin::survey::{BusRefusal, Peer, Survey};
 use crate::slot::SlotSet;
 
 impl Survey {
-    /// A refused node that no member knows is left out, since it does the cluster no harm.
+    /// Returns a problem for each member that is refused, with that member as its first node. A
+    /// refused node that no member knows is left out, since it does the cluster no harm.
     pub(super) fn refused_members(&self) -> Vec<Problem> {
         let mut groups: Vec<(BusRefusal, Vec<&Peer>)> = Vec::new();
         for node in &self.nodes {

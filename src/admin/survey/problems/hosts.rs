@@ -8,8 +8,8 @@ use crate::admin::survey::{Node, Survey};
 use crate::slot::SlotSet;
 
 impl Survey {
-    /// All such shards are one problem, since they are mended by trading replicas. A cluster that is
-    /// wholly on one host was meant to be so.
+    /// Finds the shards that lie wholly on one host. All of them are one problem, since they are
+    /// mended by trading replicas. A cluster that is wholly on one host was meant to be so.
     pub(super) fn shared_hosts(&self) -> Option<Problem> {
         if !self.has_several_hosts() {
             return None;
@@ -35,11 +35,13 @@ impl Survey {
         let message =
             format!("every replica of {} is on its primary's host", list(peers.iter().copied()));
         let mut slots = SlotSet::default();
-        exposed.iter().for_each(|node| slots |= &node.slots);
+        for node in &exposed {
+            slots |= &node.slots;
+        }
         Some(Problem::new(Kind::SharedHost, &peers, slots, message, remedy))
     }
 
-    /// Returns the commands that part the replicas from their primaries as far as possible.
+    /// Returns the commands that take as many replicas as possible off their primary's host.
     fn replica_trades(&self) -> Vec<String> {
         let mut primaries: Vec<&Node> = Vec::new();
         let mut hosts: Vec<IpAddr> = Vec::new();

@@ -11,6 +11,7 @@ use crate::admin::Result;
 use crate::admin::slots::{mention, spell};
 use crate::slot::{Slot, SlotSet};
 
+/// One finding of `evenkeel check`, with the nodes and slots that it concerns.
 #[derive(Serialize)]
 pub struct Problem {
     pub kind: Kind,
@@ -39,7 +40,8 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Whether a rebalance should wait until it is mended. One may be the cure for a full node.
+    /// Returns whether a rebalance should wait until this is mended. A rebalance may itself be the
+    /// cure for a full node.
     pub fn hinders_moves(self) -> bool {
         !matches!(self, Kind::RefusesWrites | Kind::SharedHost | Kind::NoPassword)
     }
@@ -58,10 +60,12 @@ impl Problem {
 }
 
 impl Survey {
-    /// All but stray keys and missing passwords, which take more questions to find.
+    /// Returns all problems except stray keys and missing passwords, which take more questions to
+    /// find.
     pub fn problems(&self) -> Vec<Problem> {
         let mut found: Vec<_> = self.nodes.iter().filter_map(|it| self.unreachable(it)).collect();
-        let (mut owned, mut contested) = (SlotSet::default(), SlotSet::default());
+        let mut owned = SlotSet::default();
+        let mut contested = SlotSet::default();
         for node in self.primaries() {
             contested |= &(&owned & &node.slots);
             owned |= &node.slots;
@@ -83,6 +87,7 @@ impl Survey {
         problems
     }
 
+    /// Returns a problem for each pair of primaries that claim the same slots.
     fn two_owners(&self, contested: &SlotSet) -> Vec<Problem> {
         let claims = self.primaries().map(|node| (&node.peer, &node.slots & contested));
         let claims: Vec<_> = claims.filter(|(_, slots)| !slots.is_empty()).collect();
@@ -109,6 +114,7 @@ impl Survey {
         found
     }
 
+    /// Describes a classic move that is unfinished.
     fn open_slots(&self, Movement { source, target, slots }: Movement) -> Problem {
         let message =
             format!("the move of {} from {source} to {target} is unfinished", mention(&slots));
@@ -132,8 +138,10 @@ impl Survey {
         Problem::new(Kind::OpenSlots, &[&source, &target], slots, message, remedy)
     }
 
+    /// Finds the slots to which a node gives another owner than the one that claims them.
     fn disagreement(&self, node: &Node, contested: &SlotSet) -> Option<Problem> {
-        let (view, mut slots) = (&node.report.as_ref().ok()?.view, SlotSet::default());
+        let view = &node.report.as_ref().ok()?.view;
+        let mut slots = SlotSet::default();
         for owner in self.primaries() {
             slots |= &(&owner.slots - &view.slots_of(owner.id()));
         }
@@ -147,10 +155,12 @@ impl Survey {
         Some(Problem::new(Kind::Disagreement, &[&node.peer], slots, message, remedy.into()))
     }
 
+    /// Finds the members that a node does not know.
     fn unknown_nodes(&self, node: &Node) -> Option<Problem> {
         let view = &node.report.as_ref().ok()?.view;
         let unknown: Vec<_> = self.nodes.iter().filter(|it| !view.knows(it.id())).collect();
-        let (first, peers) = (unknown.first()?, unknown.iter().map(|it| &it.peer));
+        let first = unknown.first()?;
+        let peers = unknown.iter().map(|it| &it.peer);
         let message = format!("{} does not know {}", node.peer, list(peers.clone()));
         let seed = &self.seed;
         let remedy = if first.is_reachable() {
@@ -170,12 +180,13 @@ impl Survey {
     fn cluster_down(&self) -> Option<Problem> {
         let down = self.nodes.iter().filter(|node| node.info("cluster_state") == Some("fail"));
         let down: Vec<_> = down.map(|node| &node.peer).collect();
+        if down.is_empty() {
+            return None;
+        }
         let message = format!("the cluster is down for clients of {}", list(down.iter().copied()));
         let remedy = "Give every slot a working owner, and see that the primaries reach each \
             other's bus ports";
-        (!down.is_empty()).then(|| {
-            Problem::new(Kind::ClusterDown, &down, SlotSet::default(), message, remedy.into())
-        })
+        Some(Problem::new(Kind::ClusterDown, &down, SlotSet::default(), message, remedy.into()))
     }
 
     /// Counts a primary's keys in every slot that it neither owns nor imports.
@@ -196,6 +207,9 @@ impl Survey {
         counts.retain(|&(slot, keys)| keys > 0 && !expected.contains(slot));
         let slots: SlotSet = counts.iter().map(|(slot, _)| *slot).collect();
         let keys: u64 = counts.iter().map(|(_, keys)| keys).sum();
+        if keys == 0 {
+            return Ok(None);
+        }
         let message = format!(
             "{} holds {keys} key{} in {}, which it does not own",
             node.peer,
@@ -205,12 +219,14 @@ impl Survey {
         let remedy = "No client can reach them. For each slot, send this node CLUSTER SETSLOT <slot> \
             IMPORTING <owner's id>; list them with CLUSTER GETKEYSINSLOT; MIGRATE them to the owner, \
             or delete each with ASKING and DEL; then send CLUSTER SETSLOT <slot> STABLE";
-        Ok((keys > 0)
-            .then(|| Problem::new(Kind::StrayKeys, &[&node.peer], slots, message, remedy.into())))
+        Ok(Some(Problem::new(Kind::StrayKeys, &[&node.peer], slots, message, remedy.into())))
     }
 }
 
 fn no_owner(slots: SlotSet) -> Option<Problem> {
+    if slots.is_empty() {
+        return None;
+    }
     let message = format!("no node owns {}", mention(&slots));
     let ranges = slots.ranges().map(|range| format!("{} {}", range.start(), range.end()));
     let ranges = ranges.collect::<Vec<_>>().join(" ");
@@ -219,9 +235,10 @@ fn no_owner(slots: SlotSet) -> Option<Problem> {
          send it CLUSTER ADDSLOTSRANGE {ranges} (after DELSLOTSRANGE, if it calls a slot busy) and \
          CLUSTER BUMPEPOCH"
     );
-    (!slots.is_empty()).then(|| Problem::new(Kind::NoOwner, &[], slots, message, remedy))
+    Some(Problem::new(Kind::NoOwner, &[], slots, message, remedy))
 }
 
+/// Joins the peers' addresses with commas.
 fn list<'a>(peers: impl Iterator<Item = &'a Peer>) -> String {
     peers.map(Peer::to_string).collect::<Vec<_>>().join(", ")
 }

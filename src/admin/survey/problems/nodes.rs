@@ -1,4 +1,4 @@
-//! What is wrong with a single node: it is silent, out of step, refuses writes or has no password.
+//! What is wrong with a single node: it is silent, out of sync, refuses writes or has no password.
 
 use indicatif::HumanBytes;
 
@@ -30,7 +30,8 @@ impl Survey {
 
     /// Says how to go on without a node that is gone for good.
     fn do_without(&self, node: &Node) -> String {
-        let (seed, id) = (&self.seed, node.id());
+        let seed = &self.seed;
+        let id = node.id();
         if node.slots.is_empty() {
             let is_in_the_way = |other: &Node| {
                 let is_needed = !other.slots.is_empty() || !other.row.has_failed;
@@ -127,6 +128,7 @@ impl Survey {
         }
     }
 
+    /// Says what to do about a node that is over its `maxmemory`.
     fn make_room(&self, node: &Node, limit: &MemoryLimit) -> String {
         let on_its_own =
             "Delete keys or, if its machine has the memory, send it CONFIG SET maxmemory <size>";
