@@ -81,7 +81,7 @@ impl Access {
         Ok(Access {
             login: options.user.iter().cloned().chain(password).collect(),
             tls,
-            options: options.spelled_out().into(),
+            options: options.to_words().into(),
             shortcuts: Arc::default(),
         })
     }
@@ -98,7 +98,7 @@ impl Access {
     }
 
     /// Returns the address to dial for the node that clients are told is at `address`.
-    pub fn way_to(&self, address: SocketAddr) -> SocketAddr {
+    pub fn dial_address(&self, address: SocketAddr) -> SocketAddr {
         self.shortcuts.lock().get(&address).copied().unwrap_or(address)
     }
 
@@ -132,7 +132,7 @@ impl AccessOptions {
     }
 
     /// Returns the options as command-line words, except for the password.
-    fn spelled_out(&self) -> Vec<String> {
+    fn to_words(&self) -> Vec<String> {
         let path = |path: &Option<PathBuf>| path.as_ref().map(|it| it.display().to_string());
         let switches = [("--tls", self.tls), ("--insecure", self.insecure)];
         let values = [

@@ -7,23 +7,23 @@
 
 mod access;
 mod change;
-mod children;
 mod cli;
-mod client;
+mod connection;
 mod dashboard;
 mod demo;
+mod local_nodes;
 mod placement;
+mod render;
 mod shell;
 mod skew;
 mod slots;
-mod survey;
-mod weighing;
-mod wording;
+mod topology;
+mod weights;
 
 use std::io;
 
-pub use children::stop_with_parent;
 pub use cli::{Completions, Tool, examples};
+pub use local_nodes::stop_with_parent;
 
 /// Why a tool cannot go on, as a message of one line. It may quote a node, so escape it before
 /// showing it.

@@ -16,7 +16,7 @@ pub struct Replica {
 /// until no swap separates two replicas of one shard. Each primary keeps its number of replicas.
 ///
 /// `primaries` has the host of each primary.
-pub fn part_replicas(primaries: &[IpAddr], replicas: &mut [Replica]) {
+pub fn separate_replicas(primaries: &[IpAddr], replicas: &mut [Replica]) {
     let mut shards = vec![Vec::new(); primaries.len()];
     for replica in replicas.iter() {
         shards[replica.primary].push(replica.host);
@@ -70,7 +70,7 @@ mod tests {
         let ips: Vec<IpAddr> = hosts.iter().map(|&host| [10, 0, 0, host].into()).collect();
         let in_turn = |(at, &host)| Replica { host, primary: at % shards };
         let mut replicas: Vec<_> = ips[shards..].iter().enumerate().map(in_turn).collect();
-        part_replicas(&ips[..shards], &mut replicas);
+        separate_replicas(&ips[..shards], &mut replicas);
         let mut placed: Vec<_> = hosts[..shards].iter().map(|&host| vec![host]).collect();
         for (replica, &host) in replicas.iter().zip(&hosts[shards..]) {
             placed[replica.primary].push(host);

@@ -4,9 +4,9 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::access::Access;
-use super::client::Client;
-use super::survey::{Node, Peer, Survey};
-use super::weighing::Weighing;
+use super::connection::Connection;
+use super::topology::{NodeInfo, Peer, Topology};
+use super::weights::ClusterWeights;
 use super::{Error, Result, fail};
 use crate::config::{Goal, Settings};
 use crate::net::RespValue;
@@ -16,14 +16,14 @@ use crate::skew::{Measure, Row, Subject};
 use crate::slot::Slot;
 
 /// How many keys and tags are fetched from each node, by each measure.
-const SUSPECTS: usize = 200;
+const ROWS_PER_NODE: usize = 200;
 /// The most parts that `evenkeel split` makes.
-const MOST_PARTS: u64 = 1024;
+const MAX_PARTS: u64 = 1024;
 
 /// The report of `evenkeel skew`.
 #[derive(Serialize)]
 pub struct Skew {
-    pub nodes: Vec<Standing>,
+    pub nodes: Vec<NodeShare>,
     pub unreachable: Vec<Peer>,
     pub findings: Vec<Finding>,
     /// What a rebalance would achieve. It is empty while a node is unreachable.
@@ -34,7 +34,7 @@ pub struct Skew {
 /// One primary's slots, bytes and load. Each ratio is to the mean of the primaries, or 0 if that
 /// mean is 0.
 #[derive(Serialize)]
-pub struct Standing {
+pub struct NodeShare {
     pub node: Peer,
     pub slots: usize,
     pub bytes: u64,
@@ -71,36 +71,40 @@ pub struct Outlook {
 
 impl Skew {
     /// Reads the cluster and diagnoses it. `step` is told of each step that takes a while.
-    pub async fn examine(access: &Access, seed: &str, step: impl Fn(&str)) -> Result<Skew> {
-        let survey = Survey::fetch(access, seed).await?;
-        let weighing = Weighing::fetch(&survey, Goal::Both, 0, step).await?;
+    pub async fn fetch(access: &Access, seed: &str, step: impl Fn(&str)) -> Result<Skew> {
+        let topology = Topology::fetch(access, seed).await?;
+        let weights = ClusterWeights::fetch(&topology, Goal::Both, 0, step).await?;
         let mut suspects = Suspects::default();
         let mut limits = None;
-        for node in survey.primaries().filter(|node| node.is_evenkeel()) {
-            let settings = interrogate(access, node, &mut suspects).await?;
+        for node in topology.primaries().filter(|node| node.is_evenkeel()) {
+            let settings = collect_suspects(access, node, &mut suspects).await?;
             limits.get_or_insert(settings);
         }
-        Ok(Skew::conclude(&survey, &weighing, &suspects, &limits.unwrap_or_default()))
+        Ok(Skew::from_readings(&topology, &weights, &suspects, &limits.unwrap_or_default()))
     }
 
     /// Diagnoses a cluster from what has been read. `limits` has the `skew-*` thresholds.
-    pub fn conclude(
-        survey: &Survey,
-        weighing: &Weighing,
+    pub fn from_readings(
+        topology: &Topology,
+        weights: &ClusterWeights,
         suspects: &Suspects,
         limits: &Settings,
     ) -> Skew {
-        let Weighing { layout, primaries, .. } = weighing;
-        let mut notes = weighing.notes.clone();
-        for node in survey.primaries() {
+        let ClusterWeights { layout, primaries, .. } = weights;
+        let mut notes = weights.notes.clone();
+        for node in topology.primaries() {
             if let Some(decision) = node.info("rebalance_decision").filter(|it| !it.is_empty()) {
                 notes.push(format!("{} coordinates the automatic mode: {decision}.", node.peer));
             }
         }
 
-        let unreachable: Vec<_> =
-            survey.nodes.iter().filter(|it| !it.is_reachable()).map(|it| it.peer.clone()).collect();
-        let is_whole = unreachable.is_empty() && primaries.len() == survey.primaries().count();
+        let unreachable: Vec<_> = topology
+            .nodes
+            .iter()
+            .filter(|it| !it.is_reachable())
+            .map(|it| it.peer.clone())
+            .collect();
+        let is_whole = unreachable.is_empty() && primaries.len() == topology.primaries().count();
         let mut findings =
             if primaries.is_empty() { Vec::new() } else { diagnose(layout, suspects, limits) };
         // The slots of a node that is missing are counted as another's.
@@ -114,9 +118,9 @@ impl Skew {
             parts: it.row.as_ref().map_or(0, |row| parts_for(row, limits, primaries.len())),
             row: it.row,
         };
-        let mut nodes = standings(layout, primaries);
+        let mut nodes = node_shares(layout, primaries);
         for share in &mut nodes {
-            share.slots = survey.node(&share.node.id).map_or(0, |node| node.slots.len());
+            share.slots = topology.node(&share.node.id).map_or(0, |node| node.slots.len());
         }
         Skew {
             nodes,
@@ -146,17 +150,17 @@ fn parts_for(key: &Row, limits: &Settings, primaries: usize) -> u64 {
     let by = |measure, limit: usize| key[measure].div_ceil((limit as u64 / 2).max(1));
     let least = by(Measure::Bytes, limits.skew_big_key_bytes)
         .max(by(Measure::Elements, limits.skew_big_key_elements));
-    least.next_multiple_of(primaries.max(1) as u64).clamp(2, MOST_PARTS)
+    least.next_multiple_of(primaries.max(1) as u64).clamp(2, MAX_PARTS)
 }
 
 /// Returns each primary's share of a layout.
-pub fn standings(layout: &Layout, primaries: &[Peer]) -> Vec<Standing> {
+pub fn node_shares(layout: &Layout, primaries: &[Peer]) -> Vec<NodeShare> {
     let slots = layout.totals(Dimension::Slots);
     let bytes = layout.totals(Dimension::Memory);
     let load = layout.totals(Dimension::Load);
     let mean_bytes = layout.mean(Dimension::Memory).max(f64::MIN_POSITIVE);
     let mean_load = layout.mean(Dimension::Load).max(f64::MIN_POSITIVE);
-    let standing = |(at, node): (usize, &Peer)| Standing {
+    let share = |(at, node): (usize, &Peer)| NodeShare {
         node: node.clone(),
         slots: slots[at] as usize,
         bytes: bytes[at] as u64,
@@ -164,7 +168,7 @@ pub fn standings(layout: &Layout, primaries: &[Peer]) -> Vec<Standing> {
         bytes_ratio: bytes[at] / mean_bytes,
         load_ratio: load[at] / mean_load,
     };
-    primaries.iter().enumerate().map(standing).collect()
+    primaries.iter().enumerate().map(share).collect()
 }
 
 fn outlook(layout: &Layout) -> Vec<Outlook> {
@@ -187,20 +191,28 @@ pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
 }
 
 /// Adds a node's big keys, hot keys and heavy tags to `suspects`, and returns its thresholds.
-async fn interrogate(access: &Access, node: &Node, suspects: &mut Suspects) -> Result<Settings> {
-    let mut client = node.peer.connect(access).await?;
-    let settings = thresholds(&mut client).await?;
+async fn collect_suspects(
+    access: &Access,
+    node: &NodeInfo,
+    suspects: &mut Suspects,
+) -> Result<Settings> {
+    let mut connection = node.peer.connect(access).await?;
+    let settings = thresholds(&mut connection).await?;
     if settings.skew_tracking {
-        suspects.big_keys.extend(list(&mut client, Subject::BigKeys, SUSPECTS, None).await?);
-        suspects.hot_keys.extend(list(&mut client, Subject::HotKeys, SUSPECTS, None).await?);
-        suspects.tags.extend(list(&mut client, Subject::Tags, SUSPECTS, None).await?);
+        suspects
+            .big_keys
+            .extend(list(&mut connection, Subject::BigKeys, ROWS_PER_NODE, None).await?);
+        suspects
+            .hot_keys
+            .extend(list(&mut connection, Subject::HotKeys, ROWS_PER_NODE, None).await?);
+        suspects.tags.extend(list(&mut connection, Subject::Tags, ROWS_PER_NODE, None).await?);
     }
     Ok(settings)
 }
 
 /// Returns the default settings with the node's own `skew-*` values.
-pub async fn thresholds(client: &mut Client) -> Result<Settings> {
-    let reply = client.call(&["CONFIG", "GET", "skew-*"]).await?;
+pub async fn thresholds(connection: &mut Connection) -> Result<Settings> {
+    let reply = connection.call(&["CONFIG", "GET", "skew-*"]).await?;
     let words: Vec<Bytes> = reply.items().iter().map(RespValue::bytes).collect();
     let mut pairs = Vec::new();
     for [name, value] in words.as_chunks().0 {
@@ -214,7 +226,7 @@ pub async fn thresholds(client: &mut Client) -> Result<Settings> {
 /// Returns the `count` heaviest keys or tags by each measure that a diagnosis uses, on a whole node
 /// or in one of its slots.
 pub async fn list(
-    client: &mut Client,
+    connection: &mut Connection,
     subject: Subject,
     count: usize,
     slot: Option<Slot>,
@@ -232,9 +244,9 @@ pub async fn list(
         if let Some(slot) = &slot {
             args.extend(["SLOT", slot]);
         }
-        for map in client.call(&args).await?.items() {
-            let Some(row) = read_row(subject, map) else {
-                fail!("cannot read SKEW of {}", client.address)
+        for map in connection.call(&args).await?.items() {
+            let Some(row) = parse_row(subject, map) else {
+                fail!("cannot read SKEW of {}", connection.address)
             };
             if !rows.iter().any(|other| other.is_about_the_same(&row)) {
                 rows.push(row);
@@ -245,7 +257,7 @@ pub async fn list(
 }
 
 /// Parses one entry of the reply to SKEW BIGKEYS, HOTKEYS or TAGS.
-pub fn read_row(subject: Subject, map: &RespValue) -> Option<Row> {
+pub fn parse_row(subject: Subject, map: &RespValue) -> Option<Row> {
     let name = map.get(subject.name_field()?).bytes();
     let slot = Slot::new(map.get("slot").number()?)?;
     let mut row = Row::new(&name, slot);

@@ -28,14 +28,14 @@ pub fn collect(ranges: &[RangeInclusive<Slot>]) -> SlotSet {
 }
 
 /// Formats every range, in the form that [`parse`] reads.
-pub fn spell(slots: &SlotSet) -> String {
-    spell_ranges(slots).collect::<Vec<_>>().join(",")
+pub fn format_slots(slots: &SlotSet) -> String {
+    format_ranges(slots).collect::<Vec<_>>().join(",")
 }
 
 /// Formats only the first few ranges, for a table or a sentence.
-pub fn abridge(slots: &SlotSet) -> String {
+pub fn format_slots_briefly(slots: &SlotSet) -> String {
     const SHOWN: usize = 4;
-    let start = spell_ranges(slots).take(SHOWN).collect::<Vec<_>>().join(",");
+    let start = format_ranges(slots).take(SHOWN).collect::<Vec<_>>().join(",");
     match slots.ranges().count().saturating_sub(SHOWN) {
         0 => start,
         more => format!("{start} (+{more} more)"),
@@ -43,11 +43,11 @@ pub fn abridge(slots: &SlotSet) -> String {
 }
 
 /// Returns a phrase such as `slot 300` or `slots 1-5`.
-pub fn mention(slots: &SlotSet) -> String {
-    format!("slot{} {}", if slots.len() == 1 { "" } else { "s" }, abridge(slots))
+pub fn describe_slots(slots: &SlotSet) -> String {
+    format!("slot{} {}", if slots.len() == 1 { "" } else { "s" }, format_slots_briefly(slots))
 }
 
-fn spell_ranges(slots: &SlotSet) -> impl Iterator<Item = String> {
+fn format_ranges(slots: &SlotSet) -> impl Iterator<Item = String> {
     slots.ranges().map(|range| match range.into_inner() {
         (first, last) if first == last => first.to_string(),
         (first, last) => format!("{first}-{last}"),
@@ -66,8 +66,11 @@ mod tests {
 
     #[test]
     fn ranges_are_merged_and_bad_ones_are_named() {
-        assert_eq!(spell(&parse("1000-2000, 300,1500-2001,16383").unwrap()), "300,1000-2001,16383");
-        assert_eq!(mention(&parse("1,3,5,7,9,11").unwrap()), "slots 1,3,5,7 (+2 more)");
+        assert_eq!(
+            format_slots(&parse("1000-2000, 300,1500-2001,16383").unwrap()),
+            "300,1000-2001,16383"
+        );
+        assert_eq!(describe_slots(&parse("1,3,5,7,9,11").unwrap()), "slots 1,3,5,7 (+2 more)");
         for bad in ["", "16384", "-1", "1-", "1-2-3", "x", "9-8", "99999999999"] {
             assert!(parse(&format!("1,{bad}")).unwrap_err().contains(bad));
         }

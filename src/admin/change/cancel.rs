@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Plan};
-use crate::admin::client::RETRY_PAUSE;
-use crate::admin::slots::mention;
-use crate::admin::survey::{Job, Movement, Node, Peer, Survey};
+use super::{ChangeControl, Plan};
+use crate::admin::connection::RETRY_PAUSE;
+use crate::admin::slots::describe_slots;
+use crate::admin::topology::{NodeInfo, Peer, SlotMigration, SlotMove, Topology};
 use crate::admin::{Result, fail};
 
 /// How long the cancelled moves may take to end.
@@ -18,15 +18,15 @@ const ENDING_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Serialize)]
 pub struct Cancellation {
     pub node: Peer,
-    pub moving: Vec<Movement>,
+    pub moving: Vec<SlotMove>,
     #[serde(skip)]
     is_evenkeel: bool,
 }
 
 impl Cancellation {
-    pub fn plan(survey: &Survey, node: &Node) -> Result<Cancellation> {
+    pub fn plan(topology: &Topology, node: &NodeInfo) -> Result<Cancellation> {
         let is_evenkeel = node.report()?.server.is_evenkeel();
-        let mut moving = survey.running_moves();
+        let mut moving = topology.running_moves();
         moving.retain(|it| it.source == node.peer);
         Ok(Cancellation { node: node.peer.clone(), moving, is_evenkeel })
     }
@@ -37,24 +37,28 @@ impl Plan for Cancellation {
         self.moving.is_empty()
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
+    async fn execute(self, control: &ChangeControl) -> Result {
         if self.is_empty() {
             return Ok(());
         }
         control.step(format!("Cancelling the moves from {}", self.node));
-        let mut client = self.node.connect(&control.access).await?;
+        let mut connection = self.node.connect(&control.access).await?;
         let deadline = Instant::now() + ENDING_TIMEOUT;
-        client.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
-        for Movement { slots, .. } in &self.moving {
+        connection.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
+        for SlotMove { slots, .. } in &self.moving {
             loop {
-                match Job::find(&mut client, self.is_evenkeel, |it| it.slots == *slots).await? {
-                    Some(job) if job.state == "success" => {
-                        fail!("it was too late for {}, which moved", mention(slots))
+                match SlotMigration::find(&mut connection, self.is_evenkeel, |it| {
+                    it.slots == *slots
+                })
+                .await?
+                {
+                    Some(migration) if migration.state == "success" => {
+                        fail!("it was too late for {}, which moved", describe_slots(slots))
                     }
-                    Some(job) if job.is_running() && Instant::now() > deadline => {
-                        fail!("the move of {} goes on: see evenkeel status", mention(slots))
+                    Some(migration) if migration.is_running() && Instant::now() > deadline => {
+                        fail!("the move of {} goes on: see evenkeel status", describe_slots(slots))
                     }
-                    Some(job) if job.is_running() => sleep(RETRY_PAUSE).await,
+                    Some(migration) if migration.is_running() => sleep(RETRY_PAUSE).await,
                     _ => break,
                 }
             }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Plan};
-use crate::admin::client::RETRY_PAUSE;
-use crate::admin::survey::{Node, Peer, Survey};
+use super::{ChangeControl, Plan};
+use crate::admin::connection::RETRY_PAUSE;
+use crate::admin::topology::{NodeInfo, Peer, Topology};
 use crate::admin::{Error, Result, fail};
 
 /// How long an attempt may take. A replica gives up after 5 s, and its primary resumes writes after
@@ -21,19 +21,19 @@ pub struct Failover {
     pub node: Option<Peer>,
     /// The primary that it replaces, or `None` if nothing needs doing.
     pub replaces: Option<Peer>,
-    pub mode: Mode,
+    pub mode: FailoverMode,
     /// Whether the replica holds no key, as one does that has never synced.
     #[serde(skip)]
     pub has_no_keys: bool,
     /// The nodes that must know the outcome before it counts as done.
     #[serde(skip)]
-    witnesses: Vec<Peer>,
+    observers: Vec<Peer>,
 }
 
 /// The kinds of CLUSTER FAILOVER.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Mode {
+pub enum FailoverMode {
     /// The primary pauses writes until the replica has them all.
     Orderly,
     /// The replica is elected without the primary's help.
@@ -44,21 +44,22 @@ pub enum Mode {
 
 impl Failover {
     /// Plans to promote `node`.
-    pub fn to(survey: &Survey, node: &Node, mode: Mode) -> Result<Failover> {
+    pub fn to(topology: &Topology, node: &NodeInfo, mode: FailoverMode) -> Result<Failover> {
         let has_no_keys = node.report()?.keys == 0;
-        let primary = survey.primary_of(node);
+        let primary = topology.primary_of(node);
         if node.row.is_replica && primary.is_none() {
             fail!("{} does not know its primary", node.peer);
         }
-        let is_election = primary.is_some_and(|it| !it.slots.is_empty()) && mode != Mode::Takeover;
-        if is_election && !survey.has_majority() {
+        let is_election =
+            primary.is_some_and(|it| !it.slots.is_empty()) && mode != FailoverMode::Takeover;
+        if is_election && !topology.has_majority() {
             return Err(Error::Unreachable(format!(
                 "{} cannot be elected, since no majority of the primaries answers; start them, or \
                  if they are gone for good, --takeover does without votes",
                 node.peer
             )));
         }
-        if mode == Mode::Orderly
+        if mode == FailoverMode::Orderly
             && let Some(primary) = primary
         {
             let advice = "--force does without it, and loses the writes that the replica lacks";
@@ -73,45 +74,46 @@ impl Failover {
             replaces,
             mode,
             has_no_keys,
-            witnesses: survey.reachable(),
+            observers: topology.reachable(),
         })
     }
 
     /// Plans to replace `primary` with its best replica: one that is in sync, or else the one with
     /// the highest replication offset.
-    pub fn from(survey: &Survey, primary: &Node, mode: Mode) -> Result<Failover> {
+    pub fn from(topology: &Topology, primary: &NodeInfo, mode: FailoverMode) -> Result<Failover> {
         if primary.row.is_replica {
             fail!("{} is a replica; to promote it, name it with --to", primary.peer);
         }
-        let merit = |it: &&Node| {
+        let rank = |it: &&NodeInfo| {
             if it.is_linked() { Some(u64::MAX) } else { it.number("slave_repl_offset") }
         };
-        match survey.replicas_of(primary).filter(|it| it.is_reachable()).max_by_key(merit) {
-            Some(replica) => Failover::to(survey, replica, mode),
-            None if is_replaced(survey, primary) => Ok(Failover {
+        match topology.replicas_of(primary).filter(|it| it.is_reachable()).max_by_key(rank) {
+            Some(replica) => Failover::to(topology, replica, mode),
+            None if is_replaced(topology, primary) => Ok(Failover {
                 node: None,
                 replaces: None,
                 mode,
                 has_no_keys: false,
-                witnesses: Vec::new(),
+                observers: Vec::new(),
             }),
             None => fail!("{} has no replica that can be reached", primary.peer),
         }
     }
 
-    async fn promote(&self, node: &Peer, primary: &Peer, control: &Control) -> Result {
+    async fn promote(&self, node: &Peer, primary: &Peer, control: &ChangeControl) -> Result {
         control.step(format!("Promoting {node}"));
-        if self.mode != Mode::Takeover {
+        if self.mode != FailoverMode::Takeover {
             // No node votes for a replica that it takes for a primary.
             let news = format!("{node} replicates {primary}");
-            let known =
-                control.spread(&self.witnesses, &news, |it| it.has_replica(&node.id, &primary.id));
+            let known = control.wait_for_gossip(&self.observers, &news, |it| {
+                it.has_replica(&node.id, &primary.id)
+            });
             known.await.map_err(|error| error.with_note("nothing was changed"))?;
         }
         let command: &[_] = match self.mode {
-            Mode::Orderly => &["CLUSTER", "FAILOVER"],
-            Mode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
-            Mode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
+            FailoverMode::Orderly => &["CLUSTER", "FAILOVER"],
+            FailoverMode::Force => &["CLUSTER", "FAILOVER", "FORCE"],
+            FailoverMode::Takeover => &["CLUSTER", "FAILOVER", "TAKEOVER"],
         };
         let outcome = node.connect(&control.access).await?.call(command).await;
         // It refuses the command if it has been elected since the plan was made.
@@ -133,9 +135,9 @@ impl Failover {
 }
 
 /// Returns whether a primary is unreachable, and other primaries have taken over all its slots.
-fn is_replaced(survey: &Survey, primary: &Node) -> bool {
+fn is_replaced(topology: &Topology, primary: &NodeInfo) -> bool {
     let mut left = primary.slots.clone();
-    for other in survey.primaries().filter(|it| it.is_reachable()) {
+    for other in topology.primaries().filter(|it| it.is_reachable()) {
         left -= &other.slots;
     }
     !primary.is_reachable() && left.is_empty()
@@ -146,16 +148,16 @@ impl Plan for Failover {
         self.replaces.is_none()
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
+    async fn execute(self, control: &ChangeControl) -> Result {
         let Some(node) = &self.node else { return Ok(()) };
         let Some(old) = &self.replaces else { return Ok(()) };
         self.promote(node, old, control).await?;
         let news = format!("{node} has replaced {old}");
         control.step(format!("Waiting until every node knows that {news}"));
-        let spread = control.spread(&self.witnesses, &news, |view| {
+        let known = control.wait_for_gossip(&self.observers, &news, |view| {
             view.row(&node.id).is_some_and(|row| !row.is_replica)
                 && view.slots_of(&old.id).is_empty()
         });
-        spread.await.map_err(|error| error.with_note(format!("{node} is the primary now")))
+        known.await.map_err(|error| error.with_note(format!("{node} is the primary now")))
     }
 }

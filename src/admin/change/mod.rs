@@ -2,8 +2,8 @@
 //! before it is executed. A change that was cut off is finished by planning it again.
 
 mod cancel;
+mod create;
 mod failover;
-mod form;
 mod join;
 mod meet;
 mod moves;
@@ -18,17 +18,17 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
 pub use cancel::Cancellation;
-pub use failover::{Failover, Mode};
-pub use form::Formation;
+pub use create::Creation;
+pub use failover::{Failover, FailoverMode};
 pub use join::Join;
-pub use moves::{Eviction, Method, Moves, Receipt};
-pub use rebalance::{Rebalance, Switch};
+pub use moves::{Eviction, MoveMethod, Moves, TransferResult};
+pub use rebalance::{AutoSwitch, Rebalance};
 pub use removal::{Removal, RemovalOptions};
 pub use split::{Split, Verification};
 
 use super::access::Access;
-use super::client::RETRY_PAUSE;
-use super::survey::{Peer, View};
+use super::connection::RETRY_PAUSE;
+use super::topology::{ClusterView, Peer};
 use super::{Error, Result};
 
 /// How long news may take to reach every node. Redis may keep it for half a node timeout.
@@ -43,27 +43,27 @@ pub trait Plan: Serialize {
     fn is_empty(&self) -> bool;
 
     /// Makes the change. An error says what state the cluster is left in.
-    fn carry_out(self, control: &Control) -> impl Future<Output = Result> + Send;
+    fn execute(self, control: &ChangeControl) -> impl Future<Output = Result> + Send;
 }
 
 /// What a running change is given: access to the nodes, a listener for its events, and a flag that
 /// asks it to stop.
-pub struct Control {
+pub struct ChangeControl {
     access: Access,
-    listener: Box<dyn Fn(Event) + Send + Sync>,
+    listener: Box<dyn Fn(ChangeEvent) + Send + Sync>,
     is_stopping: AtomicBool,
 }
 
 /// What a running change reports to its listener.
-pub enum Event {
+pub enum ChangeEvent {
     /// Something begins that may take a while.
     Step(String),
     /// How far the current step is.
-    Progress { done: u64, total: u64, unit: Unit },
+    Progress { done: u64, total: u64, unit: ProgressUnit },
     /// What a node says of a step that is held up.
     Note(String),
     /// Slots have changed owner, even if the change then fails.
-    Moved(Box<Receipt>),
+    Moved(Box<TransferResult>),
     /// The parts of a split have been read back.
     Verified(Verification),
 }
@@ -71,7 +71,7 @@ pub enum Event {
 /// What a step's progress is counted in.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Unit {
+pub enum ProgressUnit {
     Bytes,
     Elements,
     Keys,
@@ -79,9 +79,12 @@ pub enum Unit {
     Nodes,
 }
 
-impl Control {
-    pub fn new(access: &Access, listener: impl Fn(Event) + Send + Sync + 'static) -> Control {
-        Control {
+impl ChangeControl {
+    pub fn new(
+        access: &Access,
+        listener: impl Fn(ChangeEvent) + Send + Sync + 'static,
+    ) -> ChangeControl {
+        ChangeControl {
             access: access.clone(),
             listener: Box::new(listener),
             is_stopping: AtomicBool::new(false),
@@ -89,8 +92,8 @@ impl Control {
     }
 
     /// Returns a control whose events nobody listens to.
-    pub fn silent(access: &Access) -> Control {
-        Control::new(access, drop)
+    pub fn silent(access: &Access) -> ChangeControl {
+        ChangeControl::new(access, drop)
     }
 
     /// Asks the change to end at its next safe point.
@@ -106,18 +109,23 @@ impl Control {
         Ok(())
     }
 
-    fn tell(&self, event: Event) {
+    fn emit(&self, event: ChangeEvent) {
         (self.listener)(event);
     }
 
     /// Reports that a step begins.
     fn step(&self, text: impl Into<String>) {
-        self.tell(Event::Step(text.into()));
+        self.emit(ChangeEvent::Step(text.into()));
     }
 
     /// Waits until each node's CLUSTER NODES passes the test `knows`. In an error, `news` follows
     /// the words "has not learned that".
-    async fn spread(&self, nodes: &[Peer], news: &str, knows: impl Fn(&View) -> bool) -> Result {
+    async fn wait_for_gossip(
+        &self,
+        nodes: &[Peer],
+        news: &str,
+        knows: impl Fn(&ClusterView) -> bool,
+    ) -> Result {
         let deadline = Instant::now() + GOSSIP_TIMEOUT;
         for node in nodes {
             loop {

@@ -5,12 +5,12 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-use super::{Control, Eviction, Moves, Plan};
+use super::{ChangeControl, Eviction, Moves, Plan};
 use crate::admin::access::Access;
-use crate::admin::client::RETRY_PAUSE;
-use crate::admin::skew::{Standing, best_peak, standings};
-use crate::admin::survey::{Node, Peer, Survey};
-use crate::admin::weighing::Weighing;
+use crate::admin::connection::RETRY_PAUSE;
+use crate::admin::skew::{NodeShare, best_peak, node_shares};
+use crate::admin::topology::{NodeInfo, Peer, Topology};
+use crate::admin::weights::ClusterWeights;
 use crate::admin::{Result, fail};
 use crate::config::{Automation, Goal};
 use crate::skew::plan::{Dimension, Layout, plan};
@@ -25,8 +25,8 @@ pub struct Rebalance {
     pub by: Goal,
     /// The dimensions in which there is enough to level.
     pub dimensions: Vec<Dimension>,
-    pub before: Vec<Standing>,
-    pub after: Vec<Standing>,
+    pub before: Vec<NodeShare>,
+    pub after: Vec<NodeShare>,
     /// How much data moves.
     pub bytes: u64,
     pub notes: Vec<String>,
@@ -37,18 +37,18 @@ pub struct Rebalance {
 impl Rebalance {
     /// Reads the topology, and fails if the cluster has a problem or a move that a rebalance should
     /// wait for.
-    pub async fn settled_topology(access: &Access, seed: &str) -> Result<Survey> {
+    pub async fn settled_topology(access: &Access, seed: &str) -> Result<Topology> {
         let deadline = Instant::now() + SETTLING;
         loop {
-            let survey = Survey::fetch(access, seed).await?;
-            for node in &survey.nodes {
+            let topology = Topology::fetch(access, seed).await?;
+            for node in &topology.nodes {
                 node.report().map_err(|it| {
                     it.with_note("no plan is made without it, so start it or remove it")
                 })?;
             }
-            let problems = survey.problems();
-            let obstacle = problems.iter().find(|problem| problem.kind.hinders_moves());
-            let reason = if let Some(running) = survey.running_moves().first() {
+            let problems = topology.problems();
+            let obstacle = problems.iter().find(|problem| problem.kind.blocks_rebalance());
+            let reason = if let Some(running) = topology.running_moves().first() {
                 format!(
                     "{} is moving slots to {}; wait for that to end",
                     running.source, running.target
@@ -56,7 +56,7 @@ impl Rebalance {
             } else if let Some(problem) = obstacle {
                 format!("{}; see evenkeel check", problem.message.trim_end_matches('.'))
             } else {
-                return Ok(survey);
+                return Ok(topology);
             };
             if Instant::now() >= deadline {
                 fail!("{reason}");
@@ -66,18 +66,18 @@ impl Rebalance {
     }
 
     pub async fn plan(
-        survey: &Survey,
-        weighing: &Weighing,
+        topology: &Topology,
+        weights: &ClusterWeights,
         by: Goal,
         eviction: Eviction,
     ) -> Result<Rebalance> {
-        let Weighing { layout, primaries, notes } = weighing;
+        let ClusterWeights { layout, primaries, notes } = weights;
         if layout.members.iter().all(|member| member.weight == 0.0) {
             fail!("at least one primary needs a weight above 0");
         }
-        let nodes: Option<Vec<&Node>> =
-            primaries.iter().map(|peer| survey.node(&peer.id)).collect();
-        let is_current = |nodes: &Vec<&Node>| {
+        let nodes: Option<Vec<&NodeInfo>> =
+            primaries.iter().map(|peer| topology.node(&peer.id)).collect();
+        let is_current = |nodes: &Vec<&NodeInfo>| {
             layout.holdings.iter().all(|it| nodes[it.owner].slots.contains(it.slot))
         };
         let Some(nodes) = nodes.filter(is_current) else {
@@ -91,18 +91,18 @@ impl Rebalance {
         if let Some(stranded) =
             after.holdings.iter().find(|it| after.members[it.owner].weight == 0.0)
         {
-            return Err(weighing.lack_of_room(layout, stranded.owner));
+            return Err(weights.lack_of_room(layout, stranded.owner));
         }
         notes.extend(dimensions.iter().filter_map(|&it| shortfall(&after, it)));
-        let wishes: Vec<_> = moves.iter().map(|it| (nodes[it.to], it.slots.clone())).collect();
+        let assignments: Vec<_> = moves.iter().map(|it| (nodes[it.to], it.slots.clone())).collect();
         Ok(Rebalance {
             by,
             dimensions,
-            before: standings(layout, primaries),
-            after: standings(&after, primaries),
+            before: node_shares(layout, primaries),
+            after: node_shares(&after, primaries),
             bytes: moves.iter().map(|it| it.bytes).sum(),
             notes,
-            moves: Moves::plan(survey, &wishes, eviction).await?,
+            moves: Moves::plan(topology, &assignments, eviction).await?,
         })
     }
 }
@@ -133,23 +133,23 @@ impl Plan for Rebalance {
         self.moves.is_empty()
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
-        self.moves.carry_out(control).await
+    async fn execute(self, control: &ChangeControl) -> Result {
+        self.moves.execute(control).await
     }
 }
 
 /// A plan to set `rebalance-auto` on every node, so that it holds after a failover too.
 #[derive(Serialize)]
-pub struct Switch {
+pub struct AutoSwitch {
     pub auto: Automation,
     /// The nodes that have another value now.
     pub nodes: Vec<Peer>,
 }
 
-impl Switch {
-    pub fn plan(survey: &Survey, auto: Automation) -> Result<Switch> {
+impl AutoSwitch {
+    pub fn plan(topology: &Topology, auto: Automation) -> Result<AutoSwitch> {
         let mut nodes = Vec::new();
-        for (node, report) in survey.reports() {
+        for (node, report) in topology.reports() {
             match node.info("rebalance_auto") {
                 Some(mode) if mode != auto.name() => nodes.push(node.peer.clone()),
                 None if auto == Automation::On => {
@@ -162,20 +162,20 @@ impl Switch {
                 _ => {}
             }
         }
-        Ok(Switch { auto, nodes })
+        Ok(AutoSwitch { auto, nodes })
     }
 }
 
-impl Plan for Switch {
+impl Plan for AutoSwitch {
     fn is_empty(&self) -> bool {
         self.nodes.is_empty()
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
+    async fn execute(self, control: &ChangeControl) -> Result {
         for node in &self.nodes {
             let set = async {
-                let mut client = node.connect(&control.access).await?;
-                client.call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()]).await
+                let mut connection = node.connect(&control.access).await?;
+                connection.call(&["CONFIG", "SET", "rebalance-auto", self.auto.name()]).await
             };
             set.await
                 .map_err(|error| error.with_note("repeat the command to switch the other nodes"))?;

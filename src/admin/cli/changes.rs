@@ -3,15 +3,15 @@
 use tokio::sync::OnceCell;
 
 use super::Outcome;
-use super::dialogue::{Flags, conduct};
+use super::run_change::{ChangeFlags, run_change};
 use super::terminal;
 use crate::admin::Result;
 use crate::admin::access::Access;
 use crate::admin::change::{
-    Eviction, Failover, Formation, Join, Mode, Moves, Removal, RemovalOptions,
+    Creation, Eviction, Failover, FailoverMode, Join, Moves, Removal, RemovalOptions,
 };
 use crate::admin::slots;
-use crate::admin::survey::{Node, Survey};
+use crate::admin::topology::{NodeInfo, Topology};
 use crate::slot::SlotSet;
 
 #[derive(clap::Args)]
@@ -36,13 +36,13 @@ pub struct Create {
     #[arg(long, default_value_t = 0)]
     replicas: u16,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl Create {
     pub(super) async fn run(self, access: &Access) -> Outcome {
-        conduct(access, &self.flags, async || {
-            Formation::plan(access, &self.nodes, self.replicas).await
+        run_change(access, &self.flags, async || {
+            Creation::plan(access, &self.nodes, self.replicas).await
         })
         .await
     }
@@ -58,16 +58,16 @@ pub struct AddNode {
     #[arg(long, value_name = "NODE")]
     replica_of: Option<String>,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl AddNode {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = fetch_topology(access, &self.addr).await?;
-            Join::plan(&survey, &self.new, find(&survey, &self.replica_of).await?).await
+            let topology = fetch_topology(access, &self.addr).await?;
+            Join::plan(&topology, &self.new, find(&topology, &self.replica_of).await?).await
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 }
 
@@ -83,23 +83,23 @@ pub struct RemoveNode {
     #[command(flatten)]
     eviction: EvictionFlag,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl RemoveNode {
     pub(super) async fn run(self, access: &Access) -> Outcome {
-        let weighing = OnceCell::new();
+        let weights = OnceCell::new();
         let plan = async || {
-            let survey = fetch_topology(access, &self.addr).await?;
-            let node = survey.find(&self.node).await?;
+            let topology = fetch_topology(access, &self.addr).await?;
+            let node = topology.find(&self.node).await?;
             let options = RemovalOptions {
-                heir: find(&survey, &self.to).await?,
+                successor: find(&topology, &self.to).await?,
                 eviction: self.eviction.choice(),
-                weighing: &weighing,
+                weights: &weights,
             };
-            Removal::plan(&survey, node, options).await
+            Removal::plan(&topology, node, options).await
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 }
 
@@ -116,17 +116,17 @@ pub struct Move {
     #[command(flatten)]
     eviction: EvictionFlag,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl Move {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
-            let survey = fetch_topology(access, &self.addr).await?;
-            let wish = (survey.find(&self.to).await?, self.slots.clone());
-            Moves::plan(&survey, &[wish], self.eviction.choice()).await
+            let topology = fetch_topology(access, &self.addr).await?;
+            let assignment = (topology.find(&self.to).await?, self.slots.clone());
+            Moves::plan(&topology, &[assignment], self.eviction.choice()).await
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 }
 
@@ -148,43 +148,45 @@ pub struct FailOver {
     #[arg(long, conflicts_with = "force")]
     takeover: bool,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl FailOver {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let mode = if self.takeover {
-            Mode::Takeover
+            FailoverMode::Takeover
         } else if self.force {
-            Mode::Force
+            FailoverMode::Force
         } else {
-            Mode::Orderly
+            FailoverMode::Orderly
         };
         let plan = async || {
-            let survey = fetch_topology(access, &self.addr).await?;
+            let topology = fetch_topology(access, &self.addr).await?;
             match (&self.to, &self.from) {
-                (Some(replica), _) => Failover::to(&survey, survey.find(replica).await?, mode),
-                (_, Some(primary)) => Failover::from(&survey, survey.find(primary).await?, mode),
+                (Some(replica), _) => Failover::to(&topology, topology.find(replica).await?, mode),
+                (_, Some(primary)) => {
+                    Failover::from(&topology, topology.find(primary).await?, mode)
+                }
                 _ => unreachable!("clap requires one of them"),
             }
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 }
 
 /// Reads the topology, and warns of each unreachable node, even one that a plan can do without.
-pub(super) async fn fetch_topology(access: &Access, seed: &str) -> Result<Survey> {
-    let survey = Survey::fetch(access, seed).await?;
-    for node in survey.nodes.iter().filter(|node| !node.is_reachable()) {
+pub(super) async fn fetch_topology(access: &Access, seed: &str) -> Result<Topology> {
+    let topology = Topology::fetch(access, seed).await?;
+    for node in topology.nodes.iter().filter(|node| !node.is_reachable()) {
         terminal::warn(&format!("{} is unreachable", node.peer));
     }
-    Ok(survey)
+    Ok(topology)
 }
 
 /// Finds the node that an option names, if the option was given.
-async fn find<'a>(survey: &'a Survey, name: &Option<String>) -> Result<Option<&'a Node>> {
+async fn find<'a>(topology: &'a Topology, name: &Option<String>) -> Result<Option<&'a NodeInfo>> {
     match name {
-        Some(name) => survey.find(name).await.map(Some),
+        Some(name) => topology.find(name).await.map(Some),
         None => Ok(None),
     }
 }

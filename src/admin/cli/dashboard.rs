@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::{Outcome, conclude, terminal};
 use crate::admin::access::Access;
-use crate::admin::client::Client;
-use crate::admin::dashboard::{Dashboard, PASSWORD_VARIABLE, USUAL_PORT};
+use crate::admin::connection::Connection;
+use crate::admin::dashboard::{DEFAULT_PORT, Dashboard, PASSWORD_VARIABLE};
 use crate::admin::{Context, Error, Result};
 
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct Options {
     /// Any node of the cluster, as HOST:PORT
     addr: String,
     /// Where to serve the page. Beyond loopback, it needs a password
-    #[arg(long, value_name = "IP:PORT", default_value_t = (Ipv4Addr::LOCALHOST, USUAL_PORT).into())]
+    #[arg(long, value_name = "IP:PORT", default_value_t = (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())]
     listen: SocketAddr,
     /// A file with the dashboard's own password, in place of the token in its link or the variable EVENKEEL_DASHBOARD_PASSWORD
     #[arg(long, value_name = "FILE")]
@@ -43,8 +43,8 @@ async fn serve(options: Options, access: &Access) -> Result<Outcome> {
         Dashboard { access: access.clone(), seed: addr.clone(), listen, password, read_only };
     let link = dashboard.start()?;
     let check_login = async {
-        let mut client = Client::connect(access, &addr).await?;
-        client.call_now(&["CLUSTER", "MYID"]).await
+        let mut connection = Connection::connect(access, &addr).await?;
+        connection.call_now(&["CLUSTER", "MYID"]).await
     };
     // A node that is down may yet start, but a wrong login will not mend itself.
     match check_login.await {

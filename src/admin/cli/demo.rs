@@ -9,8 +9,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::skew;
 use crate::admin::access::Access;
 use crate::admin::dashboard::{Dashboard, random_secret};
-use crate::admin::demo::{self, Act, Scene, Score, Stage};
-use crate::admin::wording::Page;
+use crate::admin::demo::{self, DemoCluster, DemoEvent, Scenario, ScenarioResult};
+use crate::admin::render::TextPage;
 use crate::admin::{Context, Error, Result};
 
 /// The number of columns at which text is wrapped.
@@ -33,36 +33,36 @@ pub async fn run(options: Options) -> Result {
     let mut hangup = watch(SignalKind::hangup())?;
     let interrupted = Err(Error::Interrupted("interrupted".into()));
 
-    let mut stage = Stage::new()?;
+    let mut cluster = DemoCluster::new()?;
     let outcome = tokio::select! {
-        outcome = present(&options, &mut stage) => outcome,
+        outcome = run_demo(&options, &mut cluster) => outcome,
         _ = interrupt.recv() => interrupted,
         _ = terminate.recv() => interrupted,
         _ = hangup.recv() => interrupted,
     };
-    stage.clear().await?;
-    let mut page = Page::default();
+    cluster.remove().await?;
+    let mut page = TextPage::default();
     page.line("The nodes are stopped, and their files are removed.");
     page.print();
     outcome
 }
 
 /// Starts the cluster and its dashboard, and runs the scenarios.
-async fn present(options: &Options, stage: &mut Stage) -> Result {
+async fn run_demo(options: &Options, cluster: &mut DemoCluster) -> Result {
     // The demo's nodes have no password and no TLS.
     let access = &Access::default();
-    let addresses = stage.set(access).await?;
+    let addresses = cluster.start(access).await?;
     let nodes: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
-    let folder = stage.folder().to_owned();
-    let mut page = Page::default();
+    let folder = cluster.folder().to_owned();
+    let mut page = TextPage::default();
     page.line(format!("Nodes:     {}", nodes.join(" ")));
     page.line(format!("Files:     {}", folder.display()));
     start_dashboard(access, &nodes[0], options.listen, &mut page)?;
     page.line("Ctrl-C ends the demo, and removes all of this.");
     page.print();
     let pause = Duration::from_secs(options.pause.into());
-    let show_event = |scene: Scene<'_>| show(scene, &nodes[0], access);
-    stage.watch(demo::play(access, addresses[0], &folder, pause, &show_event)).await
+    let show_event = |event: DemoEvent<'_>| show(event, &nodes[0], access);
+    cluster.while_running(demo::run(access, addresses[0], &folder, pause, &show_event)).await
 }
 
 /// Starts a read-only dashboard. A change made there would be mistaken for a remedy's effect.
@@ -70,7 +70,7 @@ fn start_dashboard(
     access: &Access,
     seed: &str,
     listen: Option<SocketAddr>,
-    page: &mut Page,
+    page: &mut TextPage,
 ) -> Result {
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
     let password = if listen.ip().is_loopback() { None } else { Some(random_secret()?) };
@@ -89,40 +89,40 @@ fn start_dashboard(
     Ok(())
 }
 
-fn show(scene: Scene, seed: &str, access: &Access) {
-    let mut page = Page::default();
+fn show(event: DemoEvent, seed: &str, access: &Access) {
+    let mut page = TextPage::default();
     page.line("");
-    match scene {
-        Scene::Opening { products } => page.line(format!(
+    match event {
+        DemoEvent::Opening { products } => page.line(format!(
             "A shop reads and writes {} products, and checks every reply.",
             HumanCount(products as u64)
         )),
-        Scene::Act(act) => {
-            let number = Act::ALL.iter().take_while(|&&it| it != act).count() + 1;
-            let title = format!("== {number} of {}: {} ", Act::ALL.len(), act.title());
+        DemoEvent::Scenario(scenario) => {
+            let number = Scenario::ALL.iter().take_while(|&&it| it != scenario).count() + 1;
+            let title = format!("== {number} of {}: {} ", Scenario::ALL.len(), scenario.title());
             page.line("");
             page.line(format!("{title:=<WIDTH$}"));
         }
-        Scene::Narration(text) => page.line(text),
-        Scene::Diagnosis(skew) => {
+        DemoEvent::Narration(text) => page.line(text),
+        DemoEvent::Diagnosis(skew) => {
             page.line(format!("$ evenkeel skew {seed}"));
             page.append(skew::page(skew, seed, access));
         }
-        Scene::Relief(skew, Score { act, before, after, tally }) => {
+        DemoEvent::Relieved(skew, ScenarioResult { scenario, before, after, traffic }) => {
             page.line(format!("$ evenkeel skew {seed}"));
             page.append(skew::page(skew, seed, access));
             page.line("");
-            let requests = HumanCount(tally.requests);
-            let what = act.dimension().name();
+            let requests = HumanCount(traffic.requests);
+            let what = scenario.dimension().name();
             page.line(format!("=> The fullest node: {before:.2}x -> {after:.2}x the mean {what}."));
-            page.line(format!("=> Client errors: {} in {requests} requests.", tally.errors));
+            page.line(format!("=> Client errors: {} in {requests} requests.", traffic.errors));
         }
-        Scene::Ending { scores, values, total } => {
+        DemoEvent::Ending { results, values, total } => {
             page.line("");
             page.line(format!("{:=<WIDTH$}", "== The fullest node, against the mean "));
             page.line("");
             let headings = ["SKEW", "OF", ">BEFORE", ">AFTER", ">REQUESTS", ">CLIENT ERRORS"];
-            page.table(headings, scores.iter().map(row));
+            page.table(headings, results.iter().map(row));
             page.line("");
             page.line(format!(
                 "Client errors, with all {} values read back at the end: {} in {} requests.",
@@ -135,13 +135,13 @@ fn show(scene: Scene, seed: &str, access: &Access) {
     page.fold(WIDTH).print();
 }
 
-fn row(Score { act, before, after, tally }: &Score) -> [String; 6] {
+fn row(ScenarioResult { scenario, before, after, traffic }: &ScenarioResult) -> [String; 6] {
     [
-        act.title().into(),
-        act.dimension().name().into(),
+        scenario.title().into(),
+        scenario.dimension().name().into(),
         format!("{before:.2}x"),
         format!("{after:.2}x"),
-        HumanCount(tally.requests).to_string(),
-        tally.errors.to_string(),
+        HumanCount(traffic.requests).to_string(),
+        traffic.errors.to_string(),
     ]
 }

@@ -8,10 +8,10 @@ use super::terminal::print_json;
 use super::{Outcome, conclude};
 use crate::admin::Result;
 use crate::admin::access::Access;
-use crate::admin::change::Unit;
-use crate::admin::slots::{abridge, mention};
-use crate::admin::survey::{Movement, Node, Problem, Survey};
-use crate::admin::wording::{Page, by_shard, node_json, role, state};
+use crate::admin::change::ProgressUnit;
+use crate::admin::render::{TextPage, by_shard, node_json, role, state};
+use crate::admin::slots::{describe_slots, format_slots_briefly};
+use crate::admin::topology::{NodeInfo, Problem, SlotMove, Topology};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,11 +31,11 @@ pub(super) async fn run_check(options: Options, access: &Access) -> Outcome {
 }
 
 async fn status(options: &Options, access: &Access) -> Result<Outcome> {
-    let survey = Survey::fetch(access, &options.addr).await?;
-    let nodes = by_shard(&survey);
-    let moves = survey.running_moves();
-    let problems = survey.problems();
-    let outcome = verdict(&problems);
+    let topology = Topology::fetch(access, &options.addr).await?;
+    let nodes = by_shard(&topology);
+    let moves = topology.running_moves();
+    let problems = topology.problems();
+    let outcome = outcome_of(&problems);
     if options.json {
         let nodes: Vec<_> = nodes.into_iter().map(node_json).collect();
         print_json(&json!({
@@ -43,13 +43,13 @@ async fn status(options: &Options, access: &Access) -> Result<Outcome> {
         }));
         return Ok(outcome);
     }
-    let mut page = Page::default();
+    let mut page = TextPage::default();
     let headings =
         ["NODE", "ID", "ROLE", "STATE", "SERVER", ">KEYS", ">MEMORY", ">SLOTS", "RANGES"];
     page.table(headings, nodes.into_iter().map(node_row));
     page.line("");
-    for Movement { source, target, slots } in &moves {
-        page.line(format!("{source} is moving {} to {target}.", mention(slots)));
+    for SlotMove { source, target, slots } in &moves {
+        page.line(format!("{source} is moving {} to {target}.", describe_slots(slots)));
     }
     for problem in &problems {
         page.line(format!("Problem: {}", problem.message));
@@ -57,35 +57,35 @@ async fn status(options: &Options, access: &Access) -> Result<Outcome> {
     if problems.is_empty() {
         page.line("Every slot has one owner, and all nodes agree.");
     } else {
-        page.line(format!("For what to do, run: evenkeel check {}", survey.seed));
+        page.line(format!("For what to do, run: evenkeel check {}", topology.seed_args));
     }
     page.print();
     Ok(outcome)
 }
 
 async fn check(options: &Options, access: &Access) -> Result<Outcome> {
-    let survey = Survey::fetch(access, &options.addr).await?;
-    let mut problems = survey.problems();
+    let topology = Topology::fetch(access, &options.addr).await?;
+    let mut problems = topology.problems();
     let progress = Progress::new();
-    problems.extend(survey.missing_passwords().await?);
+    problems.extend(topology.missing_passwords().await?);
     progress.step("Looking for keys in slots that their node does not own");
-    for (node, done) in survey.nodes.iter().zip(1..) {
-        match survey.stray_keys(node).await {
+    for (node, done) in topology.nodes.iter().zip(1..) {
+        match topology.stray_keys(node).await {
             Ok(problem) => problems.extend(problem),
             Err(error) => {
                 progress.finish();
                 return Err(error);
             }
         }
-        progress.advance(done, survey.nodes.len() as u64, Unit::Nodes);
+        progress.advance(done, topology.nodes.len() as u64, ProgressUnit::Nodes);
     }
     progress.finish();
-    let outcome = verdict(&problems);
+    let outcome = outcome_of(&problems);
     if options.json {
         print_json(&json!({ "outcome": outcome, "error": null, "problems": problems }));
         return Ok(outcome);
     }
-    let mut page = Page::default();
+    let mut page = TextPage::default();
     for Problem { message, remedy, .. } in &problems {
         page.line(format!("Problem: {message}"));
         page.line(format!("  {remedy}"));
@@ -100,11 +100,11 @@ async fn check(options: &Options, access: &Access) -> Result<Outcome> {
     Ok(outcome)
 }
 
-fn verdict(problems: &[Problem]) -> Outcome {
+fn outcome_of(problems: &[Problem]) -> Outcome {
     if problems.is_empty() { Outcome::Healthy } else { Outcome::Unhealthy }
 }
 
-fn node_row(node: &Node) -> [String; 9] {
+fn node_row(node: &NodeInfo) -> [String; 9] {
     let report = node.report.as_ref().ok();
     let is_replica = node.row.is_replica;
     [
@@ -116,6 +116,6 @@ fn node_row(node: &Node) -> [String; 9] {
         report.map(|it| HumanCount(it.keys).to_string()).unwrap_or_default(),
         node.number("used_memory").map(|it| HumanBytes(it).to_string()).unwrap_or_default(),
         if is_replica { String::new() } else { node.slots.len().to_string() },
-        abridge(&node.slots),
+        format_slots_briefly(&node.slots),
     ]
 }

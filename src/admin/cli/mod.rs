@@ -4,11 +4,11 @@ mod changes;
 mod completions;
 mod dashboard;
 mod demo;
-mod dialogue;
 pub mod examples;
 mod inspect;
 mod progress;
 mod rebalance;
+mod run_change;
 mod skew;
 mod split;
 mod terminal;
@@ -73,7 +73,7 @@ impl Tool {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let outcome = match runtime.context("cannot start") {
             Ok(runtime) => runtime.block_on(self.dispatch()),
-            Err(error) => complain(&error, false),
+            Err(error) => report_error(&error, false),
         };
         outcome.exit_code().into()
     }
@@ -112,7 +112,7 @@ impl<T: clap::Args> Remote<T> {
     async fn run(self, command: impl AsyncFnOnce(T, &Access) -> Outcome) -> Outcome {
         match Access::new(self.access) {
             Ok(access) => command(self.options, &access).await,
-            Err(error) => complain(&error, std::env::args_os().any(|it| it == "--json")),
+            Err(error) => report_error(&error, std::env::args_os().any(|it| it == "--json")),
         }
     }
 }
@@ -164,14 +164,14 @@ impl Outcome {
 
 /// Returns a command's outcome, and first reports its error if it has one.
 fn conclude(result: Result<Outcome>, json: bool) -> Outcome {
-    result.unwrap_or_else(|error| complain(&error, json))
+    result.unwrap_or_else(|error| report_error(&error, json))
 }
 
 /// Prints an error that came before any change, and returns its outcome.
-fn complain(error: &Error, json: bool) -> Outcome {
+fn report_error(error: &Error, json: bool) -> Outcome {
     let outcome = Outcome::of(error);
     let message = error.to_string();
-    terminal::remark(&format!("evenkeel: {message}"));
+    terminal::eprint_line(&format!("evenkeel: {message}"));
     if json {
         terminal::print_json(&json!({ "outcome": outcome, "error": message }));
     }

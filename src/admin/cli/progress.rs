@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::terminal::remark;
-use crate::admin::change::Unit;
-use crate::admin::wording::escape;
+use super::terminal::eprint_line;
+use crate::admin::change::ProgressUnit;
+use crate::admin::render::escape;
 
 /// The display of one command's progress. Clones share it.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ impl Progress {
     /// Shows that a step begins.
     pub fn step(&self, text: &str) {
         if self.0.is_hidden() {
-            return remark(text);
+            return eprint_line(text);
         }
         self.restyle("");
         self.0.set_message(escape(text));
@@ -29,24 +29,26 @@ impl Progress {
     }
 
     /// Shows how far the current step is. A `total` of 0 means that the total is unknown.
-    pub fn advance(&self, done: u64, total: u64, unit: Unit) {
+    pub fn advance(&self, done: u64, total: u64, unit: ProgressUnit) {
         self.0.update(|state| {
             state.set_len(total.max(done));
             state.set_pos(done);
         });
         self.restyle(match unit {
-            Unit::Bytes if total == 0 => "{bytes}",
-            Unit::Bytes => "\n  {bar:30} {bytes} of {total_bytes}, {eta} left",
-            Unit::Keys => "\n  {bar:30} {human_pos} of {human_len} keys, {eta} left",
-            Unit::Elements => "\n  {bar:30} {human_pos} of {human_len} elements, {eta} left",
-            Unit::Slots => "\n  {bar:30} {human_pos} of {human_len} slots, {eta} left",
-            Unit::Nodes => "\n  {bar:30} {human_pos} of {human_len} nodes",
+            ProgressUnit::Bytes if total == 0 => "{bytes}",
+            ProgressUnit::Bytes => "\n  {bar:30} {bytes} of {total_bytes}, {eta} left",
+            ProgressUnit::Keys => "\n  {bar:30} {human_pos} of {human_len} keys, {eta} left",
+            ProgressUnit::Elements => {
+                "\n  {bar:30} {human_pos} of {human_len} elements, {eta} left"
+            }
+            ProgressUnit::Slots => "\n  {bar:30} {human_pos} of {human_len} slots, {eta} left",
+            ProgressUnit::Nodes => "\n  {bar:30} {human_pos} of {human_len} nodes",
         });
     }
 
     /// Prints a line above the bar.
-    pub fn remark(&self, text: &str) {
-        self.0.suspend(|| remark(text));
+    pub fn eprint_line(&self, text: &str) {
+        self.0.suspend(|| eprint_line(text));
     }
 
     pub fn finish(&self) {

@@ -4,12 +4,12 @@ use tokio::sync::OnceCell;
 
 use super::Outcome;
 use super::changes::{EvictionFlag, fetch_topology};
-use super::dialogue::{Flags, conduct};
 use super::progress::Progress;
+use super::run_change::{ChangeFlags, run_change};
 use crate::admin::access::Access;
-use crate::admin::change::{Eviction, Rebalance, Switch};
-use crate::admin::survey::Survey;
-use crate::admin::weighing::Weighing;
+use crate::admin::change::{AutoSwitch, Eviction, Rebalance};
+use crate::admin::topology::Topology;
+use crate::admin::weights::ClusterWeights;
 use crate::admin::{Result, fail};
 use crate::config::{Automation, Goal, parse_size};
 use crate::skew::WINDOW;
@@ -36,7 +36,7 @@ pub struct Options {
     #[command(flatten)]
     eviction: EvictionFlag,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 fn parse_weight(text: &str) -> Result<(String, f64), String> {
@@ -53,52 +53,53 @@ fn parse_capacity(text: &str) -> Result<(String, u64), String> {
 impl Options {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         if let Some(auto) = self.auto {
-            let plan = async || Switch::plan(&fetch_topology(access, &self.addr).await?, auto);
-            return conduct(access, &self.flags, plan).await;
+            let plan = async || AutoSwitch::plan(&fetch_topology(access, &self.addr).await?, auto);
+            return run_change(access, &self.flags, plan).await;
         }
         // The plan is made again after the question, and must then come out the same.
-        let weighing = OnceCell::new();
+        let weights = OnceCell::new();
         let plan = async || {
-            let survey = Rebalance::settled_topology(access, &self.addr).await?;
-            let weighing = weighing.get_or_try_init(|| self.weigh(&survey)).await?;
-            Rebalance::plan(&survey, weighing, self.by, self.eviction.choice()).await
+            let topology = Rebalance::settled_topology(access, &self.addr).await?;
+            let weights = weights.get_or_try_init(|| self.weigh(&topology)).await?;
+            Rebalance::plan(&topology, weights, self.by, self.eviction.choice()).await
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 
     /// Measures the slots, and applies `--weight`, `--capacity` and `--allow-eviction` to the result.
-    async fn weigh(&self, survey: &Survey) -> Result<Weighing> {
+    async fn weigh(&self, topology: &Topology) -> Result<ClusterWeights> {
         // The names are checked first, since watching the load takes a while.
-        let shares = find_primaries(survey, &self.weight).await?;
-        let capacities = find_primaries(survey, &self.capacity).await?;
+        let shares = find_primaries(topology, &self.weight).await?;
+        let capacities = find_primaries(topology, &self.capacity).await?;
         let progress = Progress::new();
         let windows = self.seconds.div_ceil(WINDOW.as_secs() as u32);
-        let weighing = Weighing::fetch(survey, self.by, windows, |step| progress.step(step)).await;
+        let weights =
+            ClusterWeights::fetch(topology, self.by, windows, |step| progress.step(step)).await;
         progress.finish();
-        let mut weighing = weighing?;
+        let mut weights = weights?;
         if self.eviction.choice() == Eviction::Allowed {
-            weighing.layout = weighing.layout_with_eviction(survey);
+            weights.layout = weights.layout_with_eviction(topology);
         }
-        let members = &mut weighing.layout.members;
+        let members = &mut weights.layout.members;
         for (index, weight) in shares {
             members[index].weight = weight;
         }
         for (index, capacity) in capacities {
             members[index].capacity = members[index].capacity.min(capacity);
         }
-        Ok(weighing)
+        Ok(weights)
     }
 }
 
 /// Replaces the node in each `NODE=VALUE` option by its index among the primaries.
 async fn find_primaries<T: Copy>(
-    survey: &Survey,
+    topology: &Topology,
     options: &[(String, T)],
 ) -> Result<Vec<(usize, T)>> {
     let mut found = Vec::new();
     for (name, value) in options {
-        let node = survey.find(name).await?;
-        let Some(index) = survey.primaries().position(|it| it.id() == node.id()) else {
+        let node = topology.find(name).await?;
+        let Some(index) = topology.primaries().position(|it| it.id() == node.id()) else {
             fail!("{} is a replica, and only a primary has a share", node.peer)
         };
         found.push((index, *value));

@@ -8,11 +8,11 @@ use serde_json::{Value, json};
 
 use super::progress::Progress;
 use super::terminal::print_json;
-use super::{Outcome, complain, conclude};
+use super::{Outcome, conclude, report_error};
 use crate::admin::Result;
 use crate::admin::access::Access;
+use crate::admin::render::{Remedy, TextPage, evidence, finding_json, headline, summary};
 use crate::admin::skew::Skew;
-use crate::admin::wording::{Page, Remedy, evidence, finding_json, headline, summary};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 /// The width of a bar at the mean, in columns.
@@ -40,17 +40,17 @@ pub(super) async fn run(options: Options, access: &Access) -> Outcome {
 /// Reports once, and with `--watch` again and again. Only an error in the first report ends it.
 async fn report_or_watch(options: &Options, access: &Access) -> Result<Outcome> {
     let outcome = report(options, access).await?;
-    while options.watch && !has_lost_its_reader() {
+    while options.watch && !is_stdout_closed() {
         tokio::time::sleep(WATCH_INTERVAL).await;
         if let Err(error) = report(options, access).await {
-            complain(&error, options.json);
+            report_error(&error, options.json);
         }
     }
     Ok(outcome)
 }
 
 /// Returns whether standard output is a pipe that its reader has closed.
-fn has_lost_its_reader() -> bool {
+fn is_stdout_closed() -> bool {
     use rustix::event::{PollFd, PollFlags, Timespec, poll};
     let output = std::io::stdout();
     let mut polled = [PollFd::new(&output, PollFlags::empty())];
@@ -59,7 +59,7 @@ fn has_lost_its_reader() -> bool {
 
 async fn report(options: &Options, access: &Access) -> Result<Outcome> {
     let progress = Progress::new();
-    let skew = Skew::examine(access, &options.addr, |step| progress.step(step)).await;
+    let skew = Skew::fetch(access, &options.addr, |step| progress.step(step)).await;
     progress.finish();
     let skew = skew?;
     let outcome = if skew.unreachable.is_empty() { Outcome::Done } else { Outcome::Unreachable };
@@ -82,8 +82,8 @@ async fn report(options: &Options, access: &Access) -> Result<Outcome> {
 }
 
 /// Returns the report as text. `addr` is the node that the suggested commands name.
-pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> Page {
-    let mut page = Page::default();
+pub(super) fn page(skew: &Skew, addr: &str, access: &Access) -> TextPage {
+    let mut page = TextPage::default();
     let rows = skew.nodes.iter().map(|it| {
         let bytes = HumanBytes(it.bytes).to_string();
         let load = HumanCount(it.load).to_string();

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::Outcome;
 use super::changes::{EvictionFlag, fetch_topology};
-use super::dialogue::{Flags, conduct};
+use super::run_change::{ChangeFlags, run_change};
 use crate::admin::access::Access;
 use crate::admin::change::Split;
 
@@ -36,19 +36,19 @@ pub struct Options {
     #[command(flatten)]
     eviction: EvictionFlag,
     #[command(flatten)]
-    flags: Flags,
+    flags: ChangeFlags,
 }
 
 impl Options {
     pub(super) async fn run(self, access: &Access) -> Outcome {
         let plan = async || {
             let key = self.key()?;
-            let survey = fetch_topology(access, &self.addr).await?;
+            let topology = fetch_topology(access, &self.addr).await?;
             let journal = self.journal.as_deref();
             let eviction = self.eviction.choice();
-            Split::plan(&survey, key, self.parts.into(), self.follow, journal, eviction).await
+            Split::plan(&topology, key, self.parts.into(), self.follow, journal, eviction).await
         };
-        conduct(access, &self.flags, plan).await
+        run_change(access, &self.flags, plan).await
     }
 
     fn key(&self) -> Result<Bytes> {

@@ -6,26 +6,26 @@ use std::io::{self, IsTerminal, Write};
 
 use serde_json::Value;
 
-use crate::admin::wording::{Page, escape};
+use crate::admin::render::{TextPage, escape};
 
-impl Page {
+impl TextPage {
     pub fn print(&self) {
         _ = io::stdout().write_all(self.text().as_bytes());
     }
 
     /// Prints the page on standard error.
-    pub fn print_aside(&self) {
+    pub fn eprint(&self) {
         _ = io::stderr().write_all(self.text().as_bytes());
     }
 }
 
 /// Prints one line on standard error.
-pub fn remark(text: &str) {
+pub fn eprint_line(text: &str) {
     _ = writeln!(io::stderr(), "{}", escape(text));
 }
 
 pub fn warn(text: &str) {
-    remark(&format!("evenkeel: warning: {text}"));
+    eprint_line(&format!("evenkeel: warning: {text}"));
 }
 
 /// Prints a value as one line of printable ASCII, so that it too is safe on a terminal.
@@ -47,7 +47,7 @@ pub fn confirm(question: &str) -> bool {
     _ = io::stdin().read_line(&mut answer);
     if !(io::stdin().is_terminal() && answer.ends_with('\n')) {
         // No echo has ended the question's line.
-        remark("");
+        eprint_line("");
     }
     ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())
 }

@@ -8,10 +8,10 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::terminal;
 use crate::admin::access::Access;
-use crate::admin::change::{Control, Formation, Plan};
-use crate::admin::children::{Children, check_is_free};
-use crate::admin::client::Client;
-use crate::admin::dashboard::{Dashboard, USUAL_PORT};
+use crate::admin::change::{ChangeControl, Creation, Plan};
+use crate::admin::connection::Connection;
+use crate::admin::dashboard::{DEFAULT_PORT, Dashboard};
+use crate::admin::local_nodes::{LocalNodes, check_is_free};
 use crate::admin::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
 
@@ -34,7 +34,7 @@ pub struct Options {
     #[arg(long, value_name = "SIZE")]
     maxmemory: Option<String>,
     /// The dashboard's port. If it is taken, any free one is used
-    #[arg(long, value_name = "PORT", default_value_t = USUAL_PORT)]
+    #[arg(long, value_name = "PORT", default_value_t = DEFAULT_PORT)]
     dashboard_port: u16,
     /// Start no dashboard
     #[arg(long, conflicts_with = "dashboard_port")]
@@ -51,16 +51,16 @@ pub async fn run(options: Options) -> Result<(), Error> {
         check_is_free(port)?;
     }
 
-    let mut children = Children::new(layout.ports.len());
+    let mut local_nodes = LocalNodes::new(layout.ports.len());
     if let Some(limit) = &maxmemory {
-        children.set("maxmemory", limit);
+        local_nodes.set("maxmemory", limit);
     }
     let outcome = tokio::select! {
-        outcome = serve(&layout, dashboard_port, &mut children) => outcome,
+        outcome = serve(&layout, dashboard_port, &mut local_nodes) => outcome,
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
     };
-    children.stop().await;
+    local_nodes.stop().await;
     outcome
 }
 
@@ -68,17 +68,19 @@ pub async fn run(options: Options) -> Result<(), Error> {
 async fn serve(
     layout: &Layout,
     dashboard_port: Option<u16>,
-    children: &mut Children,
+    local_nodes: &mut LocalNodes,
 ) -> Result<(), Error> {
     for port in layout.ports.clone() {
         let dir = layout.dir.join(port.to_string());
-        children.spawn(port, &dir).context(format!("cannot start a node in {}", dir.display()))?;
+        local_nodes
+            .spawn(port, &dir)
+            .context(format!("cannot start a node in {}", dir.display()))?;
     }
     // These nodes have no password and no TLS.
     let access = &Access::default();
     tokio::select! {
         formed = form(access, layout) => formed?,
-        Some(exit) = children.next_exit() => return Err(Error::Failed(exit)),
+        Some(exit) = local_nodes.next_exit() => return Err(Error::Failed(exit)),
     }
     let seed = format!("127.0.0.1:{}", layout.ports.start);
     if let Some(port) = dashboard_port {
@@ -90,7 +92,7 @@ async fn serve(
     println!("Logs are in {}. Ctrl-C stops the cluster.", layout.dir.join("*/log").display());
     println!("Connect with: redis-cli -c -p {}", layout.ports.start);
     // Stopping a node is a fair experiment, so the others carry on.
-    while let Some(exit) = children.next_exit().await {
+    while let Some(exit) = local_nodes.next_exit().await {
         eprintln!("evenkeel: {exit}");
     }
     Err(Error::Failed("every node has stopped".into()))
@@ -100,13 +102,13 @@ async fn serve(
 async fn form(access: &Access, layout: &Layout) -> Result<(), Error> {
     let addresses: Vec<_> = layout.ports.clone().map(|port| format!("127.0.0.1:{port}")).collect();
     for address in &addresses {
-        Client::await_start(access, address).await?;
+        Connection::await_start(access, address).await?;
     }
     // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
     layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
     let formed = async {
-        let plan = Formation::plan(access, &addresses, layout.replicas).await?;
-        plan.carry_out(&Control::silent(access)).await
+        let plan = Creation::plan(access, &addresses, layout.replicas).await?;
+        plan.execute(&ChangeControl::silent(access)).await
     };
     match formed.await {
         Ok(()) => println!("The cluster is ready: {}", addresses.join(" ")),

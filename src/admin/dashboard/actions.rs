@@ -11,13 +11,13 @@ use serde_json::{Value, json};
 use tokio::task::spawn_local;
 use tokio::time::Instant;
 
-use super::orders::Order;
+use super::change_request::ChangeRequest;
 use crate::admin::access::Access;
-use crate::admin::change::{Control, Event, Receipt};
+use crate::admin::change::{ChangeControl, ChangeEvent, TransferResult};
 use crate::admin::{Error, Result, fail};
 
 /// For how long a preview can be run.
-const PREVIEW_LIFE: Duration = Duration::from_secs(600);
+const PREVIEW_LIFETIME: Duration = Duration::from_secs(600);
 const MAX_PREVIEWS: usize = 32;
 
 /// The previews that may still be run, and the latest run.
@@ -26,83 +26,89 @@ pub struct Actions {
     /// The previews, oldest first.
     previews: Mutex<VecDeque<Preview>>,
     /// The lock that is held from the check of a preview to the end of its run.
-    turn: Arc<tokio::sync::Mutex<()>>,
-    latest: Mutex<Option<Started>>,
+    lock: Arc<tokio::sync::Mutex<()>>,
+    latest: Mutex<Option<RunHandle>>,
 }
 
 /// A run, with the means to stop it.
-struct Started {
-    run: Arc<Mutex<Run>>,
-    control: Arc<Control>,
+struct RunHandle {
+    run: Arc<Mutex<RunState>>,
+    control: Arc<ChangeControl>,
 }
 
 /// A plan that a viewer has been shown.
 struct Preview {
     id: String,
     made_at: Instant,
-    order: Order,
+    request: ChangeRequest,
     plan: Value,
 }
 
 /// The state of a run, as the page shows it.
 #[derive(Default, Serialize)]
-struct Run {
+struct RunState {
     id: String,
     action: &'static str,
     state: &'static str,
     step: Option<String>,
     progress: Value,
-    moved: Vec<Receipt>,
+    moved: Vec<TransferResult>,
     message: Option<String>,
 }
 
 impl Actions {
     /// Plans a change, and returns the plan with the id by which it can be run.
-    pub async fn preview(&self, order: Order, access: &Access, seed: &str) -> Result<Value> {
-        let planned = order.plan(access, seed).await?;
+    pub async fn preview(
+        &self,
+        request: ChangeRequest,
+        access: &Access,
+        seed: &str,
+    ) -> Result<Value> {
+        let planned = request.plan(access, seed).await?;
         let id = format!("{:032x}", fastrand::u128(..));
         let reply = json!({
-            "id": id, "action": order.name(), "empty": planned.is_empty, "text": planned.text,
+            "id": id, "action": request.name(), "empty": planned.is_empty, "text": planned.text,
             "plan": planned.json,
         });
         let mut previews = self.previews.lock();
         if previews.len() == MAX_PREVIEWS {
             previews.pop_front();
         }
-        previews.push_back(Preview { id, made_at: Instant::now(), order, plan: planned.json });
+        previews.push_back(Preview { id, made_at: Instant::now(), request, plan: planned.json });
         Ok(reply)
     }
 
     /// Starts the change of a preview in a task of its own, which goes on even if the viewer
     /// leaves.
     pub async fn run(&self, id: &str, access: &Access, seed: &str) -> Result<Value> {
-        let Ok(turn) = self.turn.clone().try_lock_owned() else {
+        let Ok(lock) = self.lock.clone().try_lock_owned() else {
             fail!("another action is running; wait for it, or stop it")
         };
-        let Some(Preview { id, order, plan, .. }) = self.take_preview(id) else {
+        let Some(Preview { id, request, plan, .. }) = self.take_preview(id) else {
             fail!("that preview has run or has expired; make another")
         };
-        let planned = order.plan(access, seed).await?;
+        let planned = request.plan(access, seed).await?;
         if planned.json != plan {
             fail!("the cluster has changed since that preview, so it was not carried out");
         }
-        let run = Run { id, action: order.name(), state: "running", ..Run::default() };
+        let run = RunState { id, action: request.name(), state: "running", ..RunState::default() };
         let reply = json!(run);
         let run = Arc::new(Mutex::new(run));
-        let told = run.clone();
-        let control = Arc::new(Control::new(access, move |event| told.lock().hear(event)));
-        *self.latest.lock() = Some(Started { run: run.clone(), control: control.clone() });
+        let shared_run = run.clone();
+        let control =
+            Arc::new(ChangeControl::new(access, move |event| shared_run.lock().apply(event)));
+        *self.latest.lock() = Some(RunHandle { run: run.clone(), control: control.clone() });
         spawn_local(async move {
-            let outcome = (planned.carry_out)(control).await;
+            let outcome = (planned.execute)(control).await;
             run.lock().end(outcome.map(|()| planned.conclusion));
-            drop(turn);
+            drop(lock);
         });
         Ok(reply)
     }
 
     pub fn stop(&self, id: &str) -> Result<Value> {
         match &*self.latest.lock() {
-            Some(Started { run, control }) if run.lock().id == id => control.stop(),
+            Some(RunHandle { run, control }) if run.lock().id == id => control.stop(),
             _ => fail!("that is not the latest run"),
         }
         Ok(self.latest())
@@ -115,26 +121,26 @@ impl Actions {
 
     fn take_preview(&self, id: &str) -> Option<Preview> {
         let mut previews = self.previews.lock();
-        previews.retain(|it| it.made_at.elapsed() < PREVIEW_LIFE);
+        previews.retain(|it| it.made_at.elapsed() < PREVIEW_LIFETIME);
         let index = previews.iter().position(|it| it.id == id)?;
         previews.remove(index)
     }
 }
 
-impl Run {
-    fn hear(&mut self, event: Event) {
+impl RunState {
+    fn apply(&mut self, event: ChangeEvent) {
         match event {
-            Event::Step(text) => {
+            ChangeEvent::Step(text) => {
                 self.step = Some(text);
                 self.progress = Value::Null;
                 self.message = None;
             }
-            Event::Progress { done, total, unit } => {
+            ChangeEvent::Progress { done, total, unit } => {
                 self.progress = json!({ "done": done, "total": total, "unit": unit });
             }
-            Event::Note(text) => self.message = Some(text),
-            Event::Moved(receipt) => self.moved.push(*receipt),
-            Event::Verified(_) => {}
+            ChangeEvent::Note(text) => self.message = Some(text),
+            ChangeEvent::Moved(result) => self.moved.push(*result),
+            ChangeEvent::Verified(_) => {}
         }
     }
 

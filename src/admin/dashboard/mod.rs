@@ -5,16 +5,16 @@
 
 mod actions;
 mod assets;
-mod guard;
-mod names;
-mod orders;
-mod picture;
+mod auth;
+mod change_request;
+mod key_names;
+mod metrics;
+mod poller;
 mod probe;
-mod pulse;
 mod routes;
-mod slot;
+mod slot_details;
+mod snapshot;
 mod views;
-mod watch;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -26,20 +26,20 @@ use hyper_util::service::TowerToHyperService;
 use tokio::sync::Semaphore;
 use tokio::task::{LocalSet, spawn_local};
 
-pub use guard::{PASSWORD_VARIABLE, random_secret};
+pub use auth::{PASSWORD_VARIABLE, random_secret};
 
-use self::guard::Guard;
-use self::watch::Watch;
+use self::auth::AuthGuard;
+use self::poller::Poller;
 use super::access::Access;
-use super::client::RETRY_PAUSE;
+use super::connection::RETRY_PAUSE;
 use super::{Context, Result};
 
-pub const USUAL_PORT: u16 = 7380;
+pub const DEFAULT_PORT: u16 = 7380;
 /// The most connections that are served at once. More wait their turn, so that viewers cannot use
 /// up the descriptors that the nodes need.
 const MAX_CONNECTIONS: usize = 256;
 /// How long a connection may take to send the head of its next request.
-const PATIENCE: Duration = Duration::from_secs(10);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 32 << 10;
 
 /// The settings of a dashboard that is yet to be started.
@@ -75,7 +75,7 @@ impl Dashboard {
     /// Starts a thread that serves until the process ends, and returns the link to the page.
     pub fn start(self) -> Result<String> {
         let (guard, token) =
-            Guard::new(&self.access, self.listen, self.password.as_deref(), self.read_only)?;
+            AuthGuard::new(&self.access, self.listen, self.password.as_deref(), self.read_only)?;
         let bind = || {
             let listener = TcpListener::bind(self.listen)?;
             listener.set_nonblocking(true)?;
@@ -100,9 +100,9 @@ impl Dashboard {
     }
 }
 
-async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, guard: Guard) {
-    let watch = Watch::start(access.clone(), seed);
-    let routes = routes::all(access, watch, guard);
+async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, guard: AuthGuard) {
+    let poller = Poller::start(access.clone(), seed);
+    let routes = routes::all(access, poller, guard);
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
@@ -111,7 +111,7 @@ async fn serve(listener: tokio::net::TcpListener, access: Access, seed: String, 
         };
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(PATIENCE)
+            .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
         spawn_local(async move {

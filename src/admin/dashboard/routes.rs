@@ -14,18 +14,18 @@ use serde_json::{Value, json};
 use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 
 use super::actions::Actions;
-use super::guard::Guard;
-use super::orders::Order;
-use super::picture::Picture;
-use super::slot::OpenSlots;
-use super::watch::Watch;
+use super::auth::AuthGuard;
+use super::change_request::ChangeRequest;
+use super::poller::Poller;
+use super::slot_details::SlotDetails;
+use super::snapshot::Snapshot;
 use super::{assets, views};
 use crate::admin::access::Access;
 use crate::admin::{Error, Result};
 use crate::slot::Slot;
 
 /// The security headers of every reply.
-const POLICY: [(&str, &str); 6] = [
+const SECURITY_HEADERS: [(&str, &str); 6] = [
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
@@ -39,23 +39,23 @@ const POLICY: [(&str, &str); 6] = [
 ];
 
 /// The state that all routes share.
-struct Parts {
+struct AppState {
     access: Access,
-    watch: Arc<Watch>,
-    guard: Guard,
+    poller: Arc<Poller>,
+    guard: AuthGuard,
     actions: Actions,
-    open_slots: OpenSlots,
+    slot_details: SlotDetails,
 }
 
-type Shared = State<Arc<Parts>>;
-type Answer = Result<Json<Value>, Refusal>;
+type Shared = State<Arc<AppState>>;
+type JsonReply = Result<Json<Value>, ErrorReply>;
 /// An error reply: its status and its message.
-struct Refusal(StatusCode, String);
+struct ErrorReply(StatusCode, String);
 
 /// Returns the router with every route.
-pub fn all(access: Access, watch: Arc<Watch>, guard: Guard) -> Router {
+pub fn all(access: Access, poller: Arc<Poller>, guard: AuthGuard) -> Router {
     let actions = Actions::default();
-    let open_slots = OpenSlots::default();
+    let slot_details = SlotDetails::default();
     Router::new()
         .route("/api/cluster", get(cluster))
         .route("/api/timeline", get(timeline))
@@ -67,16 +67,16 @@ pub fn all(access: Access, watch: Arc<Watch>, guard: Guard) -> Router {
         .route("/api/stop", post(stop))
         .fallback(get(file))
         .layer(from_fn_with_state(guard, protect))
-        .with_state(Arc::new(Parts { access, watch, guard, actions, open_slots }))
+        .with_state(Arc::new(AppState { access, poller, guard, actions, slot_details }))
 }
 
 /// Has the guard check a request, and adds the security headers to its reply.
-async fn protect(State(guard): State<Guard>, request: Request, next: Next) -> Response {
+async fn protect(State(guard): State<AuthGuard>, request: Request, next: Next) -> Response {
     let mut response = match guard.admit(&request) {
         Ok(()) => next.run(request).await,
-        Err((status, reason)) => Refusal(status, reason.into()).into_response(),
+        Err((status, reason)) => ErrorReply(status, reason.into()).into_response(),
     };
-    for (name, value) in POLICY {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     if response.status() == StatusCode::UNAUTHORIZED {
@@ -86,105 +86,111 @@ async fn protect(State(guard): State<Guard>, request: Request, next: Next) -> Re
     response
 }
 
-async fn file(uri: Uri) -> Result<impl IntoResponse, Refusal> {
+async fn file(uri: Uri) -> Result<impl IntoResponse, ErrorReply> {
     let (kind, content) = assets::find(uri.path()).ok_or(not_found("there is no such route"))?;
     Ok(([(header::CONTENT_TYPE, kind)], content))
 }
 
-async fn cluster(State(parts): Shared) -> Answer {
-    let mut json = views::cluster(&*parts.picture().await?);
-    json["read_only"] = json!(parts.guard.read_only);
-    json["run"] = parts.actions.latest();
+async fn cluster(State(app): Shared) -> JsonReply {
+    let mut json = views::cluster(&*app.snapshot().await?);
+    json["read_only"] = json!(app.guard.read_only);
+    json["run"] = app.actions.latest();
     Ok(Json(json))
 }
 
 #[derive(Deserialize)]
-struct Whose {
+struct NodeQuery {
     node: Option<String>,
 }
 
-async fn timeline(State(parts): Shared, whose: Result<Query<Whose>, QueryRejection>) -> Answer {
-    let Query(Whose { node }) = whose.map_err(bad_request)?;
-    let picture = parts.picture().await?;
-    if node.as_ref().is_some_and(|id| picture.survey.node(id).is_none()) {
+async fn timeline(
+    State(app): Shared,
+    query: Result<Query<NodeQuery>, QueryRejection>,
+) -> JsonReply {
+    let Query(NodeQuery { node }) = query.map_err(bad_request)?;
+    let snapshot = app.snapshot().await?;
+    if node.as_ref().is_some_and(|id| snapshot.topology.node(id).is_none()) {
         return Err(not_found("no node has that id"));
     }
-    Ok(Json(json!({ "samples": parts.watch.timeline.lock().of(&node) })))
+    Ok(Json(json!({ "samples": app.poller.timeline.lock().of(&node) })))
 }
 
-async fn slots(State(parts): Shared) -> Answer {
-    Ok(Json(views::slots(&*parts.picture().await?)))
+async fn slots(State(app): Shared) -> JsonReply {
+    Ok(Json(views::slots(&*app.snapshot().await?)))
 }
 
-async fn slot(State(parts): Shared, number: Result<Path<u16>, PathRejection>) -> Answer {
+async fn slot(State(app): Shared, number: Result<Path<u16>, PathRejection>) -> JsonReply {
     let slot = number.ok().and_then(|Path(number)| Slot::new(number));
     let slot = slot.ok_or(not_found("a slot is from 0 to 16383"))?;
-    let picture = parts.picture().await?;
-    outcome(spawn_local(async move { parts.open_slots.describe(&picture, slot).await })).await
+    let snapshot = app.snapshot().await?;
+    outcome(spawn_local(async move { app.slot_details.describe(&snapshot, slot).await })).await
 }
 
-async fn skew(State(parts): Shared) -> Answer {
-    let picture = parts.picture().await?;
-    let shared = picture.clone();
+async fn skew(State(app): Shared) -> JsonReply {
+    let snapshot = app.snapshot().await?;
+    let shared = snapshot.clone();
     let skew = spawn_blocking(move || shared.skew()).await.expect("it does not panic");
-    Ok(Json(views::skew(&picture, &skew)))
+    Ok(Json(views::skew(&snapshot, &skew)))
 }
 
-async fn preview(State(parts): Shared, order: Result<Json<Order>, JsonRejection>) -> Answer {
-    let Json(order) = order.map_err(bad_request)?;
-    let picture = parts.picture().await?;
+async fn preview(
+    State(app): Shared,
+    request: Result<Json<ChangeRequest>, JsonRejection>,
+) -> JsonReply {
+    let Json(request) = request.map_err(bad_request)?;
+    let snapshot = app.snapshot().await?;
     outcome(spawn_local(
-        async move { parts.actions.preview(order, &parts.access, &picture.seed).await },
+        async move { app.actions.preview(request, &app.access, &snapshot.seed).await },
     ))
     .await
 }
 
 #[derive(Deserialize)]
-struct Which {
+struct RunId {
     id: String,
 }
 
-async fn run(State(parts): Shared, which: Result<Json<Which>, JsonRejection>) -> Answer {
-    let Json(Which { id }) = which.map_err(bad_request)?;
-    let picture = parts.picture().await?;
-    outcome(spawn_local(async move { parts.actions.run(&id, &parts.access, &picture.seed).await }))
+async fn run(State(app): Shared, body: Result<Json<RunId>, JsonRejection>) -> JsonReply {
+    let Json(RunId { id }) = body.map_err(bad_request)?;
+    let snapshot = app.snapshot().await?;
+    outcome(spawn_local(async move { app.actions.run(&id, &app.access, &snapshot.seed).await }))
         .await
 }
 
-async fn latest_run(State(parts): Shared) -> Json<Value> {
-    Json(parts.actions.latest())
+async fn latest_run(State(app): Shared) -> Json<Value> {
+    Json(app.actions.latest())
 }
 
-async fn stop(State(parts): Shared, which: Result<Json<Which>, JsonRejection>) -> Answer {
-    parts.actions.stop(&which.map_err(bad_request)?.id).map(Json).map_err(conflict)
+async fn stop(State(app): Shared, body: Result<Json<RunId>, JsonRejection>) -> JsonReply {
+    app.actions.stop(&body.map_err(bad_request)?.id).map(Json).map_err(conflict)
 }
 
-impl Parts {
-    async fn picture(&self) -> Result<Arc<Picture>, Refusal> {
+impl AppState {
+    async fn snapshot(&self) -> Result<Arc<Snapshot>, ErrorReply> {
         let unavailable =
-            |error: Error| Refusal(StatusCode::SERVICE_UNAVAILABLE, error.to_string());
-        self.watch.picture().await.map_err(unavailable)
+            |error: Error| ErrorReply(StatusCode::SERVICE_UNAVAILABLE, error.to_string());
+        self.poller.snapshot().await.map_err(unavailable)
     }
 }
 
 /// Waits for a route's task, which goes on even if the viewer who asked for it leaves.
-async fn outcome(task: JoinHandle<Result<Value>>) -> Answer {
+async fn outcome(task: JoinHandle<Result<Value>>) -> JsonReply {
     task.await.expect("it does not panic").map(Json).map_err(conflict)
 }
 
-fn bad_request(rejection: impl ToString) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, rejection.to_string())
+fn bad_request(rejection: impl ToString) -> ErrorReply {
+    ErrorReply(StatusCode::BAD_REQUEST, rejection.to_string())
 }
 
-fn not_found(reason: &str) -> Refusal {
-    Refusal(StatusCode::NOT_FOUND, reason.into())
+fn not_found(reason: &str) -> ErrorReply {
+    ErrorReply(StatusCode::NOT_FOUND, reason.into())
 }
 
-fn conflict(error: Error) -> Refusal {
-    Refusal(StatusCode::CONFLICT, error.to_string())
+fn conflict(error: Error) -> ErrorReply {
+    ErrorReply(StatusCode::CONFLICT, error.to_string())
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ErrorReply {
     fn into_response(self) -> Response {
         (self.0, Json(json!({ "error": self.1 }))).into_response()
     }

@@ -8,7 +8,7 @@ use crc_fast::crc32_iso_hdlc;
 use tokio::sync::Mutex;
 use tokio::time::{MissedTickBehavior, interval};
 
-use super::router::{Request, Router};
+use super::cluster_client::{DemoClient, KeyRequest};
 use crate::admin::Result;
 
 pub const PRODUCTS: usize = 40_000;
@@ -45,23 +45,23 @@ pub struct Shop {
     pub has_sale: bool,
     /// The names that the price is read under.
     pub price_names: Vec<String>,
-    pub tally: Tally,
+    pub traffic: TrafficCounts,
     pub first_error: Option<String>,
     product_versions: Vec<u32>,
     price_version: u32,
-    router: Router,
+    client: DemoClient,
 }
 
 /// The counts of the shop's traffic.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct TrafficCounts {
     pub requests: u64,
     /// The number of error replies and wrong values.
     pub errors: u64,
 }
 
 impl Shop {
-    pub fn new(router: Router) -> Shop {
+    pub fn new(client: DemoClient) -> Shop {
         Shop {
             has_orders: false,
             has_fine_tags: false,
@@ -69,16 +69,16 @@ impl Shop {
             profile_keys: vec![PROFILES_KEY.into()],
             has_sale: false,
             price_names: vec![PRICE_KEY.into()],
-            tally: Tally::default(),
+            traffic: TrafficCounts::default(),
             first_error: None,
             product_versions: vec![0; PRODUCTS],
             price_version: 0,
-            router,
+            client,
         }
     }
 
     /// Sends traffic until a node is out of reach. Whoever holds the lock has no request under way.
-    pub async fn trade(shop: &Mutex<Shop>) -> Result<Infallible> {
+    pub async fn run_traffic(shop: &Mutex<Shop>) -> Result<Infallible> {
         let mut count = 0;
         let mut rounds = interval(ROUND);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -126,12 +126,12 @@ impl Shop {
     }
 
     /// Sends the requests, and counts each reply that is not the expected one.
-    async fn expect(&mut self, requests: &[Request], expected: &[String]) -> Result {
-        let replies = self.router.ask(requests).await?;
-        self.tally.requests += requests.len() as u64;
+    async fn expect(&mut self, requests: &[KeyRequest], expected: &[String]) -> Result {
+        let replies = self.client.try_call(requests).await?;
+        self.traffic.requests += requests.len() as u64;
         for ((request, reply), expected) in requests.iter().zip(replies).zip(expected) {
             if reply.bytes() != expected {
-                self.tally.errors += 1;
+                self.traffic.errors += 1;
                 let what = reply.error().unwrap_or("a wrong value");
                 self.first_error.get_or_insert_with(|| format!("{} gave {what}", request.label()));
             }
@@ -139,23 +139,23 @@ impl Shop {
         Ok(())
     }
 
-    fn read(&self, item: Item) -> Request {
+    fn read(&self, item: Item) -> KeyRequest {
         match item {
-            Item::Profile(user) => Request::new("HGET", &self.key(item), &[&field(user)]),
+            Item::Profile(user) => KeyRequest::new("HGET", &self.key(item), &[&field(user)]),
             Item::Price => {
                 let name = &self.price_names[fastrand::usize(..self.price_names.len())];
-                Request::new("GET", name, &[])
+                KeyRequest::new("GET", name, &[])
             }
-            _ => Request::new("GET", &self.key(item), &[]),
+            _ => KeyRequest::new("GET", &self.key(item), &[]),
         }
     }
 
-    pub fn write(&self, item: Item) -> Request {
+    pub fn write(&self, item: Item) -> KeyRequest {
         let key = self.key(item);
         let value = self.value(item);
         match item {
-            Item::Profile(user) => Request::new("HSET", &key, &[&field(user), &value]),
-            _ => Request::new("SET", &key, &[&value]),
+            Item::Profile(user) => KeyRequest::new("HSET", &key, &[&field(user), &value]),
+            _ => KeyRequest::new("SET", &key, &[&value]),
         }
     }
 
@@ -194,10 +194,13 @@ fn field(user: usize) -> String {
     format!("user:{user}")
 }
 
-impl Sub for Tally {
-    type Output = Tally;
+impl Sub for TrafficCounts {
+    type Output = TrafficCounts;
 
-    fn sub(self, earlier: Tally) -> Tally {
-        Tally { requests: self.requests - earlier.requests, errors: self.errors - earlier.errors }
+    fn sub(self, earlier: TrafficCounts) -> TrafficCounts {
+        TrafficCounts {
+            requests: self.requests - earlier.requests,
+            errors: self.errors - earlier.errors,
+        }
     }
 }

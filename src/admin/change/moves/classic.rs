@@ -9,12 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use crc_fast::CrcAlgorithm;
 
-use super::{Receipt, Transfer, room};
+use super::{Transfer, TransferResult, maxmemory};
 use crate::admin::access::Access;
-use crate::admin::change::{Control, Event, Unit};
-use crate::admin::client::Client;
-use crate::admin::slots::mention;
-use crate::admin::survey::{Addresses, MemoryLimit, Server, View};
+use crate::admin::change::{ChangeControl, ChangeEvent, ProgressUnit};
+use crate::admin::connection::Connection;
+use crate::admin::slots::describe_slots;
+use crate::admin::topology::{Addresses, ClusterView, MemoryLimit, ServerVersion};
 use crate::admin::{Result, fail};
 use crate::net::RespValue;
 use crate::slot::{Slot, SlotSet};
@@ -27,56 +27,72 @@ const KEYS_PER_MIGRATE: &str = "100";
 /// MIGRATE's limit on silence from the target.
 const MIGRATE_TIMEOUT_MS: &str = "60000";
 /// How long we wait for MIGRATE's reply. A huge key can keep the source from replying for minutes.
-const MIGRATE_PATIENCE: Duration = Duration::from_secs(3600);
+const MIGRATE_REPLY_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// Moves the slots key by key. It records in `receipt` what has moved, even if it fails.
-pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
-    let outcome = move_batches(transfer, control, receipt).await;
-    let rest = &transfer.slots - &receipt.slots;
+/// Moves the slots key by key. It records in `result` what has moved, even if it fails.
+pub async fn run(
+    transfer: &Transfer,
+    control: &ChangeControl,
+    result: &mut TransferResult,
+) -> Result {
+    let outcome = move_batches(transfer, control, result).await;
+    let rest = &transfer.slots - &result.slots;
     if rest.is_empty() {
         return outcome;
     }
-    outcome.map_err(|error| error.with_note(transfer.staying(&rest)))
+    outcome.map_err(|error| error.with_note(transfer.still_owned(&rest)))
 }
 
-async fn move_batches(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
-    let mut ends = Ends::connect(transfer, &control.access).await?;
-    let counts = ends.source.count_keys(&transfer.slots).await?;
+async fn move_batches(
+    transfer: &Transfer,
+    control: &ChangeControl,
+    result: &mut TransferResult,
+) -> Result {
+    let mut classic = ClassicMove::connect(transfer, &control.access).await?;
+    let counts = classic.source.count_keys(&transfer.slots).await?;
     let total: u64 = counts.iter().map(|(_, keys)| keys).sum();
     if total > 0 {
-        ends.check_payloads_fit().await?;
+        classic.check_payloads_fit().await?;
     }
-    let address = ends.target_address().await?;
+    let address = classic.target_address().await?;
     let mut keys = 0;
     for batch in batches(&counts) {
         control.check_stop().map_err(|stop| stop.with_note("this run left no slot open"))?;
         let progress = |count| {
             keys += count;
-            control.tell(Event::Progress { done: keys, total, unit: Unit::Keys });
+            control.emit(ChangeEvent::Progress { done: keys, total, unit: ProgressUnit::Keys });
         };
-        if let Err(error) = ends.carry(&batch, address, progress).await {
-            return Err(error.with_note(ends.back_out(&batch).await));
+        if let Err(error) = classic.migrate_keys(&batch, address, progress).await {
+            return Err(error.with_note(classic.back_out(&batch).await));
         }
-        ends.hand_over(&batch, receipt).await?;
-        receipt.keys = Some(keys);
+        classic.hand_over(&batch, result).await?;
+        result.keys = Some(keys);
         if total == 0 {
-            let done = receipt.slots.len() as u64;
+            let done = result.slots.len() as u64;
             let total = transfer.slots.len() as u64;
-            control.tell(Event::Progress { done, total, unit: Unit::Slots });
+            control.emit(ChangeEvent::Progress { done, total, unit: ProgressUnit::Slots });
         }
     }
     Ok(())
 }
 
 /// Does only the hand-over, for slots whose keys have all moved.
-pub async fn close(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
-    let mut ends = Ends::connect(transfer, &control.access).await?;
-    let left = with_keys(&ends.source.count_keys(&transfer.slots).await?);
+pub async fn close(
+    transfer: &Transfer,
+    control: &ChangeControl,
+    result: &mut TransferResult,
+) -> Result {
+    let mut classic = ClassicMove::connect(transfer, &control.access).await?;
+    let left = with_keys(&classic.source.count_keys(&transfer.slots).await?);
     // A source that gave away its last slot may be the target's replica by now.
-    if !left.is_empty() && !View::fetch(&mut ends.source).await?.me().is_replica {
-        fail!("{} still has keys in {}; see evenkeel check", transfer.source, mention(&left));
+    if !left.is_empty() && !ClusterView::fetch(&mut classic.source).await?.me().is_replica {
+        fail!(
+            "{} still has keys in {}; see evenkeel check",
+            transfer.source,
+            describe_slots(&left)
+        );
     }
-    ends.hand_over(&transfer.slots, receipt).await
+    classic.hand_over(&transfer.slots, result).await
 }
 
 /// Groups slots with their key counts into batches that move together.
@@ -104,34 +120,35 @@ fn with_keys(counts: &[(Slot, u64)]) -> SlotSet {
 }
 
 /// Sends `CLUSTER SETSLOT slot state...` for each slot.
-async fn set_slots(node: &mut Client, slots: &SlotSet, state: &[&str]) -> Result {
+async fn set_slots(node: &mut Connection, slots: &SlotSet, state: &[&str]) -> Result {
     node.for_slots("SETSLOT", slots, state).await.map(drop)
 }
 
 /// The connections to a transfer's source and target.
-struct Ends<'a> {
+struct ClassicMove<'a> {
     transfer: &'a Transfer,
     access: &'a Access,
-    source: Client,
-    target: Client,
+    source: Connection,
+    target: Connection,
     /// Whether the target would evict to take keys, and the user has not allowed that.
     must_watch_room: bool,
 }
 
-impl<'a> Ends<'a> {
-    async fn connect(transfer: &'a Transfer, access: &'a Access) -> Result<Ends<'a>> {
+impl<'a> ClassicMove<'a> {
+    async fn connect(transfer: &'a Transfer, access: &'a Access) -> Result<ClassicMove<'a>> {
         let source = transfer.source.connect(access).await?;
         let mut target = transfer.target.connect(access).await?;
         let info = target.call(&["INFO"]).await?.text();
         let evicts = MemoryLimit::of(&info).is_some_and(|limit| limit.evicts());
-        let must_watch_room = evicts && !transfer.may_evict && !Server::of(&info).is_evenkeel();
-        Ok(Ends { transfer, access, source, target, must_watch_room })
+        let must_watch_room =
+            evicts && !transfer.may_evict && !ServerVersion::of(&info).is_evenkeel();
+        Ok(ClassicMove { transfer, access, source, target, must_watch_room })
     }
 
     /// Returns the address at which the source reaches the target.
     async fn target_address(&mut self) -> Result<SocketAddr> {
         let target = &self.transfer.target;
-        let view = View::fetch(&mut self.source).await?;
+        let view = ClusterView::fetch(&mut self.source).await?;
         let link = Addresses::fetch(&mut self.source).await?.link(&target.id);
         let Some(address) = link.or_else(|| view.row(&target.id)?.address) else {
             fail!("{} has no address for {target}", self.transfer.source)
@@ -145,17 +162,17 @@ impl<'a> Ends<'a> {
     /// move could be neither finished nor undone. The test restores an empty set of functions in
     /// the source's version, which changes nothing.
     async fn check_payloads_fit(&mut self) -> Result {
-        let from = Server::of(&self.source.call(&["INFO", "server"]).await?.text());
-        let to = Server::of(&self.target.call(&["INFO", "server"]).await?.text());
+        let from = ServerVersion::of(&self.source.call(&["INFO", "server"]).await?.text());
+        let to = ServerVersion::of(&self.target.call(&["INFO", "server"]).await?.text());
         if from == to {
             return Ok(());
         }
-        let sample = self.source.ask(&["FUNCTION", "DUMP"]).await?.bytes();
+        let sample = self.source.try_call(&["FUNCTION", "DUMP"]).await?.bytes();
         let Some(footer) = sample.last_chunk::<10>() else { return Ok(()) };
         let version = &footer[..2];
         let checksum = crc_fast::checksum(CrcAlgorithm::Crc64Redis, version);
         let empty = [version, &checksum.to_le_bytes()].concat();
-        let reply = self.target.ask(&[&b"FUNCTION"[..], b"RESTORE", &empty]).await?;
+        let reply = self.target.try_call(&[&b"FUNCTION"[..], b"RESTORE", &empty]).await?;
         if reply.error().is_some_and(|refusal| refusal.contains("payload version")) {
             fail!("{} runs {to}, which cannot read keys from {from}", self.transfer.target);
         }
@@ -164,7 +181,7 @@ impl<'a> Ends<'a> {
 
     /// Opens the slots and moves their keys. `progress` is told how many keys each MIGRATE has
     /// moved.
-    async fn carry(
+    async fn migrate_keys(
         &mut self,
         slots: &SlotSet,
         to: SocketAddr,
@@ -185,10 +202,10 @@ impl<'a> Ends<'a> {
                 }
                 if self.must_watch_room {
                     let count =
-                        room::count_fitting(&mut self.source, &mut self.target, &keys).await?;
+                        maxmemory::count_fitting(&mut self.source, &mut self.target, &keys).await?;
                     keys.truncate(count);
                 }
-                let usual = self.source.set_timeout(MIGRATE_PATIENCE);
+                let usual = self.source.set_timeout(MIGRATE_REPLY_TIMEOUT);
                 let migrated = self.source.call_with_retries(&[&command[..], &keys].concat()).await;
                 self.source.set_timeout(usual);
                 migrated?;
@@ -216,19 +233,20 @@ impl<'a> Ends<'a> {
 
     /// Makes the target the slots' owner. The target is told first, so that a slot is never without
     /// an owner.
-    async fn hand_over(&mut self, slots: &SlotSet, receipt: &mut Receipt) -> Result {
+    async fn hand_over(&mut self, slots: &SlotSet, result: &mut TransferResult) -> Result {
         let Transfer { source, target, .. } = self.transfer;
-        let unfinished = || format!("repeat the command to finish with {}", mention(slots));
+        let unfinished = || format!("repeat the command to finish with {}", describe_slots(slots));
         let owner = ["NODE", target.id.as_str()];
         set_slots(&mut self.target, slots, &owner)
             .await
             .map_err(|it| it.with_note(unfinished()))?;
-        receipt.slots |= slots;
+        result.slots |= slots;
         if let Err(error) = set_slots(&mut self.source, slots, &owner).await {
             // It refuses if it heard first from the target, and became a replica for want of slots.
-            let is_done = |view: View| view.me().is_replica || view.me().is_rid_of(slots);
+            let is_done = |view: ClusterView| view.me().is_replica || view.me().has_none_of(slots);
             let view =
-                async { View::fetch(&mut source.await_loaded(self.access).await?).await }.await;
+                async { ClusterView::fetch(&mut source.await_loaded(self.access).await?).await }
+                    .await;
             if !view.is_ok_and(is_done) {
                 return Err(error.with_note(unfinished()));
             }
@@ -242,7 +260,7 @@ impl<'a> Ends<'a> {
         if open.is_empty() {
             return "this run left no slot open".into();
         }
-        format!("left {} open, to be finished by repeating the command", mention(&open))
+        format!("left {} open, to be finished by repeating the command", describe_slots(&open))
     }
 
     /// Closes the slots of which the target has no key, and returns those that stay open.
@@ -262,14 +280,14 @@ impl<'a> Ends<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::admin::slots::spell;
+    use crate::admin::slots::format_slots;
 
     #[test]
     fn a_batch_is_bounded_in_slots_and_keys_and_a_big_slot_goes_alone() {
         let keys = [600, 400, 1, 5000].into_iter().chain([0; 200]);
         let batches = batches(&Slot::all().zip(keys).collect::<Vec<_>>());
         assert_eq!(
-            batches.iter().map(spell).collect::<Vec<_>>(),
+            batches.iter().map(format_slots).collect::<Vec<_>>(),
             ["0-1", "2", "3", "4-131", "132-203"]
         );
     }

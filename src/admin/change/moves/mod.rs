@@ -1,19 +1,19 @@
 //! Moves slots to new owners, whole where the nodes can do that and key by key otherwise.
 
 mod classic;
+mod maxmemory;
 mod plan;
-mod room;
 mod whole;
 
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
-pub use room::Eviction;
+pub use maxmemory::Eviction;
 
-use super::{Control, Event, Plan};
-use crate::admin::client::RETRY_PAUSE;
-use crate::admin::slots::mention;
-use crate::admin::survey::Peer;
+use super::{ChangeControl, ChangeEvent, Plan};
+use crate::admin::connection::RETRY_PAUSE;
+use crate::admin::slots::describe_slots;
+use crate::admin::topology::Peer;
 use crate::admin::{Result, fail};
 use crate::slot::SlotSet;
 
@@ -29,7 +29,7 @@ pub struct Moves {
     pub warnings: Vec<String>,
     /// The nodes that must know the outcome before it counts as done.
     #[serde(skip)]
-    witnesses: Vec<Peer>,
+    observers: Vec<Peer>,
 }
 
 /// The slots that move from one source to one target, by one method.
@@ -38,7 +38,7 @@ pub struct Transfer {
     pub source: Peer,
     pub target: Peer,
     pub slots: SlotSet,
-    pub method: Method,
+    pub method: MoveMethod,
     /// Why the slots do not move whole.
     pub reason: Option<String>,
     /// Whether the user lets the target evict its other keys to make room.
@@ -51,7 +51,7 @@ pub struct Transfer {
 /// How slots move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Method {
+pub enum MoveMethod {
     /// The source moves them whole, after CLUSTER MIGRATESLOTS.
     Whole,
     /// The tool moves them key by key, with CLUSTER SETSLOT and MIGRATE.
@@ -62,11 +62,11 @@ pub enum Method {
 
 /// What a transfer achieved. Each method measures what it can.
 #[derive(Clone, Serialize)]
-pub struct Receipt {
+pub struct TransferResult {
     pub source: Peer,
     pub target: Peer,
     pub slots: SlotSet,
-    pub method: Method,
+    pub method: MoveMethod,
     pub milliseconds: u64,
     pub keys: Option<u64>,
     pub bytes: Option<u64>,
@@ -79,53 +79,53 @@ impl Plan for Moves {
         self.transfers.is_empty()
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
+    async fn execute(self, control: &ChangeControl) -> Result {
         let mut moved = SlotSet::default();
         let mut outcome = Ok(());
         for transfer in &self.transfers {
             let start = Instant::now();
-            let mut receipt = transfer.empty_result();
-            outcome = transfer.run(control, &mut receipt).await;
-            receipt.milliseconds = start.elapsed().as_millis() as u64;
-            if !receipt.slots.is_empty() {
-                moved |= &receipt.slots;
-                control.tell(Event::Moved(receipt.into()));
+            let mut result = transfer.empty_result();
+            outcome = transfer.run(control, &mut result).await;
+            result.milliseconds = start.elapsed().as_millis() as u64;
+            if !result.slots.is_empty() {
+                moved |= &result.slots;
+                control.emit(ChangeEvent::Moved(result.into()));
             }
             if outcome.is_err() {
                 break;
             }
         }
         if outcome.is_ok() {
-            outcome = self.announce(control).await;
+            outcome = self.wait_until_known(control).await;
         }
         if moved.is_empty() {
             return outcome;
         }
-        outcome.map_err(|error| error.with_note(format!("{} did move", mention(&moved))))
+        outcome.map_err(|error| error.with_note(format!("{} did move", describe_slots(&moved))))
     }
 }
 
 impl Moves {
     /// Waits until every node knows the slots' new owners.
-    async fn announce(&self, control: &Control) -> Result {
+    async fn wait_until_known(&self, control: &ChangeControl) -> Result {
         for Transfer { target, slots, .. } in &self.transfers {
-            let news = format!("{target} owns {}", mention(slots));
+            let news = format!("{target} owns {}", describe_slots(slots));
             control.step(format!("Waiting until every node knows that {news}"));
-            let spread = control.spread(&self.witnesses, &news, |view| {
+            let known = control.wait_for_gossip(&self.observers, &news, |view| {
                 // The target may have been replaced by its replica since.
-                let heir = view.row(&target.id).and_then(|row| row.primary.as_ref());
-                (slots - &view.slots_of(heir.unwrap_or(&target.id))).is_empty()
+                let successor = view.row(&target.id).and_then(|row| row.primary.as_ref());
+                (slots - &view.slots_of(successor.unwrap_or(&target.id))).is_empty()
                     && (view.me().is_replica || !view.me().has_open(slots))
             });
-            spread.await?;
+            known.await?;
         }
         Ok(())
     }
 }
 
 impl Transfer {
-    fn empty_result(&self) -> Receipt {
-        Receipt {
+    fn empty_result(&self) -> TransferResult {
+        TransferResult {
             source: self.source.clone(),
             target: self.target.clone(),
             slots: SlotSet::default(),
@@ -137,21 +137,21 @@ impl Transfer {
         }
     }
 
-    /// Moves the slots. It records in `receipt` what has moved, even if it fails.
-    async fn run(&self, control: &Control, receipt: &mut Receipt) -> Result {
+    /// Moves the slots. It records in `result` what has moved, even if it fails.
+    async fn run(&self, control: &ChangeControl, result: &mut TransferResult) -> Result {
         let Transfer { source, target, slots, .. } = self;
         tokio::select! {
-            ready = self.prepare(control) => ready.map_err(|it| it.with_note(self.staying(slots)))?,
-            end = self.replaced_end(control) => {
-                let slots = mention(slots);
+            ready = self.prepare(control) => ready.map_err(|it| it.with_note(self.still_owned(slots)))?,
+            end = self.demoted_node(control) => {
+                let slots = describe_slots(slots);
                 fail!("{end} has become a replica, so {slots} did not move; repeat the command");
             }
         }
-        control.step(format!("Moving {} from {source} to {target}", mention(slots)));
+        control.step(format!("Moving {} from {source} to {target}", describe_slots(slots)));
         match self.method {
-            Method::Whole => whole::run(self, control, receipt).await,
-            Method::Classic => classic::run(self, control, receipt).await,
-            Method::Close => classic::close(self, control, receipt).await,
+            MoveMethod::Whole => whole::run(self, control, result).await,
+            MoveMethod::Classic => classic::run(self, control, result).await,
+            MoveMethod::Close => classic::close(self, control, result).await,
         }
     }
 
@@ -159,26 +159,26 @@ impl Transfer {
     ///
     /// A target outbids only the epochs that it has heard of. If the source's is greater, a Redis
     /// target loses the slot again and deletes its keys.
-    async fn prepare(&self, control: &Control) -> Result {
+    async fn prepare(&self, control: &ChangeControl) -> Result {
         control.check_stop()?;
-        if self.method == Method::Close {
+        if self.method == MoveMethod::Close {
             return Ok(());
         }
         let Transfer { source, target, .. } = self;
         let epoch = source.fetch_view(&control.access).await?.me().epoch;
         let news = format!("{source} and {target} are primaries, the first with epoch {epoch}");
         let ends = [source.clone(), target.clone()];
-        let spread = control.spread(&ends, &news, |view| {
+        let known = control.wait_for_gossip(&ends, &news, |view| {
             view.row(&source.id).is_some_and(|it| !it.is_replica && it.epoch >= epoch)
                 && view.row(&target.id).is_some_and(|it| !it.is_replica)
         });
-        spread.await?;
+        known.await?;
         self.await_room(control).await
     }
 
     /// Waits until the source or the target says that it is a replica, and returns that node.
     /// `prepare` would then wait in vain.
-    async fn replaced_end(&self, control: &Control) -> &Peer {
+    async fn demoted_node(&self, control: &ChangeControl) -> &Peer {
         loop {
             sleep(RETRY_PAUSE).await;
             for end in [&self.source, &self.target] {
@@ -190,7 +190,7 @@ impl Transfer {
     }
 
     /// Returns the clause by which an error says that `slots` have not moved.
-    fn staying(&self, slots: &SlotSet) -> String {
-        format!("{} still owns {}", self.source, mention(slots))
+    fn still_owned(&self, slots: &SlotSet) -> String {
+        format!("{} still owns {}", self.source, describe_slots(slots))
     }
 }

@@ -1,32 +1,35 @@
 //! Decides how each slot gets to its new owner.
 
-use super::{Eviction, Method, Moves, Transfer};
-use crate::admin::slots::{mention, spell};
-use crate::admin::survey::{Movement, Node, Survey};
+use super::{Eviction, MoveMethod, Moves, Transfer};
+use crate::admin::slots::{describe_slots, format_slots};
+use crate::admin::topology::{NodeInfo, SlotMove, Topology};
 use crate::admin::{Result, fail};
 use crate::slot::SlotSet;
 
 impl Moves {
     /// Plans to give each node the slots that are listed with it. No slot may be listed twice.
     pub async fn plan(
-        survey: &Survey,
-        wishes: &[(&Node, SlotSet)],
+        topology: &Topology,
+        assignments: &[(&NodeInfo, SlotSet)],
         eviction: Eviction,
     ) -> Result<Moves> {
-        let mut moves = Moves::choose_transfers(survey, wishes)?;
-        let sending = moves.transfers.iter().filter(|it| it.method != Method::Close);
+        let mut moves = Moves::choose_transfers(topology, assignments)?;
+        let sending = moves.transfers.iter().filter(|it| it.method != MoveMethod::Close);
         let targets: Vec<_> = sending.map(|it| &it.target).collect();
-        survey.require_protected(&targets).await?;
-        moves.check_room(survey, eviction).await?;
+        topology.require_protected(&targets).await?;
+        moves.check_room(topology, eviction).await?;
         Ok(moves)
     }
 
-    fn choose_transfers(survey: &Survey, wishes: &[(&Node, SlotSet)]) -> Result<Moves> {
-        survey.require_owners()?;
-        let open = survey.open_moves();
-        let running = survey.running_moves();
+    fn choose_transfers(
+        topology: &Topology,
+        assignments: &[(&NodeInfo, SlotSet)],
+    ) -> Result<Moves> {
+        topology.require_owners()?;
+        let open = topology.open_moves();
+        let running = topology.running_moves();
         let mut transfers = Vec::new();
-        for (target, slots) in wishes {
+        for (target, slots) in assignments {
             target.report()?;
             if target.row.is_replica {
                 fail!("{} is a replica, and only a primary can own slots", target.peer);
@@ -37,16 +40,16 @@ impl Moves {
                 let slots = &open.slots & slots;
                 if !slots.is_empty() {
                     rest -= &slots;
-                    transfers.extend(resume(survey, open, target, slots)?);
+                    transfers.extend(resume(topology, open, target, slots)?);
                 }
             }
-            transfers.extend(begin(survey, target, rest)?);
+            transfers.extend(begin(topology, target, rest)?);
         }
         transfers.retain(|transfer| !transfer.slots.is_empty());
         // Open slots trouble clients, so they go first.
         transfers.sort_by_key(|it| open.iter().all(|open| (&open.slots & &it.slots).is_empty()));
-        for transfer in transfers.iter().filter(|it| it.method == Method::Classic) {
-            if let Some(source) = survey.node(&transfer.source.id) {
+        for transfer in transfers.iter().filter(|it| it.method == MoveMethod::Classic) {
+            if let Some(source) = topology.node(&transfer.source.id) {
                 check_has_one_database(source)?;
             }
         }
@@ -55,23 +58,23 @@ impl Moves {
         for transfer in &transfers {
             leaving |= &transfer.slots;
         }
-        let is_emptied = |node: &&Node| {
+        let is_emptied = |node: &&NodeInfo| {
             !node.slots.is_empty()
                 && (&node.slots - &leaving).is_empty()
                 && transfers.iter().all(|transfer| transfer.target != node.peer)
         };
-        let emptied = survey.primaries().filter(is_emptied).map(|it| it.peer.clone()).collect();
-        Ok(Moves { transfers, emptied, warnings: Vec::new(), witnesses: survey.reachable() })
+        let emptied = topology.primaries().filter(is_emptied).map(|it| it.peer.clone()).collect();
+        Ok(Moves { transfers, emptied, warnings: Vec::new(), observers: topology.reachable() })
     }
 }
 
-fn check_is_not_moving(running: &[Movement], wanted: &SlotSet) -> Result {
-    for Movement { source, target, slots } in running {
+fn check_is_not_moving(running: &[SlotMove], wanted: &SlotSet) -> Result {
+    for SlotMove { source, target, slots } in running {
         let slots = slots & wanted;
         if !slots.is_empty() {
             fail!(
                 "{source} is already moving {} to {target}; wait, or send it CLUSTER CANCELSLOTMIGRATIONS",
-                mention(&slots)
+                describe_slots(&slots)
             );
         }
     }
@@ -81,26 +84,26 @@ fn check_is_not_moving(running: &[Movement], wanted: &SlotSet) -> Result {
 /// Returns the transfers that finish a classic move from wherever it stopped. Either may have no
 /// slots.
 fn resume(
-    survey: &Survey,
-    open: &Movement,
-    target: &Node,
+    topology: &Topology,
+    open: &SlotMove,
+    target: &NodeInfo,
     slots: SlotSet,
 ) -> Result<[Transfer; 2]> {
     if open.target != target.peer {
         fail!(
             "{} is already moving {} to {}; finish that first: evenkeel move {} --slots {} --to {2}",
             open.source,
-            mention(&slots),
+            describe_slots(&slots),
             open.target,
-            survey.seed,
-            spell(&slots)
+            topology.seed_args,
+            format_slots(&slots)
         );
     }
-    let is_third_party = |node: &Node| node.peer != open.source && node.peer != open.target;
+    let is_third_party = |node: &NodeInfo| node.peer != open.source && node.peer != open.target;
     let has_third_claim =
-        survey.primaries().any(|node| is_third_party(node) && !node.row.is_rid_of(&slots));
-    let (Some(source), false) = (survey.node(&open.source.id), has_third_claim) else {
-        fail!("the nodes disagree about the move of {}; see evenkeel check", mention(&slots))
+        topology.primaries().any(|node| is_third_party(node) && !node.row.has_none_of(&slots));
+    let (Some(source), false) = (topology.node(&open.source.id), has_third_claim) else {
+        fail!("the nodes disagree about the move of {}; see evenkeel check", describe_slots(&slots))
     };
     source.report()?;
     let not_handed_over = &(&slots & &source.slots) - &target.slots;
@@ -108,43 +111,43 @@ fn resume(
         Transfer::new(source, target, slots, method, Some("a classic move was interrupted".into()))
     };
     Ok([
-        transfer(&slots - &not_handed_over, Method::Close),
-        transfer(not_handed_over, Method::Classic),
+        transfer(&slots - &not_handed_over, MoveMethod::Close),
+        transfer(not_handed_over, MoveMethod::Classic),
     ])
 }
 
 /// Returns a transfer from each owner of the `wanted` slots, none of which is moving yet.
-fn begin(survey: &Survey, target: &Node, wanted: SlotSet) -> Result<Vec<Transfer>> {
+fn begin(topology: &Topology, target: &NodeInfo, wanted: SlotSet) -> Result<Vec<Transfer>> {
     let mut owned = SlotSet::default();
     let mut transfers = Vec::new();
-    for source in survey.primaries() {
+    for source in topology.primaries() {
         let slots = &source.slots & &wanted;
         let contested = &slots & &owned;
         if !contested.is_empty() {
-            fail!("two nodes claim {}; see evenkeel check", mention(&contested));
+            fail!("two nodes claim {}; see evenkeel check", describe_slots(&contested));
         }
         owned |= &slots;
         if !slots.is_empty() && source.peer != target.peer {
-            let reason = obstacle(survey, source, target)?;
-            let method = if reason.is_none() { Method::Whole } else { Method::Classic };
+            let reason = obstacle(topology, source, target)?;
+            let method = if reason.is_none() { MoveMethod::Whole } else { MoveMethod::Classic };
             transfers.push(Transfer::new(source, target, slots, method, reason));
         }
     }
     if owned != wanted {
-        fail!("no node owns {}; see evenkeel check", mention(&(&wanted - &owned)));
+        fail!("no node owns {}; see evenkeel check", describe_slots(&(&wanted - &owned)));
     }
     Ok(transfers)
 }
 
 /// Returns why slots cannot move whole between two shards, or `None` if they can.
-fn obstacle(survey: &Survey, source: &Node, target: &Node) -> Result<Option<String>> {
+fn obstacle(topology: &Topology, source: &NodeInfo, target: &NodeInfo) -> Result<Option<String>> {
     let ours = &source.report()?.server;
-    let replicas = survey.replicas_of(source).chain(survey.replicas_of(target));
+    let replicas = topology.replicas_of(source).chain(topology.replicas_of(target));
     for node in [source, target].into_iter().chain(replicas) {
         let Ok(report) = &node.report else { continue };
         let role = if node.row.is_replica { "replica " } else { "" };
         let who = format!("{role}{} runs {}", node.peer, report.server);
-        if report.jobs.is_none() {
+        if report.migrations.is_none() {
             return Ok(Some(format!("{who}, which has no whole-slot moves")));
         }
         if report.server.name != ours.name {
@@ -156,7 +159,7 @@ fn obstacle(survey: &Survey, source: &Node, target: &Node) -> Result<Option<Stri
 
 /// Fails if the source has keys outside database 0, as Valkey can. The classic steps would leave
 /// those keys behind, to be dropped.
-fn check_has_one_database(source: &Node) -> Result {
+fn check_has_one_database(source: &NodeInfo) -> Result {
     let is_other = |line: &str| {
         let number = line.strip_prefix("db").and_then(|rest| rest.split_once(":keys="));
         number.is_some_and(|(number, _)| number != "0")
@@ -168,7 +171,13 @@ fn check_has_one_database(source: &Node) -> Result {
 }
 
 impl Transfer {
-    fn new(from: &Node, to: &Node, slots: SlotSet, method: Method, reason: Option<String>) -> Self {
+    fn new(
+        from: &NodeInfo,
+        to: &NodeInfo,
+        slots: SlotSet,
+        method: MoveMethod,
+        reason: Option<String>,
+    ) -> Self {
         Transfer {
             source: from.peer.clone(),
             target: to.peer.clone(),
@@ -185,14 +194,14 @@ impl Transfer {
 mod tests {
     use super::*;
     use crate::admin::slots::parse;
-    use crate::admin::survey::fixture::survey;
+    use crate::admin::topology::fixture::topology;
 
     /// Plans to give slots to the second node.
     fn plan(nodes: &[&str], slots: &str) -> String {
-        let survey = survey(nodes);
+        let topology = topology(nodes);
         let describe =
-            |it: &Transfer| format!("{} {} {:?}", it.source.id, spell(&it.slots), it.method);
-        match Moves::choose_transfers(&survey, &[(&survey.nodes[1], parse(slots).unwrap())]) {
+            |it: &Transfer| format!("{} {} {:?}", it.source.id, format_slots(&it.slots), it.method);
+        match Moves::choose_transfers(&topology, &[(&topology.nodes[1], parse(slots).unwrap())]) {
             Ok(moves) => moves.transfers.iter().map(describe).collect::<Vec<_>>().join(", "),
             Err(error) => error.to_string(),
         }

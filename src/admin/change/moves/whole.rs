@@ -4,50 +4,56 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::{Receipt, Transfer};
-use crate::admin::change::{Control, Event, Unit};
-use crate::admin::client::{Client, RETRY_PAUSE};
-use crate::admin::slots::mention;
-use crate::admin::survey::{Job, Server};
+use super::{Transfer, TransferResult};
+use crate::admin::change::{ChangeControl, ChangeEvent, ProgressUnit};
+use crate::admin::connection::{Connection, RETRY_PAUSE};
+use crate::admin::slots::describe_slots;
+use crate::admin::topology::{ServerVersion, SlotMigration};
 use crate::admin::{Error, Result};
 
-/// Moves the slots whole, and records in `receipt` whether they have moved.
-pub async fn run(transfer: &Transfer, control: &Control, receipt: &mut Receipt) -> Result {
+/// Moves the slots whole, and records in `result` whether they have moved.
+pub async fn run(
+    transfer: &Transfer,
+    control: &ChangeControl,
+    result: &mut TransferResult,
+) -> Result {
     let Transfer { source, target, slots, .. } = transfer;
     let ending = match follow(transfer, control).await {
-        Ok(job) if job.state == "success" => {
-            receipt.slots = slots.clone();
-            receipt.bytes = job.progress.map(|progress| progress.moved);
-            receipt.pause_microseconds = job.pause_microseconds;
+        Ok(migration) if migration.state == "success" => {
+            result.slots = slots.clone();
+            result.bytes = migration.progress.map(|progress| progress.moved);
+            result.pause_microseconds = migration.pause_microseconds;
             return Ok(());
         }
-        Ok(job) if job.state == "cancelled" && control.check_stop().is_err() => {
+        Ok(migration) if migration.state == "cancelled" && control.check_stop().is_err() => {
             Error::Interrupted("interrupted, so the move was cancelled".into())
         }
-        Ok(job) if job.state == "cancelled" => {
+        Ok(migration) if migration.state == "cancelled" => {
             Error::Failed(format!("the move was cancelled on {source}"))
         }
-        Ok(job) => Error::Failed(format!("the move failed: {}", job.message)),
+        Ok(migration) => Error::Failed(format!("the move failed: {}", migration.message)),
         Err(Error::Failed(refusal)) => Error::Failed(refusal),
         Err(unfinished) => {
-            let state = format!("the move of {} may go on: see evenkeel status", mention(slots));
+            let state =
+                format!("the move of {} may go on: see evenkeel status", describe_slots(slots));
             return Err(unfinished.with_note(state));
         }
     };
     // Valkey's source may give up on a hand-over that its target has completed.
     let target_view = target.fetch_view(&control.access).await;
     if target_view.is_ok_and(|view| (slots - &view.me().slots()).is_empty()) {
-        receipt.slots = slots.clone();
+        result.slots = slots.clone();
         return Ok(());
     }
-    Err(ending.with_note(transfer.staying(slots)))
+    Err(ending.with_note(transfer.still_owned(slots)))
 }
 
 /// Starts the move, and returns its record once it has ended. It cancels the move if the change is
 /// asked to stop.
-async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
+async fn follow(transfer: &Transfer, control: &ChangeControl) -> Result<SlotMigration> {
     let mut source = transfer.source.connect(&control.access).await?;
-    let is_evenkeel = Server::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
+    let is_evenkeel =
+        ServerVersion::of(&source.call(&["INFO", "server"]).await?.text()).is_evenkeel();
     start(&mut source, transfer, is_evenkeel).await?;
     let mut name = None;
     let mut is_cancelled = false;
@@ -56,51 +62,54 @@ async fn follow(transfer: &Transfer, control: &Control) -> Result<Job> {
     loop {
         let lost = |error: Error| Error::Unreachable(error.to_string());
         // A slot is in one running move at most, so at first ours is the newest with these slots.
-        let is_ours = |job: &Job| match &name {
-            Some(name) => job.name == *name,
-            None => job.slots == transfer.slots,
+        let is_ours = |migration: &SlotMigration| match &name {
+            Some(name) => migration.name == *name,
+            None => migration.slots == transfer.slots,
         };
-        let Some(job) = Job::find(&mut source, is_evenkeel, is_ours).await.map_err(lost)? else {
+        let Some(migration) =
+            SlotMigration::find(&mut source, is_evenkeel, is_ours).await.map_err(lost)?
+        else {
             return Err(Error::Unreachable(format!(
                 "{} no longer lists the move",
                 transfer.source
             )));
         };
-        if !job.is_running() {
-            return Ok(job);
+        if !migration.is_running() {
+            return Ok(migration);
         }
-        if !job.message.is_empty() && job.message != note {
-            note = job.message;
-            control.tell(Event::Note(note.clone()));
+        if !migration.message.is_empty() && migration.message != note {
+            note = migration.message;
+            control.emit(ChangeEvent::Note(note.clone()));
         }
-        if let Some(progress) = job.progress {
-            control.tell(Event::Progress {
+        if let Some(progress) = migration.progress {
+            control.emit(ChangeEvent::Progress {
                 done: progress.moved,
                 total: progress.total,
-                unit: Unit::Bytes,
+                unit: ProgressUnit::Bytes,
             });
         }
         if let Err(stop) = control.check_stop()
             && !is_cancelled
         {
-            let running = Job::fetch_running(&mut source, is_evenkeel).await.map_err(lost)?;
-            if running.iter().flatten().any(|it| it.name != job.name) {
+            let running =
+                SlotMigration::fetch_running(&mut source, is_evenkeel).await.map_err(lost)?;
+            if running.iter().flatten().any(|it| it.name != migration.name) {
                 return Err(stop.with_note(
                     "not cancelled, since that would also end the source's other moves",
                 ));
             }
             // It is refused if the move has just ended, which the next poll will show.
-            source.ask(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
+            source.try_call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
             is_cancelled = true;
         }
-        name = Some(job.name);
+        name = Some(migration.name);
         sleep(pause).await;
         pause = RETRY_PAUSE.min(pause * 2);
     }
 }
 
 /// Sends CLUSTER MIGRATESLOTS.
-async fn start(source: &mut Client, transfer: &Transfer, is_evenkeel: bool) -> Result {
+async fn start(source: &mut Connection, transfer: &Transfer, is_evenkeel: bool) -> Result {
     let Transfer { target, slots, .. } = transfer;
     let mut args = Vec::from(["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"].map(String::from));
     args.extend(slots.ranges().flat_map(|run| [run.start().to_string(), run.end().to_string()]));

@@ -17,8 +17,8 @@ use rustix::fs::{FlockOperation, flock};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use super::kind::{Digest, Kind};
-use super::ledger::Ledger;
+use super::baseline::Baseline;
+use super::key_type::{Digest, KeyType};
 
 /// Marks an element that is added or changed. The record's number is its digest.
 const SET: u8 = b'+';
@@ -31,13 +31,13 @@ const DEADLINE: u8 = b'@';
 /// Says that applications have been told that they may write to the parts.
 const SHARE: u8 = b'!';
 /// How many outdated records are too few to be worth a rewrite.
-const SLACK: usize = 100_000;
+const MIN_OUTDATED_RECORDS: usize = 100_000;
 
 /// The journal's first line, which says which split it belongs to.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Header {
     pub key: Vec<u8>,
-    pub kind: Kind,
+    pub kind: KeyType,
     pub first: usize,
     pub parts: usize,
     /// The ids of the nodes, which tell one cluster from another.
@@ -54,7 +54,7 @@ pub struct Journal {
 }
 
 /// The journal that an earlier run has left, open for reading.
-pub struct Leftover {
+pub struct EarlierJournal {
     pub header: Header,
     records: BufReader<File>,
 }
@@ -65,9 +65,9 @@ struct Record {
     name: Vec<u8>,
 }
 
-impl Leftover {
+impl EarlierJournal {
     /// Opens and locks the journal at `path`, if there is one.
-    pub fn find(path: &Path) -> io::Result<Option<Leftover>> {
+    pub fn find(path: &Path) -> io::Result<Option<EarlierJournal>> {
         let file = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file?,
@@ -79,29 +79,29 @@ impl Leftover {
         let header =
             serde_json::from_slice::<Header>(&line).ok().filter(|it| it.first <= u32::MAX as usize);
         let header = header.ok_or(io::Error::other("it is not the journal of a split"))?;
-        Ok(Some(Leftover { header, records }))
+        Ok(Some(EarlierJournal { header, records }))
     }
 
-    /// Replays the records into `ledger`. A record that was cut short ends the file.
-    pub fn load(&mut self, ledger: &mut Ledger) -> io::Result<()> {
+    /// Replays the records into `baseline`. A record that was cut short ends the file.
+    pub fn load(&mut self, baseline: &mut Baseline) -> io::Result<()> {
         let mut batch = Vec::new();
         while let Some(Record { mark, number, name }) = self.next_record()? {
             match mark {
                 SET => batch.push((name, Some(number))),
                 REMOVE => batch.push((name, None)),
-                DEADLINE => ledger.unconfirmed_deadline = Some(number),
+                DEADLINE => baseline.unconfirmed_deadline = Some(number),
                 CONFIRM => {
-                    ledger.unconfirmed_deadline = None;
-                    ledger.deadline = if number == 0 { None } else { Some(number) };
+                    baseline.unconfirmed_deadline = None;
+                    baseline.deadline = if number == 0 { None } else { Some(number) };
                     for (name, digest) in batch.drain(..) {
-                        ledger.set(&name, digest);
+                        baseline.set(&name, digest);
                     }
                 }
-                SHARE => ledger.is_shared = true,
+                SHARE => baseline.is_shared = true,
                 _ => return Err(io::Error::other("it is damaged")),
             }
         }
-        ledger.unconfirmed =
+        baseline.unconfirmed =
             batch.into_iter().map(|(name, digest)| (name.into(), digest)).collect();
         Ok(())
     }
@@ -145,22 +145,22 @@ impl Leftover {
 }
 
 impl Journal {
-    /// Writes a journal that holds `ledger`, and atomically replaces any file at `path` with it.
-    pub fn create(path: &Path, header: Header, ledger: &Ledger) -> io::Result<Journal> {
+    /// Writes a journal that holds `baseline`, and atomically replaces any file at `path` with it.
+    pub fn create(path: &Path, header: Header, baseline: &Baseline) -> io::Result<Journal> {
         let (file, draft) = NamedTempFile::new_in(path.parent().unwrap_or(path))?.into_parts();
         lock(&file)?;
         let mut file = BufWriter::new(file);
         writeln!(file, "{}", serde_json::to_string(&header)?)?;
         let mut journal = Journal { path: path.into(), header, file, records: 0 };
-        for (name, digest) in ledger.iter() {
-            journal.note(name, Some(digest))?;
+        for (name, digest) in baseline.iter() {
+            journal.record(name, Some(digest))?;
         }
-        journal.close_batch(ledger)?;
-        for (name, digest) in &ledger.unconfirmed {
-            journal.note(name, *digest)?;
+        journal.close_batch(baseline)?;
+        for (name, digest) in &baseline.unconfirmed {
+            journal.record(name, *digest)?;
         }
-        if let Some(deadline) = ledger.unconfirmed_deadline {
-            journal.note_deadline(deadline)?;
+        if let Some(deadline) = baseline.unconfirmed_deadline {
+            journal.record_deadline(deadline)?;
         }
         journal.flush()?;
         journal.file.get_ref().sync_data()?;
@@ -169,7 +169,7 @@ impl Journal {
     }
 
     /// Records an element's new digest, or with `None` its removal, as part of the next batch.
-    pub fn note(&mut self, name: &[u8], digest: Option<Digest>) -> io::Result<()> {
+    pub fn record(&mut self, name: &[u8], digest: Option<Digest>) -> io::Result<()> {
         match digest {
             Some(digest) => self.append(SET, digest, name),
             None => self.append(REMOVE, 0, name),
@@ -178,7 +178,7 @@ impl Journal {
 
     /// Records a deadline before the parts are given it, so that the next run does not take it for
     /// an application's.
-    pub fn note_deadline(&mut self, deadline: u64) -> io::Result<()> {
+    pub fn record_deadline(&mut self, deadline: u64) -> io::Result<()> {
         self.append(DEADLINE, deadline, b"")?;
         self.flush()
     }
@@ -190,10 +190,10 @@ impl Journal {
 
     /// Records that the parts have all that the baseline has. It rewrites a file that is mostly
     /// outdated.
-    pub fn confirm(&mut self, ledger: &Ledger) -> io::Result<()> {
-        self.close_batch(ledger)?;
-        if self.records > 2 * ledger.len() + SLACK {
-            *self = Journal::create(&self.path, self.header.clone(), ledger)?;
+    pub fn confirm(&mut self, baseline: &Baseline) -> io::Result<()> {
+        self.close_batch(baseline)?;
+        if self.records > 2 * baseline.len() + MIN_OUTDATED_RECORDS {
+            *self = Journal::create(&self.path, self.header.clone(), baseline)?;
         }
         Ok(())
     }
@@ -202,9 +202,9 @@ impl Journal {
         fs::remove_file(self.path)
     }
 
-    fn close_batch(&mut self, ledger: &Ledger) -> io::Result<()> {
-        self.append(CONFIRM, ledger.deadline.unwrap_or(0), b"")?;
-        if ledger.is_shared {
+    fn close_batch(&mut self, baseline: &Baseline) -> io::Result<()> {
+        self.append(CONFIRM, baseline.deadline.unwrap_or(0), b"")?;
+        if baseline.is_shared {
             self.append(SHARE, 0, b"")?;
         }
         self.flush()
@@ -237,18 +237,18 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("whole");
         let cut = folder.path().join("cut");
-        let empty = || Ledger::new(Parts { key: "k".into(), first: 0, count: 2 });
+        let empty = || Baseline::new(Parts { key: "k".into(), first: 0, count: 2 });
         let header =
-            Header { key: "k".into(), kind: Kind::Hash, first: 0, parts: 2, nodes: Vec::new() };
-        let mut ledger = empty();
-        ledger.set(b"a", Some(1));
-        ledger.set(b"b", Some(2));
-        let mut journal = Journal::create(&path, header, &ledger).unwrap();
+            Header { key: "k".into(), kind: KeyType::Hash, first: 0, parts: 2, nodes: Vec::new() };
+        let mut baseline = empty();
+        baseline.set(b"a", Some(1));
+        baseline.set(b"b", Some(2));
+        let mut journal = Journal::create(&path, header, &baseline).unwrap();
         let start = fs::read(&path).unwrap().len();
-        journal.note(b"a", None).unwrap();
-        journal.note(b"c", Some(3)).unwrap();
-        journal.confirm(&ledger).unwrap();
-        assert!(Leftover::find(&path).is_err(), "it is locked");
+        journal.record(b"a", None).unwrap();
+        journal.record(b"c", Some(3)).unwrap();
+        journal.confirm(&baseline).unwrap();
+        assert!(EarlierJournal::find(&path).is_err(), "it is locked");
         let bytes = fs::read(&path).unwrap();
         let mut states = Vec::new();
         for len in start..=bytes.len() {
@@ -256,7 +256,7 @@ mod tests {
             let cut = cut.with_extension(len.to_string());
             let mut loaded = empty();
             fs::write(&cut, &bytes[..len]).unwrap();
-            Leftover::find(&cut).unwrap().unwrap().load(&mut loaded).unwrap();
+            EarlierJournal::find(&cut).unwrap().unwrap().load(&mut loaded).unwrap();
             let digests = [b"a", b"b", b"c"].map(|name| loaded.get(name));
             states.push((digests, loaded.unconfirmed.into_values().collect::<Vec<_>>()));
         }

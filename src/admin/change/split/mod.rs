@@ -4,13 +4,13 @@
 //! executes it: `reader` reads the original, `baseline` and its `journal` tell what has changed,
 //! and `writer` writes that to the parts.
 
+mod baseline;
+mod cluster_client;
 mod journal;
-mod kind;
-mod ledger;
+mod key_type;
+mod maxmemory;
 mod parts;
 mod reader;
-mod room;
-mod router;
 mod run;
 mod writer;
 
@@ -22,15 +22,15 @@ use serde::Serialize;
 
 pub use run::Verification;
 
-use self::journal::{Header, Journal, Leftover};
-use self::kind::Kind;
-use self::ledger::Ledger;
+use self::baseline::Baseline;
+use self::cluster_client::SplitClient;
+use self::journal::{EarlierJournal, Header, Journal};
+use self::key_type::KeyType;
 use self::parts::Parts;
 use self::reader::check_has_no_field_ttls;
-use self::router::Router;
-use self::run::Run;
-use super::{Control, Eviction, Plan};
-use crate::admin::survey::{Node, Peer, Survey};
+use self::run::SplitRun;
+use super::{ChangeControl, Eviction, Plan};
+use crate::admin::topology::{NodeInfo, Peer, Topology};
 use crate::admin::{Context, Result, fail};
 use crate::net::router::request;
 use crate::slot::Slot;
@@ -40,7 +40,7 @@ use crate::slot::Slot;
 pub struct Split {
     pub key: String,
     #[serde(rename = "type")]
-    pub kind: Kind,
+    pub kind: KeyType,
     /// What comes before the number in a part's name.
     pub prefix: String,
     /// What comes after the number in a part's name.
@@ -89,25 +89,26 @@ impl Split {
     /// Plans to split `key` into `count` parts, or to go on with the split that the journal
     /// records.
     pub async fn plan(
-        survey: &Survey,
+        topology: &Topology,
         key: Bytes,
         count: usize,
         follow: bool,
         journal: Option<&Path>,
         eviction: Eviction,
     ) -> Result<Split> {
-        survey.require_owners()?;
-        let primaries: Vec<_> = survey.primaries().filter(|it| !it.slots.is_empty()).collect();
+        topology.require_owners()?;
+        let primaries: Vec<_> = topology.primaries().filter(|it| !it.slots.is_empty()).collect();
         let owner = |slot| primaries.iter().position(|node| node.slots.contains(slot));
         let Some(owners) = Slot::all().map(owner).collect::<Option<Vec<_>>>() else {
             fail!("some slots have no owner; see evenkeel check")
         };
-        let control = Control::silent(&survey.access);
-        let contacts: Vec<_> = survey.reachable().iter().filter_map(|peer| peer.contact).collect();
-        let mut router = Router::new(contacts.clone(), &control);
-        let mut ask = async |command, key: &Bytes| -> Result<_> {
-            let answer = router.read(key, &[request(command, key, &[])]).await?;
-            Ok(answer.accept(key)?.replies.remove(0))
+        let control = ChangeControl::silent(&topology.access);
+        let contacts: Vec<_> =
+            topology.reachable().iter().filter_map(|peer| peer.contact).collect();
+        let mut client = SplitClient::new(contacts.clone(), &control);
+        let mut call = async |command, key: &Bytes| -> Result<_> {
+            let group = client.read(key, &[request(command, key, &[])]).await?;
+            Ok(group.accept(key)?.replies.remove(0))
         };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
 
@@ -118,11 +119,12 @@ impl Split {
         if journal_path.parent().is_some_and(|it| !Path::new(".").join(it).is_dir()) {
             fail!("there is no folder for {journal}");
         }
-        let mut earlier = Leftover::find(&journal_path).context(format!("cannot use {journal}"))?;
+        let mut earlier =
+            EarlierJournal::find(&journal_path).context(format!("cannot use {journal}"))?;
 
-        let type_name = ask("TYPE", &key).await?.text();
+        let type_name = call("TYPE", &key).await?.text();
         let settled = type_name == "none";
-        let kind = match (Kind::named(&type_name), &mut earlier) {
+        let kind = match (KeyType::parse(&type_name), &mut earlier) {
             (Some(kind), _) => kind,
             // Removing the last element, as settling a conflict may, deletes the original.
             (None, Some(earlier)) if settled && earlier.header.key == key => {
@@ -140,14 +142,14 @@ impl Split {
                 text(&key)
             ),
         };
-        let elements = ask(kind.count_command(), &key).await?.number().unwrap_or(0);
+        let elements = call(kind.count_command(), &key).await?.number().unwrap_or(0);
         let rule = match earlier.as_ref().map(|it| &it.header) {
-            None => Parts::spread(key.clone(), count, &owners, primaries.len()),
+            None => Parts::choose(key.clone(), count, &owners, primaries.len()),
             Some(it)
                 if it.key != key
                     || it.kind != kind
                     || it.parts != count
-                    || it.nodes.iter().all(|id| survey.node(id).is_none()) =>
+                    || it.nodes.iter().all(|id| topology.node(id).is_none()) =>
             {
                 fail!(
                     "{journal} is of an unfinished split with another cluster, key or number of parts; finish that, delete the file, or name another with --journal"
@@ -158,7 +160,7 @@ impl Split {
         let mut parts = Vec::new();
         let mut resumes = false;
         for name in rule.names() {
-            let exists = ask("EXISTS", &name).await?.number() != Some(0);
+            let exists = call("EXISTS", &name).await?.number() != Some(0);
             if exists && earlier.is_none() {
                 fail!("{} exists already, and would be one of the parts", text(&name));
             }
@@ -171,21 +173,21 @@ impl Split {
                 node: primaries[owners[slot]].peer.clone(),
             });
         }
-        if kind == Kind::Hash && primaries.iter().any(|node| may_have_field_ttls(node)) {
-            check_has_no_field_ttls(&key, &mut router).await?;
+        if kind == KeyType::Hash && primaries.iter().any(|node| may_have_field_ttls(node)) {
+            check_has_no_field_ttls(&key, &mut client).await?;
         }
         let mut warnings = Vec::new();
         if !settled {
             let nodes: Vec<_> = parts.iter().map(|part| &part.node).collect();
-            survey.require_protected(&nodes).await?;
+            topology.require_protected(&nodes).await?;
         }
         // Parts that exist have taken an unknown share of their room, so only each write is checked.
         if !settled && !resumes {
-            warnings = room::check_plan(survey, &key, &parts, eviction, &mut router).await?;
+            warnings = maxmemory::check_plan(topology, &key, &parts, eviction, &mut client).await?;
         }
         let prefix = text(&rule.prefix());
         let suffix = text(&rule.suffix());
-        let ids = survey.nodes.iter().map(|node| node.id().into()).collect();
+        let ids = topology.nodes.iter().map(|node| node.id().into()).collect();
         Ok(Split {
             key: text(&key),
             kind,
@@ -209,11 +211,11 @@ impl Split {
 
     /// Loads what an earlier run has copied, if this run goes on from one, and starts a new journal
     /// with that.
-    fn open_journal(&self) -> std::io::Result<(Ledger, Journal)> {
-        let mut ledger = Ledger::new(self.rule.clone());
-        let mut earlier = Leftover::find(&self.journal_path)?;
+    fn open_journal(&self) -> std::io::Result<(Baseline, Journal)> {
+        let mut baseline = Baseline::new(self.rule.clone());
+        let mut earlier = EarlierJournal::find(&self.journal_path)?;
         if self.resumes {
-            earlier.as_mut().ok_or(std::io::ErrorKind::NotFound)?.load(&mut ledger)?;
+            earlier.as_mut().ok_or(std::io::ErrorKind::NotFound)?.load(&mut baseline)?;
         }
         let Parts { key, first, count } = self.rule.clone();
         let header = Header {
@@ -223,14 +225,14 @@ impl Split {
             parts: count,
             nodes: self.ids.clone(),
         };
-        let journal = Journal::create(&self.journal_path, header, &ledger)?;
-        Ok((ledger, journal))
+        let journal = Journal::create(&self.journal_path, header, &baseline)?;
+        Ok((baseline, journal))
     }
 }
 
 /// Returns whether a node has a hash in which a field has a TTL. Redis from 7.4 and Valkey from 9
 /// count those in INFO.
-fn may_have_field_ttls(node: &Node) -> bool {
+fn may_have_field_ttls(node: &NodeInfo) -> bool {
     let counts = node.info("db0").unwrap_or_default().split(',');
     counts.filter_map(|it| it.split_once('=')).any(|(name, count)| {
         ["subexpiry", "keys_with_volatile_items"].contains(&name) && count != "0"
@@ -242,19 +244,19 @@ impl Plan for Split {
         false
     }
 
-    async fn carry_out(self, control: &Control) -> Result {
+    async fn execute(self, control: &ChangeControl) -> Result {
         if self.settled {
             return std::fs::remove_file(&self.journal_path).context("cannot remove the journal");
         }
         let opened = self.open_journal().context(format!("cannot use {}", self.journal));
-        let (ledger, journal) = opened.map_err(|error| {
+        let (baseline, journal) = opened.map_err(|error| {
             error.with_note("nothing was changed; --journal names another file")
         })?;
         let state = format!(
             "the parts and {} are kept, and repeating the command goes on from them",
             self.journal
         );
-        Run::new(&self, ledger, journal, control)
+        SplitRun::new(&self, baseline, journal, control)
             .finish()
             .await
             .map_err(|error| error.with_note(state))

@@ -21,7 +21,7 @@ pub struct Parts {
 impl Parts {
     /// Picks the `first` that spreads the parts most evenly over the primaries. `owners` has the
     /// index of each slot's primary, which is below `primaries`.
-    pub fn spread(key: Bytes, count: usize, owners: &[usize], primaries: usize) -> Parts {
+    pub fn choose(key: Bytes, count: usize, owners: &[usize], primaries: usize) -> Parts {
         let owner = |tag: usize| owners[Slot::of_tag(tag.to_string().as_bytes()).index()];
         // Different keys start at different tags, lest all their parts share a few slots.
         let start = crc32_iso_hdlc(&key) as usize % 9000;
@@ -90,7 +90,7 @@ mod tests {
                 let owners: Vec<_> =
                     (0..Slot::COUNT).map(|it| it * primaries / Slot::COUNT).collect();
                 let mut shares = vec![0; primaries];
-                for name in Parts::spread(key.into(), count, &owners, primaries).names() {
+                for name in Parts::choose(key.into(), count, &owners, primaries).names() {
                     shares[owners[Slot::of_key(&name).index()]] += 1;
                 }
                 shares.sort();

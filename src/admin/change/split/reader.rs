@@ -4,8 +4,8 @@
 
 use bytes::Bytes;
 
-use super::kind::{Element, Kind};
-use super::router::Router;
+use super::cluster_client::SplitClient;
+use super::key_type::{Element, KeyType};
 use crate::admin::{Result, fail};
 use crate::net::RespValue;
 use crate::net::router::{Request, request};
@@ -15,21 +15,21 @@ const PAGE_ELEMENTS: usize = 1000;
 const PAGE_BYTES: usize = 1 << 20;
 
 /// A cursor over one key.
-pub struct Reader {
+pub struct KeyReader {
     key: Bytes,
-    kind: Kind,
+    kind: KeyType,
     /// Whether to ask for SKEW CHANGES, rather than scan.
     asks_for_changes: bool,
     /// The connection on which the next page continues from the last, or `None` if a new listing
     /// must start.
-    link: Option<u64>,
+    connection_id: Option<u64>,
     cursor: String,
     /// The COUNT of the next scan command, which adapts to the elements' size.
     count: usize,
 }
 
 /// The elements from one reply, and the key's state at that time.
-pub struct Page {
+pub struct ScanPage {
     /// Whether a listing of the whole key starts here. Any listing that was under way is then void.
     pub starts_listing: bool,
     /// Whether this is the round's last page.
@@ -41,21 +41,28 @@ pub struct Page {
     pub deadline: Option<u64>,
 }
 
-impl Reader {
+impl KeyReader {
     /// Returns a reader that lists the whole key in every round.
-    pub fn scanning(key: Bytes, kind: Kind) -> Reader {
-        Reader { key, kind, asks_for_changes: false, link: None, cursor: "0".into(), count: 10 }
+    pub fn scanning(key: Bytes, kind: KeyType) -> KeyReader {
+        KeyReader {
+            key,
+            kind,
+            asks_for_changes: false,
+            connection_id: None,
+            cursor: "0".into(),
+            count: 10,
+        }
     }
 
     /// Returns a reader that gets only the changes after its first round, if the node can tell
     /// them.
-    pub fn following(key: Bytes, kind: Kind) -> Reader {
-        Reader { asks_for_changes: true, ..Reader::scanning(key, kind) }
+    pub fn following(key: Bytes, kind: KeyType) -> KeyReader {
+        KeyReader { asks_for_changes: true, ..KeyReader::scanning(key, kind) }
     }
 
     /// Reads the next page. If the connection has changed, a new listing starts, since the cursor
     /// is then void.
-    pub async fn next(&mut self, router: &mut Router<'_>) -> Result<Page> {
+    pub async fn next(&mut self, client: &mut SplitClient<'_>) -> Result<ScanPage> {
         loop {
             // A scan must not take a key that vanishes for one that has ended, so TYPE comes last.
             let requests = [
@@ -63,29 +70,31 @@ impl Reader {
                 request("PEXPIRETIME", &self.key, &[]),
                 request("TYPE", &self.key, &[]),
             ];
-            let answer = router.read(&self.key, &requests).await?;
-            let type_name = answer.replies[2].text();
-            if !["", "none"].contains(&&*type_name) && Kind::named(&type_name) != Some(self.kind) {
+            let group = client.read(&self.key, &requests).await?;
+            let type_name = group.replies[2].text();
+            if !["", "none"].contains(&&*type_name) && KeyType::parse(&type_name) != Some(self.kind)
+            {
                 fail!("{} is now a {type_name}", String::from_utf8_lossy(&self.key));
             }
-            let link = self.link.take();
-            if self.asks_for_changes && answer.replies[0].error().is_some() {
+            let connection_id = self.connection_id.take();
+            if self.asks_for_changes && group.replies[0].error().is_some() {
                 self.asks_for_changes = false;
-            } else if link.is_none_or(|link| link == answer.connection_id) {
-                let answer = answer.accept(&self.key)?;
-                let items = answer.replies[0].items();
+            } else if connection_id.is_none_or(|connection_id| connection_id == group.connection_id)
+            {
+                let group = group.accept(&self.key)?;
+                let items = group.replies[0].items();
                 let list = |at: usize| items.get(at).map(RespValue::items).unwrap_or_default();
                 self.cursor = items.first().map_or("0".into(), RespValue::text);
-                let page = Page {
-                    starts_listing: link.is_none(),
+                let page = ScanPage {
+                    starts_listing: connection_id.is_none(),
                     ends_round: self.cursor == "0",
                     elements: self.kind.elements(list(1)),
                     removed: list(2).iter().map(RespValue::bytes).collect(),
                     key_exists: type_name != "none" && !items.is_empty(),
-                    deadline: answer.replies[1].number(),
+                    deadline: group.replies[1].number(),
                 };
                 if self.asks_for_changes || !page.ends_round {
-                    self.link = Some(answer.connection_id);
+                    self.connection_id = Some(group.connection_id);
                 }
                 let bytes: usize =
                     page.elements.iter().map(|(name, value)| name.len() + value.len()).sum();
@@ -97,24 +106,24 @@ impl Reader {
 
     fn page_request(&self) -> Request {
         if self.asks_for_changes {
-            let step = if self.link.is_some() { "NEXT" } else { "START" };
+            let step = if self.connection_id.is_some() { "NEXT" } else { "START" };
             return request("SKEW CHANGES 1", &self.key, &[step]);
         }
-        let cursor = if self.link.is_some() { &self.cursor } else { "0" };
+        let cursor = if self.connection_id.is_some() { &self.cursor } else { "0" };
         request(self.kind.scan_command(), &self.key, &[cursor, "COUNT", &self.count.to_string()])
     }
 }
 
 /// Fails if a field of the hash has a TTL of its own, since its copy would never expire.
-pub async fn check_has_no_field_ttls(key: &Bytes, router: &mut Router<'_>) -> Result {
-    let mut reader = Reader::scanning(key.clone(), Kind::Hash);
+pub async fn check_has_no_field_ttls(key: &Bytes, client: &mut SplitClient<'_>) -> Result {
+    let mut reader = KeyReader::scanning(key.clone(), KeyType::Hash);
     loop {
-        let page = reader.next(router).await?;
+        let page = reader.next(client).await?;
         let mut ttls = request("HPTTL", key, &["FIELDS", &page.elements.len().to_string()]);
         ttls.extend(page.elements.into_iter().map(|(name, _)| name));
         // A server without such TTLs refuses the command, and a field without one gives -1.
-        let answer = router.read(key, &[ttls]).await?;
-        if answer.replies[0].items().iter().any(|ttl| ttl.number().is_some()) {
+        let group = client.read(key, &[ttls]).await?;
+        if group.replies[0].items().iter().any(|ttl| ttl.number().is_some()) {
             let key = String::from_utf8_lossy(key);
             fail!("some fields of {key} have a TTL of their own, which the parts would lose");
         }

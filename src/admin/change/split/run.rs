@@ -7,13 +7,13 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
+use super::baseline::{Baseline, CONFLICT};
+use super::cluster_client::SplitClient;
 use super::journal::Journal;
-use super::ledger::{CONFLICT, Ledger};
-use super::reader::{Page, Reader};
-use super::router::Router;
-use super::writer::{Change, Writer};
-use super::{Split, room};
-use crate::admin::change::{Control, Event, Unit};
+use super::reader::{KeyReader, ScanPage};
+use super::writer::{ElementChange, PartWriter};
+use super::{Split, maxmemory};
+use crate::admin::change::{ChangeControl, ChangeEvent, ProgressUnit};
 use crate::admin::{Context, Result, fail};
 
 /// Changes are sent once there are this many, or this many bytes of them.
@@ -23,20 +23,20 @@ const BATCH_BYTES: usize = 4 << 20;
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
 /// How many elements a message names.
 const EXAMPLES: usize = 5;
-const JOURNAL_FAULT: &str = "cannot write the journal";
+const JOURNAL_ERROR: &str = "cannot write the journal";
 
 /// A split under way.
-pub struct Run<'a> {
+pub struct SplitRun<'a> {
     plan: &'a Split,
-    control: &'a Control,
-    ledger: Ledger,
+    control: &'a ChangeControl,
+    baseline: Baseline,
     journal: Journal,
-    original: Reader,
+    original: KeyReader,
     /// The client for the original. It has connections of its own, so that a retry for a part costs
     /// it no cursor.
-    source: Router<'a>,
+    source: SplitClient<'a>,
     /// The client for the parts.
-    targets: Router<'a>,
+    targets: SplitClient<'a>,
     batch: Batch,
     /// Whether this is the first copy into new parts, which nothing else writes to.
     is_fresh: bool,
@@ -51,7 +51,7 @@ pub struct Run<'a> {
 #[derive(Default)]
 struct Batch {
     /// The changes, by the index of their part.
-    changes: BTreeMap<usize, Vec<Change>>,
+    changes: BTreeMap<usize, Vec<ElementChange>>,
     elements: usize,
     bytes: usize,
 }
@@ -88,15 +88,20 @@ struct Differences {
     lost_parts: BTreeSet<Bytes>,
 }
 
-impl<'a> Run<'a> {
-    pub fn new(plan: &'a Split, ledger: Ledger, journal: Journal, control: &'a Control) -> Run<'a> {
-        let source = Router::new(plan.contacts.clone(), control);
-        let targets = Router::new(plan.contacts.clone(), control);
-        let original = Reader::following(plan.rule.key.clone(), plan.kind);
-        Run {
+impl<'a> SplitRun<'a> {
+    pub fn new(
+        plan: &'a Split,
+        baseline: Baseline,
+        journal: Journal,
+        control: &'a ChangeControl,
+    ) -> SplitRun<'a> {
+        let source = SplitClient::new(plan.contacts.clone(), control);
+        let targets = SplitClient::new(plan.contacts.clone(), control);
+        let original = KeyReader::following(plan.rule.key.clone(), plan.kind);
+        SplitRun {
             plan,
             control,
-            ledger,
+            baseline,
             journal,
             original,
             source,
@@ -111,35 +116,35 @@ impl<'a> Run<'a> {
     /// Runs the split to its end. It removes the journal unless the original is still needed.
     pub async fn finish(mut self) -> Result {
         self.control.step("Copying");
-        if let Some(deadline) = self.ledger.unconfirmed_deadline.take() {
+        if let Some(deadline) = self.baseline.unconfirmed_deadline.take() {
             self.change_deadlines(Some(deadline)).await?;
         }
         self.look_up_unconfirmed().await?;
         self.catch_up(true).await?;
         self.is_fresh = false;
         let mut differences = self.verify(true).await?;
-        if self.plan.follow && (self.ledger.is_shared || differences.elements.is_empty()) {
+        if self.plan.follow && (self.baseline.is_shared || differences.elements.is_empty()) {
             self.follow().await?;
             differences = self.verify(false).await?;
         }
         let Differences { elements: differing, missing, lost_parts } = differences;
         self.control.step("Checking the original for later changes");
         let changed = self.compare(self.plan.rule.key.clone(), None, false).await?.elements;
-        if self.ledger.is_shared {
-            self.note_conflicts(changed.intersection(&differing).cloned())?;
-            self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)?;
+        if self.baseline.is_shared {
+            self.record_conflicts(changed.intersection(&differing).cloned())?;
+            self.journal.confirm(&self.baseline).context(JOURNAL_ERROR)?;
             self.check_conflicts()?;
         }
         let verification = Verification {
-            elements: self.ledger.len() as u64,
+            elements: self.baseline.len() as u64,
             differing: differing.len() as u64,
             examples: examples(&differing),
             missing: missing as u64,
             changed_since: changed.len() as u64,
         };
         let is_original_needed = verification.is_original_needed();
-        self.control.tell(Event::Verified(verification));
-        if !differing.is_empty() && !self.ledger.is_shared {
+        self.control.emit(ChangeEvent::Verified(verification));
+        if !differing.is_empty() && !self.baseline.is_shared {
             fail!(
                 "the parts differ from what was copied: something else wrote to them, or a node lost data. Delete them to start afresh"
             );
@@ -162,7 +167,7 @@ impl<'a> Run<'a> {
 
     /// Finds out which changes of an earlier run's last batch have arrived.
     async fn look_up_unconfirmed(&mut self) -> Result {
-        let unconfirmed = std::mem::take(&mut self.ledger.unconfirmed);
+        let unconfirmed = std::mem::take(&mut self.baseline.unconfirmed);
         let mut by_part: BTreeMap<usize, Vec<Bytes>> = BTreeMap::new();
         for name in unconfirmed.keys() {
             by_part.entry(self.plan.rule.index_of(name)).or_default().push(name.clone());
@@ -171,19 +176,19 @@ impl<'a> Run<'a> {
             let found = self.writer(index).read(&mut self.targets, &names).await?;
             for (name, found) in names.iter().zip(found) {
                 if found == unconfirmed[name] {
-                    self.ledger.set(name, found);
+                    self.baseline.set(name, found);
                 }
-                self.journal.note(name, self.ledger.get(name)).context(JOURNAL_FAULT)?;
+                self.journal.record(name, self.baseline.get(name)).context(JOURNAL_ERROR)?;
             }
         }
-        self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
+        self.journal.confirm(&self.baseline).context(JOURNAL_ERROR)
     }
 
     /// Copies the original's changes round after round, until the change is asked to stop.
     async fn follow(&mut self) -> Result {
         self.catch_up(false).await?;
-        self.ledger.is_shared = true;
-        self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)?;
+        self.baseline.is_shared = true;
+        self.journal.confirm(&self.baseline).context(JOURNAL_ERROR)?;
         self.source.retries_forever = true;
         self.targets.retries_forever = true;
         self.control.step("Following. Switch the applications to the parts, then press Ctrl-C");
@@ -207,25 +212,29 @@ impl<'a> Run<'a> {
         let mut listed = None;
         loop {
             let page = self.original.next(&mut self.source).await?;
-            let Page { starts_listing, ends_round, elements, removed, key_exists, deadline } = page;
+            let ScanPage { starts_listing, ends_round, elements, removed, key_exists, deadline } =
+                page;
             if !key_exists {
                 // Whoever clears the original away too early must not lose the parts as well.
                 fail!("{} no longer exists, which is not carried over", self.plan.key);
             }
             if starts_listing {
                 self.send().await?;
-                self.ledger.start_listing();
+                self.baseline.start_listing();
                 listed = Some(0);
             }
             listed = listed.map(|listed| listed + elements.len());
             self.set_deadline(deadline).await?;
             for (name, value) in elements {
-                self.carry(name, Some(value)).await?;
+                self.add_to_batch(name, Some(value)).await?;
             }
-            let unlisted =
-                if ends_round && listed.is_some() { self.ledger.unseen(None) } else { Vec::new() };
+            let unlisted = if ends_round && listed.is_some() {
+                self.baseline.unseen(None)
+            } else {
+                Vec::new()
+            };
             for name in removed.into_iter().chain(unlisted) {
-                self.carry(name, None).await?;
+                self.add_to_batch(name, None).await?;
             }
             if ends_round {
                 self.send().await?;
@@ -240,16 +249,16 @@ impl<'a> Run<'a> {
 
     /// Adds an element's new value, or with `None` its removal, to the batch, unless the baseline
     /// has that already.
-    async fn carry(&mut self, name: Bytes, value: Option<Bytes>) -> Result {
+    async fn add_to_batch(&mut self, name: Bytes, value: Option<Bytes>) -> Result {
         let digest = value.as_ref().map(|value| self.plan.kind.digest(value));
-        let old = self.ledger.set(&name, digest);
+        let old = self.baseline.set(&name, digest);
         if old == digest {
             return Ok(());
         }
         if old == Some(CONFLICT) && value.is_some() {
-            return self.note_conflicts([Bytes::copy_from_slice(&name)]);
+            return self.record_conflicts([Bytes::copy_from_slice(&name)]);
         }
-        self.journal.note(&name, digest).context(JOURNAL_FAULT)?;
+        self.journal.record(&name, digest).context(JOURNAL_ERROR)?;
         self.batch.elements += 1;
         if old == Some(CONFLICT) {
             // The user has settled the conflict by removing the element here, so the part's stands.
@@ -260,7 +269,7 @@ impl<'a> Run<'a> {
         // These are copied, since a slice would keep its whole page in memory.
         let name = Bytes::copy_from_slice(&name);
         let value = value.map(|value| Bytes::copy_from_slice(&value));
-        changes.push(Change { name, old, value });
+        changes.push(ElementChange { name, old, value });
         if self.batch.elements >= BATCH_ELEMENTS || self.batch.bytes >= BATCH_BYTES {
             self.send().await?;
         }
@@ -272,46 +281,46 @@ impl<'a> Run<'a> {
         if self.batch.elements == 0 {
             return Ok(());
         }
-        self.journal.flush().context(JOURNAL_FAULT)?;
+        self.journal.flush().context(JOURNAL_ERROR)?;
         for (index, changes) in std::mem::take(&mut self.batch).changes {
             self.write(index, &changes).await?;
         }
-        self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
+        self.journal.confirm(&self.baseline).context(JOURNAL_ERROR)
     }
 
     /// Writes to a part in as many steps as its node's free memory calls for.
-    async fn write(&mut self, index: usize, mut rest: &[Change]) -> Result {
+    async fn write(&mut self, index: usize, mut rest: &[ElementChange]) -> Result {
         let writer = self.writer(index);
         while !rest.is_empty() {
             let count = if self.plan.may_evict {
                 rest.len()
             } else {
-                room::count_fitting(&mut self.targets, &writer.part, rest).await?
+                maxmemory::count_fitting(&mut self.targets, &writer.part, rest).await?
             };
             let changes = &rest[..count];
             if self.is_fresh {
                 writer.overwrite(&mut self.targets, changes).await?;
             } else {
                 let conflicts = writer.write_if_untouched(&mut self.targets, changes).await?;
-                self.note_conflicts(conflicts)?;
+                self.record_conflicts(conflicts)?;
             }
             rest = &rest[count..];
         }
         Ok(())
     }
 
-    fn writer(&self, index: usize) -> Writer {
+    fn writer(&self, index: usize) -> PartWriter {
         let part = self.plan.rule.name(index);
-        let Ledger { deadline, is_shared, .. } = self.ledger;
-        Writer { part, kind: self.plan.kind, deadline, is_shared }
+        let Baseline { deadline, is_shared, .. } = self.baseline;
+        PartWriter { part, kind: self.plan.kind, deadline, is_shared }
     }
 
     /// Records elements that were written in both places. The journal keeps them, so that repeating
     /// the command does not pass over them.
-    fn note_conflicts(&mut self, names: impl IntoIterator<Item = Bytes>) -> Result {
+    fn record_conflicts(&mut self, names: impl IntoIterator<Item = Bytes>) -> Result {
         for name in names {
-            self.ledger.set(&name, Some(CONFLICT));
-            self.journal.note(&name, Some(CONFLICT)).context(JOURNAL_FAULT)?;
+            self.baseline.set(&name, Some(CONFLICT));
+            self.journal.record(&name, Some(CONFLICT)).context(JOURNAL_ERROR)?;
             self.conflicts.insert(name);
         }
         Ok(())
@@ -335,49 +344,49 @@ impl<'a> Run<'a> {
 
     /// Copies the original's deadline to the parts, if it has changed.
     async fn set_deadline(&mut self, deadline: Option<u64>) -> Result {
-        if deadline == self.ledger.deadline {
+        if deadline == self.baseline.deadline {
             return Ok(());
         }
         let is_earlier =
-            deadline.is_some_and(|new| self.ledger.deadline.is_none_or(|old| new < old));
-        if is_earlier && self.ledger.is_shared {
+            deadline.is_some_and(|new| self.baseline.deadline.is_none_or(|old| new < old));
+        if is_earlier && self.baseline.is_shared {
             // Whoever retires the original with EXPIRE must not lose the parts as well.
             if !self.has_ignored_deadline {
                 self.has_ignored_deadline = true;
                 let text =
                     "the original now expires sooner, which is not carried over to the parts";
-                self.control.tell(Event::Note(text.into()));
+                self.control.emit(ChangeEvent::Note(text.into()));
             }
             return Ok(());
         }
-        if self.ledger.deadline.is_none() {
+        if self.baseline.deadline.is_none() {
             let text = "the original has a TTL, so the parts expire with it";
-            self.control.tell(Event::Note(text.into()));
+            self.control.emit(ChangeEvent::Note(text.into()));
         }
         if let Some(deadline) = deadline {
-            self.journal.note_deadline(deadline).context(JOURNAL_FAULT)?;
+            self.journal.record_deadline(deadline).context(JOURNAL_ERROR)?;
         }
         self.change_deadlines(deadline).await?;
         self.send().await?;
-        self.journal.confirm(&self.ledger).context(JOURNAL_FAULT)
+        self.journal.confirm(&self.baseline).context(JOURNAL_ERROR)
     }
 
     async fn change_deadlines(&mut self, deadline: Option<u64>) -> Result {
         for index in 0..self.plan.rule.count {
             self.writer(index).change_deadline(&mut self.targets, deadline).await?;
         }
-        self.ledger.deadline = deadline;
+        self.baseline.deadline = deadline;
         Ok(())
     }
 
     /// Reads every part back, and returns how they differ from the baseline.
     async fn verify(&mut self, may_stop: bool) -> Result<Differences> {
         self.control.step("Verifying");
-        let elements = self.ledger.len();
+        let elements = self.baseline.len();
         let mut all = Differences::default();
         for (index, part) in self.plan.rule.names().enumerate() {
             let found = self.compare(part.clone(), Some(index), may_stop).await?;
-            if found.missing > 0 && found.missing == self.ledger.len_of(index) {
+            if found.missing > 0 && found.missing == self.baseline.len_of(index) {
                 all.lost_parts.insert(part);
             }
             all.missing += found.missing;
@@ -394,22 +403,25 @@ impl<'a> Run<'a> {
         part: Option<usize>,
         may_stop: bool,
     ) -> Result<Differences> {
-        let mut reader = Reader::scanning(key, self.plan.kind);
+        let mut reader = KeyReader::scanning(key, self.plan.kind);
         let mut differing = BTreeSet::new();
         loop {
             let page = reader.next(&mut self.targets).await?;
             if page.starts_listing {
-                self.ledger.start_listing();
+                self.baseline.start_listing();
                 differing.clear();
             }
             for (name, value) in page.elements {
-                let is_astray = part.is_some_and(|part| part != self.plan.rule.index_of(&name));
-                if is_astray || !self.ledger.see(&name, self.plan.kind.digest(&value)) {
+                let is_in_wrong_part =
+                    part.is_some_and(|part| part != self.plan.rule.index_of(&name));
+                if is_in_wrong_part
+                    || !self.baseline.mark_seen(&name, self.plan.kind.digest(&value))
+                {
                     differing.insert(Bytes::copy_from_slice(&name));
                 }
             }
             if page.ends_round {
-                let unseen = self.ledger.unseen(part);
+                let unseen = self.baseline.unseen(part);
                 let missing = unseen.len();
                 differing.extend(unseen);
                 return Ok(Differences { elements: differing, missing, ..Differences::default() });
@@ -421,7 +433,11 @@ impl<'a> Run<'a> {
     }
 
     fn advance(&self, done: usize, total: u64) {
-        self.control.tell(Event::Progress { done: done as u64, total, unit: Unit::Elements });
+        self.control.emit(ChangeEvent::Progress {
+            done: done as u64,
+            total,
+            unit: ProgressUnit::Elements,
+        });
     }
 }
 

@@ -6,8 +6,8 @@
 
 use bytes::Bytes;
 
-use super::kind::{Digest, Kind};
-use super::router::Router;
+use super::cluster_client::SplitClient;
+use super::key_type::{Digest, KeyType};
 use crate::admin::Result;
 use crate::net::RespValue;
 use crate::net::router::{Request, request};
@@ -18,7 +18,7 @@ const DEADLINE_SCRIPT: &str = include_str!("deadline.lua");
 const REQUEST_ELEMENTS: usize = 250;
 
 /// A change to one element of a part.
-pub struct Change {
+pub struct ElementChange {
     pub name: Bytes,
     /// What the part should have now, or `None` if it should lack the element.
     pub old: Option<Digest>,
@@ -27,9 +27,9 @@ pub struct Change {
 }
 
 /// Makes the requests for one part.
-pub struct Writer {
+pub struct PartWriter {
     pub part: Bytes,
-    pub kind: Kind,
+    pub kind: KeyType,
     /// The part's deadline, in Unix milliseconds. It is sent with each write, since the part may
     /// only then come to exist.
     pub deadline: Option<u64>,
@@ -37,14 +37,18 @@ pub struct Writer {
     pub is_shared: bool,
 }
 
-impl Writer {
+impl PartWriter {
     /// Writes the first copy, while nothing else may write to the part.
-    pub async fn overwrite(&self, router: &mut Router<'_>, changes: &[Change]) -> Result {
+    pub async fn overwrite(
+        &self,
+        client: &mut SplitClient<'_>,
+        changes: &[ElementChange],
+    ) -> Result {
         let mut requests = Vec::new();
         for changes in changes.chunks(REQUEST_ELEMENTS) {
             let mut adding = request(self.kind.add_command(), &self.part, &[]);
             let mut removing = request(self.kind.remove_command(), &self.part, &[]);
-            for Change { name, value, .. } in changes {
+            for ElementChange { name, value, .. } in changes {
                 match value {
                     Some(value) => {
                         adding.extend(self.kind.arguments((name.clone(), value.clone())))
@@ -56,49 +60,49 @@ impl Writer {
             requests.extend([adding, removing].into_iter().filter(|request| request.len() > 2));
         }
         requests.extend(self.expiry());
-        router.write(&self.part, &requests).await.map(drop)
+        client.write(&self.part, &requests).await.map(drop)
     }
 
     /// Makes the changes whose elements nobody else has written, and returns the names of the others.
     pub async fn write_if_untouched(
         &self,
-        router: &mut Router<'_>,
-        changes: &[Change],
+        client: &mut SplitClient<'_>,
+        changes: &[ElementChange],
     ) -> Result<Vec<Bytes>> {
         let scripts = changes.chunks(REQUEST_ELEMENTS).map(|changes| self.script(changes));
         let requests: Vec<_> = scripts.chain(self.expiry()).collect();
-        let answer = router.write(&self.part, &requests).await?;
+        let group = client.write(&self.part, &requests).await?;
 
         let mut conflicts = Vec::new();
-        for (changes, reply) in changes.chunks(REQUEST_ELEMENTS).zip(&answer.replies) {
+        for (changes, reply) in changes.chunks(REQUEST_ELEMENTS).zip(&group.replies) {
             // Two increments can give one value, so an element that already holds the new value is a
             // conflict too, unless an earlier attempt of ours may have put it there.
-            let lists = if answer.may_be_repeated { 1 } else { 2 };
-            let places = reply.items().iter().take(lists).flat_map(|list| list.items());
-            let skipped = places.filter_map(|place| changes.get(place.number()? as usize));
+            let lists = if group.may_be_repeated { 1 } else { 2 };
+            let indexes = reply.items().iter().take(lists).flat_map(|list| list.items());
+            let skipped = indexes.filter_map(|index| changes.get(index.number()? as usize));
             conflicts.extend(skipped.map(|change| change.name.clone()));
         }
         Ok(conflicts)
     }
 
     /// Gives the part another deadline, unless an application has changed the present one.
-    pub async fn change_deadline(&self, router: &mut Router<'_>, new: Option<u64>) -> Result {
+    pub async fn change_deadline(&self, client: &mut SplitClient<'_>, new: Option<u64>) -> Result {
         let request = if self.is_shared {
             let mut words: Request = ["EVAL", DEADLINE_SCRIPT, "1"].map(Bytes::from).into();
-            words.extend([self.part.clone(), spell_deadline(self.deadline), spell_deadline(new)]);
+            words.extend([self.part.clone(), format_deadline(self.deadline), format_deadline(new)]);
             words
         } else if let Some(new) = new {
             request("PEXPIREAT", &self.part, &[&new.to_string()])
         } else {
             request("PERSIST", &self.part, &[])
         };
-        router.write(&self.part, &[request]).await.map(drop)
+        client.write(&self.part, &[request]).await.map(drop)
     }
 
     /// Returns the digest that the part has for each name.
     pub async fn read(
         &self,
-        router: &mut Router<'_>,
+        client: &mut SplitClient<'_>,
         names: &[Bytes],
     ) -> Result<Vec<Option<Digest>>> {
         let get = |name: &Bytes| {
@@ -107,21 +111,21 @@ impl Writer {
             get
         };
         let requests: Vec<_> = names.iter().map(get).collect();
-        let answer = router.read(&self.part, &requests).await?.accept(&self.part)?;
+        let group = client.read(&self.part, &requests).await?.accept(&self.part)?;
         let digest = |reply: &RespValue| match self.kind {
-            Kind::Set if reply.number() == Some(0) => None,
+            KeyType::Set if reply.number() == Some(0) => None,
             _ if reply.is_nil() => None,
             _ => Some(self.kind.digest(&reply.bytes())),
         };
-        Ok(answer.replies.iter().map(digest).collect())
+        Ok(group.replies.iter().map(digest).collect())
     }
 
     /// Returns the EVAL that makes the changes. Its reply has two lists of indexes: the elements
     /// that hold some other value, and those that already hold the new one.
-    fn script(&self, changes: &[Change]) -> Request {
+    fn script(&self, changes: &[ElementChange]) -> Request {
         let mut words: Request = ["EVAL", SCRIPT, "1"].map(Bytes::from).into();
-        words.extend([self.part.clone(), self.kind.name().into(), spell_deadline(self.deadline)]);
-        for Change { name, old, value } in changes {
+        words.extend([self.part.clone(), self.kind.name().into(), format_deadline(self.deadline)]);
+        for ElementChange { name, old, value } in changes {
             words.push(name.clone());
             words.push(old.map(|digest| self.kind.fingerprint(digest)).unwrap_or_default().into());
             words.push(if value.is_some() { "+" } else { "-" }.into());
@@ -140,6 +144,6 @@ impl Writer {
 }
 
 /// Formats a deadline as the scripts take it.
-fn spell_deadline(deadline: Option<u64>) -> Bytes {
+fn format_deadline(deadline: Option<u64>) -> Bytes {
     deadline.map_or("-1".into(), |deadline| deadline.to_string().into())
 }

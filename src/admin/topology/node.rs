@@ -1,0 +1,215 @@
+//! One node of a topology, and what it reported about itself.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{BusRefusal, ClusterView, MemoryLimit, NodeRow, SlotMigration, WriteRefusal};
+use crate::admin::access::Access;
+use crate::admin::connection::{Connection, field};
+use crate::admin::{Error, Result};
+use crate::slot::SlotSet;
+
+/// A node that is silent for longer is reported as unreachable.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A member of the cluster, whether or not it answered.
+pub struct NodeInfo {
+    pub peer: Peer,
+    /// Its line of CLUSTER NODES: its own, or another node's if it is unreachable.
+    pub row: NodeRow,
+    pub slots: SlotSet,
+    /// What it reported, or why it did not.
+    pub report: Result<NodeReport>,
+}
+
+/// A node's id and address, by which plans and findings name it. It displays as its address.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct Peer {
+    pub id: String,
+    /// The address that the other nodes list for it.
+    pub address: Option<SocketAddr>,
+    /// The address that we dial. It may differ for the node that the user named, and behind NAT.
+    #[serde(skip)]
+    pub contact: Option<SocketAddr>,
+}
+
+/// What a node says about itself and its cluster.
+#[derive(Clone)]
+pub struct NodeReport {
+    pub view: ClusterView,
+    pub server: ServerVersion,
+    pub keys: u64,
+    /// The texts of INFO and CLUSTER INFO.
+    pub info: String,
+    /// The whole-slot moves under way, or `None` if the server has no such moves.
+    pub migrations: Option<Vec<SlotMigration>>,
+    /// Why it refuses writes. This is looked into only for a primary with slots.
+    pub write_refusals: Vec<WriteRefusal>,
+}
+
+/// The software that a node runs: Evenkeel, Valkey or Redis, and its version.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct ServerVersion {
+    pub name: &'static str,
+    pub version: String,
+}
+
+impl NodeInfo {
+    /// Combines the line that another node has `listed` with the node's own report, which is
+    /// believed first.
+    pub fn new(
+        listed: &NodeRow,
+        contact: Option<SocketAddr>,
+        report: Result<NodeReport>,
+    ) -> NodeInfo {
+        let row = report.as_ref().map_or(listed, |report| report.view.me()).clone();
+        let peer = Peer { id: row.id.clone(), address: listed.address.or(contact), contact };
+        NodeInfo { peer, slots: row.slots(), row, report }
+    }
+
+    /// Asks a node that another has listed.
+    pub async fn visit(access: Access, listed: NodeRow) -> NodeInfo {
+        let contact = listed.address.map(|it| access.dial_address(it));
+        let peer = Peer { id: listed.id.clone(), address: listed.address, contact };
+        let report = async { NodeReport::fetch(&mut peer.connect(&access).await?).await }.await;
+        let report = report.map_err(|error| Error::Unreachable(error.to_string()));
+        NodeInfo::new(&listed, contact, report)
+    }
+
+    pub fn id(&self) -> &str {
+        &self.peer.id
+    }
+
+    pub fn report(&self) -> Result<&NodeReport> {
+        self.report.as_ref().map_err(Error::clone)
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        self.report.is_ok()
+    }
+
+    /// Returns a field of INFO or CLUSTER INFO.
+    pub fn info(&self, name: &str) -> Option<&str> {
+        field(&self.report.as_ref().ok()?.info, name)
+    }
+
+    /// Returns a field of INFO or CLUSTER INFO as a number.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.info(name)?.parse().ok()
+    }
+
+    pub fn write_refusals(&self) -> &[WriteRefusal] {
+        self.report.as_ref().map_or(&[], |report| &report.write_refusals)
+    }
+
+    pub fn bus_refusals(&self) -> Vec<BusRefusal> {
+        self.report.as_ref().map_or(Vec::new(), |report| BusRefusal::all_in(&report.info))
+    }
+
+    pub fn memory_limit(&self) -> Option<MemoryLimit> {
+        MemoryLimit::of(&self.report.as_ref().ok()?.info)
+    }
+
+    pub fn is_evenkeel(&self) -> bool {
+        self.report.as_ref().is_ok_and(|report| report.server.is_evenkeel())
+    }
+
+    /// Returns whether it is a replica whose link to its primary is up.
+    pub fn is_linked(&self) -> bool {
+        self.info("master_link_status") == Some("up")
+    }
+}
+
+impl Peer {
+    pub fn host(&self) -> Option<IpAddr> {
+        self.address.map(|address| address.ip())
+    }
+
+    /// Connects, and makes sure that it is still this node that answers there. Fails if the node is
+    /// loading its data.
+    pub async fn connect(&self, access: &Access) -> Result<Connection> {
+        self.open(access, false).await
+    }
+
+    /// Connects as `connect` does, but waits for a node that is loading its data.
+    pub async fn await_loaded(&self, access: &Access) -> Result<Connection> {
+        self.open(access, true).await
+    }
+
+    /// Returns the node's CLUSTER NODES, over a new connection. Fails if the node is loading.
+    pub async fn fetch_view(&self, access: &Access) -> Result<ClusterView> {
+        ClusterView::fetch_now(&mut self.connect(access).await?).await
+    }
+
+    async fn open(&self, access: &Access, may_wait: bool) -> Result<Connection> {
+        let Some(contact) = self.contact else {
+            return Err(Error::Unreachable(format!("node {} has no address", self.id)));
+        };
+        let mut connection = Connection::connect(access, &contact.to_string()).await?;
+        let usual = connection.set_timeout(REPLY_TIMEOUT);
+        let command = ["CLUSTER", "MYID"];
+        let id = if may_wait {
+            connection.call(&command).await
+        } else {
+            connection.call_now(&command).await
+        };
+        let id = id?.text();
+        if id != self.id {
+            let message = format!("{contact} is now node {id}, not {}", self.id);
+            return Err(Error::Unreachable(message));
+        }
+        connection.set_timeout(usual);
+        Ok(connection)
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.address {
+            Some(address) => address.fmt(out),
+            None => self.id.fmt(out),
+        }
+    }
+}
+
+impl NodeReport {
+    pub async fn fetch(connection: &mut Connection) -> Result<NodeReport> {
+        connection.set_timeout(REPLY_TIMEOUT);
+        let view = ClusterView::fetch_now(connection).await?;
+        let mut info = connection.call_now(&["INFO"]).await?.text();
+        info += &connection.call_now(&["CLUSTER", "INFO"]).await?.text();
+        // A replica may refuse this while it has no data to serve.
+        let keys = connection.try_call(&["DBSIZE"]).await?.number().unwrap_or(0);
+        let server = ServerVersion::of(&info);
+        let migrations = SlotMigration::fetch_running(connection, server.is_evenkeel()).await?;
+        let mut write_refusals = Vec::new();
+        if !view.me().is_replica && view.me().has_slots() {
+            write_refusals = WriteRefusal::find_all(connection, &info).await?;
+        }
+        Ok(NodeReport { view, server, keys, info, migrations, write_refusals })
+    }
+}
+
+impl ServerVersion {
+    /// Reads the server's name and version from INFO.
+    pub fn of(info: &str) -> ServerVersion {
+        // Evenkeel and Valkey also report a `redis_version`.
+        let version = |name: &str| field(info, &format!("{}_version", name.to_lowercase()));
+        let name = ["Evenkeel", "Valkey"].into_iter().find(|name| version(name).is_some());
+        let name = name.unwrap_or("Redis");
+        ServerVersion { name, version: version(name).unwrap_or_default().into() }
+    }
+
+    pub fn is_evenkeel(&self) -> bool {
+        self.name == "Evenkeel"
+    }
+}
+
+impl fmt::Display for ServerVersion {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} {}", self.name, self.version)
+    }
+}
