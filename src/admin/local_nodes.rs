@@ -94,7 +94,7 @@ pub fn stop_with_parent() {
     thread::spawn(|| {
         // An error means as surely as the end of input that the parent is gone.
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        // Not SIGTERM, on which a primary would hand over to a replica that is stopping too.
+        // On SIGTERM a primary would hand over to a replica that is stopping too.
         kill_process(getpid(), Signal::INT).expect("a process may signal itself");
     });
 }

@@ -47,11 +47,8 @@ impl Plan for Cancellation {
         connection.call(&["CLUSTER", "CANCELSLOTMIGRATIONS"]).await?;
         for SlotMove { slots, .. } in &self.moving {
             loop {
-                match SlotMigration::find(&mut connection, self.is_evenkeel, |it| {
-                    it.slots == *slots
-                })
-                .await?
-                {
+                let is_ours = |migration: &SlotMigration| migration.slots == *slots;
+                match SlotMigration::find(&mut connection, self.is_evenkeel, is_ours).await? {
                     Some(migration) if migration.state == "success" => {
                         fail!("it was too late for {}, which moved", describe_slots(slots))
                     }

@@ -8,7 +8,9 @@ use tokio::time::{Instant, sleep};
 use super::meet::{BusAddress, await_admission, meet};
 use super::{ChangeControl, ChangeEvent, Plan, ProgressUnit};
 use crate::admin::connection::{Connection, RETRY_PAUSE, field};
-use crate::admin::topology::{Addresses, NodeInfo, NodeReport, Peer, Topology, UnprotectedNode};
+use crate::admin::topology::{
+    Addresses, ClusterView, NodeInfo, NodeReport, Peer, Topology, UnprotectedNode,
+};
 use crate::admin::{Result, fail};
 
 /// How long a replica may go without a sync in progress. It may pause for 60 s between attempts.
@@ -89,10 +91,8 @@ impl Join {
         let members = others().filter_map(|(node, _)| node.peer.contact);
         let unprotected =
             UnprotectedNode::find_all(access, members.chain([connection.address])).await?;
-        if let Some(unprotected) =
-            unprotected.iter().find(|unprotected| unprotected.address == connection.address)
-        {
-            return Err(unprotected.refusal());
+        if let Some(node) = unprotected.iter().find(|node| node.address == connection.address) {
+            return Err(node.refusal());
         }
 
         let own_link = Addresses::fetch(&mut connection).await?.hidden_link(new.id());
@@ -173,14 +173,11 @@ impl Join {
         let is_listed = |id: &str| self.observers.iter().any(|member| member.id == id);
         let owners: Vec<_> =
             view.rows.iter().filter(|it| it.has_slots() && is_listed(&it.id)).collect();
-        let known = control.wait_for_gossip(
-            std::slice::from_ref(&self.node),
-            "the slots have owners",
-            |view| {
-                owners.iter().all(|owner| view.row(&owner.id).is_some_and(|row| row.has_slots()))
-            },
-        );
-        known.await
+        let knows_owners = |view: &ClusterView| {
+            owners.iter().all(|owner| view.row(&owner.id).is_some_and(|row| row.has_slots()))
+        };
+        let node = std::slice::from_ref(&self.node);
+        control.wait_for_gossip(node, "the slots have owners", knows_owners).await
     }
 
     /// Makes the node a replica, and waits until it has synced and every node knows.

@@ -32,7 +32,7 @@ pub struct ChangeFlags {
 
 /// What is printed at the end, whether or not the change succeeded.
 #[derive(Default)]
-struct FinalReport {
+struct Summary {
     plan: Value,
     results: Arc<Mutex<Results>>,
     conclusion: Option<String>,
@@ -51,15 +51,15 @@ pub async fn run_change<P: DescribePlan>(
     flags: &ChangeFlags,
     plan: impl AsyncFn() -> Result<P>,
 ) -> Outcome {
-    let mut record = FinalReport::default();
-    let (outcome, error) = match plan_and_execute(access, flags, plan, &mut record).await {
+    let mut summary = Summary::default();
+    let (outcome, error) = match plan_and_execute(access, flags, plan, &mut summary).await {
         Ok(outcome) => (outcome, None),
         Err((outcome, error)) => (outcome, Some(error.to_string())),
     };
-    let Results { moved, verification } = &*record.results.lock();
+    let Results { moved, verification } = &*summary.results.lock();
     if flags.json {
         let mut report =
-            json!({ "outcome": outcome, "error": error, "plan": record.plan, "moved": moved });
+            json!({ "outcome": outcome, "error": error, "plan": summary.plan, "moved": moved });
         if let Some(verification) = verification {
             report["verification"] = json!(verification);
         }
@@ -68,7 +68,7 @@ pub async fn run_change<P: DescribePlan>(
         let mut page = TextPage::default();
         let lines =
             moved.iter().map(describe).chain(verification.iter().flat_map(describe_verification));
-        page.lines(lines.chain(record.conclusion));
+        page.lines(lines.chain(summary.conclusion));
         page.print();
     }
     if let Some(error) = error {
@@ -77,16 +77,16 @@ pub async fn run_change<P: DescribePlan>(
     outcome
 }
 
-/// Does all but the final report, for which it fills `record`.
+/// Does all but print the result, for which it fills `summary`.
 async fn plan_and_execute<P: DescribePlan>(
     access: &Access,
     flags: &ChangeFlags,
     make_plan: impl AsyncFn() -> Result<P>,
-    record: &mut FinalReport,
+    summary: &mut Summary,
 ) -> Result<Outcome, (Outcome, Error)> {
     let refused = |error| (Outcome::of(&error), error);
     let mut plan = make_plan().await.map_err(refused)?;
-    record.plan = json!(plan);
+    summary.plan = json!(plan);
     let must_ask = !flags.yes && !flags.dry_run && !plan.is_empty();
     let mut page = TextPage::default();
     plan.describe(&mut page);
@@ -105,7 +105,7 @@ async fn plan_and_execute<P: DescribePlan>(
         }
         // The cluster may have changed while the user was thinking.
         plan = make_plan().await.map_err(refused)?;
-        if json!(plan) != record.plan {
+        if json!(plan) != summary.plan {
             let message =
                 "the cluster has changed since that plan was made, so it was not carried out";
             return Err(refused(Error::Failed(message.into())));
@@ -114,15 +114,15 @@ async fn plan_and_execute<P: DescribePlan>(
     let outcome = if plan.is_empty() { Outcome::Unchanged } else { Outcome::Done };
     let conclusion = plan.conclusion();
     let progress = Progress::new();
-    let result = execute_with_progress(access, plan, &progress, record.results.clone()).await;
+    let result = execute_with_progress(access, plan, &progress, summary.results.clone()).await;
     progress.finish();
     result.map_err(|error| match error {
         Error::Interrupted(_) => (Outcome::Interrupted, error),
         _ => (Outcome::Failed, error),
     })?;
     // The conclusion of a split advises deleting the original.
-    if !record.results.lock().verification.as_ref().is_some_and(Verification::is_original_needed) {
-        record.conclusion = conclusion;
+    if !summary.results.lock().verification.as_ref().is_some_and(Verification::is_original_needed) {
+        summary.conclusion = conclusion;
     }
     Ok(outcome)
 }

@@ -1,5 +1,6 @@
 //! `evenkeel up`: a cluster of child processes on loopback.
 
+use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -14,6 +15,7 @@ use crate::admin::dashboard::{DEFAULT_PORT, Dashboard};
 use crate::admin::local_nodes::{LocalNodes, check_is_free};
 use crate::admin::{Context, Error};
 use crate::config::BUS_PORT_OFFSET;
+use crate::util::atomic_file::AtomicFile;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -104,7 +106,7 @@ async fn form(access: &Access, layout: &Layout) -> Result<(), Error> {
     for address in &addresses {
         Connection::await_start(access, address).await?;
     }
-    // Not sooner, so that a run whose nodes could not start does not tie the folder to its ports.
+    // The ports are recorded only now, so that a run whose nodes could not start does not tie the folder to its ports.
     layout.record().context(format!("cannot write to {}", layout.dir.display()))?;
     let formed = async {
         let plan = Creation::plan(access, &addresses, layout.replicas).await?;
@@ -186,10 +188,15 @@ impl Layout {
         }
     }
 
+    /// Writes the `ports` file.
     fn record(&self) -> io::Result<()> {
-        let draft = self.dir.join("ports.new");
-        let nodes = self.ports.len() as u16 / (self.replicas + 1);
-        fs::write(&draft, format!("{} {nodes} {}\n", self.ports.start, self.replicas))?;
-        fs::rename(draft, self.dir.join("ports"))
+        let primaries = self.ports.len() as u16 / (self.replicas + 1);
+        let draft_path = self.dir.join("ports.new");
+        let file = fs::File::create(&draft_path)?;
+        let mut draft = AtomicFile::new(file, draft_path, &self.dir.join("ports"));
+        writeln!(draft, "{} {primaries} {}", self.ports.start, self.replicas)?;
+        draft.sync()?;
+        draft.commit()?;
+        Ok(())
     }
 }

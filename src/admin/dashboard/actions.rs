@@ -26,7 +26,7 @@ pub struct Actions {
     /// The previews, oldest first.
     previews: Mutex<VecDeque<Preview>>,
     /// The lock that is held from the check of a preview to the end of its run.
-    lock: Arc<tokio::sync::Mutex<()>>,
+    run_lock: Arc<tokio::sync::Mutex<()>>,
     latest: Mutex<Option<RunHandle>>,
 }
 
@@ -81,7 +81,7 @@ impl Actions {
     /// Starts the change of a preview in a task of its own, which goes on even if the viewer
     /// leaves.
     pub async fn run(&self, id: &str, access: &Access, seed: &str) -> Result<Value> {
-        let Ok(lock) = self.lock.clone().try_lock_owned() else {
+        let Ok(run_guard) = self.run_lock.clone().try_lock_owned() else {
             fail!("another action is running; wait for it, or stop it")
         };
         let Some(Preview { id, request, plan, .. }) = self.take_preview(id) else {
@@ -101,7 +101,7 @@ impl Actions {
         spawn_local(async move {
             let outcome = (planned.execute)(control).await;
             run.lock().end(outcome.map(|()| planned.conclusion));
-            drop(lock);
+            drop(run_guard);
         });
         Ok(reply)
     }

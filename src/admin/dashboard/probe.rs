@@ -81,8 +81,9 @@ impl NodeProbe {
         let timed_out = |_| Error::Unreachable(format!("no reply from {peer} in time"));
         let connection = match &mut self.connection {
             Some(connection) => connection,
-            none => {
-                none.insert(timeout(PROBE_TIMEOUT, peer.connect(access)).await.map_err(timed_out)??)
+            None => {
+                let connecting = timeout(PROBE_TIMEOUT, peer.connect(access));
+                self.connection.insert(connecting.await.map_err(timed_out)??)
             }
         };
         let at = Instant::now();

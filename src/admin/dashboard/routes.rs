@@ -1,4 +1,4 @@
-//! The HTTP routes. Every request passes the guard, and every reply carries the same policy.
+//! The HTTP routes. Every request passes the guard, and every reply has the same security headers.
 
 use std::sync::Arc;
 
@@ -139,10 +139,8 @@ async fn preview(
 ) -> JsonReply {
     let Json(request) = request.map_err(bad_request)?;
     let snapshot = app.snapshot().await?;
-    outcome(spawn_local(
-        async move { app.actions.preview(request, &app.access, &snapshot.seed).await },
-    ))
-    .await
+    let preview = async move { app.actions.preview(request, &app.access, &snapshot.seed).await };
+    outcome(spawn_local(preview)).await
 }
 
 #[derive(Deserialize)]

@@ -33,7 +33,7 @@ type CachedDetails = Arc<OnceCell<Result<Value>>>;
 pub struct SlotDetails {
     recent: Mutex<HashMap<Slot, (Instant, CachedDetails)>>,
     /// The lock that spaces the questions out.
-    lock: tokio::sync::Mutex<()>,
+    rate_limit: tokio::sync::Mutex<()>,
 }
 
 impl SlotDetails {
@@ -47,9 +47,9 @@ impl SlotDetails {
             answer.clone()
         };
         let fetch_in_turn = async || {
-            let lock = self.lock.lock().await;
+            let guard = self.rate_limit.lock().await;
             sleep(PAUSE).await;
-            drop(lock);
+            drop(guard);
             let timed_out =
                 |_| Error::Unreachable(format!("no reply from the owner of slot {slot}"));
             timeout(PROBE_TIMEOUT, fetch(snapshot, slot)).await.map_err(timed_out)?

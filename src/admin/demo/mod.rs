@@ -149,7 +149,7 @@ impl Demo<'_> {
 
     /// Returns the first report that passes, or the last one before the timeout.
     async fn wait_for_report(&self, passes: impl Fn(&Skew) -> bool) -> Result<Skew> {
-        // Until then, the rates still hold what came before.
+        // For one window, the rates still include the earlier traffic.
         sleep(WINDOW + POLL_INTERVAL).await;
         let deadline = Instant::now() + TIMEOUT;
         loop {

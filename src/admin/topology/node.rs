@@ -1,19 +1,16 @@
 //! One node of a topology, and what it reported about itself.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::net::SocketAddr;
 
 use serde::Serialize;
 
-use super::{BusRefusal, ClusterView, MemoryLimit, NodeRow, SlotMigration, WriteRefusal};
+use super::peer::REPLY_TIMEOUT;
+use super::{BusRefusal, ClusterView, MemoryLimit, NodeRow, Peer, SlotMigration, WriteRefusal};
 use crate::admin::access::Access;
 use crate::admin::connection::{Connection, field};
 use crate::admin::{Error, Result};
 use crate::slot::SlotSet;
-
-/// A node that is silent for longer is reported as unreachable.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A member of the cluster, whether or not it answered.
 pub struct NodeInfo {
@@ -23,17 +20,6 @@ pub struct NodeInfo {
     pub slots: SlotSet,
     /// What it reported, or why it did not.
     pub report: Result<NodeReport>,
-}
-
-/// A node's id and address, by which plans and findings name it. It displays as its address.
-#[derive(Clone, PartialEq, Eq, Serialize)]
-pub struct Peer {
-    pub id: String,
-    /// The address that the other nodes list for it.
-    pub address: Option<SocketAddr>,
-    /// The address that we dial. It may differ for the node that the user named, and behind NAT.
-    #[serde(skip)]
-    pub contact: Option<SocketAddr>,
 }
 
 /// What a node says about itself and its cluster.
@@ -120,58 +106,6 @@ impl NodeInfo {
     /// Returns whether it is a replica whose link to its primary is up.
     pub fn is_linked(&self) -> bool {
         self.info("master_link_status") == Some("up")
-    }
-}
-
-impl Peer {
-    pub fn host(&self) -> Option<IpAddr> {
-        self.address.map(|address| address.ip())
-    }
-
-    /// Connects, and makes sure that it is still this node that answers there. Fails if the node is
-    /// loading its data.
-    pub async fn connect(&self, access: &Access) -> Result<Connection> {
-        self.open(access, false).await
-    }
-
-    /// Connects as `connect` does, but waits for a node that is loading its data.
-    pub async fn await_loaded(&self, access: &Access) -> Result<Connection> {
-        self.open(access, true).await
-    }
-
-    /// Returns the node's CLUSTER NODES, over a new connection. Fails if the node is loading.
-    pub async fn fetch_view(&self, access: &Access) -> Result<ClusterView> {
-        ClusterView::fetch_now(&mut self.connect(access).await?).await
-    }
-
-    async fn open(&self, access: &Access, may_wait: bool) -> Result<Connection> {
-        let Some(contact) = self.contact else {
-            return Err(Error::Unreachable(format!("node {} has no address", self.id)));
-        };
-        let mut connection = Connection::connect(access, &contact.to_string()).await?;
-        let usual = connection.set_timeout(REPLY_TIMEOUT);
-        let command = ["CLUSTER", "MYID"];
-        let id = if may_wait {
-            connection.call(&command).await
-        } else {
-            connection.call_now(&command).await
-        };
-        let id = id?.text();
-        if id != self.id {
-            let message = format!("{contact} is now node {id}, not {}", self.id);
-            return Err(Error::Unreachable(message));
-        }
-        connection.set_timeout(usual);
-        Ok(connection)
-    }
-}
-
-impl fmt::Display for Peer {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.address {
-            Some(address) => address.fmt(out),
-            None => self.id.fmt(out),
-        }
     }
 }
 

@@ -283,7 +283,7 @@ fn node_at_address(line: &NodeLine<'_>) -> Result<ClusterNode, LineError> {
     }
     for part in parts {
         let port = |text: &str| text.parse::<u16>().map_err(|_| invalid("port", text));
-        let if_any = |port| (port != 0).then_some(port);
+        let if_any = |port| if port == 0 { None } else { Some(port) };
         match part.split_once('=').ok_or(invalid("field", part))? {
             ("shard-id", shard) => {
                 node.shard = ShardId::parse(shard.as_bytes()).ok_or(invalid("shard id", shard))?;

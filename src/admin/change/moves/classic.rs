@@ -168,6 +168,7 @@ impl<'a> ClassicMove<'a> {
             return Ok(());
         }
         let sample = self.source.try_call(&["FUNCTION", "DUMP"]).await?.bytes();
+        // A payload ends in 2 bytes of version and 8 of checksum.
         let Some(footer) = sample.last_chunk::<10>() else { return Ok(()) };
         let version = &footer[..2];
         let checksum = crc_fast::checksum(CrcAlgorithm::Crc64Redis, version);
@@ -244,10 +245,11 @@ impl<'a> ClassicMove<'a> {
         if let Err(error) = set_slots(&mut self.source, slots, &owner).await {
             // It refuses if it heard first from the target, and became a replica for want of slots.
             let is_done = |view: ClusterView| view.me().is_replica || view.me().has_none_of(slots);
-            let view =
-                async { ClusterView::fetch(&mut source.await_loaded(self.access).await?).await }
-                    .await;
-            if !view.is_ok_and(is_done) {
+            let fetch_view = async {
+                let mut connection = source.await_loaded(self.access).await?;
+                ClusterView::fetch(&mut connection).await
+            };
+            if !fetch_view.await.is_ok_and(is_done) {
                 return Err(error.with_note(unfinished()));
             }
         }

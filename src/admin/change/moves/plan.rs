@@ -102,8 +102,12 @@ fn resume(
     let is_third_party = |node: &NodeInfo| node.peer != open.source && node.peer != open.target;
     let has_third_claim =
         topology.primaries().any(|node| is_third_party(node) && !node.row.has_none_of(&slots));
-    let (Some(source), false) = (topology.node(&open.source.id), has_third_claim) else {
-        fail!("the nodes disagree about the move of {}; see evenkeel check", describe_slots(&slots))
+    let source = match topology.node(&open.source.id) {
+        Some(source) if !has_third_claim => source,
+        _ => {
+            let slots = describe_slots(&slots);
+            fail!("the nodes disagree about the move of {slots}; see evenkeel check")
+        }
     };
     source.report()?;
     let not_handed_over = &(&slots & &source.slots) - &target.slots;

@@ -15,10 +15,10 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FlockOperation, flock};
 use serde::{Deserialize, Serialize};
-use tempfile::NamedTempFile;
 
 use super::baseline::Baseline;
 use super::key_type::{Digest, KeyType};
+use crate::util::atomic_file::AtomicFile;
 
 /// Marks an element that is added or changed. The record's number is its digest.
 const SET: u8 = b'+';
@@ -32,6 +32,8 @@ const DEADLINE: u8 = b'@';
 const SHARE: u8 = b'!';
 /// How many outdated records are too few to be worth a rewrite.
 const MIN_OUTDATED_RECORDS: usize = 100_000;
+
+const MAX_HEADER_BYTES: u64 = 16 << 20;
 
 /// The journal's first line, which says which split it belongs to.
 #[derive(Clone, Serialize, Deserialize)]
@@ -75,7 +77,7 @@ impl EarlierJournal {
         lock(&file)?;
         let mut records = BufReader::new(file);
         let mut line = Vec::new();
-        records.by_ref().take(1 << 24).read_until(b'\n', &mut line)?;
+        records.by_ref().take(MAX_HEADER_BYTES).read_until(b'\n', &mut line)?;
         let header =
             serde_json::from_slice::<Header>(&line).ok().filter(|it| it.first <= u32::MAX as usize);
         let header = header.ok_or(io::Error::other("it is not the journal of a split"))?;
@@ -147,9 +149,10 @@ impl EarlierJournal {
 impl Journal {
     /// Writes a journal that holds `baseline`, and atomically replaces any file at `path` with it.
     pub fn create(path: &Path, header: Header, baseline: &Baseline) -> io::Result<Journal> {
-        let (file, draft) = NamedTempFile::new_in(path.parent().unwrap_or(path))?.into_parts();
-        lock(&file)?;
-        let mut file = BufWriter::new(file);
+        let mut draft = AtomicFile::create(path)?;
+        // The clone shares the lock, and stays open for the records that follow.
+        lock(draft.file())?;
+        let mut file = BufWriter::new(draft.file().try_clone()?);
         writeln!(file, "{}", serde_json::to_string(&header)?)?;
         let mut journal = Journal { path: path.into(), header, file, records: 0 };
         for (name, digest) in baseline.iter() {
@@ -163,8 +166,8 @@ impl Journal {
             journal.record_deadline(deadline)?;
         }
         journal.flush()?;
-        journal.file.get_ref().sync_data()?;
-        draft.persist(path)?;
+        draft.sync()?;
+        draft.commit()?;
         Ok(journal)
     }
 

@@ -95,7 +95,8 @@ pub async fn count_fitting(
 
 /// Returns the clause that says how much room a node has.
 fn describe_room(limit: &MemoryLimit) -> String {
-    let (free, max) = (HumanBytes(limit.free_bytes()), HumanBytes(limit.max_bytes));
+    let free = HumanBytes(limit.free_bytes());
+    let max = HumanBytes(limit.max_bytes);
     format!("and has room for {free} under its maxmemory of {max}")
 }
 

@@ -79,8 +79,7 @@ impl KeyReader {
             let connection_id = self.connection_id.take();
             if self.asks_for_changes && group.replies[0].error().is_some() {
                 self.asks_for_changes = false;
-            } else if connection_id.is_none_or(|connection_id| connection_id == group.connection_id)
-            {
+            } else if connection_id.is_none_or(|id| id == group.connection_id) {
                 let group = group.accept(&self.key)?;
                 let items = group.replies[0].items();
                 let list = |at: usize| items.get(at).map(RespValue::items).unwrap_or_default();

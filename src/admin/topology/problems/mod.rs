@@ -212,7 +212,7 @@ impl Topology {
         let mut connection = node.peer.connect(&self.access).await?;
         let mut counts =
             connection.count_keys(&(&Slot::all().collect::<SlotSet>() - &node.slots)).await?;
-        // A slot may have begun to arrive since the survey.
+        // A slot may have begun to arrive since the topology was read.
         let view = ClusterView::fetch(&mut connection).await?;
         let mut expected = view.me().slots();
         expected |= &view.me().marks.iter().map(|mark| mark.slot).collect();
