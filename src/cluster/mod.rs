@@ -7,7 +7,7 @@
 //! 1. feeds it messages, ticks, changes of links, replication's [`Progress`] and admin commands;
 //! 2. after each of those, applies [`Cluster::duty`] and [`Cluster::take_route_changes`];
 //! 3. soon after, takes [`Cluster::ready`], writes `nodes.conf` and only then carries out the
-//! actions.
+//!    actions.
 
 mod admin;
 mod admission;

@@ -62,7 +62,7 @@ impl World {
         }
         if duty.primary.is_none() && view.is_up() && view.me().has_vote() && !duty.stop_writes {
             let progress = &mut self.servers[index].data.progress;
-            progress.offset = progress.offset + 1;
+            progress.offset += 1;
             progress.data = Data::Following;
         } else if duty.primary.is_some() && self.rng.f64() >= self.network.weather.delay_rate {
             self.sync(index);

@@ -254,7 +254,7 @@ impl Moving {
         let is_open = self.world.view(server).transfer(id).unwrap().stage == Stage::Receiving;
         if is_open {
             let data = &mut self.world.servers[server].data;
-            data.progress.offset = data.progress.offset + 1;
+            data.progress.offset += 1;
             data.progress.data = Data::Following;
             data.keys.extend(keys);
         }
