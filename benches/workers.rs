@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use evenkeel::allocator::Allocator;
 use evenkeel::config::Settings;
-use evenkeel::workbench::Node;
+use evenkeel::workbench::LocalNode;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
@@ -39,8 +39,9 @@ fn main() {
          | | One worker, thousands a second | Two workers, times that | Two nodes, times that |\n\
          |---|---|---|---|"
     );
-    let start = || Node::start(Settings { workers: 2, ..Settings::default() });
-    let (node, other) = (start(), start());
+    let start = || LocalNode::start(Settings { workers: 2, ..Settings::default() });
+    let node = &start();
+    let other = &start();
     for (spread, key) in SPREADS {
         let gets = batches(|number| request(&["GET", &key(number)]));
         let sets = batches(|number| request(&["SET", &key(number), VALUE]));
@@ -60,7 +61,7 @@ fn main() {
 }
 
 /// Requests a second, with one thread on each of `nodes`.
-fn rate(nodes: &[Node], batches: &[Vec<u8>]) -> f64 {
+fn rate(nodes: &[&LocalNode], batches: &[Vec<u8>]) -> f64 {
     let ready = &Barrier::new(nodes.len());
     let work = |worker: usize| {
         let (mut connection, mut count) = (nodes[worker].connect(worker), 0);

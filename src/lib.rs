@@ -5,31 +5,34 @@
 
 #![cfg_attr(any(test, feature = "workbench"), allow(clippy::len_without_is_empty))]
 
+mod acl;
 #[doc(hidden)]
 pub mod admin;
-mod balancer;
-mod borrower;
+mod clients;
 mod cluster;
-mod command;
+mod commands;
 #[doc(hidden)]
 pub mod config;
-mod latency;
+mod dispatch;
+mod eviction;
 mod memory;
 mod migration;
 mod net;
-#[doc(hidden)]
-pub mod node;
+mod node;
+mod observe;
 mod persistence;
+mod pubsub;
 mod rdb;
 mod replication;
 mod resp;
 mod scripting;
+#[doc(hidden)]
+pub mod server;
 mod skew;
 mod slot;
 mod store;
 mod util;
 mod value;
-mod wire;
 #[cfg(any(test, feature = "workbench"))]
 #[doc(hidden)]
 pub mod workbench;

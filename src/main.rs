@@ -68,7 +68,7 @@ fn main() -> ExitCode {
 }
 
 fn run_node(arguments: &[OsString]) -> Result<(), Box<dyn Error>> {
-    Ok(evenkeel::node::run(Settings::load(arguments)?)?)
+    match evenkeel::server::run(Settings::load(arguments)?)? {}
 }
 
 #[cfg(test)]

@@ -568,7 +568,7 @@ fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
-    use crate::cluster::Front;
+    use crate::cluster::outside::Front;
     use crate::slot::Slot;
 
     const HEADER_END: usize = 2256;

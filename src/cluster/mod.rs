@@ -11,12 +11,14 @@
 
 mod admin;
 mod admission;
+mod arrivals;
 mod codec;
 mod desired_role;
 mod election;
 mod failure;
 mod gossip;
 mod handover;
+mod info;
 mod inheritance;
 mod leader_lease;
 mod links;
@@ -30,11 +32,13 @@ mod nodes_file;
 mod orphans;
 mod outside;
 mod ownership;
+mod peers;
 mod proof;
 mod publish;
 mod restart_guard;
 mod role;
 mod search;
+mod shared;
 #[cfg(test)]
 mod simulation;
 mod transfer;
@@ -48,8 +52,9 @@ use std::time::Duration;
 use tracing::Level;
 
 pub use self::admin::{AdminError, Reset};
+pub use self::admission::Access;
 use self::admission::Refusals;
-pub use self::admission::{Access, BusRefusal};
+pub use self::arrivals::Arrival;
 pub use self::codec::{DecodeError, Frame, PublicationHead};
 pub use self::desired_role::{Data, DesiredRole, Primary, Progress};
 use self::election::Election;
@@ -67,11 +72,15 @@ pub use self::node::{Address, ClusterNode};
 pub use self::nodes_file::{NodeLine, Saved};
 pub use self::outside::{Front, Viewer};
 use self::ownership::OpenSlot;
+pub use self::peers::Peers;
 use self::proof::Key;
 pub use self::publish::Publication;
 use self::restart_guard::RestartGuard;
+pub use self::shared::SharedCluster;
+#[cfg(any(test, feature = "workbench"))]
+pub use self::transfer::Checkpoint;
 use self::transfer::Transfers;
-pub use self::transfer::{Checkpoint, Meter, Stage, Transfer, TransferId, Verdict};
+pub use self::transfer::{Meter, Stage, Transfer, TransferId, Verdict};
 pub use self::view::Route;
 use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};

@@ -49,6 +49,9 @@ pub struct Origin {
     pub file: Option<PathBuf>,
     /// The folder that the node was started in.
     pub folder: PathBuf,
+    /// The folder that the node's own files are in. It is empty where that is the working directory,
+    /// as in the binary, so that messages name the files as the settings do.
+    pub data_folder: PathBuf,
 }
 
 impl Settings {
@@ -69,7 +72,11 @@ impl Settings {
         };
         // The current folder may be gone, which does no harm if `dir` is absolute.
         let folder = std::env::current_dir().unwrap_or_default();
-        let mut reader = Reader::new(Origin { file: file.map(|it| folder.join(it)), folder });
+        let mut reader = Reader::new(Origin {
+            file: file.map(|it| folder.join(it)),
+            folder,
+            ..Origin::default()
+        });
         if let Some(file) = file {
             reader.read_file(file)?;
         }

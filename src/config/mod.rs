@@ -3,6 +3,7 @@
 //!
 //! Every value in a [`Settings`] has been checked. This module never applies one.
 
+mod shared;
 #[macro_use]
 mod declare;
 mod client_memory;
@@ -33,6 +34,7 @@ use std::num::NonZero;
 pub use table::Settings;
 pub(crate) use table::TABLE;
 
+pub use self::shared::SharedSettings;
 use crate::util::glob;
 use declare::Mutability;
 pub(crate) use declare::Setting;
@@ -56,6 +58,11 @@ impl Settings {
     /// Returns whether `name` is a setting, even one that has no effect.
     pub fn knows(name: &[u8]) -> bool {
         find(name).is_some() || unused::find(name).is_some()
+    }
+
+    /// Returns the path of one of the node's own files. CONFIG SET dir does not change it.
+    pub fn data_path(&self, name: impl AsRef<std::path::Path>) -> std::path::PathBuf {
+        self.origin.data_folder.join(name)
     }
 
     pub fn bus_port(&self) -> u16 {

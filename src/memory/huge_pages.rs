@@ -16,8 +16,9 @@ const LEAST_ARENA_BYTES: usize = 32 << 20;
 /// How many times as long as it worked it then rests. A stretch is locked while it is copied.
 const REST: u32 = 3;
 
-/// Does nothing if the system has no huge pages of that size, or they are turned off.
-pub fn gather(mut goes_on: impl FnMut() -> bool) {
+/// Collapses each full stretch of the heap into a huge page, for as long as `goes_on` says. It does
+/// nothing if the system has no huge pages of that size, or they are turned off.
+pub fn collapse(mut goes_on: impl FnMut() -> bool) {
     let read = |name| fs::read_to_string(format!("/sys/kernel/mm/transparent_hugepage/{name}"));
     if !read("enabled").is_ok_and(|choice| !choice.contains("[never]"))
         || !read("hpage_pmd_size").is_ok_and(|size| size.trim().parse() == Ok(HUGE_PAGE_BYTES))

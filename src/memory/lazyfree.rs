@@ -1,82 +1,110 @@
-//! Frees large values on a thread of its own, so that dropping one delays nobody.
+//! Lazy freeing: large values are freed on a thread of their own, so that dropping one delays nobody.
 //!
-//! The queue needs no bound: all that waits in it was in memory already.
+//! Like the allocator, that thread belongs to the process, since a value's last owner may be any frozen
+//! view on any thread. Its queue needs no bound: all that waits in it was in memory already.
 
 use std::cell::Cell;
-use std::sync::LazyLock;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Sender};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, LazyLock};
+use std::thread::Builder;
 use std::time::Duration;
 
 use super::allocator;
 
-/// A value is worth handing over if it is made of more chunks or pages than this.
+/// A value is worth freeing lazily if it is made of more chunks or pages than this.
 pub const HEAVY_CHUNKS: usize = 8;
 const PURGE_INTERVAL: Duration = Duration::from_millis(100);
 
-static PENDING_KEYS: AtomicU64 = AtomicU64::new(0);
-static FREED_KEYS: AtomicU64 = AtomicU64::new(0);
-/// Counts the starts and the ends of jobs, so it is odd during one.
-static STEPS: AtomicU64 = AtomicU64::new(0);
+type Garbage = Box<dyn Send>;
 
-static QUEUE: LazyLock<Sender<(Box<dyn Send>, u64)>> = LazyLock::new(|| {
+static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
     let (queue, jobs) = mpsc::channel();
+    let steps = Arc::new(AtomicU64::new(0));
+    let watched_steps = steps.clone();
     // Should the thread not start, sending fails and each sender frees for itself.
-    let _ = std::thread::Builder::new().name("reaper".into()).spawn(move || {
-        IS_REAPER.set(true);
-        for (garbage, keys) in jobs {
-            STEPS.fetch_add(1, Relaxed);
-            drop(garbage);
-            STEPS.fetch_add(1, Relaxed);
-            FREED_KEYS.fetch_add(keys, Relaxed);
-            PENDING_KEYS.fetch_sub(keys, Relaxed);
-        }
-    });
-    let _ = std::thread::Builder::new().name("purger".into()).spawn(purge_after_long_jobs);
+    _ = Builder::new().name("lazyfree".into()).spawn(move || free_all(jobs, &steps));
+    _ = Builder::new().name("purger".into()).spawn(move || purge_after_long_jobs(&watched_steps));
     queue
 });
 
-thread_local!(static IS_REAPER: Cell<bool> = const { Cell::new(false) });
+thread_local!(static IS_LAZYFREE_THREAD: Cell<bool> = const { Cell::new(false) });
 
-/// Returning hundreds of megabytes takes tens of milliseconds, which must not fall to a worker.
-fn purge_after_long_jobs() {
-    let (mut last, mut was_long) = (0, false);
-    loop {
-        std::thread::sleep(PURGE_INTERVAL);
-        let steps = STEPS.load(Relaxed);
-        let is_long = steps == last && steps % 2 == 1;
-        if is_long || was_long {
-            allocator::purge();
-        }
-        (last, was_long) = (steps, is_long);
-    }
-}
-
-/// For the `Drop` of a large structure, whose last owner may be any frozen view on any thread.
+/// Frees `garbage` in the background.
 pub fn free(garbage: impl Send + 'static) {
-    free_keys(garbage, 0);
-}
-
-/// The same for whole keys, which INFO counts.
-pub fn free_keys(garbage: impl Send + 'static, keys: usize) {
-    if !IS_REAPER.get() {
-        PENDING_KEYS.fetch_add(keys as u64, Relaxed);
-        let _ = QUEUE.send((Box::new(garbage), keys as u64));
+    if !IS_LAZYFREE_THREAD.get() {
+        _ = QUEUE.send(Box::new(garbage));
     }
 }
 
-/// Blocks until all that was handed over so far is freed.
+/// Blocks until all that has been queued so far is freed.
 pub fn wait() {
     let (done, closed) = mpsc::channel::<()>();
     free(done);
-    closed.iter().for_each(drop);
+    _ = closed.recv();
 }
 
-pub fn pending_keys() -> u64 {
-    PENDING_KEYS.load(Relaxed)
+/// One node's counts of the keys that it frees lazily, for INFO.
+#[derive(Default)]
+pub struct LazyFreeCounts {
+    pending_keys: AtomicU64,
+    freed_keys: AtomicU64,
 }
 
-pub fn freed_keys() -> u64 {
-    FREED_KEYS.load(Relaxed)
+/// Counts keys as freed when it is dropped.
+struct Freed {
+    counts: Arc<LazyFreeCounts>,
+    keys: u64,
+}
+
+impl LazyFreeCounts {
+    /// Frees `garbage`, which is so many whole keys, in the background.
+    pub fn free_keys(self: &Arc<Self>, garbage: impl Send + 'static, keys: usize) {
+        let keys = keys as u64;
+        self.pending_keys.fetch_add(keys, Relaxed);
+        // A tuple is dropped in order.
+        free((garbage, Freed { counts: self.clone(), keys }));
+    }
+
+    pub fn pending_keys(&self) -> u64 {
+        self.pending_keys.load(Relaxed)
+    }
+
+    pub fn freed_keys(&self) -> u64 {
+        self.freed_keys.load(Relaxed)
+    }
+}
+
+impl Drop for Freed {
+    fn drop(&mut self) {
+        self.counts.freed_keys.fetch_add(self.keys, Relaxed);
+        self.counts.pending_keys.fetch_sub(self.keys, Relaxed);
+    }
+}
+
+/// Drops each job. `steps` counts their starts and ends, so it is odd during one.
+fn free_all(jobs: Receiver<Garbage>, steps: &AtomicU64) {
+    IS_LAZYFREE_THREAD.set(true);
+    for garbage in jobs {
+        steps.fetch_add(1, Relaxed);
+        drop(garbage);
+        steps.fetch_add(1, Relaxed);
+    }
+}
+
+/// Returns free pages to the system during and after a long job. For hundreds of megabytes that takes
+/// tens of milliseconds, which must not fall to a worker.
+fn purge_after_long_jobs(steps: &AtomicU64) {
+    let mut last_step = 0;
+    let mut was_long = false;
+    loop {
+        std::thread::sleep(PURGE_INTERVAL);
+        let step = steps.load(Relaxed);
+        let is_long = step == last_step && step % 2 == 1;
+        if is_long || was_long {
+            allocator::purge();
+        }
+        last_step = step;
+        was_long = is_long;
+    }
 }

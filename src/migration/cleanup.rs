@@ -15,9 +15,9 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::courier::KEEPALIVE;
+use super::Migration;
+use super::migrate_client::KEEPALIVE;
 use crate::cluster::{NodeId, Route};
-use crate::command::Server;
 use crate::net::client::{self, PeerClient};
 use crate::rdb::{self, Expansion};
 use crate::resp::{RespBuf, cmd};
@@ -41,15 +41,15 @@ enum Failure {
 }
 
 /// Starts a task for each new doubt.
-pub async fn keep_cleaning(server: &'static Server) -> Infallible {
-    let doubts = &server.store.doubts;
+pub async fn keep_cleaning(migration: &Arc<Migration>) -> Infallible {
+    let doubts = &migration.store.open_slots.doubts;
     let mut started: Vec<Arc<Doubt>> = Vec::new();
     let mut tasks = JoinSet::new();
     loop {
         let all = doubts.list();
         for doubt in &all {
             if !started.iter().any(|other| Arc::ptr_eq(other, doubt)) {
-                tasks.spawn(settle(server, doubt.clone()));
+                tasks.spawn(settle(migration.clone(), doubt.clone()));
             }
         }
         started = all;
@@ -60,8 +60,8 @@ pub async fn keep_cleaning(server: &'static Server) -> Infallible {
     }
 }
 
-async fn settle(server: &Server, doubt: Arc<Doubt>) {
-    let store = &server.store;
+async fn settle(migration: Arc<Migration>, doubt: Arc<Doubt>) {
+    let store = &migration.store;
     // Until then the keys are incomplete, and the slot may turn out to have left.
     while store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING)
         || !store.is_cluster_up()
@@ -75,15 +75,15 @@ async fn settle(server: &Server, doubt: Arc<Doubt>) {
         std::future::pending().await
     };
     tokio::select! {
-        () = follow_target(server, &doubt) => store.doubts.remove(&doubt),
+        () = follow_target(&migration, &doubt) => store.open_slots.doubts.remove(&doubt),
         () = mark_overdue => {}
     }
 }
 
 /// Cleans the slot's target, and starts again with its successor if that is replaced meanwhile.
-async fn follow_target(server: &Server, doubt: &Arc<Doubt>) {
-    let current_target = || match server.cluster.view().route(doubt.slot) {
-        Route::Migrating { to } if server.store.doubts.contains(doubt) => Some(to.id),
+async fn follow_target(migration: &Migration, doubt: &Arc<Doubt>) {
+    let current_target = || match migration.cluster.view().route(doubt.slot) {
+        Route::Migrating { to } if migration.store.open_slots.doubts.contains(doubt) => Some(to.id),
         _ => None,
     };
     while let Some(target) = current_target() {
@@ -93,13 +93,13 @@ async fn follow_target(server: &Server, doubt: &Arc<Doubt>) {
             }
         };
         tokio::select! {
-            () = clean_until_done(server, doubt, target) => return,
+            () = clean_until_done(migration, doubt, target) => return,
             () = replaced => {}
         }
     }
 }
 
-async fn clean_until_done(server: &Server, doubt: &Doubt, target: NodeId) {
+async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) {
     if let Cause::Unanswered(migrate) = &doubt.cause {
         let closed = migrate.closed.lock().take();
         if let Some(closed) = closed {
@@ -107,12 +107,12 @@ async fn clean_until_done(server: &Server, doubt: &Doubt, target: NodeId) {
         }
     }
     let mut moved_since = None;
-    while let Err(failure) = clean(server, doubt, target).await {
+    while let Err(failure) = clean(migration, doubt, target).await {
         let is_final = match &failure {
             Failure::Link(error) => error.kind() == io::ErrorKind::PermissionDenied,
             // It is not importing, or else it has just been replaced and we are about to hear of it.
             Failure::Refused(text) if text.starts_with("MOVED ") => {
-                let node_timeout = server.settings.borrow().cluster_node_timeout;
+                let node_timeout = migration.settings.borrow().cluster_node_timeout;
                 moved_since.get_or_insert_with(Instant::now).elapsed() > node_timeout
             }
             Failure::Refused(text) => text.starts_with("NOPERM ") || text.starts_with("ERR "),
@@ -125,25 +125,25 @@ async fn clean_until_done(server: &Server, doubt: &Doubt, target: NodeId) {
     }
 }
 
-async fn clean(server: &Server, doubt: &Doubt, target: NodeId) -> Result<(), Failure> {
+async fn clean(migration: &Migration, doubt: &Doubt, target: NodeId) -> Result<(), Failure> {
     match &doubt.cause {
         Cause::Unanswered(migrate) => {
-            let mut wire = connect(server, target, &migrate.credentials).await?;
+            let mut wire = connect(migration, target, &migrate.credentials).await?;
             let keys: Vec<&[u8]> = migrate.keys.iter().map(|key| &**key).collect();
             for batch in keys.chunks(BATCH_KEYS) {
                 remove(&mut wire, batch).await?;
             }
         }
         Cause::FoundOpen => {
-            let view = view_of(server, doubt.slot).await;
+            let view = view_of(migration, doubt.slot).await;
             if view.is_empty() {
                 return Ok(());
             }
-            let mut wire = connect(server, target, &[]).await?;
+            let mut wire = connect(migration, target, &[]).await?;
             let mut entries = view.iter().peekable();
             while entries.peek().is_some() {
                 let batch: Vec<_> = entries.by_ref().take(BATCH_KEYS).collect();
-                let copies = find_copies(server, &mut wire, &batch).await?;
+                let copies = find_copies(migration, &mut wire, &batch).await?;
                 remove(&mut wire, &copies).await?;
             }
         }
@@ -151,9 +151,9 @@ async fn clean(server: &Server, doubt: &Doubt, target: NodeId) -> Result<(), Fai
     Ok(())
 }
 
-async fn view_of(server: &Server, slot: Slot) -> KeyTable {
+async fn view_of(migration: &Migration, slot: Slot) -> KeyTable {
     loop {
-        if let Ok(db) = server.store.try_lock(slot, UnixMillis::now()) {
+        if let Ok(db) = migration.store.try_lock(slot, UnixMillis::now()) {
             return db.table().clone();
         }
         sleep(RETRY_INTERVAL).await;
@@ -161,17 +161,17 @@ async fn view_of(server: &Server, slot: Slot) -> KeyTable {
 }
 
 async fn connect(
-    server: &Server,
+    migration: &Migration,
     target: NodeId,
     credentials: &[Vec<u8>],
 ) -> io::Result<PeerClient> {
-    let settings = server.settings.borrow().clone();
+    let settings = migration.settings.get();
     let mut credentials = credentials.to_vec();
     // A cluster without replicas may have no `masterauth`, and its nodes share their `requirepass`.
     if credentials.is_empty() && settings.masterauth.is_none() {
         credentials.extend(settings.requirepass.iter().map(|it| it.0.clone().into_bytes()));
     }
-    let wire = PeerClient::to_member_as(server, target, &credentials, Duration::MAX).await?;
+    let wire = migration.peers.to_member_as(target, &credentials, Duration::MAX).await?;
     SockRef::from(wire.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
     Ok(wire)
 }
@@ -179,7 +179,7 @@ async fn connect(
 /// Returns the keys that the target has with the same value. One with another value is left for the
 /// operator, since it is the newer one if this node has come back with old data.
 async fn find_copies<'a>(
-    server: &Server,
+    migration: &Migration,
     wire: &mut PeerClient,
     entries: &[&'a Entry],
 ) -> Result<Vec<&'a [u8]>, Failure> {
@@ -189,7 +189,7 @@ async fn find_copies<'a>(
         requests.push_command(&cmd!["DUMP", entry.key()]);
     }
     wire.write(requests.slices()).await?;
-    let settings = server.settings.borrow().clone();
+    let settings = migration.settings.get();
     let mut copies = Vec::new();
     for entry in entries {
         wire.reply().await?.map_err(Failure::Refused)?;

@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::{ORDER, mover};
+use super::{Migration, ORDER, STREAM_VERSION, mover};
 use crate::cluster::{Stage, Transfer, Verdict};
-use crate::command::{STREAM_VERSION, Server, check_replicas, hindrance};
-use crate::latency::{Event, SPIKES};
 use crate::net::client::PeerClient;
+use crate::observe::LatencyEvent;
 use crate::rdb::{self, as_commands};
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::scripting::{CacheMark, Library};
@@ -38,47 +37,56 @@ enum Failure {
     Refused(String),
 }
 
-/// Runs the move on a thread of its own, since encoding keeps one busy.
-pub fn start(server: &'static Server, transfer: Transfer) {
+/// Runs the move on a thread of its own, since encoding keeps one busy. It ends early if `mover` closes.
+pub fn start(
+    migration: &Arc<Migration>,
+    transfer: Transfer,
+    mut mover: tokio::sync::watch::Receiver<()>,
+) {
     let id = transfer.id;
-    let fail = move |why| server.cluster.change(|machine| machine.abandon_transfer(id, why));
+    let fail = move |migration: &Migration, why| {
+        migration.cluster.change(|machine| machine.abandon_transfer(id, why))
+    };
+    let owned = migration.clone();
     let started =
-        runtime::spawn(std::thread::Builder::new().name("export".into()), move |runtime| {
+        runtime::spawn(std::thread::Builder::new().name("export".into()), async move || {
+            let migration = &*owned;
             let mut taps =
-                Taps { server, transfer: &transfer, tap: Arc::default(), paused_at: None };
+                Taps { migration, transfer: &transfer, tap: Arc::default(), paused_at: None };
             let is_over = |stage: &Stage| stage.has_ended() || *stage == Stage::Given;
-            runtime.block_on(async {
-                tokio::select! {
-                    biased;
-                    _ = server.cluster.stage_after(id, is_over) => {}
-                    Err(failure) = export(&mut taps) => fail(failure.to_string()),
-                }
-            });
+            tokio::select! {
+                biased;
+                _ = migration.cluster.stage_after(id, is_over) => {}
+                Err(failure) = export(&mut taps) => fail(migration, failure.to_string()),
+                _ = mover.changed() => {}
+            }
         });
     if let Err(error) = started {
-        fail(format!("cannot start a thread: {error}"));
+        fail(migration, format!("cannot start a thread: {error}"));
     }
 }
 
 async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
-    let (server, transfer) = (taps.server, taps.transfer);
+    let (migration, transfer) = (taps.migration, taps.transfer);
     let (cluster, id, patience) =
-        (server.cluster, transfer.id, server.settings.borrow().repl_timeout);
-    let mut stream = Stream::open(server, transfer, taps.tap.clone(), patience).await?;
+        (&migration.cluster, transfer.id, migration.settings.borrow().repl_timeout);
+    let mut stream = Stream::open(migration, transfer, taps.tap.clone(), patience).await?;
     cluster.change(|machine| machine.start_sending(id));
     for slot in transfer.slots.iter() {
         stream.send_slot(slot).await?;
     }
     stream.catch_up().await?;
     stream.order(&cmd![ORDER, "READY"]).await?;
-    check_replicas(server).map_err(Failure::Refused)?;
+    migration.replication.check_replicas().map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
     let announced =
         cluster.stage_after(id, |it| !matches!(it, Stage::Settling | Stage::Announcing));
-    timeout(patience, announced).await.map_err(|_| Failure::Refused(hindrance(server)))?;
+    timeout(patience, announced)
+        .await
+        .map_err(|_| Failure::Refused(migration.replication.hindrance()))?;
     stream.catch_up().await?;
     while let Err(busy) = taps.pause() {
-        drop(server.store.lock(busy, UnixMillis::now()));
+        drop(migration.store.lock(busy, UnixMillis::now()));
         sleep(RETRY_PAUSE).await;
         stream.catch_up().await?;
     }
@@ -96,7 +104,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
 
 /// The move's hold on its slots, which ends when this is dropped.
 struct Taps<'t> {
-    server: &'static Server,
+    migration: &'t Migration,
     transfer: &'t Transfer,
     tap: Arc<MigrationBuffer>,
     paused_at: Option<Instant>,
@@ -105,7 +113,7 @@ struct Taps<'t> {
 impl Taps<'_> {
     /// Pauses all the slots, or else none and names one that is held for long or has keys on lease.
     fn pause(&mut self) -> Result<(), Slot> {
-        let (store, now, started) = (&self.server.store, UnixMillis::now(), Instant::now());
+        let (store, now, started) = (&self.migration.store, UnixMillis::now(), Instant::now());
         for slot in self.transfer.slots.iter() {
             let locked = store.lock_within(slot, now, BRIEF_ROUND);
             match locked.filter(|db| !db.has_keys_in_flight() && db.recall_all()) {
@@ -125,7 +133,7 @@ impl Taps<'_> {
         if let Some(paused_at) = self.paused_at.take() {
             let pause = paused_at.elapsed();
             self.transfer.meter.pause_micros.store(pause.as_micros() as u64, Relaxed);
-            SPIKES.note(Event::MovePause, pause);
+            self.migration.stats.latency.note(LatencyEvent::MovePause, pause);
         }
     }
 }
@@ -133,14 +141,14 @@ impl Taps<'_> {
 impl Drop for Taps<'_> {
     fn drop(&mut self) {
         self.measure_pause();
-        let (store, now) = (&self.server.store, UnixMillis::now());
+        let (store, now) = (&self.migration.store, UnixMillis::now());
         self.transfer.slots.iter().for_each(|slot| store.lock(slot, now).detach(&self.tap));
         self.transfer.meter.waiting_bytes.store(0, Relaxed);
     }
 }
 
 struct Stream<'t> {
-    server: &'static Server,
+    migration: &'t Migration,
     transfer: &'t Transfer,
     wire: PeerClient,
     tap: Arc<MigrationBuffer>,
@@ -154,18 +162,18 @@ struct Stream<'t> {
 
 impl<'t> Stream<'t> {
     async fn open(
-        server: &'static Server,
+        migration: &'t Migration,
         transfer: &'t Transfer,
         tap: Arc<MigrationBuffer>,
         patience: Duration,
     ) -> Result<Stream<'t>, Failure> {
-        check_replicas(server).map_err(Failure::Refused)?;
+        migration.replication.check_replicas().map_err(Failure::Refused)?;
         let Transfer { id, partner, slots, meter, .. } = transfer;
-        let bytes = slots.iter().map(|slot| server.store.slot_totals(slot).bytes).sum();
+        let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
         meter.total_bytes.store(bytes, Relaxed);
-        let (me, slots) = (server.cluster.view().me().id.to_string(), slots.spell(','));
+        let (me, slots) = (migration.cluster.view().me().id.to_string(), slots.spell(','));
         let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
-        let mut wire = mover::connect(server, transfer, patience).await.map_err(unreachable)?;
+        let mut wire = mover::connect(migration, transfer, patience).await.map_err(unreachable)?;
         let mut request =
             Vec::from(cmd!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes]);
         if transfer.may_evict {
@@ -177,16 +185,26 @@ impl<'t> Stream<'t> {
                 false => refused(&error),
             }
         })?;
-        let (scripts, due) = (server.scripts.cache.first_mark(), Instant::now());
+        let (scripts, due) = (migration.scripts.cache.first_mark(), Instant::now());
         let (unsent, libraries) = Default::default();
-        Ok(Stream { server, transfer, wire, tap, unsent, scripts, libraries, is_paced: true, due })
+        Ok(Stream {
+            migration,
+            transfer,
+            wire,
+            tap,
+            unsent,
+            scripts,
+            libraries,
+            is_paced: true,
+            due,
+        })
     }
 
     async fn send_slot(&mut self, slot: Slot) -> Result<(), Failure> {
         // All that the tap holds now belongs to slots whose views have been sent.
         self.unsent.append(&self.tap.drain());
         let view = {
-            let mut db = self.server.store.lock(slot, UnixMillis::now());
+            let mut db = self.migration.store.lock(slot, UnixMillis::now());
             db.attach(&self.tap);
             db.table().clone()
         };
@@ -234,7 +252,7 @@ impl<'t> Stream<'t> {
     }
 
     fn add_changes(&mut self) {
-        let scripts = &self.server.scripts;
+        let scripts = &self.migration.scripts;
         for source in scripts.cache.news_since(&mut self.scripts).1 {
             self.unsent.push_command(&cmd![ORDER, "SCRIPT", &source[..]]);
         }
@@ -275,7 +293,8 @@ impl<'t> Stream<'t> {
 
     async fn write_unsent(&mut self) -> io::Result<()> {
         let cap = || {
-            self.server.settings.borrow().slot_migration_max_bandwidth * usize::from(self.is_paced)
+            self.migration.settings.borrow().slot_migration_max_bandwidth
+                * usize::from(self.is_paced)
         };
         let step = if cap() > 0 { 1024 } else { BATCH_BYTES as usize };
         let mut slices = self.unsent.slices().flat_map(|bytes| bytes.chunks(step)).peekable();

@@ -11,15 +11,14 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::ORDER;
+use super::{Migration, ORDER};
+use crate::clients::{Client, Executor, ImportRequest, NewExecutor, REPLAY_LIMITS, ReplayError};
 use crate::cluster::{Cluster, Meter, Stage, Verdict};
-use crate::command::{
-    Client, ImportRequest, Refusal, Replayer, Server, Task, check_replicas, hindrance, secure,
-};
 use crate::config::Fsync;
 use crate::memory::system;
 use crate::net::client::read_into;
 use crate::net::tls::Stream;
+use crate::persistence::Task;
 use crate::rdb;
 use crate::resp::{Args, OwnedArgs, QueryBuffer, Reply};
 use crate::scripting::Library;
@@ -38,7 +37,7 @@ enum Failure {
     #[error("the link with the source broke: {0}")]
     Link(#[from] io::Error),
     #[error(transparent)]
-    Unapplied(#[from] Refusal),
+    Unapplied(#[from] ReplayError),
     #[error("{0}")]
     Refused(String),
 }
@@ -52,10 +51,11 @@ enum Question {
 
 /// Takes over a connection that sent SLOTMOVE IMPORT, until it ends.
 pub async fn serve_import(
-    server: &'static Server,
+    migration: Arc<Migration>,
     client: Arc<Client>,
     mut stream: Stream,
     request: ImportRequest,
+    new_executor: impl Fn(Arc<Client>) -> Box<dyn Executor> + Send + Sync + 'static,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // Applying keeps a thread busy, and may have to wait for locks.
@@ -63,32 +63,33 @@ pub async fn serve_import(
         runtime.block_on(async {
             // The worker must let go of it, or each packet would wake that on the busy core.
             stream.move_here()?;
-            answer(server, client, stream, request).await
+            answer(&migration, client, stream, request, &new_executor).await
         })
     });
     thread.await?
 }
 
 async fn answer(
-    server: &'static Server,
+    migration: &Migration,
     client: Arc<Client>,
     mut stream: Stream,
     request: ImportRequest,
+    new_executor: NewExecutor<'_>,
 ) -> io::Result<()> {
-    let failure = match accept(server, &request) {
+    let failure = match accept(migration, &request) {
         Err(why) => why,
         Ok(meter) => {
-            let mut replayer = Replayer::new(server, client.clone());
-            let mut import = Import { server, request: &request, meter, libraries: Vec::new() };
+            let mut executor = new_executor(client.clone());
+            let mut import = Import { migration, request: &request, meter, libraries: Vec::new() };
             let outcome = tokio::select! {
-                outcome = import.receive(&mut stream, &mut replayer) => outcome,
+                outcome = import.receive(&mut stream, &mut *executor) => outcome,
                 () = client.killed() => Err(Failure::Refused("its connection was killed".into())),
             };
             let Err(failure) = outcome else { return Ok(()) };
-            server
+            migration
                 .cluster
                 .change(|machine| machine.abandon_transfer(request.id, failure.to_string()));
-            server.cluster.discard_stray_keys();
+            migration.cluster.discard_stray_keys();
             failure.to_string()
         }
     };
@@ -104,38 +105,40 @@ async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
     stream.flush().await
 }
 
-fn accept(server: &Server, request: &ImportRequest) -> Result<Arc<Meter>, String> {
+fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, String> {
     let ImportRequest { id, source, slots, bytes, may_evict } = request;
-    check_replicas(server)?;
+    migration.replication.check_replicas()?;
     let meters = |machine: &Cluster| -> u64 {
         let imports = machine.live_transfers().iter().filter(|it| it.stage == Stage::Receiving);
         let left =
             |it: &Meter| it.total_bytes.load(Relaxed).saturating_sub(it.moved_bytes.load(Relaxed));
         imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
     };
-    let promised = meters(&server.cluster.view());
-    let room =
-        system::available_bytes().into_iter().chain(server.room_under_limit(*may_evict)).min();
+    let promised = meters(&migration.cluster.view());
+    let room = system::available_bytes()
+        .into_iter()
+        .chain(migration.eviction.room_under_limit(*may_evict))
+        .min();
     if let Some(free) = room.map(|it| it.saturating_sub(promised)).filter(|free| free < bytes) {
         return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
     }
     // What a classic move left behind may be the only copy of its keys.
-    if let Some(slot) = slots.iter().find(|&slot| server.store.slot_totals(slot).keys > 0) {
+    if let Some(slot) = slots.iter().find(|&slot| migration.store.slot_totals(slot).keys > 0) {
         return Err(format!("it has keys in slot {slot} already"));
     }
-    let meter = server.cluster.change(|machine| {
+    let meter = migration.cluster.change(|machine| {
         machine.begin_import(*id, source.as_bytes(), slots.clone()).map_err(|it| it.to_string())?;
         Ok::<_, String>(machine.transfer(*id).map(|it| it.meter.clone()).unwrap_or_default())
     })?;
     meter.total_bytes.store(*bytes, Relaxed);
     // An earlier import of these slots writes nothing after this turn.
-    drop(server.store.feed.relay_turn());
-    slots.iter().for_each(|slot| server.store.discard_keys(slot));
+    drop(migration.store.feed.relay_turn());
+    slots.iter().for_each(|slot| migration.store.discard_keys(slot));
     Ok(meter)
 }
 
 struct Import<'r> {
-    server: &'static Server,
+    migration: &'r Migration,
     request: &'r ImportRequest,
     meter: Arc<Meter>,
     /// The names of those that this move brought.
@@ -146,9 +149,9 @@ impl Import<'_> {
     async fn receive(
         &mut self,
         stream: &mut Stream,
-        replayer: &mut Replayer,
+        executor: &mut (dyn Executor + 'static),
     ) -> Result<(), Failure> {
-        let (server, patience) = (self.server, self.server.settings.borrow().repl_timeout);
+        let (migration, patience) = (self.migration, self.migration.settings.borrow().repl_timeout);
         let (mut query_buffer, mut mark, mut received) = (QueryBuffer::default(), ReplOffset(0), 0);
         say(stream, "OK").await?;
         loop {
@@ -162,9 +165,9 @@ impl Import<'_> {
             self.meter
                 .moved_bytes
                 .store(received.min(self.meter.total_bytes.load(Relaxed)), Relaxed);
-            query_buffer.parse(Replayer::LIMITS).map_err(io::Error::other)?;
+            query_buffer.parse(REPLAY_LIMITS).map_err(io::Error::other)?;
             let question = loop {
-                match self.apply(replayer, &mut query_buffer)? {
+                match self.apply(executor, &mut query_buffer)? {
                     Poll::Ready(question) => break question,
                     Poll::Pending => sleep(RETRY_PAUSE).await,
                 }
@@ -172,18 +175,18 @@ impl Import<'_> {
             // On a full machine, a worker may be waiting for this core.
             std::thread::yield_now();
             match question {
-                None if server.store.feed.end().0 > mark.0 + STRIDE_BYTES => {
-                    let earlier = std::mem::replace(&mut mark, server.store.feed.end());
-                    server.replication.replicated(&server.store, earlier).await;
-                    server.replication.ask_for_acks(&server.store, mark);
+                None if migration.store.feed.end().0 > mark.0 + STRIDE_BYTES => {
+                    let earlier = std::mem::replace(&mut mark, migration.store.feed.end());
+                    migration.replication.wait_briefly_for_acks(earlier).await;
+                    migration.replication.ask_for_acks(mark);
                     continue;
                 }
                 None => continue,
                 Some(Question::Sync) => {}
                 Some(Question::Ready) => {
                     let secured = timeout(patience / 2, self.secure_bulk()).await;
-                    secured.map_err(|_| Failure::Refused(hindrance(server)))?;
-                    check_replicas(server).map_err(Failure::Refused)?;
+                    secured.map_err(|_| Failure::Refused(migration.replication.hindrance()))?;
+                    migration.replication.check_replicas().map_err(Failure::Refused)?;
                 }
                 Some(Question::Offer) => {
                     let verdict = self.decide().await.ok_or_else(|| self.ending())?;
@@ -197,8 +200,8 @@ impl Import<'_> {
 
     /// Fails rather than make the node evict, as when the slots or its own keys have grown meanwhile.
     fn check_room(&self, bytes: u64) -> Result<(), Failure> {
-        let limit = Limit::of(&self.server.settings.borrow());
-        if self.request.may_evict || self.server.store.has_room_for(bytes, &limit) {
+        let limit = Limit::of(&self.migration.settings.borrow());
+        if self.request.may_evict || self.migration.store.has_room_for(bytes, &limit) {
             return Ok(());
         }
         Err(Failure::Refused("it has run out of room under maxmemory".into()))
@@ -207,12 +210,12 @@ impl Import<'_> {
     /// Applies what has arrived and gives any question in it, unless writes are held.
     fn apply(
         &mut self,
-        replayer: &mut Replayer,
+        executor: &mut (dyn Executor + 'static),
         query_buffer: &mut QueryBuffer,
     ) -> Result<Poll<Option<Question>>, Failure> {
-        let (server, store) = (self.server, &self.server.store);
+        let (migration, store) = (self.migration, &self.migration.store);
         let turn = store.feed.relay_turn();
-        if server
+        if migration
             .cluster
             .view()
             .transfer(self.request.id)
@@ -223,16 +226,18 @@ impl Import<'_> {
         if store.state().intersects(NodeState::AOF_FAILING | NodeState::SAVE_FAILING) {
             return Err(Failure::Refused("it cannot write to its disk".into()));
         }
-        if store.state().intersects(NodeState::STILL) || server.persistence.check_lag(store) {
+        if store.state().intersects(NodeState::STILL)
+            || migration.persistence.appender.progress.check_lag(store)
+        {
             return Ok(Poll::Pending);
         }
         let mut question = None;
-        let outcome = replayer.drain(query_buffer, |replayer, args| match args.is(0, ORDER) {
+        let outcome = executor.drain(query_buffer, |executor, args| match args.is(0, ORDER) {
             _ if question.is_some() => {
                 Err(Failure::Refused("the source did not wait for its answer".into()))
             }
-            true => self.obey(replayer, args).map(|asked| question = asked),
-            false => Ok(replayer.apply_within(args, &self.request.slots)?),
+            true => self.obey(executor, args).map(|asked| question = asked),
+            false => Ok(executor.apply_within(args, &self.request.slots)?),
         });
         if matches!(question, Some(Question::Ready | Question::Offer)) {
             // The replicas must keep no key that these slots once had.
@@ -244,8 +249,12 @@ impl Import<'_> {
         outcome.map(|()| Poll::Ready(question))
     }
 
-    fn obey(&mut self, replayer: &mut Replayer, args: Args) -> Result<Option<Question>, Failure> {
-        let (store, cache) = (&self.server.store, &self.server.scripts.cache);
+    fn obey(
+        &mut self,
+        executor: &mut dyn Executor,
+        args: Args,
+    ) -> Result<Option<Question>, Failure> {
+        let (store, cache) = (&self.migration.store, &self.migration.scripts.cache);
         let own = |slot: Option<Slot>| {
             let slot = slot.filter(|&slot| self.request.slots.contains(slot));
             slot.ok_or_else(|| Failure::Refused("an order is for another slot".into()))
@@ -255,7 +264,7 @@ impl Import<'_> {
             (b"READY", 2) => return Ok(Some(Question::Ready)),
             (b"OFFER", 2) => return Ok(Some(Question::Offer)),
             (b"CLEAR", 3) => store.discard_keys(own(parse_integer(&args[2]).and_then(Slot::new))?),
-            (b"LIBRARY", 3) => self.add_library(replayer, &args[2])?,
+            (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
             (b"SCRIPT", 3) => {
                 cache.load(&args[2]).map_err(Failure::Refused)?;
                 store.mark_note();
@@ -276,9 +285,9 @@ impl Import<'_> {
     }
 
     /// One that this node has already serves its other slots, and so stays as it is.
-    fn add_library(&mut self, replayer: &mut Replayer, source: &[u8]) -> Result<(), Failure> {
+    fn add_library(&mut self, executor: &mut dyn Executor, source: &[u8]) -> Result<(), Failure> {
         let name = Library::name_in(source).map_err(Failure::Refused)?;
-        let catalog = self.server.scripts.catalog.read();
+        let catalog = self.migration.scripts.catalog.read();
         let is_same =
             catalog.libraries().find(|it| it.name == name).map(|it| *it.source == *source);
         drop(catalog);
@@ -294,7 +303,7 @@ impl Import<'_> {
                 [b"FUNCTION", &b"LOAD"[..], b"REPLACE", source]
                     .iter()
                     .for_each(|it| load.push(PagedBytes::Flat(it)));
-                replayer.apply(load.args())?;
+                executor.apply(load.args())?;
                 self.libraries.push(name);
             }
         }
@@ -304,36 +313,39 @@ impl Import<'_> {
     /// The source is about to delete keys that may be very old, so these must be truly on disk, and
     /// not just as safe as new writes are.
     async fn secure_bulk(&self) {
-        let (end, mut fsynced) = (self.server.store.feed.end(), self.server.fsynced.subscribe());
-        secure(self.server).await;
-        if self.server.settings.borrow().appendfsync == Fsync::EverySecond {
+        let (end, mut fsynced) = (
+            self.migration.store.feed.end(),
+            self.migration.persistence.appender.progress.fsynced.subscribe(),
+        );
+        self.migration.replication.wait_until_all_durable().await;
+        if self.migration.settings.borrow().appendfsync == Fsync::EverySecond {
             _ = fsynced.wait_for(|at| at.is_none_or(|at| at >= end)).await;
         }
     }
 
     /// The keys may be very old, and the rules would leave them in no file for up to an hour.
     fn save_soon(&self) {
-        let settings = self.server.settings.borrow().clone();
+        let settings = self.migration.settings.get();
         if !settings.appendonly && !settings.save.is_empty() {
-            self.server.persistence.keeper().schedule(Task::Save);
+            self.migration.persistence.schedule(Task::Save);
         }
     }
 
     async fn decide(&self) -> Option<Verdict> {
-        let (cluster, id) = (self.server.cluster, self.request.id);
+        let (cluster, id) = (&self.migration.cluster, self.request.id);
         self.meter.moved_bytes.store(self.meter.total_bytes.load(Relaxed), Relaxed);
         cluster.change(|machine| machine.complete_import(id));
         // The source's clients are waiting. By then a replica that has died no longer counts.
-        let patience = self.server.settings.borrow().cluster_node_timeout.saturating_mul(2);
+        let patience = self.migration.settings.borrow().cluster_node_timeout.saturating_mul(2);
         if timeout(patience, cluster.stage_after(id, |it| *it != Stage::Flushing)).await.is_err() {
-            let why = hindrance(self.server);
+            let why = self.migration.replication.hindrance();
             cluster.change(|machine| machine.abandon_transfer(id, why));
         }
         cluster.stage_after(id, |it| it.verdict().is_some() || it.has_ended()).await.verdict()
     }
 
     fn ending(&self) -> Failure {
-        let machine = self.server.cluster.view();
+        let machine = self.migration.cluster.view();
         let why = machine.transfer(self.request.id).and_then(|it| it.stage.failure());
         Failure::Refused(why.unwrap_or("it has ended").into())
     }

@@ -1,4 +1,4 @@
-//! Moves data to other nodes: single keys for MIGRATE (`courier`, and `cleanup` after it has failed),
+//! Moves data to other nodes: single keys for MIGRATE (`migrate_client`, and `cleanup` after it has failed),
 //! and whole slots.
 //!
 //! The cluster's state machine decides each step of a whole-slot move. `mover` follows it, and gives
@@ -14,14 +14,71 @@
 //! ```
 
 mod cleanup;
-mod courier;
 mod export;
 mod import;
+mod migrate_client;
 mod mover;
+mod shipment;
 
-pub use courier::TcpCourier;
-pub use import::serve_import;
-pub use mover::keep_moving;
+use std::sync::Arc;
 
+pub use self::import::serve_import;
+use self::migrate_client::MigrateClient;
+pub use self::mover::keep_moving;
+pub use self::shipment::{Delivery, Shipment, Target};
+use crate::cluster::{Peers, SharedCluster};
+use crate::config::SharedSettings;
+use crate::eviction::Eviction;
+use crate::observe::Stats;
+use crate::persistence::{Dataset, Persistence};
+use crate::replication::Replication;
+use crate::resp::Info;
+use crate::scripting::Scripts;
+use crate::store::Store;
+
+/// The version of the stream that follows SLOTMOVE IMPORT.
+pub const STREAM_VERSION: &str = "1";
 /// The first word of an order.
 const ORDER: &str = "EVENKEEL";
+
+/// What a node needs to move keys and slots. The moves themselves are in the cluster's state machine.
+pub struct Migration {
+    settings: Arc<SharedSettings>,
+    store: Arc<Store>,
+    scripts: Arc<Scripts>,
+    stats: Arc<Stats>,
+    cluster: Arc<SharedCluster>,
+    peers: Peers,
+    persistence: Arc<Persistence>,
+    replication: Arc<Replication>,
+    eviction: Arc<Eviction>,
+    pub client: MigrateClient,
+}
+
+impl Migration {
+    pub fn new(
+        peers: Peers,
+        persistence: Arc<Persistence>,
+        replication: Arc<Replication>,
+        eviction: Arc<Eviction>,
+    ) -> Migration {
+        let Dataset { settings, store, scripts, stats } = persistence.data.clone();
+        Migration {
+            settings,
+            store,
+            scripts,
+            stats,
+            cluster: peers.cluster.clone(),
+            client: MigrateClient::new(peers.tls.clone()),
+            peers,
+            persistence,
+            replication,
+            eviction,
+        }
+    }
+
+    /// Writes its part of INFO's section Stats.
+    pub fn write_stats_info(&self, info: &mut Info) {
+        info.field("migrate_cached_sockets", self.client.cached_links());
+    }
+}

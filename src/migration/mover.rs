@@ -3,29 +3,30 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 
-use super::{cleanup, export};
+use super::{Migration, cleanup, export};
 use crate::cluster::{Stage, Transfer, TransferId, Verdict};
-use crate::command::{Server, secure};
 use crate::net::client::PeerClient;
 use crate::resp::cmd;
 
 const ASK_INTERVAL: Duration = Duration::from_millis(20);
 const ASK_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub async fn keep_moving(server: &'static Server) -> Infallible {
+/// Drives all moves, and the cleanups after MIGRATE, for as long as the node runs.
+pub async fn keep_moving(migration: &Arc<Migration>) {
     tokio::select! {
-        never = secure_when_wanted(server) => never,
-        never = start_work(server) => never,
-        never = cleanup::keep_cleaning(server) => never,
+        never = secure_when_wanted(migration) => match never {},
+        never = start_work(migration) => match never {},
+        never = cleanup::keep_cleaning(migration) => match never {},
     }
 }
 
-async fn secure_when_wanted(server: &Server) -> Infallible {
-    let (cluster, mut news) = (server.cluster, server.cluster.transfer_news());
+async fn secure_when_wanted(migration: &Migration) -> Infallible {
+    let (cluster, mut news) = (&migration.cluster, migration.cluster.transfer_news());
     loop {
         news.mark_unchanged();
         let wanted =
@@ -37,28 +38,30 @@ async fn secure_when_wanted(server: &Server) -> Infallible {
         let is_moot =
             async { while news.changed().await.is_ok() && cluster.view().wants_securing() {} };
         tokio::select! {
-            () = secure(server) => cluster.change(|machine| machine.secured(checkpoint)),
+            () = migration.replication.wait_until_all_durable() => cluster.change(|machine| machine.secured(checkpoint)),
             () = is_moot => {}
         }
     }
 }
 
-async fn start_work(server: &'static Server) -> Infallible {
-    let (mut news, mut askers) = (server.cluster.transfer_news(), JoinSet::new());
+async fn start_work(migration: &Arc<Migration>) -> Infallible {
+    // Each export ends when this is dropped.
+    let mover = tokio::sync::watch::Sender::new(());
+    let (mut news, mut askers) = (migration.cluster.transfer_news(), JoinSet::new());
     let (mut exporting, mut asking) = (BTreeSet::new(), BTreeSet::new());
     loop {
         news.mark_unchanged();
-        let live = server.cluster.view().live_transfers().to_vec();
+        let live = migration.cluster.view().live_transfers().to_vec();
         for known in [&mut exporting, &mut asking] {
             known.retain(|id| live.iter().any(|transfer| transfer.id == *id));
         }
         for transfer in live {
             match transfer.stage {
                 Stage::Connecting if exporting.insert(transfer.id) => {
-                    export::start(server, transfer)
+                    export::start(migration, transfer, mover.subscribe())
                 }
                 Stage::InDoubt if asking.insert(transfer.id) => {
-                    drop(askers.spawn(resolve(server, transfer.id)))
+                    drop(askers.spawn(resolve(migration.clone(), transfer.id)))
                 }
                 _ => {}
             }
@@ -69,20 +72,22 @@ async fn start_work(server: &'static Server) -> Infallible {
 }
 
 /// Asks whichever node leads the target's shard, for as long as the move is in doubt.
-async fn resolve(server: &Server, id: TransferId) {
+async fn resolve(migration: Arc<Migration>, id: TransferId) {
     let doubtful =
-        || server.cluster.view().transfer(id).filter(|it| it.stage == Stage::InDoubt).cloned();
+        || migration.cluster.view().transfer(id).filter(|it| it.stage == Stage::InDoubt).cloned();
     while let Some(transfer) = doubtful() {
-        match ask(server, &transfer).await {
-            Ok(Some(verdict)) => server.cluster.change(|machine| machine.hear_verdict(id, verdict)),
+        match ask(&migration, &transfer).await {
+            Ok(Some(verdict)) => {
+                migration.cluster.change(|machine| machine.hear_verdict(id, verdict))
+            }
             _ => tokio::time::sleep(ASK_INTERVAL).await,
         }
     }
 }
 
-async fn ask(server: &Server, transfer: &Transfer) -> io::Result<Option<Verdict>> {
+async fn ask(migration: &Migration, transfer: &Transfer) -> io::Result<Option<Verdict>> {
     let (mut wire, me) =
-        (connect(server, transfer, ASK_TIMEOUT).await?, server.cluster.view().me().id);
+        (connect(migration, transfer, ASK_TIMEOUT).await?, migration.cluster.view().me().id);
     let (name, slots) = (transfer.id.to_string(), transfer.slots.spell(','));
     let reply = wire.call(&cmd!["SLOTMOVE", "OUTCOME", name, me.to_string(), slots]).await?;
     Ok(reply.ok().and_then(|word| Verdict::parse(&word)))
@@ -90,10 +95,10 @@ async fn ask(server: &Server, transfer: &Transfer) -> io::Result<Option<Verdict>
 
 /// To the primary of the target's shard.
 pub(super) async fn connect(
-    server: &Server,
+    migration: &Migration,
     transfer: &Transfer,
     patience: Duration,
 ) -> io::Result<PeerClient> {
-    let target = server.cluster.view().partner_of(transfer).map(|it| it.id);
-    PeerClient::to_member(server, target.ok_or(io::ErrorKind::NotFound)?, patience).await
+    let target = migration.cluster.view().partner_of(transfer).map(|it| it.id);
+    migration.peers.to_member(target.ok_or(io::ErrorKind::NotFound)?, patience).await
 }

@@ -3,9 +3,9 @@
 use std::io::Read;
 use std::path::Path;
 
+use super::dataset::Dataset;
 use super::error::Error;
 use super::tables::Tables;
-use crate::command::Server;
 use crate::config::Settings;
 use crate::memory::lazyfree;
 use crate::rdb::{FileReader, Record, Source};
@@ -25,11 +25,11 @@ type Reason = Box<dyn std::error::Error>;
 
 impl Image {
     /// Of the data in memory. `locks` holds every slot.
-    pub fn of(server: &Server, locks: &mut Locks<'_>) -> Image {
+    pub fn of(data: &Dataset, locks: &mut Locks<'_>) -> Image {
         let tables = Slot::all().map(|slot| locks.with(slot, |db| db.table().clone())).collect();
         Image {
             tables,
-            catalog: server.scripts.catalog.read().clone(),
+            catalog: data.scripts.catalog.read().clone(),
             offset: StoredOffset::Unknown,
         }
     }
@@ -71,18 +71,18 @@ impl Image {
     }
 
     /// Takes the place of all keys and functions. `locks` holds every slot.
-    pub fn install(self, server: &Server, locks: &mut Locks<'_>) {
+    pub fn install(self, data: &Dataset, locks: &mut Locks<'_>) {
         locks.fill_all(self.tables);
-        lazyfree::free(std::mem::replace(&mut *server.scripts.catalog.write(), self.catalog));
+        lazyfree::free(std::mem::replace(&mut *data.scripts.catalog.write(), self.catalog));
     }
 }
 
 /// Drops all keys and functions, with the feed's history, and waits until their memory is free.
-pub fn clear(server: &Server) {
-    server.store.stop_all(|locks| {
+pub fn clear(data: &Dataset) {
+    data.store.stop_all(|locks| {
         locks.clear_all();
-        lazyfree::free(std::mem::take(&mut *server.scripts.catalog.write()));
-        server.store.feed.restart_at(None);
+        lazyfree::free(std::mem::take(&mut *data.scripts.catalog.write()));
+        data.store.feed.restart_at(None);
     });
     lazyfree::wait();
 }

@@ -12,11 +12,12 @@ use tracing::{info, warn};
 
 use super::error::{Error, failed};
 use super::image::{self, Image};
-use super::keeper::{Keeper, Saved};
 use super::newest::{self, Newest};
+use super::save::Saved;
 use super::snapshot::Snapshot;
-use super::{aof, files};
-use crate::command::Task;
+use super::turns::Task;
+use super::{Persistence, aof, files};
+use crate::clients::Executor;
 use crate::rdb::Source;
 use crate::slot::{Slot, SlotSet};
 use crate::store::{NodeState, ReplId, ReplPosition, StoredOffset};
@@ -68,18 +69,21 @@ impl Read for Metered<'_> {
     }
 }
 
-impl Keeper {
-    pub fn load(&self) -> Result<Found, Error> {
-        let (server, settings, started) = (self.server, self.settings(), Instant::now());
+impl Persistence {
+    /// Loads the node's files at start, and opens the append-only file. It blocks. The caller then lifts
+    /// [`NodeState::LOADING`].
+    pub fn load(&self, executor: Box<dyn Executor>) -> Result<Found, Error> {
+        self.has_started.store(true, Relaxed);
+        let (data, settings, started) = (&self.data, self.settings(), Instant::now());
         let turn = self.turns.seize(Task::Rewrite);
-        let snapshot = Path::new(&settings.dbfilename);
+        let snapshot = &settings.data_path(&settings.dbfilename);
         if settings.appendonly {
             self.appender.lock_files()?;
         }
         let newest = newest::choose(&settings)?;
         let found = if newest == Newest::AppendOnlyFile {
             self.appender.lock_files()?;
-            Found::AppendOnlyFile(aof::load(&self.appender, &self.loading)?)
+            Found::AppendOnlyFile(aof::load(&self.appender, &self.loading, executor)?)
         } else if files::exists(snapshot)? {
             let image = self.read_image(snapshot)?;
             let bookmark = image.offset.bookmark();
@@ -101,8 +105,7 @@ impl Keeper {
             let (keys, took) = (self.loading.keys.load(Relaxed), started.elapsed());
             info!("Loaded {keys} keys from the {from} in {took:.1?}");
             self.match_keys_with_slots();
-            server.stats.reset();
-            server.calls.reset();
+            data.stats.reset();
         }
         Ok(found)
     }
@@ -110,9 +113,9 @@ impl Keeper {
     /// The files may be older or newer than `nodes.conf`, or come from another node. A replica's
     /// keys are its primary's affair.
     fn match_keys_with_slots(&self) {
-        let store = &self.server.store;
+        let store = &self.data.store;
         let (mut unowned, mut foreign) = (SlotSet::default(), SlotSet::default());
-        self.server.cluster.change(|machine| {
+        self.cluster.change(|machine| {
             let has_keys = |slot: &Slot| store.slot_totals(*slot).keys > 0;
             for slot in Slot::all().filter(|_| !machine.me().is_replica()).filter(has_keys) {
                 if !machine.has_owner(slot) {
@@ -138,20 +141,23 @@ impl Keeper {
         }
     }
 
+    /// Replaces all data by a primary's snapshot, the state at `bookmark`, which `file` is at the start of.
+    /// If that has a `path` it becomes the node's snapshot, and otherwise the node is left with none. After
+    /// a failure the node is empty. It blocks, and the caller holds nothing, not even the relay turn.
     pub fn adopt(
         &self,
         file: File,
         path: Option<&Path>,
         bookmark: ReplPosition,
     ) -> Result<(), Error> {
-        let store = &self.server.store;
+        let store = &self.data.store;
         self.loading.begin(file.metadata().map_or(0, |it| it.len()));
         store.set_state(NodeState::LOADING, true);
         let turns = [Task::Save, Task::Rewrite].map(|task| self.turns.seize(task));
         // Its files stay as they are until a new base replaces them all at once.
         self.appender.close();
         self.is_hollow.store(true, Relaxed);
-        image::clear(self.server);
+        image::clear(&self.data);
         let name = path.unwrap_or(Path::new("the primary's snapshot"));
         let mut source = Source::new(Metered(file, &self.loading));
         let outcome = Image::read(&mut source, name, &self.settings()).map(|image| {
@@ -159,7 +165,7 @@ impl Keeper {
             self.is_hollow.store(false, Relaxed);
             let Some(file) = path else {
                 // An older snapshot would be data on disk too.
-                files::remove(self.settings().dbfilename.as_ref());
+                files::remove(&self.snapshot_path());
                 return self.note_loaded();
             };
             // Or a crash soon after a promotion would bring back the data from before the sync.
@@ -187,18 +193,19 @@ impl Keeper {
         self.replace_snapshot(file, &settings, self.appender.stopped_base())
     }
 
-    /// One atomic step, which changes nothing if it fails.
+    /// Replaces the data by the snapshot file's, in one atomic step that changes nothing if it fails.
     pub fn reload_snapshot(&self, saves_first: bool) -> Result<(), Error> {
-        let (server, turn) = (self.server, self.turns.seize(Task::Save));
+        self.check_has_started()?;
+        let (data, turn) = (&self.data, self.turns.seize(Task::Save));
         let _rewrite_turn = (!saves_first).then(|| self.turns.seize(Task::Rewrite));
-        server.store.stop_all(|locks| {
+        data.store.stop_all(|locks| {
             if saves_first {
-                self.write_snapshot(Snapshot::of(server, locks), &turn)?;
+                self.write_snapshot(Snapshot::of(data, locks), &turn)?;
             }
-            self.read_image(self.settings().dbfilename.as_ref())?.install(server, locks);
+            self.read_image(&self.snapshot_path())?.install(data, locks);
             if !saves_first {
                 // Neither replicas nor the append-only file can follow a step back in time.
-                server.store.feed.restart_at(None);
+                data.store.feed.restart_at(None);
                 self.appender.close();
             }
             self.note_loaded();
@@ -206,31 +213,46 @@ impl Keeper {
         })
     }
 
-    pub fn reload_aof(&self) -> Result<(), Error> {
-        let (server, _turns) =
-            (self.server, [Task::Save, Task::Rewrite].map(|it| self.turns.seize(it)));
+    /// Replaces the data by the append-only file's. After a failure the data is as it was.
+    pub fn reload_aof(&self, executor: Box<dyn Executor>) -> Result<(), Error> {
+        self.check_has_started()?;
+        let (data, _turns) =
+            (&self.data, [Task::Save, Task::Rewrite].map(|it| self.turns.seize(it)));
         let settings = self.settings();
         if !aof::exists(&settings) || (settings.appendonly && !self.appender.is_whole()) {
             return Err(Error::Other("there is no whole append-only file"));
         }
-        server.store.set_state(NodeState::LOADING, true);
-        let before = server.store.stop_all(|locks| Image::of(server, locks));
+        data.store.set_state(NodeState::LOADING, true);
+        let before = data.store.stop_all(|locks| Image::of(data, locks));
         let outcome = self.appender.flush().and_then(|()| {
             self.appender.close();
-            image::clear(server);
-            aof::load(&self.appender, &self.loading)?;
+            image::clear(data);
+            aof::load(&self.appender, &self.loading, executor)?;
             aof::resume(&self.appender)
         });
         match outcome {
             Ok(()) => {
                 // The files may lack what replicas have been sent.
-                server.store.feed.restart_at(None);
+                data.store.feed.restart_at(None);
                 self.note_loaded();
             }
             Err(_) => self.install(before, None),
         }
-        server.store.set_state(NodeState::LOADING, false);
+        data.store.set_state(NodeState::LOADING, false);
         outcome
+    }
+
+    fn check_has_started(&self) -> Result<(), Error> {
+        if !self.has_started.load(Relaxed) {
+            return Err(Error::Other("this node has not loaded its files"));
+        }
+        Ok(())
+    }
+
+    /// Returns the path of the snapshot that a start loads.
+    fn snapshot_path(&self) -> std::path::PathBuf {
+        let settings = self.settings();
+        settings.data_path(&settings.dbfilename)
     }
 
     fn read_image(&self, path: &Path) -> Result<Image, Error> {
@@ -239,14 +261,14 @@ impl Keeper {
     }
 
     fn install(&self, image: Image, bookmark: Option<ReplPosition>) {
-        self.server.store.stop_all(|locks| {
-            image.install(self.server, locks);
-            self.server.store.feed.restart_at(bookmark);
+        self.data.store.stop_all(|locks| {
+            image.install(&self.data, locks);
+            self.data.store.feed.restart_at(bookmark);
         });
     }
 
     fn note_loaded(&self) {
-        let store = &self.server.store;
+        let store = &self.data.store;
         self.loading.keys.store(store.totals().keys, Relaxed);
         *self.saved.lock() = Saved::now(store.changes());
     }

@@ -5,102 +5,99 @@
 //! set of files, has that task's [`turns::Turn`], so older data never overwrites newer.
 
 mod aof;
+mod dataset;
 mod error;
 mod files;
 mod image;
-mod keeper;
+mod info;
 mod load;
 mod newest;
 mod pacing;
-mod report;
+mod save;
 mod schedule;
 mod snapshot;
 mod tables;
 mod turns;
 
-use std::fs::File;
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
+use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
+use self::aof::Appender;
 #[cfg(any(test, feature = "workbench"))]
 pub use self::aof::{Manifest, replay};
-pub use self::error::Error;
+pub use self::dataset::Dataset;
 pub use self::files::FILE_MODE;
-use self::keeper::Keeper;
 pub use self::load::Found;
-#[cfg(any(test, feature = "workbench"))]
 pub use self::load::Loading;
+use self::save::Saved;
 pub use self::snapshot::Snapshot;
-use crate::command::Server;
-use crate::store::{NodeState, ReplPosition};
-use crate::util::runtime;
+pub use self::turns::Task;
+use self::turns::Turns;
+use crate::cluster::SharedCluster;
+use crate::config::Settings;
+use crate::store::NodeState;
 
-/// A process has one folder, and so one node.
-static KEEPER: OnceLock<Keeper> = OnceLock::new();
-
-fn keeper(server: &'static Server) -> &'static Keeper {
-    KEEPER.get_or_init(|| Keeper::new(server))
+/// The state of a node's snapshots and of its append-only file.
+pub struct Persistence {
+    pub data: Dataset,
+    cluster: Arc<SharedCluster>,
+    turns: Arc<Turns>,
+    pub appender: Appender,
+    pub loading: Loading,
+    saved: Mutex<Saved>,
+    /// The files have been looked at. Until then nothing may replace them.
+    has_started: AtomicBool,
+    /// The data was dropped for a primary's snapshot, which has not been loaded.
+    is_hollow: AtomicBool,
+    /// Held while the snapshot file or the note about it is replaced.
+    last_save_turn: Mutex<()>,
 }
 
-/// Comes before any command runs. The node is [`NodeState::LOADING`] from now on.
-pub fn start(server: &'static Server) -> io::Result<()> {
-    let keeper = keeper(server);
-    server.store.set_state(NodeState::LOADING, true);
-    server.persistence.keeper.get_or_init(|| keeper);
-    // A crash in a full sync leaves this behind.
-    files::remove(&temporary_path(server));
-    spawn("saver", || keeper.run_schedule())?;
-    let runtime = runtime::builder().enable_time().build()?;
-    spawn("aof", move || runtime.block_on(keeper.appender.run()))?;
-    spawn("fsync", || keeper.appender.sync_every_second())
-}
+impl Persistence {
+    /// Touches no file. A node whose files are never loaded has no disk.
+    pub fn new(data: Dataset, cluster: Arc<SharedCluster>) -> Persistence {
+        Persistence {
+            appender: Appender::new(data.clone()),
+            data,
+            cluster,
+            turns: Arc::default(),
+            loading: Loading::default(),
+            saved: Mutex::new(Saved::now(0)),
+            has_started: AtomicBool::new(false),
+            is_hollow: AtomicBool::new(false),
+            last_save_turn: Mutex::default(),
+        }
+    }
 
-/// Loads the node's files at start, and opens the append-only file. Blocks. The caller then lifts
-/// [`NodeState::LOADING`].
-pub fn load(server: &'static Server) -> Result<Found, Error> {
-    keeper(server).load()
-}
+    /// Comes before any command runs. The node is [`NodeState::LOADING`] from now on.
+    pub fn prepare_to_load(&self) {
+        self.data.store.set_state(NodeState::LOADING, true);
+        // A crash in a full sync leaves this behind.
+        files::remove(&self.sync_file_path());
+    }
 
-/// Ends once loading has gone on for long enough that clients had better be told of it.
-pub async fn loading_is_long(server: &'static Server) {
-    keeper(server).loading.is_long().await;
-}
+    /// Creates the file in which a replica receives a snapshot that it will keep. Only its user can read it.
+    pub fn create_sync_file(&self) -> io::Result<NamedTempFile> {
+        let path = self.sync_file_path();
+        files::remove(&path);
+        let name = path.file_name().unwrap_or_default();
+        tempfile::Builder::new()
+            .prefix(name)
+            .rand_bytes(0)
+            .tempfile_in(self.settings().data_path("."))
+    }
 
-/// Creates the file in which a replica receives a snapshot that it will keep. Only its user can read it.
-pub fn temporary_file(server: &Server) -> io::Result<NamedTempFile> {
-    let path = temporary_path(server);
-    files::remove(&path);
-    tempfile::Builder::new().prefix(&path).rand_bytes(0).tempfile_in(".")
-}
+    fn sync_file_path(&self) -> PathBuf {
+        let settings = self.settings();
+        settings.data_path(format!("temp-sync-{}", settings.dbfilename))
+    }
 
-fn temporary_path(server: &Server) -> PathBuf {
-    PathBuf::from(format!("temp-sync-{}", server.settings.borrow().dbfilename))
-}
-
-/// Replaces all data by a primary's snapshot, the state at `bookmark`, which `file` is at the start
-/// of. If that has a `path` it becomes the node's snapshot, and otherwise the node is left with none.
-/// After a failure the node is empty. Blocks, and the caller holds nothing, not even the relay turn.
-pub fn adopt(
-    server: &'static Server,
-    file: File,
-    path: Option<&Path>,
-    bookmark: ReplPosition,
-) -> Result<(), Error> {
-    keeper(server).adopt(file, path, bookmark)
-}
-
-/// Makes the files ready for the process to exit, with a snapshot if `save` or else the rules ask
-/// for one. Blocks. After a failure the node can go on.
-pub fn finish(server: &'static Server, save: Option<bool>) -> Result<(), Error> {
-    keeper(server).finish(save)
-}
-
-fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+    fn settings(&self) -> Arc<Settings> {
+        self.data.settings.get()
+    }
 }

@@ -10,8 +10,7 @@ use tracing::warn;
 
 use super::aof::{self, Fingerprint, LastSave, Manifest, OwnSnapshot};
 use super::error::Error;
-use super::files;
-use super::keeper::Keeper;
+use super::{Persistence, files};
 use crate::config::Settings;
 
 const NOT_LOADED: &str =
@@ -40,7 +39,7 @@ pub fn choose(settings: &Settings) -> Result<Newest, Error> {
 
     let name = &settings.dbfilename;
     let base = aof::base_number(settings);
-    let Some(snapshot) = Fingerprint::of(name.as_ref())? else {
+    let Some(snapshot) = Fingerprint::of(&settings.data_path(&name))? else {
         let is_outdated = note.is_some_and(|note| note.has_newer_than(base));
         if is_outdated && !settings.appendonly {
             return Ok(Newest::Snapshot);
@@ -77,11 +76,11 @@ pub fn choose(settings: &Settings) -> Result<Newest, Error> {
 
 fn is_snapshot_later(settings: &Settings) -> Result<bool, Error> {
     let modified = |path: &Path| fs::metadata(path).and_then(|metadata| metadata.modified()).ok();
-    let saved = modified(settings.dbfilename.as_ref());
+    let saved = modified(&settings.data_path(&settings.dbfilename));
     Ok(aof::all_files(settings)?.iter().all(|part| modified(part) <= saved))
 }
 
-impl Keeper {
+impl Persistence {
     /// Notes what has been loaded at start, so that the next start makes the same choice.
     pub fn note_choice(&self, loaded: Newest) -> Result<(), Error> {
         let settings = self.settings();
@@ -135,7 +134,8 @@ impl Keeper {
         let target = file.with_file_name(&settings.dbfilename);
         // After CONFIG SET dir, snapshots go to a folder that no restart looks at.
         let is_elsewhere = file.is_absolute()
-            && std::env::current_dir().is_ok_and(|home| file.parent() != Some(&home));
+            && fs::canonicalize(settings.data_path("."))
+                .is_ok_and(|home| file.parent() != Some(&home));
         let note = if is_elsewhere { None } else { LastSave::read(settings)? };
         let (Some(mut note), Some(fingerprint)) = (note, Fingerprint::of(file)?) else {
             return files::rename(file, &target);
@@ -157,6 +157,6 @@ impl Keeper {
 /// Describes the snapshot file as newer than any append-only file that is there.
 fn present_snapshot(settings: &Settings) -> Result<Option<OwnSnapshot>, Error> {
     let name = settings.dbfilename.clone();
-    let Some(fingerprint) = Fingerprint::of(name.as_ref())? else { return Ok(None) };
+    let Some(fingerprint) = Fingerprint::of(&settings.data_path(&name))? else { return Ok(None) };
     Ok(Some(OwnSnapshot { name, fingerprint, newer_than_base: aof::base_number(settings) }))
 }

@@ -1,27 +1,28 @@
 //! When a save or a rewrite starts by itself.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::keeper::Keeper;
-use crate::command::Task;
+use super::Persistence;
+use super::turns::Task;
 use crate::config::Settings;
 use crate::store::NodeState;
+use crate::util::threads::StopSignal;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Writes may be waiting for a save to succeed, so it is tried again sooner than a rewrite.
 const LONGEST_RESTS: [(Task, Duration); 2] =
     [(Task::Rewrite, Duration::from_secs(60)), (Task::Save, Duration::from_secs(5))];
 
-impl Keeper {
-    pub fn run_schedule(&'static self) -> ! {
-        loop {
-            std::thread::sleep(INTERVAL);
+impl Persistence {
+    /// Starts the saves and rewrites that are due, until the node stops.
+    pub fn run_schedule(self: &Arc<Self>, stop: &StopSignal) {
+        while stop.sleep(INTERVAL) {
             let is_busy = self.turns.lanes().in_background().is_some();
             self.appender.is_disk_busy.store(is_busy, Relaxed);
-            self.review_state();
-            self.switch_aof();
-            if self.awaits_data() || self.server.store.state().contains(NodeState::SHUTTING_DOWN) {
+            self.follow_settings();
+            if self.awaits_data() || self.data.store.state().contains(NodeState::SHUTTING_DOWN) {
                 continue;
             }
             for (task, longest_rest) in LONGEST_RESTS {
@@ -42,7 +43,7 @@ impl Keeper {
                 let age = self.saved.lock().instant.elapsed();
                 let fewest = settings.save.iter().filter(|it| it.age <= age).map(|it| it.changes);
                 fewest.min().is_some_and(|fewest| self.unsaved_changes() >= fewest)
-                    || self.server.store.state().contains(NodeState::SAVE_FAILING)
+                    || self.data.store.state().contains(NodeState::SAVE_FAILING)
             }
             Task::Rewrite => {
                 let (status, percent) =
@@ -56,8 +57,14 @@ impl Keeper {
         }
     }
 
+    /// Acts on the current settings. It may block, and the caller holds nothing.
+    pub fn follow_settings(self: &Arc<Self>) {
+        self.review_state();
+        self.switch_aof();
+    }
+
     /// Starts or stops the append-only file, as the setting says.
-    pub fn switch_aof(&'static self) {
+    fn switch_aof(self: &Arc<Self>) {
         let differs = || self.settings().appendonly != self.appender.status().is_open;
         if self.awaits_data() || !differs() {
             return;
@@ -75,8 +82,6 @@ impl Keeper {
     pub fn review_state(&self) {
         let (settings, lanes) = (self.settings(), self.turns.lanes());
         let minds = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
-        self.server
-            .store
-            .set_state(NodeState::SAVE_FAILING, minds && lanes[Task::Save].failures > 0);
+        self.data.store.set_state(NodeState::SAVE_FAILING, minds && lanes[Task::Save].failures > 0);
     }
 }

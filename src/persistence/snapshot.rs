@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, mpsc};
 
+use super::dataset::Dataset;
 use super::pacing::{Account, Pace};
 use crate::REDIS_VERSION;
-use crate::command::Server;
-use crate::latency::{Event, SPIKES};
+use crate::observe::LatencyEvent;
 use crate::rdb::{FileWriter, as_commands};
 use crate::resp::{RespBuf, cmd};
 use crate::scripting::Library;
@@ -18,7 +18,7 @@ use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
 pub struct Snapshot {
-    server: &'static Server,
+    data: Dataset,
     /// By slot, until it is written.
     views: Vec<Option<KeyTable>>,
     accounts: Vec<Account>,
@@ -42,28 +42,28 @@ pub struct Progress {
 
 impl Snapshot {
     /// Runs `at_instant` first, while every slot is stopped. Blocks, and the caller holds nothing.
-    pub fn take<R>(server: &'static Server, at_instant: impl FnOnce() -> R) -> (Snapshot, R) {
-        server.store.stop_all(|locks| {
-            SPIKES.time(Event::SnapshotPause, || {
+    pub fn take<R>(data: &Dataset, at_instant: impl FnOnce() -> R) -> (Snapshot, R) {
+        data.store.stop_all(|locks| {
+            data.stats.latency.time(LatencyEvent::SnapshotPause, || {
                 let result = at_instant();
-                (Snapshot::of(server, locks), result)
+                (Snapshot::of(data, locks), result)
             })
         })
     }
 
     /// `locks` holds every slot.
-    pub(super) fn of(server: &'static Server, locks: &mut Locks<'_>) -> Snapshot {
+    pub(super) fn of(data: &Dataset, locks: &mut Locks<'_>) -> Snapshot {
         let view =
             |slot| locks.with(slot, |db| (!db.table().is_empty()).then(|| db.table().clone()));
         Snapshot {
-            server,
+            data: data.clone(),
             views: Slot::all().map(view).collect(),
-            accounts: Slot::all().map(|slot| Account::open(&server.store, slot)).collect(),
-            libraries: server.scripts.catalog.read().libraries().cloned().collect(),
-            totals: server.store.totals(),
+            accounts: Slot::all().map(|slot| Account::open(&data.store, slot)).collect(),
+            libraries: data.scripts.catalog.read().libraries().cloned().collect(),
+            totals: data.store.totals(),
             progress: Arc::default(),
-            changes: server.store.changes(),
-            bookmark: server.store.feed.bookmark(),
+            changes: data.store.changes(),
+            bookmark: data.store.feed.bookmark(),
         }
     }
 
@@ -78,7 +78,7 @@ impl Snapshot {
     }
 
     pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
-        let settings = self.server.settings.borrow().clone();
+        let settings = self.data.settings.get();
         let mut file = FileWriter::new(output, &settings);
         file.aux("redis-ver", REDIS_VERSION);
         file.aux("redis-bits", usize::BITS);
@@ -128,11 +128,12 @@ impl Snapshot {
 
     /// Lets go of each chunk as soon as it is written.
     fn drain(self, mut write: impl FnMut(&Entry) -> io::Result<()>) -> io::Result<()> {
-        let Snapshot { server, mut views, accounts, progress, .. } = self;
+        let Snapshot { data, mut views, accounts, progress, .. } = self;
         let (pace, progress) = (&Pace::new(&accounts), &*progress);
         std::thread::scope(|scope| {
             let (_writing, ended) = mpsc::channel();
-            let watch = move || pace.watch(&server.store, accounts, progress, ended);
+            let store = &data.store;
+            let watch = move || pace.watch(store, accounts, progress, ended);
             std::thread::Builder::new().name("pacer".into()).spawn_scoped(scope, watch)?;
             let (mut in_order, mut written_keys) = (Slot::all(), 0);
             while let Some(slot) = pace.next_urgent().or_else(|| in_order.next()) {

@@ -8,7 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::snapshot::Progress;
-use crate::command::Task;
+
+/// What writes the data to a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Task {
+    Save,
+    Rewrite,
+}
 
 #[derive(Default)]
 pub struct Turns {
@@ -38,8 +44,8 @@ pub struct Run {
     pub progress: Arc<Progress>,
 }
 
-pub struct Turn<'a> {
-    turns: &'a Turns,
+pub struct Turn {
+    turns: Arc<Turns>,
     task: Task,
     pub progress: Arc<Progress>,
 }
@@ -50,7 +56,7 @@ impl Turns {
     }
 
     /// Only while nothing else runs, since two at once would double the load on disk and memory.
-    pub fn try_background(&self, task: Task) -> Option<Turn<'_>> {
+    pub fn try_background(self: &Arc<Self>, task: Task) -> Option<Turn> {
         let mut lanes = self.lanes();
         lanes.0.iter().all(|lane| lane.running.is_none()).then(|| {
             lanes[task].is_scheduled = false;
@@ -59,7 +65,7 @@ impl Turns {
     }
 
     /// Cancels a run in the background, and waits for any other.
-    pub fn seize(&self, task: Task) -> Turn<'_> {
+    pub fn seize(self: &Arc<Self>, task: Task) -> Turn {
         let mut lanes = self.lanes();
         while lanes[task].running.is_some() {
             lanes[task].cancel();
@@ -72,10 +78,10 @@ impl Turns {
         self.ended.wait_while_for(&mut self.lanes(), |it| it[task].running.is_some(), patience);
     }
 
-    fn begin(&self, lanes: &mut Lanes, task: Task, is_background: bool) -> Turn<'_> {
+    fn begin(self: &Arc<Self>, lanes: &mut Lanes, task: Task, is_background: bool) -> Turn {
         let (started, progress) = (Instant::now(), Arc::<Progress>::default());
         lanes[task].running = Some(Run { is_background, started, progress: progress.clone() });
-        Turn { turns: self, task, progress }
+        Turn { turns: self.clone(), task, progress }
     }
 }
 
@@ -101,7 +107,7 @@ impl Lane {
     }
 }
 
-impl Turn<'_> {
+impl Turn {
     pub fn is_cancelled(&self) -> bool {
         self.progress.is_cancelled.load(Relaxed)
     }
@@ -119,7 +125,7 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Turn {
     fn drop(&mut self) {
         self.turns.lanes()[self.task].running = None;
         self.turns.ended.notify_all();

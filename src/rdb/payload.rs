@@ -181,6 +181,12 @@ impl BufRead for PagedReader<'_> {
     }
 }
 
+impl From<Damage> for crate::resp::Error {
+    fn from(damage: Damage) -> Self {
+        Self::new(damage.to_string())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -27,7 +27,7 @@ pub async fn check(file: File, settings: Arc<Settings>) -> Result<(), String> {
 /// Returns the sources of the function libraries.
 fn check_keys(input: impl Read, settings: &Settings) -> Result<Vec<Vec<u8>>, String> {
     let mut source = Source::new(input);
-    let mut repeats = Repeats::default();
+    let mut repeats = Repeats::new(settings.data_path("."));
     let libraries = check_records(&mut source, settings, &mut repeats).map_err(|damage| {
         let reason = source.failure.as_ref().map_or(damage.to_string(), io::Error::to_string);
         format!("at offset {}: {reason}", source.offset())

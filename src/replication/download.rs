@@ -11,13 +11,14 @@ use std::time::{Duration, Instant};
 use tempfile::TempPath;
 use tokio::io::AsyncBufReadExt;
 
+use super::Replication;
 use super::check::check;
-use super::keeper::Keeper;
 use super::link::Failure;
+use super::role::RoleKeeper;
+use super::state::LinkState;
 use crate::cluster::Data;
-use crate::command::{Counter, LinkState, Server};
 use crate::net::client::{PeerClient, unexpected};
-use crate::persistence;
+use crate::observe::Counter;
 use crate::store::ReplPosition;
 
 const KEEPALIVE: Duration = Duration::from_secs(1);
@@ -31,13 +32,13 @@ struct Download {
 
 /// Replaces the data by the snapshot that comes next on `wire`, which is the state at `bookmark`.
 pub async fn replace_data(
-    keeper: &Keeper,
+    keeper: &RoleKeeper<'_>,
     wire: &mut PeerClient,
     bookmark: ReplPosition,
 ) -> Result<(), Failure> {
     let download = receive(keeper, wire).await?;
     if has_data_to_lose(keeper) {
-        let settings = keeper.server.settings.borrow().clone();
+        let settings = keeper.replication.settings.get();
         let mut checking = pin!(check(download.reader()?, settings));
         let outcome = loop {
             match tokio::time::timeout(KEEPALIVE, &mut checking).await {
@@ -53,12 +54,15 @@ pub async fn replace_data(
 }
 
 impl Download {
-    fn create(server: &Server) -> io::Result<Download> {
-        let settings = server.settings.borrow().clone();
+    fn create(replication: &Replication) -> io::Result<Download> {
+        let settings = replication.settings.get();
         if settings.rdb_del_sync_files && settings.save.is_empty() && !settings.appendonly {
-            return Ok(Download { file: tempfile::tempfile_in(".")?, path: None });
+            return Ok(Download {
+                file: tempfile::tempfile_in(settings.data_path("."))?,
+                path: None,
+            });
         }
-        let (file, path) = persistence::temporary_file(server)?.into_parts();
+        let (file, path) = replication.persistence.create_sync_file()?.into_parts();
         Ok(Download { file, path: Some(path) })
     }
 
@@ -70,7 +74,7 @@ impl Download {
     }
 }
 
-async fn receive(keeper: &Keeper, wire: &mut PeerClient) -> Result<Download, Failure> {
+async fn receive(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> Result<Download, Failure> {
     let unwritable = |error| Failure::Unusable(format!("cannot store the snapshot: {error}"));
     keeper.set_link(LinkState::Syncing { read_bytes: 0, total_bytes: None });
     let header = wire.line().await?;
@@ -79,7 +83,7 @@ async fn receive(keeper: &Keeper, wire: &mut PeerClient) -> Result<Download, Fai
     if mark.is_none() && total_bytes.is_none() {
         return Err(unexpected(&header).into());
     }
-    let mut download = Download::create(keeper.server).map_err(unwritable)?;
+    let mut download = Download::create(keeper.replication).map_err(unwritable)?;
     let (mut read_bytes, mut last) = (0, Vec::new());
     while Some(read_bytes) != total_bytes && Some(&last[..]) != mark {
         let arrived = wire.arrived().await?;
@@ -90,8 +94,8 @@ async fn receive(keeper: &Keeper, wire: &mut PeerClient) -> Result<Download, Fai
         last.drain(..last.len().saturating_sub(40));
         wire.stream.consume(count);
         read_bytes += count as u64;
-        keeper.server.stats.add(Counter::ReplicationInputBytes, count as u64);
-        keeper.server.replication.link.lock().last_heard = Some(Instant::now());
+        keeper.replication.stats.counters.add(Counter::ReplicationInputBytes, count as u64);
+        keeper.replication.link.lock().last_heard = Some(Instant::now());
         keeper.set_link(LinkState::Syncing { read_bytes, total_bytes });
     }
     let len = read_bytes - mark.map_or(0, |mark| mark.len() as u64);
@@ -100,15 +104,15 @@ async fn receive(keeper: &Keeper, wire: &mut PeerClient) -> Result<Download, Fai
 }
 
 /// A new replica has none, and is spared the time of the check.
-fn has_data_to_lose(keeper: &Keeper) -> bool {
-    let server = keeper.server;
-    let has_functions = server.scripts.catalog.read().libraries().next().is_some();
-    keeper.data() != Data::Empty || server.store.totals().keys > 0 || has_functions
+fn has_data_to_lose(keeper: &RoleKeeper<'_>) -> bool {
+    let replication = keeper.replication;
+    let has_functions = replication.scripts.catalog.read().libraries().next().is_some();
+    keeper.data() != Data::Empty || replication.store.totals().keys > 0 || has_functions
 }
 
 /// Blocks the thread, so that no change of role can come in the middle.
 fn load(
-    keeper: &Keeper,
+    keeper: &RoleKeeper<'_>,
     wire: &mut PeerClient,
     download: &Download,
     at: ReplPosition,
@@ -124,11 +128,11 @@ fn load(
         let before = keeper.data();
         // No election is won from here on, but one may have been won a moment ago.
         keeper.set_data(Data::Loading);
-        if !keeper.server.cluster.is_replica() {
+        if !keeper.replication.cluster.is_replica() {
             keeper.set_data(before);
             return Err(io::Error::other("this node has been promoted"));
         }
-        Ok(persistence::adopt(keeper.server, file, download.path.as_deref(), at))
+        Ok(keeper.replication.persistence.adopt(file, download.path.as_deref(), at))
     })?;
     // Either way the old data is gone.
     outcome.map_err(|error| {

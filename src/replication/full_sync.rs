@@ -14,7 +14,9 @@ use tokio::task::spawn_blocking;
 use tracing::info;
 
 use super::primary::{Follower, Output};
-use crate::command::{Ask, Counter, Stage};
+use super::state::Stage;
+use crate::clients::SyncCommand;
+use crate::observe::Counter;
 use crate::persistence::Snapshot;
 use crate::store::{NodeState, ReplId, Store};
 
@@ -22,15 +24,17 @@ const CHUNK_BYTES: usize = 128 * 1024;
 const CHUNKS_AHEAD: usize = 4;
 const KEEPALIVE: Duration = Duration::from_secs(1);
 
-pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()> {
-    let (server, request) = (follower.server, &follower.request);
-    let settings = server.settings.borrow().clone();
+pub async fn send(follower: &Follower<'_>, output: &mut Output<'_>) -> io::Result<()> {
+    let (replication, request) = (follower.replication, &follower.request);
+    let settings = replication.settings.get();
     let is_diskless = settings.repl_diskless_sync && request.takes_end_mark;
     if is_diskless && !settings.repl_diskless_sync_delay.is_zero() {
         keep_alive(follower, output, tokio::time::sleep(settings.repl_diskless_sync_delay)).await?;
     }
-    let follow = || has_data(&server.store).then(|| server.store.feed.follow());
-    let taken = spawn_blocking(move || Snapshot::take(server, follow));
+    let data = replication.persistence.data.clone();
+    let taken = spawn_blocking(move || {
+        Snapshot::take(&data, || has_data(&data.store).then(|| data.store.feed.follow()))
+    });
     let (snapshot, place) = keep_alive(follower, output, taken).await??;
     let (cursor, from) = place.ok_or_else(|| io::Error::other("this node awaits its own data"))?;
     if !request.wants_only_snapshot {
@@ -38,7 +42,7 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
     }
     follower.update(|replica| replica.joined_at = from.position);
     info!("Sending replica {} a snapshot at offset {}", follower.name(), from.position);
-    if request.ask != Some(Ask::Sync) {
+    if request.ask != Some(SyncCommand::Sync) {
         let line = format!("+FULLRESYNC {} {}\r\n", from.history, from.position);
         output.write_all(line.as_bytes()).await?;
     }
@@ -49,7 +53,7 @@ pub async fn send(follower: &Follower, output: &mut Output<'_>) -> io::Result<()
         if is_diskless {
             write_marked(snapshot, &mut pipe)
         } else {
-            write_sized(snapshot, &mut pipe)
+            write_sized(snapshot, &settings.data_path("."), &mut pipe)
         }?;
         pipe.flush()
     });
@@ -80,7 +84,7 @@ fn has_data(store: &Store) -> bool {
 
 /// Sends empty lines until `work` is done, so that the replica does not give up.
 async fn keep_alive<T>(
-    follower: &Follower,
+    follower: &Follower<'_>,
     output: &mut Output<'_>,
     work: impl Future<Output = T>,
 ) -> io::Result<T> {
@@ -102,9 +106,13 @@ fn write_marked(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
     write!(pipe, "{mark}")
 }
 
-/// The length comes first, so the snapshot goes through a file, which has no name.
-fn write_sized(snapshot: Snapshot, pipe: &mut impl Write) -> io::Result<()> {
-    let mut spool = BufWriter::with_capacity(CHUNK_BYTES, tempfile::tempfile_in(".")?);
+/// The length comes first, so the snapshot goes through a file in `folder`, which has no name.
+fn write_sized(
+    snapshot: Snapshot,
+    folder: &std::path::Path,
+    pipe: &mut impl Write,
+) -> io::Result<()> {
+    let mut spool = BufWriter::with_capacity(CHUNK_BYTES, tempfile::tempfile_in(folder)?);
     snapshot.write(&mut spool)?;
     let mut file = spool.into_inner()?;
     write!(pipe, "${}\r\n", file.stream_position()?)?;

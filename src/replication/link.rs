@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::backoff::{Backoff, Outcome, SHORT_PAUSE};
-use super::keeper::Keeper;
-use super::{download, stream};
+use super::role::RoleKeeper;
+use super::state::LinkState;
+use super::{NODE_CAPABILITY, NOTES_CAPABILITY, download, stream};
+use crate::clients::ReplayError;
 use crate::cluster::{Data, Host, Primary};
-use crate::command::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY, Refusal};
 use crate::net::client::{PeerClient, unexpected};
 use crate::resp::cmd;
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
@@ -24,7 +25,7 @@ pub enum Failure {
     )]
     EmptyPrimary,
     #[error("the sync has stopped: {0}")]
-    Refused(#[from] Refusal),
+    Refused(#[from] ReplayError),
     #[error("the sync has stopped: {0}")]
     Unusable(String),
 }
@@ -39,7 +40,7 @@ pub struct Attempt {
 }
 
 /// Goes on until it is cancelled, which leaves the data at a position that the feed names.
-pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
+pub async fn follow(keeper: &RoleKeeper<'_>, primary: &Primary) -> Infallible {
     let Some(host) = &primary.host else {
         keeper.set_link_error(Some("the primary has not been found on the cluster bus".into()));
         return std::future::pending().await;
@@ -63,31 +64,32 @@ pub async fn follow(keeper: &Keeper, primary: &Primary) -> Infallible {
         let uptime = attempt.up_since.map_or(Duration::ZERO, |since| since.elapsed());
         let outcome = Outcome { took_snapshot: attempt.took_snapshot, has_stopped, uptime };
         tokio::time::sleep(backoff.pause_after(outcome)).await;
-        while keeper.server.store.state().contains(NodeState::SHUTTING_DOWN) {
+        while keeper.replication.store.state().contains(NodeState::SHUTTING_DOWN) {
             tokio::time::sleep(SHORT_PAUSE).await;
         }
     }
 }
 
 async fn connect(
-    keeper: &Keeper,
+    keeper: &RoleKeeper<'_>,
     primary: &Primary,
     host: &Host,
     attempt: &mut Attempt,
 ) -> Result<Infallible, Failure> {
-    let (server, feed) = (keeper.server, &keeper.server.store.feed);
-    let patience = server.settings.borrow().repl_timeout;
-    let mut wire =
-        PeerClient::connect_with(server, host, primary.port, server.tls.to_primary(), patience)
-            .await?;
+    let (replication, feed) = (keeper.replication, &keeper.replication.store.feed);
+    let patience = replication.settings.borrow().repl_timeout;
+    let mut wire = replication
+        .peers
+        .connect_with(host, primary.port, replication.peers.tls.to_primary(), patience)
+        .await?;
     keeper.set_link(LinkState::Handshake);
     introduce(keeper, &mut wire).await?;
     let bookmark = feed.bookmark();
     if let Some(ours) = bookmark.filter(|_| keeper.synced_with.get() == Some(primary.id))
-        && server.store.totals().keys > 0
+        && replication.store.totals().keys > 0
         && has_lost_its_data(&mut wire, ours, keeper.data()).await?
     {
-        server.cluster.change(|machine| machine.refuse_empty_primary());
+        replication.cluster.change(|machine| machine.refuse_empty_primary());
         return Err(Failure::EmptyPrimary);
     }
     let request = match bookmark {
@@ -116,13 +118,15 @@ async fn connect(
     stream::apply(keeper, wire, attempt).await
 }
 
-async fn introduce(keeper: &Keeper, wire: &mut PeerClient) -> io::Result<()> {
-    let settings = keeper.server.settings.borrow().clone();
+async fn introduce(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> io::Result<()> {
+    let settings = keeper.replication.settings.get();
     let port = settings.announced_port(settings.tls_replication);
     let mut options = Vec::from(cmd!["REPLCONF", "listening-port", u64::from(port)]);
     options.extend(cmd!["capa", "eof", "capa", "psync2", "capa", NOTES_CAPABILITY]);
-    options
-        .extend(cmd!["capa", format!("{NODE_CAPABILITY}{}", keeper.server.cluster.view().me().id)]);
+    options.extend(cmd![
+        "capa",
+        format!("{NODE_CAPABILITY}{}", keeper.replication.cluster.view().me().id)
+    ]);
     options.extend(
         settings.cluster_announce_ip.iter().flat_map(|ip| cmd!["ip-address", ip.to_string()]),
     );

@@ -11,30 +11,30 @@
 
 use tokio::sync::watch;
 
+use super::Replication;
 use crate::cluster::OpenSlots;
-use crate::command::Server;
 use crate::resp::{Args, RespBuf, cmd};
 use crate::scripting::CacheMark;
 
 pub const NAME: &str = "EVENKEEL";
 
 /// What one replica has been told.
-pub struct Notes {
-    server: &'static Server,
+pub struct Notes<'a> {
+    replication: &'a Replication,
     scripts: CacheMark,
     open_slots: watch::Receiver<OpenSlots>,
 }
 
-impl Notes {
-    pub fn new(server: &'static Server) -> Notes {
-        let mut open_slots = server.cluster.open_slots();
+impl<'a> Notes<'a> {
+    pub fn new(replication: &'a Replication) -> Notes<'a> {
+        let mut open_slots = replication.cluster.open_slots();
         open_slots.mark_changed();
-        Notes { server, scripts: server.scripts.cache.first_mark(), open_slots }
+        Notes { replication, scripts: replication.scripts.cache.first_mark(), open_slots }
     }
 
     pub fn news(&mut self) -> RespBuf {
         let mut tape = RespBuf::default();
-        let (was_flushed, sources) = self.server.scripts.cache.news_since(&mut self.scripts);
+        let (was_flushed, sources) = self.replication.scripts.cache.news_since(&mut self.scripts);
         if was_flushed {
             tape.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
         }
@@ -47,14 +47,14 @@ impl Notes {
     }
 }
 
-pub fn apply(server: &Server, args: Args<'_>) -> Result<(), String> {
-    let cache = &server.scripts.cache;
+pub fn apply(replication: &Replication, args: Args<'_>) -> Result<(), String> {
+    let cache = &replication.scripts.cache;
     match args.len() {
         2 if args.is(1, "FLUSH-SCRIPTS") => cache.flush(),
         3 if args.is(1, "SCRIPT") => cache.load(&args[2])?,
         3 if args.is(1, "OPEN-SLOTS") => {
             let slots = OpenSlots::parse(&args[2]).ok_or("a list of open slots is damaged")?;
-            server.cluster.change(|machine| machine.inherit_open_slots(slots));
+            replication.cluster.change(|machine| machine.inherit_open_slots(slots));
         }
         _ => return Err("unknown note".into()),
     }

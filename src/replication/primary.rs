@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncWriteExt, BufWriter, ReadHalf, WriteHalf};
 use tracing::info;
 
-use super::full_sync;
 use super::notes::Notes;
-use crate::command::{Ask, ClientId, Counter, Replica, Server, Session, Stage, SyncRequest};
+use super::state::{Replica, Stage};
+use super::{Replication, full_sync};
+use crate::clients::{ClientId, Session, SyncCommand, SyncRequest};
 use crate::net::client::{closed, read_into};
 use crate::net::tls::Stream;
+use crate::observe::Counter;
 use crate::resp::{Args, Limits, QueryBuffer};
 use crate::store::{Cursor, ReplOffset};
 use crate::util::number::parse_integer;
@@ -20,23 +22,23 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const ACK_LIMITS: Limits = Limits { argument_bytes: 1 << 10, buffered_bytes: 1 << 20 };
 
 /// The replica's place in the node's list, for as long as it is connected.
-pub(super) struct Follower {
-    pub server: &'static Server,
+pub(super) struct Follower<'a> {
+    pub replication: &'a Replication,
     pub request: SyncRequest,
     id: ClientId,
-    pub cursor: OnceLock<Cursor<'static>>,
+    pub cursor: OnceLock<Cursor>,
 }
 
 pub(super) type Output<'a> = BufWriter<WriteHalf<&'a mut Stream>>;
 
 /// Takes over a connection that sent PSYNC or SYNC, until it ends.
 pub async fn serve_replica(
-    server: &'static Server,
+    replication: &Replication,
     session: &mut Session,
     stream: &mut Stream,
     request: SyncRequest,
 ) {
-    let follower = Follower::enrol(server, session, request);
+    let follower = Follower::enrol(replication, session, request);
     let (input, output) = tokio::io::split(stream);
     let outcome = tokio::select! {
         outcome = follower.send(BufWriter::new(output)) => outcome,
@@ -48,8 +50,12 @@ pub async fn serve_replica(
     }
 }
 
-impl Follower {
-    fn enrol(server: &'static Server, session: &Session, request: SyncRequest) -> Follower {
+impl<'a> Follower<'a> {
+    fn enrol(
+        replication: &'a Replication,
+        session: &Session,
+        request: SyncRequest,
+    ) -> Follower<'a> {
         let client = &session.client;
         let seen_at = || client.address.ip().to_canonical().to_string();
         let replica = Replica {
@@ -62,8 +68,8 @@ impl Follower {
             fsynced: None,
             last_heard: Instant::now(),
         };
-        server.replication.replicas.send_modify(|all| _ = all.insert(client.id, replica));
-        Follower { server, request, id: client.id, cursor: OnceLock::new() }
+        replication.replicas.send_modify(|all| _ = all.insert(client.id, replica));
+        Follower { replication, request, id: client.id, cursor: OnceLock::new() }
     }
 
     pub fn name(&self) -> String {
@@ -72,25 +78,25 @@ impl Follower {
 
     /// Also counts as a sign of life.
     pub fn update(&self, change: impl FnOnce(&mut Replica)) {
-        self.server.replication.replicas.send_modify(|all| {
+        self.replication.replicas.send_modify(|all| {
             let replica = all.get_mut(&self.id).expect("listed until it is dropped");
             replica.last_heard = Instant::now();
             change(replica);
         });
-        self.server.review_state();
+        self.replication.review_state();
     }
 
     pub async fn wait_until_online(&self) {
-        let mut replicas = self.server.replication.replicas.subscribe();
+        let mut replicas = self.replication.replicas.subscribe();
         _ = replicas.wait_for(|all| all[&self.id].is_online()).await;
     }
 
     pub fn count(&self, counter: Counter, amount: usize) {
-        self.server.stats.add(counter, amount as u64);
+        self.replication.stats.counters.add(counter, amount as u64);
     }
 
     fn read<R>(&self, read: impl FnOnce(&Replica) -> R) -> R {
-        read(&self.server.replication.replicas.borrow()[&self.id])
+        read(&self.replication.replicas.borrow()[&self.id])
     }
 
     async fn send(&self, mut output: Output<'_>) -> io::Result<()> {
@@ -106,8 +112,8 @@ impl Follower {
 
     /// Returns whether the replica can go on from where it is.
     async fn resume(&self, output: &mut Output<'_>) -> io::Result<bool> {
-        let Some(Ask::Psync(Some(from))) = self.request.ask else { return Ok(false) };
-        let Some((cursor, history)) = self.server.store.feed.follow_from(from) else {
+        let Some(SyncCommand::Psync(Some(from))) = self.request.ask else { return Ok(false) };
+        let Some((cursor, history)) = self.replication.store.feed.follow_from(from) else {
             self.count(Counter::RefusedPartialSyncs, 1);
             return Ok(false);
         };
@@ -125,8 +131,9 @@ impl Follower {
     }
 
     async fn send_feed(&self, output: &mut Output<'_>) -> io::Result<()> {
-        let (feed, cursor) = (&self.server.store.feed, self.cursor.get().expect("it has synced"));
-        let mut notes = self.request.takes_notes.then(|| Notes::new(self.server));
+        let (feed, cursor) =
+            (&self.replication.store.feed, self.cursor.get().expect("it has synced"));
+        let mut notes = self.request.takes_notes.then(|| Notes::new(self.replication));
         let mut news = feed.news();
         loop {
             // In this order, no record overtakes a note that was made before it.
@@ -178,7 +185,7 @@ impl Follower {
                 ));
             }
             let (is_online, last_heard) = self.read(|it| (it.is_online(), it.last_heard));
-            let is_mute = is_online && self.request.ask == Some(Ask::Sync);
+            let is_mute = is_online && self.request.ask == Some(SyncCommand::Sync);
             if !is_mute && last_heard.elapsed() > session.settings.repl_timeout {
                 return Err(io::Error::other("it was silent for repl-timeout"));
             }
@@ -187,10 +194,10 @@ impl Follower {
     }
 }
 
-impl Drop for Follower {
+impl<'a> Drop for Follower<'a> {
     fn drop(&mut self) {
-        self.server.replication.replicas.send_modify(|all| _ = all.remove(&self.id));
-        self.server.review_state();
+        self.replication.replicas.send_modify(|all| _ = all.remove(&self.id));
+        self.replication.review_state();
     }
 }
 

@@ -13,8 +13,9 @@ const RUN_LEN: usize = if cfg!(test) { 7 } else { 1 << 20 };
 /// The merge holds this much of each run.
 const BLOCK_BYTES: usize = FINGERPRINT_BYTES * if cfg!(test) { 3 } else { 256 };
 
-#[derive(Default)]
 pub struct Repeats {
+    /// Where the file is made.
+    folder: std::path::PathBuf,
     latest: Vec<u128>,
     /// The file of sorted runs, which has no name.
     file: Option<File>,
@@ -29,6 +30,10 @@ struct Run {
 }
 
 impl Repeats {
+    pub fn new(folder: std::path::PathBuf) -> Repeats {
+        Repeats { folder, latest: Vec::new(), file: None, runs: Vec::new(), failure: None }
+    }
+
     /// A failure is reported by [`Repeats::has_repeat`].
     pub fn add(&mut self, fingerprint: u128) {
         if self.failure.is_some() {
@@ -66,7 +71,7 @@ impl Repeats {
     fn write_run(&mut self) -> io::Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
-            None => self.file.insert(tempfile::tempfile_in(".")?),
+            None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
         };
         let start = self.runs.last().map_or(0, |run| run.unread.end);
         let end = start + (self.latest.len() * FINGERPRINT_BYTES) as u64;
@@ -105,7 +110,7 @@ mod tests {
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
             let numbers: Vec<_> = (0..random.u8(..40)).map(|_| random.u128(..400)).collect();
-            let mut repeats = Repeats::default();
+            let mut repeats = Repeats::new(std::env::temp_dir());
             numbers.iter().for_each(|&number| repeats.add(number));
             let expected = BTreeSet::from_iter(&numbers).len() < numbers.len();
             assert_eq!(repeats.has_repeat().unwrap(), expected, "seed {seed}");

@@ -5,11 +5,12 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use super::keeper::Keeper;
 use super::link::{Attempt, Failure};
-use super::notes;
-use crate::command::{Counter, Replayer, Server};
+use super::role::RoleKeeper;
+use super::{Replication, notes};
+use crate::clients::{Executor, REPLAY_LIMITS};
 use crate::net::client::{PeerClient, closed, read_into};
+use crate::observe::Counter;
 use crate::resp::{Arg, Args, QueryBuffer, RespBuf, cmd};
 use crate::store::{NodeState, ReplOffset};
 
@@ -17,27 +18,29 @@ const ACK_INTERVAL: Duration = Duration::from_secs(1);
 const DISK_PAUSE: Duration = Duration::from_millis(10);
 
 pub async fn apply(
-    keeper: &Keeper,
+    keeper: &RoleKeeper<'_>,
     mut wire: PeerClient,
     attempt: &mut Attempt,
 ) -> Result<Infallible, Failure> {
-    let (server, socket) = (keeper.server, wire.stream.get_ref().socket());
+    let (replication, socket) = (keeper.replication, wire.stream.get_ref().socket());
     let client =
-        server.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
+        replication.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), 0);
     client.details.lock().is_primary = true;
-    let (mut replayer, mut query_buffer) =
-        (Replayer::new(server, client.clone()), QueryBuffer::default());
-    let (mut batch, mut fsynced) = (Batch::default(), server.fsynced.subscribe());
+    let (mut executor, mut query_buffer) =
+        ((keeper.new_executor)(client.clone()), QueryBuffer::default());
+    let (mut batch, mut fsynced) =
+        (Batch::default(), replication.persistence.appender.progress.fsynced.subscribe());
     let (mut acks, mut last_heard) = (tokio::time::interval(ACK_INTERVAL), Instant::now());
-    let start = server.store.feed.end();
+    let start = replication.store.feed.end();
     loop {
         if attempt.up_since.is_none()
-            && (!attempt.retries_refusal || server.store.feed.end() > start)
+            && (!attempt.retries_refusal || replication.store.feed.end() > start)
         {
             attempt.up_since = Some(Instant::now());
             keeper.gain_link();
         }
-        let disk_is_behind = server.persistence.check_lag(&server.store);
+        let disk_is_behind =
+            replication.persistence.appender.progress.check_lag(&replication.store);
         let wants_ack = tokio::select! {
             biased;
             () = client.killed() => return Err(io::Error::other("the link was killed").into()),
@@ -52,11 +55,11 @@ pub async fn apply(
                 if count? == 0 {
                     return Err(closed().into());
                 }
-                let parsed = query_buffer.parse(Replayer::LIMITS);
-                batch.apply(server, &mut replayer, &mut query_buffer)?;
+                let parsed = query_buffer.parse(REPLAY_LIMITS);
+                batch.apply(replication, &mut *executor, &mut query_buffer)?;
                 parsed.map_err(|error| Failure::Unusable(format!("protocol error: {error}")))?;
                 last_heard = Instant::now();
-                server.replication.link.lock().last_heard = Some(last_heard);
+                replication.link.lock().last_heard = Some(last_heard);
                 // The keeper's other work shares this thread.
                 tokio::task::yield_now().await;
                 std::mem::take(&mut batch.wants_ack)
@@ -64,9 +67,9 @@ pub async fn apply(
         };
         if wants_ack {
             let on_disk = fsynced.borrow_and_update().map_or(-1, |ReplOffset(at)| at.into());
-            let applied = server.store.feed.end().0;
+            let applied = replication.store.feed.end().0;
             wire.send(&cmd!["REPLCONF", "ACK", applied, "FACK", Arg::Number(on_disk)]).await?;
-            if last_heard.elapsed() > server.settings.borrow().repl_timeout {
+            if last_heard.elapsed() > replication.settings.borrow().repl_timeout {
                 return Err(io::Error::other("it was silent for repl-timeout").into());
             }
         }
@@ -86,18 +89,18 @@ struct Batch {
 impl Batch {
     fn apply(
         &mut self,
-        server: &Server,
-        replayer: &mut Replayer,
+        replication: &Replication,
+        executor: &mut (dyn Executor + 'static),
         query_buffer: &mut QueryBuffer,
     ) -> Result<(), Failure> {
-        let feed = &server.store.feed;
+        let feed = &replication.store.feed;
         let turn = feed.relay_turn();
         // What it applied after its last save could win it an election, and would then be lost.
-        if server.store.state().contains(NodeState::SHUTTING_DOWN) {
+        if replication.store.state().contains(NodeState::SHUTTING_DOWN) {
             return Err(io::Error::other("this node is stopping").into());
         }
         let outcome =
-            replayer.drain(query_buffer, |replayer, args| self.take(server, replayer, args));
+            executor.drain(query_buffer, |executor, args| self.take(replication, executor, args));
         if matches!(&outcome, Err(Failure::Refused(refusal)) if refusal.is_partly_applied) {
             feed.restart_at(None);
         } else {
@@ -105,30 +108,30 @@ impl Batch {
         }
         drop(turn);
         feed.announce();
-        server.stats.add(Counter::ReplicationInputBytes, self.applied.len());
+        replication.stats.counters.add(Counter::ReplicationInputBytes, self.applied.len());
         self.applied.clear();
         outcome
     }
 
     fn take(
         &mut self,
-        server: &Server,
-        replayer: &mut Replayer,
+        replication: &Replication,
+        executor: &mut dyn Executor,
         args: Args,
     ) -> Result<(), Failure> {
         if args.is(0, notes::NAME) {
-            return notes::apply(server, args).map_err(Failure::Unusable);
+            return notes::apply(replication, args).map_err(Failure::Unusable);
         } else if args.is(0, "REPLCONF") && args.is(1, "GETACK") {
             self.wants_ack = true;
         } else if args.is(0, "CLUSTER") && args.is(1, "SETSLOT") {
             // Valkey tells its own replicas of open slots in this way, and any others hear it too.
             let words: Vec<_> = args.from(2).iter().collect();
-            let understood = server.cluster.change(|machine| machine.inherit_setslot(&words));
+            let understood = replication.cluster.change(|machine| machine.inherit_setslot(&words));
             understood.ok_or_else(|| Failure::Unusable("cannot apply 'CLUSTER SETSLOT'".into()))?;
         } else {
-            replayer.apply(args)?;
+            executor.apply(args)?;
         }
-        if replayer.is_in_transaction() {
+        if executor.is_in_transaction() {
             self.open.push_request(args);
         } else {
             self.applied.append(&self.open);

@@ -1,14 +1,26 @@
-//! The wire format: requests in, replies out. Knows nothing of commands or sockets.
+//! The Redis protocol: requests, replies, error texts, and what each command looks like.
 
 mod args;
 mod buf;
+mod command;
+mod denial;
 mod encode;
+mod error;
+mod info;
+mod parse;
 mod query_buffer;
 mod reply;
 
 pub use self::buf::RespBuf;
+pub use self::command::{
+    Begin, Categories, CommandSpec, CommandTable, Find, Flags, Group, KeyRange, KeySpec,
+};
+pub use self::denial::{Denial, DenialReason};
 pub(crate) use self::encode::cmd;
 pub use self::encode::{Arg, ELEMENTS_PER_COMMAND};
+pub use self::error::{Error, Result, ScriptKind, WaitReason, shown};
+pub use self::info::Info;
+pub use self::parse::Parse;
 pub use self::query_buffer::{Limits, ProtocolError, QueryBuffer};
 pub use args::{Args, OwnedArgs};
 pub use reply::{Protocol, Reply};

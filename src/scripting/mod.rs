@@ -12,12 +12,18 @@ mod host;
 mod library;
 mod libs;
 mod registry;
+mod running;
 mod sandbox;
+mod scripts;
 mod vm;
 
-pub use self::cache::{Cache, CacheMark, Digest};
+#[cfg(any(test, feature = "workbench"))]
+pub use self::cache::Cache;
+pub use self::cache::{CacheMark, Digest};
 pub use self::catalog::{Catalog, Policy};
 pub use self::engine::Call;
 pub use self::header::{CommandNeeds, Needs, ScriptFlags, read_script};
 pub use self::host::Host;
 pub use self::library::Library;
+pub use self::running::{Fate, LongRun};
+pub use self::scripts::Scripts;

@@ -1,25 +1,31 @@
-//! Sees what is heavy, says why, and plans how to level it. Does no IO and reads no clock.
+//! Skew: sees what is heavy, says why, plans how to level it, and fetches copies of hot keys.
 //!
 //! ```text
-//! requests -> sampler -> window --.
-//! write door -> big_keys ---------+-> rows -> history
+//! samples of requests -> window --.
+//! the store's big keys -----------+-> rows -> history
 //! frozen views -> tags -----------'     '---> diagnosis
-//! weights of all primaries -> plan <- policy
+//! weights of all primaries -> plan <- policy <- balancer
 //! ```
+//!
+//! Only `monitor`, `balancer` and `borrower` read a clock or do IO. The admin commands use the rest too.
 
+mod balancer;
+mod borrower;
 pub mod diagnosis;
 mod history;
+mod metrics;
+mod monitor;
 pub mod plan;
 pub mod policy;
 mod row;
-mod sampler;
 mod tags;
+mod weigh;
 mod weights;
 mod window;
 
-pub use history::History;
+pub use self::balancer::Balancer;
+pub use self::borrower::{CopyFetcher, LEASE_VERSION, keep_borrowing};
+pub use self::monitor::SkewMonitor;
 pub use row::{Measure, Row, Subject, rank};
-pub use sampler::{Lane, Request, Sampler};
-pub use tags::size_tags;
 pub use weights::Weights;
-pub use window::{CopyReads, FRAME, WINDOW, Window};
+pub use window::WINDOW;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use super::row::{Measure, Row};
-use super::sampler::{Batch, Lane, Sample};
+use crate::observe::{Batch, Lane, Sample};
 use crate::slot::{Slot, SlotSet, hash_tag};
 use crate::store::MAX_NAME_BYTES;
 use crate::value::hash_key;
@@ -53,7 +53,7 @@ pub struct Window {
 }
 
 /// A slot's microseconds, bytes in and bytes out since they were last reset.
-type Usage = [f64; 3];
+pub type Usage = [f64; 3];
 
 struct Frame {
     seconds: f32,
@@ -351,8 +351,8 @@ impl AddAssign for Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::observe::{Request, Sampler};
     use crate::skew::row::rank;
-    use crate::skew::sampler::{Request, Sampler};
 
     struct Rig {
         lane: Arc<Lane>,

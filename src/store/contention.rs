@@ -1,10 +1,12 @@
 //! What those who want a lock know of its holder, and so how long they wait.
 
-use std::fmt;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
+
+use crate::resp::{Error, ScriptKind, WaitReason};
 
 /// How long a worker waits for a lock before it turns to its other connections.
 pub const TIMEOUT: Duration = Duration::from_micros(300);
@@ -24,13 +26,6 @@ pub enum Holder {
     Brief,
     LongScript,
     Overdue(ScriptKind),
-}
-
-/// Shows as the command that has a KILL for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ScriptKind {
-    Eval,
-    Function,
 }
 
 const HOLDERS: [Holder; 4] = [
@@ -101,8 +96,11 @@ fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     }
 }
 
-impl fmt::Display for ScriptKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == ScriptKind::Eval { "SCRIPT" } else { "FUNCTION" })
+impl From<Busy> for Error {
+    fn from(busy: Busy) -> Error {
+        match busy.overdue {
+            Some(kind) => Error::BusyScript(kind),
+            None => Error::Wait(WaitReason::Lock),
+        }
     }
 }

@@ -12,11 +12,13 @@ use parking_lot::MutexGuard;
 
 use super::copies::Shown;
 use super::event::Event;
+use super::feed::{ReplOffset, Uncommitted};
 use super::interests::{Interests, Watch};
 use super::slots::{Contents, Store};
 use super::state::NodeState;
-use super::tracking::Changes;
+use super::tracking::{Author, Changes};
 use super::undo::UndoLog;
+use crate::resp::Error;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::value::{Collection, Entry, KeyTable};
@@ -35,10 +37,14 @@ pub struct SlotGuard<'s> {
     pub(super) has_changed: Cell<bool>,
     /// Whether the running command has recorded its changes in words of its own.
     pub(super) is_rewritten: bool,
-    /// Whether the thread's record has changes of this slot, to be committed before the unlock.
+    /// Whether it has propagated changes, which are committed before the unlock.
     pub(super) has_recorded: bool,
-    /// Whether that is left to the holder of the token, whose record may go on.
+    /// Whether it is held under the multi-slot lock, whose holder commits the changes to all its slots.
     pub(super) is_one_of_many: bool,
+    /// What has been propagated and not yet committed, unless `is_one_of_many`.
+    pub(super) uncommitted: Cell<Option<Box<Uncommitted>>>,
+    /// The client whose command is running, if it wants no invalidations for its own writes.
+    pub author: Option<Author>,
     chores: RefCell<Option<Box<Chores>>>,
     pub(super) shown: Option<Box<Shown>>,
     /// It is there while the changes can be undone.
@@ -73,33 +79,33 @@ impl<'s> SlotGuard<'s> {
         contents: MutexGuard<'s, Contents>,
         now: UnixMillis,
     ) -> SlotGuard<'s> {
-        let (lookups, has_changed, chores) = Default::default();
-        let (is_replaying, is_rewritten, has_recorded, is_one_of_many) = Default::default();
         let db = SlotGuard {
             store,
             slot,
             contents,
             now,
-            is_replaying,
+            is_replaying: false,
             touching: true,
-            lookups,
-            has_changed,
-            is_rewritten,
-            has_recorded,
-            is_one_of_many,
-            chores,
+            lookups: Cell::default(),
+            has_changed: Cell::new(false),
+            is_rewritten: false,
+            has_recorded: false,
+            is_one_of_many: false,
+            uncommitted: Cell::new(None),
+            author: None,
+            chores: RefCell::default(),
             shown: None,
             undo: None,
         };
         if store.flags[slot].want_visit() { db.caught_up() } else { db }
     }
 
-    /// Does all that an unlock and a new lock would, but keeps the lock.
+    /// Readies the guard for the next request, as an unlock and a new lock would. `commit` comes first.
     #[inline]
     pub fn renew(&mut self) {
-        self.finish();
         self.forget_change();
-        (self.has_recorded, self.shown, *self.chores.get_mut()) = (false, None, None);
+        self.shown = None;
+        *self.chores.get_mut() = None;
         self.lookups.take();
         if self.store.flags[self.slot].want_visit() {
             self.catch_up();
@@ -354,23 +360,37 @@ impl<'s> SlotGuard<'s> {
         result
     }
 
+    /// Serves blocked clients and commits what has been propagated, as dropping the guard does. Returns
+    /// the replication offset after that, if there was anything.
     #[inline]
-    fn finish(&mut self) {
+    pub fn commit(&mut self) -> Option<ReplOffset> {
         self.serve_waiters();
         self.assert_recorded();
-        if self.has_recorded {
-            let Store { feed, tallies, .. } = self.store;
-            if !self.is_one_of_many {
-                feed.commit();
-            }
-            tallies[self.slot].journal_place.store(feed.journal_end(), Relaxed);
+        if self.has_recorded { self.commit_propagated() } else { None }
+    }
+
+    fn commit_propagated(&mut self) -> Option<ReplOffset> {
+        let Store { feed, tallies, .. } = self.store;
+        let mut end = None;
+        if let Some(mut uncommitted) = self.uncommitted.take() {
+            end = feed.commit(&mut uncommitted);
+            uncommitted.recycle();
         }
+        tallies[self.slot].journal_place.store(feed.journal_end(), Relaxed);
+        self.has_recorded = false;
+        end
     }
 }
 
 impl Drop for SlotGuard<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.finish();
+        self.commit();
+    }
+}
+
+impl From<WrongType> for Error {
+    fn from(_: WrongType) -> Error {
+        Error::WrongType
     }
 }

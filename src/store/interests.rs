@@ -20,6 +20,9 @@ pub trait Waiter: Send + Sync {
     fn minds_deletion(&self) -> bool;
     /// Tries to serve it after `key` changed.
     fn offer(&self, db: &mut SlotGuard<'_>, key: &[u8]) -> Offer;
+    /// Looks at the slot again, for the waiter's own connection. Returns false if the waiter is held
+    /// up, as by keys in flight, and so must look again soon.
+    fn recheck(&self, db: &mut SlotGuard<'_>) -> bool;
     /// Tells it that the slot's route changed.
     fn nudge(&self);
 }

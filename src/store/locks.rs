@@ -1,13 +1,17 @@
 //! Taking slots' locks without deadlock, and without holding up a worker.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::contention::{Busy, Holder};
+use super::contention::{Busy, Contention, Holder};
+use super::feed::{ReplOffset, Uncommitted};
 use super::guard::SlotGuard;
 use super::slots::Store;
+use super::tracking::Author;
+use crate::resp::Arg;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::util::worker::block_in_place;
@@ -50,6 +54,16 @@ impl Store {
     }
 }
 
+/// The node's one multi-slot lock. Only its holder may wait for a slot while it holds another, so
+/// nothing can deadlock.
+#[derive(Default)]
+pub(super) struct MultiSlotLock {
+    pub mutex: Mutex<()>,
+    contention: Contention,
+    /// What its holder has propagated, in whichever slots.
+    pub uncommitted: Mutex<Uncommitted>,
+}
+
 /// The locks of one command or transaction.
 ///
 /// Without the token it holds one slot at most. With the token it keeps each slot that it touches,
@@ -58,6 +72,8 @@ pub struct Locks<'s> {
     pub(super) store: &'s Store,
     now: UnixMillis,
     is_replaying: bool,
+    /// The client whose commands run, if it wants no invalidations for its own writes.
+    pub author: Option<Author>,
     /// Each slot that it keeps has an undo log.
     can_undo: bool,
     holder: Holder,
@@ -65,6 +81,8 @@ pub struct Locks<'s> {
     others: BTreeMap<Slot, SlotGuard<'s>>,
 
     token: Option<MutexGuard<'s, ()>>,
+    /// The replication offset after its last commit.
+    committed: Option<ReplOffset>,
 }
 
 impl<'s> Locks<'s> {
@@ -73,11 +91,13 @@ impl<'s> Locks<'s> {
             store,
             now,
             is_replaying: false,
+            author: None,
             can_undo: false,
             holder: Holder::Brief,
             home: None,
             others: BTreeMap::new(),
             token: None,
+            committed: None,
         }
     }
 
@@ -114,10 +134,16 @@ impl<'s> Locks<'s> {
     /// The caller must not try for ever, since the token's holder may be waiting for its slot.
     pub fn try_take_token_late(&mut self) -> Result<(), Busy> {
         if self.token.is_none() {
-            let (token, contention) = &self.store.token.0;
-            self.token = Some(contention.lock_briefly(token)?);
+            let MultiSlotLock { mutex, contention, uncommitted } = &self.store.multi_slot.0;
+            self.token = Some(contention.lock_briefly(mutex)?);
             contention.set_holder(self.holder);
-            self.home.iter_mut().for_each(|db| db.is_one_of_many = true);
+            if let Some(db) = &mut self.home {
+                db.is_one_of_many = true;
+                if let Some(mut earlier) = db.uncommitted.take() {
+                    uncommitted.lock().take_from(&mut earlier);
+                    earlier.recycle();
+                }
+            }
         }
         Ok(())
     }
@@ -129,7 +155,7 @@ impl<'s> Locks<'s> {
             self.store.flags[db.slot()].contention.set_holder(holder);
         }
         if self.has_token() {
-            self.store.token.0.1.set_holder(holder);
+            self.store.multi_slot.0.contention.set_holder(holder);
         }
     }
 
@@ -148,7 +174,7 @@ impl<'s> Locks<'s> {
 
     /// Waits for the token, and up to `patience` for each slot. Fails with the one that took longer.
     pub(super) fn try_hold_all(&mut self, patience: Duration) -> Result<(), Slot> {
-        self.token = Some(self.store.token.0.0.lock());
+        self.token = Some(self.store.multi_slot.0.mutex.lock());
         for slot in Slot::all() {
             self.keep(self.adopt(self.store.lock_within(slot, self.now, patience).ok_or(slot)?));
         }
@@ -195,11 +221,33 @@ impl<'s> Locks<'s> {
         }
         if self.has_token() {
             self.all_held().for_each(SlotGuard::serve_waiters);
-            self.store.feed.commit();
+            self.commit_all();
+        } else if let Some(end) = self.home.as_mut().and_then(SlotGuard::commit) {
+            self.committed = Some(end);
         }
         self.home = None;
         self.others.clear();
         self.token = None;
+    }
+
+    /// Returns the replication offset after its last commit, if it has made one since the last call.
+    pub fn take_committed(&mut self) -> Option<ReplOffset> {
+        self.committed.take()
+    }
+
+    /// Propagates a change that belongs to no slot. It must have the multi-slot lock.
+    pub fn propagate(&self, command: &[Arg<'_>]) {
+        assert!(self.has_token(), "a change to the whole node needs the multi-slot lock");
+        self.store.node_changes.0.fetch_add(1, Relaxed);
+        if self.store.feed.has_readers() {
+            self.store.multi_slot.0.uncommitted.lock().push(|buffer| buffer.push_command(command));
+        }
+    }
+
+    /// Commits what has been propagated under the multi-slot lock, which it has.
+    pub(super) fn commit_all(&mut self) {
+        let end = self.store.feed.commit(&mut self.store.multi_slot.0.uncommitted.lock());
+        self.committed = end.or(self.committed);
     }
 
     fn try_hold_if(
@@ -222,7 +270,11 @@ impl<'s> Locks<'s> {
         work: impl FnOnce(&mut SlotGuard<'s>) -> R,
     ) -> R {
         match locked.map(|db| self.adopt(db)) {
-            Some(mut db) if self.token.is_none() => return work(&mut db),
+            Some(mut db) if self.token.is_none() => {
+                let result = work(&mut db);
+                self.committed = db.commit().or(self.committed);
+                return result;
+            }
             Some(db) => self.keep(db),
             None => {}
         }
@@ -240,7 +292,9 @@ impl<'s> Locks<'s> {
     }
 
     fn adopt(&self, mut db: SlotGuard<'s>) -> SlotGuard<'s> {
-        (db.is_replaying, db.is_one_of_many) = (self.is_replaying, self.has_token());
+        db.is_replaying = self.is_replaying;
+        db.is_one_of_many = self.has_token();
+        db.author = self.author;
         db
     }
 

@@ -43,7 +43,7 @@ impl SlotGuard<'_> {
             self.store.ask_for_sweep(self.slot);
         } else if !keys.is_empty() {
             let count = keys.len();
-            lazyfree::free_keys(keys, count);
+            self.store.lazyfree.free_keys(keys, count);
         }
     }
 
@@ -70,7 +70,7 @@ impl SlotGuard<'_> {
         let rest = keys.scan(place, BATCH_KEYS, |entry| words.push(entry.key().into()));
         let count = words.len() - 1;
         if count > 0 {
-            self.store.feed.record(|tape| tape.push_command(&words));
+            self.add_uncommitted(|tape| tape.push_command(&words));
             self.has_recorded = true;
         }
         match rest {

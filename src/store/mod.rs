@@ -14,11 +14,13 @@ mod eviction;
 mod expiry;
 mod feed;
 mod guard;
+mod info;
 mod interests;
 pub mod lease;
 mod locks;
 mod loss;
 mod migration_buffer;
+mod open_slots;
 mod prefetch;
 mod propagate;
 mod refills;
@@ -36,19 +38,20 @@ mod write;
 
 pub use self::big_keys::MAX_NAME_BYTES;
 pub use self::copies::Lessee;
+pub use self::eviction::{Census, LANES, lane};
 pub use self::feed::{
     Cursor, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset, Summary,
 };
 pub use self::guard::{SlotGuard, WrongType};
 pub use self::migration_buffer::MigrationBuffer;
 pub use self::prefetch::{Hints, Intent};
-pub use self::slots::Store;
+pub use self::slots::{CacheLine, Store};
 pub use self::state::NodeState;
 pub use self::write::Expiry;
-pub use contention::{Busy, Holder, ScriptKind, TIMEOUT};
+pub use contention::{Busy, Holder, TIMEOUT};
 pub use doubt::{Cause, Closed, Doubt, Unanswered};
 pub use event::{Event, EventClass};
-pub use eviction::{Limit, Room};
+pub use eviction::Limit;
 pub use interests::{Offer, Waiter, Watch};
 pub use locks::Locks;
 pub use route::Route;

@@ -3,6 +3,7 @@
 //! A command that changed something is recorded as it was sent, unless it has recorded other words,
 //! as it must when time or chance had a part. Keys that it found expired are deleted before it.
 
+use super::feed::Uncommitted;
 use super::guard::SlotGuard;
 use super::migration_buffer::MigrationBuffer;
 use super::state::NodeState;
@@ -86,7 +87,22 @@ impl SlotGuard<'_> {
             undo.borrow_mut().commands.push(held);
             return;
         }
-        self.store.feed.record(&command);
+        self.add_uncommitted(&command);
         self.tapped().inspect(|tapped| tapped.tap.write(command));
+    }
+
+    /// Adds a command to those that will be committed before the unlock, if anybody reads the feed.
+    #[inline]
+    pub(super) fn add_uncommitted(&self, command: impl FnOnce(&mut RespBuf)) {
+        if !self.store.feed.has_readers() {
+            return;
+        }
+        if self.is_one_of_many {
+            self.store.multi_slot.0.uncommitted.lock().push(command);
+        } else {
+            let mut uncommitted = self.uncommitted.take().unwrap_or_else(Uncommitted::reuse);
+            uncommitted.push(command);
+            self.uncommitted.set(Some(uncommitted));
+        }
     }
 }

@@ -5,9 +5,9 @@
 //! written on another node. Tokens never leave the node, and no two are alike in any cluster.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, LazyLock};
 
 use super::guard::SlotGuard;
 use super::slots::Store;
@@ -20,8 +20,23 @@ const BATCH: usize = 256;
 /// What one takes besides its key: a place in each tree, and the key's counts.
 const OVERHEAD_BYTES: usize = 128;
 
-/// What all of the process's take.
-static BYTES: AtomicUsize = AtomicUsize::new(0);
+/// What the refills of all a node's slots share.
+pub(super) struct RefillCounts {
+    /// The random start of each token, which tells this node's from any other's.
+    token_prefix: u64,
+    next_serial: AtomicU64,
+    memory_bytes: AtomicUsize,
+}
+
+impl RefillCounts {
+    pub fn new() -> RefillCounts {
+        RefillCounts {
+            token_prefix: getrandom::u64().expect("the system has random numbers"),
+            next_serial: AtomicU64::new(0),
+            memory_bytes: AtomicUsize::new(0),
+        }
+    }
+}
 
 /// One caller's right to refill a key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,14 +51,8 @@ pub struct Refill {
 pub(super) struct Refills {
     by_key: BTreeMap<Arc<[u8]>, Refill>,
     by_deadline: BTreeMap<Refill, Arc<[u8]>>,
-}
-
-impl Refill {
-    pub fn token(self) -> String {
-        static PROCESS: LazyLock<u64> =
-            LazyLock::new(|| getrandom::u64().expect("the system has random numbers"));
-        format!("{:016x}-{:x}", *PROCESS, self.serial)
-    }
+    /// Where their memory is counted, from the first of them on.
+    counts: Option<Arc<RefillCounts>>,
 }
 
 impl Refills {
@@ -51,9 +60,10 @@ impl Refills {
         self.by_key.is_empty()
     }
 
-    fn insert(&mut self, key: Arc<[u8]>, refill: Refill) {
+    fn insert(&mut self, key: Arc<[u8]>, refill: Refill, counts: &Arc<RefillCounts>) {
         self.remove(&key);
-        BYTES.fetch_add(key.len() + OVERHEAD_BYTES, Relaxed);
+        self.counts.get_or_insert_with(|| counts.clone());
+        counts.memory_bytes.fetch_add(key.len() + OVERHEAD_BYTES, Relaxed);
         self.by_key.insert(key.clone(), refill);
         self.by_deadline.insert(refill, key);
     }
@@ -61,7 +71,9 @@ impl Refills {
     /// Returns whether there was one.
     pub fn remove(&mut self, key: &[u8]) -> bool {
         let Some(refill) = self.by_key.remove(key) else { return false };
-        BYTES.fetch_sub(key.len() + OVERHEAD_BYTES, Relaxed);
+        if let Some(counts) = &self.counts {
+            counts.memory_bytes.fetch_sub(key.len() + OVERHEAD_BYTES, Relaxed);
+        }
         self.by_deadline.remove(&refill).is_some()
     }
 
@@ -79,16 +91,21 @@ impl Refills {
 
 impl Drop for Refills {
     fn drop(&mut self) {
-        if !self.is_empty() {
-            BYTES
-                .fetch_sub(self.by_key.keys().map(|key| key.len() + OVERHEAD_BYTES).sum(), Relaxed);
+        if let Some(counts) = &self.counts {
+            let bytes = self.by_key.keys().map(|key| key.len() + OVERHEAD_BYTES).sum();
+            counts.memory_bytes.fetch_sub(bytes, Relaxed);
         }
     }
 }
 
 impl Store {
+    /// Returns the token by which a client names a refill.
+    pub fn refill_token(&self, refill: Refill) -> String {
+        format!("{:016x}-{:x}", self.refills.token_prefix, refill.serial)
+    }
+
     pub fn refill_bytes(&self) -> usize {
-        BYTES.load(Relaxed)
+        self.refills.memory_bytes.load(Relaxed)
     }
 }
 
@@ -101,9 +118,12 @@ impl SlotGuard<'_> {
 
     /// For a missing key, in place of any other.
     pub fn start_refill(&mut self, key: &[u8], deadline: UnixMillis) -> Refill {
-        static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let refill = Refill { deadline, serial: SERIAL.fetch_add(1, Relaxed) };
-        self.change_interests(|interests| interests.refills.get_mut().insert(key.into(), refill));
+        let counts = &self.store.refills;
+        let serial = counts.next_serial.fetch_add(1, Relaxed);
+        let refill = Refill { deadline, serial };
+        self.change_interests(|interests| {
+            interests.refills.get_mut().insert(key.into(), refill, counts)
+        });
         self.store.next_deadlines[self.slot].fetch_min(deadline.0, SeqCst);
         refill
     }
@@ -169,7 +189,7 @@ mod tests {
                     1 => _ = (store.set_route(slot, Route::Owned), model.clear()),
                     2..6 => {
                         drop(db);
-                        store.expiry_round(now, drop);
+                        store.expiry_round(now, drop, drop);
                     }
                     6..20 => _ = (db.delete(&key), model.remove(&key)),
                     20..35 => {
@@ -195,7 +215,7 @@ mod tests {
             }
             drop(db);
             for (now, is_freed) in [(UnixMillis(4010), false), (UnixMillis(9000), true)] {
-                store.expiry_round(now, drop);
+                store.expiry_round(now, drop, drop);
                 assert_eq!(store.lock(slot, now).contents.interests.is_none(), is_freed);
             }
         }

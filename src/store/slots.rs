@@ -1,8 +1,7 @@
 //! Where the slots lie, and all that can be done with one without holding its lock.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -10,15 +9,19 @@ use parking_lot::Mutex;
 use super::big_keys::BigKeys;
 use super::contention::Contention;
 use super::copies::Copies;
-use super::doubt::{Cause, Doubts};
 use super::event::{EventClass, Listener};
 use super::eviction::Evictor;
 use super::feed::Feed;
 use super::interests::Interests;
+use super::locks::MultiSlotLock;
+use super::open_slots::OpenSlotStates;
+use super::refills::RefillCounts;
 use super::route::Route;
 use super::state::NodeState;
 use super::tally::{Tally, Totals};
 use super::tracking::Caches;
+use crate::config::Settings;
+use crate::memory::lazyfree::LazyFreeCounts;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
@@ -31,10 +34,7 @@ pub struct Store {
     /// No key of the slot expires earlier.
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
-    /// How many of the routes are open.
-    open_slots: AtomicUsize,
-    pub doubts: Doubts,
-    secured_counts: Mutex<BTreeMap<Slot, Arc<AtomicU64>>>,
+    pub open_slots: OpenSlotStates,
     cluster_up: AtomicBool,
     pub(super) holds: AtomicU32,
     /// What writes are told under `NodeState::AOF_FAILING`.
@@ -45,8 +45,12 @@ pub struct Store {
     pub copies: Copies,
     pub evictor: Evictor,
     /// Changes to what belongs to no slot.
-    pub node_changes: CacheLine<AtomicU64>,
-    pub(super) token: CacheLine<(Mutex<()>, Contention)>,
+    pub(super) node_changes: CacheLine<AtomicU64>,
+    pub(super) multi_slot: CacheLine<MultiSlotLock>,
+    pub lazyfree: Arc<LazyFreeCounts>,
+    pub(super) refills: Arc<RefillCounts>,
+    /// DEBUG SET-ACTIVE-EXPIRE turns this off.
+    pub active_expiry: AtomicBool,
     pub expired_keys: CacheLine<AtomicU64>,
     /// The classes of event that the listener wants.
     pub(super) event_classes: AtomicU32,
@@ -97,9 +101,7 @@ impl Store {
             tallies: PerSlot::new(Tally::default),
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
-            open_slots: AtomicUsize::new(0),
-            doubts: Doubts::default(),
-            secured_counts: Mutex::default(),
+            open_slots: OpenSlotStates::default(),
             cluster_up: AtomicBool::new(false),
             holds: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
@@ -109,11 +111,23 @@ impl Store {
             copies: Copies::default(),
             evictor: Evictor::default(),
             node_changes: CacheLine::default(),
-            token: CacheLine::default(),
+            multi_slot: CacheLine::default(),
+            lazyfree: Arc::default(),
+            refills: Arc::new(RefillCounts::new()),
+            active_expiry: AtomicBool::new(true),
             expired_keys: CacheLine::default(),
             event_classes: AtomicU32::new(0),
             listener: OnceLock::new(),
         }
+    }
+
+    /// Takes up the settings that bear on the store.
+    pub fn configure(&self, settings: &Settings) {
+        self.evictor.configure(settings);
+        self.big_keys.switch(settings.skew_tracking);
+        self.caches.limit_keys(settings.tracking_table_max_keys);
+        self.copies.shelf.lock().set_limit(settings.skew_copies_max_bytes);
+        self.feed.set_backlog_size(settings.repl_backlog_size as u64);
     }
 
     /// Does not wait for the slot's lock, so the bus is never held up. A command that is running
@@ -125,39 +139,13 @@ impl Store {
         if route.is_away() && !current.is_away() {
             self.flags[slot].has_left.store(true, SeqCst);
         }
-        match (current.is_open(), route.is_open()) {
-            (false, true) => _ = self.open_slots.fetch_add(1, SeqCst),
-            (true, false) => _ = self.open_slots.fetch_sub(1, SeqCst),
-            _ => {}
-        }
-        match (&*current, &route) {
-            (Route::Owned | Route::Migrating { .. }, Route::Migrating { .. }) => {}
-            (_, Route::Migrating { .. }) => self.doubts.add(slot, Cause::FoundOpen),
-            (Route::Migrating { .. }, _) => self.doubts.remove_slot(slot),
-            _ => {}
-        }
-        if matches!(route, Route::Migrating { .. }) && route != *current {
-            self.secured_counts.lock().insert(slot, Arc::new(u64::MAX.into()));
-        } else if matches!(*current, Route::Migrating { .. }) && route != *current {
-            self.secured_counts.lock().remove(&slot);
-        }
+        self.open_slots.follow(slot, &current, &route);
         *current = route;
         self.ask_for_visit(slot, &self.flags[slot].rerouted);
     }
 
     pub fn route(&self, slot: Slot) -> Route {
         self.routes[slot].lock().clone()
-    }
-
-    /// Whether any slot is being moved key by key, to or from this shard.
-    pub fn has_open_slots(&self) -> bool {
-        self.open_slots.load(SeqCst) > 0
-    }
-
-    /// For a migrating slot, the fewest keys that the replicas and the append-only file are known to have
-    /// seen it with. Such a slot gains no keys, so while it has that many they know of every deletion.
-    pub fn secured_count(&self, slot: Slot) -> Option<Arc<AtomicU64>> {
-        self.secured_counts.lock().get(&slot).cloned()
     }
 
     pub fn is_withheld(&self, slot: Slot) -> bool {

@@ -85,14 +85,14 @@ impl Store {
 
     /// For a change that reaches replicas beside the feed. It is given a place in the feed too, so
     /// that WAIT and a manual failover wait for it.
-    pub fn mark_note(&self) {
-        self.tell_replicas(&cmd!["PING"]).inspect(|&end| self.feed.count_as_committed(end));
+    pub fn mark_note(&self) -> Option<ReplOffset> {
+        self.tell_replicas(&cmd!["PING"])
     }
 
     /// Blocks until the writes that began before a hold was set have ended, MIGRATE's included.
     pub fn wait_for_writers(&self) {
         drop(self.feed.relay_turn());
-        drop(self.token.0.0.lock());
+        drop(self.multi_slot.0.mutex.lock());
         for slot in Slot::all() {
             while self.lock(slot, UnixMillis::now()).has_keys_in_flight() {
                 std::thread::sleep(RETRY_PAUSE);
@@ -114,7 +114,7 @@ impl Store {
             patience *= 2;
         }
         // Locking a slot may have dropped its keys.
-        self.feed.commit();
+        locks.commit_all();
         work(&mut locks)
     }
 }

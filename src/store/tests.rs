@@ -60,7 +60,7 @@ fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
             db.end_command();
             drop(db);
             if now.0 % 150 == 0 {
-                store.expiry_round(now, drop);
+                store.expiry_round(now, drop, drop);
                 let (totals, view) = (store.totals(), store.lock(slot(), now).table().clone());
                 let expiring = model.values().filter(|(_, deadline)| deadline.is_some()).count();
                 assert_eq!((totals.keys, totals.expiring), (model.len() as u64, expiring as u64));
@@ -96,7 +96,7 @@ fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
     store.discard_keys(slot());
     assert_eq!(store.totals().keys, 0);
     drop(db);
-    store.expiry_round(UnixMillis(2), drop);
+    store.expiry_round(UnixMillis(2), drop, drop);
     assert!(watch.is_broken());
     assert!(store.lock(slot(), UnixMillis(3)).table().is_empty());
 }

@@ -56,6 +56,7 @@ impl SlotGuard<'_> {
     pub(super) fn keep_changes(&mut self) {
         let Some(undo) = self.undo.take() else { return };
         let UndoLog { before, commands, events, touched } = undo.into_inner();
+
         for command in &commands {
             self.write(|tape| tape.append(command));
         }

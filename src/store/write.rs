@@ -172,7 +172,7 @@ impl SlotGuard<'_> {
     }
 
     /// Removes a key for its memory. It records itself.
-    pub(super) fn evict(&mut self, key: &[u8]) {
+    pub fn evict(&mut self, key: &[u8]) {
         if let Ok(found) = self.find(key) {
             self.remove(found, Event::EVICTED);
             self.record(|| cmd!["UNLINK", key]);
@@ -189,7 +189,7 @@ impl SlotGuard<'_> {
             self.has_recorded |= self.is_recording();
             let keys = self.take_keys();
             let count = keys.len();
-            lazyfree::free_keys(keys, count);
+            self.store.lazyfree.free_keys(keys, count);
         }
     }
 
@@ -397,7 +397,7 @@ impl SlotGuard<'_> {
             self.store.tallies[self.slot].record_divergence(bytes as u64);
         }
         if bytes > HEAVY_BYTES {
-            lazyfree::free_keys(entry, 1);
+            self.store.lazyfree.free_keys(entry, 1);
         }
     }
 }

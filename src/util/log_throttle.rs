@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Lets one line a second into the log, so that a flood of refusals cannot fill the disk.
+#[derive(Default)]
 pub struct LogThrottle(AtomicU64);
 
 impl LogThrottle {

@@ -8,5 +8,6 @@ pub mod paged_bytes;
 pub mod process_title;
 pub mod quoting;
 pub mod runtime;
+pub mod threads;
 pub mod time;
 pub mod worker;

@@ -18,16 +18,22 @@ pub fn builder() -> Builder {
     builder
 }
 
+/// Starts a thread that runs `work` on a runtime of its own.
+///
 /// The thread comes first. If it could not start, a runtime made for it would be dropped here, and
 /// tokio panics at that inside another runtime.
 pub fn spawn(
     thread: thread::Builder,
-    work: impl FnOnce(Runtime) + Send + 'static,
-) -> io::Result<()> {
-    let (sender, runtime) = mpsc::channel();
-    thread.spawn(move || runtime.recv().map(work))?;
+    work: impl AsyncFnOnce() + Send + 'static,
+) -> io::Result<thread::JoinHandle<()>> {
+    let (sender, receiver) = mpsc::channel::<Runtime>();
+    let handle = thread.spawn(move || {
+        if let Ok(runtime) = receiver.recv() {
+            runtime.block_on(work());
+        }
+    })?;
     _ = sender.send(builder().enable_all().build()?);
-    Ok(())
+    Ok(handle)
 }
 
 /// The allocator collects a thread's pages after so many allocations, so one that has gone quiet

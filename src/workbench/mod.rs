@@ -1,4 +1,4 @@
-//! The insides that the benchmarks and the fuzzer work on. They exist only in tests and with the
+//! The insides that tests, the benchmarks and the fuzzer work on. They exist only in tests and with the
 //! feature `workbench`, and are no part of the interface: any release may change them.
 
 pub mod fuzz;
@@ -6,73 +6,101 @@ pub mod fuzz;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use tokio::sync::watch;
-
 use crate::cluster::Cluster;
-use crate::command::{self, Server, Session, SharedCluster, run_requests};
-use crate::config::Settings;
-use crate::migration::TcpCourier;
+use crate::config::{Settings, SharedSettings};
+use crate::dispatch::{Dispatcher, Flow, Handlers, OpenSession};
+use crate::net::tls;
+use crate::node::Node;
 use crate::resp::Reply;
 pub use crate::resp::{Limits, QueryBuffer};
 use crate::slot::Slot;
 use crate::store::{Route, Store};
+use crate::util::threads::Threads;
 use crate::util::time::UnixMillis;
 pub use crate::value::stream::{Log, StreamId};
 pub use crate::value::{Entry, Hash, KeyTable, List, Set, SortedSet};
 
-/// A node without sockets or files, which serves every slot.
-#[derive(Clone, Copy)]
-pub struct Node(&'static Server);
+/// A node without sockets or files.
+pub struct LocalNode {
+    _threads: Threads,
+    dispatcher: Dispatcher,
+}
 
 /// What a connection does between a read and a write.
-pub struct Connection {
-    server: &'static Server,
-    session: Session,
-    query_buffer: QueryBuffer,
+pub struct Connection<'n> {
+    dispatcher: &'n Dispatcher,
+    session: OpenSession<'n>,
+    requests: QueryBuffer,
     reply: Reply,
 }
 
-impl Node {
-    /// It lasts as long as the process, and has as many workers' lanes as `settings` say.
-    pub fn start(settings: Settings) -> Node {
-        let (store, tls) = (Arc::new(Store::new()), &*Box::leak(Box::default()));
+impl LocalNode {
+    /// Starts one that serves every slot, and that has room for as many workers as `settings` say.
+    pub fn start(settings: Settings) -> LocalNode {
         let machine = Cluster::new((&settings).into(), None, 0, UnixMillis::steady());
-        let cluster = Box::leak(Box::new(SharedCluster::new(machine, store.clone())));
-        let settings = watch::Sender::new(Arc::new(settings));
-        let server = Server::start(settings, store, cluster, tls, Box::new(TcpCourier::new(tls)));
-        Slot::all().for_each(|slot| server.store.set_route(slot, Route::Owned));
-        server.store.set_cluster_up(true);
-        std::thread::spawn(|| command::keep_watch(server));
-        Node(server)
+        let local = LocalNode::with_cluster(settings, machine, crate::commands::handlers());
+        let store = &local.dispatcher.node.store;
+        for slot in Slot::all() {
+            store.set_route(slot, Route::Owned);
+        }
+        store.set_cluster_up(true);
+        local
     }
 
-    pub fn connect(self, worker: usize) -> Connection {
-        let (Node(server), address) = (self, SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
-        let session = Session::new(server, server.clients.add(address, address, -1, worker));
+    /// Starts one that has `machine`'s view of the cluster.
+    fn with_cluster(
+        settings: Settings,
+        machine: Cluster,
+        handlers: &'static Handlers,
+    ) -> LocalNode {
+        let settings = SharedSettings::new(settings);
+        let store = Arc::new(Store::new());
+        let node =
+            Arc::new(Node::new(settings, &handlers.table, store, machine, tls::Current::default()));
+        let threads = Threads::default();
+        let skew = node.skew.clone();
+        threads.spawn("skew-monitor", move |stop| skew.run(stop)).expect("a thread");
+        let relayed = node.clone();
+        threads.spawn_async("relay", async move || relayed.pubsub.relay().await).expect("a thread");
+        LocalNode { _threads: threads, dispatcher: Dispatcher::new(node, handlers) }
+    }
+
+    pub fn connect(&self, worker: usize) -> Connection<'_> {
+        let node = &self.dispatcher.node;
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         Connection {
-            server,
-            session,
-            query_buffer: QueryBuffer::default(),
+            dispatcher: &self.dispatcher,
+            session: OpenSession::new(node, node.clients.add(address, address, -1, worker)),
+            requests: QueryBuffer::default(),
             reply: Reply::default(),
         }
     }
 }
 
-impl Connection {
-    /// Runs whole requests, and shows `read` their replies.
+impl Connection<'_> {
+    /// Runs whole requests, none of which may wait, and shows `read` their replies.
     pub fn run(&mut self, requests: &[u8], mut read: impl FnMut(&[u8])) {
-        let Connection { server, session, query_buffer, reply } = self;
-        query_buffer.room().0.extend_from_slice(requests);
-        query_buffer.parse(session.limits()).expect("the requests are sound");
-        while query_buffer.waiting() > 0 {
-            run_requests(server, session, query_buffer, reply);
-            session.publish(server, reply.protocol);
-            while !reply.is_empty() {
-                let bytes = reply.unsent();
+        self.receive(requests);
+        while self.requests.waiting() > 0 {
+            self.take_turn();
+            while !self.reply.is_empty() {
+                let bytes = self.reply.unsent();
                 read(bytes);
                 let count = bytes.len();
-                reply.advance(count);
+                self.reply.advance(count);
             }
         }
+    }
+
+    fn receive(&mut self, requests: &[u8]) {
+        self.requests.room().0.extend_from_slice(requests);
+        self.requests.parse(self.session.limits()).expect("the requests are sound");
+    }
+
+    fn take_turn(&mut self) -> Flow {
+        let flow =
+            self.dispatcher.run_requests(&mut self.session, &mut self.requests, &mut self.reply);
+        self.session.publish(&self.dispatcher.node.stats, self.reply.protocol);
+        flow
     }
 }

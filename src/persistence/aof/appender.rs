@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use tokio::sync::watch;
@@ -20,13 +20,15 @@ use tracing::{info, warn};
 
 use super::log::{Batch, Log};
 use super::manifest::Manifest;
-use crate::command::Server;
+use super::progress::AofProgress;
 use crate::config::{Fsync, Settings};
-use crate::latency::{Event, SPIKES};
+use crate::observe::LatencyEvent;
+use crate::persistence::dataset::Dataset;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
 use crate::resp::RespBuf;
 use crate::store::NodeState;
+use crate::util::threads::StopSignal;
 
 /// Lets writes gather, unless somebody is waiting for them.
 const GATHERING: Duration = Duration::from_millis(5);
@@ -40,14 +42,16 @@ const LONGEST_DISTRUST: Duration = Duration::from_secs(600);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Writes the append-only file.
 pub struct Appender {
-    pub server: &'static Server,
+    pub(super) data: Dataset,
+    pub progress: AofProgress,
     /// Held across syscalls, but never while waiting for a slot. Comes before the two below.
     log: Mutex<Option<Log>>,
     /// The journal up to a rewrite's instant. While it is here, nothing later is drained.
     cut: Mutex<Option<Batch>>,
     status: Mutex<Status>,
-    opened: Condvar,
+
     /// A snapshot is being written, for `no-appendfsync-on-rewrite`.
     pub is_disk_busy: AtomicBool,
     /// Keeps other processes from using the same files.
@@ -69,14 +73,28 @@ pub struct Status {
     slow_until: Option<Instant>,
 }
 
+/// How one write by the appender's thread went.
+struct Round {
+    is_written: bool,
+    /// It came with an fsync.
+    is_synced: bool,
+}
+
 impl Appender {
-    pub fn new(server: &'static Server) -> Appender {
-        let (log, cut, status, opened, is_disk_busy, lock_file) = Default::default();
-        Appender { server, log, cut, status, opened, is_disk_busy, lock_file }
+    pub fn new(data: Dataset) -> Appender {
+        Appender {
+            data,
+            progress: AofProgress::default(),
+            log: Mutex::default(),
+            cut: Mutex::default(),
+            status: Mutex::default(),
+            is_disk_busy: AtomicBool::new(false),
+            lock_file: Mutex::default(),
+        }
     }
 
     pub fn settings(&self) -> Arc<Settings> {
-        self.server.settings.borrow().clone()
+        self.data.settings.get()
     }
 
     pub fn status(&self) -> Status {
@@ -115,47 +133,52 @@ impl Appender {
         Ok(())
     }
 
-    /// Has a thread to itself, which it blocks.
-    pub async fn run(&self) -> ! {
-        let mut news = self.server.store.feed.news();
-        let awaited = &self.server.persistence.awaited;
+    /// Writes whatever the workers leave. It has a thread to itself, which it blocks.
+    pub async fn run(&self) {
+        let mut news = self.data.store.feed.news();
         loop {
             news.mark_unchanged();
-            let (is_written, must_sync) = {
-                let mut guard = self.wait_until_open();
-                let log = guard.as_mut().expect("it is open");
-                self.collect(log);
-                // Read after the journal, so that no writer can have seen a stricter setting.
-                let settings = self.settings();
-                let must_sync = self.policy(&settings) == Fsync::Always;
-                (self.write(log, &settings, must_sync), must_sync)
+            let Some(round) = self.write_round() else {
+                self.progress.awaited.notified().await;
+                continue;
             };
-            if !is_written {
-                std::thread::sleep(RETRY_PAUSE);
+            if !round.is_written {
+                tokio::time::sleep(RETRY_PAUSE).await;
                 continue;
             }
             let has_more = async {
-                if !must_sync {
+                if !round.is_synced {
                     tokio::time::sleep(GATHERING).await;
                 }
                 _ = tokio::time::timeout(RETRY_PAUSE, news.changed()).await;
             };
             tokio::select! {
                 () = has_more => {}
-                () = awaited.notified() => {}
+                () = self.progress.awaited.notified() => {}
             }
         }
     }
 
+    /// Writes all that waits, if the file is open.
+    fn write_round(&self) -> Option<Round> {
+        let mut guard = self.log.lock();
+        let log = guard.as_mut()?;
+        self.collect(log);
+        // Read after the journal, so that no writer can have seen a stricter setting.
+        let settings = self.settings();
+        let must_sync = self.policy(&settings) == Fsync::Always;
+        Some(Round { is_written: self.write(log, &settings, must_sync), is_synced: must_sync })
+    }
+
     /// Writes the journal on the calling worker, unless there is a sign that this could block.
     pub fn write_if_quick(&self) {
-        let (store, status) = (&self.server.store, self.status());
+        let (store, status) = (&self.data.store, self.status());
         // A file system may hold up a write until an fsync ends, even one of another file.
         let may_block = status.is_syncing
             || self.is_disk_busy.load(Relaxed)
             || status.slow_until.is_some_and(|until| Instant::now() < until)
             || store.state().contains(NodeState::AOF_FAILING)
-            || self.server.persistence.unwritten_bytes(store) > QUICK_WRITE_BYTES;
+            || self.progress.unwritten_bytes(store) > QUICK_WRITE_BYTES;
         if may_block {
             return;
         }
@@ -173,14 +196,14 @@ impl Appender {
         let started = Instant::now();
         let written = log.write(settings.aof_timestamp_enabled);
         let took = started.elapsed();
-        SPIKES.note(Event::AofWrite, took);
+        self.data.stats.latency.note(LatencyEvent::AofWrite, took);
         if took > SLOW_WRITE {
             let until = Instant::now() + (100 * took).min(LONGEST_DISTRUST);
             let mut status = self.status.lock();
             status.slow_until = status.slow_until.max(Some(until));
         }
         let synced = if must_sync {
-            SPIKES.time(Event::AofFsyncAlways, || log.sync())
+            self.data.stats.latency.time(LatencyEvent::AofFsyncAlways, || log.sync())
         } else {
             log.ensure_unspoiled()
         };
@@ -191,23 +214,19 @@ impl Appender {
     }
 
     /// On a thread of its own, so that writing goes on meanwhile.
-    pub fn sync_every_second(&self) -> ! {
+    pub fn sync_every_second(&self, stop: &StopSignal) {
         let mut took = Duration::ZERO;
-        loop {
-            std::thread::sleep(SYNC_INTERVAL.saturating_sub(std::mem::take(&mut took)));
+        while stop.sleep(SYNC_INTERVAL.saturating_sub(std::mem::take(&mut took))) {
             let is_due = |log: &&Log| {
                 !log.is_synced() && self.policy(&self.settings()) == Fsync::EverySecond
             };
-            let due = self
-                .wait_until_open()
-                .as_ref()
-                .filter(is_due)
-                .map(|it| (it.file.clone(), it.written));
+            let due =
+                self.log.lock().as_ref().filter(is_due).map(|it| (it.file.clone(), it.written));
             let Some((file, mark)) = due else { continue };
             self.status.lock().is_syncing = true;
             let (started, outcome) = (Instant::now(), file.sync_data());
             took = started.elapsed();
-            SPIKES.note(Event::AofFsyncEverysec, took);
+            self.data.stats.latency.note(LatencyEvent::AofFsyncEverysec, took);
             if let Some(log) = self.log.lock().as_mut().filter(|it| Arc::ptr_eq(&it.file, &file)) {
                 if let Err(error) = log.note_sync(mark, outcome) {
                     self.note_outcome(&Err(error));
@@ -237,7 +256,7 @@ impl Appender {
 
     /// For listed files of `bytes` in all that match the data. Nothing is writing.
     pub(super) fn open(&self, mut log: Log, bytes: u64) {
-        let feed = &self.server.store.feed;
+        let feed = &self.data.store.feed;
         feed.start_journal();
         log.begin_after(&feed.drain_journal());
         feed.annotate_new_file();
@@ -245,6 +264,7 @@ impl Appender {
         let earlier_bytes = bytes.saturating_sub(log.len);
         *self.status.lock() = Status { rewritten_bytes: bytes, earlier_bytes, ..Status::default() };
         self.publish(Some(self.log.lock().insert(log)), true);
+        self.progress.awaited.notify_one();
     }
 
     /// The caller has the turn to rewrite.
@@ -263,20 +283,20 @@ impl Appender {
     fn close_if(&self, is_wanted: fn(&Log) -> bool) {
         let mut log = self.log.lock();
         if log.as_ref().is_none_or(is_wanted) {
-            self.server.store.feed.stop_journal();
+            self.data.store.feed.stop_journal();
             // A commit that failed halfway may have listed it after all.
             let is_stray = |log: &Log| {
                 Manifest::read(&self.settings()).is_ok_and(|it| !it.paths().contains(&log.path))
             };
             log.take().filter(is_stray).inspect(|log| files::remove(&log.path));
-            self.server.store.set_state(NodeState::AOF_FAILING, false);
+            self.data.store.set_state(NodeState::AOF_FAILING, false);
             self.publish(None, true);
         }
     }
 
     /// At a rewrite's instant, while all slots are held. `go_on_in_new_file` must follow.
     pub(super) fn cut(&self) {
-        let (mut cut, feed) = (self.cut.lock(), &self.server.store.feed);
+        let (mut cut, feed) = (self.cut.lock(), &self.data.store.feed);
         feed.start_journal();
         *cut = Some(feed.drain_journal());
         feed.annotate_new_file();
@@ -306,7 +326,7 @@ impl Appender {
         }
         self.status.lock().earlier_bytes = earlier_bytes;
         self.publish(Some(guard.insert(log)), true);
-        self.server.persistence.awaited.notify_one();
+        self.progress.awaited.notify_one();
         Ok(())
     }
 
@@ -326,12 +346,6 @@ impl Appender {
         Ok(())
     }
 
-    fn wait_until_open(&self) -> MutexGuard<'_, Option<Log>> {
-        let mut log = self.log.lock();
-        self.opened.wait_while(&mut log, |log| log.is_none());
-        log
-    }
-
     fn policy(&self, settings: &Settings) -> Fsync {
         let is_excused = settings.no_appendfsync_on_rewrite && self.is_disk_busy.load(Relaxed);
         if is_excused { Fsync::Never } else { settings.appendfsync }
@@ -340,7 +354,7 @@ impl Appender {
     fn collect(&self, log: &mut Log) {
         let cut = self.cut.lock();
         if cut.is_none() {
-            log.push(self.server.store.feed.drain_journal());
+            log.push(self.data.store.feed.drain_journal());
         }
     }
 
@@ -350,7 +364,7 @@ impl Appender {
 
     /// The caller holds the log.
     fn publish(&self, log: Option<&Log>, replies_need_sync: bool) {
-        let (store, shared) = (&self.server.store, &self.server.persistence);
+        let (store, shared) = (&self.data.store, &self.progress);
         let end = store.feed.journal_end();
         let (written, synced) = log.map_or((end, end), |it| (it.written.place, it.synced.place));
         let mut status = self.status.lock();
@@ -362,12 +376,11 @@ impl Appender {
         shared.check_lag(store);
         let kept = (*shared.kept.borrow()).max(if replies_need_sync { synced } else { written });
         update(&shared.kept, kept);
-        update(&self.server.fsynced, whole.map(|log| log.synced.position));
-        self.opened.notify_all();
+        update(&self.progress.fsynced, whole.map(|log| log.synced.position));
     }
 
     fn note_outcome(&self, outcome: &Result<(), Error>) {
-        let store = &self.server.store;
+        let store = &self.data.store;
         match (outcome, store.state().contains(NodeState::AOF_FAILING)) {
             (Ok(()), true) => info!("The append-only file can be written again"),
             (Err(error), false) => {

@@ -58,14 +58,14 @@ impl LastSave {
         let mut note: LastSave = serde_json::from_slice(&text).unwrap_or_default();
         let modified = fs::metadata(&path).and_then(|metadata| metadata.modified());
         if !modified.is_ok_and(|time| unix_nanos(time) == note.stamp_nanos) {
-            note.adopt_present_times();
+            note.adopt_present_times(settings);
         }
         Ok(Some(note))
     }
 
-    fn adopt_present_times(&mut self) {
+    fn adopt_present_times(&mut self, settings: &Settings) {
         for own in &mut self.snapshots {
-            if let Ok(Some(present)) = Fingerprint::of(own.name.as_ref()) {
+            if let Ok(Some(present)) = Fingerprint::of(&settings.data_path(&own.name)) {
                 own.fingerprint.modified_nanos = present.modified_nanos;
             }
         }
@@ -135,7 +135,7 @@ impl Fingerprint {
         file.read_exact_at(head, 0)?;
         file.read_exact_at(tail, bytes - end_bytes)?;
         // Not Redis's own CRC, which is zero for any file that ends in that CRC.
-        let checksum = crc::Crc::<u64>::new(&crc::CRC_64_XZ).checksum(&ends);
+        let checksum = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Xz, &ends);
         Ok(Some(Fingerprint { bytes, checksum, modified_nanos: unix_nanos(metadata.modified()?) }))
     }
 }
@@ -146,4 +146,18 @@ fn path(settings: &Settings) -> PathBuf {
 
 fn unix_nanos(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The checksum is stored, so it must stay CRC-64/XZ of the two ends.
+    #[test]
+    fn a_fingerprint_has_the_checksum_that_is_stored() {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        file.write_all(b"123456789").unwrap();
+        let expected = crc::Crc::<u64>::new(&crc::CRC_64_XZ).checksum(b"123456789123456789");
+        assert_eq!(Fingerprint::of(file.path()).unwrap().unwrap().checksum, expected);
+    }
 }

@@ -14,6 +14,8 @@ pub struct Manifest {
     folder: PathBuf,
     /// `appendfilename`, with which the name of each part starts.
     stem: String,
+    /// Where Redis 6 and earlier keep their one file.
+    old_file: PathBuf,
     base: Option<Part>,
     /// Replaced, and waiting to be removed.
     history: Vec<Part>,
@@ -29,8 +31,15 @@ struct Part {
 impl Manifest {
     pub fn empty(settings: &Settings) -> Manifest {
         let (folder, stem) =
-            (settings.appenddirname.clone().into(), settings.appendfilename.clone());
-        Manifest { folder, stem, base: None, history: Vec::new(), increments: Vec::new() }
+            (settings.data_path(&settings.appenddirname), settings.appendfilename.clone());
+        Manifest {
+            folder,
+            stem,
+            old_file: settings.data_path(&settings.appendfilename),
+            base: None,
+            history: Vec::new(),
+            increments: Vec::new(),
+        }
     }
 
     /// Empty if there is none.
@@ -169,7 +178,7 @@ impl Manifest {
 
     /// The one file of Redis 6 and earlier, unless it has been moved into the folder.
     pub fn single_old_file(&self) -> Result<Option<PathBuf>, Error> {
-        let (outside, inside) = (PathBuf::from(&self.stem), self.folder.join(&self.stem));
+        let (outside, inside) = (self.old_file.clone(), self.folder.join(&self.stem));
         let is_awaited = match &self.paths()[..] {
             [only] => *only == inside && !files::exists(&inside)?,
             paths => paths.is_empty(),

@@ -5,6 +5,7 @@ mod appender;
 mod last_save;
 mod log;
 mod manifest;
+mod progress;
 mod replay;
 
 use std::fs::File;
@@ -21,13 +22,15 @@ use super::error::Error;
 use super::files::{self, Draft};
 use super::load::Loading;
 use super::snapshot::{Progress, Snapshot};
+use crate::clients::Executor;
 use crate::config::Settings;
 use crate::store::StoredOffset;
 use crate::util::time::UnixMillis;
 
 /// Whether [`load`] would find anything, sound or not.
 pub fn exists(settings: &Settings) -> bool {
-    Manifest::empty(settings).path().exists() || Path::new(&settings.appendfilename).exists()
+    Manifest::empty(settings).path().exists()
+        || settings.data_path(&settings.appendfilename).exists()
 }
 
 /// Returns the number of the base on disk, if there is a manifest that can be read.
@@ -58,7 +61,7 @@ pub fn all_files(settings: &Settings) -> Result<Vec<PathBuf>, Error> {
 /// Moves the files into a new folder, where no start looks for them, and returns that folder.
 pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
     let name = format!("unused-{}", UnixMillis::now().seconds());
-    let folder = Path::new(&settings.appenddirname).join(name);
+    let folder = settings.data_path(&settings.appenddirname).join(name);
     files::create_folder(&folder)?;
     for path in all_files(settings)? {
         files::rename(&path, &folder.join(path.file_name().unwrap_or_default()))?;
@@ -68,17 +71,21 @@ pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
 
 /// Applies the files, which exist, to an empty store. The feed goes on from their replication
 /// offset, which is returned.
-pub fn load(appender: &Appender, loading: &Loading) -> Result<StoredOffset, Error> {
-    let server = appender.server;
+pub fn load(
+    appender: &Appender,
+    loading: &Loading,
+    mut executor: Box<dyn Executor>,
+) -> Result<StoredOffset, Error> {
+    let data = &appender.data;
     let mut manifest = Manifest::read(&appender.settings())?;
     let offset = if let Some(single) = manifest.single_old_file()? {
-        let offset = replay(server, loading, std::slice::from_ref(&single))?;
+        let offset = replay(data, &mut *executor, loading, std::slice::from_ref(&single))?;
         manifest.take_in(&single)?;
         offset
     } else {
-        replay(server, loading, &manifest.paths())?
+        replay(data, &mut *executor, loading, &manifest.paths())?
     };
-    server.store.feed.restart_at(offset.bookmark());
+    data.store.feed.restart_at(offset.bookmark());
     manifest.remove_history();
     Ok(offset)
 }
@@ -134,7 +141,7 @@ pub fn rewrite(
     if !settings.appendonly {
         appender.close();
     }
-    let (snapshot, ()) = Snapshot::take(appender.server, || {
+    let (snapshot, ()) = Snapshot::take(&appender.data, || {
         if settings.appendonly {
             appender.cut();
         }

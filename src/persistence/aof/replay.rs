@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use tracing::warn;
 
-use crate::command::{Replayer, Server};
+use crate::clients::{Executor, REPLAY_LIMITS};
+use crate::persistence::dataset::Dataset;
 use crate::persistence::error::{Error, failed};
 use crate::persistence::files::{self, Draft};
 use crate::persistence::image::Image;
@@ -23,11 +24,12 @@ const LINE_BYTES: u64 = 32;
 
 /// No file is changed unless all of them could be applied. Returns the data's replication offset.
 pub fn replay(
-    server: &'static Server,
+    data: &Dataset,
+    executor: &mut (dyn Executor + 'static),
     loading: &Loading,
     paths: &[PathBuf],
 ) -> Result<StoredOffset, Error> {
-    let settings = server.settings.borrow().clone();
+    let settings = data.settings.get();
     let sizes = paths.iter().map(|path| files::size(path)).collect::<Result<Vec<_>, _>>()?;
     loading.begin(sizes.iter().sum());
     let mut offsets = OffsetReader::default();
@@ -39,10 +41,10 @@ pub fn replay(
         {
             let image = Image::read(&mut source, path, &settings)?;
             offsets.snapshot(image.offset, source.offset());
-            server.store.stop_all(|locks| image.install(server, locks));
+            data.store.stop_all(|locks| image.install(data, locks));
         }
         source.take_checksum();
-        let cut_at = Commands::new(server, source, path).apply_all(&mut offsets)?;
+        let cut_at = Commands::new(executor, source, path).apply_all(&mut offsets)?;
         offsets.end_part(cut_at.unwrap_or(sizes[number]));
         let Some(offset) = cut_at else { continue };
         // No crash cuts off a base, which gets its name only when it is whole.
@@ -85,7 +87,7 @@ fn drop_tail(path: &Path, offset: u64, bytes: u64) -> Result<(), Error> {
 struct Commands<'a, R> {
     source: Source<R>,
     path: &'a Path,
-    replayer: Replayer,
+    executor: &'a mut (dyn Executor + 'static),
     /// Checked, and on its way to the query buffer.
     batch: Vec<u8>,
     query_buffer: QueryBuffer,
@@ -101,10 +103,9 @@ enum Stop {
 }
 
 impl<'a, R: Read> Commands<'a, R> {
-    fn new(server: &'static Server, source: Source<R>, path: &'a Path) -> Self {
-        let replayer = Replayer::new(server, server.clients.add_unconnected());
+    fn new(executor: &'a mut (dyn Executor + 'static), source: Source<R>, path: &'a Path) -> Self {
         let (batch, query_buffer, starts, record_start) = Default::default();
-        Commands { source, path, replayer, batch, query_buffer, starts, record_start }
+        Commands { source, path, executor, batch, query_buffer, starts, record_start }
     }
 
     /// Returns the offset of a last command or transaction that is cut off.
@@ -126,7 +127,7 @@ impl<'a, R: Read> Commands<'a, R> {
             return Err(Error::at(&mut self.source, self.path, "it cannot be read"));
         }
         self.apply_batch()?;
-        Ok(if self.replayer.is_in_transaction() { Some(self.record_start) } else { cut_at })
+        Ok(if self.executor.is_in_transaction() { Some(self.record_start) } else { cut_at })
     }
 
     fn annotation(&mut self) -> Result<Vec<u8>, Stop> {
@@ -164,7 +165,7 @@ impl<'a, R: Read> Commands<'a, R> {
         };
         self.line(may_be_length, why)?;
         let len = parse_integer(&self.batch[start + 1..self.batch.len() - 2]);
-        let len = len.filter(|len| (least..=Replayer::LIMITS.argument_bytes as i64).contains(len));
+        let len = len.filter(|len| (least..=REPLAY_LIMITS.argument_bytes as i64).contains(len));
         len.map(|len| len as usize)
             .ok_or_else(|| Stop::Failed(Error::damaged(self.path, offset, why)))
     }
@@ -183,15 +184,15 @@ impl<'a, R: Read> Commands<'a, R> {
     }
 
     fn apply_batch(&mut self) -> Result<(), Error> {
-        let Commands { source, path, replayer, batch, query_buffer, starts, record_start } = self;
+        let Commands { source, path, executor, batch, query_buffer, starts, record_start } = self;
         query_buffer.room().0.append(batch);
-        query_buffer.parse(Replayer::LIMITS).map_err(|why| Error::at(source, path, why))?;
-        replayer.drain(query_buffer, |replayer, args| {
+        query_buffer.parse(REPLAY_LIMITS).map_err(|why| Error::at(source, path, why))?;
+        executor.drain(query_buffer, |executor, args| {
             let start = starts.pop_front().expect("each command has its start");
-            if !replayer.is_in_transaction() {
+            if !executor.is_in_transaction() {
                 *record_start = start;
             }
-            replayer.apply(args).map_err(|refusal| Error::damaged(path, start, refusal))
+            executor.apply(args).map_err(|refusal| Error::damaged(path, start, refusal))
         })
     }
 }

@@ -1,35 +1,32 @@
-//! Keeping to `maxmemory`.
+//! What the store keeps for eviction: the memory that the keys use, how each key has been used, and
+//! which slots have keys to evict. `eviction/` chooses the keys.
 //!
-//! What counts is what the slots hold, and an overhead that is measured above the store. Bytes that
-//! only frozen views hold, or that wait for the reaper, do not: evicting would not free them sooner.
-//! Keys are evicted by threads that hold no slot, one lock at a time, through the write door.
+//! What counts toward `maxmemory` is what the slots hold, and an overhead that is measured above the
+//! store. Bytes that only frozen views hold, or that wait to be freed lazily, do not: evicting would not
+//! free them sooner.
 
 mod census;
-mod gauge;
-mod hunt;
 #[cfg(test)]
 mod tests;
+mod used_memory;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use self::census::Census;
-use self::gauge::{LANES, UsedMemory, lane};
-use self::hunt::{Catch, EvictionPool};
+pub use self::census::Census;
+use self::used_memory::UsedMemory;
+pub use self::used_memory::{LANES, lane};
 use super::guard::SlotGuard;
 use super::slots::{CacheLine, Store};
 use super::state::NodeState;
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
-use crate::value::Usage;
-
-/// So many keys are evicted between two looks at the clock, however short the time.
-const BATCH_KEYS: usize = 16;
+use crate::value::{Entry, Usage};
 
 /// What is kept of each use of a key.
 const SECONDS: u8 = 0;
@@ -57,7 +54,7 @@ pub struct Evictor {
     /// It has evicted as a replica, so it lacks keys that its primary has.
     pub has_diverged: AtomicBool,
     census: CacheLine<Mutex<Option<Arc<Census>>>>,
-    hunts: [CacheLine<Mutex<EvictionPool>>; LANES],
+
     evicted_keys: [CacheLine<AtomicU64>; LANES],
 }
 
@@ -65,20 +62,10 @@ pub struct Evictor {
 #[derive(Clone, Copy)]
 pub struct Limit {
     bytes: u64,
-    policy: Policy,
-    samples: usize,
-    decay_minutes: u32,
+    pub policy: Policy,
+    pub samples: usize,
+    pub decay_minutes: u32,
     binds_replica: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Room {
-    Enough,
-    /// Keys are being evicted, but the time ran out.
-    Coming,
-    /// The keys that could go are locked, lent or on the move.
-    Blocked,
-    Exhausted,
 }
 
 impl Limit {
@@ -93,7 +80,7 @@ impl Limit {
         }
     }
 
-    fn applies_under(&self, holds: NodeState) -> bool {
+    pub fn applies_under(&self, holds: NodeState) -> bool {
         match holds.contains(NodeState::REPLICA) {
             true => {
                 self.binds_replica && !holds.intersects(NodeState::STILL - NodeState::FOLLOWING)
@@ -129,6 +116,11 @@ impl Evictor {
         self.note_change();
     }
 
+    /// Returns whether the last census found no key to evict, and nothing has changed since.
+    pub fn is_exhausted(&self) -> bool {
+        self.supply.load(Relaxed) == EXHAUSTED
+    }
+
     pub fn evicted_keys(&self) -> u64 {
         self.evicted_keys.iter().map(|count| count.0.load(Relaxed)).sum()
     }
@@ -161,36 +153,10 @@ impl Evictor {
 }
 
 impl Store {
-    /// Whether `make_room` has anything to do.
+    /// Returns whether there are keys to evict, or slots whose bytes have yet to be counted.
     #[inline]
     pub fn needs_room(&self, limit: &Limit) -> bool {
         self.evictor.is_unsettled.load(Relaxed) || self.is_over(limit)
-    }
-
-    /// Evicts until the node is within its limit, or for about `patience`. The caller holds no slot.
-    pub fn make_room(&self, limit: &Limit, patience: Duration, now: UnixMillis) -> Room {
-        self.settle_gauge(now);
-        let (evictor, started) = (&self.evictor, Instant::now());
-        loop {
-            for _ in 0..BATCH_KEYS {
-                if !self.is_over(limit) || !limit.applies_under(self.state()) {
-                    return Room::Enough;
-                }
-                if evictor.supply.load(Relaxed) == EXHAUSTED {
-                    return Room::Exhausted;
-                }
-                match evictor.hunts[lane()].0.lock().evict_one(self, limit, now) {
-                    Catch::One => {}
-                    // Another thread may have taken the last keys, and so have made room.
-                    _ if !self.is_over(limit) => return Room::Enough,
-                    Catch::NoneLeft => return Room::Exhausted,
-                    Catch::OutOfReach => return Room::Blocked,
-                }
-            }
-            if started.elapsed() >= patience {
-                return Room::Coming;
-            }
-        }
     }
 
     #[inline]
@@ -207,7 +173,7 @@ impl Store {
     }
 
     /// A slot joins or leaves the gauge under its lock, so that no write is missed or counted twice.
-    fn settle_gauge(&self, now: UnixMillis) {
+    pub fn settle_gauge(&self, now: UnixMillis) {
         let evictor = &self.evictor;
         if !evictor.is_unsettled.load(SeqCst) {
             return;
@@ -228,7 +194,7 @@ impl Store {
     }
 
     /// One that was taken no earlier than `since`.
-    fn census(&self, is_volatile: bool, since: Instant) -> Arc<Census> {
+    pub fn census(&self, is_volatile: bool, since: Instant) -> Arc<Census> {
         let Evictor { census, supply, .. } = &self.evictor;
         let is_good =
             |it: &Arc<Census>| it.is_volatile == is_volatile && it.taken >= since && it.keys() > 0;
@@ -263,5 +229,23 @@ impl SlotGuard<'_> {
             _ if usage == Usage::NONE => Usage::counted(Usage::FIRST_COUNT, self.now()),
             _ => usage.recounted(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
         }
+    }
+}
+
+impl SlotGuard<'_> {
+    /// Returns a key at random. If `is_volatile`, it is one with a TTL.
+    pub fn sample(&mut self, is_volatile: bool) -> Option<&Entry> {
+        let keys = &mut self.contents.keys;
+        if is_volatile { keys.random_expiring() } else { keys.random() }
+    }
+
+    /// Never waits. With `recalls`, a key that is lent will be back for a later attempt.
+    pub fn may_evict(&self, key: &[u8], limit: &Limit, recalls: bool) -> bool {
+        limit.applies_under(self.store.state())
+            && !self.store.is_concealed(self.slot)
+            && !self.store.is_withheld(self.slot)
+            && !self.is_paused()
+            && !self.is_in_flight(key)
+            && (!self.is_lent(key) || recalls && self.recall(key))
     }
 }

@@ -1,10 +1,7 @@
 use super::*;
-use crate::store::Event;
-use crate::store::copies::Lessee;
-use crate::store::migration_buffer::MigrationBuffer;
+use crate::store::event::Event;
 use crate::store::write::Expiry;
 use crate::util::paged_bytes::PagedBytes;
-use crate::util::time::Moment;
 
 const NOW: UnixMillis = UnixMillis(1_800_000_000_000);
 
@@ -30,10 +27,6 @@ fn set(store: &Store, key: &str, bytes: usize, expiry: Expiry) {
     );
 }
 
-fn has(store: &Store, key: &str) -> bool {
-    lock(store, key).peek(key.as_bytes()).is_some()
-}
-
 #[test]
 fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
     let store = Store::new();
@@ -55,78 +48,9 @@ fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
         }
     });
     for (bytes, expected) in [(1 << 40, store.totals().bytes), (0, 0)] {
-        store.make_room(&limit(&store, bytes, Policy::NoEviction), Duration::MAX, NOW);
+        limit(&store, bytes, Policy::NoEviction);
+        store.settle_gauge(NOW);
         store.evictor.gauge.gather();
         assert_eq!(store.evictor.gauge.read(), expected);
     }
-}
-
-#[test]
-fn of_equally_used_keys_the_larger_go_first() {
-    fastrand::seed(1);
-    let (store, policy) = (Store::new(), Policy::AllKeys(Victim::LeastFrequent));
-    limit(&store, 1 << 40, policy);
-    for number in 0..500 {
-        set(&store, &format!("{{small}}{number}"), 100, Expiry::Never);
-        set(&store, &format!("{{large}}{number}"), 1000, Expiry::Never);
-    }
-    store.make_room(&limit(&store, store.totals().bytes / 4 * 3, policy), Duration::MAX, NOW);
-    let [small, large] = [b"small", b"large"].map(|tag| store.slot_totals(Slot::of_key(tag)).keys);
-    assert!(small > 490 && large < 400, "{small} {large}");
-}
-
-#[test]
-fn a_slot_loses_keys_in_proportion_to_what_it_holds() {
-    fastrand::seed(1);
-    let store = Store::new();
-    for number in 0..2000 {
-        set(&store, &format!("{{crowd}}{number}"), 1000, Expiry::Never);
-        set(&store, &format!("loner-{number}"), 1000, Expiry::Never);
-    }
-    let half = limit(&store, store.totals().bytes / 2, Policy::AllKeys(Victim::Random));
-    assert_eq!(store.make_room(&half, Duration::ZERO, NOW), Room::Coming);
-    assert_eq!(store.evictor.evicted_keys(), BATCH_KEYS as u64);
-    assert_eq!(store.make_room(&half, Duration::MAX, NOW), Room::Enough);
-    let crowd = store.slot_totals(Slot::of_key(b"crowd")).keys;
-    assert!((850..1150).contains(&crowd), "{crowd}");
-}
-
-#[test]
-fn a_few_volatile_keys_are_found_among_many() {
-    let (store, later) = (Store::new(), Expiry::At(NOW + Duration::from_secs(9)));
-    for number in 0..20_005 {
-        let expiry = if number < 5 { later } else { Expiry::Never };
-        set(&store, &format!("{{a}}{number}"), 1, expiry);
-    }
-    let tiny = limit(&store, 1, Policy::Volatile(Victim::LeastRecent));
-    for _ in 0..2 {
-        assert_eq!(store.make_room(&tiny, Duration::MAX, NOW), Room::Exhausted);
-        assert_eq!((store.totals().keys, store.totals().expiring), (20_000, 0));
-        set(&store, "another", 1, later);
-    }
-}
-
-#[test]
-fn keys_that_are_held_moving_or_lent_stay() {
-    let store = Store::new();
-    let keys = ["flying", "concealed", "paused", "lent"];
-    keys.iter().chain(&["plain"]).for_each(|key| set(&store, key, 1, Expiry::Never));
-    let (tap, lessee) = (Arc::new(MigrationBuffer::default()), Arc::new(Lessee::new(|_| ())));
-    lock(&store, "flying").set_in_flight(b"flying", true);
-    store.set_concealed(Slot::of_key(b"concealed"), true);
-    lock(&store, "paused").attach(&tap);
-    lock(&store, "paused").set_paused(&tap, true);
-    lock(&store, "lent").lend(b"lent", &lessee, Duration::from_secs(3600), Moment::now());
-
-    let tiny = limit(&store, 1, Policy::AllKeys(Victim::LeastRecent));
-    let attempt = || (0..5).map(|_| store.make_room(&tiny, Duration::MAX, NOW)).last().unwrap();
-    for holds in [NodeState::WRITES_PAUSED, NodeState::REPLICA | NodeState::FOLLOWING] {
-        store.set_state(holds, true);
-        assert_eq!((attempt(), has(&store, "plain")), (Room::Enough, true));
-        store.set_state(holds, false);
-    }
-    assert_eq!((attempt(), has(&store, "plain")), (Room::Blocked, false));
-    assert!(keys.iter().all(|key| has(&store, key)));
-    lessee.count_return(&store);
-    assert_eq!((attempt(), has(&store, "lent")), (Room::Blocked, false));
 }

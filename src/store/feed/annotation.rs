@@ -58,7 +58,7 @@ impl Feed {
             format!("{PREFIX}{offset} {bytes} {history} {role}\r\n")
         };
         journal.write(line.as_bytes());
-        self.journal_end.store(journal.end(), Relaxed);
+        self.progress.journal_end.store(journal.end(), Relaxed);
         state.annotated = Some(Annotated { history, is_replica, place: journal.end() });
     }
 }
@@ -188,8 +188,9 @@ mod tests {
     const COMMAND: &[u8] = b"*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n";
 
     fn write(feed: &Feed) {
-        feed.record(|tape| tape.write(COMMAND));
-        feed.commit();
+        let mut uncommitted = crate::store::feed::Uncommitted::default();
+        uncommitted.push(|buffer| buffer.write(COMMAND));
+        feed.commit(&mut uncommitted);
     }
 
     fn drain(feed: &Feed, file: &mut Vec<u8>) {

@@ -2,8 +2,10 @@
 //! `repl-backlog-size` bytes, for those that come back.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::history::{ReplId, ReplOffset, ReplPosition};
 use super::{Feed, State};
@@ -21,8 +23,8 @@ pub(super) struct Backlog {
 }
 
 /// A reader's place. Nothing after it is dropped.
-pub struct Cursor<'f> {
-    feed: &'f Feed,
+pub struct Cursor {
+    state: Arc<Mutex<State>>,
     number: u64,
 }
 
@@ -80,7 +82,7 @@ impl Feed {
     }
 
     /// Reads on from the end. The caller holds all slots.
-    pub fn follow(&self) -> (Cursor<'_>, ReplPosition) {
+    pub fn follow(&self) -> (Cursor, ReplPosition) {
         self.change_readers(|state| {
             state.backlog.tape.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
             self.annotate(state);
@@ -89,7 +91,7 @@ impl Feed {
     }
 
     /// Reads on from `bookmark`, if that is in this feed's past and still kept.
-    pub fn follow_from(&self, bookmark: ReplPosition) -> Option<(Cursor<'_>, ReplId)> {
+    pub fn follow_from(&self, bookmark: ReplPosition) -> Option<(Cursor, ReplId)> {
         let state = &mut *self.state.lock();
         let tape = state.backlog.tape.as_ref()?;
         let is_past = [Some(state.bookmark()), state.backlog.branch]
@@ -158,11 +160,11 @@ impl Feed {
         Some(state.end)
     }
 
-    fn open_cursor(&self, state: &mut State, position: ReplOffset) -> Cursor<'_> {
+    fn open_cursor(&self, state: &mut State, position: ReplOffset) -> Cursor {
         let backlog = &mut state.backlog;
         backlog.last_cursor += 1;
         backlog.cursors.insert(backlog.last_cursor, position);
-        Cursor { feed: self, number: backlog.last_cursor }
+        Cursor { state: self.state.clone(), number: backlog.last_cursor }
     }
 }
 
@@ -173,10 +175,10 @@ impl State {
 }
 
 /// Each method gives `None` once the history has changed.
-impl Cursor<'_> {
+impl Cursor {
     /// Takes the next bytes up to `until`, which are none if it is there.
     pub fn read(&self, until: ReplOffset) -> Option<Bytes> {
-        let Backlog { tape, cursors, .. } = &mut self.feed.state.lock().backlog;
+        let Backlog { tape, cursors, .. } = &mut self.state.lock().backlog;
         let position = cursors.get_mut(&self.number)?;
         let mut piece = tape.as_ref()?.piece_at(position.0);
         piece.truncate(until.0.saturating_sub(position.0).try_into().unwrap_or(usize::MAX));
@@ -185,14 +187,14 @@ impl Cursor<'_> {
     }
 
     pub fn unread_bytes(&self) -> Option<u64> {
-        let state = self.feed.state.lock();
+        let state = self.state.lock();
         state.backlog.cursors.get(&self.number).map(|position| state.end.0 - position.0)
     }
 }
 
-impl Drop for Cursor<'_> {
+impl Drop for Cursor {
     fn drop(&mut self) {
-        let state = &mut *self.feed.state.lock();
+        let state = &mut *self.state.lock();
         state.backlog.cursors.remove(&self.number);
         // Or a replica that was dropped for lagging would be let back in at the same lag.
         state.backlog.trim(state.end);

@@ -7,9 +7,10 @@
 
 mod annotation;
 mod backlog;
+mod commit;
 mod history;
-mod record;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -20,17 +21,27 @@ use self::annotation::Annotated;
 pub use self::annotation::{OffsetReader, StoredOffset};
 use self::backlog::Backlog;
 pub use self::backlog::{Cursor, Summary};
+pub use self::commit::Uncommitted;
 pub use self::history::{ReplId, ReplOffset, ReplPosition};
 use crate::resp::RespBuf;
 
 pub struct Feed {
     has_readers: AtomicBool,
-    /// Boxed, to keep what every record writes away from the flag that every write reads.
-    state: Box<Mutex<State>>,
-    /// How many bytes the journal has ever taken. Written under the lock.
-    journal_end: Box<AtomicU64>,
+    /// These two are on the heap, to keep what every commit writes away from the flag that every write
+    /// reads.
+    state: Arc<Mutex<State>>,
+    progress: Box<Progress>,
     announced: watch::Sender<()>,
     relay_turn: Box<Mutex<()>>,
+}
+
+/// What each commit writes under the feed's lock, for those who read it without.
+#[derive(Default)]
+struct Progress {
+    /// How many bytes the journal has ever taken.
+    journal_end: AtomicU64,
+    /// There have been commits since the readers were last woken.
+    has_unannounced: AtomicBool,
 }
 
 struct State {
@@ -50,8 +61,13 @@ impl Feed {
             is_relaying: false,
             annotated: None,
         };
-        let (has_readers, journal_end, announced, relay_turn) = Default::default();
-        Feed { has_readers, state: Box::new(Mutex::new(state)), journal_end, announced, relay_turn }
+        Feed {
+            has_readers: AtomicBool::new(false),
+            state: Arc::new(Mutex::new(state)),
+            progress: Box::default(),
+            announced: watch::Sender::default(),
+            relay_turn: Box::default(),
+        }
     }
 
     /// It becomes true only while all slots are held, so no record is ever partly there.
@@ -98,7 +114,7 @@ impl Feed {
     /// on a replica they move with each record.
     #[inline]
     pub fn journal_end(&self) -> u64 {
-        self.journal_end.load(Relaxed)
+        self.progress.journal_end.load(Relaxed)
     }
 
     fn next_journal(&self) -> RespBuf {

@@ -3,7 +3,6 @@
 //! A read is noted, and a change is told, under the key's slot lock, so no change can fall between
 //! a read and its note. Only caches that follow prefixes meet a node-wide lock, and only for reading.
 
-mod author;
 mod readers;
 mod trim;
 
@@ -21,11 +20,14 @@ use super::slots::CacheLine;
 use crate::memory::lazyfree;
 use crate::slot::Slot;
 use crate::util::worker::{block_in_place, block_in_place_if};
-pub use author::Author;
 pub(super) use readers::Readers;
 
 /// The most keys that are named in one go.
 const BATCH_KEYS: usize = 1024;
+
+/// The id of a client that made a change, for those who want no invalidations for their own writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Author(pub u64);
 
 /// A client's cache. It is called under slots' locks.
 pub trait Cache: Send + Sync {
@@ -160,7 +162,7 @@ impl SlotGuard<'_> {
     /// Tells those who have read `key` that it has changed.
     pub(super) fn tell_readers(&self, key: &[u8], event: Event) {
         for cache in self.change_readers(|readers| readers.remove(key)) {
-            if minds(&*cache, author_of(event)) {
+            if minds(&*cache, self.author_of(event)) {
                 cache.invalidate(&[key]);
             }
         }
@@ -172,7 +174,7 @@ impl SlotGuard<'_> {
         if self.store.is_concealed(self.slot) {
             return;
         }
-        let author = author_of(event);
+        let author = self.author_of(event);
         let count = self.with_chores(|chores| {
             let known = chores.changes.entry(key.into()).or_insert(author);
             known.take_if(|known| Some(*known) != author);
@@ -235,6 +237,15 @@ impl SlotGuard<'_> {
         }
     }
 
+    /// Returns who made a change. An expiry or an eviction is nobody's doing, whoever came across the key.
+    fn author_of(&self, event: Event) -> Option<Author> {
+        if event.class.intersects(EventClass::EXPIRED | EventClass::EVICTED) {
+            None
+        } else {
+            self.author
+        }
+    }
+
     fn invalidate_unchanged(&self, key: &[u8]) {
         let caches = self.change_readers(|readers| readers.remove(key));
         caches.iter().for_each(|cache| cache.invalidate(&[key]));
@@ -263,11 +274,6 @@ impl SlotGuard<'_> {
         }
         result
     }
-}
-
-/// An expiry is nobody's doing, whoever came across the key.
-fn author_of(event: Event) -> Option<Author> {
-    Author::current().filter(|_| !event.class.intersects(EventClass::EXPIRED | EventClass::EVICTED))
 }
 
 fn minds(cache: &dyn Cache, author: Option<Author>) -> bool {

@@ -1,75 +1,59 @@
 //! A connection without a socket, which checks the framing of what it is sent.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::task::{Context, Waker};
 
 use super::requests::encode;
-use crate::command::{Flow, Server, Session, run_requests};
-use crate::resp::{QueryBuffer, Reply};
+use crate::dispatch::Flow;
+use crate::resp::Reply;
 use crate::util::number::parse_integer;
+use crate::workbench::{Connection, LocalNode};
 
 /// A reply such as SRANDMEMBER's may have no end, so the client leaves after so much.
 const MOST_REPLY_BYTES: usize = 256 * 1024;
 /// After a word that ends in one of these, a request may have no reply or several.
 const IRREGULAR: [&str; 6] = ["subscribe", "monitor", "reply", "tracking", "copylease", "replconf"];
 
-pub struct Client {
-    server: &'static Server,
-    session: Session,
-    query_buffer: QueryBuffer,
-    reply: Reply,
+pub struct Client<'n> {
+    node: &'n LocalNode,
+    connection: Connection<'n>,
     is_regular: bool,
 }
 
-impl Client {
-    pub fn connect(server: &'static Server) -> Client {
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-        let session = Session::new(server, server.clients.add(address, address, -1, 0));
-        let (query_buffer, reply) = Default::default();
-        Client { server, session, query_buffer, reply, is_regular: true }
+impl<'n> Client<'n> {
+    pub fn connect(node: &'n LocalNode) -> Client<'n> {
+        Client { node, connection: node.connect(0), is_regular: true }
     }
 
     /// Returns whether the reply came and was no error. A request that blocks may be served until
     /// the next call, and whatever else would wait makes the client connect anew.
     pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> bool {
-        let is_waiting = self.session.blocked.is_some() || self.session.pending.is_some();
-        if self.session.client.is_killed(Waker::noop())
+        let is_waiting = self.connection.session.wait.owes_reply();
+        if self.connection.session.client.is_killed(Waker::noop())
             || is_waiting && self.run().0 != Flow::Drained
         {
-            *self = Client::connect(self.server);
+            *self = Client::connect(self.node);
         }
         for word in words.iter().map(AsRef::as_ref).filter(|word| word.len() < 16) {
             let word = word.to_ascii_lowercase();
             self.is_regular &= !IRREGULAR.iter().any(|end| word.ends_with(end.as_bytes()));
         }
-        self.query_buffer.room().0.extend(encode(words));
-        self.query_buffer.parse(self.session.limits()).expect("the request is sound");
+        self.connection.receive(&encode(words));
         let (flow, replies) = self.run();
         match flow {
             Flow::Drained if self.is_regular => {
                 assert_eq!(count_replies(&replies), Some(1), "{}", replies.escape_ascii())
             }
             Flow::Drained | Flow::Blocked => {}
-            _ => *self = Client::connect(self.server),
+            _ => *self = Client::connect(self.node),
         }
         replies.first().is_some_and(|&marker| marker != b'-')
     }
 
     fn run(&mut self) -> (Flow, Vec<u8>) {
-        let Client { server, session, query_buffer, reply, .. } = self;
-        if let Some(pending) = &mut session.pending {
-            _ = pending.poll_done(&mut Context::from_waker(Waker::noop()));
-        }
-        let flow = run_requests(server, session, query_buffer, reply);
-        session.publish(server, reply.protocol);
-        let bytes = read(reply);
-        (if reply.is_empty() { flow } else { Flow::Close }, bytes)
-    }
-}
-
-impl Drop for Client {
-    fn drop(&mut self) {
-        self.session.close(self.server);
+        _ = self.connection.session.wait.poll_news(&mut Context::from_waker(Waker::noop()));
+        let flow = self.connection.take_turn();
+        let bytes = read(&mut self.connection.reply);
+        (if self.connection.reply.is_empty() { flow } else { Flow::Close }, bytes)
     }
 }
 

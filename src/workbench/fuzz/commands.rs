@@ -8,8 +8,8 @@ use super::contents::{assert_restorable, assert_same};
 use super::dice::{Dice, random_steps};
 use super::grammar::{FORMS, Form, Request, request};
 use super::keys::KEYS;
-use super::node::{Node, settings, with_nodes};
-use crate::command::Replayer;
+use super::node::{FuzzNode, settings, with_nodes};
+use crate::clients::REPLAY_LIMITS;
 use crate::resp::{QueryBuffer, RespBuf};
 use crate::value::Entry;
 
@@ -58,18 +58,18 @@ fn steps(input: &[u8], forms: &[&Form]) -> Vec<(usize, Request)> {
 fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
     let _transcript = Transcript(&steps);
     with_nodes(|node, replica| {
-        let server = node.server;
         node.fill(keys);
-        server.store.feed.start_journal();
-        let mut clients = [server; 2].map(Client::connect);
+        node.node().store.feed.start_journal();
+        let mut clients = [&node.local; 2].map(Client::connect);
         let served = steps.iter().filter(|(client, words)| clients[*client].call(words)).count();
         clients.iter_mut().for_each(|client| _ = client.call(&["exec"]));
         drop(clients);
 
-        let journal = server.store.feed.drain_journal().0;
+        let journal = node.node().store.feed.drain_journal().0;
         // A slot that is lost is recorded only by and by, and this setting shapes a value's bytes.
         let is_comparable = !node.has_changed_cluster()
-            && server.settings.borrow().hll_sparse_max_bytes == settings().hll_sparse_max_bytes;
+            && node.node().settings.borrow().hll_sparse_max_bytes
+                == settings().hll_sparse_max_bytes;
         let entries = node.reset();
         entries.iter().filter(|it| !keys.iter().any(|old| old.is(it))).for_each(assert_restorable);
         if is_comparable {
@@ -79,13 +79,13 @@ fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
     })
 }
 
-fn replay(replica: &mut Node, keys: &[Entry], journal: &RespBuf) -> Vec<Entry> {
-    let (server, mut query_buffer) = (replica.server, QueryBuffer::default());
+fn replay(replica: &mut FuzzNode, keys: &[Entry], journal: &RespBuf) -> Vec<Entry> {
+    let mut query_buffer = QueryBuffer::default();
     replica.fill(keys);
     journal.slices().for_each(|bytes| query_buffer.room().0.extend_from_slice(bytes));
-    query_buffer.parse(Replayer::LIMITS).expect("the journal is sound");
-    let applied = Replayer::new(server, server.clients.add_unconnected())
-        .drain(&mut query_buffer, |replayer, args| replayer.apply(args));
+    query_buffer.parse(REPLAY_LIMITS).expect("the journal is sound");
+    let applied =
+        replica.executor().drain(&mut query_buffer, |replayer, args| replayer.apply(args));
     let entries = replica.reset();
     applied.expect("a replica applies what was recorded");
     entries

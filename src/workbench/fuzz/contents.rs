@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use super::node::settings;
 use crate::config::Settings;
 use crate::rdb::{self, Expansion};
-use crate::value::stream::StreamId;
-use crate::value::{Entry, Hash, List, Set, SortedSet, Stream};
+use crate::value::stream::{Stream, StreamId};
+use crate::value::{Entry, Hash, List, Set, SortedSet};
 
 pub static SETTINGS: LazyLock<Settings> = LazyLock::new(settings);
 

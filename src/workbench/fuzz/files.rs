@@ -5,7 +5,6 @@ use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use tempfile::TempDir;
 
@@ -58,17 +57,19 @@ pub fn config_seeds() -> Seeds {
 pub fn acl(input: &[u8]) -> bool {
     let (_folder, path) = scratch_file("users.acl", input);
     with_nodes(|node, _| {
-        let server = node.server;
+        let fuzzed = node;
+        let node = fuzzed.node();
+
         let settings = Settings { aclfile: Some(path.clone()), ..SETTINGS.clone() };
-        server.settings.send_replace(Arc::new(settings));
-        let is_loaded = server.load_users().is_ok();
+        node.settings.replace(settings);
+        let is_loaded = node.users.load(&node.settings.get()).is_ok();
         // Saving refuses a user that no line can describe.
-        if let Ok(lines) = server.user_lines_besides(&[], &SETTINGS) {
+        if let Ok(lines) = node.users.user_lines_besides(&[], &SETTINGS) {
             fs::write(&path, lines.join(&b'\n')).expect("a temporary file");
-            server.load_users().expect("the new file loads");
-            assert_eq!(server.user_lines_besides(&[], &SETTINGS).ok(), Some(lines));
+            node.users.load(&node.settings.get()).expect("the new file loads");
+            assert_eq!(node.users.user_lines_besides(&[], &SETTINGS).ok(), Some(lines));
         }
-        node.reset();
+        fuzzed.reset();
         is_loaded
     })
 }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use super::dice::Dice;
 use super::vocabulary::{SCRIPTS, anything, argument};
-use crate::command;
+use crate::commands;
 
 /// They would lift a cap, read files, or only take long.
 const BARRED: [&str; 5] =
@@ -19,7 +19,7 @@ pub struct Form {
 }
 
 pub static FORMS: LazyLock<Vec<Form>> = LazyLock::new(|| {
-    let commands = command::table().with_subcommands();
+    let commands = commands::handlers().table.with_subcommands();
     let forms = commands.filter(|it| !it.name.ends_with("|help")).map(|it| Form {
         name: it.name,
         group: it.group.describe().0,

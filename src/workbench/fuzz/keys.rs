@@ -14,10 +14,11 @@ const SIZES: [usize; 4] = [1, 8, 40, 600];
 /// The nodes must not be in use when this is first read.
 pub static KEYS: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     with_nodes(|node, _| {
-        let mut client = Client::connect(node.server);
+        let mut client = Client::connect(&node.local);
         for request in recipes() {
             assert!(client.call(&request.split(' ').collect::<Vec<_>>()), "{request}");
         }
+        drop(client);
         node.reset()
     })
 });

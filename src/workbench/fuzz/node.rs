@@ -1,33 +1,39 @@
 //! Two nodes in this process, which have no sockets and no disk.
 //!
-//! A node lasts as long as the process, so each input must put back what it has changed.
+//! Starting a node takes longer than most inputs do, so they are kept, and each input puts back what it
+//! has changed.
 
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::watch;
 
 use super::keys::home;
 use super::machine;
+use crate::clients::Executor;
 use crate::cluster::{Checkpoint, Cluster, Revision};
-use crate::command::{self, Courier, Delivery, Keeper, Server, SharedCluster, Shipment, Task};
+use crate::commands::migrate_with;
 use crate::config::Settings;
+use crate::dispatch::Handlers;
+use crate::migration::Delivery;
+use crate::node::Node;
 use crate::slot::Slot;
-use crate::store::{Event, Locks, NodeState, Store};
+use crate::store::{Event, Locks, NodeState};
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
+use crate::workbench::LocalNode;
 
-pub struct Node {
-    pub server: &'static Server,
+pub struct FuzzNode {
+    pub local: LocalNode,
     name: char,
     settings: Arc<Settings>,
     cluster_state: (Revision, Checkpoint),
 }
 
 /// Lends the owner of the keys' slot, and a primary without replicas.
-pub fn with_nodes<R>(work: impl FnOnce(&mut Node, &mut Node) -> R) -> R {
-    static NODES: LazyLock<Mutex<[Node; 2]>> = LazyLock::new(|| ['a', 'c'].map(Node::start).into());
+pub fn with_nodes<R>(work: impl FnOnce(&mut FuzzNode, &mut FuzzNode) -> R) -> R {
+    static NODES: LazyLock<Mutex<[FuzzNode; 2]>> =
+        LazyLock::new(|| ['a', 'c'].map(FuzzNode::start).into());
     // Timers and long scripts need one.
     static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
         Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime")
@@ -55,32 +61,39 @@ pub fn settings() -> Settings {
     }
 }
 
-impl Node {
-    fn start(name: char) -> Node {
-        let (store, settings) = (Arc::new(Store::new()), Arc::new(settings()));
-        let cluster = Box::leak(Box::new(SharedCluster::new(view_of(name), store.clone())));
-        let (source, tls) = (watch::Sender::new(settings.clone()), Box::leak(Box::default()));
-        let server = Server::start(source, store, cluster, tls, Box::new(Unplugged));
-        server.persistence.keeper.get_or_init(|| &Unplugged);
-        std::thread::spawn(|| command::relay(server));
-        std::thread::spawn(|| command::keep_watch(server));
-        Node { server, name, settings, cluster_state: state_of(&cluster.view()) }
+impl FuzzNode {
+    fn start(name: char) -> FuzzNode {
+        let local = LocalNode::with_cluster(settings(), view_of(name), unplugged_handlers());
+        let node = &local.dispatcher.node;
+        let settings = node.settings.get();
+        let cluster_state = state_of(&node.cluster.view());
+        FuzzNode { local, name, settings, cluster_state }
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.local.dispatcher.node
+    }
+
+    /// Returns an executor for writes that were accepted elsewhere.
+    pub fn executor(&self) -> Box<dyn Executor> {
+        self.local.dispatcher.executor(self.node().clients.add_unconnected())
     }
 
     pub fn fill(&self, entries: &[Entry]) {
-        Locks::replaying(&self.server.store, UnixMillis::now()).with(home(), |db| {
+        Locks::replaying(&self.node().store, UnixMillis::now()).with(home(), |db| {
             entries.iter().for_each(|entry| db.insert(entry.clone(), Event::UNANNOUNCED));
             db.end_command();
         });
     }
 
     pub fn has_changed_cluster(&self) -> bool {
-        state_of(&self.server.cluster.view()) != self.cluster_state
+        state_of(&self.node().cluster.view()) != self.cluster_state
     }
 
     /// Makes it as it was at its start, and returns the keys that it had, in order.
     pub fn reset(&mut self) -> Vec<Entry> {
-        let Server { store, cluster, scripts, settings, .. } = self.server;
+        let node = &*self.local.dispatcher.node;
+        let Node { store, cluster, scripts, settings, .. } = node;
         store.feed.stop_journal();
         store.set_state(NodeState::all(), false);
         let mut entries = Vec::new();
@@ -91,8 +104,10 @@ impl Node {
         }
         entries.sort_by(|one, other| one.key().cmp(other.key()));
 
-        if !Arc::ptr_eq(&settings.send_replace(self.settings.clone()), &self.settings) {
-            self.server.apply_settings();
+        if !Arc::ptr_eq(&settings.get(), &self.settings) {
+            settings.replace(Settings::clone(&self.settings));
+            self.settings = settings.get();
+            node.apply_settings();
         }
         if self.has_changed_cluster() || cluster.view().is_congested(false) {
             cluster.change(|machine| *machine = view_of(self.name));
@@ -102,7 +117,7 @@ impl Node {
             scripts.cache.flush();
         }
         *scripts.catalog.write() = Default::default();
-        self.server.load_users().expect("the settings name no users");
+        node.users.load(&self.settings).expect("the settings name no users");
         entries
     }
 }
@@ -115,60 +130,15 @@ fn state_of(machine: &Cluster) -> (Revision, Checkpoint) {
     (machine.revision(), machine.checkpoint())
 }
 
-/// Takes the place of the network and the disk, so that no request can reach either.
-struct Unplugged;
-
-const REFUSAL: &str = "this node is unplugged";
-
-impl Courier for Unplugged {
-    /// As a target that stores one key and then fails.
-    fn deliver(&self, _: &Shipment) -> Delivery {
-        Delivery { stored: vec![0], failure: Some(("IOERR", REFUSAL.into())), closed: None }
-    }
-
-    fn cached_links(&self) -> usize {
-        0
-    }
-
-    fn close_idle_links(&self) {}
-}
-
-impl Keeper for Unplugged {
-    fn save(&self) -> Result<(), String> {
-        Err(REFUSAL.into())
-    }
-
-    fn start(&self, _: Task) -> bool {
-        false
-    }
-
-    fn follow_settings(&self) {}
-
-    fn reload(&self, _: bool) -> Result<(), String> {
-        Err(REFUSAL.into())
-    }
-
-    fn replay(&self) -> Result<(), String> {
-        Err(REFUSAL.into())
-    }
-
-    fn write_if_quick(&self) {}
-
-    fn schedule(&self, _: Task) {}
-
-    fn cancel(&self, _: Task) {}
-
-    fn background_task(&self) -> Option<Task> {
-        None
-    }
-
-    fn last_save(&self) -> UnixMillis {
-        UnixMillis(0)
-    }
-
-    fn report(&self) -> Vec<(&'static str, String)> {
-        Vec::new()
-    }
-
-    fn reset_counts(&self) {}
+/// Returns the commands with a MIGRATE that reaches no network. Its target stores one key and then fails.
+fn unplugged_handlers() -> &'static Handlers {
+    static HANDLERS: LazyLock<Handlers> = LazyLock::new(|| {
+        let mut handlers = Handlers::new(crate::commands::all());
+        handlers.replace("migrate", |ctx, args| {
+            let failure = Some(("IOERR", "this node is unplugged".into()));
+            migrate_with(ctx, args, |_| Delivery { stored: vec![0], failure, closed: None })
+        });
+        handlers
+    });
+    &HANDLERS
 }

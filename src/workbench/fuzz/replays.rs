@@ -19,8 +19,9 @@ use super::node::with_nodes;
 use super::requests::encode;
 use super::values::write_snapshot;
 use super::vocabulary::{LIBRARY, SCRIPTS};
+use crate::clients::ImportRequest;
 use crate::cluster::{NodeId, TransferId};
-use crate::command::{ImportRequest, Server};
+use crate::dispatch::Dispatcher;
 use crate::migration::serve_import;
 use crate::net::tls::Stream;
 use crate::persistence::{Loading, replay};
@@ -42,7 +43,13 @@ pub fn append_only_file(input: &[u8]) -> bool {
     let load = || {
         with_nodes(|_, node| {
             node.fill(keys);
-            let is_loaded = replay(node.server, &Loading::default(), &paths).is_ok();
+            let is_loaded = replay(
+                &node.node().persistence.data,
+                &mut *node.executor(),
+                &Loading::default(),
+                &paths,
+            )
+            .is_ok();
             let is_changed = |entry: &&Entry| !keys.iter().any(|old| old.is(entry));
             node.reset().iter().filter(is_changed).for_each(assert_restorable);
             is_loaded
@@ -80,7 +87,9 @@ pub fn slot_stream(input: &[u8]) -> bool {
     source.write_all(input).and_then(|()| source.shutdown(Shutdown::Write)).expect("it fits");
     !may_make_huge_string(input)
         && with_nodes(|_, node| {
-            Handle::current().block_on(import(node.server, target)).expect("the link holds");
+            Handle::current()
+                .block_on(import(&node.local.dispatcher, target))
+                .expect("the link holds");
             let mut answers = Vec::new();
             source.read_to_end(&mut answers).expect("the link holds");
             let (is_taken, entries) = (answers.ends_with(b"+TAKEN\r\n"), node.reset());
@@ -90,7 +99,10 @@ pub fn slot_stream(input: &[u8]) -> bool {
         })
 }
 
-async fn import(server: &'static Server, socket: UnixStream) -> io::Result<()> {
+async fn import(dispatcher: &Dispatcher, socket: UnixStream) -> io::Result<()> {
+    let node = &dispatcher.node;
+    let dispatcher = dispatcher.clone();
+    let new_executor = move |client| dispatcher.executor(client);
     socket.set_nonblocking(true)?;
     let stream = Stream::Plain(TcpStream::from_std(OwnedFd::from(socket).into())?);
     let request = ImportRequest {
@@ -103,14 +115,14 @@ async fn import(server: &'static Server, socket: UnixStream) -> io::Result<()> {
     // In place of the mover and the bus, which would wait for the disk.
     let secure = async {
         loop {
-            server.cluster.change(|machine| machine.secured(machine.checkpoint()));
-            let revision = server.cluster.view().revision();
-            server.cluster.mark_saved(revision);
+            node.cluster.change(|machine| machine.secured(machine.checkpoint()));
+            let revision = node.cluster.view().revision();
+            node.cluster.mark_saved(revision);
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     };
     tokio::select! {
-        outcome = serve_import(server, server.clients.add_unconnected(), stream, request) => outcome,
+        outcome = serve_import(node.migration.clone(), node.clients.add_unconnected(), stream, request, new_executor) => outcome,
         never = secure => never,
     }
 }

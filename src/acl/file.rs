@@ -1,0 +1,196 @@
+//! Users as lines, in an ACL file or in the config file.
+
+use std::collections::BTreeMap;
+use std::path::{self, Path};
+use std::{fs, io};
+
+use super::rule::{self, BadRule, Terms};
+use super::user::User;
+use super::users::{DEFAULT, Users};
+use crate::config::{Settings, UserLine, text_file};
+use crate::resp::shown;
+
+/// So many of a file's faults are reported.
+const MOST_FAULTS: usize = 20;
+
+/// Its text names lines, and quotes nothing that may be a password.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct LoadError(String);
+
+type ByName = BTreeMap<Vec<u8>, User>;
+
+impl Users {
+    /// Loads the users at start, from `aclfile` or from the `user` lines of the config file.
+    pub fn load(&self, settings: &Settings) -> Result<(), LoadError> {
+        let lines = settings.user_lines.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        match &settings.aclfile {
+            None => self.adopt_users(parse(lines, self.terms(settings))?, settings),
+            Some(path) if settings.user_lines.is_empty() => self.load_acl_file(path, settings)?,
+            Some(_) => {
+                let text = "users are given both by 'user' lines and by 'aclfile': use only one";
+                return Err(LoadError(text.into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Changes nothing unless the whole file is sound.
+    pub fn load_acl_file(&self, path: &Path, settings: &Settings) -> Result<(), LoadError> {
+        let _turn = self.file_turn.lock();
+        let lines = text_file::read_lines(&settings.data_path(path)).map_err(|cause| {
+            LoadError(format!("Error loading ACLs, opening file '{}': {cause}.", path.display()))
+        })?;
+        let users = parse(words_by_line(path, &lines), self.terms(settings))?;
+        if !users.contains_key(DEFAULT) && settings.requirepass.is_none() {
+            tracing::warn!(
+                "aclfile has no line for user 'default', who may do everything without a password"
+            );
+        }
+        self.adopt_users(users, settings);
+        Ok(())
+    }
+
+    pub fn save_acl_file(&self, path: &Path, settings: &Settings) -> io::Result<()> {
+        let _turn = self.file_turn.lock();
+        let lines = self.user_lines(settings)?;
+        // A link stays one.
+        let path = settings.data_path(path);
+        let path = fs::canonicalize(&path).or_else(|_| path::absolute(&path))?;
+        text_file::write_lines(&path, &lines)
+    }
+
+    /// A line for each user, with a space between words and no quoting. Fails if one would read
+    /// back as another user or as none, which would spoil the next start.
+    fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
+        let line_for = |user: &User| {
+            let line = user.line();
+            match parse_user(&split(&line), self.terms(settings)) {
+                Ok(again) if again.line() == line => Ok(line),
+                _ => Err(io::Error::other(format!(
+                    "user '{}' cannot be written as a line: its name is empty, it has an invisible \
+                     character, or a pattern in one of its selectors has a quote or ends in ')'",
+                    shown(&user.name)
+                ))),
+            }
+        };
+        self.all().iter().map(|user| line_for(user)).collect()
+    }
+
+    /// For CONFIG REWRITE, which cannot change the users of `included` files. The default user gets
+    /// no line if `requirepass` says it all, since the line would outrank a later edit of that.
+    pub fn user_lines_besides(
+        &self,
+        included: &[UserLine],
+        settings: &Settings,
+    ) -> io::Result<Vec<Vec<u8>>> {
+        if settings.aclfile.is_some() {
+            return Ok(Vec::new());
+        }
+        let included = included.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        let included = parse(included, self.terms(settings)).map_err(io::Error::other)?;
+        let mut lines = self.user_lines(settings)?;
+        for user in included.values() {
+            let Some(place) = lines.iter().position(|line| *line == user.line()) else {
+                let name = shown(&user.name);
+                return Err(io::Error::other(format!(
+                    "user '{name}' differs from its line in an included file"
+                )));
+            };
+            lines.remove(place);
+        }
+        let implied = self.implied_default_user(settings).line();
+        lines.retain(|line| *line != implied);
+        Ok(lines)
+    }
+
+    fn implied_default_user(&self, settings: &Settings) -> User {
+        let mut user = User::almighty(DEFAULT, self.terms(settings));
+        user.require(settings.requirepass.as_ref().map(|it| it.0.as_bytes()));
+        user
+    }
+
+    /// Where no line names the default user, `requirepass` goes on guarding it. Redis would open it.
+    fn adopt_users(&self, mut users: ByName, settings: &Settings) {
+        let default = users.remove(DEFAULT).unwrap_or_else(|| self.implied_default_user(settings));
+        match &settings.requirepass {
+            Some(_) if default.is_open() => {
+                tracing::warn!(
+                    "requirepass has no effect: the line for user 'default' has 'nopass'"
+                )
+            }
+            Some(password) if !default.accepts(password.0.as_bytes()) => tracing::warn!(
+                "requirepass has no effect: the line for user 'default' does not allow that password"
+            ),
+            _ => {}
+        }
+        self.replace(default, users.into_values());
+    }
+
+    pub fn terms(&self, settings: &Settings) -> Terms<'_> {
+        Terms { commands: self.commands, grants_channels: settings.acl_pubsub_default }
+    }
+}
+
+fn words_by_line(path: &Path, lines: &[Vec<u8>]) -> impl Iterator<Item = (String, Vec<Vec<u8>>)> {
+    let lines = lines.iter().zip(1..).map(|(line, number)| (number, split(line)));
+    lines
+        .filter(|(_, words)| words.first().is_some_and(|word| !word.starts_with(b"#")))
+        .map(move |(number, words): (usize, _)| (format!("{}:{number}", path.display()), words))
+}
+
+/// An ACL file has no quoting.
+fn split(line: &[u8]) -> Vec<Vec<u8>> {
+    line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).map(Vec::from).collect()
+}
+
+/// Each line comes with where it stands.
+fn parse(
+    lines: impl Iterator<Item = (String, Vec<Vec<u8>>)>,
+    terms: Terms,
+) -> Result<ByName, LoadError> {
+    let (mut users, mut faults) = (ByName::new(), Vec::new());
+    for (origin, words) in lines {
+        let fault = match parse_user(&words, terms) {
+            Ok(user) => match users.insert(user.name.clone(), user) {
+                Some(twin) => format!("Duplicate user '{}' found", shown(&twin.name)),
+                None => continue,
+            },
+            Err(fault) => fault,
+        };
+        faults.push(format!("{origin}: {fault}."));
+        if faults.len() == MOST_FAULTS {
+            break;
+        }
+    }
+    if faults.is_empty() { Ok(users) } else { Err(LoadError(faults.join(" "))) }
+}
+
+fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
+    // Unnoticed, one could turn the next rule into part of a pattern or a password.
+    let bare = words
+        .iter()
+        .map(|word| word.strip_prefix(b">").or(word.strip_prefix(b"~")).unwrap_or(word));
+    if let Some(found) = bare.filter_map(text_file::find_lookalike).next() {
+        return Err(format!("the line has {}", found.what()));
+    }
+    let (name, words) = match words {
+        [keyword, name, rest @ ..] if keyword.eq_ignore_ascii_case(b"user") => (name, rest),
+        _ => return Err("should start with user keyword followed by the username".into()),
+    };
+    if !rule::is_one_word(name) {
+        return Err("the username contains invalid characters".into());
+    }
+    let rules = rule::group(words.iter().map(Vec::as_slice));
+    let rules = rules.map_err(|_| "Unmatched parenthesis in selector definition")?;
+    let mut user = User::new(name, terms);
+    for (rule, number) in rules.iter().zip(1..) {
+        user.apply(rule, terms).map_err(|fault| match &fault {
+            BadRule::UnknownName(rule) => {
+                format!("Error in applying operation '{}': {fault}", shown(rule))
+            }
+            _ => format!("{fault} (rule {number})"),
+        })?;
+    }
+    Ok(user)
+}

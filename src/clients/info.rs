@@ -1,0 +1,23 @@
+//! The clients' part of INFO.
+
+use std::collections::HashMap;
+
+use super::registry::Clients;
+use crate::resp::Info;
+
+impl Clients {
+    /// Writes the fields about blocked clients and the keys that they wait for.
+    pub fn write_blocking_info(&self, info: &mut Info) {
+        let blocked = self.blocked();
+        let mut minds_deletion_by_key = HashMap::new();
+        for request in &blocked {
+            for key in request.keys() {
+                *minds_deletion_by_key.entry(key).or_insert(false) |= request.minds_deletion();
+            }
+        }
+        let keys_on_nokey = minds_deletion_by_key.values().filter(|&&minds| minds).count();
+        info.field("blocked_clients", blocked.len() + self.count_waiting());
+        info.field("total_blocking_keys", minds_deletion_by_key.len());
+        info.field("total_blocking_keys_on_nokey", keys_on_nokey);
+    }
+}

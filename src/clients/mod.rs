@@ -1,0 +1,43 @@
+//! The node's clients. Each connection has a [`Session`], which only it uses, and a [`Client`], which
+//! other connections can see, post mail to and kill. Knows nothing of sockets, or of how commands run.
+
+mod blocking;
+mod chunked_restore;
+mod client;
+mod executor;
+mod idleness;
+mod info;
+mod kind;
+mod limits;
+mod mailbox;
+mod maxclients;
+mod monitors;
+mod output;
+mod pause;
+mod registry;
+mod session;
+mod shutdown;
+mod subscriptions;
+mod tracker;
+mod tracking;
+mod transaction;
+mod wait;
+mod writes;
+
+pub use self::blocking::{Block, Blocked, BlockedRequest};
+pub use self::chunked_restore::{CHUNKED_RESTORE_VERSION, ChunkedRestore};
+pub use self::client::{Client, ClientId};
+pub use self::executor::{Executor, NewExecutor, REPLAY_LIMITS, ReplayError};
+pub use self::kind::{ClientKind, FollowedKey, ImportRequest, SyncCommand, SyncRequest};
+pub use self::mailbox::Mail;
+pub use self::maxclients::fit_maxclients;
+pub use self::monitors::Monitors;
+pub use self::pause::Pause;
+pub use self::registry::Clients;
+pub use self::session::{Modes, ReplyMode, Session};
+pub use self::shutdown::{ShutdownRequest, ShutdownRequests};
+pub use self::subscriptions::ChannelKind;
+pub use self::tracker::Tracker;
+pub use self::tracking::{Caching, Tracking, TrackingMode};
+pub use self::transaction::Transaction;
+pub use self::wait::Wait;

@@ -1,0 +1,269 @@
+//! One connection's own state.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::blocking::Blocked;
+use super::client::Client;
+use super::kind::ClientKind;
+use super::output::Output;
+use super::subscriptions::{ChannelKind, Subscriptions};
+use super::tracking::Tracking;
+use super::transaction::{Multi, Transaction};
+use super::wait::Wait;
+use super::writes::Writes;
+use crate::acl::Login;
+use crate::cluster::Publication;
+use crate::config::{Settings, SharedSettings};
+use crate::net::Transport;
+use crate::observe::{Calls, Counter, Counts, Sampling, Stats};
+use crate::resp::{CommandSpec, Error, Flags, Limits, Protocol};
+use crate::store::{SlotGuard, Store, Waiter};
+use crate::util::time::{Ticks, UnixMillis};
+
+/// The state of one connection, which only that connection uses.
+pub struct Session {
+    pub client: Arc<Client>,
+    pub kind: ClientKind,
+    pub transport: Transport,
+    pub login: Login,
+    /// The settings as of the start of the batch.
+    pub settings: Arc<Settings>,
+    settings_source: watch::Receiver<Arc<Settings>>,
+    pub modes: Modes,
+    pub request: CurrentRequest,
+    pub wait: Wait,
+    pub multi: Multi,
+    pub pushes: Pushes,
+    pub output: Output,
+    pub writes: Writes,
+    pub stats: SessionStats,
+}
+
+/// The switches that a client sets with ASKING, READONLY and CLIENT.
+#[derive(Default)]
+pub struct Modes {
+    pub asking: bool,
+    pub readonly: bool,
+    pub no_touch: bool,
+    pub no_evict: bool,
+    pub reply: ReplyMode,
+}
+
+/// The mode that CLIENT REPLY sets.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+}
+
+/// What is known of the request that is running, or that ran last.
+pub struct CurrentRequest {
+    pub command: Option<&'static CommandSpec>,
+    /// The clock, which is read once for a batch.
+    pub now: UnixMillis,
+    /// When the last command ended, or the batch began.
+    pub ticks: Ticks,
+    /// Eviction before the request could not bring the node within `maxmemory`.
+    pub is_out_of_memory: bool,
+    /// Other connections' earlier requests have run, for all the input that this one has read.
+    pub has_caught_up: bool,
+    pub in_script: bool,
+    /// It is there while the running script or transaction can be undone.
+    pub attempt: Option<Box<Attempt>>,
+}
+
+/// A script or a transaction that can still be undone.
+#[derive(Default)]
+pub struct Attempt {
+    /// The messages that it has published, which are held back until it ends.
+    pub publications: Vec<Publication>,
+    /// Why it must be undone. Nothing more of it runs once this is set.
+    pub failure: Option<Error>,
+}
+
+/// What the connection has asked to be sent besides its replies.
+#[derive(Default)]
+pub struct Pushes {
+    pub subscriptions: Subscriptions,
+    pub is_monitor: bool,
+    pub tracking: Option<Box<Tracking>>,
+}
+
+/// What the connection has counted since it last added that to the node's totals.
+#[derive(Default)]
+pub struct SessionStats {
+    pub counts: Counts,
+    pub calls: Calls,
+    /// A session that replays writes has none, since those are no client's traffic.
+    pub sampling: Option<Sampling>,
+}
+
+impl Session {
+    pub fn new(client: Arc<Client>, login: Login, settings: &SharedSettings) -> Session {
+        client.details.lock().account = Some(login.account.clone());
+        let mut settings_source = settings.subscribe();
+        let settings = settings_source.borrow_and_update().clone();
+        Session {
+            client,
+            kind: ClientKind::Normal,
+            transport: Transport::default(),
+            login,
+            settings,
+            settings_source,
+            modes: Modes::default(),
+            request: CurrentRequest {
+                command: None,
+                now: UnixMillis::now(),
+                ticks: Ticks::now(),
+                is_out_of_memory: false,
+                has_caught_up: true,
+                in_script: false,
+                attempt: None,
+            },
+            wait: Wait::None,
+            multi: Multi::default(),
+            pushes: Pushes::default(),
+            output: Output::default(),
+            writes: Writes::default(),
+            stats: SessionStats::default(),
+        }
+    }
+
+    /// Reads the clock, and takes up any settings or rights that have changed.
+    #[inline]
+    pub fn refresh(&mut self) {
+        self.request.now = UnixMillis::now();
+        self.refresh_settings();
+        if self.login.is_outdated() {
+            self.refresh_login();
+        }
+    }
+
+    #[inline]
+    fn refresh_settings(&mut self) {
+        if self.settings_source.has_changed().unwrap_or(false) {
+            self.settings = self.settings_source.borrow_and_update().clone();
+        }
+    }
+
+    /// Takes up the user's new rights, and closes the connection if they bar it. Whoever changed the
+    /// user closes its connections too, but may have missed one that was just logging in or subscribing.
+    #[cold]
+    fn refresh_login(&mut self) {
+        self.login.refresh();
+        let user = &self.login.user;
+        let is_barred = |kind| {
+            let names = self.pushes.subscriptions.names(kind);
+            names.iter().any(|name| !user.may_listen(name, kind == ChannelKind::Pattern))
+        };
+        if user.is_deleted() || ChannelKind::ALL.into_iter().any(is_barred) {
+            self.output.is_closing = true;
+        }
+    }
+
+    pub fn set_login(&mut self, login: Login) {
+        self.client.details.lock().account = Some(login.account.clone());
+        self.login = login;
+    }
+
+    /// Returns the current limits on its input.
+    pub fn limits(&mut self) -> Limits {
+        self.refresh_settings();
+        Limits {
+            argument_bytes: self.settings.proto_max_bulk_len,
+            buffered_bytes: self.settings.client_query_buffer_limit,
+        }
+    }
+
+    /// Makes the connection's state and counts visible to CLIENT LIST and INFO.
+    pub fn publish(&mut self, stats: &Stats, protocol: Protocol) {
+        self.flush_stats(stats);
+        let mut details = self.client.details.lock();
+        details.last_command = self.request.command.map(|command| command.name);
+        details.last_active = self.request.now;
+        details.protocol = protocol;
+        details.is_link = self.kind.is_link();
+        details.is_replica = self.kind.is_replica();
+        details.is_paused = self.wait.is_paused();
+        details.subscriptions = self.pushes.subscriptions.counts();
+        details.monitoring = self.pushes.is_monitor;
+        details.transaction = self.multi.transaction.as_ref().map(Transaction::size);
+        details.readonly = self.modes.readonly;
+        details.no_touch = self.modes.no_touch;
+        details.no_evict = self.modes.no_evict;
+    }
+
+    /// Adds what the connection has counted to the node's totals.
+    pub fn flush_stats(&mut self, stats: &Stats) {
+        stats.counters.hand_in(self.client.worker, &mut self.stats.counts);
+        stats.commands.hand_in(self.client.worker, &mut self.stats.calls);
+    }
+
+    /// Ends the running command in its slot, and counts its hits and misses.
+    #[inline]
+    pub fn count_lookups(&mut self, db: &mut SlotGuard<'_>) {
+        let lookups = db.end_command();
+        self.stats.counts.add(Counter::Hits, lookups.hits.into());
+        self.stats.counts.add(Counter::Misses, lookups.misses.into());
+    }
+
+    /// Counts an error reply.
+    pub fn count_error(&mut self, stats: &Stats, text: &[u8]) {
+        self.stats.counts.add(Counter::ErrorReplies, 1);
+        stats.commands.count_error(text);
+    }
+
+    /// Returns whether its next request must not run if the client has left while that was parked. A
+    /// client that gave up during a pause may have written anew, and a pop would lose its element.
+    pub fn needs_its_client(&self) -> bool {
+        self.wait.is_paused() || self.request.has_flag(Flags::BLOCKING)
+    }
+
+    /// Returns whether it may send only a few commands, since RESP2 cannot tell a message from a reply.
+    pub fn is_in_subscribed_mode(&self, protocol: Protocol) -> bool {
+        !self.pushes.subscriptions.is_empty() && protocol == Protocol::Resp2
+    }
+
+    /// Ends a SKIP of CLIENT REPLY that has had its command, and returns whether the reply of that
+    /// command, which began in mode `before`, is suppressed.
+    pub fn silences(&mut self, before: ReplyMode) -> bool {
+        let is_silent = self.modes.reply != ReplyMode::On;
+        if before == ReplyMode::SkipNext && !self.request.has_flag(Flags::SETS_REPLY_MODE) {
+            self.modes.reply = ReplyMode::On;
+        }
+        is_silent
+    }
+
+    /// Makes the connection wait for a key.
+    pub fn start_blocking(&mut self, blocked: Arc<Blocked>, waiter: Arc<dyn Waiter>) {
+        self.client.details.lock().blocked = Some(blocked.clone());
+        self.wait = Wait::Key { blocked, waiter };
+    }
+
+    /// Ends its wait for a key, if it has one.
+    pub fn stop_blocking(&mut self, store: &Store) {
+        if let Wait::Key { blocked, waiter } = &self.wait {
+            blocked.abandon();
+            self.client.details.lock().blocked = None;
+            store.lock(blocked.slot, self.request.now).remove_waiter(&**waiter);
+            self.wait = Wait::None;
+        }
+    }
+}
+
+impl CurrentRequest {
+    /// Returns whether its command is known and has `flag`.
+    #[inline]
+    pub fn has_flag(&self, flag: Flags) -> bool {
+        self.command.is_some_and(|command| command.flags.contains(flag))
+    }
+
+    /// Returns whether the running script or transaction is about to be undone.
+    pub fn has_attempt_failed(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.failure.is_some())
+    }
+}

@@ -1,0 +1,95 @@
+//! What a connection waits for, before it runs its next request.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::blocking::Blocked;
+use crate::resp::{Reply, Result, WaitReason};
+use crate::store::Waiter;
+use crate::util::time::Moment;
+
+/// Why a connection is not running requests.
+pub enum Wait {
+    None,
+    /// A blocking command waits for a key.
+    Key {
+        blocked: Arc<Blocked>,
+        waiter: Arc<dyn Waiter>,
+    },
+    /// A command has run, and its reply waits for something else, such as replicas or a shutdown.
+    Reply(PendingReply),
+    /// The next request could not run, and will be tried again.
+    Parked {
+        reason: WaitReason,
+        /// When it first met this reason.
+        since: Moment,
+        /// Clients were paused at its last try.
+        is_paused: bool,
+    },
+}
+
+/// A reply that is being worked out.
+pub enum PendingReply {
+    Waiting(Pin<Box<dyn Future<Output = Result<Reply>> + Send>>),
+    Done(Result<Reply>),
+}
+
+impl Wait {
+    /// Returns a wait for `reply`.
+    pub fn for_reply(reply: impl Future<Output = Result<Reply>> + Send + 'static) -> Wait {
+        Wait::Reply(PendingReply::Waiting(Box::pin(reply)))
+    }
+
+    /// Returns whether a command has run and has yet to reply.
+    #[inline]
+    pub fn owes_reply(&self) -> bool {
+        matches!(self, Wait::Key { .. } | Wait::Reply(_))
+    }
+
+    #[inline]
+    pub fn blocked(&self) -> Option<&Arc<Blocked>> {
+        match self {
+            Wait::Key { blocked, .. } => Some(blocked),
+            _ => None,
+        }
+    }
+
+    /// Returns whether the next request waits for a pause to end.
+    pub fn is_paused(&self) -> bool {
+        matches!(self, Wait::Parked { is_paused: true, .. })
+    }
+
+    /// Returns since when the next request has been parked for `wanted`, if it is.
+    pub fn parked_since(&self, wanted: WaitReason) -> Option<Moment> {
+        match *self {
+            Wait::Parked { reason, since, .. } if reason == wanted => Some(since),
+            _ => None,
+        }
+    }
+
+    /// Is ready when there is news of the reply that is owed. It never is if none is owed.
+    pub fn poll_news(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match self {
+            Wait::Key { blocked, .. } => blocked.poll_news(cx),
+            Wait::Reply(pending) => {
+                if let PendingReply::Waiting(reply) = pending {
+                    *pending = PendingReply::Done(std::task::ready!(reply.as_mut().poll(cx)));
+                }
+                Poll::Ready(())
+            }
+            Wait::None | Wait::Parked { .. } => Poll::Pending,
+        }
+    }
+
+    /// Ends a wait for a reply that has been worked out, and returns that.
+    pub fn take_reply(&mut self) -> Option<Result<Reply>> {
+        match std::mem::replace(self, Wait::None) {
+            Wait::Reply(PendingReply::Done(reply)) => Some(reply),
+            other => {
+                *self = other;
+                None
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! How far a connection's writes go, and what its unsent replies tell of.
+
+use crate::resp::{CommandSpec, Flags, Group};
+use crate::slot::Slot;
+use crate::store::{ReplOffset, Store};
+
+/// What WAIT, WAITAOF and the append-only file need to know of a connection.
+#[derive(Default)]
+pub struct Writes {
+    /// The replication offset after its last write.
+    pub repl_offset: ReplOffset,
+    /// An offset in the append-only file at or after its last write.
+    pub aof_offset: u64,
+    /// The offset after a commit that the two above do not cover yet.
+    last_commit: Option<ReplOffset>,
+    /// Its replies confirm that keys have arrived or left in a move, so they wait until that is durable.
+    pub has_moved_keys: bool,
+    pub exposure: Exposure,
+}
+
+/// What the unsent replies may show of the data. They wait until the append-only file has that.
+#[derive(Default)]
+pub struct Exposure {
+    pub slots: Vec<Slot>,
+    pub has_all_slots: bool,
+    /// A reply may confirm a write. A read can add to the feed too, when it finds a key expired.
+    pub may_confirm_write: bool,
+}
+
+impl Writes {
+    /// Notes the offset after a commit of the connection's, if there was one.
+    #[inline]
+    pub fn note_commit(&mut self, end: Option<ReplOffset>) {
+        if end.is_some() {
+            self.last_commit = end;
+        }
+    }
+
+    /// Wakes the feed's readers, and moves the offsets past the last commit. No lock may be held.
+    #[inline]
+    pub fn announce(&mut self, store: &Store) {
+        store.feed.announce_commits();
+        if let Some(end) = self.last_commit.take() {
+            self.repl_offset = end;
+            self.aof_offset = store.feed.journal_end();
+        }
+    }
+}
+
+impl Exposure {
+    /// Adds what a request may show. INFO, CONFIG and their like show no data, and so still answer when
+    /// the disk is stuck.
+    #[inline]
+    pub fn add(&mut self, command: &CommandSpec, slot: Option<Slot>) {
+        let flags = command.flags;
+        if flags.contains(Flags::PUBSUB) {
+            return;
+        }
+        self.may_confirm_write |= !flags.contains(Flags::READONLY);
+        if let Some(slot) = slot {
+            self.slots.push(slot);
+        } else if flags.intersects(Flags::READONLY | Flags::WRITE | Flags::RUNS_TRANSACTION)
+            || command.group == Group::Scripting
+        {
+            self.has_all_slots = true;
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! ACL.
+
+use std::path::PathBuf;
+
+use crate::acl::rule::{self, Unclosed};
+use crate::acl::{DEFAULT, Selector, User, category_named, hexadecimal};
+use crate::clients::ChannelKind;
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result, shown};
+use crate::util::worker::block_in_place;
+
+const MOST_BITS: i64 = 4096;
+
+pub fn command() -> Command {
+    let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
+    let for_admins = [
+        Command::on_node("acl|setuser", -3, setuser)
+            .tips(everywhere)
+            .doc("username [rule...]", "Creates or changes a user, by all the rules or none."),
+        Command::on_node("acl|deluser", -3, deluser)
+            .tips(everywhere)
+            .doc("username...", "Deletes users, and closes their connections."),
+        Command::on_node("acl|getuser", 3, getuser).doc("username", "Describes a user."),
+        Command::on_node("acl|list", 2, list).doc("", "Returns the users as lines of an ACL file."),
+        Command::on_node("acl|users", 2, users).doc("", "Lists the users' names."),
+        Command::on_node("acl|load", 2, load).doc("", "Replaces the users by those in aclfile."),
+        Command::on_node("acl|save", 2, save)
+            .tips(everywhere)
+            .doc("", "Writes the users to aclfile."),
+        Command::on_node("acl|log", -2, log)
+            .doc("[count | RESET]", "Returns the latest denials, or forgets them."),
+        Command::on_node("acl|dryrun", -4, dryrun)
+            .doc("username command [argument...]", "Says whether a user may make a request."),
+    ];
+    let for_all = [
+        Command::on_node("acl|cat", -2, cat)
+            .doc("[category]", "Lists the categories, or the commands in one."),
+        Command::on_node("acl|genpass", -2, genpass)
+            .doc("[bits]", "Returns a random password, of 256 bits unless told otherwise."),
+        Command::on_node("acl|whoami", 2, whoami).doc("", "Returns the connection's user."),
+    ];
+    let all = for_admins.into_iter().map(|it| it.flags(Flags::ADMIN)).chain(for_all);
+    let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    Command::container("acl", all.map(|it| it.flags(anytime))).doc("", "Manages users.")
+}
+
+fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (name, terms) = (&args[2], ctx.node.users.terms(&ctx.session.settings));
+    if !rule::is_one_word(name) {
+        return Err(Error::new("Usernames can't contain spaces or null characters"));
+    }
+    let rules = rule::group(args.from(3).iter()).map_err(|Unclosed(start)| {
+        Error::new(format!("Unmatched parenthesis in acl selector starting at '{}'.", shown(start)))
+    })?;
+    ctx.node.users.change(name, |old| -> Result<User> {
+        let mut user = old.unwrap_or_else(|| User::new(name, terms));
+        for rule in &rules {
+            user.apply(rule, terms).map_err(|fault| {
+                Error::new(format!("Error in ACL SETUSER modifier '{}': {fault}", shown(rule)))
+            })?;
+        }
+        Ok(user)
+    })?;
+    close_barred(ctx);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn deluser(ctx: &mut NodeCtx, args: Args) -> Result {
+    let names = args.from(2).iter();
+    if names.clone().any(|name| name == DEFAULT) {
+        return Err(Error::new("The 'default' user cannot be removed"));
+    }
+    ctx.reply.integer(names.filter(|name| ctx.node.users.delete(name)).count());
+    close_barred(ctx);
+    Ok(())
+}
+
+fn getuser(ctx: &mut NodeCtx, args: Args) -> Result {
+    let reply = &mut *ctx.reply;
+    let Some(user) = ctx.node.users.get(&args[2]) else {
+        reply.null();
+        return Ok(());
+    };
+    reply.map(6);
+    reply.bulk("flags");
+    reply.set(user.flags().len());
+    user.flags().iter().for_each(|flag| reply.bulk(flag));
+    reply.bulk("passwords");
+    reply.bulks(&user.hashes);
+    write_fields(reply, &user.selectors[0]);
+    reply.bulk("selectors");
+    reply.array(user.selectors.len() - 1);
+    for selector in &user.selectors[1..] {
+        reply.map(3);
+        write_fields(reply, selector);
+    }
+    Ok(())
+}
+
+fn write_fields(reply: &mut Reply, selector: &Selector) {
+    let fields = [
+        ("commands", selector.commands.rules()),
+        ("keys", selector.key_rules()),
+        ("channels", selector.channel_rules()),
+    ];
+    for (field, rules) in fields {
+        reply.bulk(field);
+        reply.bulk(rules.join(&b' '));
+    }
+}
+
+fn list(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulks(ctx.node.users.all().iter().map(|user| user.line()));
+    Ok(())
+}
+
+fn users(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulks(ctx.node.users.all().iter().map(|user| &user.name));
+    Ok(())
+}
+
+fn whoami(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulk(&ctx.session.login.user.name);
+    Ok(())
+}
+
+fn load(ctx: &mut NodeCtx, _: Args) -> Result {
+    let path = aclfile(ctx)?;
+    block_in_place(|| ctx.node.users.load_acl_file(&path, &ctx.session.settings)).map_err(|faults| {
+        Error::new(format!(
+            "{faults} WARNING: ACL errors detected, no change to the previously active ACL rules \
+             was performed"
+        ))
+    })?;
+    close_barred(ctx);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn save(ctx: &mut NodeCtx, _: Args) -> Result {
+    let path = aclfile(ctx)?;
+    block_in_place(|| ctx.node.users.save_acl_file(&path, &ctx.session.settings)).map_err(
+        |cause| {
+            tracing::warn!("Cannot write aclfile '{}': {:?}", path.display(), cause.to_string());
+            Error::new(format!("There was an error trying to save the ACLs: {cause}"))
+        },
+    )?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn aclfile(ctx: &NodeCtx) -> Result<PathBuf> {
+    ctx.session.settings.aclfile.clone().ok_or(Error::new(
+        "This Redis instance is not configured to use an ACL file. You may want to specify users \
+         via the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a Redis \
+         configuration file set) in order to store users in the Redis configuration.",
+    ))
+}
+
+fn log(ctx: &mut NodeCtx, args: Args) -> Result {
+    match args.len() {
+        2 => ctx.node.users.denials.write(ctx.reply, 10),
+        3 if args.is(2, "RESET") => {
+            ctx.node.users.denials.clear();
+            ctx.reply.ok();
+        }
+        3 => ctx.node.users.denials.write(ctx.reply, args.integer(2)?.max(0) as usize),
+        _ => return Err(Error::SubcommandSyntax),
+    }
+    Ok(())
+}
+
+fn dryrun(ctx: &mut NodeCtx, args: Args) -> Result {
+    let missing = |what, at| Error::new(format!("{what} '{}' not found", shown(args.bytes(at))));
+    let user = ctx.node.users.get(&args[2]).ok_or_else(|| missing("User", 2))?;
+    let request = args.from(3);
+    let command = ctx.node.commands.find(request).ok_or_else(|| missing("Command", 3))?;
+    if !command.accepts(request.len()) {
+        return Err(Error::new(format!(
+            "wrong number of arguments for '{}' command",
+            command.name
+        )));
+    }
+    match user.check(command, request) {
+        Ok(()) => ctx.reply.ok(),
+        Err(denial) => ctx.reply.bulk(denial.in_full()),
+    }
+    Ok(())
+}
+
+fn cat(ctx: &mut NodeCtx, args: Args) -> Result {
+    let names: Vec<_> = match args.len() {
+        2 => Categories::all().iter_names().map(|(name, _)| name.to_lowercase()).collect(),
+        3 => {
+            let unknown = || Error::new(format!("Unknown category '{}'", shown(&args[2])));
+            let category = category_named(&args[2]).ok_or_else(unknown)?;
+            let all = ctx.node.commands.with_subcommands();
+            all.filter(|it| it.all_categories().contains(category))
+                .map(|it| it.name.into())
+                .collect()
+        }
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    ctx.reply.bulks(names);
+    Ok(())
+}
+
+fn genpass(ctx: &mut NodeCtx, args: Args) -> Result {
+    let bits = match args.len() {
+        2 => 256,
+        3 => args.integer(2)?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    if !(1..=MOST_BITS).contains(&bits) {
+        return Err(Error::new(format!(
+            "ACL GENPASS argument must be the number of bits for the output password, a positive \
+             number up to {MOST_BITS}"
+        )));
+    }
+    let mut random = [0; MOST_BITS as usize / 8];
+    getrandom::fill(&mut random)
+        .map_err(|cause| Error::new(format!("no random bytes: {cause}")))?;
+    ctx.reply.bulk(&hexadecimal(&random)[..(bits as usize).div_ceil(4)]);
+    Ok(())
+}
+
+/// Closes the other connections whose user is gone, or may not have one of their subscriptions.
+fn close_barred(ctx: &NodeCtx) {
+    let clients = &ctx.node.clients;
+    let mut barred = clients.list();
+    barred.retain(|client| client.user().is_some_and(|user| user.is_deleted()));
+    barred.extend(ctx.node.pubsub.hub.subscribers_where(|kind, name, client| {
+        client.user().is_some_and(|user| !user.may_listen(name, kind == ChannelKind::Pattern))
+    }));
+    barred.iter().filter(|it| it.id != ctx.session.client.id).for_each(|it| clients.kill(it));
+}

@@ -1,0 +1,267 @@
+//! CLIENT.
+
+mod tracking;
+
+use super::common::deadline_after;
+use crate::clients::{Client, ClientId, ReplyMode};
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{Args, Error, Flags, Parse, Result, shown};
+use crate::store::NodeState;
+use crate::util::worker::block_in_place;
+
+pub fn command() -> Command {
+    let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
+    let about_others = Flags::ADMIN | Flags::ORDERED;
+    let subcommands = [
+        Command::on_node("client|id", 2, id).doc("", "Returns the connection's id."),
+        Command::on_node("client|getname", 2, getname).doc("", "Returns the connection's name."),
+        Command::on_node("client|setname", 3, setname).tips(everywhere).doc("name", "Names the connection."),
+        Command::on_node("client|setinfo", 4, setinfo)
+            .tips(everywhere)
+            .doc("<LIB-NAME name | LIB-VER version>", "Records the client's library."),
+        Command::on_node("client|info", 2, info).tips("nondeterministic_output").doc("", "Describes the connection."),
+        Command::on_node("client|list", -2, list)
+            .flags(about_others)
+            .tips("nondeterministic_output")
+            .doc("[TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]", "Describes the node's connections."),
+        Command::on_node("client|kill", -3, kill).flags(about_others).doc(
+            "<address | <ID id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>",
+            "Closes connections.",
+        ),
+        Command::on_node("client|unblock", -3, unblock)
+            .flags(about_others)
+            .doc("id [TIMEOUT | ERROR]", "Ends another connection's blocking command."),
+        Command::on_node("client|pause", -3, pause)
+            .flags(about_others)
+            .doc("timeout [WRITE | ALL]", "Holds back all commands, or writes, for some milliseconds."),
+        Command::on_node("client|unpause", 2, unpause).flags(about_others).doc("", "Ends a pause."),
+        Command::on_node("client|reply", 3, reply).flags(Flags::SETS_REPLY_MODE).doc("<ON | OFF | SKIP>", "Switches replies off or on."),
+        Command::on_node("client|no-touch", 3, no_touch)
+            .doc("<ON | OFF>", "Keeps the connection's commands from counting as use of their keys."),
+        Command::on_node("client|no-evict", 3, no_evict)
+            .flags(Flags::ADMIN)
+            .doc("<ON | OFF>", "Keeps the connection from being closed to save memory."),
+    ];
+    let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    let subcommands = subcommands.into_iter().chain(tracking::commands());
+    let mut client =
+        Command::container("client", subcommands.map(|command| command.flags(anytime)));
+    // As in Redis, CLIENT CACHING outlasts any CLIENT command.
+    client.subcommands =
+        client.subcommands.into_iter().map(|it| it.flags(Flags::KEEPS_CACHING)).collect();
+    client.doc("", "Manages connections.")
+}
+
+const SWITCH: &[(&str, bool)] = &[("ON", true), ("OFF", false)];
+
+fn id(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.session.client.id.0);
+    Ok(())
+}
+
+fn getname(ctx: &mut NodeCtx, _: Args) -> Result {
+    match ctx.session.client.details.lock().name.as_str() {
+        "" => ctx.reply.null(),
+        name => ctx.reply.bulk(name),
+    }
+    Ok(())
+}
+
+fn setname(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.session.client.details.lock().name = client_name(&args[2])?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+pub fn client_name(name: &[u8]) -> Result<String> {
+    one_word("Client names", name)
+}
+
+/// CLIENT LIST separates its fields by spaces, so these can hold none.
+fn one_word(what: &str, text: &[u8]) -> Result<String> {
+    if !text.iter().all(u8::is_ascii_graphic) {
+        return Err(Error::new(format!(
+            "{what} cannot contain spaces, newlines or special characters."
+        )));
+    }
+    Ok(String::from_utf8_lossy(text).into_owned())
+}
+
+fn setinfo(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (attribute, mut details) = (shown(&args[2]), ctx.session.client.details.lock());
+    let field = match args.choice(2, &[("LIB-NAME", true), ("LIB-VER", false)]) {
+        Ok(true) => &mut details.library_name,
+        Ok(false) => &mut details.library_version,
+        Err(_) => return Err(Error::new(format!("Unrecognized option '{attribute}'"))),
+    };
+    *field = one_word(&attribute, &args[3])?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn info(ctx: &mut NodeCtx, _: Args) -> Result {
+    let own = ctx.session.client.id;
+    describe(ctx, |client| client.id == own)
+}
+
+fn list(ctx: &mut NodeCtx, args: Args) -> Result {
+    match args.len() {
+        2 => describe(ctx, |_| true),
+        4 if args.is(2, "TYPE") => describe(ctx, type_test(args, 3)?),
+        4.. if args.is(2, "ID") => {
+            let ids = (3..args.len())
+                .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
+            let ids =
+                ids.collect::<Result<Vec<_>>>().map_err(|_| Error::new("Invalid client ID"))?;
+            describe(ctx, |client| ids.contains(&client.id))
+        }
+        _ => Err(Error::Syntax),
+    }
+}
+
+fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
+    ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
+    let clients = ctx.node.clients.list();
+    let lines = clients
+        .iter()
+        .filter(|client| is_wanted(client))
+        .map(|client| client.describe(ctx.session.request.now));
+    ctx.reply.verbatim(lines.collect::<String>());
+    Ok(())
+}
+
+/// Tells the connections of the type that is named at `position`.
+fn type_test(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
+    let is_replica: fn(&Client) -> bool = |client| client.details.lock().is_replica;
+    let types = [
+        ("replica", is_replica),
+        ("slave", is_replica),
+        ("master", |client| client.details.lock().is_primary),
+        ("normal", |client| {
+            let details = client.details.lock();
+            !(details.is_subscriber() || details.is_replica || details.is_primary)
+        }),
+        ("pubsub", |client| client.details.lock().is_subscriber()),
+    ];
+    let unknown = |_| Error::new(format!("Unknown client type '{}'", shown(&args[position])));
+    args.choice(position, &types).map_err(unknown)
+}
+
+fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (own, by_address_alone) = (ctx.session.client.id, args.len() == 3);
+    let mut victims = ctx.node.clients.list();
+    let mut skip_own = !by_address_alone;
+    let is = |address: std::net::SocketAddr, text: &[u8]| address.to_string().as_bytes() == text;
+    if by_address_alone {
+        victims.retain(|client| is(client.address, &args[2]));
+    }
+    for position in (2..args.len()).step_by(2).filter(|_| !by_address_alone) {
+        let value = args.required(position + 1)?;
+        if args.is(position, "ID") {
+            let id = args.integer(position + 1).ok().filter(|&id| id > 0);
+            let id = ClientId(id.ok_or(Error::new("client-id should be greater than 0"))? as u64);
+            victims.retain(|client| client.id == id);
+        } else if args.is(position, "TYPE") {
+            let is_of_type = type_test(args, position + 1)?;
+            victims.retain(|client| is_of_type(client));
+        } else if args.is(position, "ADDR") {
+            victims.retain(|client| is(client.address, value));
+        } else if args.is(position, "LADDR") {
+            victims.retain(|client| is(client.local_address, value));
+        } else if args.is(position, "SKIPME") {
+            skip_own = args.choice(position + 1, &[("YES", true), ("NO", false)])?;
+        } else if !args.is(position, "USER") {
+            return Err(Error::Syntax);
+        } else if ctx.node.users.get(value).is_some() {
+            victims.retain(|client| client.user().is_some_and(|user| user.name == value));
+        } else {
+            return Err(Error::new(format!("No such user '{}'", shown(value))));
+        }
+    }
+    victims.retain(|client| !(skip_own && client.id == own));
+    for victim in &victims {
+        if victim.id == own {
+            ctx.session.output.is_closing = true;
+        } else {
+            ctx.node.clients.kill(victim);
+        }
+    }
+    match (by_address_alone, victims.len()) {
+        (true, 0) => return Err(Error::new("No such client")),
+        (true, _) => ctx.reply.ok(),
+        (false, count) => ctx.reply.integer(count),
+    }
+    Ok(())
+}
+
+fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
+    let fails = match args.len() {
+        3 => false,
+        4 => args
+            .choice(3, &[("TIMEOUT", false), ("ERROR", true)])
+            .map_err(|_| Error::new("CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let client = ctx.node.clients.get(ClientId(args.integer(2)? as u64));
+    let waits = client.map(|client| {
+        let mut details = client.details.lock();
+        (details.blocked.clone(), details.waiting.take())
+    });
+    let error = fails.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
+    ctx.reply.flag(match waits {
+        Some((Some(blocked), _)) => blocked.interrupt(error),
+        Some((None, Some(interrupt))) => interrupt.send(error).is_ok(),
+        _ => false,
+    });
+    Ok(())
+}
+
+fn reply(ctx: &mut NodeCtx, args: Args) -> Result {
+    let modes = [("ON", ReplyMode::On), ("OFF", ReplyMode::Off), ("SKIP", ReplyMode::SkipNext)];
+    match (ctx.session.modes.reply, args.choice(2, &modes)?) {
+        (ReplyMode::Off, ReplyMode::SkipNext) => {}
+        (_, mode) => ctx.session.modes.reply = mode,
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn no_touch(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.session.modes.no_touch = args.choice(2, SWITCH)?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn no_evict(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.session.modes.no_evict = args.choice(2, SWITCH)?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
+    let hold = match args.len() {
+        3 => NodeState::ALL_PAUSED,
+        4 => args
+            .choice(3, &[("WRITE", NodeState::WRITES_PAUSED), ("ALL", NodeState::ALL_PAUSED)])
+            .map_err(|_| Error::new("CLIENT PAUSE mode must be WRITE or ALL"))?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let millis =
+        args.integer(2).map_err(|_| Error::new("timeout is not an integer or out of range"))?;
+    let until = deadline_after(ctx.session.request.now, millis)?;
+    if millis > 0 {
+        ctx.node.pause.extend(&ctx.node.store, hold, until);
+    }
+    // Callers rely on the data standing still once they have the reply.
+    if !ctx.nested {
+        block_in_place(|| ctx.node.store.wait_for_writers());
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn unpause(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.node.pause.end(&ctx.node.store);
+    ctx.reply.ok();
+    Ok(())
+}

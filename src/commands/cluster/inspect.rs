@@ -1,0 +1,210 @@
+//! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
+
+use super::VARIES;
+use crate::cluster::{AdminError, Cluster, ClusterNode, Direction, Viewer};
+use crate::config::EndpointType;
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{Args, Flags, Reply, Result};
+
+pub fn commands() -> Vec<Command> {
+    let varying = |name, arity, handler| Command::on_node(name, arity, handler).tips(VARIES);
+    vec![
+        varying("cluster|info", 2, info).doc("", "Reports the cluster's state and counters."),
+        Command::on_node("cluster|myid", 2, myid).doc("", "Returns this node's id."),
+        varying("cluster|myshardid", 2, myshardid).doc("", "Returns the id of this node's shard."),
+        varying("cluster|nodes", 2, nodes).doc("", "Describes each known node on a line."),
+        varying("cluster|slots", 2, slots)
+            .flags(Flags::LOADING)
+            .doc("", "Lists each range of slots with the nodes that serve it."),
+        varying("cluster|shards", 2, shards)
+            .flags(Flags::LOADING)
+            .doc("", "Lists each shard with its slots and nodes."),
+        varying("cluster|addresses", 2, addresses)
+            .flags(Flags::ADMIN | Flags::LOADING)
+            .doc("", "Lists the addresses of each node for clients and for other nodes."),
+        varying("cluster|links", 2, links).doc("", "Lists this node's bus connections."),
+        varying("cluster|replicas", 3, replicas)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Describes the replicas of a primary."),
+        varying("cluster|slaves", 3, replicas)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Is the old name of CLUSTER REPLICAS."),
+        varying("cluster|count-failure-reports", 3, count_failure_reports)
+            .flags(Flags::ADMIN)
+            .doc("node-id", "Counts the other primaries that cannot reach a node."),
+    ]
+}
+
+fn viewer(ctx: &NodeCtx) -> Viewer {
+    let reached_at = Some(ctx.session.client.local_address.ip().into());
+    Viewer { transport: ctx.session.transport, reached_at }
+}
+
+fn info(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.verbatim(ctx.node.cluster.view().info());
+    Ok(())
+}
+
+fn myid(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulk(ctx.node.cluster.view().me().id.as_bytes());
+    Ok(())
+}
+
+fn myshardid(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.bulk(ctx.node.cluster.view().me().shard.as_bytes());
+    Ok(())
+}
+
+fn nodes(ctx: &mut NodeCtx, _: Args) -> Result {
+    let viewer = viewer(ctx);
+    ctx.reply.verbatim(ctx.node.cluster.view().describe_nodes(&viewer));
+    Ok(())
+}
+
+fn replicas(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let primary = cluster.find(args.bytes(2))?;
+    if primary.is_replica() {
+        return Err(AdminError::NotPrimary.into());
+    }
+    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &viewer));
+    ctx.reply.bulks(lines.collect::<Vec<_>>());
+    Ok(())
+}
+
+fn count_failure_reports(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.reply.integer(ctx.node.cluster.view().find(args.bytes(2))?.failure_reports.len());
+    Ok(())
+}
+
+fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let ranges = cluster.slot_ranges();
+    ctx.reply.array(ranges.len());
+    for (range, owner) in ranges {
+        let replicas =
+            cluster.replicas_of(owner.id).filter(|node| health(&cluster, node) == "online");
+        let servers: Vec<&ClusterNode> = [owner].into_iter().chain(replicas).collect();
+        ctx.reply.array(2 + servers.len());
+        ctx.reply.integer(range.start().index());
+        ctx.reply.integer(range.end().index());
+        for node in servers {
+            write_slot_server(ctx.reply, &cluster, node, &viewer);
+        }
+    }
+    Ok(())
+}
+
+/// The preferred name of the node comes first, and its others last.
+fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
+    let (preferred, ip) = (cluster.endpoint_type(), cluster.ip_of(node, viewer));
+    reply.array(4);
+    match preferred {
+        EndpointType::UnknownEndpoint => reply.null(),
+        _ => reply.bulk(cluster.endpoint(node, viewer)),
+    }
+    reply.integer(cluster.port_of(node, viewer.transport.is_secure));
+    reply.bulk(node.id.as_bytes());
+    let ip = Some(ip).filter(|_| preferred != EndpointType::Ip);
+    let hostname = node.hostname.as_ref().filter(|_| preferred != EndpointType::Hostname);
+    reply.map(usize::from(ip.is_some()) + usize::from(hostname.is_some()));
+    if let Some(ip) = ip {
+        text_field(reply, "ip", ip);
+    }
+    if let Some(hostname) = hostname {
+        text_field(reply, "hostname", hostname.as_str());
+    }
+}
+
+fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let shards = cluster.shards();
+    ctx.reply.array(shards.len());
+    for shard in shards {
+        ctx.reply.map(2);
+        ctx.reply.bulk("slots");
+        ctx.reply.array(2 * shard[0].slots.ranges().count());
+        for range in shard[0].slots.ranges() {
+            ctx.reply.integer(range.start().index());
+            ctx.reply.integer(range.end().index());
+        }
+        ctx.reply.bulk("nodes");
+        ctx.reply.array(shard.len());
+        for node in shard {
+            write_shard_member(ctx.reply, &cluster, node, &viewer);
+        }
+    }
+    Ok(())
+}
+
+fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
+    let ports = [("port", false), ("tls-port", true)].map(|it| (it.0, cluster.port_of(node, it.1)));
+    let ports = ports.into_iter().filter(|(_, port)| *port != 0);
+    reply.map(6 + ports.clone().count() + usize::from(node.hostname.is_some()));
+    text_field(reply, "id", node.id.as_bytes());
+    ports.for_each(|(name, port)| integer_field(reply, name, port));
+    text_field(reply, "ip", cluster.ip_of(node, viewer));
+    text_field(reply, "endpoint", cluster.endpoint(node, viewer));
+    if let Some(hostname) = &node.hostname {
+        text_field(reply, "hostname", hostname.as_str());
+    }
+    text_field(reply, "role", if node.is_replica() { "replica" } else { "master" });
+    // RESP's integers are signed, and so is this one at its source.
+    integer_field(reply, "replication-offset", node.replication_offset.cast_signed());
+    text_field(reply, "health", health(cluster, node));
+}
+
+fn health(cluster: &Cluster, node: &ClusterNode) -> &'static str {
+    if node.has_failed() || cluster.is_lost(node) {
+        "fail"
+    } else if node.is_replica() && node.replication_offset == 0 {
+        "loading"
+    } else {
+        "online"
+    }
+}
+
+/// `outer` and `inner` have ports of this connection's kind. `link` is what CLUSTER MEET and MIGRATE need.
+fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (viewer, cluster, reply) = (viewer(ctx), ctx.node.cluster.view(), &mut *ctx.reply);
+    let (nodes, is_secure) = (cluster.shards().concat(), viewer.transport.is_secure);
+    reply.array(nodes.len());
+    for node in nodes {
+        let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.inner_ip_of(node, &viewer));
+        reply.map(4);
+        text_field(reply, "id", node.id.as_bytes());
+        text_field(reply, "outer", format!("{outer_ip}:{}", cluster.port_of(node, is_secure)));
+        text_field(reply, "inner", format!("{ip}:{}", cluster.inner_port_of(node, is_secure)));
+        text_field(reply, "link", format!("{ip}:{}", node.address.port));
+    }
+    Ok(())
+}
+
+fn links(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (cluster, reply) = (ctx.node.cluster.view(), &mut *ctx.reply);
+    reply.array(cluster.links().count());
+    for (peer, link) in cluster.links() {
+        let direction = match link.direction {
+            Direction::Dialled => "to",
+            Direction::Accepted { .. } => "from",
+        };
+        reply.map(6);
+        text_field(reply, "direction", direction);
+        text_field(reply, "node", peer.as_bytes());
+        integer_field(reply, "create-time", link.created_at.0);
+        text_field(reply, "events", if link.queued_bytes > 0 { "rw" } else { "r" });
+        integer_field(reply, "send-buffer-allocated", link.queued_bytes);
+        integer_field(reply, "send-buffer-used", link.queued_bytes);
+    }
+    Ok(())
+}
+
+fn text_field(reply: &mut Reply, name: &str, value: impl AsRef<[u8]>) {
+    reply.bulk(name);
+    reply.bulk(value);
+}
+
+fn integer_field(reply: &mut Reply, name: &str, value: impl itoa::Integer) {
+    reply.bulk(name);
+    reply.integer(value);
+}

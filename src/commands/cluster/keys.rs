@@ -1,0 +1,46 @@
+//! The CLUSTER subcommands about keys.
+
+use super::VARIES;
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{Args, Error, Parse, Result};
+use crate::slot::Slot;
+use crate::util::worker::block_in_place_if;
+
+/// Listing more keys than this would be felt by the worker's other connections.
+const QUICK_KEYS: usize = 5000;
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        Command::on_node("cluster|keyslot", 3, keyslot).doc("key", "Returns the slot of a key."),
+        Command::on_node("cluster|countkeysinslot", 3, countkeysinslot)
+            .doc("slot", "Counts this node's keys in a slot."),
+        Command::on_node("cluster|getkeysinslot", 4, getkeysinslot)
+            .tips(VARIES)
+            .doc("slot count", "Lists some of this node's keys in a slot."),
+    ]
+}
+
+fn keyslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.reply.integer(Slot::of_key(args.bytes(2)).index());
+    Ok(())
+}
+
+fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slot = Slot::new(args.integer(2)?).ok_or(Error::new("Invalid slot"))?;
+    let count = ctx.with_slot(slot, |db| db.listed_keys().len())?;
+    ctx.reply.integer(count);
+    Ok(())
+}
+
+/// Lists expired keys too, as Redis does: SETSLOT NODE counts them, and MIGRATE clears them.
+fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (slot, count) = (Slot::new(args.integer(2)?), usize::try_from(args.integer(3)?).ok());
+    let (slot, count) = slot.zip(count).ok_or(Error::new("Invalid slot or number of keys"))?;
+    let view = ctx.with_slot(slot, |db| db.listed_keys())?;
+    let entries: Vec<_> = block_in_place_if(count.min(view.len()) > QUICK_KEYS, || {
+        view.iter().take(count).cloned().collect()
+    });
+    ctx.reply.array(entries.len());
+    ctx.reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
+    Ok(())
+}

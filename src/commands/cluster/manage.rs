@@ -1,0 +1,288 @@
+//! The CLUSTER subcommands that change this node's view. Each takes effect at once, and its reply
+//! waits for `nodes.conf`.
+
+use super::VARIES;
+use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset, Route};
+use crate::commands::persistence::save_after_flush;
+use crate::config::BUS_PORT_OFFSET;
+use crate::dispatch::{Command, NodeCtx, node_state, route};
+use crate::resp::{Args, Error, Flags, Parse, Result, cmd, shown};
+use crate::slot::Slot;
+use crate::store::Store;
+
+pub fn commands() -> Vec<Command> {
+    let admin = |name, arity, handler| {
+        Command::on_node(name, arity, handler).flags(Flags::ADMIN | Flags::NO_ASYNC_LOADING)
+    };
+    vec![
+        admin("cluster|meet", -4, meet)
+            .flags(Flags::LOADING)
+            .doc("ip port [bus-port]", "Joins this node's cluster with another node's."),
+        admin("cluster|forget", 3, forget)
+            .flags(Flags::LOADING)
+            .doc("node-id", "Removes a node, and bans it for a minute."),
+        Command::on_node("cluster|reset", -2, reset)
+            .flags(Flags::ADMIN | Flags::NOSCRIPT)
+            .doc("[HARD | SOFT]", "Makes an empty node leave its cluster; if HARD, with a new id."),
+        admin("cluster|replicate", 3, replicate)
+            .doc("node-id", "Makes this node a replica of a primary."),
+        admin("cluster|failover", -2, failover)
+            .doc("[FORCE | TAKEOVER]", "Makes this replica take its primary's place."),
+        admin("cluster|addslots", -3, addslots).doc("slot...", "Takes slots that have no owner."),
+        admin("cluster|addslotsrange", -4, addslotsrange)
+            .doc("<first last>...", "Takes ranges of slots that have no owner."),
+        admin("cluster|delslots", -3, delslots).doc("slot...", "Forgets who owns some slots."),
+        admin("cluster|delslotsrange", -4, delslotsrange)
+            .doc("<first last>...", "Forgets who owns some ranges of slots."),
+        admin("cluster|flushslots", 2, flushslots).doc("", "Makes an empty node drop its slots."),
+        admin("cluster|setslot", -4, setslot).flags(Flags::LOADING).doc(
+            "slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>",
+            "Begins, ends or abandons the move of a slot.",
+        ),
+        admin("cluster|set-config-epoch", 3, set_config_epoch)
+            .doc("epoch", "Gives a new node its first config epoch."),
+        admin("cluster|bumpepoch", 2, bumpepoch)
+            .tips(VARIES)
+            .doc("", "Takes a new config epoch, unless this node has the greatest."),
+        admin("cluster|saveconfig", 2, saveconfig).doc("", "Writes nodes.conf."),
+    ]
+}
+
+/// Makes a change and replies OK.
+fn apply(ctx: &mut NodeCtx, change: impl FnOnce(&mut Cluster)) -> Result {
+    try_apply(ctx, |cluster| {
+        change(cluster);
+        Ok(())
+    })
+}
+
+fn try_apply(
+    ctx: &mut NodeCtx,
+    change: impl FnOnce(&mut Cluster) -> std::result::Result<(), AdminError>,
+) -> Result {
+    ctx.node.cluster.change(change)?;
+    reply_once_saved(ctx, "OK")
+}
+
+fn reply_once_saved(ctx: &mut NodeCtx, status: &str) -> Result {
+    ctx.session.output.hold_until(ctx.node.cluster.all_saved());
+    ctx.reply.status(status);
+    Ok(())
+}
+
+/// CLUSTER MEET ip port [bus-port]
+fn meet(ctx: &mut NodeCtx, args: Args) -> Result {
+    let number = |position, which| {
+        let text = shown(args.bytes(position));
+        let invalid = |_| Error::new(format!("Invalid {which} port specified: {text}"));
+        args.integer(position).map_err(invalid)
+    };
+    let (port, bus_port) = match args.len() {
+        4 => number(3, "base").map(|port| (port, port.saturating_add(BUS_PORT_OFFSET.into())))?,
+        5 => (number(3, "base")?, number(4, "bus")?),
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let (ip, port_text) = (shown(args.bytes(2)), shown(args.bytes(3)));
+    let (Ok(ip), Ok(port @ 1..), Ok(bus_port @ 1..)) =
+        (ip.parse(), u16::try_from(port), u16::try_from(bus_port))
+    else {
+        return Err(Error::new(format!("Invalid node address specified: {ip}:{port_text}")));
+    };
+    apply(ctx, |cluster| cluster.meet(ip, port, bus_port))
+}
+
+fn forget(ctx: &mut NodeCtx, args: Args) -> Result {
+    try_apply(ctx, |cluster| cluster.forget(args.bytes(2)))
+}
+
+/// CLUSTER RESET [HARD | SOFT]
+fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
+    let reset = match args.len() {
+        2 => Reset::Soft,
+        3 => args.choice(2, &[("HARD", Reset::Hard), ("SOFT", Reset::Soft)])?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let has_keys = freeze_keys(ctx)?;
+    ctx.node.cluster.change(|cluster| {
+        if has_keys && !cluster.me().is_replica() {
+            return Err(Error::new(
+                "CLUSTER RESET can't be called with master nodes containing keys",
+            ));
+        }
+        cluster.reset(reset);
+        Ok(())
+    })?;
+    if has_keys {
+        // The files must lose the keys too, or the next start would claim their slots.
+        ctx.locks.clear_all();
+        ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
+        ctx.leave_slots();
+        let written =
+            ctx.node.persistence.appender.progress.keeping(ctx.node.store.feed.journal_end());
+        ctx.session.output.hold_until(written);
+        save_after_flush(ctx);
+    }
+    reply_once_saved(ctx, "OK")
+}
+
+fn replicate(ctx: &mut NodeCtx, args: Args) -> Result {
+    let has_keys = freeze_keys(ctx)?;
+    try_apply(ctx, |cluster| cluster.replicate(args.bytes(2), has_keys))
+}
+
+/// CLUSTER FAILOVER [FORCE | TAKEOVER]
+fn failover(ctx: &mut NodeCtx, args: Args) -> Result {
+    let how = match args.len() {
+        2 => Failover::Orderly,
+        3 => args.choice(2, &[("FORCE", Failover::Force), ("TAKEOVER", Failover::Takeover)])?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    try_apply(ctx, |cluster| cluster.fail_over(how))
+}
+
+fn flushslots(ctx: &mut NodeCtx, _: Args) -> Result {
+    if freeze_keys(ctx)? {
+        return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    apply(ctx, Cluster::flush_slots)
+}
+
+/// Tells whether the node has keys, and keeps it so until the command ends.
+fn freeze_keys(ctx: &mut NodeCtx) -> Result<bool> {
+    ctx.hold_all_slots()?;
+    Ok(ctx.node.store.totals().keys > 0)
+}
+
+fn addslots(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slots = listed_slots(args)?;
+    try_apply(ctx, |cluster| cluster.add_slots(slots))
+}
+
+fn addslotsrange(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slots = slots_in_ranges(args)?;
+    try_apply(ctx, |cluster| cluster.add_slots(slots))
+}
+
+fn delslots(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slots = listed_slots(args)?;
+    try_apply(ctx, |cluster| cluster.delete_slots(slots))
+}
+
+fn delslotsrange(ctx: &mut NodeCtx, args: Args) -> Result {
+    let slots = slots_in_ranges(args)?;
+    try_apply(ctx, |cluster| cluster.delete_slots(slots))
+}
+
+fn listed_slots(args: Args) -> Result<impl Iterator<Item = Slot>> {
+    let slots: Result<Vec<_>> = (2..args.len()).map(|position| slot_at(args, position)).collect();
+    Ok(slots?.into_iter())
+}
+
+fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
+    if args.len() % 2 == 1 {
+        return Err(Error::Arity);
+    }
+    let range = |position| match (slot_at(args, position)?, slot_at(args, position + 1)?) {
+        (first, last) if first <= last => Ok(first.through(last)),
+        (first, last) => Err(Error::new(format!(
+            "start slot number {first} is greater than end slot number {last}"
+        ))),
+    };
+    let ranges: Result<Vec<_>> = (2..args.len()).step_by(2).map(range).collect();
+    Ok(ranges?.into_iter().flatten())
+}
+
+pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
+    let slot = args.integer(position).ok().and_then(Slot::new);
+    slot.ok_or(Error::new("Invalid or out of range slot"))
+}
+
+/// CLUSTER SETSLOT slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>
+///
+/// Holds the slot's lock, so that no key can appear between the count and the change, and so that a
+/// command that saw the old route has finished before the reply.
+fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
+    let shared = &ctx.node.cluster;
+    if shared.is_replica() {
+        setslot_on_replica(&shared.view(), args)?;
+        return reply_once_saved(ctx, "OK");
+    }
+    // Only a replica answers while it loads.
+    node_state::check(&ctx.node.store, Flags::STALE)?;
+    let slot = slot_at(args, 2)?;
+    let action = args.bytes(3).to_ascii_uppercase();
+    if matches!(action.as_slice(), b"IMPORTING" | b"MIGRATING") {
+        // A script that may leave its slot holds the token, and must know from its start whether
+        // any slot is open.
+        ctx.locks.try_take_token()?;
+    }
+    let offset_before = ctx.node.store.feed.end();
+    ctx.with_slot(slot, |db| {
+        shared.change(|cluster| {
+            if cluster.me().is_replica() {
+                return setslot_on_replica(cluster, args);
+            }
+            cluster.check_not_in_transfer(slot)?;
+            match (action.as_slice(), args.len()) {
+                (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
+                (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),
+                (b"NODE", 5) => {
+                    Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?)
+                }
+                (b"STABLE", 4) => {
+                    wait_for_doubts(cluster, db.store(), slot)?;
+                    cluster.set_stable(slot);
+                    Ok(())
+                }
+                _ => Err(Error::new(
+                    "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+                )),
+            }
+        })
+    })??;
+    // Replicas hear of open slots beside the feed, at an offset that WAIT must wait for.
+    let offset = ctx.node.store.feed.end();
+    if offset != offset_before {
+        ctx.session.writes.note_commit(Some(offset));
+    }
+    reply_once_saved(ctx, "OK")
+}
+
+/// Stale copies can be removed from a slot's target only while the slot is open, and a later move would
+/// bring them back. A target that has failed is not waited for, or the move could never be given up.
+fn wait_for_doubts(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
+    let Route::Migrating { to } = cluster.route(slot) else { return Ok(()) };
+    match store.open_slots.doubts.about_slot(slot) {
+        Some(doubt) if !to.has_failed() => Err(route::refusal_for(&doubt)),
+        _ => Ok(()),
+    }
+}
+
+/// As in Redis, a replica refuses whatever the arguments are, with one exception. A tool tells each
+/// move's outcome to every node that was a primary when it began, and stops at a refusal. So a node
+/// that has since been drained or replaced acknowledges that news, which the bus brings it anyway.
+fn setslot_on_replica(cluster: &Cluster, args: Args) -> Result {
+    let names_owner = args.len() == 5 && args.is(3, "NODE") && slot_at(args, 2).is_ok();
+    if names_owner && cluster.is_demoted() {
+        cluster.find_primary(args.bytes(4), AdminError::UnknownNode)?;
+        return Ok(());
+    }
+    Err(AdminError::SetSlotOnReplica.into())
+}
+
+fn set_config_epoch(ctx: &mut NodeCtx, args: Args) -> Result {
+    let number = args.integer(2)?;
+    let invalid = |_| Error::new(format!("Invalid config epoch specified: {number}"));
+    let epoch = Epoch(number.try_into().map_err(invalid)?);
+    try_apply(ctx, |cluster| cluster.set_config_epoch(epoch))
+}
+
+fn bumpepoch(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (bumped, epoch) =
+        ctx.node.cluster.change(|cluster| (cluster.bump_epoch(), cluster.me().epoch));
+    reply_once_saved(ctx, &format!("{} {epoch}", if bumped { "BUMPED" } else { "STILL" }))
+}
+
+fn saveconfig(ctx: &mut NodeCtx, _: Args) -> Result {
+    apply(ctx, Cluster::request_save)
+}

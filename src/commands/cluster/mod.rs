@@ -1,0 +1,32 @@
+//! CLUSTER: `inspect` reads this node's view, `manage` changes it, and `keys` looks into slots.
+
+mod inspect;
+mod keys;
+mod manage;
+mod slot_moves;
+mod slot_stats;
+
+pub(super) use self::manage::slot_at;
+use crate::cluster::AdminError;
+use crate::dispatch::Command;
+use crate::resp::{Error, Flags, Group};
+
+/// Tells clients that two nodes, or two calls, may answer differently.
+const VARIES: &str = "nondeterministic_output";
+
+pub fn commands() -> Vec<Command> {
+    let subcommands =
+        [inspect::commands(), keys::commands(), manage::commands(), slot_moves::cluster_commands()];
+    let subcommands = subcommands.into_iter().flatten().chain([slot_stats::command()]);
+    let subcommands = subcommands.map(|command| command.flags(Flags::STALE));
+    Group::Cluster.of([
+        Command::container("cluster", subcommands).doc("", "Manages the cluster."),
+        slot_moves::slotmove(),
+    ])
+}
+
+impl From<AdminError> for Error {
+    fn from(refusal: AdminError) -> Error {
+        Error::new(refusal.to_string())
+    }
+}

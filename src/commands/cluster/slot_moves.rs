@@ -1,0 +1,238 @@
+//! Moves of whole slots: Valkey's CLUSTER subcommands, and SLOTMOVE, which is Evenkeel's own.
+//!
+//! These only change the cluster's state machine. Those who carry the data follow that.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::manage::slot_at;
+use crate::clients::{ClientKind, ImportRequest, Wait};
+use crate::cluster::{AdminError, Cluster, NodeId, Stage, Transfer, TransferId, Verdict};
+use crate::commands::keys::chunked_restore;
+use crate::dispatch::{Command, NodeCtx};
+use crate::migration::STREAM_VERSION;
+use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
+use crate::slot::SlotSet;
+
+const ADMIN: Flags = Flags::ADMIN.union(Flags::STALE).union(Flags::NO_ASYNC_LOADING);
+
+pub fn cluster_commands() -> Vec<Command> {
+    vec![
+        Command::on_node("cluster|migrateslots", -4, migrateslots).flags(ADMIN).doc(
+            "<SLOTSRANGE <first last>... NODE node-id>... [EVICT]",
+            "Begins to move whole slots to other nodes.",
+        ),
+        Command::on_node("cluster|getslotmigrations", 2, |ctx, _| list(ctx, usize::MAX, false))
+            .flags(ADMIN)
+            .doc("", "Lists the moves of whole slots, newest first."),
+        Command::on_node("cluster|cancelslotmigrations", 2, cancel)
+            .flags(ADMIN)
+            .doc("", "Cancels this node's moves of whole slots to others."),
+    ]
+}
+
+pub fn slotmove() -> Command {
+    let internal = ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI;
+    let subcommands = [
+        Command::on_node("slotmove|status", -2, status)
+            .flags(ADMIN)
+            .doc("[ended]", "Lists the moves of whole slots, with their bytes and their pauses."),
+        Command::on_node("slotmove|import", -7, import)
+            .flags(internal)
+            .doc("version name source slots bytes [EVICT]", "Is how a source begins a move."),
+        Command::on_node("slotmove|outcome", 5, outcome)
+            .flags(internal)
+            .doc("name source slots", "Is how a source learns whether a move took place."),
+    ];
+    let subcommands = subcommands.into_iter().chain(chunked_restore::commands());
+    Command::container("slotmove", subcommands).doc("", "Concerns moves of slots and huge keys.")
+}
+
+/// The reply waits until each target has accepted, so that a refusal reaches the caller.
+fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (mut orders, mut position) = (Vec::new(), 2);
+    let may_evict = args.is(args.len() - 1, "EVICT");
+    while position < args.len() - usize::from(may_evict) {
+        if !args.is(position, "SLOTSRANGE") {
+            return Err(Error::Syntax);
+        }
+        let slots = slot_ranges(args, &mut position)?;
+        if !args.is(position, "NODE") {
+            return Err(Error::Syntax);
+        }
+        orders.push((slots, args.required(position + 1)?));
+        position += 2;
+    }
+    let cluster = &ctx.node.cluster;
+    let ids = cluster.change(|machine| {
+        let ids = machine.begin_exports(orders)?;
+        if may_evict {
+            machine.allow_eviction(&ids);
+        }
+        Ok::<_, AdminError>(ids)
+    })?;
+    if ctx.nested {
+        ctx.reply.ok();
+        return Ok(());
+    }
+    let mut reply = Reply::new(ctx.reply.protocol);
+    let cluster = cluster.clone();
+    ctx.session.wait = Wait::for_reply(async move {
+        for &id in &ids {
+            let stage = cluster.stage_after(id, |stage| *stage != Stage::Connecting).await;
+            if let Stage::Failed(why) = stage {
+                cluster.change(|machine| machine.cancel_exports(|id| ids.contains(&id)));
+                return Err(Error::new(format!("The move cannot begin: {why}")));
+            }
+        }
+        reply.ok();
+        Ok(reply)
+    });
+    Ok(())
+}
+
+/// Reads the pairs after the word at `position`, and leaves that past them.
+fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
+    let (mut slots, mut ranges) = (SlotSet::default(), Vec::new());
+    *position += 1;
+    while args.integer(*position).is_ok() {
+        if *position + 1 == args.len() {
+            return Err(Error::new("No end slot for final slot range"));
+        }
+        let (first, last) = (slot_at(args, *position)?, slot_at(args, *position + 1)?);
+        if first > last {
+            let text = format!("Start slot number {first} is greater than end slot number {last}.");
+            return Err(Error::new(text));
+        }
+        if !first.through(last).all(|slot| slots.insert(slot))
+            && let Some((start, end)) =
+                ranges.iter().find(|(start, end)| first <= *end && *start <= last)
+        {
+            let text =
+                format!("Slot range {first}-{last} overlaps with previous range {start}-{end}.");
+            return Err(Error::new(text));
+        }
+        ranges.push((first, last));
+        *position += 2;
+    }
+    if slots.is_empty() { Err(Error::new("No slot ranges specified")) } else { Ok(slots) }
+}
+
+fn cancel(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.node.cluster.change(|machine| match machine.cancel_exports(|_| true) {
+        true => Ok(()),
+        false if machine.live_transfers().iter().any(|it| it.stage.withholds()) => {
+            Err(Error::new("The slots have been offered, and only their target can decide now"))
+        }
+        false => Err(Error::new("No migrations ongoing")),
+    })?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn status(ctx: &mut NodeCtx, args: Args) -> Result {
+    let ended = match args.len() {
+        2 => usize::MAX,
+        3 => args.count(2, 0, "the number of ended moves must not be negative")?,
+        _ => return Err(Error::Syntax),
+    };
+    list(ctx, ended, true)
+}
+
+fn list(ctx: &mut NodeCtx, ended: usize, with_meter: bool) -> Result {
+    let machine = ctx.node.cluster.view();
+    let transfers = machine.recent_transfers(ended);
+    ctx.reply.array(transfers.len());
+    transfers.iter().for_each(|transfer| describe(&machine, transfer, with_meter, ctx.reply));
+    Ok(())
+}
+
+fn describe(machine: &Cluster, transfer: &Transfer, with_meter: bool, reply: &mut Reply) {
+    let Transfer { id, is_export, partner, slots, stage, created, updated, meter, .. } = transfer;
+    let me = &machine.me().id;
+    let (operation, source, target) =
+        if *is_export { ("EXPORT", me, partner) } else { ("IMPORT", partner, me) };
+    let (state, message) = state(stage);
+    let texts = [
+        ("name", id.to_string()),
+        ("operation", operation.into()),
+        ("slot_ranges", slots.spell(' ')),
+        ("target_node", target.to_string()),
+        ("source_node", source.to_string()),
+    ];
+    let times =
+        [("create_time", created), ("last_update_time", updated), ("last_ack_time", updated)];
+    let amounts = match with_meter {
+        false => vec![("cow_size", 0), ("remaining_repl_size", meter.waiting_bytes.load(Relaxed))],
+        true => vec![
+            ("total_bytes", meter.total_bytes.load(Relaxed)),
+            ("moved_bytes", meter.moved_bytes.load(Relaxed)),
+            ("pause_microseconds", meter.pause_micros.load(Relaxed)),
+        ],
+    };
+    let text = |reply: &mut Reply, (name, text): (&str, &str)| {
+        [name, text].iter().for_each(|it| reply.bulk(it))
+    };
+    let number = |reply: &mut Reply, (name, number): (&str, u64)| {
+        reply.bulk(name);
+        reply.integer(number);
+    };
+    reply.map(texts.len() + times.len() + 2 + amounts.len());
+    texts.iter().for_each(|(name, it)| text(reply, (name, it)));
+    times.iter().for_each(|(name, at)| number(reply, (name, at.seconds())));
+    [("state", state), ("message", message)].into_iter().for_each(|field| text(reply, field));
+    amounts.into_iter().for_each(|field| number(reply, field));
+}
+
+/// Valkey's nearest name for a stage, and a message.
+fn state(stage: &Stage) -> (&'static str, &str) {
+    match stage {
+        Stage::Connecting => ("connecting", ""),
+        Stage::Sending => ("snapshotting", ""),
+        Stage::Settling | Stage::Announcing | Stage::Announced => ("waiting-to-pause", ""),
+        Stage::Offered => ("failover-paused", ""),
+        Stage::InDoubt => {
+            ("failover-paused", "waiting to hear whether the target has taken the slots")
+        }
+        Stage::Given => ("failover-granted", ""),
+        Stage::Receiving => ("receiving-snapshot", ""),
+        Stage::Flushing => ("failover-requested", "securing the data"),
+        Stage::Taking => ("failover-requested", "securing the decision"),
+        Stage::Taken | Stage::Kept | Stage::Succeeded => ("success", ""),
+        Stage::Cancelled => ("cancelled", ""),
+        Stage::Dropping(why) | Stage::Revoking(why) | Stage::Failed(why) => ("failed", why),
+    }
+}
+
+fn import(ctx: &mut NodeCtx, args: Args) -> Result {
+    if !args.is(2, STREAM_VERSION) {
+        return Err(Error::new(format!(
+            "only version {STREAM_VERSION} of the stream is known here"
+        )));
+    }
+    let (id, source, slots) = identify(args.from(3))?;
+    let bytes = args.count(6, 0, "the size must not be negative")? as u64;
+    let may_evict = args.is(7, "EVICT");
+    if args.len() != 7 + usize::from(may_evict) {
+        return Err(Error::Syntax);
+    }
+    ctx.session.kind =
+        ClientKind::SlotImport(Box::new(ImportRequest { id, source, slots, bytes, may_evict }));
+    ctx.session.output.is_closing = true;
+    Ok(())
+}
+
+fn outcome(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (id, asker, slots) = identify(args.from(2))?;
+    let verdict = ctx.node.cluster.change(|machine| machine.hear_question(id, asker, &slots));
+    ctx.reply.status(verdict.map_or("UNDECIDED", Verdict::word));
+    Ok(())
+}
+
+/// `name source slots`
+fn identify(args: Args) -> Result<(TransferId, NodeId, SlotSet)> {
+    let slots = str::from_utf8(&args[2]).ok().and_then(|text| SlotSet::parse(text, ','));
+    match (TransferId::parse(&args[0]), NodeId::parse(&args[1]), slots) {
+        (Some(id), Some(source), Some(slots)) => Ok((id, source, slots)),
+        _ => Err(Error::new("expected a move's name, a node's id and ranges of slots")),
+    }
+}

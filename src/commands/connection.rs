@@ -1,0 +1,202 @@
+//! Commands about the connection itself.
+
+use crate::acl::{DEFAULT, DenialContext, Login};
+use crate::clients::Modes;
+use crate::dispatch::{self, Command, NodeCtx, NodeHandler, node_state};
+use crate::resp::{
+    Args, Categories, Denial, DenialReason, Error, Flags, Group, Parse, Protocol, Result, shown,
+};
+
+pub fn commands() -> Vec<Command> {
+    let anytime = Flags::LOADING | Flags::STALE | Flags::FAST | Flags::ONE_SLOT;
+    let basic = anytime | Flags::NOSCRIPT | Flags::NO_AUTH | Flags::ALLOW_BUSY;
+    let mut commands = Group::Connection.of([
+        Command::on_node("ping", -1, ping)
+            .flags(Flags::FAST | Flags::ONE_SLOT | Flags::ALLOW_SUBSCRIBED | Flags::KEEPALIVE)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+            .doc("[message]", "Returns PONG, or the message."),
+        Command::on_node("echo", 2, echo).flags(anytime).doc("message", "Returns the message."),
+        Command::on_node("select", 2, select)
+            .flags(anytime | Flags::SELECTS_DB)
+            .doc("database", "Selects database 0, the only one."),
+        Command::on_node("hello", -1, hello).flags(basic).doc(
+            "[version [AUTH username password] [SETNAME name]]",
+            "Chooses the protocol and describes the node.",
+        ),
+        Command::on_node("auth", -2, auth).flags(basic).doc("[username] password", "Logs in."),
+        Command::on_node("quit", -1, quit)
+            .flags(basic | Flags::UNQUEUED | Flags::ALLOW_SUBSCRIBED)
+            .doc("", "Closes the connection."),
+        Command::on_node("reset", 1, reset)
+            .flags(basic | Flags::UNQUEUED | Flags::ALLOW_SUBSCRIBED | Flags::SETS_REPLY_MODE)
+            .doc("", "Makes the connection as new."),
+        super::client::command(),
+    ]);
+    let routing = |name, handler: NodeHandler, flags, summary| {
+        Command::on_node(name, 1, handler)
+            .flags(flags)
+            .categories(Categories::CONNECTION)
+            .doc("", summary)
+    };
+    commands.extend(Group::Cluster.of([
+        routing(
+            "asking",
+            asking,
+            Flags::FAST | Flags::ONE_SLOT | Flags::SETS_ASKING,
+            "Lets the next command use a slot that is being imported.",
+        ),
+        routing(
+            "readonly",
+            |ctx, _| set_readonly(ctx, true),
+            anytime,
+            "Accepts reads from a replica.",
+        ),
+        routing("readwrite", |ctx, _| set_readonly(ctx, false), anytime, "Undoes READONLY."),
+    ]));
+    commands
+}
+
+fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
+    // As in Redis, so that health checks notice.
+    if !ctx.nested {
+        node_state::check_disk(&ctx.node.store)?;
+    }
+    match args.len() {
+        // A client in this mode reads nothing but arrays.
+        1 | 2 if ctx.session.is_in_subscribed_mode(ctx.reply.protocol) => {
+            ctx.reply.bulks([b"pong", args.get(1).unwrap_or_default()]);
+        }
+        1 => ctx.reply.status("PONG"),
+        2 => ctx.reply.text(args.text(1)),
+        _ => return Err(Error::Arity),
+    }
+    Ok(())
+}
+
+fn echo(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.reply.text(args.text(1));
+    Ok(())
+}
+
+fn select(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.integer(1)? != 0 {
+        return Err(Error::new("SELECT is not allowed in cluster mode"));
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
+    let protocol = match args.get(1).map(|_| args.integer(1)) {
+        None => ctx.reply.protocol,
+        Some(Ok(2)) => Protocol::Resp2,
+        Some(Ok(3)) => Protocol::Resp3,
+        Some(Ok(_)) => return Err(Error::coded("NOPROTO", "unsupported protocol version")),
+        Some(Err(_)) => {
+            return Err(Error::new("Protocol version is not an integer or out of range"));
+        }
+    };
+    let (mut credentials, mut name, mut position) = (None, None, 2);
+    while position < args.len() {
+        if args.is(position, "AUTH") && position + 2 < args.len() {
+            credentials = Some((args.bytes(position + 1), args.bytes(position + 2)));
+            position += 3;
+        } else if args.is(position, "SETNAME") && position + 1 < args.len() {
+            name = Some(super::client::client_name(&args[position + 1])?);
+            position += 2;
+        } else {
+            return Err(Error::new(format!(
+                "Syntax error in HELLO option '{}'",
+                shown(&args[position])
+            )));
+        }
+    }
+    credentials.map(|(user, password)| log_in(ctx, args, user, password)).transpose()?;
+    if ctx.session.login.is_required() {
+        return Err(Error::coded(
+            "NOAUTH",
+            "HELLO must be called with the client already authenticated, otherwise the HELLO <proto> \
+             AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+             protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        ctx.session.client.details.lock().name = name;
+    }
+    let reply = &mut *ctx.reply;
+    reply.protocol = protocol;
+    reply.map(7);
+    let version = ctx.session.settings.hello_version;
+    ["server", "redis", "version", version, "proto"].iter().for_each(|word| reply.bulk(word));
+    reply.integer(protocol as u8);
+    reply.bulk("id");
+    reply.integer(ctx.session.client.id.0);
+    let role = if ctx.node.cluster.is_replica() { "replica" } else { "master" };
+    ["mode", "cluster", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
+    reply.array(0);
+    Ok(())
+}
+
+fn quit(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.session.output.is_closing = true;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
+    let session = &mut *ctx.session;
+    session.multi.end(ctx.locks);
+    dispatch::stop_pushes(ctx.node, session);
+    dispatch::collect_mail(ctx.node, session, ctx.reply);
+    session.modes = Modes::default();
+    session.kind.take_chunked_restore();
+    session.kind.take_followed_key();
+    session.client.details.lock().name.clear();
+    session.set_login(session.login.after_reset(&ctx.node.users));
+    ctx.reply.protocol = Protocol::Resp2;
+    ctx.reply.status("RESET");
+    Ok(())
+}
+
+/// As in Redis, a script goes by its caller's ASKING and READONLY, and can change neither.
+fn asking(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.session.modes.asking |= !ctx.session.request.in_script;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn set_readonly(ctx: &mut NodeCtx, readonly: bool) -> Result {
+    if !ctx.session.request.in_script {
+        ctx.session.modes.readonly = readonly;
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// AUTH [username] password
+fn auth(ctx: &mut NodeCtx, args: Args) -> Result {
+    match args.len() {
+        2 if ctx.node.users.default_account().borrow().takes_any_password() => Err(Error::new(
+            "AUTH <password> called without any password configured for the default user. Are you \
+             sure your configuration is correct?",
+        )),
+        2 => log_in(ctx, args, DEFAULT, &args[1]),
+        3 => log_in(ctx, args, &args[1], &args[2]),
+        _ => Err(Error::Syntax),
+    }?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// Logs the connection in. A failure leaves it as it was.
+fn log_in(ctx: &mut NodeCtx, request: Args, name: &[u8], password: &[u8]) -> Result {
+    let Some(login) = Login::with_password(&ctx.node.users, name, password) else {
+        let context = if ctx.nested { DenialContext::Transaction } else { DenialContext::TopLevel };
+        let denial = Denial::new(DenialReason::Auth, name, &request[0]);
+        dispatch::log_denial(ctx.node, ctx.session, &denial, context);
+        let text = "invalid username-password pair or user is disabled.";
+        return Err(Error::coded("WRONGPASS", text));
+    };
+    ctx.session.set_login(login);
+    Ok(())
+}

@@ -1,0 +1,240 @@
+//! The hash commands.
+
+use std::sync::Arc;
+
+use super::common::elements::{sample, write_all};
+use super::common::large_replies::write_in_steps;
+use super::common::scan::scan_collection;
+use crate::dispatch::{Command, Ctx, SlotHandler};
+use crate::resp::{Args, Error, Flags, Group, Parse, Reply, Result, cmd};
+use crate::store::{Event, EventClass};
+use crate::util::number::LongDouble;
+use crate::value::{Hash, Item};
+
+const HSET: Event = EventClass::HASH.event("hset");
+
+pub fn commands() -> Vec<Command> {
+    let reading = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler).flags(Flags::READONLY).key(1, key_flags)
+    };
+    let writing = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler)
+            .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST | Flags::PREFETCH_MEMBER)
+            .key(1, key_flags)
+    };
+    let (fast, unordered, varying) = (
+        Flags::FAST | Flags::PREFETCH_MEMBER,
+        "nondeterministic_output_order",
+        "nondeterministic_output",
+    );
+    Group::Hash.of([
+        writing("hset", -4, hset, "RW update")
+            .doc("key <field value>...", "Sets fields and counts the new ones."),
+        writing("hmset", -4, hmset, "RW update").doc("key <field value>...", "Sets fields."),
+        writing("hsetnx", 4, hsetnx, "RW insert")
+            .doc("key field value", "Sets a field unless it exists."),
+        writing("hincrby", 4, hincrby, "RW access update")
+            .doc("key field increment", "Adds to a field's integer."),
+        writing("hincrbyfloat", 4, hincrbyfloat, "RW access update")
+            .doc("key field increment", "Adds to a field's decimal number."),
+        Command::on_slot("hdel", -3, hdel)
+            .flags(Flags::WRITE | fast)
+            .key(1, "RW delete")
+            .doc("key field...", "Deletes fields."),
+        reading("hget", 3, hget, "RO access")
+            .flags(fast)
+            .doc("key field", "Returns a field's value."),
+        reading("hmget", -3, hmget, "RO access")
+            .flags(fast)
+            .doc("key field...", "Returns several fields' values."),
+        reading("hexists", 3, hexists, "RO")
+            .flags(fast)
+            .doc("key field", "Tells whether a field exists."),
+        reading("hstrlen", 3, hstrlen, "RO")
+            .flags(fast)
+            .doc("key field", "Returns the length of a field's value."),
+        reading("hlen", 2, hlen, "RO").flags(fast).doc("key", "Counts the fields."),
+        reading("hgetall", 2, hgetall, "RO access")
+            .tips(unordered)
+            .doc("key", "Returns all fields and values."),
+        reading("hkeys", 2, hkeys, "RO access").tips(unordered).doc("key", "Returns all fields."),
+        reading("hvals", 2, hvals, "RO access").tips(unordered).doc("key", "Returns all values."),
+        reading(
+            "hrandfield",
+            -2,
+            |ctx, args| sample::<Hash>(ctx, args, Some("WITHVALUES")),
+            "RO access",
+        )
+        .tips(varying)
+        .doc("key [count [WITHVALUES]]", "Returns fields at random."),
+        reading("hscan", -3, hscan, "RO access").tips(varying).doc(
+            "key cursor [MATCH pattern] [COUNT count]",
+            "Lists fields and values, some at a time.",
+        ),
+    ])
+}
+
+fn hset(ctx: &mut Ctx, args: Args) -> Result {
+    let added = set_fields(ctx, args)?;
+    ctx.reply.integer(added);
+    Ok(())
+}
+
+fn hmset(ctx: &mut Ctx, args: Args) -> Result {
+    set_fields(ctx, args)?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
+    if args.len() % 2 == 1 {
+        return Err(Error::Arity);
+    }
+    Ok(ctx.db.edit(&args[1], |hash: &mut Hash| {
+        let fields = (2..args.len()).step_by(2);
+        (
+            fields.filter(|&name| hash.set(&args[name], &args[name + 1], ctx.settings)).count(),
+            Some(HSET),
+        )
+    })?)
+}
+
+fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
+    let added = ctx.db.edit(&args[1], |hash: &mut Hash| {
+        let added = hash.get(&args[2]).is_none() && hash.set(&args[2], &args[3], ctx.settings);
+        (added, HSET.when(added))
+    })?;
+    ctx.reply.flag(added);
+    Ok(())
+}
+
+fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
+    let delta = args.integer(3)?;
+    let sum = change_field(ctx, args, "hincrby", |old| {
+        let old = old.integer().ok_or(Error::new("hash value is not an integer"))?;
+        old.checked_add(delta).ok_or(Error::Overflow)
+    })?;
+    ctx.reply.integer(sum);
+    Ok(())
+}
+
+fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
+    let delta = LongDouble::parse(&args[3]).ok_or(Error::NotFloat)?;
+    if !delta.is_finite() {
+        return Err(Error::new("value is NaN or Infinity"));
+    }
+    let sum = change_field(ctx, args, "hincrbyfloat", |old| {
+        let old = LongDouble::parse(&old.bytes()).ok_or(Error::new("hash value is not a float"))?;
+        old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
+    })?;
+    let sum = sum.to_string();
+    ctx.db.record(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
+    ctx.reply.bulk(sum);
+    Ok(())
+}
+
+/// A missing field counts as 0.
+fn change_field<N: ToString>(
+    ctx: &mut Ctx,
+    args: Args,
+    event: &'static str,
+    change: impl FnOnce(Item) -> Result<N>,
+) -> Result<N> {
+    ctx.db.edit(&args[1], |hash: &mut Hash| {
+        let new = change(hash.get(&args[2]).unwrap_or(Item::Int(0)));
+        let changed = new
+            .as_ref()
+            .map(|new| hash.set(&args[2], new.to_string().as_bytes(), ctx.settings))
+            .is_ok();
+        (new, EventClass::HASH.event(event).when(changed))
+    })?
+}
+
+fn hdel(ctx: &mut Ctx, args: Args) -> Result {
+    let removed = ctx.db.edit(&args[1], |hash: &mut Hash| {
+        let removed = args.from(2).iter().filter(|name| hash.remove(name)).count();
+        (removed, EventClass::HASH.event("hdel").when(removed > 0))
+    })?;
+    ctx.reply.integer(removed);
+    Ok(())
+}
+
+fn hget(ctx: &mut Ctx, args: Args) -> Result {
+    write_values(ctx.reply, ctx.db.get(&args[1])?, args.from(2));
+    Ok(())
+}
+
+fn hmget(ctx: &mut Ctx, args: Args) -> Result {
+    let hash = ctx.db.get(&args[1])?;
+    ctx.reply.array(args.len() - 2);
+    write_values(ctx.reply, hash, args.from(2));
+    Ok(())
+}
+
+fn write_values(reply: &mut Reply, hash: Option<&Hash>, names: Args) {
+    let write = |reply: &mut Reply, hash: Option<&Hash>, names: Args, count| {
+        for name in names.iter().take(count) {
+            reply.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(Item::bytes));
+        }
+    };
+    if let Err(bytes) = reply.attempt(|reply| write(reply, hash, names, names.len())) {
+        let view = Arc::new((hash.cloned(), names.to_owned()));
+        write_in_steps(reply, &view, bytes, 0, move |reply, view, at, count| {
+            let (hash, names) = (view.0.as_ref(), view.1.args());
+            write(reply, hash, names.from(*at), count);
+            *at += count;
+            *at < names.len()
+        });
+    }
+}
+
+fn hexists(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.flag(ctx.db.get::<Hash>(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
+    Ok(())
+}
+
+fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
+    let value = ctx.db.get::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
+    ctx.reply.integer(value.map_or(0, |value| value.bytes().len()));
+    Ok(())
+}
+
+fn hlen(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.integer(ctx.db.get::<Hash>(&args[1])?.map_or(0, Hash::len));
+    Ok(())
+}
+
+fn hgetall(ctx: &mut Ctx, args: Args) -> Result {
+    list_fields(ctx, args, Reply::map, |reply, (name, value)| {
+        reply.bulk(name.bytes());
+        reply.bulk(value.bytes());
+    })
+}
+
+fn hkeys(ctx: &mut Ctx, args: Args) -> Result {
+    list_fields(ctx, args, Reply::array, |reply, (name, _)| reply.bulk(name.bytes()))
+}
+
+fn hvals(ctx: &mut Ctx, args: Args) -> Result {
+    list_fields(ctx, args, Reply::array, |reply, (_, value)| reply.bulk(value.bytes()))
+}
+
+fn list_fields(
+    ctx: &mut Ctx,
+    args: Args,
+    header: fn(&mut Reply, usize),
+    write: impl Fn(&mut Reply, (Item, Item)) + Send + 'static,
+) -> Result {
+    let hash = ctx.db.get::<Hash>(&args[1])?;
+    header(ctx.reply, hash.map_or(0, Hash::len));
+    if let Some(hash) = hash {
+        write_all(ctx.reply, hash, write);
+    }
+    Ok(())
+}
+
+fn hscan(ctx: &mut Ctx, args: Args) -> Result {
+    scan_collection::<Hash>(ctx, args, |hash, cursor, count, visit| {
+        hash.scan(cursor, count, |(name, value)| visit(&name.bytes(), Some(&value.bytes())))
+    })
+}

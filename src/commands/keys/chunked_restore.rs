@@ -1,0 +1,86 @@
+//! SLOTMOVE BEGIN, PIECE and STORE: RESTORE-ASKING in chunks, which is how MIGRATE sends a huge value
+//! to another Evenkeel node.
+
+use super::dump::{self, Options};
+use crate::clients::{CHUNKED_RESTORE_VERSION, ChunkedRestore, ClientKind};
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{Args, Error, Flags, Result};
+use crate::util::paged_bytes::PagedBuf;
+
+pub fn commands() -> [Command; 3] {
+    let command = |name, arity, handler| {
+        Command::on_node(name, arity, handler)
+            .flags(Flags::WRITE | Flags::DENYOOM | Flags::ASKING)
+            .flags(Flags::NOSCRIPT | Flags::NO_MULTI | Flags::INTERNAL | Flags::NO_REPLAY)
+    };
+    [
+        command("slotmove|begin", -4, begin)
+            .key(3, "OW update")
+            .doc("version key [REPLACE]", "Is how MIGRATE begins to send a huge value."),
+        command("slotmove|piece", 3, piece)
+            .flags(Flags::SKIP_MONITOR | Flags::SKIP_SLOWLOG)
+            .doc("bytes", "Is the next piece of that value's DUMP payload."),
+        command("slotmove|store", 4, store)
+            .key(2, "OW update")
+            .doc("key ttl", "Stores that value, as RESTORE-ASKING would."),
+    ]
+}
+
+fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
+    if !args.is(2, CHUNKED_RESTORE_VERSION) {
+        return Err(Error::new(format!("only version {CHUNKED_RESTORE_VERSION} is known here")));
+    }
+    let (key, replace) = (Box::<[u8]>::from(&args[3]), args.is(4, "REPLACE"));
+    if args.len() != 4 + usize::from(replace) {
+        return Err(Error::Syntax);
+    }
+    // What would be refused at the end is not worth sending.
+    let slot = ctx.enter_slot(args)?.expect("it has a key");
+    ctx.change_slot(slot, |db| dump::check_vacant(db, &key, replace))?;
+    ctx.leave_slots();
+    let keeps_payload = ctx.node.store.feed.has_readers();
+    let restore = ChunkedRestore::start(&key, replace, keeps_payload, ctx.session.settings.clone())
+        .map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
+    ctx.session.kind = ClientKind::ChunkedRestore(Box::new(restore));
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn piece(ctx: &mut NodeCtx, args: Args) -> Result {
+    let restore = ctx.session.kind.take_chunked_restore();
+    let mut restore = restore.filter(|it| it.is_decoding()).ok_or_else(not_begun)?;
+    if !restore.push(&args[2]) {
+        restore.finish_decoding();
+        return Err(restore.decoded.err().map_or_else(not_begun, Error::from));
+    }
+    ctx.session.kind = ClientKind::ChunkedRestore(restore);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn store(ctx: &mut NodeCtx, args: Args) -> Result {
+    let restore = ctx.session.kind.take_chunked_restore();
+    let mut restore = restore.filter(|it| *it.key == args[2]).ok_or_else(not_begun)?;
+    restore.finish_decoding();
+    if let Ok(entry) = &restore.decoded
+        && ctx.node.store.feed.has_readers()
+        && let Some(portable) =
+            dump::dump_if_needed(restore.payload.as_ref().map(PagedBuf::text), entry)
+    {
+        restore.payload = Some(portable);
+    }
+    let slot = match ctx.enter_slot(args) {
+        Err(wait @ Error::Wait(_)) => {
+            ctx.session.kind = ClientKind::ChunkedRestore(restore);
+            return Err(wait);
+        }
+        entered => entered?.expect("it has a key"),
+    };
+    let ChunkedRestore { replace, payload, decoded, .. } = *restore;
+    let options = Options { replace, ..Options::default() };
+    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(PagedBuf::text))
+}
+
+fn not_begun() -> Error {
+    Error::new("no such value is arriving: send SLOTMOVE BEGIN first")
+}

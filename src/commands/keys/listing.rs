@@ -1,0 +1,120 @@
+//! KEYS, SCAN and RANDOMKEY, which go through the slots one at a time.
+
+use crate::commands::common::scan::{Search, parse_cursor, write_page};
+use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
+use crate::resp::{Args, Categories, Flags, Reply, Result};
+use crate::slot::Slot;
+use crate::store::NodeState;
+use crate::util::worker::{block_in_place, block_in_place_if};
+use crate::value::{CURSOR_BITS, Entry};
+
+/// How long RANDOMKEY looks for a live key while expired ones cannot be removed.
+const RANDOM_TRIES: usize = 100;
+
+pub fn commands() -> [Command; 3] {
+    [
+        Command::on_node("keys", 2, keys)
+            .categories(Categories::DANGEROUS)
+            .tips("request_policy:all_shards nondeterministic_output_order")
+            .doc("pattern", "Lists this node's keys that match a pattern."),
+        Command::on_node("scan", -2, scan)
+            .tips("nondeterministic_output request_policy:special response_policy:special")
+            .doc(
+                "cursor [MATCH pattern] [COUNT count] [TYPE type]",
+                "Lists this node's keys, some at a time.",
+            ),
+        Command::on_node("randomkey", 1, randomkey)
+            .tips("request_policy:all_shards response_policy:special nondeterministic_output")
+            .doc("", "Returns one of this node's keys at random."),
+    ]
+    .map(|command| command.flags(Flags::READONLY))
+}
+
+fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (_, found) =
+        search(ctx, 0, Search { pattern: args[1].into(), type_name: None, count: usize::MAX })?;
+    write_keys(ctx.reply, found);
+    Ok(())
+}
+
+fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (next, found) = search(ctx, parse_cursor(&args[1])?, Search::parse(args.from(2), true)?)?;
+    write_page(ctx.reply, next, |reply| write_keys(reply, found));
+    Ok(())
+}
+
+/// A cursor is a slot followed by a place in its table, 52 bits in all. Each slot is locked just
+/// long enough to take a frozen view.
+fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> Result<(u64, Vec<Entry>)> {
+    let (store, now, mut found) = (&ctx.node.store, ctx.locks.now(), Vec::new());
+    let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
+    let cursor_at = |slot: Slot, place: u64| (slot.index() as u64) << CURSOR_BITS | place;
+    let is_wanted = |entry: &Entry| {
+        !entry.is_expired(now)
+            && search.matches(entry.key())
+            && search
+                .type_name
+                .as_ref()
+                .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
+    };
+    let slow = search.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
+    let next = block_in_place_if(slow, || {
+        let mut budget = search.count;
+        for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
+        {
+            if budget == 0 {
+                return Ok(cursor_at(slot, 0));
+            }
+            let place = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
+            let view = ctx.with_slot(slot, |db| db.listed_keys())?;
+            let rest = view.scan(place, budget, |entry| {
+                budget = budget.saturating_sub(1);
+                found.extend(is_wanted(entry).then(|| entry.clone()));
+            });
+            if let Some(place) = rest {
+                return Ok(cursor_at(slot, place));
+            }
+        }
+        Ok(0)
+    });
+    next.map(|next| (next, found))
+}
+
+fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
+    reply.array(entries.len());
+    reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
+}
+
+fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
+    // Each failed try removes expired keys, so the tries come to an end. On a replica or during a
+    // pause it removes none, so an expired key must do in the end, as in Redis.
+    let key = try_random_key(ctx, false).unwrap_or_else(|| {
+        let store = &ctx.node.store;
+        let gives_up = |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::STILL);
+        block_in_place(|| {
+            (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None))
+        })
+    })?;
+    ctx.reply.bulk_or_null(key);
+    Ok(())
+}
+
+/// `None` if the slot that it picked gave only expired keys.
+fn try_random_key(ctx: &mut NodeCtx, takes_expired: bool) -> Option<Result<Option<Vec<u8>>>> {
+    let store = &ctx.node.store;
+    let mut rank = match store.totals().keys {
+        0 => return Some(Ok(None)),
+        keys => fastrand::u64(..keys),
+    };
+    let slot = Slot::all().find(|&slot| {
+        let left = rank.checked_sub(store.slot_totals(slot).keys);
+        left.map(|left| rank = left).is_none()
+    })?;
+    let picked = ctx.with_slot(slot, |db| {
+        let pick = |_| db.table().random().filter(|entry| takes_expired || db.is_live(entry));
+        let key = (0..64).find_map(pick).map(|entry| Some(entry.key().to_vec()));
+        db.end_command();
+        key
+    });
+    picked.transpose()
+}

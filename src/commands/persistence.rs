@@ -1,0 +1,129 @@
+//! SAVE, BGSAVE, LASTSAVE and BGREWRITEAOF, and what else commands ask of the disk.
+
+use crate::dispatch::{Command, NodeCtx};
+use crate::persistence::Task;
+use crate::resp::{Args, Categories, Error, Flags, Result};
+use crate::store::NodeState;
+use crate::util::worker::block_in_place;
+
+const ALREADY_SAVING: &str = "Background save already in progress";
+
+pub fn commands() -> Vec<Command> {
+    let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING;
+    vec![
+        Command::on_node("save", 1, save)
+            .flags(admin | Flags::NO_MULTI)
+            .doc("", "Writes a snapshot, and replies when it is on disk. Other clients go on."),
+        Command::on_node("bgsave", -1, bgsave)
+            .flags(admin)
+            .doc("[SCHEDULE]", "Writes a snapshot in the background."),
+        Command::on_node("bgrewriteaof", 1, bgrewriteaof)
+            .flags(admin)
+            .doc("", "Rewrites the append-only file in the background."),
+        Command::on_node("lastsave", 1, lastsave)
+            .flags(Flags::LOADING | Flags::STALE | Flags::FAST | Flags::ONE_SLOT)
+            .categories(Categories::ADMIN | Categories::DANGEROUS)
+            .tips("nondeterministic_output")
+            .doc("", "Returns the Unix time of the last successful save."),
+    ]
+}
+
+fn save(ctx: &mut NodeCtx, _: Args) -> Result {
+    let persistence = &ctx.node.persistence;
+    if persistence.background_task() == Some(Task::Save) {
+        return Err(Error::new(ALREADY_SAVING));
+    }
+    block_in_place(|| persistence.save()).map_err(|error| Error::new(error.to_string()))?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// BGSAVE [SCHEDULE]
+fn bgsave(ctx: &mut NodeCtx, args: Args) -> Result {
+    let may_schedule = args.len() == 2 && args.is(1, "SCHEDULE");
+    if args.len() > 1 && !may_schedule {
+        return Err(Error::Syntax);
+    }
+    let status = match start(ctx, Task::Save) {
+        Ok(()) => "Background saving started",
+        Err(Some(Task::Save)) => return Err(Error::new(ALREADY_SAVING)),
+        Err(Some(Task::Rewrite)) if !may_schedule && !ctx.nested => {
+            return Err(Error::new(
+                "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE \
+                 SCHEDULE in order to schedule a BGSAVE whenever possible.",
+            ));
+        }
+        Err(_) => {
+            ctx.node.persistence.schedule(Task::Save);
+            "Background saving scheduled"
+        }
+    };
+    ctx.reply.status(status);
+    Ok(())
+}
+
+fn bgrewriteaof(ctx: &mut NodeCtx, _: Args) -> Result {
+    let status = match start(ctx, Task::Rewrite) {
+        Ok(()) => "Background append only file rewriting started",
+        Err(Some(Task::Rewrite)) => {
+            return Err(Error::new("Background append only file rewriting already in progress"));
+        }
+        Err(_) => {
+            ctx.node.persistence.schedule(Task::Rewrite);
+            "Background append only file rewriting scheduled"
+        }
+    };
+    ctx.reply.status(status);
+    Ok(())
+}
+
+/// Fails with the task that is in the way, if it is one. No snapshot may show half a transaction.
+fn start(ctx: &NodeCtx, task: Task) -> std::result::Result<(), Option<Task>> {
+    let persistence = &ctx.node.persistence;
+    if !ctx.nested && block_in_place(|| persistence.start_in_background(task)) {
+        return Ok(());
+    }
+    Err(persistence.background_task())
+}
+
+fn lastsave(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.node.persistence.last_save().seconds());
+    Ok(())
+}
+
+/// As in Redis, keys that FLUSHALL removed do not come back from an older snapshot.
+pub fn save_after_flush(ctx: &NodeCtx) {
+    let persistence = &ctx.node.persistence;
+    persistence.cancel(Task::Save);
+    if ctx.session.settings.save.is_empty() || ctx.node.store.state().contains(NodeState::LOADING) {
+        return;
+    }
+    // A failure is in the log, and the keys are gone all the same.
+    if ctx.nested || block_in_place(|| persistence.save()).is_err() {
+        persistence.schedule(Task::Save);
+    }
+}
+
+/// DEBUG RELOAD [NOSAVE] and DEBUG LOADAOF
+pub fn reload(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (persistence, holds) = (&ctx.node.persistence, ctx.node.store.state());
+    let (is_snapshot, saves_first) = (args.is(1, "RELOAD"), args.len() == 2);
+    if !(saves_first || (is_snapshot && args.len() == 3 && args.is(2, "NOSAVE"))) {
+        return Err(Error::SubcommandSyntax);
+    }
+    if ctx.nested || holds.contains(NodeState::LOADING) {
+        return Err(Error::new("Can't reload inside a transaction or while loading"));
+    }
+    if holds.intersects(NodeState::REPLICA | NodeState::FOLLOWING) && !(is_snapshot && saves_first)
+    {
+        return Err(Error::new("A replica can't go back to the data in its files"));
+    }
+    let reload = || {
+        if is_snapshot {
+            persistence.reload_snapshot(saves_first)
+        } else {
+            persistence.reload_aof(ctx.dispatcher.executor(ctx.node.clients.add_unconnected()))
+        }
+    };
+    block_in_place(reload).map_err(|error| Error::new(error.to_string()))
+}

@@ -1,0 +1,151 @@
+//! The commands of replication. PSYNC only leaves a request, which the connection carries out.
+
+mod wait;
+
+use crate::clients::SyncCommand;
+use crate::cluster::{Host, NodeId};
+use crate::dispatch::{Command, NodeCtx};
+use crate::replication::{LinkState, NODE_CAPABILITY, NOTES_CAPABILITY};
+use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result, WaitReason, shown};
+use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
+
+pub fn commands() -> Vec<Command> {
+    let (admin, anytime) = (Flags::ADMIN | Flags::NOSCRIPT, Flags::LOADING | Flags::STALE);
+    let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
+    let replicaof = |name| {
+        Command::on_node(name, 3, |_, _| Err(Error::new("REPLICAOF not allowed in cluster mode.")))
+            .flags(admin | Flags::STALE | Flags::NO_ASYNC_LOADING)
+            .doc("host port", "Is refused, since a cluster has CLUSTER REPLICATE.")
+    };
+    let waiting = |name, arity, handler| {
+        Command::on_node(name, arity, handler)
+            .categories(Categories::CONNECTION)
+            .tips("request_policy:all_shards response_policy:agg_min")
+            .in_group(Group::Generic)
+    };
+    vec![
+        Command::on_node("psync", -3, psync)
+            .flags(syncing)
+            .doc("replicationid offset", "Turns the connection into a replica's."),
+        Command::on_node("sync", 1, |ctx, _| request(ctx, SyncCommand::Sync))
+            .flags(syncing)
+            .doc("", "Is PSYNC without partial resynchronisation."),
+        Command::on_node("replconf", -1, replconf)
+            .flags(admin | anytime | Flags::ALLOW_BUSY)
+            .doc("[<option value>...]", "Describes a replica before it sends PSYNC."),
+        replicaof("replicaof"),
+        replicaof("slaveof"),
+        Command::on_node("failover", -1, |_, _| {
+            Err(Error::new(
+                "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
+            ))
+        })
+        .flags(admin | Flags::STALE)
+        .doc("", "Is refused, since a cluster has CLUSTER FAILOVER."),
+        Command::on_node("role", 1, role)
+            .flags(anytime | Flags::NOSCRIPT | Flags::FAST | Flags::ONE_SLOT)
+            .categories(Categories::ADMIN | Categories::DANGEROUS)
+            .doc("", "Returns the node's role in replication."),
+        waiting("wait", 3, wait::wait)
+            .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
+        waiting("waitaof", 4, wait::waitaof).flags(Flags::NOSCRIPT).doc(
+            "numlocal numreplicas timeout",
+            "Waits until the connection's writes are on disk, here or on replicas.",
+        ),
+    ]
+}
+
+fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.len().is_multiple_of(2) {
+        return Err(Error::Syntax);
+    }
+    let request = ctx.session.kind.sync_request();
+    for at in (2..args.len()).step_by(2) {
+        match &args[at - 1].to_ascii_lowercase()[..] {
+            b"listening-port" => request.port = args.integer_within(at, 0..=65_535)? as u16,
+            b"ip-address" => {
+                let invalid = Error::new("REPLCONF ip-address must be an address or a hostname");
+                request.host = Some(Host::parse(&args[at]).ok_or(invalid)?);
+            }
+            b"capa" => {
+                request.takes_end_mark |= args.is(at, "eof");
+                request.takes_new_history |= args.is(at, "psync2");
+                request.node = request
+                    .node
+                    .or(args[at].strip_prefix(NODE_CAPABILITY.as_bytes()).and_then(NodeId::parse));
+                request.takes_notes |= args.is(at, NOTES_CAPABILITY);
+            }
+            // Every version gets the same snapshot and stream.
+            b"version" => {}
+            b"rdb-only" => request.wants_only_snapshot = args.integer_within(at, 0..=1)? == 1,
+            // These mean something only on a replication link, and never get a reply.
+            b"ack" | b"getack" => return Ok(()),
+            _ => {
+                let option = shown(&args[at - 1]);
+                return Err(Error::new(format!("Unrecognized REPLCONF option: {option}")));
+            }
+        }
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn psync(ctx: &mut NodeCtx, args: Args) -> Result {
+    // The offset is that of the next byte, counted from 1.
+    let position = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
+    let from = ReplId::parse(&args[1]).zip(position.map(ReplOffset));
+    request(
+        ctx,
+        SyncCommand::Psync(from.map(|(history, position)| ReplPosition { history, position })),
+    )
+}
+
+fn request(ctx: &mut NodeCtx, ask: SyncCommand) -> Result {
+    let node = ctx.node;
+    if node.store.state().contains(NodeState::REPLICA) {
+        if node.replication.link.lock().state != LinkState::Up {
+            return Err(Error::coded(
+                "NOMASTERLINK",
+                "Can't SYNC while not connected with my master",
+            ));
+        }
+    } else if !node.cluster.duty().borrow().may_feed {
+        let text = "Can't SYNC until it is known that no replica has newer data";
+        return Err(Error::coded("NOMASTERLINK", text));
+    } else if node.store.state().contains(NodeState::FOLLOWING) {
+        return Err(Error::Wait(WaitReason::RoleChange));
+    }
+    ctx.session.kind.sync_request().ask = Some(ask);
+    ctx.session.output.is_closing = true;
+    Ok(())
+}
+
+fn role(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (node, reply) = (ctx.node, &mut *ctx.reply);
+    let position = node.store.feed.end().0;
+    let Some(primary) = node.cluster.duty().borrow().primary.clone() else {
+        let replicas = node.replication.replicas.borrow();
+        let online = replicas.values().filter(|replica| replica.is_online());
+        reply.array(3);
+        reply.bulk("master");
+        reply.integer(position);
+        reply.array(online.clone().count());
+        online.for_each(|it| {
+            reply.bulks([it.host.clone(), it.port.to_string(), it.applied.to_string()])
+        });
+        return Ok(());
+    };
+    let state = node.replication.link.lock().state;
+    reply.array(5);
+    reply.bulk("slave");
+    reply.bulk(primary.host.as_ref().map_or("?", Host::as_str));
+    reply.integer(primary.port);
+    reply.bulk(match state {
+        LinkState::Down => "connect",
+        LinkState::Handshake => "handshake",
+        LinkState::Syncing { .. } => "sync",
+        LinkState::Up => "connected",
+    });
+    reply.integer(if state == LinkState::Up { position.into() } else { -1i128 });
+    Ok(())
+}

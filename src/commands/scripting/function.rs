@@ -1,0 +1,226 @@
+//! FCALL and FUNCTION.
+
+use std::time::Duration;
+
+use super::{has_flush_mode, key_count, kill, refuse, runners};
+use crate::dispatch::{Command, NodeCtx, Script};
+use crate::memory::lazyfree;
+use crate::rdb;
+use crate::resp::{Args, Error, Flags, Parse, Reply, Result, ScriptKind, WaitReason, cmd, shown};
+use crate::scripting::{Library, Policy};
+use crate::store::TIMEOUT;
+use crate::util::glob;
+use crate::util::worker::block_in_place;
+
+pub fn commands() -> Vec<Command> {
+    let changing = |name, arity, handler| {
+        Command::on_node(name, arity, handler)
+            .flags(Flags::WRITE)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+    };
+    let subcommands = [
+        changing("function|load", -3, load)
+            .flags(Flags::DENYOOM)
+            .doc("[REPLACE] code", "Adds a library, and returns its name."),
+        changing("function|delete", 3, delete).doc("library", "Removes a library."),
+        changing("function|flush", -2, flush).doc("[ASYNC | SYNC]", "Removes all libraries."),
+        changing("function|restore", -3, restore)
+            .flags(Flags::DENYOOM)
+            .doc("payload [FLUSH | APPEND | REPLACE]", "Adds the libraries from FUNCTION DUMP."),
+        Command::on_node("function|dump", 2, dump)
+            .doc("", "Returns the libraries as a payload for FUNCTION RESTORE."),
+        Command::on_node("function|list", -2, list)
+            .tips("nondeterministic_output_order")
+            .doc("[LIBRARYNAME pattern] [WITHCODE]", "Lists the libraries."),
+        Command::on_node("function|stats", 2, stats)
+            .flags(Flags::ALLOW_BUSY)
+            .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+            .doc("", "Shows the function that has run longest, and counts the libraries."),
+        Command::on_node("function|kill", 2, |ctx, _| kill(ctx, ScriptKind::Function))
+            .flags(Flags::ALLOW_BUSY)
+            .tips("request_policy:all_shards response_policy:one_succeeded")
+            .doc("", "Stops long functions that have not written."),
+    ];
+    let function = Command::container("function", subcommands.map(|it| it.flags(Flags::NOSCRIPT)))
+        .doc("", "Manages libraries of functions.");
+    let fcall = runners("fcall", fcall, "function numkeys [key...] [arg...]", "Calls a function.");
+    fcall.into_iter().chain([function]).collect()
+}
+
+fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
+    let scripts = &ctx.node.scripts;
+    let found = scripts.catalog.read().find(&args[1]);
+    let Some((library, place)) = found else {
+        return refuse(ctx, args, Error::new("Function not found"));
+    };
+    let key_count = key_count(args, Error::new("Bad number of keys provided"))?;
+    let function = &library.functions[place];
+    let (name, needs) = (function.name.as_bytes(), &function.needs);
+    let script = Script { kind: ScriptKind::Function, name, needs, args, key_count };
+    script.lock(ctx)?;
+    let turn = match library.wait_for_turn(TIMEOUT) {
+        Some(turn) => turn,
+        // A transaction has the token, so whoever has the library needs no slot that is held here.
+        None if ctx.nested => block_in_place(|| library.wait_for_turn(Duration::MAX))
+            .ok_or(Error::Wait(WaitReason::Lock))?,
+        None => {
+            let is_sibling =
+                |name: &[u8]| library.functions.iter().any(|it| it.name.as_bytes() == name);
+            scripts.running.refuse_if_overdue(|run| is_sibling(&run.name))?;
+            return Err(Error::Wait(WaitReason::Lock));
+        }
+    };
+    script.run(ctx, |call| turn.run(function, call))
+}
+
+fn load(ctx: &mut NodeCtx, args: Args) -> Result {
+    let last = args.len() - 1;
+    if let Some(position) = (2..last).find(|&position| !args.is(position, "REPLACE")) {
+        return Err(Error::new(format!("Unknown option given: {}", shown(&args[position]))));
+    }
+    let (name, catalog) =
+        (Library::name_in(&args[last]).map_err(Error::new)?, &ctx.node.scripts.catalog);
+    let policy = if last == 2 { Policy::Append } else { Policy::Replace };
+    if policy == Policy::Append && catalog.read().contains(&name) {
+        return Err(Error::new(format!("Library '{name}' already exists")));
+    }
+    add(ctx, &[&args[last]], policy)?;
+    ctx.propagate(&cmd!["FUNCTION", "LOAD", "REPLACE", args.text(last)]);
+    ctx.reply.bulk(name);
+    Ok(())
+}
+
+/// Compiles without the token, unless in a transaction, and returns with it.
+fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: Policy) -> Result {
+    // Not worth compiling if it would only be parked and compiled again.
+    ctx.enter_node()?;
+    ctx.leave_slots();
+    let load = if ctx.locks.is_replaying() { Library::reload } else { Library::load };
+    let libraries = sources.iter().map(|source| load(source.as_ref()).map_err(Error::new));
+    let libraries = block_in_place(|| libraries.collect::<Result<_>>())?;
+    ctx.enter_node()?;
+    ctx.node.scripts.catalog.write().add(libraries, policy).map_err(Error::new)
+}
+
+fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
+    ctx.enter_node()?;
+    if !ctx.node.scripts.catalog.write().remove(&String::from_utf8_lossy(&args[2])) {
+        return Err(Error::new("Library not found"));
+    }
+    ctx.propagate(&cmd!["FUNCTION", "DELETE", &args[2]]);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
+    if args.len() > 3 {
+        return Err(Error::SubcommandSyntax);
+    }
+    if !has_flush_mode(args) {
+        return Err(Error::new("FUNCTION FLUSH only supports SYNC|ASYNC option"));
+    }
+    ctx.enter_node()?;
+    lazyfree::free(std::mem::take(&mut *ctx.node.scripts.catalog.write()));
+    ctx.propagate(&cmd!["FUNCTION", "FLUSH", "ASYNC"]);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn dump(ctx: &mut NodeCtx, _: Args) -> Result {
+    let catalog = ctx.node.scripts.catalog.read();
+    ctx.reply.text(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).text());
+    Ok(())
+}
+
+fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
+    let policies =
+        [("FLUSH", Policy::Flush), ("APPEND", Policy::Append), ("REPLACE", Policy::Replace)];
+    let policy = match args.len() {
+        3 => Policy::Append,
+        4 => args.choice(3, &policies).map_err(|_| {
+            Error::new(
+                "Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+            )
+        })?,
+        _ => return Err(Error::SubcommandSyntax),
+    };
+    let sources = rdb::restore_libraries(args.text(2))?;
+    add(ctx, &sources, policy)?;
+    if ctx.node.store.feed.has_readers() {
+        // The payload that came may be too new for Redis 7.0.
+        let payload = rdb::dump_libraries(sources.iter().map(Vec::as_slice));
+        let policy = args.get(3).unwrap_or(b"APPEND");
+        ctx.propagate(&cmd!["FUNCTION", "RESTORE", payload.text(), policy]);
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn list(ctx: &mut NodeCtx, args: Args) -> Result {
+    let (mut pattern, mut with_code, mut words) = (None, false, args.from(2).iter());
+    while let Some(word) = words.next() {
+        if !with_code && word.eq_ignore_ascii_case(b"WITHCODE") {
+            with_code = true;
+        } else if pattern.is_none() && word.eq_ignore_ascii_case(b"LIBRARYNAME") {
+            let given = words.next().ok_or(Error::new("library name argument was not given"))?;
+            pattern = Some(given.to_ascii_lowercase());
+        } else {
+            return Err(Error::new(format!("Unknown argument {}", shown(word))));
+        }
+    }
+    let catalog = ctx.node.scripts.catalog.read();
+    let pattern = pattern.as_deref().unwrap_or(b"*");
+    let wanted =
+        catalog.libraries().filter(|it| glob::matches(pattern, it.name.to_lowercase().as_bytes()));
+    ctx.reply.array(wanted.clone().count());
+    wanted.for_each(|library| describe(library, with_code, ctx.reply));
+    Ok(())
+}
+
+fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
+    reply.map(3 + usize::from(with_code));
+    for word in ["library_name", &library.name, "engine", "LUA", "functions"] {
+        reply.bulk(word);
+    }
+    reply.array(library.functions.len());
+    for function in &library.functions {
+        reply.map(3);
+        ["name", &function.name, "description"].iter().for_each(|word| reply.bulk(word));
+        reply.bulk_or_null(function.description.as_ref());
+        reply.bulk("flags");
+        let flags = function.needs.flags.unwrap_or_default();
+        reply.set(flags.names().count());
+        flags.names().for_each(|name| reply.status(&name));
+    }
+    if with_code {
+        reply.bulk("library_code");
+        reply.bulk(&library.source);
+    }
+}
+
+fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
+    let (scripts, reply) = (&ctx.node.scripts, &mut *ctx.reply);
+    scripts.running.refuse_if_overdue(|run| run.kind == ScriptKind::Eval && run.is_keyless)?;
+    reply.map(2);
+    reply.bulk("running_script");
+    match scripts.running.find(|run| run.kind == ScriptKind::Function) {
+        Some(run) => {
+            reply.map(3);
+            [b"name", &run.name[..], b"command"].iter().for_each(|word| reply.bulk(word));
+            reply.bulks(run.request.args().iter());
+            reply.bulk("duration_ms");
+            reply.integer(run.started.elapsed().as_millis());
+        }
+        None => reply.null(),
+    }
+    let catalog = scripts.catalog.read();
+    reply.bulk("engines");
+    reply.map(1);
+    reply.bulk("LUA");
+    reply.map(2);
+    reply.bulk("libraries_count");
+    reply.integer(catalog.libraries().len());
+    reply.bulk("functions_count");
+    reply.integer(catalog.function_count());
+    Ok(())
+}

@@ -1,0 +1,216 @@
+//! COMMAND: the table, as cluster clients read it to route requests.
+
+use super::syntax;
+use crate::dispatch::{Command, NodeCtx};
+use crate::resp::{
+    Args, Begin, Categories, CommandSpec, Error, Find, Flags, KeySpec, Parse, Reply, Result,
+};
+use crate::util::glob;
+
+pub fn command() -> Command {
+    let unordered = "nondeterministic_output_order";
+    let subcommands = [
+        Command::on_node("command|count", 2, count).doc("", "Counts the commands."),
+        Command::on_node("command|info", -2, info)
+            .tips(unordered)
+            .doc("[name...]", "Describes commands to a client."),
+        Command::on_node("command|docs", -2, docs)
+            .tips(unordered)
+            .doc("[name...]", "Describes commands to a person."),
+        Command::on_node("command|list", -2, list).tips(unordered).doc(
+            "[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]",
+            "Lists the commands' names.",
+        ),
+        Command::on_node("command|getkeys", -3, |ctx, args| getkeys(ctx, args, false))
+            .doc("command [argument...]", "Picks the keys out of a request."),
+        Command::on_node("command|getkeysandflags", -3, |ctx, args| getkeys(ctx, args, true)).doc(
+            "command [argument...]",
+            "Picks the keys out of a request, with what it does to each.",
+        ),
+    ];
+    let bare = Command::on_node("command", -1, info)
+        .tips(unordered)
+        .doc("", "Describes every command to a client.");
+    let everyday = |command: Command| {
+        command.flags(Flags::LOADING | Flags::STALE).categories(Categories::CONNECTION)
+    };
+    let subcommands =
+        Command::container("command", subcommands).subcommands.into_iter().map(everyday).collect();
+    let mut command = everyday(bare);
+    command.subcommands = subcommands;
+    command
+}
+
+fn count(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.node.commands.all().len());
+    Ok(())
+}
+
+/// The commands that the request names, or all if it names none.
+fn chosen(ctx: &NodeCtx, args: Args) -> Vec<Option<&'static CommandSpec>> {
+    match args.from(2) {
+        names if names.is_empty() => ctx.node.commands.all().iter().map(Some).collect(),
+        names => names.iter().map(|name| ctx.node.commands.named(name)).collect(),
+    }
+}
+
+fn info(ctx: &mut NodeCtx, args: Args) -> Result {
+    let commands = chosen(ctx, args);
+    ctx.reply.array(commands.len());
+    ctx.reply.stream_items(commands, |reply, command| match command {
+        Some(command) => write_info(reply, command),
+        None => reply.null(),
+    });
+    Ok(())
+}
+
+fn write_info(reply: &mut Reply, command: &CommandSpec) {
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity);
+    let flags =
+        command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
+    write_statuses(reply, flags.map(|(name, _)| name.to_lowercase()));
+    let range =
+        command.key_range.map_or([0; 3], |keys| [keys.first as i32, keys.last, keys.step as i32]);
+    range.into_iter().for_each(|number| reply.integer(number));
+    write_statuses(
+        reply,
+        command.all_categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())),
+    );
+    reply.set(command.tips.split_whitespace().count());
+    command.tips.split_whitespace().for_each(|tip| reply.bulk(tip));
+    reply.set(command.key_specs.len());
+    command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
+    if command.subcommands.is_empty() {
+        reply.set(0)
+    } else {
+        reply.array(command.subcommands.len())
+    }
+    command.subcommands.iter().for_each(|subcommand| write_info(reply, subcommand));
+}
+
+fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
+    let write_step = |reply: &mut Reply,
+                      step: &str,
+                      kind: &str,
+                      keyword: Option<&str>,
+                      numbers: &[(&str, i32)]| {
+        reply.bulk(step);
+        reply.map(2);
+        ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
+        reply.map(usize::from(keyword.is_some()) + numbers.len());
+        keyword.iter().flat_map(|keyword| ["keyword", keyword]).for_each(|word| reply.bulk(word));
+        for (name, number) in numbers {
+            reply.bulk(name);
+            reply.integer(*number);
+        }
+    };
+    reply.map(3);
+    reply.bulk("flags");
+    write_statuses(reply, spec.flags.split_whitespace());
+    match spec.begin {
+        Begin::At(position) => {
+            write_step(reply, "begin_search", "index", None, &[("index", position as i32)])
+        }
+        Begin::After(word, from) => {
+            write_step(reply, "begin_search", "keyword", Some(word), &[("startfrom", from)])
+        }
+        Begin::Unknown => write_step(reply, "begin_search", "unknown", None, &[]),
+    }
+    let (kind, numbers): (_, &[_]) = match spec.find {
+        Find::Range { last, step, limit } => {
+            ("range", &[("lastkey", last), ("keystep", step as i32), ("limit", limit as i32)])
+        }
+        Find::Counted => ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        Find::Unknown => ("unknown", &[]),
+    };
+    write_step(reply, "find_keys", kind, None, numbers);
+}
+
+fn write_statuses(reply: &mut Reply, words: impl Iterator<Item: AsRef<str>>) {
+    let words: Vec<_> = words.collect();
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.status(word.as_ref()));
+}
+
+fn docs(ctx: &mut NodeCtx, args: Args) -> Result {
+    let commands: Vec<_> = chosen(ctx, args).into_iter().flatten().collect();
+    ctx.reply.map(commands.len());
+    ctx.reply.stream_items(commands, write_docs);
+    Ok(())
+}
+
+fn write_docs(reply: &mut Reply, command: &CommandSpec) {
+    let arguments = syntax::parse(command.syntax);
+    reply.bulk(command.name);
+    reply
+        .map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
+    ["summary", command.summary, "group", command.group.describe().0]
+        .iter()
+        .for_each(|word| reply.bulk(word));
+    if !arguments.is_empty() {
+        reply.bulk("arguments");
+        syntax::write(reply, &arguments);
+    }
+    if !command.subcommands.is_empty() {
+        reply.bulk("subcommands");
+        reply.map(command.subcommands.len());
+        command.subcommands.iter().for_each(|subcommand| write_docs(reply, subcommand));
+    }
+}
+
+fn list(ctx: &mut NodeCtx, args: Args) -> Result {
+    let mut commands: Vec<_> = ctx.node.commands.with_subcommands().collect();
+    if args.len() > 2 {
+        if args.len() != 5 || !args.is(2, "FILTERBY") {
+            return Err(Error::Syntax);
+        }
+        type Filter = fn(&CommandSpec, &[u8]) -> bool;
+        let filters: [(&str, Filter); 3] = [
+            ("MODULE", |_, _| false),
+            ("ACLCAT", |command, wanted| {
+                command
+                    .all_categories()
+                    .iter_names()
+                    .any(|(name, _)| name.as_bytes().eq_ignore_ascii_case(wanted))
+            }),
+            ("PATTERN", |command, pattern| {
+                glob::matches(&pattern.to_ascii_lowercase(), command.name.as_bytes())
+            }),
+        ];
+        let filter = args.choice(3, &filters)?;
+        commands.retain(|command| filter(command, &args[4]));
+    }
+    ctx.reply.bulks(commands.iter().map(|command| command.name));
+    Ok(())
+}
+
+fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
+    let request = args.from(2);
+    let command = ctx.node.commands.find(request).ok_or(Error::new("Invalid command specified"))?;
+    if command.key_specs.is_empty() || command.flags.contains(Flags::PUBSUB) {
+        return Err(Error::new("The command has no key arguments"));
+    }
+    if !command.accepts(request.len()) {
+        return Err(Error::new("Invalid number of arguments specified for command"));
+    }
+    let positions: Vec<_> = command.key_positions(request).collect();
+    if positions.is_empty() && !command.flags.contains(Flags::NO_MANDATORY_KEYS) {
+        return Err(Error::new("Invalid arguments specified for command"));
+    }
+    ctx.reply.array(positions.len());
+    for (number, position) in positions.into_iter().enumerate() {
+        if with_flags {
+            ctx.reply.array(2);
+        }
+        ctx.reply.bulk(&request[position]);
+        if with_flags {
+            write_statuses(
+                ctx.reply,
+                command.key_flags(request, number).split(' ').filter(|&flag| flag != "incomplete"),
+            );
+        }
+    }
+    Ok(())
+}

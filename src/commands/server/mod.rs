@@ -1,0 +1,102 @@
+//! Commands about the node as a whole.
+
+mod config;
+mod debug;
+mod info;
+mod introspection;
+mod latency;
+mod memory;
+mod monitor;
+mod shutdown;
+mod slowlog;
+mod syntax;
+
+pub use self::info::default_info;
+use crate::dispatch::{Command, NodeCtx, NodeHandler};
+use crate::memory::lazyfree;
+use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
+use crate::util::time;
+use crate::util::worker::block_in_place;
+
+pub fn commands() -> Vec<Command> {
+    let anytime = Flags::LOADING | Flags::STALE;
+    let destructive = Categories::KEYSPACE | Categories::DANGEROUS;
+    let flushing = |name, handler: NodeHandler| {
+        Command::on_node(name, -1, handler)
+            .flags(Flags::WRITE)
+            .categories(destructive)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+            .doc("[ASYNC | SYNC]", "Deletes all of this node's keys.")
+    };
+    let module_list = Command::on_node("module|list", 2, module_list)
+        .flags(Flags::ADMIN | Flags::NOSCRIPT)
+        .tips("nondeterministic_output_order")
+        .doc("", "Returns an empty list, since a node loads no modules.");
+    vec![
+        Command::on_node("dbsize", 1, dbsize)
+            .flags(Flags::READONLY | Flags::FAST | Flags::ONE_SLOT)
+            .categories(Categories::KEYSPACE)
+            .tips("request_policy:all_shards response_policy:agg_sum")
+            .doc("", "Counts this node's keys."),
+        flushing("flushall", |ctx, args| flush(ctx, args, true)),
+        flushing("flushdb", |ctx, args| flush(ctx, args, false)),
+        Command::on_node("swapdb", 3, |_, _| {
+            Err(Error::new("SWAPDB is not allowed in cluster mode"))
+        })
+        .flags(Flags::WRITE | Flags::FAST | Flags::ONE_SLOT)
+        .categories(destructive)
+        .doc("database1 database2", "Is refused, since a cluster has one database."),
+        Command::on_node("time", 1, time)
+            .flags(anytime | Flags::FAST | Flags::ONE_SLOT)
+            .tips("nondeterministic_output")
+            .doc("", "Returns the node's clock, in seconds and microseconds."),
+        shutdown::command(),
+        config::command(),
+        debug::command(),
+        info::command(),
+        introspection::command(),
+        memory::command(),
+        latency::command(),
+        monitor::command(),
+        slowlog::command(),
+        Command::container("module", [module_list]).doc("", "Describes the modules."),
+    ]
+}
+
+fn module_list(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.array(0);
+    Ok(())
+}
+
+fn dbsize(ctx: &mut NodeCtx, _: Args) -> Result {
+    ctx.reply.integer(ctx.node.store.totals().keys);
+    Ok(())
+}
+
+/// FLUSHALL and FLUSHDB. As in Redis, only the first `saves` a snapshot.
+fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
+    let waits = match args.len() {
+        1 => true,
+        2 => args.choice(1, &[("SYNC", true), ("ASYNC", false)])?,
+        _ => return Err(Error::Syntax),
+    };
+    ctx.hold_all_slots()?;
+    ctx.node.cluster.change(|machine| machine.spoil_imports("the target was flushed"));
+    ctx.locks.clear_all();
+    ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
+    ctx.leave_slots();
+    if saves {
+        super::persistence::save_after_flush(ctx);
+    }
+    if waits && !ctx.nested && ctx.node.store.lazyfree.pending_keys() > 0 {
+        block_in_place(lazyfree::wait);
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn time(ctx: &mut NodeCtx, _: Args) -> Result {
+    let now = time::since_epoch();
+    ctx.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
+    Ok(())
+}

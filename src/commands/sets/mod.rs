@@ -1,0 +1,172 @@
+//! The set commands.
+
+mod algebra;
+
+use super::common::NOT_POSITIVE;
+use super::common::elements::{sample, write_all};
+use super::common::large_replies::is_slow_share;
+use super::common::scan::scan_collection;
+use crate::dispatch::{Command, Ctx, SlotHandler};
+use crate::resp::{
+    Arg, Args, ELEMENTS_PER_COMMAND, Error, Flags, Group, Parse, Reply, Result, cmd,
+};
+use crate::store::{Event, EventClass};
+use crate::util::worker::block_in_place_if;
+use crate::value::Set;
+
+const SADD: Event = EventClass::SET.event("sadd");
+const SREM: Event = EventClass::SET.event("srem");
+
+pub fn commands() -> Vec<Command> {
+    let reading = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler).flags(Flags::READONLY).key(1, key_flags)
+    };
+    let writing = |name, arity, handler: SlotHandler, key_flags| {
+        Command::on_slot(name, arity, handler)
+            .flags(Flags::WRITE | Flags::FAST | Flags::PREFETCH_MEMBER)
+            .key(1, key_flags)
+    };
+    let (fast, varying) = (Flags::FAST | Flags::PREFETCH_MEMBER, "nondeterministic_output");
+    let own = [
+        writing("sadd", -3, sadd, "RW insert")
+            .flags(Flags::DENYOOM)
+            .doc("key member...", "Adds members."),
+        writing("srem", -3, srem, "RW delete").doc("key member...", "Removes members."),
+        writing("spop", -2, spop, "RW access delete")
+            .tips(varying)
+            .doc("key [count]", "Removes members at random."),
+        writing("smove", 4, smove, "RW access delete")
+            .key(2, "RW insert")
+            .doc("source destination member", "Moves a member to another set."),
+        reading("scard", 2, scard, "RO").flags(fast).doc("key", "Counts the members."),
+        reading("sismember", 3, sismember, "RO")
+            .flags(fast)
+            .doc("key member", "Tells whether it is a member."),
+        reading("smismember", -3, smismember, "RO access")
+            .flags(fast)
+            .doc("key member...", "Tells which are members."),
+        reading("smembers", 2, smembers, "RO access")
+            .tips("nondeterministic_output_order")
+            .doc("key", "Returns all members."),
+        reading("srandmember", -2, |ctx, args| sample::<Set>(ctx, args, None), "RO access")
+            .tips(varying)
+            .doc("key [count]", "Returns members at random."),
+        reading("sscan", -3, sscan, "RO access")
+            .tips(varying)
+            .doc("key cursor [MATCH pattern] [COUNT count]", "Lists members, some at a time."),
+    ];
+    Group::Set.of(own.into_iter().chain(algebra::commands()))
+}
+
+fn sadd(ctx: &mut Ctx, args: Args) -> Result {
+    let added = ctx.db.edit(&args[1], |set: &mut Set| {
+        let added = args.from(2).iter().filter(|member| set.insert(member, ctx.settings)).count();
+        (added, SADD.when(added > 0))
+    })?;
+    ctx.reply.integer(added);
+    Ok(())
+}
+
+fn srem(ctx: &mut Ctx, args: Args) -> Result {
+    let removed = ctx.db.edit(&args[1], |set: &mut Set| {
+        let removed = args.from(2).iter().filter(|member| set.remove(member)).count();
+        (removed, SREM.when(removed > 0))
+    })?;
+    ctx.reply.integer(removed);
+    Ok(())
+}
+
+fn spop(ctx: &mut Ctx, args: Args) -> Result {
+    let count = match args.len() {
+        2 => None,
+        3 => Some(args.count(2, 0, NOT_POSITIVE)?),
+        _ => return Err(Error::Syntax),
+    };
+    let (key, mut members) = (&args[1], ctx.db.is_recording().then(Vec::new));
+    let mut pop_one = |reply: &mut Reply, set: &mut Set| {
+        let member = set.random().map(|member| member.bytes().to_vec());
+        reply.bulk_or_null(member.as_ref().filter(|member| set.remove(member)));
+        members.iter_mut().zip(member).for_each(|(list, member)| list.push(member));
+    };
+    ctx.db.edit(key, |set: &mut Set| {
+        let popped = set.len().min(count.unwrap_or(1));
+        let is_slow = is_slow_share(set, popped, set.len());
+        match count {
+            Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
+            Some(_) => {
+                ctx.reply.set(popped);
+                block_in_place_if(is_slow, || (0..popped).for_each(|_| pop_one(ctx.reply, set)));
+            }
+            None => block_in_place_if(is_slow, || pop_one(ctx.reply, set)),
+        }
+        ((), EventClass::SET.event("spop").when(popped > 0))
+    })?;
+    record_popped(ctx, key, members.unwrap_or_default());
+    Ok(())
+}
+
+/// Without `members`, the whole set went.
+fn record_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
+    ctx.db.record_each(|_, record| {
+        if members.is_empty() {
+            record(&cmd!["UNLINK", key]);
+        }
+        block_in_place_if(members.len() > ELEMENTS_PER_COMMAND, || {
+            for batch in members.chunks(ELEMENTS_PER_COMMAND) {
+                let members = batch.iter().map(|member| Arg::from(&member[..]));
+                record(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
+            }
+            drop(members);
+        });
+    });
+}
+
+fn smove(ctx: &mut Ctx, args: Args) -> Result {
+    let (from, to, member) = (&args[1], &args[2], &args[3]);
+    let source = ctx.db.peek_at::<Set>(from)?;
+    if source.is_some() {
+        ctx.db.peek_at::<Set>(to)?;
+    }
+    let is_member = source.is_some_and(|set| set.contains(member));
+    if is_member && from != to {
+        ctx.db.edit(from, |set: &mut Set| (set.remove(member), Some(SREM)))?;
+        ctx.db.edit(to, |set: &mut Set| ((), SADD.when(set.insert(member, ctx.settings))))?;
+    }
+    ctx.reply.flag(is_member);
+    Ok(())
+}
+
+fn scard(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.integer(ctx.db.get::<Set>(&args[1])?.map_or(0, Set::len));
+    Ok(())
+}
+
+fn sismember(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.flag(ctx.db.get::<Set>(&args[1])?.is_some_and(|set| set.contains(&args[2])));
+    Ok(())
+}
+
+fn smismember(ctx: &mut Ctx, args: Args) -> Result {
+    let set = ctx.db.get::<Set>(&args[1])?;
+    ctx.reply.array(args.len() - 2);
+    args.from(2)
+        .iter()
+        .for_each(|member| ctx.reply.flag(set.is_some_and(|set| set.contains(member))));
+    Ok(())
+}
+
+fn smembers(ctx: &mut Ctx, args: Args) -> Result {
+    write_members(ctx.reply, ctx.db.get::<Set>(&args[1])?.unwrap_or(&Set::default()));
+    Ok(())
+}
+
+fn write_members(reply: &mut Reply, set: &Set) {
+    reply.set(set.len());
+    write_all(reply, set, |reply, member| reply.bulk(member.bytes()));
+}
+
+fn sscan(ctx: &mut Ctx, args: Args) -> Result {
+    scan_collection::<Set>(ctx, args, |set, cursor, count, visit| {
+        set.scan(cursor, count, |member| visit(&member.bytes(), None))
+    })
+}

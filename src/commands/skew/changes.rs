@@ -1,0 +1,62 @@
+//! SKEW CHANGES: what has changed in a key since this connection last asked.
+
+use crate::clients::{ClientKind, FollowedKey};
+use crate::dispatch::NodeCtx;
+use crate::resp::{Args, Error, Parse, Reply, Result};
+use crate::store::WrongType;
+use crate::util::number::Double;
+use crate::util::worker::block_in_place;
+use crate::value::{Changes, Content, Elements, Payload};
+
+const VERSION: &str = "1";
+/// How many elements, and how many bytes of them, one page looks at.
+const PAGE: [usize; 2] = [2000, 1 << 20];
+
+/// SKEW CHANGES version key <START | NEXT>
+pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
+    if !args.is(2, VERSION) {
+        return Err(Error::new(format!("only version {VERSION} is known here")));
+    }
+    let (key, goes_on) = (args.bytes(3), args.choice(4, &[("START", false), ("NEXT", true)])?);
+    let slot = ctx.enter_slot(args)?.expect("it has a key");
+    let view = ctx.with_slot(slot, |db| {
+        db.peek(key).map(|entry| match entry.payload() {
+            Payload::Object(value) => Elements::of(value).ok_or(WrongType),
+            Payload::Bytes(_) => Err(WrongType),
+        })
+    })?;
+    ctx.leave_slots();
+    let earlier = ctx.session.kind.take_followed_key().filter(|it| goes_on && *it.key == *key);
+    let Some(view) = view.transpose()? else {
+        ctx.reply.null_array();
+        return Ok(());
+    };
+    let mut changes = match earlier.map(|it| it.changes) {
+        Some(changes) if !changes.is_done() => changes,
+        earlier => Changes::between(earlier, view),
+    };
+    block_in_place(|| write_page(ctx.reply, &mut changes));
+    ctx.session.kind = ClientKind::KeyFollower(Box::new(FollowedKey { key: key.into(), changes }));
+    Ok(())
+}
+
+fn write_page(reply: &mut Reply, changes: &mut Changes) {
+    let (mut changed, mut removed) = (Vec::new(), Vec::new());
+    let has_more = changes.advance(PAGE, |(name, content)| {
+        let list = if content.is_some() { &mut changed } else { &mut removed };
+        list.push(name.bytes().to_vec());
+        match content {
+            Some(Content::Value(value)) => list.push(value.bytes().to_vec()),
+            Some(Content::Score(score)) => {
+                list.push(Double(score).precise_text().as_bytes().into())
+            }
+            Some(Content::Nothing) | None => {}
+        }
+    });
+    reply.array(3);
+    reply.bulk(if has_more { "1" } else { "0" });
+    for list in [changed, removed] {
+        reply.array(list.len());
+        list.iter().for_each(|bytes| reply.bulk(bytes));
+    }
+}

@@ -1,0 +1,200 @@
+//! XINFO and XPENDING.
+
+use std::sync::Arc;
+
+use super::replies::{PendingSpan, Span, write_entry};
+use super::{groups, ids};
+use crate::commands::common::large_replies::write_from;
+use crate::dispatch::Ctx;
+use crate::resp::{Args, Error, Parse, Reply, Result};
+use crate::util::time::UnixMillis;
+use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
+
+pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
+    if args.len() == 3 {
+        write_from(ctx.reply, groups::find(ctx.db, &args[1], &args[2], "")?, write_summary);
+        return Ok(());
+    }
+    if !(6..=9).contains(&args.len()) {
+        return Err(Error::Syntax);
+    }
+    let (min_idle, rest) =
+        if args.is(3, "IDLE") { (args.integer(4)?, args.from(5)) } else { (0, args.from(3)) };
+    let (limit, ids) = (rest.integer(2)?.max(0) as usize, ids::range(&rest[0], &rest[1])?);
+    let (group, now) = (groups::find(ctx.db, &args[1], &args[2], "")?.clone(), ctx.db.now());
+    let delivered_by = now.0.checked_sub(min_idle.max(0) as u64).map(UnixMillis);
+    let consumer = rest.get(3).map(|name| group.consumers().get(name).cloned());
+    if matches!(consumer, Some(None)) || delivered_by.is_none() {
+        ctx.reply.array(0);
+        return Ok(());
+    }
+    let (consumer, delivered_by) = (consumer.flatten(), delivered_by.filter(|_| min_idle > 0));
+    let span = PendingSpan { group, consumer, ids, delivered_by, limit };
+    span.write(ctx.reply, move |reply, id, pending| {
+        reply.array(4);
+        reply.bulk(id.text());
+        reply.bulk(&pending.consumer);
+        reply.integer((now - pending.delivered_at).as_millis());
+        reply.integer(pending.deliveries as i64);
+    });
+    Ok(())
+}
+
+fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
+    let pending = group.pending();
+    reply.array(4);
+    reply.integer(pending.len());
+    reply.bulk_or_null(pending.first().map(|(id, _)| id.text()));
+    reply.bulk_or_null(pending.last().map(|(id, _)| id.text()));
+    let holders = group.consumers().iter().filter(|(_, consumer)| consumer.held().len() > 0);
+    match holders.clone().count() {
+        0 => reply.null_array(),
+        count => reply.array(count),
+    }
+    for (name, consumer) in holders {
+        reply.bulks([name, itoa::Buffer::new().format(consumer.held().len()).as_bytes()]);
+    }
+}
+
+pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
+    let group = groups::named(ctx.db.get(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
+    let now = ctx.db.now();
+    write_from(ctx.reply, group, move |reply, group| write_consumers(reply, group, now));
+    Ok(())
+}
+
+fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
+    let since = |time: UnixMillis| (now - time).as_millis() as i64;
+    reply.array(group.consumers().len());
+    for (name, consumer) in group.consumers().iter() {
+        reply.map(4);
+        field(reply, "name").bulk(name);
+        field(reply, "pending").integer(consumer.held().len());
+        field(reply, "idle").integer(since(consumer.seen_at));
+        field(reply, "inactive").integer(consumer.active_at.map_or(-1, since));
+    }
+}
+
+pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
+    let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
+    write_from(ctx.reply, stream, write_groups);
+    Ok(())
+}
+
+fn write_groups(reply: &mut Reply, stream: &Stream) {
+    reply.array(stream.groups().len());
+    for (name, group) in stream.groups().iter() {
+        reply.map(6);
+        field(reply, "name").bulk(name);
+        field(reply, "consumers").integer(group.consumers().len());
+        field(reply, "pending").integer(group.pending().len());
+        write_progress(reply, group, stream.log());
+    }
+}
+
+pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
+    let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
+    let limit = full_limit(args.from(3))?;
+    write_from(ctx.reply, stream, move |reply, stream| write_stream(reply, stream, limit));
+    Ok(())
+}
+
+fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
+    let log = stream.log();
+    reply.map(if limit.is_some() { 9 } else { 10 });
+    field(reply, "length").integer(log.len());
+    // Redis finds its nodes through a radix tree. Our nearest is a directory and its chunks.
+    field(reply, "radix-tree-keys").integer(log.nodes().len());
+    field(reply, "radix-tree-nodes").integer(1 + log.nodes().chunk_count());
+    field(reply, "last-generated-id").bulk(log.last_id.text());
+    field(reply, "max-deleted-entry-id").bulk(log.max_deleted_id.text());
+    field(reply, "entries-added").integer(log.entries_added as i64);
+    field(reply, "recorded-first-entry-id").bulk(log.first_id().text());
+    if let Some(limit) = limit {
+        Span::forward(StreamId::ALL, limit).write(field(reply, "entries"), stream);
+        field(reply, "groups").array(stream.groups().len());
+        for (name, group) in stream.groups().iter() {
+            write_full_group(reply, name, group, log, limit);
+        }
+        return;
+    }
+    field(reply, "groups").integer(stream.groups().len());
+    let (first, last) = (log.range(StreamId::ALL).next(), log.range(StreamId::ALL).next_back());
+    for (name, entry) in [("first-entry", first), ("last-entry", last)] {
+        reply.bulk(name);
+        match entry {
+            Some(entry) => write_entry(reply, &entry),
+            None => reply.null(),
+        }
+    }
+}
+
+/// The length of each list, if the options ask for FULL.
+fn full_limit(options: Args) -> Result<Option<usize>> {
+    const DEFAULT: usize = 10;
+    match (options.len(), options.is(0, "FULL"), options.is(1, "COUNT")) {
+        (0, ..) => Ok(None),
+        (1, true, _) => Ok(Some(DEFAULT)),
+        (3, true, true) => Ok(Some(match options.integer(2)? {
+            ..0 => DEFAULT,
+            0 => usize::MAX,
+            count => count as usize,
+        })),
+        _ => Err(Error::SubcommandSyntax),
+    }
+}
+
+fn write_full_group(reply: &mut Reply, name: &[u8], group: &Arc<Group>, log: &Log, limit: usize) {
+    reply.map(7);
+    field(reply, "name").bulk(name);
+    write_progress(reply, group, log);
+    field(reply, "pel-count").integer(group.pending().len());
+    write_pending(field(reply, "pending"), group, None, limit);
+    field(reply, "consumers").array(group.consumers().len());
+    for (name, consumer) in group.consumers().iter() {
+        reply.map(5);
+        field(reply, "name").bulk(name);
+        field(reply, "seen-time").integer(consumer.seen_at.0 as i64);
+        field(reply, "active-time").integer(consumer.active_at.map_or(-1, |at| at.0 as i64));
+        field(reply, "pel-count").integer(consumer.held().len());
+        write_pending(field(reply, "pending"), group, Some(consumer.clone()), limit);
+    }
+}
+
+fn write_pending(
+    reply: &mut Reply,
+    group: &Arc<Group>,
+    consumer: Option<Arc<Consumer>>,
+    limit: usize,
+) {
+    let (group, names_holder) = (group.clone(), consumer.is_none());
+    let span = PendingSpan { group, consumer, ids: StreamId::ALL, delivered_by: None, limit };
+    span.write(reply, move |reply, id, pending| {
+        reply.array(3 + usize::from(names_holder));
+        reply.bulk(id.text());
+        if names_holder {
+            reply.bulk(&pending.consumer);
+        }
+        reply.integer(pending.delivered_at.0 as i64);
+        reply.integer(pending.deliveries as i64);
+    });
+}
+
+/// Three fields.
+fn write_progress(reply: &mut Reply, group: &Group, log: &Log) {
+    field(reply, "last-delivered-id").bulk(group.last_delivered_id.text());
+    let entries_read = group.entries_read.map(|read| read as i64);
+    for (name, number) in [("entries-read", entries_read), ("lag", group.lag(log))] {
+        reply.bulk(name);
+        match number {
+            Some(number) => reply.integer(number),
+            None => reply.null(),
+        }
+    }
+}
+
+/// Writes a field's name, for its value to follow.
+fn field<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
+    reply.bulk(name);
+    reply
+}

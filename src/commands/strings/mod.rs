@@ -1,0 +1,141 @@
+//! The string commands.
+
+mod lcs;
+mod numbers;
+mod refills;
+mod set;
+
+use crate::dispatch::{Command, Ctx};
+use crate::resp::{Args, Error, Flags, Group, Parse, Result};
+use crate::store::{EventClass, WrongType};
+use crate::util::paged_bytes::PagedBytes;
+use crate::value::Entry;
+
+/// No string grows past this, whatever `proto-max-bulk-len` says. A gap is cheap to ask for, but
+/// each of its pages is listed under the slot's lock.
+pub const MAX_STRING_BYTES: usize = 4 << 30;
+
+pub fn commands() -> Vec<Command> {
+    let (read, write, fast) = (Flags::READONLY, Flags::WRITE | Flags::DENYOOM, Flags::FAST);
+    let range = |name| {
+        Command::on_slot(name, 4, getrange)
+            .flags(read)
+            .key(1, "RO access")
+            .doc("key start end", "Returns part of a string.")
+    };
+    let own = [
+        Command::on_slot("get", 2, get)
+            .flags(read | fast)
+            .key(1, "RO access")
+            .doc("key", "Returns a key's string."),
+        Command::on_slot("mget", -2, mget)
+            .flags(read | fast)
+            .keys(1, -1, 1, "RO access")
+            .tips("request_policy:multi_shard")
+            .doc("key...", "Returns the strings of several keys."),
+        Command::on_slot("getdel", 2, getdel)
+            .flags(Flags::WRITE | fast)
+            .key(1, "RW access delete")
+            .doc("key", "Returns a key's string and deletes the key."),
+        Command::on_slot("strlen", 2, strlen)
+            .flags(read | fast)
+            .key(1, "RO")
+            .doc("key", "Returns a string's length."),
+        range("getrange"),
+        range("substr"),
+        Command::on_slot("append", 3, append)
+            .flags(write | fast)
+            .key(1, "RW insert")
+            .doc("key value", "Adds to the end of a string."),
+        Command::on_slot("setrange", 4, setrange).flags(write).key(1, "RW update").doc(
+            "key offset value",
+            "Overwrites part of a string, padding it with zeros if need be.",
+        ),
+        Command::on_slot("lcs", -3, lcs::lcs).flags(read).keys(1, 1, 1, "RO access").doc(
+            "key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]",
+            "Finds the longest common subsequence of two strings.",
+        ),
+    ];
+    let others = set::commands().into_iter().chain(numbers::commands()).chain(refills::commands());
+    Group::String.of(own.into_iter().chain(others))
+}
+
+/// The string in an entry that may be missing, but must be of no other type.
+#[inline]
+pub fn string_of(entry: Option<&Entry>) -> Result<Option<PagedBytes<'_>>> {
+    Ok(entry.map(|entry| entry.string().ok_or(WrongType)).transpose()?)
+}
+
+fn get(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.text_or_null(string_of(ctx.db.read(&args[1]))?);
+    Ok(())
+}
+
+fn mget(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.array(args.len() - 1);
+    for key in args.from(1).iter() {
+        ctx.reply.text_or_null(ctx.db.read(key).and_then(Entry::string));
+    }
+    Ok(())
+}
+
+fn getdel(ctx: &mut Ctx, args: Args) -> Result {
+    get(ctx, args)?;
+    ctx.db.delete(&args[1]);
+    Ok(())
+}
+
+fn strlen(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.integer(string_of(ctx.db.read(&args[1]))?.map_or(0, PagedBytes::len));
+    Ok(())
+}
+
+fn getrange(ctx: &mut Ctx, args: Args) -> Result {
+    let (start, end) = (args.integer(2)?, args.integer(3)?);
+    let text = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
+    ctx.reply.text_range(text, clamp_range(start, end, text.len()));
+    Ok(())
+}
+
+/// Inclusive ends, from the back if negative. As in Redis, an end before the string means its start.
+pub fn clamp_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
+    let resolve = |index: i64| if index < 0 { (index + len as i64).max(0) } else { index } as usize;
+    let range = resolve(start)..resolve(end).saturating_add(1).min(len);
+    if range.is_empty() || (end < start && start < 0) { 0..0 } else { range }
+}
+
+fn append(ctx: &mut Ctx, args: Args) -> Result {
+    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
+    write_at(ctx, &args[1], len, len, args.text(2), "append")
+}
+
+fn setrange(ctx: &mut Ctx, args: Args) -> Result {
+    let offset =
+        usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
+    let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
+    if args.text(3).is_empty() {
+        ctx.reply.integer(len);
+        return Ok(());
+    }
+    write_at(ctx, &args[1], len, offset, args.text(3), "setrange")
+}
+
+fn write_at(
+    ctx: &mut Ctx,
+    key: &[u8],
+    len: usize,
+    offset: usize,
+    text: PagedBytes,
+    event: &'static str,
+) -> Result {
+    let end = offset + text.len();
+    if end > ctx.settings.proto_max_bulk_len {
+        return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    if end > MAX_STRING_BYTES {
+        return Err(Error::new("string exceeds maximum allowed size (4 GB)"));
+    }
+    ctx.db.write_string(key, offset, text, EventClass::STRING.event(event));
+    ctx.reply.integer(len.max(end));
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Holding replies back until what they tell of is durable.
+//!
+//! No reply tells of a change that the append-only file lacks. A batch's replies wait together, for the
+//! last change to any slot that they are about. Under `appendfsync always` they wait for the fsync, and all
+//! who wait meanwhile share the next one. Otherwise they wait for the write, which a worker does once for
+//! all its ready connections.
+//!
+//! Replies about a move key by key wait for the replicas too.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::clients::{Session, Wait};
+use crate::config::Fsync;
+use crate::node::Node;
+use crate::persistence::Persistence;
+use crate::resp::Error;
+use crate::util::worker::let_ready_tasks_run;
+
+/// Unless `appendfsync` is `always`, reads stop waiting for a disk that takes nothing for this long.
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Holds a batch's replies back until the append-only file has what they show.
+pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
+    let exposure = &mut session.writes.exposure;
+    let confirms_write = has_written && exposure.may_confirm_write;
+    // The reply to a request that waits comes in a later batch.
+    if !session.wait.owes_reply() {
+        exposure.may_confirm_write = false;
+    }
+    let shows_all = std::mem::take(&mut exposure.has_all_slots) || has_written;
+    let slots = exposure.slots.drain(..);
+
+    let store = &node.store;
+    let progress = &node.persistence.appender.progress;
+    let needs_fsync = session.settings.appendfsync == Fsync::Always;
+    let safe = if needs_fsync { *progress.kept.borrow() } else { progress.written.load(Relaxed) };
+    let end = store.feed.journal_end();
+    if safe >= end {
+        return;
+    }
+    progress.check_lag(store);
+    let last_changes = slots.map(|slot| store.journal_place(slot));
+    let needed = if shows_all { end } else { last_changes.max().unwrap_or(0) };
+    if safe >= needed {
+        return;
+    }
+    if needs_fsync {
+        session.output.hold_until(progress.keeping(needed));
+    } else if confirms_write || !progress.is_stalled() {
+        session.output.hold_until(write_up_to(node.persistence.clone(), needed, confirms_write));
+    }
+}
+
+/// Ends once the append-only file has been written up to `offset`, or a read has waited long enough for that.
+async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write: bool) {
+    let progress = &persistence.appender.progress;
+    let is_written = || progress.written.load(Relaxed) >= offset;
+    // The worker's other ready connections add their writes first, so that one system call takes all.
+    let_ready_tasks_run().await;
+    if !is_written() {
+        persistence.appender.write_if_quick();
+    }
+    if is_written() {
+        return;
+    }
+    let before = progress.written.load(Relaxed);
+    let kept = progress.keeping(offset);
+    if confirms_write {
+        kept.await;
+    } else if tokio::time::timeout(READ_TIMEOUT, kept).await.is_err() {
+        progress.note_stall(before);
+    }
+}
+
+/// Holds back replies that confirm a move of keys, since the client acts on them: a source deletes its
+/// keys, and a tool hands the slot over. If the move does not become durable, the connection is closed.
+pub fn hold_for_moved_keys(node: &Node, session: &mut Session) {
+    let replication = node.replication.clone();
+    let clients = node.clients.clone();
+    let client = session.client.clone();
+    session.output.hold_until(async move {
+        if let Err(why) = replication.wait_until_writes_durable().await {
+            tracing::warn!("Not confirming the keys that {} has moved: {why}", client.address);
+            clients.kill(&client);
+        }
+    });
+}
+
+/// Holds back an ASK until the key's absence and the open slot are durable. A successor that lacked either
+/// would serve the key itself, and so undo what the client goes on to write on the target.
+pub fn hold_redirection(node: &Node, ask: Error) -> Wait {
+    let replication = node.replication.clone();
+    Wait::for_reply(async move {
+        if let Error::Ask(slot, _) = ask
+            && let Err(why) = replication.wait_until_deletions_durable(slot).await
+        {
+            return Err(Error::coded("TRYAGAIN", format!("The slot is moving, and {why}")));
+        }
+        Err(ask)
+    })
+}

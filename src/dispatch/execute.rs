@@ -1,0 +1,195 @@
+//! Running one command: admit it, lock its slot, check its route, and call its handler.
+
+use super::batch::Plan;
+use super::call::{self, Start};
+use super::command::{Handler, NodeHandler, SlotHandler};
+use super::context::{Ctx, NodeCtx};
+use super::held_slot::HeldSlot;
+use super::route::{self, Claim};
+use super::slow::is_long;
+use super::{Dispatcher, admission, blocking, order, transaction};
+use crate::clients::{Block, Session};
+use crate::node::Node;
+use crate::observe::{Call, Counter};
+use crate::resp::{Args, CommandSpec, Error, Flags, Reply, Result};
+use crate::slot::Slot;
+use crate::store::{Locks, SlotGuard};
+use crate::util::worker::block_in_place_if;
+
+impl Dispatcher {
+    /// Runs or queues a request that comes straight from the client. It leaves an error to the caller.
+    #[inline]
+    pub(super) fn execute<'s>(
+        &'s self,
+        session: &mut Session,
+        plan: Plan,
+        held: &mut HeldSlot<'s>,
+        args: Args<'_>,
+        reply: &mut Reply,
+    ) -> Result {
+        let node = &*self.node;
+        let command = admission::admit(node, session, plan.command, args, reply.protocol, held)?;
+        if session.multi.is_open() && !command.flags.contains(Flags::UNQUEUED) {
+            let locks = &mut Locks::new(&node.store, session.request.now);
+            return transaction::queue(
+                &mut NodeCtx::new(self, session, locks, reply, command),
+                args,
+            );
+        }
+        let call = Call { command, args };
+        let start = Start::now(session, reply);
+        let handler = match self.handler(command) {
+            Handler::Slot(handler) => handler,
+            Handler::Node(handler) => {
+                return self.execute_on_node(handler, call, start, session, reply);
+            }
+        };
+
+        let slot = plan.slot.or_else(|| command.first_slot(args));
+        // A request whose keys cannot be told is malformed, as its handler will say.
+        let db = held.lock(&node.store, session, slot.unwrap_or(Slot::FIRST))?;
+        order::catch_up_before_write(node, session, command, db)?;
+        if slot.is_some() && !needs_no_routing(session, plan, command, db) {
+            let routed = route::check(db, command.keys(args), Claim::new(session, command.flags));
+            if routed.is_err() {
+                session.count_lookups(db);
+                call::count(node, session, call, start, reply, &routed);
+                return routed;
+            }
+        }
+        let result = match run_on_slot(handler, call, db, session, reply) {
+            Ok(None) => Ok(()),
+            Ok(Some(block)) => {
+                blocking::start(&self.node, session, db, *block, handler, call, reply.protocol)
+            }
+            Err(error) => Err(error),
+        };
+        call::count(node, session, call, start, reply, &result);
+        result
+    }
+
+    fn execute_on_node(
+        &self,
+        handler: NodeHandler,
+        call: Call<'_>,
+        start: Start,
+        session: &mut Session,
+        reply: &mut Reply,
+    ) -> Result {
+        let node = &*self.node;
+        if call.command.flags.contains(Flags::ORDERED) {
+            order::catch_up(node, session)?;
+        }
+        let locks = &mut Locks::new(&node.store, session.request.now);
+        locks.author = session.author();
+        let result =
+            handler(&mut NodeCtx::new(self, session, locks, reply, call.command), call.args);
+        if !matches!(result, Err(Error::Wait(_))) {
+            session.stats.counts.add(Counter::Commands, 1);
+        }
+        // It may have taken long, or changed a setting.
+        session.refresh();
+        call::count(node, session, call, start, reply, &result);
+        locks.release();
+        session.writes.note_commit(locks.take_committed());
+        result
+    }
+}
+
+/// Returns whether this is the common case, in which `route::check` would find nothing: one key, in a
+/// slot that is served here, on a node where nothing else is going on.
+#[inline]
+fn needs_no_routing(
+    session: &Session,
+    plan: Plan,
+    command: &CommandSpec,
+    db: &SlotGuard<'_>,
+) -> bool {
+    let has_one_key =
+        plan.slot.is_some() && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
+    has_one_key
+        && !session.request.is_out_of_memory
+        && db.store().serves_plainly(db.slot())
+        && db.is_staying()
+        && db.store().state().is_empty()
+}
+
+/// Runs the command of a nested context, and writes its reply or its error.
+pub(super) fn run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) {
+    let mark = ctx.reply.mark();
+    if let Err(error) = try_run_nested(ctx, args) {
+        ctx.reply.rewind(mark);
+        write_error(ctx.node, ctx.session, Some(ctx.command), args, &error, ctx.reply);
+    }
+}
+
+/// Runs the command of a nested context, and leaves an error to the caller.
+pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
+    let call = Call { command: ctx.command, args };
+    let start = Start::now(ctx.session, ctx.reply);
+    let result = match ctx.dispatcher.handler(call.command) {
+        Handler::Slot(handler) => {
+            let slot = call.command.first_slot(args).or(ctx.locks.home()).unwrap_or(Slot::FIRST);
+            // A command that would block has written its reply for finding nothing, which stands.
+            ctx.locks
+                .with(slot, |db| run_on_slot(handler, call, db, ctx.session, ctx.reply))
+                .map(drop)
+        }
+        Handler::Node(handler) => {
+            if call.command.is_irreversible() {
+                ctx.keep_attempt();
+            }
+            ctx.session.stats.counts.add(Counter::Commands, 1);
+            let result = handler(ctx, args);
+            ctx.session.refresh();
+            result
+        }
+    };
+    call::count(ctx.node, ctx.session, call, start, ctx.reply, &result);
+    result
+}
+
+/// Calls a handler on its locked slot, and propagates what it changed. Returns what it wants to wait
+/// for, if anything.
+#[inline(always)]
+fn run_on_slot(
+    handler: SlotHandler,
+    Call { command, args }: Call<'_>,
+    db: &mut SlotGuard<'_>,
+    session: &mut Session,
+    reply: &mut Reply,
+) -> Result<Option<Box<Block>>> {
+    db.touching = !session.modes.no_touch;
+    if session.pushes.tracking.is_some() {
+        db.author = session.author();
+    }
+    let mut ctx =
+        Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
+    let result = block_in_place_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
+    db.record_if_changed(args);
+    session.stats.counts.add(Counter::Commands, 1);
+    session.count_lookups(db);
+    if session.pushes.tracking.is_some() {
+        session.caching().note_reads(db, command, args);
+        // No write on this node would tell of a change to a copy.
+        for name in command.keys(args).filter(|key| db.original_of(key).is_some()) {
+            session.invalidate_after_reply(name);
+        }
+    }
+    result
+}
+
+/// Writes and counts an error reply.
+#[cold]
+pub(super) fn write_error(
+    node: &Node,
+    session: &mut Session,
+    command: Option<&CommandSpec>,
+    args: Args<'_>,
+    error: &Error,
+    reply: &mut Reply,
+) {
+    let text = error.text_for(command.map_or("", |it| it.name), args);
+    session.count_error(&node.stats, text.as_bytes());
+    reply.error(text.as_bytes());
+}

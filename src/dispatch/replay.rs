@@ -1,0 +1,185 @@
+//! Applies writes that were accepted elsewhere: by the primary, by the source of a move, or before a restart.
+//!
+//! They skip the checks of ownership and of the node's state, and no key expires for them. A command that
+//! cannot be applied is an error, and is never skipped, except by a replica that has evicted keys.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::config::Settings;
+
+use super::batch::{self, Plans};
+use super::context::NodeCtx;
+use super::execute::try_run_nested;
+use super::session::close_session;
+use super::slow::is_long;
+use super::{Dispatcher, translate};
+use crate::acl::Login;
+use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
+use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply};
+use crate::slot::{Slot, SlotSet};
+use crate::store::{Locks, NodeState, Store};
+use crate::util::time::Ticks;
+use crate::util::worker::RETRY_PAUSE;
+
+/// A connection without a socket, whose replies are dropped.
+pub struct Replayer {
+    dispatcher: Dispatcher,
+    session: Session,
+    reply: Reply,
+    /// The commands since MULTI, while EXEC has yet to come.
+    transaction: Option<Vec<(&'static CommandSpec, OwnedArgs)>>,
+}
+
+impl Executor for Replayer {
+    fn begin_batch(&mut self, requests: &QueryBuffer) -> usize {
+        let mut plans = Plans::new();
+        batch::plan(&self.dispatcher.node, requests, &mut plans);
+        self.session.refresh();
+        self.session.request.ticks = Ticks::now();
+        plans.len()
+    }
+
+    fn publish_stats(&mut self) {
+        self.session.publish(&self.dispatcher.node.stats, self.reply.protocol);
+    }
+
+    fn apply(&mut self, args: Args<'_>) -> std::result::Result<(), ReplayError> {
+        let translated = translate::translate(args)
+            .map_err(|error| ReplayError::new(args, &error.to_string()))?;
+        let args = translated.as_ref().map_or(args, OwnedArgs::args);
+        let refuse = |reason| Err(ReplayError::new(args, reason));
+        let Some(command) = self.dispatcher.node.commands.find(args) else {
+            return refuse("unknown command");
+        };
+        self.session.request.command = Some(command);
+        if !command.accepts(args.len()) {
+            return refuse("wrong number of arguments");
+        }
+
+        let flags = command.flags;
+        if flags.contains(Flags::KEEPALIVE) {
+            return Ok(());
+        }
+        if flags.contains(Flags::SELECTS_DB) {
+            return if &args[1] == b"0" { Ok(()) } else { refuse("a cluster has only database 0") };
+        }
+        if flags.contains(Flags::BEGINS_TRANSACTION) && self.transaction.is_none() {
+            self.transaction = Some(Vec::new());
+            return Ok(());
+        }
+        if flags.contains(Flags::RUNS_TRANSACTION)
+            && let Some(queued) = self.transaction.take()
+        {
+            let calls: Vec<_> =
+                queued.iter().map(|(command, args)| (*command, args.args())).collect();
+            return self.run(&calls);
+        }
+        if !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) || flags.contains(Flags::NO_REPLAY) {
+            return refuse("it is not expected here");
+        }
+        if spans_slots(command, args) {
+            return refuse("its keys are in different slots");
+        }
+        match &mut self.transaction {
+            Some(queued) => {
+                queued.push((command, args.to_owned()));
+                Ok(())
+            }
+            None => self.run(&[(command, args)]),
+        }
+    }
+
+    fn apply_within(
+        &mut self,
+        args: Args<'_>,
+        slots: &SlotSet,
+    ) -> std::result::Result<(), ReplayError> {
+        if let Some(command) = self.dispatcher.node.commands.find(args)
+            && command.accepts(args.len())
+            && command.group != Group::Scripting
+            && command.first_slot(args).is_some_and(|slot| slots.contains(slot))
+        {
+            return self.apply(args);
+        }
+        Err(ReplayError::new(args, "it is no write to a slot that is being moved"))
+    }
+
+    fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+}
+
+impl Replayer {
+    pub fn new(dispatcher: Dispatcher, client: Arc<Client>) -> Replayer {
+        let node = &dispatcher.node;
+        let session = Session::new(client, Login::of_superuser(&node.users), &node.settings);
+        Replayer { dispatcher, session, reply: Reply::default(), transaction: None }
+    }
+
+    /// Applies the commands as one atomic step.
+    fn run(
+        &mut self,
+        calls: &[(&'static CommandSpec, Args<'_>)],
+    ) -> std::result::Result<(), ReplayError> {
+        let Replayer { dispatcher, session, reply, .. } = self;
+        let store = &dispatcher.node.store;
+        let locks = &mut Locks::replaying(store, session.request.now);
+        // A huge RESTORE on its own takes its slot only once it has decoded its value.
+        let locks_late = matches!(calls, [(command, args)] if command.flags.contains(Flags::DECODES_FIRST) && is_long(*args));
+        while !locks_late && !try_lock(locks, calls) {
+            std::thread::sleep(RETRY_PAUSE);
+        }
+        for (number, &(command, args)) in calls.iter().enumerate() {
+            lift_limits(session);
+            let mark = reply.mark();
+            let mut ctx = NodeCtx::new(dispatcher, session, locks, reply, command).nested();
+            if let Err(error) = try_run_nested(&mut ctx, args)
+                && !has_evicted_as_replica(store)
+            {
+                let mut failure = ReplayError::new(args, &error.text_for(command.name, args));
+                failure.is_partly_applied = number > 0;
+                return Err(failure);
+            }
+            reply.rewind(mark);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Replayer {
+    fn drop(&mut self) {
+        close_session(&self.dispatcher.node, &mut self.session);
+    }
+}
+
+/// Returns whether this replica lacks keys that its primary has, so that a command may well fail.
+fn has_evicted_as_replica(store: &Store) -> bool {
+    store.evictor.has_diverged.load(Relaxed) && store.state().contains(NodeState::REPLICA)
+}
+
+/// Raises `proto-max-bulk-len` in the session's settings, which any command may have renewed.
+fn lift_limits(session: &mut Session) {
+    let proto_max_bulk_len = REPLAY_LIMITS.argument_bytes;
+    if session.settings.proto_max_bulk_len != proto_max_bulk_len {
+        session.settings = Arc::new(Settings { proto_max_bulk_len, ..(*session.settings).clone() });
+    }
+}
+
+/// Returns whether the keys are in several slots, as they may be in the file of a standalone server.
+fn spans_slots(command: &CommandSpec, args: Args<'_>) -> bool {
+    let mut keys = command.keys(args);
+    let Some(first) = keys.next() else { return false };
+    keys.any(|key| Slot::of_key(key) != Slot::of_key(first))
+}
+
+/// Takes the one slot that the commands need, or else the multi-slot lock. Returns whether it could.
+fn try_lock(locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
+    let mut slots = calls.iter().map(|(command, args)| command.first_slot(*args));
+    if let Some(Some(first)) = slots.next()
+        && slots.all(|slot| slot == Some(first))
+    {
+        return locks.try_hold(first).is_ok();
+    }
+    locks.try_take_token().is_ok()
+}

@@ -1,0 +1,245 @@
+//! One turn of a connection: its requests are run in batches, until one has to wait or the output is full.
+
+use super::admission::{self, log_denial};
+use super::batch::{self, BATCH_SIZE, Plan, Plans};
+use super::execute::write_error;
+use super::held_slot::HeldSlot;
+use super::{Dispatcher, durability, session};
+use crate::acl::DenialContext;
+use crate::clients::{BlockedRequest, ReplyMode, Session, Wait};
+use crate::node::Node;
+use crate::resp::{Args, Error, Flags, QueryBuffer, Reply, WaitReason};
+use crate::store::NodeState;
+use crate::util::time::{Moment, Ticks};
+
+/// How many batches a connection gets before the worker's other connections have their turn.
+const BATCHES_PER_TURN: usize = 2048 / BATCH_SIZE;
+
+/// What the connection does next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Flow {
+    /// Every request has run.
+    Drained,
+    /// More requests wait: send what there is and come back.
+    Yield,
+    /// The next request needs something that is held for long: come back later.
+    Park,
+    /// The next request waits for other workers: come back once the gates have opened.
+    CatchUp,
+    /// A request waits, as for a key: come back when the session has news of it.
+    Blocked,
+    /// Send what there is and close.
+    Close,
+}
+
+/// What came of one request.
+enum Step {
+    /// It has run, and the next may follow.
+    Next,
+    /// It has run, and the turn ends.
+    EndAfter(Flow),
+    /// It has not run, and is tried again in a later turn.
+    EndBefore(Flow),
+}
+
+impl Dispatcher {
+    /// Runs the requests that wait in `requests`, and collects the connection's mail.
+    pub fn run_requests(
+        &self,
+        session: &mut Session,
+        requests: &mut QueryBuffer,
+        reply: &mut Reply,
+    ) -> Flow {
+        let node = &*self.node;
+        let offset_before = session.writes.repl_offset;
+        let flow = self.run_turn(session, requests, reply);
+        session.writes.announce(&node.store);
+        if std::mem::take(&mut session.writes.has_moved_keys) {
+            durability::hold_for_moved_keys(node, session);
+        }
+        if session.settings.appendonly {
+            let has_written = session.writes.repl_offset != offset_before;
+            durability::hold_for_aof(node, session, has_written);
+        }
+        if session.pushes.tracking.is_some() {
+            node.store.trim_tracked_keys(session.request.now);
+        }
+        if flow == Flow::Close {
+            session.client.mark_gone();
+        } else {
+            session::collect_mail(node, session, reply);
+        }
+        flow
+    }
+
+    fn run_turn(
+        &self,
+        session: &mut Session,
+        requests: &mut QueryBuffer,
+        reply: &mut Reply,
+    ) -> Flow {
+        if session.wait.owes_reply() && !self.write_owed_reply(session, reply) {
+            return Flow::Blocked;
+        }
+        reply.cut_if_full();
+        let mut plans = Plans::new();
+        for _ in 0..BATCHES_PER_TURN {
+            if requests.waiting() == 0 {
+                return Flow::Drained;
+            }
+            batch::plan(&self.node, requests, &mut plans);
+            session.refresh();
+            if session.settings.appendonly {
+                for plan in &plans {
+                    if let Some(command) = plan.command {
+                        session.writes.exposure.add(command, plan.slot);
+                    }
+                }
+            }
+            session.request.ticks = Ticks::now();
+            let mut held = HeldSlot::default();
+            for (number, &plan) in plans.iter().enumerate() {
+                let args = requests.request(number);
+                match self.run_request(session, plan, plans.get(number + 1), &mut held, args, reply)
+                {
+                    Step::Next => {}
+                    Step::EndAfter(flow) => {
+                        requests.finish(number + 1);
+                        return flow;
+                    }
+                    Step::EndBefore(flow) => {
+                        requests.finish(number);
+                        return flow;
+                    }
+                }
+                if reply.is_full() && number + 1 < requests.waiting() {
+                    requests.finish(number + 1);
+                    return Flow::Yield;
+                }
+            }
+            requests.finish(plans.len());
+        }
+        Flow::Yield
+    }
+
+    /// Runs one request, and applies the connection's modes to its reply.
+    #[inline]
+    fn run_request<'s>(
+        &'s self,
+        session: &mut Session,
+        plan: Plan,
+        next: Option<&Plan>,
+        held: &mut HeldSlot<'s>,
+        args: Args<'_>,
+        reply: &mut Reply,
+    ) -> Step {
+        let node = &*self.node;
+        if session.expects_mail() {
+            if session.pushes.tracking.is_some() {
+                admission::evict_early(node, session);
+            }
+            session::collect_mail(node, session, reply);
+        }
+        let mut mark = reply.mark();
+        let was_asking = session.modes.asking;
+        let reply_mode = session.modes.reply;
+        session.request.command = plan.command;
+
+        let outcome = self.execute(session, plan, held, args, reply);
+        held.end_request(if outcome.is_ok() { next } else { None }, session);
+        match outcome {
+            Ok(()) => {
+                // CLIENT REPLY does not silence pushes.
+                if reply_mode != ReplyMode::On && session.request.has_flag(Flags::PUSHES) {
+                    mark = reply.mark();
+                }
+            }
+            Err(Error::Wait(reason)) => return Step::EndBefore(park(node, session, reason)),
+            Err(ask @ Error::Ask(..)) => session.wait = durability::hold_redirection(node, ask),
+            Err(error) => {
+                reply.rewind(mark);
+                write_error(node, session, plan.command, args, &error, reply);
+            }
+        }
+
+        if session.pushes.tracking.is_some() {
+            session.end_caching_exception();
+        }
+        // ASKING lasts for one command, or one transaction.
+        if was_asking && !session.multi.is_open() && !session.request.has_flag(Flags::SETS_ASKING) {
+            session.modes.asking = false;
+        }
+        match session.wait {
+            Wait::None => {}
+            Wait::Parked { .. } => session.wait = Wait::None,
+            Wait::Key { .. } | Wait::Reply(_) => {
+                reply.rewind(mark);
+                return Step::EndAfter(Flow::Blocked);
+            }
+        }
+        let may_be_silent = reply_mode != ReplyMode::On || session.modes.reply != ReplyMode::On;
+        if may_be_silent && session.silences(reply_mode) {
+            reply.rewind(mark);
+        }
+        if session.output.is_closing { Step::EndAfter(Flow::Close) } else { Step::Next }
+    }
+
+    /// Writes the reply of the request that has been waiting, if there is one by now. Returns whether
+    /// the wait is over.
+    fn write_owed_reply(&self, session: &mut Session, reply: &mut Reply) -> bool {
+        if session.wait.blocked().is_some() {
+            self.resume_blocked(session, reply);
+        }
+        match session.wait.take_reply() {
+            None => {}
+            Some(_) if session.silences(session.modes.reply) => {}
+            Some(Ok(done)) => reply.append(done),
+            Some(Err(error)) => {
+                let text = error.to_string();
+                session.count_error(&self.node.stats, text.as_bytes());
+                reply.error(text.as_bytes());
+            }
+        }
+        !session.wait.owes_reply()
+    }
+
+    /// Ends the wait of a blocked request that has been served or has timed out.
+    fn resume_blocked(&self, session: &mut Session, reply: &mut Reply) {
+        let node = &*self.node;
+        session.refresh();
+        let Wait::Key { blocked, waiter } = &session.wait else { return };
+        let now = session.request.now;
+        blocked.recheck_if_needed(&**waiter, &node.store, now);
+        let Some(outcome) = blocked.take_outcome(now) else { return };
+        let blocked = blocked.clone();
+        let BlockedRequest { command, args, .. } = &blocked.request;
+
+        session.stop_blocking(&node.store);
+        // Whoever served it has committed, since that has had to wait for the slot.
+        session.writes.note_commit(Some(node.store.feed.end()));
+        if let Err(Error::Denied(denial)) = &outcome {
+            session.stats.calls.reject(command);
+            log_denial(node, session, &denial, DenialContext::TopLevel);
+        }
+        if session.silences(session.modes.reply) {
+            return;
+        }
+        match outcome {
+            Ok(served) => reply.append(served),
+            Err(ask @ Error::Ask(..)) => session.wait = durability::hold_redirection(node, ask),
+            Err(error) => write_error(node, session, Some(command), args.args(), &error, reply),
+        }
+    }
+}
+
+/// Notes why the next request cannot run yet, and returns how the connection is to wait.
+#[cold]
+fn park(node: &Node, session: &mut Session, reason: WaitReason) -> Flow {
+    let flow = if reason == WaitReason::OtherWorkers { Flow::CatchUp } else { Flow::Park };
+    session.wait = Wait::Parked {
+        reason,
+        since: session.wait.parked_since(reason).unwrap_or_else(Moment::now),
+        is_paused: flow == Flow::Park && node.store.state().intersects(NodeState::PAUSES),
+    };
+    flow
+}

@@ -1,0 +1,90 @@
+//! What a connection's session does that involves several subsystems: starting, collecting mail, and ending.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use crate::acl::Login;
+use crate::clients::{ChannelKind, Client, Mail, Session};
+use crate::node::Node;
+use crate::resp::Reply;
+use crate::store::Locks;
+
+/// The session of a client's connection, which is closed when this is dropped.
+pub struct OpenSession<'n> {
+    node: &'n Node,
+    session: Session,
+}
+
+impl<'n> OpenSession<'n> {
+    pub fn new(node: &'n Node, client: Arc<Client>) -> OpenSession<'n> {
+        let mut session = Session::new(client, Login::new(&node.users), &node.settings);
+        session.stats.sampling = Some(node.skew.sampling_for(session.client.worker));
+        OpenSession { node, session }
+    }
+}
+
+impl Deref for OpenSession<'_> {
+    type Target = Session;
+
+    #[inline]
+    fn deref(&self) -> &Session {
+        &self.session
+    }
+}
+
+impl DerefMut for OpenSession<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Session {
+        &mut self.session
+    }
+}
+
+impl Drop for OpenSession<'_> {
+    fn drop(&mut self) {
+        close_session(self.node, &mut self.session);
+    }
+}
+
+/// Lets go of all that the connection held.
+pub(super) fn close_session(node: &Node, session: &mut Session) {
+    session.stop_blocking(&node.store);
+    session.multi.end(&mut Locks::new(&node.store, session.request.now));
+    stop_pushes(node, session);
+    session.flush_stats(&node.stats);
+    node.clients.remove(session.client.id);
+}
+
+/// Ends its subscriptions, its monitoring and its tracking, so that they bring no more mail.
+pub fn stop_pushes(node: &Node, session: &mut Session) {
+    session.stop_tracking(&node.store);
+    if std::mem::take(&mut session.pushes.is_monitor) {
+        node.monitors.remove(&session.client);
+    }
+    node.pubsub.unsubscribe_all(session);
+}
+
+/// Writes what other threads have posted to the connection. It is called only between replies.
+pub fn collect_mail(node: &Node, session: &mut Session, reply: &mut Reply) {
+    let all = session.take_mail();
+    if !all.is_empty() {
+        session.refresh();
+    }
+    for mail in all {
+        match mail {
+            Mail::Push(array) => reply.push_encoded(&array),
+            Mail::Line(line) => reply.encoded(&line),
+            Mail::Notice(notice) => session.write_notice(&notice, reply),
+            Mail::ChannelLeft(channel) => {
+                if node.pubsub.unsubscribe(session, ChannelKind::Shard, &channel) {
+                    session.pushes.subscriptions.confirm(
+                        reply,
+                        ChannelKind::Shard,
+                        false,
+                        Some(&channel),
+                    );
+                }
+            }
+        }
+        reply.cut_if_full();
+    }
+}

@@ -1,0 +1,71 @@
+//! What `maxmemory` means for a request, and for the node between requests.
+
+use std::time::{Duration, Instant};
+
+use crate::config::Settings;
+
+use super::Eviction;
+use super::pool::Room;
+use crate::observe::LatencyEvent;
+use crate::resp::Error;
+use crate::store::Limit;
+use crate::util::threads::StopSignal;
+use crate::util::time::UnixMillis;
+use crate::util::worker::{RETRY_PAUSE, block_in_place};
+
+/// The error for a request that needs memory which eviction cannot free.
+pub const OUT_OF_MEMORY: Error =
+    Error::Held("OOM", "command not allowed when used memory > 'maxmemory'.");
+
+/// How long a worker evicts before it gives its other connections to a spare thread.
+const TIME_SLICE: Duration = Duration::from_millis(1);
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+
+impl Eviction {
+    /// Evicts before a request takes any lock, for as long as `maxmemory-eviction-tenacity` allows.
+    pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> Room {
+        let limit = Limit::of(settings);
+        let timeout = time_limit(settings.maxmemory_eviction_tenacity);
+        let room = self.evict(&limit, timeout.min(TIME_SLICE), now);
+        if room == Room::Coming && timeout > TIME_SLICE {
+            return block_in_place(|| self.evict(&limit, timeout - TIME_SLICE, now));
+        }
+        room
+    }
+
+    /// Until the node stops, measures the overhead and evicts what no request does: after the limit is
+    /// lowered, while only reads arrive, or during an import.
+    pub fn run_background_eviction(&self, stop: &StopSignal) {
+        let mut measured = Instant::now();
+        loop {
+            let settings = self.settings.get();
+            let limit = Limit::of(&settings);
+            if settings.maxmemory != 0 && measured.elapsed() >= REVIEW_INTERVAL {
+                self.measure_overhead();
+                measured = Instant::now();
+            }
+            let room = self.evict(&limit, 4 * TIME_SLICE, UnixMillis::now());
+            self.store.feed.announce_commits();
+            self.time_over_limit.note(self.store.is_over(&limit));
+            let pause = if room == Room::Coming { RETRY_PAUSE } else { REVIEW_INTERVAL };
+            if !stop.sleep(pause) {
+                return;
+            }
+        }
+    }
+
+    fn evict(&self, limit: &Limit, timeout: Duration, now: UnixMillis) -> Room {
+        let evict = || self.pools.evict(&self.store, limit, timeout, now);
+        self.stats.latency.time(LatencyEvent::EvictionCycle, evict)
+    }
+}
+
+/// Returns for how long a request evicts.
+/// The scale is Redis's: half a millisecond at 10, and 15% more for each step above that.
+fn time_limit(tenacity: u8) -> Duration {
+    match tenacity {
+        ..=10 => Duration::from_micros(50) * tenacity.into(),
+        11..100 => Duration::from_micros(500).mul_f64(1.15f64.powi(i32::from(tenacity) - 10)),
+        100.. => Duration::MAX,
+    }
+}

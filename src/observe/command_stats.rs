@@ -1,0 +1,147 @@
+//! The numbers behind INFO commandstats, latencystats and errorstats. A connection counts calls by
+//! itself, and hands them in to its worker's table once per batch.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use super::histogram::{Bucket, Histogram};
+use crate::config::Settings;
+use crate::resp::{CommandSpec, CommandTable};
+
+/// Scripts can make up error codes without end. Those past this many count only toward the total.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_CODE_BYTES: usize = 31;
+/// A connection keeps no more room than this between batches.
+const KEPT_KINDS: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub calls: u64,
+    pub nanos: u64,
+    /// Refused before they ran, and so not among the calls.
+    pub rejected: u64,
+    pub failed: u64,
+}
+
+impl Usage {
+    fn add(&mut self, other: Usage) {
+        self.calls += other.calls;
+        self.nanos += other.nanos;
+        self.rejected += other.rejected;
+        self.failed += other.failed;
+    }
+}
+
+/// One batch's calls, by kind. A batch has few kinds, as all calls up to 1 µs share a bucket.
+#[derive(Default)]
+pub struct Calls(Vec<(Kind, Usage)>);
+
+/// A command's number, and how long its calls took if that is tracked.
+type Kind = (u16, Option<Bucket>);
+
+impl Calls {
+    #[inline]
+    pub fn count(&mut self, command: &CommandSpec, nanos: u64, failed: bool, settings: &Settings) {
+        let bucket = settings.latency_tracking.then(|| Bucket::of(nanos));
+        self.add(command, bucket, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
+    }
+
+    /// For a call that is counted as a success although its reply is an error.
+    pub fn fail(&mut self, command: &CommandSpec) {
+        self.add(command, None, Usage { failed: 1, ..Usage::default() });
+    }
+
+    pub fn reject(&mut self, command: &CommandSpec) {
+        self.add(command, None, Usage { rejected: 1, ..Usage::default() });
+    }
+
+    #[inline]
+    fn add(&mut self, command: &CommandSpec, bucket: Option<Bucket>, usage: Usage) {
+        let kind = (command.number as u16, bucket);
+        match self.0.iter_mut().find(|(known, _)| *known == kind) {
+            Some((_, total)) => total.add(usage),
+            None => self.0.push((kind, usage)),
+        }
+    }
+}
+
+/// The totals of all calls, by command.
+pub struct CommandStats {
+    pub(super) table: &'static CommandTable,
+    lanes: Box<[Lane]>,
+    errors: Mutex<BTreeMap<Vec<u8>, u64>>,
+}
+
+/// One worker's totals, by command number.
+#[repr(align(128))]
+struct Lane(Mutex<Box<[(Usage, Histogram)]>>);
+
+impl CommandStats {
+    pub fn new(workers: usize, table: &'static CommandTable) -> CommandStats {
+        let commands = table.with_subcommands().count();
+        let lane = |_| Lane(Mutex::new(vec![Default::default(); commands].into()));
+        CommandStats { table, lanes: (0..workers).map(lane).collect(), errors: Mutex::default() }
+    }
+
+    /// Takes `calls` over and leaves it empty.
+    pub fn hand_in(&self, worker: usize, calls: &mut Calls) {
+        if !calls.0.is_empty() {
+            let mut totals = self.lanes[worker].0.lock();
+            for ((number, bucket), usage) in calls.0.drain(..) {
+                let (total, times) = &mut totals[usize::from(number)];
+                total.add(usage);
+                bucket.inspect(|&bucket| times.add(bucket, usage.calls, usage.nanos));
+            }
+            calls.0.shrink_to(KEPT_KINDS);
+        }
+    }
+
+    /// `None` for a command that nobody has tried.
+    pub fn usage(&self, command: &CommandSpec) -> Option<Usage> {
+        let mut total = Usage::default();
+        self.lanes.iter().for_each(|lane| total.add(lane.0.lock()[command.number].0));
+        (total != Usage::default()).then_some(total)
+    }
+
+    /// `None` for a command with no tracked call.
+    pub fn times(&self, command: &CommandSpec) -> Option<Histogram> {
+        let mut total = Histogram::default();
+        self.lanes.iter().for_each(|lane| total.merge(&lane.0.lock()[command.number].1));
+        (total.count() > 0).then_some(total)
+    }
+
+    /// Counts an error under its first word.
+    pub fn count_error(&self, text: &[u8]) {
+        let end = text.iter().take(MAX_CODE_BYTES).position(|&byte| byte == b' ');
+        let (code, mut errors) = (end.map_or(&b"ERR"[..], |end| &text[..end]), self.errors.lock());
+        if let Some(count) = errors.get_mut(code) {
+            *count += 1;
+        } else if errors.len() < MAX_ERROR_CODES {
+            errors.insert(code.to_vec(), 1);
+        }
+    }
+
+    pub fn errors(&self) -> BTreeMap<Vec<u8>, u64> {
+        self.errors.lock().clone()
+    }
+
+    pub fn reset(&self) {
+        self.lanes.iter().for_each(|lane| lane.0.lock().fill(Default::default()));
+        self.errors.lock().clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn made_up_error_codes_do_not_grow_the_table_without_end() {
+        let stats = CommandStats::new(1, Box::leak(Box::new(CommandTable::new([]))));
+        stats.count_error(b"wordless");
+        (0..1000).for_each(|number| stats.count_error(format!("E{number} text").as_bytes()));
+        stats.count_error(b"ERR again");
+        assert_eq!((stats.errors().len(), stats.errors()[&b"ERR"[..]]), (MAX_ERROR_CODES, 2));
+    }
+}

@@ -1,0 +1,137 @@
+//! The latest times that something took `latency-monitor-threshold` or longer.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::util::time::UnixMillis;
+
+const KEPT_SAMPLES: usize = 160;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LatencyEvent {
+    Command,
+    FastCommand,
+    ExpireCycle,
+    EvictionCycle,
+    AofWrite,
+    AofFsyncAlways,
+    AofFsyncEverysec,
+    SnapshotPause,
+    MovePause,
+}
+
+impl LatencyEvent {
+    pub fn name(self) -> &'static str {
+        match self {
+            LatencyEvent::Command => "command",
+            LatencyEvent::FastCommand => "fast-command",
+            LatencyEvent::ExpireCycle => "expire-cycle",
+            LatencyEvent::EvictionCycle => "eviction-cycle",
+            LatencyEvent::AofWrite => "aof-write",
+            LatencyEvent::AofFsyncAlways => "aof-fsync-always",
+            LatencyEvent::AofFsyncEverysec => "aof-fsync-everysec",
+            LatencyEvent::SnapshotPause => "snapshot-pause",
+            LatencyEvent::MovePause => "move-pause",
+        }
+    }
+}
+
+/// The latency spikes of each event, for LATENCY.
+#[derive(Default)]
+pub struct LatencyMonitor {
+    /// 0 means off.
+    threshold_millis: AtomicU64,
+    /// No other lock is taken under it.
+    events: Mutex<BTreeMap<LatencyEvent, Series>>,
+}
+
+/// Never empty.
+#[derive(Clone, Default)]
+pub struct Series {
+    /// The Unix time and the milliseconds of each second's worst spike, oldest first.
+    pub samples: VecDeque<(u64, u64)>,
+    /// These two also cover the samples that have been dropped.
+    pub worst_millis: u64,
+    pub spikes: u64,
+}
+
+impl LatencyMonitor {
+    pub fn set_threshold(&self, threshold: Duration) {
+        self.threshold_millis.store(threshold.as_millis() as u64, Relaxed);
+    }
+
+    pub fn time<R>(&self, event: LatencyEvent, work: impl FnOnce() -> R) -> R {
+        let (started, outcome) =
+            ((self.threshold_millis.load(Relaxed) > 0).then(Instant::now), work());
+        started.inspect(|started| self.note(event, started.elapsed()));
+        outcome
+    }
+
+    pub fn note(&self, event: LatencyEvent, took: Duration) {
+        let millis = took.as_millis() as u64;
+        if (1..=millis).contains(&self.threshold_millis.load(Relaxed)) {
+            self.events.lock().entry(event).or_default().add(UnixMillis::now().seconds(), millis);
+        }
+    }
+
+    pub fn all(&self) -> BTreeMap<LatencyEvent, Series> {
+        self.events.lock().clone()
+    }
+
+    /// Returns how many events had samples.
+    pub fn forget(&self, is_chosen: impl Fn(LatencyEvent) -> bool) -> usize {
+        let mut events = self.events.lock();
+        let before = events.len();
+        events.retain(|&event, _| !is_chosen(event));
+        before - events.len()
+    }
+}
+
+impl Series {
+    fn add(&mut self, second: u64, millis: u64) {
+        (self.worst_millis, self.spikes) = (self.worst_millis.max(millis), self.spikes + 1);
+        match self.samples.back_mut() {
+            Some((last, worst)) if *last == second => *worst = millis.max(*worst),
+            _ => self.samples.push_back((second, millis)),
+        }
+        if self.samples.len() > KEPT_SAMPLES {
+            self.samples.pop_front();
+        }
+    }
+
+    pub fn latest(&self) -> (u64, u64) {
+        self.samples[self.samples.len() - 1]
+    }
+
+    pub fn millis(&self) -> impl Iterator<Item = u64> {
+        self.samples.iter().map(|(_, millis)| *millis)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_reaches_a_threshold_is_kept() {
+        let spikes = LatencyMonitor::default();
+        spikes.note(LatencyEvent::Command, Duration::from_secs(9));
+        spikes.set_threshold(Duration::from_millis(5));
+        spikes.note(LatencyEvent::Command, Duration::from_micros(4999));
+        spikes.note(LatencyEvent::AofWrite, Duration::from_millis(5));
+        assert_eq!(Vec::from_iter(spikes.all().into_keys()), [LatencyEvent::AofWrite]);
+    }
+
+    #[test]
+    fn a_series_keeps_the_worst_of_each_of_its_latest_seconds() {
+        let mut series = Series::default();
+        series.add(0, 99);
+        (1..=200).for_each(|second| [3, 7, 5].into_iter().for_each(|it| series.add(second, it)));
+        assert_eq!((series.samples[0], series.latest()), ((41, 7), (200, 7)));
+        assert_eq!((series.worst_millis, series.spikes), (99, 601));
+    }
+}

@@ -1,0 +1,71 @@
+//! The slow log: the latest commands that took longer than `slowlog-log-slower-than`.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::SlowCaller;
+use super::call::Call;
+use crate::util::paged_bytes::PagedBytes;
+use crate::util::time::UnixMillis;
+
+const MAX_WORDS: usize = 32;
+const MAX_WORD_BYTES: usize = 128;
+
+#[derive(Default)]
+pub struct SlowLog(Mutex<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    newest_first: VecDeque<(u64, Arc<SlowLogEntry>)>,
+    next_id: u64,
+}
+
+/// One slow command.
+pub struct SlowLogEntry {
+    pub time: UnixMillis,
+    pub micros: u64,
+    /// The command's arguments, shortened and without passwords.
+    pub words: Vec<Vec<u8>>,
+    pub caller: SlowCaller,
+}
+
+impl SlowLog {
+    /// Returns up to `count` entries with their ids, newest first.
+    pub fn latest(&self, count: usize) -> Vec<(u64, Arc<SlowLogEntry>)> {
+        self.0.lock().newest_first.iter().take(count).cloned().collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.lock().newest_first.len()
+    }
+
+    pub fn clear(&self) {
+        self.0.lock().newest_first.clear();
+    }
+
+    #[cold]
+    pub(super) fn add(&self, call: Call, caller: SlowCaller, micros: u64, max_len: usize) {
+        let count = call.args.len();
+        let kept = if count > MAX_WORDS { MAX_WORDS - 1 } else { count };
+        let mut words: Vec<_> = call.public_words().take(kept).map(shortened).collect();
+        if kept < count {
+            words.push(format!("... ({} more arguments)", count - kept).into());
+        }
+
+        let entry = SlowLogEntry { time: UnixMillis::now(), micros, words, caller };
+        let Entries { newest_first, next_id } = &mut *self.0.lock();
+        newest_first.push_front((*next_id, Arc::new(entry)));
+        newest_first.truncate(max_len);
+        *next_id += 1;
+    }
+}
+
+fn shortened(word: PagedBytes) -> Vec<u8> {
+    let mut kept = word.piece(0..word.len().min(MAX_WORD_BYTES)).to_vec();
+    if kept.len() < word.len() {
+        kept.extend(format!("... ({} more bytes)", word.len() - kept.len()).bytes());
+    }
+    kept
+}

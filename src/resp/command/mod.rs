@@ -1,0 +1,86 @@
+//! What the protocol says of a command: its arity, flags, keys, ACL categories and manual entry.
+//!
+//! Handlers are not here, so ACL rules and statistics can name commands without knowing how they run.
+
+mod flags;
+mod groups;
+mod keys;
+mod table;
+
+pub use self::flags::Flags;
+pub use self::groups::{Categories, Group};
+pub use self::keys::{Begin, Find, KeyRange, KeySpec};
+pub use self::table::CommandTable;
+use super::args::Args;
+
+/// A command or a subcommand, as COMMAND describes it.
+pub struct CommandSpec {
+    /// The name in lower case, such as `get`, or `config|get` for a subcommand.
+    pub name: &'static str,
+    /// Its index among all commands and subcommands, which the table gives it.
+    pub number: usize,
+    /// The number of arguments with the name, or the least number negated.
+    pub arity: i32,
+    pub flags: Flags,
+    pub key_specs: Vec<KeySpec>,
+    /// The keys of a command whose keys are always in the same places.
+    pub key_range: Option<KeyRange>,
+    /// Finds keys whose places depend on the other arguments.
+    pub key_finder: Option<fn(Args<'_>) -> Vec<usize>>,
+    pub group: Group,
+    /// The ACL categories that follow from neither the flags nor the group.
+    pub categories: Categories,
+    /// How a cluster client should send the command, in Redis's words, separated by spaces.
+    pub tips: &'static str,
+    /// The arguments: `TOKEN`, `value`, `[optional]`, `<one | of>` and `repeated...`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub subcommands: Vec<CommandSpec>,
+}
+
+impl CommandSpec {
+    /// Returns a command without flags, keys or documentation.
+    pub fn new(name: &'static str, arity: i32) -> CommandSpec {
+        CommandSpec {
+            name,
+            number: 0,
+            arity,
+            flags: Flags::empty(),
+            key_specs: Vec::new(),
+            key_range: None,
+            key_finder: None,
+            group: Group::Server,
+            categories: Categories::empty(),
+            tips: "",
+            syntax: "",
+            summary: "",
+            subcommands: Vec::new(),
+        }
+    }
+
+    /// Returns the name without its container's.
+    pub fn short_name(&self) -> &'static str {
+        self.name.rsplit('|').next().unwrap_or(self.name)
+    }
+
+    /// Returns whether a request with so many arguments, the name included, has the right arity.
+    #[inline]
+    pub fn accepts(&self, arg_count: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        if self.arity < 0 { arg_count >= arity } else { arg_count == arity }
+    }
+
+    /// Returns whether it may lock slots besides that of its keys, and so needs the multi-slot lock
+    /// inside a transaction or a script.
+    pub fn may_span_slots(&self) -> bool {
+        self.flags.contains(Flags::LOCKS_ITSELF) && !self.flags.contains(Flags::ONE_SLOT)
+    }
+
+    /// Returns whether it changes more than the keys that it names on this node, as FLUSHALL and
+    /// MIGRATE do, so that no undo log can take it back.
+    pub fn is_irreversible(&self) -> bool {
+        self.flags.contains(Flags::LOCKS_ITSELF)
+            && self.flags.intersects(Flags::WRITE | Flags::ADMIN)
+            && (self.key_specs.is_empty() || self.flags.contains(Flags::MOVES_KEYS))
+    }
+}

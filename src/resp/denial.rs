@@ -1,0 +1,68 @@
+//! Why ACL refuses a request, in the words of the NOPERM error.
+
+use std::fmt;
+
+/// A denial is kept in the log, so it must not be as large as a key may be.
+const MAX_NAME_BYTES: usize = 4096;
+
+/// Why a user may not make a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Denial {
+    pub reason: DenialReason,
+    pub user: Vec<u8>,
+    /// The name of the command, the key or the channel.
+    pub object: Vec<u8>,
+}
+
+impl Denial {
+    pub fn new(reason: DenialReason, user: &[u8], object: &[u8]) -> Box<Denial> {
+        let kept = |name: &[u8]| name[..name.len().min(MAX_NAME_BYTES)].to_vec();
+        Box::new(Denial { reason, user: kept(user), object: kept(object) })
+    }
+
+    /// Names the key or the channel too.
+    pub fn in_full(&self) -> Vec<u8> {
+        let verb: &[u8] = if self.reason == DenialReason::Command { b"run" } else { b"access" };
+        let (user, object, noun) = (&self.user, &self.object, self.reason.name().as_bytes());
+        [b"User ", &user[..], b" has no permissions to ", verb, b" the '", object, b"' ", noun]
+            .concat()
+    }
+
+    /// For a command that was allowed when it was queued.
+    pub fn since_queueing(&self) -> String {
+        let what = match self.reason {
+            DenialReason::Key => "touch the specified keys",
+            DenialReason::Channel => "access one of the channels used as arguments",
+            DenialReason::Command | DenialReason::Auth => "execute the command or subcommand",
+        };
+        format!(
+            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
+             EXEC call. This command is no longer allowed for the following reason: no permission \
+             to {what}"
+        )
+    }
+}
+
+impl fmt::Display for Denial {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.reason {
+            DenialReason::Command => formatter.write_str(&String::from_utf8_lossy(&self.in_full())),
+            reason => write!(formatter, "No permissions to access a {}", reason.name()),
+        }
+    }
+}
+
+/// What a user lacks the right to, in the order of how far its request got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DenialReason {
+    Auth,
+    Command,
+    Key,
+    Channel,
+}
+
+impl DenialReason {
+    pub fn name(self) -> &'static str {
+        ["auth", "command", "key", "channel"][self as usize]
+    }
+}

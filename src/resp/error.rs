@@ -1,0 +1,165 @@
+//! Why a command fails, in Redis's words. Clients act on the first word.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use super::args::Args;
+use super::denial::Denial;
+use crate::slot::Slot;
+
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+/// An error reply.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// This is never sent: nothing has changed yet, and the request runs again later.
+    #[error("TRYAGAIN The slot is busy")]
+    Wait(WaitReason),
+    #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
+    BusyScript(ScriptKind),
+    /// `text_for` adds the command's name to these three.
+    #[error("ERR wrong number of arguments")]
+    Arity,
+    #[error("ERR invalid expire time")]
+    ExpireTime,
+    #[error("ERR unknown subcommand or wrong number of arguments")]
+    SubcommandSyntax,
+
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotInteger,
+    #[error("ERR value is not a valid float")]
+    NotFloat,
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR no such key")]
+    NoSuchKey,
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+
+    #[error("MOVED {0} {1}")]
+    Moved(Slot, Arc<str>),
+    #[error("ASK {0} {1}")]
+    Ask(Slot, Arc<str>),
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    #[error("TRYAGAIN No lease on a copy of {0}")]
+    NoLease(String),
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("CLUSTERDOWN Hash slot not served")]
+    SlotNotServed,
+    #[error("CLUSTERDOWN The cluster is down")]
+    ClusterDown,
+    #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
+    ClusterReadOnly,
+
+    #[error("NOPERM {0}")]
+    Denied(Box<Denial>),
+
+    /// The node as a whole cannot run such a command now.
+    #[error("{0} {1}")]
+    Held(&'static str, &'static str),
+
+    /// A text that one command alone uses, after its code.
+    #[error("{0} {1}")]
+    Other(&'static str, Cow<'static, str>),
+}
+
+/// What a request that cannot run just now waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WaitReason {
+    /// A slot, the multi-slot lock or a library of functions is locked for long.
+    Lock,
+    /// Its keys or their slot are on their way to another node.
+    SlotMove,
+    /// Clients are paused, as by CLIENT PAUSE, a manual failover or a shutdown.
+    Pause,
+    /// The node is turning from a primary into a replica, or back.
+    RoleChange,
+    /// Writes are slowed down, so that a snapshot or a move can keep up.
+    WriteThrottle,
+    /// The append-only file is too far behind.
+    Disk,
+    /// The keys that could be evicted are out of reach.
+    Eviction,
+    /// The cluster bus has too many messages to send.
+    Bus,
+    /// A client that blocked on the same key earlier has yet to be served.
+    EarlierWaiter,
+    /// This node has asked for a lease on a copy that the request reads.
+    CopyLease,
+    /// Other nodes have yet to give up their copies of a key that the request writes.
+    CopyRecall,
+    /// Other workers have yet to run requests that arrived before it.
+    OtherWorkers,
+}
+
+/// The two kinds of script. Each is shown as the command that has a KILL for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptKind {
+    Eval,
+    Function,
+}
+
+impl fmt::Display for ScriptKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == ScriptKind::Eval { "SCRIPT" } else { "FUNCTION" })
+    }
+}
+
+impl Error {
+    /// An error with the general code, `ERR`.
+    pub fn new(text: impl Into<Cow<'static, str>>) -> Error {
+        Error::coded("ERR", text)
+    }
+
+    pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
+        Error::Other(code, text.into())
+    }
+
+    /// The whole text, for a request to the command called `name`.
+    pub fn text_for(&self, name: &str, args: Args<'_>) -> String {
+        match self {
+            Error::Arity => format!("{self} for '{name}' command"),
+            Error::ExpireTime => format!("{self} in '{name}' command"),
+            Error::SubcommandSyntax => {
+                let (word, container) =
+                    (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
+                format!("{self} for '{word}'. Try {container} HELP.")
+            }
+            _ => self.to_string(),
+        }
+    }
+
+    /// What EXEC says when it is itself refused with the text `refusal`.
+    pub fn discarded(refusal: &str) -> Error {
+        let reason = refusal.strip_prefix("ERR ").unwrap_or(refusal);
+        Error::coded("EXECABORT", format!("Transaction discarded because of: {reason}"))
+    }
+
+    /// Whether the command could not run here, as opposed to having run and failed.
+    pub fn is_about_routing(&self) -> bool {
+        use Error::*;
+        matches!(
+            self,
+            Moved(..)
+                | Ask(..)
+                | TryAgain
+                | NoLease(_)
+                | CrossSlot
+                | SlotNotServed
+                | ClusterDown
+                | ClusterReadOnly
+                | BusyScript(_)
+                | Held(..)
+        )
+    }
+}
+
+/// A user's bytes as they are quoted in an error.
+pub fn shown(bytes: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&bytes[..bytes.len().min(128)])
+}

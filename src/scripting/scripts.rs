@@ -1,0 +1,51 @@
+//! All that a node keeps of scripts.
+
+use parking_lot::RwLock;
+
+use super::cache::Cache;
+use super::catalog::Catalog;
+use super::running::Running;
+use crate::resp::Info;
+
+/// A node's cached scripts, its libraries of functions, and the scripts that are running for long.
+pub struct Scripts {
+    pub cache: Cache,
+    pub catalog: RwLock<Catalog>,
+    pub running: Running,
+}
+
+impl Scripts {
+    pub fn new(workers: usize) -> Scripts {
+        Scripts {
+            cache: Cache::new(workers),
+            catalog: RwLock::default(),
+            running: Running::default(),
+        }
+    }
+}
+
+impl Scripts {
+    /// Returns the bytes of all libraries' source.
+    pub fn library_source_bytes(&self) -> usize {
+        self.catalog.read().libraries().map(|library| library.source.len()).sum()
+    }
+
+    /// Writes its part of INFO's section Memory.
+    pub fn write_memory_info(&self, info: &mut Info) {
+        let script_bytes = self.cache.source_bytes();
+        let library_bytes = self.library_source_bytes();
+        let catalog = self.catalog.read();
+        let eval_vms = self.cache.interpreter_bytes();
+        let function_vms: usize = catalog.libraries().map(|it| it.interpreter_bytes()).sum();
+        info.size("used_memory_lua", eval_vms as u64);
+        info.field("used_memory_vm_eval", eval_vms);
+        info.field("used_memory_scripts_eval", script_bytes);
+        info.field("number_of_cached_scripts", self.cache.count());
+        info.field("number_of_functions", catalog.function_count());
+        info.field("number_of_libraries", catalog.libraries().len());
+        info.field("used_memory_vm_functions", function_vms);
+        info.size("used_memory_vm_total", (eval_vms + function_vms) as u64);
+        info.field("used_memory_functions", library_bytes);
+        info.size("used_memory_scripts", (script_bytes + library_bytes) as u64);
+    }
+}

@@ -1,0 +1,83 @@
+//! Loads the node's data at start, while the bus and the signals are already looked after. The
+//! same thread then keeps the node's role in replication.
+
+use std::io;
+
+use tokio::sync::oneshot;
+use tracing::{error, info, warn};
+
+use crate::cluster::Data;
+use crate::config::{MemoryLimit, Settings};
+use crate::dispatch::Dispatcher;
+use crate::node::Node;
+use crate::persistence::Found;
+use crate::replication;
+use crate::store::{NodeState, StoredOffset};
+use crate::util::threads::Threads;
+
+/// Starts loading. Returns a future that ends when clients are to be accepted: after a short load, or
+/// early in a long one, so that they are told LOADING.
+pub fn start(
+    dispatcher: &Dispatcher,
+    threads: &Threads,
+) -> io::Result<impl Future<Output = ()> + use<>> {
+    let (loading, loaded) = oneshot::channel::<()>();
+    let persistence = dispatcher.node.persistence.clone();
+    let dispatcher = dispatcher.clone();
+    threads.spawn_async("replication", async move || {
+        let data = load(&dispatcher);
+        drop(loading);
+        let new_executor = |client| dispatcher.executor(client);
+        replication::keep_role(&dispatcher.node.replication, data, &new_executor).await
+    })?;
+    Ok(async move {
+        tokio::select! {
+            _ = loaded => {}
+            () = persistence.loading.is_long() => {}
+        }
+    })
+}
+
+fn load(dispatcher: &Dispatcher) -> Data {
+    let node = &*dispatcher.node;
+    let executor = dispatcher.executor(node.clients.add_unconnected());
+    let settings = node.settings.get();
+    let found = node.persistence.load(executor).unwrap_or_else(|cause| {
+        if settings.logfile.is_some() {
+            error!("Stopping: {cause}");
+        }
+        eprintln!("evenkeel: {cause}");
+        std::process::exit(1);
+    });
+    // Replicas may know more of the loaded history, so no write may come before the feed branches.
+    node.store.set_state(NodeState::FOLLOWING, true);
+    let is_blank = node.store.totals().keys == 0 && node.store.changes() == 0;
+    node.store.set_state(NodeState::LOADING, false);
+    report_memory_limit(node, &settings);
+    let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
+    info!("Evenkeel {version} is ready to accept connections on port {port}");
+    match found {
+        Found::Nothing => Data::Empty,
+        Found::Snapshot | Found::AppendOnlyFile(StoredOffset::At(_)) => Data::Snapshot,
+        // A start without data leaves such a file, which must not outrank a replica at the next.
+        Found::AppendOnlyFile(_) if is_blank => Data::Empty,
+        Found::AppendOnlyFile(StoredOffset::Uncounted) => Data::Snapshot,
+        Found::AppendOnlyFile(StoredOffset::Unknown) => Data::Logged,
+    }
+}
+
+/// Says what the default limit is, since the user never named it.
+fn report_memory_limit(node: &Node, settings: &Settings) {
+    if settings.memory_limit != MemoryLimit::Auto || settings.maxmemory == 0 {
+        return;
+    }
+    let megabytes = settings.maxmemory >> 20;
+    if node.eviction.room_under_limit(false) == Some(0) {
+        warn!(
+            "The data takes more than the default maxmemory of {megabytes} MB. All of it is served, \
+             but writes that need memory are refused until maxmemory is raised or keys are deleted"
+        );
+    } else {
+        info!("maxmemory is not set, so writes that need memory are refused beyond {megabytes} MB");
+    }
+}

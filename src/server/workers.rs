@@ -1,0 +1,117 @@
+//! The threads that serve clients.
+
+use std::io;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+
+use socket2::SockRef;
+use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use super::connection;
+use crate::dispatch::Dispatcher;
+use crate::memory::allocator;
+use crate::net::tls::Stream;
+use crate::node::Node;
+use crate::util::threads::LUA_STACK_BYTES;
+
+/// This is more than can be needed at once: were they to run out, a worker would wait for one.
+const SPARE_THREADS: usize = 1 << 16;
+
+/// The workers of a node. Dropping this closes their connections.
+pub struct Workers {
+    _workers: Vec<Worker>,
+    acceptor: Arc<Acceptor>,
+}
+
+/// A runtime of its own with one thread, so that no connection changes cores. It is of tokio's
+/// multi-threaded kind because only that can hand its connections to a spare thread.
+struct Worker {
+    /// The first spare thread idles until this is dropped.
+    _keeps_spare: mpsc::Sender<()>,
+    runtime: Runtime,
+}
+
+/// Deals new connections out to the workers.
+pub struct Acceptor {
+    dispatcher: Dispatcher,
+    workers: Vec<Handle>,
+    adopted: AtomicUsize,
+}
+
+impl Workers {
+    pub fn start(dispatcher: &Dispatcher) -> io::Result<Workers> {
+        let node = &dispatcher.node;
+        let count = node.settings.borrow().worker_count();
+        let workers =
+            (0..count).map(|number| Worker::start(node, number)).collect::<io::Result<Vec<_>>>()?;
+        let acceptor = Acceptor {
+            dispatcher: dispatcher.clone(),
+            workers: workers.iter().map(|worker| worker.runtime.handle().clone()).collect(),
+            adopted: AtomicUsize::new(0),
+        };
+        Ok(Workers { _workers: workers, acceptor: Arc::new(acceptor) })
+    }
+
+    pub fn acceptor(&self) -> Arc<Acceptor> {
+        self.acceptor.clone()
+    }
+}
+
+impl Worker {
+    /// Starts a worker, and the tasks that it runs beside its connections.
+    fn start(node: &Arc<Node>, number: usize) -> io::Result<Worker> {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .max_blocking_threads(SPARE_THREADS)
+            .thread_stack_size(LUA_STACK_BYTES)
+            .thread_name(format!("worker-{number}"))
+            .enable_io()
+            .enable_time()
+            .build()?;
+        // When the system refuses a spare thread, tokio panics unless it has another.
+        let (keeps_spare, is_dropped) = mpsc::channel::<()>();
+        runtime.spawn_blocking(move || is_dropped.recv());
+
+        let for_rounds = node.clone();
+        runtime.spawn(async move { for_rounds.arrival_order.run_rounds(number).await });
+        let for_catch_ups = node.clone();
+        runtime.spawn(async move { for_catch_ups.arrival_order.run_catch_ups(number).await });
+        let mut collections = node.eviction.collections.subscribe();
+        runtime.spawn(async move {
+            while collections.changed().await.is_ok() {
+                allocator::collect();
+            }
+        });
+        Ok(Worker { _keeps_spare: keeps_spare, runtime })
+    }
+}
+
+impl Acceptor {
+    /// Gives a new connection to the next worker in turn, unless `maxclients` refuses it.
+    pub fn adopt(&self, stream: TcpStream, is_secure: bool) {
+        let node = &self.dispatcher.node;
+        let maxclients = node.settings.borrow().maxclients;
+        let Some(permit) = node.clients.try_admit(maxclients, &node.stats) else {
+            // Client libraries know the refusal by exactly this text.
+            _ = SockRef::from(&stream).send(b"-ERR max number of clients reached\r\n");
+            return;
+        };
+        let worker = self.adopted.fetch_add(1, Relaxed) % self.workers.len();
+        let stream = stream.into_std();
+        let dispatcher = self.dispatcher.clone();
+        self.workers[worker].spawn(async move {
+            let _permit = permit;
+            let served = async {
+                let tls = is_secure
+                    .then(|| dispatcher.node.peers.tls.for_clients().expect("tls-port is set"));
+                let stream = Stream::accept(TcpStream::from_std(stream?)?, tls).await?;
+                connection::serve(&dispatcher, stream, worker).await
+            };
+            if let Err(error) = served.await {
+                tracing::debug!("A connection ended: {error}");
+            }
+        });
+    }
+}

@@ -1,0 +1,89 @@
+//! How the changes of one command, transaction or script enter the feed: all at once.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Feed;
+use super::history::ReplOffset;
+use crate::resp::RespBuf;
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+/// Commands that have been propagated under a lock, and are committed before it is released.
+#[derive(Default)]
+pub struct Uncommitted {
+    commands: RespBuf,
+    count: usize,
+}
+
+thread_local! {
+    /// An empty buffer, which is kept so that a write need not allocate one.
+    static SPARE: Cell<Option<Box<Uncommitted>>> = const { Cell::new(None) };
+}
+
+impl Uncommitted {
+    /// Returns an empty one, which `recycle` may keep for the next call.
+    #[inline]
+    pub fn reuse() -> Box<Uncommitted> {
+        SPARE.take().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn recycle(self: Box<Self>) {
+        debug_assert_eq!(self.count, 0, "a change was not committed");
+        SPARE.set(Some(self));
+    }
+
+    /// Adds the one command that `write` writes.
+    #[inline]
+    pub fn push(&mut self, write: impl FnOnce(&mut RespBuf)) {
+        write(&mut self.commands);
+        self.count += 1;
+    }
+
+    /// Moves the commands of `other` to the end of these.
+    pub fn take_from(&mut self, other: &mut Uncommitted) {
+        self.commands.append(&other.commands);
+        self.count += std::mem::take(&mut other.count);
+        other.commands.clear();
+    }
+}
+
+impl Feed {
+    /// Appends the commands as one atomic step, and leaves `uncommitted` empty. Returns the offset
+    /// after them, if there were any. The caller still holds the locks under which they ran.
+    pub fn commit(&self, uncommitted: &mut Uncommitted) -> Option<ReplOffset> {
+        let count = std::mem::take(&mut uncommitted.count);
+        if count == 0 {
+            return None;
+        }
+        let mut state = self.state.lock();
+        let end = state.add(|buffer| {
+            if count > 1 {
+                buffer.write(MULTI);
+            }
+            buffer.append(&uncommitted.commands);
+            if count > 1 {
+                buffer.write(EXEC);
+            }
+        });
+        if let Some(journal) = &state.journal {
+            self.progress.journal_end.store(journal.end(), Relaxed);
+        }
+        self.progress.has_unannounced.store(true, Relaxed);
+        drop(state);
+        uncommitted.commands.clear();
+        Some(end)
+    }
+
+    /// Wakes the feed's readers, if there have been commits since they were last woken. That may take
+    /// a system call, so it comes once for a batch, when no lock is held.
+    #[inline]
+    pub fn announce_commits(&self) {
+        let has_unannounced = &self.progress.has_unannounced;
+        if has_unannounced.load(Relaxed) && has_unannounced.swap(false, Relaxed) {
+            self.announce();
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The store's parts of INFO.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::slots::Store;
+use super::tally::Totals;
+use crate::resp::Info;
+use crate::util::time::UnixMillis;
+
+impl Store {
+    /// Writes the section Keyspace.
+    pub fn write_keyspace_info(&self, info: &mut Info) {
+        let totals = self.totals();
+        if totals.keys == 0 {
+            return;
+        }
+        let mean_ttl =
+            totals.mean_deadline().map_or(0, |deadline| (deadline - UnixMillis::now()).as_millis());
+        let Totals { keys, expiring, .. } = totals;
+        info.field("db0", format!("keys={keys},expires={expiring},avg_ttl={mean_ttl}"));
+    }
+
+    /// Writes its part of the section Stats.
+    pub fn write_stats_info(&self, info: &mut Info) {
+        info.field("expired_keys", self.expired_keys.0.load(Relaxed));
+        info.field("tracking_total_keys", self.caches.count_keys());
+        info.field("tracking_total_items", self.caches.count_items());
+        info.field("tracking_total_prefixes", self.caches.count_prefixes());
+    }
+
+    /// Writes the section Copies.
+    pub fn write_copies_info(&self, info: &mut Info) {
+        let shelf = self.copies.shelf.lock();
+        info.field("copies", shelf.len());
+        info.field("copies_bytes", shelf.memory_bytes());
+        info.field("copy_recalls", self.copies.recalls.load(Relaxed));
+    }
+
+    /// Sets the counters of INFO to zero.
+    pub fn reset_counts(&self) {
+        self.expired_keys.0.store(0, Relaxed);
+        self.evictor.reset_counts();
+    }
+}

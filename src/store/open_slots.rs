@@ -1,0 +1,52 @@
+//! What the store keeps for the slots that are being moved key by key.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::doubt::{Cause, Doubts};
+use super::route::Route;
+use crate::slot::Slot;
+
+/// The state of all migrating and importing slots.
+#[derive(Default)]
+pub struct OpenSlotStates {
+    count: AtomicUsize,
+    pub doubts: Doubts,
+    durable_key_counts: Mutex<BTreeMap<Slot, Arc<AtomicU64>>>,
+}
+
+impl OpenSlotStates {
+    /// Returns whether any slot is being moved key by key, to or from this shard.
+    pub fn any(&self) -> bool {
+        self.count.load(SeqCst) > 0
+    }
+
+    /// Returns the fewest keys that the replicas and the append-only file are known to have seen a
+    /// migrating slot with. It gains no keys, so while it has that many they know of every deletion.
+    pub fn durable_key_count(&self, slot: Slot) -> Option<Arc<AtomicU64>> {
+        self.durable_key_counts.lock().get(&slot).cloned()
+    }
+
+    /// Follows a change of a slot's route.
+    pub(super) fn follow(&self, slot: Slot, old: &Route, new: &Route) {
+        if new.is_open() && !old.is_open() {
+            self.count.fetch_add(1, SeqCst);
+        } else if old.is_open() && !new.is_open() {
+            self.count.fetch_sub(1, SeqCst);
+        }
+        if matches!(new, Route::Migrating { .. }) {
+            if !matches!(old, Route::Owned | Route::Migrating { .. }) {
+                self.doubts.add(slot, Cause::FoundOpen);
+            }
+            if new != old {
+                self.durable_key_counts.lock().insert(slot, Arc::new(u64::MAX.into()));
+            }
+        } else if matches!(old, Route::Migrating { .. }) {
+            self.doubts.remove_slot(slot);
+            self.durable_key_counts.lock().remove(&slot);
+        }
+    }
+}

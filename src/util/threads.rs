@@ -1,0 +1,89 @@
+//! Background threads that end when their owner is dropped.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
+
+use super::runtime;
+
+/// Lua nests up to 200 C calls, some with 8 KB of buffer. Only what is used takes memory.
+pub const LUA_STACK_BYTES: usize = 16 << 20;
+
+/// A set of threads. Dropping it tells them to stop, and waits until they have.
+#[derive(Default)]
+pub struct Threads {
+    stop: Arc<StopSignal>,
+    handles: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// Tells a thread that it is to end.
+#[derive(Default)]
+pub struct StopSignal {
+    is_set: Mutex<bool>,
+    for_sleepers: Condvar,
+    for_tasks: watch::Sender<bool>,
+}
+
+impl Threads {
+    /// Starts a thread whose `work` returns once the signal is set.
+    pub fn spawn(
+        &self,
+        name: &str,
+        work: impl FnOnce(&StopSignal) + Send + 'static,
+    ) -> io::Result<()> {
+        let stop = self.stop.clone();
+        let handle = Builder::new().name(name.into()).spawn(move || work(&stop))?;
+        self.handles.lock().push(handle);
+        Ok(())
+    }
+
+    /// Starts a thread with a runtime of its own, on which `work` runs until the signal is set. Its
+    /// stack has room for Lua.
+    pub fn spawn_async(
+        &self,
+        name: &str,
+        work: impl AsyncFnOnce() + Send + 'static,
+    ) -> io::Result<()> {
+        let stop = self.stop.clone();
+        let thread = Builder::new().name(name.into()).stack_size(LUA_STACK_BYTES);
+        let handle = runtime::spawn(thread, async move || {
+            stop.interrupt(work()).await;
+        })?;
+        self.handles.lock().push(handle);
+        Ok(())
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        *self.stop.is_set.lock() = true;
+        self.stop.for_sleepers.notify_all();
+        self.stop.for_tasks.send_replace(true);
+        for handle in self.handles.get_mut().drain(..) {
+            // A panic has been reported where it happened.
+            _ = handle.join();
+        }
+    }
+}
+
+impl StopSignal {
+    /// Returns the outcome of `work`, unless the signal is set first.
+    pub async fn interrupt<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut is_set = self.for_tasks.subscribe();
+        tokio::select! {
+        outcome = work => Some(outcome),
+        _ = is_set.wait_for(|&is_set| is_set) => None,
+        }
+    }
+
+    /// Sleeps for `duration`, or until the signal is set. Returns whether the thread is to go on.
+    pub fn sleep(&self, duration: Duration) -> bool {
+        let mut is_set = self.is_set.lock();
+        self.for_sleepers.wait_while_for(&mut is_set, |is_set| !*is_set, duration);
+        !*is_set
+    }
+}
