@@ -246,7 +246,7 @@ impl BlockedRequest {
         let settings = self.settings.get();
         let mut calls = Calls::default();
         calls.count(self.command, nanos, has_failed, &settings);
-        self.stats.commands.hand_in(self.client.worker, &mut calls);
+        self.stats.commands.flush(self.client.worker, &mut calls);
         let call = Call { command: self.command, args: self.args.args() };
         self.stats.log_if_slow(call, nanos, &settings, || self.client.as_slow_caller());
     }

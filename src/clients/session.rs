@@ -199,8 +199,8 @@ impl Session {
 
     /// Adds what the connection has counted to the node's totals.
     pub fn flush_stats(&mut self, stats: &Stats) {
-        stats.counters.hand_in(self.client.worker, &mut self.stats.counts);
-        stats.commands.hand_in(self.client.worker, &mut self.stats.calls);
+        stats.counters.flush(self.client.worker, &mut self.stats.counts);
+        stats.commands.flush(self.client.worker, &mut self.stats.calls);
     }
 
     /// Ends the running command in its slot, and counts its hits and misses.

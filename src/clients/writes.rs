@@ -42,7 +42,7 @@ impl Writes {
         store.feed.announce_commits();
         if let Some(end) = self.last_commit.take() {
             self.repl_offset = end;
-            self.aof_offset = store.feed.journal_end();
+            self.aof_offset = store.feed.aof_offset();
         }
     }
 }

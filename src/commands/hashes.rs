@@ -128,7 +128,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
     })?;
     let sum = sum.to_string();
-    ctx.db.record(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
+    ctx.db.propagate(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
     ctx.reply.bulk(sum);
     Ok(())
 }

@@ -32,7 +32,7 @@ pub fn admit(
             .map_err(|error| refuse(node, session, Some(command), args, error))?;
     }
     session.request.is_out_of_memory = false;
-    if node.store.needs_room(&Limit::of(&session.settings)) {
+    if node.store.needs_eviction(&Limit::of(&session.settings)) {
         held.unlock();
         evict(node, session, command, args)?;
     }

@@ -12,9 +12,13 @@ use crate::resp::Result;
 
 impl NodeCtx<'_, '_> {
     /// Runs a script, or a transaction with one, under the locks that it starts with. It fails if
-    /// `work` had to be undone. `may_need_token` says that it may come to need the token, which it lacks.
-    pub fn run_atomically(&mut self, may_need_token: bool, work: impl FnOnce(&mut Self)) -> Result {
-        if self.nested || !(may_need_token || self.may_meet_open_slot()) {
+    /// `work` had to be undone. `may_need_multi_slot_lock` says that it may come to need the token, which it lacks.
+    pub fn run_atomically(
+        &mut self,
+        may_need_multi_slot_lock: bool,
+        work: impl FnOnce(&mut Self),
+    ) -> Result {
+        if self.nested || !(may_need_multi_slot_lock || self.may_meet_open_slot()) {
             work(self);
             return Ok(());
         }
@@ -49,6 +53,7 @@ impl NodeCtx<'_, '_> {
         if !store.open_slots.any() {
             return false;
         }
-        self.locks.has_token() || self.locks.home().is_some_and(|slot| store.route(slot).is_open())
+        self.locks.has_multi_slot_lock()
+            || self.locks.home().is_some_and(|slot| store.route(slot).is_open())
     }
 }

@@ -136,7 +136,7 @@ impl BlockedCall {
         };
         let result = (self.handler)(&mut ctx, args.args());
         let block = ctx.block;
-        db.record_if_changed(args.args());
+        db.propagate_if_changed(args.args());
         self.caching.note_reads(db, command, args.args());
         db.author = writer;
         match block {

@@ -96,7 +96,7 @@ impl<'a, 's> NodeCtx<'a, 's> {
 
     /// Takes the multi-slot lock, for a change to the node as a whole. It may fail with `Error::Wait`.
     pub fn enter_node(&mut self) -> Result {
-        self.locks.try_take_token()?;
+        self.locks.try_lock_multi_slot()?;
         if self.nested { Ok(()) } else { node_state::check(&self.node.store, self.command.flags) }
     }
 

@@ -45,10 +45,13 @@ pub fn show<'k>(
 
 /// Refuses a transaction or script that reads a copy after it may have changed the original, which it
 /// can only reach in the slot that it holds or with the token.
-pub fn refuse_own_writes<'k>(mut keys: impl Iterator<Item = &'k [u8]>, has_token: bool) -> Result {
+pub fn refuse_own_writes<'k>(
+    mut keys: impl Iterator<Item = &'k [u8]>,
+    has_multi_slot_lock: bool,
+) -> Result {
     let is_within_reach = |name| {
         lease::original_of(name)
-            .is_some_and(|it| has_token || Slot::of_key(it) == Slot::of_key(name))
+            .is_some_and(|it| has_multi_slot_lock || Slot::of_key(it) == Slot::of_key(name))
     };
     match keys.any(is_within_reach) {
         true => Err(Error::new(

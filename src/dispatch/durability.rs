@@ -36,18 +36,18 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
     let progress = &node.persistence.appender.progress;
     let needs_fsync = session.settings.appendfsync == Fsync::Always;
     let safe = if needs_fsync { *progress.kept.borrow() } else { progress.written.load(Relaxed) };
-    let end = store.feed.journal_end();
+    let end = store.feed.aof_offset();
     if safe >= end {
         return;
     }
     progress.check_lag(store);
-    let last_changes = slots.map(|slot| store.journal_place(slot));
+    let last_changes = slots.map(|slot| store.aof_offset_of_last_change(slot));
     let needed = if shows_all { end } else { last_changes.max().unwrap_or(0) };
     if safe >= needed {
         return;
     }
     if needs_fsync {
-        session.output.hold_until(progress.keeping(needed));
+        session.output.hold_until(progress.wait_until_kept(needed));
     } else if confirms_write || !progress.is_stalled() {
         session.output.hold_until(write_up_to(node.persistence.clone(), needed, confirms_write));
     }
@@ -66,7 +66,7 @@ async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write:
         return;
     }
     let before = progress.written.load(Relaxed);
-    let kept = progress.keeping(offset);
+    let kept = progress.wait_until_kept(offset);
     if confirms_write {
         kept.await;
     } else if tokio::time::timeout(READ_TIMEOUT, kept).await.is_err() {

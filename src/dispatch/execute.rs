@@ -166,7 +166,7 @@ fn run_on_slot(
     let mut ctx =
         Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
     let result = block_in_place_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
-    db.record_if_changed(args);
+    db.propagate_if_changed(args);
     session.stats.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     if session.pushes.tracking.is_some() {

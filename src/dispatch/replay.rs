@@ -181,5 +181,5 @@ fn try_lock(locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) -
     {
         return locks.try_hold(first).is_ok();
     }
-    locks.try_take_token().is_ok()
+    locks.try_lock_multi_slot().is_ok()
 }

@@ -104,7 +104,7 @@ fn reason_to_wait<'k>(
         return None;
     }
     let may_write = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE);
-    if may_write && (db.store().puts_off_write(db.slot()) || db.outruns_tap()) {
+    if may_write && (db.store().throttles_write(db.slot()) || db.outruns_migration_buffer()) {
         return Some(WaitReason::WriteThrottle);
     }
     if claim.flags.contains(Flags::BLOCKING) && keys.any(|key| db.is_held_up(key)) {

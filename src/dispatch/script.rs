@@ -28,7 +28,7 @@ use crate::util::worker::{RETRY_PAUSE, hand_over};
 const LONG: Duration = Duration::from_millis(2);
 
 /// How long a script waits for the token once it holds a slot, which the token's holder may want.
-const TOKEN_TIMEOUT: Duration = Duration::from_millis(100);
+const MULTI_SLOT_LOCK_TIMEOUT: Duration = Duration::from_millis(100);
 
 const NON_LOCAL: &str = "Script attempted to access a non local key in a cluster node";
 
@@ -53,7 +53,7 @@ impl<'a> Script<'a> {
             order::catch_up(ctx.node, ctx.session)?;
         }
         if self.key_count == 0 || commands.whole_node || self.needs.may_leave_slot() {
-            ctx.locks.try_take_token()?;
+            ctx.locks.try_lock_multi_slot()?;
         }
         let flags = self.flags(ctx.command);
         let Some(slot) = self.slot() else {
@@ -114,8 +114,10 @@ impl<'a> Script<'a> {
                 .monitors
                 .show(observe::Call { command: ctx.command, args: self.args }, ctx.session);
         }
-        let may_need_token = self.needs.calls.has_unnamed && !ctx.locks.has_token();
-        let outcome = ctx.run_atomically(may_need_token, |ctx| self.run_checked(ctx, engine));
+        let may_need_multi_slot_lock =
+            self.needs.calls.has_unnamed && !ctx.locks.has_multi_slot_lock();
+        let outcome =
+            ctx.run_atomically(may_need_multi_slot_lock, |ctx| self.run_checked(ctx, engine));
         // Before the interpreter is put away, which others need not wait for.
         ctx.leave_slots();
         outcome
@@ -312,8 +314,8 @@ impl Run<'_, '_> {
         if !self.has_written && self.script.needs.flags.is_none() {
             admission::check_memory(self.session, flags)?;
         }
-        if command.may_span_slots() && !self.locks.has_token() {
-            self.take_token_late(name)?;
+        if command.may_span_slots() && !self.locks.has_multi_slot_lock() {
+            self.lock_multi_slot_late(name)?;
         }
         self.enter_slot(command, args)?;
         if writes && !self.has_written {
@@ -325,10 +327,10 @@ impl Run<'_, '_> {
 
     /// This is for a command that the script's code does not name. If the token is not to be had, the
     /// script is undone and runs again. Later runs start with the token.
-    fn take_token_late(&mut self, command: &str) -> Result {
+    fn lock_multi_slot_late(&mut self, command: &str) -> Result {
         self.script.needs.used_whole_node.store(true, Relaxed);
-        let deadline = Instant::now() + TOKEN_TIMEOUT;
-        while self.locks.try_take_token_late().is_err() {
+        let deadline = Instant::now() + MULTI_SLOT_LOCK_TIMEOUT;
+        while self.locks.try_lock_multi_slot_late().is_err() {
             if Instant::now() > deadline {
                 if let Some(attempt) = &mut self.session.request.attempt {
                     attempt.failure = Some(Error::Wait(WaitReason::Lock));
@@ -363,7 +365,7 @@ impl Run<'_, '_> {
         let claim = claim.of_script(self.has_written);
         let original = keys.clone().find_map(lease::original_of);
         if self.has_written && command.flags.contains(Flags::READONLY) {
-            copies::refuse_own_writes(keys.clone(), self.locks.has_token())?;
+            copies::refuse_own_writes(keys.clone(), self.locks.has_multi_slot_lock())?;
         }
         let routed = loop {
             match self.locks.try_hold_settled(slot) {

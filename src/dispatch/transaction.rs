@@ -126,7 +126,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     let first = slots.clone().next();
     let may_span = transaction.queued.iter().any(|(command, _)| command.may_span_slots());
     if may_span || slots.clone().any(|slot| Some(slot) != first) {
-        ctx.locks.try_take_token()?;
+        ctx.locks.try_lock_multi_slot()?;
     }
     for slot in slots {
         ctx.locks.try_hold(slot)?;
@@ -138,7 +138,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         return node_state::check(&ctx.node.store, flags);
     };
     let claim = Claim::new(ctx.session, flags).compound();
-    let has_token = ctx.locks.has_token();
+    let has_multi_slot_lock = ctx.locks.has_multi_slot_lock();
     let db = ctx.locks.try_hold(home)?;
     // A script may name any key of the slot.
     if db.has_keys_in_flight() && transaction.has_script() {
@@ -146,7 +146,7 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     }
     route::check(db, keys.clone(), claim)?;
     if db.shows_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
-        copies::refuse_own_writes(keys, has_token)?;
+        copies::refuse_own_writes(keys, has_multi_slot_lock)?;
         // One of these names may have been a real key's when its command was queued.
         for (command, args) in &transaction.queued {
             if command.flags.contains(Flags::WRITE) {

@@ -39,7 +39,7 @@ pub enum Room {
 impl Pools {
     /// Evicts until the store is within its limit, or for about `timeout`. The caller holds no slot.
     pub fn evict(&self, store: &Store, limit: &Limit, timeout: Duration, now: UnixMillis) -> Room {
-        store.settle_gauge(now);
+        store.settle_used_memory(now);
         let started = Instant::now();
         loop {
             for _ in 0..BATCH_KEYS {

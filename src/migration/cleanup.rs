@@ -41,7 +41,7 @@ enum Failure {
 }
 
 /// Starts a task for each new doubt.
-pub async fn keep_cleaning(migration: &Arc<Migration>) -> Infallible {
+pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
     let doubts = &migration.store.open_slots.doubts;
     let mut started: Vec<Arc<Doubt>> = Vec::new();
     let mut tasks = JoinSet::new();

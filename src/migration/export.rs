@@ -77,13 +77,13 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
     }
     stream.catch_up().await?;
     stream.order(&cmd![ORDER, "READY"]).await?;
-    migration.replication.check_replicas().map_err(Failure::Refused)?;
+    migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
     let announced =
         cluster.stage_after(id, |it| !matches!(it, Stage::Settling | Stage::Announcing));
     timeout(patience, announced)
         .await
-        .map_err(|_| Failure::Refused(migration.replication.hindrance()))?;
+        .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
     stream.catch_up().await?;
     while let Err(busy) = taps.pause() {
         drop(migration.store.lock(busy, UnixMillis::now()));
@@ -167,7 +167,7 @@ impl<'t> Stream<'t> {
         tap: Arc<MigrationBuffer>,
         patience: Duration,
     ) -> Result<Stream<'t>, Failure> {
-        migration.replication.check_replicas().map_err(Failure::Refused)?;
+        migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
         let Transfer { id, partner, slots, meter, .. } = transfer;
         let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
         meter.total_bytes.store(bytes, Relaxed);

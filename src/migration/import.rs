@@ -107,7 +107,7 @@ async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
 
 fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, String> {
     let ImportRequest { id, source, slots, bytes, may_evict } = request;
-    migration.replication.check_replicas()?;
+    migration.replication.check_replicas_are_evenkeel()?;
     let meters = |machine: &Cluster| -> u64 {
         let imports = machine.live_transfers().iter().filter(|it| it.stage == Stage::Receiving);
         let left =
@@ -132,7 +132,7 @@ fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, 
     })?;
     meter.total_bytes.store(*bytes, Relaxed);
     // An earlier import of these slots writes nothing after this turn.
-    drop(migration.store.feed.relay_turn());
+    drop(migration.store.feed.lock_replay());
     slots.iter().for_each(|slot| migration.store.discard_keys(slot));
     Ok(meter)
 }
@@ -184,9 +184,13 @@ impl Import<'_> {
                 None => continue,
                 Some(Question::Sync) => {}
                 Some(Question::Ready) => {
-                    let secured = timeout(patience / 2, self.secure_bulk()).await;
-                    secured.map_err(|_| Failure::Refused(migration.replication.hindrance()))?;
-                    migration.replication.check_replicas().map_err(Failure::Refused)?;
+                    let secured = timeout(patience / 2, self.wait_until_on_disk()).await;
+                    secured
+                        .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
+                    migration
+                        .replication
+                        .check_replicas_are_evenkeel()
+                        .map_err(Failure::Refused)?;
                 }
                 Some(Question::Offer) => {
                     let verdict = self.decide().await.ok_or_else(|| self.ending())?;
@@ -214,7 +218,7 @@ impl Import<'_> {
         query_buffer: &mut QueryBuffer,
     ) -> Result<Poll<Option<Question>>, Failure> {
         let (migration, store) = (self.migration, &self.migration.store);
-        let turn = store.feed.relay_turn();
+        let turn = store.feed.lock_replay();
         if migration
             .cluster
             .view()
@@ -226,7 +230,7 @@ impl Import<'_> {
         if store.state().intersects(NodeState::AOF_FAILING | NodeState::SAVE_FAILING) {
             return Err(Failure::Refused("it cannot write to its disk".into()));
         }
-        if store.state().intersects(NodeState::STILL)
+        if store.state().intersects(NodeState::NO_OWN_WRITES)
             || migration.persistence.appender.progress.check_lag(store)
         {
             return Ok(Poll::Pending);
@@ -312,7 +316,7 @@ impl Import<'_> {
 
     /// The source is about to delete keys that may be very old, so these must be truly on disk, and
     /// not just as safe as new writes are.
-    async fn secure_bulk(&self) {
+    async fn wait_until_on_disk(&self) {
         let (end, mut fsynced) = (
             self.migration.store.feed.end(),
             self.migration.persistence.appender.progress.fsynced.subscribe(),
@@ -338,7 +342,7 @@ impl Import<'_> {
         // The source's clients are waiting. By then a replica that has died no longer counts.
         let patience = self.migration.settings.borrow().cluster_node_timeout.saturating_mul(2);
         if timeout(patience, cluster.stage_after(id, |it| *it != Stage::Flushing)).await.is_err() {
-            let why = self.migration.replication.hindrance();
+            let why = self.migration.replication.why_not_durable();
             cluster.change(|machine| machine.abandon_transfer(id, why));
         }
         cluster.stage_after(id, |it| it.verdict().is_some() || it.has_ended()).await.verdict()

@@ -16,6 +16,7 @@
 mod cleanup;
 mod export;
 mod import;
+mod metrics;
 mod migrate_client;
 mod mover;
 mod shipment;
@@ -24,7 +25,7 @@ use std::sync::Arc;
 
 pub use self::import::serve_import;
 use self::migrate_client::MigrateClient;
-pub use self::mover::keep_moving;
+pub use self::mover::run_mover;
 pub use self::shipment::{Delivery, Shipment, Target};
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::SharedSettings;

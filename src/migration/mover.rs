@@ -17,11 +17,11 @@ const ASK_INTERVAL: Duration = Duration::from_millis(20);
 const ASK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Drives all moves, and the cleanups after MIGRATE, for as long as the node runs.
-pub async fn keep_moving(migration: &Arc<Migration>) {
+pub async fn run_mover(migration: &Arc<Migration>) {
     tokio::select! {
         never = secure_when_wanted(migration) => match never {},
         never = start_work(migration) => match never {},
-        never = cleanup::keep_cleaning(migration) => match never {},
+        never = cleanup::run_cleanups(migration) => match never {},
     }
 }
 

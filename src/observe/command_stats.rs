@@ -85,7 +85,7 @@ impl CommandStats {
     }
 
     /// Takes `calls` over and leaves it empty.
-    pub fn hand_in(&self, worker: usize, calls: &mut Calls) {
+    pub fn flush(&self, worker: usize, calls: &mut Calls) {
         if !calls.0.is_empty() {
             let mut totals = self.lanes[worker].0.lock();
             for ((number, bucket), usage) in calls.0.drain(..) {

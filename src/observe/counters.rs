@@ -68,7 +68,7 @@ impl Counters {
     }
 
     /// Takes `counts` over and leaves them at zero.
-    pub fn hand_in(&self, worker: usize, counts: &mut Counts) {
+    pub fn flush(&self, worker: usize, counts: &mut Counts) {
         for (total, count) in self.lanes[worker].0.iter().zip(std::mem::take(counts).0) {
             if count > 0 {
                 total.fetch_add(count, Relaxed);

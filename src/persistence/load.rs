@@ -86,7 +86,7 @@ impl Persistence {
             Found::AppendOnlyFile(aof::load(&self.appender, &self.loading, executor)?)
         } else if files::exists(snapshot)? {
             let image = self.read_image(snapshot)?;
-            let bookmark = image.offset.bookmark();
+            let bookmark = image.offset.position();
             self.install(image, bookmark);
             Found::Snapshot
         } else {

@@ -1,4 +1,4 @@
-//! Which of the snapshot and the append-only file has the node's data, and keeping that known.
+//! Which of the snapshot and the append-only file has the node's data, and wait_until_kept that known.
 //!
 //! The node loads the newer of its own two. It does not guess about a snapshot that it did not
 //! write: the operator who copied that in may want it, and loading it would undo later writes.

@@ -111,8 +111,8 @@ fn by_urgency(accounts: &[Account]) -> Vec<Slot> {
 /// If this undoes what another snapshot asked for, that one asks again at its next review.
 fn slow_down(store: &Store, before: &[Slot], now: &[Slot], drag: u8) {
     if !before.is_empty() || !now.is_empty() {
-        before.iter().for_each(|&slot| store.set_drag(slot, 0));
-        now.iter().for_each(|&slot| store.set_drag(slot, drag));
+        before.iter().for_each(|&slot| store.set_write_throttle(slot, 0));
+        now.iter().for_each(|&slot| store.set_write_throttle(slot, drag));
         store.set_state(NodeState::SNAPSHOT_BEHIND, !now.is_empty());
     }
 }

@@ -34,7 +34,7 @@ impl Persistence {
     pub fn awaits_data(&self) -> bool {
         let holds = self.data.store.state();
         // Once it has been promoted and has had replicas, it can follow again without a snapshot.
-        let is_hollow = self.is_hollow.load(Relaxed) && self.data.store.feed.bookmark().is_none();
+        let is_hollow = self.is_hollow.load(Relaxed) && self.data.store.feed.position().is_none();
         !self.has_started.load(Relaxed)
             || holds.contains(NodeState::LOADING)
             || (holds.contains(NodeState::REPLICA) && is_hollow)

@@ -63,7 +63,7 @@ impl Snapshot {
             totals: data.store.totals(),
             progress: Arc::default(),
             changes: data.store.changes(),
-            bookmark: data.store.feed.bookmark(),
+            bookmark: data.store.feed.position(),
         }
     }
 

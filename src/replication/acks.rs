@@ -119,7 +119,7 @@ impl Replication {
 
     /// Fails if this shard has a replica that cannot be told of a move. Tools that only read the stream
     /// are no members, and cannot be promoted.
-    pub fn check_replicas(&self) -> Result<(), String> {
+    pub fn check_replicas_are_evenkeel(&self) -> Result<(), String> {
         let links: Vec<Replica> = self.replicas.borrow().values().cloned().collect();
         let machine = self.cluster.view();
         match machine.replicas_of(machine.me().id).find_map(|node| peer_link(node, &links)) {
@@ -129,7 +129,7 @@ impl Replication {
     }
 
     /// Why securing is taking too long.
-    pub fn hindrance(&self) -> String {
+    pub fn why_not_durable(&self) -> String {
         match self.laggards(Some(ReplOffset(0))).first() {
             Some(id) => format!("replica {id} is not in sync"),
             None => "a replica or the disk is too far behind".into(),

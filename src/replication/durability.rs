@@ -21,7 +21,7 @@ impl Replication {
         // A node that has restarted may yet find that a replica has more, and give way to it.
         _ = self.cluster.duty().wait_for(|duty| duty.may_feed).await;
         let saved = self.cluster.all_saved();
-        let kept = self.persistence.appender.progress.keeping(self.store.feed.journal_end());
+        let kept = self.persistence.appender.progress.wait_until_kept(self.store.feed.aof_offset());
         loop {
             // The question's own offset is behind every note that was made before it.
             if let Some(asked_at) = self.send_getack() {
@@ -43,7 +43,7 @@ impl Replication {
     pub async fn wait_until_writes_durable(&self) -> Result<(), String> {
         let end = self.store.feed.end();
         let mut duty = self.cluster.duty();
-        let kept = self.persistence.appender.progress.keeping(self.store.feed.journal_end());
+        let kept = self.persistence.appender.progress.wait_until_kept(self.store.feed.aof_offset());
         let durable = async {
             self.wait_briefly_for_acks(end).await;
             // One that syncs knows that it is our replica, and may take longer than any MIGRATE waits.
@@ -61,7 +61,7 @@ impl Replication {
         let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
         tokio::select! {
             () = durable => if self.cluster.is_replica() { Err(REPLACED.into()) } else { Ok(()) },
-            () = timed_out => Err(self.hindrance()),
+            () = timed_out => Err(self.why_not_durable()),
             true = demoted => Err(REPLACED.into()),
         }
     }

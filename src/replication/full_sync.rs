@@ -79,7 +79,7 @@ pub async fn send(follower: &Follower<'_>, output: &mut Output<'_>) -> io::Resul
 fn has_data(store: &Store) -> bool {
     let holds = store.state();
     !holds.contains(NodeState::LOADING)
-        && (!holds.contains(NodeState::FOLLOWING) || store.feed.bookmark().is_some())
+        && (!holds.contains(NodeState::FOLLOWING) || store.feed.position().is_some())
 }
 
 /// Sends empty lines until `work` is done, so that the replica does not give up.

@@ -84,7 +84,7 @@ async fn connect(
         .await?;
     keeper.set_link(LinkState::Handshake);
     introduce(keeper, &mut wire).await?;
-    let bookmark = feed.bookmark();
+    let bookmark = feed.position();
     if let Some(ours) = bookmark.filter(|_| keeper.synced_with.get() == Some(primary.id))
         && replication.store.totals().keys > 0
         && has_lost_its_data(&mut wire, ours, keeper.data()).await?

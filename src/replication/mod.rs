@@ -29,7 +29,7 @@ use tokio::sync::watch;
 
 pub use self::acks::Quorum;
 pub use self::primary::serve_replica;
-pub use self::role::keep_role;
+pub use self::role::run_role;
 use self::state::{Link, Replica};
 pub use self::state::{LinkState, Replicas};
 use crate::clients::Clients;

@@ -34,11 +34,11 @@ pub(super) struct RoleKeeper<'a> {
 }
 
 /// Starts once the files are loaded. `data` is what they held.
-pub async fn keep_role(replication: &Replication, data: Data, new_executor: NewExecutor<'_>) {
+pub async fn run_role(replication: &Replication, data: Data, new_executor: NewExecutor<'_>) {
     let feed = &replication.store.feed;
     // Such files are from before the replica's first sync with this shard.
     let is_unsynced =
-        data == Data::Snapshot && replication.cluster.is_replica() && feed.bookmark().is_none();
+        data == Data::Snapshot && replication.cluster.is_replica() && feed.position().is_none();
     let data = if is_unsynced { Data::Empty } else { data };
     let summary = feed.summary();
     let primary = replication.cluster.duty().borrow().primary.as_ref().map(|primary| primary.id);
@@ -132,7 +132,7 @@ impl<'a> RoleKeeper<'a> {
         let has_served = self.loaded_offset.take().is_none();
         self.report(|it| {
             it.writes_stopped = false;
-            if was_leading && has_served && store.feed.bookmark().is_some() {
+            if was_leading && has_served && store.feed.position().is_some() {
                 it.data = Data::CutOff(UnixMillis::steady());
             }
         });
@@ -158,7 +158,7 @@ impl<'a> RoleKeeper<'a> {
         if before == Data::Following {
             self.replication.link.lock().down_since = Some(Instant::now());
         }
-        let is_whole = self.replication.store.feed.bookmark().is_some();
+        let is_whole = self.replication.store.feed.position().is_some();
         self.set_data(match before {
             Data::Empty => Data::Empty,
             Data::Following | Data::Stuck if !is_whole => Data::Empty,
@@ -187,7 +187,7 @@ impl<'a> RoleKeeper<'a> {
     fn report(&self, change: impl FnOnce(&mut Progress)) {
         let feed = &self.replication.store.feed;
         let ReplOffset(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
-        let is_counted = feed.bookmark().is_some();
+        let is_counted = feed.position().is_some();
         let mut progress = Progress { offset, is_counted, ..self.progress.get() };
         change(&mut progress);
         self.progress.set(progress);

@@ -94,7 +94,7 @@ impl Batch {
         query_buffer: &mut QueryBuffer,
     ) -> Result<(), Failure> {
         let feed = &replication.store.feed;
-        let turn = feed.relay_turn();
+        let turn = feed.lock_replay();
         // What it applied after its last save could win it an election, and would then be lost.
         if replication.store.state().contains(NodeState::SHUTTING_DOWN) {
             return Err(io::Error::other("this node is stopping").into());

@@ -28,7 +28,7 @@ pub fn start(
         let data = load(&dispatcher);
         drop(loading);
         let new_executor = |client| dispatcher.executor(client);
-        replication::keep_role(&dispatcher.node.replication, data, &new_executor).await
+        replication::run_role(&dispatcher.node.replication, data, &new_executor).await
     })?;
     Ok(async move {
         tokio::select! {

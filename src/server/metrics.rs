@@ -16,7 +16,7 @@ pub fn page(node: &Node) -> String {
     let cluster_info = node.cluster.view().info();
     metrics::write_fields(&mut page, &(commands::default_info(node) + &cluster_info));
     node.replication.write_metrics(&mut page);
-    node.cluster.write_metrics(&mut page);
+    node.migration.write_metrics(&mut page);
     node.skew.write_metrics(&mut page);
     metrics::write_commands(&mut page, &node.stats);
     page.into_text()

@@ -137,9 +137,9 @@ fn start_background_work(node: &Arc<Node>, threads: &Threads) -> io::Result<()> 
     let relayed = node.clone();
     threads.spawn_async("relay", async move || relayed.pubsub.relay().await)?;
     let migration = node.migration.clone();
-    threads.spawn_async("mover", async move || migration::keep_moving(&migration).await)?;
+    threads.spawn_async("mover", async move || migration::run_mover(&migration).await)?;
     let fetcher = Arc::new(CopyFetcher { store: node.store.clone(), peers: node.peers.clone() });
-    threads.spawn_async("borrower", async move || skew::keep_borrowing(fetcher).await)?;
+    threads.spawn_async("borrower", async move || skew::run_copy_fetcher(fetcher).await)?;
     let balanced = node.clone();
     threads.spawn_async("balancer", async move || balanced.balancer.run().await)
 }

@@ -10,7 +10,7 @@
 //! Only `monitor`, `balancer` and `borrower` read a clock or do IO. The admin commands use the rest too.
 
 mod balancer;
-mod borrower;
+mod copy_fetcher;
 pub mod diagnosis;
 mod history;
 mod metrics;
@@ -24,7 +24,7 @@ mod weights;
 mod window;
 
 pub use self::balancer::Balancer;
-pub use self::borrower::{CopyFetcher, LEASE_VERSION, keep_borrowing};
+pub use self::copy_fetcher::{CopyFetcher, LEASE_VERSION, run_copy_fetcher};
 pub use self::monitor::SkewMonitor;
 pub use row::{Measure, Row, Subject, rank};
 pub use weights::Weights;

@@ -38,7 +38,7 @@ pub struct SlotGuard<'s> {
     /// Whether the running command has recorded its changes in words of its own.
     pub(super) is_rewritten: bool,
     /// Whether it has propagated changes, which are committed before the unlock.
-    pub(super) has_recorded: bool,
+    pub(super) has_propagated: bool,
     /// Whether it is held under the multi-slot lock, whose holder commits the changes to all its slots.
     pub(super) is_one_of_many: bool,
     /// What has been propagated and not yet committed, unless `is_one_of_many`.
@@ -89,7 +89,7 @@ impl<'s> SlotGuard<'s> {
             lookups: Cell::default(),
             has_changed: Cell::new(false),
             is_rewritten: false,
-            has_recorded: false,
+            has_propagated: false,
             is_one_of_many: false,
             uncommitted: Cell::new(None),
             author: None,
@@ -160,7 +160,7 @@ impl<'s> SlotGuard<'s> {
 
     /// Whether a read may keep what it has worked out in the value, which is a change.
     pub fn may_cache(&self) -> bool {
-        let is_free = !self.store.state().intersects(NodeState::STILL | NodeState::REPLICA);
+        let is_free = !self.store.state().intersects(NodeState::NO_OWN_WRITES | NodeState::REPLICA);
         self.is_replaying || is_free && !self.shows_copies() && !self.has_lent()
     }
 
@@ -256,7 +256,7 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
         if let Some(chores) = self.chores.get_mut() {
-            if self.store.state().intersects(NodeState::STILL) {
+            if self.store.state().intersects(NodeState::NO_OWN_WRITES) {
                 chores.seen_expired.clear();
             }
             self.remove_seen_expired();
@@ -267,7 +267,7 @@ impl<'s> SlotGuard<'s> {
 
     #[inline]
     pub(super) fn forget_change(&mut self) {
-        self.assert_recorded();
+        self.assert_propagated();
         self.has_changed.set(false);
         self.is_rewritten = false;
     }
@@ -365,8 +365,8 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub fn commit(&mut self) -> Option<ReplOffset> {
         self.serve_waiters();
-        self.assert_recorded();
-        if self.has_recorded { self.commit_propagated() } else { None }
+        self.assert_propagated();
+        if self.has_propagated { self.commit_propagated() } else { None }
     }
 
     fn commit_propagated(&mut self) -> Option<ReplOffset> {
@@ -376,8 +376,8 @@ impl<'s> SlotGuard<'s> {
             end = feed.commit(&mut uncommitted);
             uncommitted.recycle();
         }
-        tallies[self.slot].journal_place.store(feed.journal_end(), Relaxed);
-        self.has_recorded = false;
+        tallies[self.slot].aof_offset_of_last_change.store(feed.aof_offset(), Relaxed);
+        self.has_propagated = false;
         end
     }
 }

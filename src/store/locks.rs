@@ -121,18 +121,18 @@ impl<'s> Locks<'s> {
         self.home.as_ref().map(SlotGuard::slot)
     }
 
-    pub fn has_token(&self) -> bool {
+    pub fn has_multi_slot_lock(&self) -> bool {
         self.token.is_some()
     }
 
     /// Comes before any slot.
-    pub fn try_take_token(&mut self) -> Result<(), Busy> {
-        assert!(self.home.is_none() || self.has_token(), "the token comes first");
-        self.try_take_token_late()
+    pub fn try_lock_multi_slot(&mut self) -> Result<(), Busy> {
+        assert!(self.home.is_none() || self.has_multi_slot_lock(), "the token comes first");
+        self.try_lock_multi_slot_late()
     }
 
     /// The caller must not try for ever, since the token's holder may be waiting for its slot.
-    pub fn try_take_token_late(&mut self) -> Result<(), Busy> {
+    pub fn try_lock_multi_slot_late(&mut self) -> Result<(), Busy> {
         if self.token.is_none() {
             let MultiSlotLock { mutex, contention, uncommitted } = &self.store.multi_slot.0;
             self.token = Some(contention.lock_briefly(mutex)?);
@@ -154,7 +154,7 @@ impl<'s> Locks<'s> {
         for db in self.home.iter().chain(self.others.values()) {
             self.store.flags[db.slot()].contention.set_holder(holder);
         }
-        if self.has_token() {
+        if self.has_multi_slot_lock() {
             self.store.multi_slot.0.contention.set_holder(holder);
         }
     }
@@ -219,7 +219,7 @@ impl<'s> Locks<'s> {
         if self.can_undo {
             self.keep_changes();
         }
-        if self.has_token() {
+        if self.has_multi_slot_lock() {
             self.all_held().for_each(SlotGuard::serve_waiters);
             self.commit_all();
         } else if let Some(end) = self.home.as_mut().and_then(SlotGuard::commit) {
@@ -237,7 +237,7 @@ impl<'s> Locks<'s> {
 
     /// Propagates a change that belongs to no slot. It must have the multi-slot lock.
     pub fn propagate(&self, command: &[Arg<'_>]) {
-        assert!(self.has_token(), "a change to the whole node needs the multi-slot lock");
+        assert!(self.has_multi_slot_lock(), "a change to the whole node needs the multi-slot lock");
         self.store.node_changes.0.fetch_add(1, Relaxed);
         if self.store.feed.has_readers() {
             self.store.multi_slot.0.uncommitted.lock().push(|buffer| buffer.push_command(command));
@@ -285,7 +285,7 @@ impl<'s> Locks<'s> {
     fn lacks(&self, slot: Slot) -> bool {
         let is_held = self.home() == Some(slot) || self.others.contains_key(&slot);
         assert!(
-            is_held || self.home.is_none() || self.has_token(),
+            is_held || self.home.is_none() || self.has_multi_slot_lock(),
             "a second slot needs the token"
         );
         !is_held
@@ -293,7 +293,7 @@ impl<'s> Locks<'s> {
 
     fn adopt(&self, mut db: SlotGuard<'s>) -> SlotGuard<'s> {
         db.is_replaying = self.is_replaying;
-        db.is_one_of_many = self.has_token();
+        db.is_one_of_many = self.has_multi_slot_lock();
         db.author = self.author;
         db
     }

@@ -71,7 +71,7 @@ impl SlotGuard<'_> {
         let count = words.len() - 1;
         if count > 0 {
             self.add_uncommitted(|tape| tape.push_command(&words));
-            self.has_recorded = true;
+            self.has_propagated = true;
         }
         match rest {
             Some(place) => self.change_interests(|it| it.lost.push(Lost { keys, place })),

@@ -72,7 +72,7 @@ impl SlotGuard<'_> {
     }
 
     /// Whether this write should wait a moment, because the slot's changes outrun their stream.
-    pub fn outruns_tap(&self) -> bool {
+    pub fn outruns_migration_buffer(&self) -> bool {
         self.tapped().is_some_and(|Tapped { tap, .. }| {
             let waiting = tap.waiting_bytes();
             (1..waiting).contains(&tap.allowance_bytes.load(Relaxed))

@@ -12,42 +12,42 @@ use crate::resp::{Arg, Args, RespBuf, cmd};
 impl SlotGuard<'_> {
     /// Whether anybody reads the feed, for a handler that must gather what it will record.
     #[inline]
-    pub fn is_recording(&self) -> bool {
+    pub fn is_propagating(&self) -> bool {
         self.store.feed.has_readers() || self.tapped().is_some()
     }
 
     /// Records a command in place of the running one, after the change that it stands for. If the
     /// running one has changed nothing, it does nothing.
     #[inline]
-    pub fn record<'w, W: AsRef<[Arg<'w>]>>(&mut self, words: impl FnOnce() -> W) {
-        self.record_each(|_, record| record(words().as_ref()));
+    pub fn propagate<'w, W: AsRef<[Arg<'w>]>>(&mut self, words: impl FnOnce() -> W) {
+        self.propagate_each(|_, record| record(words().as_ref()));
     }
 
     /// `record`, for any number of commands, which `describe` may work out from the changed slot.
     #[inline]
-    pub fn record_each(&mut self, describe: impl FnOnce(&SlotGuard, &dyn Fn(&[Arg]))) {
-        if self.start_record() {
+    pub fn propagate_each(&mut self, describe: impl FnOnce(&SlotGuard, &dyn Fn(&[Arg]))) {
+        if self.start_propagating() {
             describe(self, &|words| self.write(|tape| tape.push_command(words)));
         }
     }
 
     /// Comes after a handler.
     #[inline]
-    pub fn record_if_changed(&mut self, request: Args<'_>) {
-        if !self.is_rewritten && self.start_record() {
+    pub fn propagate_if_changed(&mut self, request: Args<'_>) {
+        if !self.is_rewritten && self.start_propagating() {
             self.write(|tape| tape.push_request(request));
         }
     }
 
     /// Returns whether there is a change to record, and a reader for it.
     #[inline]
-    fn start_record(&mut self) -> bool {
-        let is_wanted = self.is_recording() && self.has_changed.get();
+    fn start_propagating(&mut self) -> bool {
+        let is_wanted = self.is_propagating() && self.has_changed.get();
         if is_wanted {
             self.finish_loss();
             // Even under a hold, since whoever replays the command would see those keys.
             self.remove_seen_expired();
-            (self.is_rewritten, self.has_recorded) = (true, true);
+            (self.is_rewritten, self.has_propagated) = (true, true);
         }
         is_wanted
     }
@@ -55,11 +55,11 @@ impl SlotGuard<'_> {
     /// Catches a handler that changed a slot and left the feed without it. Data that is being
     /// loaded is not meant for the feed.
     #[inline]
-    pub(super) fn assert_recorded(&self) {
+    pub(super) fn assert_propagated(&self) {
         debug_assert!(
             self.is_rewritten
                 || !self.has_changed.get()
-                || !self.is_recording()
+                || !self.is_propagating()
                 || self.is_replaying
                 || self.store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING),
             "a change to slot {} was not recorded",
@@ -67,13 +67,13 @@ impl SlotGuard<'_> {
         );
     }
 
-    pub(super) fn record_removal(&mut self, key: &[u8]) {
+    pub(super) fn propagate_removal(&mut self, key: &[u8]) {
         self.write(|tape| tape.push_command(&cmd!["UNLINK", key]));
-        self.has_recorded |= self.is_recording();
+        self.has_propagated |= self.is_propagating();
     }
 
     /// The feed hears of that in other ways.
-    pub(super) fn record_emptying(&self) {
+    pub(super) fn propagate_emptying(&self) {
         let ([order, clear], slot) = (MigrationBuffer::CLEAR, self.slot.index() as u64);
         self.tapped()
             .inspect(|it| it.tap.write(|tape| tape.push_command(&cmd![order, clear, slot])));

@@ -230,16 +230,16 @@ impl Store {
     }
 
     /// The journal has the slot's last change before this place.
-    pub fn journal_place(&self, slot: Slot) -> u64 {
-        self.tallies[slot].journal_place.load(Relaxed)
+    pub fn aof_offset_of_last_change(&self, slot: Slot) -> u64 {
+        self.tallies[slot].aof_offset_of_last_change.load(Relaxed)
     }
 
     /// Puts off so many of the slot's writes in 256, under `NodeState::SNAPSHOT_BEHIND`.
-    pub fn set_drag(&self, slot: Slot, drag: u8) {
+    pub fn set_write_throttle(&self, slot: Slot, drag: u8) {
         self.tallies[slot].drag.store(drag, Relaxed);
     }
 
-    pub fn puts_off_write(&self, slot: Slot) -> bool {
+    pub fn throttles_write(&self, slot: Slot) -> bool {
         self.state().contains(NodeState::SNAPSHOT_BEHIND)
             && fastrand::u8(..) < self.tallies[slot].drag.load(Relaxed)
     }

@@ -46,7 +46,7 @@ impl NodeState {
         .union(NodeState::WRITES_PAUSED)
         .union(NodeState::ALL_PAUSED);
     /// Under any of these the node adds nothing to the feed of its own accord, not even for expiry.
-    pub const STILL: NodeState =
+    pub const NO_OWN_WRITES: NodeState =
         NodeState::PAUSES.union(NodeState::LOADING).union(NodeState::FOLLOWING);
 }
 
@@ -67,13 +67,13 @@ impl Store {
 
     /// Sends replicas a command that changes no data, unless the feed must stand still.
     pub fn tell_replicas(&self, words: &[Arg<'_>]) -> Option<ReplOffset> {
-        self.tell_replicas_unless(NodeState::STILL, words)
+        self.tell_replicas_unless(NodeState::NO_OWN_WRITES, words)
     }
 
     /// Asks them where they are. It is all that a shutdown may add, since anything after its
     /// snapshot would put the replicas ahead of that, and cost a full sync.
     pub fn ask_replicas_before_stopping(&self) {
-        let holds = NodeState::STILL - NodeState::SHUTTING_DOWN;
+        let holds = NodeState::NO_OWN_WRITES - NodeState::SHUTTING_DOWN;
         self.tell_replicas_unless(holds, &cmd!["REPLCONF", "GETACK", "*"]);
     }
 
@@ -91,7 +91,7 @@ impl Store {
 
     /// Blocks until the writes that began before a hold was set have ended, MIGRATE's included.
     pub fn wait_for_writers(&self) {
-        drop(self.feed.relay_turn());
+        drop(self.feed.lock_replay());
         drop(self.multi_slot.0.mutex.lock());
         for slot in Slot::all() {
             while self.lock(slot, UnixMillis::now()).has_keys_in_flight() {
@@ -103,7 +103,7 @@ impl Store {
     /// Runs `work` at an instant at which the data is exactly what the feed's end says. Blocks, so
     /// it is not for workers, and the caller holds nothing.
     pub fn stop_all<R>(&self, work: impl FnOnce(&mut Locks<'_>) -> R) -> R {
-        let _turn = self.feed.relay_turn();
+        let _turn = self.feed.lock_replay();
         let mut locks = Locks::new(self, UnixMillis::now());
         // Each attempt lets go again, so that one slow slot does not stop all the others, and the
         // next is more patient, so that slow slots cannot take turns in its way for ever.

@@ -19,7 +19,7 @@ pub struct Tally {
     /// An estimate of all that was ever copied or dropped while a frozen view shared it.
     pub diverged_bytes: AtomicU64,
     /// The journal has the last change before this place.
-    pub journal_place: AtomicU64,
+    pub aof_offset_of_last_change: AtomicU64,
     /// How many writes in 256 are put off.
     pub drag: AtomicU8,
     /// Its bytes are part of the total that `maxmemory` is held against.

@@ -105,10 +105,10 @@ fn discarded_keys_are_gone_at_once_even_while_the_slot_is_held() {
 fn a_held_slot_is_busy_and_the_others_are_not() {
     let store = Store::new();
     let mut locks = Locks::new(&store, UnixMillis(1));
-    locks.try_take_token().unwrap();
+    locks.try_lock_multi_slot().unwrap();
     locks.with(slot(), |_| ());
     assert!(store.try_lock(slot(), UnixMillis(1)).is_err());
-    assert!(Locks::new(&store, UnixMillis(1)).try_take_token().is_err());
+    assert!(Locks::new(&store, UnixMillis(1)).try_lock_multi_slot().is_err());
     assert!(store.try_lock(Slot::new(301).unwrap(), UnixMillis(1)).is_ok());
     locks.release();
     assert!(store.try_lock(slot(), UnixMillis(1)).is_ok());

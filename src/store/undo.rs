@@ -124,7 +124,7 @@ mod tests {
                 db.set_string(&key, PagedBytes::Flat(&vec![b'x'; len]), expiry, Event::UNANNOUNCED);
                 model.insert(key.clone(), (len, deadline));
             }
-            db.record(|| cmd!["TOUCH", &key[..]]);
+            db.propagate(|| cmd!["TOUCH", &key[..]]);
             db.end_command();
         });
         key
@@ -148,12 +148,12 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let store = Store::new();
             let mut model = Model::new();
-            store.feed.start_journal();
+            store.feed.start_aof_buffer();
             for _ in 0..60 {
                 let watch = Arc::<Watch>::default();
                 store.lock(Slot::of_key(watched), NOW).watch(watched, &watch);
                 let mut locks = Locks::new(&store, NOW);
-                assert!(locks.try_take_token().is_ok());
+                assert!(locks.try_lock_multi_slot().is_ok());
                 locks.start_undo_log();
                 let mut changed = model.clone();
                 let keys: Vec<_> =
@@ -171,7 +171,7 @@ mod tests {
                 let expiring = model.values().filter(|(_, deadline)| deadline.is_some()).count();
                 assert_eq!(totals.keys, model.len() as u64, "seed {seed}");
                 assert_eq!(totals.expiring, expiring as u64, "seed {seed}");
-                assert_eq!(store.feed.drain_journal().0.is_empty(), !is_kept, "seed {seed}");
+                assert_eq!(store.feed.drain_aof_buffer().0.is_empty(), !is_kept, "seed {seed}");
                 let is_touched = is_kept && keys.contains(&watched.to_vec());
                 assert_eq!(watch.is_broken(), is_touched, "seed {seed}");
             }

@@ -151,13 +151,13 @@ impl SlotGuard<'_> {
         let Ok(found) = self.find(key) else { return };
         if deadline.is_some_and(|deadline| self.is_past(deadline)) {
             self.remove(found, Event::DEL);
-            return self.record(|| cmd!["UNLINK", key]);
+            return self.propagate(|| cmd!["UNLINK", key]);
         }
         let event = if deadline.is_some() { Event::EXPIRE } else { Event::PERSIST };
         self.update(found, |entry| (entry.set_deadline(deadline), Some(event)));
         match deadline {
-            Some(deadline) => self.record(|| cmd!["PEXPIREAT", key, deadline.0]),
-            None => self.record(|| cmd!["PERSIST", key]),
+            Some(deadline) => self.propagate(|| cmd!["PEXPIREAT", key, deadline.0]),
+            None => self.propagate(|| cmd!["PERSIST", key]),
         }
     }
 
@@ -175,7 +175,7 @@ impl SlotGuard<'_> {
     pub fn evict(&mut self, key: &[u8]) {
         if let Ok(found) = self.find(key) {
             self.remove(found, Event::EVICTED);
-            self.record(|| cmd!["UNLINK", key]);
+            self.propagate(|| cmd!["UNLINK", key]);
             self.store.evictor.count_eviction(self.store.state());
         }
     }
@@ -186,7 +186,7 @@ impl SlotGuard<'_> {
         self.void_all_refills();
         self.forget_lost_keys();
         if !self.table().is_empty() {
-            self.has_recorded |= self.is_recording();
+            self.has_propagated |= self.is_propagating();
             let keys = self.take_keys();
             let count = keys.len();
             self.store.lazyfree.free_keys(keys, count);
@@ -195,7 +195,7 @@ impl SlotGuard<'_> {
 
     pub(super) fn take_keys(&mut self) -> KeyTable {
         self.reclaim_all();
-        self.record_emptying();
+        self.propagate_emptying();
         let keys = std::mem::take(&mut self.contents.keys);
         let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
         interesting
@@ -239,13 +239,14 @@ impl SlotGuard<'_> {
 
     /// Those of a slot that is being imported are for its source to remove.
     fn may_remove_expired(&self) -> bool {
-        !self.store.state().intersects(NodeState::STILL) && !self.store.is_concealed(self.slot)
+        !self.store.state().intersects(NodeState::NO_OWN_WRITES)
+            && !self.store.is_concealed(self.slot)
     }
 
     /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
     /// chunk and how many keys with deadlines it removed and kept, or `None` at the end of the slot.
     pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, (usize, usize))> {
-        if self.has_lost_keys() && !self.store.state().intersects(NodeState::STILL) {
+        if self.has_lost_keys() && !self.store.state().intersects(NodeState::NO_OWN_WRITES) {
             return Some((from, (self.unlink_lost_keys(), 0)));
         }
         if let lapsed @ 1.. = self.sweep_refills() {
@@ -283,7 +284,7 @@ impl SlotGuard<'_> {
     #[cold]
     fn expire(&mut self, found: Found, key: &[u8]) -> Result<Found, Vacant> {
         self.remove(found, Event::EXPIRED);
-        self.record_removal(key);
+        self.propagate_removal(key);
         self.store.expired_keys.0.fetch_add(1, Relaxed);
         self.table().find(key)
     }

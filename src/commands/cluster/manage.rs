@@ -117,8 +117,12 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.locks.clear_all();
         ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
         ctx.leave_slots();
-        let written =
-            ctx.node.persistence.appender.progress.keeping(ctx.node.store.feed.journal_end());
+        let written = ctx
+            .node
+            .persistence
+            .appender
+            .progress
+            .wait_until_kept(ctx.node.store.feed.aof_offset());
         ctx.session.output.hold_until(written);
         save_after_flush(ctx);
     }
@@ -214,7 +218,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     if matches!(action.as_slice(), b"IMPORTING" | b"MIGRATING") {
         // A script that may leave its slot holds the token, and must know from its start whether
         // any slot is open.
-        ctx.locks.try_take_token()?;
+        ctx.locks.try_lock_multi_slot()?;
     }
     let offset_before = ctx.node.store.feed.end();
     ctx.with_slot(slot, |db| {

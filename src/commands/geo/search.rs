@@ -7,7 +7,7 @@ use super::grid;
 use super::request::{Form, Options, Request};
 use super::words::{write_distance, write_point};
 use crate::commands::common::large_replies::{is_slow_share, write_from};
-use crate::commands::common::outcome::record_outcome;
+use crate::commands::common::outcome::propagate_outcome;
 use crate::commands::sorted_sets::{reading, store, storing};
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Begin, Find, Flags, KeySpec, Reply, Result};
@@ -99,7 +99,7 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
             // Distances differ in their last digits between servers, and ties go either way.
-            record_outcome(ctx.db, &args[destination]);
+            propagate_outcome(ctx.db, &args[destination]);
         }
         (None, Some((set, search))) if search.is_slow(set) => {
             let view = set.clone();

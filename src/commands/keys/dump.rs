@@ -103,7 +103,7 @@ pub(super) fn store(
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
-            db.record(|| cmd!["UNLINK", key]);
+            db.propagate(|| cmd!["UNLINK", key]);
         } else {
             if is_import && !db.store().has_room_for(entry.memory_bytes() as u64, &limit) {
                 let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
@@ -117,7 +117,7 @@ pub(super) fn store(
                 false => Usage::idle_for(options.idle_seconds.unwrap_or(0), db.now()),
             };
             db.peek(key).inspect(|entry| entry.set_usage(usage));
-            db.record_each(|db, record| {
+            db.propagate_each(|db, record| {
                 // The feed may have got its first reader only after the decoding.
                 let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
                 let payload = portable.as_ref().map(PagedBuf::text).or(payload);

@@ -90,7 +90,8 @@ fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
     // pause it removes none, so an expired key must do in the end, as in Redis.
     let key = try_random_key(ctx, false).unwrap_or_else(|| {
         let store = &ctx.node.store;
-        let gives_up = |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::STILL);
+        let gives_up =
+            |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::NO_OWN_WRITES);
         block_in_place(|| {
             (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None))
         })

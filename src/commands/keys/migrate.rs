@@ -131,11 +131,12 @@ pub fn migrate_with(
         ctx.change_slot(slot, |db| {
             for key in moved.iter().map(|&number| shipment.entries[number].key()) {
                 if db.delete(key) {
-                    db.record(|| cmd!["UNLINK", key]);
+                    db.propagate(|| cmd!["UNLINK", key]);
                 }
             }
         });
-        let secured = if moved.is_empty() { Ok(()) } else { secure_deletions(ctx, slot) };
+        let secured =
+            if moved.is_empty() { Ok(()) } else { wait_until_deletions_durable(ctx, slot) };
         ctx.change_slot(slot, |db| {
             shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
         });
@@ -167,7 +168,7 @@ fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize]
 }
 
 /// Blocks until the deletions from a migrating slot are secured.
-fn secure_deletions(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
+fn wait_until_deletions_durable(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
     let node = ctx.node;
     if !matches!(node.store.route(slot), Route::Migrating { .. }) {
         return Ok(());

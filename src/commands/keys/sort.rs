@@ -1,6 +1,6 @@
 //! SORT. As in Redis Cluster 7.2, it takes no pattern that would name other keys.
 
-use crate::commands::common::outcome::record_outcome;
+use crate::commands::common::outcome::propagate_outcome;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
 use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Reply, Result};
 use crate::store::EventClass;
@@ -122,11 +122,11 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
         // A peer may be unable to read some of the numbers.
         let has_odd_number =
             || elements(&source).is_ok_and(|mut all| all.any(|it| !is_decimal(&it.bytes())));
-        if ctx.db.is_recording()
+        if ctx.db.is_propagating()
             && options.is_numeric()
             && block_in_place_if(is_slow, has_odd_number)
         {
-            record_outcome(ctx.db, &args[destination]);
+            propagate_outcome(ctx.db, &args[destination]);
         }
     } else if is_slow {
         let bytes = if options.limit.is_some() { 0 } else { bytes };

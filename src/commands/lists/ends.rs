@@ -180,7 +180,7 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => {
             take(ctx, key, end, 1, write_one)?;
-            ctx.db.record(|| cmd![end.pop_command(), key]);
+            ctx.db.propagate(|| cmd![end.pop_command(), key]);
         }
         None => ctx.block = Some(Block::on::<List>(keys, deadline)),
     }
@@ -196,7 +196,7 @@ fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
             take(ctx, key, end, count, |reply, list, place| {
                 write_range(reply, list, place, end == Right)
             })?;
-            ctx.db.record(|| cmd![end.pop_command(), key, count]);
+            ctx.db.propagate(|| cmd![end.pop_command(), key, count]);
         }
         None => ctx.block = deadline.map(|deadline| Block::on::<List>(keys, deadline)),
     }
@@ -230,6 +230,6 @@ fn move_element(
         push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
         take(ctx, &args[1], from, 1, |_, _, _| {})
     })?;
-    ctx.db.record(|| cmd!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
+    ctx.db.propagate(|| cmd!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
     Ok(())
 }

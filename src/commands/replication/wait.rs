@@ -147,7 +147,7 @@ impl Copies {
             _ = progress.fsynced.subscribe().wait_for(|&at| at >= Some(self.repl_offset)).await;
         }
         if replicas > 0 {
-            progress.keeping(self.aof_offset).await;
+            progress.wait_until_kept(self.aof_offset).await;
             let quorum =
                 if on_disk { Quorum::Fsynced(replicas) } else { Quorum::Applied(replicas) };
             self.replication.wait_for_acks(self.repl_offset, quorum).await;

@@ -82,7 +82,7 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
         3 => Some(args.count(2, 0, NOT_POSITIVE)?),
         _ => return Err(Error::Syntax),
     };
-    let (key, mut members) = (&args[1], ctx.db.is_recording().then(Vec::new));
+    let (key, mut members) = (&args[1], ctx.db.is_propagating().then(Vec::new));
     let mut pop_one = |reply: &mut Reply, set: &mut Set| {
         let member = set.random().map(|member| member.bytes().to_vec());
         reply.bulk_or_null(member.as_ref().filter(|member| set.remove(member)));
@@ -107,7 +107,7 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Without `members`, the whole set went.
 fn record_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
-    ctx.db.record_each(|_, record| {
+    ctx.db.propagate_each(|_, record| {
         if members.is_empty() {
             record(&cmd!["UNLINK", key]);
         }

@@ -101,7 +101,7 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
     };
     block_in_place_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
     // Newer servers refuse some spellings of a score.
-    ctx.db.record(|| {
+    ctx.db.propagate(|| {
         let mut command = Vec::with_capacity(2 * members.len() + 4);
         command.extend(cmd!["ZADD", key]);
         command.extend(options.iter_names().map(|(word, _)| Arg::from(word)));

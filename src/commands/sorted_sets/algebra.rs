@@ -3,7 +3,7 @@
 use super::output::{Listing, store};
 use super::storing;
 use crate::commands::common::operands::{Operand, Operator, difference};
-use crate::commands::common::outcome::record_outcome;
+use crate::commands::common::outcome::propagate_outcome;
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, shown};
 use crate::util::number::{is_decimal, parse_double};
@@ -61,8 +61,8 @@ fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> R
     let query = Query::parse(ctx, args, operator, Goal::Store)?;
     let result = block_in_place_if(query.is_slow(), || query.result());
     store(ctx, &args[1], result, event);
-    if ctx.db.is_recording() && (query.has_odd_weight || query.may_vary()) {
-        record_outcome(ctx.db, &args[1]);
+    if ctx.db.is_propagating() && (query.has_odd_weight || query.may_vary()) {
+        propagate_outcome(ctx.db, &args[1]);
     }
     Ok(())
 }

@@ -105,6 +105,6 @@ fn pop(
         write(ctx.reply, set, ranks.clone());
         ((), event.when(remove_range(set, ranks) > 0))
     })?;
-    ctx.db.record(|| cmd![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
+    ctx.db.propagate(|| cmd![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
     Ok(())
 }

@@ -91,7 +91,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
 fn record_by_rank(ctx: &mut Ctx, start: &[&[u8]], ranks: Range<usize>) {
     let (first, last) = if ranks.is_empty() { (1, 0) } else { (ranks.start, ranks.end - 1) };
     let start = start.iter().copied().map(Arg::from);
-    ctx.db.record(|| start.chain(cmd![first, last]).collect::<Vec<_>>());
+    ctx.db.propagate(|| start.chain(cmd![first, last]).collect::<Vec<_>>());
 }
 
 fn count(ctx: &mut Ctx, args: Args, by: By) -> Result {

@@ -1,7 +1,7 @@
 //! XCLAIM and XAUTOCLAIM: pending entries change hands.
 
 use super::replies::{write_entries, write_ids};
-use super::{SLOW_ENTRIES, groups, ids, recording};
+use super::{SLOW_ENTRIES, groups, ids, propagate};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::util::time::UnixMillis;
@@ -138,8 +138,8 @@ impl Claim {
     }
 
     fn record(&self, ctx: &mut Ctx, names: [&[u8]; 3]) {
-        recording::claims(ctx.db, names, self.claimed.len(), |_| self.claimed.clone());
-        recording::releases(ctx.db, names, &self.deleted);
+        propagate::claims(ctx.db, names, self.claimed.len(), |_| self.claimed.clone());
+        propagate::releases(ctx.db, names, &self.deleted);
     }
 
     fn write_claimed(self, ctx: &mut Ctx, key: &[u8]) -> Result {

@@ -42,7 +42,7 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     if trimmed > 0 {
         ctx.db.notify(key, XTRIM);
     }
-    ctx.db.record_each(|db, record| {
+    ctx.db.propagate_each(|db, record| {
         let mut command = Vec::with_capacity(args.len() + 2);
         command.extend(cmd!["XADD", key]);
         command.extend((trimmed > 0).then(|| exact_trim(db, key)).into_iter().flatten());
@@ -60,7 +60,7 @@ pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
         let trimmed = trim.map_or(0, |trim| trim_log(stream.log_mut(), trim));
         (trimmed, XTRIM.when(trimmed > 0))
     })?;
-    ctx.db.record_each(|db, record| {
+    ctx.db.propagate_each(|db, record| {
         record(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
     });
     ctx.reply.integer(trimmed);

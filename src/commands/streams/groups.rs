@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::recording::{self, Progress};
+use super::propagate::{self, Progress};
 use super::{SLOW_ENTRIES, ids};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
@@ -50,7 +50,7 @@ pub fn as_consumer<R>(
         let moved_to = Some(Progress::of(group)).filter(|after| *after != before);
         ((result, is_new, moved_to), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
     })?;
-    recording::visit(db, names, is_new, moved_to);
+    propagate::visit(db, names, is_new, moved_to);
     Ok(result)
 }
 

@@ -5,8 +5,8 @@ mod entries;
 mod groups;
 mod ids;
 mod info;
+mod propagate;
 mod read;
-mod recording;
 mod replies;
 
 use crate::dispatch::{Command, SlotHandler};

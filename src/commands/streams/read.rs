@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::replies::{Span, write_entries};
-use super::{SLOW_ENTRIES, groups, ids, recording};
+use super::{SLOW_ENTRIES, groups, ids, propagate};
 use crate::clients::Block;
 use crate::commands::common::deadline_in_millis;
 use crate::dispatch::Ctx;
@@ -114,7 +114,7 @@ fn deliver(ctx: &mut Ctx, names @ [key, ..]: [&[u8]; 3], read: &Read) -> Result<
         Span::forward(ids, count)
     })?;
     if read.awaits_ack {
-        recording::claims(ctx.db, names, span.limit, |log| {
+        propagate::claims(ctx.db, names, span.limit, |log| {
             log.range(span.ids.clone()).take(span.limit).map(|entry| entry.id).collect()
         });
     }
@@ -143,7 +143,7 @@ fn deliver_again(
         )
     })?;
     // To claim an entry that the stream has lost would be to drop it.
-    recording::claims(ctx.db, names, ids.len(), |log| {
+    propagate::claims(ctx.db, names, ids.len(), |log| {
         ids.iter().copied().filter(|&id| log.get(id).is_some()).collect()
     });
     write_entries(ctx.reply, ctx.db.peek_at(key)?.expect("just changed"), ids);

@@ -130,9 +130,9 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
 pub fn store(db: &mut SlotGuard, key: &[u8], text: PagedBytes, expiry: Expiry, event: Event) {
     db.set_string(key, text, expiry, event);
     match expiry {
-        Expiry::Never => db.record(|| cmd!["SET", key, text]),
-        Expiry::Keep => db.record(|| cmd!["SET", key, text, "KEEPTTL"]),
-        Expiry::At(deadline) => db.record(|| cmd!["SET", key, text, "PXAT", deadline.0]),
+        Expiry::Never => db.propagate(|| cmd!["SET", key, text]),
+        Expiry::Keep => db.propagate(|| cmd!["SET", key, text, "KEEPTTL"]),
+        Expiry::At(deadline) => db.propagate(|| cmd!["SET", key, text, "PXAT", deadline.0]),
     }
 }
 

@@ -257,8 +257,8 @@ impl Appender {
     /// For listed files of `bytes` in all that match the data. Nothing is writing.
     pub(super) fn open(&self, mut log: Log, bytes: u64) {
         let feed = &self.data.store.feed;
-        feed.start_journal();
-        log.begin_after(&feed.drain_journal());
+        feed.start_aof_buffer();
+        log.begin_after(&feed.drain_aof_buffer());
         feed.annotate_new_file();
         log.is_listed = true;
         let earlier_bytes = bytes.saturating_sub(log.len);
@@ -283,7 +283,7 @@ impl Appender {
     fn close_if(&self, is_wanted: fn(&Log) -> bool) {
         let mut log = self.log.lock();
         if log.as_ref().is_none_or(is_wanted) {
-            self.data.store.feed.stop_journal();
+            self.data.store.feed.stop_aof_buffer();
             // A commit that failed halfway may have listed it after all.
             let is_stray = |log: &Log| {
                 Manifest::read(&self.settings()).is_ok_and(|it| !it.paths().contains(&log.path))
@@ -297,8 +297,8 @@ impl Appender {
     /// At a rewrite's instant, while all slots are held. `go_on_in_new_file` must follow.
     pub(super) fn cut(&self) {
         let (mut cut, feed) = (self.cut.lock(), &self.data.store.feed);
-        feed.start_journal();
-        *cut = Some(feed.drain_journal());
+        feed.start_aof_buffer();
+        *cut = Some(feed.drain_aof_buffer());
         feed.annotate_new_file();
     }
 
@@ -354,7 +354,7 @@ impl Appender {
     fn collect(&self, log: &mut Log) {
         let cut = self.cut.lock();
         if cut.is_none() {
-            log.push(self.data.store.feed.drain_journal());
+            log.push(self.data.store.feed.drain_aof_buffer());
         }
     }
 
@@ -365,7 +365,7 @@ impl Appender {
     /// The caller holds the log.
     fn publish(&self, log: Option<&Log>, replies_need_sync: bool) {
         let (store, shared) = (&self.data.store, &self.progress);
-        let end = store.feed.journal_end();
+        let end = store.feed.aof_offset();
         let (written, synced) = log.map_or((end, end), |it| (it.written.place, it.synced.place));
         let mut status = self.status.lock();
         let whole = log.filter(|log| log.is_listed && !log.is_spoiled);

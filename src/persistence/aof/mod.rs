@@ -85,7 +85,7 @@ pub fn load(
     } else {
         replay(data, &mut *executor, loading, &manifest.paths())?
     };
-    data.store.feed.restart_at(offset.bookmark());
+    data.store.feed.restart_at(offset.position());
     manifest.remove_history();
     Ok(offset)
 }

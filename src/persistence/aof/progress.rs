@@ -27,7 +27,7 @@ pub struct AofProgress {
 
 impl AofProgress {
     /// Ends once the journal is `kept` up to `place`, and so outlasts this process.
-    pub fn keeping(&self, place: u64) -> impl Future<Output = ()> + use<> {
+    pub fn wait_until_kept(&self, place: u64) -> impl Future<Output = ()> + use<> {
         let mut kept = self.kept.subscribe();
         if *kept.borrow() < place {
             self.awaited.notify_one();
@@ -53,6 +53,6 @@ impl AofProgress {
     }
 
     pub fn unwritten_bytes(&self, store: &Store) -> u64 {
-        store.feed.journal_end().saturating_sub(self.written.load(Relaxed))
+        store.feed.aof_offset().saturating_sub(self.written.load(Relaxed))
     }
 }

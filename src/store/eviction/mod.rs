@@ -83,9 +83,10 @@ impl Limit {
     pub fn applies_under(&self, holds: NodeState) -> bool {
         match holds.contains(NodeState::REPLICA) {
             true => {
-                self.binds_replica && !holds.intersects(NodeState::STILL - NodeState::FOLLOWING)
+                self.binds_replica
+                    && !holds.intersects(NodeState::NO_OWN_WRITES - NodeState::FOLLOWING)
             }
-            false => !holds.intersects(NodeState::STILL),
+            false => !holds.intersects(NodeState::NO_OWN_WRITES),
         }
     }
 }
@@ -155,7 +156,7 @@ impl Evictor {
 impl Store {
     /// Returns whether there are keys to evict, or slots whose bytes have yet to be counted.
     #[inline]
-    pub fn needs_room(&self, limit: &Limit) -> bool {
+    pub fn needs_eviction(&self, limit: &Limit) -> bool {
         self.evictor.is_unsettled.load(Relaxed) || self.is_over(limit)
     }
 
@@ -173,7 +174,7 @@ impl Store {
     }
 
     /// A slot joins or leaves the gauge under its lock, so that no write is missed or counted twice.
-    pub fn settle_gauge(&self, now: UnixMillis) {
+    pub fn settle_used_memory(&self, now: UnixMillis) {
         let evictor = &self.evictor;
         if !evictor.is_unsettled.load(SeqCst) {
             return;

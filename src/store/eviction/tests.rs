@@ -39,7 +39,7 @@ fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
                     match random.u16(..1000) {
                         0 => lock(store, &key).clear(),
                         1 => _ = limit(store, random.u64(..2) << 40, Policy::NoEviction),
-                        2..10 => store.settle_gauge(NOW),
+                        2..10 => store.settle_used_memory(NOW),
                         10..300 => _ = lock(store, &key).delete(key.as_bytes()),
                         _ => set(store, &key, random.usize(..3000), Expiry::Never),
                     }
@@ -49,7 +49,7 @@ fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
     });
     for (bytes, expected) in [(1 << 40, store.totals().bytes), (0, 0)] {
         limit(&store, bytes, Policy::NoEviction);
-        store.settle_gauge(NOW);
+        store.settle_used_memory(NOW);
         store.evictor.gauge.gather();
         assert_eq!(store.evictor.gauge.read(), expected);
     }

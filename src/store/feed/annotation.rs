@@ -58,7 +58,7 @@ impl Feed {
             format!("{PREFIX}{offset} {bytes} {history} {role}\r\n")
         };
         journal.write(line.as_bytes());
-        self.progress.journal_end.store(journal.end(), Relaxed);
+        self.progress.aof_offset.store(journal.end(), Relaxed);
         state.annotated = Some(Annotated { history, is_replica, place: journal.end() });
     }
 }
@@ -82,7 +82,7 @@ pub enum StoredOffset {
 }
 
 impl StoredOffset {
-    pub fn bookmark(self) -> Option<ReplPosition> {
+    pub fn position(self) -> Option<ReplPosition> {
         match self {
             StoredOffset::At(bookmark) => Some(bookmark),
             StoredOffset::Unknown | StoredOffset::Uncounted => None,
@@ -194,7 +194,7 @@ mod tests {
     }
 
     fn drain(feed: &Feed, file: &mut Vec<u8>) {
-        feed.drain_journal().0.slices().for_each(|bytes| file.extend(bytes));
+        feed.drain_aof_buffer().0.slices().for_each(|bytes| file.extend(bytes));
     }
 
     fn read(file: &[u8]) -> StoredOffset {
@@ -217,7 +217,7 @@ mod tests {
             let feed = Feed::new();
             let mut file = Vec::new();
             let mut is_replica = false;
-            feed.start_journal();
+            feed.start_aof_buffer();
             drop(feed.follow());
             for _ in 0..100 {
                 match random.u8(..10) {
@@ -239,7 +239,7 @@ mod tests {
                     _ => write(&feed),
                 }
                 drain(&feed, &mut file);
-                let expected = feed.bookmark().map_or(StoredOffset::Uncounted, StoredOffset::At);
+                let expected = feed.position().map_or(StoredOffset::Uncounted, StoredOffset::At);
                 assert_eq!(read(&file), expected, "seed {seed}");
             }
         }

@@ -70,15 +70,15 @@ impl Feed {
     }
 
     /// The state of the data, if a replica could go on from it.
-    pub fn bookmark(&self) -> Option<ReplPosition> {
+    pub fn position(&self) -> Option<ReplPosition> {
         let state = self.state.lock();
-        state.backlog.tape.as_ref().map(|_| state.bookmark())
+        state.backlog.tape.as_ref().map(|_| state.position())
     }
 
     pub fn summary(&self) -> Summary {
         let state = self.state.lock();
         let backlog_start = state.backlog.tape.as_ref().map(|tape| ReplOffset(tape.start()));
-        Summary { end: state.bookmark(), branch: state.backlog.branch, backlog_start }
+        Summary { end: state.position(), branch: state.backlog.branch, backlog_start }
     }
 
     /// Reads on from the end. The caller holds all slots.
@@ -86,7 +86,7 @@ impl Feed {
         self.change_readers(|state| {
             state.backlog.tape.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
             self.annotate(state);
-            (self.open_cursor(state, state.end), state.bookmark())
+            (self.open_cursor(state, state.end), state.position())
         })
     }
 
@@ -94,7 +94,7 @@ impl Feed {
     pub fn follow_from(&self, bookmark: ReplPosition) -> Option<(Cursor, ReplId)> {
         let state = &mut *self.state.lock();
         let tape = state.backlog.tape.as_ref()?;
-        let is_past = [Some(state.bookmark()), state.backlog.branch]
+        let is_past = [Some(state.position()), state.backlog.branch]
             .iter()
             .flatten()
             .any(|last| last.history == bookmark.history && bookmark.position <= last.position);
@@ -120,7 +120,7 @@ impl Feed {
     /// Goes on under a new name. Readers are dropped, so that they come back and learn it.
     pub fn branch(&self, history: ReplId) {
         let mut state = self.state.lock();
-        state.backlog.branch = state.backlog.tape.as_ref().map(|_| state.bookmark());
+        state.backlog.branch = state.backlog.tape.as_ref().map(|_| state.position());
         state.backlog.history = history;
         state.backlog.cursors.clear();
         self.annotate(&mut state);
@@ -169,7 +169,7 @@ impl Feed {
 }
 
 impl State {
-    fn bookmark(&self) -> ReplPosition {
+    fn position(&self) -> ReplPosition {
         ReplPosition { history: self.backlog.history, position: self.end }
     }
 }

@@ -69,7 +69,7 @@ impl Feed {
             }
         });
         if let Some(journal) = &state.journal {
-            self.progress.journal_end.store(journal.end(), Relaxed);
+            self.progress.aof_offset.store(journal.end(), Relaxed);
         }
         self.progress.has_unannounced.store(true, Relaxed);
         drop(state);

@@ -32,14 +32,14 @@ pub struct Feed {
     state: Arc<Mutex<State>>,
     progress: Box<Progress>,
     announced: watch::Sender<()>,
-    relay_turn: Box<Mutex<()>>,
+    lock_replay: Box<Mutex<()>>,
 }
 
 /// What each commit writes under the feed's lock, for those who read it without.
 #[derive(Default)]
 struct Progress {
     /// How many bytes the journal has ever taken.
-    journal_end: AtomicU64,
+    aof_offset: AtomicU64,
     /// There have been commits since the readers were last woken.
     has_unannounced: AtomicBool,
 }
@@ -66,7 +66,7 @@ impl Feed {
             state: Arc::new(Mutex::new(state)),
             progress: Box::default(),
             announced: watch::Sender::default(),
-            relay_turn: Box::default(),
+            lock_replay: Box::default(),
         }
     }
 
@@ -94,18 +94,20 @@ impl Feed {
     }
 
     /// The caller holds all slots, or else nothing is writing yet.
-    pub fn start_journal(&self) {
-        self.change_readers(|state| _ = state.journal.get_or_insert_with(|| self.next_journal()));
+    pub fn start_aof_buffer(&self) {
+        self.change_readers(|state| {
+            _ = state.journal.get_or_insert_with(|| self.next_aof_buffer())
+        });
     }
 
-    pub fn stop_journal(&self) {
+    pub fn stop_aof_buffer(&self) {
         self.change_readers(|state| state.journal = None);
     }
 
     /// The whole records since the last call, and a position up to which none is missing.
-    pub fn drain_journal(&self) -> (RespBuf, ReplOffset) {
+    pub fn drain_aof_buffer(&self) -> (RespBuf, ReplOffset) {
         let mut state = self.state.lock();
-        let mut tape = self.next_journal();
+        let mut tape = self.next_aof_buffer();
         state.journal.iter_mut().for_each(|journal| std::mem::swap(journal, &mut tape));
         (tape, state.end)
     }
@@ -113,18 +115,18 @@ impl Feed {
     /// The journal's places count on from drain to drain. Unlike positions, they never go back, and
     /// on a replica they move with each record.
     #[inline]
-    pub fn journal_end(&self) -> u64 {
-        self.progress.journal_end.load(Relaxed)
+    pub fn aof_offset(&self) -> u64 {
+        self.progress.aof_offset.load(Relaxed)
     }
 
-    fn next_journal(&self) -> RespBuf {
-        RespBuf::starting_at(self.journal_end())
+    fn next_aof_buffer(&self) -> RespBuf {
+        RespBuf::starting_at(self.aof_offset())
     }
 
     /// Held by a replica from applying its primary's bytes until it has relayed them, and so by
     /// whoever needs the data and the position to agree. It comes before the token.
-    pub fn relay_turn(&self) -> MutexGuard<'_, ()> {
-        self.relay_turn.lock()
+    pub fn lock_replay(&self) -> MutexGuard<'_, ()> {
+        self.lock_replay.lock()
     }
 
     fn change_readers<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {

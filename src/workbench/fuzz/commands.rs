@@ -59,13 +59,13 @@ fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
     let _transcript = Transcript(&steps);
     with_nodes(|node, replica| {
         node.fill(keys);
-        node.node().store.feed.start_journal();
+        node.node().store.feed.start_aof_buffer();
         let mut clients = [&node.local; 2].map(Client::connect);
         let served = steps.iter().filter(|(client, words)| clients[*client].call(words)).count();
         clients.iter_mut().for_each(|client| _ = client.call(&["exec"]));
         drop(clients);
 
-        let journal = node.node().store.feed.drain_journal().0;
+        let journal = node.node().store.feed.drain_aof_buffer().0;
         // A slot that is lost is recorded only by and by, and this setting shapes a value's bytes.
         let is_comparable = !node.has_changed_cluster()
             && node.node().settings.borrow().hll_sparse_max_bytes

@@ -94,7 +94,7 @@ impl FuzzNode {
     pub fn reset(&mut self) -> Vec<Entry> {
         let node = &*self.local.dispatcher.node;
         let Node { store, cluster, scripts, settings, .. } = node;
-        store.feed.stop_journal();
+        store.feed.stop_aof_buffer();
         store.set_state(NodeState::all(), false);
         let mut entries = Vec::new();
         for slot in Slot::all().filter(|&slot| store.slot_totals(slot).bytes > 0) {

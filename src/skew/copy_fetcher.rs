@@ -46,7 +46,7 @@ pub struct CopyFetcher {
 }
 
 /// Fetches the copies that readers ask for, for as long as the node runs.
-pub async fn keep_borrowing(borrower: Arc<CopyFetcher>) {
+pub async fn run_copy_fetcher(borrower: Arc<CopyFetcher>) {
     let copies = &borrower.store.copies;
     let (detours, mut sent_on) = unbounded_channel();
     let mut links = Links { borrower: borrower.clone(), detours, open: BTreeMap::new() };

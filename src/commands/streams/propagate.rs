@@ -19,7 +19,7 @@ impl Progress {
 /// A consumer has come by, which may be new and may have moved its group on.
 pub fn visit(db: &mut SlotGuard, names: [&[u8]; 3], is_new: bool, moved_to: Option<Progress>) {
     let [key, group, consumer] = names;
-    db.record_each(|_, record| {
+    db.propagate_each(|_, record| {
         if is_new {
             record(&cmd!["XGROUP", "CREATECONSUMER", key, group, consumer]);
         }
@@ -38,7 +38,7 @@ pub fn claims(
     ids: impl FnOnce(&Log) -> Vec<StreamId>,
 ) {
     let [key, group, consumer] = names;
-    db.record_each(|db, record| {
+    db.propagate_each(|db, record| {
         let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
         let pending = stream.group(group).expect("just changed").pending();
         block_in_place_if(count > SLOW_ENTRIES, || {
@@ -59,7 +59,7 @@ pub fn claims(
 
 /// Entries are pending no longer.
 pub fn releases(db: &mut SlotGuard, [key, group, _]: [&[u8]; 3], ids: &[StreamId]) {
-    db.record_each(|_, record| {
+    db.propagate_each(|_, record| {
         for batch in ids.chunks(ELEMENTS_PER_COMMAND) {
             let ids = batch.iter().copied().map(Arg::from);
             record(&cmd!["XACK", key, group].into_iter().chain(ids).collect::<Vec<_>>());
