@@ -62,8 +62,8 @@ fn key_table(criterion: &mut Criterion) {
 }
 
 fn hash(criterion: &mut Criterion) {
-    let settings = Settings::default();
-    let set = |hash: &mut Hash, name: &[u8], _: usize| _ = hash.set(name, VALUE, &settings);
+    let limits = Settings::default().hash_limits();
+    let set = |hash: &mut Hash, name: &[u8], _: usize| _ = hash.set(name, VALUE, limits);
     Subject { name: "hash", add: &set }.measure(
         criterion,
         &[("get", &|hash, name, _| _ = black_box(hash.get(name))), ("set", &set)],
@@ -71,23 +71,23 @@ fn hash(criterion: &mut Criterion) {
 }
 
 fn list(criterion: &mut Criterion) {
-    let settings = Settings::default();
-    let push = |list: &mut List, name: &[u8], _: usize| list.insert(0, name, &settings);
+    let limits = Settings::default().list_limits();
+    let push = |list: &mut List, name: &[u8], _: usize| list.insert(0, name, limits);
     Subject { name: "list", add: &push }.measure(
         criterion,
         &[
             ("index", &|list, _, number| _ = black_box(list.get(number))),
             ("push and pop", &|list, name, number| {
                 push(list, name, number);
-                list.remove(list.len() - 1..list.len(), &settings);
+                list.remove(list.len() - 1..list.len(), limits);
             }),
         ],
     );
 }
 
 fn set(criterion: &mut Criterion) {
-    let settings = Settings::default();
-    let add = |set: &mut Set, name: &[u8], _: usize| _ = set.insert(name, &settings);
+    let limits = Settings::default().set_limits();
+    let add = |set: &mut Set, name: &[u8], _: usize| _ = set.insert(name, limits);
     Subject { name: "set", add: &add }.measure(
         criterion,
         &[
@@ -101,9 +101,9 @@ fn set(criterion: &mut Criterion) {
 }
 
 fn sorted_set(criterion: &mut Criterion) {
-    let settings = Settings::default();
+    let limits = Settings::default().sorted_set_limits();
     let score = |set: &mut SortedSet, name: &[u8], _: usize| {
-        set.update(name, &settings, |_| Some(fastrand::u32(..).into()));
+        set.update(name, limits, |_| Some(fastrand::u32(..).into()));
     };
     Subject { name: "sorted set", add: &score }.measure(
         criterion,
@@ -121,10 +121,10 @@ fn sorted_set(criterion: &mut Criterion) {
 }
 
 fn stream(criterion: &mut Criterion) {
-    let settings = Settings::default();
+    let limits = Settings::default().stream_limits();
     let id = |millis| StreamId { millis, sequence: 0 };
     let append = |log: &mut Log, name: &[u8], _: usize| {
-        log.append(id(log.last_id.millis + 1), [&b"field"[..], name].into_iter(), &settings);
+        log.append(id(log.last_id.millis + 1), [&b"field"[..], name].into_iter(), limits);
     };
     Subject { name: "stream", add: &append }.measure(
         criterion,

@@ -48,7 +48,12 @@ impl ChunkedRestore {
         let name = Box::<[u8]>::from(key);
         let thread = std::thread::Builder::new().name("decoder".into()).spawn(move || {
             let input = Input { queue, piece: Cursor::default() };
-            rdb::restore_from(input, &name, &settings, Expansion::for_clients(&settings))
+            rdb::restore_from(
+                input,
+                &name,
+                settings.encoding_limits(),
+                Expansion::for_clients(settings.max_string_bytes()),
+            )
         })?;
         Ok(ChunkedRestore {
             key: key.into(),

@@ -93,7 +93,9 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
     Ok(ctx.db.edit(&args[1], |hash: &mut Hash| {
         let fields = (2..args.len()).step_by(2);
         (
-            fields.filter(|&name| hash.set(&args[name], &args[name + 1], ctx.settings)).count(),
+            fields
+                .filter(|&name| hash.set(&args[name], &args[name + 1], ctx.settings.hash_limits()))
+                .count(),
             Some(HSET),
         )
     })?)
@@ -101,7 +103,8 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
 
 fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
     let added = ctx.db.edit(&args[1], |hash: &mut Hash| {
-        let added = hash.get(&args[2]).is_none() && hash.set(&args[2], &args[3], ctx.settings);
+        let added = hash.get(&args[2]).is_none()
+            && hash.set(&args[2], &args[3], ctx.settings.hash_limits());
         (added, HSET.when(added))
     })?;
     ctx.reply.flag(added);
@@ -144,7 +147,7 @@ fn change_field<N: ToString>(
         let new = change(hash.get(&args[2]).unwrap_or(Item::Int(0)));
         let changed = new
             .as_ref()
-            .map(|new| hash.set(&args[2], new.to_string().as_bytes(), ctx.settings))
+            .map(|new| hash.set(&args[2], new.to_string().as_bytes(), ctx.settings.hash_limits()))
             .is_ok();
         (new, EventClass::HASH.event(event).when(changed))
     })?

@@ -7,6 +7,7 @@ mod shared;
 #[macro_use]
 mod declare;
 mod client_memory;
+mod encoding;
 mod eviction;
 #[cfg(test)]
 mod file_tests;
@@ -38,6 +39,9 @@ pub use self::shared::SharedSettings;
 use crate::util::glob;
 use declare::Mutability;
 pub(crate) use declare::Setting;
+pub use encoding::{
+    EncodingLimits, ListLimits, ListpackLimits, RdbOptions, SetLimits, StreamLimits,
+};
 pub use eviction::{Policy, Victim};
 pub use memory_limit::MemoryLimit;
 pub use monitoring::LogFormat;

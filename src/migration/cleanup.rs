@@ -194,9 +194,14 @@ async fn find_copies<'a>(
     for entry in entries {
         wire.reply().await?.map_err(Failure::Refused)?;
         let Some(payload) = read_payload(wire).await? else { continue };
-        let limit = Expansion::for_clients(&settings);
-        let is_same = rdb::restore(PagedBytes::Flat(&payload), entry.key(), &settings, limit)
-            .is_ok_and(|theirs| Digest::of_value(&theirs) == Digest::of_value(entry));
+        let limit = Expansion::for_clients(settings.max_string_bytes());
+        let is_same = rdb::restore(
+            PagedBytes::Flat(&payload),
+            entry.key(),
+            settings.encoding_limits(),
+            limit,
+        )
+        .is_ok_and(|theirs| Digest::of_value(&theirs) == Digest::of_value(entry));
         if is_same {
             copies.push(entry.key());
         } else {

@@ -46,7 +46,7 @@ impl Image {
     fn decode(source: &mut Source<impl Read>, settings: &Settings) -> Result<Image, Reason> {
         let mut tables = Tables::new();
         let (mut libraries, mut history, mut position) = (Vec::new(), None, None);
-        let mut reader = FileReader::open(source, settings)?;
+        let mut reader = FileReader::open(source, settings.rdb_options())?;
         while let Some(record) = reader.record()? {
             match record {
                 Record::Key(kind) => reader.entry(kind)?.map_or(Ok(()), |it| tables.add(it))?,

@@ -79,7 +79,7 @@ impl Snapshot {
 
     pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
         let settings = self.data.settings.get();
-        let mut file = FileWriter::new(output, &settings);
+        let mut file = FileWriter::new(output, settings.rdb_options());
         file.aux("redis-ver", REDIS_VERSION);
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());

@@ -90,7 +90,7 @@ impl Checked {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     /// Skips a value of this RDB type, and fails where decoding it would.
     pub(super) fn check_value(&mut self, kind: u8, names: &mut Names) -> Result<Checked, Damage> {
         let checked = match kind {

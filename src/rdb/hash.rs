@@ -21,20 +21,20 @@ impl<S: Sink> Writer<S> {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     pub(super) fn hash(&mut self, packing: Packing) -> Result<Hash, Damage> {
-        let settings = self.settings;
+        let limits = self.limits.hash;
         if let Packing::Plain(count) = packing
-            && count > settings.hash_max_listpack_entries as u64
+            && count > limits.max_entries as u64
         {
             return self.members::<2>(packing)?.into_hash().ok_or(BAD_ELEMENT);
         }
         let adopt = |hash: &mut Hash, pack| {
-            let Some(whole) = Hash::from_listpack(pack, settings) else { return false };
+            let Some(whole) = Hash::from_listpack(pack, limits) else { return false };
             *hash = whole;
             true
         };
-        let add = |hash: &mut Hash, [name, value]: [&[u8]; 2]| hash.set(name, value, settings);
+        let add = |hash: &mut Hash, [name, value]: [&[u8]; 2]| hash.set(name, value, limits);
         let mut hash = Hash::default();
         self.collect(packing, &mut hash, adopt, add)?;
         Ok(hash)

@@ -25,16 +25,16 @@ impl<S: Sink> Writer<S> {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     pub(super) fn list(&mut self, kind: u8) -> Result<List, Damage> {
         let mut list = List::default();
-        let settings = self.settings;
+        let limits = self.limits.list;
         let push = |list: &mut List, [element]: [&[u8]; 1]| {
-            list.insert(list.len(), element, settings);
+            list.insert(list.len(), element, limits);
             true
         };
         let adopt = |list: &mut List, pack| {
-            list.append(pack, settings);
+            list.append(pack, limits);
             true
         };
         let has_nodes = matches!(kind, kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2);

@@ -7,11 +7,14 @@ use super::read::{Damage, Expansion, Reader};
 use super::source::Source;
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
-use crate::config::Settings;
+use crate::config::EncodingLimits;
 use crate::util::paged_bytes::{PAGE_BYTES, PagedBuf, PagedBytes};
 use crate::value::Entry;
 
 const FOOTER_BYTES: usize = 10;
+/// The most that the libraries in one payload may decompress to. Unlike the value of a key, they are
+/// together no larger than one request, whose default limit this is.
+const MAX_LIBRARIES_BYTES: usize = 1 << 30;
 
 /// Returns the DUMP payload of an entry's value.
 pub fn dump(entry: &Entry) -> PagedBuf {
@@ -40,10 +43,10 @@ pub fn value_bytes(entry: &Entry) -> usize {
 pub fn restore(
     payload: PagedBytes<'_>,
     key: &[u8],
-    settings: &Settings,
+    limits: EncodingLimits,
     expansion: Expansion,
 ) -> Result<Entry, Damage> {
-    Reader { input: check_footer(payload)?, settings, expansion }.value(key)
+    Reader { input: check_footer(payload)?, limits, expansion }.value(key)
 }
 
 /// Passes the payload of [`dump`] to `send` a page at a time, as it is encoded. Stops sending at
@@ -80,10 +83,10 @@ pub fn dump_in_pieces<E>(
 pub fn restore_from(
     input: impl Read,
     key: &[u8],
-    settings: &Settings,
+    limits: EncodingLimits,
     expansion: Expansion,
 ) -> Result<Entry, Damage> {
-    let mut reader = Reader { input: Source::new(input), settings, expansion };
+    let mut reader = Reader { input: Source::new(input), limits, expansion };
     let entry = reader.value(key)?;
     let version = u16::from_le_bytes(reader.array()?);
     let is_valid = is_readable(version)
@@ -113,11 +116,9 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
 
 /// Returns the libraries' sources in a payload of FUNCTION DUMP.
 pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage> {
-    let settings = &Settings::default();
-    // Unlike a key's value, all libraries together are no larger than one request.
-    let total = Expansion::for_clients(settings).each;
-    let expansion = Expansion { total, ..Expansion::ANY };
-    let mut reader = Reader { input: check_footer(payload)?, settings, expansion };
+    let limits = EncodingLimits::default();
+    let expansion = Expansion { total: MAX_LIBRARIES_BYTES, ..Expansion::ANY };
+    let mut reader = Reader { input: check_footer(payload)?, limits, expansion };
     let mut sources = Vec::new();
     while !reader.is_at_end() {
         if reader.byte()? != kind::FUNCTION {
@@ -190,6 +191,7 @@ impl From<Damage> for crate::resp::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Settings;
     use crate::value::{Hash, Item, List, Listpack, SortedSet};
 
     fn dumped(value: &[u8]) -> Vec<u8> {
@@ -207,9 +209,13 @@ mod tests {
             [0, 63, 64, 16_383, 16_384, PAGE_BYTES - 9, 5 * PAGE_BYTES].map(|len| vec![b'x'; len]);
         for value in numbers.iter().chain(&texts) {
             let payload = PagedBytes::Flat(&dumped(value)).to_pages();
-            let entry =
-                restore(PagedBytes::Paged(&payload), b"k", &Settings::default(), Expansion::ANY)
-                    .unwrap();
+            let entry = restore(
+                PagedBytes::Paged(&payload),
+                b"k",
+                EncodingLimits::default(),
+                Expansion::ANY,
+            )
+            .unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
         }
     }
@@ -222,7 +228,7 @@ mod tests {
             let entry = Entry::with_string(b"k", PagedBytes::Flat(&value), None);
             dump_in_pieces(&entry, |piece| io::Write::write_all(&mut payload, piece)).unwrap();
             assert!(payload == dumped(&value), "{len} bytes");
-            let entry = restore_from(&payload[..], b"k", &Settings::default(), Expansion::ANY);
+            let entry = restore_from(&payload[..], b"k", EncodingLimits::default(), Expansion::ANY);
             assert!(entry.unwrap().string().unwrap().contiguous() == value);
         }
     }
@@ -234,8 +240,13 @@ mod tests {
             let mut damaged = payload.clone();
             damaged[at] ^= 1;
             assert_eq!(
-                restore(PagedBytes::Flat(&damaged), b"k", &Settings::default(), Expansion::ANY)
-                    .err(),
+                restore(
+                    PagedBytes::Flat(&damaged),
+                    b"k",
+                    EncodingLimits::default(),
+                    Expansion::ANY
+                )
+                .err(),
                 Some(Damage::VersionOrChecksum)
             );
         }
@@ -247,7 +258,8 @@ mod tests {
         let payload =
             append_footer(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
         let refusal = |each, total| {
-            restore(payload.text(), b"k", &Settings::default(), Expansion { each, total }).err()
+            restore(payload.text(), b"k", EncodingLimits::default(), Expansion { each, total })
+                .err()
         };
         assert_eq!(refusal(10, 20), None);
         assert_eq!(refusal(9, 20), Some(Damage::Expansion));
@@ -260,12 +272,13 @@ mod tests {
         let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
         let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
         let payload = append_footer(PagedBuf::Flat(body));
-        let refusal = restore(payload.text(), b"k", &Settings::default(), Expansion::ANY).err();
+        let refusal =
+            restore(payload.text(), b"k", EncodingLimits::default(), Expansion::ANY).err();
         assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
     }
 
-    fn restored(body: &[u8], settings: &Settings) -> Result<Entry, Damage> {
-        restore(append_footer(PagedBuf::Flat(body.to_vec())).text(), b"k", settings, Expansion::ANY)
+    fn restored(body: &[u8], limits: EncodingLimits) -> Result<Entry, Damage> {
+        restore(append_footer(PagedBuf::Flat(body.to_vec())).text(), b"k", limits, Expansion::ANY)
     }
 
     fn listpack_string(items: &str) -> Vec<u8> {
@@ -282,7 +295,9 @@ mod tests {
             zset_max_listpack_entries: 2,
             ..Settings::default()
         };
-        let read = |kind, items| restored(&[vec![kind], listpack_string(items)].concat(), &tight);
+        let read = |kind, items| {
+            restored(&[vec![kind], listpack_string(items)].concat(), tight.encoding_limits())
+        };
         let damaged =
             [(hash, "a 1 a 2"), (hash, "a 1 b"), (zset, "a 1 a 2"), (zset, "a nan"), (zset, "a")];
         for (kind, items) in damaged {
@@ -307,9 +322,11 @@ mod tests {
         let nodes =
             ["a", "b", "c d e", "f g h i j", "k"].map(|it| [vec![2], listpack_string(it)].concat());
         let settings = Settings { list_max_listpack_size: 3, ..Settings::default() };
-        let entry =
-            restored(&[vec![kind::LIST_QUICKLIST_2, 5], nodes.concat()].concat(), &settings)
-                .unwrap();
+        let entry = restored(
+            &[vec![kind::LIST_QUICKLIST_2, 5], nodes.concat()].concat(),
+            settings.encoding_limits(),
+        )
+        .unwrap();
         let list: &List = entry.collection().unwrap();
         assert_eq!(
             list.iter().flat_map(|it| it.bytes().to_vec()).collect::<Vec<_>>(),
@@ -332,8 +349,11 @@ mod tests {
             [(kind::SET, &b""[..]), (kind::HASH, b"\x01v"), (kind::ZSET_2, &[0; 8])]
         {
             let pair = |second| [&[kind, 2, 1, b'a'], value, &[1, second], value].concat();
-            assert_eq!(restored(&pair(b'b'), &settings).unwrap().elements(), 2);
-            assert_eq!(restored(&pair(b'a'), &settings).err(), Some(crate::rdb::read::BAD_ELEMENT));
+            assert_eq!(restored(&pair(b'b'), settings.encoding_limits()).unwrap().elements(), 2);
+            assert_eq!(
+                restored(&pair(b'a'), settings.encoding_limits()).err(),
+                Some(crate::rdb::read::BAD_ELEMENT)
+            );
         }
     }
 
@@ -342,14 +362,15 @@ mod tests {
         for member in [&b"\0"[..], b"\x01a", b"\xc1\xff\x7f"] {
             // It claims more than there is, so reading on would find it cut off.
             let body = [&[kind::SET, 0x80, 0xff, 0, 0, 0][..], &member.repeat(300_000)].concat();
-            let refusal = restored(&body, &Settings::default()).err();
+            let refusal = restored(&body, EncodingLimits::default()).err();
             assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
         }
     }
 
     #[test]
     fn a_valid_checksum_does_not_excuse_a_bad_value() {
-        let refusal = |body: &[u8]| restored(body, &Settings::default()).err().unwrap().to_string();
+        let refusal =
+            |body: &[u8]| restored(body, EncodingLimits::default()).err().unwrap().to_string();
         assert_eq!(
             refusal(b"\0\x81\xff\xff\xff\xff\xff\xff\xff\xff"),
             "Bad data format: the value is cut off"

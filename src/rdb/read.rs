@@ -4,7 +4,7 @@
 use std::io::BufRead;
 
 use super::{kind, length, lzf, packed};
-use crate::config::Settings;
+use crate::config::EncodingLimits;
 use crate::util::paged_bytes::PagedBuf;
 use crate::value::{Collection, CollectionBuilder, Entry, Item, Listpack};
 
@@ -37,10 +37,10 @@ pub const MAX_ELEMENT_BYTES: usize = 3 << 30;
 pub const TOO_LONG: Damage = Damage::Unsupported("an element of more than 3 GB");
 
 /// A decoder of RDB values.
-pub struct Reader<'a, R> {
+pub struct Reader<R> {
     pub input: R,
     /// The limits that decide a collection's encoding in memory, whichever way it was saved.
-    pub settings: &'a Settings,
+    pub limits: EncodingLimits,
     pub expansion: Expansion,
 }
 
@@ -59,9 +59,8 @@ impl Expansion {
 
     /// Returns the limit for a client's payload: no string may be longer than the client could have
     /// sent or built.
-    pub fn for_clients(settings: &Settings) -> Expansion {
-        let each = settings.proto_max_bulk_len.max(settings.client_query_buffer_limit);
-        Expansion { each, ..Expansion::ANY }
+    pub fn for_clients(max_string_bytes: usize) -> Expansion {
+        Expansion { each: max_string_bytes, ..Expansion::ANY }
     }
 
     /// Counts a string of `len` bytes against the limit, and returns that length if it fits.
@@ -85,7 +84,7 @@ pub enum Packing {
     Zipmap,
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     /// Reads an RDB type and then a value, as an entry for `key`.
     pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
         let kind = self.byte()?;

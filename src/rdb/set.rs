@@ -16,14 +16,14 @@ impl<S: Sink> Writer<S> {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     pub(super) fn set(&mut self, packing: Packing) -> Result<Set, Damage> {
-        let settings = self.settings;
+        let limits = self.limits.set;
         if let Packing::Plain(_) = packing {
-            return self.members::<1>(packing)?.into_set(settings).ok_or(BAD_ELEMENT);
+            return self.members::<1>(packing)?.into_set(limits).ok_or(BAD_ELEMENT);
         }
         let mut set = Set::default();
-        self.elements(packing, |[member]| set.insert(member, settings))?;
+        self.elements(packing, |[member]| set.insert(member, limits))?;
         Ok(set)
     }
 }

@@ -4,7 +4,7 @@ use std::io::BufRead;
 
 use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
 use super::write::{Sink, Writer};
-use crate::config::Settings;
+use crate::config::ListpackLimits;
 use crate::util::number::parse_double;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::{CollectionBuilder, SortedSet};
@@ -24,7 +24,7 @@ impl<S: Sink> Writer<S> {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     /// Reads a count, and then each member with its score.
     pub(super) fn sorted_set(
         &mut self,
@@ -33,7 +33,7 @@ impl<R: BufRead> Reader<'_, R> {
         let count = self.length()?;
         let mut set = SortedSet::default();
         let mut members = CollectionBuilder::default();
-        let is_large = count > self.settings.zset_max_listpack_entries as u64;
+        let is_large = count > self.limits.sorted_set.max_entries as u64;
         for _ in 0..count {
             let name = self.string()?;
             let score = read_score(self)?;
@@ -41,7 +41,7 @@ impl<R: BufRead> Reader<'_, R> {
             let is_added = if is_large {
                 members.push_scored(&name, score)
             } else {
-                add(&mut set, &name, score, self.settings)
+                add(&mut set, &name, score, self.limits.sorted_set)
             };
             if !is_added {
                 return Err(BAD_ELEMENT);
@@ -51,15 +51,15 @@ impl<R: BufRead> Reader<'_, R> {
     }
 
     pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, Damage> {
-        let settings = self.settings;
+        let limits = self.limits.sorted_set;
         let adopt = |set: &mut SortedSet, pack| {
-            let Some(whole) = SortedSet::from_listpack(pack, settings) else { return false };
+            let Some(whole) = SortedSet::from_listpack(pack, limits) else { return false };
             *set = whole;
             true
         };
         let mut set = SortedSet::default();
         self.collect(packing, &mut set, adopt, |set, [name, score]| {
-            parse_double(score).is_some_and(|score| add(set, name, score, settings))
+            parse_double(score).is_some_and(|score| add(set, name, score, limits))
         })?;
         Ok(set)
     }
@@ -81,6 +81,6 @@ impl<R: BufRead> Reader<'_, R> {
 }
 
 /// Adds a member, and returns whether it is new and its score is valid.
-fn add(set: &mut SortedSet, name: &[u8], score: f64, settings: &Settings) -> bool {
-    !score.is_nan() && set.update(name, settings, |_| Some(score)).is_none()
+fn add(set: &mut SortedSet, name: &[u8], score: f64, limits: ListpackLimits) -> bool {
+    !score.is_nan() && set.update(name, limits, |_| Some(score)).is_none()
 }

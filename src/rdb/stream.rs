@@ -66,7 +66,7 @@ impl<S: Sink> Writer<S> {
     }
 }
 
-impl<R: BufRead> Reader<'_, R> {
+impl<R: BufRead> Reader<R> {
     pub(super) fn stream(&mut self, kind: u8) -> Result<Stream, Damage> {
         let mut stream = Stream::default();
         *stream.log_mut() = self.log(kind)?;
@@ -292,7 +292,7 @@ fn id_from_bytes(bytes: [u8; 16]) -> StreamId {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Settings;
+    use crate::config::{EncodingLimits, Settings};
 
     fn written(stream: &Stream) -> Vec<u8> {
         let mut bytes = vec![kind::STREAM_WITH_COUNTERS];
@@ -300,9 +300,13 @@ mod tests {
         bytes
     }
 
-    fn read(bytes: &[u8], settings: &Settings) -> Result<Stream, Damage> {
-        Reader { input: &bytes[1..], settings, expansion: crate::rdb::Expansion::ANY }
-            .stream(bytes[0])
+    fn read(bytes: &[u8]) -> Result<Stream, Damage> {
+        Reader {
+            input: &bytes[1..],
+            limits: EncodingLimits::default(),
+            expansion: crate::rdb::Expansion::ANY,
+        }
+        .stream(bytes[0])
     }
 
     /// Returns a stream with two nodes, a deleted entry, and two consumers with a pending entry
@@ -312,7 +316,7 @@ mod tests {
         let mut stream = Stream::default();
         let ids = [1, 2, 3].map(StreamId::from);
         for id in ids {
-            stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), &settings);
+            stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), settings.stream_limits());
         }
         stream.log_mut().delete(ids[1]);
         let mut group = Group::new(ids[1], None);
@@ -327,16 +331,15 @@ mod tests {
     #[test]
     fn whatever_damage_passes_leaves_a_stream_that_agrees_with_itself() {
         let valid = written(&sample());
-        let settings = Settings::default();
-        let without_deleted = written(&read(&valid, &settings).unwrap());
+        let without_deleted = written(&read(&valid).unwrap());
         assert!(without_deleted.len() < valid.len());
-        assert_eq!(written(&read(&without_deleted, &settings).unwrap()), without_deleted);
+        assert_eq!(written(&read(&without_deleted).unwrap()), without_deleted);
         for at in 1..valid.len() {
-            assert!(read(&valid[..at], &settings).is_err());
+            assert!(read(&valid[..at]).is_err());
             for byte in [0, 1, 2, 3, b'a', 0x7f, 0x81, 0xc0, 0xff] {
                 let mut damaged = valid.clone();
                 damaged[at] = byte;
-                let Ok(stream) = read(&damaged, &settings) else { continue };
+                let Ok(stream) = read(&damaged) else { continue };
                 let log = stream.log();
                 let ids: Vec<_> = log.range(StreamId::ALL).map(|entry| entry.id).collect();
                 assert!(ids.len() == log.len() && ids.is_sorted_by(|a, b| a < b));
@@ -356,7 +359,7 @@ mod tests {
         let length_and_last_id = [1, 0, 3];
         let groups = [1, 1, b'g', 0, 0, 0, 0];
         let bytes = [&[kind::STREAM, 1][..], &node, &length_and_last_id, &groups].concat();
-        let stream = read(&bytes, &Settings::default()).unwrap();
+        let stream = read(&bytes).unwrap();
         let log = stream.log();
         let group = stream.group(b"g").unwrap();
         assert_eq!((log.first_id(), log.entries_added), (3.into(), 1));

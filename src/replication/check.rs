@@ -47,7 +47,7 @@ fn check_records(
     let mut add = |fingerprint| repeats.add(fingerprint);
     let mut names = Names::new(&mut add);
     let mut libraries = Vec::new();
-    let mut reader = FileReader::open(source, settings)?;
+    let mut reader = FileReader::open(source, settings.rdb_options())?;
     while let Some(record) = reader.record()? {
         match record {
             Record::Key(kind) => reader.check_entry(kind, &mut names)?,

@@ -8,7 +8,7 @@ use triomphe::Arc;
 use super::entry::Entry;
 use super::table::Table;
 use super::{Hash, Item, Listpack, Set};
-use crate::config::Settings;
+use crate::config::SetLimits;
 use crate::util::number::parse_integer;
 
 /// An upper bound on the distinct names that have at most two bytes or are 16-bit integers.
@@ -41,16 +41,16 @@ impl CollectionBuilder {
 
     /// Builds a set in the encoding that adding the members one by one would give. Returns `None`
     /// if a member is repeated.
-    pub fn into_set(self, settings: &Settings) -> Option<Set> {
-        let max_small_len = settings.set_max_listpack_entries.max(settings.set_max_intset_entries);
+    pub fn into_set(self, limits: SetLimits) -> Option<Set> {
+        let max_small_len = limits.listpack.max_entries.max(limits.max_intset_entries);
         if self.entries.len() > max_small_len {
             return Table::of_distinct(self.entries).map(Arc::new).map(Set::Table);
         }
         let mut set = Set::default();
         let names = self.entries.iter().map(Entry::key);
         // Build a listpack in one step if the set is sure to end up as one.
-        let may_pack = |name: &[u8]| name.len() <= settings.set_max_listpack_value;
-        if names.len() <= settings.set_max_listpack_entries
+        let may_pack = |name: &[u8]| name.len() <= limits.listpack.max_value_bytes;
+        if names.len() <= limits.listpack.max_entries
             && names.clone().next().is_some_and(|first| parse_integer(first).is_none())
             && names.clone().all(may_pack)
             && names.clone().map(|name| Listpack::size_of(Item::Bytes(name))).sum::<usize>()
@@ -62,7 +62,7 @@ impl CollectionBuilder {
             }
         }
         for name in names {
-            if !set.insert(name, settings) {
+            if !set.insert(name, limits) {
                 return None;
             }
         }

@@ -172,7 +172,7 @@ mod tests {
                     if random.u8(..10) < removals {
                         assert_eq!(hash.remove(&name), model.remove(&name).is_some());
                     } else {
-                        hash.set(&name, &value, &Settings::default());
+                        hash.set(&name, &value, Settings::default().hash_limits());
                         model.insert(name, value.to_vec());
                     }
                 }
@@ -196,10 +196,10 @@ mod tests {
         let mut hash = Hash::default();
         let settings = Settings::default();
         for number in 0..20_000 {
-            hash.set(number.to_string().as_bytes(), b"old", &settings);
+            hash.set(number.to_string().as_bytes(), b"old", settings.hash_limits());
         }
         let first = Changes::between(None, Elements::Hash(hash.clone()));
-        hash.set(b"7", b"new", &settings);
+        hash.set(b"7", b"new", settings.hash_limits());
         let mut changes = Changes::between(Some(first), Elements::Hash(hash));
         let mut found = 0;
         assert!(!changes.advance([3, usize::MAX], |_| found += 1));

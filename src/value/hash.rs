@@ -9,7 +9,7 @@ use super::entry::{Entry, Payload};
 use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
-use crate::config::Settings;
+use crate::config::ListpackLimits;
 
 #[derive(Clone)]
 pub enum Hash {
@@ -30,10 +30,10 @@ impl Default for Hash {
 impl Hash {
     /// Uses a listpack from a snapshot or a payload as it is. Returns `None` if it is not a valid
     /// hash or exceeds the limits.
-    pub fn from_listpack(pack: Listpack, settings: &Settings) -> Option<Hash> {
+    pub fn from_listpack(pack: Listpack, limits: ListpackLimits) -> Option<Hash> {
         let is_valid = pack.len().is_multiple_of(2)
-            && pack.len() / 2 <= settings.hash_max_listpack_entries
-            && pack.iter().all(|item| item.bytes().len() <= settings.hash_max_listpack_value)
+            && pack.len() / 2 <= limits.max_entries
+            && pack.iter().all(|item| item.bytes().len() <= limits.max_value_bytes)
             && pack.is_surely_distinct(2);
         is_valid.then_some(Hash::Packed(pack))
     }
@@ -63,12 +63,12 @@ impl Hash {
 
     /// Sets a field, and returns whether it is new. A listpack becomes a table if it would exceed
     /// the limits.
-    pub fn set(&mut self, name: &[u8], value: &[u8], settings: &Settings) -> bool {
+    pub fn set(&mut self, name: &[u8], value: &[u8], limits: ListpackLimits) -> bool {
         if let Hash::Packed(pack) = self {
             let index = find(pack, name).map(|(index, _)| index);
             let new_len = pack.len() / 2 + usize::from(index.is_none());
-            let fits = name.len().max(value.len()) <= settings.hash_max_listpack_value
-                && new_len <= settings.hash_max_listpack_entries
+            let fits = name.len().max(value.len()) <= limits.max_value_bytes
+                && new_len <= limits.max_entries
                 && pack.as_bytes().len() + name.len() + value.len() < Listpack::MAX_BYTES;
             match index {
                 Some(index) if fits => pack.splice(index + 1..index + 2, &[Item::Bytes(value)]),
@@ -78,7 +78,7 @@ impl Hash {
                         Entry::with_bytes(&name.bytes(), &value.bytes(), None)
                     };
                     *self = Hash::Table(Arc::new(pack.iter().pairs().map(entry).collect()));
-                    return self.set(name, value, settings);
+                    return self.set(name, value, limits);
                 }
             }
             return index.is_none();
@@ -162,6 +162,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+    use crate::config::Settings;
 
     #[test]
     fn a_hash_acts_as_a_map_and_its_clones_stay_frozen() {
@@ -183,7 +184,7 @@ mod tests {
                     assert_eq!(hash.remove(&name), model.remove(&name).is_some(), "seed {seed}");
                 } else {
                     assert_eq!(
-                        hash.set(&name, &value, &Settings::default()),
+                        hash.set(&name, &value, Settings::default().hash_limits()),
                         model.insert(name, value).is_none()
                     );
                 }

@@ -10,7 +10,7 @@ use triomphe::Arc;
 use super::buffer::{Buffer, GrowableBuffer};
 use super::item::Item;
 use super::listpack::{Items, Listpack};
-use crate::config::Settings;
+use crate::config::ListLimits;
 use crate::memory::defrag::Compactor;
 use crate::memory::lazyfree;
 
@@ -135,19 +135,21 @@ impl List {
     }
 
     /// Inserts `element` before the one at `index`, or at the end if that is the length.
-    pub fn insert(&mut self, index: usize, element: &[u8], settings: &Settings) {
+    pub fn insert(&mut self, index: usize, element: &[u8], limits: ListLimits) {
         let item = Item::packed(element);
-        let limit = ChunkLimit::of(settings);
+        let chunk_limit = ChunkLimit::of(limits);
         match self {
-            List::Packed(pack) if limit.has_room(pack, item) => pack.splice(index..index, &[item]),
-            _ => self.chunks_mut().insert(index, item, limit),
+            List::Packed(pack) if chunk_limit.has_room(pack, item) => {
+                pack.splice(index..index, &[item])
+            }
+            _ => self.chunks_mut().insert(index, item, chunk_limit),
         }
     }
 
     /// Appends the elements of a listpack from a snapshot or a payload. The listpack is kept as it
     /// is if it makes a chunk of the right size.
-    pub fn append(&mut self, pack: Listpack, settings: &Settings) {
-        let limit = ChunkLimit::of(settings);
+    pub fn append(&mut self, pack: Listpack, limits: ListLimits) {
+        let chunk_limit = ChunkLimit::of(limits);
         let len = pack.len();
         let bytes = pack.as_bytes().len();
         let (last_len, last_bytes) = match self {
@@ -157,8 +159,8 @@ impl List {
                 None => (0, 0),
             },
         };
-        let fits_alone = limit.allows(len, bytes);
-        let fits_in_last = limit.allows(last_len + len, last_bytes + bytes);
+        let fits_alone = chunk_limit.allows(len, bytes);
+        let fits_in_last = chunk_limit.allows(last_len + len, last_bytes + bytes);
         if fits_alone && last_len == 0 {
             *self = List::Packed(pack);
         } else if fits_alone && !fits_in_last {
@@ -166,18 +168,18 @@ impl List {
             chunks.add(chunks.chunks.len(), pack.into_growable());
         } else {
             for item in pack.iter() {
-                self.insert(self.len(), &item.bytes(), settings);
+                self.insert(self.len(), &item.bytes(), limits);
             }
         }
     }
 
     /// Removes the elements in `range`, which must lie within the list.
-    pub fn remove(&mut self, range: Range<usize>, settings: &Settings) {
+    pub fn remove(&mut self, range: Range<usize>, limits: ListLimits) {
         match self {
             List::Packed(pack) => pack.splice(range, &[]),
             List::Chunked(chunks) => Arc::make_mut(chunks).remove(range),
         }
-        self.repack_if_small(settings);
+        self.repack_if_small(limits);
     }
 
     /// Removes up to `max_count` elements that equal `element`, and returns how many it removed.
@@ -186,7 +188,7 @@ impl List {
         element: &[u8],
         max_count: usize,
         from_back: bool,
-        settings: &Settings,
+        limits: ListLimits,
     ) -> usize {
         let unwanted = Item::packed(element);
         let mut left = max_count;
@@ -212,7 +214,7 @@ impl List {
                 chunks.drop_empty();
             }
         }
-        self.repack_if_small(settings);
+        self.repack_if_small(limits);
         max_count - left
     }
 
@@ -231,10 +233,10 @@ impl List {
     /// Converts back to a single listpack at half the limit. A list near the limit itself would
     /// convert back and forth.
     #[inline]
-    fn repack_if_small(&mut self, settings: &Settings) {
+    fn repack_if_small(&mut self, limits: ListLimits) {
         if let List::Chunked(chunks) = self
             && chunks.chunks.len() <= 1
-            && ChunkLimit::of(settings).allows(2 * chunks.len, 2 * chunks.packed_bytes)
+            && ChunkLimit::of(limits).allows(2 * chunks.len, 2 * chunks.packed_bytes)
         {
             *self = List::Packed(self.iter().collect());
         }
@@ -278,8 +280,8 @@ struct ChunkLimit {
 impl ChunkLimit {
     /// Decodes `list-max-listpack-size`. From -1 to -5 it means 4 KB to 64 KB, and otherwise it is
     /// a number of elements.
-    fn of(settings: &Settings) -> ChunkLimit {
-        match settings.list_max_listpack_size {
+    fn of(limits: ListLimits) -> ChunkLimit {
+        match limits.max_listpack_size {
             class @ ..0 => {
                 ChunkLimit { elements: usize::MAX, bytes: 2048 << class.unsigned_abs().min(5) }
             }
@@ -342,10 +344,12 @@ impl Chunks {
         })
     }
 
-    fn insert(&mut self, index: usize, item: Item, limit: ChunkLimit) {
+    fn insert(&mut self, index: usize, item: Item, chunk_limit: ChunkLimit) {
         let (number, offset) = self.locate(index);
         let has_room = |number| {
-            self.chunks.get(number).is_some_and(|chunk: &Chunk| limit.has_room(&chunk.pack, item))
+            self.chunks
+                .get(number)
+                .is_some_and(|chunk: &Chunk| chunk_limit.has_room(&chunk.pack, item))
         };
         if has_room(number) {
             self.change(number, |pack| pack.splice(offset..offset, &[item]));
@@ -356,7 +360,7 @@ impl Chunks {
             let back = chunk.pack.range(offset..len).collect();
             self.change(number, |pack| pack.splice(offset..len, &[]));
             self.add(number + 1, back);
-            self.insert(index, item, limit);
+            self.insert(index, item, chunk_limit);
         } else if number > 0 && has_room(number - 1) {
             self.change(number - 1, |pack| pack.push(&[item]));
         } else {
@@ -437,6 +441,7 @@ impl Drop for Chunks {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Settings;
 
     fn listed<'a>(items: impl Iterator<Item = Item<'a>>) -> Vec<Vec<u8>> {
         items.map(|item| item.bytes().to_vec()).collect()
@@ -469,7 +474,7 @@ mod tests {
                 );
                 match random.u8(..16) {
                     0 => {
-                        list.remove(range.clone(), &settings);
+                        list.remove(range.clone(), settings.list_limits());
                         model.drain(range);
                     }
                     1 => {
@@ -487,13 +492,18 @@ mod tests {
                             model.remove(at);
                         }
                         assert_eq!(
-                            list.remove_equal(&element, max_count, from_back, &settings),
+                            list.remove_equal(
+                                &element,
+                                max_count,
+                                from_back,
+                                settings.list_limits()
+                            ),
                             removed.len(),
                             "seed {seed}"
                         );
                     }
                     _ => {
-                        list.insert(index, &element, &settings);
+                        list.insert(index, &element, settings.list_limits());
                         model.insert(index, element);
                     }
                 }

@@ -10,7 +10,7 @@ use super::entry::Entry;
 use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
-use crate::config::Settings;
+use crate::config::SetLimits;
 use crate::util::number::parse_integer;
 
 #[derive(Clone)]
@@ -57,7 +57,7 @@ impl Set {
 
     /// Adds a member, and returns whether it is new. The encoding changes if the member does not
     /// fit the current one.
-    pub fn insert(&mut self, member: &[u8], settings: &Settings) -> bool {
+    pub fn insert(&mut self, member: &[u8], limits: SetLimits) -> bool {
         if let Set::Table(table) = self {
             let Err(vacant) = table.find(member) else { return false };
             Arc::make_mut(table).insert(vacant, Entry::with_bytes(member, b"", None));
@@ -67,15 +67,14 @@ impl Set {
             return false;
         }
         let len = self.len() + 1;
-        let may_pack = len <= settings.set_max_listpack_entries
-            && member.len() <= settings.set_max_listpack_value
+        let may_pack = len <= limits.listpack.max_entries
+            && member.len() <= limits.listpack.max_value_bytes
             && self.heap_bytes() * 2 + member.len() < Listpack::MAX_BYTES;
         match (&mut *self, parse_integer(member)) {
             (Set::Integers(numbers), Some(number)) => {
-                let max_len =
-                    settings.set_max_intset_entries.min(Listpack::MAX_BYTES / size_of::<i64>());
+                let max_len = limits.max_intset_entries.min(Listpack::MAX_BYTES / size_of::<i64>());
                 if len > max_len {
-                    return self.insert_into_table(member, settings);
+                    return self.insert_into_table(member, limits);
                 }
                 let (before, after) =
                     numbers.split_at(numbers.partition_point(|&other| other < number));
@@ -85,7 +84,7 @@ impl Set {
             _ if may_pack => {
                 *self = Set::Packed(self.iter().chain([Item::Bytes(member)]).collect())
             }
-            _ => return self.insert_into_table(member, settings),
+            _ => return self.insert_into_table(member, limits),
         }
         true
     }
@@ -142,10 +141,10 @@ impl Set {
     }
 
     /// Converts the set to a hash table, and then adds `member`.
-    fn insert_into_table(&mut self, member: &[u8], settings: &Settings) -> bool {
+    fn insert_into_table(&mut self, member: &[u8], limits: SetLimits) -> bool {
         let entries = self.iter().map(|member| Entry::with_bytes(&member.bytes(), b"", None));
         *self = Set::Table(Arc::new(entries.collect()));
-        self.insert(member, settings)
+        self.insert(member, limits)
     }
 }
 
@@ -162,6 +161,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+    use crate::config::Settings;
 
     #[test]
     fn a_set_acts_as_its_model_and_its_clones_stay_frozen() {
@@ -180,7 +180,7 @@ mod tests {
                     assert_eq!(set.remove(&member), model.remove(&member), "seed {seed}");
                 } else {
                     assert_eq!(
-                        set.insert(&member, &Settings::default()),
+                        set.insert(&member, Settings::default().set_limits()),
                         model.insert(member),
                         "seed {seed}"
                     );

@@ -148,10 +148,10 @@ pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result 
 /// Damage is kept for later, since a request's other faults are told first.
 fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Damage>> {
     let (key, payload) = (&args[1], args.text(3));
-    let allowed = Expansion::for_clients(&ctx.session.settings);
+    let allowed = Expansion::for_clients(ctx.session.settings.max_string_bytes());
     if payload.len() <= QUICK_DECODED_BYTES {
         let quick = Expansion { total: QUICK_DECODED_BYTES, ..allowed };
-        match rdb::restore(payload, key, &ctx.session.settings, quick) {
+        match rdb::restore(payload, key, ctx.session.settings.encoding_limits(), quick) {
             Err(Damage::Expansion) => {}
             decoded => return Ok(decoded),
         }
@@ -159,7 +159,9 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Da
     // Not worth decoding if it would only be redirected, or parked and decoded again.
     ctx.enter_slot(args)?;
     ctx.leave_slots();
-    Ok(block_in_place(|| rdb::restore(payload, key, &ctx.session.settings, allowed)))
+    Ok(block_in_place(|| {
+        rdb::restore(payload, key, ctx.session.settings.encoding_limits(), allowed)
+    }))
 }
 
 /// A payload for the feed, unless Redis 7.0 can read the one that `entry` came from.

@@ -114,7 +114,8 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     if let Some(destination) = options.destination {
         let mut list = List::default();
         block_in_place_if(is_slow, || {
-            let push = |element: Vec<u8>| list.insert(list.len(), &element, ctx.settings);
+            let push =
+                |element: Vec<u8>| list.insert(list.len(), &element, ctx.settings.list_limits());
             sorted(&source, options).map(|elements| elements.into_iter().for_each(push))
         })?;
         ctx.reply.integer(list.len());

@@ -128,7 +128,9 @@ fn push_all<'e>(
     elements: impl Iterator<Item = &'e [u8]>,
 ) -> Result<usize> {
     Ok(ctx.db.edit(key, |list: &mut List| {
-        elements.for_each(|element| list.insert(end.of(list, 0).start, element, ctx.settings));
+        elements.for_each(|element| {
+            list.insert(end.of(list, 0).start, element, ctx.settings.list_limits())
+        });
         (list.len(), Some(EventClass::LIST.event(if end == Left { "lpush" } else { "rpush" })))
     })?)
 }
@@ -148,7 +150,7 @@ fn take(
             .when(!place.is_empty());
         block_in_place_if(count > 1 && is_slow_to_cut(list, place.len()), || {
             write(ctx.reply, list, place.clone());
-            list.remove(place, ctx.settings);
+            list.remove(place, ctx.settings.list_limits());
         });
         ((), event)
     })?)

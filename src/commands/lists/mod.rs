@@ -170,8 +170,11 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
     let list = ctx.db.peek_at::<List>(&args[1])?.ok_or(Error::NoSuchKey)?;
     let place = place(list, args.integer(2)?).ok_or(Error::new("index out of range"))?;
     ctx.db.edit(&args[1], |list: &mut List| {
-        list.remove(place.clone(), ctx.settings);
-        (list.insert(place.start, &args[3], ctx.settings), Some(EventClass::LIST.event("lset")))
+        list.remove(place.clone(), ctx.settings.list_limits());
+        (
+            list.insert(place.start, &args[3], ctx.settings.list_limits()),
+            Some(EventClass::LIST.event("lset")),
+        )
     })?;
     ctx.reply.ok();
     Ok(())
@@ -184,7 +187,7 @@ fn linsert(ctx: &mut Ctx, args: Args) -> Result {
             list.iter().position(|element| element == pivot)
         }) {
             Some(index) => {
-                list.insert(index + offset, &args[4], ctx.settings);
+                list.insert(index + offset, &args[4], ctx.settings.list_limits());
                 (list.len() as i64, Some(EventClass::LIST.event("linsert")))
             }
             None => (if list.len() == 0 { 0 } else { -1 }, None),
@@ -200,7 +203,7 @@ fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
         let is_slow = is_slow_to_search(list);
         let removed = block_in_place_if(is_slow, || {
-            list.remove_equal(&args[3], most, count < 0, ctx.settings)
+            list.remove_equal(&args[3], most, count < 0, ctx.settings.list_limits())
         });
         (removed, EventClass::LIST.event("lrem").when(removed > 0))
     })?;
@@ -213,8 +216,8 @@ fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     ctx.db.edit(&args[1], |list: &mut List| {
         let kept = index_range(start, stop, list.len());
         block_in_place_if(is_slow_to_cut(list, list.len() - kept.len()), || {
-            list.remove(kept.end..list.len(), ctx.settings);
-            list.remove(0..kept.start, ctx.settings);
+            list.remove(kept.end..list.len(), ctx.settings.list_limits());
+            list.remove(0..kept.start, ctx.settings.list_limits());
         });
         // As in Redis, it counts as a change even if it removes nothing.
         ((), Some(EventClass::LIST.event("ltrim")))

@@ -109,7 +109,7 @@ impl Expression {
 
     fn evaluate(&self, settings: &Settings) -> Set {
         let mut result = Set::default();
-        self.members().for_each(|member| _ = result.insert(&member.bytes(), settings));
+        self.members().for_each(|member| _ = result.insert(&member.bytes(), settings.set_limits()));
         result
     }
 

@@ -60,7 +60,11 @@ pub fn commands() -> Vec<Command> {
 
 fn sadd(ctx: &mut Ctx, args: Args) -> Result {
     let added = ctx.db.edit(&args[1], |set: &mut Set| {
-        let added = args.from(2).iter().filter(|member| set.insert(member, ctx.settings)).count();
+        let added = args
+            .from(2)
+            .iter()
+            .filter(|member| set.insert(member, ctx.settings.set_limits()))
+            .count();
         (added, SADD.when(added > 0))
     })?;
     ctx.reply.integer(added);
@@ -130,7 +134,9 @@ fn smove(ctx: &mut Ctx, args: Args) -> Result {
     let is_member = source.is_some_and(|set| set.contains(member));
     if is_member && from != to {
         ctx.db.edit(from, |set: &mut Set| (set.remove(member), Some(SREM)))?;
-        ctx.db.edit(to, |set: &mut Set| ((), SADD.when(set.insert(member, ctx.settings))))?;
+        ctx.db.edit(to, |set: &mut Set| {
+            ((), SADD.when(set.insert(member, ctx.settings.set_limits())))
+        })?;
     }
     ctx.reply.flag(is_member);
     Ok(())

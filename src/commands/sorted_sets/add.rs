@@ -87,9 +87,9 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
     let increments = options.contains(AddOptions::INCR);
     let (mut added, mut changed, mut last_score) = (0, 0, None);
     let add_all = |set: &mut SortedSet| {
-        set.expect(members.len(), ctx.settings);
+        set.expect(members.len(), ctx.settings.sorted_set_limits());
         for &(name, given) in members {
-            set.update(name, ctx.settings, |old| {
+            set.update(name, ctx.settings.sorted_set_limits(), |old| {
                 last_score = options.new_score(old, given);
                 let new = last_score.filter(|score| !score.is_nan() && Some(*score) != old)?;
                 added += usize::from(old.is_none());

@@ -65,5 +65,9 @@ pub fn take(ranks: &mut Range<usize>, count: usize, reverse: bool) -> Range<usiz
 /// Puts `set` in place of whatever `key` held, and replies with its size.
 pub fn store(ctx: &mut Ctx, key: &[u8], set: SortedSet, event: &'static str) {
     ctx.reply.integer(set.len());
-    ctx.db.set_collection(key, set.compacted(ctx.settings), EventClass::ZSET.event(event));
+    ctx.db.set_collection(
+        key,
+        set.compacted(ctx.settings.sorted_set_limits()),
+        EventClass::ZSET.event(event),
+    );
 }

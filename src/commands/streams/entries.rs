@@ -33,7 +33,7 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     let (id, trimmed) = ctx.db.edit(key, |stream: &mut Stream| {
         let added = id.after(stream.log().last_id, now).map(|id| {
             let log = stream.log_mut();
-            log.append(id, words.iter(), ctx.settings);
+            log.append(id, words.iter(), ctx.settings.stream_limits());
             (id, trim.map_or(0, |trim| trim_log(log, trim)))
         });
         let event = EventClass::STREAM.event("xadd").when(added.is_ok());

@@ -153,7 +153,11 @@ mod tests {
         }
         let has_writer = |change: fn(&mut Stream)| {
             let mut stream = Stream::default();
-            stream.log_mut().append(1.into(), [&b"f"[..], b"v"].into_iter(), &Settings::default());
+            stream.log_mut().append(
+                1.into(),
+                [&b"f"[..], b"v"].into_iter(),
+                Settings::default().stream_limits(),
+            );
             change(&mut stream);
             write(b"k", &stream).is_some()
         };

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use super::{ACTIVE_TIMES, opcode};
-use crate::config::Settings;
+use crate::config::RdbOptions;
 use crate::rdb::check::{Checked, Names};
 use crate::rdb::read::{Damage, Expansion, Reader};
 use crate::rdb::{Source, stream};
@@ -13,8 +13,10 @@ use crate::value::{Entry, Usage};
 
 /// A reader of a snapshot. Call [`FileReader::record`] until it returns `None`.
 pub struct FileReader<'a, R> {
-    reader: Reader<'a, &'a mut Source<R>>,
+    reader: Reader<&'a mut Source<R>>,
+    /// Whether the file ends with a checksum, as it does from RDB version 5 on.
     has_checksum: bool,
+    verifies_checksum: bool,
     now: UnixMillis,
     next_key: KeyMetadata,
     /// The latest key. The buffer is reused.
@@ -45,8 +47,8 @@ struct KeyMetadata {
 
 impl<'a, R: Read> FileReader<'a, R> {
     /// Reads the header, and checks that its version is supported.
-    pub fn open(input: &'a mut Source<R>, settings: &'a Settings) -> Result<Self, Damage> {
-        let mut reader = Reader { input, settings, expansion: Expansion::ANY };
+    pub fn open(input: &'a mut Source<R>, options: RdbOptions) -> Result<Self, Damage> {
+        let mut reader = Reader { input, limits: options.limits, expansion: Expansion::ANY };
         let (digits, readable) = match &reader.array::<9>()? {
             [b'R', b'E', b'D', b'I', b'S', digits @ ..] => (digits.to_vec(), 1..=12),
             [b'V', b'A', b'L', b'K', b'E', b'Y', digits @ ..] => (digits.to_vec(), 80..=80),
@@ -60,6 +62,7 @@ impl<'a, R: Read> FileReader<'a, R> {
         Ok(FileReader {
             reader,
             has_checksum: version >= 5,
+            verifies_checksum: options.checksum,
             now: UnixMillis::now(),
             next_key: KeyMetadata::default(),
             key: PagedBuf::default(),
@@ -162,7 +165,7 @@ impl<'a, R: Read> FileReader<'a, R> {
     fn verify_checksum(&mut self) -> Result<(), Damage> {
         let actual = self.reader.input.take_checksum();
         let stated = if self.has_checksum { u64::from_le_bytes(self.reader.array()?) } else { 0 };
-        let must_verify = self.reader.settings.rdbchecksum && stated != 0;
+        let must_verify = self.verifies_checksum && stated != 0;
         if must_verify && actual.is_some_and(|actual| actual != stated) {
             return Err(Damage::Format("the checksum is wrong"));
         }

@@ -12,7 +12,7 @@ fn read(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
     let mut source = Source::new(bytes);
     let settings = Settings::default();
     let mut entries = Vec::new();
-    let mut reader = FileReader::open(&mut source, &settings)?;
+    let mut reader = FileReader::open(&mut source, settings.rdb_options())?;
     while let Some(record) = reader.record()? {
         if let Record::Key(kind) = record {
             entries.extend(reader.entry(kind)?);
@@ -23,7 +23,7 @@ fn read(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
 
 fn written(entries: &[Entry]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut writer = FileWriter::new(&mut bytes, &Settings::default());
+    let mut writer = FileWriter::new(&mut bytes, Settings::default().rdb_options());
     writer.aux("unknown", 7);
     writer.database(entries.len() as u64, 0);
     for entry in entries {
@@ -98,7 +98,7 @@ fn passes_check(bytes: &[u8]) -> bool {
     let mut add = |fingerprint| fingerprints.push(fingerprint);
     let mut names = Names::new(&mut add);
     let mut check = || {
-        let mut reader = FileReader::open(&mut source, &settings)?;
+        let mut reader = FileReader::open(&mut source, settings.rdb_options())?;
         while let Some(record) = reader.record()? {
             if let Record::Key(kind) = record {
                 reader.check_entry(kind, &mut names)?;
@@ -115,7 +115,7 @@ fn every_layout() -> Vec<u8> {
     let mut stream = Stream::default();
     let ids = [1, 2, 3].map(StreamId::from);
     for id in ids {
-        stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), &settings);
+        stream.log_mut().append(id, [&b"f"[..], b"v"].into_iter(), settings.stream_limits());
     }
     let mut group = Group::new(ids[1], None);
     for (id, name) in ids.into_iter().zip([b"a", b"b"]) {

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use crc_fast::Digest;
 
 use super::{ACTIVE_TIMES, opcode};
-use crate::config::{Settings, Victim};
+use crate::config::{RdbOptions, Victim};
 use crate::rdb::lzf::Compressor;
 use crate::rdb::write::{Sink, Writer, kind_of};
 use crate::rdb::{WRITTEN_VERSION, start_checksum, stream};
@@ -37,18 +37,18 @@ struct Output<W> {
 }
 
 impl<W: Write> FileWriter<W> {
-    pub fn new(output: W, settings: &Settings) -> FileWriter<W> {
+    pub fn new(output: W, options: RdbOptions) -> FileWriter<W> {
         let sink = Output {
             output,
             buffer: format!("REDIS{WRITTEN_VERSION:04}").into_bytes(),
-            digest: settings.rdbchecksum.then(start_checksum),
-            compressor: settings.rdbcompression.then(Compressor::default),
+            digest: options.checksum.then(start_checksum),
+            compressor: options.compression.then(Compressor::default),
             outcome: Ok(()),
         };
         FileWriter {
             writer: Writer { sink },
-            victim: settings.maxmemory_policy.victim(),
-            lfu_decay_minutes: settings.lfu_decay_time,
+            victim: options.maxmemory_policy.victim(),
+            lfu_decay_minutes: options.lfu_decay_minutes,
             now: UnixMillis::now(),
         }
     }

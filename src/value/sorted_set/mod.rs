@@ -19,7 +19,7 @@ use super::builder::CollectionBuilder;
 use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
-use crate::config::Settings;
+use crate::config::ListpackLimits;
 use crate::memory::defrag::Compactor;
 use crate::memory::prefetch::Prefetcher;
 use crate::util::number::{Double, parse_double};
@@ -71,8 +71,8 @@ impl SortedSet {
 
     /// Uses a listpack from a snapshot or a payload as it is. Returns `None` if it is not a valid
     /// sorted set in order, or exceeds the limits.
-    pub fn from_listpack(pack: Listpack, settings: &Settings) -> Option<SortedSet> {
-        if !pack.len().is_multiple_of(2) || pack.len() / 2 > settings.zset_max_listpack_entries {
+    pub fn from_listpack(pack: Listpack, limits: ListpackLimits) -> Option<SortedSet> {
+        if !pack.len().is_multiple_of(2) || pack.len() / 2 > limits.max_entries {
             return None;
         }
         let mut previous: Option<Scored> = None;
@@ -86,7 +86,7 @@ impl SortedSet {
             let is_in_order = previous.is_none_or(|(previous_name, previous_score)| {
                 Boundary::before(&bytes, score).is_after(previous_score, || previous_name.bytes())
             });
-            if !is_in_order || bytes.len() > settings.zset_max_listpack_value {
+            if !is_in_order || bytes.len() > limits.max_value_bytes {
                 return None;
             }
             previous = Some((name, score));
@@ -201,7 +201,7 @@ impl SortedSet {
     pub fn update(
         &mut self,
         name: &[u8],
-        settings: &Settings,
+        limits: ListpackLimits,
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
     ) -> Option<f64> {
         let pack = match self {
@@ -222,8 +222,7 @@ impl SortedSet {
             pack.splice(2 * rank..2 * rank + 2, &[]);
         }
         let is_allowed = old.is_some()
-            || (pack.len() / 2 < settings.zset_max_listpack_entries
-                && name.len() <= settings.zset_max_listpack_value);
+            || (pack.len() / 2 < limits.max_entries && name.len() <= limits.max_value_bytes);
         if is_allowed && has_room(pack, name) {
             insert(pack, packed_rank(pack, Boundary::before(name, score)), name, score);
         } else {
@@ -234,29 +233,29 @@ impl SortedSet {
 
     /// Prepares for adding `count` members: converts a listpack to the indexed encoding at once if
     /// they cannot fit.
-    pub fn expect(&mut self, count: usize, settings: &Settings) {
-        if matches!(self, SortedSet::Packed(_)) && count > settings.zset_max_listpack_entries {
+    pub fn expect(&mut self, count: usize, limits: ListpackLimits) {
+        if matches!(self, SortedSet::Packed(_)) && count > limits.max_entries {
             *self = self.iter().collect();
         }
     }
 
     /// Returns the same set, converted to a listpack if it fits the limits.
-    pub fn compacted(self, settings: &Settings) -> SortedSet {
-        match self.to_listpack(settings) {
+    pub fn compacted(self, limits: ListpackLimits) -> SortedSet {
+        match self.to_listpack(limits) {
             Some(pack) => SortedSet::Packed(pack),
             None => self,
         }
     }
 
     /// Encodes an indexed set as a listpack. Returns `None` if it is one already, or does not fit.
-    fn to_listpack(&self, settings: &Settings) -> Option<Listpack> {
-        if matches!(self, SortedSet::Packed(_)) || self.len() > settings.zset_max_listpack_entries {
+    fn to_listpack(&self, limits: ListpackLimits) -> Option<Listpack> {
+        if matches!(self, SortedSet::Packed(_)) || self.len() > limits.max_entries {
             return None;
         }
         let mut pack = Listpack::default();
         for (rank, (name, score)) in self.iter().enumerate() {
             let name = name.bytes();
-            if name.len() > settings.zset_max_listpack_value || !has_room(&pack, &name) {
+            if name.len() > limits.max_value_bytes || !has_room(&pack, &name) {
                 return None;
             }
             insert(&mut pack, rank, &name, score);

@@ -1,4 +1,5 @@
 use super::*;
+use crate::config::Settings;
 
 /// Scores and names, in order.
 type Model = Vec<(f64, Vec<u8>)>;
@@ -45,7 +46,7 @@ fn a_sorted_set_acts_as_a_sorted_vector_and_its_clones_stay_frozen() {
                 assert_eq!(set.remove(&name), old.is_some());
             } else {
                 let score = f64::from([random.i32(-50..50), step, -step][seed as usize / 3]) / 4.0;
-                assert_eq!(set.update(&name, &settings, |_| Some(score)), old);
+                assert_eq!(set.update(&name, settings.sorted_set_limits(), |_| Some(score)), old);
                 let member = (score, name);
                 model.insert(model.partition_point(|other| *other < member), member);
             }
@@ -65,7 +66,7 @@ fn a_sorted_set_acts_as_a_sorted_vector_and_its_clones_stay_frozen() {
         }
         for (view, model) in views {
             assert!(listed(view.iter()) == model);
-            assert!(listed(view.compacted(&settings).iter()) == model);
+            assert!(listed(view.compacted(settings.sorted_set_limits()).iter()) == model);
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::id::{IdRange, StreamId};
 use super::node::{Node, StreamEntry};
 use super::sorted_map::SortedMap;
-use crate::config::Settings;
+use crate::config::StreamLimits;
 use crate::memory::lazyfree;
 use crate::value::Listpack;
 
@@ -88,15 +88,15 @@ impl Log {
         &mut self,
         id: StreamId,
         fields: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
-        settings: &Settings,
+        limits: StreamLimits,
     ) {
         self.forget_deleted_from(id);
         let zero_as_unlimited = |limit: usize| if limit == 0 { usize::MAX } else { limit };
-        let max_bytes = zero_as_unlimited(settings.stream_node_max_bytes).min(Listpack::MAX_BYTES);
+        let max_bytes = zero_as_unlimited(limits.node_max_bytes).min(Listpack::MAX_BYTES);
         let added_bytes: usize = fields.clone().map(<[u8]>::len).sum();
         let has_room = self.nodes.last().is_some_and(|(_, node)| {
             node.listpack_bytes() + added_bytes < max_bytes
-                && node.record_count() < zero_as_unlimited(settings.stream_node_max_entries)
+                && node.record_count() < zero_as_unlimited(limits.node_max_entries)
         });
         if !has_room {
             if let Some(full) = self.nodes.last_mut() {

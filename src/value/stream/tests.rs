@@ -69,7 +69,7 @@ fn a_log_acts_as_a_map_and_its_clones_stay_frozen() {
                     let item = |_| random.choice(["f", "f", "f", "", "-7"]).unwrap().into();
                     let fields: Vec<Vec<u8>> = (0..2 + step % 5 / 4 * 2).map(item).collect();
                     top += random.u64(1..3);
-                    log.append(id(top), fields.iter().map(Vec::as_slice), &settings);
+                    log.append(id(top), fields.iter().map(Vec::as_slice), settings.stream_limits());
                     model.insert(id(top), fields);
                 }
             }
@@ -167,7 +167,7 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
                 }
                 1..7 => {
                     top += 1;
-                    log.append(id(top), [&b"f"[..], b"v"].into_iter(), &settings);
+                    log.append(id(top), [&b"f"[..], b"v"].into_iter(), settings.stream_limits());
                 }
                 _ => {
                     if let Some(next) = log.range(unread).next() {
@@ -189,7 +189,11 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
 fn whatever_damage_to_a_node_passes_reads_the_same_both_ways() {
     let mut log = Log::default();
     for (number, name) in [(4, "f"), (5, "g"), (6, "f"), (900, "f")] {
-        log.append(id(number), [name.as_bytes(), b"value"].into_iter(), &Settings::default());
+        log.append(
+            id(number),
+            [name.as_bytes(), b"value"].into_iter(),
+            Settings::default().stream_limits(),
+        );
     }
     log.delete(id(6));
     let valid = log.nodes().first().unwrap().1.to_listpack();

@@ -12,7 +12,12 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(settings);
 
 /// A key that fails this would keep the node from loading its own snapshot.
 pub fn assert_restorable(entry: &Entry) {
-    let copy = rdb::restore(rdb::dump(entry).text(), entry.key(), &SETTINGS, Expansion::ANY);
+    let copy = rdb::restore(
+        rdb::dump(entry).text(),
+        entry.key(),
+        SETTINGS.encoding_limits(),
+        Expansion::ANY,
+    );
     let mut copy = copy.unwrap_or_else(|damage| panic!("{}: {damage}", entry.key().escape_ascii()));
     copy.set_deadline(entry.deadline());
     assert_same(std::slice::from_ref(entry), &[copy]);

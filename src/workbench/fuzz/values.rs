@@ -22,8 +22,11 @@ pub fn payload(input: &[u8]) -> bool {
     let mut payload = [input, &[10, 0]].concat();
     payload.extend(crc(&payload).to_le_bytes());
     _ = rdb::restore_libraries(PagedBytes::Flat(&payload));
-    let in_pieces = rdb::restore_from(&payload[..], KEY, &SETTINGS, Expansion::ANY);
-    let Ok(entry) = rdb::restore(PagedBytes::Flat(&payload), KEY, &SETTINGS, Expansion::ANY) else {
+    let in_pieces =
+        rdb::restore_from(&payload[..], KEY, SETTINGS.encoding_limits(), Expansion::ANY);
+    let Ok(entry) =
+        rdb::restore(PagedBytes::Flat(&payload), KEY, SETTINGS.encoding_limits(), Expansion::ANY)
+    else {
         return false;
     };
     assert_restorable(&entry);
@@ -69,7 +72,7 @@ pub fn snapshot_seeds() -> Seeds {
 
 fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
     let (mut source, mut entries) = (Source::new(bytes), Vec::new());
-    let mut reader = FileReader::open(&mut source, &SETTINGS)?;
+    let mut reader = FileReader::open(&mut source, SETTINGS.rdb_options())?;
     while let Some(record) = reader.record()? {
         match record {
             Record::Key(kind) => entries.extend(reader.entry(kind)?),
@@ -83,7 +86,7 @@ fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
 
 pub fn write_snapshot(entries: &[Entry], library: Option<&str>) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut file = FileWriter::new(&mut bytes, &SETTINGS);
+    let mut file = FileWriter::new(&mut bytes, SETTINGS.rdb_options());
     file.aux("repl-offset", 1);
     library.inspect(|source| file.library(source.as_bytes()));
     file.database(entries.len() as u64, 0);
