@@ -51,7 +51,7 @@ impl Node {
         commands: &'static CommandTable,
         store: Arc<Store>,
         machine: Cluster,
-        tls: tls::Current,
+        tls: tls::NodeContexts,
     ) -> Node {
         let workers = settings.borrow().worker_count();
         let cluster = Arc::new(SharedCluster::new(machine, store.clone()));

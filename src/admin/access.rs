@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::shell::shell_word;
 use super::{Error, Result, fail};
-use crate::net::tls::{Caller, CallerOptions};
+use crate::net::tls::{TlsConnector, TlsOptions};
 
 /// The environment variable that holds the password. redis-cli reads the same one.
 pub const PASSWORD_VARIABLE: &str = "REDISCLI_AUTH";
@@ -59,7 +59,7 @@ pub struct AccessOptions {
 pub struct Access {
     /// The arguments of AUTH, if any.
     pub login: Arc<[String]>,
-    pub tls: Option<Caller>,
+    pub tls: Option<TlsConnector>,
     /// The command-line options that it was made from, except for the password.
     options: Arc<[String]>,
     /// Maps the addresses that clients are told to the nodes' own addresses. It is filled only when
@@ -76,7 +76,7 @@ impl Access {
         }
         let mut tls = None;
         if options.tls {
-            tls = Some(Caller::new(&options.for_tls()).map_err(Error::Failed)?);
+            tls = Some(TlsConnector::new(&options.for_tls()).map_err(Error::Failed)?);
         }
         Ok(Access {
             login: options.user.iter().cloned().chain(password).collect(),
@@ -118,8 +118,8 @@ impl Access {
 }
 
 impl AccessOptions {
-    fn for_tls(&self) -> CallerOptions<'_> {
-        CallerOptions {
+    fn for_tls(&self) -> TlsOptions<'_> {
+        TlsOptions {
             cacert: self.cacert.as_deref(),
             cacertdir: self.cacertdir.as_deref(),
             insecure: self.insecure,

@@ -61,7 +61,7 @@ impl Connection {
             }
         };
         let address = socket.peer_addr().map_err(unreachable)?;
-        let stream = Stream::call(socket, access.tls.clone()).await.map_err(unreachable)?;
+        let stream = Stream::connect(socket, access.tls.clone()).await.map_err(unreachable)?;
         let mut connection = Connection {
             address,
             login: Vec::new(),
@@ -92,7 +92,7 @@ impl Connection {
 
     /// Sets how long a reply may take, and returns the earlier limit.
     pub fn set_timeout(&mut self, timeout: Duration) -> Duration {
-        std::mem::replace(&mut self.resp.patience, timeout)
+        std::mem::replace(&mut self.resp.timeout, timeout)
     }
 
     /// Runs a command, and fails on an error reply. It first waits for as long as the node is

@@ -4,14 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::BufReader;
 use tokio::time::timeout;
 
 use super::names::{Host, NodeId};
 use super::shared::SharedCluster;
 use crate::config::SharedSettings;
-use crate::net::client::{BUFFER_BYTES, CONNECT_TIMEOUT, PeerClient, denied, dial};
-use crate::net::tls::{self, Caller, Stream};
+use crate::net::client::{CONNECT_TIMEOUT, PeerClient, denied, dial};
+use crate::net::tls::{self, Stream, TlsConnector};
 use crate::resp::cmd;
 
 /// Opens connections to other nodes' client ports, with this node's TLS settings and password.
@@ -19,7 +18,7 @@ use crate::resp::cmd;
 pub struct Peers {
     pub settings: Arc<SharedSettings>,
     pub cluster: Arc<SharedCluster>,
-    pub tls: Arc<tls::Current>,
+    pub tls: Arc<tls::NodeContexts>,
 }
 
 impl Peers {
@@ -37,7 +36,7 @@ impl Peers {
         &self,
         host: &Host,
         port: u16,
-        tls: Option<Caller>,
+        tls: Option<TlsConnector>,
         patience: Duration,
     ) -> io::Result<PeerClient> {
         let mut wire = self.open(host, port, tls, patience).await?;
@@ -49,15 +48,15 @@ impl Peers {
         &self,
         host: &Host,
         port: u16,
-        tls: Option<Caller>,
+        tls: Option<TlsConnector>,
         patience: Duration,
     ) -> io::Result<PeerClient> {
         let bound = self.settings.borrow().bind.clone();
         let certain = bound.iter().filter(|it| !it.optional || it.ip.is_unspecified());
         let listening: Vec<_> = certain.map(|it| it.ip).collect();
         let stream = timeout(CONNECT_TIMEOUT, dial(host.as_str(), port, &listening)).await??;
-        let stream = Stream::call(stream, tls).await?;
-        Ok(PeerClient { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience })
+        let stream = Stream::connect(stream, tls).await?;
+        Ok(PeerClient::new(stream, patience))
     }
 
     async fn log_in(&self, wire: &mut PeerClient) -> io::Result<()> {

@@ -213,7 +213,7 @@ async fn find_copies<'a>(
 }
 
 async fn read_payload(wire: &mut PeerClient) -> Result<Option<Vec<u8>>, Failure> {
-    let line = wire.line().await?;
+    let line = wire.read_line().await?;
     if let Some(error) = line.strip_prefix('-') {
         return Err(Failure::Refused(error.into()));
     }

@@ -62,7 +62,7 @@ pub async fn serve_import(
     let thread = Handle::current().spawn_blocking(move || {
         runtime.block_on(async {
             // The worker must let go of it, or each packet would wake that on the busy core.
-            stream.move_here()?;
+            stream.move_to_current_runtime()?;
             answer(&migration, client, stream, request, &new_executor).await
         })
     });
@@ -96,7 +96,7 @@ async fn answer(
     let mut reply = Reply::default();
     reply.error(format!("ERR {failure}").as_bytes());
     stream.write_all(&reply.into_bytes()).await?;
-    stream.hang_up().await;
+    stream.close_gracefully().await;
     Ok(())
 }
 

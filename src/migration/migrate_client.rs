@@ -2,62 +2,72 @@
 //!
 //! Another Evenkeel node gets a huge value in pieces instead, as it is encoded. It answers each
 //! piece, so no wait is long however large the value is.
+//!
+//! MIGRATE blocks its thread, while the RESP client is async. So the connections belong to a
+//! runtime that has no thread of its own: a MIGRATE that has to wait polls the sockets itself, and
+//! depends on no worker.
 
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io;
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use redis_protocol::resp2::decode::decode;
-use redis_protocol::resp2::types::OwnedFrame;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::shipment::{Delivery, Shipment, Target};
 use crate::clients::CHUNKED_RESTORE_VERSION;
-use crate::net::arrival::has_hung_up;
-use crate::net::tls::{self, BlockingStream, Caller};
+use crate::net::ReplyHeader;
+use crate::net::client::PeerClient;
+use crate::net::tls::{self, Stream, TlsConnector};
 use crate::rdb;
 use crate::resp::{Arg, RespBuf, cmd};
 use crate::store::Closed;
+use crate::util::runtime::OnDemandRuntime;
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
-const MAX_CACHED_LINKS: usize = 64;
+const MAX_CACHED_CONNECTIONS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(10);
-/// Leaves the target room to add its clock.
-const LONGEST_TTL_MILLIS: u128 = i64::MAX as u128 - (1 << 44);
-const MAX_ANSWER_BYTES: u64 = 64 * 1024;
+/// The longest TTL that is sent. It leaves the target room to add its clock.
+const MAX_TTL_MILLIS: u128 = i64::MAX as u128 - (1 << 44);
+const MAX_REPLY_BYTES: u64 = 64 * 1024;
+/// Requests are sent once this many bytes of them have gathered.
 const BATCH_BYTES: u64 = 64 * 1024;
-/// A value that takes more is worth the round trips of going in pieces.
+/// A value that takes more memory than this is worth the round trips of going in pieces.
 const HUGE_BYTES: usize = 1 << 20;
 const MAX_UNANSWERED_PIECES: usize = 128;
 
-/// For a connection that is waited on with no timeout, so that it ends if its host has vanished.
+/// The TCP keepalive of a connection that is waited on with no timeout, so that the wait ends if
+/// its host has vanished.
 pub(super) const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(5)).with_interval(Duration::from_secs(5));
 
-/// What the target said to a request.
-type Answer = Result<(), String>;
+/// The target's reply to a request: `+OK`, or the text of an error.
+type TargetReply = Result<(), String>;
 
-/// Carries keys to other servers for MIGRATE, and keeps its connections for the next time.
+/// Sends keys to other servers for MIGRATE, and keeps its connections for the next time.
 pub struct MigrateClient {
-    tls: Arc<tls::Current>,
-    /// Least recently used first. A link in use is not here.
-    cached: Mutex<Vec<Link>>,
+    tls: Arc<tls::NodeContexts>,
+    /// The idle connections, least recently used first.
+    cached: Mutex<Vec<TargetConnection>>,
+    /// The runtime that all connections share. It exists only while there are any.
+    runtime: Mutex<Weak<OnDemandRuntime>>,
 }
 
 /// A connection that has logged in and selected its database.
-struct Link {
+struct TargetConnection {
     target: Target,
-    stream: BufReader<BlockingStream>,
+    client: PeerClient,
+    runtime: Arc<OnDemandRuntime>,
     last_used: Instant,
-    /// Until it has shown otherwise.
+    /// Whether the target accepts a value in pieces, which is assumed until it has refused one.
     takes_pieces: bool,
 }
 
+/// Why a MIGRATE has failed, in Redis's words.
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error("error or timeout connecting to the client")]
@@ -71,176 +81,201 @@ enum Failure {
 }
 
 impl MigrateClient {
-    /// Sends the keys, and blocks until the target has answered for each, or has failed to.
+    pub fn new(tls: Arc<tls::NodeContexts>) -> MigrateClient {
+        MigrateClient { tls, cached: Mutex::default(), runtime: Mutex::default() }
+    }
+
+    /// Sends the keys, and blocks until the target has replied for each, or has failed to. On a worker
+    /// it must be called within `block_in_place`.
     pub fn deliver(&self, shipment: &Shipment) -> Delivery {
         let mut delivery = Delivery::default();
-        let cached = self.take_cached(&shipment.target);
-        let outcome = match cached.map(|link| self.send(link, shipment, &mut delivery)) {
-            // The target may have closed a cached connection just as it was used.
-            Some(Err(failure)) if delivery.stored.is_empty() && failure.is_disconnection() => None,
-            outcome => outcome,
-        };
-        let outcome = outcome.unwrap_or_else(|| {
-            let link = Link::open(&shipment.target, self.tls.to_members(), shipment.timeout)?;
-            self.send(link, shipment, &mut delivery)
-        });
-        if let Err(failure) = outcome {
+        if let Err(failure) = self.send_with_retry(shipment, &mut delivery) {
             let code = if matches!(failure, Failure::Refused(_)) { "ERR" } else { "IOERR" };
             delivery.failure = Some((code, failure.to_string()));
         }
         delivery
     }
 
-    pub fn cached_links(&self) -> usize {
+    /// Returns the number of idle connections, for `migrate_cached_sockets` in INFO.
+    pub fn cached_connections(&self) -> usize {
         self.cached.lock().len()
     }
 
-    pub fn close_idle_links(&self) {
-        let idle: Vec<_> =
-            self.cached.lock().extract_if(.., |link| link.last_used.elapsed() > MAX_IDLE).collect();
-        drop(idle);
+    /// Closes the connections that have been idle for too long.
+    pub fn close_idle_connections(&self) {
+        let is_stale =
+            |connection: &mut TargetConnection| connection.last_used.elapsed() > MAX_IDLE;
+        let stale: Vec<_> = self.cached.lock().extract_if(.., is_stale).collect();
+        // They are closed outside the lock.
+        drop(stale);
     }
 
-    pub fn new(tls: Arc<tls::Current>) -> MigrateClient {
-        MigrateClient { tls, cached: Mutex::default() }
-    }
-
-    /// Takes the cached link to `target`, unless that has closed it.
-    fn take_cached(&self, target: &Target) -> Option<Link> {
-        let mut cached = self.cached.lock();
-        let place = cached.iter().rposition(|link| link.target == *target)?;
-        let link = cached.remove(place);
-        drop(cached);
-        if has_hung_up(link.stream.get_ref().socket().as_raw_fd()) {
-            return None;
+    /// Uses a cached connection if there is one, and a new one if there is none or it was broken.
+    fn send_with_retry(&self, shipment: &Shipment, delivery: &mut Delivery) -> Result<(), Failure> {
+        if let Some(connection) = self.take_cached(&shipment.target) {
+            match self.send(connection, shipment, delivery) {
+                // The target may have closed a cached connection just as it was used.
+                Err(failure) if delivery.stored.is_empty() && failure.is_disconnection() => {}
+                outcome => return outcome,
+            }
         }
-        Some(link)
+        let runtime = self.runtime().map_err(|_| Failure::Connecting)?;
+        let tls = self.tls.to_members();
+        let connection = TargetConnection::open(runtime, &shipment.target, tls, shipment.timeout)?;
+        self.send(connection, shipment, delivery)
     }
 
+    /// Sends the keys over one connection, which is cached afterwards unless it has failed.
     fn send(
         &self,
-        mut link: Link,
+        mut connection: TargetConnection,
         shipment: &Shipment,
         delivery: &mut Delivery,
     ) -> Result<(), Failure> {
-        link.set_timeout(shipment.timeout)?;
+        connection.client.timeout = shipment.timeout;
         let mut first_refusal = None;
-        let mut note = |number, answer| match answer {
-            Ok(()) => delivery.stored.push(number),
-            Err(refusal) => _ = first_refusal.get_or_insert(Failure::Refused(refusal)),
+        let mut on_reply = |index, reply| match reply {
+            Ok(()) => delivery.stored.push(index),
+            Err(error) => {
+                first_refusal.get_or_insert(Failure::Refused(error));
+            }
         };
-        if let Err(broken) = link.send_all(shipment, &mut note) {
-            delivery.closed = Some(link.close());
+        if let Err(broken) = connection.send_all(shipment, &mut on_reply) {
+            delivery.closed = Some(connection.half_close());
             return Err(first_refusal.unwrap_or(broken));
         }
-        link.last_used = Instant::now();
-        let evicted = {
-            let mut cached = self.cached.lock();
-            cached.push(link);
-            (cached.len() > MAX_CACHED_LINKS).then(|| cached.remove(0))
-        };
-        drop(evicted);
-        first_refusal.map_or(Ok(()), Err)
+        self.put_cached(connection);
+        match first_refusal {
+            Some(refusal) => Err(refusal),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes the cached connection to `target`, unless that has closed it.
+    fn take_cached(&self, target: &Target) -> Option<TargetConnection> {
+        let mut cached = self.cached.lock();
+        let index = cached.iter().rposition(|connection| connection.target == *target)?;
+        let connection = cached.remove(index);
+        drop(cached);
+        if connection.client.stream.get_ref().has_hung_up() {
+            return None;
+        }
+        Some(connection)
+    }
+
+    /// Caches a connection, and closes the least recently used one if there are too many.
+    fn put_cached(&self, mut connection: TargetConnection) {
+        connection.last_used = Instant::now();
+        let mut cached = self.cached.lock();
+        cached.push(connection);
+        if cached.len() > MAX_CACHED_CONNECTIONS {
+            let oldest = cached.remove(0);
+            drop(cached);
+            drop(oldest);
+        }
+    }
+
+    fn runtime(&self) -> io::Result<Arc<OnDemandRuntime>> {
+        let mut shared = self.runtime.lock();
+        if let Some(runtime) = shared.upgrade() {
+            return Ok(runtime);
+        }
+        let runtime = Arc::new(OnDemandRuntime::new()?);
+        *shared = Arc::downgrade(&runtime);
+        Ok(runtime)
     }
 }
 
-impl Link {
-    /// Waits for AUTH and SELECT to succeed, so that no key is sent to the wrong place.
-    fn open(target: &Target, tls: Option<Caller>, timeout: Duration) -> Result<Link, Failure> {
+impl TargetConnection {
+    /// Connects, and waits for AUTH and SELECT to succeed, so that no key is sent to the wrong place.
+    fn open(
+        runtime: Arc<OnDemandRuntime>,
+        target: &Target,
+        tls: Option<TlsConnector>,
+        timeout: Duration,
+    ) -> Result<TargetConnection, Failure> {
         let mut addresses = (target.host.as_str(), target.port)
             .to_socket_addrs()
             .map_err(|_| Failure::Connecting)?;
-        let stream =
+        let socket =
             addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
-        let stream = stream
-            .and_then(|stream| BlockingStream::call(stream, tls).ok())
-            .ok_or(Failure::Connecting)?;
-        let mut link = Link {
+        let socket = socket.ok_or(Failure::Connecting)?;
+        let stream = runtime.block_on(async {
+            let socket = into_async(socket).map_err(|_| Failure::Connecting)?;
+            // A failed TLS handshake is reported as a failure of the first write.
+            Stream::connect_within(socket, tls, timeout).await.map_err(Failure::Writing)
+        })?;
+        let mut connection = TargetConnection {
             target: target.clone(),
-            stream: BufReader::new(stream),
+            client: PeerClient::new(stream, timeout),
+            runtime,
             last_used: Instant::now(),
             takes_pieces: true,
         };
-        link.set_timeout(timeout)?;
         if !target.credentials.is_empty() {
-            let credentials = target.credentials.iter().map(|it| Arg::from(&it[..]));
-            let request: Vec<_> = cmd!["AUTH"].into_iter().chain(credentials).collect();
-            link.call(&request)?.map_err(Failure::Refused)?;
+            let mut request = Vec::from(cmd!["AUTH"]);
+            request.extend(target.credentials.iter().map(|word| Arg::from(&word[..])));
+            connection.call(&request)?.map_err(Failure::Refused)?;
         }
-        link.call(&cmd!["SELECT", target.database])?.map_err(Failure::Refused)?;
-        Ok(link)
+        connection.call(&cmd!["SELECT", target.database])?.map_err(Failure::Refused)?;
+        Ok(connection)
     }
 
-    /// Ends its output, and returns a wait for the target to close its end too. A target that has only
-    /// stalled runs what it has received before that.
-    fn close(self) -> Closed {
-        let socket = self.stream.get_ref().socket().try_clone().and_then(|socket| {
+    /// Ends the output, and returns a wait for the target to close its end too. A target that has only
+    /// stalled runs what it has received before that. The wait works on any runtime.
+    fn half_close(self) -> Closed {
+        let descriptor = self.client.stream.get_ref().socket().as_fd().try_clone_to_owned();
+        let socket = descriptor.map(TcpStream::from).and_then(|socket| {
             socket.shutdown(Shutdown::Write)?;
-            socket.set_nonblocking(true)?;
             SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
             Ok(socket)
         });
         Box::pin(async {
-            if let Ok(mut socket) = socket.and_then(tokio::net::TcpStream::from_std) {
+            if let Ok(mut socket) = socket.and_then(into_async) {
                 _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
             }
         })
     }
 
-    fn set_timeout(&self, timeout: Duration) -> Result<(), Failure> {
-        let stream = self.stream.get_ref().socket();
-        stream
-            .set_write_timeout(Some(timeout))
-            .and(stream.set_read_timeout(Some(timeout)))
-            .map_err(Failure::Writing)
-    }
-
-    /// Tells `note` the answer for each entry's number, in order.
+    /// Sends every entry, and calls `on_reply` with each one's index and reply, in order.
     fn send_all(
         &mut self,
         Shipment { entries, replace, .. }: &Shipment,
-        note: &mut impl FnMut(usize, Answer),
+        on_reply: &mut impl FnMut(usize, TargetReply),
     ) -> Result<(), Failure> {
-        let (mut requests, mut unanswered) = (RespBuf::default(), 0);
-        let option = &cmd!["REPLACE"][..usize::from(*replace)];
-        for (number, entry) in entries.iter().enumerate() {
+        let options: &[Arg<'_>] = if *replace { &cmd!["REPLACE"] } else { &[] };
+        let mut requests = RespBuf::default();
+        let mut first_unanswered = 0;
+        for (index, entry) in entries.iter().enumerate() {
             if self.takes_pieces && entry.memory_bytes() > HUGE_BYTES {
                 self.write(&mut requests)?;
-                self.collect(unanswered..number, note)?;
-                unanswered = number;
-                if let Some(answer) = self.send_in_pieces(entry, option)? {
-                    note(number, answer);
-                    unanswered += 1;
+                self.read_replies(first_unanswered..index, on_reply)?;
+                first_unanswered = index;
+                if let Some(reply) = self.send_in_pieces(entry, options)? {
+                    on_reply(index, reply);
+                    first_unanswered += 1;
                     continue;
                 }
             }
-            let (payload, ttl) = (rdb::dump(entry), time_to_live(entry));
-            let request = cmd!["RESTORE-ASKING", entry.key(), ttl, payload.text()];
-            requests.push_command(&[&request, option].concat());
+            let payload = rdb::dump(entry);
+            let request = cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.text()];
+            requests.push_command(&[&request, options].concat());
             if requests.len() >= BATCH_BYTES {
                 self.write(&mut requests)?;
             }
         }
         self.write(&mut requests)?;
-        self.collect(unanswered..entries.len(), note)
+        self.read_replies(first_unanswered..entries.len(), on_reply)
     }
 
-    fn collect(
-        &mut self,
-        mut numbers: Range<usize>,
-        note: &mut impl FnMut(usize, Answer),
-    ) -> Result<(), Failure> {
-        numbers.try_for_each(|number| self.read_answer().map(|answer| note(number, answer)))
-    }
-
-    /// `None` if the target has to get RESTORE instead.
+    /// Sends one huge value in pieces. Returns `None` if the target has to get RESTORE instead.
     fn send_in_pieces(
         &mut self,
         entry: &Entry,
-        option: &[Arg<'_>],
-    ) -> Result<Option<Answer>, Failure> {
+        options: &[Arg<'_>],
+    ) -> Result<Option<TargetReply>, Failure> {
         let begin = cmd!["SLOTMOVE", "BEGIN", CHUNKED_RESTORE_VERSION, entry.key()];
-        match self.call(&[&begin, option].concat())? {
+        match self.call(&[&begin, options].concat())? {
             // It does not know the command or its version, or does not allow it.
             Err(text) if text.starts_with("ERR ") || text.starts_with("NOPERM ") => {
                 self.takes_pieces = false;
@@ -249,8 +284,9 @@ impl Link {
             Err(refusal) => return Ok(Some(Err(refusal))),
             Ok(()) => {}
         }
-        let (mut request, mut unanswered) = (RespBuf::default(), 0);
-        // A refusal from here on ends the link, and with that the target drops what it has.
+        let mut request = RespBuf::default();
+        let mut unanswered = 0;
+        // A refusal from here on ends the connection, and with that the target drops what it has.
         rdb::dump_in_pieces(entry, |piece| {
             request.push_command(&cmd!["SLOTMOVE", "PIECE", piece]);
             self.write(&mut request)?;
@@ -258,51 +294,66 @@ impl Link {
                 unanswered += 1;
                 return Ok(());
             }
-            self.read_answer()?.map_err(Failure::Refused)
+            self.read_reply()?.map_err(Failure::Refused)
         })?;
-        (0..unanswered).try_for_each(|_| self.read_answer()?.map_err(Failure::Refused))?;
+        for _ in 0..unanswered {
+            self.read_reply()?.map_err(Failure::Refused)?;
+        }
         self.call(&cmd!["SLOTMOVE", "STORE", entry.key(), time_to_live(entry)]).map(Some)
     }
 
-    fn call(&mut self, words: &[Arg<'_>]) -> Result<Answer, Failure> {
-        let mut request = RespBuf::default();
-        request.push_command(words);
-        self.write(&mut request)?;
-        self.read_answer()
+    fn call(&mut self, words: &[Arg<'_>]) -> Result<TargetReply, Failure> {
+        self.runtime.block_on(self.client.send(words)).map_err(Failure::Writing)?;
+        self.read_reply()
     }
 
+    /// Sends the requests, and empties their buffer.
     fn write(&mut self, requests: &mut RespBuf) -> Result<(), Failure> {
-        let mut output = BufWriter::with_capacity(BATCH_BYTES as usize, self.stream.get_mut());
-        let written = requests.slices().try_for_each(|bytes| output.write_all(bytes));
-        let written = written.and_then(|()| output.flush());
-        // Dropping it would try again, and so wait for a second timeout.
-        _ = output.into_parts();
+        self.runtime.block_on(self.client.write(requests.slices())).map_err(Failure::Writing)?;
         requests.clear();
-        written.map_err(Failure::Writing)
+        Ok(())
     }
 
-    /// Only `+OK` counts as success: whatever else listens there has not stored the key.
-    fn read_answer(&mut self) -> Result<Answer, Failure> {
-        let mut line = Vec::new();
-        self.stream
-            .by_ref()
-            .take(MAX_ANSWER_BYTES)
-            .read_until(b'\n', &mut line)
-            .map_err(Failure::Reading)?;
-        // The decoder would reserve memory for the length of an array.
-        match decode(if matches!(line.first(), Some(b'+' | b'-')) { &line } else { b"" }) {
-            Ok(Some((OwnedFrame::SimpleString(status), _))) if status == b"OK" => Ok(Ok(())),
-            Ok(Some((OwnedFrame::Error(text), _))) => Ok(Err(text)),
-            _ if line.is_empty() => Err(Failure::Reading(io::ErrorKind::UnexpectedEof.into())),
-            _ => Err(Failure::Reading(io::ErrorKind::InvalidData.into())),
-        }
+    fn read_replies(
+        &mut self,
+        indexes: Range<usize>,
+        on_reply: &mut impl FnMut(usize, TargetReply),
+    ) -> Result<(), Failure> {
+        self.runtime.block_on(async {
+            for index in indexes {
+                on_reply(index, read_reply(&mut self.client).await?);
+            }
+            Ok(())
+        })
+    }
+
+    fn read_reply(&mut self) -> Result<TargetReply, Failure> {
+        self.runtime.block_on(read_reply(&mut self.client))
     }
 }
 
-/// Not the deadline, since the target's clock may differ. Zero means none.
+/// Reads one reply. Only `+OK` counts as success: whatever else listens there has not stored the key.
+async fn read_reply(client: &mut PeerClient) -> Result<TargetReply, Failure> {
+    let line = client.read_raw_line(MAX_REPLY_BYTES).await.map_err(Failure::Reading)?;
+    match ReplyHeader::parse_line(&line) {
+        Some(ReplyHeader::Status(b"OK")) => Ok(Ok(())),
+        Some(ReplyHeader::Error(text)) => Ok(Err(text)),
+        _ if line.is_empty() => Err(Failure::Reading(io::ErrorKind::UnexpectedEof.into())),
+        _ => Err(Failure::Reading(io::ErrorKind::InvalidData.into())),
+    }
+}
+
+/// Registers a socket with the current runtime.
+fn into_async(socket: TcpStream) -> io::Result<tokio::net::TcpStream> {
+    socket.set_nonblocking(true)?;
+    tokio::net::TcpStream::from_std(socket)
+}
+
+/// Returns an entry's TTL in milliseconds, or 0 for none. A deadline is not sent, since the target's
+/// clock may differ.
 fn time_to_live(entry: &Entry) -> u64 {
     entry.deadline().map_or(0, |deadline| {
-        (deadline - UnixMillis::now()).as_millis().clamp(1, LONGEST_TTL_MILLIS) as u64
+        (deadline - UnixMillis::now()).as_millis().clamp(1, MAX_TTL_MILLIS) as u64
     })
 }
 

@@ -80,6 +80,6 @@ impl Migration {
 
     /// Writes its part of INFO's section Stats.
     pub fn write_stats_info(&self, info: &mut Info) {
-        info.field("migrate_cached_sockets", self.client.cached_links());
+        info.field("migrate_cached_sockets", self.client.cached_connections());
     }
 }

@@ -17,8 +17,8 @@ use super::reply::{ReplyError, ReplyHeader, RespValue, read_bulk};
 use super::tls::Stream;
 use crate::resp::{Arg, QueryBuffer, RespBuf, cmd};
 
-pub const BUFFER_BYTES: usize = 64 * 1024;
-/// The longest line or string that `call`, `reply` and `line` accept.
+const BUFFER_BYTES: usize = 64 * 1024;
+/// The longest line or string that `call`, `reply` and `read_line` accept.
 const MAX_REPLY_BYTES: u64 = 1 << 20;
 /// How long a node waits for a connection. A host that has vanished may come back, and a new
 /// attempt finds that out sooner than a longer wait would.
@@ -33,12 +33,12 @@ const PIPELINE_DEPTH: usize = 512;
 pub struct PeerClient {
     pub stream: BufReader<Stream>,
     /// The limit on each wait for the server.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 impl PeerClient {
     pub fn new(stream: Stream, timeout: Duration) -> PeerClient {
-        PeerClient { stream: BufReader::with_capacity(BUFFER_BYTES, stream), patience: timeout }
+        PeerClient { stream: BufReader::with_capacity(BUFFER_BYTES, stream), timeout }
     }
 
     /// Runs the commands as a pipeline, and returns one reply for each, which may be an error reply.
@@ -55,7 +55,7 @@ impl PeerClient {
                     request.as_ref().iter().map(|word| Arg::from(word.as_ref())).collect();
                 output.push_command(&words);
             }
-            let limit = self.patience;
+            let limit = self.timeout;
             let exchange = async {
                 write_all(&mut self.stream, output.slices(), Duration::MAX).await?;
                 for _ in batch {
@@ -93,7 +93,7 @@ impl PeerClient {
 
     /// Reads the next reply, which must be a status, a string or an error.
     pub async fn reply(&mut self) -> io::Result<Result<String, String>> {
-        let line = self.line().await?;
+        let line = self.read_line().await?;
         match ReplyHeader::parse(line.as_bytes()) {
             Some(ReplyHeader::Status(text)) => Ok(Ok(String::from_utf8_lossy(text).into())),
             Some(ReplyHeader::Error(error)) if asks_for_password(&error) => {
@@ -112,7 +112,7 @@ impl PeerClient {
 
     /// Reads the rest of a bulk string, whose header gave its length.
     pub async fn read_bulk(&mut self, len: u64) -> io::Result<Vec<u8>> {
-        timeout(self.patience, read_bulk(&mut self.stream, len)).await?
+        timeout(self.timeout, read_bulk(&mut self.stream, len)).await?
     }
 
     /// Sends a command, and does not wait for its reply.
@@ -124,12 +124,12 @@ impl PeerClient {
 
     /// Sends bytes that are already encoded.
     pub async fn write(&mut self, slices: impl IntoIterator<Item = &[u8]>) -> io::Result<()> {
-        write_all(&mut self.stream, slices, self.patience).await
+        write_all(&mut self.stream, slices, self.timeout).await
     }
 
     /// Reads the next line as text. It skips the empty lines by which a busy primary shows that it
     /// is alive.
-    pub async fn line(&mut self) -> io::Result<String> {
+    pub async fn read_line(&mut self) -> io::Result<String> {
         loop {
             let line = self.read_raw_line(MAX_REPLY_BYTES).await?;
             if line.is_empty() {
@@ -146,19 +146,19 @@ impl PeerClient {
     pub async fn read_raw_line(&mut self, max_bytes: u64) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
         let mut limited = (&mut self.stream).take(max_bytes);
-        timeout(self.patience, limited.read_until(b'\n', &mut line)).await??;
+        timeout(self.timeout, limited.read_until(b'\n', &mut line)).await??;
         Ok(line)
     }
 
     /// Waits for input, and returns the buffered bytes without consuming them. There is at least
     /// one.
-    pub async fn arrived(&mut self) -> io::Result<&[u8]> {
-        let bytes = timeout(self.patience, self.stream.fill_buf()).await??;
+    pub async fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        let bytes = timeout(self.timeout, self.stream.fill_buf()).await??;
         if bytes.is_empty() { Err(closed()) } else { Ok(bytes) }
     }
 
     /// Discards input until the server closes the connection.
-    pub async fn closed(&mut self) {
+    pub async fn wait_closed(&mut self) {
         _ = tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await;
     }
 }

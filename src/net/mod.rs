@@ -9,5 +9,5 @@ pub mod router;
 pub mod tls;
 mod transport;
 
-pub use self::reply::{ReplyError, RespValue};
+pub use self::reply::{ReplyError, ReplyHeader, RespValue};
 pub use self::transport::{Endpoints, Transport};

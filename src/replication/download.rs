@@ -43,7 +43,7 @@ pub async fn replace_data(
         let outcome = loop {
             match tokio::time::timeout(KEEPALIVE, &mut checking).await {
                 Ok(outcome) => break outcome,
-                Err(_) => wire.stream.get_mut().offer(b'\n'),
+                Err(_) => wire.stream.get_mut().try_send_byte(b'\n'),
             }
         };
         outcome.map_err(|why| {
@@ -77,7 +77,7 @@ impl Download {
 async fn receive(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> Result<Download, Failure> {
     let unwritable = |error| Failure::Unusable(format!("cannot store the snapshot: {error}"));
     keeper.set_link(LinkState::Syncing { read_bytes: 0, total_bytes: None });
-    let header = wire.line().await?;
+    let header = wire.read_line().await?;
     let mark = header.strip_prefix("$EOF:").map(str::as_bytes).filter(|mark| mark.len() == 40);
     let total_bytes = header.strip_prefix('$').and_then(|len| len.parse::<u64>().ok());
     if mark.is_none() && total_bytes.is_none() {
@@ -86,7 +86,7 @@ async fn receive(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> Result<Downl
     let mut download = Download::create(keeper.replication).map_err(unwritable)?;
     let (mut read_bytes, mut last) = (0, Vec::new());
     while Some(read_bytes) != total_bytes && Some(&last[..]) != mark {
-        let arrived = wire.arrived().await?;
+        let arrived = wire.fill_buf().await?;
         let missing = total_bytes.map_or(u64::MAX, |total| total - read_bytes);
         let count = missing.min(arrived.len() as u64) as usize;
         download.file.write_all(&arrived[..count]).map_err(unwritable)?;
@@ -122,7 +122,7 @@ fn load(
         let (_loading, ended) = mpsc::channel::<()>();
         std::thread::Builder::new().name("keepalive".into()).spawn_scoped(scope, move || {
             while ended.recv_timeout(KEEPALIVE) == Err(RecvTimeoutError::Timeout) {
-                wire.stream.get_mut().offer(b'\n');
+                wire.stream.get_mut().try_send_byte(b'\n');
             }
         })?;
         let before = keeper.data();

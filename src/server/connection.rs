@@ -18,7 +18,7 @@ use crate::clients::ClientKind;
 use crate::dispatch::{self, Dispatcher, Flow, OpenSession};
 use crate::migration::serve_import;
 use crate::net::Transport;
-use crate::net::arrival::Reader;
+use crate::net::arrival::OrderedReader;
 use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::observe::Counter;
@@ -48,7 +48,7 @@ struct Connection<'a> {
     /// It comes before the stream, so that it is closed while others may still ask about the socket.
     session: OpenSession<'a>,
     stream: Stream,
-    reader: Reader,
+    reader: OrderedReader,
     query_buffer: QueryBuffer,
     reply: Reply,
     /// Why no more input will be read, and the error to send after the last request's reply.
@@ -78,7 +78,7 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
         let interval = (keepalive / 3).max(Duration::from_secs(1));
         SockRef::from(socket).set_tcp_keepalive(&probes.with_interval(interval))?;
     }
-    let reader = Reader::new(&node.arrival_order, worker, socket.as_fd()).await?;
+    let reader = OrderedReader::new(&node.arrival_order, worker, socket.as_fd()).await?;
     let client =
         node.clients.add(socket.peer_addr()?, socket.local_addr()?, socket.as_raw_fd(), worker);
     let mut session = OpenSession::new(node, client);
@@ -114,7 +114,7 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
             serve_import(node.migration.clone(), client, stream, *request, new_executor).await
         }
         _ => {
-            stream.offer_goodbye();
+            stream.try_send_close_notify();
             drop(session);
             outcome
         }
@@ -195,7 +195,7 @@ impl Connection<'_> {
                         // A lease comes or goes sooner than any timer.
                         () = news, if waited < EAGER_PARK => {}
                     }
-                    if self.session.needs_its_client() && self.stream.has_peer_left() {
+                    if self.session.needs_its_client() && self.stream.has_hung_up() {
                         return self.finish(flow).await;
                     }
                 }
@@ -288,7 +288,7 @@ impl Connection<'_> {
             return Ok(());
         }
         self.node.clients.remove(self.session.client.id);
-        self.stream.hang_up().await;
+        self.stream.close_gracefully().await;
         Ok(())
     }
 

@@ -58,7 +58,7 @@ impl Server {
     ) -> std::result::Result<Server, StartError> {
         let settings = shared_settings.get();
         Ticks::calibrate();
-        let tls = tls::Current::default();
+        let tls = tls::NodeContexts::default();
         tls.load(&settings).map_err(io::Error::other).map_err(failed("cannot set up TLS"))?;
         let listeners = listen::bind_for_clients(&settings)?;
         let (bus, machine) = Bus::open(&settings)?;
@@ -151,6 +151,6 @@ async fn tick_each_second(node: Arc<Node>) {
         ticks.tick().await;
         node.stats.counters.take_sample();
         node.eviction.footprint();
-        node.migration.client.close_idle_links();
+        node.migration.client.close_idle_connections();
     }
 }

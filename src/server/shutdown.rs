@@ -160,7 +160,7 @@ async fn hand_over(node: &Node) -> bool {
         let mut duty = node.cluster.duty();
         tokio::select! {
             _ = duty.wait_for(|duty| duty.primary.is_some()) => return true,
-            () = wire.closed() => {}
+            () = wire.wait_closed() => {}
             () = tokio::time::sleep(HAND_OVER_TIMEOUT) => break,
         }
     }

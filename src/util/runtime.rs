@@ -1,4 +1,4 @@
-//! Threads that run a tokio runtime of their own.
+//! Threads that run a tokio runtime of their own, and a runtime for threads that have none.
 
 use std::cell::Cell;
 use std::sync::mpsc;
@@ -34,6 +34,28 @@ pub fn spawn(
     })?;
     _ = sender.send(builder().enable_all().build()?);
     Ok(handle)
+}
+
+/// A runtime that is driven only by the threads that wait in `block_on`, of which there may be several.
+/// Unlike a plain [`Runtime`], it may be dropped inside another runtime.
+pub struct OnDemandRuntime(Option<Runtime>);
+
+impl OnDemandRuntime {
+    pub fn new() -> io::Result<OnDemandRuntime> {
+        Ok(OnDemandRuntime(Some(Builder::new_current_thread().enable_all().build()?)))
+    }
+
+    pub fn block_on<F: Future>(&self, work: F) -> F::Output {
+        self.0.as_ref().expect("only `drop` takes the runtime").block_on(work)
+    }
+}
+
+impl Drop for OnDemandRuntime {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
 }
 
 /// The allocator collects a thread's pages after so many allocations, so one that has gone quiet

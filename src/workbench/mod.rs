@@ -55,8 +55,13 @@ impl LocalNode {
     ) -> LocalNode {
         let settings = SharedSettings::new(settings);
         let store = Arc::new(Store::new());
-        let node =
-            Arc::new(Node::new(settings, &handlers.table, store, machine, tls::Current::default()));
+        let node = Arc::new(Node::new(
+            settings,
+            &handlers.table,
+            store,
+            machine,
+            tls::NodeContexts::default(),
+        ));
         let threads = Threads::default();
         let skew = node.skew.clone();
         threads.spawn("skew-monitor", move |stop| skew.run(stop)).expect("a thread");

@@ -3,7 +3,7 @@
 //! Many clients send SUBSCRIBE on one connection and then, without waiting for its reply, PUBLISH on
 //! another. In Redis that works, because one thread runs everything. Here two rules give the same:
 //!
-//! - A worker runs its connections in the order in which they became readable ([`Reader`]).
+//! - A worker runs its connections in the order in which they became readable ([`OrderedReader`]).
 //! - A command that depends on other connections first lets the other workers catch up with what
 //!   they have received ([`ArrivalOrder::catch_up`]). If they are idle, that costs one system call.
 //!
@@ -21,40 +21,40 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 pub use self::hangup::has_hung_up;
-pub use self::reader::Reader;
-use self::requests::{Requests, Wait};
+pub use self::reader::OrderedReader;
+use self::requests::{JobDone, JobRequests};
 use self::unread::UnreadInput;
 use crate::util::worker::let_ready_tasks_run;
 
 /// Tracks how far each worker is with the input that has reached it.
 pub struct ArrivalOrder {
-    workers: Vec<Arc<Worker>>,
+    workers: Vec<Arc<WorkerInput>>,
 }
 
 /// One worker's progress.
 #[repr(align(64))]
-struct Worker {
+struct WorkerInput {
     unread: UnreadInput,
     /// How many of its connections have input that they are about to read, or have yet to run.
     readers_with_input: AtomicUsize,
-    /// The id of the [`Reader`] whose socket was the last to become readable.
+    /// The id of the [`OrderedReader`] whose socket was the last to become readable.
     last_woken: AtomicUsize,
     /// The requests that it poll all its sockets, and give each ready connection a turn. That is
     /// one round.
-    rounds: Requests,
+    rounds: JobRequests,
     /// The requests of its own connections to wait for the other workers.
-    catch_ups: Requests,
+    catch_ups: JobRequests,
 }
 
 impl ArrivalOrder {
     pub fn new(workers: usize) -> ArrivalOrder {
         let new_worker = |_| {
-            Arc::new(Worker {
+            Arc::new(WorkerInput {
                 unread: UnreadInput::new(),
                 readers_with_input: AtomicUsize::new(0),
                 last_woken: AtomicUsize::new(0),
-                rounds: Requests::default(),
-                catch_ups: Requests::default(),
+                rounds: JobRequests::default(),
+                catch_ups: JobRequests::default(),
             })
         };
         ArrivalOrder { workers: (0..workers).map(new_worker).collect() }
@@ -64,7 +64,7 @@ impl ArrivalOrder {
     /// if they already have. The caller is a connection of worker `own`.
     ///
     /// A request that itself has to wait counts as run, so two callers never wait for each other.
-    pub fn catch_up(&self, own: usize) -> Option<Wait> {
+    pub fn catch_up(&self, own: usize) -> Option<JobDone> {
         if self.workers.len() == 1 {
             return None;
         }
@@ -78,7 +78,7 @@ impl ArrivalOrder {
     }
 
     /// Returns a wait that ends once this worker has run what has reached it by now.
-    pub fn round_of(&self, worker: usize) -> Wait {
+    pub fn round_of(&self, worker: usize) -> JobDone {
         self.workers[worker].rounds.add()
     }
 
@@ -114,8 +114,8 @@ impl ArrivalOrder {
     }
 
     /// Returns the workers, apart from `own`, that may have input which they have not run.
-    fn find_behind(&self, own: usize) -> Vec<&Worker> {
-        let mut others: Vec<&Worker> = self.workers.iter().map(|worker| &**worker).collect();
+    fn find_behind(&self, own: usize) -> Vec<&WorkerInput> {
+        let mut others: Vec<&WorkerInput> = self.workers.iter().map(|worker| &**worker).collect();
         others.remove(own);
         let has_unread = UnreadInput::check_each(others.iter().map(|worker| &worker.unread));
         let mut behind = Vec::new();

@@ -7,44 +7,44 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
-use super::{ArrivalOrder, Worker};
+use super::{ArrivalOrder, WorkerInput};
 
 /// Wraps a connection's reads, so that its worker knows when it has input.
 ///
 /// tokio runs the task that it woke last before all the others, and has no stable way to turn that
 /// off. So the connection that became readable last gives up one turn, which puts it back in its place.
-pub struct Reader {
-    state: Arc<State>,
+pub struct OrderedReader {
+    state: Arc<ReaderState>,
     /// The waker that the socket is given in place of the task's own, so that a wake-up is counted.
     waker: Waker,
 }
 
 /// What a reader shares with its waker.
-struct State {
-    worker: Arc<Worker>,
+struct ReaderState {
+    worker: Arc<WorkerInput>,
     task: Waker,
     /// Whether it is counted in the worker's `readers_with_input`.
     has_input: AtomicBool,
 }
 
-impl Reader {
+impl OrderedReader {
     /// Registers the socket of the current task's connection with its worker.
     pub async fn new(
         order: &ArrivalOrder,
         worker: usize,
         socket: BorrowedFd<'_>,
-    ) -> io::Result<Reader> {
+    ) -> io::Result<OrderedReader> {
         let worker = order.workers[worker].clone();
         worker.unread.add(socket)?;
         let task = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        let state = Arc::new(State { worker, task, has_input: AtomicBool::new(false) });
-        Ok(Reader { waker: state.clone().into(), state })
+        let state = Arc::new(ReaderState { worker, task, has_input: AtomicBool::new(false) });
+        Ok(OrderedReader { waker: state.clone().into(), state })
     }
 
     /// Calls `read` once it is this connection's turn. If that is ready, `finish` must follow.
     #[inline]
     pub fn poll_read<T>(&self, read: impl FnOnce(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
-        let State { worker, task, .. } = &*self.state;
+        let ReaderState { worker, task, .. } = &*self.state;
         if worker.last_woken.load(Relaxed) == self.state.id() {
             worker.last_woken.store(0, Relaxed);
             if worker.readers_with_input.load(Relaxed) > 1 {
@@ -67,7 +67,7 @@ impl Reader {
     }
 }
 
-impl State {
+impl ReaderState {
     /// Returns a number that is not 0, and that no other connection has at the same time.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -86,7 +86,7 @@ impl State {
     }
 }
 
-impl Wake for State {
+impl Wake for ReaderState {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -98,7 +98,7 @@ impl Wake for State {
     }
 }
 
-impl Drop for State {
+impl Drop for ReaderState {
     fn drop(&mut self) {
         self.forget_input();
     }

@@ -8,17 +8,17 @@ use tokio::sync::{Notify, oneshot};
 
 /// The requests that wait for the job's next run.
 #[derive(Default)]
-pub struct Requests {
+pub struct JobRequests {
     waiting: Mutex<Vec<oneshot::Sender<()>>>,
     arrived: Notify,
 }
 
 /// A future that ends once the job has been done from its start, after the request was made.
-pub struct Wait(oneshot::Receiver<()>);
+pub struct JobDone(oneshot::Receiver<()>);
 
-impl Requests {
+impl JobRequests {
     /// Adds a request, and returns the wait for it.
-    pub fn add(&self) -> Wait {
+    pub fn add(&self) -> JobDone {
         let (sender, receiver) = oneshot::channel();
         let mut waiting = self.waiting.lock();
         waiting.push(sender);
@@ -27,7 +27,7 @@ impl Requests {
         if is_first {
             self.arrived.notify_one();
         }
-        Wait(receiver)
+        JobDone(receiver)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -45,7 +45,7 @@ impl Requests {
     }
 }
 
-impl Future for Wait {
+impl Future for JobDone {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {

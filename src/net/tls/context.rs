@@ -11,7 +11,7 @@ use openssl::ssl::{
 };
 use parking_lot::RwLock;
 
-use super::files::{self, Authorities, Identity, Source};
+use super::files::{self, Authorities, Identity, PathOption};
 use super::{Result, ciphers, ffi, reason};
 use crate::config::{ClientCertificates, Secret, Settings};
 
@@ -20,17 +20,17 @@ const MAX_SESSIONS: usize = 100_000;
 /// The TLS contexts that a node's new connections use, which can be reloaded while it runs. Each
 /// getter returns `None` where the connection is to be plain.
 #[derive(Default)]
-pub struct Current(RwLock<Contexts>);
+pub struct NodeContexts(RwLock<Contexts>);
 
 #[derive(Default)]
 struct Contexts {
     for_clients: Option<SslContext>,
     for_bus: Option<SslContext>,
-    to_members: Option<Caller>,
-    to_primary: Option<Caller>,
+    to_members: Option<TlsConnector>,
+    to_primary: Option<TlsConnector>,
 }
 
-impl Current {
+impl NodeContexts {
     /// Reads the certificates and keys anew. After an error the old ones stay in use.
     pub fn load(&self, settings: &Settings) -> Result<()> {
         let contexts = Contexts::load(settings)?;
@@ -50,12 +50,12 @@ impl Current {
 
     /// Returns the connector for the bus and for every other call to a node, except a replica's
     /// call to its primary.
-    pub fn to_members(&self) -> Option<Caller> {
+    pub fn to_members(&self) -> Option<TlsConnector> {
         self.0.read().to_members.clone()
     }
 
     /// Returns the connector for a replica's call to its primary.
-    pub fn to_primary(&self) -> Option<Caller> {
+    pub fn to_primary(&self) -> Option<TlsConnector> {
         self.0.read().to_primary.clone()
     }
 }
@@ -71,10 +71,10 @@ impl Contexts {
         if settings.tls_cluster {
             // Whatever clients may do, a stranger must not get on the bus.
             contexts.for_bus = Some(server_context(settings, ClientCertificates::Required)?);
-            contexts.to_members = Some(Caller::of_node(settings)?);
+            contexts.to_members = Some(TlsConnector::of_node(settings)?);
         }
         if settings.tls_replication {
-            contexts.to_primary = Some(Caller::of_node(settings)?);
+            contexts.to_primary = Some(TlsConnector::of_node(settings)?);
         }
         Ok(contexts)
     }
@@ -83,13 +83,13 @@ impl Contexts {
 /// The client's side of TLS: whom it trusts, which certificate it shows, and the server name that
 /// it asks for.
 #[derive(Clone)]
-pub struct Caller {
+pub struct TlsConnector {
     context: SslContext,
     server_name: Option<String>,
 }
 
 /// A tool's TLS options, which are named as in redis-cli.
-pub struct CallerOptions<'a> {
+pub struct TlsOptions<'a> {
     pub cacert: Option<&'a Path>,
     pub cacertdir: Option<&'a Path>,
     pub insecure: bool,
@@ -100,19 +100,19 @@ pub struct CallerOptions<'a> {
     pub ciphersuites: &'a str,
 }
 
-impl Caller {
+impl TlsConnector {
     /// Returns a tool's connector.
-    pub fn new(options: &CallerOptions<'_>) -> Result<Caller> {
+    pub fn new(options: &TlsOptions<'_>) -> Result<TlsConnector> {
         let mut builder = new_builder("", options.ciphers, options.ciphersuites)?;
         if !options.insecure {
-            let file = Source::new("--cacert", options.cacert);
-            let dir = Source::new("--cacertdir", options.cacertdir);
+            let file = PathOption::new("--cacert", options.cacert);
+            let dir = PathOption::new("--cacertdir", options.cacertdir);
             Authorities { file, dir }.add_to(&mut builder)?;
             builder.set_verify(SslVerifyMode::PEER);
         }
         if options.cert.is_some() || options.key.is_some() {
-            let chain = Source::new("--cert", options.cert);
-            let key = Source::new("--key", options.key);
+            let chain = PathOption::new("--cert", options.cert);
+            let key = PathOption::new("--key", options.key);
             Identity { chain, key, passphrase: None }.add_to(&mut builder)?;
         }
         let mut server_name = None;
@@ -124,16 +124,16 @@ impl Caller {
             }
             server_name = Some(name.to_owned());
         }
-        Ok(Caller { context: builder.build(), server_name })
+        Ok(TlsConnector { context: builder.build(), server_name })
     }
 
     /// Returns a node's connector.
-    fn of_node(settings: &Settings) -> Result<Caller> {
+    fn of_node(settings: &Settings) -> Result<TlsConnector> {
         let mut builder = node_builder(settings)?;
         client_identity(settings).add_to(&mut builder)?;
         authorities(settings).add_to(&mut builder)?;
         builder.set_verify(SslVerifyMode::PEER);
-        Ok(Caller { context: builder.build(), server_name: None })
+        Ok(TlsConnector { context: builder.build(), server_name: None })
     }
 
     /// Returns the state for one new connection.
@@ -165,7 +165,9 @@ fn server_context(settings: &Settings, clients: ClientCertificates) -> Result<Ss
     }
     match settings.tls_dh_params_file.as_deref() {
         None => ffi::use_built_in_dh_parameters(&mut builder),
-        path => files::set_dh_parameters(&mut builder, Source::new("tls-dh-params-file", path))?,
+        path => {
+            files::set_dh_parameters(&mut builder, PathOption::new("tls-dh-params-file", path))?
+        }
     }
     set_up_sessions(&mut builder, settings).map_err(setup_failed)?;
     Ok(builder.build())
@@ -208,8 +210,8 @@ fn new_builder(protocols: &str, ciphers: &str, suites: &str) -> Result<SslContex
 
 fn server_identity(settings: &Settings) -> Identity<'_> {
     Identity {
-        chain: Source::new("tls-cert-file", settings.tls_cert_file.as_deref()),
-        key: Source::new("tls-key-file", settings.tls_key_file.as_deref()),
+        chain: PathOption::new("tls-cert-file", settings.tls_cert_file.as_deref()),
+        key: PathOption::new("tls-key-file", settings.tls_key_file.as_deref()),
         passphrase: text_of(&settings.tls_key_file_pass),
     }
 }
@@ -221,16 +223,16 @@ fn client_identity(settings: &Settings) -> Identity<'_> {
         return server_identity(settings);
     }
     Identity {
-        chain: Source::new("tls-client-cert-file", settings.tls_client_cert_file.as_deref()),
-        key: Source::new("tls-client-key-file", settings.tls_client_key_file.as_deref()),
+        chain: PathOption::new("tls-client-cert-file", settings.tls_client_cert_file.as_deref()),
+        key: PathOption::new("tls-client-key-file", settings.tls_client_key_file.as_deref()),
         passphrase: text_of(&settings.tls_client_key_file_pass),
     }
 }
 
 fn authorities(settings: &Settings) -> Authorities<'_> {
     Authorities {
-        file: Source::new("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
-        dir: Source::new("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
+        file: PathOption::new("tls-ca-cert-file", settings.tls_ca_cert_file.as_deref()),
+        dir: PathOption::new("tls-ca-cert-dir", settings.tls_ca_cert_dir.as_deref()),
     }
 }
 

@@ -15,7 +15,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// A file or folder that a setting or an option may give.
 #[derive(Clone, Copy)]
-pub struct Source<'a> {
+pub struct PathOption<'a> {
     /// The name of the setting or option, for error messages.
     name: &'static str,
     path: Option<&'a Path>,
@@ -24,25 +24,25 @@ pub struct Source<'a> {
 /// The certificate chain and the private key with which one side proves who it is.
 #[derive(Clone, Copy)]
 pub struct Identity<'a> {
-    pub chain: Source<'a>,
-    pub key: Source<'a>,
+    pub chain: PathOption<'a>,
+    pub key: PathOption<'a>,
     pub passphrase: Option<&'a str>,
 }
 
 /// The file and the folder with the authorities that one side trusts.
 #[derive(Clone, Copy)]
 pub struct Authorities<'a> {
-    pub file: Source<'a>,
-    pub dir: Source<'a>,
+    pub file: PathOption<'a>,
+    pub dir: PathOption<'a>,
 }
 
-impl<'a> Source<'a> {
-    pub fn new(name: &'static str, path: Option<&'a Path>) -> Source<'a> {
-        Source { name, path }
+impl<'a> PathOption<'a> {
+    pub fn new(name: &'static str, path: Option<&'a Path>) -> PathOption<'a> {
+        PathOption { name, path }
     }
 
     /// Returns the message for a file that cannot be used, or that is needed and was not given.
-    fn fault(self, cause: impl Display) -> String {
+    fn error(self, cause: impl Display) -> String {
         match self.path {
             Some(path) => format!("cannot use {} {path:?}: {cause}", self.name),
             None => format!("TLS needs {}", self.name),
@@ -51,25 +51,25 @@ impl<'a> Source<'a> {
 
     /// Returns the path, unless it is a pipe or a device, which might never end.
     fn regular_file(self) -> Result<&'a Path> {
-        let path = self.path.ok_or_else(|| self.fault(""))?;
-        let metadata = fs::metadata(path).map_err(|cause| self.fault(cause))?;
+        let path = self.path.ok_or_else(|| self.error(""))?;
+        let metadata = fs::metadata(path).map_err(|cause| self.error(cause))?;
         if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
-            return Err(self.fault("it is not a regular file of at most 16 MB"));
+            return Err(self.error("it is not a regular file of at most 16 MB"));
         }
         Ok(path)
     }
 
     fn read(self) -> Result<Vec<u8>> {
-        let bytes = fs::read(self.regular_file()?).map_err(|cause| self.fault(cause))?;
+        let bytes = fs::read(self.regular_file()?).map_err(|cause| self.error(cause))?;
         Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
     }
 
     /// Returns the file's certificates, of which there is at least one.
     fn certificates(self) -> Result<Vec<X509>> {
         match X509::stack_from_pem(&self.read()?) {
-            Ok(all) if all.is_empty() => Err(self.fault("it holds no certificate in PEM form")),
+            Ok(all) if all.is_empty() => Err(self.error("it holds no certificate in PEM form")),
             Ok(all) => Ok(all),
-            Err(_) => Err(self.fault("a certificate in it is damaged")),
+            Err(_) => Err(self.error("a certificate in it is damaged")),
         }
     }
 
@@ -86,11 +86,11 @@ impl<'a> Source<'a> {
         });
         key.map_err(|_| {
             if !is_encrypted {
-                self.fault("it holds no private key in PEM form")
+                self.error("it holds no private key in PEM form")
             } else if passphrase.is_some() {
-                self.fault("the passphrase is wrong")
+                self.error("the passphrase is wrong")
             } else {
-                self.fault("the key is encrypted, and no passphrase is given")
+                self.error("the key is encrypted, and no passphrase is given")
             }
         })
     }
@@ -98,11 +98,11 @@ impl<'a> Source<'a> {
     /// Trusts every certificate in the file. OpenSSL reads it, so that its trust settings count.
     fn trust(self, builder: &mut SslContextBuilder) -> Result<()> {
         let path = self.regular_file()?;
-        fs::File::open(path).map_err(|cause| self.fault(cause))?;
+        fs::File::open(path).map_err(|cause| self.error(cause))?;
         // The crate panics on any other path.
-        let path = path.to_str().ok_or_else(|| self.fault("its path is not UTF-8"))?;
+        let path = path.to_str().ok_or_else(|| self.error("its path is not UTF-8"))?;
         let trusted = builder.set_ca_file(path);
-        trusted.map_err(|_| self.fault("it holds no certificate in PEM form, or a damaged one"))
+        trusted.map_err(|_| self.error("it holds no certificate in PEM form, or a damaged one"))
     }
 }
 
@@ -112,15 +112,15 @@ impl Identity<'_> {
         let own = issuers.remove(0);
         let key = self.key.key(self.passphrase)?;
         if !own.public_key().is_ok_and(|public| public.public_eq(&key)) {
-            return Err(self.key.fault(format!("it is not the key of {}", self.chain.name)));
+            return Err(self.key.error(format!("it is not the key of {}", self.chain.name)));
         }
-        builder.set_certificate(&own).map_err(|errors| self.chain.fault(reason(&errors)))?;
+        builder.set_certificate(&own).map_err(|errors| self.chain.error(reason(&errors)))?;
         for issuer in issuers {
             builder
                 .add_extra_chain_cert(issuer)
-                .map_err(|errors| self.chain.fault(reason(&errors)))?;
+                .map_err(|errors| self.chain.error(reason(&errors)))?;
         }
-        builder.set_private_key(&key).map_err(|errors| self.key.fault(reason(&errors)))
+        builder.set_private_key(&key).map_err(|errors| self.key.error(reason(&errors)))
     }
 }
 
@@ -141,24 +141,24 @@ impl Authorities<'_> {
             file.trust(builder)?;
         }
         let Some(folder) = dir.path else { return Ok(()) };
-        for entry in fs::read_dir(folder).map_err(|cause| dir.fault(cause))?.flatten() {
+        for entry in fs::read_dir(folder).map_err(|cause| dir.error(cause))?.flatten() {
             // OpenSSL trusts only these, and the folder may hold others that nobody meant to trust.
             if entry.file_name().to_str().is_some_and(is_hashed_name) {
-                Source::new(dir.name, Some(&entry.path())).trust(builder)?;
+                PathOption::new(dir.name, Some(&entry.path())).trust(builder)?;
                 has_any = true;
             }
         }
         if !has_any {
-            return Err(dir.fault("it has no certificate under a name made by `openssl rehash`"));
+            return Err(dir.error("it has no certificate under a name made by `openssl rehash`"));
         }
         Ok(())
     }
 }
 
-pub fn set_dh_parameters(builder: &mut SslContextBuilder, file: Source<'_>) -> Result<()> {
+pub fn set_dh_parameters(builder: &mut SslContextBuilder, file: PathOption<'_>) -> Result<()> {
     let parameters = Dh::params_from_pem(&file.read()?);
-    let parameters = parameters.map_err(|_| file.fault("it holds no DH parameters in PEM form"))?;
-    builder.set_tmp_dh(&parameters).map_err(|errors| file.fault(reason(&errors)))
+    let parameters = parameters.map_err(|_| file.error("it holds no DH parameters in PEM form"))?;
+    builder.set_tmp_dh(&parameters).map_err(|errors| file.error(reason(&errors)))
 }
 
 /// Recognises a name such as `5ad8a5d6.0`.

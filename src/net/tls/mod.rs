@@ -12,8 +12,8 @@ mod stream;
 
 use openssl::error::ErrorStack;
 
-pub use self::context::{Caller, CallerOptions, Current};
-pub use self::stream::{BlockingStream, Stream};
+pub use self::context::{NodeContexts, TlsConnector, TlsOptions};
+pub use self::stream::Stream;
 
 /// A result whose error is one line that names the setting or the file at fault.
 type Result<T, E = String> = std::result::Result<T, E>;

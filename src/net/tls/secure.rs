@@ -25,13 +25,13 @@ const DECODE_ERROR: [u8; 7] = [21, 3, 3, 0, 2, 2, 50];
 
 /// A TCP connection whose TLS handshake is done.
 pub struct SecureStream {
-    tls: SslStream<Transport>,
+    tls: SslStream<BufferedSocket>,
     /// Whether the `close_notify` alert has been written.
-    has_said_goodbye: bool,
+    has_sent_close_notify: bool,
 }
 
 /// The socket as OpenSSL sees it.
-struct Transport {
+struct BufferedSocket {
     socket: TcpStream,
     /// Encrypted records, of which `sent_bytes` have been sent.
     records: Vec<u8>,
@@ -43,11 +43,11 @@ struct Transport {
 
 impl SecureStream {
     /// Runs the handshake. `ssl` has been set up as the client's or the server's side.
-    pub async fn shake_hands(ssl: Ssl, socket: TcpStream) -> io::Result<SecureStream> {
-        let transport =
-            Transport { socket, records: Vec::new(), sent_bytes: 0, has_input_ended: false };
-        let tls = SslStream::new(ssl, transport)?;
-        let mut stream = SecureStream { tls, has_said_goodbye: false };
+    pub async fn handshake(ssl: Ssl, socket: TcpStream) -> io::Result<SecureStream> {
+        let buffered =
+            BufferedSocket { socket, records: Vec::new(), sent_bytes: 0, has_input_ended: false };
+        let tls = SslStream::new(ssl, buffered)?;
+        let mut stream = SecureStream { tls, has_sent_close_notify: false };
         poll_fn(|cx| stream.poll_handshake(cx)).await?;
         poll_fn(|cx| stream.poll_flush(cx)).await?;
         Ok(stream)
@@ -55,9 +55,9 @@ impl SecureStream {
 
     fn poll_handshake(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let progress = Pin::new(&mut self.tls).poll_do_handshake(cx);
-        let is_stranger = self.tls.ssl().is_server() && self.tls.ssl().session().is_none();
+        let is_not_tls = self.tls.ssl().is_server() && self.tls.ssl().session().is_none();
         let records = &mut self.tls.get_mut().records;
-        if matches!(progress, Poll::Ready(Err(_))) && is_stranger && records.is_empty() {
+        if matches!(progress, Poll::Ready(Err(_))) && is_not_tls && records.is_empty() {
             records.extend_from_slice(&DECODE_ERROR);
         }
         // After a failure this sends the alert that tells the peer why.
@@ -140,7 +140,7 @@ impl SecureStream {
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Transport { socket, records, sent_bytes, .. } = self.tls.get_mut();
+        let BufferedSocket { socket, records, sent_bytes, .. } = self.tls.get_mut();
         while *sent_bytes < records.len() {
             match ready!(Pin::new(&mut *socket).poll_write(cx, &records[*sent_bytes..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -154,8 +154,8 @@ impl SecureStream {
 
     pub fn poll_shutdown(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // Asked a second time, OpenSSL would wait for the peer's `close_notify`.
-        if !self.has_said_goodbye {
-            self.has_said_goodbye = true;
+        if !self.has_sent_close_notify {
+            self.has_sent_close_notify = true;
             _ = Pin::new(&mut self.tls).poll_shutdown(cx);
         }
         ready!(self.poll_flush(cx))?;
@@ -163,7 +163,7 @@ impl SecureStream {
     }
 }
 
-impl AsyncRead for Transport {
+impl AsyncRead for BufferedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -181,7 +181,7 @@ impl AsyncRead for Transport {
     }
 }
 
-impl AsyncWrite for Transport {
+impl AsyncWrite for BufferedSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,

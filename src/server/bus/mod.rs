@@ -171,7 +171,7 @@ impl Driver {
             Action::Connect(id, host, port) => {
                 let (listening, tls) = (self.listening.clone(), self.node.peers.tls.to_members());
                 self.open(id, async move {
-                    Stream::call(
+                    Stream::connect(
                         crate::net::client::dial(host.as_str(), port, &listening).await?,
                         tls,
                     )
