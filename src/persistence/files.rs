@@ -1,94 +1,59 @@
-//! Replacing a file so that a crash leaves either the old one or the new one.
+//! File operations for snapshots and the append-only file, with errors that name the step and the
+//! path.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::thread::{Builder, JoinHandle};
 
 use super::error::{Error, failed};
+pub use crate::util::atomic_file::remove_or_warn as remove;
+use crate::util::atomic_file::{self, AtomicFile};
 
-/// The umask takes the group's rights too. Where a default ACL replaces the umask, these let in the users
-/// that it names, and still keep out all others.
+/// The mode of new files. The node's umask removes the group's rights too. Where a default ACL
+/// replaces the umask, those rights let in the users that the ACL names, and still keep out all
+/// others.
 pub const FILE_MODE: u32 = 0o640;
 const FOLDER_MODE: u32 = 0o750;
-/// A long file is synced as it grows, or its one fsync would hold up the append-only file's.
-const UNSYNCED_BYTES: usize = 16 << 20;
 
-/// A file under a temporary name, which is removed unless it is committed.
-pub struct Draft {
-    file: File,
-    path: PathBuf,
-    target: PathBuf,
-    unsynced_bytes: usize,
-    /// Syncs one stretch while the next is written.
-    syncer: Option<JoinHandle<io::Result<()>>>,
-}
+/// A complete, synced file under a temporary name. It is removed unless it is committed.
+pub struct Draft(AtomicFile);
 
 impl Draft {
-    /// Returns when all that `fill` wrote is on disk.
+    /// Lets `fill` write the next version of `target`, and returns once that is on disk.
     pub fn write(
         target: &Path,
-        fill: impl FnOnce(&mut Draft) -> io::Result<()>,
+        fill: impl FnOnce(&mut AtomicFile) -> io::Result<()>,
     ) -> Result<Draft, Error> {
         let path = Draft::path_for(target);
-        let file = create(&path)?;
-        let mut draft =
-            Draft { file, path, target: target.into(), unsynced_bytes: 0, syncer: None };
-        let written = fill(&mut draft)
-            .and_then(|()| draft.await_syncer())
-            .and_then(|()| draft.file.sync_all());
-        written.map_err(failed("write", &draft.path))?;
-        Ok(draft)
+        let mut file = AtomicFile::new(create(&path)?, path.clone(), target);
+        fill(&mut file).map_err(failed("write", &path))?;
+        file.sync().map_err(failed("write", &path))?;
+        Ok(Draft(file))
     }
 
-    /// Always the same, so that crashes do not pile files up.
+    /// Returns the temporary name for `target`. It is always the same, so that crashes do not pile
+    /// up files.
     pub fn path_for(target: &Path) -> PathBuf {
         let name = target.file_name().unwrap_or_default().display();
         target.with_file_name(format!("temp-{name}"))
     }
 
-    pub fn file(&self) -> &File {
-        &self.file
-    }
-
+    /// Returns the temporary name.
     pub fn path(&self) -> &Path {
-        &self.path
+        self.0.temp_path()
     }
 
+    /// Replaces the target, and returns once that would survive a power cut.
     pub fn commit(self) -> Result<(), Error> {
-        rename(&self.path, &self.target)
-    }
-
-    /// The system reports a failed write to one sync only, so no outcome may be missed.
-    fn await_syncer(&mut self) -> io::Result<()> {
-        self.syncer.take().map_or(Ok(()), |syncer| syncer.join().expect("a panic aborts"))
+        let target = self.0.target().to_owned();
+        self.0.commit().map_err(failed("replace", &target))?;
+        sync_name(&target)
     }
 }
 
-impl Write for Draft {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.unsynced_bytes >= UNSYNCED_BYTES {
-            self.await_syncer()?;
-            let (file, thread) = (self.file.try_clone()?, Builder::new().name("syncer".into()));
-            self.syncer = Some(thread.spawn(move || file.sync_data())?);
-            self.unsynced_bytes = 0;
-        }
-        self.file.write(bytes).inspect(|count| self.unsynced_bytes += count)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        remove(&self.path);
-    }
-}
-
-/// Makes an empty file. One that a crash left is not reused, since it would keep its permissions.
+/// Creates an empty file. A file that a crash left is not reused, since it would keep its
+/// permissions.
 pub fn create(path: &Path) -> Result<File, Error> {
     if path.is_file() {
         _ = fs::remove_file(path);
@@ -102,31 +67,25 @@ pub fn create_folder(path: &Path) -> Result<(), Error> {
     DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(path).map_err(failed("create", path))
 }
 
-/// Returns once the new name would survive a power cut.
+/// Renames a file, and returns once the new name would survive a power cut.
 pub fn rename(from: &Path, to: &Path) -> Result<(), Error> {
     fs::rename(from, to).map_err(failed("replace", to))?;
     sync_name(to)
 }
 
+/// Syncs the folder that holds `path`, so that the name would survive a power cut.
 pub fn sync_name(path: &Path) -> Result<(), Error> {
-    let folder = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
-    File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed("sync", folder))
+    let folder = atomic_file::folder_of(path);
+    atomic_file::sync_folder(folder).map_err(failed("sync", folder))
 }
 
-pub fn remove(path: &Path) {
-    match fs::remove_file(path) {
-        Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
-            tracing::warn!("Cannot remove '{}': {cause}", path.display())
-        }
-        _ => {}
-    }
-}
-
-/// A file that may be there but cannot be looked at is an error, and never taken for missing.
+/// Returns whether `path` exists. A path that cannot be examined is an error, and is never taken
+/// for missing.
 pub fn exists(path: &Path) -> Result<bool, Error> {
     match fs::symlink_metadata(path) {
+        Ok(_) => Ok(true),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(false),
-        found => found.map(|_| true).map_err(failed("open", path)),
+        Err(cause) => Err(failed("open", path)(cause)),
     }
 }
 

@@ -67,6 +67,14 @@ impl AtomicFile {
         &self.file
     }
 
+    pub fn temp_path(&self) -> &Path {
+        &self.temp.path
+    }
+
+    pub fn target(&self) -> &Path {
+        &self.target
+    }
+
     /// Returns once everything that was written is on disk.
     pub fn sync(&mut self) -> io::Result<()> {
         self.join_syncer()?;

@@ -1,33 +1,38 @@
-//! `nodes.conf` on disk: replaced atomically, and locked for as long as the node runs.
+//! `nodes.conf` on disk, which is replaced atomically and stays locked for as long as the node
+//! runs.
 //!
-//! The lock is an `flock` on the file itself, the one that Redis tests. A rename would leave it
-//! behind on the old file, so each new file is locked before it takes the name.
+//! The lock is an `flock` on the file itself, which is the lock that Redis checks too. A rename
+//! would leave it behind on the old file, so each new file is locked before it takes the name.
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, rename, renameat_with};
+use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
 use crate::cluster::Saved;
+use crate::util::atomic_file::{AtomicFile, folder_of};
 
+/// The node's open and locked `nodes.conf`.
 pub struct NodesFile {
     path: PathBuf,
+    /// The file's folder, which is kept open so that syncing it needs no new descriptor.
     folder: File,
+    /// The current file, which holds the lock.
     locked: File,
-    /// The previous file. It is closed just before a write, which then finds a descriptor even if
-    /// clients have taken all the others.
+    /// The previous file. It is closed just before a write, so that the write gets a descriptor
+    /// even if clients have taken all the others.
     spare: Option<File>,
 }
 
 impl NodesFile {
-    /// Creates the file if need be, and returns what it held.
+    /// Opens and locks the file, or creates it, and returns what it holds.
     pub fn open(path: &Path) -> io::Result<(NodesFile, Option<Saved>)> {
         let mut locked = open_private(File::options().read(true).append(true), path)?;
         lock(&locked)?;
-        // We may have locked a file that its owner had just replaced.
+        // Another node may have replaced the file between the open and the lock.
         if locked.metadata()?.ino() != fs::metadata(path)?.ino() {
             return Err(in_use());
         }
@@ -35,25 +40,23 @@ impl NodesFile {
         locked.read_to_end(&mut bytes)?;
         let saved = Saved::parse(&String::from_utf8_lossy(&bytes)).map_err(io::Error::other)?;
         let path = fs::canonicalize(path)?;
-        let folder = File::open(path.parent().unwrap_or(&path))?;
+        let folder = File::open(folder_of(&path))?;
         Ok((NodesFile { path, folder, locked, spare: None }, saved))
     }
 
-    /// Returns once the text would survive a power cut.
+    /// Replaces the file's text, and returns once that would survive a power cut.
     pub fn write(&mut self, text: &str) -> io::Result<()> {
-        let mut draft_path = self.path.clone().into_os_string();
-        draft_path.push(".prev");
+        // A rebalance waits for thousands of writes, so each reuses the file before the last.
+        let mut temp_path = self.path.clone().into_os_string();
+        temp_path.push(".prev");
         self.spare = None;
-        let mut draft = open_private(File::options().write(true), draft_path.as_ref())?;
-        lock(&draft)?;
-        draft.write_all(text.as_bytes())?;
-        draft.set_len(text.len() as u64)?;
-        draft.sync_data()?;
-        // Two files that swap names allocate and free no blocks, which halves the cost of a write,
-        // and a rebalance waits for thousands. Not every file system can do it.
-        renameat_with(CWD, &draft_path, CWD, &self.path, RenameFlags::EXCHANGE)
-            .or_else(|_| rename(&draft_path, &self.path))?;
-        self.spare = Some(std::mem::replace(&mut self.locked, draft));
+        let file = open_private(File::options().write(true), temp_path.as_ref())?;
+        lock(&file)?;
+        let mut next = AtomicFile::reusing(file, temp_path.into(), &self.path);
+        next.write_all(text.as_bytes())?;
+        next.sync()?;
+        let current = next.commit()?;
+        self.spare = Some(std::mem::replace(&mut self.locked, current));
         self.folder.sync_all()
     }
 }
@@ -62,15 +65,18 @@ impl NodesFile {
 fn open_private(options: &mut OpenOptions, path: &Path) -> io::Result<File> {
     let file = options.create(true).mode(0o600).open(path)?;
     if file.metadata()?.mode() & 0o077 != 0 {
-        // This fails on another user's file, and on a file system without modes. The node can do no more.
+        // This fails on another user's file, and on a file system without modes. The node goes on.
         _ = file.set_permissions(Permissions::from_mode(0o600));
     }
     Ok(file)
 }
 
 fn lock(file: &File) -> io::Result<()> {
-    let locked = flock(file, FlockOperation::NonBlockingLockExclusive);
-    locked.map_err(|errno| if errno == Errno::WOULDBLOCK { in_use() } else { errno.into() })
+    match flock(file, FlockOperation::NonBlockingLockExclusive) {
+        Ok(()) => Ok(()),
+        Err(Errno::WOULDBLOCK) => Err(in_use()),
+        Err(errno) => Err(errno.into()),
+    }
 }
 
 fn in_use() -> io::Error {
