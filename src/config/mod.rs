@@ -3,7 +3,6 @@
 //!
 //! Every value in a [`Settings`] has been checked. This module never applies one.
 
-mod shared;
 #[macro_use]
 mod declare;
 mod client_memory;
@@ -21,6 +20,7 @@ mod rewrite;
 mod save_rules;
 mod secret;
 mod seeds;
+mod shared;
 mod shutdown;
 mod syntax;
 mod table;
@@ -31,6 +31,7 @@ mod tls;
 mod unused;
 
 use std::num::NonZero;
+use std::path::{Path, PathBuf};
 
 pub use table::Settings;
 pub(crate) use table::TABLE;
@@ -65,7 +66,7 @@ impl Settings {
     }
 
     /// Returns the path of one of the node's own files. CONFIG SET dir does not change it.
-    pub fn data_path(&self, name: impl AsRef<std::path::Path>) -> std::path::PathBuf {
+    pub fn data_path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.origin.data_folder.join(name)
     }
 

@@ -246,6 +246,10 @@ impl Host for Run<'_, '_> {
         *long.fate.lock() != Fate::Killed
     }
 
+    fn on_set_repl(&self) {
+        self.node.scripts.warn_of_set_repl();
+    }
+
     fn note_error(&mut self, text: &[u8], is_passed_on: bool) {
         if self.session.request.has_attempt_failed() {
             return;

@@ -200,15 +200,12 @@ fn setresp(lua: &mut Lua) -> Result {
 /// `redis.set_repl`, which has no effect. A write that was not propagated would make the replicas
 /// and the append-only file differ from the node.
 fn set_repl(lua: &mut Lua) -> Result {
-    static WARNING: std::sync::Once = std::sync::Once::new();
     match only_integer(lua, "set_repl")? {
         3 => Ok(0),
         0..=2 => {
-            WARNING.call_once(|| {
-                tracing::warn!(
-                    "A script called redis.set_repl, which has no effect: every write is replicated"
-                )
-            });
+            if let Some(host) = lua.parts().host {
+                host.on_set_repl();
+            }
             Ok(0)
         }
         _ => Err(command_error(

@@ -12,9 +12,10 @@ use ahash::AHashMap;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use super::engine::{Call, Engine, ScriptKind};
+use super::engine::{Call, Engine};
 use super::header::{self, Needs};
 use super::registry;
+use crate::resp::ScriptKind;
 
 /// A script's SHA-1, in lower-case hexadecimal.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

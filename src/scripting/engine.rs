@@ -5,7 +5,7 @@ use super::host::{Buffers, Host};
 use super::registry;
 use super::vm::{Lua, Value, Vm};
 use super::{api, libs, sandbox};
-use crate::resp::{Args, Protocol, Reply};
+use crate::resp::{Args, Protocol, Reply, ScriptKind};
 
 /// A full collection follows a run that leaves the interpreter this much above twice its live size.
 const MAX_GARBAGE_BYTES: usize = 4 << 20;
@@ -17,15 +17,6 @@ pub struct Engine {
     pub memory_bytes: usize,
     /// The interpreter's memory after the last full collection.
     live_bytes: usize,
-}
-
-/// Whether an engine runs EVAL's scripts or a library's functions.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ScriptKind {
-    /// A script, which gets its keys and arguments as the globals `KEYS` and `ARGV`.
-    Eval,
-    /// A function, which gets its keys and arguments as two parameters.
-    Function,
 }
 
 /// The input and output of one run of a script or function.
@@ -66,6 +57,8 @@ impl Engine {
     }
 
     /// Runs the function that the registry has at `registry_key`. Error messages call it `name`.
+    ///
+    /// A script gets its keys and arguments as `KEYS` and `ARGV`, and a function as two parameters.
     pub fn run(&mut self, registry_key: i32, name: &[u8], kind: ScriptKind, call: Call<'_>) {
         let Call { args, key_count, memory_limit, host, reply } = call;
         self.vm.enter(Some(host), |lua| {
@@ -182,6 +175,8 @@ mod tests {
         }
 
         fn note_error(&mut self, _: &[u8], _: bool) {}
+
+        fn on_set_repl(&self) {}
     }
 
     /// Returns whether `call` ran out of memory, and how much the interpreter held by then.

@@ -15,6 +15,8 @@ pub trait Host {
     fn goes_on(&mut self) -> bool;
     /// Is called for each error in the script's reply, with whether it came from `call`.
     fn note_error(&mut self, text: &[u8], is_from_command: bool);
+    /// Is called when the script asks `redis.set_repl` to hold back writes, which is ignored.
+    fn on_set_repl(&self);
 }
 
 /// The state that lasts for one run of a script.

@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::engine::{Call, Engine, ScriptKind, describe_error};
+use super::engine::{Call, Engine, describe_error};
 use super::header::{self, Needs, ScriptFlags};
 use super::registry;
 use super::vm::{self, Lua, Value};
 use super::{api, sandbox};
+use crate::resp::ScriptKind;
 
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 const LOAD_MEMORY_BYTES: usize = 256 << 20;

@@ -1,5 +1,7 @@
 //! All that a node keeps of scripts.
 
+use std::sync::Once;
+
 use parking_lot::RwLock;
 
 use super::cache::Cache;
@@ -12,6 +14,7 @@ pub struct Scripts {
     pub cache: Cache,
     pub catalog: RwLock<Catalog>,
     pub running: Running,
+    set_repl_warning: Once,
 }
 
 impl Scripts {
@@ -20,11 +23,19 @@ impl Scripts {
             cache: Cache::new(workers),
             catalog: RwLock::default(),
             running: Running::default(),
+            set_repl_warning: Once::new(),
         }
     }
-}
 
-impl Scripts {
+    /// Logs that `redis.set_repl` has no effect, the first time that a script on this node uses it.
+    pub fn warn_of_set_repl(&self) {
+        self.set_repl_warning.call_once(|| {
+            tracing::warn!(
+                "A script called redis.set_repl, which has no effect: every write is replicated"
+            );
+        });
+    }
+
     /// Returns the bytes of all libraries' source.
     pub fn library_source_bytes(&self) -> usize {
         self.catalog.read().libraries().map(|library| library.source.len()).sum()

@@ -74,7 +74,7 @@ pub(super) unsafe extern "C" fn allocate(
     old: usize,
     new: usize,
 ) -> *mut c_void {
-    // SAFETY: `shared` outlives the interpreter, and this field is not borrowed mutably while Lua runs.
+    // SAFETY: `shared` outlives the interpreter, and while Lua runs this field is only shared.
     let memory = unsafe { &(*shared.cast::<super::Shared>()).memory };
     if !memory.try_resize(old, new) {
         return ptr::null_mut();

@@ -153,4 +153,6 @@ impl Host for Echo {
     }
 
     fn note_error(&mut self, _: &[u8], _: bool) {}
+
+    fn on_set_repl(&self) {}
 }
