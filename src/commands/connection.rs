@@ -67,14 +67,14 @@ fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
             ctx.reply.bulks([b"pong", args.get(1).unwrap_or_default()]);
         }
         1 => ctx.reply.status("PONG"),
-        2 => ctx.reply.text(args.text(1)),
+        2 => ctx.reply.bulk_paged(args.paged(1)),
         _ => return Err(Error::Arity),
     }
     Ok(())
 }
 
 fn echo(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.reply.text(args.text(1));
+    ctx.reply.bulk_paged(args.paged(1));
     Ok(())
 }
 

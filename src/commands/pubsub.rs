@@ -105,7 +105,7 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
 fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
     let sharded = ctx.enter_slot(args)?.is_some();
     ctx.leave_slots();
-    let (channel, message) = (args.text(1), args.text(2));
+    let (channel, message) = (args.paged(1), args.paged(2));
     let bytes = channel.len() + message.len();
     if bytes > Publication::MAX_BYTES {
         return Err(Error::new("the message is too long for the cluster bus"));

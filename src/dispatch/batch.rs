@@ -63,7 +63,7 @@ fn hint<'a>(
     }
     if let Some(keys) = fixed.filter(|keys| keys.last < 0) {
         let others = (first + keys.step..args.len()).step_by(keys.step).take(hints.room());
-        for key in others.filter_map(|position| args.text(position).flat()) {
+        for key in others.filter_map(|position| args.paged(position).flat()) {
             hints.add(&node.store, slot, key, intent);
         }
     }
@@ -82,6 +82,6 @@ fn intent(command: &CommandSpec, args: Args<'_>) -> Intent {
     };
     let member_at =
         member_at.filter(|_| command.flags.contains(Flags::PREFETCH_MEMBER) && args.len() > 2);
-    let member = member_at.and_then(|position| args.text(position).flat()).map(hash_key);
+    let member = member_at.and_then(|position| args.paged(position).flat()).map(hash_key);
     Intent { writes, enters: true, member }
 }

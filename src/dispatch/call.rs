@@ -22,7 +22,7 @@ pub struct Start {
 impl Start {
     #[inline]
     pub fn now(session: &Session, reply: &Reply) -> Start {
-        Start { ticks: session.request.ticks, reply_bytes: reply.odometer() }
+        Start { ticks: session.request.ticks, reply_bytes: reply.bytes_written() }
     }
 }
 
@@ -50,7 +50,7 @@ pub fn count(
     if session.settings.skew_tracking
         && let Some(sampling) = &mut session.stats.sampling
     {
-        let reply_bytes = reply.odometer().wrapping_sub(start.reply_bytes);
+        let reply_bytes = reply.bytes_written().wrapping_sub(start.reply_bytes);
         sampling.offer(&call, nanos, reply_bytes, session.request.in_script);
     }
     // One that blocks is counted when its wait ends.

@@ -81,7 +81,7 @@ impl Dispatcher {
         if session.wait.owes_reply() && !self.write_owed_reply(session, reply) {
             return Flow::Blocked;
         }
-        reply.cut_if_full();
+        reply.seal_if_full();
         let mut plans = Plans::new();
         for _ in 0..BATCHES_PER_TURN {
             if requests.waiting() == 0 {

@@ -22,7 +22,7 @@ use crate::scripting::{Call, CommandNeeds, Fate, Host, LongRun, Needs, ScriptFla
 use crate::slot::Slot;
 use crate::store::{Holder, Locks, NodeState, Route, SlotGuard, lease};
 use crate::util::time::Ticks;
-use crate::util::worker::{RETRY_PAUSE, hand_over};
+use crate::util::worker::{RETRY_PAUSE, release_worker};
 
 /// How long a script may keep its worker's other connections waiting.
 const LONG: Duration = Duration::from_millis(2);
@@ -219,12 +219,12 @@ impl Host for Run<'_, '_> {
         }
     }
 
-    fn permits(&self, args: Args<'_>) -> Option<bool> {
+    fn is_permitted(&self, args: Args<'_>) -> Option<bool> {
         let command = self.node.commands.find(args)?;
         Some(command.accepts(args.len()) && self.session.login.user.check(command, args).is_ok())
     }
 
-    fn goes_on(&mut self) -> bool {
+    fn should_continue(&mut self) -> bool {
         if self.session.request.has_attempt_failed() {
             return false;
         }
@@ -250,12 +250,12 @@ impl Host for Run<'_, '_> {
         self.node.scripts.warn_of_set_repl();
     }
 
-    fn note_error(&mut self, text: &[u8], is_passed_on: bool) {
+    fn on_error(&mut self, text: &[u8], is_from_command: bool) {
         if self.session.request.has_attempt_failed() {
             return;
         }
         self.has_failed = true;
-        if !is_passed_on {
+        if !is_from_command {
             self.session.count_error(&self.node.stats, text);
         }
     }
@@ -275,7 +275,7 @@ impl Run<'_, '_> {
         });
         self.node.scripts.running.add(long.clone());
         self.locks.mark(Holder::LongScript);
-        hand_over();
+        release_worker();
         long
     }
 
@@ -442,7 +442,7 @@ impl Run<'_, '_> {
 
     /// Waits a little, and stays killable.
     fn pause(&mut self) -> Result {
-        self.goes_on().then_some(()).ok_or_else(killed)?;
+        self.should_continue().then_some(()).ok_or_else(killed)?;
         std::thread::sleep(RETRY_PAUSE);
         Ok(())
     }

@@ -85,6 +85,6 @@ pub fn collect_mail(node: &Node, session: &mut Session, reply: &mut Reply) {
                 }
             }
         }
-        reply.cut_if_full();
+        reply.seal_if_full();
     }
 }

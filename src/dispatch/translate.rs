@@ -21,8 +21,8 @@ fn hsetex(args: Args<'_>) -> Result<OwnedArgs> {
         return Err(Error::Syntax);
     }
     let mut hset = OwnedArgs::default();
-    [PagedBytes::Flat(b"HSET"), args.text(1)].into_iter().for_each(|word| hset.push(word));
-    (0..pairs.len()).for_each(|position| hset.push(pairs.text(position)));
+    [PagedBytes::Flat(b"HSET"), args.paged(1)].into_iter().for_each(|word| hset.push(word));
+    (0..pairs.len()).for_each(|position| hset.push(pairs.paged(position)));
     Ok(hset)
 }
 

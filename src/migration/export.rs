@@ -185,7 +185,7 @@ impl<'t> Stream<'t> {
                 false => refused(&error),
             }
         })?;
-        let (scripts, due) = (migration.scripts.cache.first_mark(), Instant::now());
+        let (scripts, due) = (migration.scripts.cache.initial_mark(), Instant::now());
         let (unsent, libraries) = Default::default();
         Ok(Stream {
             migration,
@@ -253,7 +253,7 @@ impl<'t> Stream<'t> {
 
     fn add_changes(&mut self) {
         let scripts = &self.migration.scripts;
-        for source in scripts.cache.news_since(&mut self.scripts).1 {
+        for source in scripts.cache.changes_since(&mut self.scripts).1 {
             self.unsent.push_command(&cmd![ORDER, "SCRIPT", &source[..]]);
         }
         let libraries: Vec<_> = scripts.catalog.read().libraries().cloned().collect();

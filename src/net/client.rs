@@ -187,7 +187,7 @@ pub async fn read_into(
     let (buffer, room) = query_buffer.room();
     let count = stream.read_buf(&mut buffer.limit(room)).await?;
     if count == room {
-        query_buffer.widen();
+        query_buffer.grow_reads();
     }
     Ok(count)
 }

@@ -45,7 +45,7 @@ impl<'a> Call<'a> {
                 ("migrate", 6..) if is("KEYS") => in_options = false,
                 _ => {}
             }
-            args.text(position)
+            args.paged(position)
         })
     }
 }

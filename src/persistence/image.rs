@@ -9,7 +9,7 @@ use super::tables::Tables;
 use crate::config::Settings;
 use crate::memory::lazyfree;
 use crate::rdb::{FileReader, Record, Source};
-use crate::scripting::{Catalog, Library, Policy};
+use crate::scripting::{Catalog, Library, RestorePolicy};
 use crate::slot::Slot;
 use crate::store::{Locks, ReplId, ReplOffset, ReplPosition, StoredOffset};
 use crate::util::number::parse_integer;
@@ -61,7 +61,7 @@ impl Image {
             }
         }
         let mut catalog = Catalog::default();
-        catalog.add(libraries, Policy::Append)?;
+        catalog.add(libraries, RestorePolicy::Append)?;
         let offset = match (history, position.map(ReplOffset)) {
             (Some(history), Some(position)) => StoredOffset::At(ReplPosition { history, position }),
             (None, Some(_)) => StoredOffset::Uncounted,

@@ -136,7 +136,7 @@ fn encode(heading: &[&[u8]], message: PagedBytes) -> Mail {
     let mut array = Reply::default();
     array.array(heading.len() + 1);
     heading.iter().for_each(|word| array.bulk(word));
-    array.text(message);
+    array.bulk_paged(message);
     Mail::Push(array.into_bytes().into())
 }
 

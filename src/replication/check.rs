@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 use super::repeats::Repeats;
 use crate::config::Settings;
 use crate::rdb::{Damage, FileReader, Names, Record, Source};
-use crate::scripting::{Catalog, Library, Policy};
+use crate::scripting::{Catalog, Library, RestorePolicy};
 
 /// Reads `file` on another thread, which stops if this is cancelled. The error says what is wrong.
 pub async fn check(file: File, settings: Arc<Settings>) -> Result<(), String> {
@@ -20,7 +20,7 @@ pub async fn check(file: File, settings: Arc<Settings>) -> Result<(), String> {
     // Lua needs this thread's large stack.
     let libraries = sources.iter().map(|source| Library::reload(source));
     let libraries = libraries.collect::<Result<Vec<_>, _>>()?;
-    Catalog::default().add(libraries, Policy::Append).map_err(|error| error.to_string())?;
+    Catalog::default().add(libraries, RestorePolicy::Append).map_err(|error| error.to_string())?;
     Ok(())
 }
 

@@ -29,12 +29,13 @@ impl<'a> Notes<'a> {
     pub fn new(replication: &'a Replication) -> Notes<'a> {
         let mut open_slots = replication.cluster.open_slots();
         open_slots.mark_changed();
-        Notes { replication, scripts: replication.scripts.cache.first_mark(), open_slots }
+        Notes { replication, scripts: replication.scripts.cache.initial_mark(), open_slots }
     }
 
     pub fn news(&mut self) -> RespBuf {
         let mut tape = RespBuf::default();
-        let (was_flushed, sources) = self.replication.scripts.cache.news_since(&mut self.scripts);
+        let (was_flushed, sources) =
+            self.replication.scripts.cache.changes_since(&mut self.scripts);
         if was_flushed {
             tape.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
         }

@@ -67,7 +67,7 @@ impl<'a> Args<'a> {
 
     /// Returns an argument without copying it, for a value that may be huge.
     #[inline]
-    pub fn text(self, position: usize) -> PagedBytes<'a> {
+    pub fn paged(self, position: usize) -> PagedBytes<'a> {
         match self.spans[position] {
             span if span.is_large() => PagedBytes::Paged(&self.large[span.start].pages),
             _ => PagedBytes::Flat(self.bytes(position)),
@@ -113,7 +113,7 @@ impl<'a> Args<'a> {
     pub fn to_owned(self) -> OwnedArgs {
         let mut owned = OwnedArgs::default();
         for position in 0..self.len() {
-            owned.push(self.text(position));
+            owned.push(self.paged(position));
         }
         owned
     }

@@ -83,7 +83,7 @@ impl RespBuf {
     }
 
     /// Drops the pieces that lie wholly before `offset`.
-    pub fn cut(&mut self, offset: u64) {
+    pub fn trim_to(&mut self, offset: u64) {
         while self.pieces.front().is_some_and(|(start, piece)| start + piece.len() as u64 <= offset)
         {
             self.pieces.pop_front();
@@ -134,7 +134,7 @@ mod tests {
                 model.extend(bytes);
                 if random.u8(..9) == 0 {
                     kept_from = random.usize(kept_from..model.len());
-                    buf.cut(kept_from as u64);
+                    buf.trim_to(kept_from as u64);
                 }
                 let offset = random.usize(kept_from..model.len());
                 let piece = buf.piece_at(offset as u64);

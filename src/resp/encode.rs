@@ -57,7 +57,7 @@ impl RespBuf {
     pub fn push_request(&mut self, args: Args<'_>) {
         self.header(b'*', args.len());
         for position in 0..args.len() {
-            self.bulk(args.text(position));
+            self.bulk(args.paged(position));
         }
     }
 

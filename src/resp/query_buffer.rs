@@ -99,7 +99,7 @@ impl QueryBuffer {
     }
 
     /// Doubles the size of the next read. It is called after a read that was full.
-    pub fn widen(&mut self) {
+    pub fn grow_reads(&mut self) {
         self.read_size = (2 * self.read_size).clamp(2 * MIN_READ_BYTES, MAX_READ_BYTES);
     }
 

@@ -180,23 +180,23 @@ impl Reply {
 
     /// Writes a bulk string that may be huge. One that is in pages is streamed, not copied.
     #[inline]
-    pub fn text(&mut self, value: PagedBytes<'_>) {
+    pub fn bulk_paged(&mut self, value: PagedBytes<'_>) {
         match value {
             PagedBytes::Flat(bytes) => self.bulk(bytes),
-            PagedBytes::Paged(pages) => self.text_range(value, 0..pages.len()),
+            PagedBytes::Paged(pages) => self.bulk_paged_range(value, 0..pages.len()),
         }
     }
 
     #[inline]
-    pub fn text_or_null(&mut self, value: Option<PagedBytes<'_>>) {
+    pub fn bulk_paged_or_null(&mut self, value: Option<PagedBytes<'_>>) {
         match value {
-            Some(value) => self.text(value),
+            Some(value) => self.bulk_paged(value),
             None => self.null(),
         }
     }
 
     /// Writes a range of `value` as a bulk string.
-    pub fn text_range(&mut self, value: PagedBytes<'_>, mut range: Range<usize>) {
+    pub fn bulk_paged_range(&mut self, value: PagedBytes<'_>, mut range: Range<usize>) {
         let pages = match value {
             PagedBytes::Flat(bytes) => return self.bulk(&bytes[range]),
             PagedBytes::Paged(pages) => pages.clone(),
@@ -416,7 +416,7 @@ impl Reply {
     /// Seals the tail if it is full, so that much unsent output is never copied to a larger buffer.
     /// It must be called between replies.
     #[inline]
-    pub fn cut_if_full(&mut self) {
+    pub fn seal_if_full(&mut self) {
         if self.is_full() {
             self.seal_tail();
         }
@@ -440,7 +440,7 @@ impl Reply {
     /// Returns a wrapping count of the bytes written, with estimates for streams. The difference of
     /// two readings is a reply's length, as long as nothing was sent between them.
     #[inline]
-    pub fn odometer(&self) -> u64 {
+    pub fn bytes_written(&self) -> u64 {
         ((self.parts_bytes + self.tail.len()) as u64).wrapping_add(self.unencoded_bytes as u64)
     }
 
@@ -617,7 +617,7 @@ mod tests {
         let pages = PagedBytes::Flat(&value).to_pages();
         let mut reply = Reply::default();
         reply.ok();
-        reply.text(PagedBytes::Paged(&pages));
+        reply.bulk_paged(PagedBytes::Paged(&pages));
         reply.integer(-5);
         assert!(reply.memory_bytes() < 3 * PIECE_BYTES);
         assert!(reply.unsent_bytes().abs_diff(value.len()) < 99);
@@ -630,7 +630,8 @@ mod tests {
         let mut reply = Reply::default();
         reply.ok();
         let mark = reply.mark();
-        reply.text(PagedBytes::Paged(&PagedBytes::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
+        reply
+            .bulk_paged(PagedBytes::Paged(&PagedBytes::Flat(&vec![0; 9 * PIECE_BYTES]).to_pages()));
         reply.null();
         reply.rewind(mark);
         assert_eq!(reply.unsent_bytes(), 5);

@@ -153,7 +153,7 @@ fn take_request(lua: &mut Lua) -> Result<()> {
 fn acl_check_cmd(lua: &mut Lua) -> Result {
     take_request(lua)?;
     let Parts { host, buffers, .. } = lua.parts();
-    match host.and_then(|host| host.permits(buffers.request.args())) {
+    match host.and_then(|host| host.is_permitted(buffers.request.args())) {
         Some(is_permitted) => lua.return_value(Value::Boolean(is_permitted)),
         None => Err(command_error(lua, "Invalid command passed to redis.acl_check_cmd()")),
     }

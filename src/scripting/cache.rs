@@ -34,7 +34,7 @@ impl Digest {
 }
 
 /// A node's scripts, by their SHA-1.
-pub struct Cache {
+pub struct ScriptCache {
     scripts: DashMap<Digest, Arc<Script>>,
     /// The number of flushes so far. An interpreter from before the last flush is dropped.
     generation: AtomicU64,
@@ -81,10 +81,10 @@ pub struct CompiledScript<'a> {
     digest: &'a Digest,
 }
 
-impl Cache {
-    pub fn new(workers: usize) -> Cache {
+impl ScriptCache {
+    pub fn new(workers: usize) -> ScriptCache {
         let idle = (0..workers).map(|_| IdleInterpreter::default()).collect();
-        Cache {
+        ScriptCache {
             scripts: DashMap::new(),
             generation: AtomicU64::new(0),
             sources: Mutex::default(),
@@ -130,13 +130,13 @@ impl Cache {
     }
 
     /// Returns the mark of a node that has been sent no script yet.
-    pub fn first_mark(&self) -> CacheMark {
+    pub fn initial_mark(&self) -> CacheMark {
         CacheMark { generation: self.generation.load(SeqCst), count: 0 }
     }
 
     /// Returns whether the cache was flushed since `mark`, and the sources that were added after
     /// the mark or the flush. It advances `mark` to the present.
-    pub fn news_since(&self, mark: &mut CacheMark) -> (bool, Vec<Arc<[u8]>>) {
+    pub fn changes_since(&self, mark: &mut CacheMark) -> (bool, Vec<Arc<[u8]>>) {
         let sources = self.sources.lock();
         let generation = self.generation.load(SeqCst);
         let was_flushed = mark.generation != generation;
@@ -195,7 +195,7 @@ impl Interpreter {
     /// A script that the cache lacks is added if its `source` is given, and otherwise gives `None`.
     pub fn prepare(
         &mut self,
-        cache: &Cache,
+        cache: &ScriptCache,
         digest: Digest,
         source: Option<&[u8]>,
     ) -> Result<Option<(&Needs, CompiledScript<'_>)>, String> {

@@ -17,7 +17,7 @@ pub struct Catalog {
 
 /// What happens to the existing libraries when others are added, as in FUNCTION RESTORE.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Policy {
+pub enum RestorePolicy {
     /// They stay, and a name that is taken is an error.
     Append,
     /// Those with the same name as a new one are replaced.
@@ -46,10 +46,11 @@ impl Catalog {
     }
 
     /// Adds all of `libraries`, or none if a name is taken.
-    pub fn add(&mut self, libraries: Vec<Library>, policy: Policy) -> Result<(), String> {
-        let mut next = if policy == Policy::Flush { Catalog::default() } else { self.clone() };
+    pub fn add(&mut self, libraries: Vec<Library>, policy: RestorePolicy) -> Result<(), String> {
+        let mut next =
+            if policy == RestorePolicy::Flush { Catalog::default() } else { self.clone() };
         for library in &libraries {
-            if next.remove(&library.name) && policy != Policy::Replace {
+            if next.remove(&library.name) && policy != RestorePolicy::Replace {
                 return Err(format!("Library {} already exists", library.name));
             }
         }

@@ -87,7 +87,7 @@ pub fn read_error(lua: &mut Lua) -> Option<(Vec<u8>, bool)> {
 /// Writes an error reply, and reports it to the host.
 pub fn write_error(lua: &mut Lua, text: &[u8], is_from_command: bool, reply: &mut Reply) {
     if let Some(host) = lua.parts().host {
-        host.note_error(text, is_from_command);
+        host.on_error(text, is_from_command);
     }
     reply.error(text);
 }

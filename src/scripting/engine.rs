@@ -166,15 +166,15 @@ mod tests {
             reply.stream_items(0..count, |reply, _| reply.bulk([0; 100_000]));
         }
 
-        fn permits(&self, _: Args<'_>) -> Option<bool> {
+        fn is_permitted(&self, _: Args<'_>) -> Option<bool> {
             Some(true)
         }
 
-        fn goes_on(&mut self) -> bool {
+        fn should_continue(&mut self) -> bool {
             true
         }
 
-        fn note_error(&mut self, _: &[u8], _: bool) {}
+        fn on_error(&mut self, _: &[u8], _: bool) {}
 
         fn on_set_repl(&self) {}
     }

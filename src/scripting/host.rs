@@ -9,12 +9,12 @@ pub trait Host {
     /// Runs a command, and writes its reply or why it was refused.
     fn call(&mut self, args: Args<'_>, reply: &mut Reply);
     /// Returns whether the ACL permits the caller a command, or `None` if there is no such command.
-    fn permits(&self, args: Args<'_>) -> Option<bool>;
+    fn is_permitted(&self, args: Args<'_>) -> Option<bool>;
     /// Returns false if the script must stop, and from then on always does. It is called many times
     /// a millisecond.
-    fn goes_on(&mut self) -> bool;
+    fn should_continue(&mut self) -> bool;
     /// Is called for each error in the script's reply, with whether it came from `call`.
-    fn note_error(&mut self, text: &[u8], is_from_command: bool);
+    fn on_error(&mut self, text: &[u8], is_from_command: bool);
     /// Is called when the script asks `redis.set_repl` to hold back writes, which is ignored.
     fn on_set_repl(&self);
 }

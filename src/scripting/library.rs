@@ -81,7 +81,7 @@ impl Library {
     }
 
     /// Locks the library's interpreter, or returns `None` after `timeout`.
-    pub fn wait_for_turn(&self, timeout: Duration) -> Option<LibraryGuard<'_>> {
+    pub fn try_lock_for(&self, timeout: Duration) -> Option<LibraryGuard<'_>> {
         self.engine.try_lock_for(timeout).map(|engine| LibraryGuard { library: self, engine })
     }
 

@@ -18,9 +18,9 @@ mod scripts;
 mod vm;
 
 #[cfg(any(test, feature = "workbench"))]
-pub use self::cache::Cache;
+pub use self::cache::ScriptCache;
 pub use self::cache::{CacheMark, Digest};
-pub use self::catalog::{Catalog, Policy};
+pub use self::catalog::{Catalog, RestorePolicy};
 pub use self::engine::Call;
 pub use self::header::{CommandNeeds, Needs, ScriptFlags, read_script};
 pub use self::host::Host;

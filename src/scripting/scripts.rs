@@ -4,14 +4,14 @@ use std::sync::Once;
 
 use parking_lot::RwLock;
 
-use super::cache::Cache;
+use super::cache::ScriptCache;
 use super::catalog::Catalog;
 use super::running::Running;
 use crate::resp::Info;
 
 /// A node's cached scripts, its libraries of functions, and the scripts that are running for long.
 pub struct Scripts {
-    pub cache: Cache,
+    pub cache: ScriptCache,
     pub catalog: RwLock<Catalog>,
     pub running: Running,
     set_repl_warning: Once,
@@ -20,7 +20,7 @@ pub struct Scripts {
 impl Scripts {
     pub fn new(workers: usize) -> Scripts {
         Scripts {
-            cache: Cache::new(workers),
+            cache: ScriptCache::new(workers),
             catalog: RwLock::default(),
             running: Running::default(),
             set_repl_warning: Once::new(),

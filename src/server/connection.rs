@@ -358,7 +358,7 @@ impl Connection<'_> {
         if count < room {
             return Poll::Ready(Ok(Event::Input));
         }
-        self.query_buffer.widen();
+        self.query_buffer.grow_reads();
         Poll::Ready(Ok(if room < READ_BYTES_PER_TURN { Event::Input } else { Event::TurnOver }))
     }
 }

@@ -199,7 +199,7 @@ impl Link {
         let deadline = Some(UnixMillis(number(4)?)).filter(|deadline| deadline.0 > 0);
         let (key, settings) = (ask.key.clone(), self.borrower.peers.settings.get());
         let restore = move |payload: Args| {
-            rdb::restore(payload.text(3), &key, settings.encoding_limits(), Expansion::ANY)
+            rdb::restore(payload.paged(3), &key, settings.encoding_limits(), Expansion::ANY)
         };
         let restored = match message.large_bytes() {
             0 => restore(message),

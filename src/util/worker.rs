@@ -46,7 +46,7 @@ pub async fn let_ready_tasks_run() {
 /// Gives the worker, with its other connections, to a spare thread for good. This is for work that
 /// finds out halfway that it is slow. This thread goes on with its own connection until that next
 /// has to wait.
-pub fn hand_over() {
+pub fn release_worker() {
     let (sender, has_run) = std::sync::mpsc::channel();
     // `block_in_place` takes the worker back unless the spare thread has started. A task that has
     // run proves that it has.

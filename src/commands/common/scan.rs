@@ -65,7 +65,7 @@ pub fn scan_collection<T: Collection>(ctx: &mut Ctx, args: Args, scanner: Scanne
             if search.matches(name) {
                 for bytes in [Some(name), value].into_iter().flatten() {
                     reply.bulk(bytes);
-                    reply.cut_if_full();
+                    reply.seal_if_full();
                     len += 1;
                 }
             }

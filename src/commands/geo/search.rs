@@ -183,7 +183,7 @@ impl Search {
             if options.with_point {
                 write_point(reply, grid::point_of(hit.score));
             }
-            reply.cut_if_full();
+            reply.seal_if_full();
         }
     }
 }

@@ -41,12 +41,12 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(&args[1]) {
         None => ctx.reply.null(),
         Some(entry) if entry.memory_bytes() <= QUICK_BYTES => {
-            ctx.reply.text(rdb::dump(entry).text())
+            ctx.reply.bulk_paged(rdb::dump(entry).text())
         }
         Some(entry) => {
             let view = entry.clone();
             ctx.reply.defer(view.memory_bytes(), move |reply| {
-                reply.text(block_in_place(|| rdb::dump(&view)).text())
+                reply.bulk_paged(block_in_place(|| rdb::dump(&view)).text())
             });
         }
     }
@@ -62,7 +62,7 @@ pub(super) struct Options {
 }
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (payload, decoded) = (Some(args.text(3)), decode(ctx, args)?);
+    let (payload, decoded) = (Some(args.paged(3)), decode(ctx, args)?);
     let portable = match &decoded {
         Ok(entry) if ctx.node.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
@@ -147,7 +147,7 @@ pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result 
 
 /// Damage is kept for later, since a request's other faults are told first.
 fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Damage>> {
-    let (key, payload) = (&args[1], args.text(3));
+    let (key, payload) = (&args[1], args.paged(3));
     let allowed = Expansion::for_clients(ctx.session.settings.max_string_bytes());
     if payload.len() <= QUICK_DECODED_BYTES {
         let quick = Expansion { total: QUICK_DECODED_BYTES, ..allowed };

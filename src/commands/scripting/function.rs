@@ -7,7 +7,7 @@ use crate::dispatch::{Command, NodeCtx, Script};
 use crate::memory::lazyfree;
 use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, ScriptKind, WaitReason, cmd, shown};
-use crate::scripting::{Library, Policy};
+use crate::scripting::{Library, RestorePolicy};
 use crate::store::TIMEOUT;
 use crate::util::glob;
 use crate::util::worker::block_in_place;
@@ -58,10 +58,10 @@ fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
     let (name, needs) = (function.name.as_bytes(), &function.needs);
     let script = Script { kind: ScriptKind::Function, name, needs, args, key_count };
     script.lock(ctx)?;
-    let turn = match library.wait_for_turn(TIMEOUT) {
+    let turn = match library.try_lock_for(TIMEOUT) {
         Some(turn) => turn,
         // A transaction has the token, so whoever has the library needs no slot that is held here.
-        None if ctx.nested => block_in_place(|| library.wait_for_turn(Duration::MAX))
+        None if ctx.nested => block_in_place(|| library.try_lock_for(Duration::MAX))
             .ok_or(Error::Wait(WaitReason::Lock))?,
         None => {
             let is_sibling =
@@ -80,18 +80,18 @@ fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let (name, catalog) =
         (Library::name_in(&args[last]).map_err(Error::new)?, &ctx.node.scripts.catalog);
-    let policy = if last == 2 { Policy::Append } else { Policy::Replace };
-    if policy == Policy::Append && catalog.read().contains(&name) {
+    let policy = if last == 2 { RestorePolicy::Append } else { RestorePolicy::Replace };
+    if policy == RestorePolicy::Append && catalog.read().contains(&name) {
         return Err(Error::new(format!("Library '{name}' already exists")));
     }
     add(ctx, &[&args[last]], policy)?;
-    ctx.propagate(&cmd!["FUNCTION", "LOAD", "REPLACE", args.text(last)]);
+    ctx.propagate(&cmd!["FUNCTION", "LOAD", "REPLACE", args.paged(last)]);
     ctx.reply.bulk(name);
     Ok(())
 }
 
 /// Compiles without the token, unless in a transaction, and returns with it.
-fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: Policy) -> Result {
+fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -> Result {
     // Not worth compiling if it would only be parked and compiled again.
     ctx.enter_node()?;
     ctx.leave_slots();
@@ -128,15 +128,18 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn dump(ctx: &mut NodeCtx, _: Args) -> Result {
     let catalog = ctx.node.scripts.catalog.read();
-    ctx.reply.text(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).text());
+    ctx.reply.bulk_paged(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).text());
     Ok(())
 }
 
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
-    let policies =
-        [("FLUSH", Policy::Flush), ("APPEND", Policy::Append), ("REPLACE", Policy::Replace)];
+    let policies = [
+        ("FLUSH", RestorePolicy::Flush),
+        ("APPEND", RestorePolicy::Append),
+        ("REPLACE", RestorePolicy::Replace),
+    ];
     let policy = match args.len() {
-        3 => Policy::Append,
+        3 => RestorePolicy::Append,
         4 => args.choice(3, &policies).map_err(|_| {
             Error::new(
                 "Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
@@ -144,7 +147,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         })?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    let sources = rdb::restore_libraries(args.text(2))?;
+    let sources = rdb::restore_libraries(args.paged(2))?;
     add(ctx, &sources, policy)?;
     if ctx.node.store.feed.has_readers() {
         // The payload that came may be too new for Redis 7.0.

@@ -148,7 +148,7 @@ fn write_grant(reply: &mut Reply, Grant { version, term }: Grant, entry: Option<
     }
     if let Some(entry) = entry {
         let is_slow = is_slow(entry.elements(), entry.memory_bytes());
-        reply.text(block_in_place_if(is_slow, || rdb::dump(&entry)).text());
+        reply.bulk_paged(block_in_place_if(is_slow, || rdb::dump(&entry)).text());
         reply.bulk(entry.deadline().map_or(0, |deadline| deadline.0).to_string());
     }
 }

@@ -26,7 +26,7 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.null();
         return Ok(());
     }
-    if (0..words.len()).map(|at| words.text(at).len()).sum::<usize>() > MAX_ENTRY_BYTES {
+    if (0..words.len()).map(|at| words.paged(at).len()).sum::<usize>() > MAX_ENTRY_BYTES {
         return Err(Error::new("Elements are too large to be stored"));
     }
     let now = ctx.db.now();
@@ -47,7 +47,7 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
         command.extend(cmd!["XADD", key]);
         command.extend((trimmed > 0).then(|| exact_trim(db, key)).into_iter().flatten());
         command.push(id.into());
-        command.extend((0..words.len()).map(|at| Arg::from(words.text(at))));
+        command.extend((0..words.len()).map(|at| Arg::from(words.paged(at))));
         record(&command);
     });
     ctx.reply.bulk(id.text());

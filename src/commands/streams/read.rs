@@ -237,7 +237,7 @@ impl<'a> Read<'a> {
     /// `$` must go on meaning the entry that is the last one now.
     fn with_plain_ids(&self, db: &SlotGuard) -> Result<OwnedArgs> {
         let mut request = OwnedArgs::default();
-        (0..self.keys.end).for_each(|position| request.push(self.args.text(position)));
+        (0..self.keys.end).for_each(|position| request.push(self.args.paged(position)));
         for (key, id) in self.streams() {
             request.push(PagedBytes::Flat(last_seen(db.peek_at(key)?, id)?.text().as_ref()));
         }

@@ -67,14 +67,14 @@ pub fn string_of(entry: Option<&Entry>) -> Result<Option<PagedBytes<'_>>> {
 }
 
 fn get(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.text_or_null(string_of(ctx.db.read(&args[1]))?);
+    ctx.reply.bulk_paged_or_null(string_of(ctx.db.read(&args[1]))?);
     Ok(())
 }
 
 fn mget(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.array(args.len() - 1);
     for key in args.from(1).iter() {
-        ctx.reply.text_or_null(ctx.db.read(key).and_then(Entry::string));
+        ctx.reply.bulk_paged_or_null(ctx.db.read(key).and_then(Entry::string));
     }
     Ok(())
 }
@@ -93,7 +93,7 @@ fn strlen(ctx: &mut Ctx, args: Args) -> Result {
 fn getrange(ctx: &mut Ctx, args: Args) -> Result {
     let (start, end) = (args.integer(2)?, args.integer(3)?);
     let text = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
-    ctx.reply.text_range(text, clamp_range(start, end, text.len()));
+    ctx.reply.bulk_paged_range(text, clamp_range(start, end, text.len()));
     Ok(())
 }
 
@@ -106,18 +106,18 @@ pub fn clamp_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
 
 fn append(ctx: &mut Ctx, args: Args) -> Result {
     let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
-    write_at(ctx, &args[1], len, len, args.text(2), "append")
+    write_at(ctx, &args[1], len, len, args.paged(2), "append")
 }
 
 fn setrange(ctx: &mut Ctx, args: Args) -> Result {
     let offset =
         usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
     let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
-    if args.text(3).is_empty() {
+    if args.paged(3).is_empty() {
         ctx.reply.integer(len);
         return Ok(());
     }
-    write_at(ctx, &args[1], len, offset, args.text(3), "setrange")
+    write_at(ctx, &args[1], len, offset, args.paged(3), "setrange")
 }
 
 fn write_at(

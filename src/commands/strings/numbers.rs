@@ -48,7 +48,7 @@ fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
     let parse = |text: PagedBytes| text.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
     let old = parse(string_of(ctx.db.peek(&args[1]))?.unwrap_or(PagedBytes::Flat(b"0")))?;
     let new = old
-        .finite_sum(parse(args.text(2))?)
+        .finite_sum(parse(args.paged(2))?)
         .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
     let event = EventClass::STRING.event("incrbyfloat");

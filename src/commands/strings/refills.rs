@@ -40,7 +40,7 @@ fn getlease(ctx: &mut Ctx, args: Args) -> Result {
     let deadline = deadline_in_millis(ctx, args.integer_within(2, 1..=LONGEST_MILLIS)?)?;
     if let Some(value) = string_of(ctx.db.read(key))? {
         ctx.reply.array(2);
-        ctx.reply.text_or_null(Some(value));
+        ctx.reply.bulk_paged_or_null(Some(value));
         ctx.reply.null();
     } else if let Some(refill) = ctx.db.refill(key) {
         reply_neither(ctx.reply);
@@ -76,7 +76,7 @@ fn setlease(ctx: &mut Ctx, args: Args) -> Result {
         .refill(&args[1])
         .is_some_and(|refill| ctx.db.store().refill_token(refill).as_bytes() == &args[2])
     {
-        store(ctx.db, &args[1], args.text(3), expiry, SET);
+        store(ctx.db, &args[1], args.paged(3), expiry, SET);
         ctx.reply.ok();
     } else {
         ctx.reply.null();

@@ -120,7 +120,7 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
         (false, false) => ctx.reply.null(),
     }
     if allowed {
-        store(ctx.db, key, args.text(2), expiry, SET);
+        store(ctx.db, key, args.paged(2), expiry, SET);
     }
     Ok(())
 }
@@ -138,14 +138,14 @@ pub fn store(db: &mut SlotGuard, key: &[u8], text: PagedBytes, expiry: Expiry, e
 
 fn setex(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
     let deadline = positive_deadline(ctx, form, args.integer(2)?)?;
-    store(ctx.db, &args[1], args.text(3), Expiry::At(deadline), SET);
+    store(ctx.db, &args[1], args.paged(3), Expiry::At(deadline), SET);
     ctx.reply.ok();
     Ok(())
 }
 
 fn getset(ctx: &mut Ctx, args: Args) -> Result {
     get(ctx, args)?;
-    store(ctx.db, &args[1], args.text(2), Expiry::Never, SET);
+    store(ctx.db, &args[1], args.paged(2), Expiry::Never, SET);
     Ok(())
 }
 
@@ -155,7 +155,7 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
         return Err(Error::Syntax);
     }
     let entry = ctx.db.read(key);
-    ctx.reply.text_or_null(string_of(entry)?);
+    ctx.reply.bulk_paged_or_null(string_of(entry)?);
     match (entry, options.time) {
         (Some(_), Some(TimeOption::Form(form))) => {
             let deadline = positive_deadline(ctx, form, args.integer(options.amount_at)?)?;
@@ -171,7 +171,7 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
 
 fn mset(ctx: &mut Ctx, args: Args) -> Result {
     for key in pair_positions(args)? {
-        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never, SET);
+        ctx.db.set_string(&args[key], args.paged(key + 1), Expiry::Never, SET);
     }
     ctx.reply.ok();
     Ok(())
@@ -180,7 +180,7 @@ fn mset(ctx: &mut Ctx, args: Args) -> Result {
 fn msetnx(ctx: &mut Ctx, args: Args) -> Result {
     let all_new = pair_positions(args)?.all(|key| ctx.db.peek(&args[key]).is_none());
     for key in pair_positions(args)?.filter(|_| all_new) {
-        ctx.db.set_string(&args[key], args.text(key + 1), Expiry::Never, SET);
+        ctx.db.set_string(&args[key], args.paged(key + 1), Expiry::Never, SET);
     }
     ctx.reply.flag(all_new);
     Ok(())

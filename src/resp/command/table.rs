@@ -67,7 +67,7 @@ impl CommandTable {
     /// The command or subcommand of a request, whatever its arity.
     #[inline(always)]
     pub fn find(&self, args: Args<'_>) -> Option<&'static CommandSpec> {
-        let command = self.top_level(args.text(0).flat()?)?;
+        let command = self.top_level(args.paged(0).flat()?)?;
         if command.subcommands.is_empty() || args.len() == 1 {
             return Some(command);
         }
@@ -76,7 +76,7 @@ impl CommandTable {
 
     /// The error for a request that `find` had nothing for.
     pub fn unknown<T>(&self, args: Args<'_>) -> Result<T> {
-        let start = |position| args.text(position).pieces().next().unwrap_or_default();
+        let start = |position| args.paged(position).pieces().next().unwrap_or_default();
         if let Some(container) = self.top_level(start(0)) {
             let (word, name) = (shown(start(1)), container.name.to_uppercase());
             return Err(Error::new(format!("unknown subcommand '{word}'. Try {name} HELP.")));

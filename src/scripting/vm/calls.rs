@@ -47,7 +47,7 @@ impl Lua<'_> {
             if is_exhausted {
                 return Some("ERR Script used more memory than script-max-memory allows");
             }
-            if !host.goes_on() {
+            if !host.should_continue() {
                 return Some("ERR Script killed by user with SCRIPT KILL...");
             }
         } else {

@@ -49,7 +49,7 @@ impl Backlog {
     pub fn trim(&mut self, end: ReplOffset) {
         if let Some(tape) = &mut self.tape {
             let unsent = self.cursors.values().map(|position| position.0);
-            tape.cut(unsent.fold(end.0.saturating_sub(self.least_bytes), u64::min));
+            tape.trim_to(unsent.fold(end.0.saturating_sub(self.least_bytes), u64::min));
         }
     }
 }

@@ -6,7 +6,7 @@ use super::Seeds;
 use super::client::count_replies;
 use super::dice::Dice;
 use crate::resp::{Args, OwnedArgs, Reply};
-use crate::scripting::{Cache, Call, Digest, Host};
+use crate::scripting::{Call, Digest, Host, ScriptCache};
 use crate::util::paged_bytes::PagedBytes;
 
 const MEMORY_BYTES: usize = 4 << 20;
@@ -115,7 +115,7 @@ impl Drop for Shown<'_> {
 }
 
 fn run(script: &str, argument: &[u8]) -> Vec<u8> {
-    static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new(1));
+    static CACHE: LazyLock<ScriptCache> = LazyLock::new(|| ScriptCache::new(1));
     let (mut words, mut reply) = (OwnedArgs::default(), Reply::default());
     words.push(PagedBytes::Flat(argument));
     if CACHE.count() > 100 {
@@ -143,16 +143,16 @@ impl Host for Echo {
         reply.bulks(args.iter());
     }
 
-    fn permits(&self, args: Args<'_>) -> Option<bool> {
+    fn is_permitted(&self, args: Args<'_>) -> Option<bool> {
         (args.len() > 1).then_some(true)
     }
 
-    fn goes_on(&mut self) -> bool {
+    fn should_continue(&mut self) -> bool {
         self.checks_left = self.checks_left.saturating_sub(1);
         self.checks_left > 0
     }
 
-    fn note_error(&mut self, _: &[u8], _: bool) {}
+    fn on_error(&mut self, _: &[u8], _: bool) {}
 
     fn on_set_repl(&self) {}
 }
