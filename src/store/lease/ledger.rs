@@ -1,4 +1,4 @@
-//! The lender's side: who may be showing which keys of one slot, and until when.
+//! The owner's side: which holders may be serving which keys of one slot, and until when.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -6,38 +6,44 @@ use std::time::Duration;
 use super::MEMORY;
 use crate::util::time::Moment;
 
-/// How long nothing is lent after a recall, so that the write which waits gets its turn. It is
-/// longer than the pause between a parked request's attempts.
+/// How long no lease is granted after a recall, so that the waiting write gets its turn. It is
+/// longer than the pause between that request's attempts.
 const RIGHT_OF_WAY: Duration = Duration::from_millis(100);
-/// The same after a write. A key that is written all the time is never lent, and costs no recalls.
+/// How long no lease is granted after a write. So a key that is written all the time is never
+/// leased, and costs no recalls.
 const CALM: Duration = Duration::from_millis(5);
 
-/// One connection from a borrower. It answers recalls in order.
+/// One connection from a holder of copies. It acknowledges recalls in order.
 pub trait Borrower: PartialEq {
-    /// Returns how many recalls it has been sent, this one included.
+    /// Sends a recall of the key, and returns how many have been sent, this one included.
     fn recall(&self, key: &[u8]) -> u64;
-    /// How many it has answered.
+    /// Returns how many recalls the holder has acknowledged.
     fn returned(&self) -> u64;
 }
 
-/// Names one value of one key, so that a renewal need not send it again.
+/// An id for one value of one key, so that a renewal need not send the value again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Version(pub u64);
 
+/// A lease, as the owner sends it to a holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub version: Version,
-    /// With zero, the value serves only the reads that began before it was asked for.
+    /// How long the lease lasts. With zero, the value serves only the reads that began before it
+    /// was requested.
     pub term: Duration,
 }
 
+/// The leases on the keys of one slot.
 pub struct Ledger<B> {
     accounts: HashMap<Box<[u8]>, Account<B>>,
+    /// Until this time, every lease on the slot is granted with a term of zero.
     withheld_until: Moment,
 }
 
+/// The leases on one key.
 struct Account<B> {
-    /// Absent if nobody has been sent the present value.
+    /// The version of the current value, or `None` if no holder has been sent it.
     version: Option<Version>,
     loans: Vec<Loan<B>>,
     asked_at: Moment,
@@ -47,6 +53,7 @@ struct Account<B> {
 struct Loan<B> {
     borrower: B,
     ends: Moment,
+    /// The number of the recall on the holder's connection, once one has been sent.
     recall: Option<u64>,
 }
 
@@ -61,12 +68,13 @@ impl<B: Borrower> Ledger<B> {
         self.accounts.is_empty()
     }
 
-    /// Whether the key has been asked for lately, and so may be out.
+    /// Returns whether the key has been requested lately, and so may have leases.
     pub fn has_account(&self, key: &[u8]) -> bool {
         self.accounts.contains_key(key)
     }
 
-    /// For `term`, unless a write is near. No value may ever have had the version `fresh`.
+    /// Grants or renews a lease for `term`, or for no time if a write is near. `fresh` becomes the
+    /// value's version if it has none, and must never have been used before.
     pub fn lend(
         &mut self,
         key: &[u8],
@@ -95,29 +103,35 @@ impl<B: Borrower> Ledger<B> {
         Grant { version: *account.version.get_or_insert(fresh), term }
     }
 
-    /// Asks for the key back, and returns whether nobody has it. The caller tries again until then.
+    /// Recalls the key's leases, and returns whether all have ended. The caller tries again until
+    /// they have.
     pub fn recall(&mut self, key: &[u8], now: Moment) -> bool {
         self.accounts.get_mut(key).is_none_or(|account| account.recall(key, now))
     }
 
-    /// `recall`, for every key.
+    /// Recalls the leases on every key, and returns whether all have ended.
     pub fn recall_all(&mut self, now: Moment) -> bool {
         self.withheld_until = now + RIGHT_OF_WAY;
-        let accounts = self.accounts.iter_mut();
-        accounts.fold(true, |are_back, (key, account)| account.recall(key, now) & are_back)
+        let mut have_ended = true;
+        for (key, account) in &mut self.accounts {
+            have_ended &= account.recall(key, now);
+        }
+        have_ended
     }
 
-    /// The write that waited has its turn, and may turn out to change nothing.
+    /// Shortens the pause in leases, now that the waiting write has its turn. That write may turn
+    /// out to change nothing.
     pub fn end_recall(&mut self, key: &[u8], now: Moment) {
         if let Some(account) = self.accounts.get_mut(key) {
             account.withheld_until = account.withheld_until.min(now + CALM);
         }
     }
 
-    /// Comes after a `recall` that succeeded.
+    /// Records that the key has changed. A `recall` must have succeeded first.
     pub fn note_change(&mut self, key: &[u8], now: Moment) {
         if let Some(account) = self.accounts.get_mut(key) {
-            (account.version, account.withheld_until) = (None, now + CALM);
+            account.version = None;
+            account.withheld_until = now + CALM;
         }
     }
 
@@ -141,6 +155,7 @@ impl<B: Borrower> Account<B> {
 }
 
 impl<B: Borrower> Loan<B> {
+    /// Returns whether the holder may still be serving its copy.
     fn is_out(&self, now: Moment) -> bool {
         now < self.ends && self.recall.is_none_or(|number| self.borrower.returned() < number)
     }

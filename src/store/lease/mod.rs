@@ -1,15 +1,16 @@
-//! The rules of hot-key copies, without IO, clocks or locks, so that the simulation runs them too.
+//! The rules for leases on copies of hot keys. They use no IO, clocks or locks, so that the
+//! simulation runs them too.
 //!
-//! A *borrower* shows a copy of a key under a lease from the key's owner, the *lender*. The borrower
-//! counts the term from before it asked and the lender from when it granted, so the lease always
-//! ends first for the borrower. Until it has ended or been returned, the lender changes nothing.
+//! A *holder* serves a copy of a key under a lease from the key's *owner*. The holder counts the
+//! term from before it asked and the owner from when it granted, so the lease always ends first for
+//! the holder. Until it has ended or been given back, the owner does not change the key.
 //!
 //! ```text
-//! borrower   asks ->                 reads ...                stops reading, returns ->
-//! lender        grants a term, value ->        a write recalls ->                     writes
+//! holder     asks ->                 reads ...                stops reading, confirms ->
+//! owner         grants a term, value ->        a write recalls ->                     writes
 //! ```
 //!
-//! That no other node writes meanwhile is the business of `cluster::tenure`.
+//! `cluster::leader_lease` makes sure that no other node writes the key meanwhile.
 
 mod ledger;
 mod name;
@@ -23,13 +24,14 @@ pub use self::ledger::{Borrower, Grant, Ledger, Version};
 pub use self::name::{original_of, tags_for};
 pub use self::shelf::{Answer, Ask, Look, Shelf};
 
-/// The longest term, and so the longest that a silent borrower holds up a write.
+/// The longest term of a lease, and so the longest that a silent holder delays a write.
 pub const TERM: Duration = Duration::from_millis(250);
 
 /// How long both sides remember a value that nobody asks for.
 const MEMORY: Duration = Duration::from_secs(10);
 
-/// The part of a span on another machine's clock that is sure to last as long on this one's.
+/// Returns the part of a span on another machine's clock that is sure to last as long on this
+/// one's.
 pub fn allow_for_drift(span: Duration) -> Duration {
     span - span / 16
 }

@@ -1,7 +1,7 @@
-//! The borrower's side: the copies on a node, and what it has to ask for.
+//! The holder's side: the copies on a node, and the leases that it has to request.
 //!
-//! One rule decides every read: a copy serves a request that began before the copy stopped being
-//! good. The value was then the original's at some instant between the request and its reply.
+//! One rule decides every read: a copy serves a request that began before the copy's lease ended.
+//! The value was then the original's at some instant between the request and its reply.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,35 +11,40 @@ use super::ledger::{Grant, Version};
 use super::{MEMORY, allow_for_drift};
 use crate::util::time::Moment;
 
-/// After a denial.
+/// The wait before a denied request is repeated.
 const RETRY_PAUSE: Duration = Duration::from_millis(5);
-/// How long a lender's word that the value is too large is believed.
+/// How long an owner's reply that the value is too large is believed.
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
-/// What a copy takes besides its key and its value.
+/// The memory that a copy takes besides its key and its value.
 const OVERHEAD_BYTES: usize = 200;
 
+/// A node's copies of other nodes' hot keys, within a limit on their memory.
 pub struct Shelf<V> {
     copies: HashMap<Arc<[u8]>, Copy<V>>,
+    /// The keys whose requests have yet to be sent.
     wanted: Vec<Arc<[u8]>>,
     bytes: usize,
     limit_bytes: usize,
 }
 
 struct Copy<V> {
-    /// Absent if the original is missing, or not known yet.
+    /// The value, which is absent if the original is missing or not known yet.
     value: Option<(Version, V)>,
     bytes: usize,
+    /// The copy serves the reads that began before this time.
     good_until: Moment,
-    /// A read from then on asks again.
+    /// A read from this time on requests a new lease.
     due_at: Moment,
     errand: Errand,
     is_too_large: bool,
+    /// The reason why the last request was denied.
     obstacle: Option<Arc<str>>,
     read_at: Moment,
-    /// Since the last ask.
+    /// The number of reads that it has served since the last request.
     reads: u64,
 }
 
+/// Whether a lease is being requested for a copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Errand {
     None,
@@ -47,17 +52,20 @@ enum Errand {
     AskedAt(Moment),
 }
 
+/// The result of reading a copy.
 pub enum Look<V> {
-    /// The original's name and value.
+    /// The copy is valid. This has the original's name, and its value if it exists.
     Good(Arc<[u8]>, Option<V>),
-    /// With what went wrong last, if anything did.
+    /// The read must wait for a lease. This has the reason for the last denial, if there was one.
     Wait(Option<Arc<str>>),
     TooLarge,
 }
 
+/// A request to a key's owner for a lease.
 #[derive(Clone)]
 pub struct Ask {
     pub key: Arc<[u8]>,
+    /// The version that the holder has already.
     pub known: Option<Version>,
     pub reads: u64,
     /// The size of the largest value that would fit.
@@ -65,10 +73,11 @@ pub struct Ask {
     at: Moment,
 }
 
+/// The owner's reply to an [`Ask`].
 pub enum Answer<V> {
-    /// With the value and its size, unless that version is known.
+    /// A lease, with the value and its size unless the holder has that version.
     Lent(Grant, Option<(V, usize)>),
-    /// A missing key is never lent, so that creating one needs no recall.
+    /// The key does not exist. A missing key is never leased, so that creating one needs no recall.
     Missing,
     TooLarge,
     Denied(Arc<str>),
@@ -94,7 +103,8 @@ impl<V: Clone> Shelf<V> {
         self.make_room(0);
     }
 
-    /// For a request that `began` no later than `now`. It may leave something to ask for.
+    /// Reads a copy for a request that `began` no later than `now`. This may queue a request for a
+    /// lease.
     pub fn look(&mut self, key: &[u8], began: Moment, now: Moment) -> Look<V> {
         let Some((key, _)) = self.copies.get_key_value(key) else { return self.add(key, now) };
         let key = key.clone();
@@ -104,14 +114,17 @@ impl<V: Clone> Shelf<V> {
         // Without a lease there is nothing to renew, and the next read will ask for itself.
         let is_due = now >= copy.due_at && (!is_good || now < copy.good_until);
         if is_due && copy.errand == Errand::None {
-            (copy.errand, copy.is_too_large) = (Errand::Wanted, false);
+            copy.errand = Errand::Wanted;
+            copy.is_too_large = false;
             self.wanted.push(key.clone());
         }
-        copy.reads += u64::from(is_good);
-        match is_good {
-            true => Look::Good(key, copy.value.as_ref().map(|(_, value)| value.clone())),
-            false if copy.is_too_large => Look::TooLarge,
-            false => Look::Wait(copy.obstacle.clone()),
+        if is_good {
+            copy.reads += 1;
+            Look::Good(key, copy.value.as_ref().map(|(_, value)| value.clone()))
+        } else if copy.is_too_large {
+            Look::TooLarge
+        } else {
+            Look::Wait(copy.obstacle.clone())
         }
     }
 
@@ -143,25 +156,31 @@ impl<V: Clone> Shelf<V> {
         !self.wanted.is_empty()
     }
 
-    /// Each must be sent after `now`, and be given an answer, if only a denial.
+    /// Takes the queued requests. Each must be sent after `now`, and be given a reply, if only a
+    /// denial.
     pub fn take_asks(&mut self, now: Moment) -> Vec<Ask> {
-        let ask = |key: Arc<[u8]>| {
-            let copy = self.copies.get_mut(&key).filter(|it| it.errand == Errand::Wanted)?;
+        let mut requests = Vec::new();
+        for key in self.wanted.drain(..) {
+            let Some(copy) = self.copies.get_mut(&key) else { continue };
+            if copy.errand != Errand::Wanted {
+                continue;
+            }
             copy.errand = Errand::AskedAt(now);
-            Some(Ask {
+            requests.push(Ask {
                 known: copy.value.as_ref().map(|(version, _)| *version),
                 reads: std::mem::take(&mut copy.reads),
                 room_bytes: self.limit_bytes.saturating_sub(OVERHEAD_BYTES + key.len()),
                 key,
                 at: now,
-            })
-        };
-        self.wanted.drain(..).filter_map(ask).collect()
+            });
+        }
+        requests
     }
 
-    /// A lender's answers and recalls must be heard in the order in which it sent them.
+    /// Applies the reply to a request. An owner's replies and recalls must be applied in the order
+    /// in which it sent them.
     pub fn hear(&mut self, ask: &Ask, answer: Answer<V>, now: Moment) {
-        if self.copies.get(&ask.key).is_none_or(|it| it.errand != Errand::AskedAt(ask.at)) {
+        if self.copies.get(&ask.key).is_none_or(|copy| copy.errand != Errand::AskedAt(ask.at)) {
             return;
         }
         let mut copy = self.copies.remove(&ask.key).expect("just found");
@@ -172,10 +191,11 @@ impl<V: Clone> Shelf<V> {
         self.copies.insert(ask.key.clone(), copy);
     }
 
-    /// After this the lender may be told that the key is returned.
+    /// Ends the lease on the key. After this the recall may be acknowledged.
     pub fn recall(&mut self, key: &[u8], now: Moment) {
         if let Some(copy) = self.copies.get_mut(key) {
-            (copy.good_until, copy.due_at) = (copy.good_until.min(now), now);
+            copy.good_until = copy.good_until.min(now);
+            copy.due_at = now;
         }
     }
 
@@ -184,19 +204,22 @@ impl<V: Clone> Shelf<V> {
         self.keep(|copy| now < copy.read_at + MEMORY);
     }
 
-    /// Drops the copies that were read longest ago, and an eighth of all to make that rare.
+    /// Evicts the least recently read copies until `bytes` more fit. It frees an eighth of the
+    /// limit besides, to make that rare.
     fn make_room(&mut self, bytes: usize) {
         if self.bytes.saturating_add(bytes) <= self.limit_bytes {
             return;
         }
-        let mut sizes: Vec<_> = self.copies.values().map(|it| (it.read_at, it.bytes)).collect();
+        let mut sizes: Vec<_> =
+            self.copies.values().map(|copy| (copy.read_at, copy.bytes)).collect();
         sizes.sort_unstable();
         let mut room = (self.limit_bytes - self.limit_bytes / 8).saturating_sub(bytes);
-        let fits_no_more = |(_, bytes): &&(_, usize)| {
-            room.checked_sub(*bytes).inspect(|&left| room = left).is_none()
-        };
-        if let Some(&(newest_dropped, _)) = sizes.iter().rev().find(fits_no_more) {
-            self.keep(|copy| copy.read_at > newest_dropped);
+        for &(read_at, size) in sizes.iter().rev() {
+            if size > room {
+                self.keep(|copy| copy.read_at > read_at);
+                return;
+            }
+            room -= size;
         }
     }
 
@@ -209,27 +232,35 @@ impl<V: Clone> Shelf<V> {
 impl<V> Copy<V> {
     fn take_in(&mut self, ask: &Ask, answer: Answer<V>, limit_bytes: usize, now: Moment) {
         let bare_bytes = OVERHEAD_BYTES + ask.key.len();
-        (self.errand, self.obstacle) = (Errand::None, None);
+        self.errand = Errand::None;
+        self.obstacle = None;
         let term = match answer {
             Answer::Lent(grant, Some((value, bytes))) if bare_bytes + bytes <= limit_bytes => {
-                (self.value, self.bytes) = (Some((grant.version, value)), bare_bytes + bytes);
+                self.value = Some((grant.version, value));
+                self.bytes = bare_bytes + bytes;
                 grant.term
             }
             Answer::Lent(grant, None) if Some(grant.version) == ask.known => grant.term,
             Answer::Missing => {
-                (self.value, self.bytes) = (None, bare_bytes);
+                self.value = None;
+                self.bytes = bare_bytes;
                 Duration::ZERO
             }
             Answer::Lent(..) | Answer::TooLarge => {
-                (self.value, self.bytes, self.good_until) = (None, bare_bytes, Moment::ZERO);
-                (self.is_too_large, self.due_at) = (true, now + REFUSAL_LIFETIME);
+                self.value = None;
+                self.bytes = bare_bytes;
+                self.good_until = Moment::ZERO;
+                self.is_too_large = true;
+                self.due_at = now + REFUSAL_LIFETIME;
                 return;
             }
             Answer::Denied(why) => {
-                (self.obstacle, self.due_at) = (Some(why), now + RETRY_PAUSE);
+                self.obstacle = Some(why);
+                self.due_at = now + RETRY_PAUSE;
                 return;
             }
         };
-        (self.good_until, self.due_at) = (ask.at + allow_for_drift(term), ask.at + term / 2);
+        self.good_until = ask.at + allow_for_drift(term);
+        self.due_at = ask.at + term / 2;
     }
 }

@@ -9,18 +9,21 @@ fn at(millis: u64) -> Moment {
     Moment::ZERO + Duration::from_millis(1000 + millis)
 }
 
-/// Its recalls and its returns.
+/// A holder that counts its recalls and their acknowledgements.
 #[derive(Default, PartialEq)]
-struct Node(Cell<u64>, Cell<u64>);
+struct Node {
+    recalls: Cell<u64>,
+    acknowledged: Cell<u64>,
+}
 
 impl Borrower for &Node {
     fn recall(&self, _: &[u8]) -> u64 {
-        self.0.update(|count| count + 1);
-        self.0.get()
+        self.recalls.update(|count| count + 1);
+        self.recalls.get()
     }
 
     fn returned(&self) -> u64 {
-        self.1.get()
+        self.acknowledged.get()
     }
 }
 
@@ -51,22 +54,23 @@ fn every_slot_has_a_name_that_leads_back_to_the_original() {
 
 #[test]
 fn a_write_waits_for_the_return_or_the_end_of_the_term_and_is_not_starved() {
-    let (node, mut ledger) = (Node::default(), Ledger::default());
+    let node = Node::default();
+    let mut ledger = Ledger::default();
     let first = ledger.lend(b"k", &node, TERM, Version(1), at(0));
     assert_eq!(ledger.lend(b"k", &node, TERM, Version(2), at(100)), first);
     assert!(ledger.recall(b"other", at(101)) && !ledger.recall(b"k", at(101)));
     assert!(!ledger.recall(b"k", at(349)));
     assert_eq!(ledger.lend(b"k", &node, TERM, Version(3), at(349)).term, Duration::ZERO);
     assert!(ledger.recall(b"k", at(350)));
-    assert_eq!(node.0.get(), 1);
+    assert_eq!(node.recalls.get(), 1);
 
     ledger.note_change(b"k", at(350));
     let second = ledger.lend(b"k", &node, TERM, Version(4), at(360));
     assert_eq!(second, Grant { version: Version(4), term: TERM });
     assert!(!ledger.recall_all(at(361)));
-    node.1.set(1);
+    node.acknowledged.set(1);
     assert!(!ledger.recall_all(at(362)), "that was the first recall's return");
-    node.1.set(2);
+    node.acknowledged.set(2);
     assert!(ledger.recall_all(at(363)));
 
     ledger.lend(b"k", &node, TERM, Version(5), at(500));
@@ -106,10 +110,12 @@ fn a_value_without_a_term_serves_only_those_who_were_waiting() {
 
 #[test]
 fn the_shelf_stays_within_its_limit_and_empties_when_unread() {
-    let (mut shelf, mut random) = (Shelf::default(), fastrand::Rng::with_seed(1));
+    let mut shelf = Shelf::default();
+    let mut random = fastrand::Rng::with_seed(1);
     shelf.set_limit(10_000);
     for now in (0..30_000).step_by(3) {
-        let (key, bytes) = ([random.u8(..)], random.usize(..12_000));
+        let key = [random.u8(..)];
+        let bytes = random.usize(..12_000);
         read(&mut shelf, &key, now, now);
         for ask in shelf.take_asks(at(now + 1)) {
             shelf.hear(&ask, lent(bytes, Duration::ZERO), at(now + 1));
