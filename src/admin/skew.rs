@@ -10,7 +10,7 @@ use super::weights::ClusterWeights;
 use super::{Error, Result, fail};
 use crate::config::{Goal, Settings};
 use crate::net::RespValue;
-use crate::skew::diagnosis::{self, Cause, Suspects, diagnose};
+use crate::skew::diagnosis::{self, Cause, TopRows, diagnose};
 use crate::skew::plan::{Dimension, Layout, plan};
 use crate::skew::{Measure, Row, Subject};
 use crate::slot::Slot;
@@ -74,7 +74,7 @@ impl Skew {
     pub async fn fetch(access: &Access, seed: &str, step: impl Fn(&str)) -> Result<Skew> {
         let topology = Topology::fetch(access, seed).await?;
         let weights = ClusterWeights::fetch(&topology, Goal::Both, 0, step).await?;
-        let mut suspects = Suspects::default();
+        let mut suspects = TopRows::default();
         let mut limits = None;
         for node in topology.primaries().filter(|node| node.is_evenkeel()) {
             let settings = collect_suspects(access, node, &mut suspects).await?;
@@ -87,7 +87,7 @@ impl Skew {
     pub fn from_readings(
         topology: &Topology,
         weights: &ClusterWeights,
-        suspects: &Suspects,
+        suspects: &TopRows,
         limits: &Settings,
     ) -> Skew {
         let ClusterWeights { layout, primaries, .. } = weights;
@@ -194,7 +194,7 @@ pub fn best_peak(layout: &Layout, dimension: Dimension) -> f64 {
 async fn collect_suspects(
     access: &Access,
     node: &NodeInfo,
-    suspects: &mut Suspects,
+    suspects: &mut TopRows,
 ) -> Result<Settings> {
     let mut connection = node.peer.connect(access).await?;
     let settings = thresholds(&mut connection).await?;
@@ -248,7 +248,7 @@ pub async fn list(
             let Some(row) = parse_row(subject, map) else {
                 fail!("cannot read SKEW of {}", connection.address)
             };
-            if !rows.iter().any(|other| other.is_about_the_same(&row)) {
+            if !rows.iter().any(|other| other.has_same_subject(&row)) {
                 rows.push(row);
             }
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::chunked_restore::ChunkedRestore;
-use crate::cluster::{Host, NodeId, TransferId};
+use crate::cluster::{Host, NodeId, SlotMoveId};
 use crate::slot::SlotSet;
 use crate::store::{Lessee, ReplPosition};
 use crate::value::Changes;
@@ -97,7 +97,7 @@ pub enum SyncCommand {
 
 /// What a connection that sent SLOTMOVE IMPORT is to carry.
 pub struct ImportRequest {
-    pub id: TransferId,
+    pub id: SlotMoveId,
     pub source: NodeId,
     pub slots: SlotSet,
     pub bytes: u64,

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use tracing::Level;
 
 use super::Cluster;
-use super::membership::BAN;
+use super::membership::BAN_DURATION;
 use super::names::{Epoch, NodeId, ShardId};
 use super::node::{Address, ClusterNode};
 use super::ownership::OpenSlot;
@@ -64,9 +64,9 @@ pub enum AdminError {
     #[error("This replica cannot take over while it is loading")]
     Loading,
     #[error("Slot migration can only be used on primary nodes.")]
-    TransferOnReplica,
+    MoveOnReplica,
     #[error("Slot ranges in migrations overlap")]
-    TransfersOverlap,
+    MovesOverlap,
     #[error("Requested slots span multiple shards")]
     SlotsSpanShards,
     #[error("Slots are not served by this node.")]
@@ -94,14 +94,14 @@ pub enum AdminError {
     #[error("This node has just restarted, and is not serving yet")]
     StillStarting,
     #[error("This move is known here already")]
-    RepeatedTransfer,
+    RepeatedMove,
     #[error("The cluster has used up its epochs")]
     NoEpochLeft,
 }
 
 /// The option of CLUSTER RESET.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reset {
+pub enum ResetMode {
     /// Forgets the other nodes and all slots.
     Soft,
     /// Also takes a new id and starts the epochs again.
@@ -120,29 +120,29 @@ impl Cluster {
         match self.find(name).map(|node| node.id) {
             Ok(id) if id == self.my_id => return Err(AdminError::ForgetMyself),
             Ok(id) if self.me().primary() == Some(id) => return Err(AdminError::ForgetMyPrimary),
-            Ok(id) => self.ban(id, BAN),
+            Ok(id) => self.ban(id, BAN_DURATION),
             // The ban arrived by gossip before the operator's command did.
             Err(_) if is_banned => return Ok(()),
             Err(unknown) => return Err(unknown),
         }
-        self.has_news = true;
+        self.broadcast_pending = true;
         Ok(())
     }
 
     /// CLUSTER RESET: makes this node a lone primary without slots.
-    pub fn reset(&mut self, reset: Reset) {
+    pub fn reset(&mut self, reset: ResetMode) {
         if self.me().is_replica() {
             self.leave_shard();
         }
-        self.pause = None;
-        self.spoil_imports("the target was reset");
+        self.write_pause = None;
+        self.abort_imports("the target was reset");
         for id in self.peers_where(|_| true) {
             self.remove_node(id);
         }
-        self.strip_of_slots(self.my_id);
+        self.unassign_slots_of(self.my_id);
         self.bans.clear();
-        self.service = Default::default();
-        if reset == Reset::Hard {
+        self.state = Default::default();
+        if reset == ResetMode::Hard {
             let id = NodeId::random(&mut self.rng);
             let shard = ShardId::random(&mut self.rng);
             let me = ClusterNode::new(id, shard, self.me().address.clone());
@@ -152,7 +152,7 @@ impl Cluster {
             self.last_vote_epoch = Epoch(0);
             self.describe_myself();
         }
-        self.note(Level::INFO, format!("Reset: this node is now alone, as {}", self.my_id));
+        self.log(Level::INFO, format!("Reset: this node is now alone, as {}", self.my_id));
     }
 
     /// CLUSTER ADDSLOTS and ADDSLOTSRANGE.
@@ -162,7 +162,7 @@ impl Cluster {
             return Err(AdminError::SlotsOnReplica);
         }
         self.assign(&slots, Some(self.my_id));
-        self.has_news = true;
+        self.broadcast_pending = true;
         Ok(())
     }
 
@@ -218,13 +218,13 @@ impl Cluster {
     /// whether it did.
     pub fn bump_epoch(&mut self) -> bool {
         let is_greatest = self.me().epoch == self.current_epoch && self.current_epoch != Epoch(0);
-        !is_greatest && self.outbid(self.current_epoch)
+        !is_greatest && self.bump_epoch_above(self.current_epoch)
     }
 
     /// Fails if the slot is in a whole-slot move, during which SETSLOT must leave it alone.
-    pub fn check_not_in_transfer(&self, slot: Slot) -> Result<(), AdminError> {
-        match self.first_in_transfer(&slot.into()) {
-            Some((_, transfer)) if transfer.is_export => Err(AdminError::ExportInProgress),
+    pub fn check_not_in_slot_move(&self, slot: Slot) -> Result<(), AdminError> {
+        match self.first_in_slot_move(&slot.into()) {
+            Some((_, slot_move)) if slot_move.is_export => Err(AdminError::ExportInProgress),
             Some(_) => Err(AdminError::ImportInProgress),
             None => Ok(()),
         }
@@ -278,7 +278,7 @@ impl Cluster {
         self.request_save();
         if owner != self.my_id {
             self.unconfirmed.insert(slot);
-            if is_mine && !self.me().has_vote() {
+            if is_mine && !self.me().is_voter() {
                 self.follow_last_slot(owner, false);
             }
             return Ok(());
@@ -287,7 +287,7 @@ impl Cluster {
             self.bump_epoch();
             self.begin_handover(slot);
         }
-        self.has_news = true;
+        self.broadcast_pending = true;
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
-use super::links::{Link, LinkId};
+use super::links::{BusLink, LinkId};
 use super::message::{Body, Header};
 use super::names::{Host, NodeId};
 use super::node::{Address, ClusterNode, Trust};
@@ -36,7 +36,7 @@ const MAX_REFUSALS: usize = 64;
 
 /// The callers that are admitted without proof or introduction.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
+pub enum BusAccess {
     Anyone,
     /// Only callers on this host, as in protected mode.
     Loopback,
@@ -112,7 +112,7 @@ impl Cluster {
     }
 
     /// Sets who is admitted without proof. Links that are already admitted stay so.
-    pub fn set_access(&mut self, access: Access) {
+    pub fn set_access(&mut self, access: BusAccess) {
         self.access = access;
     }
 
@@ -122,11 +122,11 @@ impl Cluster {
     }
 
     /// Returns whether a member has been admitted on this link.
-    pub fn is_members_link(&self, link: LinkId) -> bool {
+    pub fn is_member_link(&self, link: LinkId) -> bool {
         self.links.get(&link).is_some_and(|link| link.peer.is_some() && !link.is_logging_in())
     }
 
-    fn admits(&self, link: &Link, sender: NodeId) -> bool {
+    fn admits(&self, link: &BusLink, sender: NodeId) -> bool {
         if link.is_logging_in() {
             return false;
         }
@@ -146,9 +146,9 @@ impl Cluster {
 
     fn is_open_to(&self, remote: IpAddr) -> bool {
         match self.access {
-            Access::Anyone => true,
-            Access::Loopback => remote.is_loopback(),
-            Access::Nobody => false,
+            BusAccess::Anyone => true,
+            BusAccess::Loopback => remote.is_loopback(),
+            BusAccess::Nobody => false,
         }
     }
 
@@ -210,7 +210,7 @@ impl Cluster {
 
     /// Handles gossip that the node `id` was readmitted. It is believed only from a member that has
     /// given proof, and not about a node that still gives proof.
-    pub(super) fn hear_readmission(&mut self, link: LinkId, sender: NodeId, id: NodeId) {
+    pub(super) fn handle_readmission(&mut self, link: LinkId, sender: NodeId, id: NodeId) {
         let has_proof =
             |link: LinkId, id| self.links.get(&link).is_some_and(|link| link.key_of(id).is_some());
         let Some(node) = self.nodes.get(&id) else { return };
@@ -226,7 +226,7 @@ impl Cluster {
         // This makes us gossip about the node to everyone once it answers.
         node.has_moved = true;
         let text = format!("Node {node} is readmitted, and is trusted by its address alone");
-        self.note(Level::WARN, text);
+        self.log(Level::WARN, text);
         self.request_save();
     }
 
@@ -249,14 +249,14 @@ impl Cluster {
         let source = link.remote.filter(|&ip| node.address.ip != Some(ip.into()));
         if node.calls_from != source {
             self.node_mut(id).calls_from = source;
-            self.file_lags = true;
+            self.save_deferred = true;
         }
     }
 
     /// Closes one link if too many belong to no member, so that they cannot use up file
     /// descriptors. It picks the oldest link from the IP that has the most, so that one host cannot
     /// crowd out the others.
-    pub(super) fn limit_strangers_links(&mut self) {
+    pub(super) fn limit_unidentified_links(&mut self) {
         let mut by_ip: BTreeMap<_, Vec<LinkId>> = BTreeMap::new();
         for (&id, link) in &self.links {
             if link.is_accepted() && link.peer.is_none() {
@@ -278,7 +278,7 @@ impl Cluster {
         let reason = match self.nodes.get(&id) {
             Some(node) if node.key().is_some() => RefusalReason::StoppedProving,
             Some(_) => RefusalReason::OtherAddress,
-            None if self.access == Access::Loopback => RefusalReason::ProtectedMode,
+            None if self.access == BusAccess::Loopback => RefusalReason::ProtectedMode,
             None => RefusalReason::NoProof,
         };
         let announces_ip = address.ip.is_some();
@@ -305,7 +305,7 @@ impl Cluster {
     fn log_refusal(&mut self, refusal: BusRefusal) {
         let BusRefusal { id, ip, port, bus_port, reason, .. } = refusal;
         // Meeting a node that has no password would let it serve the cluster's keys to anyone.
-        let first_step = if self.access == Access::Nobody {
+        let first_step = if self.access == BusAccess::Nobody {
             "first give it the cluster's password, as requirepass and masterauth. If it is still \
              refused, "
         } else {
@@ -316,7 +316,7 @@ impl Cluster {
              {first_step}send this node: CLUSTER MEET {ip} {port} {bus_port}",
             reason.explanation()
         );
-        self.note(Level::WARN, text);
+        self.log(Level::WARN, text);
     }
 }
 

@@ -29,7 +29,7 @@ use std::time::Duration;
 use bytes::BufMut;
 
 use super::message::{
-    Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat, Kind, Login, Message,
+    Body, Claim, Extensions, Gossip, Header, Heartbeat, Login, Message, MessageType, NodeFlags,
 };
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
@@ -94,7 +94,7 @@ pub enum DecodeError {
 
 /// The first bytes of a message, which give its type and the length of the rest.
 pub struct Frame {
-    pub kind: Kind,
+    pub kind: MessageType,
     pub rest_len: usize,
     port: u16,
     gossip_count: u16,
@@ -116,7 +116,7 @@ impl Frame {
         let frame = Frame {
             rest_len: len.checked_sub(Frame::LEN).ok_or(DecodeError::Length(len))?,
             port: reader.u16()?,
-            kind: Kind(reader.u16()?),
+            kind: MessageType(reader.u16()?),
             gossip_count: reader.u16()?,
         };
         if frame.is_wanted() && len > MAX_READ_LEN {
@@ -128,17 +128,17 @@ impl Frame {
     /// Returns whether this is a Pub/Sub message. Those may be huge, so they are read in parts,
     /// starting with a [`PublicationHead`].
     pub fn is_publication(&self) -> bool {
-        matches!(self.kind, Kind::PUBLISH | Kind::PUBLISH_SHARD)
+        matches!(self.kind, MessageType::PUBLISH | MessageType::PUBLISH_SHARD)
     }
 
     /// Returns whether the state machine needs the rest of the message. If not, it decodes as
     /// [`Message::Skipped`].
     pub fn is_wanted(&self) -> bool {
-        self.kind <= Kind::PAUSE_REQUEST && !self.is_publication() || self.is_login()
+        self.kind <= MessageType::PAUSE_REQUEST && !self.is_publication() || self.is_login()
     }
 
     fn is_login(&self) -> bool {
-        (Kind::CHALLENGE..=Kind::NO_MATCH).contains(&self.kind)
+        (MessageType::CHALLENGE..=MessageType::NO_MATCH).contains(&self.kind)
     }
 
     /// Decodes the `rest_len` bytes that follow the frame.
@@ -152,7 +152,7 @@ impl Frame {
             return reader.finish(Message::Login(login));
         }
         let (header, options, extension_count) = reader.header(self.port)?;
-        if self.kind == Kind::PING && rest[OUR_OPTIONS_AT] & OUR_OPTION_HELLO != 0 {
+        if self.kind == MessageType::PING && rest[OUR_OPTIONS_AT] & OUR_OPTION_HELLO != 0 {
             let nonce = *Reader(&rest[NONCE_AT..]).array()?;
             return reader
                 .finish(Message::Login(Login::Hello { made_up_id: header.sender, nonce }));
@@ -160,17 +160,17 @@ impl Frame {
         let has_extensions = options & OPTION_EXTENSIONS != 0;
         let extension_count = has_extensions.then_some(extension_count);
         let body = match self.kind {
-            Kind::PING => Body::Ping(reader.heartbeat(self.gossip_count, extension_count)?),
-            Kind::PONG => Body::Pong(reader.heartbeat(self.gossip_count, extension_count)?),
-            Kind::MEET => Body::Meet(reader.heartbeat(self.gossip_count, extension_count)?),
-            Kind::FAIL => Body::Fail(reader.id()?),
-            Kind::UPDATE => {
+            MessageType::PING => Body::Ping(reader.heartbeat(self.gossip_count, extension_count)?),
+            MessageType::PONG => Body::Pong(reader.heartbeat(self.gossip_count, extension_count)?),
+            MessageType::MEET => Body::Meet(reader.heartbeat(self.gossip_count, extension_count)?),
+            MessageType::FAIL => Body::Fail(reader.id()?),
+            MessageType::UPDATE => {
                 let epoch = Epoch(reader.u64()?);
                 let owner = reader.id()?;
                 Body::Update(owner, Claim { epoch, slots: SlotSet::from_bytes(reader.array()?) })
             }
-            Kind::VOTE => Body::Vote,
-            Kind::PAUSE_REQUEST => Body::PauseRequest,
+            MessageType::VOTE => Body::Vote,
+            MessageType::PAUSE_REQUEST => Body::PauseRequest,
             _ => Body::VoteRequest { forced: options & OPTION_FORCED_VOTE != 0 },
         };
         reader.finish(Message::Read(header.into(), body))
@@ -197,7 +197,7 @@ impl PublicationHead {
         if Self::LEN + channel_len + message_len != frame.rest_len {
             return Err(DecodeError::Length(Frame::LEN + frame.rest_len));
         }
-        let sharded = frame.kind == Kind::PUBLISH_SHARD;
+        let sharded = frame.kind == MessageType::PUBLISH_SHARD;
         Ok(PublicationHead { sender, sharded, channel_len, message_len })
     }
 }
@@ -213,12 +213,12 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn login(&mut self, kind: Kind) -> Result<Login, DecodeError> {
+    fn login(&mut self, kind: MessageType) -> Result<Login, DecodeError> {
         Ok(match kind {
-            Kind::CHALLENGE => {
+            MessageType::CHALLENGE => {
                 Login::Challenge(Challenge { nonce: *self.array()?, id_hash: *self.array()? })
             }
-            Kind::OFFER => {
+            MessageType::OFFER => {
                 let caller = self.id()?;
                 let mut proofs = Vec::new();
                 while !self.0.is_empty() && proofs.len() < MAX_PROOFS {
@@ -226,7 +226,7 @@ impl<'a> Reader<'a> {
                 }
                 Login::Offer(caller, proofs)
             }
-            Kind::ACCEPTANCE => Login::Acceptance(self.id()?, *self.array()?),
+            MessageType::ACCEPTANCE => Login::Acceptance(self.id()?, *self.array()?),
             _ => Login::NoMatch,
         })
     }
@@ -247,7 +247,7 @@ impl<'a> Reader<'a> {
         let extension_count = self.u16()?;
         self.bytes(30)?;
         let address = Address { ip, port, other_port: self.u16()?, bus_port: self.u16()? };
-        let flags = Flags::from_bits_truncate(self.u16()?);
+        let flags = NodeFlags::from_bits_truncate(self.u16()?);
         let &[state, options, _, our_options] = self.array()?;
         let header = Header {
             sender,
@@ -260,8 +260,8 @@ impl<'a> Reader<'a> {
             cluster_is_up: state == 0,
             is_paused: options & OPTION_PAUSED != 0,
             is_loading: our_options & OUR_OPTION_LOADING != 0,
-            keeps_copies: our_options & OUR_OPTION_COPIES != 0,
-            is_about_promise: our_options & OUR_OPTION_PROMISE != 0,
+            serves_copies: our_options & OUR_OPTION_COPIES != 0,
+            promise_flag: our_options & OUR_OPTION_PROMISE != 0,
         };
         Ok((header, options, extension_count))
     }
@@ -280,7 +280,7 @@ impl<'a> Reader<'a> {
     fn gossip(&mut self) -> Result<Gossip, DecodeError> {
         let mut gossip = Gossip {
             id: self.id()?,
-            awaited_since: UnixMillis(u64::from(self.u32()?) * 1000),
+            pong_awaited_since: UnixMillis(u64::from(self.u32()?) * 1000),
             pong_at: UnixMillis(u64::from(self.u32()?) * 1000),
             address: Address {
                 ip: self.ip()?,
@@ -288,7 +288,7 @@ impl<'a> Reader<'a> {
                 bus_port: self.u16()?,
                 other_port: 0,
             },
-            flags: Flags::from_bits_truncate(self.u16()?),
+            flags: NodeFlags::from_bits_truncate(self.u16()?),
             is_readmitted: false,
         };
         gossip.address.other_port = self.u16()?;
@@ -318,12 +318,13 @@ impl<'a> Reader<'a> {
                     extensions.shard = Some(shard.ok_or(DecodeError::Invalid("shard id"))?);
                 }
                 EXTENSION_CLIENT_IPV4 => {
-                    extensions.front.ipv4 = ip_address(data.0);
-                    extensions.numbers_otherwise = extensions.front.ipv4.is_none();
+                    extensions.client_address.ipv4 = ip_address(data.0);
+                    extensions.has_conflicting_extensions =
+                        extensions.client_address.ipv4.is_none();
                 }
-                EXTENSION_CLIENT_IPV6 => extensions.front.ipv6 = ip_address(data.0),
-                EXTENSION_CLIENT_PORT => extensions.front.port = data.port()?,
-                EXTENSION_CLIENT_TLS_PORT => extensions.front.tls_port = data.port()?,
+                EXTENSION_CLIENT_IPV6 => extensions.client_address.ipv6 = ip_address(data.0),
+                EXTENSION_CLIENT_PORT => extensions.client_address.port = data.port()?,
+                EXTENSION_CLIENT_TLS_PORT => extensions.client_address.tls_port = data.port()?,
                 _ => {}
             }
         }
@@ -418,12 +419,16 @@ pub(super) fn encode(header: &Header, body: &Body) -> Vec<u8> {
 }
 
 pub(super) fn encode_login(login: &Login) -> Vec<u8> {
-    let (kind, parts): (Kind, [&[u8]; 2]) = match login {
+    let (kind, parts): (MessageType, [&[u8]; 2]) = match login {
         Login::Hello { made_up_id, nonce } => return encode_hello(*made_up_id, nonce),
-        Login::Challenge(challenge) => (Kind::CHALLENGE, [&challenge.nonce, &challenge.id_hash]),
-        Login::Offer(caller, proofs) => (Kind::OFFER, [caller.as_bytes(), proofs.as_flattened()]),
-        Login::Acceptance(callee, proof) => (Kind::ACCEPTANCE, [callee.as_bytes(), proof]),
-        Login::NoMatch => (Kind::NO_MATCH, [&[], &[]]),
+        Login::Challenge(challenge) => {
+            (MessageType::CHALLENGE, [&challenge.nonce, &challenge.id_hash])
+        }
+        Login::Offer(caller, proofs) => {
+            (MessageType::OFFER, [caller.as_bytes(), proofs.as_flattened()])
+        }
+        Login::Acceptance(callee, proof) => (MessageType::ACCEPTANCE, [callee.as_bytes(), proof]),
+        Login::NoMatch => (MessageType::NO_MATCH, [&[], &[]]),
     };
     let mut out = start_frame(0, kind, 0);
     out.extend(parts.concat());
@@ -435,7 +440,7 @@ fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
     let header = Header {
         sender: made_up_id,
         address: Address::default(),
-        flags: Flags::PRIMARY,
+        flags: NodeFlags::PRIMARY,
         primary: None,
         current_epoch: Epoch(0),
         claim: Claim { epoch: Epoch(0), slots: SlotSet::default() },
@@ -443,8 +448,8 @@ fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
         cluster_is_up: false,
         is_paused: false,
         is_loading: false,
-        keeps_copies: false,
-        is_about_promise: false,
+        serves_copies: false,
+        promise_flag: false,
     };
     let mut out = encode(&header, &Body::Ping(Heartbeat { gossip: Vec::new(), extensions: None }));
     let rest = &mut out[Frame::LEN..];
@@ -455,7 +460,7 @@ fn encode_hello(made_up_id: NodeId, nonce: &Nonce) -> Vec<u8> {
 
 /// Encodes the frame and the header of a Pub/Sub message, which a whole batch can share.
 pub(super) fn publication_start(header: &Header) -> Vec<u8> {
-    let mut out = start_frame(header.address.port, Kind::PUBLISH, 0);
+    let mut out = start_frame(header.address.port, MessageType::PUBLISH, 0);
     put_header(&mut out, header, 0, 0);
     out
 }
@@ -470,7 +475,7 @@ pub(super) fn publication_head(start: &[u8], publication: &Publication) -> Vec<u
     end_frame(out, channel_len + message_len)
 }
 
-fn start_frame(port: u16, kind: Kind, gossip_count: u16) -> Vec<u8> {
+fn start_frame(port: u16, kind: MessageType, gossip_count: u16) -> Vec<u8> {
     let mut out = Vec::with_capacity(3 << 10);
     out.put_slice(SIGNATURE);
     out.put_u32(0);
@@ -504,14 +509,14 @@ fn put_header(out: &mut Vec<u8>, header: &Header, options: u8, extension_count: 
     out.put_u16(header.flags.bits());
     let options = options | if header.is_paused { OPTION_PAUSED } else { 0 };
     let our_options = (u8::from(header.is_loading) * OUR_OPTION_LOADING)
-        | (u8::from(header.keeps_copies) * OUR_OPTION_COPIES)
-        | (u8::from(header.is_about_promise) * OUR_OPTION_PROMISE);
+        | (u8::from(header.serves_copies) * OUR_OPTION_COPIES)
+        | (u8::from(header.promise_flag) * OUR_OPTION_PROMISE);
     out.put_slice(&[u8::from(!header.cluster_is_up), options, 0, our_options]);
 }
 
 fn put_gossip(out: &mut Vec<u8>, gossip: &Gossip) {
     out.put_slice(gossip.id.as_bytes());
-    out.put_u32(gossip.awaited_since.seconds() as u32);
+    out.put_u32(gossip.pong_awaited_since.seconds() as u32);
     out.put_u32(gossip.pong_at.seconds() as u32);
     put_ip(out, &gossip.address);
     out.put_u16(gossip.address.port);
@@ -535,7 +540,7 @@ fn put_padded(out: &mut Vec<u8>, data: &[u8], len: usize) {
 /// Returns the type and the unpadded data of each extension to send.
 fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
     let terminated = |text: &str| [text.as_bytes(), b"\0"].concat();
-    let Extensions { hostname, name, shard, front, bans, .. } = extensions;
+    let Extensions { hostname, name, shard, client_address, bans, .. } = extensions;
     let mut all = Vec::new();
     if let Some(hostname) = hostname {
         all.push((EXTENSION_HOSTNAME, terminated(hostname.as_str())));
@@ -546,16 +551,16 @@ fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
     if let Some(shard) = shard {
         all.push((EXTENSION_SHARD, shard.as_bytes().to_vec()));
     }
-    if let Some(ip) = &front.ipv4 {
+    if let Some(ip) = &client_address.ipv4 {
         all.push((EXTENSION_CLIENT_IPV4, terminated(ip.as_str())));
     }
-    if let Some(ip) = &front.ipv6 {
+    if let Some(ip) = &client_address.ipv6 {
         all.push((EXTENSION_CLIENT_IPV6, terminated(ip.as_str())));
     }
-    if let Some(port) = front.port {
+    if let Some(port) = client_address.port {
         all.push((EXTENSION_CLIENT_PORT, port.to_be_bytes().into()));
     }
-    if let Some(port) = front.tls_port {
+    if let Some(port) = client_address.tls_port {
         all.push((EXTENSION_CLIENT_TLS_PORT, port.to_be_bytes().into()));
     }
     for (id, remaining) in bans {
@@ -568,7 +573,7 @@ fn extension_data(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
-    use crate::cluster::outside::Front;
+    use crate::cluster::endpoints::ClientAddress;
     use crate::slot::Slot;
 
     const HEADER_END: usize = 2256;
@@ -592,7 +597,7 @@ pub(super) mod tests {
                 other_port: 7100,
                 bus_port: 17000,
             },
-            flags: Flags::REPLICA,
+            flags: NodeFlags::REPLICA,
             primary: Some(id(b'b')),
             current_epoch: Epoch(9),
             claim: Claim { epoch: Epoch(5), slots: Slot::new(9).unwrap().into() },
@@ -600,8 +605,8 @@ pub(super) mod tests {
             cluster_is_up: false,
             is_paused: true,
             is_loading: false,
-            keeps_copies: false,
-            is_about_promise: false,
+            serves_copies: false,
+            promise_flag: false,
         }
     }
 
@@ -609,8 +614,8 @@ pub(super) mod tests {
         let gossip = Gossip {
             id: id(b'c'),
             address: Address { ip: Host::parse(b"10.0.0.3"), port: 1, other_port: 3, bus_port: 2 },
-            flags: Flags::PRIMARY | Flags::SUSPECTED,
-            awaited_since: UnixMillis(3000),
+            flags: NodeFlags::PRIMARY | NodeFlags::SUSPECTED,
+            pong_awaited_since: UnixMillis(3000),
             pong_at: UnixMillis(2000),
             is_readmitted: true,
         };
@@ -618,8 +623,8 @@ pub(super) mod tests {
             hostname: Host::parse(b"a.example"),
             name: NodeName::parse(b"alpha"),
             shard: ShardId::parse(&[b'd'; 40]),
-            front: Front::default(),
-            numbers_otherwise: false,
+            client_address: ClientAddress::default(),
+            has_conflicting_extensions: false,
             bans: vec![(id(b'e'), Duration::from_secs(59))],
         };
         Heartbeat { gossip: vec![gossip], extensions: Some(extensions) }
@@ -669,8 +674,8 @@ pub(super) mod tests {
     fn addresses_for_clients_survive_the_wire() {
         let ipv4 = Host::parse(b"192.0.2.1");
         let ipv6 = Host::parse(b"2001:db8::1");
-        let front = Front { ipv4, ipv6, port: Some(1), tls_port: Some(2) };
-        let extensions = Some(Extensions { front, ..Extensions::default() });
+        let client_address = ClientAddress { ipv4, ipv6, port: Some(1), tls_port: Some(2) };
+        let extensions = Some(Extensions { client_address, ..Extensions::default() });
         let body = Body::Ping(Heartbeat { gossip: vec![], extensions });
         assert_eq!(decode(&encode(&header(), &body)), Ok(Message::Read(header().into(), body)));
     }
@@ -679,9 +684,10 @@ pub(super) mod tests {
     fn the_secret_of_redis_8_is_not_taken_for_an_address() {
         let ping =
             |extensions| Body::Ping(Heartbeat { gossip: vec![], extensions: Some(extensions) });
-        let front = Front { ipv4: Host::parse(&[b'a'; 40]), ..Front::default() };
-        let sent = ping(Extensions { front, ..Extensions::default() });
-        let heard = ping(Extensions { numbers_otherwise: true, ..Extensions::default() });
+        let client_address =
+            ClientAddress { ipv4: Host::parse(&[b'a'; 40]), ..ClientAddress::default() };
+        let sent = ping(Extensions { client_address, ..Extensions::default() });
+        let heard = ping(Extensions { has_conflicting_extensions: true, ..Extensions::default() });
         assert_eq!(decode(&encode(&header(), &sent)), Ok(Message::Read(header().into(), heard)));
     }
 
@@ -712,7 +718,7 @@ pub(super) mod tests {
 
     #[test]
     fn what_later_versions_add_is_skipped() {
-        assert_eq!(ping_with(12, &[0x80, 4]), Ok(Message::Skipped(Kind(0x8004))));
+        assert_eq!(ping_with(12, &[0x80, 4]), Ok(Message::Skipped(MessageType(0x8004))));
         assert_eq!(
             ping_with(2250, &[0xf8]),
             Ok(Message::Read(header().into(), Body::Ping(heartbeat())))

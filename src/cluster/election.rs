@@ -10,7 +10,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
-use super::desired_role::Data;
+use super::desired_role::DataState;
 use super::message::{Body, Header};
 use super::names::{Epoch, NodeId};
 use super::node::{ClusterNode, Health};
@@ -60,11 +60,12 @@ struct Ballot {
 
 impl Cluster {
     /// Starts, continues or ends this replica's election, as its primary's health requires.
-    pub(super) fn review_election(&mut self) {
-        self.review_staleness();
+    pub(super) fn update_election(&mut self) {
+        self.update_staleness();
         let is_forced = self.is_forcing_election();
         let is_needed = |primary: &ClusterNode| {
-            let has_data = primary.has_vote() || primary.has_yielded || self.is_importing();
+            let has_data =
+                primary.is_voter() || primary.announced_own_failure || self.is_importing();
             is_forced || primary.has_failed() && has_data
         };
         let Some(primary) = self.my_primary().filter(|primary| is_needed(primary)) else {
@@ -75,18 +76,19 @@ impl Cluster {
         let obstacle = self.obstacle_to_election(primary);
         let Some(election) = &self.election else { return self.open_election() };
         let is_due = match election.retry {
-            None if self.is_operators_choice() => true,
-            None => now >= election.since + self.delay(primary, election.since),
+            None if self.is_requested_by_operator() => true,
+            None => now >= election.since + self.election_delay(primary, election.since),
             Some(retry) => now >= retry.at,
         };
-        let must_ask = is_due && (self.is_operators_choice() || !self.must_stand_aside(election));
+        let must_ask =
+            is_due && (self.is_requested_by_operator() || !self.must_defer_to_sibling(election));
         let Some(election) = &mut self.election else { return };
         let is_new = election.last_obstacle != obstacle;
         election.last_obstacle = obstacle;
         match obstacle {
             Some(why) if is_new => {
                 election.ballots.clear();
-                self.note(Level::WARN, format!("This replica cannot replace its primary: {why}"));
+                self.log(Level::WARN, format!("This replica cannot replace its primary: {why}"));
             }
             None if must_ask => self.ask_for_votes(is_forced),
             _ => {}
@@ -101,10 +103,10 @@ impl Cluster {
             last_obstacle: None,
         });
         // Replicas can rank each other only by their final offsets.
-        for id in self.rivals().map(|rival| rival.id).collect::<Vec<_>>() {
+        for id in self.sibling_replicas().map(|sibling| sibling.id).collect::<Vec<_>>() {
             self.send_heartbeat(id);
         }
-        self.review_election();
+        self.update_election();
     }
 
     /// Returns the reason why this replica may not ask for votes, if there is one.
@@ -115,22 +117,26 @@ impl Cluster {
         let max_age = timeout.saturating_mul(factor.saturating_add(1)).saturating_add(PING_PERIOD);
         // A primary that restarted with less data has no better replacement, however old our data
         // is.
-        let is_last_resort = primary.has_yielded || self.is_forcing_election();
-        match self.progress.data {
-            Data::Loading => Some("it is loading"),
-            _ if self.is_operators_choice() => None,
+        let is_last_resort = primary.announced_own_failure || self.is_forcing_election();
+        match self.data_status.data {
+            DataState::Loading => Some("it is loading"),
+            _ if self.is_requested_by_operator() => None,
             _ if self.config.replica_no_failover => Some("cluster-replica-no-failover is set"),
-            Data::Empty => Some("it has never synced. CLUSTER FAILOVER FORCE promotes it, empty"),
+            DataState::Empty => {
+                Some("it has never synced. CLUSTER FAILOVER FORCE promotes it, empty")
+            }
             _ if is_last_resort => None,
-            Data::Stuck => Some("its sync has stopped. CLUSTER FAILOVER FORCE promotes it anyway"),
+            DataState::SyncStopped => {
+                Some("its sync has stopped. CLUSTER FAILOVER FORCE promotes it anyway")
+            }
             _ if factor == 0 => None,
             _ if self.is_stale() => Some(
                 "it was declared failed, and has not caught up since. CLUSTER FAILOVER FORCE \
                  promotes it anyway",
             ),
-            Data::Following => None,
-            Data::CutOff(at) if self.now - at <= max_age => None,
-            Data::CutOff(_) | Data::Snapshot | Data::Logged => Some(
+            DataState::LinkUp => None,
+            DataState::LinkDown(at) if self.now - at <= max_age => None,
+            DataState::LinkDown(_) | DataState::Snapshot | DataState::AppendOnlyFile => Some(
                 "its data may be older than cluster-replica-validity-factor allows. CLUSTER \
                  FAILOVER FORCE promotes it anyway",
             ),
@@ -138,55 +144,56 @@ impl Cluster {
     }
 
     /// Returns the other working replicas of our primary.
-    fn rivals(&self) -> impl Iterator<Item = &ClusterNode> {
+    fn sibling_replicas(&self) -> impl Iterator<Item = &ClusterNode> {
         let primary = self.me().primary();
         self.peers().filter(move |node| node.primary() == primary && node.health == Health::Up)
     }
 
     /// Returns whether the sibling ranks above us: by a greater offset, or else by a lower id.
-    fn is_behind(&self, rival: &ClusterNode) -> bool {
-        (rival.replication_offset, self.my_id) > (self.me().replication_offset, rival.id)
+    fn is_behind(&self, sibling: &ClusterNode) -> bool {
+        (sibling.replication_offset, self.my_id) > (self.me().replication_offset, sibling.id)
     }
 
     /// Returns whether the replica has asked for votes so recently that they may still arrive.
-    pub(super) fn is_standing(&self, replica: &ClusterNode) -> bool {
-        replica.stood_at.is_some_and(|at| self.now - at <= self.ballot_lifetime())
+    pub(super) fn is_candidate(&self, replica: &ClusterNode) -> bool {
+        replica.requested_votes_at.is_some_and(|at| self.now - at <= self.ballot_lifetime())
     }
 
     /// Returns whether we must leave the election to a sibling that is asking already. Voters stay
     /// with the replica that they last voted for, so two that both kept asking could split them for
     /// ever.
-    fn must_stand_aside(&self, election: &Election) -> bool {
-        let goes_first = |rival: &ClusterNode| election.retry.is_none() || self.is_behind(rival);
-        self.rivals().any(|rival| self.is_standing(rival) && goes_first(rival))
+    fn must_defer_to_sibling(&self, election: &Election) -> bool {
+        let goes_first =
+            |sibling: &ClusterNode| election.retry.is_none() || self.is_behind(sibling);
+        self.sibling_replicas().any(|sibling| self.is_candidate(sibling) && goes_first(sibling))
     }
 
     /// Returns how long after `since` we first ask for votes, so that better replicas go first.
-    fn delay(&self, primary: &ClusterNode, since: UnixMillis) -> Duration {
-        let mut delay = Duration::ZERO;
+    fn election_delay(&self, primary: &ClusterNode, since: UnixMillis) -> Duration {
+        let mut election_delay = Duration::ZERO;
         let mut waits_for_redis = false;
-        for rival in self.rivals().filter(|rival| !rival.never_fails_over) {
-            let has_more = rival.replication_offset > self.me().replication_offset;
-            let offset_is_stale = rival.heard_at < Some(since);
+        for sibling in self.sibling_replicas().filter(|sibling| !sibling.no_failover) {
+            let has_more = sibling.replication_offset > self.me().replication_offset;
+            let offset_is_stale = sibling.heard_at < Some(since);
             if has_more {
-                delay += DELAY_PER_BETTER_REPLICA;
-            } else if self.is_behind(rival) || offset_is_stale {
-                delay += DELAY_PER_EQUAL_REPLICA;
+                election_delay += DELAY_PER_BETTER_REPLICA;
+            } else if self.is_behind(sibling) || offset_is_stale {
+                election_delay += DELAY_PER_EQUAL_REPLICA;
             }
             // Only Evenkeel serves copies, so any other sibling runs Redis or Valkey.
-            waits_for_redis |= !rival.keeps_copies && (has_more || offset_is_stale);
+            waits_for_redis |= !sibling.serves_copies && (has_more || offset_is_stale);
         }
         if waits_for_redis {
-            delay += DELAY_FOR_REDIS;
+            election_delay += DELAY_FOR_REDIS;
         }
         for other in self.voters().filter(|node| node.id < primary.id && node.health != Health::Up)
         {
-            delay += DELAY_PER_FAILED_SHARD;
+            election_delay += DELAY_PER_FAILED_SHARD;
             if waits_for_redis && other.has_failed() {
-                delay += DELAY_FOR_REDIS_PER_FAILED_SHARD;
+                election_delay += DELAY_FOR_REDIS_PER_FAILED_SHARD;
             }
         }
-        delay
+        election_delay
     }
 
     /// Broadcasts FAILOVER_AUTH_REQUEST in a new epoch, and schedules the next attempt.
@@ -202,7 +209,7 @@ impl Cluster {
         election.ballots.retain(|_, ballot| now - ballot.asked_at <= lifetime);
         election.ballots.insert(epoch, Ballot { asked_at: now, voters: BTreeSet::new() });
         self.observe_epoch(epoch);
-        self.note(Level::INFO, format!("Asking for votes in epoch {epoch}"));
+        self.log(Level::INFO, format!("Asking for votes in epoch {epoch}"));
         // A recent FAIL may not have reached every voter, so it is sent ahead of the request on
         // each link.
         let primary = self.primary_of(self.me());
@@ -219,15 +226,15 @@ impl Cluster {
 
     /// Counts a FAILOVER_AUTH_ACK, and promotes this node once it has a majority. The voter's
     /// current epoch is the one that it voted in.
-    pub(super) fn hear_vote(&mut self, vote: &Header) {
-        self.review_manual_failover();
-        self.review_election();
+    pub(super) fn handle_vote(&mut self, vote: &Header) {
+        self.update_manual_failover();
+        self.update_election();
         let epoch = vote.current_epoch;
         let quorum = self.quorum();
         let lifetime = self.ballot_lifetime();
         let ballot = self.election.as_mut().and_then(|election| election.ballots.get_mut(&epoch));
         let Some(Ballot { asked_at, voters }) = ballot else { return };
-        if self.now - *asked_at <= lifetime && self.nodes[&vote.sender].has_vote() {
+        if self.now - *asked_at <= lifetime && self.nodes[&vote.sender].is_voter() {
             voters.insert(vote.sender);
             if voters.len() >= quorum && epoch > self.primary_of(self.me()).epoch {
                 self.replace_primary(epoch);

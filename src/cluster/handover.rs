@@ -3,7 +3,8 @@
 //! `SETSLOT NODE` ends a move by giving the target what it believes to be the greatest epoch. But
 //! the source may have a greater one that the target has not heard of, or may take one a moment
 //! later for reasons of its own, while it still claims the slot. In Redis that claim wins, and the
-//! target deletes the only copy of the keys. A delayed message from any earlier owner does the same.
+//! target deletes the only copy of the keys. A delayed message from any earlier owner does the
+//! same.
 //!
 //! So the target *defends* the slot against each peer until that peer has answered a PING sent
 //! after the move, without claiming the slot. Until then a claim by that peer, direct or in an
@@ -27,7 +28,7 @@ const MAX_ROUNDS: u32 = 32;
 pub(super) struct Handover {
     slots: SlotSet,
     /// The slots that were already defended when the unanswered PING was sent.
-    asked: SlotSet,
+    pinged: SlotSet,
     /// The number of answers in which the peer still claimed one of them.
     rounds: u32,
 }
@@ -42,8 +43,8 @@ impl Handover {
     }
 
     /// Records that a PING is being sent, whose answer will cover the current slots.
-    pub(super) fn ask(&mut self) {
-        self.asked.clone_from(&self.slots);
+    pub(super) fn record_ping(&mut self) {
+        self.pinged.clone_from(&self.slots);
     }
 }
 
@@ -52,7 +53,7 @@ impl ClusterNode {
     pub(super) fn end_handover(&mut self, slots: &SlotSet) {
         let Some(handover) = &mut self.handover else { return };
         handover.slots -= slots;
-        handover.asked -= slots;
+        handover.pinged -= slots;
         if handover.slots.is_empty() {
             self.handover = None;
         }
@@ -65,7 +66,7 @@ impl Cluster {
     }
 
     /// Returns whether we still defend any of the slots against that peer.
-    pub(super) fn holds_against(&self, peer: Option<&ClusterNode>, slots: &SlotSet) -> bool {
+    pub(super) fn defends_against(&self, peer: Option<&ClusterNode>, slots: &SlotSet) -> bool {
         let handover = peer.and_then(|node| node.handover.as_ref());
         handover.is_some_and(|handover| !(&handover.slots & slots).is_empty())
     }
@@ -103,14 +104,14 @@ impl Cluster {
     pub(super) fn settle_handover(&mut self, peer: NodeId, claim: &Claim) -> bool {
         let node = self.node_mut(peer);
         let Some(handover) = &mut node.handover else { return false };
-        let released = &handover.asked - &claim.slots;
-        if released != handover.asked {
+        let released = &handover.pinged - &claim.slots;
+        if released != handover.pinged {
             handover.rounds += 1;
         }
         let settled =
-            if handover.rounds > MAX_ROUNDS { handover.asked.clone() } else { released.clone() };
+            if handover.rounds > MAX_ROUNDS { handover.pinged.clone() } else { released.clone() };
         node.end_handover(&settled);
-        self.file_lags |= !settled.is_empty();
+        self.save_deferred |= !settled.is_empty();
         !released.is_empty()
     }
 
@@ -118,7 +119,7 @@ impl Cluster {
     ///
     /// A tie is left to the rule for collisions. Two nodes that swap slots would otherwise rise in
     /// step, and neither would ever see the greater epoch that makes it let go.
-    pub(super) fn is_threat(&self, peer: NodeId, claim: &Claim) -> bool {
+    pub(super) fn outranks_defended_slot(&self, peer: NodeId, claim: &Claim) -> bool {
         let overlaps = |handover: &Handover| !(&handover.slots & &claim.slots).is_empty();
         claim.epoch > self.me().epoch && self.nodes[&peer].handover.as_ref().is_some_and(overlaps)
     }

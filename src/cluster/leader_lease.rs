@@ -16,14 +16,14 @@ use super::message::Header;
 use super::names::NodeId;
 use super::node::{ClusterNode, Health};
 use super::{Cluster, Revision};
-use crate::store::lease::{TERM, allow_for_drift};
+use crate::store::lease::{MAX_LEASE_TERM, allow_for_drift};
 use crate::util::time::UnixMillis;
 
 /// How long a promise binds the voter.
-const PROMISE: Duration = Duration::from_secs(1);
+const PROMISE_DURATION: Duration = Duration::from_secs(1);
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(300);
 /// How long promises keep being renewed after the last request for a lease on a copy.
-const LINGER: Duration = Duration::from_secs(10);
+const RENEWAL_LINGER: Duration = Duration::from_secs(10);
 
 /// This node's own part of the leader lease. The promises are kept with each peer.
 #[derive(Default)]
@@ -32,12 +32,12 @@ pub(super) struct LeaderLease {
     wanted_until: UnixMillis,
     /// When this node started, if it may have given leases or promises before that.
     restarted_at: UnixMillis,
-    mark: Mark,
+    flag: LeaseFlag,
 }
 
 /// Whether `nodes.conf` says `leases yes`, which means that this node has given leases or promises.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Mark {
+enum LeaseFlag {
     #[default]
     Absent,
     /// It will once this revision is written.
@@ -49,34 +49,34 @@ enum Mark {
 #[derive(Default)]
 pub(super) struct Promises {
     /// When we sent the last PING that it answered with a promise.
-    got_at: UnixMillis,
+    received_at: UnixMillis,
     /// When we last gave it a promise.
     given_at: UnixMillis,
     /// When we voted for it, if it may yet turn out to have won.
-    pub backed_at: Option<UnixMillis>,
+    pub voted_for_at: Option<UnixMillis>,
 }
 
 impl Cluster {
     /// Returns for how much longer no election can replace this node. Calling it also makes the
     /// node gather promises for a while.
-    pub fn tenure(&mut self, now: UnixMillis) -> Duration {
+    pub fn remaining_leader_lease(&mut self, now: UnixMillis) -> Duration {
         let was_wanted = self.wants_promises();
-        self.tenure.wanted_until = now + LINGER;
+        self.leader_lease.wanted_until = now + RENEWAL_LINGER;
         if !was_wanted {
-            self.mark_leases();
+            self.save_lease_flag();
             self.send_due_pings();
         }
-        let is_serving = !self.me().is_replica() && self.is_up() && self.pause.is_none();
-        if !is_serving || self.tenure.mark != Mark::OnDisk {
+        let is_serving = !self.me().is_replica() && self.is_up() && self.write_pause.is_none();
+        if !is_serving || self.leader_lease.flag != LeaseFlag::OnDisk {
             return Duration::ZERO;
         }
         let remaining = |voter: &ClusterNode| {
             if voter.id != self.my_id {
-                voter.promises.got_at + allow_for_drift(PROMISE) - now
+                voter.promises.received_at + allow_for_drift(PROMISE_DURATION) - now
             } else if self.has_open_vote_against(self.my_id) {
                 Duration::ZERO
             } else {
-                PROMISE
+                PROMISE_DURATION
             }
         };
         // The lease lasts for as long as a majority of the promises do.
@@ -86,102 +86,106 @@ impl Cluster {
     }
 
     /// Returns whether enough voters run a server that can promise.
-    pub fn can_have_tenure(&self) -> bool {
-        self.voters().filter(|node| self.keeps_copies(node)).count() >= self.quorum()
+    pub fn can_have_leader_lease(&self) -> bool {
+        self.voters().filter(|node| self.serves_copies(node)).count() >= self.quorum()
     }
 
     /// Returns whether the node serves copies of hot keys, as only Evenkeel does.
-    pub fn keeps_copies(&self, node: &ClusterNode) -> bool {
-        node.keeps_copies || node.id == self.my_id
+    pub fn serves_copies(&self, node: &ClusterNode) -> bool {
+        node.serves_copies || node.id == self.my_id
     }
 
-    pub(super) fn deals_in_leases(&self) -> bool {
-        self.tenure.mark != Mark::Absent
+    pub(super) fn uses_leases(&self) -> bool {
+        self.leader_lease.flag != LeaseFlag::Absent
     }
 
-    fn mark_leases(&mut self) {
-        if !self.deals_in_leases() {
+    fn save_lease_flag(&mut self) {
+        if !self.uses_leases() {
             self.request_save();
-            self.tenure.mark = Mark::Due(self.revision);
+            self.leader_lease.flag = LeaseFlag::Due(self.revision);
         }
     }
 
     /// Records that the flag is on disk. By the next tick, the driver has written what it was
     /// given.
-    pub(super) fn confirm_mark(&mut self) {
-        if matches!(self.tenure.mark, Mark::Due(revision) if revision <= self.saved_revision) {
-            self.tenure.mark = Mark::OnDisk;
+    pub(super) fn confirm_lease_flag_saved(&mut self) {
+        if let LeaseFlag::Due(revision) = self.leader_lease.flag
+            && revision <= self.saved_revision
+        {
+            self.leader_lease.flag = LeaseFlag::OnDisk;
         }
     }
 
     /// Restarts the waits for any promise, lease or vote that this node may have given before it
     /// restarted.
-    pub(super) fn resume_tenure(&mut self, is_marked: bool) {
-        if is_marked {
-            self.tenure.mark = Mark::OnDisk;
-            self.tenure.restarted_at = self.now;
+    pub(super) fn resume_leader_lease(&mut self, used_leases: bool) {
+        if used_leases {
+            self.leader_lease.flag = LeaseFlag::OnDisk;
+            self.leader_lease.restarted_at = self.now;
         }
         for node in self.nodes.values_mut() {
-            if node.promises.backed_at.is_some() {
-                node.promises.backed_at = Some(self.now);
+            if node.promises.voted_for_at.is_some() {
+                node.promises.voted_for_at = Some(self.now);
             }
         }
     }
 
     /// Returns whether leases from before a restart may still be running.
-    pub(super) fn may_have_lent(&self) -> bool {
-        self.me().has_vote() && self.now <= self.tenure.restarted_at + TERM
+    pub(super) fn may_have_unexpired_leases(&self) -> bool {
+        self.me().is_voter() && self.now <= self.leader_lease.restarted_at + MAX_LEASE_TERM
     }
 
     pub(super) fn wants_promises(&self) -> bool {
-        self.now < self.tenure.wanted_until && !self.me().is_replica()
+        self.now < self.leader_lease.wanted_until && !self.me().is_replica()
     }
 
     /// Returns whether a PING is due, to renew the node's promise or to learn how its election
     /// ended.
-    pub(super) fn has_question_for(&self, node: &ClusterNode) -> bool {
-        let is_due = self.now - node.promises.got_at >= RENEWAL_INTERVAL;
-        let needs_renewal = self.wants_promises() && node.has_vote() && node.keeps_copies && is_due;
+    pub(super) fn needs_lease_ping(&self, node: &ClusterNode) -> bool {
+        let is_due = self.now - node.promises.received_at >= RENEWAL_INTERVAL;
+        let needs_renewal =
+            self.wants_promises() && node.is_voter() && node.serves_copies && is_due;
         needs_renewal || self.had_time_to_win(node, self.now)
     }
 
     /// Gives a promise, if this PING asks for one and we may. Returns whether it did.
-    pub(super) fn promise(&mut self, ping: &Header) -> bool {
-        let is_sound = |node: &ClusterNode| node.health == Health::Up && !node.is_replica();
-        let is_given = ping.is_about_promise
-            && self.nodes.get(&ping.sender).is_some_and(is_sound)
+    pub(super) fn give_promise_if_asked(&mut self, ping: &Header) -> bool {
+        let is_working_primary =
+            |node: &ClusterNode| node.health == Health::Up && !node.is_replica();
+        let is_given = ping.promise_flag
+            && self.nodes.get(&ping.sender).is_some_and(is_working_primary)
             && self.outranking_owner(&ping.claim).is_none()
             && !self.has_open_vote_against(ping.sender);
         if is_given {
-            self.mark_leases();
+            self.save_lease_flag();
             self.node_mut(ping.sender).promises.given_at = self.now;
         }
         is_given
     }
 
     /// Records what the answer to a PING sent at `asked_at` shows: a promise, or a lost election.
-    pub(super) fn hear_promise(&mut self, pong: &Header, asked_at: UnixMillis) {
-        if pong.is_about_promise {
-            self.node_mut(pong.sender).promises.got_at = asked_at;
+    pub(super) fn handle_promise(&mut self, pong: &Header, asked_at: UnixMillis) {
+        if pong.promise_flag {
+            self.node_mut(pong.sender).promises.received_at = asked_at;
         }
         if pong.primary.is_some() && self.had_time_to_win(&self.nodes[&pong.sender], asked_at) {
-            self.node_mut(pong.sender).promises.backed_at = None;
-            self.file_lags = true;
+            self.node_mut(pong.sender).promises.voted_for_at = None;
+            self.save_deferred = true;
         }
     }
 
     /// Returns whether a vote against the primary could break a promise.
-    pub(super) fn is_bound_to(&self, primary: &ClusterNode) -> bool {
-        let span = if primary.id == self.my_id { TERM } else { PROMISE };
-        self.now <= primary.promises.given_at.max(self.tenure.restarted_at) + span
+    pub(super) fn has_promised(&self, primary: &ClusterNode) -> bool {
+        let span = if primary.id == self.my_id { MAX_LEASE_TERM } else { PROMISE_DURATION };
+        self.now <= primary.promises.given_at.max(self.leader_lease.restarted_at) + span
     }
 
     /// Returns whether we have voted for a replica of this primary that may yet have won.
     fn has_open_vote_against(&self, primary: NodeId) -> bool {
-        self.replicas_of(primary).any(|replica| replica.promises.backed_at.is_some())
+        self.replicas_of(primary).any(|replica| replica.promises.voted_for_at.is_some())
     }
 
     fn had_time_to_win(&self, replica: &ClusterNode, by: UnixMillis) -> bool {
-        replica.promises.backed_at.is_some_and(|at| by - at > self.ballot_lifetime())
+        replica.promises.voted_for_at.is_some_and(|at| by - at > self.ballot_lifetime())
     }
 }

@@ -7,14 +7,14 @@ use std::net::IpAddr;
 
 use tracing::Level;
 
-use super::desired_role::Data;
+use super::desired_role::DataState;
 use super::login::LoginState;
-use super::message::{Body, Flags, Header, Kind};
+use super::message::{Body, Header, MessageType, NodeFlags};
 use super::names::{Epoch, NodeId};
 use super::node::Address;
-use super::proof::Key;
-use super::publish::Backlog;
-use super::search::SCOUT_LIFETIME;
+use super::proof::SecretKey;
+use super::publish::PublishQueue;
+use super::search::SEARCH_LINK_LIFETIME;
 use super::{Action, Cluster, codec};
 use crate::util::time::UnixMillis;
 
@@ -26,13 +26,13 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 pub struct LinkId(u64);
 
 /// What the state machine knows of one connection on the bus. The driver owns the socket.
-pub struct Link {
+pub struct BusLink {
     pub direction: Direction,
     /// The IP of the other end, once there is a connection.
     pub(super) remote: Option<IpAddr>,
     pub(super) login: LoginState,
     /// Our secret as it was when the link was made.
-    pub(super) secret: Option<Key>,
+    pub(super) secret: Option<SecretKey>,
     /// The messages that wait for our login to end.
     pub(super) held: Vec<Vec<u8>>,
     /// The node at the other end. It is unknown on an accepted link until a member speaks on it,
@@ -41,11 +41,11 @@ pub struct Link {
     pub created_at: UnixMillis,
     pub queued_bytes: usize,
     /// While our PING awaits its PONG, the peer's config epoch as we knew it when we sent the PING.
-    pub(super) probe: Option<Epoch>,
-    pub(super) probed_at: UnixMillis,
+    pub(super) ping_epoch: Option<Epoch>,
+    pub(super) ping_sent_at: UnixMillis,
     pub(super) has_answered: bool,
     /// The Pub/Sub messages that wait to be sent.
-    pub(super) backlog: Backlog,
+    pub(super) publish_queue: PublishQueue,
 }
 
 #[derive(Clone, Copy)]
@@ -56,9 +56,9 @@ pub enum Direction {
 
 /// The counters of `CLUSTER INFO`.
 #[derive(Default)]
-pub(super) struct Traffic {
-    pub sent: [u64; Kind::NAMES.len()],
-    pub received: [u64; Kind::NAMES.len()],
+pub(super) struct BusStats {
+    pub sent: [u64; MessageType::NAMES.len()],
+    pub received: [u64; MessageType::NAMES.len()],
     pub overflowed_links: u64,
     pub dropped_publications: u64,
 }
@@ -69,7 +69,7 @@ impl Cluster {
         self.now = now;
         let link = self.add_link(Direction::Accepted { remote, local }, None);
         self.set_remote(link, remote);
-        self.limit_strangers_links();
+        self.limit_unidentified_links();
         link
     }
 
@@ -81,8 +81,8 @@ impl Cluster {
     }
 
     /// Closes the links that have stopped working, and dials the nodes that have none.
-    pub(super) fn tend_links(&mut self) {
-        let is_done = |link: &Link| self.is_dead(link) || self.has_outdated_login(link);
+    pub(super) fn maintain_links(&mut self) {
+        let is_done = |link: &BusLink| self.is_dead(link) || self.has_outdated_login(link);
         let dead = self.links.iter().filter(|(_, link)| is_done(link));
         for link in dead.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close(link);
@@ -92,15 +92,15 @@ impl Cluster {
         }
     }
 
-    fn is_dead(&self, link: &Link) -> bool {
+    fn is_dead(&self, link: &BusLink) -> bool {
         let age = self.now - link.created_at;
         let peer = match (link.peer, link.direction) {
             (Some(peer), _) => peer,
-            (None, Direction::Dialled) => return age > SCOUT_LIFETIME,
+            (None, Direction::Dialled) => return age > SEARCH_LINK_LIFETIME,
             (None, Direction::Accepted { .. }) => return age / 2 > self.handshake_timeout(),
         };
         let node = &self.nodes[&peer];
-        let Some(since) = link.probe.and(node.awaited_since) else { return false };
+        let Some(since) = link.ping_epoch.and(node.pong_awaited_since) else { return false };
         // Half the timeout leaves a new link the other half to clear the node of suspicion.
         // A node that is talking may only be slow to reach our PING, so it gets longer.
         let waited = age.min(self.now - since);
@@ -116,7 +116,7 @@ impl Cluster {
             return;
         }
         // The wait starts even without an address, so that such a node comes to be suspected.
-        node.awaited_since.get_or_insert(now);
+        node.pong_awaited_since.get_or_insert(now);
         if let Address { ip: Some(ip), bus_port, .. } = node.address.clone() {
             let link = self.add_link(Direction::Dialled, Some(id));
             self.node_mut(id).outbound = Some(link);
@@ -134,18 +134,18 @@ impl Cluster {
         let node = self.nodes.get_mut(&id).expect("only known nodes are pinged");
         let Some(link) = node.outbound else { return false };
         let Some(idle) = self.links.get_mut(&link) else { return false };
-        if idle.probe.is_some() {
+        if idle.ping_epoch.is_some() {
             return false;
         }
-        idle.probe = Some(node.epoch);
-        idle.probed_at = self.now;
-        node.awaited_since.get_or_insert(self.now);
+        idle.ping_epoch = Some(node.epoch);
+        idle.ping_sent_at = self.now;
+        node.pong_awaited_since.get_or_insert(self.now);
         if let Some(handover) = &mut node.handover {
-            handover.ask();
+            handover.record_ping();
         }
         let is_member = node.is_member();
         let heartbeat = self.heartbeat_for(id);
-        let header = Header { is_about_promise: self.wants_promises(), ..self.header() };
+        let header = Header { promise_flag: self.wants_promises(), ..self.header() };
         let body = if is_member { Body::Ping(heartbeat) } else { Body::Meet(heartbeat) };
         self.send_as(&header, link, body);
         true
@@ -161,11 +161,11 @@ impl Cluster {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.queued_bytes += bytes.len();
         if link.queued_bytes > MAX_QUEUED_BYTES {
-            self.traffic.overflowed_links += 1;
-            self.note(Level::WARN, "Closing a bus link whose peer does not read".into());
+            self.bus_stats.overflowed_links += 1;
+            self.log(Level::WARN, "Closing a bus link whose peer does not read".into());
             return self.close(id);
         }
-        self.traffic.sent[usize::from(body.kind().0)] += 1;
+        self.bus_stats.sent[usize::from(body.kind().0)] += 1;
         if link.is_logging_in() {
             link.held.push(bytes);
         } else {
@@ -186,16 +186,16 @@ impl Cluster {
         Header {
             sender: me.id,
             address: self.config.address.clone(),
-            flags: self.flags_of(me) | Flags::EXTENSIONS,
+            flags: self.flags_of(me) | NodeFlags::EXTENSIONS,
             primary: me.primary(),
             current_epoch: self.current_epoch,
             claim: self.claim_of(self.primary_of(me)),
             replication_offset: me.replication_offset,
             cluster_is_up: self.is_up(),
             is_paused: self.is_paused(),
-            is_loading: self.progress.data == Data::Loading,
-            keeps_copies: true,
-            is_about_promise: false,
+            is_loading: self.data_status.data == DataState::Loading,
+            serves_copies: true,
+            promise_flag: false,
         }
     }
 
@@ -209,7 +209,7 @@ impl Cluster {
     pub(super) fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
         self.last_link.0 += 1;
         let created_at = self.now;
-        let link = Link {
+        let link = BusLink {
             direction,
             remote: None,
             login: LoginState::default(),
@@ -218,10 +218,10 @@ impl Cluster {
             peer,
             created_at,
             queued_bytes: 0,
-            probe: None,
-            probed_at: created_at,
+            ping_epoch: None,
+            ping_sent_at: created_at,
             has_answered: false,
-            backlog: Backlog::default(),
+            publish_queue: PublishQueue::default(),
         };
         self.links.insert(self.last_link, link);
         self.last_link
@@ -244,7 +244,7 @@ impl Cluster {
 
     /// Removes a link that has closed, or could not be opened.
     pub fn forget_link(&mut self, link: LinkId) {
-        if let Some(Link { peer: Some(peer), direction, .. }) = self.links.remove(&link) {
+        if let Some(BusLink { peer: Some(peer), direction, .. }) = self.links.remove(&link) {
             match direction {
                 Direction::Dialled => self.node_mut(peer).outbound = None,
                 Direction::Accepted { .. } => self.node_mut(peer).inbound = None,
@@ -259,19 +259,19 @@ impl LinkId {
     }
 }
 
-impl Link {
+impl BusLink {
     pub(super) fn is_accepted(&self) -> bool {
         matches!(self.direction, Direction::Accepted { .. })
     }
 
     /// Returns whether the link has nothing to send, and awaits no answer.
     pub(super) fn is_idle(&self) -> bool {
-        self.probe.is_none() && self.queued_bytes == 0 && self.backlog.is_empty()
+        self.ping_epoch.is_none() && self.queued_bytes == 0 && self.publish_queue.is_empty()
     }
 
     /// Records a PONG. If it answers our PING, returns the peer's epoch as we knew it then.
-    pub(super) fn take_probe(&mut self) -> Option<Epoch> {
+    pub(super) fn take_ping_epoch(&mut self) -> Option<Epoch> {
         self.has_answered = true;
-        self.probe.take()
+        self.ping_epoch.take()
     }
 }

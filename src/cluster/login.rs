@@ -9,9 +9,9 @@
 //! ```
 //!
 //! The hello is a PING from a made-up node, so any other server answers it with a PONG and does not
-//! act on it. The caller holds back all else until the exchange is over. It proves itself first, and
-//! only to the node that it meant to call, so that no caller can collect a proof to guess from or to
-//! pass on. `admission` decides what becomes of a link that ends up without proof.
+//! act on it. The caller holds back all else until the exchange is over. It proves itself first,
+//! and only to the node that it meant to call, so that no caller can collect a proof to guess from
+//! or to pass on. `admission` decides what becomes of a link that ends up without proof.
 //!
 //! A node has two keys for a peer: that of its present secret, and the one that the two last agreed
 //! on. The second keeps them together while the secret is changed or removed node by node, and is
@@ -19,11 +19,11 @@
 
 use std::mem;
 
-use super::links::{Link, LinkId};
+use super::links::{BusLink, LinkId};
 use super::message::{Login, Message};
 use super::names::NodeId;
 use super::node::{ClusterNode, Trust};
-use super::proof::{self, Challenge, Key, Nonce, Proof, Side, Transcript};
+use super::proof::{self, Challenge, Nonce, Proof, SecretKey, Side, Transcript};
 use super::{Action, Cluster, codec};
 
 /// How far a link's login has come.
@@ -35,20 +35,20 @@ pub(super) enum LoginState {
     AwaitingChallenge(Nonce),
     AwaitingOffer(Nonce, Challenge),
     /// We have offered these keys to the callee, whose id is given if we know it.
-    AwaitingAcceptance(Transcript, Vec<Key>, Option<NodeId>),
-    Proven(NodeId, Key),
+    AwaitingAcceptance(Transcript, Vec<SecretKey>, Option<NodeId>),
+    Proven(NodeId, SecretKey),
     /// The caller's proofs matched no key, and it gets no second try on this link.
     Mismatched,
 }
 
-impl Link {
+impl BusLink {
     /// Returns whether we have dialled, and do not know yet which node we have reached.
     pub(super) fn is_logging_in(&self) -> bool {
         matches!(self.login, LoginState::AwaitingChallenge(_) | LoginState::AwaitingAcceptance(..))
     }
 
     /// Returns the key by which the other end has proved that it is this node.
-    pub(super) fn key_of(&self, id: NodeId) -> Option<Key> {
+    pub(super) fn key_of(&self, id: NodeId) -> Option<SecretKey> {
         match self.login {
             LoginState::Proven(prover, key) if prover == id => Some(key),
             _ => None,
@@ -80,7 +80,7 @@ impl Cluster {
                 self.send_login(id, &Login::Challenge(challenge), state);
             }
             (LoginState::AwaitingChallenge(nonce), Message::Login(Login::Challenge(challenge))) => {
-                self.hear_challenge(id, nonce, *challenge);
+                self.handle_challenge(id, nonce, *challenge);
             }
             (LoginState::AwaitingChallenge(_), Message::Read(header, _)) => {
                 self.finish_login(id, Some(header.sender));
@@ -89,7 +89,7 @@ impl Cluster {
                 LoginState::AwaitingOffer(caller_nonce, challenge),
                 Message::Login(Login::Offer(caller, proofs)),
             ) => {
-                self.hear_offer(
+                self.handle_offer(
                     id,
                     &Transcript { caller: *caller, caller_nonce, challenge },
                     proofs,
@@ -98,7 +98,7 @@ impl Cluster {
             (
                 LoginState::AwaitingAcceptance(transcript, keys, _),
                 Message::Login(Login::Acceptance(callee, proof)),
-            ) => self.hear_acceptance(id, &transcript, &keys, *callee, proof),
+            ) => self.handle_acceptance(id, &transcript, &keys, *callee, proof),
             (LoginState::AwaitingAcceptance(_, _, callee), Message::Login(Login::NoMatch)) => {
                 self.finish_login(id, callee);
             }
@@ -106,7 +106,7 @@ impl Cluster {
         }
     }
 
-    fn hear_challenge(&mut self, link: LinkId, caller_nonce: Nonce, challenge: Challenge) {
+    fn handle_challenge(&mut self, link: LinkId, caller_nonce: Nonce, challenge: Challenge) {
         let callee = self.nodes.keys().copied().find(|&id| challenge.is_from(id));
         if !self.confirm_callee(link, callee) {
             return;
@@ -118,10 +118,11 @@ impl Cluster {
         self.send_login(link, &Login::Offer(self.my_id, proofs), state);
     }
 
-    fn hear_offer(&mut self, link: LinkId, transcript: &Transcript, proofs: &[Proof]) {
+    fn handle_offer(&mut self, link: LinkId, transcript: &Transcript, proofs: &[Proof]) {
         let caller = transcript.caller;
-        let is_proved =
-            |key: &Key| proofs.iter().any(|proof| key.verifies(Side::Caller, transcript, proof));
+        let is_proved = |key: &SecretKey| {
+            proofs.iter().any(|proof| key.verifies(Side::Caller, transcript, proof))
+        };
         match self.keys_for(Some(caller)).into_iter().find(is_proved) {
             Some(key) if caller != self.my_id => {
                 let acceptance = Login::Acceptance(self.my_id, key.prove(Side::Callee, transcript));
@@ -132,11 +133,11 @@ impl Cluster {
         }
     }
 
-    fn hear_acceptance(
+    fn handle_acceptance(
         &mut self,
         id: LinkId,
         transcript: &Transcript,
-        offered: &[Key],
+        offered: &[SecretKey],
         callee: NodeId,
         proof: &Proof,
     ) {
@@ -165,18 +166,18 @@ impl Cluster {
     }
 
     /// Returns the keys that we may share with a node, the preferred one first.
-    fn keys_for(&self, id: Option<NodeId>) -> Vec<Key> {
+    fn keys_for(&self, id: Option<NodeId>) -> Vec<SecretKey> {
         let agreed = id.and_then(|id| self.nodes.get(&id)).and_then(ClusterNode::key);
-        let mut keys: Vec<Key> = self.config.secret.into_iter().chain(agreed).collect();
+        let mut keys: Vec<SecretKey> = self.config.secret.into_iter().chain(agreed).collect();
         keys.dedup();
         keys
     }
 
     /// Saves the key that a member has proved. From then on it must always give proof.
-    pub(super) fn remember_key(&mut self, id: NodeId, key: Key) {
+    pub(super) fn remember_key(&mut self, id: NodeId, key: SecretKey) {
         if self.is_peer(id) && self.nodes[&id].key() != Some(key) {
             let node = self.node_mut(id);
-            node.trust = Trust::Key(key);
+            node.trust = Trust::SecretKey(key);
             node.calls_from = None;
             self.request_save();
         }
@@ -184,7 +185,7 @@ impl Cluster {
 
     /// Returns whether our link to a member should be closed for a new login, because the keys have
     /// changed. That waits until the link is idle, so that nothing is lost with it.
-    pub(super) fn has_outdated_login(&self, link: &Link) -> bool {
+    pub(super) fn has_outdated_login(&self, link: &BusLink) -> bool {
         let Some(node) = link.peer.map(|id| &self.nodes[&id]) else { return false };
         let has_other_key = node.key().is_some() && node.key() != link.key_of(node.id);
         let is_outdated = link.secret != self.config.secret || has_other_key;

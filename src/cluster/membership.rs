@@ -10,19 +10,19 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
-use super::links::{Direction, Link, LinkId};
-use super::message::{Body, Flags, Header, Kind, Message};
+use super::links::{BusLink, Direction, LinkId};
+use super::message::{Body, Header, Message, MessageType, NodeFlags};
 use super::names::NodeId;
 use super::node::{Address, Role};
 
 /// How long gossip cannot bring a forgotten node back, which is time enough to tell every other
 /// node. Redis calls this its blacklist.
-pub(super) const BAN: Duration = Duration::from_secs(60);
+pub(super) const BAN_DURATION: Duration = Duration::from_secs(60);
 
 impl Cluster {
     /// Handles a message from the bus. It takes effect only if it comes from a member, on a link
     /// that is admitted.
-    pub(super) fn screen(&mut self, id: LinkId, message: &Message) {
+    pub(super) fn handle_message(&mut self, id: LinkId, message: &Message) {
         let Some(link) = self.links.get(&id) else { return };
         let direction = link.direction;
         let peer = link.peer;
@@ -50,56 +50,56 @@ impl Cluster {
             (Direction::Dialled, None) => return self.close(id),
         };
         if is_member {
-            self.hear(id, header, body);
+            self.handle_member_message(id, header, body);
         }
         // Unknown nodes get an answer too: it is how they learn which node has this address.
         if let Body::Ping(_) | Body::Meet(_) = body {
             let heartbeat = self.heartbeat_for(header.sender);
-            let is_about_promise = is_member && self.promise(header);
-            self.send_as(&Header { is_about_promise, ..self.header() }, id, Body::Pong(heartbeat));
+            let promise_flag = is_member && self.give_promise_if_asked(header);
+            self.send_as(&Header { promise_flag, ..self.header() }, id, Body::Pong(heartbeat));
         }
     }
 
-    fn count_received(&mut self, kind: Kind) {
-        if let Some(count) = self.traffic.received.get_mut(usize::from(kind.0)) {
+    fn count_received(&mut self, kind: MessageType) {
+        if let Some(count) = self.bus_stats.received.get_mut(usize::from(kind.0)) {
             *count += 1;
         }
     }
 
     /// Updates what we know of the sender from the header, and calls the handler for the body.
-    fn hear(&mut self, link: LinkId, header: &Header, body: &Body) {
+    fn handle_member_message(&mut self, link: LinkId, header: &Header, body: &Body) {
         let now = self.now;
         let node = self.node_mut(header.sender);
         node.heard_at = Some(now);
         node.replication_offset = header.replication_offset;
         node.has_loaded = !header.is_loading;
-        node.never_fails_over = header.flags.contains(Flags::NO_FAILOVER);
-        node.keeps_copies = header.keeps_copies;
-        self.locate(header.sender);
+        node.no_failover = header.flags.contains(NodeFlags::NO_FAILOVER);
+        node.serves_copies = header.serves_copies;
+        self.confirm_address(header.sender);
         if header.is_paused {
-            self.hear_pause(header);
+            self.handle_pause(header);
         }
         self.observe_epoch(header.current_epoch);
         match body {
             Body::Ping(heartbeat) | Body::Meet(heartbeat) => {
-                self.hear_heartbeat(link, header, heartbeat, None);
+                self.handle_heartbeat(link, header, heartbeat, None);
             }
             Body::Pong(heartbeat) => {
-                let probe = self.links.get_mut(&link).and_then(Link::take_probe);
-                if probe.is_some() {
-                    let asked_at = self.links[&link].probed_at;
-                    self.hear_promise(header, asked_at);
+                let ping_epoch = self.links.get_mut(&link).and_then(BusLink::take_ping_epoch);
+                if ping_epoch.is_some() {
+                    let asked_at = self.links[&link].ping_sent_at;
+                    self.handle_promise(header, asked_at);
                     if self.me().primary() == Some(header.sender) {
                         self.confirm_closed_slots(&header.claim.slots, asked_at);
                     }
                 }
-                self.hear_heartbeat(link, header, heartbeat, probe);
+                self.handle_heartbeat(link, header, heartbeat, ping_epoch);
             }
-            Body::Fail(id) => self.hear_failure(header.sender, *id),
-            Body::Update(owner, claim) => self.hear_update(*owner, claim),
-            Body::VoteRequest { forced } => self.hear_vote_request(link, header, *forced),
-            Body::Vote => self.hear_vote(header),
-            Body::PauseRequest => self.hear_pause_request(header.sender),
+            Body::Fail(id) => self.handle_fail(header.sender, *id),
+            Body::Update(owner, claim) => self.handle_update(*owner, claim),
+            Body::VoteRequest { forced } => self.handle_vote_request(link, header, *forced),
+            Body::Vote => self.handle_vote(header),
+            Body::PauseRequest => self.handle_pause_request(header.sender),
         }
     }
 
@@ -133,7 +133,7 @@ impl Cluster {
         let other = found.map_or("another node".into(), |id| id.to_string());
         // Its hostname may still lead to it, on the same port.
         let bus_port = node.address.bus_port;
-        self.note(Level::WARN, format!("Node {node} is gone: {other} now has its address"));
+        self.log(Level::WARN, format!("Node {node} is gone: {other} now has its address"));
         self.set_address(expected, Address { bus_port, ..Address::default() });
         false
     }
@@ -154,7 +154,7 @@ impl Cluster {
         let address = Address { ip: Some(ip), ..header.address };
         if is_meet && !self.nodes.contains_key(&sender) {
             self.add_node(sender, address.clone());
-            self.welcome(sender);
+            self.announce_new_member(sender);
         }
         let is_member = self.nodes.get(&sender).is_some_and(|node| node.is_member());
         if !is_member || sender == self.my_id {
@@ -219,17 +219,17 @@ impl Cluster {
         if let Some(key) = key {
             self.remember_key(id, key);
         }
-        self.welcome(id);
+        self.announce_new_member(id);
         true
     }
 
     /// Announces a node that has just joined by MEET.
-    fn welcome(&mut self, id: NodeId) {
+    fn announce_new_member(&mut self, id: NodeId) {
         self.node_mut(id).met_at = Some(self.now);
         self.bans.remove(&id);
-        self.note(Level::INFO, format!("Met node {}", self.nodes[&id]));
+        self.log(Level::INFO, format!("Met node {}", self.nodes[&id]));
         self.reroute_to(id);
-        self.has_news = true;
+        self.broadcast_pending = true;
     }
 
     pub(super) fn expire_handshakes(&mut self) {
@@ -240,7 +240,7 @@ impl Cluster {
                 "No node answered CLUSTER MEET at {address}. One that has another password, or is \
                  in protected mode, must be sent CLUSTER MEET for this node too."
             );
-            self.note(Level::WARN, text);
+            self.log(Level::WARN, text);
             self.remove_node(id);
         }
     }
@@ -262,21 +262,21 @@ impl Cluster {
             self.close(link);
         }
         if let address @ Address { ip: Some(_), .. } = &self.nodes[&id].address {
-            self.note(Level::INFO, format!("Node {id} is now at {address}"));
+            self.log(Level::INFO, format!("Node {id} is now at {address}"));
         }
         self.reroute_to(id);
     }
 
     /// Removes the node, and ignores gossip about it for `span`.
     pub(super) fn ban(&mut self, id: NodeId, span: Duration) {
-        self.note(Level::INFO, format!("Forgetting node {}", self.nodes[&id]));
-        self.bans.insert(id, self.now + span.min(BAN));
+        self.log(Level::INFO, format!("Forgetting node {}", self.nodes[&id]));
+        self.bans.insert(id, self.now + span.min(BAN_DURATION));
         self.remove_node(id);
     }
 
     /// Removes the node and every mention of it.
     pub(super) fn remove_node(&mut self, id: NodeId) {
-        self.strip_of_slots(id);
+        self.unassign_slots_of(id);
         let node = &self.nodes[&id];
         for link in [node.outbound, node.inbound].into_iter().flatten() {
             self.close(link);

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::endpoints::ClientAddress;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use super::node::Address;
-use super::outside::Front;
 use super::proof::{Challenge, Nonce, Proof};
 use crate::slot::SlotSet;
 use crate::util::time::UnixMillis;
@@ -14,7 +14,7 @@ pub enum Message {
     /// One of Redis's messages, read in full.
     Read(Box<Header>, Body),
     /// A message that the state machine has no use for, and that only shows the link to be alive.
-    Skipped(Kind),
+    Skipped(MessageType),
     Login(Login),
 }
 
@@ -39,7 +39,7 @@ pub struct Header {
     pub sender: NodeId,
     /// The sender's ports, and its IP only if it was configured to announce one.
     pub address: Address,
-    pub flags: Flags,
+    pub flags: NodeFlags,
     /// The node that the sender replicates.
     pub primary: Option<NodeId>,
     pub current_epoch: Epoch,
@@ -52,9 +52,9 @@ pub struct Header {
     /// Whether the sender is loading, and so does not know its offset yet. Only Evenkeel sets this.
     pub is_loading: bool,
     /// Whether the sender serves copies of hot keys. Only Evenkeel does.
-    pub keeps_copies: bool,
+    pub serves_copies: bool,
     /// In a PING this asks for a promise, and in a PONG it gives one. See `leader_lease`.
-    pub is_about_promise: bool,
+    pub promise_flag: bool,
 }
 
 /// A primary's claim to own these slots, and the config epoch at which it made it.
@@ -98,8 +98,8 @@ pub struct Heartbeat {
 pub struct Gossip {
     pub id: NodeId,
     pub address: Address,
-    pub flags: Flags,
-    pub awaited_since: UnixMillis,
+    pub flags: NodeFlags,
+    pub pong_awaited_since: UnixMillis,
     pub pong_at: UnixMillis,
     /// Whether an administrator has told the sender to admit this node without proof. Only Evenkeel
     /// sets this.
@@ -112,10 +112,10 @@ pub struct Extensions {
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     pub shard: Option<ShardId>,
-    pub front: Front,
-    /// Whether the sender uses the extension numbers of `front` for something else, as Redis 8
-    /// does.
-    pub numbers_otherwise: bool,
+    pub client_address: ClientAddress,
+    /// Whether the sender uses the extension numbers of `client_address` for something else, as
+    /// Redis 8 does.
+    pub has_conflicting_extensions: bool,
     /// The forgotten nodes, each with the rest of its ban.
     pub bans: Vec<(NodeId, Duration)>,
 }
@@ -123,7 +123,7 @@ pub struct Extensions {
 bitflags::bitflags! {
     /// The node flags that we know. Others are dropped on arrival, so none is ever passed on.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Flags: u16 {
+    pub struct NodeFlags: u16 {
         const PRIMARY = 1;
         const REPLICA = 1 << 1;
         const SUSPECTED = 1 << 2;
@@ -138,25 +138,25 @@ bitflags::bitflags! {
 
 /// A message's type number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Kind(pub(super) u16);
+pub struct MessageType(pub(super) u16);
 
-impl Kind {
-    pub(super) const PING: Kind = Kind(0);
-    pub(super) const PONG: Kind = Kind(1);
-    pub(super) const MEET: Kind = Kind(2);
-    pub(super) const FAIL: Kind = Kind(3);
-    pub(super) const PUBLISH: Kind = Kind(4);
-    pub(super) const VOTE_REQUEST: Kind = Kind(5);
-    pub(super) const VOTE: Kind = Kind(6);
-    pub(super) const UPDATE: Kind = Kind(7);
-    pub(super) const PAUSE_REQUEST: Kind = Kind(8);
-    pub(super) const PUBLISH_SHARD: Kind = Kind(10);
+impl MessageType {
+    pub(super) const PING: MessageType = MessageType(0);
+    pub(super) const PONG: MessageType = MessageType(1);
+    pub(super) const MEET: MessageType = MessageType(2);
+    pub(super) const FAIL: MessageType = MessageType(3);
+    pub(super) const PUBLISH: MessageType = MessageType(4);
+    pub(super) const VOTE_REQUEST: MessageType = MessageType(5);
+    pub(super) const VOTE: MessageType = MessageType(6);
+    pub(super) const UPDATE: MessageType = MessageType(7);
+    pub(super) const PAUSE_REQUEST: MessageType = MessageType(8);
+    pub(super) const PUBLISH_SHARD: MessageType = MessageType(10);
     /// The types for logins are Evenkeel's own, and go only to a node that has shown that it knows
     /// them.
-    pub(super) const CHALLENGE: Kind = Kind(0x4500);
-    pub(super) const OFFER: Kind = Kind(0x4501);
-    pub(super) const ACCEPTANCE: Kind = Kind(0x4502);
-    pub(super) const NO_MATCH: Kind = Kind(0x4503);
+    pub(super) const CHALLENGE: MessageType = MessageType(0x4500);
+    pub(super) const OFFER: MessageType = MessageType(0x4501);
+    pub(super) const ACCEPTANCE: MessageType = MessageType(0x4502);
+    pub(super) const NO_MATCH: MessageType = MessageType(0x4503);
 
     /// The names in `CLUSTER INFO`, by number.
     pub(super) const NAMES: [&str; 11] = [
@@ -175,16 +175,16 @@ impl Kind {
 }
 
 impl Body {
-    pub(super) fn kind(&self) -> Kind {
+    pub(super) fn kind(&self) -> MessageType {
         match self {
-            Body::Ping(_) => Kind::PING,
-            Body::Pong(_) => Kind::PONG,
-            Body::Meet(_) => Kind::MEET,
-            Body::Fail(_) => Kind::FAIL,
-            Body::Update(..) => Kind::UPDATE,
-            Body::VoteRequest { .. } => Kind::VOTE_REQUEST,
-            Body::Vote => Kind::VOTE,
-            Body::PauseRequest => Kind::PAUSE_REQUEST,
+            Body::Ping(_) => MessageType::PING,
+            Body::Pong(_) => MessageType::PONG,
+            Body::Meet(_) => MessageType::MEET,
+            Body::Fail(_) => MessageType::FAIL,
+            Body::Update(..) => MessageType::UPDATE,
+            Body::VoteRequest { .. } => MessageType::VOTE_REQUEST,
+            Body::Vote => MessageType::VOTE,
+            Body::PauseRequest => MessageType::PAUSE_REQUEST,
         }
     }
 

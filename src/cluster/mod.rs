@@ -4,10 +4,20 @@
 //! or clocks, and its only randomness comes from a seed, so tests can run whole clusters. Its
 //! *driver*, the code that does the IO,
 //!
-//! 1. feeds it messages, ticks, changes of links, replication's [`Progress`] and admin commands;
-//! 2. after each of those, applies [`Cluster::duty`] and [`Cluster::take_route_changes`];
+//! 1. feeds it messages, ticks, changes of links, replication's [`DataStatus`] and admin commands;
+//! 2. after each of those, applies [`Cluster::desired_role`] and [`Cluster::take_route_changes`];
 //! 3. soon after, takes [`Cluster::ready`], writes `nodes.conf` and only then carries out the
 //!    actions.
+//!
+//! | Subject | Files |
+//! |---|---|
+//! | The bus | `message`, `codec`, `links`, `publish` |
+//! | Access to the bus | `admission`, `login`, `proof` |
+//! | Membership | `membership`, `gossip`, `search`, `node`, `names` |
+//! | Failure detection and failover | `failure`, `election`, `vote`, `manual_failover` |
+//! | Roles | `role`, `desired_role`, `restart_guard`, `replica_migration`, `leader_lease` |
+//! | Slots and their moves | `ownership`, `handover`, `open_slots`, `slot_move` |
+//! | What the CLUSTER command calls | `admin`, `view`, `endpoints`, `nodes_file` |
 
 mod admin;
 mod admission;
@@ -15,33 +25,33 @@ mod arrivals;
 mod codec;
 mod desired_role;
 mod election;
+mod endpoints;
 mod failure;
 mod gossip;
 mod handover;
 mod info;
-mod inheritance;
 mod leader_lease;
 mod links;
 mod login;
-mod manual;
+mod manual_failover;
 mod membership;
 mod message;
 mod names;
 mod node;
 mod nodes_file;
-mod orphans;
-mod outside;
+mod open_slots;
 mod ownership;
 mod peers;
 mod proof;
 mod publish;
+mod replica_migration;
 mod restart_guard;
 mod role;
 mod search;
 mod shared;
 #[cfg(test)]
 mod simulation;
-mod transfer;
+mod slot_move;
 mod view;
 mod vote;
 
@@ -51,36 +61,36 @@ use std::time::Duration;
 
 use tracing::Level;
 
-pub use self::admin::{AdminError, Reset};
-pub use self::admission::Access;
+pub use self::admin::{AdminError, ResetMode};
+pub use self::admission::BusAccess;
 use self::admission::Refusals;
 pub use self::arrivals::Arrival;
 pub use self::codec::{DecodeError, Frame, PublicationHead};
-pub use self::desired_role::{Data, DesiredRole, Primary, Progress};
+pub use self::desired_role::{DataState, DataStatus, DesiredRole, Primary};
 use self::election::Election;
-use self::failure::Service;
-pub use self::inheritance::OpenSlots;
+pub use self::endpoints::{ClientAddress, ClientConnection};
+use self::failure::ClusterState;
 use self::leader_lease::LeaderLease;
+use self::links::{BusLink, BusStats};
 pub use self::links::{Direction, LinkId};
-use self::links::{Link, Traffic};
-pub use self::manual::Failover;
-use self::manual::{Attempt, Pause};
+pub use self::manual_failover::FailoverMode;
+use self::manual_failover::{ManualFailover, WritePause};
 pub use self::message::Message;
 use self::names::ShardId;
 pub use self::names::{Epoch, Host, NodeId, NodeName};
 pub use self::node::{Address, ClusterNode};
-pub use self::nodes_file::{NodeLine, Saved};
-pub use self::outside::{Front, Viewer};
+pub use self::nodes_file::{NodeLine, SavedState};
+pub use self::open_slots::OpenSlots;
 use self::ownership::OpenSlot;
 pub use self::peers::Peers;
-use self::proof::Key;
+use self::proof::SecretKey;
 pub use self::publish::Publication;
 use self::restart_guard::RestartGuard;
 pub use self::shared::SharedCluster;
 #[cfg(any(test, feature = "workbench"))]
-pub use self::transfer::Checkpoint;
-use self::transfer::Transfers;
-pub use self::transfer::{Meter, Stage, Transfer, TransferId, Verdict};
+pub use self::slot_move::MoveCheckpoint;
+use self::slot_move::SlotMoves;
+pub use self::slot_move::{MoveOutcome, MoveStage, MoveStats, SlotMove, SlotMoveId};
 pub use self::view::Route;
 use crate::config::{EndpointType, Seed, Settings};
 use crate::slot::{Slot, SlotSet};
@@ -88,14 +98,14 @@ use crate::util::time::UnixMillis;
 
 /// One node's view of its cluster. The files of this folder each add the methods for one subject.
 pub struct Cluster {
-    config: Config,
+    config: ClusterConfig,
     rng: fastrand::Rng,
     /// The source of nonces. Peers can work out the half that `rng` starts from, but not the other.
     seed: u128,
     /// The time of the latest message or tick.
     now: UnixMillis,
     last_tick: UnixMillis,
-    next_spot_check: UnixMillis,
+    next_random_ping: UnixMillis,
     next_search: UnixMillis,
 
     my_id: NodeId,
@@ -109,58 +119,58 @@ pub struct Cluster {
     unconfirmed: SlotSet,
     /// The slots that are MIGRATING or IMPORTING here.
     open_slots: BTreeMap<Slot, OpenSlot>,
-    service: Service,
+    state: ClusterState,
 
-    progress: Progress,
-    /// See [`DesiredRole::lineage`].
-    lineage: u64,
+    data_status: DataStatus,
+    /// See [`DesiredRole::data_generation`].
+    data_generation: u64,
     is_demoted: bool,
     /// On a replica, its primary's unfinished moves.
-    inherited: OpenSlots,
+    primary_open_slots: OpenSlots,
     /// On a replica, the slots that its primary has stopped migrating and may have given away, and
     /// since when.
     closed_slots: BTreeMap<Slot, UnixMillis>,
-    transfers: Transfers,
+    slot_moves: SlotMoves,
     /// The key-by-key imports that we took over from the primary that we replaced.
-    adoptable: SlotSet,
-    comeback: Option<RestartGuard>,
+    resumed_imports: SlotSet,
+    restart_guard: Option<RestartGuard>,
     election: Option<Election>,
-    manual: Option<Attempt>,
-    pause: Option<Pause>,
-    tenure: LeaderLease,
-    /// A primary without a working replica, and since when. See `orphans`.
-    orphan: Option<(NodeId, UnixMillis)>,
+    manual_failover: Option<ManualFailover>,
+    write_pause: Option<WritePause>,
+    leader_lease: LeaderLease,
+    /// A primary without a working replica, and since when. See `replica_migration`.
+    orphaned_primary: Option<(NodeId, UnixMillis)>,
 
-    links: BTreeMap<LinkId, Link>,
+    links: BTreeMap<LinkId, BusLink>,
     last_link: LinkId,
-    traffic: Traffic,
-    access: Access,
+    bus_stats: BusStats,
+    access: BusAccess,
     refusals: Refusals,
 
     revision: Revision,
     /// The revision that the driver was last given to save.
     saved_revision: Revision,
     /// Whether `nodes.conf` lacks a change that can wait for the next tick, or for another save.
-    file_lags: bool,
+    save_deferred: bool,
     /// Whether every peer should be sent a heartbeat now, rather than in its turn.
-    has_news: bool,
+    broadcast_pending: bool,
     route_changes: RouteChanges,
     actions: Vec<Action>,
-    notes: Vec<Note>,
+    log_entries: Vec<LogEntry>,
 }
 
 /// The settings that the state machine follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Config {
+pub struct ClusterConfig {
     /// The address that this node announces. Without an IP, peers use the one that they see us at.
     pub address: Address,
-    pub front: Front,
+    pub client_address: ClientAddress,
     /// Whether the bus uses TLS.
-    pub is_secure: bool,
+    pub tls_cluster: bool,
     /// Whether replication uses TLS.
-    pub replicates_securely: bool,
+    pub tls_replication: bool,
     /// The key that this node proves to others, and asks them to prove.
-    pub secret: Option<Key>,
+    pub secret: Option<SecretKey>,
     pub hostname: Option<Host>,
     pub name: Option<NodeName>,
     /// The hosts and bus ports at which members may be found.
@@ -174,23 +184,23 @@ pub struct Config {
     pub migration_barrier: usize,
 }
 
-impl From<&Settings> for Config {
-    fn from(settings: &Settings) -> Config {
+impl From<&Settings> for ClusterConfig {
+    fn from(settings: &Settings) -> ClusterConfig {
         let hostname = settings.cluster_announce_hostname.as_ref();
         let name = settings.cluster_announce_human_nodename.as_ref();
         let seed = |seed: &Seed| Some((Host::parse(seed.host.as_bytes())?, seed.bus_port));
         let secret = settings.masterauth.as_ref().or(settings.requirepass.as_ref());
-        Config {
+        ClusterConfig {
             address: Address {
                 ip: settings.cluster_announce_ip.map(Host::from),
                 port: settings.announced_port(settings.tls_cluster),
                 other_port: settings.announced_port(!settings.tls_cluster),
                 bus_port: settings.cluster_announce_bus_port.unwrap_or(settings.bus_port()),
             },
-            front: settings.into(),
-            is_secure: settings.tls_cluster,
-            replicates_securely: settings.tls_replication,
-            secret: secret.map(|secret| Key::from_secret(&secret.0)),
+            client_address: settings.into(),
+            tls_cluster: settings.tls_cluster,
+            tls_replication: settings.tls_replication,
+            secret: secret.map(|secret| SecretKey::from_secret(&secret.0)),
             hostname: hostname.and_then(|text| Host::parse(text.as_bytes())),
             name: name.and_then(|text| NodeName::parse(text.as_bytes())),
             seeds: settings.cluster_seeds.iter().filter_map(seed).collect(),
@@ -213,7 +223,7 @@ pub struct Ready {
     /// The revision that is on disk once the file is written.
     pub revision: Revision,
     pub actions: Vec<Action>,
-    pub notes: Vec<Note>,
+    pub log_entries: Vec<LogEntry>,
 }
 
 /// An operation on a bus link, for the driver to carry out.
@@ -226,7 +236,7 @@ pub enum Action {
 }
 
 /// A line for the log.
-pub struct Note {
+pub struct LogEntry {
     pub level: Level,
     pub text: String,
 }
@@ -249,16 +259,21 @@ impl Cluster {
     pub const TICK: Duration = Duration::from_millis(100);
 
     /// Starts from the contents of `nodes.conf`, or else as a new node that knows no other.
-    pub fn new(config: Config, saved: Option<Saved>, seed: u128, now: UnixMillis) -> Cluster {
+    pub fn new(
+        config: ClusterConfig,
+        saved: Option<SavedState>,
+        seed: u128,
+        now: UnixMillis,
+    ) -> Cluster {
         let mut rng = fastrand::Rng::with_seed(seed as u64);
-        let saved = saved.unwrap_or_else(|| Saved::lone_node(&mut rng));
+        let saved = saved.unwrap_or_else(|| SavedState::lone_node(&mut rng));
         let mut cluster = Cluster {
             config,
             rng,
             seed,
             now,
             last_tick: now,
-            next_spot_check: now,
+            next_random_ping: now,
             next_search: now,
             my_id: saved.my_id,
             nodes: saved.nodes,
@@ -267,58 +282,58 @@ impl Cluster {
             last_vote_epoch: saved.last_vote_epoch,
             unconfirmed: saved.unconfirmed,
             open_slots: saved.open_slots,
-            service: Service::default(),
-            progress: Progress::default(),
-            lineage: 0,
+            state: ClusterState::default(),
+            data_status: DataStatus::default(),
+            data_generation: 0,
             is_demoted: false,
-            inherited: saved.inherited,
+            primary_open_slots: saved.primary_open_slots,
             closed_slots: BTreeMap::new(),
-            transfers: Transfers::default(),
-            adoptable: SlotSet::default(),
-            comeback: None,
+            slot_moves: SlotMoves::default(),
+            resumed_imports: SlotSet::default(),
+            restart_guard: None,
             election: None,
-            manual: None,
-            pause: None,
-            tenure: LeaderLease::default(),
-            orphan: None,
+            manual_failover: None,
+            write_pause: None,
+            leader_lease: LeaderLease::default(),
+            orphaned_primary: None,
             links: BTreeMap::new(),
             last_link: LinkId::default(),
-            traffic: Traffic::default(),
-            access: Access::Nobody,
+            bus_stats: BusStats::default(),
+            access: BusAccess::Nobody,
             refusals: Refusals::new(),
             revision: Revision::default(),
             saved_revision: Revision::default(),
-            file_lags: false,
-            has_news: false,
+            save_deferred: false,
+            broadcast_pending: false,
             route_changes: RouteChanges::default(),
             actions: Vec::new(),
-            notes: Vec::new(),
+            log_entries: Vec::new(),
         };
         // The file gives the plain port first. One that gives a single port means the bus's kind.
         for ClusterNode { address, .. } in cluster.nodes.values_mut() {
-            if cluster.config.is_secure && address.other_port != 0 {
+            if cluster.config.tls_cluster && address.other_port != 0 {
                 std::mem::swap(&mut address.port, &mut address.other_port);
             }
         }
         // The saved IP may date from another network, so it is learned afresh.
         cluster.me_mut().address.ip = None;
         cluster.describe_myself();
-        cluster.resume_transfers(&saved.transfers);
-        cluster.resume_tenure(saved.deals_in_leases);
-        cluster.begin_service();
+        cluster.resume_slot_moves(&saved.slot_moves);
+        cluster.resume_leader_lease(saved.uses_leases);
+        cluster.start_restart_waits();
         cluster.tick(now);
         cluster
     }
 
     /// Applies changed settings, and announces them to the peers.
-    pub fn reconfigure(&mut self, config: Config) {
+    pub fn reconfigure(&mut self, config: ClusterConfig) {
         if config != self.config {
             if self.config.address.ip != config.address.ip {
                 self.me_mut().address.ip = None;
             }
             self.config = config;
             self.describe_myself();
-            self.has_news = true;
+            self.broadcast_pending = true;
         }
     }
 
@@ -332,8 +347,8 @@ impl Cluster {
     ) {
         self.now = now;
         self.release_drained_slots(has_keys);
-        self.screen(link, message);
-        self.review_role();
+        self.handle_message(link, message);
+        self.update_role();
     }
 
     /// Does the periodic work, as Redis's `clusterCron` does.
@@ -341,18 +356,18 @@ impl Cluster {
         self.now = now;
         let since_last_tick = now - self.last_tick;
         self.last_tick = now;
-        self.excuse_own_pause(since_last_tick);
+        self.discount_own_stall(since_last_tick);
         self.bans.retain(|_, until| *until > now);
-        self.confirm_mark();
+        self.confirm_lease_flag_saved();
         self.expire_handshakes();
-        self.tend_links();
-        self.search_for_the_missing();
+        self.maintain_links();
+        self.search_for_missing_members();
         self.send_due_pings();
-        self.suspect_the_silent();
+        self.suspect_silent_nodes();
         self.announce_pause();
-        self.consider_migrating();
-        self.review_role();
-        if self.file_lags {
+        self.consider_replica_migration();
+        self.update_role();
+        if self.save_deferred {
             self.request_save();
         }
     }
@@ -360,8 +375,8 @@ impl Cluster {
     /// Returns the changes of routing since the last call, if any. Also brings [`Cluster::is_up`]
     /// up to date.
     pub fn take_route_changes(&mut self) -> Option<RouteChanges> {
-        self.review_transfers();
-        self.review_service();
+        self.update_slot_moves();
+        self.update_cluster_state();
         if self.route_changes.changed.is_empty() {
             return None;
         }
@@ -370,16 +385,16 @@ impl Cluster {
 
     /// Returns whether [`Cluster::ready`] has anything to hand out.
     pub fn has_work(&self) -> bool {
-        self.has_news
+        self.broadcast_pending
             || self.revision != self.saved_revision
             || !self.actions.is_empty()
-            || !self.notes.is_empty()
+            || !self.log_entries.is_empty()
     }
 
     /// Takes the work that has built up for the driver.
     pub fn ready(&mut self) -> Ready {
-        if mem::take(&mut self.has_news) {
-            self.spread_news();
+        if mem::take(&mut self.broadcast_pending) {
+            self.broadcast_heartbeat();
         }
         let changed = self.saved_revision != self.revision;
         self.saved_revision = self.revision;
@@ -387,7 +402,7 @@ impl Cluster {
             file: changed.then(|| self.render_file()),
             revision: self.revision,
             actions: mem::take(&mut self.actions),
-            notes: mem::take(&mut self.notes),
+            log_entries: mem::take(&mut self.log_entries),
         }
     }
 
@@ -398,19 +413,19 @@ impl Cluster {
     /// Makes the next [`Cluster::ready`] write `nodes.conf`.
     pub fn request_save(&mut self) {
         self.revision.0 += 1;
-        self.file_lags = false;
+        self.save_deferred = false;
     }
 
     /// Copies the configured address and names into this node's own entry.
     fn describe_myself(&mut self) {
-        let Config { address, front, hostname, name, replica_no_failover, .. } =
+        let ClusterConfig { address, client_address, hostname, name, replica_no_failover, .. } =
             self.config.clone();
         let me = self.me_mut();
         me.address = Address { ip: address.ip.or(me.address.ip.take()), ..address };
-        me.front = front;
+        me.client_address = client_address;
         me.hostname = hostname;
         me.name = name;
-        me.never_fails_over = replica_no_failover;
+        me.no_failover = replica_no_failover;
         self.route_changes.changed = Slot::all().collect();
         self.request_save();
     }
@@ -443,7 +458,7 @@ impl Cluster {
         self.nodes.entry(id).or_insert(node)
     }
 
-    fn note(&mut self, level: Level, text: String) {
-        self.notes.push(Note { level, text });
+    fn log(&mut self, level: Level, text: String) {
+        self.log_entries.push(LogEntry { level, text });
     }
 }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 
+use super::endpoints::ClientAddress;
 use super::handover::Handover;
 use super::leader_lease::Promises;
 use super::links::LinkId;
 use super::names::{Epoch, Host, NodeId, NodeName, ShardId};
-use super::outside::Front;
-use super::proof::Key;
+use super::proof::SecretKey;
 use crate::slot::SlotSet;
 use crate::util::time::UnixMillis;
 
@@ -18,20 +18,22 @@ pub struct ClusterNode {
     pub id: NodeId,
     pub address: Address,
     /// Whether the bus has confirmed the address. It is false while only `nodes.conf` gives it.
-    pub(super) is_located: bool,
+    pub(super) is_address_confirmed: bool,
     /// Whether it has yet to answer at a new address, of which the others should then be told.
     pub(super) has_moved: bool,
     pub(super) trust: Trust,
     /// The IP at which it last answered our call, which may have gone to a name.
     pub(super) answered_at: Option<IpAddr>,
-    /// The IP that its calls come from, if it gives no proof and that is not its address, as under NAT.
+    /// The IP that its calls come from, if it gives no proof and that is not its address, as under
+    /// NAT.
     pub(super) calls_from: Option<IpAddr>,
     pub hostname: Option<Host>,
-    pub(super) front: Front,
+    pub(super) client_address: ClientAddress,
     pub(super) name: Option<NodeName>,
     pub shard: ShardId,
     pub(super) role: Role,
-    /// The config epoch of its latest claim. For a peer that is a replica, the greatest that it gave.
+    /// The config epoch of its latest claim. For a peer that is a replica, the greatest that it
+    /// gave.
     pub epoch: Epoch,
     /// The slots that it owns in this view, which may differ from those that it claims.
     pub slots: SlotSet,
@@ -39,15 +41,15 @@ pub struct ClusterNode {
     /// Whether it has finished loading, so that its offset tells what data it has.
     pub(super) has_loaded: bool,
     /// Whether it has `cluster-replica-no-failover` set.
-    pub(super) never_fails_over: bool,
+    pub(super) no_failover: bool,
     /// Whether it announced its own failure, having lost data in a restart.
-    pub(super) has_yielded: bool,
+    pub(super) announced_own_failure: bool,
     /// Whether a spare replica should migrate to it when it has none. Redis calls this MIGRATE_TO.
-    pub(super) deserves_replica: bool,
+    pub(super) may_receive_replica: bool,
     /// Whether it knows the extensions that came after hostnames. Redis 7.0 warns of each.
     pub(super) reads_all_extensions: bool,
     /// Whether it is known not to misread the extensions that carry addresses for clients.
-    pub(super) reads_front: bool,
+    pub(super) reads_client_address: bool,
     /// When a MEET, sent or received, made it known, or it was found at a new address.
     pub(super) met_at: Option<UnixMillis>,
     /// The slots that we defend against it.
@@ -55,17 +57,17 @@ pub struct ClusterNode {
     /// The replica that we last voted for to replace it, and when.
     pub(super) last_vote: Option<(NodeId, UnixMillis)>,
     /// When it last asked for votes.
-    pub(super) stood_at: Option<UnixMillis>,
+    pub(super) requested_votes_at: Option<UnixMillis>,
     /// Whether it serves copies of hot keys, and gives the promises that they rest on. Only
     /// Evenkeel does.
-    pub(super) keeps_copies: bool,
+    pub(super) serves_copies: bool,
     pub(super) promises: Promises,
 
     pub(super) health: Health,
     /// The primaries that cannot reach it, and when each last said so.
     pub failure_reports: BTreeMap<NodeId, UnixMillis>,
     /// Since when we have been waiting for its PONG, over however many links.
-    pub(super) awaited_since: Option<UnixMillis>,
+    pub(super) pong_awaited_since: Option<UnixMillis>,
     /// The time of its latest PONG, to us or, by their gossip, to others.
     pub(super) pong_at: UnixMillis,
     /// The time of its latest message to us, of any kind.
@@ -104,7 +106,7 @@ pub(super) enum Trust {
     /// It has given no proof, and must call from its own address.
     Address,
     /// It has proved this key, and must prove that or our present secret.
-    Key(Key),
+    SecretKey(SecretKey),
     /// Like `Address`, because an administrator has told this node to waive the proof.
     Readmitted,
 }
@@ -123,13 +125,13 @@ impl ClusterNode {
         ClusterNode {
             id,
             address,
-            is_located: true,
+            is_address_confirmed: true,
             has_moved: false,
             trust: Trust::Address,
             answered_at: None,
             calls_from: None,
             hostname: None,
-            front: Front::default(),
+            client_address: ClientAddress::default(),
             name: None,
             shard,
             role: Role::Primary,
@@ -137,20 +139,20 @@ impl ClusterNode {
             slots: SlotSet::default(),
             replication_offset: 0,
             has_loaded: false,
-            never_fails_over: false,
-            has_yielded: false,
-            deserves_replica: false,
+            no_failover: false,
+            announced_own_failure: false,
+            may_receive_replica: false,
             reads_all_extensions: false,
-            reads_front: false,
+            reads_client_address: false,
             met_at: None,
             handover: None,
             last_vote: None,
-            stood_at: None,
-            keeps_copies: false,
+            requested_votes_at: None,
+            serves_copies: false,
             promises: Promises::default(),
             health: Health::Up,
             failure_reports: BTreeMap::new(),
-            awaited_since: None,
+            pong_awaited_since: None,
             pong_at: UnixMillis(0),
             heard_at: None,
             outbound: None,
@@ -172,15 +174,15 @@ impl ClusterNode {
     }
 
     /// Returns the key that the node last proved.
-    pub(super) fn key(&self) -> Option<Key> {
+    pub(super) fn key(&self) -> Option<SecretKey> {
         match self.trust {
-            Trust::Key(key) => Some(key),
+            Trust::SecretKey(key) => Some(key),
             Trust::Address | Trust::Readmitted => None,
         }
     }
 
     /// Returns whether the node counts toward a majority, as only primaries that own slots do.
-    pub(super) fn has_vote(&self) -> bool {
+    pub(super) fn is_voter(&self) -> bool {
         !self.slots.is_empty()
     }
 

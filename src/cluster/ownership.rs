@@ -1,7 +1,7 @@
 //! The slot map, and the config epochs that settle rival claims on it.
 //!
-//! A claim wins a slot that has no owner, or whose owner has a lower epoch, or whose owner no longer
-//! claims it. That last slot stays mapped meanwhile, so that clients see no gap, but is
+//! A claim wins a slot that has no owner, or whose owner has a lower epoch, or whose owner no
+//! longer claims it. That last slot stays mapped meanwhile, so that clients see no gap, but is
 //! *unconfirmed*. We never vouch for it in an UPDATE: pairing a node's new epoch with a slot that
 //! it gave away would make the real owner drop its keys.
 
@@ -12,7 +12,7 @@ use super::links::LinkId;
 use super::message::{Body, Claim, Header};
 use super::names::{Epoch, NodeId};
 use super::node::{ClusterNode, Role};
-use super::role::Kinship;
+use super::role::ShardRelation;
 use crate::slot::SlotSet;
 
 /// A slot in a key-by-key move.
@@ -34,39 +34,44 @@ impl OpenSlot {
 
 impl Cluster {
     /// Applies the role and the claim that a heartbeat's header gives for its sender.
-    pub(super) fn hear_standing(&mut self, link: LinkId, header: &Header, probe: Option<Epoch>) {
+    pub(super) fn handle_role_and_claim(
+        &mut self,
+        link: LinkId,
+        header: &Header,
+        ping_epoch: Option<Epoch>,
+    ) {
         let Header { sender, claim, .. } = header;
         let node = &self.nodes[sender];
         // A lower epoch marks a message that was overtaken, unless we asked for it after learning
         // the higher one: then the node has really gone back, say to an older `nodes.conf`.
         // Any promotion comes with a greater epoch than the replica last gave.
         let is_old = claim.epoch < node.epoch || claim.epoch == node.epoch && node.is_replica();
-        let is_overtaken = is_old && probe != Some(node.epoch);
+        let is_overtaken = is_old && ping_epoch != Some(node.epoch);
         // A replica gives its primary's epoch, which may well be below the one it had itself,
         // unless that primary is its own successor.
         let primary = header.primary.and_then(|id| self.nodes.get(&id));
         let names_its_shard =
             primary.is_some_and(|peer| peer.shard == node.shard) && !node.is_replica();
-        if is_overtaken && (header.primary.is_none() || node.has_vote() || names_its_shard) {
+        if is_overtaken && (header.primary.is_none() || node.is_voter() || names_its_shard) {
             return;
         }
         let has_released =
-            probe.is_some() && !self.may_be_replaced() && self.settle_handover(*sender, claim);
+            ping_epoch.is_some() && !self.may_be_replaced() && self.settle_handover(*sender, claim);
         match header.primary {
             Some(primary) => {
-                self.hear_replica(*sender, primary, claim);
+                self.handle_replica_role(*sender, primary, claim);
                 // It would make that claim its own if it were promoted.
-                if self.is_threat(*sender, claim) {
-                    self.outbid(claim.epoch);
+                if self.outranks_defended_slot(*sender, claim) {
+                    self.bump_epoch_above(claim.epoch);
                 }
             }
             None => {
-                self.weigh_claim(*sender, claim);
+                self.handle_claim(*sender, claim);
                 // An epoch collision: of two primaries with one epoch, the one with the lower id
                 // takes a new one.
                 let collides = claim.epoch == self.me().epoch && self.my_id < *sender;
-                if has_released || collides || self.is_threat(*sender, claim) {
-                    self.outbid(claim.epoch);
+                if has_released || collides || self.outranks_defended_slot(*sender, claim) {
+                    self.bump_epoch_above(claim.epoch);
                 }
             }
         }
@@ -74,21 +79,21 @@ impl Cluster {
     }
 
     /// Handles an UPDATE, in which a third node tells us of the owner's claim.
-    pub(super) fn hear_update(&mut self, owner: NodeId, claim: &Claim) {
+    pub(super) fn handle_update(&mut self, owner: NodeId, claim: &Claim) {
         if owner == self.my_id || !self.nodes.get(&owner).is_some_and(ClusterNode::is_member) {
             return;
         }
         if claim.epoch > self.nodes[&owner].epoch {
-            self.weigh_claim(owner, claim);
+            self.handle_claim(owner, claim);
         }
-        if self.is_threat(owner, claim) {
-            self.outbid(claim.epoch);
+        if self.outranks_defended_slot(owner, claim) {
+            self.bump_epoch_above(claim.epoch);
         }
     }
 
     /// Applies a claim and, if it turns this node into a replica, tells the peers who replaced it.
-    fn weigh_claim(&mut self, claimant: NodeId, claim: &Claim) {
-        let former_header = if self.me().has_vote() { Some(self.header()) } else { None };
+    fn handle_claim(&mut self, claimant: NodeId, claim: &Claim) {
+        let former_header = if self.me().is_voter() { Some(self.header()) } else { None };
         self.apply_claim(claimant, claim);
         if let Some(header) = former_header
             && self.me().is_replica()
@@ -132,31 +137,31 @@ impl Cluster {
         if let Some(replaced) = replaced {
             self.redirect_moves(replaced, claimant);
         } else if let Some(primary) = former_primary.map(|id| &self.nodes[&id])
-            && !primary.has_vote()
+            && !primary.is_voter()
             && claim.epoch > primary.epoch
         {
             // We may have missed the failure of a target that has no slots yet.
-            self.redirect_transfers(primary.id, claimant);
+            self.redirect_slot_moves(primary.id, claimant);
         }
         if replaced == Some(our_primary_id) && self.is_left_with_nothing(&won) {
-            self.follow(claimant, Kinship::SameShard);
+            self.follow(claimant, ShardRelation::SameShard);
             return self.assign(&won, Some(claimant));
         }
         // The end of a move is routine, and a rebalance has thousands, so it is no cause for a
         // warning.
         let is_open = |slot| {
             self.open_slots.contains_key(&slot)
-                || self.inherited.open.contains_key(&slot)
+                || self.primary_open_slots.open.contains_key(&slot)
                 || self.is_offering(slot)
         };
         let is_expected = taken.iter().all(is_open);
         if our_primary_id == self.my_id && !taken.is_empty() {
             let level = if is_expected { Level::DEBUG } else { Level::WARN };
-            self.note(level, format!("Node {} took over slots {taken:?}", self.nodes[&claimant]));
+            self.log(level, format!("Node {} took over slots {taken:?}", self.nodes[&claimant]));
             self.route_changes.lost |= &taken;
         }
         self.assign(&won, Some(claimant));
-        if !taken.is_empty() && !self.nodes[&our_primary_id].has_vote() {
+        if !taken.is_empty() && !self.nodes[&our_primary_id].is_voter() {
             self.follow_last_slot(claimant, !is_expected && taken == claim.slots);
         }
     }
@@ -166,8 +171,8 @@ impl Cluster {
     fn is_replaced(&self, primary: NodeId, claim: &Claim, won: &SlotSet) -> bool {
         let node = &self.nodes[&primary];
         let expects_failover = node.has_failed()
-            || primary == self.my_id && (self.pause.is_some() || self.is_importing());
-        if node.has_vote() {
+            || primary == self.my_id && (self.write_pause.is_some() || self.is_importing());
+        if node.is_voter() {
             !(won & &node.slots).is_empty()
         } else {
             expects_failover && claim.epoch > node.epoch && !node.is_replica()
@@ -209,7 +214,7 @@ impl Cluster {
     }
 
     /// Records that the node `id` is a replica of `primary`, and takes away any slots that it had.
-    fn hear_replica(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
+    fn handle_replica_role(&mut self, id: NodeId, primary: NodeId, claim: &Claim) {
         let is_known =
             primary != id && self.nodes.get(&primary).is_some_and(ClusterNode::is_member);
         if self.nodes[&id].role == Role::Primary {
@@ -217,7 +222,7 @@ impl Cluster {
             // this node's word, since slots without an owner would take the cluster down.
             if is_known && primary != self.my_id && self.nodes[&primary].primary() == Some(id) {
                 let slots = &self.nodes[&id].slots & &claim.slots;
-                self.hear_update(primary, &Claim { epoch: claim.epoch, slots });
+                self.handle_update(primary, &Claim { epoch: claim.epoch, slots });
                 self.set_role(primary, Role::Primary);
                 self.redirect_moves(id, primary);
             }
@@ -246,9 +251,9 @@ impl Cluster {
             node.role = role;
             node.shard = shard;
             node.last_vote = None;
-            node.stood_at = None;
-            node.promises.backed_at = None;
-            self.node_mut(self.primary_of(&self.nodes[&id]).id).deserves_replica = true;
+            node.requested_votes_at = None;
+            node.promises.voted_for_at = None;
+            self.node_mut(self.primary_of(&self.nodes[&id]).id).may_receive_replica = true;
             self.request_save();
         }
     }
@@ -291,12 +296,12 @@ impl Cluster {
         } else {
             // After a restart we would learn again what others own, so this save holds up no
             // message.
-            self.file_lags = true;
+            self.save_deferred = true;
         }
         let has_replicas = self.nodes.values().any(ClusterNode::is_replica);
         for node in self.nodes.values_mut() {
             if Some(node.id) == owner {
-                node.deserves_replica |= has_replicas && node.slots.is_empty();
+                node.may_receive_replica |= has_replicas && node.slots.is_empty();
                 node.slots |= slots;
             } else {
                 node.slots -= slots;
@@ -314,7 +319,7 @@ impl Cluster {
     }
 
     /// Unassigns a node's slots, and closes the moves to and from it.
-    pub(super) fn strip_of_slots(&mut self, id: NodeId) {
+    pub(super) fn unassign_slots_of(&mut self, id: NodeId) {
         self.reroute_to(id);
         self.open_slots.retain(|_, open| open.partner() != id);
         self.assign(&self.nodes[&id].slots.clone(), None);
@@ -323,7 +328,7 @@ impl Cluster {
     /// Records that the route of every slot that leads to this node has changed.
     pub(super) fn reroute_to(&mut self, id: NodeId) {
         self.route_changes.changed |= &self.nodes[&id].slots;
-        let open = self.open_slots.iter().chain(&self.inherited.open);
+        let open = self.open_slots.iter().chain(&self.primary_open_slots.open);
         for (&slot, _) in open.filter(|(_, open)| open.partner() == id) {
             self.route_changes.changed.insert(slot);
         }
@@ -340,15 +345,15 @@ impl Cluster {
 
     /// Makes our config epoch greater than `rival`, by taking a new one without a vote. Returns
     /// whether that was needed, and possible.
-    pub(super) fn outbid(&mut self, rival: Epoch) -> bool {
+    pub(super) fn bump_epoch_above(&mut self, rival: Epoch) -> bool {
         let Some(next) = self.current_epoch.next() else { return false };
         if self.me().epoch > rival || self.me().is_replica() || self.may_be_replaced() {
             return false;
         }
         self.observe_epoch(next);
         self.me_mut().epoch = next;
-        self.note(Level::DEBUG, format!("The config epoch is now {next}"));
-        self.has_news = true;
+        self.log(Level::DEBUG, format!("The config epoch is now {next}"));
+        self.broadcast_pending = true;
         true
     }
 }

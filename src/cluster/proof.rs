@@ -16,7 +16,7 @@ pub type Proof = [u8; 32];
 
 /// The key that a node derives from a secret. `Debug` does not show it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Key([u8; 32]);
+pub struct SecretKey([u8; 32]);
 
 /// The callee's half of a login. It names the callee only to those who know its id already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,9 +39,9 @@ pub(super) enum Side {
     Callee,
 }
 
-impl Key {
-    pub fn from_secret(secret: &str) -> Key {
-        Key(hmac(secret.as_bytes(), &[b"evenkeel bus key"]))
+impl SecretKey {
+    pub fn from_secret(secret: &str) -> SecretKey {
+        SecretKey(hmac(secret.as_bytes(), &[b"evenkeel bus key"]))
     }
 
     pub(super) fn prove(&self, side: Side, transcript: &Transcript) -> Proof {
@@ -65,7 +65,7 @@ impl Key {
         self.0.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
-    pub(super) fn from_hex(text: &str) -> Option<Key> {
+    pub(super) fn from_hex(text: &str) -> Option<SecretKey> {
         let mut key = [0; 32];
         if text.len() != 2 * key.len() {
             return None;
@@ -73,11 +73,11 @@ impl Key {
         for (at, byte) in key.iter_mut().enumerate() {
             *byte = u8::from_str_radix(text.get(2 * at..2 * at + 2)?, 16).ok()?;
         }
-        Some(Key(key))
+        Some(SecretKey(key))
     }
 }
 
-impl fmt::Debug for Key {
+impl fmt::Debug for SecretKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("(redacted)")
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::links::LinkId;
-use super::message::Kind;
+use super::message::MessageType;
 use super::names::NodeId;
 use super::{Cluster, codec};
 use crate::util::paged_bytes::PagedBuf;
@@ -19,7 +19,7 @@ use crate::util::time::UnixMillis;
 /// The number of queued bytes on a working link at which publishers should wait.
 const CONGESTED_BYTES: usize = 4 << 20;
 /// The time without progress after which a link counts as stalled.
-const STALL: Duration = Duration::from_secs(1);
+const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// The most messages, and the most bytes, that are sent between two checks for a waiting heartbeat.
 const MAX_BATCH_MESSAGES: usize = 32;
 const MAX_BATCH_BYTES: usize = 64 << 10;
@@ -42,21 +42,21 @@ impl Publication {
         size_of::<Publication>() + self.channel.text().len() + self.message.text().len()
     }
 
-    pub(super) fn kind(&self) -> Kind {
-        if self.sharded { Kind::PUBLISH_SHARD } else { Kind::PUBLISH }
+    pub(super) fn kind(&self) -> MessageType {
+        if self.sharded { MessageType::PUBLISH_SHARD } else { MessageType::PUBLISH }
     }
 }
 
 /// The publications that wait for one link.
 #[derive(Default)]
-pub(super) struct Backlog {
+pub(super) struct PublishQueue {
     queue: VecDeque<Arc<Publication>>,
     bytes: usize,
     /// When the queue was last empty or last taken from.
-    moved_at: UnixMillis,
+    progressed_at: UnixMillis,
 }
 
-impl Backlog {
+impl PublishQueue {
     pub(super) fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }
@@ -64,7 +64,7 @@ impl Backlog {
 
 impl Cluster {
     /// Returns the links to every other member, or only to those of this node's shard.
-    fn audience(&self, sharded: bool) -> impl Iterator<Item = LinkId> {
+    fn publish_links(&self, sharded: bool) -> impl Iterator<Item = LinkId> {
         let head = self.primary_of(self.me()).id;
         self.peers()
             .filter(move |node| node.is_member() && (!sharded || self.primary_of(node).id == head))
@@ -73,9 +73,11 @@ impl Cluster {
 
     /// Returns whether publishers should wait, because a working link is behind.
     pub fn is_congested(&self, sharded: bool) -> bool {
-        let mut backlogs = self.audience(sharded).map(|link| &self.links[&link].backlog);
-        backlogs
-            .any(|backlog| backlog.bytes >= CONGESTED_BYTES && self.now - backlog.moved_at < STALL)
+        let mut queues = self.publish_links(sharded).map(|link| &self.links[&link].publish_queue);
+        queues.any(|publish_queue| {
+            publish_queue.bytes >= CONGESTED_BYTES
+                && self.now - publish_queue.progressed_at < STALL_TIMEOUT
+        })
     }
 
     /// Queues a publication for each node that should get it. `make` is called only if there is
@@ -83,19 +85,20 @@ impl Cluster {
     pub fn publish(&mut self, sharded: bool, make: impl Fn() -> Publication) -> bool {
         let mut made = None;
         let mut any_was_idle = false;
-        for link in self.audience(sharded).collect::<Vec<_>>() {
-            let backlog = &mut self.links.get_mut(&link).expect("a node's link exists").backlog;
-            if backlog.bytes >= Publication::MAX_QUEUED_BYTES {
-                self.traffic.dropped_publications += 1;
+        for link in self.publish_links(sharded).collect::<Vec<_>>() {
+            let publish_queue =
+                &mut self.links.get_mut(&link).expect("a node's link exists").publish_queue;
+            if publish_queue.bytes >= Publication::MAX_QUEUED_BYTES {
+                self.bus_stats.dropped_publications += 1;
                 continue;
             }
-            if backlog.queue.is_empty() {
-                backlog.moved_at = self.now;
+            if publish_queue.queue.is_empty() {
+                publish_queue.progressed_at = self.now;
                 any_was_idle = true;
             }
             let publication = made.get_or_insert_with(|| Arc::new(make()));
-            backlog.bytes += publication.memory_bytes();
-            backlog.queue.push_back(publication.clone());
+            publish_queue.bytes += publication.memory_bytes();
+            publish_queue.queue.push_back(publication.clone());
         }
         any_was_idle
     }
@@ -104,23 +107,26 @@ impl Cluster {
     /// and its message. Those bytes describe this node, so they too must wait until `nodes.conf` is
     /// written.
     pub fn take_publications(&mut self, link: LinkId) -> Vec<(Vec<u8>, Arc<Publication>)> {
-        if self.links.get(&link).is_none_or(|link| link.backlog.is_empty() || link.is_logging_in())
+        if self
+            .links
+            .get(&link)
+            .is_none_or(|link| link.publish_queue.is_empty() || link.is_logging_in())
         {
             return Vec::new();
         }
         let start = codec::publication_start(&self.header());
         let mut batch = Vec::new();
-        let backlog = &mut self.links.get_mut(&link).expect("looked up above").backlog;
-        let bytes_before = backlog.bytes;
+        let publish_queue = &mut self.links.get_mut(&link).expect("looked up above").publish_queue;
+        let bytes_before = publish_queue.bytes;
         while batch.len() < MAX_BATCH_MESSAGES
-            && bytes_before - backlog.bytes < MAX_BATCH_BYTES
-            && let Some(publication) = backlog.queue.pop_front()
+            && bytes_before - publish_queue.bytes < MAX_BATCH_BYTES
+            && let Some(publication) = publish_queue.queue.pop_front()
         {
-            backlog.bytes -= publication.memory_bytes();
-            self.traffic.sent[usize::from(publication.kind().0)] += 1;
+            publish_queue.bytes -= publication.memory_bytes();
+            self.bus_stats.sent[usize::from(publication.kind().0)] += 1;
             batch.push((codec::publication_head(&start, &publication), publication));
         }
-        backlog.moved_at = self.now;
+        publish_queue.progressed_at = self.now;
         batch
     }
 
@@ -131,6 +137,6 @@ impl Cluster {
 
     /// Returns how many publications were dropped because their link was too far behind.
     pub fn dropped_publications(&self) -> u64 {
-        self.traffic.dropped_publications
+        self.bus_stats.dropped_publications
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::Cluster;
-use super::desired_role::Data;
+use super::desired_role::DataState;
 use super::message::Body;
 use super::node::ClusterNode;
 use crate::util::time::UnixMillis;
@@ -39,45 +39,49 @@ impl RestartGuard {
 
 impl Cluster {
     /// Returns whether this node has announced its own failure, and waits to be replaced.
-    pub(super) fn is_yielding(&self) -> bool {
-        self.comeback.as_ref().is_some_and(|comeback| comeback.announced_at.is_some())
+    pub(super) fn awaits_replacement(&self) -> bool {
+        self.restart_guard
+            .as_ref()
+            .is_some_and(|restart_guard| restart_guard.announced_at.is_some())
     }
 
     /// Drops the guard once this node may serve.
-    pub(super) fn review_comeback(&mut self) {
-        let Some(mut comeback) = self.comeback.take() else { return };
-        if self.must_wait(&mut comeback) {
-            self.comeback = Some(comeback);
+    pub(super) fn update_restart_guard(&mut self) {
+        let Some(mut restart_guard) = self.restart_guard.take() else { return };
+        if self.must_wait(&mut restart_guard) {
+            self.restart_guard = Some(restart_guard);
         }
     }
 
     /// Returns whether this node must go on waiting, and announces its failure if a replica is
     /// ahead.
-    fn must_wait(&mut self, comeback: &mut RestartGuard) -> bool {
+    fn must_wait(&mut self, restart_guard: &mut RestartGuard) -> bool {
         let now = self.now;
         let timeout = self.config.node_timeout;
-        let data = self.progress.data;
+        let data = self.data_status.data;
         let is_answering =
             |node: &&ClusterNode| node.id == self.my_id || self.silence_of(node) <= timeout;
-        if data == Data::Loading || self.voters().filter(is_answering).count() < self.quorum() {
-            comeback.waiting_since = now;
+        if data == DataState::Loading || self.voters().filter(is_answering).count() < self.quorum()
+        {
+            restart_guard.waiting_since = now;
         }
         match data {
-            Data::Loading => return true,
-            Data::Empty | Data::Snapshot if self.me().has_vote() || self.is_importing() => {}
+            DataState::Loading => return true,
+            DataState::Empty | DataState::Snapshot
+                if self.me().is_voter() || self.is_importing() => {}
             _ => return false,
         }
         let is_alive = |node: &&ClusterNode| match node.heard_at {
-            None if node.has_failed() => now - comeback.started_at <= FAILED_REPLICA_WAIT,
-            heard_at => now - heard_at.unwrap_or(comeback.started_at) <= timeout,
+            None if node.has_failed() => now - restart_guard.started_at <= FAILED_REPLICA_WAIT,
+            heard_at => now - heard_at.unwrap_or(restart_guard.started_at) <= timeout,
         };
         let replicas = || self.replicas_of(self.my_id).filter(is_alive);
         // A replica that has data announces an offset of 1 instead of 0, so we do the same.
-        let least_offset = if self.progress.is_counted { 1 } else { 0 };
+        let least_offset = if self.data_status.tracks_offset { 1 } else { 0 };
         let my_offset =
-            if data == Data::Empty { 0 } else { self.progress.offset.max(least_offset) };
+            if data == DataState::Empty { 0 } else { self.data_status.offset.max(least_offset) };
         let is_ahead = |node: &&ClusterNode| {
-            node.replication_offset > my_offset && (data == Data::Empty || !node.never_fails_over)
+            node.replication_offset > my_offset && (data == DataState::Empty || !node.no_failover)
         };
         let best = replicas().filter(is_ahead).max_by_key(|node| node.replication_offset);
         if best.is_none() && replicas().all(|node| node.has_loaded) {
@@ -85,26 +89,26 @@ impl Cluster {
         }
         // A replica that is loading its files will soon tell its offset, which may be greater.
         if replicas().any(|node| node.heard_at.is_some() && !node.has_loaded) {
-            comeback.waiting_since = now;
+            restart_guard.waiting_since = now;
         }
         // Peers hold a failure against a primary for this long in any case.
         let max_wait = timeout.saturating_mul(2).max(MIN_TIMEOUT);
-        if data == Data::Snapshot && now - comeback.waiting_since > max_wait {
+        if data == DataState::Snapshot && now - restart_guard.waiting_since > max_wait {
             let text = "No replica has taken over, so this node serves what its files held";
-            self.note(Level::WARN, text.into());
+            self.log(Level::WARN, text.into());
             return false;
         }
         let Some(best) = best else { return true };
-        if comeback.announced_at.is_none() {
+        if restart_guard.announced_at.is_none() {
             let text = format!(
                 "Replica {best} has data that this node lost in its restart, so this node waits to \
                  be replaced. If no election follows, send the replica CLUSTER FAILOVER TAKEOVER, \
                  or CLUSTER RESET to give up its data"
             );
-            self.note(Level::WARN, text);
+            self.log(Level::WARN, text);
         }
-        if comeback.announced_at.is_none_or(|at| now - at >= ANNOUNCEMENT_INTERVAL) {
-            comeback.announced_at = Some(now);
+        if restart_guard.announced_at.is_none_or(|at| now - at >= ANNOUNCEMENT_INTERVAL) {
+            restart_guard.announced_at = Some(now);
             self.broadcast(&Body::Fail(self.my_id));
         }
         true

@@ -16,7 +16,7 @@ use super::node::{ClusterNode, Role};
 /// Whether a new primary is of this node's own shard, in which case this node's data is a past
 /// state of that primary's.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kinship {
+pub(super) enum ShardRelation {
     SameShard,
     OtherShard,
 }
@@ -32,11 +32,11 @@ impl Cluster {
         if primary.is_replica() {
             return Err(AdminError::ReplicateReplica);
         }
-        if !me.is_replica() && (has_keys || me.has_vote()) {
+        if !me.is_replica() && (has_keys || me.is_voter()) {
             return Err(AdminError::NotEmpty);
         }
         if me.primary() != Some(primary.id) {
-            self.follow(primary.id, self.kinship_with(primary));
+            self.follow(primary.id, self.relation_to(primary));
         }
         self.is_demoted = false;
         Ok(())
@@ -51,32 +51,32 @@ impl Cluster {
         self.me().primary().map(|id| &self.nodes[&id])
     }
 
-    pub(super) fn kinship_with(&self, primary: &ClusterNode) -> Kinship {
+    pub(super) fn relation_to(&self, primary: &ClusterNode) -> ShardRelation {
         if self.me().is_replica() && self.me().shard == primary.shard {
-            Kinship::SameShard
+            ShardRelation::SameShard
         } else {
-            Kinship::OtherShard
+            ShardRelation::OtherShard
         }
     }
 
     /// Takes whatever step toward a change of role the latest input has made possible.
-    pub(super) fn review_role(&mut self) {
+    pub(super) fn update_role(&mut self) {
         self.leave_chain();
-        self.review_comeback();
-        self.review_manual_failover();
-        self.review_election();
-        self.adopt_abandoned_imports();
+        self.update_restart_guard();
+        self.update_manual_failover();
+        self.update_election();
+        self.finish_resumed_imports();
     }
 
     /// Follows our primary's own primary, if it has one, since a replica feeds no other replica.
     fn leave_chain(&mut self) {
         let Some(primary) = self.my_primary() else { return };
         match primary.primary().map(|id| &self.nodes[&id]) {
-            Some(head) if !head.is_replica() => self.follow(head.id, self.kinship_with(head)),
+            Some(head) if !head.is_replica() => self.follow(head.id, self.relation_to(head)),
             Some(_) if self.leads_ring() => {
-                self.note(Level::WARN, format!("Node {primary} replicates this node in its turn"));
+                self.log(Level::WARN, format!("Node {primary} replicates this node in its turn"));
                 self.become_primary();
-                self.reopen_inherited_slots();
+                self.resume_primary_moves();
             }
             None if !primary.is_replica() && primary.shard != self.me().shard => {
                 self.me_mut().shard = primary.shard;
@@ -94,14 +94,14 @@ impl Cluster {
     }
 
     /// Makes this node a replica of `primary`.
-    pub(super) fn follow(&mut self, primary: NodeId, kinship: Kinship) {
-        self.note(Level::INFO, format!("Now a replica of {}", self.nodes[&primary]));
+    pub(super) fn follow(&mut self, primary: NodeId, relation: ShardRelation) {
+        self.log(Level::INFO, format!("Now a replica of {}", self.nodes[&primary]));
         self.is_demoted |= !self.me().is_replica();
-        if kinship == Kinship::OtherShard {
-            self.begin_lineage();
-            self.inherited = Default::default();
+        if relation == ShardRelation::OtherShard {
+            self.start_data_generation();
+            self.primary_open_slots = Default::default();
         } else if !self.me().is_replica() {
-            self.inherited = self.open_slots();
+            self.primary_open_slots = self.open_slots();
         }
         self.assign(&self.me().slots.clone(), None);
         self.route_changes.changed |= &mem::take(&mut self.open_slots).into_keys().collect();
@@ -109,24 +109,24 @@ impl Cluster {
             node.handover = None;
         }
         self.change_role(Role::Replica(Some(primary)), self.nodes[&primary].shard);
-        self.node_mut(primary).deserves_replica = true;
+        self.node_mut(primary).may_receive_replica = true;
     }
 
     /// Takes our primary's place, at an epoch that outranks its own.
     pub(super) fn replace_primary(&mut self, epoch: Epoch) {
         let Some(primary) = self.my_primary() else { return };
         let slots = self.claim_of(primary).slots;
-        self.note(Level::WARN, format!("Replacing {primary} as the primary, in epoch {epoch}"));
+        self.log(Level::WARN, format!("Replacing {primary} as the primary, in epoch {epoch}"));
         self.me_mut().epoch = epoch;
         self.become_primary();
         self.assign(&slots, Some(self.my_id));
-        self.reopen_inherited_slots();
+        self.resume_primary_moves();
     }
 
     /// Makes this replica the empty primary of a new shard, for CLUSTER RESET.
     pub(super) fn leave_shard(&mut self) {
-        self.begin_lineage();
-        self.inherited = Default::default();
+        self.start_data_generation();
+        self.primary_open_slots = Default::default();
         let shard = ShardId::random(&mut self.rng);
         self.change_role(Role::Primary, shard);
     }
@@ -143,27 +143,27 @@ impl Cluster {
         me.last_vote = None;
         self.reroute_to(self.primary_of(self.me()).id);
         self.election = None;
-        self.manual = None;
-        self.pause = None;
-        self.comeback = None;
-        self.adoptable = Default::default();
+        self.manual_failover = None;
+        self.write_pause = None;
+        self.restart_guard = None;
+        self.resumed_imports = Default::default();
         self.update_my_offset();
-        self.has_news = true;
+        self.broadcast_pending = true;
     }
 
     /// Follows another primary, if we may, now that our shard's last slot has gone to `taker`,
-    /// which was not one of its replicas. `is_lookalike` says that `taker` got all its slots from
-    /// us in one step, as in a failover.
-    pub(super) fn follow_last_slot(&mut self, taker: NodeId, is_lookalike: bool) {
+    /// which was not one of its replicas. `looks_like_failover` says that `taker` got all its slots
+    /// from us in one step, as in a failover.
+    pub(super) fn follow_last_slot(&mut self, taker: NodeId, looks_like_failover: bool) {
         let successor = self.voters().find(|node| node.shard == self.me().shard);
         // A shard that is importing has keys, and will soon have slots again.
         let may_leave =
-            (is_lookalike || self.config.allow_replica_migration) && !self.is_importing();
+            (looks_like_failover || self.config.allow_replica_migration) && !self.is_importing();
         let primary = match successor {
             Some(successor) => successor,
             None if may_leave => &self.nodes[&taker],
             None => return,
         };
-        self.follow(primary.id, self.kinship_with(primary));
+        self.follow(primary.id, self.relation_to(primary));
     }
 }

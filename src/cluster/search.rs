@@ -17,32 +17,33 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
 /// The time without a working link after which a member counts as missing.
 const MISSING_AFTER: Duration = Duration::from_millis(200);
 /// How long a search link stays open, which allows for a slow DNS lookup.
-pub(super) const SCOUT_LIFETIME: Duration = Duration::from_secs(10);
+pub(super) const SEARCH_LINK_LIFETIME: Duration = Duration::from_secs(10);
 
 impl Cluster {
     /// Returns whether the node's address is unknown or in doubt, so that clients must not be sent
     /// there. An address from `nodes.conf` is doubted only where addresses are expected to change.
-    pub fn is_lost(&self, node: &ClusterNode) -> bool {
+    pub fn has_unknown_address(&self, node: &ClusterNode) -> bool {
         let may_move = self.config.hostname.is_some() || !self.config.seeds.is_empty();
-        node.id != self.my_id && (node.address.ip.is_none() || may_move && !node.is_located)
+        node.id != self.my_id
+            && (node.address.ip.is_none() || may_move && !node.is_address_confirmed)
     }
 
     /// Records that the bus has confirmed the node's address.
-    pub(super) fn locate(&mut self, id: NodeId) {
-        let was_lost = self.is_lost(&self.nodes[&id]);
-        self.node_mut(id).is_located = true;
-        if was_lost && !self.is_lost(&self.nodes[&id]) {
+    pub(super) fn confirm_address(&mut self, id: NodeId) {
+        let was_unknown = self.has_unknown_address(&self.nodes[&id]);
+        self.node_mut(id).is_address_confirmed = true;
+        if was_unknown && !self.has_unknown_address(&self.nodes[&id]) {
             self.reroute_to(id);
         }
     }
 
     fn is_missing(&self, node: &ClusterNode) -> bool {
         let has_link = node.outbound.is_some_and(|link| self.links[&link].has_answered);
-        let is_overdue = node.awaited_since.is_some_and(|at| self.now - at >= MISSING_AFTER);
+        let is_overdue = node.pong_awaited_since.is_some_and(|at| self.now - at >= MISSING_AFTER);
         node.is_member() && !has_link && is_overdue
     }
 
-    pub(super) fn search_for_the_missing(&mut self) {
+    pub(super) fn search_for_missing_members(&mut self) {
         let missing = || self.peers().filter(|node| self.is_missing(node));
         if self.now < self.next_search || missing().next().is_none() {
             return;
@@ -55,11 +56,11 @@ impl Cluster {
         let places: Vec<_> = named.chain(self.config.seeds.iter().cloned()).collect();
         self.next_search = self.now + SEARCH_INTERVAL;
         for (host, port) in places {
-            self.send_scout(host, port);
+            self.open_search_link(host, port);
         }
     }
 
-    fn send_scout(&mut self, host: Host, port: u16) {
+    fn open_search_link(&mut self, host: Host, port: u16) {
         let link = self.add_link(Direction::Dialled, None);
         self.actions.push(Action::Connect(link, host, port));
         self.send_hello(link);

@@ -10,17 +10,17 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
-use super::admission::Access;
+use super::admission::BusAccess;
 use super::arrivals::{Arrival, Arrivals};
-use super::desired_role::{DesiredRole, Progress};
-use super::inheritance::OpenSlots;
+use super::desired_role::{DataStatus, DesiredRole};
+use super::endpoints::ClientConnection;
 use super::links::LinkId;
 use super::message::Message;
 use super::names::NodeId;
 use super::node::ClusterNode;
-use super::outside::Viewer;
+use super::open_slots::OpenSlots;
 use super::publish::Publication;
-use super::transfer::{Checkpoint, Stage, TransferId};
+use super::slot_move::{MoveCheckpoint, MoveStage, SlotMoveId};
 use super::{Cluster, Revision, RouteChanges};
 use crate::config::SharedSettings;
 use crate::net::{Endpoints, Transport};
@@ -38,14 +38,14 @@ pub struct SharedCluster {
     published: Notify,
     duty: watch::Sender<DesiredRole>,
     open_slots: watch::Sender<OpenSlots>,
-    checkpoint: watch::Sender<Checkpoint>,
+    checkpoint: watch::Sender<MoveCheckpoint>,
     pub arrivals: Arrivals,
 }
 
 impl SharedCluster {
     pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
         let (work, saved, published, arrivals) = Default::default();
-        let (duty, open_slots) = (machine.duty(), watch::Sender::new(machine.open_slots()));
+        let (duty, open_slots) = (machine.desired_role(), watch::Sender::new(machine.open_slots()));
         hold_for(&store, &duty);
         let duty = watch::Sender::new(duty);
         SharedCluster {
@@ -75,19 +75,23 @@ impl SharedCluster {
     }
 
     /// Changes when a whole-slot move changes its stage.
-    pub fn transfer_news(&self) -> watch::Receiver<Checkpoint> {
+    pub fn transfer_news(&self) -> watch::Receiver<MoveCheckpoint> {
         self.checkpoint.subscribe()
     }
 
     /// Waits for a move to be in a stage that passes `test`.
-    pub async fn stage_after(&self, id: TransferId, test: impl Fn(&Stage) -> bool) -> Stage {
+    pub async fn stage_after(
+        &self,
+        id: SlotMoveId,
+        test: impl Fn(&MoveStage) -> bool,
+    ) -> MoveStage {
         let mut news = self.transfer_news();
         loop {
-            let stage = self.view().transfer(id).map(|transfer| transfer.stage.clone());
+            let stage = self.view().slot_move(id).map(|transfer| transfer.stage.clone());
             match stage {
                 Some(stage) if test(&stage) => return stage,
                 Some(_) => _ = news.changed().await,
-                None => return Stage::Failed("it has been forgotten".into()),
+                None => return MoveStage::Failed("it has been forgotten".into()),
             }
         }
     }
@@ -108,15 +112,15 @@ impl SharedCluster {
         self.duty.borrow().primary.is_some()
     }
 
-    pub fn report(&self, progress: Progress) {
-        self.change(|machine| machine.report(progress));
+    pub fn report(&self, progress: DataStatus) {
+        self.change(|machine| machine.report_data_status(progress));
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> T {
         let mut machine = self.machine.lock();
         let revision = machine.open_slots_revision();
         let outcome = change(&mut machine);
-        let duty = machine.duty();
+        let duty = machine.desired_role();
         let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
         self.assign(DesiredRole { stop_writes, ..duty.clone() });
         self.store.set_state(NodeState::UNSYNCED, machine.is_unsynced());
@@ -159,27 +163,33 @@ impl SharedCluster {
         self.change(|machine| machine.reconfigure(settings.borrow().as_ref().into()));
     }
 
-    /// Gives the state machine a message from the bus. Before a stranger is heard, `access` is asked who
-    /// may join, so that a new password holds at once.
+    /// Gives the state machine a message from the bus. Before a stranger is heard, `access` is
+    /// asked who may join, so that a new password holds at once.
     pub fn receive(
         &self,
         now: UnixMillis,
         link: LinkId,
         message: &Message,
-        access: impl Fn() -> Access,
+        access: impl Fn() -> BusAccess,
     ) {
         let has_keys = |slot| self.store.slot_totals(slot).keys > 0;
-        if matches!(message, Message::Read(..)) && !self.view().is_members_link(link) {
+        if matches!(message, Message::Read(..)) && !self.view().is_member_link(link) {
             let access = access();
             self.machine.lock().set_access(access);
         }
         self.change(|machine| machine.receive(now, link, message, &has_keys));
     }
 
-    /// Returns whether a message that `sender` publishes on `link` is delivered. `access` is as for `receive`.
-    pub fn may_publish(&self, link: LinkId, sender: NodeId, access: impl Fn() -> Access) -> bool {
+    /// Returns whether a message that `sender` publishes on `link` is delivered. `access` is as for
+    /// `receive`.
+    pub fn may_publish(
+        &self,
+        link: LinkId,
+        sender: NodeId,
+        access: impl Fn() -> BusAccess,
+    ) -> bool {
         let mut machine = self.machine.lock();
-        if !machine.is_members_link(link) {
+        if !machine.is_member_link(link) {
             let access = MutexGuard::unlocked(&mut machine, access);
             machine.set_access(access);
         }
@@ -222,7 +232,7 @@ impl SharedCluster {
         let mut addresses = BTreeMap::new();
         let mut address = |node: &ClusterNode| -> Arc<Endpoints> {
             let text = |transport: Transport| {
-                let viewer = Viewer { transport, reached_at: None };
+                let viewer = ClientConnection { transport, reached_at: None };
                 let port = machine.port_of(node, transport.is_secure);
                 format!("{}:{port}", machine.endpoint(node, &viewer))
             };
@@ -237,7 +247,7 @@ impl SharedCluster {
                 super::Route::Importing { owner } => Route::Importing { owner: address(owner) },
                 super::Route::Replicated { owner } => Route::Replicated {
                     owner: address(owner),
-                    migrating_to: machine.inherited_target(slot).map(&mut address),
+                    migrating_to: machine.primary_migration_target(slot).map(&mut address),
                 },
                 super::Route::Elsewhere { owner } => Route::Elsewhere { owner: address(owner) },
             };

@@ -5,8 +5,8 @@ use std::fmt::Write;
 use std::ops::RangeInclusive;
 
 use super::Cluster;
-use super::links::Link;
-use super::message::Kind;
+use super::links::BusLink;
+use super::message::MessageType;
 use super::names::{Host, NodeId};
 use super::node::{ClusterNode, Health};
 use super::ownership::OpenSlot;
@@ -36,7 +36,7 @@ pub enum Route<'a> {
 
 impl Cluster {
     pub fn route(&self, slot: Slot) -> Route<'_> {
-        let Some(owner) = self.owner(slot).filter(|owner| !self.is_lost(owner)) else {
+        let Some(owner) = self.owner(slot).filter(|owner| !self.has_unknown_address(owner)) else {
             return Route::Unassigned;
         };
         match self.open_slots.get(&slot) {
@@ -68,7 +68,7 @@ impl Cluster {
     /// Returns every range of slots with its owner, in slot order, leaving out owners that clients
     /// cannot reach.
     pub fn slot_ranges(&self) -> Vec<(RangeInclusive<Slot>, &ClusterNode)> {
-        let owners = self.voters().filter(|node| !self.is_lost(node));
+        let owners = self.voters().filter(|node| !self.has_unknown_address(node));
         let runs = owners.flat_map(|node| node.slots.ranges().map(move |run| (run, node)));
         let mut runs: Vec<_> = runs.collect();
         runs.sort_by_key(|(run, _)| *run.start());
@@ -97,9 +97,9 @@ impl Cluster {
 
     /// Returns the reason why this is a bad time to move slots, if there is one. A failed node that
     /// has no slots is none.
-    pub fn trouble(&self) -> Option<String> {
+    pub fn obstacle_to_moves(&self) -> Option<String> {
         let is_unreachable = |node: &&ClusterNode| {
-            node.health == Health::Suspected || (node.has_failed() && node.has_vote())
+            node.health == Health::Suspected || (node.has_failed() && node.is_voter())
         };
         if let Some(node) = self.nodes.values().find(is_unreachable) {
             return Some(format!("{node} does not answer"));
@@ -115,12 +115,12 @@ impl Cluster {
 
     /// Returns the addresses of the replicas that could take over from this node, the most advanced
     /// first.
-    pub fn heirs(&self) -> Vec<(Host, u16)> {
-        if !self.me().has_vote() {
+    pub fn failover_candidates(&self) -> Vec<(Host, u16)> {
+        if !self.me().is_voter() {
             return Vec::new();
         }
         let is_able = |node: &&ClusterNode| {
-            node.health == Health::Up && !node.never_fails_over && node.is_located
+            node.health == Health::Up && !node.no_failover && node.is_address_confirmed
         };
         let mut replicas: Vec<_> = self.replicas_of(self.my_id).filter(is_able).collect();
         replicas.sort_by_key(|node| std::cmp::Reverse(node.replication_offset));
@@ -143,7 +143,7 @@ impl Cluster {
             let primary = self.primary_of(node);
             // A primary that was replaced stays with its shard while it is away.
             let head = match owners.get(&primary.shard) {
-                Some(&successor) if !primary.has_vote() => successor,
+                Some(&successor) if !primary.is_voter() => successor,
                 _ => primary,
             };
             let shard = shards.entry(head.id).or_insert_with(|| vec![head]);
@@ -152,12 +152,12 @@ impl Cluster {
             }
         }
         let mut shards: Vec<_> = shards.into_values().collect();
-        shards.sort_by_key(|shard| (!shard[0].has_vote(), shard[0].slots.iter().next()));
+        shards.sort_by_key(|shard| (!shard[0].is_voter(), shard[0].slots.iter().next()));
         shards
     }
 
     /// Returns the links to and from known nodes.
-    pub fn links(&self) -> impl Iterator<Item = (NodeId, &Link)> {
+    pub fn links(&self) -> impl Iterator<Item = (NodeId, &BusLink)> {
         let links = |node: &ClusterNode| [node.outbound, node.inbound].into_iter().flatten();
         self.peers().flat_map(move |node| links(node).map(|link| (node.id, &self.links[&link])))
     }
@@ -180,13 +180,17 @@ impl Cluster {
         field("cluster_size", &self.voters().count());
         field("cluster_current_epoch", &self.current_epoch);
         field("cluster_my_epoch", &self.primary_of(self.me()).epoch);
-        for (way, counts) in [("sent", &self.traffic.sent), ("received", &self.traffic.received)] {
-            for (kind, count) in Kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
+        for (way, counts) in
+            [("sent", &self.bus_stats.sent), ("received", &self.bus_stats.received)]
+        {
+            for (kind, count) in
+                MessageType::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0)
+            {
                 field(&format!("cluster_stats_messages_{kind}_{way}"), count);
             }
             field(&format!("cluster_stats_messages_{way}"), &counts.iter().sum::<u64>());
         }
-        field("total_cluster_links_buffer_limit_exceeded", &self.traffic.overflowed_links);
+        field("total_cluster_links_buffer_limit_exceeded", &self.bus_stats.overflowed_links);
         text
     }
 }

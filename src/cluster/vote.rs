@@ -9,7 +9,7 @@ use super::names::NodeId;
 
 /// The reason why a replica does not get our vote, for the log.
 #[derive(Debug, thiserror::Error)]
-enum Refusal {
+enum VoteRefusal {
     #[error("its election is for a past epoch")]
     PastEpoch,
     #[error("we have voted in this epoch")]
@@ -30,13 +30,13 @@ enum Refusal {
 
 impl Cluster {
     /// Handles FAILOVER_AUTH_REQUEST. The vote is saved before the driver sends it.
-    pub(super) fn hear_vote_request(&mut self, link: LinkId, request: &Header, forced: bool) {
-        self.node_mut(request.sender).stood_at = Some(self.now);
-        if !self.me().has_vote() {
+    pub(super) fn handle_vote_request(&mut self, link: LinkId, request: &Header, forced: bool) {
+        self.node_mut(request.sender).requested_votes_at = Some(self.now);
+        if !self.me().is_voter() {
             return;
         }
-        let decision = if !forced && self.tell_of_failure(request.sender, link) {
-            Err(Refusal::CandidateFailed)
+        let decision = if !forced && self.send_fail_to_failed_node(request.sender, link) {
+            Err(VoteRefusal::CandidateFailed)
         } else {
             self.primary_to_replace(request, forced)
         };
@@ -44,15 +44,15 @@ impl Cluster {
         let epoch = request.current_epoch;
         match decision {
             Ok(primary) => {
-                self.note(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
+                self.log(Level::INFO, format!("Voting for {candidate} in epoch {epoch}"));
                 self.last_vote_epoch = epoch;
                 self.node_mut(primary).last_vote = Some((request.sender, self.now));
-                self.node_mut(request.sender).promises.backed_at = Some(self.now);
+                self.node_mut(request.sender).promises.voted_for_at = Some(self.now);
                 self.request_save();
                 self.send(link, Body::Vote);
             }
             Err(why) => {
-                self.note(Level::WARN, format!("No vote for {candidate} in epoch {epoch}: {why}"));
+                self.log(Level::WARN, format!("No vote for {candidate} in epoch {epoch}: {why}"));
                 // The newer owner may be its own primary, which can no longer tell it so.
                 self.send_update(link, &request.claim);
             }
@@ -60,31 +60,31 @@ impl Cluster {
     }
 
     /// Checks the rules for a vote, and returns the primary that the candidate would replace.
-    fn primary_to_replace(&self, request: &Header, forced: bool) -> Result<NodeId, Refusal> {
+    fn primary_to_replace(&self, request: &Header, forced: bool) -> Result<NodeId, VoteRefusal> {
         if request.current_epoch < self.current_epoch {
-            return Err(Refusal::PastEpoch);
+            return Err(VoteRefusal::PastEpoch);
         }
         if self.last_vote_epoch >= request.current_epoch {
-            return Err(Refusal::AlreadyVoted);
+            return Err(VoteRefusal::AlreadyVoted);
         }
-        let primary = self.nodes[&request.sender].primary().ok_or(Refusal::NoPrimary)?;
+        let primary = self.nodes[&request.sender].primary().ok_or(VoteRefusal::NoPrimary)?;
         let primary = &self.nodes[&primary];
-        let is_yielding = primary.id == self.my_id && self.is_yielding();
-        if !primary.has_failed() && !forced && !is_yielding {
-            return Err(Refusal::PrimaryIsUp);
+        let awaits_replacement = primary.id == self.my_id && self.awaits_replacement();
+        if !primary.has_failed() && !forced && !awaits_replacement {
+            return Err(VoteRefusal::PrimaryIsUp);
         }
-        if !forced && self.is_bound_to(primary) {
-            return Err(Refusal::Promised);
+        if !forced && self.has_promised(primary) {
+            return Err(VoteRefusal::Promised);
         }
         // The rule keeps a second replica from undoing the first one's win.
         let is_recent_rival = |(replica, at)| {
             replica != request.sender && (self.now - at) / 2 < self.config.node_timeout
         };
         if primary.last_vote.is_some_and(is_recent_rival) {
-            return Err(Refusal::TooSoon);
+            return Err(VoteRefusal::TooSoon);
         }
         if self.outranking_owner(&request.claim).is_some() {
-            return Err(Refusal::StaleClaim);
+            return Err(VoteRefusal::StaleClaim);
         }
         Ok(primary.id)
     }

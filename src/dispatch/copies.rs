@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::resp::{Error, Result, WaitReason, shown};
 use crate::slot::Slot;
 use crate::store::SlotGuard;
-use crate::store::lease::{self, Look};
+use crate::store::lease::{self, CopyLookup};
 use crate::util::time::Moment;
 
 /// How long a read waits for a lease.
@@ -29,12 +29,12 @@ pub fn show<'k>(
         let now = Moment::now();
         let began = parked_at.unwrap_or(now);
         match db.show_copy(original, began, now) {
-            Look::Good(..) => {}
-            Look::TooLarge => return Err(too_large(original)),
-            Look::Wait(_) if now - began < TIMEOUT => {
+            CopyLookup::Hit(..) => {}
+            CopyLookup::TooLarge => return Err(too_large(original)),
+            CopyLookup::Pending(_) if now - began < TIMEOUT => {
                 outcome = Err(Error::Wait(WaitReason::CopyLease))
             }
-            Look::Wait(why) => {
+            CopyLookup::Pending(why) => {
                 let (key, why) = (shown(original), why.unwrap_or("its owner is silent".into()));
                 return Err(Error::NoLease(format!("'{key}': {why}")));
             }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::{Migration, ORDER, STREAM_VERSION, mover};
-use crate::cluster::{Stage, Transfer, Verdict};
+use crate::cluster::{MoveOutcome, MoveStage, SlotMove};
 use crate::net::client::PeerClient;
 use crate::observe::LatencyEvent;
 use crate::rdb::{self, as_commands};
@@ -40,12 +40,12 @@ enum Failure {
 /// Runs the move on a thread of its own, since encoding keeps one busy. It ends early if `mover` closes.
 pub fn start(
     migration: &Arc<Migration>,
-    transfer: Transfer,
+    transfer: SlotMove,
     mut mover: tokio::sync::watch::Receiver<()>,
 ) {
     let id = transfer.id;
     let fail = move |migration: &Migration, why| {
-        migration.cluster.change(|machine| machine.abandon_transfer(id, why))
+        migration.cluster.change(|machine| machine.abandon_slot_move(id, why))
     };
     let owned = migration.clone();
     let started =
@@ -53,7 +53,7 @@ pub fn start(
             let migration = &*owned;
             let mut taps =
                 Taps { migration, transfer: &transfer, tap: Arc::default(), paused_at: None };
-            let is_over = |stage: &Stage| stage.has_ended() || *stage == Stage::Given;
+            let is_over = |stage: &MoveStage| stage.has_ended() || *stage == MoveStage::Given;
             tokio::select! {
                 biased;
                 _ = migration.cluster.stage_after(id, is_over) => {}
@@ -80,7 +80,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
     migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
     let announced =
-        cluster.stage_after(id, |it| !matches!(it, Stage::Settling | Stage::Announcing));
+        cluster.stage_after(id, |it| !matches!(it, MoveStage::Settling | MoveStage::Announcing));
     timeout(patience, announced)
         .await
         .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
@@ -94,10 +94,10 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
         stream.is_paced = false;
         stream.add_changes();
         let offer = timeout(VERDICT_TIMEOUT, stream.order(&cmd![ORDER, "OFFER"])).await;
-        let verdict = Verdict::parse(&offer.map_err(io::Error::from)??);
+        let verdict = MoveOutcome::parse(&offer.map_err(io::Error::from)??);
         let verdict = verdict.ok_or_else(|| io::Error::other("no verdict"))?;
         taps.measure_pause();
-        cluster.change(|machine| machine.hear_verdict(id, verdict));
+        cluster.change(|machine| machine.handle_move_outcome(id, verdict));
     }
     Ok(())
 }
@@ -105,7 +105,7 @@ async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
 /// The move's hold on its slots, which ends when this is dropped.
 struct Taps<'t> {
     migration: &'t Migration,
-    transfer: &'t Transfer,
+    transfer: &'t SlotMove,
     tap: Arc<MigrationBuffer>,
     paused_at: Option<Instant>,
 }
@@ -132,7 +132,7 @@ impl Taps<'_> {
     fn measure_pause(&mut self) {
         if let Some(paused_at) = self.paused_at.take() {
             let pause = paused_at.elapsed();
-            self.transfer.meter.pause_micros.store(pause.as_micros() as u64, Relaxed);
+            self.transfer.stats.pause_micros.store(pause.as_micros() as u64, Relaxed);
             self.migration.stats.latency.note(LatencyEvent::MovePause, pause);
         }
     }
@@ -143,13 +143,13 @@ impl Drop for Taps<'_> {
         self.measure_pause();
         let (store, now) = (&self.migration.store, UnixMillis::now());
         self.transfer.slots.iter().for_each(|slot| store.lock(slot, now).detach(&self.tap));
-        self.transfer.meter.waiting_bytes.store(0, Relaxed);
+        self.transfer.stats.waiting_bytes.store(0, Relaxed);
     }
 }
 
 struct Stream<'t> {
     migration: &'t Migration,
-    transfer: &'t Transfer,
+    transfer: &'t SlotMove,
     wire: PeerClient,
     tap: Arc<MigrationBuffer>,
     unsent: RespBuf,
@@ -163,12 +163,12 @@ struct Stream<'t> {
 impl<'t> Stream<'t> {
     async fn open(
         migration: &'t Migration,
-        transfer: &'t Transfer,
+        transfer: &'t SlotMove,
         tap: Arc<MigrationBuffer>,
         patience: Duration,
     ) -> Result<Stream<'t>, Failure> {
         migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
-        let Transfer { id, partner, slots, meter, .. } = transfer;
+        let SlotMove { id, partner, slots, stats: meter, .. } = transfer;
         let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
         meter.total_bytes.store(bytes, Relaxed);
         let (me, slots) = (migration.cluster.view().me().id.to_string(), slots.spell(','));
@@ -208,7 +208,7 @@ impl<'t> Stream<'t> {
             db.attach(&self.tap);
             db.table().clone()
         };
-        let moved_bytes = &self.transfer.meter.moved_bytes;
+        let moved_bytes = &self.transfer.stats.moved_bytes;
         let before = moved_bytes.load(Relaxed);
         let after = before + if view.is_empty() { 0 } else { view.memory_bytes() as u64 };
         for entry in view.iter() {
@@ -226,14 +226,14 @@ impl<'t> Stream<'t> {
             self.send_if_due().await?;
         }
         moved_bytes.store(after, Relaxed);
-        self.transfer.meter.total_bytes.fetch_max(after, Relaxed);
+        self.transfer.stats.total_bytes.fetch_max(after, Relaxed);
         Ok(())
     }
 
     /// Sends rounds of changes until one is brief, slowing the writers to half the stream's pace.
     async fn catch_up(&mut self) -> Result<(), Failure> {
-        let moved = self.transfer.meter.moved_bytes.load(Relaxed);
-        self.transfer.meter.total_bytes.store(moved, Relaxed);
+        let moved = self.transfer.stats.moved_bytes.load(Relaxed);
+        self.transfer.stats.total_bytes.store(moved, Relaxed);
         loop {
             self.add_changes();
             self.tap.allowance_bytes.store(LEAST_ALLOWANCE_BYTES, Relaxed);
@@ -276,7 +276,7 @@ impl<'t> Stream<'t> {
     }
 
     async fn send(&mut self) -> Result<(), Failure> {
-        self.transfer.meter.waiting_bytes.store(self.tap.waiting_bytes(), Relaxed);
+        self.transfer.stats.waiting_bytes.store(self.tap.waiting_bytes(), Relaxed);
         let sent = self.write_unsent().await;
         self.unsent.clear();
         if let Err(error) = sent {

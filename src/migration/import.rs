@@ -13,7 +13,7 @@ use tracing::warn;
 
 use super::{Migration, ORDER};
 use crate::clients::{Client, Executor, ImportRequest, NewExecutor, REPLAY_LIMITS, ReplayError};
-use crate::cluster::{Cluster, Meter, Stage, Verdict};
+use crate::cluster::{Cluster, MoveOutcome, MoveStage, MoveStats};
 use crate::config::Fsync;
 use crate::memory::system;
 use crate::net::client::read_into;
@@ -88,7 +88,7 @@ async fn answer(
             let Err(failure) = outcome else { return Ok(()) };
             migration
                 .cluster
-                .change(|machine| machine.abandon_transfer(request.id, failure.to_string()));
+                .change(|machine| machine.abandon_slot_move(request.id, failure.to_string()));
             migration.cluster.discard_stray_keys();
             failure.to_string()
         }
@@ -105,14 +105,16 @@ async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
     stream.flush().await
 }
 
-fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, String> {
+fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<MoveStats>, String> {
     let ImportRequest { id, source, slots, bytes, may_evict } = request;
     migration.replication.check_replicas_are_evenkeel()?;
     let meters = |machine: &Cluster| -> u64 {
-        let imports = machine.live_transfers().iter().filter(|it| it.stage == Stage::Receiving);
-        let left =
-            |it: &Meter| it.total_bytes.load(Relaxed).saturating_sub(it.moved_bytes.load(Relaxed));
-        imports.map(|it| left(&it.meter)).fold(0, u64::saturating_add)
+        let imports =
+            machine.active_slot_moves().iter().filter(|it| it.stage == MoveStage::Receiving);
+        let left = |it: &MoveStats| {
+            it.total_bytes.load(Relaxed).saturating_sub(it.moved_bytes.load(Relaxed))
+        };
+        imports.map(|it| left(&it.stats)).fold(0, u64::saturating_add)
     };
     let promised = meters(&migration.cluster.view());
     let room = system::available_bytes()
@@ -128,7 +130,7 @@ fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, 
     }
     let meter = migration.cluster.change(|machine| {
         machine.begin_import(*id, source.as_bytes(), slots.clone()).map_err(|it| it.to_string())?;
-        Ok::<_, String>(machine.transfer(*id).map(|it| it.meter.clone()).unwrap_or_default())
+        Ok::<_, String>(machine.slot_move(*id).map(|it| it.stats.clone()).unwrap_or_default())
     })?;
     meter.total_bytes.store(*bytes, Relaxed);
     // An earlier import of these slots writes nothing after this turn.
@@ -140,7 +142,7 @@ fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<Meter>, 
 struct Import<'r> {
     migration: &'r Migration,
     request: &'r ImportRequest,
-    meter: Arc<Meter>,
+    meter: Arc<MoveStats>,
     /// The names of those that this move brought.
     libraries: Vec<String>,
 }
@@ -222,8 +224,8 @@ impl Import<'_> {
         if migration
             .cluster
             .view()
-            .transfer(self.request.id)
-            .is_none_or(|it| it.stage != Stage::Receiving)
+            .slot_move(self.request.id)
+            .is_none_or(|it| it.stage != MoveStage::Receiving)
         {
             return Err(self.ending());
         }
@@ -335,22 +337,25 @@ impl Import<'_> {
         }
     }
 
-    async fn decide(&self) -> Option<Verdict> {
+    async fn decide(&self) -> Option<MoveOutcome> {
         let (cluster, id) = (&self.migration.cluster, self.request.id);
         self.meter.moved_bytes.store(self.meter.total_bytes.load(Relaxed), Relaxed);
         cluster.change(|machine| machine.complete_import(id));
         // The source's clients are waiting. By then a replica that has died no longer counts.
         let patience = self.migration.settings.borrow().cluster_node_timeout.saturating_mul(2);
-        if timeout(patience, cluster.stage_after(id, |it| *it != Stage::Flushing)).await.is_err() {
+        if timeout(patience, cluster.stage_after(id, |it| *it != MoveStage::Flushing))
+            .await
+            .is_err()
+        {
             let why = self.migration.replication.why_not_durable();
-            cluster.change(|machine| machine.abandon_transfer(id, why));
+            cluster.change(|machine| machine.abandon_slot_move(id, why));
         }
-        cluster.stage_after(id, |it| it.verdict().is_some() || it.has_ended()).await.verdict()
+        cluster.stage_after(id, |it| it.outcome().is_some() || it.has_ended()).await.outcome()
     }
 
     fn ending(&self) -> Failure {
         let machine = self.migration.cluster.view();
-        let why = machine.transfer(self.request.id).and_then(|it| it.stage.failure());
+        let why = machine.slot_move(self.request.id).and_then(|it| it.stage.failure());
         Failure::Refused(why.unwrap_or("it has ended").into())
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use super::{Migration, cleanup, export};
-use crate::cluster::{Stage, Transfer, TransferId, Verdict};
+use crate::cluster::{MoveOutcome, MoveStage, SlotMove, SlotMoveId};
 use crate::net::client::PeerClient;
 use crate::resp::cmd;
 
@@ -30,15 +30,15 @@ async fn secure_when_wanted(migration: &Migration) -> Infallible {
     loop {
         news.mark_unchanged();
         let wanted =
-            Some(cluster.view()).filter(|it| it.wants_securing()).map(|it| it.checkpoint());
+            Some(cluster.view()).filter(|it| it.awaits_durability()).map(|it| it.checkpoint());
         let Some(checkpoint) = wanted else {
             _ = news.changed().await;
             continue;
         };
         let is_moot =
-            async { while news.changed().await.is_ok() && cluster.view().wants_securing() {} };
+            async { while news.changed().await.is_ok() && cluster.view().awaits_durability() {} };
         tokio::select! {
-            () = migration.replication.wait_until_all_durable() => cluster.change(|machine| machine.secured(checkpoint)),
+            () = migration.replication.wait_until_all_durable() => cluster.change(|machine| machine.mark_durable(checkpoint)),
             () = is_moot => {}
         }
     }
@@ -51,16 +51,16 @@ async fn start_work(migration: &Arc<Migration>) -> Infallible {
     let (mut exporting, mut asking) = (BTreeSet::new(), BTreeSet::new());
     loop {
         news.mark_unchanged();
-        let live = migration.cluster.view().live_transfers().to_vec();
+        let live = migration.cluster.view().active_slot_moves().to_vec();
         for known in [&mut exporting, &mut asking] {
             known.retain(|id| live.iter().any(|transfer| transfer.id == *id));
         }
         for transfer in live {
             match transfer.stage {
-                Stage::Connecting if exporting.insert(transfer.id) => {
+                MoveStage::Connecting if exporting.insert(transfer.id) => {
                     export::start(migration, transfer, mover.subscribe())
                 }
-                Stage::InDoubt if asking.insert(transfer.id) => {
+                MoveStage::InDoubt if asking.insert(transfer.id) => {
                     drop(askers.spawn(resolve(migration.clone(), transfer.id)))
                 }
                 _ => {}
@@ -72,31 +72,32 @@ async fn start_work(migration: &Arc<Migration>) -> Infallible {
 }
 
 /// Asks whichever node leads the target's shard, for as long as the move is in doubt.
-async fn resolve(migration: Arc<Migration>, id: TransferId) {
-    let doubtful =
-        || migration.cluster.view().transfer(id).filter(|it| it.stage == Stage::InDoubt).cloned();
+async fn resolve(migration: Arc<Migration>, id: SlotMoveId) {
+    let doubtful = || {
+        migration.cluster.view().slot_move(id).filter(|it| it.stage == MoveStage::InDoubt).cloned()
+    };
     while let Some(transfer) = doubtful() {
         match ask(&migration, &transfer).await {
             Ok(Some(verdict)) => {
-                migration.cluster.change(|machine| machine.hear_verdict(id, verdict))
+                migration.cluster.change(|machine| machine.handle_move_outcome(id, verdict))
             }
             _ => tokio::time::sleep(ASK_INTERVAL).await,
         }
     }
 }
 
-async fn ask(migration: &Migration, transfer: &Transfer) -> io::Result<Option<Verdict>> {
+async fn ask(migration: &Migration, transfer: &SlotMove) -> io::Result<Option<MoveOutcome>> {
     let (mut wire, me) =
         (connect(migration, transfer, ASK_TIMEOUT).await?, migration.cluster.view().me().id);
     let (name, slots) = (transfer.id.to_string(), transfer.slots.spell(','));
     let reply = wire.call(&cmd!["SLOTMOVE", "OUTCOME", name, me.to_string(), slots]).await?;
-    Ok(reply.ok().and_then(|word| Verdict::parse(&word)))
+    Ok(reply.ok().and_then(|word| MoveOutcome::parse(&word)))
 }
 
 /// To the primary of the target's shard.
 pub(super) async fn connect(
     migration: &Migration,
-    transfer: &Transfer,
+    transfer: &SlotMove,
     patience: Duration,
 ) -> io::Result<PeerClient> {
     let target = migration.cluster.view().partner_of(transfer).map(|it| it.id);

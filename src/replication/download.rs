@@ -16,7 +16,7 @@ use super::check::check;
 use super::link::Failure;
 use super::role::RoleKeeper;
 use super::state::LinkState;
-use crate::cluster::Data;
+use crate::cluster::DataState;
 use crate::net::client::{PeerClient, unexpected};
 use crate::observe::Counter;
 use crate::store::ReplPosition;
@@ -107,7 +107,7 @@ async fn receive(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> Result<Downl
 fn has_data_to_lose(keeper: &RoleKeeper<'_>) -> bool {
     let replication = keeper.replication;
     let has_functions = replication.scripts.catalog.read().libraries().next().is_some();
-    keeper.data() != Data::Empty || replication.store.totals().keys > 0 || has_functions
+    keeper.data() != DataState::Empty || replication.store.totals().keys > 0 || has_functions
 }
 
 /// Blocks the thread, so that no change of role can come in the middle.
@@ -127,7 +127,7 @@ fn load(
         })?;
         let before = keeper.data();
         // No election is won from here on, but one may have been won a moment ago.
-        keeper.set_data(Data::Loading);
+        keeper.set_data(DataState::Loading);
         if !keeper.replication.cluster.is_replica() {
             keeper.set_data(before);
             return Err(io::Error::other("this node has been promoted"));
@@ -136,7 +136,7 @@ fn load(
     })?;
     // Either way the old data is gone.
     outcome.map_err(|error| {
-        keeper.set_data(Data::Empty);
+        keeper.set_data(DataState::Empty);
         Failure::Unusable(error.to_string())
     })
 }

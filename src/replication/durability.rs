@@ -19,7 +19,7 @@ impl Replication {
     /// Ends once `nodes.conf`, the notes and the data, as they are now, are durable.
     pub async fn wait_until_all_durable(&self) {
         // A node that has restarted may yet find that a replica has more, and give way to it.
-        _ = self.cluster.duty().wait_for(|duty| duty.may_feed).await;
+        _ = self.cluster.duty().wait_for(|duty| duty.may_feed_replicas).await;
         let saved = self.cluster.all_saved();
         let kept = self.persistence.appender.progress.wait_until_kept(self.store.feed.aof_offset());
         loop {

@@ -11,7 +11,7 @@ use super::role::RoleKeeper;
 use super::state::LinkState;
 use super::{NODE_CAPABILITY, NOTES_CAPABILITY, download, stream};
 use crate::clients::ReplayError;
-use crate::cluster::{Data, Host, Primary};
+use crate::cluster::{DataState, Host, Primary};
 use crate::net::client::{PeerClient, unexpected};
 use crate::resp::cmd;
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
@@ -141,7 +141,7 @@ async fn introduce(keeper: &RoleKeeper<'_>, wire: &mut PeerClient) -> io::Result
 async fn has_lost_its_data(
     wire: &mut PeerClient,
     ours: ReplPosition,
-    data: Data,
+    data: DataState,
 ) -> io::Result<bool> {
     let Ok(info) = wire.call(&cmd!["INFO"]).await? else {
         warn!(
@@ -152,7 +152,7 @@ async fn has_lost_its_data(
     // Files may be from several failovers ago, so a primary that has got further was emptied on purpose.
     let offset = info.lines().find_map(|line| line.strip_prefix("master_repl_offset:"));
     let is_further = offset.and_then(|it| it.parse().ok()).map(ReplOffset) > Some(ours.position);
-    if is_further && data == Data::Snapshot {
+    if is_further && data == DataState::Snapshot {
         return Ok(false);
     }
     let has = |start: &str| info.lines().any(|line| line.starts_with(start));

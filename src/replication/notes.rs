@@ -55,7 +55,7 @@ pub fn apply(replication: &Replication, args: Args<'_>) -> Result<(), String> {
         3 if args.is(1, "SCRIPT") => cache.load(&args[2])?,
         3 if args.is(1, "OPEN-SLOTS") => {
             let slots = OpenSlots::parse(&args[2]).ok_or("a list of open slots is damaged")?;
-            replication.cluster.change(|machine| machine.inherit_open_slots(slots));
+            replication.cluster.change(|machine| machine.set_primary_open_slots(slots));
         }
         _ => return Err("unknown note".into()),
     }

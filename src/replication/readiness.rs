@@ -17,7 +17,7 @@ impl Replication {
         require(self.store.is_cluster_up(), "the cluster is down")?;
         let Some(primary) = duty.primary else {
             return require(
-                duty.may_feed && !holds.contains(NodeState::FOLLOWING),
+                duty.may_feed_replicas && !holds.contains(NodeState::FOLLOWING),
                 "not yet a primary",
             );
         };

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use super::state::LinkState;
 use super::{Replication, link};
 use crate::clients::NewExecutor;
-use crate::cluster::{Data, DesiredRole, NodeId, Progress};
+use crate::cluster::{DataState, DataStatus, DesiredRole, NodeId};
 use crate::resp::cmd;
 use crate::slot::Slot;
 use crate::store::{NodeState, ReplId, ReplOffset};
@@ -25,7 +25,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 pub(super) struct RoleKeeper<'a> {
     pub replication: &'a Replication,
     pub new_executor: NewExecutor<'a>,
-    progress: Cell<Progress>,
+    progress: Cell<DataStatus>,
     /// The primary that the data last came from, which at the start is the one in `nodes.conf`.
     pub synced_with: Cell<Option<NodeId>>,
     /// The offset in the node's files, while a restarted primary compares it with its replicas'.
@@ -34,18 +34,19 @@ pub(super) struct RoleKeeper<'a> {
 }
 
 /// Starts once the files are loaded. `data` is what they held.
-pub async fn run_role(replication: &Replication, data: Data, new_executor: NewExecutor<'_>) {
+pub async fn run_role(replication: &Replication, data: DataState, new_executor: NewExecutor<'_>) {
     let feed = &replication.store.feed;
     // Such files are from before the replica's first sync with this shard.
-    let is_unsynced =
-        data == Data::Snapshot && replication.cluster.is_replica() && feed.position().is_none();
-    let data = if is_unsynced { Data::Empty } else { data };
+    let is_unsynced = data == DataState::Snapshot
+        && replication.cluster.is_replica()
+        && feed.position().is_none();
+    let data = if is_unsynced { DataState::Empty } else { data };
     let summary = feed.summary();
     let primary = replication.cluster.duty().borrow().primary.as_ref().map(|primary| primary.id);
     let keeper = RoleKeeper {
         replication,
         new_executor,
-        progress: Cell::new(Progress { data, ..Progress::default() }),
+        progress: Cell::new(DataStatus { data, ..DataStatus::default() }),
         synced_with: Cell::new(primary),
         loaded_offset: Cell::new(Some(summary.branch.unwrap_or(summary.end).position)),
     };
@@ -62,7 +63,7 @@ impl<'a> RoleKeeper<'a> {
         let (mut duties, mut was_leading) = (self.replication.cluster.duty(), false);
         loop {
             let duty = duties.borrow_and_update().clone();
-            self.join_lineage(duty.lineage, !was_leading && duty.primary.is_none());
+            self.join_lineage(duty.data_generation, !was_leading && duty.primary.is_none());
             let Some(primary) = &duty.primary else {
                 self.lead(&duty, was_leading);
                 was_leading = true;
@@ -81,7 +82,7 @@ impl<'a> RoleKeeper<'a> {
     }
 
     fn join_lineage(&self, lineage: u64, is_promoted: bool) {
-        if lineage != self.progress.get().lineage {
+        if lineage != self.progress.get().data_generation {
             self.replication.store.wait_for_writers();
             self.replication.store.feed.restart_at(None);
             // A full sync may have ended after CLUSTER RESET dropped the keys.
@@ -91,7 +92,7 @@ impl<'a> RoleKeeper<'a> {
             }
             self.synced_with.set(None);
             self.loaded_offset.set(None);
-            self.report(|it| (it.data, it.lineage) = (Data::Empty, lineage));
+            self.report(|it| (it.data, it.data_generation) = (DataState::Empty, lineage));
         }
     }
 
@@ -104,12 +105,15 @@ impl<'a> RoleKeeper<'a> {
             replication.forget_questions();
             self.synced_with.set(None);
         }
-        if duty.may_feed {
+        if duty.may_feed_replicas {
             self.loaded_offset.set(None);
         }
         // A node that may yet give way changes nothing, or expiry alone could put its files ahead.
         replication.cluster.change(|machine| {
-            store.set_state(NodeState::FOLLOWING, machine.me().is_replica() || !duty.may_feed)
+            store.set_state(
+                NodeState::FOLLOWING,
+                machine.me().is_replica() || !duty.may_feed_replicas,
+            )
         });
         replication.cluster.discard_stray_keys();
         replication.review_state();
@@ -133,7 +137,7 @@ impl<'a> RoleKeeper<'a> {
         self.report(|it| {
             it.writes_stopped = false;
             if was_leading && has_served && store.feed.position().is_some() {
-                it.data = Data::CutOff(UnixMillis::steady());
+                it.data = DataState::LinkDown(UnixMillis::steady());
             }
         });
     }
@@ -147,7 +151,7 @@ impl<'a> RoleKeeper<'a> {
         let mut link = self.replication.link.lock();
         (link.last_heard, link.last_error) = (Some(Instant::now()), None);
         drop(link);
-        self.set_data(Data::Following);
+        self.set_data(DataState::LinkUp);
         self.set_link(LinkState::Up);
     }
 
@@ -155,15 +159,15 @@ impl<'a> RoleKeeper<'a> {
     pub fn lose_link(&self, has_stopped: bool) {
         self.set_link(LinkState::Down);
         let before = self.data();
-        if before == Data::Following {
+        if before == DataState::LinkUp {
             self.replication.link.lock().down_since = Some(Instant::now());
         }
         let is_whole = self.replication.store.feed.position().is_some();
         self.set_data(match before {
-            Data::Empty => Data::Empty,
-            Data::Following | Data::Stuck if !is_whole => Data::Empty,
-            _ if has_stopped => Data::Stuck,
-            Data::Following => Data::CutOff(UnixMillis::steady()),
+            DataState::Empty => DataState::Empty,
+            DataState::LinkUp | DataState::SyncStopped if !is_whole => DataState::Empty,
+            _ if has_stopped => DataState::SyncStopped,
+            DataState::LinkUp => DataState::LinkDown(UnixMillis::steady()),
             _ => before,
         });
     }
@@ -176,19 +180,19 @@ impl<'a> RoleKeeper<'a> {
         is_new
     }
 
-    pub fn data(&self) -> Data {
+    pub fn data(&self) -> DataState {
         self.progress.get().data
     }
 
-    pub fn set_data(&self, data: Data) {
+    pub fn set_data(&self, data: DataState) {
         self.report(|it| it.data = data);
     }
 
-    fn report(&self, change: impl FnOnce(&mut Progress)) {
+    fn report(&self, change: impl FnOnce(&mut DataStatus)) {
         let feed = &self.replication.store.feed;
         let ReplOffset(offset) = self.loaded_offset.get().unwrap_or_else(|| feed.end());
         let is_counted = feed.position().is_some();
-        let mut progress = Progress { offset, is_counted, ..self.progress.get() };
+        let mut progress = DataStatus { offset, tracks_offset: is_counted, ..self.progress.get() };
         change(&mut progress);
         self.progress.set(progress);
         self.replication.cluster.report(progress);
@@ -221,5 +225,7 @@ impl<'a> RoleKeeper<'a> {
 
 /// Ends when the node is to follow another primary, or none.
 async fn changed(duties: &mut watch::Receiver<DesiredRole>, old: &DesiredRole) {
-    _ = duties.wait_for(|new| (&new.primary, new.lineage) != (&old.primary, old.lineage)).await;
+    _ = duties
+        .wait_for(|new| (&new.primary, new.data_generation) != (&old.primary, old.data_generation))
+        .await;
 }

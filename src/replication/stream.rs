@@ -126,7 +126,8 @@ impl Batch {
         } else if args.is(0, "CLUSTER") && args.is(1, "SETSLOT") {
             // Valkey tells its own replicas of open slots in this way, and any others hear it too.
             let words: Vec<_> = args.from(2).iter().collect();
-            let understood = replication.cluster.change(|machine| machine.inherit_setslot(&words));
+            let understood =
+                replication.cluster.change(|machine| machine.apply_primary_setslot(&words));
             understood.ok_or_else(|| Failure::Unusable("cannot apply 'CLUSTER SETSLOT'".into()))?;
         } else {
             executor.apply(args)?;

@@ -6,7 +6,7 @@ use std::io;
 use tokio::sync::oneshot;
 use tracing::{error, info, warn};
 
-use crate::cluster::Data;
+use crate::cluster::DataState;
 use crate::config::{MemoryLimit, Settings};
 use crate::dispatch::Dispatcher;
 use crate::node::Node;
@@ -38,7 +38,7 @@ pub fn start(
     })
 }
 
-fn load(dispatcher: &Dispatcher) -> Data {
+fn load(dispatcher: &Dispatcher) -> DataState {
     let node = &*dispatcher.node;
     let executor = dispatcher.executor(node.clients.add_unconnected());
     let settings = node.settings.get();
@@ -57,12 +57,12 @@ fn load(dispatcher: &Dispatcher) -> Data {
     let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
     info!("Evenkeel {version} is ready to accept connections on port {port}");
     match found {
-        Found::Nothing => Data::Empty,
-        Found::Snapshot | Found::AppendOnlyFile(StoredOffset::At(_)) => Data::Snapshot,
+        Found::Nothing => DataState::Empty,
+        Found::Snapshot | Found::AppendOnlyFile(StoredOffset::At(_)) => DataState::Snapshot,
         // A start without data leaves such a file, which must not outrank a replica at the next.
-        Found::AppendOnlyFile(_) if is_blank => Data::Empty,
-        Found::AppendOnlyFile(StoredOffset::Uncounted) => Data::Snapshot,
-        Found::AppendOnlyFile(StoredOffset::Unknown) => Data::Logged,
+        Found::AppendOnlyFile(_) if is_blank => DataState::Empty,
+        Found::AppendOnlyFile(StoredOffset::Uncounted) => DataState::Snapshot,
+        Found::AppendOnlyFile(StoredOffset::Unknown) => DataState::AppendOnlyFile,
     }
 }
 

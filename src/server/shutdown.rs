@@ -147,7 +147,7 @@ async fn leave_replicas_whole(node: &Node, may_hand_over: bool) {
 
 /// Has the first replica that is able to do so run a manual failover. Returns whether it did.
 async fn hand_over(node: &Node) -> bool {
-    let heirs = node.cluster.view().heirs();
+    let heirs = node.cluster.view().failover_candidates();
     for (host, port) in heirs {
         let mut wire = match ask_to_take_over(node, &host, port).await {
             Ok(wire) => wire,

@@ -73,7 +73,7 @@ impl Balancer {
             let decision = match self.survey().await {
                 Ok(None) => None,
                 Ok(Some(primaries)) => {
-                    match policy.look(started.elapsed(), &settings, &primaries.reports) {
+                    match policy.check(started.elapsed(), &settings, &primaries.reports) {
                         Decision::Wait(reason) => Some(format!("waiting, as {reason}")),
                         Decision::Act { reason, moves } => {
                             let bytes: u64 = moves.iter().map(|it| it.bytes).sum();
@@ -152,7 +152,7 @@ impl Balancer {
     async fn carry_out(&self, planned: &Primaries, moves: &[Move]) -> Result<(), String> {
         for Move { from, to, slots, bytes } in moves {
             let now = self.survey().await?.ok_or("this node no longer coordinates it")?;
-            Policy::objection(&now.reports).map_or(Ok(()), Err)?;
+            Policy::obstacle(&now.reports).map_or(Ok(()), Err)?;
             let [source, target] = [from, to].map(|&at| &planned.reports[at].0);
             info!(
                 "Automatic rebalance: moving slots {slots:?}, with {bytes} bytes, from {source} to {target}"

@@ -18,7 +18,7 @@ use crate::rdb::{self, Expansion};
 use crate::resp::{Args, Limits, QueryBuffer, RespBuf, cmd};
 use crate::slot::Slot;
 use crate::store::Store;
-use crate::store::lease::{Answer, Ask, Grant, Version};
+use crate::store::lease::{LeaseGrant, LeaseReply, LeaseRequest, Version};
 use crate::util::number::parse_integer;
 use crate::util::time::{Moment, UnixMillis};
 use crate::value::Entry;
@@ -34,7 +34,7 @@ const LIMITS: Limits = Limits { argument_bytes: usize::MAX, buffered_bytes: usiz
 pub const LEASE_VERSION: &str = "1";
 
 struct Errand {
-    ask: Ask,
+    ask: LeaseRequest,
     /// The slot's owner has sent it on to the node that imports the slot.
     is_asking: bool,
 }
@@ -54,7 +54,7 @@ pub async fn run_copy_fetcher(borrower: Arc<CopyFetcher>) {
     loop {
         tokio::select! {
             () = copies.errands.notified() => {
-                let asks = copies.shelf.lock().take_asks(Moment::now());
+                let asks = copies.shelf.lock().take_requests(Moment::now());
                 asks.into_iter().for_each(|ask| links.ask_owner(ask));
             }
             Some((node, ask)) = sent_on.recv() => links.send(node, Errand { ask, is_asking: true }),
@@ -68,18 +68,18 @@ pub async fn run_copy_fetcher(borrower: Arc<CopyFetcher>) {
 
 struct Links {
     borrower: Arc<CopyFetcher>,
-    detours: UnboundedSender<(NodeId, Ask)>,
+    detours: UnboundedSender<(NodeId, LeaseRequest)>,
     /// Each copy has one errand at most, so the shelf's limit bounds these queues.
     open: BTreeMap<NodeId, UnboundedSender<Errand>>,
 }
 
 impl Links {
-    fn ask_owner(&mut self, ask: Ask) {
+    fn ask_owner(&mut self, ask: LeaseRequest) {
         let owner =
             self.borrower.peers.cluster.view().owner(Slot::of_key(&ask.key)).map(|node| node.id);
         match owner {
             Some(owner) => self.send(owner, Errand { ask, is_asking: false }),
-            None => hear(&self.borrower, &ask, Answer::Denied("its slot has no owner".into())),
+            None => hear(&self.borrower, &ask, LeaseReply::Denied("its slot has no owner".into())),
         }
     }
 
@@ -99,15 +99,15 @@ impl Links {
     }
 }
 
-fn hear(borrower: &CopyFetcher, ask: &Ask, answer: Answer<Entry>) {
-    borrower.store.copies.shelf.lock().hear(ask, answer, Moment::now());
+fn hear(borrower: &CopyFetcher, ask: &LeaseRequest, answer: LeaseReply<Entry>) {
+    borrower.store.copies.shelf.lock().handle_reply(ask, answer, Moment::now());
     borrower.store.copies.news.notify_waiters();
 }
 
 /// The connection to one lender. When it breaks, its leases simply run out.
 struct Link {
     borrower: Arc<CopyFetcher>,
-    detours: UnboundedSender<(NodeId, Ask)>,
+    detours: UnboundedSender<(NodeId, LeaseRequest)>,
     errands: UnboundedReceiver<Errand>,
     asked: VecDeque<Errand>,
 }
@@ -121,7 +121,7 @@ impl Link {
         self.errands.close();
         let unsent = std::iter::from_fn(|| self.errands.try_recv().ok());
         for errand in self.asked.drain(..).chain(unsent) {
-            hear(&self.borrower, &errand.ask, Answer::Denied(why.as_str().into()));
+            hear(&self.borrower, &errand.ask, LeaseReply::Denied(why.as_str().into()));
         }
     }
 
@@ -147,7 +147,7 @@ impl Link {
                 }
                 Some(errand) = self.errands.recv() => {
                     since = if is_owed { since } else { Instant::now() };
-                    let Errand { ask: Ask { key, known, reads, room_bytes, .. }, is_asking } = &errand;
+                    let Errand { ask: LeaseRequest { key, known, reads, room_bytes, .. }, is_asking } = &errand;
                     let (known, asking) = (known.map_or(-1, |it| it.0 as i64), u64::from(*is_asking));
                     unsent.push_command(&cmd!["COPYLEASE", "ASK", &key[..], known, *reads, *room_bytes, asking]);
                     self.asked.push_back(errand);
@@ -171,10 +171,10 @@ impl Link {
         let errand = self.asked.front().ok_or_else(|| unexpected(message))?;
         let answer = match word(0)? {
             b"LENT" => self.read_grant(&errand.ask, message).await?,
-            b"MISSING" => Answer::Missing,
-            b"TOOLARGE" => Answer::TooLarge,
-            b"DENIED" => Answer::Denied(String::from_utf8_lossy(word(1)?).into()),
-            b"ELSEWHERE" if errand.is_asking => Answer::Denied("its slot is moving".into()),
+            b"MISSING" => LeaseReply::Missing,
+            b"TOOLARGE" => LeaseReply::TooLarge,
+            b"DENIED" => LeaseReply::Denied(String::from_utf8_lossy(word(1)?).into()),
+            b"ELSEWHERE" if errand.is_asking => LeaseReply::Denied("its slot is moving".into()),
             b"ELSEWHERE" => {
                 let node = NodeId::parse(word(1)?).ok_or_else(|| unexpected(message))?;
                 _ = self.asked.pop_front().map(|errand| self.detours.send((node, errand.ask)));
@@ -187,14 +187,19 @@ impl Link {
         Ok(())
     }
 
-    async fn read_grant(&self, ask: &Ask, message: Args<'_>) -> io::Result<Answer<Entry>> {
+    async fn read_grant(
+        &self,
+        ask: &LeaseRequest,
+        message: Args<'_>,
+    ) -> io::Result<LeaseReply<Entry>> {
         let number = |position| {
             let number = message.get(position).and_then(parse_integer);
             number.and_then(|it| u64::try_from(it).ok()).ok_or_else(|| unexpected(message))
         };
-        let grant = Grant { version: Version(number(1)?), term: Duration::from_micros(number(2)?) };
+        let grant =
+            LeaseGrant { version: Version(number(1)?), term: Duration::from_micros(number(2)?) };
         if message.len() == 3 {
-            return Ok(Answer::Lent(grant, None));
+            return Ok(LeaseReply::Granted(grant, None));
         }
         let deadline = Some(UnixMillis(number(4)?)).filter(|deadline| deadline.0 > 0);
         let (key, settings) = (ask.key.clone(), self.borrower.peers.settings.get());
@@ -211,7 +216,7 @@ impl Link {
         let mut entry = restored.map_err(io::Error::other)?;
         entry.set_deadline(deadline);
         let bytes = entry.memory_bytes();
-        Ok(Answer::Lent(grant, Some((entry, bytes))))
+        Ok(LeaseReply::Granted(grant, Some((entry, bytes))))
     }
 }
 

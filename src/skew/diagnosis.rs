@@ -9,13 +9,13 @@ use crate::config::{Goal, Settings};
 use crate::slot::hash_tag;
 
 /// The share of a hot key's requests above which its writes would defeat copies and caches.
-const WRITTEN: f64 = 0.25;
+const HOT_WRITE_SHARE: f64 = 0.25;
 /// The size below which a tag matters to no node, however small the cluster.
-const LEAST_TAG_BYTES: f64 = 1e6;
+const MIN_TAG_BYTES: f64 = 1e6;
 
 /// The heaviest keys and tags, gathered from all primaries.
 #[derive(Default)]
-pub struct Suspects {
+pub struct TopRows {
     pub big_keys: Vec<Row>,
     pub hot_keys: Vec<Row>,
     pub tags: Vec<Row>,
@@ -46,84 +46,90 @@ pub enum Cause {
 }
 
 /// Returns the causes of skew, the heaviest first. `layout` must have all slots.
-pub fn diagnose(layout: &Layout, suspects: &Suspects, limits: &Settings) -> Vec<Finding> {
-    let mut case = Case { layout, rest: layout.clone(), findings: Vec::new() };
+pub fn diagnose(layout: &Layout, top_rows: &TopRows, limits: &Settings) -> Vec<Finding> {
+    let mut diagnosis = Diagnosis { layout, rest: layout.clone(), findings: Vec::new() };
     let dimensions = layout.dimensions(Goal::Both);
     let percent_of_mean =
         |percent: u32, dimension| f64::from(percent) / 100.0 * layout.mean(dimension);
 
-    for row in &suspects.big_keys {
+    for row in &top_rows.big_keys {
         if row[Measure::Bytes] >= limits.skew_big_key_bytes as u64
             || row[Measure::Elements] >= limits.skew_big_key_elements as u64
         {
-            case.blame(Cause::BigKey, Dimension::Memory, row, amount(row, Dimension::Memory));
+            diagnosis.add_finding(
+                Cause::BigKey,
+                Dimension::Memory,
+                row,
+                amount(row, Dimension::Memory),
+            );
         }
     }
     if dimensions.contains(&Dimension::Load) {
-        for row in &suspects.hot_keys {
-            let is_written = row[Measure::Writes] as f64 > WRITTEN * row[Measure::Requests] as f64;
+        for row in &top_rows.hot_keys {
+            let is_written =
+                row[Measure::Writes] as f64 > HOT_WRITE_SHARE * row[Measure::Requests] as f64;
             let cause = if is_written { Cause::HotWrites } else { Cause::HotReads };
             let load = amount(row, Dimension::Load);
             if load >= percent_of_mean(limits.skew_hot_key_percent, Dimension::Load) {
-                case.blame(cause, Dimension::Load, row, load);
+                diagnosis.add_finding(cause, Dimension::Load, row, load);
             }
         }
     }
     for &dimension in dimensions.iter().filter(|&&dimension| dimension != Dimension::Slots) {
-        let floor = if dimension == Dimension::Memory { LEAST_TAG_BYTES } else { 0.0 };
+        let floor = if dimension == Dimension::Memory { MIN_TAG_BYTES } else { 0.0 };
         let least = percent_of_mean(limits.skew_heavy_tag_percent, dimension).max(floor);
         // Heavy tags that are spread evenly do no harm.
         let totals = layout.totals(dimension);
         let shares = layout.shares(dimension);
         let is_harmful = |row: &&Row| {
-            let owner = layout.holdings[row.slot.index()].owner;
+            let owner = layout.owned_slots[row.slot.index()].owner;
             totals[owner] > shares[owner] * (1.0 + layout.tolerance(dimension))
         };
-        for row in suspects.tags.iter().filter(|row| row[Measure::Keys] != 1).filter(is_harmful) {
-            let own = amount(row, dimension) - case.blamed_on_keys(row, dimension);
+        for row in top_rows.tags.iter().filter(|row| row[Measure::Keys] != 1).filter(is_harmful) {
+            let own = amount(row, dimension) - diagnosis.explained_by_keys(row, dimension);
             // The two are measured a moment apart, so a small remainder means nothing.
             if own >= least.max(amount(row, dimension) / 4.0) {
-                case.blame(Cause::HeavyTag, dimension, row, own);
+                diagnosis.add_finding(Cause::HeavyTag, dimension, row, own);
             }
         }
     }
     for &dimension in &dimensions {
-        case.blame_slots(dimension, f64::from(limits.skew_imbalance_percent) / 100.0);
+        diagnosis.find_uneven_slots(dimension, f64::from(limits.skew_imbalance_percent) / 100.0);
     }
-    case.findings.sort_by(|a, b| b.share.total_cmp(&a.share));
-    case.findings
+    diagnosis.findings.sort_by(|a, b| b.share.total_cmp(&a.share));
+    diagnosis.findings
 }
 
 /// The findings so far.
-struct Case<'a> {
+struct Diagnosis<'a> {
     layout: &'a Layout,
     /// The layout without the bytes and the load that the findings explain.
     rest: Layout,
     findings: Vec<Finding>,
 }
 
-impl Case<'_> {
+impl Diagnosis<'_> {
     /// Adds a finding about a key or a tag, which explains this much of its slot.
-    fn blame(&mut self, cause: Cause, dimension: Dimension, row: &Row, explained: f64) {
-        let rest = &mut self.rest.holdings[row.slot.index()];
+    fn add_finding(&mut self, cause: Cause, dimension: Dimension, row: &Row, explained: f64) {
+        let rest = &mut self.rest.owned_slots[row.slot.index()];
         match dimension {
             Dimension::Memory => rest.bytes = rest.bytes.saturating_sub(explained as u64),
             _ => rest.load = (rest.load - explained).max(0.0),
         }
-        let holding = self.layout.holdings[row.slot.index()];
+        let owned = self.layout.owned_slots[row.slot.index()];
         let mean = self.layout.mean(dimension);
         self.findings.push(Finding {
             cause,
-            node: holding.owner,
+            node: owned.owner,
             dimension,
             row: Some(row.clone()),
             share: amount(row, dimension) / mean.max(1.0),
-            is_beyond_moves: self.layout.is_too_heavy(&holding, dimension),
+            is_beyond_moves: self.layout.is_too_heavy(&owned, dimension),
         });
     }
 
     /// Returns how much of a tag the findings about single keys explain already.
-    fn blamed_on_keys(&self, tag: &Row, dimension: Dimension) -> f64 {
+    fn explained_by_keys(&self, tag: &Row, dimension: Dimension) -> f64 {
         let keys = self
             .findings
             .iter()
@@ -135,7 +141,7 @@ impl Case<'_> {
 
     /// Adds a finding for each node that is too full both as it is and without the keys and tags
     /// already found.
-    fn blame_slots(&mut self, dimension: Dimension, margin: f64) {
+    fn find_uneven_slots(&mut self, dimension: Dimension, margin: f64) {
         let layout = self.layout;
         let rest = &self.rest;
         let totals = layout.totals(dimension);
@@ -150,12 +156,12 @@ impl Case<'_> {
             {
                 let heavy = rest
                     .heaviest(node, dimension)
-                    .filter(|holding| layout.is_too_heavy(holding, dimension));
+                    .filter(|owned| layout.is_too_heavy(owned, dimension));
                 self.findings.push(Finding {
                     cause: Cause::UnevenSlots,
                     node,
                     dimension,
-                    row: heavy.map(|holding| Row::new(b"", holding.slot)),
+                    row: heavy.map(|owned| Row::new(b"", owned.slot)),
                     share: totals[node] / layout.mean(dimension),
                     is_beyond_moves: heavy.is_some(),
                 });
@@ -185,13 +191,13 @@ mod tests {
 
     /// Returns the causes found when the slot of `{b}` has this much on top of an even 1 KB and 1
     /// request a second in each slot.
-    fn causes(bytes: u64, load: f64, suspects: Suspects) -> Vec<(Cause, bool)> {
+    fn causes(bytes: u64, load: f64, top_rows: TopRows) -> Vec<(Cause, bool)> {
         let layout =
             even_ranges(
                 3,
                 |slot, _| if slot == 3300 { (1000 + bytes, 1.0 + load) } else { (1000, 1.0) },
             );
-        diagnose(&layout, &suspects, &Settings::default())
+        diagnose(&layout, &top_rows, &Settings::default())
             .iter()
             .map(|it| (it.cause, it.is_beyond_moves))
             .collect()
@@ -205,10 +211,10 @@ mod tests {
             row("b", &[(Bytes, 9000), (Elements, 9999)]),
         ];
         let tags = vec![row("b", &[(Bytes, 50_009_000), (Keys, 9)])];
-        let suspects = Suspects { big_keys, tags: tags.clone(), ..Suspects::default() };
-        assert_eq!(causes(50_009_000, 0.0, suspects), [(Cause::BigKey, true)]);
+        let top_rows = TopRows { big_keys, tags: tags.clone(), ..TopRows::default() };
+        assert_eq!(causes(50_009_000, 0.0, top_rows), [(Cause::BigKey, true)]);
         assert_eq!(
-            causes(50_009_000, 0.0, Suspects { tags, ..Suspects::default() }),
+            causes(50_009_000, 0.0, TopRows { tags, ..TopRows::default() }),
             [(Cause::HeavyTag, true)]
         );
 
@@ -216,13 +222,13 @@ mod tests {
             let hot_keys = vec![row("{b}hot", &[(Load, 3000), (Requests, 3000), (Writes, writes)])];
             let tags = vec![row("b", &[(Load, 3300), (Keys, 9)])];
             assert_eq!(
-                causes(0, 3300.0, Suspects { hot_keys, tags, ..Suspects::default() }),
+                causes(0, 3300.0, TopRows { hot_keys, tags, ..TopRows::default() }),
                 [(cause, false)]
             );
         }
-        assert_eq!(causes(4_000_000, 0.0, Suspects::default()), [(Cause::UnevenSlots, false)]);
-        assert_eq!(causes(100_000, 100.0, Suspects::default()), []);
-        assert_eq!(causes(50_000_000, 0.0, Suspects::default()), [(Cause::UnevenSlots, true)]);
+        assert_eq!(causes(4_000_000, 0.0, TopRows::default()), [(Cause::UnevenSlots, false)]);
+        assert_eq!(causes(100_000, 100.0, TopRows::default()), []);
+        assert_eq!(causes(50_000_000, 0.0, TopRows::default()), [(Cause::UnevenSlots, true)]);
     }
 
     #[test]
@@ -232,7 +238,7 @@ mod tests {
         });
         let tags = vec![row("b", &[(Measure::Bytes, 9_000_000), (Measure::Keys, 9)])];
         assert!(
-            diagnose(&layout, &Suspects { tags, ..Suspects::default() }, &Settings::default())
+            diagnose(&layout, &TopRows { tags, ..TopRows::default() }, &Settings::default())
                 .is_empty()
         );
     }

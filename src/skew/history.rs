@@ -73,7 +73,7 @@ fn keep(peaks: &mut Vec<Peak>, by: Measure, count: usize, time: u64, row: &Row) 
     if peaks.len() >= count && peaks.last().is_none_or(is_outweighed) {
         return;
     }
-    match peaks.iter_mut().find(|(_, old)| old.is_about_the_same(row)) {
+    match peaks.iter_mut().find(|(_, old)| old.has_same_subject(row)) {
         Some(own) if is_outweighed(own) => return,
         Some(own) => *own = (time, row.clone()),
         None => peaks.push((time, row.clone())),

@@ -19,13 +19,13 @@ pub mod plan;
 pub mod policy;
 mod row;
 mod tags;
+mod traffic_window;
 mod weigh;
 mod weights;
-mod window;
 
 pub use self::balancer::Balancer;
 pub use self::copy_fetcher::{CopyFetcher, LEASE_VERSION, run_copy_fetcher};
 pub use self::monitor::SkewMonitor;
+pub use self::traffic_window::TRAFFIC_WINDOW;
 pub use row::{Measure, Row, Subject, rank};
 pub use weights::Weights;
-pub use window::WINDOW;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::history::History;
 use super::row::{Measure, Row, Subject, rank};
 use super::tags::size_tags;
-use super::window::{CopyReads, FRAME, Window};
+use super::traffic_window::{CopyReads, TRAFFIC_FRAME, TrafficWindow};
 use crate::cluster::SharedCluster;
 use crate::config::SharedSettings;
 use crate::memory::allocator;
@@ -37,7 +37,7 @@ pub struct SkewMonitor {
     /// By worker.
     pub(super) lanes: Box<[Arc<Lane>]>,
     /// Held while the lanes are emptied, so that a sample is always in one or the other.
-    pub(super) window: Mutex<Window>,
+    pub(super) window: Mutex<TrafficWindow>,
     copy_reads: Mutex<CopyReads>,
     pub history: Mutex<History>,
 }
@@ -69,7 +69,7 @@ impl SkewMonitor {
     }
 
     /// Returns each slot's microseconds, bytes in and bytes out since the counts were last reset.
-    pub fn usage(&self) -> Vec<super::window::Usage> {
+    pub fn usage(&self) -> Vec<super::traffic_window::Usage> {
         self.window.lock().usage(&self.lanes)
     }
 
@@ -93,7 +93,7 @@ impl SkewMonitor {
         let mut last = Instant::now();
         let view = &mut |slot| self.view_if_free(slot);
         let (mut frame, mut search) = (0, Search::default());
-        while stop.sleep(FRAME) {
+        while stop.sleep(TRAFFIC_FRAME) {
             let (mut window, now) = (self.window.lock(), Instant::now());
             let batches: Vec<_> = self.lanes.iter().map(|lane| lane.take()).collect();
             window.advance(now - std::mem::replace(&mut last, now), &batches);
@@ -162,7 +162,7 @@ impl SkewMonitor {
                     .map(|it| size_tags(slot, it, own.map(|(_, key)| &**key)).0)
                     .unwrap_or_default()
                 {
-                    match rows.iter_mut().find(|it| it.is_about_the_same(&sized)) {
+                    match rows.iter_mut().find(|it| it.has_same_subject(&sized)) {
                         Some(busy) => [Measure::Keys, Measure::Bytes]
                             .into_iter()
                             .for_each(|it| busy[it] = sized[it]),

@@ -8,26 +8,26 @@ use std::fmt;
 use std::time::Duration;
 
 use super::plan::{Dimension, Layout, Move, plan};
+use super::traffic_window::TRAFFIC_WINDOW;
 use super::weights::Weights;
-use super::window::WINDOW;
 use crate::config::{Automation, Settings};
 
 /// The number of times that the cluster is checked within `rebalance-after`.
-const LOOKS: u32 = 10;
+const CHECKS: u32 = 10;
 
 /// The coordinator's record of how long the cluster has been out of balance.
 #[derive(Default)]
 pub struct Policy {
     /// The imbalances that every check since `since` has found.
-    strays: BTreeSet<Stray>,
+    imbalances: BTreeSet<Imbalance>,
     since: Duration,
     /// The load of every slot at each of the latest checks.
-    looks: Vec<Vec<f32>>,
+    load_samples: Vec<Vec<f32>>,
 }
 
 /// A node that has too much or too little in one dimension.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Stray {
+struct Imbalance {
     is_below: bool,
     node: String,
     /// The node's index among the primaries.
@@ -48,13 +48,13 @@ pub enum Decision {
 impl Policy {
     /// Returns the time between two checks.
     pub fn interval(settings: &Settings) -> Duration {
-        (settings.rebalance_after / LOOKS)
+        (settings.rebalance_after / CHECKS)
             .clamp(Duration::from_millis(500), Duration::from_secs(30))
     }
 
     /// Checks the cluster, and decides whether to move slots. `now` is measured from any fixed
     /// moment, and `primaries` are all the working ones, with their names.
-    pub fn look(
+    pub fn check(
         &mut self,
         now: Duration,
         settings: &Settings,
@@ -70,7 +70,7 @@ impl Policy {
     }
 
     /// Returns the reason why no move may begin, if there is one.
-    pub fn objection(primaries: &[(String, Weights)]) -> Option<String> {
+    pub fn obstacle(primaries: &[(String, Weights)]) -> Option<String> {
         let find = |needs_login| {
             primaries.iter().find(|(_, weights)| weights.needs_login == Some(needs_login))
         };
@@ -95,45 +95,46 @@ impl Policy {
         settings: &Settings,
         primaries: &[(String, Weights)],
     ) -> Result<Decision, String> {
-        if let Some(reason) = Policy::objection(primaries) {
+        if let Some(reason) = Policy::obstacle(primaries) {
             return Err(reason);
         }
         let all = || primaries.iter().map(|(_, weights)| weights);
         // Until a traffic window has passed, a slot's new owner knows only part of its load.
-        if all().any(|weights| Duration::from_millis(weights.calm_millis) < WINDOW) {
+        if all().any(|weights| Duration::from_millis(weights.calm_millis) < TRAFFIC_WINDOW) {
             return Err("slots are moving, or have just moved".into());
         }
         let mut layout = Weights::layout(all())?;
-        let loads = Weights::look(all());
+        let loads = Weights::slot_loads(all());
         if layout.members.iter().all(|member| member.weight == 0.0) {
             return Err("no primary has any weight".into());
         }
-        Weights::add_load(&mut layout, std::slice::from_ref(&loads), WINDOW);
+        Weights::add_load(&mut layout, std::slice::from_ref(&loads), TRAFFIC_WINDOW);
         for (member, weights) in layout.members.iter_mut().zip(all()) {
-            member.shunned = weights.departed();
+            member.excluded_slots = weights.departed();
         }
-        let mut strays = find_imbalances(&layout, settings, primaries);
-        let worst = strays.first().ok_or("the cluster is level")?.to_string();
+        let mut imbalances = find_imbalances(&layout, settings, primaries);
+        let worst = imbalances.first().ok_or("the cluster is level")?.to_string();
         // The wait runs only while a plan would help. Otherwise an imbalance that no plan can fix
         // would use it up, and every spike would be acted on at once.
-        let levelled = layout.after(&plan(&layout, settings.rebalance_by, u64::MAX));
-        strays.retain(|stray| stray.is_relieved(&layout, &levelled));
-        self.strays.retain(|stray| strays.contains(stray));
-        if self.strays.is_empty() {
-            *self = Policy { strays, since: now, looks: Vec::new() };
+        let balanced = layout.after(&plan(&layout, settings.rebalance_by, u64::MAX));
+        imbalances.retain(|imbalance| imbalance.is_relieved(&layout, &balanced));
+        self.imbalances.retain(|imbalance| imbalances.contains(imbalance));
+        if self.imbalances.is_empty() {
+            *self = Policy { imbalances, since: now, load_samples: Vec::new() };
         }
-        let stray = self.strays.first().ok_or(format!("{worst}, but no move would help"))?;
-        let state = stray.to_string();
-        let dimension = stray.dimension;
-        if self.looks.len() > 2 * LOOKS as usize {
-            self.looks.remove(0);
+        let imbalance =
+            self.imbalances.first().ok_or(format!("{worst}, but no move would help"))?;
+        let state = imbalance.to_string();
+        let dimension = imbalance.dimension;
+        if self.load_samples.len() > 2 * CHECKS as usize {
+            self.load_samples.remove(0);
         }
-        self.looks.push(loads);
+        self.load_samples.push(loads);
         if now - self.since < settings.rebalance_after {
             return Ok(Decision::Wait(format!("{state}, but not for long enough yet")));
         }
 
-        Weights::add_load(&mut layout, &self.looks, Policy::interval(settings));
+        Weights::add_load(&mut layout, &self.load_samples, Policy::interval(settings));
 
         // A node that restarts forgets its moves, but its partners do not.
         let sum = |of: fn(&Weights) -> u64| all().map(of).fold(0, u64::saturating_add);
@@ -160,7 +161,7 @@ impl Policy {
     }
 }
 
-impl Stray {
+impl Imbalance {
     /// Returns whether going from one layout to the other helps this node by more than the
     /// tolerance.
     fn is_relieved(&self, before: &Layout, after: &Layout) -> bool {
@@ -172,7 +173,7 @@ impl Stray {
     }
 }
 
-impl fmt::Display for Stray {
+impl fmt::Display for Imbalance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let amount = if self.is_below { "little" } else { "much" };
         write!(f, "{} has too {amount} of the {}", self.node, self.dimension.name())
@@ -185,8 +186,8 @@ fn find_imbalances(
     layout: &Layout,
     settings: &Settings,
     primaries: &[(String, Weights)],
-) -> BTreeSet<Stray> {
-    let mut strays = BTreeSet::new();
+) -> BTreeSet<Imbalance> {
+    let mut imbalances = BTreeSet::new();
     let slots = layout.totals(Dimension::Slots);
     for dimension in layout.dimensions(settings.rebalance_by) {
         let margin =
@@ -198,11 +199,11 @@ fn find_imbalances(
             let is_above = totals[at] > targets[at] * (1.0 + margin)
                 || (weights.weight == 0.0 && slots[at] > 0.0);
             if is_below || is_above {
-                strays.insert(Stray { is_below, node: name.clone(), at, dimension });
+                imbalances.insert(Imbalance { is_below, node: name.clone(), at, dimension });
             }
         }
     }
-    strays
+    imbalances
 }
 
 #[cfg(test)]
@@ -271,7 +272,7 @@ mod tests {
             while self.now < end {
                 let reports = self.reports(|slot| load(self.now, slot));
                 decision =
-                    self.policy.look(Duration::from_secs(self.now), &self.settings, &reports);
+                    self.policy.check(Duration::from_secs(self.now), &self.settings, &reports);
                 if let Decision::Act { moves, .. } = &decision {
                     for it in moves {
                         for slot in it.slots.iter() {
@@ -359,7 +360,7 @@ mod tests {
             world.run(4 * MINUTE, uneven);
             let mut reports = world.reports(|slot| uneven(0, slot));
             change(&mut reports[2].1);
-            world.policy.look(Duration::from_secs(world.now), &world.settings, &reports)
+            world.policy.check(Duration::from_secs(world.now), &world.settings, &reports)
         };
         assert_eq!(disturb(|it| it.automation = Automation::Paused), wait("it is paused on node2"));
         assert_eq!(disturb(|it| it.trouble = Some("x".into())), wait("node2 reports that x"));

@@ -53,7 +53,7 @@ impl Row {
     }
 
     /// Returns whether both rows describe the same key, tag or slot.
-    pub fn is_about_the_same(&self, other: &Row) -> bool {
+    pub fn has_same_subject(&self, other: &Row) -> bool {
         self.slot == other.slot && self.name == other.name
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::balancer::Balancer;
 use super::weights::Weights;
-use crate::cluster::Stage;
+use crate::cluster::MoveStage;
 use crate::memory::system;
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
@@ -23,17 +23,17 @@ impl Balancer {
         let (settings, now) = (self.peers.settings.get(), UnixMillis::now());
         let (mut departed, mut bytes, mut calm) = (SlotSet::default(), [0, 0], DAY);
         let machine = self.peers.cluster.view();
-        for transfer in machine.all_transfers() {
+        for transfer in machine.all_slot_moves() {
             let age = (now - transfer.updated).max(Duration::from_millis(1));
             calm = calm.min(if transfer.stage.has_ended() { age } else { Duration::ZERO });
             if age < HOUR {
-                bytes[usize::from(transfer.is_export)] += transfer.meter.moved_bytes.load(Relaxed);
+                bytes[usize::from(transfer.is_export)] += transfer.stats.moved_bytes.load(Relaxed);
             }
-            if age < DAY && transfer.is_export && transfer.stage == Stage::Succeeded {
+            if age < DAY && transfer.is_export && transfer.stage == MoveStage::Succeeded {
                 departed |= &transfer.slots;
             }
         }
-        let (owned, trouble) = (machine.me().slots.clone(), machine.trouble());
+        let (owned, trouble) = (machine.me().slots.clone(), machine.obstacle_to_moves());
         drop(machine);
 
         let is_syncing = self.replication.replicas.borrow().values().any(|it| !it.is_online());

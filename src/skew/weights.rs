@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Holding, Layout, Member};
-use super::window::WINDOW;
+use super::plan::{Layout, Member, OwnedSlot};
+use super::traffic_window::TRAFFIC_WINDOW;
 use crate::config::Automation;
 use crate::slot::{Slot, SlotSet};
 
@@ -47,7 +47,7 @@ impl Weights {
     /// given. The loads stay 0 until [`Weights::add_load`].
     pub fn layout<'w>(primaries: impl IntoIterator<Item = &'w Weights>) -> Result<Layout, String> {
         let mut members = Vec::new();
-        let mut holdings = vec![None; Slot::COUNT];
+        let mut owned_slots = vec![None; Slot::COUNT];
         for (owner, Weights { weight, capacity, slots, .. }) in primaries.into_iter().enumerate() {
             members.push(Member {
                 weight: weight.max(0.0),
@@ -57,45 +57,47 @@ impl Weights {
             for &(number, bytes, _) in slots {
                 let slot = Slot::new(number).ok_or(format!("there is no slot {number}"))?;
                 // No sum may overflow, whatever a node says.
-                let holding = Holding {
+                let owned = OwnedSlot {
                     slot,
                     owner,
                     bytes: bytes.min(1 << 48),
                     load: 0.0,
                     earlier_load: 0.0,
                 };
-                if holdings[slot.index()].replace(holding).is_some() {
+                if owned_slots[slot.index()].replace(owned).is_some() {
                     return Err(format!("two nodes own slot {slot}"));
                 }
             }
         }
-        let require_owner = |(slot, holding): (Slot, Option<_>)| {
-            holding.ok_or_else(|| format!("no node owns slot {slot}"))
+        let require_owner = |(slot, owned): (Slot, Option<_>)| {
+            owned.ok_or_else(|| format!("no node owns slot {slot}"))
         };
-        let holdings = Slot::all().zip(holdings).map(require_owner).collect::<Result<_, _>>()?;
-        Ok(Layout { members, holdings, load_seconds: 0.0 })
+        let owned_slots =
+            Slot::all().zip(owned_slots).map(require_owner).collect::<Result<_, _>>()?;
+        Ok(Layout { members, owned_slots, load_seconds: 0.0 })
     }
 
-    /// Sets the loads in a layout of all slots. `looks` are results of [`Weights::look`], taken an
-    /// `interval` apart. Each slot gets the means of their earlier and their later half.
-    pub fn add_load(layout: &mut Layout, looks: &[Vec<f32>], interval: Duration) {
-        let (earlier, later) = looks.split_at(looks.len() / 2);
+    /// Sets the loads in a layout of all slots. `load_samples` are results of
+    /// [`Weights::slot_loads`], taken an `interval` apart. Each slot gets the means of their
+    /// earlier and their later half.
+    pub fn add_load(layout: &mut Layout, load_samples: &[Vec<f32>], interval: Duration) {
+        let (earlier, later) = load_samples.split_at(load_samples.len() / 2);
         let earlier = if earlier.is_empty() { later } else { earlier };
-        for holding in &mut layout.holdings {
-            let slot = holding.slot.index();
-            let mean = |looks: &[Vec<f32>]| {
-                let sum: f64 = looks.iter().map(|loads| f64::from(loads[slot])).sum();
-                sum / looks.len().max(1) as f64
+        for owned in &mut layout.owned_slots {
+            let slot = owned.slot.index();
+            let mean = |load_samples: &[Vec<f32>]| {
+                let sum: f64 = load_samples.iter().map(|loads| f64::from(loads[slot])).sum();
+                sum / load_samples.len().max(1) as f64
             };
-            holding.earlier_load = mean(earlier);
-            holding.load = mean(later);
+            owned.earlier_load = mean(earlier);
+            owned.load = mean(later);
         }
-        let further = interval.min(WINDOW) * later.len().saturating_sub(1) as u32;
-        layout.load_seconds = (WINDOW + further).as_secs_f64();
+        let further = interval.min(TRAFFIC_WINDOW) * later.len().saturating_sub(1) as u32;
+        layout.load_seconds = (TRAFFIC_WINDOW + further).as_secs_f64();
     }
 
     /// Returns the load of every slot, by slot number.
-    pub fn look<'w>(primaries: impl IntoIterator<Item = &'w Weights>) -> Vec<f32> {
+    pub fn slot_loads<'w>(primaries: impl IntoIterator<Item = &'w Weights>) -> Vec<f32> {
         let mut loads = vec![0.0; Slot::COUNT];
         for &(slot, _, load) in primaries.into_iter().flat_map(|weights| &weights.slots) {
             loads[usize::from(slot) % Slot::COUNT] = load.clamp(0.0, 1e12);

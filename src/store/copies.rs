@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::guard::SlotGuard;
-use super::lease::{self, Borrower, Grant, Ledger, Look, Shelf, Version};
+use super::lease::{self, CopyCache, CopyLookup, LeaseGrant, LeaseHolder, LeaseTable, Version};
 use super::slots::Store;
 use crate::slot::SlotSet;
 use crate::util::time::{Moment, UnixMillis};
@@ -26,7 +26,7 @@ const RECALL_PAUSE: Duration = Duration::from_micros(100);
 #[derive(Default)]
 pub struct Copies {
     /// No other lock is taken under it.
-    pub shelf: Mutex<Shelf<Entry>>,
+    pub shelf: Mutex<CopyCache<Entry>>,
     /// The shelf has something to ask for.
     pub errands: Notify,
     /// A copy has arrived, or a lent key has come back.
@@ -67,7 +67,7 @@ impl PartialEq for Lessee {
     }
 }
 
-impl Borrower for Arc<Lessee> {
+impl LeaseHolder for Arc<Lessee> {
     fn recall(&self, key: &[u8]) -> u64 {
         let mut recalls = self.recalls.lock();
         (self.post_recall)(key);
@@ -75,18 +75,24 @@ impl Borrower for Arc<Lessee> {
         *recalls
     }
 
-    fn returned(&self) -> u64 {
+    fn acknowledged_recalls(&self) -> u64 {
         self.returned.load(SeqCst)
     }
 }
 
 impl SlotGuard<'_> {
-    pub fn lend(&mut self, key: &[u8], lessee: &Arc<Lessee>, term: Duration, now: Moment) -> Grant {
+    pub fn lend(
+        &mut self,
+        key: &[u8],
+        lessee: &Arc<Lessee>,
+        term: Duration,
+        now: Moment,
+    ) -> LeaseGrant {
         if !self.has_lent() {
             self.store.copies.lending_slots.lock().insert(self.slot);
         }
         let fresh = Version(fastrand::u64(..) >> 1);
-        self.change_interests(|it| it.lent.get_mut().lend(key, lessee.clone(), term, fresh, now))
+        self.change_interests(|it| it.lent.get_mut().grant(key, lessee.clone(), term, fresh, now))
     }
 
     #[inline]
@@ -95,7 +101,7 @@ impl SlotGuard<'_> {
     }
 
     pub(super) fn is_lent(&self, key: &[u8]) -> bool {
-        self.contents.interests.as_ref().is_some_and(|it| it.lent.borrow().has_account(key))
+        self.contents.interests.as_ref().is_some_and(|it| it.lent.borrow().is_tracked(key))
     }
 
     /// Asks for the key back, and returns whether nobody has it. The caller tries again until then.
@@ -110,13 +116,13 @@ impl SlotGuard<'_> {
 
     /// `recall`, for every key.
     pub fn recall_all(&self) -> bool {
-        self.with_ledger(Ledger::recall_all).unwrap_or(true)
+        self.with_ledger(LeaseTable::recall_all).unwrap_or(true)
     }
 
     /// Comes before anybody can learn of a change to the key.
     pub(super) fn reclaim(&self, key: &[u8]) {
         wait_until(|| self.recall(key));
-        self.with_ledger(|ledger, now| ledger.note_change(key, now));
+        self.with_ledger(|ledger, now| ledger.record_write(key, now));
     }
 
     /// `reclaim`, for every key.
@@ -129,24 +135,24 @@ impl SlotGuard<'_> {
 
     fn with_ledger<R>(
         &self,
-        work: impl FnOnce(&mut Ledger<Arc<Lessee>>, Moment) -> R,
+        work: impl FnOnce(&mut LeaseTable<Arc<Lessee>>, Moment) -> R,
     ) -> Option<R> {
         let mut ledger = self.contents.interests.as_ref()?.lent.borrow_mut();
         (!ledger.is_empty()).then(|| work(&mut ledger, Moment::now()))
     }
 
     /// If the copy is good, reads of its names find it until the slot is unlocked.
-    pub fn show_copy(&mut self, original: &[u8], began: Moment, now: Moment) -> Look<Entry> {
+    pub fn show_copy(&mut self, original: &[u8], began: Moment, now: Moment) -> CopyLookup<Entry> {
         if let Some((key, value)) = self.shown.as_ref().and_then(|it| it.get_key_value(original)) {
-            return Look::Good(key.clone(), value.clone());
+            return CopyLookup::Hit(key.clone(), value.clone());
         }
         let mut shelf = self.store.copies.shelf.lock();
-        let (look, has_asks) = (shelf.look(original, began, now), shelf.has_asks());
+        let (look, has_asks) = (shelf.lookup(original, began, now), shelf.has_requests());
         drop(shelf);
         if has_asks {
             self.store.copies.errands.notify_one();
         }
-        if let Look::Good(key, value) = &look {
+        if let CopyLookup::Hit(key, value) = &look {
             self.shown.get_or_insert_default().insert(key.clone(), value.clone());
         }
         look
@@ -179,10 +185,10 @@ impl Store {
 
     /// Forgets the copies and the loans that nobody uses any more.
     pub fn tidy_copies(&self) {
-        self.copies.shelf.lock().tidy(Moment::now());
+        self.copies.shelf.lock().remove_idle(Moment::now());
         let slots = self.copies.lending_slots.lock().clone();
         for mut db in slots.iter().filter_map(|slot| self.try_lock(slot, UnixMillis::now()).ok()) {
-            db.change_interests(|interests| interests.lent.get_mut().tidy(Moment::now()));
+            db.change_interests(|interests| interests.lent.get_mut().remove_idle(Moment::now()));
             if !db.has_lent() {
                 self.copies.lending_slots.lock().remove(db.slot);
             }

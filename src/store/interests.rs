@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::copies::Lessee;
 use super::guard::SlotGuard;
-use super::lease::Ledger;
+use super::lease::LeaseTable;
 use super::loss::Lost;
 use super::migration_buffer::Tapped;
 use super::refills::Refills;
@@ -72,7 +72,7 @@ pub struct Interests {
     pub(super) lost: Vec<Lost>,
     pub(super) refills: RefCell<Refills>,
     pub(super) readers: RefCell<Readers>,
-    pub(super) lent: RefCell<Ledger<Arc<Lessee>>>,
+    pub(super) lent: RefCell<LeaseTable<Arc<Lessee>>>,
 }
 
 impl Interests {

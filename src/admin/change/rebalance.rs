@@ -78,7 +78,7 @@ impl Rebalance {
         let nodes: Option<Vec<&NodeInfo>> =
             primaries.iter().map(|peer| topology.node(&peer.id)).collect();
         let is_current = |nodes: &Vec<&NodeInfo>| {
-            layout.holdings.iter().all(|it| nodes[it.owner].slots.contains(it.slot))
+            layout.owned_slots.iter().all(|it| nodes[it.owner].slots.contains(it.slot))
         };
         let Some(nodes) = nodes.filter(is_current) else {
             fail!("slots have moved since they were weighed")
@@ -89,7 +89,7 @@ impl Rebalance {
         let dimensions = layout.dimensions(by);
         let mut notes = notes.clone();
         if let Some(stranded) =
-            after.holdings.iter().find(|it| after.members[it.owner].weight == 0.0)
+            after.owned_slots.iter().find(|it| after.members[it.owner].weight == 0.0)
         {
             return Err(weights.lack_of_room(layout, stranded.owner));
         }

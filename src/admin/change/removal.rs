@@ -165,7 +165,7 @@ fn share_out<'a>(
 
     let mut assignments: SlotAssignments =
         primaries.into_iter().map(|it| (it, SlotSet::default())).collect();
-    for holding in after.holdings.iter().filter(|it| slots.contains(it.slot)) {
+    for holding in after.owned_slots.iter().filter(|it| slots.contains(it.slot)) {
         assignments[holding.owner].1.insert(holding.slot);
     }
     assignments.retain(|(_, slots)| !slots.is_empty());

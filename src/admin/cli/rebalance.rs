@@ -12,7 +12,7 @@ use crate::admin::topology::Topology;
 use crate::admin::weights::ClusterWeights;
 use crate::admin::{Result, fail};
 use crate::config::{Automation, Goal, parse_size};
-use crate::skew::WINDOW;
+use crate::skew::TRAFFIC_WINDOW;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -72,7 +72,7 @@ impl Options {
         let shares = find_primaries(topology, &self.weight).await?;
         let capacities = find_primaries(topology, &self.capacity).await?;
         let progress = Progress::new();
-        let windows = self.seconds.div_ceil(WINDOW.as_secs() as u32);
+        let windows = self.seconds.div_ceil(TRAFFIC_WINDOW.as_secs() as u32);
         let weights =
             ClusterWeights::fetch(topology, self.by, windows, |step| progress.step(step)).await;
         progress.finish();

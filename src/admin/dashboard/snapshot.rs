@@ -10,7 +10,7 @@ use crate::admin::skew::Skew;
 use crate::admin::topology::{NodeInfo, Topology};
 use crate::admin::weights::ClusterWeights;
 use crate::skew::Subject;
-use crate::skew::diagnosis::Suspects;
+use crate::skew::diagnosis::TopRows;
 
 /// What the nodes last reported. All viewers share it.
 pub struct Snapshot {
@@ -59,7 +59,7 @@ impl Snapshot {
         let diagnose = || {
             let all =
                 |subject| self.primaries().flat_map(|(_, it)| it.rows(subject)).cloned().collect();
-            let suspects = Suspects {
+            let suspects = TopRows {
                 big_keys: all(Subject::BigKeys),
                 hot_keys: all(Subject::HotKeys),
                 tags: all(Subject::Tags),

@@ -96,7 +96,7 @@ pub fn slots(snapshot: &Snapshot) -> Value {
 
 /// Returns a slot's bytes and its load.
 pub fn weight(snapshot: &Snapshot, slot: Slot) -> (u64, f64) {
-    let holding = snapshot.weights.layout.holdings.get(slot.index());
+    let holding = snapshot.weights.layout.owned_slots.get(slot.index());
     holding.map_or((0, 0.0), |it| (it.bytes, (it.load * 100.0).round() / 100.0))
 }
 

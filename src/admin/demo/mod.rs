@@ -24,7 +24,7 @@ use self::shop::{Item, ORDERS, PRODUCTS, PROFILES, Shop};
 use super::access::Access;
 use super::skew::{NodeShare, Skew};
 use super::{Result, fail};
-use crate::skew::WINDOW;
+use crate::skew::TRAFFIC_WINDOW;
 use crate::skew::plan::Dimension;
 
 /// How long a diagnosis, or the effect of a remedy, may take to show.
@@ -150,7 +150,7 @@ impl Demo<'_> {
     /// Returns the first report that passes, or the last one before the timeout.
     async fn wait_for_report(&self, passes: impl Fn(&Skew) -> bool) -> Result<Skew> {
         // For one window, the rates still include the earlier traffic.
-        sleep(WINDOW + POLL_INTERVAL).await;
+        sleep(TRAFFIC_WINDOW + POLL_INTERVAL).await;
         let deadline = Instant::now() + TIMEOUT;
         loop {
             self.check_traffic().await?;

@@ -15,7 +15,7 @@ use super::topology::{NodeInfo, Peer, Topology};
 use super::{Error, Result, fail};
 use crate::config::Goal;
 use crate::skew::plan::{Dimension, Layout};
-use crate::skew::{WINDOW, Weights};
+use crate::skew::{TRAFFIC_WINDOW, Weights};
 use crate::slot::{Slot, SlotSet};
 
 /// The weights of all slots, in the form that the planner takes.
@@ -56,14 +56,14 @@ impl ClusterWeights {
             _ => windows.max(has_foreign.into()),
         };
         if windows > 0 {
-            step(&format!("Watching the load for {} s", (WINDOW * windows).as_secs()));
+            step(&format!("Watching the load for {} s", (TRAFFIC_WINDOW * windows).as_secs()));
             let started = Instant::now();
             // The first reading has no load for another server, whose counters need two readings.
             if has_foreign {
                 sampler.readings.clear();
             }
             for window in 1..=windows {
-                sleep_until(started + WINDOW * window).await;
+                sleep_until(started + TRAFFIC_WINDOW * window).await;
                 sampler.read().await?;
             }
         }
@@ -72,7 +72,7 @@ impl ClusterWeights {
         give_each_slot_one_owner(&mut per_node);
         let mut layout = Weights::layout(&per_node).map_err(Error::Failed)?;
         match nodes.iter().zip(&per_node).find(|(_, weights)| !weights.sees_load) {
-            None => Weights::add_load(&mut layout, &readings, WINDOW),
+            None => Weights::add_load(&mut layout, &readings, TRAFFIC_WINDOW),
             Some((node, _)) if goal == Goal::Load => {
                 fail!("{} has skew-tracking off, so its load is unknown", node.peer)
             }
@@ -140,7 +140,7 @@ impl ClusterWeights {
         give_each_slot_one_owner(&mut per_node);
         let mut layout = Weights::layout(&per_node).unwrap_or_default();
         if per_node.iter().all(|it| it.sees_load) {
-            Weights::add_load(&mut layout, &[Weights::look(&per_node)], WINDOW);
+            Weights::add_load(&mut layout, &[Weights::slot_loads(&per_node)], TRAFFIC_WINDOW);
         }
         let notes = primaries.iter().zip(&per_node).filter_map(|(peer, it)| trouble(peer, it));
         ClusterWeights { layout, notes: notes.collect(), primaries }
@@ -169,7 +169,7 @@ impl Sampler {
                 connections.push((connection, Some(counters)));
             }
         }
-        Ok(Sampler { connections, readings: vec![Weights::look(&per_node)], per_node })
+        Ok(Sampler { connections, readings: vec![Weights::slot_loads(&per_node)], per_node })
     }
 
     /// Takes another reading.
@@ -181,7 +181,7 @@ impl Sampler {
                 None => *weights = fetch_from_node(connection).await?,
             }
         }
-        self.readings.push(Weights::look(&self.per_node));
+        self.readings.push(Weights::slot_loads(&self.per_node));
         Ok(())
     }
 }

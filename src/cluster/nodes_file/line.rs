@@ -6,7 +6,7 @@
 use std::ops::RangeInclusive;
 
 use super::FLAG_NAMES;
-use crate::cluster::message::Flags;
+use crate::cluster::message::NodeFlags;
 use crate::slot::Slot;
 
 /// The fields of one node's line.
@@ -18,7 +18,7 @@ pub struct NodeLine<'a> {
     pub ip: &'a str,
     pub port: u16,
     pub bus_port: u16,
-    pub(super) flags: Flags,
+    pub(super) flags: NodeFlags,
     /// The first flag that Evenkeel does not know, if any.
     pub(super) unknown_flag: Option<&'a str>,
     /// The id of the node's primary, if it is a replica that knows one.
@@ -63,7 +63,7 @@ impl<'a> NodeLine<'a> {
             ip,
             port,
             bus_port,
-            flags: Flags::empty(),
+            flags: NodeFlags::empty(),
             unknown_flag: None,
             primary: if primary == "-" { None } else { Some(primary) },
             config_epoch: epoch.parse().map_err(|_| invalid("epoch", epoch))?,
@@ -89,23 +89,23 @@ impl<'a> NodeLine<'a> {
     }
 
     pub fn is_myself(&self) -> bool {
-        self.flags.contains(Flags::MYSELF)
+        self.flags.contains(NodeFlags::MYSELF)
     }
 
     pub fn is_replica(&self) -> bool {
-        self.flags.contains(Flags::REPLICA)
+        self.flags.contains(NodeFlags::REPLICA)
     }
 
     pub fn has_failed(&self) -> bool {
-        self.flags.contains(Flags::FAILED)
+        self.flags.contains(NodeFlags::FAILED)
     }
 
     pub fn is_in_handshake(&self) -> bool {
-        self.flags.contains(Flags::HANDSHAKE)
+        self.flags.contains(NodeFlags::HANDSHAKE)
     }
 
     pub fn has_address(&self) -> bool {
-        !self.flags.contains(Flags::NO_ADDRESS)
+        !self.flags.contains(NodeFlags::NO_ADDRESS)
     }
 }
 

@@ -14,18 +14,18 @@ mod render;
 mod tests;
 
 pub use self::line::NodeLine;
-pub use self::parse::Saved;
+pub use self::parse::SavedState;
 
-use super::message::Flags;
+use super::message::NodeFlags;
 
 /// The flags' names, in the order in which a line lists them.
-const FLAG_NAMES: [(Flags, &str); 8] = [
-    (Flags::MYSELF, "myself"),
-    (Flags::PRIMARY, "master"),
-    (Flags::REPLICA, "slave"),
-    (Flags::SUSPECTED, "fail?"),
-    (Flags::FAILED, "fail"),
-    (Flags::HANDSHAKE, "handshake"),
-    (Flags::NO_ADDRESS, "noaddr"),
-    (Flags::NO_FAILOVER, "nofailover"),
+const FLAG_NAMES: [(NodeFlags, &str); 8] = [
+    (NodeFlags::MYSELF, "myself"),
+    (NodeFlags::PRIMARY, "master"),
+    (NodeFlags::REPLICA, "slave"),
+    (NodeFlags::SUSPECTED, "fail?"),
+    (NodeFlags::FAILED, "fail"),
+    (NodeFlags::HANDSHAKE, "handshake"),
+    (NodeFlags::NO_ADDRESS, "noaddr"),
+    (NodeFlags::NO_FAILOVER, "nofailover"),
 ];

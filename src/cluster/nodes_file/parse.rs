@@ -4,27 +4,27 @@ use std::collections::BTreeMap;
 
 use super::line::{LineError, NodeLine, OpenSlotField, invalid, parse_slot_range};
 use crate::cluster::handover::Handover;
-use crate::cluster::inheritance::OpenSlots;
-use crate::cluster::message::Flags;
+use crate::cluster::message::NodeFlags;
 use crate::cluster::names::{Epoch, Host, NodeId, NodeName, ShardId};
 use crate::cluster::node::{Address, ClusterNode, Health, Role, Trust};
+use crate::cluster::open_slots::OpenSlots;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::proof::Key;
-use crate::cluster::transfer::Marked;
+use crate::cluster::proof::SecretKey;
+use crate::cluster::slot_move::MoveRecord;
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
 
 /// What a node remembers across a restart.
-pub struct Saved {
+pub struct SavedState {
     pub(in crate::cluster) my_id: NodeId,
     pub(in crate::cluster) nodes: BTreeMap<NodeId, ClusterNode>,
     pub(in crate::cluster) open_slots: BTreeMap<Slot, OpenSlot>,
-    pub(in crate::cluster) inherited: OpenSlots,
-    pub(in crate::cluster) transfers: Vec<Marked>,
+    pub(in crate::cluster) primary_open_slots: OpenSlots,
+    pub(in crate::cluster) slot_moves: Vec<MoveRecord>,
     pub(in crate::cluster) unconfirmed: SlotSet,
     pub(in crate::cluster) current_epoch: Epoch,
     pub(in crate::cluster) last_vote_epoch: Epoch,
-    pub(in crate::cluster) deals_in_leases: bool,
+    pub(in crate::cluster) uses_leases: bool,
 }
 
 /// Why `nodes.conf` cannot be used, and at which line.
@@ -60,30 +60,30 @@ enum Cause {
     NoVars,
 }
 
-impl Saved {
+impl SavedState {
     /// Returns the state of a new node, which has a random id and knows no other node.
-    pub(in crate::cluster) fn lone_node(rng: &mut fastrand::Rng) -> Saved {
+    pub(in crate::cluster) fn lone_node(rng: &mut fastrand::Rng) -> SavedState {
         let me = ClusterNode::new(NodeId::random(rng), ShardId::random(rng), Address::default());
-        Saved::of(me.id, [(me.id, me)].into())
+        SavedState::of(me.id, [(me.id, me)].into())
     }
 
-    fn of(my_id: NodeId, nodes: BTreeMap<NodeId, ClusterNode>) -> Saved {
-        Saved {
+    fn of(my_id: NodeId, nodes: BTreeMap<NodeId, ClusterNode>) -> SavedState {
+        SavedState {
             my_id,
             current_epoch: nodes.values().map(|node| node.epoch).max().unwrap_or_default(),
             nodes,
             open_slots: BTreeMap::new(),
-            inherited: OpenSlots::default(),
-            transfers: Vec::new(),
+            primary_open_slots: OpenSlots::default(),
+            slot_moves: Vec::new(),
             unconfirmed: SlotSet::default(),
             last_vote_epoch: Epoch(0),
-            deals_in_leases: false,
+            uses_leases: false,
         }
     }
 
     /// Parses the text of `nodes.conf`. Returns `None` for a blank file, which stands for a new
     /// node.
-    pub fn parse(text: &str) -> Result<Option<Saved>, ParseError> {
+    pub fn parse(text: &str) -> Result<Option<SavedState>, ParseError> {
         let at = |line| move |cause| ParseError { line, cause };
         let mut listing = Listing::default();
         let mut vars = None;
@@ -101,7 +101,7 @@ impl Saved {
         }
         let (my_line, my_id) = listing.myself.ok_or(Cause::NoMyself).map_err(at(last_line))?;
         let (vars_line, vars) = vars.ok_or(Cause::NoVars).map_err(at(last_line))?;
-        let mut saved = Saved::of(my_id, listing.nodes);
+        let mut saved = SavedState::of(my_id, listing.nodes);
         saved.link_replicas();
         saved.set_open_slots(listing.open_slots).map_err(at(my_line))?;
         for pair in vars.chunks(2) {
@@ -116,7 +116,7 @@ impl Saved {
         let listed: Vec<NodeId> = self.nodes.keys().copied().collect();
         let primaries: Vec<NodeId> = self.nodes.values().filter_map(ClusterNode::primary).collect();
         for node in self.nodes.values_mut() {
-            node.deserves_replica = primaries.contains(&node.id);
+            node.may_receive_replica = primaries.contains(&node.id);
             if node.primary().is_some_and(|id| id == node.id || listed.binary_search(&id).is_err())
             {
                 node.role = Role::Replica(None);
@@ -133,7 +133,7 @@ impl Saved {
             let me = &self.nodes[&self.my_id];
             if me.is_replica() {
                 // A Valkey replica lists its primary's open slots.
-                self.inherited.open.insert(slot, open);
+                self.primary_open_slots.open.insert(slot, open);
             } else if me.slots.contains(slot) == matches!(open, OpenSlot::MigratingTo(_)) {
                 self.open_slots.insert(slot, open);
             }
@@ -150,23 +150,23 @@ impl Saved {
             "lastVoteEpoch" => self.last_vote_epoch = epoch(value)?,
             "unconfirmedSlots" => self.unconfirmed = &slot_list(value)? - mine,
             "inherited" if self.nodes[&self.my_id].is_replica() => {
-                self.inherited =
+                self.primary_open_slots =
                     OpenSlots::parse(value.as_bytes()).ok_or(invalid("open slots", value))?;
             }
             "transfer" => {
-                self.transfers.push(Marked::parse(value).ok_or(invalid("transfer", value))?)
+                self.slot_moves.push(MoveRecord::parse(value).ok_or(invalid("transfer", value))?)
             }
-            "leases" => self.deals_in_leases = true,
+            "leases" => self.uses_leases = true,
             "votedFor" => {
                 if let Some(peer) = self.nodes.get_mut(&node_id(value)?) {
-                    peer.promises.backed_at = Some(UnixMillis(0));
+                    peer.promises.voted_for_at = Some(UnixMillis(0));
                 }
             }
             "busKey" => {
                 let (peer, key) = value.split_once(':').ok_or(Cause::InvalidKey)?;
-                let key = Key::from_hex(key).ok_or(Cause::InvalidKey)?;
+                let key = SecretKey::from_hex(key).ok_or(Cause::InvalidKey)?;
                 if let Some(peer) = self.nodes.get_mut(&node_id(peer)?) {
-                    peer.trust = Trust::Key(key);
+                    peer.trust = Trust::SecretKey(key);
                 }
             }
             "readmitted" => {
@@ -201,8 +201,8 @@ impl OpenSlots {
         for part in str::from_utf8(word).ok()?.split_terminator(',') {
             if let Some(field) = OpenSlotField::parse(part) {
                 slots.open.insert(field.slot, open_slot(&field).ok()?);
-            } else if let Some(marked) = Marked::parse(part) {
-                slots.transfers.push(marked);
+            } else if let Some(record) = MoveRecord::parse(part) {
+                slots.slot_moves.push(record);
             } else {
                 slots.taken |= &slot_list(part).ok()?;
             }
@@ -235,7 +235,7 @@ impl Listing {
         } else {
             node.epoch = Epoch(line.config_epoch);
         }
-        node.never_fails_over = line.flags.contains(Flags::NO_FAILOVER);
+        node.no_failover = line.flags.contains(NodeFlags::NO_FAILOVER);
         if line.is_myself() {
             if node.is_replica() && !line.slot_ranges.is_empty() {
                 return Err(Cause::ReplicaWithSlots);
@@ -276,7 +276,7 @@ fn node_at_address(line: &NodeLine<'_>) -> Result<ClusterNode, LineError> {
     let address = Address { ip, port, other_port: 0, bus_port };
     let mut parts = location.split(',').skip(1);
     let mut node = ClusterNode::new(id, ShardId::named_after(id), address);
-    node.is_located = false;
+    node.is_address_confirmed = false;
     if let Some(hostname) = parts.next().filter(|hostname| !hostname.is_empty()) {
         let host = Host::parse(hostname.as_bytes());
         node.hostname = Some(host.ok_or(invalid("hostname", hostname))?);
@@ -296,10 +296,10 @@ fn node_at_address(line: &NodeLine<'_>) -> Result<ClusterNode, LineError> {
                     node.address.other_port = first;
                 }
             }
-            ("client-ipv4", ip) => node.front.ipv4 = Host::parse(ip.as_bytes()),
-            ("client-ipv6", ip) => node.front.ipv6 = Host::parse(ip.as_bytes()),
-            ("client-tcp-port", text) => node.front.port = if_any(port(text)?),
-            ("client-tls-port", text) => node.front.tls_port = if_any(port(text)?),
+            ("client-ipv4", ip) => node.client_address.ipv4 = Host::parse(ip.as_bytes()),
+            ("client-ipv6", ip) => node.client_address.ipv6 = Host::parse(ip.as_bytes()),
+            ("client-tcp-port", text) => node.client_address.port = if_any(port(text)?),
+            ("client-tls-port", text) => node.client_address.tls_port = if_any(port(text)?),
             _ => {}
         }
     }

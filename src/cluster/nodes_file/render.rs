@@ -3,22 +3,24 @@
 use std::fmt::{self, Write};
 
 use super::FLAG_NAMES;
+use crate::cluster::endpoints::{ClientAddress, ClientConnection};
 use crate::cluster::node::Trust;
+use crate::cluster::open_slots::OpenSlots;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{Cluster, ClusterNode, Front, Host, OpenSlots, Viewer};
+use crate::cluster::{Cluster, ClusterNode, Host};
 use crate::slot::{Slot, SlotSet};
 
 impl Cluster {
     /// Returns the text of `CLUSTER NODES`.
-    pub fn describe_nodes(&self, viewer: &Viewer) -> String {
-        self.nodes.values().map(|node| self.describe(node, viewer) + "\n").collect()
+    pub fn describe_nodes(&self, client: &ClientConnection) -> String {
+        self.nodes.values().map(|node| self.describe(node, client) + "\n").collect()
     }
 
     /// Returns one line of `CLUSTER NODES`, without its newline.
-    pub fn describe(&self, node: &ClusterNode, viewer: &Viewer) -> String {
-        let port = self.port_of(node, viewer.transport.is_secure);
-        let bus_port = if self.is_lost(node) { 0 } else { node.address.bus_port };
-        let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, viewer));
+    pub fn describe(&self, node: &ClusterNode, client: &ClientConnection) -> String {
+        let port = self.port_of(node, client.transport.is_secure);
+        let bus_port = if self.has_unknown_address(node) { 0 } else { node.address.bus_port };
+        let mut line = format!("{} {}:{port}@{bus_port}", node.id, self.ip_of(node, client));
         if let Some(hostname) = &node.hostname {
             line.extend([",", hostname.as_str()]);
         }
@@ -36,12 +38,12 @@ impl Cluster {
     fn write_file(&self, out: &mut String) -> fmt::Result {
         for node in self.nodes.values().filter(|node| node.is_member()) {
             let hostname = node.hostname.as_ref().map_or("", Host::as_str);
-            let port = self.inner_port_of(node, false);
-            let tls_port = self.inner_port_of(node, true);
+            let port = self.internal_port_of(node, false);
+            let tls_port = self.internal_port_of(node, true);
             let ip = node.address.ip_text();
             let bus_port = node.address.bus_port;
             write!(out, "{} {ip}:{port}@{bus_port},{hostname},tls-port={tls_port}", node.id)?;
-            write_front(out, &node.front)?;
+            write_client_address(out, &node.client_address)?;
             if let Some(name) = &node.name {
                 write!(out, ",nodename={}", name.as_str())?;
             }
@@ -55,25 +57,25 @@ impl Cluster {
             self.current_epoch, self.last_vote_epoch
         )?;
         write_runs(out, " unconfirmedSlots ", &self.unconfirmed, ",")?;
-        if self.deals_in_leases() {
+        if self.uses_leases() {
             write!(out, " leases yes")?;
         }
-        if self.inherited != OpenSlots::default() {
-            write!(out, " inherited {}", self.inherited)?;
+        if self.primary_open_slots != OpenSlots::default() {
+            write!(out, " inherited {}", self.primary_open_slots)?;
         }
-        for marked in self.marked_transfers() {
-            write!(out, " transfer {marked}")?;
+        for record in self.move_records() {
+            write!(out, " transfer {record}")?;
         }
         for node in self.peers() {
             match node.trust {
                 Trust::Address => {}
-                Trust::Key(key) => write!(out, " busKey {}:{}", node.id, key.to_hex())?,
+                Trust::SecretKey(key) => write!(out, " busKey {}:{}", node.id, key.to_hex())?,
                 Trust::Readmitted => write!(out, " readmitted {}", node.id)?,
             }
             if let Some(ip) = node.calls_from {
                 write!(out, " callsFrom {}:{ip}", node.id)?;
             }
-            if node.promises.backed_at.is_some() {
+            if node.promises.voted_for_at.is_some() {
                 write!(out, " votedFor {}", node.id)?;
             }
             if let Some(handover) = &node.handover {
@@ -92,7 +94,7 @@ impl Cluster {
             Some(primary) => write!(out, " {primary}")?,
             None => write!(out, " -")?,
         }
-        let ping = node.awaited_since.unwrap_or_default().0;
+        let ping = node.pong_awaited_since.unwrap_or_default().0;
         let pong = node.pong_at.0;
         let is_myself = node.id == self.my_id;
         let has_answered = node.outbound.is_some_and(|link| self.links[&link].has_answered);
@@ -115,14 +117,17 @@ impl fmt::Display for OpenSlots {
         for (&slot, &open) in &self.open {
             write_open_slot(&mut word, ",", slot, open)?;
         }
-        for marked in &self.transfers {
-            write!(word, ",{marked}")?;
+        for record in &self.slot_moves {
+            write!(word, ",{record}")?;
         }
         f.write_str(word.trim_start_matches(','))
     }
 }
 
-fn write_front(out: &mut String, Front { ipv4, ipv6, port, tls_port }: &Front) -> fmt::Result {
+fn write_client_address(
+    out: &mut String,
+    ClientAddress { ipv4, ipv6, port, tls_port }: &ClientAddress,
+) -> fmt::Result {
     for (name, ip) in [("ipv4", ipv4), ("ipv6", ipv6)] {
         if let Some(ip) = ip {
             write!(out, ",client-{name}={}", ip.as_str())?;

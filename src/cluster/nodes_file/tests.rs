@@ -1,6 +1,7 @@
-use super::Saved;
+use super::SavedState;
+use crate::cluster::Cluster;
+use crate::cluster::endpoints::ClientConnection;
 use crate::cluster::simulation::config;
-use crate::cluster::{Cluster, Viewer};
 use crate::util::time::UnixMillis;
 
 /// Writes out `<a>` to `<f>` as ids.
@@ -10,7 +11,7 @@ fn with_ids(text: &str) -> String {
 }
 
 fn load(text: &str) -> Cluster {
-    Cluster::new(config(), Saved::parse(&with_ids(text)).unwrap(), 0, UnixMillis(5))
+    Cluster::new(config(), SavedState::parse(&with_ids(text)).unwrap(), 0, UnixMillis(5))
 }
 
 #[test]
@@ -42,7 +43,7 @@ fn the_files_of_redis_and_valkey_are_read() {
              <a> 10.0.0.1:7000@17000 myself,master - 0 0 1 connected 0-16383\n\
              vars currentEpoch 1 lastVoteEpoch 0 somethingNew 1\n"
         ));
-        assert_eq!(cluster.describe_nodes(&Viewer::at(b"10.9.9.9")), with_ids(expected));
+        assert_eq!(cluster.describe_nodes(&ClientConnection::at(b"10.9.9.9")), with_ids(expected));
     }
 }
 
@@ -61,7 +62,7 @@ fn ports_for_tls_and_addresses_for_clients_are_kept() {
 
 #[test]
 fn a_blank_file_is_a_new_node() {
-    assert!(Saved::parse("\n").unwrap().is_none());
+    assert!(SavedState::parse("\n").unwrap().is_none());
 }
 
 #[test]
@@ -92,7 +93,7 @@ fn damage_is_refused_with_its_line_and_cause() {
             "line 2: the file ends without its line of vars, so it was cut short",
         ),
     ] {
-        let error = Saved::parse(&with_ids(&good.replace(from, to))).err().expect(expected);
+        let error = SavedState::parse(&with_ids(&good.replace(from, to))).err().expect(expected);
         assert_eq!(error.to_string(), with_ids(expected));
     }
 }

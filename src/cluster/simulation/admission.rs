@@ -4,20 +4,20 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use super::network::Weather;
+use super::network::NetworkFaults;
 use super::{NODE_TIMEOUT, World, config, for_each_seed};
 use crate::cluster::codec::tests::decode;
 use crate::cluster::login::LoginState;
 use crate::cluster::message::{Body, Claim, Header, Login, Message};
-use crate::cluster::proof::{Challenge, Key, Side, Transcript};
-use crate::cluster::{Access, Action, Config, Epoch, Host, LinkId, NodeId, Saved};
+use crate::cluster::proof::{Challenge, SecretKey, Side, Transcript};
+use crate::cluster::{Action, BusAccess, ClusterConfig, Epoch, Host, LinkId, NodeId, SavedState};
 use crate::slot::Slot;
 
 const ELSEWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 9, 9, 9));
 
 impl World {
     /// Returns a settled cluster whose nodes all have the password `first`.
-    fn guarded(seed: u64, size: usize) -> World {
+    fn with_password(seed: u64, size: usize) -> World {
         let mut world = World::new(seed);
         world.start_next_with(Some("first"));
         world.form(size);
@@ -27,8 +27,8 @@ impl World {
     }
 
     fn start_next_with(&mut self, password: Option<&str>) {
-        self.config.secret = password.map(Key::from_secret);
-        self.access = if password.is_some() { Access::Nobody } else { Access::Anyone };
+        self.config.secret = password.map(SecretKey::from_secret);
+        self.access = if password.is_some() { BusAccess::Nobody } else { BusAccess::Anyone };
     }
 
     fn set_password(&mut self, server: usize, password: Option<&str>) {
@@ -72,7 +72,7 @@ impl World {
     }
 
     fn all_agree_on(&self, password: &str) -> bool {
-        let key = Some(Key::from_secret(password));
+        let key = Some(SecretKey::from_secret(password));
         self.running().all(|server| self.view(server).peers().all(|node| node.key() == key))
     }
 
@@ -157,15 +157,15 @@ impl World {
 
 #[test]
 fn only_a_node_with_the_password_joins_by_itself() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     for password in [None, Some("wrong")] {
         world.start_next_with(password);
-        let stranger = world.add_server();
-        world.meet(stranger, 0);
+        let foreign_node = world.add_server();
+        world.meet(foreign_node, 0);
         world.run_for(NODE_TIMEOUT * 2);
         assert!(world.agree(&[0, 1, 2]));
-        assert_eq!(world.view(stranger).nodes.len(), 1);
-        world.crash(stranger);
+        assert_eq!(world.view(foreign_node).nodes.len(), 1);
+        world.crash(foreign_node);
     }
     world.start_next_with(Some("first"));
     let newcomer = world.add_server();
@@ -176,7 +176,7 @@ fn only_a_node_with_the_password_joins_by_itself() {
 
 #[test]
 fn nothing_from_a_link_that_is_not_admitted_is_heard_or_answered() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     let member = world.id(1);
     let third = world.id(2);
     let claim = Claim { epoch: Epoch(99), slots: Slot::all().collect() };
@@ -208,8 +208,8 @@ fn nothing_from_a_link_that_is_not_admitted_is_heard_or_answered() {
 
 #[test]
 fn a_proof_is_good_for_one_connection_one_caller_and_one_direction() {
-    let mut world = World::guarded(1, 3);
-    let key = Key::from_secret("first");
+    let mut world = World::with_password(1, 3);
+    let key = SecretKey::from_secret("first");
     let other = world.id(2);
     let mut seen = [0; 32];
     assert!(world.logs_in(1, |transcript| {
@@ -219,17 +219,17 @@ fn a_proof_is_good_for_one_connection_one_caller_and_one_direction() {
     assert!(!world.logs_in(1, |_| seen));
     assert!(!world.logs_in(1, |it| key.prove(Side::Callee, it)));
     assert!(!world.logs_in(1, |it| key.prove(Side::Caller, &Transcript { caller: other, ..*it })));
-    assert!(!world.logs_in(1, |it| Key::from_secret("wrong").prove(Side::Caller, it)));
+    assert!(!world.logs_in(1, |it| SecretKey::from_secret("wrong").prove(Side::Caller, it)));
     assert!(!world.logs_in(0, |it| key.prove(Side::Caller, it)), "it is the node's own");
 }
 
 #[test]
 fn whatever_takes_a_members_address_is_told_nothing_and_gets_no_proof_to_pass_on() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     let (link, sent) = world.intercept(0, 1);
     assert!(matches!(sent[..], [Message::Login(Login::Hello { .. })]));
-    let pretence = world.heartbeat(1, 0);
-    assert_eq!(world.say(0, link, pretence), sent);
+    let impostor_ping = world.heartbeat(1, 0);
+    assert_eq!(world.say(0, link, impostor_ping), sent);
     assert!(!world.view(0).links.contains_key(&link));
 
     // Our own proof is sent back to us.
@@ -249,7 +249,7 @@ fn whatever_takes_a_members_address_is_told_nothing_and_gets_no_proof_to_pass_on
 
 #[test]
 fn an_introduced_member_is_trusted_from_its_own_address_until_it_gives_proof() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     let member = world.introduce(0);
     let own = world.servers[member].ip;
     world.restart_with_password(1, Some("first"));
@@ -267,7 +267,7 @@ fn an_introduced_member_is_trusted_from_its_own_address_until_it_gives_proof() {
 
 #[test]
 fn one_meet_readmits_a_downgraded_member_even_to_a_node_that_was_down() {
-    let mut world = World::guarded(1, 4);
+    let mut world = World::with_password(1, 4);
     world.downgrade(3);
     world.run_until("it has failed", |world| world.view(0).nodes[&world.id(3)].has_failed());
     world.crash(2);
@@ -285,7 +285,7 @@ fn one_meet_readmits_a_downgraded_member_even_to_a_node_that_was_down() {
 
 #[test]
 fn nodes_without_a_secret_in_common_must_each_be_told_to_meet() {
-    let mut world = World::guarded(1, 2);
+    let mut world = World::with_password(1, 2);
     world.config.secret = None;
     let newcomer = world.add_server();
     world.meet(0, newcomer);
@@ -299,7 +299,7 @@ fn nodes_without_a_secret_in_common_must_each_be_told_to_meet() {
 
 #[test]
 fn a_meet_names_the_address_that_a_member_behind_nat_calls_from() {
-    let mut world = World::guarded(1, 2);
+    let mut world = World::with_password(1, 2);
     let member = world.introduce(0);
     let mut behind_nat = config();
     behind_nat.address.ip = Some(world.servers[member].ip.into());
@@ -314,21 +314,21 @@ fn a_meet_names_the_address_that_a_member_behind_nat_calls_from() {
 }
 
 #[test]
-fn protected_mode_lets_strangers_in_only_over_loopback() {
+fn protected_mode_lets_unknown_nodes_in_only_over_loopback() {
     let mut world = World::formed(1, 2);
-    world.admin(0, |it| it.set_access(Access::Loopback));
-    let stranger = world.add_server();
-    assert!(!world.answers_from(0, ELSEWHERE, stranger));
-    assert!(world.answers_from(0, Ipv4Addr::LOCALHOST.into(), stranger));
-    assert!(world.answers_from(0, Ipv4Addr::LOCALHOST.to_ipv6_mapped().into(), stranger));
+    world.admin(0, |it| it.set_access(BusAccess::Loopback));
+    let foreign_node = world.add_server();
+    assert!(!world.answers_from(0, ELSEWHERE, foreign_node));
+    assert!(world.answers_from(0, Ipv4Addr::LOCALHOST.into(), foreign_node));
+    assert!(world.answers_from(0, Ipv4Addr::LOCALHOST.to_ipv6_mapped().into(), foreign_node));
     assert!(world.answers_from(0, world.servers[1].ip, 1));
 }
 
 #[test]
 fn members_that_all_move_find_each_other_by_proof() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     let seeds = vec![(Host::parse(b"server-1").unwrap(), 17000)];
-    world.config = Config { seeds, ..world.config };
+    world.config = ClusterConfig { seeds, ..world.config };
     for server in 0..3 {
         world.crash(server);
         // Two of them take another's old address.
@@ -343,7 +343,7 @@ fn members_that_all_move_find_each_other_by_proof() {
 
 #[test]
 fn idle_links_are_bounded_and_one_host_cannot_crowd_out_another() {
-    let mut world = World::guarded(1, 3);
+    let mut world = World::with_password(1, 3);
     let early = world.call(0, world.servers[1].ip);
     for _ in 0..1000 {
         world.call(0, ELSEWHERE);
@@ -357,9 +357,9 @@ fn idle_links_are_bounded_and_one_host_cannot_crowd_out_another() {
 #[test]
 fn no_step_of_a_login_at_any_time_on_any_link_stops_a_node() {
     for seed in 0..10 {
-        let mut world = World::guarded(seed, 3);
+        let mut world = World::with_password(seed, 3);
         let mut rng = world.rng.fork();
-        let key = Key::from_secret("first");
+        let key = SecretKey::from_secret("first");
         for _ in 0..400 {
             world.call(0, ELSEWHERE);
             world.admin(0, |it| it.meet(ELSEWHERE, 7000, 17000));
@@ -390,7 +390,7 @@ fn no_step_of_a_login_at_any_time_on_any_link_stops_a_node() {
                 };
                 cluster.receive(now, link, &message, &|_| false);
             }
-            assert!(Saved::parse(&cluster.render_file()).is_ok(), "seed {seed}");
+            assert!(SavedState::parse(&cluster.render_file()).is_ok(), "seed {seed}");
         }
     }
 }
@@ -407,14 +407,14 @@ fn no_change_of_the_password_splits_a_cluster() {
             let mut order = [0, 1, 2, 3];
             rng.shuffle(&mut order);
             for server in order {
-                world.network.weather = Weather::random(&mut rng);
+                world.network.faults = NetworkFaults::random(&mut rng);
                 if rng.bool() {
                     world.set_password(server, password);
                 } else {
                     world.restart_with_password(server, password);
                 }
                 world.run_for(Duration::from_millis(rng.u64(..500)));
-                world.network.weather = Weather::default();
+                world.network.faults = NetworkFaults::default();
                 for server in 0..4 {
                     world.admin(server, |it| {
                         let links: Vec<LinkId> = it.links.keys().copied().collect();
@@ -428,7 +428,9 @@ fn no_change_of_the_password_splits_a_cluster() {
             if let Some(password) = password {
                 world.run_until("all have the new key", |world| world.all_agree_on(password));
                 for &old in &former {
-                    assert!(!world.logs_in(1, |it| Key::from_secret(old).prove(Side::Caller, it)));
+                    assert!(
+                        !world.logs_in(1, |it| SecretKey::from_secret(old).prove(Side::Caller, it))
+                    );
                 }
                 former.push(password);
             }

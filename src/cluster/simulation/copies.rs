@@ -12,7 +12,10 @@ use super::World;
 use super::data::Key;
 use crate::cluster::{Epoch, Route};
 use crate::slot::{Slot, SlotSet};
-use crate::store::lease::{Answer, Ask, Borrower, Ledger, Look, Shelf, TERM, Version};
+use crate::store::lease::{
+    CopyCache, CopyLookup, LeaseHolder, LeaseReply, LeaseRequest, LeaseTable, MAX_LEASE_TERM,
+    Version,
+};
 use crate::util::time::{Moment, UnixMillis};
 
 const LINK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,20 +23,20 @@ const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A rule to break on purpose, to show that the check would notice.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Flaw {
+pub enum InjectedBug {
     NoRecall,
-    NoTenure,
+    NoLeaderLease,
 }
 
 /// The state of all copies in the simulation, and the history of writes.
 #[derive(Default)]
 pub struct Copies {
-    pub flaw: Option<Flaw>,
+    pub bug: Option<InjectedBug>,
     /// The number of reads that were served without asking the key's owner.
     pub leased_reads: usize,
-    members: BTreeMap<usize, Member>,
+    members: BTreeMap<usize, ServerCopies>,
     /// The connections, by holder and owner.
-    links: BTreeMap<(usize, usize), Rc<Link>>,
+    links: BTreeMap<(usize, usize), Rc<HolderLink>>,
     writes: Vec<(Key, Epoch)>,
     /// A counter that makes each reading of a clock later than the one before.
     readings: Cell<u64>,
@@ -41,15 +44,15 @@ pub struct Copies {
 
 /// One server's leases and copies, which it loses in a crash.
 #[derive(Default)]
-struct Member {
-    ledgers: BTreeMap<Slot, Ledger<Rc<Link>>>,
-    shelf: Shelf<usize>,
-    sources: BTreeMap<Slot, Source>,
+struct ServerCopies {
+    tables: BTreeMap<Slot, LeaseTable<Rc<HolderLink>>>,
+    cache: CopyCache<usize>,
+    sources: BTreeMap<Slot, ValueSource>,
     reads: Vec<Read>,
 }
 
 /// The owner's epoch when it last looked at the value, and how many writes there had been.
-type Source = (Epoch, usize);
+type ValueSource = (Epoch, usize);
 
 struct Read {
     slot: Slot,
@@ -58,36 +61,36 @@ struct Read {
 }
 
 #[derive(Default)]
-struct Link {
+struct HolderLink {
     /// The requests for leases. `None` acknowledges a recall.
-    to_lender: RefCell<VecDeque<Option<Ask>>>,
-    to_borrower: RefCell<VecDeque<Letter>>,
+    to_owner: RefCell<VecDeque<Option<LeaseRequest>>>,
+    to_holder: RefCell<VecDeque<OwnerMessage>>,
     /// The requests that await a reply, and when each was sent.
-    owed: RefCell<VecDeque<(Ask, UnixMillis)>>,
+    unanswered: RefCell<VecDeque<(LeaseRequest, UnixMillis)>>,
     recalls: Cell<u64>,
-    returned: Cell<u64>,
+    acknowledged_recalls: Cell<u64>,
 }
 
-enum Letter {
-    Answer(Answer<usize>, Source),
+enum OwnerMessage {
+    Reply(LeaseReply<usize>, ValueSource),
     Recall(Vec<u8>),
 }
 
-impl PartialEq for Link {
-    fn eq(&self, other: &Link) -> bool {
+impl PartialEq for HolderLink {
+    fn eq(&self, other: &HolderLink) -> bool {
         std::ptr::eq(self, other)
     }
 }
 
-impl Borrower for Rc<Link> {
+impl LeaseHolder for Rc<HolderLink> {
     fn recall(&self, key: &[u8]) -> u64 {
-        self.to_borrower.borrow_mut().push_back(Letter::Recall(key.to_vec()));
+        self.to_holder.borrow_mut().push_back(OwnerMessage::Recall(key.to_vec()));
         self.recalls.update(|count| count + 1);
         self.recalls.get()
     }
 
-    fn returned(&self) -> u64 {
-        self.returned.get()
+    fn acknowledged_recalls(&self) -> u64 {
+        self.acknowledged_recalls.get()
     }
 }
 
@@ -107,14 +110,13 @@ impl World {
         Moment::ZERO + elapsed + Duration::from_nanos(self.copies.readings.get())
     }
 
-    fn member(&mut self, server: usize) -> &mut Member {
+    fn member(&mut self, server: usize) -> &mut ServerCopies {
         self.copies.members.entry(server).or_default()
     }
 
     pub(super) fn forget_copies(&mut self, server: usize) {
         self.copies.members.remove(&server);
-        let is_its =
-            |&&(borrower, lender): &&(usize, usize)| borrower == server || lender == server;
+        let is_its = |&&(holder, owner): &&(usize, usize)| holder == server || owner == server;
         for pair in self.copies.links.keys().filter(is_its).copied().collect::<Vec<_>>() {
             self.break_link(pair);
         }
@@ -123,15 +125,15 @@ impl World {
     /// Recalls the leases on the selected slots, and returns whether all have ended.
     pub(super) fn recall(&mut self, server: usize, is_selected: impl Fn(Slot) -> bool) -> bool {
         let now = self.moment(server);
-        let flaw = self.copies.flaw;
-        let ledgers = &mut self.member(server).ledgers;
-        if flaw == Some(Flaw::NoRecall) {
+        let bug = self.copies.bug;
+        let tables = &mut self.member(server).tables;
+        if bug == Some(InjectedBug::NoRecall) {
             return true;
         }
         let mut have_ended = true;
-        for (&slot, ledger) in ledgers {
+        for (&slot, table) in tables {
             if is_selected(slot) {
-                have_ended &= ledger.recall_all(now);
+                have_ended &= table.recall_all(now);
             }
         }
         have_ended
@@ -141,12 +143,12 @@ impl World {
     pub(super) fn write(&mut self, server: usize, key: Key) -> bool {
         let now = self.moment(server);
         let name = key_of(key.0);
-        let flaw = self.copies.flaw;
-        let ledger = self.member(server).ledgers.entry(key.0).or_default();
-        if flaw != Some(Flaw::NoRecall) && !ledger.recall(&name, now) {
+        let bug = self.copies.bug;
+        let table = self.member(server).tables.entry(key.0).or_default();
+        if bug != Some(InjectedBug::NoRecall) && !table.recall(&name, now) {
             return false;
         }
-        ledger.note_change(&name, now);
+        table.record_write(&name, now);
         self.servers[server].data.keys.insert(key);
         self.copies.writes.push((key, self.view(server).me().epoch));
         true
@@ -160,23 +162,23 @@ impl World {
                 let slot = slots.iter().nth(self.rng.usize(..slots.len())).unwrap();
                 let began = self.moment(server);
                 let earlier_writes = self.copies.writes.len();
-                self.look(server, Read { slot, began, earlier_writes }, true);
+                self.serve_read(server, Read { slot, began, earlier_writes }, true);
             }
             1 => {
                 for read in std::mem::take(&mut self.member(server).reads) {
-                    self.look(server, read, false);
+                    self.serve_read(server, read, false);
                 }
             }
-            2 => self.send_asks(server),
-            3 if self.rng.f64() < self.network.weather.reset_rate => {
+            2 => self.send_requests(server),
+            3 if self.rng.f64() < self.network.faults.reset_rate => {
                 self.break_link((server, other))
             }
             _ => {
                 for other in 0..self.servers.len() {
-                    let is_held_up = self.rng.f64() < self.network.weather.delay_rate;
+                    let is_held_up = self.rng.f64() < self.network.faults.delay_rate;
                     if !is_held_up && !self.network.cuts.contains(&(other, server)) {
-                        self.hear_borrower(server, other);
-                        self.hear_lender(server, other);
+                        self.receive_from_holder(server, other);
+                        self.receive_from_owner(server, other);
                     }
                 }
             }
@@ -184,10 +186,11 @@ impl World {
     }
 
     /// Serves a read from a copy and checks its value, or keeps it for another try.
-    fn look(&mut self, server: usize, read: Read, is_first: bool) {
+    fn serve_read(&mut self, server: usize, read: Read, is_first: bool) {
         let now = self.moment(server);
         let member = self.copies.members.entry(server).or_default();
-        let Look::Good(_, value) = member.shelf.look(&key_of(read.slot), read.began, now) else {
+        let CopyLookup::Hit(_, value) = member.cache.lookup(&key_of(read.slot), read.began, now)
+        else {
             if now - read.began < READ_TIMEOUT {
                 member.reads.push(read);
             }
@@ -202,90 +205,106 @@ impl World {
             assert!(
                 slot != read.slot || (epoch, number) < source,
                 "stale read: server {server} gave {value} for slot {slot} after write {newer}\n{}",
-                self.files()
+                self.describe_servers()
             );
         }
     }
 
-    fn send_asks(&mut self, server: usize) {
+    fn send_requests(&mut self, server: usize) {
         let now = self.moment(server);
         let time = self.now;
-        let is_late =
-            |link: &Link| link.owed.borrow().front().is_some_and(|it| time - it.1 > LINK_TIMEOUT);
+        let is_late = |link: &HolderLink| {
+            link.unanswered.borrow().front().is_some_and(|it| time - it.1 > LINK_TIMEOUT)
+        };
         let late =
             self.copies.links.iter().filter(|(pair, link)| pair.0 == server && is_late(link));
         for pair in late.map(|(&pair, _)| pair).collect::<Vec<_>>() {
             self.break_link(pair);
         }
-        for ask in self.member(server).shelf.take_asks(now) {
-            let owner = self.view(server).owner(slot_of(&ask.key)).map(|node| node.id);
-            let Some(lender) = self.running().find(|&it| Some(self.id(it)) == owner) else {
-                self.member(server).shelf.hear(&ask, Answer::Denied("".into()), now);
+        for request in self.member(server).cache.take_requests(now) {
+            let owner_id = self.view(server).owner(slot_of(&request.key)).map(|node| node.id);
+            let Some(owner) = self.running().find(|&it| Some(self.id(it)) == owner_id) else {
+                self.member(server).cache.handle_reply(
+                    &request,
+                    LeaseReply::Denied("".into()),
+                    now,
+                );
                 continue;
             };
-            let link = self.copies.links.entry((server, lender)).or_default();
-            link.to_lender.borrow_mut().push_back(Some(ask.clone()));
-            link.owed.borrow_mut().push_back((ask, time));
+            let link = self.copies.links.entry((server, owner)).or_default();
+            link.to_owner.borrow_mut().push_back(Some(request.clone()));
+            link.unanswered.borrow_mut().push_back((request, time));
         }
     }
 
     fn break_link(&mut self, pair: (usize, usize)) {
         let now = self.moment(pair.0);
         let link = self.copies.links.remove(&pair);
-        for (ask, _) in link.iter().flat_map(|link| link.owed.take()) {
-            self.member(pair.0).shelf.hear(&ask, Answer::Denied("".into()), now);
+        for (request, _) in link.iter().flat_map(|link| link.unanswered.take()) {
+            self.member(pair.0).cache.handle_reply(&request, LeaseReply::Denied("".into()), now);
         }
     }
 
-    fn hear_borrower(&mut self, server: usize, borrower: usize) {
-        let Some(link) = self.copies.links.get(&(borrower, server)).cloned() else { return };
-        let request = link.to_lender.borrow_mut().pop_front();
-        match request {
+    fn receive_from_holder(&mut self, server: usize, holder: usize) {
+        let Some(link) = self.copies.links.get(&(holder, server)).cloned() else { return };
+        let message = link.to_owner.borrow_mut().pop_front();
+        match message {
             None => {}
-            Some(None) => link.returned.update(|count| count + 1),
-            Some(Some(ask)) => {
+            Some(None) => link.acknowledged_recalls.update(|count| count + 1),
+            Some(Some(request)) => {
                 let source = (self.view(server).me().epoch, self.copies.writes.len());
-                let answer = self.lend(server, &link, &ask);
-                link.to_borrower.borrow_mut().push_back(Letter::Answer(answer, source));
+                let reply = self.grant(server, &link, &request);
+                link.to_holder.borrow_mut().push_back(OwnerMessage::Reply(reply, source));
             }
         }
     }
 
-    fn lend(&mut self, server: usize, link: &Rc<Link>, ask: &Ask) -> Answer<usize> {
-        let slot = slot_of(&ask.key);
+    fn grant(
+        &mut self,
+        server: usize,
+        link: &Rc<HolderLink>,
+        request: &LeaseRequest,
+    ) -> LeaseReply<usize> {
+        let slot = slot_of(&request.key);
         let now = self.moment(server);
         let time = self.now;
-        let tenure = self.servers[server].cluster.as_mut().unwrap().tenure(time);
+        let leader_lease =
+            self.servers[server].cluster.as_mut().unwrap().remaining_leader_lease(time);
         let view = self.view(server);
-        let tenure = if self.copies.flaw == Some(Flaw::NoTenure) { TERM } else { tenure };
-        if tenure.is_zero() || !view.is_up() || !matches!(view.route(slot), Route::Owned) {
-            return Answer::Denied("".into());
+        let leader_lease = if self.copies.bug == Some(InjectedBug::NoLeaderLease) {
+            MAX_LEASE_TERM
+        } else {
+            leader_lease
+        };
+        if leader_lease.is_zero() || !view.is_up() || !matches!(view.route(slot), Route::Owned) {
+            return LeaseReply::Denied("".into());
         }
         let mut keys = self.servers[server].data.keys.range((slot, 0)..=(slot, usize::MAX));
-        let Some(&(_, value)) = keys.next_back() else { return Answer::Missing };
+        let Some(&(_, value)) = keys.next_back() else { return LeaseReply::Missing };
         let fresh = Version(self.rng.u64(..));
-        let ledgers = &mut self.member(server).ledgers;
-        let ledger = ledgers.entry(slot).or_default();
-        let grant = ledger.lend(&ask.key, link.clone(), TERM.min(tenure), fresh, now);
-        Answer::Lent(grant, (Some(grant.version) != ask.known).then_some((value, 8)))
+        let tables = &mut self.member(server).tables;
+        let table = tables.entry(slot).or_default();
+        let grant =
+            table.grant(&request.key, link.clone(), MAX_LEASE_TERM.min(leader_lease), fresh, now);
+        LeaseReply::Granted(grant, (Some(grant.version) != request.known).then_some((value, 8)))
     }
 
-    fn hear_lender(&mut self, server: usize, lender: usize) {
-        let Some(link) = self.copies.links.get(&(server, lender)).cloned() else { return };
+    fn receive_from_owner(&mut self, server: usize, owner: usize) {
+        let Some(link) = self.copies.links.get(&(server, owner)).cloned() else { return };
         let now = self.moment(server);
         let member = self.member(server);
-        match link.to_borrower.borrow_mut().pop_front() {
+        match link.to_holder.borrow_mut().pop_front() {
             None => {}
-            Some(Letter::Recall(key)) => {
-                member.shelf.recall(&key, now);
-                link.to_lender.borrow_mut().push_back(None);
+            Some(OwnerMessage::Recall(key)) => {
+                member.cache.recall(&key, now);
+                link.to_owner.borrow_mut().push_back(None);
             }
-            Some(Letter::Answer(answer, source)) => {
-                let (ask, _) = link.owed.borrow_mut().pop_front().unwrap();
-                if !matches!(answer, Answer::Denied(_)) {
-                    member.sources.insert(slot_of(&ask.key), source);
+            Some(OwnerMessage::Reply(reply, source)) => {
+                let (request, _) = link.unanswered.borrow_mut().pop_front().unwrap();
+                if !matches!(reply, LeaseReply::Denied(_)) {
+                    member.sources.insert(slot_of(&request.key), source);
                 }
-                member.shelf.hear(&ask, answer, now);
+                member.cache.handle_reply(&request, reply, now);
             }
         }
     }

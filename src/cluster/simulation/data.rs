@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 
 use super::World;
-use crate::cluster::desired_role::{Data, Progress};
-use crate::cluster::{OpenSlots, Route};
+use crate::cluster::Route;
+use crate::cluster::desired_role::{DataState, DataStatus};
+use crate::cluster::open_slots::OpenSlots;
 use crate::slot::Slot;
 
 /// One of a slot's keys.
@@ -15,7 +16,7 @@ pub type Key = (Slot, usize);
 #[derive(Clone, Default)]
 pub struct Dataset {
     /// The status that the server reports. Its offset counts the writes that the data has seen.
-    pub progress: Progress,
+    pub data_status: DataStatus,
     pub keys: BTreeSet<Key>,
     /// The server that it last synced with.
     pub source: Option<usize>,
@@ -23,83 +24,93 @@ pub struct Dataset {
 
 impl Dataset {
     /// Returns what a server that had this data holds after a restart.
-    pub fn restored(&self, data: Data) -> Dataset {
-        let kept = if data == Data::Empty { &Dataset::default() } else { self };
-        let data = if kept.progress.data == Data::Empty { Data::Empty } else { data };
-        let progress = Progress { data, offset: kept.progress.offset, ..Progress::default() };
-        Dataset { progress, keys: kept.keys.clone(), source: None }
+    pub fn restored(&self, data: DataState) -> Dataset {
+        let kept = if data == DataState::Empty { &Dataset::default() } else { self };
+        let data = if kept.data_status.data == DataState::Empty { DataState::Empty } else { data };
+        let data_status =
+            DataStatus { data, offset: kept.data_status.offset, ..DataStatus::default() };
+        Dataset { data_status, keys: kept.keys.clone(), source: None }
     }
 }
 
 impl World {
     /// Does what replication does at once when the desired role changes.
-    pub(super) fn do_duty(&mut self, index: usize) {
-        let has_stopped = self.view(index).duty().stop_writes && self.recall(index, |_| true);
+    pub(super) fn apply_desired_role(&mut self, index: usize) {
+        let has_stopped =
+            self.view(index).desired_role().stop_writes && self.recall(index, |_| true);
         let server = &mut self.servers[index];
         let cluster = server.cluster.as_mut().unwrap();
         let data = &mut server.data;
-        let duty = cluster.duty();
-        let before = data.progress;
-        if duty.lineage != before.lineage {
-            *data = data.restored(Data::Empty);
+        let desired_role = cluster.desired_role();
+        let before = data.data_status;
+        if desired_role.data_generation != before.data_generation {
+            *data = data.restored(DataState::Empty);
         }
-        data.progress.lineage = duty.lineage;
-        data.progress.writes_stopped = has_stopped;
-        if duty.primary.is_none() {
+        data.data_status.data_generation = desired_role.data_generation;
+        data.data_status.writes_stopped = has_stopped;
+        if desired_role.primary.is_none() {
             data.source = None;
         }
-        if data.progress != before {
-            cluster.report(data.progress);
+        if data.data_status != before {
+            cluster.report_data_status(data.data_status);
         }
     }
 
     /// Does one tick's work: a primary takes a write, and a replica syncs.
     pub(super) fn work(&mut self, index: usize) {
         let view = self.view(index);
-        let duty = view.duty();
-        if self.servers[index].data.progress.data == Data::Loading {
+        let desired_role = view.desired_role();
+        if self.servers[index].data.data_status.data == DataState::Loading {
             return;
         }
-        if duty.primary.is_none() && view.is_up() && view.me().has_vote() && !duty.stop_writes {
-            let progress = &mut self.servers[index].data.progress;
-            progress.offset += 1;
-            progress.data = Data::Following;
-        } else if duty.primary.is_some() && self.rng.f64() >= self.network.weather.delay_rate {
+        if desired_role.primary.is_none()
+            && view.is_up()
+            && view.me().is_voter()
+            && !desired_role.stop_writes
+        {
+            let data_status = &mut self.servers[index].data.data_status;
+            data_status.offset += 1;
+            data_status.data = DataState::LinkUp;
+        } else if desired_role.primary.is_some() && self.rng.f64() >= self.network.faults.delay_rate
+        {
             self.sync(index);
         }
-        let progress = self.servers[index].data.progress;
-        self.admin(index, |it| it.report(progress));
+        let data_status = self.servers[index].data.data_status;
+        self.admin(index, |it| it.report_data_status(data_status));
     }
 
     /// Brings a replica up to date with its primary, if it can reach it.
     pub(super) fn sync(&mut self, index: usize) {
-        let host = self.view(index).duty().primary.and_then(|primary| primary.host);
+        let host = self.view(index).desired_role().primary.and_then(|primary| primary.host);
         let source = host.and_then(|host| self.server_at(self.resolve(&host)));
         let source = source.filter(|&source| self.can_feed(source, index));
         let mut data = self.servers[index].data.clone();
         if let Some(source) = source {
             let theirs = &self.servers[source].data;
             data.keys = theirs.keys.clone();
-            data.progress.offset = theirs.progress.offset;
-            data.progress.data = Data::Following;
+            data.data_status.offset = theirs.data_status.offset;
+            data.data_status.data = DataState::LinkUp;
             let word = self.view(source).open_slots().to_string();
             let open = OpenSlots::parse(word.as_bytes()).unwrap();
-            self.servers[index].cluster.as_mut().unwrap().inherit_open_slots(open);
-        } else if data.progress.data == Data::Following && self.view(index).me().is_replica() {
-            data.progress.data = Data::CutOff(self.now);
+            self.servers[index].cluster.as_mut().unwrap().set_primary_open_slots(open);
+        } else if data.data_status.data == DataState::LinkUp && self.view(index).me().is_replica() {
+            data.data_status.data = DataState::LinkDown(self.now);
         }
         data.source = source;
-        let progress = data.progress;
+        let data_status = data.data_status;
         self.servers[index].data = data;
-        self.admin(index, |it| it.report(progress));
+        self.admin(index, |it| it.report_data_status(data_status));
     }
 
     pub(super) fn can_feed(&self, primary: usize, replica: usize) -> bool {
         let is_cut = |pair| self.network.cuts.contains(&pair);
-        let duty = self.servers[primary].cluster.as_ref().map(|it| it.duty());
+        let desired_role = self.servers[primary].cluster.as_ref().map(|it| it.desired_role());
         let is_linked =
             !is_cut((primary, replica)) && !is_cut((replica, primary)) && !self.is_paused(primary);
-        is_linked && duty.is_some_and(|duty| duty.primary.is_none() && duty.may_feed)
+        is_linked
+            && desired_role.is_some_and(|desired_role| {
+                desired_role.primary.is_none() && desired_role.may_feed_replicas
+            })
     }
 
     /// Returns whether every running replica has its primary's stream.

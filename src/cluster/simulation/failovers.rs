@@ -6,30 +6,32 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::{NODE_TIMEOUT, World, config, route_text};
-use crate::cluster::desired_role::{Data, Progress};
+use crate::cluster::desired_role::{DataState, DataStatus};
+use crate::cluster::endpoints::ClientConnection;
+use crate::cluster::manual_failover::FailoverMode;
 use crate::cluster::message::{Body, Message};
-use crate::cluster::{AdminError, Cluster, Config, Failover, Host, Reset, Viewer};
+use crate::cluster::{AdminError, Cluster, ClusterConfig, Host, ResetMode};
 use crate::slot::{Slot, SlotSet};
 
 const MOMENT: Duration = Duration::from_millis(50);
 
 impl World {
     fn is_primary(&self, server: usize) -> bool {
-        self.view(server).me().has_vote()
+        self.view(server).me().is_voter()
     }
 
     fn follows(&self, replica: usize, primary: usize) -> bool {
         self.view(replica).me().primary() == Some(self.id(primary))
     }
 
-    fn fail_over(&mut self, server: usize, how: Failover) {
+    fn fail_over(&mut self, server: usize, how: FailoverMode) {
         self.admin(server, |it| it.fail_over(how)).unwrap();
     }
 
-    fn finish_loading(&mut self, server: usize, data: Data) {
-        self.servers[server].data.progress.data = data;
-        let progress = self.servers[server].data.progress;
-        self.admin(server, |it| it.report(progress));
+    fn finish_loading(&mut self, server: usize, data: DataState) {
+        self.servers[server].data.data_status.data = data;
+        let data_status = self.servers[server].data.data_status;
+        self.admin(server, |it| it.report_data_status(data_status));
     }
 }
 
@@ -44,7 +46,11 @@ fn keys_are_served_again_soon_after_the_node_timeout() {
         world.start(0);
         assert!(!world.view(0).is_up());
         world.run_until("it follows", |world| world.follows(0, 3));
-        assert_eq!(world.view(0).duty().lineage, 0, "its data is good for a partial resync");
+        assert_eq!(
+            world.view(0).desired_role().data_generation,
+            0,
+            "its data is good for a partial resync"
+        );
         assert!(!world.servers[0].data.keys.is_empty());
         assert_eq!(route_text(world.view(0), Slot::FIRST), "copied from 10.0.0.3");
     }
@@ -57,9 +63,9 @@ fn the_replica_with_most_data_wins_and_the_other_follows_it() {
         world.network.separate(behind, [0]);
         world.run_for(MOMENT * 10);
         world.crash(0);
-        let lineage = world.view(behind).duty().lineage;
+        let data_generation = world.view(behind).desired_role().data_generation;
         world.run_until("it follows", |world| world.follows(behind, ahead));
-        assert_eq!(world.view(behind).duty().lineage, lineage);
+        assert_eq!(world.view(behind).desired_role().data_generation, data_generation);
     }
 }
 
@@ -72,14 +78,14 @@ fn a_lagging_replica_leaves_a_better_one_that_runs_redis_the_time_that_it_needs(
         world.crash(0);
         let primary = world.id(0);
         let rival = world.id(6);
-        world.admin(6, |it| it.spread_news());
+        world.admin(6, |it| it.broadcast_heartbeat());
         // From here on the better replica is slower to ask than Redis is at its worst.
         world.pause(6, Duration::from_secs(3));
         world.run_for(MOMENT);
-        world.admin(3, |it| it.node_mut(rival).keeps_copies = !is_redis);
+        world.admin(3, |it| it.node_mut(rival).serves_copies = !is_redis);
         let witness = world.id(4);
         for server in 1..=3 {
-            world.admin(server, |it| it.hear_failure(witness, primary));
+            world.admin(server, |it| it.handle_fail(witness, primary));
         }
         world.run_for(Duration::from_millis(1400));
         assert_eq!(world.is_primary(3), !is_redis);
@@ -91,12 +97,12 @@ fn a_lagging_replica_leaves_a_better_one_that_runs_redis_the_time_that_it_needs(
 #[test]
 fn a_replica_whose_sync_has_stopped_waits_for_force_whatever_the_validity_factor() {
     let mut world = World::replicated(1, 3, 1);
-    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 0, ..config() }));
+    world.admin(3, |it| it.reconfigure(ClusterConfig { replica_validity_factor: 0, ..config() }));
     world.crash(0);
-    world.finish_loading(3, Data::Stuck);
+    world.finish_loading(3, DataState::SyncStopped);
     world.run_for(NODE_TIMEOUT * 4);
     assert!(!world.is_primary(3));
-    world.fail_over(3, Failover::Force);
+    world.fail_over(3, FailoverMode::Force);
     world.run_until("it wins", |world| world.is_primary(3));
 }
 
@@ -119,7 +125,7 @@ fn a_replica_that_was_declared_failed_stands_only_once_it_has_caught_up() {
         world.run_for(NODE_TIMEOUT * 4);
         assert_eq!(world.is_primary(3), catches_up, "paused: {is_paused}");
         if !catches_up {
-            world.fail_over(3, Failover::Force);
+            world.fail_over(3, FailoverMode::Force);
             world.run_until("it wins", |world| world.is_primary(3));
         }
     }
@@ -149,18 +155,18 @@ fn shards_that_fail_together_are_all_back_within_a_second_of_the_timeout() {
 #[test]
 fn a_replica_that_never_synced_is_stale_or_is_barred_waits_for_force() {
     for (data, replica_no_failover) in
-        [(Data::Empty, false), (Data::Snapshot, false), (Data::Following, true)]
+        [(DataState::Empty, false), (DataState::Snapshot, false), (DataState::LinkUp, true)]
     {
         let mut world = World::replicated(1, 3, 1);
         world.crash(0);
         world.crash(3);
-        world.config = Config { replica_no_failover, ..config() };
+        world.config = ClusterConfig { replica_no_failover, ..config() };
         world.start_with(3, data);
         world.run_for(NODE_TIMEOUT * 4);
         assert!(!world.is_primary(3));
-        let refusal = world.admin(3, |it| it.fail_over(Failover::Orderly));
+        let refusal = world.admin(3, |it| it.fail_over(FailoverMode::Coordinated));
         assert_eq!(refusal, Err(AdminError::PrimaryDown));
-        world.fail_over(3, Failover::Force);
+        world.fail_over(3, FailoverMode::Force);
         assert!(world.run_until("it wins", |world| world.is_primary(3)) <= MOMENT);
     }
 }
@@ -168,13 +174,13 @@ fn a_replica_that_never_synced_is_stale_or_is_barred_waits_for_force() {
 #[test]
 fn the_validity_factor_bounds_the_age_of_a_winners_data() {
     let mut world = World::replicated(1, 3, 1);
-    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 1, ..config() }));
+    world.admin(3, |it| it.reconfigure(ClusterConfig { replica_validity_factor: 1, ..config() }));
     world.network.separate(3, [0]);
     world.run_for(Duration::from_secs(13));
     world.crash(0);
     world.run_for(NODE_TIMEOUT * 3);
     assert!(!world.is_primary(3));
-    world.admin(3, |it| it.reconfigure(Config { replica_validity_factor: 0, ..config() }));
+    world.admin(3, |it| it.reconfigure(ClusterConfig { replica_validity_factor: 0, ..config() }));
     world.run_until("it wins", |world| world.is_primary(3));
 }
 
@@ -183,10 +189,10 @@ fn manual_failovers_take_a_few_round_trips_and_can_follow_each_other() {
     let mut world = World::replicated(1, 3, 1);
     for (old, new) in [(0, 3), (3, 0), (0, 3)] {
         world.sync(new);
-        world.fail_over(new, Failover::Orderly);
+        world.fail_over(new, FailoverMode::Coordinated);
         let took = world.run_until("it follows", |world| world.follows(old, new));
         assert!(took <= MOMENT, "{took:?}");
-        assert!(!world.view(old).duty().stop_writes);
+        assert!(!world.view(old).desired_role().stop_writes);
         world.settle();
     }
 }
@@ -196,7 +202,7 @@ fn a_replaced_primary_names_its_successor_on_both_links_to_each_node() {
     let mut world = World::replicated(1, 3, 1);
     world.network.separate(4, [0, 3]);
     world.sync(3);
-    world.fail_over(3, Failover::Orderly);
+    world.fail_over(3, FailoverMode::Coordinated);
     world.run_for(MOMENT);
 
     let links = world.network.in_flight(0, 4);
@@ -217,15 +223,15 @@ fn a_replaced_primary_names_its_successor_on_both_links_to_each_node() {
 #[test]
 fn a_replica_that_cannot_catch_up_gives_up_before_its_primary_resumes() {
     let mut world = World::replicated(1, 3, 1);
-    world.network.weather.delay_rate = 1.0;
-    world.network.weather.max_delay_ms = 3;
+    world.network.faults.delay_rate = 1.0;
+    world.network.faults.max_delay_ms = 3;
     world.run_for(MOMENT * 10);
-    world.fail_over(3, Failover::Orderly);
+    world.fail_over(3, FailoverMode::Coordinated);
     world.run_for(Duration::from_secs(6));
-    world.network.weather = Default::default();
+    world.network.faults = Default::default();
     world.run_for(MOMENT * 10);
-    assert!(world.view(0).duty().stop_writes && !world.is_primary(3));
-    world.run_until("writes resume", |world| !world.view(0).duty().stop_writes);
+    assert!(world.view(0).desired_role().stop_writes && !world.is_primary(3));
+    world.run_until("writes resume", |world| !world.view(0).desired_role().stop_writes);
     assert!(world.follows(3, 0));
 }
 
@@ -234,23 +240,24 @@ fn only_takeover_works_without_a_majority() {
     let mut world = World::replicated(1, 3, 1);
     world.crash(0);
     world.crash(1);
-    world.fail_over(3, Failover::Force);
+    world.fail_over(3, FailoverMode::Force);
     world.run_for(NODE_TIMEOUT * 3);
     assert!(!world.is_primary(3));
-    world.fail_over(3, Failover::Takeover);
+    world.fail_over(3, FailoverMode::Takeover);
     // That restores the majority, which elects the other replica.
     world.run_until("every key can be read", World::can_read_all);
 }
 
 #[test]
 fn a_primary_that_restarts_with_less_yields_even_in_a_cluster_of_one_shard() {
-    for (shards, data) in [(1, Data::Empty), (1, Data::Snapshot), (3, Data::Empty)] {
+    for (shards, data) in [(1, DataState::Empty), (1, DataState::Snapshot), (3, DataState::Empty)] {
         let mut world = World::replicated(1, shards, 1);
         world.crash(0);
-        world.servers[0].data.progress.offset = 0;
+        world.servers[0].data.data_status.offset = 0;
         world.start_with(0, data);
         let took = world.run_until("it follows", |world| {
-            let is_held_back = !world.view(0).is_up() && !world.view(0).duty().may_feed;
+            let is_held_back =
+                !world.view(0).is_up() && !world.view(0).desired_role().may_feed_replicas;
             assert!(is_held_back || world.follows(0, shards));
             world.follows(0, shards)
         });
@@ -262,40 +269,40 @@ fn a_primary_that_restarts_with_less_yields_even_in_a_cluster_of_one_shard() {
 
 #[test]
 fn a_primary_that_restarts_with_its_log_or_a_full_snapshot_keeps_its_role() {
-    for data in [Data::Logged, Data::Snapshot] {
+    for data in [DataState::AppendOnlyFile, DataState::Snapshot] {
         let mut world = World::replicated(1, 3, 1);
         world.crash(0);
         world.start_with(0, data);
         assert!(world.run_until("it serves", |world| world.view(0).is_up()) <= MOMENT);
-        assert!(world.view(0).duty().may_feed && world.follows(3, 0));
+        assert!(world.view(0).desired_role().may_feed_replicas && world.follows(3, 0));
     }
 }
 
 #[test]
 fn an_empty_primary_waits_for_as_long_as_its_replica_is_there() {
     let mut world = World::replicated(1, 1, 1);
-    world.admin(1, |it| it.reconfigure(Config { replica_no_failover: true, ..config() }));
+    world.admin(1, |it| it.reconfigure(ClusterConfig { replica_no_failover: true, ..config() }));
     world.crash(0);
-    world.start_with(0, Data::Empty);
+    world.start_with(0, DataState::Empty);
     world.run_for(NODE_TIMEOUT * 10);
-    assert!(!world.view(0).duty().may_feed && !world.view(0).is_up());
+    assert!(!world.view(0).desired_role().may_feed_replicas && !world.view(0).is_up());
     world.crash(1);
     world.run_until("it serves", |world| world.view(0).is_up());
 }
 
 #[test]
 fn a_primary_waits_for_as_long_as_its_replica_is_loading() {
-    for data in [Data::Empty, Data::Snapshot] {
+    for data in [DataState::Empty, DataState::Snapshot] {
         let mut world = World::replicated(1, 1, 1);
         for server in 0..2 {
             world.crash(server);
         }
-        world.servers[0].data.progress.offset = 0;
+        world.servers[0].data.data_status.offset = 0;
         world.start_with(0, data);
-        world.start_with(1, Data::Loading);
+        world.start_with(1, DataState::Loading);
         world.run_for(NODE_TIMEOUT * 5);
         assert!(!world.view(0).is_up());
-        world.finish_loading(1, Data::Snapshot);
+        world.finish_loading(1, DataState::Snapshot);
         world.run_for(MOMENT * 4);
         assert!(world.is_primary(1));
     }
@@ -309,8 +316,8 @@ fn a_whole_cluster_comes_back_promptly_from_snapshots_of_any_age() {
             world.crash(server);
         }
         for (server, offset) in [5, 5, 9, 9, 9, 5].into_iter().enumerate() {
-            world.servers[server].data.progress.offset = offset;
-            world.start_with(server, Data::Snapshot);
+            world.servers[server].data.data_status.offset = offset;
+            world.start_with(server, DataState::Snapshot);
         }
         let took = world.run_until("every key can be read", World::can_read_all);
         assert!(took < Duration::from_secs(1), "{took:?}");
@@ -332,7 +339,7 @@ fn a_move_goes_on_after_both_sides_have_failed_over() {
         assert!(world.move_step(Slot::FIRST, 0, 1, step));
     }
     world.run_for(MOMENT * 6);
-    assert!(!world.view(3).describe_nodes(&Viewer::at(b"me")).contains('['));
+    assert!(!world.view(3).describe_nodes(&ClientConnection::at(b"me")).contains('['));
     // What a replica knows of its primary's moves survives its restart.
     for replica in [3, 4] {
         world.crash(replica - 3);
@@ -340,7 +347,7 @@ fn a_move_goes_on_after_both_sides_have_failed_over() {
         world.start(replica);
     }
     for replica in [3, 4] {
-        world.fail_over(replica, Failover::Takeover);
+        world.fail_over(replica, FailoverMode::Takeover);
     }
     world.run_until("every key can be read", World::can_read_all);
     assert_eq!(route_text(world.view(3), Slot::FIRST), "migrating to 10.0.0.4");
@@ -372,7 +379,7 @@ fn a_target_that_has_no_slot_yet_is_replaced_too() {
 fn a_spare_replica_moves_to_a_primary_that_has_lost_its_own() {
     for (migration_barrier, moved) in [(1, 1), (2, 0)] {
         let mut world = World::replicated(1, 3, 2);
-        let config = Config { allow_replica_migration: true, migration_barrier, ..config() };
+        let config = ClusterConfig { allow_replica_migration: true, migration_barrier, ..config() };
         for server in 0..9 {
             world.admin(server, |it| it.reconfigure(config.clone()));
         }
@@ -387,7 +394,7 @@ fn a_spare_replica_moves_to_a_primary_that_has_lost_its_own() {
 fn a_shard_follows_its_last_slot_if_it_may() {
     for allow_replica_migration in [true, false] {
         let mut world = World::replicated(1, 2, 1);
-        let config = Config { allow_replica_migration, ..config() };
+        let config = ClusterConfig { allow_replica_migration, ..config() };
         for server in 0..4 {
             world.admin(server, |it| it.reconfigure(config.clone()));
         }
@@ -400,7 +407,10 @@ fn a_shard_follows_its_last_slot_if_it_may() {
         }
         world.run_for(MOMENT);
         assert_eq!([0, 2].map(|it| world.follows(it, 1)), [allow_replica_migration; 2]);
-        assert_eq!(world.view(0).duty().lineage, u64::from(allow_replica_migration));
+        assert_eq!(
+            world.view(0).desired_role().data_generation,
+            u64::from(allow_replica_migration)
+        );
     }
 }
 
@@ -428,35 +438,41 @@ fn chains_and_rings_of_replicas_are_undone() {
 }
 
 #[test]
-fn progress_from_another_shard_counts_for_nothing() {
+fn a_report_about_another_shards_data_counts_for_nothing() {
     let mut world = World::replicated(1, 3, 1);
     let id = world.id(1);
-    let old = world.servers[3].data.progress;
+    let old = world.servers[3].data.data_status;
     let cluster = world.servers[3].cluster.as_mut().unwrap();
     cluster.replicate(id.as_bytes(), true).unwrap();
-    cluster.report(Progress { offset: 99, ..old });
-    assert_eq!((cluster.progress.data, cluster.header().replication_offset), (Data::Empty, 0));
+    cluster.report_data_status(DataStatus { offset: 99, ..old });
+    assert_eq!(
+        (cluster.data_status.data, cluster.header().replication_offset),
+        (DataState::Empty, 0)
+    );
 }
 
 #[test]
 fn a_replica_that_is_reset_replaces_nobody() {
     let mut world = World::replicated(1, 3, 2);
-    world.admin(3, |it| it.reset(Reset::Soft));
+    world.admin(3, |it| it.reset(ResetMode::Soft));
     world.run_for(NODE_TIMEOUT * 2);
-    assert!(world.view(3).duty().primary.is_none() && !world.is_primary(3));
+    assert!(world.view(3).desired_role().primary.is_none() && !world.is_primary(3));
     assert!(world.is_primary(0) && world.follows(6, 0));
 }
 
 #[test]
-fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
+fn a_cluster_whose_addresses_all_change_finds_itself_and_no_other_node() {
     for by_name in [true, false] {
         let mut world = World::replicated(1, 3, 1);
         let name = |server: usize| Host::parse(format!("server-{server}").as_bytes());
         let config_of = |server| {
             if by_name {
-                Config { hostname: name(server), ..config() }
+                ClusterConfig { hostname: name(server), ..config() }
             } else {
-                Config { seeds: [4, 6].map(|it| (name(it).unwrap(), 17000)).into(), ..config() }
+                ClusterConfig {
+                    seeds: [4, 6].map(|it| (name(it).unwrap(), 17000)).into(),
+                    ..config()
+                }
             }
         };
         for server in 0..6 {
@@ -466,8 +482,8 @@ fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
         for server in 0..6 {
             world.crash(server);
         }
-        let stranger = world.add_server();
-        world.servers[stranger].ip = world.servers[0].ip;
+        let foreign_node = world.add_server();
+        world.servers[foreign_node].ip = world.servers[0].ip;
         for server in 0..6 {
             world.servers[server].ip = Ipv4Addr::new(10, 1, 1, server as u8).into();
             world.config = config_of(server);
@@ -475,12 +491,13 @@ fn a_cluster_whose_addresses_all_change_finds_itself_and_no_stranger() {
         }
         let took = world.run_until("it has re-formed", |world| {
             for view in (0..6).map(|server| world.view(server)) {
-                let told = view.describe_nodes(&Viewer::at(b"me")) + &route_text(view, Slot::FIRST);
+                let told = view.describe_nodes(&ClientConnection::at(b"me"))
+                    + &route_text(view, Slot::FIRST);
                 assert!(!told.contains("10.0.0."), "{told}");
             }
             world.agree(&[0, 1, 2, 3, 4, 5])
         });
         assert!(took < NODE_TIMEOUT, "{took:?}");
-        assert_eq!(world.view(stranger).nodes.len(), 1);
+        assert_eq!(world.view(foreign_node).nodes.len(), 1);
     }
 }

@@ -1,20 +1,20 @@
 //! Runs whole clusters in one thread: the real state machines, messages and files on a simulated
-//! network and clock. `scenarios`, `failovers` and `transfers` run them by script, and the `seeded`
-//! modules at random.
+//! network and clock. `scenarios`, `failovers` and `slot_moves` run them by script, and the
+//! `seeded` modules at random.
 
 mod admission;
+mod checker;
 mod copies;
 mod data;
 mod failovers;
 mod mover;
 mod network;
-mod referee;
 mod scenarios;
 mod seeded;
 mod seeded_copies;
 mod seeded_failovers;
-mod seeded_transfers;
-mod transfers;
+mod seeded_slot_moves;
+mod slot_moves;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -26,11 +26,11 @@ use self::copies::Copies;
 use self::data::Dataset;
 use self::network::Network;
 use super::codec::tests::decode;
-use super::desired_role::Data;
-use super::message::{Body, Kind};
+use super::desired_role::DataState;
+use super::message::{Body, MessageType};
 use super::{
-    Access, Action, Address, Cluster, Config, EndpointType, Epoch, Host, LinkId, Message, NodeId,
-    Route, Saved,
+    Action, Address, BusAccess, Cluster, ClusterConfig, EndpointType, Epoch, Host, LinkId, Message,
+    NodeId, Route, SavedState,
 };
 use crate::slot::{Slot, SlotSet};
 use crate::util::time::UnixMillis;
@@ -38,12 +38,12 @@ use crate::util::time::UnixMillis;
 static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("EVENKEEL_TRACE").is_some());
 const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub fn config() -> Config {
-    Config {
+pub fn config() -> ClusterConfig {
+    ClusterConfig {
         address: Address { ip: None, port: 7000, other_port: 0, bus_port: 17000 },
-        front: Default::default(),
-        is_secure: false,
-        replicates_securely: false,
+        client_address: Default::default(),
+        tls_cluster: false,
+        tls_replication: false,
         secret: None,
         hostname: None,
         name: None,
@@ -75,8 +75,8 @@ struct World {
     servers: Vec<Server>,
     network: Network,
     /// The configuration that servers start with.
-    config: Config,
-    access: Access,
+    config: ClusterConfig,
+    access: BusAccess,
     /// The servers that have voted, each with the epoch of its vote.
     votes: BTreeSet<(usize, Epoch)>,
     copies: Copies,
@@ -110,7 +110,7 @@ impl World {
             servers: Vec::new(),
             network,
             config: config(),
-            access: Access::Anyone,
+            access: BusAccess::Anyone,
             votes: BTreeSet::new(),
             copies: Copies::default(),
         }
@@ -147,24 +147,24 @@ impl World {
             data: Dataset::default(),
             routes: BTreeMap::new(),
         });
-        self.start_with(server, Data::Empty);
+        self.start_with(server, DataState::Empty);
         server
     }
 
     fn start(&mut self, server: usize) {
-        self.start_with(server, Data::Logged);
+        self.start_with(server, DataState::AppendOnlyFile);
     }
 
-    fn start_with(&mut self, server: usize, data: Data) {
+    fn start_with(&mut self, server: usize, data: DataState) {
         self.servers[server].data = self.servers[server].data.restored(data);
-        let saved = Saved::parse(&self.servers[server].file).unwrap();
+        let saved = SavedState::parse(&self.servers[server].file).unwrap();
         let mut cluster =
             Cluster::new(self.config.clone(), saved, self.rng.u64(..).into(), self.now);
         cluster.set_access(self.access);
         self.servers[server].cluster = Some(cluster);
         self.servers[server].next_tick = self.now + Duration::from_millis(self.rng.u64(..100));
-        let progress = self.servers[server].data.progress;
-        self.admin(server, |it| it.report(progress));
+        let data_status = self.servers[server].data.data_status;
+        self.admin(server, |it| it.report_data_status(data_status));
     }
 
     /// Kills the server. What it had already sent may still arrive.
@@ -208,9 +208,10 @@ impl World {
     }
 
     /// Describes every server, for the message of a failed assertion.
-    fn files(&self) -> String {
+    fn describe_servers(&self) -> String {
         let describe = |server: &Server| {
-            let state = server.cluster.as_ref().map(|it| (it.is_up(), it.duty(), it.progress));
+            let state =
+                server.cluster.as_ref().map(|it| (it.is_up(), it.desired_role(), it.data_status));
             format!("{}{state:?}\n\n", server.file)
         };
         self.servers.iter().map(describe).collect()
@@ -226,7 +227,7 @@ impl World {
     }
 
     fn id(&self, server: usize) -> NodeId {
-        let saved = || Saved::parse(&self.servers[server].file).unwrap().unwrap().my_id;
+        let saved = || SavedState::parse(&self.servers[server].file).unwrap().unwrap().my_id;
         self.servers[server].cluster.as_ref().map_or_else(saved, |cluster| cluster.my_id)
     }
 
@@ -257,14 +258,14 @@ impl World {
 
     /// Applies the desired role and the changes of routing, and checks that no keys are lost.
     fn reroute(&mut self, index: usize) {
-        self.do_duty(index);
+        self.apply_desired_role(index);
         let server = &mut self.servers[index];
         let cluster = server.cluster.as_mut().unwrap();
         if let Some(changes) = cluster.take_route_changes() {
             let dropped = &changes.lost & &server.keys;
             assert!(dropped.is_empty(), "server {index} dropped the keys of slots {dropped:?}");
             server.data.keys.retain(|key| !changes.lost.contains(key.0));
-            for slot in busy_slots().filter(|&slot| changes.changed.contains(slot)) {
+            for slot in movable_slots().filter(|&slot| changes.changed.contains(slot)) {
                 server.routes.insert(slot, route_text(cluster, slot));
             }
         }
@@ -274,7 +275,7 @@ impl World {
         let server = &mut self.servers[index];
         let ready = server.cluster.as_mut().unwrap().ready();
         if *IS_TRACED {
-            for entry in &ready.notes {
+            for entry in &ready.log_entries {
                 eprintln!("{} server {index}: {}", self.now.0 % 1_000_000, entry.text);
             }
         }
@@ -299,7 +300,7 @@ impl World {
     }
 
     fn check_vote(&mut self, server: usize, bytes: &[u8]) {
-        if bytes[12..14] == Kind::VOTE.0.to_be_bytes()
+        if bytes[12..14] == MessageType::VOTE.0.to_be_bytes()
             && let Ok(Message::Read(header, Body::Vote)) = decode(bytes)
         {
             let epoch = header.current_epoch;
@@ -338,7 +339,7 @@ impl World {
             assert!(
                 self.now - start < NODE_TIMEOUT * 20,
                 "never happened: {what}\n{}",
-                self.files()
+                self.describe_servers()
             );
             self.run_for(Duration::from_millis(10));
         }
@@ -385,7 +386,7 @@ impl World {
 }
 
 /// Returns the slots that tests move, which are so few that each soon has several former owners.
-fn busy_slots() -> impl Iterator<Item = Slot> {
+fn movable_slots() -> impl Iterator<Item = Slot> {
     Slot::all().step_by(1400)
 }
 
@@ -396,7 +397,7 @@ fn route_text(cluster: &Cluster, slot: Slot) -> String {
         Route::Owned => "owned".into(),
         Route::Migrating { to } => format!("migrating to {}", to.address.ip_text()),
         Route::Importing { owner } => format!("importing, at {}", owner.address.ip_text()),
-        Route::Replicated { owner } => match cluster.inherited_target(slot) {
+        Route::Replicated { owner } => match cluster.primary_migration_target(slot) {
             Some(target) => format!("copied, or else at {}", target.address.ip_text()),
             None => format!("copied from {}", owner.address.ip_text()),
         },

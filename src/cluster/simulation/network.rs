@@ -15,7 +15,7 @@ const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Network {
     rng: fastrand::Rng,
-    pub weather: Weather,
+    pub faults: NetworkFaults,
     /// The pairs of servers that are cut off. What the first sends the second waits until the cut
     /// heals.
     pub cuts: BTreeSet<(usize, usize)>,
@@ -28,7 +28,7 @@ pub struct Network {
 
 /// The rates at which the network delays, loses and resets. The default has no faults.
 #[derive(Clone, Copy, Default)]
-pub struct Weather {
+pub struct NetworkFaults {
     /// The share of messages that are held up, each for as much as `max_delay_ms`.
     pub delay_rate: f64,
     pub max_delay_ms: u64,
@@ -36,9 +36,9 @@ pub struct Weather {
     pub reset_rate: f64,
 }
 
-impl Weather {
-    pub fn random(rng: &mut fastrand::Rng) -> Weather {
-        Weather {
+impl NetworkFaults {
+    pub fn random(rng: &mut fastrand::Rng) -> NetworkFaults {
+        NetworkFaults {
             delay_rate: rng.f64() * 0.3,
             max_delay_ms: rng.u64(10..3000),
             loss_rate: rng.f64() * 0.03,
@@ -70,7 +70,7 @@ impl Network {
     pub fn new(rng: fastrand::Rng) -> Network {
         Network {
             rng,
-            weather: Weather::default(),
+            faults: NetworkFaults::default(),
             cuts: BTreeSet::new(),
             ends: Vec::new(),
             open_links: BTreeMap::new(),
@@ -92,10 +92,10 @@ impl Network {
 
     pub fn send(&mut self, now: UnixMillis, server: usize, link: LinkId, bytes: Vec<u8>) {
         let Some(&end) = self.open_links.get(&(server, link)) else { return };
-        if self.rng.f64() < self.weather.reset_rate {
+        if self.rng.f64() < self.faults.reset_rate {
             self.post(now, end, Packet::Close);
             self.post(now, end ^ 1, Packet::Close);
-        } else if self.rng.f64() >= self.weather.loss_rate {
+        } else if self.rng.f64() >= self.faults.loss_rate {
             self.post(now, end ^ 1, Packet::Message(bytes));
         }
     }
@@ -147,8 +147,8 @@ impl Network {
     fn post(&mut self, now: UnixMillis, end: usize, packet: Packet) {
         self.ends[end].incoming.push_back(packet);
         if self.ends[end].incoming.len() == 1 {
-            let is_held_up = self.rng.f64() < self.weather.delay_rate;
-            let delay = self.rng.u64(1..=if is_held_up { self.weather.max_delay_ms } else { 3 });
+            let is_held_up = self.rng.f64() < self.faults.delay_rate;
+            let delay = self.rng.u64(1..=if is_held_up { self.faults.max_delay_ms } else { 3 });
             self.arrivals.insert((now + Duration::from_millis(delay), end));
         }
     }

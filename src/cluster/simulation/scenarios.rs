@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::{NODE_TIMEOUT, World, config, route_text};
 use crate::cluster::codec::tests::decode;
-use crate::cluster::message::{Body, Claim, Extensions, Flags, Gossip, Header, Heartbeat};
+use crate::cluster::endpoints::ClientConnection;
+use crate::cluster::message::{Body, Claim, Extensions, Gossip, Header, Heartbeat, NodeFlags};
 use crate::cluster::node::{Address, Health};
 use crate::cluster::{
-    Action, Cluster, Config, Epoch, Host, Message, NodeId, NodeName, Reset, Viewer, codec,
+    Action, Cluster, ClusterConfig, Epoch, Host, Message, NodeId, NodeName, ResetMode, codec,
 };
 use crate::slot::{Slot, SlotSet};
 
@@ -68,7 +69,7 @@ impl World {
     fn add_replica(&mut self, name: u8) -> Header {
         let sender = NodeId::parse(&[name; 40]).unwrap();
         let primary = Some(self.id(0));
-        let header = Header { sender, primary, flags: Flags::REPLICA, ..self.view(0).header() };
+        let header = Header { sender, primary, flags: NodeFlags::REPLICA, ..self.view(0).header() };
         self.inject(1, &header, Body::Meet(empty_heartbeat()));
         header
     }
@@ -96,7 +97,7 @@ fn a_meet_that_nobody_answers_is_given_up() {
     for _ in 0..2 {
         world.admin(0, |it| it.meet(Ipv6Addr::LOCALHOST.into(), 1, 2));
     }
-    let nodes = world.view(0).describe_nodes(&Viewer::at(b"me"));
+    let nodes = world.view(0).describe_nodes(&ClientConnection::at(b"me"));
     assert_eq!(nodes.matches(" ::1:1@2 handshake - ").count(), 1, "{nodes}");
     world.run_until("the handshake ends", |world| world.view(0).nodes.len() == 1);
 }
@@ -109,7 +110,7 @@ fn a_majority_declares_a_failure_and_the_node_rejoins_after_a_restart() {
     assert!(took > NODE_TIMEOUT && took < NODE_TIMEOUT + Cluster::TICK * 3, "{took:?}");
     assert!(matches!(world.health(0, 2), Health::Failed(_)));
 
-    let partial = Config { require_full_coverage: false, ..config() };
+    let partial = ClusterConfig { require_full_coverage: false, ..config() };
     world.admin(0, |it| it.reconfigure(partial));
     assert!(world.view(0).is_up());
 
@@ -151,15 +152,15 @@ fn a_node_that_was_paused_does_not_blame_the_others() {
 }
 
 #[test]
-fn a_stranger_at_a_dead_nodes_address_does_not_merge_two_clusters() {
+fn another_node_at_a_dead_nodes_address_does_not_merge_two_clusters() {
     let mut world = World::formed(1, 3);
     world.crash(2);
-    let stranger = world.add_server();
-    world.servers[stranger].ip = world.servers[2].ip;
+    let foreign_node = world.add_server();
+    world.servers[foreign_node].ip = world.servers[2].ip;
     let its_peer = world.add_server();
-    world.meet(its_peer, stranger);
+    world.meet(its_peer, foreign_node);
     world.run_for(NODE_TIMEOUT * 10);
-    assert_eq!([0, 1, stranger, its_peer].map(|it| world.view(it).nodes.len()), [3, 3, 2, 2]);
+    assert_eq!([0, 1, foreign_node, its_peer].map(|it| world.view(it).nodes.len()), [3, 3, 2, 2]);
     assert!(world.servers[0].file.contains(" master,fail,noaddr "), "{}", world.servers[0].file);
 
     world.servers[2].ip = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 2).into();
@@ -187,15 +188,15 @@ fn one_forget_reaches_every_node_and_gossip_does_not_undo_it() {
 
 #[test]
 fn a_node_that_was_reset_stays_out() {
-    for reset in [Reset::Soft, Reset::Hard] {
+    for reset in [ResetMode::Soft, ResetMode::Hard] {
         let mut world = World::formed(1, 3);
         let id = world.id(2);
         world.admin(2, |it| it.reset(reset));
         world.run_for(NODE_TIMEOUT * 5);
         let view = world.view(2);
         assert!(view.nodes.len() == 1 && view.me().slots.is_empty() && !view.is_up());
-        assert_eq!(world.id(2) == id, reset == Reset::Soft);
-        assert_eq!(view.current_epoch == Epoch(0), reset == Reset::Hard);
+        assert_eq!(world.id(2) == id, reset == ResetMode::Soft);
+        assert_eq!(view.current_epoch == Epoch(0), reset == ResetMode::Hard);
         world.check_routes(2);
     }
 }
@@ -205,7 +206,7 @@ fn names_spread_and_can_be_withdrawn() {
     let mut world = World::formed(1, 2);
     let hostname = Host::parse(b"a.example");
     let name = NodeName::parse(b"alpha");
-    world.admin(0, |it| it.reconfigure(Config { hostname, name, ..config() }));
+    world.admin(0, |it| it.reconfigure(ClusterConfig { hostname, name, ..config() }));
     world.run_for(MOMENT);
     let shard = world.view(0).me().shard;
     let expected = format!("@17000,a.example,tls-port=0,nodename=alpha,shard-id={shard} master");
@@ -420,7 +421,7 @@ fn no_garbled_message_from_a_member_stops_a_node_or_spoils_its_file() {
         cluster.receive(now, link, &message, &|_| false);
         cluster.tick(now);
         cluster.ready();
-        assert!(crate::cluster::Saved::parse(&cluster.render_file()).is_ok());
+        assert!(crate::cluster::SavedState::parse(&cluster.render_file()).is_ok());
         assert!(cluster.shards().concat().len() >= cluster.nodes.len());
     }
 }
@@ -442,7 +443,7 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
             ids.push(NodeId::random(&mut rng));
             let [sender, primary, subject, other] = [(); 4].map(|()| ids[rng.usize(..ids.len())]);
             let primary = rng.bool().then_some(primary);
-            let flags = Flags::from_bits_truncate(rng.u16(..));
+            let flags = NodeFlags::from_bits_truncate(rng.u16(..));
             let claim = Claim { epoch: Epoch(rng.u64(..9)), ..template.claim.clone() };
             let header =
                 Header { sender, primary, flags, claim: claim.clone(), ..template.clone() };
@@ -450,7 +451,7 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
                 id: subject,
                 address,
                 flags,
-                awaited_since: now,
+                pong_awaited_since: now,
                 pong_at: now,
                 is_readmitted: rng.bool(),
             }];
@@ -474,7 +475,10 @@ fn no_id_in_any_field_on_any_link_stops_a_node() {
             cluster.receive(now, link, &message, &|_| false);
             cluster.tick(now);
             cluster.ready();
-            assert!(crate::cluster::Saved::parse(&cluster.render_file()).is_ok(), "seed {seed}");
+            assert!(
+                crate::cluster::SavedState::parse(&cluster.render_file()).is_ok(),
+                "seed {seed}"
+            );
             let members = cluster.nodes.values().filter(|node| node.is_member()).count();
             assert!(cluster.shards().concat().len() >= members, "seed {seed}");
         }

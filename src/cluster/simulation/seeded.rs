@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::network::Weather;
-use super::{World, busy_slots, for_each_seed};
+use super::network::NetworkFaults;
+use super::{World, for_each_seed, movable_slots};
 use crate::cluster::{AdminError, Cluster, NodeId};
 use crate::slot::Slot;
 
@@ -62,9 +62,9 @@ impl Run {
             world.servers[server].keys = world.view(server).me().slots.clone();
         }
         let holder = |slot| world.servers.iter().position(|it| it.keys.contains(slot)).unwrap();
-        let owners = busy_slots().map(|slot| (slot, holder(slot))).collect();
+        let owners = movable_slots().map(|slot| (slot, holder(slot))).collect();
         let ids = (0..world.servers.len()).map(|server| world.id(server)).collect();
-        world.network.weather = Weather::random(&mut world.rng);
+        world.network.faults = NetworkFaults::random(&mut world.rng);
         Run { world, ids, owners, moves: BTreeMap::new(), addresses_used: 0 }
     }
 
@@ -199,7 +199,7 @@ impl Run {
 
     fn heal(&mut self) {
         self.world.network.cuts.clear();
-        self.world.network.weather = Weather::default();
+        self.world.network.faults = NetworkFaults::default();
         for server in 0..self.ids.len() {
             if !self.world.is_running(server) {
                 self.world.start(server);

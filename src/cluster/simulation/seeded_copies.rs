@@ -3,13 +3,13 @@
 
 use std::panic;
 
-use super::copies::Flaw;
-use super::mover::Moving;
-use super::network::Weather;
-use super::transfers::Fault;
-use super::{NODE_TIMEOUT, busy_slots, for_each_seed};
-use crate::cluster::Failover;
-use crate::cluster::desired_role::Data;
+use super::copies::InjectedBug;
+use super::mover::MoveSimulation;
+use super::network::NetworkFaults;
+use super::slot_moves::Fault;
+use super::{NODE_TIMEOUT, for_each_seed, movable_slots};
+use crate::cluster::desired_role::DataState;
+use crate::cluster::manual_failover::FailoverMode;
 use crate::slot::SlotSet;
 
 const ROUNDS: usize = 30;
@@ -21,64 +21,64 @@ fn no_copy_is_stale_through_moves_failovers_pauses_and_partitions() {
 
 #[test]
 fn the_check_notices_a_broken_rule() {
-    for flaw in [Flaw::NoRecall, Flaw::NoTenure] {
+    for bug in [InjectedBug::NoRecall, InjectedBug::NoLeaderLease] {
         let is_stale = |seed| {
-            let panic = panic::catch_unwind(|| run(seed, Some(flaw))).err();
+            let panic = panic::catch_unwind(|| run(seed, Some(bug))).err();
             panic.is_some_and(|it| it.downcast::<String>().is_ok_and(|it| it.starts_with("stale")))
         };
         assert!((0..50).any(is_stale));
     }
 }
 
-fn run(seed: u64, flaw: Option<Flaw>) {
-    let mut moving = Moving::replicated(seed, 1 + seed as usize % 2);
-    let slots: SlotSet = busy_slots().take(2).collect();
-    let mut rng = moving.world.rng.fork();
+fn run(seed: u64, bug: Option<InjectedBug>) {
+    let mut sim = MoveSimulation::replicated(seed, 1 + seed as usize % 2);
+    let slots: SlotSet = movable_slots().take(2).collect();
+    let mut rng = sim.world.rng.fork();
     // Even a primary that has been replaced takes writes, until it hears.
-    moving.referee.is_strict = false;
-    moving.world.copies.flaw = flaw;
-    moving.copied = Some(slots.clone());
-    moving.pace_ms = 20;
-    let size = moving.world.servers.len();
+    sim.checker.is_strict = false;
+    sim.world.copies.bug = bug;
+    sim.copied = Some(slots.clone());
+    sim.pace_ms = 20;
+    let size = sim.world.servers.len();
     for _ in 0..ROUNDS {
-        let weather = Weather::random(&mut rng);
-        moving.world.network.weather = if rng.u8(..3) == 0 { weather } else { Weather::default() };
+        let faults = NetworkFaults::random(&mut rng);
+        sim.world.network.faults = if rng.u8(..3) == 0 { faults } else { NetworkFaults::default() };
         let slot = slots.iter().nth(rng.usize(..2)).unwrap();
-        let mut owner = moving.world.owner_of(slot);
+        let mut owner = sim.world.owner_of(slot);
         if owner.is_some() && rng.u8(..4) == 0 {
             owner = None;
         }
         let server = owner.unwrap_or(rng.usize(..size));
         let other = rng.usize(..size);
         let span = NODE_TIMEOUT.mul_f64(rng.f64() * 2.0);
-        match (rng.u8(..12), moving.world.is_running(server)) {
-            (_, false) => moving.start(server, Data::Logged),
-            (0..2, _) => _ = moving.begin(&slot.into(), server, other),
-            (2, _) => moving.crash(server, rng.bool()),
-            (3, _) => moving.strike(server, Fault::Restart),
-            (4, _) if moving.world.is_running(other) => {
-                _ = moving.change(other, |it| it.fail_over(Failover::Orderly));
+        match (rng.u8(..12), sim.world.is_running(server)) {
+            (_, false) => sim.start(server, DataState::AppendOnlyFile),
+            (0..2, _) => _ = sim.begin(&slot.into(), server, other),
+            (2, _) => sim.crash(server, rng.bool()),
+            (3, _) => sim.inject_fault(server, Fault::Restart),
+            (4, _) if sim.world.is_running(other) => {
+                _ = sim.change(other, |it| it.fail_over(FailoverMode::Coordinated));
             }
-            (5..7, _) => moving.world.pause(server, span),
-            (7, _) => moving.world.network.separate(server, (0..size).filter(|_| rng.u8(..4) > 0)),
-            (8, _) => moving.world.network.cuts.extend((0..size).map(|it| (it, server))),
-            (9, _) => moving.world.network.cuts.extend((0..size).map(|it| (server, it))),
+            (5..7, _) => sim.world.pause(server, span),
+            (7, _) => sim.world.network.separate(server, (0..size).filter(|_| rng.u8(..4) > 0)),
+            (8, _) => sim.world.network.cuts.extend((0..size).map(|it| (it, server))),
+            (9, _) => sim.world.network.cuts.extend((0..size).map(|it| (server, it))),
             _ => {}
         }
-        moving.run_for(NODE_TIMEOUT.mul_f64(rng.f64() * 1.5));
+        sim.run_for(NODE_TIMEOUT.mul_f64(rng.f64() * 1.5));
         if rng.u8(..3) > 0 {
-            moving.world.network.cuts.clear();
+            sim.world.network.cuts.clear();
         }
     }
-    moving.world.network.weather = Weather::default();
-    moving.world.network.cuts.clear();
-    for server in (0..size).filter(|&it| !moving.world.is_running(it)).collect::<Vec<_>>() {
-        moving.start(server, Data::Logged);
+    sim.world.network.faults = NetworkFaults::default();
+    sim.world.network.cuts.clear();
+    for server in (0..size).filter(|&it| !sim.world.is_running(it)).collect::<Vec<_>>() {
+        sim.start(server, DataState::AppendOnlyFile);
     }
     let all: Vec<_> = (0..size).collect();
-    moving.run_until("one map", |it| it.is_idle() && it.world.agree(&all));
-    let leased_reads = moving.world.copies.leased_reads;
-    moving.run_until("leases are granted again", |it| {
+    sim.run_until("one map", |it| it.is_idle() && it.world.agree(&all));
+    let leased_reads = sim.world.copies.leased_reads;
+    sim.run_until("leases are granted again", |it| {
         it.world.copies.leased_reads > leased_reads + 100
     });
 }

@@ -2,16 +2,17 @@
 //! and then a *storm* of overlapping faults.
 //!
 //! A lone fault may strike at any step of a move, and must cost no key. In the storm anything goes,
-//! and only what Redis Cluster promises is checked: no primary votes twice in an epoch (`World` sees
-//! to that), and once it is over all nodes agree.
+//! and only what Redis Cluster promises is checked: no primary votes twice in an epoch (`World`
+//! sees to that), and once it is over all nodes agree.
 
 use std::time::Duration;
 
 use super::data::Key;
-use super::network::Weather;
-use super::{NODE_TIMEOUT, World, busy_slots, for_each_seed};
-use crate::cluster::desired_role::Data;
-use crate::cluster::{Cluster, Config, Failover};
+use super::network::NetworkFaults;
+use super::{NODE_TIMEOUT, World, for_each_seed, movable_slots};
+use crate::cluster::desired_role::DataState;
+use crate::cluster::manual_failover::FailoverMode;
+use crate::cluster::{Cluster, ClusterConfig};
 use crate::slot::Slot;
 
 const LONE_FAULTS: usize = 3;
@@ -33,7 +34,7 @@ fn no_primary_votes_twice_and_every_healed_cluster_agrees() {
 }
 
 fn all_keys() -> impl Iterator<Item = Key> {
-    busy_slots().flat_map(|slot| [(slot, 0), (slot, 1)])
+    movable_slots().flat_map(|slot| [(slot, 0), (slot, 1)])
 }
 
 /// The number of steps in a key-by-key move, which come in redis-cli's order.
@@ -102,7 +103,7 @@ impl World {
     }
 
     fn pick_move(&mut self) -> Option<(Slot, usize, usize)> {
-        let slots: Vec<Slot> = busy_slots().collect();
+        let slots: Vec<Slot> = movable_slots().collect();
         let [slot, other] = [(); 2].map(|()| *self.rng.choice(&slots).unwrap());
         let source = self.owner_of(slot)?;
         let target = self.owner_of(other)?;
@@ -123,11 +124,11 @@ impl World {
             self.sync(server);
         }
         let id = self.view(victim).my_id;
-        let is_heir = |it: &usize| self.view(*it).me().primary() == Some(id);
-        let heirs: Vec<usize> = self.running().filter(is_heir).collect();
-        let heir = *self.rng.choice(&heirs).unwrap();
-        let is_replaced = |world: &World| heirs.iter().any(|&it| world.view(it).me().has_vote());
-        let offset = |world: &World, server: usize| world.servers[server].data.progress.offset;
+        let is_its_replica = |it: &usize| self.view(*it).me().primary() == Some(id);
+        let replicas: Vec<usize> = self.running().filter(is_its_replica).collect();
+        let replica = *self.rng.choice(&replicas).unwrap();
+        let is_replaced = |world: &World| replicas.iter().any(|&it| world.view(it).me().is_voter());
+        let offset = |world: &World, server: usize| world.servers[server].data.data_status.offset;
 
         // What the victim was saying last may never arrive.
         let crash = |world: &mut World| {
@@ -146,21 +147,21 @@ impl World {
             }
             1 => {
                 crash(self);
-                self.start_with(victim, Data::Empty);
+                self.start_with(victim, DataState::Empty);
                 self.run_until("the empty primary yields", is_replaced);
             }
             2 => {
-                self.admin(heir, |it| it.fail_over(Failover::Force)).unwrap();
+                self.admin(replica, |it| it.fail_over(FailoverMode::Force)).unwrap();
                 self.run_until("the forced failover ends", is_replaced);
             }
             _ => {
-                self.admin(heir, |it| it.fail_over(Failover::Orderly)).unwrap();
+                self.admin(replica, |it| it.fail_over(FailoverMode::Coordinated)).unwrap();
                 self.run_until("the manual failover ends", is_replaced);
-                assert!(offset(self, heir) >= offset(self, victim), "a write was lost");
+                assert!(offset(self, replica) >= offset(self, victim), "a write was lost");
             }
         }
         self.settle();
-        assert!(self.can_read_all(), "a key was lost\n{}", self.files());
+        assert!(self.can_read_all(), "a key was lost\n{}", self.describe_servers());
         if let Some((slot, ..)) = pending {
             self.finish_move(slot);
         }
@@ -177,12 +178,13 @@ impl World {
             assert!(self.move_step(slot, source, target, step));
         }
         self.settle();
-        assert!(self.can_read_all(), "a key was lost\n{}", self.files());
+        assert!(self.can_read_all(), "a key was lost\n{}", self.describe_servers());
     }
 
     fn storm(&mut self) {
-        self.network.weather = Weather::random(&mut self.rng);
-        self.config = Config { allow_replica_migration: self.rng.bool(), ..self.config.clone() };
+        self.network.faults = NetworkFaults::random(&mut self.rng);
+        self.config =
+            ClusterConfig { allow_replica_migration: self.rng.bool(), ..self.config.clone() };
         let size = self.servers.len();
         let pace_ms = self.rng.u64(50..800);
         let mut pending = None;
@@ -202,9 +204,9 @@ impl World {
                 (0..20, false) => self.start_with_anything(server),
                 (0..4, true) => self.crash(server),
                 (4..6, true) => self.lose_power(server),
-                (6..9, true) => fail_over(self, Failover::Orderly),
-                (9..11, true) => fail_over(self, Failover::Force),
-                (11, true) => fail_over(self, Failover::Takeover),
+                (6..9, true) => fail_over(self, FailoverMode::Coordinated),
+                (9..11, true) => fail_over(self, FailoverMode::Force),
+                (11, true) => fail_over(self, FailoverMode::Takeover),
                 (12, true) => self.admin(server, Cluster::refuse_empty_primary),
                 (13, true) => drop(self.admin(server, Cluster::bump_epoch)),
                 (14, true) => {
@@ -223,9 +225,12 @@ impl World {
     }
 
     fn start_with_anything(&mut self, server: usize) {
-        let data = *self.rng.choice(&[Data::Empty, Data::Snapshot, Data::Logged]).unwrap();
-        if data == Data::Snapshot {
-            let offset = &mut self.servers[server].data.progress.offset;
+        let data = *self
+            .rng
+            .choice(&[DataState::Empty, DataState::Snapshot, DataState::AppendOnlyFile])
+            .unwrap();
+        if data == DataState::Snapshot {
+            let offset = &mut self.servers[server].data.data_status.offset;
             *offset = self.rng.u64(..=*offset);
         }
         self.start_with(server, data);
@@ -233,7 +238,7 @@ impl World {
 
     fn heal_and_agree(&mut self) {
         self.network.cuts.clear();
-        self.network.weather = Weather::default();
+        self.network.faults = NetworkFaults::default();
         for server in 0..self.servers.len() {
             if !self.is_running(server) {
                 self.start_with_anything(server);
@@ -242,9 +247,9 @@ impl World {
         // A failover loses whatever the replica had not received, and that may be a whole move. The
         // slot is then left without an owner, for `redis-cli --cluster fix`.
         self.run_for(NODE_TIMEOUT * 3);
-        for slot in busy_slots() {
+        for slot in movable_slots() {
             if self.owner_of(slot).is_none() {
-                let owner = self.running().find(|&it| self.view(it).me().has_vote()).unwrap();
+                let owner = self.running().find(|&it| self.view(it).me().is_voter()).unwrap();
                 let id = self.id(owner);
                 self.admin(owner, |it| it.set_owner(slot, id.as_bytes(), false)).unwrap();
             }

@@ -1,7 +1,7 @@
 //! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, ClusterNode, Direction, Viewer};
+use crate::cluster::{AdminError, ClientConnection, Cluster, ClusterNode, Direction};
 use crate::config::EndpointType;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Flags, Reply, Result};
@@ -35,9 +35,9 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn viewer(ctx: &NodeCtx) -> Viewer {
+fn viewer(ctx: &NodeCtx) -> ClientConnection {
     let reached_at = Some(ctx.session.client.local_address.ip().into());
-    Viewer { transport: ctx.session.transport, reached_at }
+    ClientConnection { transport: ctx.session.transport, reached_at }
 }
 
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
@@ -96,7 +96,12 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
 }
 
 /// The preferred name of the node comes first, and its others last.
-fn write_slot_server(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
+fn write_slot_server(
+    reply: &mut Reply,
+    cluster: &Cluster,
+    node: &ClusterNode,
+    viewer: &ClientConnection,
+) {
     let (preferred, ip) = (cluster.endpoint_type(), cluster.ip_of(node, viewer));
     reply.array(4);
     match preferred {
@@ -137,7 +142,12 @@ fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, viewer: &Viewer) {
+fn write_shard_member(
+    reply: &mut Reply,
+    cluster: &Cluster,
+    node: &ClusterNode,
+    viewer: &ClientConnection,
+) {
     let ports = [("port", false), ("tls-port", true)].map(|it| (it.0, cluster.port_of(node, it.1)));
     let ports = ports.into_iter().filter(|(_, port)| *port != 0);
     reply.map(6 + ports.clone().count() + usize::from(node.hostname.is_some()));
@@ -155,7 +165,7 @@ fn write_shard_member(reply: &mut Reply, cluster: &Cluster, node: &ClusterNode, 
 }
 
 fn health(cluster: &Cluster, node: &ClusterNode) -> &'static str {
-    if node.has_failed() || cluster.is_lost(node) {
+    if node.has_failed() || cluster.has_unknown_address(node) {
         "fail"
     } else if node.is_replica() && node.replication_offset == 0 {
         "loading"
@@ -170,11 +180,11 @@ fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
     let (nodes, is_secure) = (cluster.shards().concat(), viewer.transport.is_secure);
     reply.array(nodes.len());
     for node in nodes {
-        let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.inner_ip_of(node, &viewer));
+        let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.internal_ip_of(node, &viewer));
         reply.map(4);
         text_field(reply, "id", node.id.as_bytes());
         text_field(reply, "outer", format!("{outer_ip}:{}", cluster.port_of(node, is_secure)));
-        text_field(reply, "inner", format!("{ip}:{}", cluster.inner_port_of(node, is_secure)));
+        text_field(reply, "inner", format!("{ip}:{}", cluster.internal_port_of(node, is_secure)));
         text_field(reply, "link", format!("{ip}:{}", node.address.port));
     }
     Ok(())

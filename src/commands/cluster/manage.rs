@@ -2,7 +2,7 @@
 //! waits for `nodes.conf`.
 
 use super::VARIES;
-use crate::cluster::{AdminError, Cluster, Epoch, Failover, Reset, Route};
+use crate::cluster::{AdminError, Cluster, Epoch, FailoverMode, ResetMode, Route};
 use crate::commands::persistence::save_after_flush;
 use crate::config::BUS_PORT_OFFSET;
 use crate::dispatch::{Command, NodeCtx, node_state, route};
@@ -98,8 +98,8 @@ fn forget(ctx: &mut NodeCtx, args: Args) -> Result {
 /// CLUSTER RESET [HARD | SOFT]
 fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
     let reset = match args.len() {
-        2 => Reset::Soft,
-        3 => args.choice(2, &[("HARD", Reset::Hard), ("SOFT", Reset::Soft)])?,
+        2 => ResetMode::Soft,
+        3 => args.choice(2, &[("HARD", ResetMode::Hard), ("SOFT", ResetMode::Soft)])?,
         _ => return Err(Error::SubcommandSyntax),
     };
     let has_keys = freeze_keys(ctx)?;
@@ -137,8 +137,10 @@ fn replicate(ctx: &mut NodeCtx, args: Args) -> Result {
 /// CLUSTER FAILOVER [FORCE | TAKEOVER]
 fn failover(ctx: &mut NodeCtx, args: Args) -> Result {
     let how = match args.len() {
-        2 => Failover::Orderly,
-        3 => args.choice(2, &[("FORCE", Failover::Force), ("TAKEOVER", Failover::Takeover)])?,
+        2 => FailoverMode::Coordinated,
+        3 => {
+            args.choice(2, &[("FORCE", FailoverMode::Force), ("TAKEOVER", FailoverMode::Takeover)])?
+        }
         _ => return Err(Error::SubcommandSyntax),
     };
     try_apply(ctx, |cluster| cluster.fail_over(how))
@@ -226,7 +228,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
             if cluster.me().is_replica() {
                 return setslot_on_replica(cluster, args);
             }
-            cluster.check_not_in_transfer(slot)?;
+            cluster.check_not_in_slot_move(slot)?;
             match (action.as_slice(), args.len()) {
                 (b"IMPORTING", 5) => Ok(cluster.set_importing(slot, args.bytes(4))?),
                 (b"MIGRATING", 5) => Ok(cluster.set_migrating(slot, args.bytes(4))?),

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::manage::slot_at;
 use crate::clients::{ClientKind, ImportRequest, Wait};
-use crate::cluster::{AdminError, Cluster, NodeId, Stage, Transfer, TransferId, Verdict};
+use crate::cluster::{AdminError, Cluster, MoveOutcome, MoveStage, NodeId, SlotMove, SlotMoveId};
 use crate::commands::keys::chunked_restore;
 use crate::dispatch::{Command, NodeCtx};
 use crate::migration::STREAM_VERSION;
@@ -78,8 +78,8 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
     let cluster = cluster.clone();
     ctx.session.wait = Wait::for_reply(async move {
         for &id in &ids {
-            let stage = cluster.stage_after(id, |stage| *stage != Stage::Connecting).await;
-            if let Stage::Failed(why) = stage {
+            let stage = cluster.stage_after(id, |stage| *stage != MoveStage::Connecting).await;
+            if let MoveStage::Failed(why) = stage {
                 cluster.change(|machine| machine.cancel_exports(|id| ids.contains(&id)));
                 return Err(Error::new(format!("The move cannot begin: {why}")));
             }
@@ -120,7 +120,7 @@ fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
 fn cancel(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.node.cluster.change(|machine| match machine.cancel_exports(|_| true) {
         true => Ok(()),
-        false if machine.live_transfers().iter().any(|it| it.stage.withholds()) => {
+        false if machine.active_slot_moves().iter().any(|it| it.stage.awaits_outcome()) => {
             Err(Error::new("The slots have been offered, and only their target can decide now"))
         }
         false => Err(Error::new("No migrations ongoing")),
@@ -140,14 +140,15 @@ fn status(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn list(ctx: &mut NodeCtx, ended: usize, with_meter: bool) -> Result {
     let machine = ctx.node.cluster.view();
-    let transfers = machine.recent_transfers(ended);
+    let transfers = machine.recent_slot_moves(ended);
     ctx.reply.array(transfers.len());
     transfers.iter().for_each(|transfer| describe(&machine, transfer, with_meter, ctx.reply));
     Ok(())
 }
 
-fn describe(machine: &Cluster, transfer: &Transfer, with_meter: bool, reply: &mut Reply) {
-    let Transfer { id, is_export, partner, slots, stage, created, updated, meter, .. } = transfer;
+fn describe(machine: &Cluster, transfer: &SlotMove, with_meter: bool, reply: &mut Reply) {
+    let SlotMove { id, is_export, partner, slots, stage, created, updated, stats: meter, .. } =
+        transfer;
     let me = &machine.me().id;
     let (operation, source, target) =
         if *is_export { ("EXPORT", me, partner) } else { ("IMPORT", partner, me) };
@@ -184,22 +185,26 @@ fn describe(machine: &Cluster, transfer: &Transfer, with_meter: bool, reply: &mu
 }
 
 /// Valkey's nearest name for a stage, and a message.
-fn state(stage: &Stage) -> (&'static str, &str) {
+fn state(stage: &MoveStage) -> (&'static str, &str) {
     match stage {
-        Stage::Connecting => ("connecting", ""),
-        Stage::Sending => ("snapshotting", ""),
-        Stage::Settling | Stage::Announcing | Stage::Announced => ("waiting-to-pause", ""),
-        Stage::Offered => ("failover-paused", ""),
-        Stage::InDoubt => {
+        MoveStage::Connecting => ("connecting", ""),
+        MoveStage::Sending => ("snapshotting", ""),
+        MoveStage::Settling | MoveStage::Announcing | MoveStage::Announced => {
+            ("waiting-to-pause", "")
+        }
+        MoveStage::Offered => ("failover-paused", ""),
+        MoveStage::InDoubt => {
             ("failover-paused", "waiting to hear whether the target has taken the slots")
         }
-        Stage::Given => ("failover-granted", ""),
-        Stage::Receiving => ("receiving-snapshot", ""),
-        Stage::Flushing => ("failover-requested", "securing the data"),
-        Stage::Taking => ("failover-requested", "securing the decision"),
-        Stage::Taken | Stage::Kept | Stage::Succeeded => ("success", ""),
-        Stage::Cancelled => ("cancelled", ""),
-        Stage::Dropping(why) | Stage::Revoking(why) | Stage::Failed(why) => ("failed", why),
+        MoveStage::Given => ("failover-granted", ""),
+        MoveStage::Receiving => ("receiving-snapshot", ""),
+        MoveStage::Flushing => ("failover-requested", "securing the data"),
+        MoveStage::Taking => ("failover-requested", "securing the decision"),
+        MoveStage::Taken | MoveStage::Kept | MoveStage::Succeeded => ("success", ""),
+        MoveStage::Cancelled => ("cancelled", ""),
+        MoveStage::Dropping(why) | MoveStage::Revoking(why) | MoveStage::Failed(why) => {
+            ("failed", why)
+        }
     }
 }
 
@@ -223,15 +228,16 @@ fn import(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn outcome(ctx: &mut NodeCtx, args: Args) -> Result {
     let (id, asker, slots) = identify(args.from(2))?;
-    let verdict = ctx.node.cluster.change(|machine| machine.hear_question(id, asker, &slots));
-    ctx.reply.status(verdict.map_or("UNDECIDED", Verdict::word));
+    let verdict =
+        ctx.node.cluster.change(|machine| machine.answer_outcome_query(id, asker, &slots));
+    ctx.reply.status(verdict.map_or("UNDECIDED", MoveOutcome::word));
     Ok(())
 }
 
 /// `name source slots`
-fn identify(args: Args) -> Result<(TransferId, NodeId, SlotSet)> {
+fn identify(args: Args) -> Result<(SlotMoveId, NodeId, SlotSet)> {
     let slots = str::from_utf8(&args[2]).ok().and_then(|text| SlotSet::parse(text, ','));
-    match (TransferId::parse(&args[0]), NodeId::parse(&args[1]), slots) {
+    match (SlotMoveId::parse(&args[0]), NodeId::parse(&args[1]), slots) {
         (Some(id), Some(source), Some(slots)) => Ok((id, source, slots)),
         _ => Err(Error::new("expected a move's name, a node's id and ranges of slots")),
     }

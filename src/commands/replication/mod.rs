@@ -109,7 +109,7 @@ fn request(ctx: &mut NodeCtx, ask: SyncCommand) -> Result {
                 "Can't SYNC while not connected with my master",
             ));
         }
-    } else if !node.cluster.duty().borrow().may_feed {
+    } else if !node.cluster.duty().borrow().may_feed_replicas {
         let text = "Can't SYNC until it is known that no replica has newer data";
         return Err(Error::coded("NOMASTERLINK", text));
     } else if node.store.state().contains(NodeState::FOLLOWING) {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::cluster::Stage;
+use crate::cluster::MoveStage;
 use crate::commands::keys::object::encoding_name;
 use crate::dispatch::{Command, NodeCtx};
 use crate::rdb;
@@ -31,9 +31,11 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(1, "SET-ACTIVE-EXPIRE") && args.len() == 3 {
         ctx.node.store.active_expiry.store(args.integer(2)? != 0, Relaxed);
     } else if args.is(1, "HOLD-MOVES") && args.len() <= 3 {
-        let stage =
-            args.get(2).map(|name| Stage::parse_waiting(name).ok_or(Error::Syntax)).transpose()?;
-        ctx.node.cluster.change(|machine| machine.hold_transfers(stage));
+        let stage = args
+            .get(2)
+            .map(|name| MoveStage::parse_waiting(name).ok_or(Error::Syntax))
+            .transpose()?;
+        ctx.node.cluster.change(|machine| machine.hold_slot_moves(stage));
     } else if args.is(1, "SLEEP") && args.len() == 3 {
         let seconds = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
         let pause = seconds

@@ -81,7 +81,7 @@ fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
         _ => return Err(Error::Syntax),
     };
     ctx.hold_all_slots()?;
-    ctx.node.cluster.change(|machine| machine.spoil_imports("the target was flushed"));
+    ctx.node.cluster.change(|machine| machine.abort_imports("the target was flushed"));
     ctx.locks.clear_all();
     ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();

@@ -49,10 +49,10 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
 
 /// The slots of the primaries that get a copy. The original's owner comes last.
 fn homes(cluster: &Cluster, original: Slot, count: usize) -> Result<Vec<SlotSet>> {
-    if !cluster.can_have_tenure() {
+    if !cluster.can_have_leader_lease() {
         return Err(Error::new("copies need most primaries to run Evenkeel"));
     }
-    let primaries = cluster.working_primaries().filter(|node| cluster.keeps_copies(node));
+    let primaries = cluster.working_primaries().filter(|node| cluster.serves_copies(node));
     let mut homes: Vec<_> = primaries.map(|node| &node.slots).filter(|it| !it.is_empty()).collect();
     let own = homes.iter().position(|slots| slots.contains(original));
     homes.rotate_left(own.map_or(0, |place| place + 1));

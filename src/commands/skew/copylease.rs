@@ -22,13 +22,13 @@ use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
 use crate::skew::LEASE_VERSION;
 use crate::slot::Slot;
 use crate::store::Lessee;
-use crate::store::lease::{Grant, TERM, Version};
+use crate::store::lease::{LeaseGrant, MAX_LEASE_TERM, Version};
 use crate::util::time::{Moment, UnixMillis};
 use crate::util::worker::block_in_place_if;
 use crate::value::Entry;
 
 enum Outcome {
-    Lent(Grant, Entry),
+    Lent(LeaseGrant, Entry),
     Missing,
     TooLarge,
 }
@@ -114,7 +114,8 @@ fn lend(
     let began = Moment::now();
     let mut db = store.try_lock(slot, UnixMillis::now())?;
     // Under the slot's lock, so that a hand-over either stops this loan or finds it.
-    let tenure = ctx.node.cluster.change(|machine| machine.tenure(UnixMillis::steady()));
+    let tenure =
+        ctx.node.cluster.change(|machine| machine.remaining_leader_lease(UnixMillis::steady()));
     ctx.session.modes.asking = is_asking;
     let routed =
         route::check_place(&db, [key].into_iter(), Claim::new(ctx.session, Flags::READONLY));
@@ -137,11 +138,15 @@ fn lend(
     }
     let life = entry.deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
     // Whether an import ends here is not for this node alone to say.
-    let term = if route::is_importing(&db) { Duration::ZERO } else { TERM.min(tenure).min(life) };
+    let term = if route::is_importing(&db) {
+        Duration::ZERO
+    } else {
+        MAX_LEASE_TERM.min(tenure).min(life)
+    };
     Ok(Outcome::Lent(db.lend(key, lessee, term, began), entry))
 }
 
-fn write_grant(reply: &mut Reply, Grant { version, term }: Grant, entry: Option<Entry>) {
+fn write_grant(reply: &mut Reply, LeaseGrant { version, term }: LeaseGrant, entry: Option<Entry>) {
     reply.array(if entry.is_some() { 5 } else { 3 });
     for word in ["LENT", &version.0.to_string(), &term.as_micros().to_string()] {
         reply.bulk(word);

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
-use crate::cluster::Saved;
+use crate::cluster::SavedState;
 use crate::util::atomic_file::{AtomicFile, folder_of};
 
 /// The node's open and locked `nodes.conf`.
@@ -29,7 +29,7 @@ pub struct NodesFile {
 
 impl NodesFile {
     /// Opens and locks the file, or creates it, and returns what it holds.
-    pub fn open(path: &Path) -> io::Result<(NodesFile, Option<Saved>)> {
+    pub fn open(path: &Path) -> io::Result<(NodesFile, Option<SavedState>)> {
         let mut locked = open_private(File::options().read(true).append(true), path)?;
         lock(&locked)?;
         // Another node may have replaced the file between the open and the lock.
@@ -38,7 +38,8 @@ impl NodesFile {
         }
         let mut bytes = Vec::new();
         locked.read_to_end(&mut bytes)?;
-        let saved = Saved::parse(&String::from_utf8_lossy(&bytes)).map_err(io::Error::other)?;
+        let saved =
+            SavedState::parse(&String::from_utf8_lossy(&bytes)).map_err(io::Error::other)?;
         let path = fs::canonicalize(path)?;
         let folder = File::open(folder_of(&path))?;
         Ok((NodesFile { path, folder, locked, spare: None }, saved))

@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tracing::{debug, warn};
 
 use crate::cluster::{
-    Access, Arrival, DecodeError, Frame, LinkId, Message, Publication, PublicationHead,
+    Arrival, BusAccess, DecodeError, Frame, LinkId, Message, Publication, PublicationHead,
 };
 use crate::net::tls::Stream;
 use crate::node::Node;
@@ -86,7 +86,7 @@ impl Link {
         let mut rest = reader.take(frame.rest_len as u64);
         if frame.is_wanted() {
             if frame.rest_len > MAX_STRANGERS_BYTES
-                && !self.node.cluster.view().is_members_link(self.id)
+                && !self.node.cluster.view().is_member_link(self.id)
             {
                 return Err(DecodeError::Length(Frame::LEN + frame.rest_len).into());
             }
@@ -171,17 +171,17 @@ async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::
 }
 
 /// Returns who may join over the bus: whoever could send CLUSTER MEET without logging in.
-fn bus_access(node: &Node) -> Access {
+fn bus_access(node: &Node) -> BusAccess {
     let meet = node.commands.named(b"cluster|meet").expect("the command exists");
     let mut request = OwnedArgs::default();
     request.push(PagedBytes::Flat(b"cluster"));
     request.push(PagedBytes::Flat(b"meet"));
     let user = node.users.get(b"default").expect("it cannot be deleted");
     if !user.is_open() || user.check(meet, request.args()).is_err() {
-        Access::Nobody
+        BusAccess::Nobody
     } else if node.settings.borrow().protected_mode {
-        Access::Loopback
+        BusAccess::Loopback
     } else {
-        Access::Anyone
+        BusAccess::Anyone
     }
 }

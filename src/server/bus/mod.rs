@@ -19,7 +19,7 @@ use tracing::{Level, debug, error, info, warn};
 
 use self::file::NodesFile;
 use self::link::Link;
-use crate::cluster::{Action, Cluster, LinkId, Note};
+use crate::cluster::{Action, Cluster, LinkId, LogEntry};
 use crate::config::Settings;
 use crate::net::tls::Stream;
 use crate::node::Node;
@@ -157,7 +157,7 @@ impl Driver {
 
     fn flush(&mut self) -> io::Result<()> {
         let ready = self.node.cluster.change(Cluster::ready);
-        ready.notes.into_iter().for_each(log);
+        ready.log_entries.into_iter().for_each(log);
         if let Some(text) = ready.file {
             self.file.write(&text)?;
             self.node.cluster.mark_saved(ready.revision);
@@ -219,7 +219,7 @@ impl Driver {
     }
 }
 
-fn log(Note { level, text }: Note) {
+fn log(LogEntry { level, text }: LogEntry) {
     match level {
         Level::WARN => warn!("{text}"),
         Level::INFO => info!("{text}"),

@@ -1,12 +1,12 @@
 //! Shares out the slots of a primary that leaves, and moves no other slot.
 
-use super::layout::{Dimension, Holding, Layout};
+use super::layout::{Dimension, Layout, OwnedSlot};
 use crate::slot::SlotSet;
 
 /// The bytes that a slot counts for besides its keys, so that empty slots are shared out too.
 const SLOT_BYTES: f64 = 16.0;
 /// The share of all that is to be placed above which a slot is placed by itself.
-const HEAVY: f64 = 0.02;
+const HEAVY_SHARE: f64 = 0.02;
 
 /// Gives `slots` to the members that have weight and room, so that the emptiest fill up first.
 /// Returns the slots that fit nowhere, which keep their owner.
@@ -15,41 +15,41 @@ const HEAVY: f64 = 0.02;
 /// that each member gets one range.
 pub fn drain(layout: &mut Layout, slots: &SlotSet) -> SlotSet {
     let mut fill = Fill::without(layout, slots);
-    let leaving: Vec<&mut Holding> =
-        layout.holdings.iter_mut().filter(|holding| slots.contains(holding.slot)).collect();
-    let heavy_bytes = HEAVY * leaving.iter().map(|holding| amount(holding)).sum::<f64>();
+    let leaving: Vec<&mut OwnedSlot> =
+        layout.owned_slots.iter_mut().filter(|owned| slots.contains(owned.slot)).collect();
+    let heavy_bytes = HEAVY_SHARE * leaving.iter().map(|owned| amount(owned)).sum::<f64>();
     let (mut heavy, light): (Vec<_>, Vec<_>) =
-        leaving.into_iter().partition(|holding| holding.bytes as f64 > heavy_bytes);
+        leaving.into_iter().partition(|owned| owned.bytes as f64 > heavy_bytes);
     let mut stranded = SlotSet::default();
 
-    heavy.sort_by_key(|holding| std::cmp::Reverse(holding.bytes));
-    for holding in heavy {
-        match fill.emptiest_with_room(holding) {
-            Some(member) => fill.give(holding, member),
+    heavy.sort_by_key(|owned| std::cmp::Reverse(owned.bytes));
+    for owned in heavy {
+        match fill.emptiest_with_room(owned) {
+            Some(member) => fill.give(owned, member),
             None => {
-                stranded.insert(holding.slot);
+                stranded.insert(owned.slot);
             }
         }
     }
 
-    let targets = fill.targets(light.iter().map(|holding| amount(holding)).sum());
-    for holding in light {
+    let targets = fill.targets(light.iter().map(|owned| amount(owned)).sum());
+    for owned in light {
         let wants = |&member: &usize| {
-            fill.has_room(member, holding)
-                && fill.amounts[member] + amount(holding) / 2.0 <= targets[member]
+            fill.has_room(member, owned)
+                && fill.amounts[member] + amount(owned) / 2.0 <= targets[member]
         };
-        match (0..targets.len()).find(wants).or_else(|| fill.emptiest_with_room(holding)) {
-            Some(member) => fill.give(holding, member),
+        match (0..targets.len()).find(wants).or_else(|| fill.emptiest_with_room(owned)) {
+            Some(member) => fill.give(owned, member),
             None => {
-                stranded.insert(holding.slot);
+                stranded.insert(owned.slot);
             }
         }
     }
     stranded
 }
 
-fn amount(holding: &Holding) -> f64 {
-    holding.amount(Dimension::Memory) + SLOT_BYTES
+fn amount(owned: &OwnedSlot) -> f64 {
+    owned.amount(Dimension::Memory) + SLOT_BYTES
 }
 
 /// How full each member is.
@@ -67,31 +67,31 @@ impl Fill {
             amounts: vec![0.0; layout.members.len()],
             free_bytes: layout.members.iter().map(|member| member.capacity).collect(),
         };
-        for holding in layout.holdings.iter().filter(|holding| !slots.contains(holding.slot)) {
-            fill.count(holding);
+        for owned in layout.owned_slots.iter().filter(|owned| !slots.contains(owned.slot)) {
+            fill.count(owned);
         }
         fill
     }
 
-    fn has_room(&self, member: usize, holding: &Holding) -> bool {
-        self.weights[member] > 0.0 && holding.bytes <= self.free_bytes[member]
+    fn has_room(&self, member: usize, owned: &OwnedSlot) -> bool {
+        self.weights[member] > 0.0 && owned.bytes <= self.free_bytes[member]
     }
 
-    fn emptiest_with_room(&self, holding: &Holding) -> Option<usize> {
-        let level = |member: usize| (self.amounts[member] + amount(holding)) / self.weights[member];
-        let members = (0..self.weights.len()).filter(|&member| self.has_room(member, holding));
+    fn emptiest_with_room(&self, owned: &OwnedSlot) -> Option<usize> {
+        let level = |member: usize| (self.amounts[member] + amount(owned)) / self.weights[member];
+        let members = (0..self.weights.len()).filter(|&member| self.has_room(member, owned));
         members.min_by(|&a, &b| level(a).total_cmp(&level(b)))
     }
 
-    fn give(&mut self, holding: &mut Holding, member: usize) {
-        holding.owner = member;
-        self.count(holding);
+    fn give(&mut self, owned: &mut OwnedSlot, member: usize) {
+        owned.owner = member;
+        self.count(owned);
     }
 
-    fn count(&mut self, holding: &Holding) {
-        let owner = holding.owner;
-        self.amounts[owner] += amount(holding);
-        self.free_bytes[owner] = self.free_bytes[owner].saturating_sub(holding.bytes);
+    fn count(&mut self, owned: &OwnedSlot) {
+        let owner = owned.owner;
+        self.amounts[owner] += amount(owned);
+        self.free_bytes[owner] = self.free_bytes[owner].saturating_sub(owned.bytes);
     }
 
     /// Returns what each member has once `more` has been added, emptiest first, as water would fill
@@ -126,10 +126,10 @@ mod tests {
 
     fn slots_of(layout: &Layout, member: usize) -> SlotSet {
         layout
-            .holdings
+            .owned_slots
             .iter()
-            .filter(|holding| holding.owner == member)
-            .map(|holding| holding.slot)
+            .filter(|owned| owned.owner == member)
+            .map(|owned| owned.slot)
             .collect()
     }
 
@@ -178,7 +178,7 @@ mod tests {
             for (at, member) in layout.members.iter().enumerate().skip(1) {
                 assert!((&slots_of(&before, at) - &slots_of(&layout, at)).is_empty());
                 let free = member.capacity as f64 - totals[at];
-                let fits = |slot: usize| layout.holdings[slot].bytes as f64 <= free;
+                let fits = |slot: usize| layout.owned_slots[slot].bytes as f64 <= free;
                 assert!(free >= 0.0 && !stranded.iter().any(|it| fits(it.index())), "seed {seed}");
             }
         }

@@ -1,14 +1,14 @@
 //! Moves light slots in bulk from the nodes above their targets to those below, in ranges where
 //! that is cheap.
 
-use super::layout::LENIENCE;
+use super::layout::LOW_TOLERANCE_FACTOR;
 use super::pass::Pass;
 
 /// The sizes of the blocks that slots may be chosen in, when a range from one end would cost more.
-const GRAINS: [usize; 4] = [256, 32, 4, 1];
+const BLOCK_SIZES: [usize; 4] = [256, 32, 4, 1];
 /// A choice of longer ranges wins unless it costs this many times the cheapest choice.
-const PRICE_OF_RANGES: f64 = 1.1;
-const MAX_TIDES: usize = 8;
+const RANGE_COST_ALLOWANCE: f64 = 1.1;
+const MAX_ROUNDS: usize = 8;
 
 /// A set of slots that a node could give away, with their total amount and cost.
 struct Choice {
@@ -21,7 +21,7 @@ impl Pass<'_> {
     /// Moves slots toward the targets. Each goes to the owner of the slot before it if that wants
     /// it, which keeps ranges whole.
     pub fn flow(&mut self, targets: &[f64]) {
-        for _ in 0..MAX_TIDES {
+        for _ in 0..MAX_ROUNDS {
             let mut has_moved = false;
             for donor in self.donors(targets) {
                 for slot in self.choose(donor, targets) {
@@ -47,7 +47,8 @@ impl Pass<'_> {
     fn donors(&self, targets: &[f64]) -> Vec<usize> {
         let excess = |node: usize| self.totals[node] - targets[node];
         let leeway = |node: usize| self.tolerance * targets[node];
-        let starved = (0..targets.len()).filter(|&node| -excess(node) > LENIENCE * leeway(node));
+        let starved =
+            (0..targets.len()).filter(|&node| -excess(node) > LOW_TOLERANCE_FACTOR * leeway(node));
         let mut needed = -starved.map(excess).sum::<f64>();
         let mut donors: Vec<_> = (0..targets.len()).filter(|&node| excess(node) > 0.0).collect();
         donors.sort_by(|&a, &b| excess(b).total_cmp(&excess(a)));
@@ -82,9 +83,9 @@ impl Pass<'_> {
             self.take(movable.iter(), excess, slack),
         ];
         choices.sort_by_key(|choice| choice.slots.len());
-        for grain in GRAINS {
+        for block_size in BLOCK_SIZES {
             let mut blocks: Vec<_> =
-                movable.chunks(grain).map(|block| (self.price(block), block)).collect();
+                movable.chunks(block_size).map(|block| (self.price(block), block)).collect();
             blocks.sort_by(|a, b| a.0.total_cmp(&b.0));
             choices.push(self.take(blocks.into_iter().flat_map(|(_, block)| block), excess, slack));
         }
@@ -95,7 +96,7 @@ impl Pass<'_> {
             choices.iter().map(|choice| choice.cost / choice.amount).fold(f64::MAX, f64::min);
         let chosen = choices
             .into_iter()
-            .find(|choice| choice.cost / choice.amount <= PRICE_OF_RANGES * cheapest);
+            .find(|choice| choice.cost / choice.amount <= RANGE_COST_ALLOWANCE * cheapest);
         let mut slots = chosen.map_or(Vec::new(), |choice| choice.slots);
         slots.sort_unstable();
         slots
@@ -103,12 +104,12 @@ impl Pass<'_> {
 
     /// Returns the cost of moving a block, for each unit of memory or load that moves with it.
     fn price(&self, block: &[usize]) -> f64 {
-        let holdings = block.iter().map(|&slot| self.layout.holdings[slot].earlier());
-        let amount: f64 = holdings.clone().map(|holding| holding.amount(self.dimension)).sum();
+        let owned_slots = block.iter().map(|&slot| self.layout.owned_slots[slot].earlier());
+        let amount: f64 = owned_slots.clone().map(|owned| owned.amount(self.dimension)).sum();
         if amount == 0.0 {
             return f64::INFINITY;
         }
-        holdings.map(|holding| self.cost(holding)).sum::<f64>() / amount
+        owned_slots.map(|owned| self.cost(owned)).sum::<f64>() / amount
     }
 
     /// Takes slots in the given order until it has enough, passing over those that are too much.
@@ -122,7 +123,7 @@ impl Pass<'_> {
                 break;
             }
             let new_amount = amount + self.amount(slot);
-            let new_bytes = bytes + self.layout.holdings[slot].bytes;
+            let new_bytes = bytes + self.layout.owned_slots[slot].bytes;
             if new_amount <= wanted + slack && new_bytes <= self.budget_bytes {
                 slots.push(slot);
                 amount = new_amount;
@@ -132,7 +133,7 @@ impl Pass<'_> {
         while slots.last().is_some_and(|&slot| self.amount(slot) == 0.0) {
             slots.pop();
         }
-        let cost = slots.iter().map(|&slot| self.cost(self.layout.holdings[slot])).sum();
+        let cost = slots.iter().map(|&slot| self.cost(self.layout.owned_slots[slot])).sum();
         Choice { slots, amount, cost }
     }
 }

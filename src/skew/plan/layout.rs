@@ -9,17 +9,17 @@ use crate::slot::{Slot, SlotSet};
 const TOLERANCE: f64 = 0.04;
 /// A node may be this many times the tolerance below its target, since a node with little hurts
 /// nobody.
-pub(super) const LENIENCE: f64 = 2.5;
+pub(super) const LOW_TOLERANCE_FACTOR: f64 = 2.5;
 /// The least that the average node must have for an imbalance to be told from chance.
-const LEAST_BYTES: f64 = 65_536.0;
-const LEAST_REQUESTS: f64 = 400.0;
+const MIN_BYTES: f64 = 65_536.0;
+const MIN_REQUESTS: f64 = 400.0;
 
 /// The primaries of a cluster and their slots.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub members: Vec<Member>,
     /// The slots, in order.
-    pub holdings: Vec<Holding>,
+    pub owned_slots: Vec<OwnedSlot>,
     /// The time over which the loads were measured.
     pub load_seconds: f64,
 }
@@ -32,12 +32,12 @@ pub struct Member {
     /// The most bytes that its slots may take.
     pub capacity: u64,
     /// The slots that it must not be given.
-    pub shunned: SlotSet,
+    pub excluded_slots: SlotSet,
 }
 
 /// One slot, with its owner and what it weighs.
 #[derive(Clone, Copy, Debug)]
-pub struct Holding {
+pub struct OwnedSlot {
     pub slot: Slot,
     /// The owner's index in [`Layout::members`].
     pub owner: usize,
@@ -61,9 +61,9 @@ impl Layout {
     /// Returns the dimensions that the goal asks to balance, leaving out those with too little to
     /// measure.
     pub fn dimensions(&self, goal: Goal) -> Vec<Dimension> {
-        let has_load = self.mean(Dimension::Load) * self.load_seconds >= LEAST_REQUESTS;
+        let has_load = self.mean(Dimension::Load) * self.load_seconds >= MIN_REQUESTS;
         let mean_bytes = self.mean(Dimension::Memory);
-        let has_memory = mean_bytes >= LEAST_BYTES;
+        let has_memory = mean_bytes >= MIN_BYTES;
         let dimensions = match goal {
             Goal::Memory if mean_bytes >= 1.0 => vec![Dimension::Memory],
             Goal::Load if has_load => vec![Dimension::Load],
@@ -81,14 +81,14 @@ impl Layout {
     /// Returns how much each node has.
     pub fn totals(&self, dimension: Dimension) -> Vec<f64> {
         let mut totals = vec![0.0; self.members.len()];
-        for holding in &self.holdings {
-            totals[holding.owner] += holding.amount(dimension);
+        for owned in &self.owned_slots {
+            totals[owned.owner] += owned.amount(dimension);
         }
         totals
     }
 
     pub fn mean(&self, dimension: Dimension) -> f64 {
-        self.holdings.iter().map(|holding| holding.amount(dimension)).sum::<f64>()
+        self.owned_slots.iter().map(|owned| owned.amount(dimension)).sum::<f64>()
             / self.members.len() as f64
     }
 
@@ -128,8 +128,8 @@ impl Layout {
                 owners[slot.index()] = Some(*to);
             }
         }
-        for holding in &mut after.holdings {
-            holding.owner = owners[holding.slot.index()].unwrap_or(holding.owner);
+        for owned in &mut after.owned_slots {
+            owned.owner = owners[owned.slot.index()].unwrap_or(owned.owner);
         }
         after
     }
@@ -139,10 +139,9 @@ impl Layout {
     /// fits, and the others share the rest. The level is found by bisection.
     pub fn targets(&self, dimension: Dimension) -> Vec<f64> {
         let mut heaviest = vec![0.0f64; self.members.len()];
-        for holding in
-            self.holdings.iter().filter(|holding| self.members[holding.owner].weight > 0.0)
+        for owned in self.owned_slots.iter().filter(|owned| self.members[owned.owner].weight > 0.0)
         {
-            heaviest[holding.owner] = heaviest[holding.owner].max(holding.amount(dimension));
+            heaviest[owned.owner] = heaviest[owned.owner].max(owned.amount(dimension));
         }
         let at = |level: f64| {
             self.members.iter().zip(&heaviest).map(move |(member, &heaviest)| {
@@ -168,12 +167,12 @@ impl Layout {
 
     /// Returns how far the nodes are outside their tolerance, in units of the mean. Each slot on a
     /// node of no weight adds 1.
-    pub(super) fn unevenness(&self, dimension: Dimension) -> f64 {
+    pub(super) fn imbalance(&self, dimension: Dimension) -> f64 {
         let tolerance = self.tolerance(dimension);
         let pairs = self.totals(dimension).into_iter().zip(self.targets(dimension));
         let outside = pairs.map(|(total, target)| {
             (total - target * (1.0 + tolerance))
-                .max(target * (1.0 - LENIENCE * tolerance) - total)
+                .max(target * (1.0 - LOW_TOLERANCE_FACTOR * tolerance) - total)
                 .max(0.0)
         });
         outside.sum::<f64>() / self.mean(dimension) + self.stranded() as f64
@@ -181,17 +180,17 @@ impl Layout {
 
     /// Returns the number of slots on nodes of no weight.
     fn stranded(&self) -> usize {
-        self.holdings.iter().filter(|holding| self.members[holding.owner].weight == 0.0).count()
+        self.owned_slots.iter().filter(|owned| self.members[owned.owner].weight == 0.0).count()
     }
 
-    pub fn heaviest(&self, node: usize, dimension: Dimension) -> Option<&Holding> {
-        let own = self.holdings.iter().filter(|holding| holding.owner == node);
+    pub fn heaviest(&self, node: usize, dimension: Dimension) -> Option<&OwnedSlot> {
+        let own = self.owned_slots.iter().filter(|owned| owned.owner == node);
         own.max_by(|a, b| a.amount(dimension).total_cmp(&b.amount(dimension)))
     }
 
     /// Returns whether a slot alone is more than any node's share.
-    pub fn is_too_heavy(&self, holding: &Holding, dimension: Dimension) -> bool {
-        holding.amount(dimension) > self.greatest_limit(dimension)
+    pub fn is_too_heavy(&self, owned: &OwnedSlot, dimension: Dimension) -> bool {
+        owned.amount(dimension) > self.greatest_limit(dimension)
     }
 
     /// Returns the greatest share of any node, with its tolerance.
@@ -202,11 +201,11 @@ impl Layout {
 
 impl Default for Member {
     fn default() -> Member {
-        Member { weight: 1.0, capacity: u64::MAX, shunned: SlotSet::default() }
+        Member { weight: 1.0, capacity: u64::MAX, excluded_slots: SlotSet::default() }
     }
 }
 
-impl Holding {
+impl OwnedSlot {
     pub fn amount(&self, dimension: Dimension) -> f64 {
         match dimension {
             Dimension::Load => self.load,
@@ -216,8 +215,8 @@ impl Holding {
     }
 
     /// Returns the slot as it was by the earlier measurement of its load.
-    pub(super) fn earlier(self) -> Holding {
-        Holding { load: self.earlier_load, ..self }
+    pub(super) fn earlier(self) -> OwnedSlot {
+        OwnedSlot { load: self.earlier_load, ..self }
     }
 }
 

@@ -16,7 +16,7 @@ pub(super) mod tests;
 use std::collections::{BTreeMap, VecDeque};
 
 pub use drain::drain;
-pub use layout::{Dimension, Holding, Layout, Member};
+pub use layout::{Dimension, Layout, Member, OwnedSlot};
 
 use self::pass::Pass;
 use crate::config::Goal;
@@ -24,7 +24,7 @@ use crate::slot::SlotSet;
 
 const MAX_ROUNDS: usize = 32;
 /// The least improvement for which a round is kept, in units of a node's mean share.
-const LEAST_GAIN: f64 = 0.002;
+const MIN_GAIN: f64 = 0.002;
 
 /// A planned move of slots. `from` and `to` are indexes in [`Layout::members`].
 #[derive(Clone, Debug, PartialEq)]
@@ -39,22 +39,23 @@ pub struct Move {
 /// `budget_bytes` at most.
 pub fn plan(start: &Layout, goal: Goal, budget_bytes: u64) -> Vec<Move> {
     let dimensions = start.dimensions(goal);
-    let unevenness = |layout: &Layout| {
-        dimensions.iter().map(|&dimension| layout.unevenness(dimension)).sum::<f64>()
+    let imbalance = |layout: &Layout| {
+        dimensions.iter().map(|&dimension| layout.imbalance(dimension)).sum::<f64>()
     };
     let mut best = start.clone();
-    let mut least = unevenness(start);
+    let mut least = imbalance(start);
     for _ in 0..MAX_ROUNDS {
         let mut next = best.clone();
         for &dimension in &dimensions {
             let spent: u64 = changes(start, &next).map(|(_, new)| new.bytes).sum();
             // Balancing memory should undo little of the balancing of load.
-            let minds_load =
+            let preserves_load =
                 dimension == Dimension::Memory && dimensions.contains(&Dimension::Load);
-            Pass::new(&mut next, dimension, minds_load, budget_bytes.saturating_sub(spent)).run();
+            Pass::new(&mut next, dimension, preserves_load, budget_bytes.saturating_sub(spent))
+                .run();
         }
-        let now = unevenness(&next);
-        if now > least - LEAST_GAIN {
+        let now = imbalance(&next);
+        if now > least - MIN_GAIN {
             break;
         }
         best = next;
@@ -62,7 +63,7 @@ pub fn plan(start: &Layout, goal: Goal, budget_bytes: u64) -> Vec<Move> {
     }
 
     let mut moves = BTreeMap::new();
-    for (&Holding { owner: from, .. }, &Holding { owner: to, slot, bytes, .. }) in
+    for (&OwnedSlot { owner: from, .. }, &OwnedSlot { owner: to, slot, bytes, .. }) in
         changes(start, &best)
     {
         let empty = || Move { from, to, slots: SlotSet::default(), bytes: 0 };
@@ -77,8 +78,8 @@ pub fn plan(start: &Layout, goal: Goal, budget_bytes: u64) -> Vec<Move> {
 fn changes<'a>(
     old: &'a Layout,
     new: &'a Layout,
-) -> impl Iterator<Item = (&'a Holding, &'a Holding)> {
-    old.holdings.iter().zip(&new.holdings).filter(|(old, new)| old.owner != new.owner)
+) -> impl Iterator<Item = (&'a OwnedSlot, &'a OwnedSlot)> {
+    old.owned_slots.iter().zip(&new.owned_slots).filter(|(old, new)| old.owner != new.owner)
 }
 
 /// Orders the moves. One whose target has yet to make room, or whose source would have no slot left

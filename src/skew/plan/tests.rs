@@ -8,14 +8,14 @@ const NO_BUDGET: u64 = u64::MAX;
 /// Returns a layout of equal ranges of slots. `weigh` gives a slot's bytes and load from its number
 /// and its owner.
 pub fn even_ranges(nodes: usize, mut weigh: impl FnMut(usize, usize) -> (u64, f64)) -> Layout {
-    let holdings = Slot::all().map(|slot| {
+    let owned_slots = Slot::all().map(|slot| {
         let owner = slot.index() * nodes / Slot::COUNT;
         let (bytes, load) = weigh(slot.index(), owner);
-        Holding { slot, owner, bytes, load, earlier_load: load }
+        OwnedSlot { slot, owner, bytes, load, earlier_load: load }
     });
     Layout {
         members: vec![Member::default(); nodes],
-        holdings: holdings.collect(),
+        owned_slots: owned_slots.collect(),
         load_seconds: 60.0,
     }
 }
@@ -45,16 +45,16 @@ fn least_bytes(layout: &Layout, dimension: Dimension) -> f64 {
     for it in &mut excess {
         *it -= limit;
     }
-    let price = |it: &Holding| it.bytes as f64 / it.amount(dimension);
-    let mut holdings: Vec<_> =
-        layout.holdings.iter().filter(|it| it.amount(dimension) > 0.0).collect();
-    holdings.sort_by(|a, b| price(a).total_cmp(&price(b)));
-    let part = |it: &Holding| {
+    let price = |it: &OwnedSlot| it.bytes as f64 / it.amount(dimension);
+    let mut owned_slots: Vec<_> =
+        layout.owned_slots.iter().filter(|it| it.amount(dimension) > 0.0).collect();
+    owned_slots.sort_by(|a, b| price(a).total_cmp(&price(b)));
+    let part = |it: &OwnedSlot| {
         let taken = excess[it.owner].clamp(0.0, it.amount(dimension));
         excess[it.owner] -= taken;
         taken * price(it)
     };
-    holdings.into_iter().map(part).sum()
+    owned_slots.into_iter().map(part).sum()
 }
 
 /// Returns a layout in which the first node has over twice the mean, in one of several shapes.
@@ -118,8 +118,8 @@ fn memory_and_load_are_levelled_together() {
     for seed in 0..12 {
         let mut layout = skewed(seed, Dimension::Load);
         let other = skewed(seed + 1, Dimension::Memory);
-        for (holding, other) in layout.holdings.iter_mut().zip(other.holdings.iter().rev()) {
-            holding.bytes = other.bytes;
+        for (owned, other) in layout.owned_slots.iter_mut().zip(other.owned_slots.iter().rev()) {
+            owned.bytes = other.bytes;
         }
         let (after, _) = level(&layout, Goal::Both);
         let peaks = [Dimension::Memory, Dimension::Load].map(|it| after.peak(it));
@@ -132,11 +132,11 @@ fn noise_in_the_measured_load_does_not_mislead_it() {
     let truth = even_ranges(3, |_, owner| (1000, if owner == 0 { 1.6 } else { 0.3 }));
     let mut random = Rng::with_seed(1);
     let mut measured = Layout { load_seconds: 3.0, ..truth.clone() };
-    for holding in &mut measured.holdings {
-        let chance = holding.load * 3.0 / 100.0;
+    for owned in &mut measured.owned_slots {
+        let chance = owned.load * 3.0 / 100.0;
         let mut count = || (0..100).filter(|_| random.f64() < chance).count() as f64 / 3.0;
-        holding.load = count();
-        holding.earlier_load = count();
+        owned.load = count();
+        owned.earlier_load = count();
     }
     let moves = plan(&measured, Goal::Load, NO_BUDGET);
     assert!(truth.after(&moves).peak(Dimension::Load) < 1.04);
@@ -164,7 +164,7 @@ fn heavy_slots_are_parted_and_swapped() {
     };
     let (after, moves) = level(&with(&[(1, 9_000_000), (2, 8_000_000)], 800), Goal::Memory);
     assert!(after.peak(Dimension::Memory) < 1.05);
-    assert_eq!([1, 2].map(|slot| after.holdings[slot].owner == 0), [true, false], "{moves:?}");
+    assert_eq!([1, 2].map(|slot| after.owned_slots[slot].owner == 0), [true, false], "{moves:?}");
 
     let beside_a_giant = [(1, 5000), (2, 1450), (6000, 1330), (12_000, 1410)];
     let (after, _) = level(&with(&beside_a_giant, 0), Goal::Memory);
@@ -247,15 +247,15 @@ fn any_layout_gets_a_sound_plan() {
         for (member, bytes) in layout.members.iter_mut().zip(&bytes).skip(1) {
             member.weight = f64::from(random.u8(..4));
             member.capacity = (bytes * 3.0 * random.f64()) as u64;
-            member.shunned =
+            member.excluded_slots =
                 Slot::all().filter(|slot| slot.index() % 5 == seed as usize % 7).collect();
         }
         let goal = [Goal::Memory, Goal::Load, Goal::Both, Goal::Slots][seed as usize % 4];
         let moves = plan(&layout, goal, NO_BUDGET);
         for Move { from, to, slots, .. } in &moves {
-            assert!(slots.iter().all(|slot| layout.holdings[slot.index()].owner == *from));
+            assert!(slots.iter().all(|slot| layout.owned_slots[slot.index()].owner == *from));
             assert!(
-                (slots & &layout.members[*to].shunned).is_empty()
+                (slots & &layout.members[*to].excluded_slots).is_empty()
                     && layout.members[*to].weight > 0.0
             );
         }

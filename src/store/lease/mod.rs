@@ -12,23 +12,23 @@
 //!
 //! `cluster::leader_lease` makes sure that no other node writes the key meanwhile.
 
-mod ledger;
+mod cache;
 mod name;
-mod shelf;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
-pub use self::ledger::{Borrower, Grant, Ledger, Version};
+pub use self::cache::{CopyCache, CopyLookup, LeaseReply, LeaseRequest};
 pub use self::name::{original_of, tags_for};
-pub use self::shelf::{Answer, Ask, Look, Shelf};
+pub use self::table::{LeaseGrant, LeaseHolder, LeaseTable, Version};
 
 /// The longest term of a lease, and so the longest that a silent holder delays a write.
-pub const TERM: Duration = Duration::from_millis(250);
+pub const MAX_LEASE_TERM: Duration = Duration::from_millis(250);
 
 /// How long both sides remember a value that nobody asks for.
-const MEMORY: Duration = Duration::from_secs(10);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Returns the part of a span on another machine's clock that is sure to last as long on this
 /// one's.

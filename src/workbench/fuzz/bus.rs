@@ -6,7 +6,8 @@ use super::Seeds;
 use super::dice::Dice;
 use super::machine::{Driver, NODES, decode, id};
 use crate::cluster::{
-    Data, Failover, Frame, OpenSlots, Progress, PublicationHead, Reset, TransferId, Verdict,
+    DataState, DataStatus, FailoverMode, Frame, MoveOutcome, OpenSlots, PublicationHead, ResetMode,
+    SlotMoveId,
 };
 use crate::slot::{Slot, SlotSet};
 
@@ -84,17 +85,17 @@ fn step(driver: &mut Driver, dice: &mut Dice) {
 fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
     let (action, name, slots) = (dice.below(20), id(dice.pick(&NAMES)), slots(dice));
     let (node, slot) = (name.as_bytes(), slots.iter().next().unwrap_or(Slot::FIRST));
-    let new = TransferId::parse(id('1').as_bytes()).expect("an id");
-    let transfer = machine.live_transfers().first().map_or(new, |it| it.id);
+    let new = SlotMoveId::parse(id('1').as_bytes()).expect("an id");
+    let transfer = machine.active_slot_moves().first().map_or(new, |it| it.id);
     // CLUSTER SETSLOT checks this itself.
-    let may_set = !machine.me().is_replica() && machine.check_not_in_transfer(slot).is_ok();
+    let may_set = !machine.me().is_replica() && machine.check_not_in_slot_move(slot).is_ok();
     match action {
         0 => machine.meet([127, 0, 0, 1].into(), 7005, 17_000 + dice.below(6) as u16),
         1 => _ = machine.forget(node),
-        2 => machine.reset(dice.pick(&[Reset::Soft, Reset::Hard])),
+        2 => machine.reset(dice.pick(&[ResetMode::Soft, ResetMode::Hard])),
         3 => _ = machine.replicate(node, false),
         4 => {
-            let ways = [Failover::Orderly, Failover::Force, Failover::Takeover];
+            let ways = [FailoverMode::Coordinated, FailoverMode::Force, FailoverMode::Takeover];
             _ = machine.fail_over(dice.pick(&ways));
         }
         5 => _ = machine.add_slots(slots.iter()),
@@ -110,23 +111,24 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
             machine.make_offer(transfer);
             machine.complete_import(transfer);
         }
-        13 => machine.hear_verdict(transfer, dice.pick(&[Verdict::Taken, Verdict::Dropped])),
-        14 => machine.secured(machine.checkpoint()),
-        15 => _ = machine.tenure(*now),
+        13 => machine
+            .handle_move_outcome(transfer, dice.pick(&[MoveOutcome::Taken, MoveOutcome::Dropped])),
+        14 => machine.mark_durable(machine.checkpoint()),
+        15 => _ = machine.remaining_leader_lease(*now),
         16 | 17 => {
             let mark = dice.word("offered given partial taking taken");
             let (arrow, slots) = (dice.word("> <"), slots.spell('+'));
             let parts =
                 [format!("[{slot}-{arrow}-{name}]"), format!("{mark}:{new}:{name}:{slots}")];
             let note = OpenSlots::parse(parts[dice.below(2)].as_bytes());
-            machine.inherit_open_slots(note.expect("the note is sound"));
+            machine.set_primary_open_slots(note.expect("the note is sound"));
         }
-        _ => machine.report(Progress {
+        _ => machine.report_data_status(DataStatus {
             offset: dice.pick(&EPOCHS),
-            is_counted: true,
-            data: dice.pick(&[Data::Following, Data::Empty, Data::CutOff(*now)]),
-            lineage: machine.duty().lineage,
-            writes_stopped: machine.duty().stop_writes,
+            tracks_offset: true,
+            data: dice.pick(&[DataState::LinkUp, DataState::Empty, DataState::LinkDown(*now)]),
+            data_generation: machine.desired_role().data_generation,
+            writes_stopped: machine.desired_role().stop_writes,
         }),
     }
 }

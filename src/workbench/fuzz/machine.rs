@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::Seeds;
 use crate::cluster::{
-    Access, Action, Cluster, Config, Data, DecodeError, Frame, LinkId, Message, Progress, Saved,
-    Viewer,
+    Action, BusAccess, ClientConnection, Cluster, ClusterConfig, DataState, DataStatus,
+    DecodeError, Frame, LinkId, Message, SavedState,
 };
 use crate::config::Settings;
 use crate::slot::SlotSet;
@@ -27,11 +27,14 @@ pub fn id(name: char) -> String {
 }
 
 pub fn nodes_file(input: &[u8]) -> bool {
-    let Ok(saved) = Saved::parse(&String::from_utf8_lossy(input)) else { return false };
+    let Ok(saved) = SavedState::parse(&String::from_utf8_lossy(input)) else { return false };
     let mut driver = Driver::of(Cluster::new(config(), saved, 0, START));
-    driver.machine.report(Progress { data: Data::Logged, ..Progress::default() });
+    driver.machine.report_data_status(DataStatus {
+        data: DataState::AppendOnlyFile,
+        ..DataStatus::default()
+    });
     driver.wait(4);
-    _ = driver.machine.fail_over(crate::cluster::Failover::Takeover);
+    _ = driver.machine.fail_over(crate::cluster::FailoverMode::Takeover);
     driver.wait(1);
     driver.describe();
     true
@@ -55,10 +58,13 @@ pub fn seeds() -> Seeds {
 }
 
 /// The view of `me`, for whom the cluster is up by `now`.
-pub fn settled(me: char, config: Config, now: UnixMillis) -> Cluster {
-    let saved = Saved::parse(&file(me)).expect("the file is sound");
+pub fn settled(me: char, config: ClusterConfig, now: UnixMillis) -> Cluster {
+    let saved = SavedState::parse(&file(me)).expect("the file is sound");
     let mut machine = Cluster::new(config, saved, 0, UnixMillis(now.0 - 3000));
-    machine.report(Progress { data: Data::Logged, ..Progress::default() });
+    machine.report_data_status(DataStatus {
+        data: DataState::AppendOnlyFile,
+        ..DataStatus::default()
+    });
     machine.tick(now);
     machine
 }
@@ -73,9 +79,9 @@ fn file(me: char) -> String {
     NODES.iter().enumerate().map(line).collect::<String>() + "vars currentEpoch 5 lastVoteEpoch 0"
 }
 
-fn config() -> Config {
-    thread_local!(static CONFIG: Config = (&Settings::default()).into());
-    Config { node_timeout: Duration::from_millis(500), ..CONFIG.with(Config::clone) }
+fn config() -> ClusterConfig {
+    thread_local!(static CONFIG: ClusterConfig = (&Settings::default()).into());
+    ClusterConfig { node_timeout: Duration::from_millis(500), ..CONFIG.with(ClusterConfig::clone) }
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Message, DecodeError> {
@@ -98,7 +104,7 @@ impl Driver {
     }
 
     fn of(mut machine: Cluster) -> Driver {
-        machine.set_access(Access::Anyone);
+        machine.set_access(BusAccess::Anyone);
         let mut driver = Driver { machine, now: START, links: Vec::new(), sent: Vec::new() };
         driver.carry_out();
         driver
@@ -121,12 +127,12 @@ impl Driver {
 
     pub fn carry_out(&mut self) {
         let machine = &mut self.machine;
-        machine.duty();
+        machine.desired_role();
         for run in machine.take_route_changes().iter().flat_map(|it| it.changed.ranges()) {
             machine.route(*run.start());
         }
         let ready = machine.ready();
-        if let Some(Err(error)) = ready.file.as_deref().map(Saved::parse) {
+        if let Some(Err(error)) = ready.file.as_deref().map(SavedState::parse) {
             panic!("{error} in\n{}", ready.file.unwrap_or_default());
         }
         for action in ready.actions {
@@ -145,8 +151,12 @@ impl Driver {
     /// As the CLUSTER subcommands do. No slot may have two owners.
     pub fn describe(&self) {
         let machine = &self.machine;
-        _ = (machine.describe_nodes(&Viewer::default()), machine.info(), machine.trouble());
-        _ = (machine.slot_ranges(), machine.links().count(), machine.heirs());
+        _ = (
+            machine.describe_nodes(&ClientConnection::default()),
+            machine.info(),
+            machine.obstacle_to_moves(),
+        );
+        _ = (machine.slot_ranges(), machine.links().count(), machine.failover_candidates());
         let mut owned = SlotSet::default();
         for node in machine.shards().concat() {
             assert!((&owned & &node.slots).is_empty());

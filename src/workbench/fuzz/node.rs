@@ -11,7 +11,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::keys::home;
 use super::machine;
 use crate::clients::Executor;
-use crate::cluster::{Checkpoint, Cluster, Revision};
+use crate::cluster::{Cluster, MoveCheckpoint, Revision};
 use crate::commands::migrate_with;
 use crate::config::Settings;
 use crate::dispatch::Handlers;
@@ -27,7 +27,7 @@ pub struct FuzzNode {
     pub local: LocalNode,
     name: char,
     settings: Arc<Settings>,
-    cluster_state: (Revision, Checkpoint),
+    cluster_state: (Revision, MoveCheckpoint),
 }
 
 /// Lends the owner of the keys' slot, and a primary without replicas.
@@ -126,7 +126,7 @@ fn view_of(name: char) -> Cluster {
     machine::settled(name, (&settings()).into(), UnixMillis::steady())
 }
 
-fn state_of(machine: &Cluster) -> (Revision, Checkpoint) {
+fn state_of(machine: &Cluster) -> (Revision, MoveCheckpoint) {
     (machine.revision(), machine.checkpoint())
 }
 

@@ -20,7 +20,7 @@ use super::requests::encode;
 use super::values::write_snapshot;
 use super::vocabulary::{LIBRARY, SCRIPTS};
 use crate::clients::ImportRequest;
-use crate::cluster::{NodeId, TransferId};
+use crate::cluster::{NodeId, SlotMoveId};
 use crate::dispatch::Dispatcher;
 use crate::migration::serve_import;
 use crate::net::tls::Stream;
@@ -106,7 +106,7 @@ async fn import(dispatcher: &Dispatcher, socket: UnixStream) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     let stream = Stream::Plain(TcpStream::from_std(OwnedFd::from(socket).into())?);
     let request = ImportRequest {
-        id: TransferId::parse(id('1').as_bytes()).expect("an id"),
+        id: SlotMoveId::parse(id('1').as_bytes()).expect("an id"),
         source: NodeId::parse(id('a').as_bytes()).expect("an id"),
         slots: home().into(),
         bytes: 0,
@@ -115,7 +115,7 @@ async fn import(dispatcher: &Dispatcher, socket: UnixStream) -> io::Result<()> {
     // In place of the mover and the bus, which would wait for the disk.
     let secure = async {
         loop {
-            node.cluster.change(|machine| machine.secured(machine.checkpoint()));
+            node.cluster.change(|machine| machine.mark_durable(machine.checkpoint()));
             let revision = node.cluster.view().revision();
             node.cluster.mark_saved(revision);
             tokio::time::sleep(RETRY_PAUSE).await;

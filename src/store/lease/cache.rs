@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::{Grant, Version};
-use super::{MEMORY, allow_for_drift};
+use super::table::{LeaseGrant, Version};
+use super::{IDLE_TIMEOUT, allow_for_drift};
 use crate::util::time::Moment;
 
 /// The wait before a denied request is repeated.
@@ -19,26 +19,26 @@ const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
 const OVERHEAD_BYTES: usize = 200;
 
 /// A node's copies of other nodes' hot keys, within a limit on their memory.
-pub struct Shelf<V> {
-    copies: HashMap<Arc<[u8]>, Copy<V>>,
+pub struct CopyCache<V> {
+    copies: HashMap<Arc<[u8]>, CachedCopy<V>>,
     /// The keys whose requests have yet to be sent.
-    wanted: Vec<Arc<[u8]>>,
+    queued: Vec<Arc<[u8]>>,
     bytes: usize,
     limit_bytes: usize,
 }
 
-struct Copy<V> {
+struct CachedCopy<V> {
     /// The value, which is absent if the original is missing or not known yet.
     value: Option<(Version, V)>,
     bytes: usize,
     /// The copy serves the reads that began before this time.
-    good_until: Moment,
+    valid_until: Moment,
     /// A read from this time on requests a new lease.
-    due_at: Moment,
-    errand: Errand,
+    renew_at: Moment,
+    request_state: RequestState,
     is_too_large: bool,
     /// The reason why the last request was denied.
-    obstacle: Option<Arc<str>>,
+    last_denial: Option<Arc<str>>,
     read_at: Moment,
     /// The number of reads that it has served since the last request.
     reads: u64,
@@ -46,24 +46,24 @@ struct Copy<V> {
 
 /// Whether a lease is being requested for a copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Errand {
+enum RequestState {
     None,
-    Wanted,
-    AskedAt(Moment),
+    Queued,
+    SentAt(Moment),
 }
 
 /// The result of reading a copy.
-pub enum Look<V> {
+pub enum CopyLookup<V> {
     /// The copy is valid. This has the original's name, and its value if it exists.
-    Good(Arc<[u8]>, Option<V>),
+    Hit(Arc<[u8]>, Option<V>),
     /// The read must wait for a lease. This has the reason for the last denial, if there was one.
-    Wait(Option<Arc<str>>),
+    Pending(Option<Arc<str>>),
     TooLarge,
 }
 
 /// A request to a key's owner for a lease.
 #[derive(Clone)]
-pub struct Ask {
+pub struct LeaseRequest {
     pub key: Arc<[u8]>,
     /// The version that the holder has already.
     pub known: Option<Version>,
@@ -73,23 +73,23 @@ pub struct Ask {
     at: Moment,
 }
 
-/// The owner's reply to an [`Ask`].
-pub enum Answer<V> {
+/// The owner's reply to a [`LeaseRequest`].
+pub enum LeaseReply<V> {
     /// A lease, with the value and its size unless the holder has that version.
-    Lent(Grant, Option<(V, usize)>),
+    Granted(LeaseGrant, Option<(V, usize)>),
     /// The key does not exist. A missing key is never leased, so that creating one needs no recall.
     Missing,
     TooLarge,
     Denied(Arc<str>),
 }
 
-impl<V> Default for Shelf<V> {
-    fn default() -> Shelf<V> {
-        Shelf { copies: HashMap::new(), wanted: Vec::new(), bytes: 0, limit_bytes: usize::MAX }
+impl<V> Default for CopyCache<V> {
+    fn default() -> CopyCache<V> {
+        CopyCache { copies: HashMap::new(), queued: Vec::new(), bytes: 0, limit_bytes: usize::MAX }
     }
 }
 
-impl<V: Clone> Shelf<V> {
+impl<V: Clone> CopyCache<V> {
     pub fn len(&self) -> usize {
         self.copies.len()
     }
@@ -100,73 +100,73 @@ impl<V: Clone> Shelf<V> {
 
     pub fn set_limit(&mut self, bytes: usize) {
         self.limit_bytes = bytes;
-        self.make_room(0);
+        self.evict(0);
     }
 
     /// Reads a copy for a request that `began` no later than `now`. This may queue a request for a
     /// lease.
-    pub fn look(&mut self, key: &[u8], began: Moment, now: Moment) -> Look<V> {
+    pub fn lookup(&mut self, key: &[u8], began: Moment, now: Moment) -> CopyLookup<V> {
         let Some((key, _)) = self.copies.get_key_value(key) else { return self.add(key, now) };
         let key = key.clone();
         let copy = self.copies.get_mut(&key).expect("just found");
         copy.read_at = now;
-        let is_good = began < copy.good_until;
+        let is_valid = began < copy.valid_until;
         // Without a lease there is nothing to renew, and the next read will ask for itself.
-        let is_due = now >= copy.due_at && (!is_good || now < copy.good_until);
-        if is_due && copy.errand == Errand::None {
-            copy.errand = Errand::Wanted;
+        let is_due = now >= copy.renew_at && (!is_valid || now < copy.valid_until);
+        if is_due && copy.request_state == RequestState::None {
+            copy.request_state = RequestState::Queued;
             copy.is_too_large = false;
-            self.wanted.push(key.clone());
+            self.queued.push(key.clone());
         }
-        if is_good {
+        if is_valid {
             copy.reads += 1;
-            Look::Good(key, copy.value.as_ref().map(|(_, value)| value.clone()))
+            CopyLookup::Hit(key, copy.value.as_ref().map(|(_, value)| value.clone()))
         } else if copy.is_too_large {
-            Look::TooLarge
+            CopyLookup::TooLarge
         } else {
-            Look::Wait(copy.obstacle.clone())
+            CopyLookup::Pending(copy.last_denial.clone())
         }
     }
 
-    fn add(&mut self, key: &[u8], now: Moment) -> Look<V> {
+    fn add(&mut self, key: &[u8], now: Moment) -> CopyLookup<V> {
         let bytes = OVERHEAD_BYTES + key.len();
         if bytes > self.limit_bytes {
-            return Look::TooLarge;
+            return CopyLookup::TooLarge;
         }
-        self.make_room(bytes);
+        self.evict(bytes);
         let key: Arc<[u8]> = key.into();
-        let copy = Copy {
+        let copy = CachedCopy {
             value: None,
             bytes,
-            good_until: Moment::ZERO,
-            due_at: now,
-            errand: Errand::Wanted,
+            valid_until: Moment::ZERO,
+            renew_at: now,
+            request_state: RequestState::Queued,
             is_too_large: false,
-            obstacle: None,
+            last_denial: None,
             read_at: now,
             reads: 0,
         };
         self.bytes += bytes;
-        self.wanted.push(key.clone());
+        self.queued.push(key.clone());
         self.copies.insert(key, copy);
-        Look::Wait(None)
+        CopyLookup::Pending(None)
     }
 
-    pub fn has_asks(&self) -> bool {
-        !self.wanted.is_empty()
+    pub fn has_requests(&self) -> bool {
+        !self.queued.is_empty()
     }
 
     /// Takes the queued requests. Each must be sent after `now`, and be given a reply, if only a
     /// denial.
-    pub fn take_asks(&mut self, now: Moment) -> Vec<Ask> {
+    pub fn take_requests(&mut self, now: Moment) -> Vec<LeaseRequest> {
         let mut requests = Vec::new();
-        for key in self.wanted.drain(..) {
+        for key in self.queued.drain(..) {
             let Some(copy) = self.copies.get_mut(&key) else { continue };
-            if copy.errand != Errand::Wanted {
+            if copy.request_state != RequestState::Queued {
                 continue;
             }
-            copy.errand = Errand::AskedAt(now);
-            requests.push(Ask {
+            copy.request_state = RequestState::SentAt(now);
+            requests.push(LeaseRequest {
                 known: copy.value.as_ref().map(|(version, _)| *version),
                 reads: std::mem::take(&mut copy.reads),
                 room_bytes: self.limit_bytes.saturating_sub(OVERHEAD_BYTES + key.len()),
@@ -179,34 +179,35 @@ impl<V: Clone> Shelf<V> {
 
     /// Applies the reply to a request. An owner's replies and recalls must be applied in the order
     /// in which it sent them.
-    pub fn hear(&mut self, ask: &Ask, answer: Answer<V>, now: Moment) {
-        if self.copies.get(&ask.key).is_none_or(|copy| copy.errand != Errand::AskedAt(ask.at)) {
+    pub fn handle_reply(&mut self, request: &LeaseRequest, reply: LeaseReply<V>, now: Moment) {
+        let Some(copy) = self.copies.get(&request.key) else { return };
+        if copy.request_state != RequestState::SentAt(request.at) {
             return;
         }
-        let mut copy = self.copies.remove(&ask.key).expect("just found");
+        let mut copy = self.copies.remove(&request.key).expect("just found");
         self.bytes -= copy.bytes;
-        copy.take_in(ask, answer, self.limit_bytes, now);
-        self.make_room(copy.bytes);
+        copy.apply_reply(request, reply, self.limit_bytes, now);
+        self.evict(copy.bytes);
         self.bytes += copy.bytes;
-        self.copies.insert(ask.key.clone(), copy);
+        self.copies.insert(request.key.clone(), copy);
     }
 
     /// Ends the lease on the key. After this the recall may be acknowledged.
     pub fn recall(&mut self, key: &[u8], now: Moment) {
         if let Some(copy) = self.copies.get_mut(key) {
-            copy.good_until = copy.good_until.min(now);
-            copy.due_at = now;
+            copy.valid_until = copy.valid_until.min(now);
+            copy.renew_at = now;
         }
     }
 
     /// Drops the copies that nobody reads any more.
-    pub fn tidy(&mut self, now: Moment) {
-        self.keep(|copy| now < copy.read_at + MEMORY);
+    pub fn remove_idle(&mut self, now: Moment) {
+        self.retain(|copy| now < copy.read_at + IDLE_TIMEOUT);
     }
 
     /// Evicts the least recently read copies until `bytes` more fit. It frees an eighth of the
     /// limit besides, to make that rare.
-    fn make_room(&mut self, bytes: usize) {
+    fn evict(&mut self, bytes: usize) {
         if self.bytes.saturating_add(bytes) <= self.limit_bytes {
             return;
         }
@@ -216,51 +217,59 @@ impl<V: Clone> Shelf<V> {
         let mut room = (self.limit_bytes - self.limit_bytes / 8).saturating_sub(bytes);
         for &(read_at, size) in sizes.iter().rev() {
             if size > room {
-                self.keep(|copy| copy.read_at > read_at);
+                self.retain(|copy| copy.read_at > read_at);
                 return;
             }
             room -= size;
         }
     }
 
-    fn keep(&mut self, is_kept: impl Fn(&Copy<V>) -> bool) {
+    fn retain(&mut self, is_kept: impl Fn(&CachedCopy<V>) -> bool) {
         self.copies.retain(|_, copy| is_kept(copy));
         self.bytes = self.copies.values().map(|copy| copy.bytes).sum();
     }
 }
 
-impl<V> Copy<V> {
-    fn take_in(&mut self, ask: &Ask, answer: Answer<V>, limit_bytes: usize, now: Moment) {
-        let bare_bytes = OVERHEAD_BYTES + ask.key.len();
-        self.errand = Errand::None;
-        self.obstacle = None;
-        let term = match answer {
-            Answer::Lent(grant, Some((value, bytes))) if bare_bytes + bytes <= limit_bytes => {
+impl<V> CachedCopy<V> {
+    fn apply_reply(
+        &mut self,
+        request: &LeaseRequest,
+        reply: LeaseReply<V>,
+        limit_bytes: usize,
+        now: Moment,
+    ) {
+        let bare_bytes = OVERHEAD_BYTES + request.key.len();
+        self.request_state = RequestState::None;
+        self.last_denial = None;
+        let term = match reply {
+            LeaseReply::Granted(grant, Some((value, bytes)))
+                if bare_bytes + bytes <= limit_bytes =>
+            {
                 self.value = Some((grant.version, value));
                 self.bytes = bare_bytes + bytes;
                 grant.term
             }
-            Answer::Lent(grant, None) if Some(grant.version) == ask.known => grant.term,
-            Answer::Missing => {
+            LeaseReply::Granted(grant, None) if Some(grant.version) == request.known => grant.term,
+            LeaseReply::Missing => {
                 self.value = None;
                 self.bytes = bare_bytes;
                 Duration::ZERO
             }
-            Answer::Lent(..) | Answer::TooLarge => {
+            LeaseReply::Granted(..) | LeaseReply::TooLarge => {
                 self.value = None;
                 self.bytes = bare_bytes;
-                self.good_until = Moment::ZERO;
+                self.valid_until = Moment::ZERO;
                 self.is_too_large = true;
-                self.due_at = now + REFUSAL_LIFETIME;
+                self.renew_at = now + REFUSAL_LIFETIME;
                 return;
             }
-            Answer::Denied(why) => {
-                self.obstacle = Some(why);
-                self.due_at = now + RETRY_PAUSE;
+            LeaseReply::Denied(why) => {
+                self.last_denial = Some(why);
+                self.renew_at = now + RETRY_PAUSE;
                 return;
             }
         };
-        self.good_until = ask.at + allow_for_drift(term);
-        self.due_at = ask.at + term / 2;
+        self.valid_until = request.at + allow_for_drift(term);
+        self.renew_at = request.at + term / 2;
     }
 }

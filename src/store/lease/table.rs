@@ -3,22 +3,22 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::MEMORY;
+use super::IDLE_TIMEOUT;
 use crate::util::time::Moment;
 
 /// How long no lease is granted after a recall, so that the waiting write gets its turn. It is
 /// longer than the pause between that request's attempts.
-const RIGHT_OF_WAY: Duration = Duration::from_millis(100);
+const PAUSE_AFTER_RECALL: Duration = Duration::from_millis(100);
 /// How long no lease is granted after a write. So a key that is written all the time is never
 /// leased, and costs no recalls.
-const CALM: Duration = Duration::from_millis(5);
+const PAUSE_AFTER_WRITE: Duration = Duration::from_millis(5);
 
 /// One connection from a holder of copies. It acknowledges recalls in order.
-pub trait Borrower: PartialEq {
+pub trait LeaseHolder: PartialEq {
     /// Sends a recall of the key, and returns how many have been sent, this one included.
     fn recall(&self, key: &[u8]) -> u64;
     /// Returns how many recalls the holder has acknowledged.
-    fn returned(&self) -> u64;
+    fn acknowledged_recalls(&self) -> u64;
 }
 
 /// An id for one value of one key, so that a renewal need not send the value again.
@@ -27,7 +27,7 @@ pub struct Version(pub u64);
 
 /// A lease, as the owner sends it to a holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grant {
+pub struct LeaseGrant {
     pub version: Version,
     /// How long the lease lasts. With zero, the value serves only the reads that began before it
     /// was requested.
@@ -35,86 +35,86 @@ pub struct Grant {
 }
 
 /// The leases on the keys of one slot.
-pub struct Ledger<B> {
-    accounts: HashMap<Box<[u8]>, Account<B>>,
+pub struct LeaseTable<B> {
+    keys: HashMap<Box<[u8]>, KeyLeases<B>>,
     /// Until this time, every lease on the slot is granted with a term of zero.
-    withheld_until: Moment,
+    paused_until: Moment,
 }
 
 /// The leases on one key.
-struct Account<B> {
+struct KeyLeases<B> {
     /// The version of the current value, or `None` if no holder has been sent it.
     version: Option<Version>,
-    loans: Vec<Loan<B>>,
-    asked_at: Moment,
-    withheld_until: Moment,
+    leases: Vec<Lease<B>>,
+    requested_at: Moment,
+    paused_until: Moment,
 }
 
-struct Loan<B> {
-    borrower: B,
+struct Lease<B> {
+    holder: B,
     ends: Moment,
     /// The number of the recall on the holder's connection, once one has been sent.
     recall: Option<u64>,
 }
 
-impl<B> Default for Ledger<B> {
-    fn default() -> Ledger<B> {
-        Ledger { accounts: HashMap::new(), withheld_until: Moment::ZERO }
+impl<B> Default for LeaseTable<B> {
+    fn default() -> LeaseTable<B> {
+        LeaseTable { keys: HashMap::new(), paused_until: Moment::ZERO }
     }
 }
 
-impl<B: Borrower> Ledger<B> {
+impl<B: LeaseHolder> LeaseTable<B> {
     pub fn is_empty(&self) -> bool {
-        self.accounts.is_empty()
+        self.keys.is_empty()
     }
 
     /// Returns whether the key has been requested lately, and so may have leases.
-    pub fn has_account(&self, key: &[u8]) -> bool {
-        self.accounts.contains_key(key)
+    pub fn is_tracked(&self, key: &[u8]) -> bool {
+        self.keys.contains_key(key)
     }
 
     /// Grants or renews a lease for `term`, or for no time if a write is near. `fresh` becomes the
     /// value's version if it has none, and must never have been used before.
-    pub fn lend(
+    pub fn grant(
         &mut self,
         key: &[u8],
-        borrower: B,
+        holder: B,
         mut term: Duration,
         fresh: Version,
         now: Moment,
-    ) -> Grant {
-        let account = self.accounts.entry(key.into()).or_insert_with(|| Account {
+    ) -> LeaseGrant {
+        let leased = self.keys.entry(key.into()).or_insert_with(|| KeyLeases {
             version: None,
-            loans: Vec::new(),
-            asked_at: now,
-            withheld_until: Moment::ZERO,
+            leases: Vec::new(),
+            requested_at: now,
+            paused_until: Moment::ZERO,
         });
-        account.asked_at = now;
-        account.loans.retain(|loan| loan.is_out(now));
-        if now < self.withheld_until.max(account.withheld_until) {
+        leased.requested_at = now;
+        leased.leases.retain(|lease| lease.is_active(now));
+        if now < self.paused_until.max(leased.paused_until) {
             term = Duration::ZERO;
         }
-        let is_renewed = |loan: &&mut Loan<B>| loan.borrower == borrower && loan.recall.is_none();
-        match account.loans.iter_mut().find(is_renewed) {
-            Some(loan) => loan.ends = loan.ends.max(now + term),
+        let is_renewed = |lease: &&mut Lease<B>| lease.holder == holder && lease.recall.is_none();
+        match leased.leases.iter_mut().find(is_renewed) {
+            Some(lease) => lease.ends = lease.ends.max(now + term),
             None if term.is_zero() => {}
-            None => account.loans.push(Loan { borrower, ends: now + term, recall: None }),
+            None => leased.leases.push(Lease { holder, ends: now + term, recall: None }),
         }
-        Grant { version: *account.version.get_or_insert(fresh), term }
+        LeaseGrant { version: *leased.version.get_or_insert(fresh), term }
     }
 
     /// Recalls the key's leases, and returns whether all have ended. The caller tries again until
     /// they have.
     pub fn recall(&mut self, key: &[u8], now: Moment) -> bool {
-        self.accounts.get_mut(key).is_none_or(|account| account.recall(key, now))
+        self.keys.get_mut(key).is_none_or(|leased| leased.recall(key, now))
     }
 
     /// Recalls the leases on every key, and returns whether all have ended.
     pub fn recall_all(&mut self, now: Moment) -> bool {
-        self.withheld_until = now + RIGHT_OF_WAY;
+        self.paused_until = now + PAUSE_AFTER_RECALL;
         let mut have_ended = true;
-        for (key, account) in &mut self.accounts {
-            have_ended &= account.recall(key, now);
+        for (key, leased) in &mut self.keys {
+            have_ended &= leased.recall(key, now);
         }
         have_ended
     }
@@ -122,41 +122,42 @@ impl<B: Borrower> Ledger<B> {
     /// Shortens the pause in leases, now that the waiting write has its turn. That write may turn
     /// out to change nothing.
     pub fn end_recall(&mut self, key: &[u8], now: Moment) {
-        if let Some(account) = self.accounts.get_mut(key) {
-            account.withheld_until = account.withheld_until.min(now + CALM);
+        if let Some(leased) = self.keys.get_mut(key) {
+            leased.paused_until = leased.paused_until.min(now + PAUSE_AFTER_WRITE);
         }
     }
 
     /// Records that the key has changed. A `recall` must have succeeded first.
-    pub fn note_change(&mut self, key: &[u8], now: Moment) {
-        if let Some(account) = self.accounts.get_mut(key) {
-            account.version = None;
-            account.withheld_until = now + CALM;
+    pub fn record_write(&mut self, key: &[u8], now: Moment) {
+        if let Some(leased) = self.keys.get_mut(key) {
+            leased.version = None;
+            leased.paused_until = now + PAUSE_AFTER_WRITE;
         }
     }
 
     /// Forgets the keys that nobody asks for any more.
-    pub fn tidy(&mut self, now: Moment) {
-        self.accounts.retain(|_, account| now < account.asked_at + MEMORY);
+    pub fn remove_idle(&mut self, now: Moment) {
+        self.keys.retain(|_, leased| now < leased.requested_at + IDLE_TIMEOUT);
     }
 }
 
-impl<B: Borrower> Account<B> {
+impl<B: LeaseHolder> KeyLeases<B> {
     fn recall(&mut self, key: &[u8], now: Moment) -> bool {
-        if !self.loans.is_empty() {
-            self.withheld_until = now + RIGHT_OF_WAY;
+        if !self.leases.is_empty() {
+            self.paused_until = now + PAUSE_AFTER_RECALL;
         }
-        self.loans.retain(|loan| loan.is_out(now));
-        for loan in self.loans.iter_mut().filter(|loan| loan.recall.is_none()) {
-            loan.recall = Some(loan.borrower.recall(key));
+        self.leases.retain(|lease| lease.is_active(now));
+        for lease in self.leases.iter_mut().filter(|lease| lease.recall.is_none()) {
+            lease.recall = Some(lease.holder.recall(key));
         }
-        self.loans.is_empty()
+        self.leases.is_empty()
     }
 }
 
-impl<B: Borrower> Loan<B> {
+impl<B: LeaseHolder> Lease<B> {
     /// Returns whether the holder may still be serving its copy.
-    fn is_out(&self, now: Moment) -> bool {
-        now < self.ends && self.recall.is_none_or(|number| self.borrower.returned() < number)
+    fn is_active(&self, now: Moment) -> bool {
+        now < self.ends
+            && self.recall.is_none_or(|number| self.holder.acknowledged_recalls() < number)
     }
 }

@@ -1,10 +1,12 @@
 //! The source's steps in a whole-slot move.
 
-use super::{Stage, Transfer, TransferId, Verdict};
+use super::stage::{MoveOutcome, MoveStage};
+use super::{SlotMove, SlotMoveId};
+use crate::cluster::Cluster;
+use crate::cluster::admin::AdminError;
 use crate::cluster::names::NodeId;
 use crate::cluster::node::Health;
 use crate::cluster::ownership::OpenSlot;
-use crate::cluster::{AdminError, Cluster};
 use crate::slot::SlotSet;
 
 impl Cluster {
@@ -13,33 +15,34 @@ impl Cluster {
     pub fn begin_exports(
         &mut self,
         orders: Vec<(SlotSet, &[u8])>,
-    ) -> Result<Vec<TransferId>, AdminError> {
+    ) -> Result<Vec<SlotMoveId>, AdminError> {
         if self.me().is_replica() {
-            return Err(AdminError::TransferOnReplica);
+            return Err(AdminError::MoveOnReplica);
         }
         let mut named = SlotSet::default();
         let mut checked = Vec::new();
         for (slots, name) in orders {
             if !(&named & &slots).is_empty() {
-                return Err(AdminError::TransfersOverlap);
+                return Err(AdminError::MovesOverlap);
             }
             named |= &slots;
             checked.push((self.check_export(&slots, name)?, slots));
         }
         let mut ids = Vec::new();
         for (target, slots) in checked {
-            let id = TransferId(NodeId::random(&mut self.rng));
-            self.add_transfer(id, target, slots, Stage::Connecting);
+            let id = SlotMoveId(NodeId::random(&mut self.rng));
+            self.add_slot_move(id, target, slots, MoveStage::Connecting);
             ids.push(id);
         }
         Ok(ids)
     }
 
     /// Lets the targets of these exports, which have just begun, evict keys to make room.
-    pub fn allow_eviction(&mut self, ids: &[TransferId]) {
-        for transfer in self.transfers.live.iter_mut().filter(|transfer| ids.contains(&transfer.id))
+    pub fn allow_eviction(&mut self, ids: &[SlotMoveId]) {
+        for slot_move in
+            self.slot_moves.active.iter_mut().filter(|slot_move| ids.contains(&slot_move.id))
         {
-            transfer.may_evict = true;
+            slot_move.may_evict = true;
         }
     }
 
@@ -53,7 +56,7 @@ impl Cluster {
                 AdminError::SlotsNotMine
             });
         }
-        if let Some((slot, _)) = self.first_in_transfer(slots) {
+        if let Some((slot, _)) = self.first_in_slot_move(slots) {
             return Err(AdminError::AlreadyMigrating(slot));
         }
         let is_open = |slot| matches!(self.open_slots.get(&slot), Some(OpenSlot::MigratingTo(_)));
@@ -73,93 +76,98 @@ impl Cluster {
 
     /// Cancels the selected exports that have not been offered yet, and returns whether there were
     /// any.
-    pub fn cancel_exports(&mut self, is_selected: impl Fn(TransferId) -> bool) -> bool {
-        let early = self.transfers.live.iter().filter(|export| export.stage.is_before_offer());
-        let ids: Vec<_> = early.map(|transfer| transfer.id).filter(|&id| is_selected(id)).collect();
+    pub fn cancel_exports(&mut self, is_selected: impl Fn(SlotMoveId) -> bool) -> bool {
+        let early = self.slot_moves.active.iter().filter(|export| export.stage.is_before_offer());
+        let ids: Vec<_> =
+            early.map(|slot_move| slot_move.id).filter(|&id| is_selected(id)).collect();
         for &id in &ids {
-            self.enter(id, Stage::Cancelled);
+            self.enter_stage(id, MoveStage::Cancelled);
         }
         !ids.is_empty()
     }
 
     /// Records that the target has accepted the move.
-    pub fn start_sending(&mut self, id: TransferId) {
-        self.step(id, Stage::Connecting, Stage::Sending);
+    pub fn start_sending(&mut self, id: SlotMoveId) {
+        self.advance_stage(id, MoveStage::Connecting, MoveStage::Sending);
     }
 
     /// Records that the target has nearly all the data, so that the offer can be prepared.
-    pub fn announce_offer(&mut self, id: TransferId) {
-        self.step(id, Stage::Sending, Stage::Settling);
+    pub fn announce_offer(&mut self, id: SlotMoveId) {
+        self.advance_stage(id, MoveStage::Sending, MoveStage::Settling);
     }
 
     /// Stops serving the slots, and returns whether the offer may be sent. No command may be
     /// running on them.
-    pub fn make_offer(&mut self, id: TransferId) -> bool {
-        self.step(id, Stage::Announced, Stage::Offered)
+    pub fn make_offer(&mut self, id: SlotMoveId) -> bool {
+        self.advance_stage(id, MoveStage::Announced, MoveStage::Offered)
     }
 
     /// Applies the target's decision: gives it the slots, or serves them again.
-    pub fn hear_verdict(&mut self, id: TransferId, verdict: Verdict) {
-        let Some(transfer) =
-            self.transfer(id).filter(|transfer| transfer.stage.withholds()).cloned()
+    pub fn handle_move_outcome(&mut self, id: SlotMoveId, outcome: MoveOutcome) {
+        let Some(slot_move) =
+            self.slot_move(id).filter(|slot_move| slot_move.stage.awaits_outcome()).cloned()
         else {
             return;
         };
-        match (verdict, self.partner_of(&transfer).map(|node| node.id)) {
-            (Verdict::Taken, Some(target)) => {
-                let slots = &transfer.slots & &self.me().slots;
+        match (outcome, self.partner_of(&slot_move).map(|node| node.id)) {
+            (MoveOutcome::Taken, Some(target)) => {
+                let slots = &slot_move.slots & &self.me().slots;
                 self.assign(&slots, Some(target));
                 self.unconfirmed |= &slots;
                 self.route_changes.lost |= &slots;
-                self.has_news = true;
-                self.enter(id, Stage::Given);
-                if !self.me().has_vote() {
+                self.broadcast_pending = true;
+                self.enter_stage(id, MoveStage::Given);
+                if !self.me().is_voter() {
                     self.follow_last_slot(target, false);
                 }
             }
-            _ => self.enter(id, Stage::Failed("the target has dropped what it was sent".into())),
+            _ => self.enter_stage(
+                id,
+                MoveStage::Failed("the target has dropped what it was sent".into()),
+            ),
         }
     }
 
     /// Advances or fails an export after changes to the slot map, the members and this node's role.
-    pub(super) fn review_export(&mut self, transfer: &Transfer) {
-        let partner = self.partner_of(transfer).filter(|node| node.id != self.my_id);
-        let is_theirs = partner.is_some_and(|node| (&transfer.slots - &node.slots).is_empty());
-        let mine = &transfer.slots & &self.me().slots;
-        let why = match &transfer.stage {
+    pub(super) fn update_export(&mut self, slot_move: &SlotMove) {
+        let partner = self.partner_of(slot_move).filter(|node| node.id != self.my_id);
+        let is_theirs = partner.is_some_and(|node| (&slot_move.slots - &node.slots).is_empty());
+        let mine = &slot_move.slots & &self.me().slots;
+        let why = match &slot_move.stage {
             // Its replicas have left with it.
-            Stage::Given if self.me().is_replica() => {
-                return self.enter(transfer.id, Stage::Succeeded);
+            MoveStage::Given if self.me().is_replica() => {
+                return self.enter_stage(slot_move.id, MoveStage::Succeeded);
             }
-            Stage::Given => return,
-            Stage::Offered | Stage::InDoubt if is_theirs => {
-                let next = if self.me().is_replica() { Stage::Succeeded } else { Stage::Given };
-                return self.enter(transfer.id, next);
+            MoveStage::Given => return,
+            MoveStage::Offered | MoveStage::InDoubt if is_theirs => {
+                let next =
+                    if self.me().is_replica() { MoveStage::Succeeded } else { MoveStage::Given };
+                return self.enter_stage(slot_move.id, next);
             }
-            Stage::Offered | Stage::InDoubt if self.me().is_replica() => {
+            MoveStage::Offered | MoveStage::InDoubt if self.me().is_replica() => {
                 "this node has become a replica, and its successor will learn the outcome"
             }
             _ if self.me().is_replica() => "this node has become a replica",
             _ if partner.is_none() => "the target has left the cluster",
-            Stage::Offered | Stage::InDoubt if !mine.is_empty() => return,
-            _ if mine != transfer.slots => "the slots have another owner",
+            MoveStage::Offered | MoveStage::InDoubt if !mine.is_empty() => return,
+            _ if mine != slot_move.slots => "the slots have another owner",
             _ if partner.is_some_and(|node| node.has_failed()) => "the target has failed",
-            Stage::Settling if !self.is_still_held(transfer) => {
+            MoveStage::Settling if !self.is_still_defended(slot_move) => {
                 for node in self.nodes.values_mut() {
-                    node.end_handover(&transfer.slots);
+                    node.end_handover(&slot_move.slots);
                 }
-                return self.enter(transfer.id, Stage::Announcing);
+                return self.enter_stage(slot_move.id, MoveStage::Announcing);
             }
             _ => return,
         };
-        self.enter(transfer.id, Stage::Failed(why.into()));
+        self.enter_stage(slot_move.id, MoveStage::Failed(why.into()));
     }
 
     /// Returns whether we still defend the slots after the move that brought them here. That must
     /// end before the target makes its own claim. A peer that does not answer is not waited for.
-    fn is_still_held(&self, transfer: &Transfer) -> bool {
+    fn is_still_defended(&self, slot_move: &SlotMove) -> bool {
         let mut awaited =
-            self.peers().filter(|node| node.health == Health::Up || node.id == transfer.partner);
-        awaited.any(|peer| self.holds_against(Some(peer), &transfer.slots))
+            self.peers().filter(|node| node.health == Health::Up || node.id == slot_move.partner);
+        awaited.any(|peer| self.defends_against(Some(peer), &slot_move.slots))
     }
 }

@@ -13,7 +13,7 @@ use super::Cluster;
 use super::names::NodeId;
 use super::node::ClusterNode;
 use super::ownership::OpenSlot;
-use super::transfer::Marked;
+use super::slot_move::MoveRecord;
 use crate::slot::{Slot, SlotSet};
 use crate::util::number::parse_integer;
 use crate::util::time::UnixMillis;
@@ -26,7 +26,7 @@ pub struct OpenSlots {
     /// The slots that it has imported and still defends, since some peer may not know of the move.
     pub(super) taken: SlotSet,
     /// Its whole-slot moves.
-    pub(super) transfers: Vec<Marked>,
+    pub(super) slot_moves: Vec<MoveRecord>,
 }
 
 impl OpenSlots {
@@ -43,7 +43,7 @@ impl Cluster {
         for handover in self.peers().filter_map(|node| node.handover.as_ref()) {
             taken |= handover.slots();
         }
-        OpenSlots { open: self.open_slots.clone(), taken, transfers: self.marked_transfers() }
+        OpenSlots { open: self.open_slots.clone(), taken, slot_moves: self.move_records() }
     }
 
     /// Returns a value that changes whenever [`Cluster::open_slots`] does, and at other times too.
@@ -52,12 +52,12 @@ impl Cluster {
     }
 
     /// Replaces what a replica knows of its primary's moves.
-    pub fn inherit_open_slots(&mut self, slots: OpenSlots) {
-        if self.me().is_replica() && self.inherited != slots {
-            self.follow_marks(&slots.transfers);
-            let before = mem::replace(&mut self.inherited, slots);
+    pub fn set_primary_open_slots(&mut self, slots: OpenSlots) {
+        if self.me().is_replica() && self.primary_open_slots != slots {
+            self.apply_move_records(&slots.slot_moves);
+            let before = mem::replace(&mut self.primary_open_slots, slots);
             for (&slot, open) in &before.open {
-                if self.inherited.open.get(&slot) == Some(open) {
+                if self.primary_open_slots.open.get(&slot) == Some(open) {
                     continue;
                 }
                 self.route_changes.changed.insert(slot);
@@ -65,22 +65,22 @@ impl Cluster {
                     self.closed_slots.insert(slot, self.now);
                 }
             }
-            for &slot in self.inherited.open.keys() {
+            for &slot in self.primary_open_slots.open.keys() {
                 if !before.open.contains_key(&slot) {
                     self.route_changes.changed.insert(slot);
                 }
             }
-            self.file_lags = true;
+            self.save_deferred = true;
         }
     }
 
     /// Returns the node to which a replica redirects a read of a key that it lacks, if its primary
     /// may have moved that key away. The primary stands in for a target whose address we do not
     /// know.
-    pub fn inherited_target(&self, slot: Slot) -> Option<&ClusterNode> {
-        match self.inherited.open.get(&slot) {
+    pub fn primary_migration_target(&self, slot: Slot) -> Option<&ClusterNode> {
+        match self.primary_open_slots.open.get(&slot) {
             Some(OpenSlot::MigratingTo(target)) => {
-                let target = self.nodes.get(target).filter(|node| !self.is_lost(node));
+                let target = self.nodes.get(target).filter(|node| !self.has_unknown_address(node));
                 target.or(self.my_primary())
             }
             _ if self.closed_slots.contains_key(&slot) => self.my_primary(),
@@ -90,7 +90,7 @@ impl Cluster {
 
     /// Returns whether the node is our primary, and has yet to say whether it kept a slot that it
     /// stopped migrating.
-    pub(super) fn owes_word_on_closed_slots(&self, node: &ClusterNode) -> bool {
+    pub(super) fn must_confirm_closed_slots(&self, node: &ClusterNode) -> bool {
         self.me().primary() == Some(node.id)
             && self.closed_slots.keys().any(|&slot| !self.unconfirmed.contains(slot))
     }
@@ -111,32 +111,32 @@ impl Cluster {
 
     /// Applies a SETSLOT that a Valkey primary has replicated, given the words after SETSLOT.
     /// Returns `None` if they are malformed.
-    pub fn inherit_setslot(&mut self, words: &[&[u8]]) -> Option<()> {
+    pub fn apply_primary_setslot(&mut self, words: &[&[u8]]) -> Option<()> {
         let [slot, action, rest @ ..] = words else { return None };
         let slot = Slot::new(parse_integer(slot)?)?;
         let partner = || NodeId::parse(rest.first()?);
-        let mut slots = self.inherited.clone();
+        let mut slots = self.primary_open_slots.clone();
         match &action.to_ascii_lowercase()[..] {
             b"migrating" => slots.open.insert(slot, OpenSlot::MigratingTo(partner()?)),
             b"importing" => slots.open.insert(slot, OpenSlot::ImportingFrom(partner()?)),
             b"stable" | b"node" => slots.open.remove(&slot),
             _ => return None,
         };
-        self.inherit_open_slots(slots);
+        self.set_primary_open_slots(slots);
         Some(())
     }
 
     /// Returns whether our shard may have keys of a slot that it does not own yet.
     pub(super) fn is_importing(&self) -> bool {
-        let mut open = self.open_slots.values().chain(self.inherited.open.values());
+        let mut open = self.open_slots.values().chain(self.primary_open_slots.open.values());
         open.any(|open| matches!(open, OpenSlot::ImportingFrom(_))) || self.has_import()
     }
 
     /// Takes over the unfinished moves of the primary that we have replaced. Our slot map may be
     /// ahead of what that primary last told us, or behind it.
-    pub(super) fn reopen_inherited_slots(&mut self) {
-        let OpenSlots { open, taken, transfers } = mem::take(&mut self.inherited);
-        self.resume_transfers(&transfers);
+    pub(super) fn resume_primary_moves(&mut self) {
+        let OpenSlots { open, taken, slot_moves } = mem::take(&mut self.primary_open_slots);
+        self.resume_slot_moves(&slot_moves);
         let mut imports = taken;
         for (slot, open) in open {
             let partner = self.nodes.get(&open.partner()).filter(|node| node.is_member());
@@ -160,7 +160,7 @@ impl Cluster {
                 Some(_) if self.is_receiving(slot) => {}
                 Some(owner) => {
                     self.set_open(slot, Some(OpenSlot::ImportingFrom(owner)));
-                    self.adoptable.insert(slot);
+                    self.resumed_imports.insert(slot);
                 }
                 None => {}
             }
@@ -169,31 +169,31 @@ impl Cluster {
 
     /// Finishes each import that we took over in a failover, if its source has given up the slot.
     /// The source gave it to the primary that we replaced, which failed before it could tell us.
-    pub(super) fn adopt_abandoned_imports(&mut self) {
-        if self.adoptable.is_empty() {
+    pub(super) fn finish_resumed_imports(&mut self) {
+        if self.resumed_imports.is_empty() {
             return;
         }
-        for slot in self.adoptable.clone().iter() {
+        for slot in self.resumed_imports.clone().iter() {
             if !matches!(self.open_slots.get(&slot), Some(OpenSlot::ImportingFrom(_))) {
-                self.adoptable.remove(slot);
+                self.resumed_imports.remove(slot);
             } else if self.unconfirmed.contains(slot) || self.owner(slot).is_none() {
-                self.note(Level::INFO, format!("Taking slot {slot}, whose move had ended"));
+                self.log(Level::INFO, format!("Taking slot {slot}, whose move had ended"));
                 self.assign(&slot.into(), Some(self.my_id));
                 self.begin_handover(slot);
-                self.has_news = true;
+                self.broadcast_pending = true;
             }
         }
     }
 
     /// Points our moves with the primary `from` at the replica `to`, which has replaced it.
     pub(super) fn redirect_moves(&mut self, from: NodeId, to: NodeId) {
-        for open in self.open_slots.values_mut().chain(self.inherited.open.values_mut()) {
+        for open in self.open_slots.values_mut().chain(self.primary_open_slots.open.values_mut()) {
             let (OpenSlot::MigratingTo(partner) | OpenSlot::ImportingFrom(partner)) = open;
             if *partner == from {
                 *partner = to;
             }
         }
-        self.redirect_transfers(from, to);
+        self.redirect_slot_moves(from, to);
         self.reroute_to(to);
     }
 }

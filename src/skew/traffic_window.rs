@@ -14,15 +14,15 @@ use crate::slot::{Slot, SlotSet, hash_tag};
 use crate::store::MAX_NAME_BYTES;
 use crate::value::hash_key;
 
-pub const FRAME: Duration = Duration::from_millis(500);
-pub const WINDOW: Duration = FRAME.saturating_mul(FRAMES as u32);
+pub const TRAFFIC_FRAME: Duration = Duration::from_millis(500);
+pub const TRAFFIC_WINDOW: Duration = TRAFFIC_FRAME.saturating_mul(FRAMES as u32);
 const FRAMES: usize = 6;
 /// The number of keys, and of tags, that a frame keeps.
 const KEPT_NAMES: usize = 512;
 const BUCKETS: usize = 4096;
 /// The share of a frame's traffic from which a bucket's names are told apart. It is well below the
 /// share of any hot key.
-const HEAVY_BUCKET: f32 = 0.001;
+const HEAVY_BUCKET_SHARE: f32 = 0.001;
 
 /// The rates that are measured, each with the least at which a key can be hot.
 const RATES: [(Measure, f32); 5] = [
@@ -38,18 +38,18 @@ const MIN_HOT_SHARE: f32 = 0.0025;
 const MAX_HOT_SHARE: f32 = 0.2;
 /// The standard deviations that are taken off a key's sums, so that a request or two never make it
 /// hot.
-const DOUBT: f32 = 1.5;
+const NOISE_DEVIATIONS: f32 = 1.5;
 /// The traffic, and the time, that add as much to a node's load as one more small request.
 const BYTES_PER_LOAD: f32 = 8192.0;
 const MICROS_PER_LOAD: f32 = 10.0;
 
 /// One node's recent traffic, and each slot's running totals.
 #[derive(Default)]
-pub struct Window {
+pub struct TrafficWindow {
     /// The frames, newest first.
     frames: VecDeque<Frame>,
     /// The running totals of each slot. It is empty until there has been any traffic.
-    lifetime: Vec<Usage>,
+    totals: Vec<Usage>,
 }
 
 /// A slot's microseconds, bytes in and bytes out since they were last reset.
@@ -57,8 +57,8 @@ pub type Usage = [f64; 3];
 
 struct Frame {
     seconds: f32,
-    keys: Names,
-    tags: Names,
+    keys: NameCounts,
+    tags: NameCounts,
     /// The slot and the sums of each sample.
     slots: Vec<(Slot, Sums)>,
     copy_reads: CopyReads,
@@ -79,7 +79,7 @@ impl CopyReads {
 }
 
 /// A frame's traffic by key, or by tag.
-struct Names {
+struct NameCounts {
     heaviest: Vec<(Box<[u8]>, Tally)>,
     /// The sums of all names, also of those that were not kept.
     total: Sums,
@@ -99,23 +99,23 @@ struct Tally {
     squares: Sums,
 }
 
-impl Window {
+impl TrafficWindow {
     /// Adds the batches of the last `span`, and forgets the oldest frame.
     pub fn advance(&mut self, span: Duration, batches: &[Batch]) {
         self.frames.truncate(FRAMES - 1);
         let mut slots = Vec::with_capacity(batches.iter().map(|batch| batch.samples().len()).sum());
         for sample in batches.iter().flat_map(Batch::samples) {
             slots.push((sample.request.slot, Sums::of(sample, 1.0, 1.0)));
-            add_usage(&mut self.lifetime, sample, 1.0);
+            add_usage(&mut self.totals, sample, 1.0);
         }
-        let keys = Names::sift(batches, |sample, keys, count| {
+        let keys = NameCounts::find_heaviest(batches, |sample, keys, count| {
             let stride = sample.stride as f32;
             let each = Sums::of(sample, stride, stride / sample.key_count as f32);
             for key in keys {
                 count(key, each);
             }
         });
-        let tags = Names::sift(batches, |sample, keys, count| {
+        let tags = NameCounts::find_heaviest(batches, |sample, keys, count| {
             if let Some(tag) = keys.first().and_then(|key| hash_tag(key)) {
                 count(tag, Sums::of(sample, 1.0, 1.0));
             }
@@ -153,7 +153,7 @@ impl Window {
         let is_hot = |Tally { sums, squares }: &Tally| {
             RATES.iter().enumerate().any(|(rate, (_, least))| {
                 sums.0[rate] >= least * seconds
-                    && sums.0[rate] - DOUBT * squares.0[rate].sqrt() >= thresholds[rate]
+                    && sums.0[rate] - NOISE_DEVIATIONS * squares.0[rate].sqrt() >= thresholds[rate]
             })
         };
         let row = |(key, tally): (&[u8], Tally)| {
@@ -187,7 +187,7 @@ impl Window {
 
     /// Returns the running totals of every slot, with the samples that have not been collected yet.
     pub fn usage(&self, lanes: &[Arc<Lane>]) -> Vec<Usage> {
-        let mut usage = self.lifetime.clone();
+        let mut usage = self.totals.clone();
         usage.resize(Slot::COUNT, Usage::default());
         for lane in lanes {
             lane.visit(|sample| add_usage(&mut usage, sample, 1.0));
@@ -198,14 +198,14 @@ impl Window {
     /// Sets the running totals to zero. Samples that have not been collected yet are subtracted in
     /// advance.
     pub fn reset_usage(&mut self, lanes: &[Arc<Lane>]) {
-        self.lifetime.clear();
+        self.totals.clear();
         for lane in lanes {
-            lane.visit(|sample| add_usage(&mut self.lifetime, sample, -1.0));
+            lane.visit(|sample| add_usage(&mut self.totals, sample, -1.0));
         }
     }
 
     pub fn forget_usage_outside(&mut self, kept: &SlotSet) {
-        let others = Slot::all().zip(&mut self.lifetime).filter(|(slot, _)| !kept.contains(*slot));
+        let others = Slot::all().zip(&mut self.totals).filter(|(slot, _)| !kept.contains(*slot));
         for (_, usage) in others {
             *usage = Usage::default();
         }
@@ -220,7 +220,7 @@ impl Window {
     }
 
     /// Adds up the keys, or the tags, of all frames.
-    fn merge(&self, names: fn(&Frame) -> &Names) -> HashMap<&[u8], Tally> {
+    fn merge(&self, names: fn(&Frame) -> &NameCounts) -> HashMap<&[u8], Tally> {
         let mut merged = HashMap::<_, Tally>::default();
         for (name, tally) in self.frames.iter().flat_map(|frame| &names(frame).heaviest) {
             *merged.entry(&**name).or_default() += *tally;
@@ -229,7 +229,7 @@ impl Window {
     }
 
     fn seconds(&self) -> f32 {
-        self.frames.iter().map(|frame| frame.seconds).sum::<f32>().max(FRAME.as_secs_f32())
+        self.frames.iter().map(|frame| frame.seconds).sum::<f32>().max(TRAFFIC_FRAME.as_secs_f32())
     }
 }
 
@@ -254,14 +254,14 @@ fn in_use(all: impl Iterator<Item = Sums>) -> Sums {
     count
 }
 
-impl Names {
+impl NameCounts {
     /// Finds the heaviest names in the batches. `names` counts each name in a sample. Nearly all
     /// are light, so a first pass adds them up by hash alone, and only those in a heavy bucket are
     /// then told apart.
-    fn sift<'b>(
+    fn find_heaviest<'b>(
         batches: &'b [Batch],
         names: impl Fn(&Sample, &[&'b [u8]], &mut dyn FnMut(&'b [u8], Sums)),
-    ) -> Names {
+    ) -> NameCounts {
         let visit = |count: &mut dyn FnMut(&'b [u8], Sums)| {
             for batch in batches {
                 batch.visit(|sample, keys| names(sample, keys, count));
@@ -277,7 +277,8 @@ impl Names {
         });
         let share =
             |sums: &Sums| sums.0.iter().zip(total.0).map(|(a, b)| a / b).fold(0.0, f32::max);
-        let is_heavy: Vec<_> = buckets.iter().map(|sums| share(sums) >= HEAVY_BUCKET).collect();
+        let is_heavy: Vec<_> =
+            buckets.iter().map(|sums| share(sums) >= HEAVY_BUCKET_SHARE).collect();
         let mut heavy = HashMap::<_, Tally>::default();
         if is_heavy.contains(&true) {
             visit(&mut |name, sums| {
@@ -293,7 +294,7 @@ impl Names {
         }
         let heaviest =
             ranked.iter().take(KEPT_NAMES).map(|&(_, &name, &tally)| (name.into(), tally));
-        Names { heaviest: heaviest.collect(), total, in_use: in_use(buckets.into_iter()) }
+        NameCounts { heaviest: heaviest.collect(), total, in_use: in_use(buckets.into_iter()) }
     }
 }
 
@@ -357,13 +358,17 @@ mod tests {
     struct Rig {
         lane: Arc<Lane>,
         sampler: Sampler,
-        window: Window,
+        window: TrafficWindow,
     }
 
     impl Rig {
         fn new(seed: u64) -> Rig {
             let lane = Arc::new(Lane::new(1));
-            Rig { sampler: Sampler::new(lane.clone(), seed), lane, window: Window::default() }
+            Rig {
+                sampler: Sampler::new(lane.clone(), seed),
+                lane,
+                window: TrafficWindow::default(),
+            }
         }
 
         fn read(&mut self, key: usize, bytes_out: u32, nanos: u32) {
@@ -380,7 +385,7 @@ mod tests {
         fn run(&mut self, frames: usize, mut frame: impl FnMut(&mut Rig)) {
             for _ in 0..frames {
                 frame(self);
-                self.window.advance(FRAME, &[self.lane.take()]);
+                self.window.advance(TRAFFIC_FRAME, &[self.lane.take()]);
             }
         }
 
@@ -465,7 +470,7 @@ mod tests {
         let batch = rig.lane.take();
         let mut samples = 0;
         batch.visit(|_, _| samples += 1);
-        rig.window.advance(FRAME, &[batch]);
+        rig.window.advance(TRAFFIC_FRAME, &[batch]);
         assert!(samples < 25_000, "{samples}");
         assert!((3_800_000..4_200_000).contains(&rig.hottest(Measure::Reads)[0].1));
     }

@@ -3,7 +3,7 @@
 /// How far a whole-slot move has come. The source goes from `Connecting` to `Given`, the target
 /// from `Receiving` to `Kept`, and both end in one of the last three.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub enum MoveStage {
     Connecting,
     /// The source serves the slots and streams them.
     Sending,
@@ -42,33 +42,39 @@ pub enum Stage {
 
 /// The target's decision on a whole-slot move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum MoveOutcome {
     Taken,
     Dropped,
 }
 
-impl Stage {
+impl MoveStage {
     /// Parses the name of a stage in which a successful move waits to be durable.
-    pub fn parse_waiting(name: &[u8]) -> Option<Stage> {
-        [Stage::Announcing, Stage::Flushing, Stage::Taking, Stage::Taken, Stage::Given]
-            .into_iter()
-            .find(|stage| format!("{stage:?}").as_bytes().eq_ignore_ascii_case(name))
+    pub fn parse_waiting(name: &[u8]) -> Option<MoveStage> {
+        [
+            MoveStage::Announcing,
+            MoveStage::Flushing,
+            MoveStage::Taking,
+            MoveStage::Taken,
+            MoveStage::Given,
+        ]
+        .into_iter()
+        .find(|stage| format!("{stage:?}").as_bytes().eq_ignore_ascii_case(name))
     }
 
     pub fn has_ended(&self) -> bool {
-        matches!(self, Stage::Succeeded | Stage::Cancelled | Stage::Failed(_))
+        matches!(self, MoveStage::Succeeded | MoveStage::Cancelled | MoveStage::Failed(_))
     }
 
     /// Returns whether the source waits for the outcome, and so serves nothing of the slots.
-    pub fn withholds(&self) -> bool {
-        matches!(self, Stage::Offered | Stage::InDoubt)
+    pub fn awaits_outcome(&self) -> bool {
+        matches!(self, MoveStage::Offered | MoveStage::InDoubt)
     }
 
     /// Returns the outcome that the source may be told of an import in this stage.
-    pub fn verdict(&self) -> Option<Verdict> {
+    pub fn outcome(&self) -> Option<MoveOutcome> {
         match self {
-            Stage::Taken | Stage::Kept | Stage::Succeeded => Some(Verdict::Taken),
-            Stage::Dropping(_) => Some(Verdict::Dropped),
+            MoveStage::Taken | MoveStage::Kept | MoveStage::Succeeded => Some(MoveOutcome::Taken),
+            MoveStage::Dropping(_) => Some(MoveOutcome::Dropped),
             _ => None,
         }
     }
@@ -76,42 +82,46 @@ impl Stage {
     /// Returns the reason why the move has failed, or is failing.
     pub fn failure(&self) -> Option<&str> {
         match self {
-            Stage::Dropping(why) | Stage::Revoking(why) | Stage::Failed(why) => Some(why),
+            MoveStage::Dropping(why) | MoveStage::Revoking(why) | MoveStage::Failed(why) => {
+                Some(why)
+            }
             _ => None,
         }
     }
 
     /// Returns the stage that follows once this one is durable, if it waits for that.
-    pub(super) fn after_securing(&self) -> Option<Stage> {
+    pub(super) fn next_once_durable(&self) -> Option<MoveStage> {
         Some(match self {
-            Stage::Announcing => Stage::Announced,
-            Stage::Given => Stage::Succeeded,
-            Stage::Flushing => Stage::Taking,
-            Stage::Taking => Stage::Taken,
-            Stage::Taken => Stage::Kept,
-            Stage::Dropping(why) | Stage::Revoking(why) => Stage::Failed(why.clone()),
+            MoveStage::Announcing => MoveStage::Announced,
+            MoveStage::Given => MoveStage::Succeeded,
+            MoveStage::Flushing => MoveStage::Taking,
+            MoveStage::Taking => MoveStage::Taken,
+            MoveStage::Taken => MoveStage::Kept,
+            MoveStage::Dropping(why) | MoveStage::Revoking(why) => MoveStage::Failed(why.clone()),
             _ => return None,
         })
     }
 
     pub(super) fn is_before_offer(&self) -> bool {
-        use Stage::*;
+        use MoveStage::*;
         matches!(self, Connecting | Sending | Settling | Announcing | Announced)
     }
 
     /// Returns whether the node keeps keys of slots that are not its own yet.
-    pub(super) fn conceals(&self) -> bool {
-        matches!(self, Stage::Receiving | Stage::Flushing | Stage::Taking)
+    pub(super) fn holds_unowned_keys(&self) -> bool {
+        matches!(self, MoveStage::Receiving | MoveStage::Flushing | MoveStage::Taking)
     }
 }
 
-impl Verdict {
+impl MoveOutcome {
     /// Returns the word that stands for the outcome between nodes.
     pub fn word(self) -> &'static str {
-        if self == Verdict::Taken { "TAKEN" } else { "DROPPED" }
+        if self == MoveOutcome::Taken { "TAKEN" } else { "DROPPED" }
     }
 
-    pub fn parse(word: &str) -> Option<Verdict> {
-        [Verdict::Taken, Verdict::Dropped].into_iter().find(|outcome| outcome.word() == word)
+    pub fn parse(word: &str) -> Option<MoveOutcome> {
+        [MoveOutcome::Taken, MoveOutcome::Dropped]
+            .into_iter()
+            .find(|outcome| outcome.word() == word)
     }
 }
