@@ -18,6 +18,7 @@
 //! | Roles | `role`, `desired_role`, `restart_guard`, `replica_migration`, `leader_lease` |
 //! | Slots and their moves | `ownership`, `handover`, `open_slots`, `slot_move` |
 //! | What the CLUSTER command calls | `admin`, `view`, `endpoints`, `nodes_file` |
+//! | Around the state machine, with locks and IO | `shared`, `arrivals`, `peers`, `info` |
 
 mod admin;
 mod admission;
