@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 
 use crate::config::Settings;
 
-use crate::rdb::{self, Damage, Expansion};
+use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::worker::block_in_place;
 
@@ -28,12 +28,12 @@ pub struct ChunkedRestore {
     pub payload: Option<PagedBuf>,
     decoder: Option<Decoder>,
     /// The value, after `finish_decoding`.
-    pub decoded: Result<Entry, Damage>,
+    pub decoded: Result<Entry, RdbError>,
 }
 
 struct Decoder {
     pieces: SyncSender<Vec<u8>>,
-    thread: JoinHandle<Result<Entry, Damage>>,
+    thread: JoinHandle<Result<Entry, RdbError>>,
 }
 
 impl ChunkedRestore {
@@ -52,7 +52,7 @@ impl ChunkedRestore {
                 input,
                 &name,
                 settings.encoding_limits(),
-                Expansion::for_clients(settings.max_string_bytes()),
+                DecompressionLimit::for_clients(settings.max_string_bytes()),
             )
         })?;
         Ok(ChunkedRestore {
@@ -60,7 +60,7 @@ impl ChunkedRestore {
             replace,
             payload: keeps_payload.then(PagedBuf::default),
             decoder: Some(Decoder { pieces, thread }),
-            decoded: Err(Damage::EMPTY),
+            decoded: Err(RdbError::EMPTY),
         })
     }
 

@@ -468,8 +468,8 @@ pub(super) fn publication_start(header: &Header) -> Vec<u8> {
 /// Encodes all of a Pub/Sub message but its channel and its payload. `start` comes from
 /// [`publication_start`].
 pub(super) fn publication_head(start: &[u8], publication: &Publication) -> Vec<u8> {
-    let channel_len = publication.channel.text().len() as u32;
-    let message_len = publication.message.text().len() as u32;
+    let channel_len = publication.channel.as_paged().len() as u32;
+    let message_len = publication.message.as_paged().len() as u32;
     let mut out = [start, &channel_len.to_be_bytes(), &message_len.to_be_bytes()].concat();
     out[12..14].copy_from_slice(&publication.kind().0.to_be_bytes());
     end_frame(out, channel_len + message_len)

@@ -39,7 +39,7 @@ impl Publication {
     pub const MAX_QUEUED_BYTES: usize = 64 << 20;
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Publication>() + self.channel.text().len() + self.message.text().len()
+        size_of::<Publication>() + self.channel.as_paged().len() + self.message.as_paged().len()
     }
 
     pub(super) fn kind(&self) -> MessageType {

@@ -93,7 +93,7 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
     }
     let count = log.count()?;
     if ctx.db.may_cache() {
-        let (offset, bytes) = HyperLogLog::cache_entry(count);
+        let (offset, bytes) = HyperLogLog::cached_count_patch(count);
         ctx.db.write_string(key, offset, PagedBytes::Flat(&bytes), Event::UNANNOUNCED);
     }
     Ok(count)
@@ -105,7 +105,7 @@ fn pfmerge(ctx: &mut Ctx, args: Args) -> Result {
     if any_dense {
         log.make_dense()?;
     }
-    log.absorb(&ranks, ctx.settings.hll_sparse_max_bytes)?;
+    log.merge_from(&ranks, ctx.settings.hll_sparse_max_bytes)?;
     let bytes = log.into_bytes();
     ctx.db.set_string(&args[1], PagedBytes::Flat(&bytes), Expiry::Keep, PFADD);
     ctx.reply.ok();

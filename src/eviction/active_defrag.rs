@@ -8,7 +8,7 @@ use super::Eviction;
 use super::footprint::Footprint;
 use super::stopwatch::Stopwatch;
 use crate::config::Settings;
-use crate::memory::defrag::Compactor;
+use crate::memory::defrag::Defragger;
 use crate::memory::system;
 use crate::store::NodeState;
 use crate::util::threads::StopSignal;
@@ -71,7 +71,7 @@ impl Eviction {
     /// Gives `None` if there was little to gain, or it was switched off.
     fn pass(&self, percent: u32) -> Option<()> {
         let max_fields = self.settings.borrow().active_defrag_max_scan_fields;
-        let (mut compactor, mut started) = (Compactor::default(), Instant::now());
+        let (mut defragger, mut started) = (Defragger::default(), Instant::now());
         let mut goes_on = || {
             if started.elapsed() < STINT {
                 return true;
@@ -81,12 +81,12 @@ impl Eviction {
             started = Instant::now();
             self.settings.borrow().activedefrag
         };
-        self.store.compact(&mut compactor, max_fields, &mut goes_on)?;
-        let gain = compactor.choose_pages() as u64;
+        self.store.compact(&mut defragger, max_fields, &mut goes_on)?;
+        let gain = defragger.choose_pages() as u64;
         (gain > self.store.totals().bytes / 100).then_some(())?;
         let before = system::resident_bytes()?;
-        let keys = self.store.compact(&mut compactor, max_fields, goes_on)?;
-        let found = [compactor.moved, compactor.left, keys.moved, keys.left];
+        let keys = self.store.compact(&mut defragger, max_fields, goes_on)?;
+        let found = [defragger.moved, defragger.skipped, keys.moved, keys.left];
         for (count, more) in self.defrag.counts.iter().zip(found) {
             count.fetch_add(more, Relaxed);
         }

@@ -154,12 +154,12 @@ fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u
         Victim::LeastRecent => usage.last_use(now).0,
         Victim::LeastFrequent => {
             // Most keys share the lowest counts, so the order among equals decides the hit rate.
-            // Without `is_proven`, each decay would put the keys that were used again first in line.
+            // Without `was_reused`, each decay would put the keys that were used again first in line.
             const MOST_WASTE: u64 = (1 << 55) - 1;
             let idle_seconds = usage.idle_time(now).as_secs() + 1;
             let waste = idle_seconds.saturating_mul(entry.memory_bytes() as u64).min(MOST_WASTE);
-            let count = u64::from(usage.count(now, decay_minutes));
-            count << 56 | u64::from(usage.is_proven(now)) << 55 | (MOST_WASTE - waste)
+            let count = u64::from(usage.lfu_count(now, decay_minutes));
+            count << 56 | u64::from(usage.was_reused(now)) << 55 | (MOST_WASTE - waste)
         }
         Victim::SoonestToExpire => entry.deadline().unwrap_or(UnixMillis::NEVER).0,
         Victim::Random => 0,

@@ -13,7 +13,7 @@ use super::allocator::{block_bytes, page_bytes};
 
 /// The state of one round of defragmentation, over both of its passes.
 #[derive(Default)]
-pub struct Compactor {
+pub struct Defragger {
     /// The pages that the first pass has seen, by address.
     pages: AHashMap<usize, Page>,
     /// The addresses of the pages to empty. It is `None` during the first pass.
@@ -21,7 +21,7 @@ pub struct Compactor {
     /// The number of blocks that the second pass has moved.
     pub moved: u64,
     /// The number of blocks that the second pass has left where they were.
-    pub left: u64,
+    pub skipped: u64,
 }
 
 struct Page {
@@ -56,18 +56,18 @@ impl Block {
     }
 }
 
-impl Compactor {
+impl Defragger {
     /// Replaces `value` with a copy if its block should move.
     pub fn visit<T>(&mut self, value: &mut T, block: fn(&T) -> Block, copy: fn(&mut T) -> T) {
-        if self.wants(block(value)) {
+        if self.should_move(block(value)) {
             *value = copy(value);
-            self.note_arrival(block(value));
+            self.keep_page_of(block(value));
         }
     }
 
     /// Returns whether a block should move. In the first pass it only counts the block, and returns
     /// false.
-    pub fn wants(&mut self, block: Block) -> bool {
+    pub fn should_move(&mut self, block: Block) -> bool {
         let Some((address, bytes)) = block.page() else { return false };
         let Some(sparse) = &self.sparse else {
             // The page's header takes the place of a block, unless it fits into what is left over.
@@ -79,13 +79,13 @@ impl Compactor {
         if is_in_sparse_page {
             self.moved += 1;
         } else {
-            self.left += 1;
+            self.skipped += 1;
         }
         is_in_sparse_page
     }
 
     /// Keeps the page that a copy went to from being emptied, since the allocator is filling it.
-    pub fn note_arrival(&mut self, block: Block) {
+    pub fn keep_page_of(&mut self, block: Block) {
         if let Some(sparse) = &mut self.sparse
             && let Some((address, _)) = block.page()
         {
@@ -121,7 +121,7 @@ impl Compactor {
 }
 
 #[cfg(test)]
-impl Compactor {
+impl Defragger {
     /// Ends the first pass by choosing every page, however full it is.
     pub fn choose_all_pages(&mut self) {
         self.sparse = Some(self.pages.keys().copied().collect());
@@ -135,13 +135,16 @@ mod tests {
     #[test]
     fn it_empties_sparse_pages_except_those_that_are_being_filled() {
         let block = |page: usize, number: usize| Block::new((page << 16) + number * 1024, 1000);
-        let mut compactor = Compactor::default();
+        let mut defragger = Defragger::default();
         for (page, blocks) in [(1, 63), (2, 5), (3, 20)] {
-            assert!((0..blocks).all(|number| !compactor.wants(block(page, number))));
+            assert!((0..blocks).all(|number| !defragger.should_move(block(page, number))));
         }
-        assert_eq!(compactor.choose_pages(), (58 + 43) * 1024);
-        assert_eq!([1, 2, 3].map(|page| compactor.wants(block(page, 0))), [false, true, true]);
-        compactor.note_arrival(block(3, 40));
-        assert_eq!([2, 3].map(|page| compactor.wants(block(page, 1))), [true, false]);
+        assert_eq!(defragger.choose_pages(), (58 + 43) * 1024);
+        assert_eq!(
+            [1, 2, 3].map(|page| defragger.should_move(block(page, 0))),
+            [false, true, true]
+        );
+        defragger.keep_page_of(block(3, 40));
+        assert_eq!([2, 3].map(|page| defragger.should_move(block(page, 1))), [true, false]);
     }
 }

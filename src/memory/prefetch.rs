@@ -15,15 +15,15 @@ const MAX_PAGES: usize = 8;
 pub struct Prefetcher {
     /// The number of hops ahead that earlier rounds have loaded.
     loaded_hops: usize,
-    is_under_way: bool,
+    needs_another_round: bool,
     /// Whether the command will write, and so also needs the reference counts.
-    pub is_for_a_write: bool,
+    pub is_write: bool,
 }
 
 impl Prefetcher {
     #[inline]
-    pub fn new(round: usize, is_for_a_write: bool) -> Prefetcher {
-        Prefetcher { loaded_hops: round, is_under_way: false, is_for_a_write }
+    pub fn new(round: usize, is_write: bool) -> Prefetcher {
+        Prefetcher { loaded_hops: round, needs_another_round: false, is_write }
     }
 
     /// Takes one hop. Returns `Some` if an earlier round has loaded it. Otherwise calls `load` and
@@ -32,7 +32,7 @@ impl Prefetcher {
     pub fn hop(&mut self, load: impl FnOnce()) -> Option<()> {
         if self.loaded_hops == 0 {
             load();
-            self.is_under_way = true;
+            self.needs_another_round = true;
             return None;
         }
         self.loaded_hops -= 1;
@@ -48,8 +48,8 @@ impl Prefetcher {
 
     /// Returns whether the walk stopped at a hop, so that another round would get further.
     #[inline]
-    pub fn is_under_way(&self) -> bool {
-        self.is_under_way
+    pub fn needs_another_round(&self) -> bool {
+        self.needs_another_round
     }
 }
 

@@ -19,7 +19,7 @@ use super::Migration;
 use super::migrate_client::KEEPALIVE;
 use crate::cluster::{NodeId, Route};
 use crate::net::client::{self, PeerClient};
-use crate::rdb::{self, Expansion};
+use crate::rdb::{self, DecompressionLimit};
 use crate::resp::{RespBuf, cmd};
 use crate::slot::Slot;
 use crate::store::{Cause, Doubt, NodeState};
@@ -194,7 +194,7 @@ async fn find_copies<'a>(
     for entry in entries {
         wire.reply().await?.map_err(Failure::Refused)?;
         let Some(payload) = read_payload(wire).await? else { continue };
-        let limit = Expansion::for_clients(settings.max_string_bytes());
+        let limit = DecompressionLimit::for_clients(settings.max_string_bytes());
         let is_same = rdb::restore(
             PagedBytes::Flat(&payload),
             entry.key(),
@@ -245,7 +245,7 @@ async fn remove(wire: &mut PeerClient, keys: &[&[u8]]) -> Result<(), Failure> {
             "RESTORE-ASKING",
             key,
             "1",
-            payload.text(),
+            payload.as_paged(),
             "REPLACE",
             "ABSTTL"
         ]);

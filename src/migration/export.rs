@@ -171,7 +171,7 @@ impl<'t> Stream<'t> {
         let SlotMove { id, partner, slots, stats: meter, .. } = transfer;
         let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
         meter.total_bytes.store(bytes, Relaxed);
-        let (me, slots) = (migration.cluster.view().me().id.to_string(), slots.spell(','));
+        let (me, slots) = (migration.cluster.view().me().id.to_string(), slots.format_ranges(','));
         let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
         let mut wire = mover::connect(migration, transfer, patience).await.map_err(unreachable)?;
         let mut request =

@@ -258,7 +258,7 @@ impl TargetConnection {
                 }
             }
             let payload = rdb::dump(entry);
-            let request = cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.text()];
+            let request = cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.as_paged()];
             requests.push_command(&[&request, options].concat());
             if requests.len() >= BATCH_BYTES {
                 self.write(&mut requests)?;
@@ -287,7 +287,7 @@ impl TargetConnection {
         let mut request = RespBuf::default();
         let mut unanswered = 0;
         // A refusal from here on ends the connection, and with that the target drops what it has.
-        rdb::dump_in_pieces(entry, |piece| {
+        rdb::dump_in_pages(entry, |piece| {
             request.push_command(&cmd!["SLOTMOVE", "PIECE", piece]);
             self.write(&mut request)?;
             if unanswered < MAX_UNANSWERED_PIECES {

@@ -89,7 +89,7 @@ async fn resolve(migration: Arc<Migration>, id: SlotMoveId) {
 async fn ask(migration: &Migration, transfer: &SlotMove) -> io::Result<Option<MoveOutcome>> {
     let (mut wire, me) =
         (connect(migration, transfer, ASK_TIMEOUT).await?, migration.cluster.view().me().id);
-    let (name, slots) = (transfer.id.to_string(), transfer.slots.spell(','));
+    let (name, slots) = (transfer.id.to_string(), transfer.slots.format_ranges(','));
     let reply = wire.call(&cmd!["SLOTMOVE", "OUTCOME", name, me.to_string(), slots]).await?;
     Ok(reply.ok().and_then(|word| MoveOutcome::parse(&word)))
 }

@@ -44,7 +44,7 @@ impl Tables {
     fn end_run(&mut self) -> Result<(), RepeatedKey> {
         let (table, mut run) = (&mut self.by_slot[self.slot.index()], self.run.drain(..));
         if RUN_KEYS.contains(&run.len()) && table.is_empty() {
-            *table = KeyTable::of_distinct(run.collect()).ok_or(RepeatedKey)?;
+            *table = KeyTable::from_distinct(run.collect()).ok_or(RepeatedKey)?;
         } else if run.any(|entry| table.put(entry).is_some()) {
             return Err(RepeatedKey);
         }

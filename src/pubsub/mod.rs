@@ -71,8 +71,8 @@ impl PubSub {
         self.deliver(&publication);
         let copy = || Publication {
             sharded: *sharded,
-            channel: channel.text().into(),
-            message: message.text().into(),
+            channel: channel.as_paged().into(),
+            message: message.as_paged().into(),
         };
         // It fails only for a publisher that can wait.
         _ = self.cluster.broadcast(*sharded, copy, false);
@@ -96,7 +96,7 @@ impl PubSub {
     }
 
     fn deliver(&self, Publication { sharded, channel, message }: &Publication) {
-        self.hub.deliver(*sharded, &channel.text().contiguous(), message.text());
+        self.hub.deliver(*sharded, &channel.as_paged().contiguous(), message.as_paged());
     }
 
     /// Writes its part of INFO's section Stats.

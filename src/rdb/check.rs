@@ -7,7 +7,7 @@
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::io::BufRead;
 
-use super::read::{BAD_ELEMENT, CUT_OFF, Damage, MAX_ELEMENT_BYTES, Reader, TOO_LONG};
+use super::read::{BAD_ELEMENT, CUT_OFF, MAX_ELEMENT_BYTES, RdbError, Reader, TOO_LONG};
 use super::{kind, length};
 use crate::util::paged_bytes::PagedBuf;
 
@@ -15,7 +15,7 @@ use crate::util::paged_bytes::PagedBuf;
 const LOCAL_NAMES: usize = if cfg!(test) { 4 } else { 1 << 16 };
 
 /// Collects the fingerprints of the names that must be distinct: keys, fields, members and so on.
-pub struct Names<'a> {
+pub struct DuplicateCheck<'a> {
     hashers: [RandomState; 2],
     /// Takes the fingerprints that are not checked here. If it gets one twice, the file is corrupt.
     overflow: &'a mut dyn FnMut(u128),
@@ -38,9 +38,9 @@ pub(super) enum Checked {
     Other,
 }
 
-impl<'a> Names<'a> {
-    pub fn new(overflow: &'a mut dyn FnMut(u128)) -> Names<'a> {
-        Names {
+impl<'a> DuplicateCheck<'a> {
+    pub fn new(overflow: &'a mut dyn FnMut(u128)) -> DuplicateCheck<'a> {
+        DuplicateCheck {
             hashers: [RandomState::new(), RandomState::new()],
             overflow,
             local: Vec::new(),
@@ -73,7 +73,7 @@ impl<'a> Names<'a> {
     }
 
     /// Checks the current value's names for duplicates, or passes on the rest of a large value's.
-    fn end_value(&mut self) -> Result<(), Damage> {
+    fn end_value(&mut self) -> Result<(), RdbError> {
         if std::mem::take(&mut self.has_overflowed) {
             self.local.drain(..).for_each(&mut *self.overflow);
         }
@@ -92,7 +92,11 @@ impl Checked {
 
 impl<R: BufRead> Reader<R> {
     /// Skips a value of this RDB type, and fails where decoding it would.
-    pub(super) fn check_value(&mut self, kind: u8, names: &mut Names) -> Result<Checked, Damage> {
+    pub(super) fn check_value(
+        &mut self,
+        kind: u8,
+        names: &mut DuplicateCheck,
+    ) -> Result<Checked, RdbError> {
         let checked = match kind {
             kind::STRING => self.skip_string().map(|_| Checked::Other),
             kind::LIST | kind::LIST_QUICKLIST | kind::LIST_QUICKLIST_2 => self.check_list(kind),
@@ -105,7 +109,7 @@ impl<R: BufRead> Reader<R> {
             }
             // The other kinds are one packed string each, or are refused.
             _ => match self.value_of_kind(kind, b"") {
-                Err(Damage::EMPTY) => Ok(Checked::Empty),
+                Err(RdbError::EMPTY) => Ok(Checked::Empty),
                 decoded => decoded.map(|_| Checked::Other),
             },
         }?;
@@ -116,26 +120,26 @@ impl<R: BufRead> Reader<R> {
     /// Checks a count, and then that many names. `check_rest` checks what follows each name.
     fn check_members(
         &mut self,
-        names: &mut Names,
-        check_rest: fn(&mut Self) -> Result<(), Damage>,
-    ) -> Result<Checked, Damage> {
+        names: &mut DuplicateCheck,
+        check_rest: fn(&mut Self) -> Result<(), RdbError>,
+    ) -> Result<Checked, RdbError> {
         let count = self.length()?;
         let scope = names.new_scope();
         let mut name = PagedBuf::default();
         for _ in 0..count {
             self.string_into(&mut name)?;
-            names.add(scope, &name.text().contiguous());
+            names.add(scope, &name.as_paged().contiguous());
             check_rest(self)?;
         }
         Ok(Checked::of_collection(count))
     }
 
-    pub(super) fn skip_element(&mut self) -> Result<(), Damage> {
+    pub(super) fn skip_element(&mut self) -> Result<(), RdbError> {
         if self.skip_string()? <= MAX_ELEMENT_BYTES as u64 { Ok(()) } else { Err(TOO_LONG) }
     }
 
     /// Skips a string. Returns its length, or that of its encoding if it is an integer.
-    fn skip_string(&mut self) -> Result<u64, Damage> {
+    fn skip_string(&mut self) -> Result<u64, RdbError> {
         let len = match self.byte()? {
             length::INT_8 => 1,
             length::INT_16 => 2,
@@ -149,8 +153,8 @@ impl<R: BufRead> Reader<R> {
 
     /// Skips an LZF string, and returns its decompressed length. It is valid if no reference points
     /// before its start, and it has the stated length.
-    fn skip_compressed(&mut self) -> Result<u64, Damage> {
-        const INVALID: Damage = Damage::Format("invalid LZF data");
+    fn skip_compressed(&mut self) -> Result<u64, RdbError> {
+        const INVALID: RdbError = RdbError::Format("invalid LZF data");
         let mut unread = self.length()?;
         let stated_len = self.length()?;
         let mut len = 0;
@@ -179,7 +183,7 @@ impl<R: BufRead> Reader<R> {
         if len == stated_len { Ok(len) } else { Err(INVALID) }
     }
 
-    fn skip(&mut self, mut missing: u64) -> Result<(), Damage> {
+    fn skip(&mut self, mut missing: u64) -> Result<(), RdbError> {
         while missing > 0 {
             let available = self.input.fill_buf().map_or(0, <[u8]>::len);
             if available == 0 {
@@ -193,6 +197,6 @@ impl<R: BufRead> Reader<R> {
     }
 }
 
-fn check_score(score: f64) -> Result<(), Damage> {
+fn check_score(score: f64) -> Result<(), RdbError> {
     if score.is_nan() { Err(BAD_ELEMENT) } else { Ok(()) }
 }

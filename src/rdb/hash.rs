@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
+use super::read::{BAD_ELEMENT, Packing, RdbError, Reader};
 use super::write::{Sink, Writer};
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Hash;
@@ -22,7 +22,7 @@ impl<S: Sink> Writer<S> {
 }
 
 impl<R: BufRead> Reader<R> {
-    pub(super) fn hash(&mut self, packing: Packing) -> Result<Hash, Damage> {
+    pub(super) fn hash(&mut self, packing: Packing) -> Result<Hash, RdbError> {
         let limits = self.limits.hash;
         if let Packing::Plain(count) = packing
             && count > limits.max_entries as u64

@@ -4,7 +4,7 @@ use std::io::BufRead;
 
 use super::check::Checked;
 use super::kind;
-use super::read::{Damage, Packing, Reader};
+use super::read::{Packing, RdbError, Reader};
 use super::write::{Sink, Writer};
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::List;
@@ -13,12 +13,12 @@ use crate::value::List;
 const PLAIN_ELEMENT: u64 = 1;
 /// The marker of a quicklist node that is a listpack.
 const LISTPACK: u64 = 2;
-const UNKNOWN_NODE: Damage = Damage::Format("unknown kind of list node");
+const UNKNOWN_NODE: RdbError = RdbError::Format("unknown kind of list node");
 
 impl<S: Sink> Writer<S> {
     pub(super) fn list(&mut self, list: &List) {
-        self.length(list.packs().len() as u64);
-        for pack in list.packs() {
+        self.length(list.listpacks().len() as u64);
+        for pack in list.listpacks() {
             self.length(LISTPACK);
             self.string(PagedBytes::Flat(pack));
         }
@@ -26,7 +26,7 @@ impl<S: Sink> Writer<S> {
 }
 
 impl<R: BufRead> Reader<R> {
-    pub(super) fn list(&mut self, kind: u8) -> Result<List, Damage> {
+    pub(super) fn list(&mut self, kind: u8) -> Result<List, RdbError> {
         let mut list = List::default();
         let limits = self.limits.list;
         let push = |list: &mut List, [element]: [&[u8]; 1]| {
@@ -45,7 +45,7 @@ impl<R: BufRead> Reader<R> {
                 kind::LIST_QUICKLIST_2 => match self.length()? {
                     LISTPACK => Packing::Listpack,
                     PLAIN_ELEMENT => {
-                        push(&mut list, [&self.string()?.text().contiguous()]);
+                        push(&mut list, [&self.string()?.as_paged().contiguous()]);
                         continue;
                     }
                     _ => return Err(UNKNOWN_NODE),
@@ -57,7 +57,7 @@ impl<R: BufRead> Reader<R> {
         Ok(list)
     }
 
-    pub(super) fn check_list(&mut self, kind: u8) -> Result<Checked, Damage> {
+    pub(super) fn check_list(&mut self, kind: u8) -> Result<Checked, RdbError> {
         let mut len = 0;
         for _ in 0..self.length()? {
             let packing = match kind {

@@ -21,13 +21,13 @@ mod write;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-pub use check::Names;
+pub use check::DuplicateCheck;
 pub use file::{FileReader, FileWriter, Record};
 pub use payload::{
-    dump, dump_in_pieces, dump_libraries, is_portable, restore, restore_from, restore_libraries,
+    dump, dump_in_pages, dump_libraries, is_portable, restore, restore_from, restore_libraries,
     value_bytes,
 };
-pub use read::{Damage, Expansion};
+pub use read::{DecompressionLimit, RdbError};
 pub use source::Source;
 pub use stream::{consumer_times, set_consumer_times};
 

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use super::read::{Damage, Expansion, Reader};
+use super::read::{DecompressionLimit, RdbError, Reader};
 use super::source::Source;
 use super::write::Writer;
 use super::{WRITTEN_VERSION, is_readable, kind, start_checksum};
@@ -44,38 +44,38 @@ pub fn restore(
     payload: PagedBytes<'_>,
     key: &[u8],
     limits: EncodingLimits,
-    expansion: Expansion,
-) -> Result<Entry, Damage> {
-    Reader { input: check_footer(payload)?, limits, expansion }.value(key)
+    decompression: DecompressionLimit,
+) -> Result<Entry, RdbError> {
+    Reader { input: check_footer(payload)?, limits, decompression }.value(key)
 }
 
 /// Passes the payload of [`dump`] to `send` a page at a time, as it is encoded. Stops sending at
 /// the first error.
-pub fn dump_in_pieces<E>(
+pub fn dump_in_pages<E>(
     entry: &Entry,
     mut send: impl FnMut(&[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let mut piece = Vec::new();
+    let mut page = Vec::new();
     let mut digest = start_checksum();
     let mut outcome = Ok(());
     let sink = |mut bytes: &[u8]| {
         while outcome.is_ok() && !bytes.is_empty() {
-            let (head, rest) = bytes.split_at(bytes.len().min(PAGE_BYTES - piece.len()));
-            piece.extend_from_slice(head);
+            let (head, rest) = bytes.split_at(bytes.len().min(PAGE_BYTES - page.len()));
+            page.extend_from_slice(head);
             bytes = rest;
-            if piece.len() == PAGE_BYTES {
-                digest.update(&piece);
-                outcome = send(&piece);
-                piece.clear();
+            if page.len() == PAGE_BYTES {
+                digest.update(&page);
+                outcome = send(&page);
+                page.clear();
             }
         }
     };
     Writer { sink }.value(entry);
     outcome?;
-    piece.extend(WRITTEN_VERSION.to_le_bytes());
-    digest.update(&piece);
-    piece.extend(digest.finalize().to_le_bytes());
-    send(&piece)
+    page.extend(WRITTEN_VERSION.to_le_bytes());
+    digest.update(&page);
+    page.extend(digest.finalize().to_le_bytes());
+    send(&page)
 }
 
 /// Does the same as [`restore`] for a payload that is still arriving, so it checks the checksum
@@ -84,15 +84,15 @@ pub fn restore_from(
     input: impl Read,
     key: &[u8],
     limits: EncodingLimits,
-    expansion: Expansion,
-) -> Result<Entry, Damage> {
-    let mut reader = Reader { input: Source::new(input), limits, expansion };
+    decompression: DecompressionLimit,
+) -> Result<Entry, RdbError> {
+    let mut reader = Reader { input: Source::new(input), limits, decompression };
     let entry = reader.value(key)?;
     let version = u16::from_le_bytes(reader.array()?);
     let is_valid = is_readable(version)
         && reader.input.take_checksum() == Some(u64::from_le_bytes(reader.array()?))
         && reader.is_at_end();
-    if is_valid { Ok(entry) } else { Err(Damage::VersionOrChecksum) }
+    if is_valid { Ok(entry) } else { Err(RdbError::VersionOrChecksum) }
 }
 
 /// Returns whether Redis 7.0, and so every peer, can read a payload that [`restore`] has accepted.
@@ -115,16 +115,17 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> PagedBuf {
 }
 
 /// Returns the libraries' sources in a payload of FUNCTION DUMP.
-pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage> {
+pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, RdbError> {
     let limits = EncodingLimits::default();
-    let expansion = Expansion { total: MAX_LIBRARIES_BYTES, ..Expansion::ANY };
-    let mut reader = Reader { input: check_footer(payload)?, limits, expansion };
+    let decompression =
+        DecompressionLimit { total: MAX_LIBRARIES_BYTES, ..DecompressionLimit::UNLIMITED };
+    let mut reader = Reader { input: check_footer(payload)?, limits, decompression };
     let mut sources = Vec::new();
     while !reader.is_at_end() {
         if reader.byte()? != kind::FUNCTION {
-            return Err(Damage::NotFunction);
+            return Err(RdbError::NotFunction);
         }
-        sources.push(reader.string()?.text().contiguous().into_owned());
+        sources.push(reader.string()?.as_paged().contiguous().into_owned());
     }
     Ok(sources)
 }
@@ -132,20 +133,20 @@ pub fn restore_libraries(payload: PagedBytes<'_>) -> Result<Vec<Vec<u8>>, Damage
 /// Appends the version and the checksum.
 fn append_footer(mut payload: PagedBuf) -> PagedBuf {
     payload.append(&WRITTEN_VERSION.to_le_bytes());
-    let checksum = checksum(payload.text().pieces());
+    let checksum = checksum(payload.as_paged().pieces());
     payload.append(&checksum.to_le_bytes());
     payload
 }
 
 /// Checks the version and the checksum, and returns a reader of the bytes before them.
-fn check_footer(payload: PagedBytes<'_>) -> Result<PagedReader<'_>, Damage> {
-    let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(Damage::VersionOrChecksum)?;
+fn check_footer(payload: PagedBytes<'_>) -> Result<PagedReader<'_>, RdbError> {
+    let body_len = payload.len().checked_sub(FOOTER_BYTES).ok_or(RdbError::VersionOrChecksum)?;
     let footer: Vec<u8> = payload.slice(body_len..payload.len()).flatten().copied().collect();
     let version = u16::from_le_bytes([footer[0], footer[1]]);
     if !is_readable(version)
         || footer[2..] != checksum(payload.slice(0..body_len + 2)).to_le_bytes()
     {
-        return Err(Damage::VersionOrChecksum);
+        return Err(RdbError::VersionOrChecksum);
     }
     Ok(PagedReader { bytes: payload, unread: 0..body_len })
 }
@@ -182,8 +183,8 @@ impl BufRead for PagedReader<'_> {
     }
 }
 
-impl From<Damage> for crate::resp::Error {
-    fn from(damage: Damage) -> Self {
+impl From<RdbError> for crate::resp::Error {
+    fn from(damage: RdbError) -> Self {
         Self::new(damage.to_string())
     }
 }
@@ -196,7 +197,7 @@ mod tests {
 
     fn dumped(value: &[u8]) -> Vec<u8> {
         dump(&Entry::with_string(b"k", PagedBytes::Flat(value), None))
-            .text()
+            .as_paged()
             .contiguous()
             .into_owned()
     }
@@ -213,7 +214,7 @@ mod tests {
                 PagedBytes::Paged(&payload),
                 b"k",
                 EncodingLimits::default(),
-                Expansion::ANY,
+                DecompressionLimit::UNLIMITED,
             )
             .unwrap();
             assert!(entry.string().unwrap().contiguous() == *value);
@@ -221,14 +222,19 @@ mod tests {
     }
 
     #[test]
-    fn pieces_make_up_the_same_payload() {
+    fn pages_make_up_the_same_payload() {
         for len in (PAGE_BYTES - 20..PAGE_BYTES).chain([0, 3 * PAGE_BYTES]) {
             let value = vec![b'x'; len];
             let mut payload = Vec::new();
             let entry = Entry::with_string(b"k", PagedBytes::Flat(&value), None);
-            dump_in_pieces(&entry, |piece| io::Write::write_all(&mut payload, piece)).unwrap();
+            dump_in_pages(&entry, |page| io::Write::write_all(&mut payload, page)).unwrap();
             assert!(payload == dumped(&value), "{len} bytes");
-            let entry = restore_from(&payload[..], b"k", EncodingLimits::default(), Expansion::ANY);
+            let entry = restore_from(
+                &payload[..],
+                b"k",
+                EncodingLimits::default(),
+                DecompressionLimit::UNLIMITED,
+            );
             assert!(entry.unwrap().string().unwrap().contiguous() == value);
         }
     }
@@ -244,10 +250,10 @@ mod tests {
                     PagedBytes::Flat(&damaged),
                     b"k",
                     EncodingLimits::default(),
-                    Expansion::ANY
+                    DecompressionLimit::UNLIMITED
                 )
                 .err(),
-                Some(Damage::VersionOrChecksum)
+                Some(RdbError::VersionOrChecksum)
             );
         }
     }
@@ -257,13 +263,18 @@ mod tests {
         let element = b"\xc3\x05\x0a\x00a\xe0\x00\x00";
         let payload =
             append_footer(PagedBuf::Flat([&[kind::LIST, 2][..], element, element].concat()));
-        let refusal = |each, total| {
-            restore(payload.text(), b"k", EncodingLimits::default(), Expansion { each, total })
-                .err()
+        let refusal = |per_string, total| {
+            restore(
+                payload.as_paged(),
+                b"k",
+                EncodingLimits::default(),
+                DecompressionLimit { per_string, total },
+            )
+            .err()
         };
         assert_eq!(refusal(10, 20), None);
-        assert_eq!(refusal(9, 20), Some(Damage::Expansion));
-        assert_eq!(refusal(10, 19), Some(Damage::Expansion));
+        assert_eq!(refusal(9, 20), Some(RdbError::DecompressionLimit));
+        assert_eq!(refusal(10, 19), Some(RdbError::DecompressionLimit));
     }
 
     #[test]
@@ -272,13 +283,23 @@ mod tests {
         let ziplist = [&[0; 10][..], &b"\0\xf2".repeat(4), b"\0\xc1\xff"].concat();
         let body = [&[kind::HASH_ZIPLIST, ziplist.len() as u8][..], &ziplist].concat();
         let payload = append_footer(PagedBuf::Flat(body));
-        let refusal =
-            restore(payload.text(), b"k", EncodingLimits::default(), Expansion::ANY).err();
+        let refusal = restore(
+            payload.as_paged(),
+            b"k",
+            EncodingLimits::default(),
+            DecompressionLimit::UNLIMITED,
+        )
+        .err();
         assert_eq!(refusal, Some(crate::rdb::read::BAD_ELEMENT));
     }
 
-    fn restored(body: &[u8], limits: EncodingLimits) -> Result<Entry, Damage> {
-        restore(append_footer(PagedBuf::Flat(body.to_vec())).text(), b"k", limits, Expansion::ANY)
+    fn restored(body: &[u8], limits: EncodingLimits) -> Result<Entry, RdbError> {
+        restore(
+            append_footer(PagedBuf::Flat(body.to_vec())).as_paged(),
+            b"k",
+            limits,
+            DecompressionLimit::UNLIMITED,
+        )
     }
 
     fn listpack_string(items: &str) -> Vec<u8> {
@@ -332,7 +353,8 @@ mod tests {
             list.iter().flat_map(|it| it.bytes().to_vec()).collect::<Vec<_>>(),
             b"abcdefghijk"
         );
-        let lengths: Vec<_> = list.packs().map(|it| Listpack::read(it).unwrap().len()).collect();
+        let lengths: Vec<_> =
+            list.listpacks().map(|it| Listpack::read(it).unwrap().len()).collect();
         assert_eq!(lengths, [2, 3, 3, 3]);
     }
 

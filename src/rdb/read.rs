@@ -10,7 +10,7 @@ use crate::value::{Collection, CollectionBuilder, Entry, Item, Listpack};
 
 /// Why a payload or a snapshot is refused. The texts start as Redis's do, since clients match them.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Damage {
+pub enum RdbError {
     #[error("DUMP payload version or checksum are wrong")]
     VersionOrChecksum,
     #[error("given type is not a function")]
@@ -20,53 +20,54 @@ pub enum Damage {
     #[error("Bad data format: {0} cannot be stored here")]
     Unsupported(&'static str),
     #[error("Bad data format: a compressed string expands to more than a request may hold")]
-    Expansion,
+    DecompressionLimit,
     #[error("RDB version {0} cannot be read here")]
     Version(u16),
 }
 
-impl Damage {
-    pub const EMPTY: Damage = Damage::Format("a collection is empty");
+impl RdbError {
+    pub const EMPTY: RdbError = RdbError::Format("a collection is empty");
 }
 
-pub const CUT_OFF: Damage = Damage::Format("the value is cut off");
-pub const BAD_ELEMENT: Damage = Damage::Format("an element is repeated or not valid");
+pub const CUT_OFF: RdbError = RdbError::Format("the value is cut off");
+pub const BAD_ELEMENT: RdbError = RdbError::Format("an element is repeated or not valid");
 /// The longest key or element. No request could carry more, and the 32-bit lengths in entries and
 /// listpacks rely on that.
 pub const MAX_ELEMENT_BYTES: usize = 3 << 30;
-pub const TOO_LONG: Damage = Damage::Unsupported("an element of more than 3 GB");
+pub const TOO_LONG: RdbError = RdbError::Unsupported("an element of more than 3 GB");
 
 /// A decoder of RDB values.
 pub struct Reader<R> {
     pub input: R,
     /// The limits that decide a collection's encoding in memory, whichever way it was saved.
     pub limits: EncodingLimits,
-    pub expansion: Expansion,
+    pub decompression: DecompressionLimit,
 }
 
 /// A limit on the decompressed size of LZF strings.
 #[derive(Clone, Copy)]
-pub struct Expansion {
+pub struct DecompressionLimit {
     /// The most bytes for one string.
-    pub each: usize,
+    pub per_string: usize,
     /// The most bytes for all remaining strings together.
     pub total: usize,
 }
 
-impl Expansion {
+impl DecompressionLimit {
     /// No limit. It is for a snapshot, whose values were accepted once already.
-    pub const ANY: Expansion = Expansion { each: usize::MAX, total: usize::MAX };
+    pub const UNLIMITED: DecompressionLimit =
+        DecompressionLimit { per_string: usize::MAX, total: usize::MAX };
 
     /// Returns the limit for a client's payload: no string may be longer than the client could have
     /// sent or built.
-    pub fn for_clients(max_string_bytes: usize) -> Expansion {
-        Expansion { each: max_string_bytes, ..Expansion::ANY }
+    pub fn for_clients(max_string_bytes: usize) -> DecompressionLimit {
+        DecompressionLimit { per_string: max_string_bytes, ..DecompressionLimit::UNLIMITED }
     }
 
     /// Counts a string of `len` bytes against the limit, and returns that length if it fits.
-    fn spend(&mut self, len: u64) -> Result<usize, Damage> {
-        if len > self.each.min(self.total) as u64 {
-            return Err(Damage::Expansion);
+    fn charge(&mut self, len: u64) -> Result<usize, RdbError> {
+        if len > self.per_string.min(self.total) as u64 {
+            return Err(RdbError::DecompressionLimit);
         }
         self.total -= len as usize;
         Ok(len as usize)
@@ -86,18 +87,18 @@ pub enum Packing {
 
 impl<R: BufRead> Reader<R> {
     /// Reads an RDB type and then a value, as an entry for `key`.
-    pub fn value(&mut self, key: &[u8]) -> Result<Entry, Damage> {
+    pub fn value(&mut self, key: &[u8]) -> Result<Entry, RdbError> {
         let kind = self.byte()?;
         self.value_of_kind(kind, key)
     }
 
     /// Reads a value of this RDB type, as an entry for `key`.
-    pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, Damage> {
+    pub fn value_of_kind(&mut self, kind: u8, key: &[u8]) -> Result<Entry, RdbError> {
         match kind {
             kind::STRING => {
                 let mut string = PagedBuf::default();
                 self.string_of_any_length(&mut string)?;
-                Ok(Entry::with_string(key, string.text(), None))
+                Ok(Entry::with_string(key, string.as_paged(), None))
             }
             kind::HASH => entry(key, self.plain(Self::hash)?),
             kind::HASH_ZIPMAP => entry(key, self.hash(Packing::Zipmap)?),
@@ -118,14 +119,17 @@ impl<R: BufRead> Reader<R> {
             kind @ (kind::STREAM | kind::STREAM_WITH_COUNTERS | kind::STREAM_WITH_ACTIVITY) => {
                 entry(key, self.stream(kind)?)
             }
-            6 | 7 => Err(Damage::Unsupported("a module's value")),
-            22..=25 => Err(Damage::Unsupported("a hash with expiring fields")),
-            _ => Err(Damage::Format("unknown type of value")),
+            6 | 7 => Err(RdbError::Unsupported("a module's value")),
+            22..=25 => Err(RdbError::Unsupported("a hash with expiring fields")),
+            _ => Err(RdbError::Format("unknown type of value")),
         }
     }
 
     /// Reads a count, and then calls `read` for that many plain elements.
-    fn plain<T>(&mut self, read: fn(&mut Self, Packing) -> Result<T, Damage>) -> Result<T, Damage> {
+    fn plain<T>(
+        &mut self,
+        read: fn(&mut Self, Packing) -> Result<T, RdbError>,
+    ) -> Result<T, RdbError> {
         let count = self.length()?;
         read(self, Packing::Plain(count))
     }
@@ -134,7 +138,7 @@ impl<R: BufRead> Reader<R> {
     pub fn members<const N: usize>(
         &mut self,
         packing: Packing,
-    ) -> Result<CollectionBuilder, Damage> {
+    ) -> Result<CollectionBuilder, RdbError> {
         let mut members = CollectionBuilder::default();
         self.elements(packing, |element: [&[u8]; N]| {
             members.push(element[0], element.get(1).copied().unwrap_or_default())
@@ -148,7 +152,7 @@ impl<R: BufRead> Reader<R> {
         &mut self,
         packing: Packing,
         mut add: impl FnMut([&[u8]; N]) -> bool,
-    ) -> Result<(), Damage> {
+    ) -> Result<(), RdbError> {
         let unpack: packed::Unpack = match packing {
             Packing::Listpack => packed::listpack,
             Packing::Intset => packed::intset,
@@ -160,7 +164,7 @@ impl<R: BufRead> Reader<R> {
                     for string in &mut strings {
                         self.string_into(string)?;
                     }
-                    let strings = strings.each_ref().map(|string| string.text().contiguous());
+                    let strings = strings.each_ref().map(|string| string.as_paged().contiguous());
                     if !add(strings.each_ref().map(|bytes| &**bytes)) {
                         return Err(BAD_ELEMENT);
                     }
@@ -168,7 +172,7 @@ impl<R: BufRead> Reader<R> {
                 return Ok(());
             }
         };
-        unpack_elements(unpack, &self.string()?.text().contiguous(), add)
+        unpack_elements(unpack, &self.string()?.as_paged().contiguous(), add)
     }
 
     /// Reads elements into `collection`. A listpack is first offered whole to `adopt`, which is
@@ -179,12 +183,12 @@ impl<R: BufRead> Reader<R> {
         collection: &mut T,
         adopt: impl FnOnce(&mut T, Listpack) -> bool,
         mut add: impl FnMut(&mut T, [&[u8]; N]) -> bool,
-    ) -> Result<(), Damage> {
+    ) -> Result<(), RdbError> {
         let Packing::Listpack = packing else {
             return self.elements(packing, |element| add(collection, element));
         };
         let packed = self.string()?;
-        let packed = packed.text().contiguous();
+        let packed = packed.as_paged().contiguous();
         if let Some(pack) = Listpack::from_bytes(&packed)
             && adopt(collection, pack)
         {
@@ -195,20 +199,20 @@ impl<R: BufRead> Reader<R> {
 
     /// Reads a string of at most [`MAX_ELEMENT_BYTES`]: a key, a name, an element or a packed
     /// collection.
-    pub fn string(&mut self) -> Result<PagedBuf, Damage> {
+    pub fn string(&mut self) -> Result<PagedBuf, RdbError> {
         let mut string = PagedBuf::default();
         self.string_into(&mut string)?;
         Ok(string)
     }
 
     /// Reads a string as [`Reader::string`] does, but reuses a buffer.
-    pub fn string_into(&mut self, string: &mut PagedBuf) -> Result<(), Damage> {
+    pub fn string_into(&mut self, string: &mut PagedBuf) -> Result<(), RdbError> {
         self.string_of_any_length(string)?;
-        let fits = string.text().len() <= MAX_ELEMENT_BYTES;
+        let fits = string.as_paged().len() <= MAX_ELEMENT_BYTES;
         if fits { Ok(()) } else { Err(TOO_LONG) }
     }
 
-    fn string_of_any_length(&mut self, string: &mut PagedBuf) -> Result<(), Damage> {
+    fn string_of_any_length(&mut self, string: &mut PagedBuf) -> Result<(), RdbError> {
         string.clear();
         let number = match self.byte()? {
             length::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
@@ -217,10 +221,10 @@ impl<R: BufRead> Reader<R> {
             length::LZF => {
                 let compressed_len = self.length()?;
                 let len = self.length()?;
-                let len = self.expansion.spend(len)?;
+                let len = self.decompression.charge(len)?;
                 self.append_bytes(compressed_len, string)?;
-                let decompressed = lzf::decompress(&string.text().contiguous(), len);
-                *string = PagedBuf::Flat(decompressed.ok_or(Damage::Format("invalid LZF data"))?);
+                let decompressed = lzf::decompress(&string.as_paged().contiguous(), len);
+                *string = PagedBuf::Flat(decompressed.ok_or(RdbError::Format("invalid LZF data"))?);
                 return Ok(());
             }
             first => {
@@ -233,7 +237,7 @@ impl<R: BufRead> Reader<R> {
     }
 
     #[inline]
-    pub fn byte(&mut self) -> Result<u8, Damage> {
+    pub fn byte(&mut self) -> Result<u8, RdbError> {
         let byte = *self.input.fill_buf().ok().and_then(<[u8]>::first).ok_or(CUT_OFF)?;
         self.input.consume(1);
         Ok(byte)
@@ -244,12 +248,12 @@ impl<R: BufRead> Reader<R> {
     }
 
     /// Reads a number in RDB's variable-length encoding.
-    pub fn length(&mut self) -> Result<u64, Damage> {
+    pub fn length(&mut self) -> Result<u64, RdbError> {
         let first = self.byte()?;
         self.length_from(first)
     }
 
-    pub fn skip_lengths(&mut self, count: usize) -> Result<(), Damage> {
+    pub fn skip_lengths(&mut self, count: usize) -> Result<(), RdbError> {
         for _ in 0..count {
             self.length()?;
         }
@@ -257,7 +261,7 @@ impl<R: BufRead> Reader<R> {
     }
 
     /// Reads the rest of a length whose first byte has been read.
-    pub fn length_from(&mut self, first: u8) -> Result<u64, Damage> {
+    pub fn length_from(&mut self, first: u8) -> Result<u64, RdbError> {
         match first {
             ..length::BITS_14 => Ok(first.into()),
             length::BITS_14..length::BITS_32 => {
@@ -265,18 +269,18 @@ impl<R: BufRead> Reader<R> {
             }
             length::BITS_32 => Ok(u32::from_be_bytes(self.array()?).into()),
             length::BITS_64 => Ok(u64::from_be_bytes(self.array()?)),
-            _ => Err(Damage::Format("unknown encoding of a length")),
+            _ => Err(RdbError::Format("unknown encoding of a length")),
         }
     }
 
     /// Reads `len` raw bytes.
-    pub fn bytes(&mut self, len: u64) -> Result<PagedBuf, Damage> {
+    pub fn bytes(&mut self, len: u64) -> Result<PagedBuf, RdbError> {
         let mut bytes = PagedBuf::default();
         self.append_bytes(len, &mut bytes)?;
         Ok(bytes)
     }
 
-    fn append_bytes(&mut self, mut missing: u64, bytes: &mut PagedBuf) -> Result<(), Damage> {
+    fn append_bytes(&mut self, mut missing: u64, bytes: &mut PagedBuf) -> Result<(), RdbError> {
         while missing > 0 {
             let available = self.input.fill_buf().unwrap_or_default();
             if available.is_empty() {
@@ -290,7 +294,7 @@ impl<R: BufRead> Reader<R> {
         Ok(())
     }
 
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], RdbError> {
         let mut bytes = [0; N];
         self.input.read_exact(&mut bytes).map_err(|_| CUT_OFF)?;
         Ok(bytes)
@@ -302,7 +306,7 @@ fn unpack_elements<const N: usize>(
     unpack: packed::Unpack,
     packed: &[u8],
     mut add: impl FnMut([&[u8]; N]) -> bool,
-) -> Result<(), Damage> {
+) -> Result<(), RdbError> {
     let mut element = [Item::Int(0); N];
     let mut filled = 0;
     let mut is_added = true;
@@ -318,15 +322,15 @@ fn unpack_elements<const N: usize>(
         return Err(BAD_ELEMENT);
     }
     if unpacked.is_none() || filled != 0 {
-        return Err(Damage::Format("a packed collection is damaged"));
+        return Err(RdbError::Format("a packed collection is damaged"));
     }
     Ok(())
 }
 
 /// Makes an entry for a collection, which must not be empty unless it is a stream.
-fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, Damage> {
-    if collection.is_spent() {
-        return Err(Damage::EMPTY);
+fn entry(key: &[u8], collection: impl Collection) -> Result<Entry, RdbError> {
+    if collection.should_delete() {
+        return Err(RdbError::EMPTY);
     }
     Ok(Entry::with_object(key, collection.into(), None))
 }

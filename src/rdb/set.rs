@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
+use super::read::{BAD_ELEMENT, Packing, RdbError, Reader};
 use super::write::{Sink, Writer};
 use crate::value::Set;
 
@@ -17,7 +17,7 @@ impl<S: Sink> Writer<S> {
 }
 
 impl<R: BufRead> Reader<R> {
-    pub(super) fn set(&mut self, packing: Packing) -> Result<Set, Damage> {
+    pub(super) fn set(&mut self, packing: Packing) -> Result<Set, RdbError> {
         let limits = self.limits.set;
         if let Packing::Plain(_) = packing {
             return self.members::<1>(packing)?.into_set(limits).ok_or(BAD_ELEMENT);

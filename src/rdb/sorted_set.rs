@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use super::read::{BAD_ELEMENT, Damage, Packing, Reader};
+use super::read::{BAD_ELEMENT, Packing, RdbError, Reader};
 use super::write::{Sink, Writer};
 use crate::config::ListpackLimits;
 use crate::util::number::parse_double;
@@ -28,8 +28,8 @@ impl<R: BufRead> Reader<R> {
     /// Reads a count, and then each member with its score.
     pub(super) fn sorted_set(
         &mut self,
-        read_score: fn(&mut Self) -> Result<f64, Damage>,
-    ) -> Result<SortedSet, Damage> {
+        read_score: fn(&mut Self) -> Result<f64, RdbError>,
+    ) -> Result<SortedSet, RdbError> {
         let count = self.length()?;
         let mut set = SortedSet::default();
         let mut members = CollectionBuilder::default();
@@ -37,7 +37,7 @@ impl<R: BufRead> Reader<R> {
         for _ in 0..count {
             let name = self.string()?;
             let score = read_score(self)?;
-            let name = name.text().contiguous();
+            let name = name.as_paged().contiguous();
             let is_added = if is_large {
                 members.push_scored(&name, score)
             } else {
@@ -50,7 +50,7 @@ impl<R: BufRead> Reader<R> {
         if is_large { members.into_sorted_set().ok_or(BAD_ELEMENT) } else { Ok(set) }
     }
 
-    pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, Damage> {
+    pub(super) fn packed_sorted_set(&mut self, packing: Packing) -> Result<SortedSet, RdbError> {
         let limits = self.limits.sorted_set;
         let adopt = |set: &mut SortedSet, pack| {
             let Some(whole) = SortedSet::from_listpack(pack, limits) else { return false };
@@ -64,18 +64,20 @@ impl<R: BufRead> Reader<R> {
         Ok(set)
     }
 
-    pub(super) fn binary_score(&mut self) -> Result<f64, Damage> {
+    pub(super) fn binary_score(&mut self) -> Result<f64, RdbError> {
         self.array().map(f64::from_le_bytes)
     }
 
     /// Reads a score as a length byte and decimal text. The three highest lengths stand for NaN and
     /// the infinities.
-    pub(super) fn decimal_score(&mut self) -> Result<f64, Damage> {
+    pub(super) fn decimal_score(&mut self) -> Result<f64, RdbError> {
         match self.byte()? {
             255 => Ok(f64::NEG_INFINITY),
             254 => Ok(f64::INFINITY),
             253 => Ok(f64::NAN),
-            len => parse_double(&self.bytes(len.into())?.text().contiguous()).ok_or(BAD_ELEMENT),
+            len => {
+                parse_double(&self.bytes(len.into())?.as_paged().contiguous()).ok_or(BAD_ELEMENT)
+            }
         }
     }
 }

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
-use super::check::{Checked, Names};
+use super::check::{Checked, DuplicateCheck};
 use super::kind;
-use super::read::{Damage, Reader};
+use super::read::{RdbError, Reader};
 use super::write::{Sink, Writer};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
@@ -16,7 +16,7 @@ use crate::value::{Collection, Entry};
 /// The stored form of a number or a time that is not known.
 const UNKNOWN: u64 = u64::MAX;
 const BAD_NODE: &str = "a stream's node is damaged";
-pub const BAD_TIMES: Damage = Damage::Format("active times do not fit their stream");
+pub const BAD_TIMES: RdbError = RdbError::Format("active times do not fit their stream");
 
 impl<S: Sink> Writer<S> {
     /// Writes a stream without its consumers' active times. The RDB type that has them is too new
@@ -53,8 +53,8 @@ impl<S: Sink> Writer<S> {
         for (name, consumer) in group.consumers().iter() {
             self.string(PagedBytes::Flat(name));
             self.bytes(&consumer.seen_at.0.to_le_bytes());
-            self.length(consumer.held().len() as u64);
-            for (id, ()) in consumer.held().iter() {
+            self.length(consumer.pending_ids().len() as u64);
+            for (id, ()) in consumer.pending_ids().iter() {
                 self.bytes(&id_to_bytes(*id));
             }
         }
@@ -67,18 +67,18 @@ impl<S: Sink> Writer<S> {
 }
 
 impl<R: BufRead> Reader<R> {
-    pub(super) fn stream(&mut self, kind: u8) -> Result<Stream, Damage> {
+    pub(super) fn stream(&mut self, kind: u8) -> Result<Stream, RdbError> {
         let mut stream = Stream::default();
         *stream.log_mut() = self.log(kind)?;
         for _ in 0..self.length()? {
             let name = self.string()?;
             let group = self.group(kind, stream.log())?;
-            ensure(stream.add_group(&name.text().contiguous(), group), "a group is repeated")?;
+            ensure(stream.add_group(&name.as_paged().contiguous(), group), "a group is repeated")?;
         }
         Ok(stream)
     }
 
-    fn log(&mut self, kind: u8) -> Result<Log, Damage> {
+    fn log(&mut self, kind: u8) -> Result<Log, RdbError> {
         let mut log = Log::default();
         for _ in 0..self.length()? {
             for node in self.nodes()? {
@@ -88,8 +88,8 @@ impl<R: BufRead> Reader<R> {
         ensure(self.length()? == log.len() as u64, "a stream's length is wrong")?;
         log.last_id = self.id()?;
         log.entries_added = log.len() as u64;
-        let in_range = log.count(StreamId::ZERO.onward(), usize::MAX) == log.len()
-            && log.count(log.last_id.onward(), 1) == 0;
+        let in_range = log.count(StreamId::ZERO.greater_ids(), usize::MAX) == log.len()
+            && log.count(log.last_id.greater_ids(), 1) == 0;
         ensure(in_range, "an entry's ID is out of its stream's range")?;
         if kind >= kind::STREAM_WITH_COUNTERS {
             // Skip the first ID, which is known from the entries.
@@ -100,7 +100,7 @@ impl<R: BufRead> Reader<R> {
         Ok(log)
     }
 
-    fn group(&mut self, kind: u8, log: &Log) -> Result<Group, Damage> {
+    fn group(&mut self, kind: u8, log: &Log) -> Result<Group, RdbError> {
         let last_delivered_id = self.id()?;
         let entries_read = match kind {
             kind::STREAM => log.entries_added_until(last_delivered_id),
@@ -119,14 +119,14 @@ impl<R: BufRead> Reader<R> {
         for _ in 0..self.length()? {
             let name = self.string()?;
             let seen_at = self.time()?;
-            let name = name.text().contiguous();
+            let name = name.as_paged().contiguous();
             ensure(group.add_consumer(&name, seen_at), "a consumer is repeated")?;
             let active_at = if kind == kind::STREAM_WITH_ACTIVITY { self.time()? } else { seen_at };
             let consumer = group.consumer_key(&name);
             group.consumer_mut(consumer).active_at = known_time(active_at.0);
             for _ in 0..self.length()? {
                 let id = id_from_bytes(self.array()?);
-                let not_pending = Damage::Format("a consumer holds an entry that is not its own");
+                let not_pending = RdbError::Format("a consumer holds an entry that is not its own");
                 let (delivered_at, deliveries) = unassigned.remove(&id).ok_or(not_pending)?;
                 group.assign(id, consumer, delivered_at, deliveries);
             }
@@ -136,15 +136,20 @@ impl<R: BufRead> Reader<R> {
     }
 
     /// Reads one stored node, which gives several if it is large and none if it has no live entry.
-    fn nodes(&mut self) -> Result<Vec<Node>, Damage> {
+    fn nodes(&mut self) -> Result<Vec<Node>, RdbError> {
         let base = self.string()?;
         let listpack = self.string()?;
-        let base = base.text().flat().and_then(|bytes| bytes.try_into().ok()).map(id_from_bytes);
-        let nodes = base.and_then(|base| Node::read(base, &listpack.text().contiguous()));
-        nodes.ok_or(Damage::Format(BAD_NODE))
+        let base =
+            base.as_paged().flat().and_then(|bytes| bytes.try_into().ok()).map(id_from_bytes);
+        let nodes = base.and_then(|base| Node::read(base, &listpack.as_paged().contiguous()));
+        nodes.ok_or(RdbError::Format(BAD_NODE))
     }
 
-    pub(super) fn check_stream(&mut self, kind: u8, names: &mut Names) -> Result<Checked, Damage> {
+    pub(super) fn check_stream(
+        &mut self,
+        kind: u8,
+        names: &mut DuplicateCheck,
+    ) -> Result<Checked, RdbError> {
         let mut len = 0;
         let mut greatest_id = StreamId::ZERO;
         for _ in 0..self.length()? {
@@ -165,14 +170,14 @@ impl<R: BufRead> Reader<R> {
         let groups = names.new_scope();
         let mut consumers = 0;
         for _ in 0..self.length()? {
-            names.add(groups, &self.string()?.text().contiguous());
+            names.add(groups, &self.string()?.as_paged().contiguous());
             consumers += self.check_group(kind, names)?;
         }
         Ok(Checked::Stream { consumers })
     }
 
     /// Checks a group, and returns how many consumers it has.
-    fn check_group(&mut self, kind: u8, names: &mut Names) -> Result<u64, Damage> {
+    fn check_group(&mut self, kind: u8, names: &mut DuplicateCheck) -> Result<u64, RdbError> {
         self.id()?;
         if kind != kind::STREAM {
             self.length()?;
@@ -190,7 +195,7 @@ impl<R: BufRead> Reader<R> {
         }
         let count = self.length()?;
         for _ in 0..count {
-            names.add(consumers, &self.string()?.text().contiguous());
+            names.add(consumers, &self.string()?.as_paged().contiguous());
             self.time()?;
             if kind == kind::STREAM_WITH_ACTIVITY {
                 self.time()?;
@@ -204,11 +209,11 @@ impl<R: BufRead> Reader<R> {
         Ok(count)
     }
 
-    fn id(&mut self) -> Result<StreamId, Damage> {
+    fn id(&mut self) -> Result<StreamId, RdbError> {
         Ok(StreamId { millis: self.length()?, sequence: self.length()? })
     }
 
-    fn time(&mut self) -> Result<UnixMillis, Damage> {
+    fn time(&mut self) -> Result<UnixMillis, RdbError> {
         self.array().map(u64::from_le_bytes).map(UnixMillis)
     }
 }
@@ -220,7 +225,7 @@ pub fn active_times(entry: &Entry) -> Option<Vec<u8>> {
 }
 
 /// Restores the times that [`active_times`] returned.
-pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
+pub fn set_active_times(entry: &mut Entry, times: &[u8]) -> Result<(), RdbError> {
     set_times(entry, times, |consumer, [active_at]| consumer.active_at = known_time(active_at))
 }
 
@@ -231,7 +236,7 @@ pub fn consumer_times(entry: &Entry) -> Option<Vec<u8>> {
 }
 
 /// Restores the times that [`consumer_times`] returned.
-pub fn set_consumer_times(entry: &mut Entry, times: &[u8]) -> Result<(), Damage> {
+pub fn set_consumer_times(entry: &mut Entry, times: &[u8]) -> Result<(), RdbError> {
     set_times(entry, times, |consumer, [seen_at, active_at]| {
         consumer.seen_at = UnixMillis(seen_at);
         consumer.active_at = known_time(active_at);
@@ -251,7 +256,7 @@ fn set_times<const N: usize>(
     entry: &mut Entry,
     bytes: &[u8],
     set: fn(&mut Consumer, [u64; N]),
-) -> Result<(), Damage> {
+) -> Result<(), RdbError> {
     let fits = times(entry, |_| [0; N]).is_some_and(|own| own.len() == bytes.len());
     if !fits {
         return Err(BAD_TIMES);
@@ -276,8 +281,8 @@ fn known_time(time: u64) -> Option<UnixMillis> {
     (time != UNKNOWN).then_some(UnixMillis(time))
 }
 
-fn ensure(is_valid: bool, message: &'static str) -> Result<(), Damage> {
-    if is_valid { Ok(()) } else { Err(Damage::Format(message)) }
+fn ensure(is_valid: bool, message: &'static str) -> Result<(), RdbError> {
+    if is_valid { Ok(()) } else { Err(RdbError::Format(message)) }
 }
 
 /// Encodes an ID in 16 big-endian bytes.
@@ -300,11 +305,11 @@ mod tests {
         bytes
     }
 
-    fn read(bytes: &[u8]) -> Result<Stream, Damage> {
+    fn read(bytes: &[u8]) -> Result<Stream, RdbError> {
         Reader {
             input: &bytes[1..],
             limits: EncodingLimits::default(),
-            expansion: crate::rdb::Expansion::ANY,
+            decompression: crate::rdb::DecompressionLimit::UNLIMITED,
         }
         .stream(bytes[0])
     }
@@ -345,8 +350,9 @@ mod tests {
                 assert!(ids.len() == log.len() && ids.is_sorted_by(|a, b| a < b));
                 assert!(ids.iter().all(|&id| id <= log.last_id && log.get(id).is_some()));
                 for (_, group) in stream.groups().iter() {
-                    let held = group.consumers().iter().map(|(_, consumer)| consumer.held().len());
-                    assert_eq!(held.sum::<usize>(), group.pending().len());
+                    let pending_ids =
+                        group.consumers().iter().map(|(_, consumer)| consumer.pending_ids().len());
+                    assert_eq!(pending_ids.sum::<usize>(), group.pending().len());
                 }
             }
         }

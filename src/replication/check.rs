@@ -8,7 +8,7 @@ use tokio::task::spawn_blocking;
 
 use super::repeats::Repeats;
 use crate::config::Settings;
-use crate::rdb::{Damage, FileReader, Names, Record, Source};
+use crate::rdb::{DuplicateCheck, FileReader, RdbError, Record, Source};
 use crate::scripting::{Catalog, Library, RestorePolicy};
 
 /// Reads `file` on another thread, which stops if this is cancelled. The error says what is wrong.
@@ -43,9 +43,9 @@ fn check_records(
     source: &mut Source<impl Read>,
     settings: &Settings,
     repeats: &mut Repeats,
-) -> Result<Vec<Vec<u8>>, Damage> {
+) -> Result<Vec<Vec<u8>>, RdbError> {
     let mut add = |fingerprint| repeats.add(fingerprint);
-    let mut names = Names::new(&mut add);
+    let mut names = DuplicateCheck::new(&mut add);
     let mut libraries = Vec::new();
     let mut reader = FileReader::open(source, settings.rdb_options())?;
     while let Some(record) = reader.record()? {

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Host, NodeId, Peers};
 use crate::net::client::{self, PeerClient};
-use crate::rdb::{self, Expansion};
+use crate::rdb::{self, DecompressionLimit};
 use crate::resp::{Args, Limits, QueryBuffer, RespBuf, cmd};
 use crate::slot::Slot;
 use crate::store::Store;
@@ -204,7 +204,12 @@ impl Link {
         let deadline = Some(UnixMillis(number(4)?)).filter(|deadline| deadline.0 > 0);
         let (key, settings) = (ask.key.clone(), self.borrower.peers.settings.get());
         let restore = move |payload: Args| {
-            rdb::restore(payload.paged(3), &key, settings.encoding_limits(), Expansion::ANY)
+            rdb::restore(
+                payload.paged(3),
+                &key,
+                settings.encoding_limits(),
+                DecompressionLimit::UNLIMITED,
+            )
         };
         let restored = match message.large_bytes() {
             0 => restore(message),

@@ -257,7 +257,7 @@ mod tests {
                     calm_millis: 60_000,
                     received_bytes: bytes(|it| it.to),
                     sent_bytes: bytes(|it| it.from),
-                    departed: departed.spell(','),
+                    departed: departed.format_ranges(','),
                     slots: owned.map(|slot| (slot as u16, SLOT_BYTES, load(slot))).collect(),
                 };
                 (format!("node{node}"), weights)

@@ -65,7 +65,7 @@ impl Balancer {
             calm_millis: calm.as_millis() as u64,
             received_bytes: bytes[0],
             sent_bytes: bytes[1],
-            departed: departed.spell(','),
+            departed: departed.format_ranges(','),
             slots,
         }
     }

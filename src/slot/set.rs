@@ -33,7 +33,7 @@ impl SlotSet {
         bitmap
     }
 
-    /// Parses what [`SlotSet::spell`] returns for a set that is not empty.
+    /// Parses what [`SlotSet::format_ranges`] returns for a set that is not empty.
     pub fn parse(text: &str, separator: char) -> Option<SlotSet> {
         let mut set = SlotSet::default();
         for range in text.split(separator) {
@@ -54,7 +54,7 @@ impl SlotSet {
     }
 
     /// Formats each range as `first-last`, with `separator` between the ranges.
-    pub fn spell(&self, separator: char) -> String {
+    pub fn format_ranges(&self, separator: char) -> String {
         let ranges = self.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
         ranges.collect::<Vec<_>>().join(separator.encode_utf8(&mut [0; 4]))
     }

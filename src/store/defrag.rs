@@ -1,9 +1,9 @@
-//! Takes a compactor through every key, a chunk for each lock. No key changes, so nobody is told.
+//! Takes a defragger through every key, a chunk for each lock. No key changes, so nobody is told.
 
 use super::big_keys::Size;
 use super::guard::SlotGuard;
 use super::slots::Store;
-use crate::memory::defrag::Compactor;
+use crate::memory::defrag::Defragger;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 
@@ -22,7 +22,7 @@ impl Store {
     /// Between locks it calls `goes_on`, which may rest. Not for workers.
     pub fn compact(
         &self,
-        compactor: &mut Compactor,
+        defragger: &mut Defragger,
         max_fields: usize,
         mut goes_on: impl FnMut() -> bool,
     ) -> Option<KeyVisits> {
@@ -30,12 +30,12 @@ impl Store {
         for slot in Slot::all().filter(|&slot| self.slot_totals(slot).bytes > 0) {
             for chunk in 0.. {
                 let Ok(mut db) = self.try_lock(slot, now) else { break };
-                let (mut large, mut moved) = (Vec::<Box<[u8]>>::new(), compactor.moved);
-                let has_more = db.contents.keys.relocate(chunk, compactor, |entry, compactor| {
-                    if entry.relocate_value(compactor) {
+                let (mut large, mut moved) = (Vec::<Box<[u8]>>::new(), defragger.moved);
+                let has_more = db.contents.keys.relocate(chunk, defragger, |entry, defragger| {
+                    if entry.relocate_value(defragger) {
                         large.push(entry.key().into());
                     }
-                    let has_moved = std::mem::replace(&mut moved, compactor.moved) != moved;
+                    let has_moved = std::mem::replace(&mut moved, defragger.moved) != moved;
                     *if has_moved { &mut visits.moved } else { &mut visits.left } += 1;
                 });
                 drop(db);
@@ -45,7 +45,7 @@ impl Store {
                         goes_on().then_some(())?;
                         let db = self.try_lock(slot, now).ok();
                         cursor =
-                            db.and_then(|mut db| db.compact(&key, from, max_fields, compactor));
+                            db.and_then(|mut db| db.compact(&key, from, max_fields, defragger));
                     }
                 }
                 goes_on().then_some(())?;
@@ -64,13 +64,13 @@ impl SlotGuard<'_> {
         key: &[u8],
         cursor: u64,
         max_fields: usize,
-        compactor: &mut Compactor,
+        defragger: &mut Defragger,
     ) -> Option<u64> {
         let found = self.table().find(key).ok().filter(|&it| !self.table().is_shared_at(it))?;
         let old = Size::of(self.table().at(found));
         let rest = self.contents.keys.update(found, |entry| {
             let mut chunks = 0..max_fields.div_ceil(CHUNK_BLOCKS);
-            chunks.try_fold(cursor, |cursor, _| entry.relocate_parts(cursor, compactor))
+            chunks.try_fold(cursor, |cursor, _| entry.relocate_parts(cursor, defragger))
         });
         // A sorted set's tree may have gained or lost a node.
         let entry = self.table().at(found);
@@ -104,16 +104,16 @@ mod tests {
         let view = db.table().clone();
         drop(db);
         let describe = |entry: &Entry| {
-            let payload = rdb::dump(entry).text().contiguous().into_owned();
+            let payload = rdb::dump(entry).as_paged().contiguous().into_owned();
             (entry.key().to_vec(), entry.deadline(), entry.usage(), payload)
         };
         let contents = || store.lock(slot, now).table().iter().map(describe).collect::<Vec<_>>();
         let pass = || {
-            let (mut compactor, fields) =
-                (Compactor::default(), Settings::default().active_defrag_max_scan_fields);
-            store.compact(&mut compactor, fields, || true);
-            compactor.choose_all_pages();
-            store.compact(&mut compactor, fields, || true).unwrap().moved
+            let (mut defragger, fields) =
+                (Defragger::default(), Settings::default().active_defrag_max_scan_fields);
+            store.compact(&mut defragger, fields, || true);
+            defragger.choose_all_pages();
+            store.compact(&mut defragger, fields, || true).unwrap().moved
         };
         let (before, changes) = (contents(), store.changes());
         assert_eq!(pass(), 0);

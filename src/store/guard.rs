@@ -279,7 +279,7 @@ impl<'s> SlotGuard<'s> {
         {
             // The command may have set the key anew, with a past deadline. That removal must not be
             // recorded ahead of the command.
-            if self.table().get(seen.key()).is_some_and(|entry| entry.is(&seen)) {
+            if self.table().get(seen.key()).is_some_and(|entry| entry.ptr_eq(&seen)) {
                 let _ = self.find(seen.key());
             }
         }

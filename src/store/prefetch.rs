@@ -78,14 +78,14 @@ impl Hint {
     /// Returns whether there is more to load.
     #[inline]
     fn hop(&self, keys: &KeyTable, round: usize) -> bool {
-        let mut scout = Prefetcher::new(round, self.intent.writes);
-        match keys.scout(&mut scout, self.hash) {
+        let mut prefetcher = Prefetcher::new(round, self.intent.writes);
+        match keys.prefetch_entry(&mut prefetcher, self.hash) {
             Some(entry) if self.intent.enters => {
-                _ = entry.scout_value(&mut scout, self.intent.member)
+                _ = entry.prefetch_toward_value(&mut prefetcher, self.intent.member)
             }
             Some(entry) => entry.prefetch(),
             None => {}
         }
-        scout.is_under_way()
+        prefetcher.needs_another_round()
     }
 }

@@ -108,19 +108,19 @@ impl SlotGuard<'_> {
             Err(vacant) => {
                 let mut collection = T::default();
                 let (result, event) = change(&mut collection);
-                if let Some(event) = event.filter(|_| !collection.is_spent()) {
+                if let Some(event) = event.filter(|_| !collection.should_delete()) {
                     self.add(vacant, Entry::with_object(key, collection.into(), None), event);
                 }
                 return Ok(result);
             }
         };
         self.table().at(found).collection::<T>().ok_or(WrongType)?;
-        let (result, is_spent) = self.update(found, |entry| {
+        let (result, should_delete) = self.update(found, |entry| {
             let collection = entry.object_mut().and_then(T::of_mut).expect("checked above");
             let (result, event) = change(collection);
-            ((result, collection.is_spent()), event)
+            ((result, collection.should_delete()), event)
         });
-        if is_spent {
+        if should_delete {
             self.remove(found, Event::DEL);
         }
         Ok(result)
@@ -128,7 +128,7 @@ impl SlotGuard<'_> {
 
     /// Gives `key` a collection without a deadline, whatever it held. An empty one deletes it.
     pub fn set_collection(&mut self, key: &[u8], collection: impl Collection, event: Event) {
-        if collection.is_spent() {
+        if collection.should_delete() {
             self.delete(key);
         } else {
             self.insert(Entry::with_object(key, collection.into(), None), event);
@@ -307,7 +307,7 @@ impl SlotGuard<'_> {
         let old = self.table().at(found);
         let (old_deadline, old_usage, old_size) = (old.deadline(), old.usage(), Size::of(old));
         let (tally, old_total) = (&self.store.tallies[self.slot], self.table().memory_bytes());
-        let (result, event) = self.contents.keys.update_weighed(found, old_size.bytes, |entry| {
+        let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if entry.is_shared() || old_size.bytes > CHUNK_BYTES {
                 tally.record_divergence(old_size.bytes.min(CHUNK_BYTES) as u64);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::memory::defrag::{Block, Compactor};
+use crate::memory::defrag::{Block, Defragger};
 use crate::memory::lazyfree;
 
 pub const PAGE_BYTES: usize = 32 * 1024;
@@ -106,7 +106,7 @@ impl From<PagedBytes<'_>> for PagedBuf {
 
 impl PagedBuf {
     /// Borrows the bytes.
-    pub fn text(&self) -> PagedBytes<'_> {
+    pub fn as_paged(&self) -> PagedBytes<'_> {
         match self {
             PagedBuf::Flat(bytes) => PagedBytes::Flat(bytes),
             PagedBuf::Paged(pages) => PagedBytes::Paged(pages),
@@ -175,10 +175,10 @@ impl Pages {
     }
 
     /// Defragments one page, unless a view shares it, and returns whether more pages follow.
-    pub fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
+    pub fn relocate(&mut self, number: usize, defragger: &mut Defragger) -> bool {
         let Some(pages) = Arc::get_mut(&mut self.0) else { return false };
         if let Some(page) = pages.get_mut(number).and_then(Arc::get_mut) {
-            compactor.visit(page, |page| Block::of(page), |page| page.clone());
+            defragger.visit(page, |page| Block::of(page), |page| page.clone());
         }
         number + 1 < pages.len()
     }

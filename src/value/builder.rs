@@ -36,7 +36,7 @@ impl CollectionBuilder {
 
     /// Builds a hash table, or returns `None` if a name is repeated.
     pub fn into_hash(self) -> Option<Hash> {
-        Table::of_distinct(self.entries).map(Arc::new).map(Hash::Table)
+        Table::from_distinct(self.entries).map(Arc::new).map(Hash::Table)
     }
 
     /// Builds a set in the encoding that adding the members one by one would give. Returns `None`
@@ -44,7 +44,7 @@ impl CollectionBuilder {
     pub fn into_set(self, limits: SetLimits) -> Option<Set> {
         let max_small_len = limits.listpack.max_entries.max(limits.max_intset_entries);
         if self.entries.len() > max_small_len {
-            return Table::of_distinct(self.entries).map(Arc::new).map(Set::Table);
+            return Table::from_distinct(self.entries).map(Arc::new).map(Set::Table);
         }
         let mut set = Set::default();
         let names = self.entries.iter().map(Entry::key);

@@ -41,6 +41,13 @@ pub enum Content<'a> {
 /// An element with its content, or with `None` if it was removed.
 pub type Change<'a> = (Item<'a>, Option<Content<'a>>);
 
+/// The most that one call of [`Changes::advance`] examines. The last element may exceed `bytes`.
+#[derive(Clone, Copy)]
+pub struct DiffBudget {
+    pub elements: usize,
+    pub bytes: usize,
+}
+
 impl Changes {
     /// Starts comparing `new` with the view that the `earlier` search ended at. Without one, every
     /// element counts as written.
@@ -55,7 +62,7 @@ impl Changes {
 
     /// Visits the next changes, until the elements that it has examined use up `budget`. Returns
     /// whether any changes may be left.
-    pub fn advance(&mut self, mut budget: [usize; 2], mut visit: impl FnMut(Change<'_>)) -> bool {
+    pub fn advance(&mut self, mut budget: DiffBudget, mut visit: impl FnMut(Change<'_>)) -> bool {
         loop {
             let (own, other) = if self.is_in_old {
                 let Some(old) = &self.old else { return false };
@@ -64,7 +71,7 @@ impl Changes {
                 (&self.new, self.old.as_ref())
             };
             for (position, name) in own.unshared(other, self.position) {
-                if budget.contains(&0) {
+                if budget.elements == 0 || budget.bytes == 0 {
                     self.position = position;
                     return true;
                 }
@@ -82,7 +89,8 @@ impl Changes {
                     Some(Content::Value(value)) => value.bytes().len(),
                     _ => 0,
                 };
-                budget = [budget[0] - 1, budget[1].saturating_sub(bytes.len() + value_len)];
+                budget.elements -= 1;
+                budget.bytes = budget.bytes.saturating_sub(bytes.len() + value_len);
             }
             if self.is_in_old {
                 self.old = None;
@@ -184,7 +192,9 @@ mod tests {
                     }
                     _ => assert!(copy.remove(&*name.bytes()).is_some(), "seed {seed}"),
                 };
-                while changes.advance([random.usize(1..50), random.usize(1..200)], &mut apply) {}
+                let mut budget =
+                    || DiffBudget { elements: random.usize(1..50), bytes: random.usize(1..200) };
+                while changes.advance(budget(), &mut apply) {}
                 assert!(changes.is_done() && copy == model, "seed {seed}");
                 last = Some(changes);
             }
@@ -202,7 +212,7 @@ mod tests {
         hash.set(b"7", b"new", settings.hash_limits());
         let mut changes = Changes::between(Some(first), Elements::Hash(hash));
         let mut found = 0;
-        assert!(!changes.advance([3, usize::MAX], |_| found += 1));
+        assert!(!changes.advance(DiffBudget { elements: 3, bytes: usize::MAX }, |_| found += 1));
         assert_eq!(found, 1);
     }
 }

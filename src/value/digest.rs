@@ -70,7 +70,7 @@ impl Digest {
         for entry in log.range(StreamId::ALL) {
             let id = format!("{}.{}", entry.id.millis, entry.id.sequence);
             self.add_in_order(PagedBytes::Flat(id.as_bytes()));
-            for item in entry.words() {
+            for item in entry.fields_and_values() {
                 self.add_in_order(PagedBytes::Flat(&item.bytes()));
             }
         }

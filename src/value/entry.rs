@@ -22,9 +22,9 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
-use super::usage::Usage;
+use super::usage::KeyUsage;
 use crate::memory::allocator::block_bytes;
-use crate::memory::defrag::{Block, Compactor};
+use crate::memory::defrag::{Block, Defragger};
 use crate::memory::prefetch::prefetch;
 use crate::util::time::UnixMillis;
 
@@ -46,7 +46,7 @@ const WIDE: u8 = u8::MAX;
 
 /// A value that an entry can hold in place of plain bytes. Cloning one must be cheap.
 pub trait Object: Clone + Send + Sync + 'static {
-    /// Whether entries of this type keep a [`Usage`] for eviction.
+    /// Whether entries of this type keep a [`KeyUsage`] for eviction.
     const HAS_USAGE: bool;
 
     /// Returns the heap memory that the object keeps alive.
@@ -179,7 +179,7 @@ impl<V: Object> Entry<V> {
 
     /// Returns whether both entries point to one allocation, like `Arc::ptr_eq`.
     #[inline]
-    pub fn is(&self, other: &Entry<V>) -> bool {
+    pub fn ptr_eq(&self, other: &Entry<V>) -> bool {
         self.at::<u8>(0) == other.at(0)
     }
 
@@ -243,13 +243,13 @@ impl<V: Object> Entry<V> {
 
     /// Returns the key's LRU or LFU data.
     #[inline]
-    pub fn usage(&self) -> Usage {
-        self.usage_cell().map_or(Usage::NONE, |cell| Usage(cell.load(Ordering::Relaxed)))
+    pub fn usage(&self) -> KeyUsage {
+        self.usage_cell().map_or(KeyUsage::NONE, |cell| KeyUsage(cell.load(Ordering::Relaxed)))
     }
 
     /// Stores the key's LRU or LFU data. This works on a shared entry too.
     #[inline]
-    pub fn set_usage(&self, usage: Usage) {
+    pub fn set_usage(&self, usage: KeyUsage) {
         // An unchanged cache line need not be written back.
         if let Some(cell) = self.usage_cell()
             && cell.load(Ordering::Relaxed) != usage.0
@@ -276,9 +276,9 @@ impl<V: Object> Entry<V> {
     }
 
     /// Moves the entry to a new allocation if defragmentation asks for that and it is not shared.
-    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
+    pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
         if self.is_sole_owner() {
-            compactor
+            defragger
                 .visit(self, Entry::block, |entry| entry.copy_as(entry.key(), entry.deadline()));
         }
     }
@@ -334,7 +334,7 @@ impl<V: Object> Entry<V> {
                 start.add(BYTES_LEN_AT).write(bytes.len() as u8);
             }
             if V::HAS_USAGE {
-                start.add(USAGE_AT).cast().write(AtomicU32::new(Usage::NONE.0));
+                start.add(USAGE_AT).cast().write(AtomicU32::new(KeyUsage::NONE.0));
             }
             if let Some(deadline) = deadline {
                 start.add(shape.deadline_at()).cast().write(deadline);
@@ -460,8 +460,8 @@ mod tests {
 
     #[test]
     fn every_shape_reads_back() {
-        check_shapes::<Arc<u32>>(Usage(77));
-        check_shapes::<std::convert::Infallible>(Usage::NONE);
+        check_shapes::<Arc<u32>>(KeyUsage(77));
+        check_shapes::<std::convert::Infallible>(KeyUsage::NONE);
     }
 
     #[test]
@@ -470,7 +470,7 @@ mod tests {
         assert_eq!(member.memory_bytes(), 16);
     }
 
-    fn check_shapes<V: Object>(kept_usage: Usage) {
+    fn check_shapes<V: Object>(kept_usage: KeyUsage) {
         let lengths = [0, 1, 254, 255, 256, 70_000];
         for (key_len, bytes_len) in
             lengths.into_iter().flat_map(|key| lengths.map(|bytes| (key, bytes)))
@@ -479,7 +479,7 @@ mod tests {
             let bytes = vec![b'v'; bytes_len];
             let mut entry = Entry::<V>::with_bytes(&key, &bytes, None);
             entry.set_tag(0xffff);
-            entry.set_usage(Usage(77));
+            entry.set_usage(KeyUsage(77));
             for deadline in [Some(UnixMillis(5)), Some(UnixMillis(6)), None] {
                 entry.set_deadline(deadline);
                 assert_eq!((entry.key(), entry.deadline()), (&key[..], deadline));

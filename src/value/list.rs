@@ -11,7 +11,7 @@ use super::buffer::{Buffer, GrowableBuffer};
 use super::item::Item;
 use super::listpack::{Items, Listpack};
 use crate::config::ListLimits;
-use crate::memory::defrag::Compactor;
+use crate::memory::defrag::Defragger;
 use crate::memory::lazyfree;
 
 #[derive(Clone)]
@@ -82,7 +82,7 @@ impl List {
     }
 
     /// Returns the bytes of each listpack, in order.
-    pub fn packs(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+    pub fn listpacks(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         match self {
             List::Packed(pack) => Either::Left(std::iter::once(pack.as_bytes())),
             List::Chunked(all) => {
@@ -122,7 +122,7 @@ impl List {
     }
 
     /// Returns frozen views of the elements in `range`, which must lie within the list.
-    pub fn pieces(&self, range: Range<usize>) -> Vec<ListSlice> {
+    pub fn slices(&self, range: Range<usize>) -> Vec<ListSlice> {
         match self {
             List::Packed(pack) => {
                 vec![ListSlice { pack: Arc::new(pack.clone().into_growable()), range }]
@@ -301,11 +301,11 @@ impl ChunkLimit {
 
 impl Chunks {
     /// Defragments the chunk with this number, and returns whether more chunks follow.
-    pub(super) fn relocate(&mut self, number: usize, compactor: &mut Compactor) -> bool {
+    pub(super) fn relocate(&mut self, number: usize, defragger: &mut Defragger) -> bool {
         if let Some(pack) =
             self.chunks.get_mut(number).and_then(|chunk| Arc::get_mut(&mut chunk.pack))
         {
-            pack.relocate(compactor);
+            pack.relocate(defragger);
         }
         number + 1 < self.chunks.len()
     }
@@ -469,7 +469,7 @@ mod tests {
                 let range = index..model.len().min(index + random.choice([0, 1, 2, 30]).unwrap());
                 assert!(listed(list.range(range.clone())) == model[range.clone()], "seed {seed}");
                 assert!(
-                    listed(list.pieces(range.clone()).iter().flat_map(ListSlice::iter))
+                    listed(list.slices(range.clone()).iter().flat_map(ListSlice::iter))
                         == model[range.clone()]
                 );
                 match random.u8(..16) {
@@ -516,7 +516,7 @@ mod tests {
                 if let List::Chunked(chunks) = &view {
                     assert_eq!(
                         chunks.packed_bytes,
-                        view.packs().map(<[u8]>::len).sum::<usize>(),
+                        view.listpacks().map(<[u8]>::len).sum::<usize>(),
                         "seed {seed}"
                     );
                     assert!(

@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::buffer::{Buffer, GrowableBuffer};
 use super::hashing::hash_key;
 use super::item::Item;
-use crate::memory::defrag::{Block, Compactor};
+use crate::memory::defrag::{Block, Defragger};
 use crate::memory::prefetch::prefetch_lines;
 
 pub(super) const HEADER_BYTES: usize = 6;
@@ -32,8 +32,8 @@ pub struct Items<'a> {
 }
 
 impl Listpack {
-    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
-        compactor.visit(self, |pack| Block::of(&pack.0), |pack| pack.clone());
+    pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(self, |pack| Block::of(&pack.0), |pack| pack.clone());
     }
 
     /// The most that a listpack of several items may take, whatever the settings say. It bounds the
@@ -89,8 +89,8 @@ impl Listpack {
 }
 
 impl Listpack<GrowableBuffer> {
-    pub(super) fn relocate(&mut self, compactor: &mut Compactor) {
-        compactor.visit(self, |pack| pack.0.block(), |pack| pack.clone());
+    pub(super) fn relocate(&mut self, defragger: &mut Defragger) {
+        defragger.visit(self, |pack| pack.0.block(), |pack| pack.clone());
     }
 
     pub(super) fn fit(&mut self) {

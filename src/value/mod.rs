@@ -27,7 +27,7 @@ mod usage;
 
 use crate::util::paged_bytes::Pages;
 pub use builder::CollectionBuilder;
-pub use changes::{Changes, Content, Elements};
+pub use changes::{Changes, Content, DiffBudget, Elements};
 pub use digest::Digest;
 pub use entry::Payload;
 pub use hash::Hash;
@@ -39,7 +39,7 @@ pub use set::Set;
 pub use sorted_set::{Boundary, Scored, SortedSet};
 pub use stream::Stream;
 pub use table::{CURSOR_BITS, Found, Vacant};
-pub use usage::Usage;
+pub use usage::KeyUsage;
 
 /// A key with its deadline and value. A string of up to a page is stored in the entry itself.
 pub type Entry = entry::Entry<Value>;
@@ -55,7 +55,7 @@ pub trait Collection: Default + Clone + Into<Value> + Send + Sync + 'static {
     fn of(value: &Value) -> Option<&Self>;
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
     /// Returns whether its key must be deleted because it is empty. A stream's key never is.
-    fn is_spent(&self) -> bool;
+    fn should_delete(&self) -> bool;
     fn memory_bytes(&self) -> usize;
 }
 
@@ -122,7 +122,7 @@ macro_rules! collections {
             }
 
             #[inline]
-            fn is_spent(&self) -> bool {
+            fn should_delete(&self) -> bool {
                 !$may_be_empty && ($len)(self) == 0
             }
 

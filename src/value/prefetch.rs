@@ -11,26 +11,30 @@ use crate::value::Value;
 impl Entry {
     /// Starts loading the value of an entry that is itself in the CPU cache already.
     pub fn prefetch_value(&self) {
-        self.scout_value(&mut Prefetcher::new(1, false), None);
+        self.prefetch_toward_value(&mut Prefetcher::new(1, false), None);
     }
 
     /// Takes the next prefetch step toward the value. In a large collection it goes on to the
     /// member whose hash is `member`. Returns `None` if it stopped before the end.
     #[inline]
-    pub fn scout_value(&self, scout: &mut Prefetcher, member: Option<u64>) -> Option<()> {
-        scout.hop(|| self.prefetch())?;
+    pub fn prefetch_toward_value(
+        &self,
+        prefetcher: &mut Prefetcher,
+        member: Option<u64>,
+    ) -> Option<()> {
+        prefetcher.hop(|| self.prefetch())?;
         let Payload::Object(value) = self.payload() else { return None };
         match value {
             Value::Hash(Hash::Packed(pack))
             | Value::List(List::Packed(pack))
             | Value::Set(Set::Packed(pack)) => pack.prefetch(),
             Value::Hash(Hash::Table(table)) | Value::Set(Set::Table(table)) => {
-                scout.hop_to(&**table)?.scout(scout, member?)?.prefetch()
+                prefetcher.hop_to(&**table)?.prefetch_entry(prefetcher, member?)?.prefetch()
             }
             Value::Set(Set::Integers(numbers)) => prefetch_lines(numbers),
             Value::List(List::Chunked(chunks)) => prefetch(&**chunks),
-            Value::SortedSet(set) => set.scout(scout, member)?,
-            Value::Stream(stream) => stream.scout(scout)?,
+            Value::SortedSet(set) => set.prefetch_member(prefetcher, member)?,
+            Value::Stream(stream) => stream.prefetch_newest(prefetcher)?,
             Value::LargeString(_) => {}
         }
         Some(())

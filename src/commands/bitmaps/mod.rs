@@ -168,11 +168,16 @@ fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     let sources = args.from(3).iter().map(source).collect::<Result<Vec<_>>>()?;
     let is_slow = sources.iter().any(|source| source.len() > SLOW_BYTES / sources.len());
     let result = block_in_place_if(is_slow, || bitmap::combine(operator, &sources));
-    if result.text().is_empty() {
+    if result.as_paged().is_empty() {
         ctx.db.delete(&args[2]);
     } else {
-        ctx.db.set_string(&args[2], result.text(), Expiry::Never, EventClass::STRING.event("set"));
+        ctx.db.set_string(
+            &args[2],
+            result.as_paged(),
+            Expiry::Never,
+            EventClass::STRING.event("set"),
+        );
     }
-    ctx.reply.integer(result.text().len());
+    ctx.reply.integer(result.as_paged().len());
     Ok(())
 }

@@ -156,7 +156,7 @@ fn describe(machine: &Cluster, transfer: &SlotMove, with_meter: bool, reply: &mu
     let texts = [
         ("name", id.to_string()),
         ("operation", operation.into()),
-        ("slot_ranges", slots.spell(' ')),
+        ("slot_ranges", slots.format_ranges(' ')),
         ("target_node", target.to_string()),
         ("source_node", source.to_string()),
     ];

@@ -11,7 +11,7 @@ pub fn propagate_outcome(db: &mut SlotGuard, key: &[u8]) {
     db.propagate_each(|db, record| match db.peek(key) {
         None => record(&cmd!["UNLINK", key]),
         Some(entry) => block_in_place_if(is_slow(1, entry.memory_bytes()), || {
-            record(&cmd!["RESTORE", key, "0", rdb::dump(entry).text(), "REPLACE"])
+            record(&cmd!["RESTORE", key, "0", rdb::dump(entry).as_paged(), "REPLACE"])
         }),
     });
 }

@@ -65,7 +65,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     if let Ok(entry) = &restore.decoded
         && ctx.node.store.feed.has_readers()
         && let Some(portable) =
-            dump::dump_if_needed(restore.payload.as_ref().map(PagedBuf::text), entry)
+            dump::dump_if_needed(restore.payload.as_ref().map(PagedBuf::as_paged), entry)
     {
         restore.payload = Some(portable);
     }
@@ -78,7 +78,7 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     };
     let ChunkedRestore { replace, payload, decoded, .. } = *restore;
     let options = Options { replace, ..Options::default() };
-    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(PagedBuf::text))
+    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(PagedBuf::as_paged))
 }
 
 fn not_begun() -> Error {

@@ -2,14 +2,14 @@
 
 use crate::commands::common::TimeForm;
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
-use crate::rdb::{self, Damage, Expansion};
+use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
 use crate::slot::Slot;
 use crate::store::{EventClass, Limit, SlotGuard};
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
 use crate::util::worker::{block_in_place, block_in_place_if};
-use crate::value::{Entry, Usage};
+use crate::value::{Entry, KeyUsage};
 
 /// Encoding more than this would be felt by the worker's other connections.
 const QUICK_BYTES: usize = 256 * 1024;
@@ -41,12 +41,12 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(&args[1]) {
         None => ctx.reply.null(),
         Some(entry) if entry.memory_bytes() <= QUICK_BYTES => {
-            ctx.reply.bulk_paged(rdb::dump(entry).text())
+            ctx.reply.bulk_paged(rdb::dump(entry).as_paged())
         }
         Some(entry) => {
             let view = entry.clone();
             ctx.reply.defer(view.memory_bytes(), move |reply| {
-                reply.bulk_paged(block_in_place(|| rdb::dump(&view)).text())
+                reply.bulk_paged(block_in_place(|| rdb::dump(&view)).as_paged())
             });
         }
     }
@@ -68,7 +68,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => None,
     };
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
-    let payload = portable.as_ref().map(PagedBuf::text).or(payload);
+    let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
     store(ctx, slot, args, parse_options(args)?, decoded, payload)
 }
 
@@ -79,7 +79,7 @@ pub(super) fn store(
     slot: Slot,
     args: Args,
     options: Options,
-    decoded: std::result::Result<Entry, Damage>,
+    decoded: std::result::Result<Entry, RdbError>,
     payload: Option<PagedBytes>,
 ) -> Result {
     let (key, by_frequency) = (&args[1], ctx.session.settings.maxmemory_policy.is_by_frequency());
@@ -113,14 +113,17 @@ pub(super) fn store(
             db.insert(entry, EventClass::GENERIC.event("restore"));
             // As in Redis, only what the eviction policy goes by is kept.
             let usage = match by_frequency {
-                true => Usage::counted(options.frequency.unwrap_or(Usage::FIRST_COUNT), db.now()),
-                false => Usage::idle_for(options.idle_seconds.unwrap_or(0), db.now()),
+                true => KeyUsage::lfu(
+                    options.frequency.unwrap_or(KeyUsage::INITIAL_LFU_COUNT),
+                    db.now(),
+                ),
+                false => KeyUsage::idle_for(options.idle_seconds.unwrap_or(0), db.now()),
             };
             db.peek(key).inspect(|entry| entry.set_usage(usage));
             db.propagate_each(|db, record| {
                 // The feed may have got its first reader only after the decoding.
                 let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
-                let payload = portable.as_ref().map(PagedBuf::text).or(payload);
+                let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
                 let Some(payload) = payload else { return record(&cmd!["UNLINK", key]) };
                 let time = deadline.map_or(0, |it| it.0);
                 let (option, usage) = match options.frequency {
@@ -145,14 +148,14 @@ pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result 
     Ok(())
 }
 
-/// Damage is kept for later, since a request's other faults are told first.
-fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Damage>> {
+/// A decoding error is kept for later, since a request's other faults are told first.
+fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, RdbError>> {
     let (key, payload) = (&args[1], args.paged(3));
-    let allowed = Expansion::for_clients(ctx.session.settings.max_string_bytes());
+    let allowed = DecompressionLimit::for_clients(ctx.session.settings.max_string_bytes());
     if payload.len() <= QUICK_DECODED_BYTES {
-        let quick = Expansion { total: QUICK_DECODED_BYTES, ..allowed };
+        let quick = DecompressionLimit { total: QUICK_DECODED_BYTES, ..allowed };
         match rdb::restore(payload, key, ctx.session.settings.encoding_limits(), quick) {
-            Err(Damage::Expansion) => {}
+            Err(RdbError::DecompressionLimit) => {}
             decoded => return Ok(decoded),
         }
     }

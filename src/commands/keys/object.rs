@@ -3,7 +3,7 @@
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Result};
 use crate::util::number::parse_integer;
-use crate::value::{Entry, Hash, List, Payload, Set, SortedSet, Usage, Value};
+use crate::value::{Entry, Hash, KeyUsage, List, Payload, Set, SortedSet, Value};
 
 pub fn command() -> Command {
     let subcommand = |name, handler: SlotHandler, summary| {
@@ -55,7 +55,9 @@ pub fn encoding_name(entry: &Entry) -> &'static str {
 
 fn freq(ctx: &mut Ctx, args: Args) -> Result {
     match usage(ctx, args, true)? {
-        Some(usage) => ctx.reply.integer(usage.count(ctx.db.now(), ctx.settings.lfu_decay_time)),
+        Some(usage) => {
+            ctx.reply.integer(usage.lfu_count(ctx.db.now(), ctx.settings.lfu_decay_time))
+        }
         None => ctx.reply.null(),
     }
     Ok(())
@@ -70,7 +72,7 @@ fn idletime(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 /// As in Redis, a policy answers either for frequency or for idle time.
-fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<Usage>> {
+fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<KeyUsage>> {
     let usage = ctx.db.inspect(&args[2]).map(Entry::usage);
     if usage.is_none() || ctx.settings.maxmemory_policy.is_by_frequency() == by_frequency {
         return Ok(usage);

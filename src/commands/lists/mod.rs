@@ -74,7 +74,7 @@ fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed:
     if range.len() <= STEP_ELEMENTS && reply.attempt(write_now).is_ok() {
         return;
     }
-    let pieces = list.pieces(range);
+    let pieces = list.slices(range);
     let sizes = pieces.iter().map(|piece| piece.packed_bytes());
     let (bytes, has_huge) = (sizes.clone().sum(), sizes.clone().any(|it| is_slow(1, it)));
     let mut pieces = directed(pieces.into_iter(), reversed);

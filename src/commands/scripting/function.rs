@@ -128,7 +128,7 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
 
 fn dump(ctx: &mut NodeCtx, _: Args) -> Result {
     let catalog = ctx.node.scripts.catalog.read();
-    ctx.reply.bulk_paged(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).text());
+    ctx.reply.bulk_paged(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).as_paged());
     Ok(())
 }
 
@@ -153,7 +153,7 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         // The payload that came may be too new for Redis 7.0.
         let payload = rdb::dump_libraries(sources.iter().map(Vec::as_slice));
         let policy = args.get(3).unwrap_or(b"APPEND");
-        ctx.propagate(&cmd!["FUNCTION", "RESTORE", payload.text(), policy]);
+        ctx.propagate(&cmd!["FUNCTION", "RESTORE", payload.as_paged(), policy]);
     }
     ctx.reply.ok();
     Ok(())

@@ -6,11 +6,11 @@ use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::store::WrongType;
 use crate::util::number::Double;
 use crate::util::worker::block_in_place;
-use crate::value::{Changes, Content, Elements, Payload};
+use crate::value::{Changes, Content, DiffBudget, Elements, Payload};
 
 const VERSION: &str = "1";
 /// How many elements, and how many bytes of them, one page looks at.
-const PAGE: [usize; 2] = [2000, 1 << 20];
+const PAGE: DiffBudget = DiffBudget { elements: 2000, bytes: 1 << 20 };
 
 /// SKEW CHANGES version key <START | NEXT>
 pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {

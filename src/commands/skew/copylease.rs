@@ -153,7 +153,7 @@ fn write_grant(reply: &mut Reply, LeaseGrant { version, term }: LeaseGrant, entr
     }
     if let Some(entry) = entry {
         let is_slow = is_slow(entry.elements(), entry.memory_bytes());
-        reply.bulk_paged(block_in_place_if(is_slow, || rdb::dump(&entry)).text());
+        reply.bulk_paged(block_in_place_if(is_slow, || rdb::dump(&entry)).as_paged());
         reply.bulk(entry.deadline().map_or(0, |deadline| deadline.0).to_string());
     }
 }

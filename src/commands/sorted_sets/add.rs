@@ -87,7 +87,7 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
     let increments = options.contains(AddOptions::INCR);
     let (mut added, mut changed, mut last_score) = (0, 0, None);
     let add_all = |set: &mut SortedSet| {
-        set.expect(members.len(), ctx.settings.sorted_set_limits());
+        set.reserve(members.len(), ctx.settings.sorted_set_limits());
         for &(name, given) in members {
             set.update(name, ctx.settings.sorted_set_limits(), |old| {
                 last_score = options.new_score(old, given);

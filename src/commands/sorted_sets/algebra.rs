@@ -189,7 +189,7 @@ impl Query {
 
     fn union(&self) -> SortedSet {
         let members = self.sources.iter().flat_map(weighed);
-        SortedSet::merging(members, self.aggregate)
+        SortedSet::from_merged(members, self.aggregate)
     }
 
     fn intersection(&self) -> impl Iterator<Item = Scored<'_>> {

@@ -67,7 +67,7 @@ pub fn store(ctx: &mut Ctx, key: &[u8], set: SortedSet, event: &'static str) {
     ctx.reply.integer(set.len());
     ctx.db.set_collection(
         key,
-        set.compacted(ctx.settings.sorted_set_limits()),
+        set.packed_if_small(ctx.settings.sorted_set_limits()),
         EventClass::ZSET.event(event),
     );
 }

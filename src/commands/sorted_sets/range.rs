@@ -73,7 +73,7 @@ fn zrangestore(ctx: &mut Ctx, args: Args) -> Result {
         taken = ranks.clone();
         // Redis knows the size beforehand only for ranks, which shows in whether a -0 keeps its sign.
         if matches!(query.span, Span::Indexes(..)) {
-            result.expect(ranks.len(), ctx.settings.sorted_set_limits());
+            result.reserve(ranks.len(), ctx.settings.sorted_set_limits());
         }
         block_in_place_if(is_slow_share(set, ranks.len(), set.len()), || {
             for (name, score) in set.range(ranks, query.reverse) {

@@ -83,7 +83,7 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
                 let has_room = claim.claimed.len() + claim.deleted.len() < limit;
                 let Some(id) = first(group, ids.clone()).filter(|_| has_room) else { break };
                 claim.attempt(id, group, log, consumer);
-                ids = id.onward();
+                ids = id.greater_ids();
             }
         });
         first(group, ids).unwrap_or(StreamId::ZERO)

@@ -221,7 +221,7 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
     if id < log.max_deleted_id && !ctx.db.is_replaying() {
         return too_small("ID", "current max_deleted_entry_id");
     }
-    if log.count(id.onward(), 1) > 0 {
+    if log.count(id.greater_ids(), 1) > 0 {
         return too_small("ID", "the target stream top item");
     }
     if entries_added.is_some_and(|added| added < log.len() as u64) {

@@ -46,13 +46,13 @@ fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
     reply.integer(pending.len());
     reply.bulk_or_null(pending.first().map(|(id, _)| id.text()));
     reply.bulk_or_null(pending.last().map(|(id, _)| id.text()));
-    let holders = group.consumers().iter().filter(|(_, consumer)| consumer.held().len() > 0);
+    let holders = group.consumers().iter().filter(|(_, consumer)| consumer.pending_ids().len() > 0);
     match holders.clone().count() {
         0 => reply.null_array(),
         count => reply.array(count),
     }
     for (name, consumer) in holders {
-        reply.bulks([name, itoa::Buffer::new().format(consumer.held().len()).as_bytes()]);
+        reply.bulks([name, itoa::Buffer::new().format(consumer.pending_ids().len()).as_bytes()]);
     }
 }
 
@@ -69,7 +69,7 @@ fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
     for (name, consumer) in group.consumers().iter() {
         reply.map(4);
         field(reply, "name").bulk(name);
-        field(reply, "pending").integer(consumer.held().len());
+        field(reply, "pending").integer(consumer.pending_ids().len());
         field(reply, "idle").integer(since(consumer.seen_at));
         field(reply, "inactive").integer(consumer.active_at.map_or(-1, since));
     }
@@ -156,7 +156,7 @@ fn write_full_group(reply: &mut Reply, name: &[u8], group: &Arc<Group>, log: &Lo
         field(reply, "name").bulk(name);
         field(reply, "seen-time").integer(consumer.seen_at.0 as i64);
         field(reply, "active-time").integer(consumer.active_at.map_or(-1, |at| at.0 as i64));
-        field(reply, "pel-count").integer(consumer.held().len());
+        field(reply, "pel-count").integer(consumer.pending_ids().len());
         write_pending(field(reply, "pending"), group, Some(consumer.clone()), limit);
     }
 }

@@ -42,7 +42,7 @@ pub fn xread(ctx: &mut Ctx, args: Args) -> Result {
     }
     let mut block = read.serve(ctx, |ctx, key, id| {
         let Some(stream) = ctx.db.peek_at(key)? else { return Ok(false) };
-        let span = Span::forward(last_seen(Some(stream), id)?.onward(), read.limit);
+        let span = Span::forward(last_seen(Some(stream), id)?.greater_ids(), read.limit);
         Ok(span.write(ctx.reply, stream) > 0)
     })?;
     if let Some(block) = block.as_mut().filter(|_| read.streams().any(|(_, id)| id == b"$")) {
@@ -96,7 +96,7 @@ fn last_seen_in_group(id: &[u8]) -> Result<StreamId> {
 fn deliver(ctx: &mut Ctx, names @ [key, ..]: [&[u8]; 3], read: &Read) -> Result<bool> {
     let now = ctx.db.now();
     let span = groups::as_consumer(ctx.db, names, |group, log, consumer| {
-        let (ids, mut count) = (group.last_delivered_id.onward(), 0);
+        let (ids, mut count) = (group.last_delivered_id.greater_ids(), 0);
         let is_slow =
             read.limit > SLOW_ENTRIES && log.count(ids.clone(), SLOW_ENTRIES) == SLOW_ENTRIES;
         block_in_place_if(is_slow, || {
@@ -130,9 +130,9 @@ fn deliver_again(
     let now = ctx.db.now();
     let ids = groups::as_consumer(ctx.db, names, |group, log, consumer| {
         block_in_place_if(
-            limit.min(group.consumer_mut(consumer).held().len()) > SLOW_ENTRIES,
+            limit.min(group.consumer_mut(consumer).pending_ids().len()) > SLOW_ENTRIES,
             || {
-                let held = group.consumer_mut(consumer).held().range(after.onward());
+                let held = group.consumer_mut(consumer).pending_ids().range(after.greater_ids());
                 let ids: Vec<_> = held.take(limit).map(|(id, ())| *id).collect();
                 for &id in ids.iter().filter(|&&id| log.get(id).is_some()) {
                     let deliveries = group.pending().get(&id).map_or(0, |it| it.deliveries);

@@ -17,8 +17,8 @@ const PENDING_BYTES: usize = 48;
 pub fn write_entry(reply: &mut Reply, entry: &StreamEntry) {
     reply.array(2);
     reply.bulk(entry.id.text());
-    reply.array(entry.word_count());
-    entry.words().for_each(|word| reply.bulk(word.bytes()));
+    reply.array(entry.item_count());
+    entry.fields_and_values().for_each(|word| reply.bulk(word.bytes()));
 }
 
 /// Up to `limit` of the entries in `ids`.
@@ -124,7 +124,7 @@ impl PendingSpan {
         write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
     ) {
         let candidates =
-            self.consumer.as_ref().map_or(self.group.pending().len(), |it| it.held().len());
+            self.consumer.as_ref().map_or(self.group.pending().len(), |it| it.pending_ids().len());
         if candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.delivered_by.is_some()) {
             let sure = if self.delivered_by.is_none() && self.ids == StreamId::ALL {
                 candidates.min(self.limit)

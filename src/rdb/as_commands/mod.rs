@@ -38,7 +38,7 @@ pub fn write<'a>(entry: &'a Entry, buffer: &mut RespBuf) -> Option<CommandWriter
             let Some(commands) = large_collection(entry) else {
                 let payload = rdb::dump(entry);
                 let at = deadline.unwrap_or(0);
-                buffer.push_command(&cmd!["RESTORE", key, at, payload.text(), "ABSTTL"]);
+                buffer.push_command(&cmd!["RESTORE", key, at, payload.as_paged(), "ABSTTL"]);
                 return None;
             };
             commands
@@ -67,15 +67,15 @@ fn large_string<'a>(key: &'a [u8], value: PagedBytes<'a>) -> CommandWriter<'a> {
     let mut pages = value.pieces();
     Box::new(move |buffer| {
         let mut part = PagedBuf::default();
-        while part.text().len() < APPEND_BYTES
+        while part.as_paged().len() < APPEND_BYTES
             && let Some(page) = pages.next()
         {
             part.append(page);
         }
-        if part.text().is_empty() {
+        if part.as_paged().is_empty() {
             return false;
         }
-        buffer.push_command(&cmd!["APPEND", key, part.text()]);
+        buffer.push_command(&cmd!["APPEND", key, part.as_paged()]);
         true
     })
 }

@@ -22,7 +22,10 @@ pub fn write<'a>(key: &'a [u8], stream: &'a Stream) -> Option<CommandWriter<'a>>
     let log = stream.log();
     let groups = move || stream.groups().iter().map(|(name, group)| (&**name, &**group));
     let entries = log.range(StreamId::ALL).map(move |entry| {
-        cmd!["XADD", key, entry.id].into_iter().chain(entry.words().map(to_arg)).collect()
+        cmd!["XADD", key, entry.id]
+            .into_iter()
+            .chain(entry.fields_and_values().map(to_arg))
+            .collect()
     });
     let Log { last_id, entries_added: added, max_deleted_id: deleted, .. } = *log;
     let set_counters = cmd!["XSETID", key, last_id, "ENTRIESADDED", added, "MAXDELETEDID", deleted];
@@ -55,7 +58,7 @@ fn can_be_built(stream: &Stream) -> bool {
         && groups.all(|group| {
             group.entries_read.is_none_or(fits) && group.pending().iter().all(can_claim)
         })
-        && log.range(StreamId::ALL).all(|entry| entry.word_count() > 0)
+        && log.range(StreamId::ALL).all(|entry| entry.item_count() > 0)
 }
 
 /// Returns the commands that create a group and its consumers.

@@ -4,12 +4,12 @@ use std::io::Read;
 
 use super::{ACTIVE_TIMES, opcode};
 use crate::config::RdbOptions;
-use crate::rdb::check::{Checked, Names};
-use crate::rdb::read::{Damage, Expansion, Reader};
+use crate::rdb::check::{Checked, DuplicateCheck};
+use crate::rdb::read::{DecompressionLimit, RdbError, Reader};
 use crate::rdb::{Source, stream};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::time::UnixMillis;
-use crate::value::{Entry, Usage};
+use crate::value::{Entry, KeyUsage};
 
 /// A reader of a snapshot. Call [`FileReader::record`] until it returns `None`.
 pub struct FileReader<'a, R> {
@@ -41,23 +41,24 @@ pub struct Kind(u8);
 #[derive(Default)]
 struct KeyMetadata {
     deadline: Option<UnixMillis>,
-    usage: Option<Usage>,
+    usage: Option<KeyUsage>,
     active_times: Option<Vec<u8>>,
 }
 
 impl<'a, R: Read> FileReader<'a, R> {
     /// Reads the header, and checks that its version is supported.
-    pub fn open(input: &'a mut Source<R>, options: RdbOptions) -> Result<Self, Damage> {
-        let mut reader = Reader { input, limits: options.limits, expansion: Expansion::ANY };
+    pub fn open(input: &'a mut Source<R>, options: RdbOptions) -> Result<Self, RdbError> {
+        let mut reader =
+            Reader { input, limits: options.limits, decompression: DecompressionLimit::UNLIMITED };
         let (digits, readable) = match &reader.array::<9>()? {
             [b'R', b'E', b'D', b'I', b'S', digits @ ..] => (digits.to_vec(), 1..=12),
             [b'V', b'A', b'L', b'K', b'E', b'Y', digits @ ..] => (digits.to_vec(), 80..=80),
-            _ => return Err(Damage::Format("this is not an RDB file")),
+            _ => return Err(RdbError::Format("this is not an RDB file")),
         };
         let version = str::from_utf8(&digits).ok().and_then(|digits| digits.parse().ok());
-        let version = version.ok_or(Damage::Format("this is not an RDB file"))?;
+        let version = version.ok_or(RdbError::Format("this is not an RDB file"))?;
         if !readable.contains(&version) {
-            return Err(Damage::Version(version));
+            return Err(RdbError::Version(version));
         }
         Ok(FileReader {
             reader,
@@ -70,7 +71,7 @@ impl<'a, R: Read> FileReader<'a, R> {
     }
 
     /// Reads up to the next record. At the end it verifies the checksum and returns `None`.
-    pub fn record(&mut self) -> Result<Option<Record>, Damage> {
+    pub fn record(&mut self) -> Result<Option<Record>, RdbError> {
         let deadline = |millis: i64| Some(UnixMillis(millis.max(0) as u64));
         loop {
             let reader = &mut self.reader;
@@ -96,22 +97,24 @@ impl<'a, R: Read> FileReader<'a, R> {
                     self.next_key.deadline = deadline(i64::from(seconds) * 1000);
                 }
                 opcode::IDLE => {
-                    self.next_key.usage = Some(Usage::idle_for(reader.length()?, self.now))
+                    self.next_key.usage = Some(KeyUsage::idle_for(reader.length()?, self.now))
                 }
                 opcode::FREQUENCY => {
-                    self.next_key.usage = Some(Usage::counted(reader.byte()?, self.now))
+                    self.next_key.usage = Some(KeyUsage::lfu(reader.byte()?, self.now))
                 }
                 // These two only give hints for sizing tables.
                 opcode::SIZES => reader.skip_lengths(2)?,
                 opcode::SLOT_INFO => reader.skip_lengths(3)?,
                 opcode::DATABASE if reader.length()? == 0 => {}
-                opcode::DATABASE => return Err(Damage::Unsupported("a database other than 0")),
-                opcode::MODULE_AUX => return Err(Damage::Unsupported("a module's data")),
+                opcode::DATABASE => return Err(RdbError::Unsupported("a database other than 0")),
+                opcode::MODULE_AUX => return Err(RdbError::Unsupported("a module's data")),
                 opcode::SLOT_IMPORT => {
-                    return Err(Damage::Unsupported("Valkey's unfinished import of slots"));
+                    return Err(RdbError::Unsupported("Valkey's unfinished import of slots"));
                 }
                 opcode::EARLY_FUNCTION => {
-                    return Err(Damage::Unsupported("a function from before Redis 7.0's release"));
+                    return Err(RdbError::Unsupported(
+                        "a function from before Redis 7.0's release",
+                    ));
                 }
                 kind => return Ok(Some(Record::Key(Kind(kind)))),
             }
@@ -120,15 +123,15 @@ impl<'a, R: Read> FileReader<'a, R> {
 
     /// Reads a key with its value. Returns `None` for an empty collection, which old versions of
     /// Redis could save.
-    pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, Damage> {
+    pub fn entry(&mut self, Kind(kind): Kind) -> Result<Option<Entry>, RdbError> {
         let KeyMetadata { deadline, usage, active_times } = std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
-        let mut entry = match self.reader.value_of_kind(kind, &self.key.text().contiguous()) {
-            Err(Damage::EMPTY) => return Ok(None),
+        let mut entry = match self.reader.value_of_kind(kind, &self.key.as_paged().contiguous()) {
+            Err(RdbError::EMPTY) => return Ok(None),
             entry => entry?,
         };
         entry.set_deadline(deadline);
-        entry.set_usage(usage.unwrap_or(Usage::at(self.now)));
+        entry.set_usage(usage.unwrap_or(KeyUsage::lru(self.now)));
         if let Some(times) = active_times {
             stream::set_active_times(&mut entry, &times)?;
         }
@@ -137,14 +140,18 @@ impl<'a, R: Read> FileReader<'a, R> {
 
     /// Skips a key with its value, and fails where [`FileReader::entry`] would. A duplicate key, or
     /// a duplicate in a large collection, shows only in the fingerprints that `names` passes on.
-    pub fn check_entry(&mut self, Kind(kind): Kind, names: &mut Names) -> Result<(), Damage> {
+    pub fn check_entry(
+        &mut self,
+        Kind(kind): Kind,
+        names: &mut DuplicateCheck,
+    ) -> Result<(), RdbError> {
         let KeyMetadata { active_times, .. } = std::mem::take(&mut self.next_key);
         self.reader.string_into(&mut self.key)?;
         let checked = self.reader.check_value(kind, names)?;
         if checked == Checked::Empty {
             return Ok(());
         }
-        names.add_key(&self.key.text().contiguous());
+        names.add_key(&self.key.as_paged().contiguous());
         match (active_times, checked) {
             (None, _) => Ok(()),
             (Some(times), Checked::Stream { consumers: count @ 1.. })
@@ -156,18 +163,18 @@ impl<'a, R: Read> FileReader<'a, R> {
         }
     }
 
-    fn bytes(&mut self) -> Result<Vec<u8>, Damage> {
-        Ok(self.reader.string()?.text().contiguous().into_owned())
+    fn bytes(&mut self) -> Result<Vec<u8>, RdbError> {
+        Ok(self.reader.string()?.as_paged().contiguous().into_owned())
     }
 
     /// Verifies the checksum that ends the file. A file written with `rdbchecksum no` has zero
     /// there.
-    fn verify_checksum(&mut self) -> Result<(), Damage> {
+    fn verify_checksum(&mut self) -> Result<(), RdbError> {
         let actual = self.reader.input.take_checksum();
         let stated = if self.has_checksum { u64::from_le_bytes(self.reader.array()?) } else { 0 };
         let must_verify = self.verifies_checksum && stated != 0;
         if must_verify && actual.is_some_and(|actual| actual != stated) {
-            return Err(Damage::Format("the checksum is wrong"));
+            return Err(RdbError::Format("the checksum is wrong"));
         }
         Ok(())
     }

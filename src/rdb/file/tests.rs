@@ -2,13 +2,13 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::config::Settings;
-use crate::rdb::{Damage, Names, Source};
+use crate::rdb::{DuplicateCheck, RdbError, Source};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::stream::{Group, StreamId};
 use crate::value::{Entry, Stream};
 
-fn read(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
+fn read(bytes: &[u8]) -> Result<Vec<Entry>, RdbError> {
     let mut source = Source::new(bytes);
     let settings = Settings::default();
     let mut entries = Vec::new();
@@ -96,7 +96,7 @@ fn passes_check(bytes: &[u8]) -> bool {
     let mut source = Source::new(bytes);
     let mut fingerprints = Vec::new();
     let mut add = |fingerprint| fingerprints.push(fingerprint);
-    let mut names = Names::new(&mut add);
+    let mut names = DuplicateCheck::new(&mut add);
     let mut check = || {
         let mut reader = FileReader::open(&mut source, settings.rdb_options())?;
         while let Some(record) = reader.record()? {
@@ -104,7 +104,7 @@ fn passes_check(bytes: &[u8]) -> bool {
                 reader.check_entry(kind, &mut names)?;
             }
         }
-        Ok::<(), Damage>(())
+        Ok::<(), RdbError>(())
     };
     check().is_ok() && BTreeSet::from_iter(&fingerprints).len() == fingerprints.len()
 }

@@ -86,7 +86,7 @@ impl<W: Write> FileWriter<W> {
                 self.writer.length(entry.usage().idle_time(self.now).as_secs());
             }
             Some(Victim::LeastFrequent) => {
-                let count = entry.usage().count(self.now, self.lfu_decay_minutes);
+                let count = entry.usage().lfu_count(self.now, self.lfu_decay_minutes);
                 self.writer.bytes(&[opcode::FREQUENCY, count]);
             }
             _ => {}

@@ -143,7 +143,7 @@ impl Link {
                     self.node.cluster.all_saved().await;
                     let mut writer = BufWriter::with_capacity(8 * BUFFER_BYTES, &mut writer);
                     for (head, publication) in batch {
-                        let texts = [PagedBytes::Flat(&head), publication.channel.text(), publication.message.text()];
+                        let texts = [PagedBytes::Flat(&head), publication.channel.as_paged(), publication.message.as_paged()];
                         for text in texts {
                             for piece in text.pieces() {
                                 writer.write_all(piece).await?;

@@ -26,7 +26,7 @@ use super::state::NodeState;
 use crate::config::{Policy, Settings, Victim};
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
-use crate::value::{Entry, Usage};
+use crate::value::{Entry, KeyUsage};
 
 /// What is kept of each use of a key.
 const SECONDS: u8 = 0;
@@ -215,20 +215,20 @@ impl Store {
 impl SlotGuard<'_> {
     /// What a key's usage becomes when it is used now.
     #[inline]
-    pub(super) fn used(&self, usage: Usage) -> Usage {
+    pub(super) fn used(&self, usage: KeyUsage) -> KeyUsage {
         match self.store.evictor.usage_form.load(Relaxed) {
-            SECONDS => Usage::in_second_of(self.now()),
+            SECONDS => KeyUsage::lru_whole_seconds(self.now()),
             form => self.used_under_policy(usage, form),
         }
     }
 
     #[inline(never)]
-    fn used_under_policy(&self, usage: Usage, form: u8) -> Usage {
+    fn used_under_policy(&self, usage: KeyUsage, form: u8) -> KeyUsage {
         let Evictor { decay_minutes, log_factor, .. } = &self.store.evictor;
         match form {
-            TICKS => Usage::at(self.now()),
-            _ if usage == Usage::NONE => Usage::counted(Usage::FIRST_COUNT, self.now()),
-            _ => usage.recounted(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
+            TICKS => KeyUsage::lru(self.now()),
+            _ if usage == KeyUsage::NONE => KeyUsage::lfu(KeyUsage::INITIAL_LFU_COUNT, self.now()),
+            _ => usage.after_use(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
         }
     }
 }

@@ -80,7 +80,7 @@ impl<'a> HyperLogLog<'a> {
     }
 
     /// Raises each register to its rank in `union`.
-    pub fn absorb(&mut self, union: &Ranks, max_sparse_bytes: usize) -> Result<(), Corrupt> {
+    pub fn merge_from(&mut self, union: &Ranks, max_sparse_bytes: usize) -> Result<(), Corrupt> {
         self.0.to_mut()[HEADER_BYTES - 1] |= STALE;
         for (index, &rank) in union.0.iter().enumerate() {
             if rank > 0 {
@@ -123,7 +123,7 @@ impl<'a> HyperLogLog<'a> {
     }
 
     /// Returns the offset and the bytes to write there to cache `count` in the header.
-    pub fn cache_entry(count: i64) -> (usize, [u8; 8]) {
+    pub fn cached_count_patch(count: i64) -> (usize, [u8; 8]) {
         (ESTIMATE_AT, count.to_le_bytes())
     }
 

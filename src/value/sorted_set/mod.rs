@@ -20,7 +20,7 @@ use super::item::Item;
 use super::listpack::Listpack;
 use super::table::Table;
 use crate::config::ListpackLimits;
-use crate::memory::defrag::Compactor;
+use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::Prefetcher;
 use crate::util::number::{Double, parse_double};
 
@@ -52,13 +52,13 @@ impl Default for SortedSet {
 /// Collects into the indexed encoding, whatever the size. A repeated member keeps its last score.
 impl<'a> FromIterator<Scored<'a>> for SortedSet {
     fn from_iter<I: IntoIterator<Item = Scored<'a>>>(members: I) -> SortedSet {
-        SortedSet::merging(members.into_iter(), |_, last| last)
+        SortedSet::from_merged(members.into_iter(), |_, last| last)
     }
 }
 
 impl SortedSet {
     /// Builds an indexed set. A member that comes again gets the `merge` of its old and new scores.
-    pub fn merging<'a>(
+    pub fn from_merged<'a>(
         members: impl Iterator<Item = Scored<'a>>,
         merge: impl Fn(f64, f64) -> f64,
     ) -> SortedSet {
@@ -96,12 +96,16 @@ impl SortedSet {
 
     /// Takes the next prefetch step toward the member whose hash is `member`.
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Prefetcher, member: Option<u64>) -> Option<()> {
+    pub(super) fn prefetch_member(
+        &self,
+        prefetcher: &mut Prefetcher,
+        member: Option<u64>,
+    ) -> Option<()> {
         match self {
             SortedSet::Packed(pack) => pack.prefetch(),
             SortedSet::Indexed(indexed) => {
-                let indexed = scout.hop_to(&**indexed)?;
-                indexed.table.scout(scout, member?)?.prefetch();
+                let indexed = prefetcher.hop_to(&**indexed)?;
+                indexed.table.prefetch_entry(prefetcher, member?)?.prefetch();
             }
         }
         Some(())
@@ -233,14 +237,14 @@ impl SortedSet {
 
     /// Prepares for adding `count` members: converts a listpack to the indexed encoding at once if
     /// they cannot fit.
-    pub fn expect(&mut self, count: usize, limits: ListpackLimits) {
+    pub fn reserve(&mut self, count: usize, limits: ListpackLimits) {
         if matches!(self, SortedSet::Packed(_)) && count > limits.max_entries {
             *self = self.iter().collect();
         }
     }
 
     /// Returns the same set, converted to a listpack if it fits the limits.
-    pub fn compacted(self, limits: ListpackLimits) -> SortedSet {
+    pub fn packed_if_small(self, limits: ListpackLimits) -> SortedSet {
         match self.to_listpack(limits) {
             Some(pack) => SortedSet::Packed(pack),
             None => self,
@@ -319,23 +323,23 @@ impl CollectionBuilder {
         for (rank, member) in self.entries.iter().enumerate() {
             tree.insert(rank, member.clone());
         }
-        let table = Table::of_distinct(self.entries)?;
+        let table = Table::from_distinct(self.entries)?;
         Some(SortedSet::Indexed(Arc::new(Indexed { table, tree })))
     }
 }
 
 impl Indexed {
     /// Defragments some members by adding them again, and returns the cursor of the rest.
-    pub(super) fn relocate(&mut self, cursor: u64, compactor: &mut Compactor) -> Option<u64> {
+    pub(super) fn relocate(&mut self, cursor: u64, defragger: &mut Defragger) -> Option<u64> {
         let mut moving = Vec::new();
         let rest = self.table.scan(cursor, 256, |member| {
-            if compactor.wants(member.block()) {
+            if defragger.should_move(member.block()) {
                 moving.push(member.clone());
             }
         });
         for member in moving {
             self.update(member.key(), |score| score);
-            compactor.note_arrival(self.table.get(member.key())?.block());
+            defragger.keep_page_of(self.table.get(member.key())?.block());
         }
         rest
     }

@@ -66,7 +66,7 @@ fn a_sorted_set_acts_as_a_sorted_vector_and_its_clones_stay_frozen() {
         }
         for (view, model) in views {
             assert!(listed(view.iter()) == model);
-            assert!(listed(view.compacted(settings.sorted_set_limits()).iter()) == model);
+            assert!(listed(view.packed_if_small(settings.sorted_set_limits()).iter()) == model);
         }
     }
 }

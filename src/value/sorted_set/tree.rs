@@ -92,7 +92,7 @@ impl Tree {
         before
             + leaf
                 .iter()
-                .position(|other| other.is(member))
+                .position(|other| other.ptr_eq(member))
                 .unwrap_or_else(|| rank_in(leaf, boundary))
     }
 

@@ -74,7 +74,7 @@ pub struct Consumer {
     pub seen_at: UnixMillis,
     /// When an entry last became pending for the consumer.
     pub active_at: Option<UnixMillis>,
-    held: SortedMap<StreamId, ()>,
+    pending_ids: SortedMap<StreamId, ()>,
 }
 
 impl Group {
@@ -98,8 +98,8 @@ impl Group {
     ) -> impl Iterator<Item = (StreamId, &'a Pending)> {
         match consumer {
             None => Either::Left(self.pending.range(ids).map(|(id, pending)| (*id, pending))),
-            Some(Consumer { held, .. }) => Either::Right(
-                held.range(ids).filter_map(|(id, ())| Some((*id, self.pending.get(id)?))),
+            Some(Consumer { pending_ids, .. }) => Either::Right(
+                pending_ids.range(ids).filter_map(|(id, ())| Some((*id, self.pending.get(id)?))),
             ),
         }
     }
@@ -108,7 +108,7 @@ impl Group {
     /// counting them.
     pub fn lag(&self, log: &Log) -> Option<i64> {
         let first_unread = self.last_delivered_id.next();
-        if first_unread.is_none_or(|id| log.range(id.onward()).next().is_none()) {
+        if first_unread.is_none_or(|id| log.range(id.greater_ids()).next().is_none()) {
             return Some(0);
         }
         let read = match self.entries_read {
@@ -141,7 +141,7 @@ impl Group {
             name: name.clone(),
             seen_at: now,
             active_at: None,
-            held: SortedMap::default(),
+            pending_ids: SortedMap::default(),
         };
         self.consumers_bytes += consumer.memory_bytes();
         let key = ConsumerKey::of(&name);
@@ -155,10 +155,10 @@ impl Group {
         let key = self.consumer_keys.remove(name)?;
         let consumer = self.consumers.remove(&key)?;
         self.consumers_bytes -= consumer.memory_bytes();
-        for (id, ()) in consumer.held.iter() {
+        for (id, ()) in consumer.pending_ids.iter() {
             self.pending.remove(id);
         }
-        Some(consumer.held.len())
+        Some(consumer.pending_ids.len())
     }
 
     /// Returns the key of a consumer, which must exist.
@@ -188,13 +188,13 @@ impl Group {
         deliveries: u64,
     ) {
         let consumer = self.consumer_mut(key);
-        consumer.held.insert(id, ());
+        consumer.pending_ids.insert(id, ());
         let pending = Pending { consumer: consumer.name.clone(), delivered_at, deliveries };
         let old = self.pending.insert(id, pending).map(|old| ConsumerKey::of(&old.consumer));
         if let Some(old) = old
             && old != key
         {
-            self.consumer_mut(old).held.remove(&id);
+            self.consumer_mut(old).pending_ids.remove(&id);
         }
     }
 
@@ -202,14 +202,14 @@ impl Group {
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(pending) = self.pending.remove(&id) else { return false };
         let consumer = self.consumer_mut(ConsumerKey::of(&pending.consumer));
-        consumer.held.remove(&id).is_some()
+        consumer.pending_ids.remove(&id).is_some()
     }
 }
 
 impl Consumer {
     /// Returns the IDs of the consumer's pending entries.
-    pub fn held(&self) -> &SortedMap<StreamId, ()> {
-        &self.held
+    pub fn pending_ids(&self) -> &SortedMap<StreamId, ()> {
+        &self.pending_ids
     }
 
     fn memory_bytes(&self) -> usize {

@@ -34,7 +34,7 @@ impl StreamId {
     }
 
     /// Returns the range of all greater IDs.
-    pub fn onward(self) -> IdRange {
+    pub fn greater_ids(self) -> IdRange {
         match self.next() {
             Some(next) => next..=StreamId::MAX,
             // A reversed range is empty.

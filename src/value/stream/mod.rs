@@ -39,10 +39,10 @@ impl Stream {
 
     /// Takes the next prefetch step toward the newest entries.
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
-        let parts = scout.hop_to(&*self.0)?;
-        let last_node = parts.log.nodes().prefetch_last(scout)?;
-        last_node.scout(scout)
+    pub(super) fn prefetch_newest(&self, prefetcher: &mut Prefetcher) -> Option<()> {
+        let parts = prefetcher.hop_to(&*self.0)?;
+        let last_node = parts.log.nodes().prefetch_last(prefetcher)?;
+        last_node.prefetch_ends(prefetcher)
     }
 
     #[inline]

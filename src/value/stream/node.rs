@@ -149,8 +149,8 @@ impl Node {
     /// Takes the next prefetch step toward what XADD touches: the names at the start, and the spare
     /// capacity at the end.
     #[inline]
-    pub(super) fn scout(&self, scout: &mut Prefetcher) -> Option<()> {
-        let bytes = scout.hop_to(&*self.bytes)?.as_ptr_range();
+    pub(super) fn prefetch_ends(&self, prefetcher: &mut Prefetcher) -> Option<()> {
+        let bytes = prefetcher.hop_to(&*self.bytes)?.as_ptr_range();
         prefetch(bytes.start);
         prefetch(bytes.end);
         prefetch(bytes.end.wrapping_add(32));
@@ -274,17 +274,17 @@ impl<'a> Records<'a> {
 
 impl<'a> StreamEntry<'a> {
     /// Returns the entry's field names and values in turn.
-    pub fn words(&self) -> impl Iterator<Item = Item<'a>> + use<'a> {
+    pub fn fields_and_values(&self) -> impl Iterator<Item = Item<'a>> + use<'a> {
         let mut names = self.shared_names.clone();
         let mut items = self.items.clone();
         let shares_names = self.flags & SHARES_NAMES != 0;
-        (0..self.word_count()).map_while(move |index| {
+        (0..self.item_count()).map_while(move |index| {
             if shares_names && index % 2 == 0 { names.next() } else { items.next() }
         })
     }
 
     /// Returns the number of names and values, which is twice the number of fields.
-    pub fn word_count(&self) -> usize {
+    pub fn item_count(&self) -> usize {
         if self.flags & SHARES_NAMES != 0 { 2 * self.items.len() } else { self.items.len() }
     }
 

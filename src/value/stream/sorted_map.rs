@@ -51,10 +51,10 @@ impl<K: Shared + Ord, V: Shared> SortedMap<K, V> {
 
     /// Takes the next prefetch step toward the last value, and returns that once it is loaded.
     #[inline]
-    pub(super) fn prefetch_last(&self, scout: &mut Prefetcher) -> Option<&V> {
-        let chunk = scout.hop_to(self.chunks.back()?)?;
-        let (_, value) = scout.hop_to(&**chunk)?.back()?;
-        scout.hop_to(value)
+    pub(super) fn prefetch_last(&self, prefetcher: &mut Prefetcher) -> Option<&V> {
+        let chunk = prefetcher.hop_to(self.chunks.back()?)?;
+        let (_, value) = prefetcher.hop_to(&**chunk)?.back()?;
+        prefetcher.hop_to(value)
     }
 
     pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>

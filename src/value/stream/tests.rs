@@ -11,7 +11,9 @@ fn id(number: u64) -> StreamId {
 }
 
 fn listed<'a>(entries: impl Iterator<Item = StreamEntry<'a>>) -> Vec<(StreamId, Vec<Vec<u8>>)> {
-    entries.map(|it| (it.id, it.words().map(|item| item.bytes().to_vec()).collect())).collect()
+    entries
+        .map(|it| (it.id, it.fields_and_values().map(|item| item.bytes().to_vec()).collect()))
+        .collect()
 }
 
 fn assert_holds(log: &Log, model: &Entries, ids: IdRange, seed: u64) {
@@ -156,7 +158,7 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
         let mut top = 0;
         let has_deletions = seed % 2 == 0;
         for _ in 0..150 {
-            let unread = group.last_delivered_id.next().unwrap().onward();
+            let unread = group.last_delivered_id.next().unwrap().greater_ids();
             match random.u8(..12) {
                 0 => {
                     let threshold = Threshold::MaxLen(random.usize(..5));
@@ -175,7 +177,7 @@ fn a_lag_that_is_given_is_the_number_of_entries_left_to_read() {
                     }
                 }
             }
-            let unread = group.last_delivered_id.next().unwrap().onward();
+            let unread = group.last_delivered_id.next().unwrap().greater_ids();
             let left = log.count(unread, usize::MAX) as i64;
             match group.lag(&log) {
                 Some(lag) => assert_eq!(lag, left, "seed {seed}"),

@@ -9,7 +9,7 @@
 use triomphe::Arc;
 
 use super::MAX_DEPTH;
-use crate::memory::defrag::{Block, Compactor};
+use crate::memory::defrag::{Block, Defragger};
 use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::util::time::UnixMillis;
 use crate::value::entry::{Entry, Object};
@@ -149,8 +149,8 @@ impl<V: Object> Chunk<V> {
     /// Defragments the cells and the entries, and calls `each` to defragment an entry's value.
     pub fn relocate(
         &mut self,
-        compactor: &mut Compactor,
-        mut each: impl FnMut(&mut Entry<V>, &mut Compactor),
+        defragger: &mut Defragger,
+        mut each: impl FnMut(&mut Entry<V>, &mut Defragger),
     ) {
         if self.is_shared() {
             return;
@@ -159,11 +159,11 @@ impl<V: Object> Chunk<V> {
             let cells = chunk.cells_mut().iter_mut().map(Option::take).collect();
             Chunk { cells, ..*chunk }
         };
-        compactor.visit(self, |chunk| Block::of(chunk.cells()), copy);
+        defragger.visit(self, |chunk| Block::of(chunk.cells()), copy);
         self.cells().iter().flatten().for_each(Entry::prefetch);
         for entry in self.cells_mut().iter_mut().flatten() {
-            entry.relocate(compactor);
-            each(entry, compactor);
+            entry.relocate(defragger);
+            each(entry, defragger);
         }
     }
 
@@ -235,14 +235,14 @@ impl<V: Object> Chunk<V> {
     /// Takes the next prefetch step toward the cell for `hash`. Once that is loaded, returns the
     /// first entry with the hash's tag.
     #[inline]
-    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
+    pub fn prefetch_entry(&self, prefetcher: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
         let tag = self.prefix.tag(hash);
-        let is_for_a_write = scout.is_for_a_write;
-        scout.hop(|| {
+        let is_write = prefetcher.is_write;
+        prefetcher.hop(|| {
             let home = self.cells.as_ptr().cast::<usize>().wrapping_add(self.home(tag));
             prefetch(home.wrapping_sub(1));
             prefetch(home.wrapping_add(7));
-            if is_for_a_write {
+            if is_write {
                 // A write reads the reference count.
                 prefetch(self.cells.heap_ptr());
             }

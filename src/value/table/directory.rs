@@ -35,7 +35,7 @@ impl<V: Object> Directory<V> {
 
     /// Builds a directory whose prefixes all have `depth` bits, however large that makes the
     /// chunks. Returns `None` if two entries have the same key.
-    pub fn of_distinct(entries: Vec<Entry<V>>, depth: u32) -> Option<Directory<V>> {
+    pub fn from_distinct(entries: Vec<Entry<V>>, depth: u32) -> Option<Directory<V>> {
         let index = (0..1 << depth).collect();
         let mut directory = Directory { chunks: Vec::with_capacity(1 << depth), index, depth };
         let capacity = (entries.len() >> depth) * 9 / 8;
@@ -76,8 +76,8 @@ impl<V: Object> Directory<V> {
     /// Takes the next prefetch step toward the chunk for `hash`. A small directory's chunks are
     /// loaded along with its index. A large one's index is likely to be cached.
     #[inline]
-    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Chunk<V>> {
-        scout.hop(|| match self.chunks.len() {
+    pub fn prefetch_chunk(&self, prefetcher: &mut Prefetcher, hash: u64) -> Option<&Chunk<V>> {
+        prefetcher.hop(|| match self.chunks.len() {
             ..=8 => {
                 prefetch(&self.index[self.index_of(hash)]);
                 prefetch_lines(&self.chunks);

@@ -14,7 +14,7 @@ use self::chunk::{Chunk, FULL_CELLS, Prefix};
 use self::directory::Directory;
 use super::entry::{Entry, Object};
 use super::hashing::hash_key;
-use crate::memory::defrag::Compactor;
+use crate::memory::defrag::Defragger;
 use crate::memory::prefetch::Prefetcher;
 use crate::util::time::UnixMillis;
 
@@ -93,11 +93,11 @@ impl<V: Object> FromIterator<Entry<V>> for Table<V> {
 impl<V: Object> Table<V> {
     /// Builds a table from all its entries, making each chunk once, at its final size. Returns
     /// `None` if two entries have the same key.
-    pub fn of_distinct(entries: Vec<Entry<V>>) -> Option<Table<V>> {
+    pub fn from_distinct(entries: Vec<Entry<V>>) -> Option<Table<V>> {
         let len = entries.len();
         let entry_bytes: usize = entries.iter().map(Entry::memory_bytes).sum();
         let depth = len.div_ceil(BULK_CHUNK_ENTRIES).next_power_of_two().ilog2().min(MAX_DEPTH);
-        let mut directory = Directory::of_distinct(entries, depth)?;
+        let mut directory = Directory::from_distinct(entries, depth)?;
         let mut number = 0;
         while let Some(chunk) = directory.chunks.get(number) {
             if chunk.is_oversized() {
@@ -154,13 +154,13 @@ impl<V: Object> Table<V> {
     /// stay the same.
     #[inline]
     pub fn update<R>(&mut self, found: Found, change: impl FnOnce(&mut Entry<V>) -> R) -> R {
-        self.update_weighed(found, self.at(found).memory_bytes(), change)
+        self.update_with_size(found, self.at(found).memory_bytes(), change)
     }
 
     /// Does the same as [`Table::update`], for a caller that already knows the entry's
     /// `memory_bytes`.
     #[inline]
-    pub fn update_weighed<R>(
+    pub fn update_with_size<R>(
         &mut self,
         Found(location): Found,
         bytes_before: usize,
@@ -242,7 +242,7 @@ impl<V: Object> Table<V> {
             cells.iter().enumerate().skip(first_cell).filter_map(move |(cell, entry)| {
                 let entry = entry.as_ref()?;
                 if let Some(Some(other_entry)) = other_cells.get(cell)
-                    && other_entry.is(entry)
+                    && other_entry.ptr_eq(entry)
                 {
                     return None;
                 }
@@ -357,8 +357,8 @@ impl<V: Object> Table<V> {
     pub fn relocate(
         &mut self,
         number: usize,
-        compactor: &mut Compactor,
-        each: impl FnMut(&mut Entry<V>, &mut Compactor),
+        defragger: &mut Defragger,
+        each: impl FnMut(&mut Entry<V>, &mut Defragger),
     ) -> bool {
         let chunks = match &mut self.chunks {
             Chunks::One(chunk) => std::slice::from_mut(chunk),
@@ -367,7 +367,7 @@ impl<V: Object> Table<V> {
             }
         };
         if let Some(chunk) = chunks.get_mut(number) {
-            chunk.relocate(compactor, each);
+            chunk.relocate(defragger, each);
         }
         number + 1 < chunks.len()
     }
@@ -401,12 +401,14 @@ impl<V: Object> Table<V> {
     /// Takes the next prefetch step toward the entry that is likely to have `hash`. Returns it once
     /// its pointer is loaded; the entry itself is not loaded yet.
     #[inline]
-    pub fn scout(&self, scout: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
+    pub fn prefetch_entry(&self, prefetcher: &mut Prefetcher, hash: u64) -> Option<&Entry<V>> {
         let chunk = match &self.chunks {
             Chunks::One(chunk) => chunk,
-            Chunks::Many(directory) => scout.hop_to(&**directory)?.scout(scout, hash)?,
+            Chunks::Many(directory) => {
+                prefetcher.hop_to(&**directory)?.prefetch_chunk(prefetcher, hash)?
+            }
         };
-        chunk.scout(scout, hash)
+        chunk.prefetch_entry(prefetcher, hash)
     }
 
     #[inline]

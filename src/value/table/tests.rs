@@ -101,14 +101,14 @@ fn a_table_that_is_built_at_once_acts_as_any_other() {
         let deadline = Some(UnixMillis(7));
         let mut model: Model = keys.iter().map(|key| (key.clone(), (1, deadline))).collect();
         let entries = || keys.iter().map(|key| Entry::with_object(key, 1, deadline));
-        let mut table = Table::of_distinct(entries().collect()).unwrap();
+        let mut table = Table::from_distinct(entries().collect()).unwrap();
         assert_equal(&table, &model, 0);
         assert_eq!(table.earliest_deadline() == UnixMillis(7), !keys.is_empty());
         for key in keys.iter().skip(5) {
             assert_eq!(take(&mut table, key), model.remove(key).is_some());
         }
         assert_equal(&table, &model, 0);
-        let repeated = Table::of_distinct(entries().chain(entries().take(1)).collect());
+        let repeated = Table::from_distinct(entries().chain(entries().take(1)).collect());
         assert_eq!(repeated.is_some(), keys.is_empty());
     }
 }
@@ -119,10 +119,10 @@ fn a_prefetcher_arrives_at_its_entry_after_a_round_for_each_hop() {
         let table = filled(count);
         let hash = hash_key(&key(0));
         for round in 0..=hops {
-            let mut scout = Prefetcher::new(round, false);
-            let tag = table.scout(&mut scout, hash).map(Entry::tag);
+            let mut prefetcher = Prefetcher::new(round, false);
+            let tag = table.prefetch_entry(&mut prefetcher, hash).map(Entry::tag);
             assert_eq!(tag, table.get(&key(0)).map(Entry::tag).filter(|_| round == hops));
-            assert_eq!(scout.is_under_way(), round < hops);
+            assert_eq!(prefetcher.needs_another_round(), round < hops);
         }
     }
 }

@@ -117,7 +117,7 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
         15 => _ = machine.remaining_leader_lease(*now),
         16 | 17 => {
             let mark = dice.word("offered given partial taking taken");
-            let (arrow, slots) = (dice.word("> <"), slots.spell('+'));
+            let (arrow, slots) = (dice.word("> <"), slots.format_ranges('+'));
             let parts =
                 [format!("[{slot}-{arrow}-{name}]"), format!("{mark}:{new}:{name}:{slots}")];
             let note = OpenSlots::parse(parts[dice.below(2)].as_bytes());

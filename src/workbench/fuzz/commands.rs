@@ -71,7 +71,10 @@ fn play(keys: &[Entry], steps: Vec<(usize, Request)>) -> bool {
             && node.node().settings.borrow().hll_sparse_max_bytes
                 == settings().hll_sparse_max_bytes;
         let entries = node.reset();
-        entries.iter().filter(|it| !keys.iter().any(|old| old.is(it))).for_each(assert_restorable);
+        entries
+            .iter()
+            .filter(|it| !keys.iter().any(|old| old.ptr_eq(it)))
+            .for_each(assert_restorable);
         if is_comparable {
             assert_same(&entries, &replay(replica, keys, &journal));
         }

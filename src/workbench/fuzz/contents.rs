@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use super::node::settings;
 use crate::config::Settings;
-use crate::rdb::{self, Expansion};
+use crate::rdb::{self, DecompressionLimit};
 use crate::value::stream::{Stream, StreamId};
 use crate::value::{Entry, Hash, List, Set, SortedSet};
 
@@ -13,10 +13,10 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(settings);
 /// A key that fails this would keep the node from loading its own snapshot.
 pub fn assert_restorable(entry: &Entry) {
     let copy = rdb::restore(
-        rdb::dump(entry).text(),
+        rdb::dump(entry).as_paged(),
         entry.key(),
         SETTINGS.encoding_limits(),
-        Expansion::ANY,
+        DecompressionLimit::UNLIMITED,
     );
     let mut copy = copy.unwrap_or_else(|damage| panic!("{}: {damage}", entry.key().escape_ascii()));
     copy.set_deadline(entry.deadline());
@@ -24,7 +24,7 @@ pub fn assert_restorable(entry: &Entry) {
 }
 
 pub fn assert_same(originals: &[Entry], copies: &[Entry]) {
-    for (original, copy) in originals.iter().zip(copies).filter(|(one, other)| !one.is(other)) {
+    for (original, copy) in originals.iter().zip(copies).filter(|(one, other)| !one.ptr_eq(other)) {
         let key = original.key().escape_ascii();
         assert!(original.key() == copy.key(), "{key} or {} is missing", copy.key().escape_ascii());
         assert_eq!(original.type_name(), copy.type_name(), "{key}");
@@ -68,7 +68,7 @@ fn stream_contents(stream: &Stream) -> Vec<Vec<u8>> {
     let mut parts = vec![format!("{counters:?}").into()];
     for entry in log.range(StreamId::ALL) {
         parts.push(u128::from(entry.id).to_be_bytes().into());
-        parts.extend(entry.words().map(|word| word.bytes().to_vec()));
+        parts.extend(entry.fields_and_values().map(|word| word.bytes().to_vec()));
     }
     for (name, group) in stream.groups().iter() {
         let progress = (group.last_delivered_id, group.entries_read.filter(|&it| it <= MOST));

@@ -50,7 +50,7 @@ pub fn append_only_file(input: &[u8]) -> bool {
                 &paths,
             )
             .is_ok();
-            let is_changed = |entry: &&Entry| !keys.iter().any(|old| old.is(entry));
+            let is_changed = |entry: &&Entry| !keys.iter().any(|old| old.ptr_eq(entry));
             node.reset().iter().filter(is_changed).for_each(assert_restorable);
             is_loaded
         })

@@ -74,7 +74,7 @@ fn line(text: &[u8]) -> Option<()> {
 
 fn slots(text: &[u8]) -> Option<()> {
     let slots = SlotSet::parse(str::from_utf8(text).ok()?, '+')?;
-    assert_eq!(SlotSet::parse(&slots.spell('+'), '+'), Some(slots));
+    assert_eq!(SlotSet::parse(&slots.format_ranges('+'), '+'), Some(slots));
     Some(())
 }
 

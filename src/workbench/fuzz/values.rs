@@ -7,7 +7,7 @@ use super::commands::exercise;
 use super::contents::{SETTINGS, assert_restorable, assert_same};
 use super::keys::{self, KEYS};
 use super::vocabulary::LIBRARY;
-use crate::rdb::{self, Damage, Expansion, FileReader, FileWriter, Record, Source};
+use crate::rdb::{self, DecompressionLimit, FileReader, FileWriter, RdbError, Record, Source};
 use crate::scripting::Library;
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Entry;
@@ -22,11 +22,18 @@ pub fn payload(input: &[u8]) -> bool {
     let mut payload = [input, &[10, 0]].concat();
     payload.extend(crc(&payload).to_le_bytes());
     _ = rdb::restore_libraries(PagedBytes::Flat(&payload));
-    let in_pieces =
-        rdb::restore_from(&payload[..], KEY, SETTINGS.encoding_limits(), Expansion::ANY);
-    let Ok(entry) =
-        rdb::restore(PagedBytes::Flat(&payload), KEY, SETTINGS.encoding_limits(), Expansion::ANY)
-    else {
+    let in_pieces = rdb::restore_from(
+        &payload[..],
+        KEY,
+        SETTINGS.encoding_limits(),
+        DecompressionLimit::UNLIMITED,
+    );
+    let Ok(entry) = rdb::restore(
+        PagedBytes::Flat(&payload),
+        KEY,
+        SETTINGS.encoding_limits(),
+        DecompressionLimit::UNLIMITED,
+    ) else {
         return false;
     };
     assert_restorable(&entry);
@@ -42,7 +49,7 @@ pub fn payload(input: &[u8]) -> bool {
 
 pub fn payload_seeds() -> Seeds {
     let body = |entry| {
-        let payload = rdb::dump(entry).text().contiguous().into_owned();
+        let payload = rdb::dump(entry).as_paged().contiguous().into_owned();
         payload[..payload.len() - FOOTER_BYTES].to_vec()
     };
     // What only other servers write: ziplists, a zipmap, an intset, scores as text, and LZF.
@@ -70,7 +77,7 @@ pub fn snapshot_seeds() -> Seeds {
     one_each.chain([write_snapshot(&KEYS[..1], Some(LIBRARY))]).collect()
 }
 
-fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, Damage> {
+fn read_snapshot(bytes: &[u8]) -> Result<Vec<Entry>, RdbError> {
     let (mut source, mut entries) = (Source::new(bytes), Vec::new());
     let mut reader = FileReader::open(&mut source, SETTINGS.rdb_options())?;
     while let Some(record) = reader.record()? {

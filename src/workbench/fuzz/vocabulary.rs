@@ -58,10 +58,10 @@ pub fn argument(dice: &mut Dice, group: &str, name: &str) -> Vec<u8> {
         }
         (_, "payload" | "bytes") if group == "scripting" => {
             let payload = rdb::dump_libraries([LIBRARY.as_bytes()].into_iter());
-            return payload.text().contiguous().into();
+            return payload.as_paged().contiguous().into();
         }
         (_, "payload" | "bytes") => {
-            return rdb::dump(&KEYS[dice.below(KEYS.len())]).text().contiguous().into();
+            return rdb::dump(&KEYS[dice.below(KEYS.len())]).as_paged().contiguous().into();
         }
         ("stream", "id" | "start" | "end") => dice.word(IDS),
         ("stream", "threshold") if dice.one_in(2) => dice.word(IDS),
