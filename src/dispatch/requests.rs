@@ -219,7 +219,7 @@ impl Dispatcher {
         session.writes.note_commit(Some(node.store.feed.end()));
         if let Err(Error::Denied(denial)) = &outcome {
             session.stats.calls.reject(command);
-            log_denial(node, session, &denial, DenialContext::TopLevel);
+            log_denial(node, session, denial, DenialContext::TopLevel);
         }
         if session.silences(session.modes.reply) {
             return;

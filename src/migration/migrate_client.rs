@@ -258,7 +258,8 @@ impl TargetConnection {
                 }
             }
             let payload = rdb::dump(entry);
-            let request = cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.as_paged()];
+            let request =
+                cmd!["RESTORE-ASKING", entry.key(), time_to_live(entry), payload.as_paged()];
             requests.push_command(&[&request, options].concat());
             if requests.len() >= BATCH_BYTES {
                 self.write(&mut requests)?;

@@ -39,7 +39,7 @@ pub fn choose(settings: &Settings) -> Result<Newest, Error> {
 
     let name = &settings.dbfilename;
     let base = aof::base_number(settings);
-    let Some(snapshot) = Fingerprint::of(&settings.data_path(&name))? else {
+    let Some(snapshot) = Fingerprint::of(&settings.data_path(name))? else {
         let is_outdated = note.is_some_and(|note| note.has_newer_than(base));
         if is_outdated && !settings.appendonly {
             return Ok(Newest::Snapshot);

@@ -166,6 +166,11 @@ impl MoveRecord {
 impl fmt::Display for MoveRecord {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let MoveRecord { mark, id, partner, slots } = self;
-        write!(f, "{}:{id}:{partner}:{}", MoveMark::NAMES[*mark as usize].1, slots.spell('+'))
+        write!(
+            f,
+            "{}:{id}:{partner}:{}",
+            MoveMark::NAMES[*mark as usize].1,
+            slots.format_ranges('+')
+        )
     }
 }
