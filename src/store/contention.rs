@@ -1,4 +1,4 @@
-//! What those who want a lock know of its holder, and so how long they wait.
+//! How long a thread waits for a lock, which depends on what is known of the lock's holder.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
@@ -11,20 +11,26 @@ use crate::resp::{Error, ScriptKind, WaitReason};
 /// How long a worker waits for a lock before it turns to its other connections.
 pub const TIMEOUT: Duration = Duration::from_micros(300);
 
-/// Most locks are free again within this. A longer wait sleeps for as long between its tries.
+/// How long a waiter spins, since most locks are free again by then. After that it sleeps for this
+/// long between its attempts.
 const SPIN: Duration = Duration::from_micros(30);
 
-/// Something is held for long.
+/// The error for a lock that was not free in time.
 #[derive(Debug, Default)]
 pub struct Busy {
-    /// The holder is a script that is not worth waiting for. Otherwise, try again later.
+    /// The kind of script that holds the lock, if it has run for so long that clients get `BUSY`.
+    /// Otherwise the request should try again later.
     pub overdue: Option<ScriptKind>,
 }
 
+/// The kind of work that holds a lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Holder {
+    /// Anything but a long script.
     Brief,
+    /// A script that has been running for some time.
     LongScript,
+    /// A script that has run past `busy-reply-threshold`.
     Overdue(ScriptKind),
 }
 
@@ -35,21 +41,25 @@ const HOLDERS: [Holder; 4] = [
     Holder::Overdue(ScriptKind::Function),
 ];
 
-/// Lies beside a lock.
+/// The state beside a lock that tells waiters whether waiting is worthwhile.
 #[derive(Default)]
 pub struct Contention {
-    /// The holder has outlasted a waiter's patience.
+    /// Whether the last attempt to take the lock timed out.
     stalled: AtomicBool,
-    /// A place in `HOLDERS`, written only under the lock.
+    /// An index into `HOLDERS`, which is written only under the lock.
     holder: AtomicU8,
 }
 
 impl Contention {
+    /// Locks `mutex`, and waits for no longer than `LOCK_TIMEOUT`.
     #[inline]
     pub fn lock_briefly<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, Busy> {
-        // One waiter's wasted patience is enough: the others need not each hold up their worker.
+        // Once one waiter has timed out, the others need not each hold up their worker as well.
         let was_stalled = self.stalled.load(Relaxed);
-        let guard = mutex.try_lock().or_else(|| (!was_stalled).then(|| wait_for(mutex))?);
+        let mut guard = mutex.try_lock();
+        if guard.is_none() && !was_stalled {
+            guard = wait_for(mutex);
+        }
         if was_stalled != guard.is_none() {
             self.stalled.store(guard.is_none(), Relaxed);
         }
@@ -61,10 +71,12 @@ impl Contention {
         &self,
         mutex: &'a Mutex<T>,
     ) -> Result<MutexGuard<'a, T>, Busy> {
-        let tries = std::iter::from_fn(|| {
-            (self.holder() == Holder::Brief).then(|| mutex.try_lock_for(10 * TIMEOUT))
-        });
-        tries.flatten().next().ok_or_else(|| self.busy())
+        while self.holder() == Holder::Brief {
+            if let Some(guard) = mutex.try_lock_for(10 * TIMEOUT) {
+                return Ok(guard);
+            }
+        }
+        Err(self.busy())
     }
 
     pub fn holder(&self) -> Holder {
@@ -72,26 +84,37 @@ impl Contention {
     }
 
     pub fn set_holder(&self, holder: Holder) {
-        let place = HOLDERS.iter().position(|known| *known == holder).expect("all are listed");
-        self.holder.store(place as u8, Relaxed);
+        let index = HOLDERS.iter().position(|known| *known == holder).expect("all are listed");
+        self.holder.store(index as u8, Relaxed);
     }
 
     #[cold]
     fn busy(&self) -> Busy {
-        Busy { overdue: if let Holder::Overdue(kind) = self.holder() { Some(kind) } else { None } }
+        match self.holder() {
+            Holder::Overdue(kind) => Busy { overdue: Some(kind) },
+            Holder::Brief | Holder::LongScript => Busy { overdue: None },
+        }
     }
 }
 
-/// The mutex's own timed wait yields the core several times first. On a full machine each time can
+/// Spins and then sleeps until `mutex` is locked or `LOCK_TIMEOUT` has passed.
+///
+/// The mutex's own timed wait yields the core several times first. On a busy machine each yield can
 /// cost a whole time slice, which would hold up all the worker's connections for 20 ms.
 #[cold]
 fn wait_for<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     let started = Instant::now();
     loop {
-        match (mutex.try_lock(), started.elapsed()) {
-            (None, waited) if waited < SPIN => std::hint::spin_loop(),
-            (None, waited) if waited < TIMEOUT => std::thread::sleep(SPIN),
-            (guard, _) => return guard,
+        if let Some(guard) = mutex.try_lock() {
+            return Some(guard);
+        }
+        let waited = started.elapsed();
+        if waited < SPIN {
+            std::hint::spin_loop();
+        } else if waited < TIMEOUT {
+            std::thread::sleep(SPIN);
+        } else {
+            return None;
         }
     }
 }

@@ -1,8 +1,10 @@
-//! Hot-key copies: the keys that a slot has lent, and those that this node has borrowed.
+//! Copies of hot keys: the leases on a slot's own keys, and the copies that this node holds of
+//! other nodes' keys. `lease/` has the rules.
 //!
-//! A write normally recalls its keys before it starts, and is parked meanwhile. The door makes sure:
-//! a change to a key that is still out, as by FLUSHALL or a script that did not declare it, keeps
-//! the slot locked, and so unseen, until the key is back.
+//! A write normally recalls the leases on its keys before it starts, and is parked meanwhile. The
+//! write API is the safety net. If a key changes while it is still leased, as by FLUSHALL or a
+//! script that did not declare it, the slot stays locked until the lease has ended, so nobody sees
+//! the change before then.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,41 +23,51 @@ use crate::util::time::{Moment, UnixMillis};
 use crate::util::worker::block_in_place;
 use crate::value::Entry;
 
+/// How long a thread sleeps between its checks whether a recall has finished.
 const RECALL_PAUSE: Duration = Duration::from_micros(100);
 
+/// The node-wide state of copies, both as their holder and as the owner of their keys.
 #[derive(Default)]
 pub struct Copies {
-    /// No other lock is taken under it.
+    /// The copies that this node holds. No other lock is taken under this one.
     pub shelf: Mutex<CopyCache<Entry>>,
-    /// The shelf has something to ask for.
+    /// Notified when the cache has leases to request.
     pub errands: Notify,
-    /// A copy has arrived, or a lent key has come back.
+    /// Notified when a copy has arrived, or a recall has been acknowledged.
     pub news: Notify,
+    /// The number of recalls that holders have acknowledged.
     pub recalls: AtomicU64,
-    lending_slots: Mutex<SlotSet>,
+    /// The slots that may have leased keys.
+    slots_with_leases: Mutex<SlotSet>,
 }
 
 /// The copies that one command, transaction or script reads, by their originals' names.
-pub(super) type Shown = HashMap<Arc<[u8]>, Option<Entry>>;
+pub(super) type PinnedCopies = HashMap<Arc<[u8]>, Option<Entry>>;
 
-type Post = dyn Fn(&[u8]) + Send + Sync;
+/// A function that sends the recall of a key to a holder.
+type SendRecall = dyn Fn(&[u8]) + Send + Sync;
 
-/// A connection that borrows.
+/// A connection from another node that holds copies of this node's keys.
 pub struct Lessee {
-    post_recall: Box<Post>,
-    recalls: Mutex<u64>,
-    returned: AtomicU64,
+    send_recall: Box<SendRecall>,
+    recalls_sent: Mutex<u64>,
+    recalls_acknowledged: AtomicU64,
 }
 
 impl Lessee {
-    pub fn new(post_recall: impl Fn(&[u8]) + Send + Sync + 'static) -> Lessee {
-        Lessee { post_recall: Box::new(post_recall), recalls: 0.into(), returned: 0.into() }
+    pub fn new(send_recall: impl Fn(&[u8]) + Send + Sync + 'static) -> Lessee {
+        Lessee {
+            send_recall: Box::new(send_recall),
+            recalls_sent: 0.into(),
+            recalls_acknowledged: 0.into(),
+        }
     }
 
-    /// It has answered the oldest of its recalls.
+    /// Records that the holder has acknowledged the oldest of its recalls.
     pub fn count_return(&self, store: &Store) {
-        let recalls = *self.recalls.lock();
-        _ = self.returned.fetch_update(SeqCst, SeqCst, |count| Some(recalls.min(count + 1)));
+        let sent = *self.recalls_sent.lock();
+        let one_more = |count: u64| Some(sent.min(count + 1));
+        let _ = self.recalls_acknowledged.fetch_update(SeqCst, SeqCst, one_more);
         store.copies.recalls.fetch_add(1, SeqCst);
         store.copies.news.notify_waiters();
     }
@@ -69,128 +81,150 @@ impl PartialEq for Lessee {
 
 impl LeaseHolder for Arc<Lessee> {
     fn recall(&self, key: &[u8]) -> u64 {
-        let mut recalls = self.recalls.lock();
-        (self.post_recall)(key);
-        *recalls += 1;
-        *recalls
+        let mut sent = self.recalls_sent.lock();
+        (self.send_recall)(key);
+        *sent += 1;
+        *sent
     }
 
     fn acknowledged_recalls(&self) -> u64 {
-        self.returned.load(SeqCst)
+        self.recalls_acknowledged.load(SeqCst)
     }
 }
 
 impl SlotGuard<'_> {
+    /// Grants or renews a holder's lease on `key`.
     pub fn lend(
         &mut self,
         key: &[u8],
-        lessee: &Arc<Lessee>,
+        holder: &Arc<Lessee>,
         term: Duration,
         now: Moment,
     ) -> LeaseGrant {
         if !self.has_lent() {
-            self.store.copies.lending_slots.lock().insert(self.slot);
+            self.store.copies.slots_with_leases.lock().insert(self.slot);
         }
         let fresh = Version(fastrand::u64(..) >> 1);
-        self.change_interests(|it| it.lent.get_mut().grant(key, lessee.clone(), term, fresh, now))
+        self.change_side_tables(|tables| {
+            tables.leases.get_mut().grant(key, holder.clone(), term, fresh, now)
+        })
     }
 
+    /// Returns whether any key of the slot may be leased.
     #[inline]
     pub fn has_lent(&self) -> bool {
-        self.contents.interests.as_ref().is_some_and(|it| !it.lent.borrow().is_empty())
+        self.side_tables().is_some_and(|tables| !tables.leases.borrow().is_empty())
     }
 
-    pub(super) fn is_lent(&self, key: &[u8]) -> bool {
-        self.contents.interests.as_ref().is_some_and(|it| it.lent.borrow().is_tracked(key))
+    pub(super) fn is_leased(&self, key: &[u8]) -> bool {
+        self.side_tables().is_some_and(|tables| tables.leases.borrow().is_tracked(key))
     }
 
-    /// Asks for the key back, and returns whether nobody has it. The caller tries again until then.
+    /// Recalls the key's leases, and returns whether all have ended. The caller tries again until
+    /// they have.
     pub fn recall(&self, key: &[u8]) -> bool {
-        self.with_ledger(|ledger, now| ledger.recall(key, now)).unwrap_or(true)
+        self.with_leases(|leases, now| leases.recall(key, now)).unwrap_or(true)
     }
 
-    /// The request that recalled the key has all that it needs, and runs now.
+    /// Records that the request that recalled the key runs now, so that leases can resume soon.
     pub fn end_recall(&self, key: &[u8]) {
-        self.with_ledger(|ledger, now| ledger.end_recall(key, now));
+        self.with_leases(|leases, now| leases.end_recall(key, now));
     }
 
-    /// `recall`, for every key.
+    /// Recalls the leases on every key, and returns whether all have ended.
     pub fn recall_all(&self) -> bool {
-        self.with_ledger(LeaseTable::recall_all).unwrap_or(true)
+        self.with_leases(LeaseTable::recall_all).unwrap_or(true)
     }
 
-    /// Comes before anybody can learn of a change to the key.
-    pub(super) fn reclaim(&self, key: &[u8]) {
+    /// Blocks until the key's leases have ended. It must be called before anybody can learn of a
+    /// change to the key.
+    pub(super) fn wait_for_recall(&self, key: &[u8]) {
         wait_until(|| self.recall(key));
-        self.with_ledger(|ledger, now| ledger.record_write(key, now));
+        self.with_leases(|leases, now| leases.record_write(key, now));
     }
 
-    /// `reclaim`, for every key.
-    pub(super) fn reclaim_all(&mut self) {
+    /// Blocks until the leases on every key have ended.
+    pub(super) fn wait_for_all_recalls(&mut self) {
         if self.has_lent() {
             wait_until(|| self.recall_all());
-            self.change_interests(|interests| interests.lent.take());
+            self.change_side_tables(|tables| tables.leases.take());
         }
     }
 
-    fn with_ledger<R>(
+    /// Calls `work` on the slot's lease table, unless that is empty.
+    fn with_leases<R>(
         &self,
         work: impl FnOnce(&mut LeaseTable<Arc<Lessee>>, Moment) -> R,
     ) -> Option<R> {
-        let mut ledger = self.contents.interests.as_ref()?.lent.borrow_mut();
-        (!ledger.is_empty()).then(|| work(&mut ledger, Moment::now()))
+        let mut leases = self.side_tables()?.leases.borrow_mut();
+        if leases.is_empty() {
+            return None;
+        }
+        Some(work(&mut leases, Moment::now()))
     }
 
-    /// If the copy is good, reads of its names find it until the slot is unlocked.
+    /// Looks up this node's copy of `original` for a request that started at `began`. If the copy
+    /// is valid, reads of its names find it until the slot is unlocked.
     pub fn show_copy(&mut self, original: &[u8], began: Moment, now: Moment) -> CopyLookup<Entry> {
-        if let Some((key, value)) = self.shown.as_ref().and_then(|it| it.get_key_value(original)) {
+        if let Some((key, value)) =
+            self.pinned_copies.as_ref().and_then(|pinned| pinned.get_key_value(original))
+        {
             return CopyLookup::Hit(key.clone(), value.clone());
         }
-        let mut shelf = self.store.copies.shelf.lock();
-        let (look, has_asks) = (shelf.lookup(original, began, now), shelf.has_requests());
-        drop(shelf);
-        if has_asks {
+        let mut cache = self.store.copies.shelf.lock();
+        let lookup = cache.lookup(original, began, now);
+        let has_requests = cache.has_requests();
+        drop(cache);
+        if has_requests {
             self.store.copies.errands.notify_one();
         }
-        if let CopyLookup::Hit(key, value) = &look {
-            self.shown.get_or_insert_default().insert(key.clone(), value.clone());
+        if let CopyLookup::Hit(key, value) = &lookup {
+            self.pinned_copies.get_or_insert_default().insert(key.clone(), value.clone());
         }
-        look
+        lookup
     }
 
     #[inline]
     pub fn shows_copies(&self) -> bool {
-        self.shown.is_some()
+        self.pinned_copies.is_some()
     }
 
-    /// The original's name, if this is that of a copy. A real key that has such a name stays one.
+    /// Returns the original's name, if `name` is that of a copy. A real key that has such a name is
+    /// no copy.
     #[inline]
     pub fn original_of<'k>(&self, name: &'k [u8]) -> Option<&'k [u8]> {
-        lease::original_of(name).filter(|_| self.table().get(name).is_none())
+        let original = lease::original_of(name)?;
+        if self.table().get(name).is_some() { None } else { Some(original) }
     }
 
     #[inline]
-    pub(super) fn shown_copy(&self, name: &[u8]) -> Option<&Entry> {
-        self.shown.as_ref()?.get(self.original_of(name)?)?.as_ref()
+    pub(super) fn pinned_copy(&self, name: &[u8]) -> Option<&Entry> {
+        self.pinned_copies.as_ref()?.get(self.original_of(name)?)?.as_ref()
     }
 }
 
 impl Store {
-    /// Blocks until no key is out. The caller has seen to it that no more are lent.
+    /// Blocks until all leases have ended. The caller must have made sure that no more are granted.
     pub fn recall_loans(&self) {
-        let slots = self.copies.lending_slots.lock().clone();
-        let is_back = |slot| self.lock(slot, UnixMillis::now()).recall_all();
-        wait_until(|| slots.iter().filter(|&slot| !is_back(slot)).count() == 0);
+        let slots = self.copies.slots_with_leases.lock().clone();
+        wait_until(|| {
+            // Each attempt visits every slot, so that the recalls overlap.
+            let mut have_ended = true;
+            for slot in slots.iter() {
+                have_ended &= self.lock(slot, UnixMillis::now()).recall_all();
+            }
+            have_ended
+        });
     }
 
-    /// Forgets the copies and the loans that nobody uses any more.
+    /// Forgets the copies and the leases that nobody uses any more.
     pub fn tidy_copies(&self) {
         self.copies.shelf.lock().remove_idle(Moment::now());
-        let slots = self.copies.lending_slots.lock().clone();
+        let slots = self.copies.slots_with_leases.lock().clone();
         for mut db in slots.iter().filter_map(|slot| self.try_lock(slot, UnixMillis::now()).ok()) {
-            db.change_interests(|interests| interests.lent.get_mut().remove_idle(Moment::now()));
+            db.change_side_tables(|tables| tables.leases.get_mut().remove_idle(Moment::now()));
             if !db.has_lent() {
-                self.copies.lending_slots.lock().remove(db.slot);
+                self.copies.slots_with_leases.lock().remove(db.slot);
             }
         }
     }

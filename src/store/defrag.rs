@@ -1,4 +1,6 @@
-//! Takes a defragger through every key, a chunk for each lock. No key changes, so nobody is told.
+//! The pass of active defragmentation over all keys, one chunk for each lock.
+//!
+//! Entries move in memory but no key changes, so nothing is propagated or notified.
 
 use super::big_keys::Size;
 use super::guard::SlotGuard;
@@ -7,10 +9,10 @@ use crate::memory::defrag::Defragger;
 use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 
-/// About how many blocks a chunk of a large value has.
+/// Roughly the number of allocations in one chunk of a large value.
 const CHUNK_BLOCKS: usize = 256;
 
-/// Keys whose entry or small value was moved, and keys that were not.
+/// The numbers of keys whose entry or small value was moved, and of those that were left in place.
 #[derive(Clone, Copy, Default)]
 pub struct KeyVisits {
     pub moved: u64,
@@ -18,37 +20,50 @@ pub struct KeyVisits {
 }
 
 impl Store {
-    /// Visits about `max_fields` of a large value under one lock, and passes over busy slots.
-    /// Between locks it calls `goes_on`, which may rest. Not for workers.
-    pub fn compact(
+    /// Takes `defragger` through the keys of all slots but the busy ones. It visits about
+    /// `max_fields` of a large value under one lock.
+    ///
+    /// Between locks it calls `should_continue`, which may sleep, and returns `None` if that says
+    /// no. Workers must not call it.
+    pub fn defragment(
         &self,
         defragger: &mut Defragger,
         max_fields: usize,
-        mut goes_on: impl FnMut() -> bool,
+        mut should_continue: impl FnMut() -> bool,
     ) -> Option<KeyVisits> {
-        let (now, mut visits) = (UnixMillis::now(), KeyVisits::default());
+        let now = UnixMillis::now();
+        let mut visits = KeyVisits::default();
         for slot in Slot::all().filter(|&slot| self.slot_totals(slot).bytes > 0) {
             for chunk in 0.. {
                 let Ok(mut db) = self.try_lock(slot, now) else { break };
-                let (mut large, mut moved) = (Vec::<Box<[u8]>>::new(), defragger.moved);
+                let mut large_keys: Vec<Box<[u8]>> = Vec::new();
+                let mut moved_before = defragger.moved;
                 let has_more = db.contents.keys.relocate(chunk, defragger, |entry, defragger| {
                     if entry.relocate_value(defragger) {
-                        large.push(entry.key().into());
+                        large_keys.push(entry.key().into());
                     }
-                    let has_moved = std::mem::replace(&mut moved, defragger.moved) != moved;
-                    *if has_moved { &mut visits.moved } else { &mut visits.left } += 1;
+                    if defragger.moved == moved_before {
+                        visits.left += 1;
+                    } else {
+                        visits.moved += 1;
+                    }
+                    moved_before = defragger.moved;
                 });
                 drop(db);
-                for key in large {
+                for key in large_keys {
                     let mut cursor = Some(0);
                     while let Some(from) = cursor {
-                        goes_on().then_some(())?;
+                        if !should_continue() {
+                            return None;
+                        }
                         let db = self.try_lock(slot, now).ok();
                         cursor =
-                            db.and_then(|mut db| db.compact(&key, from, max_fields, defragger));
+                            db.and_then(|mut db| db.defragment(&key, from, max_fields, defragger));
                     }
                 }
-                goes_on().then_some(())?;
+                if !should_continue() {
+                    return None;
+                }
                 if !has_more {
                     break;
                 }
@@ -59,14 +74,19 @@ impl Store {
 }
 
 impl SlotGuard<'_> {
-    fn compact(
+    /// Defragments about `max_fields` of a large value from `cursor` on. Returns the next cursor,
+    /// or `None` if the value is finished, gone or shared with a frozen view.
+    fn defragment(
         &mut self,
         key: &[u8],
         cursor: u64,
         max_fields: usize,
         defragger: &mut Defragger,
     ) -> Option<u64> {
-        let found = self.table().find(key).ok().filter(|&it| !self.table().is_shared_at(it))?;
+        let found = self.table().find(key).ok()?;
+        if self.table().is_shared_at(found) {
+            return None;
+        }
         let old = Size::of(self.table().at(found));
         let rest = self.contents.keys.update(found, |entry| {
             let mut chunks = 0..max_fields.div_ceil(CHUNK_BLOCKS);
@@ -75,7 +95,7 @@ impl SlotGuard<'_> {
         // A sorted set's tree may have gained or lost a node.
         let entry = self.table().at(found);
         self.note_resize(entry, old, Size::of(entry));
-        self.resized();
+        self.update_size_counters();
         rest
     }
 }
@@ -111,9 +131,9 @@ mod tests {
         let pass = || {
             let (mut defragger, fields) =
                 (Defragger::default(), Settings::default().active_defrag_max_scan_fields);
-            store.compact(&mut defragger, fields, || true);
+            store.defragment(&mut defragger, fields, || true);
             defragger.choose_all_pages();
-            store.compact(&mut defragger, fields, || true).unwrap().moved
+            store.defragment(&mut defragger, fields, || true).unwrap().moved
         };
         let (before, changes) = (contents(), store.changes());
         assert_eq!(pass(), 0);

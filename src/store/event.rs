@@ -1,16 +1,19 @@
-//! Keyspace events: what a write says that it did.
+//! Keyspace events. Each write names one, to say what it did.
 
 use bitflags::bitflags;
 
+/// A keyspace event, as `notify-keyspace-events` publishes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Event {
     pub class: EventClass,
     pub name: &'static str,
+    /// Whether the change is hidden from WATCH and from blocked clients.
     pub(super) is_quiet: bool,
     pub(super) breaks_watch: bool,
 }
 
 bitflags! {
+    /// The classes of event that `notify-keyspace-events` chooses from.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct EventClass: u32 {
         const GENERIC = 1;
@@ -35,7 +38,7 @@ impl EventClass {
 
 impl Event {
     pub const DEL: Event = EventClass::GENERIC.event("del");
-    /// For a change of which Redis tells no subscriber.
+    /// The event for a change that Redis does not publish.
     pub const UNANNOUNCED: Event = EventClass::empty().event("");
     pub(super) const EXPIRE: Event = EventClass::GENERIC.event("expire");
     pub(super) const PERSIST: Event = EventClass::GENERIC.event("persist");
@@ -44,21 +47,23 @@ impl Event {
     pub(super) const KEY_MISS: Event = EventClass::KEY_MISS.event("keymiss");
     pub(super) const NEW: Event = EventClass::NEW.event("new");
 
-    /// For a change to a stream's bookkeeping, which breaks no WATCH and wakes no blocked client.
+    /// Returns the event for a change to a stream's bookkeeping, which breaks no WATCH and wakes no
+    /// blocked client.
     pub const fn quiet(self) -> Event {
         Event { is_quiet: true, ..self }
     }
 
-    /// For a change that wakes blocked clients but, as in Redis, breaks no WATCH.
+    /// Returns the event for a change that wakes blocked clients but, as in Redis, breaks no WATCH.
     pub const fn unwatched(self) -> Event {
         Event { breaks_watch: false, ..self }
     }
 
-    /// For an edit that may have changed nothing.
+    /// Returns the event if `happened`, for an edit that may have changed nothing.
     pub fn when(self, happened: bool) -> Option<Event> {
         happened.then_some(self)
     }
 }
 
-/// Hears events under their slot's lock, and so in each key's order.
+/// The receiver of events. It is called under the slot's lock, so it gets each key's events in
+/// order.
 pub type Listener = Box<dyn Fn(Event, &[u8]) + Send + Sync>;

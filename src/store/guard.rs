@@ -1,20 +1,19 @@
-//! A locked slot: reading it, and who waits on it. Writing is in `door.rs`.
+//! A locked slot, and the reads of its keys. The writes are in `write.rs`.
 //!
-//! A client never sees an expired key: a write removes it first, and a read hides it and leaves it
-//! for `end_command`. On a replica, or while writes are paused, it stays hidden and is not removed.
+//! A client never sees an expired key. A write removes it first, and a read hides it and leaves its
+//! removal to `end_command`. On a replica, or while writes are paused, it stays hidden and is not
+//! removed.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use parking_lot::MutexGuard;
 
-use super::copies::Shown;
+use super::copies::PinnedCopies;
 use super::event::Event;
 use super::feed::{ReplOffset, Uncommitted};
-use super::interests::{Interests, Watch};
-use super::slots::{Contents, Store};
+use super::slots::{SlotContents, Store};
 use super::state::NodeState;
 use super::tracking::{Author, Changes};
 use super::undo::UndoLog;
@@ -23,60 +22,72 @@ use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::value::{Collection, Entry, KeyTable};
 
+/// A locked slot, through which commands read and write its keys.
+///
+/// Dropping the guard serves the blocked clients whose keys have changed, commits the propagated
+/// commands to the feed, and then unlocks the slot.
 pub struct SlotGuard<'s> {
     pub(super) store: &'s Store,
     pub(super) slot: Slot,
-    pub(super) contents: MutexGuard<'s, Contents>,
+    pub(super) contents: MutexGuard<'s, SlotContents>,
     now: UnixMillis,
-    /// The writes come from the primary or the disk, so no key expires by this node's clock.
+    /// Whether the writes come from the primary or the disk. No key then expires by this node's
+    /// clock.
     pub(super) is_replaying: bool,
-    /// Whether using a key counts toward its idle time.
+    /// Whether using a key updates its LRU or LFU data. CLIENT NO-TOUCH turns that off.
     pub touching: bool,
     lookups: Cell<Lookups>,
-    /// Whether the running command is counted among the slot's changes yet.
+    /// Whether the running command has changed a key, and so has been counted as a change.
     pub(super) has_changed: Cell<bool>,
-    /// Whether the running command has recorded its changes in words of its own.
+    /// Whether the running command's changes have been propagated already, so that the request
+    /// itself must not be.
     pub(super) is_rewritten: bool,
-    /// Whether it has propagated changes, which are committed before the unlock.
+    /// Whether any change has been propagated since the last commit.
     pub(super) has_propagated: bool,
-    /// Whether it is held under the multi-slot lock, whose holder commits the changes to all its slots.
-    pub(super) is_one_of_many: bool,
-    /// What has been propagated and not yet committed, unless `is_one_of_many`.
+    /// Whether the slot is held under the multi-slot lock, whose holder commits the changes to all
+    /// its slots together.
+    pub(super) is_multi_slot: bool,
+    /// The commands that have been propagated and not yet committed. Under the multi-slot lock they
+    /// are kept with that lock instead.
     pub(super) uncommitted: Cell<Option<Box<Uncommitted>>>,
     /// The client whose command is running, if it wants no invalidations for its own writes.
     pub author: Option<Author>,
-    chores: RefCell<Option<Box<Chores>>>,
-    pub(super) shown: Option<Box<Shown>>,
-    /// It is there while the changes can be undone.
+    deferred: RefCell<Option<Box<DeferredWork>>>,
+    /// The copies of other nodes' keys that reads find until the unlock.
+    pub(super) pinned_copies: Option<Box<PinnedCopies>>,
+    /// The undo log, which is present while the changes can be undone.
     pub(super) undo: Option<Box<RefCell<UndoLog>>>,
 }
 
-/// What a command leaves to be done before the slot is unlocked.
+/// The work that commands leave to be done before the slot is unlocked.
 #[derive(Default)]
-pub(super) struct Chores {
+pub(super) struct DeferredWork {
+    /// The expired entries that reads have come across, which `end_command` removes.
     seen_expired: Vec<Entry>,
-    /// Changed keys that clients wait for.
+    /// The changed keys on which clients are blocked, like Redis's `ready_keys`.
     pub ready: VecDeque<Box<[u8]>>,
-    /// For the caches that follow prefixes.
+    /// The changed keys that have yet to be sent to the clients that track in BCAST mode.
     pub changes: Changes,
 }
 
+/// One command's keyspace hits and misses.
 #[derive(Clone, Copy, Default)]
 pub struct Lookups {
     pub hits: u32,
     pub misses: u32,
 }
 
-/// The key holds a value of another type.
+/// The error for a key that holds a value of another type.
 #[derive(Debug)]
 pub struct WrongType;
 
 impl<'s> SlotGuard<'s> {
+    /// Makes the guard for a slot that has just been locked.
     #[inline(always)]
     pub(super) fn open(
         store: &'s Store,
         slot: Slot,
-        contents: MutexGuard<'s, Contents>,
+        contents: MutexGuard<'s, SlotContents>,
         now: UnixMillis,
     ) -> SlotGuard<'s> {
         let db = SlotGuard {
@@ -90,53 +101,54 @@ impl<'s> SlotGuard<'s> {
             has_changed: Cell::new(false),
             is_rewritten: false,
             has_propagated: false,
-            is_one_of_many: false,
+            is_multi_slot: false,
             uncommitted: Cell::new(None),
             author: None,
-            chores: RefCell::default(),
-            shown: None,
+            deferred: RefCell::default(),
+            pinned_copies: None,
             undo: None,
         };
-        if store.flags[slot].want_visit() { db.caught_up() } else { db }
+        if store.flags[slot].needs_catch_up() { db.caught_up() } else { db }
     }
 
-    /// Readies the guard for the next request, as an unlock and a new lock would. `commit` comes first.
+    /// Prepares the guard for the next request, as an unlock and a new lock would. The caller must
+    /// `commit` first.
     #[inline]
     pub fn renew(&mut self) {
-        self.forget_change();
-        self.shown = None;
-        *self.chores.get_mut() = None;
+        self.reset_change_flags();
+        self.pinned_copies = None;
+        *self.deferred.get_mut() = None;
         self.lookups.take();
-        if self.store.flags[self.slot].want_visit() {
+        if self.store.flags[self.slot].needs_catch_up() {
             self.catch_up();
         }
     }
 
-    /// Taking `self` by value lets `open` build the common case in its caller's place.
+    /// Calls `catch_up`. Taking `self` by value lets `open` build the guard in place in the common
+    /// case.
     #[cold]
     fn caught_up(mut self) -> SlotGuard<'s> {
         self.catch_up();
         self
     }
 
-    /// Does what the bus could not, since it never waits for a slot's lock.
+    /// Acts on the changes of route since the slot was last locked. The cluster bus leaves that
+    /// work to the next locker, since it never waits for a slot's lock.
     #[cold]
     fn catch_up(&mut self) {
         self.void_all_refills();
         let flags = &self.store.flags[self.slot];
-        if flags.forfeited.load(SeqCst) {
+        if flags.must_discard.load(SeqCst) {
             self.forfeit();
-            flags.forfeited.store(false, SeqCst);
+            flags.must_discard.store(false, SeqCst);
         }
         if flags.rerouted.swap(false, SeqCst) {
             if flags.has_left.swap(false, SeqCst) {
                 self.invalidate_slot();
-                self.invalidate_followers();
+                self.invalidate_broadcast_caches();
             }
             self.invalidate_misses_if_migrating();
-            let queues =
-                self.contents.interests.iter().flat_map(|interests| interests.queues.values());
-            queues.flat_map(|queue| &queue.waiters).for_each(|waiter| waiter.nudge());
+            self.wake_all_waiters();
         }
     }
 
@@ -148,23 +160,26 @@ impl<'s> SlotGuard<'s> {
         self.slot
     }
 
-    /// The one reading of the clock that the whole command or transaction sees.
+    /// Returns the one reading of the clock that the whole command or transaction sees.
     pub fn now(&self) -> UnixMillis {
         self.now
     }
 
-    /// Whether the writes were accepted elsewhere, so that no limit or clock of ours may alter them.
+    /// Returns whether the writes come from the primary or the disk. They were accepted already, so
+    /// no limit or clock of this node may alter them.
     pub fn is_replaying(&self) -> bool {
         self.is_replaying
     }
 
-    /// Whether a read may keep what it has worked out in the value, which is a change.
+    /// Returns whether a read may store its result in the value, as PFCOUNT does. That counts as a
+    /// write.
     pub fn may_cache(&self) -> bool {
-        let is_free = !self.store.state().intersects(NodeState::NO_OWN_WRITES | NodeState::REPLICA);
-        self.is_replaying || is_free && !self.shows_copies() && !self.has_lent()
+        let may_write =
+            !self.store.state().intersects(NodeState::NO_OWN_WRITES | NodeState::REPLICA);
+        self.is_replaying || (may_write && !self.shows_copies() && !self.has_lent())
     }
 
-    /// Whether a key that is given this deadline is deleted at once.
+    /// Returns whether a key that is given this deadline must be deleted at once.
     pub fn is_past(&self, deadline: UnixMillis) -> bool {
         deadline <= self.now && !self.is_replaying
     }
@@ -174,39 +189,41 @@ impl<'s> SlotGuard<'s> {
         entry.is_expired(self.now) && !self.is_replaying
     }
 
-    /// All entries, the expired ones too. A clone of it is a frozen view of the slot.
+    /// Returns all entries, including the expired ones. A clone of the table is a frozen view of
+    /// the slot.
     pub fn table(&self) -> &KeyTable {
         &self.contents.keys
     }
 
-    /// A frozen view of the keys that a client may be shown, the expired ones too.
+    /// Returns a frozen view of the keys that a client may list, including the expired ones.
     pub fn listed_keys(&self) -> KeyTable {
         if self.store.is_concealed(self.slot) { KeyTable::default() } else { self.table().clone() }
     }
 
-    /// `read`, for a collection.
+    /// Looks up a collection as `read` does, and checks its type.
     #[inline]
     pub fn get<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
         self.read(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
     }
 
-    /// `peek`, for a collection.
+    /// Looks up a collection as `peek` does, and checks its type.
     #[inline]
     pub fn peek_at<T: Collection>(&self, key: &[u8]) -> Result<Option<&T>, WrongType> {
         self.peek(key).map(|entry| entry.collection().ok_or(WrongType)).transpose()
     }
 
-    /// Looks a key up for a client: it counts as used, and as a hit or a miss.
+    /// Looks up a key for a client, like Redis's `lookupKeyRead`. It updates the key's LRU or LFU
+    /// data, and counts a hit or a miss.
     #[inline]
     pub fn read(&self, key: &[u8]) -> Option<&Entry> {
-        self.inspect(key).inspect(|entry| {
-            if self.touching {
-                entry.set_usage(self.used(entry.usage()));
-            }
-        })
+        let entry = self.inspect(key)?;
+        if self.touching {
+            entry.set_usage(self.usage_after_use(entry.usage()));
+        }
+        Some(entry)
     }
 
-    /// Counts as a hit or a miss, but not as use.
+    /// Looks up a key and counts a hit or a miss, but leaves its LRU or LFU data alone.
     #[inline]
     pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.peek(key);
@@ -220,53 +237,57 @@ impl<'s> SlotGuard<'s> {
         entry
     }
 
-    /// Leaves no trace in any statistic, as befits the checks before a write.
+    /// Looks up a key without a trace in any statistic, as the checks before a write do.
     #[inline]
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
         match self.table().get(key) {
             Some(entry) => self.is_live(entry).then_some(entry),
-            None => self.shown_copy(key),
+            None => self.pinned_copy(key),
         }
     }
 
-    /// For entries from `table`. One that has expired is removed when the command ends.
+    /// Returns whether an entry from `table` is unexpired. If not, it is removed when the command
+    /// ends.
     #[inline]
     pub fn is_live(&self, entry: &Entry) -> bool {
         let expired = self.has_expired(entry);
         if expired {
-            self.with_chores(|chores| chores.seen_expired.push(entry.clone()));
+            self.with_deferred(|deferred| deferred.seen_expired.push(entry.clone()));
         }
         !expired
     }
 
-    /// Announces an event besides the one that a write names, or one that changes no value.
+    /// Publishes a keyspace event. Each write publishes its own, so this is for a further event, or
+    /// for one that changes no value.
     #[inline]
     pub fn notify(&self, key: &[u8], event: Event) {
-        if self.store.event_classes.load(Relaxed) & event.class.bits() != 0
-            && !self.store.is_concealed(self.slot)
-        {
-            match &self.undo {
-                Some(undo) => undo.borrow_mut().events.push((key.into(), event)),
-                None => _ = self.store.listener.get().inspect(|listener| listener(event, key)),
-            }
+        let is_wanted = self.store.event_classes.load(Relaxed) & event.class.bits() != 0;
+        if !is_wanted || self.store.is_concealed(self.slot) {
+            return;
+        }
+        if let Some(undo) = &self.undo {
+            undo.borrow_mut().events.push((key.into(), event));
+        } else if let Some(listener) = self.store.listener.get() {
+            listener(event, key);
         }
     }
 
     /// Removes the expired keys that reads came across, and returns the command's hits and misses.
     #[inline]
     pub fn end_command(&mut self) -> Lookups {
-        if let Some(chores) = self.chores.get_mut() {
+        if let Some(deferred) = self.deferred.get_mut() {
             if self.store.state().intersects(NodeState::NO_OWN_WRITES) {
-                chores.seen_expired.clear();
+                deferred.seen_expired.clear();
             }
             self.remove_seen_expired();
         }
-        self.forget_change();
+        self.reset_change_flags();
         self.lookups.take()
     }
 
+    /// Resets what is known of the running command's changes, for the next command.
     #[inline]
-    pub(super) fn forget_change(&mut self) {
+    pub(super) fn reset_change_flags(&mut self) {
         self.assert_propagated();
         self.has_changed.set(false);
         self.is_rewritten = false;
@@ -275,108 +296,62 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     pub(super) fn remove_seen_expired(&mut self) {
         while let Some(seen) =
-            self.chores.get_mut().as_mut().and_then(|chores| chores.seen_expired.pop())
+            self.deferred.get_mut().as_mut().and_then(|deferred| deferred.seen_expired.pop())
         {
             // The command may have set the key anew, with a past deadline. That removal must not be
-            // recorded ahead of the command.
+            // propagated ahead of the command.
             if self.table().get(seen.key()).is_some_and(|entry| entry.ptr_eq(&seen)) {
                 let _ = self.find(seen.key());
             }
         }
     }
 
-    /// Returns whether the key is new to `watch`.
-    pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
-        // Removing a key that had expired before the WATCH must not count as a change.
-        self.expire_if_due(key);
-        self.change_interests(|interests| interests.watch(key, watch))
-    }
-
-    /// Makes the EXEC of each client that watches `key` fail.
-    pub(super) fn break_watches(&self, key: &[u8]) {
-        match (&self.undo, &self.contents.interests) {
-            (Some(undo), _) => _ = undo.borrow_mut().touched.insert(key.into()),
-            (None, Some(interests)) => interests.break_watches(key),
-            (None, None) => {}
-        }
-    }
-
-    pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
-        self.change_interests(|interests| interests.unwatch(key, watch));
-    }
-
-    #[inline]
-    pub fn has_watches(&self) -> bool {
-        self.contents.interests.as_ref().is_some_and(|interests| interests.has_watches())
-    }
-
-    /// Marks a key as on its way to another node, or no longer so. Commands on it wait meanwhile.
-    pub fn set_in_flight(&mut self, key: &[u8], in_flight: bool) {
-        self.change_interests(|interests| match in_flight {
-            true => interests.in_flight.insert(key.into()),
-            false => interests.in_flight.remove(key),
-        });
-    }
-
-    #[inline]
-    pub fn has_keys_in_flight(&self) -> bool {
-        self.contents.interests.as_ref().is_some_and(|interests| !interests.in_flight.is_empty())
-    }
-
-    /// Whether neither a key nor the whole slot is on its way to another node, or lent to one,
-    /// and no waiter is held up.
+    /// Returns whether a request can skip the checks of its keys: neither the slot nor any key is
+    /// on its way to another node, no key is leased, and no waiter is held up.
     #[inline]
     pub fn is_staying(&self) -> bool {
-        self.contents.interests.as_ref().is_none_or(|it| {
-            it.in_flight.is_empty()
-                && it.tapped.is_none()
-                && it.lent.borrow().is_empty()
-                && it.held_up.is_empty()
+        self.side_tables().is_none_or(|tables| {
+            tables.in_flight.is_empty()
+                && tables.migration.is_none()
+                && tables.leases.borrow().is_empty()
+                && tables.held_up.is_empty()
         })
     }
 
-    pub fn is_in_flight(&self, key: &[u8]) -> bool {
-        self.contents.interests.as_ref().is_some_and(|interests| interests.in_flight.contains(key))
-    }
-
+    /// Calls `work` on the deferred work, which is allocated on first use.
     #[cold]
-    pub(super) fn with_chores<R>(&self, work: impl FnOnce(&mut Chores) -> R) -> R {
-        work(self.chores.borrow_mut().get_or_insert_default())
+    pub(super) fn with_deferred<R>(&self, work: impl FnOnce(&mut DeferredWork) -> R) -> R {
+        work(self.deferred.borrow_mut().get_or_insert_default())
     }
 
-    /// Comes after the whole command, transaction or script, and before the unlock.
+    /// Serves blocked clients and sends BCAST invalidations. It must be called after the whole
+    /// command, transaction or script, and before the unlock.
     #[inline]
-    pub(super) fn serve_waiters(&mut self) {
-        if self.chores.get_mut().is_some() {
+    pub(super) fn run_deferred_work(&mut self) {
+        if self.deferred.get_mut().is_some() {
             self.serve_ready_keys();
             self.broadcast_changes();
-            self.contents.interests.take_if(|interests| interests.is_empty());
+            self.contents.side_tables.take_if(|tables| tables.is_empty());
         }
     }
 
-    pub(super) fn change_interests<R>(&mut self, change: impl FnOnce(&mut Interests) -> R) -> R {
-        let result = change(self.contents.interests.get_or_insert_default());
-        self.contents.interests.take_if(|interests| interests.is_empty());
-        result
-    }
-
-    /// Serves blocked clients and commits what has been propagated, as dropping the guard does. Returns
-    /// the replication offset after that, if there was anything.
+    /// Serves blocked clients and commits the propagated commands to the feed, as dropping the
+    /// guard does. Returns the replication offset after those commands, if there were any.
     #[inline]
     pub fn commit(&mut self) -> Option<ReplOffset> {
-        self.serve_waiters();
+        self.run_deferred_work();
         self.assert_propagated();
         if self.has_propagated { self.commit_propagated() } else { None }
     }
 
     fn commit_propagated(&mut self) -> Option<ReplOffset> {
-        let Store { feed, tallies, .. } = self.store;
+        let Store { feed, counters, .. } = self.store;
         let mut end = None;
         if let Some(mut uncommitted) = self.uncommitted.take() {
             end = feed.commit(&mut uncommitted);
             uncommitted.recycle();
         }
-        tallies[self.slot].aof_offset_of_last_change.store(feed.aof_offset(), Relaxed);
+        counters[self.slot].aof_offset_of_last_change.store(feed.aof_offset(), Relaxed);
         self.has_propagated = false;
         end
     }

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::counters::Totals;
 use super::slots::Store;
-use super::tally::Totals;
 use crate::resp::Info;
 use crate::util::time::UnixMillis;
 
@@ -30,9 +30,9 @@ impl Store {
 
     /// Writes the section Copies.
     pub fn write_copies_info(&self, info: &mut Info) {
-        let shelf = self.copies.shelf.lock();
-        info.field("copies", shelf.len());
-        info.field("copies_bytes", shelf.memory_bytes());
+        let cache = self.copies.shelf.lock();
+        info.field("copies", cache.len());
+        info.field("copies_bytes", cache.memory_bytes());
         info.field("copy_recalls", self.copies.recalls.load(Relaxed));
     }
 

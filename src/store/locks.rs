@@ -1,4 +1,7 @@
-//! Taking slots' locks without deadlock, and without holding up a worker.
+//! Locking slots without deadlock, and without holding up a worker.
+//!
+//! A thread may wait for a slot while it holds another only if it has the multi-slot lock. There is
+//! one such lock on a node, so no two threads can wait for each other.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,70 +20,74 @@ use crate::util::time::UnixMillis;
 use crate::util::worker::block_in_place;
 
 impl Store {
+    /// Locks a slot, unless that takes longer than a worker may wait.
     #[inline(always)]
     pub fn try_lock(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
         let contents = self.flags[slot].contention.lock_briefly(&self.contents[slot].0)?;
         Ok(SlotGuard::open(self, slot, contents, now))
     }
 
-    /// The caller holds no slot, or else the token.
+    /// Locks a slot, however long that takes. The caller must hold no slot, or else have the
+    /// multi-slot lock.
     pub fn lock(&self, slot: Slot, now: UnixMillis) -> SlotGuard<'_> {
         self.try_lock(slot, now).unwrap_or_else(|_| {
             SlotGuard::open(self, slot, block_in_place(|| self.contents[slot].0.lock()), now)
         })
     }
 
-    /// Not for workers.
+    /// Locks a slot, or gives up after `timeout`. It blocks, so workers must not call it.
     pub fn lock_within(
         &self,
         slot: Slot,
         now: UnixMillis,
-        patience: Duration,
+        timeout: Duration,
     ) -> Option<SlotGuard<'_>> {
-        Some(SlotGuard::open(self, slot, self.contents[slot].0.try_lock_for(patience)?, now))
+        let contents = self.contents[slot].0.try_lock_for(timeout)?;
+        Some(SlotGuard::open(self, slot, contents, now))
     }
 
+    /// Locks a slot, and waits for any holder but a long script.
     fn lock_unless_script(&self, slot: Slot, now: UnixMillis) -> Result<SlotGuard<'_>, Busy> {
-        let (contention, mutex) = (&self.flags[slot].contention, &self.contents[slot].0);
+        let contention = &self.flags[slot].contention;
         match self.try_lock(slot, now) {
-            Err(_) if contention.holder() == Holder::Brief => Ok(SlotGuard::open(
-                self,
-                slot,
-                block_in_place(|| contention.lock_unless_script(mutex))?,
-                now,
-            )),
-            locked => locked,
+            Err(_) if contention.holder() == Holder::Brief => {
+                let mutex = &self.contents[slot].0;
+                let contents = block_in_place(|| contention.lock_unless_script(mutex))?;
+                Ok(SlotGuard::open(self, slot, contents, now))
+            }
+            result => result,
         }
     }
 }
 
-/// The node's one multi-slot lock. Only its holder may wait for a slot while it holds another, so
-/// nothing can deadlock.
+/// The node's one multi-slot lock.
 #[derive(Default)]
 pub(super) struct MultiSlotLock {
     pub mutex: Mutex<()>,
     contention: Contention,
-    /// What its holder has propagated, in whichever slots.
+    /// The commands that its holder has propagated, in all its slots.
     pub uncommitted: Mutex<Uncommitted>,
 }
 
-/// The locks of one command or transaction.
+/// The locks of one command, transaction or script.
 ///
-/// Without the token it holds one slot at most. With the token it keeps each slot that it touches,
-/// so that all it does is one atomic step.
+/// Without the multi-slot lock it holds one slot at most. With that lock it keeps each slot that it
+/// touches until `release`, so that all it does is one atomic step.
 pub struct Locks<'s> {
     pub(super) store: &'s Store,
     now: UnixMillis,
     is_replaying: bool,
     /// The client whose commands run, if it wants no invalidations for its own writes.
     pub author: Option<Author>,
-    /// Each slot that it keeps has an undo log.
+    /// Whether each slot that it holds has an undo log.
     can_undo: bool,
+    /// What threads that wait for these locks are told of their holder.
     holder: Holder,
+    /// The first slot that it locked. It is apart from `others`, so that one slot needs no
+    /// allocation.
     home: Option<SlotGuard<'s>>,
     others: BTreeMap<Slot, SlotGuard<'s>>,
-
-    token: Option<MutexGuard<'s, ()>>,
+    multi_slot_lock: Option<MutexGuard<'s, ()>>,
     /// The replication offset after its last commit.
     committed: Option<ReplOffset>,
 }
@@ -96,12 +103,12 @@ impl<'s> Locks<'s> {
             holder: Holder::Brief,
             home: None,
             others: BTreeMap::new(),
-            token: None,
+            multi_slot_lock: None,
             committed: None,
         }
     }
 
-    /// For writes from the primary or the disk.
+    /// Returns locks for writes that come from the primary or the disk.
     pub fn replaying(store: &'s Store, now: UnixMillis) -> Locks<'s> {
         let mut locks = Locks::new(store, now);
         locks.is_replaying = true;
@@ -116,29 +123,33 @@ impl<'s> Locks<'s> {
         self.is_replaying
     }
 
-    /// The first slot that it kept.
+    /// Returns the first of the slots that it holds.
     pub fn home(&self) -> Option<Slot> {
         self.home.as_ref().map(SlotGuard::slot)
     }
 
     pub fn has_multi_slot_lock(&self) -> bool {
-        self.token.is_some()
+        self.multi_slot_lock.is_some()
     }
 
-    /// Comes before any slot.
+    /// Takes the multi-slot lock, which must come before any slot.
     pub fn try_lock_multi_slot(&mut self) -> Result<(), Busy> {
-        assert!(self.home.is_none() || self.has_multi_slot_lock(), "the token comes first");
+        assert!(
+            self.home.is_none() || self.has_multi_slot_lock(),
+            "the multi-slot lock comes first"
+        );
         self.try_lock_multi_slot_late()
     }
 
-    /// The caller must not try for ever, since the token's holder may be waiting for its slot.
+    /// Takes the multi-slot lock, although a slot may be held already. The caller must not retry
+    /// for ever, since the lock's holder may be waiting for that slot.
     pub fn try_lock_multi_slot_late(&mut self) -> Result<(), Busy> {
-        if self.token.is_none() {
+        if self.multi_slot_lock.is_none() {
             let MultiSlotLock { mutex, contention, uncommitted } = &self.store.multi_slot.0;
-            self.token = Some(contention.lock_briefly(mutex)?);
+            self.multi_slot_lock = Some(contention.lock_briefly(mutex)?);
             contention.set_holder(self.holder);
             if let Some(db) = &mut self.home {
-                db.is_one_of_many = true;
+                db.is_multi_slot = true;
                 if let Some(mut earlier) = db.uncommitted.take() {
                     uncommitted.lock().take_from(&mut earlier);
                     earlier.recycle();
@@ -148,7 +159,8 @@ impl<'s> Locks<'s> {
         Ok(())
     }
 
-    /// Tells those who want its locks who has them. It must be `Brief` again before they are released.
+    /// Tells the threads that wait for these locks what kind of work holds them. It must be set
+    /// back to `Brief` before they are released.
     pub fn mark(&mut self, holder: Holder) {
         self.holder = holder;
         for db in self.home.iter().chain(self.others.values()) {
@@ -159,83 +171,94 @@ impl<'s> Locks<'s> {
         }
     }
 
-    /// Keeps `slot` locked until `release`.
+    /// Locks `slot` if it is not held yet, and keeps it until `release`.
     pub fn try_hold(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
         self.try_hold_if(slot, |_| true)
     }
 
-    /// `try_hold`, but a slot that it does not hold yet must have no keys in flight, and not be
-    /// in the middle of a hand-over.
+    /// Like `try_hold`, but refuses a slot that is not held yet if it has keys in flight or is in
+    /// the middle of a handover.
     pub fn try_hold_settled(&mut self, slot: Slot) -> Result<&mut SlotGuard<'s>, Busy> {
         self.try_hold_if(slot, |db| {
             !db.has_keys_in_flight() && !db.is_paused() && !db.store().is_withheld(db.slot())
         })
     }
 
-    /// Waits for the token, and up to `patience` for each slot. Fails with the one that took longer.
-    pub(super) fn try_hold_all(&mut self, patience: Duration) -> Result<(), Slot> {
-        self.token = Some(self.store.multi_slot.0.mutex.lock());
+    /// Waits for the multi-slot lock, and then up to `timeout` for each slot. The error is the slot
+    /// that took longer.
+    pub(super) fn try_hold_all(&mut self, timeout: Duration) -> Result<(), Slot> {
+        self.multi_slot_lock = Some(self.store.multi_slot.0.mutex.lock());
         for slot in Slot::all() {
-            self.keep(self.adopt(self.store.lock_within(slot, self.now, patience).ok_or(slot)?));
+            let db = self.store.lock_within(slot, self.now, timeout).ok_or(slot)?;
+            self.keep(self.adopt(db));
         }
         Ok(())
     }
 
-    /// Runs `work` under the slot's lock, waiting for it if need be.
+    /// Runs `work` under the slot's lock, and waits for that if necessary. A slot that was not held
+    /// before stays locked afterwards only under the multi-slot lock.
     pub fn with<R>(&mut self, slot: Slot, work: impl FnOnce(&mut SlotGuard<'s>) -> R) -> R {
-        let db = self.lacks(slot).then(|| self.store.lock(slot, self.now));
-        self.visit(slot, db, work)
+        let db = if self.must_lock(slot) { Some(self.store.lock(slot, self.now)) } else { None };
+        self.run_on(slot, db, work)
     }
 
-    /// `with`, but does not wait for a long script.
+    /// Like `with`, but fails instead of waiting for a long script.
     pub fn try_with<R>(
         &mut self,
         slot: Slot,
         work: impl FnOnce(&mut SlotGuard<'s>) -> R,
     ) -> Result<R, Busy> {
-        let db = self.lacks(slot).then(|| self.store.lock_unless_script(slot, self.now));
-        Ok(self.visit(slot, db.transpose()?, work))
+        let db = if self.must_lock(slot) {
+            Some(self.store.lock_unless_script(slot, self.now)?)
+        } else {
+            None
+        };
+        Ok(self.run_on(slot, db, work))
     }
 
-    /// From here on, the changes to the slots that it holds or comes to hold can be undone.
+    /// Makes the further changes undoable, in the slots that it holds and in those that it locks
+    /// later.
     pub fn start_undo_log(&mut self) {
         self.can_undo = true;
         self.all_held().for_each(SlotGuard::start_undo_log);
     }
 
-    /// Makes the changes final. Releasing does so too.
+    /// Makes the changes final, as `release` also does.
     pub fn keep_changes(&mut self) {
         self.can_undo = false;
         self.all_held().for_each(SlotGuard::keep_changes);
     }
 
+    /// Undoes the changes since `start_undo_log`.
     pub fn undo_changes(&mut self) {
         self.can_undo = false;
         self.all_held().for_each(SlotGuard::undo_changes);
     }
 
+    /// Serves blocked clients, commits the propagated commands to the feed, and unlocks everything.
     #[inline]
     pub fn release(&mut self) {
         if self.can_undo {
             self.keep_changes();
         }
         if self.has_multi_slot_lock() {
-            self.all_held().for_each(SlotGuard::serve_waiters);
+            self.all_held().for_each(SlotGuard::run_deferred_work);
             self.commit_all();
         } else if let Some(end) = self.home.as_mut().and_then(SlotGuard::commit) {
             self.committed = Some(end);
         }
         self.home = None;
         self.others.clear();
-        self.token = None;
+        self.multi_slot_lock = None;
     }
 
-    /// Returns the replication offset after its last commit, if it has made one since the last call.
+    /// Returns the replication offset after its last commit, if it has made one since the last
+    /// call.
     pub fn take_committed(&mut self) -> Option<ReplOffset> {
         self.committed.take()
     }
 
-    /// Propagates a change that belongs to no slot. It must have the multi-slot lock.
+    /// Propagates a change that belongs to no slot. The caller must have the multi-slot lock.
     pub fn propagate(&self, command: &[Arg<'_>]) {
         assert!(self.has_multi_slot_lock(), "a change to the whole node needs the multi-slot lock");
         self.store.node_changes.0.fetch_add(1, Relaxed);
@@ -244,7 +267,7 @@ impl<'s> Locks<'s> {
         }
     }
 
-    /// Commits what has been propagated under the multi-slot lock, which it has.
+    /// Commits what has been propagated under the multi-slot lock, which the caller must have.
     pub(super) fn commit_all(&mut self) {
         let end = self.store.feed.commit(&mut self.store.multi_slot.0.uncommitted.lock());
         self.committed = end.or(self.committed);
@@ -253,24 +276,27 @@ impl<'s> Locks<'s> {
     fn try_hold_if(
         &mut self,
         slot: Slot,
-        wanted: fn(&SlotGuard) -> bool,
+        is_acceptable: fn(&SlotGuard) -> bool,
     ) -> Result<&mut SlotGuard<'s>, Busy> {
-        if self.lacks(slot) {
-            let db = Some(self.adopt(self.store.try_lock(slot, self.now)?)).filter(wanted);
-            self.keep(db.ok_or(Busy::default())?);
+        if self.must_lock(slot) {
+            let db = self.adopt(self.store.try_lock(slot, self.now)?);
+            if !is_acceptable(&db) {
+                return Err(Busy::default());
+            }
+            self.keep(db);
         }
         Ok(self.held(slot))
     }
 
-    /// `locked` is the slot, unless that was held already.
-    fn visit<R>(
+    /// Runs `work` on a slot. `locked` is its new guard, or `None` if it was held already.
+    fn run_on<R>(
         &mut self,
         slot: Slot,
         locked: Option<SlotGuard<'s>>,
         work: impl FnOnce(&mut SlotGuard<'s>) -> R,
     ) -> R {
         match locked.map(|db| self.adopt(db)) {
-            Some(mut db) if self.token.is_none() => {
+            Some(mut db) if self.multi_slot_lock.is_none() => {
                 let result = work(&mut db);
                 self.committed = db.commit().or(self.committed);
                 return result;
@@ -281,19 +307,20 @@ impl<'s> Locks<'s> {
         work(self.held(slot))
     }
 
-    /// Whether the slot has yet to be locked.
-    fn lacks(&self, slot: Slot) -> bool {
+    /// Returns whether the slot has yet to be locked. Panics if locking it could deadlock.
+    fn must_lock(&self, slot: Slot) -> bool {
         let is_held = self.home() == Some(slot) || self.others.contains_key(&slot);
         assert!(
             is_held || self.home.is_none() || self.has_multi_slot_lock(),
-            "a second slot needs the token"
+            "a second slot needs the multi-slot lock"
         );
         !is_held
     }
 
+    /// Passes this command's settings on to a new guard.
     fn adopt(&self, mut db: SlotGuard<'s>) -> SlotGuard<'s> {
         db.is_replaying = self.is_replaying;
-        db.is_one_of_many = self.has_multi_slot_lock();
+        db.is_multi_slot = self.has_multi_slot_lock();
         db.author = self.author;
         db
     }
@@ -302,6 +329,7 @@ impl<'s> Locks<'s> {
         self.home.iter_mut().chain(self.others.values_mut())
     }
 
+    /// Holds on to a guard until `release`.
     fn keep(&mut self, mut db: SlotGuard<'s>) {
         if self.can_undo {
             db.start_undo_log();
@@ -309,9 +337,10 @@ impl<'s> Locks<'s> {
         if self.holder != Holder::Brief {
             self.store.flags[db.slot()].contention.set_holder(self.holder);
         }
-        match self.home {
-            None => self.home = Some(db),
-            Some(_) => drop(self.others.insert(db.slot(), db)),
+        if self.home.is_none() {
+            self.home = Some(db);
+        } else {
+            self.others.insert(db.slot(), db);
         }
     }
 

@@ -1,8 +1,8 @@
-//! The changes to slots that are on their way to another node.
+//! The buffer for writes to slots that are in a whole-slot move to another node.
 //!
-//! A slot is tapped at the instant at which its frozen view is taken, so the view and the tap
-//! together are the slot. The target shows nothing until it has all of both, so the tap need not
-//! mark transactions.
+//! The buffer is attached to a slot at the instant at which the slot's frozen view is taken, so the
+//! view and the buffer together hold all its data. The target shows nothing until it has all of
+//! both, so the buffer need not mark transactions.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -13,75 +13,89 @@ use parking_lot::Mutex;
 use super::guard::SlotGuard;
 use crate::resp::RespBuf;
 
-/// Past this, each further megabyte that waits puts off another write in 256, until all wait.
-const ROOMY_BYTES: u64 = 64 << 20;
+/// The size above which each further megabyte in the buffer delays another write in 256, until all
+/// are delayed.
+const SOFT_LIMIT_BYTES: u64 = 64 << 20;
 
+/// The commands that the source of a slot move has yet to send to the target.
 #[derive(Default)]
 pub struct MigrationBuffer {
-    tape: Mutex<RespBuf>,
-    /// Writes are put off while more than this waits, so that the stream can catch up. 0 means never.
+    commands: Mutex<RespBuf>,
+    /// The size above which all writes are delayed, so that the move can catch up. 0 means no
+    /// limit.
     pub allowance_bytes: AtomicU64,
 }
 
-/// A slot's place on a tap.
-pub(super) struct Tapped {
-    pub tap: Arc<MigrationBuffer>,
-    /// The slot is being handed over, and no command may use it.
+/// A slot's part in a whole-slot move.
+pub(super) struct SlotMigration {
+    pub buffer: Arc<MigrationBuffer>,
+    /// Whether the slot is being handed over, so that no command may use it.
     is_paused: bool,
 }
 
 impl MigrationBuffer {
-    /// The command by which a tap says that one of its slots was emptied.
+    /// The command that tells the target that one of the slots was emptied.
     pub const CLEAR: [&str; 2] = ["EVENKEEL", "CLEAR"];
 
     pub fn drain(&self) -> RespBuf {
-        std::mem::take(&mut self.tape.lock())
+        std::mem::take(&mut self.commands.lock())
     }
 
     pub fn waiting_bytes(&self) -> u64 {
-        self.tape.lock().len()
+        self.commands.lock().len()
     }
 
     pub(super) fn write(&self, write: impl FnOnce(&mut RespBuf)) {
-        write(&mut self.tape.lock());
+        write(&mut self.commands.lock());
     }
 }
 
 impl SlotGuard<'_> {
-    /// In place of any other.
-    pub fn attach(&mut self, tap: &Arc<MigrationBuffer>) {
-        let tapped = Tapped { tap: tap.clone(), is_paused: false };
-        self.change_interests(|interests| interests.tapped = Some(tapped));
+    /// Starts buffering this slot's writes for a move, in place of any earlier buffer.
+    pub fn attach(&mut self, buffer: &Arc<MigrationBuffer>) {
+        let migration = SlotMigration { buffer: buffer.clone(), is_paused: false };
+        self.change_side_tables(|tables| tables.migration = Some(migration));
     }
 
-    pub fn detach(&mut self, tap: &Arc<MigrationBuffer>) {
-        self.change_interests(|it| it.tapped.take_if(|tapped| Arc::ptr_eq(&tapped.tap, tap)));
+    /// Stops buffering this slot's writes, unless another buffer has replaced this one.
+    pub fn detach(&mut self, buffer: &Arc<MigrationBuffer>) {
+        self.change_side_tables(|tables| {
+            tables.migration.take_if(|migration| Arc::ptr_eq(&migration.buffer, buffer))
+        });
     }
 
-    /// It is set under the lock, so it never changes in the middle of a script.
-    pub fn set_paused(&mut self, tap: &Arc<MigrationBuffer>, is_paused: bool) {
-        let tapped = self.contents.interests.as_mut().and_then(|it| it.tapped.as_mut());
-        if let Some(tapped) = tapped.filter(|tapped| Arc::ptr_eq(&tapped.tap, tap)) {
-            tapped.is_paused = is_paused;
+    /// Pauses the slot for its handover, or resumes it. That takes the slot's lock, so it never
+    /// happens in the middle of a script.
+    pub fn set_paused(&mut self, buffer: &Arc<MigrationBuffer>, is_paused: bool) {
+        let migration =
+            self.contents.side_tables.as_mut().and_then(|tables| tables.migration.as_mut());
+        if let Some(migration) = migration
+            && Arc::ptr_eq(&migration.buffer, buffer)
+        {
+            migration.is_paused = is_paused;
         }
     }
 
     #[inline]
     pub fn is_paused(&self) -> bool {
-        self.tapped().is_some_and(|tapped| tapped.is_paused)
+        self.migration().is_some_and(|migration| migration.is_paused)
     }
 
-    /// Whether this write should wait a moment, because the slot's changes outrun their stream.
+    /// Returns whether this write should be delayed, because the slot changes faster than the move
+    /// can send the changes.
     pub fn outruns_migration_buffer(&self) -> bool {
-        self.tapped().is_some_and(|Tapped { tap, .. }| {
-            let waiting = tap.waiting_bytes();
-            (1..waiting).contains(&tap.allowance_bytes.load(Relaxed))
-                || u64::from(fastrand::u8(..)) < waiting.saturating_sub(ROOMY_BYTES) >> 20
-        })
+        let Some(SlotMigration { buffer, .. }) = self.migration() else { return false };
+        let buffered = buffer.waiting_bytes();
+        let allowance = buffer.allowance_bytes.load(Relaxed);
+        if allowance != 0 && buffered > allowance {
+            return true;
+        }
+        let excess_mb = buffered.saturating_sub(SOFT_LIMIT_BYTES) >> 20;
+        u64::from(fastrand::u8(..)) < excess_mb
     }
 
     #[inline]
-    pub(super) fn tapped(&self) -> Option<&Tapped> {
-        self.contents.interests.as_ref()?.tapped.as_ref()
+    pub(super) fn migration(&self) -> Option<&SlotMigration> {
+        self.side_tables()?.migration.as_ref()
     }
 }

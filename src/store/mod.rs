@@ -1,60 +1,77 @@
-//! The keys: 16,384 small databases, each behind its own lock.
+//! The keyspace: 16,384 small databases, one for each hash slot, each behind its own lock.
 //!
-//! Data changes only through [`SlotGuard`], the write door. Whether the node may serve a slot is read under
-//! the slot's lock. Only the holder of the node's one token may wait for a slot while it holds
-//! another, so nothing can deadlock. Knows nothing of replies or the network.
+//! A command runs on the thread that read it, in these steps:
+//!
+//! 1. It locks its slot and gets a [`SlotGuard`] (`guard`). Whether this node may serve the slot is
+//!    read under that lock (`route`, `state`).
+//! 2. It reads keys through the guard, and changes them only through the guard's write API
+//!    (`write`).
+//! 3. Its changes are propagated as commands (`propagate`).
+//! 4. Before the unlock, blocked clients are served (`waiters`), and those commands are committed
+//!    to the feed that replicas and the AOF read (`feed`).
+//!
+//! Only the holder of the node's one multi-slot lock may wait for a slot while it holds another, so
+//! nothing can deadlock (`locks`). The store knows nothing of replies or the network.
+//!
+//! The other modules each add one feature to [`Store`] and [`SlotGuard`]:
+//!
+//! | Subject | Modules |
+//! |---|---|
+//! | Sizes and memory | `counters`, `big_keys`, `expiry`, `eviction`, `defrag` |
+//! | What clients ask for | `watch`, `tracking`, `event`, `refills`, `undo` |
+//! | Slot moves | `migration_buffer`, `open_slots`, `in_doubt`, `discard` |
+//! | Copies of hot keys | `copies`, `lease` |
 
 mod big_keys;
 mod contention;
 mod copies;
+mod counters;
 mod defrag;
-mod doubt;
+mod discard;
 mod event;
 mod eviction;
 mod expiry;
 mod feed;
 mod guard;
+mod in_doubt;
 mod info;
-mod interests;
 pub mod lease;
 mod locks;
-mod loss;
 mod migration_buffer;
 mod open_slots;
 mod prefetch;
 mod propagate;
 mod refills;
 mod route;
-mod sizes;
+mod side_tables;
 mod slots;
 mod state;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod tracking;
 mod undo;
 mod waiters;
+mod watch;
 mod write;
 
-pub use self::big_keys::MAX_NAME_BYTES;
+pub use self::big_keys::{MAX_NAME_BYTES, Search};
+pub use self::contention::{Busy, Holder, TIMEOUT};
 pub use self::copies::Lessee;
-pub use self::eviction::{Census, LANES, lane};
+pub use self::counters::Totals;
+pub use self::event::{Event, EventClass};
+pub use self::eviction::{KeyDistribution, Limit, STRIPES, stripe};
 pub use self::feed::{
     Cursor, OffsetReader, ReplId, ReplOffset, ReplPosition, StoredOffset, Summary,
 };
 pub use self::guard::{SlotGuard, WrongType};
+pub use self::in_doubt::{Cause, Closed, Doubt, Unanswered};
+pub use self::locks::Locks;
 pub use self::migration_buffer::MigrationBuffer;
 pub use self::prefetch::{Hints, Intent};
+pub use self::route::Route;
 pub use self::slots::{CacheLine, Store};
 pub use self::state::NodeState;
+pub use self::tracking::{Author, Cache};
+pub use self::waiters::{Offer, Waiter};
+pub use self::watch::Watch;
 pub use self::write::Expiry;
-pub use contention::{Busy, Holder, TIMEOUT};
-pub use doubt::{Cause, Closed, Doubt, Unanswered};
-pub use event::{Event, EventClass};
-pub use eviction::Limit;
-pub use interests::{Offer, Waiter, Watch};
-pub use locks::Locks;
-pub use route::Route;
-pub use sizes::Search;
-pub use tally::Totals;
-pub use tracking::{Author, Cache};

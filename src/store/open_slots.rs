@@ -6,15 +6,17 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::doubt::{Cause, Doubts};
+use super::guard::SlotGuard;
+use super::in_doubt::{Cause, InDoubtList};
 use super::route::Route;
 use crate::slot::Slot;
 
 /// The state of all migrating and importing slots.
 #[derive(Default)]
 pub struct OpenSlotStates {
+    /// The number of open slots.
     count: AtomicUsize,
-    pub doubts: Doubts,
+    pub doubts: InDoubtList,
     durable_key_counts: Mutex<BTreeMap<Slot, Arc<AtomicU64>>>,
 }
 
@@ -24,14 +26,15 @@ impl OpenSlotStates {
         self.count.load(SeqCst) > 0
     }
 
-    /// Returns the fewest keys that the replicas and the append-only file are known to have seen a
-    /// migrating slot with. It gains no keys, so while it has that many they know of every deletion.
+    /// Returns the lowest key count of a migrating slot that the replicas and the AOF are known to
+    /// have seen. Such a slot gains no keys, so while it still has that many, they know of every
+    /// deletion.
     pub fn durable_key_count(&self, slot: Slot) -> Option<Arc<AtomicU64>> {
         self.durable_key_counts.lock().get(&slot).cloned()
     }
 
-    /// Follows a change of a slot's route.
-    pub(super) fn follow(&self, slot: Slot, old: &Route, new: &Route) {
+    /// Updates the state for a change of a slot's route.
+    pub(super) fn route_changed(&self, slot: Slot, old: &Route, new: &Route) {
         if new.is_open() && !old.is_open() {
             self.count.fetch_add(1, SeqCst);
         } else if old.is_open() && !new.is_open() {
@@ -48,5 +51,28 @@ impl OpenSlotStates {
             self.doubts.remove_slot(slot);
             self.durable_key_counts.lock().remove(&slot);
         }
+    }
+}
+
+impl SlotGuard<'_> {
+    /// Marks a key as being sent by MIGRATE, or removes the mark. Commands on the key wait
+    /// meanwhile.
+    pub fn set_in_flight(&mut self, key: &[u8], in_flight: bool) {
+        self.change_side_tables(|tables| {
+            if in_flight {
+                tables.in_flight.insert(key.into());
+            } else {
+                tables.in_flight.remove(key);
+            }
+        });
+    }
+
+    #[inline]
+    pub fn has_keys_in_flight(&self) -> bool {
+        self.side_tables().is_some_and(|tables| !tables.in_flight.is_empty())
+    }
+
+    pub fn is_in_flight(&self, key: &[u8]) -> bool {
+        self.side_tables().is_some_and(|tables| tables.in_flight.contains(key))
     }
 }

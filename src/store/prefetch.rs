@@ -1,4 +1,4 @@
-//! Brings what some requests are about to use into the cache, so that their misses overlap.
+//! Prefetches the keys of a batch of requests into the CPU's cache, so that their misses overlap.
 
 use arrayvec::ArrayVec;
 
@@ -7,16 +7,18 @@ use crate::memory::prefetch::{Prefetcher, prefetch};
 use crate::slot::Slot;
 use crate::value::{KeyTable, hash_key};
 
-/// More would push each other out of the cache before their turn.
-const MOST_HINTS: usize = 128;
-/// A busy slot with fewer hints is left out. More would keep it busy with their misses later.
-const WORTH_A_WAIT: usize = 4;
+/// The most keys that are prefetched together. More would push each other out of the cache before
+/// they were used.
+const MAX_HINTS: usize = 128;
+/// The number of hints in one slot from which it pays to wait for the slot's lock. Left out, so
+/// many would keep the slot locked with their misses later.
+const MIN_HINTS_TO_WAIT: usize = 4;
 
-/// The keys to be scouted for.
+/// The keys to prefetch.
 #[derive(Default)]
-pub struct Hints(ArrayVec<Hint, MOST_HINTS>);
+pub struct Hints(ArrayVec<Hint, MAX_HINTS>);
 
-/// What a request does with its key.
+/// What a request does with its key, which decides how much is prefetched.
 #[derive(Clone, Copy)]
 pub struct Intent {
     pub writes: bool,
@@ -42,28 +44,34 @@ impl Hints {
         self.0.remaining_capacity()
     }
 
-    /// Starts loading the slot. There must be room.
+    /// Adds a key, and starts loading its slot. The caller must have checked `room`.
     #[inline]
     pub fn add(&mut self, store: &Store, slot: Slot, key: &[u8], intent: Intent) {
         prefetch(&store.contents[slot]);
         prefetch(&store.flags[slot]);
         if intent.writes {
-            prefetch(&store.tallies[slot]);
+            prefetch(&store.counters[slot]);
         }
         self.0.push(Hint { slot, hash: hash_key(key), intent, is_done: false });
     }
 
-    /// Takes each hint one hop further in each round. A slot is held only for its hints' hops.
+    /// Prefetches all the keys, following one more pointer for each in every round. A slot is
+    /// locked only while its own hints advance.
     pub fn follow(&mut self, store: &Store) {
         for round in 0.. {
             for run in self.0.chunk_by_mut(|one, next| one.slot == next.slot) {
-                let (slot, mutex) = (run[0].slot, &store.contents[run[0].slot].0);
-                let contents = match run.len() {
-                    ..WORTH_A_WAIT => mutex.try_lock(),
-                    _ => store.flags[slot].contention.lock_briefly(mutex).ok(),
+                let slot = run[0].slot;
+                let mutex = &store.contents[slot].0;
+                let contents = if run.len() < MIN_HINTS_TO_WAIT {
+                    mutex.try_lock()
+                } else {
+                    store.flags[slot].contention.lock_briefly(mutex).ok()
                 };
                 for hint in run {
-                    hint.is_done = !contents.as_ref().is_some_and(|it| hint.hop(&it.keys, round));
+                    hint.is_done = match &contents {
+                        Some(contents) => !hint.advance(&contents.keys, round),
+                        None => true,
+                    };
                 }
             }
             if self.0.iter().all(|hint| hint.is_done) {
@@ -75,13 +83,13 @@ impl Hints {
 }
 
 impl Hint {
-    /// Returns whether there is more to load.
+    /// Prefetches what this round can reach, and returns whether there is more to load.
     #[inline]
-    fn hop(&self, keys: &KeyTable, round: usize) -> bool {
+    fn advance(&self, keys: &KeyTable, round: usize) -> bool {
         let mut prefetcher = Prefetcher::new(round, self.intent.writes);
         match keys.prefetch_entry(&mut prefetcher, self.hash) {
             Some(entry) if self.intent.enters => {
-                _ = entry.prefetch_toward_value(&mut prefetcher, self.intent.member)
+                let _ = entry.prefetch_toward_value(&mut prefetcher, self.intent.member);
             }
             Some(entry) => entry.prefetch(),
             None => {}

@@ -1,7 +1,8 @@
-//! How a slot's changes reach the feed.
+//! Propagation: how a slot's changes reach the feed, and so replicas and the AOF.
 //!
-//! A command that changed something is recorded as it was sent, unless it has recorded other words,
-//! as it must when time or chance had a part. Keys that it found expired are deleted before it.
+//! A command that changed something is propagated as it was sent, unless its handler has propagated
+//! other commands in its place, as it must when time or chance had a part. The deletions of keys
+//! that it found expired are propagated before it.
 
 use super::feed::Uncommitted;
 use super::guard::SlotGuard;
@@ -10,50 +11,56 @@ use super::state::NodeState;
 use crate::resp::{Arg, Args, RespBuf, cmd};
 
 impl SlotGuard<'_> {
-    /// Whether anybody reads the feed, for a handler that must gather what it will record.
+    /// Returns whether anything reads this slot's changes. If not, a handler need not gather what
+    /// it would propagate.
     #[inline]
     pub fn is_propagating(&self) -> bool {
-        self.store.feed.has_readers() || self.tapped().is_some()
+        self.store.feed.has_readers() || self.migration().is_some()
     }
 
-    /// Records a command in place of the running one, after the change that it stands for. If the
-    /// running one has changed nothing, it does nothing.
+    /// Propagates a command in place of the running one. It must be called after the change that it
+    /// stands for, and does nothing if the running command has changed nothing.
     #[inline]
-    pub fn propagate<'w, W: AsRef<[Arg<'w>]>>(&mut self, words: impl FnOnce() -> W) {
-        self.propagate_each(|_, record| record(words().as_ref()));
+    pub fn propagate<'w, W: AsRef<[Arg<'w>]>>(&mut self, args: impl FnOnce() -> W) {
+        self.propagate_each(|_, emit| emit(args().as_ref()));
     }
 
-    /// `record`, for any number of commands, which `describe` may work out from the changed slot.
+    /// Like `propagate`, for any number of commands, which `describe` may work out from the changed
+    /// slot.
     #[inline]
     pub fn propagate_each(&mut self, describe: impl FnOnce(&SlotGuard, &dyn Fn(&[Arg]))) {
         if self.start_propagating() {
-            describe(self, &|words| self.write(|tape| tape.push_command(words)));
+            describe(self, &|args| self.emit(|buffer| buffer.push_command(args)));
         }
     }
 
-    /// Comes after a handler.
+    /// Propagates the request as it was sent, if its handler changed something and propagated
+    /// nothing.
     #[inline]
     pub fn propagate_if_changed(&mut self, request: Args<'_>) {
         if !self.is_rewritten && self.start_propagating() {
-            self.write(|tape| tape.push_request(request));
+            self.emit(|buffer| buffer.push_request(request));
         }
     }
 
-    /// Returns whether there is a change to record, and a reader for it.
+    /// Returns whether there is a change to propagate, and a reader for it. If so, it first
+    /// propagates the deletions that must come before.
     #[inline]
     fn start_propagating(&mut self) -> bool {
         let is_wanted = self.is_propagating() && self.has_changed.get();
         if is_wanted {
             self.finish_loss();
-            // Even under a hold, since whoever replays the command would see those keys.
+            // This is done even under `NO_OWN_WRITES`, or whoever replays the command would see
+            // those keys.
             self.remove_seen_expired();
-            (self.is_rewritten, self.has_propagated) = (true, true);
+            self.is_rewritten = true;
+            self.has_propagated = true;
         }
         is_wanted
     }
 
-    /// Catches a handler that changed a slot and left the feed without it. Data that is being
-    /// loaded is not meant for the feed.
+    /// Catches a handler that changed a slot without propagating that. Data that is being loaded is
+    /// not meant for the feed.
     #[inline]
     pub(super) fn assert_propagated(&self) {
         debug_assert!(
@@ -62,25 +69,31 @@ impl SlotGuard<'_> {
                 || !self.is_propagating()
                 || self.is_replaying
                 || self.store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING),
-            "a change to slot {} was not recorded",
+            "a change to slot {} was not propagated",
             self.slot
         );
     }
 
+    /// Propagates the deletion of an expired key, in addition to the running command.
     pub(super) fn propagate_removal(&mut self, key: &[u8]) {
-        self.write(|tape| tape.push_command(&cmd!["UNLINK", key]));
+        self.emit(|buffer| buffer.push_command(&cmd!["UNLINK", key]));
         self.has_propagated |= self.is_propagating();
     }
 
-    /// The feed hears of that in other ways.
+    /// Tells the slot's migration buffer, if it has one, that the slot was emptied. The feed learns
+    /// of that in other ways.
     pub(super) fn propagate_emptying(&self) {
-        let ([order, clear], slot) = (MigrationBuffer::CLEAR, self.slot.index() as u64);
-        self.tapped()
-            .inspect(|it| it.tap.write(|tape| tape.push_command(&cmd![order, clear, slot])));
+        if let Some(migration) = self.migration() {
+            let [command, subcommand] = MigrationBuffer::CLEAR;
+            let slot = self.slot.index() as u64;
+            migration.buffer.write(|buffer| buffer.push_command(&cmd![command, subcommand, slot]));
+        }
     }
 
+    /// Sends one command to the feed and to the migration buffer. While there is an undo log, the
+    /// command is held back in that instead.
     #[inline]
-    pub(super) fn write(&self, command: impl Fn(&mut RespBuf)) {
+    pub(super) fn emit(&self, command: impl Fn(&mut RespBuf)) {
         if let Some(undo) = &self.undo {
             let mut held = RespBuf::default();
             command(&mut held);
@@ -88,7 +101,9 @@ impl SlotGuard<'_> {
             return;
         }
         self.add_uncommitted(&command);
-        self.tapped().inspect(|tapped| tapped.tap.write(command));
+        if let Some(migration) = self.migration() {
+            migration.buffer.write(command);
+        }
     }
 
     /// Adds a command to those that will be committed before the unlock, if anybody reads the feed.
@@ -97,7 +112,7 @@ impl SlotGuard<'_> {
         if !self.store.feed.has_readers() {
             return;
         }
-        if self.is_one_of_many {
+        if self.is_multi_slot {
             self.store.multi_slot.0.uncommitted.lock().push(command);
         } else {
             let mut uncommitted = self.uncommitted.take().unwrap_or_else(Uncommitted::reuse);

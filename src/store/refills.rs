@@ -1,4 +1,4 @@
-//! Who may refill a missing key.
+//! Refill tokens: the right of one client to refill a missing key, which GETLEASE gives.
 //!
 //! A token stands for "nothing has happened to this key since you missed it". So it is void after
 //! any write or delete, and after any change of the slot's route, since the key may then have been
@@ -14,13 +14,14 @@ use super::slots::Store;
 use crate::memory::lazyfree;
 use crate::util::time::UnixMillis;
 
-/// How many are freed under one lock.
+/// The most refills that are freed under one lock.
 const BATCH: usize = 256;
 
-/// What one takes besides its key: a place in each tree, and the key's counts.
+/// The memory that a refill takes besides its key: an item in each tree, and the key's reference
+/// counts.
 const OVERHEAD_BYTES: usize = 128;
 
-/// What the refills of all a node's slots share.
+/// The counters that the refills of all slots share.
 pub(super) struct RefillCounts {
     /// The random start of each token, which tells this node's from any other's.
     token_prefix: u64,
@@ -41,17 +42,18 @@ impl RefillCounts {
 /// One caller's right to refill a key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Refill {
-    /// Its last millisecond.
+    /// The last millisecond in which it is valid.
     pub deadline: UnixMillis,
     serial: u64,
 }
 
-/// Those of one slot. Trees neither stall to grow nor keep memory once they shrink.
+/// The refills of one slot. They are in trees, which neither stall to grow nor keep memory once
+/// they shrink.
 #[derive(Default)]
 pub(super) struct Refills {
     by_key: BTreeMap<Arc<[u8]>, Refill>,
     by_deadline: BTreeMap<Refill, Arc<[u8]>>,
-    /// Where their memory is counted, from the first of them on.
+    /// The node's count of their memory. It is set when the first refill is added.
     counts: Option<Arc<RefillCounts>>,
 }
 
@@ -68,7 +70,7 @@ impl Refills {
         self.by_deadline.insert(refill, key);
     }
 
-    /// Returns whether there was one.
+    /// Removes a key's refill, and returns whether it had one.
     pub fn remove(&mut self, key: &[u8]) -> bool {
         let Some(refill) = self.by_key.remove(key) else { return false };
         if let Some(counts) = &self.counts {
@@ -81,10 +83,10 @@ impl Refills {
         self.by_deadline.keys().next().map_or(UnixMillis::NEVER, |refill| refill.deadline)
     }
 
-    /// Removes a batch at most, and returns how many.
-    fn remove_lapsed(&mut self, now: UnixMillis) -> usize {
-        let lapsed = self.by_deadline.iter().take_while(|(refill, _)| refill.deadline < now);
-        let keys: Vec<_> = lapsed.take(BATCH).map(|(_, key)| key.clone()).collect();
+    /// Removes up to one batch of expired refills, and returns their number.
+    fn remove_expired(&mut self, now: UnixMillis) -> usize {
+        let expired = self.by_deadline.iter().take_while(|(refill, _)| refill.deadline < now);
+        let keys: Vec<_> = expired.take(BATCH).map(|(_, key)| key.clone()).collect();
         keys.iter().filter(|key| self.remove(key)).count()
     }
 }
@@ -110,53 +112,57 @@ impl Store {
 }
 
 impl SlotGuard<'_> {
-    /// The one under way for `key`.
+    /// Returns the refill that is under way for `key`, if there is one.
     pub fn refill(&self, key: &[u8]) -> Option<Refill> {
-        let refills = self.contents.interests.as_ref()?.refills.borrow();
+        let refills = self.side_tables()?.refills.borrow();
         refills.by_key.get(key).copied().filter(|refill| refill.deadline >= self.now())
     }
 
-    /// For a missing key, in place of any other.
+    /// Starts a refill of a missing key, in place of any earlier one.
     pub fn start_refill(&mut self, key: &[u8], deadline: UnixMillis) -> Refill {
         let counts = &self.store.refills;
         let serial = counts.next_serial.fetch_add(1, Relaxed);
         let refill = Refill { deadline, serial };
-        self.change_interests(|interests| {
-            interests.refills.get_mut().insert(key.into(), refill, counts)
+        self.change_side_tables(|tables| {
+            tables.refills.get_mut().insert(key.into(), refill, counts)
         });
         self.store.next_deadlines[self.slot].fetch_min(deadline.0, SeqCst);
         refill
     }
 
-    /// For a delete of a key that is missing already. One of its waiters is next.
+    /// Cancels a key's refill, as deleting a key that is missing already does. The next client that
+    /// waits for the key then gets its turn.
     #[inline]
     pub(super) fn void_refill(&self, key: &[u8]) {
-        if self.contents.interests.as_ref().is_some_and(|it| it.refills.borrow_mut().remove(key)) {
-            self.with_chores(|chores| chores.ready.push_back(key.into()));
+        if self.side_tables().is_some_and(|tables| tables.refills.borrow_mut().remove(key)) {
+            self.with_deferred(|deferred| deferred.ready.push_back(key.into()));
         }
     }
 
     pub(super) fn void_all_refills(&mut self) {
-        let Some(interests) = &self.contents.interests else { return };
-        interests.queues.keys().for_each(|key| self.void_refill(key));
-        let refills = self.change_interests(|interests| interests.refills.take());
+        let Some(tables) = self.side_tables() else { return };
+        for key in tables.queues.keys() {
+            self.void_refill(key);
+        }
+        let refills = self.change_side_tables(|tables| tables.refills.take());
         if refills.by_key.len() > BATCH {
             lazyfree::free(refills);
         }
     }
 
-    /// Frees some of those that nobody finished, and returns how many. Waiters keep their own time.
+    /// Frees some of the refills that have expired, and returns their number. It wakes no waiters,
+    /// since those have their own timers.
     pub(super) fn sweep_refills(&mut self) -> usize {
-        let now = self.now();
-        match self.contents.interests {
-            Some(_) => self.change_interests(|it| it.refills.get_mut().remove_lapsed(now)),
-            None => 0,
+        if self.side_tables().is_none() {
+            return 0;
         }
+        let now = self.now();
+        self.change_side_tables(|tables| tables.refills.get_mut().remove_expired(now))
     }
 
     pub(super) fn earliest_refill_deadline(&self) -> UnixMillis {
-        let interests = self.contents.interests.as_ref();
-        interests.map_or(UnixMillis::NEVER, |it| it.refills.borrow().earliest_deadline())
+        let Some(tables) = self.side_tables() else { return UnixMillis::NEVER };
+        tables.refills.borrow().earliest_deadline()
     }
 }
 
@@ -185,13 +191,22 @@ mod tests {
                 let mut db = store.lock(slot, now);
                 assert!(db.refill(&key) == model.get(&key).copied(), "seed {seed} at {now:?}");
                 match random.u8(..100) {
-                    0 => _ = (db.clear(), model.clear()),
-                    1 => _ = (store.set_route(slot, Route::Owned), model.clear()),
+                    0 => {
+                        db.clear();
+                        model.clear();
+                    }
+                    1 => {
+                        store.set_route(slot, Route::Owned);
+                        model.clear();
+                    }
                     2..6 => {
                         drop(db);
                         store.expiry_round(now, drop, drop);
                     }
-                    6..20 => _ = (db.delete(&key), model.remove(&key)),
+                    6..20 => {
+                        db.delete(&key);
+                        model.remove(&key);
+                    }
                     20..35 => {
                         db.set_string(
                             &key,
@@ -216,7 +231,7 @@ mod tests {
             drop(db);
             for (now, is_freed) in [(UnixMillis(4010), false), (UnixMillis(9000), true)] {
                 store.expiry_round(now, drop, drop);
-                assert_eq!(store.lock(slot, now).contents.interests.is_none(), is_freed);
+                assert_eq!(store.lock(slot, now).contents.side_tables.is_none(), is_freed);
             }
         }
     }

@@ -4,32 +4,34 @@ use std::sync::Arc;
 
 use crate::net::Endpoints;
 
+/// Where the requests for a slot go. The cluster's state machine sets it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Route {
+    /// No node owns the slot.
     #[default]
     Unassigned,
+    /// This node owns the slot.
     Owned,
-    /// Owned, but being handed over, so that requests wait.
+    /// This node owns the slot, but is handing it over, so requests wait.
     Withheld,
-    Migrating {
-        to: Arc<Endpoints>,
-    },
-    Importing {
-        owner: Arc<Endpoints>,
-    },
-    /// The owner is this node's primary.
+    /// This node owns the slot and is moving it key by key. A request for a missing key gets `ASK`.
+    Migrating { to: Arc<Endpoints> },
+    /// This node is receiving the slot key by key, and serves requests that follow ASKING.
+    Importing { owner: Arc<Endpoints> },
+    /// This node's primary owns the slot.
     Replicated {
         owner: Arc<Endpoints>,
-        /// Where to ask for a key that is not here, while the primary is moving the slot's keys away.
+        /// Where to ask for a key that is not here, while the primary is moving the slot's keys
+        /// away.
         migrating_to: Option<Arc<Endpoints>>,
     },
-    Elsewhere {
-        owner: Arc<Endpoints>,
-    },
+    /// Another shard owns the slot, so requests get `MOVED`.
+    Elsewhere { owner: Arc<Endpoints> },
 }
 
 impl Route {
-    /// Whether the slot is being moved key by key, so that some of its keys may be on another node.
+    /// Returns whether the slot is being moved key by key, so that some of its keys may be on
+    /// another node.
     pub fn is_open(&self) -> bool {
         matches!(
             self,
@@ -39,7 +41,7 @@ impl Route {
         )
     }
 
-    /// Whether no request for the slot can run here, even after ASKING.
+    /// Returns whether no request for the slot can run here, even after ASKING.
     pub fn is_away(&self) -> bool {
         matches!(self, Route::Unassigned | Route::Elsewhere { .. })
     }

@@ -1,4 +1,4 @@
-//! Where the slots lie, and all that can be done with one without holding its lock.
+//! The [`Store`], and all that can be done with a slot without holding its lock.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -9,16 +9,16 @@ use parking_lot::Mutex;
 use super::big_keys::BigKeys;
 use super::contention::Contention;
 use super::copies::Copies;
+use super::counters::{SlotCounters, Totals};
 use super::event::{EventClass, Listener};
-use super::eviction::Evictor;
+use super::eviction::EvictionState;
 use super::feed::Feed;
-use super::interests::Interests;
 use super::locks::MultiSlotLock;
 use super::open_slots::OpenSlotStates;
 use super::refills::RefillCounts;
 use super::route::Route;
+use super::side_tables::SideTables;
 use super::state::NodeState;
-use super::tally::{Tally, Totals};
 use super::tracking::Caches;
 use crate::config::Settings;
 use crate::memory::lazyfree::LazyFreeCounts;
@@ -26,90 +26,104 @@ use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
-/// Each part of a slot has its own array, so that a read touches one cache line that is ever written.
+/// The keyspace of a node: the keys of all slots, and what writes must keep up to date with them.
+///
+/// Each part of a slot's state has its own array. So a read touches only one cache line that is
+/// ever written, which is the one with the slot's lock.
 pub struct Store {
-    pub(super) contents: PerSlot<CacheLine<Mutex<Contents>>>,
-    pub(super) flags: PerSlot<Flags>,
-    pub(super) tallies: PerSlot<Tally>,
-    /// No key of the slot expires earlier.
+    /// Each slot's lock, with the keys that it guards.
+    pub(super) contents: PerSlot<CacheLine<Mutex<SlotContents>>>,
+    pub(super) flags: PerSlot<SlotFlags>,
+    pub(super) counters: PerSlot<SlotCounters>,
+    /// For each slot, a time before which none of its keys or refill tokens expires. Active expiry
+    /// visits the slots whose time has passed.
     pub(super) next_deadlines: PerSlot<AtomicU64>,
     routes: PerSlot<Mutex<Route>>,
     pub open_slots: OpenSlotStates,
     cluster_up: AtomicBool,
-    pub(super) holds: AtomicU32,
-    /// What writes are told under `NodeState::AOF_FAILING`.
+    /// The bits of the [`NodeState`].
+    pub(super) state: AtomicU32,
+    /// The error text that writes get while `NodeState::AOF_FAILING` is set.
     pub aof_refusal: Mutex<&'static str>,
     pub feed: Feed,
     pub big_keys: BigKeys,
+    /// The clients that have CLIENT TRACKING on.
     pub caches: Caches,
     pub copies: Copies,
-    pub evictor: Evictor,
-    /// Changes to what belongs to no slot.
+    pub evictor: EvictionState,
+    /// The number of changes that belong to no slot, such as FUNCTION LOAD.
     pub(super) node_changes: CacheLine<AtomicU64>,
     pub(super) multi_slot: CacheLine<MultiSlotLock>,
     pub lazyfree: Arc<LazyFreeCounts>,
     pub(super) refills: Arc<RefillCounts>,
-    /// DEBUG SET-ACTIVE-EXPIRE turns this off.
+    /// Whether active expiry runs. DEBUG SET-ACTIVE-EXPIRE turns it off.
     pub active_expiry: AtomicBool,
     pub expired_keys: CacheLine<AtomicU64>,
-    /// The classes of event that the listener wants.
+    /// The bits of the [`EventClass`]es that `listener` wants, from `notify-keyspace-events`.
     pub(super) event_classes: AtomicU32,
+    /// The receiver of keyspace events.
     pub listener: OnceLock<Listener>,
 }
 
-/// What a slot's lock guards.
+/// The data that a slot's lock guards.
 #[derive(Default)]
-pub(super) struct Contents {
+pub(super) struct SlotContents {
     pub keys: KeyTable,
-    pub interests: Option<Box<Interests>>,
+    /// The slot's state besides its keys. It is `None` while all of that is empty.
+    pub side_tables: Option<Box<SideTables>>,
 }
 
+/// The state of a slot that is read and written without its lock.
 #[derive(Default)]
-pub(super) struct Flags {
-    /// The route is [`Route::Owned`].
+pub(super) struct SlotFlags {
+    /// Whether the route is [`Route::Owned`].
     owned: AtomicBool,
-    /// The route is [`Route::Withheld`].
+    /// Whether the route is [`Route::Withheld`].
     withheld: AtomicBool,
-    /// Its keys are not this shard's yet, or no longer, so nothing counts, lists or announces them.
+    /// Whether the keys are not this shard's yet, or no longer. They are then left out of counts,
+    /// listings and keyspace events.
     concealed: AtomicBool,
-    /// The slot was lost, and whoever locks it next drops its keys.
-    pub forfeited: AtomicBool,
-    /// The route changed, and whoever locks the slot next tells its blocked clients.
+    /// Whether the slot has gone to another node. Whoever locks it next drops its keys.
+    pub must_discard: AtomicBool,
+    /// Whether the route has changed. Whoever locks the slot next wakes its blocked clients.
     pub rerouted: AtomicBool,
-    /// With `rerouted`: the slot has left, even if it is back by now, so caches must drop its keys.
+    /// Whether the slot left this node in one of those changes. Clients' caches must then drop its
+    /// keys, even if it is back by now.
     pub has_left: AtomicBool,
     pub contention: Contention,
 }
 
+/// An array with one item for each slot.
 pub(super) struct PerSlot<T>(Box<[T; Slot::COUNT]>);
 
+/// A value that is aligned to a cache line, to prevent false sharing.
 #[derive(Default)]
 #[repr(align(64))]
 pub struct CacheLine<T>(pub T);
 
-const _: () = assert!(size_of::<CacheLine<Mutex<Contents>>>() == 64);
+const _: () = assert!(size_of::<CacheLine<Mutex<SlotContents>>>() == 64);
 
 impl Store {
-    /// What the slots take while they are empty.
+    /// The memory that the slots take while they are empty.
     pub const FIXED_BYTES: usize =
-        Slot::COUNT * size_of::<(Contents, Flags, Tally, AtomicU64, Mutex<Route>)>();
+        Slot::COUNT * size_of::<(SlotContents, SlotFlags, SlotCounters, AtomicU64, Mutex<Route>)>();
 
     pub fn new() -> Store {
         Store {
             contents: PerSlot::new(CacheLine::default),
-            flags: PerSlot::new(Flags::default),
-            tallies: PerSlot::new(Tally::default),
+            flags: PerSlot::new(SlotFlags::default),
+            counters: PerSlot::new(SlotCounters::default),
             next_deadlines: PerSlot::new(|| AtomicU64::new(UnixMillis::NEVER.0)),
             routes: PerSlot::new(Mutex::default),
             open_slots: OpenSlotStates::default(),
             cluster_up: AtomicBool::new(false),
-            holds: AtomicU32::new(0),
+            state: AtomicU32::new(0),
             aof_refusal: Mutex::default(),
             feed: Feed::new(),
             big_keys: BigKeys::default(),
             caches: Caches::new(),
             copies: Copies::default(),
-            evictor: Evictor::default(),
+            evictor: EvictionState::default(),
             node_changes: CacheLine::default(),
             multi_slot: CacheLine::default(),
             lazyfree: Arc::default(),
@@ -121,7 +135,7 @@ impl Store {
         }
     }
 
-    /// Takes up the settings that bear on the store.
+    /// Applies the settings that concern the store.
     pub fn configure(&self, settings: &Settings) {
         self.evictor.configure(settings);
         self.big_keys.switch(settings.skew_tracking);
@@ -130,8 +144,10 @@ impl Store {
         self.feed.set_backlog_size(settings.repl_backlog_size as u64);
     }
 
-    /// Does not wait for the slot's lock, so the bus is never held up. A command that is running
-    /// counts as having come first.
+    /// Changes who serves a slot.
+    ///
+    /// It does not wait for the slot's lock, so the cluster bus is never held up. A command that is
+    /// running counts as having come before the change.
     pub fn set_route(&self, slot: Slot, route: Route) {
         let mut current = self.routes[slot].lock();
         self.flags[slot].owned.store(route == Route::Owned, Release);
@@ -139,9 +155,9 @@ impl Store {
         if route.is_away() && !current.is_away() {
             self.flags[slot].has_left.store(true, SeqCst);
         }
-        self.open_slots.follow(slot, &current, &route);
+        self.open_slots.route_changed(slot, &current, &route);
         *current = route;
-        self.ask_for_visit(slot, &self.flags[slot].rerouted);
+        self.request_catch_up(slot, &self.flags[slot].rerouted);
     }
 
     pub fn route(&self, slot: Slot) -> Route {
@@ -152,6 +168,8 @@ impl Store {
         self.flags[slot].withheld.load(Acquire)
     }
 
+    /// Hides a slot's keys from counts, listings and keyspace events, or shows them again. A slot
+    /// is concealed while it is being imported, for example.
     pub fn set_concealed(&self, slot: Slot, concealed: bool) {
         self.flags[slot].concealed.store(concealed, Release);
     }
@@ -160,15 +178,20 @@ impl Store {
         self.flags[slot].concealed.load(Acquire)
     }
 
-    /// The common case, in which a request needs no look at the route.
+    /// Returns whether the cluster is up and the route is [`Route::Owned`]. This is the common
+    /// case, in which a request need not lock and read the route.
     #[inline]
     pub fn serves_plainly(&self, slot: Slot) -> bool {
         self.flags[slot].owned.load(Acquire) && self.is_cluster_up()
     }
 
+    /// Sets whether the cluster is up. When it goes down, all blocked clients are woken.
     pub fn set_cluster_up(&self, up: bool) {
-        if self.cluster_up.swap(up, Release) && !up {
-            Slot::all().for_each(|slot| self.ask_for_visit(slot, &self.flags[slot].rerouted));
+        let was_up = self.cluster_up.swap(up, Release);
+        if was_up && !up {
+            for slot in Slot::all() {
+                self.request_catch_up(slot, &self.flags[slot].rerouted);
+            }
         }
     }
 
@@ -177,19 +200,21 @@ impl Store {
         self.cluster_up.load(Acquire)
     }
 
-    /// Drops the keys of a slot that went to another node. Does not wait: the keys are gone for
-    /// everyone who locks the slot from now on.
+    /// Drops the keys of a slot that has gone to another node. It does not wait for the lock, but
+    /// the keys are gone for everyone who locks the slot from now on.
     pub fn discard_keys(&self, slot: Slot) {
-        self.ask_for_visit(slot, &self.flags[slot].forfeited);
+        self.request_catch_up(slot, &self.flags[slot].must_discard);
     }
 
-    /// Raises one of the slot's flags, and has the next round of expiry lock it if nobody else does.
-    fn ask_for_visit(&self, slot: Slot, flag: &AtomicBool) {
+    /// Sets one of the flags on which the slot's next locker acts. If no command locks the slot,
+    /// the next round of active expiry does.
+    fn request_catch_up(&self, slot: Slot, flag: &AtomicBool) {
         flag.store(true, SeqCst);
-        self.ask_for_sweep(slot);
+        self.request_sweep(slot);
     }
 
-    pub(super) fn ask_for_sweep(&self, slot: Slot) {
+    /// Makes the next round of active expiry lock the slot.
+    pub(super) fn request_sweep(&self, slot: Slot) {
         self.next_deadlines[slot].store(0, SeqCst);
     }
 
@@ -197,20 +222,21 @@ impl Store {
         self.event_classes.store(classes.bits(), Relaxed);
     }
 
-    /// Whether commands that write publish keyspace notifications.
+    /// Returns whether write commands publish keyspace notifications.
     #[inline]
     pub fn announces_writes(&self) -> bool {
-        let unasked = EventClass::EXPIRED | EventClass::EVICTED | EventClass::KEY_MISS;
-        self.event_classes.load(Relaxed) & !unasked.bits() != 0
+        let not_from_writes = EventClass::EXPIRED | EventClass::EVICTED | EventClass::KEY_MISS;
+        self.event_classes.load(Relaxed) & !not_from_writes.bits() != 0
     }
 
+    /// Returns a slot's sizes without locking it. Of a concealed slot only the bytes count.
     pub fn slot_totals(&self, slot: Slot) -> Totals {
-        if self.flags[slot].forfeited.load(Relaxed) {
+        if self.flags[slot].must_discard.load(Relaxed) {
             Totals::default()
         } else if self.is_concealed(slot) {
-            self.tallies[slot].read().only_bytes()
+            self.counters[slot].read().only_bytes()
         } else {
-            self.tallies[slot].read()
+            self.counters[slot].read()
         }
     }
 
@@ -218,37 +244,43 @@ impl Store {
         Slot::all().fold(Totals::default(), |sum, slot| sum + self.slot_totals(slot))
     }
 
-    /// How many commands have changed keys or functions, and how many keys were flushed.
+    /// Returns the number of commands that have changed keys or functions, plus the number of keys
+    /// that were flushed. It is the basis of Redis's `dirty` count.
     pub fn changes(&self) -> u64 {
-        let of_slots: u64 = Slot::all().map(|slot| self.tallies[slot].changes()).sum();
+        let of_slots: u64 = Slot::all().map(|slot| self.counters[slot].changes()).sum();
         of_slots + self.node_changes.0.load(Relaxed)
     }
 
-    /// Grows by about what each write leaves to frozen views alone.
+    /// Returns a running estimate of the memory that writes to the slot have left to frozen views
+    /// alone. Its growth during a snapshot is the cost of copy-on-write.
     pub fn diverged_bytes(&self, slot: Slot) -> u64 {
-        self.tallies[slot].diverged_bytes.load(Relaxed)
+        self.counters[slot].diverged_bytes.load(Relaxed)
     }
 
-    /// The journal has the slot's last change before this place.
+    /// Returns the AOF offset up to which the file must be written to include the slot's last
+    /// change.
     pub fn aof_offset_of_last_change(&self, slot: Slot) -> u64 {
-        self.tallies[slot].aof_offset_of_last_change.load(Relaxed)
+        self.counters[slot].aof_offset_of_last_change.load(Relaxed)
     }
 
-    /// Puts off so many of the slot's writes in 256, under `NodeState::SNAPSHOT_BEHIND`.
-    pub fn set_write_throttle(&self, slot: Slot, drag: u8) {
-        self.tallies[slot].drag.store(drag, Relaxed);
+    /// Sets how many of every 256 writes to the slot are delayed while `NodeState::SNAPSHOT_BEHIND`
+    /// is set.
+    pub fn set_write_throttle(&self, slot: Slot, delayed_per_256: u8) {
+        self.counters[slot].write_throttle.store(delayed_per_256, Relaxed);
     }
 
+    /// Decides at random whether the write throttle delays this write to the slot.
     pub fn throttles_write(&self, slot: Slot) -> bool {
         self.state().contains(NodeState::SNAPSHOT_BEHIND)
-            && fastrand::u8(..) < self.tallies[slot].drag.load(Relaxed)
+            && fastrand::u8(..) < self.counters[slot].write_throttle.load(Relaxed)
     }
 }
 
-impl Flags {
+impl SlotFlags {
+    /// Returns whether the slot's next locker has work to do first.
     #[inline]
-    pub fn want_visit(&self) -> bool {
-        self.forfeited.load(SeqCst) | self.rerouted.load(SeqCst)
+    pub fn needs_catch_up(&self) -> bool {
+        self.must_discard.load(SeqCst) | self.rerouted.load(SeqCst)
     }
 }
 

@@ -20,7 +20,7 @@ fn contents(table: &crate::value::KeyTable) -> Model {
 }
 
 #[test]
-fn the_door_keeps_keys_deadlines_and_totals_as_a_model_does() {
+fn the_write_api_keeps_keys_deadlines_and_totals_as_a_model_does() {
     for seed in 0..8 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (store, mut model, mut views) = (Store::new(), Model::new(), Vec::new());

@@ -1,39 +1,41 @@
 //! Lets a script or a transaction be undone, so that it runs whole or not at all.
 //!
-//! Before a key is first changed, its entry is kept as a frozen view, which costs a reference count.
-//! Undoing puts those views back. Whatever would tell others of the changes for good is held back
-//! until they are kept: the feed, keyspace events and broken WATCHes. Clients' caches, copies and
-//! refill tokens are invalidated at once, since a needless invalidation does no harm.
+//! Before a key is first changed, its entry is kept as a frozen view, which costs a reference
+//! count. Undoing puts those views back. Whatever would tell others of the changes for good is held
+//! back until they are kept: the feed, keyspace events and broken WATCHes. Clients' caches, copies
+//! and refill tokens are invalidated at once, since a needless invalidation does no harm.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 
 use super::event::Event;
 use super::guard::SlotGuard;
-use super::write::HEAVY_BYTES;
+use super::write::LAZYFREE_BYTES;
 use crate::memory::lazyfree;
 use crate::resp::RespBuf;
 use crate::value::Entry;
 
-/// What it takes to undo or to keep the changes to one locked slot.
+/// The state that is needed to undo or to keep the changes to one locked slot.
 #[derive(Default)]
 pub(super) struct UndoLog {
     /// Each key that may have changed, with its entry before that, if it had one.
     before: HashMap<Box<[u8]>, Option<Entry>>,
-    /// The commands for the feed, one on each tape.
+    /// The commands to propagate, one in each buffer.
     pub commands: Vec<RespBuf>,
+    /// The keyspace events to publish.
     pub events: Vec<(Box<[u8]>, Event)>,
-    /// The keys whose watchers have yet to hear of a change.
+    /// The keys whose WATCHes have yet to be broken.
     pub touched: HashSet<Box<[u8]>>,
 }
 
 impl SlotGuard<'_> {
-    /// From here on changes can be undone. `keep_changes` or `undo_changes` comes before the unlock.
+    /// Makes the further changes undoable. `keep_changes` or `undo_changes` must be called before
+    /// the unlock.
     pub(super) fn start_undo_log(&mut self) {
         self.undo = Some(Box::new(RefCell::default()));
     }
 
-    /// Keeps a view of a key that is about to change, unless there is one.
+    /// Saves a frozen view of a key that is about to change, unless one is saved already.
     #[cold]
     pub(super) fn save_for_undo(&self, key: &[u8]) {
         let Some(undo) = &self.undo else { return };
@@ -43,7 +45,7 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Whether a key that has changed since the undo log was started existed at that time.
+    /// Returns whether a key that has changed since the undo log was started existed at that time.
     pub fn existed_before_changes(&self, key: &[u8]) -> bool {
         let Some(undo) = &self.undo else { return false };
         match undo.borrow().before.get(key) {
@@ -58,7 +60,7 @@ impl SlotGuard<'_> {
         let UndoLog { before, commands, events, touched } = undo.into_inner();
 
         for command in &commands {
-            self.write(|tape| tape.append(command));
+            self.emit(|buffer| buffer.append(command));
         }
         for (key, event) in events {
             self.notify(&key, event);
@@ -67,7 +69,7 @@ impl SlotGuard<'_> {
             self.break_watches(&key);
         }
         for entry in before.into_values().flatten() {
-            if entry.memory_bytes() > HEAVY_BYTES {
+            if entry.memory_bytes() > LAZYFREE_BYTES {
                 lazyfree::free(entry);
             }
         }
@@ -76,11 +78,14 @@ impl SlotGuard<'_> {
     /// Ends the undo log, and gives each key the value and the deadline that it had at its start.
     pub(super) fn undo_changes(&mut self) {
         let Some(undo) = &mut self.undo else { return };
-        // These writes keep the sizes and indexes right. What they hold back is dropped with the log.
+        // These writes keep the sizes and indexes right. What they hold back is dropped with the
+        // log.
         for (key, entry) in std::mem::take(&mut undo.get_mut().before) {
             match entry {
                 Some(entry) => self.insert(entry, Event::UNANNOUNCED),
-                None => _ = self.delete_as(&key, Event::UNANNOUNCED),
+                None => {
+                    self.delete_as(&key, Event::UNANNOUNCED);
+                }
             }
         }
         self.undo = None;
@@ -96,9 +101,9 @@ mod tests {
     use super::*;
     use crate::resp::cmd;
     use crate::slot::Slot;
-    use crate::store::interests::Watch;
     use crate::store::locks::Locks;
     use crate::store::slots::Store;
+    use crate::store::watch::Watch;
     use crate::store::write::Expiry;
     use crate::util::paged_bytes::PagedBytes;
     use crate::util::time::UnixMillis;
@@ -155,12 +160,12 @@ mod tests {
                 let mut locks = Locks::new(&store, NOW);
                 assert!(locks.try_lock_multi_slot().is_ok());
                 locks.start_undo_log();
-                let mut changed = model.clone();
+                let mut key_changed = model.clone();
                 let keys: Vec<_> =
-                    (0..8).map(|_| change(&mut locks, &mut changed, &mut random)).collect();
+                    (0..8).map(|_| change(&mut locks, &mut key_changed, &mut random)).collect();
                 let is_kept = random.bool();
                 if is_kept {
-                    model = changed;
+                    model = key_changed;
                 } else {
                     locks.undo_changes();
                 }

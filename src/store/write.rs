@@ -1,8 +1,8 @@
-//! The one door for writes.
+//! The write API, through which every change to a key goes.
 //!
-//! Every change keeps sizes, the expiry index, watchers, blocked clients, clients' caches and
-//! keyspace events up to date here, so that no handler can forget to. How it reaches the feed is in
-//! `recording.rs`.
+//! It keeps sizes, the expiry index, WATCH, blocked clients, clients' caches and keyspace events up
+//! to date, so that no handler can forget to. `propagate.rs` tells how a change reaches replicas
+//! and the AOF.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -10,7 +10,6 @@ use super::big_keys::Size;
 use super::event::{Event, EventClass};
 use super::guard::{SlotGuard, WrongType};
 use super::locks::Locks;
-use super::state::NodeState;
 use crate::memory::lazyfree;
 use crate::resp::cmd;
 use crate::slot::Slot;
@@ -18,37 +17,42 @@ use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::{Collection, Entry, Found, KeyTable, Vacant};
 
-/// Anything larger is freed in the background.
-pub(super) const HEAVY_BYTES: usize = 128 * 1024;
-/// About what one edit of a large value copies, if a frozen view shares it.
+/// The size above which a value is freed by the lazyfree thread.
+pub(super) const LAZYFREE_BYTES: usize = 128 * 1024;
+/// Roughly the number of bytes that one edit of a large value copies, if a frozen view shares it.
 const CHUNK_BYTES: usize = 4096;
 
-/// What a new value does with its key's deadline.
+/// The deadline that a key has after it is given a new value.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expiry {
     Never,
+    /// The key keeps its old deadline, as with KEEPTTL.
     Keep,
     At(UnixMillis),
 }
 
-/// Changes to all slots at once, for the holder of the token.
+/// Changes to all slots at once. The caller must have the multi-slot lock.
 impl Locks<'_> {
     /// Deletes every key.
     pub fn clear_all(&mut self) {
-        Slot::all().for_each(|slot| self.with(slot, SlotGuard::clear));
+        for slot in Slot::all() {
+            self.with(slot, SlotGuard::clear);
+        }
         self.store.caches.invalidate_all();
     }
 
     /// Replaces all keys by those of a snapshot, which has a table for each slot.
     pub fn fill_all(&mut self, tables: impl IntoIterator<Item = KeyTable>) {
-        Slot::all().zip(tables).for_each(|(slot, keys)| self.with(slot, |db| db.fill(keys)));
+        for (slot, keys) in Slot::all().zip(tables) {
+            self.with(slot, |db| db.fill(keys));
+        }
         self.store.evictor.has_diverged.store(false, Relaxed);
         self.store.caches.invalidate_all();
     }
 }
 
 impl SlotGuard<'_> {
-    /// Gives `key` a string, whatever it held.
+    /// Sets `key` to a string, whatever type it had.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], text: PagedBytes<'_>, expiry: Expiry, event: Event) {
         let deadline = |old| match expiry {
@@ -61,7 +65,9 @@ impl SlotGuard<'_> {
                 let old = self.update(found, |entry| {
                     (entry.set_string(text, deadline(entry.deadline())), Some(event))
                 });
-                old.into_iter().for_each(|old| self.dispose(old));
+                if let Some(old) = old {
+                    self.dispose(old);
+                }
             }
             Err(vacant) => self.add(vacant, Entry::with_string(key, text, deadline(None)), event),
         }
@@ -75,7 +81,7 @@ impl SlotGuard<'_> {
         self.edit_string(key, |entry| (entry.write_string(offset, text), Some(event)));
     }
 
-    /// As `edit`, for a key that is a string or missing.
+    /// Does for a string what `edit` does for a collection. The key must be a string or missing.
     pub fn edit_string<R>(
         &mut self,
         key: &[u8],
@@ -94,9 +100,10 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Lets `change` at the collection at `key`, or at an empty one if the key is missing. With its
-    /// result it returns an event if, and only if, it changed something. A collection that it
-    /// empties is deleted.
+    /// Calls `change` on the collection at `key`, or on an empty one if the key is missing.
+    ///
+    /// Beside its result, `change` must return an event if, and only if, it changed something. A
+    /// collection that it leaves empty is deleted.
     #[inline]
     pub fn edit<T: Collection, R>(
         &mut self,
@@ -108,13 +115,17 @@ impl SlotGuard<'_> {
             Err(vacant) => {
                 let mut collection = T::default();
                 let (result, event) = change(&mut collection);
-                if let Some(event) = event.filter(|_| !collection.should_delete()) {
+                if let Some(event) = event
+                    && !collection.should_delete()
+                {
                     self.add(vacant, Entry::with_object(key, collection.into(), None), event);
                 }
                 return Ok(result);
             }
         };
-        self.table().at(found).collection::<T>().ok_or(WrongType)?;
+        if self.table().at(found).collection::<T>().is_none() {
+            return Err(WrongType);
+        }
         let (result, should_delete) = self.update(found, |entry| {
             let collection = entry.object_mut().and_then(T::of_mut).expect("checked above");
             let (result, event) = change(collection);
@@ -126,7 +137,8 @@ impl SlotGuard<'_> {
         Ok(result)
     }
 
-    /// Gives `key` a collection without a deadline, whatever it held. An empty one deletes it.
+    /// Sets `key` to a collection without a deadline, whatever type it had. An empty collection
+    /// deletes the key.
     pub fn set_collection(&mut self, key: &[u8], collection: impl Collection, event: Event) {
         if collection.should_delete() {
             self.delete(key);
@@ -146,7 +158,8 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// A deadline that is not in the future deletes the key. It records itself.
+    /// Sets or removes a key's deadline, and propagates that. A deadline that is not in the future
+    /// deletes the key.
     pub fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
         let Ok(found) = self.find(key) else { return };
         if deadline.is_some_and(|deadline| self.is_past(deadline)) {
@@ -161,17 +174,22 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Returns whether the key existed.
+    /// Deletes a key, and returns whether it existed.
     pub fn delete(&mut self, key: &[u8]) -> bool {
         self.delete_as(key, Event::DEL)
     }
 
+    /// Deletes a key with another event than `del`, and returns whether it existed.
     pub fn delete_as(&mut self, key: &[u8], event: Event) -> bool {
-        let found = self.find(key).inspect_err(|_| self.void_refill(key));
-        found.map(|found| self.remove(found, event)).is_ok()
+        let Ok(found) = self.find(key) else {
+            self.void_refill(key);
+            return false;
+        };
+        self.remove(found, event);
+        true
     }
 
-    /// Removes a key for its memory. It records itself.
+    /// Evicts a key for `maxmemory`, and propagates its removal.
     pub fn evict(&mut self, key: &[u8]) {
         if let Ok(found) = self.find(key) {
             self.remove(found, Event::EVICTED);
@@ -184,7 +202,7 @@ impl SlotGuard<'_> {
     pub(super) fn clear(&mut self) {
         self.forget_readers();
         self.void_all_refills();
-        self.forget_lost_keys();
+        self.forget_discarded_keys();
         if !self.table().is_empty() {
             self.has_propagated |= self.is_propagating();
             let keys = self.take_keys();
@@ -193,37 +211,44 @@ impl SlotGuard<'_> {
         }
     }
 
+    /// Empties the slot and returns its keys. Watchers and blocked clients see them as deleted.
     pub(super) fn take_keys(&mut self) -> KeyTable {
-        self.reclaim_all();
+        self.wait_for_all_recalls();
         self.propagate_emptying();
         let keys = std::mem::take(&mut self.contents.keys);
-        let interesting = self.contents.interests.iter().flat_map(|interests| interests.keys());
-        interesting
-            .filter(|key| keys.get(key).is_some())
-            .for_each(|key| self.tell_interested(key, false, Event::DEL));
-        self.store.tallies[self.slot].reset(&self.store.evictor);
+        if let Some(tables) = self.side_tables() {
+            for key in tables.keys().filter(|key| keys.get(key).is_some()) {
+                self.signal_key(key, false, Event::DEL);
+            }
+        }
+        self.store.counters[self.slot].reset(&self.store.evictor);
         self.store.big_keys.forget(self.slot);
         keys
     }
 
-    /// Replaces all keys by those of a snapshot. Only watchers hear of it.
+    /// Replaces all keys by those of a snapshot. That breaks WATCHes, but publishes no event and
+    /// wakes no blocked client.
     pub(super) fn fill(&mut self, keys: KeyTable) {
-        self.reclaim_all();
+        self.wait_for_all_recalls();
         self.forget_readers();
         self.void_all_refills();
-        self.forget_lost_keys();
+        self.forget_discarded_keys();
         let old = std::mem::replace(&mut self.contents.keys, keys);
-        if let Some(interests) = &self.contents.interests {
-            let is_affected = |key: &&[u8]| old.get(key).or(self.table().get(key)).is_some();
-            interests.keys().filter(is_affected).for_each(|key| interests.break_watches(key));
+        if let Some(tables) = self.side_tables() {
+            for key in tables.keys() {
+                if old.get(key).is_some() || self.table().get(key).is_some() {
+                    tables.watches.break_key(key);
+                }
+            }
         }
-        let (tally, earliest) = (&self.store.tallies[self.slot], self.table().earliest_deadline());
-        tally.reset(&self.store.evictor);
-        self.resized();
+        let earliest = self.table().earliest_deadline();
+        let counters = &self.store.counters[self.slot];
+        counters.reset(&self.store.evictor);
+        self.update_size_counters();
         self.store.big_keys.forget(self.slot);
         for entry in self.table().iter() {
-            tally.record_deadline(None, entry.deadline());
-            self.note_arrival(entry);
+            counters.record_deadline(None, entry.deadline());
+            self.note_new_key(entry);
         }
         self.store.next_deadlines[self.slot].fetch_min(earliest.0, SeqCst);
         if !old.is_empty() {
@@ -231,43 +256,8 @@ impl SlotGuard<'_> {
         }
     }
 
-    pub fn expire_if_due(&mut self, key: &[u8]) {
-        if self.may_remove_expired() {
-            let _ = self.find(key);
-        }
-    }
-
-    /// Those of a slot that is being imported are for its source to remove.
-    fn may_remove_expired(&self) -> bool {
-        !self.store.state().intersects(NodeState::NO_OWN_WRITES)
-            && !self.store.is_concealed(self.slot)
-    }
-
-    /// Removes the expired keys of one chunk, from number `from` on. Returns the number of the next
-    /// chunk and how many keys with deadlines it removed and kept, or `None` at the end of the slot.
-    pub(super) fn sweep(&mut self, from: usize) -> Option<(usize, (usize, usize))> {
-        if self.has_lost_keys() && !self.store.state().intersects(NodeState::NO_OWN_WRITES) {
-            return Some((from, (self.unlink_lost_keys(), 0)));
-        }
-        if let lapsed @ 1.. = self.sweep_refills() {
-            return Some((from, (lapsed, 0)));
-        }
-        let (now, may_remove) = (self.now(), self.may_remove_expired());
-        let Some(sweep) = may_remove.then(|| self.contents.keys.sweep(from, now)).flatten() else {
-            let next_deadline = &self.store.next_deadlines[self.slot];
-            let earliest = self.table().earliest_deadline().min(self.earliest_refill_deadline());
-            next_deadline.store(earliest.0, SeqCst);
-            if self.store.flags[self.slot].want_visit() || self.has_lost_keys() {
-                next_deadline.store(0, SeqCst);
-            }
-            return None;
-        };
-        let removed = sweep.expired.len();
-        sweep.expired.into_iter().for_each(|entry| _ = self.find(entry.key()));
-        Some((sweep.next, (removed, sweep.examined - removed)))
-    }
-
-    /// Finds a key in order to change it, removing it first if it has expired.
+    /// Finds a key in order to change it, like Redis's `lookupKeyWrite`. It first removes the key
+    /// if it has expired.
     #[inline(always)]
     pub(super) fn find(&mut self, key: &[u8]) -> Result<Found, Vacant> {
         debug_assert_eq!(Slot::of_key(key), self.slot);
@@ -281,6 +271,7 @@ impl SlotGuard<'_> {
         self.expire(found, key)
     }
 
+    /// Removes an expired key, and returns where a new entry for it would go.
     #[cold]
     fn expire(&mut self, found: Found, key: &[u8]) -> Result<Found, Vacant> {
         self.remove(found, Event::EXPIRED);
@@ -289,15 +280,17 @@ impl SlotGuard<'_> {
         self.table().find(key)
     }
 
+    /// Inserts an entry for a key that is missing.
     fn add(&mut self, vacant: Vacant, entry: Entry, event: Event) {
-        entry.set_usage(self.used(entry.usage()));
+        entry.set_usage(self.usage_after_use(entry.usage()));
         self.notify(entry.key(), Event::NEW);
-        self.changed(&entry, None, true, event);
-        self.note_arrival(&entry);
+        self.key_changed(&entry, None, true, event);
+        self.note_new_key(&entry);
         self.contents.keys.insert(vacant, entry);
-        self.resized();
+        self.update_size_counters();
     }
 
+    /// Calls `change` on an existing entry, and accounts for what it did.
     #[inline]
     fn update<R>(
         &mut self,
@@ -305,63 +298,74 @@ impl SlotGuard<'_> {
         change: impl FnOnce(&mut Entry) -> (R, Option<Event>),
     ) -> R {
         let old = self.table().at(found);
-        let (old_deadline, old_usage, old_size) = (old.deadline(), old.usage(), Size::of(old));
-        let (tally, old_total) = (&self.store.tallies[self.slot], self.table().memory_bytes());
+        let old_deadline = old.deadline();
+        let old_usage = old.usage();
+        let old_size = Size::of(old);
+        let old_table_bytes = self.table().memory_bytes();
+        let counters = &self.store.counters[self.slot];
         let (result, event) = self.contents.keys.update_with_size(found, old_size.bytes, |entry| {
             // A view may share a large value's chunks long after its entry was copied.
             if entry.is_shared() || old_size.bytes > CHUNK_BYTES {
-                tally.record_divergence(old_size.bytes.min(CHUNK_BYTES) as u64);
+                counters.record_divergence(old_size.bytes.min(CHUNK_BYTES) as u64);
             }
             change(entry)
         });
         let entry = self.table().at(found);
-        entry.set_usage(if self.touching { self.used(old_usage) } else { old_usage });
+        entry.set_usage(if self.touching { self.usage_after_use(old_usage) } else { old_usage });
 
         if let Some(event) = event {
-            self.changed(entry, old_deadline, true, event);
+            self.key_changed(entry, old_deadline, true, event);
         }
-        let bytes = old_size.bytes + self.table().memory_bytes() - old_total;
+        let bytes = old_size.bytes + self.table().memory_bytes() - old_table_bytes;
         let size = Size { bytes, elements: entry.elements() };
         if size != old_size {
             self.note_resize(entry, old_size, size);
-            self.resized();
+            self.update_size_counters();
         }
         result
     }
 
     fn remove(&mut self, found: Found, event: Event) {
         let entry = self.contents.keys.remove(found);
-        self.changed(&entry, entry.deadline(), false, event);
+        self.key_changed(&entry, entry.deadline(), false, event);
         self.note_removal(&entry);
-        self.resized();
+        self.update_size_counters();
         if entry.is_shared() && entry.memory_bytes() <= CHUNK_BYTES {
-            self.store.tallies[self.slot].record_divergence(entry.memory_bytes() as u64);
+            self.store.counters[self.slot].record_divergence(entry.memory_bytes() as u64);
         }
         self.dispose(entry);
     }
 
+    /// Tells everything that depends on a key that it has changed, like Redis's
+    /// `signalModifiedKey`. `exists` is false if the entry has been removed.
     #[inline]
-    fn changed(&self, entry: &Entry, old_deadline: Option<UnixMillis>, exists: bool, event: Event) {
-        if self.contents.interests.is_some() {
-            self.reclaim(entry.key());
-            self.tell_readers(entry.key(), event);
+    fn key_changed(
+        &self,
+        entry: &Entry,
+        old_deadline: Option<UnixMillis>,
+        exists: bool,
+        event: Event,
+    ) {
+        if self.contents.side_tables.is_some() {
+            self.wait_for_recall(entry.key());
+            self.invalidate_readers(entry.key(), event);
             if !event.is_quiet {
-                self.tell_interested(entry.key(), exists, event);
+                self.signal_key(entry.key(), exists, event);
             }
         }
         if self.store.caches.has_prefixes() {
             self.note_for_broadcast(entry.key(), event);
         }
         if event.class != EventClass::EXPIRED && !self.has_changed.replace(true) {
-            self.store.tallies[self.slot].record_changes(1);
+            self.store.counters[self.slot].record_changes(1);
         }
-        let deadline = entry.deadline().filter(|_| exists);
+        let deadline = if exists { entry.deadline() } else { None };
         if deadline != old_deadline {
-            self.store.tallies[self.slot].record_deadline(old_deadline, deadline);
+            self.store.counters[self.slot].record_deadline(old_deadline, deadline);
             self.store.evictor.note_change();
             let next_deadline = &self.store.next_deadlines[self.slot];
-            if let Some(deadline) =
-                deadline.filter(|deadline| deadline.0 < next_deadline.load(Relaxed))
+            if let Some(deadline) = deadline
+                && deadline.0 < next_deadline.load(Relaxed)
             {
                 next_deadline.fetch_min(deadline.0, Relaxed);
             }
@@ -369,35 +373,39 @@ impl SlotGuard<'_> {
         self.notify(entry.key(), event);
     }
 
-    fn tell_interested(&self, key: &[u8], exists: bool, event: Event) {
-        let Some(interests) = &self.contents.interests else { return };
+    /// Breaks the WATCHes on a changed key, voids its refill token, and marks it as ready for the
+    /// clients that are blocked on it.
+    fn signal_key(&self, key: &[u8], exists: bool, event: Event) {
+        let Some(tables) = self.side_tables() else { return };
         if event.breaks_watch {
             self.break_watches(key);
         }
         // A key that is removed as expired was missing already to whoever refills it.
         if event.class != EventClass::EXPIRED {
-            interests.refills.borrow_mut().remove(key);
+            tables.refills.borrow_mut().remove(key);
         }
-        if interests.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
-            self.with_chores(|chores| {
-                if chores.ready.back().is_none_or(|last| **last != *key) {
-                    chores.ready.push_back(key.into());
+        if tables.queues.get(key).is_some_and(|queue| exists || queue.minds_deletion) {
+            self.with_deferred(|deferred| {
+                if deferred.ready.back().is_none_or(|last| **last != *key) {
+                    deferred.ready.push_back(key.into());
                 }
             });
         }
     }
 
+    /// Copies the table's size to the slot's counters.
     #[inline]
-    pub(super) fn resized(&self) {
-        self.store.tallies[self.slot].record_size(self.table(), &self.store.evictor);
+    pub(super) fn update_size_counters(&self) {
+        self.store.counters[self.slot].record_size(self.table(), &self.store.evictor);
     }
 
+    /// Frees a value that was removed or replaced. A large one goes to the lazyfree thread.
     fn dispose(&self, entry: Entry) {
         let bytes = entry.memory_bytes();
         if bytes > CHUNK_BYTES && entry.is_shared() {
-            self.store.tallies[self.slot].record_divergence(bytes as u64);
+            self.store.counters[self.slot].record_divergence(bytes as u64);
         }
-        if bytes > HEAVY_BYTES {
+        if bytes > LAZYFREE_BYTES {
             self.store.lazyfree.free_keys(entry, 1);
         }
     }

@@ -1,11 +1,11 @@
-//! What the store keeps for eviction: the memory that the keys use, how each key has been used, and
-//! which slots have keys to evict. `eviction/` chooses the keys.
+//! The store's part of eviction: the memory that the keys use, their LRU and LFU data, and which
+//! slots have keys to evict. `crate::eviction` chooses the keys.
 //!
-//! What counts toward `maxmemory` is what the slots hold, and an overhead that is measured above the
-//! store. Bytes that only frozen views hold, or that wait to be freed lazily, do not: evicting would not
-//! free them sooner.
+//! What counts toward `maxmemory` is what the slots hold, plus an overhead that is measured outside
+//! the store. Bytes that only frozen views hold, or that wait for the lazyfree thread, do not
+//! count: evicting would not free them sooner.
 
-mod census;
+mod key_distribution;
 #[cfg(test)]
 mod tests;
 mod used_memory;
@@ -17,9 +17,9 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-pub use self::census::Census;
+pub use self::key_distribution::KeyDistribution;
 use self::used_memory::UsedMemory;
-pub use self::used_memory::{LANES, lane};
+pub use self::used_memory::{STRIPES, stripe};
 use super::guard::SlotGuard;
 use super::slots::{CacheLine, Store};
 use super::state::NodeState;
@@ -28,44 +28,56 @@ use crate::slot::Slot;
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyUsage};
 
-/// What is kept of each use of a key.
-const SECONDS: u8 = 0;
-const TICKS: u8 = 1;
-const COUNTS: u8 = 2;
+// The values of `usage_form`.
+/// Keys keep the time of their last use in whole seconds, which is enough without LRU eviction.
+const LRU_SECONDS: u8 = 0;
+/// Keys keep the time of their last use more finely, for LRU eviction.
+const LRU_TICKS: u8 = 1;
+/// Keys keep an LFU counter.
+const LFU_COUNTER: u8 = 2;
 
-/// What is known of keys to evict. Any change to a slot makes it `UNKNOWN`.
+// The values of `evictable`.
+/// There may be keys to evict. Any change to a slot's size or deadlines leads back to this.
 const UNKNOWN: u8 = 0;
+/// A thread is counting the evictable keys.
 const COUNTING: u8 = 1;
+/// The last count found none.
 const EXHAUSTED: u8 = 2;
 
+/// The state that writes keep up to date for eviction.
 #[derive(Default)]
-pub struct Evictor {
-    gauge: UsedMemory,
-    /// Whether there is a limit, and whether some slots have yet to join or leave the gauge.
-    is_gauged: AtomicBool,
+pub struct EvictionState {
+    used_memory: UsedMemory,
+    /// Whether `maxmemory` is set. The used memory is counted only while it is.
+    is_counted: AtomicBool,
+    /// Whether `is_counted` has changed, and some slots have yet to join or leave the used memory.
     is_unsettled: AtomicBool,
+    /// Held by the thread that makes them do so.
     settling: Mutex<()>,
+    /// The memory besides the keys that counts toward `maxmemory`, as last measured.
     overhead_bytes: AtomicU64,
+    /// What a key records of each use.
     usage_form: AtomicU8,
     decay_minutes: AtomicU32,
     log_factor: AtomicU32,
-    /// Spares each refused write a census.
-    supply: AtomicU8,
-    /// It has evicted as a replica, so it lacks keys that its primary has.
+    /// Whether there are keys to evict. It spares each refused write a count of all slots.
+    evictable: AtomicU8,
+    /// Whether the node has evicted as a replica, and so lacks keys that its primary has.
     pub has_diverged: AtomicBool,
-    census: CacheLine<Mutex<Option<Arc<Census>>>>,
-
-    evicted_keys: [CacheLine<AtomicU64>; LANES],
+    /// The latest count, which threads share.
+    key_distribution: CacheLine<Mutex<Option<Arc<KeyDistribution>>>>,
+    evicted_keys: [CacheLine<AtomicU64>; STRIPES],
 }
 
-/// The settings that bear on eviction.
+/// `maxmemory` and the other settings that concern eviction.
 #[derive(Clone, Copy)]
 pub struct Limit {
+    /// The limit. 0 means that there is none.
     bytes: u64,
     pub policy: Policy,
     pub samples: usize,
     pub decay_minutes: u32,
-    binds_replica: bool,
+    applies_to_replica: bool,
 }
 
 impl Limit {
@@ -76,50 +88,52 @@ impl Limit {
             policy: settings.eviction_policy(),
             samples: settings.maxmemory_samples,
             decay_minutes: settings.lfu_decay_time,
-            binds_replica: !settings.replica_ignore_maxmemory,
+            applies_to_replica: !settings.replica_ignore_maxmemory,
         }
     }
 
-    pub fn applies_under(&self, holds: NodeState) -> bool {
-        match holds.contains(NodeState::REPLICA) {
-            true => {
-                self.binds_replica
-                    && !holds.intersects(NodeState::NO_OWN_WRITES - NodeState::FOLLOWING)
-            }
-            false => !holds.intersects(NodeState::NO_OWN_WRITES),
+    /// Returns whether the node may evict keys in this state.
+    pub fn applies_under(&self, state: NodeState) -> bool {
+        if state.contains(NodeState::REPLICA) {
+            self.applies_to_replica
+                && !state.intersects(NodeState::NO_OWN_WRITES - NodeState::FOLLOWING)
+        } else {
+            !state.intersects(NodeState::NO_OWN_WRITES)
         }
     }
 }
 
-impl Evictor {
+impl EvictionState {
     pub fn configure(&self, settings: &Settings) {
         let has_limit = settings.maxmemory != 0;
         let form = match settings.maxmemory_policy.victim() {
-            Some(Victim::LeastFrequent) => COUNTS,
-            Some(Victim::LeastRecent) if settings.eviction_policy() != Policy::NoEviction => TICKS,
-            _ => SECONDS,
+            Some(Victim::LeastFrequent) => LFU_COUNTER,
+            Some(Victim::LeastRecent) if settings.eviction_policy() != Policy::NoEviction => {
+                LRU_TICKS
+            }
+            _ => LRU_SECONDS,
         };
         self.usage_form.store(form, Relaxed);
         self.decay_minutes.store(settings.lfu_decay_time, Relaxed);
         self.log_factor.store(settings.lfu_log_factor, Relaxed);
-        self.gauge.suit(settings.maxmemory as u64);
+        self.used_memory.set_limit(settings.maxmemory as u64);
         self.note_change();
-        if self.is_gauged.swap(has_limit, SeqCst) != has_limit {
+        if self.is_counted.swap(has_limit, SeqCst) != has_limit {
             self.is_unsettled.store(true, SeqCst);
         }
     }
 
-    /// Takes a new measure of what counts toward the limit besides the keys.
+    /// Sets the memory besides the keys that counts toward `maxmemory`.
     pub fn set_overhead(&self, bytes: u64) {
         self.overhead_bytes.store(bytes, Relaxed);
-        self.gauge.gather();
-        // Slots also come within reach without any change to them.
+        self.used_memory.flush_all();
+        // A slot's keys can also become evictable without any change to them.
         self.note_change();
     }
 
-    /// Returns whether the last census found no key to evict, and nothing has changed since.
+    /// Returns whether the last count found no key to evict, and nothing has changed since.
     pub fn is_exhausted(&self) -> bool {
-        self.supply.load(Relaxed) == EXHAUSTED
+        self.evictable.load(Relaxed) == EXHAUSTED
     }
 
     pub fn evicted_keys(&self) -> u64 {
@@ -130,31 +144,34 @@ impl Evictor {
         self.evicted_keys.iter().for_each(|count| count.0.store(0, Relaxed));
     }
 
-    pub(super) fn count_eviction(&self, holds: NodeState) {
-        self.evicted_keys[lane()].0.fetch_add(1, Relaxed);
-        if holds.contains(NodeState::REPLICA) {
+    pub(super) fn count_eviction(&self, state: NodeState) {
+        self.evicted_keys[stripe()].0.fetch_add(1, Relaxed);
+        if state.contains(NodeState::REPLICA) {
             self.has_diverged.store(true, Relaxed);
         }
     }
 
+    /// Adds to the used memory. `bytes` is negative if a slot shrank.
     #[inline]
     pub(super) fn note_growth(&self, bytes: i64) {
         if bytes != 0 {
-            self.gauge.add(bytes);
+            self.used_memory.add(bytes);
         }
         self.note_change();
     }
 
+    /// Records that there may be keys to evict again.
     #[inline]
     pub(super) fn note_change(&self) {
-        if self.supply.load(Relaxed) != UNKNOWN {
-            self.supply.store(UNKNOWN, Relaxed);
+        if self.evictable.load(Relaxed) != UNKNOWN {
+            self.evictable.store(UNKNOWN, Relaxed);
         }
     }
 }
 
 impl Store {
-    /// Returns whether there are keys to evict, or slots whose bytes have yet to be counted.
+    /// Returns whether the node is over `maxmemory`, or has slots whose bytes have yet to be
+    /// counted.
     #[inline]
     pub fn needs_eviction(&self, limit: &Limit) -> bool {
         self.evictor.is_unsettled.load(Relaxed) || self.is_over(limit)
@@ -162,91 +179,95 @@ impl Store {
 
     #[inline]
     pub fn is_over(&self, limit: &Limit) -> bool {
-        let Evictor { gauge, overhead_bytes, .. } = &self.evictor;
-        limit.bytes != 0 && gauge.read() + overhead_bytes.load(Relaxed) > limit.bytes
+        let EvictionState { used_memory, overhead_bytes, .. } = &self.evictor;
+        limit.bytes != 0 && used_memory.read() + overhead_bytes.load(Relaxed) > limit.bytes
     }
 
     /// Returns whether `bytes` more fit under the limit without evicting.
     pub fn has_room_for(&self, bytes: u64, limit: &Limit) -> bool {
-        let Evictor { gauge, overhead_bytes, .. } = &self.evictor;
-        let used_bytes = gauge.read() + overhead_bytes.load(Relaxed);
+        let EvictionState { used_memory, overhead_bytes, .. } = &self.evictor;
+        let used_bytes = used_memory.read() + overhead_bytes.load(Relaxed);
         limit.bytes == 0 || used_bytes.saturating_add(bytes) <= limit.bytes
     }
 
-    /// A slot joins or leaves the gauge under its lock, so that no write is missed or counted twice.
+    /// Adds the slots to the used memory after `maxmemory` was set, or takes them out after it was
+    /// unset. Each joins or leaves under its lock, so that no write is missed or counted twice. A
+    /// busy slot is left for the next call.
     pub fn settle_used_memory(&self, now: UnixMillis) {
         let evictor = &self.evictor;
         if !evictor.is_unsettled.load(SeqCst) {
             return;
         }
-        let _turn = evictor.settling.lock();
-        let (wanted, mut is_done) = (evictor.is_gauged.load(SeqCst), true);
-        for slot in Slot::all().filter(|&slot| self.tallies[slot].is_gauged() != wanted) {
+        let _settling = evictor.settling.lock();
+        let wanted = evictor.is_counted.load(SeqCst);
+        let mut is_done = true;
+        for slot in Slot::all().filter(|&slot| self.counters[slot].is_counted() != wanted) {
             match self.try_lock(slot, now) {
-                Ok(_db) => self.tallies[slot].set_gauged(wanted, evictor),
+                Ok(_db) => self.counters[slot].set_counted(wanted, evictor),
                 Err(_) => is_done = false,
             }
         }
-        evictor.gauge.gather();
+        evictor.used_memory.flush_all();
         evictor.is_unsettled.store(!is_done, SeqCst);
-        if evictor.is_gauged.load(SeqCst) != wanted {
+        if evictor.is_counted.load(SeqCst) != wanted {
             evictor.is_unsettled.store(true, SeqCst);
         }
     }
 
-    /// One that was taken no earlier than `since`.
-    pub fn census(&self, is_volatile: bool, since: Instant) -> Arc<Census> {
-        let Evictor { census, supply, .. } = &self.evictor;
-        let is_good =
-            |it: &Arc<Census>| it.is_volatile == is_volatile && it.taken >= since && it.keys() > 0;
-        if let Some(latest) = census.0.lock().clone().filter(is_good) {
+    /// Returns a count of the evictable keys that was taken no earlier than `since`.
+    pub fn key_distribution(&self, is_volatile: bool, since: Instant) -> Arc<KeyDistribution> {
+        let EvictionState { key_distribution, evictable, .. } = &self.evictor;
+        let is_recent = |latest: &Arc<KeyDistribution>| {
+            latest.is_volatile == is_volatile && latest.taken >= since && latest.keys() > 0
+        };
+        if let Some(latest) = key_distribution.0.lock().clone().filter(is_recent) {
             return latest;
         }
-        let is_counter = supply.compare_exchange(UNKNOWN, COUNTING, SeqCst, SeqCst).is_ok();
-        let fresh = Arc::new(Census::take(self, is_volatile));
+        // A change during the count resets the state, so that a stale `EXHAUSTED` is never stored.
+        let is_counter = evictable.compare_exchange(UNKNOWN, COUNTING, SeqCst, SeqCst).is_ok();
+        let fresh = Arc::new(KeyDistribution::take(self, is_volatile));
         if is_counter {
             let found = if fresh.keys() == 0 { EXHAUSTED } else { UNKNOWN };
-            _ = supply.compare_exchange(COUNTING, found, SeqCst, SeqCst);
+            _ = evictable.compare_exchange(COUNTING, found, SeqCst, SeqCst);
         }
-        census.0.lock().insert(fresh).clone()
+        key_distribution.0.lock().insert(fresh).clone()
     }
 }
 
 impl SlotGuard<'_> {
-    /// What a key's usage becomes when it is used now.
+    /// Returns what a key's LRU or LFU data becomes when the key is used now.
     #[inline]
-    pub(super) fn used(&self, usage: KeyUsage) -> KeyUsage {
+    pub(super) fn usage_after_use(&self, usage: KeyUsage) -> KeyUsage {
         match self.store.evictor.usage_form.load(Relaxed) {
-            SECONDS => KeyUsage::lru_whole_seconds(self.now()),
-            form => self.used_under_policy(usage, form),
+            LRU_SECONDS => KeyUsage::lru_whole_seconds(self.now()),
+            form => self.usage_under_policy(usage, form),
         }
     }
 
     #[inline(never)]
-    fn used_under_policy(&self, usage: KeyUsage, form: u8) -> KeyUsage {
-        let Evictor { decay_minutes, log_factor, .. } = &self.store.evictor;
+    fn usage_under_policy(&self, usage: KeyUsage, form: u8) -> KeyUsage {
+        let EvictionState { decay_minutes, log_factor, .. } = &self.store.evictor;
         match form {
-            TICKS => KeyUsage::lru(self.now()),
+            LRU_TICKS => KeyUsage::lru(self.now()),
             _ if usage == KeyUsage::NONE => KeyUsage::lfu(KeyUsage::INITIAL_LFU_COUNT, self.now()),
             _ => usage.after_use(self.now(), decay_minutes.load(Relaxed), log_factor.load(Relaxed)),
         }
     }
-}
 
-impl SlotGuard<'_> {
     /// Returns a key at random. If `is_volatile`, it is one with a TTL.
     pub fn sample(&mut self, is_volatile: bool) -> Option<&Entry> {
         let keys = &mut self.contents.keys;
         if is_volatile { keys.random_expiring() } else { keys.random() }
     }
 
-    /// Never waits. With `recalls`, a key that is lent will be back for a later attempt.
-    pub fn may_evict(&self, key: &[u8], limit: &Limit, recalls: bool) -> bool {
+    /// Returns whether `key` can be evicted now, without waiting. With `may_recall`, the leases on
+    /// a leased key are recalled, so that a later attempt can succeed.
+    pub fn may_evict(&self, key: &[u8], limit: &Limit, may_recall: bool) -> bool {
         limit.applies_under(self.store.state())
             && !self.store.is_concealed(self.slot)
             && !self.store.is_withheld(self.slot)
             && !self.is_paused()
             && !self.is_in_flight(key)
-            && (!self.is_lent(key) || recalls && self.recall(key))
+            && (!self.is_leased(key) || (may_recall && self.recall(key)))
     }
 }

@@ -28,7 +28,7 @@ fn set(store: &Store, key: &str, bytes: usize, expiry: Expiry) {
 }
 
 #[test]
-fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
+fn the_used_memory_agrees_with_the_slots_whenever_it_is_switched_on() {
     let store = Store::new();
     std::thread::scope(|scope| {
         for seed in 0..3 {
@@ -50,7 +50,7 @@ fn the_gauge_agrees_with_the_slots_whenever_it_is_switched_on() {
     for (bytes, expected) in [(1 << 40, store.totals().bytes), (0, 0)] {
         limit(&store, bytes, Policy::NoEviction);
         store.settle_used_memory(NOW);
-        store.evictor.gauge.gather();
-        assert_eq!(store.evictor.gauge.read(), expected);
+        store.evictor.used_memory.flush_all();
+        assert_eq!(store.evictor.used_memory.read(), expected);
     }
 }

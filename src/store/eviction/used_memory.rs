@@ -1,54 +1,61 @@
-//! The bytes of all keys, known without visiting the slots and without a shared line for each write.
+//! The bytes of all keys, as a striped counter. Reading it visits no slot, and most writes touch no
+//! shared cache line.
 //!
-//! Each thread adds to a lane of its own, and empties that into the total once it is worth telling.
-//! A thread that evicts as much as it writes never does.
+//! Each thread adds to its own stripe, and flushes that into the total once it passes a threshold.
+//! A thread that evicts as much as it writes never has to.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicUsize};
 
 use crate::store::slots::CacheLine;
 
-/// More threads than this share lanes.
-pub const LANES: usize = 32;
+/// The number of stripes. If there are more threads, they share stripes.
+pub const STRIPES: usize = 32;
 
 #[derive(Default)]
 pub struct UsedMemory {
-    told: CacheLine<AtomicI64>,
-    untold: [CacheLine<AtomicI64>; LANES],
-    grain_bytes: AtomicI64,
+    total: CacheLine<AtomicI64>,
+    /// The changes that each thread has yet to add to the total.
+    unflushed: [CacheLine<AtomicI64>; STRIPES],
+    threshold_bytes: AtomicI64,
 }
 
 impl UsedMemory {
-    /// What the lanes hide from each other is then half a percent of the limit at most.
-    pub fn suit(&self, limit_bytes: u64) {
-        self.grain_bytes.store((limit_bytes / 8192).min(64 * 1024) as i64, Relaxed);
+    /// Sets the threshold to suit `maxmemory`. What the stripes hide from each other is then half a
+    /// percent of the limit at most.
+    pub fn set_limit(&self, limit_bytes: u64) {
+        self.threshold_bytes.store((limit_bytes / 8192).min(64 * 1024) as i64, Relaxed);
     }
 
     pub fn add(&self, bytes: i64) {
-        let untold = &self.untold[lane()].0;
-        if (untold.fetch_add(bytes, Relaxed) + bytes).abs() > self.grain_bytes.load(Relaxed) {
-            self.tell(untold);
+        let unflushed = &self.unflushed[stripe()].0;
+        if (unflushed.fetch_add(bytes, Relaxed) + bytes).abs() > self.threshold_bytes.load(Relaxed)
+        {
+            self.flush(unflushed);
         }
     }
 
-    /// With all of this thread's changes, and all but a grain of each other's.
+    /// Returns the used memory. It includes all of this thread's changes, and those of each other
+    /// thread up to the threshold.
     #[inline]
     pub fn read(&self) -> u64 {
-        (self.told.0.load(Relaxed) + self.untold[lane()].0.load(Relaxed)).max(0) as u64
+        (self.total.0.load(Relaxed) + self.unflushed[stripe()].0.load(Relaxed)).max(0) as u64
     }
 
-    pub fn gather(&self) {
-        self.untold.iter().for_each(|untold| self.tell(&untold.0));
+    /// Flushes every stripe into the total.
+    pub fn flush_all(&self) {
+        self.unflushed.iter().for_each(|unflushed| self.flush(&unflushed.0));
     }
 
-    fn tell(&self, untold: &AtomicI64) {
-        self.told.0.fetch_add(untold.swap(0, Relaxed), Relaxed);
+    fn flush(&self, unflushed: &AtomicI64) {
+        self.total.0.fetch_add(unflushed.swap(0, Relaxed), Relaxed);
     }
 }
 
+/// Returns the index of this thread's stripe.
 #[inline]
-pub fn lane() -> usize {
+pub fn stripe() -> usize {
     static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static LANE: usize = THREADS.fetch_add(1, Relaxed) % LANES);
-    LANE.with(|lane| *lane)
+    thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
+    STRIPE.with(|index| *index)
 }

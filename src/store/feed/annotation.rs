@@ -1,70 +1,76 @@
 //! The annotations that tell a restarted node which replication offset its append-only file holds.
 //!
 //! ```text
-//! #REPL:<offset> <bytes>                              the same history and role as before
+//! #REPL:<offset> <bytes>                              the same replid and role as before
 //! #REPL:<offset> <bytes> <replid> <primary|replica>
 //! ```
 //!
 //! Each says that the commands before it give the data at that offset. Redis and Valkey skip such
-//! lines. `bytes` is the size of the commands since the annotation before, or `-` if there was none,
-//! and shows whether the file has been edited. A replid of zeros says that no offset is counted.
+//! lines. `bytes` is the size of the commands since the annotation before, or `-` if there was
+//! none, and shows whether the file has been edited. A replid of zeros says that no offset is
+//! counted.
 //!
-//! A primary's offset rises by the size of each command, so it needs an annotation only when it sends
-//! its replicas something else, such as PING. A replica may spell a command otherwise than its primary,
-//! so it needs one after each batch. A node that has never taken part in replication writes none.
+//! A primary's offset rises by the size of each command, so it needs an annotation only when it
+//! sends its replicas something else, such as PING. A replica may spell a command otherwise than
+//! its primary, so it needs one after each batch. A node that has never taken part in replication
+//! writes none.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::history::{ReplId, ReplOffset, ReplPosition};
+use super::position::{ReplId, ReplOffset, ReplPosition};
 use super::{Feed, State};
 
 const PREFIX: &str = "#REPL:";
 
-/// The journal's latest annotation.
+/// The latest annotation in the AOF buffer.
 #[derive(Clone, Copy)]
-pub(super) struct Annotated {
-    history: ReplId,
+pub(super) struct Annotation {
+    replid: ReplId,
     is_replica: bool,
-    /// The journal's place just after it.
-    place: u64,
+    /// The AOF offset just after it.
+    aof_offset: u64,
 }
 
 impl Feed {
-    /// Annotates the journal in full, because what follows goes to another file.
+    /// Writes a full annotation, because what follows in the AOF buffer goes to a new file.
     pub fn annotate_new_file(&self) {
         let mut state = self.state.lock();
-        state.annotated = None;
+        state.last_annotation = None;
         self.annotate(&mut state);
     }
 
-    /// Adds the present offset to the journal. The data must be exactly that of the offset.
+    /// Adds the current replication offset to the AOF buffer. The data must be exactly that of the
+    /// offset.
     pub(super) fn annotate(&self, state: &mut State) {
-        let (history, offset) = match state.backlog.history() {
-            Some(history) => (history, state.end),
+        let (replid, offset) = match state.backlog.replid() {
+            Some(replid) => (replid, state.end),
             None => (ReplId::NONE, ReplOffset(0)),
         };
-        let last = state.annotated;
-        let last_history = last.map_or(ReplId::NONE, |last| last.history);
-        if history == ReplId::NONE && last_history == ReplId::NONE {
+        let last = state.last_annotation;
+        let last_replid = last.map_or(ReplId::NONE, |last| last.replid);
+        if replid == ReplId::NONE && last_replid == ReplId::NONE {
             return;
         }
-        let Some(journal) = &mut state.journal else { return };
+        let Some(buffer) = &mut state.aof_buffer else { return };
         let is_replica = state.is_relaying;
-        let bytes = last.map_or("-".into(), |last| (journal.end() - last.place).to_string());
-        let line = if last.is_some_and(|it| it.history == history && it.is_replica == is_replica) {
+        let bytes = last.map_or("-".into(), |last| (buffer.end() - last.aof_offset).to_string());
+        let is_unchanged =
+            last.is_some_and(|last| last.replid == replid && last.is_replica == is_replica);
+        let line = if is_unchanged {
             format!("{PREFIX}{offset} {bytes}\r\n")
         } else {
             let role = if is_replica { "replica" } else { "primary" };
-            format!("{PREFIX}{offset} {bytes} {history} {role}\r\n")
+            format!("{PREFIX}{offset} {bytes} {replid} {role}\r\n")
         };
-        journal.write(line.as_bytes());
-        self.progress.aof_offset.store(journal.end(), Relaxed);
-        state.annotated = Some(Annotated { history, is_replica, place: journal.end() });
+        buffer.write(line.as_bytes());
+        self.progress.aof_offset.store(buffer.end(), Relaxed);
+        state.last_annotation = Some(Annotation { replid, is_replica, aof_offset: buffer.end() });
     }
 }
 
 impl ReplPosition {
-    /// The line that ends a base of commands, which holds the data at this bookmark.
+    /// Returns the line that ends an AOF base made of commands, which holds the data at this
+    /// position.
     pub fn annotation(&self) -> String {
         format!("{PREFIX}{} - {} replica\r\n", self.position, self.history)
     }
@@ -84,7 +90,7 @@ pub enum StoredOffset {
 impl StoredOffset {
     pub fn position(self) -> Option<ReplPosition> {
         match self {
-            StoredOffset::At(bookmark) => Some(bookmark),
+            StoredOffset::At(position) => Some(position),
             StoredOffset::Unknown | StoredOffset::Uncounted => None,
         }
     }
@@ -93,18 +99,21 @@ impl StoredOffset {
 /// Works out the offset of an append-only file while its parts are replayed.
 #[derive(Default)]
 pub struct OffsetReader {
+    /// The latest offset that a snapshot or an annotation has stated.
     stated: StoredOffset,
-    author: Author,
+    /// What stated that offset.
+    source: Source,
     /// The size of the commands since the offset was stated.
     command_bytes: u64,
-    /// How much of the current part has been accounted for.
+    /// The number of bytes of the current part that have been accounted for.
     file_offset: u64,
+    /// Whether an annotation was damaged, or disagreed with the size of the commands before it.
     is_edited: bool,
 }
 
 /// What stated the offset, which decides the meaning of the commands after it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Author {
+enum Source {
     #[default]
     Snapshot,
     Primary,
@@ -135,22 +144,22 @@ impl OffsetReader {
         self.file_offset = 0;
     }
 
-    /// Gives an offset that is only nearly right a history of its own. It then still ranks the node
-    /// among its replicas, but allows no partial sync.
+    /// Returns the offset of the data. One that is only nearly right gets a new random replid. It
+    /// then still ranks the node among its replicas, but allows no partial sync.
     pub fn finish(self) -> StoredOffset {
         let StoredOffset::At(stated) = self.stated else { return self.stated };
         let has_more = self.command_bytes > 0;
-        if has_more && self.author == Author::Snapshot {
+        if has_more && self.source == Source::Snapshot {
             return StoredOffset::Unknown;
         }
-        let is_exact = !self.is_edited && (!has_more || self.author == Author::Primary);
+        let is_exact = !self.is_edited && (!has_more || self.source == Source::Primary);
         StoredOffset::At(ReplPosition {
             history: if is_exact { stated.history } else { ReplId::random() },
             position: ReplOffset(stated.position.0 + self.command_bytes),
         })
     }
 
-    /// Returns `None` if the fields are damaged.
+    /// Takes the offset from an annotation's fields. Returns `None` if they are damaged.
     fn restate(&mut self, fields: &[u8]) -> Option<()> {
         let mut fields = str::from_utf8(fields).ok()?.split_ascii_whitespace();
         let offset = u64::try_from(fields.next()?.parse::<i64>().ok()?).ok()?;
@@ -158,21 +167,21 @@ impl OffsetReader {
         if bytes != "-" && bytes.parse() != Ok(self.command_bytes) {
             self.is_edited = true;
         }
-        let history = match (fields.next(), self.stated) {
-            (Some(history), _) => ReplId::parse(history.as_bytes())?,
+        let replid = match (fields.next(), self.stated) {
+            (Some(replid), _) => ReplId::parse(replid.as_bytes())?,
             (None, StoredOffset::At(last)) => last.history,
             (None, _) => return None,
         };
-        self.author = match fields.next() {
-            Some("primary") => Author::Primary,
-            Some("replica") => Author::Replica,
+        self.source = match fields.next() {
+            Some("primary") => Source::Primary,
+            Some("replica") => Source::Replica,
             Some(_) => return None,
-            None => self.author,
+            None => self.source,
         };
-        self.stated = if history == ReplId::NONE {
+        self.stated = if replid == ReplId::NONE {
             StoredOffset::Uncounted
         } else {
-            StoredOffset::At(ReplPosition { history, position: ReplOffset(offset) })
+            StoredOffset::At(ReplPosition { history: replid, position: ReplOffset(offset) })
         };
         self.command_bytes = 0;
         Some(())
@@ -211,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn the_file_has_the_feeds_bookmark_after_each_step() {
+    fn the_file_has_the_feeds_position_after_each_step() {
         for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
             let feed = Feed::new();
@@ -246,13 +255,13 @@ mod tests {
     }
 
     #[test]
-    fn an_edited_file_or_a_replicas_torn_batch_keeps_its_offset_but_not_its_history() {
-        let history = ReplId::random();
-        for (rest, position) in [("primary\r\n#REPL:150 21\r\n", 150), ("replica\r\n*1\r\n", 104)] {
-            let file = format!("#REPL:100 - {history} {rest}");
+    fn an_edited_file_or_a_replicas_torn_batch_keeps_its_offset_but_not_its_replid() {
+        let replid = ReplId::random();
+        for (rest, offset) in [("primary\r\n#REPL:150 21\r\n", 150), ("replica\r\n*1\r\n", 104)] {
+            let file = format!("#REPL:100 - {replid} {rest}");
             let StoredOffset::At(found) = read(file.as_bytes()) else { panic!("{file}") };
-            assert_eq!(found.position, ReplOffset(position));
-            assert_ne!(found.history, history);
+            assert_eq!(found.position, ReplOffset(offset));
+            assert_ne!(found.history, replid);
         }
     }
 

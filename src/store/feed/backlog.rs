@@ -1,5 +1,7 @@
-//! The end of the feed that is kept for replicas: what any of them has yet to be sent, and at least
-//! `repl-backlog-size` bytes, for those that come back.
+//! The replication backlog: the end of the feed that is kept for replicas.
+//!
+//! It holds whatever any replica has yet to be sent, and at least `repl-backlog-size` bytes for
+//! those that reconnect.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,128 +9,147 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::history::{ReplId, ReplOffset, ReplPosition};
+use super::position::{ReplId, ReplOffset, ReplPosition};
 use super::{Feed, State};
 use crate::resp::{Arg, RespBuf};
 
 pub(super) struct Backlog {
-    /// Its places are positions. Without it, writes go uncounted and the history means nothing.
-    pub tape: Option<RespBuf>,
-    least_bytes: u64,
-    history: ReplId,
-    /// Where this history branched off another.
-    branch: Option<ReplPosition>,
+    /// The bytes that are kept, indexed by replication offset. While it is `None`, writes are not
+    /// counted and the replid means nothing.
+    pub buffer: Option<RespBuf>,
+    /// The setting `repl-backlog-size`.
+    min_bytes: u64,
+    replid: ReplId,
+    /// The previous replid, and the offset up to which it is valid, like Redis's `replid2`.
+    previous: Option<ReplPosition>,
+    /// The offset of each open cursor, by its id.
     cursors: BTreeMap<u64, ReplOffset>,
-    last_cursor: u64,
+    last_cursor_id: u64,
 }
 
-/// A reader's place. Nothing after it is dropped.
+/// A replica's read position in the backlog. Nothing after it is trimmed.
 pub struct Cursor {
     state: Arc<Mutex<State>>,
-    number: u64,
+    id: u64,
 }
 
-/// For INFO.
+/// The state of the feed, as INFO replication shows it.
 pub struct Summary {
     pub end: ReplPosition,
+    /// The previous replid, and the offset up to which it is valid.
     pub branch: Option<ReplPosition>,
     pub backlog_start: Option<ReplOffset>,
 }
 
 impl Backlog {
     pub fn new() -> Backlog {
-        let (tape, least_bytes, branch, cursors, last_cursor) = Default::default();
-        Backlog { tape, least_bytes, history: ReplId::random(), branch, cursors, last_cursor }
-    }
-
-    /// The history, unless writes go uncounted.
-    pub fn history(&self) -> Option<ReplId> {
-        self.tape.as_ref().map(|_| self.history)
-    }
-
-    pub fn trim(&mut self, end: ReplOffset) {
-        if let Some(tape) = &mut self.tape {
-            let unsent = self.cursors.values().map(|position| position.0);
-            tape.trim_to(unsent.fold(end.0.saturating_sub(self.least_bytes), u64::min));
+        Backlog {
+            buffer: None,
+            min_bytes: 0,
+            replid: ReplId::random(),
+            previous: None,
+            cursors: BTreeMap::new(),
+            last_cursor_id: 0,
         }
+    }
+
+    /// Returns the replid, unless writes are not being counted.
+    pub fn replid(&self) -> Option<ReplId> {
+        self.buffer.is_some().then_some(self.replid)
+    }
+
+    /// Drops the bytes that neither `repl-backlog-size` nor any cursor needs.
+    pub fn trim(&mut self, end: ReplOffset) {
+        let Some(buffer) = &mut self.buffer else { return };
+        let mut keep_from = end.0.saturating_sub(self.min_bytes);
+        for cursor in self.cursors.values() {
+            keep_from = keep_from.min(cursor.0);
+        }
+        buffer.trim_to(keep_from);
     }
 }
 
 impl Feed {
     pub fn set_backlog_size(&self, bytes: u64) {
-        self.state.lock().backlog.least_bytes = bytes;
+        self.state.lock().backlog.min_bytes = bytes;
     }
 
-    /// What the backlog takes, what is kept beyond it for replicas, and what the journal takes.
+    /// Returns the sizes of the backlog, of what is kept beyond it for replicas, and of the AOF
+    /// buffer.
     pub fn memory_bytes(&self) -> [u64; 3] {
-        let State { backlog, journal, .. } = &*self.state.lock();
-        let [kept, journal] =
-            [&backlog.tape, journal].map(|it| it.as_ref().map_or(0, RespBuf::len));
+        let State { backlog, aof_buffer, .. } = &*self.state.lock();
+        let kept = backlog.buffer.as_ref().map_or(0, RespBuf::len);
+        let aof_bytes = aof_buffer.as_ref().map_or(0, RespBuf::len);
         let unsent =
-            if backlog.cursors.is_empty() { 0 } else { kept.saturating_sub(backlog.least_bytes) };
-        [kept.min(backlog.least_bytes), unsent, journal]
+            if backlog.cursors.is_empty() { 0 } else { kept.saturating_sub(backlog.min_bytes) };
+        [kept.min(backlog.min_bytes), unsent, aof_bytes]
     }
 
-    /// The state of the data, if a replica could go on from it.
+    /// Returns the current replid and offset, if a replica could continue from them.
     pub fn position(&self) -> Option<ReplPosition> {
         let state = self.state.lock();
-        state.backlog.tape.as_ref().map(|_| state.position())
+        state.counted_position()
     }
 
     pub fn summary(&self) -> Summary {
         let state = self.state.lock();
-        let backlog_start = state.backlog.tape.as_ref().map(|tape| ReplOffset(tape.start()));
-        Summary { end: state.position(), branch: state.backlog.branch, backlog_start }
+        let backlog_start = state.backlog.buffer.as_ref().map(|buffer| ReplOffset(buffer.start()));
+        Summary { end: state.position(), branch: state.backlog.previous, backlog_start }
     }
 
-    /// Reads on from the end. The caller holds all slots.
+    /// Opens a cursor at the feed's end for a full sync, and creates the backlog if there is none.
+    /// The caller must hold all slots.
     pub fn follow(&self) -> (Cursor, ReplPosition) {
         self.change_readers(|state| {
-            state.backlog.tape.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
+            state.backlog.buffer.get_or_insert_with(|| RespBuf::starting_at(state.end.0));
             self.annotate(state);
             (self.open_cursor(state, state.end), state.position())
         })
     }
 
-    /// Reads on from `bookmark`, if that is in this feed's past and still kept.
-    pub fn follow_from(&self, bookmark: ReplPosition) -> Option<(Cursor, ReplId)> {
+    /// Opens a cursor for a partial sync, if `from` is in this feed's past and still in the
+    /// backlog. Returns it with the current replid.
+    pub fn follow_from(&self, from: ReplPosition) -> Option<(Cursor, ReplId)> {
         let state = &mut *self.state.lock();
-        let tape = state.backlog.tape.as_ref()?;
-        let is_past = [Some(state.position()), state.backlog.branch]
-            .iter()
-            .flatten()
-            .any(|last| last.history == bookmark.history && bookmark.position <= last.position);
-        (is_past && tape.start() <= bookmark.position.0)
-            .then(|| (self.open_cursor(state, bookmark.position), state.backlog.history))
+        let backlog_start = state.backlog.buffer.as_ref()?.start();
+        let leads_to =
+            |end: ReplPosition| from.history == end.history && from.position <= end.position;
+        let is_past = leads_to(state.position()) || state.backlog.previous.is_some_and(leads_to);
+        if !is_past || from.position.0 < backlog_start {
+            return None;
+        }
+        Some((self.open_cursor(state, from.position), state.backlog.replid))
     }
 
-    /// For data that was replaced as a whole: by the state at `bookmark`, or by one without a name.
-    /// Nothing is writing.
-    pub fn restart_at(&self, bookmark: Option<ReplPosition>) {
+    /// Starts the feed again after all data was replaced. `start` is the position of the new data,
+    /// if that is known. Nothing may be writing.
+    pub fn restart_at(&self, start: Option<ReplPosition>) {
         self.change_readers(|state| {
             let backlog = &mut state.backlog;
-            backlog.tape = bookmark.map(|it| RespBuf::starting_at(it.position.0));
-            backlog.history = bookmark.map_or_else(ReplId::random, |it| it.history);
-            backlog.branch = None;
+            backlog.buffer = start.map(|start| RespBuf::starting_at(start.position.0));
+            backlog.replid = start.map_or_else(ReplId::random, |start| start.history);
+            backlog.previous = None;
             backlog.cursors.clear();
-            state.end = bookmark.map_or(ReplOffset(0), |it| it.position);
+            state.end = start.map_or(ReplOffset(0), |start| start.position);
             self.annotate(state);
         });
         self.announce();
     }
 
-    /// Goes on under a new name. Readers are dropped, so that they come back and learn it.
-    pub fn branch(&self, history: ReplId) {
+    /// Continues under a new replid and remembers the old one, like Redis's `shiftReplicationId`.
+    /// All cursors are closed, so that replicas reconnect and learn it.
+    pub fn branch(&self, replid: ReplId) {
         let mut state = self.state.lock();
-        state.backlog.branch = state.backlog.tape.as_ref().map(|_| state.position());
-        state.backlog.history = history;
+        state.backlog.previous = state.counted_position();
+        state.backlog.replid = replid;
         state.backlog.cursors.clear();
         self.annotate(&mut state);
         drop(state);
         self.announce();
     }
 
-    /// Whether the backlog takes a primary's bytes, or this node's own records. Nothing is writing.
+    /// Sets whether the backlog takes a primary's bytes or this node's own commands. Nothing may be
+    /// writing.
     pub fn set_relaying(&self, is_relaying: bool) {
         self.change_readers(|state| {
             state.is_relaying = is_relaying;
@@ -139,64 +160,77 @@ impl Feed {
     /// Adds bytes from the primary that have been applied.
     pub fn relay(&self, bytes: &RespBuf) {
         let state = &mut *self.state.lock();
-        state.backlog.tape.iter_mut().for_each(|tape| tape.append(bytes));
+        if let Some(buffer) = &mut state.backlog.buffer {
+            buffer.append(bytes);
+        }
         state.end.0 += bytes.len();
         if !bytes.is_empty() {
             self.annotate(state);
         }
     }
 
-    /// Adds a command that changes no data to the backlog alone, if `is_allowed` under the lock.
+    /// Adds a command that changes no data to the backlog alone, and returns the offset after it.
+    /// `is_allowed` is asked under the feed's lock.
     pub fn tell_replicas(
         &self,
-        words: &[Arg<'_>],
+        args: &[Arg<'_>],
         is_allowed: impl FnOnce() -> bool,
     ) -> Option<ReplOffset> {
         let state = &mut *self.state.lock();
-        let tape = state.backlog.tape.as_mut().filter(|_| !state.is_relaying && is_allowed())?;
-        tape.push_command(words);
-        state.end = ReplOffset(tape.end());
+        let buffer = state.backlog.buffer.as_mut()?;
+        if state.is_relaying || !is_allowed() {
+            return None;
+        }
+        buffer.push_command(args);
+        state.end = ReplOffset(buffer.end());
         self.annotate(state);
         Some(state.end)
     }
 
-    fn open_cursor(&self, state: &mut State, position: ReplOffset) -> Cursor {
+    fn open_cursor(&self, state: &mut State, offset: ReplOffset) -> Cursor {
         let backlog = &mut state.backlog;
-        backlog.last_cursor += 1;
-        backlog.cursors.insert(backlog.last_cursor, position);
-        Cursor { state: self.state.clone(), number: backlog.last_cursor }
+        backlog.last_cursor_id += 1;
+        backlog.cursors.insert(backlog.last_cursor_id, offset);
+        Cursor { state: self.state.clone(), id: backlog.last_cursor_id }
     }
 }
 
 impl State {
     fn position(&self) -> ReplPosition {
-        ReplPosition { history: self.backlog.history, position: self.end }
+        ReplPosition { history: self.backlog.replid, position: self.end }
+    }
+
+    /// Returns the position, unless writes are not being counted.
+    fn counted_position(&self) -> Option<ReplPosition> {
+        self.backlog.buffer.is_some().then(|| self.position())
     }
 }
 
-/// Each method gives `None` once the history has changed.
+/// Each method returns `None` once the replid has changed or the feed has restarted.
 impl Cursor {
-    /// Takes the next bytes up to `until`, which are none if it is there.
+    /// Returns some of the next bytes before `until`, and advances. They are empty if the cursor is
+    /// there already.
     pub fn read(&self, until: ReplOffset) -> Option<Bytes> {
-        let Backlog { tape, cursors, .. } = &mut self.state.lock().backlog;
-        let position = cursors.get_mut(&self.number)?;
-        let mut piece = tape.as_ref()?.piece_at(position.0);
-        piece.truncate(until.0.saturating_sub(position.0).try_into().unwrap_or(usize::MAX));
-        position.0 += piece.len() as u64;
-        Some(piece)
+        let Backlog { buffer, cursors, .. } = &mut self.state.lock().backlog;
+        let offset = cursors.get_mut(&self.id)?;
+        let mut chunk = buffer.as_ref()?.piece_at(offset.0);
+        let wanted = until.0.saturating_sub(offset.0);
+        chunk.truncate(wanted.try_into().unwrap_or(usize::MAX));
+        offset.0 += chunk.len() as u64;
+        Some(chunk)
     }
 
     pub fn unread_bytes(&self) -> Option<u64> {
         let state = self.state.lock();
-        state.backlog.cursors.get(&self.number).map(|position| state.end.0 - position.0)
+        state.backlog.cursors.get(&self.id).map(|offset| state.end.0 - offset.0)
     }
 }
 
 impl Drop for Cursor {
     fn drop(&mut self) {
         let state = &mut *self.state.lock();
-        state.backlog.cursors.remove(&self.number);
-        // Or a replica that was dropped for lagging would be let back in at the same lag.
+        state.backlog.cursors.remove(&self.id);
+        // Without this, a replica that was dropped for lagging could resume at the same lag.
         state.backlog.trim(state.end);
     }
 }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Feed;
-use super::history::ReplOffset;
+use super::position::ReplOffset;
 use crate::resp::RespBuf;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
@@ -23,12 +23,13 @@ thread_local! {
 }
 
 impl Uncommitted {
-    /// Returns an empty one, which `recycle` may keep for the next call.
+    /// Returns an empty buffer, which is this thread's spare if it has one.
     #[inline]
     pub fn reuse() -> Box<Uncommitted> {
         SPARE.take().unwrap_or_default()
     }
 
+    /// Keeps an emptied buffer as this thread's spare.
     #[inline]
     pub fn recycle(self: Box<Self>) {
         debug_assert_eq!(self.count, 0, "a change was not committed");
@@ -68,8 +69,8 @@ impl Feed {
                 buffer.write(EXEC);
             }
         });
-        if let Some(journal) = &state.journal {
-            self.progress.aof_offset.store(journal.end(), Relaxed);
+        if let Some(aof_buffer) = &state.aof_buffer {
+            self.progress.aof_offset.store(aof_buffer.end(), Relaxed);
         }
         self.progress.has_unannounced.store(true, Relaxed);
         drop(state);
@@ -77,8 +78,8 @@ impl Feed {
         Some(end)
     }
 
-    /// Wakes the feed's readers, if there have been commits since they were last woken. That may take
-    /// a system call, so it comes once for a batch, when no lock is held.
+    /// Wakes the feed's readers, if there have been commits since they were last woken. That may
+    /// take a system call, so it is done once for a batch, when no lock is held.
     #[inline]
     pub fn announce_commits(&self) {
         let has_unannounced = &self.progress.has_unannounced;

@@ -1,14 +1,15 @@
 //! The change feed: every write, as commands that Redis 7.0 can apply, in one order.
 //!
-//! A record takes its place while its slots are locked, so every prefix of the feed respects the
-//! order of each slot and of each connection. It goes to the *journal*, which the append-only file
-//! drains, and to the *backlog*, which replicas read. On a replica the backlog and the position
-//! follow the primary's bytes instead. With neither of the two, nothing is recorded.
+//! Commands are committed while their slots are locked, so every prefix of the feed respects the
+//! order of each slot and of each connection. They go to the *AOF buffer*, which the append-only
+//! file drains, and to the replication *backlog*, which replicas read. On a replica, the backlog
+//! and the replication offset follow the primary's bytes instead. If there is neither an AOF buffer
+//! nor a backlog to write to, nothing is propagated.
 
 mod annotation;
 mod backlog;
 mod commit;
-mod history;
+mod position;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,49 +18,55 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
-use self::annotation::Annotated;
+use self::annotation::Annotation;
 pub use self::annotation::{OffsetReader, StoredOffset};
 use self::backlog::Backlog;
 pub use self::backlog::{Cursor, Summary};
 pub use self::commit::Uncommitted;
-pub use self::history::{ReplId, ReplOffset, ReplPosition};
+pub use self::position::{ReplId, ReplOffset, ReplPosition};
 use crate::resp::RespBuf;
 
+/// The stream of a node's writes, for its replicas and its AOF.
 pub struct Feed {
     has_readers: AtomicBool,
-    /// These two are on the heap, to keep what every commit writes away from the flag that every write
-    /// reads.
+    /// The buffers and offsets. This and `progress` are on the heap, to keep what every commit
+    /// writes away from `has_readers`, which every write reads.
     state: Arc<Mutex<State>>,
     progress: Box<Progress>,
+    /// Wakes the feed's readers.
     announced: watch::Sender<()>,
     lock_replay: Box<Mutex<()>>,
 }
 
-/// What each commit writes under the feed's lock, for those who read it without.
+/// The values that each commit writes under the feed's lock, and that others read without it.
 #[derive(Default)]
 struct Progress {
-    /// How many bytes the journal has ever taken.
+    /// The number of bytes that have ever been added to the AOF buffer.
     aof_offset: AtomicU64,
-    /// There have been commits since the readers were last woken.
+    /// Whether there have been commits since the readers were last woken.
     has_unannounced: AtomicBool,
 }
 
 struct State {
+    /// The replication offset: Redis's `master_repl_offset`.
     end: ReplOffset,
-    journal: Option<RespBuf>,
+    /// The commands that the AOF has yet to take. It is `None` while the AOF is off.
+    aof_buffer: Option<RespBuf>,
     backlog: Backlog,
+    /// Whether the backlog takes a primary's bytes instead of this node's own commands.
     is_relaying: bool,
-    annotated: Option<Annotated>,
+    /// The latest annotation in the current AOF file.
+    last_annotation: Option<Annotation>,
 }
 
 impl Feed {
     pub fn new() -> Feed {
         let state = State {
             end: ReplOffset(0),
-            journal: None,
+            aof_buffer: None,
             backlog: Backlog::new(),
             is_relaying: false,
-            annotated: None,
+            last_annotation: None,
         };
         Feed {
             has_readers: AtomicBool::new(false),
@@ -70,21 +77,24 @@ impl Feed {
         }
     }
 
-    /// It becomes true only while all slots are held, so no record is ever partly there.
+    /// Returns whether writes must be propagated. It becomes true only while all slots are locked,
+    /// so no transaction is ever propagated in part.
     #[inline]
     pub fn has_readers(&self) -> bool {
         self.has_readers.load(Relaxed)
     }
 
+    /// Returns the current replication offset.
     pub fn end(&self) -> ReplOffset {
         self.state.lock().end
     }
 
-    /// Changes when there may be more to read.
+    /// Returns a receiver that is notified when there may be more to read.
     pub fn news(&self) -> watch::Receiver<()> {
         self.announced.subscribe()
     }
 
+    /// Trims the backlog and wakes the feed's readers.
     pub fn announce(&self) {
         let mut state = self.state.lock();
         let end = state.end;
@@ -93,27 +103,32 @@ impl Feed {
         self.announced.send_replace(());
     }
 
-    /// The caller holds all slots, or else nothing is writing yet.
+    /// Starts buffering writes for the AOF. The caller must hold all slots, unless nothing is
+    /// writing yet.
     pub fn start_aof_buffer(&self) {
         self.change_readers(|state| {
-            _ = state.journal.get_or_insert_with(|| self.next_aof_buffer())
+            state.aof_buffer.get_or_insert_with(|| self.next_aof_buffer());
         });
     }
 
     pub fn stop_aof_buffer(&self) {
-        self.change_readers(|state| state.journal = None);
+        self.change_readers(|state| state.aof_buffer = None);
     }
 
-    /// The whole records since the last call, and a position up to which none is missing.
+    /// Takes the commits since the last call. Returns them with a replication offset up to which
+    /// none is missing.
     pub fn drain_aof_buffer(&self) -> (RespBuf, ReplOffset) {
         let mut state = self.state.lock();
-        let mut tape = self.next_aof_buffer();
-        state.journal.iter_mut().for_each(|journal| std::mem::swap(journal, &mut tape));
-        (tape, state.end)
+        let mut buffer = self.next_aof_buffer();
+        if let Some(aof_buffer) = &mut state.aof_buffer {
+            std::mem::swap(aof_buffer, &mut buffer);
+        }
+        (buffer, state.end)
     }
 
-    /// The journal's places count on from drain to drain. Unlike positions, they never go back, and
-    /// on a replica they move with each record.
+    /// Returns the AOF offset: the number of bytes that have ever been added to the AOF buffer.
+    /// Unlike the replication offset it never goes back, and on a replica it moves with each
+    /// commit.
     #[inline]
     pub fn aof_offset(&self) -> u64 {
         self.progress.aof_offset.load(Relaxed)
@@ -123,12 +138,14 @@ impl Feed {
         RespBuf::starting_at(self.aof_offset())
     }
 
-    /// Held by a replica from applying its primary's bytes until it has relayed them, and so by
-    /// whoever needs the data and the position to agree. It comes before the token.
+    /// Takes the lock that a replica holds from applying its primary's bytes until it has relayed
+    /// them. Whoever needs the data and the replication offset to agree takes it too. It must be
+    /// taken before the multi-slot lock.
     pub fn lock_replay(&self) -> MutexGuard<'_, ()> {
         self.lock_replay.lock()
     }
 
+    /// Makes a change that may start or stop propagation.
     fn change_readers<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
         let result = change(&mut state);
@@ -139,18 +156,18 @@ impl Feed {
 
 impl State {
     fn has_readers(&self) -> bool {
-        self.journal.is_some() || (self.backlog.tape.is_some() && !self.is_relaying)
+        self.aof_buffer.is_some() || (self.backlog.buffer.is_some() && !self.is_relaying)
     }
 
-    /// Adds a record of this node's own, and returns the position after it.
+    /// Adds a commit of this node's own, and returns the replication offset after it.
     #[inline]
     fn add(&mut self, write: impl Fn(&mut RespBuf)) -> ReplOffset {
-        let backlog = self.backlog.tape.as_mut().filter(|_| !self.is_relaying);
+        let backlog = if self.is_relaying { None } else { self.backlog.buffer.as_mut() };
         let mut added = 0;
-        for tape in self.journal.iter_mut().chain(backlog) {
-            let before = tape.end();
-            write(tape);
-            added = tape.end() - before;
+        for buffer in self.aof_buffer.iter_mut().chain(backlog) {
+            let before = buffer.end();
+            write(buffer);
+            added = buffer.end() - before;
         }
         if !self.is_relaying {
             self.end.0 += added;

@@ -1,7 +1,8 @@
-//! Which clients cache which keys, and telling them when those change.
+//! CLIENT TRACKING: which clients cache which keys, and the invalidations for those.
 //!
-//! A read is noted, and a change is told, under the key's slot lock, so no change can fall between
-//! a read and its note. Only caches that follow prefixes meet a node-wide lock, and only for reading.
+//! A read is recorded, and an invalidation is sent, under the key's slot lock, so no change can
+//! fall between a read and its record. Only BCAST mode takes a node-wide lock, and only for
+//! reading.
 
 mod readers;
 mod trim;
@@ -22,45 +23,48 @@ use crate::slot::Slot;
 use crate::util::worker::{block_in_place, block_in_place_if};
 pub(super) use readers::Readers;
 
-/// The most keys that are named in one go.
+/// The most keys that are invalidated by name in one step.
 const BATCH_KEYS: usize = 1024;
 
-/// The id of a client that made a change, for those who want no invalidations for their own writes.
+/// The id of the client that made a change, for NOLOOP.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Author(pub u64);
 
-/// A client's cache. It is called under slots' locks.
+/// The cache of a client that has tracking on. Its methods are called under slots' locks.
 pub trait Cache: Send + Sync {
-    /// Once it is not, it never is again.
+    /// Returns whether the client still tracks keys. Once that is false, it stays so.
     fn is_open(&self) -> bool;
-    /// The author of whose changes it wants no news.
+    /// Returns the client whose changes cause no invalidations, with NOLOOP.
     fn ignored(&self) -> Option<Author>;
     fn invalidate(&self, keys: &[&[u8]]);
     fn invalidate_all(&self);
 }
 
-/// All the caches of a node.
+/// The node-wide state of tracking. Each slot keeps the readers of its own keys.
 pub struct Caches {
-    /// By address.
+    /// All caches, by their addresses in memory.
     all: Mutex<BTreeMap<usize, Arc<dyn Cache>>>,
-    by_prefix: RwLock<BTreeMap<Box<[u8]>, Audience>>,
+    /// The caches in BCAST mode, by the prefixes that they follow.
+    by_prefix: RwLock<BTreeMap<Box<[u8]>, CacheList>>,
     has_prefixes: AtomicBool,
-    /// 0 is no limit.
+    /// The setting `tracking-table-max-keys`. 0 means no limit.
     max_keys: AtomicUsize,
     counts: CacheLine<Counts>,
+    /// The number of tracked keys in each slot.
     keys_by_slot: Box<[AtomicU32]>,
+    /// Held by the one thread that is enforcing `max_keys`.
     trimming: Mutex<()>,
 }
 
 #[derive(Default)]
 struct Counts {
     keys: AtomicUsize,
-    /// Pairs of a key and a cache.
+    /// The number of pairs of a key and a cache.
     items: AtomicUsize,
     bytes: AtomicUsize,
 }
 
-type Audience = Vec<Arc<dyn Cache>>;
+type CacheList = Vec<Arc<dyn Cache>>;
 
 /// The keys that one command or transaction has changed, each with its author if it had only one.
 pub(super) type Changes = BTreeMap<Box<[u8]>, Option<Author>>;
@@ -82,14 +86,15 @@ impl Caches {
         self.all.lock().insert(address(&*cache), cache);
     }
 
-    /// From now on it hears of every key that starts with `prefix`.
+    /// Sends `cache` an invalidation for every key that starts with `prefix`, from now on.
     pub fn follow(&self, cache: Arc<dyn Cache>, prefix: &[u8]) {
         let mut by_prefix = self.by_prefix.write();
         by_prefix.entry(prefix.into()).or_default().push(cache);
         self.has_prefixes.store(true, SeqCst);
     }
 
-    /// The notes of what it has read go by and by, as their keys change or room is needed.
+    /// Unregisters a cache and its prefixes. The records of what it has read go later, as their
+    /// keys change or room is needed.
     pub fn remove<'p>(&self, cache: &dyn Cache, prefixes: impl Iterator<Item = &'p [u8]>) {
         self.all.lock().remove(&address(cache));
         for prefix in prefixes {
@@ -132,7 +137,7 @@ impl Caches {
         self.all.lock().values().for_each(|cache| cache.invalidate_all());
     }
 
-    /// Sends one message for each prefix.
+    /// Sends the changed keys to the caches in BCAST mode, in one message for each prefix.
     fn broadcast(&self, changes: &Changes) {
         for (prefix, followers) in self.by_prefix.read().iter() {
             let from = (std::ops::Bound::Included(&**prefix), std::ops::Bound::Unbounded);
@@ -142,8 +147,9 @@ impl Caches {
                 continue;
             }
             for cache in followers {
-                let news = matching.clone().filter(|(_, author)| minds(&**cache, **author));
-                let keys: Vec<_> = news.map(|(key, _)| &**key).collect();
+                let wanted =
+                    matching.clone().filter(|(_, author)| wants_invalidation(&**cache, **author));
+                let keys: Vec<_> = wanted.map(|(key, _)| &**key).collect();
                 if !keys.is_empty() {
                     cache.invalidate(&keys);
                 }
@@ -153,32 +159,35 @@ impl Caches {
 }
 
 impl SlotGuard<'_> {
-    /// Tells `cache` of the next change to `key`, which need not exist.
+    /// Records that `cache` must be invalidated at the next change to `key`, which need not exist.
     pub fn track(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
-        self.contents.interests.get_or_insert_default();
+        self.contents.side_tables.get_or_insert_default();
         self.change_readers(|readers| readers.add(key, cache));
     }
 
-    /// Tells those who have read `key` that it has changed.
-    pub(super) fn tell_readers(&self, key: &[u8], event: Event) {
+    /// Sends an invalidation to each cache that has read `key`.
+    pub(super) fn invalidate_readers(&self, key: &[u8], event: Event) {
         for cache in self.change_readers(|readers| readers.remove(key)) {
-            if minds(&*cache, self.author_of(event)) {
+            if wants_invalidation(&*cache, self.author_of(event)) {
                 cache.invalidate(&[key]);
             }
         }
     }
 
-    /// Those who follow prefixes hear of all of a command's or a transaction's keys together.
+    /// Saves a changed key for the caches in BCAST mode, which get all the keys of a command or
+    /// transaction together.
     #[cold]
     pub(super) fn note_for_broadcast(&self, key: &[u8], event: Event) {
         if self.store.is_concealed(self.slot) {
             return;
         }
         let author = self.author_of(event);
-        let count = self.with_chores(|chores| {
-            let known = chores.changes.entry(key.into()).or_insert(author);
-            known.take_if(|known| Some(*known) != author);
-            chores.changes.len()
+        let count = self.with_deferred(|deferred| {
+            let sole_author = deferred.changes.entry(key.into()).or_insert(author);
+            if *sole_author != author {
+                *sole_author = None;
+            }
+            deferred.changes.len()
         });
         if count >= BATCH_KEYS {
             self.broadcast_changes();
@@ -186,13 +195,14 @@ impl SlotGuard<'_> {
     }
 
     pub(super) fn broadcast_changes(&self) {
-        let changes = self.with_chores(|chores| std::mem::take(&mut chores.changes));
+        let changes = self.with_deferred(|deferred| std::mem::take(&mut deferred.changes));
         if !changes.is_empty() {
             self.store.caches.broadcast(&changes);
         }
     }
 
-    /// For a slot whose changes this node will not see any more.
+    /// Invalidates all the slot's tracked keys, because this node will not see their changes any
+    /// more.
     pub(super) fn invalidate_slot(&mut self) {
         let readers = self.take_readers();
         if readers.count_keys() > BATCH_KEYS {
@@ -206,15 +216,18 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Nothing says which of the slot's keys they hold, the missing ones included.
-    pub(super) fn invalidate_followers(&self) {
+    /// Invalidates everything in the caches in BCAST mode. Nothing records which of the slot's keys
+    /// they hold, which may include missing ones.
+    pub(super) fn invalidate_broadcast_caches(&self) {
         if self.store.caches.has_prefixes() {
             let by_prefix = self.store.caches.by_prefix.read();
-            readers::distinct(by_prefix.values().flatten()).for_each(|it| it.invalidate_all());
+            readers::distinct(by_prefix.values().flatten())
+                .for_each(|cache| cache.invalidate_all());
         }
     }
 
-    /// While a slot moves key by key, its missing keys are the target's to create.
+    /// Invalidates the tracked keys that are missing, if the slot is moving key by key. The target
+    /// may create those keys without this node's knowledge.
     pub(super) fn invalidate_misses_if_migrating(&mut self) {
         let count = self.change_readers(|readers| readers.count_keys());
         if count == 0 || !matches!(self.store.route(self.slot), Route::Migrating { .. }) {
@@ -229,7 +242,8 @@ impl SlotGuard<'_> {
         });
     }
 
-    /// For a slot whose readers are told in another way.
+    /// Drops the slot's tracking records without invalidations, which the caller sends in another
+    /// way.
     pub(super) fn forget_readers(&mut self) {
         let readers = self.take_readers();
         if readers.count_keys() > 0 {
@@ -237,7 +251,8 @@ impl SlotGuard<'_> {
         }
     }
 
-    /// Returns who made a change. An expiry or an eviction is nobody's doing, whoever came across the key.
+    /// Returns who made a change. An expiry or an eviction is nobody's doing, whoever came across
+    /// the key.
     fn author_of(&self, event: Event) -> Option<Author> {
         if event.class.intersects(EventClass::EXPIRED | EventClass::EVICTED) {
             None
@@ -246,6 +261,7 @@ impl SlotGuard<'_> {
         }
     }
 
+    /// Invalidates a key that has not changed, and so stops tracking it.
     fn invalidate_unchanged(&self, key: &[u8]) {
         let caches = self.change_readers(|readers| readers.remove(key));
         caches.iter().for_each(|cache| cache.invalidate(&[key]));
@@ -255,28 +271,36 @@ impl SlotGuard<'_> {
         self.change_readers(std::mem::take)
     }
 
-    /// Keeps the node's counts in step. Does nothing in a slot without interests.
+    /// Calls `change` on the slot's readers, and keeps the node's counts in step. It does nothing
+    /// in a slot without side tables.
     fn change_readers<R: Default>(&self, change: impl FnOnce(&mut Readers) -> R) -> R {
-        let Some(interests) = &self.contents.interests else { return R::default() };
-        let (mut readers, caches) = (interests.readers.borrow_mut(), &self.store.caches);
-        let (keys, items) = (readers.count_keys(), readers.count_items());
-        let bytes = readers.memory_bytes();
+        let Some(tables) = self.side_tables() else { return R::default() };
+        let mut readers = tables.readers.borrow_mut();
+        let old_keys = readers.count_keys();
+        let old_items = readers.count_items();
+        let old_bytes = readers.memory_bytes();
         let result = change(&mut readers);
-        if (keys, items) != (readers.count_keys(), readers.count_items()) {
-            caches.counts.0.keys.fetch_add(readers.count_keys().wrapping_sub(keys), Relaxed);
-            caches.counts.0.items.fetch_add(readers.count_items().wrapping_sub(items), Relaxed);
-            caches.counts.0.bytes.fetch_add(readers.memory_bytes().wrapping_sub(bytes), Relaxed);
-            caches.keys_by_slot[self.slot.index()].store(readers.count_keys() as u32, Relaxed);
-            if readers.count_keys() == 0 {
-                // Empty interests are dropped with the other chores.
-                self.with_chores(|_| ());
+        let keys = readers.count_keys();
+        let items = readers.count_items();
+        if keys != old_keys || items != old_items {
+            let caches = &self.store.caches;
+            // Adding a difference that has wrapped around subtracts.
+            let counts = &caches.counts.0;
+            counts.keys.fetch_add(keys.wrapping_sub(old_keys), Relaxed);
+            counts.items.fetch_add(items.wrapping_sub(old_items), Relaxed);
+            counts.bytes.fetch_add(readers.memory_bytes().wrapping_sub(old_bytes), Relaxed);
+            caches.keys_by_slot[self.slot.index()].store(keys as u32, Relaxed);
+            if keys == 0 {
+                // Having deferred work makes the unlock drop the side tables if they are empty.
+                self.with_deferred(|_| ());
             }
         }
         result
     }
 }
 
-fn minds(cache: &dyn Cache, author: Option<Author>) -> bool {
+/// Returns whether `cache` wants an invalidation for a change that `author` made.
+fn wants_invalidation(cache: &dyn Cache, author: Option<Author>) -> bool {
     author.is_none() || cache.ignored() != author
 }
 

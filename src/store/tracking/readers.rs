@@ -1,16 +1,19 @@
-//! Who has read which keys of one slot since they last changed.
+//! One slot's part of the tracking table.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::{Audience, Cache, address};
+use super::{Cache, CacheList, address};
 use crate::value::hash_key;
 
-/// A tree in hash order never stops to rehash, and can give a key at random.
+/// The caches that have read each key of a slot since it last changed.
+///
+/// The keys are in a tree in hash order, which never stops to rehash, and can give a key at random.
 #[derive(Default)]
 pub struct Readers {
     /// Each key's caches are sorted by address.
-    keys: BTreeMap<(u64, Box<[u8]>), Audience>,
+    keys: BTreeMap<(u64, Box<[u8]>), CacheList>,
+    /// The number of pairs of a key and a cache.
     items: usize,
     key_bytes: usize,
 }
@@ -25,14 +28,14 @@ impl Readers {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        // A key's place in the tree, whose nodes are about two thirds full.
-        const PLACE_BYTES: usize = 80;
-        self.key_bytes + self.keys.len() * PLACE_BYTES + self.items * size_of::<Arc<dyn Cache>>()
+        // The size of a key's item in the tree, whose nodes are about two thirds full.
+        const ITEM_BYTES: usize = 80;
+        self.key_bytes + self.keys.len() * ITEM_BYTES + self.items * size_of::<Arc<dyn Cache>>()
     }
 
     pub fn add(&mut self, key: &[u8], cache: &Arc<dyn Cache>) {
-        let place = (hash_key(key), key.into());
-        let caches = self.keys.entry(place).or_insert_with(|| {
+        let hashed_key = (hash_key(key), key.into());
+        let caches = self.keys.entry(hashed_key).or_insert_with(|| {
             self.key_bytes += key.len();
             Vec::with_capacity(1)
         });
@@ -43,17 +46,18 @@ impl Readers {
             return;
         }
         let before = caches.len();
-        // Or a key that never changes would gather every client that ever read it.
+        // Closed caches go before the list grows, or a key that never changes would keep them all.
         if caches.len() == caches.capacity() {
             caches.retain(|other| other.is_open());
         }
-        let (Ok(place) | Err(place)) = find(caches);
-        caches.insert(place, cache.clone());
+        let (Ok(index) | Err(index)) = find(caches);
+        caches.insert(index, cache.clone());
         self.items = self.items + caches.len() - before;
     }
 
-    /// Allocates nothing unless the key is there.
-    pub fn remove(&mut self, key: &[u8]) -> Audience {
+    /// Stops tracking a key, and returns its readers. It allocates nothing unless the key is
+    /// tracked.
+    pub fn remove(&mut self, key: &[u8]) -> CacheList {
         let hash = hash_key(key);
         if self.first_from(hash).is_none_or(|(found, _)| *found != hash) {
             return Vec::new();
@@ -73,13 +77,14 @@ impl Readers {
         self.keys.iter().map(|((_, key), caches)| (&**key, &caches[..]))
     }
 
-    /// Each one once.
+    /// Returns each cache that has read any key, once.
     pub fn caches(&self) -> impl Iterator<Item = &Arc<dyn Cache>> {
         distinct(self.keys.values().flatten())
     }
 
+    /// Returns the first key whose hash is at least `hash`.
     fn first_from(&self, hash: u64) -> Option<&(u64, Box<[u8]>)> {
-        self.keys.range((hash, Box::default())..).next().map(|(place, _)| place)
+        self.keys.range((hash, Box::default())..).next().map(|(hashed_key, _)| hashed_key)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeping the number of tracked keys within its limit, by invalidating keys that have not changed.
+//! Enforces `tracking-table-max-keys`, by invalidating keys that have not changed.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,29 +8,37 @@ use crate::store::slots::Store;
 use crate::util::time::UnixMillis;
 use crate::util::worker::block_in_place_if;
 
-/// A trim looks at every slot's count, so it makes room for up to so many further keys.
-const MOST_SPARE_KEYS: usize = 256;
+/// The most keys that a trim removes beyond the excess. A trim reads every slot's count, so it
+/// makes room for some further keys.
+const MAX_SPARE_KEYS: usize = 256;
 
 impl Caches {
-    /// 0 is no limit.
+    /// Sets the limit on tracked keys. 0 means no limit.
     pub fn limit_keys(&self, max_keys: usize) {
         self.max_keys.store(max_keys, Relaxed);
     }
 
-    /// How many keys should go, and of how many.
+    /// Returns how many keys should go and how many there are, if the limit is exceeded.
     fn excess(&self) -> Option<(usize, usize)> {
-        let (keys, limit) = (self.count_keys(), self.max_keys.load(Relaxed));
-        let spare = MOST_SPARE_KEYS.min(limit / 512);
-        (limit > 0 && keys > limit).then(|| (keys - limit + spare, keys))
+        let keys = self.count_keys();
+        let limit = self.max_keys.load(Relaxed);
+        if limit == 0 || keys <= limit {
+            return None;
+        }
+        let spare = MAX_SPARE_KEYS.min(limit / 512);
+        Some((keys - limit + spare, keys))
     }
 }
 
 impl Store {
-    /// Takes keys at random, from each slot in proportion to its share. A busy slot is left for the
-    /// next time. The caller holds no slot.
+    /// Invalidates random keys until the limit is met, from each slot in proportion to its share. A
+    /// busy slot is left for the next time. The caller must hold no slot.
     pub fn trim_tracked_keys(&self, now: UnixMillis) {
         let caches = &self.caches;
-        let Some(_turn) = caches.excess().and_then(|_| caches.trimming.try_lock()) else { return };
+        if caches.excess().is_none() {
+            return;
+        }
+        let Some(_trimming) = caches.trimming.try_lock() else { return };
         let Some((excess, total)) = caches.excess() else { return };
         block_in_place_if(excess > BATCH_KEYS, || {
             // Each key adds `excess` to what is owed, and each `total` of that costs one key.
@@ -48,7 +56,9 @@ impl Store {
 
     fn untrack_at_random(&self, slot: Slot, count: usize, now: UnixMillis) {
         let Ok(db) = self.try_lock(slot, now) else { return };
-        let keys = std::iter::from_fn(|| db.change_readers(|readers| readers.random_key()));
-        keys.take(count).for_each(|key| db.invalidate_unchanged(&key));
+        for _ in 0..count {
+            let Some(key) = db.change_readers(|readers| readers.random_key()) else { break };
+            db.invalidate_unchanged(&key);
+        }
     }
 }

@@ -1,41 +1,47 @@
-//! A slot's sizes and its count of changes: written under its lock, read without it.
+//! A slot's sizes and counters, which are written under its lock and read without it.
 
 use std::ops::Add;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
-use super::eviction::Evictor;
+use super::eviction::EvictionState;
 use crate::util::time::UnixMillis;
 use crate::value::KeyTable;
 
+/// The counters of one slot. Only the holder of the slot's lock changes the counts, so a load and a
+/// store do the job of an atomic addition.
 #[derive(Default)]
 #[repr(align(64))]
-pub struct Tally {
+pub struct SlotCounters {
     keys: AtomicU64,
     bytes: AtomicU64,
+    /// The number of keys that have a deadline.
     expiring: AtomicU64,
+    /// The sum of those deadlines, for `avg_ttl`.
     deadline_seconds: AtomicU64,
     changes: AtomicU64,
-    /// An estimate of all that was ever copied or dropped while a frozen view shared it.
+    /// An estimate of all the bytes that were ever copied or dropped while a frozen view shared
+    /// them.
     pub diverged_bytes: AtomicU64,
-    /// The journal has the last change before this place.
+    /// The AOF offset just after the slot's last change, or a later one.
     pub aof_offset_of_last_change: AtomicU64,
-    /// How many writes in 256 are put off.
-    pub drag: AtomicU8,
-    /// Its bytes are part of the total that `maxmemory` is held against.
-    is_gauged: AtomicBool,
+    /// How many of every 256 writes are delayed while a snapshot is behind.
+    pub write_throttle: AtomicU8,
+    /// Whether `bytes` is part of the used memory that is compared with `maxmemory`.
+    is_counted: AtomicBool,
 }
 
+/// The sizes of one slot, or the sum for several.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub keys: u64,
     pub bytes: u64,
-    /// How many keys have a deadline.
+    /// The number of keys that have a deadline.
     pub expiring: u64,
     deadline_seconds: u64,
 }
 
-impl Tally {
+impl SlotCounters {
     pub fn read(&self) -> Totals {
         Totals {
             keys: self.keys.load(Relaxed),
@@ -46,30 +52,33 @@ impl Tally {
     }
 
     #[inline]
-    pub fn record_size(&self, table: &KeyTable, evictor: &Evictor) {
+    pub fn record_size(&self, table: &KeyTable, evictor: &EvictionState) {
         self.keys.store(table.len() as u64, Relaxed);
         self.set_bytes(if table.is_empty() { 0 } else { table.memory_bytes() as u64 }, evictor);
     }
 
     #[inline]
-    fn set_bytes(&self, bytes: u64, evictor: &Evictor) {
+    fn set_bytes(&self, bytes: u64, evictor: &EvictionState) {
         let old = self.bytes.load(Relaxed);
         self.bytes.store(bytes, Relaxed);
-        if self.is_gauged() {
+        if self.is_counted() {
             evictor.note_growth(bytes as i64 - old as i64);
         }
     }
 
     #[inline]
-    pub fn is_gauged(&self) -> bool {
-        self.is_gauged.load(Relaxed)
+    pub fn is_counted(&self) -> bool {
+        self.is_counted.load(Relaxed)
     }
 
-    pub fn set_gauged(&self, is_gauged: bool, evictor: &Evictor) {
-        let change = i64::from(is_gauged) - i64::from(self.is_gauged.swap(is_gauged, Relaxed));
-        evictor.note_growth(change * self.bytes.load(Relaxed) as i64);
+    /// Adds the slot's bytes to the used memory, or takes them out of it.
+    pub fn set_counted(&self, is_counted: bool, evictor: &EvictionState) {
+        let was_counted = self.is_counted.swap(is_counted, Relaxed);
+        let sign = i64::from(is_counted) - i64::from(was_counted);
+        evictor.note_growth(sign * self.bytes.load(Relaxed) as i64);
     }
 
+    /// Accounts for a change of one key's deadline.
     pub fn record_deadline(&self, old: Option<UnixMillis>, new: Option<UnixMillis>) {
         // Capped at the year 2106, so that the sum cannot overflow.
         let seconds = |at: Option<UnixMillis>| at.map_or(0, |at| at.seconds().min(u32::MAX.into()));
@@ -94,8 +103,8 @@ impl Tally {
         self.diverged_bytes.store(self.diverged_bytes.load(Relaxed) + bytes, Relaxed);
     }
 
-    /// For a slot that has become empty.
-    pub fn reset(&self, evictor: &Evictor) {
+    /// Accounts for the removal of all the slot's keys.
+    pub fn reset(&self, evictor: &EvictionState) {
         self.record_divergence(self.bytes.load(Relaxed));
         self.record_changes(self.keys.load(Relaxed));
         for total in [&self.keys, &self.expiring, &self.deadline_seconds] {
@@ -110,7 +119,7 @@ impl Totals {
         Totals { bytes: self.bytes, ..Totals::default() }
     }
 
-    /// To within a second.
+    /// Returns the mean of the keys' deadlines, to within a second.
     pub fn mean_deadline(self) -> Option<UnixMillis> {
         self.deadline_seconds
             .checked_div(self.expiring)

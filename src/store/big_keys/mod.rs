@@ -1,35 +1,42 @@
-//! The names of the largest keys, kept up to date by the write door.
+//! The names of the largest keys, which the write API keeps up to date.
 //!
-//! Sizes fall into classes, eight to a doubling, and a write matters only if its key changes class.
-//! A *board* lists a bounded number of keys. When it overflows, its floor rises to the class that
-//! it drops, so it always has every key above its floor. Only if most of those then go must the
-//! slots be searched for the next largest.
+//! Sizes fall into classes, eight to each doubling, and a write matters only if its key changes
+//! class. A leaderboard lists a bounded number of keys. When it overflows, its floor rises to the
+//! class that it drops, so it always has every key above its floor. Only if most of those keys then
+//! shrink or go must the slots be searched for the next largest.
+
+mod search;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use parking_lot::Mutex;
 
+pub use self::search::Search;
 use crate::slot::Slot;
 use crate::value::Entry;
 
-/// A key or a tag with a longer name counts only toward its slot, which bounds the memory for names.
+/// The longest key or hash tag that is tracked by name, which bounds the memory for names. A longer
+/// one counts only toward its slot.
 pub const MAX_NAME_BYTES: usize = 1024;
-/// Slots are spread over so many pairs of boards, so that writers seldom meet.
+/// The number of pairs of leaderboards. Slots are spread over them, so that writers seldom contend.
 const GROUPS: usize = 16;
+/// The number of keys that one leaderboard holds.
 const CAPACITY: usize = 128;
-/// A key is listed from either of these on.
-const LEAST: Size = Size { bytes: 4096, elements: 128 };
-/// The floor of a board that takes no keys.
+/// The smallest size that is listed. Reaching either amount is enough.
+const MIN_SIZE: Size = Size { bytes: 4096, elements: 128 };
+/// The floor of a leaderboard that takes no keys.
 const CLOSED: u32 = u32::MAX;
 
+/// The largest keys of a node, by bytes and by elements.
 #[derive(Default)]
 pub struct BigKeys {
-    /// One for bytes, and one for elements.
-    groups: [[Board; 2]; GROUPS],
+    /// For each group of slots, one leaderboard for bytes and one for elements.
+    groups: [[Leaderboard; 2]; GROUPS],
     is_off: AtomicBool,
 }
 
+/// The size of one key. A missing key has the default size.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Size {
     pub bytes: usize,
@@ -38,12 +45,13 @@ pub struct Size {
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Board {
+struct Leaderboard {
+    /// The size class above which every key is listed.
     floor: AtomicU32,
-    listed: Mutex<Vec<Listed>>,
+    listed: Mutex<Vec<BigKey>>,
 }
 
-struct Listed {
+struct BigKey {
     class: u32,
     slot: Slot,
     key: Box<[u8]>,
@@ -55,16 +63,21 @@ impl BigKeys {
         !self.is_off.load(Relaxed)
     }
 
+    /// Turns the tracking on or off. After it is turned on, `reopen` asks for a search of all
+    /// slots.
     pub fn switch(&self, on: bool) {
         self.is_off.store(!on, Relaxed);
-        for board in self.groups.iter().flatten().filter(|_| !on) {
+        if on {
+            return;
+        }
+        for board in self.groups.iter().flatten() {
             let mut listed = board.listed.lock();
             listed.clear();
             board.floor.store(CLOSED, Relaxed);
         }
     }
 
-    /// Comes under the slot's lock. A missing key has the default size.
+    /// Records a change of a key's size. The caller must hold the slot's lock.
     #[inline]
     pub fn note<'k>(&self, slot: Slot, key: impl FnOnce() -> &'k [u8], old: Size, new: Size) {
         if (old.is_listable() || new.is_listable()) && old.classes() != new.classes() {
@@ -76,51 +89,65 @@ impl BigKeys {
         let changes = old.classes().into_iter().zip(new.classes());
         for (board, (old, new)) in self.boards(slot).iter().zip(changes) {
             if old != new && old.max(new) >= board.floor.load(Relaxed) {
-                board.place(slot, key, new);
+                board.update(slot, key, new);
             }
         }
     }
 
+    /// Removes all keys of a slot.
     pub fn forget(&self, slot: Slot) {
-        self.boards(slot).iter().for_each(|it| it.listed.lock().retain(|it| it.slot != slot));
+        for board in self.boards(slot) {
+            board.listed.lock().retain(|big_key| big_key.slot != slot);
+        }
     }
 
-    /// In order of slots.
+    /// Returns the listed keys, sorted by slot.
     pub fn names(&self) -> Vec<(Slot, Box<[u8]>)> {
         let mut names = Vec::new();
         for board in self.groups.iter().flatten() {
-            names.extend(board.listed.lock().iter().map(|it| (it.slot, it.key.clone())));
+            names.extend(
+                board.listed.lock().iter().map(|big_key| (big_key.slot, big_key.key.clone())),
+            );
         }
         names.sort_unstable();
         names.dedup();
         names
     }
 
-    /// Opens the boards that have lost track. The caller must `note` each key of these slots as new.
+    /// Resets the floor of each leaderboard that has lost most of its keys, and returns their slots
+    /// in order. The caller must `note` each key of those slots as new.
     pub fn reopen(&self) -> Vec<Slot> {
-        let reopen = |board: &Board| {
-            let listed = board.listed.lock();
-            self.is_on() && listed.len() < CAPACITY / 4 && board.floor.swap(0, Relaxed) > 0
-        };
-        let lost = self.groups.each_ref().map(|pair| pair.each_ref().map(reopen).contains(&true));
-        Slot::all().filter(|slot| lost[slot.index() % GROUPS]).collect()
+        let mut needs_search = [false; GROUPS];
+        for (group, boards) in self.groups.iter().enumerate() {
+            for board in boards {
+                let listed = board.listed.lock();
+                if self.is_on() && listed.len() < CAPACITY / 4 {
+                    let old_floor = board.floor.swap(0, Relaxed);
+                    needs_search[group] |= old_floor > 0;
+                }
+            }
+        }
+        Slot::all().filter(|slot| needs_search[slot.index() % GROUPS]).collect()
     }
 
-    fn boards(&self, slot: Slot) -> &[Board; 2] {
+    fn boards(&self, slot: Slot) -> &[Leaderboard; 2] {
         &self.groups[slot.index() % GROUPS]
     }
 }
 
-impl Board {
-    fn place(&self, slot: Slot, key: &[u8], class: u32) {
+impl Leaderboard {
+    /// Adds, updates or removes a key whose size class is now `class`.
+    fn update(&self, slot: Slot, key: &[u8], class: u32) {
         let mut listed = self.listed.lock();
         let floor = self.floor.load(Relaxed);
         let belongs = class > 0 && class >= floor && key.len() <= MAX_NAME_BYTES;
-        match listed.iter().position(|it| it.slot == slot && *it.key == *key) {
+        match listed.iter().position(|other| other.slot == slot && *other.key == *key) {
             Some(at) if belongs => listed[at].class = class,
-            Some(at) => drop(listed.swap_remove(at)),
+            Some(at) => {
+                listed.swap_remove(at);
+            }
             None if belongs && (class > floor || listed.len() < CAPACITY) => {
-                listed.push(Listed { class, slot, key: key.into() });
+                listed.push(BigKey { class, slot, key: key.into() });
             }
             None => {}
         }
@@ -139,13 +166,14 @@ impl Size {
 
     #[inline]
     fn is_listable(self) -> bool {
-        self.bytes >= LEAST.bytes || self.elements >= LEAST.elements
+        self.bytes >= MIN_SIZE.bytes || self.elements >= MIN_SIZE.elements
     }
 
-    /// The exponent and the first three bits of each amount, or 0 for too little.
+    /// Returns the size classes for bytes and for elements. A class is the exponent and the first
+    /// three bits of the amount as a float, or 0 for an amount that is too small to list.
     #[inline]
     fn classes(self) -> [u32; 2] {
-        [(self.bytes, LEAST.bytes), (self.elements, LEAST.elements)].map(|(amount, least)| {
+        [(self.bytes, MIN_SIZE.bytes), (self.elements, MIN_SIZE.elements)].map(|(amount, least)| {
             if amount < least { 0 } else { (amount as isize as f32).to_bits() >> 20 }
         })
     }
@@ -179,9 +207,9 @@ mod tests {
                 }
                 big_keys.switch(round % 11 != 5);
                 big_keys.switch(true);
-                let lost = big_keys.reopen();
+                let discarded = big_keys.reopen();
                 for (key, &size) in
-                    model.iter().filter(|(key, _)| lost.binary_search(&slot(**key)).is_ok())
+                    model.iter().filter(|(key, _)| discarded.binary_search(&slot(**key)).is_ok())
                 {
                     let name = key.to_le_bytes();
                     big_keys.note(slot(*key), || &name, Size::default(), size);
@@ -194,13 +222,13 @@ mod tests {
                 for board in 0..2 {
                     let top = |sizes: Vec<Size>| {
                         let mut classes: Vec<_> =
-                            sizes.iter().map(|it| it.classes()[board]).collect();
+                            sizes.iter().map(|size| size.classes()[board]).collect();
                         classes.sort_unstable();
                         classes
                             .into_iter()
                             .rev()
                             .take(CAPACITY / 4)
-                            .filter(|&it| it > 0)
+                            .filter(|&class| class > 0)
                             .collect::<Vec<_>>()
                     };
                     assert_eq!(

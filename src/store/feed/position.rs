@@ -1,16 +1,17 @@
-//! Names for places in the feed, by which a replica asks to go on where it was.
+//! Replids and replication offsets, with which a replica asks to continue where it was.
 
 use std::fmt;
 
-/// How many bytes the feed has held: Redis's replication offset.
+/// A replication offset: the number of bytes that the feed has held up to some point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReplOffset(pub u64);
 
-/// Redis's replication id. Two feeds with the same one hold the same bytes at the same positions.
+/// A replication id, or replid. Two feeds with the same one hold the same bytes at the same
+/// offsets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplId([u8; 40]);
 
-/// A state of the data.
+/// A replid and an offset, which together name one state of the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplPosition {
     pub history: ReplId,
@@ -28,7 +29,10 @@ impl ReplId {
     }
 
     pub fn parse(text: &[u8]) -> Option<ReplId> {
-        text.try_into().ok().filter(|_| text.iter().all(u8::is_ascii_hexdigit)).map(ReplId)
+        if !text.iter().all(u8::is_ascii_hexdigit) {
+            return None;
+        }
+        text.try_into().ok().map(ReplId)
     }
 }
 

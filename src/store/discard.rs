@@ -1,0 +1,101 @@
+//! Discarding the keys of a slot that has gone to another node.
+//!
+//! The keys vanish at once, but their deletions are propagated a batch at a time, so that no size
+//! of slot stalls a replica. Until that is done, the old table is kept beside the slot. A new write
+//! to the slot first finishes the job, or a late UNLINK could remove a new key.
+
+use super::guard::SlotGuard;
+use super::slots::Store;
+use crate::memory::lazyfree;
+use crate::resp::Arg;
+use crate::slot::Slot;
+use crate::util::time::UnixMillis;
+use crate::value::KeyTable;
+
+/// Roughly the number of keys in one UNLINK.
+const BATCH_KEYS: usize = 256;
+
+/// Keys that are gone from this node, but that its replicas and its AOF still have.
+pub(super) struct DiscardedKeys {
+    keys: KeyTable,
+    /// The scan cursor of the next batch to propagate.
+    cursor: u64,
+}
+
+impl Store {
+    /// Propagates the deletions of all discarded keys now. That must come before a stop, or the
+    /// replicas and the AOF would keep the keys. It blocks.
+    pub fn finish_losses(&self) {
+        for slot in Slot::all() {
+            self.lock(slot, UnixMillis::now()).finish_loss();
+        }
+        self.feed.announce_commits();
+    }
+}
+
+impl SlotGuard<'_> {
+    /// Drops every key in bounded time, and leaves the deletions to be propagated later.
+    pub fn forfeit(&mut self) {
+        self.invalidate_slot();
+        let keys = self.take_keys();
+        if keys.is_empty() {
+            return;
+        }
+        if !self.store.is_concealed(self.slot) {
+            self.invalidate_broadcast_caches();
+        }
+        if self.store.feed.has_readers() {
+            self.change_side_tables(|tables| {
+                tables.discarded.push(DiscardedKeys { keys, cursor: 0 })
+            });
+            self.store.request_sweep(self.slot);
+        } else {
+            let count = keys.len();
+            self.store.lazyfree.free_keys(keys, count);
+        }
+    }
+
+    /// Propagates the deletions of all the slot's discarded keys now.
+    #[inline]
+    pub fn finish_loss(&mut self) {
+        while self.has_discarded_keys() {
+            self.unlink_discarded_batch();
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_discarded_keys(&self) -> bool {
+        self.side_tables().is_some_and(|tables| !tables.discarded.is_empty())
+    }
+
+    /// Propagates the deletion of one batch of discarded keys, and returns their number.
+    #[cold]
+    pub(super) fn unlink_discarded_batch(&mut self) -> usize {
+        let Some(DiscardedKeys { keys, cursor }) =
+            self.change_side_tables(|tables| tables.discarded.pop())
+        else {
+            return 0;
+        };
+        let mut args = vec![Arg::from("UNLINK")];
+        let rest = keys.scan(cursor, BATCH_KEYS, |entry| args.push(entry.key().into()));
+        let count = args.len() - 1;
+        if count > 0 {
+            self.add_uncommitted(|buffer| buffer.push_command(&args));
+            self.has_propagated = true;
+        }
+        match rest {
+            Some(cursor) => self
+                .change_side_tables(|tables| tables.discarded.push(DiscardedKeys { keys, cursor })),
+            None => lazyfree::free(keys),
+        }
+        count
+    }
+
+    /// Frees the discarded keys without propagating that, for when the feed's readers empty the
+    /// slot in another way.
+    pub(super) fn forget_discarded_keys(&mut self) {
+        if self.has_discarded_keys() {
+            lazyfree::free(self.change_side_tables(|tables| std::mem::take(&mut tables.discarded)));
+        }
+    }
+}

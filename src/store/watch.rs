@@ -1,0 +1,89 @@
+//! WATCH: which clients watch which keys of a slot.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::guard::SlotGuard;
+
+/// One client's WATCH, over any number of keys.
+#[derive(Default)]
+pub struct Watch {
+    broken: AtomicBool,
+}
+
+impl Watch {
+    /// Returns whether a watched key has changed, so that EXEC must fail. The answer is reliable
+    /// under the locks of the watched slots.
+    pub fn is_broken(&self) -> bool {
+        self.broken.load(Relaxed)
+    }
+}
+
+/// The watches on each key of one slot.
+#[derive(Default)]
+pub(super) struct WatchedKeys(HashMap<Box<[u8]>, Vec<Arc<Watch>>>);
+
+impl WatchedKeys {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.keys().map(|key| &**key)
+    }
+
+    /// Breaks every watch on `key`.
+    pub fn break_key(&self, key: &[u8]) {
+        for watch in self.0.get(key).into_iter().flatten() {
+            watch.broken.store(true, Relaxed);
+        }
+    }
+
+    fn add(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
+        let watches = self.0.entry(key.into()).or_default();
+        let is_new = !watches.iter().any(|other| Arc::ptr_eq(other, watch));
+        if is_new {
+            watches.push(watch.clone());
+        }
+        is_new
+    }
+
+    fn remove(&mut self, key: &[u8], watch: &Arc<Watch>) {
+        if let Some(watches) = self.0.get_mut(key) {
+            watches.retain(|other| !Arc::ptr_eq(other, watch));
+            if watches.is_empty() {
+                self.0.remove(key);
+            }
+        }
+    }
+}
+
+impl SlotGuard<'_> {
+    /// Adds `key` to a client's WATCH, and returns whether it was not in it yet.
+    pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) -> bool {
+        // Removing a key that had expired before the WATCH must not count as a change.
+        self.expire_if_due(key);
+        self.change_side_tables(|tables| tables.watches.add(key, watch))
+    }
+
+    pub fn unwatch(&mut self, key: &[u8], watch: &Arc<Watch>) {
+        self.change_side_tables(|tables| tables.watches.remove(key, watch));
+    }
+
+    #[inline]
+    pub fn has_watches(&self) -> bool {
+        self.side_tables().is_some_and(|tables| !tables.watches.is_empty())
+    }
+
+    /// Makes the EXEC of each client that watches `key` fail. While there is an undo log, that
+    /// waits until the changes are kept.
+    pub(super) fn break_watches(&self, key: &[u8]) {
+        if let Some(undo) = &self.undo {
+            undo.borrow_mut().touched.insert(key.into());
+        } else if let Some(tables) = self.side_tables() {
+            tables.watches.break_key(key);
+        }
+    }
+}
