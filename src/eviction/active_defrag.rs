@@ -1,4 +1,4 @@
-//! Active defragmentation: when it runs, and how hard.
+//! Active defragmentation (`activedefrag`): when it runs, and how much of a core it takes.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,21 +13,27 @@ use crate::memory::system;
 use crate::store::NodeState;
 use crate::util::threads::StopSignal;
 
-const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
-/// The allocator returns free pages only while it is in use, so that is seen to once the data has
-/// kept its size for so many reviews.
-const CALM_REVIEWS: u64 = 12;
-/// How long it works before it rests.
-const STINT: Duration = Duration::from_micros(500);
-/// After a pass that gained little, it waits this many times as long.
+/// How often the fragmentation is checked.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// The number of checks for which the data must keep its size before free pages are purged. The
+/// allocator itself returns them only while it is in use.
+const IDLE_CHECKS: u64 = 12;
+/// How long a pass works before it sleeps.
+const TIME_SLICE: Duration = Duration::from_micros(500);
+/// The number of check intervals to wait after a pass that gained little.
 const BACK_OFF: u32 = 10;
 
+/// The statistics of active defragmentation, for INFO.
 #[derive(Default)]
-pub struct Defrag {
-    /// The share of a core that it may take now, or 0 while it does not run.
+pub struct DefragStats {
+    /// The percentage of a core that it may take now, or 0 while it is not running.
     pub percent: AtomicU64,
-    /// Blocks moved and left, and keys moved and left.
-    pub counts: [AtomicU64; 4],
+    /// The numbers of allocations that were moved, and that were left in place.
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    /// The same for keys.
+    pub key_hits: AtomicU64,
+    pub key_misses: AtomicU64,
     pub time: Stopwatch,
 }
 
@@ -35,30 +41,33 @@ impl Eviction {
     /// Defragments whenever the waste calls for it, until the node stops.
     pub fn run_active_defrag(&self, stop: &StopSignal) {
         let defrag = &self.defrag;
-        let (mut dataset, mut calm_reviews) = (0, 0);
-        while stop.sleep(REVIEW_INTERVAL) {
+        let mut last_dataset = 0;
+        let mut idle_checks = 0;
+        while stop.sleep(CHECK_INTERVAL) {
             let footprint = self.footprint();
-            let is_calm = std::mem::replace(&mut dataset, footprint.dataset) == footprint.dataset;
-            calm_reviews = if is_calm { calm_reviews + 1 } else { 0 };
-            // Pages that are free already may be all that there is to it.
+            let is_idle = footprint.dataset == last_dataset;
+            last_dataset = footprint.dataset;
+            idle_checks = if is_idle { idle_checks + 1 } else { 0 };
+            // The waste may consist only of pages that are free already, so a purge comes first.
             let is_wasteful = self.effort(&footprint).is_some();
-            if is_wasteful || calm_reviews == CALM_REVIEWS {
+            if is_wasteful || idle_checks == IDLE_CHECKS {
                 self.purge();
             }
             while is_wasteful && let Some(percent) = self.effort(&self.footprint()) {
                 defrag.percent.store(percent.into(), Relaxed);
-                defrag.time.note(true);
-                let has_gained = self.pass(percent).is_some();
+                defrag.time.set_running(true);
+                let has_gained = self.defrag_pass(percent);
                 defrag.percent.store(0, Relaxed);
-                defrag.time.note(false);
-                if !has_gained && !stop.sleep(BACK_OFF * REVIEW_INTERVAL) {
+                defrag.time.set_running(false);
+                if !has_gained && !stop.sleep(BACK_OFF * CHECK_INTERVAL) {
                     return;
                 }
             }
         }
     }
 
-    /// The percentage of a core that the waste is worth, if any.
+    /// Returns the percentage of a core that the wasted memory is worth, or `None` if it is not
+    /// worth a pass.
     fn effort(&self, footprint: &Footprint) -> Option<u32> {
         let settings = self.settings.get();
         if !settings.activedefrag || self.store.state().contains(NodeState::LOADING) {
@@ -68,47 +77,63 @@ impl Eviction {
         scale(&settings, system::resident_bytes()?.saturating_sub(used), used)
     }
 
-    /// Gives `None` if there was little to gain, or it was switched off.
-    fn pass(&self, percent: u32) -> Option<()> {
+    /// Walks the keys once to find the sparse pages, and again to empty them. Returns false if that
+    /// gained little, or if `activedefrag` was turned off meanwhile.
+    fn defrag_pass(&self, percent: u32) -> bool {
         let max_fields = self.settings.borrow().active_defrag_max_scan_fields;
-        let (mut defragger, mut started) = (Defragger::default(), Instant::now());
-        let mut goes_on = || {
-            if started.elapsed() < STINT {
+        let mut defragger = Defragger::default();
+        let mut started = Instant::now();
+        let mut should_continue = || {
+            if started.elapsed() < TIME_SLICE {
                 return true;
             }
-            // Time for which the system ran other threads is not to be rested for.
-            std::thread::sleep(started.elapsed().min(2 * STINT) * (100 - percent) / percent);
+            // The cap leaves out time in which the system ran other threads.
+            let worked = started.elapsed().min(2 * TIME_SLICE);
+            std::thread::sleep(worked * (100 - percent) / percent);
             started = Instant::now();
             self.settings.borrow().activedefrag
         };
-        self.store.compact(&mut defragger, max_fields, &mut goes_on)?;
-        let gain = defragger.choose_pages() as u64;
-        (gain > self.store.totals().bytes / 100).then_some(())?;
-        let before = system::resident_bytes()?;
-        let keys = self.store.compact(&mut defragger, max_fields, goes_on)?;
-        let found = [defragger.moved, defragger.skipped, keys.moved, keys.left];
-        for (count, more) in self.defrag.counts.iter().zip(found) {
-            count.fetch_add(more, Relaxed);
+        if self.store.defragment(&mut defragger, max_fields, &mut should_continue).is_none() {
+            return false;
         }
+        let expected_gain = defragger.choose_pages() as u64;
+        if expected_gain <= self.store.totals().bytes / 100 {
+            return false;
+        }
+        let Some(before) = system::resident_bytes() else { return false };
+        let Some(keys) = self.store.defragment(&mut defragger, max_fields, should_continue) else {
+            return false;
+        };
+        self.defrag.hits.fetch_add(defragger.moved, Relaxed);
+        self.defrag.misses.fetch_add(defragger.skipped, Relaxed);
+        self.defrag.key_hits.fetch_add(keys.moved, Relaxed);
+        self.defrag.key_misses.fetch_add(keys.left, Relaxed);
         self.purge();
-        (system::resident_bytes()? + gain / 8 < before).then_some(())
+        system::resident_bytes().is_some_and(|after| after + expected_gain / 8 < before)
     }
 }
 
+/// Returns the percentage of a core for this much waste. As in Redis, it rises from
+/// `active-defrag-cycle-min` at the lower threshold to `active-defrag-cycle-max` at the upper.
 fn scale(settings: &Settings, waste_bytes: u64, used_bytes: u64) -> Option<u32> {
-    let (lower, upper) =
-        (settings.active_defrag_threshold_lower, settings.active_defrag_threshold_upper);
-    let (least, most) = (settings.active_defrag_cycle_min, settings.active_defrag_cycle_max);
-    let above = (100 * waste_bytes / used_bytes).checked_sub(lower.into())?;
-    // The machine was sized by the limit, so no waste that goes well past it is small.
+    let lower = settings.active_defrag_threshold_lower;
+    let upper = settings.active_defrag_threshold_upper;
+    let min_effort = settings.active_defrag_cycle_min;
+    let max_effort = settings.active_defrag_cycle_max;
+    let waste_percent = 100 * waste_bytes / used_bytes;
+    let above_lower = waste_percent.checked_sub(lower.into())?;
+    // The machine was sized for `maxmemory`, so waste that goes well past it is always urgent.
     let percent_of_limit =
         (100 * (used_bytes + waste_bytes)).checked_div(settings.maxmemory as u64);
     if percent_of_limit.is_some_and(|percent| percent >= 100 + u64::from(lower)) {
-        return Some(most.max(least));
+        return Some(max_effort.max(min_effort));
+    }
+    if waste_bytes < settings.active_defrag_ignore_bytes as u64 {
+        return None;
     }
     let span = u64::from(upper.saturating_sub(lower).max(1));
-    let extra = u64::from(most.saturating_sub(least)) * above.min(span) / span;
-    (waste_bytes >= settings.active_defrag_ignore_bytes as u64).then_some(least + extra as u32)
+    let extra = u64::from(max_effort.saturating_sub(min_effort)) * above_lower.min(span) / span;
+    Some(min_effort + extra as u32)
 }
 
 #[cfg(test)]

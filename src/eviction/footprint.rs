@@ -1,4 +1,4 @@
-//! What the node's memory is used for.
+//! Measures what the node's memory is used for, for INFO, MEMORY and eviction.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -6,17 +6,19 @@ use super::Eviction;
 use crate::config::Policy;
 use crate::store::Store;
 
-/// In bytes.
+/// The node's memory in bytes, by use.
 pub struct Footprint {
+    /// The keys and their values.
     pub dataset: u64,
     pub overhead: Overhead,
+    /// The highest `used` that has been measured.
     pub peak: u64,
 }
 
-/// All but the keys, in bytes.
+/// The memory for everything but the keys, in bytes.
 pub struct Overhead {
     pub clients: u64,
-    /// The part of that for which no key is evicted.
+    /// The part of `clients` that does not count toward `maxmemory`.
     clients_uncounted: u64,
     pub copies: u64,
     pub tracking: u64,
@@ -30,6 +32,7 @@ pub struct Overhead {
 }
 
 impl Footprint {
+    /// Returns INFO's `used_memory`.
     pub fn used(&self) -> u64 {
         self.dataset + self.overhead.total()
     }
@@ -38,7 +41,7 @@ impl Footprint {
         100.0 * self.used() as f64 / self.peak as f64
     }
 
-    /// What has been added since the start.
+    /// Returns the used memory without what the empty slots take.
     pub fn net(&self) -> u64 {
         self.used() - Store::FIXED_BYTES as u64
     }
@@ -53,7 +56,8 @@ impl Overhead {
         self.counted() + self.uncounted()
     }
 
-    /// Each eviction adds to these, so counting them could empty the node.
+    /// Returns the bytes that do not count toward `maxmemory`. Each eviction adds to these buffers,
+    /// so counting them could empty the node.
     pub fn uncounted(&self) -> u64 {
         self.replicas + self.journal + self.clients_uncounted
     }
@@ -67,16 +71,18 @@ impl Overhead {
 
 impl Eviction {
     pub fn footprint(&self) -> Footprint {
-        let (dataset, overhead) = (self.store.totals().bytes, self.measure_overhead());
+        let dataset = self.store.totals().bytes;
+        let overhead = self.measure_overhead();
         let used = dataset + overhead.total();
         let peak = self.peak_bytes.fetch_max(used, Relaxed).max(used);
         Footprint { dataset, overhead, peak }
     }
 
-    /// Eviction goes by the latest measure, and so agrees with what INFO has just said.
+    /// Measures the overhead, and gives it to the store. Eviction goes by the latest measurement,
+    /// and so agrees with what INFO has just said.
     pub(super) fn measure_overhead(&self) -> Overhead {
         let store = &self.store;
-        let [backlog, replicas, journal] = store.feed.memory_bytes();
+        let [backlog, replicas, aof_buffer] = store.feed.memory_bytes();
         let functions = self.scripts.library_source_bytes();
         let copies = store.copies.shelf.lock().memory_bytes();
         let settings = self.settings.get();
@@ -91,21 +97,22 @@ impl Eviction {
             functions: functions as u64,
             backlog,
             replicas,
-            journal,
+            journal: aof_buffer,
         };
         store.evictor.set_overhead(overhead.counted());
         overhead
     }
 
-    /// How much more fits under `maxmemory`, if there is one. With `evicting`, that is in place of
-    /// the present keys, if the policy lets all of them go.
+    /// Returns how many more bytes fit under `maxmemory`, if it is set. With `evicting`, the
+    /// present keys count as room too, if the policy may evict all of them.
     pub fn room_under_limit(&self, evicting: bool) -> Option<u64> {
         let settings = self.settings.get();
-        (settings.maxmemory != 0).then(|| {
-            let Footprint { dataset, overhead, .. } = self.footprint();
-            let all_may_go = evicting && matches!(settings.eviction_policy(), Policy::AllKeys(_));
-            let taken = overhead.counted() + if all_may_go { 0 } else { dataset };
-            (settings.maxmemory as u64).saturating_sub(taken)
-        })
+        if settings.maxmemory == 0 {
+            return None;
+        }
+        let Footprint { dataset, overhead, .. } = self.footprint();
+        let can_evict_all = evicting && matches!(settings.eviction_policy(), Policy::AllKeys(_));
+        let kept_bytes = if can_evict_all { 0 } else { dataset };
+        Some((settings.maxmemory as u64).saturating_sub(overhead.counted() + kept_bytes))
     }
 }

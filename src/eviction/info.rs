@@ -11,8 +11,10 @@ use crate::store::Store;
 impl Eviction {
     /// Writes the section Memory.
     pub fn write_memory_info(&self, info: &mut Info, settings: &Settings) {
-        let (footprint, resident) = (self.footprint(), system::resident_bytes().unwrap_or(0));
-        let (used, overhead) = (footprint.used(), &footprint.overhead);
+        let footprint = self.footprint();
+        let resident = system::resident_bytes().unwrap_or(0);
+        let used = footprint.used();
+        let overhead = &footprint.overhead;
         info.size("used_memory", used);
         info.size("used_memory_rss", resident);
         info.size("used_memory_peak", footprint.peak);
@@ -24,7 +26,8 @@ impl Eviction {
         info.size("total_system_memory", system::machine_bytes().unwrap_or(0));
         self.scripts.write_memory_info(info);
         info.size("maxmemory", settings.maxmemory as u64);
-        // Monitors must not take a node that is full under the default limit for a cache that evicts.
+        // Monitors must not take a node that is full under the default limit for a cache that
+        // evicts.
         let has_limit = settings.maxmemory != 0;
         let policy = if has_limit { settings.eviction_policy() } else { settings.maxmemory_policy };
         info.field("maxmemory_policy", policy.name());
@@ -52,9 +55,9 @@ impl Eviction {
             info.field(&format!("total_{name}_time"), total);
             info.field(&format!("current_{name}_time"), current);
         }
-        let names = ["hits", "misses", "key_hits", "key_misses"];
-        for (name, count) in names.iter().zip(&self.defrag.counts) {
-            info.field(&format!("active_defrag_{name}"), count.load(Relaxed));
-        }
+        info.field("active_defrag_hits", self.defrag.hits.load(Relaxed));
+        info.field("active_defrag_misses", self.defrag.misses.load(Relaxed));
+        info.field("active_defrag_key_hits", self.defrag.key_hits.load(Relaxed));
+        info.field("active_defrag_key_misses", self.defrag.key_misses.load(Relaxed));
     }
 }

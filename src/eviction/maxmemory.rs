@@ -1,11 +1,10 @@
-//! What `maxmemory` means for a request, and for the node between requests.
+//! Enforces `maxmemory`: before each request, and in the background between requests.
 
 use std::time::{Duration, Instant};
 
-use crate::config::Settings;
-
 use super::Eviction;
 use super::pool::Room;
+use crate::config::Settings;
 use crate::observe::LatencyEvent;
 use crate::resp::Error;
 use crate::store::Limit;
@@ -19,35 +18,36 @@ pub const OUT_OF_MEMORY: Error =
 
 /// How long a worker evicts before it gives its other connections to a spare thread.
 const TIME_SLICE: Duration = Duration::from_millis(1);
-const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// How often the background thread measures the overhead and checks the limit.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Eviction {
     /// Evicts before a request takes any lock, for as long as `maxmemory-eviction-tenacity` allows.
     pub fn evict_for_request(&self, settings: &Settings, now: UnixMillis) -> Room {
         let limit = Limit::of(settings);
         let timeout = time_limit(settings.maxmemory_eviction_tenacity);
-        let room = self.evict(&limit, timeout.min(TIME_SLICE), now);
-        if room == Room::Coming && timeout > TIME_SLICE {
+        let outcome = self.evict(&limit, timeout.min(TIME_SLICE), now);
+        if outcome == Room::Coming && timeout > TIME_SLICE {
             return block_in_place(|| self.evict(&limit, timeout - TIME_SLICE, now));
         }
-        room
+        outcome
     }
 
-    /// Until the node stops, measures the overhead and evicts what no request does: after the limit is
-    /// lowered, while only reads arrive, or during an import.
+    /// Until the node stops, measures the overhead and evicts what no request does: after the limit
+    /// is lowered, while only reads arrive, or during an import.
     pub fn run_background_eviction(&self, stop: &StopSignal) {
         let mut measured = Instant::now();
         loop {
             let settings = self.settings.get();
             let limit = Limit::of(&settings);
-            if settings.maxmemory != 0 && measured.elapsed() >= REVIEW_INTERVAL {
+            if settings.maxmemory != 0 && measured.elapsed() >= CHECK_INTERVAL {
                 self.measure_overhead();
                 measured = Instant::now();
             }
-            let room = self.evict(&limit, 4 * TIME_SLICE, UnixMillis::now());
+            let outcome = self.evict(&limit, 4 * TIME_SLICE, UnixMillis::now());
             self.store.feed.announce_commits();
-            self.time_over_limit.note(self.store.is_over(&limit));
-            let pause = if room == Room::Coming { RETRY_PAUSE } else { REVIEW_INTERVAL };
+            self.time_over_limit.set_running(self.store.is_over(&limit));
+            let pause = if outcome == Room::Coming { RETRY_PAUSE } else { CHECK_INTERVAL };
             if !stop.sleep(pause) {
                 return;
             }
@@ -60,8 +60,8 @@ impl Eviction {
     }
 }
 
-/// Returns for how long a request evicts.
-/// The scale is Redis's: half a millisecond at 10, and 15% more for each step above that.
+/// Returns how long a request may evict. The scale is Redis's: half a millisecond at a tenacity of
+/// 10, and 15% more for each step above that.
 fn time_limit(tenacity: u8) -> Duration {
     match tenacity {
         ..=10 => Duration::from_micros(50) * tenacity.into(),

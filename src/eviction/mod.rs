@@ -1,5 +1,5 @@
-//! Keeping the node within `maxmemory`: measuring what its memory is used for, evicting keys, and active
-//! defragmentation.
+//! Keeping the node within `maxmemory`: measuring what its memory is used for, evicting keys, and
+//! active defragmentation.
 
 mod active_defrag;
 mod footprint;
@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use self::active_defrag::Defrag;
+use self::active_defrag::DefragStats;
 pub use self::maxmemory::OUT_OF_MEMORY;
 use self::pool::Pools;
 pub use self::pool::Room;
@@ -30,8 +30,8 @@ use crate::observe::Stats;
 use crate::scripting::Scripts;
 use crate::store::Store;
 
-/// How long the workers get to hand in their empty pages.
-const COLLECTION_TIME: Duration = Duration::from_millis(20);
+/// How long a purge waits for the workers to release their empty pages.
+const PURGE_WAIT: Duration = Duration::from_millis(20);
 
 /// The state of eviction and of active defragmentation.
 pub struct Eviction {
@@ -42,10 +42,11 @@ pub struct Eviction {
     stats: Arc<Stats>,
     pools: Pools,
     peak_bytes: AtomicU64,
-    /// For how long the node has been over `maxmemory`.
+    /// How long the node has been over `maxmemory`.
     time_over_limit: Stopwatch,
-    defrag: Defrag,
-    /// Asks each worker to hand in its empty pages, which no other thread can.
+    defrag: DefragStats,
+    /// Asks each worker to release its empty pages to the allocator, which no other thread can do
+    /// for it.
     pub collections: watch::Sender<()>,
 }
 
@@ -66,7 +67,7 @@ impl Eviction {
             pools: Pools::default(),
             peak_bytes: AtomicU64::new(0),
             time_over_limit: Stopwatch::default(),
-            defrag: Defrag::default(),
+            defrag: DefragStats::default(),
             collections: watch::Sender::default(),
         }
     }
@@ -74,7 +75,7 @@ impl Eviction {
     /// Returns free pages to the system. It blocks.
     pub fn purge(&self) {
         self.collections.send_replace(());
-        std::thread::sleep(COLLECTION_TIME);
+        std::thread::sleep(PURGE_WAIT);
         allocator::purge();
     }
 
@@ -83,7 +84,8 @@ impl Eviction {
         self.peak_bytes.store(0, Relaxed);
         self.time_over_limit.reset();
         self.defrag.time.reset();
-        for count in &self.defrag.counts {
+        let DefragStats { hits, misses, key_hits, key_misses, .. } = &self.defrag;
+        for count in [hits, misses, key_hits, key_misses] {
             count.store(0, Relaxed);
         }
     }

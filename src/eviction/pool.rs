@@ -9,35 +9,41 @@ use parking_lot::Mutex;
 
 use crate::config::Victim;
 use crate::slot::Slot;
-use crate::store::{CacheLine, Census, LANES, Limit, Store, lane};
+use crate::store::{CacheLine, KeyDistribution, Limit, STRIPES, Store, stripe};
 use crate::util::time::UnixMillis;
 use crate::value::Entry;
 
 const POOL_SIZE: usize = 16;
-const CENSUS_LIFE: Duration = Duration::from_millis(100);
-/// After so many rounds without a catch, it counts the slots again and asks for lent keys back.
-const EASY_ROUNDS: usize = 8;
+/// How long a count of the evictable keys is used.
+const DISTRIBUTION_MAX_AGE: Duration = Duration::from_millis(100);
+/// The number of rounds without an eviction after which the keys are counted again, and leased keys
+/// are recalled.
+const ROUNDS_BEFORE_RECALL: usize = 8;
 
-/// So many keys are evicted between two looks at the clock, however short the time.
+/// The number of keys that are evicted between two readings of the clock, however short the
+/// timeout.
 pub const BATCH_KEYS: usize = 16;
 
-/// The eviction pools of a node. Threads are spread over them, so that they seldom meet.
+/// The eviction pools of a node. Threads are spread over them, so that they seldom contend.
 #[derive(Default)]
-pub struct Pools([CacheLine<Mutex<EvictionPool>>; LANES]);
+pub struct Pools([CacheLine<Mutex<EvictionPool>>; STRIPES]);
 
 /// How an attempt to get within `maxmemory` ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
+    /// The node is within the limit, or the limit does not apply just now.
     Enough,
     /// Keys are being evicted, but the time ran out.
     Coming,
-    /// The keys that could go are locked, lent or on the move.
+    /// The keys that could be evicted are locked, leased or being moved.
     Blocked,
+    /// The policy leaves no key to evict.
     Exhausted,
 }
 
 impl Pools {
-    /// Evicts until the store is within its limit, or for about `timeout`. The caller holds no slot.
+    /// Evicts until the store is within its limit, or for about `timeout`. The caller holds no
+    /// slot.
     pub fn evict(&self, store: &Store, limit: &Limit, timeout: Duration, now: UnixMillis) -> Room {
         store.settle_used_memory(now);
         let started = Instant::now();
@@ -49,12 +55,12 @@ impl Pools {
                 if store.evictor.is_exhausted() {
                     return Room::Exhausted;
                 }
-                match self.0[lane()].0.lock().evict_one(store, limit, now) {
-                    Catch::One => {}
-                    // Another thread may have taken the last keys, and so have made room.
+                match self.0[stripe()].0.lock().evict_one(store, limit, now) {
+                    Attempt::Evicted => {}
+                    // Another thread may have taken the last keys, and so have freed enough.
                     _ if !store.is_over(limit) => return Room::Enough,
-                    Catch::NoneLeft => return Room::Exhausted,
-                    Catch::OutOfReach => return Room::Blocked,
+                    Attempt::NoneLeft => return Room::Exhausted,
+                    Attempt::Blocked => return Room::Blocked,
                 }
             }
             if started.elapsed() >= timeout {
@@ -67,11 +73,11 @@ impl Pools {
 /// The best candidates for eviction that one thread has sampled.
 #[derive(Default)]
 struct EvictionPool {
-    /// The best comes last.
+    /// The candidates, with the best one last.
     pool: Vec<Candidate>,
-    census: Option<Arc<Census>>,
-    /// Since that census.
-    catches: u64,
+    distribution: Option<Arc<KeyDistribution>>,
+    /// The number of keys evicted since `distribution` was fetched.
+    evictions: u64,
 }
 
 struct Candidate {
@@ -80,36 +86,44 @@ struct Candidate {
     key: Box<[u8]>,
 }
 
-enum Catch {
-    One,
+/// The outcome of an attempt to evict one key.
+enum Attempt {
+    Evicted,
     /// The policy leaves no key to evict.
     NoneLeft,
-    /// There are keys, but they are locked, lent or on the move.
-    OutOfReach,
+    /// There are keys, but they are locked, leased or being moved.
+    Blocked,
 }
 
 impl EvictionPool {
-    /// The caller holds no slot.
-    fn evict_one(&mut self, store: &Store, limit: &Limit, now: UnixMillis) -> Catch {
-        let Some(victim) = limit.policy.victim() else { return Catch::NoneLeft };
+    /// Samples keys and evicts the best candidate. The caller must hold no slot.
+    fn evict_one(&mut self, store: &Store, limit: &Limit, now: UnixMillis) -> Attempt {
+        let Some(victim) = limit.policy.victim() else { return Attempt::NoneLeft };
         let is_volatile = limit.policy.is_volatile();
         let samples = if victim == Victim::Random { 1 } else { limit.samples };
         let rank = |entry: &Entry| rank(entry, victim, limit.decay_minutes, now);
         let started = Instant::now();
-        for round in 0..2 * EASY_ROUNDS {
-            let is_worn = |it: &Arc<Census>| {
-                it.is_volatile != is_volatile
-                    || self.catches >= it.keys() / 4
-                    || started.saturating_duration_since(it.taken) > CENSUS_LIFE
+        for round in 0..2 * ROUNDS_BEFORE_RECALL {
+            let is_stale = |distribution: &Arc<KeyDistribution>| {
+                distribution.is_volatile != is_volatile
+                    || self.evictions >= distribution.keys() / 4
+                    || started.saturating_duration_since(distribution.taken) > DISTRIBUTION_MAX_AGE
             };
-            if round == EASY_ROUNDS || self.census.as_ref().is_none_or(is_worn) {
-                let is_urgent = round > 0 || self.census.as_ref().is_none_or(|it| it.keys() < 1024);
-                let since = if is_urgent { started } else { started - CENSUS_LIFE / 2 };
-                (self.census, self.catches) = (Some(store.census(is_volatile, since)), 0);
+            if round == ROUNDS_BEFORE_RECALL || self.distribution.as_ref().is_none_or(is_stale) {
+                let has_few_keys = self
+                    .distribution
+                    .as_ref()
+                    .is_none_or(|distribution| distribution.keys() < 1024);
+                let needs_fresh = round > 0 || has_few_keys;
+                let since = if needs_fresh { started } else { started - DISTRIBUTION_MAX_AGE / 2 };
+                self.distribution = Some(store.key_distribution(is_volatile, since));
+                self.evictions = 0;
             }
             for _ in 0..samples {
-                let Some(slot) = self.census.as_ref().and_then(|census| census.draw()) else {
-                    return Catch::NoneLeft;
+                let Some(slot) =
+                    self.distribution.as_ref().and_then(|distribution| distribution.draw())
+                else {
+                    return Attempt::NoneLeft;
                 };
                 if let Ok(mut db) = store.try_lock(slot, now)
                     && let Some(entry) = db.sample(is_volatile)
@@ -120,46 +134,51 @@ impl EvictionPool {
             while let Some(Candidate { rank: sampled_rank, slot, key }) = self.pool.pop() {
                 let Ok(mut db) = store.try_lock(slot, now) else { continue };
                 // It may have been used, or have lost its deadline, since it was sampled.
-                let is_still_fit = db.table().get(&key).is_some_and(|entry| {
+                let is_still_candidate = db.table().get(&key).is_some_and(|entry| {
                     rank(entry) <= sampled_rank && (!is_volatile || entry.deadline().is_some())
                 });
-                if is_still_fit && db.may_evict(&key, limit, round >= EASY_ROUNDS) {
+                if is_still_candidate && db.may_evict(&key, limit, round >= ROUNDS_BEFORE_RECALL) {
                     db.evict(&key);
-                    self.catches += 1;
-                    return Catch::One;
+                    self.evictions += 1;
+                    return Attempt::Evicted;
                 }
             }
         }
-        Catch::OutOfReach
+        Attempt::Blocked
     }
 
+    /// Adds a sampled key, unless it is in the pool already or worse than all in a full pool.
     fn consider(&mut self, rank: u64, slot: Slot, key: &[u8]) {
-        let place = self.pool.partition_point(|other| other.rank > rank);
+        let index = self.pool.partition_point(|other| other.rank > rank);
         let is_full = self.pool.len() == POOL_SIZE;
-        if (is_full && place == 0) || self.pool.iter().any(|it| it.slot == slot && *it.key == *key)
+        if (is_full && index == 0)
+            || self.pool.iter().any(|other| other.slot == slot && *other.key == *key)
         {
             return;
         }
-        self.pool.insert(place, Candidate { rank, slot, key: key.into() });
+        self.pool.insert(index, Candidate { rank, slot, key: key.into() });
         if is_full {
             self.pool.remove(0);
         }
     }
 }
 
-/// The lowest goes first.
+/// Returns a key's rank under a policy. The key with the lowest rank is evicted first.
 fn rank(entry: &Entry, victim: Victim, decay_minutes: u32, now: UnixMillis) -> u64 {
     let usage = entry.usage();
     match victim {
         Victim::LeastRecent => usage.last_use(now).0,
         Victim::LeastFrequent => {
-            // Most keys share the lowest counts, so the order among equals decides the hit rate.
-            // Without `was_reused`, each decay would put the keys that were used again first in line.
-            const MOST_WASTE: u64 = (1 << 55) - 1;
+            // Keys are ordered by their LFU count, then by whether they were used again, and then
+            // by idle time multiplied by size. Most keys share the lowest counts, so the order
+            // among equals decides the hit rate. Without `was_reused`, each decay would put the
+            // keys that were used again first in line.
+            const MAX_WASTE: u64 = (1 << 55) - 1;
             let idle_seconds = usage.idle_time(now).as_secs() + 1;
-            let waste = idle_seconds.saturating_mul(entry.memory_bytes() as u64).min(MOST_WASTE);
+            let waste = idle_seconds.saturating_mul(entry.memory_bytes() as u64).min(MAX_WASTE);
             let count = u64::from(usage.lfu_count(now, decay_minutes));
-            count << 56 | u64::from(usage.was_reused(now)) << 55 | (MOST_WASTE - waste)
+            let was_reused = u64::from(usage.was_reused(now));
+            (count << 56) | (was_reused << 55) | (MAX_WASTE - waste)
         }
         Victim::SoonestToExpire => entry.deadline().unwrap_or(UnixMillis::NEVER).0,
         Victim::Random => 0,

@@ -86,27 +86,27 @@ fn a_few_volatile_keys_are_found_among_many() {
 }
 
 #[test]
-fn keys_that_are_held_moving_or_lent_stay() {
+fn keys_that_are_held_moving_or_leased_stay() {
     let pools = Pools::default();
     let store = Store::new();
     let keys = ["flying", "concealed", "paused", "lent"];
     keys.iter().chain(&["plain"]).for_each(|key| set(&store, key, 1, Expiry::Never));
-    let (tap, lessee) = (Arc::new(MigrationBuffer::default()), Arc::new(Lessee::new(|_| ())));
+    let (buffer, holder) = (Arc::new(MigrationBuffer::default()), Arc::new(Lessee::new(|_| ())));
     lock(&store, "flying").set_in_flight(b"flying", true);
     store.set_concealed(Slot::of_key(b"concealed"), true);
-    lock(&store, "paused").attach(&tap);
-    lock(&store, "paused").set_paused(&tap, true);
-    lock(&store, "lent").lend(b"lent", &lessee, Duration::from_secs(3600), Moment::now());
+    lock(&store, "paused").attach(&buffer);
+    lock(&store, "paused").set_paused(&buffer, true);
+    lock(&store, "lent").lend(b"lent", &holder, Duration::from_secs(3600), Moment::now());
 
     let tiny = limit(&store, 1, Policy::AllKeys(Victim::LeastRecent));
     let attempt = || (0..5).map(|_| pools.evict(&store, &tiny, Duration::MAX, NOW)).last().unwrap();
-    for holds in [NodeState::WRITES_PAUSED, NodeState::REPLICA | NodeState::FOLLOWING] {
-        store.set_state(holds, true);
+    for state in [NodeState::WRITES_PAUSED, NodeState::REPLICA | NodeState::FOLLOWING] {
+        store.set_state(state, true);
         assert_eq!((attempt(), has(&store, "plain")), (Room::Enough, true));
-        store.set_state(holds, false);
+        store.set_state(state, false);
     }
     assert_eq!((attempt(), has(&store, "plain")), (Room::Blocked, false));
     assert!(keys.iter().all(|key| has(&store, key)));
-    lessee.count_return(&store);
+    holder.count_return(&store);
     assert_eq!((attempt(), has(&store, "lent")), (Room::Blocked, false));
 }

@@ -3,6 +3,7 @@
 use crate::resp::{Args, CommandSpec};
 use crate::util::paged_bytes::PagedBytes;
 
+/// The settings whose values are redacted in CONFIG SET.
 const SECRET_SETTINGS: [&str; 7] = [
     "requirepass",
     "primaryuser",
@@ -13,7 +14,7 @@ const SECRET_SETTINGS: [&str; 7] = [
     "tls-client-key-file-pass",
 ];
 
-/// A command and its words.
+/// A command with its arguments.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub command: &'static CommandSpec,
@@ -21,27 +22,29 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    /// The words as others may see them: without user names and passwords.
+    /// Returns the arguments as others may see them, with user names and passwords redacted.
     pub fn public_words(self) -> impl Iterator<Item = PagedBytes<'a>> {
         let Call { command, args } = self;
-        let (mut secrets, mut in_options, mut name_at) = (0, true, 0);
+        let mut args_to_redact = 0;
+        let mut in_options = true;
+        let mut client_name_position = 0;
         (0..args.len()).map(move |position| {
-            if secrets > 0 {
-                secrets -= 1;
+            if args_to_redact > 0 {
+                args_to_redact -= 1;
                 return PagedBytes::Flat(b"(redacted)");
             }
             let is = |word| in_options && args.is(position, word);
             match (command.name, position) {
-                ("auth", 0) => secrets = args.len(),
-                ("acl|setuser", 1) => secrets = args.len(),
+                ("auth", 0) => args_to_redact = args.len(),
+                ("acl|setuser", 1) => args_to_redact = args.len(),
                 ("config|set", 2..) if position % 2 == 0 && SECRET_SETTINGS.into_iter().any(is) => {
-                    secrets = 1
+                    args_to_redact = 1
                 }
-                ("hello", _) if position == name_at => {}
-                ("hello", _) if is("SETNAME") => name_at = position + 1,
-                ("hello", _) if is("AUTH") => secrets = 2,
-                ("migrate", 6..) if is("AUTH") => secrets = 1,
-                ("migrate", 6..) if is("AUTH2") => secrets = 2,
+                ("hello", _) if position == client_name_position => {}
+                ("hello", _) if is("SETNAME") => client_name_position = position + 1,
+                ("hello", _) if is("AUTH") => args_to_redact = 2,
+                ("migrate", 6..) if is("AUTH") => args_to_redact = 1,
+                ("migrate", 6..) if is("AUTH2") => args_to_redact = 2,
                 ("migrate", 6..) if is("KEYS") => in_options = false,
                 _ => {}
             }

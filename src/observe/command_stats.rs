@@ -1,5 +1,5 @@
 //! The numbers behind INFO commandstats, latencystats and errorstats. A connection counts calls by
-//! itself, and hands them in to its worker's table once per batch.
+//! itself, and flushes them to its worker's table once per batch.
 
 use std::collections::BTreeMap;
 
@@ -9,23 +9,25 @@ use super::histogram::{Bucket, Histogram};
 use crate::config::Settings;
 use crate::resp::{CommandSpec, CommandTable};
 
-/// Scripts can make up error codes without end. Those past this many count only toward the total.
+/// The most error codes that are counted by name, since scripts can make up any number. Further
+/// ones count only toward the total.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 31;
-/// A connection keeps no more room than this between batches.
+/// The capacity that a connection's `CallCounts` keep between batches.
 const KEPT_KINDS: usize = 16;
 
+/// The totals of one command's calls.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Usage {
+pub struct CommandTotals {
     pub calls: u64,
     pub nanos: u64,
-    /// Refused before they ran, and so not among the calls.
+    /// The number that were refused before they ran, and so are not among `calls`.
     pub rejected: u64,
     pub failed: u64,
 }
 
-impl Usage {
-    fn add(&mut self, other: Usage) {
+impl CommandTotals {
+    fn add(&mut self, other: CommandTotals) {
         self.calls += other.calls;
         self.nanos += other.nanos;
         self.rejected += other.rejected;
@@ -35,7 +37,7 @@ impl Usage {
 
 /// One batch's calls, by kind. A batch has few kinds, as all calls up to 1 µs share a bucket.
 #[derive(Default)]
-pub struct Calls(Vec<(Kind, Usage)>);
+pub struct Calls(Vec<(Kind, CommandTotals)>);
 
 /// A command's number, and how long its calls took if that is tracked.
 type Kind = (u16, Option<Bucket>);
@@ -44,20 +46,26 @@ impl Calls {
     #[inline]
     pub fn count(&mut self, command: &CommandSpec, nanos: u64, failed: bool, settings: &Settings) {
         let bucket = settings.latency_tracking.then(|| Bucket::of(nanos));
-        self.add(command, bucket, Usage { calls: 1, nanos, rejected: 0, failed: failed.into() });
+        self.add(
+            command,
+            bucket,
+            CommandTotals { calls: 1, nanos, rejected: 0, failed: failed.into() },
+        );
     }
 
-    /// For a call that is counted as a success although its reply is an error.
+    /// Counts a failure for a call that has been counted as a success, although its reply is an
+    /// error.
     pub fn fail(&mut self, command: &CommandSpec) {
-        self.add(command, None, Usage { failed: 1, ..Usage::default() });
+        self.add(command, None, CommandTotals { failed: 1, ..CommandTotals::default() });
     }
 
+    /// Counts a call that was refused before it ran.
     pub fn reject(&mut self, command: &CommandSpec) {
-        self.add(command, None, Usage { rejected: 1, ..Usage::default() });
+        self.add(command, None, CommandTotals { rejected: 1, ..CommandTotals::default() });
     }
 
     #[inline]
-    fn add(&mut self, command: &CommandSpec, bucket: Option<Bucket>, usage: Usage) {
+    fn add(&mut self, command: &CommandSpec, bucket: Option<Bucket>, usage: CommandTotals) {
         let kind = (command.number as u16, bucket);
         match self.0.iter_mut().find(|(known, _)| *known == kind) {
             Some((_, total)) => total.add(usage),
@@ -69,52 +77,59 @@ impl Calls {
 /// The totals of all calls, by command.
 pub struct CommandStats {
     pub(super) table: &'static CommandTable,
-    lanes: Box<[Lane]>,
+    by_worker: Box<[WorkerTotals]>,
     errors: Mutex<BTreeMap<Vec<u8>, u64>>,
 }
 
 /// One worker's totals, by command number.
 #[repr(align(128))]
-struct Lane(Mutex<Box<[(Usage, Histogram)]>>);
+struct WorkerTotals(Mutex<Box<[(CommandTotals, Histogram)]>>);
 
 impl CommandStats {
     pub fn new(workers: usize, table: &'static CommandTable) -> CommandStats {
         let commands = table.with_subcommands().count();
-        let lane = |_| Lane(Mutex::new(vec![Default::default(); commands].into()));
-        CommandStats { table, lanes: (0..workers).map(lane).collect(), errors: Mutex::default() }
+        let worker = |_| WorkerTotals(Mutex::new(vec![Default::default(); commands].into()));
+        CommandStats {
+            table,
+            by_worker: (0..workers).map(worker).collect(),
+            errors: Mutex::default(),
+        }
     }
 
-    /// Takes `calls` over and leaves it empty.
+    /// Adds `calls` to a worker's totals, and leaves it empty.
     pub fn flush(&self, worker: usize, calls: &mut Calls) {
         if !calls.0.is_empty() {
-            let mut totals = self.lanes[worker].0.lock();
+            let mut totals = self.by_worker[worker].0.lock();
             for ((number, bucket), usage) in calls.0.drain(..) {
                 let (total, times) = &mut totals[usize::from(number)];
                 total.add(usage);
-                bucket.inspect(|&bucket| times.add(bucket, usage.calls, usage.nanos));
+                if let Some(bucket) = bucket {
+                    times.add(bucket, usage.calls, usage.nanos);
+                }
             }
             calls.0.shrink_to(KEPT_KINDS);
         }
     }
 
-    /// `None` for a command that nobody has tried.
-    pub fn usage(&self, command: &CommandSpec) -> Option<Usage> {
-        let mut total = Usage::default();
-        self.lanes.iter().for_each(|lane| total.add(lane.0.lock()[command.number].0));
-        (total != Usage::default()).then_some(total)
+    /// Returns a command's totals, or `None` if nobody has tried it.
+    pub fn usage(&self, command: &CommandSpec) -> Option<CommandTotals> {
+        let mut total = CommandTotals::default();
+        self.by_worker.iter().for_each(|worker| total.add(worker.0.lock()[command.number].0));
+        (total != CommandTotals::default()).then_some(total)
     }
 
-    /// `None` for a command with no tracked call.
+    /// Returns the histogram of a command's durations, or `None` if no call was tracked.
     pub fn times(&self, command: &CommandSpec) -> Option<Histogram> {
         let mut total = Histogram::default();
-        self.lanes.iter().for_each(|lane| total.merge(&lane.0.lock()[command.number].1));
+        self.by_worker.iter().for_each(|worker| total.merge(&worker.0.lock()[command.number].1));
         (total.count() > 0).then_some(total)
     }
 
     /// Counts an error under its first word.
     pub fn count_error(&self, text: &[u8]) {
         let end = text.iter().take(MAX_CODE_BYTES).position(|&byte| byte == b' ');
-        let (code, mut errors) = (end.map_or(&b"ERR"[..], |end| &text[..end]), self.errors.lock());
+        let code = end.map_or(&b"ERR"[..], |end| &text[..end]);
+        let mut errors = self.errors.lock();
         if let Some(count) = errors.get_mut(code) {
             *count += 1;
         } else if errors.len() < MAX_ERROR_CODES {
@@ -127,7 +142,7 @@ impl CommandStats {
     }
 
     pub fn reset(&self) {
-        self.lanes.iter().for_each(|lane| lane.0.lock().fill(Default::default()));
+        self.by_worker.iter().for_each(|worker| worker.0.lock().fill(Default::default()));
         self.errors.lock().clear();
     }
 }

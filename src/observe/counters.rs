@@ -1,5 +1,5 @@
-//! The node's counters. A connection counts by itself and hands in once per batch, to its worker's
-//! own cache line.
+//! The node's counters for INFO stats. A connection counts by itself, and flushes its counts once
+//! per batch to its worker's own cache line.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,6 +29,7 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::OutputBytes as usize + 1;
 
+/// A value for each counter.
 #[derive(Clone, Copy, Default)]
 pub struct Counts([u64; COUNTERS]);
 
@@ -43,16 +44,18 @@ impl Counts {
     }
 }
 
+/// The totals of all workers, and the rates that were last measured.
 pub struct Counters {
-    lanes: Box<[Lane]>,
-    sample: Mutex<Sample>,
+    by_worker: Box<[WorkerCounters]>,
+    sample: Mutex<RateSample>,
 }
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Lane([AtomicU64; COUNTERS]);
+struct WorkerCounters([AtomicU64; COUNTERS]);
 
-struct Sample {
+/// The totals at one time, and the rates that led up to it.
+struct RateSample {
     taken: Instant,
     totals: Counts,
     per_second: Counts,
@@ -60,49 +63,59 @@ struct Sample {
 
 impl Counters {
     pub fn new(workers: usize) -> Counters {
-        let (totals, per_second) = Default::default();
+        let sample = RateSample {
+            taken: Instant::now(),
+            totals: Counts::default(),
+            per_second: Counts::default(),
+        };
         Counters {
-            lanes: (0..workers).map(|_| Lane::default()).collect(),
-            sample: Mutex::new(Sample { taken: Instant::now(), totals, per_second }),
+            by_worker: (0..workers).map(|_| WorkerCounters::default()).collect(),
+            sample: Mutex::new(sample),
         }
     }
 
-    /// Takes `counts` over and leaves them at zero.
+    /// Adds `counts` to a worker's totals, and sets them to zero.
     pub fn flush(&self, worker: usize, counts: &mut Counts) {
-        for (total, count) in self.lanes[worker].0.iter().zip(std::mem::take(counts).0) {
+        for (total, count) in self.by_worker[worker].0.iter().zip(std::mem::take(counts).0) {
             if count > 0 {
                 total.fetch_add(count, Relaxed);
             }
         }
     }
 
-    /// For what no connection counts.
+    /// Counts something that does not happen on a client's connection.
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.lanes[0].0[counter as usize].fetch_add(amount, Relaxed);
+        self.by_worker[0].0[counter as usize].fetch_add(amount, Relaxed);
     }
 
     pub fn totals(&self) -> Counts {
-        Counts(std::array::from_fn(|at| {
-            self.lanes.iter().map(|lane| lane.0[at].load(Relaxed)).sum()
+        Counts(std::array::from_fn(|index| {
+            self.by_worker.iter().map(|worker| worker.0[index].load(Relaxed)).sum()
         }))
     }
 
-    /// The rates between the last two samples.
+    /// Returns the rates between the last two samples.
     pub fn per_second(&self) -> Counts {
         self.sample.lock().per_second
     }
 
+    /// Measures the rates since the last call, for INFO's `instantaneous_*` fields.
     pub fn take_sample(&self) {
-        let (totals, mut last) = (self.totals(), self.sample.lock());
+        let totals = self.totals();
+        let mut last = self.sample.lock();
         let seconds = last.taken.elapsed().as_secs_f64();
-        let rate =
-            |at: usize| (totals.0[at].saturating_sub(last.totals.0[at]) as f64 / seconds) as u64;
-        *last =
-            Sample { taken: Instant::now(), totals, per_second: Counts(std::array::from_fn(rate)) };
+        let rate = |index: usize| {
+            (totals.0[index].saturating_sub(last.totals.0[index]) as f64 / seconds) as u64
+        };
+        *last = RateSample {
+            taken: Instant::now(),
+            totals,
+            per_second: Counts(std::array::from_fn(rate)),
+        };
     }
 
     pub fn reset(&self) {
-        for total in self.lanes.iter().flat_map(|lane| &lane.0) {
+        for total in self.by_worker.iter().flat_map(|worker| &worker.0) {
             total.store(0, Relaxed);
         }
     }

@@ -1,11 +1,13 @@
-//! Counts of durations. Buckets are 1 µs wide up to 16 µs, and from there eight to each doubling, so
-//! every power of two ends a bucket.
+//! Histograms of durations. Buckets are 1 µs wide up to 16 µs, and from there on there are eight to
+//! each doubling, so every power of two ends a bucket.
 
 const STEP_BITS: u32 = 3;
+/// The number of buckets in each doubling.
 const STEPS: u64 = 1 << STEP_BITS;
-/// Over an hour. Anything longer counts as this.
+/// The longest duration, which is over an hour. Anything longer counts as this.
 const MAX_MICROS: u64 = 1 << 32;
 
+/// The index of a bucket.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Bucket(u8);
 
@@ -15,12 +17,13 @@ impl Bucket {
         if nanos <= 1000 {
             return Bucket(0);
         }
+        // As in a float, the index is made of an exponent and the leading bits.
         let below = ((nanos - 1) / 1000).min(MAX_MICROS - 1);
         let shift = (below | STEPS).ilog2() - STEP_BITS;
         Bucket((u64::from(shift) * STEPS + (below >> shift)) as u8)
     }
 
-    /// The longest time in it.
+    /// Returns the longest duration in the bucket.
     fn end_micros(self) -> u64 {
         let shift = (u64::from(self.0) / STEPS).saturating_sub(1);
         (u64::from(self.0) - shift * STEPS + 1) << shift
@@ -29,13 +32,14 @@ impl Bucket {
 
 #[derive(Clone, Default)]
 pub struct Histogram {
-    /// Up to the last bucket in use.
+    /// The count of each bucket, up to the last one in use.
     counts: Vec<u64>,
+    /// The sum of all durations.
     pub nanos: u64,
 }
 
 impl Histogram {
-    /// For `count` durations that took `nanos` together.
+    /// Adds `count` durations in one bucket, which took `nanos` together.
     #[inline]
     pub fn add(&mut self, bucket: Bucket, count: u64, nanos: u64) {
         let index = usize::from(bucket.0);
@@ -55,12 +59,16 @@ impl Histogram {
         self.counts.iter().sum()
     }
 
-    /// Exact if `micros` is a power of two.
+    /// Returns the number of durations up to `micros`. It is exact if that is a power of two.
     pub fn count_up_to(&self, micros: u64) -> u64 {
-        self.buckets().take_while(|(it, _)| it.end_micros() <= micros).map(|(_, count)| count).sum()
+        self.buckets()
+            .take_while(|(bucket, _)| bucket.end_micros() <= micros)
+            .map(|(_, count)| count)
+            .sum()
     }
 
-    /// The powers of two at which the count grows, each with the count up to it.
+    /// Returns the powers of two at which the count grows, each with the count up to it, for
+    /// LATENCY HISTOGRAM.
     pub fn by_doubling(&self) -> Vec<(u64, u64)> {
         let ends = (0..=MAX_MICROS.ilog2()).map(|power| 1 << power);
         let mut steps: Vec<_> = ends.map(|end| (end, self.count_up_to(end))).collect();
@@ -69,15 +77,17 @@ impl Histogram {
         steps
     }
 
-    /// Rounded up to the end of its bucket.
+    /// Returns a percentile, rounded up to the end of its bucket.
     pub fn percentile_micros(&self, percent: f64) -> u64 {
         let rank = ((percent * self.count() as f64 / 100.0).round() as u64).max(1);
         let mut seen = 0;
-        let found = self.buckets().find(|(_, count)| {
+        for (bucket, count) in self.buckets() {
             seen += count;
-            seen >= rank
-        });
-        found.map_or(0, |(bucket, _)| bucket.end_micros())
+            if seen >= rank {
+                return bucket.end_micros();
+            }
+        }
+        0
     }
 
     fn buckets(&self) -> impl Iterator<Item = (Bucket, u64)> {
@@ -113,7 +123,7 @@ mod tests {
             times.sort_unstable();
             assert_eq!((all.count(), all.nanos), (1000, times.iter().sum()), "seed {seed}");
             for (end, count) in all.by_doubling() {
-                assert_eq!(count as usize, times.partition_point(|&it| it <= end * 1000));
+                assert_eq!(count as usize, times.partition_point(|&nanos| nanos <= end * 1000));
             }
             for (percent, rank) in [(0.0, 1), (50.0, 500), (99.9, 999), (100.0, 1000)] {
                 let exact = times[rank - 1].div_ceil(1000);

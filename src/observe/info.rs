@@ -1,11 +1,10 @@
 //! The sections of INFO that are about the process and its commands.
 
-use crate::config::Settings;
-
 use super::Stats;
-use super::command_stats::{CommandStats, Usage};
+use super::command_stats::{CommandStats, CommandTotals};
 use super::counters::Counter;
 use crate::REDIS_VERSION;
+use crate::config::Settings;
 use crate::resp::Info;
 use crate::util::time;
 
@@ -74,7 +73,7 @@ impl CommandStats {
     /// Writes the section Commandstats.
     pub fn write_info(&self, info: &mut Info) {
         for command in self.table.with_subcommands() {
-            let Some(Usage { calls, nanos, rejected, failed }) = self.usage(command) else {
+            let Some(CommandTotals { calls, nanos, rejected, failed }) = self.usage(command) else {
                 continue;
             };
             let mean = nanos as f64 / 1000.0 / calls.max(1) as f64;
@@ -117,18 +116,14 @@ pub fn write_cpu_info(info: &mut Info) {
     }
 }
 
-/// In user mode and in the kernel, and the same for children. Known on Linux only.
+/// Returns the process's CPU time in user mode and in the kernel, and the same for its children.
+/// They are known on Linux only.
 fn cpu_seconds() -> Option<[f64; 4]> {
     let status = std::fs::read_to_string("/proc/self/stat").ok()?;
     // They are the 12th to 15th fields after the program's name, which may itself hold spaces.
-    let mut ticks = status
-        .rsplit_once(") ")?
-        .1
-        .split(' ')
-        .skip(11)
-        .map_while(|field| field.parse::<f64>().ok());
-    Some(
-        [ticks.next()?, ticks.next()?, ticks.next()?, ticks.next()?]
-            .map(|ticks| ticks / rustix::param::clock_ticks_per_second() as f64),
-    )
+    let (_, fields) = status.rsplit_once(") ")?;
+    let ticks_per_second = rustix::param::clock_ticks_per_second() as f64;
+    let ticks = fields.split(' ').skip(11).map_while(|field| field.parse::<f64>().ok());
+    let mut seconds = ticks.map(|ticks| ticks / ticks_per_second);
+    Some([seconds.next()?, seconds.next()?, seconds.next()?, seconds.next()?])
 }

@@ -1,4 +1,4 @@
-//! The latest times that something took `latency-monitor-threshold` or longer.
+//! The latency monitor: the latest times that something took `latency-monitor-threshold` or longer.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::AtomicU64;
@@ -9,8 +9,10 @@ use parking_lot::Mutex;
 
 use crate::util::time::UnixMillis;
 
+/// The number of samples that are kept of each event, as in Redis.
 const KEPT_SAMPLES: usize = 160;
 
+/// A kind of work whose latency is monitored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LatencyEvent {
     Command,
@@ -43,19 +45,20 @@ impl LatencyEvent {
 /// The latency spikes of each event, for LATENCY.
 #[derive(Default)]
 pub struct LatencyMonitor {
-    /// 0 means off.
+    /// The setting `latency-monitor-threshold`. 0 turns the monitor off.
     threshold_millis: AtomicU64,
-    /// No other lock is taken under it.
+    /// The spikes so far. No other lock is taken under this one.
     events: Mutex<BTreeMap<LatencyEvent, Series>>,
 }
 
-/// Never empty.
+/// The spikes of one event. It has at least one sample.
 #[derive(Clone, Default)]
 pub struct Series {
     /// The Unix time and the milliseconds of each second's worst spike, oldest first.
     pub samples: VecDeque<(u64, u64)>,
-    /// These two also cover the samples that have been dropped.
+    /// The worst spike, including those whose samples have been dropped.
     pub worst_millis: u64,
+    /// The number of spikes, including those whose samples have been dropped.
     pub spikes: u64,
 }
 
@@ -64,16 +67,22 @@ impl LatencyMonitor {
         self.threshold_millis.store(threshold.as_millis() as u64, Relaxed);
     }
 
+    /// Runs `work`, and records its duration if that is a spike.
     pub fn time<R>(&self, event: LatencyEvent, work: impl FnOnce() -> R) -> R {
-        let (started, outcome) =
-            ((self.threshold_millis.load(Relaxed) > 0).then(Instant::now), work());
-        started.inspect(|started| self.note(event, started.elapsed()));
+        let is_on = self.threshold_millis.load(Relaxed) > 0;
+        let started = is_on.then(Instant::now);
+        let outcome = work();
+        if let Some(started) = started {
+            self.note(event, started.elapsed());
+        }
         outcome
     }
 
+    /// Records a duration, if it reaches the threshold.
     pub fn note(&self, event: LatencyEvent, took: Duration) {
         let millis = took.as_millis() as u64;
-        if (1..=millis).contains(&self.threshold_millis.load(Relaxed)) {
+        let threshold = self.threshold_millis.load(Relaxed);
+        if threshold != 0 && millis >= threshold {
             self.events.lock().entry(event).or_default().add(UnixMillis::now().seconds(), millis);
         }
     }
@@ -82,7 +91,7 @@ impl LatencyMonitor {
         self.events.lock().clone()
     }
 
-    /// Returns how many events had samples.
+    /// Drops the samples of the chosen events, and returns how many events had any.
     pub fn forget(&self, is_chosen: impl Fn(LatencyEvent) -> bool) -> usize {
         let mut events = self.events.lock();
         let before = events.len();
@@ -93,7 +102,8 @@ impl LatencyMonitor {
 
 impl Series {
     fn add(&mut self, second: u64, millis: u64) {
-        (self.worst_millis, self.spikes) = (self.worst_millis.max(millis), self.spikes + 1);
+        self.worst_millis = self.worst_millis.max(millis);
+        self.spikes += 1;
         match self.samples.back_mut() {
             Some((last, worst)) if *last == second => *worst = millis.max(*worst),
             _ => self.samples.push_back((second, millis)),
@@ -103,6 +113,7 @@ impl Series {
         }
     }
 
+    /// Returns the Unix time and the milliseconds of the latest sample.
     pub fn latest(&self) -> (u64, u64) {
         self.samples[self.samples.len() - 1]
     }
@@ -130,7 +141,7 @@ mod tests {
     fn a_series_keeps_the_worst_of_each_of_its_latest_seconds() {
         let mut series = Series::default();
         series.add(0, 99);
-        (1..=200).for_each(|second| [3, 7, 5].into_iter().for_each(|it| series.add(second, it)));
+        (1..=200).for_each(|second| [3, 7, 5].into_iter().for_each(|ms| series.add(second, ms)));
         assert_eq!((series.samples[0], series.latest()), ((41, 7), (200, 7)));
         assert_eq!((series.worst_millis, series.spikes), (99, 601));
     }

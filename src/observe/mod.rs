@@ -2,6 +2,7 @@
 //! samples of traffic, and Prometheus's metrics.
 
 mod call;
+mod call_sampler;
 mod command_stats;
 mod counters;
 mod histogram;
@@ -9,13 +10,13 @@ mod info;
 mod latency;
 pub mod metrics;
 mod sampler;
-mod sampling;
 mod slowlog;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 pub use self::call::Call;
+pub use self::call_sampler::Sampling;
 pub use self::command_stats::Calls;
 use self::command_stats::CommandStats;
 use self::counters::Counters;
@@ -26,7 +27,6 @@ pub use self::latency::{LatencyEvent, Series};
 pub use self::sampler::{Batch, Lane, Sample};
 #[cfg(test)]
 pub use self::sampler::{Request, Sampler};
-pub use self::sampling::Sampling;
 use self::slowlog::SlowLog;
 use crate::config::Settings;
 use crate::resp::{CommandTable, Flags};
@@ -60,7 +60,8 @@ impl Stats {
         }
     }
 
-    /// Tells the latency monitor and the slow log of a call that took `nanos`, if that is long.
+    /// Reports a call that took `nanos` to the latency monitor and the slow log, if it reaches
+    /// their thresholds.
     #[inline]
     pub fn log_if_slow(
         &self,
@@ -77,8 +78,8 @@ impl Stats {
             self.latency.note(event, Duration::from_nanos(nanos));
         }
         // A negative setting turns the slow log off.
-        let is_slow =
-            u64::try_from(settings.slowlog_log_slower_than).is_ok_and(|least| micros >= least);
+        let is_slow = u64::try_from(settings.slowlog_log_slower_than)
+            .is_ok_and(|threshold| micros >= threshold);
         if is_slow && !flags.contains(Flags::SKIP_SLOWLOG) {
             self.slowlog.add(call, sender(), micros, settings.slowlog_max_len);
         }

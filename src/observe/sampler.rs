@@ -13,33 +13,36 @@ use parking_lot::Mutex;
 use crate::slot::Slot;
 use crate::store::MAX_NAME_BYTES;
 
-/// Added to each request's nanoseconds and bytes, so that all small ones have much the same chance.
+/// The cost that is added to each request's nanoseconds and bytes, so that all small requests have
+/// much the same chance.
 const BASE_COST: u64 = 1000;
-/// Of a request with more keys, so many stand for all.
+/// The most keys that are recorded of one request. If it has more, these stand for all.
 const MAX_KEYS: usize = 16;
-/// A batch counts so many bytes of names as one more sample.
+/// The bytes of key names that count as one more sample toward a batch's size.
 const NAME_BYTES_PER_SAMPLE: usize = 256;
 
-/// One connection's dice.
+/// One connection's means of picking requests and adding them to its worker's samples.
 pub struct Sampler {
-    lane: Arc<Lane>,
-    dice: u64,
+    worker: Arc<Lane>,
+    /// The state of a linear congruential generator.
+    random_state: u64,
 }
 
 /// One worker's samples.
 #[repr(align(128))]
 pub struct Lane {
-    /// A request of this cost is sure to be picked.
+    /// The cost from which a request is sure to be picked.
     threshold: AtomicU32,
-    /// How many samples a batch should have.
+    /// The number of samples that a batch should have.
     quota: usize,
     batch: Mutex<Batch>,
 }
 
+/// The measurements of one sampled request.
 #[derive(Clone, Copy)]
 pub struct Request {
     pub slot: Slot,
-    /// False for a script whose commands have been counted.
+    /// Whether it counts as a request. A script does not if its commands have been counted.
     pub counts: bool,
     pub is_write: bool,
     pub bytes_in: u32,
@@ -47,63 +50,79 @@ pub struct Request {
     pub nanos: u32,
 }
 
+/// The samples that one worker has gathered since they were last taken.
 #[derive(Default)]
 pub struct Batch {
     samples: Vec<Sample>,
-    /// Each has two bytes of length in front.
+    /// The samples' key names in order, each after two bytes of length.
     names: Vec<u8>,
-    /// How often the threshold was doubled to keep it small.
+    /// How often the threshold was doubled to keep the batch small.
     doublings: usize,
 }
 
+/// One sampled request. Its key names are in the batch.
 pub struct Sample {
     pub request: Request,
-    /// How many requests it stands for.
+    /// The number of requests that it stands for.
     pub weight: f32,
     pub key_count: u32,
-    /// How many keys each of its names stands for.
+    /// The number of keys that each of its names stands for.
     pub stride: u32,
+    /// The number of its names in the batch.
     names: u8,
 }
 
 impl Sampler {
-    pub fn new(lane: Arc<Lane>, seed: u64) -> Sampler {
-        Sampler { lane, dice: seed }
+    pub fn new(worker: Arc<Lane>, seed: u64) -> Sampler {
+        Sampler { worker, random_state: seed }
     }
 
-    /// The weight of a request that is to be added, given its nanoseconds plus bytes.
+    /// Decides whether to sample a request, given its nanoseconds plus its bytes. If so, returns
+    /// its weight.
     #[inline]
     pub fn pick(&mut self, cost: u64) -> Option<f32> {
-        self.dice = self.dice.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-        let (threshold, cost) = (self.lane.threshold.load(Relaxed), cost.saturating_add(BASE_COST));
-        let is_picked = ((self.dice >> 32) * u64::from(threshold)) >> 32 < cost;
-        is_picked.then(|| (threshold as f32 / cost as f32).max(1.0))
+        self.random_state = self.random_state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        let threshold = self.worker.threshold.load(Relaxed);
+        let cost = cost.saturating_add(BASE_COST);
+        let random_below_threshold = ((self.random_state >> 32) * u64::from(threshold)) >> 32;
+        if random_below_threshold >= cost {
+            return None;
+        }
+        Some((threshold as f32 / cost as f32).max(1.0))
     }
 
+    /// Adds a request that `pick` has chosen to the worker's batch.
     #[inline]
     pub fn add(&self, request: Request, weight: f32, keys: &[&[u8]]) {
         let stride = keys.len().div_ceil(MAX_KEYS).max(1);
-        let first = (usize::from((self.dice >> 16) as u16) * stride) >> 16;
+        // Every `stride`th key is recorded, from a random one of the first `stride` on.
+        let first = (usize::from((self.random_state >> 16) as u16) * stride) >> 16;
         let chosen = keys[first..].iter().copied().step_by(stride);
-        let (Lane { threshold, quota, .. }, mut batch) = (&*self.lane, self.lane.batch.lock());
+        let Lane { threshold, quota, batch } = &*self.worker;
+        let mut batch = batch.lock();
         let mut names = 0;
         for key in chosen.filter(|key| key.len() <= MAX_NAME_BYTES) {
             batch.names.extend((key.len() as u16).to_le_bytes());
             batch.names.extend(key);
             names += 1;
         }
-        let (key_count, stride) = (keys.len() as u32, stride as u32);
+        let key_count = keys.len() as u32;
+        let stride = stride as u32;
         batch.samples.push(Sample { request, weight, key_count, stride, names });
-        if batch.size() > quota + (2 + batch.doublings) * quota / 8 {
+        // The rate is halved once the batch is a quarter over its quota, and at each further
+        // eighth.
+        let allowed_excess = (2 + batch.doublings) * quota / 8;
+        if batch.size() > quota + allowed_excess {
             batch.doublings += 1;
-            threshold
-                .store(threshold.load(Relaxed).max(BASE_COST as u32).saturating_mul(2), Relaxed);
+            let doubled = threshold.load(Relaxed).max(BASE_COST as u32).saturating_mul(2);
+            threshold.store(doubled, Relaxed);
         }
     }
 }
 
 impl Lane {
-    /// More workers share more samples, but not in proportion, since one thread adds them up.
+    /// Returns the state for one of `workers` workers. More workers take more samples in all, but
+    /// not in proportion, since one thread adds them up.
     pub fn new(workers: usize) -> Lane {
         let quota = (12_288 / workers).clamp(1024, 6144);
         Lane { threshold: AtomicU32::new(0), quota, batch: Mutex::default() }
@@ -113,18 +132,17 @@ impl Lane {
         self.batch.lock().samples.iter().for_each(visit);
     }
 
-    /// Also aims the threshold at a full batch next time.
+    /// Takes the batch, and adjusts the threshold so that the next one meets the quota.
     pub fn take(&self) -> Batch {
         let mut batch = self.batch.lock();
         if batch.doublings == 0 {
-            let aimed = u64::from(self.threshold.load(Relaxed)) * batch.size() as u64;
-            self.threshold.store((aimed / self.quota as u64).min(u32::MAX.into()) as u32, Relaxed);
+            let threshold = u64::from(self.threshold.load(Relaxed));
+            let adjusted = threshold * batch.size() as u64 / self.quota as u64;
+            self.threshold.store(adjusted.min(u32::MAX.into()) as u32, Relaxed);
         }
         let room = |len: usize| len + len / 4;
-        let (samples, names) = (
-            Vec::with_capacity(room(batch.samples.len())),
-            Vec::with_capacity(room(batch.names.len())),
-        );
+        let samples = Vec::with_capacity(room(batch.samples.len()));
+        let names = Vec::with_capacity(room(batch.names.len()));
         std::mem::replace(&mut batch, Batch { samples, names, doublings: 0 })
     }
 }
@@ -138,14 +156,15 @@ impl Batch {
         &self.samples
     }
 
-    /// Each sample with its keys.
+    /// Calls `visit` with each sample and its keys.
     pub fn visit<'b>(&'b self, mut visit: impl FnMut(&Sample, &[&'b [u8]])) {
-        let (mut rest, mut keys) = (&self.names[..], Vec::new());
+        let mut rest = &self.names[..];
+        let mut keys = Vec::new();
         for sample in &self.samples {
             keys.clear();
             for _ in 0..sample.names {
-                let (key, after) =
-                    rest[2..].split_at(u16::from_le_bytes([rest[0], rest[1]]).into());
+                let len = u16::from_le_bytes([rest[0], rest[1]]);
+                let (key, after) = rest[2..].split_at(len.into());
                 keys.push(key);
                 rest = after;
             }

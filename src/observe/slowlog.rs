@@ -10,8 +10,9 @@ use super::call::Call;
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 
-const MAX_WORDS: usize = 32;
-const MAX_WORD_BYTES: usize = 128;
+/// The most arguments that an entry keeps, as in Redis.
+const MAX_ARGS: usize = 32;
+const MAX_ARG_BYTES: usize = 128;
 
 #[derive(Default)]
 pub struct SlowLog(Mutex<Entries>);
@@ -48,13 +49,13 @@ impl SlowLog {
     #[cold]
     pub(super) fn add(&self, call: Call, caller: SlowCaller, micros: u64, max_len: usize) {
         let count = call.args.len();
-        let kept = if count > MAX_WORDS { MAX_WORDS - 1 } else { count };
-        let mut words: Vec<_> = call.public_words().take(kept).map(shortened).collect();
+        let kept = if count > MAX_ARGS { MAX_ARGS - 1 } else { count };
+        let mut args: Vec<_> = call.public_words().take(kept).map(shortened).collect();
         if kept < count {
-            words.push(format!("... ({} more arguments)", count - kept).into());
+            args.push(format!("... ({} more arguments)", count - kept).into());
         }
 
-        let entry = SlowLogEntry { time: UnixMillis::now(), micros, words, caller };
+        let entry = SlowLogEntry { time: UnixMillis::now(), micros, words: args, caller };
         let Entries { newest_first, next_id } = &mut *self.0.lock();
         newest_first.push_front((*next_id, Arc::new(entry)));
         newest_first.truncate(max_len);
@@ -62,10 +63,10 @@ impl SlowLog {
     }
 }
 
-fn shortened(word: PagedBytes) -> Vec<u8> {
-    let mut kept = word.piece(0..word.len().min(MAX_WORD_BYTES)).to_vec();
-    if kept.len() < word.len() {
-        kept.extend(format!("... ({} more bytes)", word.len() - kept.len()).bytes());
+fn shortened(arg: PagedBytes) -> Vec<u8> {
+    let mut kept = arg.piece(0..arg.len().min(MAX_ARG_BYTES)).to_vec();
+    if kept.len() < arg.len() {
+        kept.extend(format!("... ({} more bytes)", arg.len() - kept.len()).bytes());
     }
     kept
 }

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use super::page::MetricsPage;
 
-/// A field, its metric and its help. The metric is absent while the field is.
+/// Each field's name, with the name and the help text of its metric. The metric is absent while the
+/// field is.
 #[rustfmt::skip]
 const FIELDS: &[(&str, &str, &str)] = &[
     ("uptime_in_seconds", "uptime_seconds", "Time since the node started."),

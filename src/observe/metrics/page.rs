@@ -1,5 +1,5 @@
-//! Prometheus's text format. Each name gets `evenkeel_` in front, and one that ends in `_total` is a
-//! counter.
+//! Prometheus's text format. Each name gets `evenkeel_` in front, and one that ends in `_total` is
+//! a counter.
 
 use std::fmt::{Display, Write};
 
@@ -11,15 +11,18 @@ pub trait Label: Display {}
 impl Label for &'static str {}
 impl Label for usize {}
 
+/// The response to one scrape, as it is being written.
 #[derive(Default)]
 pub struct MetricsPage(String);
 
 impl MetricsPage {
+    /// Writes a metric without labels.
     pub fn single(&mut self, name: &str, help: &str, value: impl Display) {
         self.begin(name, help);
         self.line(format_args!("evenkeel_{name} {value}"));
     }
 
+    /// Writes a metric with one series for each value of `label`.
     pub fn labelled(
         &mut self,
         name: &str,
@@ -33,7 +36,8 @@ impl MetricsPage {
         }
     }
 
-    /// `bounds` are in microseconds, and must be powers of two.
+    /// Writes a histogram for each value of `label`. `bounds` are in microseconds, and must be
+    /// powers of two.
     pub fn histograms(
         &mut self,
         name: &str,
@@ -44,9 +48,12 @@ impl MetricsPage {
     ) {
         self.header(name, help, "histogram");
         for (which, times) in series {
-            let (labels, count) = (format!("{label}=\"{which}\""), times.count());
-            let finite =
-                bounds.iter().map(|&it| ((it as f64 / 1e6).to_string(), times.count_up_to(it)));
+            let labels = format!("{label}=\"{which}\"");
+            let count = times.count();
+            let finite = bounds.iter().map(|&micros| {
+                let seconds = micros as f64 / 1e6;
+                (seconds.to_string(), times.count_up_to(micros))
+            });
             for (bound, count) in finite.chain([("+Inf".into(), count)]) {
                 self.line(format_args!(
                     "evenkeel_{name}_bucket{{{labels},le=\"{bound}\"}} {count}"

@@ -1,4 +1,4 @@
-//! Offers each of a client's calls to its sampler.
+//! Works out the cost and the keys of each of a client's calls, and offers it to the sampler.
 
 use std::sync::Arc;
 
@@ -8,12 +8,13 @@ use crate::resp::{Flags, Group};
 use crate::slot::Slot;
 use crate::store::lease;
 
-/// Calls are timed by the wall clock. One that can only be quick took longer than this, plus a
-/// nanosecond for each byte, because its thread was not running.
+/// The most time that a quick command is charged, besides a nanosecond for each byte. Calls are
+/// timed by the wall clock, so one that took longer did so because its thread was not running.
 const QUICK_NANOS: u64 = 20_000;
-/// A longer reply is mostly encoded after the call, at about two bytes a nanosecond.
+/// The size above which a reply is mostly encoded after the call, at about two bytes a nanosecond.
 const STREAMED_BYTES: u64 = 128 * 1024;
 
+/// Samples the calls of one connection.
 pub struct Sampling {
     sampler: Sampler,
     /// The time of the running script's commands, which count for their own keys.
@@ -21,11 +22,13 @@ pub struct Sampling {
 }
 
 impl Sampling {
-    pub fn new(lane: Arc<Lane>) -> Sampling {
-        let sampler = Sampler::new(lane, fastrand::u64(..));
+    pub fn new(worker: Arc<Lane>) -> Sampling {
+        let sampler = Sampler::new(worker, fastrand::u64(..));
         Sampling { sampler, inner_nanos: None }
     }
 
+    /// Offers a finished call to the sampler. A script's commands are offered one by one, so the
+    /// script itself is charged only the rest of its time.
     #[inline]
     pub fn offer(&mut self, call: &Call, mut nanos: u64, mut reply_bytes: u64, in_script: bool) {
         let mut counts = true;
@@ -33,15 +36,18 @@ impl Sampling {
             *self.inner_nanos.get_or_insert(0) += nanos;
             reply_bytes = 0;
         } else if let Some(inner) = self.inner_nanos.take() {
-            (nanos, counts) = (nanos.saturating_sub(inner), false);
+            nanos = nanos.saturating_sub(inner);
+            counts = false;
         }
         let cost = nanos.saturating_add(reply_bytes).saturating_add(call.args.large_bytes() as u64);
         if let Some(weight) = self.sampler.pick(cost) {
-            self.add(call, weight, nanos, (!in_script).then_some(reply_bytes), counts);
+            let reply_bytes = if in_script { None } else { Some(reply_bytes) };
+            self.add(call, weight, nanos, reply_bytes, counts);
         }
     }
 
-    /// A script's command has no `reply_bytes`, since nothing of it crosses the network.
+    /// Records a call that was picked. A script's command has no `reply_bytes`, since nothing of it
+    /// crosses the network.
     #[cold]
     fn add(
         &self,
@@ -65,20 +71,27 @@ impl Sampling {
             }
         };
         let narrow = |amount: u64| amount.try_into().unwrap_or(u32::MAX);
-        let (bytes_in, bytes_out) =
-            reply_bytes.map_or((0, 0), |it| (narrow(args.wire_bytes()), narrow(it)));
+        let (bytes_in, bytes_out) = match reply_bytes {
+            Some(reply_bytes) => (narrow(args.wire_bytes()), narrow(reply_bytes)),
+            None => (0, 0),
+        };
         let bytes = u64::from(bytes_in) + u64::from(bytes_out);
-        let nanos =
-            narrow(match command.flags.contains(Flags::FAST) || command.group == Group::String {
-                _ if bytes > STREAMED_BYTES => nanos.max(u64::from(bytes_out) / 2),
-                true => nanos.min(QUICK_NANOS + bytes),
-                false => nanos,
-            });
-        let (slot, is_write) = (Slot::of_key(first), command.flags.contains(Flags::WRITE));
-        self.sampler.add(
-            Request { slot, counts, is_write, bytes_in, bytes_out, nanos },
-            weight,
-            keys,
-        );
+        let is_quick = command.flags.contains(Flags::FAST) || command.group == Group::String;
+        let nanos = if bytes > STREAMED_BYTES {
+            nanos.max(u64::from(bytes_out) / 2)
+        } else if is_quick {
+            nanos.min(QUICK_NANOS + bytes)
+        } else {
+            nanos
+        };
+        let request = Request {
+            slot: Slot::of_key(first),
+            counts,
+            is_write: command.flags.contains(Flags::WRITE),
+            bytes_in,
+            bytes_out,
+            nanos: narrow(nanos),
+        };
+        self.sampler.add(request, weight, keys);
     }
 }
