@@ -22,11 +22,9 @@ pub fn commands() -> Vec<Command> {
             .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST | Flags::PREFETCH_MEMBER)
             .key(1, key_flags)
     };
-    let (fast, unordered, varying) = (
-        Flags::FAST | Flags::PREFETCH_MEMBER,
-        "nondeterministic_output_order",
-        "nondeterministic_output",
-    );
+    let fast = Flags::FAST | Flags::PREFETCH_MEMBER;
+    let unordered = "nondeterministic_output_order";
+    let varying = "nondeterministic_output";
     Group::Hash.of([
         writing("hset", -4, hset, "RW update")
             .doc("key <field value>...", "Sets fields and counts the new ones."),
@@ -59,14 +57,9 @@ pub fn commands() -> Vec<Command> {
             .doc("key", "Returns all fields and values."),
         reading("hkeys", 2, hkeys, "RO access").tips(unordered).doc("key", "Returns all fields."),
         reading("hvals", 2, hvals, "RO access").tips(unordered).doc("key", "Returns all values."),
-        reading(
-            "hrandfield",
-            -2,
-            |ctx, args| sample::<Hash>(ctx, args, Some("WITHVALUES")),
-            "RO access",
-        )
-        .tips(varying)
-        .doc("key [count [WITHVALUES]]", "Returns fields at random."),
+        reading("hrandfield", -2, hrandfield, "RO access")
+            .tips(varying)
+            .doc("key [count [WITHVALUES]]", "Returns fields at random."),
         reading("hscan", -3, hscan, "RO access").tips(varying).doc(
             "key cursor [MATCH pattern] [COUNT count]",
             "Lists fields and values, some at a time.",
@@ -74,33 +67,37 @@ pub fn commands() -> Vec<Command> {
     ])
 }
 
+/// HSET key <field value>...
 fn hset(ctx: &mut Ctx, args: Args) -> Result {
     let added = set_fields(ctx, args)?;
     ctx.reply.integer(added);
     Ok(())
 }
 
+/// HMSET key <field value>...
 fn hmset(ctx: &mut Ctx, args: Args) -> Result {
     set_fields(ctx, args)?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// Sets the fields that follow the key, and returns how many of them are new.
 fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
     if args.len() % 2 == 1 {
         return Err(Error::Arity);
     }
     Ok(ctx.db.edit(&args[1], |hash: &mut Hash| {
-        let fields = (2..args.len()).step_by(2);
-        (
-            fields
-                .filter(|&name| hash.set(&args[name], &args[name + 1], ctx.settings.hash_limits()))
-                .count(),
-            Some(HSET),
-        )
+        let mut added = 0;
+        for at in (2..args.len()).step_by(2) {
+            if hash.set(&args[at], &args[at + 1], ctx.settings.hash_limits()) {
+                added += 1;
+            }
+        }
+        (added, Some(HSET))
     })?)
 }
 
+/// HSETNX key field value
 fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
     let added = ctx.db.edit(&args[1], |hash: &mut Hash| {
         let added = hash.get(&args[2]).is_none()
@@ -111,6 +108,7 @@ fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// HINCRBY key field increment
 fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
     let delta = args.integer(3)?;
     let sum = change_field(ctx, args, "hincrby", |old| {
@@ -121,6 +119,7 @@ fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// HINCRBYFLOAT key field increment
 fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
     let delta = LongDouble::parse(&args[3]).ok_or(Error::NotFloat)?;
     if !delta.is_finite() {
@@ -131,12 +130,14 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         old.finite_sum(delta).ok_or(Error::new("increment would produce NaN or Infinity"))
     })?;
     let sum = sum.to_string();
+    // A replica might round the sum differently, so the result is propagated.
     ctx.db.propagate(|| cmd!["HSET", &args[1], &args[2], sum.as_str()]);
     ctx.reply.bulk(sum);
     Ok(())
 }
 
-/// A missing field counts as 0.
+/// Replaces the number in a field by what `change` makes of it, and returns the new number. A
+/// missing field counts as 0.
 fn change_field<N: ToString>(
     ctx: &mut Ctx,
     args: Args,
@@ -145,28 +146,31 @@ fn change_field<N: ToString>(
 ) -> Result<N> {
     ctx.db.edit(&args[1], |hash: &mut Hash| {
         let new = change(hash.get(&args[2]).unwrap_or(Item::Int(0)));
-        let changed = new
-            .as_ref()
-            .map(|new| hash.set(&args[2], new.to_string().as_bytes(), ctx.settings.hash_limits()))
-            .is_ok();
-        (new, EventClass::HASH.event(event).when(changed))
+        if let Ok(new) = &new {
+            hash.set(&args[2], new.to_string().as_bytes(), ctx.settings.hash_limits());
+        }
+        let event = EventClass::HASH.event(event).when(new.is_ok());
+        (new, event)
     })?
 }
 
+/// HDEL key field...
 fn hdel(ctx: &mut Ctx, args: Args) -> Result {
     let removed = ctx.db.edit(&args[1], |hash: &mut Hash| {
-        let removed = args.from(2).iter().filter(|name| hash.remove(name)).count();
+        let removed = args.from(2).iter().filter(|field| hash.remove(field)).count();
         (removed, EventClass::HASH.event("hdel").when(removed > 0))
     })?;
     ctx.reply.integer(removed);
     Ok(())
 }
 
+/// HGET key field
 fn hget(ctx: &mut Ctx, args: Args) -> Result {
     write_values(ctx.reply, ctx.db.get(&args[1])?, args.from(2));
     Ok(())
 }
 
+/// HMGET key field...
 fn hmget(ctx: &mut Ctx, args: Args) -> Result {
     let hash = ctx.db.get(&args[1])?;
     ctx.reply.array(args.len() - 2);
@@ -174,54 +178,64 @@ fn hmget(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-fn write_values(reply: &mut Reply, hash: Option<&Hash>, names: Args) {
-    let write = |reply: &mut Reply, hash: Option<&Hash>, names: Args, count| {
-        for name in names.iter().take(count) {
-            reply.bulk_or_null(hash.and_then(|hash| hash.get(name)).map(Item::bytes));
+/// Writes the value of each field, or null for a missing one. A large reply is streamed from a
+/// frozen view.
+fn write_values(reply: &mut Reply, hash: Option<&Hash>, fields: Args) {
+    let write = |reply: &mut Reply, hash: Option<&Hash>, fields: Args, count| {
+        for field in fields.iter().take(count) {
+            reply.bulk_or_null(hash.and_then(|hash| hash.get(field)).map(Item::bytes));
         }
     };
-    if let Err(bytes) = reply.attempt(|reply| write(reply, hash, names, names.len())) {
-        let view = Arc::new((hash.cloned(), names.to_owned()));
+    if let Err(bytes) = reply.attempt(|reply| write(reply, hash, fields, fields.len())) {
+        let view = Arc::new((hash.cloned(), fields.to_owned()));
         write_in_steps(reply, &view, bytes, 0, move |reply, view, at, count| {
-            let (hash, names) = (view.0.as_ref(), view.1.args());
-            write(reply, hash, names.from(*at), count);
+            let (hash, fields) = &**view;
+            let fields = fields.args();
+            write(reply, hash.as_ref(), fields.from(*at), count);
             *at += count;
-            *at < names.len()
+            *at < fields.len()
         });
     }
 }
 
+/// HEXISTS key field
 fn hexists(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.flag(ctx.db.get::<Hash>(&args[1])?.is_some_and(|hash| hash.get(&args[2]).is_some()));
     Ok(())
 }
 
+/// HSTRLEN key field
 fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
     let value = ctx.db.get::<Hash>(&args[1])?.and_then(|hash| hash.get(&args[2]));
     ctx.reply.integer(value.map_or(0, |value| value.bytes().len()));
     Ok(())
 }
 
+/// HLEN key
 fn hlen(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(ctx.db.get::<Hash>(&args[1])?.map_or(0, Hash::len));
     Ok(())
 }
 
+/// HGETALL key
 fn hgetall(ctx: &mut Ctx, args: Args) -> Result {
-    list_fields(ctx, args, Reply::map, |reply, (name, value)| {
-        reply.bulk(name.bytes());
+    list_fields(ctx, args, Reply::map, |reply, (field, value)| {
+        reply.bulk(field.bytes());
         reply.bulk(value.bytes());
     })
 }
 
+/// HKEYS key
 fn hkeys(ctx: &mut Ctx, args: Args) -> Result {
-    list_fields(ctx, args, Reply::array, |reply, (name, _)| reply.bulk(name.bytes()))
+    list_fields(ctx, args, Reply::array, |reply, (field, _)| reply.bulk(field.bytes()))
 }
 
+/// HVALS key
 fn hvals(ctx: &mut Ctx, args: Args) -> Result {
     list_fields(ctx, args, Reply::array, |reply, (_, value)| reply.bulk(value.bytes()))
 }
 
+/// Starts a map or an array with `header`, and calls `write` for each field and its value.
 fn list_fields(
     ctx: &mut Ctx,
     args: Args,
@@ -236,8 +250,14 @@ fn list_fields(
     Ok(())
 }
 
+/// HRANDFIELD key [count [WITHVALUES]]
+fn hrandfield(ctx: &mut Ctx, args: Args) -> Result {
+    sample::<Hash>(ctx, args, Some("WITHVALUES"))
+}
+
+/// HSCAN key cursor [MATCH pattern] [COUNT count]
 fn hscan(ctx: &mut Ctx, args: Args) -> Result {
     scan_collection::<Hash>(ctx, args, |hash, cursor, count, visit| {
-        hash.scan(cursor, count, |(name, value)| visit(&name.bytes(), Some(&value.bytes())))
+        hash.scan(cursor, count, |(field, value)| visit(&field.bytes(), Some(&value.bytes())))
     })
 }

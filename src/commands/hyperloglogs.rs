@@ -1,4 +1,4 @@
-//! The HyperLogLog commands.
+//! The HyperLogLog commands. As in Redis, a HyperLogLog is stored as a string.
 
 use super::strings::string_of;
 use crate::dispatch::{Command, Ctx, NodeCtx};
@@ -10,7 +10,7 @@ use crate::value::Entry;
 use crate::value::hyperloglog::{Corrupt, HyperLogLog, Ranks, estimate, self_test};
 
 const PFADD: Event = EventClass::STRING.event("pfadd");
-/// Merging more values than this is slow work.
+/// Merging more keys than this would hold up the worker's other connections.
 const SLOW_KEYS: usize = 32;
 
 pub fn commands() -> Vec<Command> {
@@ -48,13 +48,17 @@ impl From<Corrupt> for Error {
     }
 }
 
-fn log_of(entry: Option<&Entry>) -> Result<Option<HyperLogLog<'_>>> {
+/// Returns the HyperLogLog in an entry, or `None` for a missing key. It fails for any other value.
+fn hll_of(entry: Option<&Entry>) -> Result<Option<HyperLogLog<'_>>> {
     let invalid = || Error::coded("WRONGTYPE", "Key is not a valid HyperLogLog string value.");
-    string_of(entry)?.map(|text| HyperLogLog::parse(text).ok_or_else(invalid)).transpose()
+    string_of(entry)?.map(|string| HyperLogLog::parse(string).ok_or_else(invalid)).transpose()
 }
 
+/// PFADD key [element...]
 fn pfadd(ctx: &mut Ctx, args: Args) -> Result {
-    let (key, elements) = (&args[1], args.from(2).iter());
+    let key = &args[1];
+    let elements = args.from(2).iter();
+    // A dense value that no frozen view shares is changed in place. Any other is rewritten.
     let added_in_place = ctx.db.edit_string(key, |entry| {
         let bytes = entry.unshared_bytes();
         let changed = bytes.and_then(|bytes| HyperLogLog::add_in_place(bytes, elements.clone()));
@@ -64,34 +68,39 @@ fn pfadd(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.flag(changed);
         return Ok(());
     }
-    let log = log_of(ctx.db.peek(key))?;
-    let (mut changed, mut log) = (log.is_none(), log.unwrap_or_default());
+    let hll = hll_of(ctx.db.peek(key))?;
+    let mut changed = hll.is_none();
+    let mut hll = hll.unwrap_or_default();
     for element in elements {
-        changed |= log.add(element, ctx.settings.hll_sparse_max_bytes)?;
+        changed |= hll.add(element, ctx.settings.hll_sparse_max_bytes)?;
     }
     if changed {
-        let bytes = log.into_bytes();
+        let bytes = hll.into_bytes();
         ctx.db.set_string(key, PagedBytes::Flat(&bytes), Expiry::Keep, PFADD);
     }
     ctx.reply.flag(changed);
     Ok(())
 }
 
+/// PFCOUNT key...
 fn pfcount(ctx: &mut Ctx, args: Args) -> Result {
-    let count = match args.len() {
-        2 => count_and_cache(ctx, &args[1])?,
-        _ => estimate(&union(ctx, args.from(1))?.0),
+    let count = if args.len() == 2 {
+        count_and_cache(ctx, &args[1])?
+    } else {
+        let (ranks, _) = union(ctx, args.from(1))?;
+        estimate(&ranks)
     };
     ctx.reply.integer(count);
     Ok(())
 }
 
+/// Returns the estimate for one key, and caches it in the value's header if a read may change that.
 fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
-    let Some(log) = log_of(ctx.db.read(key))? else { return Ok(0) };
-    if let Some(count) = log.cached_count() {
+    let Some(hll) = hll_of(ctx.db.read(key))? else { return Ok(0) };
+    if let Some(count) = hll.cached_count() {
         return Ok(count);
     }
-    let count = log.count()?;
+    let count = hll.count()?;
     if ctx.db.may_cache() {
         let (offset, bytes) = HyperLogLog::cached_count_patch(count);
         ctx.db.write_string(key, offset, PagedBytes::Flat(&bytes), Event::UNANNOUNCED);
@@ -99,52 +108,55 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<i64> {
     Ok(count)
 }
 
+/// PFMERGE destination [source...]
 fn pfmerge(ctx: &mut Ctx, args: Args) -> Result {
     let (ranks, any_dense) = union(ctx, args.from(1))?;
-    let mut log = log_of(ctx.db.peek(&args[1]))?.unwrap_or_default();
+    let mut hll = hll_of(ctx.db.peek(&args[1]))?.unwrap_or_default();
     if any_dense {
-        log.make_dense()?;
+        hll.make_dense()?;
     }
-    log.merge_from(&ranks, ctx.settings.hll_sparse_max_bytes)?;
-    let bytes = log.into_bytes();
+    hll.merge_from(&ranks, ctx.settings.hll_sparse_max_bytes)?;
+    let bytes = hll.into_bytes();
     ctx.db.set_string(&args[1], PagedBytes::Flat(&bytes), Expiry::Keep, PFADD);
     ctx.reply.ok();
     Ok(())
 }
 
-/// The highest ranks, and whether any of the values is dense.
+/// Returns the highest rank of each register over all `keys`, and whether any of them is dense.
 fn union(ctx: &Ctx, keys: Args) -> Result<(Ranks, bool)> {
     block_in_place_if(keys.len() > SLOW_KEYS, || {
-        let (mut ranks, mut any_dense) = (Ranks::default(), false);
+        let mut ranks = Ranks::default();
+        let mut any_dense = false;
         for key in keys.iter() {
-            if let Some(log) = log_of(ctx.db.read(key))? {
-                log.merge_into(&mut ranks)?;
-                any_dense |= log.is_dense();
+            if let Some(hll) = hll_of(ctx.db.read(key))? {
+                hll.merge_into(&mut ranks)?;
+                any_dense |= hll.is_dense();
             }
         }
         Ok((ranks, any_dense))
     })
 }
 
+/// PFDEBUG <ENCODING | DECODE | TODENSE | GETREG> key
 fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
-    let log = log_of(ctx.db.peek(&args[2]))?;
-    let mut log = log.ok_or(Error::new("The specified key does not exist"))?;
+    let hll = hll_of(ctx.db.peek(&args[2]))?;
+    let mut hll = hll.ok_or(Error::new("The specified key does not exist"))?;
     if args.is(1, "ENCODING") {
-        ctx.reply.status(if log.is_dense() { "dense" } else { "sparse" });
+        ctx.reply.status(if hll.is_dense() { "dense" } else { "sparse" });
     } else if args.is(1, "DECODE") {
-        ctx.reply.bulk(log.describe_runs().ok_or(Error::new("HLL encoding is not sparse"))?);
+        ctx.reply.bulk(hll.describe_runs().ok_or(Error::new("HLL encoding is not sparse"))?);
     } else if args.is(1, "TODENSE") || args.is(1, "GETREG") {
-        let was_sparse = log.make_dense()?;
+        let was_sparse = hll.make_dense()?;
         if args.is(1, "TODENSE") {
             ctx.reply.flag(was_sparse);
         } else {
             let mut ranks = Ranks::default();
-            log.merge_into(&mut ranks)?;
+            hll.merge_into(&mut ranks)?;
             ctx.reply.array(ranks.0.len());
             ranks.0.iter().for_each(|&rank| ctx.reply.integer(rank));
         }
         if was_sparse {
-            let bytes = log.into_bytes();
+            let bytes = hll.into_bytes();
             ctx.db.set_string(
                 &args[2],
                 PagedBytes::Flat(&bytes),
@@ -158,6 +170,7 @@ fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// PFSELFTEST
 fn pfselftest(ctx: &mut NodeCtx, _: Args) -> Result {
     block_in_place(|| self_test(ctx.session.settings.hll_sparse_max_bytes))
         .map_err(|failure| Error::new(format!("TESTFAILED {failure}")))?;

@@ -1,6 +1,6 @@
-//! The commands on a string's bits.
+//! The bitmap commands, which work on the bits of a string.
 
-mod fields;
+mod bitfield;
 
 use std::ops::Range;
 
@@ -14,20 +14,21 @@ use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::bitmap::{self, Operator};
 
 const SETBIT: Event = EventClass::STRING.event("setbit");
-/// Going through more than this is slow work.
+/// Going through more bytes than this would hold up the worker's other connections.
 const SLOW_BYTES: usize = 512 * 1024;
-/// With the bits in each.
+/// The units of a range, with the number of bits in each.
 const UNITS: &[(&str, usize)] = &[("BYTE", 8), ("BIT", 1)];
 
 pub fn commands() -> Vec<Command> {
-    let (read, write, fast) = (Flags::READONLY, Flags::WRITE | Flags::DENYOOM, Flags::FAST);
+    let read = Flags::READONLY;
+    let write = Flags::WRITE | Flags::DENYOOM;
     Group::Bitmap.of([
         Command::on_slot("setbit", 4, setbit)
             .flags(write)
             .key(1, "RW access update")
             .doc("key offset value", "Sets or clears a bit, and returns what it was."),
         Command::on_slot("getbit", 3, getbit)
-            .flags(read | fast)
+            .flags(read | Flags::FAST)
             .key(1, "RO access")
             .doc("key offset", "Returns a bit."),
         Command::on_slot("bitcount", -2, bitcount)
@@ -43,7 +44,7 @@ pub fn commands() -> Vec<Command> {
             .key(2, "OW update")
             .keys(3, -1, 1, "RO access")
             .doc("<AND | OR | XOR | NOT> destination key...", "Combines strings bit by bit."),
-        Command::on_slot("bitfield", -2, fields::bitfield)
+        Command::on_slot("bitfield", -2, bitfield::bitfield)
             .flags(write)
             .key(1, "RW access update variable_flags")
             .doc(
@@ -51,31 +52,33 @@ pub fn commands() -> Vec<Command> {
                  OVERFLOW <WRAP | SAT | FAIL>]...",
                 "Reads and changes integers of any width in a string.",
             ),
-        Command::on_slot("bitfield_ro", -2, fields::bitfield_ro)
-            .flags(read | fast)
+        Command::on_slot("bitfield_ro", -2, bitfield::bitfield_ro)
+            .flags(read | Flags::FAST)
             .key(1, "RO access")
             .doc("key [GET type offset]...", "Reads integers of any width in a string."),
     ])
 }
 
-/// The position of a bit, from a number of steps of `step` bits.
-fn offset(ctx: &Ctx, steps: &[u8], step: usize) -> Result<usize> {
-    let offset = parse_integer(steps).and_then(|steps| steps.checked_mul(step as i64));
-    offset
+/// Parses an offset that counts units of `unit_bits` bits, and returns the position of that bit.
+fn parse_offset(ctx: &Ctx, text: &[u8], unit_bits: usize) -> Result<usize> {
+    let max_bytes = ctx.settings.proto_max_bulk_len.min(MAX_STRING_BYTES);
+    parse_integer(text)
+        .and_then(|units| units.checked_mul(unit_bits as i64))
         .and_then(|offset| usize::try_from(offset).ok())
-        .filter(|offset| offset / 8 < ctx.settings.proto_max_bulk_len.min(MAX_STRING_BYTES))
+        .filter(|offset| offset / 8 < max_bytes)
         .ok_or(Error::new("bit offset is not an integer or out of range"))
 }
 
+/// SETBIT key offset value
 fn setbit(ctx: &mut Ctx, args: Args) -> Result {
-    let at = offset(ctx, &args[2], 1)?;
+    let at = parse_offset(ctx, &args[2], 1)?;
     let new = args
         .choice(3, &[("0", false), ("1", true)])
         .map_err(|_| Error::new("bit is not an integer or out of range"))?;
     let old = ctx.db.edit_string(&args[1], |entry| {
-        let Some(text) = entry.string() else { return (Err(Error::WrongType), None) };
-        let old = bitmap::is_set(text, at);
-        let changes = old != new || at / 8 >= text.len();
+        let Some(string) = entry.string() else { return (Err(Error::WrongType), None) };
+        let old = bitmap::is_set(string, at);
+        let changes = old != new || at / 8 >= string.len();
         if changes {
             bitmap::write(entry, at..at + 1, new.into());
         }
@@ -85,79 +88,96 @@ fn setbit(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// GETBIT key offset
 fn getbit(ctx: &mut Ctx, args: Args) -> Result {
-    let at = offset(ctx, &args[2], 1)?;
-    let text = string_of(ctx.db.read(&args[1]))?;
-    ctx.reply.flag(text.is_some_and(|text| bitmap::is_set(text, at)));
+    let at = parse_offset(ctx, &args[2], 1)?;
+    let string = string_of(ctx.db.read(&args[1]))?;
+    ctx.reply.flag(string.is_some_and(|string| bitmap::is_set(string, at)));
     Ok(())
 }
 
+/// BITCOUNT key [start end [BYTE | BIT]]
 fn bitcount(ctx: &mut Ctx, args: Args) -> Result {
-    let Some(text) = string_of(ctx.db.read(&args[1]))? else {
+    let Some(string) = string_of(ctx.db.read(&args[1]))? else {
         ctx.reply.integer(0);
         return Ok(());
     };
     let bits = match args.len() {
-        2 => 0..8 * text.len(),
-        4 | 5 => match (args.integer(2)?, args.integer(3)?) {
-            (start @ ..0, end) if end < start => 0..0,
-            (start, end) => bit_range(text, start, end, unit(args, 4)?),
-        },
+        2 => 0..8 * string.len(),
+        4 | 5 => {
+            let start = args.integer(2)?;
+            let end = args.integer(3)?;
+            if start < 0 && end < start {
+                0..0
+            } else {
+                bit_range(string, start, end, parse_unit(args, 4)?)
+            }
+        }
         _ => return Err(Error::Syntax),
     };
-    survey(ctx.reply, text, bits, |text, bits| bitmap::count_ones(text, bits) as i64);
+    reply_with_scan(ctx.reply, string, bits, |string, bits| {
+        bitmap::count_ones(string, bits) as i64
+    });
     Ok(())
 }
 
+/// BITPOS key bit [start [end [BYTE | BIT]]]
 fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
     let wanted = match args.integer(2)? {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(Error::new("The bit argument must be 1 or 0.")),
     };
-    let Some(text) = string_of(ctx.db.read(&args[1]))? else {
+    let Some(string) = string_of(ctx.db.read(&args[1]))? else {
         ctx.reply.integer(if wanted { -1 } else { 0 });
         return Ok(());
     };
     if args.len() > 6 {
         return Err(Error::Syntax);
     }
-    let index = |at, default| if at < args.len() { args.integer(at) } else { Ok(default) };
-    let (start, unit, end) = (index(3, 0)?, unit(args, 5)?, index(4, -1)?);
-    let bits = bit_range(text, start, end, unit);
-    // Without an end, the search goes on into the zeros that follow the string.
-    let padding = Some(bits.end).filter(|_| !wanted && args.len() < 5 && !bits.is_empty());
-    survey(ctx.reply, text, bits, move |text, bits| {
-        bitmap::find(text, bits, wanted).or(padding).map_or(-1, |at| at as i64)
+    let start = if args.len() > 3 { args.integer(3)? } else { 0 };
+    let unit = parse_unit(args, 5)?;
+    let has_end = args.len() > 4;
+    let end = if has_end { args.integer(4)? } else { -1 };
+    let bits = bit_range(string, start, end, unit);
+    // Without an end, the string counts as padded with zeros, so a clear bit is always found.
+    let finds_padding = !wanted && !has_end && !bits.is_empty();
+    let if_not_found = if finds_padding { bits.end as i64 } else { -1 };
+    reply_with_scan(ctx.reply, string, bits, move |string, bits| {
+        bitmap::find(string, bits, wanted).map_or(if_not_found, |at| at as i64)
     });
     Ok(())
 }
 
-fn unit(args: Args, position: usize) -> Result<usize> {
+/// Parses an optional BYTE or BIT into the number of bits in that unit.
+fn parse_unit(args: Args, position: usize) -> Result<usize> {
     if position < args.len() { args.choice(position, UNITS) } else { Ok(8) }
 }
 
-fn bit_range(text: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usize> {
-    let len = 8 * text.len() / unit;
+/// Converts an inclusive range, in units of `unit` bits, to the positions of the bits in it.
+fn bit_range(string: PagedBytes, start: i64, end: i64, unit: usize) -> Range<usize> {
+    let len = 8 * string.len() / unit;
     let range = clamp_range(start.max(-(len as i64)), end.max(-(len as i64)), len);
     unit * range.start..unit * range.end
 }
 
-/// Replies with the result of `work`, which gets a frozen view and no lock if the range is long.
-fn survey(
+/// Replies with the number that `scan` finds in a range of bits. A long range is scanned in a
+/// frozen view, after the slot's lock is released.
+fn reply_with_scan(
     reply: &mut Reply,
-    text: PagedBytes,
+    string: PagedBytes,
     bits: Range<usize>,
-    work: impl FnOnce(PagedBytes, Range<usize>) -> i64 + Send + 'static,
+    scan: impl FnOnce(PagedBytes, Range<usize>) -> i64 + Send + 'static,
 ) {
     if bits.len() / 8 <= SLOW_BYTES {
-        return reply.integer(work(text, bits));
+        return reply.integer(scan(string, bits));
     }
-    let view = text.to_pages();
+    let view = string.to_pages();
     reply.defer(0, move |reply| {
-        reply.integer(block_in_place(|| work(PagedBytes::Paged(&view), bits)))
+        reply.integer(block_in_place(|| scan(PagedBytes::Paged(&view), bits)))
     });
 }
 
+/// BITOP <AND | OR | XOR | NOT> destination key...
 fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     use Operator::*;
     let operator = args.choice(1, &[("AND", And), ("OR", Or), ("XOR", Xor), ("NOT", Not)])?;

@@ -1,4 +1,4 @@
-//! What the blocking commands share: their timeouts, and the choice among their keys.
+//! The timeouts of blocking commands, and the choice of the key that a pop takes from.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use crate::resp::{Args, Error, Parse, Result};
 use crate::util::number::LongDouble;
 use crate::util::time::UnixMillis;
 
-/// The deadline for a timeout in seconds, which may have a fraction. Zero means never.
+/// Parses a timeout in seconds, which may have a fraction, into a deadline. Zero means never.
 pub fn deadline_in_seconds(ctx: &Ctx, args: Args, position: usize) -> Result<UnixMillis> {
     let seconds = LongDouble::parse(args.required(position)?);
     let millis = seconds
@@ -16,10 +16,12 @@ pub fn deadline_in_seconds(ctx: &Ctx, args: Args, position: usize) -> Result<Uni
     deadline_in_millis(ctx, millis)
 }
 
+/// Returns the deadline for a timeout that starts at the running command's time.
 pub fn deadline_in_millis(ctx: &Ctx, millis: i64) -> Result<UnixMillis> {
     deadline_after(ctx.db.now(), millis)
 }
 
+/// Returns the deadline for a timeout that starts at `now`. Zero means never.
 pub fn deadline_after(now: UnixMillis, millis: i64) -> Result<UnixMillis> {
     match millis {
         ..0 => Err(Error::new("timeout is negative")),
@@ -31,7 +33,8 @@ pub fn deadline_after(now: UnixMillis, millis: i64) -> Result<UnixMillis> {
     }
 }
 
-/// Starts a pop's reply with the first of `keys` that exists, and returns it.
+/// Returns the first key at the positions `keys` that exists, and starts a pop's reply with it: an
+/// array of `reply_len` elements, whose first is the key. If no key exists, it writes a null array.
 pub fn choose_key<'a>(
     ctx: &mut Ctx,
     args: Args<'a>,

@@ -1,8 +1,8 @@
-//! Replies made of the elements of a hash, a set or a sorted set, of any size.
+//! Writes replies that list or sample the elements of a hash, a set or a sorted set of any size.
 
 use std::collections::HashSet;
 
-use super::large_replies::{STEP_ELEMENTS, share, write_from, write_in_steps};
+use super::large_replies::{STEP_ELEMENTS, estimate_bytes, write_from, write_in_steps};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Protocol, Reply, Result};
 use crate::util::worker::block_in_place;
@@ -13,6 +13,7 @@ pub trait Elements: Collection {
     type Element<'a>: Copy;
 
     fn count(&self) -> usize;
+    /// Visits about `count` elements from `cursor` on, and returns the next cursor if any are left.
     fn scan_elements<'a>(
         &'a self,
         cursor: u64,
@@ -20,12 +21,15 @@ pub trait Elements: Collection {
         visit: impl FnMut(Self::Element<'a>),
     ) -> Option<u64>;
     fn random_element(&self) -> Option<Self::Element<'_>>;
+    /// Returns a hash's field or a set's member, without its value or score.
     fn name<'a>(element: Self::Element<'a>) -> Item<'a>;
     /// Writes what WITHVALUES or WITHSCORES adds.
     fn write_value(reply: &mut Reply, element: Self::Element<'_>);
 }
 
-macro_rules! elements {
+/// Implements [`Elements`] from a row for each collection: its element type, then the bodies of
+/// `name` and `write_value`.
+macro_rules! impl_elements {
     ($($type:ty: $element:ty, $name:expr, $write_value:expr;)+) => {
         $(impl Elements for $type {
             type Element<'a> = $element;
@@ -58,10 +62,16 @@ macro_rules! elements {
     };
 }
 
-elements! {
-    Hash: (Item<'a>, Item<'a>), |(name, _)| name, |reply, (_, it)| Reply::bulk(reply, Item::bytes(it));
-    Set: Item<'a>, |member| member, |_, _| ();
-    SortedSet: Scored<'a>, |(name, _)| name, |reply, (_, score)| Reply::double(reply, score);
+impl_elements! {
+    Hash: (Item<'a>, Item<'a>),
+        |(field, _)| field,
+        |reply, (_, value)| Reply::bulk(reply, Item::bytes(value));
+    Set: Item<'a>,
+        |member| member,
+        |_, _| ();
+    SortedSet: Scored<'a>,
+        |(member, _)| member,
+        |reply, (_, score)| Reply::double(reply, score);
 }
 
 /// Calls `write` for every element: at once if that is quick, and else as the client reads.
@@ -70,25 +80,24 @@ pub fn write_all<T: Elements>(
     collection: &T,
     write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
 ) {
-    write_in_steps(
-        reply,
-        collection,
-        collection.memory_bytes(),
-        0,
-        move |reply, collection, cursor, count| {
-            let next = collection.scan_elements(*cursor, count, |element| write(reply, element));
-            next.map(|next| *cursor = next).is_some()
-        },
-    );
+    let bytes = collection.memory_bytes();
+    write_in_steps(reply, collection, bytes, 0, move |reply, collection, cursor, count| {
+        let next = collection.scan_elements(*cursor, count, |element| write(reply, element));
+        let Some(next) = next else { return false };
+        *cursor = next;
+        true
+    });
 }
 
-/// SRANDMEMBER, and HRANDFIELD and ZRANDMEMBER with their `values_option`.
+/// Runs HRANDFIELD, SRANDMEMBER or ZRANDMEMBER. `values_option` is the command's WITHVALUES or
+/// WITHSCORES keyword, if it has one. A negative count allows repeats.
 pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str>) -> Result {
     if args.len() == 2 {
         let seed = fastrand::u64(..);
         match ctx.db.get::<T>(&args[1])? {
             Some(collection) => write_from(ctx.reply, collection, move |reply, collection| {
-                let element = with_seed(&mut { seed }, || collection.random_element());
+                let mut seed = seed;
+                let element = with_seed(&mut seed, || collection.random_element());
                 reply.bulk_or_null(element.map(|element| T::name(element).bytes()));
             }),
             None => ctx.reply.null(),
@@ -111,9 +120,9 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
         return Ok(());
     };
     let reply = &mut *ctx.reply;
-    let nests = with_values && reply.protocol == Protocol::Resp3;
+    let as_pairs = with_values && reply.protocol == Protocol::Resp3;
     let write = move |reply: &mut Reply, element: T::Element<'_>| {
-        if nests {
+        if as_pairs {
             reply.array(2);
         }
         reply.bulk(T::name(element).bytes());
@@ -121,68 +130,103 @@ pub fn sample<T: Elements>(ctx: &mut Ctx, args: Args, values_option: Option<&str
             T::write_value(reply, element);
         }
     };
-    let left = if wanted < 0 {
-        wanted.unsigned_abs() as usize
+    let len = collection.count();
+    let allows_repeats = wanted < 0;
+    let total =
+        if allows_repeats { wanted.unsigned_abs() as usize } else { len.min(wanted as usize) };
+    reply.array(if with_values && !as_pairs { 2 * total } else { total });
+    // For so small a sample, a scan of the whole collection would go a long time between replies.
+    let max_to_pick = STEP_ELEMENTS.min(len / 4).max(len / 32);
+    if allows_repeats {
+        sample_with_repeats(reply, collection, total, write);
+    } else if total <= max_to_pick {
+        sample_by_picking(reply, collection, total, write);
     } else {
-        collection.count().min(wanted as usize)
-    };
-    reply.array(if with_values && !nests { 2 * left } else { left });
-    let (len, seed) = (collection.count(), fastrand::u64(..));
-    let bytes = share(collection, left, len);
-    if wanted < 0 {
-        write_in_steps(
-            reply,
-            collection,
-            bytes,
-            (seed, left),
-            move |reply, collection, (seed, left), count| {
-                let count = count.min(*left);
-                let elements = std::iter::from_fn(|| collection.random_element()).take(count);
-                with_seed(seed, || elements.for_each(|element| write(reply, element)));
-                *left -= count;
-                *left > 0
-            },
-        );
-    } else if left <= STEP_ELEMENTS.min(len / 4).max(len / 32) {
-        // So few that going through all would be a long silence.
-        let pick = move |reply: &mut Reply, collection: &T| {
-            let mut seen = HashSet::new();
-            // A name may be huge, but its address tells it from the others.
-            let is_new = |element: &T::Element<'_>| {
-                seen.insert(match T::name(*element) {
-                    Item::Int(number) => (number, std::ptr::null()),
-                    Item::Bytes(bytes) => (0, bytes.as_ptr()),
-                })
-            };
-            let elements =
-                std::iter::from_fn(|| collection.random_element()).filter(is_new).take(left);
-            with_seed(&mut { seed }, || elements.for_each(|element| write(reply, element)));
-        };
-        if left <= STEP_ELEMENTS {
-            write_from(reply, collection, pick);
-        } else {
-            let view = collection.clone();
-            reply.defer(bytes, move |reply| block_in_place(|| pick(reply, &view)));
-        }
-    } else {
-        // Takes each with the chance that makes exactly enough by the end.
-        let start = (0, fastrand::Rng::with_seed(seed), left, len);
-        write_in_steps(reply, collection, bytes, start, move |reply, collection, place, count| {
-            let (cursor, random, left, unseen) = place;
-            let next = collection.scan_elements(*cursor, count, |element| {
-                if random.usize(..*unseen) < *left {
-                    write(reply, element);
-                    *left -= 1;
-                }
-                *unseen -= 1;
-            });
-            next.map(|next| *cursor = next).is_some()
-        });
+        sample_by_scanning(reply, collection, total, write);
     }
     Ok(())
 }
 
-/// Makes the same choices when a step is run again, or huge elements would be picked too seldom.
+/// Writes `total` random elements, each chosen independently of the others.
+fn sample_with_repeats<T: Elements>(
+    reply: &mut Reply,
+    collection: &T,
+    total: usize,
+    write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
+) {
+    let bytes = estimate_bytes(collection, total, collection.count());
+    let start = (fastrand::u64(..), total);
+    write_in_steps(reply, collection, bytes, start, move |reply, collection, state, count| {
+        let (seed, remaining) = state;
+        let count = count.min(*remaining);
+        let elements = std::iter::from_fn(|| collection.random_element()).take(count);
+        with_seed(seed, || elements.for_each(|element| write(reply, element)));
+        *remaining -= count;
+        *remaining > 0
+    });
+}
+
+/// Writes `total` distinct elements, by picking at random and skipping those already picked.
+fn sample_by_picking<T: Elements>(
+    reply: &mut Reply,
+    collection: &T,
+    total: usize,
+    write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
+) {
+    let seed = fastrand::u64(..);
+    let pick = move |reply: &mut Reply, collection: &T| {
+        let mut seen = HashSet::new();
+        // A name may be huge, so its address identifies it instead of its bytes.
+        let is_new = |element: &T::Element<'_>| {
+            seen.insert(match T::name(*element) {
+                Item::Int(number) => (number, std::ptr::null()),
+                Item::Bytes(bytes) => (0, bytes.as_ptr()),
+            })
+        };
+        let elements =
+            std::iter::from_fn(|| collection.random_element()).filter(is_new).take(total);
+        let mut seed = seed;
+        with_seed(&mut seed, || elements.for_each(|element| write(reply, element)));
+    };
+    if total <= STEP_ELEMENTS {
+        write_from(reply, collection, pick);
+    } else {
+        let bytes = estimate_bytes(collection, total, collection.count());
+        let view = collection.clone();
+        reply.defer(bytes, move |reply| block_in_place(|| pick(reply, &view)));
+    }
+}
+
+/// Writes `total` distinct elements in one scan of the collection. It takes each element with the
+/// probability that yields exactly `total` by the end, which is known as selection sampling.
+fn sample_by_scanning<T: Elements>(
+    reply: &mut Reply,
+    collection: &T,
+    total: usize,
+    write: impl Fn(&mut Reply, T::Element<'_>) + Send + 'static,
+) {
+    let len = collection.count();
+    let bytes = estimate_bytes(collection, total, len);
+    let start = (0, fastrand::Rng::with_seed(fastrand::u64(..)), total, len);
+    write_in_steps(reply, collection, bytes, start, move |reply, collection, state, count| {
+        let (cursor, random, remaining, unseen) = state;
+        let next = collection.scan_elements(*cursor, count, |element| {
+            if random.usize(..*unseen) < *remaining {
+                write(reply, element);
+                *remaining -= 1;
+            }
+            *unseen -= 1;
+        });
+        let Some(next) = next else { return false };
+        *cursor = next;
+        true
+    });
+}
+
+/// Runs `choose` with the thread's random generator set to `seed`, and advances `seed`.
+///
+/// A step whose output is too large is taken back and run again. It must then make the same
+/// choices, or huge elements would be picked too seldom.
 fn with_seed<R>(seed: &mut u64, choose: impl FnOnce() -> R) -> R {
     let outer = fastrand::get_seed();
     fastrand::seed(*seed);

@@ -1,41 +1,46 @@
-//! What is too much to do at once, and how a reply of any size keeps within that.
+//! Writes replies of any size without holding a slot's lock or a worker for long.
+//!
+//! A small reply is written at once. A large one is written from a frozen view of the value, after
+//! the lock is released and as the client reads.
 
 use crate::dispatch::is_slow;
 use crate::resp::Reply;
 use crate::util::worker::block_in_place;
 use crate::value::Collection;
 
-/// How many elements of a reply are written in one step.
+/// The number of elements of a reply that are written in one step.
 pub const STEP_ELEMENTS: usize = 256;
 
-/// Whether it is slow to go through `count` of a collection's `len` elements.
-pub fn is_slow_share(collection: &impl Collection, count: usize, len: usize) -> bool {
-    is_slow(count, share(collection, count, len))
+/// Returns whether it is slow to go through `count` of a collection's `len` elements.
+pub fn is_slow_to_visit(collection: &impl Collection, count: usize, len: usize) -> bool {
+    is_slow(count, estimate_bytes(collection, count, len))
 }
 
-/// About how many bytes `count` of a collection's `len` elements have.
-pub fn share(collection: &impl Collection, count: usize, len: usize) -> usize {
+/// Estimates the bytes in `count` of a collection's `len` elements, from their mean size.
+pub fn estimate_bytes(collection: &impl Collection, count: usize, len: usize) -> usize {
     collection.memory_bytes().div_ceil(len.max(1)).saturating_mul(count)
 }
 
 /// Writes a reply of about `bytes` from `value`: at once while that is quick, and the rest from a
 /// frozen view as the client reads.
 ///
-/// `step` writes about so many elements from `place` on, moves `place` past them, and returns
-/// whether any are left. A step that proves too large is taken back and run again for one element.
-pub fn write_in_steps<T, P>(
+/// `step` is given a cursor and a count. It writes about that many elements from the cursor on,
+/// advances the cursor past them, and returns whether any are left. A step whose output proves too
+/// large is taken back and run again for one element.
+pub fn write_in_steps<T, C>(
     reply: &mut Reply,
     value: &T,
     mut bytes: usize,
-    mut place: P,
-    step: impl Fn(&mut Reply, &T, &mut P, usize) -> bool + Send + 'static,
+    mut cursor: C,
+    step: impl Fn(&mut Reply, &T, &mut C, usize) -> bool + Send + 'static,
 ) where
     T: Clone + Send + 'static,
-    P: Clone + Send + 'static,
+    C: Clone + Send + 'static,
 {
     loop {
         let before = reply.unsent_bytes();
-        match attempt(reply, &mut place, |reply, place| step(reply, value, place, STEP_ELEMENTS)) {
+        match attempt(reply, &mut cursor, |reply, cursor| step(reply, value, cursor, STEP_ELEMENTS))
+        {
             Ok(false) => return,
             Ok(true) => bytes = bytes.saturating_sub(reply.unsent_bytes() - before),
             Err(step_bytes) => {
@@ -47,14 +52,15 @@ pub fn write_in_steps<T, P>(
             break;
         }
     }
-    let (view, mut count) = (value.clone(), 1);
+    let view = value.clone();
+    let mut count = 1;
     reply.stream_later(bytes, move |reply| {
-        match attempt(reply, &mut place, |reply, place| step(reply, &view, place, count)) {
-            Ok(goes_on) => {
+        match attempt(reply, &mut cursor, |reply, cursor| step(reply, &view, cursor, count)) {
+            Ok(has_more) => {
                 count = STEP_ELEMENTS.min(2 * count);
-                goes_on
+                has_more
             }
-            Err(_) if count == 1 => block_in_place(|| step(reply, &view, &mut place, 1)),
+            Err(_) if count == 1 => block_in_place(|| step(reply, &view, &mut cursor, 1)),
             Err(_) => {
                 count = 1;
                 true
@@ -75,14 +81,16 @@ pub fn write_from<T: Clone + Send + 'static>(
     }
 }
 
-/// As [`Reply::attempt`]; `place` moves only if it succeeds.
-pub fn attempt<P: Clone, R>(
+/// Runs `step` as [`Reply::attempt`] does, and advances `cursor` only if the output is kept.
+pub fn attempt<C: Clone, R>(
     reply: &mut Reply,
-    place: &mut P,
-    step: impl FnOnce(&mut Reply, &mut P) -> R,
+    cursor: &mut C,
+    step: impl FnOnce(&mut Reply, &mut C) -> R,
 ) -> Result<R, usize> {
-    let mut next = place.clone();
-    reply.attempt(|reply| step(reply, &mut next)).inspect(|_| *place = next)
+    let mut next = cursor.clone();
+    let result = reply.attempt(|reply| step(reply, &mut next))?;
+    *cursor = next;
+    Ok(result)
 }
 
 #[cfg(test)]
@@ -95,11 +103,12 @@ mod tests {
     fn steps_give_every_element_once_and_copy_nothing_huge_at_once() {
         for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (len, rarity) = ([3, 700][seed as usize % 2], [2, 200][seed as usize % 2]);
+            let (len, rarity) = if seed % 2 == 1 { (700, 200) } else { (3, 2) };
             let element =
                 |number| vec![number as u8; if random.u8(..rarity) == 0 { 600_000 } else { 9 }];
             let elements: Arc<[Vec<u8>]> = (0..len).map(element).collect();
-            let (mut reply, mut expected) = (Reply::default(), Reply::default());
+            let mut reply = Reply::default();
+            let mut expected = Reply::default();
             write_in_steps(&mut reply, &elements, 0, 0, |reply, elements, at, count| {
                 elements[*at..].iter().take(count).for_each(|element| reply.bulk(element));
                 *at += count;

@@ -1,12 +1,12 @@
-//! What the handlers of several families share.
+//! Parsing and reply code that the handlers of several command families share.
 
 mod arguments;
 mod blocking;
 pub mod elements;
 pub mod large_replies;
 pub mod operands;
-pub mod outcome;
+pub mod propagate;
 pub mod scan;
 
-pub use self::arguments::{MultiPop, NOT_POSITIVE, TimeForm, index_range};
+pub use self::arguments::{ExpireFormat, MultiPop, NOT_POSITIVE, index_range};
 pub use self::blocking::{choose_key, deadline_after, deadline_in_millis, deadline_in_seconds};

@@ -1,4 +1,4 @@
-//! The inputs of unions, intersections and differences, of sets and sorted sets alike.
+//! The inputs of unions, intersections and differences, for both sets and sorted sets.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use crate::resp::{Error, Result};
 use crate::store::SlotGuard;
 use crate::value::{Entry, Scored, Set, SortedSet};
 
+/// The operation that combines the inputs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operator {
     Union,
@@ -17,18 +18,22 @@ pub enum Operator {
     Difference,
 }
 
-/// A frozen view of one input, shared by all mentions of its key. The members of a plain set have
-/// the score 1.
+/// A frozen view of one input. If a key is named several times, its operands share one view. The
+/// members of a plain set have the score 1.
 pub struct Operand {
+    /// The key's entry, or `None` if the key is missing, which counts as an empty set.
     entry: Option<Arc<Entry>>,
+    /// The factor for its scores, which WEIGHTS sets.
     pub weight: f64,
 }
 
 impl Operand {
+    /// Returns an operand for each key. It fails if a key holds anything but a set or, with
+    /// `allows_sorted`, a sorted set.
     pub fn read_all<'k>(
         db: &SlotGuard,
         keys: impl Iterator<Item = &'k [u8]>,
-        takes_sorted: bool,
+        allows_sorted: bool,
     ) -> Result<Vec<Operand>> {
         let mut views = HashMap::new();
         let read = |key| {
@@ -37,8 +42,13 @@ impl Operand {
                 view.or_insert_with(|| Arc::new(entry.clone())).clone()
             });
             let operand = Operand { entry, weight: 1.0 };
-            let fits = operand.set().is_some_and(|set| takes_sorted || set.is_right());
-            if fits || operand.entry.is_none() { Ok(operand) } else { Err(Error::WrongType) }
+            let has_allowed_type =
+                operand.set().is_some_and(|set| allows_sorted || matches!(set, Either::Right(_)));
+            if has_allowed_type || operand.entry.is_none() {
+                Ok(operand)
+            } else {
+                Err(Error::WrongType)
+            }
         };
         keys.map(read).collect()
     }
@@ -47,14 +57,14 @@ impl Operand {
         self.set().map_or(0, |set| set.either(SortedSet::len, Set::len))
     }
 
-    pub fn score(&self, name: &[u8]) -> Option<f64> {
-        self.set()?.either(|set| set.score(name), |set| set.contains(name).then_some(1.0))
+    pub fn score(&self, member: &[u8]) -> Option<f64> {
+        self.set()?.either(|set| set.score(member), |set| set.contains(member).then_some(1.0))
     }
 
-    /// Not weighed.
+    /// Returns the members with their scores, to which the weight is not applied.
     pub fn members(&self) -> impl Iterator<Item = Scored<'_>> {
         self.set().into_iter().flat_map(|set| {
-            set.map_either(SortedSet::iter, |set| set.iter().map(|name| (name, 1.0)))
+            set.map_either(SortedSet::iter, |set| set.iter().map(|member| (member, 1.0)))
         })
     }
 
@@ -68,17 +78,25 @@ impl Operand {
     }
 }
 
-/// The functions here take at least one operand, and those of an intersection smallest first.
+/// These methods need at least one operand. Those of an intersection must come smallest first.
 impl Operator {
-    /// For when no score depends on how often a key is named.
+    /// Removes the operands that repeat an earlier key. It is only correct if no score depends on
+    /// how often a key is named.
     pub fn drop_repeats(self, operands: &mut Vec<Operand>) {
-        // A set that is taken from itself is no repeat.
-        let (mut seen, mut exempt) = (HashSet::new(), self == Operator::Difference);
+        // The first operand of a difference is not marked as seen, since subtracting a set from
+        // itself changes the result.
+        let mut is_exempt = self == Operator::Difference;
+        let mut seen = HashSet::new();
         operands.retain(|operand| {
-            std::mem::take(&mut exempt) || seen.insert(operand.entry.as_ref().map(Arc::as_ptr))
+            if is_exempt {
+                is_exempt = false;
+                return true;
+            }
+            seen.insert(operand.entry.as_ref().map(Arc::as_ptr))
         });
     }
 
+    /// Returns whether the operation would hold up the worker's other connections.
     pub fn is_slow(self, operands: &[Operand]) -> bool {
         let cost = |size: fn(&Operand) -> usize| {
             let all = operands.iter().map(size).fold(0, usize::saturating_add);
@@ -92,28 +110,37 @@ impl Operator {
         is_slow(cost(Operand::len), cost(Operand::bytes))
     }
 
-    /// About how large the result is at least.
-    pub fn least_bytes(self, operands: &[Operand]) -> usize {
-        operands.iter().map(Operand::bytes).max().filter(|_| self == Operator::Union).unwrap_or(0)
+    /// Estimates a lower bound for the size of the result. Only a union has one above 0.
+    pub fn min_result_bytes(self, operands: &[Operand]) -> usize {
+        match self {
+            Operator::Union => operands.iter().map(Operand::bytes).max().unwrap_or(0),
+            Operator::Intersection | Operator::Difference => 0,
+        }
     }
 }
 
-/// The members of the first operand alone, in its order.
+/// Returns the members that only the first operand has, in its order.
 pub fn difference(operands: &[Operand]) -> impl Iterator<Item = Scored<'_>> {
-    let (first, mut to_probe, mut taken) = (&operands[0], &operands[1..], HashSet::new());
-    if !prefers_probing(operands) {
-        let names = std::mem::take(&mut to_probe).iter().flat_map(Operand::members);
-        let shared = names.map(|(name, _)| name.bytes()).filter(|name| first.score(name).is_some());
-        taken.extend(shared.map(|name| name.to_vec()));
-    }
-    first.members().filter(move |(name, _)| {
-        let name = name.bytes();
-        !taken.contains(&*name) && to_probe.iter().all(|other| other.score(&name).is_none())
+    let first = &operands[0];
+    let others = &operands[1..];
+    // Either look each member up in the others, or go through them once and note what they share.
+    let mut excluded = HashSet::new();
+    let to_probe = if prefers_probing(operands) {
+        others
+    } else {
+        let members = others.iter().flat_map(Operand::members).map(|(member, _)| member.bytes());
+        let shared = members.filter(|member| first.score(member).is_some());
+        excluded.extend(shared.map(|member| member.to_vec()));
+        &[]
+    };
+    first.members().filter(move |(member, _)| {
+        let member = member.bytes();
+        !excluded.contains(&*member) && to_probe.iter().all(|other| other.score(&member).is_none())
     })
 }
 
-/// Whether looking for each of the first operand's members in all the others is less work than
-/// going through the others once. It counts half, since a search ends at its first find.
+/// Returns whether looking up each of the first operand's members in all the others is less work
+/// than going through the others once. The lookups count half, since they stop at the first hit.
 fn prefers_probing(operands: &[Operand]) -> bool {
     let probes = operands[0].len().saturating_mul(operands.len() - 1);
     probes / 2 <= operands.iter().map(Operand::len).sum()

@@ -7,14 +7,14 @@ use std::f64::consts::PI;
 const EARTH_RADIUS_METRES: f64 = 6_372_797.560_856;
 const RADIANS_PER_DEGREE: f64 = PI / 180.0;
 
-/// In degrees.
+/// A position on the Earth, in degrees.
 #[derive(Clone, Copy)]
 pub struct Point {
     pub longitude: f64,
     pub latitude: f64,
 }
 
-/// In metres.
+/// The area that a search covers around its centre, in metres.
 #[derive(Clone, Copy)]
 pub enum Shape {
     Circle { radius: f64 },
@@ -22,7 +22,7 @@ pub enum Shape {
 }
 
 impl Point {
-    /// Along a great circle, by the haversine formula.
+    /// Returns the distance along a great circle, by the haversine formula.
     pub fn metres_to(self, other: Point) -> f64 {
         let [from, to] = [self, other].map(|point| point.latitude * RADIANS_PER_DEGREE);
         let eastward = other.longitude * RADIANS_PER_DEGREE - self.longitude * RADIANS_PER_DEGREE;
@@ -37,19 +37,22 @@ impl Point {
 }
 
 impl Shape {
-    /// The distance from the centre to `point`, if that is inside.
+    /// Returns the distance from the centre to `point`, if the point is inside the shape.
     pub fn metres_within(self, centre: Point, point: Point) -> Option<f64> {
         match self {
-            Shape::Circle { radius } => Some(centre.metres_to(point)).filter(|&far| far <= radius),
+            Shape::Circle { radius } => {
+                Some(centre.metres_to(point)).filter(|&metres| metres <= radius)
+            }
             Shape::Box { half_width, half_height } => {
                 let corner = Point { longitude: centre.longitude, ..point };
-                (corner.metres_to(centre) <= half_height && point.metres_to(corner) <= half_width)
-                    .then(|| centre.metres_to(point))
+                let is_inside = corner.metres_to(centre) <= half_height
+                    && point.metres_to(corner) <= half_width;
+                if is_inside { Some(centre.metres_to(point)) } else { None }
             }
         }
     }
 
-    /// How far it reaches from its centre.
+    /// Returns the distance from the centre to the farthest point of the shape.
     pub fn reach_metres(self) -> f64 {
         match self {
             Shape::Circle { radius } => radius,
@@ -57,14 +60,14 @@ impl Shape {
         }
     }
 
-    /// The south-west and north-east corners of an area that holds it. They may lie off the map.
+    /// Returns the south-west and north-east corners of a bounding box. They may lie off the map.
     pub fn corners(self, centre: Point) -> [Point; 2] {
         let (half_width, half_height) = match self {
             Shape::Circle { radius } => (radius, radius),
             Shape::Box { half_width, half_height } => (half_width, half_height),
         };
         let north = half_height / EARTH_RADIUS_METRES / RADIANS_PER_DEGREE;
-        // A metre is the most degrees on the side that is nearer to a pole.
+        // A metre spans the most degrees of longitude on the side that is nearer to a pole.
         let narrowest = ((centre.latitude.abs() + north) * RADIANS_PER_DEGREE).cos();
         let east = half_width / EARTH_RADIUS_METRES / narrowest / RADIANS_PER_DEGREE;
         [-1.0, 1.0].map(|side| Point {

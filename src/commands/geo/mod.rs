@@ -1,13 +1,13 @@
 //! The geo commands. They work on sorted sets whose scores are geohashes.
 
 mod earth;
-mod grid;
+mod geohash;
 mod request;
 mod search;
-mod words;
+mod text;
 
 use self::earth::Point;
-use self::words::{parse_point, parse_unit, write_distance, write_point};
+use self::text::{parse_point, parse_unit, write_distance, write_point};
 use super::sorted_sets::{AddOptions, add, reading};
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Error, Flags, Group, Reply, Result};
@@ -30,17 +30,22 @@ pub fn commands() -> Vec<Command> {
     Group::Geo.of(on_members.into_iter().chain(search::commands()))
 }
 
+/// GEOADD key [NX | XX] [CH] <longitude latitude member>...
 fn geoadd(ctx: &mut Ctx, args: Args) -> Result {
     let conditions = AddOptions::NX | AddOptions::XX;
     let (options, triples) = AddOptions::parse(args, conditions | AddOptions::CH);
     if triples.is_empty() || triples.len() % 3 != 0 || options.contains(conditions) {
         return Err(Error::Syntax);
     }
-    let member = |at| Ok((triples.bytes(at + 2), grid::score_of(parse_point(triples.from(at))?)));
-    let members = (0..triples.len()).step_by(3).map(member).collect::<Result<Vec<_>>>()?;
+    let parse_triple = |at| {
+        let point = parse_point(triples.from(at))?;
+        Ok((triples.bytes(at + 2), geohash::score_of(point)))
+    };
+    let members = (0..triples.len()).step_by(3).map(parse_triple).collect::<Result<Vec<_>>>()?;
     add(ctx, &args[1], options, &members)
 }
 
+/// GEODIST key member1 member2 [M | KM | FT | MI]
 fn geodist(ctx: &mut Ctx, args: Args) -> Result {
     let unit = match args.len() {
         4 => 1.0,
@@ -55,10 +60,14 @@ fn geodist(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// GEOHASH key [member...]
 fn geohash(ctx: &mut Ctx, args: Args) -> Result {
-    list_positions(ctx, args, |reply, point| reply.bulk_or_null(point.map(grid::geohash)))
+    list_positions(ctx, args, |reply, point| {
+        reply.bulk_or_null(point.map(geohash::standard_string))
+    })
 }
 
+/// GEOPOS key [member...]
 fn geopos(ctx: &mut Ctx, args: Args) -> Result {
     list_positions(ctx, args, |reply, point| match point {
         Some(point) => write_point(reply, point),
@@ -66,13 +75,15 @@ fn geopos(ctx: &mut Ctx, args: Args) -> Result {
     })
 }
 
+/// Replies with an array, and calls `write` with each member's position, or `None` if it is
+/// missing.
 fn list_positions(ctx: &mut Ctx, args: Args, write: fn(&mut Reply, Option<Point>)) -> Result {
     let set = ctx.db.get(&args[1])?;
     ctx.reply.array(args.len() - 2);
-    args.from(2).iter().for_each(|name| write(ctx.reply, position(set, name)));
+    args.from(2).iter().for_each(|member| write(ctx.reply, position(set, member)));
     Ok(())
 }
 
-fn position(set: Option<&SortedSet>, name: &[u8]) -> Option<Point> {
-    set?.score(name).map(grid::point_of)
+fn position(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
+    set?.score(member).map(geohash::point_of)
 }

@@ -1,56 +1,71 @@
-//! The arguments of a search, in each of its forms.
+//! Parses the arguments of GEOSEARCH and of the GEORADIUS commands.
 
 use super::earth::{Point, Shape};
-use super::grid;
-use super::words::{parse_box, parse_circle, parse_point};
+use super::geohash;
+use super::text::{parse_box, parse_circle, parse_point};
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::value::SortedSet;
 
-/// How a command gives its centre and shape.
+/// The way in which a command gives its centre and shape.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
+    /// GEORADIUS, which has a longitude, a latitude and a radius.
     AroundPoint,
+    /// GEORADIUSBYMEMBER, which has a member and a radius.
     AroundMember,
+    /// GEOSEARCH, which has options for both.
     ByOptions,
 }
 
+/// The options that say which results to give, in what order and with what details.
 #[derive(Clone, Copy, Default)]
-pub struct Options {
+pub struct SearchOptions {
     pub with_distance: bool,
     pub with_hash: bool,
-    pub with_point: bool,
+    pub with_coord: bool,
+    /// Whether STOREDIST was given, so that the stored scores are distances instead of geohashes.
     pub stores_distance: bool,
-    /// No order, if neither.
+    /// Whether DESC or ASC was given. It is `None` if neither was.
     pub descending: Option<bool>,
     pub count: Option<usize>,
-    /// Takes the first `count` that it finds, rather than the nearest.
+    /// Whether to take the first `count` members that are found, rather than the nearest.
     pub any: bool,
 }
 
-/// A request as far as it is read. If the set exists, it ends up with a centre and a shape.
-pub struct Request {
+/// The arguments of a search. After `parse`, it has a centre and a shape if the source key exists.
+pub struct SearchRequest {
     form: Form,
     may_store: bool,
-    /// The position of the key.
+    /// The position of the key to store the result in.
     pub destination: Option<usize>,
+    /// Whether FROMMEMBER was given.
     from_member: bool,
     pub centre: Option<Point>,
-    /// With the metres in its unit.
+    /// The shape, and the length in metres of the unit that it was given in.
     pub shape: Option<(Shape, f64)>,
-    pub options: Options,
+    pub options: SearchOptions,
 }
 
-impl Request {
-    pub fn new(form: Form, may_store: bool) -> Request {
-        let destination = (form == Form::ByOptions && may_store).then_some(1);
-        let (from_member, centre, shape, options) = Default::default();
-        Request { form, may_store, destination, from_member, centre, shape, options }
+impl SearchRequest {
+    pub fn new(form: Form, may_store: bool) -> SearchRequest {
+        let is_geosearchstore = form == Form::ByOptions && may_store;
+        SearchRequest {
+            form,
+            may_store,
+            destination: if is_geosearchstore { Some(1) } else { None },
+            from_member: false,
+            centre: None,
+            shape: None,
+            options: SearchOptions::default(),
+        }
     }
 
+    /// Returns the position of the key to search.
     pub fn source(&self) -> usize {
         if self.form == Form::ByOptions && self.may_store { 2 } else { 1 }
     }
 
+    /// Parses the arguments. `set` is the source, in which a member that names the centre is found.
     pub fn parse(&mut self, args: Args, set: Option<&SortedSet>) -> Result {
         let mut at = match self.form {
             Form::AroundPoint => {
@@ -60,7 +75,9 @@ impl Request {
             }
             Form::AroundMember => {
                 self.centre = locate(set, &args[2])?;
-                self.shape = set.map(|_| parse_circle(args.from(3))).transpose()?;
+                if set.is_some() {
+                    self.shape = Some(parse_circle(args.from(3))?);
+                }
                 5
             }
             Form::ByOptions => self.source() + 1,
@@ -71,10 +88,11 @@ impl Request {
         self.check(&shown(&args[0]))
     }
 
-    /// Returns how many words it took.
+    /// Parses the option at `at`, and returns how many arguments it takes up.
     fn read_option(&mut self, args: Args, at: usize, set: Option<&SortedSet>) -> Result<usize> {
-        let is = |word, values| args.is(at, word) && at + values < args.len();
-        let (by_options, values) = (self.form == Form::ByOptions, args.from(at + 1));
+        let is = |keyword, value_count| args.is(at, keyword) && at + value_count < args.len();
+        let by_options = self.form == Form::ByOptions;
+        let values = args.from(at + 1);
         let has_point = self.centre.is_some() && !self.from_member;
         let has_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
         if is("COUNT", 1) {
@@ -82,10 +100,12 @@ impl Request {
             self.options.count = Some(count.ok_or(Error::new("COUNT must be > 0"))?);
             Ok(2)
         } else if !by_options && self.may_store && (is("STORE", 1) || is("STOREDIST", 1)) {
-            (self.destination, self.options.stores_distance) = (Some(at + 1), is("STOREDIST", 1));
+            self.destination = Some(at + 1);
+            self.options.stores_distance = is("STOREDIST", 1);
             Ok(2)
         } else if by_options && is("FROMMEMBER", 1) && !has_point {
-            (self.centre, self.from_member) = (locate(set, &values[0])?, true);
+            self.centre = locate(set, &values[0])?;
+            self.from_member = true;
             Ok(2)
         } else if by_options && is("FROMLONLAT", 2) && !self.from_member {
             self.centre = Some(parse_point(values)?);
@@ -98,23 +118,27 @@ impl Request {
             Ok(4)
         } else {
             let options = &mut self.options;
-            match () {
-                _ if is("WITHDIST", 0) => options.with_distance = true,
-                _ if is("WITHHASH", 0) => options.with_hash = true,
-                _ if is("WITHCOORD", 0) => options.with_point = true,
-                _ if is("ANY", 0) => options.any = true,
-                _ if is("STOREDIST", 0) && by_options && self.may_store => {
-                    options.stores_distance = true
-                }
-                _ => options.descending = Some(args.choice(at, &[("ASC", false), ("DESC", true)])?),
+            if is("WITHDIST", 0) {
+                options.with_distance = true;
+            } else if is("WITHHASH", 0) {
+                options.with_hash = true;
+            } else if is("WITHCOORD", 0) {
+                options.with_coord = true;
+            } else if is("ANY", 0) {
+                options.any = true;
+            } else if is("STOREDIST", 0) && by_options && self.may_store {
+                options.stores_distance = true;
+            } else {
+                options.descending = Some(args.choice(at, &[("ASC", false), ("DESC", true)])?);
             }
             Ok(1)
         }
     }
 
+    /// Refuses options that are missing or that conflict. `name` is the command's, for the error.
     fn check(&self, name: &str) -> Result {
         let by_options = self.form == Form::ByOptions;
-        let error = if self.destination.is_some() && self.options.details() > 0 {
+        let error = if self.destination.is_some() && self.options.detail_count() > 0 {
             let storing = if by_options { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
             format!("{storing} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")
         } else if by_options && self.centre.is_none() && !self.from_member {
@@ -130,15 +154,15 @@ impl Request {
     }
 }
 
-/// A missing member is an error only in a set that exists.
+/// Returns a member's position. A missing member is an error only if the set exists.
 fn locate(set: Option<&SortedSet>, name: &[u8]) -> Result<Option<Point>> {
     let missing = Error::new("could not decode requested zset member");
-    set.map(|set| set.score(name).map(grid::point_of).ok_or(missing)).transpose()
+    set.map(|set| set.score(name).map(geohash::point_of).ok_or(missing)).transpose()
 }
 
-impl Options {
-    /// How many things a reply tells of each member besides its name.
-    pub fn details(self) -> usize {
-        [self.with_distance, self.with_hash, self.with_point].into_iter().map(usize::from).sum()
+impl SearchOptions {
+    /// Returns how many items a reply has for each member besides its name.
+    pub fn detail_count(self) -> usize {
+        [self.with_distance, self.with_hash, self.with_coord].into_iter().map(usize::from).sum()
     }
 }

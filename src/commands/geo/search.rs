@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use super::earth::{Point, Shape};
-use super::grid;
-use super::request::{Form, Options, Request};
-use super::words::{write_distance, write_point};
-use crate::commands::common::large_replies::{is_slow_share, write_from};
-use crate::commands::common::outcome::propagate_outcome;
+use super::geohash;
+use super::request::{Form, SearchOptions, SearchRequest};
+use super::text::{write_distance, write_point};
+use crate::commands::common::large_replies::{is_slow_to_visit, write_from};
+use crate::commands::common::propagate::propagate_value;
 use crate::commands::sorted_sets::{reading, store, storing};
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Begin, Find, Flags, KeySpec, Reply, Result};
@@ -71,9 +71,10 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// Of several destinations, the last counts.
+/// Returns the positions of a GEORADIUS command's keys. Of several destinations, the last counts.
 fn source_and_destination(args: Args) -> Vec<usize> {
-    let (mut destination, mut at) = (None, 5);
+    let mut destination = None;
+    let mut at = 5;
     while at + 1 < args.len() {
         if args.is(at, "STORE") || args.is(at, "STOREDIST") {
             at += 1;
@@ -84,13 +85,23 @@ fn source_and_destination(args: Args) -> Vec<usize> {
     [1].into_iter().chain(destination).collect()
 }
 
+/// GEOSEARCH key <FROMMEMBER member | FROMLONLAT longitude latitude>
+///   <BYRADIUS radius unit | BYBOX width height unit> [option...]
+/// GEOSEARCHSTORE destination source, and then as GEOSEARCH
+/// GEORADIUS[_RO] key longitude latitude radius unit [option...]
+/// GEORADIUSBYMEMBER[_RO] key member radius unit [option...]
+///
+/// The command table above lists the options of each.
 fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
-    let mut request = Request::new(form, may_store);
+    let mut request = SearchRequest::new(form, may_store);
     let set = ctx.db.get::<SortedSet>(&args[request.source()])?;
     request.parse(args, set)?;
-    let found = set.zip(request.centre).zip(request.shape).map(|((set, centre), (shape, unit))| {
-        (set, Search::new(set, centre, shape, unit, request.options))
-    });
+    let found = match (set, request.centre, request.shape) {
+        (Some(set), Some(centre), Some((shape, unit))) => {
+            Some((set, Search::new(set, centre, shape, unit, request.options)))
+        }
+        _ => None,
+    };
     match (request.destination, found) {
         (Some(destination), found) => {
             let result = found.map(|(set, search)| {
@@ -99,7 +110,7 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
             let event = if form == Form::ByOptions { "geosearchstore" } else { "georadiusstore" };
             store(ctx, &args[destination], result.unwrap_or_default(), event);
             // Distances differ in their last digits between servers, and ties go either way.
-            propagate_outcome(ctx.db, &args[destination]);
+            propagate_value(ctx.db, &args[destination]);
         }
         (None, Some((set, search))) if search.is_slow(set) => {
             let view = set.clone();
@@ -113,16 +124,17 @@ fn search(ctx: &mut Ctx, args: Args, form: Form, may_store: bool) -> Result {
     Ok(())
 }
 
-/// A search of one set.
+/// A search of one sorted set, which must be passed again to the methods that run it.
 struct Search {
     centre: Point,
     shape: Shape,
     unit_metres: f64,
-    options: Options,
-    /// The ranks of the members that may be inside.
+    options: SearchOptions,
+    /// The ranks of the members that may be inside the shape.
     candidates: Vec<Range<usize>>,
 }
 
+/// A member that is inside the shape, with its distance from the centre.
 struct Hit<'a> {
     name: Item<'a>,
     score: f64,
@@ -130,38 +142,46 @@ struct Hit<'a> {
 }
 
 impl Search {
-    fn new(set: &SortedSet, centre: Point, shape: Shape, unit: f64, options: Options) -> Search {
+    fn new(
+        set: &SortedSet,
+        centre: Point,
+        shape: Shape,
+        unit: f64,
+        options: SearchOptions,
+    ) -> Search {
         let before = |score| Boundary { score: Some(score), ..Boundary::START };
         let ranks = |scores: Range<f64>| set.between([scores.start, scores.end].map(before));
-        let candidates = grid::covering(centre, shape).map(ranks).collect();
+        let candidates = geohash::covering_scores(centre, shape).map(ranks).collect();
         Search { centre, shape, unit_metres: unit, options, candidates }
     }
 
     fn is_slow(&self, set: &SortedSet) -> bool {
-        is_slow_share(set, self.candidates.iter().map(Range::len).sum(), set.len())
+        is_slow_to_visit(set, self.candidates.iter().map(Range::len).sum(), set.len())
     }
 
+    /// Returns the members inside the shape, sorted and limited as the options ask.
     fn hits<'a>(&self, set: &'a SortedSet) -> Vec<Hit<'a>> {
-        let Options { descending, count, any, .. } = self.options;
+        let SearchOptions { descending, count, any, .. } = self.options;
         let candidates = self.candidates.iter().flat_map(|ranks| set.range(ranks.clone(), false));
         let inside = candidates.filter_map(|(name, score)| {
-            let metres = self.shape.metres_within(self.centre, grid::point_of(score))?;
+            let metres = self.shape.metres_within(self.centre, geohash::point_of(score))?;
             Some(Hit { name, score, metres })
         });
-        let mut hits: Vec<_> = inside.take(count.filter(|_| any).unwrap_or(usize::MAX)).collect();
+        let limit = count.unwrap_or(usize::MAX);
+        let mut hits: Vec<_> = inside.take(if any { limit } else { usize::MAX }).collect();
         if descending == Some(true) {
             hits.sort_by(|a, b| b.metres.total_cmp(&a.metres));
         } else if descending.is_some() || (count.is_some() && !any) {
             hits.sort_by(|a, b| a.metres.total_cmp(&b.metres));
         }
-        hits.truncate(count.unwrap_or(usize::MAX));
+        hits.truncate(limit);
         hits
     }
 
+    /// Returns the result as a sorted set to store.
     fn collect(&self, set: &SortedSet) -> SortedSet {
-        let score = |hit: &Hit| match self.options.stores_distance {
-            true => hit.metres / self.unit_metres,
-            false => hit.score,
+        let score = |hit: &Hit| {
+            if self.options.stores_distance { hit.metres / self.unit_metres } else { hit.score }
         };
         self.hits(set).iter().map(|hit| (hit.name, score(hit))).collect()
     }
@@ -170,8 +190,8 @@ impl Search {
         let (hits, options) = (self.hits(set), self.options);
         reply.array(hits.len());
         for hit in hits {
-            if options.details() > 0 {
-                reply.array(1 + options.details());
+            if options.detail_count() > 0 {
+                reply.array(1 + options.detail_count());
             }
             reply.bulk(hit.name.bytes());
             if options.with_distance {
@@ -180,8 +200,8 @@ impl Search {
             if options.with_hash {
                 reply.integer(hit.score as i64);
             }
-            if options.with_point {
-                write_point(reply, grid::point_of(hit.score));
+            if options.with_coord {
+                write_point(reply, geohash::point_of(hit.score));
             }
             reply.seal_if_full();
         }

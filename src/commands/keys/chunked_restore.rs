@@ -1,7 +1,7 @@
-//! SLOTMOVE BEGIN, PIECE and STORE: RESTORE-ASKING in chunks, which is how MIGRATE sends a huge value
-//! to another Evenkeel node.
+//! SLOTMOVE BEGIN, PIECE and STORE, which are RESTORE-ASKING in chunks. MIGRATE uses them to send a
+//! huge value to another Evenkeel node.
 
-use super::dump::{self, Options};
+use super::dump::{self, RestoreOptions};
 use crate::clients::{CHUNKED_RESTORE_VERSION, ChunkedRestore, ClientKind};
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Error, Flags, Result};
@@ -26,15 +26,17 @@ pub fn commands() -> [Command; 3] {
     ]
 }
 
+/// SLOTMOVE BEGIN version key [REPLACE]
 fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, CHUNKED_RESTORE_VERSION) {
         return Err(Error::new(format!("only version {CHUNKED_RESTORE_VERSION} is known here")));
     }
-    let (key, replace) = (Box::<[u8]>::from(&args[3]), args.is(4, "REPLACE"));
+    let key = Box::<[u8]>::from(&args[3]);
+    let replace = args.is(4, "REPLACE");
     if args.len() != 4 + usize::from(replace) {
         return Err(Error::Syntax);
     }
-    // What would be refused at the end is not worth sending.
+    // Refuse now what STORE would refuse, so that the value is not sent in vain.
     let slot = ctx.enter_slot(args)?.expect("it has a key");
     ctx.change_slot(slot, |db| dump::check_vacant(db, &key, replace))?;
     ctx.leave_slots();
@@ -46,9 +48,10 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// SLOTMOVE PIECE bytes
 fn piece(ctx: &mut NodeCtx, args: Args) -> Result {
     let restore = ctx.session.kind.take_chunked_restore();
-    let mut restore = restore.filter(|it| it.is_decoding()).ok_or_else(not_begun)?;
+    let mut restore = restore.filter(|restore| restore.is_decoding()).ok_or_else(not_begun)?;
     if !restore.push(&args[2]) {
         restore.finish_decoding();
         return Err(restore.decoded.err().map_or_else(not_begun, Error::from));
@@ -58,9 +61,10 @@ fn piece(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// SLOTMOVE STORE key ttl
 fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     let restore = ctx.session.kind.take_chunked_restore();
-    let mut restore = restore.filter(|it| *it.key == args[2]).ok_or_else(not_begun)?;
+    let mut restore = restore.filter(|restore| *restore.key == args[2]).ok_or_else(not_begun)?;
     restore.finish_decoding();
     if let Ok(entry) = &restore.decoded
         && ctx.node.store.feed.has_readers()
@@ -71,14 +75,16 @@ fn store(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let slot = match ctx.enter_slot(args) {
         Err(wait @ Error::Wait(_)) => {
+            // The command will run again, and needs the value then.
             ctx.session.kind = ClientKind::ChunkedRestore(restore);
             return Err(wait);
         }
         entered => entered?.expect("it has a key"),
     };
     let ChunkedRestore { replace, payload, decoded, .. } = *restore;
-    let options = Options { replace, ..Options::default() };
-    dump::store(ctx, slot, args.from(1), options, decoded, payload.as_ref().map(PagedBuf::as_paged))
+    let options = RestoreOptions { replace, ..RestoreOptions::default() };
+    let payload = payload.as_ref().map(PagedBuf::as_paged);
+    dump::finish_restore(ctx, slot, args.from(1), options, decoded, payload)
 }
 
 fn not_begun() -> Error {

@@ -1,6 +1,6 @@
 //! DUMP and RESTORE. A large value is encoded and decoded outside its slot's lock.
 
-use crate::commands::common::TimeForm;
+use crate::commands::common::ExpireFormat;
 use crate::dispatch::{Command, Ctx, NodeCtx, route};
 use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Result, cmd};
@@ -11,9 +11,9 @@ use crate::util::time::UnixMillis;
 use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{Entry, KeyUsage};
 
-/// Encoding more than this would be felt by the worker's other connections.
+/// Encoding more bytes than this would hold up the worker's other connections.
 const QUICK_BYTES: usize = 256 * 1024;
-/// Likewise for decoding, where every two bytes may be an element to insert.
+/// The same limit for decoding. It is lower, since every two bytes may be an element to insert.
 const QUICK_DECODED_BYTES: usize = 32 * 1024;
 
 pub fn commands() -> [Command; 3] {
@@ -37,6 +37,7 @@ pub fn commands() -> [Command; 3] {
     ]
 }
 
+/// DUMP key
 fn dump(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.read(&args[1]) {
         None => ctx.reply.null(),
@@ -53,86 +54,82 @@ fn dump(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// The options of RESTORE.
 #[derive(Default)]
-pub(super) struct Options {
+pub(super) struct RestoreOptions {
     pub replace: bool,
-    pub absolute: bool,
+    pub absolute_ttl: bool,
     pub idle_seconds: Option<u64>,
     pub frequency: Option<u8>,
 }
 
+/// RESTORE key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]
+///
+/// RESTORE-ASKING has the same syntax.
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (payload, decoded) = (Some(args.paged(3)), decode(ctx, args)?);
+    let payload = Some(args.paged(3));
+    let decoded = decode(ctx, args)?;
     let portable = match &decoded {
         Ok(entry) if ctx.node.store.feed.has_readers() => dump_if_needed(payload, entry),
         _ => None,
     };
     let slot = ctx.enter_slot(args)?.expect("RESTORE has a key");
     let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
-    store(ctx, slot, args, parse_options(args)?, decoded, payload)
+    finish_restore(ctx, slot, args, parse_options(args)?, decoded, payload)
 }
 
-/// Ends a RESTORE in a slot that it has entered. `args` has the key and the time to live in their
-/// places, and `payload` is what the value was decoded from, if that was kept.
-pub(super) fn store(
+/// Stores a decoded value and replies, once the command has entered the key's slot. `args` has the
+/// key at position 1 and the TTL at 2. `payload` is what the value was decoded from, if it was
+/// kept.
+pub(super) fn finish_restore(
     ctx: &mut NodeCtx,
     slot: Slot,
     args: Args,
-    options: Options,
+    options: RestoreOptions,
     decoded: std::result::Result<Entry, RdbError>,
     payload: Option<PagedBytes>,
 ) -> Result {
-    let (key, by_frequency) = (&args[1], ctx.session.settings.maxmemory_policy.is_by_frequency());
+    let key = &args[1];
+    let is_lfu = ctx.session.settings.maxmemory_policy.is_by_frequency();
     let is_moving = ctx.command.flags.contains(Flags::ASKING);
     let limit = Limit::of(&ctx.session.settings);
     let client = ctx.session.client.clone();
     let put = |db: &mut SlotGuard| -> Result {
         let is_import = is_moving && !db.is_replaying() && route::is_importing(db);
-        // A source that has given up keeps the key, so this would be a stale copy.
+        // A source that has given up on the MIGRATE keeps the key, so this would be a stale copy.
         if is_import && client.has_hung_up() {
             return Err(Error::new("the source of the key has left"));
         }
         check_vacant(db, key, options.replace)?;
-        let form = if options.absolute { TimeForm::PxAt } else { TimeForm::Px };
+        let format = if options.absolute_ttl { ExpireFormat::PxAt } else { ExpireFormat::Px };
         let deadline = match args.integer(2)? {
             ..0 => return Err(Error::new("Invalid TTL value, must be >= 0")),
             0 => None,
-            // A key that was to live "for ever" must still be able to move.
-            ttl => Some(form.deadline(ttl, db.now()).unwrap_or(UnixMillis(i64::MAX as u64))),
+            // A TTL that overflows is capped, so that a key with a far deadline can still move.
+            ttl => Some(format.deadline(ttl, db.now()).unwrap_or(UnixMillis(i64::MAX as u64))),
         };
         let mut entry = decoded?;
         if deadline.is_some_and(|deadline| db.is_past(deadline)) {
             db.delete(key);
             db.propagate(|| cmd!["UNLINK", key]);
-        } else {
-            if is_import && !db.store().has_room_for(entry.memory_bytes() as u64, &limit) {
-                let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
-                return Err(Error::coded("OOM", text));
-            }
-            entry.set_deadline(deadline);
-            db.insert(entry, EventClass::GENERIC.event("restore"));
-            // As in Redis, only what the eviction policy goes by is kept.
-            let usage = match by_frequency {
-                true => KeyUsage::lfu(
-                    options.frequency.unwrap_or(KeyUsage::INITIAL_LFU_COUNT),
-                    db.now(),
-                ),
-                false => KeyUsage::idle_for(options.idle_seconds.unwrap_or(0), db.now()),
-            };
-            db.peek(key).inspect(|entry| entry.set_usage(usage));
-            db.propagate_each(|db, record| {
-                // The feed may have got its first reader only after the decoding.
-                let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
-                let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
-                let Some(payload) = payload else { return record(&cmd!["UNLINK", key]) };
-                let time = deadline.map_or(0, |it| it.0);
-                let (option, usage) = match options.frequency {
-                    Some(count) => ("FREQ", count.into()),
-                    None => ("IDLETIME", options.idle_seconds.unwrap_or(0)),
-                };
-                record(&cmd!["RESTORE", key, time, payload, "REPLACE", "ABSTTL", option, usage]);
-            });
+            return Ok(());
         }
+        if is_import && !db.store().has_room_for(entry.memory_bytes() as u64, &limit) {
+            let text = "the key does not fit under 'maxmemory', and a move evicts nothing";
+            return Err(Error::coded("OOM", text));
+        }
+        entry.set_deadline(deadline);
+        db.insert(entry, EventClass::GENERIC.event("restore"));
+        // As in Redis, only the one of FREQ and IDLETIME that the eviction policy uses is kept.
+        let usage = if is_lfu {
+            KeyUsage::lfu(options.frequency.unwrap_or(KeyUsage::INITIAL_LFU_COUNT), db.now())
+        } else {
+            KeyUsage::idle_for(options.idle_seconds.unwrap_or(0), db.now())
+        };
+        if let Some(entry) = db.peek(key) {
+            entry.set_usage(usage);
+        }
+        propagate_restore(db, key, deadline, payload, &options);
         Ok(())
     };
     ctx.change_slot(slot, put)?;
@@ -141,6 +138,29 @@ pub(super) fn store(
     Ok(())
 }
 
+/// Propagates a RESTORE that has no relative time or condition, and that every replica can read.
+fn propagate_restore(
+    db: &mut SlotGuard,
+    key: &[u8],
+    deadline: Option<UnixMillis>,
+    payload: Option<PagedBytes>,
+    options: &RestoreOptions,
+) {
+    db.propagate_each(|db, emit| {
+        // The feed may have got its first reader only after the decoding.
+        let portable = db.peek(key).and_then(|entry| dump_if_needed(payload, entry));
+        let payload = portable.as_ref().map(PagedBuf::as_paged).or(payload);
+        let Some(payload) = payload else { return emit(&cmd!["UNLINK", key]) };
+        let time = deadline.map_or(0, |deadline| deadline.0);
+        let (option, usage) = match options.frequency {
+            Some(count) => ("FREQ", count.into()),
+            None => ("IDLETIME", options.idle_seconds.unwrap_or(0)),
+        };
+        emit(&cmd!["RESTORE", key, time, payload, "REPLACE", "ABSTTL", option, usage]);
+    });
+}
+
+/// Fails with BUSYKEY if the key exists and may not be replaced.
 pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result {
     if !replace && db.peek(key).is_some() {
         return Err(Error::coded("BUSYKEY", "Target key name already exists."));
@@ -148,9 +168,11 @@ pub(super) fn check_vacant(db: &SlotGuard, key: &[u8], replace: bool) -> Result 
     Ok(())
 }
 
-/// A decoding error is kept for later, since a request's other faults are told first.
+/// Decodes the payload. A decoding error is returned as a value, for the caller to report only if
+/// the request has no other fault.
 fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, RdbError>> {
-    let (key, payload) = (&args[1], args.paged(3));
+    let key = &args[1];
+    let payload = args.paged(3);
     let allowed = DecompressionLimit::for_clients(ctx.session.settings.max_string_bytes());
     if payload.len() <= QUICK_DECODED_BYTES {
         let quick = DecompressionLimit { total: QUICK_DECODED_BYTES, ..allowed };
@@ -159,7 +181,8 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Rd
             decoded => return Ok(decoded),
         }
     }
-    // Not worth decoding if it would only be redirected, or parked and decoded again.
+    // Check the route first. Slow decoding is wasted on a request that is then redirected, or that
+    // must wait and run again.
     ctx.enter_slot(args)?;
     ctx.leave_slots();
     Ok(block_in_place(|| {
@@ -167,20 +190,24 @@ fn decode(ctx: &mut NodeCtx, args: Args) -> Result<std::result::Result<Entry, Rd
     }))
 }
 
-/// A payload for the feed, unless Redis 7.0 can read the one that `entry` came from.
+/// Encodes `entry` anew for the feed. Returns `None` if `payload`, which it was decoded from, will
+/// do because Redis 7.0 can read it.
 pub(super) fn dump_if_needed(payload: Option<PagedBytes>, entry: &Entry) -> Option<PagedBuf> {
+    if payload.is_some_and(rdb::is_portable) {
+        return None;
+    }
     let is_slow = entry.memory_bytes() > QUICK_BYTES;
-    (!payload.is_some_and(rdb::is_portable))
-        .then(|| block_in_place_if(is_slow, || rdb::dump(entry)))
+    Some(block_in_place_if(is_slow, || rdb::dump(entry)))
 }
 
-fn parse_options(args: Args) -> Result<Options> {
-    let (mut options, mut position) = (Options::default(), 4);
+fn parse_options(args: Args) -> Result<RestoreOptions> {
+    let mut options = RestoreOptions::default();
+    let mut position = 4;
     while position < args.len() {
         if args.is(position, "REPLACE") {
             options.replace = true;
         } else if args.is(position, "ABSTTL") {
-            options.absolute = true;
+            options.absolute_ttl = true;
         } else if args.is(position, "IDLETIME") && options.frequency.is_none() {
             position += 1;
             let seconds = args.integer(position)?.try_into();

@@ -1,11 +1,12 @@
-//! MIGRATE.
+//! MIGRATE, which moves keys to another server.
 //!
-//! The keys are marked as in flight under their slot's lock, sent from frozen views without it, and
-//! deleted under it again once the target has them. Commands on marked keys wait, so none can write
-//! to a copy that is about to go; every other command goes on.
+//! The keys are marked as in flight under their slot's lock, sent from frozen views without the
+//! lock, and deleted under it again once the target has them. Commands on marked keys wait, so none
+//! can write to a value that is about to be deleted. Every other command goes on.
 //!
-//! While the slot is migrating, the marks stay until the deletions are secured. A replica that still
-//! had a key would serve it again after a failover, and so undo what ASK had sent to the target.
+//! While the slot is migrating, the marks stay until the deletions are durable. A replica that
+//! still had a key would serve it again after a failover, and so undo the writes that ASK had sent
+//! to the target.
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use crate::slot::Slot;
 use crate::store::{Cause, Closed, Route, Unanswered};
 use crate::util::worker::block_in_place;
 
+/// The position of the first argument after the timeout.
 const FIRST_OPTION: usize = 6;
 
 pub fn command() -> Command {
@@ -40,41 +42,44 @@ pub fn command() -> Command {
 }
 
 #[derive(Default)]
-struct Options {
+struct MigrateOptions {
     copy: bool,
     replace: bool,
+    /// The arguments of AUTH or AUTH2.
     credentials: Vec<Vec<u8>>,
     /// The position of the first key after KEYS.
-    listed_from: Option<usize>,
+    first_listed_key: Option<usize>,
 }
 
+/// Returns the positions of the keys: either the `key` argument, or all that follow KEYS.
 fn key_positions(args: Args) -> Vec<usize> {
     match parse_options(args) {
-        Ok(options) => options.listed_from.map_or(3..4, |first| first..args.len()).collect(),
+        Ok(options) => options.first_listed_key.map_or(3..4, |first| first..args.len()).collect(),
         Err(_) if args[3].is_empty() => Vec::new(),
         Err(_) => vec![3],
     }
 }
 
-fn parse_options(args: Args) -> Result<Options> {
-    let (mut options, mut position) = (Options::default(), FIRST_OPTION);
-    while position < args.len() && options.listed_from.is_none() {
+fn parse_options(args: Args) -> Result<MigrateOptions> {
+    let mut options = MigrateOptions::default();
+    let mut position = FIRST_OPTION;
+    while position < args.len() && options.first_listed_key.is_none() {
         if args.is(position, "COPY") {
             options.copy = true;
         } else if args.is(position, "REPLACE") {
             options.replace = true;
         } else if args.is(position, "KEYS") {
-            options.listed_from = Some(position + 1);
+            options.first_listed_key = Some(position + 1);
         } else {
-            let words = args.choice(position, &[("AUTH", 1), ("AUTH2", 2)])?;
+            let count = args.choice(position, &[("AUTH", 1), ("AUTH2", 2)])?;
             let credentials =
-                (1..=words).map(|word| args.required(position + word).map(<[u8]>::to_vec));
+                (1..=count).map(|offset| args.required(position + offset).map(<[u8]>::to_vec));
             options.credentials = credentials.collect::<Result<_>>()?;
-            position += words;
+            position += count;
         }
         position += 1;
     }
-    if options.listed_from.is_some() && !args[3].is_empty() {
+    if options.first_listed_key.is_some() && !args[3].is_empty() {
         return Err(Error::new(
             "When using MIGRATE KEYS option, the key argument must be set to the empty string",
         ));
@@ -82,6 +87,8 @@ fn parse_options(args: Args) -> Result<Options> {
     Ok(options)
 }
 
+/// MIGRATE host port key database timeout [COPY] [REPLACE]
+///   [AUTH password | AUTH2 username password] [KEYS key...]
 fn migrate(ctx: &mut NodeCtx, args: Args) -> Result {
     let client = &ctx.node.migration.client;
     migrate_with(ctx, args, |shipment| client.deliver(shipment))
@@ -94,7 +101,7 @@ pub fn migrate_with(
     deliver: impl FnOnce(&Shipment) -> Delivery,
 ) -> Result {
     let slot = ctx.enter_slot(args)?;
-    let Options { copy, replace, credentials, .. } = parse_options(args)?;
+    let MigrateOptions { copy, replace, credentials, .. } = parse_options(args)?;
     let timeout = u64::try_from(args.integer(5)?).ok().filter(|&millis| millis > 0).unwrap_or(1000);
     let target = Target {
         host: String::from_utf8_lossy(&args[1]).into_owned(),
@@ -107,13 +114,16 @@ pub fn migrate_with(
         ctx.locks.with(slot, |db| {
             let mut entries = Vec::new();
             for key in key_positions(args).into_iter().map(|position| args.bytes(position)) {
-                if let Some(entry) = db.peek(key).filter(|_| !db.is_in_flight(key)) {
+                // A key that is named twice is in flight the second time, and is sent only once.
+                if let Some(entry) = db.peek(key)
+                    && !db.is_in_flight(key)
+                {
                     entries.push(entry.clone());
                     db.set_in_flight(key, true);
                 }
             }
             db.end_command();
-            (!entries.is_empty()).then_some((slot, entries))
+            if entries.is_empty() { None } else { Some((slot, entries)) }
         })
     };
     let Some((slot, entries)) = slot.and_then(take_keys) else {
@@ -129,21 +139,21 @@ pub fn migrate_with(
         }
         let moved = if copy { Vec::new() } else { stored };
         ctx.change_slot(slot, |db| {
-            for key in moved.iter().map(|&number| shipment.entries[number].key()) {
+            for key in moved.iter().map(|&index| shipment.entries[index].key()) {
                 if db.delete(key) {
                     db.propagate(|| cmd!["UNLINK", key]);
                 }
             }
         });
-        let secured =
+        let durable =
             if moved.is_empty() { Ok(()) } else { wait_until_deletions_durable(ctx, slot) };
         ctx.change_slot(slot, |db| {
             shipment.entries.iter().for_each(|entry| db.set_in_flight(entry.key(), false));
         });
         // These may be the last references to large values.
         drop(shipment);
-        let unsecured = |why| ("ERR", format!("The keys were moved, but {why}"));
-        failure.or(secured.err().map(unsecured))
+        let not_durable = |why| ("ERR", format!("The keys were moved, but {why}"));
+        failure.or(durable.err().map(not_durable))
     });
     if let Some((code, text)) = failure {
         return Err(Error::coded(code, text));
@@ -152,13 +162,14 @@ pub fn migrate_with(
     Ok(())
 }
 
-/// Notes the keys of a migrating slot that the target may have stored without saying so.
+/// Marks the keys of a migrating slot that the target may have stored without confirming it. They
+/// cannot be changed here until the target is known not to have them.
 fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize], closed: Closed) {
     let store = &ctx.node.store;
     let mut keys: HashSet<Box<[u8]>> =
         shipment.entries.iter().map(|entry| entry.key().into()).collect();
-    for &number in stored {
-        keys.remove(shipment.entries[number].key());
+    for &index in stored {
+        keys.remove(shipment.entries[index].key());
     }
     if !keys.is_empty() && matches!(store.route(slot), Route::Migrating { .. }) {
         let credentials = shipment.target.credentials.clone();
@@ -167,13 +178,13 @@ fn put_in_doubt(ctx: &NodeCtx, slot: Slot, shipment: &Shipment, stored: &[usize]
     }
 }
 
-/// Blocks until the deletions from a migrating slot are secured.
+/// Blocks until the replicas and the append-only file have the deletions from a migrating slot.
 fn wait_until_deletions_durable(ctx: &mut NodeCtx, slot: Slot) -> std::result::Result<(), String> {
     let node = ctx.node;
     if !matches!(node.store.route(slot), Route::Migrating { .. }) {
         return Ok(());
     }
-    // A transaction's or a script's writes are recorded only at its end, so its reply waits instead.
+    // A transaction or a script propagates its writes only at its end, so its reply waits instead.
     if ctx.nested {
         ctx.session.writes.has_moved_keys = true;
         return Ok(());

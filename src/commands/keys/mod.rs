@@ -1,11 +1,11 @@
 //! Commands on keys of any type.
 
 pub mod chunked_restore;
-mod deadlines;
 mod dump;
-mod listing;
+mod expire;
 mod migrate;
 pub mod object;
+mod scan;
 mod sort;
 
 #[cfg(any(test, feature = "workbench"))]
@@ -16,35 +16,36 @@ use crate::store::EventClass;
 use crate::value::Entry;
 
 pub fn commands() -> Vec<Command> {
-    let (read, write, fast) = (Flags::READONLY, Flags::WRITE, Flags::FAST);
     let counting = |name, handler, flags, key_flags| {
         Command::on_slot(name, -2, handler)
             .flags(flags)
             .keys(1, -1, 1, key_flags)
             .tips("request_policy:multi_shard response_policy:agg_sum")
     };
-    let own = [
-        counting("del", del, write, "RM delete").doc("key...", "Deletes keys."),
-        counting("unlink", del, write | fast, "RM delete")
+    let in_this_file = [
+        counting("del", del, Flags::WRITE, "RM delete").doc("key...", "Deletes keys."),
+        counting("unlink", del, Flags::WRITE | Flags::FAST, "RM delete")
             .doc("key...", "Deletes keys, as DEL does."),
-        counting("exists", exists, read | fast, "RO").doc("key...", "Counts the keys that exist."),
-        counting("touch", touch, read | fast, "RO").doc("key...", "Marks keys as just used."),
+        counting("exists", exists, Flags::READONLY | Flags::FAST, "RO")
+            .doc("key...", "Counts the keys that exist."),
+        counting("touch", touch, Flags::READONLY | Flags::FAST, "RO")
+            .doc("key...", "Marks keys as just used."),
         Command::on_slot("type", 2, type_of)
-            .flags(read | fast)
+            .flags(Flags::READONLY | Flags::FAST)
             .key(1, "RO")
             .doc("key", "Returns the type of a key's value."),
         Command::on_slot("rename", 3, rename)
-            .flags(write)
+            .flags(Flags::WRITE)
             .key(1, "RW access delete")
             .key(2, "OW update")
             .doc("key newkey", "Renames a key, replacing any with the new name."),
         Command::on_slot("renamenx", 3, renamenx)
-            .flags(write | fast)
+            .flags(Flags::WRITE | Flags::FAST)
             .key(1, "RW access delete")
             .key(2, "OW insert")
             .doc("key newkey", "Renames a key unless the new name is taken."),
         Command::on_slot("copy", -3, copy)
-            .flags(write | Flags::DENYOOM)
+            .flags(Flags::WRITE | Flags::DENYOOM)
             .key(1, "RO access")
             .key(2, "OW update")
             .doc(
@@ -52,54 +53,64 @@ pub fn commands() -> Vec<Command> {
                 "Copies a key's value and deadline.",
             ),
         Command::on_slot("move", 3, |_, _| Err(Error::new("MOVE is not allowed in cluster mode")))
-            .flags(write | fast)
+            .flags(Flags::WRITE | Flags::FAST)
             .key(1, "RW access update")
             .doc("key database", "Is refused, since a cluster has one database."),
         object::command(),
         migrate::command(),
     ];
-    Group::Generic.of(own
+    Group::Generic.of(in_this_file
         .into_iter()
-        .chain(deadlines::commands())
+        .chain(expire::commands())
         .chain(dump::commands())
-        .chain(listing::commands())
+        .chain(scan::commands())
         .chain(sort::commands()))
 }
 
+/// DEL key...
+/// UNLINK key...
+///
+/// The two are alike, since the store hands any large value to lazyfree.
 fn del(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(args.from(1).iter().filter(|key| ctx.db.delete(key)).count());
     Ok(())
 }
 
+/// EXISTS key...
 fn exists(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(args.from(1).iter().filter_map(|key| ctx.db.inspect(key)).count());
     Ok(())
 }
 
+/// TOUCH key...
 fn touch(ctx: &mut Ctx, args: Args) -> Result {
-    // Even for a client that asked for NO-TOUCH.
+    // TOUCH counts as use even for a client that has set CLIENT NO-TOUCH.
     ctx.db.touching = true;
     ctx.reply.integer(args.from(1).iter().filter_map(|key| ctx.db.read(key)).count());
     Ok(())
 }
 
+/// TYPE key
 fn type_of(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.status(ctx.db.inspect(&args[1]).map_or("none", Entry::type_name));
     Ok(())
 }
 
+/// RENAME key newkey
 fn rename(ctx: &mut Ctx, args: Args) -> Result {
     rename_key(ctx, args, true)?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// RENAMENX key newkey
 fn renamenx(ctx: &mut Ctx, args: Args) -> Result {
     let renamed = rename_key(ctx, args, false)?;
     ctx.reply.flag(renamed);
     Ok(())
 }
 
+/// Renames a key, and returns whether it did. It overwrites another key only with `replace`.
 fn rename_key(ctx: &mut Ctx, args: Args, replace: bool) -> Result<bool> {
     let (from, to) = (&args[1], &args[2]);
     let entry = ctx.db.peek(from).ok_or(Error::NoSuchKey)?;
@@ -112,15 +123,19 @@ fn rename_key(ctx: &mut Ctx, args: Args, replace: bool) -> Result<bool> {
     Ok(true)
 }
 
+/// COPY source destination [DB database] [REPLACE]
 fn copy(ctx: &mut Ctx, args: Args) -> Result {
-    let (mut replace, mut position) = (false, 3);
+    let mut replace = false;
     let mut database = 0;
+    let mut position = 3;
     while position < args.len() {
-        if args.choice(position, &[("REPLACE", true), ("DB", false)])? {
+        if args.is(position, "REPLACE") {
             replace = true;
-        } else {
+        } else if args.is(position, "DB") {
             position += 1;
             database = args.integer(position)?;
+        } else {
+            return Err(Error::Syntax);
         }
         position += 1;
     }
@@ -131,9 +146,13 @@ fn copy(ctx: &mut Ctx, args: Args) -> Result {
     if from == to {
         return Err(Error::new("source and destination objects are the same"));
     }
-    let source = ctx.db.read(from).filter(|_| replace || ctx.db.peek(to).is_none());
-    let copy = source.map(|entry| entry.copy_as(to, entry.deadline()));
-    ctx.reply.flag(copy.is_some());
-    copy.into_iter().for_each(|copy| ctx.db.insert(copy, EventClass::GENERIC.event("copy_to")));
+    match ctx.db.read(from) {
+        Some(source) if replace || ctx.db.peek(to).is_none() => {
+            let copy = source.copy_as(to, source.deadline());
+            ctx.db.insert(copy, EventClass::GENERIC.event("copy_to"));
+            ctx.reply.flag(true);
+        }
+        _ => ctx.reply.flag(false),
+    }
     Ok(())
 }

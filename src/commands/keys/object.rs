@@ -1,4 +1,4 @@
-//! OBJECT.
+//! The OBJECT subcommands, which tell how a key is stored and used.
 
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Result};
@@ -30,11 +30,13 @@ pub fn command() -> Command {
     Command::container("object", subcommands).doc("", "Tells how a key is stored.")
 }
 
+/// OBJECT ENCODING key
 fn encoding(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.bulk_or_null(ctx.db.inspect(&args[2]).map(encoding_name));
     Ok(())
 }
 
+/// Returns the name of the Redis encoding that is nearest to the way a value is stored.
 pub fn encoding_name(entry: &Entry) -> &'static str {
     match entry.payload() {
         Payload::Bytes(bytes) if parse_integer(bytes).is_some() => "int",
@@ -53,6 +55,7 @@ pub fn encoding_name(entry: &Entry) -> &'static str {
     }
 }
 
+/// OBJECT FREQ key
 fn freq(ctx: &mut Ctx, args: Args) -> Result {
     match usage(ctx, args, true)? {
         Some(usage) => {
@@ -63,6 +66,7 @@ fn freq(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// OBJECT IDLETIME key
 fn idletime(ctx: &mut Ctx, args: Args) -> Result {
     match usage(ctx, args, false)? {
         Some(usage) => ctx.reply.integer(usage.idle_time(ctx.db.now()).as_secs()),
@@ -71,22 +75,21 @@ fn idletime(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-/// As in Redis, a policy answers either for frequency or for idle time.
+/// Returns a key's LFU or LRU data, or `None` if it is missing. As in Redis, it fails unless the
+/// `maxmemory-policy` tracks the kind that is asked for.
 fn usage(ctx: &Ctx, args: Args, by_frequency: bool) -> Result<Option<KeyUsage>> {
     let usage = ctx.db.inspect(&args[2]).map(Entry::usage);
     if usage.is_none() || ctx.settings.maxmemory_policy.is_by_frequency() == by_frequency {
         return Ok(usage);
     }
-    let fault = match by_frequency {
-        true => "not selected, access frequency",
-        false => "selected, idle time",
-    };
+    let fault = if by_frequency { "not selected, access frequency" } else { "selected, idle time" };
     Err(Error::new(format!(
         "An LFU maxmemory policy is {fault} not tracked. Please note that when switching between \
          policies at runtime LRU and LFU data will take some time to adjust."
     )))
 }
 
+/// OBJECT REFCOUNT key
 fn refcount(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.inspect(&args[2]) {
         Some(_) => ctx.reply.integer(1),

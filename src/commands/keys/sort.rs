@@ -1,6 +1,6 @@
-//! SORT. As in Redis Cluster 7.2, it takes no pattern that would name other keys.
+//! SORT and SORT_RO. As in Redis Cluster 7.2, they refuse the patterns that would name other keys.
 
-use crate::commands::common::outcome::propagate_outcome;
+use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, QUICK_ELEMENTS, is_slow};
 use crate::resp::{Args, Begin, Categories, Error, Find, Flags, KeySpec, Parse, Reply, Result};
 use crate::store::EventClass;
@@ -14,12 +14,12 @@ pub fn commands() -> [Command; 2] {
             Categories::SET | Categories::SORTEDSET | Categories::LIST | Categories::DANGEROUS;
         command
             .key(1, "RO access")
-            .movable_keys(unknown("RO access"), finder)
+            .movable_keys(unknown_key_spec("RO access"), finder)
             .categories(categories)
     };
     [
         sorting(Command::on_slot("sort", -2, |ctx, args| sort(ctx, args, true)), key_positions)
-            .movable_keys(unknown("OW update"), key_positions)
+            .movable_keys(unknown_key_spec("OW update"), key_positions)
             .flags(Flags::WRITE | Flags::DENYOOM)
             .doc(
                 "key [BY nosort] [LIMIT offset count] [ASC | DESC] [ALPHA] [STORE destination]",
@@ -34,12 +34,14 @@ pub fn commands() -> [Command; 2] {
     ]
 }
 
-fn unknown(flags: &'static str) -> KeySpec {
+fn unknown_key_spec(flags: &'static str) -> KeySpec {
     KeySpec { flags, begin: Begin::Unknown, find: Find::Unknown }
 }
 
+/// Returns the positions of the source and of the last STORE's destination.
 fn key_positions(args: Args) -> Vec<usize> {
-    let (mut destination, mut position) = (None, 2);
+    let mut destination = None;
+    let mut position = 2;
     while position + 1 < args.len() {
         if args.is(position, "STORE") {
             destination = Some(position + 1);
@@ -52,28 +54,32 @@ fn key_positions(args: Args) -> Vec<usize> {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Options {
+struct SortOptions {
     descending: bool,
-    alphabetic: bool,
+    alpha: bool,
+    /// Whether BY was given a pattern without `*`, such as `nosort`, which skips the sorting.
     unsorted: bool,
-    skipped: usize,
+    offset: usize,
     limit: Option<usize>,
     /// The position of STORE's key.
     destination: Option<usize>,
 }
 
-impl Options {
+impl SortOptions {
     fn is_numeric(self) -> bool {
-        !self.alphabetic && !self.unsorted
+        !self.alpha && !self.unsorted
     }
 }
 
-fn parse_options(args: Args, may_store: bool) -> Result<Options> {
-    let (mut options, mut position) = (Options::default(), 2);
+fn parse_options(args: Args, may_store: bool) -> Result<SortOptions> {
+    let mut options = SortOptions::default();
+    let mut position = 2;
     while position < args.len() {
-        let takes = |word, operands| args.is(position, word) && position + operands < args.len();
+        let takes = |keyword, value_count| {
+            args.is(position, keyword) && position + value_count < args.len()
+        };
         if takes("LIMIT", 2) {
-            options.skipped = args.integer(position + 1)?.max(0) as usize;
+            options.offset = args.integer(position + 1)?.max(0) as usize;
             options.limit = args.integer(position + 2)?.try_into().ok();
             position += 2;
         } else if takes("STORE", 1) && may_store {
@@ -88,7 +94,7 @@ fn parse_options(args: Args, may_store: bool) -> Result<Options> {
         } else if takes("GET", 1) {
             return Err(Error::new("GET option of SORT denied in Cluster mode."));
         } else if args.is(position, "ALPHA") {
-            options.alphabetic = true;
+            options.alpha = true;
         } else {
             options.descending = args.choice(position, &[("ASC", false), ("DESC", true)])?;
         }
@@ -97,6 +103,9 @@ fn parse_options(args: Args, may_store: bool) -> Result<Options> {
     Ok(options)
 }
 
+/// SORT key [BY nosort] [LIMIT offset count] [ASC | DESC] [ALPHA] [STORE destination]
+///
+/// SORT_RO is the same without STORE.
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut options = parse_options(args, may_store)?;
     let entry = ctx.db.read(&args[1]);
@@ -109,25 +118,28 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let is_slow = is_slow(elements(&source)?.take(QUICK_ELEMENTS + 1).count(), bytes);
     if options.unsorted && matches!(source, Value::Set(_)) {
         // A set has no order of its own, and what is stored or seen by a script must not vary.
-        (options.unsorted, options.alphabetic) = (false, true);
+        options.unsorted = false;
+        options.alpha = true;
     }
     if let Some(destination) = options.destination {
         let mut list = List::default();
-        block_in_place_if(is_slow, || {
-            let push =
-                |element: Vec<u8>| list.insert(list.len(), &element, ctx.settings.list_limits());
-            sorted(&source, options).map(|elements| elements.into_iter().for_each(push))
+        block_in_place_if(is_slow, || -> Result {
+            for element in sorted(&source, options)? {
+                list.insert(list.len(), &element, ctx.settings.list_limits());
+            }
+            Ok(())
         })?;
         ctx.reply.integer(list.len());
         ctx.db.set_collection(&args[destination], list, EventClass::LIST.event("sortstore"));
-        // A peer may be unable to read some of the numbers.
-        let has_odd_number =
-            || elements(&source).is_ok_and(|mut all| all.any(|it| !is_decimal(&it.bytes())));
+        // A replica that runs a newer Redis or Valkey refuses numbers that are not decimal.
+        let has_non_decimal = || {
+            elements(&source).is_ok_and(|mut all| all.any(|element| !is_decimal(&element.bytes())))
+        };
         if ctx.db.is_propagating()
             && options.is_numeric()
-            && block_in_place_if(is_slow, has_odd_number)
+            && block_in_place_if(is_slow, has_non_decimal)
         {
-            propagate_outcome(ctx.db, &args[destination]);
+            propagate_value(ctx.db, &args[destination]);
         }
     } else if is_slow {
         let bytes = if options.limit.is_some() { 0 } else { bytes };
@@ -143,14 +155,16 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
 
 fn write_elements(reply: &mut Reply, elements: Vec<Vec<u8>>) {
     reply.array(elements.len());
-    let (bytes, mut elements) = (elements.iter().map(Vec::len).sum(), elements.into_iter());
+    let bytes = elements.iter().map(Vec::len).sum();
+    let mut elements = elements.into_iter();
     reply.stream(bytes, move |reply| {
-        let write =
-            |element: Vec<u8>| block_in_place_if(is_slow(1, element.len()), || reply.bulk(element));
-        elements.next().map(write).is_some()
+        let Some(element) = elements.next() else { return false };
+        block_in_place_if(is_slow(1, element.len()), || reply.bulk(element));
+        true
     });
 }
 
+/// Returns the elements of a list, a set or a sorted set, and fails for any other type.
 fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {
     match source {
         Value::List(list) => Ok(Box::new(list.iter())),
@@ -160,23 +174,24 @@ fn elements(source: &Value) -> Result<Box<dyn Iterator<Item = Item<'_>> + '_>> {
     }
 }
 
-fn sorted(source: &Value, options: Options) -> Result<Vec<Vec<u8>>> {
-    let weigh = |element: Item| {
+/// Returns the elements in order, within LIMIT. Those with equal scores are compared as bytes, so
+/// an ALPHA sort gives them all the score 0.
+fn sorted(source: &Value, options: SortOptions) -> Result<Vec<Vec<u8>>> {
+    let with_score = |element: Item| {
         let bytes = element.bytes().to_vec();
         let is_numeric = options.is_numeric() && !bytes.is_empty();
-        let weight = if is_numeric { parse_double(bytes.trim_ascii_start()) } else { Some(0.0) };
-        weight
-            .map(|weight| (weight, bytes))
+        let score = if is_numeric { parse_double(bytes.trim_ascii_start()) } else { Some(0.0) };
+        score
+            .map(|score| (score, bytes))
             .ok_or(Error::new("One or more scores can't be converted into double"))
     };
-    let mut weighed = elements(source)?.map(weigh).collect::<Result<Vec<_>>>()?;
+    let mut scored = elements(source)?.map(with_score).collect::<Result<Vec<_>>>()?;
     if !options.unsorted {
-        weighed.sort_unstable_by(|a, b| a.partial_cmp(b).expect("no weight is NaN"));
+        scored.sort_unstable_by(|a, b| a.partial_cmp(b).expect("no weight is NaN"));
     }
     if options.descending {
-        weighed.reverse();
+        scored.reverse();
     }
-    let wanted =
-        weighed.into_iter().skip(options.skipped).take(options.limit.unwrap_or(usize::MAX));
+    let wanted = scored.into_iter().skip(options.offset).take(options.limit.unwrap_or(usize::MAX));
     Ok(wanted.map(|(_, bytes)| bytes).collect())
 }

@@ -1,6 +1,6 @@
 //! The list commands.
 
-mod ends;
+mod push_pop;
 
 use std::ops::Range;
 
@@ -14,9 +14,9 @@ use crate::store::EventClass;
 use crate::util::worker::block_in_place_if;
 use crate::value::{Item, List};
 
-/// Searching a longer list could be felt by the worker's other connections.
-const QUICK_SEARCH: usize = 100_000;
-/// Nor is a list of more bytes quick to search, or to cut by whole chunks.
+/// Searching a longer list would hold up the worker's other connections.
+const QUICK_SEARCH_ELEMENTS: usize = 100_000;
+/// The same limit in bytes, for searching a list or removing a range of it.
 const QUICK_LIST_BYTES: usize = 16 << 20;
 
 pub fn commands() -> Vec<Command> {
@@ -26,7 +26,7 @@ pub fn commands() -> Vec<Command> {
     let writing = |name, arity, handler: SlotHandler, key_flags| {
         Command::on_slot(name, arity, handler).flags(Flags::WRITE).key(1, key_flags)
     };
-    let own = [
+    let in_this_file = [
         reading("llen", 2, llen, "RO").flags(Flags::FAST).doc("key", "Counts the elements."),
         reading("lindex", 3, lindex, "RO access").doc("key index", "Returns an element."),
         reading("lrange", 4, lrange, "RO access")
@@ -46,42 +46,44 @@ pub fn commands() -> Vec<Command> {
         writing("ltrim", 4, ltrim, "RW delete")
             .doc("key start stop", "Keeps only a range of elements."),
     ];
-    Group::List.of(own.into_iter().chain(ends::commands()))
+    Group::List.of(in_this_file.into_iter().chain(push_pop::commands()))
 }
 
 /// Writes an array of the elements in `range`.
-pub fn write_range(reply: &mut Reply, list: &List, range: Range<usize>, reversed: bool) {
+fn write_range(reply: &mut Reply, list: &List, range: Range<usize>, reversed: bool) {
     reply.array(range.len());
     write_elements(reply, list, range, reversed);
 }
 
-/// Writes the element at `place`, or null if that is empty.
-fn write_one(reply: &mut Reply, list: &List, place: Range<usize>) {
-    let Some(element) = place.clone().next().and_then(|index| list.get(index)) else {
+/// Writes the one element in `range`, or null if the range is empty.
+fn write_one(reply: &mut Reply, list: &List, range: Range<usize>) {
+    let Some(element) = range.clone().next().and_then(|index| list.get(index)) else {
         return reply.null();
     };
     if reply.attempt(|reply| reply.bulk(element.bytes())).is_err() {
-        write_elements(reply, list, place, false)
+        write_elements(reply, list, range, false)
     }
 }
 
-/// The view is of just the chunks in `range`, so that a pop need not copy the list's directory.
+/// Writes the elements in `range`, and streams them if they are many or large. The frozen view has
+/// only the chunks in `range`, so that a pop need not copy the list's directory of chunks.
 fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed: bool) {
     let write_now = |reply: &mut Reply| {
-        directed(list.range(range.clone()), reversed)
+        in_direction(list.range(range.clone()), reversed)
             .for_each(|element| reply.bulk(element.bytes()))
     };
     if range.len() <= STEP_ELEMENTS && reply.attempt(write_now).is_ok() {
         return;
     }
-    let pieces = list.slices(range);
-    let sizes = pieces.iter().map(|piece| piece.packed_bytes());
-    let (bytes, has_huge) = (sizes.clone().sum(), sizes.clone().any(|it| is_slow(1, it)));
-    let mut pieces = directed(pieces.into_iter(), reversed);
+    let slices = list.slices(range);
+    let sizes = slices.iter().map(|slice| slice.packed_bytes());
+    let bytes = sizes.clone().sum();
+    let has_huge = sizes.clone().any(|size| is_slow(1, size));
+    let mut slices = in_direction(slices.into_iter(), reversed);
     let more = move |reply: &mut Reply| {
-        let Some(piece) = pieces.next() else { return false };
-        block_in_place_if(is_slow(1, piece.packed_bytes()), || {
-            directed(piece.iter(), reversed).for_each(|element| reply.bulk(element.bytes()));
+        let Some(slice) = slices.next() else { return false };
+        block_in_place_if(is_slow(1, slice.packed_bytes()), || {
+            in_direction(slice.iter(), reversed).for_each(|element| reply.bulk(element.bytes()));
         });
         true
     };
@@ -89,36 +91,44 @@ fn write_elements(reply: &mut Reply, list: &List, range: Range<usize>, reversed:
 }
 
 fn is_slow_to_search(list: &List) -> bool {
-    list.len() > QUICK_SEARCH || list.heap_bytes() > QUICK_LIST_BYTES
+    list.len() > QUICK_SEARCH_ELEMENTS || list.heap_bytes() > QUICK_LIST_BYTES
 }
 
-/// Whole chunks go at once, so only their number counts.
-fn is_slow_to_cut(list: &List, count: usize) -> bool {
-    large_replies::share(list, count, list.len()) > QUICK_LIST_BYTES
+/// Returns whether removing a range of `count` elements is slow. Whole chunks are dropped at once,
+/// so only the bytes count, and not the number of elements.
+fn is_slow_to_remove(list: &List, count: usize) -> bool {
+    large_replies::estimate_bytes(list, count, list.len()) > QUICK_LIST_BYTES
 }
 
-fn directed<I: DoubleEndedIterator>(items: I, reversed: bool) -> impl Iterator<Item = I::Item> {
+fn in_direction<I: DoubleEndedIterator>(items: I, reversed: bool) -> impl Iterator<Item = I::Item> {
     if reversed { Either::Left(items.rev()) } else { Either::Right(items) }
 }
 
+/// LLEN key
 fn llen(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(ctx.db.get::<List>(&args[1])?.map_or(0, List::len));
     Ok(())
 }
 
-/// The place of the one element at `index`, if there is one.
-fn place(list: &List, index: i64) -> Option<Range<usize>> {
-    Some(index_range(index, index, list.len())).filter(|place| !place.is_empty())
+/// Returns the range of just the element at `index`, if there is one.
+fn range_at(list: &List, index: i64) -> Option<Range<usize>> {
+    let range = index_range(index, index, list.len());
+    if range.is_empty() { None } else { Some(range) }
 }
 
+/// LINDEX key index
 fn lindex(ctx: &mut Ctx, args: Args) -> Result {
     match ctx.db.get::<List>(&args[1])? {
-        Some(list) => write_one(ctx.reply, list, place(list, args.integer(2)?).unwrap_or(0..0)),
+        Some(list) => {
+            let range = range_at(list, args.integer(2)?).unwrap_or(0..0);
+            write_one(ctx.reply, list, range);
+        }
         None => ctx.reply.null(),
     }
     Ok(())
 }
 
+/// LRANGE key start stop
 fn lrange(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     match ctx.db.get::<List>(&args[1])? {
@@ -128,8 +138,11 @@ fn lrange(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// LPOS key element [RANK rank] [COUNT matches] [MAXLEN length]
 fn lpos(ctx: &mut Ctx, args: Args) -> Result {
-    let (mut rank, mut count, mut max_len) = (1, None, 0);
+    let mut rank = 1;
+    let mut count = None;
+    let mut max_len = 0;
     for position in (3..args.len()).step_by(2) {
         if args.is(position, "RANK") {
             rank = args.integer_within(position + 1, -i64::MAX..=i64::MAX)?;
@@ -139,21 +152,23 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
                      to start from the end of the list",
                 ));
             }
-        } else if args.choice(position, &[("COUNT", true), ("MAXLEN", false)])? {
+        } else if args.is(position, "COUNT") {
             count = Some(args.count(position + 1, 0, "COUNT can't be negative")?);
-        } else {
+        } else if args.is(position, "MAXLEN") {
             max_len = args.count(position + 1, 0, "MAXLEN can't be negative")?;
+        } else {
+            return Err(Error::Syntax);
         }
     }
-    let unless_zero = |limit| if limit == 0 { usize::MAX } else { limit };
+    let unlimited_if_zero = |limit| if limit == 0 { usize::MAX } else { limit };
     let search = |list: &List| {
         let wanted = Item::packed(&args[2]);
-        let examined = directed(0..list.len(), rank < 0)
-            .zip(directed(list.iter(), rank < 0))
-            .take(unless_zero(max_len));
+        let examined = in_direction(0..list.len(), rank < 0)
+            .zip(in_direction(list.iter(), rank < 0))
+            .take(unlimited_if_zero(max_len));
         let matches = examined.filter(|(_, element)| *element == wanted).map(|(index, _)| index);
         let matches =
-            matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unless_zero));
+            matches.skip(rank.unsigned_abs() as usize - 1).take(count.map_or(1, unlimited_if_zero));
         block_in_place_if(is_slow_to_search(list), || matches.collect::<Vec<_>>())
     };
     let indexes = ctx.db.get::<List>(&args[1])?.map(search).unwrap_or_default();
@@ -166,44 +181,49 @@ fn lpos(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// LSET key index element
 fn lset(ctx: &mut Ctx, args: Args) -> Result {
     let list = ctx.db.peek_at::<List>(&args[1])?.ok_or(Error::NoSuchKey)?;
-    let place = place(list, args.integer(2)?).ok_or(Error::new("index out of range"))?;
+    let range = range_at(list, args.integer(2)?).ok_or(Error::new("index out of range"))?;
     ctx.db.edit(&args[1], |list: &mut List| {
-        list.remove(place.clone(), ctx.settings.list_limits());
-        (
-            list.insert(place.start, &args[3], ctx.settings.list_limits()),
-            Some(EventClass::LIST.event("lset")),
-        )
+        list.remove(range.clone(), ctx.settings.list_limits());
+        list.insert(range.start, &args[3], ctx.settings.list_limits());
+        ((), Some(EventClass::LIST.event("lset")))
     })?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// LINSERT key <BEFORE | AFTER> pivot element
 fn linsert(ctx: &mut Ctx, args: Args) -> Result {
-    let (offset, pivot) = (args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?, Item::packed(&args[3]));
+    let offset = args.choice(2, &[("BEFORE", 0), ("AFTER", 1)])?;
+    let pivot = Item::packed(&args[3]);
     let answer = ctx.db.edit(&args[1], |list: &mut List| {
-        match block_in_place_if(is_slow_to_search(list), || {
+        let found = block_in_place_if(is_slow_to_search(list), || {
             list.iter().position(|element| element == pivot)
-        }) {
+        });
+        match found {
             Some(index) => {
                 list.insert(index + offset, &args[4], ctx.settings.list_limits());
                 (list.len() as i64, Some(EventClass::LIST.event("linsert")))
             }
-            None => (if list.len() == 0 { 0 } else { -1 }, None),
+            // The key is missing.
+            None if list.len() == 0 => (0, None),
+            None => (-1, None),
         }
     })?;
     ctx.reply.integer(answer);
     Ok(())
 }
 
+/// LREM key count element
 fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     let count = args.integer(2)?;
-    let most = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
+    let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
     let removed = ctx.db.edit(&args[1], |list: &mut List| {
         let is_slow = is_slow_to_search(list);
         let removed = block_in_place_if(is_slow, || {
-            list.remove_equal(&args[3], most, count < 0, ctx.settings.list_limits())
+            list.remove_equal(&args[3], limit, count < 0, ctx.settings.list_limits())
         });
         (removed, EventClass::LIST.event("lrem").when(removed > 0))
     })?;
@@ -211,11 +231,12 @@ fn lrem(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// LTRIM key start stop
 fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     ctx.db.edit(&args[1], |list: &mut List| {
         let kept = index_range(start, stop, list.len());
-        block_in_place_if(is_slow_to_cut(list, list.len() - kept.len()), || {
+        block_in_place_if(is_slow_to_remove(list, list.len() - kept.len()), || {
             list.remove(kept.end..list.len(), ctx.settings.list_limits());
             list.remove(0..kept.start, ctx.settings.list_limits());
         });

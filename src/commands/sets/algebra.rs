@@ -30,34 +30,34 @@ pub fn commands() -> [Command; 7] {
     [
         reading(
             "sunion",
-            |ctx, args| list(ctx, args, Union),
+            |ctx, args| reply_with_result(ctx, args, Union),
             "Returns the members of any of the sets.",
         ),
         reading(
             "sinter",
-            |ctx, args| list(ctx, args, Intersection),
+            |ctx, args| reply_with_result(ctx, args, Intersection),
             "Returns the members of all the sets.",
         ),
         reading(
             "sdiff",
-            |ctx, args| list(ctx, args, Difference),
+            |ctx, args| reply_with_result(ctx, args, Difference),
             "Returns the members of the first set alone.",
         ),
         storing(
             "sunionstore",
-            |ctx, args| store(ctx, args, Union),
+            |ctx, args| store_result(ctx, args, Union),
             "OW update",
             "Stores what SUNION returns.",
         ),
         storing(
             "sinterstore",
-            |ctx, args| store(ctx, args, Intersection),
+            |ctx, args| store_result(ctx, args, Intersection),
             "RW update",
             "Stores what SINTER returns.",
         ),
         storing(
             "sdiffstore",
-            |ctx, args| store(ctx, args, Difference),
+            |ctx, args| store_result(ctx, args, Difference),
             "OW update",
             "Stores what SDIFF returns.",
         ),
@@ -68,36 +68,36 @@ pub fn commands() -> [Command; 7] {
     ]
 }
 
-/// An operation on frozen views, of which there is at least one.
-struct Expression {
-    operation: Operator,
+/// A union, intersection or difference of frozen views, of which there is at least one.
+struct SetOperation {
+    operator: Operator,
     sets: Vec<Operand>,
 }
 
-impl Expression {
+impl SetOperation {
     fn read<'k>(
         ctx: &Ctx,
-        operation: Operator,
+        operator: Operator,
         keys: impl Iterator<Item = &'k [u8]>,
-    ) -> Result<Expression> {
+    ) -> Result<SetOperation> {
         let mut sets = Operand::read_all(ctx.db, keys, false)?;
-        operation.drop_repeats(&mut sets);
-        if operation == Operator::Intersection {
+        operator.drop_repeats(&mut sets);
+        if operator == Operator::Intersection {
             sets.sort_by_key(Operand::len);
         }
-        Ok(Expression { operation, sets })
+        Ok(SetOperation { operator, sets })
     }
 
     fn is_slow(&self) -> bool {
-        self.operation.is_slow(&self.sets)
+        self.operator.is_slow(&self.sets)
     }
 
-    /// Those of a union come with repeats.
+    /// Returns the members of the result. Those of a union may repeat.
     fn members(&self) -> impl Iterator<Item = Item<'_>> {
         let is_in_all = |(member, _): &(Item, f64)| {
             self.sets[1..].iter().all(|set| set.score(&member.bytes()).is_some())
         };
-        let members = match self.operation {
+        let members = match self.operator {
             Operator::Union => Either::Left(self.sets.iter().flat_map(Operand::members)),
             Operator::Intersection => {
                 Either::Right(Either::Left(self.sets[0].members().filter(is_in_all)))
@@ -109,19 +109,21 @@ impl Expression {
 
     fn evaluate(&self, settings: &Settings) -> Set {
         let mut result = Set::default();
-        self.members().for_each(|member| _ = result.insert(&member.bytes(), settings.set_limits()));
+        self.members().for_each(|member| {
+            result.insert(&member.bytes(), settings.set_limits());
+        });
         result
     }
 
-    /// A slow answer is worked out after the slot's lock is released.
-    fn answer(
+    /// Calls `write` for the reply: at once or, if that is slow, after the slot's lock is released.
+    fn reply(
         self,
         ctx: &mut Ctx,
-        write: impl FnOnce(&mut Reply, &Expression, &Settings) + Send + 'static,
+        write: impl FnOnce(&mut Reply, &SetOperation, &Settings) + Send + 'static,
     ) {
         if self.is_slow() {
             let settings = ctx.settings.clone();
-            let bytes = self.operation.least_bytes(&self.sets);
+            let bytes = self.operator.min_result_bytes(&self.sets);
             ctx.reply.defer(bytes, move |reply| block_in_place(|| write(reply, &self, &settings)));
         } else {
             write(ctx.reply, &self, ctx.settings);
@@ -129,18 +131,24 @@ impl Expression {
     }
 }
 
-fn list(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
-    let expression = Expression::read(ctx, operation, args.from(1).iter())?;
-    expression.answer(ctx, |reply, expression, settings| {
-        write_members(reply, &expression.evaluate(settings))
+/// SUNION key...
+/// SINTER key...
+/// SDIFF key...
+fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
+    let operation = SetOperation::read(ctx, operator, args.from(1).iter())?;
+    operation.reply(ctx, |reply, operation, settings| {
+        write_members(reply, &operation.evaluate(settings))
     });
     Ok(())
 }
 
-fn store(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
-    let expression = Expression::read(ctx, operation, args.from(2).iter())?;
-    let result = block_in_place_if(expression.is_slow(), || expression.evaluate(ctx.settings));
-    let event = match operation {
+/// SUNIONSTORE destination key...
+/// SINTERSTORE destination key...
+/// SDIFFSTORE destination key...
+fn store_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
+    let operation = SetOperation::read(ctx, operator, args.from(2).iter())?;
+    let result = block_in_place_if(operation.is_slow(), || operation.evaluate(ctx.settings));
+    let event = match operator {
         Operator::Union => "sunionstore",
         Operator::Intersection => "sinterstore",
         Operator::Difference => "sdiffstore",
@@ -150,20 +158,24 @@ fn store(ctx: &mut Ctx, args: Args, operation: Operator) -> Result {
     Ok(())
 }
 
+/// SINTERCARD numkeys key... [LIMIT limit]
 fn sintercard(ctx: &mut Ctx, args: Args) -> Result {
-    let keys = args.count(1, 1, "numkeys should be greater than 0")?;
-    if keys > args.len() - 2 {
+    let numkeys = args.count(1, 1, "numkeys should be greater than 0")?;
+    if numkeys > args.len() - 2 {
         return Err(Error::new("Number of keys can't be greater than number of args"));
     }
     let mut limit = 0;
-    for position in (2 + keys..args.len()).step_by(2) {
-        args.choice(position, &[("LIMIT", ())])?;
+    for position in (2 + numkeys..args.len()).step_by(2) {
+        if !args.is(position, "LIMIT") {
+            return Err(Error::Syntax);
+        }
         limit = args.count(position + 1, 0, "LIMIT can't be negative")?;
     }
     let limit = if limit == 0 { usize::MAX } else { limit };
-    let expression = Expression::read(ctx, Operator::Intersection, args.from(2).iter().take(keys))?;
-    expression.answer(ctx, move |reply, expression, _| {
-        reply.integer(expression.members().take(limit).count())
+    let operation =
+        SetOperation::read(ctx, Operator::Intersection, args.from(2).iter().take(numkeys))?;
+    operation.reply(ctx, move |reply, operation, _| {
+        reply.integer(operation.members().take(limit).count())
     });
     Ok(())
 }

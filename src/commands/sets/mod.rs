@@ -4,7 +4,7 @@ mod algebra;
 
 use super::common::NOT_POSITIVE;
 use super::common::elements::{sample, write_all};
-use super::common::large_replies::is_slow_share;
+use super::common::large_replies::is_slow_to_visit;
 use super::common::scan::scan_collection;
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{
@@ -26,8 +26,9 @@ pub fn commands() -> Vec<Command> {
             .flags(Flags::WRITE | Flags::FAST | Flags::PREFETCH_MEMBER)
             .key(1, key_flags)
     };
-    let (fast, varying) = (Flags::FAST | Flags::PREFETCH_MEMBER, "nondeterministic_output");
-    let own = [
+    let fast = Flags::FAST | Flags::PREFETCH_MEMBER;
+    let varying = "nondeterministic_output";
+    let in_this_file = [
         writing("sadd", -3, sadd, "RW insert")
             .flags(Flags::DENYOOM)
             .doc("key member...", "Adds members."),
@@ -48,16 +49,17 @@ pub fn commands() -> Vec<Command> {
         reading("smembers", 2, smembers, "RO access")
             .tips("nondeterministic_output_order")
             .doc("key", "Returns all members."),
-        reading("srandmember", -2, |ctx, args| sample::<Set>(ctx, args, None), "RO access")
+        reading("srandmember", -2, srandmember, "RO access")
             .tips(varying)
             .doc("key [count]", "Returns members at random."),
         reading("sscan", -3, sscan, "RO access")
             .tips(varying)
             .doc("key cursor [MATCH pattern] [COUNT count]", "Lists members, some at a time."),
     ];
-    Group::Set.of(own.into_iter().chain(algebra::commands()))
+    Group::Set.of(in_this_file.into_iter().chain(algebra::commands()))
 }
 
+/// SADD key member...
 fn sadd(ctx: &mut Ctx, args: Args) -> Result {
     let added = ctx.db.edit(&args[1], |set: &mut Set| {
         let added = args
@@ -71,6 +73,7 @@ fn sadd(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// SREM key member...
 fn srem(ctx: &mut Ctx, args: Args) -> Result {
     let removed = ctx.db.edit(&args[1], |set: &mut Set| {
         let removed = args.from(2).iter().filter(|member| set.remove(member)).count();
@@ -80,21 +83,29 @@ fn srem(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// SPOP key [count]
 fn spop(ctx: &mut Ctx, args: Args) -> Result {
     let count = match args.len() {
         2 => None,
         3 => Some(args.count(2, 0, NOT_POSITIVE)?),
         _ => return Err(Error::Syntax),
     };
-    let (key, mut members) = (&args[1], ctx.db.is_propagating().then(Vec::new));
+    let key = &args[1];
+    let is_propagating = ctx.db.is_propagating();
+    let mut popped_members = Vec::new();
     let mut pop_one = |reply: &mut Reply, set: &mut Set| {
-        let member = set.random().map(|member| member.bytes().to_vec());
-        reply.bulk_or_null(member.as_ref().filter(|member| set.remove(member)));
-        members.iter_mut().zip(member).for_each(|(list, member)| list.push(member));
+        let Some(member) = set.random().map(|member| member.bytes().to_vec()) else {
+            return reply.null();
+        };
+        set.remove(&member);
+        reply.bulk(&member);
+        if is_propagating {
+            popped_members.push(member);
+        }
     };
     ctx.db.edit(key, |set: &mut Set| {
         let popped = set.len().min(count.unwrap_or(1));
-        let is_slow = is_slow_share(set, popped, set.len());
+        let is_slow = is_slow_to_visit(set, popped, set.len());
         match count {
             Some(_) if popped == set.len() => write_members(ctx.reply, &std::mem::take(set)),
             Some(_) => {
@@ -105,62 +116,70 @@ fn spop(ctx: &mut Ctx, args: Args) -> Result {
         }
         ((), EventClass::SET.event("spop").when(popped > 0))
     })?;
-    record_popped(ctx, key, members.unwrap_or_default());
+    propagate_popped(ctx, key, popped_members);
     Ok(())
 }
 
-/// Without `members`, the whole set went.
-fn record_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
-    ctx.db.propagate_each(|_, record| {
+/// Propagates SPOP as SREM of the members that it chose. An empty `members` means that it took the
+/// whole set at once, which is propagated as UNLINK.
+fn propagate_popped(ctx: &mut Ctx, key: &[u8], members: Vec<Vec<u8>>) {
+    ctx.db.propagate_each(|_, emit| {
         if members.is_empty() {
-            record(&cmd!["UNLINK", key]);
+            emit(&cmd!["UNLINK", key]);
         }
         block_in_place_if(members.len() > ELEMENTS_PER_COMMAND, || {
             for batch in members.chunks(ELEMENTS_PER_COMMAND) {
                 let members = batch.iter().map(|member| Arg::from(&member[..]));
-                record(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
+                emit(&cmd!["SREM", key].into_iter().chain(members).collect::<Vec<_>>());
             }
             drop(members);
         });
     });
 }
 
+/// SMOVE source destination member
 fn smove(ctx: &mut Ctx, args: Args) -> Result {
     let (from, to, member) = (&args[1], &args[2], &args[3]);
     let source = ctx.db.peek_at::<Set>(from)?;
     if source.is_some() {
+        // Check the destination's type before anything changes.
         ctx.db.peek_at::<Set>(to)?;
     }
     let is_member = source.is_some_and(|set| set.contains(member));
     if is_member && from != to {
         ctx.db.edit(from, |set: &mut Set| (set.remove(member), Some(SREM)))?;
         ctx.db.edit(to, |set: &mut Set| {
-            ((), SADD.when(set.insert(member, ctx.settings.set_limits())))
+            let added = set.insert(member, ctx.settings.set_limits());
+            ((), SADD.when(added))
         })?;
     }
     ctx.reply.flag(is_member);
     Ok(())
 }
 
+/// SCARD key
 fn scard(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(ctx.db.get::<Set>(&args[1])?.map_or(0, Set::len));
     Ok(())
 }
 
+/// SISMEMBER key member
 fn sismember(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.flag(ctx.db.get::<Set>(&args[1])?.is_some_and(|set| set.contains(&args[2])));
     Ok(())
 }
 
+/// SMISMEMBER key member...
 fn smismember(ctx: &mut Ctx, args: Args) -> Result {
     let set = ctx.db.get::<Set>(&args[1])?;
     ctx.reply.array(args.len() - 2);
-    args.from(2)
-        .iter()
-        .for_each(|member| ctx.reply.flag(set.is_some_and(|set| set.contains(member))));
+    for member in args.from(2).iter() {
+        ctx.reply.flag(set.is_some_and(|set| set.contains(member)));
+    }
     Ok(())
 }
 
+/// SMEMBERS key
 fn smembers(ctx: &mut Ctx, args: Args) -> Result {
     write_members(ctx.reply, ctx.db.get::<Set>(&args[1])?.unwrap_or(&Set::default()));
     Ok(())
@@ -171,6 +190,12 @@ fn write_members(reply: &mut Reply, set: &Set) {
     write_all(reply, set, |reply, member| reply.bulk(member.bytes()));
 }
 
+/// SRANDMEMBER key [count]
+fn srandmember(ctx: &mut Ctx, args: Args) -> Result {
+    sample::<Set>(ctx, args, None)
+}
+
+/// SSCAN key cursor [MATCH pattern] [COUNT count]
 fn sscan(ctx: &mut Ctx, args: Args) -> Result {
     scan_collection::<Set>(ctx, args, |set, cursor, count, visit| {
         set.scan(cursor, count, |member| visit(&member.bytes(), None))

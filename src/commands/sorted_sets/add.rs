@@ -25,7 +25,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 bitflags::bitflags! {
-    /// Named as the words that ask for them.
+    /// The options of ZADD. Each flag's name is its keyword, which parsing and propagation rely on.
     #[derive(Clone, Copy)]
     pub struct AddOptions: u8 {
         const NX = 1;
@@ -38,28 +38,39 @@ bitflags::bitflags! {
 }
 
 impl AddOptions {
-    /// Reads those of `allowed` that follow the key. Returns them and the arguments after them.
+    /// Parses those of the `allowed` options that follow the key. Returns them and the arguments
+    /// after them.
     pub fn parse(args: Args<'_>, allowed: AddOptions) -> (AddOptions, Args<'_>) {
-        let (mut options, mut rest) = (AddOptions::empty(), args.from(2));
+        let mut options = AddOptions::empty();
+        let mut rest = args.from(2);
+        // A score seldom starts with a letter, so the first test saves trying each keyword on it.
         while rest.get(0).and_then(<[u8]>::first).is_some_and(u8::is_ascii_alphabetic)
-            && let Some((_, option)) = allowed.iter_names().find(|(word, _)| rest.is(0, word))
+            && let Some((_, option)) = allowed.iter_names().find(|(keyword, _)| rest.is(0, keyword))
         {
-            (options, rest) = (options | option, rest.from(1));
+            options |= option;
+            rest = rest.from(1);
         }
         (options, rest)
     }
 
-    /// The score that a member gets, unless a condition forbids it. A sum may be NaN.
+    /// Returns the score that a member gets, or `None` if NX, XX, GT or LT forbids the change. With
+    /// INCR the sum may be NaN.
     fn new_score(self, old: Option<f64>, given: f64) -> Option<f64> {
-        let Some(old) = old else { return (!self.contains(AddOptions::XX)).then_some(given) };
+        let Some(old) = old else {
+            return if self.contains(AddOptions::XX) { None } else { Some(given) };
+        };
         let new = if self.contains(AddOptions::INCR) { old + given } else { given };
         let is_forbidden = self.contains(AddOptions::NX)
             || (self.contains(AddOptions::GT) && new <= old)
             || (self.contains(AddOptions::LT) && new >= old);
-        (!is_forbidden).then_some(new)
+        if is_forbidden { None } else { Some(new) }
     }
 }
 
+/// ZADD key [NX | XX] [GT | LT] [CH] [INCR] <score member>...
+/// ZINCRBY key increment member
+///
+/// ZINCRBY is ZADD with INCR `implied`.
 fn zadd(ctx: &mut Ctx, args: Args, implied: AddOptions) -> Result {
     let (options, pairs) = AddOptions::parse(args, AddOptions::all());
     let options = options | implied;
@@ -69,7 +80,8 @@ fn zadd(ctx: &mut Ctx, args: Args, implied: AddOptions) -> Result {
     if options.contains(AddOptions::NX | AddOptions::XX) {
         return Err(Error::new("XX and NX options at the same time are not compatible"));
     }
-    if (options & (AddOptions::NX | AddOptions::GT | AddOptions::LT)).bits().count_ones() > 1 {
+    let exclusive = options & (AddOptions::NX | AddOptions::GT | AddOptions::LT);
+    if exclusive.bits().count_ones() > 1 {
         return Err(Error::new("GT, LT, and/or NX options at the same time are not compatible"));
     }
     if pairs.len() == 2 {
@@ -82,14 +94,16 @@ fn zadd(ctx: &mut Ctx, args: Args, implied: AddOptions) -> Result {
     add(ctx, &args[1], options, &members.collect::<Result<Vec<_>>>()?)
 }
 
-/// Changes the set and replies as ZADD does. With `INCR` there is one member.
+/// Adds or updates `members`, and replies as ZADD does. With INCR there must be just one member.
 pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f64)]) -> Result {
     let increments = options.contains(AddOptions::INCR);
-    let (mut added, mut changed, mut last_score) = (0, 0, None);
+    let mut added = 0;
+    let mut changed = 0;
+    let mut last_score = None;
     let add_all = |set: &mut SortedSet| {
         set.reserve(members.len(), ctx.settings.sorted_set_limits());
-        for &(name, given) in members {
-            set.update(name, ctx.settings.sorted_set_limits(), |old| {
+        for &(member, given) in members {
+            set.update(member, ctx.settings.sorted_set_limits(), |old| {
                 last_score = options.new_score(old, given);
                 let new = last_score.filter(|score| !score.is_nan() && Some(*score) != old)?;
                 added += usize::from(old.is_none());
@@ -97,21 +111,23 @@ pub fn add(ctx: &mut Ctx, key: &[u8], options: AddOptions, members: &[(&[u8], f6
                 Some(new)
             });
         }
-        ((), EventClass::ZSET.event(if increments { "zincr" } else { "zadd" }).when(changed > 0))
+        let event = EventClass::ZSET.event(if increments { "zincr" } else { "zadd" });
+        ((), event.when(changed > 0))
     };
     block_in_place_if(members.len() > QUICK_ELEMENTS, || ctx.db.edit(key, add_all))?;
-    // Newer servers refuse some spellings of a score.
+    // The scores are formatted anew, since newer Redis and Valkey refuse some spellings.
     ctx.db.propagate(|| {
         let mut command = Vec::with_capacity(2 * members.len() + 4);
         command.extend(cmd!["ZADD", key]);
-        command.extend(options.iter_names().map(|(word, _)| Arg::from(word)));
-        command.extend(members.iter().flat_map(|&(name, score)| cmd![Double(score), name]));
+        command.extend(options.iter_names().map(|(keyword, _)| Arg::from(keyword)));
+        command.extend(members.iter().flat_map(|&(member, score)| cmd![Double(score), member]));
         command
     });
+    if !increments {
+        ctx.reply.integer(if options.contains(AddOptions::CH) { changed } else { added });
+        return Ok(());
+    }
     match last_score {
-        _ if !increments => {
-            ctx.reply.integer(if options.contains(AddOptions::CH) { changed } else { added })
-        }
         Some(score) if score.is_nan() => {
             return Err(Error::new("resulting score is not a number (NaN)"));
         }

@@ -1,9 +1,9 @@
-//! Unions, intersections and differences, of sorted sets and plain ones.
+//! Unions, intersections and differences of sorted sets. The inputs may be plain sets too.
 
-use super::output::{Listing, store};
+use super::output::{ReplyFormat, store};
 use super::storing;
 use crate::commands::common::operands::{Operand, Operator, difference};
-use crate::commands::common::outcome::propagate_outcome;
+use crate::commands::common::propagate::propagate_value;
 use crate::dispatch::{Command, Ctx, SlotHandler};
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result, shown};
 use crate::util::number::{is_decimal, parse_double};
@@ -19,61 +19,79 @@ pub fn commands() -> Vec<Command> {
     let listed = "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]";
     let stored = "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]";
     vec![
-        reading("zunion", |ctx, args| list(ctx, args, Operator::Union))
+        reading("zunion", |ctx, args| reply_with_result(ctx, args, Operator::Union))
             .doc(listed, "Returns the members that are in any of the sets."),
-        reading("zinter", |ctx, args| list(ctx, args, Operator::Intersection))
+        reading("zinter", |ctx, args| reply_with_result(ctx, args, Operator::Intersection))
             .doc(listed, "Returns the members that are in all of the sets."),
-        reading("zdiff", |ctx, args| list(ctx, args, Operator::Difference)).doc(
+        reading("zdiff", |ctx, args| reply_with_result(ctx, args, Operator::Difference)).doc(
             "numkeys key... [WITHSCORES]",
             "Returns the members that are in the first set alone.",
         ),
         reading("zintercard", zintercard)
             .doc("numkeys key... [LIMIT limit]", "Counts the members that are in all of the sets."),
-        storing("zunionstore", |ctx, args| save(ctx, args, Operator::Union, "zunionstore"))
+        storing("zunionstore", |ctx, args| store_result(ctx, args, Operator::Union, "zunionstore"))
             .doc(stored, "Stores the members that are in any of the sets."),
-        storing("zinterstore", |ctx, args| save(ctx, args, Operator::Intersection, "zinterstore"))
-            .doc(stored, "Stores the members that are in all of the sets."),
-        storing("zdiffstore", |ctx, args| save(ctx, args, Operator::Difference, "zdiffstore")).doc(
-            "destination numkeys key...",
-            "Stores the members that are in the first set alone.",
-        ),
+        storing("zinterstore", |ctx, args| {
+            store_result(ctx, args, Operator::Intersection, "zinterstore")
+        })
+        .doc(stored, "Stores the members that are in all of the sets."),
+        storing("zdiffstore", |ctx, args| {
+            store_result(ctx, args, Operator::Difference, "zdiffstore")
+        })
+        .doc("destination numkeys key...", "Stores the members that are in the first set alone."),
     ]
 }
 
-fn list(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
-    let query = Query::parse(ctx, args, operator, Goal::List)?;
-    query.answer(ctx.reply, |query, reply| {
-        let result = query.result();
-        Listing::usual(query.with_scores, reply).write(reply, &result, 0..result.len(), false);
+/// ZUNION numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
+/// ZINTER numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]
+/// ZDIFF numkeys key... [WITHSCORES]
+fn reply_with_result(ctx: &mut Ctx, args: Args, operator: Operator) -> Result {
+    let operation = SortedSetOperation::parse(ctx, args, operator, Output::Members)?;
+    operation.reply(ctx.reply, |operation, reply| {
+        let result = operation.result();
+        ReplyFormat::for_protocol(operation.with_scores, reply).write(
+            reply,
+            &result,
+            0..result.len(),
+            false,
+        );
     });
     Ok(())
 }
 
+/// ZINTERCARD numkeys key... [LIMIT limit]
 fn zintercard(ctx: &mut Ctx, args: Args) -> Result {
-    let query = Query::parse(ctx, args, Operator::Intersection, Goal::Count)?;
-    query.answer(ctx.reply, |query, reply| {
-        reply.integer(query.intersection().take(query.limit).count())
+    let operation = SortedSetOperation::parse(ctx, args, Operator::Intersection, Output::Count)?;
+    operation.reply(ctx.reply, |operation, reply| {
+        reply.integer(operation.intersection().take(operation.limit).count())
     });
     Ok(())
 }
 
-fn save(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> Result {
-    let query = Query::parse(ctx, args, operator, Goal::Store)?;
-    let result = block_in_place_if(query.is_slow(), || query.result());
+/// ZUNIONSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]
+/// ZINTERSTORE destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]
+/// ZDIFFSTORE destination numkeys key...
+fn store_result(ctx: &mut Ctx, args: Args, operator: Operator, event: &'static str) -> Result {
+    let operation = SortedSetOperation::parse(ctx, args, operator, Output::Store)?;
+    let result = block_in_place_if(operation.is_slow(), || operation.result());
     store(ctx, &args[1], result, event);
-    if ctx.db.is_propagating() && (query.has_odd_weight || query.may_vary()) {
-        propagate_outcome(ctx.db, &args[1]);
+    if ctx.db.is_propagating()
+        && (operation.has_non_decimal_weight || operation.may_differ_on_replica())
+    {
+        propagate_value(ctx.db, &args[1]);
     }
     Ok(())
 }
 
+/// What a command does with the result, which decides the options that it takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Goal {
-    List,
+enum Output {
+    Members,
     Count,
     Store,
 }
 
+/// A function that combines a member's score so far with its score in one more input.
 type Aggregate = fn(f64, f64) -> f64;
 
 const AGGREGATES: &[(&str, Aggregate)] = &[
@@ -82,25 +100,32 @@ const AGGREGATES: &[(&str, Aggregate)] = &[
     ("MAX", |most, score| if score > most { score } else { most }),
 ];
 
-/// Infinities that cancel, or that are weighed by 0, give 0.
+/// Replaces NaN by 0. It comes from infinities that cancel, or from one that has the weight 0.
 fn zero_if_nan(score: f64) -> f64 {
     if score.is_nan() { 0.0 } else { score }
 }
 
-struct Query {
+/// A union, intersection or difference of frozen views, with its options.
+struct SortedSetOperation {
     operator: Operator,
-    /// The smallest first, except for a difference. Sums are taken in this order, as in Redis.
+    /// The inputs, smallest first except in a difference. Sums are taken in this order, as in
+    /// Redis.
     sources: Vec<Operand>,
     aggregate: Aggregate,
-    /// One that a peer may not be able to read.
-    has_odd_weight: bool,
+    /// Whether a weight is spelled in a way that newer versions of Redis and Valkey refuse.
+    has_non_decimal_weight: bool,
     with_scores: bool,
     limit: usize,
 }
 
-impl Query {
-    fn parse(ctx: &Ctx, args: Args, operator: Operator, goal: Goal) -> Result<Query> {
-        let rest = args.from(if goal == Goal::Store { 2 } else { 1 });
+impl SortedSetOperation {
+    fn parse(
+        ctx: &Ctx,
+        args: Args,
+        operator: Operator,
+        output: Output,
+    ) -> Result<SortedSetOperation> {
+        let rest = args.from(if output == Output::Store { 2 } else { 1 });
         let count = usize::try_from(rest.integer(0)?).unwrap_or(0);
         if count == 0 {
             let name = shown(&args[0]).to_lowercase();
@@ -109,45 +134,45 @@ impl Query {
         if count >= rest.len() {
             return Err(Error::Syntax);
         }
-        let mut query = Query {
+        let mut operation = SortedSetOperation {
             operator,
             sources: Operand::read_all(ctx.db, rest.from(1).iter().take(count), true)?,
             aggregate: AGGREGATES[0].1,
-            has_odd_weight: false,
+            has_non_decimal_weight: false,
             with_scores: false,
             limit: usize::MAX,
         };
         let mut options = rest.from(count + 1);
         while !options.is_empty() {
-            options = options.from(query.read_option(options, goal)?);
+            options = options.from(operation.read_option(options, output)?);
         }
-        if operator == Operator::Difference || goal == Goal::Count {
-            operator.drop_repeats(&mut query.sources);
+        if operator == Operator::Difference || output == Output::Count {
+            operator.drop_repeats(&mut operation.sources);
         }
         if operator != Operator::Difference {
-            query.sources.sort_by_key(Operand::len);
+            operation.sources.sort_by_key(Operand::len);
         }
-        Ok(query)
+        Ok(operation)
     }
 
-    /// Returns how many words it took.
-    fn read_option(&mut self, words: Args, goal: Goal) -> Result<usize> {
-        let weighs = self.operator != Operator::Difference && goal != Goal::Count;
-        if weighs && words.is(0, "WEIGHTS") && words.len() > self.sources.len() {
-            for (source, weight) in self.sources.iter_mut().zip(words.from(1).iter()) {
+    /// Parses the first of `options`, and returns how many arguments it takes up.
+    fn read_option(&mut self, options: Args, output: Output) -> Result<usize> {
+        let combines_scores = self.operator != Operator::Difference && output != Output::Count;
+        if combines_scores && options.is(0, "WEIGHTS") && options.len() > self.sources.len() {
+            for (source, weight) in self.sources.iter_mut().zip(options.from(1).iter()) {
                 source.weight =
                     parse_double(weight).ok_or(Error::new("weight value is not a float"))?;
-                self.has_odd_weight |= !is_decimal(weight);
+                self.has_non_decimal_weight |= !is_decimal(weight);
             }
             Ok(1 + self.sources.len())
-        } else if weighs && words.is(0, "AGGREGATE") {
-            self.aggregate = words.choice(1, AGGREGATES)?;
+        } else if combines_scores && options.is(0, "AGGREGATE") {
+            self.aggregate = options.choice(1, AGGREGATES)?;
             Ok(2)
-        } else if goal == Goal::List && words.is(0, "WITHSCORES") {
+        } else if output == Output::Members && options.is(0, "WITHSCORES") {
             self.with_scores = true;
             Ok(1)
-        } else if goal == Goal::Count && words.is(0, "LIMIT") {
-            let limit = words.count(1, 0, "LIMIT can't be negative")?;
+        } else if output == Output::Count && options.is(0, "LIMIT") {
+            let limit = options.count(1, 0, "LIMIT can't be negative")?;
             self.limit = if limit == 0 { usize::MAX } else { limit };
             Ok(2)
         } else {
@@ -155,24 +180,28 @@ impl Query {
         }
     }
 
-    /// A peer's C library may put sources of equal size in another order. That shows in how a sum
-    /// of three is rounded, and in what becomes of an infinity that is weighed by 0.
-    fn may_vary(&self) -> bool {
+    /// Returns whether a replica that runs Redis could get other scores. Its C library may sort
+    /// inputs of equal size into another order. That shows in how a sum of three is rounded, and in
+    /// what becomes of an infinity that is multiplied by 0.
+    fn may_differ_on_replica(&self) -> bool {
         let sources = &self.sources;
-        self.operator != Operator::Difference
-            && sources.windows(2).any(|pair| pair[0].len() == pair[1].len() && pair[0].len() > 0)
-            && (sources.len() > 2
-                || sources.iter().any(|it| it.weight == 0.0 || it.weight.is_infinite()))
+        if self.operator == Operator::Difference {
+            return false;
+        }
+        let has_equal_sizes =
+            sources.windows(2).any(|pair| pair[0].len() == pair[1].len() && pair[0].len() > 0);
+        let may_give_nan = |source: &Operand| source.weight == 0.0 || source.weight.is_infinite();
+        has_equal_sizes && (sources.len() > 2 || sources.iter().any(may_give_nan))
     }
 
     fn is_slow(&self) -> bool {
         self.operator.is_slow(&self.sources)
     }
 
-    /// Lets `write` reply: at once or, if that is slow, after the slot is unlocked.
-    fn answer(self, reply: &mut Reply, write: fn(&Query, &mut Reply)) {
+    /// Calls `write` for the reply: at once or, if that is slow, after the slot's lock is released.
+    fn reply(self, reply: &mut Reply, write: fn(&SortedSetOperation, &mut Reply)) {
         if self.is_slow() {
-            let bytes = self.operator.least_bytes(&self.sources);
+            let bytes = self.operator.min_result_bytes(&self.sources);
             reply.defer(bytes, move |reply| block_in_place(|| write(&self, reply)));
         } else {
             write(&self, reply);
@@ -188,12 +217,12 @@ impl Query {
     }
 
     fn union(&self) -> SortedSet {
-        let members = self.sources.iter().flat_map(weighed);
+        let members = self.sources.iter().flat_map(weighted_members);
         SortedSet::from_merged(members, self.aggregate)
     }
 
     fn intersection(&self) -> impl Iterator<Item = Scored<'_>> {
-        weighed(&self.sources[0]).filter_map(|(name, score)| {
+        weighted_members(&self.sources[0]).filter_map(|(name, score)| {
             let bytes = name.bytes();
             let score = self.sources[1..].iter().try_fold(score, |total, other| {
                 Some((self.aggregate)(total, other.weight * other.score(&bytes)?))
@@ -203,6 +232,6 @@ impl Query {
     }
 }
 
-fn weighed(source: &Operand) -> impl Iterator<Item = Scored<'_>> {
+fn weighted_members(source: &Operand) -> impl Iterator<Item = Scored<'_>> {
     source.members().map(|(name, score)| (name, zero_if_nan(source.weight * score)))
 }

@@ -1,4 +1,4 @@
-//! Commands on members by name, and those that list them in no order.
+//! The commands that look up or remove given members, and those that count, sample or scan them.
 
 use super::reading;
 use crate::commands::common::elements::sample;
@@ -10,7 +10,8 @@ use crate::util::number::Double;
 use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
-    let (fast, varying) = (Flags::FAST | Flags::PREFETCH_MEMBER, "nondeterministic_output");
+    let fast = Flags::FAST | Flags::PREFETCH_MEMBER;
+    let varying = "nondeterministic_output";
     vec![
         Command::on_slot("zcard", 2, zcard)
             .flags(Flags::READONLY | fast)
@@ -30,7 +31,7 @@ pub fn commands() -> Vec<Command> {
         reading("zrevrank", -3, |ctx, args| zrank(ctx, args, true))
             .flags(fast)
             .doc("key member [WITHSCORE]", "Counts the members above one."),
-        reading("zrandmember", -2, |ctx, args| sample::<SortedSet>(ctx, args, Some("WITHSCORES")))
+        reading("zrandmember", -2, zrandmember)
             .tips(varying)
             .doc("key [count [WITHSCORES]]", "Returns members at random."),
         reading("zscan", -3, zscan).tips(varying).doc(
@@ -40,39 +41,45 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// ZCARD key
 fn zcard(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(ctx.db.get::<SortedSet>(&args[1])?.map_or(0, SortedSet::len));
     Ok(())
 }
 
+/// ZREM key member...
 fn zrem(ctx: &mut Ctx, args: Args) -> Result {
     let removed = ctx.db.edit(&args[1], |set: &mut SortedSet| {
-        let removed = args.from(2).iter().filter(|name| set.remove(name)).count();
+        let removed = args.from(2).iter().filter(|member| set.remove(member)).count();
         (removed, EventClass::ZSET.event("zrem").when(removed > 0))
     })?;
     ctx.reply.integer(removed);
     Ok(())
 }
 
+/// ZSCORE key member
 fn zscore(ctx: &mut Ctx, args: Args) -> Result {
     write_score(ctx.reply, ctx.db.get(&args[1])?, &args[2]);
     Ok(())
 }
 
+/// ZMSCORE key member...
 fn zmscore(ctx: &mut Ctx, args: Args) -> Result {
     let set = ctx.db.get(&args[1])?;
     ctx.reply.array(args.len() - 2);
-    args.from(2).iter().for_each(|name| write_score(ctx.reply, set, name));
+    args.from(2).iter().for_each(|member| write_score(ctx.reply, set, member));
     Ok(())
 }
 
-fn write_score(reply: &mut Reply, set: Option<&SortedSet>, name: &[u8]) {
-    match set.and_then(|set| set.score(name)) {
+fn write_score(reply: &mut Reply, set: Option<&SortedSet>, member: &[u8]) {
+    match set.and_then(|set| set.score(member)) {
         Some(score) => reply.double(score),
         None => reply.null(),
     }
 }
 
+/// ZRANK key member [WITHSCORE]
+/// ZREVRANK key member [WITHSCORE]
 fn zrank(ctx: &mut Ctx, args: Args, reverse: bool) -> Result {
     let with_score = match args.len() {
         3 => false,
@@ -97,13 +104,19 @@ fn zrank(ctx: &mut Ctx, args: Args, reverse: bool) -> Result {
     Ok(())
 }
 
+/// ZRANDMEMBER key [count [WITHSCORES]]
+fn zrandmember(ctx: &mut Ctx, args: Args) -> Result {
+    sample::<SortedSet>(ctx, args, Some("WITHSCORES"))
+}
+
+/// ZSCAN key cursor [MATCH pattern] [COUNT count]
 fn zscan(ctx: &mut Ctx, args: Args) -> Result {
     scan_collection::<SortedSet>(ctx, args, |set, cursor, count, visit| {
-        // Here alone, Redis spells a large set's scores with all 17 digits.
-        let show =
+        // Only in ZSCAN, Redis formats the scores of a set that is not a listpack with 17 digits.
+        let format =
             if matches!(set, SortedSet::Packed(_)) { Double::text } else { Double::precise_text };
-        set.scan(cursor, count, |(name, score)| {
-            visit(&name.bytes(), Some(show(Double(score)).as_bytes()))
+        set.scan(cursor, count, |(member, score)| {
+            visit(&member.bytes(), Some(format(Double(score)).as_bytes()))
         })
     })
 }

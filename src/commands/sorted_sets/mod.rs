@@ -23,12 +23,12 @@ pub fn commands() -> Vec<Command> {
     Group::SortedSet.of(parts.into_iter().flatten())
 }
 
-/// A command that reads the set at its first argument.
+/// Defines a command that reads the sorted set at its first argument.
 pub fn reading(name: &'static str, arity: i32, handler: SlotHandler) -> Command {
     Command::on_slot(name, arity, handler).flags(Flags::READONLY).key(1, "RO access")
 }
 
-/// A command that replaces the key at its first argument.
+/// Defines a command that replaces the key at its first argument.
 pub fn storing(name: &'static str, arity: i32, handler: SlotHandler) -> Command {
     Command::on_slot(name, arity, handler).flags(Flags::WRITE | Flags::DENYOOM).key(1, "OW update")
 }

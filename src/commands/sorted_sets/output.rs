@@ -1,57 +1,60 @@
-//! Where a command's members go: into the reply, or into another key.
+//! Writes the members that a command has selected to the reply, or stores them in another key.
 
 use std::ops::Range;
 
-use crate::commands::common::large_replies::{share, write_in_steps};
+use crate::commands::common::large_replies::{estimate_bytes, write_in_steps};
 use crate::dispatch::Ctx;
 use crate::resp::{Protocol, Reply};
 use crate::store::EventClass;
 use crate::value::{Scored, SortedSet};
 
-/// How a reply lists members.
+/// The way in which a reply lists members and their scores.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Listing {
-    Names,
-    /// Names and scores by turns.
+pub enum ReplyFormat {
+    MembersOnly,
+    /// One array, in which each member is followed by its score.
     Flat,
-    /// An array of two for each.
+    /// An array of member and score for each member.
     Pairs,
 }
 
-impl Listing {
-    /// What most commands give, with or without WITHSCORES.
-    pub fn usual(with_scores: bool, reply: &Reply) -> Listing {
+impl ReplyFormat {
+    /// Returns the format that most commands use, with or without WITHSCORES.
+    pub fn for_protocol(with_scores: bool, reply: &Reply) -> ReplyFormat {
+        if !with_scores {
+            return ReplyFormat::MembersOnly;
+        }
         match reply.protocol {
-            _ if !with_scores => Listing::Names,
-            Protocol::Resp2 => Listing::Flat,
-            Protocol::Resp3 => Listing::Pairs,
+            Protocol::Resp2 => ReplyFormat::Flat,
+            Protocol::Resp3 => ReplyFormat::Pairs,
         }
     }
 
-    /// An array of the members at `ranks`: at once if that is quick, and else as the client reads.
+    /// Writes an array of the members at `ranks`: at once if that is quick, and otherwise as the
+    /// client reads.
     pub fn write(self, reply: &mut Reply, set: &SortedSet, ranks: Range<usize>, reverse: bool) {
-        reply.array(if self == Listing::Flat { 2 * ranks.len() } else { ranks.len() });
-        let bytes = share(set, ranks.len(), set.len());
+        reply.array(if self == ReplyFormat::Flat { 2 * ranks.len() } else { ranks.len() });
+        let bytes = estimate_bytes(set, ranks.len(), set.len());
         write_in_steps(reply, set, bytes, ranks, move |reply, set, ranks, count| {
-            let batch = take(ranks, count, reverse);
+            let batch = take_ranks(ranks, count, reverse);
             set.range(batch, reverse).for_each(|member| self.write_one(reply, member));
             !Range::is_empty(ranks)
         });
     }
 
     pub fn write_one(self, reply: &mut Reply, (name, score): Scored) {
-        if self == Listing::Pairs {
+        if self == ReplyFormat::Pairs {
             reply.array(2);
         }
         reply.bulk(name.bytes());
-        if self != Listing::Names {
+        if self != ReplyFormat::MembersOnly {
             reply.double(score);
         }
     }
 }
 
 /// Splits up to `count` ranks off the start of `ranks`, or off the end if `reverse`.
-pub fn take(ranks: &mut Range<usize>, count: usize, reverse: bool) -> Range<usize> {
+pub fn take_ranks(ranks: &mut Range<usize>, count: usize, reverse: bool) -> Range<usize> {
     let count = count.min(ranks.len());
     if reverse {
         ranks.end -= count;
@@ -62,7 +65,7 @@ pub fn take(ranks: &mut Range<usize>, count: usize, reverse: bool) -> Range<usiz
     }
 }
 
-/// Puts `set` in place of whatever `key` held, and replies with its size.
+/// Replaces whatever `key` held by `set`, and replies with its size. An empty set deletes the key.
 pub fn store(ctx: &mut Ctx, key: &[u8], set: SortedSet, event: &'static str) {
     ctx.reply.integer(set.len());
     ctx.db.set_collection(

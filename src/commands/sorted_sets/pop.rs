@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::output::{Listing, take};
+use super::output::{ReplyFormat, take_ranks};
 use super::range::remove_range;
 use crate::clients::Block;
 use crate::commands::common::large_replies::write_from;
@@ -12,40 +12,51 @@ use crate::resp::{Args, Error, Flags, Parse, Reply, Result, cmd};
 use crate::store::EventClass;
 use crate::value::SortedSet;
 
+/// The end of a sorted set that has the lowest scores, or the one that has the highest.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum End {
+enum ScoreEnd {
     Min,
     Max,
 }
 
-const ENDS: &[(&str, End)] = &[("MIN", End::Min), ("MAX", End::Max)];
+const ENDS: &[(&str, ScoreEnd)] = &[("MIN", ScoreEnd::Min), ("MAX", ScoreEnd::Max)];
 
 pub fn commands() -> Vec<Command> {
     const POPPED: &str = "RW access delete";
     let popping = |name, arity, handler: SlotHandler, flags| {
         Command::on_slot(name, arity, handler).flags(Flags::WRITE | flags)
     };
-    let (fast, blocking) = (Flags::FAST | Flags::PREFETCH_MEMBER, Flags::BLOCKING);
+    let fast = Flags::FAST | Flags::PREFETCH_MEMBER;
     vec![
-        popping("zpopmin", -2, |ctx, args| zpop(ctx, args, End::Min), fast)
+        popping("zpopmin", -2, |ctx, args| zpop(ctx, args, ScoreEnd::Min), fast)
             .key(1, POPPED)
             .doc("key [count]", "Removes and returns the lowest members."),
-        popping("zpopmax", -2, |ctx, args| zpop(ctx, args, End::Max), fast)
+        popping("zpopmax", -2, |ctx, args| zpop(ctx, args, ScoreEnd::Max), fast)
             .key(1, POPPED)
             .doc("key [count]", "Removes and returns the highest members."),
-        popping("bzpopmin", -3, |ctx, args| bzpop(ctx, args, End::Min), fast | blocking)
-            .keys(1, -2, 1, POPPED)
-            .doc("key... timeout", "Waits for one of the sets, and pops its lowest member."),
-        popping("bzpopmax", -3, |ctx, args| bzpop(ctx, args, End::Max), fast | blocking)
-            .keys(1, -2, 1, POPPED)
-            .doc("key... timeout", "Waits for one of the sets, and pops its highest member."),
+        popping(
+            "bzpopmin",
+            -3,
+            |ctx, args| bzpop(ctx, args, ScoreEnd::Min),
+            fast | Flags::BLOCKING,
+        )
+        .keys(1, -2, 1, POPPED)
+        .doc("key... timeout", "Waits for one of the sets, and pops its lowest member."),
+        popping(
+            "bzpopmax",
+            -3,
+            |ctx, args| bzpop(ctx, args, ScoreEnd::Max),
+            fast | Flags::BLOCKING,
+        )
+        .keys(1, -2, 1, POPPED)
+        .doc("key... timeout", "Waits for one of the sets, and pops its highest member."),
         popping("zmpop", -4, |ctx, args| zmpop(ctx, args, false), Flags::empty())
             .counted_keys(1, POPPED)
             .doc(
                 "numkeys key... <MIN | MAX> [COUNT count]",
                 "Pops members from the first of the sets that exists.",
             ),
-        popping("bzmpop", -5, |ctx, args| zmpop(ctx, args, true), blocking)
+        popping("bzmpop", -5, |ctx, args| zmpop(ctx, args, true), Flags::BLOCKING)
             .counted_keys(2, POPPED)
             .doc(
                 "timeout numkeys key... <MIN | MAX> [COUNT count]",
@@ -54,19 +65,24 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn zpop(ctx: &mut Ctx, args: Args, end: End) -> Result {
-    let (count, listing) = match args.len() {
-        2 => (1, Listing::Flat),
-        3 => (args.count(2, 0, NOT_POSITIVE)?, Listing::usual(true, ctx.reply)),
+/// ZPOPMIN key [count]
+/// ZPOPMAX key [count]
+fn zpop(ctx: &mut Ctx, args: Args, end: ScoreEnd) -> Result {
+    let (count, format) = match args.len() {
+        2 => (1, ReplyFormat::Flat),
+        3 => (args.count(2, 0, NOT_POSITIVE)?, ReplyFormat::for_protocol(true, ctx.reply)),
         _ => return Err(Error::Syntax),
     };
     pop(ctx, &args[1], end, count, |reply, set, ranks| {
-        listing.write(reply, set, ranks, end == End::Max)
+        format.write(reply, set, ranks, end == ScoreEnd::Max)
     })
 }
 
-fn bzpop(ctx: &mut Ctx, args: Args, end: End) -> Result {
-    let (keys, deadline) = (1..args.len() - 1, deadline_in_seconds(ctx, args, args.len() - 1)?);
+/// BZPOPMIN key... timeout
+/// BZPOPMAX key... timeout
+fn bzpop(ctx: &mut Ctx, args: Args, end: ScoreEnd) -> Result {
+    let keys = 1..args.len() - 1;
+    let deadline = deadline_in_seconds(ctx, args, keys.end)?;
     let Some(key) = choose_key(ctx, args, keys.clone(), 3) else {
         ctx.block = Some(Block::on::<SortedSet>(keys, deadline));
         return Ok(());
@@ -74,37 +90,41 @@ fn bzpop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     pop(ctx, key, end, 1, |reply, set, ranks| {
         write_from(reply, set, move |reply, set| {
             set.range(ranks.clone(), false)
-                .for_each(|member| Listing::Flat.write_one(reply, member));
+                .for_each(|member| ReplyFormat::Flat.write_one(reply, member));
         });
     })
 }
 
+/// ZMPOP numkeys key... <MIN | MAX> [COUNT count]
+/// BZMPOP timeout numkeys key... <MIN | MAX> [COUNT count]
 fn zmpop(ctx: &mut Ctx, args: Args, blocks: bool) -> Result {
-    let request = MultiPop::parse(args, 1 + usize::from(blocks), ENDS)?;
-    let deadline = blocks.then(|| deadline_in_seconds(ctx, args, 1)).transpose()?;
+    let numkeys_at = if blocks { 2 } else { 1 };
+    let request = MultiPop::parse(args, numkeys_at, ENDS)?;
+    let deadline = if blocks { Some(deadline_in_seconds(ctx, args, 1)?) } else { None };
     let Some(key) = choose_key(ctx, args, request.keys.clone(), 2) else {
         ctx.block = deadline.map(|deadline| Block::on::<SortedSet>(request.keys, deadline));
         return Ok(());
     };
     pop(ctx, key, request.end, request.count, |reply, set, ranks| {
-        Listing::Pairs.write(reply, set, ranks, request.end == End::Max)
+        ReplyFormat::Pairs.write(reply, set, ranks, request.end == ScoreEnd::Max)
     })
 }
 
-/// `write` is shown the ranks that are about to go.
+/// Calls `write` with the ranks of up to `count` members at one end, and then removes them.
 fn pop(
     ctx: &mut Ctx,
     key: &[u8],
-    end: End,
+    end: ScoreEnd,
     count: usize,
     write: impl FnOnce(&mut Reply, &SortedSet, Range<usize>),
 ) -> Result {
-    let event = EventClass::ZSET.event(if end == End::Max { "zpopmax" } else { "zpopmin" });
+    let event = EventClass::ZSET.event(if end == ScoreEnd::Max { "zpopmax" } else { "zpopmin" });
     ctx.db.edit(key, |set: &mut SortedSet| {
-        let ranks = take(&mut (0..set.len()), count, end == End::Max);
+        let ranks = take_ranks(&mut (0..set.len()), count, end == ScoreEnd::Max);
         write(ctx.reply, set, ranks.clone());
-        ((), event.when(remove_range(set, ranks) > 0))
+        let removed = remove_range(set, ranks);
+        ((), event.when(removed > 0))
     })?;
-    ctx.db.propagate(|| cmd![if end == End::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
+    ctx.db.propagate(|| cmd![if end == ScoreEnd::Max { "ZPOPMAX" } else { "ZPOPMIN" }, key, count]);
     Ok(())
 }

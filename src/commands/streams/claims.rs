@@ -1,42 +1,50 @@
-//! XCLAIM and XAUTOCLAIM: pending entries change hands.
+//! XCLAIM and XAUTOCLAIM, which give pending entries to another consumer.
 
 use super::replies::{write_entries, write_ids};
-use super::{SLOW_ENTRIES, groups, ids, propagate};
+use super::{ConsumerNames, SLOW_ENTRIES, groups, ids, propagate};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::util::time::UnixMillis;
 use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, StreamId};
 
-/// XAUTOCLAIM looks at so many pending entries for each that it may claim.
+/// The number of pending entries that XAUTOCLAIM examines for each one that COUNT lets it claim.
 const ATTEMPTS_PER_CLAIM: usize = 10;
 
+/// XCLAIM key group consumer min-idle-time id... [IDLE milliseconds] [TIME unix-milliseconds]
+///   [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]
 pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
-    let (now, names) = (ctx.db.now(), [1, 2, 3].map(|at| args.bytes(at)));
-    groups::find(ctx.db, names[0], names[1], "")?;
+    let now = ctx.db.now();
+    let names = consumer_names(args);
+    groups::find(ctx.db, names.key, names.group, "")?;
     let mut claim = Claim::new(args, "XCLAIM", now)?;
     let wanted = args.from(5).iter().map_while(|id| ids::exact(id).ok());
-    let (mut last_id, mut at) = (StreamId::ZERO, 5 + wanted.clone().count());
+    let mut last_id = StreamId::ZERO;
+    let mut at = 5 + wanted.clone().count();
     while at < args.len() {
         let takes_value = |option| args.is(at, option) && at + 1 < args.len();
         let value = |option| {
             let invalid = |_| Error::new(format!("Invalid {option} option argument for XCLAIM"));
             args.integer(at + 1).map_err(invalid)
         };
-        // The client's clock may be ahead of ours, so a time that makes no sense is no error.
-        let past = |time: i64| match ctx.db.is_replaying() && time >= 0 {
-            true => UnixMillis(time as u64),
-            false => UnixMillis(now.0.min(time as u64)),
+        // The client's clock may be ahead of ours, so a future or negative time is not an error,
+        // and means now. A replayed time is kept, as it came from the primary's clock.
+        let delivery_time = |time: i64| {
+            if ctx.db.is_replaying() && time >= 0 {
+                UnixMillis(time as u64)
+            } else {
+                UnixMillis(now.0.min(time as u64))
+            }
         };
         if args.is(at, "FORCE") {
-            claim.forces = true;
+            claim.force = true;
         } else if args.is(at, "JUSTID") {
-            claim.only_ids = true;
+            claim.just_id = true;
         } else {
             if takes_value("IDLE") {
-                claim.delivered_at = past((now.0 as i64).wrapping_sub(value("IDLE")?));
+                claim.delivered_at = delivery_time((now.0 as i64).wrapping_sub(value("IDLE")?));
             } else if takes_value("TIME") {
-                claim.delivered_at = past(value("TIME")?);
+                claim.delivered_at = delivery_time(value("TIME")?);
             } else if takes_value("RETRYCOUNT") {
                 claim.deliveries = value("RETRYCOUNT")?.try_into().ok();
             } else if takes_value("LASTID") {
@@ -51,65 +59,80 @@ pub fn xclaim(ctx: &mut Ctx, args: Args) -> Result {
     }
     groups::as_consumer(ctx.db, names, |group, log, consumer| {
         group.last_delivered_id = group.last_delivered_id.max(last_id);
-        wanted.for_each(|id| claim.attempt(id, group, log, consumer));
+        wanted.for_each(|id| claim.try_claim(id, group, log, consumer));
     })?;
-    claim.record(ctx, names);
-    claim.write_claimed(ctx, names[0])
+    claim.propagate(ctx, names);
+    claim.write_claimed(ctx, names.key)
 }
 
+/// XAUTOCLAIM key group consumer min-idle-time start [COUNT count] [JUSTID]
 pub fn xautoclaim(ctx: &mut Ctx, args: Args) -> Result {
-    let names = [1, 2, 3].map(|at| args.bytes(at));
+    let names = consumer_names(args);
     let mut claim = Claim::new(args, "XAUTOCLAIM", ctx.db.now())?;
-    let (mut ids, mut limit, mut at) = (ids::range(&args[5], b"+")?, 100, 6);
+    let mut ids = ids::range(&args[5], b"+")?;
+    let mut limit = 100;
+    let mut at = 6;
     while at < args.len() {
-        if args.choice(at, &[("COUNT", true), ("JUSTID", false)])? {
-            const NOT_COUNT: &str = "COUNT must be > 0";
+        if args.is(at, "COUNT") {
+            const BAD_COUNT: &str = "COUNT must be > 0";
             at += 1;
-            limit = args.count(at, 1, NOT_COUNT)?;
+            limit = args.count(at, 1, BAD_COUNT)?;
             if limit > isize::MAX as usize / size_of::<StreamId>() {
-                return Err(Error::new(NOT_COUNT));
+                return Err(Error::new(BAD_COUNT));
             }
+        } else if args.is(at, "JUSTID") {
+            claim.just_id = true;
         } else {
-            claim.only_ids = true;
+            return Err(Error::Syntax);
         }
         at += 1;
     }
-    let pending = groups::find(ctx.db, names[0], names[1], "")?.pending().len();
+    let pending = groups::find(ctx.db, names.key, names.group, "")?.pending().len();
     let attempts = pending.min(limit * ATTEMPTS_PER_CLAIM);
     let cursor = groups::as_consumer(ctx.db, names, |group, log, consumer| {
-        let first = |group: &Group, ids| group.pending().range(ids).next().map(|(id, _)| *id);
+        let first_pending =
+            |group: &Group, ids| group.pending().range(ids).next().map(|(id, _)| *id);
         block_in_place_if(attempts > SLOW_ENTRIES, || {
             for _ in 0..attempts {
-                let has_room = claim.claimed.len() + claim.deleted.len() < limit;
-                let Some(id) = first(group, ids.clone()).filter(|_| has_room) else { break };
-                claim.attempt(id, group, log, consumer);
+                if claim.claimed.len() + claim.deleted.len() >= limit {
+                    break;
+                }
+                let Some(id) = first_pending(group, ids.clone()) else { break };
+                claim.try_claim(id, group, log, consumer);
                 ids = id.greater_ids();
             }
         });
-        first(group, ids).unwrap_or(StreamId::ZERO)
+        first_pending(group, ids).unwrap_or(StreamId::ZERO)
     })?;
-    claim.record(ctx, names);
+    claim.propagate(ctx, names);
     let deleted = std::mem::take(&mut claim.deleted);
     ctx.reply.array(3);
     ctx.reply.bulk(cursor.text());
-    claim.write_claimed(ctx, names[0])?;
+    claim.write_claimed(ctx, names.key)?;
     write_ids(ctx.reply, deleted);
     Ok(())
 }
 
+fn consumer_names(args: Args<'_>) -> ConsumerNames<'_> {
+    ConsumerNames { key: args.bytes(1), group: args.bytes(2), consumer: args.bytes(3) }
+}
+
+/// The options of one XCLAIM or XAUTOCLAIM, and what it has done so far.
 #[derive(Default)]
 struct Claim {
     now: UnixMillis,
     min_idle_millis: u64,
-    /// Takes entries that are not pending, too.
-    forces: bool,
-    /// The reply has no fields, so it does not count as a delivery.
-    only_ids: bool,
+    /// Whether to claim entries that are not pending, too.
+    force: bool,
+    /// Whether the reply has only IDs. Such a claim does not count as a delivery.
+    just_id: bool,
+    /// The delivery time that claimed entries get.
     delivered_at: UnixMillis,
+    /// The delivery count that claimed entries get, if RETRYCOUNT gives one.
     deliveries: Option<u64>,
 
     claimed: Vec<StreamId>,
-    /// Pending no longer, since the stream has lost them.
+    /// The entries that were dropped from the pending list, because the stream no longer has them.
     deleted: Vec<StreamId>,
 }
 
@@ -120,34 +143,45 @@ impl Claim {
         Ok(Claim { now, min_idle_millis, delivered_at: now, ..Claim::default() })
     }
 
-    fn attempt(&mut self, id: StreamId, group: &mut Group, log: &Log, consumer: ConsumerKey) {
+    /// Gives an entry to `consumer` if it has been idle for long enough. If the entry was deleted
+    /// from the stream, it is dropped from the pending list instead.
+    fn try_claim(&mut self, id: StreamId, group: &mut Group, log: &Log, consumer: ConsumerKey) {
         if log.get(id).is_none() {
-            return self.deleted.extend(group.acknowledge(id).then_some(id));
-        }
-        let before = match group.pending().get(&id) {
-            Some(it) if self.now.0.saturating_sub(it.delivered_at.0) >= self.min_idle_millis => {
-                it.deliveries
+            if group.acknowledge(id) {
+                self.deleted.push(id);
             }
-            None if self.forces => 1,
+            return;
+        }
+        let old_deliveries = match group.pending().get(&id) {
+            Some(pending)
+                if self.now.0.saturating_sub(pending.delivered_at.0) >= self.min_idle_millis =>
+            {
+                pending.deliveries
+            }
+            None if self.force => 1,
             _ => return,
         };
-        let deliveries = self.deliveries.unwrap_or(before.wrapping_add(u64::from(!self.only_ids)));
+        let deliveries = match self.deliveries {
+            Some(retry_count) => retry_count,
+            None if self.just_id => old_deliveries,
+            None => old_deliveries.wrapping_add(1),
+        };
         group.assign(id, consumer, self.delivered_at, deliveries);
         group.consumer_mut(consumer).active_at = Some(self.now);
         self.claimed.push(id);
     }
 
-    fn record(&self, ctx: &mut Ctx, names: [&[u8]; 3]) {
+    fn propagate(&self, ctx: &mut Ctx, names: ConsumerNames) {
         propagate::claims(ctx.db, names, self.claimed.len(), |_| self.claimed.clone());
-        propagate::releases(ctx.db, names, &self.deleted);
+        propagate::acknowledged(ctx.db, names, &self.deleted);
     }
 
     fn write_claimed(self, ctx: &mut Ctx, key: &[u8]) -> Result {
-        match self.only_ids {
-            true => write_ids(ctx.reply, self.claimed),
-            false => {
-                write_entries(ctx.reply, ctx.db.peek_at(key)?.expect("just changed"), self.claimed)
-            }
+        if self.just_id {
+            write_ids(ctx.reply, self.claimed);
+        } else {
+            let stream = ctx.db.peek_at(key)?.expect("just changed");
+            write_entries(ctx.reply, stream, self.claimed);
         }
         Ok(())
     }

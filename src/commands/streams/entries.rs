@@ -1,6 +1,6 @@
-//! Adding, deleting and listing entries.
+//! The commands that add, trim, delete and list a stream's entries.
 
-use super::replies::Span;
+use super::replies::EntryRange;
 use super::{SLOW_ENTRIES, ids};
 use crate::dispatch::Ctx;
 use crate::resp::{Arg, Args, Error, Parse, Result, cmd};
@@ -10,13 +10,18 @@ use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Log, Stream, StreamId, Threshold, Trim};
 
 const XTRIM: Event = EventClass::STREAM.event("xtrim");
-/// A node's size must fit in 32 bits.
+/// The most bytes that an entry's fields and values may have, since a node's size must fit in 32
+/// bits.
 const MAX_ENTRY_BYTES: usize = 1 << 30;
 
+/// XADD key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id>
+///   <field value>...
 pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
-    let Options { trim, may_create, id, end } = Options::parse(ctx, args, true)?;
-    let (key, words) = (&args[1], args.from(end + 1));
-    if words.is_empty() || words.len() % 2 == 1 {
+    let AddOrTrimOptions { trim, may_create, id, id_at } =
+        AddOrTrimOptions::parse(ctx, args, true)?;
+    let key = &args[1];
+    let fields = args.from(id_at + 1);
+    if fields.is_empty() || fields.len() % 2 == 1 {
         return Err(Error::Arity);
     }
     if id == NewId::Exact(StreamId::ZERO) {
@@ -26,14 +31,15 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.null();
         return Ok(());
     }
-    if (0..words.len()).map(|at| words.paged(at).len()).sum::<usize>() > MAX_ENTRY_BYTES {
+    let entry_bytes: usize = (0..fields.len()).map(|at| fields.paged(at).len()).sum();
+    if entry_bytes > MAX_ENTRY_BYTES {
         return Err(Error::new("Elements are too large to be stored"));
     }
     let now = ctx.db.now();
     let (id, trimmed) = ctx.db.edit(key, |stream: &mut Stream| {
         let added = id.after(stream.log().last_id, now).map(|id| {
             let log = stream.log_mut();
-            log.append(id, words.iter(), ctx.settings.stream_limits());
+            log.append(id, fields.iter(), ctx.settings.stream_limits());
             (id, trim.map_or(0, |trim| trim_log(log, trim)))
         });
         let event = EventClass::STREAM.event("xadd").when(added.is_ok());
@@ -42,37 +48,44 @@ pub fn xadd(ctx: &mut Ctx, args: Args) -> Result {
     if trimmed > 0 {
         ctx.db.notify(key, XTRIM);
     }
-    ctx.db.propagate_each(|db, record| {
+    ctx.db.propagate_each(|db, emit| {
         let mut command = Vec::with_capacity(args.len() + 2);
         command.extend(cmd!["XADD", key]);
-        command.extend((trimmed > 0).then(|| exact_trim(db, key)).into_iter().flatten());
+        if trimmed > 0 {
+            command.extend(exact_trim(db, key));
+        }
         command.push(id.into());
-        command.extend((0..words.len()).map(|at| Arg::from(words.paged(at))));
-        record(&command);
+        command.extend((0..fields.len()).map(|at| Arg::from(fields.paged(at))));
+        emit(&command);
     });
     ctx.reply.bulk(id.text());
     Ok(())
 }
 
+/// XTRIM key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]
 pub fn xtrim(ctx: &mut Ctx, args: Args) -> Result {
-    let trim = Options::parse(ctx, args, false)?.trim;
+    let trim = AddOrTrimOptions::parse(ctx, args, false)?.trim;
     let trimmed = ctx.db.edit(&args[1], |stream: &mut Stream| {
         let trimmed = trim.map_or(0, |trim| trim_log(stream.log_mut(), trim));
         (trimmed, XTRIM.when(trimmed > 0))
     })?;
-    ctx.db.propagate_each(|db, record| {
-        record(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
+    ctx.db.propagate_each(|db, emit| {
+        emit(&[cmd!["XTRIM", &args[1]], exact_trim(db, &args[1])].concat())
     });
     ctx.reply.integer(trimmed);
     Ok(())
 }
 
-/// Whole nodes go at once, so only their number counts.
+/// Trims a stream's entries, and returns how many it removed. Whole nodes are dropped at once, so
+/// it is the number of nodes that decides whether this is slow.
 fn trim_log(log: &mut Log, trim: Trim) -> usize {
+    if log.nodes().len() <= SLOW_ENTRIES {
+        return log.trim(trim);
+    }
     let nodes = match trim.threshold {
-        _ if log.nodes().len() <= SLOW_ENTRIES => 0,
         Threshold::MaxLen(max) => {
-            log.len().saturating_sub(max) / (log.len() / log.nodes().len()).max(1)
+            let entries_per_node = (log.len() / log.nodes().len()).max(1);
+            log.len().saturating_sub(max) / entries_per_node
         }
         Threshold::MinId(min) => {
             log.nodes().range(StreamId::ZERO..=min).take(SLOW_ENTRIES + 1).count()
@@ -81,17 +94,19 @@ fn trim_log(log: &mut Log, trim: Trim) -> usize {
     block_in_place_if(nodes > SLOW_ENTRIES, || log.trim(trim))
 }
 
-/// The option that trims a stream to what it is now, however its entries are packed.
+/// Returns the MAXLEN option to propagate for a trim. It gives the stream's present length, so that
+/// a replica removes the same entries however they are packed into its nodes.
 fn exact_trim(db: &SlotGuard, key: &[u8]) -> [Arg<'static>; 2] {
     let stream: &Stream = db.peek_at(key).ok().flatten().expect("just changed");
     cmd!["MAXLEN", stream.log().len()]
 }
 
+/// The ID argument of XADD.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum NewId {
-    /// `*`
+    /// `*`, for an ID from the clock.
     Next,
-    /// `millis-*`
+    /// `millis-*`, for the next sequence number in that millisecond.
     NextAt(u64),
     Exact(StreamId),
 }
@@ -105,6 +120,7 @@ impl NewId {
         })
     }
 
+    /// Returns the ID for an entry that follows `last_id`, or fails if it would not be greater.
     fn after(self, last_id: StreamId, now: UnixMillis) -> Result<StreamId> {
         let next = last_id.next().ok_or(Error::new(
             "The stream has exhausted the last possible ID, unable to add more items",
@@ -115,30 +131,38 @@ impl NewId {
             NewId::NextAt(millis) => StreamId { millis, sequence: 0 },
             NewId::Exact(id) => id,
         };
-        Some(id).filter(|id| *id >= next).ok_or(Error::new(
-            "The ID specified in XADD is equal or smaller than the target stream top item",
-        ))
+        if id < next {
+            return Err(Error::new(
+                "The ID specified in XADD is equal or smaller than the target stream top item",
+            ));
+        }
+        Ok(id)
     }
 }
 
-/// What follows the key in XTRIM, and in XADD up to the ID.
-struct Options {
+/// The arguments that follow the key in XTRIM, or in XADD up to and including the ID.
+struct AddOrTrimOptions {
     trim: Option<Trim>,
     may_create: bool,
     id: NewId,
     /// The position of the ID.
-    end: usize,
+    id_at: usize,
 }
 
-impl Options {
-    fn parse(ctx: &Ctx, args: Args, is_xadd: bool) -> Result<Options> {
+impl AddOrTrimOptions {
+    fn parse(ctx: &Ctx, args: Args, is_xadd: bool) -> Result<AddOrTrimOptions> {
         let settings = ctx.settings;
         let syntax = |detail| Err(Error::new(format!("syntax error, {detail}")));
         let amount = |at, error| usize::try_from(args.integer(at)?).map_err(|_| Error::new(error));
-        let (mut threshold, mut is_approximate, mut limit) = (None, false, None);
-        let (mut may_create, mut id, mut at) = (true, NewId::Next, 2);
+        let mut threshold = None;
+        let mut is_approximate = false;
+        let mut limit = None;
+        let mut may_create = true;
+        let mut id = NewId::Next;
+        let mut at = 2;
         while at < args.len() {
-            let (by_length, has_value) = (args.is(at, "MAXLEN"), at + 1 < args.len());
+            let by_length = args.is(at, "MAXLEN");
+            let has_value = at + 1 < args.len();
             if has_value && (by_length || args.is(at, "MINID")) {
                 if threshold.is_some() {
                     return syntax("MAXLEN and MINID options at the same time are not compatible");
@@ -148,9 +172,10 @@ impl Options {
                     is_approximate = args.is(at, "~");
                 }
                 at += 1;
-                threshold = Some(match by_length {
-                    true => Threshold::MaxLen(amount(at, "The MAXLEN argument must be >= 0.")?),
-                    false => Threshold::MinId(ids::exact(&args[at])?),
+                threshold = Some(if by_length {
+                    Threshold::MaxLen(amount(at, "The MAXLEN argument must be >= 0.")?)
+                } else {
+                    Threshold::MinId(ids::exact(&args[at])?)
                 });
             } else if has_value && args.is(at, "LIMIT") {
                 at += 1;
@@ -172,21 +197,23 @@ impl Options {
             (None, _) if !is_xadd => {
                 return syntax("XTRIM must be called with a trimming strategy");
             }
-            // A peer that makes a `~` exact for its replicas leaves the LIMIT in.
+            // A Redis primary that rewrites `~` to `=` for its replicas leaves the LIMIT in.
             (_, Some(_)) if !is_approximate && !ctx.db.is_replaying() => {
                 return syntax("LIMIT cannot be used without the special ~ option");
             }
             (_, Some(0)) => usize::MAX,
             (_, Some(limit)) => limit,
+            // The default is 100 nodes' worth of entries, within bounds, as in Redis.
             (_, None) if settings.stream_node_max_entries == 0 => 10_000,
             (_, None) => 100 * settings.stream_node_max_entries.min(10_000),
         };
         let approximate = is_approximate.then_some(limit);
         let trim = threshold.map(|threshold| Trim { threshold, approximate });
-        Ok(Options { trim, may_create, id, end: at })
+        Ok(AddOrTrimOptions { trim, may_create, id, id_at: at })
     }
 }
 
+/// XDEL key id...
 pub fn xdel(ctx: &mut Ctx, args: Args) -> Result {
     let mut deleted = 0;
     if ctx.db.peek_at::<Stream>(&args[1])?.is_some() {
@@ -200,24 +227,29 @@ pub fn xdel(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// XSETID key id [ENTRIESADDED count] [MAXDELETEDID id]
 pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
     let too_small = |what, than| {
         Err(Error::new(format!("The {what} specified in XSETID is smaller than {than}")))
     };
-    let (id, mut entries_added, mut max_deleted_id) = (ids::exact(&args[2])?, None, StreamId::ZERO);
+    let id = ids::exact(&args[2])?;
+    let mut entries_added = None;
+    let mut max_deleted_id = StreamId::ZERO;
     for at in (3..args.len()).step_by(2) {
-        if args.choice(at, &[("ENTRIESADDED", true), ("MAXDELETEDID", false)])? {
+        if args.is(at, "ENTRIESADDED") {
             let count = u64::try_from(args.integer(at + 1)?);
             entries_added = Some(count.map_err(|_| Error::new("entries_added must be positive"))?);
-        } else {
+        } else if args.is(at, "MAXDELETEDID") {
             max_deleted_id = ids::exact(args.required(at + 1)?)?;
             if id < max_deleted_id {
                 return too_small("ID", "the provided max_deleted_entry_id");
             }
+        } else {
+            return Err(Error::Syntax);
         }
     }
     let log = ctx.db.peek_at::<Stream>(&args[1])?.ok_or(Error::NoSuchKey)?.log();
-    // Redis 7.0 allows it.
+    // Redis 7.0 lacks this check, so a command that is replayed from it must not fail here.
     if id < log.max_deleted_id && !ctx.db.is_replaying() {
         return too_small("ID", "current max_deleted_entry_id");
     }
@@ -229,7 +261,10 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
     }
     ctx.db.edit(&args[1], |stream: &mut Stream| {
         let log = stream.log_mut();
-        (log.last_id, log.entries_added) = (id, entries_added.unwrap_or(log.entries_added));
+        log.last_id = id;
+        if let Some(entries_added) = entries_added {
+            log.entries_added = entries_added;
+        }
         if max_deleted_id != StreamId::ZERO {
             log.max_deleted_id = max_deleted_id;
         }
@@ -239,29 +274,37 @@ pub fn xsetid(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// XLEN key
 pub fn xlen(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(ctx.db.get::<Stream>(&args[1])?.map(Stream::log).map_or(0, Log::len));
     Ok(())
 }
 
+/// XRANGE key start end [COUNT count]
 pub fn xrange(ctx: &mut Ctx, args: Args) -> Result {
-    list(ctx, args, Span::forward(ids::range(&args[2], &args[3])?, usize::MAX))
+    reply_with_range(ctx, args, EntryRange::forward(ids::range(&args[2], &args[3])?, usize::MAX))
 }
 
+/// XREVRANGE key end start [COUNT count]
 pub fn xrevrange(ctx: &mut Ctx, args: Args) -> Result {
     let ids = ids::range(&args[3], &args[2])?;
-    list(ctx, args, Span { ids, limit: usize::MAX, newest_first: true })
+    reply_with_range(ctx, args, EntryRange { ids, limit: usize::MAX, newest_first: true })
 }
 
-fn list(ctx: &mut Ctx, args: Args, mut span: Span) -> Result {
+/// Parses the COUNT of XRANGE or XREVRANGE, and replies with the entries in `range`.
+fn reply_with_range(ctx: &mut Ctx, args: Args, mut range: EntryRange) -> Result {
     for at in (4..args.len()).step_by(2) {
-        args.choice(at, &[("COUNT", ())])?;
-        span.limit = args.integer(at + 1)?.max(0) as usize;
+        if !args.is(at, "COUNT") {
+            return Err(Error::Syntax);
+        }
+        range.limit = args.integer(at + 1)?.max(0) as usize;
     }
     match ctx.db.get::<Stream>(&args[1])? {
         None => ctx.reply.array(0),
-        Some(_) if span.limit == 0 => ctx.reply.null_array(),
-        Some(stream) => _ = span.write(ctx.reply, stream),
+        Some(_) if range.limit == 0 => ctx.reply.null_array(),
+        Some(stream) => {
+            range.write(ctx.reply, stream);
+        }
     }
     Ok(())
 }

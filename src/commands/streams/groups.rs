@@ -1,9 +1,9 @@
-//! XGROUP and XACK, and how all commands reach a group.
+//! XGROUP and XACK, and the functions by which all stream commands find and change a group.
 
 use std::sync::Arc;
 
 use super::propagate::{self, Progress};
-use super::{SLOW_ENTRIES, ids};
+use super::{ConsumerNames, SLOW_ENTRIES, ids};
 use crate::dispatch::Ctx;
 use crate::resp::{Args, Error, Parse, Result, shown};
 use crate::store::{Event, EventClass, SlotGuard};
@@ -11,49 +11,60 @@ use crate::util::worker::block_in_place_if;
 use crate::value::stream::{ConsumerKey, Group, Log, Stream, StreamId};
 
 const NEW_CONSUMER: Event = EventClass::STREAM.event("xgroup-createconsumer").quiet();
-const PROGRESS: Event = Event::UNANNOUNCED.quiet();
+/// The event for a read, claim or acknowledgement, of which Redis sends no notification.
+const GROUP_UPDATE: Event = Event::UNANNOUNCED.quiet();
 
-/// Looks a group up for a client. `context` ends the error's text.
+/// Returns a group of the stream at `key`, or a NOGROUP error that ends in `error_suffix`.
 pub fn find<'a>(
     db: &'a SlotGuard,
     key: &[u8],
     name: &[u8],
-    context: &str,
+    error_suffix: &str,
 ) -> Result<&'a Arc<Group>> {
     db.get::<Stream>(key)?.and_then(|stream| stream.group(name)).ok_or_else(|| {
         let (key, name) = (shown(key), shown(name));
-        Error::coded("NOGROUP", format!("No such key '{key}' or consumer group '{name}'{context}"))
+        Error::coded(
+            "NOGROUP",
+            format!("No such key '{key}' or consumer group '{name}'{error_suffix}"),
+        )
     })
 }
 
-/// The group that a subcommand names after its key.
-pub fn named<'a>(stream: &'a Stream, args: Args) -> Result<&'a Arc<Group>> {
+/// Returns the group that an XGROUP or XINFO subcommand names after its key.
+pub fn find_for_subcommand<'a>(stream: &'a Stream, args: Args) -> Result<&'a Arc<Group>> {
     stream.group(&args[3]).ok_or_else(|| {
         let (key, name) = (shown(&args[2]), shown(&args[3]));
         Error::coded("NOGROUP", format!("No such consumer group '{name}' for key name '{key}'"))
     })
 }
 
-/// Changes a group that exists on behalf of a consumer, which it creates if need be. What
-/// `change` does to pending entries is for the caller to record.
+/// Runs `change` on a group, which must exist, on behalf of a consumer, which it creates if need
+/// be.
+///
+/// It propagates a new consumer and the group's progress. The caller must propagate what `change`
+/// does to pending entries.
 pub fn as_consumer<R>(
     db: &mut SlotGuard,
-    names @ [key, group, consumer]: [&[u8]; 3],
+    names: ConsumerNames,
     change: impl FnOnce(&mut Group, &Log, ConsumerKey) -> R,
 ) -> Result<R> {
     let now = db.now();
-    let (result, is_new, moved_to) = edit(db, key, group, |group, log| {
-        let (is_new, before) = (group.add_consumer(consumer, now), Progress::of(group));
-        let consumer = group.consumer_key(consumer);
+    let (result, is_new, new_progress) = edit(db, names.key, names.group, |group, log| {
+        let is_new = group.add_consumer(names.consumer, now);
+        let before = Progress::of(group);
+        let consumer = group.consumer_key(names.consumer);
         group.consumer_mut(consumer).seen_at = now;
         let result = change(group, log, consumer);
-        let moved_to = Some(Progress::of(group)).filter(|after| *after != before);
-        ((result, is_new, moved_to), Some(if is_new { NEW_CONSUMER } else { PROGRESS }))
+        let after = Progress::of(group);
+        let new_progress = if after == before { None } else { Some(after) };
+        let event = if is_new { NEW_CONSUMER } else { GROUP_UPDATE };
+        ((result, is_new, new_progress), Some(event))
     })?;
-    propagate::visit(db, names, is_new, moved_to);
+    propagate::consumer_and_progress(db, names, is_new, new_progress);
     Ok(result)
 }
 
+/// Runs `change` on a group that exists, through the store's write API.
 fn edit<R>(
     db: &mut SlotGuard,
     key: &[u8],
@@ -65,24 +76,27 @@ fn edit<R>(
     })?)
 }
 
+/// XACK key group id...
 pub fn xack(ctx: &mut Ctx, args: Args) -> Result {
     let mut count = 0;
     if ctx.db.get::<Stream>(&args[1])?.is_some_and(|stream| stream.group(&args[2]).is_some()) {
         let ids = ids::all_exact(args.from(3))?;
         edit(ctx.db, &args[1], &args[2], |group, _| {
             count = ids.filter(|&id| group.acknowledge(id)).count();
-            ((), PROGRESS.when(count > 0))
+            ((), GROUP_UPDATE.when(count > 0))
         })?;
     }
     ctx.reply.integer(count);
     Ok(())
 }
 
+/// XGROUP CREATE key group <id | $> [MKSTREAM] [ENTRIESREAD count]
 pub fn create(ctx: &mut Ctx, args: Args) -> Result {
-    let (may_create, entries_read) = options(args, true)?;
-    let last_id = match may_create {
-        true => ctx.db.peek_at::<Stream>(&args[2])?.map(|stream| stream.log().last_id),
-        false => Some(existing(ctx.db, args)?.log().last_id),
+    let (may_create, entries_read) = parse_options(args, true)?;
+    let last_id = if may_create {
+        ctx.db.peek_at::<Stream>(&args[2])?.map(|stream| stream.log().last_id)
+    } else {
+        Some(existing_stream(ctx.db, args)?.log().last_id)
     };
     if args.len() > 8 {
         return Err(Error::SubcommandSyntax);
@@ -92,6 +106,7 @@ pub fn create(ctx: &mut Ctx, args: Args) -> Result {
         id => ids::exact(id)?,
     };
     let event = EventClass::STREAM.event("xgroup-create");
+    // Watchers and blocked clients hear of it only if it creates the key.
     let event = if last_id.is_some() { event.quiet() } else { event };
     let is_new = ctx.db.edit(&args[2], |stream: &mut Stream| {
         let is_new = stream.add_group(&args[3], Group::new(id, entries_read));
@@ -104,26 +119,32 @@ pub fn create(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// XGROUP SETID key group <id | $> [ENTRIESREAD count]
 pub fn set_id(ctx: &mut Ctx, args: Args) -> Result {
-    let (_, entries_read) = options(args, false)?;
-    let stream = existing(ctx.db, args)?;
-    named(stream, args)?;
+    let (_, entries_read) = parse_options(args, false)?;
+    let stream = existing_stream(ctx.db, args)?;
+    find_for_subcommand(stream, args)?;
+    if args.len() > 7 {
+        return Err(Error::SubcommandSyntax);
+    }
     let id = match &args[4] {
-        _ if args.len() > 7 => return Err(Error::SubcommandSyntax),
         b"$" => stream.log().last_id,
         id => ids::exact_or_extreme(id, 0)?,
     };
     edit(ctx.db, &args[2], &args[3], |group, _| {
-        (group.last_delivered_id, group.entries_read) = (id, entries_read);
+        group.last_delivered_id = id;
+        group.entries_read = entries_read;
         ((), Some(EventClass::STREAM.event("xgroup-setid").quiet()))
     })?;
     ctx.reply.ok();
     Ok(())
 }
 
-/// The group's blocked readers must hear of it.
+/// XGROUP DESTROY key group
+///
+/// Its event is not a quiet one, since the group's blocked readers must wake and get an error.
 pub fn destroy(ctx: &mut Ctx, args: Args) -> Result {
-    existing(ctx.db, args)?;
+    existing_stream(ctx.db, args)?;
     let existed = ctx.db.edit(&args[2], |stream: &mut Stream| {
         let existed = stream.remove_group(&args[3]);
         (existed, EventClass::STREAM.event("xgroup-destroy").unwatched().when(existed))
@@ -132,8 +153,9 @@ pub fn destroy(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// XGROUP CREATECONSUMER key group consumer
 pub fn create_consumer(ctx: &mut Ctx, args: Args) -> Result {
-    named(existing(ctx.db, args)?, args)?;
+    find_for_subcommand(existing_stream(ctx.db, args)?, args)?;
     let now = ctx.db.now();
     let is_new = edit(ctx.db, &args[2], &args[3], |group, _| {
         let is_new = group.add_consumer(&args[4], now);
@@ -143,26 +165,31 @@ pub fn create_consumer(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// XGROUP DELCONSUMER key group consumer
 pub fn delete_consumer(ctx: &mut Ctx, args: Args) -> Result {
-    let is_slow = named(existing(ctx.db, args)?, args)?.pending().len() > SLOW_ENTRIES;
-    let held = edit(ctx.db, &args[2], &args[3], |group, _| {
-        let held = block_in_place_if(is_slow, || group.remove_consumer(&args[4]));
-        (held, EventClass::STREAM.event("xgroup-delconsumer").quiet().when(held.is_some()))
+    let group = find_for_subcommand(existing_stream(ctx.db, args)?, args)?;
+    let is_slow = group.pending().len() > SLOW_ENTRIES;
+    let dropped = edit(ctx.db, &args[2], &args[3], |group, _| {
+        let dropped = block_in_place_if(is_slow, || group.remove_consumer(&args[4]));
+        (dropped, EventClass::STREAM.event("xgroup-delconsumer").quiet().when(dropped.is_some()))
     })?;
-    ctx.reply.integer(held.unwrap_or(0));
+    ctx.reply.integer(dropped.unwrap_or(0));
     Ok(())
 }
 
-fn existing<'a>(db: &'a SlotGuard, args: Args) -> Result<&'a Stream> {
+/// Returns the stream that an XGROUP subcommand names, or the error for a missing one.
+fn existing_stream<'a>(db: &'a SlotGuard, args: Args) -> Result<&'a Stream> {
     db.peek_at(&args[2])?.ok_or(Error::new(
         "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \
          the MKSTREAM option to create an empty stream automatically.",
     ))
 }
 
-/// MKSTREAM and ENTRIESREAD
-fn options(args: Args, is_create: bool) -> Result<(bool, Option<u64>)> {
-    let (mut may_create, mut entries_read, mut at) = (false, None, 5);
+/// Returns whether MKSTREAM is given, and the count of ENTRIESREAD unless it is absent or -1.
+fn parse_options(args: Args, is_create: bool) -> Result<(bool, Option<u64>)> {
+    let mut may_create = false;
+    let mut entries_read = None;
+    let mut at = 5;
     while at < args.len() {
         if is_create && args.is(at, "MKSTREAM") {
             may_create = true;

@@ -1,8 +1,8 @@
-//! XINFO and XPENDING.
+//! XINFO and XPENDING, which describe streams, groups, consumers and pending entries.
 
 use std::sync::Arc;
 
-use super::replies::{PendingSpan, Span, write_entry};
+use super::replies::{EntryRange, PendingRange, write_entry};
 use super::{groups, ids};
 use crate::commands::common::large_replies::write_from;
 use crate::dispatch::Ctx;
@@ -10,6 +10,7 @@ use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::time::UnixMillis;
 use crate::value::stream::{Consumer, Group, Log, Stream, StreamId};
 
+/// XPENDING key group [[IDLE milliseconds] start end count [consumer]]
 pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     if args.len() == 3 {
         write_from(ctx.reply, groups::find(ctx.db, &args[1], &args[2], "")?, write_summary);
@@ -20,17 +21,22 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     }
     let (min_idle, rest) =
         if args.is(3, "IDLE") { (args.integer(4)?, args.from(5)) } else { (0, args.from(3)) };
-    let (limit, ids) = (rest.integer(2)?.max(0) as usize, ids::range(&rest[0], &rest[1])?);
-    let (group, now) = (groups::find(ctx.db, &args[1], &args[2], "")?.clone(), ctx.db.now());
+    let limit = rest.integer(2)?.max(0) as usize;
+    let ids = ids::range(&rest[0], &rest[1])?;
+    let group = groups::find(ctx.db, &args[1], &args[2], "")?.clone();
+    let now = ctx.db.now();
     let delivered_by = now.0.checked_sub(min_idle.max(0) as u64).map(UnixMillis);
     let consumer = rest.get(3).map(|name| group.consumers().get(name).cloned());
-    if matches!(consumer, Some(None)) || delivered_by.is_none() {
+    let is_unknown_consumer = matches!(consumer, Some(None));
+    // Without a `delivered_by`, the idle time reaches back before 1970.
+    if is_unknown_consumer || delivered_by.is_none() {
         ctx.reply.array(0);
         return Ok(());
     }
-    let (consumer, delivered_by) = (consumer.flatten(), delivered_by.filter(|_| min_idle > 0));
-    let span = PendingSpan { group, consumer, ids, delivered_by, limit };
-    span.write(ctx.reply, move |reply, id, pending| {
+    let consumer = consumer.flatten();
+    let delivered_by = if min_idle > 0 { delivered_by } else { None };
+    let range = PendingRange { group, consumer, ids, delivered_by, limit };
+    range.write(ctx.reply, move |reply, id, pending| {
         reply.array(4);
         reply.bulk(id.text());
         reply.bulk(&pending.consumer);
@@ -40,24 +46,26 @@ pub fn xpending(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// Writes XPENDING's summary: the count, the least and greatest ID, and each consumer's count.
 fn write_summary(reply: &mut Reply, group: &Arc<Group>) {
     let pending = group.pending();
     reply.array(4);
     reply.integer(pending.len());
     reply.bulk_or_null(pending.first().map(|(id, _)| id.text()));
     reply.bulk_or_null(pending.last().map(|(id, _)| id.text()));
-    let holders = group.consumers().iter().filter(|(_, consumer)| consumer.pending_ids().len() > 0);
-    match holders.clone().count() {
+    let owners = group.consumers().iter().filter(|(_, consumer)| consumer.pending_ids().len() > 0);
+    match owners.clone().count() {
         0 => reply.null_array(),
         count => reply.array(count),
     }
-    for (name, consumer) in holders {
+    for (name, consumer) in owners {
         reply.bulks([name, itoa::Buffer::new().format(consumer.pending_ids().len()).as_bytes()]);
     }
 }
 
+/// XINFO CONSUMERS key group
 pub fn consumers(ctx: &mut Ctx, args: Args) -> Result {
-    let group = groups::named(ctx.db.get(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
+    let group = groups::find_for_subcommand(ctx.db.get(&args[2])?.ok_or(Error::NoSuchKey)?, args)?;
     let now = ctx.db.now();
     write_from(ctx.reply, group, move |reply, group| write_consumers(reply, group, now));
     Ok(())
@@ -75,6 +83,7 @@ fn write_consumers(reply: &mut Reply, group: &Group, now: UnixMillis) {
     }
 }
 
+/// XINFO GROUPS key
 pub fn groups(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
     write_from(ctx.reply, stream, write_groups);
@@ -92,18 +101,20 @@ fn write_groups(reply: &mut Reply, stream: &Stream) {
     }
 }
 
+/// XINFO STREAM key [FULL [COUNT count]]
 pub fn stream(ctx: &mut Ctx, args: Args) -> Result {
     let stream = ctx.db.get::<Stream>(&args[2])?.ok_or(Error::NoSuchKey)?;
-    let limit = full_limit(args.from(3))?;
+    let limit = parse_full_limit(args.from(3))?;
     write_from(ctx.reply, stream, move |reply, stream| write_stream(reply, stream, limit));
     Ok(())
 }
 
+/// Writes the reply to XINFO STREAM, in the FULL form if there is a `limit` for its lists.
 fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
     let log = stream.log();
     reply.map(if limit.is_some() { 9 } else { 10 });
     field(reply, "length").integer(log.len());
-    // Redis finds its nodes through a radix tree. Our nearest is a directory and its chunks.
+    // Redis finds its nodes through a radix tree. The nearest thing here is a directory of chunks.
     field(reply, "radix-tree-keys").integer(log.nodes().len());
     field(reply, "radix-tree-nodes").integer(1 + log.nodes().chunk_count());
     field(reply, "last-generated-id").bulk(log.last_id.text());
@@ -111,7 +122,7 @@ fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
     field(reply, "entries-added").integer(log.entries_added as i64);
     field(reply, "recorded-first-entry-id").bulk(log.first_id().text());
     if let Some(limit) = limit {
-        Span::forward(StreamId::ALL, limit).write(field(reply, "entries"), stream);
+        EntryRange::forward(StreamId::ALL, limit).write(field(reply, "entries"), stream);
         field(reply, "groups").array(stream.groups().len());
         for (name, group) in stream.groups().iter() {
             write_full_group(reply, name, group, log, limit);
@@ -119,7 +130,8 @@ fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
         return;
     }
     field(reply, "groups").integer(stream.groups().len());
-    let (first, last) = (log.range(StreamId::ALL).next(), log.range(StreamId::ALL).next_back());
+    let first = log.range(StreamId::ALL).next();
+    let last = log.range(StreamId::ALL).next_back();
     for (name, entry) in [("first-entry", first), ("last-entry", last)] {
         reply.bulk(name);
         match entry {
@@ -129,8 +141,8 @@ fn write_stream(reply: &mut Reply, stream: &Stream, limit: Option<usize>) {
     }
 }
 
-/// The length of each list, if the options ask for FULL.
-fn full_limit(options: Args) -> Result<Option<usize>> {
+/// Parses `[FULL [COUNT count]]`. With FULL, it returns the most items that each list may have.
+fn parse_full_limit(options: Args) -> Result<Option<usize>> {
     const DEFAULT: usize = 10;
     match (options.len(), options.is(0, "FULL"), options.is(1, "COUNT")) {
         (0, ..) => Ok(None),
@@ -161,18 +173,20 @@ fn write_full_group(reply: &mut Reply, name: &[u8], group: &Arc<Group>, log: &Lo
     }
 }
 
+/// Writes the pending entries of one consumer, or those of the whole group with their consumers.
 fn write_pending(
     reply: &mut Reply,
     group: &Arc<Group>,
     consumer: Option<Arc<Consumer>>,
     limit: usize,
 ) {
-    let (group, names_holder) = (group.clone(), consumer.is_none());
-    let span = PendingSpan { group, consumer, ids: StreamId::ALL, delivered_by: None, limit };
-    span.write(reply, move |reply, id, pending| {
-        reply.array(3 + usize::from(names_holder));
+    let group = group.clone();
+    let with_consumer = consumer.is_none();
+    let range = PendingRange { group, consumer, ids: StreamId::ALL, delivered_by: None, limit };
+    range.write(reply, move |reply, id, pending| {
+        reply.array(3 + usize::from(with_consumer));
         reply.bulk(id.text());
-        if names_holder {
+        if with_consumer {
             reply.bulk(&pending.consumer);
         }
         reply.integer(pending.delivered_at.0 as i64);
@@ -180,7 +194,7 @@ fn write_pending(
     });
 }
 
-/// Three fields.
+/// Writes the three fields that tell how far a group has read.
 fn write_progress(reply: &mut Reply, group: &Group, log: &Log) {
     field(reply, "last-delivered-id").bulk(group.last_delivered_id.text());
     let entries_read = group.entries_read.map(|read| read as i64);
@@ -193,7 +207,7 @@ fn write_progress(reply: &mut Reply, group: &Group, log: &Log) {
     }
 }
 
-/// Writes a field's name, for its value to follow.
+/// Writes a field's name, and returns the reply for the caller to write the value.
 fn field<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
     reply.bulk(name);
     reply

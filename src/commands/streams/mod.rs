@@ -12,19 +12,30 @@ mod replies;
 use crate::dispatch::{Command, SlotHandler};
 use crate::resp::{Begin, Find, Flags, Group, KeySpec};
 
-/// A write that goes through more entries than this steps aside.
+/// Work that goes through more entries than this is done with `block_in_place`.
 const SLOW_ENTRIES: usize = 1024;
 
+/// The arguments that name a consumer: the stream's key, the group and the consumer itself.
+#[derive(Clone, Copy)]
+struct ConsumerNames<'a> {
+    key: &'a [u8],
+    group: &'a [u8],
+    consumer: &'a [u8],
+}
+
 pub fn commands() -> Vec<Command> {
-    let (read, write, fast) = (Flags::READONLY, Flags::WRITE, Flags::FAST);
-    let (grow, varying) = (write | Flags::DENYOOM, "nondeterministic_output");
+    let read = Flags::READONLY;
+    let write = Flags::WRITE;
+    let fast = Flags::FAST;
+    let grow = write | Flags::DENYOOM;
+    let varying = "nondeterministic_output";
     let keyed = |name: &'static str, arity, handler: SlotHandler, flags, key_flags| {
         let position = if name.contains('|') { 2 } else { 1 };
         Command::on_slot(name, arity, handler).flags(flags).key(position, key_flags)
     };
     let reading = |name, arity, handler: SlotHandler, flags, from| {
-        let (begin, find) =
-            (Begin::After("STREAMS", from), Find::Range { last: -1, step: 1, limit: 2 });
+        let begin = Begin::After("STREAMS", from);
+        let find = Find::Range { last: -1, step: 1, limit: 2 };
         Command::on_slot(name, arity, handler)
             .flags(flags | Flags::BLOCKING | Flags::BLOCK_OPTION)
             .movable_keys(KeySpec { flags: "RO access", begin, find }, read::key_positions)
@@ -53,7 +64,8 @@ pub fn commands() -> Vec<Command> {
             .doc("key group", "Describes a group's consumers."),
     ];
     Group::Stream.of([
-        // A blocked XREAD from `$` that was sent first would miss the entry for good.
+        // XADD is `ORDERED`: if it overtook a blocking XREAD from `$` that was sent first, that
+        // reader would miss the entry for good.
         keyed("xadd", -5, entries::xadd, grow | fast | Flags::ORDERED, "RW update").tips(varying).doc(
             "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] id <field value>...",
             "Appends an entry, with the next ID if that is *, and may trim the stream.",

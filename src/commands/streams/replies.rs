@@ -1,4 +1,4 @@
-//! Lists of entries and of pending entries, of any length.
+//! Writes lists of entries and of pending entries, of any length.
 
 use std::sync::Arc;
 
@@ -11,71 +11,78 @@ use crate::util::time::UnixMillis;
 use crate::util::worker::block_in_place_if;
 use crate::value::stream::{Consumer, Group, IdRange, Log, Pending, Stream, StreamEntry, StreamId};
 
-/// About what a pending entry takes in a reply.
+/// The rough size of a pending entry in a reply.
 const PENDING_BYTES: usize = 48;
 
+/// Writes an entry as its ID and an array of its fields and values.
 pub fn write_entry(reply: &mut Reply, entry: &StreamEntry) {
     reply.array(2);
     reply.bulk(entry.id.text());
     reply.array(entry.item_count());
-    entry.fields_and_values().for_each(|word| reply.bulk(word.bytes()));
+    entry.fields_and_values().for_each(|item| reply.bulk(item.bytes()));
 }
 
-/// Up to `limit` of the entries in `ids`.
+/// A selection of up to `limit` of the entries in `ids`.
 #[derive(Clone)]
-pub struct Span {
+pub struct EntryRange {
     pub ids: IdRange,
     pub limit: usize,
     pub newest_first: bool,
 }
 
-impl Span {
-    pub fn forward(ids: IdRange, limit: usize) -> Span {
-        Span { ids, limit, newest_first: false }
+impl EntryRange {
+    pub fn forward(ids: IdRange, limit: usize) -> EntryRange {
+        EntryRange { ids, limit, newest_first: false }
     }
 
-    /// Returns the length of the array that it wrote.
+    /// Writes the entries as an array, and returns its length. The entries are counted in advance
+    /// only if they do not fit in the first step.
     pub fn write(mut self, reply: &mut Reply, stream: &Stream) -> usize {
         let mark = reply.mark();
         let log = stream.log();
         let first =
-            attempt(reply, &mut self, |reply, span| span.write_some(reply, log, STEP_ELEMENTS));
+            attempt(reply, &mut self, |reply, range| range.write_some(reply, log, STEP_ELEMENTS));
         let mut len = first.unwrap_or(0);
         if (first.is_err() || len == STEP_ELEMENTS) && self.limit > 0 {
-            let left = log.count(self.ids.clone(), self.limit);
-            len += left;
+            let remaining = log.count(self.ids.clone(), self.limit);
+            len += remaining;
             write_in_steps(
                 reply,
                 stream,
-                entries_bytes(log, left),
+                entries_bytes(log, remaining),
                 self,
-                |reply, stream, span, count| span.write_some(reply, stream.log(), count) == count,
+                |reply, stream, range, count| range.write_some(reply, stream.log(), count) == count,
             );
         }
         reply.insert(mark, |reply| reply.array(len));
         len
     }
 
-    /// Writes the first entries, and becomes the span of the others.
-    fn write_some(&mut self, reply: &mut Reply, log: &Log, most: usize) -> usize {
+    /// Writes up to `max_count` entries, narrows the range to the rest, and returns how many it
+    /// wrote.
+    fn write_some(&mut self, reply: &mut Reply, log: &Log, max_count: usize) -> usize {
         let entries = log.range(self.ids.clone());
         let entries =
             if self.newest_first { Either::Left(entries.rev()) } else { Either::Right(entries) };
-        let (mut count, mut last) = (0, StreamId::ZERO);
-        for entry in entries.take(self.limit.min(most)) {
+        let mut count = 0;
+        let mut last = StreamId::ZERO;
+        for entry in entries.take(self.limit.min(max_count)) {
             write_entry(reply, &entry);
-            (count, last) = (count + 1, entry.id);
+            count += 1;
+            last = entry.id;
         }
         self.limit -= count;
-        match (self.newest_first, last.previous(), last.next()) {
-            (true, Some(end), _) => self.ids = *self.ids.start()..=end,
-            (false, _, Some(start)) => self.ids = start..=*self.ids.end(),
-            _ => self.limit = 0,
+        let next = if self.newest_first { last.previous() } else { last.next() };
+        match next {
+            Some(end) if self.newest_first => self.ids = *self.ids.start()..=end,
+            Some(start) => self.ids = start..=*self.ids.end(),
+            None => self.limit = 0,
         }
         count
     }
 }
 
+/// Estimates the bytes in `count` entries, from their mean size.
 fn entries_bytes(log: &Log, count: usize) -> usize {
     log.heap_bytes().div_ceil(log.len().max(1)) * count
 }
@@ -85,7 +92,7 @@ pub fn write_ids(reply: &mut Reply, ids: Vec<StreamId>) {
     reply.stream_items(ids, |reply, id| reply.bulk(id.text()));
 }
 
-/// An entry that is deleted has null for its fields.
+/// Writes an array of the entries with these IDs. A deleted entry has null for its fields.
 pub fn write_entries(reply: &mut Reply, stream: &Stream, ids: Vec<StreamId>) {
     reply.array(ids.len());
     let bytes = entries_bytes(stream.log(), ids.len());
@@ -105,38 +112,45 @@ pub fn write_entries(reply: &mut Reply, stream: &Stream, ids: Vec<StreamId>) {
     });
 }
 
-/// Up to `limit` of a group's pending entries.
+/// A selection of up to `limit` of a group's pending entries.
 #[derive(Clone)]
-pub struct PendingSpan {
+pub struct PendingRange {
     pub group: Arc<Group>,
-    /// Only this one's.
+    /// If set, only this consumer's entries are selected.
     pub consumer: Option<Arc<Consumer>>,
     pub ids: IdRange,
-    /// Only those last delivered by then.
+    /// If set, only the entries that were last delivered by this time are selected.
     pub delivered_by: Option<UnixMillis>,
     pub limit: usize,
 }
 
-impl PendingSpan {
+impl PendingRange {
+    /// Writes an array, calling `write` for each entry. If counting the entries is slow, it is done
+    /// after the slot's lock is released.
     pub fn write(
         self,
         reply: &mut Reply,
         write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
     ) {
-        let candidates =
-            self.consumer.as_ref().map_or(self.group.pending().len(), |it| it.pending_ids().len());
+        let candidates = self
+            .consumer
+            .as_ref()
+            .map_or(self.group.pending().len(), |consumer| consumer.pending_ids().len());
         if candidates > SLOW_ENTRIES && (self.limit > SLOW_ENTRIES || self.delivered_by.is_some()) {
-            let sure = if self.delivered_by.is_none() && self.ids == StreamId::ALL {
+            let known_count = if self.delivered_by.is_none() && self.ids == StreamId::ALL {
                 candidates.min(self.limit)
             } else {
                 0
             };
-            reply.defer(sure * PENDING_BYTES, move |reply| self.write_now(reply, true, write));
+            reply.defer(known_count * PENDING_BYTES, move |reply| {
+                self.write_now(reply, true, write)
+            });
         } else {
             self.write_now(reply, false, write);
         }
     }
 
+    /// Counts the entries for the array's header, and then writes them in steps.
     fn write_now(
         mut self,
         reply: &mut Reply,
@@ -144,7 +158,7 @@ impl PendingSpan {
         write: impl Fn(&mut Reply, StreamId, &Pending) + Send + 'static,
     ) {
         self.limit = block_in_place_if(is_slow, || {
-            self.candidates().filter(|(_, it)| self.is_idle(it)).take(self.limit).count()
+            self.candidates().filter(|(_, pending)| self.is_idle(pending)).take(self.limit).count()
         });
         reply.array(self.limit);
         write_in_steps(
@@ -152,24 +166,27 @@ impl PendingSpan {
             &(),
             self.limit * PENDING_BYTES,
             self,
-            move |reply, (), span, count| {
-                let (mut left, mut last) = (span.limit, *span.ids.end());
-                for (id, pending) in span.candidates().take(count) {
-                    if left == 0 {
+            move |reply, (), range, count| {
+                let mut remaining = range.limit;
+                let mut last = *range.ids.end();
+                for (id, pending) in range.candidates().take(count) {
+                    if remaining == 0 {
                         break;
                     }
-                    if span.is_idle(pending) {
+                    if range.is_idle(pending) {
                         write(reply, id, pending);
-                        left -= 1;
+                        remaining -= 1;
                     }
                     last = id;
                 }
-                (span.limit, span.ids) = (left, last.next().unwrap_or(last)..=*span.ids.end());
-                left > 0
+                range.limit = remaining;
+                range.ids = last.next().unwrap_or(last)..=*range.ids.end();
+                remaining > 0
             },
         );
     }
 
+    /// Returns the pending entries in the range, whether or not they are idle for long enough.
     fn candidates(&self) -> impl Iterator<Item = (StreamId, &Pending)> {
         self.group.pending_in(self.consumer.as_deref(), self.ids.clone())
     }

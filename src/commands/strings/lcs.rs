@@ -6,48 +6,57 @@ use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::paged_bytes::PagedBytes;
 use crate::util::worker::block_in_place;
 
-/// A larger table is filled after the slot's lock is released.
+/// A dynamic-programming table with more cells than this is filled after the slot's lock is
+/// released.
 const QUICK_CELLS: usize = 100_000;
 
 #[derive(Clone, Copy, Default)]
-struct Options {
+struct LcsOptions {
     len: bool,
     idx: bool,
     with_match_len: bool,
     min_match_len: i64,
 }
 
-/// A stretch of the subsequence that is unbroken in both strings.
-struct Run {
+/// A stretch of the subsequence that is contiguous in both strings.
+struct Match {
+    /// Its offset in each of the two strings.
     starts: [usize; 2],
     len: usize,
 }
 
+/// LCS key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]
 pub fn lcs(ctx: &mut Ctx, args: Args) -> Result {
     let read = |position: usize| match string_of(ctx.db.read(&args[position])) {
-        Ok(text) => Ok(text.unwrap_or(PagedBytes::EMPTY)),
+        Ok(string) => Ok(string.unwrap_or(PagedBytes::EMPTY)),
         Err(_) => Err(Error::new("The specified keys must contain string values")),
     };
-    let (a, b, options) = (read(1)?, read(2)?, parse_options(args)?);
+    let a = read(1)?;
+    let b = read(2)?;
+    let options = parse_options(args)?;
     let cells = (a.len() + 1).saturating_mul(b.len() + 1);
-    if cells > ctx.settings.proto_max_bulk_len.min(super::MAX_STRING_BYTES) / size_of::<u32>() {
+    let max_bytes = ctx.settings.proto_max_bulk_len.min(super::MAX_STRING_BYTES);
+    if cells > max_bytes / size_of::<u32>() {
         return Err(Error::new(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
     }
     if cells <= QUICK_CELLS {
-        answer(ctx.reply, a, b, options);
+        write_result(ctx.reply, a, b, options);
     } else {
         let (a, b) = (a.to_pages(), b.to_pages());
         ctx.reply.defer(0, move |reply| {
-            block_in_place(|| answer(reply, PagedBytes::Paged(&a), PagedBytes::Paged(&b), options))
+            block_in_place(|| {
+                write_result(reply, PagedBytes::Paged(&a), PagedBytes::Paged(&b), options)
+            })
         });
     }
     Ok(())
 }
 
-fn parse_options(args: Args) -> Result<Options> {
-    let (mut options, mut position) = (Options::default(), 3);
+fn parse_options(args: Args) -> Result<LcsOptions> {
+    let mut options = LcsOptions::default();
+    let mut position = 3;
     while position < args.len() {
         if args.is(position, "LEN") {
             options.len = true;
@@ -69,59 +78,58 @@ fn parse_options(args: Args) -> Result<Options> {
     Ok(options)
 }
 
-fn answer(reply: &mut Reply, a: PagedBytes, b: PagedBytes, options: Options) {
+fn write_result(reply: &mut Reply, a: PagedBytes, b: PagedBytes, options: LcsOptions) {
     let a = a.contiguous();
-    let mut runs = runs_from_the_end(&a, &b.contiguous());
-    let total: usize = runs.iter().map(|run| run.len).sum();
+    let mut matches = matches_from_the_end(&a, &b.contiguous());
+    let total: usize = matches.iter().map(|found| found.len).sum();
     if options.len {
         return reply.integer(total);
     }
     if !options.idx {
-        return reply.bulk(
-            runs.iter()
-                .rev()
-                .map(|run| &a[run.starts[0]..][..run.len])
-                .collect::<Vec<_>>()
-                .concat(),
-        );
+        let parts = matches.iter().rev().map(|found| &a[found.starts[0]..][..found.len]);
+        return reply.bulk(parts.collect::<Vec<_>>().concat());
     }
-    runs.retain(|run| run.len as i64 >= options.min_match_len);
+    matches.retain(|found| found.len as i64 >= options.min_match_len);
     reply.map(2);
     reply.bulk("matches");
-    reply.array(runs.len());
-    for run in runs {
+    reply.array(matches.len());
+    for found in matches {
         reply.array(2 + usize::from(options.with_match_len));
-        for start in run.starts {
+        for start in found.starts {
             reply.array(2);
             reply.integer(start);
-            reply.integer(start + run.len - 1);
+            reply.integer(start + found.len - 1);
         }
         if options.with_match_len {
-            reply.integer(run.len);
+            reply.integer(found.len);
         }
     }
     reply.bulk("len");
     reply.integer(total);
 }
 
-fn runs_from_the_end(a: &[u8], b: &[u8]) -> Vec<Run> {
-    // The cell for (i, j) holds the length of the answer for the first i of a and the first j of b.
+/// Finds a longest common subsequence, and returns its matches, the last one first.
+fn matches_from_the_end(a: &[u8], b: &[u8]) -> Vec<Match> {
+    // The cell (i, j) holds the length of the LCS of `a[..i]` and `b[..j]`.
     let cell = |i: usize, j: usize| i * (b.len() + 1) + j;
     let mut longest = vec![0u32; cell(a.len(), b.len()) + 1];
     for (i, from_a) in a.iter().enumerate() {
         for (j, from_b) in b.iter().enumerate() {
-            longest[cell(i + 1, j + 1)] = match from_a == from_b {
-                true => longest[cell(i, j)] + 1,
-                false => longest[cell(i, j + 1)].max(longest[cell(i + 1, j)]),
+            longest[cell(i + 1, j + 1)] = if from_a == from_b {
+                longest[cell(i, j)] + 1
+            } else {
+                longest[cell(i, j + 1)].max(longest[cell(i + 1, j)])
             };
         }
     }
-    let (mut runs, mut i, mut j) = (Vec::new(), a.len(), b.len());
+    let mut matches = Vec::new();
+    let (mut i, mut j) = (a.len(), b.len());
     while i > 0 && j > 0 {
         let len = a[..i].iter().rev().zip(b[..j].iter().rev()).take_while(|(x, y)| x == y).count();
         if len > 0 {
-            (i, j) = (i - len, j - len);
-            runs.push(Run { starts: [i, j], len });
+            i -= len;
+            j -= len;
+            matches.push(Match { starts: [i, j], len });
         } else if longest[cell(i - 1, j)] > longest[cell(i, j - 1)] {
             i -= 1;
         } else {
@@ -129,5 +137,5 @@ fn runs_from_the_end(a: &[u8], b: &[u8]) -> Vec<Run> {
             j -= 1;
         }
     }
-    runs
+    matches
 }

@@ -1,7 +1,7 @@
 //! The string commands.
 
+mod incr;
 mod lcs;
-mod numbers;
 mod refills;
 mod set;
 
@@ -11,40 +11,41 @@ use crate::store::{EventClass, WrongType};
 use crate::util::paged_bytes::PagedBytes;
 use crate::value::Entry;
 
-/// No string grows past this, whatever `proto-max-bulk-len` says. A gap is cheap to ask for, but
-/// each of its pages is listed under the slot's lock.
+/// The length that no string may grow past, whatever `proto-max-bulk-len` says. A huge offset is
+/// cheap to ask for, but each page of the gap is added to the string's list under the slot's lock.
 pub const MAX_STRING_BYTES: usize = 4 << 30;
 
 pub fn commands() -> Vec<Command> {
-    let (read, write, fast) = (Flags::READONLY, Flags::WRITE | Flags::DENYOOM, Flags::FAST);
+    let read = Flags::READONLY;
+    let write = Flags::WRITE | Flags::DENYOOM;
     let range = |name| {
         Command::on_slot(name, 4, getrange)
             .flags(read)
             .key(1, "RO access")
             .doc("key start end", "Returns part of a string.")
     };
-    let own = [
+    let in_this_file = [
         Command::on_slot("get", 2, get)
-            .flags(read | fast)
+            .flags(read | Flags::FAST)
             .key(1, "RO access")
             .doc("key", "Returns a key's string."),
         Command::on_slot("mget", -2, mget)
-            .flags(read | fast)
+            .flags(read | Flags::FAST)
             .keys(1, -1, 1, "RO access")
             .tips("request_policy:multi_shard")
             .doc("key...", "Returns the strings of several keys."),
         Command::on_slot("getdel", 2, getdel)
-            .flags(Flags::WRITE | fast)
+            .flags(Flags::WRITE | Flags::FAST)
             .key(1, "RW access delete")
             .doc("key", "Returns a key's string and deletes the key."),
         Command::on_slot("strlen", 2, strlen)
-            .flags(read | fast)
+            .flags(read | Flags::FAST)
             .key(1, "RO")
             .doc("key", "Returns a string's length."),
         range("getrange"),
         range("substr"),
         Command::on_slot("append", 3, append)
-            .flags(write | fast)
+            .flags(write | Flags::FAST)
             .key(1, "RW insert")
             .doc("key value", "Adds to the end of a string."),
         Command::on_slot("setrange", 4, setrange).flags(write).key(1, "RW update").doc(
@@ -56,21 +57,23 @@ pub fn commands() -> Vec<Command> {
             "Finds the longest common subsequence of two strings.",
         ),
     ];
-    let others = set::commands().into_iter().chain(numbers::commands()).chain(refills::commands());
-    Group::String.of(own.into_iter().chain(others))
+    let others = set::commands().into_iter().chain(incr::commands()).chain(refills::commands());
+    Group::String.of(in_this_file.into_iter().chain(others))
 }
 
-/// The string in an entry that may be missing, but must be of no other type.
+/// Returns the string in an entry, or `None` for a missing key. It fails for any other type.
 #[inline]
 pub fn string_of(entry: Option<&Entry>) -> Result<Option<PagedBytes<'_>>> {
     Ok(entry.map(|entry| entry.string().ok_or(WrongType)).transpose()?)
 }
 
+/// GET key
 fn get(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.bulk_paged_or_null(string_of(ctx.db.read(&args[1]))?);
     Ok(())
 }
 
+/// MGET key...
 fn mget(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.array(args.len() - 1);
     for key in args.from(1).iter() {
@@ -79,36 +82,44 @@ fn mget(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// GETDEL key
 fn getdel(ctx: &mut Ctx, args: Args) -> Result {
     get(ctx, args)?;
     ctx.db.delete(&args[1]);
     Ok(())
 }
 
+/// STRLEN key
 fn strlen(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.integer(string_of(ctx.db.read(&args[1]))?.map_or(0, PagedBytes::len));
     Ok(())
 }
 
+/// GETRANGE key start end
+///
+/// SUBSTR is its old name.
 fn getrange(ctx: &mut Ctx, args: Args) -> Result {
     let (start, end) = (args.integer(2)?, args.integer(3)?);
-    let text = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
-    ctx.reply.bulk_paged_range(text, clamp_range(start, end, text.len()));
+    let string = string_of(ctx.db.read(&args[1]))?.unwrap_or(PagedBytes::EMPTY);
+    ctx.reply.bulk_paged_range(string, clamp_range(start, end, string.len()));
     Ok(())
 }
 
-/// Inclusive ends, from the back if negative. As in Redis, an end before the string means its start.
+/// Returns the part of `0..len` from `start` to `end`. Both are inclusive, and a negative one
+/// counts from the back. As in Redis, an `end` before the string means its first byte.
 pub fn clamp_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
     let resolve = |index: i64| if index < 0 { (index + len as i64).max(0) } else { index } as usize;
     let range = resolve(start)..resolve(end).saturating_add(1).min(len);
     if range.is_empty() || (end < start && start < 0) { 0..0 } else { range }
 }
 
+/// APPEND key value
 fn append(ctx: &mut Ctx, args: Args) -> Result {
     let len = string_of(ctx.db.peek(&args[1]))?.map_or(0, PagedBytes::len);
     write_at(ctx, &args[1], len, len, args.paged(2), "append")
 }
 
+/// SETRANGE key offset value
 fn setrange(ctx: &mut Ctx, args: Args) -> Result {
     let offset =
         usize::try_from(args.integer(2)?).map_err(|_| Error::new("offset is out of range"))?;
@@ -120,22 +131,24 @@ fn setrange(ctx: &mut Ctx, args: Args) -> Result {
     write_at(ctx, &args[1], len, offset, args.paged(3), "setrange")
 }
 
+/// Writes `string` at `offset` in a key's string, whose length is `len`, and replies with the new
+/// length.
 fn write_at(
     ctx: &mut Ctx,
     key: &[u8],
     len: usize,
     offset: usize,
-    text: PagedBytes,
+    string: PagedBytes,
     event: &'static str,
 ) -> Result {
-    let end = offset + text.len();
+    let end = offset + string.len();
     if end > ctx.settings.proto_max_bulk_len {
         return Err(Error::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     if end > MAX_STRING_BYTES {
         return Err(Error::new("string exceeds maximum allowed size (4 GB)"));
     }
-    ctx.db.write_string(key, offset, text, EventClass::STRING.event(event));
+    ctx.db.write_string(key, offset, string, EventClass::STRING.event(event));
     ctx.reply.integer(len.max(end));
     Ok(())
 }

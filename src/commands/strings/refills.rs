@@ -1,20 +1,20 @@
 //! GETLEASE and SETLEASE, by which one caller refills a missing key while the others wait.
 
-use super::set::{SET, positive_deadline, store};
+use super::set::{SET, positive_deadline, set_and_propagate};
 use super::string_of;
 use crate::clients::Block;
-use crate::commands::common::{TimeForm, deadline_in_millis};
+use crate::commands::common::{ExpireFormat, deadline_in_millis};
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result};
 use crate::store::{Expiry, Route};
 
-/// A day. It bounds how long an abandoned refill takes memory.
-const LONGEST_MILLIS: i64 = 86_400_000;
+/// The longest life of a refill token, a day. It bounds how long an abandoned one takes memory.
+const MAX_LEASE_MILLIS: i64 = 86_400_000;
 
 pub fn commands() -> [Command; 2] {
     [
-        // Were it `readonly`, clients would send it to replicas, which have no tokens. Were it a
-        // `write`, hits would be paused, refused and counted as writes are.
+        // GETLEASE is not `readonly`, or clients would send it to replicas, which give no tokens.
+// It is not a `write`, or its hits would be paused, refused and counted as writes are.
         Command::on_slot("getlease", 3, getlease)
             .flags(Flags::BLOCKING)
             .categories(Categories::READ)
@@ -34,10 +34,13 @@ pub fn commands() -> [Command; 2] {
     ]
 }
 
-/// The reply is a value and a token, of which at most one is not null.
+/// GETLEASE key milliseconds
+///
+/// The reply is a value and a refill token, of which at most one is not null. While another client
+/// has the token, the command blocks.
 fn getlease(ctx: &mut Ctx, args: Args) -> Result {
     let key = &args[1];
-    let deadline = deadline_in_millis(ctx, args.integer_within(2, 1..=LONGEST_MILLIS)?)?;
+    let deadline = deadline_in_millis(ctx, args.integer_within(2, 1..=MAX_LEASE_MILLIS)?)?;
     if let Some(value) = string_of(ctx.db.read(key))? {
         ctx.reply.array(2);
         ctx.reply.bulk_paged_or_null(Some(value));
@@ -56,27 +59,29 @@ fn getlease(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// Writes the reply that has neither a value nor a token.
 fn reply_neither(reply: &mut Reply) {
     reply.array(2);
     reply.null();
     reply.null();
 }
 
+/// SETLEASE key token value
+///   [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds]
 fn setlease(ctx: &mut Ctx, args: Args) -> Result {
     let expiry = match args.len() {
         4 => Expiry::Never,
         6 => {
-            let form = args.choice(4, TimeForm::OPTIONS)?;
-            Expiry::At(positive_deadline(ctx, form, args.integer(5)?)?)
+            let format = args.choice(4, ExpireFormat::OPTIONS)?;
+            Expiry::At(positive_deadline(ctx, format, args.integer(5)?)?)
         }
         _ => return Err(Error::Syntax),
     };
-    if ctx
-        .db
-        .refill(&args[1])
-        .is_some_and(|refill| ctx.db.store().refill_token(refill).as_bytes() == &args[2])
-    {
-        store(ctx.db, &args[1], args.paged(3), expiry, SET);
+    let refill = ctx.db.refill(&args[1]);
+    let has_token =
+        refill.is_some_and(|refill| ctx.db.store().refill_token(refill).as_bytes() == &args[2]);
+    if has_token {
+        set_and_propagate(ctx.db, &args[1], args.paged(3), expiry, SET);
         ctx.reply.ok();
     } else {
         ctx.reply.null();

@@ -1,7 +1,7 @@
 //! SET and its variants, and GETEX, which shares its options.
 
 use super::{get, string_of};
-use crate::commands::common::TimeForm;
+use crate::commands::common::ExpireFormat;
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Error, Flags, Parse, Result, cmd};
 use crate::store::{Event, EventClass, Expiry, SlotGuard};
@@ -11,7 +11,8 @@ use crate::util::time::UnixMillis;
 pub(super) const SET: Event = EventClass::STRING.event("set");
 
 pub fn commands() -> [Command; 8] {
-    let (write, fast) = (Flags::WRITE | Flags::DENYOOM, Flags::FAST);
+    let write = Flags::WRITE | Flags::DENYOOM;
+    let fast = Flags::FAST;
     [
         Command::on_slot("set", -3, set).flags(write).key(1, "RW access update variable_flags").doc(
             "key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
@@ -21,11 +22,11 @@ pub fn commands() -> [Command; 8] {
             .flags(write | fast)
             .key(1, "OW insert")
             .doc("key value", "Sets a key unless it exists."),
-        Command::on_slot("setex", 4, |ctx, args| setex(ctx, args, TimeForm::Ex))
+        Command::on_slot("setex", 4, |ctx, args| setex(ctx, args, ExpireFormat::Ex))
             .flags(write)
             .key(1, "OW update")
             .doc("key seconds value", "Sets a key that expires in so many seconds."),
-        Command::on_slot("psetex", 4, |ctx, args| setex(ctx, args, TimeForm::Px))
+        Command::on_slot("psetex", 4, |ctx, args| setex(ctx, args, ExpireFormat::Px))
             .flags(write)
             .key(1, "OW update")
             .doc("key milliseconds value", "Sets a key that expires in so many milliseconds."),
@@ -49,49 +50,50 @@ pub fn commands() -> [Command; 8] {
     ]
 }
 
+/// The options of SET or GETEX.
 #[derive(Default)]
-struct Options {
-    /// NX or XX.
+struct SetOptions {
+    /// Whether the key must exist (XX) or must not (NX), if either is given.
     must_exist: Option<bool>,
     get: bool,
     time: Option<TimeOption>,
-    /// The position of the amount of time.
+    /// The position of the number after EX, PX, EXAT or PXAT.
     amount_at: usize,
 }
 
+/// An option that says what becomes of the key's deadline.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum TimeOption {
-    Form(TimeForm),
-    /// KEEPTTL or PERSIST.
-    Bare,
+    Expire(ExpireFormat),
+    /// KEEPTTL in SET, or PERSIST in GETEX.
+    KeepOrPersist,
 }
 
-impl Options {
-    /// An option may be repeated, but not contradicted.
-    fn parse(args: Args, mut position: usize, bare_word: &str) -> Result<Options> {
-        fn agree<T: PartialEq + Copy>(held: &mut Option<T>, given: T) -> Result {
-            if held.replace(given).is_some_and(|old| old != given) {
+impl SetOptions {
+    /// Parses the options from `position` on. An option may be repeated, but not contradicted.
+    /// `keep_or_persist` is the one of KEEPTTL and PERSIST that the command takes.
+    fn parse(args: Args, mut position: usize, keep_or_persist: &str) -> Result<SetOptions> {
+        fn set_unless_conflicting<T: PartialEq + Copy>(option: &mut Option<T>, given: T) -> Result {
+            if option.replace(given).is_some_and(|old| old != given) {
                 Err(Error::Syntax)
             } else {
                 Ok(())
             }
         }
-        let mut options = Options::default();
+        let mut options = SetOptions::default();
         while position < args.len() {
-            if let Ok(form) = args.choice(position, TimeForm::OPTIONS) {
+            if let Ok(format) = args.choice(position, ExpireFormat::OPTIONS) {
                 position += 1;
                 args.required(position)?;
-                agree(&mut options.time, TimeOption::Form(form))?;
+                set_unless_conflicting(&mut options.time, TimeOption::Expire(format))?;
                 options.amount_at = position;
-            } else if args.is(position, bare_word) {
-                agree(&mut options.time, TimeOption::Bare)?;
+            } else if args.is(position, keep_or_persist) {
+                set_unless_conflicting(&mut options.time, TimeOption::KeepOrPersist)?;
             } else if args.is(position, "GET") {
                 options.get = true;
             } else {
-                agree(
-                    &mut options.must_exist,
-                    args.choice(position, &[("NX", false), ("XX", true)])?,
-                )?;
+                let must_exist = args.choice(position, &[("NX", false), ("XX", true)])?;
+                set_unless_conflicting(&mut options.must_exist, must_exist)?;
             }
             position += 1;
         }
@@ -99,69 +101,90 @@ impl Options {
     }
 }
 
-pub(super) fn positive_deadline(ctx: &Ctx, form: TimeForm, amount: i64) -> Result<UnixMillis> {
-    if amount > 0 { form.deadline(amount, ctx.db.now()) } else { Err(Error::ExpireTime) }
+/// Converts an expire time to a deadline. Unlike EXPIRE, SET and its variants refuse 0 or less.
+pub(super) fn positive_deadline(
+    ctx: &Ctx,
+    format: ExpireFormat,
+    amount: i64,
+) -> Result<UnixMillis> {
+    if amount > 0 { format.deadline(amount, ctx.db.now()) } else { Err(Error::ExpireTime) }
 }
 
+/// SET key value [NX | XX] [GET]
+///   [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]
 fn set(ctx: &mut Ctx, args: Args) -> Result {
-    let (key, options) = (&args[1], Options::parse(args, 3, "KEEPTTL")?);
+    let key = &args[1];
+    let options = SetOptions::parse(args, 3, "KEEPTTL")?;
     let expiry = match options.time {
         None => Expiry::Never,
-        Some(TimeOption::Bare) => Expiry::Keep,
-        Some(TimeOption::Form(form)) => {
-            Expiry::At(positive_deadline(ctx, form, args.integer(options.amount_at)?)?)
+        Some(TimeOption::KeepOrPersist) => Expiry::Keep,
+        Some(TimeOption::Expire(format)) => {
+            Expiry::At(positive_deadline(ctx, format, args.integer(options.amount_at)?)?)
         }
     };
     let allowed =
         options.must_exist.is_none_or(|must_exist| must_exist == ctx.db.peek(key).is_some());
-    match (options.get, allowed) {
-        (true, _) => get(ctx, args)?,
-        (false, true) => ctx.reply.ok(),
-        (false, false) => ctx.reply.null(),
+    if options.get {
+        get(ctx, args)?;
+    } else if allowed {
+        ctx.reply.ok();
+    } else {
+        ctx.reply.null();
     }
     if allowed {
-        store(ctx.db, key, args.paged(2), expiry, SET);
+        set_and_propagate(ctx.db, key, args.paged(2), expiry, SET);
     }
     Ok(())
 }
 
-/// Sets a key, and records that without conditions or relative times.
+/// Sets a key, and propagates that as a SET without conditions or relative times.
 #[inline]
-pub fn store(db: &mut SlotGuard, key: &[u8], text: PagedBytes, expiry: Expiry, event: Event) {
-    db.set_string(key, text, expiry, event);
+pub fn set_and_propagate(
+    db: &mut SlotGuard,
+    key: &[u8],
+    string: PagedBytes,
+    expiry: Expiry,
+    event: Event,
+) {
+    db.set_string(key, string, expiry, event);
     match expiry {
-        Expiry::Never => db.propagate(|| cmd!["SET", key, text]),
-        Expiry::Keep => db.propagate(|| cmd!["SET", key, text, "KEEPTTL"]),
-        Expiry::At(deadline) => db.propagate(|| cmd!["SET", key, text, "PXAT", deadline.0]),
+        Expiry::Never => db.propagate(|| cmd!["SET", key, string]),
+        Expiry::Keep => db.propagate(|| cmd!["SET", key, string, "KEEPTTL"]),
+        Expiry::At(deadline) => db.propagate(|| cmd!["SET", key, string, "PXAT", deadline.0]),
     }
 }
 
-fn setex(ctx: &mut Ctx, args: Args, form: TimeForm) -> Result {
-    let deadline = positive_deadline(ctx, form, args.integer(2)?)?;
-    store(ctx.db, &args[1], args.paged(3), Expiry::At(deadline), SET);
+/// SETEX key seconds value
+/// PSETEX key milliseconds value
+fn setex(ctx: &mut Ctx, args: Args, format: ExpireFormat) -> Result {
+    let deadline = positive_deadline(ctx, format, args.integer(2)?)?;
+    set_and_propagate(ctx.db, &args[1], args.paged(3), Expiry::At(deadline), SET);
     ctx.reply.ok();
     Ok(())
 }
 
+/// GETSET key value
 fn getset(ctx: &mut Ctx, args: Args) -> Result {
     get(ctx, args)?;
-    store(ctx.db, &args[1], args.paged(2), Expiry::Never, SET);
+    set_and_propagate(ctx.db, &args[1], args.paged(2), Expiry::Never, SET);
     Ok(())
 }
 
+/// GETEX key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]
 fn getex(ctx: &mut Ctx, args: Args) -> Result {
-    let (key, options) = (&args[1], Options::parse(args, 2, "PERSIST")?);
+    let key = &args[1];
+    let options = SetOptions::parse(args, 2, "PERSIST")?;
     if options.get || options.must_exist.is_some() {
         return Err(Error::Syntax);
     }
     let entry = ctx.db.read(key);
     ctx.reply.bulk_paged_or_null(string_of(entry)?);
     match (entry, options.time) {
-        (Some(_), Some(TimeOption::Form(form))) => {
-            let deadline = positive_deadline(ctx, form, args.integer(options.amount_at)?)?;
+        (Some(_), Some(TimeOption::Expire(format))) => {
+            let deadline = positive_deadline(ctx, format, args.integer(options.amount_at)?)?;
             ctx.db.set_deadline(key, Some(deadline));
         }
-        (Some(entry), Some(TimeOption::Bare)) if entry.deadline().is_some() => {
+        (Some(entry), Some(TimeOption::KeepOrPersist)) if entry.deadline().is_some() => {
             ctx.db.set_deadline(key, None)
         }
         _ => {}
@@ -169,6 +192,7 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// MSET <key value>...
 fn mset(ctx: &mut Ctx, args: Args) -> Result {
     for key in pair_positions(args)? {
         ctx.db.set_string(&args[key], args.paged(key + 1), Expiry::Never, SET);
@@ -177,15 +201,20 @@ fn mset(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// MSETNX <key value>...
+/// SETNX key value
 fn msetnx(ctx: &mut Ctx, args: Args) -> Result {
     let all_new = pair_positions(args)?.all(|key| ctx.db.peek(&args[key]).is_none());
-    for key in pair_positions(args)?.filter(|_| all_new) {
-        ctx.db.set_string(&args[key], args.paged(key + 1), Expiry::Never, SET);
+    if all_new {
+        for key in pair_positions(args)? {
+            ctx.db.set_string(&args[key], args.paged(key + 1), Expiry::Never, SET);
+        }
     }
     ctx.reply.flag(all_new);
     Ok(())
 }
 
+/// Returns the position of each key in `<key value>...`, or fails if the last one has no value.
 fn pair_positions(args: Args) -> Result<impl Iterator<Item = usize> + use<>> {
     if args.len() % 2 == 1 { Ok((1..args.len()).step_by(2)) } else { Err(Error::Arity) }
 }

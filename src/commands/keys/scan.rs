@@ -1,6 +1,6 @@
 //! KEYS, SCAN and RANDOMKEY, which go through the slots one at a time.
 
-use crate::commands::common::scan::{Search, parse_cursor, write_page};
+use crate::commands::common::scan::{ScanOptions, parse_cursor, write_page};
 use crate::dispatch::{Command, NodeCtx, QUICK_ELEMENTS};
 use crate::resp::{Args, Categories, Flags, Reply, Result};
 use crate::slot::Slot;
@@ -8,7 +8,7 @@ use crate::store::NodeState;
 use crate::util::worker::{block_in_place, block_in_place_if};
 use crate::value::{CURSOR_BITS, Entry};
 
-/// How long RANDOMKEY looks for a live key while expired ones cannot be removed.
+/// The number of times that RANDOMKEY looks for a live key while expired ones cannot be removed.
 const RANDOM_TRIES: usize = 100;
 
 pub fn commands() -> [Command; 3] {
@@ -30,49 +30,61 @@ pub fn commands() -> [Command; 3] {
     .map(|command| command.flags(Flags::READONLY))
 }
 
+/// KEYS pattern
 fn keys(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (_, found) =
-        search(ctx, 0, Search { pattern: args[1].into(), type_name: None, count: usize::MAX })?;
+    let options = ScanOptions { pattern: args[1].into(), type_name: None, count: usize::MAX };
+    let (_, found) = scan_slots(ctx, 0, options)?;
     write_keys(ctx.reply, found);
     Ok(())
 }
 
+/// SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]
 fn scan(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (next, found) = search(ctx, parse_cursor(&args[1])?, Search::parse(args.from(2), true)?)?;
+    let cursor = parse_cursor(&args[1])?;
+    let options = ScanOptions::parse(args.from(2), true)?;
+    let (next, found) = scan_slots(ctx, cursor, options)?;
     write_page(ctx.reply, next, |reply| write_keys(reply, found));
     Ok(())
 }
 
-/// A cursor is a slot followed by a place in its table, 52 bits in all. Each slot is locked just
-/// long enough to take a frozen view.
-fn search(ctx: &mut NodeCtx, cursor: u64, search: Search) -> Result<(u64, Vec<Entry>)> {
-    let (store, now, mut found) = (&ctx.node.store, ctx.locks.now(), Vec::new());
+/// Examines about `options.count` keys from `cursor` on, and returns the next cursor and the
+/// matches.
+///
+/// A cursor is a slot number followed by a cursor into that slot's table, 52 bits in all. Each slot
+/// is locked just long enough to take a frozen view.
+fn scan_slots(ctx: &mut NodeCtx, cursor: u64, options: ScanOptions) -> Result<(u64, Vec<Entry>)> {
+    let store = &ctx.node.store;
+    let now = ctx.locks.now();
+    let mut found = Vec::new();
     let Some(first) = Slot::new(cursor >> CURSOR_BITS) else { return Ok((0, found)) };
-    let cursor_at = |slot: Slot, place: u64| (slot.index() as u64) << CURSOR_BITS | place;
+    let cursor_at =
+        |slot: Slot, table_cursor: u64| (slot.index() as u64) << CURSOR_BITS | table_cursor;
     let is_wanted = |entry: &Entry| {
         !entry.is_expired(now)
-            && search.matches(entry.key())
-            && search
+            && options.matches(entry.key())
+            && options
                 .type_name
                 .as_ref()
                 .is_none_or(|name| name.eq_ignore_ascii_case(entry.type_name().as_bytes()))
     };
-    let slow = search.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
-    let next = block_in_place_if(slow, || {
-        let mut budget = search.count;
+    let is_slow = options.count > QUICK_ELEMENTS && store.totals().keys > QUICK_ELEMENTS as u64;
+    let next = block_in_place_if(is_slow, || {
+        let mut budget = options.count;
         for slot in Slot::all().skip(first.index()).filter(|&slot| store.slot_totals(slot).keys > 0)
         {
             if budget == 0 {
                 return Ok(cursor_at(slot, 0));
             }
-            let place = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
+            let table_cursor = if slot == first { cursor % (1 << CURSOR_BITS) } else { 0 };
             let view = ctx.with_slot(slot, |db| db.listed_keys())?;
-            let rest = view.scan(place, budget, |entry| {
+            let rest = view.scan(table_cursor, budget, |entry| {
                 budget = budget.saturating_sub(1);
-                found.extend(is_wanted(entry).then(|| entry.clone()));
+                if is_wanted(entry) {
+                    found.push(entry.clone());
+                }
             });
-            if let Some(place) = rest {
-                return Ok(cursor_at(slot, place));
+            if let Some(table_cursor) = rest {
+                return Ok(cursor_at(slot, table_cursor));
             }
         }
         Ok(0)
@@ -85,34 +97,41 @@ fn write_keys(reply: &mut Reply, entries: Vec<Entry>) {
     reply.stream_items(entries, |reply, entry| reply.bulk(entry.key()));
 }
 
+/// RANDOMKEY
 fn randomkey(ctx: &mut NodeCtx, _: Args) -> Result {
     // Each failed try removes expired keys, so the tries come to an end. On a replica or during a
-    // pause it removes none, so an expired key must do in the end, as in Redis.
+    // pause none are removed, so in the end an expired key is returned, as in Redis.
     let key = try_random_key(ctx, false).unwrap_or_else(|| {
         let store = &ctx.node.store;
         let gives_up =
             |tries| tries >= RANDOM_TRIES && store.state().intersects(NodeState::NO_OWN_WRITES);
         block_in_place(|| {
-            (1..).find_map(|it| try_random_key(ctx, gives_up(it))).unwrap_or(Ok(None))
+            (1..).find_map(|tries| try_random_key(ctx, gives_up(tries))).unwrap_or(Ok(None))
         })
     })?;
     ctx.reply.bulk_or_null(key);
     Ok(())
 }
 
-/// `None` if the slot that it picked gave only expired keys.
-fn try_random_key(ctx: &mut NodeCtx, takes_expired: bool) -> Option<Result<Option<Vec<u8>>>> {
+/// Picks a slot with a probability in proportion to its keys, and then a key in it. Returns `None`
+/// if it found only expired keys there and should be called again, and `Some(Ok(None))` if the node
+/// has no keys.
+fn try_random_key(ctx: &mut NodeCtx, allows_expired: bool) -> Option<Result<Option<Vec<u8>>>> {
     let store = &ctx.node.store;
     let mut rank = match store.totals().keys {
         0 => return Some(Ok(None)),
         keys => fastrand::u64(..keys),
     };
     let slot = Slot::all().find(|&slot| {
-        let left = rank.checked_sub(store.slot_totals(slot).keys);
-        left.map(|left| rank = left).is_none()
+        let keys = store.slot_totals(slot).keys;
+        if rank < keys {
+            return true;
+        }
+        rank -= keys;
+        false
     })?;
     let picked = ctx.with_slot(slot, |db| {
-        let pick = |_| db.table().random().filter(|entry| takes_expired || db.is_live(entry));
+        let pick = |_| db.table().random().filter(|entry| allows_expired || db.is_live(entry));
         let key = (0..64).find_map(pick).map(|entry| Some(entry.key().to_vec()));
         db.end_command();
         key

@@ -1,10 +1,10 @@
-//! Pushes, pops and moves, at once or blocking.
+//! The commands that push, pop and move elements at the ends of lists, and their blocking forms.
 
 use std::ops::Range;
 
-use End::{Left, Right};
+use ListEnd::{Left, Right};
 
-use super::{is_slow_to_cut, write_one, write_range};
+use super::{is_slow_to_remove, write_one, write_range};
 use crate::clients::Block;
 use crate::commands::common::{MultiPop, NOT_POSITIVE, choose_key, deadline_in_seconds};
 use crate::dispatch::{Command, Ctx, SlotHandler, is_slow};
@@ -14,8 +14,8 @@ use crate::util::worker::block_in_place_if;
 use crate::value::List;
 
 pub fn commands() -> [Command; 14] {
-    let (write, growing, blocking) = (Flags::WRITE, Flags::WRITE | Flags::DENYOOM, Flags::BLOCKING);
-    let taken = "RW access delete";
+    let growing = Flags::WRITE | Flags::DENYOOM;
+    let popped = "RW access delete";
     let pushing = |name, handler: SlotHandler, summary| {
         Command::on_slot(name, -3, handler)
             .flags(growing | Flags::FAST)
@@ -24,18 +24,18 @@ pub fn commands() -> [Command; 14] {
     };
     let popping = |name, handler: SlotHandler, summary| {
         Command::on_slot(name, -2, handler)
-            .flags(write | Flags::FAST)
-            .key(1, taken)
+            .flags(Flags::WRITE | Flags::FAST)
+            .key(1, popped)
             .doc("key [count]", summary)
     };
     let waiting = |name, handler: SlotHandler, summary| {
         Command::on_slot(name, -3, handler)
-            .flags(write | blocking)
-            .keys(1, -2, 1, taken)
+            .flags(Flags::WRITE | Flags::BLOCKING)
+            .keys(1, -2, 1, popped)
             .doc("key... timeout", summary)
     };
     let moving = |name, arity, handler: SlotHandler| {
-        Command::on_slot(name, arity, handler).flags(growing).key(1, taken).key(2, "RW insert")
+        Command::on_slot(name, arity, handler).flags(growing).key(1, popped).key(2, "RW insert")
     };
     [
         pushing("lpush", |ctx, args| push(ctx, args, Left, true), "Adds elements at the head."),
@@ -62,16 +62,16 @@ pub fn commands() -> [Command; 14] {
             |ctx, args| blocking_pop(ctx, args, Right),
             "Waits for an element at the tail of a list.",
         ),
-        Command::on_slot("lmpop", -4, |ctx, args| multi_pop(ctx, args, 1))
-            .flags(write)
-            .counted_keys(1, taken)
+        Command::on_slot("lmpop", -4, |ctx, args| multi_pop(ctx, args, false))
+            .flags(Flags::WRITE)
+            .counted_keys(1, popped)
             .doc(
                 "numkeys key... <LEFT | RIGHT> [COUNT count]",
                 "Takes elements from the first list that has any.",
             ),
-        Command::on_slot("blmpop", -5, |ctx, args| multi_pop(ctx, args, 2))
-            .flags(write | blocking)
-            .counted_keys(2, taken)
+        Command::on_slot("blmpop", -5, |ctx, args| multi_pop(ctx, args, true))
+            .flags(Flags::WRITE | Flags::BLOCKING)
+            .counted_keys(2, popped)
             .doc(
                 "timeout numkeys key... <LEFT | RIGHT> [COUNT count]",
                 "Is LMPOP, but waits for an element.",
@@ -79,14 +79,14 @@ pub fn commands() -> [Command; 14] {
         moving("rpoplpush", 3, |ctx, args| move_element(ctx, args, [Right, Left], None))
             .doc("source destination", "Moves an element from one list's tail to another's head."),
         moving("brpoplpush", 4, |ctx, args| move_element(ctx, args, [Right, Left], Some(3)))
-            .flags(blocking)
+            .flags(Flags::BLOCKING)
             .doc("source destination timeout", "Is RPOPLPUSH, but waits for an element."),
-        moving("lmove", 5, |ctx, args| move_element(ctx, args, named_ends(args)?, None)).doc(
+        moving("lmove", 5, |ctx, args| move_element(ctx, args, parse_ends(args)?, None)).doc(
             "source destination <LEFT | RIGHT> <LEFT | RIGHT>",
             "Moves an element between the ends of lists.",
         ),
-        moving("blmove", 6, |ctx, args| move_element(ctx, args, named_ends(args)?, Some(5)))
-            .flags(blocking)
+        moving("blmove", 6, |ctx, args| move_element(ctx, args, parse_ends(args)?, Some(5)))
+            .flags(Flags::BLOCKING)
             .doc(
                 "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout",
                 "Is LMOVE, but waits for an element.",
@@ -94,16 +94,17 @@ pub fn commands() -> [Command; 14] {
     ]
 }
 
+/// The head (left) or the tail (right) of a list.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum End {
+enum ListEnd {
     Left,
     Right,
 }
 
-const ENDS: &[(&str, End)] = &[("LEFT", Left), ("RIGHT", Right)];
+const ENDS: &[(&str, ListEnd)] = &[("LEFT", Left), ("RIGHT", Right)];
 
-impl End {
-    fn word(self) -> &'static str {
+impl ListEnd {
+    fn keyword(self) -> &'static str {
         if self == Left { "LEFT" } else { "RIGHT" }
     }
 
@@ -111,8 +112,8 @@ impl End {
         if self == Left { "LPOP" } else { "RPOP" }
     }
 
-    /// The place of up to `count` elements at this end.
-    fn of(self, list: &List, count: usize) -> Range<usize> {
+    /// Returns the indexes of up to `count` elements at this end.
+    fn range(self, list: &List, count: usize) -> Range<usize> {
         match self {
             Left => 0..count.min(list.len()),
             Right => list.len().saturating_sub(count)..list.len(),
@@ -120,68 +121,83 @@ impl End {
     }
 }
 
-/// Returns the list's new length.
+/// Pushes the elements one by one, creating the list if need be, and returns its new length.
 fn push_all<'e>(
     ctx: &mut Ctx,
     key: &[u8],
-    end: End,
+    end: ListEnd,
     elements: impl Iterator<Item = &'e [u8]>,
 ) -> Result<usize> {
     Ok(ctx.db.edit(key, |list: &mut List| {
-        elements.for_each(|element| {
-            list.insert(end.of(list, 0).start, element, ctx.settings.list_limits())
-        });
-        (list.len(), Some(EventClass::LIST.event(if end == Left { "lpush" } else { "rpush" })))
+        for element in elements {
+            let index = if end == Left { 0 } else { list.len() };
+            list.insert(index, element, ctx.settings.list_limits());
+        }
+        let event = EventClass::LIST.event(if end == Left { "lpush" } else { "rpush" });
+        (list.len(), Some(event))
     })?)
 }
 
-/// Shows up to `count` elements to `write`, even if there are none, and then removes them.
-fn take(
+/// Calls `write` with the range of up to `count` elements at one end, and then removes them. For a
+/// missing key, `write` gets an empty list.
+fn pop_with(
     ctx: &mut Ctx,
     key: &[u8],
-    end: End,
+    end: ListEnd,
     count: usize,
     write: impl FnOnce(&mut Reply, &List, Range<usize>),
 ) -> Result {
     Ok(ctx.db.edit(key, |list: &mut List| {
-        let place = end.of(list, count);
+        let range = end.range(list, count);
         let event = EventClass::LIST
             .event(if end == Left { "lpop" } else { "rpop" })
-            .when(!place.is_empty());
-        block_in_place_if(count > 1 && is_slow_to_cut(list, place.len()), || {
-            write(ctx.reply, list, place.clone());
-            list.remove(place, ctx.settings.list_limits());
+            .when(!range.is_empty());
+        block_in_place_if(count > 1 && is_slow_to_remove(list, range.len()), || {
+            write(ctx.reply, list, range.clone());
+            list.remove(range, ctx.settings.list_limits());
         });
         ((), event)
     })?)
 }
 
-fn push(ctx: &mut Ctx, args: Args, end: End, creates: bool) -> Result {
-    let allowed = creates || ctx.db.peek_at::<List>(&args[1])?.is_some();
+/// LPUSH key element...
+/// RPUSH key element...
+///
+/// LPUSHX and RPUSHX are the same, but do not create the list.
+fn push(ctx: &mut Ctx, args: Args, end: ListEnd, may_create: bool) -> Result {
+    let allowed = may_create || ctx.db.peek_at::<List>(&args[1])?.is_some();
     let len = if allowed { push_all(ctx, &args[1], end, args.from(2).iter())? } else { 0 };
     ctx.reply.integer(len);
     Ok(())
 }
 
-fn pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
+/// LPOP key [count]
+/// RPOP key [count]
+fn pop(ctx: &mut Ctx, args: Args, end: ListEnd) -> Result {
     match args.len() {
-        2 => take(ctx, &args[1], end, 1, write_one),
-        3 => take(ctx, &args[1], end, args.count(2, 0, NOT_POSITIVE)?, |reply, list, place| {
-            match list.len() {
-                0 => reply.null_array(),
-                _ => write_range(reply, list, place, end == Right),
-            }
-        }),
+        2 => pop_with(ctx, &args[1], end, 1, write_one),
+        3 => {
+            let count = args.count(2, 0, NOT_POSITIVE)?;
+            pop_with(ctx, &args[1], end, count, |reply, list, range| {
+                if list.len() == 0 {
+                    reply.null_array();
+                } else {
+                    write_range(reply, list, range, end == Right);
+                }
+            })
+        }
         _ => Err(Error::Arity),
     }
 }
 
-fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
+/// BLPOP key... timeout
+/// BRPOP key... timeout
+fn blocking_pop(ctx: &mut Ctx, args: Args, end: ListEnd) -> Result {
     let keys = 1..args.len() - 1;
     let deadline = deadline_in_seconds(ctx, args, keys.end)?;
     match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => {
-            take(ctx, key, end, 1, write_one)?;
+            pop_with(ctx, key, end, 1, write_one)?;
             ctx.db.propagate(|| cmd![end.pop_command(), key]);
         }
         None => ctx.block = Some(Block::on::<List>(keys, deadline)),
@@ -189,14 +205,16 @@ fn blocking_pop(ctx: &mut Ctx, args: Args, end: End) -> Result {
     Ok(())
 }
 
-/// A timeout, if any, comes before `numkeys_at`.
-fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
+/// LMPOP numkeys key... <LEFT | RIGHT> [COUNT count]
+/// BLMPOP timeout numkeys key... <LEFT | RIGHT> [COUNT count]
+fn multi_pop(ctx: &mut Ctx, args: Args, blocks: bool) -> Result {
+    let numkeys_at = if blocks { 2 } else { 1 };
     let MultiPop { keys, end, count } = MultiPop::parse(args, numkeys_at, ENDS)?;
-    let deadline = (numkeys_at > 1).then(|| deadline_in_seconds(ctx, args, 1)).transpose()?;
+    let deadline = if blocks { Some(deadline_in_seconds(ctx, args, 1)?) } else { None };
     match choose_key(ctx, args, keys.clone(), 2) {
         Some(key) => {
-            take(ctx, key, end, count, |reply, list, place| {
-                write_range(reply, list, place, end == Right)
+            pop_with(ctx, key, end, count, |reply, list, range| {
+                write_range(reply, list, range, end == Right)
             })?;
             ctx.db.propagate(|| cmd![end.pop_command(), key, count]);
         }
@@ -205,20 +223,24 @@ fn multi_pop(ctx: &mut Ctx, args: Args, numkeys_at: usize) -> Result {
     Ok(())
 }
 
-fn named_ends(args: Args) -> Result<[End; 2]> {
+fn parse_ends(args: Args) -> Result<[ListEnd; 2]> {
     Ok([args.choice(3, ENDS)?, args.choice(4, ENDS)?])
 }
 
+/// LMOVE source destination <LEFT | RIGHT> <LEFT | RIGHT>
+/// RPOPLPUSH source destination
+///
+/// BLMOVE and BRPOPLPUSH add a timeout, whose position is `timeout_at`.
 fn move_element(
     ctx: &mut Ctx,
     args: Args,
-    [from, to]: [End; 2],
+    [from, to]: [ListEnd; 2],
     timeout_at: Option<usize>,
 ) -> Result {
     let deadline =
         timeout_at.map(|position| deadline_in_seconds(ctx, args, position)).transpose()?;
     let source = ctx.db.peek_at::<List>(&args[1])?;
-    let Some(element) = source.and_then(|list| list.range(from.of(list, 1)).next()) else {
+    let Some(element) = source.and_then(|list| list.range(from.range(list, 1)).next()) else {
         ctx.reply.null();
         ctx.block = deadline.map(|deadline| Block::on::<List>(1..2, deadline));
         return Ok(());
@@ -228,10 +250,11 @@ fn move_element(
     let element = block_in_place_if(is_slow, || element.to_vec());
     block_in_place_if(is_slow, || {
         ctx.reply.bulk(&element);
-        // Pushing first checks the destination's type, and keeps a list that rotates from being deleted.
+        // The push comes first. It checks the destination's type before anything is removed, and
+        // keeps a list of one element from being deleted when it is moved onto itself.
         push_all(ctx, &args[2], to, [element.as_slice()].into_iter())?;
-        take(ctx, &args[1], from, 1, |_, _, _| {})
+        pop_with(ctx, &args[1], from, 1, |_, _, _| {})
     })?;
-    ctx.db.propagate(|| cmd!["LMOVE", &args[1], &args[2], from.word(), to.word()]);
+    ctx.db.propagate(|| cmd!["LMOVE", &args[1], &args[2], from.keyword(), to.keyword()]);
     Ok(())
 }

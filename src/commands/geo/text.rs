@@ -1,29 +1,34 @@
-//! Points and lengths as commands read and write them.
+//! Parses points, units and shapes from arguments, and writes points and distances to replies.
 
 use std::fmt::Write;
 
 use arrayvec::ArrayString;
 
 use super::earth::{Point, Shape};
-use super::grid;
+use super::geohash;
 use crate::resp::{Args, Error, Parse, Reply, Result};
 use crate::util::number::parse_double;
 
-/// `longitude latitude`
+/// Parses `longitude latitude`.
 pub fn parse_point(args: Args) -> Result<Point> {
-    let (longitude, latitude) = (args.double(0)?, args.double(1)?);
-    Some(Point { longitude, latitude }).filter(|&point| grid::is_on_map(point)).ok_or_else(|| {
-        Error::new(format!("invalid longitude,latitude pair {longitude:.6},{latitude:.6}"))
-    })
+    let longitude = args.double(0)?;
+    let latitude = args.double(1)?;
+    let point = Point { longitude, latitude };
+    if !geohash::is_on_map(point) {
+        return Err(Error::new(format!(
+            "invalid longitude,latitude pair {longitude:.6},{latitude:.6}"
+        )));
+    }
+    Ok(point)
 }
 
-/// The metres in a unit.
+/// Parses a unit, and returns its length in metres.
 pub fn parse_unit(args: Args, position: usize) -> Result<f64> {
     args.choice(position, &[("M", 1.0), ("KM", 1000.0), ("FT", 0.3048), ("MI", 1609.34)])
         .map_err(|_| Error::new("unsupported unit provided. please use M, KM, FT, MI"))
 }
 
-/// `radius unit`. Returns the unit too.
+/// Parses `radius unit`, and returns the circle and the unit's length in metres.
 pub fn parse_circle(args: Args) -> Result<(Shape, f64)> {
     let radius = parse_double(&args[0]).ok_or(Error::new("need numeric radius"))?;
     if radius < 0.0 {
@@ -33,7 +38,7 @@ pub fn parse_circle(args: Args) -> Result<(Shape, f64)> {
     Ok((Shape::Circle { radius: radius * unit }, unit))
 }
 
-/// `width height unit`. Returns the unit too.
+/// Parses `width height unit`, and returns the box and the unit's length in metres.
 pub fn parse_box(args: Args) -> Result<(Shape, f64)> {
     let width = parse_double(&args[0]).ok_or(Error::new("need numeric width"))?;
     let height = parse_double(&args[1]).ok_or(Error::new("need numeric height"))?;
@@ -44,7 +49,7 @@ pub fn parse_box(args: Args) -> Result<(Shape, f64)> {
     Ok((Shape::Box { half_width: width * unit / 2.0, half_height: height * unit / 2.0 }, unit))
 }
 
-/// With 17 decimals, less trailing zeros.
+/// Writes a longitude and a latitude, each with 17 decimals and no trailing zeros.
 pub fn write_point(reply: &mut Reply, point: Point) {
     reply.array(2);
     for degrees in [point.longitude, point.latitude] {
@@ -54,7 +59,7 @@ pub fn write_point(reply: &mut Reply, point: Point) {
     }
 }
 
-/// With four decimals.
+/// Writes a distance with four decimals.
 pub fn write_distance(reply: &mut Reply, distance: f64) {
     let scaled = (distance * 10_000.0).round_ties_even() as u64;
     let mut text = ArrayString::<32>::new();

@@ -1,6 +1,6 @@
-//! Strings as counters.
+//! INCR and its variants, which treat a string as a number.
 
-use super::set::store;
+use super::set::set_and_propagate;
 use super::string_of;
 use crate::dispatch::{Command, Ctx};
 use crate::resp::{Args, Error, Flags, Parse, Result};
@@ -25,15 +25,21 @@ pub fn commands() -> [Command; 5] {
     })
 }
 
+/// DECRBY key decrement
 fn decrby(ctx: &mut Ctx, args: Args) -> Result {
     let delta = args.integer(2)?.checked_neg().ok_or(Error::new("decrement would overflow"))?;
     add(ctx, &args[1], delta)
 }
 
+/// INCR key
+/// DECR key
+/// INCRBY key increment
 fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
-    let old =
-        string_of(ctx.db.peek(key))?.map_or(Some(0), |text| text.flat().and_then(parse_integer));
-    let new = old.ok_or(Error::NotInteger)?.checked_add(delta).ok_or(Error::Overflow)?;
+    let old = match string_of(ctx.db.peek(key))? {
+        Some(string) => string.flat().and_then(parse_integer).ok_or(Error::NotInteger)?,
+        None => 0,
+    };
+    let new = old.checked_add(delta).ok_or(Error::Overflow)?;
     ctx.db.set_string(
         key,
         PagedBytes::Flat(itoa::Buffer::new().format(new).as_bytes()),
@@ -44,15 +50,19 @@ fn add(ctx: &mut Ctx, key: &[u8], delta: i64) -> Result {
     Ok(())
 }
 
+/// INCRBYFLOAT key increment
+///
+/// It is propagated as SET, since a replica might round the sum differently.
 fn incrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
-    let parse = |text: PagedBytes| text.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
+    let parse =
+        |string: PagedBytes| string.flat().and_then(LongDouble::parse).ok_or(Error::NotFloat);
     let old = parse(string_of(ctx.db.peek(&args[1]))?.unwrap_or(PagedBytes::Flat(b"0")))?;
     let new = old
         .finite_sum(parse(args.paged(2))?)
         .ok_or(Error::new("increment would produce NaN or Infinity"))?;
     let new = new.to_string();
     let event = EventClass::STRING.event("incrbyfloat");
-    store(ctx.db, &args[1], PagedBytes::Flat(new.as_bytes()), Expiry::Keep, event);
+    set_and_propagate(ctx.db, &args[1], PagedBytes::Flat(new.as_bytes()), Expiry::Keep, event);
     ctx.reply.bulk(new);
     Ok(())
 }
