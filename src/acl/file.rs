@@ -1,19 +1,20 @@
-//! Users as lines, in an ACL file or in the config file.
+//! Loads and saves users as `user` lines, in an ACL file or in the config file.
 
 use std::collections::BTreeMap;
 use std::path::{self, Path};
 use std::{fs, io};
 
-use super::rule::{self, BadRule, Terms};
+use super::rule::{self, RuleContext, RuleError};
 use super::user::User;
 use super::users::{DEFAULT, Users};
 use crate::config::{Settings, UserLine, text_file};
 use crate::resp::shown;
 
-/// So many of a file's faults are reported.
-const MOST_FAULTS: usize = 20;
+/// The most errors that are reported for one file.
+const MAX_REPORTED_ERRORS: usize = 20;
 
-/// Its text names lines, and quotes nothing that may be a password.
+/// The reason why users cannot be loaded. Its text gives line numbers, and quotes nothing that may
+/// be a password.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct LoadError(String);
@@ -23,7 +24,8 @@ type ByName = BTreeMap<Vec<u8>, User>;
 impl Users {
     /// Loads the users at start, from `aclfile` or from the `user` lines of the config file.
     pub fn load(&self, settings: &Settings) -> Result<(), LoadError> {
-        let lines = settings.user_lines.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        let lines =
+            settings.user_lines.iter().map(|line| (line.origin.clone(), line.words.clone()));
         match &settings.aclfile {
             None => self.adopt_users(parse(lines, self.terms(settings))?, settings),
             Some(path) if settings.user_lines.is_empty() => self.load_acl_file(path, settings)?,
@@ -35,9 +37,10 @@ impl Users {
         Ok(())
     }
 
-    /// Changes nothing unless the whole file is sound.
+    /// Replaces the users with those of an ACL file. It changes nothing unless the whole file is
+    /// valid.
     pub fn load_acl_file(&self, path: &Path, settings: &Settings) -> Result<(), LoadError> {
-        let _turn = self.file_turn.lock();
+        let _guard = self.file_lock.lock();
         let lines = text_file::read_lines(&settings.data_path(path)).map_err(|cause| {
             LoadError(format!("Error loading ACLs, opening file '{}': {cause}.", path.display()))
         })?;
@@ -52,16 +55,16 @@ impl Users {
     }
 
     pub fn save_acl_file(&self, path: &Path, settings: &Settings) -> io::Result<()> {
-        let _turn = self.file_turn.lock();
+        let _guard = self.file_lock.lock();
         let lines = self.user_lines(settings)?;
-        // A link stays one.
+        // If the path is a symbolic link, the file that it points to is replaced.
         let path = settings.data_path(path);
         let path = fs::canonicalize(&path).or_else(|_| path::absolute(&path))?;
         text_file::write_lines(&path, &lines)
     }
 
-    /// A line for each user, with a space between words and no quoting. Fails if one would read
-    /// back as another user or as none, which would spoil the next start.
+    /// Returns a line for each user, with a space between words and no quoting. Fails if a line
+    /// would not load as the same user, which would break the next start.
     fn user_lines(&self, settings: &Settings) -> io::Result<Vec<Vec<u8>>> {
         let line_for = |user: &User| {
             let line = user.line();
@@ -77,8 +80,9 @@ impl Users {
         self.all().iter().map(|user| line_for(user)).collect()
     }
 
-    /// For CONFIG REWRITE, which cannot change the users of `included` files. The default user gets
-    /// no line if `requirepass` says it all, since the line would outrank a later edit of that.
+    /// Returns the `user` lines for CONFIG REWRITE, without those of `included` files, which it
+    /// cannot change. The default user gets no line if `requirepass` describes it fully, since the
+    /// line would override a later edit of that setting.
     pub fn user_lines_besides(
         &self,
         included: &[UserLine],
@@ -87,30 +91,32 @@ impl Users {
         if settings.aclfile.is_some() {
             return Ok(Vec::new());
         }
-        let included = included.iter().map(|it| (it.origin.clone(), it.words.clone()));
+        let included = included.iter().map(|line| (line.origin.clone(), line.words.clone()));
         let included = parse(included, self.terms(settings)).map_err(io::Error::other)?;
         let mut lines = self.user_lines(settings)?;
         for user in included.values() {
-            let Some(place) = lines.iter().position(|line| *line == user.line()) else {
+            let Some(index) = lines.iter().position(|line| *line == user.line()) else {
                 let name = shown(&user.name);
                 return Err(io::Error::other(format!(
                     "user '{name}' differs from its line in an included file"
                 )));
             };
-            lines.remove(place);
+            lines.remove(index);
         }
         let implied = self.implied_default_user(settings).line();
         lines.retain(|line| *line != implied);
         Ok(lines)
     }
 
+    /// Returns the default user as it is when no line defines it.
     fn implied_default_user(&self, settings: &Settings) -> User {
-        let mut user = User::almighty(DEFAULT, self.terms(settings));
-        user.require(settings.requirepass.as_ref().map(|it| it.0.as_bytes()));
+        let mut user = User::unrestricted(DEFAULT, self.terms(settings));
+        user.set_password(settings.requirepass.as_ref().map(|secret| secret.0.as_bytes()));
         user
     }
 
-    /// Where no line names the default user, `requirepass` goes on guarding it. Redis would open it.
+    /// Replaces all users with `users`. If the default user is not among them, `requirepass` still
+    /// protects it, whereas Redis would leave it without a password.
     fn adopt_users(&self, mut users: ByName, settings: &Settings) {
         let default = users.remove(DEFAULT).unwrap_or_else(|| self.implied_default_user(settings));
         match &settings.requirepass {
@@ -127,11 +133,13 @@ impl Users {
         self.replace(default, users.into_values());
     }
 
-    pub fn terms(&self, settings: &Settings) -> Terms<'_> {
-        Terms { commands: self.commands, grants_channels: settings.acl_pubsub_default }
+    pub fn terms(&self, settings: &Settings) -> RuleContext<'_> {
+        RuleContext { commands: self.commands, allows_all_channels: settings.acl_pubsub_default }
     }
 }
 
+/// Returns the origin (`path:number`) and the words of each line that is neither empty nor a
+/// comment.
 fn words_by_line(path: &Path, lines: &[Vec<u8>]) -> impl Iterator<Item = (String, Vec<Vec<u8>>)> {
     let lines = lines.iter().zip(1..).map(|(line, number)| (number, split(line)));
     lines
@@ -139,39 +147,41 @@ fn words_by_line(path: &Path, lines: &[Vec<u8>]) -> impl Iterator<Item = (String
         .map(move |(number, words): (usize, _)| (format!("{}:{number}", path.display()), words))
 }
 
-/// An ACL file has no quoting.
+/// Splits a line at white space. An ACL file has no quoting.
 fn split(line: &[u8]) -> Vec<Vec<u8>> {
-    line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).map(Vec::from).collect()
+    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(Vec::from).collect()
 }
 
-/// Each line comes with where it stands.
+/// Parses users from lines. Each line comes with its origin, for error messages.
 fn parse(
     lines: impl Iterator<Item = (String, Vec<Vec<u8>>)>,
-    terms: Terms,
+    terms: RuleContext,
 ) -> Result<ByName, LoadError> {
-    let (mut users, mut faults) = (ByName::new(), Vec::new());
+    let mut users = ByName::new();
+    let mut errors = Vec::new();
     for (origin, words) in lines {
         let fault = match parse_user(&words, terms) {
             Ok(user) => match users.insert(user.name.clone(), user) {
-                Some(twin) => format!("Duplicate user '{}' found", shown(&twin.name)),
+                Some(duplicate) => format!("Duplicate user '{}' found", shown(&duplicate.name)),
                 None => continue,
             },
             Err(fault) => fault,
         };
-        faults.push(format!("{origin}: {fault}."));
-        if faults.len() == MOST_FAULTS {
+        errors.push(format!("{origin}: {fault}."));
+        if errors.len() == MAX_REPORTED_ERRORS {
             break;
         }
     }
-    if faults.is_empty() { Ok(users) } else { Err(LoadError(faults.join(" "))) }
+    if errors.is_empty() { Ok(users) } else { Err(LoadError(errors.join(" "))) }
 }
 
-fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
-    // Unnoticed, one could turn the next rule into part of a pattern or a password.
-    let bare = words
+fn parse_user(words: &[Vec<u8>], terms: RuleContext) -> Result<User, String> {
+    // A character that only looks like a space would make the next rule part of a pattern or a
+    // password, and nobody would notice.
+    let mut bare = words
         .iter()
         .map(|word| word.strip_prefix(b">").or(word.strip_prefix(b"~")).unwrap_or(word));
-    if let Some(found) = bare.filter_map(text_file::find_lookalike).next() {
+    if let Some(found) = bare.find_map(text_file::find_lookalike) {
         return Err(format!("the line has {}", found.what()));
     }
     let (name, words) = match words {
@@ -186,7 +196,7 @@ fn parse_user(words: &[Vec<u8>], terms: Terms) -> Result<User, String> {
     let mut user = User::new(name, terms);
     for (rule, number) in rules.iter().zip(1..) {
         user.apply(rule, terms).map_err(|fault| match &fault {
-            BadRule::UnknownName(rule) => {
+            RuleError::UnknownName(rule) => {
                 format!("Error in applying operation '{}': {fault}", shown(rule))
             }
             _ => format!("{fault} (rule {number})"),

@@ -10,10 +10,12 @@ use parking_lot::Mutex;
 use crate::resp::{Denial, Info, Reply};
 use crate::util::time::UnixMillis;
 
-/// A denial is counted with a like one that is this recent, among so many of the newest.
-const ALIKE_WITHIN: Duration = Duration::from_secs(60);
-const ALIKE_AMONG: usize = 10;
+/// A denial is merged into an equal entry that was updated no longer ago than this.
+const MERGE_MAX_AGE: Duration = Duration::from_secs(60);
+/// The number of newest entries that are searched for an equal one.
+const MERGE_SEARCH_DEPTH: usize = 10;
 
+/// The context in which a command was denied, as ACL LOG shows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum DenialContext {
     TopLevel,
@@ -21,20 +23,21 @@ pub enum DenialContext {
     Script,
 }
 
+/// The entries of ACL LOG.
 #[derive(Default)]
 pub struct DenialLog {
     entries: Mutex<Entries>,
-    /// By reason.
+    /// The number of denials for each `DenialReason`.
     counts: [AtomicU64; 4],
 }
 
 #[derive(Default)]
 struct Entries {
-    newest_first: VecDeque<Entry>,
+    newest_first: VecDeque<LogEntry>,
     next_id: u64,
 }
 
-struct Entry {
+struct LogEntry {
     id: u64,
     count: u64,
     denial: Denial,
@@ -45,19 +48,27 @@ struct Entry {
 }
 
 impl DenialLog {
+    /// Logs a denial. `client` is the client's line in CLIENT LIST, and `max_len` is
+    /// `acllog-max-len`.
     pub fn add(&self, denial: &Denial, context: DenialContext, client: String, max_len: usize) {
         self.counts[denial.reason as usize].fetch_add(1, Relaxed);
         let now = UnixMillis::now();
         let Entries { newest_first, next_id } = &mut *self.entries.lock();
-        let alike = newest_first.iter().take(ALIKE_AMONG).position(|it| {
-            it.denial == *denial && it.context == context && now - it.updated <= ALIKE_WITHIN
+        let equal = newest_first.iter().take(MERGE_SEARCH_DEPTH).position(|entry| {
+            entry.denial == *denial
+                && entry.context == context
+                && now - entry.updated <= MERGE_MAX_AGE
         });
-        let (id, count, created) = match alike.and_then(|place| newest_first.remove(place)) {
+        let (id, count, created) = match equal.and_then(|index| newest_first.remove(index)) {
             Some(old) => (old.id, old.count + 1, old.created),
-            None => (std::mem::replace(next_id, *next_id + 1), 1, now),
+            None => {
+                let id = *next_id;
+                *next_id += 1;
+                (id, 1, now)
+            }
         };
         let denial = denial.clone();
-        newest_first.push_front(Entry {
+        newest_first.push_front(LogEntry {
             id,
             count,
             denial,
@@ -81,11 +92,15 @@ impl DenialLog {
     }
 
     pub fn reset_counts(&self) {
-        self.counts.iter().for_each(|count| count.store(0, Relaxed));
+        for count in &self.counts {
+            count.store(0, Relaxed);
+        }
     }
 
+    /// Writes the reply of ACL LOG, with the newest `count` entries.
     pub fn write(&self, reply: &mut Reply, count: usize) {
-        let (entries, now) = (self.entries.lock(), UnixMillis::now());
+        let entries = self.entries.lock();
+        let now = UnixMillis::now();
         reply.array(count.min(entries.newest_first.len()));
         for entry in entries.newest_first.iter().take(count) {
             let Denial { reason, user, object } = &entry.denial;
@@ -93,8 +108,16 @@ impl DenialLog {
             reply.map(10);
             reply.bulk("count");
             reply.integer(entry.count);
-            ["reason", reason.name(), "context", context].iter().for_each(|it| reply.bulk(it));
-            [&b"object"[..], object, b"username", user].iter().for_each(|it| reply.bulk(it));
+            let texts: [(&str, &[u8]); 4] = [
+                ("reason", reason.name().as_bytes()),
+                ("context", context.as_bytes()),
+                ("object", object),
+                ("username", user),
+            ];
+            for (field, text) in texts {
+                reply.bulk(field);
+                reply.bulk(text);
+            }
             reply.bulk("age-seconds");
             reply.double((now - entry.updated).as_millis() as f64 / 1000.0);
             reply.bulk("client-info");

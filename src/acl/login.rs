@@ -1,4 +1,4 @@
-//! Who a connection is.
+//! A connection's authentication state.
 
 use std::sync::Arc;
 
@@ -8,25 +8,25 @@ use super::users::{Account, Users};
 /// The user that a connection is logged in as.
 pub struct Login {
     pub account: Account,
-    /// As of the start of the window of requests.
+    /// The user as of the start of the current batch of requests.
     pub user: Arc<User>,
-    /// If not, `user` is the default one.
+    /// Whether the connection is authenticated. If not, `user` is the default user.
     is_authenticated: bool,
-    /// It is authenticated and may do everything, which is all that its requests look at.
+    /// Whether it is authenticated and may do everything. Its requests then check only this flag.
     pub is_unchecked: bool,
-    /// It has been authenticated at some time, if only before a RESET.
-    is_known: bool,
+    /// Whether it has been authenticated at any time, even if RESET has undone that.
+    was_ever_authenticated: bool,
 }
 
 impl Login {
     /// Returns the login of a new connection.
     pub fn new(users: &Users) -> Login {
-        Login::to(users.default_account(), User::is_open)
+        Login::for_account(users.default_account(), User::is_open)
     }
 
     /// Returns the login for writes that were accepted elsewhere.
     pub fn of_superuser(users: &Users) -> Login {
-        Login::to(users.superuser(), |_| true)
+        Login::for_account(users.superuser(), |_| true)
     }
 
     /// Returns the login of the user called `name`, if `password` is right and the user is enabled.
@@ -40,19 +40,25 @@ impl Login {
         if !user.accepts(password) {
             return None;
         }
-        Some(Login::to(account?, |_| true))
+        Some(Login::for_account(account?, |_| true))
     }
 
     /// Returns the login that follows this one after RESET.
     pub fn after_reset(&self, users: &Users) -> Login {
-        Login { is_known: self.is_known, ..Login::new(users) }
+        Login { was_ever_authenticated: self.was_ever_authenticated, ..Login::new(users) }
     }
 
-    fn to(mut account: Account, is_proven: fn(&User) -> bool) -> Login {
+    fn for_account(mut account: Account, authenticates: fn(&User) -> bool) -> Login {
         let user = account.borrow_and_update().clone();
-        let is_authenticated = is_proven(&user);
+        let is_authenticated = authenticates(&user);
         let is_unchecked = is_authenticated && user.may_do_everything();
-        Login { account, user, is_authenticated, is_unchecked, is_known: is_authenticated }
+        Login {
+            account,
+            user,
+            is_authenticated,
+            is_unchecked,
+            was_ever_authenticated: is_authenticated,
+        }
     }
 
     /// Returns whether the user has changed since `refresh`. Its deletion counts as a change.
@@ -61,7 +67,7 @@ impl Login {
         self.account.has_changed().unwrap_or(true)
     }
 
-    /// Takes up the user's current rights.
+    /// Picks up the user's current permissions.
     pub fn refresh(&mut self) {
         self.user = self.account.borrow_and_update().clone();
         self.is_unchecked = self.is_authenticated && self.user.may_do_everything();
@@ -73,9 +79,9 @@ impl Login {
         !self.is_authenticated && !self.user.is_open()
     }
 
-    /// Returns whether it has yet to show that it knows any password.
+    /// Returns whether the connection must authenticate, and has never done so.
     #[inline]
-    pub fn is_stranger(&self) -> bool {
-        !self.is_known && self.is_required()
+    pub fn awaits_first_auth(&self) -> bool {
+        !self.was_ever_authenticated && self.is_required()
     }
 }

@@ -1,11 +1,11 @@
-//! Access control: who a connection is, and what that user may do.
+//! Access control lists (ACL): which user a connection is logged in as, and what that user may do.
 //!
-//! A [`User`] never changes. A change publishes a new one, which a connection picks up before its
-//! next window of requests, so checking a request takes no lock.
+//! A [`User`] is immutable once shared. A change publishes a new one, which a connection picks up
+//! before its next batch of requests, so checking a request takes no lock.
 
-mod demand;
+mod access;
+mod allowed_commands;
 mod file;
-mod grants;
 mod log;
 mod login;
 pub mod rule;
@@ -13,7 +13,7 @@ mod selector;
 mod user;
 mod users;
 
-pub use self::grants::category_named;
+pub use self::allowed_commands::category_named;
 pub use self::log::DenialContext;
 pub use self::login::Login;
 pub use self::selector::Selector;

@@ -1,20 +1,21 @@
-//! What all rules share: their errors, and how words are grouped into them.
+//! The parts that all ACL rules share: their context, their errors, and how words are grouped into
+//! rules.
 
 use std::borrow::Cow;
 
 use crate::resp::CommandTable;
 
-/// What the meaning of a rule depends on.
+/// The context that the meaning of a rule depends on.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct RuleContext<'a> {
     pub commands: &'a CommandTable,
-    /// A new selector starts with every channel.
-    pub grants_channels: bool,
+    /// Whether a new selector starts with all channels, as `acl-pubsub-default` says.
+    pub allows_all_channels: bool,
 }
 
-/// None of these texts quotes the rule, which may be a password.
+/// The reason why a rule is invalid. None of these texts quotes the rule, which may be a password.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadRule {
+pub enum RuleError {
     #[error("Syntax error")]
     Syntax,
     #[error("Unknown command or category name in ACL")]
@@ -35,7 +36,7 @@ pub enum BadRule {
     FirstArgOfSubcommand,
 }
 
-/// The word that opened a selector which never closes.
+/// The error that a selector lacks its `)`. It holds the word that opened the selector.
 pub struct Unclosed<'a>(pub &'a [u8]);
 
 /// Joins the words of each selector, from `(` to `)`, into one rule.
@@ -54,7 +55,7 @@ pub fn group<'a>(
     Ok(rules)
 }
 
-/// Whether it would stay one word in a file.
+/// Returns whether `text` has no white space or NUL, and so would stay one word in an ACL file.
 pub fn is_one_word(text: &[u8]) -> bool {
     !text.iter().any(|byte| matches!(byte, 0 | b' ' | b'\t'..=b'\r'))
 }

@@ -1,61 +1,72 @@
-//! One set of commands, keys and channels. A request must fit one selector as a whole.
+//! An ACL selector: one set of allowed commands, keys and channels.
 
-use super::demand::{Demand, Rights};
-use super::grants::Grants;
-use super::rule::{BadRule, Terms, is_one_word};
+use super::access::{Access, KeyPermissions};
+use super::allowed_commands::AllowedCommands;
+use super::rule::{RuleContext, RuleError, is_one_word};
 use crate::util::glob;
 
+/// A set of permissions. A request is allowed only if a single selector allows all of it.
 #[derive(Clone)]
 pub struct Selector {
-    pub commands: Grants,
-    /// `None` is all of them, here and for channels.
-    keys: Option<Vec<(Vec<u8>, Rights)>>,
+    pub commands: AllowedCommands,
+    /// The key patterns with their permissions, or `None` for all keys.
+    keys: Option<Vec<(Vec<u8>, KeyPermissions)>>,
+    /// The channel patterns, or `None` for all channels.
     channels: Option<Vec<Vec<u8>>>,
 }
 
 impl Selector {
-    pub fn new(terms: Terms) -> Selector {
-        let channels = (!terms.grants_channels).then(Vec::new);
-        Selector { commands: Grants::new(terms.commands, false), keys: Some(Vec::new()), channels }
+    /// Returns a selector that allows no command and no key.
+    pub fn new(terms: RuleContext) -> Selector {
+        let channels = if terms.allows_all_channels { None } else { Some(Vec::new()) };
+        Selector {
+            commands: AllowedCommands::new(terms.commands, false),
+            keys: Some(Vec::new()),
+            channels,
+        }
     }
 
-    pub fn apply(&mut self, rule: &[u8], terms: Terms) -> Result<(), BadRule> {
+    pub fn apply(&mut self, rule: &[u8], terms: RuleContext) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"allkeys" | b"~*" => self.keys = None,
             b"resetkeys" => self.keys = Some(Vec::new()),
             b"allchannels" | b"&*" => self.channels = None,
             b"resetchannels" => self.channels = Some(Vec::new()),
-            b"allcommands" => self.commands = Grants::new(terms.commands, true),
-            b"nocommands" => self.commands = Grants::new(terms.commands, false),
+            b"allcommands" => self.commands = AllowedCommands::new(terms.commands, true),
+            b"nocommands" => self.commands = AllowedCommands::new(terms.commands, false),
             [b'~' | b'%', ..] => self.add_keys(rule)?,
             [b'&', ..] => self.add_channels(&rule[1..])?,
             [b'+' | b'-', ..] => self.commands.apply(rule, terms.commands)?,
-            _ => return Err(BadRule::Syntax),
+            _ => return Err(RuleError::Syntax),
         }
         Ok(())
     }
 
-    fn add_keys(&mut self, rule: &[u8]) -> Result<(), BadRule> {
-        let keys = self.keys.as_mut().ok_or(BadRule::AfterAll("keys", "patterns"))?;
-        let tilde = rule.iter().position(|&byte| byte == b'~').filter(|_| is_one_word(rule));
-        let (letters, pattern) = rule.split_at(tilde.ok_or(BadRule::Syntax)? + 1);
-        let rights = match &letters.to_ascii_uppercase()[..] {
-            b"~" | b"%RW~" | b"%WR~" => Rights::all(),
-            b"%R~" => Rights::READ,
-            b"%W~" => Rights::WRITE,
-            _ => return Err(BadRule::Syntax),
+    /// Applies a rule such as `~pattern` or `%R~pattern`.
+    fn add_keys(&mut self, rule: &[u8]) -> Result<(), RuleError> {
+        let keys = self.keys.as_mut().ok_or(RuleError::AfterAll("keys", "patterns"))?;
+        if !is_one_word(rule) {
+            return Err(RuleError::Syntax);
+        }
+        let tilde = rule.iter().position(|&byte| byte == b'~').ok_or(RuleError::Syntax)?;
+        let (letters, pattern) = rule.split_at(tilde + 1);
+        let permissions = match &letters.to_ascii_uppercase()[..] {
+            b"~" | b"%RW~" | b"%WR~" => KeyPermissions::all(),
+            b"%R~" => KeyPermissions::READ,
+            b"%W~" => KeyPermissions::WRITE,
+            _ => return Err(RuleError::Syntax),
         };
         match keys.iter_mut().find(|(known, _)| known == pattern) {
-            Some((_, known)) => *known |= rights,
-            None => keys.push((pattern.into(), rights)),
+            Some((_, known)) => *known |= permissions,
+            None => keys.push((pattern.into(), permissions)),
         }
         Ok(())
     }
 
-    fn add_channels(&mut self, pattern: &[u8]) -> Result<(), BadRule> {
-        let channels = self.channels.as_mut().ok_or(BadRule::AfterAll("channels", "channels"))?;
+    fn add_channels(&mut self, pattern: &[u8]) -> Result<(), RuleError> {
+        let channels = self.channels.as_mut().ok_or(RuleError::AfterAll("channels", "channels"))?;
         if !is_one_word(pattern) {
-            return Err(BadRule::Syntax);
+            return Err(RuleError::Syntax);
         }
         if !channels.iter().any(|known| known == pattern) {
             channels.push(pattern.into());
@@ -63,41 +74,52 @@ impl Selector {
         Ok(())
     }
 
-    pub fn meets(&self, demand: Demand) -> bool {
+    pub fn allows(&self, access: Access) -> bool {
         let any_channel = |test: &dyn Fn(&[u8]) -> bool| {
             self.channels.as_ref().is_none_or(|all| all.iter().any(|pattern| test(pattern)))
         };
-        match demand {
-            Demand::Key(key, rights) => self.any_keys(rights, |it| glob::matches(it, key)),
-            Demand::EveryKey(rights) => self.any_keys(rights, |it| it == b"*"),
-            Demand::Channel(channel) => any_channel(&|it| glob::matches(it, channel)),
-            Demand::ChannelPattern(pattern) => any_channel(&|it| it == pattern),
+        match access {
+            Access::Key(key, permissions) => {
+                self.has_key_pattern(permissions, |pattern| glob::matches(pattern, key))
+            }
+            Access::EveryKey(permissions) => {
+                self.has_key_pattern(permissions, |pattern| pattern == b"*")
+            }
+            Access::Channel(channel) => any_channel(&|pattern| glob::matches(pattern, channel)),
+            Access::ChannelPattern(wanted) => any_channel(&|pattern| pattern == wanted),
         }
     }
 
-    /// Whether a pattern that gives `rights` passes `test`, or all keys are allowed.
-    pub fn any_keys(&self, rights: Rights, test: impl Fn(&[u8]) -> bool) -> bool {
-        let passes = |(pattern, given): &(Vec<u8>, Rights)| given.contains(rights) && test(pattern);
+    /// Returns whether all keys are allowed, or a key pattern that gives `permissions` passes
+    /// `test`.
+    pub fn has_key_pattern(
+        &self,
+        permissions: KeyPermissions,
+        test: impl Fn(&[u8]) -> bool,
+    ) -> bool {
+        let passes = |(pattern, given): &(Vec<u8>, KeyPermissions)| {
+            given.contains(permissions) && test(pattern)
+        };
         self.keys.as_ref().is_none_or(|all| all.iter().any(passes))
     }
 
     pub fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && self.commands.allow_all()
+        self.keys.is_none() && self.channels.is_none() && self.commands.allows_all()
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
-        let spell = |(pattern, rights): &(Vec<u8>, Rights)| {
-            let letters = match *rights {
-                Rights::READ => "%R~",
-                Rights::WRITE => "%W~",
+        let to_rule = |(pattern, permissions): &(Vec<u8>, KeyPermissions)| {
+            let letters = match *permissions {
+                KeyPermissions::READ => "%R~",
+                KeyPermissions::WRITE => "%W~",
                 _ => "~",
             };
             [letters.as_bytes(), pattern].concat()
         };
         match &self.keys {
             // No pattern may follow `~*`, which `%R~*` and `%W~*` add up to.
-            Some(keys) if !self.meets(Demand::EveryKey(Rights::all())) => {
-                keys.iter().map(spell).collect()
+            Some(keys) if !self.allows(Access::EveryKey(KeyPermissions::all())) => {
+                keys.iter().map(to_rule).collect()
             }
             _ => vec![b"~*".into()],
         }
@@ -105,14 +127,17 @@ impl Selector {
 
     pub fn channel_rules(&self) -> Vec<Vec<u8>> {
         match &self.channels {
-            Some(channels) => channels.iter().map(|it| [b"&", &it[..]].concat()).collect(),
+            Some(channels) => {
+                channels.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
+            }
             None => vec![b"&*".into()],
         }
     }
 
-    /// Those that make it anew, whatever `acl-pubsub-default` is.
+    /// Returns the rules that recreate the selector, whatever `acl-pubsub-default` is.
     pub fn rules(&self) -> Vec<Vec<u8>> {
-        let reset = self.channels.iter().map(|_| b"resetchannels".into()).collect();
+        let reset =
+            if self.channels.is_some() { vec![b"resetchannels".into()] } else { Vec::new() };
         [self.key_rules(), reset, self.channel_rules(), self.commands.rules()].concat()
     }
 }

@@ -3,33 +3,35 @@
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
-use super::demand::{Demand, Rights, first_unmet};
-use super::rule::{BadRule, Terms};
+use super::access::{Access, KeyPermissions, first_denied};
+use super::rule::{RuleContext, RuleError};
 use super::selector::Selector;
 use crate::resp::{Args, CommandSpec, Denial, DenialReason};
 use crate::util::{glob, quoting};
 
+/// An ACL user, as ACL SETUSER describes it.
 #[derive(Clone)]
 pub struct User {
     pub name: Vec<u8>,
     is_on: bool,
     takes_any_password: bool,
-    /// Only kept and shown, since every payload is checked in full.
+    /// The flag `skip-sanitize-payload`. It has no effect, since every payload is checked in full.
     skips_sanitizing: bool,
-    /// Of each password, the SHA-256 in hexadecimal.
+    /// The SHA-256 of each password, in hexadecimal.
     pub hashes: Vec<Vec<u8>>,
-    /// The first is the one that rules outside parentheses change. A deleted user has none.
+    /// The user's selectors. The first is the root selector, which rules outside parentheses
+    /// change. A deleted user has none.
     pub selectors: Vec<Selector>,
 }
 
 impl User {
-    /// One that is off and may do nothing.
-    pub fn new(name: &[u8], terms: Terms) -> User {
+    /// Returns a user that is off and may do nothing.
+    pub fn new(name: &[u8], terms: RuleContext) -> User {
         User { selectors: vec![Selector::new(terms)], ..User::deleted(name) }
     }
 
-    /// One that needs no password and may do everything.
-    pub fn almighty(name: &[u8], terms: Terms) -> User {
+    /// Returns a user that needs no password and may do everything.
+    pub fn unrestricted(name: &[u8], terms: RuleContext) -> User {
         let mut user = User::new(name, terms);
         for rule in ["on", "nopass", "~*", "&*", "+@all"] {
             user.apply(rule.as_bytes(), terms).expect("these rules are valid");
@@ -37,20 +39,32 @@ impl User {
         user
     }
 
+    /// Returns the value that replaces a deleted user, for the connections that are still logged in
+    /// as it.
     pub fn deleted(name: &[u8]) -> User {
-        let (is_on, takes_any_password, skips_sanitizing, hashes, selectors) = Default::default();
-        User { name: name.into(), is_on, takes_any_password, skips_sanitizing, hashes, selectors }
+        User {
+            name: name.into(),
+            is_on: false,
+            takes_any_password: false,
+            skips_sanitizing: false,
+            hashes: Vec::new(),
+            selectors: Vec::new(),
+        }
     }
 
-    pub fn apply(&mut self, rule: &[u8], terms: Terms) -> Result<(), BadRule> {
+    /// Applies one rule of ACL SETUSER.
+    pub fn apply(&mut self, rule: &[u8], terms: RuleContext) -> Result<(), RuleError> {
         match &rule.to_ascii_lowercase()[..] {
             b"" => {}
             b"on" => self.is_on = true,
             b"off" => self.is_on = false,
             b"sanitize-payload" => self.skips_sanitizing = false,
             b"skip-sanitize-payload" => self.skips_sanitizing = true,
-            b"nopass" => self.require(None),
-            b"resetpass" => (self.takes_any_password, self.hashes) = (false, Vec::new()),
+            b"nopass" => self.set_password(None),
+            b"resetpass" => {
+                self.takes_any_password = false;
+                self.hashes = Vec::new();
+            }
             b"clearselectors" => self.selectors.truncate(1),
             b"reset" => *self = User::new(&self.name, terms),
             [b'>' | b'#', ..] => {
@@ -62,14 +76,16 @@ impl User {
             }
             [b'<' | b'!', ..] => {
                 let hash = hash_in(rule)?;
-                let place = self.hashes.iter().position(|known| *known == hash);
-                self.hashes.remove(place.ok_or(BadRule::NoSuchPassword)?);
+                let index = self.hashes.iter().position(|known| *known == hash);
+                self.hashes.remove(index.ok_or(RuleError::NoSuchPassword)?);
             }
             [b'(', .., b')'] => {
                 let rules =
-                    quoting::split(&rule[1..rule.len() - 1]).map_err(|_| BadRule::Syntax)?;
+                    quoting::split(&rule[1..rule.len() - 1]).map_err(|_| RuleError::Syntax)?;
                 let mut selector = Selector::new(terms);
-                rules.iter().try_for_each(|rule| selector.apply(rule, terms))?;
+                for rule in &rules {
+                    selector.apply(rule, terms)?;
+                }
                 self.selectors.push(selector);
             }
             _ => self.selectors[0].apply(rule, terms)?,
@@ -77,16 +93,17 @@ impl User {
         Ok(())
     }
 
-    /// Leaves it with this one password, or with the need for none.
-    pub fn require(&mut self, password: Option<&[u8]>) {
+    /// Replaces all passwords with this one. `None` means `nopass`.
+    pub fn set_password(&mut self, password: Option<&[u8]>) {
         self.hashes = password.map(hash_of).into_iter().collect();
         self.takes_any_password = password.is_none();
     }
 
-    /// The time that this takes says nothing of how much of the password is right.
+    /// Returns whether the user is on and `password` is right. The comparison takes constant time.
     pub fn accepts(&self, password: &[u8]) -> bool {
         let hash = hash_of(password);
-        let is_known = self.hashes.iter().fold(Choice::from(0), |any, it| any | it.ct_eq(&hash));
+        let is_known =
+            self.hashes.iter().fold(Choice::from(0), |any, known| any | known.ct_eq(&hash));
         self.is_on && (self.takes_any_password || is_known.into())
     }
 
@@ -94,7 +111,8 @@ impl User {
         self.takes_any_password
     }
 
-    /// Whether a connection is this user without logging in, if this is the default user.
+    /// Returns whether the user is on and has `nopass`. If the default user is, connections need
+    /// not log in.
     pub fn is_open(&self) -> bool {
         self.is_on && self.takes_any_password
     }
@@ -107,48 +125,60 @@ impl User {
         self.selectors.iter().any(Selector::allows_everything)
     }
 
-    /// The request has the right arity. A denial is that of the selector that came closest.
+    /// Checks that some selector allows a request, whose arity must be right. The denial is that of
+    /// the selector under which the request got furthest.
     pub fn check(&self, command: &CommandSpec, args: Args<'_>) -> Result<(), Box<Denial>> {
-        let mut closest = (DenialReason::Command, 0, command.name.as_bytes());
-        for selector in self.selectors.iter().filter(|it| it.commands.allow(command, args)) {
-            closest = closest.max(match first_unmet(command, args, |it| selector.meets(it)) {
-                None => return Ok(()),
-                Some((at, Demand::Key(key, _))) => (DenialReason::Key, at, key),
-                Some((at, Demand::EveryKey(_))) => (DenialReason::Key, at, &b"*"[..]),
-                Some((at, Demand::Channel(name) | Demand::ChannelPattern(name))) => {
-                    (DenialReason::Channel, at, name)
+        let mut furthest = (DenialReason::Command, 0, command.name.as_bytes());
+        for selector in &self.selectors {
+            if !selector.commands.allows(command, args) {
+                continue;
+            }
+            let Some((position, access)) =
+                first_denied(command, args, |access| selector.allows(access))
+            else {
+                return Ok(());
+            };
+            let (reason, object) = match access {
+                Access::Key(key, _) => (DenialReason::Key, key),
+                Access::EveryKey(_) => (DenialReason::Key, &b"*"[..]),
+                Access::Channel(name) | Access::ChannelPattern(name) => {
+                    (DenialReason::Channel, name)
                 }
-            });
+            };
+            furthest = furthest.max((reason, position, object));
         }
-        Err(Denial::new(closest.0, &self.name, closest.2))
+        let (reason, _, object) = furthest;
+        Err(Denial::new(reason, &self.name, object))
     }
 
     pub fn may_read(&self, key: &[u8]) -> bool {
-        self.meets(Demand::to_read(key))
+        self.allows(Access::to_read(key))
     }
 
     pub fn may_read_every_key(&self) -> bool {
-        self.meets(Demand::EveryKey(Rights::READ))
+        self.allows(Access::EveryKey(KeyPermissions::READ))
     }
 
-    /// A tag is a part of other keys' names, so a pattern for reading must match `{tag}` or hold it.
+    /// Returns whether the user may be shown a hash tag. A tag is part of the names of keys, so a
+    /// pattern that allows reading must match `{tag}` or contain it.
     pub fn may_see_tag(&self, tag: &[u8]) -> bool {
         let braced = [b"{", tag, b"}"].concat();
         let covers = |pattern: &[u8]| {
             glob::matches(pattern, &braced) || memchr::memmem::find(pattern, &braced).is_some()
         };
-        self.selectors.iter().any(|selector| selector.any_keys(Rights::READ, covers))
+        self.selectors.iter().any(|selector| selector.has_key_pattern(KeyPermissions::READ, covers))
     }
 
     /// Returns whether the user may subscribe to a channel, or to a pattern.
     pub fn may_listen(&self, name: &[u8], is_pattern: bool) -> bool {
-        self.meets(if is_pattern { Demand::ChannelPattern(name) } else { Demand::Channel(name) })
+        self.allows(if is_pattern { Access::ChannelPattern(name) } else { Access::Channel(name) })
     }
 
-    fn meets(&self, demand: Demand) -> bool {
-        self.selectors.iter().any(|selector| selector.meets(demand))
+    fn allows(&self, access: Access) -> bool {
+        self.selectors.iter().any(|selector| selector.allows(access))
     }
 
+    /// Returns the flags that ACL GETUSER shows.
     pub fn flags(&self) -> Vec<&'static str> {
         let flags = [
             Some(if self.is_on { "on" } else { "off" }),
@@ -158,7 +188,7 @@ impl User {
         flags.into_iter().flatten().collect()
     }
 
-    /// Its line in an ACL file.
+    /// Returns the user's line in an ACL file and in ACL LIST.
     pub fn line(&self) -> Vec<u8> {
         let mut words = vec![b"user".into(), self.name.clone()];
         words.extend(self.flags().into_iter().map(Vec::from));
@@ -171,13 +201,14 @@ impl User {
     }
 }
 
-/// That of the password in `>password` or `<password`, or the one in `#hash` or `!hash`.
-fn hash_in(rule: &[u8]) -> Result<Vec<u8>, BadRule> {
+/// Returns the hash of the password in `>password` or `<password`, or the hash given in `#hash` or
+/// `!hash`.
+fn hash_in(rule: &[u8]) -> Result<Vec<u8>, RuleError> {
     let is_digit = |byte: &u8| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
     match rule {
         [b'>' | b'<', password @ ..] => Ok(hash_of(password)),
         [_, hash @ ..] if hash.len() == 64 && hash.iter().all(is_digit) => Ok(hash.into()),
-        _ => Err(BadRule::Hash),
+        _ => Err(RuleError::Hash),
     }
 }
 

@@ -7,47 +7,48 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::log::DenialLog;
-use super::rule::Terms;
+use super::rule::RuleContext;
 use super::user::User;
 use crate::config::Secret;
 use crate::resp::CommandTable;
 
 pub const DEFAULT: &[u8] = b"default";
 
-/// Follows one user through its changes, up to its deletion.
+/// A handle that always gives the current version of one user, up to its deletion.
 pub type Account = watch::Receiver<Arc<User>>;
 
-type Source = watch::Sender<Arc<User>>;
+/// Publishes each new version of a user to the connections that are logged in as it.
+type UserSender = watch::Sender<Arc<User>>;
 
 /// A node's users, and the log of what they were denied.
 pub struct Users {
     pub(super) commands: &'static CommandTable,
     pub denials: DenialLog,
-    by_name: RwLock<BTreeMap<Vec<u8>, Source>>,
-    /// Whose writes those are that come from the primary or the disk.
-    superuser: Source,
-    /// As it was last given to the default user.
+    by_name: RwLock<BTreeMap<Vec<u8>, UserSender>>,
+    /// The user that applies writes from the primary or from the AOF.
+    superuser: UserSender,
+    /// The value of `requirepass` that was last applied to the default user.
     requirepass: Mutex<Option<Secret>>,
-    /// Held while the ACL file is read or written.
-    pub(super) file_turn: Mutex<()>,
+    /// A lock that is held while the ACL file is read or written.
+    pub(super) file_lock: Mutex<()>,
 }
 
 impl Users {
     pub fn new(commands: &'static CommandTable) -> Users {
-        let terms = Terms { commands, grants_channels: false };
-        let source = |name| Source::new(Arc::new(User::almighty(name, terms)));
+        let terms = RuleContext { commands, allows_all_channels: false };
+        let sender = |name| UserSender::new(Arc::new(User::unrestricted(name, terms)));
         Users {
             commands,
             denials: DenialLog::default(),
-            by_name: RwLock::new([(DEFAULT.into(), source(DEFAULT))].into()),
-            superuser: source(b"(superuser)"),
+            by_name: RwLock::new([(DEFAULT.into(), sender(DEFAULT))].into()),
+            superuser: sender(b"(superuser)"),
             requirepass: Mutex::default(),
-            file_turn: Mutex::default(),
+            file_lock: Mutex::default(),
         }
     }
 
     pub fn account(&self, name: &[u8]) -> Option<Account> {
-        self.by_name.read().get(name).map(Source::subscribe)
+        self.by_name.read().get(name).map(UserSender::subscribe)
     }
 
     pub fn default_account(&self) -> Account {
@@ -59,53 +60,62 @@ impl Users {
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Arc<User>> {
-        self.by_name.read().get(name).map(|source| source.borrow().clone())
+        self.by_name.read().get(name).map(|sender| sender.borrow().clone())
     }
 
-    /// In the order of their names.
+    /// Returns all users, in the order of their names.
     pub fn all(&self) -> Vec<Arc<User>> {
-        self.by_name.read().values().map(|source| source.borrow().clone()).collect()
+        self.by_name.read().values().map(|sender| sender.borrow().clone()).collect()
     }
 
-    /// As in Redis, only a change of the setting replaces the default user's passwords.
+    /// Makes `requirepass` the default user's only password. As in Redis, that happens only when
+    /// the setting has changed.
     pub fn follow_requirepass(&self, password: &Option<Secret>) {
         let mut applied = self.requirepass.lock();
         if *applied != *password {
             applied.clone_from(password);
-            let password = password.as_ref().map(|it| it.0.as_bytes());
-            self.by_name.write()[DEFAULT].send_modify(|it| Arc::make_mut(it).require(password));
+            let password = password.as_ref().map(|secret| secret.0.as_bytes());
+            self.by_name.write()[DEFAULT]
+                .send_modify(|user| Arc::make_mut(user).set_password(password));
         }
     }
 
-    /// Stores what `make` makes of the user, if there is one, unless it fails.
+    /// Creates or changes a user. `make` gets the current user, if there is one, and returns the
+    /// new one. If it fails, nothing changes.
     pub fn change<E>(
         &self,
         name: &[u8],
         make: impl FnOnce(Option<User>) -> Result<User, E>,
     ) -> Result<(), E> {
         let mut by_name = self.by_name.write();
-        let user = Arc::new(make(by_name.get(name).map(|it| User::clone(&it.borrow())))?);
-        match by_name.get(name) {
-            Some(source) => drop(source.send_replace(user)),
-            None => drop(by_name.insert(name.into(), Source::new(user))),
+        let old = by_name.get(name).map(|sender| User::clone(&sender.borrow()));
+        let user = Arc::new(make(old)?);
+        if let Some(sender) = by_name.get(name) {
+            sender.send_replace(user);
+        } else {
+            by_name.insert(name.into(), UserSender::new(user));
         }
         Ok(())
     }
 
-    /// Returns whether there was such a user. It is not the default one.
+    /// Deletes a user, which must not be the default one. Returns whether it existed.
     pub fn delete(&self, name: &[u8]) -> bool {
-        let source = self.by_name.write().remove(name);
-        source.map(|source| source.send_replace(Arc::new(User::deleted(name)))).is_some()
+        let Some(sender) = self.by_name.write().remove(name) else { return false };
+        sender.send_replace(Arc::new(User::deleted(name)));
+        true
     }
 
-    /// As in Redis, all but the default user are deleted, even those that `others` has too.
+    /// Replaces all users, for ACL LOAD. As in Redis, all but the default user are deleted first,
+    /// even those that `others` has too.
     pub fn replace(&self, default: User, others: impl IntoIterator<Item = User>) {
         let mut by_name = self.by_name.write();
-        by_name.retain(|name, source| {
+        by_name.retain(|name, sender| {
             let user = if name == DEFAULT { default.clone() } else { User::deleted(name) };
-            source.send_replace(Arc::new(user));
+            sender.send_replace(Arc::new(user));
             name == DEFAULT
         });
-        by_name.extend(others.into_iter().map(|it| (it.name.clone(), Source::new(Arc::new(it)))));
+        for user in others {
+            by_name.insert(user.name.clone(), UserSender::new(Arc::new(user)));
+        }
     }
 }

@@ -1,6 +1,8 @@
-//! A request that waits for a key, as its own connection and other clients see it.
+//! A request that is blocked on keys, such as BLPOP, as its own connection and other clients see
+//! it.
 //!
-//! One lock decides between served, timed out and gone. `dispatch/blocking.rs` runs the request again.
+//! One lock decides whether it is served, times out or is abandoned. `dispatch/blocking.rs` runs
+//! the request again when a key changes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,26 +22,28 @@ use crate::store::{Store, Waiter};
 use crate::util::time::{Ticks, UnixMillis};
 use crate::value::Collection;
 
+/// The wait before another recheck, after one has found the slot busy.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(10);
 
-/// What a handler wants to wait for.
+/// A handler's description of what its request is to block on.
 pub struct Block {
-    /// The positions of the keys.
+    /// The positions of the keys among the arguments.
     keys: Range<usize>,
     deadline: UnixMillis,
+    /// The type that a key must have for the request to run again.
     pub type_name: &'static str,
-    /// Run again also when a key is deleted or gets another type.
+    /// Whether the request also runs again when a key is deleted or gets another type.
     pub on_any_change: bool,
     /// The request to run again, if not the same one. Its keys are in the same positions.
     pub rewritten: Option<OwnedArgs>,
-    /// When to run it again even if nothing has changed.
+    /// The time after which it runs again even if nothing has changed.
     pub retry_after: UnixMillis,
-    /// Writes the reply for a wait that ends with nothing.
-    give_up: fn(&mut Reply),
+    /// Writes the reply for a timeout.
+    write_timeout_reply: fn(&mut Reply),
 }
 
 impl Block {
-    /// Until one of the keys at `keys` holds a `T`.
+    /// Blocks until one of the keys at the positions `keys` holds a `T`, or until `deadline`.
     pub fn on<T: Collection>(keys: Range<usize>, deadline: UnixMillis) -> Box<Block> {
         Box::new(Block {
             keys,
@@ -48,15 +52,16 @@ impl Block {
             on_any_change: false,
             rewritten: None,
             retry_after: UnixMillis::NEVER,
-            give_up: Reply::null_array,
+            write_timeout_reply: Reply::null_array,
         })
     }
 
-    /// Until the handler is content. It runs again at any change of the keys, and after `retry_after`.
+    /// Blocks until the handler stops asking to. It runs again at any change to the keys, and after
+    /// `retry_after`.
     pub fn on_any(
         keys: Range<usize>,
         retry_after: UnixMillis,
-        give_up: fn(&mut Reply),
+        write_timeout_reply: fn(&mut Reply),
     ) -> Box<Block> {
         Box::new(Block {
             keys,
@@ -65,27 +70,30 @@ impl Block {
             on_any_change: true,
             rewritten: None,
             retry_after,
-            give_up,
+            write_timeout_reply,
         })
     }
 }
 
-/// A request that waits for a key.
+/// A request that is blocked on keys. Its connection shares it with the threads that may serve it.
 pub struct Blocked {
     pub slot: Slot,
     pub request: BlockedRequest,
     pub block: Block,
     state: Mutex<State>,
-    /// The connection should look at the slot itself: its route changed, or keys were in flight.
-    is_nudged: AtomicBool,
-    /// Its last look found the slot busy, so it should look again soon.
-    is_stuck: AtomicBool,
-    /// When to run the request again in any case, as its latest run said. It changes under the slot's lock.
+    /// Whether the connection should recheck the slot itself, because its route has changed or its
+    /// keys were being migrated.
+    needs_recheck: AtomicBool,
+    /// Whether the last recheck found the slot busy, so that another is due soon.
+    found_slot_busy: AtomicBool,
+    /// The time after which the request runs again in any case, as set by its latest run. It
+    /// changes under the slot's lock.
     retry_after: AtomicU64,
     waker: AtomicWaker,
 }
 
-/// The request itself, and what it takes to count it on whichever thread ends its wait.
+/// The request itself, and what is needed to count it in the statistics on whichever thread ends
+/// its wait.
 pub struct BlockedRequest {
     pub client: Arc<Client>,
     pub command: &'static CommandSpec,
@@ -97,7 +105,9 @@ pub struct BlockedRequest {
 
 enum State {
     Waiting,
+    /// The wait has ended, and the connection has yet to take the reply.
     Decided(Result<Reply>),
+    /// The reply has been taken, or the client will read none.
     Over,
 }
 
@@ -112,8 +122,8 @@ impl Blocked {
             retry_after: AtomicU64::new(block.retry_after.0),
             block,
             state: Mutex::new(State::Waiting),
-            is_nudged: AtomicBool::new(false),
-            is_stuck: AtomicBool::new(false),
+            needs_recheck: AtomicBool::new(false),
+            found_slot_busy: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
     }
@@ -123,7 +133,7 @@ impl Blocked {
         self.block.keys.clone().map(|position| args.bytes(position)).collect()
     }
 
-    /// Returns whether it runs again when a key is deleted too.
+    /// Returns whether the request also runs again when a key is deleted, as XREADGROUP does.
     pub fn minds_deletion(&self) -> bool {
         self.block.on_any_change
     }
@@ -138,12 +148,12 @@ impl Blocked {
         matches!(*state, State::Waiting).then(work)
     }
 
-    /// Returns for how long the connection may sleep if there is no news.
+    /// Returns for how long the connection may sleep, unless it is woken.
     pub fn time_left(&self) -> Duration {
         let now = UnixMillis::now();
-        let is_stuck = self.is_stuck.load(Ordering::Relaxed);
-        let next_look = if is_stuck { now + RECHECK_INTERVAL } else { self.retry_after() };
-        self.block.deadline.min(next_look) + Duration::from_millis(1) - now
+        let found_slot_busy = self.found_slot_busy.load(Ordering::Relaxed);
+        let next_check = if found_slot_busy { now + RECHECK_INTERVAL } else { self.retry_after() };
+        self.block.deadline.min(next_check) + Duration::from_millis(1) - now
     }
 
     pub fn retry_after(&self) -> UnixMillis {
@@ -157,31 +167,32 @@ impl Blocked {
         }
     }
 
-    /// Has the connection look at the slot itself.
+    /// Wakes the connection, so that it rechecks the slot itself.
     pub fn nudge(&self) {
-        self.is_nudged.store(true, Ordering::Release);
+        self.needs_recheck.store(true, Ordering::Release);
         self.waker.wake();
     }
 
     /// Is ready when `take_outcome` or `recheck_if_needed` has something to do.
     pub fn poll_news(&self, cx: &mut Context) -> Poll<()> {
         self.waker.register(cx.waker());
-        if self.is_waiting() && !self.is_nudged.load(Ordering::Acquire) {
+        if self.is_waiting() && !self.needs_recheck.load(Ordering::Acquire) {
             Poll::Pending
         } else {
             Poll::Ready(())
         }
     }
 
-    /// Has `waiter` look at the slot again, if there is a reason. The connection calls this whenever it wakes.
+    /// Has `waiter` check the slot again, if that was requested or is due. The connection calls
+    /// this whenever it wakes.
     pub fn recheck_if_needed(&self, waiter: &dyn Waiter, store: &Store, now: UnixMillis) {
-        if self.is_nudged.swap(false, Ordering::AcqRel)
-            || self.is_stuck.load(Ordering::Relaxed)
+        if self.needs_recheck.swap(false, Ordering::AcqRel)
+            || self.found_slot_busy.load(Ordering::Relaxed)
             || self.retry_after() < now
         {
-            let has_looked =
+            let has_checked =
                 store.try_lock(self.slot, now).is_ok_and(|mut db| waiter.recheck(&mut db));
-            self.is_stuck.store(!has_looked, Ordering::Relaxed);
+            self.found_slot_busy.store(!has_checked, Ordering::Relaxed);
         }
     }
 
@@ -191,7 +202,7 @@ impl Blocked {
             Some(error) => Err(error),
             None => {
                 let mut timed_out = Reply::new(self.request.protocol);
-                (self.block.give_up)(&mut timed_out);
+                (self.block.write_timeout_reply)(&mut timed_out);
                 Ok(timed_out)
             }
         };
@@ -218,8 +229,8 @@ impl Blocked {
         }
     }
 
-    /// Lets `attempt` end the wait with an outcome, and returns whether it did. Returns `None` if the
-    /// wait was over already.
+    /// Runs `attempt`, which ends the wait if it returns an outcome. Returns whether it did, or
+    /// `None` if the wait had already ended.
     pub fn decide(&self, attempt: impl FnOnce() -> Option<Result<Reply>>) -> Option<bool> {
         let mut state = self.state.lock();
         if !matches!(*state, State::Waiting) {

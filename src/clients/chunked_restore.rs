@@ -3,36 +3,36 @@
 //! A thread decodes the payload as it arrives. The value belongs to the connection until the last
 //! command stores it, so nobody sees a part of it, and it goes if the connection does.
 
-use crate::value::Entry;
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::thread::JoinHandle;
 
 use crate::config::Settings;
-
 use crate::rdb::{self, DecompressionLimit, RdbError};
 use crate::util::paged_bytes::PagedBuf;
 use crate::util::worker::block_in_place;
+use crate::value::Entry;
 
 /// The version of SLOTMOVE BEGIN, PIECE and STORE.
 pub const CHUNKED_RESTORE_VERSION: &str = "1";
-/// While so many pieces wait for the decoder, the connection is not read.
-const QUEUED_PIECES: usize = 4;
+/// The most chunks that may wait for the decoder. While that many do, the connection is not read.
+const MAX_QUEUED_CHUNKS: usize = 4;
 
 /// The state of a value between SLOTMOVE BEGIN and SLOTMOVE STORE.
 pub struct ChunkedRestore {
     pub key: Box<[u8]>,
     pub replace: bool,
-    /// The chunks so far. They are kept only for the feed, which shares their pages.
+    /// The chunks so far. They are kept only to be propagated, and the feed then shares their
+    /// pages.
     pub payload: Option<PagedBuf>,
     decoder: Option<Decoder>,
-    /// The value, after `finish_decoding`.
+    /// The value, once `finish_decoding` has been called.
     pub decoded: Result<Entry, RdbError>,
 }
 
 struct Decoder {
-    pieces: SyncSender<Vec<u8>>,
+    chunks: SyncSender<Vec<u8>>,
     thread: JoinHandle<Result<Entry, RdbError>>,
 }
 
@@ -44,10 +44,10 @@ impl ChunkedRestore {
         keeps_payload: bool,
         settings: Arc<Settings>,
     ) -> io::Result<ChunkedRestore> {
-        let (pieces, queue) = mpsc::sync_channel(QUEUED_PIECES);
+        let (chunks, queue) = mpsc::sync_channel(MAX_QUEUED_CHUNKS);
         let name = Box::<[u8]>::from(key);
         let thread = std::thread::Builder::new().name("decoder".into()).spawn(move || {
-            let input = Input { queue, piece: Cursor::default() };
+            let input = ChunkReader { queue, chunk: Cursor::default() };
             rdb::restore_from(
                 input,
                 &name,
@@ -59,21 +59,22 @@ impl ChunkedRestore {
             key: key.into(),
             replace,
             payload: keeps_payload.then(PagedBuf::default),
-            decoder: Some(Decoder { pieces, thread }),
+            decoder: Some(Decoder { chunks, thread }),
             decoded: Err(RdbError::EMPTY),
         })
     }
 
-    /// Returns whether it takes more chunks.
+    /// Returns whether more chunks are accepted.
     pub fn is_decoding(&self) -> bool {
         self.decoder.is_some()
     }
 
-    /// Gives the decoder the next chunk. Returns false if that has stopped, which it does only at damage.
+    /// Gives the decoder the next chunk. Returns false if the decoder has stopped, which it does
+    /// only if the payload is corrupt.
     pub fn push(&mut self, chunk: &[u8]) -> bool {
-        let Some(Decoder { pieces, .. }) = &self.decoder else { return false };
-        let is_taken = match pieces.try_send(chunk.to_vec()) {
-            Err(TrySendError::Full(piece)) => block_in_place(|| pieces.send(piece).is_ok()),
+        let Some(Decoder { chunks, .. }) = &self.decoder else { return false };
+        let is_taken = match chunks.try_send(chunk.to_vec()) {
+            Err(TrySendError::Full(unsent)) => block_in_place(|| chunks.send(unsent).is_ok()),
             sent => sent.is_ok(),
         };
         if is_taken && let Some(payload) = &mut self.payload {
@@ -82,27 +83,27 @@ impl ChunkedRestore {
         is_taken
     }
 
-    /// Waits for the decoder to end, and keeps what it made.
+    /// Waits for the decoder to end, and stores its result in `decoded`.
     pub fn finish_decoding(&mut self) {
-        if let Some(Decoder { pieces, thread }) = self.decoder.take() {
-            drop(pieces);
+        if let Some(Decoder { chunks, thread }) = self.decoder.take() {
+            drop(chunks);
             self.decoded = block_in_place(|| thread.join()).expect("a panic aborts the process");
         }
     }
 }
 
-/// The pieces as one run of bytes, which ends when their sender is dropped.
-struct Input {
+/// Reads the chunks as one stream of bytes, which ends when their sender is dropped.
+struct ChunkReader {
     queue: Receiver<Vec<u8>>,
-    piece: Cursor<Vec<u8>>,
+    chunk: Cursor<Vec<u8>>,
 }
 
-impl Read for Input {
+impl Read for ChunkReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.piece.position() == self.piece.get_ref().len() as u64 {
+        while self.chunk.position() == self.chunk.get_ref().len() as u64 {
             let Ok(next) = self.queue.recv() else { return Ok(0) };
-            self.piece = Cursor::new(next);
+            self.chunk = Cursor::new(next);
         }
-        self.piece.read(buffer)
+        self.chunk.read(buffer)
     }
 }

@@ -1,4 +1,4 @@
-//! A connection, as other connections see it.
+//! The part of a connection's state that other threads can see and act on.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::blocking::Blocked;
-use super::idleness::Idleness;
+use super::idle_timer::IdleTimer;
 use super::mailbox::{Mail, Mailbox};
 use super::tracker::Tracker;
 use crate::acl::{Account, User};
@@ -19,35 +19,44 @@ use crate::observe::SlowCaller;
 use crate::resp::{Error, Protocol};
 use crate::util::time::UnixMillis;
 
+/// The number that CLIENT ID returns. It is never reused.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub u64);
 
-/// What other threads may know of a connection, and do to it.
+/// A connection, as other threads see it: for CLIENT LIST, CLIENT KILL and pushed messages.
 pub struct Client {
     pub id: ClientId,
     pub address: SocketAddr,
     pub local_address: SocketAddr,
-    descriptor: i32,
+    /// The socket's file descriptor, or -1 if there is no socket.
+    fd: i32,
+    /// The index of the worker that serves the connection.
     pub worker: usize,
-    connected: UnixMillis,
-    /// Taken under slots' locks, so no other lock may be taken under this or the mailbox.
+    connected_at: UnixMillis,
+    /// What CLIENT LIST shows. This lock and the mailbox's are taken while slots are locked, so no
+    /// other lock may be taken under either.
     pub details: Mutex<Details>,
     pub(super) mailbox: Mutex<Mailbox>,
-    mail_limit_bytes: Arc<AtomicUsize>,
+    /// The size at which the mailbox overflows. All clients share the value.
+    mailbox_limit_bytes: Arc<AtomicUsize>,
+    /// The memory of the query buffer, as the connection last reported it.
     input_bytes: AtomicUsize,
+    /// The memory of the output buffer, as the connection last reported it.
     output_bytes: AtomicUsize,
-    pub idleness: Idleness,
+    pub idleness: IdleTimer,
     killed: AtomicBool,
-    /// It will collect no more mail.
+    /// Whether the connection is closing or closed, and so will collect no more mail.
     gone: AtomicBool,
-    /// It has turned tracking on, or has been named to get the invalidations of one that did.
-    expects_notices: AtomicBool,
+    /// Whether it has ever turned tracking on, or been the REDIRECT target of a client that did.
+    expects_invalidations: AtomicBool,
+    /// Wakes the connection's task when it is killed or gets mail.
     waker: AtomicWaker,
 }
 
-/// As of the end of the connection's last batch of requests.
+/// A connection's state for CLIENT LIST, as of the end of its last batch of requests.
 #[derive(Default)]
 pub struct Details {
+    /// The user that it is logged in as.
     pub account: Option<Account>,
     pub name: String,
     pub library_name: String,
@@ -55,33 +64,37 @@ pub struct Details {
     pub last_command: Option<&'static str>,
     pub last_active: UnixMillis,
     pub protocol: Protocol,
-    /// How many commands are queued, and in how many bytes.
+    /// The number of commands queued since MULTI, and their size in bytes.
     pub transaction: Option<(usize, usize)>,
+    /// Its latest request that blocked on a key. That wait may have ended.
     pub blocked: Option<Arc<Blocked>>,
-    /// Ends a WAIT, with or without an error. It is closed once that is over.
+    /// Lets CLIENT UNBLOCK end a WAIT, with or without an error. It is closed once the WAIT is
+    /// over.
     pub waiting: Option<oneshot::Sender<Option<Error>>>,
+    /// Whether its next request waits for a pause of clients to end.
     pub is_paused: bool,
     pub is_replica: bool,
     pub is_primary: bool,
-    /// To channels, to patterns and to shard channels.
+    /// The numbers of its subscriptions to channels, to patterns and to shard channels.
     pub subscriptions: [usize; 3],
     pub monitoring: bool,
     pub readonly: bool,
     pub no_touch: bool,
     pub no_evict: bool,
-    pub is_link: bool,
+    /// Whether its `ClientKind` is other than `Normal`.
+    pub is_internal: bool,
     pub tracker: Option<Arc<Tracker>>,
 }
 
 impl Details {
-    /// For something other than a key.
+    /// Returns whether the client is blocked by WAIT or by a pause, rather than on a key.
     pub(super) fn is_waiting(&self) -> bool {
         self.is_paused || self.waiting.as_ref().is_some_and(|interrupt| !interrupt.is_closed())
     }
 
-    /// From `maxmemory-clients`.
-    pub(super) fn is_exempt(&self) -> bool {
-        self.no_evict || self.is_link || self.is_primary
+    /// Returns whether `maxmemory-clients` never evicts this client.
+    pub(super) fn is_exempt_from_eviction(&self) -> bool {
+        self.no_evict || self.is_internal || self.is_primary
     }
 
     pub fn is_subscriber(&self) -> bool {
@@ -94,27 +107,27 @@ impl Client {
         id: ClientId,
         address: SocketAddr,
         local_address: SocketAddr,
-        descriptor: i32,
+        fd: i32,
         worker: usize,
-        mail_limit_bytes: Arc<AtomicUsize>,
+        mailbox_limit_bytes: Arc<AtomicUsize>,
     ) -> Client {
         let now = UnixMillis::now();
         Client {
             id,
             address,
             local_address,
-            descriptor,
+            fd,
             worker,
             mailbox: Mutex::default(),
-            mail_limit_bytes,
-            connected: now,
+            mailbox_limit_bytes,
+            connected_at: now,
             details: Mutex::new(Details { last_active: now, ..Details::default() }),
             input_bytes: AtomicUsize::new(0),
             output_bytes: AtomicUsize::new(0),
-            idleness: Idleness::default(),
+            idleness: IdleTimer::default(),
             killed: AtomicBool::new(false),
             gone: AtomicBool::new(false),
-            expects_notices: AtomicBool::new(false),
+            expects_invalidations: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
     }
@@ -130,12 +143,12 @@ impl Client {
         self.waker.wake();
     }
 
-    /// Returns how the slow log names it.
+    /// Returns the address and the name that the slow log shows for this client.
     pub fn as_slow_caller(&self) -> SlowCaller {
         SlowCaller { address: self.address, name: self.details.lock().name.clone() }
     }
 
-    /// As it is now. There is none until the connection has its session.
+    /// Returns the current version of its user. There is none until the connection has its session.
     pub fn user(&self) -> Option<Arc<User>> {
         self.details.lock().account.as_ref().map(|account| account.borrow().clone())
     }
@@ -144,17 +157,20 @@ impl Client {
         self.address.ip().is_loopback()
     }
 
-    /// Asks the kernel, which knows before the connection does. Its socket must still be open.
+    /// Returns whether the client has closed its end. This asks the kernel, which knows before the
+    /// connection's task does. The socket must still be open.
     pub fn has_hung_up(&self) -> bool {
-        arrival::has_hung_up(self.descriptor)
+        arrival::has_hung_up(self.fd)
     }
 
-    /// If it is not killed yet, `waker` is woken when it is, and when it gets mail.
+    /// Returns whether the client has been killed. It also registers `waker`, which is woken by a
+    /// later kill and by new mail.
     pub fn is_killed(&self, waker: &Waker) -> bool {
         self.waker.register(waker);
         self.killed.load(Ordering::Acquire)
     }
 
+    /// Waits until the client is killed.
     pub async fn killed(&self) {
         let poll =
             |waker: &Waker| if self.is_killed(waker) { Poll::Ready(()) } else { Poll::Pending };
@@ -169,24 +185,25 @@ impl Client {
         self.gone.load(Ordering::Acquire)
     }
 
-    pub(super) fn expect_notices(&self) {
-        self.expects_notices.store(true, Ordering::Release);
+    pub(super) fn expect_invalidations(&self) {
+        self.expects_invalidations.store(true, Ordering::Release);
     }
 
     #[inline]
-    pub(super) fn expects_notices(&self) -> bool {
-        self.expects_notices.load(Ordering::Acquire)
+    pub(super) fn expects_invalidations(&self) -> bool {
+        self.expects_invalidations.load(Ordering::Acquire)
     }
 
+    /// Queues a message for the connection to send, and wakes it if need be.
     pub fn post(&self, mail: Mail) {
         let needs_waking =
-            self.mailbox.lock().add(mail, self.mail_limit_bytes.load(Ordering::Relaxed));
+            self.mailbox.lock().add(mail, self.mailbox_limit_bytes.load(Ordering::Relaxed));
         if needs_waking {
             self.waker.wake();
         }
     }
 
-    /// Its latest blocking request, whose wait may have ended.
+    /// Returns its latest request that blocked on a key. That wait may have ended.
     pub(super) fn blocked(&self) -> Option<Arc<Blocked>> {
         self.details.lock().blocked.clone()
     }
@@ -195,38 +212,42 @@ impl Client {
         !self.mailbox.lock().is_empty()
     }
 
+    /// Stores the memory of the query buffer and of the output buffer, for other threads to read.
     pub fn record_buffers(&self, input_bytes: usize, output_bytes: usize) {
         self.input_bytes.store(input_bytes, Ordering::Relaxed);
         self.output_bytes.store(output_bytes, Ordering::Relaxed);
     }
 
-    /// What counts toward `maxmemory-clients`.
+    /// Returns the memory that counts toward `maxmemory-clients`.
     pub(super) fn evictable_bytes(&self) -> usize {
-        let is_exempt = self.details.lock().is_exempt();
-        if is_exempt { 0 } else { self.held_input_bytes() + self.held_output_bytes() }
+        let is_exempt_from_eviction = self.details.lock().is_exempt_from_eviction();
+        if is_exempt_from_eviction {
+            0
+        } else {
+            self.input_memory_bytes() + self.output_memory_bytes()
+        }
     }
 
-    pub(super) fn held_input_bytes(&self) -> usize {
+    /// Returns the memory of the query buffer and of the commands queued since MULTI.
+    pub(super) fn input_memory_bytes(&self) -> usize {
         let queued = self.details.lock().transaction.map_or(0, |(_, bytes)| bytes);
         self.input_bytes.load(Ordering::Relaxed) + queued
     }
 
-    pub(super) fn held_output_bytes(&self) -> usize {
+    /// Returns the memory of the output buffer and of the mailbox.
+    pub(super) fn output_memory_bytes(&self) -> usize {
         self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().memory_bytes()
     }
 
-    fn buffer_bytes(&self) -> [usize; 2] {
-        [&self.input_bytes, &self.output_bytes].map(|bytes| bytes.load(Ordering::Relaxed))
-    }
-
-    /// Its line in CLIENT LIST.
+    /// Returns its line in CLIENT LIST.
     pub fn describe(&self, now: UnixMillis) -> String {
-        let Client { id: ClientId(id), address, local_address, descriptor, .. } = self;
+        let Client { id: ClientId(id), address, local_address, fd, .. } = self;
         let is_blocked = self.blocked().is_some_and(|blocked| blocked.is_waiting());
         let tracker = self.details.lock().tracker.clone();
         let redirect = Tracker::describe_redirect(tracker.as_deref());
         let user = self.user();
-        let user = user.as_ref().map_or("default".into(), |it| String::from_utf8_lossy(&it.name));
+        let user =
+            user.as_ref().map_or("default".into(), |user| String::from_utf8_lossy(&user.name));
         let details = self.details.lock();
         let Details { name, library_name, library_version, .. } = &*details;
         let letters = [
@@ -237,8 +258,8 @@ impl Client {
             (details.transaction.is_some(), 'x'),
             (is_blocked || details.is_waiting(), 'b'),
             (tracker.is_some(), 't'),
-            (tracker.as_ref().is_some_and(|it| it.is_broken()), 'R'),
-            (tracker.as_ref().is_some_and(|it| it.is_broadcast), 'B'),
+            (tracker.as_ref().is_some_and(|tracker| tracker.is_broken()), 'R'),
+            (tracker.as_ref().is_some_and(|tracker| tracker.is_broadcast), 'B'),
             (details.readonly, 'r'),
             (details.no_evict, 'e'),
             (details.no_touch, 'T'),
@@ -246,15 +267,17 @@ impl Client {
         let flags: String =
             letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
         let flags = if flags.is_empty() { "N" } else { &flags };
-        let (age, idle) = ((now - self.connected).as_secs(), (now - details.last_active).as_secs());
+        let age = (now - self.connected_at).as_secs();
+        let idle = (now - details.last_active).as_secs();
         let (queued, queued_bytes) =
             details.transaction.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
         let [sub, psub, ssub] = details.subscriptions;
-        let [input, output] = self.buffer_bytes();
-        let (total, command) =
-            (input + output + queued_bytes, details.last_command.unwrap_or("NULL"));
+        let input = self.input_bytes.load(Ordering::Relaxed);
+        let output = self.output_bytes.load(Ordering::Relaxed);
+        let total = input + output + queued_bytes;
+        let command = details.last_command.unwrap_or("NULL");
         format!(
-            "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
+            "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} \
              flags={flags} db=0 sub={sub} psub={psub} ssub={ssub} multi={queued} qbuf={input} qbuf-free=0 argv-mem=0 \
              multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
              user={user} redir={redirect} resp={} lib-name={library_name} lib-ver={library_version}\n",

@@ -1,4 +1,5 @@
-//! The one interface by which a replica, the loader and an import run commands. `dispatch/` implements it.
+//! The interface by which a replica, the AOF loader and a slot import run commands. `dispatch`
+//! implements it.
 
 use std::sync::Arc;
 
@@ -9,13 +10,13 @@ use crate::slot::SlotSet;
 /// The limits on replayed input. Whatever was accepted once is accepted again.
 pub const REPLAY_LIMITS: Limits = Limits { argument_bytes: 3 << 30, buffered_bytes: usize::MAX };
 
-/// Makes an executor. The client is whom monitors and the slow log show as the sender.
+/// Makes an executor. Monitors and the slow log show the given client as the commands' sender.
 pub type NewExecutor<'a> = &'a (dyn Fn(Arc<Client>) -> Box<dyn Executor> + Sync);
 
-/// Applies writes that were accepted elsewhere: by the primary, by the source of a move, or before a
-/// restart. It blocks while it waits for locks, so it is not for workers.
+/// Applies writes that were accepted elsewhere: by the primary, by the source of a move, or before
+/// a restart. It blocks while it waits for locks, so it must not run on a worker.
 pub trait Executor {
-    /// Prefetches for the first requests in `requests`, and returns for how many.
+    /// Prefetches the keys of the first requests in `requests`, and returns the size of that batch.
     fn begin_batch(&mut self, requests: &QueryBuffer) -> usize;
     /// Makes what has been applied visible to INFO and CLIENT LIST.
     fn publish_stats(&mut self);
@@ -28,16 +29,16 @@ pub trait Executor {
 }
 
 impl dyn Executor {
-    /// Hands each request that waits in `requests` to `take`, which will want to `apply` it.
+    /// Passes each complete request in `requests` to `handle`, which normally calls `apply`.
     pub fn drain<E>(
         &mut self,
         requests: &mut QueryBuffer,
-        mut take: impl FnMut(&mut dyn Executor, Args<'_>) -> Result<(), E>,
+        mut handle: impl FnMut(&mut dyn Executor, Args<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         while requests.waiting() > 0 {
             let count = self.begin_batch(requests);
             for number in 0..count {
-                take(self, requests.request(number))?;
+                handle(self, requests.request(number))?;
             }
             requests.finish(count);
         }
@@ -52,7 +53,7 @@ impl dyn Executor {
 pub struct ReplayError {
     name: String,
     reason: String,
-    /// The data is then in a state that no offset in the stream names.
+    /// Whether some of it was applied. The data then matches no offset in the stream.
     pub is_partly_applied: bool,
 }
 

@@ -9,15 +9,15 @@ impl Clients {
     /// Writes the fields about blocked clients and the keys that they wait for.
     pub fn write_blocking_info(&self, info: &mut Info) {
         let blocked = self.blocked();
-        let mut minds_deletion_by_key = HashMap::new();
+        let mut on_nokey_by_key = HashMap::new();
         for request in &blocked {
             for key in request.keys() {
-                *minds_deletion_by_key.entry(key).or_insert(false) |= request.minds_deletion();
+                *on_nokey_by_key.entry(key).or_insert(false) |= request.minds_deletion();
             }
         }
-        let keys_on_nokey = minds_deletion_by_key.values().filter(|&&minds| minds).count();
+        let keys_on_nokey = on_nokey_by_key.values().filter(|&&on_nokey| on_nokey).count();
         info.field("blocked_clients", blocked.len() + self.count_waiting());
-        info.field("total_blocking_keys", minds_deletion_by_key.len());
+        info.field("total_blocking_keys", on_nokey_by_key.len());
         info.field("total_blocking_keys_on_nokey", keys_on_nokey);
     }
 }

@@ -1,4 +1,5 @@
-//! What a connection is for. Most are clients', but nodes and admin commands use the client port too.
+//! What a connection is used for. Most belong to clients, but other nodes and the admin commands
+//! use the client port too.
 
 use std::sync::Arc;
 
@@ -8,25 +9,25 @@ use crate::slot::SlotSet;
 use crate::store::{Lessee, ReplPosition};
 use crate::value::Changes;
 
-/// What a connection carries, with the state that this needs.
+/// The use of a connection, with the state that this use needs.
 pub enum ClientKind {
     Normal,
-    /// It has sent REPLCONF, SYNC or PSYNC.
+    /// A replica, which has sent REPLCONF, SYNC or PSYNC.
     Replica(Box<SyncRequest>),
-    /// It has sent SLOTMOVE IMPORT, and carries whole slots from here on.
+    /// The source of a whole-slot move, which has sent SLOTMOVE IMPORT.
     SlotImport(Box<ImportRequest>),
-    /// MIGRATE is sending a huge value over it in chunks.
+    /// A node whose MIGRATE is sending a huge value in chunks.
     ChunkedRestore(Box<ChunkedRestore>),
-    /// It is another node's, which holds copies of this node's hot keys.
+    /// A node that holds copies of this node's hot keys.
     CopyHolder(Arc<Lessee>),
-    /// It follows the changes of a key that is being split.
+    /// An admin command that follows the changes to a key while it splits that key.
     KeyFollower(Box<FollowedKey>),
 }
 
 impl ClientKind {
-    /// Returns whether it is a link of the cluster's own, which may be silent for long.
+    /// Returns whether the connection is internal to the cluster, and so may be silent for long.
     #[inline]
-    pub fn is_link(&self) -> bool {
+    pub fn is_internal(&self) -> bool {
         !matches!(self, ClientKind::Normal)
     }
 
@@ -41,7 +42,7 @@ impl ClientKind {
         matches!(self, ClientKind::CopyHolder(_))
     }
 
-    /// Makes it a replica's, and returns what that has said so far.
+    /// Marks the connection as a replica's, and returns its handshake so far.
     pub fn sync_request(&mut self) -> &mut SyncRequest {
         if !matches!(self, ClientKind::Replica(_)) {
             *self = ClientKind::Replica(Box::default());
@@ -50,7 +51,7 @@ impl ClientKind {
         request
     }
 
-    /// Takes the value that is arriving, if one is, which leaves a normal connection.
+    /// Takes the value that is arriving, if there is one, and makes the connection normal again.
     pub fn take_chunked_restore(&mut self) -> Option<Box<ChunkedRestore>> {
         match std::mem::replace(self, ClientKind::Normal) {
             ClientKind::ChunkedRestore(restore) => Some(restore),
@@ -61,7 +62,7 @@ impl ClientKind {
         }
     }
 
-    /// Takes the key that it follows, if there is one, which leaves a normal connection.
+    /// Takes the followed key, if there is one, and makes the connection normal again.
     pub fn take_followed_key(&mut self) -> Option<Box<FollowedKey>> {
         match std::mem::replace(self, ClientKind::Normal) {
             ClientKind::KeyFollower(followed) => Some(followed),
@@ -73,35 +74,42 @@ impl ClientKind {
     }
 }
 
-/// What a connection has said with REPLCONF, and then asked for.
+/// A replica's handshake: its REPLCONF options, and then its SYNC or PSYNC.
 #[derive(Clone, Default)]
 pub struct SyncRequest {
     pub host: Option<Host>,
     pub port: u16,
+    /// The replica's node id, which only an Evenkeel node announces.
     pub node: Option<NodeId>,
+    /// Whether it accepts a snapshot that ends with a marker, rather than starting with its length.
     pub takes_end_mark: bool,
+    /// Whether it accepts a new replid in `+CONTINUE`.
     pub takes_new_history: bool,
+    /// Whether it accepts Evenkeel's notes about scripts and slot moves.
     pub takes_notes: bool,
+    /// Whether it wants the snapshot without the stream that follows.
     pub wants_only_snapshot: bool,
+    /// The command that ended the handshake, once it has been sent.
     pub ask: Option<SyncCommand>,
 }
 
-/// How a replica has asked for the stream.
+/// The command by which a replica has asked for the stream.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SyncCommand {
     /// The old form, whose sender never acknowledges anything.
     Sync,
-    /// With where it would like to go on from.
+    /// PSYNC, with the replid and the offset from which the replica would like to continue.
     Psync(Option<ReplPosition>),
 }
 
-/// What a connection that sent SLOTMOVE IMPORT is to carry.
+/// The arguments of SLOTMOVE IMPORT.
 pub struct ImportRequest {
     pub id: SlotMoveId,
     pub source: NodeId,
     pub slots: SlotSet,
+    /// The memory that the slots take on the source.
     pub bytes: u64,
-    /// The user has allowed this node to evict keys to make room for the slots.
+    /// Whether the operator has allowed this node to evict keys so that the slots fit.
     pub may_evict: bool,
 }
 

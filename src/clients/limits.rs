@@ -1,4 +1,5 @@
-//! The limits that only a look at all clients can enforce: `timeout` and `maxmemory-clients`.
+//! The limits that are enforced by a periodic sweep over all clients: `timeout` and
+//! `maxmemory-clients`.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -9,10 +10,11 @@ use super::session::Session;
 use crate::config::SharedSettings;
 use crate::observe::{Counter, Stats};
 
-const SWEEP_PAUSE: Duration = Duration::from_millis(50);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 
 impl Clients {
-    /// Disconnects clients for as long as the node runs. It sleeps while neither limit is set.
+    /// Disconnects idle and oversized clients, for as long as the node runs. It sleeps while
+    /// neither limit is set.
     pub async fn enforce_limits(&self, settings: &SharedSettings, stats: &Stats) {
         let mut source = settings.subscribe();
         loop {
@@ -28,12 +30,12 @@ impl Clients {
             if let Some(limit) = memory_limit {
                 self.evict_largest(limit, stats);
             }
-            tokio::time::sleep(SWEEP_PAUSE).await;
+            tokio::time::sleep(SWEEP_INTERVAL).await;
         }
     }
 
-    /// Evicts a client that is over `maxmemory-clients` by itself, and so need not wait for the sweep.
-    /// Returns whether it was.
+    /// Evicts a client that is over `maxmemory-clients` by itself, without waiting for the sweep.
+    /// Returns whether it did.
     pub fn evict_if_over(&self, client: &Client, limit_bytes: usize, stats: &Stats) -> bool {
         let bytes = client.evictable_bytes();
         let is_too_large = bytes > limit_bytes && !client.is_gone();
@@ -50,6 +52,7 @@ impl Clients {
         }
     }
 
+    /// Evicts clients, largest first, until the rest fit within `limit_bytes`.
     fn evict_largest(&self, limit_bytes: usize, stats: &Stats) {
         let clients = self.select(|_| true).into_iter();
         let mut sized: Vec<_> = clients.map(|client| (client.evictable_bytes(), client)).collect();
@@ -79,10 +82,11 @@ impl Clients {
 }
 
 impl Session {
-    /// Starts the time that counts toward `timeout`, when the connection waits for nothing but its client.
+    /// Starts the idle timer, unless `timeout` does not apply to this client. It is called when the
+    /// connection waits for nothing but its client.
     #[inline]
     pub fn start_idling(&self) {
-        if !self.listens() && !self.kind.is_link() {
+        if !self.listens() && !self.kind.is_internal() {
             self.client.idleness.start();
         }
     }

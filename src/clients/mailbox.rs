@@ -1,42 +1,49 @@
-//! What other threads have for a connection. Only the connection writes to its own output, and it
-//! collects its mail between replies, so a push can neither overtake a reply nor land inside one.
+//! The messages that other threads have posted to a connection: Pub/Sub messages, invalidations and
+//! MONITOR lines.
+//!
+//! Only the connection writes to its own output, and it collects its mail between replies. So a
+//! push can neither overtake a reply nor land inside one.
 
 use bytes::Bytes;
 
 use super::tracker::Notice;
 
-/// Clones share their bytes, so a message is encoded once for all its receivers.
+/// One message for a connection. Clones share their bytes, so a message is encoded once for all its
+/// receivers.
 #[derive(Clone)]
 pub enum Mail {
-    /// An array of strings in RESP2, which RESP3 sends as a push.
+    /// An encoded array of strings. RESP2 sends it as it is, and RESP3 as a push.
     Push(Bytes),
-    /// The same bytes in both protocols.
+    /// Bytes that are sent unchanged in both protocols.
     Line(Bytes),
-    /// This shard channel's slot has left the node.
+    /// A shard channel whose slot has left the node, which ends the subscription to it.
     ChannelLeft(Bytes),
+    /// A message of client-side caching.
     Notice(Notice),
 }
 
+/// The mail that a connection has not collected yet.
 #[derive(Default)]
 pub struct Mailbox {
     mail: Vec<Mail>,
-    /// Stays at its maximum once mail was dropped.
+    /// The size of the mail, or `usize::MAX` for good once the mailbox has overflowed.
     bytes: usize,
 }
 
-/// Mail was lost, so the connection must close.
+/// The error that mail was dropped, so that the connection must close.
 pub struct Overflow;
 
 impl Mailbox {
-    /// Returns whether the connection needs waking.
+    /// Adds mail, or drops all of it if that reaches `limit_bytes`. Returns whether the connection
+    /// needs waking.
     pub fn add(&mut self, mail: Mail, limit_bytes: usize) -> bool {
         let bytes = match (&mail, self.mail.last()) {
             (Mail::Push(bytes) | Mail::Line(bytes) | Mail::ChannelLeft(bytes), _) => bytes.len(),
-            // One that names no key tells nothing new the second time.
+            // A message without keys, such as the one for FLUSHALL, need not be repeated.
             (Mail::Notice(new), Some(Mail::Notice(last))) if new.bytes() == 0 && new == last => {
                 return false;
             }
-            (Mail::Notice(notice), _) => notice.bytes(),
+            (Mail::Notice(message), _) => message.bytes(),
         };
         let was_empty = self.is_empty();
         self.bytes = self.bytes.saturating_add(bytes.max(size_of::<Mail>()));

@@ -1,18 +1,18 @@
-//! `maxclients`. Sockets are counted from `accept` to `close`, whatever they have said so far.
+//! Enforces `maxclients`. A socket counts from `accept` to `close`, even before it has sent
+//! anything.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::config::Settings;
 use tracing::warn;
 
 use super::registry::Clients;
-use crate::config::SharedSettings;
+use crate::config::{Settings, SharedSettings};
 use crate::net::open_files;
 use crate::observe::{Counter, Stats};
 
-/// One connection's place under `maxclients`, until it is dropped.
+/// Counts one connection toward `maxclients`, until it is dropped.
 pub struct ClientPermit(Arc<AtomicUsize>);
 
 impl Clients {

@@ -1,11 +1,14 @@
-//! The node's clients. Each connection has a [`Session`], which only it uses, and a [`Client`], which
-//! other connections can see, post mail to and kill. Knows nothing of sockets, or of how commands run.
+//! The node's clients. Each connection has a [`Session`], which only it uses, and a [`Client`],
+//! which other connections can inspect, kill and post [`Mail`] to. Together they are Redis's
+//! `client` struct.
+//!
+//! This module does not read or write sockets, and does not know how commands run.
 
 mod blocking;
 mod chunked_restore;
 mod client;
 mod executor;
-mod idleness;
+mod idle_timer;
 mod info;
 mod kind;
 mod limits;

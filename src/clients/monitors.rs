@@ -13,7 +13,9 @@ use crate::observe::Call;
 use crate::resp::Flags;
 use crate::util::time;
 
-/// Every command reads `any`, so it shares its cache line with nothing that is written otherwise.
+/// The clients that have sent MONITOR.
+///
+/// Every command reads `any`, so the struct is aligned to share no cache line with other data.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Monitors {
@@ -22,6 +24,7 @@ pub struct Monitors {
 }
 
 impl Monitors {
+    /// Returns whether there is any monitor, without taking a lock.
     #[inline]
     pub fn any(&self) -> bool {
         self.any.load(Relaxed)
@@ -41,7 +44,8 @@ impl Monitors {
         self.any.store(!clients.is_empty(), Relaxed);
     }
 
-    /// Administrative commands are left out, since their arguments may be secret.
+    /// Sends a command to all monitors. Administrative commands are left out, since their arguments
+    /// may be secret.
     #[cold]
     pub fn show(&self, call: Call, session: &Session) {
         if call.command.flags.contains(Flags::ADMIN) {
@@ -55,17 +59,22 @@ impl Monitors {
         };
         let mut line =
             format!("+{}.{:06} [0 {origin}]", now.as_secs(), now.subsec_micros()).into_bytes();
-        for word in call.public_words() {
+        for arg in call.public_words() {
             line.extend_from_slice(b" \"");
-            word.pieces().flatten().for_each(|&byte| escape(byte, &mut line));
+            for &byte in arg.pieces().flatten() {
+                escape(byte, &mut line);
+            }
             line.push(b'"');
         }
         line.extend_from_slice(b"\r\n");
         let line = Mail::Line(line.into());
-        self.clients.read().iter().for_each(|client| client.post(line.clone()));
+        for client in self.clients.read().iter() {
+            client.post(line.clone());
+        }
     }
 }
 
+/// Appends a byte of a quoted argument, escaped as Redis's `sdscatrepr` does.
 fn escape(byte: u8, line: &mut Vec<u8>) {
     match byte {
         b'\'' => line.push(byte),

@@ -1,4 +1,4 @@
-//! A connection's output besides its replies, and the limits on all of it.
+//! A connection's output: collecting its mail, and enforcing `client-output-buffer-limit`.
 
 use std::pin::Pin;
 use std::time::Duration;
@@ -11,32 +11,33 @@ use crate::observe::Counter;
 use crate::resp::Reply;
 use crate::util::time::UnixMillis;
 
-/// The most unsent output for a client that has yet to give a password.
-const STRANGER_OUTPUT_BYTES: usize = 16 * 1024;
+/// The most unsent output that a client may have before it has first authenticated.
+const MAX_UNAUTHENTICATED_OUTPUT_BYTES: usize = 16 * 1024;
 
-/// How much more than it has sent a client may leave unread, before its further requests are put off.
-const UNREAD_BYTES: usize = 8 << 20;
+/// The amount by which a client's unread output may exceed its input. Beyond it, its requests wait.
+const MAX_UNREAD_EXCESS_BYTES: usize = 8 << 20;
 
 /// The state of a connection's output, apart from its bytes.
 #[derive(Default)]
 pub struct Output {
-    /// The connection closes once its replies are sent.
+    /// Whether the connection closes once its replies are sent.
     pub is_closing: bool,
-    /// No further reply is sent until these are done, as when a change must reach the disk first.
+    /// The waits that must end before any more replies are sent, such as for a write to reach the
+    /// disk.
     pub gates: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
     limit_state: LimitState,
-    /// At most so much of the unsent output is invalidations.
-    notice_bytes: usize,
+    /// An upper bound on the part of the unsent output that is invalidations.
+    invalidation_bytes: usize,
 }
 
 impl Output {
-    /// Holds back the replies until `gate` is done.
-    pub fn hold_until(&mut self, gate: impl Future<Output = ()> + Send + 'static) {
-        self.gates.push(Box::pin(gate));
+    /// Holds back the replies until `barrier` is done.
+    pub fn hold_until(&mut self, barrier: impl Future<Output = ()> + Send + 'static) {
+        self.gates.push(Box::pin(barrier));
     }
 }
 
-/// How the output stands against `client-output-buffer-limit`.
+/// The state of the output with respect to `client-output-buffer-limit`.
 #[derive(Clone, Copy, Default)]
 enum LimitState {
     #[default]
@@ -46,22 +47,24 @@ enum LimitState {
 }
 
 impl Session {
-    /// Whether it is a subscriber or a monitor.
+    /// Returns whether the client has any subscription, or has sent MONITOR.
     #[inline]
     pub fn listens(&self) -> bool {
         self.pushes.is_monitor || !self.pushes.subscriptions.is_empty()
     }
 
+    /// Returns whether other threads may post to the connection. If not, its mailbox need not be
+    /// locked.
     #[inline]
     pub fn expects_mail(&self) -> bool {
-        self.listens() || self.kind.is_copy_holder() || self.client.expects_notices()
+        self.listens() || self.kind.is_copy_holder() || self.client.expects_invalidations()
     }
 
-    /// Takes the mail that has come. It is called only between replies.
+    /// Empties the mailbox and returns its mail. It must be called only between replies.
     pub fn take_mail(&mut self) -> Vec<Mail> {
         self.post_owed_invalidations();
         let take = || self.client.mailbox.lock().take();
-        // Once a blocked request is served, an invalidation may be about the reply, which goes first.
+        // A served request's reply must go out before any invalidation, which may concern it.
         let taken = match self.wait.blocked() {
             Some(blocked) => blocked.while_waiting(take).unwrap_or(Ok(Vec::new())),
             None => take(),
@@ -75,33 +78,38 @@ impl Session {
         }
     }
 
-    /// Writes an invalidation. Unsent ones are held to the hard limit of subscribers, which spares the replies among them.
-    pub fn write_notice(&mut self, notice: &Notice, reply: &mut Reply) {
+    /// Writes a tracking message to the output. Unsent invalidations are held to the hard limit of
+    /// the `pubsub` class. The replies between them do not count toward it.
+    pub fn write_notice(&mut self, message: &Notice, reply: &mut Reply) {
         let before = reply.unsent_bytes();
-        notice.write(reply, !self.pushes.subscriptions.is_empty());
-        self.output.notice_bytes =
-            self.output.notice_bytes.min(before) + (reply.unsent_bytes() - before);
+        message.write(reply, !self.pushes.subscriptions.is_empty());
+        let added = reply.unsent_bytes() - before;
+        self.output.invalidation_bytes = self.output.invalidation_bytes.min(before) + added;
         let limit = self.settings.output_limits.pubsub.hard_bytes();
-        if limit.is_some_and(|limit| self.output.notice_bytes >= limit) {
+        if limit.is_some_and(|limit| self.output.invalidation_bytes >= limit) {
             self.output.limit_state = LimitState::Overflowed;
         }
     }
 
-    /// Whether so much unsent output is a reason to close the connection now.
+    /// Returns whether the connection must close now, because it has too much unsent output.
     #[inline]
     pub fn exceeds_output_limit(&mut self, unsent_bytes: usize) -> bool {
         let limit = self.output_limit();
         let reaches = |limit: Option<usize>| limit.is_some_and(|limit| unsent_bytes >= limit);
-        self.output.limit_state = match self.output.limit_state {
-            LimitState::Overflowed => LimitState::Overflowed,
-            _ if unsent_bytes > STRANGER_OUTPUT_BYTES && self.login.is_stranger() => {
-                LimitState::Overflowed
-            }
-            _ if reaches(limit.hard_bytes()) => LimitState::Overflowed,
-            _ if !reaches(limit.soft_bytes()) => LimitState::Within,
-            LimitState::Within => LimitState::OverSoftLimitSince(UnixMillis::now()),
-            _ if self.soft_limit_time_left() == Some(Duration::ZERO) => LimitState::Overflowed,
-            over => over,
+        let state = self.output.limit_state;
+        let is_over_hard_limit = matches!(state, LimitState::Overflowed)
+            || (unsent_bytes > MAX_UNAUTHENTICATED_OUTPUT_BYTES && self.login.awaits_first_auth())
+            || reaches(limit.hard_bytes());
+        self.output.limit_state = if is_over_hard_limit {
+            LimitState::Overflowed
+        } else if !reaches(limit.soft_bytes()) {
+            LimitState::Within
+        } else if matches!(state, LimitState::Within) {
+            LimitState::OverSoftLimitSince(UnixMillis::now())
+        } else if self.soft_limit_time_left() == Some(Duration::ZERO) {
+            LimitState::Overflowed
+        } else {
+            state
         };
         let exceeds = matches!(self.output.limit_state, LimitState::Overflowed);
         if exceeds {
@@ -114,17 +122,19 @@ impl Session {
         exceeds
     }
 
-    /// Whether its requests must wait until it reads. This bounds a client that has no output limit.
-    /// `input_bytes` is what it has sent since its output was last empty.
+    /// Returns whether the client's requests must wait until it has read some replies. This bounds
+    /// the memory of a client that has no output limit. `input_bytes` is what it has sent since its
+    /// output was last empty.
     #[inline]
     pub fn must_read_first(&self, unsent_bytes: usize, input_bytes: usize) -> bool {
-        unsent_bytes > UNREAD_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
+        unsent_bytes
+            > MAX_UNREAD_EXCESS_BYTES + input_bytes.min(self.settings.client_query_buffer_limit)
             && self.output_limit().hard_bytes().or(self.output_limit().soft_bytes()).is_none()
             && !self.listens()
-            && !self.kind.is_link()
+            && !self.kind.is_internal()
     }
 
-    /// The soft limit's time starts anew once the output has been under it.
+    /// Stops the soft limit's timer if the output has fallen below that limit.
     #[inline]
     pub fn note_sent(&mut self, unsent_bytes: usize) {
         if matches!(self.output.limit_state, LimitState::OverSoftLimitSince(_))
@@ -134,6 +144,7 @@ impl Session {
         }
     }
 
+    /// Returns for how much longer the output may stay over the soft limit, if it is over that.
     pub fn soft_limit_time_left(&self) -> Option<Duration> {
         let LimitState::OverSoftLimitSince(since) = self.output.limit_state else { return None };
         // Redis counts whole seconds, and closes once they exceed the setting.
@@ -141,14 +152,17 @@ impl Session {
         Some(since + allowed - UnixMillis::now())
     }
 
-    /// A monitor counts as a subscriber: like one, it is sent what it did not ask for one by one.
+    /// Returns the limits of the client's class. A monitor counts as a subscriber, since it too is
+    /// sent messages that it did not request one by one.
     #[inline]
     fn output_limit(&self) -> OutputLimit {
         let limits = &self.settings.output_limits;
-        match (self.kind.is_replica() || self.kind.is_copy_holder(), self.listens()) {
-            (true, _) => limits.replica,
-            (_, true) => limits.pubsub,
-            _ => limits.normal,
+        if self.kind.is_replica() || self.kind.is_copy_holder() {
+            limits.replica
+        } else if self.listens() {
+            limits.pubsub
+        } else {
+            limits.normal
         }
     }
 }

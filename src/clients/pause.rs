@@ -9,24 +9,28 @@ use tokio::task::AbortHandle;
 use crate::store::{NodeState, Store};
 use crate::util::time::UnixMillis;
 
-/// The pause under way: when it ends, and the task that will end it.
+/// The pause under way, if any: the time of its end, and the task that will end it.
 #[derive(Clone, Default)]
 pub struct Pause(Arc<Mutex<Option<(UnixMillis, AbortHandle)>>>);
 
 impl Pause {
-    /// Of two pauses, the later end and the wider hold apply.
-    pub fn extend(&self, store: &Arc<Store>, hold: NodeState, until: UnixMillis) {
+    /// Starts a pause, or extends the current one. Of two pauses, the later end and the stricter
+    /// mode apply. `mode` has the flags of the node state to set.
+    pub fn extend(&self, store: &Arc<Store>, mode: NodeState, until: UnixMillis) {
         let mut current = self.0.lock();
-        store.set_state(hold, true);
+        store.set_state(mode, true);
         if current.as_ref().is_some_and(|(end, _)| *end >= until) {
             return;
         }
-        let (pause, store) = (self.clone(), store.clone());
+        let pause = self.clone();
+        let store = store.clone();
         let timer = tokio::spawn(async move {
             tokio::time::sleep(until + Duration::from_millis(1) - UnixMillis::now()).await;
             pause.end_if(&store, |end| end == until);
         });
-        current.replace((until, timer.abort_handle())).inspect(|(_, timer)| timer.abort());
+        if let Some((_, old_timer)) = current.replace((until, timer.abort_handle())) {
+            old_timer.abort();
+        }
     }
 
     pub fn end(&self, store: &Store) {

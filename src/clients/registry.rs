@@ -14,7 +14,7 @@ use crate::util::log_throttle::LogThrottle;
 /// All connections of a node.
 #[derive(Default)]
 pub struct Clients {
-    /// How many sockets count toward `maxclients`.
+    /// The number of sockets that count toward `maxclients`.
     pub(super) permits: Arc<AtomicUsize>,
     pub(super) refusal_log: LogThrottle,
     pub(super) eviction_log: LogThrottle,
@@ -22,27 +22,29 @@ pub struct Clients {
     pub argument_limit_log: LogThrottle,
     all: DashMap<ClientId, Arc<Client>>,
     last_id: AtomicU64,
-    mail_limit_bytes: Arc<AtomicUsize>,
+    /// The size at which a client's mailbox overflows.
+    mailbox_limit_bytes: Arc<AtomicUsize>,
 }
 
 impl Clients {
-    /// Lists a new connection of `worker`. `descriptor` is that of its socket.
+    /// Registers a new connection of `worker`. `descriptor` is its socket's file descriptor.
     pub fn add(
         &self,
         address: SocketAddr,
         local_address: SocketAddr,
-        descriptor: i32,
+        fd: i32,
         worker: usize,
     ) -> Arc<Client> {
         let id = ClientId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        let mail_limit_bytes = self.mail_limit_bytes.clone();
+        let mailbox_limit_bytes = self.mailbox_limit_bytes.clone();
         let client =
-            Arc::new(Client::new(id, address, local_address, descriptor, worker, mail_limit_bytes));
+            Arc::new(Client::new(id, address, local_address, fd, worker, mailbox_limit_bytes));
         self.all.insert(id, client.clone());
         client
     }
 
-    /// The sender of commands that come from a file. It is not listed.
+    /// Returns a client without a socket, to run the commands of a file. CLIENT LIST does not show
+    /// it.
     pub fn add_unconnected(&self) -> Arc<Client> {
         let nowhere = SocketAddr::from(([0; 4], 0));
         let client = self.add(nowhere, nowhere, -1, 0);
@@ -50,13 +52,16 @@ impl Clients {
         client
     }
 
-    /// A connection that is held up cannot enforce its output limit, so those who post to it do.
+    /// Sets the size at which a mailbox overflows. A connection that is stalled cannot enforce its
+    /// own output limit, so the threads that post to it do.
     pub fn limit_mail(&self, bytes: Option<usize>) {
-        self.mail_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
+        self.mailbox_limit_bytes.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
     }
 
     pub fn remove(&self, id: ClientId) {
-        self.all.remove(&id).inspect(|(_, client)| client.mark_gone());
+        if let Some((_, client)) = self.all.remove(&id) {
+            client.mark_gone();
+        }
     }
 
     /// Closes a connection once its current command has ended. It leaves the list at once.
@@ -73,45 +78,56 @@ impl Clients {
         self.all.get(&id).map(|client| client.clone())
     }
 
-    /// The requests that wait for keys.
+    /// Returns the requests that are blocked on keys.
     pub fn blocked(&self) -> Vec<Arc<Blocked>> {
         let requests = self.list().into_iter().filter_map(|client| client.blocked());
         requests.filter(|blocked| blocked.is_waiting()).collect()
     }
 
-    /// Those that wait for replicas, or for a pause to end.
+    /// Returns the number of clients that are blocked by WAIT or by a pause.
     pub fn count_waiting(&self) -> usize {
         self.list().iter().filter(|client| client.details.lock().is_waiting()).count()
     }
 
-    /// Oldest first.
+    /// Returns all clients, oldest first.
     pub fn list(&self) -> Vec<Arc<Client>> {
         let mut clients: Vec<_> = self.all.iter().map(|client| client.clone()).collect();
         clients.sort_by_key(|client| client.id);
         clients
     }
 
-    /// `test` must not use the list.
+    /// Returns the clients that pass `test`. It runs under the list's locks, so it must not use the
+    /// list.
     pub(super) fn select(&self, test: impl Fn(&Client) -> bool) -> Vec<Arc<Client>> {
         self.all.iter().filter(|client| test(client)).map(|client| client.clone()).collect()
     }
 
-    /// All their memory, and the part of it for which no key is to be evicted: output that each
-    /// eviction may add to, and what is about to be closed for `maxmemory-clients`.
+    /// Returns the memory of all clients, and the part of it that must not cause keys to be
+    /// evicted.
+    ///
+    /// That part is the output that each eviction may add to (invalidations and keyspace events),
+    /// and the memory that `maxmemory-clients` is about to free by closing clients.
     pub fn memory_bytes(&self, settings: &Settings) -> (usize, usize) {
         let events = &settings.notify_keyspace_events;
-        let announces_evictions = events.contains('e') && events.contains(['K', 'E']);
-        let (mut total, mut echoes, mut closable) = (0, 0, 0);
+        let notifies_evictions = events.contains('e') && events.contains(['K', 'E']);
+        let mut total = 0;
+        let mut grown_by_eviction = 0;
+        let mut closable = 0;
         for client in &self.all {
-            let (input, output) = (client.held_input_bytes(), client.held_output_bytes());
+            let input = client.input_memory_bytes();
+            let output = client.output_memory_bytes();
             let details = client.details.lock();
-            let hears = client.expects_notices() || announces_evictions && details.is_subscriber();
-            let echo = if hears { output } else { 0 };
+            let is_told_of_evictions =
+                client.expects_invalidations() || (notifies_evictions && details.is_subscriber());
+            let growing_output = if is_told_of_evictions { output } else { 0 };
             total += input + output;
-            echoes += echo;
-            closable += if details.is_exempt() { 0 } else { input + output - echo };
+            grown_by_eviction += growing_output;
+            if !details.is_exempt_from_eviction() {
+                closable += input + output - growing_output;
+            }
         }
-        let excess = settings.client_memory_limit().map_or(0, |it| closable.saturating_sub(it));
-        (total, echoes + excess)
+        let excess =
+            settings.client_memory_limit().map_or(0, |limit| closable.saturating_sub(limit));
+        (total, grown_by_eviction + excess)
     }
 }

@@ -1,4 +1,4 @@
-//! One connection's own state.
+//! The part of a connection's state that only the connection itself uses.
 
 use std::sync::Arc;
 
@@ -60,19 +60,19 @@ pub enum ReplyMode {
     SkipNext,
 }
 
-/// What is known of the request that is running, or that ran last.
+/// The state of the request that is running, or that ran last.
 pub struct CurrentRequest {
     pub command: Option<&'static CommandSpec>,
-    /// The clock, which is read once for a batch.
+    /// The time, which is read once for each batch.
     pub now: UnixMillis,
-    /// When the last command ended, or the batch began.
+    /// The time at which the last command ended, or the batch began.
     pub ticks: Ticks,
-    /// Eviction before the request could not bring the node within `maxmemory`.
+    /// Whether eviction before the request failed to bring the node within `maxmemory`.
     pub is_out_of_memory: bool,
-    /// Other connections' earlier requests have run, for all the input that this one has read.
+    /// Whether the requests that reached other connections before this one's latest input have run.
     pub has_caught_up: bool,
     pub in_script: bool,
-    /// It is there while the running script or transaction can be undone.
+    /// The running script or transaction, while it can be undone.
     pub attempt: Option<Box<Attempt>>,
 }
 
@@ -81,11 +81,11 @@ pub struct CurrentRequest {
 pub struct Attempt {
     /// The messages that it has published, which are held back until it ends.
     pub publications: Vec<Publication>,
-    /// Why it must be undone. Nothing more of it runs once this is set.
+    /// The reason why it must be undone. Nothing more of it runs once this is set.
     pub failure: Option<Error>,
 }
 
-/// What the connection has asked to be sent besides its replies.
+/// The messages that the connection has asked to be sent besides its replies.
 #[derive(Default)]
 pub struct Pushes {
     pub subscriptions: Subscriptions,
@@ -93,12 +93,13 @@ pub struct Pushes {
     pub tracking: Option<Box<Tracking>>,
 }
 
-/// What the connection has counted since it last added that to the node's totals.
+/// The counts that the connection has not yet added to the node's totals.
 #[derive(Default)]
 pub struct SessionStats {
     pub counts: Counts,
     pub calls: Calls,
-    /// A session that replays writes has none, since those are no client's traffic.
+    /// Samples requests for the skew monitor. A session that replays writes has none, since those
+    /// are no client's traffic.
     pub sampling: Option<Sampling>,
 }
 
@@ -133,7 +134,7 @@ impl Session {
         }
     }
 
-    /// Reads the clock, and takes up any settings or rights that have changed.
+    /// Reads the clock, and picks up any change to the settings or to the user's permissions.
     #[inline]
     pub fn refresh(&mut self) {
         self.request.now = UnixMillis::now();
@@ -150,17 +151,18 @@ impl Session {
         }
     }
 
-    /// Takes up the user's new rights, and closes the connection if they bar it. Whoever changed the
-    /// user closes its connections too, but may have missed one that was just logging in or subscribing.
+    /// Picks up the user's new permissions. Closes the connection if the user was deleted, or has
+    /// lost a channel that it subscribes to. Whoever changed the user closes such connections too,
+    /// but may have missed one that was just logging in or subscribing.
     #[cold]
     fn refresh_login(&mut self) {
         self.login.refresh();
         let user = &self.login.user;
-        let is_barred = |kind| {
+        let has_forbidden_subscription = |kind| {
             let names = self.pushes.subscriptions.names(kind);
             names.iter().any(|name| !user.may_listen(name, kind == ChannelKind::Pattern))
         };
-        if user.is_deleted() || ChannelKind::ALL.into_iter().any(is_barred) {
+        if user.is_deleted() || ChannelKind::ALL.into_iter().any(has_forbidden_subscription) {
             self.output.is_closing = true;
         }
     }
@@ -170,7 +172,7 @@ impl Session {
         self.login = login;
     }
 
-    /// Returns the current limits on its input.
+    /// Returns the current limits on the connection's input.
     pub fn limits(&mut self) -> Limits {
         self.refresh_settings();
         Limits {
@@ -186,7 +188,7 @@ impl Session {
         details.last_command = self.request.command.map(|command| command.name);
         details.last_active = self.request.now;
         details.protocol = protocol;
-        details.is_link = self.kind.is_link();
+        details.is_internal = self.kind.is_internal();
         details.is_replica = self.kind.is_replica();
         details.is_paused = self.wait.is_paused();
         details.subscriptions = self.pushes.subscriptions.counts();
@@ -217,19 +219,21 @@ impl Session {
         stats.commands.count_error(text);
     }
 
-    /// Returns whether its next request must not run if the client has left while that was parked. A
-    /// client that gave up during a pause may have written anew, and a pop would lose its element.
+    /// Returns whether a parked request must be dropped if the client has hung up meanwhile. A
+    /// client that gave up during a pause may have sent a newer write since, and a blocking pop
+    /// would lose its element.
     pub fn needs_its_client(&self) -> bool {
         self.wait.is_paused() || self.request.has_flag(Flags::BLOCKING)
     }
 
-    /// Returns whether it may send only a few commands, since RESP2 cannot tell a message from a reply.
+    /// Returns whether the client may send only a few commands, since RESP2 cannot tell a message
+    /// from a reply.
     pub fn is_in_subscribed_mode(&self, protocol: Protocol) -> bool {
         !self.pushes.subscriptions.is_empty() && protocol == Protocol::Resp2
     }
 
-    /// Ends a SKIP of CLIENT REPLY that has had its command, and returns whether the reply of that
-    /// command, which began in mode `before`, is suppressed.
+    /// Returns whether CLIENT REPLY suppresses the reply of the command that has just run, which
+    /// began in mode `before`. If that was the command to skip, replies are turned on again.
     pub fn silences(&mut self, before: ReplyMode) -> bool {
         let is_silent = self.modes.reply != ReplyMode::On;
         if before == ReplyMode::SkipNext && !self.request.has_flag(Flags::SETS_REPLY_MODE) {
@@ -238,13 +242,13 @@ impl Session {
         is_silent
     }
 
-    /// Makes the connection wait for a key.
+    /// Blocks the connection on a request's keys.
     pub fn start_blocking(&mut self, blocked: Arc<Blocked>, waiter: Arc<dyn Waiter>) {
         self.client.details.lock().blocked = Some(blocked.clone());
         self.wait = Wait::Key { blocked, waiter };
     }
 
-    /// Ends its wait for a key, if it has one.
+    /// Unblocks the connection, if it is blocked on keys.
     pub fn stop_blocking(&mut self, store: &Store) {
         if let Wait::Key { blocked, waiter } = &self.wait {
             blocked.abandon();

@@ -6,17 +6,19 @@ use tokio::sync::{Notify, watch};
 use crate::config::ShutdownOptions;
 use crate::resp::{Error, Result};
 
-/// Where clients and the node's main thread meet.
+/// Carries SHUTDOWN commands from clients to the main thread, and failures back.
 #[derive(Default)]
 pub struct ShutdownRequests {
     state: Mutex<State>,
-    orders: Notify,
-    given_up: watch::Sender<()>,
+    submitted: Notify,
+    failed: watch::Sender<()>,
 }
 
 #[derive(Default)]
 struct State {
-    order: Option<ShutdownRequest>,
+    /// The latest request that the main thread has not taken yet.
+    pending: Option<ShutdownRequest>,
+    /// Whether a shutdown is under way that SHUTDOWN ABORT can still stop.
     may_abort: bool,
 }
 
@@ -26,41 +28,43 @@ pub enum ShutdownRequest {
 }
 
 impl ShutdownRequests {
-    /// Loses none if it is cancelled.
+    /// Waits for the next request. It is safe to cancel: no request is lost.
     pub async fn next_order(&self) -> ShutdownRequest {
         loop {
-            let ordered = self.orders.notified();
-            if let Some(order) = self.state.lock().order.take() {
-                return order;
+            let notified = self.submitted.notified();
+            if let Some(request) = self.state.lock().pending.take() {
+                return request;
             }
-            ordered.await;
+            notified.await;
         }
     }
 
-    /// Returns whether an abort has been accepted, which the caller has yet to see.
+    /// Sets whether SHUTDOWN ABORT is accepted. Returns whether an abort had been accepted that the
+    /// caller has not seen yet.
     pub fn allow_abort(&self, may_abort: bool) -> bool {
         let mut state = self.state.lock();
         state.may_abort = may_abort;
-        state.order.take_if(|order| matches!(order, ShutdownRequest::Abort)).is_some()
+        state.pending.take_if(|request| matches!(request, ShutdownRequest::Abort)).is_some()
     }
 
-    /// Tells those who asked that the node goes on.
+    /// Tells the clients that sent SHUTDOWN that the node keeps running.
     pub fn give_up(&self) {
-        self.given_up.send_replace(());
+        self.failed.send_replace(());
     }
 
-    /// Returns a receiver that changes when a shutdown is given up.
+    /// Returns a receiver that changes when a shutdown fails or is aborted.
     pub fn failures(&self) -> watch::Receiver<()> {
-        self.given_up.subscribe()
+        self.failed.subscribe()
     }
 
-    pub fn order(&self, order: ShutdownRequest) -> Result {
+    /// Passes a request to the main thread. Fails for an abort if there is nothing to abort.
+    pub fn order(&self, request: ShutdownRequest) -> Result {
         let mut state = self.state.lock();
-        if matches!(order, ShutdownRequest::Abort) && !state.may_abort {
+        if matches!(request, ShutdownRequest::Abort) && !state.may_abort {
             return Err(Error::new("No shutdown in progress."));
         }
-        state.order = Some(order);
-        self.orders.notify_one();
+        state.pending = Some(request);
+        self.submitted.notify_one();
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! A connection's own record of its subscriptions.
+//! A connection's own list of its subscriptions. `pubsub` has the subscribers of each channel.
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::resp::Reply;
 
-/// What a name that is subscribed to stands for.
+/// The kind of a subscription: that of SUBSCRIBE, PSUBSCRIBE or SSUBSCRIBE.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ChannelKind {
     Channel,
@@ -28,7 +28,7 @@ impl ChannelKind {
     }
 }
 
-/// The names of each kind that a connection subscribes to. Having none takes no memory.
+/// The names that a connection subscribes to, by kind. Nothing is allocated while there are none.
 #[derive(Default)]
 pub struct Subscriptions(Option<Box<[BTreeSet<Bytes>; 3]>>);
 
@@ -42,7 +42,7 @@ impl Subscriptions {
         self.0.get_or_insert_default()[kind as usize].insert(name);
     }
 
-    /// Returns whether it had that subscription.
+    /// Removes a subscription, and returns whether it existed.
     pub fn remove(&mut self, kind: ChannelKind, name: &[u8]) -> bool {
         let Some(by_kind) = &mut self.0 else { return false };
         let was_subscribed = by_kind[kind as usize].remove(name);
@@ -71,13 +71,10 @@ impl Subscriptions {
     ) {
         let [channels, patterns, shard_channels] = self.counts();
         let verb = if has_begun { "subscribe" } else { "unsubscribe" };
+        let count = if kind == ChannelKind::Shard { shard_channels } else { channels + patterns };
         reply.push(3);
         reply.bulk([kind.prefix(), verb].concat());
         reply.bulk_or_null(name);
-        reply.integer(if kind == ChannelKind::Shard {
-            shard_channels
-        } else {
-            channels + patterns
-        });
+        reply.integer(count);
     }
 }

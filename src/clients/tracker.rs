@@ -1,4 +1,4 @@
-//! A client's cache as other threads see it, and the messages that it is sent.
+//! The part of client-side caching that other threads use: it sends a client its invalidations.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -14,70 +14,86 @@ use crate::store::{Author, Cache};
 
 const CHANNEL: &str = "__redis__:invalidate";
 
-/// Lasts from CLIENT TRACKING ON to OFF.
+/// Sends invalidations to one client, or to its REDIRECT target, from CLIENT TRACKING ON until OFF.
 pub struct Tracker {
-    /// Mail is posted under this lock, so none follows its closing.
-    addressees: Mutex<Option<Addressees>>,
+    /// The receivers, or `None` once tracking is off. Mail is posted under this lock, so none is
+    /// posted after `close`.
+    receivers: Mutex<Option<Receivers>>,
     author: Author,
+    /// Whether NOLOOP is set.
     skips_own_writes: AtomicBool,
     is_broken: AtomicBool,
     pub is_broadcast: bool,
 }
 
-struct Addressees {
+struct Receivers {
+    /// The client that turned tracking on.
     owner: Arc<Client>,
     redirect: Option<Arc<Client>>,
 }
 
-/// News for a cache. How it is spelled depends on the state of the connection that gets it.
+/// A message of client-side caching. It is encoded only when it is collected, since its form
+/// depends on the protocol and the subscriptions of the connection that gets it.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Notice {
-    /// `keys` is an encoded array. Without it, all keys are meant.
-    Invalid {
-        keys: Option<Bytes>,
-        is_redirected: bool,
-    },
+    /// An invalidation. `keys` is an encoded array, or `None` for all keys.
+    Invalidate { keys: Option<Bytes>, is_redirected: bool },
+    /// The REDIRECT target, which had this id, has disconnected.
     RedirectBroken(ClientId),
 }
 
 impl Tracker {
     pub fn new(owner: ClientId, is_broadcast: bool) -> Tracker {
-        let (addressees, skips_own_writes, is_broken) = Default::default();
-        Tracker { addressees, author: Author(owner.0), skips_own_writes, is_broken, is_broadcast }
+        Tracker {
+            receivers: Mutex::new(None),
+            author: Author(owner.0),
+            skips_own_writes: AtomicBool::new(false),
+            is_broken: AtomicBool::new(false),
+            is_broadcast,
+        }
     }
 
+    /// Sets the options REDIRECT and NOLOOP. No invalidation is sent before the first call.
     pub fn aim(&self, owner: Arc<Client>, redirect: Option<Arc<Client>>, no_loop: bool) {
-        redirect.iter().chain([&owner]).for_each(|client| client.expect_notices());
-        let mut addressees = self.addressees.lock();
-        *addressees = Some(Addressees { owner, redirect });
+        if let Some(target) = &redirect {
+            target.expect_invalidations();
+        }
+        owner.expect_invalidations();
+        let mut receivers = self.receivers.lock();
+        *receivers = Some(Receivers { owner, redirect });
         self.skips_own_writes.store(no_loop, Relaxed);
         self.is_broken.store(false, Relaxed);
     }
 
     pub fn close(&self) {
-        *self.addressees.lock() = None;
+        *self.receivers.lock() = None;
     }
 
-    /// The id of the connection that it redirects to: 0 for none, and -1 with tracking off.
+    /// Returns the reply of CLIENT GETREDIR: the id of the REDIRECT target, 0 if there is none, or
+    /// -1 if tracking is off.
     pub fn describe_redirect(tracker: Option<&Tracker>) -> i64 {
-        let id = |it: &Addressees| it.redirect.as_ref().map_or(0, |client| client.id.0 as i64);
-        tracker.and_then(|tracker| tracker.addressees.lock().as_ref().map(id)).unwrap_or(-1)
+        let Some(tracker) = tracker else { return -1 };
+        match &*tracker.receivers.lock() {
+            Some(Receivers { redirect: Some(target), .. }) => target.id.0 as i64,
+            Some(_) => 0,
+            None => -1,
+        }
     }
 
-    /// Whether a message has found that connection gone.
+    /// Returns whether an invalidation has found the REDIRECT target disconnected.
     pub fn is_broken(&self) -> bool {
         self.is_broken.load(Relaxed)
     }
 
     fn send(&self, keys: Option<Bytes>) {
-        let Some(Addressees { owner, redirect }) = &*self.addressees.lock() else { return };
+        let Some(Receivers { owner, redirect }) = &*self.receivers.lock() else { return };
         match redirect {
             Some(target) if target.is_gone() => {
                 self.is_broken.store(true, Relaxed);
                 owner.post(Mail::Notice(Notice::RedirectBroken(target.id)));
             }
             _ => {
-                let notice = Notice::Invalid { keys, is_redirected: redirect.is_some() };
+                let notice = Notice::Invalidate { keys, is_redirected: redirect.is_some() };
                 redirect.as_ref().unwrap_or(owner).post(Mail::Notice(notice));
             }
         }
@@ -86,7 +102,7 @@ impl Tracker {
 
 impl Cache for Tracker {
     fn is_open(&self) -> bool {
-        self.addressees.lock().is_some()
+        self.receivers.lock().is_some()
     }
 
     fn ignored(&self) -> Option<Author> {
@@ -95,9 +111,13 @@ impl Cache for Tracker {
 
     fn invalidate(&self, keys: &[&[u8]]) {
         // A prefix may cover keys whose names the user must not learn.
-        let owner = || self.addressees.lock().as_ref().and_then(|it| it.owner.user());
+        let user = if self.is_broadcast {
+            self.receivers.lock().as_ref().and_then(|receivers| receivers.owner.user())
+        } else {
+            None
+        };
         let readable: Vec<_>;
-        let keys = match self.is_broadcast.then(owner).flatten() {
+        let keys = match user {
             Some(user) if !user.may_read_every_key() => {
                 readable = keys.iter().copied().filter(|key| user.may_read(key)).collect();
                 &readable
@@ -118,15 +138,16 @@ impl Cache for Tracker {
 }
 
 impl Notice {
-    /// Those of its keys.
+    /// Returns the size of its encoded keys.
     pub fn bytes(&self) -> usize {
         match self {
-            Notice::Invalid { keys: Some(keys), .. } => keys.len(),
+            Notice::Invalidate { keys: Some(keys), .. } => keys.len(),
             _ => 0,
         }
     }
 
-    /// RESP2 has no pushes, so there it reaches only a subscriber, as a message.
+    /// Writes the message. RESP2 has no pushes, so there it reaches only a REDIRECT target that is
+    /// a subscriber, as a Pub/Sub message.
     pub fn write(&self, reply: &mut Reply, is_subscriber: bool) {
         let has_pushes = reply.protocol == Protocol::Resp3;
         match self {
@@ -135,12 +156,14 @@ impl Notice {
                 reply.bulk("tracking-redir-broken");
                 reply.integer(id.0);
             }
-            Notice::Invalid { keys, is_redirected }
+            Notice::Invalidate { keys, is_redirected }
                 if has_pushes || (*is_redirected && is_subscriber) =>
             {
                 let heading = if has_pushes { &["invalidate"][..] } else { &["message", CHANNEL] };
                 reply.push(heading.len() + 1);
-                heading.iter().for_each(|word| reply.bulk(word));
+                for word in heading {
+                    reply.bulk(word);
+                }
                 match keys {
                     Some(keys) => reply.encoded(keys),
                     None => reply.null(),

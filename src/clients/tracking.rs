@@ -1,6 +1,6 @@
-//! Client-side caching: a connection's tracking mode, and which of its reads are noted.
+//! Client-side caching (CLIENT TRACKING): a connection's mode, and which of its reads are tracked.
 //!
-//! The store tells the [`Tracker`] of changes, which posts them as mail.
+//! The store reports changes to the connection's [`Tracker`], which posts invalidations as mail.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,18 +10,20 @@ use super::tracker::Tracker;
 use crate::resp::{Args, Categories, CommandSpec, Flags};
 use crate::store::{Author, Cache, SlotGuard, Store};
 
-/// Of a connection that has tracking on.
+/// The state of a connection that has tracking on.
 pub struct Tracking {
     pub tracker: Arc<Tracker>,
     pub mode: TrackingMode,
-    /// None starts with another.
+    /// The prefixes of BCAST mode. None of them starts with another.
     pub prefixes: BTreeSet<Box<[u8]>>,
-    /// CLIENT CACHING has made an exception of the next command or transaction.
+    /// Whether CLIENT CACHING has reversed the default of OPTIN or OPTOUT for the next command or
+    /// transaction.
     pub is_excepted: bool,
-    /// Keys to invalidate once the current request has its reply.
+    /// The keys to invalidate once the current request has its reply.
     pub owed: Vec<Box<[u8]>>,
 }
 
+/// The mode of CLIENT TRACKING: the default, OPTIN, OPTOUT or BCAST.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TrackingMode {
     EveryRead,
@@ -30,32 +32,37 @@ pub enum TrackingMode {
     Broadcast,
 }
 
-/// What a request means for its client's cache. It can be kept while the request waits.
+/// The tracking that applies to one request. A blocked request keeps it while it waits.
 #[derive(Default)]
 pub struct Caching {
-    /// Set if the keys that it reads are to be tracked.
+    /// The client's tracker, if the keys that the request reads are to be tracked.
     cache: Option<Arc<dyn Cache>>,
+    /// The client's identity under NOLOOP, so that its own writes send it no invalidation.
     pub author: Option<Author>,
 }
 
 impl Caching {
-    /// Comes after the command, under the same lock.
+    /// Tracks the keys that a command has read. It must be called after the command, under the same
+    /// lock.
     pub fn note_reads(&self, db: &mut SlotGuard<'_>, command: &CommandSpec, args: Args<'_>) {
         let reads = command.flags.contains(Flags::READONLY)
             || command.categories.contains(Categories::READ);
-        if let Some(cache) = self.cache.as_ref().filter(|_| reads) {
-            command.key_positions(args).for_each(|position| db.track(&args[position], cache));
+        if reads && let Some(cache) = &self.cache {
+            for position in command.key_positions(args) {
+                db.track(&args[position], cache);
+            }
         }
     }
 }
 
 impl Tracking {
-    /// Whose changes the connection's are, if that matters.
+    /// Returns the identity that marks the connection's own writes, if it has set NOLOOP.
     pub fn author(&self) -> Option<Author> {
         self.tracker.ignored()
     }
 
-    fn notes_reads(&self) -> bool {
+    /// Returns whether the keys that the current request reads are tracked.
+    fn tracks_reads(&self) -> bool {
         match self.mode {
             TrackingMode::EveryRead => true,
             TrackingMode::OptIn => self.is_excepted,
@@ -66,51 +73,56 @@ impl Tracking {
 }
 
 impl Session {
+    /// Returns the tracking that applies to the current request.
     pub fn caching(&self) -> Caching {
-        self.pushes.tracking.as_ref().map_or_else(Caching::default, |tracking| Caching {
-            cache: tracking.notes_reads().then(|| tracking.tracker.clone() as _),
-            author: tracking.author(),
-        })
+        let Some(tracking) = &self.pushes.tracking else { return Caching::default() };
+        let cache: Option<Arc<dyn Cache>> =
+            if tracking.tracks_reads() { Some(tracking.tracker.clone()) } else { None };
+        Caching { cache, author: tracking.author() }
     }
 
-    /// Returns whose changes the connection's are, if it wants no invalidations for them.
+    /// Returns the identity that marks the connection's own writes, if it has set NOLOOP.
     #[inline]
     pub fn author(&self) -> Option<Author> {
         self.pushes.tracking.as_ref()?.author()
     }
 
     /// Keeps the client from caching what the current request reads of `key`, by invalidating it
-    /// right after the reply. Does nothing unless the client would count on news of that key.
+    /// right after the reply. Does nothing unless the client expects invalidations for that key.
     pub fn invalidate_after_reply(&mut self, key: &[u8]) {
         if let Some(tracking) = &mut self.pushes.tracking
-            && (tracking.notes_reads() || tracking.prefixes.iter().any(|it| key.starts_with(it)))
+            && (tracking.tracks_reads()
+                || tracking.prefixes.iter().any(|prefix| key.starts_with(prefix)))
         {
             tracking.owed.push(key.into());
         }
     }
 
-    /// Comes after each request of a tracking connection. As in Redis, the exception that CLIENT
-    /// CACHING made outlasts any CLIENT command.
+    /// Ends the effect of CLIENT CACHING. It is called after each request of a tracking connection.
+    /// As in Redis, the effect outlasts any CLIENT command, and lasts to the end of a transaction.
     pub fn end_caching_exception(&mut self) {
         let is_kept = self.request.has_flag(Flags::KEEPS_CACHING) || self.multi.is_open();
-        if let Some(tracking) = &mut self.pushes.tracking {
-            tracking.is_excepted &= is_kept;
+        if !is_kept && let Some(tracking) = &mut self.pushes.tracking {
+            tracking.is_excepted = false;
         }
     }
 
-    /// To be called only between replies.
+    /// Posts the invalidations that `invalidate_after_reply` has put off, unless the reply is still
+    /// owed. It must be called only between replies.
     pub fn post_owed_invalidations(&mut self) {
         if let Some(tracking) = &mut self.pushes.tracking
             && !self.wait.owes_reply()
         {
-            tracking.owed.drain(..).for_each(|key| tracking.tracker.invalidate(&[&key]));
+            for key in tracking.owed.drain(..) {
+                tracking.tracker.invalidate(&[&key]);
+            }
         }
     }
 
     pub fn stop_tracking(&mut self, store: &Store) {
         self.post_owed_invalidations();
-        if let Some(Tracking { tracker, prefixes, .. }) = self.pushes.tracking.take().map(|it| *it)
-        {
+        if let Some(tracking) = self.pushes.tracking.take() {
+            let Tracking { tracker, prefixes, .. } = *tracking;
             tracker.close();
             store.caches.remove(&*tracker, prefixes.iter().map(|prefix| &**prefix));
             self.client.details.lock().tracker = None;

@@ -9,9 +9,9 @@ use crate::store::{Locks, Watch};
 /// A connection's state of MULTI and WATCH.
 #[derive(Default)]
 pub struct Multi {
-    /// It is there from MULTI until EXEC or DISCARD.
+    /// The open transaction, from MULTI until EXEC or DISCARD.
     pub transaction: Option<Transaction>,
-    /// The store breaks this when a watched key changes.
+    /// The flag that the store sets when a watched key changes.
     pub watch: Arc<Watch>,
     pub watched: Vec<(Slot, Box<[u8]>)>,
 }
@@ -21,7 +21,7 @@ pub struct Transaction {
     pub queued: Vec<(&'static CommandSpec, OwnedArgs)>,
     /// The flags of all the queued commands.
     pub flags: Flags,
-    /// A command was refused instead of being queued, so EXEC will fail.
+    /// Whether a command was refused instead of being queued, so that EXEC will fail.
     pub is_dirty: bool,
     memory_bytes: usize,
 }
@@ -33,7 +33,7 @@ impl Multi {
         self.transaction.is_some()
     }
 
-    /// Makes the coming EXEC fail because of `error`, unless that only asks for a wait. Returns `error`.
+    /// Makes the coming EXEC fail, unless `error` only asks for a wait. Returns `error`.
     pub fn fail(&mut self, error: Error) -> Error {
         if let Some(transaction) = &mut self.transaction
             && !matches!(error, Error::Wait(_))
@@ -65,7 +65,7 @@ impl Transaction {
         Transaction { queued: Vec::new(), flags: Flags::empty(), is_dirty: false, memory_bytes: 0 }
     }
 
-    /// Returns whether it has any command of scripting.
+    /// Returns whether any queued command belongs to the scripting group.
     pub fn has_script(&self) -> bool {
         self.queued.iter().any(|(command, _)| command.group == Group::Scripting)
     }

@@ -9,7 +9,7 @@ use crate::resp::{Reply, Result, WaitReason};
 use crate::store::Waiter;
 use crate::util::time::Moment;
 
-/// Why a connection is not running requests.
+/// The reason why a connection is not running requests.
 pub enum Wait {
     None,
     /// A blocking command waits for a key.
@@ -22,14 +22,14 @@ pub enum Wait {
     /// The next request could not run, and will be tried again.
     Parked {
         reason: WaitReason,
-        /// When it first met this reason.
+        /// The time at which it was first parked for this reason.
         since: Moment,
-        /// Clients were paused at its last try.
+        /// Whether clients were paused at its last try.
         is_paused: bool,
     },
 }
 
-/// A reply that is being worked out.
+/// A reply that a future produces after its command has run.
 pub enum PendingReply {
     Waiting(Pin<Box<dyn Future<Output = Result<Reply>> + Send>>),
     Done(Result<Reply>),
@@ -47,6 +47,7 @@ impl Wait {
         matches!(self, Wait::Key { .. } | Wait::Reply(_))
     }
 
+    /// Returns the request that is blocked on keys, if there is one.
     #[inline]
     pub fn blocked(&self) -> Option<&Arc<Blocked>> {
         match self {
@@ -68,7 +69,8 @@ impl Wait {
         }
     }
 
-    /// Is ready when there is news of the reply that is owed. It never is if none is owed.
+    /// Is ready when the reply that is owed needs the connection's attention. It stays pending if
+    /// no reply is owed.
     pub fn poll_news(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match self {
             Wait::Key { blocked, .. } => blocked.poll_news(cx),
@@ -82,7 +84,7 @@ impl Wait {
         }
     }
 
-    /// Ends a wait for a reply that has been worked out, and returns that.
+    /// Takes a pending reply that is done, which ends the wait.
     pub fn take_reply(&mut self) -> Option<Result<Reply>> {
         match std::mem::replace(self, Wait::None) {
             Wait::Reply(PendingReply::Done(reply)) => Some(reply),

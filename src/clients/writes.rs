@@ -1,4 +1,4 @@
-//! How far a connection's writes go, and what its unsent replies tell of.
+//! The offsets of a connection's writes, and the data that its unsent replies depend on.
 
 use crate::resp::{CommandSpec, Flags, Group};
 use crate::slot::Slot;
@@ -11,24 +11,26 @@ pub struct Writes {
     pub repl_offset: ReplOffset,
     /// An offset in the append-only file at or after its last write.
     pub aof_offset: u64,
-    /// The offset after a commit that the two above do not cover yet.
+    /// The offset after a commit that the two offsets above do not cover yet.
     last_commit: Option<ReplOffset>,
-    /// Its replies confirm that keys have arrived or left in a move, so they wait until that is durable.
+    /// Whether its unsent replies confirm that keys have arrived or left in a move. If so, they
+    /// wait until that is durable.
     pub has_moved_keys: bool,
     pub exposure: Exposure,
 }
 
-/// What the unsent replies may show of the data. They wait until the append-only file has that.
+/// The data that the unsent replies may reveal. They wait until the AOF has that data.
 #[derive(Default)]
 pub struct Exposure {
     pub slots: Vec<Slot>,
     pub has_all_slots: bool,
-    /// A reply may confirm a write. A read can add to the feed too, when it finds a key expired.
+    /// Whether a reply may confirm a write. A change in the feed does not tell, since a read that
+    /// finds a key expired propagates its deletion.
     pub may_confirm_write: bool,
 }
 
 impl Writes {
-    /// Notes the offset after a commit of the connection's, if there was one.
+    /// Remembers the offset after the connection's latest commit. `None` changes nothing.
     #[inline]
     pub fn note_commit(&mut self, end: Option<ReplOffset>) {
         if end.is_some() {
@@ -48,8 +50,8 @@ impl Writes {
 }
 
 impl Exposure {
-    /// Adds what a request may show. INFO, CONFIG and their like show no data, and so still answer when
-    /// the disk is stuck.
+    /// Adds the data that a request's reply may reveal. INFO, CONFIG and their like reveal none,
+    /// and so still answer when the disk is stuck.
     #[inline]
     pub fn add(&mut self, command: &CommandSpec, slot: Option<Slot>) {
         let flags = command.flags;

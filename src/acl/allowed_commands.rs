@@ -1,0 +1,115 @@
+//! The commands that a selector allows, and the `+` and `-` rules that led to that.
+
+use super::rule::{RuleError, is_one_word};
+use crate::resp::{Args, Categories, CommandSpec, CommandTable, Flags};
+
+/// The commands that Redis 7.2 has and Evenkeel lacks. Rules may name them, so that Redis's ACL
+/// files load unchanged.
+const UNSUPPORTED_COMMANDS: &str = "lolwut module|load module|loadex module|unload latency latency|doctor \
+    latency|graph latency|help latency|histogram latency|history latency|latest latency|reset \
+    memory|doctor memory|malloc-stats memory|purge memory|stats config|rewrite";
+
+/// The set of commands that a selector allows.
+#[derive(Clone)]
+pub struct AllowedCommands {
+    /// Whether the rules start from `+@all` rather than `-@all`.
+    starts_with_all: bool,
+    /// The rules since then, in lower case, without any that a later one overrides by name.
+    rules: Vec<Vec<u8>>,
+    /// Whether each command is allowed, by command number.
+    allowed: Vec<bool>,
+    /// The commands, by number, that are allowed with a certain first argument, as by `+select|0`.
+    first_args: Vec<(usize, Vec<u8>)>,
+}
+
+impl AllowedCommands {
+    pub fn new(commands: &CommandTable, all: bool) -> AllowedCommands {
+        let allowed = commands.with_subcommands().map(|_| all).collect();
+        AllowedCommands { starts_with_all: all, rules: Vec::new(), allowed, first_args: Vec::new() }
+    }
+
+    /// Applies a rule that starts with `+` or `-`.
+    pub fn apply(&mut self, given: &[u8], commands: &CommandTable) -> Result<(), RuleError> {
+        let rule = given.to_ascii_lowercase();
+        let allows = rule[0] == b'+';
+        let name = &rule[1..];
+        let unknown = || RuleError::UnknownName(given.into());
+        if name == b"@all" {
+            *self = AllowedCommands::new(commands, allows);
+            return Ok(());
+        }
+        if let Some(category) = name.strip_prefix(b"@") {
+            let category = category_named(category).ok_or_else(unknown)?;
+            for command in commands.with_subcommands() {
+                if command.all_categories().contains(category) {
+                    self.set(command, allows);
+                }
+            }
+        } else if let Some(command) = commands.named(name) {
+            self.set(command, allows);
+            for subcommand in command.subcommands.iter() {
+                self.set(subcommand, allows);
+            }
+        } else if !UNSUPPORTED_COMMANDS.split(' ').any(|unsupported| unsupported.as_bytes() == name)
+        {
+            // Only the form `+command|first-arg` is left.
+            if !allows {
+                return Err(unknown());
+            }
+            let bar = name.iter().rposition(|&byte| byte == b'|').ok_or_else(unknown)?;
+            let command = commands.named(&name[..bar]).ok_or_else(unknown)?;
+            let argument = &name[bar + 1..];
+            if command.name.contains('|') {
+                return Err(RuleError::FirstArgOfSubcommand);
+            }
+            if argument.is_empty() || !is_one_word(argument) {
+                return Err(RuleError::Syntax);
+            }
+            if !command.subcommands.is_empty() {
+                return Err(unknown());
+            }
+            let entry = (command.number, argument.to_vec());
+            if !self.first_args.contains(&entry) {
+                self.first_args.push(entry);
+            }
+        }
+        // The rule overrides earlier ones for the same name, and for its subcommands.
+        let is_overridden = |old: &[u8]| matches!(old.strip_prefix(name), Some([] | [b'|', ..]));
+        self.rules.retain(|old| !is_overridden(&old[1..]));
+        self.rules.push(rule);
+        Ok(())
+    }
+
+    fn set(&mut self, command: &CommandSpec, allows: bool) {
+        self.allowed[command.number] = allows;
+        self.first_args.retain(|(number, _)| *number != command.number);
+    }
+
+    /// Returns whether a request's command is allowed. Those that need no login always are.
+    pub fn allows(&self, command: &CommandSpec, args: Args<'_>) -> bool {
+        let is_given =
+            |first: &[u8]| args.get(1).is_some_and(|arg| arg.eq_ignore_ascii_case(first));
+        self.allowed[command.number]
+            || command.flags.contains(Flags::NO_AUTH)
+            || self
+                .first_args
+                .iter()
+                .any(|(number, first)| *number == command.number && is_given(first))
+    }
+
+    pub fn allows_all(&self) -> bool {
+        !self.allowed.contains(&false)
+    }
+
+    /// Returns the rules that recreate this set, for ACL LIST and ACL GETUSER.
+    pub fn rules(&self) -> Vec<Vec<u8>> {
+        let base = if self.starts_with_all { b"+@all" } else { b"-@all" };
+        [base.to_vec()].into_iter().chain(self.rules.iter().cloned()).collect()
+    }
+}
+
+/// Returns the ACL category of a name, which is given without its `@`.
+pub fn category_named(name: &[u8]) -> Option<Categories> {
+    let mut all = Categories::all().iter_names();
+    all.find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, category)| category)
+}
