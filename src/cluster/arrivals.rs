@@ -1,4 +1,6 @@
-//! What the bus has for subscribers. The bus never waits here: a heartbeat may be next on its link.
+//! The queue from the cluster bus to the thread that delivers Pub/Sub messages.
+//!
+//! Adding to it never waits, since the next message on the same link may be a heartbeat.
 
 use std::collections::VecDeque;
 
@@ -8,45 +10,50 @@ use tokio::sync::Notify;
 use super::publish::Publication;
 use crate::slot::Slot;
 
+/// An event in the cluster that concerns this node's subscribers.
 pub enum Arrival {
+    /// Another node has published a message.
     Published(Publication),
+    /// A slot has left this shard, which ends the subscriptions to its shard channels.
     SlotLeft(Slot),
 }
 
+/// The events that wait for delivery, in order.
 #[derive(Default)]
 pub struct Arrivals {
-    queue: Mutex<Queue>,
+    queue: Mutex<State>,
     filled: Notify,
 }
 
 #[derive(Default)]
-struct Queue {
-    arrivals: VecDeque<Arrival>,
+struct State {
+    events: VecDeque<Arrival>,
+    /// The memory of the queued messages.
     bytes: usize,
     dropped: u64,
 }
 
 impl Arrivals {
-    /// Drops a message while too many wait.
-    pub fn add(&self, arrival: Arrival) {
+    /// Queues an event. A published message is dropped instead if the queue is full.
+    pub fn add(&self, event: Arrival) {
         let mut queue = self.queue.lock();
-        if let Arrival::Published(publication) = &arrival {
+        if let Arrival::Published(publication) = &event {
             if queue.bytes >= Publication::MAX_QUEUED_BYTES {
                 queue.dropped += 1;
                 return;
             }
             queue.bytes += publication.memory_bytes();
         }
-        queue.arrivals.push_back(arrival);
+        queue.events.push_back(event);
         drop(queue);
         self.filled.notify_one();
     }
 
-    /// Waits for the next arrival.
+    /// Waits for the next event.
     pub async fn take(&self) -> Arrival {
         loop {
-            if let Some(arrival) = self.try_take() {
-                return arrival;
+            if let Some(event) = self.try_take() {
+                return event;
             }
             self.filled.notified().await;
         }
@@ -54,13 +61,14 @@ impl Arrivals {
 
     fn try_take(&self) -> Option<Arrival> {
         let mut queue = self.queue.lock();
-        let arrival = queue.arrivals.pop_front()?;
-        if let Arrival::Published(publication) = &arrival {
+        let event = queue.events.pop_front()?;
+        if let Arrival::Published(publication) = &event {
             queue.bytes -= publication.memory_bytes();
         }
-        Some(arrival)
+        Some(event)
     }
 
+    /// Returns the number of messages that were dropped because the queue was full.
     pub fn dropped(&self) -> u64 {
         self.queue.lock().dropped
     }

@@ -5,7 +5,7 @@ use super::shared::SharedCluster;
 use crate::resp::Info;
 
 impl SharedCluster {
-    /// Writes the section Bus.
+    /// Writes the section Bus of INFO.
     pub fn write_info(&self, info: &mut Info) {
         info.field("bus_dropped_outgoing_messages", self.view().dropped_publications());
         info.field("bus_dropped_incoming_messages", self.arrivals.dropped());

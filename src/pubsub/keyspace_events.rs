@@ -1,12 +1,13 @@
-//! Keyspace notifications: the store's events, published on this node alone.
+//! Keyspace notifications. They are published only on the node that has the key.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::hub::Hub;
+use super::registry::SubscriberRegistry;
 use crate::store::{Event, EventClass, Store};
 use crate::util::paged_bytes::PagedBytes;
 
+/// The letter of each class of events in `notify-keyspace-events`.
 const CLASSES: [(char, EventClass); 11] = [
     ('g', EventClass::GENERIC),
     ('$', EventClass::STRING),
@@ -21,30 +22,32 @@ const CLASSES: [(char, EventClass); 11] = [
     ('n', EventClass::NEW),
 ];
 
-/// Which of its two channels an event goes to.
+/// Publishes the store's events on the `__keyspace@0__` and `__keyevent@0__` channels.
 #[derive(Default)]
 pub struct KeyspaceNotifier {
-    by_key: AtomicBool,
-    by_event: AtomicBool,
+    /// Whether the setting has `K`.
+    to_keyspace: AtomicBool,
+    /// Whether the setting has `E`.
+    to_keyevent: AtomicBool,
 }
 
 impl KeyspaceNotifier {
-    /// `letters` are those of `notify-keyspace-events`, with `A` spelled out.
+    /// Applies `notify-keyspace-events`. `letters` is its value, with `A` expanded.
     pub fn configure(&self, letters: &str, store: &Store) {
-        self.by_key.store(letters.contains('K'), Relaxed);
-        self.by_event.store(letters.contains('E'), Relaxed);
+        self.to_keyspace.store(letters.contains('K'), Relaxed);
+        self.to_keyevent.store(letters.contains('E'), Relaxed);
         let is_wanted = |letter| letters.contains(letter) && letters.contains(['K', 'E']);
         let wanted = CLASSES.into_iter().filter(|&(letter, _)| is_wanted(letter));
         store.set_event_classes(wanted.map(|(_, class)| class).collect());
     }
 
-    pub fn announce(&self, hub: &Hub, event: Event, key: &[u8]) {
+    pub fn notify(&self, registry: &SubscriberRegistry, event: Event, key: &[u8]) {
         let name = event.name.as_bytes();
-        if self.by_key.load(Relaxed) {
-            hub.deliver(false, &[b"__keyspace@0__:", key].concat(), PagedBytes::Flat(name));
+        if self.to_keyspace.load(Relaxed) {
+            registry.deliver(false, &[b"__keyspace@0__:", key].concat(), PagedBytes::Flat(name));
         }
-        if self.by_event.load(Relaxed) {
-            hub.deliver(false, &[b"__keyevent@0__:", name].concat(), PagedBytes::Flat(key));
+        if self.to_keyevent.load(Relaxed) {
+            registry.deliver(false, &[b"__keyevent@0__:", name].concat(), PagedBytes::Flat(key));
         }
     }
 }

@@ -1,34 +1,35 @@
-//! Publishing and subscribing, and keyspace notifications.
+//! Pub/Sub and keyspace notifications.
 //!
-//! The publisher's thread posts to this node's subscribers and queues the message for the bus.
-//! What arrives on the bus is posted by a thread of its own, in [`PubSub::relay`].
+//! The publisher's thread posts a message to this node's subscribers, and queues it for the cluster
+//! bus. A separate thread posts the messages that arrive on the bus, in [`PubSub::relay`].
 
-mod hub;
 mod keyspace_events;
+mod registry;
 
 use std::sync::Arc;
 
-use crate::config::Settings;
 use bytes::Bytes;
 
-use self::hub::Hub;
 use self::keyspace_events::KeyspaceNotifier;
+use self::registry::SubscriberRegistry;
 use crate::clients::{ChannelKind, Session};
 use crate::cluster::{Arrival, Publication, SharedCluster};
+use crate::config::Settings;
 use crate::resp::Info;
 use crate::store::Store;
 use crate::util::time::UnixMillis;
 
-/// A node's subscriptions, and its ways to reach them.
+/// A node's subscriptions, and the delivery of messages to them.
 pub struct PubSub {
-    pub hub: Arc<Hub>,
+    pub hub: Arc<SubscriberRegistry>,
     notifier: Arc<KeyspaceNotifier>,
     store: Arc<Store>,
     cluster: Arc<SharedCluster>,
 }
 
 impl PubSub {
-    /// Also makes the store publish its keyspace events here.
+    /// Creates the node's Pub/Sub, and registers it as the listener for the store's keyspace
+    /// events.
     pub fn new(store: Arc<Store>, cluster: Arc<SharedCluster>) -> PubSub {
         let pubsub = PubSub { hub: Arc::default(), notifier: Arc::default(), store, cluster };
         let hub = pubsub.hub.clone();
@@ -36,11 +37,11 @@ impl PubSub {
         pubsub
             .store
             .listener
-            .get_or_init(|| Box::new(move |event, key| notifier.announce(&hub, event, key)));
+            .get_or_init(|| Box::new(move |event, key| notifier.notify(&hub, event, key)));
         pubsub
     }
 
-    /// Follows `notify-keyspace-events`.
+    /// Applies the setting `notify-keyspace-events`.
     pub fn configure(&self, settings: &Settings) {
         self.notifier.configure(&settings.notify_keyspace_events, &self.store);
     }
@@ -74,18 +75,20 @@ impl PubSub {
             channel: channel.as_paged().into(),
             message: message.as_paged().into(),
         };
-        // It fails only for a publisher that can wait.
+        // A broadcast fails only to make its publisher wait, and this one cannot wait.
         _ = self.cluster.broadcast(*sharded, copy, false);
     }
 
-    /// Delivers what the bus brings, so that no number of subscribers can delay a heartbeat.
+    /// Delivers the messages from the cluster bus, for as long as the node runs. The bus does not
+    /// do that itself, so that no number of subscribers can delay a heartbeat.
     pub async fn relay(&self) {
         loop {
             match self.cluster.arrivals.take().await {
                 Arrival::Published(publication) => self.deliver(&publication),
                 Arrival::SlotLeft(slot) => {
                     self.hub.evict(slot);
-                    // Locking it tells clients' caches, sooner than the next round of expiry would.
+                    // Locking the slot sends the invalidations for its tracked keys. Otherwise
+                    // they would wait for the next expiry cycle.
                     if self.store.caches.count() > 0 {
                         drop(self.store.try_lock(slot, UnixMillis::now()));
                         self.store.feed.announce_commits();

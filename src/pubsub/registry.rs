@@ -1,6 +1,7 @@
-//! Who on this node subscribes to what.
+//! The subscribers of each channel and pattern on this node.
 //!
-//! Mail is posted under the lock that subscribing takes, so none follows the end of a subscription.
+//! A message is posted under the lock that unsubscribing takes, so none follows the end of a
+//! subscription.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,20 +16,20 @@ use crate::slot::Slot;
 use crate::util::glob;
 use crate::util::paged_bytes::PagedBytes;
 
-/// For each kind, the names in each slot.
+/// The subscribers by [`ChannelKind`], then by slot, then by the name of the channel or pattern.
 #[derive(Default)]
-pub struct Hub([DashMap<Slot, HashMap<Bytes, Subscribers>, ahash::RandomState>; 3]);
+pub struct SubscriberRegistry([DashMap<Slot, HashMap<Bytes, Subscribers>, ahash::RandomState>; 3]);
 
 type Subscribers = BTreeMap<ClientId, Arc<Client>>;
 
-impl Hub {
+impl SubscriberRegistry {
     pub fn add(&self, kind: ChannelKind, name: Bytes, client: &Arc<Client>) {
-        let mut names = self.0[kind as usize].entry(home(kind, &name)).or_default();
+        let mut names = self.0[kind as usize].entry(slot_for(kind, &name)).or_default();
         names.entry(name).or_default().insert(client.id, client.clone());
     }
 
     pub fn remove(&self, kind: ChannelKind, name: &[u8], client: ClientId) {
-        self.0[kind as usize].remove_if_mut(&home(kind, name), |_, names| {
+        self.0[kind as usize].remove_if_mut(&slot_for(kind, name), |_, names| {
             if let Some(subscribers) = names.get_mut(name) {
                 subscribers.remove(&client);
                 if subscribers.is_empty() {
@@ -49,20 +50,21 @@ impl Hub {
         });
     }
 
-    /// Hands a message to this node's subscribers, and returns how many copies that made.
+    /// Posts a message to this node's subscribers, and returns the number of receivers.
     pub fn deliver(&self, sharded: bool, channel: &[u8], message: PagedBytes) -> usize {
         self.visit_receivers(sharded, channel, |subscribers, heading| {
             post(subscribers, encode(heading, message));
         })
     }
 
-    /// Returns how many copies `deliver` would make of a message.
+    /// Returns the number that `deliver` would return, without posting anything.
     pub fn count_receivers(&self, sharded: bool, channel: &[u8]) -> usize {
         self.visit_receivers(sharded, channel, |_, _| {})
     }
 
-    /// Shows `visit` the subscribers of a channel and of each pattern that matches it, with the words
-    /// that their messages start with. Returns how many subscribers that were.
+    /// Calls `visit` with the subscribers of a channel, and of each pattern that matches it, and
+    /// with the strings that precede the payload in their messages. Returns the number of those
+    /// subscribers.
     fn visit_receivers(
         &self,
         sharded: bool,
@@ -94,18 +96,22 @@ impl Hub {
         self.with_subscribers(kind, name, Subscribers::len)
     }
 
+    /// Returns the number of channels or patterns of a kind that have a subscriber.
     pub fn count_names(&self, kind: ChannelKind) -> usize {
         self.0[kind as usize].iter().map(|names| names.len()).sum()
     }
 
-    /// Those that have a subscriber.
+    /// Returns the channels or patterns of a kind that have a subscriber.
     pub fn names(&self, kind: ChannelKind) -> Vec<Bytes> {
         let mut all = Vec::new();
-        self.0[kind as usize].iter().for_each(|names| all.extend(names.keys().cloned()));
+        for names in &self.0[kind as usize] {
+            all.extend(names.keys().cloned());
+        }
         all
     }
 
-    /// Each comes once for every subscription of its that passes the test.
+    /// Returns the client of each subscription that passes `test`. A client may come more than
+    /// once.
     pub fn subscribers_where(
         &self,
         test: impl Fn(ChannelKind, &[u8], &Client) -> bool,
@@ -114,20 +120,23 @@ impl Hub {
         for kind in ChannelKind::ALL {
             for names in &self.0[kind as usize] {
                 for (name, subscribers) in names.iter() {
-                    found.extend(subscribers.values().filter(|it| test(kind, name, it)).cloned());
+                    found.extend(
+                        subscribers.values().filter(|client| test(kind, name, client)).cloned(),
+                    );
                 }
             }
         }
         found
     }
 
+    /// Returns what `count` returns for the subscribers of a name, or 0 if it has none.
     fn with_subscribers(
         &self,
         kind: ChannelKind,
         name: &[u8],
         count: impl FnOnce(&Subscribers) -> usize,
     ) -> usize {
-        let names = self.0[kind as usize].get(&home(kind, name));
+        let names = self.0[kind as usize].get(&slot_for(kind, name));
         names.and_then(|names| names.get(name).map(count)).unwrap_or(0)
     }
 }
@@ -135,7 +144,9 @@ impl Hub {
 fn encode(heading: &[&[u8]], message: PagedBytes) -> Mail {
     let mut array = Reply::default();
     array.array(heading.len() + 1);
-    heading.iter().for_each(|word| array.bulk(word));
+    for word in heading {
+        array.bulk(word);
+    }
     array.bulk_paged(message);
     Mail::Push(array.into_bytes().into())
 }
@@ -148,6 +159,6 @@ fn post(subscribers: &Subscribers, mail: Mail) {
 
 /// Returns the slot under which a name is kept. Patterns stay together, since each message is tried
 /// against all of them.
-fn home(kind: ChannelKind, name: &[u8]) -> Slot {
+fn slot_for(kind: ChannelKind, name: &[u8]) -> Slot {
     if kind == ChannelKind::Pattern { Slot::FIRST } else { Slot::of_key(name) }
 }
