@@ -22,75 +22,85 @@ pub struct Peers {
 }
 
 impl Peers {
-    /// `port` is of the kind that `tls-cluster` chooses.
+    /// Connects and logs in, with TLS if `tls-cluster` is on. `port` must be of the matching kind.
     pub async fn connect(
         &self,
         host: &Host,
         port: u16,
-        patience: Duration,
+        reply_timeout: Duration,
     ) -> io::Result<PeerClient> {
-        self.connect_with(host, port, self.tls.to_members(), patience).await
+        self.connect_with(host, port, self.tls.to_members(), reply_timeout).await
     }
 
+    /// Connects with the given TLS connector, or in plain text, and logs in.
     pub async fn connect_with(
         &self,
         host: &Host,
         port: u16,
         tls: Option<TlsConnector>,
-        patience: Duration,
+        reply_timeout: Duration,
     ) -> io::Result<PeerClient> {
-        let mut wire = self.open(host, port, tls, patience).await?;
-        self.log_in(&mut wire).await?;
-        Ok(wire)
+        let mut client = self.open(host, port, tls, reply_timeout).await?;
+        self.log_in(&mut client).await?;
+        Ok(client)
     }
 
+    /// Connects without logging in. `reply_timeout` limits each later wait for the peer.
     async fn open(
         &self,
         host: &Host,
         port: u16,
         tls: Option<TlsConnector>,
-        patience: Duration,
+        reply_timeout: Duration,
     ) -> io::Result<PeerClient> {
         let bound = self.settings.borrow().bind.clone();
-        let certain = bound.iter().filter(|it| !it.optional || it.ip.is_unspecified());
-        let listening: Vec<_> = certain.map(|it| it.ip).collect();
+        // An optional address of `bind` may not exist on this host.
+        let usable =
+            bound.iter().filter(|address| !address.optional || address.ip.is_unspecified());
+        let listening: Vec<_> = usable.map(|address| address.ip).collect();
         let stream = timeout(CONNECT_TIMEOUT, dial(host.as_str(), port, &listening)).await??;
         let stream = Stream::connect(stream, tls).await?;
-        Ok(PeerClient::new(stream, patience))
+        Ok(PeerClient::new(stream, reply_timeout))
     }
 
-    async fn log_in(&self, wire: &mut PeerClient) -> io::Result<()> {
+    /// Sends AUTH with `masteruser` and `masterauth`, if the latter is set.
+    async fn log_in(&self, client: &mut PeerClient) -> io::Result<()> {
         let settings = self.settings.get();
         let Some(password) = &settings.masterauth else { return Ok(()) };
         let secrets = settings.masteruser.iter().chain([password]);
         let credentials: Vec<_> = secrets.map(|secret| secret.0.clone().into_bytes()).collect();
-        wire.authenticate(&credentials, "masteruser and masterauth").await
+        client.authenticate(&credentials, "masteruser and masterauth").await
     }
 
-    /// To that node, and to no stranger that has taken its address.
-    pub async fn to_member(&self, id: NodeId, patience: Duration) -> io::Result<PeerClient> {
-        self.to_member_as(id, &[], patience).await
+    /// Connects to a node of the cluster and logs in. It checks the node's id, since another server
+    /// may have taken its address.
+    pub async fn connect_to_member(
+        &self,
+        id: NodeId,
+        reply_timeout: Duration,
+    ) -> io::Result<PeerClient> {
+        self.connect_to_member_as(id, &[], reply_timeout).await
     }
 
-    /// `to_member`, with these arguments of AUTH in place of `masterauth`, if there are any.
-    pub async fn to_member_as(
+    /// Like `connect_to_member`, but sends AUTH with `credentials`, unless that is empty.
+    pub async fn connect_to_member_as(
         &self,
         id: NodeId,
         credentials: &[Vec<u8>],
-        patience: Duration,
+        reply_timeout: Duration,
     ) -> io::Result<PeerClient> {
-        let address = self.cluster.view().node(id).map(|it| it.address.clone());
+        let address = self.cluster.view().node(id).map(|node| node.address.clone());
         let address = address.ok_or(io::ErrorKind::NotFound)?;
         let host = address.ip.ok_or(io::ErrorKind::AddrNotAvailable)?;
         let tls = self.tls.to_members();
-        let mut wire = self.open(&host, address.port, tls, patience).await?;
+        let mut client = self.open(&host, address.port, tls, reply_timeout).await?;
         if credentials.is_empty() {
-            self.log_in(&mut wire).await?;
+            self.log_in(&mut client).await?;
         } else {
-            wire.authenticate(credentials, "the password").await?;
+            client.authenticate(credentials, "the password").await?;
         }
-        match wire.call(&cmd!["CLUSTER", "MYID"]).await? {
-            Ok(name) if name == id.to_string() => Ok(wire),
+        match client.call(&cmd!["CLUSTER", "MYID"]).await? {
+            Ok(name) if name == id.to_string() => Ok(client),
             Ok(_) => Err(io::Error::other("another node answers at its address")),
             Err(refusal) if refusal.starts_with("NOPERM ") => Err(denied(refusal)),
             Err(refusal) => Err(io::Error::other(refusal)),

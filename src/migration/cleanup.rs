@@ -1,7 +1,9 @@
-//! Removes from a move's target the copies that it may have of keys in doubt (`store/doubt.rs`).
+//! Removes stale keys that a failed MIGRATE may have left on the target of a key-by-key move. Until
+//! then the source treats those keys as *in doubt*, and does not change them (`store/doubt.rs`).
 //!
-//! A removal must not run late, after the key has really moved. So no connection is given up while its
-//! target may still run what it carries: there is no timeout, only the target's replacement.
+//! A removal must not run late, after the key has really moved. So a connection is never abandoned
+//! while the target may still run what was sent on it. There is no timeout: only a failover of the
+//! target ends the wait.
 
 use std::convert::Infallible;
 use std::io;
@@ -27,7 +29,7 @@ use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::value::{Digest, Entry, KeyTable};
 
-/// Until then, writes to the keys wait. Afterwards they get TRYAGAIN.
+/// The time for which writes to keys in doubt wait. After it they get TRYAGAIN.
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 const BATCH_KEYS: usize = 256;
@@ -40,7 +42,7 @@ enum Failure {
     Refused(String),
 }
 
-/// Starts a task for each new doubt.
+/// Starts a task for each new set of keys in doubt, for as long as the node runs.
 pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
     let doubts = &migration.store.open_slots.doubts;
     let mut started: Vec<Arc<Doubt>> = Vec::new();
@@ -49,7 +51,7 @@ pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
         let all = doubts.list();
         for doubt in &all {
             if !started.iter().any(|other| Arc::ptr_eq(other, doubt)) {
-                tasks.spawn(settle(migration.clone(), doubt.clone()));
+                tasks.spawn(resolve_doubt(migration.clone(), doubt.clone()));
             }
         }
         started = all;
@@ -60,9 +62,11 @@ pub async fn run_cleanups(migration: &Arc<Migration>) -> Infallible {
     }
 }
 
-async fn settle(migration: Arc<Migration>, doubt: Arc<Doubt>) {
+/// Cleans the target, and then lets the keys be written again.
+async fn resolve_doubt(migration: Arc<Migration>, doubt: Arc<Doubt>) {
     let store = &migration.store;
-    // Until then the keys are incomplete, and the slot may turn out to have left.
+    // While the node loads or replicates, its keys are incomplete. While the cluster is down, the
+    // slot may turn out to have another owner.
     while store.state().intersects(NodeState::LOADING | NodeState::FOLLOWING)
         || !store.is_cluster_up()
     {
@@ -75,13 +79,13 @@ async fn settle(migration: Arc<Migration>, doubt: Arc<Doubt>) {
         std::future::pending().await
     };
     tokio::select! {
-        () = follow_target(&migration, &doubt) => store.open_slots.doubts.remove(&doubt),
+        () = clean_current_target(&migration, &doubt) => store.open_slots.doubts.remove(&doubt),
         () = mark_overdue => {}
     }
 }
 
-/// Cleans the slot's target, and starts again with its successor if that is replaced meanwhile.
-async fn follow_target(migration: &Migration, doubt: &Arc<Doubt>) {
+/// Cleans the slot's target, and starts again with its successor if it fails over meanwhile.
+async fn clean_current_target(migration: &Migration, doubt: &Arc<Doubt>) {
     let current_target = || match migration.cluster.view().route(doubt.slot) {
         Route::Migrating { to } if migration.store.open_slots.doubts.contains(doubt) => Some(to.id),
         _ => None,
@@ -99,6 +103,7 @@ async fn follow_target(migration: &Migration, doubt: &Arc<Doubt>) {
     }
 }
 
+/// Cleans one node, and tries again after each failure that may pass.
 async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) {
     if let Cause::Unanswered(migrate) = &doubt.cause {
         let closed = migrate.closed.lock().take();
@@ -110,7 +115,8 @@ async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) 
     while let Err(failure) = clean(migration, doubt, target).await {
         let is_final = match &failure {
             Failure::Link(error) => error.kind() == io::ErrorKind::PermissionDenied,
-            // It is not importing, or else it has just been replaced and we are about to hear of it.
+            // Either the target is not importing the slot, or it has just failed over and this node
+            // is about to hear of that.
             Failure::Refused(text) if text.starts_with("MOVED ") => {
                 let node_timeout = migration.settings.borrow().cluster_node_timeout;
                 moved_since.get_or_insert_with(Instant::now).elapsed() > node_timeout
@@ -125,13 +131,14 @@ async fn clean_until_done(migration: &Migration, doubt: &Doubt, target: NodeId) 
     }
 }
 
+/// Makes one attempt to remove the stale keys from the target.
 async fn clean(migration: &Migration, doubt: &Doubt, target: NodeId) -> Result<(), Failure> {
     match &doubt.cause {
         Cause::Unanswered(migrate) => {
-            let mut wire = connect(migration, target, &migrate.credentials).await?;
+            let mut peer = connect(migration, target, &migrate.credentials).await?;
             let keys: Vec<&[u8]> = migrate.keys.iter().map(|key| &**key).collect();
             for batch in keys.chunks(BATCH_KEYS) {
-                remove(&mut wire, batch).await?;
+                remove(&mut peer, batch).await?;
             }
         }
         Cause::FoundOpen => {
@@ -139,18 +146,19 @@ async fn clean(migration: &Migration, doubt: &Doubt, target: NodeId) -> Result<(
             if view.is_empty() {
                 return Ok(());
             }
-            let mut wire = connect(migration, target, &[]).await?;
+            let mut peer = connect(migration, target, &[]).await?;
             let mut entries = view.iter().peekable();
             while entries.peek().is_some() {
                 let batch: Vec<_> = entries.by_ref().take(BATCH_KEYS).collect();
-                let copies = find_copies(migration, &mut wire, &batch).await?;
-                remove(&mut wire, &copies).await?;
+                let duplicates = find_duplicates(migration, &mut peer, &batch).await?;
+                remove(&mut peer, &duplicates).await?;
             }
         }
     }
     Ok(())
 }
 
+/// Returns a frozen view of a slot, without blocking the thread on its lock.
 async fn view_of(migration: &Migration, slot: Slot) -> KeyTable {
     loop {
         if let Ok(db) = migration.store.try_lock(slot, UnixMillis::now()) {
@@ -169,18 +177,18 @@ async fn connect(
     let mut credentials = credentials.to_vec();
     // A cluster without replicas may have no `masterauth`, and its nodes share their `requirepass`.
     if credentials.is_empty() && settings.masterauth.is_none() {
-        credentials.extend(settings.requirepass.iter().map(|it| it.0.clone().into_bytes()));
+        credentials.extend(settings.requirepass.iter().map(|secret| secret.0.clone().into_bytes()));
     }
-    let wire = migration.peers.to_member_as(target, &credentials, Duration::MAX).await?;
-    SockRef::from(wire.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
-    Ok(wire)
+    let peer = migration.peers.connect_to_member_as(target, &credentials, Duration::MAX).await?;
+    SockRef::from(peer.stream.get_ref().socket()).set_tcp_keepalive(&KEEPALIVE)?;
+    Ok(peer)
 }
 
-/// Returns the keys that the target has with the same value. One with another value is left for the
-/// operator, since it is the newer one if this node has come back with old data.
-async fn find_copies<'a>(
+/// Returns the keys that the target has with the same value. A key with another value is left for
+/// the operator, since the target's is the newer one if this node has restarted with old data.
+async fn find_duplicates<'a>(
     migration: &Migration,
-    wire: &mut PeerClient,
+    peer: &mut PeerClient,
     entries: &[&'a Entry],
 ) -> Result<Vec<&'a [u8]>, Failure> {
     let mut requests = RespBuf::default();
@@ -188,12 +196,12 @@ async fn find_copies<'a>(
         requests.push_command(&cmd!["ASKING"]);
         requests.push_command(&cmd!["DUMP", entry.key()]);
     }
-    wire.write(requests.slices()).await?;
+    peer.write(requests.slices()).await?;
     let settings = migration.settings.get();
-    let mut copies = Vec::new();
+    let mut duplicates = Vec::new();
     for entry in entries {
-        wire.reply().await?.map_err(Failure::Refused)?;
-        let Some(payload) = read_payload(wire).await? else { continue };
+        peer.reply().await?.map_err(Failure::Refused)?;
+        let Some(payload) = read_payload(peer).await? else { continue };
         let limit = DecompressionLimit::for_clients(settings.max_string_bytes());
         let is_same = rdb::restore(
             PagedBytes::Flat(&payload),
@@ -203,17 +211,18 @@ async fn find_copies<'a>(
         )
         .is_ok_and(|theirs| Digest::of_value(&theirs) == Digest::of_value(entry));
         if is_same {
-            copies.push(entry.key());
+            duplicates.push(entry.key());
         } else {
             let key = entry.key().escape_ascii();
             warn!("The target of a move has another value for \"{key}\"; this node serves its own");
         }
     }
-    Ok(copies)
+    Ok(duplicates)
 }
 
-async fn read_payload(wire: &mut PeerClient) -> Result<Option<Vec<u8>>, Failure> {
-    let line = wire.read_line().await?;
+/// Reads the reply to DUMP, which is `None` if the key is missing.
+async fn read_payload(peer: &mut PeerClient) -> Result<Option<Vec<u8>>, Failure> {
+    let line = peer.read_line().await?;
     if let Some(error) = line.strip_prefix('-') {
         return Err(Failure::Refused(error.into()));
     }
@@ -223,18 +232,19 @@ async fn read_payload(wire: &mut PeerClient) -> Result<Option<Vec<u8>>, Failure>
     let len = line.strip_prefix('$').and_then(|len| len.parse().ok());
     let len = len.ok_or_else(|| client::unexpected(&line))?;
     let mut payload = Vec::new();
-    (&mut wire.stream).take(len).read_to_end(&mut payload).await?;
-    wire.stream.read_exact(&mut [0; 2]).await?;
+    (&mut peer.stream).take(len).read_to_end(&mut payload).await?;
+    peer.stream.read_exact(&mut [0; 2]).await?;
     Ok(Some(payload))
 }
 
-/// Restores each key with a deadline in the past, which deletes it. Unlike DEL, that needs no right
-/// that MIGRATE does not, and an Evenkeel node confirms it only once its replicas have it.
-async fn remove(wire: &mut PeerClient, keys: &[&[u8]]) -> Result<(), Failure> {
+/// Deletes keys on the target, by restoring each with an expiry time in the past. Unlike DEL, that
+/// needs no permission that MIGRATE does not, and an Evenkeel node confirms it only once its
+/// replicas have it.
+async fn remove(peer: &mut PeerClient, keys: &[&[u8]]) -> Result<(), Failure> {
     let Some(&first) = keys.first() else { return Ok(()) };
     let payload = rdb::dump(&Entry::with_string(first, PagedBytes::EMPTY, None));
-    // Without ASKING, only the slot's owner gets past the redirection. Its keys are no copies.
-    match wire.call(&cmd!["TYPE", first]).await? {
+    // Without ASKING, only the slot's owner does not redirect. An owner's keys are not stale.
+    match peer.call(&cmd!["TYPE", first]).await? {
         Ok(_) => return Err(Failure::Refused("ERR it has taken the slot already".into())),
         Err(text) if text.starts_with("MOVED ") => {}
         Err(text) => return Err(Failure::Refused(text)),
@@ -250,11 +260,11 @@ async fn remove(wire: &mut PeerClient, keys: &[&[u8]]) -> Result<(), Failure> {
             "ABSTTL"
         ]);
     }
-    wire.write(requests.slices()).await?;
+    peer.write(requests.slices()).await?;
     // Every reply is read, so that nothing is left to run later.
     let mut outcome = Ok(());
     for _ in keys {
-        outcome = outcome.and(wire.reply().await?.map(drop));
+        outcome = outcome.and(peer.reply().await?.map(drop));
     }
     outcome.map_err(Failure::Refused)
 }

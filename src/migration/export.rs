@@ -1,4 +1,8 @@
-//! The source's side of a whole-slot move: the views, then the changes, then the pause.
+//! The source's side of a whole-slot move.
+//!
+//! It sends a frozen view of each slot, while a migration buffer collects the writes made since. It
+//! then sends those writes in rounds, which get shorter. Finally it pauses the slots, sends the
+//! last writes, and offers the slots to the target.
 
 use std::io;
 use std::sync::Arc;
@@ -7,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::{Migration, ORDER, STREAM_VERSION, mover};
+use super::{CONTROL_PREFIX, Migration, STREAM_VERSION, driver};
 use crate::cluster::{MoveOutcome, MoveStage, SlotMove};
 use crate::net::client::PeerClient;
 use crate::observe::LatencyEvent;
@@ -20,14 +24,18 @@ use crate::util::runtime;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
 
+/// Commands are sent once this many bytes of them have gathered.
 const BATCH_BYTES: u64 = 128 * 1024;
-/// The slots are paused only once a round of changes has taken no longer than this to apply.
+/// The slots may be paused once a round of changes has taken no longer than this to apply.
 const BRIEF_ROUND: Duration = Duration::from_millis(3);
+/// They may also be paused once no more than this is left to send.
 const SMALL_ROUND_BYTES: u64 = 32 * 1024;
-/// During a round, writers may add so much, and half of what it has sent. So each round is shorter.
-const LEAST_ALLOWANCE_BYTES: u64 = SMALL_ROUND_BYTES / 2;
-/// After this the source asks instead, and so finds a replica that has taken the target's place.
-const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
+/// During a round, writers may add this much to the buffer, plus half of what the round has sent.
+/// So each round is shorter than the last.
+const INITIAL_ALLOWANCE_BYTES: u64 = SMALL_ROUND_BYTES / 2;
+/// The longest wait for the reply to OFFER. After it the source asks for the outcome on a new
+/// connection, and so finds a replica that has replaced the target.
+const OUTCOME_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -37,284 +45,335 @@ enum Failure {
     Refused(String),
 }
 
-/// Runs the move on a thread of its own, since encoding keeps one busy. It ends early if `mover` closes.
+/// Runs the move on a thread of its own, since encoding keeps a thread busy. It ends early if the
+/// sender of `stop` is dropped.
 pub fn start(
     migration: &Arc<Migration>,
-    transfer: SlotMove,
-    mut mover: tokio::sync::watch::Receiver<()>,
+    slot_move: SlotMove,
+    mut stop: tokio::sync::watch::Receiver<()>,
 ) {
-    let id = transfer.id;
+    let id = slot_move.id;
     let fail = move |migration: &Migration, why| {
         migration.cluster.change(|machine| machine.abandon_slot_move(id, why))
     };
     let owned = migration.clone();
-    let started =
-        runtime::spawn(std::thread::Builder::new().name("export".into()), async move || {
-            let migration = &*owned;
-            let mut taps =
-                Taps { migration, transfer: &transfer, tap: Arc::default(), paused_at: None };
-            let is_over = |stage: &MoveStage| stage.has_ended() || *stage == MoveStage::Given;
-            tokio::select! {
-                biased;
-                _ = migration.cluster.stage_after(id, is_over) => {}
-                Err(failure) = export(&mut taps) => fail(migration, failure.to_string()),
-                _ = mover.changed() => {}
-            }
-        });
+    let thread = std::thread::Builder::new().name("export".into());
+    let started = runtime::spawn(thread, async move || {
+        let migration = &*owned;
+        let mut slots = ExportedSlots {
+            migration,
+            slot_move: &slot_move,
+            buffer: Arc::default(),
+            paused_at: None,
+        };
+        let is_over = |stage: &MoveStage| stage.has_ended() || *stage == MoveStage::Given;
+        tokio::select! {
+            biased;
+            _ = migration.cluster.stage_after(id, is_over) => {}
+            Err(failure) = export(&mut slots) => fail(migration, failure.to_string()),
+            _ = stop.changed() => {}
+        }
+    });
     if let Err(error) = started {
         fail(migration, format!("cannot start a thread: {error}"));
     }
 }
 
-async fn export(taps: &mut Taps<'_>) -> Result<(), Failure> {
-    let (migration, transfer) = (taps.migration, taps.transfer);
-    let (cluster, id, patience) =
-        (&migration.cluster, transfer.id, migration.settings.borrow().repl_timeout);
-    let mut stream = Stream::open(migration, transfer, taps.tap.clone(), patience).await?;
+/// Takes a move from connecting to the target's decision.
+async fn export(slots: &mut ExportedSlots<'_>) -> Result<(), Failure> {
+    let migration = slots.migration;
+    let slot_move = slots.slot_move;
+    let cluster = &migration.cluster;
+    let id = slot_move.id;
+    let repl_timeout = migration.settings.borrow().repl_timeout;
+
+    // Send the data, and wait until it is durable on the target.
+    let mut stream =
+        ExportStream::open(migration, slot_move, slots.buffer.clone(), repl_timeout).await?;
     cluster.change(|machine| machine.start_sending(id));
-    for slot in transfer.slots.iter() {
+    for slot in slot_move.slots.iter() {
         stream.send_slot(slot).await?;
     }
     stream.catch_up().await?;
-    stream.order(&cmd![ORDER, "READY"]).await?;
+    stream.call(&cmd![CONTROL_PREFIX, "READY"]).await?;
+
+    // Tell this shard that an offer may follow, and wait until that is durable.
     migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
     cluster.change(|machine| machine.announce_offer(id));
-    let announced =
-        cluster.stage_after(id, |it| !matches!(it, MoveStage::Settling | MoveStage::Announcing));
-    timeout(patience, announced)
+    let announced = cluster
+        .stage_after(id, |stage| !matches!(stage, MoveStage::Settling | MoveStage::Announcing));
+    timeout(repl_timeout, announced)
         .await
         .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
+
+    // Pause the slots, and hand them over.
     stream.catch_up().await?;
-    while let Err(busy) = taps.pause() {
-        drop(migration.store.lock(busy, UnixMillis::now()));
+    while let Err(busy_slot) = slots.pause() {
+        // Wait for whoever holds the slot, with no slot paused.
+        drop(migration.store.lock(busy_slot, UnixMillis::now()));
         sleep(RETRY_PAUSE).await;
         stream.catch_up().await?;
     }
     if cluster.change(|machine| machine.make_offer(id)) {
-        stream.is_paced = false;
+        stream.limits_bandwidth = false;
         stream.add_changes();
-        let offer = timeout(VERDICT_TIMEOUT, stream.order(&cmd![ORDER, "OFFER"])).await;
-        let verdict = MoveOutcome::parse(&offer.map_err(io::Error::from)??);
-        let verdict = verdict.ok_or_else(|| io::Error::other("no verdict"))?;
-        taps.measure_pause();
-        cluster.change(|machine| machine.handle_move_outcome(id, verdict));
+        let reply = timeout(OUTCOME_TIMEOUT, stream.call(&cmd![CONTROL_PREFIX, "OFFER"])).await;
+        let reply = reply.map_err(io::Error::from)??;
+        let outcome = MoveOutcome::parse(&reply).ok_or_else(|| io::Error::other("no verdict"))?;
+        slots.measure_pause();
+        cluster.change(|machine| machine.handle_move_outcome(id, outcome));
     }
     Ok(())
 }
 
-/// The move's hold on its slots, which ends when this is dropped.
-struct Taps<'t> {
+/// The slots of a move. Dropping this detaches their migration buffer, which also ends their pause.
+struct ExportedSlots<'t> {
     migration: &'t Migration,
-    transfer: &'t SlotMove,
-    tap: Arc<MigrationBuffer>,
+    slot_move: &'t SlotMove,
+    buffer: Arc<MigrationBuffer>,
     paused_at: Option<Instant>,
 }
 
-impl Taps<'_> {
-    /// Pauses all the slots, or else none and names one that is held for long or has keys on lease.
+impl ExportedSlots<'_> {
+    /// Pauses all the slots, or none. The error is a slot that stays locked for long, has keys in a
+    /// MIGRATE, or has keys with copies still on lease.
     fn pause(&mut self) -> Result<(), Slot> {
-        let (store, now, started) = (&self.migration.store, UnixMillis::now(), Instant::now());
-        for slot in self.transfer.slots.iter() {
+        let store = &self.migration.store;
+        let now = UnixMillis::now();
+        let started = Instant::now();
+        for slot in self.slot_move.slots.iter() {
             let locked = store.lock_within(slot, now, BRIEF_ROUND);
-            match locked.filter(|db| !db.has_keys_in_flight() && db.recall_all()) {
-                Some(mut db) => db.set_paused(&self.tap, true),
-                None => {
-                    let paused = self.transfer.slots.iter().take_while(|&it| it != slot);
-                    paused.for_each(|it| store.lock(it, now).set_paused(&self.tap, false));
-                    return Err(slot);
+            let Some(mut db) = locked.filter(|db| !db.has_keys_in_flight() && db.recall_all())
+            else {
+                for paused in self.slot_move.slots.iter().take_while(|&other| other != slot) {
+                    store.lock(paused, now).set_paused(&self.buffer, false);
                 }
-            }
+                return Err(slot);
+            };
+            db.set_paused(&self.buffer, true);
         }
         self.paused_at = Some(started);
         Ok(())
     }
 
+    /// Reports the length of the pause, once, to the move's statistics and the latency monitor.
     fn measure_pause(&mut self) {
         if let Some(paused_at) = self.paused_at.take() {
             let pause = paused_at.elapsed();
-            self.transfer.stats.pause_micros.store(pause.as_micros() as u64, Relaxed);
+            self.slot_move.stats.pause_micros.store(pause.as_micros() as u64, Relaxed);
             self.migration.stats.latency.note(LatencyEvent::MovePause, pause);
         }
     }
 }
 
-impl Drop for Taps<'_> {
+impl Drop for ExportedSlots<'_> {
     fn drop(&mut self) {
         self.measure_pause();
-        let (store, now) = (&self.migration.store, UnixMillis::now());
-        self.transfer.slots.iter().for_each(|slot| store.lock(slot, now).detach(&self.tap));
-        self.transfer.stats.waiting_bytes.store(0, Relaxed);
+        let now = UnixMillis::now();
+        for slot in self.slot_move.slots.iter() {
+            self.migration.store.lock(slot, now).detach(&self.buffer);
+        }
+        self.slot_move.stats.waiting_bytes.store(0, Relaxed);
     }
 }
 
-struct Stream<'t> {
+/// The connection to the target, and the commands that wait to be sent on it.
+struct ExportStream<'t> {
     migration: &'t Migration,
-    transfer: &'t SlotMove,
-    wire: PeerClient,
-    tap: Arc<MigrationBuffer>,
+    slot_move: &'t SlotMove,
+    client: PeerClient,
+    buffer: Arc<MigrationBuffer>,
     unsent: RespBuf,
+    /// How much of the script cache has been sent.
     scripts: CacheMark,
+    /// The function libraries that have been sent.
     libraries: Vec<Arc<Library>>,
-    is_paced: bool,
-    /// When the bandwidth that has been used so far is paid off.
-    due: Instant,
+    /// Whether `slot-migration-max-bandwidth` applies. It does not while the slots are paused.
+    limits_bandwidth: bool,
+    /// The time at which the bandwidth limit allows all the bytes that have been sent so far.
+    next_send_at: Instant,
 }
 
-impl<'t> Stream<'t> {
+impl<'t> ExportStream<'t> {
+    /// Connects to the target, and has it accept the move with SLOTMOVE IMPORT.
     async fn open(
         migration: &'t Migration,
-        transfer: &'t SlotMove,
-        tap: Arc<MigrationBuffer>,
-        patience: Duration,
-    ) -> Result<Stream<'t>, Failure> {
+        slot_move: &'t SlotMove,
+        buffer: Arc<MigrationBuffer>,
+        repl_timeout: Duration,
+    ) -> Result<ExportStream<'t>, Failure> {
         migration.replication.check_replicas_are_evenkeel().map_err(Failure::Refused)?;
-        let SlotMove { id, partner, slots, stats: meter, .. } = transfer;
+        let SlotMove { id, partner, slots, stats, .. } = slot_move;
         let bytes = slots.iter().map(|slot| migration.store.slot_totals(slot).bytes).sum();
-        meter.total_bytes.store(bytes, Relaxed);
-        let (me, slots) = (migration.cluster.view().me().id.to_string(), slots.format_ranges(','));
+        stats.total_bytes.store(bytes, Relaxed);
+        let me = migration.cluster.view().me().id.to_string();
+        let slots = slots.format_ranges(',');
         let unreachable = |error| Failure::Refused(format!("cannot reach node {partner}: {error}"));
-        let mut wire = mover::connect(migration, transfer, patience).await.map_err(unreachable)?;
+        let mut client = driver::connect_to_target(migration, slot_move, repl_timeout)
+            .await
+            .map_err(unreachable)?;
         let mut request =
             Vec::from(cmd!["SLOTMOVE", "IMPORT", STREAM_VERSION, id.to_string(), me, slots, bytes]);
-        if transfer.may_evict {
+        if slot_move.may_evict {
             request.push("EVICT".into());
         }
-        wire.call(&request).await?.map_err(|error| {
-            match error.starts_with("ERR unknown command") {
-                true => Failure::Refused(format!("the target {partner} is not an Evenkeel node")),
-                false => refused(&error),
+        client.call(&request).await?.map_err(|error| {
+            if error.starts_with("ERR unknown command") {
+                Failure::Refused(format!("the target {partner} is not an Evenkeel node"))
+            } else {
+                refused(&error)
             }
         })?;
-        let (scripts, due) = (migration.scripts.cache.initial_mark(), Instant::now());
-        let (unsent, libraries) = Default::default();
-        Ok(Stream {
+        Ok(ExportStream {
             migration,
-            transfer,
-            wire,
-            tap,
-            unsent,
-            scripts,
-            libraries,
-            is_paced: true,
-            due,
+            slot_move,
+            client,
+            buffer,
+            unsent: RespBuf::default(),
+            scripts: migration.scripts.cache.initial_mark(),
+            libraries: Vec::new(),
+            limits_bandwidth: true,
+            next_send_at: Instant::now(),
         })
     }
 
+    /// Starts buffering a slot's writes, and sends a frozen view taken at the same instant.
     async fn send_slot(&mut self, slot: Slot) -> Result<(), Failure> {
-        // All that the tap holds now belongs to slots whose views have been sent.
-        self.unsent.append(&self.tap.drain());
+        // All that the buffer holds now belongs to slots whose views have been sent.
+        self.unsent.append(&self.buffer.drain());
         let view = {
             let mut db = self.migration.store.lock(slot, UnixMillis::now());
-            db.attach(&self.tap);
+            db.attach(&self.buffer);
             db.table().clone()
         };
-        let moved_bytes = &self.transfer.stats.moved_bytes;
+        let moved_bytes = &self.slot_move.stats.moved_bytes;
         let before = moved_bytes.load(Relaxed);
         let after = before + if view.is_empty() { 0 } else { view.memory_bytes() as u64 };
         for entry in view.iter() {
-            let (start, place) = (moved_bytes.load(Relaxed), self.unsent.end());
+            let start = moved_bytes.load(Relaxed);
+            let start_offset = self.unsent.end();
             let bytes = entry.memory_bytes() as u64;
-            let mut pieces = as_commands::write(entry, &mut self.unsent);
-            while pieces.as_mut().is_some_and(|next| next(&mut self.unsent)) {
-                moved_bytes.store(start + bytes.min(self.unsent.end() - place), Relaxed);
-                self.send_if_due().await?;
+            // A large value takes several commands, which are written one at a time.
+            let mut write_more = as_commands::write(entry, &mut self.unsent);
+            while write_more.as_mut().is_some_and(|write| write(&mut self.unsent)) {
+                let encoded_bytes = self.unsent.end() - start_offset;
+                moved_bytes.store(start + bytes.min(encoded_bytes), Relaxed);
+                self.send_if_full().await?;
             }
             if let Some(times) = rdb::consumer_times(entry) {
-                self.unsent.push_command(&cmd![ORDER, "TIMES", entry.key(), &times[..]]);
+                self.unsent.push_command(&cmd![CONTROL_PREFIX, "TIMES", entry.key(), &times[..]]);
             }
             moved_bytes.store(after.min(start + bytes), Relaxed);
-            self.send_if_due().await?;
+            self.send_if_full().await?;
         }
         moved_bytes.store(after, Relaxed);
-        self.transfer.stats.total_bytes.fetch_max(after, Relaxed);
+        self.slot_move.stats.total_bytes.fetch_max(after, Relaxed);
         Ok(())
     }
 
-    /// Sends rounds of changes until one is brief, slowing the writers to half the stream's pace.
+    /// Sends rounds of buffered writes until one is brief. Meanwhile writers are throttled to half
+    /// the stream's rate.
     async fn catch_up(&mut self) -> Result<(), Failure> {
-        let moved = self.transfer.stats.moved_bytes.load(Relaxed);
-        self.transfer.stats.total_bytes.store(moved, Relaxed);
+        let moved = self.slot_move.stats.moved_bytes.load(Relaxed);
+        self.slot_move.stats.total_bytes.store(moved, Relaxed);
         loop {
             self.add_changes();
-            self.tap.allowance_bytes.store(LEAST_ALLOWANCE_BYTES, Relaxed);
-            let (sent, started) = (self.unsent.len(), Instant::now());
-            self.order(&cmd![ORDER, "SYNC"]).await?;
-            self.tap.allowance_bytes.store(0, Relaxed);
+            self.buffer.allowance_bytes.store(INITIAL_ALLOWANCE_BYTES, Relaxed);
+            let sent = self.unsent.len();
+            let started = Instant::now();
+            self.call(&cmd![CONTROL_PREFIX, "SYNC"]).await?;
+            self.buffer.allowance_bytes.store(0, Relaxed);
+            let waiting = self.buffer.waiting_bytes();
+            let is_caught_up = waiting <= SMALL_ROUND_BYTES || started.elapsed() <= BRIEF_ROUND;
             // If single writes are too large for rounds to shrink, the pause itself must stop them.
-            let waiting = self.tap.waiting_bytes();
-            if waiting <= SMALL_ROUND_BYTES
-                || started.elapsed() <= BRIEF_ROUND
-                || waiting > sent / 8 * 7
-            {
+            let has_stopped_shrinking = waiting > sent / 8 * 7;
+            if is_caught_up || has_stopped_shrinking {
                 return Ok(());
             }
         }
     }
 
+    /// Queues the scripts, the function libraries and the buffered writes that have not been sent
+    /// yet.
     fn add_changes(&mut self) {
         let scripts = &self.migration.scripts;
-        for source in scripts.cache.changes_since(&mut self.scripts).1 {
-            self.unsent.push_command(&cmd![ORDER, "SCRIPT", &source[..]]);
+        let (_, new_scripts) = scripts.cache.changes_since(&mut self.scripts);
+        for source in new_scripts {
+            self.unsent.push_command(&cmd![CONTROL_PREFIX, "SCRIPT", &source[..]]);
         }
         let libraries: Vec<_> = scripts.catalog.read().libraries().cloned().collect();
-        let is_new = |it: &&Arc<Library>| !self.libraries.iter().any(|sent| Arc::ptr_eq(sent, it));
+        let is_new =
+            |library: &&Arc<Library>| !self.libraries.iter().any(|sent| Arc::ptr_eq(sent, library));
         for library in libraries.iter().filter(is_new) {
-            self.unsent.push_command(&cmd![ORDER, "LIBRARY", &library.source[..]]);
+            self.unsent.push_command(&cmd![CONTROL_PREFIX, "LIBRARY", &library.source[..]]);
         }
         self.libraries = libraries;
-        self.unsent.append(&self.tap.drain());
+        self.unsent.append(&self.buffer.drain());
     }
 
-    async fn order(&mut self, order: &[Arg<'_>]) -> Result<String, Failure> {
-        self.unsent.push_command(order);
+    /// Sends all that is queued and then a control command, and returns the reply to that.
+    async fn call(&mut self, command: &[Arg<'_>]) -> Result<String, Failure> {
+        self.unsent.push_command(command);
         self.send().await?;
-        self.wire.reply().await?.map_err(|error| refused(&error))
+        self.client.reply().await?.map_err(|error| refused(&error))
     }
 
-    async fn send_if_due(&mut self) -> Result<(), Failure> {
+    async fn send_if_full(&mut self) -> Result<(), Failure> {
         if self.unsent.len() < BATCH_BYTES { Ok(()) } else { self.send().await }
     }
 
+    /// Sends all that is queued.
     async fn send(&mut self) -> Result<(), Failure> {
-        self.transfer.stats.waiting_bytes.store(self.tap.waiting_bytes(), Relaxed);
+        self.slot_move.stats.waiting_bytes.store(self.buffer.waiting_bytes(), Relaxed);
         let sent = self.write_unsent().await;
         self.unsent.clear();
         if let Err(error) = sent {
             // A target that gives up says why before it closes.
-            return Err(match timeout(VERDICT_TIMEOUT, self.wire.reply()).await {
+            return Err(match timeout(OUTCOME_TIMEOUT, self.client.reply()).await {
                 Ok(Ok(Err(reason))) => refused(&reason),
                 _ => error.into(),
             });
         }
-        // Lets a cancellation in.
+        // Give `start` a chance to notice that the move was cancelled.
         tokio::task::yield_now().await;
         Ok(())
     }
 
+    /// Writes the queued commands to the socket, within the bandwidth limit.
     async fn write_unsent(&mut self) -> io::Result<()> {
-        let cap = || {
-            self.migration.settings.borrow().slot_migration_max_bandwidth
-                * usize::from(self.is_paced)
+        // The limit is in bytes per second, and 0 means none. It may change during a write.
+        let max_bandwidth = || {
+            if self.limits_bandwidth {
+                self.migration.settings.borrow().slot_migration_max_bandwidth
+            } else {
+                0
+            }
         };
-        let step = if cap() > 0 { 1024 } else { BATCH_BYTES as usize };
+        let step = if max_bandwidth() > 0 { 1024 } else { BATCH_BYTES as usize };
         let mut slices = self.unsent.slices().flat_map(|bytes| bytes.chunks(step)).peekable();
         while slices.peek().is_some() {
-            let (mut piece, mut len) = (Vec::new(), 0);
-            while let Some(bytes) = slices.next_if(|_| len < step) {
+            let mut batch = Vec::new();
+            let mut len = 0;
+            while len < step
+                && let Some(bytes) = slices.next()
+            {
                 len += bytes.len();
-                piece.push(bytes);
+                batch.push(bytes);
             }
-            if let cap @ 1.. = cap() {
+            let bandwidth = max_bandwidth();
+            if bandwidth > 0 {
+                let cost = Duration::from_secs_f64(len as f64 / bandwidth as f64);
                 // A little unused time may be made up for, since timers are coarse.
-                let cost = Duration::from_secs_f64(len as f64 / cap as f64);
-                self.due = self.due.max(Instant::now() - 10 * RETRY_PAUSE) + cost;
-                if self.due > Instant::now() {
-                    tokio::time::sleep_until(self.due.into()).await;
+                let earliest = Instant::now() - 10 * RETRY_PAUSE;
+                self.next_send_at = self.next_send_at.max(earliest) + cost;
+                if self.next_send_at > Instant::now() {
+                    tokio::time::sleep_until(self.next_send_at.into()).await;
                 }
             }
-            self.wire.write(piece).await?;
-            let widen = |old| (old > 0).then_some(old + len as u64 / 2);
-            _ = self.tap.allowance_bytes.fetch_update(Relaxed, Relaxed, widen);
+            self.client.write(batch).await?;
+            // While writers are throttled, they may add half of what has been sent.
+            let raise = |allowance| (allowance > 0).then_some(allowance + len as u64 / 2);
+            _ = self.buffer.allowance_bytes.fetch_update(Relaxed, Relaxed, raise);
         }
         Ok(())
     }

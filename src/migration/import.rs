@@ -1,5 +1,7 @@
-//! The target's side of a whole-slot move. The stream's writes go through the door like any others,
-//! so replicas and the append-only file get them, but their slots stay concealed until they are taken.
+//! The target's side of a whole-slot move.
+//!
+//! The stream's writes go through the write API like any others, so they are propagated to replicas
+//! and the AOF. Their slots stay hidden from clients until this node has taken them.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{Migration, ORDER};
+use super::{CONTROL_PREFIX, Migration};
 use crate::clients::{Client, Executor, ImportRequest, NewExecutor, REPLAY_LIMITS, ReplayError};
 use crate::cluster::{Cluster, MoveOutcome, MoveStage, MoveStats};
 use crate::config::Fsync;
@@ -29,21 +31,22 @@ use crate::util::paged_bytes::PagedBytes;
 use crate::util::time::UnixMillis;
 use crate::util::worker::RETRY_PAUSE;
 
-/// The replicas must have reached one such mark before the stream passes the next.
-const STRIDE_BYTES: u64 = 8 << 20;
+/// The distance between the offsets at which the import waits for replicas. Before it passes one
+/// such offset, it waits briefly for them to acknowledge the one before.
+const ACK_INTERVAL_BYTES: u64 = 8 << 20;
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error("the link with the source broke: {0}")]
     Link(#[from] io::Error),
     #[error(transparent)]
-    Unapplied(#[from] ReplayError),
+    Replay(#[from] ReplayError),
     #[error("{0}")]
     Refused(String),
 }
 
-/// An order that is answered, once the locks are released.
-enum Question {
+/// A control command that needs a reply. The reply is sent once the locks are released.
+enum ControlRequest {
     Sync,
     Ready,
     Offer,
@@ -61,15 +64,16 @@ pub async fn serve_import(
     // Applying keeps a thread busy, and may have to wait for locks.
     let thread = Handle::current().spawn_blocking(move || {
         runtime.block_on(async {
-            // The worker must let go of it, or each packet would wake that on the busy core.
+            // If the socket stayed with the worker's runtime, each packet would wake the worker.
             stream.move_to_current_runtime()?;
-            answer(&migration, client, stream, request, &new_executor).await
+            run_import(&migration, client, stream, request, &new_executor).await
         })
     });
     thread.await?
 }
 
-async fn answer(
+/// Accepts and runs the import. If that fails, it tells the source why.
+async fn run_import(
     migration: &Migration,
     client: Arc<Client>,
     mut stream: Stream,
@@ -78,9 +82,9 @@ async fn answer(
 ) -> io::Result<()> {
     let failure = match accept(migration, &request) {
         Err(why) => why,
-        Ok(meter) => {
+        Ok(stats) => {
             let mut executor = new_executor(client.clone());
-            let mut import = Import { migration, request: &request, meter, libraries: Vec::new() };
+            let mut import = Import { migration, request: &request, stats, libraries: Vec::new() };
             let outcome = tokio::select! {
                 outcome = import.receive(&mut stream, &mut *executor) => outcome,
                 () = client.killed() => Err(Failure::Refused("its connection was killed".into())),
@@ -100,111 +104,134 @@ async fn answer(
     Ok(())
 }
 
-async fn say(stream: &mut Stream, status: &str) -> io::Result<()> {
+/// Sends a status reply.
+async fn send_status(stream: &mut Stream, status: &str) -> io::Result<()> {
     stream.write_all(format!("+{status}\r\n").as_bytes()).await?;
     stream.flush().await
 }
 
+/// Checks that this node can take the slots, and registers the move with the cluster's state
+/// machine.
 fn accept(migration: &Migration, request: &ImportRequest) -> Result<Arc<MoveStats>, String> {
     let ImportRequest { id, source, slots, bytes, may_evict } = request;
     migration.replication.check_replicas_are_evenkeel()?;
-    let meters = |machine: &Cluster| -> u64 {
-        let imports =
-            machine.active_slot_moves().iter().filter(|it| it.stage == MoveStage::Receiving);
-        let left = |it: &MoveStats| {
-            it.total_bytes.load(Relaxed).saturating_sub(it.moved_bytes.load(Relaxed))
-        };
-        imports.map(|it| left(&it.stats)).fold(0, u64::saturating_add)
-    };
-    let promised = meters(&migration.cluster.view());
+    let promised = bytes_still_to_import(&migration.cluster.view());
     let room = system::available_bytes()
         .into_iter()
         .chain(migration.eviction.room_under_limit(*may_evict))
         .min();
-    if let Some(free) = room.map(|it| it.saturating_sub(promised)).filter(|free| free < bytes) {
+    let free = room.map(|room| room.saturating_sub(promised));
+    if let Some(free) = free
+        && free < *bytes
+    {
         return Err(format!("the slots take {bytes} bytes, and it has room for {free}"));
     }
-    // What a classic move left behind may be the only copy of its keys.
+    // Keys that a key-by-key move has left here may exist nowhere else.
     if let Some(slot) = slots.iter().find(|&slot| migration.store.slot_totals(slot).keys > 0) {
         return Err(format!("it has keys in slot {slot} already"));
     }
-    let meter = migration.cluster.change(|machine| {
-        machine.begin_import(*id, source.as_bytes(), slots.clone()).map_err(|it| it.to_string())?;
-        Ok::<_, String>(machine.slot_move(*id).map(|it| it.stats.clone()).unwrap_or_default())
+    let stats = migration.cluster.change(|machine| {
+        machine
+            .begin_import(*id, source.as_bytes(), slots.clone())
+            .map_err(|error| error.to_string())?;
+        Ok::<_, String>(
+            machine.slot_move(*id).map(|slot_move| slot_move.stats.clone()).unwrap_or_default(),
+        )
     })?;
-    meter.total_bytes.store(*bytes, Relaxed);
-    // An earlier import of these slots writes nothing after this turn.
+    stats.total_bytes.store(*bytes, Relaxed);
+    // Once this lock has been free, an earlier import of these slots writes nothing more.
     drop(migration.store.feed.lock_replay());
-    slots.iter().for_each(|slot| migration.store.discard_keys(slot));
-    Ok(meter)
+    for slot in slots.iter() {
+        migration.store.discard_keys(slot);
+    }
+    Ok(stats)
 }
 
+/// Returns the bytes that the imports under way have yet to receive.
+fn bytes_still_to_import(machine: &Cluster) -> u64 {
+    let mut sum: u64 = 0;
+    for slot_move in machine.active_slot_moves() {
+        if slot_move.stage == MoveStage::Receiving {
+            let total = slot_move.stats.total_bytes.load(Relaxed);
+            let moved = slot_move.stats.moved_bytes.load(Relaxed);
+            sum = sum.saturating_add(total.saturating_sub(moved));
+        }
+    }
+    sum
+}
+
+/// An import that has been accepted.
 struct Import<'r> {
     migration: &'r Migration,
     request: &'r ImportRequest,
-    meter: Arc<MoveStats>,
-    /// The names of those that this move brought.
+    stats: Arc<MoveStats>,
+    /// The names of the function libraries that this move has loaded.
     libraries: Vec<String>,
 }
 
 impl Import<'_> {
+    /// Applies the stream and answers its control commands, until OFFER has been answered.
     async fn receive(
         &mut self,
         stream: &mut Stream,
         executor: &mut (dyn Executor + 'static),
     ) -> Result<(), Failure> {
-        let (migration, patience) = (self.migration, self.migration.settings.borrow().repl_timeout);
-        let (mut query_buffer, mut mark, mut received) = (QueryBuffer::default(), ReplOffset(0), 0);
-        say(stream, "OK").await?;
+        let migration = self.migration;
+        let repl_timeout = migration.settings.borrow().repl_timeout;
+        let mut query_buffer = QueryBuffer::default();
+        let mut ack_offset = ReplOffset(0);
+        let mut received = 0;
+        send_status(stream, "OK").await?;
         loop {
-            let count = timeout(patience, read_into(&mut query_buffer, stream)).await;
+            let count = timeout(repl_timeout, read_into(&mut query_buffer, stream)).await;
             let count = count.map_err(io::Error::from)??;
             if count == 0 {
                 return Err(Failure::Refused("the source has ended it".into()));
             }
             received += count as u64;
             self.check_room(count as u64)?;
-            self.meter
-                .moved_bytes
-                .store(received.min(self.meter.total_bytes.load(Relaxed)), Relaxed);
+            let total = self.stats.total_bytes.load(Relaxed);
+            self.stats.moved_bytes.store(received.min(total), Relaxed);
             query_buffer.parse(REPLAY_LIMITS).map_err(io::Error::other)?;
-            let question = loop {
+            let awaiting_reply = loop {
                 match self.apply(executor, &mut query_buffer)? {
-                    Poll::Ready(question) => break question,
+                    Poll::Ready(awaiting_reply) => break awaiting_reply,
                     Poll::Pending => sleep(RETRY_PAUSE).await,
                 }
             };
             // On a full machine, a worker may be waiting for this core.
             std::thread::yield_now();
-            match question {
-                None if migration.store.feed.end().0 > mark.0 + STRIDE_BYTES => {
-                    let earlier = std::mem::replace(&mut mark, migration.store.feed.end());
+            match awaiting_reply {
+                None if migration.store.feed.end().0 > ack_offset.0 + ACK_INTERVAL_BYTES => {
+                    let earlier = std::mem::replace(&mut ack_offset, migration.store.feed.end());
                     migration.replication.wait_briefly_for_acks(earlier).await;
-                    migration.replication.ask_for_acks(mark);
+                    migration.replication.ask_for_acks(ack_offset);
                     continue;
                 }
                 None => continue,
-                Some(Question::Sync) => {}
-                Some(Question::Ready) => {
-                    let secured = timeout(patience / 2, self.wait_until_on_disk()).await;
-                    secured
+                Some(ControlRequest::Sync) => {}
+                Some(ControlRequest::Ready) => {
+                    let on_disk = timeout(repl_timeout / 2, self.wait_until_on_disk()).await;
+                    on_disk
                         .map_err(|_| Failure::Refused(migration.replication.why_not_durable()))?;
                     migration
                         .replication
                         .check_replicas_are_evenkeel()
                         .map_err(Failure::Refused)?;
                 }
-                Some(Question::Offer) => {
-                    let verdict = self.decide().await.ok_or_else(|| self.ending())?;
+                Some(ControlRequest::Offer) => {
+                    let outcome =
+                        self.decide().await.ok_or_else(|| self.failure_of_ended_move())?;
                     self.save_soon();
-                    return Ok(say(stream, verdict.word()).await?);
+                    return Ok(send_status(stream, outcome.word()).await?);
                 }
             }
-            say(stream, "OK").await?;
+            send_status(stream, "OK").await?;
         }
     }
 
-    /// Fails rather than make the node evict, as when the slots or its own keys have grown meanwhile.
+    /// Fails if `bytes` more would make the node evict, unless the move allows that. The slots or
+    /// the node's own keys may have grown since the move was accepted.
     fn check_room(&self, bytes: u64) -> Result<(), Failure> {
         let limit = Limit::of(&self.migration.settings.borrow());
         if self.request.may_evict || self.migration.store.has_room_for(bytes, &limit) {
@@ -213,21 +240,23 @@ impl Import<'_> {
         Err(Failure::Refused("it has run out of room under maxmemory".into()))
     }
 
-    /// Applies what has arrived and gives any question in it, unless writes are held.
+    /// Applies the commands that have arrived, and returns the one that needs a reply, if there is
+    /// one. Returns `Pending`, with nothing applied, while the node may not write.
     fn apply(
         &mut self,
         executor: &mut (dyn Executor + 'static),
         query_buffer: &mut QueryBuffer,
-    ) -> Result<Poll<Option<Question>>, Failure> {
-        let (migration, store) = (self.migration, &self.migration.store);
-        let turn = store.feed.lock_replay();
-        if migration
+    ) -> Result<Poll<Option<ControlRequest>>, Failure> {
+        let migration = self.migration;
+        let store = &migration.store;
+        let replay_guard = store.feed.lock_replay();
+        let is_receiving = migration
             .cluster
             .view()
             .slot_move(self.request.id)
-            .is_none_or(|it| it.stage != MoveStage::Receiving)
-        {
-            return Err(self.ending());
+            .is_some_and(|slot_move| slot_move.stage == MoveStage::Receiving);
+        if !is_receiving {
+            return Err(self.failure_of_ended_move());
         }
         if store.state().intersects(NodeState::AOF_FAILING | NodeState::SAVE_FAILING) {
             return Err(Failure::Refused("it cannot write to its disk".into()));
@@ -237,65 +266,79 @@ impl Import<'_> {
         {
             return Ok(Poll::Pending);
         }
-        let mut question = None;
-        let outcome = executor.drain(query_buffer, |executor, args| match args.is(0, ORDER) {
-            _ if question.is_some() => {
-                Err(Failure::Refused("the source did not wait for its answer".into()))
+        let mut awaiting_reply = None;
+        let outcome = executor.drain(query_buffer, |executor, args| {
+            if awaiting_reply.is_some() {
+                return Err(Failure::Refused("the source did not wait for its answer".into()));
             }
-            true => self.obey(executor, args).map(|asked| question = asked),
-            false => Ok(executor.apply_within(args, &self.request.slots)?),
+            if args.is(0, CONTROL_PREFIX) {
+                awaiting_reply = self.run_control_command(executor, args)?;
+            } else {
+                executor.apply_within(args, &self.request.slots)?;
+            }
+            Ok(())
         });
-        if matches!(question, Some(Question::Ready | Question::Offer)) {
+        if matches!(awaiting_reply, Some(ControlRequest::Ready | ControlRequest::Offer)) {
             // The replicas must keep no key that these slots once had.
             let now = UnixMillis::now();
-            self.request.slots.iter().for_each(|slot| store.lock(slot, now).finish_loss());
+            for slot in self.request.slots.iter() {
+                store.lock(slot, now).finish_loss();
+            }
         }
-        drop(turn);
+        drop(replay_guard);
         store.feed.announce_commits();
-        outcome.map(|()| Poll::Ready(question))
+        outcome.map(|()| Poll::Ready(awaiting_reply))
     }
 
-    fn obey(
+    /// Runs a control command. One that needs a reply is only returned.
+    fn run_control_command(
         &mut self,
         executor: &mut dyn Executor,
         args: Args,
-    ) -> Result<Option<Question>, Failure> {
-        let (store, cache) = (&self.migration.store, &self.migration.scripts.cache);
-        let own = |slot: Option<Slot>| {
+    ) -> Result<Option<ControlRequest>, Failure> {
+        let store = &self.migration.store;
+        let check_slot = |slot: Option<Slot>| {
             let slot = slot.filter(|&slot| self.request.slots.contains(slot));
             slot.ok_or_else(|| Failure::Refused("an order is for another slot".into()))
         };
-        match (&args.get(1).unwrap_or_default().to_ascii_uppercase()[..], args.len()) {
-            (b"SYNC", 2) => return Ok(Some(Question::Sync)),
-            (b"READY", 2) => return Ok(Some(Question::Ready)),
-            (b"OFFER", 2) => return Ok(Some(Question::Offer)),
-            (b"CLEAR", 3) => store.discard_keys(own(parse_integer(&args[2]).and_then(Slot::new))?),
+        let name = args.get(1).unwrap_or_default().to_ascii_uppercase();
+        match (&name[..], args.len()) {
+            (b"SYNC", 2) => return Ok(Some(ControlRequest::Sync)),
+            (b"READY", 2) => return Ok(Some(ControlRequest::Ready)),
+            (b"OFFER", 2) => return Ok(Some(ControlRequest::Offer)),
+            (b"CLEAR", 3) => {
+                let slot = check_slot(parse_integer(&args[2]).and_then(Slot::new))?;
+                store.discard_keys(slot);
+            }
             (b"LIBRARY", 3) => self.add_library(executor, &args[2])?,
             (b"SCRIPT", 3) => {
-                cache.load(&args[2]).map_err(Failure::Refused)?;
+                self.migration.scripts.cache.load(&args[2]).map_err(Failure::Refused)?;
                 store.mark_note();
             }
             (b"TIMES", 4) => {
-                let slot = own(Some(Slot::of_key(&args[2])))?;
+                let slot = check_slot(Some(Slot::of_key(&args[2])))?;
                 Locks::replaying(store, UnixMillis::now())
                     .with(slot, |db| {
                         let Some(mut entry) = db.peek(&args[2]).cloned() else { return Ok(()) };
                         rdb::set_consumer_times(&mut entry, &args[3])
                             .map(|()| db.insert(entry, Event::UNANNOUNCED))
                     })
-                    .map_err(|damage| Failure::Refused(damage.to_string()))?;
+                    .map_err(|error| Failure::Refused(error.to_string()))?;
             }
             _ => return Err(Failure::Refused("unknown order".into())),
         }
         Ok(None)
     }
 
-    /// One that this node has already serves its other slots, and so stays as it is.
+    /// Loads a function library from the source. If this node had one of that name before the move,
+    /// it keeps its own, which its other slots rely on.
     fn add_library(&mut self, executor: &mut dyn Executor, source: &[u8]) -> Result<(), Failure> {
         let name = Library::name_in(source).map_err(Failure::Refused)?;
         let catalog = self.migration.scripts.catalog.read();
-        let is_same =
-            catalog.libraries().find(|it| it.name == name).map(|it| *it.source == *source);
+        let is_same = catalog
+            .libraries()
+            .find(|library| library.name == name)
+            .map(|library| *library.source == *source);
         drop(catalog);
         match is_same {
             Some(true) => {}
@@ -306,9 +349,9 @@ impl Import<'_> {
             }
             _ => {
                 let mut load = OwnedArgs::default();
-                [b"FUNCTION", &b"LOAD"[..], b"REPLACE", source]
-                    .iter()
-                    .for_each(|it| load.push(PagedBytes::Flat(it)));
+                for arg in [b"FUNCTION", &b"LOAD"[..], b"REPLACE", source] {
+                    load.push(PagedBytes::Flat(arg));
+                }
                 executor.apply(load.args())?;
                 self.libraries.push(name);
             }
@@ -316,20 +359,20 @@ impl Import<'_> {
         Ok(())
     }
 
-    /// The source is about to delete keys that may be very old, so these must be truly on disk, and
-    /// not just as safe as new writes are.
+    /// Waits until the imported keys are durable, and under `appendfsync everysec` also for their
+    /// fsync. The source is about to delete keys that may be very old, so it is not enough that
+    /// they are as safe as new writes.
     async fn wait_until_on_disk(&self) {
-        let (end, mut fsynced) = (
-            self.migration.store.feed.end(),
-            self.migration.persistence.appender.progress.fsynced.subscribe(),
-        );
+        let end = self.migration.store.feed.end();
+        let mut fsynced = self.migration.persistence.appender.progress.fsynced.subscribe();
         self.migration.replication.wait_until_all_durable().await;
         if self.migration.settings.borrow().appendfsync == Fsync::EverySecond {
-            _ = fsynced.wait_for(|at| at.is_none_or(|at| at >= end)).await;
+            _ = fsynced.wait_for(|offset| offset.is_none_or(|offset| offset >= end)).await;
         }
     }
 
-    /// The keys may be very old, and the rules would leave them in no file for up to an hour.
+    /// Schedules a snapshot, if snapshots are the node's only persistence. The keys may be very
+    /// old, and the `save` rules could leave them in no file for up to an hour.
     fn save_soon(&self) {
         let settings = self.migration.settings.get();
         if !settings.appendonly && !settings.save.is_empty() {
@@ -337,25 +380,30 @@ impl Import<'_> {
         }
     }
 
+    /// Answers OFFER: has the state machine take the slots, and waits for the outcome to be
+    /// durable. Returns `None` if the move has ended without an outcome.
     async fn decide(&self) -> Option<MoveOutcome> {
-        let (cluster, id) = (&self.migration.cluster, self.request.id);
-        self.meter.moved_bytes.store(self.meter.total_bytes.load(Relaxed), Relaxed);
+        let cluster = &self.migration.cluster;
+        let id = self.request.id;
+        self.stats.moved_bytes.store(self.stats.total_bytes.load(Relaxed), Relaxed);
         cluster.change(|machine| machine.complete_import(id));
-        // The source's clients are waiting. By then a replica that has died no longer counts.
-        let patience = self.migration.settings.borrow().cluster_node_timeout.saturating_mul(2);
-        if timeout(patience, cluster.stage_after(id, |it| *it != MoveStage::Flushing))
-            .await
-            .is_err()
-        {
+        // The source's clients are waiting, so this wait is limited. After two node timeouts, a
+        // replica that has died no longer counts.
+        let flush_timeout = self.migration.settings.borrow().cluster_node_timeout.saturating_mul(2);
+        let flushed = cluster.stage_after(id, |stage| *stage != MoveStage::Flushing);
+        if timeout(flush_timeout, flushed).await.is_err() {
             let why = self.migration.replication.why_not_durable();
             cluster.change(|machine| machine.abandon_slot_move(id, why));
         }
-        cluster.stage_after(id, |it| it.outcome().is_some() || it.has_ended()).await.outcome()
+        let is_decided = |stage: &MoveStage| stage.outcome().is_some() || stage.has_ended();
+        cluster.stage_after(id, is_decided).await.outcome()
     }
 
-    fn ending(&self) -> Failure {
+    /// Returns the failure to report for a move that the state machine has ended.
+    fn failure_of_ended_move(&self) -> Failure {
         let machine = self.migration.cluster.view();
-        let why = machine.slot_move(self.request.id).and_then(|it| it.stage.failure());
+        let why =
+            machine.slot_move(self.request.id).and_then(|slot_move| slot_move.stage.failure());
         Failure::Refused(why.unwrap_or("it has ended").into())
     }
 }

@@ -17,24 +17,30 @@ impl Migration {
                 cluster
                     .active_slot_moves()
                     .iter()
-                    .filter(|it| it.is_export == is_export)
+                    .filter(|slot_move| slot_move.is_export == is_export)
                     .map(amount)
                     .sum()
             };
             page.labelled(name, help, "direction", [("out", sum(true)), ("in", sum(false))]);
         };
         by_direction("moves", "Whole-slot moves under way.", |_| 1);
-        by_direction("move_slots", "Slots in those moves.", |it| it.slots.len() as u64);
-        by_direction("move_size_bytes", "Their size.", |it| it.stats.total_bytes.load(Relaxed));
-        by_direction("move_done_bytes", "What they have carried.", |it| {
-            it.stats.moved_bytes.load(Relaxed)
+        by_direction("move_slots", "Slots in those moves.", |slot_move| {
+            slot_move.slots.len() as u64
+        });
+        by_direction("move_size_bytes", "Their size.", |slot_move| {
+            slot_move.stats.total_bytes.load(Relaxed)
+        });
+        by_direction("move_done_bytes", "What they have carried.", |slot_move| {
+            slot_move.stats.moved_bytes.load(Relaxed)
         });
         let all = cluster.all_slot_moves();
-        let count = |test: fn(&MoveStage) -> bool| all.iter().filter(|it| test(&it.stage)).count();
+        let count = |test: fn(&MoveStage) -> bool| {
+            all.iter().filter(|slot_move| test(&slot_move.stage)).count()
+        };
         let outcomes = [
-            ("success", count(|it| *it == MoveStage::Succeeded)),
-            ("cancelled", count(|it| *it == MoveStage::Cancelled)),
-            ("failed", count(|it| matches!(it, MoveStage::Failed(_)))),
+            ("success", count(|stage| *stage == MoveStage::Succeeded)),
+            ("cancelled", count(|stage| *stage == MoveStage::Cancelled)),
+            ("failed", count(|stage| matches!(stage, MoveStage::Failed(_)))),
         ];
         page.labelled("recent_moves", "How the latest 1,000 moves ended.", "outcome", outcomes);
     }

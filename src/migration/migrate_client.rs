@@ -1,7 +1,7 @@
 //! The network side of MIGRATE: RESTORE commands over cached connections.
 //!
-//! Another Evenkeel node gets a huge value in pieces instead, as it is encoded. It answers each
-//! piece, so no wait is long however large the value is.
+//! Another Evenkeel node gets a huge value in chunks instead, as it is encoded. It answers each
+//! chunk, so no wait is long however large the value is.
 //!
 //! MIGRATE blocks its thread, while the RESP client is async. So the connections belong to a
 //! runtime that has no thread of its own: a MIGRATE that has to wait polls the sockets itself, and
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::shipment::{Delivery, Shipment, Target};
+use super::migrate_request::{Delivery, Shipment, Target};
 use crate::clients::CHUNKED_RESTORE_VERSION;
 use crate::net::ReplyHeader;
 use crate::net::client::PeerClient;
@@ -36,9 +36,9 @@ const MAX_TTL_MILLIS: u128 = i64::MAX as u128 - (1 << 44);
 const MAX_REPLY_BYTES: u64 = 64 * 1024;
 /// Requests are sent once this many bytes of them have gathered.
 const BATCH_BYTES: u64 = 64 * 1024;
-/// A value that takes more memory than this is worth the round trips of going in pieces.
+/// A value that takes more memory than this is worth the round trips of going in chunks.
 const HUGE_BYTES: usize = 1 << 20;
-const MAX_UNANSWERED_PIECES: usize = 128;
+const MAX_UNANSWERED_CHUNKS: usize = 128;
 
 /// The TCP keepalive of a connection that is waited on with no timeout, so that the wait ends if
 /// its host has vanished.
@@ -63,8 +63,8 @@ struct TargetConnection {
     client: PeerClient,
     runtime: Arc<OnDemandRuntime>,
     last_used: Instant,
-    /// Whether the target accepts a value in pieces, which is assumed until it has refused one.
-    takes_pieces: bool,
+    /// Whether the target accepts a value in chunks, which is assumed until it has refused one.
+    accepts_chunks: bool,
 }
 
 /// Why a MIGRATE has failed, in Redis's words.
@@ -151,7 +151,7 @@ impl MigrateClient {
         }
     }
 
-    /// Takes the cached connection to `target`, unless that has closed it.
+    /// Takes the cached connection to `target`, unless the target has closed it.
     fn take_cached(&self, target: &Target) -> Option<TargetConnection> {
         let mut cached = self.cached.lock();
         let index = cached.iter().rposition(|connection| connection.target == *target)?;
@@ -210,11 +210,11 @@ impl TargetConnection {
             client: PeerClient::new(stream, timeout),
             runtime,
             last_used: Instant::now(),
-            takes_pieces: true,
+            accepts_chunks: true,
         };
         if !target.credentials.is_empty() {
             let mut request = Vec::from(cmd!["AUTH"]);
-            request.extend(target.credentials.iter().map(|word| Arg::from(&word[..])));
+            request.extend(target.credentials.iter().map(|arg| Arg::from(&arg[..])));
             connection.call(&request)?.map_err(Failure::Refused)?;
         }
         connection.call(&cmd!["SELECT", target.database])?.map_err(Failure::Refused)?;
@@ -247,11 +247,11 @@ impl TargetConnection {
         let mut requests = RespBuf::default();
         let mut first_unanswered = 0;
         for (index, entry) in entries.iter().enumerate() {
-            if self.takes_pieces && entry.memory_bytes() > HUGE_BYTES {
+            if self.accepts_chunks && entry.memory_bytes() > HUGE_BYTES {
                 self.write(&mut requests)?;
                 self.read_replies(first_unanswered..index, on_reply)?;
                 first_unanswered = index;
-                if let Some(reply) = self.send_in_pieces(entry, options)? {
+                if let Some(reply) = self.send_in_chunks(entry, options)? {
                     on_reply(index, reply);
                     first_unanswered += 1;
                     continue;
@@ -269,8 +269,8 @@ impl TargetConnection {
         self.read_replies(first_unanswered..entries.len(), on_reply)
     }
 
-    /// Sends one huge value in pieces. Returns `None` if the target has to get RESTORE instead.
-    fn send_in_pieces(
+    /// Sends one huge value in chunks. Returns `None` if the target has to get RESTORE instead.
+    fn send_in_chunks(
         &mut self,
         entry: &Entry,
         options: &[Arg<'_>],
@@ -279,7 +279,7 @@ impl TargetConnection {
         match self.call(&[&begin, options].concat())? {
             // It does not know the command or its version, or does not allow it.
             Err(text) if text.starts_with("ERR ") || text.starts_with("NOPERM ") => {
-                self.takes_pieces = false;
+                self.accepts_chunks = false;
                 return Ok(None);
             }
             Err(refusal) => return Ok(Some(Err(refusal))),
@@ -288,10 +288,10 @@ impl TargetConnection {
         let mut request = RespBuf::default();
         let mut unanswered = 0;
         // A refusal from here on ends the connection, and with that the target drops what it has.
-        rdb::dump_in_pages(entry, |piece| {
-            request.push_command(&cmd!["SLOTMOVE", "PIECE", piece]);
+        rdb::dump_in_pages(entry, |chunk| {
+            request.push_command(&cmd!["SLOTMOVE", "PIECE", chunk]);
             self.write(&mut request)?;
-            if unanswered < MAX_UNANSWERED_PIECES {
+            if unanswered < MAX_UNANSWERED_CHUNKS {
                 unanswered += 1;
                 return Ok(());
             }
@@ -303,8 +303,8 @@ impl TargetConnection {
         self.call(&cmd!["SLOTMOVE", "STORE", entry.key(), time_to_live(entry)]).map(Some)
     }
 
-    fn call(&mut self, words: &[Arg<'_>]) -> Result<TargetReply, Failure> {
-        self.runtime.block_on(self.client.send(words)).map_err(Failure::Writing)?;
+    fn call(&mut self, args: &[Arg<'_>]) -> Result<TargetReply, Failure> {
+        self.runtime.block_on(self.client.send(args)).map_err(Failure::Writing)?;
         self.read_reply()
     }
 

@@ -1,32 +1,34 @@
-//! Moves data to other nodes: single keys for MIGRATE (`migrate_client`, and `cleanup` after it has failed),
-//! and whole slots.
+//! Moves data to other nodes: single keys for MIGRATE, and whole slots for CLUSTER MIGRATESLOTS.
 //!
-//! The cluster's state machine decides each step of a whole-slot move. `mover` follows it, and gives
-//! each move a thread on the source (`export`); the target's is in `import`. Between them runs a
-//! stream of ordinary write commands, which get no replies, and of orders:
+//! `migrate_client` sends the keys of MIGRATE. If that fails, `cleanup` removes what it may have
+//! left on the target.
+//!
+//! The cluster's state machine decides each step of a whole-slot move, and `driver` carries the
+//! steps out. Each move has a thread on the source (`export`) and one on the target (`import`). The
+//! source sends a stream of ordinary write commands, which get no replies, and of control commands:
 //!
 //! ```text
 //! EVENKEEL SCRIPT source          EVENKEEL LIBRARY source
 //! EVENKEEL CLEAR slot             EVENKEEL TIMES key bytes     when consumers were seen and active
-//! EVENKEEL SYNC        -> +OK     all before it is applied
+//! EVENKEEL SYNC        -> +OK     all that came before it has been applied
 //! EVENKEEL READY       -> +OK     and it is on the target's disk and replicas
 //! EVENKEEL OFFER       -> +TAKEN or +DROPPED
 //! ```
 
 mod cleanup;
+mod driver;
 mod export;
 mod import;
 mod metrics;
 mod migrate_client;
-mod mover;
-mod shipment;
+mod migrate_request;
 
 use std::sync::Arc;
 
+pub use self::driver::run_mover;
 pub use self::import::serve_import;
 use self::migrate_client::MigrateClient;
-pub use self::mover::run_mover;
-pub use self::shipment::{Delivery, Shipment, Target};
+pub use self::migrate_request::{Delivery, Shipment, Target};
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::SharedSettings;
 use crate::eviction::Eviction;
@@ -39,10 +41,11 @@ use crate::store::Store;
 
 /// The version of the stream that follows SLOTMOVE IMPORT.
 pub const STREAM_VERSION: &str = "1";
-/// The first word of an order.
-const ORDER: &str = "EVENKEEL";
+/// The first argument of every control command.
+const CONTROL_PREFIX: &str = "EVENKEEL";
 
-/// What a node needs to move keys and slots. The moves themselves are in the cluster's state machine.
+/// The handles that a node needs to move keys and slots. The state of each whole-slot move is in
+/// the cluster's state machine.
 pub struct Migration {
     settings: Arc<SharedSettings>,
     store: Arc<Store>,

@@ -1,7 +1,9 @@
-//! The automatic mode: asks the primaries for their weights, and does what the policy decides.
+//! Automatic rebalancing: asks the primaries for their weights, and makes the moves that the policy
+//! decides on.
 //!
-//! The coordinator is the primary with the least id of those that have the mode on. It acts only
-//! while every primary that has not failed answers, so two that both act would have seen each other.
+//! The coordinator is the primary with the lowest id among those that have `rebalance-auto` on. It
+//! acts only while every primary that has not failed answers, so two that both act would have seen
+//! each other.
 
 use std::io;
 use std::sync::Arc;
@@ -24,9 +26,9 @@ use crate::slot::SlotSet;
 use crate::store::Store;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const MOVE_POLL: Duration = Duration::from_millis(200);
+const MOVE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// The automatic rebalance, and this node's report to whoever plans one.
+/// Runs automatic rebalancing, and builds this node's report to whoever plans a rebalance.
 pub struct Balancer {
     pub(super) peers: Peers,
     pub(super) store: Arc<Store>,
@@ -38,9 +40,10 @@ pub struct Balancer {
     decision: Mutex<Option<String>>,
 }
 
-/// With their names, in order of their ids.
+/// The primaries that have not failed, in the order of their ids.
 struct Primaries {
     ids: Vec<NodeId>,
+    /// The address and the weights of each.
     reports: Vec<(String, Weights)>,
 }
 
@@ -64,39 +67,28 @@ impl Balancer {
         info.field("rebalance_decision", decision.unwrap_or_default());
     }
 
-    /// Runs the automatic mode whenever it is on, for as long as the node runs.
+    /// Runs automatic rebalancing whenever it is on, for as long as the node runs.
     pub async fn run(&self) {
-        let (mut source, started, mut policy) =
-            (self.peers.settings.subscribe(), Instant::now(), Policy::default());
+        let mut source = self.peers.settings.subscribe();
+        let started = Instant::now();
+        let mut policy = Policy::default();
         loop {
             let settings = source.borrow_and_update().clone();
-            let decision = match self.survey().await {
-                Ok(None) => None,
+            let decision = match self.collect_weights().await {
                 Ok(Some(primaries)) => {
-                    match policy.check(started.elapsed(), &settings, &primaries.reports) {
-                        Decision::Wait(reason) => Some(format!("waiting, as {reason}")),
-                        Decision::Act { reason, moves } => {
-                            let bytes: u64 = moves.iter().map(|it| it.bytes).sum();
-                            self.announce(Some(format!("moving {bytes} bytes, as {reason}")));
-                            Some(match self.carry_out(&primaries, &moves).await {
-                                Ok(()) => "its moves are done".into(),
-                                Err(cause) => {
-                                    warn!("The automatic rebalance has stopped: {cause}");
-                                    format!("stopped, as {cause}")
-                                }
-                            })
-                        }
-                    }
+                    let decision = policy.check(started.elapsed(), &settings, &primaries.reports);
+                    Some(self.act_on(decision, &primaries).await)
+                }
+                Ok(None) => {
+                    policy = Policy::default();
+                    None
                 }
                 Err(cause) => {
                     policy = Policy::default();
                     Some(format!("waiting, as {cause}"))
                 }
             };
-            if decision.is_none() {
-                policy = Policy::default();
-            }
-            self.announce(decision);
+            self.set_decision(decision);
             if settings.rebalance_auto == Automation::On {
                 _ = tokio::time::timeout(Policy::interval(&settings), source.changed()).await;
             } else {
@@ -105,22 +97,40 @@ impl Balancer {
         }
     }
 
-    /// Logs a decision, unless it is the same as the last.
-    fn announce(&self, decision: Option<String>) {
-        if std::mem::replace(&mut *self.decision.lock(), decision.clone()) != decision {
+    /// Makes a decision's moves, if it has any, and returns the text for `rebalance_decision`.
+    async fn act_on(&self, decision: Decision, primaries: &Primaries) -> String {
+        let (reason, moves) = match decision {
+            Decision::Wait(reason) => return format!("waiting, as {reason}"),
+            Decision::Act { reason, moves } => (reason, moves),
+        };
+        let bytes: u64 = moves.iter().map(|planned| planned.bytes).sum();
+        self.set_decision(Some(format!("moving {bytes} bytes, as {reason}")));
+        match self.carry_out(primaries, &moves).await {
+            Ok(()) => "its moves are done".into(),
+            Err(cause) => {
+                warn!("The automatic rebalance has stopped: {cause}");
+                format!("stopped, as {cause}")
+            }
+        }
+    }
+
+    /// Stores a decision for INFO, and logs it unless it is the same as the last.
+    fn set_decision(&self, decision: Option<String>) {
+        let previous = std::mem::replace(&mut *self.decision.lock(), decision.clone());
+        if previous != decision {
             let text = decision.as_deref().unwrap_or("this node no longer coordinates it");
             info!("Automatic rebalance: {}", text.escape_debug());
         }
     }
 
-    /// `None` unless this node is the coordinator.
-    async fn survey(&self) -> Result<Option<Primaries>, String> {
+    /// Asks every primary for its weights. Returns `None` if this node is not the coordinator.
+    async fn collect_weights(&self) -> Result<Option<Primaries>, String> {
         let is_on = self.peers.settings.borrow().rebalance_auto == Automation::On;
         let (me, members) = {
             let machine = self.peers.cluster.view();
             let named = machine
                 .working_primaries()
-                .map(|it| (it.id, format!("{}:{}", it.address.ip_text(), it.address.port)));
+                .map(|node| (node.id, format!("{}:{}", node.address.ip_text(), node.address.port)));
             (machine.me().id, named.collect::<Vec<_>>())
         };
         if !is_on || members.iter().all(|(id, _)| *id != me) {
@@ -128,8 +138,10 @@ impl Balancer {
         }
         let mut primaries = Primaries { ids: Vec::new(), reports: Vec::new() };
         for (id, name) in members {
-            let weights =
-                self.ask(id).await.map_err(|cause| format!("{name} gives no weights: {cause}"))?;
+            let weights = self
+                .weights_of(id)
+                .await
+                .map_err(|cause| format!("{name} gives no weights: {cause}"))?;
             if id < me && weights.automation == Automation::On {
                 return Ok(None);
             }
@@ -139,21 +151,26 @@ impl Balancer {
         Ok(Some(primaries))
     }
 
-    async fn ask(&self, id: NodeId) -> io::Result<Weights> {
+    async fn weights_of(&self, id: NodeId) -> io::Result<Weights> {
         if id == self.peers.cluster.view().me().id {
             return Ok(self.weigh());
         }
-        let mut wire = self.peers.to_member(id, TIMEOUT).await?;
-        let json = wire.call(&cmd!["SKEW", "WEIGHTS", Weights::VERSION]).await?;
+        let mut client = self.peers.connect_to_member(id, TIMEOUT).await?;
+        let json = client.call(&cmd!["SKEW", "WEIGHTS", Weights::VERSION]).await?;
         Ok(serde_json::from_str(&json.map_err(io::Error::other)?)?)
     }
 
-    /// One move at a time, for as long as this node stays the coordinator and nobody objects.
+    /// Makes the moves one at a time, for as long as this node stays the coordinator and no primary
+    /// reports an obstacle.
     async fn carry_out(&self, planned: &Primaries, moves: &[Move]) -> Result<(), String> {
         for Move { from, to, slots, bytes } in moves {
-            let now = self.survey().await?.ok_or("this node no longer coordinates it")?;
-            Policy::obstacle(&now.reports).map_or(Ok(()), Err)?;
-            let [source, target] = [from, to].map(|&at| &planned.reports[at].0);
+            let current =
+                self.collect_weights().await?.ok_or("this node no longer coordinates it")?;
+            if let Some(obstacle) = Policy::obstacle(&current.reports) {
+                return Err(obstacle);
+            }
+            let (source, _) = &planned.reports[*from];
+            let (target, _) = &planned.reports[*to];
             info!(
                 "Automatic rebalance: moving slots {slots:?}, with {bytes} bytes, from {source} to {target}"
             );
@@ -163,34 +180,35 @@ impl Balancer {
         Ok(())
     }
 
+    /// Starts a whole-slot move on `source`, and waits for it to end.
     async fn move_slots(&self, source: NodeId, target: NodeId, slots: &SlotSet) -> io::Result<()> {
         let target = target.to_string();
         if source == self.peers.cluster.view().me().id {
-            let order = vec![(slots.clone(), target.as_bytes())];
+            let request = vec![(slots.clone(), target.as_bytes())];
             self.peers
                 .cluster
-                .change(|machine| machine.begin_exports(order))
-                .map_err(|it| io::Error::other(it.to_string()))?;
+                .change(|machine| machine.begin_exports(request))
+                .map_err(|error| io::Error::other(error.to_string()))?;
         } else {
-            let mut order = Vec::from(cmd!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
-            let ends = slots.ranges().flat_map(|run| [*run.start(), *run.end()]);
-            order.extend(
-                ends.map(|slot| Arg::from(slot.index() as u64)).chain(cmd!["NODE", target]),
-            );
-            self.peers
-                .to_member(source, TIMEOUT)
-                .await?
-                .call(&order)
-                .await?
-                .map_err(io::Error::other)?;
+            let mut request = Vec::from(cmd!["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"]);
+            let ends = slots.ranges().flat_map(|range| [*range.start(), *range.end()]);
+            request.extend(ends.map(|slot| Arg::from(slot.index() as u64)));
+            request.extend(cmd!["NODE", target]);
+            let mut client = self.peers.connect_to_member(source, TIMEOUT).await?;
+            client.call(&request).await?.map_err(io::Error::other)?;
         }
         loop {
-            tokio::time::sleep(MOVE_POLL).await;
-            let weights = self.ask(source).await?;
-            if weights.calm_millis > 0 {
-                let has_left = (slots - &weights.departed()).is_empty();
-                return has_left.then_some(()).ok_or(io::Error::other("the source's log says why"));
+            tokio::time::sleep(MOVE_POLL_INTERVAL).await;
+            let weights = self.weights_of(source).await?;
+            let is_moving = weights.calm_millis == 0;
+            if is_moving {
+                continue;
             }
+            let remaining = slots - &weights.departed();
+            if remaining.is_empty() {
+                return Ok(());
+            }
+            return Err(io::Error::other("the source's log says why"));
         }
     }
 }

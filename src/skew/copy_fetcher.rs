@@ -1,7 +1,8 @@
-//! Fetches the copies that readers wait for, and gives them up when their lenders recall them.
+//! The holder's side of copies of hot keys: fetches the copies that readers wait for, and gives
+//! them up when their owners recall them.
 //!
-//! It has a thread of its own and never waits for a slot, so no work on this node holds up a write
-//! on another. `commands/skew/copylease.rs` is the other end, and has the messages.
+//! It has a thread of its own and never waits for a slot, so no work on this node delays a write on
+//! another. `commands/skew/copylease.rs` is the owner's side, and describes the messages.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -23,118 +24,154 @@ use crate::util::number::parse_integer;
 use crate::util::time::{Moment, UnixMillis};
 use crate::value::Entry;
 
-/// For a lender that owes an answer. Encoding a large value may take much of it.
-const TIMEOUT: Duration = Duration::from_secs(2);
-/// After so long without a message, a link is closed.
-const IDLE: Duration = Duration::from_secs(30);
-const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+/// The longest wait for an owner's reply. Encoding a large value may take much of it.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
+/// The time without a message after which a link is closed.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The interval at which unused copies and closed links are removed.
+const CLEANUP_INTERVAL: Duration = Duration::from_secs(1);
 const LIMITS: Limits = Limits { argument_bytes: usize::MAX, buffered_bytes: usize::MAX };
 
 /// The version of COPYLEASE.
 pub const LEASE_VERSION: &str = "1";
 
-struct Errand {
-    ask: LeaseRequest,
-    /// The slot's owner has sent it on to the node that imports the slot.
+/// A request for a lease, on its way to one node.
+struct Fetch {
+    request: LeaseRequest,
+    /// Whether the slot's owner has redirected it to the node that imports the slot, as ASK does.
     is_asking: bool,
 }
 
-/// What it takes to fetch copies from their owners.
+impl Fetch {
+    /// Appends the request as a COPYLEASE ASK command.
+    fn write(&self, output: &mut RespBuf) {
+        let LeaseRequest { key, known, reads, room_bytes, .. } = &self.request;
+        let known = known.map_or(-1, |version| version.0 as i64);
+        let asking = u64::from(self.is_asking);
+        let command = cmd!["COPYLEASE", "ASK", &key[..], known, *reads, *room_bytes, asking];
+        output.push_command(&command);
+    }
+}
+
+/// The handles needed to fetch copies from their owners.
 pub struct CopyFetcher {
     pub store: Arc<Store>,
     pub peers: Peers,
 }
 
 /// Fetches the copies that readers ask for, for as long as the node runs.
-pub async fn run_copy_fetcher(borrower: Arc<CopyFetcher>) {
-    let copies = &borrower.store.copies;
-    let (detours, mut sent_on) = unbounded_channel();
-    let mut links = Links { borrower: borrower.clone(), detours, open: BTreeMap::new() };
-    let mut ticks = tokio::time::interval(TIDY_INTERVAL);
+pub async fn run_copy_fetcher(fetcher: Arc<CopyFetcher>) {
+    let copies = &fetcher.store.copies;
+    let (redirects, mut redirected) = unbounded_channel();
+    let mut links = Links { fetcher: fetcher.clone(), redirects, open: BTreeMap::new() };
+    let mut ticks = tokio::time::interval(CLEANUP_INTERVAL);
     loop {
         tokio::select! {
             () = copies.errands.notified() => {
-                let asks = copies.shelf.lock().take_requests(Moment::now());
-                asks.into_iter().for_each(|ask| links.ask_owner(ask));
+                let requests = copies.shelf.lock().take_requests(Moment::now());
+                for request in requests {
+                    links.ask_owner(request);
+                }
             }
-            Some((node, ask)) = sent_on.recv() => links.send(node, Errand { ask, is_asking: true }),
+            Some((node, request)) = redirected.recv() => {
+                links.send(node, Fetch { request, is_asking: true });
+            }
             _ = ticks.tick() => {
-                borrower.store.tidy_copies();
+                fetcher.store.tidy_copies();
                 links.open.retain(|_, link| !link.is_closed());
             }
         }
     }
 }
 
+/// The links to the owners of copied keys.
 struct Links {
-    borrower: Arc<CopyFetcher>,
-    detours: UnboundedSender<(NodeId, LeaseRequest)>,
-    /// Each copy has one errand at most, so the shelf's limit bounds these queues.
-    open: BTreeMap<NodeId, UnboundedSender<Errand>>,
+    fetcher: Arc<CopyFetcher>,
+    /// The channel on which a link hands back a request that was redirected to another node.
+    redirects: UnboundedSender<(NodeId, LeaseRequest)>,
+    /// The queue of each link. A copy has at most one request under way, so the limit of the copy
+    /// cache bounds these queues.
+    open: BTreeMap<NodeId, UnboundedSender<Fetch>>,
 }
 
 impl Links {
-    fn ask_owner(&mut self, ask: LeaseRequest) {
+    fn ask_owner(&mut self, request: LeaseRequest) {
         let owner =
-            self.borrower.peers.cluster.view().owner(Slot::of_key(&ask.key)).map(|node| node.id);
+            self.fetcher.peers.cluster.view().owner(Slot::of_key(&request.key)).map(|node| node.id);
         match owner {
-            Some(owner) => self.send(owner, Errand { ask, is_asking: false }),
-            None => hear(&self.borrower, &ask, LeaseReply::Denied("its slot has no owner".into())),
+            Some(owner) => self.send(owner, Fetch { request, is_asking: false }),
+            None => deliver_reply(
+                &self.fetcher,
+                &request,
+                LeaseReply::Denied("its slot has no owner".into()),
+            ),
         }
     }
 
-    fn send(&mut self, node: NodeId, errand: Errand) {
+    /// Queues a request on the link to `node`, and starts that link if there is none or it has
+    /// ended.
+    fn send(&mut self, node: NodeId, fetch: Fetch) {
         let unsent = match self.open.get(&node) {
-            Some(link) => link.send(errand).err().map(|unsent| unsent.0),
-            None => Some(errand),
+            Some(link) => link.send(fetch).err().map(|unsent| unsent.0),
+            None => Some(fetch),
         };
-        if let Some(errand) = unsent {
-            let (link, errands) = unbounded_channel();
-            _ = link.send(errand);
-            self.open.insert(node, link);
-            let (borrower, detours, asked) =
-                (self.borrower.clone(), self.detours.clone(), VecDeque::new());
-            tokio::spawn(Link { borrower, detours, errands, asked }.run(node));
+        if let Some(fetch) = unsent {
+            let (sender, receiver) = unbounded_channel();
+            _ = sender.send(fetch);
+            self.open.insert(node, sender);
+            let link = Link {
+                fetcher: self.fetcher.clone(),
+                redirects: self.redirects.clone(),
+                queued: receiver,
+                unanswered: VecDeque::new(),
+            };
+            tokio::spawn(link.run(node));
         }
     }
 }
 
-fn hear(borrower: &CopyFetcher, ask: &LeaseRequest, answer: LeaseReply<Entry>) {
-    borrower.store.copies.shelf.lock().handle_reply(ask, answer, Moment::now());
-    borrower.store.copies.news.notify_waiters();
+/// Passes the reply to a request to the copy cache, and wakes the readers that wait for copies.
+fn deliver_reply(fetcher: &CopyFetcher, request: &LeaseRequest, reply: LeaseReply<Entry>) {
+    fetcher.store.copies.shelf.lock().handle_reply(request, reply, Moment::now());
+    fetcher.store.copies.news.notify_waiters();
 }
 
-/// The connection to one lender. When it breaks, its leases simply run out.
+/// The connection to one owner. If it breaks, its leases simply expire.
 struct Link {
-    borrower: Arc<CopyFetcher>,
-    detours: UnboundedSender<(NodeId, LeaseRequest)>,
-    errands: UnboundedReceiver<Errand>,
-    asked: VecDeque<Errand>,
+    fetcher: Arc<CopyFetcher>,
+    redirects: UnboundedSender<(NodeId, LeaseRequest)>,
+    queued: UnboundedReceiver<Fetch>,
+    /// The requests that have been sent and not answered, oldest first.
+    unanswered: VecDeque<Fetch>,
 }
 
 impl Link {
+    /// Runs the link until it fails or falls idle, and then denies the requests that are left.
     async fn run(mut self, node: NodeId) {
-        let why = match self.converse(node).await {
+        let why = match self.exchange_messages(node).await {
             Ok(()) => "the link was idle".to_owned(),
             Err(error) => format!("cannot borrow from node {node}: {error}"),
         };
-        self.errands.close();
-        let unsent = std::iter::from_fn(|| self.errands.try_recv().ok());
-        for errand in self.asked.drain(..).chain(unsent) {
-            hear(&self.borrower, &errand.ask, LeaseReply::Denied(why.as_str().into()));
+        self.queued.close();
+        let unsent = std::iter::from_fn(|| self.queued.try_recv().ok());
+        for fetch in self.unanswered.drain(..).chain(unsent) {
+            deliver_reply(&self.fetcher, &fetch.request, LeaseReply::Denied(why.as_str().into()));
         }
     }
 
-    async fn converse(&mut self, node: NodeId) -> io::Result<()> {
-        let mut wire = connect(&self.borrower, node).await?;
-        wire.call(&cmd!["COPYLEASE", "BEGIN", LEASE_VERSION]).await?.map_err(io::Error::other)?;
-        let (mut query_buffer, mut unsent, mut since) =
-            (QueryBuffer::default(), RespBuf::default(), Instant::now());
+    /// Connects, and then sends requests and handles messages. Returns `Ok` once the link is idle.
+    async fn exchange_messages(&mut self, node: NodeId) -> io::Result<()> {
+        let mut peer = connect(&self.fetcher, node).await?;
+        peer.call(&cmd!["COPYLEASE", "BEGIN", LEASE_VERSION]).await?.map_err(io::Error::other)?;
+        let mut query_buffer = QueryBuffer::default();
+        let mut unsent = RespBuf::default();
+        let mut waiting_since = Instant::now();
         loop {
-            let is_owed = !self.asked.is_empty();
+            let awaits_reply = !self.unanswered.is_empty();
+            let deadline = waiting_since + if awaits_reply { REPLY_TIMEOUT } else { IDLE_TIMEOUT };
             tokio::select! {
                 biased;
-                count = client::read_into(&mut query_buffer, &mut wire.stream) => {
+                count = client::read_into(&mut query_buffer, &mut peer.stream) => {
                     if count? == 0 {
                         return Err(client::closed());
                     }
@@ -143,58 +180,66 @@ impl Link {
                         self.receive(query_buffer.request(0), &mut unsent).await?;
                         query_buffer.finish(1);
                     }
-                    since = Instant::now();
+                    waiting_since = Instant::now();
                 }
-                Some(errand) = self.errands.recv() => {
-                    since = if is_owed { since } else { Instant::now() };
-                    let Errand { ask: LeaseRequest { key, known, reads, room_bytes, .. }, is_asking } = &errand;
-                    let (known, asking) = (known.map_or(-1, |it| it.0 as i64), u64::from(*is_asking));
-                    unsent.push_command(&cmd!["COPYLEASE", "ASK", &key[..], known, *reads, *room_bytes, asking]);
-                    self.asked.push_back(errand);
+                Some(fetch) = self.queued.recv() => {
+                    if !awaits_reply {
+                        waiting_since = Instant::now();
+                    }
+                    fetch.write(&mut unsent);
+                    self.unanswered.push_back(fetch);
                 }
-                () = sleep_until(since + if is_owed { TIMEOUT } else { IDLE }) => {
-                    return if is_owed { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) };
+                () = sleep_until(deadline) => {
+                    if awaits_reply {
+                        return Err(io::ErrorKind::TimedOut.into());
+                    }
+                    return Ok(());
                 }
             }
-            wire.write(unsent.slices()).await?;
+            peer.write(unsent.slices()).await?;
             unsent.clear();
         }
     }
 
+    /// Handles one message from the owner: a recall, or the reply to the oldest request.
     async fn receive(&mut self, message: Args<'_>, unsent: &mut RespBuf) -> io::Result<()> {
-        let word = |position| message.get(position).ok_or_else(|| unexpected(message));
-        if word(0)? == b"RECALL" {
-            self.borrower.store.copies.shelf.lock().recall(word(1)?, Moment::now());
+        let arg = |position| message.get(position).ok_or_else(|| unexpected(message));
+        if arg(0)? == b"RECALL" {
+            self.fetcher.store.copies.shelf.lock().recall(arg(1)?, Moment::now());
             unsent.push_command(&cmd!["COPYLEASE", "RETURN"]);
             return Ok(());
         }
-        let errand = self.asked.front().ok_or_else(|| unexpected(message))?;
-        let answer = match word(0)? {
-            b"LENT" => self.read_grant(&errand.ask, message).await?,
+        let fetch = self.unanswered.front().ok_or_else(|| unexpected(message))?;
+        let reply = match arg(0)? {
+            b"LENT" => self.read_grant(&fetch.request, message).await?,
             b"MISSING" => LeaseReply::Missing,
             b"TOOLARGE" => LeaseReply::TooLarge,
-            b"DENIED" => LeaseReply::Denied(String::from_utf8_lossy(word(1)?).into()),
-            b"ELSEWHERE" if errand.is_asking => LeaseReply::Denied("its slot is moving".into()),
+            b"DENIED" => LeaseReply::Denied(String::from_utf8_lossy(arg(1)?).into()),
+            b"ELSEWHERE" if fetch.is_asking => LeaseReply::Denied("its slot is moving".into()),
             b"ELSEWHERE" => {
-                let node = NodeId::parse(word(1)?).ok_or_else(|| unexpected(message))?;
-                _ = self.asked.pop_front().map(|errand| self.detours.send((node, errand.ask)));
+                let node = NodeId::parse(arg(1)?).ok_or_else(|| unexpected(message))?;
+                if let Some(fetch) = self.unanswered.pop_front() {
+                    _ = self.redirects.send((node, fetch.request));
+                }
                 return Ok(());
             }
             _ => return Err(unexpected(message)),
         };
-        hear(&self.borrower, &errand.ask, answer);
-        self.asked.pop_front();
+        deliver_reply(&self.fetcher, &fetch.request, reply);
+        self.unanswered.pop_front();
         Ok(())
     }
 
+    /// Parses `LENT version microseconds [payload deadline]`. A large payload is decoded on another
+    /// thread.
     async fn read_grant(
         &self,
-        ask: &LeaseRequest,
+        request: &LeaseRequest,
         message: Args<'_>,
     ) -> io::Result<LeaseReply<Entry>> {
         let number = |position| {
             let number = message.get(position).and_then(parse_integer);
-            number.and_then(|it| u64::try_from(it).ok()).ok_or_else(|| unexpected(message))
+            number.and_then(|number| u64::try_from(number).ok()).ok_or_else(|| unexpected(message))
         };
         let grant =
             LeaseGrant { version: Version(number(1)?), term: Duration::from_micros(number(2)?) };
@@ -202,7 +247,8 @@ impl Link {
             return Ok(LeaseReply::Granted(grant, None));
         }
         let deadline = Some(UnixMillis(number(4)?)).filter(|deadline| deadline.0 > 0);
-        let (key, settings) = (ask.key.clone(), self.borrower.peers.settings.get());
+        let key = request.key.clone();
+        let settings = self.fetcher.peers.settings.get();
         let restore = move |payload: Args| {
             rdb::restore(
                 payload.paged(3),
@@ -211,12 +257,11 @@ impl Link {
                 DecompressionLimit::UNLIMITED,
             )
         };
-        let restored = match message.large_bytes() {
-            0 => restore(message),
-            _ => {
-                let message = message.to_owned();
-                tokio::task::spawn_blocking(move || restore(message.args())).await?
-            }
+        let restored = if message.large_bytes() == 0 {
+            restore(message)
+        } else {
+            let message = message.to_owned();
+            tokio::task::spawn_blocking(move || restore(message.args())).await?
         };
         let mut entry = restored.map_err(io::Error::other)?;
         entry.set_deadline(deadline);
@@ -225,23 +270,24 @@ impl Link {
     }
 }
 
-/// A node borrows its own keys as it does any others, but not at the address that it announces.
-async fn connect(borrower: &CopyFetcher, node: NodeId) -> io::Result<PeerClient> {
-    if node != borrower.peers.cluster.view().me().id {
-        return borrower.peers.to_member(node, TIMEOUT).await;
+/// Connects to a key's owner. A node fetches copies of its own keys as it does any others, but at
+/// an address that it listens on, not the one that it announces.
+async fn connect(fetcher: &CopyFetcher, node: NodeId) -> io::Result<PeerClient> {
+    if node != fetcher.peers.cluster.view().me().id {
+        return fetcher.peers.connect_to_member(node, REPLY_TIMEOUT).await;
     }
-    let settings = borrower.peers.settings.get();
-    let ip = match settings.bind.iter().min_by_key(|it| it.optional).map(|it| it.ip) {
-        Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
-        _ => Ipv4Addr::LOCALHOST.into(),
-    };
-    borrower
-        .peers
-        .connect(&Host::from(ip), settings.client_port(settings.tls_cluster), TIMEOUT)
-        .await
+    let settings = fetcher.peers.settings.get();
+    let ip =
+        match settings.bind.iter().min_by_key(|address| address.optional).map(|address| address.ip)
+        {
+            Some(ip) if !ip.is_unspecified() || ip.is_ipv6() => ip,
+            _ => Ipv4Addr::LOCALHOST.into(),
+        };
+    let port = settings.client_port(settings.tls_cluster);
+    fetcher.peers.connect(&Host::from(ip), port, REPLY_TIMEOUT).await
 }
 
 fn unexpected(message: Args) -> io::Error {
-    let words = message.iter().take(20).map(String::from_utf8_lossy);
-    client::unexpected(&words.collect::<Vec<_>>().join(" "))
+    let args = message.iter().take(20).map(String::from_utf8_lossy);
+    client::unexpected(&args.collect::<Vec<_>>().join(" "))
 }

@@ -1,12 +1,16 @@
-//! The heaviest keys, tags and slots, by rank. A slot's number is a value, never a label.
+//! The metrics of the heaviest keys, tags and slots, labelled by rank.
+//!
+//! A slot's number is a value, never a label, so the set of series stays fixed.
 
 use super::monitor::SkewMonitor;
 use super::row::{Measure, Subject};
 use crate::observe::metrics::MetricsPage;
 
+/// The number of rows in each ranking.
 const RANKS: usize = 10;
 
-/// The start of its metrics' names, what it ranks, and its amounts, of which the first orders it.
+/// One ranking: the prefix of its metrics' names, what it ranks, its description in the help texts,
+/// and its measures with their names. The first measure orders it.
 type List = (&'static str, Subject, &'static str, &'static [(&'static str, Measure)]);
 
 const LOAD: (&str, Measure) = ("load", Measure::Load);
@@ -25,6 +29,8 @@ const LISTS: [List; 6] = [
 ];
 
 impl SkewMonitor {
+    /// Writes the node's load and the rankings. Without `skew-tracking` only the biggest slots are
+    /// known.
     pub fn write_metrics(&self, page: &mut MetricsPage) {
         let is_tracking = self.settings.borrow().skew_tracking;
         if is_tracking {

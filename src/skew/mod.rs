@@ -1,4 +1,5 @@
-//! Skew: sees what is heavy, says why, plans how to level it, and fetches copies of hot keys.
+//! Finds and relieves skew: it measures which keys, tags and slots are heavy, diagnoses why, plans
+//! slot moves that balance the cluster, and fetches copies of hot keys.
 //!
 //! ```text
 //! samples of requests -> window --.
@@ -7,7 +8,8 @@
 //! weights of all primaries -> plan <- policy <- balancer
 //! ```
 //!
-//! Only `monitor`, `balancer` and `borrower` read a clock or do IO. The admin commands use the rest too.
+//! Only `monitor`, `rankings`, `own_weights`, `balancer` and `copy_fetcher` read a clock or do IO.
+//! The admin commands use the other modules too.
 
 mod balancer;
 mod copy_fetcher;
@@ -15,12 +17,13 @@ pub mod diagnosis;
 mod history;
 mod metrics;
 mod monitor;
+mod own_weights;
 pub mod plan;
 pub mod policy;
+mod rankings;
 mod row;
 mod tags;
 mod traffic_window;
-mod weigh;
 mod weights;
 
 pub use self::balancer::Balancer;

@@ -1,18 +1,20 @@
-//! The keys that MIGRATE sends, and what came of that.
+//! The input and the result of sending keys for MIGRATE.
 
 use std::time::Duration;
 
 use crate::store::Closed;
 use crate::value::Entry;
 
+/// The keys that one MIGRATE sends, with its options.
 pub struct Shipment {
     pub target: Target,
     pub entries: Vec<Entry>,
     pub replace: bool,
-    /// For each wait on the target, not for the whole.
+    /// The limit on each wait for the target, not on the whole command.
     pub timeout: Duration,
 }
 
+/// The server that MIGRATE sends to. A cached connection is reused only for an equal target.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Target {
     pub host: String,
@@ -22,13 +24,14 @@ pub struct Target {
     pub credentials: Vec<Vec<u8>>,
 }
 
+/// The result of sending the keys.
 #[derive(Default)]
 pub struct Delivery {
-    /// The numbers of the entries that the target has stored.
+    /// The indexes of the entries that the target has stored.
     pub stored: Vec<usize>,
     /// The code and text of the first failure.
     pub failure: Option<(&'static str, String)>,
-    /// It is there if a connection failed after keys were sent, so that the target may have more of
-    /// them than `stored` says.
+    /// A wait for the target to close a connection that failed after keys were sent. If there is
+    /// one, the target may have more keys than `stored` says.
     pub closed: Option<Closed>,
 }
