@@ -9,7 +9,7 @@ use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result, shown};
 use crate::util::worker::block_in_place;
 
-const MOST_BITS: i64 = 4096;
+const MAX_GENPASS_BITS: i64 = 4096;
 
 pub fn command() -> Command {
     let everywhere = "request_policy:all_nodes response_policy:all_succeeded";
@@ -39,13 +39,15 @@ pub fn command() -> Command {
             .doc("[bits]", "Returns a random password, of 256 bits unless told otherwise."),
         Command::on_node("acl|whoami", 2, whoami).doc("", "Returns the connection's user."),
     ];
-    let all = for_admins.into_iter().map(|it| it.flags(Flags::ADMIN)).chain(for_all);
+    let all = for_admins.into_iter().map(|command| command.flags(Flags::ADMIN)).chain(for_all);
     let anytime = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
-    Command::container("acl", all.map(|it| it.flags(anytime))).doc("", "Manages users.")
+    Command::container("acl", all.map(|command| command.flags(anytime))).doc("", "Manages users.")
 }
 
+/// ACL SETUSER username [rule...]
 fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (name, terms) = (&args[2], ctx.node.users.terms(&ctx.session.settings));
+    let name = &args[2];
+    let terms = ctx.node.users.terms(&ctx.session.settings);
     if !rule::is_one_word(name) {
         return Err(Error::new("Usernames can't contain spaces or null characters"));
     }
@@ -61,21 +63,24 @@ fn setuser(ctx: &mut NodeCtx, args: Args) -> Result {
         }
         Ok(user)
     })?;
-    close_barred(ctx);
+    close_unauthorized_clients(ctx);
     ctx.reply.ok();
     Ok(())
 }
 
+/// ACL DELUSER username...
 fn deluser(ctx: &mut NodeCtx, args: Args) -> Result {
     let names = args.from(2).iter();
     if names.clone().any(|name| name == DEFAULT) {
         return Err(Error::new("The 'default' user cannot be removed"));
     }
-    ctx.reply.integer(names.filter(|name| ctx.node.users.delete(name)).count());
-    close_barred(ctx);
+    let deleted = names.filter(|name| ctx.node.users.delete(name)).count();
+    ctx.reply.integer(deleted);
+    close_unauthorized_clients(ctx);
     Ok(())
 }
 
+/// ACL GETUSER username
 fn getuser(ctx: &mut NodeCtx, args: Args) -> Result {
     let reply = &mut *ctx.reply;
     let Some(user) = ctx.node.users.get(&args[2]) else {
@@ -88,17 +93,18 @@ fn getuser(ctx: &mut NodeCtx, args: Args) -> Result {
     user.flags().iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("passwords");
     reply.bulks(&user.hashes);
-    write_fields(reply, &user.selectors[0]);
+    write_selector(reply, &user.selectors[0]);
     reply.bulk("selectors");
     reply.array(user.selectors.len() - 1);
     for selector in &user.selectors[1..] {
         reply.map(3);
-        write_fields(reply, selector);
+        write_selector(reply, selector);
     }
     Ok(())
 }
 
-fn write_fields(reply: &mut Reply, selector: &Selector) {
+/// Writes the three fields that describe a selector in ACL GETUSER.
+fn write_selector(reply: &mut Reply, selector: &Selector) {
     let fields = [
         ("commands", selector.commands.rules()),
         ("keys", selector.key_rules()),
@@ -110,21 +116,25 @@ fn write_fields(reply: &mut Reply, selector: &Selector) {
     }
 }
 
+/// ACL LIST
 fn list(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.bulks(ctx.node.users.all().iter().map(|user| user.line()));
     Ok(())
 }
 
+/// ACL USERS
 fn users(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.bulks(ctx.node.users.all().iter().map(|user| &user.name));
     Ok(())
 }
 
+/// ACL WHOAMI
 fn whoami(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.bulk(&ctx.session.login.user.name);
     Ok(())
 }
 
+/// ACL LOAD
 fn load(ctx: &mut NodeCtx, _: Args) -> Result {
     let path = aclfile(ctx)?;
     block_in_place(|| ctx.node.users.load_acl_file(&path, &ctx.session.settings)).map_err(|faults| {
@@ -133,11 +143,12 @@ fn load(ctx: &mut NodeCtx, _: Args) -> Result {
              was performed"
         ))
     })?;
-    close_barred(ctx);
+    close_unauthorized_clients(ctx);
     ctx.reply.ok();
     Ok(())
 }
 
+/// ACL SAVE
 fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     let path = aclfile(ctx)?;
     block_in_place(|| ctx.node.users.save_acl_file(&path, &ctx.session.settings)).map_err(
@@ -150,6 +161,7 @@ fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// Returns the path of the ACL file, or Redis's error if none is configured.
 fn aclfile(ctx: &NodeCtx) -> Result<PathBuf> {
     ctx.session.settings.aclfile.clone().ok_or(Error::new(
         "This Redis instance is not configured to use an ACL file. You may want to specify users \
@@ -158,6 +170,7 @@ fn aclfile(ctx: &NodeCtx) -> Result<PathBuf> {
     ))
 }
 
+/// ACL LOG [count | RESET]
 fn log(ctx: &mut NodeCtx, args: Args) -> Result {
     match args.len() {
         2 => ctx.node.users.denials.write(ctx.reply, 10),
@@ -171,6 +184,7 @@ fn log(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// ACL DRYRUN username command [argument...]
 fn dryrun(ctx: &mut NodeCtx, args: Args) -> Result {
     let missing = |what, at| Error::new(format!("{what} '{}' not found", shown(args.bytes(at))));
     let user = ctx.node.users.get(&args[2]).ok_or_else(|| missing("User", 2))?;
@@ -184,11 +198,12 @@ fn dryrun(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     match user.check(command, request) {
         Ok(()) => ctx.reply.ok(),
-        Err(denial) => ctx.reply.bulk(denial.in_full()),
+        Err(denial) => ctx.reply.bulk(denial.full_text()),
     }
     Ok(())
 }
 
+/// ACL CAT [category]
 fn cat(ctx: &mut NodeCtx, args: Args) -> Result {
     let names: Vec<_> = match args.len() {
         2 => Categories::all().iter_names().map(|(name, _)| name.to_lowercase()).collect(),
@@ -196,8 +211,8 @@ fn cat(ctx: &mut NodeCtx, args: Args) -> Result {
             let unknown = || Error::new(format!("Unknown category '{}'", shown(&args[2])));
             let category = category_named(&args[2]).ok_or_else(unknown)?;
             let all = ctx.node.commands.with_subcommands();
-            all.filter(|it| it.all_categories().contains(category))
-                .map(|it| it.name.into())
+            all.filter(|command| command.all_categories().contains(category))
+                .map(|command| command.name.into())
                 .collect()
         }
         _ => return Err(Error::SubcommandSyntax),
@@ -206,32 +221,38 @@ fn cat(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// ACL GENPASS [bits]
 fn genpass(ctx: &mut NodeCtx, args: Args) -> Result {
     let bits = match args.len() {
         2 => 256,
         3 => args.integer(2)?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    if !(1..=MOST_BITS).contains(&bits) {
+    if !(1..=MAX_GENPASS_BITS).contains(&bits) {
         return Err(Error::new(format!(
             "ACL GENPASS argument must be the number of bits for the output password, a positive \
-             number up to {MOST_BITS}"
+             number up to {MAX_GENPASS_BITS}"
         )));
     }
-    let mut random = [0; MOST_BITS as usize / 8];
+    let mut random = [0; MAX_GENPASS_BITS as usize / 8];
     getrandom::fill(&mut random)
         .map_err(|cause| Error::new(format!("no random bytes: {cause}")))?;
     ctx.reply.bulk(&hexadecimal(&random)[..(bits as usize).div_ceil(4)]);
     Ok(())
 }
 
-/// Closes the other connections whose user is gone, or may not have one of their subscriptions.
-fn close_barred(ctx: &NodeCtx) {
+/// Closes the other connections whose user has been deleted, or has lost access to a channel that
+/// they subscribe to.
+fn close_unauthorized_clients(ctx: &NodeCtx) {
     let clients = &ctx.node.clients;
-    let mut barred = clients.list();
-    barred.retain(|client| client.user().is_some_and(|user| user.is_deleted()));
-    barred.extend(ctx.node.pubsub.hub.subscribers_where(|kind, name, client| {
+    let mut unauthorized = clients.list();
+    unauthorized.retain(|client| client.user().is_some_and(|user| user.is_deleted()));
+    unauthorized.extend(ctx.node.pubsub.hub.subscribers_where(|kind, name, client| {
         client.user().is_some_and(|user| !user.may_listen(name, kind == ChannelKind::Pattern))
     }));
-    barred.iter().filter(|it| it.id != ctx.session.client.id).for_each(|it| clients.kill(it));
+    for client in &unauthorized {
+        if client.id != ctx.session.client.id {
+            clients.kill(client);
+        }
+    }
 }

@@ -1,5 +1,6 @@
 //! Commands about the connection itself.
 
+use super::fields::{integer_field, text_field};
 use crate::acl::{DEFAULT, DenialContext, Login};
 use crate::clients::Modes;
 use crate::dispatch::{self, Command, NodeCtx, NodeHandler, node_state};
@@ -56,13 +57,14 @@ pub fn commands() -> Vec<Command> {
     commands
 }
 
+/// PING [message]
 fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
-    // As in Redis, so that health checks notice.
+    // As in Redis, PING fails while the disk does, so that health checks notice.
     if !ctx.nested {
         node_state::check_disk(&ctx.node.store)?;
     }
     match args.len() {
-        // A client in this mode reads nothing but arrays.
+        // A RESP2 subscriber expects nothing but arrays.
         1 | 2 if ctx.session.is_in_subscribed_mode(ctx.reply.protocol) => {
             ctx.reply.bulks([b"pong", args.get(1).unwrap_or_default()]);
         }
@@ -73,11 +75,13 @@ fn ping(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// ECHO message
 fn echo(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.bulk_paged(args.paged(1));
     Ok(())
 }
 
+/// SELECT database
 fn select(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.integer(1)? != 0 {
         return Err(Error::new("SELECT is not allowed in cluster mode"));
@@ -86,17 +90,21 @@ fn select(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// HELLO [version [AUTH username password] [SETNAME name]]
 fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
-    let protocol = match args.get(1).map(|_| args.integer(1)) {
-        None => ctx.reply.protocol,
-        Some(Ok(2)) => Protocol::Resp2,
-        Some(Ok(3)) => Protocol::Resp3,
-        Some(Ok(_)) => return Err(Error::coded("NOPROTO", "unsupported protocol version")),
-        Some(Err(_)) => {
-            return Err(Error::new("Protocol version is not an integer or out of range"));
+    let protocol = if args.len() == 1 {
+        ctx.reply.protocol
+    } else {
+        match args.integer(1) {
+            Ok(2) => Protocol::Resp2,
+            Ok(3) => Protocol::Resp3,
+            Ok(_) => return Err(Error::coded("NOPROTO", "unsupported protocol version")),
+            Err(_) => return Err(Error::new("Protocol version is not an integer or out of range")),
         }
     };
-    let (mut credentials, mut name, mut position) = (None, None, 2);
+    let mut credentials = None;
+    let mut name = None;
+    let mut position = 2;
     while position < args.len() {
         if args.is(position, "AUTH") && position + 2 < args.len() {
             credentials = Some((args.bytes(position + 1), args.bytes(position + 2)));
@@ -111,7 +119,9 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
             )));
         }
     }
-    credentials.map(|(user, password)| log_in(ctx, args, user, password)).transpose()?;
+    if let Some((user, password)) = credentials {
+        log_in(ctx, args, user, password)?;
+    }
     if ctx.session.login.is_required() {
         return Err(Error::coded(
             "NOAUTH",
@@ -126,23 +136,25 @@ fn hello(ctx: &mut NodeCtx, args: Args) -> Result {
     let reply = &mut *ctx.reply;
     reply.protocol = protocol;
     reply.map(7);
-    let version = ctx.session.settings.hello_version;
-    ["server", "redis", "version", version, "proto"].iter().for_each(|word| reply.bulk(word));
-    reply.integer(protocol as u8);
-    reply.bulk("id");
-    reply.integer(ctx.session.client.id.0);
-    let role = if ctx.node.cluster.is_replica() { "replica" } else { "master" };
-    ["mode", "cluster", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
+    text_field(reply, "server", "redis");
+    text_field(reply, "version", ctx.session.settings.hello_version);
+    integer_field(reply, "proto", protocol as u8);
+    integer_field(reply, "id", ctx.session.client.id.0);
+    text_field(reply, "mode", "cluster");
+    text_field(reply, "role", if ctx.node.cluster.is_replica() { "replica" } else { "master" });
+    reply.bulk("modules");
     reply.array(0);
     Ok(())
 }
 
+/// QUIT
 fn quit(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.output.is_closing = true;
     ctx.reply.ok();
     Ok(())
 }
 
+/// RESET
 fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     let session = &mut *ctx.session;
     session.multi.end(ctx.locks);
@@ -158,13 +170,18 @@ fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// ASKING
+///
 /// As in Redis, a script goes by its caller's ASKING and READONLY, and can change neither.
 fn asking(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.session.modes.asking |= !ctx.session.request.in_script;
+    if !ctx.session.request.in_script {
+        ctx.session.modes.asking = true;
+    }
     ctx.reply.ok();
     Ok(())
 }
 
+/// READONLY and READWRITE
 fn set_readonly(ctx: &mut NodeCtx, readonly: bool) -> Result {
     if !ctx.session.request.in_script {
         ctx.session.modes.readonly = readonly;

@@ -1,5 +1,5 @@
-//! The command table, and the handlers by family. A handler parses its arguments, calls the store or a
-//! subsystem, and replies.
+//! The command table, and the handlers by family. A handler parses its arguments, calls the store
+//! or a subsystem, and replies.
 //!
 //! Handlers are synchronous, and check everything before their first change.
 
@@ -9,6 +9,7 @@ mod client;
 mod cluster;
 mod common;
 mod connection;
+mod fields;
 mod geo;
 mod hashes;
 mod hyperloglogs;
@@ -77,7 +78,7 @@ mod tests {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for command in super::handlers().table.all() {
             let mut subcommands: Vec<_> =
-                command.subcommands.iter().map(|it| it.short_name()).collect();
+                command.subcommands.iter().map(|subcommand| subcommand.short_name()).collect();
             subcommands.sort_unstable();
             let listed = if subcommands.is_empty() {
                 String::new()
@@ -85,7 +86,7 @@ mod tests {
                 format!(" ({})", subcommands.join(", "))
             };
             groups
-                .entry(command.group.describe().0)
+                .entry(command.group.name())
                 .or_default()
                 .push(format!("{}{listed}", command.name).to_uppercase());
         }
@@ -100,8 +101,8 @@ mod tests {
         );
     }
 
-    /// Reads are noted where such handlers run. A script's are noted one by one, and no client
-    /// caches what SKEW says.
+    /// Client-side caching tracks only the reads of handlers that are given their slot. A script's
+    /// reads are tracked command by command, and no client caches what SKEW says.
     #[test]
     fn every_read_of_keys_runs_on_its_slot() {
         for command in super::handlers().table.with_subcommands() {

@@ -1,4 +1,4 @@
-//! SAVE, BGSAVE, LASTSAVE and BGREWRITEAOF, and what else commands ask of the disk.
+//! SAVE, BGSAVE, LASTSAVE and BGREWRITEAOF, and the disk's part in FLUSHALL and DEBUG RELOAD.
 
 use crate::dispatch::{Command, NodeCtx};
 use crate::persistence::Task;
@@ -28,6 +28,7 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// SAVE
 fn save(ctx: &mut NodeCtx, _: Args) -> Result {
     let persistence = &ctx.node.persistence;
     if persistence.background_task() == Some(Task::Save) {
@@ -62,6 +63,7 @@ fn bgsave(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// BGREWRITEAOF
 fn bgrewriteaof(ctx: &mut NodeCtx, _: Args) -> Result {
     let status = match start(ctx, Task::Rewrite) {
         Ok(()) => "Background append only file rewriting started",
@@ -77,7 +79,8 @@ fn bgrewriteaof(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-/// Fails with the task that is in the way, if it is one. No snapshot may show half a transaction.
+/// Starts a task in the background, or fails with the task that is running, if any. It never starts
+/// one inside a transaction, since no snapshot may show half of that.
 fn start(ctx: &NodeCtx, task: Task) -> std::result::Result<(), Option<Task>> {
     let persistence = &ctx.node.persistence;
     if !ctx.nested && block_in_place(|| persistence.start_in_background(task)) {
@@ -86,12 +89,14 @@ fn start(ctx: &NodeCtx, task: Task) -> std::result::Result<(), Option<Task>> {
     Err(persistence.background_task())
 }
 
+/// LASTSAVE
 fn lastsave(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.node.persistence.last_save().seconds());
     Ok(())
 }
 
-/// As in Redis, keys that FLUSHALL removed do not come back from an older snapshot.
+/// Saves the empty dataset if there are `save` rules, as Redis does. Otherwise the keys that
+/// FLUSHALL removed would come back from an older snapshot.
 pub fn save_after_flush(ctx: &NodeCtx) {
     let persistence = &ctx.node.persistence;
     persistence.cancel(Task::Save);
@@ -106,15 +111,17 @@ pub fn save_after_flush(ctx: &NodeCtx) {
 
 /// DEBUG RELOAD [NOSAVE] and DEBUG LOADAOF
 pub fn reload(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (persistence, holds) = (&ctx.node.persistence, ctx.node.store.state());
-    let (is_snapshot, saves_first) = (args.is(1, "RELOAD"), args.len() == 2);
+    let persistence = &ctx.node.persistence;
+    let state = ctx.node.store.state();
+    let is_snapshot = args.is(1, "RELOAD");
+    let saves_first = args.len() == 2;
     if !(saves_first || (is_snapshot && args.len() == 3 && args.is(2, "NOSAVE"))) {
         return Err(Error::SubcommandSyntax);
     }
-    if ctx.nested || holds.contains(NodeState::LOADING) {
+    if ctx.nested || state.contains(NodeState::LOADING) {
         return Err(Error::new("Can't reload inside a transaction or while loading"));
     }
-    if holds.intersects(NodeState::REPLICA | NodeState::FOLLOWING) && !(is_snapshot && saves_first)
+    if state.intersects(NodeState::REPLICA | NodeState::FOLLOWING) && !(is_snapshot && saves_first)
     {
         return Err(Error::new("A replica can't go back to the data in its files"));
     }

@@ -1,4 +1,4 @@
-//! The commands of publishing and subscribing.
+//! The Pub/Sub commands.
 
 use crate::clients::ChannelKind;
 use crate::cluster::Publication;
@@ -7,8 +7,9 @@ use crate::resp::{Args, Error, Flags, Group, Result};
 use crate::util::glob;
 use crate::util::worker::block_in_place_if;
 
-/// Copying a longer message would hold up the worker's other connections.
-const HEAVY_BYTES: usize = 1 << 20;
+/// The longest message that is delivered without `block_in_place`. Copying a longer one would delay
+/// the worker's other connections.
+const QUICK_MESSAGE_BYTES: usize = 1 << 20;
 
 pub fn commands() -> Vec<Command> {
     use ChannelKind::{Channel, Pattern, Shard};
@@ -57,6 +58,7 @@ pub fn commands() -> Vec<Command> {
     ])
 }
 
+/// SUBSCRIBE channel... and PSUBSCRIBE pattern...
 fn subscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     for name in args.from(1).iter() {
         ctx.node.pubsub.subscribe(ctx.session, kind, name);
@@ -65,6 +67,7 @@ fn subscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     Ok(())
 }
 
+/// SSUBSCRIBE channel...
 fn ssubscribe(ctx: &mut NodeCtx, args: Args) -> Result {
     if ctx.nested {
         return Err(Error::new("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
@@ -72,13 +75,15 @@ fn ssubscribe(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = ctx.enter_slot(args)?.expect("SSUBSCRIBE has a channel");
     ctx.leave_slots();
     subscribe(ctx, args, ChannelKind::Shard)?;
-    // The slot may have left since the check, and its subscribers been evicted before we joined.
+    // The slot may have left this node since the check, and its subscribers may have been removed
+    // before this one was added.
     if ctx.node.store.route(slot).is_away() {
         ctx.node.pubsub.hub.evict(slot);
     }
     Ok(())
 }
 
+/// UNSUBSCRIBE [channel...], PUNSUBSCRIBE [pattern...] and SUNSUBSCRIBE [channel...]
 fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     ctx.enter_slot(args)?;
     ctx.leave_slots();
@@ -93,7 +98,7 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
         if !ctx.nested {
             dispatch::collect_mail(ctx.node, ctx.session, ctx.reply);
         }
-        // That mail has confirmed it already if its slot has just left.
+        // If the channel's slot has just left this node, those pushes included the confirmation.
         if ctx.node.pubsub.unsubscribe(ctx.session, kind, name) || args.len() > 1 {
             ctx.session.pushes.subscriptions.confirm(ctx.reply, kind, false, Some(name));
         }
@@ -101,16 +106,18 @@ fn unsubscribe(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     Ok(())
 }
 
-/// PUBLISH, and SPUBLISH, whose channel has a slot.
+/// PUBLISH channel message and SPUBLISH channel message
 fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
     let sharded = ctx.enter_slot(args)?.is_some();
     ctx.leave_slots();
-    let (channel, message) = (args.paged(1), args.paged(2));
+    let channel = args.paged(1);
+    let message = args.paged(2);
     let bytes = channel.len() + message.len();
     if bytes > Publication::MAX_BYTES {
         return Err(Error::new("the message is too long for the cluster bus"));
     }
     let publication = || Publication { sharded, channel: channel.into(), message: message.into() };
+    // A script that may still be undone sends its messages only at its end.
     if let Some(attempt) = &mut ctx.session.request.attempt {
         attempt.publications.push(publication());
         ctx.reply.integer(ctx.node.pubsub.hub.count_receivers(sharded, &args[1]));
@@ -119,10 +126,11 @@ fn publish(ctx: &mut NodeCtx, args: Args) -> Result {
     // A transaction or script cannot wait for the bus, as it holds slots.
     ctx.node.cluster.broadcast(sharded, publication, !ctx.nested).map_err(Error::Wait)?;
     let deliver = || ctx.node.pubsub.hub.deliver(sharded, &args[1], message);
-    ctx.reply.integer(block_in_place_if(bytes > HEAVY_BYTES, deliver));
+    ctx.reply.integer(block_in_place_if(bytes > QUICK_MESSAGE_BYTES, deliver));
     Ok(())
 }
 
+/// PUBSUB CHANNELS [pattern] and PUBSUB SHARDCHANNELS [pattern]
 fn channels(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     if args.len() > 3 {
         return Err(Error::SubcommandSyntax);
@@ -133,6 +141,7 @@ fn channels(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     Ok(())
 }
 
+/// PUBSUB NUMSUB [channel...] and PUBSUB SHARDNUMSUB [channel...]
 fn numsub(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     ctx.reply.array(2 * (args.len() - 2));
     for channel in args.from(2).iter() {
@@ -142,6 +151,7 @@ fn numsub(ctx: &mut NodeCtx, args: Args, kind: ChannelKind) -> Result {
     Ok(())
 }
 
+/// PUBSUB NUMPAT
 fn numpat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.node.pubsub.hub.count_names(ChannelKind::Pattern));
     Ok(())

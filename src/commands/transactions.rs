@@ -1,4 +1,4 @@
-//! MULTI, EXEC and WATCH.
+//! MULTI, EXEC, DISCARD, WATCH and UNWATCH. `dispatch/transaction.rs` queues and runs the commands.
 
 use crate::clients::Transaction;
 use crate::dispatch::{self, Command, NodeCtx};
@@ -25,6 +25,7 @@ pub fn commands() -> Vec<Command> {
     ])
 }
 
+/// MULTI
 fn multi(ctx: &mut NodeCtx, _: Args) -> Result {
     if ctx.session.multi.transaction.is_some() {
         return Err(Error::new("MULTI calls can not be nested"));
@@ -34,6 +35,7 @@ fn multi(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// DISCARD
 fn discard(ctx: &mut NodeCtx, _: Args) -> Result {
     if ctx.session.multi.transaction.is_none() {
         return Err(Error::new("DISCARD without MULTI"));
@@ -43,6 +45,7 @@ fn discard(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// WATCH key...
 fn watch(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = ctx.enter_slot(args).map_err(|error| ctx.session.multi.fail(error))?;
     let slot = slot.expect("WATCH has a key");
@@ -58,6 +61,7 @@ fn watch(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// UNWATCH
 fn unwatch(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.multi.unwatch(ctx.locks);
     ctx.reply.ok();

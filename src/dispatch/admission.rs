@@ -1,4 +1,5 @@
-//! Whether a request may run at all: the checks that come before any look at its keys.
+//! Checks whether a request may run at all, before any look at its keys. This is the first half of
+//! Redis's `processCommand`, and `route` is the second.
 
 use super::held_slot::HeldSlot;
 use super::node_state;
@@ -11,8 +12,8 @@ use crate::observe::Call;
 use crate::resp::{Args, CommandSpec, Denial, Error, Flags, Protocol, Result, WaitReason};
 use crate::store::{Limit, Locks};
 
-/// Checks a request's arity, its user's rights and the node's state, and evicts if need be. `command` is
-/// what the table has for it.
+/// Checks a request's arity, its user's permissions and the node's state, and evicts if the node is
+/// over `maxmemory`. `command` is `None` if the table has no such command.
 #[inline]
 pub fn admit(
     node: &Node,
@@ -23,13 +24,13 @@ pub fn admit(
     held: &mut HeldSlot<'_>,
 ) -> Result<&'static CommandSpec> {
     let command = match command {
-        Some(command) if is_plainly_allowed(session, command, args) => command,
+        Some(command) if needs_no_checks(session, command, args) => command,
         _ => check_allowed(node, session, command, args, protocol)
-            .map_err(|error| refuse(node, session, command, args, error))?,
+            .map_err(|error| reject(node, session, command, args, error))?,
     };
     if session.multi.is_open() || command.flags.contains(Flags::LOCKS_ITSELF) {
         check_node(node, session, command, args)
-            .map_err(|error| refuse(node, session, Some(command), args, error))?;
+            .map_err(|error| reject(node, session, Some(command), args, error))?;
     }
     session.request.is_out_of_memory = false;
     if node.store.needs_eviction(&Limit::of(&session.settings)) {
@@ -41,14 +42,14 @@ pub fn admit(
 
 /// Returns whether this is the common case, in which `check_allowed` would find nothing.
 #[inline]
-fn is_plainly_allowed(session: &Session, command: &CommandSpec, args: Args<'_>) -> bool {
+fn needs_no_checks(session: &Session, command: &CommandSpec, args: Args<'_>) -> bool {
     command.accepts(args.len())
         && !command.flags.contains(Flags::PROTECTED)
         && session.login.is_unchecked
         && !session.listens()
 }
 
-/// Checks that the command exists, has its arguments, and is allowed to this connection.
+/// Checks that the command exists, has the right arity, and is allowed to this connection.
 fn check_allowed(
     node: &Node,
     session: &mut Session,
@@ -77,7 +78,7 @@ fn check_allowed(
     let context =
         if session.multi.is_open() { DenialContext::Transaction } else { DenialContext::TopLevel };
     authorize(node, session, command, args, context).map_err(Error::Denied)?;
-    check_listener(session, command, protocol)?;
+    check_subscriber_or_monitor(session, command, protocol)?;
     Ok(command)
 }
 
@@ -112,7 +113,7 @@ pub(super) fn authorize(
     verdict
 }
 
-/// Adds a denial to ACL LOG, with the connection as it is now.
+/// Adds a denial to ACL LOG, with the connection's current CLIENT INFO.
 #[cold]
 pub fn log_denial(node: &Node, session: &mut Session, denial: &Denial, context: DenialContext) {
     let protocol = session.client.details.lock().protocol;
@@ -122,7 +123,11 @@ pub fn log_denial(node: &Node, session: &mut Session, denial: &Denial, context: 
 }
 
 /// Refuses what a subscriber or a monitor may not do.
-fn check_listener(session: &Session, command: &CommandSpec, protocol: Protocol) -> Result {
+fn check_subscriber_or_monitor(
+    session: &Session,
+    command: &CommandSpec,
+    protocol: Protocol,
+) -> Result {
     let CommandSpec { name, flags, .. } = *command;
     if session.is_in_subscribed_mode(protocol)
         && !flags.intersects(Flags::PUSHES | Flags::ALLOW_SUBSCRIBED)
@@ -139,11 +144,12 @@ fn check_listener(session: &Session, command: &CommandSpec, protocol: Protocol) 
     Ok(())
 }
 
-/// Checks what concerns the node as a whole. A command with keys meets that under its slot's lock.
+/// Checks the state of the node as a whole. For a command with keys, `route` checks that instead,
+/// under the slot's lock.
 fn check_node(node: &Node, session: &Session, command: &CommandSpec, args: Args<'_>) -> Result {
     let is_keyless = || command.key_positions(args).next().is_none();
-    // A script without keys is taken to be about the node as a whole. Once overdue, it is in the way of
-    // all else that is: commands without keys, and transactions.
+    // A script without keys counts as using the whole node. Once it is past `busy-reply-threshold`,
+    // commands without keys and commands inside MULTI get BUSY.
     node.scripts.running.refuse_if_overdue(|script| {
         script.is_keyless
             && !command.flags.contains(Flags::ALLOW_BUSY)
@@ -155,8 +161,8 @@ fn check_node(node: &Node, session: &Session, command: &CommandSpec, args: Args<
     Ok(())
 }
 
-/// Evicts for a request, and notes whether the node is over `maxmemory` even so. A command with keys is
-/// refused for that only after its route has been checked.
+/// Evicts before a request, and records whether the node is still over `maxmemory`. A command with
+/// keys gets its OOM error later, since a redirection takes precedence.
 #[inline(never)]
 fn evict(
     node: &Node,
@@ -173,7 +179,7 @@ fn evict(
     match node.eviction.evict_for_request(&session.settings, session.request.now) {
         Room::Blocked if needs_memory => Err(Error::Wait(WaitReason::Eviction)),
         Room::Exhausted if needs_memory && command.key_positions(args).next().is_none() => {
-            Err(refuse(node, session, Some(command), args, OUT_OF_MEMORY))
+            Err(reject(node, session, Some(command), args, OUT_OF_MEMORY))
         }
         room => {
             session.request.is_out_of_memory = room == Room::Exhausted;
@@ -182,14 +188,15 @@ fn evict(
     }
 }
 
-/// Evicts before any request of a tracking client, which as in Redis hears of the evictions first.
-pub fn evict_early(node: &Node, session: &Session) {
+/// Evicts before any request of a client with CLIENT TRACKING. As in Redis, it then gets the
+/// invalidations for the evicted keys before the reply.
+pub fn evict_for_tracking_client(node: &Node, session: &Session) {
     if node.store.is_over(&Limit::of(&session.settings)) {
         node.eviction.evict_for_request(&session.settings, session.request.now);
     }
 }
 
-/// Refuses a request with `flags` that needs memory, if eviction could not make room for it.
+/// Returns the OOM error if `flags` has `DENYOOM` and eviction could not free enough memory.
 pub fn check_memory(session: &Session, flags: Flags) -> Result {
     if session.request.is_out_of_memory && flags.contains(Flags::DENYOOM) {
         return Err(OUT_OF_MEMORY);
@@ -197,10 +204,10 @@ pub fn check_memory(session: &Session, flags: Flags) -> Result {
     Ok(())
 }
 
-/// Counts a request that is refused before it runs, and fails the transaction that it was meant for.
-/// Returns the error for its reply.
+/// Counts a request that is refused before it runs, and fails the transaction that it was meant
+/// for. Returns the error for its reply.
 #[cold]
-fn refuse(
+fn reject(
     node: &Node,
     session: &mut Session,
     command: Option<&'static CommandSpec>,

@@ -1,5 +1,5 @@
-//! Looks at a few requests ahead of running them: finds their commands and slots, and has their
-//! keys brought into the cache.
+//! Prepares a batch of requests before they run: looks up their commands and slots, and prefetches
+//! their keys into the processor's cache.
 
 use arrayvec::ArrayVec;
 
@@ -9,50 +9,57 @@ use crate::slot::Slot;
 use crate::store::{Hints, Intent, lease};
 use crate::value::hash_key;
 
-/// How many requests, and about how many keys, have their cache misses overlapped.
+/// The number of requests, and roughly of keys, whose cache misses are overlapped.
 pub const BATCH_SIZE: usize = 32;
 
-/// A request's command, and the slot of its first key if that has a fixed place and is no copy.
+/// What has been looked up for a request before it runs.
 #[derive(Clone, Copy)]
-pub struct Plan {
+pub struct Lookup {
+    /// The command, or `None` if it is unknown.
     pub command: Option<&'static CommandSpec>,
+    /// The slot of the first key, if that key has a fixed position and is not named like a copy.
     pub slot: Option<Slot>,
 }
 
-pub type Plans = ArrayVec<Plan, BATCH_SIZE>;
+/// The lookups for the first requests in a query buffer, in their order.
+pub type Batch = ArrayVec<Lookup, BATCH_SIZE>;
 
-/// Plans the first of the waiting requests, one at least if there is any.
-pub fn plan(node: &Node, query_buffer: &QueryBuffer, plans: &mut Plans) {
-    let (mut hints, mut previous) = (Hints::default(), None);
-    plans.clear();
-    while plans.len() < query_buffer.waiting() && plans.len().max(hints.len()) < BATCH_SIZE {
-        let args = query_buffer.request(plans.len());
+/// Fills `batch` from the front of `query_buffer`, with at least one request if any is waiting.
+pub fn prepare(node: &Node, query_buffer: &QueryBuffer, batch: &mut Batch) {
+    let mut hints = Hints::default();
+    let mut previous = None;
+    batch.clear();
+    while batch.len() < query_buffer.waiting() && batch.len().max(hints.len()) < BATCH_SIZE {
+        let args = query_buffer.request(batch.len());
         let command = node.commands.find(args);
-        let slot = command.and_then(|it| hint(node, it, args, &mut hints, &mut previous));
-        plans.push(Plan { command, slot });
+        let slot =
+            command.and_then(|command| add_keys(node, command, args, &mut hints, &mut previous));
+        batch.push(Lookup { command, slot });
     }
     if hints.len() > 1 {
         hints.follow(&node.store);
     }
 }
 
-/// Gives the slot for the request's plan. `previous` is the first key of the request before.
+/// Adds a request's keys to those to prefetch, and returns the slot for its [`Lookup`]. `previous`
+/// is the first key of the request before, with its slot.
 #[inline]
-fn hint<'a>(
+fn add_keys<'a>(
     node: &Node,
     command: &CommandSpec,
     args: Args<'a>,
     hints: &mut Hints,
     previous: &mut Option<(&'a [u8], Slot)>,
 ) -> Option<Slot> {
-    let fixed = command.key_range.filter(|_| !command.flags.contains(Flags::MOVABLEKEYS));
-    let first = match fixed {
+    let fixed_keys =
+        if command.flags.contains(Flags::MOVABLEKEYS) { None } else { command.key_range };
+    let first = match fixed_keys {
         Some(keys) => keys.first,
         None if command.flags.contains(Flags::RUNS_SCRIPT) && !args.is(2, "0") => 3,
         None => return None,
     };
     let key = args.get(first).filter(|key| lease::original_of(key).is_none())?;
-    // The first comparison spares most requests the second.
+    // Comparing the last bytes first spares most requests the whole comparison.
     let repeated = previous.filter(|(other, _)| other.last() == key.last() && *other == key);
     let slot = repeated.map_or_else(|| Slot::of_key(key), |(_, slot)| slot);
     *previous = Some((key, slot));
@@ -61,16 +68,19 @@ fn hint<'a>(
     if repeated.is_none() || intent.member.is_some() {
         hints.add(&node.store, slot, key, intent);
     }
-    if let Some(keys) = fixed.filter(|keys| keys.last < 0) {
+    if let Some(keys) = fixed_keys
+        && keys.last < 0
+    {
         let others = (first + keys.step..args.len()).step_by(keys.step).take(hints.room());
         for key in others.filter_map(|position| args.paged(position).flat()) {
             hints.add(&node.store, slot, key, intent);
         }
     }
-    fixed.and(Some(slot))
+    if fixed_keys.is_some() { Some(slot) } else { None }
 }
 
-/// A guess by the command's family, since a wrong one costs only a needless load.
+/// Guesses what a request does with its key, from its command's group. A wrong guess costs only a
+/// needless load.
 #[inline]
 fn intent(command: &CommandSpec, args: Args<'_>) -> Intent {
     let writes = command.flags.intersects(Flags::WRITE | Flags::RUNS_SCRIPT);
@@ -80,8 +90,10 @@ fn intent(command: &CommandSpec, args: Args<'_>) -> Intent {
         Group::List | Group::Stream => None,
         _ => return Intent { writes, enters: false, member: None },
     };
-    let member_at =
-        member_at.filter(|_| command.flags.contains(Flags::PREFETCH_MEMBER) && args.len() > 2);
-    let member = member_at.and_then(|position| args.paged(position).flat()).map(hash_key);
+    let names_member = command.flags.contains(Flags::PREFETCH_MEMBER) && args.len() > 2;
+    let member = match member_at {
+        Some(position) if names_member => args.paged(position).flat().map(hash_key),
+        _ => None,
+    };
     Intent { writes, enters: true, member }
 }

@@ -1,15 +1,16 @@
-//! Serving the commands that wait for a key.
+//! Serves blocking commands, such as BLPOP.
 //!
 //! A handler that finds nothing writes the reply for that case and sets [`Ctx::block`]. Inside a
-//! transaction or script, that is the end of it. Otherwise the reply is taken back and the request
-//! joins its keys' queues. Each writer runs it again before unlocking the slot, until it finds
-//! something, and posts the finished reply.
+//! transaction or script, that reply stands. Otherwise the reply is taken back and the request
+//! joins the queue of each of its keys. Whoever writes such a key runs the handler again before
+//! unlocking the slot. Once the handler finds something, its reply is handed to the blocked
+//! connection.
 
 use std::sync::Arc;
 
 use super::command::SlotHandler;
 use super::context::Ctx;
-use super::route::{self, Claim};
+use super::route::{self, RouteContext};
 use crate::acl::Account;
 use crate::clients::{Block, Blocked, BlockedRequest, Caching, Session};
 use crate::config::Settings;
@@ -25,12 +26,12 @@ struct BlockedCall {
     node: Arc<Node>,
     handler: SlotHandler,
     account: Account,
-    claim: Claim,
+    routing: RouteContext,
     caching: Caching,
     settings: Arc<Settings>,
 }
 
-/// Makes a request that found nothing wait for what `block` says.
+/// Blocks a request that found nothing, on the keys and until the deadline that `block` gives.
 #[inline(never)]
 pub fn start(
     node: &Arc<Node>,
@@ -58,7 +59,7 @@ pub fn start(
         node: node.clone(),
         handler,
         account: session.login.account.clone(),
-        claim: Claim::new(session, command.flags).of_waiter(),
+        routing: RouteContext::new(session, command.flags).for_blocked_request(),
         caching: session.caching(),
         settings: session.settings.clone(),
     });
@@ -84,25 +85,26 @@ impl Waiter for BlockedCall {
             return Offer::Declined;
         }
         self.close_if_hung_up();
-        let mut unserved = Offer::Declined;
-        let attempt = || match self.check_rights().and_then(|()| self.check_route(db)) {
+        let mut if_unserved = Offer::Declined;
+        let attempt = || match self.check_acl().and_then(|()| self.check_route(db)) {
             Ok(()) => self.run_again(db),
             Err(Error::Wait(_)) => {
                 self.blocked.nudge();
-                unserved = Offer::HeldUp;
+                if_unserved = Offer::HeldUp;
                 None
             }
             Err(error) => Some(Err(error)),
         };
         match self.blocked.decide(attempt) {
-            Some(false) => unserved,
+            Some(false) => if_unserved,
             Some(true) | None => Offer::Ended,
         }
     }
 
     fn recheck(&self, db: &mut SlotGuard) -> bool {
-        // While the slot is only on its way, the key may yet turn up here. A request that is to be
-        // retried, or that minds its key's leaving, cannot wait for that.
+        // While the slot is open, the key may yet be written here, so a request keeps waiting in
+        // spite of ASK or TRYAGAIN. One that has a time for a retry, or that must hear of its key's
+        // deletion, is redirected at once.
         let outlasts_move =
             || self.blocked.retry_after() == UnixMillis::NEVER && !self.minds_deletion();
         match self.check_route(db) {
@@ -122,7 +124,7 @@ impl Waiter for BlockedCall {
 }
 
 impl BlockedCall {
-    /// Runs the handler again, and returns its outcome unless it still finds nothing.
+    /// Runs the handler again. Returns its outcome, or `None` if it still finds nothing.
     fn run_again(&self, db: &mut SlotGuard) -> Option<Result<Reply>> {
         let BlockedRequest { command, args, protocol, .. } = &self.blocked.request;
         let writer = std::mem::replace(&mut db.author, self.caching.author);
@@ -131,7 +133,7 @@ impl BlockedCall {
             db,
             reply: &mut reply,
             settings: &self.settings,
-            transport: self.claim.transport,
+            transport: self.routing.transport,
             block: None,
         };
         let result = (self.handler)(&mut ctx, args.args());
@@ -148,8 +150,8 @@ impl BlockedCall {
         }
     }
 
-    /// Closes the connection if its client has left. Its own worker may not have noticed yet, and what
-    /// was popped for it would be lost.
+    /// Closes the connection if its client has hung up. Its own worker may not have noticed yet,
+    /// and an element that was popped for it would be lost.
     fn close_if_hung_up(&self) {
         let BlockedRequest { client, command, .. } = &self.blocked.request;
         // The socket stays open for as long as the request waits.
@@ -162,11 +164,11 @@ impl BlockedCall {
 
     fn check_route(&self, db: &mut SlotGuard) -> Result {
         let BlockedRequest { command, args, .. } = &self.blocked.request;
-        route::check(db, command.keys(args.args()), self.claim)
+        route::check(db, command.keys(args.args()), self.routing)
     }
 
-    /// Checks the user's rights again, since it may have lost them while it waited.
-    fn check_rights(&self) -> Result {
+    /// Checks the user's permissions again, since it may have lost them while it waited.
+    fn check_acl(&self) -> Result {
         let BlockedRequest { command, args, .. } = &self.blocked.request;
         let user = self.account.borrow().clone();
         user.check(command, args.args()).map_err(Error::Denied)

@@ -1,4 +1,4 @@
-//! How a command is defined: its spec and its handler.
+//! The builder with which `commands/` defines each command's spec and handler.
 
 use std::collections::HashMap;
 
@@ -10,16 +10,17 @@ use crate::resp::{
 
 /// A handler that is given the slot of its keys, locked and checked.
 pub type SlotHandler = fn(&mut Ctx<'_, '_>, Args<'_>) -> Result;
-/// A handler that takes the locks that it needs by itself.
+/// A handler that takes whatever locks it needs by itself.
 pub type NodeHandler = fn(&mut NodeCtx<'_, '_>, Args<'_>) -> Result;
 
+/// The function that runs a command.
 #[derive(Clone, Copy)]
 pub enum Handler {
     Slot(SlotHandler),
     Node(NodeHandler),
 }
 
-/// The definition of a command, which its methods build up.
+/// The definition of a command, which is built up by its methods.
 pub struct Command {
     spec: CommandSpec,
     handler: Handler,
@@ -29,7 +30,8 @@ pub struct Command {
 /// The table of all commands, with their handlers.
 pub struct Handlers {
     pub table: CommandTable,
-    pub(super) by_number: Vec<Handler>,
+    /// The handler of each command and subcommand, indexed by its id.
+    pub(super) by_id: Vec<Handler>,
 }
 
 impl Handlers {
@@ -38,15 +40,15 @@ impl Handlers {
         let specs: Vec<_> =
             commands.into_iter().map(|command| command.split(&mut by_name)).collect();
         let table = CommandTable::new(specs);
-        let by_number = table.with_subcommands().map(|spec| by_name[spec.name]).collect();
-        Handlers { table, by_number }
+        let by_id = table.with_subcommands().map(|spec| by_name[spec.name]).collect();
+        Handlers { table, by_id }
     }
 
-    /// Gives a command another handler, for the fuzzer.
+    /// Replaces a command's handler, for the fuzzer.
     #[cfg(any(test, feature = "workbench"))]
     pub fn replace(&mut self, name: &str, handler: NodeHandler) {
         let command = self.table.named(name.as_bytes()).expect("the command exists");
-        self.by_number[command.number] = Handler::Node(handler);
+        self.by_id[command.number] = Handler::Node(handler);
     }
 }
 
@@ -82,26 +84,27 @@ impl Command {
         self
     }
 
-    /// Gives it ACL categories that follow from neither its flags nor its group.
+    /// Sets the ACL categories that follow from neither the flags nor the group.
     pub fn categories(mut self, categories: Categories) -> Command {
         self.spec.categories = categories;
         self
     }
 
-    /// Says how a cluster client should send the command, in Redis's words, separated by spaces.
+    /// Sets Redis's command tips, separated by spaces. They tell a cluster client how to send the
+    /// command.
     pub fn tips(mut self, tips: &'static str) -> Command {
         self.spec.tips = tips;
         self
     }
 
-    /// Gives it its entry in COMMAND DOCS.
+    /// Sets the command's entry in COMMAND DOCS.
     pub fn doc(mut self, syntax: &'static str, summary: &'static str) -> Command {
         self.spec.syntax = syntax;
         self.spec.summary = summary;
         self
     }
 
-    /// Puts it and its subcommands in a group.
+    /// Puts the command and its subcommands in a group.
     pub fn in_group(mut self, group: Group) -> Command {
         self.spec.group = group;
         self.subcommands = group.of(self.subcommands);
@@ -125,7 +128,7 @@ impl Command {
         self
     }
 
-    /// Declares a number at `position`, and then so many keys.
+    /// Declares a `numkeys` argument at `position`, which is followed by that many keys.
     pub fn counted_keys(mut self, position: usize, flags: &'static str) -> Command {
         self.spec.key_specs.push(KeySpec {
             flags,
@@ -142,10 +145,11 @@ impl Command {
         self.flags(Flags::MOVABLEKEYS)
     }
 
-    /// Returns its spec, and adds its handler and those of its subcommands to `handlers`.
+    /// Returns the spec, and adds the handlers of the command and its subcommands to `handlers`.
     fn split(self, handlers: &mut HashMap<&'static str, Handler>) -> CommandSpec {
         handlers.insert(self.spec.name, self.handler);
-        let subcommands = self.subcommands.into_iter().map(|it| it.split(handlers)).collect();
+        let subcommands =
+            self.subcommands.into_iter().map(|subcommand| subcommand.split(handlers)).collect();
         CommandSpec { subcommands, ..self.spec }
     }
 }
@@ -157,7 +161,7 @@ impl Group {
     }
 }
 
-/// Answers the HELP of any container.
+/// The HELP subcommand of any container.
 fn help(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
     let container = ctx.node.commands.top_level(&args[0]).expect("HELP was found through it");
     let name = container.name.to_uppercase();

@@ -1,6 +1,7 @@
-//! What a handler is given.
+//! The two contexts that a handler can be given: [`Ctx`] for most commands on keys, and [`NodeCtx`]
+//! for the rest.
 
-use super::route::{self, Claim};
+use super::route::{self, RouteContext};
 use super::{Dispatcher, node_state};
 use crate::clients::{Block, Session};
 use crate::config::Settings;
@@ -12,16 +13,17 @@ use crate::store::{Locks, SlotGuard};
 
 /// The context of a command on keys of one slot, which is locked and served here.
 pub struct Ctx<'a, 's> {
+    /// The locked slot, through which the handler reads and writes keys.
     pub db: &'a mut SlotGuard<'s>,
     pub reply: &'a mut Reply,
     pub settings: &'a Settings,
     pub transport: Transport,
-    /// A blocking command that finds nothing sets this.
+    /// What to wait for. A blocking command sets this when it finds nothing.
     pub block: Option<Box<Block>>,
 }
 
-/// The context of a command about the connection or the node, or of one that does slow work outside its
-/// slot's lock.
+/// The context of a command about the connection or the node, or of one that does slow work outside
+/// its slot's lock.
 pub struct NodeCtx<'a, 's> {
     pub dispatcher: &'s Dispatcher,
     pub node: &'s Node,
@@ -29,7 +31,8 @@ pub struct NodeCtx<'a, 's> {
     pub locks: &'a mut Locks<'s>,
     pub reply: &'a mut Reply,
     pub command: &'static CommandSpec,
-    /// It is part of a transaction or a script, whose locks stay held and whose keys have been checked.
+    /// Whether the command is part of a transaction or a script, or is replayed. If so, its locks
+    /// stay held after it, and its keys need no check.
     pub nested: bool,
 }
 
@@ -53,28 +56,30 @@ impl<'a, 's> NodeCtx<'a, 's> {
         }
     }
 
-    /// Makes it the context of a command whose locks are held and whose keys have been checked.
+    /// Marks the context as that of a command whose locks are held and whose keys need no check.
     pub(super) fn nested(self) -> Self {
         NodeCtx { nested: true, ..self }
     }
 
-    /// Holds the slot of the command's keys, if it has any, and checks that it may run here. As this may
-    /// fail with `Error::Wait`, it comes before any change.
+    /// Locks the slot of the command's keys, checks that the command may run here, and returns the
+    /// slot. Returns `None` if there are no keys.
+    ///
+    /// It may fail with `Error::Wait`, so it must come before any change.
     pub fn enter_slot(&mut self, args: Args<'_>) -> Result<Option<Slot>> {
         let keys = self.command.keys(args);
         let Some(slot) = keys.clone().next().map(Slot::of_key) else { return Ok(None) };
         if !self.nested {
-            let mut claim = Claim::new(self.session, self.command.flags);
+            let mut routing = RouteContext::new(self.session, self.command.flags);
             if self.command.flags.contains(Flags::RUNS_SCRIPT) {
-                claim = claim.compound();
+                routing = routing.for_transaction_or_script();
             }
-            route::check(self.locks.try_hold(slot)?, keys, claim)?;
+            route::check(self.locks.try_hold(slot)?, keys, routing)?;
         }
         Ok(Some(slot))
     }
 
-    /// Runs `change` as one command on a slot, waiting for its lock if need be. It must propagate what
-    /// it does.
+    /// Runs `change` as one command on a slot, waiting for the lock if need be. `change` must
+    /// propagate its own writes.
     pub fn change_slot<R>(
         &mut self,
         slot: Slot,
@@ -87,14 +92,15 @@ impl<'a, 's> NodeCtx<'a, 's> {
         })
     }
 
-    /// Lets other connections at the slots, unless a transaction needs them.
+    /// Releases the command's locks early, unless it is nested.
     pub fn leave_slots(&mut self) {
         if !self.nested {
             self.locks.release();
         }
     }
 
-    /// Takes the multi-slot lock, for a change to the node as a whole. It may fail with `Error::Wait`.
+    /// Takes the multi-slot lock for a change to the node as a whole, and checks the node's state.
+    /// It may fail with `Error::Wait`.
     pub fn enter_node(&mut self) -> Result {
         self.locks.try_lock_multi_slot()?;
         if self.nested { Ok(()) } else { node_state::check(&self.node.store, self.command.flags) }
@@ -105,13 +111,14 @@ impl<'a, 's> NodeCtx<'a, 's> {
         self.locks.propagate(command);
     }
 
-    /// Stops every slot until the command or its transaction ends. It may fail with `Error::Wait`.
+    /// Locks every slot until the command or its transaction ends. It may fail with `Error::Wait`.
     pub fn hold_all_slots(&mut self) -> Result {
         self.enter_node()?;
         Slot::all().try_for_each(|slot| self.with_slot(slot, |_| ()))
     }
 
-    /// Runs `work` under a slot's lock. Unless nested, it fails rather than wait for a long script.
+    /// Runs `work` under a slot's lock. Unless the command is nested, this fails instead of waiting
+    /// for a long script.
     pub fn with_slot<R>(
         &mut self,
         slot: Slot,
@@ -123,13 +130,14 @@ impl<'a, 's> NodeCtx<'a, 's> {
         Ok(self.locks.try_with(slot, work)?)
     }
 
-    /// Gives a change that replicas hear of beside the feed an offset, which this connection's WAIT
-    /// waits for.
-    pub fn mark_note(&mut self) {
+    /// Advances the replication offset for a change that reaches replicas outside the feed, such as
+    /// a cached script. This connection's WAIT then covers that change.
+    pub fn advance_repl_offset(&mut self) {
         self.session.writes.note_commit(self.node.store.mark_note());
     }
 
-    /// Tells the feed's readers of the connection's writes now, instead of at the end of the batch.
+    /// Wakes the feed's readers for the connection's writes now, instead of at the end of the
+    /// batch.
     pub fn announce_writes(&mut self) {
         self.session.writes.note_commit(self.locks.take_committed());
         self.session.writes.announce(&self.node.store);

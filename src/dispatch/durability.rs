@@ -1,11 +1,11 @@
-//! Holding replies back until what they tell of is durable.
+//! Holds replies back until the changes that they reveal are durable.
 //!
-//! No reply tells of a change that the append-only file lacks. A batch's replies wait together, for the
-//! last change to any slot that they are about. Under `appendfsync always` they wait for the fsync, and all
-//! who wait meanwhile share the next one. Otherwise they wait for the write, which a worker does once for
-//! all its ready connections.
+//! No reply reveals a change that the append-only file lacks. A batch's replies wait together, for
+//! the last change to any slot that they are about. Under `appendfsync always` they wait for the
+//! fsync, and all who wait meanwhile share the next one. Otherwise they wait for the write, which a
+//! worker does once for all its ready connections.
 //!
-//! Replies about a move key by key wait for the replicas too.
+//! Replies about a key-by-key move wait for the replicas too.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,7 +18,7 @@ use crate::persistence::Persistence;
 use crate::resp::Error;
 use crate::util::worker::let_ready_tasks_run;
 
-/// Unless `appendfsync` is `always`, reads stop waiting for a disk that takes nothing for this long.
+/// How long reads wait for a disk that accepts nothing, unless `appendfsync` is `always`.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Holds a batch's replies back until the append-only file has what they show.
@@ -35,15 +35,16 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
     let store = &node.store;
     let progress = &node.persistence.appender.progress;
     let needs_fsync = session.settings.appendfsync == Fsync::Always;
-    let safe = if needs_fsync { *progress.kept.borrow() } else { progress.written.load(Relaxed) };
+    let durable =
+        if needs_fsync { *progress.kept.borrow() } else { progress.written.load(Relaxed) };
     let end = store.feed.aof_offset();
-    if safe >= end {
+    if durable >= end {
         return;
     }
     progress.check_lag(store);
     let last_changes = slots.map(|slot| store.aof_offset_of_last_change(slot));
     let needed = if shows_all { end } else { last_changes.max().unwrap_or(0) };
-    if safe >= needed {
+    if durable >= needed {
         return;
     }
     if needs_fsync {
@@ -53,11 +54,13 @@ pub fn hold_for_aof(node: &Node, session: &mut Session, has_written: bool) {
     }
 }
 
-/// Ends once the append-only file has been written up to `offset`, or a read has waited long enough for that.
+/// Waits until the append-only file has been written up to `offset`. If no reply confirms a write,
+/// it gives up after `READ_TIMEOUT`.
 async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write: bool) {
     let progress = &persistence.appender.progress;
     let is_written = || progress.written.load(Relaxed) >= offset;
-    // The worker's other ready connections add their writes first, so that one system call takes all.
+    // The worker's other ready connections add their writes first, so that one system call takes
+    // all.
     let_ready_tasks_run().await;
     if !is_written() {
         persistence.appender.write_if_quick();
@@ -74,8 +77,9 @@ async fn write_up_to(persistence: Arc<Persistence>, offset: u64, confirms_write:
     }
 }
 
-/// Holds back replies that confirm a move of keys, since the client acts on them: a source deletes its
-/// keys, and a tool hands the slot over. If the move does not become durable, the connection is closed.
+/// Holds back replies that confirm a move of keys, since the client acts on them: a source deletes
+/// its keys, and a tool hands the slot over. If the move does not become durable, the connection is
+/// closed.
 pub fn hold_for_moved_keys(node: &Node, session: &mut Session) {
     let replication = node.replication.clone();
     let clients = node.clients.clone();
@@ -88,8 +92,9 @@ pub fn hold_for_moved_keys(node: &Node, session: &mut Session) {
     });
 }
 
-/// Holds back an ASK until the key's absence and the open slot are durable. A successor that lacked either
-/// would serve the key itself, and so undo what the client goes on to write on the target.
+/// Holds back an ASK until the key's absence and the open slot are durable. If this node restarted
+/// or were replaced without either, the key would be served here again, which would undo what the
+/// client goes on to write on the target.
 pub fn hold_redirection(node: &Node, ask: Error) -> Wait {
     let replication = node.replication.clone();
     Wait::for_reply(async move {

@@ -1,13 +1,13 @@
-//! Running one command: admit it, lock its slot, check its route, and call its handler.
+//! Runs one command: admits it, locks its slot, checks its route, and calls its handler.
 
-use super::batch::Plan;
-use super::call::{self, Start};
+use super::batch::Lookup;
+use super::call_stats::{self, CallStart};
 use super::command::{Handler, NodeHandler, SlotHandler};
 use super::context::{Ctx, NodeCtx};
 use super::held_slot::HeldSlot;
-use super::route::{self, Claim};
-use super::slow::is_long;
-use super::{Dispatcher, admission, blocking, order, transaction};
+use super::route::{self, RouteContext};
+use super::slow::is_large_request;
+use super::{Dispatcher, admission, arrival_order, blocking, transaction};
 use crate::clients::{Block, Session};
 use crate::node::Node;
 use crate::observe::{Call, Counter};
@@ -17,18 +17,19 @@ use crate::store::{Locks, SlotGuard};
 use crate::util::worker::block_in_place_if;
 
 impl Dispatcher {
-    /// Runs or queues a request that comes straight from the client. It leaves an error to the caller.
+    /// Runs a request that comes straight from the client, or queues it inside MULTI. The caller
+    /// writes the reply for an error.
     #[inline]
     pub(super) fn execute<'s>(
         &'s self,
         session: &mut Session,
-        plan: Plan,
+        lookup: Lookup,
         held: &mut HeldSlot<'s>,
         args: Args<'_>,
         reply: &mut Reply,
     ) -> Result {
         let node = &*self.node;
-        let command = admission::admit(node, session, plan.command, args, reply.protocol, held)?;
+        let command = admission::admit(node, session, lookup.command, args, reply.protocol, held)?;
         if session.multi.is_open() && !command.flags.contains(Flags::UNQUEUED) {
             let locks = &mut Locks::new(&node.store, session.request.now);
             return transaction::queue(
@@ -37,7 +38,7 @@ impl Dispatcher {
             );
         }
         let call = Call { command, args };
-        let start = Start::now(session, reply);
+        let start = CallStart::now(session, reply);
         let handler = match self.handler(command) {
             Handler::Slot(handler) => handler,
             Handler::Node(handler) => {
@@ -45,15 +46,17 @@ impl Dispatcher {
             }
         };
 
-        let slot = plan.slot.or_else(|| command.first_slot(args));
-        // A request whose keys cannot be told is malformed, as its handler will say.
+        let slot = lookup.slot.or_else(|| command.first_slot(args));
+        // A request whose keys cannot be found is malformed. Any slot will do for its handler to
+        // say so.
         let db = held.lock(&node.store, session, slot.unwrap_or(Slot::FIRST))?;
-        order::catch_up_before_write(node, session, command, db)?;
-        if slot.is_some() && !needs_no_routing(session, plan, command, db) {
-            let routed = route::check(db, command.keys(args), Claim::new(session, command.flags));
+        arrival_order::catch_up_before_write(node, session, command, db)?;
+        if slot.is_some() && !needs_no_routing(session, lookup, command, db) {
+            let routed =
+                route::check(db, command.keys(args), RouteContext::new(session, command.flags));
             if routed.is_err() {
                 session.count_lookups(db);
-                call::count(node, session, call, start, reply, &routed);
+                call_stats::count(node, session, call, start, reply, &routed);
                 return routed;
             }
         }
@@ -64,21 +67,22 @@ impl Dispatcher {
             }
             Err(error) => Err(error),
         };
-        call::count(node, session, call, start, reply, &result);
+        call_stats::count(node, session, call, start, reply, &result);
         result
     }
 
+    /// Calls a handler that takes its own locks, and releases them after it.
     fn execute_on_node(
         &self,
         handler: NodeHandler,
         call: Call<'_>,
-        start: Start,
+        start: CallStart,
         session: &mut Session,
         reply: &mut Reply,
     ) -> Result {
         let node = &*self.node;
         if call.command.flags.contains(Flags::ORDERED) {
-            order::catch_up(node, session)?;
+            arrival_order::catch_up(node, session)?;
         }
         let locks = &mut Locks::new(&node.store, session.request.now);
         locks.author = session.author();
@@ -87,26 +91,27 @@ impl Dispatcher {
         if !matches!(result, Err(Error::Wait(_))) {
             session.stats.counts.add(Counter::Commands, 1);
         }
-        // It may have taken long, or changed a setting.
+        // The handler may have taken long or changed a setting, so the clock and settings are read
+        // again.
         session.refresh();
-        call::count(node, session, call, start, reply, &result);
+        call_stats::count(node, session, call, start, reply, &result);
         locks.release();
         session.writes.note_commit(locks.take_committed());
         result
     }
 }
 
-/// Returns whether this is the common case, in which `route::check` would find nothing: one key, in a
-/// slot that is served here, on a node where nothing else is going on.
+/// Returns whether this is the common case, in which `route::check` would find nothing: one key, in
+/// a slot that is served here, on a node where nothing else is going on.
 #[inline]
 fn needs_no_routing(
     session: &Session,
-    plan: Plan,
+    lookup: Lookup,
     command: &CommandSpec,
     db: &SlotGuard<'_>,
 ) -> bool {
-    let has_one_key =
-        plan.slot.is_some() && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
+    let has_one_key = lookup.slot.is_some()
+        && command.key_range.is_some_and(|keys| keys.first as i32 == keys.last);
     has_one_key
         && !session.request.is_out_of_memory
         && db.store().serves_plainly(db.slot())
@@ -123,21 +128,21 @@ pub(super) fn run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) {
     }
 }
 
-/// Runs the command of a nested context, and leaves an error to the caller.
+/// Runs the command of a nested context. The caller writes the reply for an error.
 pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Result {
     let call = Call { command: ctx.command, args };
-    let start = Start::now(ctx.session, ctx.reply);
+    let start = CallStart::now(ctx.session, ctx.reply);
     let result = match ctx.dispatcher.handler(call.command) {
         Handler::Slot(handler) => {
             let slot = call.command.first_slot(args).or(ctx.locks.home()).unwrap_or(Slot::FIRST);
-            // A command that would block has written its reply for finding nothing, which stands.
-            ctx.locks
-                .with(slot, |db| run_on_slot(handler, call, db, ctx.session, ctx.reply))
-                .map(drop)
+            let outcome =
+                ctx.locks.with(slot, |db| run_on_slot(handler, call, db, ctx.session, ctx.reply));
+            // A nested command cannot block, so its reply for finding nothing stands.
+            outcome.map(|_block| ())
         }
         Handler::Node(handler) => {
             if call.command.is_irreversible() {
-                ctx.keep_attempt();
+                ctx.commit_attempt();
             }
             ctx.session.stats.counts.add(Counter::Commands, 1);
             let result = handler(ctx, args);
@@ -145,12 +150,12 @@ pub(super) fn try_run_nested(ctx: &mut NodeCtx<'_, '_>, args: Args<'_>) -> Resul
             result
         }
     };
-    call::count(ctx.node, ctx.session, call, start, ctx.reply, &result);
+    call_stats::count(ctx.node, ctx.session, call, start, ctx.reply, &result);
     result
 }
 
-/// Calls a handler on its locked slot, and propagates what it changed. Returns what it wants to wait
-/// for, if anything.
+/// Calls a handler on its locked slot, and propagates what it changed. Returns what a blocking
+/// command wants to wait for, if anything.
 #[inline(always)]
 fn run_on_slot(
     handler: SlotHandler,
@@ -165,13 +170,14 @@ fn run_on_slot(
     }
     let mut ctx =
         Ctx { db, reply, settings: &session.settings, transport: session.transport, block: None };
-    let result = block_in_place_if(is_long(args), || handler(&mut ctx, args)).map(|()| ctx.block);
+    let result =
+        block_in_place_if(is_large_request(args), || handler(&mut ctx, args)).map(|()| ctx.block);
     db.propagate_if_changed(args);
     session.stats.counts.add(Counter::Commands, 1);
     session.count_lookups(db);
     if session.pushes.tracking.is_some() {
         session.caching().note_reads(db, command, args);
-        // No write on this node would tell of a change to a copy.
+        // A copy changes without any write on this node, so the client must not cache it.
         for name in command.keys(args).filter(|key| db.original_of(key).is_some()) {
             session.invalidate_after_reply(name);
         }
@@ -189,7 +195,7 @@ pub(super) fn write_error(
     error: &Error,
     reply: &mut Reply,
 ) {
-    let text = error.text_for(command.map_or("", |it| it.name), args);
+    let text = error.text_for(command.map_or("", |command| command.name), args);
     session.count_error(&node.stats, text.as_bytes());
     reply.error(text.as_bytes());
 }

@@ -1,13 +1,28 @@
-//! The path of a request: admission, the slot's lock, routing, and the call of its handler.
+//! Runs requests: all that happens between a parsed request and its command's handler.
 //!
-//! It also runs the commands inside transactions and scripts, serves blocked requests, and replays
-//! writes that were accepted elsewhere. It is given the handlers, and knows none of them by name.
+//! A SET takes this path:
+//!
+//! - `requests` takes the connection's parsed requests a batch at a time.
+//! - `batch` looks up each one's command and slot, and prefetches its key.
+//! - `execute` has `admission` check the arity and the ACL rules, and evict for `maxmemory`. It
+//!   locks the key's slot (`held_slot`), and has `route` check that the request may run on this
+//!   node now. Then it calls the handler, and propagates the command if it changed anything.
+//! - `call_stats` counts the call, and `held_slot` commits it to the feed, from which the replicas
+//!   and the append-only file read.
+//! - `durability` holds the batch's replies until the append-only file has the write.
+//!
+//! A request that cannot run yet fails with `Error::Wait` before it has changed anything. It stays
+//! in the query buffer, and takes the same path again later.
+//!
+//! Commands inside a `transaction` or a `script` skip most of that path, since their locks are held
+//! already. So do the writes that `replay` applies for a replica, an import or the loader. This
+//! module is given the handlers, and knows none of them by name.
 
 mod admission;
-mod atomic;
+mod arrival_order;
 mod batch;
 mod blocking;
-mod call;
+mod call_stats;
 mod command;
 mod context;
 pub mod copies;
@@ -15,11 +30,12 @@ mod durability;
 mod execute;
 mod held_slot;
 pub mod node_state;
-mod order;
 mod replay;
 mod requests;
+mod rollback;
 pub mod route;
 mod script;
+mod script_host;
 mod session;
 mod slow;
 mod transaction;
@@ -49,12 +65,13 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
-    /// `handlers` are those of the node's commands.
+    /// Returns a dispatcher for `node`, which must have been built with the table of `handlers`.
     pub fn new(node: Arc<Node>, handlers: &'static Handlers) -> Dispatcher {
-        Dispatcher { node, handlers: &handlers.by_number }
+        Dispatcher { node, handlers: &handlers.by_id }
     }
 
-    /// Returns an executor for writes that were accepted elsewhere, which `client` is shown to send.
+    /// Returns an executor for writes that were accepted elsewhere. MONITOR and the slow log show
+    /// `client` as their sender.
     pub fn executor(&self, client: Arc<Client>) -> Box<dyn Executor> {
         Box::new(Replayer::new(self.clone(), client))
     }

@@ -1,34 +1,41 @@
-//! What a request meets while the node is loading, paused, a replica, or unable to keep writes safe.
+//! Refuses or delays a request while the node is loading, paused, a replica, or unable to persist
+//! or replicate writes.
 
 use crate::resp::{Error, Flags, Result, WaitReason};
 use crate::store::{NodeState, Store};
 
-/// For a request with `flags`. When several errors apply, the order is Redis's.
+const SAVE_FAILING: &str = "Redis is configured to save RDB snapshots, but it's currently unable \
+    to persist to disk. Commands that may modify the data set are disabled, because this instance \
+    is configured to report errors during writes if RDB snapshotting fails \
+    (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB \
+    error.";
+
+/// Checks whether a request with `flags` may run in the node's current state. When several errors
+/// apply, it returns the one that Redis would.
 #[inline]
 pub fn check(store: &Store, flags: Flags) -> Result {
-    match store.state() {
-        holds if holds.is_empty() || flags.contains(Flags::IN_SCRIPT) => Ok(()),
-        holds => check_each(store, holds, flags),
+    let state = store.state();
+    if state.is_empty() || flags.contains(Flags::IN_SCRIPT) {
+        return Ok(());
     }
+    check_each(store, state, flags)
 }
 
+/// Returns the MISCONF error if snapshots or the append-only file cannot be written.
 pub fn check_disk(store: &Store) -> Result {
-    let text = match store.state() {
-        holds if holds.contains(NodeState::SAVE_FAILING) => {
-            "Redis is configured to save RDB snapshots, but it's currently unable to persist to \
-             disk. Commands that may modify the data set are disabled, because this instance is \
-             configured to report errors during writes if RDB snapshotting fails \
-             (stop-writes-on-bgsave-error option). Please check the Redis logs for details about \
-             the RDB error."
-        }
-        holds if holds.contains(NodeState::AOF_FAILING) => *store.aof_refusal.lock(),
-        _ => return Ok(()),
-    };
-    Err(Error::Held("MISCONF", text))
+    let state = store.state();
+    if state.contains(NodeState::SAVE_FAILING) {
+        return Err(Error::Held("MISCONF", SAVE_FAILING));
+    }
+    if state.contains(NodeState::AOF_FAILING) {
+        return Err(Error::Held("MISCONF", *store.aof_refusal.lock()));
+    }
+    Ok(())
 }
 
-fn check_each(store: &Store, holds: NodeState, flags: Flags) -> Result {
-    let (writes, has) = (flags.contains(Flags::WRITE), |hold| holds.contains(hold));
+fn check_each(store: &Store, state: NodeState, flags: Flags) -> Result {
+    let writes = flags.contains(Flags::WRITE);
+    let has = |condition| state.contains(condition);
     if writes && has(NodeState::REPLICA) {
         return Err(Error::Held("READONLY", "You can't write against a read only replica."));
     }
@@ -46,7 +53,7 @@ fn check_each(store: &Store, holds: NodeState, flags: Flags) -> Result {
         return Err(Error::Held("LOADING", "Redis is loading the dataset in memory"));
     }
     let may_write = flags.intersects(Flags::WRITE | Flags::MAY_WRITE) && !has(NodeState::REPLICA);
-    if has(NodeState::ALL_PAUSED) || (may_write && holds.intersects(NodeState::PAUSES)) {
+    if has(NodeState::ALL_PAUSED) || (may_write && state.intersects(NodeState::PAUSES)) {
         return Err(Error::Wait(WaitReason::Pause));
     }
     if may_write && has(NodeState::FOLLOWING) {

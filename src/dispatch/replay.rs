@@ -1,50 +1,55 @@
-//! Applies writes that were accepted elsewhere: by the primary, by the source of a move, or before a restart.
+//! Applies writes that were accepted elsewhere: by the primary, by the source of a slot move, or by
+//! this node before a restart.
 //!
-//! They skip the checks of ownership and of the node's state, and no key expires for them. A command that
-//! cannot be applied is an error, and is never skipped, except by a replica that has evicted keys.
+//! They run through the same handlers as a client's commands. But they skip the checks of slot
+//! ownership, ACL rules and the node's state, and no key expires for them. The commands between
+//! MULTI and EXEC are collected, and then applied as one step.
+//!
+//! A command that cannot be applied is an error, since skipping it would leave the data different
+//! from the sender's. The exception is a replica that has evicted keys, whose data differs already.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::config::Settings;
-
-use super::batch::{self, Plans};
+use super::batch::{self, Batch};
 use super::context::NodeCtx;
 use super::execute::try_run_nested;
 use super::session::close_session;
-use super::slow::is_long;
+use super::slow::is_large_request;
 use super::{Dispatcher, translate};
 use crate::acl::Login;
 use crate::clients::{Client, Executor, REPLAY_LIMITS, ReplayError, Session};
+use crate::config::Settings;
 use crate::resp::{Args, CommandSpec, Flags, Group, OwnedArgs, QueryBuffer, Reply};
 use crate::slot::{Slot, SlotSet};
 use crate::store::{Locks, NodeState, Store};
 use crate::util::time::Ticks;
 use crate::util::worker::RETRY_PAUSE;
 
-/// A connection without a socket, whose replies are dropped.
+/// The [`Executor`] of replayed writes. It is like a connection without a socket, whose replies are
+/// dropped.
 pub struct Replayer {
     dispatcher: Dispatcher,
     session: Session,
     reply: Reply,
-    /// The commands since MULTI, while EXEC has yet to come.
+    /// The commands since MULTI, until EXEC comes.
     transaction: Option<Vec<(&'static CommandSpec, OwnedArgs)>>,
 }
 
 impl Executor for Replayer {
     fn begin_batch(&mut self, requests: &QueryBuffer) -> usize {
-        let mut plans = Plans::new();
-        batch::plan(&self.dispatcher.node, requests, &mut plans);
+        let mut batch = Batch::new();
+        batch::prepare(&self.dispatcher.node, requests, &mut batch);
         self.session.refresh();
         self.session.request.ticks = Ticks::now();
-        plans.len()
+        batch.len()
     }
 
     fn publish_stats(&mut self) {
         self.session.publish(&self.dispatcher.node.stats, self.reply.protocol);
     }
 
-    fn apply(&mut self, args: Args<'_>) -> std::result::Result<(), ReplayError> {
+    fn apply(&mut self, args: Args<'_>) -> Result<(), ReplayError> {
         let translated = translate::translate(args)
             .map_err(|error| ReplayError::new(args, &error.to_string()))?;
         let args = translated.as_ref().map_or(args, OwnedArgs::args);
@@ -57,6 +62,7 @@ impl Executor for Replayer {
             return refuse("wrong number of arguments");
         }
 
+        // PING, SELECT, MULTI and EXEC belong to the stream, and their handlers do not run.
         let flags = command.flags;
         if flags.contains(Flags::KEEPALIVE) {
             return Ok(());
@@ -75,6 +81,8 @@ impl Executor for Replayer {
                 queued.iter().map(|(command, args)| (*command, args.args())).collect();
             return self.run(&calls);
         }
+
+        // Anything else must be a write to one slot, or to the node as a whole.
         if !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) || flags.contains(Flags::NO_REPLAY) {
             return refuse("it is not expected here");
         }
@@ -90,11 +98,7 @@ impl Executor for Replayer {
         }
     }
 
-    fn apply_within(
-        &mut self,
-        args: Args<'_>,
-        slots: &SlotSet,
-    ) -> std::result::Result<(), ReplayError> {
+    fn apply_within(&mut self, args: Args<'_>, slots: &SlotSet) -> Result<(), ReplayError> {
         if let Some(command) = self.dispatcher.node.commands.find(args)
             && command.accepts(args.len())
             && command.group != Group::Scripting
@@ -117,21 +121,18 @@ impl Replayer {
         Replayer { dispatcher, session, reply: Reply::default(), transaction: None }
     }
 
-    /// Applies the commands as one atomic step.
-    fn run(
-        &mut self,
-        calls: &[(&'static CommandSpec, Args<'_>)],
-    ) -> std::result::Result<(), ReplayError> {
+    /// Locks what the commands need, and applies them as one atomic step.
+    fn run(&mut self, calls: &[(&'static CommandSpec, Args<'_>)]) -> Result<(), ReplayError> {
         let Replayer { dispatcher, session, reply, .. } = self;
         let store = &dispatcher.node.store;
         let locks = &mut Locks::replaying(store, session.request.now);
-        // A huge RESTORE on its own takes its slot only once it has decoded its value.
-        let locks_late = matches!(calls, [(command, args)] if command.flags.contains(Flags::DECODES_FIRST) && is_long(*args));
-        while !locks_late && !try_lock(locks, calls) {
-            std::thread::sleep(RETRY_PAUSE);
+        if !decodes_before_locking(calls) {
+            while !try_lock(locks, calls) {
+                std::thread::sleep(RETRY_PAUSE);
+            }
         }
         for (number, &(command, args)) in calls.iter().enumerate() {
-            lift_limits(session);
+            lift_bulk_limit(session);
             let mark = reply.mark();
             let mut ctx = NodeCtx::new(dispatcher, session, locks, reply, command).nested();
             if let Err(error) = try_run_nested(&mut ctx, args)
@@ -153,27 +154,37 @@ impl Drop for Replayer {
     }
 }
 
+/// Returns whether `calls` is one huge RESTORE, which locks its slot only once it has decoded its
+/// value.
+fn decodes_before_locking(calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
+    let [(command, args)] = calls else { return false };
+    command.flags.contains(Flags::DECODES_FIRST) && is_large_request(*args)
+}
+
 /// Returns whether this replica lacks keys that its primary has, so that a command may well fail.
 fn has_evicted_as_replica(store: &Store) -> bool {
     store.evictor.has_diverged.load(Relaxed) && store.state().contains(NodeState::REPLICA)
 }
 
-/// Raises `proto-max-bulk-len` in the session's settings, which any command may have renewed.
-fn lift_limits(session: &mut Session) {
+/// Raises `proto-max-bulk-len` in the session's settings, since a write that was accepted once must
+/// be accepted again. Any command may have refreshed the settings, so this comes before each.
+fn lift_bulk_limit(session: &mut Session) {
     let proto_max_bulk_len = REPLAY_LIMITS.argument_bytes;
     if session.settings.proto_max_bulk_len != proto_max_bulk_len {
         session.settings = Arc::new(Settings { proto_max_bulk_len, ..(*session.settings).clone() });
     }
 }
 
-/// Returns whether the keys are in several slots, as they may be in the file of a standalone server.
+/// Returns whether the keys are in several slots, as they may be in the append-only file of a
+/// standalone server.
 fn spans_slots(command: &CommandSpec, args: Args<'_>) -> bool {
     let mut keys = command.keys(args);
     let Some(first) = keys.next() else { return false };
     keys.any(|key| Slot::of_key(key) != Slot::of_key(first))
 }
 
-/// Takes the one slot that the commands need, or else the multi-slot lock. Returns whether it could.
+/// Locks the one slot that all the commands use, or else takes the multi-slot lock. Returns whether
+/// it got the lock.
 fn try_lock(locks: &mut Locks<'_>, calls: &[(&'static CommandSpec, Args<'_>)]) -> bool {
     let mut slots = calls.iter().map(|(command, args)| command.first_slot(*args));
     if let Some(Some(first)) = slots.next()

@@ -1,7 +1,8 @@
-//! One turn of a connection: its requests are run in batches, until one has to wait or the output is full.
+//! Runs one turn of a connection: its requests run in batches, until one has to wait, the output is
+//! full, or the turn is used up.
 
 use super::admission::{self, log_denial};
-use super::batch::{self, BATCH_SIZE, Plan, Plans};
+use super::batch::{self, BATCH_SIZE, Batch, Lookup};
 use super::execute::write_error;
 use super::held_slot::HeldSlot;
 use super::{Dispatcher, durability, session};
@@ -15,24 +16,25 @@ use crate::util::time::{Moment, Ticks};
 /// How many batches a connection gets before the worker's other connections have their turn.
 const BATCHES_PER_TURN: usize = 2048 / BATCH_SIZE;
 
-/// What the connection does next.
+/// What the connection must do after a turn.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Flow {
-    /// Every request has run.
+    /// Read more input, since every request has run.
     Drained,
-    /// More requests wait: send what there is and come back.
+    /// Send the replies so far and come back, since more requests are waiting.
     Yield,
-    /// The next request needs something that is held for long: come back later.
+    /// Come back after a pause, since the next request failed with `Error::Wait`.
     Park,
-    /// The next request waits for other workers: come back once the gates have opened.
+    /// Come back once the other workers have caught up, which the next request waits for.
     CatchUp,
-    /// A request waits, as for a key: come back when the session has news of it.
+    /// Come back when the session's wait has news. A request has run, and its reply waits for a key
+    /// or for something else.
     Blocked,
-    /// Send what there is and close.
+    /// Send the replies so far and close.
     Close,
 }
 
-/// What came of one request.
+/// The outcome of one request.
 enum Step {
     /// It has run, and the next may follow.
     Next,
@@ -43,7 +45,8 @@ enum Step {
 }
 
 impl Dispatcher {
-    /// Runs the requests that wait in `requests`, and collects the connection's mail.
+    /// Runs one turn of a connection's `requests`, and writes their replies and any pending pushes
+    /// to `reply`.
     pub fn run_requests(
         &self,
         session: &mut Session,
@@ -72,6 +75,7 @@ impl Dispatcher {
         flow
     }
 
+    /// Runs batches of requests, and removes those that have run from `requests`.
     fn run_turn(
         &self,
         session: &mut Session,
@@ -82,26 +86,26 @@ impl Dispatcher {
             return Flow::Blocked;
         }
         reply.seal_if_full();
-        let mut plans = Plans::new();
+        let mut batch = Batch::new();
         for _ in 0..BATCHES_PER_TURN {
             if requests.waiting() == 0 {
                 return Flow::Drained;
             }
-            batch::plan(&self.node, requests, &mut plans);
+            batch::prepare(&self.node, requests, &mut batch);
             session.refresh();
             if session.settings.appendonly {
-                for plan in &plans {
-                    if let Some(command) = plan.command {
-                        session.writes.exposure.add(command, plan.slot);
+                for lookup in &batch {
+                    if let Some(command) = lookup.command {
+                        session.writes.exposure.add(command, lookup.slot);
                     }
                 }
             }
             session.request.ticks = Ticks::now();
             let mut held = HeldSlot::default();
-            for (number, &plan) in plans.iter().enumerate() {
+            for (number, &lookup) in batch.iter().enumerate() {
                 let args = requests.request(number);
-                match self.run_request(session, plan, plans.get(number + 1), &mut held, args, reply)
-                {
+                let next = batch.get(number + 1);
+                match self.run_request(session, lookup, next, &mut held, args, reply) {
                     Step::Next => {}
                     Step::EndAfter(flow) => {
                         requests.finish(number + 1);
@@ -117,18 +121,19 @@ impl Dispatcher {
                     return Flow::Yield;
                 }
             }
-            requests.finish(plans.len());
+            requests.finish(batch.len());
         }
         Flow::Yield
     }
 
-    /// Runs one request, and applies the connection's modes to its reply.
+    /// Runs one request and writes its error, if any. It then applies CLIENT REPLY, and ends the
+    /// modes that last for one command.
     #[inline]
     fn run_request<'s>(
         &'s self,
         session: &mut Session,
-        plan: Plan,
-        next: Option<&Plan>,
+        lookup: Lookup,
+        next: Option<&Lookup>,
         held: &mut HeldSlot<'s>,
         args: Args<'_>,
         reply: &mut Reply,
@@ -136,17 +141,19 @@ impl Dispatcher {
         let node = &*self.node;
         if session.expects_mail() {
             if session.pushes.tracking.is_some() {
-                admission::evict_early(node, session);
+                admission::evict_for_tracking_client(node, session);
             }
             session::collect_mail(node, session, reply);
         }
+        // Rewinding to this mark takes the request's reply back.
         let mut mark = reply.mark();
         let was_asking = session.modes.asking;
         let reply_mode = session.modes.reply;
-        session.request.command = plan.command;
+        session.request.command = lookup.command;
 
-        let outcome = self.execute(session, plan, held, args, reply);
-        held.end_request(if outcome.is_ok() { next } else { None }, session);
+        let outcome = self.execute(session, lookup, held, args, reply);
+        let next_in_slot = if outcome.is_ok() { next } else { None };
+        held.end_request(next_in_slot, session);
         match outcome {
             Ok(()) => {
                 // CLIENT REPLY does not silence pushes.
@@ -158,7 +165,7 @@ impl Dispatcher {
             Err(ask @ Error::Ask(..)) => session.wait = durability::hold_redirection(node, ask),
             Err(error) => {
                 reply.rewind(mark);
-                write_error(node, session, plan.command, args, &error, reply);
+                write_error(node, session, lookup.command, args, &error, reply);
             }
         }
 
@@ -184,8 +191,8 @@ impl Dispatcher {
         if session.output.is_closing { Step::EndAfter(Flow::Close) } else { Step::Next }
     }
 
-    /// Writes the reply of the request that has been waiting, if there is one by now. Returns whether
-    /// the wait is over.
+    /// Writes the reply of the request that has been waiting, if there is one by now. Returns
+    /// whether the wait is over.
     fn write_owed_reply(&self, session: &mut Session, reply: &mut Reply) -> bool {
         if session.wait.blocked().is_some() {
             self.resume_blocked(session, reply);
@@ -215,7 +222,8 @@ impl Dispatcher {
         let BlockedRequest { command, args, .. } = &blocked.request;
 
         session.stop_blocking(&node.store);
-        // Whoever served it has committed, since that has had to wait for the slot.
+        // `stop_blocking` has had the slot's lock, so the writer that served the request has
+        // committed.
         session.writes.note_commit(Some(node.store.feed.end()));
         if let Err(Error::Denied(denial)) = &outcome {
             session.stats.calls.reject(command);
@@ -232,7 +240,7 @@ impl Dispatcher {
     }
 }
 
-/// Notes why the next request cannot run yet, and returns how the connection is to wait.
+/// Records why the next request cannot run yet, and returns how the connection is to wait.
 #[cold]
 fn park(node: &Node, session: &mut Session, reason: WaitReason) -> Flow {
     let flow = if reason == WaitReason::OtherWorkers { Flow::CatchUp } else { Flow::Park };

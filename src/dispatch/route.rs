@@ -1,4 +1,5 @@
-//! Decides, under a slot's lock, whether a request may run here or which redirection it gets.
+//! Decides, under a slot's lock, whether a request may run here now, or which redirection or error
+//! it gets.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,127 +12,142 @@ use crate::slot::Slot;
 use crate::store::{Doubt, NodeState, Route, SlotGuard};
 use crate::util::time::Moment;
 
-/// What besides its keys bears on where a request may run.
+/// What decides where a request may run, besides its keys.
 #[derive(Clone, Copy)]
-pub struct Claim {
+pub struct RouteContext {
+    /// The command's flags, with `ASKING` added if the client has sent that.
     flags: Flags,
+    /// Whether the request gets the OOM error if it is not redirected.
     lacks_memory: bool,
+    /// Whether it may run while the cluster is down, as by `cluster-allow-reads-when-down`.
     runs_when_down: bool,
+    /// Whether it may even write then.
     writes_when_down: bool,
+    /// Whether a replica may serve it, as after READONLY.
     accepts_replica: bool,
-    /// A transaction or a script, whose commands each answer for what they do to a copy.
-    is_compound: bool,
-    /// A blocked request, which has its place in a queue. Its key's writer was throttled in its stead.
-    is_waiter: bool,
-    parked_at: Option<Moment>,
+    /// Whether it is a whole transaction or script. Each of its commands is checked later for what
+    /// it does to a copy.
+    is_transaction_or_script: bool,
+    /// Whether it is a blocked request that is being served. It has its turn in the key's queue,
+    /// and the write throttle has been applied to the key's writer instead.
+    is_blocked: bool,
+    /// When it first had to wait for a lease on a copy.
+    lease_wait_since: Option<Moment>,
+    /// The kind of the client's connection, which decides the address in a redirection.
     pub transport: Transport,
 }
 
-impl Claim {
-    /// For a transaction, `flags` are those of all its commands.
-    pub fn new(session: &Session, mut flags: Flags) -> Claim {
+impl RouteContext {
+    /// Returns the context for a request of `session`. For a transaction, `flags` are those of all
+    /// its commands.
+    pub fn new(session: &Session, mut flags: Flags) -> RouteContext {
         if session.modes.asking {
             flags |= Flags::ASKING;
         }
-        let runs_when_down = match flags.contains(Flags::PUBSUB) {
-            true => session.settings.cluster_allow_pubsubshard_when_down,
-            false => session.settings.cluster_allow_reads_when_down,
+        let runs_when_down = if flags.contains(Flags::PUBSUB) {
+            session.settings.cluster_allow_pubsubshard_when_down
+        } else {
+            session.settings.cluster_allow_reads_when_down
         };
         let accepts_replica = (session.modes.readonly || flags.contains(Flags::PUBSUB))
             && !flags.contains(Flags::WRITE);
-        let (is_compound, parked_at) = (false, session.wait.parked_since(WaitReason::CopyLease));
-        let lacks_memory = admission::check_memory(session, flags).is_err();
-        Claim {
+        RouteContext {
             flags,
-            lacks_memory,
+            lacks_memory: admission::check_memory(session, flags).is_err(),
             runs_when_down,
             writes_when_down: false,
             accepts_replica,
-            is_compound,
-            is_waiter: false,
-            parked_at,
+            is_transaction_or_script: false,
+            is_blocked: false,
+            lease_wait_since: session.wait.parked_since(WaitReason::CopyLease),
             transport: session.transport,
         }
     }
 
-    pub fn compound(self) -> Claim {
-        Claim { is_compound: true, ..self }
+    pub fn for_transaction_or_script(self) -> RouteContext {
+        RouteContext { is_transaction_or_script: true, ..self }
     }
 
-    /// For a command of a script. Once that has written it goes on to its end, even if the cluster
-    /// has gone down meanwhile.
-    pub fn of_script(self, has_written: bool) -> Claim {
+    /// Adapts the context to a command that a script calls. A script that has written runs to its
+    /// end, even if the cluster has gone down meanwhile.
+    pub fn for_script_command(self, has_written: bool) -> RouteContext {
         let runs_when_down = self.runs_when_down || has_written;
-        Claim { runs_when_down, writes_when_down: has_written, ..self }
+        RouteContext { runs_when_down, writes_when_down: has_written, ..self }
     }
 
-    pub fn of_waiter(self) -> Claim {
-        Claim { is_waiter: true, ..self }
+    pub fn for_blocked_request(self) -> RouteContext {
+        RouteContext { is_blocked: true, ..self }
     }
 }
 
-/// `db` is the slot of the first of `keys`. When several errors apply, the order is Redis's.
+/// Checks that a request may run here now. `db` is the slot of the first of `keys`. When several
+/// errors apply, it returns the one that Redis would.
 pub fn check<'k>(
     db: &mut SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
-    claim: Claim,
+    routing: RouteContext,
 ) -> Result {
-    check_place(db, keys.clone(), claim)?;
-    if claim.lacks_memory {
+    check_redirection(db, keys.clone(), routing)?;
+    if routing.lacks_memory {
         return Err(OUT_OF_MEMORY);
     }
 
-    if !claim.flags.contains(Flags::IN_SCRIPT)
-        && let Some(reason) = reason_to_wait(db, keys.clone(), claim)
+    if !routing.flags.contains(Flags::IN_SCRIPT)
+        && let Some(reason) = reason_to_wait(db, keys.clone(), routing)
     {
         return Err(Error::Wait(reason));
     }
-    node_state::check(db.store(), claim.flags)?;
-    check_leases(db, keys, claim)
+    node_state::check(db.store(), routing.flags)?;
+    check_leases(db, keys, routing)
 }
 
-/// Returns why a request whose keys are served here must wait a moment even so, if it must.
+/// Returns why a request must wait a moment although its keys are served here, if it must.
 fn reason_to_wait<'k>(
     db: &SlotGuard<'_>,
     mut keys: impl Iterator<Item = &'k [u8]>,
-    claim: Claim,
+    routing: RouteContext,
 ) -> Option<WaitReason> {
     // The node has become a replica since the route was read: the next attempt is redirected.
-    if db.store().state().contains(NodeState::REPLICA) && !claim.accepts_replica {
+    if db.store().state().contains(NodeState::REPLICA) && !routing.accepts_replica {
         return Some(WaitReason::RoleChange);
     }
-    if claim.is_waiter {
+    if routing.is_blocked {
         return None;
     }
-    let may_write = claim.flags.intersects(Flags::WRITE | Flags::MAY_WRITE);
+    let may_write = routing.flags.intersects(Flags::WRITE | Flags::MAY_WRITE);
     if may_write && (db.store().throttles_write(db.slot()) || db.outruns_migration_buffer()) {
         return Some(WaitReason::WriteThrottle);
     }
-    if claim.flags.contains(Flags::BLOCKING) && keys.any(|key| db.is_held_up(key)) {
+    if routing.flags.contains(Flags::BLOCKING) && keys.any(|key| db.is_held_up(key)) {
         return Some(WaitReason::EarlierWaiter);
     }
     None
 }
 
-/// Gets back the keys that it may write, and fetches the copies that it reads.
+/// Loads the copies that the request reads, and recalls the leases on the keys that it may write.
 fn check_leases<'k>(
     db: &mut SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
-    Claim { flags, is_compound, parked_at, .. }: Claim,
+    RouteContext { flags, is_transaction_or_script, lease_wait_since, .. }: RouteContext,
 ) -> Result {
     if !flags.contains(Flags::PUBSUB) {
-        if is_compound || flags.contains(Flags::READONLY) {
-            copies::show(db, keys.clone(), parked_at)?;
+        if is_transaction_or_script || flags.contains(Flags::READONLY) {
+            copies::load(db, keys.clone(), lease_wait_since)?;
         } else if !flags.contains(Flags::ASKING | Flags::WRITE) || !is_importing(db) {
-            // A key that has such a name from elsewhere may still be moved.
+            // A write with ASKING to an importing slot is exempt, so that a real key that is named
+            // like a copy can be moved here.
             copies::refuse_changes(db, keys.clone())?;
         }
     }
-    let recalls = db.has_lent()
-        && (flags.contains(Flags::WRITE) || is_compound && flags.contains(Flags::MAY_WRITE))
-        && !flags.contains(Flags::IN_SCRIPT);
-    if recalls {
-        if keys.clone().filter(|key| !db.recall(key)).count() > 0 {
+    let may_write = flags.contains(Flags::WRITE)
+        || (is_transaction_or_script && flags.contains(Flags::MAY_WRITE));
+    if db.has_lent() && may_write && !flags.contains(Flags::IN_SCRIPT) {
+        // Every key is recalled before the request waits, so that the recalls overlap.
+        let mut have_all_ended = true;
+        for key in keys.clone() {
+            have_all_ended &= db.recall(key);
+        }
+        if !have_all_ended {
             return Err(Error::Wait(WaitReason::CopyRecall));
         }
         keys.for_each(|key| db.end_recall(key));
@@ -139,16 +155,21 @@ fn check_leases<'k>(
     Ok(())
 }
 
+/// Returns whether this node is the target of a key-by-key move of the slot.
 pub fn is_importing(db: &SlotGuard<'_>) -> bool {
     matches!(db.store().route(db.slot()), Route::Importing { .. })
 }
 
-pub fn check_place<'k>(
+/// Checks that this node serves the keys, as Redis's `getNodeByQuery` does. It fails with MOVED,
+/// ASK, TRYAGAIN, CROSSSLOT or CLUSTERDOWN, or with `Error::Wait` while a move decides where they
+/// are.
+pub fn check_redirection<'k>(
     db: &SlotGuard<'_>,
     keys: impl Iterator<Item = &'k [u8]> + Clone,
-    claim: Claim,
+    routing: RouteContext,
 ) -> Result {
-    let (store, slot) = (db.store(), db.slot());
+    let store = db.store();
+    let slot = db.slot();
     let route = if store.serves_plainly(slot) { Route::Owned } else { store.route(slot) };
     if route == Route::Unassigned {
         return Err(Error::SlotNotServed);
@@ -157,52 +178,53 @@ pub fn check_place<'k>(
         return Err(Error::CrossSlot);
     }
     if !store.is_cluster_up() {
-        if !claim.runs_when_down {
+        if !routing.runs_when_down {
             return Err(Error::ClusterDown);
         }
-        if claim.flags.contains(Flags::WRITE) && !claim.writes_when_down {
+        if routing.flags.contains(Flags::WRITE) && !routing.writes_when_down {
             return Err(Error::ClusterReadOnly);
         }
     }
-    // Whether such a key ends up here or there is not known yet.
+    // MIGRATE is sending such a key, and it is not known yet on which node it ends up.
     if db.has_keys_in_flight() && keys.clone().any(|key| db.is_in_flight(key)) {
         return Err(Error::Wait(WaitReason::SlotMove));
     }
     if db.is_paused() {
         return Err(Error::Wait(WaitReason::SlotMove));
     }
-    // A shard channel stays with the slot's owner until the move is over, and a script judges the keys
-    // of its commands by itself.
-    let checks_keys = !claim.flags.intersects(Flags::PUBSUB | Flags::IN_SCRIPT);
+    // A shard channel stays with the slot's owner until the move is over, and a script judges the
+    // keys of its commands by itself.
+    let checks_keys = !routing.flags.intersects(Flags::PUBSUB | Flags::IN_SCRIPT);
     if checks_keys && matches!(route, Route::Migrating { .. }) {
-        keys.clone().try_for_each(|key| check_doubt(db, key, claim.flags))?;
+        keys.clone().try_for_each(|key| check_doubt(db, key, routing.flags))?;
     }
-    // Any node can show a copy.
+    // Any node can serve a copy, so a copy is never missing.
     let is_missing = |key| db.peek(key).is_none() && db.original_of(key).is_none();
     let any_missing = || checks_keys && keys.clone().any(is_missing);
+    // If only some of the keys have left, neither node can serve the request.
     let ask = |target: &Endpoints| {
         if keys.clone().any(|key| db.peek(key).is_some()) {
             return Error::TryAgain;
         }
-        Error::Ask(slot, target.seen_from(claim.transport))
+        Error::Ask(slot, target.seen_from(routing.transport))
     };
     // Before its first sync a replica would say that no key exists.
     let lacks_keys =
-        store.state().contains(NodeState::UNSYNCED) && !claim.flags.contains(Flags::PUBSUB);
+        store.state().contains(NodeState::UNSYNCED) && !routing.flags.contains(Flags::PUBSUB);
     match route {
         Route::Migrating { .. } | Route::Importing { .. }
-            if claim.flags.contains(Flags::MOVES_KEYS) =>
+            if routing.flags.contains(Flags::MOVES_KEYS) =>
         {
             Ok(())
         }
         Route::Migrating { to } if any_missing() => Err(ask(&to)),
-        Route::Importing { .. } if claim.flags.contains(Flags::ASKING) => {
+        Route::Importing { .. } if routing.flags.contains(Flags::ASKING) => {
             let first = keys.clone().next();
             let several = keys.clone().any(|key| Some(key) != first);
             if several && any_missing() { Err(Error::TryAgain) } else { Ok(()) }
         }
         Route::Withheld => Err(Error::Wait(WaitReason::SlotMove)),
-        Route::Replicated { migrating_to, .. } if claim.accepts_replica && !lacks_keys => {
+        Route::Replicated { migrating_to, .. } if routing.accepts_replica && !lacks_keys => {
             match migrating_to {
                 Some(to) if any_missing() => Err(ask(&to)),
                 _ => Ok(()),
@@ -210,13 +232,14 @@ pub fn check_place<'k>(
         }
         Route::Importing { owner }
         | Route::Replicated { owner, .. }
-        | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(claim.transport))),
+        | Route::Elsewhere { owner } => Err(Error::Moved(slot, owner.seen_from(routing.transport))),
         Route::Unassigned | Route::Owned | Route::Migrating { .. } => Ok(()),
     }
 }
 
-/// While the target of a move may have a stale copy of a key, nothing changes the key here, and nobody
-/// is sent there for it.
+/// Fails if the key is in doubt, which means that the target of a move may have a stale copy of it.
+/// Until that is settled the key may be read here, but nothing changes it, and nobody is redirected
+/// for it.
 pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
     let is_here = db.peek(key).is_some();
     if is_here && !flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
@@ -228,7 +251,8 @@ pub fn check_doubt(db: &SlotGuard<'_>, key: &[u8], flags: Flags) -> Result {
     }
 }
 
-/// A request that a doubt is in the way of waits at first, and then gets an error.
+/// Returns the error for a request that needs a key in doubt. The request waits at first, and gets
+/// TRYAGAIN once the target is overdue.
 pub fn refusal_for(doubt: &Doubt) -> Error {
     if !doubt.is_overdue.load(Relaxed) {
         return Error::Wait(WaitReason::SlotMove);

@@ -1,4 +1,5 @@
-//! What a connection's session does that involves several subsystems: starting, collecting mail, and ending.
+//! The parts of a session's life that involve several subsystems: opening it, writing its pushes,
+//! and closing it.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -45,7 +46,7 @@ impl Drop for OpenSession<'_> {
     }
 }
 
-/// Lets go of all that the connection held.
+/// Releases all that the connection held, and removes it from the list of clients.
 pub(super) fn close_session(node: &Node, session: &mut Session) {
     session.stop_blocking(&node.store);
     session.multi.end(&mut Locks::new(&node.store, session.request.now));
@@ -54,7 +55,8 @@ pub(super) fn close_session(node: &Node, session: &mut Session) {
     node.clients.remove(session.client.id);
 }
 
-/// Ends its subscriptions, its monitoring and its tracking, so that they bring no more mail.
+/// Ends the connection's subscriptions, MONITOR and CLIENT TRACKING, so that it gets no more
+/// pushes.
 pub fn stop_pushes(node: &Node, session: &mut Session) {
     session.stop_tracking(&node.store);
     if std::mem::take(&mut session.pushes.is_monitor) {
@@ -63,7 +65,8 @@ pub fn stop_pushes(node: &Node, session: &mut Session) {
     node.pubsub.unsubscribe_all(session);
 }
 
-/// Writes what other threads have posted to the connection. It is called only between replies.
+/// Writes the messages, invalidations and monitor lines that other threads have queued for the
+/// connection. It must be called between two replies.
 pub fn collect_mail(node: &Node, session: &mut Session, reply: &mut Reply) {
     let all = session.take_mail();
     if !all.is_empty() {

@@ -1,9 +1,9 @@
-//! Queueing the commands of a transaction, and running them as one step.
+//! Queues the commands of a transaction, and runs them as one step at EXEC.
 
 use super::context::NodeCtx;
 use super::execute::run_nested;
-use super::route::{self, Claim};
-use super::{admission, copies, node_state, order, script};
+use super::route::{self, RouteContext};
+use super::{admission, arrival_order, copies, node_state, script};
 use crate::acl::DenialContext;
 use crate::clients::Transaction;
 use crate::eviction::OUT_OF_MEMORY;
@@ -55,7 +55,7 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
         || transaction.has_script()
         || ctx.node.store.announces_writes()
     {
-        order::catch_up(ctx.node, ctx.session)?;
+        arrival_order::catch_up(ctx.node, ctx.session)?;
     }
     match lock_and_check(ctx) {
         Ok(()) => {}
@@ -79,17 +79,19 @@ pub fn exec(ctx: &mut NodeCtx) -> Result {
         ctx.reply.null_array();
         return Ok(());
     }
-    let mut outcome = Ok(());
-    if transaction.has_script() {
-        outcome = ctx.run_atomically(false, |ctx| run_queued(ctx, &transaction));
+    let outcome = if transaction.has_script() {
+        ctx.run_atomically(false, |ctx| run_queued(ctx, &transaction))
     } else {
         run_queued(ctx, &transaction);
-    }
+        Ok(())
+    };
     // An ASKING that was queued ends with its transaction too.
     ctx.session.modes.asking = false;
     outcome
 }
 
+/// Runs each queued command, and writes EXEC's array. The ACL rules are checked again, since they
+/// may have changed after the command was queued.
 fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
     ctx.reply.array(transaction.queued.len());
     for (command, args) in &transaction.queued {
@@ -102,7 +104,7 @@ fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
                 run_nested(&mut inner.nested(), args);
             }
             Err(denial) => {
-                let text = denial.since_queueing();
+                let text = denial.text_for_exec();
                 ctx.session.count_error(&ctx.node.stats, text.as_bytes());
                 ctx.reply.error(text.as_bytes());
             }
@@ -113,7 +115,8 @@ fn run_queued(ctx: &mut NodeCtx, transaction: &Transaction) {
     }
 }
 
-/// Holds every slot that the transaction uses or watches, and checks its keys as one request's.
+/// Locks every slot that the transaction uses or watches, and checks all its keys as if they were
+/// one request's.
 fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     let multi = &ctx.session.multi;
     let transaction = multi.transaction.as_ref().expect("inside MULTI");
@@ -121,8 +124,8 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
         return Err(Error::coded("EXECABORT", "Transaction discarded because of previous errors."));
     }
     let keys = transaction.queued.iter().flat_map(|(command, args)| command.keys(args.args()));
-    let home = keys.clone().next().map(Slot::of_key);
-    let slots = home.into_iter().chain(multi.watched.iter().map(|(slot, _)| *slot));
+    let key_slot = keys.clone().next().map(Slot::of_key);
+    let slots = key_slot.into_iter().chain(multi.watched.iter().map(|(slot, _)| *slot));
     let first = slots.clone().next();
     let may_span = transaction.queued.iter().any(|(command, _)| command.may_span_slots());
     if may_span || slots.clone().any(|slot| Some(slot) != first) {
@@ -133,18 +136,18 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
     }
 
     let flags = combined_flags(transaction);
-    let Some(home) = home else {
+    let Some(key_slot) = key_slot else {
         admission::check_memory(ctx.session, flags)?;
         return node_state::check(&ctx.node.store, flags);
     };
-    let claim = Claim::new(ctx.session, flags).compound();
+    let routing = RouteContext::new(ctx.session, flags).for_transaction_or_script();
     let has_multi_slot_lock = ctx.locks.has_multi_slot_lock();
-    let db = ctx.locks.try_hold(home)?;
+    let db = ctx.locks.try_hold(key_slot)?;
     // A script may name any key of the slot.
     if db.has_keys_in_flight() && transaction.has_script() {
         return Err(Error::Wait(WaitReason::SlotMove));
     }
-    route::check(db, keys.clone(), claim)?;
+    route::check(db, keys.clone(), routing)?;
     if db.shows_copies() && flags.intersects(Flags::WRITE | Flags::MAY_WRITE) {
         copies::refuse_own_writes(keys, has_multi_slot_lock)?;
         // One of these names may have been a real key's when its command was queued.
@@ -160,14 +163,14 @@ fn lock_and_check(ctx: &mut NodeCtx) -> Result {
 /// Returns the flags by which the transaction is checked as one request.
 fn combined_flags(transaction: &Transaction) -> Flags {
     // It may run while loading, or on stale data, only if each of its commands may.
-    let tolerances = Flags::LOADING | Flags::STALE;
-    let mut flags = transaction.flags | tolerances;
+    let needed_by_all = Flags::LOADING | Flags::STALE;
+    let mut flags = transaction.flags | needed_by_all;
     for (command, args) in &transaction.queued {
-        flags -= tolerances - command.flags;
+        flags -= needed_by_all - command.flags;
         if command.group == Group::Scripting && !script::only_reads(command, args.args()) {
             flags |= Flags::MAY_WRITE;
         }
     }
-    // These would excuse all its keys from a check, for the sake of one command.
+    // One command with any of these flags would exempt all the transaction's keys from a check.
     flags - Flags::MOVES_KEYS - Flags::ASKING - Flags::PUBSUB
 }

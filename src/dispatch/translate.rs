@@ -1,28 +1,35 @@
-//! Newer servers replicate some of 7.2's commands as commands that 7.2 lacks.
+//! Translates replayed commands that Redis 7.2 lacks. Newer servers propagate some of 7.2's
+//! commands in such forms.
 
 use crate::resp::{Args, Error, OwnedArgs, Parse, Result};
 use crate::util::paged_bytes::PagedBytes;
 
-/// The same change in 7.2's words, if `args` need translating.
+/// Returns the same change as a command of Redis 7.2, or `None` if `args` needs no translation.
 pub fn translate(args: Args<'_>) -> Result<Option<OwnedArgs>> {
-    args.is(0, "HSETEX").then(|| hsetex(args)).transpose()
+    if args.is(0, "HSETEX") { Ok(Some(hsetex(args)?)) } else { Ok(None) }
 }
 
-/// `HSETEX key [FNX | FXX] [KEEPTTL] FIELDS count <field value>...`, which is how Redis 8 sends
-/// HINCRBYFLOAT. It was sent only if its condition held.
+/// Translates `HSETEX key [FNX | FXX] [KEEPTTL] FIELDS count <field value>...` to HSET. Redis 8
+/// propagates HINCRBYFLOAT in this form. FNX and FXX can be ignored, since the command is sent only
+/// if its condition held.
 fn hsetex(args: Args<'_>) -> Result<OwnedArgs> {
-    let is_harmless = |at: &usize| ["FNX", "FXX", "KEEPTTL"].iter().any(|word| args.is(*at, word));
-    let at = 2 + (2..args.len()).take_while(is_harmless).count();
-    if !args.is(at, "FIELDS") {
+    let mut fields_at = 2;
+    while ["FNX", "FXX", "KEEPTTL"].iter().any(|option| args.is(fields_at, option)) {
+        fields_at += 1;
+    }
+    if !args.is(fields_at, "FIELDS") {
         return Err(Error::new("the fields of a hash cannot expire here"));
     }
-    let pairs = args.from(at + 2);
-    if args.integer(at + 1)?.checked_mul(2) != Some(pairs.len() as i64) {
+    let pairs = args.from(fields_at + 2);
+    if args.integer(fields_at + 1)?.checked_mul(2) != Some(pairs.len() as i64) {
         return Err(Error::Syntax);
     }
     let mut hset = OwnedArgs::default();
-    [PagedBytes::Flat(b"HSET"), args.paged(1)].into_iter().for_each(|word| hset.push(word));
-    (0..pairs.len()).for_each(|position| hset.push(pairs.paged(position)));
+    hset.push(PagedBytes::Flat(b"HSET"));
+    hset.push(args.paged(1));
+    for position in 0..pairs.len() {
+        hset.push(pairs.paged(position));
+    }
     Ok(hset)
 }
 

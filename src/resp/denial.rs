@@ -1,8 +1,9 @@
-//! Why ACL refuses a request, in the words of the NOPERM error.
+//! The reason why the ACL rules refuse a request, and the texts of its NOPERM error.
 
 use std::fmt;
 
-/// A denial is kept in the log, so it must not be as large as a key may be.
+/// The most bytes of a name that a denial keeps. It stays in ACL LOG, so it must not be as large as
+/// a key may be.
 const MAX_NAME_BYTES: usize = 4096;
 
 /// Why a user may not make a request.
@@ -20,16 +21,18 @@ impl Denial {
         Box::new(Denial { reason, user: kept(user), object: kept(object) })
     }
 
-    /// Names the key or the channel too.
-    pub fn in_full(&self) -> Vec<u8> {
+    /// Returns the text that ACL DRYRUN gives. Unlike the error, it names the key or the channel
+    /// too.
+    pub fn full_text(&self) -> Vec<u8> {
         let verb: &[u8] = if self.reason == DenialReason::Command { b"run" } else { b"access" };
-        let (user, object, noun) = (&self.user, &self.object, self.reason.name().as_bytes());
+        let Denial { reason, user, object } = self;
+        let noun = reason.name().as_bytes();
         [b"User ", &user[..], b" has no permissions to ", verb, b" the '", object, b"' ", noun]
             .concat()
     }
 
-    /// For a command that was allowed when it was queued.
-    pub fn since_queueing(&self) -> String {
+    /// Returns the error for a command that was allowed when it was queued, but is not at EXEC.
+    pub fn text_for_exec(&self) -> String {
         let what = match self.reason {
             DenialReason::Key => "touch the specified keys",
             DenialReason::Channel => "access one of the channels used as arguments",
@@ -46,13 +49,15 @@ impl Denial {
 impl fmt::Display for Denial {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.reason {
-            DenialReason::Command => formatter.write_str(&String::from_utf8_lossy(&self.in_full())),
+            DenialReason::Command => {
+                formatter.write_str(&String::from_utf8_lossy(&self.full_text()))
+            }
             reason => write!(formatter, "No permissions to access a {}", reason.name()),
         }
     }
 }
 
-/// What a user lacks the right to, in the order of how far its request got.
+/// What a user has no permission for. The variants are in the order in which a request is checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DenialReason {
     Auth,
@@ -62,7 +67,13 @@ pub enum DenialReason {
 }
 
 impl DenialReason {
+    /// Returns the reason as ACL LOG names it.
     pub fn name(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        match self {
+            DenialReason::Auth => "auth",
+            DenialReason::Command => "command",
+            DenialReason::Key => "key",
+            DenialReason::Channel => "channel",
+        }
     }
 }

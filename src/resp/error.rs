@@ -1,4 +1,4 @@
-//! Why a command fails, in Redis's words. Clients act on the first word.
+//! The errors of commands, with Redis's texts. Clients act on the first word, the error's code.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -8,12 +8,16 @@ use super::args::Args;
 use super::denial::Denial;
 use crate::slot::Slot;
 
+/// The most bytes of an argument that an error quotes.
+pub(super) const MAX_SHOWN_BYTES: usize = 128;
+
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
 /// An error reply.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// This is never sent: nothing has changed yet, and the request runs again later.
+    /// The request cannot run yet. It has changed nothing, and runs again later, so this is no
+    /// reply to it.
     #[error("TRYAGAIN The slot is busy")]
     Wait(WaitReason),
     #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
@@ -59,11 +63,12 @@ pub enum Error {
     #[error("NOPERM {0}")]
     Denied(Box<Denial>),
 
-    /// The node as a whole cannot run such a command now.
+    /// The node's state refuses such a command, as with LOADING or READONLY. It holds the code and
+    /// the text.
     #[error("{0} {1}")]
     Held(&'static str, &'static str),
 
-    /// A text that one command alone uses, after its code.
+    /// Any other error, with its code and its text.
     #[error("{0} {1}")]
     Other(&'static str, Cow<'static, str>),
 }
@@ -83,7 +88,7 @@ pub enum WaitReason {
     WriteThrottle,
     /// The append-only file is too far behind.
     Disk,
-    /// The keys that could be evicted are out of reach.
+    /// The keys that could be evicted are in slots that cannot be locked just now.
     Eviction,
     /// The cluster bus has too many messages to send.
     Bus,
@@ -97,7 +102,7 @@ pub enum WaitReason {
     OtherWorkers,
 }
 
-/// The two kinds of script. Each is shown as the command that has a KILL for it.
+/// The two kinds of script. Each is displayed as the command whose KILL stops it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ScriptKind {
     Eval,
@@ -111,36 +116,38 @@ impl fmt::Display for ScriptKind {
 }
 
 impl Error {
-    /// An error with the general code, `ERR`.
+    /// Returns an error with the general code, `ERR`.
     pub fn new(text: impl Into<Cow<'static, str>>) -> Error {
         Error::coded("ERR", text)
     }
 
+    /// Returns an error with a code of its own, such as `NOAUTH`.
     pub fn coded(code: &'static str, text: impl Into<Cow<'static, str>>) -> Error {
         Error::Other(code, text.into())
     }
 
-    /// The whole text, for a request to the command called `name`.
+    /// Returns the whole text of the reply, for a request to the command called `name`.
     pub fn text_for(&self, name: &str, args: Args<'_>) -> String {
         match self {
             Error::Arity => format!("{self} for '{name}' command"),
             Error::ExpireTime => format!("{self} in '{name}' command"),
             Error::SubcommandSyntax => {
-                let (word, container) =
-                    (shown(args.get(1).unwrap_or_default()), shown(&args[0]).to_uppercase());
+                let word = shown(args.get(1).unwrap_or_default());
+                let container = shown(&args[0]).to_uppercase();
                 format!("{self} for '{word}'. Try {container} HELP.")
             }
             _ => self.to_string(),
         }
     }
 
-    /// What EXEC says when it is itself refused with the text `refusal`.
+    /// Returns the EXECABORT error for an EXEC that is itself refused with the text `refusal`.
     pub fn discarded(refusal: &str) -> Error {
         let reason = refusal.strip_prefix("ERR ").unwrap_or(refusal);
         Error::coded("EXECABORT", format!("Transaction discarded because of: {reason}"))
     }
 
-    /// Whether the command could not run here, as opposed to having run and failed.
+    /// Returns whether the command could not run here, as opposed to having run and failed. INFO
+    /// counts the first as rejected and the second as failed.
     pub fn is_about_routing(&self) -> bool {
         use Error::*;
         matches!(
@@ -159,7 +166,7 @@ impl Error {
     }
 }
 
-/// A user's bytes as they are quoted in an error.
+/// Returns the start of a client's argument as text, for quoting in an error.
 pub fn shown(bytes: &[u8]) -> Cow<'_, str> {
-    String::from_utf8_lossy(&bytes[..bytes.len().min(128)])
+    String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_SHOWN_BYTES)])
 }

@@ -21,9 +21,10 @@ impl Info {
         write!(self.0, "{name}:{value}\r\n").expect("a string has room");
     }
 
-    /// Adds a number of bytes, and the same for people as `name_human`.
+    /// Adds a number of bytes, and the same in a readable unit as `<name>_human`.
     pub fn size(&mut self, name: &str, bytes: u64) {
         self.field(name, bytes);
+        // The unit is this power of 1024.
         let power = bytes.max(1).ilog2() / 10;
         let human = if power == 0 {
             format!("{bytes}B")

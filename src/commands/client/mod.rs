@@ -2,6 +2,9 @@
 
 mod tracking;
 
+use std::net::SocketAddr;
+use std::sync::Arc;
+
 use super::common::deadline_after;
 use crate::clients::{Client, ClientId, ReplyMode};
 use crate::dispatch::{Command, NodeCtx};
@@ -46,19 +49,21 @@ pub fn command() -> Command {
     let subcommands = subcommands.into_iter().chain(tracking::commands());
     let mut client =
         Command::container("client", subcommands.map(|command| command.flags(anytime)));
-    // As in Redis, CLIENT CACHING outlasts any CLIENT command.
+    // As in Redis, no CLIENT command, not even HELP, clears the choice of CLIENT CACHING.
     client.subcommands =
-        client.subcommands.into_iter().map(|it| it.flags(Flags::KEEPS_CACHING)).collect();
+        client.subcommands.into_iter().map(|command| command.flags(Flags::KEEPS_CACHING)).collect();
     client.doc("", "Manages connections.")
 }
 
-const SWITCH: &[(&str, bool)] = &[("ON", true), ("OFF", false)];
+const ON_OR_OFF: &[(&str, bool)] = &[("ON", true), ("OFF", false)];
 
+/// CLIENT ID
 fn id(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.session.client.id.0);
     Ok(())
 }
 
+/// CLIENT GETNAME
 fn getname(ctx: &mut NodeCtx, _: Args) -> Result {
     match ctx.session.client.details.lock().name.as_str() {
         "" => ctx.reply.null(),
@@ -67,18 +72,21 @@ fn getname(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// CLIENT SETNAME name
 fn setname(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.client.details.lock().name = client_name(&args[2])?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// Validates a name for CLIENT SETNAME or HELLO.
 pub fn client_name(name: &[u8]) -> Result<String> {
-    one_word("Client names", name)
+    printable_word("Client names", name)
 }
 
-/// CLIENT LIST separates its fields by spaces, so these can hold none.
-fn one_word(what: &str, text: &[u8]) -> Result<String> {
+/// Returns `text` if it is printable and has no spaces, since those separate the fields of CLIENT
+/// LIST. `what` names it in the error.
+fn printable_word(what: &str, text: &[u8]) -> Result<String> {
     if !text.iter().all(u8::is_ascii_graphic) {
         return Err(Error::new(format!(
             "{what} cannot contain spaces, newlines or special characters."
@@ -87,39 +95,46 @@ fn one_word(what: &str, text: &[u8]) -> Result<String> {
     Ok(String::from_utf8_lossy(text).into_owned())
 }
 
+/// CLIENT SETINFO <LIB-NAME name | LIB-VER version>
 fn setinfo(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (attribute, mut details) = (shown(&args[2]), ctx.session.client.details.lock());
-    let field = match args.choice(2, &[("LIB-NAME", true), ("LIB-VER", false)]) {
-        Ok(true) => &mut details.library_name,
-        Ok(false) => &mut details.library_version,
-        Err(_) => return Err(Error::new(format!("Unrecognized option '{attribute}'"))),
+    let attribute = shown(&args[2]);
+    let mut details = ctx.session.client.details.lock();
+    let field = if args.is(2, "LIB-NAME") {
+        &mut details.library_name
+    } else if args.is(2, "LIB-VER") {
+        &mut details.library_version
+    } else {
+        return Err(Error::new(format!("Unrecognized option '{attribute}'")));
     };
-    *field = one_word(&attribute, &args[3])?;
+    *field = printable_word(&attribute, &args[3])?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// CLIENT INFO
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
-    let own = ctx.session.client.id;
-    describe(ctx, |client| client.id == own)
+    let own_id = ctx.session.client.id;
+    write_client_list(ctx, |client| client.id == own_id)
 }
 
+/// CLIENT LIST [TYPE <NORMAL | MASTER | REPLICA | PUBSUB> | ID id...]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     match args.len() {
-        2 => describe(ctx, |_| true),
-        4 if args.is(2, "TYPE") => describe(ctx, type_test(args, 3)?),
+        2 => write_client_list(ctx, |_| true),
+        4 if args.is(2, "TYPE") => write_client_list(ctx, client_type_filter(args, 3)?),
         4.. if args.is(2, "ID") => {
             let ids = (3..args.len())
                 .map(|position| args.integer(position).map(|id| ClientId(id as u64)));
             let ids =
                 ids.collect::<Result<Vec<_>>>().map_err(|_| Error::new("Invalid client ID"))?;
-            describe(ctx, |client| ids.contains(&client.id))
+            write_client_list(ctx, |client| ids.contains(&client.id))
         }
         _ => Err(Error::Syntax),
     }
 }
 
-fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
+/// Replies with a line of CLIENT LIST for each wanted connection.
+fn write_client_list(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
     ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
     let clients = ctx.node.clients.list();
     let lines = clients
@@ -130,8 +145,8 @@ fn describe(ctx: &mut NodeCtx, is_wanted: impl Fn(&Client) -> bool) -> Result {
     Ok(())
 }
 
-/// Tells the connections of the type that is named at `position`.
-fn type_test(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
+/// Returns a filter for the connections of the type that is named at `position`.
+fn client_type_filter(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
     let is_replica: fn(&Client) -> bool = |client| client.details.lock().is_replica;
     let types = [
         ("replica", is_replica),
@@ -147,55 +162,78 @@ fn type_test(args: Args, position: usize) -> Result<fn(&Client) -> bool> {
     args.choice(position, &types).map_err(unknown)
 }
 
+/// CLIENT KILL address, or CLIENT KILL <filter value>...
+///
+/// The filters are ID, TYPE, USER, ADDR, LADDR and SKIPME.
 fn kill(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (own, by_address_alone) = (ctx.session.client.id, args.len() == 3);
-    let mut victims = ctx.node.clients.list();
-    let mut skip_own = !by_address_alone;
-    let is = |address: std::net::SocketAddr, text: &[u8]| address.to_string().as_bytes() == text;
-    if by_address_alone {
-        victims.retain(|client| is(client.address, &args[2]));
+    if args.len() == 3 {
+        let mut victims = ctx.node.clients.list();
+        victims.retain(|client| is_address(client.address, &args[2]));
+        if victims.is_empty() {
+            return Err(Error::new("No such client"));
+        }
+        close_clients(ctx, &victims);
+        ctx.reply.ok();
+    } else {
+        let victims = clients_matching_filters(ctx, args)?;
+        close_clients(ctx, &victims);
+        ctx.reply.integer(victims.len());
     }
-    for position in (2..args.len()).step_by(2).filter(|_| !by_address_alone) {
+    Ok(())
+}
+
+/// Returns the connections that match all the filters of a CLIENT KILL.
+fn clients_matching_filters(ctx: &NodeCtx, args: Args) -> Result<Vec<Arc<Client>>> {
+    let mut victims = ctx.node.clients.list();
+    let mut skip_own = true;
+    for position in (2..args.len()).step_by(2) {
         let value = args.required(position + 1)?;
         if args.is(position, "ID") {
             let id = args.integer(position + 1).ok().filter(|&id| id > 0);
             let id = ClientId(id.ok_or(Error::new("client-id should be greater than 0"))? as u64);
             victims.retain(|client| client.id == id);
         } else if args.is(position, "TYPE") {
-            let is_of_type = type_test(args, position + 1)?;
+            let is_of_type = client_type_filter(args, position + 1)?;
             victims.retain(|client| is_of_type(client));
         } else if args.is(position, "ADDR") {
-            victims.retain(|client| is(client.address, value));
+            victims.retain(|client| is_address(client.address, value));
         } else if args.is(position, "LADDR") {
-            victims.retain(|client| is(client.local_address, value));
+            victims.retain(|client| is_address(client.local_address, value));
         } else if args.is(position, "SKIPME") {
             skip_own = args.choice(position + 1, &[("YES", true), ("NO", false)])?;
-        } else if !args.is(position, "USER") {
-            return Err(Error::Syntax);
-        } else if ctx.node.users.get(value).is_some() {
+        } else if args.is(position, "USER") {
+            if ctx.node.users.get(value).is_none() {
+                return Err(Error::new(format!("No such user '{}'", shown(value))));
+            }
             victims.retain(|client| client.user().is_some_and(|user| user.name == value));
         } else {
-            return Err(Error::new(format!("No such user '{}'", shown(value))));
+            return Err(Error::Syntax);
         }
     }
-    victims.retain(|client| !(skip_own && client.id == own));
-    for victim in &victims {
-        if victim.id == own {
+    if skip_own {
+        victims.retain(|client| client.id != ctx.session.client.id);
+    }
+    Ok(victims)
+}
+
+fn is_address(address: SocketAddr, text: &[u8]) -> bool {
+    address.to_string().as_bytes() == text
+}
+
+/// Closes connections. The caller's own is closed only after its reply.
+fn close_clients(ctx: &mut NodeCtx, victims: &[Arc<Client>]) {
+    for victim in victims {
+        if victim.id == ctx.session.client.id {
             ctx.session.output.is_closing = true;
         } else {
             ctx.node.clients.kill(victim);
         }
     }
-    match (by_address_alone, victims.len()) {
-        (true, 0) => return Err(Error::new("No such client")),
-        (true, _) => ctx.reply.ok(),
-        (false, count) => ctx.reply.integer(count),
-    }
-    Ok(())
 }
 
+/// CLIENT UNBLOCK id [TIMEOUT | ERROR]
 fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
-    let fails = match args.len() {
+    let with_error = match args.len() {
         3 => false,
         4 => args
             .choice(3, &[("TIMEOUT", false), ("ERROR", true)])
@@ -207,15 +245,20 @@ fn unblock(ctx: &mut NodeCtx, args: Args) -> Result {
         let mut details = client.details.lock();
         (details.blocked.clone(), details.waiting.take())
     });
-    let error = fails.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
-    ctx.reply.flag(match waits {
+    let error =
+        with_error.then(|| Error::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"));
+    let was_unblocked = match waits {
+        // It waits for a key.
         Some((Some(blocked), _)) => blocked.interrupt(error),
+        // It is in WAIT or WAITAOF.
         Some((None, Some(interrupt))) => interrupt.send(error).is_ok(),
         _ => false,
-    });
+    };
+    ctx.reply.flag(was_unblocked);
     Ok(())
 }
 
+/// CLIENT REPLY <ON | OFF | SKIP>
 fn reply(ctx: &mut NodeCtx, args: Args) -> Result {
     let modes = [("ON", ReplyMode::On), ("OFF", ReplyMode::Off), ("SKIP", ReplyMode::SkipNext)];
     match (ctx.session.modes.reply, args.choice(2, &modes)?) {
@@ -226,20 +269,23 @@ fn reply(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// CLIENT NO-TOUCH <ON | OFF>
 fn no_touch(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.session.modes.no_touch = args.choice(2, SWITCH)?;
+    ctx.session.modes.no_touch = args.choice(2, ON_OR_OFF)?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// CLIENT NO-EVICT <ON | OFF>
 fn no_evict(ctx: &mut NodeCtx, args: Args) -> Result {
-    ctx.session.modes.no_evict = args.choice(2, SWITCH)?;
+    ctx.session.modes.no_evict = args.choice(2, ON_OR_OFF)?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// CLIENT PAUSE timeout [WRITE | ALL]
 fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
-    let hold = match args.len() {
+    let mode = match args.len() {
         3 => NodeState::ALL_PAUSED,
         4 => args
             .choice(3, &[("WRITE", NodeState::WRITES_PAUSED), ("ALL", NodeState::ALL_PAUSED)])
@@ -250,9 +296,9 @@ fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
         args.integer(2).map_err(|_| Error::new("timeout is not an integer or out of range"))?;
     let until = deadline_after(ctx.session.request.now, millis)?;
     if millis > 0 {
-        ctx.node.pause.extend(&ctx.node.store, hold, until);
+        ctx.node.pause.extend(&ctx.node.store, mode, until);
     }
-    // Callers rely on the data standing still once they have the reply.
+    // Callers rely on the data not changing once they have the reply.
     if !ctx.nested {
         block_in_place(|| ctx.node.store.wait_for_writers());
     }
@@ -260,6 +306,7 @@ fn pause(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// CLIENT UNPAUSE
 fn unpause(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.node.pause.end(&ctx.node.store);
     ctx.reply.ok();

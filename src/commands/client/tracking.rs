@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
+use super::ON_OR_OFF;
 use crate::clients::{Client, ClientId, Tracker, Tracking, TrackingMode};
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Error, Parse, Result, shown};
@@ -23,6 +24,7 @@ pub fn commands() -> [Command; 4] {
     ]
 }
 
+/// The options of CLIENT TRACKING.
 #[derive(Default)]
 struct Options<'a> {
     redirect: Option<Arc<Client>>,
@@ -33,18 +35,21 @@ struct Options<'a> {
     no_loop: bool,
 }
 
+/// CLIENT TRACKING <ON | OFF> [REDIRECT id] [PREFIX prefix]... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]
 fn tracking(ctx: &mut NodeCtx, args: Args) -> Result {
     let options = parse_options(ctx, args)?;
-    match args.choice(2, &[("ON", true), ("OFF", false)])? {
-        true => start(ctx, options)?,
-        false => ctx.session.stop_tracking(&ctx.node.store),
+    if args.choice(2, ON_OR_OFF)? {
+        start(ctx, options)?;
+    } else {
+        ctx.session.stop_tracking(&ctx.node.store);
     }
     ctx.reply.ok();
     Ok(())
 }
 
 fn parse_options<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Options<'a>> {
-    let (mut options, mut position) = (Options::default(), 3);
+    let mut options = Options::default();
+    let mut position = 3;
     while position < args.len() {
         let takes_value = |word| args.is(position, word) && position + 1 < args.len();
         if takes_value("REDIRECT") {
@@ -58,31 +63,41 @@ fn parse_options<'a>(ctx: &NodeCtx, args: Args<'a>) -> Result<Options<'a>> {
         } else if takes_value("PREFIX") {
             position += 1;
             options.prefixes.push(args.bytes(position));
+        } else if args.is(position, "BCAST") {
+            options.broadcast = true;
+        } else if args.is(position, "OPTIN") {
+            options.opt_in = true;
+        } else if args.is(position, "OPTOUT") {
+            options.opt_out = true;
+        } else if args.is(position, "NOLOOP") {
+            options.no_loop = true;
         } else {
-            let Options { broadcast, opt_in, opt_out, no_loop, .. } = &mut options;
-            let switches =
-                [("BCAST", broadcast), ("OPTIN", opt_in), ("OPTOUT", opt_out), ("NOLOOP", no_loop)];
-            let named = switches.into_iter().find(|(word, _)| args.is(position, word));
-            *named.ok_or(Error::Syntax)?.1 = true;
+            return Err(Error::Syntax);
         }
         position += 1;
     }
     Ok(options)
 }
 
-/// Or changes the options, and adds prefixes, if tracking is on already.
+/// Turns tracking on. If it is on already, this changes its options and adds the prefixes.
 fn start(ctx: &mut NodeCtx, mut options: Options) -> Result {
-    let (session, caches) = (&mut *ctx.session, &ctx.node.store.caches);
-    let mode =
-        choose_mode(&options, session.pushes.tracking.as_ref().map(|tracking| tracking.mode))?;
-    check_prefixes(&options.prefixes, session.pushes.tracking.as_ref().map(|it| &it.prefixes))?;
+    let session = &mut *ctx.session;
+    let caches = &ctx.node.store.caches;
+    let current = session.pushes.tracking.as_ref();
+    let mode = choose_mode(&options, current.map(|tracking| tracking.mode))?;
+    check_prefixes(&options.prefixes, current.map(|tracking| &tracking.prefixes))?;
     if options.broadcast && options.prefixes.is_empty() {
         options.prefixes.push(b"");
     }
     let tracking = session.pushes.tracking.get_or_insert_with(|| {
         let tracker = Arc::new(Tracker::new(session.client.id, options.broadcast));
-        let (prefixes, is_excepted, owed) = Default::default();
-        Box::new(Tracking { tracker, mode, prefixes, is_excepted, owed })
+        Box::new(Tracking {
+            tracker,
+            mode,
+            prefixes: BTreeSet::new(),
+            is_excepted: false,
+            owed: Default::default(),
+        })
     });
     tracking.mode = mode;
     tracking.tracker.aim(session.client.clone(), options.redirect, options.no_loop);
@@ -96,6 +111,8 @@ fn start(ctx: &mut NodeCtx, mut options: Options) -> Result {
     Ok(())
 }
 
+/// Returns the mode that the options ask for. It fails if they contradict each other or the
+/// `current` mode.
 fn choose_mode(options: &Options, current: Option<TrackingMode>) -> Result<TrackingMode> {
     let cannot_switch = |what| {
         Err(Error::new(format!(
@@ -109,19 +126,24 @@ fn choose_mode(options: &Options, current: Option<TrackingMode>) -> Result<Track
     if current.is_some_and(|mode| (mode == TrackingMode::Broadcast) != options.broadcast) {
         return cannot_switch("BCAST mode on/off");
     }
-    match (options.broadcast, options.opt_in, options.opt_out, current) {
-        (true, false, false, _) => Ok(TrackingMode::Broadcast),
-        (true, ..) => Err(Error::new("OPTIN and OPTOUT are not compatible with BCAST")),
-        (_, true, true, _) => Err(Error::new("You can't specify both OPTIN mode and OPTOUT mode")),
-        (_, true, _, Some(TrackingMode::OptOut)) | (_, _, true, Some(TrackingMode::OptIn)) => {
+    if options.broadcast {
+        if options.opt_in || options.opt_out {
+            return Err(Error::new("OPTIN and OPTOUT are not compatible with BCAST"));
+        }
+        return Ok(TrackingMode::Broadcast);
+    }
+    match (options.opt_in, options.opt_out, current) {
+        (true, true, _) => Err(Error::new("You can't specify both OPTIN mode and OPTOUT mode")),
+        (true, _, Some(TrackingMode::OptOut)) | (_, true, Some(TrackingMode::OptIn)) => {
             cannot_switch("OPTIN/OPTOUT mode")
         }
-        (_, true, ..) => Ok(TrackingMode::OptIn),
-        (_, _, true, _) => Ok(TrackingMode::OptOut),
-        _ => Ok(TrackingMode::EveryRead),
+        (true, false, _) => Ok(TrackingMode::OptIn),
+        (false, true, _) => Ok(TrackingMode::OptOut),
+        (false, false, _) => Ok(TrackingMode::EveryRead),
     }
 }
 
+/// Checks that no new prefix overlaps another new one, or an existing one.
 fn check_prefixes(new: &[&[u8]], existing: Option<&BTreeSet<Box<[u8]>>>) -> Result {
     let overlap = |prefix: &[u8], what, other: &[u8]| {
         Err(Error::new(format!(
@@ -144,7 +166,8 @@ fn check_prefixes(new: &[&[u8]], existing: Option<&BTreeSet<Box<[u8]>>>) -> Resu
     Ok(())
 }
 
-/// Among prefixes that do not overlap each other, only a neighbour in order can overlap `prefix`.
+/// Returns a prefix in `all` that overlaps `prefix`. Those in `all` do not overlap each other, so
+/// only a neighbour in sort order can.
 fn overlapping<'p>(all: &'p BTreeSet<Box<[u8]>>, prefix: &[u8]) -> Option<&'p [u8]> {
     let before = all.range::<[u8], _>((Unbounded, Excluded(prefix))).next_back();
     let after = all.range::<[u8], _>((Included(prefix), Unbounded)).next();
@@ -152,6 +175,7 @@ fn overlapping<'p>(all: &'p BTreeSet<Box<[u8]>>, prefix: &[u8]) -> Option<&'p [u
     near.find(|other| other.starts_with(prefix) || prefix.starts_with(other))
 }
 
+/// CLIENT CACHING <YES | NO>
 fn caching(ctx: &mut NodeCtx, args: Args) -> Result {
     let tracking = ctx.session.pushes.tracking.as_mut().ok_or(Error::new(
         "CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT \
@@ -172,13 +196,15 @@ fn caching(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// CLIENT GETREDIR
 fn getredir(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(Tracker::describe_redirect(
-        ctx.session.pushes.tracking.as_ref().map(|it| &*it.tracker),
+        ctx.session.pushes.tracking.as_ref().map(|tracking| &*tracking.tracker),
     ));
     Ok(())
 }
 
+/// CLIENT TRACKINGINFO
 fn trackinginfo(ctx: &mut NodeCtx, args: Args) -> Result {
     let flags = ctx.session.pushes.tracking.as_deref().map_or(vec!["off"], flags);
     ctx.reply.map(3);
@@ -195,6 +221,7 @@ fn trackinginfo(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// Returns the `flags` field of CLIENT TRACKINGINFO.
 fn flags(tracking: &Tracking) -> Vec<&'static str> {
     let Tracking { mode, is_excepted, .. } = *tracking;
     let flags = [

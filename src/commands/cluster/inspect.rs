@@ -1,7 +1,9 @@
-//! The CLUSTER subcommands that describe this node's view. Clients reject fields that Redis lacks.
+//! The CLUSTER subcommands that describe this node's view of the cluster. Redis's subcommands get
+//! no extra fields here, since clients reject fields that they do not know.
 
 use super::VARIES;
 use crate::cluster::{AdminError, ClientConnection, Cluster, ClusterNode, Direction};
+use crate::commands::fields::{integer_field, text_field};
 use crate::config::EndpointType;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Flags, Reply, Result};
@@ -35,50 +37,60 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn viewer(ctx: &NodeCtx) -> ClientConnection {
+/// Returns how the client is connected, which decides the addresses that it is given.
+fn connection(ctx: &NodeCtx) -> ClientConnection {
     let reached_at = Some(ctx.session.client.local_address.ip().into());
     ClientConnection { transport: ctx.session.transport, reached_at }
 }
 
+/// CLUSTER INFO
 fn info(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.verbatim(ctx.node.cluster.view().info());
     Ok(())
 }
 
+/// CLUSTER MYID
 fn myid(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.bulk(ctx.node.cluster.view().me().id.as_bytes());
     Ok(())
 }
 
+/// CLUSTER MYSHARDID
 fn myshardid(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.bulk(ctx.node.cluster.view().me().shard.as_bytes());
     Ok(())
 }
 
+/// CLUSTER NODES
 fn nodes(ctx: &mut NodeCtx, _: Args) -> Result {
-    let viewer = viewer(ctx);
-    ctx.reply.verbatim(ctx.node.cluster.view().describe_nodes(&viewer));
+    let connection = connection(ctx);
+    ctx.reply.verbatim(ctx.node.cluster.view().describe_nodes(&connection));
     Ok(())
 }
 
+/// CLUSTER REPLICAS node-id
 fn replicas(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let connection = connection(ctx);
+    let cluster = ctx.node.cluster.view();
     let primary = cluster.find(args.bytes(2))?;
     if primary.is_replica() {
         return Err(AdminError::NotPrimary.into());
     }
-    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &viewer));
+    let lines = cluster.replicas_of(primary.id).map(|node| cluster.describe(node, &connection));
     ctx.reply.bulks(lines.collect::<Vec<_>>());
     Ok(())
 }
 
+/// CLUSTER COUNT-FAILURE-REPORTS node-id
 fn count_failure_reports(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.integer(ctx.node.cluster.view().find(args.bytes(2))?.failure_reports.len());
     Ok(())
 }
 
+/// CLUSTER SLOTS
 fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let connection = connection(ctx);
+    let cluster = ctx.node.cluster.view();
     let ranges = cluster.slot_ranges();
     ctx.reply.array(ranges.len());
     for (range, owner) in ranges {
@@ -89,29 +101,31 @@ fn slots(ctx: &mut NodeCtx, _: Args) -> Result {
         ctx.reply.integer(range.start().index());
         ctx.reply.integer(range.end().index());
         for node in servers {
-            write_slot_server(ctx.reply, &cluster, node, &viewer);
+            write_slot_server(ctx.reply, &cluster, node, &connection);
         }
     }
     Ok(())
 }
 
-/// The preferred name of the node comes first, and its others last.
+/// Writes one node of CLUSTER SLOTS: its preferred endpoint, its port, its id, and a map of its
+/// other names.
 fn write_slot_server(
     reply: &mut Reply,
     cluster: &Cluster,
     node: &ClusterNode,
-    viewer: &ClientConnection,
+    connection: &ClientConnection,
 ) {
-    let (preferred, ip) = (cluster.endpoint_type(), cluster.ip_of(node, viewer));
+    let preferred = cluster.endpoint_type();
     reply.array(4);
     match preferred {
         EndpointType::UnknownEndpoint => reply.null(),
-        _ => reply.bulk(cluster.endpoint(node, viewer)),
+        _ => reply.bulk(cluster.endpoint(node, connection)),
     }
-    reply.integer(cluster.port_of(node, viewer.transport.is_secure));
+    reply.integer(cluster.port_of(node, connection.transport.is_secure));
     reply.bulk(node.id.as_bytes());
-    let ip = Some(ip).filter(|_| preferred != EndpointType::Ip);
-    let hostname = node.hostname.as_ref().filter(|_| preferred != EndpointType::Hostname);
+    let ip =
+        if preferred == EndpointType::Ip { None } else { Some(cluster.ip_of(node, connection)) };
+    let hostname = if preferred == EndpointType::Hostname { None } else { node.hostname.as_ref() };
     reply.map(usize::from(ip.is_some()) + usize::from(hostname.is_some()));
     if let Some(ip) = ip {
         text_field(reply, "ip", ip);
@@ -121,8 +135,10 @@ fn write_slot_server(
     }
 }
 
+/// CLUSTER SHARDS
 fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (viewer, cluster) = (viewer(ctx), ctx.node.cluster.view());
+    let connection = connection(ctx);
+    let cluster = ctx.node.cluster.view();
     let shards = cluster.shards();
     ctx.reply.array(shards.len());
     for shard in shards {
@@ -136,25 +152,26 @@ fn shards(ctx: &mut NodeCtx, _: Args) -> Result {
         ctx.reply.bulk("nodes");
         ctx.reply.array(shard.len());
         for node in shard {
-            write_shard_member(ctx.reply, &cluster, node, &viewer);
+            write_shard_member(ctx.reply, &cluster, node, &connection);
         }
     }
     Ok(())
 }
 
+/// Writes one node of CLUSTER SHARDS.
 fn write_shard_member(
     reply: &mut Reply,
     cluster: &Cluster,
     node: &ClusterNode,
-    viewer: &ClientConnection,
+    connection: &ClientConnection,
 ) {
-    let ports = [("port", false), ("tls-port", true)].map(|it| (it.0, cluster.port_of(node, it.1)));
+    let ports = [("port", cluster.port_of(node, false)), ("tls-port", cluster.port_of(node, true))];
     let ports = ports.into_iter().filter(|(_, port)| *port != 0);
     reply.map(6 + ports.clone().count() + usize::from(node.hostname.is_some()));
     text_field(reply, "id", node.id.as_bytes());
     ports.for_each(|(name, port)| integer_field(reply, name, port));
-    text_field(reply, "ip", cluster.ip_of(node, viewer));
-    text_field(reply, "endpoint", cluster.endpoint(node, viewer));
+    text_field(reply, "ip", cluster.ip_of(node, connection));
+    text_field(reply, "endpoint", cluster.endpoint(node, connection));
     if let Some(hostname) = &node.hostname {
         text_field(reply, "hostname", hostname.as_str());
     }
@@ -164,6 +181,7 @@ fn write_shard_member(
     text_field(reply, "health", health(cluster, node));
 }
 
+/// Returns a node's `health` in CLUSTER SHARDS.
 fn health(cluster: &Cluster, node: &ClusterNode) -> &'static str {
     if node.has_failed() || cluster.has_unknown_address(node) {
         "fail"
@@ -174,13 +192,20 @@ fn health(cluster: &Cluster, node: &ClusterNode) -> &'static str {
     }
 }
 
-/// `outer` and `inner` have ports of this connection's kind. `link` is what CLUSTER MEET and MIGRATE need.
+/// CLUSTER ADDRESSES
+///
+/// The fields `outer` and `inner` have the TLS ports if this connection uses TLS. `link` is the
+/// address that CLUSTER MEET and MIGRATE need.
 fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (viewer, cluster, reply) = (viewer(ctx), ctx.node.cluster.view(), &mut *ctx.reply);
-    let (nodes, is_secure) = (cluster.shards().concat(), viewer.transport.is_secure);
+    let connection = connection(ctx);
+    let is_secure = connection.transport.is_secure;
+    let cluster = ctx.node.cluster.view();
+    let nodes = cluster.shards().concat();
+    let reply = &mut *ctx.reply;
     reply.array(nodes.len());
     for node in nodes {
-        let (outer_ip, ip) = (cluster.ip_of(node, &viewer), cluster.internal_ip_of(node, &viewer));
+        let outer_ip = cluster.ip_of(node, &connection);
+        let ip = cluster.internal_ip_of(node, &connection);
         reply.map(4);
         text_field(reply, "id", node.id.as_bytes());
         text_field(reply, "outer", format!("{outer_ip}:{}", cluster.port_of(node, is_secure)));
@@ -190,8 +215,10 @@ fn addresses(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// CLUSTER LINKS
 fn links(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (cluster, reply) = (ctx.node.cluster.view(), &mut *ctx.reply);
+    let cluster = ctx.node.cluster.view();
+    let reply = &mut *ctx.reply;
     reply.array(cluster.links().count());
     for (peer, link) in cluster.links() {
         let direction = match link.direction {
@@ -207,14 +234,4 @@ fn links(ctx: &mut NodeCtx, _: Args) -> Result {
         integer_field(reply, "send-buffer-used", link.queued_bytes);
     }
     Ok(())
-}
-
-fn text_field(reply: &mut Reply, name: &str, value: impl AsRef<[u8]>) {
-    reply.bulk(name);
-    reply.bulk(value);
-}
-
-fn integer_field(reply: &mut Reply, name: &str, value: impl itoa::Integer) {
-    reply.bulk(name);
-    reply.integer(value);
 }

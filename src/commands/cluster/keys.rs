@@ -6,7 +6,8 @@ use crate::resp::{Args, Error, Parse, Result};
 use crate::slot::Slot;
 use crate::util::worker::block_in_place_if;
 
-/// Listing more keys than this would be felt by the worker's other connections.
+/// The most keys that are listed without `block_in_place`. More would delay the worker's other
+/// connections.
 const QUICK_KEYS: usize = 5000;
 
 pub fn commands() -> Vec<Command> {
@@ -20,11 +21,13 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// CLUSTER KEYSLOT key
 fn keyslot(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.integer(Slot::of_key(args.bytes(2)).index());
     Ok(())
 }
 
+/// CLUSTER COUNTKEYSINSLOT slot
 fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = Slot::new(args.integer(2)?).ok_or(Error::new("Invalid slot"))?;
     let count = ctx.with_slot(slot, |db| db.listed_keys().len())?;
@@ -32,10 +35,15 @@ fn countkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Lists expired keys too, as Redis does: SETSLOT NODE counts them, and MIGRATE clears them.
+/// CLUSTER GETKEYSINSLOT slot count
+///
+/// It lists expired keys too, as Redis does: SETSLOT NODE counts them, and MIGRATE clears them.
 fn getkeysinslot(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (slot, count) = (Slot::new(args.integer(2)?), usize::try_from(args.integer(3)?).ok());
-    let (slot, count) = slot.zip(count).ok_or(Error::new("Invalid slot or number of keys"))?;
+    let slot = Slot::new(args.integer(2)?);
+    let count = usize::try_from(args.integer(3)?);
+    let (Some(slot), Ok(count)) = (slot, count) else {
+        return Err(Error::new("Invalid slot or number of keys"));
+    };
     let view = ctx.with_slot(slot, |db| db.listed_keys())?;
     let entries: Vec<_> = block_in_place_if(count.min(view.len()) > QUICK_KEYS, || {
         view.iter().take(count).cloned().collect()

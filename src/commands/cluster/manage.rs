@@ -1,5 +1,5 @@
-//! The CLUSTER subcommands that change this node's view. Each takes effect at once, and its reply
-//! waits for `nodes.conf`.
+//! The CLUSTER subcommands that change this node's view of the cluster. Each takes effect at once,
+//! and its reply waits until `nodes.conf` has been saved.
 
 use super::VARIES;
 use crate::cluster::{AdminError, Cluster, Epoch, FailoverMode, ResetMode, Route};
@@ -48,7 +48,7 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// Makes a change and replies OK.
+/// Changes the cluster's state, and replies OK once that is saved.
 fn apply(ctx: &mut NodeCtx, change: impl FnOnce(&mut Cluster)) -> Result {
     try_apply(ctx, |cluster| {
         change(cluster);
@@ -56,6 +56,7 @@ fn apply(ctx: &mut NodeCtx, change: impl FnOnce(&mut Cluster)) -> Result {
     })
 }
 
+/// Is `apply` for a change that may be refused.
 fn try_apply(
     ctx: &mut NodeCtx,
     change: impl FnOnce(&mut Cluster) -> std::result::Result<(), AdminError>,
@@ -82,7 +83,8 @@ fn meet(ctx: &mut NodeCtx, args: Args) -> Result {
         5 => (number(3, "base")?, number(4, "bus")?),
         _ => return Err(Error::SubcommandSyntax),
     };
-    let (ip, port_text) = (shown(args.bytes(2)), shown(args.bytes(3)));
+    let ip = shown(args.bytes(2));
+    let port_text = shown(args.bytes(3));
     let (Ok(ip), Ok(port @ 1..), Ok(bus_port @ 1..)) =
         (ip.parse(), u16::try_from(port), u16::try_from(bus_port))
     else {
@@ -91,25 +93,26 @@ fn meet(ctx: &mut NodeCtx, args: Args) -> Result {
     apply(ctx, |cluster| cluster.meet(ip, port, bus_port))
 }
 
+/// CLUSTER FORGET node-id
 fn forget(ctx: &mut NodeCtx, args: Args) -> Result {
     try_apply(ctx, |cluster| cluster.forget(args.bytes(2)))
 }
 
 /// CLUSTER RESET [HARD | SOFT]
 fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
-    let reset = match args.len() {
+    let mode = match args.len() {
         2 => ResetMode::Soft,
         3 => args.choice(2, &[("HARD", ResetMode::Hard), ("SOFT", ResetMode::Soft)])?,
         _ => return Err(Error::SubcommandSyntax),
     };
-    let has_keys = freeze_keys(ctx)?;
+    let has_keys = lock_and_check_for_keys(ctx)?;
     ctx.node.cluster.change(|cluster| {
         if has_keys && !cluster.me().is_replica() {
             return Err(Error::new(
                 "CLUSTER RESET can't be called with master nodes containing keys",
             ));
         }
-        cluster.reset(reset);
+        cluster.reset(mode);
         Ok(())
     })?;
     if has_keys {
@@ -117,73 +120,77 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.locks.clear_all();
         ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
         ctx.leave_slots();
-        let written = ctx
-            .node
-            .persistence
-            .appender
-            .progress
-            .wait_until_kept(ctx.node.store.feed.aof_offset());
-        ctx.session.output.hold_until(written);
+        let aof_offset = ctx.node.store.feed.aof_offset();
+        let progress = &ctx.node.persistence.appender.progress;
+        ctx.session.output.hold_until(progress.wait_until_kept(aof_offset));
         save_after_flush(ctx);
     }
     reply_once_saved(ctx, "OK")
 }
 
+/// CLUSTER REPLICATE node-id
 fn replicate(ctx: &mut NodeCtx, args: Args) -> Result {
-    let has_keys = freeze_keys(ctx)?;
+    let has_keys = lock_and_check_for_keys(ctx)?;
     try_apply(ctx, |cluster| cluster.replicate(args.bytes(2), has_keys))
 }
 
 /// CLUSTER FAILOVER [FORCE | TAKEOVER]
 fn failover(ctx: &mut NodeCtx, args: Args) -> Result {
-    let how = match args.len() {
+    let mode = match args.len() {
         2 => FailoverMode::Coordinated,
         3 => {
             args.choice(2, &[("FORCE", FailoverMode::Force), ("TAKEOVER", FailoverMode::Takeover)])?
         }
         _ => return Err(Error::SubcommandSyntax),
     };
-    try_apply(ctx, |cluster| cluster.fail_over(how))
+    try_apply(ctx, |cluster| cluster.fail_over(mode))
 }
 
+/// CLUSTER FLUSHSLOTS
 fn flushslots(ctx: &mut NodeCtx, _: Args) -> Result {
-    if freeze_keys(ctx)? {
+    if lock_and_check_for_keys(ctx)? {
         return Err(Error::new("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
     apply(ctx, Cluster::flush_slots)
 }
 
-/// Tells whether the node has keys, and keeps it so until the command ends.
-fn freeze_keys(ctx: &mut NodeCtx) -> Result<bool> {
+/// Locks every slot until the command ends, and returns whether the node has any key.
+fn lock_and_check_for_keys(ctx: &mut NodeCtx) -> Result<bool> {
     ctx.hold_all_slots()?;
     Ok(ctx.node.store.totals().keys > 0)
 }
 
+/// CLUSTER ADDSLOTS slot...
 fn addslots(ctx: &mut NodeCtx, args: Args) -> Result {
     let slots = listed_slots(args)?;
     try_apply(ctx, |cluster| cluster.add_slots(slots))
 }
 
+/// CLUSTER ADDSLOTSRANGE <first last>...
 fn addslotsrange(ctx: &mut NodeCtx, args: Args) -> Result {
     let slots = slots_in_ranges(args)?;
     try_apply(ctx, |cluster| cluster.add_slots(slots))
 }
 
+/// CLUSTER DELSLOTS slot...
 fn delslots(ctx: &mut NodeCtx, args: Args) -> Result {
     let slots = listed_slots(args)?;
     try_apply(ctx, |cluster| cluster.delete_slots(slots))
 }
 
+/// CLUSTER DELSLOTSRANGE <first last>...
 fn delslotsrange(ctx: &mut NodeCtx, args: Args) -> Result {
     let slots = slots_in_ranges(args)?;
     try_apply(ctx, |cluster| cluster.delete_slots(slots))
 }
 
+/// Parses the arguments `slot...`.
 fn listed_slots(args: Args) -> Result<impl Iterator<Item = Slot>> {
     let slots: Result<Vec<_>> = (2..args.len()).map(|position| slot_at(args, position)).collect();
     Ok(slots?.into_iter())
 }
 
+/// Parses the arguments `<first last>...`.
 fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
     if args.len() % 2 == 1 {
         return Err(Error::Arity);
@@ -198,6 +205,7 @@ fn slots_in_ranges(args: Args) -> Result<impl Iterator<Item = Slot>> {
     Ok(ranges?.into_iter().flatten())
 }
 
+/// Parses the argument at `position` as a slot's number.
 pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
     let slot = args.integer(position).ok().and_then(Slot::new);
     slot.ok_or(Error::new("Invalid or out of range slot"))
@@ -205,8 +213,8 @@ pub fn slot_at(args: Args, position: usize) -> Result<Slot> {
 
 /// CLUSTER SETSLOT slot <IMPORTING source | MIGRATING target | NODE owner | STABLE>
 ///
-/// Holds the slot's lock, so that no key can appear between the count and the change, and so that a
-/// command that saw the old route has finished before the reply.
+/// It holds the slot's lock, so that no key can appear between the count and the change, and so
+/// that a command that saw the old route has finished before the reply.
 fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let shared = &ctx.node.cluster;
     if shared.is_replica() {
@@ -218,8 +226,8 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     let slot = slot_at(args, 2)?;
     let action = args.bytes(3).to_ascii_uppercase();
     if matches!(action.as_slice(), b"IMPORTING" | b"MIGRATING") {
-        // A script that may leave its slot holds the token, and must know from its start whether
-        // any slot is open.
+        // A script that may leave its slot holds the multi-slot lock, and must know from its start
+        // whether any slot is open.
         ctx.locks.try_lock_multi_slot()?;
     }
     let offset_before = ctx.node.store.feed.end();
@@ -236,7 +244,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
                     Ok(cluster.set_owner(slot, args.bytes(4), !db.table().is_empty())?)
                 }
                 (b"STABLE", 4) => {
-                    wait_for_doubts(cluster, db.store(), slot)?;
+                    check_no_keys_in_doubt(cluster, db.store(), slot)?;
                     cluster.set_stable(slot);
                     Ok(())
                 }
@@ -246,7 +254,7 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
             }
         })
     })??;
-    // Replicas hear of open slots beside the feed, at an offset that WAIT must wait for.
+    // Telling replicas of open slots advances the replication offset, and WAIT must cover that.
     let offset = ctx.node.store.feed.end();
     if offset != offset_before {
         ctx.session.writes.note_commit(Some(offset));
@@ -254,9 +262,10 @@ fn setslot(ctx: &mut NodeCtx, args: Args) -> Result {
     reply_once_saved(ctx, "OK")
 }
 
-/// Stale copies can be removed from a slot's target only while the slot is open, and a later move would
-/// bring them back. A target that has failed is not waited for, or the move could never be given up.
-fn wait_for_doubts(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
+/// Fails while the slot's target may have stale copies of its keys. Those can be removed only while
+/// the slot is open, and a later move would bring them back. A target that has failed is not waited
+/// for, or the move could never be given up.
+fn check_no_keys_in_doubt(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
     let Route::Migrating { to } = cluster.route(slot) else { return Ok(()) };
     match store.open_slots.doubts.about_slot(slot) {
         Some(doubt) if !to.has_failed() => Err(route::refusal_for(&doubt)),
@@ -264,9 +273,12 @@ fn wait_for_doubts(cluster: &Cluster, store: &Store, slot: Slot) -> Result {
     }
 }
 
-/// As in Redis, a replica refuses whatever the arguments are, with one exception. A tool tells each
-/// move's outcome to every node that was a primary when it began, and stops at a refusal. So a node
-/// that has since been drained or replaced acknowledges that news, which the bus brings it anyway.
+/// Answers CLUSTER SETSLOT on a replica. As in Redis it refuses whatever the arguments are, with
+/// one exception.
+///
+/// A tool sends `SETSLOT NODE` to every node that was a primary when the move began, and stops at a
+/// refusal. So a node that has since become a replica accepts that, and learns the new owner from
+/// the bus anyway.
 fn setslot_on_replica(cluster: &Cluster, args: Args) -> Result {
     let names_owner = args.len() == 5 && args.is(3, "NODE") && slot_at(args, 2).is_ok();
     if names_owner && cluster.is_demoted() {
@@ -276,6 +288,7 @@ fn setslot_on_replica(cluster: &Cluster, args: Args) -> Result {
     Err(AdminError::SetSlotOnReplica.into())
 }
 
+/// CLUSTER SET-CONFIG-EPOCH epoch
 fn set_config_epoch(ctx: &mut NodeCtx, args: Args) -> Result {
     let number = args.integer(2)?;
     let invalid = |_| Error::new(format!("Invalid config epoch specified: {number}"));
@@ -283,12 +296,14 @@ fn set_config_epoch(ctx: &mut NodeCtx, args: Args) -> Result {
     try_apply(ctx, |cluster| cluster.set_config_epoch(epoch))
 }
 
+/// CLUSTER BUMPEPOCH
 fn bumpepoch(ctx: &mut NodeCtx, _: Args) -> Result {
     let (bumped, epoch) =
         ctx.node.cluster.change(|cluster| (cluster.bump_epoch(), cluster.me().epoch));
     reply_once_saved(ctx, &format!("{} {epoch}", if bumped { "BUMPED" } else { "STILL" }))
 }
 
+/// CLUSTER SAVECONFIG
 fn saveconfig(ctx: &mut NodeCtx, _: Args) -> Result {
     apply(ctx, Cluster::request_save)
 }

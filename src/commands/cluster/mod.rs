@@ -1,4 +1,5 @@
-//! CLUSTER: `inspect` reads this node's view, `manage` changes it, and `keys` looks into slots.
+//! CLUSTER and SLOTMOVE. `inspect` reads this node's view of the cluster, `manage` changes it,
+//! `keys` and `slot_stats` look into slots, and `slot_moves` moves whole slots.
 
 mod inspect;
 mod keys;
@@ -11,7 +12,7 @@ use crate::cluster::AdminError;
 use crate::dispatch::Command;
 use crate::resp::{Error, Flags, Group};
 
-/// Tells clients that two nodes, or two calls, may answer differently.
+/// The command tip that tells clients that two nodes, or two calls, may answer differently.
 const VARIES: &str = "nondeterministic_output";
 
 pub fn commands() -> Vec<Command> {

@@ -1,12 +1,14 @@
-//! Moves of whole slots: Valkey's CLUSTER subcommands, and SLOTMOVE, which is Evenkeel's own.
+//! The commands of whole-slot moves: Valkey's CLUSTER subcommands, and SLOTMOVE, which is
+//! Evenkeel's own.
 //!
-//! These only change the cluster's state machine. Those who carry the data follow that.
+//! These only change the cluster's state machine. `migration/` watches that, and carries the data.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::manage::slot_at;
 use crate::clients::{ClientKind, ImportRequest, Wait};
 use crate::cluster::{AdminError, Cluster, MoveOutcome, MoveStage, NodeId, SlotMove, SlotMoveId};
+use crate::commands::fields::{integer_field, text_field};
 use crate::commands::keys::chunked_restore;
 use crate::dispatch::{Command, NodeCtx};
 use crate::migration::STREAM_VERSION;
@@ -47,9 +49,12 @@ pub fn slotmove() -> Command {
     Command::container("slotmove", subcommands).doc("", "Concerns moves of slots and huge keys.")
 }
 
+/// CLUSTER MIGRATESLOTS <SLOTSRANGE <first last>... NODE node-id>... [EVICT]
+///
 /// The reply waits until each target has accepted, so that a refusal reaches the caller.
 fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (mut orders, mut position) = (Vec::new(), 2);
+    let mut exports = Vec::new();
+    let mut position = 2;
     let may_evict = args.is(args.len() - 1, "EVICT");
     while position < args.len() - usize::from(may_evict) {
         if !args.is(position, "SLOTSRANGE") {
@@ -59,14 +64,13 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
         if !args.is(position, "NODE") {
             return Err(Error::Syntax);
         }
-        orders.push((slots, args.required(position + 1)?));
+        exports.push((slots, args.required(position + 1)?));
         position += 2;
     }
-    let cluster = &ctx.node.cluster;
-    let ids = cluster.change(|machine| {
-        let ids = machine.begin_exports(orders)?;
+    let ids = ctx.node.cluster.change(|cluster| {
+        let ids = cluster.begin_exports(exports)?;
         if may_evict {
-            machine.allow_eviction(&ids);
+            cluster.allow_eviction(&ids);
         }
         Ok::<_, AdminError>(ids)
     })?;
@@ -75,12 +79,12 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
         return Ok(());
     }
     let mut reply = Reply::new(ctx.reply.protocol);
-    let cluster = cluster.clone();
+    let shared = ctx.node.cluster.clone();
     ctx.session.wait = Wait::for_reply(async move {
         for &id in &ids {
-            let stage = cluster.stage_after(id, |stage| *stage != MoveStage::Connecting).await;
+            let stage = shared.stage_after(id, |stage| *stage != MoveStage::Connecting).await;
             if let MoveStage::Failed(why) = stage {
-                cluster.change(|machine| machine.cancel_exports(|id| ids.contains(&id)));
+                shared.change(|cluster| cluster.cancel_exports(|id| ids.contains(&id)));
                 return Err(Error::new(format!("The move cannot begin: {why}")));
             }
         }
@@ -90,20 +94,23 @@ fn migrateslots(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// Reads the pairs after the word at `position`, and leaves that past them.
+/// Parses the pairs of slots after the SLOTSRANGE at `position`, and moves `position` past them.
 fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
-    let (mut slots, mut ranges) = (SlotSet::default(), Vec::new());
+    let mut slots = SlotSet::default();
+    let mut ranges = Vec::new();
     *position += 1;
     while args.integer(*position).is_ok() {
         if *position + 1 == args.len() {
             return Err(Error::new("No end slot for final slot range"));
         }
-        let (first, last) = (slot_at(args, *position)?, slot_at(args, *position + 1)?);
+        let first = slot_at(args, *position)?;
+        let last = slot_at(args, *position + 1)?;
         if first > last {
             let text = format!("Start slot number {first} is greater than end slot number {last}.");
             return Err(Error::new(text));
         }
-        if !first.through(last).all(|slot| slots.insert(slot))
+        let are_all_new = first.through(last).all(|slot| slots.insert(slot));
+        if !are_all_new
             && let Some((start, end)) =
                 ranges.iter().find(|(start, end)| first <= *end && *start <= last)
         {
@@ -117,18 +124,22 @@ fn slot_ranges(args: Args, position: &mut usize) -> Result<SlotSet> {
     if slots.is_empty() { Err(Error::new("No slot ranges specified")) } else { Ok(slots) }
 }
 
+/// CLUSTER CANCELSLOTMIGRATIONS
 fn cancel(ctx: &mut NodeCtx, _: Args) -> Result {
-    ctx.node.cluster.change(|machine| match machine.cancel_exports(|_| true) {
-        true => Ok(()),
-        false if machine.active_slot_moves().iter().any(|it| it.stage.awaits_outcome()) => {
+    ctx.node.cluster.change(|cluster| {
+        if cluster.cancel_exports(|_| true) {
+            Ok(())
+        } else if cluster.active_slot_moves().iter().any(|active| active.stage.awaits_outcome()) {
             Err(Error::new("The slots have been offered, and only their target can decide now"))
+        } else {
+            Err(Error::new("No migrations ongoing"))
         }
-        false => Err(Error::new("No migrations ongoing")),
     })?;
     ctx.reply.ok();
     Ok(())
 }
 
+/// SLOTMOVE STATUS [ended]
 fn status(ctx: &mut NodeCtx, args: Args) -> Result {
     let ended = match args.len() {
         2 => usize::MAX,
@@ -138,53 +149,50 @@ fn status(ctx: &mut NodeCtx, args: Args) -> Result {
     list(ctx, ended, true)
 }
 
-fn list(ctx: &mut NodeCtx, ended: usize, with_meter: bool) -> Result {
-    let machine = ctx.node.cluster.view();
-    let transfers = machine.recent_slot_moves(ended);
-    ctx.reply.array(transfers.len());
-    transfers.iter().for_each(|transfer| describe(&machine, transfer, with_meter, ctx.reply));
+/// Replies with the active moves, and at most `ended` of those that have ended.
+fn list(ctx: &mut NodeCtx, ended: usize, with_progress: bool) -> Result {
+    let cluster = ctx.node.cluster.view();
+    let moves = cluster.recent_slot_moves(ended);
+    ctx.reply.array(moves.len());
+    for slot_move in &moves {
+        write_move(ctx.reply, &cluster, slot_move, with_progress);
+    }
     Ok(())
 }
 
-fn describe(machine: &Cluster, transfer: &SlotMove, with_meter: bool, reply: &mut Reply) {
-    let SlotMove { id, is_export, partner, slots, stage, created, updated, stats: meter, .. } =
-        transfer;
-    let me = &machine.me().id;
+/// Writes one move with Valkey's fields. `with_progress` replaces the last two by Evenkeel's own.
+fn write_move(reply: &mut Reply, cluster: &Cluster, slot_move: &SlotMove, with_progress: bool) {
+    let SlotMove { id, is_export, partner, slots, stage, created, updated, stats, .. } = slot_move;
+    let me = &cluster.me().id;
     let (operation, source, target) =
         if *is_export { ("EXPORT", me, partner) } else { ("IMPORT", partner, me) };
     let (state, message) = state(stage);
-    let texts = [
-        ("name", id.to_string()),
-        ("operation", operation.into()),
-        ("slot_ranges", slots.format_ranges(' ')),
-        ("target_node", target.to_string()),
-        ("source_node", source.to_string()),
-    ];
-    let times =
-        [("create_time", created), ("last_update_time", updated), ("last_ack_time", updated)];
-    let amounts = match with_meter {
-        false => vec![("cow_size", 0), ("remaining_repl_size", meter.waiting_bytes.load(Relaxed))],
-        true => vec![
-            ("total_bytes", meter.total_bytes.load(Relaxed)),
-            ("moved_bytes", meter.moved_bytes.load(Relaxed)),
-            ("pause_microseconds", meter.pause_micros.load(Relaxed)),
-        ],
+    let amounts = if with_progress {
+        vec![
+            ("total_bytes", stats.total_bytes.load(Relaxed)),
+            ("moved_bytes", stats.moved_bytes.load(Relaxed)),
+            ("pause_microseconds", stats.pause_micros.load(Relaxed)),
+        ]
+    } else {
+        vec![("cow_size", 0), ("remaining_repl_size", stats.waiting_bytes.load(Relaxed))]
     };
-    let text = |reply: &mut Reply, (name, text): (&str, &str)| {
-        [name, text].iter().for_each(|it| reply.bulk(it))
-    };
-    let number = |reply: &mut Reply, (name, number): (&str, u64)| {
-        reply.bulk(name);
-        reply.integer(number);
-    };
-    reply.map(texts.len() + times.len() + 2 + amounts.len());
-    texts.iter().for_each(|(name, it)| text(reply, (name, it)));
-    times.iter().for_each(|(name, at)| number(reply, (name, at.seconds())));
-    [("state", state), ("message", message)].into_iter().for_each(|field| text(reply, field));
-    amounts.into_iter().for_each(|field| number(reply, field));
+    reply.map(10 + amounts.len());
+    text_field(reply, "name", id.to_string());
+    text_field(reply, "operation", operation);
+    text_field(reply, "slot_ranges", slots.format_ranges(' '));
+    text_field(reply, "target_node", target.to_string());
+    text_field(reply, "source_node", source.to_string());
+    integer_field(reply, "create_time", created.seconds());
+    integer_field(reply, "last_update_time", updated.seconds());
+    integer_field(reply, "last_ack_time", updated.seconds());
+    text_field(reply, "state", state);
+    text_field(reply, "message", message);
+    for (name, amount) in amounts {
+        integer_field(reply, name, amount);
+    }
 }
 
-/// Valkey's nearest name for a stage, and a message.
+/// Returns Valkey's nearest name for a stage, and a message.
 fn state(stage: &MoveStage) -> (&'static str, &str) {
     match stage {
         MoveStage::Connecting => ("connecting", ""),
@@ -208,13 +216,17 @@ fn state(stage: &MoveStage) -> (&'static str, &str) {
     }
 }
 
+/// SLOTMOVE IMPORT version name source slots bytes [EVICT]
+///
+/// It only records the request and ends the connection's commands. `migration/` then takes the
+/// socket over, and replies.
 fn import(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, STREAM_VERSION) {
         return Err(Error::new(format!(
             "only version {STREAM_VERSION} of the stream is known here"
         )));
     }
-    let (id, source, slots) = identify(args.from(3))?;
+    let (id, source, slots) = parse_move(args.from(3))?;
     let bytes = args.count(6, 0, "the size must not be negative")? as u64;
     let may_evict = args.is(7, "EVICT");
     if args.len() != 7 + usize::from(may_evict) {
@@ -226,16 +238,17 @@ fn import(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// SLOTMOVE OUTCOME name source slots
 fn outcome(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (id, asker, slots) = identify(args.from(2))?;
+    let (id, asker, slots) = parse_move(args.from(2))?;
     let verdict =
-        ctx.node.cluster.change(|machine| machine.answer_outcome_query(id, asker, &slots));
+        ctx.node.cluster.change(|cluster| cluster.answer_outcome_query(id, asker, &slots));
     ctx.reply.status(verdict.map_or("UNDECIDED", MoveOutcome::word));
     Ok(())
 }
 
-/// `name source slots`
-fn identify(args: Args) -> Result<(SlotMoveId, NodeId, SlotSet)> {
+/// Parses the arguments `name source slots`, which identify a move.
+fn parse_move(args: Args) -> Result<(SlotMoveId, NodeId, SlotSet)> {
     let slots = str::from_utf8(&args[2]).ok().and_then(|text| SlotSet::parse(text, ','));
     match (SlotMoveId::parse(&args[0]), NodeId::parse(&args[1]), slots) {
         (Some(id), Some(source), Some(slots)) => Ok((id, source, slots)),

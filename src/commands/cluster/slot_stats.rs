@@ -1,5 +1,7 @@
 //! Valkey's CLUSTER SLOT-STATS.
 
+use std::cmp::Reverse;
+
 use super::manage::slot_at;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Error, Flags, Parse, Result};
@@ -8,7 +10,8 @@ use crate::util::worker::block_in_place;
 
 const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
 
-type Stats = (Slot, [u64; METRICS.len()]);
+/// A slot, with its value for each of `METRICS`.
+type SlotStats = (Slot, [u64; METRICS.len()]);
 
 pub fn command() -> Command {
     Command::on_node("cluster|slot-stats", -4, slot_stats)
@@ -20,6 +23,7 @@ pub fn command() -> Command {
         )
 }
 
+/// CLUSTER SLOT-STATS <SLOTSRANGE first last | ORDERBY metric [LIMIT limit] [ASC | DESC]>
 fn slot_stats(ctx: &mut NodeCtx, args: Args) -> Result {
     let settings = &ctx.session.settings;
     let has_traffic = settings.cluster_slot_stats_enabled && settings.skew_tracking;
@@ -36,8 +40,12 @@ fn slot_stats(ctx: &mut NodeCtx, args: Args) -> Result {
     } else if args.is(2, "ORDERBY") {
         let metric = metrics.iter().position(|name| args.is(3, name));
         let metric = metric.ok_or(Error::new("Unrecognized sort metric for ORDERBY."))?;
-        let (limit, ascends) = parse_order(args.from(4))?;
-        stats.sort_by_key(|(_, amounts)| if ascends { amounts[metric] } else { !amounts[metric] });
+        let (limit, is_ascending) = parse_order(args.from(4))?;
+        if is_ascending {
+            stats.sort_by_key(|(_, amounts)| amounts[metric]);
+        } else {
+            stats.sort_by_key(|(_, amounts)| Reverse(amounts[metric]));
+        }
         stats.truncate(limit);
     } else {
         return Err(Error::SubcommandSyntax);
@@ -55,32 +63,40 @@ fn slot_stats(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-fn gather(NodeCtx { node, .. }: &NodeCtx) -> Vec<Stats> {
+/// Returns the statistics of every slot of this node's shard.
+fn gather(NodeCtx { node, .. }: &NodeCtx) -> Vec<SlotStats> {
     let slots = node.cluster.view().shard_slots().clone();
     let usage = node.skew.usage();
     let stats = slots.iter().map(|slot| {
-        let [cpu, bytes_in, bytes_out] = usage[slot.index()].map(|it| it.round() as u64);
+        let [cpu, bytes_in, bytes_out] = usage[slot.index()].map(|amount| amount.round() as u64);
         (slot, [node.store.slot_totals(slot).keys, cpu, bytes_in, bytes_out])
     });
     stats.collect()
 }
 
-/// The limit, and whether the order ascends.
+/// Parses `[LIMIT limit] [ASC | DESC]`. Returns the limit, and whether the order is ascending.
 fn parse_order(args: Args) -> Result<(usize, bool)> {
-    const RANGE: &str = "Limit has to lie in between 1 and 16384 (maximum number of slots).";
-    let (mut limit, mut ascends, mut at) = (None, None, 0);
-    while at < args.len() {
-        let is_repeated = if args.is(at, "LIMIT") && at + 1 < args.len() {
-            at += 1;
-            let count = Some(args.count(at, 1, RANGE)?).filter(|&count| count <= Slot::COUNT);
-            limit.replace(count.ok_or(Error::new(RANGE))?).is_some()
+    const LIMIT_ERROR: &str = "Limit has to lie in between 1 and 16384 (maximum number of slots).";
+    let mut limit = None;
+    let mut is_ascending = None;
+    let mut position = 0;
+    while position < args.len() {
+        let is_repeated = if args.is(position, "LIMIT") && position + 1 < args.len() {
+            position += 1;
+            let count = args.count(position, 1, LIMIT_ERROR)?;
+            if count > Slot::COUNT {
+                return Err(Error::new(LIMIT_ERROR));
+            }
+            limit.replace(count).is_some()
         } else {
-            ascends.replace(args.choice(at, &[("ASC", true), ("DESC", false)])?).is_some()
+            is_ascending
+                .replace(args.choice(position, &[("ASC", true), ("DESC", false)])?)
+                .is_some()
         };
         if is_repeated {
             return Err(Error::new("Multiple filters of the same type are disallowed."));
         }
-        at += 1;
+        position += 1;
     }
-    Ok((limit.unwrap_or(Slot::COUNT), ascends.unwrap_or(false)))
+    Ok((limit.unwrap_or(Slot::COUNT), is_ascending.unwrap_or(false)))
 }

@@ -1,4 +1,5 @@
-//! The commands of replication. PSYNC only leaves a request, which the connection carries out.
+//! The commands of replication. PSYNC only records a request, and `replication/` then takes the
+//! connection over.
 
 mod wait;
 
@@ -10,7 +11,8 @@ use crate::resp::{Args, Categories, Error, Flags, Group, Parse, Result, WaitReas
 use crate::store::{NodeState, ReplId, ReplOffset, ReplPosition};
 
 pub fn commands() -> Vec<Command> {
-    let (admin, anytime) = (Flags::ADMIN | Flags::NOSCRIPT, Flags::LOADING | Flags::STALE);
+    let admin = Flags::ADMIN | Flags::NOSCRIPT;
+    let anytime = Flags::LOADING | Flags::STALE;
     let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
     let replicaof = |name| {
         Command::on_node(name, 3, |_, _| Err(Error::new("REPLICAOF not allowed in cluster mode.")))
@@ -27,7 +29,7 @@ pub fn commands() -> Vec<Command> {
         Command::on_node("psync", -3, psync)
             .flags(syncing)
             .doc("replicationid offset", "Turns the connection into a replica's."),
-        Command::on_node("sync", 1, |ctx, _| request(ctx, SyncCommand::Sync))
+        Command::on_node("sync", 1, |ctx, _| request_sync(ctx, SyncCommand::Sync))
             .flags(syncing)
             .doc("", "Is PSYNC without partial resynchronisation."),
         Command::on_node("replconf", -1, replconf)
@@ -55,6 +57,7 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// REPLCONF [<option value>...]
 fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len().is_multiple_of(2) {
         return Err(Error::Syntax);
@@ -70,9 +73,10 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
             b"capa" => {
                 request.takes_end_mark |= args.is(at, "eof");
                 request.takes_new_history |= args.is(at, "psync2");
-                request.node = request
-                    .node
-                    .or(args[at].strip_prefix(NODE_CAPABILITY.as_bytes()).and_then(NodeId::parse));
+                if request.node.is_none() {
+                    let id = args[at].strip_prefix(NODE_CAPABILITY.as_bytes());
+                    request.node = id.and_then(NodeId::parse);
+                }
                 request.takes_notes |= args.is(at, NOTES_CAPABILITY);
             }
             // Every version gets the same snapshot and stream.
@@ -90,17 +94,21 @@ fn replconf(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// PSYNC replicationid offset
 fn psync(ctx: &mut NodeCtx, args: Args) -> Result {
     // The offset is that of the next byte, counted from 1.
-    let position = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
-    let from = ReplId::parse(&args[1]).zip(position.map(ReplOffset));
-    request(
-        ctx,
-        SyncCommand::Psync(from.map(|(history, position)| ReplPosition { history, position })),
-    )
+    let offset = u64::try_from(args.integer(2)?).ok().and_then(|next| next.checked_sub(1));
+    let from = match (ReplId::parse(&args[1]), offset) {
+        (Some(replid), Some(offset)) => {
+            Some(ReplPosition { history: replid, position: ReplOffset(offset) })
+        }
+        _ => None,
+    };
+    request_sync(ctx, SyncCommand::Psync(from))
 }
 
-fn request(ctx: &mut NodeCtx, ask: SyncCommand) -> Result {
+/// Records a SYNC or PSYNC and ends the connection's commands, if this node can feed a replica now.
+fn request_sync(ctx: &mut NodeCtx, command: SyncCommand) -> Result {
     let node = ctx.node;
     if node.store.state().contains(NodeState::REPLICA) {
         if node.replication.link.lock().state != LinkState::Up {
@@ -115,24 +123,30 @@ fn request(ctx: &mut NodeCtx, ask: SyncCommand) -> Result {
     } else if node.store.state().contains(NodeState::FOLLOWING) {
         return Err(Error::Wait(WaitReason::RoleChange));
     }
-    ctx.session.kind.sync_request().ask = Some(ask);
+    ctx.session.kind.sync_request().ask = Some(command);
     ctx.session.output.is_closing = true;
     Ok(())
 }
 
+/// ROLE
 fn role(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (node, reply) = (ctx.node, &mut *ctx.reply);
-    let position = node.store.feed.end().0;
+    let node = ctx.node;
+    let reply = &mut *ctx.reply;
+    let offset = node.store.feed.end().0;
     let Some(primary) = node.cluster.duty().borrow().primary.clone() else {
         let replicas = node.replication.replicas.borrow();
         let online = replicas.values().filter(|replica| replica.is_online());
         reply.array(3);
         reply.bulk("master");
-        reply.integer(position);
+        reply.integer(offset);
         reply.array(online.clone().count());
-        online.for_each(|it| {
-            reply.bulks([it.host.clone(), it.port.to_string(), it.applied.to_string()])
-        });
+        for replica in online {
+            reply.bulks([
+                replica.host.clone(),
+                replica.port.to_string(),
+                replica.applied.to_string(),
+            ]);
+        }
         return Ok(());
     };
     let state = node.replication.link.lock().state;
@@ -146,6 +160,6 @@ fn role(ctx: &mut NodeCtx, _: Args) -> Result {
         LinkState::Syncing { .. } => "sync",
         LinkState::Up => "connected",
     });
-    reply.integer(if state == LinkState::Up { position.into() } else { -1i128 });
+    reply.integer(if state == LinkState::Up { offset.into() } else { -1i128 });
     Ok(())
 }

@@ -16,22 +16,24 @@ use crate::util::time::UnixMillis;
 const NO_LOCAL_FILE: &str =
     "WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
-/// Which copies of a connection's writes a request asks for.
+/// The acknowledgements that a request waits for.
 #[derive(Clone, Copy)]
 struct Wanted {
     replicas: usize,
-    /// Only copies on disk count, as for WAITAOF.
+    /// Whether a replica counts only once it has fsynced the writes, as for WAITAOF.
     on_disk: bool,
-    /// This node's disk must have one.
+    /// Whether this node must have fsynced them too.
     local: bool,
 }
 
-/// Counts the copies of one connection's writes.
-struct Copies {
+/// Counts who has acknowledged one connection's writes.
+struct Acks {
     wanted: Wanted,
+    /// The replication offset after the connection's last write.
     repl_offset: ReplOffset,
-    /// Replicas count only once the append-only file has reached this. A primary that restarts from that
-    /// file keeps its role, and they would lose whatever it lacks.
+    /// The AOF offset after that write. Replicas count only once the append-only file has reached
+    /// it. A primary that restarts from that file keeps its role, and its replicas would then lose
+    /// whatever the file lacks.
     aof_offset: u64,
     replication: Arc<Replication>,
     persistence: Arc<Persistence>,
@@ -69,58 +71,60 @@ pub fn waitaof(ctx: &mut NodeCtx, args: Args) -> Result {
     wait_for(ctx, Wanted { replicas, on_disk: true, local: local > 0 }, deadline)
 }
 
+/// Parses the timeout at `position`, in milliseconds, into a deadline.
 fn deadline(ctx: &NodeCtx, args: Args, position: usize) -> Result<UnixMillis> {
-    let millis = args.integer(position);
-    deadline_after(
-        ctx.session.request.now,
-        millis.map_err(|_| Error::new("timeout is not an integer or out of range"))?,
-    )
+    let millis = args
+        .integer(position)
+        .map_err(|_| Error::new("timeout is not an integer or out of range"))?;
+    deadline_after(ctx.session.request.now, millis)
 }
 
+/// Replies at once if there are enough acknowledgements or the command is nested. Otherwise it
+/// makes the connection wait for them.
 fn wait_for(ctx: &mut NodeCtx, wanted: Wanted, deadline: UnixMillis) -> Result {
     let node = ctx.node;
     ctx.announce_writes();
     let writes = &mut ctx.session.writes;
-    // The feed may have started anew since the connection's last write.
+    // The replication offset may have gone back since the connection's last write.
     writes.repl_offset = writes.repl_offset.min(node.store.feed.end());
-    let copies = Copies {
+    let acks = Acks {
         wanted,
         repl_offset: writes.repl_offset,
         aof_offset: writes.aof_offset,
         replication: node.replication.clone(),
         persistence: node.persistence.clone(),
     };
-    if ctx.nested || copies.suffice() {
-        copies.write(ctx.reply);
+    if ctx.nested || acks.are_enough() {
+        acks.write(ctx.reply);
         return Ok(());
     }
-    node.replication.ask_for_acks(copies.repl_offset);
+    node.replication.ask_for_acks(acks.repl_offset);
     let (interrupt, interrupted) = oneshot::channel();
     ctx.session.client.details.lock().waiting = Some(interrupt);
-    let mut duty = node.cluster.duty();
+    let mut role = node.cluster.duty();
     let mut settings = node.settings.subscribe();
     let mut reply = Reply::new(ctx.reply.protocol);
     ctx.session.wait = Wait::for_reply(async move {
-        let demoted = async { duty.wait_for(|duty| duty.primary.is_some()).await.is_ok() };
-        let turned_off = async { settings.wait_for(|it| !it.appendonly).await.is_ok() };
+        let demoted = async { role.wait_for(|role| role.primary.is_some()).await.is_ok() };
+        let turned_off = async { settings.wait_for(|new| !new.appendonly).await.is_ok() };
         tokio::select! {
             biased;
-            () = copies.wait_until_enough() => {}
+            () = acks.wait_until_enough() => {}
             () = tokio::time::sleep(deadline - UnixMillis::now()) => {}
-            Ok(error) = interrupted => error.map_or(Ok(()), Err)?,
+            Ok(error) = interrupted => error.map_or(Ok(()), Err)?, // CLIENT UNBLOCK
             true = turned_off, if wanted.local => return Err(Error::new(NO_LOCAL_FILE)),
             true = demoted => {
                 let text = "force unblock from blocking operation, instance state changed (master -> replica?)";
                 return Err(Error::coded("UNBLOCKED", text));
             }
         }
-        copies.write(&mut reply);
+        acks.write(&mut reply);
         Ok(reply)
     });
     Ok(())
 }
 
-impl Copies {
+impl Acks {
     fn is_on_local_disk(&self) -> bool {
         *self.persistence.appender.progress.fsynced.borrow() >= Some(self.repl_offset)
     }
@@ -135,7 +139,7 @@ impl Copies {
         }
     }
 
-    fn suffice(&self) -> bool {
+    fn are_enough(&self) -> bool {
         (!self.wanted.local || self.is_on_local_disk())
             && self.on_replicas() >= self.wanted.replicas
     }

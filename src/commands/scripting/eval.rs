@@ -1,6 +1,6 @@
 //! EVAL, EVALSHA and SCRIPT.
 
-use super::{has_flush_mode, key_count, kill, refuse, runners};
+use super::{has_flush_mode, key_count, kill, refuse, with_read_only_form};
 use crate::dispatch::{Command, NodeCtx, Script};
 use crate::resp::{Args, Error, Flags, Result, ScriptKind};
 use crate::scripting::Digest;
@@ -25,11 +25,12 @@ pub fn commands() -> Vec<Command> {
         Command::on_node("script|debug", 3, debug)
             .doc("<YES | SYNC | NO>", "Accepts only NO, since there is no debugger."),
     ];
-    let script = Command::container("script", subcommands.map(|it| it.flags(Flags::NOSCRIPT)))
-        .doc("", "Manages the scripts that are kept.");
+    let script =
+        Command::container("script", subcommands.map(|command| command.flags(Flags::NOSCRIPT)))
+            .doc("", "Manages the scripts that are kept.");
     let [eval, eval_ro] =
-        runners("eval", eval, "script numkeys [key...] [arg...]", "Runs a Lua script.");
-    let evalsha = runners(
+        with_read_only_form("eval", eval, "script numkeys [key...] [arg...]", "Runs a Lua script.");
+    let evalsha = with_read_only_form(
         "evalsha",
         evalsha,
         "sha1 numkeys [key...] [arg...]",
@@ -38,10 +39,12 @@ pub fn commands() -> Vec<Command> {
     [eval.flags(Flags::TAKES_SOURCE), eval_ro].into_iter().chain(evalsha).chain([script]).collect()
 }
 
+/// EVAL script numkeys [key...] [arg...], and EVAL_RO
 fn eval(ctx: &mut NodeCtx, args: Args) -> Result {
     evaluate(ctx, args, Digest::of(&args[1]), Some(&args[1]))
 }
 
+/// EVALSHA sha1 numkeys [key...] [arg...], and EVALSHA_RO
 fn evalsha(ctx: &mut NodeCtx, args: Args) -> Result {
     match Digest::parse(&args[1]) {
         Some(digest) => evaluate(ctx, args, digest, None),
@@ -49,8 +52,10 @@ fn evalsha(ctx: &mut NodeCtx, args: Args) -> Result {
     }
 }
 
+/// Runs the script that has this SHA-1. With `source`, it is first compiled and cached if need be.
 fn evaluate(ctx: &mut NodeCtx, args: Args, digest: Digest, source: Option<&[u8]>) -> Result {
-    let (key_count, cache) = (key_count(args, Error::NotInteger)?, &ctx.node.scripts.cache);
+    let key_count = key_count(args, Error::NotInteger)?;
+    let cache = &ctx.node.scripts.cache;
     cache.with_interpreter(ctx.session.client.worker, |interpreter| {
         let may_be_new = source.is_some() && !interpreter.has_compiled(&digest);
         let (needs, ready) = match interpreter.prepare(cache, digest, source) {
@@ -59,7 +64,7 @@ fn evaluate(ctx: &mut NodeCtx, args: Args, digest: Digest, source: Option<&[u8]>
             Err(text) => return refuse(ctx, args, Error::new(text)),
         };
         if may_be_new {
-            ctx.mark_note();
+            ctx.advance_repl_offset();
         }
         let script = Script { kind: ScriptKind::Eval, name: &digest.0, needs, args, key_count };
         script.lock(ctx)?;
@@ -71,34 +76,41 @@ fn no_script() -> Error {
     Error::coded("NOSCRIPT", "No matching script. Please use EVAL.")
 }
 
+/// SCRIPT LOAD script
 fn load(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (digest, cache) = (Digest::of(&args[2]), &ctx.node.scripts.cache);
+    let digest = Digest::of(&args[2]);
+    let cache = &ctx.node.scripts.cache;
     cache.with_interpreter(ctx.session.client.worker, |interpreter| {
         interpreter.prepare(cache, digest, Some(&args[2])).map(drop).map_err(Error::new)
     })?;
-    ctx.mark_note();
+    ctx.advance_repl_offset();
     ctx.reply.bulk(digest.0);
     Ok(())
 }
 
+/// SCRIPT EXISTS sha1...
 fn exists(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.array(args.len() - 2);
     for text in args.from(2).iter() {
-        ctx.reply.flag(Digest::parse(text).is_some_and(|it| ctx.node.scripts.cache.contains(&it)));
+        ctx.reply.flag(
+            Digest::parse(text).is_some_and(|digest| ctx.node.scripts.cache.contains(&digest)),
+        );
     }
     Ok(())
 }
 
+/// SCRIPT FLUSH [ASYNC | SYNC]
 fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     if !has_flush_mode(args) {
         return Err(Error::new("SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     ctx.node.scripts.cache.flush();
-    ctx.mark_note();
+    ctx.advance_repl_offset();
     ctx.reply.ok();
     Ok(())
 }
 
+/// SCRIPT DEBUG <YES | SYNC | NO>
 fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(2, "YES") || args.is(2, "SYNC") {
         return Err(Error::new("SCRIPT DEBUG is refused: this node has no Lua debugger"));

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::{has_flush_mode, key_count, kill, refuse, runners};
+use super::{has_flush_mode, key_count, kill, refuse, with_read_only_form};
+use crate::commands::fields::text_field;
 use crate::dispatch::{Command, NodeCtx, Script};
 use crate::memory::lazyfree;
 use crate::rdb;
@@ -41,58 +42,69 @@ pub fn commands() -> Vec<Command> {
             .tips("request_policy:all_shards response_policy:one_succeeded")
             .doc("", "Stops long functions that have not written."),
     ];
-    let function = Command::container("function", subcommands.map(|it| it.flags(Flags::NOSCRIPT)))
-        .doc("", "Manages libraries of functions.");
-    let fcall = runners("fcall", fcall, "function numkeys [key...] [arg...]", "Calls a function.");
+    let function =
+        Command::container("function", subcommands.map(|command| command.flags(Flags::NOSCRIPT)))
+            .doc("", "Manages libraries of functions.");
+    let fcall = with_read_only_form(
+        "fcall",
+        fcall,
+        "function numkeys [key...] [arg...]",
+        "Calls a function.",
+    );
     fcall.into_iter().chain([function]).collect()
 }
 
+/// FCALL function numkeys [key...] [arg...], and FCALL_RO
 fn fcall(ctx: &mut NodeCtx, args: Args) -> Result {
     let scripts = &ctx.node.scripts;
     let found = scripts.catalog.read().find(&args[1]);
-    let Some((library, place)) = found else {
+    let Some((library, index)) = found else {
         return refuse(ctx, args, Error::new("Function not found"));
     };
     let key_count = key_count(args, Error::new("Bad number of keys provided"))?;
-    let function = &library.functions[place];
-    let (name, needs) = (function.name.as_bytes(), &function.needs);
-    let script = Script { kind: ScriptKind::Function, name, needs, args, key_count };
+    let function = &library.functions[index];
+    let name = function.name.as_bytes();
+    let script =
+        Script { kind: ScriptKind::Function, name, needs: &function.needs, args, key_count };
     script.lock(ctx)?;
-    let turn = match library.try_lock_for(TIMEOUT) {
-        Some(turn) => turn,
-        // A transaction has the token, so whoever has the library needs no slot that is held here.
+    let locked = match library.try_lock_for(TIMEOUT) {
+        Some(locked) => locked,
+        // A transaction has the multi-slot lock, so whoever has locked the library needs no slot
+        // that is held here, and waiting cannot deadlock.
         None if ctx.nested => block_in_place(|| library.try_lock_for(Duration::MAX))
             .ok_or(Error::Wait(WaitReason::Lock))?,
         None => {
             let is_sibling =
-                |name: &[u8]| library.functions.iter().any(|it| it.name.as_bytes() == name);
+                |name: &[u8]| library.functions.iter().any(|other| other.name.as_bytes() == name);
             scripts.running.refuse_if_overdue(|run| is_sibling(&run.name))?;
             return Err(Error::Wait(WaitReason::Lock));
         }
     };
-    script.run(ctx, |call| turn.run(function, call))
+    script.run(ctx, |call| locked.run(function, call))
 }
 
+/// FUNCTION LOAD [REPLACE] code
 fn load(ctx: &mut NodeCtx, args: Args) -> Result {
     let last = args.len() - 1;
     if let Some(position) = (2..last).find(|&position| !args.is(position, "REPLACE")) {
         return Err(Error::new(format!("Unknown option given: {}", shown(&args[position]))));
     }
-    let (name, catalog) =
-        (Library::name_in(&args[last]).map_err(Error::new)?, &ctx.node.scripts.catalog);
+    let name = Library::name_in(&args[last]).map_err(Error::new)?;
+    let catalog = &ctx.node.scripts.catalog;
     let policy = if last == 2 { RestorePolicy::Append } else { RestorePolicy::Replace };
     if policy == RestorePolicy::Append && catalog.read().contains(&name) {
         return Err(Error::new(format!("Library '{name}' already exists")));
     }
-    add(ctx, &[&args[last]], policy)?;
+    add_libraries(ctx, &[&args[last]], policy)?;
     ctx.propagate(&cmd!["FUNCTION", "LOAD", "REPLACE", args.paged(last)]);
     ctx.reply.bulk(name);
     Ok(())
 }
 
-/// Compiles without the token, unless in a transaction, and returns with it.
-fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -> Result {
-    // Not worth compiling if it would only be parked and compiled again.
+/// Compiles libraries and adds them. Outside a transaction it compiles without the multi-slot lock.
+/// It returns with that lock held, so that the caller can propagate.
+fn add_libraries(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -> Result {
+    // This first check saves compiling for a request that would then have to wait and start again.
     ctx.enter_node()?;
     ctx.leave_slots();
     let load = if ctx.locks.is_replaying() { Library::reload } else { Library::load };
@@ -102,6 +114,7 @@ fn add(ctx: &mut NodeCtx, sources: &[impl AsRef<[u8]>], policy: RestorePolicy) -
     ctx.node.scripts.catalog.write().add(libraries, policy).map_err(Error::new)
 }
 
+/// FUNCTION DELETE library
 fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.enter_node()?;
     if !ctx.node.scripts.catalog.write().remove(&String::from_utf8_lossy(&args[2])) {
@@ -112,6 +125,7 @@ fn delete(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// FUNCTION FLUSH [ASYNC | SYNC]
 fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() > 3 {
         return Err(Error::SubcommandSyntax);
@@ -126,12 +140,16 @@ fn flush(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// FUNCTION DUMP
 fn dump(ctx: &mut NodeCtx, _: Args) -> Result {
     let catalog = ctx.node.scripts.catalog.read();
-    ctx.reply.bulk_paged(rdb::dump_libraries(catalog.libraries().map(|it| &*it.source)).as_paged());
+    ctx.reply.bulk_paged(
+        rdb::dump_libraries(catalog.libraries().map(|library| &*library.source)).as_paged(),
+    );
     Ok(())
 }
 
+/// FUNCTION RESTORE payload [FLUSH | APPEND | REPLACE]
 fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     let policies = [
         ("FLUSH", RestorePolicy::Flush),
@@ -148,9 +166,9 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
         _ => return Err(Error::SubcommandSyntax),
     };
     let sources = rdb::restore_libraries(args.paged(2))?;
-    add(ctx, &sources, policy)?;
+    add_libraries(ctx, &sources, policy)?;
     if ctx.node.store.feed.has_readers() {
-        // The payload that came may be too new for Redis 7.0.
+        // The client's payload may have an RDB version that is too new for a Redis 7.0 replica.
         let payload = rdb::dump_libraries(sources.iter().map(Vec::as_slice));
         let policy = args.get(3).unwrap_or(b"APPEND");
         ctx.propagate(&cmd!["FUNCTION", "RESTORE", payload.as_paged(), policy]);
@@ -159,8 +177,11 @@ fn restore(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// FUNCTION LIST [LIBRARYNAME pattern] [WITHCODE]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (mut pattern, mut with_code, mut words) = (None, false, args.from(2).iter());
+    let mut pattern = None;
+    let mut with_code = false;
+    let mut words = args.from(2).iter();
     while let Some(word) = words.next() {
         if !with_code && word.eq_ignore_ascii_case(b"WITHCODE") {
             with_code = true;
@@ -173,22 +194,24 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     }
     let catalog = ctx.node.scripts.catalog.read();
     let pattern = pattern.as_deref().unwrap_or(b"*");
-    let wanted =
-        catalog.libraries().filter(|it| glob::matches(pattern, it.name.to_lowercase().as_bytes()));
+    let wanted = catalog
+        .libraries()
+        .filter(|library| glob::matches(pattern, library.name.to_lowercase().as_bytes()));
     ctx.reply.array(wanted.clone().count());
-    wanted.for_each(|library| describe(library, with_code, ctx.reply));
+    wanted.for_each(|library| write_library(library, with_code, ctx.reply));
     Ok(())
 }
 
-fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
+fn write_library(library: &Library, with_code: bool, reply: &mut Reply) {
     reply.map(3 + usize::from(with_code));
-    for word in ["library_name", &library.name, "engine", "LUA", "functions"] {
-        reply.bulk(word);
-    }
+    text_field(reply, "library_name", &library.name);
+    text_field(reply, "engine", "LUA");
+    reply.bulk("functions");
     reply.array(library.functions.len());
     for function in &library.functions {
         reply.map(3);
-        ["name", &function.name, "description"].iter().for_each(|word| reply.bulk(word));
+        text_field(reply, "name", &function.name);
+        reply.bulk("description");
         reply.bulk_or_null(function.description.as_ref());
         reply.bulk("flags");
         let flags = function.needs.flags.unwrap_or_default();
@@ -196,20 +219,22 @@ fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
         flags.names().for_each(|name| reply.status(&name));
     }
     if with_code {
-        reply.bulk("library_code");
-        reply.bulk(&library.source);
+        text_field(reply, "library_code", &library.source);
     }
 }
 
+/// FUNCTION STATS
 fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (scripts, reply) = (&ctx.node.scripts, &mut *ctx.reply);
+    let scripts = &ctx.node.scripts;
+    let reply = &mut *ctx.reply;
     scripts.running.refuse_if_overdue(|run| run.kind == ScriptKind::Eval && run.is_keyless)?;
     reply.map(2);
     reply.bulk("running_script");
     match scripts.running.find(|run| run.kind == ScriptKind::Function) {
         Some(run) => {
             reply.map(3);
-            [b"name", &run.name[..], b"command"].iter().for_each(|word| reply.bulk(word));
+            text_field(reply, "name", &run.name);
+            reply.bulk("command");
             reply.bulks(run.request.args().iter());
             reply.bulk("duration_ms");
             reply.integer(run.started.elapsed().as_millis());

@@ -10,8 +10,8 @@ pub fn commands() -> Vec<Command> {
     Group::Scripting.of(eval::commands().into_iter().chain(function::commands()))
 }
 
-/// A command that runs a script, and its read-only form.
-fn runners(
+/// Defines a command that runs a script, and its `_RO` form.
+fn with_read_only_form(
     name: &'static str,
     handler: NodeHandler,
     syntax: &'static str,
@@ -32,7 +32,7 @@ fn runners(
     ]
 }
 
-/// `not_integer` differs between EVAL and FCALL.
+/// Parses `numkeys`. The error `not_integer` differs between EVAL and FCALL.
 fn key_count(args: Args, not_integer: Error) -> Result<usize> {
     match args.integer(2).map_err(|_| not_integer)? {
         ..0 => Err(Error::new("Number of keys can't be negative")),
@@ -43,12 +43,14 @@ fn key_count(args: Args, not_integer: Error) -> Result<usize> {
     }
 }
 
-/// For a script that cannot run: a redirection comes before `error`.
+/// Fails a script that cannot run with `error`, unless its keys call for a redirection.
 fn refuse(ctx: &mut NodeCtx, args: Args, error: Error) -> Result {
-    ctx.enter_slot(args).and(Err(error))
+    ctx.enter_slot(args)?;
+    Err(error)
 }
 
-/// Whether the words after FLUSH are good. Either way, freeing happens in the background.
+/// Returns whether the arguments after FLUSH are `[ASYNC | SYNC]`. Either way, memory is freed in
+/// the background.
 fn has_flush_mode(args: Args) -> bool {
     args.len() == 2 || (args.len() == 3 && (args.is(2, "SYNC") || args.is(2, "ASYNC")))
 }

@@ -28,6 +28,7 @@ pub fn command() -> Command {
         .doc("", "Manages settings.")
 }
 
+/// CONFIG GET pattern...
 fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     let found = ctx.session.settings.matching(&args.from(2).iter().collect::<Vec<_>>());
     ctx.reply.map(found.len());
@@ -38,6 +39,7 @@ fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// CONFIG SET <name value>...
 fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() % 2 == 1 {
         return Err(Error::Syntax);
@@ -53,9 +55,11 @@ fn set(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// Validates the new values and stores them, all or none.
 fn change(ctx: &NodeCtx, pairs: &[(&[u8], &[u8])]) -> std::result::Result<(), SetError> {
     ctx.node.settings.change(|old| {
-        let new = fit_to_machine(old, old.with_changes(pairs, ctx.session.client.is_local())?)?;
+        let new =
+            check_against_system(old, old.with_changes(pairs, ctx.session.client.is_local())?)?;
         let new = reload_tls(ctx, pairs, new)?;
         for warning in new.warnings(old) {
             warn!("{warning}");
@@ -67,8 +71,12 @@ fn change(ctx: &NodeCtx, pairs: &[(&[u8], &[u8])]) -> std::result::Result<(), Se
     })
 }
 
-/// Checks what depends on the machine.
-fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Settings, SetError> {
+/// Checks `maxclients` against the limit on open files, and that a new `dir` can be read. It makes
+/// that path absolute.
+fn check_against_system(
+    old: &Settings,
+    mut new: Settings,
+) -> std::result::Result<Settings, SetError> {
     let room = open_files::room_for_clients(new.worker_count());
     if new.maxclients > old.maxclients.max(room) {
         let reason = format!(
@@ -83,6 +91,7 @@ fn fit_to_machine(old: &Settings, mut new: Settings) -> std::result::Result<Sett
     Ok(new)
 }
 
+/// CONFIG REWRITE
 fn rewrite(ctx: &mut NodeCtx, _: Args) -> Result {
     let rewrite = |settings: &Settings| {
         settings.rewrite(|included| ctx.node.users.user_lines_besides(included, settings))
@@ -94,7 +103,7 @@ fn rewrite(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
-/// Setting any of them, even to the value that it has, reads the certificates again.
+/// Reads the certificates again if any `tls-` setting is given, even with the value that it has.
 fn reload_tls(
     ctx: &NodeCtx,
     pairs: &[(&[u8], &[u8])],
@@ -109,6 +118,7 @@ fn reload_tls(
     Ok(changed)
 }
 
+/// CONFIG RESETSTAT
 fn resetstat(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
     ctx.node.reset_counts();

@@ -1,4 +1,4 @@
-//! DEBUG: what redis-cli and tests need.
+//! The subcommands of DEBUG that redis-cli and tests need.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -20,6 +20,7 @@ pub fn command() -> Command {
     )
 }
 
+/// DEBUG subcommand [argument...]
 fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(1, "DIGEST-VALUE") {
         digest_values(ctx, args.from(2));
@@ -31,11 +32,11 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.is(1, "SET-ACTIVE-EXPIRE") && args.len() == 3 {
         ctx.node.store.active_expiry.store(args.integer(2)? != 0, Relaxed);
     } else if args.is(1, "HOLD-MOVES") && args.len() <= 3 {
-        let stage = args
-            .get(2)
-            .map(|name| MoveStage::parse_waiting(name).ok_or(Error::Syntax))
-            .transpose()?;
-        ctx.node.cluster.change(|machine| machine.hold_slot_moves(stage));
+        let stage = match args.get(2) {
+            Some(name) => Some(MoveStage::parse_waiting(name).ok_or(Error::Syntax)?),
+            None => None,
+        };
+        ctx.node.cluster.change(|cluster| cluster.hold_slot_moves(stage));
     } else if args.is(1, "SLEEP") && args.len() == 3 {
         let seconds = str::from_utf8(&args[2]).ok().and_then(|text| text.parse().ok());
         let pause = seconds
@@ -57,11 +58,14 @@ fn debug(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// DEBUG OBJECT key
+///
 /// Clients parse every field, so the address is there, though a value has none that lasts.
 fn describe_value(ctx: &mut NodeCtx, key: &[u8]) -> Result {
     const LRU_CLOCK_SECONDS: u64 = 1 << 24;
     let entry = ctx.locks.with(Slot::of_key(key), |db| db.peek(key).cloned());
-    let (entry, now) = (entry.ok_or(Error::NoSuchKey)?, ctx.locks.now());
+    let entry = entry.ok_or(Error::NoSuchKey)?;
+    let now = ctx.locks.now();
     ctx.reply.status(&format!(
         "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
         encoding_name(&entry),
@@ -72,6 +76,7 @@ fn describe_value(ctx: &mut NodeCtx, key: &[u8]) -> Result {
     Ok(())
 }
 
+/// DEBUG DIGEST-VALUE key...
 fn digest_values(ctx: &mut NodeCtx, keys: Args) {
     ctx.reply.array(keys.len());
     for key in keys.iter() {

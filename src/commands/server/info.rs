@@ -14,6 +14,7 @@ pub fn command() -> Command {
         .doc("[section...]", "Reports on the node.")
 }
 
+/// A function that writes the fields of one section.
 type Section = fn(&Node, &mut Info, &Settings);
 
 const SECTIONS: &[(&str, Section)] = &[
@@ -51,6 +52,7 @@ pub fn default_info(node: &Node) -> String {
     write_sections(node, &node.settings.get(), is_default)
 }
 
+/// Returns whether INFO gives this section without being asked for it.
 fn is_default(section: &str) -> bool {
     !matches!(section, "Commandstats" | "Latencystats")
 }

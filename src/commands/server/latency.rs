@@ -32,6 +32,7 @@ pub fn command() -> Command {
         .doc("", "Shows how long things take.")
 }
 
+/// LATENCY LATEST
 fn latest(ctx: &mut NodeCtx, _: Args) -> Result {
     let events = ctx.node.stats.latency.all();
     ctx.reply.array(events.len());
@@ -39,7 +40,9 @@ fn latest(ctx: &mut NodeCtx, _: Args) -> Result {
         let (time, millis) = series.latest();
         ctx.reply.array(4);
         ctx.reply.bulk(event.name());
-        [time, millis, series.worst_millis].into_iter().for_each(|it| ctx.reply.integer(it));
+        ctx.reply.integer(time);
+        ctx.reply.integer(millis);
+        ctx.reply.integer(series.worst_millis);
     }
     Ok(())
 }
@@ -48,6 +51,7 @@ fn find(ctx: &NodeCtx, name: &[u8]) -> Option<(LatencyEvent, Series)> {
     ctx.node.stats.latency.all().into_iter().find(|(event, _)| event.name().as_bytes() == name)
 }
 
+/// LATENCY HISTORY event
 fn history(ctx: &mut NodeCtx, args: Args) -> Result {
     let samples = find(ctx, &args[2]).map(|(_, series)| series.samples).unwrap_or_default();
     ctx.reply.array(samples.len());
@@ -59,6 +63,7 @@ fn history(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// LATENCY RESET [event...]
 fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
     let is_named =
         |event: LatencyEvent| args.from(2).iter().any(|name| name == event.name().as_bytes());
@@ -66,6 +71,7 @@ fn reset(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// LATENCY GRAPH event
 fn graph(ctx: &mut NodeCtx, args: Args) -> Result {
     let unknown = || Error::new(format!("No samples available for event '{}'", shown(&args[2])));
     let (event, series) = find(ctx, &args[2]).ok_or_else(unknown)?;
@@ -73,10 +79,12 @@ fn graph(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// A bar for each sample, with its age written downwards below it.
+/// Draws a bar for each sample, with its age written downwards below it.
 fn draw(event: LatencyEvent, series: &Series, now: u64) -> String {
-    let (low, high) = (series.millis().min().unwrap_or(0), series.millis().max().unwrap_or(1));
-    let (name, worst) = (event.name(), series.worst_millis);
+    let low = series.millis().min().unwrap_or(0);
+    let high = series.millis().max().unwrap_or(1);
+    let name = event.name();
+    let worst = series.worst_millis;
     let mut lines = vec![
         format!("{name} - high {high} ms, low {low} ms (all time high {worst} ms)"),
         "-".repeat(GRAPH_COLUMNS),
@@ -87,21 +95,24 @@ fn draw(event: LatencyEvent, series: &Series, now: u64) -> String {
     };
     for columns in Vec::from_iter(series.samples.iter().map(column)).chunks(GRAPH_COLUMNS) {
         for row in 0..columns.iter().map(String::len).max().unwrap_or(0) {
-            lines.push(columns.iter().map(|it| it.get(row..=row).unwrap_or(" ")).collect());
+            lines.push(columns.iter().map(|column| column.get(row..=row).unwrap_or(" ")).collect());
         }
         lines.push(String::new());
     }
     lines.join("\n")
 }
 
+/// Formats a number of seconds in its largest whole unit, such as `2h`.
 fn age(seconds: u64) -> String {
     let units = [(86_400, 'd'), (3600, 'h'), (60, 'm')];
     let (size, unit) = units.into_iter().find(|(size, _)| seconds >= *size).unwrap_or((1, 's'));
     format!("{}{unit}", seconds / size)
 }
 
+/// LATENCY DOCTOR
 fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (events, now) = (ctx.node.stats.latency.all(), UnixMillis::now().seconds());
+    let events = ctx.node.stats.latency.all();
+    let now = UnixMillis::now().seconds();
     let mut text = match ctx.session.settings.latency_monitor_threshold.as_millis() {
         0 => "Spikes are not being recorded. To record those of 100 ms or more: \
               CONFIG SET latency-monitor-threshold 100\n"
@@ -110,7 +121,8 @@ fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
         least => format!("Spikes of {least} ms or more are being recorded.\n"),
     };
     for (event, series) in events {
-        let ((time, millis), Series { spikes, worst_millis, .. }) = (series.latest(), &series);
+        let (time, millis) = series.latest();
+        let Series { spikes, worst_millis, .. } = series;
         text += &format!(
             "\n{}: {spikes} in all, the worst of {worst_millis} ms, the latest of {millis} ms {} ago.\n  {}\n",
             event.name(),
@@ -154,16 +166,18 @@ fn advice(event: LatencyEvent) -> &'static str {
     }
 }
 
+/// LATENCY HISTOGRAM [command...]
 fn histogram(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.session.publish(&ctx.node.stats, ctx.reply.protocol);
     let table = &ctx.node.commands;
-    let named = args.from(2).iter().filter_map(|name| table.named(name));
-    let chosen: BTreeMap<_, _> = match args.len() {
-        2 => table.with_subcommands().map(|it| (it.name, it)).collect(),
-        _ => {
-            named.flat_map(|it| it.subcommands.iter().chain([it])).map(|it| (it.name, it)).collect()
-        }
-    };
+    let mut chosen = BTreeMap::new();
+    if args.len() == 2 {
+        chosen.extend(table.with_subcommands().map(|command| (command.name, command)));
+    }
+    for command in args.from(2).iter().filter_map(|name| table.named(name)) {
+        chosen.insert(command.name, command);
+        chosen.extend(command.subcommands.iter().map(|subcommand| (subcommand.name, subcommand)));
+    }
     let timed = |(name, command)| Some((name, ctx.node.stats.commands.times(command)?));
     let found: Vec<_> = chosen.into_iter().filter_map(timed).collect();
     ctx.reply.map(found.len());
@@ -175,7 +189,10 @@ fn histogram(ctx: &mut NodeCtx, args: Args) -> Result {
         ctx.reply.integer(times.count());
         ctx.reply.bulk("histogram_usec");
         ctx.reply.map(steps.len());
-        steps.into_iter().flat_map(<[u64; 2]>::from).for_each(|it| ctx.reply.integer(it));
+        for (micros, calls) in steps {
+            ctx.reply.integer(micros);
+            ctx.reply.integer(calls);
+        }
     }
     Ok(())
 }

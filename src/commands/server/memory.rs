@@ -30,6 +30,7 @@ pub fn command() -> Command {
     Command::container("memory", subcommands).doc("", "Reports on memory.")
 }
 
+/// MEMORY USAGE key [SAMPLES count]
 fn usage(ctx: &mut Ctx, args: Args) -> Result {
     for position in (3..args.len()).step_by(2) {
         if !args.is(position, "SAMPLES") || args.integer(position + 1)? < 0 {
@@ -43,9 +44,12 @@ fn usage(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
+/// MEMORY STATS
 fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
-    let (footprint, keys) = (ctx.node.eviction.footprint(), ctx.node.store.totals().keys);
-    let (used, overhead) = (footprint.used(), &footprint.overhead);
+    let footprint = ctx.node.eviction.footprint();
+    let keys = ctx.node.store.totals().keys;
+    let used = footprint.used();
+    let overhead = &footprint.overhead;
     let resident = system::resident_bytes().unwrap_or(0);
     let sizes = [
         ("peak.allocated", footprint.peak),
@@ -81,10 +85,13 @@ fn stats(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// MEMORY DOCTOR
 fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
     let footprint = ctx.node.eviction.footprint();
-    let (used, overhead) = (footprint.used(), &footprint.overhead);
+    let used = footprint.used();
+    let overhead = &footprint.overhead;
     let waste = system::resident_bytes().unwrap_or(0).saturating_sub(used);
+    // Each has the bytes that are used for something, the most that is normal, and the advice.
     let signs = [
         (
             waste,
@@ -119,11 +126,13 @@ fn doctor(ctx: &mut NodeCtx, _: Args) -> Result {
     Ok(())
 }
 
+/// MEMORY MALLOC-STATS
 fn malloc_stats(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.verbatim(allocator::report());
     Ok(())
 }
 
+/// MEMORY PURGE
 fn purge(ctx: &mut NodeCtx, _: Args) -> Result {
     block_in_place(|| {
         allocator::collect();

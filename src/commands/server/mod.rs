@@ -1,9 +1,9 @@
 //! Commands about the node as a whole.
 
+mod command_info;
 mod config;
 mod debug;
 mod info;
-mod introspection;
 mod latency;
 mod memory;
 mod monitor;
@@ -54,7 +54,7 @@ pub fn commands() -> Vec<Command> {
         config::command(),
         debug::command(),
         info::command(),
-        introspection::command(),
+        command_info::command(),
         memory::command(),
         latency::command(),
         monitor::command(),
@@ -63,38 +63,43 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// MODULE LIST
 fn module_list(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.array(0);
     Ok(())
 }
 
+/// DBSIZE
 fn dbsize(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.node.store.totals().keys);
     Ok(())
 }
 
-/// FLUSHALL and FLUSHDB. As in Redis, only the first `saves` a snapshot.
+/// FLUSHALL [ASYNC | SYNC] and FLUSHDB [ASYNC | SYNC]
+///
+/// As in Redis, only FLUSHALL `saves` a snapshot.
 fn flush(ctx: &mut NodeCtx, args: Args, saves: bool) -> Result {
-    let waits = match args.len() {
+    let is_sync = match args.len() {
         1 => true,
         2 => args.choice(1, &[("SYNC", true), ("ASYNC", false)])?,
         _ => return Err(Error::Syntax),
     };
     ctx.hold_all_slots()?;
-    ctx.node.cluster.change(|machine| machine.abort_imports("the target was flushed"));
+    ctx.node.cluster.change(|cluster| cluster.abort_imports("the target was flushed"));
     ctx.locks.clear_all();
     ctx.propagate(&cmd!["FLUSHALL", "ASYNC"]);
     ctx.leave_slots();
     if saves {
         super::persistence::save_after_flush(ctx);
     }
-    if waits && !ctx.nested && ctx.node.store.lazyfree.pending_keys() > 0 {
+    if is_sync && !ctx.nested && ctx.node.store.lazyfree.pending_keys() > 0 {
         block_in_place(lazyfree::wait);
     }
     ctx.reply.ok();
     Ok(())
 }
 
+/// TIME
 fn time(ctx: &mut NodeCtx, _: Args) -> Result {
     let now = time::since_epoch();
     ctx.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);

@@ -9,6 +9,7 @@ pub fn command() -> Command {
         .doc("", "Shows the commands that this node runs, as it runs them.")
 }
 
+/// MONITOR
 fn monitor(ctx: &mut NodeCtx, _: Args) -> Result {
     if ctx.nested {
         return Err(Error::new("MONITOR isn't allowed for DENY BLOCKING client"));

@@ -12,6 +12,7 @@ pub fn command() -> Command {
         .doc("[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Stops the node.")
 }
 
+/// SHUTDOWN [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]
 fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     if args.len() == 2 && args.is(1, "ABORT") {
         ctx.node.shutdown.order(ShutdownRequest::Abort)?;
@@ -22,11 +23,12 @@ fn shutdown(ctx: &mut NodeCtx, args: Args) -> Result {
     if options.save != Some(false) {
         ctx.node.scripts.running.refuse_if_overdue(|_| true)?;
     }
-    let mut given_up = ctx.node.shutdown.failures();
+    let mut failures = ctx.node.shutdown.failures();
     ctx.node.shutdown.order(ShutdownRequest::Stop(options))?;
-    // The connection closes with the process, so that a client can rely on the ports being free.
+    // Only a failure gets a reply. Otherwise the connection closes with the process, so that a
+    // client can rely on the ports being free.
     ctx.session.wait = Wait::for_reply(async move {
-        _ = given_up.changed().await;
+        _ = failures.changed().await;
         Err(Error::new("Errors trying to SHUTDOWN. Check logs."))
     });
     Ok(())

@@ -20,6 +20,7 @@ pub fn command() -> Command {
         .doc("", "Shows the commands that took long.")
 }
 
+/// SLOWLOG GET [count]
 fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     let count = match args.len() {
         2 => 10,
@@ -33,7 +34,9 @@ fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     ctx.reply.array(entries.len());
     ctx.reply.stream_items(entries, |reply, (id, entry)| {
         reply.array(6);
-        [id, entry.time.seconds(), entry.micros].into_iter().for_each(|it| reply.integer(it));
+        reply.integer(id);
+        reply.integer(entry.time.seconds());
+        reply.integer(entry.micros);
         reply.bulks(&entry.words);
         reply.bulk(entry.caller.address.to_string());
         reply.bulk(&entry.caller.name);
@@ -41,11 +44,13 @@ fn get(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// SLOWLOG LEN
 fn len(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.node.stats.slowlog.len());
     Ok(())
 }
 
+/// SLOWLOG RESET
 fn reset(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.node.stats.slowlog.clear();
     ctx.reply.ok();

@@ -3,8 +3,10 @@
 
 use std::iter::Peekable;
 
+use crate::commands::fields::text_field;
 use crate::resp::Reply;
 
+/// One node in the tree of a command's arguments.
 #[derive(Debug, Default, PartialEq)]
 pub struct Argument {
     /// The word that the client types as it is.
@@ -14,6 +16,7 @@ pub struct Argument {
     multiple: bool,
 }
 
+/// The `type` of an argument in COMMAND DOCS.
 #[derive(Debug, Default, PartialEq)]
 enum Kind {
     #[default]
@@ -23,10 +26,12 @@ enum Kind {
     Block(Vec<Argument>),
 }
 
+/// Parses a syntax such as `key [NX | EX seconds]`.
 pub fn parse(syntax: &'static str) -> Vec<Argument> {
     sequence(&mut symbols(syntax).peekable())
 }
 
+/// Splits a syntax into words, brackets, `|` and `...`.
 fn symbols(mut rest: &'static str) -> impl Iterator<Item = &'static str> {
     std::iter::from_fn(move || {
         rest = rest.trim_start();
@@ -41,6 +46,8 @@ fn symbols(mut rest: &'static str) -> impl Iterator<Item = &'static str> {
     })
 }
 
+/// Parses arguments up to a closing bracket or a `|`. A token that is followed by a value, such as
+/// `EX seconds`, becomes one argument.
 fn sequence(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Vec<Argument> {
     let mut arguments: Vec<Argument> = Vec::new();
     while let Some(symbol) = symbols.next_if(|symbol| !["]", ">", "|"].contains(symbol)) {
@@ -62,7 +69,7 @@ fn sequence(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Vec<A
     arguments
 }
 
-/// What stands between brackets; consumes the closing one.
+/// Parses what stands between brackets, and consumes the closing one.
 fn alternatives(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> Argument {
     let single =
         |mut arguments: Vec<Argument>, kind: fn(Vec<Argument>) -> Kind| match arguments.len() {
@@ -76,6 +83,7 @@ fn alternatives(symbols: &mut Peekable<impl Iterator<Item = &'static str>>) -> A
     single(choices, Kind::OneOf)
 }
 
+/// Writes the `arguments` field of COMMAND DOCS.
 pub fn write(reply: &mut Reply, arguments: &[Argument]) {
     reply.array(arguments.len());
     for argument in arguments {
@@ -93,8 +101,11 @@ pub fn write(reply: &mut Reply, arguments: &[Argument]) {
         let flags: Vec<_> = flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).collect();
         let extras = [argument.token.is_some(), !flags.is_empty(), parts.is_some()];
         reply.map(2 + extras.iter().filter(|&&present| present).count());
-        ["name", &name.to_lowercase(), "type", kind].iter().for_each(|word| reply.bulk(word));
-        argument.token.iter().flat_map(|token| ["token", token]).for_each(|word| reply.bulk(word));
+        text_field(reply, "name", name.to_lowercase());
+        text_field(reply, "type", kind);
+        if let Some(token) = argument.token {
+            text_field(reply, "token", token);
+        }
         if !flags.is_empty() {
             reply.bulk("flags");
             reply.set(flags.len());

@@ -1,4 +1,5 @@
-//! SKEW CHANGES: what has changed in a key since this connection last asked.
+//! SKEW CHANGES, which tells what has changed in a key since this connection last asked. The admin
+//! command that splits a key uses it.
 
 use crate::clients::{ClientKind, FollowedKey};
 use crate::dispatch::NodeCtx;
@@ -9,7 +10,7 @@ use crate::util::worker::block_in_place;
 use crate::value::{Changes, Content, DiffBudget, Elements, Payload};
 
 const VERSION: &str = "1";
-/// How many elements, and how many bytes of them, one page looks at.
+/// The most elements, and the most bytes of them, that one reply compares.
 const PAGE: DiffBudget = DiffBudget { elements: 2000, bytes: 1 << 20 };
 
 /// SKEW CHANGES version key <START | NEXT>
@@ -17,7 +18,8 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, VERSION) {
         return Err(Error::new(format!("only version {VERSION} is known here")));
     }
-    let (key, goes_on) = (args.bytes(3), args.choice(4, &[("START", false), ("NEXT", true)])?);
+    let key = args.bytes(3);
+    let is_next = args.choice(4, &[("START", false), ("NEXT", true)])?;
     let slot = ctx.enter_slot(args)?.expect("it has a key");
     let view = ctx.with_slot(slot, |db| {
         db.peek(key).map(|entry| match entry.payload() {
@@ -26,12 +28,13 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
         })
     })?;
     ctx.leave_slots();
-    let earlier = ctx.session.kind.take_followed_key().filter(|it| goes_on && *it.key == *key);
+    let earlier =
+        ctx.session.kind.take_followed_key().filter(|followed| is_next && *followed.key == *key);
     let Some(view) = view.transpose()? else {
         ctx.reply.null_array();
         return Ok(());
     };
-    let mut changes = match earlier.map(|it| it.changes) {
+    let mut changes = match earlier.map(|followed| followed.changes) {
         Some(changes) if !changes.is_done() => changes,
         earlier => Changes::between(earlier, view),
     };
@@ -40,8 +43,11 @@ pub fn changes(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// Writes the next page of changes: whether more follow, the changed elements, and the removed
+/// ones.
 fn write_page(reply: &mut Reply, changes: &mut Changes) {
-    let (mut changed, mut removed) = (Vec::new(), Vec::new());
+    let mut changed = Vec::new();
+    let mut removed = Vec::new();
     let has_more = changes.advance(PAGE, |(name, content)| {
         let list = if content.is_some() { &mut changed } else { &mut removed };
         list.push(name.bytes().to_vec());
@@ -55,8 +61,6 @@ fn write_page(reply: &mut Reply, changes: &mut Changes) {
     });
     reply.array(3);
     reply.bulk(if has_more { "1" } else { "0" });
-    for list in [changed, removed] {
-        reply.array(list.len());
-        list.iter().for_each(|bytes| reply.bulk(bytes));
-    }
+    reply.bulks(changed);
+    reply.bulks(removed);
 }

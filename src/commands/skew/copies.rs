@@ -35,11 +35,13 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
     if bytes >= ctx.session.settings.skew_copies_max_bytes {
         return Err(copies::too_large(key));
     }
-    let homes = homes(&ctx.node.cluster.view(), slot, count)?;
-    let tags = block_in_place_if(homes.iter().any(|slots| slots.len() < 256), || {
+    let holders = holders(&ctx.node.cluster.view(), slot, count)?;
+    // Finding a hash tag that falls into one of only a few slots takes many tries.
+    let is_slow = holders.iter().any(|slots| slots.len() < 256);
+    let tags = block_in_place_if(is_slow, || {
         let tag_in =
-            |slots: &SlotSet| lease::tags_for(key).find(|it| slots.contains(Slot::of_key(it)));
-        homes.iter().filter_map(tag_in).collect::<Vec<_>>()
+            |slots: &SlotSet| lease::tags_for(key).find(|tag| slots.contains(Slot::of_key(tag)));
+        holders.iter().filter_map(tag_in).collect::<Vec<_>>()
     });
     ctx.reply.array(tags.len());
     let key = key.to_vec();
@@ -47,18 +49,20 @@ fn names(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// The slots of the primaries that get a copy. The original's owner comes last.
-fn homes(cluster: &Cluster, original: Slot, count: usize) -> Result<Vec<SlotSet>> {
+/// Returns, for each of at most `count` primaries, the slots in which its copy may be. The
+/// original's owner comes last, and uses the original's slot only if it has no other.
+fn holders(cluster: &Cluster, original: Slot, count: usize) -> Result<Vec<SlotSet>> {
     if !cluster.can_have_leader_lease() {
         return Err(Error::new("copies need most primaries to run Evenkeel"));
     }
     let primaries = cluster.working_primaries().filter(|node| cluster.serves_copies(node));
-    let mut homes: Vec<_> = primaries.map(|node| &node.slots).filter(|it| !it.is_empty()).collect();
-    let own = homes.iter().position(|slots| slots.contains(original));
-    homes.rotate_left(own.map_or(0, |place| place + 1));
-    let others = |slots: &SlotSet| match slots.len() {
+    let mut holders: Vec<_> =
+        primaries.map(|node| &node.slots).filter(|slots| !slots.is_empty()).collect();
+    let owner_index = holders.iter().position(|slots| slots.contains(original));
+    holders.rotate_left(owner_index.map_or(0, |index| index + 1));
+    let without_original = |slots: &SlotSet| match slots.len() {
         1 => slots.clone(),
         _ => slots - &original.into(),
     };
-    Ok(homes.into_iter().take(count).map(others).collect())
+    Ok(holders.into_iter().take(count).map(without_original).collect())
 }

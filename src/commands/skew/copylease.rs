@@ -1,21 +1,21 @@
-//! COPYLEASE: how a node lends its keys to those that show copies of them.
+//! COPYLEASE: how the owner of a hot key grants leases to the nodes that hold copies of it.
 //!
-//! After BEGIN, all that the lender sends is an array of strings:
+//! After BEGIN, all that the owner sends is an array of strings:
 //!
-//! | To | It sends |
+//! | In reply to | It sends |
 //! |---|---|
 //! | ASK | `LENT version microseconds [payload deadline]`, `MISSING`, `TOOLARGE`, `DENIED why`, or `ELSEWHERE node` for a key that has left an open slot |
 //! | Nothing | `RECALL key` |
 //!
-//! RETURN answers the oldest recall, and has no reply. No request here is ever parked, since a
-//! return that waited behind it would hold up a write.
+//! RETURN acknowledges the oldest recall, and has no reply. No request here ever fails with
+//! `Error::Wait`, since a RETURN that waited behind it would hold up a write.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::clients::{ClientKind, Mail};
 use crate::cluster::Route;
-use crate::dispatch::route::{self, Claim};
+use crate::dispatch::route::{self, RouteContext};
 use crate::dispatch::{Command, NodeCtx, is_slow, node_state};
 use crate::rdb;
 use crate::resp::{Args, Error, Flags, Parse, Reply, Result};
@@ -27,8 +27,9 @@ use crate::util::time::{Moment, UnixMillis};
 use crate::util::worker::block_in_place_if;
 use crate::value::Entry;
 
+/// The answer to a request for a lease that was not denied.
 enum Outcome {
-    Lent(LeaseGrant, Entry),
+    Granted(LeaseGrant, Entry),
     Missing,
     TooLarge,
 }
@@ -39,7 +40,8 @@ pub fn command() -> Command {
             .doc("version", "Is how a node begins to borrow keys."),
         Command::on_node("copylease|ask", 7, ask)
             .doc("key known-version reads room-bytes asking", "Is how it asks for a lease."),
-        Command::on_node("copylease|return", 2, give_back).doc("", "Is how it answers a recall."),
+        Command::on_node("copylease|return", 2, acknowledge_recall)
+            .doc("", "Is how it answers a recall."),
     ];
     let anytime = Flags::LOADING | Flags::STALE | Flags::ALLOW_BUSY;
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI | anytime;
@@ -47,6 +49,7 @@ pub fn command() -> Command {
         .doc("", "Concerns the leases on copies of hot keys.")
 }
 
+/// COPYLEASE BEGIN version
 fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, LEASE_VERSION) {
         return Err(Error::new(format!("only version {LEASE_VERSION} is known here")));
@@ -54,8 +57,10 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     let client = Arc::downgrade(&ctx.session.client);
     let post_recall = move |key: &[u8]| {
         let mut recall = Reply::default();
-        write_words(&mut recall, &[b"RECALL", key]);
-        client.upgrade().inspect(|it| it.post(Mail::Line(recall.into_bytes().into())));
+        recall.bulks([b"RECALL", key]);
+        if let Some(client) = client.upgrade() {
+            client.post(Mail::Line(recall.into_bytes().into()));
+        }
     };
     if !ctx.session.kind.is_copy_holder() {
         ctx.session.kind = ClientKind::CopyHolder(Arc::new(Lessee::new(post_recall)));
@@ -64,6 +69,7 @@ fn begin(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// Returns the holder of copies that this connection is, or fails if BEGIN has not come.
 fn lessee(ctx: &NodeCtx) -> Result<Arc<Lessee>> {
     match &ctx.session.kind {
         ClientKind::CopyHolder(lessee) => Ok(lessee.clone()),
@@ -71,62 +77,74 @@ fn lessee(ctx: &NodeCtx) -> Result<Arc<Lessee>> {
     }
 }
 
-fn give_back(ctx: &mut NodeCtx, _: Args) -> Result {
+/// COPYLEASE RETURN
+fn acknowledge_recall(ctx: &mut NodeCtx, _: Args) -> Result {
     lessee(ctx)?.count_return(&ctx.node.store);
     Ok(())
 }
 
+/// COPYLEASE ASK key known-version reads room-bytes asking
 fn ask(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (key, known, lessee) = (&args[2], args.integer(3)?, lessee(ctx)?);
+    let key = &args[2];
+    let known_version = Version(args.integer(3)? as u64);
+    let lessee = lessee(ctx)?;
     let amount = |position| args.count(position, 0, "value is out of range, must be positive");
-    let (reads, room_bytes, is_asking) = (amount(4)?, amount(5)?, amount(6)? > 0);
-    let outcome = lend(ctx, key, &lessee, room_bytes, is_asking);
+    let reads = amount(4)?;
+    let room_bytes = amount(5)?;
+    let is_asking = amount(6)? > 0;
+    let outcome = grant_lease(ctx, key, &lessee, room_bytes, is_asking);
     if outcome.is_ok() && ctx.session.settings.skew_tracking {
         ctx.node.skew.count_copy_reads(key, reads as u64);
     }
     match outcome {
-        Ok(Outcome::Lent(grant, entry)) => write_grant(
-            ctx.reply,
-            grant,
-            Some(entry).filter(|_| grant.version != Version(known as u64)),
-        ),
-        Ok(Outcome::Missing) => write_words(ctx.reply, &[b"MISSING"]),
-        Ok(Outcome::TooLarge) => write_words(ctx.reply, &[b"TOOLARGE"]),
+        Ok(Outcome::Granted(grant, entry)) => {
+            let new_value = if grant.version == known_version { None } else { Some(entry) };
+            write_grant(ctx.reply, grant, new_value);
+        }
+        Ok(Outcome::Missing) => ctx.reply.bulks(["MISSING"]),
+        Ok(Outcome::TooLarge) => ctx.reply.bulks(["TOOLARGE"]),
         Err(refusal) => match (&refusal, ctx.node.cluster.view().route(Slot::of_key(key))) {
             (Error::Ask(..), Route::Migrating { to }) => {
-                write_words(ctx.reply, &[b"ELSEWHERE", to.id.as_bytes()])
+                ctx.reply.bulks([&b"ELSEWHERE"[..], to.id.as_bytes()])
             }
-            _ => write_words(ctx.reply, &[b"DENIED", refusal.to_string().as_bytes()]),
+            _ => ctx.reply.bulks(["DENIED", &refusal.to_string()]),
         },
     }
     Ok(())
 }
 
-fn lend(
+/// Grants a lease on a key, if this node serves it and it takes at most `room_bytes`. The lease
+/// outlasts neither the key's TTL nor this node's leader lease.
+fn grant_lease(
     ctx: &mut NodeCtx,
     key: &[u8],
     lessee: &Arc<Lessee>,
     room_bytes: usize,
     is_asking: bool,
 ) -> Result<Outcome> {
-    let (store, slot) = (&ctx.node.store, Slot::of_key(key));
-    // Each clock is read after the one that it bounds, so that no span comes out too long.
+    let store = &ctx.node.store;
+    let slot = Slot::of_key(key);
+    // The lease's start is read before the clocks that limit it, so that it never ends too late.
     let began = Moment::now();
     let mut db = store.try_lock(slot, UnixMillis::now())?;
-    // Under the slot's lock, so that a hand-over either stops this loan or finds it.
-    let tenure =
-        ctx.node.cluster.change(|machine| machine.remaining_leader_lease(UnixMillis::steady()));
+    // This is read under the slot's lock, so that a handover either prevents this lease or finds
+    // it.
+    let leader_lease =
+        ctx.node.cluster.change(|cluster| cluster.remaining_leader_lease(UnixMillis::steady()));
     ctx.session.modes.asking = is_asking;
-    let routed =
-        route::check_place(&db, [key].into_iter(), Claim::new(ctx.session, Flags::READONLY));
+    let routed = route::check_redirection(
+        &db,
+        [key].into_iter(),
+        RouteContext::new(ctx.session, Flags::READONLY),
+    );
     ctx.session.modes.asking = false;
-    if tenure.is_zero() && matches!(routed, Ok(()) | Err(Error::Ask(..))) {
+    if leader_lease.is_zero() && matches!(routed, Ok(()) | Err(Error::Ask(..))) {
         let why = "The owner is handing over, or has not heard from most primaries";
         return Err(Error::coded("TRYAGAIN", why));
     }
     routed?;
     node_state::check(store, Flags::READONLY)?;
-    // The reply shows a key that the command table does not know of.
+    // The reply must wait for the append-only file, and the command table does not declare its key.
     if ctx.session.settings.appendonly {
         ctx.session.writes.exposure.slots.push(slot);
     }
@@ -136,16 +154,17 @@ fn lend(
     if entry.memory_bytes() > room_bytes {
         return Ok(Outcome::TooLarge);
     }
-    let life = entry.deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
+    let ttl = entry.deadline().map_or(Duration::MAX, |deadline| deadline - db.now());
     // Whether an import ends here is not for this node alone to say.
     let term = if route::is_importing(&db) {
         Duration::ZERO
     } else {
-        MAX_LEASE_TERM.min(tenure).min(life)
+        MAX_LEASE_TERM.min(leader_lease).min(ttl)
     };
-    Ok(Outcome::Lent(db.lend(key, lessee, term, began), entry))
+    Ok(Outcome::Granted(db.lend(key, lessee, term, began), entry))
 }
 
+/// Writes `LENT`, with the value only if the holder does not have this version of it.
 fn write_grant(reply: &mut Reply, LeaseGrant { version, term }: LeaseGrant, entry: Option<Entry>) {
     reply.array(if entry.is_some() { 5 } else { 3 });
     for word in ["LENT", &version.0.to_string(), &term.as_micros().to_string()] {
@@ -156,9 +175,4 @@ fn write_grant(reply: &mut Reply, LeaseGrant { version, term }: LeaseGrant, entr
         reply.bulk_paged(block_in_place_if(is_slow, || rdb::dump(&entry)).as_paged());
         reply.bulk(entry.deadline().map_or(0, |deadline| deadline.0).to_string());
     }
-}
-
-fn write_words(reply: &mut Reply, words: &[&[u8]]) {
-    reply.array(words.len());
-    words.iter().for_each(|word| reply.bulk(word));
 }

@@ -5,6 +5,7 @@ mod copies;
 mod copylease;
 
 use super::cluster::slot_at;
+use super::fields::{integer_field, text_field};
 use crate::acl::User;
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{Args, Categories, Error, Flags, Parse, Reply, Result};
@@ -54,56 +55,67 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+/// The options of a SKEW subcommand that lists rows.
 struct Query {
     subject: Subject,
     by: Measure,
     count: usize,
     slot: Option<Slot>,
-    seconds: [u64; 2],
+    /// The range of Unix times, for SKEW HISTORY.
+    from: u64,
+    to: u64,
 }
 
 impl Query {
-    /// `args` starts with the subject.
-    fn parse(args: Args, has_times: bool) -> Result<Query> {
+    /// Parses `args`, which starts with the subject. SKEW HISTORY takes FROM and TO instead of
+    /// SLOT.
+    fn parse(args: Args, is_history: bool) -> Result<Query> {
         let subject = args.choice(0, Subject::NAMES)?;
         let fields = subject.fields();
         let mut query =
-            Query { subject, by: fields[0].1, count: 10, slot: None, seconds: [0, u64::MAX] };
-        for at in (1..args.len()).step_by(2) {
-            args.required(at + 1)?;
-            if args.is(at, "BY") {
-                query.by = args.choice(at + 1, fields).map_err(|_| {
+            Query { subject, by: fields[0].1, count: 10, slot: None, from: 0, to: u64::MAX };
+        let unix_time = |position| -> Result<u64> {
+            Ok(args.count(position, 0, "FROM and TO take a Unix time in seconds")? as u64)
+        };
+        for position in (1..args.len()).step_by(2) {
+            args.required(position + 1)?;
+            if args.is(position, "BY") {
+                query.by = args.choice(position + 1, fields).map_err(|_| {
                     let names: Vec<_> = fields.iter().map(|(name, _)| *name).collect();
                     Error::new(format!("BY must be one of {}", names.join(", ")))
                 })?;
-            } else if args.is(at, "COUNT") {
-                query.count = args.count(at + 1, 1, "COUNT must be a positive integer")?;
-            } else if args.is(at, "SLOT") && !has_times {
-                query.slot = Some(slot_at(args, at + 1)?);
+            } else if args.is(position, "COUNT") {
+                query.count = args.count(position + 1, 1, "COUNT must be a positive integer")?;
+            } else if args.is(position, "SLOT") && !is_history {
+                query.slot = Some(slot_at(args, position + 1)?);
+            } else if args.is(position, "FROM") && is_history {
+                query.from = unix_time(position + 1)?;
+            } else if args.is(position, "TO") && is_history {
+                query.to = unix_time(position + 1)?;
             } else {
-                let end: usize =
-                    args.choice(at, if has_times { &[("FROM", 0), ("TO", 1)] } else { &[] })?;
-                query.seconds[end] =
-                    args.count(at + 1, 0, "FROM and TO take a Unix time in seconds")? as u64;
+                return Err(Error::Syntax);
             }
         }
         Ok(query)
     }
 }
 
+/// SKEW <HOTKEYS | BIGKEYS | TAGS | SLOTS> [BY field] [COUNT count] [SLOT slot]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
-    let (Query { subject, by, count, slot, .. }, node) =
-        (Query::parse(args.from(1), false)?, ctx.node);
-    if !ctx.session.settings.skew_tracking && (subject != Subject::Slots || by >= Measure::Requests)
-    {
+    let Query { subject, by, count, slot, .. } = Query::parse(args.from(1), false)?;
+    let node = ctx.node;
+    let needs_tracking = subject != Subject::Slots || by >= Measure::Requests;
+    if needs_tracking && !ctx.session.settings.skew_tracking {
         return Err(Error::new("skew-tracking is off"));
     }
     let user = ctx.session.login.user.clone();
-    // A slot that a long script holds is left out, so that watching never hangs.
+    // A slot that a long script holds is left out, so that monitoring never hangs.
     let view = &mut |slot| ctx.with_slot(slot, |db| db.listed_keys()).ok();
     let mut rows = block_in_place(|| match slot {
-        Some(slot) => rank(node.skew.all_in_slot(subject, slot, view), by, sought(&user, count)),
-        None => node.skew.list(subject, by, sought(&user, count), view),
+        Some(slot) => {
+            rank(node.skew.all_in_slot(subject, slot, view), by, rows_to_fetch(&user, count))
+        }
+        None => node.skew.list(subject, by, rows_to_fetch(&user, count), view),
     });
     rows.retain(|row| may_see(&user, subject, row));
     rows.truncate(count);
@@ -112,11 +124,13 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// SKEW HISTORY subject [BY field] [COUNT count] [FROM unix-time] [TO unix-time]
 fn history(ctx: &mut NodeCtx, args: Args) -> Result {
-    let Query { subject, by, count, seconds: [from, to], .. } = Query::parse(args.from(2), true)?;
-    let (user, history) = (&ctx.session.login.user, &ctx.node.skew.history);
+    let Query { subject, by, count, from, to, .. } = Query::parse(args.from(2), true)?;
+    let user = &ctx.session.login.user;
+    let history = &ctx.node.skew.history;
     let mut peaks =
-        block_in_place(|| history.lock().worst(subject, by, sought(user, count), from..=to));
+        block_in_place(|| history.lock().worst(subject, by, rows_to_fetch(user, count), from..=to));
     peaks.retain(|(_, row)| may_see(user, subject, row));
     peaks.truncate(count);
     ctx.reply.array(peaks.len());
@@ -124,8 +138,8 @@ fn history(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
-/// How many rows to look at for `count` that the user may see.
-fn sought(user: &User, count: usize) -> usize {
+/// Returns how many rows to fetch, so that `count` are left after those that the user may not see.
+fn rows_to_fetch(user: &User, count: usize) -> usize {
     if user.may_read_every_key() { count } else { usize::MAX }
 }
 
@@ -137,6 +151,7 @@ fn may_see(user: &User, subject: Subject, row: &Row) -> bool {
     }
 }
 
+/// SKEW WEIGHTS version
 fn weights(ctx: &mut NodeCtx, args: Args) -> Result {
     if !args.is(2, Weights::VERSION) {
         return Err(Error::new(format!("only version {} is known here", Weights::VERSION)));
@@ -147,22 +162,25 @@ fn weights(ctx: &mut NodeCtx, args: Args) -> Result {
 }
 
 fn write_row(reply: &mut Reply, subject: Subject, row: &Row, time: Option<u64>) {
-    let name = subject.name_field().map(|field| (field, &*row.name));
-    let kind = row.type_name.as_ref().map(|it| ("type", it.as_bytes()));
-    let amounts = subject.fields().iter().filter(|(_, measure)| row.has(*measure));
-    let amounts =
-        amounts.map(|&(field, measure)| (field, row[measure])).chain(time.map(|it| ("time", it)));
-    let text = |reply: &mut Reply, (field, text): (&str, &[u8])| {
-        reply.bulk(field);
-        reply.bulk(text);
-    };
-    let number = |reply: &mut Reply, (field, number): (&str, u64)| {
-        reply.bulk(field);
-        reply.integer(number.min(i64::MAX as u64));
-    };
-    reply.map(name.iter().chain(&kind).count() + 1 + amounts.clone().count());
-    name.into_iter().for_each(|field| text(reply, field));
-    number(reply, ("slot", row.slot.index() as u64));
-    kind.into_iter().for_each(|field| text(reply, field));
-    amounts.for_each(|field| number(reply, field));
+    let name_field = subject.name_field();
+    let measures = subject.fields().iter().filter(|(_, measure)| row.has(*measure));
+    let optional_fields = usize::from(name_field.is_some())
+        + usize::from(row.type_name.is_some())
+        + usize::from(time.is_some());
+    // RESP's integers are signed.
+    let clamp = |amount: u64| amount.min(i64::MAX as u64);
+    reply.map(1 + optional_fields + measures.clone().count());
+    if let Some(field) = name_field {
+        text_field(reply, field, &*row.name);
+    }
+    integer_field(reply, "slot", row.slot.index());
+    if let Some(type_name) = &row.type_name {
+        text_field(reply, "type", type_name.as_bytes());
+    }
+    for &(field, measure) in measures {
+        integer_field(reply, field, clamp(row[measure]));
+    }
+    if let Some(time) = time {
+        integer_field(reply, "time", clamp(time));
+    }
 }

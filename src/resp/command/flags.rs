@@ -3,7 +3,7 @@
 use bitflags::bitflags;
 
 bitflags! {
-    /// What dispatch needs to know of a command.
+    /// The properties of a command that decide how it is checked and run.
     ///
     /// Those up to `ALLOW_BUSY` are Redis's, and COMMAND shows them by name and in this order. The
     /// rest are Evenkeel's own, and are not shown.
@@ -30,11 +30,12 @@ bitflags! {
         const ALLOW_BUSY = 1 << 18;
 
         // Locks and routing.
-        /// Its handler takes the locks that it needs. Any other is given its keys' slot, locked.
+        /// The handler takes its own locks. Any other handler is given its keys' slot, locked.
         const LOCKS_ITSELF = 1 << 19;
-        /// With `LOCKS_ITSELF`: it locks no slot but that of its keys.
+        /// A `LOCKS_ITSELF` handler locks no slot but that of its keys.
         const ONE_SLOT = 1 << 20;
-        /// It is no write, but may change data or publish, and so waits while writes are paused.
+        /// It is not a write, but may change data or publish, and so waits while writes are paused.
+        /// Redis calls this `CMD_MAY_REPLICATE`.
         const MAY_WRITE = 1 << 21;
         /// It depends on what other connections have sent, so the other workers catch up first.
         const ORDERED = 1 << 22;
@@ -45,7 +46,7 @@ bitflags! {
         /// This marks a request, not a command: it comes from a script that has been admitted.
         const IN_SCRIPT = 1 << 25;
 
-        // Rights.
+        // Permissions.
         /// It needs `enable-debug-command`.
         const PROTECTED = 1 << 26;
         /// It is for nodes and admin commands, so `@read` and `@write` do not grant it.
@@ -54,35 +55,35 @@ bitflags! {
         // The connection's state.
         /// It answers with pushes, which CLIENT REPLY does not silence.
         const PUSHES = 1 << 28;
-        /// A RESP2 subscriber may send it, as it may those with `PUSHES`.
+        /// A RESP2 subscriber may send it, as it may any command with `PUSHES`.
         const ALLOW_SUBSCRIBED = 1 << 29;
-        /// It sets the flag that ASKING sets, so that flag outlasts it.
+        /// It is ASKING, so the connection's `asking` mode is not cleared after it.
         const SETS_ASKING = 1 << 30;
-        /// It sets the mode of CLIENT REPLY, so an earlier SKIP does not reset that.
+        /// It sets the mode of CLIENT REPLY, so the end of an earlier SKIP does not reset that.
         const SETS_REPLY_MODE = 1 << 31;
-        /// The choice of CLIENT CACHING outlasts it.
+        /// The choice of CLIENT CACHING is not cleared after it.
         const KEEPS_CACHING = 1 << 32;
 
         // Transactions and scripts.
-        /// It runs at once inside MULTI.
+        /// Inside MULTI it runs at once, and is not queued.
         const UNQUEUED = 1 << 33;
-        /// It makes the connection queue commands.
+        /// It is MULTI.
         const BEGINS_TRANSACTION = 1 << 34;
-        /// It runs the queued commands, so a refusal of it discards them.
+        /// It is EXEC, so rejecting it discards the transaction.
         const RUNS_TRANSACTION = 1 << 35;
         /// It runs a script, whose keys start at the third argument.
         const RUNS_SCRIPT = 1 << 36;
-        /// With `RUNS_SCRIPT`: its first argument is the script's source.
+        /// The first argument of a `RUNS_SCRIPT` command is the script's source.
         const TAKES_SOURCE = 1 << 37;
         /// It blocks only with the option BLOCK, which a script may not give.
         const BLOCK_OPTION = 1 << 38;
 
         // Replication streams and append-only files.
-        /// It is never propagated, so a stream that has it is refused.
+        /// It is never propagated, so replaying it is an error.
         const NO_REPLAY = 1 << 39;
-        /// In a stream it only shows that the sender is alive.
+        /// When replayed, it only shows that the sender is alive.
         const KEEPALIVE = 1 << 40;
-        /// In a stream it chooses the database of the commands that follow.
+        /// When replayed, it chooses the database of the commands that follow.
         const SELECTS_DB = 1 << 41;
         /// It decodes a large argument before it locks its slot.
         const DECODES_FIRST = 1 << 42;

@@ -1,10 +1,11 @@
-//! The group that a command is listed in, and the ACL categories that it has.
+//! The group that a command is listed in, and its ACL categories.
 
 use bitflags::bitflags;
 
 use super::CommandSpec;
 use super::flags::Flags;
 
+/// A command's group, as COMMAND DOCS gives it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Group {
     Bitmap,
@@ -26,6 +27,7 @@ pub enum Group {
 }
 
 bitflags! {
+    /// A set of ACL categories, such as `@read`.
     #[derive(Clone, Copy, PartialEq, Eq)]
     pub struct Categories: u32 {
         const KEYSPACE = 1;
@@ -53,30 +55,52 @@ bitflags! {
 }
 
 impl Group {
-    /// Its name, and the ACL category that its commands share.
-    pub fn describe(self) -> (&'static str, Categories) {
+    /// Returns the group's name in COMMAND DOCS.
+    pub fn name(self) -> &'static str {
         match self {
-            Group::Bitmap => ("bitmap", Categories::BITMAP),
-            Group::Cluster => ("cluster", Categories::empty()),
-            Group::Connection => ("connection", Categories::CONNECTION),
-            Group::Generic => ("generic", Categories::KEYSPACE),
-            Group::Geo => ("geo", Categories::GEO),
-            Group::Hash => ("hash", Categories::HASH),
-            Group::HyperLogLog => ("hyperloglog", Categories::HYPERLOGLOG),
-            Group::PubSub => ("pubsub", Categories::empty()),
-            Group::Scripting => ("scripting", Categories::SCRIPTING),
-            Group::List => ("list", Categories::LIST),
-            Group::Set => ("set", Categories::SET),
-            Group::Server => ("server", Categories::empty()),
-            Group::Stream => ("stream", Categories::STREAM),
-            Group::SortedSet => ("sorted-set", Categories::SORTEDSET),
-            Group::String => ("string", Categories::STRING),
-            Group::Transactions => ("transactions", Categories::TRANSACTION),
+            Group::Bitmap => "bitmap",
+            Group::Cluster => "cluster",
+            Group::Connection => "connection",
+            Group::Generic => "generic",
+            Group::Geo => "geo",
+            Group::Hash => "hash",
+            Group::HyperLogLog => "hyperloglog",
+            Group::List => "list",
+            Group::PubSub => "pubsub",
+            Group::Scripting => "scripting",
+            Group::Server => "server",
+            Group::Set => "set",
+            Group::Stream => "stream",
+            Group::SortedSet => "sorted-set",
+            Group::String => "string",
+            Group::Transactions => "transactions",
+        }
+    }
+
+    /// Returns the ACL category that the group's commands share, if there is one.
+    fn category(self) -> Categories {
+        match self {
+            Group::Bitmap => Categories::BITMAP,
+            Group::Connection => Categories::CONNECTION,
+            Group::Generic => Categories::KEYSPACE,
+            Group::Geo => Categories::GEO,
+            Group::Hash => Categories::HASH,
+            Group::HyperLogLog => Categories::HYPERLOGLOG,
+            Group::List => Categories::LIST,
+            Group::Scripting => Categories::SCRIPTING,
+            Group::Set => Categories::SET,
+            Group::Stream => Categories::STREAM,
+            Group::SortedSet => Categories::SORTEDSET,
+            Group::String => Categories::STRING,
+            Group::Transactions => Categories::TRANSACTION,
+            Group::Cluster | Group::PubSub | Group::Server => Categories::empty(),
         }
     }
 }
 
 impl CommandSpec {
+    /// Returns the command's ACL categories: those declared, and those that follow from its flags
+    /// and its group.
     pub fn all_categories(&self) -> Categories {
         if self.flags.contains(Flags::INTERNAL) {
             return Categories::ADMIN | Categories::SLOW | Categories::DANGEROUS;
@@ -87,12 +111,16 @@ impl CommandSpec {
             (Flags::PUBSUB, Categories::PUBSUB),
             (Flags::BLOCKING, Categories::BLOCKING),
         ];
-        let implied = implied.into_iter().filter(|(flag, _)| self.flags.contains(*flag));
-        let mut all =
-            implied.map(|(_, category)| category).collect::<Categories>() | self.categories;
-        // Redis leaves containers out of their group's category, and SORT, which names its types.
+        let mut all = self.categories;
+        for (flag, categories) in implied {
+            if self.flags.contains(flag) {
+                all |= categories;
+            }
+        }
+        // Redis gives the group's category neither to containers nor to SORT, which declares its
+        // types.
         if self.subcommands.is_empty() && !self.categories.contains(Categories::LIST) {
-            all |= self.group.describe().1;
+            all |= self.group.category();
         }
         if self.flags.contains(Flags::READONLY) && self.group != Group::Scripting {
             all |= Categories::READ;

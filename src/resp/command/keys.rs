@@ -6,7 +6,7 @@ use crate::resp::args::Args;
 use crate::resp::parse::Parse;
 use crate::slot::Slot;
 
-/// Where some of a command's keys are, as COMMAND describes it.
+/// A key specification: where some of a command's keys are, as COMMAND describes it.
 #[derive(Clone, Copy)]
 pub struct KeySpec {
     /// What the command does with them, such as `RW access update`.
@@ -15,44 +15,51 @@ pub struct KeySpec {
     pub find: Find,
 }
 
+/// The `begin_search` step of a key specification, which says where the keys start.
 #[derive(Clone, Copy)]
 pub enum Begin {
+    /// They start at this position.
     At(usize),
-    /// After a word that is sought from a position on, or backward from the end if that is negative.
+    /// They start after a keyword. That is sought from the given position on, or backward from the
+    /// end if the position is negative.
     After(&'static str, i32),
     Unknown,
 }
 
+/// The `find_keys` step of a key specification, which says which arguments from there on are keys.
 #[derive(Clone, Copy)]
 pub enum Find {
-    /// The last key is counted from the first, or from the end if negative. A `limit` of 2 means
-    /// that only the first half of what remains is keys.
+    /// The keys form a range. `last` is counted from the first key, or from the end if negative. A
+    /// `limit` of 2 means that only the first half of the remaining arguments are keys.
     Range {
         last: i32,
         step: usize,
         limit: usize,
     },
-    /// A number, and then so many keys.
+    /// A `numkeys` argument is followed by that many keys.
     Counted,
     Unknown,
 }
 
+/// The first key, last key and step, as COMMAND gives them.
 #[derive(Clone, Copy)]
 pub struct KeyRange {
     pub first: usize,
-    /// From the end if negative.
+    /// The position of the last key, which is counted from the end if negative.
     pub last: i32,
     pub step: usize,
 }
 
 impl CommandSpec {
-    /// The positions of the keys, in a request of the right arity. A request for which they cannot
-    /// be told has none, and its handler must refuse it.
+    /// Returns the positions of the keys in a request of the right arity. If the request is too
+    /// malformed to tell, it returns none, and the handler must refuse the request.
     pub fn key_positions(&self, args: Args<'_>) -> impl Iterator<Item = usize> + Clone + use<> {
         let is_movable = self.flags.contains(Flags::MOVABLEKEYS);
-        let found = is_movable.then(|| {
-            self.key_finder.map_or_else(|| self.counted_key_positions(args), |find| find(args))
-        });
+        let movable = match self.key_finder {
+            _ if !is_movable => Vec::new(),
+            Some(find) => find(args),
+            None => self.counted_key_positions(args),
+        };
         let fixed = match self.key_range {
             Some(KeyRange { first, last, step }) if !is_movable => {
                 let last = if last < 0 {
@@ -64,7 +71,7 @@ impl CommandSpec {
             }
             _ => (0..0).step_by(1),
         };
-        fixed.chain(found.unwrap_or_default())
+        fixed.chain(movable)
     }
 
     /// Returns the keys of a request of the right arity.
@@ -79,35 +86,39 @@ impl CommandSpec {
         self.keys(args).next().map(Slot::of_key)
     }
 
-    /// What a request does to its key of this number. Only a command's last spec covers several keys.
+    /// Returns what a request does to one of its keys, which `number` counts from 0. Only a
+    /// command's last specification covers several keys.
     pub fn key_flags(&self, args: Args<'_>, number: usize) -> &'static str {
         match self.name {
             "set" if (3..args.len()).any(|position| args.is(position, "GET")) => "RW access update",
             "set" => "OW update",
             "sort" if number == 1 => "OW update",
-            "bitfield" if has_only_reads(args) => "RO access",
+            "bitfield" if bitfield_only_reads(args) => "RO access",
             "bitfield" => "RW access update",
             _ => self.key_specs[number.min(self.key_specs.len() - 1)].flags,
         }
     }
 
+    /// Returns the positions of the keys after `numkeys`, and before them that of a destination
+    /// key, as ZUNIONSTORE has.
     fn counted_key_positions(&self, args: Args<'_>) -> Vec<usize> {
         let Some(&KeySpec { begin: Begin::At(position), .. }) = self.key_specs.last() else {
             return Vec::new();
         };
-        let count = args.count(position, 1, "").ok().filter(|&count| count < args.len() - position);
+        let Ok(count) = args.count(position, 1, "") else { return Vec::new() };
+        if count >= args.len() - position {
+            return Vec::new();
+        }
         let destination = self.key_range.map(|keys| keys.first);
-        count.map_or(Vec::new(), |count| {
-            destination.into_iter().chain(position + 1..=position + count).collect()
-        })
+        destination.into_iter().chain(position + 1..=position + count).collect()
     }
 }
 
-/// Of a request to BITFIELD.
-fn has_only_reads(args: Args<'_>) -> bool {
+/// Returns whether a BITFIELD request has no operation but GET and OVERFLOW.
+fn bitfield_only_reads(args: Args<'_>) -> bool {
     let mut position = 2;
-    while let Ok(words) = args.choice(position, &[("GET", 3), ("OVERFLOW", 2)]) {
-        position += words;
+    while let Ok(arg_count) = args.choice(position, &[("GET", 3), ("OVERFLOW", 2)]) {
+        position += arg_count;
     }
     position == args.len()
 }

@@ -1,6 +1,7 @@
 //! What the protocol says of a command: its arity, flags, keys, ACL categories and manual entry.
 //!
-//! Handlers are not here, so ACL rules and statistics can name commands without knowing how they run.
+//! Handlers are not here, so ACL rules and statistics can name commands without knowing how they
+//! run.
 
 mod flags;
 mod groups;
@@ -17,22 +18,24 @@ use super::args::Args;
 pub struct CommandSpec {
     /// The name in lower case, such as `get`, or `config|get` for a subcommand.
     pub name: &'static str,
-    /// Its index among all commands and subcommands, which the table gives it.
+    /// The command's index among all commands and subcommands, which the table assigns.
     pub number: usize,
-    /// The number of arguments with the name, or the least number negated.
+    /// The number of arguments, the name included. A negative arity `-n` means at least `n`.
     pub arity: i32,
     pub flags: Flags,
     pub key_specs: Vec<KeySpec>,
-    /// The keys of a command whose keys are always in the same places.
+    /// The keys that are always at the same positions.
     pub key_range: Option<KeyRange>,
-    /// Finds keys whose places depend on the other arguments.
+    /// A function that finds keys whose positions depend on the other arguments.
     pub key_finder: Option<fn(Args<'_>) -> Vec<usize>>,
     pub group: Group,
     /// The ACL categories that follow from neither the flags nor the group.
     pub categories: Categories,
-    /// How a cluster client should send the command, in Redis's words, separated by spaces.
+    /// Redis's command tips, separated by spaces. They tell a cluster client how to send the
+    /// command.
     pub tips: &'static str,
-    /// The arguments: `TOKEN`, `value`, `[optional]`, `<one | of>` and `repeated...`.
+    /// The syntax of the arguments, written as `TOKEN`, `value`, `[optional]`, `<one | of>` and
+    /// `repeated...`.
     pub syntax: &'static str,
     pub summary: &'static str,
     pub subcommands: Vec<CommandSpec>,
@@ -58,7 +61,7 @@ impl CommandSpec {
         }
     }
 
-    /// Returns the name without its container's.
+    /// Returns the name without that of its container: `get` for `config|get`.
     pub fn short_name(&self) -> &'static str {
         self.name.rsplit('|').next().unwrap_or(self.name)
     }

@@ -2,69 +2,75 @@
 
 use super::CommandSpec;
 use crate::resp::args::Args;
-use crate::resp::error::{Error, Result, shown};
+use crate::resp::error::{Error, MAX_SHOWN_BYTES, Result, shown};
 
 const BUCKETS: usize = 1024;
-const CODED_BYTES: usize = size_of::<u64>();
+/// How many bytes of a name are packed into one integer, which is hashed and compared in its place.
+const PREFIX_BYTES: usize = size_of::<u64>();
 
-/// All commands, by name and by number.
+/// The table of all commands.
 pub struct CommandTable {
     commands: &'static [CommandSpec],
-    /// Open addressing, mostly empty. Each command lies beside the code of its name.
+    /// A hash table with open addressing, which is mostly empty. Each command is stored with the
+    /// packed prefix of its name.
     buckets: Box<[Option<(u64, &'static CommandSpec)>; BUCKETS]>,
 }
 
 impl CommandTable {
+    /// Builds the table, and assigns the commands their ids. The commands are never freed.
     pub fn new(commands: impl IntoIterator<Item = CommandSpec>) -> CommandTable {
         let mut commands: Vec<_> = commands.into_iter().collect();
         commands.sort_by_key(|command| command.name);
-        let mut numbers = 0..;
+        let mut next_id = 0;
         for command in &mut commands {
-            let subcommands = command.subcommands.iter_mut().map(|command| &mut command.number);
-            let places = [&mut command.number].into_iter().chain(subcommands);
-            places.zip(&mut numbers).for_each(|(place, number)| *place = number);
+            command.number = next_id;
+            next_id += 1;
+            for subcommand in &mut command.subcommands {
+                subcommand.number = next_id;
+                next_id += 1;
+            }
         }
-        let mut registry =
+        let mut table =
             CommandTable { commands: commands.leak(), buckets: Box::new([None; BUCKETS]) };
-        for command in registry.commands {
-            assert!(
-                registry.top_level(command.name.as_bytes()).is_none(),
-                "two of {}",
-                command.name
-            );
-            let code = code_of(command.name.as_bytes());
-            let free = probes(code).find(|&at| registry.buckets[at].is_none());
-            registry.buckets[free.expect("more buckets than commands")] = Some((code, command));
+        for command in table.commands {
+            assert!(table.top_level(command.name.as_bytes()).is_none(), "two of {}", command.name);
+            let prefix = packed_prefix(command.name.as_bytes());
+            let free = probes(prefix).find(|&at| table.buckets[at].is_none());
+            table.buckets[free.expect("more buckets than commands")] = Some((prefix, command));
         }
-        registry
+        table
     }
 
-    /// Without the subcommands.
+    /// Returns the commands in order of name, without their subcommands.
     pub fn all(&self) -> &'static [CommandSpec] {
         self.commands
     }
 
+    /// Returns all commands and subcommands, in order of id.
     pub fn with_subcommands(&self) -> impl Iterator<Item = &'static CommandSpec> + use<> {
         self.commands.iter().flat_map(|command| [command].into_iter().chain(&command.subcommands))
     }
 
+    /// Finds a command, but no subcommand, by its name.
     #[inline]
     pub fn top_level(&self, name: &[u8]) -> Option<&'static CommandSpec> {
-        let wanted = code_of(name);
-        let is_it = |&(code, command): &(u64, &CommandSpec)| {
-            code == wanted
+        let wanted = packed_prefix(name);
+        let matches = |&(prefix, command): &(u64, &CommandSpec)| {
+            prefix == wanted
                 && name.len() == command.name.len()
-                && (name.len() <= CODED_BYTES || name.eq_ignore_ascii_case(command.name.as_bytes()))
+                && (name.len() <= PREFIX_BYTES
+                    || name.eq_ignore_ascii_case(command.name.as_bytes()))
         };
-        probes(wanted).map_while(|at| self.buckets[at]).find(is_it).map(|(_, command)| command)
+        probes(wanted).map_while(|at| self.buckets[at]).find(matches).map(|(_, command)| command)
     }
 
-    /// By a name such as `get` or `config|get`.
+    /// Finds a command or subcommand by a name such as `get` or `config|get`. It scans the whole
+    /// table.
     pub fn named(&self, name: &[u8]) -> Option<&'static CommandSpec> {
         self.with_subcommands().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
     }
 
-    /// The command or subcommand of a request, whatever its arity.
+    /// Returns the command or subcommand of a request, whatever its arity.
     #[inline(always)]
     pub fn find(&self, args: Args<'_>) -> Option<&'static CommandSpec> {
         let command = self.top_level(args.paged(0).flat()?)?;
@@ -74,16 +80,20 @@ impl CommandTable {
         command.subcommands.iter().find(|subcommand| args.is(1, subcommand.short_name()))
     }
 
-    /// The error for a request that `find` had nothing for.
+    /// Returns the error for a request for which `find` found nothing.
     pub fn unknown<T>(&self, args: Args<'_>) -> Result<T> {
         let start = |position| args.paged(position).pieces().next().unwrap_or_default();
         if let Some(container) = self.top_level(start(0)) {
-            let (word, name) = (shown(start(1)), container.name.to_uppercase());
+            let word = shown(start(1));
+            let name = container.name.to_uppercase();
             return Err(Error::new(format!("unknown subcommand '{word}'. Try {name} HELP.")));
         }
         let mut quoted = String::new();
         for argument in (1..args.len()).map(start) {
-            let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };
+            let room = MAX_SHOWN_BYTES.saturating_sub(quoted.len());
+            if room == 0 {
+                break;
+            }
             quoted += &format!("'{}' ", shown(&argument[..argument.len().min(room)]));
         }
         Err(Error::new(format!(
@@ -93,15 +103,16 @@ impl CommandTable {
     }
 }
 
-/// The start of a name, in lower case.
+/// Packs the start of a name, in lower case, into an integer.
 #[inline]
-fn code_of(name: &[u8]) -> u64 {
-    let start = name.iter().take(CODED_BYTES);
-    start.fold(0, |code, byte| code << 8 | u64::from(byte.to_ascii_lowercase()))
+fn packed_prefix(name: &[u8]) -> u64 {
+    let start = name.iter().take(PREFIX_BYTES);
+    start.fold(0, |prefix, byte| prefix << 8 | u64::from(byte.to_ascii_lowercase()))
 }
 
+/// Returns the buckets to try for a name, by Fibonacci hashing and linear probing.
 #[inline]
-fn probes(code: u64) -> impl Iterator<Item = usize> {
-    let first = (code.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BUCKETS.ilog2())) as usize;
+fn probes(prefix: u64) -> impl Iterator<Item = usize> {
+    let first = (prefix.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BUCKETS.ilog2())) as usize;
     (first..first + BUCKETS).map(|at| at % BUCKETS)
 }

@@ -1,9 +1,11 @@
-//! COMMAND: the table, as cluster clients read it to route requests.
+//! COMMAND, which describes the command table. Cluster clients read it to route requests.
 
 use super::syntax;
+use crate::commands::fields::{integer_field, text_field};
 use crate::dispatch::{Command, NodeCtx};
 use crate::resp::{
-    Args, Begin, Categories, CommandSpec, Error, Find, Flags, KeySpec, Parse, Reply, Result,
+    Args, Begin, Categories, CommandSpec, Error, Find, Flags, KeyRange, KeySpec, Parse, Reply,
+    Result,
 };
 use crate::util::glob;
 
@@ -41,21 +43,24 @@ pub fn command() -> Command {
     command
 }
 
+/// COMMAND COUNT
 fn count(ctx: &mut NodeCtx, _: Args) -> Result {
     ctx.reply.integer(ctx.node.commands.all().len());
     Ok(())
 }
 
-/// The commands that the request names, or all if it names none.
-fn chosen(ctx: &NodeCtx, args: Args) -> Vec<Option<&'static CommandSpec>> {
+/// Returns the commands that the request names, or all if it names none. An unknown name gives
+/// `None`.
+fn named_commands(ctx: &NodeCtx, args: Args) -> Vec<Option<&'static CommandSpec>> {
     match args.from(2) {
         names if names.is_empty() => ctx.node.commands.all().iter().map(Some).collect(),
         names => names.iter().map(|name| ctx.node.commands.named(name)).collect(),
     }
 }
 
+/// COMMAND, and COMMAND INFO [name...]
 fn info(ctx: &mut NodeCtx, args: Args) -> Result {
-    let commands = chosen(ctx, args);
+    let commands = named_commands(ctx, args);
     ctx.reply.array(commands.len());
     ctx.reply.stream_items(commands, |reply, command| match command {
         Some(command) => write_info(reply, command),
@@ -64,16 +69,19 @@ fn info(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// Writes one entry of COMMAND INFO, with those of its subcommands.
 fn write_info(reply: &mut Reply, command: &CommandSpec) {
     reply.array(10);
     reply.bulk(command.name);
     reply.integer(command.arity);
+    // The flags after `ALLOW_BUSY` are Evenkeel's own.
     let flags =
         command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
     write_statuses(reply, flags.map(|(name, _)| name.to_lowercase()));
-    let range =
-        command.key_range.map_or([0; 3], |keys| [keys.first as i32, keys.last, keys.step as i32]);
-    range.into_iter().for_each(|number| reply.integer(number));
+    let keys = command.key_range.unwrap_or(KeyRange { first: 0, last: 0, step: 0 });
+    reply.integer(keys.first);
+    reply.integer(keys.last);
+    reply.integer(keys.step);
     write_statuses(
         reply,
         command.all_categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase())),
@@ -91,21 +99,6 @@ fn write_info(reply: &mut Reply, command: &CommandSpec) {
 }
 
 fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
-    let write_step = |reply: &mut Reply,
-                      step: &str,
-                      kind: &str,
-                      keyword: Option<&str>,
-                      numbers: &[(&str, i32)]| {
-        reply.bulk(step);
-        reply.map(2);
-        ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word));
-        reply.map(usize::from(keyword.is_some()) + numbers.len());
-        keyword.iter().flat_map(|keyword| ["keyword", keyword]).for_each(|word| reply.bulk(word));
-        for (name, number) in numbers {
-            reply.bulk(name);
-            reply.integer(*number);
-        }
-    };
     reply.map(3);
     reply.bulk("flags");
     write_statuses(reply, spec.flags.split_whitespace());
@@ -128,14 +121,37 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
     write_step(reply, "find_keys", kind, None, numbers);
 }
 
+/// Writes the `begin_search` or `find_keys` step of a key specification.
+fn write_step(
+    reply: &mut Reply,
+    step: &str,
+    kind: &str,
+    keyword: Option<&str>,
+    numbers: &[(&str, i32)],
+) {
+    reply.bulk(step);
+    reply.map(2);
+    text_field(reply, "type", kind);
+    reply.bulk("spec");
+    reply.map(usize::from(keyword.is_some()) + numbers.len());
+    if let Some(keyword) = keyword {
+        text_field(reply, "keyword", keyword);
+    }
+    for &(name, number) in numbers {
+        integer_field(reply, name, number);
+    }
+}
+
+/// Writes a set of simple strings.
 fn write_statuses(reply: &mut Reply, words: impl Iterator<Item: AsRef<str>>) {
     let words: Vec<_> = words.collect();
     reply.set(words.len());
     words.iter().for_each(|word| reply.status(word.as_ref()));
 }
 
+/// COMMAND DOCS [name...]
 fn docs(ctx: &mut NodeCtx, args: Args) -> Result {
-    let commands: Vec<_> = chosen(ctx, args).into_iter().flatten().collect();
+    let commands: Vec<_> = named_commands(ctx, args).into_iter().flatten().collect();
     ctx.reply.map(commands.len());
     ctx.reply.stream_items(commands, write_docs);
     Ok(())
@@ -144,11 +160,11 @@ fn docs(ctx: &mut NodeCtx, args: Args) -> Result {
 fn write_docs(reply: &mut Reply, command: &CommandSpec) {
     let arguments = syntax::parse(command.syntax);
     reply.bulk(command.name);
-    reply
-        .map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
-    ["summary", command.summary, "group", command.group.describe().0]
-        .iter()
-        .for_each(|word| reply.bulk(word));
+    let optional_fields =
+        usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty());
+    reply.map(2 + optional_fields);
+    text_field(reply, "summary", command.summary);
+    text_field(reply, "group", command.group.name());
     if !arguments.is_empty() {
         reply.bulk("arguments");
         syntax::write(reply, &arguments);
@@ -160,6 +176,7 @@ fn write_docs(reply: &mut Reply, command: &CommandSpec) {
     }
 }
 
+/// COMMAND LIST [FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]
 fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     let mut commands: Vec<_> = ctx.node.commands.with_subcommands().collect();
     if args.len() > 2 {
@@ -186,6 +203,7 @@ fn list(ctx: &mut NodeCtx, args: Args) -> Result {
     Ok(())
 }
 
+/// COMMAND GETKEYS command [argument...], and COMMAND GETKEYSANDFLAGS
 fn getkeys(ctx: &mut NodeCtx, args: Args, with_flags: bool) -> Result {
     let request = args.from(2);
     let command = ctx.node.commands.find(request).ok_or(Error::new("Invalid command specified"))?;

@@ -1,7 +1,9 @@
-//! What each call of a command leaves behind: statistics, samples, the slow log, and lines for monitors.
+//! Records each call of a command: in the command statistics, the traffic samples, the slow log and
+//! MONITOR.
 //!
-//! A call costs one reading of the processor's counter, as its end is the next one's start, and
-//! writes to no memory that another thread uses unless it is slow or somebody monitors.
+//! A call costs one reading of the processor's cycle counter, since its end is the next call's
+//! start. It writes to no memory that another thread uses, unless it is slow or a monitor is
+//! connected.
 
 use crate::clients::Session;
 use crate::node::Node;
@@ -9,31 +11,32 @@ use crate::observe::Call;
 use crate::resp::{Error, Flags, Reply, Result};
 use crate::util::time::Ticks;
 
-/// After a call that took longer, the batch's reading of the clock is too old to set deadlines by.
+/// After a call that took longer than this, the clock is read again. The batch's reading would be
+/// too old to compute TTLs from.
 const STALE_CLOCK_NANOS: u64 = 1_000_000;
 
-/// The readings when a call began.
+/// The cycle counter and the size of the output when a call began.
 #[derive(Clone, Copy)]
-pub struct Start {
+pub struct CallStart {
     ticks: Ticks,
     reply_bytes: u64,
 }
 
-impl Start {
+impl CallStart {
     #[inline]
-    pub fn now(session: &Session, reply: &Reply) -> Start {
-        Start { ticks: session.request.ticks, reply_bytes: reply.bytes_written() }
+    pub fn now(session: &Session, reply: &Reply) -> CallStart {
+        CallStart { ticks: session.request.ticks, reply_bytes: reply.bytes_written() }
     }
 }
 
-/// Counts a call that has ended. This comes before its slots are unlocked, so that monitors see each
-/// slot's true order.
+/// Records a call that has ended. Its slots must still be locked, so that monitors see the commands
+/// of each slot in their true order.
 #[inline]
 pub fn count(
     node: &Node,
     session: &mut Session,
     call: Call<'_>,
-    start: Start,
+    start: CallStart,
     reply: &Reply,
     result: &Result,
 ) {
@@ -53,7 +56,7 @@ pub fn count(
         let reply_bytes = reply.bytes_written().wrapping_sub(start.reply_bytes);
         sampling.offer(&call, nanos, reply_bytes, session.request.in_script);
     }
-    // One that blocks is counted when its wait ends.
+    // A call that has blocked is counted when its wait ends.
     if session.wait.blocked().is_none() {
         session.stats.calls.count(call.command, nanos, result.is_err(), &session.settings);
         node.stats.log_if_slow(call, nanos, &session.settings, || session.client.as_slow_caller());
