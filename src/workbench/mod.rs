@@ -1,5 +1,5 @@
-//! The insides that tests, the benchmarks and the fuzzer work on. They exist only in tests and with the
-//! feature `workbench`, and are no part of the interface: any release may change them.
+//! The internals that tests, the benchmarks and the fuzzer use. They exist only in tests and with
+//! the feature `workbench`, and are no part of the interface: any release may change them.
 
 pub mod fuzz;
 
@@ -26,7 +26,7 @@ pub struct LocalNode {
     dispatcher: Dispatcher,
 }
 
-/// What a connection does between a read and a write.
+/// A connection without a socket. It does what a real one does between a read and a write.
 pub struct Connection<'n> {
     dispatcher: &'n Dispatcher,
     session: OpenSession<'n>,
@@ -35,10 +35,11 @@ pub struct Connection<'n> {
 }
 
 impl LocalNode {
-    /// Starts one that serves every slot, and that has room for as many workers as `settings` say.
+    /// Starts a node that serves every slot, and that has room for as many workers as `settings`
+    /// say.
     pub fn start(settings: Settings) -> LocalNode {
-        let machine = Cluster::new((&settings).into(), None, 0, UnixMillis::steady());
-        let local = LocalNode::with_cluster(settings, machine, crate::commands::handlers());
+        let cluster = Cluster::new((&settings).into(), None, 0, UnixMillis::steady());
+        let local = LocalNode::with_cluster(settings, cluster, crate::commands::handlers());
         let store = &local.dispatcher.node.store;
         for slot in Slot::all() {
             store.set_route(slot, Route::Owned);
@@ -47,10 +48,10 @@ impl LocalNode {
         local
     }
 
-    /// Starts one that has `machine`'s view of the cluster.
+    /// Starts a node that has this view of the cluster.
     fn with_cluster(
         settings: Settings,
-        machine: Cluster,
+        cluster: Cluster,
         handlers: &'static Handlers,
     ) -> LocalNode {
         let settings = SharedSettings::new(settings);
@@ -59,7 +60,7 @@ impl LocalNode {
             settings,
             &handlers.table,
             store,
-            machine,
+            cluster,
             tls::NodeContexts::default(),
         ));
         let threads = Threads::default();
@@ -83,7 +84,7 @@ impl LocalNode {
 }
 
 impl Connection<'_> {
-    /// Runs whole requests, none of which may wait, and shows `read` their replies.
+    /// Runs whole requests, none of which may wait, and passes their replies to `read`.
     pub fn run(&mut self, requests: &[u8], mut read: impl FnMut(&[u8])) {
         self.receive(requests);
         while self.requests.waiting() > 0 {

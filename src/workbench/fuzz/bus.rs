@@ -1,4 +1,5 @@
-//! The bus: any bytes, and any order of sound messages, operators' requests and ticks.
+//! Fuzzes the cluster bus: with any bytes, and with any order of well-formed messages, operators'
+//! requests and ticks.
 
 use bytes::BufMut;
 
@@ -15,7 +16,8 @@ const NAMES: [char; 7] = ['a', 'b', 'c', 'd', 'e', 'f', '0'];
 const SLOTS: &str = "5-5 5-9 0-15999 16000-16000 16000-16299 16300-16383 0-16383 9-16000";
 const EPOCHS: [u64; 10] = [6, 7, 8, 9, 5, 3, 2, 1, 0, u64::MAX];
 
-/// The input is one message, whose length is put right. Each kind of node hears it.
+/// Takes the input as one message, corrects its length field, and gives it to a primary or a
+/// replica.
 pub fn bytes(input: &[u8]) -> bool {
     let mut bytes = input.to_vec();
     if let Some(len) = bytes.get_mut(4..8) {
@@ -64,9 +66,10 @@ pub fn events(input: &[u8]) -> bool {
 fn step(driver: &mut Driver, dice: &mut Dice) {
     match dice.below(8) {
         0..5 => {
-            let (link, port) = match driver.links.is_empty() || dice.one_in(3) {
-                true => driver.accept(17_000 + dice.below(6) as u16),
-                false => dice.pick(&driver.links),
+            let (link, port) = if driver.links.is_empty() || dice.one_in(3) {
+                driver.accept(17_000 + dice.below(6) as u16)
+            } else {
+                dice.pick(&driver.links)
             };
             if dice.one_in(24) {
                 driver.machine.forget_link(link);
@@ -81,12 +84,15 @@ fn step(driver: &mut Driver, dice: &mut Dice) {
     driver.carry_out();
 }
 
-/// What commands, the data side and the mover ask of the machine.
+/// Makes one of the calls that commands, replication and slot moves make on the state machine.
 fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
-    let (action, name, slots) = (dice.below(20), id(dice.pick(&NAMES)), slots(dice));
-    let (node, slot) = (name.as_bytes(), slots.iter().next().unwrap_or(Slot::FIRST));
+    let action = dice.below(20);
+    let name = id(dice.pick(&NAMES));
+    let node = name.as_bytes();
+    let slots = slots(dice);
+    let slot = slots.iter().next().unwrap_or(Slot::FIRST);
     let new = SlotMoveId::parse(id('1').as_bytes()).expect("an id");
-    let transfer = machine.active_slot_moves().first().map_or(new, |it| it.id);
+    let move_id = machine.active_slot_moves().first().map_or(new, |it| it.id);
     // CLUSTER SETSLOT checks this itself.
     let may_set = !machine.me().is_replica() && machine.check_not_in_slot_move(slot).is_ok();
     match action {
@@ -106,13 +112,13 @@ fn operate(Driver { machine, now, .. }: &mut Driver, dice: &mut Dice) {
         10 => _ = machine.begin_exports(vec![(slots, node)]),
         11 => _ = machine.begin_import(new, node, slots),
         12 => {
-            machine.start_sending(transfer);
-            machine.announce_offer(transfer);
-            machine.make_offer(transfer);
-            machine.complete_import(transfer);
+            machine.start_sending(move_id);
+            machine.announce_offer(move_id);
+            machine.make_offer(move_id);
+            machine.complete_import(move_id);
         }
         13 => machine
-            .handle_move_outcome(transfer, dice.pick(&[MoveOutcome::Taken, MoveOutcome::Dropped])),
+            .handle_move_outcome(move_id, dice.pick(&[MoveOutcome::Taken, MoveOutcome::Dropped])),
         14 => machine.mark_durable(machine.checkpoint()),
         15 => _ = machine.remaining_leader_lease(*now),
         16 | 17 => {
@@ -137,7 +143,8 @@ fn slots(dice: &mut Dice) -> SlotSet {
     SlotSet::parse(dice.word(SLOTS), '+').expect("a range")
 }
 
-/// Mostly what the node of that number would say, laid out as `cluster/codec.rs` draws it.
+/// Builds a message that is mostly what the node of that number would send. `cluster/codec.rs`
+/// draws the layout.
 fn message(dice: &mut Dice, number: usize) -> Vec<u8> {
     let kind = dice.pick(&[1, 0, 1, 0, 1, 2, 3, 5, 6, 7, 8]);
     let (mut sender, mut primary, _) = NODES.get(number).copied().unwrap_or(('f', None, ""));

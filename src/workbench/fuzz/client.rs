@@ -9,29 +9,30 @@ use crate::util::number::parse_integer;
 use crate::workbench::{Connection, LocalNode};
 
 /// A reply such as SRANDMEMBER's may have no end, so the client leaves after so much.
-const MOST_REPLY_BYTES: usize = 256 * 1024;
+const MAX_REPLY_BYTES: usize = 256 * 1024;
 /// After a word that ends in one of these, a request may have no reply or several.
 const IRREGULAR: [&str; 6] = ["subscribe", "monitor", "reply", "tracking", "copylease", "replconf"];
 
-pub struct Client<'n> {
+pub struct FuzzClient<'n> {
     node: &'n LocalNode,
     connection: Connection<'n>,
+    /// Whether each request must get exactly one reply.
     is_regular: bool,
 }
 
-impl<'n> Client<'n> {
-    pub fn connect(node: &'n LocalNode) -> Client<'n> {
-        Client { node, connection: node.connect(0), is_regular: true }
+impl<'n> FuzzClient<'n> {
+    pub fn connect(node: &'n LocalNode) -> FuzzClient<'n> {
+        FuzzClient { node, connection: node.connect(0), is_regular: true }
     }
 
-    /// Returns whether the reply came and was no error. A request that blocks may be served until
-    /// the next call, and whatever else would wait makes the client connect anew.
+    /// Sends a request, and returns whether a reply came that was no error. A request that blocks
+    /// may be served until the next call. Any other wait makes the client reconnect.
     pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> bool {
         let is_waiting = self.connection.session.wait.owes_reply();
         if self.connection.session.client.is_killed(Waker::noop())
             || is_waiting && self.run().0 != Flow::Drained
         {
-            *self = Client::connect(self.node);
+            *self = FuzzClient::connect(self.node);
         }
         for word in words.iter().map(AsRef::as_ref).filter(|word| word.len() < 16) {
             let word = word.to_ascii_lowercase();
@@ -44,7 +45,7 @@ impl<'n> Client<'n> {
                 assert_eq!(count_replies(&replies), Some(1), "{}", replies.escape_ascii())
             }
             Flow::Drained | Flow::Blocked => {}
-            _ => *self = Client::connect(self.node),
+            _ => *self = FuzzClient::connect(self.node),
         }
         replies.first().is_some_and(|&marker| marker != b'-')
     }
@@ -59,7 +60,7 @@ impl<'n> Client<'n> {
 
 fn read(reply: &mut Reply) -> Vec<u8> {
     let mut bytes = Vec::new();
-    while !reply.is_empty() && bytes.len() < MOST_REPLY_BYTES {
+    while !reply.is_empty() && bytes.len() < MAX_REPLY_BYTES {
         let before = bytes.len();
         bytes.extend_from_slice(reply.unsent());
         reply.advance(bytes.len() - before);
@@ -67,15 +68,18 @@ fn read(reply: &mut Reply) -> Vec<u8> {
     bytes
 }
 
-/// Leaves out pushes. `None` unless all are whole and sound.
+/// Counts the replies in `bytes`, leaving out pushes. Returns `None` unless all are whole and well
+/// formed.
 pub fn count_replies(mut bytes: &[u8]) -> Option<usize> {
-    let (mut count, mut missing) = (0, 0);
+    let mut count = 0;
+    let mut missing = 0; // The elements that the current reply still lacks.
     while let Some(&marker) = bytes.split_off_first() {
         let end = memchr::memchr2(b'\r', b'\n', bytes)?;
         let line = bytes.split_off(..end + 2)?.strip_suffix(b"\r\n")?;
-        match missing {
-            0 => count += usize::from(marker != b'>'),
-            _ => missing -= 1,
+        if missing == 0 {
+            count += usize::from(marker != b'>');
+        } else {
+            missing -= 1;
         }
         let len = || usize::try_from(parse_integer(line)?).ok();
         match marker {

@@ -10,7 +10,8 @@ use crate::value::{Entry, Hash, List, Set, SortedSet};
 
 pub static SETTINGS: LazyLock<Settings> = LazyLock::new(settings);
 
-/// A key that fails this would keep the node from loading its own snapshot.
+/// Asserts that the key survives DUMP and RESTORE. One that does not would keep the node from
+/// loading its own snapshot.
 pub fn assert_restorable(entry: &Entry) {
     let copy = rdb::restore(
         rdb::dump(entry).as_paged(),
@@ -59,8 +60,8 @@ fn contents(entry: &Entry) -> Vec<Vec<u8>> {
     }
 }
 
-/// Without the times at which consumers were seen, which are each node's own, and without counts
-/// that no command can spell.
+/// Returns what a stream holds. It leaves out the times at which consumers were seen, which are
+/// each node's own, and counts too large for any command to give.
 fn stream_contents(stream: &Stream) -> Vec<Vec<u8>> {
     const MOST: u64 = i64::MAX as u64;
     let log = stream.log();

@@ -1,11 +1,12 @@
-//! Reads input as choices, for the targets that build something sound from it.
+//! Reads the fuzzer's input as a series of choices, for the targets that build something well
+//! formed from it.
 
 use super::Seeds;
 
-/// Ends a step, so that a change to one leaves the meaning of the others alone.
+/// The byte that ends a step, so that a change to one step leaves the meaning of the others alone.
 const SEPARATOR: u8 = 0xff;
 
-/// Once its bytes are spent, it makes the first choice every time.
+/// A source of choices. Once its bytes are spent, it makes the first choice every time.
 pub struct Dice<'a>(pub &'a [u8]);
 
 impl<'a> Dice<'a> {
@@ -26,7 +27,7 @@ impl<'a> Dice<'a> {
         choices[self.below(choices.len())]
     }
 
-    /// One of the words in `list`.
+    /// Picks one of the words in `list`.
     pub fn word(&mut self, list: &'static str) -> &'static str {
         let words = || list.split_ascii_whitespace();
         words().nth(self.below(words().count())).expect("it is below their count")

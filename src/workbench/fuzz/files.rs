@@ -1,5 +1,5 @@
-//! The config file, the ACL file and the append-only file's manifest. What was read from one must
-//! be written in a way that reads back the same.
+//! Fuzzes the config file, the ACL file and the append-only file's manifest. What was read from one
+//! must be written in a way that reads back the same.
 
 use std::ffi::OsString;
 use std::fs;
@@ -16,7 +16,8 @@ use crate::config::{Settings, text_file};
 use crate::persistence::Manifest;
 use crate::util::quoting;
 
-/// Each line is also tried as an option. `include` is barred, since it may name any file.
+/// Loads the input as a config file, and each line as an option. `include` is barred, since it may
+/// name any file.
 pub fn config(input: &[u8]) -> bool {
     let lines = text_file::lines_of(input).unwrap_or_default();
     let mut words = lines.iter().flat_map(|line| quoting::split(line)).flatten();
@@ -40,9 +41,12 @@ pub fn config(input: &[u8]) -> bool {
 }
 
 pub fn config_seeds() -> Seeds {
-    let line = |(name, value): (String, String)| match value.contains(' ') {
-        true => format!("{name} {value}\n"),
-        false => format!("{name} {}\n", quoting::quote(value.as_bytes())),
+    let line = |(name, value): (String, String)| {
+        if value.contains(' ') {
+            format!("{name} {value}\n")
+        } else {
+            format!("{name} {}\n", quoting::quote(value.as_bytes()))
+        }
     };
     let others = [
         "\u{feff}# A comment\r\nsave 1 2\r\nsave 3 4\r\nuser first on >a ~* (+get ~b)\r\n",
@@ -56,10 +60,8 @@ pub fn config_seeds() -> Seeds {
 
 pub fn acl(input: &[u8]) -> bool {
     let (_folder, path) = scratch_file("users.acl", input);
-    with_nodes(|node, _| {
-        let fuzzed = node;
+    with_nodes(|fuzzed, _| {
         let node = fuzzed.node();
-
         let settings = Settings { aclfile: Some(path.clone()), ..SETTINGS.clone() };
         node.settings.replace(settings);
         let is_loaded = node.users.load(&node.settings.get()).is_ok();

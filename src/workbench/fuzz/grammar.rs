@@ -6,10 +6,11 @@ use super::dice::Dice;
 use super::vocabulary::{SCRIPTS, anything, argument};
 use crate::commands;
 
-/// They would lift a cap, read files, or only take long.
+/// The words that no request may have. They would lift a limit, read files, or only take long.
 const BARRED: [&str; 5] =
     ["proto-max-bulk-len", "script-max-memory", "tls-replication", "sleep", "pfselftest"];
 
+/// What is needed to make requests for one command or subcommand.
 pub struct Form {
     name: &'static str,
     pub group: &'static str,
@@ -20,24 +21,25 @@ pub struct Form {
 
 pub static FORMS: LazyLock<Vec<Form>> = LazyLock::new(|| {
     let commands = commands::handlers().table.with_subcommands();
-    let forms = commands.filter(|it| !it.name.ends_with("|help")).map(|it| Form {
-        name: it.name,
-        group: it.group.describe().0,
-        has_keys: !it.key_specs.is_empty(),
-        writes: it.key_specs.iter().any(|spec| !spec.flags.starts_with("RO")),
-        syntax: it.syntax,
+    let forms = commands.filter(|command| !command.name.ends_with("|help")).map(|command| Form {
+        name: command.name,
+        group: command.group.name(),
+        has_keys: !command.key_specs.is_empty(),
+        writes: command.key_specs.iter().any(|spec| !spec.flags.starts_with("RO")),
+        syntax: command.syntax,
     });
     forms.collect()
 });
 
 pub type Request = Vec<Vec<u8>>;
 
-/// `None` for one that is barred.
+/// Makes a request of this form. Returns `None` for one that is barred.
 pub fn request(dice: &mut Dice, form: &Form) -> Option<Request> {
     let words = form.name.split('|').map(Vec::from).collect();
-    let mut maker = Maker { repeats: dice.pick(&[1, 1, 2, 3, 5]), group: form.group, words };
-    maker.follow(dice, form.syntax);
-    let mut words = maker.words;
+    let mut builder =
+        RequestBuilder { repeats: dice.pick(&[1, 1, 2, 3, 5]), group: form.group, words };
+    builder.follow(dice, form.syntax);
+    let mut words = builder.words;
     while dice.one_in(6) {
         damage(dice, &mut words);
     }
@@ -49,14 +51,15 @@ pub fn request(dice: &mut Dice, form: &Form) -> Option<Request> {
     (!words.iter().any(is_barred)).then_some(words)
 }
 
-struct Maker {
-    /// The same for each list, since a count or another list must often match it.
+struct RequestBuilder {
+    /// How often a repeated part is repeated. It is the same for each, since a count or another
+    /// list must often match it.
     repeats: usize,
     group: &'static str,
     words: Request,
 }
 
-impl Maker {
+impl RequestBuilder {
     fn follow(&mut self, dice: &mut Dice, syntax: &'static str) {
         let choices = split_outside_brackets(syntax, '|');
         let choice = if choices.len() > 1 { dice.pick(&choices) } else { syntax };
@@ -84,7 +87,7 @@ fn split_outside_brackets(syntax: &str, separator: char) -> Vec<&str> {
     parts.filter(|part| !part.is_empty()).collect()
 }
 
-/// Leaves the command's name alone.
+/// Changes the request at random, but leaves the command's name alone.
 fn damage(dice: &mut Dice, words: &mut Request) {
     let (at, other) = (1 + dice.below(words.len()), dice.below(words.len()));
     match dice.below(5) {

@@ -2,19 +2,19 @@
 
 use std::sync::LazyLock;
 
-use super::client::Client;
+use super::client::FuzzClient;
 use super::node::with_nodes;
 use crate::slot::Slot;
 use crate::value::Entry;
 
 pub const KINDS: &str = "string hyperloglog hash list set integers scores places stream";
-/// One element, as many as stay packed, more, and several chunks.
+/// The sizes of each kind of key: one element, the most that stay packed, more, and several chunks.
 const SIZES: [usize; 4] = [1, 8, 40, 600];
 
-/// The nodes must not be in use when this is first read.
+/// All the keys. The nodes must not be in use when this is first read.
 pub static KEYS: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     with_nodes(|node, _| {
-        let mut client = Client::connect(&node.local);
+        let mut client = FuzzClient::connect(&node.local);
         for request in recipes() {
             assert!(client.call(&request.split(' ').collect::<Vec<_>>()), "{request}");
         }
@@ -23,6 +23,7 @@ pub static KEYS: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     })
 });
 
+/// Returns the slot of all the keys.
 pub fn home() -> Slot {
     Slot::of_key(b"k")
 }
@@ -31,7 +32,7 @@ pub fn name(kind: &str, size: usize) -> String {
     format!("{{k}}{kind}:{size}")
 }
 
-/// Those that are short enough to be seeds.
+/// Returns the keys that are short enough to be seeds.
 pub fn small() -> impl Iterator<Item = &'static Entry> {
     KEYS.iter().filter(|entry| !entry.key().ends_with(b":600"))
 }
@@ -40,6 +41,7 @@ fn recipes() -> impl Iterator<Item = String> {
     KINDS.split(' ').flat_map(|kind| SIZES.into_iter().flat_map(move |size| recipe(kind, size)))
 }
 
+/// Returns the requests that create one key.
 fn recipe(kind: &str, size: usize) -> Vec<String> {
     let key = name(kind, size);
     let add = |n: usize| match kind {

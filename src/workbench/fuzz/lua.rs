@@ -11,7 +11,8 @@ use crate::util::paged_bytes::PagedBytes;
 
 const MEMORY_BYTES: usize = 4 << 20;
 
-/// Each returns whether it could decode `ARGV[1]`, and raises an error only if it is at fault.
+/// Scripts that return whether they could decode `ARGV[1]`, and raise an error only if the library
+/// is at fault.
 const DECODERS: [&str; 3] = [
     "local ok, value = pcall(cjson.decode, ARGV[1])
      local is_encoded, text = pcall(cjson.encode, value)
@@ -68,7 +69,7 @@ pub fn seeds() -> Seeds {
     seeds.map(Vec::from).into()
 }
 
-/// Each step is a call, whose first result or error later ones may use.
+/// Runs a script in which each step is a call, whose first result or error later ones may use.
 pub fn calls(input: &[u8]) -> bool {
     let (mut script, mut last) = (String::from(PRELUDE), String::new());
     for mut dice in Dice::for_each_step(input).take(8) {
@@ -77,7 +78,7 @@ pub fn calls(input: &[u8]) -> bool {
         last = value(&mut dice, 1);
     }
     script += &format!("\nreturn {{a, b, {last}}}");
-    let _shown = Shown(&script);
+    let _guard = PrintOnPanic(&script);
     !run(&script, &input[..input.len().min(24)]).starts_with(b"-")
 }
 
@@ -104,9 +105,9 @@ fn value(dice: &mut Dice, depth: usize) -> String {
 }
 
 /// Shows a script after a panic, since the input does not.
-struct Shown<'a>(&'a str);
+struct PrintOnPanic<'a>(&'a str);
 
-impl Drop for Shown<'_> {
+impl Drop for PrintOnPanic<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", self.0);

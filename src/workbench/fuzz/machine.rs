@@ -1,5 +1,5 @@
-//! The cluster's state machine, started from any `nodes.conf`. Whatever it has been through, what it
-//! sends must decode and what it saves must load.
+//! The cluster's state machine, started from any `nodes.conf`. Whatever it has been through, what
+//! it sends must decode and what it saves must load.
 
 use std::time::Duration;
 
@@ -41,8 +41,8 @@ pub fn nodes_file(input: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Seeds {
-    let (b, transfer) = (id('b'), id('1'));
-    let mark = |name| format!("{name}:{transfer}:{b}:5-9+16000-16001");
+    let (b, move_id) = (id('b'), id('1'));
+    let mark = |name| format!("{name}:{move_id}:{b}:5-9+16000-16001");
     let variables = [
         ('a', String::new()),
         ('a', format!(" unconfirmedSlots 16000,16002-16005 leases yes handover {b}:7-8,300")),
@@ -57,7 +57,7 @@ pub fn seeds() -> Seeds {
     variables.into_iter().map(text).chain([open]).map(Vec::from).collect()
 }
 
-/// The view of `me`, for whom the cluster is up by `now`.
+/// Returns the view of the node `me`, for which the cluster is up by `now`.
 pub fn settled(me: char, config: ClusterConfig, now: UnixMillis) -> Cluster {
     let saved = SavedState::parse(&file(me)).expect("the file is sound");
     let mut machine = Cluster::new(config, saved, 0, UnixMillis(now.0 - 3000));
@@ -93,7 +93,7 @@ pub fn decode(bytes: &[u8]) -> Result<Message, DecodeError> {
 pub struct Driver {
     pub machine: Cluster,
     pub now: UnixMillis,
-    /// Each with the bus port of its other end.
+    /// The open links, each with the bus port of its other end.
     pub links: Vec<(LinkId, u16)>,
     pub sent: Vec<Vec<u8>>,
 }
@@ -125,6 +125,8 @@ impl Driver {
         }
     }
 
+    /// Performs the actions that the state machine has asked for, and checks what it sends and
+    /// saves.
     pub fn carry_out(&mut self) {
         let machine = &mut self.machine;
         machine.desired_role();
@@ -148,7 +150,7 @@ impl Driver {
         }
     }
 
-    /// As the CLUSTER subcommands do. No slot may have two owners.
+    /// Reads the state as the CLUSTER subcommands do, and asserts that no slot has two owners.
     pub fn describe(&self) {
         let machine = &self.machine;
         _ = (

@@ -24,8 +24,9 @@ mod vocabulary;
 
 pub struct Target {
     pub name: &'static str,
-    /// Returns whether the input was accepted, as most seeds must be.
+    /// Runs one input, and returns whether it was accepted, as most seeds must be.
     pub run: fn(&[u8]) -> bool,
+    /// Returns the inputs that the fuzzer starts from.
     pub seeds: fn() -> Seeds,
 }
 

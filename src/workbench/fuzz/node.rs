@@ -1,7 +1,7 @@
 //! Two nodes in this process, which have no sockets and no disk.
 //!
-//! Starting a node takes longer than most inputs do, so they are kept, and each input puts back what it
-//! has changed.
+//! Starting a node takes longer than most inputs do, so they are kept, and each input puts back
+//! what it has changed.
 
 use std::sync::{Arc, LazyLock};
 
@@ -30,19 +30,21 @@ pub struct FuzzNode {
     cluster_state: (Revision, MoveCheckpoint),
 }
 
-/// Lends the owner of the keys' slot, and a primary without replicas.
+/// Runs `work` with the two nodes: the owner of the keys' slot, and a primary without replicas.
 pub fn with_nodes<R>(work: impl FnOnce(&mut FuzzNode, &mut FuzzNode) -> R) -> R {
     static NODES: LazyLock<Mutex<[FuzzNode; 2]>> =
         LazyLock::new(|| ['a', 'c'].map(FuzzNode::start).into());
-    // Timers and long scripts need one.
+    // Timers and long scripts need a runtime.
     static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
         Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime")
     });
-    let (_runtime, [owner, other]) = (RUNTIME.enter(), &mut *NODES.lock());
+    let _runtime = RUNTIME.enter();
+    let [owner, other] = &mut *NODES.lock();
     work(owner, other)
 }
 
-/// A few elements reach every encoding, and no string or script takes much memory.
+/// Returns settings under which a few elements reach every encoding, and no string or script takes
+/// much memory.
 pub fn settings() -> Settings {
     Settings {
         workers: 1,
@@ -90,7 +92,7 @@ impl FuzzNode {
         state_of(&self.node().cluster.view()) != self.cluster_state
     }
 
-    /// Makes it as it was at its start, and returns the keys that it had, in order.
+    /// Puts the node back as it was at its start, and returns the keys that it had, in order.
     pub fn reset(&mut self) -> Vec<Entry> {
         let node = &*self.local.dispatcher.node;
         let Node { store, cluster, scripts, settings, .. } = node;
@@ -130,7 +132,8 @@ fn state_of(machine: &Cluster) -> (Revision, MoveCheckpoint) {
     (machine.revision(), machine.checkpoint())
 }
 
-/// Returns the commands with a MIGRATE that reaches no network. Its target stores one key and then fails.
+/// Returns the commands with a MIGRATE that reaches no network. Its target stores one key and then
+/// fails.
 fn unplugged_handlers() -> &'static Handlers {
     static HANDLERS: LazyLock<Handlers> = LazyLock::new(|| {
         let mut handlers = Handlers::new(crate::commands::all());

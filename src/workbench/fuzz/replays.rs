@@ -1,4 +1,4 @@
-//! Writes that were accepted elsewhere: the append-only file, and the stream of a slot's move.
+//! Fuzzes the replay of writes: from the append-only file, and from the stream of a slot move.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -31,7 +31,7 @@ use crate::slot::Slot;
 use crate::util::worker::RETRY_PAUSE;
 use crate::value::Entry;
 
-/// A file that loaded must load again as it was left.
+/// Loads the input as an append-only file. A file that loaded must load again as it was left.
 pub fn append_only_file(input: &[u8]) -> bool {
     if may_make_huge_string(input) {
         return false;
@@ -81,7 +81,8 @@ pub fn file_seeds() -> Seeds {
     keys.chain(writes).chain(others).collect()
 }
 
-/// Keys may stay only if the slot was taken, and only in that slot.
+/// Imports the input as a slot move. Keys may stay only if the slot was taken, and only in that
+/// slot.
 pub fn slot_stream(input: &[u8]) -> bool {
     let (mut source, target) = UnixStream::pair().expect("a pair of sockets");
     source.write_all(input).and_then(|()| source.shutdown(Shutdown::Write)).expect("it fits");
@@ -112,8 +113,8 @@ async fn import(dispatcher: &Dispatcher, socket: UnixStream) -> io::Result<()> {
         bytes: 0,
         may_evict: false,
     };
-    // In place of the mover and the bus, which would wait for the disk.
-    let secure = async {
+    // This stands in for the mover and the bus, which would wait for the disk.
+    let mark_durable = async {
         loop {
             node.cluster.change(|machine| machine.mark_durable(machine.checkpoint()));
             let revision = node.cluster.view().revision();
@@ -123,35 +124,36 @@ async fn import(dispatcher: &Dispatcher, socket: UnixStream) -> io::Result<()> {
     };
     tokio::select! {
         outcome = serve_import(node.migration.clone(), node.clients.add_unconnected(), stream, request, new_executor) => outcome,
-        never = secure => never,
+        never = mark_durable => never,
     }
 }
 
 pub fn stream_seeds() -> Seeds {
-    let order = |words: &[&[u8]]| encode(&[&[&b"EVENKEEL"[..]], words].concat());
+    let control = |words: &[&[u8]]| encode(&[&[&b"EVENKEEL"[..]], words].concat());
     let keys = keys::small().map(|entry| {
-        let times = rdb::consumer_times(entry).map(|it| order(&[b"TIMES", entry.key(), &it]));
+        let times = rdb::consumer_times(entry).map(|it| control(&[b"TIMES", entry.key(), &it]));
         [as_commands(entry), times.unwrap_or_default()].concat()
     });
-    let orders = [
-        order(&[b"SCRIPT", SCRIPTS[2].as_bytes()]),
-        order(&[b"LIBRARY", LIBRARY.as_bytes()]),
-        order(&[b"CLEAR", home().to_string().as_bytes()]),
+    let controls = [
+        control(&[b"SCRIPT", SCRIPTS[2].as_bytes()]),
+        control(&[b"LIBRARY", LIBRARY.as_bytes()]),
+        control(&[b"CLEAR", home().to_string().as_bytes()]),
     ];
-    let offered = keys.chain(orders).map(|start| [start, order(&[b"OFFER"])].concat());
-    offered.chain([order(&[b"SYNC"]), order(&[b"READY"])]).collect()
+    let offered = keys.chain(controls).map(|start| [start, control(&[b"OFFER"])].concat());
+    offered.chain([control(&[b"SYNC"]), control(&[b"READY"])]).collect()
 }
 
-/// What is replayed is exempt from `proto-max-bulk-len`, as in Redis.
+/// Returns whether the input may allocate a huge string. As in Redis, replayed commands are exempt
+/// from `proto-max-bulk-len`.
 fn may_make_huge_string(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input).to_ascii_lowercase();
     ["setrange", "setbit", "bitfield"].iter().any(|name| text.contains(name))
         && input.split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() > 6)
 }
 
-/// As a move or a rewrite sends it.
+/// Encodes a key as the commands that a slot move or an AOF rewrite sends.
 fn as_commands(entry: &Entry) -> Vec<u8> {
-    let mut tape = RespBuf::default();
-    as_commands::write(entry, &mut tape);
-    tape.slices().collect::<Vec<_>>().concat()
+    let mut buffer = RespBuf::default();
+    as_commands::write(entry, &mut buffer);
+    buffer.slices().collect::<Vec<_>>().concat()
 }

@@ -1,9 +1,10 @@
-//! A client's input, which must give the same requests however it is cut.
+//! Fuzzes the request parser, which must give the same requests however its input is cut.
 
 use super::Seeds;
 use crate::resp::{Arg, Limits, ProtocolError, QueryBuffer, RespBuf};
 
-/// Stands for a third of the longest argument that is not paged, up to a dozen times.
+/// A byte that is expanded to a third of the longest argument that is not paged. An input may have
+/// a dozen of them.
 const FILLER: u8 = 0xfe;
 const FILLER_BYTES: usize = 11_000;
 const LIMITS: Limits = Limits { argument_bytes: 100_000, buffered_bytes: usize::MAX };
@@ -39,9 +40,9 @@ pub fn seeds() -> Seeds {
 }
 
 pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
-    let mut tape = RespBuf::default();
-    tape.push_command(&words.iter().map(|word| Arg::from(word.as_ref())).collect::<Vec<_>>());
-    tape.slices().collect::<Vec<_>>().concat()
+    let mut buffer = RespBuf::default();
+    buffer.push_command(&words.iter().map(|word| Arg::from(word.as_ref())).collect::<Vec<_>>());
+    buffer.slices().collect::<Vec<_>>().concat()
 }
 
 fn expand(input: &[u8]) -> Vec<u8> {

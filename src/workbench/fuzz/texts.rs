@@ -1,5 +1,5 @@
-//! The small parsers, of which the first byte chooses one. What one has read must read back the same
-//! once it is written.
+//! The small parsers, of which the first byte chooses one. What one has read must read back the
+//! same once it is written.
 
 use super::Seeds;
 use super::machine::id;
@@ -34,7 +34,7 @@ pub fn seeds() -> Seeds {
     PARSERS.iter().zip(0..).map(|(it, choice)| [&[choice], it.1().as_bytes()].concat()).collect()
 }
 
-/// A pattern, and on the next line a text.
+/// Takes the input as a glob pattern, and on the next line a text.
 fn pattern(input: &[u8]) -> Option<()> {
     let (pattern, rest) = input.split_at(memchr::memchr(b'\n', input)?);
     let text = &rest[1..];

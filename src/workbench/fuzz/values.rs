@@ -1,4 +1,5 @@
-//! Values from outside. One that is accepted must be fit to be dumped again, read and changed.
+//! Fuzzes the decoders of values. A value that is accepted must be fit to be dumped again, read and
+//! changed.
 
 use crc_fast::{CrcAlgorithm, checksum};
 
@@ -17,7 +18,7 @@ const KEY: &[u8] = b"{k}subject";
 const FOOTER_BYTES: usize = 10;
 const DENSE_BYTES: usize = 16 + 16_384 * 6 / 8;
 
-/// The input is a DUMP payload without its footer, so the checksum is always right.
+/// Takes the input as a DUMP payload without its footer, so that the checksum is always right.
 pub fn payload(input: &[u8]) -> bool {
     let mut payload = [input, &[10, 0]].concat();
     payload.extend(crc(&payload).to_le_bytes());
@@ -64,7 +65,7 @@ pub fn payload_seeds() -> Seeds {
     keys::small().map(body).chain(foreign).chain(others.map(Vec::from)).collect()
 }
 
-/// The settings have the checksum ignored.
+/// Takes the input as an RDB file. The settings have its checksum ignored.
 pub fn snapshot(input: &[u8]) -> bool {
     let Ok(entries) = read_snapshot(input) else { return false };
     let again = read_snapshot(&write_snapshot(&entries, None));
@@ -102,7 +103,8 @@ pub fn write_snapshot(entries: &[Entry], library: Option<&str>) -> Vec<u8> {
     bytes
 }
 
-/// The registers of a dense one are repeated until it has its length.
+/// Takes the input as a HyperLogLog. The registers of a dense one are repeated until it has its
+/// length.
 pub fn hyperloglog(input: &[u8]) -> bool {
     let mut bytes = input.to_vec();
     if let Some(([_, _, _, _, 0, ..], registers)) = input.split_first_chunk::<16>() {

@@ -38,7 +38,8 @@ const MISCELLANY: &str = "first second default everything latencystats keyspace 
 static SETTINGS: LazyLock<Vec<(String, String)>> =
     LazyLock::new(|| Settings::default().matching(&[b"*"]));
 
-/// `group` is the command's, as COMMAND DOCS names it.
+/// Picks a value for the argument called `name`. `group` is the command's, as COMMAND DOCS names
+/// it.
 pub fn argument(dice: &mut Dice, group: &str, name: &str) -> Vec<u8> {
     let word = match (group, name) {
         _ if dice.one_in(24) => return anything(dice),
