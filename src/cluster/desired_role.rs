@@ -107,6 +107,21 @@ impl Cluster {
         self.update_role();
     }
 
+    /// Returns whether this node is a replica whose data has come from its primary.
+    pub fn has_synced(&self) -> bool {
+        let is_from_primary = matches!(
+            self.data_status.data,
+            DataState::LinkUp | DataState::LinkDown(_) | DataState::SyncStopped
+        );
+        self.me().is_replica() && is_from_primary
+    }
+
+    /// Records how far a replica that [has synced](Self::has_synced) has come since its last report.
+    pub fn set_replica_offset(&mut self, offset: u64) {
+        self.data_status.offset = offset;
+        self.update_my_offset();
+    }
+
     /// Returns whether this node is a replica that has none of its primary's data yet.
     pub fn is_unsynced(&self) -> bool {
         self.me().is_replica() && self.data_status.data == DataState::Empty

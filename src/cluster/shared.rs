@@ -1,6 +1,6 @@
 //! The cluster's state machine, as handlers and the bus thread share it.
 //!
-//! Its lock comes after the token and the slots, and is never held across a syscall. Each change
+//! Its lock comes after the multi-slot lock and the slots, and is never held across a syscall. Each change
 //! reaches the store's routes before the lock is released, so routes change in the machine's order.
 
 use std::collections::BTreeMap;
@@ -33,10 +33,13 @@ use crate::util::time::UnixMillis;
 pub struct SharedCluster {
     machine: Mutex<Cluster>,
     store: Arc<Store>,
-    work: Notify,
+    /// Wakes the bus thread when the machine has something to save or send.
+    has_work: Notify,
+    /// The latest revision that `nodes.conf` holds.
     saved: watch::Sender<Revision>,
+    /// Wakes the bus's links when a pub/sub message is queued for them.
     published: Notify,
-    duty: watch::Sender<DesiredRole>,
+    desired_role: watch::Sender<DesiredRole>,
     open_slots: watch::Sender<OpenSlots>,
     checkpoint: watch::Sender<MoveCheckpoint>,
     pub arrivals: Arrivals,
@@ -44,37 +47,37 @@ pub struct SharedCluster {
 
 impl SharedCluster {
     pub fn new(machine: Cluster, store: Arc<Store>) -> SharedCluster {
-        let (work, saved, published, arrivals) = Default::default();
-        let (duty, open_slots) = (machine.desired_role(), watch::Sender::new(machine.open_slots()));
-        hold_for(&store, &duty);
-        let duty = watch::Sender::new(duty);
+        let role = machine.desired_role();
+        set_node_state(&store, &role);
         SharedCluster {
+            desired_role: watch::Sender::new(role),
+            open_slots: watch::Sender::new(machine.open_slots()),
             machine: Mutex::new(machine),
             store,
-            work,
-            saved,
-            published,
-            duty,
-            open_slots,
+            has_work: Notify::new(),
+            saved: watch::Sender::default(),
+            published: Notify::new(),
             checkpoint: watch::Sender::default(),
-            arrivals,
+            arrivals: Arrivals::default(),
         }
     }
 
+    /// Locks the state machine for reading.
     pub fn view(&self) -> impl Deref<Target = Cluster> {
         self.machine.lock()
     }
 
-    /// Changes before the routes do, except that writes resume only after them.
+    /// Returns a channel with the role that replication should take. The role changes before the
+    /// routes do, except that writes resume only after them.
     pub fn duty(&self) -> watch::Receiver<DesiredRole> {
-        self.duty.subscribe()
+        self.desired_role.subscribe()
     }
 
     pub fn open_slots(&self) -> watch::Receiver<OpenSlots> {
         self.open_slots.subscribe()
     }
 
-    /// Changes when a whole-slot move changes its stage.
+    /// Returns a channel that changes whenever a whole-slot move changes its stage.
     pub fn transfer_news(&self) -> watch::Receiver<MoveCheckpoint> {
         self.checkpoint.subscribe()
     }
@@ -85,44 +88,59 @@ impl SharedCluster {
         id: SlotMoveId,
         test: impl Fn(&MoveStage) -> bool,
     ) -> MoveStage {
-        let mut news = self.transfer_news();
+        let mut changes = self.transfer_news();
         loop {
-            let stage = self.view().slot_move(id).map(|transfer| transfer.stage.clone());
-            match stage {
-                Some(stage) if test(&stage) => return stage,
-                Some(_) => _ = news.changed().await,
-                None => return MoveStage::Failed("it has been forgotten".into()),
+            let stage = self.view().slot_move(id).map(|slot_move| slot_move.stage.clone());
+            let Some(stage) = stage else {
+                return MoveStage::Failed("it has been forgotten".into());
+            };
+            if test(&stage) {
+                return stage;
             }
+            _ = changes.changed().await;
         }
     }
 
-    /// Drops the concealed keys that no import is going to bring to light.
+    /// Drops the keys that an import left concealed, unless that import is still running.
     pub fn discard_stray_keys(&self) {
-        let (machine, store) = (self.machine.lock(), &self.store);
-        let has_hidden =
-            |&slot: &Slot| store.is_concealed(slot) && store.slot_totals(slot).bytes > 0;
-        for slot in Slot::all().filter(has_hidden) {
-            if !machine.me().is_replica() && !machine.is_receiving(slot) {
-                store.discard_keys(slot);
+        let machine = self.machine.lock();
+        if machine.me().is_replica() {
+            return;
+        }
+        for slot in Slot::all() {
+            let has_concealed_keys =
+                self.store.is_concealed(slot) && self.store.slot_totals(slot).bytes > 0;
+            if has_concealed_keys && !machine.is_receiving(slot) {
+                self.store.discard_keys(slot);
             }
         }
     }
 
     pub fn is_replica(&self) -> bool {
-        self.duty.borrow().primary.is_some()
+        self.desired_role.borrow().primary.is_some()
     }
 
-    pub fn report(&self, progress: DataStatus) {
-        self.change(|machine| machine.report_data_status(progress));
+    /// Tells the state machine what data this node has.
+    pub fn report(&self, status: DataStatus) {
+        self.change(|machine| machine.report_data_status(status));
     }
 
+    /// Lets `change` work on the state machine, and then passes on what changed to the store, to
+    /// replication and to the bus.
     pub fn change<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> T {
         let mut machine = self.machine.lock();
-        let revision = machine.open_slots_revision();
+        // Replication reports the offset only now and then, but any change may send it to a peer. A
+        // restarted primary that heard an old offset would wipe writes that only this replica has.
+        if machine.has_synced() {
+            machine.set_replica_offset(self.store.feed.end().0);
+        }
+        let open_slots_revision = machine.open_slots_revision();
         let outcome = change(&mut machine);
-        let duty = machine.desired_role();
-        let stop_writes = duty.stop_writes || self.duty.borrow().stop_writes;
-        self.assign(DesiredRole { stop_writes, ..duty.clone() });
+
+        // Writes that were stopped stay so until the routes are right.
+        let role = machine.desired_role();
+        let stop_writes = role.stop_writes || self.desired_role.borrow().stop_writes;
+        self.publish_role(DesiredRole { stop_writes, ..role.clone() });
         self.store.set_state(NodeState::UNSYNCED, machine.is_unsynced());
         if let Some(changes) = machine.take_route_changes() {
             self.reroute(&machine, &changes);
@@ -131,34 +149,31 @@ impl SharedCluster {
         if self.store.is_cluster_up() != machine.is_up() {
             self.store.set_cluster_up(machine.is_up());
         }
-        self.assign(duty);
-        let has_note = revision != machine.open_slots_revision()
-            && self
-                .open_slots
-                .send_if_modified(|known| std::mem::replace(known, machine.open_slots()) != *known);
-        let checkpoint = machine.checkpoint();
-        if *self.checkpoint.borrow() != checkpoint {
-            self.checkpoint.send_replace(checkpoint);
-        }
+        self.publish_role(role);
+
+        let open_slots_changed = open_slots_revision != machine.open_slots_revision()
+            && send_if_new(&self.open_slots, machine.open_slots());
+        send_if_new(&self.checkpoint, machine.checkpoint());
         let has_work = machine.has_work();
         drop(machine);
-        if has_note {
+        if open_slots_changed {
             self.store.mark_note();
         }
         if has_work {
-            self.work.notify_one();
+            self.has_work.notify_one();
         }
         outcome
     }
 
-    fn assign(&self, duty: DesiredRole) {
-        if *self.duty.borrow() != duty {
-            hold_for(&self.store, &duty);
-            self.duty.send_replace(duty);
+    fn publish_role(&self, role: DesiredRole) {
+        if *self.desired_role.borrow() != role {
+            set_node_state(&self.store, &role);
+            self.desired_role.send_replace(role);
         }
     }
 
-    /// Reads the settings under the lock, so that of two racing changes the later one stays.
+    /// Gives the state machine the current settings. It reads them under the lock, so that of two
+    /// racing changes the later one stays.
     pub fn follow(&self, settings: &SharedSettings) {
         self.change(|machine| machine.reconfigure(settings.borrow().as_ref().into()));
     }
@@ -228,6 +243,7 @@ impl SharedCluster {
         }
     }
 
+    /// Gives the store the routes that changed, and drops the keys of the slots that were lost.
     fn reroute(&self, machine: &Cluster, changes: &RouteChanges) {
         let mut addresses = BTreeMap::new();
         let mut address = |node: &ClusterNode| -> Arc<Endpoints> {
@@ -253,7 +269,7 @@ impl SharedCluster {
             };
             let old = self.store.route(slot);
             let leaves = route.is_away() && !old.is_away();
-            // It stays so until the slot is served here, since the keys go only by and by.
+            // A concealed slot stays so until it is served here, since its keys are dropped lazily.
             if !route.is_away() {
                 self.store.set_concealed(slot, false);
             } else if machine.is_receiving(slot)
@@ -266,35 +282,79 @@ impl SharedCluster {
                 self.arrivals.add(Arrival::SlotLeft(slot));
             }
         }
-        // Until the feed is its own, a new primary could not tell its replicas. It leaves concealed
-        // keys to `discard_stray_keys`.
+        // The keys go after the routes have changed, or a write could slip in behind the discard. A
+        // new primary that still follows the old one's feed could not tell its replicas, so it leaves
+        // concealed keys to `discard_stray_keys`.
         let is_following = self.store.state().contains(NodeState::FOLLOWING);
-        let is_due = |&slot: &Slot| !(is_following && self.store.is_concealed(slot));
-        // After the routes, or a write could slip in behind the discard.
-        changes.lost.iter().filter(is_due).for_each(|slot| self.store.discard_keys(slot));
+        for slot in changes.lost.iter() {
+            if !(is_following && self.store.is_concealed(slot)) {
+                self.store.discard_keys(slot);
+            }
+        }
     }
 
     /// Returns when the machine may have something ready for the bus.
     pub async fn wait_for_work(&self) {
-        self.work.notified().await;
+        self.has_work.notified().await;
     }
 
+    /// Records that `nodes.conf` holds this revision.
     pub fn mark_saved(&self, revision: Revision) {
-        self.saved.send_if_modified(|saved| std::mem::replace(saved, revision) != revision);
+        send_if_new(&self.saved, revision);
     }
 
-    /// Ends once every change made before this call is on disk.
+    /// Returns a future that ends once every change made before this call is on disk.
     pub fn all_saved(&self) -> impl Future<Output = ()> + use<> {
-        let (revision, mut saved) = (self.view().revision(), self.saved.subscribe());
+        let revision = self.view().revision();
+        let mut saved = self.saved.subscribe();
         async move { drop(saved.wait_for(|&saved| saved >= revision).await) }
     }
 }
 
-/// `FOLLOWING` is lowered only once the old primary's stream has been stopped.
-fn hold_for(store: &Store, duty: &DesiredRole) {
-    match duty.primary {
-        Some(_) => store.set_state(NodeState::REPLICA | NodeState::FOLLOWING, true),
-        None => store.set_state(NodeState::REPLICA, false),
+/// Sends `value` unless the channel has it already, and returns whether it was sent.
+fn send_if_new<T: PartialEq>(channel: &watch::Sender<T>, value: T) -> bool {
+    let is_new = *channel.borrow() != value;
+    if is_new {
+        channel.send_replace(value);
     }
-    store.set_state(NodeState::FAILING_OVER, duty.stop_writes);
+    is_new
+}
+
+/// Sets the flags by which requests learn of a role. Replication clears `FOLLOWING` later, once it has
+/// stopped the old primary's stream.
+fn set_node_state(store: &Store, role: &DesiredRole) {
+    if role.primary.is_some() {
+        store.set_state(NodeState::REPLICA | NodeState::FOLLOWING, true);
+    } else {
+        store.set_state(NodeState::REPLICA, false);
+    }
+    store.set_state(NodeState::FAILING_OVER, role.stop_writes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::simulation::config;
+    use crate::cluster::{DataState, SavedState};
+    use crate::resp::{RespBuf, cmd};
+
+    #[test]
+    fn a_replica_announces_all_that_it_has_applied_even_before_it_reports() {
+        let (me, primary) = ("a".repeat(40), "b".repeat(40));
+        let nodes_file = format!(
+            "{me} 127.0.0.1:7000@17000 myself,slave {primary} 0 0 1 connected\n\
+             {primary} 127.0.0.1:7001@17001 master - 0 0 1 connected 0-16383\n\
+             vars currentEpoch 1 lastVoteEpoch 0\n"
+        );
+        let saved = SavedState::parse(&nodes_file).unwrap();
+        let store = Arc::new(Store::new());
+        let machine = Cluster::new(config(), saved, 0, UnixMillis(0));
+        let cluster = SharedCluster::new(machine, store.clone());
+        cluster.report(DataStatus { data: DataState::LinkUp, ..DataStatus::default() });
+
+        let mut applied = RespBuf::default();
+        applied.push_command(&cmd!["SET", "k", "v"]);
+        store.feed.relay(&applied);
+        assert_eq!(cluster.change(|machine| machine.me().replication_offset), applied.len());
+    }
 }
