@@ -40,7 +40,7 @@ pub mod workbench;
 #[doc(hidden)]
 pub use self::memory::allocator;
 #[doc(hidden)]
-pub use self::util::{process_title, quoting as words};
+pub use self::util::{process_title, quoting};
 
 /// The version of Redis whose behaviour this is. Tools choose their commands by it.
 const REDIS_VERSION: &str = "7.2.4";

@@ -28,7 +28,7 @@ pub use self::error::StartError;
 use self::error::failed;
 pub use self::process::run;
 use self::workers::Workers;
-use crate::config::SharedSettings;
+use crate::config::{Settings, SharedSettings};
 use crate::dispatch::Dispatcher;
 use crate::net::tls;
 use crate::node::Node;
@@ -43,7 +43,7 @@ use crate::{commands, migration};
 pub struct Server {
     // These are dropped in order: first no client gets in, then none is served, then the rest ends.
     tasks: JoinSet<()>,
-    /// The client ports until they are served, each with whether it is for TLS.
+    /// The listeners on the client ports, each with whether it is for TLS. `serve` takes them.
     listeners: Vec<(TcpListener, bool)>,
     workers: Workers,
     threads: Threads,
@@ -51,11 +51,18 @@ pub struct Server {
 }
 
 impl Server {
+    /// Starts a server beside others in this process. It keeps its files in `dir`, and leaves the
+    /// working directory, the log and signals alone.
+    pub fn in_process(mut settings: Settings) -> Result<Server, StartError> {
+        settings.origin.data_folder = settings.dir.clone();
+        Server::start(SharedSettings::new(settings), Arc::new(Store::new()))
+    }
+
     /// Binds the ports, reads `nodes.conf` and the users, and starts the threads. `store` is empty.
-    pub fn start(
+    fn start(
         shared_settings: Arc<SharedSettings>,
         store: Arc<Store>,
-    ) -> std::result::Result<Server, StartError> {
+    ) -> Result<Server, StartError> {
         let settings = shared_settings.get();
         Ticks::calibrate();
         let tls = tls::NodeContexts::default();

@@ -1,10 +1,10 @@
 //! What belongs to the process rather than to its node: the working directory, the log, signals and the
 //! service manager.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
-use crate::config::Settings;
 use rustix::fs::Mode;
 use rustix::process::{Signal, umask};
 use tokio::signal::unix::{SignalKind, signal};
@@ -14,12 +14,12 @@ use super::service::{PidFile, Service};
 use super::shutdown::Stopper;
 use super::{Server, logging};
 use crate::clients::fit_maxclients;
-use crate::config::SharedSettings;
+use crate::config::{Settings, SharedSettings};
 use crate::net::open_files;
 use crate::store::Store;
 
 /// Runs a node until SHUTDOWN, SIGTERM or SIGINT, and then ends the process. It returns only an error.
-pub fn run(mut settings: Settings) -> std::result::Result<std::convert::Infallible, StartError> {
+pub fn run(mut settings: Settings) -> Result<Infallible, StartError> {
     keep_files_private();
     let unusable = format!("cannot use dir '{}'", settings.dir.display());
     settings.dir = std::env::set_current_dir(&settings.dir)

@@ -75,8 +75,8 @@ impl StopSignal {
     pub async fn interrupt<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let mut is_set = self.for_tasks.subscribe();
         tokio::select! {
-        outcome = work => Some(outcome),
-        _ = is_set.wait_for(|&is_set| is_set) => None,
+            outcome = work => Some(outcome),
+            _ = is_set.wait_for(|&is_set| is_set) => None,
         }
     }
 

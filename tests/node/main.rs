@@ -1,4 +1,4 @@
-//! Tests of real Evenkeel processes that need nothing but Rust. The folders are those of `src/`.
+//! Tests of real Evenkeel nodes that need nothing but Rust. The folders are those of `src/`.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -22,3 +22,7 @@ mod replication;
 mod scripting;
 mod server;
 mod skew;
+
+/// Nodes that run in this process use the binary's allocator.
+#[global_allocator]
+static ALLOCATOR: evenkeel::allocator::Allocator = evenkeel::allocator::Allocator;

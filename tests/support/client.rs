@@ -50,7 +50,7 @@ impl Client {
     }
 
     pub fn try_send(&mut self, command: &str) -> io::Result<()> {
-        let request = Client::encode(&evenkeel::words::split(command.as_bytes()).unwrap());
+        let request = Client::encode(&evenkeel::quoting::split(command.as_bytes()).unwrap());
         self.stream.get_mut().write_all(&request)
     }
 
@@ -64,7 +64,7 @@ impl Client {
     /// Sends a command written with Redis's quoting, and does not wait for the reply.
     #[track_caller]
     pub fn send(&mut self, command: &str) {
-        self.send_args(&evenkeel::words::split(command.as_bytes()).unwrap());
+        self.send_args(&evenkeel::quoting::split(command.as_bytes()).unwrap());
     }
 
     #[track_caller]

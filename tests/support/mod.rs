@@ -10,7 +10,7 @@
 //! is missing. `.ci/run` runs those with `--ignored`.
 //!
 //! ```ignore
-//! let node = Node::solo();
+//! let node = InProcessNode::solo();
 //! let mut client = node.client();
 //! client.check("SET n 1", "+OK");
 //! client.check("MGET {n}x n", r#"[nil, "1"]"#);
@@ -24,6 +24,7 @@ mod client;
 mod cluster;
 mod dashboard;
 pub mod demo;
+mod in_process;
 mod metrics;
 pub mod moves;
 mod node;
@@ -44,6 +45,7 @@ use std::time::{Duration, Instant};
 pub use client::Client;
 pub use cluster::Cluster;
 pub use dashboard::Dashboard;
+pub use in_process::InProcessNode;
 pub use metrics::MetricsPort;
 pub use node::{Node, Server};
 pub use partitions::PartitionProxy;

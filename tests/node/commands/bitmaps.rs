@@ -1,8 +1,8 @@
-use crate::support::Node;
+use crate::support::InProcessNode;
 
 #[test]
 fn a_long_survey_of_bits_sees_the_string_as_it_was() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("SETBIT {b}x 9000001 1", ":0");
     client.check("BITOP NOT {b}y {b}x", ":1125001");
@@ -16,7 +16,7 @@ fn a_long_survey_of_bits_sees_the_string_as_it_was() {
 
 #[test]
 fn a_damaged_hyperloglog_is_refused_and_left_alone() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("PFADD {h}a x y z", ":1");
     client.check("PFCOUNT {h}a", ":3");
@@ -32,5 +32,5 @@ fn a_damaged_hyperloglog_is_refused_and_left_alone() {
 
 #[test]
 fn hyperloglogs_pass_their_self_test() {
-    Node::solo().check("PFSELFTEST", "+OK");
+    InProcessNode::solo().check("PFSELFTEST", "+OK");
 }

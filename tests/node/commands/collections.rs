@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::support::{Client, Node, Reply, wait_until};
+use crate::support::{Client, InProcessNode, Reply, wait_until};
 
 const LARGE: usize = 60_000;
 
@@ -18,7 +18,7 @@ fn distinct(reply: &Reply) -> BTreeSet<String> {
 
 #[test]
 fn a_huge_reply_is_of_the_value_as_it_was_and_takes_no_memory_while_unread() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     for (add, words, read, change) in [
         ("HSET", 2, "HKEYS k", "HSET k x y"),
         ("SADD", 1, "SMEMBERS k", "SPOP k 500"),
@@ -46,7 +46,7 @@ fn a_huge_reply_is_of_the_value_as_it_was_and_takes_no_memory_while_unread() {
 
 #[test]
 fn random_members_are_distinct_unless_the_count_is_negative() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, "SADD", 1, 2000);
     for count in [1, 100, 1500, 2000] {
@@ -62,7 +62,7 @@ fn random_members_are_distinct_unless_the_count_is_negative() {
 
 #[test]
 fn a_cursor_is_good_on_any_connection() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     fill(&mut node.client(), "HSET", 2, 3000);
     let mut cursor = 0;
     let mut found = BTreeSet::new();
@@ -77,7 +77,7 @@ fn a_cursor_is_good_on_any_connection() {
 
 #[test]
 fn slow_reads_keep_their_place_among_the_replies() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, "SADD", 1, 6000);
     client.send_raw(

@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use crate::support::{Client, Node, wait_until};
+use crate::support::{Client, InProcessNode, wait_until};
 
 /// Sets `prefix0` and so on, with `options`.
 fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) {
@@ -16,7 +16,7 @@ fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) {
 
 #[test]
 fn an_expired_key_is_gone_as_soon_as_it_is_asked_for() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
     client.check("SET k v PXAT 1", "+OK");
@@ -33,7 +33,7 @@ fn an_expired_key_is_gone_as_soon_as_it_is_asked_for() {
 
 #[test]
 fn expired_keys_go_without_being_asked_for() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, "spread", 5000, "PX 50");
     fill(&mut client, "{one}short", 5000, "PX 50");
@@ -44,7 +44,7 @@ fn expired_keys_go_without_being_asked_for() {
 
 #[test]
 fn scan_finds_every_key_in_many_slots_or_one() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, "spread", 3000, "");
     fill(&mut client, "{one}", 3000, "");
@@ -72,7 +72,7 @@ fn scan_finds_every_key_in_many_slots_or_one() {
 
 #[test]
 fn rename_and_copy_carry_the_deadline() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("SET {k}a v EXAT 99999999999", "+OK");
     client.check("RENAME {k}a {k}b", "+OK");
@@ -87,7 +87,7 @@ fn rename_and_copy_carry_the_deadline() {
 
 #[test]
 fn restore_refuses_damage_and_changes_nothing() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("SET k old", "+OK");
     let payload = client.run("DUMP k").bytes().to_vec();
@@ -110,7 +110,7 @@ fn restore_refuses_damage_and_changes_nothing() {
 
 #[test]
 fn debug_object_describes_a_value_without_using_it() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("DEBUG OBJECT k", "-ERR no such key");
     client.check("SET k hello", "+OK");

@@ -1,9 +1,15 @@
-//! Data commands. `tests/interop/replies/` compares their replies with those of real servers.
+//! Data commands, mostly on nodes inside the test's process.
+//!
+//! `tests/interop/replies/` compares their replies with those of real servers.
 
 mod bitmaps;
 mod collections;
 mod getlease;
+mod hashes;
 mod keys;
+mod lists;
+mod models;
+mod sets;
 mod sorted_sets;
 mod streams;
 mod strings;

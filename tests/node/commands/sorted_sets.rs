@@ -1,4 +1,4 @@
-use crate::support::{Client, Node, Reply, assert_contains};
+use crate::support::{Client, InProcessNode, Reply, assert_contains};
 
 /// Adds `m0` and so on, scored by their numbers.
 fn fill(client: &mut Client, key: &str, count: usize) {
@@ -17,7 +17,7 @@ fn restore(client: &mut Client, value: &[u8]) -> Reply {
 #[test]
 fn long_replies_show_the_set_as_it_was() {
     const MEMBERS: usize = 20_000;
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, "z", MEMBERS);
     client.check("MULTI", "+OK");
@@ -43,7 +43,7 @@ fn long_replies_show_the_set_as_it_was() {
 
 #[test]
 fn the_settings_decide_when_a_set_stops_being_packed() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("CONFIG SET zset-max-ziplist-entries 2 zset-max-listpack-value 3", "+OK");
     client.check("ZADD z 0.1 a 2 b", ":2");
@@ -60,7 +60,7 @@ fn the_settings_decide_when_a_set_stops_being_packed() {
 
 #[test]
 fn old_encodings_are_restored_and_damaged_ones_refused() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     let decimal = b"\x03\x02\x01b\xfe\x01a\x031.5";
     let ziplist = b"\x0c\x1b\x1b\0\0\0\x15\0\0\0\x04\0\0\x01a\x03\x031.5\x05\x01b\x03\x03inf\xff";
@@ -80,7 +80,7 @@ fn old_encodings_are_restored_and_damaged_ones_refused() {
 
 #[test]
 fn a_search_with_a_count_takes_the_nearest_and_can_store_distances() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("GEOADD {g} 0 3 far 0 1 near 0 2 middle", ":3");
     client.check("GEORADIUS {g} 0 0 500 km COUNT 2 STOREDIST {g}km", ":2");
@@ -91,8 +91,52 @@ fn a_search_with_a_count_takes_the_nearest_and_can_store_distances() {
 
 #[test]
 fn sort_goes_by_name_unless_told_to_keep_the_order() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     node.check("ZADD z 1 30 2 10 3 20", ":3");
     node.check("SORT z", r#"["10", "20", "30"]"#);
     node.check("SORT z BY nosort DESC LIMIT 1 2", r#"["10", "30"]"#);
+}
+
+#[test]
+fn zadd_honours_its_conditions() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("ZADD z XX 1 a", ":0");
+    client.check("EXISTS z", ":0");
+    client.check("ZADD z 1 a 2 b", ":2");
+    client.check("ZADD z NX 9 a 3 c", ":1");
+    client.check("ZADD z GT CH 0 a 5 b", ":1");
+    client.check("ZADD z LT INCR 1 a", "nil");
+    client.check("ZINCRBY z inf c", r#""inf""#);
+    client.check("ZINCRBY z -inf c", "-ERR resulting score is not a number (NaN)");
+    client.check("ZADD z 7 a nan b", "-ERR value is not a valid float");
+    client.check("ZMSCORE z a b c d", r#"["1", "5", "inf", nil]"#);
+}
+
+#[test]
+fn ranges_go_by_rank_score_or_name() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    fill(&mut client, "z", 5);
+    client.check("ZRANGE z -2 9", r#"["m3", "m4"]"#);
+    client.check("ZRANGE z +inf (1 BYSCORE REV LIMIT 1 5", r#"["m3", "m2"]"#);
+    client.check("ZREVRANK z m1 WITHSCORE", r#"[:3, "1"]"#);
+    node.client().resp3().check("ZRANGE z 1 1 WITHSCORES", r#"[["m1", ,1]]"#);
+    client.check("ZADD names 0 a 0 b 0 c", ":3");
+    client.check("ZRANGE names (a + BYLEX", r#"["b", "c"]"#);
+    client.check("ZREMRANGEBYLEX names - [b", ":2");
+    client.check("ZLEXCOUNT names a b", "-ERR min or max not valid string range item");
+}
+
+#[test]
+fn algebra_weighs_scores_and_takes_plain_sets() {
+    let node = InProcessNode::solo();
+    let mut client = node.client();
+    client.check("ZADD {z}a 1 x 2 y", ":2");
+    client.check("SADD {z}b y z", ":2");
+    client.check("ZUNIONSTORE {z}c 2 {z}a {z}b WEIGHTS 2 10", ":3");
+    client.check("ZRANGE {z}c 0 -1 WITHSCORES", r#"["x", "2", "z", "10", "y", "14"]"#);
+    client.check("ZINTER 2 {z}a {z}c AGGREGATE MIN WITHSCORES", r#"["x", "1", "y", "2"]"#);
+    client.check("ZDIFF 2 {z}c {z}a", r#"["z"]"#);
+    client.check("ZMPOP 2 {z}none {z}c MAX", r#"["{z}c", [["y", "14"]]]"#);
 }

@@ -1,4 +1,4 @@
-use crate::support::{Client, Node, Reply, wait_until};
+use crate::support::{Client, InProcessNode, Reply, wait_until};
 
 fn wait_for_blocked(client: &mut Client, count: usize) {
     wait_until("the readers are blocked", || {
@@ -21,7 +21,7 @@ fn assert_ids(list: &Reply, expected: impl Iterator<Item = usize>) {
 
 #[test]
 fn a_blocked_reader_gets_what_came_after_the_end_that_it_saw() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut reader = node.client();
     let mut writer = node.client();
     writer.run("XADD {k}s 1 f old");
@@ -35,7 +35,7 @@ fn a_blocked_reader_gets_what_came_after_the_end_that_it_saw() {
 
 #[test]
 fn blocked_consumers_take_turns_until_their_group_is_gone() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut readers = [(); 3].map(|()| node.client());
     let mut writer = node.client();
     writer.check("XGROUP CREATE s g $ MKSTREAM", "+OK");
@@ -55,7 +55,7 @@ fn blocked_consumers_take_turns_until_their_group_is_gone() {
 
 #[test]
 fn consuming_breaks_no_watch() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, 1);
     for command in ["WATCH s", "XGROUP CREATE s g 0", "XREADGROUP GROUP g c STREAMS s >", "MULTI"] {
@@ -68,7 +68,7 @@ fn consuming_breaks_no_watch() {
 #[test]
 fn long_replies_keep_the_stream_that_they_saw() {
     const COUNT: usize = 6000;
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, COUNT);
     client.check("XGROUP CREATE s g 0", "+OK");
@@ -95,7 +95,7 @@ fn long_replies_keep_the_stream_that_they_saw() {
 
 #[test]
 fn a_dump_carries_entries_and_groups() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, 250);
     let wide = ["XADD", "s", "251"].into_iter().chain(std::iter::repeat_n("x", 70_000));
@@ -111,7 +111,7 @@ fn a_dump_carries_entries_and_groups() {
 
 #[test]
 fn changes_of_form_and_of_groups_break_no_watch() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     for (before, change) in [
         ("XGROUP CREATE {k}s g 0 MKSTREAM", "XGROUP DESTROY {k}s g"),
@@ -128,7 +128,7 @@ fn changes_of_form_and_of_groups_break_no_watch() {
 /// Valkey 7.2 dumped these after entries were deleted, XSETID went back, and XADD followed.
 #[test]
 fn deleted_records_may_be_restored_in_any_order() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     let same_node = r"\x15\x01\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x0033\x00\x00\x00\x14\x00\x02\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\x02\x01\x02\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x00!5\xca\xbdHI\xe2\x9f";
     let next_node = r"\x15\x02\x10\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00((\x00\x00\x00\x0f\x00\x01\x01\x01\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\x03\x01\x04\x01\x00\x01\x81v\x02\x04\x01\xff\x10\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x1d\x00\x00\x00\n\x00\x01\x01\x00\x01\x01\x01\x81f\x02\x00\x01\x02\x01\x00\x01\x00\x01\x81v\x02\x04\x01\xff\x02\x03\x00\x01\x00\x01\x00\x03\x00\x0b\x006\x19\xde\x8f\xf2)\xb8R";
@@ -142,7 +142,7 @@ fn deleted_records_may_be_restored_in_any_order() {
 
 #[test]
 fn consumers_with_huge_names_keep_their_own_entries() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     fill(&mut client, 30_000);
     client.run("XGROUP CREATE s g 0");
@@ -158,7 +158,7 @@ fn consumers_with_huge_names_keep_their_own_entries() {
 
 #[test]
 fn entries_that_were_trimmed_unread_are_no_lag() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     let lag = || node.run("XINFO GROUPS s")[0].get("lag").integer();
     for number in 1..=8 {

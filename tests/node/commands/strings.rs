@@ -1,8 +1,8 @@
-use crate::support::{Node, wait_until};
+use crate::support::{InProcessNode, wait_until};
 
 #[test]
 fn set_honours_its_conditions_and_deadlines() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("SET k a XX", "nil");
     client.check("SET k a NX EX 1000", "+OK");
@@ -22,7 +22,7 @@ fn set_honours_its_conditions_and_deadlines() {
 
 #[test]
 fn a_refused_increment_leaves_the_value_alone() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("SET n 9223372036854775807", "+OK");
     client.check("INCRBY n 1", "-ERR increment or decrement would overflow");
@@ -35,7 +35,7 @@ fn a_refused_increment_leaves_the_value_alone() {
 
 #[test]
 fn keys_and_values_may_hold_any_bytes_and_be_large() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     for len in [0, 255, 256, 32 * 1024, 32 * 1024 + 1, 5_000_000] {
         let value: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
@@ -57,7 +57,7 @@ fn keys_and_values_may_hold_any_bytes_and_be_large() {
 
 #[test]
 fn a_reply_that_is_not_read_yet_keeps_the_value_that_it_saw() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut reader = node.client();
     let mut writer = node.client();
     writer.check("SETRANGE big 50000000 old", ":50000003");
@@ -74,7 +74,7 @@ fn a_reply_that_is_not_read_yet_keeps_the_value_that_it_saw() {
 
 #[test]
 fn lcs_of_long_strings_keeps_its_place_among_the_replies() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.call(&["MSET", "{s}a", &"ab".repeat(400), "{s}b", &"ba".repeat(400)]);
     client.send_raw("LCS {s}a {s}b LEN\r\nDEL {s}a\r\nLCS {s}a {s}b IDX\r\n");

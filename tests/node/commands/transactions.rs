@@ -1,4 +1,4 @@
-use crate::support::{Client, Node, wait_until};
+use crate::support::{Client, InProcessNode, wait_until};
 
 fn transact(client: &mut Client, commands: &[&str]) -> String {
     client.check("MULTI", "+OK");
@@ -10,7 +10,7 @@ fn transact(client: &mut Client, commands: &[&str]) -> String {
 
 #[test]
 fn a_failing_command_does_not_stop_the_others() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let commands = ["SET k a", "INCR k", "DBSIZE", "KEYS *", "FLUSHALL", "GET k", "PING"];
     let replies =
         r#"[+OK, -ERR value is not an integer or out of range, :1, ["k"], +OK, nil, +PONG]"#;
@@ -19,7 +19,7 @@ fn a_failing_command_does_not_stop_the_others() {
 
 #[test]
 fn a_command_that_cannot_be_queued_aborts_the_transaction() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     for refused in ["NOSUCH", "GET", "MGET a b", "SHUTDOWN"] {
         client.send_raw(format!("MULTI\r\nSET k v\r\n{refused}\r\nEXEC\r\nEXISTS k\r\n"));
@@ -36,7 +36,7 @@ fn a_command_that_cannot_be_queued_aborts_the_transaction() {
 
 #[test]
 fn any_change_to_a_watched_key_aborts_and_nothing_else_does() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut watcher = node.client();
     let mut other = node.client();
     let changes = ["SET k v", "DEL k", "EXPIRE k 100", "RENAME k {k}2", "APPEND k x", "FLUSHALL"];
@@ -52,7 +52,7 @@ fn any_change_to_a_watched_key_aborts_and_nothing_else_does() {
 
 #[test]
 fn a_watched_key_that_expires_has_changed_unless_it_had_expired_before() {
-    let node = Node::solo();
+    let node = InProcessNode::solo();
     let mut client = node.client();
     client.check("DEBUG SET-ACTIVE-EXPIRE 0", "+OK");
     client.check("SET k v PXAT 1", "+OK");
@@ -69,7 +69,7 @@ fn a_watched_key_that_expires_has_changed_unless_it_had_expired_before() {
 
 #[test]
 fn transactions_on_several_workers_are_serial() {
-    let node = Node::solo_with(&["--workers", "4"]);
+    let node = InProcessNode::solo_with(&["--workers", "4"]);
     node.check("MSET {n}a 0 {n}b 0", "+OK");
     let increment = |client: &mut Client| {
         client.check("WATCH {n}a", "+OK");
@@ -90,7 +90,7 @@ fn transactions_on_several_workers_are_serial() {
 
 #[test]
 fn a_connection_that_waits_for_a_slot_does_not_hold_up_its_worker() {
-    let node = Node::solo_with(&["--workers", "1"]);
+    let node = InProcessNode::solo_with(&["--workers", "1"]);
     let mut sleeper = node.client();
     let mut bystander = node.client();
     sleeper.send("DEBUG SLEEP 1000");

@@ -1,5 +1,6 @@
 //! Startup, shutdown and the worker threads.
 
+mod in_process;
 mod request_order;
 mod startup;
 #[cfg(target_os = "linux")]
