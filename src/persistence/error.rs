@@ -1,4 +1,4 @@
-//! What can go wrong with a file. Each error names it.
+//! The errors of saving and loading.
 
 use std::fmt::Display;
 use std::io::{self, Read};
@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::rdb::Source;
 
+/// A failure to save or to load. An error that concerns one file names it.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot {action} '{}': {cause}", path.display())]
@@ -14,15 +15,15 @@ pub enum Error {
     Damaged { path: PathBuf, offset: u64, reason: String },
     #[error(
         "'{snapshot}' is not the snapshot that this node last wrote, and there is an append-only \
-         file too. To restore the snapshot, move '{log}' away. To load the append-only file, move \
+         file too. To restore the snapshot, move '{aof}' away. To load the append-only file, move \
          '{snapshot}' away, or start with --appendonly yes"
     )]
-    UnknownSnapshot { snapshot: String, log: String },
+    UnknownSnapshot { snapshot: String, aof: String },
     #[error("{0}")]
     Other(&'static str),
 }
 
-/// For `map_err`.
+/// Returns a function for `map_err`, which says that `action` has failed on `path`.
 pub fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |cause| Error::Io { action, path: path.into(), cause }
 }
@@ -32,7 +33,8 @@ impl Error {
         Error::Damaged { path: path.into(), offset, reason: reason.to_string() }
     }
 
-    /// For input that makes no sense where `source` is, unless that is because reading failed.
+    /// Returns the error for invalid input at `source`'s offset. If a read has failed, that is
+    /// given as the cause instead of `reason`.
     pub(super) fn at(source: &mut Source<impl Read>, path: &Path, reason: impl Display) -> Error {
         match source.failure.take() {
             Some(cause) => Error::damaged(path, source.offset(), cause),

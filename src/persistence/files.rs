@@ -17,19 +17,19 @@ pub const FILE_MODE: u32 = 0o640;
 const FOLDER_MODE: u32 = 0o750;
 
 /// A complete, synced file under a temporary name. It is removed unless it is committed.
-pub struct Draft(AtomicFile);
+pub struct TempFile(AtomicFile);
 
-impl Draft {
+impl TempFile {
     /// Lets `fill` write the next version of `target`, and returns once that is on disk.
     pub fn write(
         target: &Path,
         fill: impl FnOnce(&mut AtomicFile) -> io::Result<()>,
-    ) -> Result<Draft, Error> {
-        let path = Draft::path_for(target);
+    ) -> Result<TempFile, Error> {
+        let path = TempFile::path_for(target);
         let mut file = AtomicFile::new(create(&path)?, path.clone(), target);
         fill(&mut file).map_err(failed("write", &path))?;
         file.sync().map_err(failed("write", &path))?;
-        Ok(Draft(file))
+        Ok(TempFile(file))
     }
 
     /// Returns the temporary name for `target`. It is always the same, so that crashes do not pile
@@ -89,6 +89,7 @@ pub fn exists(path: &Path) -> Result<bool, Error> {
     }
 }
 
+/// Returns the size of a file in bytes.
 pub fn size(path: &Path) -> Result<u64, Error> {
-    fs::metadata(path).map(|it| it.len()).map_err(failed("open", path))
+    fs::metadata(path).map(|metadata| metadata.len()).map_err(failed("open", path))
 }

@@ -1,100 +1,122 @@
-//! INFO's persistence section. What Redis counts as copied on write is here what views retain.
+//! The persistence section of INFO.
+//!
+//! There is no fork, so the `cow` fields give the memory that only a snapshot's frozen views
+//! retain.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Persistence;
-use super::snapshot::Progress;
-use super::turns::Task;
+use super::progress::SaveProgress;
+use super::tasks::Task;
 use crate::resp::Info;
 use crate::store::NodeState;
 use crate::util::time::UnixMillis;
 
+/// Builds a list of INFO fields from `name: value` pairs.
 macro_rules! fields {
     ($($name:ident: $value:expr,)+) => { vec![$((stringify!($name), $value.to_string())),+] };
 }
 
 impl Persistence {
-    /// Writes the section Persistence.
+    /// Writes INFO's section Persistence.
     pub fn write_info(&self, info: &mut Info) {
-        for (name, value) in fields(self) {
+        let is_aof_on = self.settings().appendonly;
+        let state = self.data.store.state();
+        for (name, value) in self.save_fields(is_aof_on, state) {
             info.field(name, value);
         }
+        if state.contains(NodeState::LOADING) {
+            for (name, value) in self.loading_fields() {
+                info.field(name, value);
+            }
+        }
     }
-}
 
-fn fields(persistence: &Persistence) -> Vec<(&'static str, String)> {
-    let (data, is_on) = (&persistence.data, persistence.settings().appendonly);
-    let (holds, aof, changes) =
-        (data.store.state(), persistence.appender.status(), persistence.unsaved_changes());
-    let (saved, lanes) = (*persistence.saved.lock(), persistence.turns.lanes());
-    let (save, rewrite, current) =
-        (&lanes[Task::Save], &lanes[Task::Rewrite], lanes.in_background());
-    let run_of = |task| current.filter(|it| it.0 == task).map(|it| it.1.started.elapsed());
-    let (saving, rewriting) = (run_of(Task::Save), run_of(Task::Rewrite));
-    let progress = |part: fn(&Progress) -> &AtomicU64| {
-        current.map_or(0, |(_, run)| part(&run.progress).load(Relaxed))
-    };
-    let (keys_done, keys) = (progress(|it| &it.written_keys), progress(|it| &it.keys));
-    let is_pending = rewrite.is_scheduled || (is_on && !aof.is_open && rewriting.is_none());
-    let mut fields = fields! {
-        loading: u8::from(holds.contains(NodeState::LOADING)),
-        async_loading: 0,
-        current_cow_peak: progress(|it| &it.peak_retained_bytes),
-        current_cow_size: progress(|it| &it.retained_bytes),
-        current_cow_size_age: 0,
-        current_fork_perc: percent(keys_done, keys),
-        current_save_keys_processed: keys_done,
-        current_save_keys_total: keys,
-        rdb_changes_since_last_save: changes,
-        rdb_bgsave_in_progress: u8::from(saving.is_some()),
-        rdb_last_save_time: saved.time.seconds(),
-        rdb_last_bgsave_status: status(save.failures == 0),
-        rdb_last_bgsave_time_sec: seconds(save.last.map(|(_, took)| took)),
-        rdb_current_bgsave_time_sec: seconds(saving),
-        rdb_saves: save.count,
-        rdb_last_cow_size: save.last_retained_bytes,
-        rdb_last_load_keys_expired: 0,
-        rdb_last_load_keys_loaded: persistence.loading.keys.load(Relaxed),
-        aof_enabled: u8::from(is_on),
-        aof_rewrite_in_progress: u8::from(rewriting.is_some()),
-        aof_rewrite_scheduled: u8::from(is_pending),
-        aof_last_rewrite_time_sec: seconds(rewrite.last.map(|(_, took)| took)),
-        aof_current_rewrite_time_sec: seconds(rewriting),
-        aof_last_bgrewrite_status: status(rewrite.failures == 0),
-        aof_rewrites: rewrite.count,
-        aof_rewrites_consecutive_failures: rewrite.failures,
-        aof_last_write_status: status(!holds.contains(NodeState::AOF_FAILING)),
-        aof_last_cow_size: rewrite.last_retained_bytes,
-        module_fork_in_progress: 0,
-        module_fork_last_cow_size: 0,
-    };
-    if is_on {
-        fields.extend(fields! {
-            aof_current_size: aof.bytes,
-            aof_base_size: aof.rewritten_bytes,
-            aof_pending_rewrite: u8::from(is_pending),
-            aof_buffer_length: persistence.appender.progress.unwritten_bytes(&data.store),
-            aof_pending_bio_fsync: u8::from(aof.is_syncing),
-            aof_delayed_fsync: aof.slow_syncs,
-        });
+    /// Returns the fields about snapshots and the AOF.
+    fn save_fields(&self, is_aof_on: bool, state: NodeState) -> Vec<(&'static str, String)> {
+        let aof = self.appender.status();
+        let changes = self.unsaved_changes();
+        let saved = *self.saved.lock();
+        let tasks = self.tasks.states();
+        let save = &tasks[Task::Save];
+        let rewrite = &tasks[Task::Rewrite];
+        let current = tasks.in_background();
+        let time_spent = |task| match current {
+            Some((running, run)) if running == task => Some(run.started.elapsed()),
+            _ => None,
+        };
+        let saving = time_spent(Task::Save);
+        let rewriting = time_spent(Task::Rewrite);
+        let counter = |select: fn(&SaveProgress) -> &AtomicU64| {
+            current.map_or(0, |(_, run)| select(&run.progress).load(Relaxed))
+        };
+        let written_keys = counter(|progress| &progress.written_keys);
+        let total_keys = counter(|progress| &progress.total_keys);
+        let awaits_first_rewrite = is_aof_on && !aof.is_open && rewriting.is_none();
+        let is_rewrite_pending = rewrite.is_scheduled || awaits_first_rewrite;
+        let mut fields = fields! {
+            loading: u8::from(state.contains(NodeState::LOADING)),
+            async_loading: 0,
+            current_cow_peak: counter(|progress| &progress.peak_cow_bytes),
+            current_cow_size: counter(|progress| &progress.cow_bytes),
+            current_cow_size_age: 0,
+            current_fork_perc: percent(written_keys, total_keys),
+            current_save_keys_processed: written_keys,
+            current_save_keys_total: total_keys,
+            rdb_changes_since_last_save: changes,
+            rdb_bgsave_in_progress: u8::from(saving.is_some()),
+            rdb_last_save_time: saved.time.seconds(),
+            rdb_last_bgsave_status: status(save.failures == 0),
+            rdb_last_bgsave_time_sec: seconds(save.last_run.map(|run| run.took)),
+            rdb_current_bgsave_time_sec: seconds(saving),
+            rdb_saves: save.count,
+            rdb_last_cow_size: save.last_run.map_or(0, |run| run.peak_cow_bytes),
+            rdb_last_load_keys_expired: 0,
+            rdb_last_load_keys_loaded: self.loading.keys.load(Relaxed),
+            aof_enabled: u8::from(is_aof_on),
+            aof_rewrite_in_progress: u8::from(rewriting.is_some()),
+            aof_rewrite_scheduled: u8::from(is_rewrite_pending),
+            aof_last_rewrite_time_sec: seconds(rewrite.last_run.map(|run| run.took)),
+            aof_current_rewrite_time_sec: seconds(rewriting),
+            aof_last_bgrewrite_status: status(rewrite.failures == 0),
+            aof_rewrites: rewrite.count,
+            aof_rewrites_consecutive_failures: rewrite.failures,
+            aof_last_write_status: status(!state.contains(NodeState::AOF_FAILING)),
+            aof_last_cow_size: rewrite.last_run.map_or(0, |run| run.peak_cow_bytes),
+            module_fork_in_progress: 0,
+            module_fork_last_cow_size: 0,
+        };
+        if is_aof_on {
+            fields.extend(fields! {
+                aof_current_size: aof.bytes,
+                aof_base_size: aof.rewritten_bytes,
+                aof_pending_rewrite: u8::from(is_rewrite_pending),
+                aof_buffer_length: self.appender.progress.unwritten_bytes(&self.data.store),
+                aof_pending_bio_fsync: u8::from(aof.is_syncing),
+                aof_delayed_fsync: aof.delayed_fsyncs,
+            });
+        }
+        fields
     }
-    if holds.contains(NodeState::LOADING) {
-        let loading = &persistence.loading;
-        let started = UnixMillis(loading.started.load(Relaxed));
-        let (read, total) = (*loading.read_bytes.borrow(), loading.total_bytes.load(Relaxed));
+
+    /// Returns the fields about the load that is under way.
+    fn loading_fields(&self) -> Vec<(&'static str, String)> {
+        let started = UnixMillis(self.loading.started.load(Relaxed));
+        let read = *self.loading.read_bytes.borrow();
+        let total = self.loading.total_bytes.load(Relaxed);
         let elapsed = (UnixMillis::now() - started).as_secs_f64();
-        fields.extend(fields! {
+        let remaining = total.saturating_sub(read);
+        fields! {
             loading_start_time: started.seconds(),
             loading_total_bytes: total,
             loading_rdb_used_mem: 0,
             loading_loaded_bytes: read,
             loading_loaded_perc: percent(read, total),
-            loading_eta_seconds: (elapsed * total.saturating_sub(read) as f64 / read.max(1) as f64) as u64,
-        });
+            loading_eta_seconds: (elapsed * remaining as f64 / read.max(1) as f64) as u64,
+        }
     }
-    fields
 }
 
 fn status(is_ok: bool) -> &'static str {

@@ -1,23 +1,29 @@
-//! The node's data on disk: snapshots and the append-only file, in Redis's formats.
+//! The node's data on disk: RDB snapshots and the append-only file (AOF), in Redis's formats.
 //!
-//! At any moment the files hold a state that the data once had: a new file gets its name only when
-//! it is whole and on disk. Whoever replaces the snapshot file, or changes the append-only file's
-//! set of files, has that task's [`turns::Turn`], so older data never overwrites newer.
+//! At any moment the files hold a state that the data once had, because a new file gets its name
+//! only when it is complete and on disk. Whoever replaces the snapshot file, or changes the AOF's
+//! set of files, holds that task's [`tasks::TaskGuard`], so older data never overwrites newer.
+//!
+//! - Saving: `schedule` decides when, `save` runs the task, and `snapshot` encodes frozen views,
+//!   whose memory `cow_limit` bounds.
+//! - Loading: `load_choice` picks the file, and `load` reads it through `staged_data`.
+//! - `aof` appends, rewrites and replays the AOF.
 
 mod aof;
+mod cow_limit;
 mod dataset;
 mod error;
 mod files;
-mod image;
 mod info;
 mod load;
-mod newest;
-mod pacing;
+mod load_choice;
+mod progress;
 mod save;
 mod schedule;
 mod snapshot;
-mod tables;
-mod turns;
+mod staged_data;
+mod table_builder;
+mod tasks;
 
 use std::io;
 use std::path::PathBuf;
@@ -27,17 +33,17 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use self::aof::Appender;
+use self::aof::AofWriter;
 #[cfg(any(test, feature = "workbench"))]
 pub use self::aof::{Manifest, replay};
 pub use self::dataset::Dataset;
 pub use self::files::FILE_MODE;
-pub use self::load::Found;
-pub use self::load::Loading;
-use self::save::Saved;
+pub use self::load::Loaded;
+pub use self::progress::Loading;
+use self::save::SavePoint;
 pub use self::snapshot::Snapshot;
-pub use self::turns::Task;
-use self::turns::Turns;
+pub use self::tasks::Task;
+use self::tasks::TaskLocks;
 use crate::cluster::SharedCluster;
 use crate::config::Settings;
 use crate::store::NodeState;
@@ -46,42 +52,44 @@ use crate::store::NodeState;
 pub struct Persistence {
     pub data: Dataset,
     cluster: Arc<SharedCluster>,
-    turns: Arc<Turns>,
-    pub appender: Appender,
+    tasks: Arc<TaskLocks>,
+    pub appender: AofWriter,
     pub loading: Loading,
-    saved: Mutex<Saved>,
-    /// The files have been looked at. Until then nothing may replace them.
-    has_started: AtomicBool,
-    /// The data was dropped for a primary's snapshot, which has not been loaded.
-    is_hollow: AtomicBool,
-    /// Held while the snapshot file or the note about it is replaced.
-    last_save_turn: Mutex<()>,
+    saved: Mutex<SavePoint>,
+    /// Whether the load at start has begun. Until then nothing may replace the files.
+    has_begun_loading: AtomicBool,
+    /// Whether the data was dropped for a primary's snapshot that has not been loaded.
+    is_emptied_for_sync: AtomicBool,
+    /// The lock that is held while the snapshot file or the `last-save` file is replaced.
+    last_save_lock: Mutex<()>,
 }
 
 impl Persistence {
-    /// Touches no file. A node whose files are never loaded has no disk.
+    /// Creates the state without touching any file. Until [`Persistence::load`] is called, the node
+    /// writes neither a snapshot nor an AOF.
     pub fn new(data: Dataset, cluster: Arc<SharedCluster>) -> Persistence {
         Persistence {
-            appender: Appender::new(data.clone()),
+            appender: AofWriter::new(data.clone()),
             data,
             cluster,
-            turns: Arc::default(),
+            tasks: Arc::default(),
             loading: Loading::default(),
-            saved: Mutex::new(Saved::now(0)),
-            has_started: AtomicBool::new(false),
-            is_hollow: AtomicBool::new(false),
-            last_save_turn: Mutex::default(),
+            saved: Mutex::new(SavePoint::now(0)),
+            has_begun_loading: AtomicBool::new(false),
+            is_emptied_for_sync: AtomicBool::new(false),
+            last_save_lock: Mutex::default(),
         }
     }
 
-    /// Comes before any command runs. The node is [`NodeState::LOADING`] from now on.
+    /// Sets [`NodeState::LOADING`]. It must be called before any command runs.
     pub fn prepare_to_load(&self) {
         self.data.store.set_state(NodeState::LOADING, true);
-        // A crash in a full sync leaves this behind.
+        // A crash during a full sync leaves this file behind.
         files::remove(&self.sync_file_path());
     }
 
-    /// Creates the file in which a replica receives a snapshot that it will keep. Only its user can read it.
+    /// Creates the file in which a replica receives a snapshot that it will keep. Only the node's
+    /// user can read it.
     pub fn create_sync_file(&self) -> io::Result<NamedTempFile> {
         let path = self.sync_file_path();
         files::remove(&path);

@@ -1,12 +1,12 @@
-//! All data at one instant, as frozen views.
+//! Takes frozen views of all data at one instant, and encodes them as an RDB file or as commands.
 
 use std::io::{self, BufWriter, Write};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, mpsc};
 
+use super::cow_limit::{CowLimiter, SlotCow};
 use super::dataset::Dataset;
-use super::pacing::{Account, Pace};
+use super::progress::SaveProgress;
 use crate::REDIS_VERSION;
 use crate::observe::LatencyEvent;
 use crate::rdb::{FileWriter, as_commands};
@@ -17,31 +17,24 @@ use crate::store::{Locks, ReplPosition, Totals};
 use crate::util::time::UnixMillis;
 use crate::value::{Entry, KeyTable};
 
+/// All keys and functions at one instant. It is what Redis gets by forking.
 pub struct Snapshot {
     data: Dataset,
-    /// By slot, until it is written.
+    /// The frozen view of each slot. It is `None` if the slot is empty or has been written.
     views: Vec<Option<KeyTable>>,
-    accounts: Vec<Account>,
+    cow_estimates: Vec<SlotCow>,
     libraries: Vec<Arc<Library>>,
     totals: Totals,
-    progress: Arc<Progress>,
-    /// The store's count of changes.
+    progress: Arc<SaveProgress>,
+    /// The store's count of changes at the instant.
     pub(super) changes: u64,
-    pub bookmark: Option<ReplPosition>,
-}
-
-#[derive(Default)]
-pub struct Progress {
-    pub is_cancelled: AtomicBool,
-    pub keys: AtomicU64,
-    pub written_keys: AtomicU64,
-    /// What only the views keep alive.
-    pub retained_bytes: AtomicU64,
-    pub peak_retained_bytes: AtomicU64,
+    /// The replid and offset of the data, if the node counts an offset.
+    repl_position: Option<ReplPosition>,
 }
 
 impl Snapshot {
-    /// Runs `at_instant` first, while every slot is stopped. Blocks, and the caller holds nothing.
+    /// Takes a snapshot, and returns it with the result of `at_instant`, which runs just before it
+    /// while every slot is locked. It blocks, and the caller must hold no lock.
     pub fn take<R>(data: &Dataset, at_instant: impl FnOnce() -> R) -> (Snapshot, R) {
         data.store.stop_all(|locks| {
             data.stats.latency.time(LatencyEvent::SnapshotPause, || {
@@ -51,32 +44,37 @@ impl Snapshot {
         })
     }
 
-    /// `locks` holds every slot.
+    /// Takes a snapshot under `locks`, which must hold every slot.
     pub(super) fn of(data: &Dataset, locks: &mut Locks<'_>) -> Snapshot {
-        let view =
-            |slot| locks.with(slot, |db| (!db.table().is_empty()).then(|| db.table().clone()));
+        let view = |slot| {
+            locks.with(slot, |guard| {
+                if guard.table().is_empty() { None } else { Some(guard.table().clone()) }
+            })
+        };
         Snapshot {
             data: data.clone(),
             views: Slot::all().map(view).collect(),
-            accounts: Slot::all().map(|slot| Account::open(&data.store, slot)).collect(),
+            cow_estimates: Slot::all().map(|slot| SlotCow::new(&data.store, slot)).collect(),
             libraries: data.scripts.catalog.read().libraries().cloned().collect(),
             totals: data.store.totals(),
             progress: Arc::default(),
             changes: data.store.changes(),
-            bookmark: data.store.feed.position(),
+            repl_position: data.store.feed.position(),
         }
     }
 
-    pub(super) fn reporting_to(self, progress: &Arc<Progress>) -> Snapshot {
-        progress.keys.store(self.totals.keys, Relaxed);
+    /// Makes the snapshot report to `progress`, through which it can also be cancelled.
+    pub(super) fn reporting_to(self, progress: &Arc<SaveProgress>) -> Snapshot {
+        progress.total_keys.store(self.totals.keys, Relaxed);
         Snapshot { progress: progress.clone(), ..self }
     }
 
-    /// As an RDB file. It does its own buffering.
+    /// Writes the snapshot as an RDB file. `output` need not be buffered.
     pub fn write(self, output: impl Write) -> io::Result<()> {
         self.write_rdb(output, false)
     }
 
+    /// Writes the snapshot as an RDB file, which may be marked as the base of an AOF.
     pub(super) fn write_rdb(self, output: impl Write, is_aof_base: bool) -> io::Result<()> {
         let settings = self.data.settings.get();
         let mut file = FileWriter::new(output, settings.rdb_options());
@@ -84,59 +82,67 @@ impl Snapshot {
         file.aux("redis-bits", usize::BITS);
         file.aux("ctime", UnixMillis::now().seconds());
         file.aux("used-mem", self.totals.bytes);
-        if let Some(ReplPosition { history, position }) = self.bookmark {
+        if let Some(repl_position) = self.repl_position {
             file.aux("repl-stream-db", 0);
-            file.aux("repl-id", history);
-            file.aux("repl-offset", position);
+            file.aux("repl-id", repl_position.history);
+            file.aux("repl-offset", repl_position.position);
         } else if is_aof_base {
-            // This tells the base from one whose offset is unknown.
+            // An offset without a replid says that none was counted. With neither, it is unknown.
             file.aux("repl-offset", 0);
         }
         file.aux("aof-base", u8::from(is_aof_base));
-        self.libraries.iter().for_each(|library| file.library(&library.source));
+        for library in &self.libraries {
+            file.library(&library.source);
+        }
         file.database(self.totals.keys, self.totals.expiring);
         self.drain(|entry| file.entry(entry))?;
         file.finish()
     }
 
-    /// As one command for each library and each small key, and several for a large one.
+    /// Writes the snapshot as commands: one for each library and each small key, and several for a
+    /// large key.
     pub(super) fn write_commands(self, output: impl Write) -> io::Result<()> {
-        let (mut output, mut tape) =
-            (BufWriter::with_capacity(1 << 16, output), RespBuf::default());
-        let mut write = |tape: &mut RespBuf| {
-            tape.slices().try_for_each(|bytes| output.write_all(bytes))?;
-            tape.clear();
+        let mut output = BufWriter::with_capacity(1 << 16, output);
+        let mut commands = RespBuf::default();
+        let mut write = |commands: &mut RespBuf| {
+            commands.slices().try_for_each(|bytes| output.write_all(bytes))?;
+            commands.clear();
             io::Result::Ok(())
         };
         for library in &self.libraries {
-            tape.push_command(&cmd!["FUNCTION", "LOAD", &library.source[..]]);
-            write(&mut tape)?;
+            commands.push_command(&cmd!["FUNCTION", "LOAD", &library.source[..]]);
+            write(&mut commands)?;
         }
-        let bookmark = self.bookmark;
+        let repl_position = self.repl_position;
         self.drain(|entry| {
-            let mut pieces = as_commands::write(entry, &mut tape);
-            while pieces.as_mut().is_some_and(|next| next(&mut tape)) {
-                write(&mut tape)?;
+            if let Some(mut push_next) = as_commands::write(entry, &mut commands) {
+                while push_next(&mut commands) {
+                    write(&mut commands)?;
+                }
             }
-            write(&mut tape)
+            write(&mut commands)
         })?;
-        if let Some(bookmark) = bookmark {
-            output.write_all(bookmark.annotation().as_bytes())?;
+        if let Some(repl_position) = repl_position {
+            output.write_all(repl_position.annotation().as_bytes())?;
         }
         output.flush()
     }
 
-    /// Lets go of each chunk as soon as it is written.
+    /// Passes every entry to `write`, and releases each chunk of a view as soon as it is written.
+    /// Slots go in order, except for those that the COW limiter finds urgent.
     fn drain(self, mut write: impl FnMut(&Entry) -> io::Result<()>) -> io::Result<()> {
-        let Snapshot { data, mut views, accounts, progress, .. } = self;
-        let (pace, progress) = (&Pace::new(&accounts), &*progress);
+        let Snapshot { data, mut views, cow_estimates, progress, .. } = self;
+        let limiter = &CowLimiter::new(&cow_estimates);
+        let progress = &*progress;
         std::thread::scope(|scope| {
+            // The limiter's thread ends when `_writing` is dropped.
             let (_writing, ended) = mpsc::channel();
             let store = &data.store;
-            let watch = move || pace.watch(store, accounts, progress, ended);
+            let watch = move || limiter.watch(store, cow_estimates, progress, ended);
             std::thread::Builder::new().name("pacer".into()).spawn_scoped(scope, watch)?;
-            let (mut in_order, mut written_keys) = (Slot::all(), 0);
-            while let Some(slot) = pace.next_urgent().or_else(|| in_order.next()) {
+            let mut in_order = Slot::all();
+            let mut written_keys = 0;
+            while let Some(slot) = limiter.next_urgent().or_else(|| in_order.next()) {
                 let Some(view) = views[slot.index()].take() else { continue };
                 view.drain(Entry::prefetch_value, |entry| {
                     if progress.is_cancelled.load(Relaxed) {
@@ -144,9 +150,11 @@ impl Snapshot {
                     }
                     written_keys += 1;
                     progress.written_keys.store(written_keys, Relaxed);
-                    write(entry).map(|()| pace.count_written(slot, entry.memory_bytes() as u64))
+                    write(entry)?;
+                    limiter.count_written(slot, entry.memory_bytes() as u64);
+                    Ok(())
                 })?;
-                pace.count_written(slot, u64::MAX);
+                limiter.count_written(slot, u64::MAX);
             }
             Ok(())
         })

@@ -1,9 +1,10 @@
-//! The note, kept beside the append-only file, of which snapshot this node last wrote.
+//! The `last-save` file, which is kept beside the AOF and records the snapshots that this node
+//! wrote.
 //!
-//! At start it tells the node's own snapshot from one that was copied in, and says which of the
-//! snapshot and the append-only file is newer. A save lists its new file beside the old one before
-//! it renames that, and drops the old one afterwards. So whenever the node is killed, the snapshot
-//! that has the name is in the note.
+//! At start it tells the node's own snapshot from one that was copied in, and says whether the
+//! snapshot or the AOF is newer. A save lists its new file beside the old one before the rename,
+//! and drops the old one afterwards. So whenever the node is killed, the snapshot in place is
+//! listed.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -16,29 +17,32 @@ use serde::{Deserialize, Serialize};
 use super::manifest::Manifest;
 use crate::config::Settings;
 use crate::persistence::error::{Error, failed};
-use crate::persistence::files::{self, Draft};
+use crate::persistence::files::{self, TempFile};
 
 /// How much of each end of a snapshot is read. The ends hold its time and its checksum.
 const END_BYTES: u64 = 64 << 10;
 
+/// The contents of the `last-save` file, which is JSON.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct LastSave {
-    /// The note's file is given this as its time of modification. If that has changed, the folder
+    /// The modification time that the `last-save` file was given. If its time differs, the folder
     /// was copied, and the times of its other files mean nothing.
     stamp_nanos: u64,
     snapshots: Vec<OwnSnapshot>,
 }
 
+/// A snapshot that this node wrote.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct OwnSnapshot {
     /// The value of `dbfilename`.
     pub name: String,
     pub fingerprint: Fingerprint,
-    /// Set if the append-only file was off, and so is older: the number of its base at the time.
-    /// A rewrite changes that number, and so makes the append-only file the newer in the same step.
+    /// The number of the AOF's base at the time, if the AOF was off and so is older than the
+    /// snapshot. A rewrite changes that number, and so makes the AOF the newer in the same step.
     pub newer_than_base: Option<u64>,
 }
 
+/// What identifies a snapshot file without reading all of it.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Fingerprint {
     bytes: u64,
@@ -47,23 +51,25 @@ pub struct Fingerprint {
 }
 
 impl LastSave {
-    /// Returns `None` for files that an earlier version or another server wrote. A damaged note
-    /// vouches for no snapshot.
+    /// Reads the file. Returns `None` if there is none, as in a folder from an earlier version or
+    /// another server. A damaged file counts as one that lists no snapshot.
     pub fn read(settings: &Settings) -> Result<Option<LastSave>, Error> {
         let path = path(settings);
         if !files::exists(&path)? {
             return Ok(None);
         }
         let text = fs::read(&path).map_err(failed("read", &path))?;
-        let mut note: LastSave = serde_json::from_slice(&text).unwrap_or_default();
+        let mut last_save: LastSave = serde_json::from_slice(&text).unwrap_or_default();
         let modified = fs::metadata(&path).and_then(|metadata| metadata.modified());
-        if !modified.is_ok_and(|time| unix_nanos(time) == note.stamp_nanos) {
-            note.adopt_present_times(settings);
+        if !modified.is_ok_and(|time| unix_nanos(time) == last_save.stamp_nanos) {
+            last_save.accept_current_mtimes(settings);
         }
-        Ok(Some(note))
+        Ok(Some(last_save))
     }
 
-    fn adopt_present_times(&mut self, settings: &Settings) {
+    /// Takes each snapshot's current modification time for the recorded one, after a copy of the
+    /// folder. Snapshots are then recognized by their contents alone.
+    fn accept_current_mtimes(&mut self, settings: &Settings) {
         for own in &mut self.snapshots {
             if let Ok(Some(present)) = Fingerprint::of(&settings.data_path(&own.name)) {
                 own.fingerprint.modified_nanos = present.modified_nanos;
@@ -71,30 +77,34 @@ impl LastSave {
         }
     }
 
+    /// Replaces the file atomically.
     pub fn write(&mut self, settings: &Settings) -> Result<(), Error> {
         // An odd number does not survive a copy that rounds times.
         self.stamp_nanos = unix_nanos(SystemTime::now()) | 1;
         let stamp = SystemTime::UNIX_EPOCH + Duration::from_nanos(self.stamp_nanos);
-        let draft = Draft::write(&path(settings), |draft| {
-            draft.write_all(&serde_json::to_vec(self)?)?;
+        let temp_file = TempFile::write(&path(settings), |file| {
+            file.write_all(&serde_json::to_vec(self)?)?;
             // Where times cannot be set, snapshots are known by their contents alone.
-            _ = draft.file().set_modified(stamp);
+            _ = file.file().set_modified(stamp);
             Ok(())
         })?;
-        draft.commit()
+        temp_file.commit()
     }
 
-    /// Looks a snapshot up. A backup of the last one, copied back over it, differs only in its time.
+    /// Returns the record of this snapshot file, if the node wrote it. The modification time must
+    /// match too, since a backup of the last snapshot that was copied back differs in nothing else.
     pub fn find(&self, name: &str, file: Fingerprint) -> Option<&OwnSnapshot> {
         self.snapshots.iter().find(|own| own.name == name && own.fingerprint == file)
     }
 
-    /// Returns whether any snapshot was saved after the append-only file with this base had stopped.
+    /// Returns whether any snapshot was saved after the append-only file with this base had
+    /// stopped.
     pub fn has_newer_than(&self, base: Option<u64>) -> bool {
         base.is_some() && self.snapshots.iter().any(|own| own.newer_than_base == base)
     }
 
-    /// Lists a snapshot that is about to get its name, beside the one that has it.
+    /// Lists a snapshot that is about to be renamed into place, beside the one that it will
+    /// replace.
     pub fn add(&mut self, snapshot: OwnSnapshot) {
         self.snapshots.insert(0, snapshot);
     }
@@ -105,7 +115,7 @@ impl LastSave {
         self.add(snapshot);
     }
 
-    /// Notes that the append-only file has the node's data, and no snapshot has more.
+    /// Records that the AOF has the node's data, and that no snapshot has more.
     pub fn prefer_append_only_file(&mut self) {
         for own in &mut self.snapshots {
             own.newer_than_base = None;
@@ -114,7 +124,7 @@ impl LastSave {
 }
 
 impl Fingerprint {
-    /// Returns `None` if there is no regular file at `path`.
+    /// Returns the fingerprint of a file, or `None` if there is no regular file at `path`.
     pub fn of(path: &Path) -> Result<Option<Fingerprint>, Error> {
         match Fingerprint::read(path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
@@ -134,7 +144,7 @@ impl Fingerprint {
         let (head, tail) = ends.split_at_mut(end_bytes as usize);
         file.read_exact_at(head, 0)?;
         file.read_exact_at(tail, bytes - end_bytes)?;
-        // Not Redis's own CRC, which is zero for any file that ends in that CRC.
+        // Redis's own CRC would not do, since it is zero for any file that ends in that CRC.
         let checksum = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Xz, &ends);
         Ok(Some(Fingerprint { bytes, checksum, modified_nanos: unix_nanos(metadata.modified()?) }))
     }

@@ -1,4 +1,5 @@
-//! The list of an append-only file's parts. Each line is `file NAME seq NUMBER type b|h|i`.
+//! The manifest, which lists the AOF's parts. Each line is `file NAME seq NUMBER type b|h|i`, where
+//! the type is base, history or increment.
 
 use std::fs;
 use std::io::Write;
@@ -6,43 +7,45 @@ use std::path::{Path, PathBuf};
 
 use crate::config::Settings;
 use crate::persistence::error::{Error, failed};
-use crate::persistence::files::{self, Draft};
+use crate::persistence::files::{self, TempFile};
 use crate::util::quoting;
 
+/// A manifest in memory. Changes reach the disk only through [`Manifest::draft`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Manifest {
     folder: PathBuf,
-    /// `appendfilename`, with which the name of each part starts.
+    /// The value of `appendfilename`, with which the name of each part starts.
     stem: String,
-    /// Where Redis 6 and earlier keep their one file.
-    old_file: PathBuf,
+    /// The path of the single-file AOF that Redis 6 and earlier write.
+    legacy_path: PathBuf,
     base: Option<Part>,
-    /// Replaced, and waiting to be removed.
+    /// The parts that a rewrite has replaced, and that are waiting to be removed.
     history: Vec<Part>,
     increments: Vec<Part>,
 }
 
+/// One file of the AOF.
 #[derive(Clone, Debug, PartialEq)]
 struct Part {
     name: String,
+    /// The sequence number. Bases and increments are numbered separately.
     number: u64,
 }
 
 impl Manifest {
+    /// Returns a manifest that lists nothing, with the folder and the names that the settings give.
     pub fn empty(settings: &Settings) -> Manifest {
-        let (folder, stem) =
-            (settings.data_path(&settings.appenddirname), settings.appendfilename.clone());
         Manifest {
-            folder,
-            stem,
-            old_file: settings.data_path(&settings.appendfilename),
+            folder: settings.data_path(&settings.appenddirname),
+            stem: settings.appendfilename.clone(),
+            legacy_path: settings.data_path(&settings.appendfilename),
             base: None,
             history: Vec::new(),
             increments: Vec::new(),
         }
     }
 
-    /// Empty if there is none.
+    /// Reads the manifest, or returns an empty one if there is none.
     pub fn read(settings: &Settings) -> Result<Manifest, Error> {
         let manifest = Manifest::empty(settings);
         let path = manifest.path();
@@ -75,7 +78,7 @@ impl Manifest {
             let pair = words.chunks(2).find(|pair| pair[0].eq_ignore_ascii_case(name.as_bytes()));
             pair.and_then(|pair| str::from_utf8(&pair[1]).ok()).ok_or(MALFORMED)
         };
-        let number = field("seq")?.parse::<i64>().ok().filter(|&it| it > 0).ok_or(MALFORMED)?;
+        let number = field("seq")?.parse::<i64>().ok().filter(|&seq| seq > 0).ok_or(MALFORMED)?;
         let part = Part { name: field("file")?.into(), number: number as u64 };
         if Path::new(&part.name).file_name() != Some(part.name.as_ref()) {
             return Err("a file's name can't be a path");
@@ -96,6 +99,7 @@ impl Manifest {
         Ok(())
     }
 
+    /// Returns every part with the letter of its type, in the order in which they are listed.
     fn parts(&self) -> impl Iterator<Item = (&Part, char)> {
         let kinds = [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')];
         kinds.into_iter().flat_map(|(parts, kind)| parts.iter().map(move |part| (part, kind)))
@@ -103,7 +107,8 @@ impl Manifest {
 
     fn text(&self) -> String {
         let line = |(Part { name, number }, kind): (&Part, char)| {
-            let is_plain = name.bytes().all(|it| it.is_ascii_graphic() && !b"\\\"'".contains(&it));
+            let is_plain =
+                name.bytes().all(|byte| byte.is_ascii_graphic() && !b"\\\"'".contains(&byte));
             let quote = if is_plain { "" } else { "\"" };
             let name = name.as_bytes().escape_ascii();
             format!("file {quote}{name}{quote} seq {number} type {kind}\n")
@@ -111,13 +116,14 @@ impl Manifest {
         self.parts().map(line).collect()
     }
 
+    /// Returns the path of the manifest itself.
     pub fn path(&self) -> PathBuf {
         self.folder.join(format!("{}.manifest", self.stem))
     }
 
-    /// The files that hold the data, in order.
+    /// Returns the files that hold the data, in the order in which they are loaded.
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.base.iter().chain(&self.increments).map(|it| self.folder.join(&it.name)).collect()
+        self.base.iter().chain(&self.increments).map(|part| self.folder.join(&part.name)).collect()
     }
 
     /// Returns the base's number, which each rewrite raises, or 0 if there is no base.
@@ -129,6 +135,7 @@ impl Manifest {
         self.increments.last().map(|part| self.folder.join(&part.name))
     }
 
+    /// Returns the total size of the files that hold the data.
     pub fn bytes(&self) -> u64 {
         self.paths().iter().flat_map(|path| files::size(path)).sum()
     }
@@ -138,10 +145,12 @@ impl Manifest {
         files::sync_name(&self.folder)
     }
 
-    pub fn draft(&self) -> Result<Draft, Error> {
-        Draft::write(&self.path(), |file| file.write_all(self.text().as_bytes()))
+    /// Writes the manifest to a temporary file, which the caller commits.
+    pub fn draft(&self) -> Result<TempFile, Error> {
+        TempFile::write(&self.path(), |file| file.write_all(self.text().as_bytes()))
     }
 
+    /// Lists a new increment, and returns its path.
     pub fn add_increment(&mut self) -> PathBuf {
         let part = self.part_after(self.increments.last(), "incr.aof");
         let path = self.folder.join(&part.name);
@@ -149,10 +158,11 @@ impl Manifest {
         path
     }
 
-    /// Lists a new base in place of all else, or of all but the last increment.
+    /// Lists a new base, and returns its path. The old base and the increments become history,
+    /// except perhaps for the last increment.
     pub fn rebase(&mut self, is_rdb: bool, keeps_last_increment: bool) -> PathBuf {
-        let part =
-            self.part_after(self.base.as_ref(), if is_rdb { "base.rdb" } else { "base.aof" });
+        let suffix = if is_rdb { "base.rdb" } else { "base.aof" };
+        let part = self.part_after(self.base.as_ref(), suffix);
         let path = self.folder.join(&part.name);
         let replaced = self.increments.len() - usize::from(keeps_last_increment);
         self.history.extend(self.base.replace(part));
@@ -160,6 +170,7 @@ impl Manifest {
         path
     }
 
+    /// Returns the first part after `last` whose name is not listed yet.
     fn part_after(&self, last: Option<&Part>, suffix: &str) -> Part {
         let numbers = last.map_or(1, |part| part.number + 1)..;
         numbers
@@ -168,46 +179,60 @@ impl Manifest {
             .expect("numbers have no end")
     }
 
-    /// Whatever fails here is tried again at the next start or rewrite.
+    /// Removes the files of type history, and their lines. If that is cut short, the next start or
+    /// rewrite does it again.
     pub fn remove_history(&mut self) {
-        if !self.history.is_empty() {
-            self.history.drain(..).for_each(|part| files::remove(&self.folder.join(part.name)));
-            _ = self.draft().and_then(Draft::commit);
+        if self.history.is_empty() {
+            return;
         }
+        for part in self.history.drain(..) {
+            files::remove(&self.folder.join(part.name));
+        }
+        _ = self.draft().and_then(TempFile::commit);
     }
 
-    /// The one file of Redis 6 and earlier, unless it has been moved into the folder.
-    pub fn single_old_file(&self) -> Result<Option<PathBuf>, Error> {
-        let (outside, inside) = (self.old_file.clone(), self.folder.join(&self.stem));
-        let is_awaited = match &self.paths()[..] {
-            [only] => *only == inside && !files::exists(&inside)?,
-            paths => paths.is_empty(),
+    /// Returns the single-file AOF of Redis 6 and earlier, if one has yet to be moved into the
+    /// folder.
+    pub fn legacy_file(&self) -> Result<Option<PathBuf>, Error> {
+        let moved_path = self.folder.join(&self.stem);
+        let is_upgrade_pending = match &self.paths()[..] {
+            [] => true,
+            // An upgrade may have stopped between writing the manifest and moving the file.
+            [only] => *only == moved_path && !files::exists(&moved_path)?,
+            _ => false,
         };
-        Ok((is_awaited && files::exists(&outside)?).then_some(outside))
+        if is_upgrade_pending && files::exists(&self.legacy_path)? {
+            return Ok(Some(self.legacy_path.clone()));
+        }
+        Ok(None)
     }
 
-    pub fn take_in(&mut self, single: &Path) -> Result<(), Error> {
+    /// Lists a single-file AOF as the base, and moves it into the folder.
+    pub fn upgrade_legacy_file(&mut self, legacy_file: &Path) -> Result<(), Error> {
         self.base = Some(Part { name: self.stem.clone(), number: 1 });
         self.create_folder()?;
         self.draft()?.commit()?;
-        files::rename(single, &self.folder.join(&self.stem))
+        files::rename(legacy_file, &self.folder.join(&self.stem))
     }
 
-    /// For a folder without a manifest: starting afresh there would overwrite any data in it.
-    pub fn ensure_none_is_lost(&self) -> Result<(), Error> {
-        let names = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        let has_base = names.map(|it| it.file_name().to_string_lossy().into_owned()).any(|name| {
-            let rest = name.strip_prefix(&self.stem).and_then(|it| it.strip_prefix('.'));
-            name == self.stem
-                || rest.is_some_and(|rest| {
-                    rest.trim_start_matches(|it: char| it.is_ascii_digit()).starts_with(".base.")
-                })
-        });
-        if has_base && !files::exists(&Draft::path_for(&self.path()))? {
+    /// Fails if the folder has a base although there is no manifest, since starting afresh there
+    /// would overwrite its data. A temporary manifest shows that a first rewrite was cut short
+    /// instead.
+    pub fn ensure_not_lost(&self) -> Result<(), Error> {
+        let mut entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
+        let has_base = entries.any(|entry| self.is_base_name(&entry.file_name().to_string_lossy()));
+        if has_base && !files::exists(&TempFile::path_for(&self.path()))? {
             let why = "it is missing, though its folder has data; restore it or move the folder";
             return Err(failed("open", &self.path())(std::io::Error::other(why)));
         }
         Ok(())
+    }
+
+    /// Returns whether `name` is `STEM.NUMBER.base.*`, or the bare stem of an upgraded file.
+    fn is_base_name(&self, name: &str) -> bool {
+        let Some(rest) = name.strip_prefix(&self.stem) else { return false };
+        let Some(numbered) = rest.strip_prefix('.') else { return rest.is_empty() };
+        numbered.trim_start_matches(|letter: char| letter.is_ascii_digit()).starts_with(".base.")
     }
 }
 
@@ -216,7 +241,9 @@ mod tests {
     use super::*;
 
     fn parse(text: &str) -> Result<Manifest, String> {
-        Manifest::empty(&Settings::default()).parse(text.as_bytes()).map_err(|it| it.to_string())
+        Manifest::empty(&Settings::default())
+            .parse(text.as_bytes())
+            .map_err(|error| error.to_string())
     }
 
     #[test]

@@ -1,33 +1,33 @@
-//! Redis's multi-part append-only file: a *base* with the data at some instant, *increments* with
-//! the commands since, and a *manifest* that lists them. Only what it lists counts.
+//! Redis's multi-part append-only file (AOF): a *base* with the data at some instant, *increments*
+//! with the commands since, and a *manifest* that lists them. Only the listed files are loaded.
 
-mod appender;
+mod increment;
 mod last_save;
-mod log;
 mod manifest;
 mod progress;
 mod replay;
+mod writer;
 
 use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use self::appender::Appender;
+use self::increment::Increment;
 pub use self::last_save::{Fingerprint, LastSave, OwnSnapshot};
-use self::log::Log;
 pub use self::manifest::Manifest;
 pub use self::replay::replay;
+pub use self::writer::AofWriter;
 use super::error::Error;
-use super::files::{self, Draft};
-use super::load::Loading;
-use super::snapshot::{Progress, Snapshot};
+use super::files::{self, TempFile};
+use super::progress::{Loading, SaveProgress};
+use super::snapshot::Snapshot;
 use crate::clients::Executor;
 use crate::config::Settings;
 use crate::store::StoredOffset;
 use crate::util::time::UnixMillis;
 
-/// Whether [`load`] would find anything, sound or not.
+/// Returns whether there is an AOF for [`load`] to read, even a damaged one.
 pub fn exists(settings: &Settings) -> bool {
     Manifest::empty(settings).path().exists()
         || settings.data_path(&settings.appendfilename).exists()
@@ -36,7 +36,7 @@ pub fn exists(settings: &Settings) -> bool {
 /// Returns the number of the base on disk, if there is a manifest that can be read.
 pub fn base_number(settings: &Settings) -> Option<u64> {
     let manifest = Manifest::read(settings).ok()?;
-    (!manifest.paths().is_empty()).then(|| manifest.base_number())
+    if manifest.paths().is_empty() { None } else { Some(manifest.base_number()) }
 }
 
 /// Returns the name of the folder, or of the single file of Redis 6.
@@ -48,11 +48,11 @@ pub fn location(settings: &Settings) -> String {
     }
 }
 
-/// Returns the files that there are, with the manifest last.
+/// Returns the AOF's files that exist, with the manifest last.
 pub fn all_files(settings: &Settings) -> Result<Vec<PathBuf>, Error> {
     let manifest = Manifest::read(settings)?;
     let mut paths = manifest.paths();
-    paths.extend(manifest.single_old_file()?);
+    paths.extend(manifest.legacy_file()?);
     paths.push(manifest.path());
     paths.retain(|path| path.exists());
     Ok(paths)
@@ -69,18 +69,18 @@ pub fn set_aside(settings: &Settings) -> Result<PathBuf, Error> {
     Ok(folder)
 }
 
-/// Applies the files, which exist, to an empty store. The feed goes on from their replication
-/// offset, which is returned.
+/// Replays the AOF, which must exist, into an empty store. Returns the replication offset of its
+/// data, from which the feed continues.
 pub fn load(
-    appender: &Appender,
+    writer: &AofWriter,
     loading: &Loading,
     mut executor: Box<dyn Executor>,
 ) -> Result<StoredOffset, Error> {
-    let data = &appender.data;
-    let mut manifest = Manifest::read(&appender.settings())?;
-    let offset = if let Some(single) = manifest.single_old_file()? {
-        let offset = replay(data, &mut *executor, loading, std::slice::from_ref(&single))?;
-        manifest.take_in(&single)?;
+    let data = &writer.data;
+    let mut manifest = Manifest::read(&writer.settings())?;
+    let offset = if let Some(legacy_file) = manifest.legacy_file()? {
+        let offset = replay(data, &mut *executor, loading, std::slice::from_ref(&legacy_file))?;
+        manifest.upgrade_legacy_file(&legacy_file)?;
         offset
     } else {
         replay(data, &mut *executor, loading, &manifest.paths())?
@@ -90,79 +90,84 @@ pub fn load(
     Ok(offset)
 }
 
-/// Goes on appending to the files that were loaded, if `appendonly` is on.
-pub fn resume(appender: &Appender) -> Result<(), Error> {
-    let settings = appender.settings();
+/// Resumes appending to the files that were loaded, if `appendonly` is on.
+pub fn resume(writer: &AofWriter) -> Result<(), Error> {
+    let settings = writer.settings();
     if !settings.appendonly {
         return Ok(());
     }
     let mut manifest = Manifest::read(&settings)?;
-    let log = match manifest.last_increment() {
-        Some(path) => Log::resume(path)?,
+    let increment = match manifest.last_increment() {
+        Some(path) => Increment::resume(path)?,
         None => {
-            let log = Log::create(manifest.add_increment())?;
+            let increment = Increment::create(manifest.add_increment())?;
             manifest.draft()?.commit()?;
-            log
+            increment
         }
     };
-    appender.open(log, manifest.bytes());
+    writer.open(increment, manifest.bytes());
     Ok(())
 }
 
-/// Replaces the files by a copy of `snapshot`, which is the data, and goes on from there. The file
-/// is closed, and nothing is writing.
-pub fn begin_with(appender: &Appender, snapshot: &Path) -> Result<(), Error> {
-    let mut manifest = Manifest::read(&appender.settings())?;
+/// Replaces the AOF by a new one whose base is a copy of `snapshot`, and starts appending. The
+/// snapshot must match the data, the AOF must be closed, and no write may be running.
+pub fn start_from_snapshot(writer: &AofWriter, snapshot: &Path) -> Result<(), Error> {
+    let mut manifest = Manifest::read(&writer.settings())?;
     manifest.create_folder()?;
-    let log = Log::create(manifest.add_increment())?;
-    let base = Draft::write(&manifest.rebase(true, true), |file| {
+    let increment = Increment::create(manifest.add_increment())?;
+    let base = TempFile::write(&manifest.rebase(true, true), |file| {
         io::copy(&mut BufReader::with_capacity(1 << 18, File::open(snapshot)?), file).map(drop)
     })?;
-    let listing = manifest.draft()?;
+    let temp_manifest = manifest.draft()?;
     base.commit()?;
-    listing.commit()?;
+    temp_manifest.commit()?;
     manifest.remove_history();
-    appender.open(log, manifest.bytes());
+    writer.open(increment, manifest.bytes());
     Ok(())
 }
 
-/// Replaces the files by a new base and, if `appendonly` is on, the commands since its instant.
+/// Replaces the AOF by a new base and, if `appendonly` is on, the commands since its instant.
+/// `at_instant` is called at that instant, while all slots are locked.
 ///
-/// The old files stay listed until the base is on disk. If they are up to date, the new increment is
-/// listed after them meanwhile; if not, they remain the older state that they are.
+/// The old files stay listed until the base is on disk. If they are up to date, the new increment
+/// is listed after them meanwhile. If not, a crash leaves the older state that they hold.
 pub fn rewrite(
-    appender: &Appender,
-    progress: &Arc<Progress>,
+    writer: &AofWriter,
+    progress: &Arc<SaveProgress>,
     at_instant: impl FnOnce(),
 ) -> Result<(), Error> {
-    let settings = appender.settings();
+    let settings = writer.settings();
     let mut manifest = Manifest::read(&settings)?;
     manifest.create_folder()?;
     if !settings.appendonly {
-        appender.close();
+        writer.close();
     }
-    let (snapshot, ()) = Snapshot::take(&appender.data, || {
+    let (snapshot, ()) = Snapshot::take(&writer.data, || {
         if settings.appendonly {
-            appender.cut();
+            writer.split_buffer();
         }
         at_instant();
     });
     let replace = || {
         if settings.appendonly {
-            appender.go_on_in_new_file(&mut manifest)?;
+            writer.switch_increment(&mut manifest)?;
         }
         let snapshot = snapshot.reporting_to(progress);
         let path = manifest.rebase(settings.aof_use_rdb_preamble, settings.appendonly);
-        let base = Draft::write(&path, |file| match settings.aof_use_rdb_preamble {
-            true => snapshot.write_rdb(file, true),
-            false => snapshot.write_commands(file),
+        let base = TempFile::write(&path, |file| {
+            if settings.aof_use_rdb_preamble {
+                snapshot.write_rdb(file, true)
+            } else {
+                snapshot.write_commands(file)
+            }
         })?;
-        // The draft shows whoever finds a base without a manifest that none was lost.
-        let listing = manifest.draft()?;
+        // After a crash that leaves a base but no manifest, the temporary manifest shows that no
+        // manifest was lost.
+        let temp_manifest = manifest.draft()?;
         base.commit()?;
-        appender.list(listing, files::size(&path)?)?;
+        writer.commit_manifest(temp_manifest, files::size(&path)?)?;
         manifest.remove_history();
         Ok(())
     };
-    replace().inspect_err(|_| appender.close_if_unlisted())
+    replace().inspect_err(|_| writer.close_if_unlisted())
 }

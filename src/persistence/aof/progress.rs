@@ -1,4 +1,4 @@
-//! How far the append-only file has come, for those who wait for it.
+//! How far the AOF has been written and fsynced, for those who wait for it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,35 +7,40 @@ use tokio::sync::{Notify, watch};
 
 use crate::store::{NodeState, ReplOffset, Store};
 
-/// With more than this waiting for the append-only file, writes wait too.
+/// While the AOF has more than this left to write, clients' writes wait.
 const MAX_UNWRITTEN_BYTES: u64 = 64 << 20;
 
-/// The offsets up to which the append-only file has been written and flushed.
+/// The offsets up to which the AOF has been written and fsynced.
 #[derive(Default)]
 pub struct AofProgress {
-    /// How much of the feed the file has on disk, if there is a file.
+    /// The replication offset up to which the AOF has been fsynced, as WAITAOF needs it. It is
+    /// `None` unless there is a complete AOF.
     pub fsynced: watch::Sender<Option<ReplOffset>>,
-    /// The place in the journal up to which it is as safe as `appendfsync` asks.
+    /// The AOF offset up to which commands are as durable as `appendfsync` asks: fsynced under
+    /// `always`, and otherwise written.
     pub kept: watch::Sender<u64>,
-    /// The place in the journal up to which it has left memory.
+    /// The AOF offset up to which commands have been written to the file.
     pub written: AtomicU64,
-    /// Tells the thread that writes the file that somebody is waiting for it.
-    pub awaited: Notify,
+    /// Wakes the `aof` thread, because someone is waiting for it or an increment has been opened.
+    pub(super) wake_writer: Notify,
     /// One more than `written` was when a read last gave up waiting for it to move.
     stalled_before: AtomicU64,
 }
 
 impl AofProgress {
-    /// Ends once the journal is `kept` up to `place`, and so outlasts this process.
-    pub fn wait_until_kept(&self, place: u64) -> impl Future<Output = ()> + use<> {
-        let mut kept = self.kept.subscribe();
-        if *kept.borrow() < place {
-            self.awaited.notify_one();
+    /// Returns a future that ends once the AOF is durable up to the AOF offset `offset`, so that
+    /// those commands outlast this process.
+    pub fn wait_until_kept(&self, offset: u64) -> impl Future<Output = ()> + use<> {
+        let mut durable = self.kept.subscribe();
+        if *durable.borrow() < offset {
+            self.wake_writer.notify_one();
         }
-        async move { _ = kept.wait_for(|&kept| kept >= place).await }
+        async move {
+            _ = durable.wait_for(|&durable| durable >= offset).await;
+        }
     }
 
-    /// Notes that the file has not grown past `written` for too long.
+    /// Records that the file has not grown past `written` for too long.
     pub fn note_stall(&self, written: u64) {
         self.stalled_before.store(written + 1, Relaxed);
     }
@@ -45,13 +50,15 @@ impl AofProgress {
         self.written.load(Relaxed) < self.stalled_before.load(Relaxed)
     }
 
-    /// Holds writes while the disk is too far behind them, and returns whether it is.
+    /// Returns whether the disk is too far behind, and sets [`NodeState::DISK_BEHIND`] to match,
+    /// which makes writes wait.
     pub fn check_lag(&self, store: &Store) -> bool {
         let is_behind = self.unwritten_bytes(store) > MAX_UNWRITTEN_BYTES;
         store.set_state(NodeState::DISK_BEHIND, is_behind);
         is_behind
     }
 
+    /// Returns how many propagated bytes have yet to be written to the file.
     pub fn unwritten_bytes(&self, store: &Store) -> u64 {
         store.feed.aof_offset().saturating_sub(self.written.load(Relaxed))
     }

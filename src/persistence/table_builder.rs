@@ -1,4 +1,4 @@
-//! The slots' tables, while a snapshot is read into them.
+//! Builds the slots' key tables from the keys of a snapshot.
 //!
 //! Most snapshots list a slot's keys together. Its table is then built once, at its size, rather
 //! than grown a step at a time.
@@ -6,28 +6,30 @@
 use crate::slot::Slot;
 use crate::value::{Entry, KeyTable};
 
-/// What is worth building at once, and makes one chunk.
+/// The lengths of a run from which a table is built at once. A shorter run is not worth it, and a
+/// longer one would not fit one chunk.
 const RUN_KEYS: std::ops::RangeInclusive<usize> = 8..=384;
 
-pub struct Tables {
+/// The key tables of all slots, while a snapshot is read into them.
+pub struct TableBuilder {
     by_slot: Vec<KeyTable>,
-    /// The latest keys, which are all of `slot` and not in its table yet.
+    /// The latest keys, which all belong to `slot` and are not in its table yet.
     run: Vec<Entry>,
     slot: Slot,
 }
 
 #[derive(Debug, thiserror::Error)]
 #[error("a key is repeated")]
-pub struct RepeatedKey;
+pub struct DuplicateKey;
 
-impl Tables {
-    pub fn new() -> Tables {
+impl TableBuilder {
+    pub fn new() -> TableBuilder {
         let by_slot = Slot::all().map(|_| KeyTable::default()).collect();
-        Tables { by_slot, run: Vec::new(), slot: Slot::FIRST }
+        TableBuilder { by_slot, run: Vec::new(), slot: Slot::FIRST }
     }
 
-    /// A key that is repeated may be noticed only at a later call.
-    pub fn add(&mut self, entry: Entry) -> Result<(), RepeatedKey> {
+    /// Adds a key. A duplicate may be reported only by a later call, or by `finish`.
+    pub fn add(&mut self, entry: Entry) -> Result<(), DuplicateKey> {
         let slot = Slot::of_key(entry.key());
         if slot != self.slot || self.run.len() == *RUN_KEYS.end() {
             self.end_run()?;
@@ -37,16 +39,20 @@ impl Tables {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Vec<KeyTable>, RepeatedKey> {
-        self.end_run().map(|()| self.by_slot)
+    /// Returns the table of each slot.
+    pub fn finish(mut self) -> Result<Vec<KeyTable>, DuplicateKey> {
+        self.end_run()?;
+        Ok(self.by_slot)
     }
 
-    fn end_run(&mut self) -> Result<(), RepeatedKey> {
-        let (table, mut run) = (&mut self.by_slot[self.slot.index()], self.run.drain(..));
+    /// Moves the keys of the current run into their slot's table.
+    fn end_run(&mut self) -> Result<(), DuplicateKey> {
+        let table = &mut self.by_slot[self.slot.index()];
+        let mut run = self.run.drain(..);
         if RUN_KEYS.contains(&run.len()) && table.is_empty() {
-            *table = KeyTable::from_distinct(run.collect()).ok_or(RepeatedKey)?;
+            *table = KeyTable::from_distinct(run.collect()).ok_or(DuplicateKey)?;
         } else if run.any(|entry| table.put(entry).is_some()) {
-            return Err(RepeatedKey);
+            return Err(DuplicateKey);
         }
         Ok(())
     }
@@ -66,7 +72,9 @@ mod tests {
             let mut keys = Vec::new();
             for _ in 0..random.u8(1..8) {
                 let (tag, len) = (random.u8(..4), random.usize(1..1000) >> random.u8(..8));
-                keys.extend((keys.len()..=keys.len() + len).map(|it| format!("{{{tag}}}{it}")));
+                keys.extend(
+                    (keys.len()..=keys.len() + len).map(|number| format!("{{{tag}}}{number}")),
+                );
             }
             let is_sound = random.bool();
             if !is_sound {
@@ -75,7 +83,7 @@ mod tests {
             }
             let deadline = |key: &str| Some(UnixMillis(key.len() as u64));
             let entry = |key: &String| Entry::with_bytes(key.as_bytes(), b"v", deadline(key));
-            let mut tables = Tables::new();
+            let mut tables = TableBuilder::new();
             let added = keys.iter().try_for_each(|key| tables.add(entry(key)));
             let tables = added.and_then(|()| tables.finish());
             assert_eq!(tables.is_ok(), is_sound, "seed {seed}");
