@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Replication;
-use super::state::{LinkState, Stage};
+use super::state::{LinkState, Replica, SyncStage};
 use crate::cluster::{Host, Primary};
 use crate::config::Settings;
 use crate::observe::metrics::MetricsPage;
@@ -11,7 +11,7 @@ use crate::resp::Info;
 use crate::store::{ReplId, Summary};
 
 impl Replication {
-    /// Writes the section Replication.
+    /// Writes INFO's section Replication.
     pub fn write_info(&self, info: &mut Info, settings: &Settings) {
         let primary = self.cluster.duty().borrow().primary.clone();
         let Summary { end, branch, backlog_start } = self.store.feed.summary();
@@ -22,30 +22,39 @@ impl Replication {
         let good_replicas = self.good_replicas(settings);
         let replicas = self.replicas.borrow();
         info.field("connected_slaves", replicas.len());
-        good_replicas.inspect(|good| info.field("min_slaves_good_slaves", good));
+        if let Some(count) = good_replicas {
+            info.field("min_slaves_good_slaves", count);
+        }
         for (number, replica) in replicas.values().enumerate() {
             let (state, lag) = match replica.stage {
-                Stage::AwaitingSnapshot => ("wait_bgsave", 0),
-                Stage::Receiving => ("send_bulk", 0),
-                Stage::Online => ("online", replica.last_heard.elapsed().as_secs()),
+                SyncStage::AwaitingSnapshot => ("wait_bgsave", 0),
+                SyncStage::Receiving => ("send_bulk", 0),
+                SyncStage::Online => ("online", replica.last_heard.elapsed().as_secs()),
             };
-            let (host, port, offset) = (&replica.host, replica.port, replica.applied);
+            let Replica { host, port, applied: offset, .. } = replica;
             let line = format!("ip={host},port={port},state={state},offset={offset},lag={lag}");
             info.field(&format!("slave{number}"), line);
         }
         info.field("master_failover_state", "no-failover");
         info.field("master_replid", end.history);
-        info.field("master_replid2", branch.map_or(ReplId::NONE, |it| it.history));
+        info.field("master_replid2", branch.map_or(ReplId::NONE, |previous| previous.history));
         info.field("master_repl_offset", end.position);
         // Redis numbers the bytes from 1.
-        info.field("second_repl_offset", branch.map_or(-1, |it| i128::from(it.position.0) + 1));
+        info.field(
+            "second_repl_offset",
+            branch.map_or(-1, |previous| i128::from(previous.position.0) + 1),
+        );
         info.field("repl_backlog_active", u8::from(backlog_start.is_some()));
         info.field("repl_backlog_size", settings.repl_backlog_size);
-        info.field("repl_backlog_first_byte_offset", backlog_start.map_or(0, |it| it.0 + 1));
-        info.field("repl_backlog_histlen", backlog_start.map_or(0, |it| end.position.0 - it.0));
+        info.field("repl_backlog_first_byte_offset", backlog_start.map_or(0, |start| start.0 + 1));
+        info.field(
+            "repl_backlog_histlen",
+            backlog_start.map_or(0, |start| end.position.0 - start.0),
+        );
     }
 
-    fn describe_link(&self, info: &mut Info, primary: &Primary, position: u64) {
+    /// Writes the fields that only a replica has.
+    fn describe_link(&self, info: &mut Info, primary: &Primary, offset: u64) {
         let link = self.link.lock().clone();
         let seconds_since = |at: Option<Instant>| at.map_or(-1, |at| at.elapsed().as_secs() as i64);
         let is_up = link.state == LinkState::Up;
@@ -53,13 +62,16 @@ impl Replication {
         info.field("master_host", primary.host.as_ref().map_or("?", Host::as_str));
         info.field("master_port", primary.port);
         info.field("master_link_status", if is_up { "up" } else { "down" });
-        info.field("master_last_io_seconds_ago", seconds_since(link.last_heard.filter(|_| is_up)));
+        info.field(
+            "master_last_io_seconds_ago",
+            if is_up { seconds_since(link.last_heard) } else { -1 },
+        );
         info.field(
             "master_sync_in_progress",
             u8::from(matches!(link.state, LinkState::Syncing { .. })),
         );
-        info.field("slave_read_repl_offset", position);
-        info.field("slave_repl_offset", position);
+        info.field("slave_read_repl_offset", offset);
+        info.field("slave_repl_offset", offset);
         if let LinkState::Syncing { read_bytes, total_bytes } = link.state {
             info.field("master_sync_total_bytes", total_bytes.map_or(-1, i128::from));
             info.field("master_sync_read_bytes", read_bytes);
@@ -68,7 +80,9 @@ impl Replication {
         if !is_up {
             info.field("master_link_down_since_seconds", seconds_since(link.down_since));
         }
-        link.last_error.inspect(|error| info.field("master_link_error", error));
+        if let Some(error) = &link.last_error {
+            info.field("master_link_error", error);
+        }
         info.field("slave_read_only", 1);
         info.field("replica_announced", 1);
     }
@@ -78,10 +92,11 @@ impl Replication {
         let slots = self.cluster.view().shard_slots().len();
         page.single("shard_slots", "Slots of this node, or of its primary.", slots);
         page.single("replica", "Whether this is a replica.", u8::from(self.cluster.is_replica()));
-        let (end, replicas) = (self.store.feed.end(), self.replicas.borrow().clone());
+        let end = self.store.feed.end();
+        let replicas = self.replicas.borrow().clone();
         let online = replicas.values().filter(|replica| replica.is_online());
-        let bytes = online.clone().map(|it| end.0.saturating_sub(it.applied.0)).max();
-        let silence = online.clone().map(|it| it.last_heard.elapsed().as_secs()).max();
+        let bytes = online.clone().map(|replica| end.0.saturating_sub(replica.applied.0)).max();
+        let silence = online.clone().map(|replica| replica.last_heard.elapsed().as_secs()).max();
         page.single("replicas_online", "Replicas that follow the stream.", online.count());
         let help = "The most that such a replica has yet to confirm.";
         page.single("replica_lag_bytes", help, bytes.unwrap_or(0));

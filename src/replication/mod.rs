@@ -1,25 +1,20 @@
 //! Redis's replication protocol, from both ends.
 //!
-//! A primary serves each replica on the worker that accepted it (`primary`). The node's own role is
-//! kept by one thread (`role`), which on a replica also runs the link (`link`, `download`, `stream`).
-//! Which node follows which is the cluster's decision. The replication offset, the replid and the
-//! backlog are those of the store's feed (`store/feed/`).
+//! A primary serves each replica on the worker that accepted it (`primary/`). One thread carries
+//! out the node's own role (`role`), and on a replica also runs the link to the primary
+//! (`replica/`). Which node follows which is the cluster's decision. The replication offset, the
+//! replid and the backlog are those of the store's feed (`store/feed/`).
 
 mod acks;
-mod backoff;
-mod check;
-mod download;
 mod durability;
-mod full_sync;
 mod info;
-mod link;
 mod notes;
 mod primary;
-mod readiness;
-mod repeats;
+mod readiness_probe;
+mod replica;
 mod role;
+mod role_state;
 mod state;
-mod stream;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -30,8 +25,8 @@ use tokio::sync::watch;
 pub use self::acks::Quorum;
 pub use self::primary::serve_replica;
 pub use self::role::run_role;
-use self::state::{Link, Replica};
 pub use self::state::{LinkState, Replicas};
+use self::state::{PrimaryLink, Replica};
 use crate::clients::Clients;
 use crate::cluster::{Peers, SharedCluster};
 use crate::config::{Settings, SharedSettings};
@@ -40,9 +35,10 @@ use crate::persistence::{Dataset, Persistence};
 use crate::scripting::Scripts;
 use crate::store::{NodeState, Store};
 
-/// What a replica announces with `REPLCONF capa` to be sent what only Evenkeel understands.
+/// The capability that a replica announces with `REPLCONF capa` to be sent notes.
 pub const NOTES_CAPABILITY: &str = "evenkeel-notes-1";
-/// This is followed by the replica's id. Unlike an option, a capability may be unknown to the primary.
+/// The prefix of the capability in which a replica gives its node id. A primary ignores a
+/// capability that it does not know, whereas it would refuse an unknown option.
 pub const NODE_CAPABILITY: &str = "evenkeel-node-";
 
 /// What a node knows of its replicas, and of its link to its primary.
@@ -55,10 +51,11 @@ pub struct Replication {
     peers: Peers,
     clients: Arc<Clients>,
     persistence: Arc<Persistence>,
+    /// The replicas that are connected to this node.
     pub replicas: watch::Sender<Replicas>,
-    pub link: Mutex<Link>,
-    /// Replicas have been asked for their offsets at or after this one.
-    asked_at: AtomicU64,
+    pub link: Mutex<PrimaryLink>,
+    /// The offset at or after which `ask_for_acks` last sent a GETACK.
+    getack_offset: AtomicU64,
 }
 
 impl Replication {
@@ -75,22 +72,26 @@ impl Replication {
             persistence,
             replicas: watch::Sender::default(),
             link: Mutex::default(),
-            asked_at: AtomicU64::new(0),
+            getack_offset: AtomicU64::new(0),
         }
     }
 
-    /// `None` unless `min-replicas-to-write` is in force.
+    /// Returns the number of replicas within `min-replicas-max-lag`, or `None` unless
+    /// `min-replicas-to-write` is in force.
     pub fn good_replicas(&self, settings: &Settings) -> Option<usize> {
         let max_lag = settings.min_replicas_max_lag.as_secs();
-        let is_good =
-            |it: &&Replica| it.is_online() && it.last_heard.elapsed().as_secs() <= max_lag;
-        (settings.min_replicas_to_write > 0 && max_lag > 0)
-            .then(|| self.replicas.borrow().values().filter(is_good).count())
+        if settings.min_replicas_to_write == 0 || max_lag == 0 {
+            return None;
+        }
+        let is_good = |replica: &&Replica| {
+            replica.is_online() && replica.last_heard.elapsed().as_secs() <= max_lag
+        };
+        Some(self.replicas.borrow().values().filter(is_good).count())
     }
 
-    /// Brings the parts of the node's state that depend on replication up to date.
+    /// Sets or clears [`NodeState::STALE`] and [`NodeState::TOO_FEW_REPLICAS`].
     pub fn review_state(&self) {
-        // Under the lock, so that of two reviews that race the later one stays.
+        // The link stays locked throughout, so that of two racing calls the later one wins.
         let link = self.link.lock();
         let settings = self.settings.get();
         let is_cut_off =

@@ -1,9 +1,10 @@
-//! What an Evenkeel primary tells an Evenkeel replica beside the feed: its cached scripts and its
+//! Notes, which tell an Evenkeel replica what the feed does not: its primary's cached scripts and
 //! open slots.
 //!
-//! A note is a command named `EVENKEEL` between two records. It counts toward no position, so peers
-//! and Evenkeel can replicate one primary. A link starts with all that there is to know, and each
-//! change is sent no later than the records that follow it.
+//! A note is a command named `EVENKEEL` between two commands of the stream. It does not count
+//! toward the replication offset, so other servers and Evenkeel can replicate the same primary. A
+//! link starts with notes for the whole current state, and each change is sent no later than the
+//! commands that follow it.
 //!
 //! ```text
 //! EVENKEEL SCRIPT source    EVENKEEL FLUSH-SCRIPTS    EVENKEEL OPEN-SLOTS list
@@ -16,38 +17,43 @@ use crate::cluster::OpenSlots;
 use crate::resp::{Args, RespBuf, cmd};
 use crate::scripting::CacheMark;
 
+/// The command name of every note.
 pub const NAME: &str = "EVENKEEL";
 
-/// What one replica has been told.
-pub struct Notes<'a> {
+/// Tracks which notes one replica has been sent.
+pub struct NoteSender<'a> {
     replication: &'a Replication,
     scripts: CacheMark,
     open_slots: watch::Receiver<OpenSlots>,
 }
 
-impl<'a> Notes<'a> {
-    pub fn new(replication: &'a Replication) -> Notes<'a> {
+impl<'a> NoteSender<'a> {
+    pub fn new(replication: &'a Replication) -> NoteSender<'a> {
         let mut open_slots = replication.cluster.open_slots();
         open_slots.mark_changed();
-        Notes { replication, scripts: replication.scripts.cache.initial_mark(), open_slots }
+        NoteSender { replication, scripts: replication.scripts.cache.initial_mark(), open_slots }
     }
 
-    pub fn news(&mut self) -> RespBuf {
-        let mut tape = RespBuf::default();
+    /// Returns the notes for all that has changed since the last call.
+    pub fn take_unsent(&mut self) -> RespBuf {
+        let mut notes = RespBuf::default();
         let (was_flushed, sources) =
             self.replication.scripts.cache.changes_since(&mut self.scripts);
         if was_flushed {
-            tape.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
+            notes.push_command(&cmd![NAME, "FLUSH-SCRIPTS"]);
         }
-        sources.iter().for_each(|source| tape.push_command(&cmd![NAME, "SCRIPT", &source[..]]));
+        for source in &sources {
+            notes.push_command(&cmd![NAME, "SCRIPT", &source[..]]);
+        }
         if self.open_slots.has_changed().unwrap_or(false) {
             let list = self.open_slots.borrow_and_update().to_string();
-            tape.push_command(&cmd![NAME, "OPEN-SLOTS", list]);
+            notes.push_command(&cmd![NAME, "OPEN-SLOTS", list]);
         }
-        tape
+        notes
     }
 }
 
+/// Applies a note on a replica.
 pub fn apply(replication: &Replication, args: Args<'_>) -> Result<(), String> {
     let cache = &replication.scripts.cache;
     match args.len() {

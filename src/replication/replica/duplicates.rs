@@ -1,4 +1,4 @@
-//! Finds a repeat among any number of fingerprints, in bounded memory, by a merge sort on disk.
+//! Finds a duplicate among any number of fingerprints, in bounded memory, by a merge sort on disk.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -6,35 +6,40 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 const FINGERPRINT_BYTES: usize = size_of::<u128>();
-/// The fingerprints of one run take 16 MB.
+/// The number of fingerprints that are sorted in memory at once. They take 16 MB.
 const RUN_LEN: usize = if cfg!(test) { 7 } else { 1 << 20 };
-/// The merge holds this much of each run.
+/// How much of each run the merge holds in memory.
 const BLOCK_BYTES: usize = FINGERPRINT_BYTES * if cfg!(test) { 3 } else { 256 };
 
-pub struct Repeats {
-    /// Where the file is made.
-    folder: std::path::PathBuf,
+/// Collects fingerprints in sorted runs, and merges those at the end.
+pub struct DuplicateFinder {
+    /// The folder in which the file is made.
+    folder: PathBuf,
+    /// The fingerprints that are not in a run yet.
     latest: Vec<u128>,
-    /// The file of sorted runs, which has no name.
+    /// The unnamed file of sorted runs, once there is one.
     file: Option<File>,
     runs: Vec<Run>,
     failure: Option<io::Error>,
 }
 
+/// One sorted run, which is read a block at a time.
 struct Run {
     /// The run's bytes in the file that have not been read.
     unread: Range<u64>,
     block: std::vec::IntoIter<u128>,
 }
 
-impl Repeats {
-    pub fn new(folder: std::path::PathBuf) -> Repeats {
-        Repeats { folder, latest: Vec::new(), file: None, runs: Vec::new(), failure: None }
+impl DuplicateFinder {
+    pub fn new(folder: PathBuf) -> DuplicateFinder {
+        DuplicateFinder { folder, latest: Vec::new(), file: None, runs: Vec::new(), failure: None }
     }
 
-    /// A failure is reported by [`Repeats::has_repeat`].
+    /// Adds a fingerprint. If a run cannot be written, [`DuplicateFinder::has_duplicate`] reports
+    /// that.
     pub fn add(&mut self, fingerprint: u128) {
         if self.failure.is_some() {
             return;
@@ -45,13 +50,14 @@ impl Repeats {
         }
     }
 
-    pub fn has_repeat(mut self) -> io::Result<bool> {
+    /// Returns whether any fingerprint was added twice.
+    pub fn has_duplicate(mut self) -> io::Result<bool> {
         if let Some(error) = self.failure {
             return Err(error);
         }
         self.latest.sort_unstable();
         let Some(file) = self.file else {
-            return Ok(!self.latest.is_sorted_by(|one, next| one < next));
+            return Ok(self.latest.windows(2).any(|pair| pair[0] == pair[1]));
         };
         self.runs.push(Run { unread: 0..0, block: self.latest.into_iter() });
         let mut heads = BinaryHeap::new();
@@ -60,9 +66,10 @@ impl Repeats {
         }
         let mut previous = None;
         while let Some(Reverse((least, number))) = heads.pop() {
-            if previous.replace(least) == Some(least) {
+            if previous == Some(least) {
                 return Ok(true);
             }
+            previous = Some(least);
             heads.extend(self.runs[number].next(&file)?.map(|head| Reverse((head, number))));
         }
         Ok(false)
@@ -106,14 +113,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_repeat_is_found_within_a_run_and_across_runs() {
+    fn a_duplicate_is_found_within_a_run_and_across_runs() {
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
             let numbers: Vec<_> = (0..random.u8(..40)).map(|_| random.u128(..400)).collect();
-            let mut repeats = Repeats::new(std::env::temp_dir());
-            numbers.iter().for_each(|&number| repeats.add(number));
+            let mut duplicates = DuplicateFinder::new(std::env::temp_dir());
+            numbers.iter().for_each(|&number| duplicates.add(number));
             let expected = BTreeSet::from_iter(&numbers).len() < numbers.len();
-            assert_eq!(repeats.has_repeat().unwrap(), expected, "seed {seed}");
+            assert_eq!(duplicates.has_duplicate().unwrap(), expected, "seed {seed}");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Checks a snapshot that a replica has received, so that it drops its data only for one that loads.
+//! Checks a snapshot that a replica has received, so that it drops its data only for one that
+//! loads.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -6,33 +7,34 @@ use std::sync::{Arc, Weak};
 
 use tokio::task::spawn_blocking;
 
-use super::repeats::Repeats;
+use super::duplicates::DuplicateFinder;
 use crate::config::Settings;
 use crate::rdb::{DuplicateCheck, FileReader, RdbError, Record, Source};
 use crate::scripting::{Catalog, Library, RestorePolicy};
 
-/// Reads `file` on another thread, which stops if this is cancelled. The error says what is wrong.
-pub async fn check(file: File, settings: Arc<Settings>) -> Result<(), String> {
-    let interest = Arc::new(());
-    let input = Cancellable { file, interest: Arc::downgrade(&interest) };
+/// Checks that the snapshot in `file` would load, or says what is wrong with it. The file is read
+/// on another thread, which stops if this future is dropped.
+pub async fn check_snapshot(file: File, settings: Arc<Settings>) -> Result<(), String> {
+    let caller = Arc::new(());
+    let input = CancellableFile { file, caller: Arc::downgrade(&caller) };
     let reading = spawn_blocking(move || check_keys(input, &settings));
     let sources = reading.await.map_err(|error| error.to_string())??;
-    // Lua needs this thread's large stack.
+    // The libraries are compiled here, because Lua needs this thread's large stack.
     let libraries = sources.iter().map(|source| Library::reload(source));
     let libraries = libraries.collect::<Result<Vec<_>, _>>()?;
     Catalog::default().add(libraries, RestorePolicy::Append).map_err(|error| error.to_string())?;
     Ok(())
 }
 
-/// Returns the sources of the function libraries.
+/// Checks all of the snapshot except for its function libraries, whose sources it returns.
 fn check_keys(input: impl Read, settings: &Settings) -> Result<Vec<Vec<u8>>, String> {
     let mut source = Source::new(input);
-    let mut repeats = Repeats::new(settings.data_path("."));
-    let libraries = check_records(&mut source, settings, &mut repeats).map_err(|damage| {
+    let mut duplicates = DuplicateFinder::new(settings.data_path("."));
+    let libraries = check_records(&mut source, settings, &mut duplicates).map_err(|damage| {
         let reason = source.failure.as_ref().map_or(damage.to_string(), io::Error::to_string);
         format!("at offset {}: {reason}", source.offset())
     })?;
-    match repeats.has_repeat() {
+    match duplicates.has_duplicate() {
         Ok(false) => Ok(libraries),
         Ok(true) => Err("a key or an element is repeated".into()),
         Err(error) => Err(format!("cannot use a temporary file to check it: {error}")),
@@ -42,9 +44,9 @@ fn check_keys(input: impl Read, settings: &Settings) -> Result<Vec<Vec<u8>>, Str
 fn check_records(
     source: &mut Source<impl Read>,
     settings: &Settings,
-    repeats: &mut Repeats,
+    duplicates: &mut DuplicateFinder,
 ) -> Result<Vec<Vec<u8>>, RdbError> {
-    let mut add = |fingerprint| repeats.add(fingerprint);
+    let mut add = |fingerprint| duplicates.add(fingerprint);
     let mut names = DuplicateCheck::new(&mut add);
     let mut libraries = Vec::new();
     let mut reader = FileReader::open(source, settings.rdb_options())?;
@@ -59,14 +61,15 @@ fn check_records(
 }
 
 /// A file whose reads fail once nobody waits for the outcome.
-struct Cancellable {
+struct CancellableFile {
     file: File,
-    interest: Weak<()>,
+    /// A handle that is alive for as long as the caller waits.
+    caller: Weak<()>,
 }
 
-impl Read for Cancellable {
+impl Read for CancellableFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.interest.strong_count() == 0 {
+        if self.caller.strong_count() == 0 {
             return Err(io::Error::other("the check was cancelled"));
         }
         self.file.read(buffer)

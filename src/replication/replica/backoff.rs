@@ -1,35 +1,40 @@
-//! How long a replica waits before it calls its primary again.
+//! How long a replica waits before it connects to its primary again.
 //!
-//! Each full sync costs the primary a snapshot, and a Redis primary a fork, so the pause grows while
-//! syncs fail. A call that fails before it has cost anything is repeated promptly.
+//! Each full sync costs the primary a snapshot, and a Redis primary a fork, so the pause grows
+//! while syncs fail. An attempt that fails before it has cost anything is repeated promptly.
 
 use std::time::Duration;
 
 pub const SHORT_PAUSE: Duration = Duration::from_millis(100);
 const LONG_PAUSES_SECONDS: [u64; 4] = [1, 10, 30, 60];
-/// A link that breaks sooner after a full sync was probably dropped during it, as for lagging.
-const BRIEF_LINK: Duration = Duration::from_secs(1);
-/// A sync that stops sooner probably does so for the same reason as the last one.
-const STEADY_LINK: Duration = Duration::from_secs(60);
+/// A link that breaks sooner than this after a full sync was probably dropped during it, as for
+/// lagging.
+const MIN_UPTIME: Duration = Duration::from_secs(1);
+/// A sync that stops sooner than this probably does so for the same reason as the last one.
+const MIN_UPTIME_BEFORE_STOP: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Backoff {
+    /// The number of syncs that have failed since a link last worked.
     failed_syncs: usize,
 }
 
 /// How an attempt to follow the primary ended.
 #[derive(Clone, Copy)]
 pub struct Outcome {
+    /// Whether the primary began a full sync.
     pub took_snapshot: bool,
-    /// The replica could not use what it was sent.
+    /// Whether the sync stopped at something that the replica could not use.
     pub has_stopped: bool,
+    /// How long the link was up.
     pub uptime: Duration,
 }
 
 impl Backoff {
+    /// Records how an attempt ended, and returns the pause before the next.
     pub fn pause_after(&mut self, outcome: Outcome) -> Duration {
-        let has_worked =
-            outcome.uptime >= if outcome.has_stopped { STEADY_LINK } else { BRIEF_LINK };
+        let min_uptime = if outcome.has_stopped { MIN_UPTIME_BEFORE_STOP } else { MIN_UPTIME };
+        let has_worked = outcome.uptime >= min_uptime;
         if has_worked {
             self.failed_syncs = 0;
         }
