@@ -55,7 +55,9 @@ fn main() -> ExitCode {
             admin::stop_with_parent();
             run_node(&node.settings)
         }
-        Some(Command::Completions(it)) => it.print(&CommandLine::command()).map_err(Into::into),
+        Some(Command::Completions(completions)) => {
+            completions.print(&CommandLine::command()).map_err(Into::into)
+        }
         Some(Command::Tool(tool)) => return tool.run(),
     };
     match outcome {
@@ -78,11 +80,13 @@ mod tests {
     #[test]
     fn every_help_has_examples_that_parse() {
         let parser = CommandLine::command();
-        for command in parser.get_subcommands().filter(|it| !it.is_hide_set()).chain([&parser]) {
+        let visible = parser.get_subcommands().filter(|command| !command.is_hide_set());
+        for command in visible.chain([&parser]) {
             let help = command.clone().render_long_help().to_string();
-            let examples: Vec<_> = help.lines().filter_map(|it| it.strip_prefix("  $ ")).collect();
+            let examples: Vec<_> =
+                help.lines().filter_map(|line| line.strip_prefix("  $ ")).collect();
             let name = command.get_name();
-            assert!(examples.iter().any(|it| it.contains(name)), "{name} has no example");
+            assert!(examples.iter().any(|example| example.contains(name)), "{name} has no example");
             examples.into_iter().for_each(parse);
         }
     }
@@ -91,7 +95,7 @@ mod tests {
         let line = example.replace("redis.conf", "/dev/null");
         let parsed = CommandLine::try_parse_from(line.split(' ').take_while(|&word| word != ">"));
         let CommandLine { node, .. } = parsed.unwrap_or_else(|error| panic!("{example}: {error}"));
-        // A misspelt command would pass for a node's config file, but for this.
+        // Without this check, a misspelt command would pass as the name of a node's config file.
         Settings::load(&node.settings).unwrap_or_else(|error| panic!("{example}: {error}"));
     }
 }

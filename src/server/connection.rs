@@ -1,4 +1,5 @@
-//! One client's connection: read, run what arrived, write once.
+//! One client's connection: reads requests, runs all that have arrived, and writes their replies at
+//! once.
 //!
 //! It goes on reading while its output is stuck, as Redis does: many clients send a whole pipeline
 //! before they read any reply, and would otherwise wait for ever.
@@ -27,53 +28,69 @@ use crate::resp::{ProtocolError, QueryBuffer, Reply};
 use crate::util::worker::let_ready_tasks_run;
 
 /// How much a connection writes before the worker's other connections have their turn.
-const BYTES_PER_TURN: usize = 256 * 1024;
-/// Less output waits for that of the worker's other ready connections. More is sent while it is cached.
-const GATHERED_BYTES: usize = 16 * 1024;
+const WRITE_BYTES_PER_TURN: usize = 256 * 1024;
+/// Output below this size waits for the worker's other ready connections to produce theirs. Larger
+/// output is sent at once, while it is still in the processor's cache.
+const DEFERRED_OUTPUT_BYTES: usize = 16 * 1024;
 /// A request of up to this size is read in one turn, as in Redis, so later ones do not overtake it.
 const READ_BYTES_PER_TURN: usize = 16 * 1024;
+/// The shortest sleep before a parked request is tried again.
 const SHORTEST_PARK: Duration = Duration::from_micros(500);
+/// The longest sleep before a parked request is tried again.
 const LONGEST_PARK: Duration = Duration::from_millis(50);
+/// For this long, a parked request is also tried again whenever a lease on a copy changes.
 const EAGER_PARK: Duration = Duration::from_millis(10);
-/// Linux takes no more.
+/// The longest `tcp-keepalive` that Linux accepts.
 const LONGEST_KEEPALIVE: Duration = Duration::from_secs(32_767);
 
 const DENIED: &str = "DENIED Evenkeel is running in protected mode because protected mode is enabled and no password \
     is set for the default user. In this mode connections are only accepted from the loopback interface. Give the \
     default user a password with 'requirepass'. Or, on a trusted network, start the node with '--protected-mode no', or send 'CONFIG SET protected-mode no' over loopback.";
 
+/// A client's socket, buffers and session.
 struct Connection<'a> {
     dispatcher: &'a Dispatcher,
     node: &'a Node,
-    /// It comes before the stream, so that it is closed while others may still ask about the socket.
+    /// This field comes before the stream, so that the client is unregistered before its socket is
+    /// closed. Until then other threads may ask about the socket.
     session: OpenSession<'a>,
     stream: Stream,
     reader: OrderedReader,
     query_buffer: QueryBuffer,
     reply: Reply,
-    /// Why no more input will be read, and the error to send after the last request's reply.
-    input_end: Option<Option<String>>,
-    /// Received since the output was last empty.
+    /// Why no more input will be read, once that is so.
+    input_end: Option<InputEnd>,
+    /// The number of bytes received since the output was last empty.
     input_bytes: usize,
 }
 
+/// Why a connection reads no more input.
+enum InputEnd {
+    /// The client has closed its side.
+    Eof,
+    /// The input is refused with this error, which is sent after the last request's reply.
+    Refused(String),
+}
+
+/// What polling the socket has led to.
 enum Event {
     /// There may be a request to run or to finish.
     Input,
-    /// All output is sent.
+    /// All output has been sent.
     Flushed,
-    /// There is more to do, after the other connections.
+    /// There is more to do, after the worker's other connections have had their turn.
     TurnOver,
+    /// The client has been killed, as by CLIENT KILL.
     Killed,
 }
 
-/// Serves a connection of `worker` until it ends.
+/// Serves a connection on the worker with the number `worker`, until the connection ends.
 pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io::Result<()> {
     let node = &*dispatcher.node;
     let socket = stream.socket();
     let keepalive = node.settings.borrow().tcp_keepalive.min(LONGEST_KEEPALIVE);
     if !keepalive.is_zero() {
-        // As in Redis, a host that vanished is given up after twice the time.
+        // As in Redis, a host that has vanished is given up after twice `tcp-keepalive`.
         let probes = TcpKeepalive::new().with_time(keepalive).with_retries(3);
         let interval = (keepalive / 3).max(Duration::from_secs(1));
         SockRef::from(socket).set_tcp_keepalive(&probes.with_interval(interval))?;
@@ -87,20 +104,17 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
     let denied = session.settings.protected_mode
         && session.login.user.takes_any_password()
         && !session.client.is_local();
-    session
-        .stats
-        .counts
-        .add(if denied { Counter::RejectedConnections } else { Counter::Connections }, 1);
-    let (query_buffer, reply) = Default::default();
-    let input_end = denied.then(|| Some(DENIED.to_owned()));
+    let counter = if denied { Counter::RejectedConnections } else { Counter::Connections };
+    session.stats.counts.add(counter, 1);
+    let input_end = if denied { Some(InputEnd::Refused(DENIED.to_owned())) } else { None };
     let mut connection = Connection {
         dispatcher,
         node,
         stream,
         reader,
         session,
-        query_buffer,
-        reply,
+        query_buffer: QueryBuffer::default(),
+        reply: Reply::default(),
         input_end,
         input_bytes: 0,
     };
@@ -122,10 +136,11 @@ pub async fn serve(dispatcher: &Dispatcher, stream: Stream, worker: usize) -> io
 }
 
 impl Connection<'_> {
+    /// Runs requests and sends replies until the connection is to close, or to carry a slot import.
     async fn run(&mut self) -> io::Result<()> {
         let mut parked_since = None;
         loop {
-            if self.must_read_first() && !self.wait_for_reader().await? {
+            if self.must_read_first() && !self.wait_until_client_reads().await? {
                 return Ok(());
             }
             self.session.client.idleness.end();
@@ -136,7 +151,10 @@ impl Connection<'_> {
                 &mut self.reply,
             );
             self.reader.finish();
-            parked_since = parked_since.filter(|_| self.query_buffer.waiting() == waiting);
+            if self.query_buffer.waiting() != waiting {
+                // A request has run, so any that is parked now has only begun to wait.
+                parked_since = None;
+            }
             self.session.publish(&self.node.stats, self.reply.protocol);
             let unsent_bytes = self.reply.unsent_bytes();
             if self.session.exceeds_output_limit(unsent_bytes) || self.is_evicted() {
@@ -159,7 +177,7 @@ impl Connection<'_> {
             }
             // Replies that go out together wake their clients less often. Without a pipeline that
             // gains nothing.
-            if flow == Flow::Drained && waiting > 1 && unsent_bytes < GATHERED_BYTES {
+            if flow == Flow::Drained && waiting > 1 && unsent_bytes < DEFERRED_OUTPUT_BYTES {
                 let_ready_tasks_run().await;
             }
             let blocked_for = self.session.wait.blocked().map(|blocked| blocked.time_left());
@@ -168,7 +186,7 @@ impl Connection<'_> {
             let event = poll_fn(|cx| match self.poll_event(cx, reading) {
                 // With requests left to run, stuck output is no reason to wait.
                 Poll::Pending if !reading => Poll::Ready(Ok(Event::TurnOver)),
-                // A slow reply was worked out, and has yet to meet the limit.
+                // A deferred reply has been produced, and must be checked against the output limit.
                 Poll::Pending if self.reply.unsent_bytes() > unsent_bytes => {
                     Poll::Ready(Ok(Event::TurnOver))
                 }
@@ -187,12 +205,13 @@ impl Connection<'_> {
             match (event?, flow) {
                 (Event::Killed, _) => return Ok(()),
                 (_, Flow::Park) => {
-                    // Adds at most a quarter to the wait, and little work however many wait.
+                    // Sleeping for a quarter of the wait so far lengthens it by at most that, and
+                    // costs little however many requests are parked.
                     let waited = parked_since.get_or_insert_with(Instant::now).elapsed();
                     let news = self.node.store.copies.news.notified();
                     tokio::select! {
                         () = tokio::time::sleep((waited / 4).clamp(SHORTEST_PARK, LONGEST_PARK)) => {}
-                        // A lease comes or goes sooner than any timer.
+                        // A lease is usually granted or given back sooner than any timer fires.
                         () = news, if waited < EAGER_PARK => {}
                     }
                     if self.session.needs_its_client() && self.stream.has_hung_up() {
@@ -205,17 +224,19 @@ impl Connection<'_> {
         }
     }
 
+    /// Returns whether requests must wait until the client has read more of its replies.
     fn must_read_first(&self) -> bool {
         self.query_buffer.waiting() > 0
             && self.session.must_read_first(self.reply.unsent_bytes(), self.input_bytes)
     }
 
-    /// Takes requests without running them, until the client has read enough or must be closed.
-    /// Returns whether it goes on.
-    async fn wait_for_reader(&mut self) -> io::Result<bool> {
+    /// Buffers requests without running them, until the client has read enough of its replies.
+    /// Returns false if the connection must be closed instead.
+    async fn wait_until_client_reads(&mut self) -> io::Result<bool> {
         self.session.start_idling();
         while self.must_read_first() {
-            // No error could reach it, and it may be stuck in a write.
+            // The client is closed without an error. None could reach it, and it may be stuck in a
+            // write of its own.
             if self.query_buffer.buffered_bytes() > self.session.limits().buffered_bytes {
                 return Ok(false);
             }
@@ -234,15 +255,15 @@ impl Connection<'_> {
         Ok(true)
     }
 
+    /// Enforces `maxmemory-clients`, and returns whether that has evicted this client.
     fn is_evicted(&self) -> bool {
-        self.session.settings.client_memory_limit().is_some_and(|limit| {
-            self.session
-                .client
-                .record_buffers(self.query_buffer.memory_bytes(), self.reply.memory_bytes());
-            self.node.clients.evict_if_over(&self.session.client, limit, &self.node.stats)
-        })
+        let Some(limit) = self.session.settings.client_memory_limit() else { return false };
+        let client = &self.session.client;
+        client.record_buffers(self.query_buffer.memory_bytes(), self.reply.memory_bytes());
+        self.node.clients.evict_if_over(client, limit, &self.node.stats)
     }
 
+    /// Stops reading after a protocol error. The requests before it still run.
     #[cold]
     fn refuse_input(&mut self, error: ProtocolError) {
         let is_too_much = error == ProtocolError::TooMuchInput;
@@ -254,13 +275,15 @@ impl Connection<'_> {
         if is_limit && throttle.allows() {
             tracing::warn!("Closing {}: {error}", self.session.client.address);
         }
-        self.input_end = Some(Some(format!("ERR Protocol error: {error}")));
+        self.input_end = Some(InputEnd::Refused(format!("ERR Protocol error: {error}")));
     }
 
-    /// Sends what is left, and then any error that ended the input. A replica is served from here on.
+    /// Sends the remaining replies and any error that ended the input, and closes the connection. A
+    /// replica's connection is served from here on instead, and a slot import's is left open.
     async fn finish(&mut self, flow: Flow) -> io::Result<()> {
-        let error = self.input_end.take().flatten().filter(|_| flow != Flow::Close);
-        if let Some(error) = &error {
+        if let Some(InputEnd::Refused(error)) = self.input_end.take()
+            && flow != Flow::Close
+        {
             tracing::debug!(
                 "Closing the connection from {}: {error:?}",
                 self.session.client.address
@@ -292,6 +315,7 @@ impl Connection<'_> {
         Ok(())
     }
 
+    /// Writes what output the socket takes and then, if `reading`, reads from it.
     fn poll_event(&mut self, cx: &mut Context<'_>, reading: bool) -> Poll<io::Result<Event>> {
         if self.session.client.is_killed(cx.waker()) {
             return Poll::Ready(Ok(Event::Killed));
@@ -309,10 +333,11 @@ impl Connection<'_> {
         polled
     }
 
+    /// Writes replies until all are sent, the socket is full, or the turn is over.
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Event>> {
         let mut written = 0;
         while !self.reply.is_empty() {
-            if written >= BYTES_PER_TURN {
+            if written >= WRITE_BYTES_PER_TURN {
                 return Poll::Ready(Ok(Event::TurnOver));
             }
             let count =
@@ -328,15 +353,17 @@ impl Connection<'_> {
 
     fn parse(&mut self) {
         let limits = self.session.limits();
-        let parsed = match self.session.login.is_required() && self.query_buffer.waiting() == 0 {
-            true => self.query_buffer.parse_unauthenticated(limits),
-            false => self.query_buffer.parse(limits),
+        let parsed = if self.session.login.is_required() && self.query_buffer.waiting() == 0 {
+            self.query_buffer.parse_unauthenticated(limits)
+        } else {
+            self.query_buffer.parse(limits)
         };
         if let Err(error) = parsed {
             self.refuse_input(error);
         }
     }
 
+    /// Reads from the socket once, and parses what has arrived.
     fn poll_read(&mut self) -> Poll<io::Result<Event>> {
         if self.query_buffer.is_held_back() {
             self.parse();
@@ -351,7 +378,7 @@ impl Connection<'_> {
         self.input_bytes += count;
         self.session.client.idleness.restart();
         if count == 0 {
-            self.input_end = Some(None);
+            self.input_end = Some(InputEnd::Eof);
         } else {
             self.parse();
         }

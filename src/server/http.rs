@@ -1,5 +1,7 @@
-//! The port for metrics and probes. It has a thread of its own, and what its clients can make the
-//! node spend is bounded: in connections, in their time and bytes, and in time spent on scrapes.
+//! The HTTP server on `metrics-port`, for Prometheus and for health probes.
+//!
+//! It has a thread of its own. What its clients can cost the node is bounded: the number of
+//! connections, the time and the bytes of each, and the time spent on scrapes.
 
 use std::collections::VecDeque;
 use std::io;
@@ -23,15 +25,17 @@ use crate::config::Settings;
 use crate::node::Node;
 use crate::util::threads::Threads;
 
-/// One more closes the oldest, so that idle clients cannot keep a probe out.
+/// A connection beyond this number closes the oldest, so that idle clients cannot keep a probe out.
 const MAX_CONNECTIONS: usize = 64;
-/// For a connection's one request and its answer.
+/// The time that a connection has for its one request and the response.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
-/// Scrapes take at most a tenth of a core, unless one takes over 100 ms.
-const REST_FACTOR: u32 = 9;
-const MAX_REST: Duration = Duration::from_secs(1);
+/// The pause after a scrape is this many times as long as the scrape. So scrapes take at most a
+/// tenth of a core, unless one is so slow that `MAX_PAUSE` applies.
+const PAUSE_FACTOR: u32 = 9;
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 
+/// Binds `metrics-port` and starts its thread, if the port is set.
 pub fn start(node: &Arc<Node>, threads: &Threads) -> Result<(), StartError> {
     let settings = node.settings.get();
     let Some(port) = settings.metrics_port else { return Ok(()) };
@@ -65,13 +69,16 @@ fn routes(node: Arc<Node>) -> Router {
 async fn serve(routes: Router, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
     let open = Arc::new(parking_lot::Mutex::new(VecDeque::<JoinHandle<_>>::new()));
     for listener in listeners {
-        let (listener, routes, open) =
-            (tokio::net::TcpListener::from_std(listener)?, routes.clone(), open.clone());
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        let routes = routes.clone();
+        let open = open.clone();
         tokio::spawn(listen::accept_each(listener, move |stream| {
             let mut open = open.lock();
             open.retain(|task| !task.is_finished());
-            if open.len() == MAX_CONNECTIONS {
-                open.pop_front().inspect(|oldest| oldest.abort());
+            if open.len() == MAX_CONNECTIONS
+                && let Some(oldest) = open.pop_front()
+            {
+                oldest.abort();
             }
             let connection = http1::Builder::new()
                 .keep_alive(false)
@@ -84,26 +91,30 @@ async fn serve(routes: Router, listeners: Vec<std::net::TcpListener>) -> io::Res
     std::future::pending().await
 }
 
+/// The latest page of metrics.
 struct Scrape {
     begun: Instant,
-    rest_until: Instant,
+    /// The earliest time at which the next scrape may begin.
+    next_allowed: Instant,
     page: Bytes,
 }
 
-/// Requests that wait together share one page, and none gets a page from before it came.
+/// Answers `/metrics`. Requests that wait together share one page, but none gets a page that was
+/// begun before it arrived.
 async fn scrape(node: Arc<Node>, latest: Arc<Mutex<Option<Scrape>>>) -> impl IntoResponse {
     let asked = Instant::now();
-    // The work keeps the lock, since it goes on even if its client leaves.
+    // The blocking task owns the lock, since it goes on even if its client leaves.
     let mut latest = latest.lock_owned().await;
     let page = spawn_blocking(move || {
         match &*latest {
             Some(last) if last.begun >= asked => return last.page.clone(),
-            Some(last) => std::thread::sleep(last.rest_until - Instant::now()),
+            Some(last) => std::thread::sleep(last.next_allowed - Instant::now()),
             None => {}
         }
-        let (begun, page) = (Instant::now(), Bytes::from(metrics::page(&node)));
-        let rest_until = Instant::now() + MAX_REST.min(REST_FACTOR * begun.elapsed());
-        latest.insert(Scrape { begun, rest_until, page }).page.clone()
+        let begun = Instant::now();
+        let page = Bytes::from(metrics::page(&node));
+        let next_allowed = Instant::now() + MAX_PAUSE.min(PAUSE_FACTOR * begun.elapsed());
+        latest.insert(Scrape { begun, next_allowed, page }).page.clone()
     });
     let page = page.await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE);
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page)

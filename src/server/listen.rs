@@ -1,4 +1,4 @@
-//! Listening sockets, for clients and for the bus.
+//! Listening sockets, for clients, the cluster bus and the metrics.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -11,29 +11,37 @@ use tokio::net::TcpStream;
 use super::error::{StartError, failed};
 use crate::config::{BindAddress, Settings};
 
-/// Each with whether it is for TLS.
+/// Binds `port` and `tls-port`, unless they are 0. Returns each listener with whether it is for
+/// TLS.
 pub fn bind_for_clients(settings: &Settings) -> Result<Vec<(TcpListener, bool)>, StartError> {
-    let mut all = Vec::new();
+    let mut listeners = Vec::new();
     for (setting, is_secure) in [("port", false), ("tls-port", true)] {
-        if let port @ 1.. = settings.client_port(is_secure) {
-            all.extend(bind(settings, port, setting)?.into_iter().map(|it| (it, is_secure)));
+        let port = settings.client_port(is_secure);
+        if port == 0 {
+            continue;
+        }
+        for listener in bind(settings, port, setting)? {
+            listeners.push((listener, is_secure));
         }
     }
-    Ok(all)
+    Ok(listeners)
 }
 
-/// Non-blocking listeners on `port`, which the setting called `setting` gave.
+/// Returns a non-blocking listener on `port` for each address in `bind`. `setting` names the port
+/// in errors.
 pub fn bind(settings: &Settings, port: u16, setting: &str) -> Result<Vec<TcpListener>, StartError> {
     let mut listeners = Vec::new();
     for BindAddress { ip, optional } in &settings.bind {
         let address = SocketAddr::new(*ip, port);
         match listen(address, settings.tcp_backlog) {
+            Ok(listener) => listeners.push(listener),
             Err(error) if *optional && is_absent(&error) => {
                 tracing::debug!("Not listening on {address}: {error}")
             }
-            result => listeners.push(
-                result.map_err(failed(format!("cannot listen on {address} ({setting}, bind)")))?,
-            ),
+            Err(error) => {
+                let what = format!("cannot listen on {address} ({setting}, bind)");
+                return Err(failed(what)(error));
+            }
         }
     }
     if listeners.is_empty() {
@@ -56,7 +64,7 @@ fn listen(address: SocketAddr, backlog: i32) -> io::Result<TcpListener> {
     Ok(socket.into())
 }
 
-/// The machine has no such address, or no IPv6.
+/// Returns whether the error says that the machine has no such address, or no IPv6.
 fn is_absent(error: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(error),
@@ -64,10 +72,11 @@ fn is_absent(error: &io::Error) -> bool {
     )
 }
 
-pub async fn accept_each(listener: tokio::net::TcpListener, mut adopt: impl FnMut(TcpStream)) {
+/// Accepts connections for ever, and passes each to `handle`.
+pub async fn accept_each(listener: tokio::net::TcpListener, mut handle: impl FnMut(TcpStream)) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => adopt(stream),
+            Ok((stream, _)) => handle(stream),
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 // Most likely out of descriptors, which trying again at once would not mend.

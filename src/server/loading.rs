@@ -1,5 +1,5 @@
-//! Loads the node's data at start, while the bus and the signals are already looked after. The
-//! same thread then keeps the node's role in replication.
+//! Loads the node's data at start, on a thread of its own, so that the bus and signals are handled
+//! meanwhile. The same thread then carries out the node's role in replication.
 
 use std::io;
 
@@ -10,13 +10,13 @@ use crate::cluster::DataState;
 use crate::config::{MemoryLimit, Settings};
 use crate::dispatch::Dispatcher;
 use crate::node::Node;
-use crate::persistence::Found;
+use crate::persistence::Loaded;
 use crate::replication;
 use crate::store::{NodeState, StoredOffset};
 use crate::util::threads::Threads;
 
-/// Starts loading. Returns a future that ends when clients are to be accepted: after a short load, or
-/// early in a long one, so that they are told LOADING.
+/// Starts loading. Returns a future that ends when clients are to be accepted: after a short load,
+/// or early in a long one, so that they are told LOADING.
 pub fn start(
     dispatcher: &Dispatcher,
     threads: &Threads,
@@ -33,40 +33,45 @@ pub fn start(
     Ok(async move {
         tokio::select! {
             _ = loaded => {}
-            () = persistence.loading.is_long() => {}
+            () = persistence.loading.wait_until_long() => {}
         }
     })
 }
 
+/// Loads the files, and returns what the cluster should know of the data. If they cannot be loaded,
+/// the process exits.
 fn load(dispatcher: &Dispatcher) -> DataState {
     let node = &*dispatcher.node;
     let executor = dispatcher.executor(node.clients.add_unconnected());
     let settings = node.settings.get();
-    let found = node.persistence.load(executor).unwrap_or_else(|cause| {
+    let loaded = node.persistence.load(executor).unwrap_or_else(|cause| {
         if settings.logfile.is_some() {
             error!("Stopping: {cause}");
         }
         eprintln!("evenkeel: {cause}");
         std::process::exit(1);
     });
-    // Replicas may know more of the loaded history, so no write may come before the feed branches.
+    // Replicas may have later writes under the loaded replid, so no write may run until the node
+    // has taken a new one.
     node.store.set_state(NodeState::FOLLOWING, true);
-    let is_blank = node.store.totals().keys == 0 && node.store.changes() == 0;
+    let is_empty = node.store.totals().keys == 0 && node.store.changes() == 0;
     node.store.set_state(NodeState::LOADING, false);
     report_memory_limit(node, &settings);
-    let (version, port) = (env!("CARGO_PKG_VERSION"), settings.client_port(settings.port == 0));
+    let version = env!("CARGO_PKG_VERSION");
+    let port = settings.client_port(settings.port == 0);
     info!("Evenkeel {version} is ready to accept connections on port {port}");
-    match found {
-        Found::Nothing => DataState::Empty,
-        Found::Snapshot | Found::AppendOnlyFile(StoredOffset::At(_)) => DataState::Snapshot,
-        // A start without data leaves such a file, which must not outrank a replica at the next.
-        Found::AppendOnlyFile(_) if is_blank => DataState::Empty,
-        Found::AppendOnlyFile(StoredOffset::Uncounted) => DataState::Snapshot,
-        Found::AppendOnlyFile(StoredOffset::Unknown) => DataState::AppendOnlyFile,
+    match loaded {
+        Loaded::Nothing => DataState::Empty,
+        Loaded::Snapshot | Loaded::AppendOnlyFile(StoredOffset::At(_)) => DataState::Snapshot,
+        // A start without data leaves an empty AOF, which must not outrank a replica at the next
+        // start.
+        Loaded::AppendOnlyFile(_) if is_empty => DataState::Empty,
+        Loaded::AppendOnlyFile(StoredOffset::Uncounted) => DataState::Snapshot,
+        Loaded::AppendOnlyFile(StoredOffset::Unknown) => DataState::AppendOnlyFile,
     }
 }
 
-/// Says what the default limit is, since the user never named it.
+/// Logs the default `maxmemory` if it is in force, since the user never asked for it.
 fn report_memory_limit(node: &Node, settings: &Settings) {
     if settings.memory_limit != MemoryLimit::Auto || settings.maxmemory == 0 {
         return;

@@ -1,4 +1,4 @@
-//! The form of a line in the log. Whatever a message holds, it stays one line of printable text.
+//! Formats the lines of the log. Whatever a message holds, it stays one line of printable text.
 
 use std::fmt::{self, Write};
 use std::sync::Arc;
@@ -14,25 +14,28 @@ use tracing_subscriber::registry::LookupSpan;
 use crate::config::{LogFormat, Settings};
 use crate::store::{NodeState, Store};
 
-pub struct Lines {
+/// Formats events as `log-format` says.
+pub struct LineFormatter {
     pub settings: watch::Receiver<Arc<Settings>>,
-    /// Tells the role without a lock, which whoever logs may be holding.
+    /// The store gives the node's role without the cluster's lock, which the caller may be holding.
     pub store: Arc<Store>,
 }
 
-impl<S, N> FormatEvent<S, N> for Lines
+impl<S, N> FormatEvent<S, N> for LineFormatter
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, _: &FmtContext<S, N>, mut out: Writer, event: &Event) -> fmt::Result {
-        let (mut time, mut message) = (String::new(), String::new());
+        let mut time = String::new();
+        let mut message = String::new();
         SystemTime.format_time(&mut Writer::new(&mut time))?;
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
-            _ = match field.name() {
-                "message" => write!(message, "{value:?}"),
-                name => write!(message, " {name}={value:?}"),
+            let name = field.name();
+            if name != "message" {
+                _ = write!(message, " {name}=");
             }
+            _ = write!(message, "{value:?}");
         });
         let role =
             if self.store.state().contains(NodeState::REPLICA) { "replica" } else { "primary" };
@@ -41,7 +44,7 @@ where
     }
 }
 
-/// The fields and their names are Valkey's.
+/// Returns one line of the log. The structured formats have Valkey's fields.
 fn line(format: LogFormat, time: &str, role: &str, severity: Level, message: &str) -> String {
     let level = match severity {
         Level::TRACE => "debug",
@@ -49,7 +52,8 @@ fn line(format: LogFormat, time: &str, role: &str, severity: Level, message: &st
         Level::INFO => "notice",
         _ => "warning",
     };
-    let (pid, text) = (std::process::id(), escaped(message, format != LogFormat::Text));
+    let pid = std::process::id();
+    let text = escaped(message, format != LogFormat::Text);
     match format {
         LogFormat::Text => format!("{time} {severity:>5} {text}"),
         LogFormat::Logfmt => {
@@ -61,7 +65,7 @@ fn line(format: LogFormat, time: &str, role: &str, severity: Level, message: &st
     }
 }
 
-/// In JSON's way, which readers of logfmt follow too.
+/// Escapes a message as JSON does, which readers of logfmt understand too.
 fn escaped(message: &str, is_quoted: bool) -> String {
     let mut text = String::with_capacity(message.len());
     for letter in message.chars() {

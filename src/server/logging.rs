@@ -1,4 +1,4 @@
-//! The log: where it goes, and how much of it.
+//! Sets up the log, as `logfile` and `loglevel` say.
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,11 +11,12 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
 use super::error::{StartError, failed};
-use super::log_lines::Lines;
+use super::log_lines::LineFormatter;
 use crate::config::{LogLevel, Settings};
 use crate::persistence::FILE_MODE;
 use crate::store::Store;
 
+/// Installs the process's logger. It can be called only once.
 pub fn start(
     settings: watch::Receiver<Arc<Settings>>,
     store: Arc<Store>,
@@ -24,7 +25,7 @@ pub fn start(
         None => BoxMakeWriter::new(std::io::stdout),
         Some(path) => {
             let what = format!("cannot open logfile '{}'", path.display());
-            // Opened for each line, as in Redis, so that logrotate needs no signal.
+            // The file is opened for each line, as in Redis, so that logrotate needs no signal.
             let mut options = File::options();
             options.create(true).append(true).mode(FILE_MODE);
             let open = move || options.open(&path);
@@ -34,14 +35,14 @@ pub fn start(
             })
         }
     };
-    let form = Lines { settings: settings.clone(), store };
+    let formatter = LineFormatter { settings: settings.clone(), store };
     let filter = dynamic_filter_fn(move |event, _| {
         *event.level() <= most_detailed(settings.borrow().loglevel)
     });
     // A log that cannot be written is no reason to stop serving.
     let lines = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
-        .event_format(form)
+        .event_format(formatter)
         .with_writer(writer);
     tracing_subscriber::registry().with(lines.with_filter(filter)).init();
     Ok(())

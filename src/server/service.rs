@@ -1,4 +1,4 @@
-//! What a service manager expects of a node: a daemon with a pid file, or news for systemd.
+//! What a service manager expects of a node: a daemon with a pid file, or notifications to systemd.
 
 #![allow(unsafe_code)]
 
@@ -16,14 +16,17 @@ use tracing::warn;
 use crate::config::{Settings, Supervisor};
 use crate::store::{NodeState, Store};
 
+/// The node's ties to whatever started it.
 pub struct Service {
+    /// The socket on which systemd takes notifications, if it supervises the node.
     systemd: Option<SocketAddr>,
-    /// To the process that was started, which waits for its daemon.
+    /// The pipe to the original process, which waits until its daemon has started.
     parent: Option<PipeWriter>,
 }
 
 impl Service {
-    /// To be called before any thread is started. Under `daemonize`, only the daemon returns.
+    /// Acts on `supervised` and `daemonize`. It must be called before any thread is started. Under
+    /// `daemonize`, it returns only in the daemon.
     pub fn start(settings: &Settings) -> io::Result<Service> {
         let socket = std::env::var_os("NOTIFY_SOCKET");
         let systemd = match (settings.supervised, socket) {
@@ -40,13 +43,17 @@ impl Service {
                 _ => SocketAddr::from_pathname(name)?,
             }),
         };
-        let parent = (settings.daemonize && systemd.is_none()).then(fork_daemon).transpose()?;
+        let parent =
+            if settings.daemonize && systemd.is_none() { Some(fork_daemon()?) } else { None };
         Ok(Service { systemd, parent })
     }
 
-    /// For when the node accepts clients. Ends once it has loaded its data too.
+    /// Reports that the node has started. It is called once clients are accepted. A daemon's parent
+    /// is told at once, and systemd when the data has been loaded too.
     pub async fn announce(&mut self, store: &Store) {
-        if let Some(Err(error)) = self.parent.take().map(detach) {
+        if let Some(parent) = self.parent.take()
+            && let Err(error) = detach(parent)
+        {
             warn!("Cannot detach from the terminal: {error}");
         }
         while self.systemd.is_some() && store.state().contains(NodeState::LOADING) {
@@ -56,11 +63,12 @@ impl Service {
         self.notify("STATUS=Ready to accept connections\nREADY=1\n");
     }
 
-    pub fn notify(&self, news: &str) {
+    /// Sends systemd a message, as `sd_notify` does, if it supervises the node.
+    pub fn notify(&self, message: &str) {
         let Some(address) = &self.systemd else { return };
         let sent = UnixDatagram::unbound().and_then(|socket| {
             socket.set_write_timeout(Some(Duration::from_secs(1)))?;
-            socket.send_to_addr(news.as_bytes(), address)
+            socket.send_to_addr(message.as_bytes(), address)
         });
         if let Err(error) = sent {
             warn!("Cannot notify systemd: {error}");
@@ -68,20 +76,26 @@ impl Service {
     }
 }
 
-/// The parent stays until the daemon accepts clients, so that its exit code tells how the start went.
+/// Forks, and returns in the daemon with a pipe to its parent. The parent stays until the daemon
+/// accepts clients, so that its exit code tells how the start went.
 fn fork_daemon() -> io::Result<PipeWriter> {
     let (mut reader, writer) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
-        0 => Ok(rustix::process::setsid().map(|_| writer)?),
+        0 => {
+            rustix::process::setsid()?;
+            Ok(writer)
+        }
         _ => {
             drop(writer);
-            std::process::exit(reader.read_exact(&mut [0]).map_or(1, |()| 0))
+            let has_started = reader.read_exact(&mut [0]).is_ok();
+            std::process::exit(if has_started { 0 } else { 1 })
         }
     }
 }
 
+/// Points the standard streams at `/dev/null`, and lets the parent exit.
 fn detach(mut parent: PipeWriter) -> io::Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null")?;
     for standard in 0..3 {
@@ -91,16 +105,17 @@ fn detach(mut parent: PipeWriter) -> io::Result<()> {
     parent.write_all(&[0])
 }
 
-/// Removed when dropped.
+/// The pid file, which is removed when this is dropped.
 pub struct PidFile(PathBuf);
 
 impl PidFile {
-    /// As in Redis, a node runs without one that it cannot write.
+    /// Writes the file if `pidfile` is set. As in Redis, a node that cannot write it runs anyway.
     pub fn write(settings: &Settings) -> Option<PidFile> {
         let path = settings.pidfile.clone()?;
-        std::fs::write(&path, format!("{}\n", std::process::id()))
-            .inspect_err(|error| warn!("Cannot write pidfile '{}': {error}", path.display()))
-            .ok()?;
+        if let Err(error) = std::fs::write(&path, format!("{}\n", std::process::id())) {
+            warn!("Cannot write pidfile '{}': {error}", path.display());
+            return None;
+        }
         // It holds no secret, and monitors that run as other users read it.
         _ = std::fs::set_permissions(&path, Permissions::from_mode(0o644));
         Some(PidFile(path))

@@ -1,4 +1,5 @@
-//! Stopping without losing a write: hand over to a replica or let the replicas catch up, then save.
+//! Shuts the node down without losing a write: fails over to a replica or lets the replicas catch
+//! up, and then saves.
 
 use std::io;
 use std::sync::Arc;
@@ -18,12 +19,13 @@ use crate::replication::Quorum;
 use crate::resp::cmd;
 use crate::store::NodeState;
 
-/// After this a replica has given up on a manual failover.
-const HAND_OVER_TIMEOUT: Duration = Duration::from_millis(5200);
+/// The time after which a replica has surely given up on a manual failover.
+const FAILOVER_TIMEOUT: Duration = Duration::from_millis(5200);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
-/// A script may never end.
+/// The longest wait for the writes that are under way, since a script may never end.
 const WRITER_TIMEOUT: Duration = Duration::from_secs(2);
-/// Lets the clients that were paused be told of the new owner.
+/// The wait after a failover, in which the clients that were paused are redirected to the new
+/// primary.
 const LINGER: Duration = Duration::from_millis(100);
 
 /// Carries out SHUTDOWN, SIGTERM and SIGINT.
@@ -33,19 +35,22 @@ pub struct Stopper {
     interrupt: Signal,
 }
 
+/// A request to shut down, from a client or a signal.
 struct Request {
+    /// The name of the command or the signal.
     cause: &'static str,
     options: ShutdownOptions,
 }
 
 impl Stopper {
+    /// Installs the handlers for SIGTERM and SIGINT.
     pub fn new(node: Arc<Node>) -> io::Result<Stopper> {
-        let (terminate, interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let terminate = signal(SignalKind::terminate())?;
+        let interrupt = signal(SignalKind::interrupt())?;
         Ok(Stopper { node, terminate, interrupt })
     }
 
-    /// Returns when the process should exit.
+    /// Handles requests to shut down, and returns when the process should exit.
     pub async fn run(mut self) {
         loop {
             let Some(request) = self.next_request().await else { continue };
@@ -58,7 +63,7 @@ impl Stopper {
         }
     }
 
-    /// `None` is SHUTDOWN ABORT.
+    /// Waits for the next request. Returns `None` for SHUTDOWN ABORT.
     async fn next_request(&mut self) -> Option<Request> {
         let settings = || self.node.settings.get();
         let (cause, options) = tokio::select! {
@@ -72,11 +77,12 @@ impl Stopper {
         Some(Request { cause, options })
     }
 
-    /// Returns whether the node may exit.
+    /// Makes one attempt to shut down, and returns whether the process may exit. While it waits for
+    /// the replicas, a later request replaces its options.
     async fn stop(&mut self, Request { cause, mut options }: Request) -> bool {
         let node = &self.node.clone();
         node.shutdown.allow_abort(true);
-        let mut prepared = std::pin::pin!(leave_replicas_whole(node, cause == "SIGTERM"));
+        let mut prepared = std::pin::pin!(sync_replicas(node, cause == "SIGTERM"));
         let mut is_aborted = false;
         while !options.now && !is_aborted {
             tokio::select! {
@@ -95,7 +101,7 @@ impl Stopper {
         // A write that ended after the last flush would be acknowledged, and lost.
         _ = timeout(WRITER_TIMEOUT, finish_writes(node)).await;
         let persistence = node.persistence.clone();
-        let mut finished = spawn_blocking(move || persistence.finish(options.save));
+        let mut finished = spawn_blocking(move || persistence.prepare_for_shutdown(options.save));
         loop {
             tokio::select! {
                 Ok(outcome) = &mut finished => {
@@ -115,7 +121,8 @@ impl Stopper {
     }
 }
 
-/// Ends once the writes that were under way have ended, and the feed has heard of every dropped key.
+/// Waits until the writes that were under way have ended, and the deletion of every dropped key has
+/// been propagated.
 async fn finish_writes(node: &Node) {
     let store = node.store.clone();
     let finished = spawn_blocking(move || {
@@ -125,55 +132,61 @@ async fn finish_writes(node: &Node) {
     _ = finished.await;
 }
 
-async fn leave_replicas_whole(node: &Node, may_hand_over: bool) {
+/// Gets every write to the replicas: by a failover if that is allowed and works, and otherwise by
+/// pausing writes until they have caught up.
+async fn sync_replicas(node: &Node, may_fail_over: bool) {
     if node.cluster.is_replica() || node.replication.replicas.borrow().is_empty() {
         return;
     }
-    if may_hand_over && hand_over(node).await {
-        return tokio::time::sleep(LINGER).await;
+    if may_fail_over && fail_over(node).await {
+        tokio::time::sleep(LINGER).await;
+        return;
     }
     node.store.set_state(NodeState::SHUTTING_DOWN, true);
-    let patience = node.settings.borrow().shutdown_timeout;
+    let shutdown_timeout = node.settings.borrow().shutdown_timeout;
     let caught_up = async {
         finish_writes(node).await;
         let end = node.store.feed.end();
         node.store.ask_replicas_before_stopping();
         node.replication.wait_for_acks(end, Quorum::Connected).await;
     };
-    if timeout(patience, caught_up).await.is_err() {
+    if timeout(shutdown_timeout, caught_up).await.is_err() {
         warn!("Not every replica has caught up within shutdown-timeout");
     }
 }
 
-/// Has the first replica that is able to do so run a manual failover. Returns whether it did.
-async fn hand_over(node: &Node) -> bool {
-    let heirs = node.cluster.view().failover_candidates();
-    for (host, port) in heirs {
-        let mut wire = match ask_to_take_over(node, &host, port).await {
-            Ok(wire) => wire,
+/// Asks the replicas in turn, the most advanced first, to run a manual failover. Returns whether
+/// one has taken over.
+async fn fail_over(node: &Node) -> bool {
+    let candidates = node.cluster.view().failover_candidates();
+    for (host, port) in candidates {
+        let mut peer = match ask_to_take_over(node, &host, port).await {
+            Ok(peer) => peer,
             Err(cause) => {
                 warn!("Replica {}:{port} cannot take over: {cause}", host.as_str());
                 continue;
             }
         };
         info!("Handing over to replica {}:{port}", host.as_str());
-        let mut duty = node.cluster.duty();
+        let mut roles = node.cluster.duty();
         tokio::select! {
-            _ = duty.wait_for(|duty| duty.primary.is_some()) => return true,
-            () = wire.wait_closed() => {}
-            () = tokio::time::sleep(HAND_OVER_TIMEOUT) => break,
+            _ = roles.wait_for(|role| role.primary.is_some()) => return true,
+            () = peer.wait_closed() => {}
+            () = tokio::time::sleep(FAILOVER_TIMEOUT) => break,
         }
     }
     warn!("No replica has taken over");
     false
 }
 
+/// Sends CLUSTER FAILOVER to a replica that is in sync. Returns the connection, whose closing shows
+/// that the replica has gone.
 async fn ask_to_take_over(node: &Node, host: &Host, port: u16) -> io::Result<PeerClient> {
-    let mut wire = timeout(REPLY_TIMEOUT, node.peers.connect(host, port, REPLY_TIMEOUT)).await??;
-    let info = wire.call(&cmd!["INFO", "replication"]).await?.map_err(io::Error::other)?;
+    let mut peer = timeout(REPLY_TIMEOUT, node.peers.connect(host, port, REPLY_TIMEOUT)).await??;
+    let info = peer.call(&cmd!["INFO", "replication"]).await?.map_err(io::Error::other)?;
     if !info.contains("master_link_status:up") {
         return Err(io::Error::other("it is not in sync"));
     }
-    wire.call(&cmd!["CLUSTER", "FAILOVER"]).await?.map_err(io::Error::other)?;
-    Ok(wire)
+    peer.call(&cmd!["CLUSTER", "FAILOVER"]).await?.map_err(io::Error::other)?;
+    Ok(peer)
 }

@@ -16,7 +16,8 @@ use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::util::threads::LUA_STACK_BYTES;
 
-/// This is more than can be needed at once: were they to run out, a worker would wait for one.
+/// The limit on a worker's spare threads. It is more than can be needed at once, since a worker
+/// that ran out would have to wait for one.
 const SPARE_THREADS: usize = 1 << 16;
 
 /// The workers of a node. Dropping this closes their connections.
@@ -25,22 +26,25 @@ pub struct Workers {
     acceptor: Arc<Acceptor>,
 }
 
-/// A runtime of its own with one thread, so that no connection changes cores. It is of tokio's
-/// multi-threaded kind because only that can hand its connections to a spare thread.
+/// A runtime with one thread, so that no connection moves between workers. It is of tokio's
+/// multi-threaded kind because only that supports `block_in_place`, which hands the worker's other
+/// connections to a spare thread.
 struct Worker {
-    /// The first spare thread idles until this is dropped.
+    /// One spare thread stays alive until this is dropped.
     _keeps_spare: mpsc::Sender<()>,
     runtime: Runtime,
 }
 
-/// Deals new connections out to the workers.
+/// Assigns new connections to the workers, round robin.
 pub struct Acceptor {
     dispatcher: Dispatcher,
     workers: Vec<Handle>,
-    adopted: AtomicUsize,
+    /// The number of connections that have been assigned.
+    assigned: AtomicUsize,
 }
 
 impl Workers {
+    /// Starts as many workers as the settings ask for.
     pub fn start(dispatcher: &Dispatcher) -> io::Result<Workers> {
         let node = &dispatcher.node;
         let count = node.settings.borrow().worker_count();
@@ -49,7 +53,7 @@ impl Workers {
         let acceptor = Acceptor {
             dispatcher: dispatcher.clone(),
             workers: workers.iter().map(|worker| worker.runtime.handle().clone()).collect(),
-            adopted: AtomicUsize::new(0),
+            assigned: AtomicUsize::new(0),
         };
         Ok(Workers { _workers: workers, acceptor: Arc::new(acceptor) })
     }
@@ -98,14 +102,17 @@ impl Acceptor {
             _ = SockRef::from(&stream).send(b"-ERR max number of clients reached\r\n");
             return;
         };
-        let worker = self.adopted.fetch_add(1, Relaxed) % self.workers.len();
+        let worker = self.assigned.fetch_add(1, Relaxed) % self.workers.len();
         let stream = stream.into_std();
         let dispatcher = self.dispatcher.clone();
         self.workers[worker].spawn(async move {
             let _permit = permit;
             let served = async {
-                let tls = is_secure
-                    .then(|| dispatcher.node.peers.tls.for_clients().expect("tls-port is set"));
+                let tls = if is_secure {
+                    Some(dispatcher.node.peers.tls.for_clients().expect("tls-port is set"))
+                } else {
+                    None
+                };
                 let stream = Stream::accept(TcpStream::from_std(stream?)?, tls).await?;
                 connection::serve(&dispatcher, stream, worker).await
             };

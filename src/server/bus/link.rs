@@ -1,4 +1,4 @@
-//! One connection of the bus: bytes to messages and back.
+//! One connection of the cluster bus: reads messages for the state machine, and writes its output.
 
 use std::io;
 use std::sync::Arc;
@@ -19,19 +19,22 @@ use crate::util::log_throttle::LogThrottle;
 use crate::util::paged_bytes::{PagedBuf, PagedBytes};
 use crate::util::time::UnixMillis;
 
-/// A node has two links for each other node, and a heartbeat takes about 3 KB.
+/// The size of a link's read buffer. A node has two links for each other node, and a heartbeat
+/// takes about 3 KB.
 const BUFFER_BYTES: usize = 8 << 10;
-/// The longest message that is kept from a link without a member. Gossip of 2,000 nodes fits.
-const MAX_STRANGERS_BYTES: usize = 256 << 10;
+/// The longest message that is accepted on a link that is not a member's. Gossip about 2,000 nodes
+/// fits.
+const MAX_NON_MEMBER_BYTES: usize = 256 << 10;
 
-pub struct Link {
+/// What the task of one bus link works with.
+pub struct LinkTask {
     pub id: LinkId,
     pub node: Arc<Node>,
-    /// Shared by all links, so that a stranger's bad messages cannot fill the disk.
+    /// The throttle on warnings, which all links share so that bad messages cannot fill the disk.
     pub warnings: Arc<LogThrottle>,
 }
 
-/// The machine bounds what it puts here.
+/// The encoded messages to send on a link. The state machine bounds what it queues here.
 type Outbox = UnboundedReceiver<Vec<u8>>;
 
 #[derive(Debug, thiserror::Error)]
@@ -42,12 +45,12 @@ enum LinkError {
     Damaged(#[from] DecodeError),
 }
 
-impl Link {
-    /// Returns when the connection ends.
+impl LinkTask {
+    /// Reads and writes until the connection ends.
     pub async fn serve(&self, stream: Stream, outbox: Outbox) {
         let Ok(peer) = stream.socket().peer_addr() else { return };
         self.node.cluster.change(|cluster| cluster.set_remote(self.id, peer.ip()));
-        // What the kernel has taken, no heartbeat can overtake.
+        // The kernel is given little unsent data, because no heartbeat can overtake what it has.
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(stream.socket()).set_tcp_notsent_lowat(128 << 10);
         let (reader, writer) = tokio::io::split(stream);
@@ -74,6 +77,8 @@ impl Link {
         }
     }
 
+    /// Reads one message. The body of one that the state machine does not need is skipped, or
+    /// delivered here if it is a publication.
     async fn read_message(
         &self,
         reader: &mut (impl AsyncBufRead + Unpin),
@@ -81,16 +86,16 @@ impl Link {
         let mut start = [0; Frame::LEN];
         reader.read_exact(&mut start).await?;
         let frame = Frame::parse(&start)?;
-        // Grows as bytes arrive, so a length that is only announced costs nothing.
-        let mut kept = Vec::new();
+        // The body grows as bytes arrive, so a length that is only announced costs nothing.
+        let mut body = Vec::new();
         let mut rest = reader.take(frame.rest_len as u64);
         if frame.is_wanted() {
-            if frame.rest_len > MAX_STRANGERS_BYTES
+            if frame.rest_len > MAX_NON_MEMBER_BYTES
                 && !self.node.cluster.view().is_member_link(self.id)
             {
                 return Err(DecodeError::Length(Frame::LEN + frame.rest_len).into());
             }
-            rest.read_to_end(&mut kept).await?;
+            rest.read_to_end(&mut body).await?;
         } else if frame.is_publication() {
             self.read_publication(&frame, &mut rest).await?;
         }
@@ -100,10 +105,11 @@ impl Link {
         if rest.limit() > 0 {
             return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
-        Ok(frame.decode(&kept)?)
+        Ok(frame.decode(&body)?)
     }
 
-    /// Leaves a stranger's channel and message unread.
+    /// Reads a published message and queues it for the subscribers. If the sender may not publish,
+    /// its channel and message are left unread.
     async fn read_publication(
         &self,
         frame: &Frame,
@@ -114,8 +120,8 @@ impl Link {
         let PublicationHead { sender, sharded, channel_len, message_len } =
             PublicationHead::parse(frame, &head)?;
         if self.node.cluster.may_publish(self.id, sender, || bus_access(&self.node)) {
-            let channel = read_text(reader, channel_len).await?;
-            let message = read_text(reader, message_len).await?;
+            let channel = read_paged(reader, channel_len).await?;
+            let message = read_paged(reader, message_len).await?;
             self.node.cluster.arrivals.add(Arrival::Published(Publication {
                 sharded,
                 channel,
@@ -125,6 +131,7 @@ impl Link {
         Ok(())
     }
 
+    /// Sends the state machine's messages, and publications while there are none of those.
     async fn write_all(
         &self,
         mut writer: impl AsyncWrite + Unpin,
@@ -143,10 +150,14 @@ impl Link {
                     self.node.cluster.all_saved().await;
                     let mut writer = BufWriter::with_capacity(8 * BUFFER_BYTES, &mut writer);
                     for (head, publication) in batch {
-                        let texts = [PagedBytes::Flat(&head), publication.channel.as_paged(), publication.message.as_paged()];
-                        for text in texts {
-                            for piece in text.pieces() {
-                                writer.write_all(piece).await?;
+                        let parts = [
+                            PagedBytes::Flat(&head),
+                            publication.channel.as_paged(),
+                            publication.message.as_paged(),
+                        ];
+                        for part in parts {
+                            for bytes in part.pieces() {
+                                writer.write_all(bytes).await?;
                             }
                         }
                     }
@@ -158,16 +169,20 @@ impl Link {
     }
 }
 
-/// Into pages, so that a huge one is never moved whole.
-async fn read_text(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::Result<PagedBuf> {
-    let (mut text, mut rest) = (PagedBuf::from(PagedBytes::EMPTY), reader.take(len as u64));
+/// Reads `len` bytes into pages, so that a huge message is never reallocated as a whole.
+async fn read_paged(reader: &mut (impl AsyncBufRead + Unpin), len: usize) -> io::Result<PagedBuf> {
+    let mut bytes = PagedBuf::from(PagedBytes::EMPTY);
+    let mut rest = reader.take(len as u64);
     while rest.limit() > 0 {
-        let piece = rest.fill_buf().await?;
-        let count @ 1.. = piece.len() else { return Err(io::ErrorKind::UnexpectedEof.into()) };
-        text.append(piece);
+        let available = rest.fill_buf().await?;
+        let count = available.len();
+        if count == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        bytes.append(available);
         rest.consume(count);
     }
-    Ok(text)
+    Ok(bytes)
 }
 
 /// Returns who may join over the bus: whoever could send CLUSTER MEET without logging in.

@@ -1,10 +1,10 @@
 //! The thread that drives the cluster's state machine: its clock, its sockets and its file.
 //!
-//! It takes no slot's lock, so no work on keys can delay a heartbeat. It writes `nodes.conf` itself,
-//! between polls: whatever it would send meanwhile has to wait for that write anyway.
+//! It takes no slot's lock, so no work on keys can delay a heartbeat. It writes `nodes.conf`
+//! itself, between polls: whatever it would send meanwhile has to wait for that write anyway.
 
-mod file;
 mod link;
+mod nodes_file;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -17,10 +17,11 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::MissedTickBehavior;
 use tracing::{Level, debug, error, info, warn};
 
-use self::file::NodesFile;
-use self::link::Link;
+use self::link::LinkTask;
+use self::nodes_file::NodesFile;
 use crate::cluster::{Action, Cluster, LinkId, LogEntry};
 use crate::config::Settings;
+use crate::net::client::dial;
 use crate::net::tls::Stream;
 use crate::node::Node;
 use crate::server::error::{StartError, failed};
@@ -37,7 +38,8 @@ pub struct Bus {
 }
 
 impl Bus {
-    /// Binds the ports, and loads or creates `nodes.conf`. Also returns the state machine that this describes.
+    /// Binds the ports, and loads or creates `nodes.conf`. Returns the bus, and the state machine
+    /// that the file describes.
     pub fn open(settings: &Settings) -> Result<(Bus, Cluster), StartError> {
         let listeners = listen::bind(settings, settings.bus_port(), "cluster-port")?;
         let path = settings.data_path(&settings.cluster_config_file);
@@ -48,7 +50,7 @@ impl Bus {
         filled.map_err(failed("cannot get random bytes"))?;
         let machine =
             Cluster::new(settings.into(), saved, u128::from_be_bytes(seed), UnixMillis::steady());
-        introduce(&machine, settings.client_port(settings.port == 0));
+        log_identity(&machine, settings.client_port(settings.port == 0));
         Ok((Bus { listeners, file }, machine))
     }
 
@@ -61,7 +63,7 @@ impl Bus {
             listening: listeners
                 .iter()
                 .flat_map(TcpListener::local_addr)
-                .map(|at| at.ip())
+                .map(|address| address.ip())
                 .collect(),
             links: BTreeMap::new(),
             tasks: JoinSet::new(),
@@ -71,11 +73,13 @@ impl Bus {
             runtime::builder().enable_all().build().map_err(failed("cannot start the bus"))?;
         // No client may learn this node's id before it is on disk.
         runtime.block_on(async { driver.flush() }).map_err(unusable(&node.settings.get()))?;
-        let callers = runtime.block_on(async { accept_all(listeners) });
-        let callers = callers.map_err(failed("cannot start the bus"))?;
+        let incoming = runtime.block_on(async { accept_all(listeners) });
+        let incoming = incoming.map_err(failed("cannot start the bus"))?;
         let started = threads.spawn("bus", move |stop| {
-            let Some(cause) = runtime.block_on(stop.interrupt(driver.run(callers))) else { return };
-            // A node that went on could break its word after a restart, say by voting twice.
+            let Some(cause) = runtime.block_on(stop.interrupt(driver.run(incoming))) else {
+                return;
+            };
+            // A node that went on without the file could, for example, vote twice after a restart.
             error!("Stopping, because cluster-config-file cannot be written: {cause}");
             std::process::exit(1);
         });
@@ -87,7 +91,8 @@ fn unusable(settings: &Settings) -> impl FnOnce(io::Error) -> StartError + use<>
     failed(format!("cannot use cluster-config-file '{}'", settings.cluster_config_file.display()))
 }
 
-fn introduce(machine: &Cluster, port: u16) {
+/// Logs the node's id and, if it has no slots, how to give it some.
+fn log_identity(machine: &Cluster, port: u16) {
     info!("This node is {}", machine.me().id);
     if machine.me().slots.is_empty() && !machine.me().is_replica() {
         info!(
@@ -98,12 +103,15 @@ fn introduce(machine: &Cluster, port: u16) {
     }
 }
 
-/// Each connection waits for the machine to take the last, so that its limit on links bounds the
-/// descriptors in use. The rest wait in the kernel.
+/// Accepts connections on all listeners, and returns the channel on which they arrive.
+///
+/// Each connection waits until the state machine has taken the one before, so that its limit on
+/// links bounds the descriptors in use. The rest wait in the kernel.
 fn accept_all(listeners: Vec<TcpListener>) -> io::Result<Receiver<TcpStream>> {
-    let (queue, callers) = mpsc::channel(1);
+    let (queue, incoming) = mpsc::channel(1);
     for listener in listeners {
-        let (listener, queue) = (tokio::net::TcpListener::from_std(listener)?, queue.clone());
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        let queue = queue.clone();
         tokio::spawn(async move {
             loop {
                 match listener.accept().await {
@@ -117,30 +125,38 @@ fn accept_all(listeners: Vec<TcpListener>) -> io::Result<Receiver<TcpStream>> {
             }
         });
     }
-    Ok(callers)
+    Ok(incoming)
 }
 
-/// What the bus's thread works with.
+/// The state of the bus's thread.
 struct Driver {
     node: Arc<Node>,
     file: NodesFile,
+    /// The addresses that the bus listens on, which are also the sources of its own connections.
     listening: Arc<[IpAddr]>,
-    links: BTreeMap<LinkId, (UnboundedSender<Vec<u8>>, AbortHandle)>,
-    /// One for each link, which returns the link's id when it ends.
+    links: BTreeMap<LinkId, LinkHandle>,
+    /// The task of each link, which returns the link's id when it ends.
     tasks: JoinSet<LinkId>,
     warnings: Arc<LogThrottle>,
 }
 
+/// The driver's means to send on a link, and to close it.
+struct LinkHandle {
+    outbox: UnboundedSender<Vec<u8>>,
+    task: AbortHandle,
+}
+
 impl Driver {
-    /// Returns only when the file cannot be written.
-    async fn run(mut self, mut callers: Receiver<TcpStream>) -> io::Error {
+    /// Feeds the state machine its ticks and connections. It returns only when `nodes.conf` cannot
+    /// be written.
+    async fn run(mut self, mut incoming: Receiver<TcpStream>) -> io::Error {
         let mut ticks = tokio::time::interval(Cluster::TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 _ = ticks.tick() => self.node.cluster.change(|machine| machine.tick(UnixMillis::steady())),
                 () = self.node.cluster.wait_for_work() => {}
-                Some(stream) = callers.recv() => self.adopt(stream),
+                Some(stream) = incoming.recv() => self.accept(stream),
                 Some(ended) = self.tasks.join_next() => {
                     // An error is a task that we aborted.
                     if let Ok(id) = ended {
@@ -155,44 +171,49 @@ impl Driver {
         }
     }
 
+    /// Carries out what the state machine has ready. Its state is on disk before any message is
+    /// sent.
     fn flush(&mut self) -> io::Result<()> {
         let ready = self.node.cluster.change(Cluster::ready);
-        ready.log_entries.into_iter().for_each(log);
+        for entry in ready.log_entries {
+            log(entry);
+        }
         if let Some(text) = ready.file {
             self.file.write(&text)?;
             self.node.cluster.mark_saved(ready.revision);
         }
-        ready.actions.into_iter().for_each(|action| self.carry_out(action));
+        for action in ready.actions {
+            self.carry_out(action);
+        }
         Ok(())
     }
 
     fn carry_out(&mut self, action: Action) {
         match action {
             Action::Connect(id, host, port) => {
-                let (listening, tls) = (self.listening.clone(), self.node.peers.tls.to_members());
+                let listening = self.listening.clone();
+                let tls = self.node.peers.tls.to_members();
                 self.open(id, async move {
-                    Stream::connect(
-                        crate::net::client::dial(host.as_str(), port, &listening).await?,
-                        tls,
-                    )
-                    .await
+                    let socket = dial(host.as_str(), port, &listening).await?;
+                    Stream::connect(socket, tls).await
                 });
             }
             Action::Send(id, bytes) => {
                 // If the link has just ended, the machine is about to hear of it.
-                if let Some((outbox, _)) = self.links.get(&id) {
-                    drop(outbox.send(bytes));
+                if let Some(link) = self.links.get(&id) {
+                    drop(link.outbox.send(bytes));
                 }
             }
             Action::Close(id) => {
-                if let Some((_, task)) = self.links.remove(&id) {
-                    task.abort();
+                if let Some(link) = self.links.remove(&id) {
+                    link.task.abort();
                 }
             }
         }
     }
 
-    fn adopt(&mut self, stream: TcpStream) {
+    /// Makes a link of an incoming connection.
+    fn accept(&mut self, stream: TcpStream) {
         if let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) {
             let now = UnixMillis::steady();
             let id =
@@ -201,13 +222,14 @@ impl Driver {
         }
     }
 
+    /// Starts the task of a link, which first waits for `stream` to be established.
     fn open(
         &mut self,
         id: LinkId,
         stream: impl Future<Output = io::Result<Stream>> + Send + 'static,
     ) {
         let (sender, outbox) = mpsc::unbounded_channel();
-        let link = Link { id, node: self.node.clone(), warnings: self.warnings.clone() };
+        let link = LinkTask { id, node: self.node.clone(), warnings: self.warnings.clone() };
         let task = self.tasks.spawn(async move {
             match stream.await {
                 Ok(stream) => link.serve(stream, outbox).await,
@@ -215,7 +237,7 @@ impl Driver {
             }
             id
         });
-        self.links.insert(id, (sender, task));
+        self.links.insert(id, LinkHandle { outbox: sender, task });
     }
 }
 
